@@ -1,0 +1,34 @@
+/**
+ * The one error type that Latchlog throws. Branch on `code`, which is stable; `message` is for
+ * people, and never holds a secret.
+ */
+export class LatchlogError extends Error {
+  override readonly name: string = "LatchlogError";
+
+  constructor(
+    readonly code: string,
+    message: string,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+  }
+}
+
+export function hasCode(error: unknown, code: string): boolean {
+  return error instanceof Error && "code" in error && error.code === code;
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function asError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error(String(thrown));
+}
+
+const quotedChars = 80;
+
+/** Shows a caller's text in a message: bounded, and with control characters escaped. */
+export function quote(text: string): string {
+  return JSON.stringify(text.length > quotedChars ? `${text.slice(0, quotedChars)}…` : text);
+}
