@@ -1,0 +1,113 @@
+import type { z } from "zod";
+import type { Actor, StateOf } from "./actor.js";
+import { accept, type Decision, type Refused, type Result } from "./decision.js";
+import type { Found, Index } from "./shard.js";
+
+interface Call {
+  readonly tenant: string;
+  readonly caller: string;
+  /** Empty for an actor that has no keys. */
+  readonly key: string;
+}
+
+/** What a handler may know besides its state and input. */
+export interface Context<Prepared = undefined> extends Call {
+  /** The commit's time, in milliseconds since 1970. It never goes backwards within a partition. */
+  readonly now: number;
+  /** What the command's `prepare` step resolved to. */
+  readonly prepared: Prepared;
+  /** The state of any actor in this shard. */
+  stateOf<A extends Actor>(actor: A, key?: string): StateOf<A> | undefined;
+  /** The live keys in this shard that an index lists under a value, in order of key. */
+  find<S>(index: Index<S>, value: string): Found<S>[];
+  /** A new key for an actor in this shard. It derives from the command's ID, and is no secret. */
+  newKey(actor: Actor): string;
+}
+
+export interface PrepareContext<S> extends Call {
+  /** The state when the command arrived. It may change before `decide` runs, which has the last word. */
+  readonly state: S | undefined;
+  /** Aborted when the step has run out of time. */
+  readonly signal: AbortSignal;
+}
+
+interface Options<S, Input extends z.ZodType, Prepared> {
+  readonly input: Input;
+  /** In a sharded group, the shard key of a command that comes without a key. */
+  shardBy?(input: z.output<Input>): string;
+  /** Randomness, signing and fetching happen here, off the partition's loop. It may run twice. */
+  prepare?(input: z.output<Input>, context: PrepareContext<S>): Prepared | Promise<Prepared>;
+  /** The input holds a secret, so the command is refused on the queued lane, which would store it. */
+  readonly directOnly?: boolean;
+  /** The result is a secret: it is sent once the commit is stored, and is itself never stored. */
+  readonly secretResult?: boolean;
+  /** Only the actor's own timer may send the command. */
+  readonly internal?: boolean;
+  /** A refusal for an unknown key becomes an audit entry. By default it is only counted. */
+  readonly auditUnknownKeys?: boolean;
+}
+
+/**
+ * - `change` needs the key to exist.
+ * - `create` needs it not to, and gets a new key if it brings none.
+ * - `upsert` takes either.
+ * - `query` is a strong read, which leaves no entry.
+ */
+export type CommandKind = "change" | "create" | "upsert" | "query";
+
+export interface Command<
+  S = unknown,
+  Input extends z.ZodType = z.ZodType,
+  R extends object = object,
+  Kind extends CommandKind = CommandKind,
+> extends Options<S, Input, unknown> {
+  readonly kind: Kind;
+  decide(state: S, input: z.output<Input>, context: Context<unknown>): Decision<R>;
+}
+
+type Handler<S, Input extends z.ZodType, Prepared, Out> = (
+  state: S,
+  input: z.output<Input>,
+  context: Context<Prepared>,
+) => Out;
+
+/** A command to a key that exists, or to an actor that always does. Any other key is `not_found`. */
+export function command<S, Input extends z.ZodType, R extends object, Prepared = undefined>(
+  spec: Options<S, Input, Prepared> & { decide: Handler<S, Input, Prepared, Decision<R>> },
+): Command<S, Input, R, "change"> {
+  return { ...spec, kind: "change" };
+}
+
+/** A command that brings a key into being. One that exists is `already_exists`. */
+command.create = <Input extends z.ZodType, R extends object, Prepared = undefined>(
+  spec: Options<unknown, Input, Prepared> & {
+    decide(input: z.output<Input>, context: Context<Prepared>): Decision<R>;
+  },
+): Command<unknown, Input, R, "create"> => {
+  const decide: Handler<unknown, Input, Prepared, Decision<R>> = (_, input, context) =>
+    spec.decide(input, context);
+  return { ...spec, kind: "create", decide };
+};
+
+/** A command to a key that may or may not exist. */
+command.upsert = <S, Input extends z.ZodType, R extends object, Prepared = undefined>(
+  spec: Options<S, Input, Prepared> & { decide: Handler<S | undefined, Input, Prepared, Decision<R>> },
+): Command<S, Input, R, "upsert"> => ({ ...spec, kind: "upsert" });
+
+/** A strong read: it sees every command acknowledged before it, and leaves no audit entry. */
+export function query<S, Input extends z.ZodType, R extends Result>(
+  spec: Pick<Options<S, Input, undefined>, "input" | "shardBy"> & {
+    read: Handler<S, Input, undefined, R | Refused>;
+  },
+): Command<S, Input, R, "query"> {
+  const decide: Handler<S, Input, undefined, Decision<R>> = (state, input, context) => {
+    const answer = spec.read(state, input, context);
+    return isRefused(answer) ? answer : accept().returning(answer);
+  };
+  return { input: spec.input, shardBy: spec.shardBy, kind: "query", decide };
+}
+
+/** A result is plain data, so only a refusal has methods. */
+function isRefused(answer: object): answer is Refused {
+  return "detailing" in answer && typeof answer.detailing === "function";
+}

@@ -1,0 +1,40 @@
+const kib = 1024;
+const mib = 1024 * kib;
+
+/** Every size, depth, rate and queue that the engine bounds. `docs/limits.md` explains each. */
+export const limits = {
+  // One command
+  commandBytes: 256 * kib,
+  dataDepth: 32,
+  idChars: 128,
+  tenantChars: 128,
+  keyChars: 512,
+  deadlineMs: 5 * 60_000,
+  prepareMs: 10_000,
+  entryBytes: 512 * kib,
+
+  // One message
+  messageBytes: mib,
+  batchCommands: 1000,
+
+  // Waiting work
+  clientPendingCommands: 100_000,
+  partitionPendingCommands: 10_000,
+  partitionPendingBytes: 32 * mib,
+  queueBytes: 128 * mib,
+
+  // Command IDs, per partition
+  rememberedIds: 8_000_000,
+  rememberedDayIds: 250_000,
+
+  // Time
+  clockSkewMs: 5000,
+  minStalenessMs: 200,
+  maxStalenessMs: 60_000,
+  catchUpsPerSecond: 100,
+  everywhereWaits: 10_000,
+
+  // A deployment
+  regions: 16,
+  partitionsPerRegion: 64,
+} as const;

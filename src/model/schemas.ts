@@ -1,0 +1,55 @@
+import { z } from "zod";
+import { LatchlogError, quote } from "./errors.js";
+
+/** A SHA-256 digest. Either letter case is taken; lower case is kept. */
+export const sha256Hex = z
+  .string()
+  .regex(/^[0-9a-fA-F]{64}$/, "expected a SHA-256 digest as 64 hex digits")
+  .toLowerCase();
+
+const lastInstant = Date.UTC(9999, 11, 31);
+
+/** A moment, in milliseconds since 1970. */
+export const instant = z.int().min(0).max(lastInstant);
+
+/** A moment as a caller may write it: milliseconds since 1970, or ISO 8601 with an offset. */
+export const instantInput = z.union([instant, z.iso.datetime({ offset: true }).transform(Date.parse)], {
+  error: "expected milliseconds since 1970, or an ISO 8601 time with an offset",
+});
+
+/** A name that is safe as a subject token and in a stream's name, on any file system. */
+export const slug = z
+  .string()
+  .regex(/^[a-z][a-z0-9-]{0,31}$/, "expected up to 32 lower-case letters, digits and hyphens");
+
+/** A caller's name, which is a subject token. Names that begin otherwise are Latchlog's own. */
+export const callerName = z
+  .string()
+  .regex(/^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$/, "expected up to 64 letters, digits, hyphens and underscores");
+
+const issuesShown = 3;
+
+/** Names each bad field and what it should be. Values are left out: one may be a secret. */
+export function describeIssues(error: z.ZodError, root: string): string {
+  const described = error.issues.slice(0, issuesShown).map((issue) => {
+    const path = issue.path.reduce<string>((text, step) => `${text}${pathStep(step)}`, root);
+    const problem =
+      issue.code === "unrecognized_keys"
+        ? `unknown field ${issue.keys.slice(0, issuesShown).map(quote).join(", ")}`
+        : issue.message.replace(/^Invalid input: /, "");
+    return path === "" ? problem : `${path.replace(/^\./, "")}: ${problem}`;
+  });
+  const more = error.issues.length - issuesShown;
+  return described.join("; ") + (more > 0 ? `; and ${more} more` : "");
+}
+
+function pathStep(step: PropertyKey): string {
+  if (typeof step !== "string") return `[${String(step)}]`;
+  return /^\w{1,64}$/.test(step) ? `.${step}` : `[${quote(step)}]`;
+}
+
+export function parseOrThrow<T>(schema: z.ZodType<T>, value: unknown, root: string, code: string): T {
+  const parsed = schema.safeParse(value);
+  if (!parsed.success) throw new LatchlogError(code, describeIssues(parsed.error, root));
+  return parsed.data;
+}

@@ -1,0 +1,112 @@
+import type { Actor, StateOf } from "../model/actor.js";
+import type { Command, Context } from "../model/command.js";
+import { LatchlogError } from "../model/errors.js";
+import type { Registry } from "../model/registry.js";
+import type { Found, Index } from "../model/shard.js";
+import { type Address, mintKey, type Router } from "../routing/router.js";
+import { readableRows } from "./evolve.js";
+import type { Store } from "./store.js";
+
+/** A command that has been checked and routed. */
+export interface Order {
+  readonly id: string;
+  readonly caller: string;
+  readonly actor: Actor;
+  readonly commandName: string;
+  readonly command: Command;
+  readonly address: Address;
+  readonly input: unknown;
+  readonly digest: string;
+  readonly deadline?: number | undefined;
+  readonly remember?: "24h" | undefined;
+  readonly correlationId?: string | undefined;
+}
+
+/** A partition's state, and what it takes to make sense of it. */
+export interface World {
+  readonly store: Store;
+  readonly registry: Registry;
+  readonly router: Router;
+}
+
+/** A handler's view of its shard. */
+export class ShardContext implements Context<unknown> {
+  readonly tenant: string;
+  readonly caller: string;
+  readonly key: string;
+  private minted = 0;
+
+  constructor(
+    private readonly world: World,
+    private readonly order: Order,
+    readonly now: number,
+    readonly prepared: unknown,
+  ) {
+    this.tenant = order.address.tenant;
+    this.caller = order.caller;
+    this.key = order.address.key;
+  }
+
+  // Handlers destructure their context, so these are bound, and made only when they are asked for.
+  get stateOf(): Context["stateOf"] {
+    return this.lookUp.bind(this);
+  }
+
+  get find(): Context["find"] {
+    return this.search.bind(this);
+  }
+
+  get newKey(): Context["newKey"] {
+    return (actor) => mintKey(actor, this.order.address.shard, this.order, ++this.minted);
+  }
+
+  /** The state that the command itself is addressed to. */
+  ownState(): unknown {
+    return this.read(this.order.actor, this.key);
+  }
+
+  /** The key that an event or a look-up means, which must be within reach of this one commit. */
+  keyWithinShard(actor: Actor, named: string | undefined): string {
+    const { address, actor: own } = this.order;
+    if (actor === own && named === undefined) return address.key;
+    this.assertSameGroup(actor);
+    if (actor.per !== "key") return "";
+    const key = named ?? address.key;
+    if (key === "") throw outOfReach(own, `names no key of ${actor.name}`);
+    const inReach =
+      actor.group.placement === "hashed"
+        ? key === address.key
+        : this.world.router.addressOf(actor, address.tenant, key).shard === address.shard;
+    if (!inReach) throw outOfReach(own, `reaches for a ${actor.name} in another shard`);
+    return key;
+  }
+
+  private lookUp<A extends Actor>(actor: A, key?: string): StateOf<A> | undefined;
+  private lookUp(actor: Actor, key?: string): unknown {
+    return this.read(this.world.registry.actor(actor.name), this.keyWithinShard(actor, key));
+  }
+
+  private search<S>(index: Index<S>, value: string): Found<S>[];
+  private search(index: Index, value: string): Found<unknown>[] {
+    const actor = this.world.registry.ownerOf(index);
+    this.assertSameGroup(actor);
+    const table = this.world.store.find(actor, this.tenant, this.order.address.shard?.id ?? "");
+    return table?.find(index, value, this.now).map(({ key, value: state }) => ({ key, state })) ?? [];
+  }
+
+  private read(actor: Actor, key: string): unknown {
+    const table = this.world.store.find(actor, this.tenant, this.order.address.shard?.id ?? "");
+    if (actor.per === "shard") return readableRows(actor, table, this.now);
+    return table?.get(key, this.now) ?? actor.initial;
+  }
+
+  private assertSameGroup(actor: Actor): void {
+    const own = this.order.actor;
+    if (actor.group.name !== own.group.name)
+      throw outOfReach(own, `reaches for ${actor.name}, in another group`);
+  }
+}
+
+function outOfReach(actor: Actor, problem: string): LatchlogError {
+  return new LatchlogError("invalid_definition", `a handler of ${actor.name} ${problem}`);
+}

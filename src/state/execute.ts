@@ -1,0 +1,134 @@
+import { type Decision, type Refusal, refuse } from "../model/decision.js";
+import type { Entry, StoredEvent } from "../model/entry.js";
+import { LatchlogError } from "../model/errors.js";
+import type { Event } from "../model/events.js";
+import { assertPlainJson } from "../model/json.js";
+import { limits } from "../model/limits.js";
+import { parseOrThrow } from "../model/schemas.js";
+import { type Order, ShardContext, type World } from "./context.js";
+import { evolve, type Journal, undo } from "./evolve.js";
+
+/** What came of a command. With no `entry`, nothing changed and nothing is to be stored. */
+export interface Outcome {
+  readonly error: Refusal | undefined;
+  readonly result: object | undefined;
+  readonly entry: { readonly json: string; readonly bytes: number } | undefined;
+}
+
+/**
+ * Decides one command and applies its events: all of them, or none. It throws if the actor's own
+ * code is at fault, and then too nothing has changed.
+ */
+export function execute(world: World, order: Order, now: number, prepared: unknown): Outcome {
+  const { actor, command } = order;
+  const context = new ShardContext(world, order, now, prepared);
+  const state = context.ownState();
+  if (state === undefined && (command.kind === "change" || command.kind === "query")) {
+    const unknown = refuse("not_found", `no such ${actor.name}`);
+    return command.auditUnknownKeys ? record(order, unknown) : unrecorded(unknown.error);
+  }
+  if (state !== undefined && command.kind === "create") {
+    return record(order, refuse("already_exists", `this ${actor.name} exists already`));
+  }
+
+  const decision = command.decide(state, order.input, context);
+  assertDecision(decision, order);
+  if (command.kind === "query") {
+    return decision.ok
+      ? { error: undefined, result: decision.result, entry: undefined }
+      : unrecorded(decision.error);
+  }
+
+  const events = decision.events.map((event) => toStored(world, context, order, event));
+  const outcome = record(order, decision, events);
+  if (outcome.entry === undefined) return outcome;
+  const conflict = applyAtomically(world, order, events, now);
+  return conflict === undefined ? outcome : record(order, refuse("conflict", conflict));
+}
+
+/** Makes the audit entry of a decision. */
+export function record(order: Order, decision: Decision, events: readonly StoredEvent[] = []): Outcome {
+  const { address, command } = order;
+  const error = decision.ok ? undefined : decision.error;
+  const result = decision.ok ? decision.result : undefined;
+  const entry: Entry = {
+    id: order.id,
+    caller: order.caller,
+    tenant: address.tenant,
+    actor: order.actor.name,
+    command: order.commandName,
+    key: address.key || undefined,
+    shard: address.shard?.id,
+    digest: order.digest,
+    deadline: order.deadline,
+    remember: order.remember,
+    correlationId: order.correlationId,
+    audit: decision.audit,
+    error,
+    result: command.secretResult ? undefined : result,
+    events,
+  };
+  const json = JSON.stringify(entry);
+  const bytes = Buffer.byteLength(json);
+  if (bytes <= limits.entryBytes) return { error, result, entry: { json, bytes } };
+  return unrecorded({
+    code: "too_large",
+    message: `the command's events and result take ${bytes} bytes; the limit is ${limits.entryBytes}`,
+  });
+}
+
+export function unrecorded(error: Refusal): Outcome {
+  return { error, result: undefined, entry: undefined };
+}
+
+function assertDecision(decision: Decision | undefined, { actor, commandName }: Order): void {
+  if (decision?.events === undefined) {
+    throw new LatchlogError(
+      "invalid_definition",
+      `${actor.name}.${commandName} must return accept() or refuse(), at once; what is asynchronous goes in prepare`,
+    );
+  }
+  assertPlainJson(decision.ok ? decision.result : decision.error, "a result");
+}
+
+function toStored(world: World, context: ShardContext, order: Order, event: Event): StoredEvent {
+  const actor = world.registry.actor(event.actor);
+  const versions = actor.vocabulary.types.get(event.type);
+  if (versions === undefined)
+    throw new LatchlogError("invalid_definition", `${actor.name} has no ${event.type}`);
+  const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
+  // State is built from this very value now, and from its JSON on replay. They must be the same.
+  assertPlainJson(data, event.type);
+  const key = context.keyWithinShard(actor, event.key);
+  return {
+    type: event.type,
+    v: versions.upcasters.length + 1,
+    data,
+    actor: actor === order.actor ? undefined : actor.name,
+    key: key === order.address.key ? undefined : key,
+  };
+}
+
+/** Unique indexes are checked at the end, so one command may move a value from one key to another. */
+function applyAtomically(
+  { store, registry }: World,
+  { actor, address }: Order,
+  events: readonly StoredEvent[],
+  now: number,
+): string | undefined {
+  const journal: Journal = [];
+  const scope = { tenant: address.tenant, shard: address.shard?.id, actor: actor.name, key: address.key };
+  try {
+    evolve(store, registry, scope, events, now, journal);
+    for (const { table, key } of journal) {
+      const index = key === undefined ? undefined : table.conflictOf(key, now);
+      if (index === undefined) continue;
+      undo(store, journal);
+      return `another ${table.actor.name} has this ${index}`;
+    }
+    return undefined;
+  } catch (error) {
+    undo(store, journal);
+    throw error;
+  }
+}

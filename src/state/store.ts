@@ -1,0 +1,112 @@
+import type { Actor, Timer } from "../model/actor.js";
+import { LatchlogError } from "../model/errors.js";
+import { Agenda } from "./agenda.js";
+import { isLive, type Row, Table } from "./table.js";
+
+/** A table at one instant. It shares its rows with the live one, which never changes them. */
+export interface TableImage {
+  readonly actor: Actor;
+  readonly tenant: string;
+  readonly shard: string;
+  readonly status: string;
+  readonly rows: readonly Row[];
+}
+
+const expiryGrainMs = 1000;
+
+/** All of one partition's state, with what is to expire and what is to be done. */
+export class Store {
+  readonly timers = new Agenda(1);
+  private readonly expiries = new Agenda(expiryGrainMs);
+  /** By actor, then shard, then tenant. */
+  private readonly tables = new Map<Actor, Map<string, Map<string, Table>>>();
+  private rowCount = 0;
+
+  /** Rows in memory, expired ones that have not been swept included. */
+  get size(): number {
+    return this.rowCount;
+  }
+
+  find(actor: Actor, tenant: string, shard: string): Table | undefined {
+    return this.tables.get(actor)?.get(shard)?.get(tenant);
+  }
+
+  open(actor: Actor, tenant: string, shard: string): Table {
+    const found = this.find(actor, tenant, shard);
+    if (found !== undefined) return found;
+    const table = new Table(actor, tenant, shard);
+    const shards = this.tables.get(actor) ?? new Map<string, Map<string, Table>>();
+    const tenants = shards.get(shard) ?? new Map<string, Table>();
+    this.tables.set(actor, shards.set(shard, tenants.set(tenant, table)));
+    return table;
+  }
+
+  /** Sets or removes a row, and returns the one that it replaces. If it throws, nothing has changed. */
+  put(table: Table, key: string, row: Row | undefined): Row | undefined {
+    assertTime(row?.expiresAt, table.actor, "expiry");
+    const timerAt = timerOf(table, row)?.at;
+    assertTime(timerAt, table.actor, "timer");
+    const old = table.put(key, row);
+    this.rowCount += Number(row !== undefined) - Number(old !== undefined);
+    this.expiries.move(table, key, old?.expiresAt, row?.expiresAt);
+    this.timers.move(table, key, timerOf(table, old)?.at, timerAt);
+    return old;
+  }
+
+  /** Frees up to `most` expired rows, and says whether there may be more. */
+  sweep(now: number, most: number): boolean {
+    if ((this.expiries.nextAt ?? Number.POSITIVE_INFINITY) > now) return false;
+    const due = this.expiries.takeDue(now, most);
+    for (const { table, key } of due) {
+      this.put(table, key, undefined);
+      if (table.rows.size === 0 && table.status === table.actor.lifecycle.initial) this.close(table);
+    }
+    return due.length === most;
+  }
+
+  /** Forgets the state that a restored backup cannot vouch for. */
+  voidOneTimeValues(): void {
+    for (const table of [...this.all()].filter(({ actor }) => actor.voidOnRestore)) {
+      for (const key of table.rows.keys()) this.put(table, key, undefined);
+      this.close(table);
+    }
+  }
+
+  /** Costs one pointer copy for each row: a few milliseconds for a million. */
+  image(): TableImage[] {
+    return Array.from(this.all(), ({ actor, tenant, shard, status, rows }) => ({
+      actor,
+      tenant,
+      shard,
+      status,
+      rows: [...rows.values()],
+    }));
+  }
+
+  private close({ actor, shard, tenant }: Table): void {
+    this.tables.get(actor)?.get(shard)?.delete(tenant);
+  }
+
+  private *all(): Generator<Table> {
+    for (const shards of this.tables.values()) for (const tenants of shards.values()) yield* tenants.values();
+  }
+}
+
+function timerOf({ actor }: Table, row: Row | undefined): Timer | undefined {
+  return row && actor.timer?.(row.value);
+}
+
+/** The timer of a live key, if its time has come. */
+export function dueTimer(table: Table, key: string, now: number): Timer | undefined {
+  const row = table.rows.get(key);
+  const timer = isLive(row, now) ? timerOf(table, row) : undefined;
+  return timer !== undefined && timer.at <= now ? timer : undefined;
+}
+
+function assertTime(time: number | undefined, actor: Actor, what: string): void {
+  if (time === undefined || Number.isFinite(time)) return;
+  throw new LatchlogError(
+    "invalid_definition",
+    `${actor.name}'s ${what} is ${time}; give a time, or undefined`,
+  );
+}

@@ -1,0 +1,96 @@
+import type { Actor } from "../model/actor.js";
+import type { Index } from "../model/shard.js";
+
+/** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
+export interface Row {
+  readonly key: string;
+  readonly value: unknown;
+  readonly expiresAt: number | undefined;
+}
+
+export function isLive(row: Row | undefined, now: number): row is Row {
+  return row !== undefined && (row.expiresAt === undefined || now < row.expiresAt);
+}
+
+/** Most values have one holder, which is kept without the cost of a set. */
+type Holders = Map<string, string | Set<string>>;
+
+/** One actor type's state in one shard: a row for each key, and the indexes over them. */
+export class Table {
+  /** A per-shard actor's place in its lifecycle. Other actors keep theirs in each row. */
+  status: string;
+  readonly rows = new Map<string, Row>();
+  private readonly indexes: { index: Index; holders: Holders }[];
+
+  constructor(
+    readonly actor: Actor,
+    readonly tenant: string,
+    readonly shard: string,
+  ) {
+    this.status = actor.lifecycle.initial;
+    this.indexes = Object.values(actor.indexes).map((index) => ({ index, holders: new Map() }));
+  }
+
+  get(key: string, now: number): unknown {
+    const row = this.rows.get(key);
+    return isLive(row, now) ? row.value : undefined;
+  }
+
+  /** Sets or removes a row, and returns the one that it replaces. */
+  put(key: string, row: Row | undefined): Row | undefined {
+    const old = this.rows.get(key);
+    if (this.indexes.length > 0) this.reindex(key, old, row);
+    if (row === undefined) this.rows.delete(key);
+    else this.rows.set(key, row);
+    return old;
+  }
+
+  find(index: Index, value: string, now: number): Row[] {
+    const held = this.indexes.find((each) => each.index === index)?.holders.get(value) ?? [];
+    // Sorted, because the order of arrival is not the same after a snapshot.
+    return (typeof held === "string" ? [held] : [...held].sort())
+      .map((key) => this.rows.get(key))
+      .filter((row) => isLive(row, now));
+  }
+
+  /** The name of a unique index in which this key shares a value with another. */
+  conflictOf(key: string, now: number): string | undefined {
+    if (this.indexes.length === 0) return undefined;
+    const row = this.rows.get(key);
+    return Object.entries(this.actor.indexes).find(
+      ([, index]) =>
+        index.unique && valuesOf(index, row).some((value) => this.find(index, value, now).length > 1),
+    )?.[0];
+  }
+
+  private reindex(key: string, old: Row | undefined, row: Row | undefined): void {
+    // An index is its author's code and may throw, so all of it runs before anything changes.
+    const changes = this.indexes.map(({ index, holders }) => ({
+      holders,
+      before: valuesOf(index, old),
+      after: valuesOf(index, row),
+    }));
+    for (const { holders, before, after } of changes) {
+      if (before.length === after.length && before.every((value, i) => value === after[i])) continue;
+      for (const value of before) release(holders, value, key);
+      for (const value of after) hold(holders, value, key);
+    }
+  }
+}
+
+function valuesOf(index: Index, row: Row | undefined): readonly string[] {
+  const values = row && index.valuesOf(row.value);
+  return typeof values === "string" ? [values] : (values ?? []);
+}
+
+function hold(holders: Holders, value: string, key: string): void {
+  const held = holders.get(value) ?? key;
+  if (typeof held !== "string") held.add(key);
+  else holders.set(value, held === key ? key : new Set([held, key]));
+}
+
+function release(holders: Holders, value: string, key: string): void {
+  const held = holders.get(value);
+  if (typeof held === "object") held.delete(key);
+  if (typeof held === "object" ? held.size === 0 : held === key) holders.delete(value);
+}
