@@ -1,0 +1,54 @@
+import { Command, InvalidArgumentError } from "commander";
+import { describeMachine } from "./harness/machine.js";
+import { installPackages } from "./harness/packages.js";
+import { formatReport, type Report } from "./harness/report.js";
+import { progress, type Settings } from "./harness/section.js";
+import { judge } from "./harness/target.js";
+import { Workspace } from "./harness/workspace.js";
+import { sections } from "./sections/index.js";
+import { systems } from "./systems/index.js";
+import { targets } from "./targets.js";
+
+const sectionNames = sections.map(({ name }) => name);
+const systemNames = systems.map(({ name }) => name);
+
+const { only, json, ...settings } = new Command("npm run bench --")
+  .description("Measure Latchlog beside its peers, and judge the targets by the figures of this run.")
+  .option("--only <a,b>", "sections to run", someOf(sectionNames), sectionNames)
+  .option("--systems <a,b>", "systems to compare", someOf(systemNames), systemNames)
+  .option("--rounds <n>", "rounds to take the median of", between(1, 100, "whole number"), 5)
+  .option("--seconds <n>", "length of one measurement", between(0.1, 60, "number"), 1.5)
+  .option("--json", "print JSON instead of tables", false)
+  .parse()
+  .opts<Settings & { only: string[]; json: boolean }>();
+
+function someOf(known: string[]): (text: string) => string[] {
+  return (text) => {
+    const names = text.split(",").map((name) => name.trim().toLowerCase());
+    if (names.every((name) => known.includes(name))) return names;
+    throw new InvalidArgumentError(`Choose from ${known.join(", ")}.`);
+  };
+}
+
+function between(least: number, most: number, kind: "number" | "whole number"): (text: string) => number {
+  return (text) => {
+    const value = Number(text);
+    if (value >= least && value <= most && (kind === "number" || Number.isInteger(value))) return value;
+    throw new InvalidArgumentError(`Give a ${kind} from ${least} to ${most}.`);
+  };
+}
+
+await Workspace.main(async (root) => {
+  installPackages();
+  const machine = describeMachine(root.folder);
+  const results: Report["sections"] = {};
+  for (const { name, title, columns, run } of sections.filter(({ name }) => only.includes(name))) {
+    progress(`== ${name}`);
+    const workspace = root.nest(name);
+    results[name] = { title, columns, ...(await run(settings, workspace)) };
+    await workspace.close();
+  }
+  const verdicts = targets.map((target) => judge(target, results));
+  const report: Report = { machine, settings, sections: results, targets: verdicts };
+  console.log(json ? JSON.stringify(report, null, 2) : formatReport(report));
+});

@@ -1,0 +1,4 @@
+import type { Section } from "../harness/section.js";
+import { peers } from "./peers.js";
+
+export const sections: Section[] = [peers];

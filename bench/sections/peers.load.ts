@@ -1,0 +1,67 @@
+// The load process of one system, so that no client's heap or compiled code taxes another's.
+import { closedLoop, type Sample, seededIndexes } from "../harness/measure.js";
+import { installedVersion } from "../harness/packages.js";
+import { expose } from "../harness/remote.js";
+import type { Workspace } from "../harness/workspace.js";
+import { systems } from "../systems/index.js";
+import { keyCount, type RunningSystem, Unavailable } from "../systems/system.js";
+
+const seed = 0x1a7c4106;
+
+export type Load = {
+  start(name: string): Promise<{ description: string } | { skipped: string }>;
+  change(inFlight: number, seconds: number): Promise<Sample>;
+  read(seconds: number): Promise<Sample | undefined>;
+  /** Throws unless exactly the acknowledged changes are stored; returns their number. */
+  finish(): Promise<number>;
+};
+
+await expose((workspace: Workspace): Load => {
+  const nextKey = seededIndexes(seed, keyCount);
+  const busy = new Uint8Array(keyCount);
+  let system: RunningSystem;
+  let acknowledged = 0;
+
+  // A token has one holder, so a key with a change in flight is passed over: nobody pays for conflicts or row locks.
+  async function changeOne(): Promise<void> {
+    let key = nextKey();
+    while (busy[key]) key = nextKey();
+    busy[key] = 1;
+    await system.change(key);
+    busy[key] = 0;
+    acknowledged++;
+  }
+
+  return {
+    async start(name) {
+      const entry = systems.find((candidate) => candidate.name === name);
+      if (!entry) throw new Error(`No system is called ${name}.`);
+      try {
+        const missing = entry.packages.find((item) => !installedVersion(item));
+        if (missing) throw new Unavailable(`The npm package ${missing}`, "npm ci --prefix bench");
+        system = await (await entry.load()).start(workspace);
+      } catch (error) {
+        if (error instanceof Unavailable) return { skipped: error.message };
+        throw error;
+      }
+      const versions = entry.packages.map((item) => `${item} ${installedVersion(item)}`);
+      return { description: [system.description, ...versions].join("; ") };
+    },
+    change: (inFlight, seconds) => closedLoop(changeOne, inFlight, seconds),
+    async read(seconds) {
+      const read = system.read?.bind(system);
+      return read && closedLoop(() => read(nextKey()), 1, seconds);
+    },
+    async finish() {
+      const { counters, auditRecords } = await system.stored();
+      if (counters !== acknowledged || auditRecords !== acknowledged) {
+        throw new Error(
+          `${acknowledged} changes were acknowledged, but the counters add up to ${counters} ` +
+            `and there are ${auditRecords} audit records.`,
+        );
+      }
+      await system.stop();
+      return acknowledged;
+    },
+  };
+});

@@ -1,0 +1,83 @@
+import { median, rotate } from "../harness/measure.js";
+import { fork, type Remote } from "../harness/remote.js";
+import { formatNumber } from "../harness/report.js";
+import { type Findings, progress, type Section } from "../harness/section.js";
+import type { Load } from "./peers.load.js";
+
+const busyInFlight = 256;
+const warmUpSeconds = 2;
+
+type Round = Record<string, number>;
+
+export const peers: Section = {
+  name: "peers",
+  title: "One durable change to one of 10,000 keys, with an audit record",
+  columns: {
+    busyPerSecond: `${busyInFlight} in flight: /s`,
+    busySpreadPercent: "spread %",
+    busyP50Ms: "p50 ms",
+    busyP99Ms: "p99 ms",
+    lonePerSecond: "one at a time: /s",
+    loneP50Ms: "p50 ms",
+    loneP99Ms: "p99 ms",
+    readP50Us: "read p50 µs",
+  },
+
+  async run({ systems, rounds, seconds }, workspace) {
+    const findings: Required<Findings> = { figures: {}, notes: {}, skipped: {} };
+    const entrants: { name: string; load: Remote<Load>; results: Round[] }[] = [];
+    for (const name of new Set(systems)) {
+      progress(`starting ${name}`);
+      const load = fork<Load>(workspace.nest(name), new URL("./peers.load.ts", import.meta.url));
+      const started = await load("start", name);
+      if ("skipped" in started) {
+        findings.skipped[name] = started.skipped;
+        continue;
+      }
+      findings.notes[name] = started.description;
+      entrants.push({ name, load, results: [] });
+    }
+
+    for (const { name, load } of entrants) {
+      progress(`warming up ${name}`);
+      await measure(load, Math.min(seconds * 2, warmUpSeconds));
+    }
+    for (let round = 0; round < rounds; round++) {
+      for (const { name, load, results } of rotate(entrants, round)) {
+        const result = await measure(load, seconds);
+        results.push(result);
+        const [busy, lone] = [result.busyPerSecond, result.lonePerSecond].map(formatNumber);
+        progress(`round ${round + 1}/${rounds} ${name}: ${busy}/s, one at a time ${lone}/s`);
+      }
+    }
+
+    for (const { name, load, results } of entrants) {
+      findings.figures[name] = { ...summarize(results), acknowledgedAndStored: await load("finish") };
+    }
+    return findings;
+  },
+};
+
+async function measure(load: Remote<Load>, seconds: number): Promise<Round> {
+  const busy = await load("change", busyInFlight, seconds);
+  const lone = await load("change", 1, seconds);
+  const read = await load("read", seconds / 3);
+  return {
+    busyPerSecond: busy.perSecond,
+    busyP50Ms: busy.p50Ms,
+    busyP99Ms: busy.p99Ms,
+    lonePerSecond: lone.perSecond,
+    loneP50Ms: lone.p50Ms,
+    loneP99Ms: lone.p99Ms,
+    ...(read && { readP50Us: read.p50Ms * 1000 }),
+  };
+}
+
+/** The median of each figure, and the distance from the slowest round to the fastest. */
+function summarize(rounds: Round[]): Round {
+  const valuesOf = (column: string): number[] => rounds.flatMap((round) => round[column] ?? []);
+  const medians = Object.keys(rounds[0] ?? {}).map((column) => [column, median(valuesOf(column))]);
+  const rates = valuesOf("busyPerSecond");
+  const busySpreadPercent = (100 * (Math.max(...rates) - Math.min(...rates))) / median(rates);
+  return { ...Object.fromEntries(medians), busySpreadPercent };
+}

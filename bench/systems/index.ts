@@ -1,0 +1,20 @@
+import type { System } from "./system.js";
+
+export interface SystemEntry {
+  name: string;
+  /** From the benchmark's own package.json. Without one of them the system is skipped. */
+  packages: string[];
+  /** Only the system's own load process imports it. */
+  load(): Promise<System>;
+}
+
+export const systems: SystemEntry[] = [
+  { name: "postgresql", packages: ["pg"], load: () => import("./postgresql.js") },
+  {
+    name: "emmett",
+    packages: ["@event-driven-io/emmett-postgresql", "pg"],
+    load: () => import("./emmett.js"),
+  },
+  { name: "durable-objects", packages: ["workerd", "undici"], load: () => import("./durable-objects.js") },
+  { name: "redis", packages: ["@redis/client"], load: () => import("./redis.js") },
+];
