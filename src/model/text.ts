@@ -1,0 +1,49 @@
+import { LatchlogError } from "./errors.js";
+
+type Encoding = "utf-8" | "utf-16le" | "utf-16be";
+
+/**
+ * Turns a file's bytes into text: UTF-8 or UTF-16, with or without a byte-order mark. A legacy code
+ * page is refused, since the bytes do not say which one it is. `name` is what messages call the file.
+ */
+export function decodeText(bytes: Uint8Array, name: string): string {
+  const encoding = encodingOf(bytes);
+  const text = decodeStrictly(bytes, encoding);
+  if (text === undefined) {
+    const line = firstBadLine(bytes, encoding);
+    throw new LatchlogError(
+      "invalid_encoding",
+      `${name} is not valid ${encoding.toUpperCase()} at line ${line}. Save it as UTF-8.`,
+    );
+  }
+  if (text.includes("\0")) {
+    throw new LatchlogError(
+      "invalid_encoding",
+      `${name} holds NUL characters, so it is binary or UTF-32. Save it as UTF-8 text.`,
+    );
+  }
+  // The decoder drops one mark; a tool that did not know the file had one may have added another.
+  return text.replace(/^\uFEFF+/, "");
+}
+
+function encodingOf([first, second]: Uint8Array): Encoding {
+  if (first === 0xff && second === 0xfe) return "utf-16le";
+  if (first === 0xfe && second === 0xff) return "utf-16be";
+  // With no mark, the zero half of a leading ASCII character gives UTF-16 away.
+  if (first && second === 0) return "utf-16le";
+  if (first === 0 && second) return "utf-16be";
+  return "utf-8";
+}
+
+function decodeStrictly(bytes: Uint8Array, encoding: Encoding): string | undefined {
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch {
+    return undefined;
+  }
+}
+
+function firstBadLine(bytes: Uint8Array, encoding: Encoding): number {
+  const text = new TextDecoder(encoding).decode(bytes);
+  return text.slice(0, text.indexOf("\uFFFD")).split(/\r\n?|\n/).length;
+}
