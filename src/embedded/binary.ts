@@ -2,6 +2,7 @@ import { execFile } from "node:child_process";
 import { accessSync, constants, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { delimiter, dirname, join, resolve } from "node:path";
+import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { LatchlogError, messageOf, quote } from "../model/errors.js";
 
@@ -16,7 +17,7 @@ export interface BinarySearch {
   readonly env?: NodeJS.ProcessEnv;
   /** As in `linux-x64`. */
   readonly platform?: string;
-  /** The file from which the package is resolved. */
+  /** The URL of the module from which the package is looked for. */
   readonly from?: string;
 }
 
@@ -67,11 +68,13 @@ export async function checkNatsVersion(binary: string): Promise<void> {
   );
 }
 
+/** npm installs the package only on Node 22 and later, so Latchlog carries a copy in `vendor`. */
 function packaged(from: string): string[] {
+  const copy = fileURLToPath(new URL("../../vendor/nats-server-linux-x64/bin/nats-server", from));
   try {
-    return [join(dirname(createRequire(from).resolve(binaryPackage)), "bin", "nats-server")];
+    return [copy, join(dirname(createRequire(from).resolve(binaryPackage)), "bin", "nats-server")];
   } catch {
-    return [];
+    return [copy];
   }
 }
 
