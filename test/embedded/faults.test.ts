@@ -45,6 +45,8 @@ describe("a single node", () => {
     const node = await startTestNats({ maxFileStoreBytes: 100_000, extraConfig: "max_payload: 500000" });
     const { connection, js } = await withStream(node.url);
     expect(connection.info.max_payload).toBe(500_000);
+    // The server compares the limit with what it already holds, so one write can overshoot it.
+    await js.publish("s", new Uint8Array(200_000));
     await expect(js.publish("s", new Uint8Array(200_000))).rejects.toThrow(/resource/);
     await node.restart({ maxFileStoreBytes: 1_000_000 });
     const ack = await jetstream(await connectTo(node.url)).publish("s", new Uint8Array(200_000));
