@@ -20,6 +20,8 @@ export interface Context<Prepared = undefined> extends Call {
   stateOf<A extends Actor>(actor: A, key?: string): StateOf<A> | undefined;
   /** The live keys in this shard that an index lists under a value, in order of key. */
   find<S>(index: Index<S>, value: string): Found<S>[];
+  /** Whether `find` would give a state that passes the test. It stops at the first that does. */
+  some<S>(index: Index<S>, value: string, test: (state: S) => boolean): boolean;
   /** A new key for an actor in this shard. It derives from the command's ID, and is no secret. */
   newKey(actor: Actor): string;
 }

@@ -37,4 +37,17 @@ export const limits = {
   // A deployment
   regions: 16,
   partitionsPerRegion: 64,
+
+  // What the built-in actors hold
+  nameChars: 256,
+  listItems: 256,
+  secretChars: 512,
+  displayPrefixChars: 24,
+  overlapSeconds: 90 * 86_400,
+  sessionTokenSeconds: 3600,
+  credentialBytes: 128 * kib,
+  jtiSeconds: 3600,
+  services: 1000,
+  usesPerCommand: 250,
+  pageItems: 1000,
 } as const;

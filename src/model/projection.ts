@@ -34,6 +34,8 @@ export interface FoldSpec<Model, A extends Actor> {
 
 /** What a projection's reads may ask of the follower that keeps it. */
 export interface Freshness {
+  /** The one tenant whose events the model holds. Not set where it holds every tenant's. */
+  readonly tenant?: string | undefined;
   /** Whether the model is within its staleness bound at this instant. A security check refuses if not. */
   isFresh(): boolean;
   /** Throws `stale` if it is not, for reads that have no answer of their own for that. */

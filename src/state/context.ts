@@ -6,6 +6,7 @@ import type { Found, Index } from "../model/shard.js";
 import { type Address, mintKey, type Router } from "../routing/router.js";
 import { readableRows } from "./evolve.js";
 import type { Store } from "./store.js";
+import type { Table } from "./table.js";
 
 /** A command that has been checked and routed. */
 export interface Order {
@@ -56,6 +57,10 @@ export class ShardContext implements Context<unknown> {
     return this.search.bind(this);
   }
 
+  get some(): Context["some"] {
+    return this.searchUntil.bind(this);
+  }
+
   get newKey(): Context["newKey"] {
     return (actor) => mintKey(actor, this.order.address.shard, this.order, ++this.minted);
   }
@@ -88,14 +93,27 @@ export class ShardContext implements Context<unknown> {
 
   private search<S>(index: Index<S>, value: string): Found<S>[];
   private search(index: Index, value: string): Found<unknown>[] {
+    const rows = this.indexedBy(index)?.find(index, value, this.now) ?? [];
+    return rows.map(({ key, value: state }) => ({ key, state }));
+  }
+
+  private searchUntil<S>(index: Index<S>, value: string, test: (state: S) => boolean): boolean;
+  private searchUntil(index: Index, value: string, test: (state: unknown) => boolean): boolean {
+    return this.indexedBy(index)?.some(index, value, this.now, (row) => test(row.value)) ?? false;
+  }
+
+  private indexedBy(index: Index): Table | undefined {
     const actor = this.world.registry.ownerOf(index);
     this.assertSameGroup(actor);
-    const table = this.world.store.find(actor, this.tenant, this.order.address.shard?.id ?? "");
-    return table?.find(index, value, this.now).map(({ key, value: state }) => ({ key, state })) ?? [];
+    return this.tableOf(actor);
+  }
+
+  private tableOf(actor: Actor): Table | undefined {
+    return this.world.store.find(actor, this.tenant, this.order.address.shard?.id ?? "");
   }
 
   private read(actor: Actor, key: string): unknown {
-    const table = this.world.store.find(actor, this.tenant, this.order.address.shard?.id ?? "");
+    const table = this.tableOf(actor);
     if (actor.per === "shard") return readableRows(actor, table, this.now);
     return table?.get(key, this.now) ?? actor.initial;
   }

@@ -1,9 +1,8 @@
-import type { Actor, Occasion } from "../model/actor.js";
+import type { Actor } from "../model/actor.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
-import { LatchlogError } from "../model/errors.js";
-import { isRecord } from "../model/json.js";
+import { nextState } from "../model/next-state.js";
 import type { Registry } from "../model/registry.js";
-import type { Rows, State, WritableRows } from "../model/shard.js";
+import type { Rows, WritableRows } from "../model/shard.js";
 import type { Store } from "./store.js";
 import type { Row, Table } from "./table.js";
 
@@ -46,31 +45,6 @@ export function undo(store: Store, journal: Journal): void {
     if (key !== undefined) store.put(table, key, old);
     table.status = status;
   }
-}
-
-function nextState(
-  actor: Actor,
-  held: unknown,
-  type: string,
-  data: unknown,
-  at: Occasion,
-): State | undefined {
-  const { lifecycle, initial } = actor;
-  const state = held ?? initial;
-  const status = lifecycle.step(isRecord(state) ? String(state.status) : lifecycle.initial, type);
-  // For an actor that can be absent, the lifecycle's initial state is absence.
-  if (initial === undefined && status === lifecycle.initial) return undefined;
-  const handler = actor.evolve[type];
-  const fields =
-    state === undefined ? actor.create[type]?.(data, at) : handler ? handler(state, data, at) : state;
-  if (!isRecord(fields)) {
-    throw new LatchlogError("invalid_definition", `${actor.name} returned no state for ${type}`);
-  }
-  return hasStatus(fields, status) ? fields : { ...fields, status };
-}
-
-function hasStatus(fields: object, status: string): fields is State {
-  return "status" in fields && fields.status === status;
 }
 
 export function readableRows(actor: Actor, table: Table | undefined, now: number): Rows<unknown> {

@@ -20,7 +20,7 @@ export class Table {
   /** A per-shard actor's place in its lifecycle. Other actors keep theirs in each row. */
   status: string;
   readonly rows = new Map<string, Row>();
-  private readonly indexes: { index: Index; holders: Holders }[];
+  private readonly indexes: { name: string; index: Index; holders: Holders }[];
 
   constructor(
     readonly actor: Actor,
@@ -28,7 +28,11 @@ export class Table {
     readonly shard: string,
   ) {
     this.status = actor.lifecycle.initial;
-    this.indexes = Object.values(actor.indexes).map((index) => ({ index, holders: new Map() }));
+    this.indexes = Object.entries(actor.indexes).map(([name, index]) => ({
+      name,
+      index,
+      holders: new Map(),
+    }));
   }
 
   get(key: string, now: number): unknown {
@@ -46,21 +50,36 @@ export class Table {
   }
 
   find(index: Index, value: string, now: number): Row[] {
-    const held = this.indexes.find((each) => each.index === index)?.holders.get(value) ?? [];
     // Sorted, because the order of arrival is not the same after a snapshot.
-    return (typeof held === "string" ? [held] : [...held].sort())
+    return [...this.holdersOf(index, value)]
+      .sort()
       .map((key) => this.rows.get(key))
       .filter((row) => isLive(row, now));
+  }
+
+  some(index: Index, value: string, now: number, test: (row: Row) => boolean): boolean {
+    for (const key of this.holdersOf(index, value)) {
+      const row = this.rows.get(key);
+      if (isLive(row, now) && test(row)) return true;
+    }
+    return false;
   }
 
   /** The name of a unique index in which this key shares a value with another. */
   conflictOf(key: string, now: number): string | undefined {
     if (this.indexes.length === 0) return undefined;
     const row = this.rows.get(key);
-    return Object.entries(this.actor.indexes).find(
-      ([, index]) =>
-        index.unique && valuesOf(index, row).some((value) => this.find(index, value, now).length > 1),
-    )?.[0];
+    if (!isLive(row, now)) return undefined;
+    const isOther = (holder: Row): boolean => holder !== row;
+    return this.indexes.find(
+      ({ index }) =>
+        index.unique && valuesOf(index, row).some((value) => this.some(index, value, now, isOther)),
+    )?.name;
+  }
+
+  private holdersOf(index: Index, value: string): Iterable<string> {
+    const held = this.indexes.find((each) => each.index === index)?.holders.get(value) ?? [];
+    return typeof held === "string" ? [held] : held;
   }
 
   private reindex(key: string, old: Row | undefined, row: Row | undefined): void {

@@ -1,0 +1,62 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { dpopJtiEvents } from "../events/dpop-jti.js";
+import { defineActor } from "../model/actor.js";
+import { command, query } from "../model/command.js";
+import { accept, refuse } from "../model/decision.js";
+import { limits } from "../model/limits.js";
+import type { Rows } from "../model/shard.js";
+import { actorKey } from "./fields.js";
+import { clientBased } from "./groups.js";
+
+const { Recorded } = dpopJtiEvents;
+
+/** When each proof was first seen. */
+type Sightings = Rows<number>;
+
+/** A verifier whose clock is behind accepts a proof for this long after it should have expired. */
+const skewSeconds = 300;
+
+const lifecycle = createMachine({
+  initial: "watching",
+  states: { watching: { on: { Recorded: "watching" } } },
+});
+
+const proof = z.strictObject({ clientId: actorKey, jti: actorKey });
+
+const record = command({
+  input: proof.extend({ ttlSeconds: z.int().positive() }),
+  shardBy: ({ clientId }) => clientId,
+  decide(seen: Sightings, { clientId, jti, ttlSeconds }, { now }) {
+    if (seen.get(rowKey(clientId, jti)) !== undefined) return refuse("replay", "this jti has been used");
+    const expiresAt = now + Math.min(ttlSeconds + skewSeconds, limits.jtiSeconds) * 1000;
+    return accept(Recorded({ clientId, jti, expiresAt })).returning({ expiresAt });
+  },
+});
+
+const get = query({
+  input: proof,
+  shardBy: ({ clientId }) => clientId,
+  read(seen: Sightings, { clientId, jti }) {
+    const seenAt = seen.get(rowKey(clientId, jti));
+    return seenAt === undefined ? refuse("not_found", "this jti has not been seen") : { seenAt };
+  },
+});
+
+/** The DPoP proofs that have been seen (RFC 9449, section 11.1), so that none is accepted twice. */
+export const dpopJti = defineActor({
+  events: dpopJtiEvents,
+  group: clientBased,
+  per: "shard",
+  lifecycle,
+  evolve: {
+    Recorded: (seen, { clientId, jti, expiresAt }, { time }) =>
+      seen.set(rowKey(clientId, jti), time, expiresAt),
+  },
+  commands: { record, get },
+});
+
+/** Either part may hold any separator, so the pair is quoted. */
+function rowKey(clientId: string, jti: string): string {
+  return JSON.stringify([clientId, jti]);
+}

@@ -1,0 +1,30 @@
+import type { Actor, Occasion, StateOf } from "./actor.js";
+import { nextState } from "./next-state.js";
+import type { Fold } from "./projection.js";
+
+/** Whose state it is. */
+export type Place = Pick<Occasion, "tenant" | "key">;
+
+/** Where a projection keeps an actor's states, in whatever form suits its reads. */
+export interface Shelf<Model, S> {
+  get(model: Model, place: Place): S | undefined;
+  /** No state means that the key is gone. */
+  set(model: Model, place: Place, state: S | undefined): void;
+}
+
+/**
+ * A fold that runs the actor's own `evolve` and hands over each new state, so that events and
+ * snapshots cannot have different effects. For actors with a state to a key, which does not expire.
+ */
+export function mirror<Model, A extends Actor & { per: "key" | "tenant" }>(
+  actor: A,
+  shelf: Shelf<Model, StateOf<A>>,
+): Fold<Model>;
+export function mirror<Model>(actor: Actor, shelf: Shelf<Model, unknown>): Fold<Model> {
+  const on: Fold<Model>["on"] = {};
+  for (const type of actor.vocabulary.types.keys()) {
+    on[type] = (model, data, at) =>
+      shelf.set(model, at, nextState(actor, shelf.get(model, at), type, data, at));
+  }
+  return { actor, on, seed: (model, state, origin) => shelf.set(model, origin, state) };
+}

@@ -1,0 +1,93 @@
+import { type ApiKeySettings, type ApiKeyState, apiKey } from "../actors/api-key.js";
+import { type SubjectState, subject } from "../actors/subject.js";
+import { mirror, type Place } from "../model/mirror.js";
+import type { Fold, Freshness } from "../model/projection.js";
+import { ByTenant } from "./by-tenant.js";
+import { Pool } from "./pool.js";
+import { type Invalid, invalid, satisfies, type VerifyOptions } from "./verdict.js";
+
+/** A key that has been verified. It is frozen: the index gives the same object to every caller. */
+export interface VerifiedKey extends ApiKeySettings {
+  readonly id: string;
+  readonly tenant: string;
+  readonly createdAt: number;
+}
+
+export interface ValidKey {
+  readonly valid: true;
+  readonly key: VerifiedKey;
+}
+
+/** Among a million keys each object visited is a cache miss, so all that a check reads is in this one. */
+interface Slot
+  extends Pick<ApiKeyState, "status" | "hash" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
+  readonly tenant: string;
+  readonly answer: ValidKey;
+}
+
+/** API keys by hash, and the owners that are frozen: what it takes to verify a key or a session token. */
+export class KeyTable {
+  readonly frozen = new ByTenant<SubjectState>();
+  private readonly byHash = new Map<string, Slot>();
+  private readonly byId = new ByTenant<Slot>();
+  private readonly pool = new Pool();
+
+  check(hash: string, freshness: Freshness, demand?: VerifyOptions): ValidKey | Invalid {
+    const slot = this.byHash.get(hash);
+    if (slot === undefined) return invalid.unknown;
+    if (slot.status === "revoked") return invalid.revoked;
+    if (slot.expiresAt !== undefined && slot.expiresAt <= freshness.now()) return invalid.expired;
+    if (slot.status === "disabled") return invalid.disabled;
+    if (slot.owner !== undefined && this.frozen.get(slot.tenant, slot.owner)) return invalid.frozen;
+    return satisfies(slot.scopes, demand) ? slot.answer : invalid.missing_scope;
+  }
+
+  tenantOf(hash: string): string | undefined {
+    return this.byHash.get(hash)?.tenant;
+  }
+
+  get({ tenant, key }: Place): ApiKeyState | undefined {
+    const slot = this.byId.get(tenant, key);
+    return (
+      slot && { ...slot.answer.key, status: slot.status, hash: slot.hash, registeredAt: slot.registeredAt }
+    );
+  }
+
+  set(place: Place, state: ApiKeyState): void {
+    const old = this.byId.get(place.tenant, place.key);
+    const slot = this.slotFor(old?.answer.key.id ?? place.key, this.pool.text(place.tenant), state);
+    this.byId.set(place, slot);
+    const holder = this.byHash.get(slot.hash);
+    if (holder === undefined || holder === old || precedes(slot, holder)) this.byHash.set(slot.hash, slot);
+  }
+
+  private slotFor(id: string, tenant: string, state: ApiKeyState): Slot {
+    const { hash, registeredAt, name, prefix, owner, expiresAt, rateLimitPerMinute, createdAt } = state;
+    const scopes = this.pool.list(state.scopes);
+    const tags = state.tags && this.pool.list(state.tags);
+    const key = { id, tenant, name, scopes, prefix, owner, expiresAt, rateLimitPerMinute, tags, createdAt };
+    const answer = Object.freeze({ valid: true, key: Object.freeze(key) });
+    return { status: state.status, expiresAt, owner, scopes, answer, tenant, hash, registeredAt };
+  }
+}
+
+/**
+ * Anyone who reads the log knows the hashes, and could register one in another tenant. The first
+ * registration keeps a hash for good, revoked or not, in whatever order the partitions are read.
+ */
+function precedes(a: Slot, b: Slot): boolean {
+  return a.registeredAt === b.registeredAt ? a.tenant < b.tenant : a.registeredAt < b.registeredAt;
+}
+
+export function keyFolds<Model extends { readonly keys: KeyTable }>(): Fold<Model>[] {
+  return [
+    mirror(apiKey, {
+      get: ({ keys }: Model, place) => keys.get(place),
+      set: ({ keys }, place, state) => state && keys.set(place, state),
+    }),
+    mirror(subject, {
+      get: ({ keys }: Model, { tenant, key }) => keys.frozen.get(tenant, key),
+      set: ({ keys }, place, state) => keys.frozen.set(place, state),
+    }),
+  ];
+}

@@ -1,0 +1,24 @@
+const mostEntries = 10_000;
+
+/** Keeps one copy of values that repeat: a million keys have a few tenants and a few lists of scopes. */
+export class Pool {
+  private readonly texts = new Map<string, string>();
+  private readonly lists = new Map<string, readonly string[]>();
+
+  text(text: string): string {
+    return this.texts.get(text) ?? remember(this.texts, text, text);
+  }
+
+  /** A frozen copy. */
+  list(items: readonly string[]): readonly string[] {
+    const name = JSON.stringify(items);
+    return this.lists.get(name) ?? remember(this.lists, name, Object.freeze([...items]));
+  }
+}
+
+/** Where values do not repeat, the pool would only add to their cost. So a full one starts afresh. */
+function remember<Value>(pool: Map<string, Value>, name: string, value: Value): Value {
+  if (pool.size === mostEntries) pool.clear();
+  pool.set(name, value);
+  return value;
+}
