@@ -80,12 +80,15 @@ export function command<S, Input extends z.ZodType, R extends object, Prepared =
   return { ...spec, kind: "change" };
 }
 
-/** A command that brings a key into being. One that exists is `already_exists`. */
+/**
+ * A command that brings a key into being. One that exists is `already_exists`. It sees no state, and
+ * says `never` for it, so that the actor's state is inferred from its other commands.
+ */
 command.create = <Input extends z.ZodType, R extends object, Prepared = undefined>(
   spec: Options<unknown, Input, Prepared> & {
     decide(input: z.output<Input>, context: Context<Prepared>): Decision<R>;
   },
-): Command<unknown, Input, R, "create"> => {
+): Command<never, Input, R, "create"> => {
   const decide: Handler<unknown, Input, Prepared, Decision<R>> = (_, input, context) =>
     spec.decide(input, context);
   return { ...spec, kind: "create", decide };

@@ -58,7 +58,7 @@ export class Vocabulary<Schemas extends EventSchemas = EventSchemas> {
   /** Brings stored data up to the current version. What newer code wrote is an error, never skipped. */
   upcast(type: string, version: number, data: unknown): unknown {
     const upcasters = this.types.get(type)?.upcasters;
-    if (upcasters === undefined || version > upcasters.length + 1) {
+    if (upcasters === undefined || !(version >= 1 && version <= upcasters.length + 1)) {
       throw new LatchlogError(
         "unknown_event",
         `${this.actor} has no event ${quote(type)} of version ${version}; upgrade this program`,

@@ -30,7 +30,7 @@ const defaultShares = { apac: 20, enam: 40, weur: 40 };
 
 /** Finds a command's partition. Clients and hosts run the same code, and a host checks the client's. */
 export class Router {
-  private readonly shardMap: ShardMap;
+  readonly shardMap: ShardMap;
   private readonly partitions = new Map<string, Partition[]>();
 
   constructor(readonly layout: Layout) {

@@ -62,7 +62,7 @@ export class ShardContext implements Context<unknown> {
   }
 
   get newKey(): Context["newKey"] {
-    return (actor) => mintKey(actor, this.order.address.shard, this.order, ++this.minted);
+    return this.mint.bind(this);
   }
 
   /** The state that the command itself is addressed to. */
@@ -100,6 +100,12 @@ export class ShardContext implements Context<unknown> {
   private searchUntil<S>(index: Index<S>, value: string, test: (state: S) => boolean): boolean;
   private searchUntil(index: Index, value: string, test: (state: unknown) => boolean): boolean {
     return this.indexedBy(index)?.some(index, value, this.now, (row) => test(row.value)) ?? false;
+  }
+
+  /** A command's ID is forgotten in time and may be used again, so the key that it gives may be taken. */
+  private mint(actor: Actor): string {
+    const key = mintKey(actor, this.order.address.shard, this.order, ++this.minted);
+    return this.tableOf(actor)?.get(key, this.now) === undefined ? key : this.mint(actor);
   }
 
   private indexedBy(index: Index): Table | undefined {

@@ -23,6 +23,7 @@ export function evolve(
   for (const event of events) {
     const actor = registry.actor(event.actor ?? scope.actor);
     const table = store.open(actor, scope.tenant, scope.shard ?? "");
+    journal?.push({ table, key: undefined, old: undefined, status: table.status });
     const data = actor.vocabulary.upcast(event.type, event.v, event.data);
     const at = { time, tenant: scope.tenant, key: event.key ?? scope.key ?? "" };
     const write = (key: string, row: Row | undefined): void => {
@@ -30,13 +31,14 @@ export function evolve(
       journal?.push({ table, key, old, status: table.status });
     };
     if (actor.per === "shard") {
-      journal?.push({ table, key: undefined, old: undefined, status: table.status });
       table.status = actor.lifecycle.step(table.status, event.type);
       actor.evolve[event.type]?.(writableRows(table, time, write), data, at);
     } else {
       const state = nextState(actor, table.get(at.key, time), event.type, data, at);
       write(at.key, state && { key: at.key, value: state, expiresAt: actor.expiresAt?.(state) });
     }
+    // With a journal, its keeper closes the tables, once it knows that nothing is to be put back.
+    if (journal === undefined) store.closeIfEmpty(table);
   }
 }
 

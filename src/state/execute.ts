@@ -97,13 +97,13 @@ function toStored(world: World, context: ShardContext, order: Order, event: Even
   if (versions === undefined)
     throw new LatchlogError("invalid_definition", `${actor.name} has no ${event.type}`);
   const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
-  // State is built from this very value now, and from its JSON on replay. They must be the same.
   assertPlainJson(data, event.type);
   const key = context.keyWithinShard(actor, event.key);
   return {
     type: event.type,
     v: versions.upcasters.length + 1,
-    data,
+    // Replay sees the JSON, so state is built from it now too: spreading an undefined field would differ.
+    data: JSON.parse(JSON.stringify(data)),
     actor: actor === order.actor ? undefined : actor.name,
     key: key === order.address.key ? undefined : key,
   };
@@ -130,5 +130,7 @@ function applyAtomically(
   } catch (error) {
     undo(store, journal);
     throw error;
+  } finally {
+    for (const { table } of journal) store.closeIfEmpty(table);
   }
 }

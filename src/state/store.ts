@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Actor, Timer } from "../model/actor.js";
 import { LatchlogError } from "../model/errors.js";
 import { Agenda } from "./agenda.js";
@@ -44,12 +45,17 @@ export class Store {
   /** Sets or removes a row, and returns the one that it replaces. If it throws, nothing has changed. */
   put(table: Table, key: string, row: Row | undefined): Row | undefined {
     assertTime(row?.expiresAt, table.actor, "expiry");
-    const timerAt = timerOf(table, row)?.at;
-    assertTime(timerAt, table.actor, "timer");
+    const timer = timerOf(table, row);
+    assertTime(timer?.at, table.actor, "timer");
     const old = table.put(key, row);
     this.rowCount += Number(row !== undefined) - Number(old !== undefined);
     this.expiries.move(table, key, old?.expiresAt, row?.expiresAt);
-    this.timers.move(table, key, timerOf(table, old)?.at, timerAt);
+    const oldTimer = timerOf(table, old);
+    if (oldTimer !== timer && !isDeepStrictEqual(oldTimer, timer)) {
+      // In two steps: the old timer may have been taken, and the new one be due at the same moment.
+      this.timers.move(table, key, oldTimer?.at, undefined);
+      this.timers.move(table, key, undefined, timer?.at);
+    }
     return old;
   }
 
@@ -59,9 +65,14 @@ export class Store {
     const due = this.expiries.takeDue(now, most);
     for (const { table, key } of due) {
       this.put(table, key, undefined);
-      if (table.rows.size === 0 && table.status === table.actor.lifecycle.initial) this.close(table);
+      this.closeIfEmpty(table);
     }
     return due.length === most;
+  }
+
+  /** A caller chooses the tenant, so a table that holds nothing must not outlast its command. */
+  closeIfEmpty(table: Table): void {
+    if (table.rows.size === 0 && table.status === table.actor.lifecycle.initial) this.close(table);
   }
 
   /** Forgets the state that a restored backup cannot vouch for. */
