@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from "node:util";
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { apiKeyEvents } from "../events/api-key.js";
@@ -9,6 +8,7 @@ import { to } from "../model/events.js";
 import { limits } from "../model/limits.js";
 import { instantInput, sha256Hex } from "../model/schemas.js";
 import { index } from "../model/shard.js";
+import { changed, changesTo } from "./changes.js";
 import { actorKey, label, labels, noInput } from "./fields.js";
 import { access } from "./groups.js";
 
@@ -104,7 +104,6 @@ const importKey = command.upsert({
   },
 });
 
-/** A field that is left out stays as it is; null removes it. */
 const update = command({
   input: z.strictObject({
     name: label.optional(),
@@ -116,11 +115,8 @@ const update = command({
   }),
   decide(key: ApiKeyState, wanted) {
     if (key.status === "revoked") return isRevoked;
-    const held = new Map(Object.entries(key));
-    const changes = Object.entries(wanted).filter(
-      ([field, value]) => value !== undefined && !isDeepStrictEqual(value, held.get(field) ?? null),
-    );
-    return changes.length === 0 ? accept() : accept(Updated(Object.fromEntries(changes)));
+    const changes = changesTo(key, wanted);
+    return changes ? accept(Updated(changes)) : accept();
   },
 });
 
@@ -214,8 +210,4 @@ export function describeApiKey(tenant: string, id: string, key: ApiKeyState): Ap
 
 function hasExpired({ expiresAt }: Pick<ApiKeySettings, "expiresAt">, now: number): boolean {
   return expiresAt !== undefined && expiresAt <= now;
-}
-
-function changed<T>(held: T | undefined, change: T | null | undefined): T | undefined {
-  return change === null ? undefined : (change ?? held);
 }

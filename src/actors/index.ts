@@ -1,11 +1,25 @@
 import type { Actor } from "../model/actor.js";
 import { apiKey } from "./api-key.js";
+import { credential } from "./credential.js";
 import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
+import { keyUsage } from "./key-usage.js";
+import { peer } from "./peer.js";
+import { sessionToken } from "./session-token.js";
 import { subject } from "./subject.js";
 import { version } from "./version.js";
 
-export { apiKey, dpopJti, grants, subject, version };
+export { apiKey, credential, dpopJti, grants, keyUsage, peer, sessionToken, subject, version };
 
 /** The actors that every host serves. */
-export const builtInActors: readonly Actor[] = [apiKey, subject, version, grants, dpopJti];
+export const builtInActors: readonly Actor[] = [
+  apiKey,
+  subject,
+  peer,
+  credential,
+  sessionToken,
+  keyUsage,
+  version,
+  grants,
+  dpopJti,
+];

@@ -19,15 +19,20 @@ export class ByTenant<Value> {
     else this.tenants.set(tenant, values);
   }
 
-  entriesOf(tenant: string): Iterable<[string, Value]> {
-    return this.tenants.get(tenant) ?? [];
+  valuesOf(tenant: string): Iterable<Value> {
+    return this.tenants.get(tenant)?.values() ?? [];
   }
 }
 
+/** A follower of one tenant needs no `tenant`; a follower of all does. */
+export interface InTenant {
+  readonly tenant?: string | undefined;
+}
+
 /** The tenant that a read is about, once the model is known to be fresh. It is never guessed. */
-export function freshTenant(freshness: Freshness, named: string | undefined): string {
+export function freshTenant(freshness: Freshness, where: InTenant | undefined): string {
   freshness.assertFresh();
-  const tenant = named ?? freshness.tenant;
+  const tenant = where?.tenant ?? freshness.tenant;
   if (tenant !== undefined) return tenant;
   throw new LatchlogError("tenant_required", "this follower reads every tenant; say which one is meant");
 }

@@ -1,0 +1,20 @@
+import type { Projection } from "../model/projection.js";
+import { apiKeyDirectory } from "./api-key-directory.js";
+import { apiKeyIndex } from "./api-key-index.js";
+import { credentialIndex } from "./credential-index.js";
+import { grantIndex } from "./grant-index.js";
+import { peerIndex } from "./peer-index.js";
+import { sessionTokenIndex } from "./session-token-index.js";
+
+export { memoryCredentials } from "./credential-index.js";
+export { memoryPeers } from "./peer-index.js";
+export { apiKeyDirectory, apiKeyIndex, credentialIndex, grantIndex, peerIndex, sessionTokenIndex };
+
+export const builtInProjections: readonly Projection[] = [
+  apiKeyIndex,
+  apiKeyDirectory,
+  sessionTokenIndex,
+  peerIndex,
+  credentialIndex,
+  grantIndex,
+];
