@@ -1,0 +1,64 @@
+import type { Actor } from "../model/actor.js";
+import type { Event } from "../model/events.js";
+import type { Projection, Reads } from "../model/projection.js";
+import { type ProjectOptions, project, type Snapshot } from "./project.js";
+import { Stage, type TimedEntry } from "./stage.js";
+import { type Cast, Story } from "./story.js";
+
+/** Where a scenario's clock starts, unless it is set: 2030-01-01T00:00:00Z. */
+export const startTime = Date.UTC(2030, 0, 1);
+
+export interface ScenarioOptions {
+  /** Actors that the handlers under test read or change, besides their own. */
+  readonly actors?: readonly Actor[];
+  readonly now?: number;
+}
+
+/** Actors, a clock and a log, in memory. Commands run through the code that a host runs them through. */
+export class Scenario {
+  private readonly stage: Stage;
+
+  constructor({ actors = [], now = startTime }: ScenarioOptions = {}) {
+    this.stage = new Stage(now);
+    for (const actor of actors) this.stage.registry.add(actor);
+  }
+
+  get now(): number {
+    return this.stage.now;
+  }
+
+  /** The audit log so far. */
+  get entries(): readonly TimedEntry[] {
+    return this.stage.entries;
+  }
+
+  /** The story of one key of an actor. */
+  of<A extends Actor>(actor: A, cast: string | Cast = {}): Story<A> {
+    return new Story(this.stage, actor, typeof cast === "string" ? { key: cast } : cast);
+  }
+
+  /** Moves the clock. Timers fire at their time, and keys expire. */
+  after(ms: number): this {
+    for (const order of this.stage.advance(ms)) this.stage.send(order);
+    return this;
+  }
+
+  snapshot(): Snapshot {
+    return { tables: this.stage.store.image(), entries: this.stage.entries.length };
+  }
+
+  /** The reads of a projection that has folded the events so far. They go by the scenario's clock. */
+  project<R extends Reads, Model>(projection: Projection<R, Model>, options: ProjectOptions = {}): R {
+    return project(this.stage, projection, options);
+  }
+}
+
+/**
+ * Starts the test of one key of an actor, from the events that have happened to it.
+ *
+ * @example
+ * given(apiKey, Created({ hash, name, scopes }), Revoked({})).when("enable").thenRefused("revoked");
+ */
+export function given<A extends Actor>(actor: A, ...events: Event[]): Story<A> {
+  return new Scenario().of(actor).given(...events);
+}

@@ -1,0 +1,4 @@
+export { given, Scenario, type ScenarioOptions, startTime } from "./given.js";
+export type { ProjectOptions, Snapshot } from "./project.js";
+export type { TimedEntry } from "./stage.js";
+export type { Cast, Story } from "./story.js";

@@ -1,0 +1,70 @@
+import { LatchlogError } from "../model/errors.js";
+import type { Freshness, Projection, Reads } from "../model/projection.js";
+import type { TableImage } from "../state/store.js";
+import type { Stage, TimedEntry } from "./stage.js";
+import { asJson } from "./story.js";
+
+/** A scenario's state at one moment, and how many entries led to it. */
+export interface Snapshot {
+  readonly tables: readonly TableImage[];
+  readonly entries: number;
+}
+
+export interface ProjectOptions {
+  /** `default` by default. */
+  readonly tenant?: string;
+  readonly allTenants?: boolean;
+  /** Seeds the projection from a snapshot, and folds only the events after it. */
+  readonly from?: Snapshot;
+  /** Says whether the follower is in touch with the log. By default it is. */
+  isFresh?(): boolean;
+}
+
+/** Folds what has happened so far. Later events arrive only when a read asks to catch up. */
+export function project<R extends Reads, Model>(
+  stage: Stage,
+  projection: Projection<R, Model>,
+  { tenant = "default", allTenants = false, from, isFresh = () => true }: ProjectOptions,
+): R {
+  const model = projection.initial();
+  const folds = new Map(projection.folds.map((fold) => [fold.actor.name, fold]));
+  const isFollowed = (each: { tenant: string }): boolean => allTenants || each.tenant === tenant;
+
+  function seed({ actor, tenant, rows }: TableImage): void {
+    const fold = folds.get(actor.name);
+    if (fold === undefined) return;
+    if (fold.seed === undefined) {
+      throw new LatchlogError("invalid_definition", `${projection.name} has no seed for ${actor.name}`);
+    }
+    for (const { key, value, expiresAt } of rows) fold.seed(model, asJson(value), { tenant, key, expiresAt });
+  }
+
+  function apply({ events, time, tenant, ...entry }: TimedEntry): void {
+    for (const { actor = entry.actor, key = entry.key ?? "", type, v, data } of events) {
+      const fold = folds.get(actor);
+      fold?.on[type]?.(model, fold.actor.vocabulary.upcast(type, v, asJson(data)), { time, tenant, key });
+    }
+  }
+
+  let applied = from?.entries ?? 0;
+  function catchUp(): void {
+    stage.entries.slice(applied).filter(isFollowed).forEach(apply);
+    applied = stage.entries.length;
+  }
+
+  const freshness: Freshness = {
+    tenant: allTenants ? undefined : tenant,
+    isFresh,
+    assertFresh() {
+      if (!isFresh()) throw new LatchlogError("stale", `${projection.name} is out of touch with the log`);
+    },
+    async catchUp() {
+      freshness.assertFresh();
+      catchUp();
+    },
+    now: () => stage.now,
+  };
+  from?.tables.filter(isFollowed).forEach(seed);
+  catchUp();
+  return projection.reads(model, freshness);
+}

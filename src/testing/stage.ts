@@ -1,0 +1,131 @@
+import { z } from "zod";
+import type { Actor, Timer } from "../model/actor.js";
+import type { Command } from "../model/command.js";
+import { command } from "../model/command.js";
+import { accept } from "../model/decision.js";
+import type { Entry } from "../model/entry.js";
+import { LatchlogError } from "../model/errors.js";
+import type { Event } from "../model/events.js";
+import { assertPlainJson } from "../model/json.js";
+import { limits } from "../model/limits.js";
+import { Registry } from "../model/registry.js";
+import { parseOrThrow } from "../model/schemas.js";
+import { defaultLayout } from "../routing/layout.js";
+import { type Address, Router } from "../routing/router.js";
+import { type Order, ShardContext, type World } from "../state/context.js";
+import { execute, type Outcome } from "../state/execute.js";
+import { dueTimer, Store } from "../state/store.js";
+
+/** An entry, and the time of the commit that would hold it. */
+export interface TimedEntry extends Entry {
+  readonly time: number;
+}
+
+/** Timers that fire this often in one step of the clock are taken to be going round in a circle. */
+const mostTimers = 100_000;
+
+/** What a host does with a command, with a clock that the test sets and an array for a log. */
+export class Stage implements World {
+  readonly store = new Store();
+  readonly registry = new Registry();
+  readonly router = new Router(defaultLayout);
+  readonly entries: TimedEntry[] = [];
+  private commands = 0;
+
+  constructor(public now: number) {}
+
+  nextId(): string {
+    return `command-${++this.commands}`;
+  }
+
+  stateAt(actor: Actor, address: Address): unknown {
+    return new ShardContext(this, history(actor, address, []), this.now, undefined).ownState();
+  }
+
+  /** Stores events as a command's would be, so they must fit their schemas and the lifecycle. */
+  recall(actor: Actor, address: Address, events: readonly Event[], time: number): void {
+    const { error } = this.run(history(actor, address, events), undefined, time);
+    if (error !== undefined) throw new LatchlogError(error.code, `the given events: ${error.message}`);
+  }
+
+  send(order: Order): Outcome {
+    const prepared = this.prepare(order);
+    if (!(prepared instanceof Promise)) return this.run(order, prepared, this.now);
+    prepared.catch(() => {});
+    throw new LatchlogError(
+      "invalid_test",
+      `${order.actor.name}.${order.commandName} prepares asynchronously; await whenAsync() or afterAsync()`,
+    );
+  }
+
+  async sendAsync(order: Order): Promise<Outcome> {
+    return this.run(order, await this.prepare(order), this.now);
+  }
+
+  /** Moves the clock, stopping at each timer on the way. The caller sends what is yielded. */
+  *advance(ms: number): Generator<Order> {
+    if (!(Number.isInteger(ms) && ms >= 0)) {
+      throw new LatchlogError("invalid_test", `the clock moves forward by whole milliseconds, not by ${ms}`);
+    }
+    const end = this.now + ms;
+    for (let fired = 0; ; fired++) {
+      const [due] = this.store.timers.takeDue(end, 1);
+      if (due === undefined) break;
+      const { table, key, at } = due;
+      if (fired === mostTimers) {
+        throw new LatchlogError("invalid_test", `${table.actor.name}'s timer has fired ${fired} times`);
+      }
+      this.now = Math.max(this.now, at);
+      const timer = dueTimer(table, key, this.now);
+      if (timer === undefined) continue;
+      yield this.orderFor(table.actor, this.router.addressOf(table.actor, table.tenant, key), timer);
+    }
+    this.now = end;
+    this.store.sweep(end, Infinity);
+  }
+
+  private orderFor(actor: Actor, address: Address, { command: commandName, data = {} }: Timer): Order {
+    const command = actor.commands[commandName];
+    if (command === undefined) {
+      throw new LatchlogError(
+        "invalid_definition",
+        `${actor.name}'s timer sends ${commandName}, which it lacks`,
+      );
+    }
+    const input = parseOrThrow(command.input, data, "the timer's data", "invalid_definition");
+    return { id: this.nextId(), caller: "_timer", actor, commandName, command, address, input, digest: "" };
+  }
+
+  private prepare({ actor, command, address, caller, input }: Order): unknown {
+    return command.prepare?.(input, {
+      tenant: address.tenant,
+      key: address.key,
+      caller,
+      state: this.stateAt(actor, address),
+      signal: AbortSignal.timeout(limits.prepareMs),
+    });
+  }
+
+  private run(order: Order, prepared: unknown, time: number): Outcome {
+    const outcome = execute(this, order, time, prepared);
+    if (outcome.entry !== undefined) this.entries.push({ ...JSON.parse(outcome.entry.json), time });
+    // A host would find this out only when it next started from a snapshot.
+    const state = order.actor.per === "shard" ? undefined : this.stateAt(order.actor, order.address);
+    if (state !== undefined) assertPlainJson(state, `${order.actor.name}'s state`);
+    return outcome;
+  }
+}
+
+function history(actor: Actor, address: Address, events: readonly Event[]): Order {
+  const given: Command = command.upsert({ input: z.unknown(), decide: () => accept(...events) });
+  return {
+    id: "given",
+    caller: "test",
+    actor,
+    commandName: "given",
+    command: given,
+    address,
+    input: {},
+    digest: "",
+  };
+}

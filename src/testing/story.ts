@@ -1,0 +1,212 @@
+import assert from "node:assert/strict";
+import type { z } from "zod";
+import type { Actor, StateOf } from "../model/actor.js";
+import type { Command } from "../model/command.js";
+import type { Refusal } from "../model/decision.js";
+import { LatchlogError } from "../model/errors.js";
+import type { Event } from "../model/events.js";
+import { commandOf } from "../model/registry.js";
+import { parseOrThrow } from "../model/schemas.js";
+import { type Address, mintKey } from "../routing/router.js";
+import type { Order } from "../state/context.js";
+import { type Outcome, unrecorded } from "../state/execute.js";
+import type { Stage } from "./stage.js";
+
+type CommandName<A extends Actor> = keyof A["commands"] & string;
+type InputOf<C> = C extends { input: infer Input extends z.ZodType } ? z.input<Input> : never;
+type ResultOf<C> = C extends Command<never, z.ZodType, infer R> ? R : never;
+
+/** The data may be left out where `{}` would do. */
+type Data<C> = Record<never, never> extends InputOf<C> ? [data?: InputOf<C>] : [data: InputOf<C>];
+
+/** Whom a story is about, and who sends its commands. */
+export interface Cast {
+  /** With none, the story is about the key that its first command mints, or else about one made up. */
+  readonly key?: string;
+  readonly tenant?: string;
+  readonly caller?: string;
+}
+
+/** What happens to one key of one actor. Every `then` is about the last `when`, and throws if it is untrue. */
+export class Story<A extends Actor, R = unknown> {
+  private readonly tenant: string;
+  private readonly caller: string;
+  private address: Address | undefined;
+  private named: string | undefined;
+  private last: Outcome | undefined;
+  /** A per-shard actor's shard follows from a command's data, so its history waits for one. */
+  private readonly unplaced: { events: Event[]; time: number }[] = [];
+
+  constructor(
+    private readonly stage: Stage,
+    private readonly actor: A,
+    { key, tenant = "default", caller = "test" }: Cast,
+  ) {
+    stage.registry.add(actor);
+    this.named = key;
+    this.tenant = tenant;
+    this.caller = caller;
+  }
+
+  get key(): string {
+    return this.place().key;
+  }
+
+  get state(): StateOf<A> | undefined {
+    return typed(this.stage.stateAt(this.actor, this.place()));
+  }
+
+  /** The result of the last command, which must have been accepted. */
+  get result(): R {
+    const { error, result } = this.outcome();
+    if (error !== undefined) assert.fail(`expected acceptance, but got ${error.code}: ${error.message}`);
+    return typed(asJson(result));
+  }
+
+  get refusal(): Refusal | undefined {
+    return this.outcome().error;
+  }
+
+  given(...events: Event[]): this {
+    if (events.length === 0) return this;
+    if (this.address === undefined && this.isPlacedByData())
+      this.unplaced.push({ events, time: this.stage.now });
+    else this.stage.recall(this.actor, this.place(), events, this.stage.now);
+    return this;
+  }
+
+  /** Bad data is a refusal, as it is for a caller. A handler that throws, throws here. */
+  when<Name extends CommandName<A>>(
+    name: Name,
+    ...data: Data<A["commands"][Name]>
+  ): Story<A, ResultOf<A["commands"][Name]>>;
+  when(name: string, data: unknown = {}): Story<A> {
+    const order = this.orderFor(name, data);
+    this.last = "command" in order ? this.stage.send(order) : order;
+    return this;
+  }
+
+  /** `when`, for a command whose `prepare` step is asynchronous. */
+  whenAsync<Name extends CommandName<A>>(
+    name: Name,
+    ...data: Data<A["commands"][Name]>
+  ): Promise<Story<A, ResultOf<A["commands"][Name]>>>;
+  async whenAsync(name: string, data: unknown = {}): Promise<Story<A>> {
+    const order = this.orderFor(name, data);
+    this.last = "command" in order ? await this.stage.sendAsync(order) : order;
+    return this;
+  }
+
+  /** Moves the clock, for every story of the scenario. Timers fire at their time, and keys expire. */
+  after(ms: number): this {
+    for (const order of this.stage.advance(ms)) this.stage.send(order);
+    return this;
+  }
+
+  /** `after`, where a timer's command has an asynchronous `prepare` step. */
+  async afterAsync(ms: number): Promise<this> {
+    for (const order of this.stage.advance(ms)) await this.stage.sendAsync(order);
+    return this;
+  }
+
+  /** The command was accepted, with a result that has these fields. */
+  thenAccepted(fields: Partial<R> = {}): this {
+    assertFields(this.result, fields);
+    return this;
+  }
+
+  thenRefused(code: string, message?: RegExp): this {
+    const { error } = this.outcome();
+    if (error === undefined) assert.fail(`expected the refusal ${code}, but the command was accepted`);
+    if (error.code !== code)
+      assert.fail(`expected the refusal ${code}, but got ${error.code}: ${error.message}`);
+    if (message !== undefined) assert.match(error.message, message);
+    return this;
+  }
+
+  /** The command stored exactly these events, whether it was accepted or refused. */
+  thenEvents(...events: Event[]): this {
+    const { entry } = this.outcome();
+    const stored: Event[] = entry === undefined ? [] : JSON.parse(entry.json).events;
+    const inFull = ({ actor = this.actor.name, key = this.key, type, data }: Event): unknown =>
+      asJson({ actor, key, type, data });
+    assert.deepEqual(stored.map(inFull), events.map(inFull));
+    return this;
+  }
+
+  /** The state has these fields. With `undefined`, the key is absent. */
+  thenState(fields: Partial<StateOf<A>> | undefined): this {
+    if (fields === undefined) assert.equal(this.state, undefined);
+    else assertFields(this.state, fields);
+    return this;
+  }
+
+  private orderFor(commandName: string, data: unknown): Order | Outcome {
+    const { actor, caller, tenant, stage } = this;
+    const id = stage.nextId();
+    let order: Order;
+    try {
+      const command = commandOf(actor, commandName);
+      const input = parseOrThrow(command.input, asJson(data), "data", "invalid_input");
+      const key = actor.per === "key" && command.kind !== "create" ? this.key : this.named;
+      const address = stage.router.route(actor, command, { id, caller, tenant, key }, () => input);
+      order = { id, caller, actor, commandName, command, address, input, digest: "" };
+    } catch (error) {
+      if (error instanceof LatchlogError) return unrecorded({ code: error.code, message: error.message });
+      throw error;
+    }
+    this.settleAt(order.address);
+    return order;
+  }
+
+  private place(): Address {
+    if (this.address !== undefined) return this.address;
+    if (this.isPlacedByData()) {
+      throw new LatchlogError(
+        "invalid_test",
+        `${this.actor.name} has no shard until a command is sent to it`,
+      );
+    }
+    const { actor, caller, tenant, stage } = this;
+    const shard = stage.router.shardMap.shardFor("");
+    const key =
+      actor.per === "key" ? (this.named ?? mintKey(actor, shard, { caller, id: stage.nextId() }, 0)) : "";
+    return this.settleAt(stage.router.addressOf(actor, tenant, key));
+  }
+
+  private settleAt(address: Address): Address {
+    this.address = address;
+    if (this.actor.per === "key") this.named = address.key;
+    for (const { events, time } of this.unplaced.splice(0))
+      this.stage.recall(this.actor, address, events, time);
+    return address;
+  }
+
+  private isPlacedByData(): boolean {
+    return this.actor.per === "shard" && this.actor.group.placement === "sharded";
+  }
+
+  private outcome(): Outcome {
+    if (this.last === undefined)
+      throw new LatchlogError("invalid_test", "no command has been sent; call when()");
+    return this.last;
+  }
+}
+
+function assertFields(actual: unknown, fields: object): void {
+  if (actual === undefined) assert.fail("expected a state, but the key is absent");
+  const held = new Map(Object.entries(Object(actual)));
+  const named = Object.fromEntries(Object.keys(fields).map((field) => [field, held.get(field)]));
+  assert.deepEqual(asJson(named), asJson(fields));
+}
+
+/** A value as it would be after the wire or the log. */
+export function asJson(value: unknown): unknown {
+  return JSON.parse(JSON.stringify(value));
+}
+
+/** The engine is untyped; the actor's definition, which it has just run, vouches for the type. */
+function typed<T>(value: unknown): T;
+function typed(value: unknown): unknown {
+  return value;
+}
