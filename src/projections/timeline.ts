@@ -1,6 +1,4 @@
-import sortedBtree from "sorted-btree";
-
-const BTree = sortedBtree.default;
+import { BTree } from "../model/btree.js";
 
 /** A place in a timeline. */
 export interface Mark {

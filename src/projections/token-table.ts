@@ -1,9 +1,7 @@
-import sortedBtree from "sorted-btree";
 import { forgottenAt, type SessionTokenState } from "../actors/session-token.js";
+import { BTree } from "../model/btree.js";
 import type { Place } from "../model/mirror.js";
 import { ByTenant } from "./by-tenant.js";
-
-const BTree = sortedBtree.default;
 
 export interface HeldToken extends Place, Omit<SessionTokenState, "status"> {
   status: SessionTokenState["status"];

@@ -1,7 +1,5 @@
-import sortedBtree from "sorted-btree";
+import { BTree } from "../model/btree.js";
 import type { Table } from "./table.js";
-
-const BTree = sortedBtree.default;
 
 export interface Appointment {
   readonly at: number;
