@@ -26,6 +26,9 @@ type Fields<S> = Omit<S, "status">;
 
 type Commands<S> = Record<string, Command<S>>;
 
+/** TypeScript infers nothing through a map over the events. With this, annotating any handler will do. */
+type NamesState<S> = Record<string, (state: S, ...rest: never[]) => unknown>;
+
 interface Spec<E extends EventSchemas, C> {
   readonly events: { readonly vocabulary: Vocabulary<E> };
   readonly group: Group;
@@ -51,7 +54,7 @@ interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, 
   /** The next state, as a new object. An event that is not listed changes `status` alone. */
   readonly evolve?: {
     [T in keyof E]?: (state: S, data: EventData<E, T>, at: Occasion) => NoInfer<Fields<S>>;
-  };
+  } & NamesState<S>;
   /** From this moment the key reads as absent, and its memory is freed. No event is written. */
   expiresAt?(state: S): number | undefined;
   /** The next thing to do. It derives from state, so it survives a crash. */
@@ -104,7 +107,7 @@ const get = query({ input: noInput, read: (state: State) => state });
 type WithGet<S extends State, C> = C & Omit<{ get: Command<S, typeof noInput, S, "query"> }, keyof C>;
 
 export function defineActor<E extends EventSchemas, Value, C extends Commands<Rows<Value>>>(
-  spec: ShardSpec<E, Value, C>,
+  spec: ShardSpec<E, Value, C> & { commands: Commands<Rows<Value>> },
 ): Actor<E, Rows<Value>, C, "shard">;
 export function defineActor<
   E extends EventSchemas,

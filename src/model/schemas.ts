@@ -13,9 +13,12 @@ const lastInstant = Date.UTC(9999, 11, 31);
 export const instant = z.int().min(0).max(lastInstant);
 
 /** A moment as a caller may write it: milliseconds since 1970, or ISO 8601 with an offset. */
-export const instantInput = z.union([instant, z.iso.datetime({ offset: true }).transform(Date.parse)], {
-  error: "expected milliseconds since 1970, or an ISO 8601 time with an offset",
-});
+export const instantInput = z.union(
+  [instant, z.iso.datetime({ offset: true }).transform(Date.parse).pipe(instant)],
+  {
+    error: "expected milliseconds since 1970, or an ISO 8601 time with an offset",
+  },
+);
 
 /** A name that is safe as a subject token and in a stream's name, on any file system. */
 export const slug = z
