@@ -1,0 +1,120 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { apiKey, credential, grants, keyUsage, peer, sessionToken, subject } from "../../src/actors/index.js";
+import { usageBucketOf } from "../../src/actors/key-usage.js";
+import { builtInProjections } from "../../src/projections/index.js";
+import { Scenario } from "../../src/testing/given.js";
+import { sha } from "../support/keys.js";
+
+// Few names, so that keys, hashes and tenants collide all the time.
+const tenants = ["default", "other"];
+const names = ["a", "b", "__proto__"];
+const minuteMs = 60_000;
+
+/** Each makes a command from a key, another name and the time. */
+const keyMoves = [
+  (_, x) => [apiKey, "create", { hash: sha(x), name: x, scopes: [x], owner: x }],
+  (_, x, now) => [
+    apiKey,
+    "create",
+    { hash: sha(x), name: x, scopes: ["admin"], expiresAt: now + 9 * minuteMs },
+  ],
+  (_, x) => [
+    apiKey,
+    "import",
+    { hash: sha(x), name: x, scopes: [], createdAt: 1, revokedAt: x === "a" ? 2 : undefined },
+  ],
+  (_, x) => [apiKey, "update", { scopes: [x], tags: [x], owner: x === "a" ? null : x, expiresAt: null }],
+  (_, x) => [apiKey, "rotate", { hash: sha(x), overlapSeconds: 300 }],
+  (_, x) => [apiKey, { a: "disable", b: "enable" }[x] ?? "revoke"],
+  (_, x) => [subject, x === "a" ? "freeze" : "unfreeze"],
+];
+const mint = (key, x) => [
+  sessionToken,
+  "mint",
+  { parentSecret: key, proof: sha(`tk_${x}`), scopes: x === "a" ? undefined : [x] },
+];
+const inEach = (read) => tenants.flatMap((tenant) => names.map((name) => read(name, { tenant })));
+
+const cases = {
+  apiKeyIndex: [keyMoves, ({ verify }) => names.flatMap((x) => [verify(x), verify(x, { scope: "a" })])],
+  sessionTokenIndex: [
+    [...keyMoves, mint, mint, mint, () => [sessionToken, "revoke"]],
+    ({ verify }) => names.map((x) => verify(`tk_${x}`)),
+  ],
+  apiKeyDirectory: [
+    [
+      ...keyMoves,
+      (id, x, now) => [keyUsage, "record", { uses: [{ id, at: now - x.length }] }, usageBucketOf(id)],
+    ],
+    ({ get, list, unusedSince, hasLiveKey }) =>
+      inEach((id, where) => [
+        get(id, where),
+        list(where),
+        list({ ...where, includeRevoked: true }),
+        unusedSince(9e12, where),
+        hasLiveKey(where),
+      ]),
+  ],
+  peerIndex: [
+    [
+      (_, x) => [peer, "put", { fingerprints: [`f:${x}`], displayName: x, resources: { r: [x] } }],
+      (_, x) => [peer, "update", { tokenHash: x === "a" ? null : sha(x), enabled: x !== "b" }],
+      (_, x) => [peer, "update", { fingerprints: [`f:${x}`], displayName: null }],
+      () => [peer, "remove"],
+    ],
+    (peers) =>
+      inEach((x, where) => [
+        peers.resolveFingerprint(`f:${x}`, where),
+        peers.resolveToken(x, where),
+        peers.list(where),
+      ]),
+  ],
+  credentialIndex: [
+    [
+      (_, x) => [credential, "put", { keyVersion: 1, salt: "", iv: "AA==", data: btoa(x) }],
+      () => [credential, "delete"],
+    ],
+    ({ get }) => inEach(get),
+  ],
+  grantIndex: [
+    [
+      (_, x) => [grants, "put", { rules: [{ tenants: [x], actors: ["*"], commands: ["*"] }] }],
+      () => [grants, "remove"],
+    ],
+    ({ list }) => list(),
+  ],
+};
+
+test.each(builtInProjections)(
+  "$name: a snapshot at any cut, and the tail, equal the whole log",
+  (projection) => {
+    const [moves, observe] = cases[projection.name];
+    const [tenant, name, move] = [tenants, names, moves].map((all) => fc.constantFrom(...all));
+    const step = fc.tuple(tenant, name, name, move, fc.constantFrom(0, 0, 1, minuteMs, 4 * minuteMs));
+    const seen = new Set();
+
+    const property = fc.property(fc.array(step, { maxLength: 40, size: "max" }), (steps) => {
+      const scenario = new Scenario();
+      const cuts = steps.map(([tenant, named, other, move, ms]) => {
+        const [actor, command, data = {}, key = named] = move(named, other, scenario.now);
+        const { refusal } = scenario.of(actor, { tenant, key }).when(command, data).after(ms);
+        expect(refusal?.code).not.toBe("invalid_input");
+        return scenario.snapshot();
+      });
+      const answers = (from) => observe(scenario.project(projection, { allTenants: true, from }));
+      const whole = answers(undefined);
+      seen.add(JSON.stringify(whole));
+      for (const cut of cuts) expect(answers(cut)).toEqual(whole);
+
+      // Tenants and groups are in different partitions, which may be read in any order.
+      const groupOf = ({ actor }) => ({ sessionToken: "0", keyUsage: "0" })[actor] ?? "1";
+      scenario.entries.sort(
+        (a, b) => groupOf(a).localeCompare(groupOf(b)) || b.tenant.localeCompare(a.tenant),
+      );
+      expect(answers(undefined)).toEqual(whole);
+    });
+    fc.assert(property, { seed: 1, numRuns: 60 });
+    expect(seen.size, "different outcomes").toBeGreaterThan(8);
+  },
+);
