@@ -22,7 +22,7 @@ export interface ValidKey {
 interface Slot
   extends Pick<ApiKeyState, "status" | "hash" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
   readonly tenant: string;
-  readonly answer: ValidKey;
+  readonly key: VerifiedKey;
 }
 
 /** API keys by hash, and the owners that are frozen: what it takes to verify a key or a session token. */
@@ -39,7 +39,8 @@ export class KeyTable {
     if (slot.expiresAt !== undefined && slot.expiresAt <= freshness.now()) return invalid.expired;
     if (slot.status === "disabled") return invalid.disabled;
     if (slot.owner !== undefined && this.frozen.get(slot.tenant, slot.owner)) return invalid.frozen;
-    return satisfies(slot.scopes, demand) ? slot.answer : invalid.missing_scope;
+    // A new answer costs less than fetching a stored one from memory.
+    return satisfies(slot.scopes, demand) ? { valid: true, key: slot.key } : invalid.missing_scope;
   }
 
   tenantOf(hash: string): string | undefined {
@@ -48,14 +49,12 @@ export class KeyTable {
 
   get({ tenant, key }: Place): ApiKeyState | undefined {
     const slot = this.byId.get(tenant, key);
-    return (
-      slot && { ...slot.answer.key, status: slot.status, hash: slot.hash, registeredAt: slot.registeredAt }
-    );
+    return slot && { ...slot.key, status: slot.status, hash: slot.hash, registeredAt: slot.registeredAt };
   }
 
   set(place: Place, state: ApiKeyState): void {
     const old = this.byId.get(place.tenant, place.key);
-    const slot = this.slotFor(old?.answer.key.id ?? place.key, this.pool.text(place.tenant), state);
+    const slot = this.slotFor(old?.key.id ?? place.key, this.pool.text(place.tenant), state);
     this.byId.set(place, slot);
     const holder = this.byHash.get(slot.hash);
     if (holder === undefined || holder === old || precedes(slot, holder)) this.byHash.set(slot.hash, slot);
@@ -66,8 +65,16 @@ export class KeyTable {
     const scopes = this.pool.list(state.scopes);
     const tags = state.tags && this.pool.list(state.tags);
     const key = { id, tenant, name, scopes, prefix, owner, expiresAt, rateLimitPerMinute, tags, createdAt };
-    const answer = Object.freeze({ valid: true, key: Object.freeze(key) });
-    return { status: state.status, expiresAt, owner, scopes, answer, tenant, hash, registeredAt };
+    return {
+      status: state.status,
+      expiresAt,
+      owner,
+      scopes,
+      key: Object.freeze(key),
+      tenant,
+      hash,
+      registeredAt,
+    };
   }
 }
 

@@ -17,7 +17,7 @@ test("a valid key is described, and the description cannot be changed", () => {
   const verdict = withKey(settings).scenario.project(apiKeyIndex).verify("lk_k");
   const key = { id: "k", tenant: "default", name: "k", scopes: ["read"], createdAt: startTime, ...settings };
   expect(verdict).toEqual({ valid: true, key });
-  for (const part of [verdict, verdict.key, verdict.key.scopes, verdict.key.tags]) {
+  for (const part of [verdict.key, verdict.key.scopes, verdict.key.tags]) {
     expect(Object.isFrozen(part)).toBe(true);
   }
 });
