@@ -19,6 +19,7 @@ export const limits = {
 
   // Waiting work
   clientPendingCommands: 100_000,
+  clientPendingBytes: 64 * mib,
   partitionPendingCommands: 10_000,
   partitionPendingBytes: 32 * mib,
   queueBytes: 128 * mib,
@@ -33,6 +34,7 @@ export const limits = {
   maxStalenessMs: 60_000,
   catchUpsPerSecond: 100,
   everywhereWaits: 10_000,
+  leaseBytes: 64 * mib,
 
   // A deployment
   regions: 16,

@@ -28,6 +28,11 @@ export class Store {
     return this.rowCount;
   }
 
+  /** When a sweep will next have something to free. */
+  get nextExpiryAt(): number {
+    return this.expiries.nextAt ?? Number.POSITIVE_INFINITY;
+  }
+
   find(actor: Actor, tenant: string, shard: string): Table | undefined {
     return this.tables.get(actor)?.get(shard)?.get(tenant);
   }
@@ -61,7 +66,7 @@ export class Store {
 
   /** Frees up to `most` expired rows, and says whether there may be more. */
   sweep(now: number, most: number): boolean {
-    if ((this.expiries.nextAt ?? Number.POSITIVE_INFINITY) > now) return false;
+    if (this.nextExpiryAt > now) return false;
     const due = this.expiries.takeDue(now, most);
     for (const { table, key } of due) {
       this.put(table, key, undefined);

@@ -1,0 +1,137 @@
+import { createPublicKey, hash, type KeyObject, sign, verify } from "node:crypto";
+import { z } from "zod";
+import type { Entry } from "../model/entry.js";
+import { type Deployment, format, logId, parseStored } from "./deployment.js";
+import type { StoredMessage } from "./jetstream.js";
+
+export const signatureHeader = "Latchlog-Signature";
+
+const count = z.int().min(0);
+
+/** The last command consumed from a stream: the stream's identity, the message, and the index within it. */
+export const cursorSchema = z.object({ stream: z.string(), seq: count, index: count });
+export type Cursor = Readonly<z.infer<typeof cursorSchema>>;
+
+const headSchema = z.object({
+  log: z.string(),
+  seq: count,
+  counter: count,
+  epoch: count,
+  time: count,
+  hash: z.string(),
+});
+
+/** A partition's log up to one commit: all that it takes to check or write the next. */
+export type Head = Readonly<z.infer<typeof headSchema>>;
+
+export const origin: Head = { log: "", seq: 0, counter: 0, epoch: 0, time: 0, hash: "" };
+
+const blobSchema = z.object({
+  id: z.string().regex(/^[\w-]+$/),
+  firstSeq: count,
+  bytes: count,
+  sha256: z.string(),
+});
+export type BlobRef = Readonly<z.infer<typeof blobSchema>>;
+
+const imageSchema = z.object({
+  at: headSchema,
+  /** The version of each actor when the image was made. */
+  actors: z.record(z.string(), z.int()),
+  state: blobSchema,
+  /** Remembered command IDs. A base has none: the log is not trimmed until they are forgotten. */
+  ids: blobSchema.optional(),
+});
+
+/** A snapshot or a base: a partition's state at one commit. */
+export type ImageRef = Readonly<z.infer<typeof imageSchema>>;
+
+const marksSchema = z.object({
+  queue: cursorSchema.optional(),
+  /** How far forwarded commands have got, in the intake stream. */
+  intake: cursorSchema.optional(),
+  snapshot: imageSchema.optional(),
+  /** The log may be trimmed up to this. */
+  base: imageSchema.optional(),
+  /** It becomes the base when it is as old as the retention. */
+  nextBase: imageSchema.optional(),
+});
+
+/** What every commit carries forward, so that the last one alone says where to begin. */
+export type Marks = Readonly<z.infer<typeof marksSchema>>;
+
+const commitSchema = z.object({
+  format: z.literal(format),
+  log: logId,
+  partition: z.string(),
+  id: z.string(),
+  counter: z.int().positive(),
+  epoch: z.int().positive(),
+  time: count,
+  prev: z.string(),
+  key: z.string(),
+  marks: marksSchema,
+  // The signature vouches for the entries. Checking their shape too would double the cost of a replay.
+  entries: z.custom<readonly Entry[]>(Array.isArray),
+});
+
+export type CommitBody = Readonly<z.infer<typeof commitSchema>>;
+
+/** A commit as read from the log. */
+export interface Commit extends CommitBody, Head {
+  readonly signature: string;
+  readonly data: Buffer;
+}
+
+/** Entries come as JSON, which each command has already paid for when its size was checked. */
+export function encodeCommit(header: Omit<CommitBody, "entries">, entries: readonly string[]): Buffer {
+  return Buffer.from(`${JSON.stringify(header).slice(0, -1)},"entries":[${entries.join(",")}]}`);
+}
+
+export function decodeCommit({ seq, data, headers }: Omit<StoredMessage, "subject">): Commit {
+  const signature = headers?.get(signatureHeader) ?? "";
+  return Object.assign(parseStored(commitSchema, data, "commit"), {
+    seq,
+    hash: hashOf(data),
+    signature,
+    data,
+  });
+}
+
+export function headOf({ log, seq, counter, epoch, time, hash }: Head): Head {
+  return { log, seq, counter, epoch, time, hash };
+}
+
+export function hashOf(data: Uint8Array): string {
+  return hash("sha256", data);
+}
+
+/** The hash is signed rather than the bytes, which the chain has hashed already. */
+function signedText(commitHash: string): Buffer {
+  return Buffer.from(`latchlog commit ${commitHash}`);
+}
+
+export function signCommit(commitHash: string, key: KeyObject): string {
+  return sign(null, signedText(commitHash), key).toString("base64");
+}
+
+/** Checks commits against a deployment's public keys. */
+export class Signatures {
+  private readonly keys: Map<string, KeyObject>;
+
+  constructor({ publicKeys }: Pick<Deployment, "publicKeys">) {
+    this.keys = new Map(
+      Object.entries(publicKeys).map(([id, x]) => [
+        id,
+        createPublicKey({ key: { kty: "OKP", crv: "Ed25519", x }, format: "jwk" }),
+      ]),
+    );
+  }
+
+  vouchFor(commit: Commit): boolean {
+    const key = this.keys.get(commit.key);
+    return (
+      key !== undefined && verify(null, signedText(commit.hash), key, Buffer.from(commit.signature, "base64"))
+    );
+  }
+}

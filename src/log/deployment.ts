@@ -1,0 +1,80 @@
+import { z } from "zod";
+import { hasCode, LatchlogError } from "../model/errors.js";
+import { groupSchema } from "../model/group.js";
+import { parseOrThrow, slug } from "../model/schemas.js";
+import { layoutSchema } from "../routing/layout.js";
+import { guardedWrite } from "./guarded-write.js";
+import type { JetStream } from "./jetstream.js";
+
+/** The version of everything that is stored. */
+export const format = 1;
+
+export const logId = z.string().regex(/^[0-9a-f]{16}$/);
+
+// Loose, so that a host keeps what a later release has added without changing the format.
+export const deploymentSchema = z.looseObject({
+  format: z.literal(format),
+  /** The log's identity. A restore gives it a new one, and lists the old one last in `ancestors`. */
+  log: logId,
+  ancestors: z.array(logId),
+  layout: layoutSchema,
+  replicas: z.int().min(1).max(5),
+  /** The NATS server tag that a region's streams are placed by. */
+  regionTags: z.record(slug, z.string()),
+  /** Set by the operator, over a group's own: seconds, or null for ever. */
+  retention: z.record(slug, z.int().positive().nullable()),
+  /** The groups whose streams exist. */
+  groups: z.record(slug, groupSchema.shape.placement),
+  /** Ed25519 keys that may sign commits, by ID, in base64url. */
+  publicKeys: z.record(z.string(), z.string()),
+  /** IDs in the keyring. */
+  signingKey: z.string(),
+  digestKey: z.string(),
+});
+
+/** What all hosts and clients of a namespace agree on. It holds no secret. */
+export type Deployment = Readonly<z.infer<typeof deploymentSchema>>;
+
+export interface StoredDeployment {
+  readonly deployment: Deployment;
+  readonly seq: number;
+}
+
+export async function findDeployment(js: JetStream): Promise<StoredDeployment | undefined> {
+  const message = await js.last(js.names.register("meta", "deployment")).catch((error: unknown) => {
+    if (hasCode(error, "stream_missing")) return undefined;
+    throw error;
+  });
+  if (message === undefined) return undefined;
+  return { deployment: parseStored(deploymentSchema, message.data, "deployment"), seq: message.seq };
+}
+
+export async function readDeployment(js: JetStream): Promise<Deployment> {
+  const stored = await findDeployment(js);
+  if (stored !== undefined) return stored.deployment;
+  throw new LatchlogError(
+    "not_deployed",
+    `this NATS has no Latchlog namespace "${js.names.namespace}"; run \`latchlog serve\` on it first`,
+  );
+}
+
+/** Throws `fenced` if the record has changed since `afterSeq`. */
+export function writeDeployment(js: JetStream, deployment: Deployment, afterSeq: number): Promise<number> {
+  const data = Buffer.from(JSON.stringify(deployment));
+  return guardedWrite(js, { place: js.names.register("meta", "deployment"), afterSeq, data });
+}
+
+/** Reads a stored JSON record, telling one that is damaged from one that a later release wrote. */
+export function parseStored<T>(schema: z.ZodType<T>, data: Buffer, what: string): T {
+  let value: { format?: unknown } | null;
+  try {
+    value = JSON.parse(data.toString());
+  } catch {
+    throw new LatchlogError("damaged", `${what}: not JSON`);
+  }
+  if (typeof value?.format === "number" && value.format > format) {
+    const problem = `${what}: stored in format ${value.format}, and this release reads up to ${format}`;
+    throw new LatchlogError("newer_format", `${problem}; upgrade Latchlog`);
+  }
+  return parseOrThrow(schema, value, what, "damaged");
+}

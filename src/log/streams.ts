@@ -1,0 +1,118 @@
+import { randomUUID } from "node:crypto";
+import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "@nats-io/jetstream";
+import { nanos } from "@nats-io/transport-node";
+import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
+import type { Group } from "../model/group.js";
+import { limits } from "../model/limits.js";
+import { partitionsOf } from "../routing/layout.js";
+import type { Deployment } from "./deployment.js";
+import { apiCodeOf, identityKey, type JetStream, natsFailure } from "./jetstream.js";
+import type { Names, Place } from "./names.js";
+import { backoffMs, pause } from "./waiting.js";
+
+export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
+
+const leaseKeptMs = limits.maxStalenessMs + 10_000;
+const creationPatienceMs = 30_000;
+const nameInUse = 10058;
+/** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
+const lastingRefusals = new Set([10074, 10065, 10047, 10027, 10052, 10113, 10039]);
+
+function spec({ stream, subject }: Place, rest: Partial<StreamConfig> = {}): StreamSpec {
+  return { name: stream, subjects: [subject], ...rest };
+}
+
+/** The deployment's record and its keyring. */
+export function rootStreams(names: Names): StreamSpec[] {
+  return [names.register("meta", "*"), names.register("key", "*")].map((place) =>
+    spec(place, { max_msgs_per_subject: 1 }),
+  );
+}
+
+export function sharedStreams(names: Names, queueBytes: number): StreamSpec[] {
+  return [
+    spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
+    spec(names.lease(), { max_age: nanos(leaseKeptMs), ...queueLimits(limits.leaseBytes) }),
+    spec(names.intake(), queueLimits(queueBytes)),
+  ];
+}
+
+export function groupStreams(
+  names: Names,
+  { layout, regionTags }: Deployment,
+  group: Pick<Group, "name" | "placement">,
+  queueBytes: number,
+): StreamSpec[] {
+  const placed = (region: string): Partial<StreamConfig> => {
+    const tag = Object.hasOwn(regionTags, region) ? regionTags[region] : undefined;
+    return tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
+  };
+  const sites = partitionsOf(layout, group).filter(({ index }) => index === 0);
+  const shelves = (["snap", "base"] as const).map((shelf) =>
+    spec(names.shelf(shelf, group.name, `${layout.number}.${group.name}.>`), placed(layout.homeRegion)),
+  );
+  return shelves.concat(
+    sites.flatMap(({ site, region }) => [
+      spec(names.log({ site, name: `${site}.*` }), placed(region)),
+      spec(names.queue({ site, name: `${site}.*` }), { ...placed(region), ...queueLimits(queueBytes) }),
+    ]),
+  );
+}
+
+/** A full queue refuses new commands. It never drops old ones. */
+function queueLimits(queueBytes: number): Partial<StreamConfig> {
+  return { max_bytes: queueBytes, discard: DiscardPolicy.New };
+}
+
+/** Makes the streams that are missing, and brings the replicas and placement of the others into line. */
+export async function ensureStreams(
+  js: JetStream,
+  specs: readonly StreamSpec[],
+  replicas: number,
+): Promise<void> {
+  await Promise.all(
+    specs.map((wanted) => patiently(() => ensureStream(js, { ...wanted, num_replicas: replicas }))),
+  );
+}
+
+/** Tries again while NATS is `unavailable`, as a cluster is until it has elected its leaders. */
+export async function patiently<T>(attempt: () => Promise<T>): Promise<T> {
+  const giveUpAt = performance.now() + creationPatienceMs;
+  for (let failures = 0; ; failures++) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!hasCode(error, "unavailable") || performance.now() > giveUpAt) throw error;
+      await pause(backoffMs(failures, 20, 1000));
+    }
+  }
+}
+
+async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
+  const { name, num_replicas, placement } = wanted;
+  const existing = await js.info(name).catch((error: unknown) => {
+    if (hasCode(error, "stream_missing")) return undefined;
+    throw error;
+  });
+  try {
+    if (existing === undefined) {
+      const metadata = { [identityKey]: randomUUID() };
+      await js.manager.streams.add({
+        storage: StorageType.File,
+        retention: RetentionPolicy.Limits,
+        metadata,
+        ...wanted,
+      });
+    } else if (existing.config.num_replicas !== num_replicas) {
+      await js.manager.streams.update(name, { num_replicas });
+    } else if (placement && placement.tags?.join() !== existing.config.placement?.tags?.join()) {
+      await js.manager.streams.update(name, { placement });
+    }
+  } catch (cause) {
+    const code = apiCodeOf(cause);
+    // Another host has just made it.
+    if (code === nameInUse) return;
+    if (code === undefined || !lastingRefusals.has(code)) throw natsFailure(cause, `set up ${name}`);
+    throw new LatchlogError("nats_refused", `NATS will not set up ${name}: ${messageOf(cause)}`, { cause });
+  }
+}

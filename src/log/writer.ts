@@ -1,0 +1,136 @@
+import { randomUUID } from "node:crypto";
+import { z } from "zod";
+import { LatchlogError } from "../model/errors.js";
+import {
+  type Cursor,
+  cursorSchema,
+  encodeCommit,
+  type Head,
+  hashOf,
+  type Marks,
+  signatureHeader,
+  signCommit,
+} from "./commit.js";
+import { format, parseStored } from "./deployment.js";
+import { guardedWrite } from "./guarded-write.js";
+import type { HostKeys } from "./keyring.js";
+import type { PartitionLog } from "./log.js";
+
+const fenceSchema = z.object({
+  log: z.string(),
+  epoch: z.int(),
+  counter: z.int(),
+  time: z.int(),
+  queue: cursorSchema.optional(),
+  intake: cursorSchema.optional(),
+});
+
+/**
+ * A partition's second guarded subject, which keeps only its last message. Writing to it proves
+ * ownership as a commit would, so strong reads and junk need not grow a permanent log.
+ */
+type Fence = z.infer<typeof fenceSchema>;
+
+export async function readFence(log: PartitionLog): Promise<{ seq: number; fence: Fence | undefined }> {
+  const message = await log.js.last(log.js.names.register("fence", log.partition.name));
+  const fence = message && parseStored(fenceSchema, message.data, "fence");
+  return { seq: message?.seq ?? 0, fence: fence?.log === log.deployment.log ? fence : undefined };
+}
+
+/** The one writer of a partition. After any failure it is spent: reload, and take over again. */
+export class LogWriter {
+  /** No later commit, by this owner or the next, has an earlier time. */
+  time: number;
+  private readonly epoch: number;
+  private fenceSeq = 0;
+
+  private constructor(
+    private readonly log: PartitionLog,
+    private readonly signing: HostKeys["signing"],
+    public head: Head,
+    public marks: Marks,
+    private readonly signal: AbortSignal,
+  ) {
+    this.epoch = head.epoch + 1;
+    this.time = head.time;
+  }
+
+  /**
+   * Shuts the last owner out of the log, and then out of the fence. Until the second step that owner
+   * may still answer reads, and rightly: this one has changed nothing yet.
+   */
+  static async takeOver(
+    log: PartitionLog,
+    signing: HostKeys["signing"],
+    from: { head: Head; marks: Marks },
+    now: number,
+    signal: AbortSignal,
+  ): Promise<LogWriter> {
+    const writer = new LogWriter(log, signing, from.head, from.marks, signal);
+    await writer.append(Math.max(now, writer.time), []);
+    const { seq, fence } = await readFence(log);
+    if (fence !== undefined && fence.epoch >= writer.epoch) {
+      throw new LatchlogError("fenced", `another host has taken ${log.partition.name}`);
+    }
+    const { marks } = writer;
+    writer.marks = {
+      ...marks,
+      queue: later(marks.queue, fence?.queue),
+      intake: later(marks.intake, fence?.intake),
+    };
+    writer.fenceSeq = seq;
+    await writer.prove(Math.max(writer.time, fence?.time ?? 0));
+    return writer;
+  }
+
+  /** Stores a commit with these entries, given as JSON, and resolves to its size in bytes. */
+  async append(time: number, entries: readonly string[], marks: Marks = this.marks): Promise<number> {
+    const { log, head, epoch, signing, signal } = this;
+    const stamp = { log: log.deployment.log, counter: head.counter + 1, epoch, time };
+    const data = encodeCommit(
+      {
+        format,
+        partition: log.partition.name,
+        id: randomUUID(),
+        ...stamp,
+        prev: head.hash,
+        key: signing.id,
+        marks,
+      },
+      entries,
+    );
+    const hash = hashOf(data);
+    const headers = { [signatureHeader]: signCommit(hash, signing.key) };
+    const seq = await guardedWrite(log.js, { place: log.place, afterSeq: head.seq, data, headers, signal });
+    this.head = { ...stamp, seq, hash };
+    this.marks = marks;
+    this.time = time;
+    return data.length;
+  }
+
+  /** Proves that this is still the owner, and records the time and the commands consumed, outside the log. */
+  async prove(time: number, marks: Marks = this.marks): Promise<void> {
+    const { log, head, epoch, fenceSeq, signal } = this;
+    const { queue, intake } = marks;
+    const fence: Fence = { log: log.deployment.log, epoch, counter: head.counter, time, queue, intake };
+    this.fenceSeq = await guardedWrite(log.js, {
+      place: log.js.names.register("fence", log.partition.name),
+      afterSeq: fenceSeq,
+      data: Buffer.from(JSON.stringify({ ...fence, after: fenceSeq })),
+      signal,
+    });
+    this.marks = marks;
+    this.time = time;
+  }
+}
+
+export function isAfter(cursor: Cursor, other: Cursor | undefined): boolean {
+  if (other?.stream !== cursor.stream) return true;
+  return cursor.seq === other.seq ? cursor.index > other.index : cursor.seq > other.seq;
+}
+
+/** Of two streams, the log's is kept: at worst, commands that changed nothing are judged again. */
+function later(inLog: Cursor | undefined, inFence: Cursor | undefined): Cursor | undefined {
+  if (inLog === undefined || inFence === undefined) return inLog ?? inFence;
+  return inLog.stream === inFence.stream && isAfter(inFence, inLog) ? inFence : inLog;
+}
