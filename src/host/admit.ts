@@ -1,0 +1,102 @@
+import { hash } from "node:crypto";
+import { LatchlogError } from "../model/errors.js";
+import { canonicalJson } from "../model/json.js";
+import { commandOf } from "../model/registry.js";
+import { callerName, parseOrThrow } from "../model/schemas.js";
+import type { Order } from "../state/context.js";
+import { assertCommandSize, checkEnvelope, directOnly, idOf } from "../wire/envelope.js";
+import { type Failure, failure, type Lane } from "../wire/protocol.js";
+import { countTurnedAway, type Surroundings } from "./surroundings.js";
+
+export interface Arrival {
+  readonly caller: string;
+  readonly lane: Lane;
+  /** Whether the message is large enough for one of its commands to be over the limit. */
+  readonly measure: boolean;
+  /** The ID of a command that brought none. */
+  idAt(index: number): string;
+}
+
+/** Checks and routes one command. What fails here is answered and counted, and leaves no entry. */
+export function admit(host: Surroundings, raw: unknown, index: number, arrival: Arrival): Order | Failure {
+  try {
+    return toOrder(host, raw, index, arrival);
+  } catch (error) {
+    return turnAway(host, idOf(raw), error);
+  }
+}
+
+export function assertCaller(caller: string): void {
+  parseOrThrow(callerName, caller, "caller", "invalid_request");
+}
+
+function toOrder(
+  { registry, router, keys }: Surroundings,
+  raw: unknown,
+  index: number,
+  arrival: Arrival,
+): Order {
+  const { caller, lane } = arrival;
+  const envelope = checkEnvelope(raw);
+  if (arrival.measure) assertCommandSize(Buffer.byteLength(JSON.stringify(raw)));
+  const { id = arrival.idAt(index), tenant, key, data, deadline, remember, correlationId } = envelope;
+  const actor = registry.actor(envelope.actor);
+  const command = commandOf(actor, envelope.command);
+  if (command.directOnly && lane === "queued") throw directOnly(actor.name, envelope.command);
+  const input = parseOrThrow(command.input, data, "data", "invalid_input");
+  const address = router.route(actor, command, { id, caller, tenant, key }, () => input);
+  // The deadline is left out: a caller that sends a command again may give it more time.
+  const request = `${JSON.stringify([tenant, actor.name, key, envelope.command])}${canonicalJson(data)}`;
+  const digest = hash("sha256", keys.digest + request, "base64url").slice(0, 22);
+  return {
+    id,
+    caller,
+    actor,
+    commandName: envelope.command,
+    command,
+    address,
+    input,
+    digest,
+    deadline,
+    remember,
+    correlationId,
+  };
+}
+
+export function isFailure(admitted: Order | Failure): admitted is Failure {
+  return "error" in admitted;
+}
+
+/** A coded error is the caller's to see. Anything else is a fault in an actor's code, and the operator's. */
+export function turnAway(host: Surroundings, id: string | null, error: unknown): Failure {
+  if (!(error instanceof LatchlogError)) return fault(host, id, error, undefined);
+  countTurnedAway(host, error.code);
+  return failure(id, error.code, error.message);
+}
+
+export function fault(
+  host: Surroundings,
+  id: string | null,
+  error: unknown,
+  order: Order | undefined,
+): Failure {
+  countTurnedAway(host, "internal");
+  // What an actor's code throws may quote its input, so the message is kept only where that holds no secret.
+  const mayQuoteSecret = order === undefined || order.command.directOnly || order.command.secretResult;
+  const stack =
+    (error instanceof Error && error.stack?.split("\n").filter((line) => /^\s+at /.test(line))) || [];
+  const cause = error instanceof LatchlogError || !mayQuoteSecret ? describe(error) : "(withheld)";
+  host.logger.error(
+    { id, actor: order?.actor.name, command: order?.commandName, cause, stack },
+    "an actor threw",
+  );
+  return failure(
+    id,
+    "internal",
+    "the actor's code failed, and nothing changed; the host's log has the cause",
+  );
+}
+
+function describe(thrown: unknown): string {
+  return thrown instanceof Error ? thrown.message : `a thrown ${typeof thrown}`;
+}

@@ -1,0 +1,131 @@
+import type { Subscription } from "@nats-io/transport-node";
+import type { Cursor } from "../log/commit.js";
+import { identityOf, natsFailure } from "../log/jetstream.js";
+import { Reader } from "../log/reader.js";
+import { Bell, ignore, pause } from "../log/waiting.js";
+import { isAfter } from "../log/writer.js";
+import { limits } from "../model/limits.js";
+import type { Partition } from "../routing/layout.js";
+import { type Failure, failure } from "../wire/protocol.js";
+import { isFailure } from "./admit.js";
+import { directJobs, queuedJobs } from "./arrivals.js";
+import { Backlog, type Job } from "./job.js";
+import { countTurnedAway, type Surroundings } from "./surroundings.js";
+
+const drainMs = 200;
+/** The queue is read only this far ahead: the rest is safer, and no slower, in JetStream. */
+const readAheadJobs = 4000;
+const readAheadBytes = 4 * 1024 * 1024;
+
+interface Clerk {
+  /** Jobs that have left the backlogs but still take memory. */
+  elsewhere(): { length: number; bytes: number };
+  onArrival(): void;
+  onFailure(error: unknown): void;
+}
+
+/** Where a partition's commands arrive, from both lanes, and wait within bounds. */
+export class Desk {
+  readonly direct = new Backlog();
+  readonly queued = new Backlog();
+  /** While set, direct commands are turned away with it rather than kept waiting. */
+  trouble: string | undefined;
+  readonly room = new Bell();
+  private readonly calls: Subscription;
+  private reader: Reader | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly host: Surroundings,
+    private readonly partition: Partition,
+    cursor: Cursor | undefined,
+    private readonly clerk: Clerk,
+  ) {
+    // No queue group: a frozen former owner would go on getting its share of the calls.
+    const subject = host.js.names.call("*", partition);
+    this.calls = host.js.nats.subscribe(subject, {
+      callback: (error, message) => {
+        if (error) return clerk.onFailure(natsFailure(error, `subscribe to ${subject}`));
+        for (const job of directJobs(host, partition, message)) this.receive(job);
+        clerk.onArrival();
+      },
+    });
+    this.readQueue(cursor).catch((error: unknown) => this.closed || clerk.onFailure(error));
+  }
+
+  /** Stops taking commands. Direct ones already on their way are still received. */
+  async drain(): Promise<void> {
+    this.stopQueue();
+    await Promise.race([this.calls.drain().catch(ignore), pause(drainMs)]);
+  }
+
+  close(): void {
+    this.stopQueue();
+    if (!this.host.js.nats.isClosed()) this.calls.unsubscribe();
+  }
+
+  private receive(job: Job): void {
+    const { admitted } = job;
+    if (admitted === undefined) return;
+    const refusal = isFailure(admitted) ? admitted : this.refusalOf(admitted.id);
+    if (refusal === undefined) this.direct.push(job);
+    else job.answer?.set(job.index, refusal);
+  }
+
+  private refusalOf(id: string): Failure | undefined {
+    if (this.trouble !== undefined) return failure(id, "unavailable", this.trouble);
+    const { length, bytes } = this.clerk.elsewhere();
+    const { partitionPendingCommands: mostJobs, partitionPendingBytes: mostBytes } = limits;
+    if (this.direct.length + length < mostJobs && this.direct.bytes + bytes < mostBytes) return undefined;
+    countTurnedAway(this.host, "overloaded");
+    return failure(
+      id,
+      "overloaded",
+      `${mostJobs} commands or ${mostBytes} bytes already wait at this partition`,
+    );
+  }
+
+  private async readQueue(cursor: Cursor | undefined): Promise<void> {
+    const { host, partition, queued } = this;
+    const place = host.js.names.queue(partition);
+    const stream = identityOf(await host.js.info(place.stream));
+    if (this.closed) return;
+    // From the cursor's own message, which may have been consumed only in part.
+    this.reader = new Reader(host.js, place, cursor?.stream === stream ? cursor.seq - 1 : 0, stream);
+    const hasRoom = (): boolean => this.closed || this.hasRoomToRead();
+    for (;;) {
+      for (const message of await this.reader.next()) {
+        if (!hasRoom()) await this.room.until(hasRoom);
+        if (this.closed) return;
+        for (const job of queuedJobs(host, partition, stream, message)) {
+          if (job.queue !== undefined && isAfter(job.queue, cursor)) queued.push(job);
+          // If the last was consumed too, the message has had its reply, and this one is never completed.
+          else if (!job.endsMessage) job.answer?.set(job.index, consumedBefore(job));
+        }
+        this.clerk.onArrival();
+      }
+    }
+  }
+
+  private hasRoomToRead(): boolean {
+    const { length, bytes } = this.clerk.elsewhere();
+    const mayHoldMore = length < limits.partitionPendingCommands && bytes < limits.partitionPendingBytes;
+    return mayHoldMore && this.queued.length < readAheadJobs && this.queued.bytes < readAheadBytes;
+  }
+
+  /** Queued commands that were not decided are the next owner's, which reads them from the cursor. */
+  private stopQueue(): void {
+    this.closed = true;
+    this.reader?.close();
+    this.queued.takeAll();
+    this.room.ring();
+  }
+}
+
+function consumedBefore({ admitted }: Job): Failure {
+  return failure(
+    admitted?.id ?? null,
+    "unavailable",
+    "an earlier owner decided it; send it again for the outcome",
+  );
+}

@@ -1,0 +1,56 @@
+import type { Cursor } from "../log/commit.js";
+import type { Order } from "../state/context.js";
+import type { Failure, Lane } from "../wire/protocol.js";
+import type { AnyReply } from "./answer.js";
+
+/** What came of a command's prepare step. */
+export type Preparation = { readonly value: unknown } | { readonly failure: Failure };
+
+/** One command on its way through a partition. */
+export interface Job {
+  /** A queued message that is junk is still a job, with neither, so that the queue moves past it. */
+  readonly admitted: Order | Failure | undefined;
+  readonly lane: Lane | "timer";
+  readonly answer: { set(index: number, reply: AnyReply): void } | undefined;
+  readonly index: number;
+  readonly bytes: number;
+  /** Its place in the partition's queue, and in the intake if it was forwarded from there. */
+  readonly queue?: Cursor;
+  readonly intake?: Cursor | undefined;
+  /** Whether it is the last of its queued message. */
+  readonly endsMessage?: boolean;
+  preparation?: Preparation | "running";
+}
+
+/** A first-in, first-out list that knows what it holds. */
+export class Backlog {
+  bytes = 0;
+  private jobs: Job[] = [];
+  private first = 0;
+
+  get length(): number {
+    return this.jobs.length - this.first;
+  }
+
+  push(job: Job): void {
+    this.jobs.push(job);
+    this.bytes += job.bytes;
+  }
+
+  peek(offset = 0): Job | undefined {
+    return this.jobs[this.first + offset];
+  }
+
+  shift(): void {
+    this.bytes -= this.peek()?.bytes ?? 0;
+    if (++this.first * 2 < this.jobs.length) return;
+    this.jobs = this.jobs.slice(this.first);
+    this.first = 0;
+  }
+
+  takeAll(): Job[] {
+    const jobs = this.jobs.slice(this.first);
+    [this.jobs, this.first, this.bytes] = [[], 0, 0];
+    return jobs;
+  }
+}

@@ -1,0 +1,103 @@
+import type { JetStream } from "../log/jetstream.js";
+import { type Lease, leaseSchema, tryParse } from "../log/lease.js";
+import { hostCaller } from "../log/names.js";
+import { Reader } from "../log/reader.js";
+import { Bell } from "../log/waiting.js";
+import { LatchlogError } from "../model/errors.js";
+import type { FollowerLease } from "../wire/protocol.js";
+
+const barrierMs = 2000;
+
+export interface Holder {
+  readonly id: string;
+  readonly caller: string;
+  lease: Lease;
+  /** On this host's monotonic clock, from when it read the renewal: so never before the follower's own. */
+  expiresAt: number;
+  /** The last commit that it has acknowledged in each partition. */
+  readonly acknowledged: Map<string, number>;
+}
+
+/** The followers that may be serving, from a standing read of the lease stream. */
+export class Leases {
+  /** By caller and lease ID. */
+  readonly holders = new Map<string, Holder>();
+  readonly changed = new Bell();
+  private reader: Reader;
+  private readSeq = 0;
+  private prunedAt = 0;
+  private stopped = false;
+
+  constructor(private readonly js: JetStream) {
+    this.reader = new Reader(js, js.names.lease(), 0);
+    void this.follow();
+  }
+
+  get status(): FollowerLease[] {
+    const now = performance.now();
+    return [...this.holders.values()]
+      .filter(({ expiresAt }) => expiresAt > now)
+      .map(({ id, caller, lease: { projection, version, counters }, expiresAt }) => ({
+        id,
+        caller,
+        projection,
+        version,
+        counters,
+        expiresInMs: Math.ceil(expiresAt - now),
+      }));
+  }
+
+  /** Resolves once every renewal stored before the call is known here. A write proves that; a read would not. */
+  async catchUp(): Promise<void> {
+    const { reader } = this;
+    const seq = await this.js.publish(this.js.names.lease(hostCaller, "barrier").subject, "");
+    if (await this.changed.until(() => this.reader === reader && this.readSeq >= seq, barrierMs)) return;
+    reader.reopen();
+    throw new LatchlogError("unavailable", "the followers' leases cannot be read");
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.reader.close();
+    this.changed.ring();
+  }
+
+  private async follow(): Promise<void> {
+    while (!this.stopped) {
+      try {
+        for (const { subject, seq, data } of await this.reader.next()) {
+          this.note(subject, tryParse(leaseSchema, data));
+          this.readSeq = seq;
+        }
+        this.prune();
+        this.changed.ring();
+      } catch {
+        // The stream is missing or new. The holders that are known stay until their time is up.
+        this.readSeq = 0;
+        if (!this.stopped) await this.changed.wait(1000);
+        if (!this.stopped) this.reader = new Reader(this.js, this.js.names.lease(), 0);
+      }
+    }
+  }
+
+  private note(subject: string, lease: Lease | undefined): void {
+    if (lease === undefined) return;
+    const [, , caller = "", id = ""] = subject.split(".");
+    const expiresAt = performance.now() + lease.ttlMs;
+    const holder = this.holders.get(`${caller}.${id}`) ?? {
+      id,
+      caller,
+      lease,
+      expiresAt,
+      acknowledged: new Map(),
+    };
+    this.holders.set(`${caller}.${id}`, Object.assign(holder, { lease, expiresAt }));
+  }
+
+  private prune(): void {
+    const now = performance.now();
+    if (now - this.prunedAt < 1000) return;
+    this.prunedAt = now;
+    for (const [name, { expiresAt }] of this.holders) if (expiresAt <= now) this.holders.delete(name);
+  }
+}

@@ -1,0 +1,50 @@
+import { LatchlogError } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import { type Order, ShardContext, type World } from "../state/context.js";
+import { fault, turnAway } from "./admit.js";
+import type { Preparation } from "./job.js";
+import type { Surroundings } from "./surroundings.js";
+
+/**
+ * Runs a command's prepare step. It never throws or rejects. A `LatchlogError` from the step is the
+ * caller's answer, and like any failure here leaves no entry, so that a retry is judged afresh.
+ */
+export function prepare(
+  host: Surroundings,
+  world: World,
+  order: Order,
+  now: number,
+): Preparation | Promise<Preparation> {
+  const failed = (error: unknown): Preparation => ({
+    failure:
+      error instanceof LatchlogError ? turnAway(host, order.id, error) : fault(host, order.id, error, order),
+  });
+  const { tenant, key } = order.address;
+  const abort = new AbortController();
+  try {
+    const state = new ShardContext(world, order, now, undefined).ownState();
+    const value = order.command.prepare?.(order.input, {
+      tenant,
+      key,
+      caller: order.caller,
+      state,
+      signal: abort.signal,
+    });
+    if (!isThenable(value)) return { value };
+    return new Promise<unknown>((resolve, reject) => {
+      const timer = setTimeout(() => {
+        reject(new LatchlogError("prepare_timeout", `the prepare step took over ${limits.prepareMs} ms`));
+        abort.abort();
+      }, limits.prepareMs).unref();
+      Promise.resolve(value)
+        .then(resolve, reject)
+        .finally(() => clearTimeout(timer));
+    }).then((resolved) => ({ value: resolved }), failed);
+  } catch (error) {
+    return failed(error);
+  }
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === "object" && value !== null && "then" in value && typeof value.then === "function";
+}

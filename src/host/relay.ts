@@ -1,0 +1,51 @@
+import { randomUUID } from "node:crypto";
+import type { Msg } from "@nats-io/transport-node";
+import { toBuffer } from "../log/jetstream.js";
+import { isRecord } from "../model/json.js";
+import { Courier } from "../wire/courier.js";
+import { failure } from "../wire/protocol.js";
+import { type Arrival, admit, isFailure } from "./admit.js";
+import { openMessage } from "./answer.js";
+import type { Surroundings } from "./surroundings.js";
+
+const timeoutMs = 10_000;
+
+/** Does for a direct call that came without a route what the client library would: routes and retries. */
+export class Relay {
+  private readonly courier: Courier;
+
+  constructor(private readonly host: Surroundings) {
+    this.courier = new Courier(host.js);
+  }
+
+  receive(message: Msg): void {
+    const { host } = this;
+    const caller = host.js.names.callerIn(message.subject);
+    const opened = openMessage(host, caller, toBuffer(message.data), message.reply);
+    if (opened === undefined) return;
+    const { commands, answer } = opened;
+    const arrival: Arrival = { caller, lane: "direct", measure: true, idAt: () => randomUUID() };
+    for (const [index, command] of commands.entries()) {
+      const admitted = admit(host, command, index, arrival);
+      if (isFailure(admitted)) {
+        answer.set(index, admitted);
+        continue;
+      }
+      const { id, address } = admitted;
+      const json = JSON.stringify(isRecord(command) ? { ...command, id } : command);
+      const subject = host.js.names.call(caller, address.partition);
+      this.courier.send(
+        { id, json, bytes: Buffer.byteLength(json), subject, lane: "direct", wantsReply: true, timeoutMs },
+        {
+          delivered: (reply) => answer.set(index, reply ?? null),
+          failed: ({ message: why }) =>
+            answer.set(index, failure(id, "unavailable", `${why}; send it again with this ID`)),
+        },
+      );
+    }
+  }
+
+  drain(): Promise<void> {
+    return this.courier.drain();
+  }
+}

@@ -1,0 +1,189 @@
+import type { Cursor, Marks } from "../log/commit.js";
+import { isAfter } from "../log/writer.js";
+import { type Refused, refuse } from "../model/decision.js";
+import { quote } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import type { Order, World } from "../state/context.js";
+import { execute, type Outcome, record } from "../state/execute.js";
+import { type Failure, failure } from "../wire/protocol.js";
+import { fault, isFailure } from "./admit.js";
+import type { AnyReply } from "./answer.js";
+import type { Job } from "./job.js";
+import { type Fingerprint, fingerprintOf, type RememberedIds, rememberedUntil } from "./remembered-ids.js";
+import { idReused } from "./repeats.js";
+import { countTurnedAway, type Surroundings } from "./surroundings.js";
+
+/** With the largest entry on top, and the header, a commit still fits in one message. */
+const fullAtBytes = limits.messageBytes - limits.entryBytes - 64 * 1024;
+/** Bounds how long one round holds the event loop. */
+const fullAtJobs = 2000;
+
+/** Why a job cannot be decided yet: it needs its prepare step, or the host cannot judge it just now. */
+export type Hold = "prepare" | Failure;
+
+interface Decided {
+  readonly order: Order;
+  readonly outcome: Outcome;
+}
+
+/** The commands of one commit, decided in order at one instant. Nobody hears of them until it is stored. */
+export class Round {
+  readonly entries: string[] = [];
+  readonly jobs: Job[] = [];
+  /** Commands that earlier commits hold. */
+  readonly repeats: { job: Job; order: Order; seq: number }[] = [];
+  /** The queue has been consumed up to and including this message. */
+  consumedSeq = 0;
+  private readonly answers: { job: Job; with: Decided | AnyReply }[] = [];
+  private readonly recorded = new Map<Fingerprint, Decided>();
+  private queue: Cursor | undefined;
+  private intake: Cursor | undefined;
+  private bytes = 0;
+  private dayIds = 0;
+  private readonly idRoom: number;
+
+  constructor(
+    private readonly host: Surroundings,
+    private readonly world: World,
+    private readonly ids: RememberedIds,
+    private readonly before: Marks,
+    readonly now: number,
+  ) {
+    this.queue = before.queue;
+    this.intake = before.intake;
+    this.idRoom = limits.rememberedIds - ids.size;
+  }
+
+  get isFull(): boolean {
+    return this.bytes >= fullAtBytes || this.jobs.length >= fullAtJobs;
+  }
+
+  get marks(): Marks {
+    return { ...this.before, queue: this.queue, intake: this.intake };
+  }
+
+  /** Decides a job, or says why it must wait. */
+  take(job: Job): Hold | undefined {
+    const { admitted } = job;
+    const isEcho = job.intake !== undefined && !isAfter(job.intake, this.intake);
+    if (admitted !== undefined && isFailure(admitted)) this.answers.push({ job, with: admitted });
+    else if (admitted !== undefined) {
+      const hold = this.decide(job, admitted, isEcho);
+      if (hold !== undefined) return hold;
+    }
+    this.jobs.push(job);
+    this.queue = job.queue ?? this.queue;
+    if (!isEcho) this.intake = job.intake ?? this.intake;
+    if (job.endsMessage) this.consumedSeq = job.queue?.seq ?? 0;
+    return undefined;
+  }
+
+  /** Once the commit is stored: remembers its commands, and releases their replies. */
+  conclude(seq: number, position: string): void {
+    for (const [id, { order }] of this.recorded)
+      this.ids.add(id, rememberedUntil(order, this.now), seq, this.now);
+    for (const { job, with: answer } of this.answers) {
+      job.answer?.set(job.index, answer !== null && "outcome" in answer ? replyTo(answer, position) : answer);
+    }
+  }
+
+  /** `isEcho` marks a command that a forwarder has sent twice. It may be answered, but not decided again. */
+  private decide(job: Job, order: Order, isEcho: boolean): Hold | undefined {
+    const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
+    const twin = this.recorded.get(id);
+    const seq = twin ? undefined : this.ids.find(id, this.now);
+    if (twin !== undefined) {
+      this.answers.push({ job, with: twin.order.digest === order.digest ? twin : idReused(order.id) });
+    } else if (seq !== undefined) this.repeats.push({ job, order, seq });
+    else if (isEcho) this.answers.push({ job, with: null });
+    else return this.decideAfresh(job, order, id);
+    return undefined;
+  }
+
+  private decideAfresh(job: Job, asked: Order, id: Fingerprint): Hold | undefined {
+    const { actor, commandName, caller, address } = asked;
+    const allowed =
+      job.lane === "timer" || this.host.authorize(caller, address.tenant, actor.name, commandName);
+    // A stranger's command is an entry, but takes none of the day's quota.
+    const order = allowed ? asked : { ...asked, remember: undefined };
+    if (allowed === undefined)
+      return failure(order.id, "unavailable", "this host's copy of the grants is stale");
+    if (this.recorded.size >= this.idRoom && order.command.kind !== "query") {
+      return failure(
+        order.id,
+        "overloaded",
+        `this partition remembers ${limits.rememberedIds} command IDs already`,
+      );
+    }
+    const refusal = allowed ? this.lateness(order) : forbidden(order);
+    const unfit = this.unfitness(order);
+    if (!refusal && !unfit && order.command.prepare && typeof job.preparation !== "object") return "prepare";
+    const outcome = unfit ?? this.outcomeOf(job, order, refusal);
+    if ("ok" in outcome) {
+      this.answers.push({ job, with: outcome });
+      return undefined;
+    }
+    const decided = { order, outcome };
+    this.answers.push({ job, with: decided });
+    if (outcome.entry !== undefined) {
+      this.entries.push(outcome.entry.json);
+      this.bytes += outcome.entry.bytes;
+      this.recorded.set(id, decided);
+      if (order.remember) this.dayIds++;
+    } else if (outcome.error && order.command.kind !== "query")
+      countTurnedAway(this.host, outcome.error.code);
+    return undefined;
+  }
+
+  private outcomeOf({ preparation }: Job, order: Order, refusal: Refused | undefined): Outcome | Failure {
+    if (refusal) return record(order, refusal);
+    if (typeof preparation === "object" && "failure" in preparation) return preparation.failure;
+    try {
+      return execute(
+        this.world,
+        order,
+        this.now,
+        typeof preparation === "object" ? preparation.value : undefined,
+      );
+    } catch (error) {
+      return fault(this.host, order.id, error, order);
+    }
+  }
+
+  private lateness({ deadline }: Order): Refused | undefined {
+    if (deadline === undefined || deadline >= this.now) return undefined;
+    const passed = `the deadline passed ${this.now - deadline} ms ago, so this attempt changed nothing`;
+    return refuse("deadline_exceeded", passed);
+  }
+
+  /** What would have an ID remembered for longer than there is room for. */
+  private unfitness({ id, deadline, remember }: Order): Failure | undefined {
+    if (deadline !== undefined && deadline > this.now + limits.deadlineMs + limits.clockSkewMs) {
+      countTurnedAway(this.host, "invalid_request");
+      return failure(
+        id,
+        "invalid_request",
+        `deadline: over ${limits.deadlineMs} ms away; leave it out to set none`,
+      );
+    }
+    if (remember && this.ids.daySize + this.dayIds >= limits.rememberedDayIds) {
+      countTurnedAway(this.host, "quota_exceeded");
+      return failure(
+        id,
+        "quota_exceeded",
+        `remember: this partition keeps ${limits.rememberedDayIds} IDs for a day`,
+      );
+    }
+    return undefined;
+  }
+}
+
+function forbidden({ caller, actor, commandName, address }: Order): Refused {
+  const what = `${actor.name}.${commandName} in the tenant ${quote(address.tenant)}`;
+  return refuse("forbidden", `${caller} has no grant for ${what}`);
+}
+
+function replyTo({ order: { id }, outcome }: Decided, position: string): AnyReply {
+  const { error, result = {}, entry } = outcome;
+  return error ? { id, ok: false, error, position: entry && position } : { id, ok: true, result, position };
+}

@@ -1,0 +1,39 @@
+import type { Deployment } from "../log/deployment.js";
+import type { JetStream } from "../log/jetstream.js";
+import type { HostKeys } from "../log/keyring.js";
+import type { Registry } from "../model/registry.js";
+import type { Router } from "../routing/router.js";
+import type { Clock } from "./clock.js";
+
+/** The part of pino's interface that a host uses. */
+export type Logger = Record<"info" | "warn" | "error", (fields: object, message: string) => void>;
+
+/** Whether a caller may send a command; undefined while that cannot be known. */
+export type Authorize = (
+  caller: string,
+  tenant: string,
+  actor: string,
+  command: string,
+) => boolean | undefined;
+
+/** What the parts of one host share. */
+export interface Surroundings {
+  readonly js: JetStream;
+  readonly deployment: Deployment;
+  readonly keys: HostKeys;
+  readonly registry: Registry;
+  readonly router: Router;
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly authorize: Authorize;
+  /** The least that a log grows between snapshots. */
+  readonly snapshotAfterBytes: number;
+  /** Commands turned away without an entry, by code. */
+  readonly turnedAway: Map<string, number>;
+}
+
+export function countTurnedAway({ turnedAway }: Surroundings, code: string): number {
+  const count = (turnedAway.get(code) ?? 0) + 1;
+  turnedAway.set(code, count);
+  return count;
+}

@@ -1,0 +1,302 @@
+import { apiCodeOf, hadNoResponders, type JetStream, natsFailure, toBuffer } from "../log/jetstream.js";
+import { Bell, backoffMs, pause } from "../log/waiting.js";
+import { asError, hasCode, LatchlogError, messageOf } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import { Mailbox } from "./mailbox.js";
+import { countThatFit, packed } from "./pack.js";
+import { failure, type Lane, type Reply } from "./protocol.js";
+
+const tickMs = 20;
+const firstResendMs = 1500;
+const storeFailed = 10077;
+
+export interface Shipment {
+  readonly id: string;
+  readonly json: string;
+  readonly bytes: number;
+  readonly subject: string;
+  readonly lane: Lane;
+  /** If not, the queue's acknowledgement is the end. */
+  readonly wantsReply: boolean;
+  readonly timeoutMs: number;
+}
+
+/** Hears how a shipment ended: once, by one of these. */
+export interface Sender {
+  /** With no reply if none was wanted. */
+  delivered(reply: Reply | undefined): void;
+  /** On `timeout` and `unavailable` the command may or may not have been applied. */
+  failed(error: Error): void;
+}
+
+interface Parcel {
+  readonly shipment: Shipment;
+  readonly sender: Sender;
+  readonly line: Line;
+  readonly giveUpAt: number;
+  /** Infinite while it waits in its line. */
+  resendAt: number;
+  /** The serial number of the last message that it went in. */
+  flight: number;
+  silences: number;
+  refusals: number;
+  /** Whether a host may have it, so that `overloaded` would not be the whole truth. */
+  inDoubt: boolean;
+  /** Why the last attempt failed, if anything was heard. */
+  problem: string | undefined;
+  settled: boolean;
+}
+
+/** The parcels for one subject. */
+interface Line {
+  readonly subject: string;
+  readonly lane: Lane;
+  waiting: Parcel[];
+  busy: boolean;
+  heardAt: number;
+  answeredFlight: number;
+}
+
+/**
+ * Gets commands to their partition and replies back. The commands of one turn of the event loop go as
+ * one message, and each is sent again, unchanged, until it is answered or its time is up.
+ */
+export class Courier {
+  private readonly pending = new Set<Parcel>();
+  private pendingBytes = 0;
+  private readonly lines = new Map<string, Line>();
+  private mailbox: Mailbox<Parcel[]> | undefined;
+  private flights = 0;
+  /** One timer serves every command. */
+  private ticker: NodeJS.Timeout | undefined;
+  private readonly emptied = new Bell();
+
+  constructor(private readonly js: JetStream) {
+    js.onReconnect.add(() => {
+      for (const parcel of this.pending) if (Number.isFinite(parcel.resendAt)) this.again(parcel);
+    });
+  }
+
+  send(shipment: Shipment, sender: Sender, inDoubt = false): void {
+    if (this.pending.size >= limits.clientPendingCommands || this.pendingBytes >= limits.clientPendingBytes) {
+      const bounds = `${limits.clientPendingCommands} commands or ${limits.clientPendingBytes} bytes`;
+      const problem = `${bounds} already await a reply in this process`;
+      if (inDoubt) sender.failed(new LatchlogError("unavailable", problem));
+      else sender.delivered(failure(shipment.id, "overloaded", problem));
+      return;
+    }
+    const parcel: Parcel = {
+      shipment,
+      sender,
+      line: this.lineFor(shipment),
+      giveUpAt: performance.now() + shipment.timeoutMs,
+      resendAt: Number.POSITIVE_INFINITY,
+      flight: 0,
+      silences: 0,
+      refusals: 0,
+      inDoubt,
+      problem: undefined,
+      settled: false,
+    };
+    this.pending.add(parcel);
+    this.pendingBytes += shipment.bytes;
+    this.ticker ??= setInterval(() => this.tick(), tickMs);
+    this.line(parcel);
+  }
+
+  /** Resolves when every command has been answered or has run out of time. */
+  async drain(): Promise<void> {
+    await this.emptied.until(() => this.pending.size === 0);
+    this.tick();
+  }
+
+  private lineFor({ subject, lane }: Shipment): Line {
+    let line = this.lines.get(subject);
+    if (line === undefined) {
+      line = { subject, lane, waiting: [], busy: false, heardAt: 0, answeredFlight: 0 };
+      this.lines.set(subject, line);
+    }
+    return line;
+  }
+
+  private line(parcel: Parcel): void {
+    const { line } = parcel;
+    parcel.resendAt = Number.POSITIVE_INFINITY;
+    line.waiting.push(parcel);
+    if (line.busy) return;
+    line.busy = true;
+    setImmediate(() => void this.dispatch(line));
+  }
+
+  private async dispatch(line: Line): Promise<void> {
+    while (line.waiting.length > 0) {
+      const parcels = line.waiting.filter(({ settled }) => !settled);
+      const shipments = parcels.map(({ shipment }) => shipment);
+      line.waiting = [];
+      for (let start = 0, count = 0; start < parcels.length; start += count) {
+        count = countThatFit(shipments, start);
+        const batch = parcels.slice(start, start + count);
+        // One publish at a time: a later message must not be stored while an earlier one is in doubt.
+        if (line.lane === "queued") await this.enqueue(line, batch);
+        else void this.call(line, batch);
+      }
+    }
+    line.busy = false;
+  }
+
+  private async call(line: Line, batch: Parcel[]): Promise<void> {
+    const doubts = batch.map(({ inDoubt }) => inDoubt);
+    const timeout = Math.max(1, ...batch.map(({ giveUpAt }) => giveUpAt - performance.now()));
+    const flight = this.depart(batch);
+    this.awaitReply(batch);
+    try {
+      const reply = await this.js.nats.request(line.subject, payloadOf(batch), { timeout });
+      this.receive(batch, toBuffer(reply.data), doubts);
+    } catch (cause) {
+      const error = natsFailure(cause, `send to ${line.subject}`);
+      for (const [index, parcel] of batch.entries()) {
+        if (error.code !== "unavailable") this.fail(parcel, error);
+        else if (hadNoResponders(cause) && parcel.flight === flight) {
+          parcel.inDoubt = doubts[index] ?? true;
+          this.again(parcel, "no host is serving it");
+        }
+      }
+    }
+  }
+
+  private async enqueue(line: Line, all: Parcel[]): Promise<void> {
+    for (let failures = 0; ; failures++) {
+      const batch = all.filter(({ settled }) => !settled);
+      if (batch.length === 0) return;
+      const doubts = batch.map(({ inDoubt }) => inDoubt);
+      this.depart(batch);
+      try {
+        const wanted = batch.some(({ shipment }) => shipment.wantsReply);
+        if (wanted)
+          this.mailbox ??= new Mailbox(this.js, (parcels, reply) => this.receive(parcels, reply, []));
+        await this.js.publish(
+          line.subject,
+          payloadOf(batch),
+          wanted ? this.mailbox?.expect(batch) : undefined,
+        );
+        for (const parcel of batch) if (!parcel.shipment.wantsReply) this.deliver(parcel, undefined);
+        return this.awaitReply(batch);
+      } catch (error) {
+        const isFull = apiCodeOf(error) === storeFailed && messageOf(error).includes("maximum bytes");
+        for (const [index, parcel] of batch.entries()) {
+          parcel.problem = messageOf(error);
+          if (!hasCode(error, "unavailable")) this.fail(parcel, asError(error));
+          else if (isFull && !doubts[index]) {
+            this.deliver(parcel, failure(parcel.shipment.id, "overloaded", "the command queue is full"));
+          }
+        }
+        if (batch.some(({ settled }) => !settled)) await pause(backoffMs(failures, 20, 250));
+      }
+    }
+  }
+
+  private depart(batch: readonly Parcel[]): number {
+    const flight = ++this.flights;
+    for (const parcel of batch) {
+      parcel.flight = flight;
+      parcel.inDoubt = true;
+      parcel.problem = undefined;
+    }
+    return flight;
+  }
+
+  private awaitReply(batch: readonly Parcel[]): void {
+    const now = performance.now();
+    for (const parcel of batch) {
+      if (parcel.problem === undefined) parcel.resendAt = now + firstResendMs * 2 ** parcel.silences;
+    }
+  }
+
+  /** `doubts` says which parcels a host may have had before this message. */
+  private receive(batch: readonly Parcel[], data: Buffer, doubts: readonly boolean[]): void {
+    const replies = parseReplies(data);
+    const now = performance.now();
+    for (const [index, parcel] of batch.entries()) {
+      const reply = Array.isArray(replies) ? replies[index] : replies;
+      // Something other than a host has answered. The command is sent again, as after a silence.
+      if (typeof reply?.ok !== "boolean") continue;
+      parcel.line.heardAt = now;
+      parcel.line.answeredFlight = Math.max(parcel.line.answeredFlight, parcel.flight);
+      if (reply.ok || reply.position !== undefined) this.deliver(parcel, reply);
+      else if (!isPassing(reply.error.code, doubts[index] ?? true)) this.deliver(parcel, reply);
+      else this.again(parcel, reply.error.message);
+    }
+  }
+
+  private again(parcel: Parcel, problem = "the connection to NATS was lost"): void {
+    parcel.problem = problem;
+    parcel.resendAt = performance.now() + backoffMs(parcel.refusals++, 10, 160);
+  }
+
+  private tick(): void {
+    const now = performance.now();
+    for (const parcel of this.pending) {
+      if (this.mailbox?.refusal && parcel.line.lane === "queued") this.fail(parcel, this.mailbox.refusal);
+      else if (now >= parcel.giveUpAt) this.fail(parcel, outOfTime(parcel));
+      else if (now >= parcel.resendAt && !isStillInLine(parcel, now)) {
+        if (parcel.problem === undefined) parcel.silences++;
+        this.line(parcel);
+      }
+    }
+    for (const [subject, batch] of this.mailbox?.awaited ?? []) {
+      if (batch.every(({ settled }) => settled)) this.mailbox?.awaited.delete(subject);
+    }
+    if (this.pending.size > 0) return;
+    for (const [subject, { busy }] of this.lines) if (!busy) this.lines.delete(subject);
+    clearInterval(this.ticker);
+    this.ticker = undefined;
+  }
+
+  private deliver(parcel: Parcel, reply: Reply | undefined): void {
+    if (this.settle(parcel)) parcel.sender.delivered(reply);
+  }
+
+  private fail(parcel: Parcel, error: Error): void {
+    if (this.settle(parcel)) parcel.sender.failed(error);
+  }
+
+  private settle(parcel: Parcel): boolean {
+    if (parcel.settled) return false;
+    parcel.settled = true;
+    this.pending.delete(parcel);
+    this.pendingBytes -= parcel.shipment.bytes;
+    if (this.pending.size === 0) this.emptied.ring();
+    return true;
+  }
+}
+
+function payloadOf(batch: readonly Parcel[]): Buffer {
+  return Buffer.from(packed(batch.map(({ shipment }) => shipment)));
+}
+
+function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined {
+  try {
+    return JSON.parse(data.toString());
+  } catch {
+    return undefined;
+  }
+}
+
+/** Whether a refusal says only "not now". */
+function isPassing(code: string, inDoubt: boolean): boolean {
+  return code === "unavailable" || code === "reply_too_large" || (code === "overloaded" && inDoubt);
+}
+
+/** A host that is answering earlier messages has a backlog, which sending again would only lengthen. */
+function isStillInLine({ problem, line, flight }: Parcel, now: number): boolean {
+  return problem === undefined && line.answeredFlight < flight && now - line.heardAt < firstResendMs;
+}
+
+function outOfTime({ shipment, problem, resendAt, line }: Parcel): LatchlogError {
+  const after = `no reply in ${shipment.timeoutMs} ms`;
+  if (problem !== undefined) return new LatchlogError("unavailable", `${after}: ${problem}`);
+  const unstored = line.lane === "queued" && !Number.isFinite(resendAt);
+  return unstored
+    ? new LatchlogError("unavailable", `${after}: JetStream has not confirmed that it holds the command`)
+    : new LatchlogError("timeout", after);
+}
