@@ -1,0 +1,143 @@
+import type { Actor } from "../model/actor.js";
+import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import { Courier, type Shipment } from "../wire/courier.js";
+import { idOf } from "../wire/envelope.js";
+import { failure, type Lane, type Reply, type Request } from "../wire/protocol.js";
+import { Addressing } from "./addressing.js";
+import { RefusedError, UnsettledError } from "./errors.js";
+import { awaitEverywhere } from "./everywhere.js";
+import { checkLane, checkTimeout, type Settings } from "./options.js";
+import type { Session } from "./session.js";
+
+export interface SendOptions {
+  readonly lane?: Lane | undefined;
+  /** For the reply, and then again for `until`, which by default outwaits the longest lease. */
+  readonly timeoutMs?: number | undefined;
+  /** Resolve only when every follower has applied the command or can no longer be serving. */
+  readonly until?: "committed" | "everywhere" | undefined;
+}
+
+const everywhereMs = limits.maxStalenessMs + 10_000;
+
+/** Sends a client's commands, and turns what comes back into results and errors. */
+export class Commands {
+  private readonly addressing: Addressing;
+  private readonly courier: Courier;
+  private closed = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly settings: Settings,
+  ) {
+    this.addressing = new Addressing(session, settings);
+    this.courier = new Courier(session.js);
+  }
+
+  learn(actor: Actor): void {
+    this.addressing.learn(actor);
+  }
+
+  /** `finish` makes the result of the reply, also when that comes by way of `retry()`. */
+  send<T>(request: Request, options: SendOptions, finish: (reply: Reply) => T): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const { lane, timeoutMs = this.settings.timeoutMs, until = "committed" } = options;
+      if (until !== "committed" && until !== "everywhere") {
+        throw new LatchlogError("invalid_option", 'until: expected "committed" or "everywhere"');
+      }
+      const manner = { lane: lane && checkLane(lane), timeoutMs: checkTimeout(timeoutMs), wantsReply: true };
+      let shipment: Shipment;
+      try {
+        shipment = this.addressing.ship(request, manner);
+      } catch (error) {
+        if (!(error instanceof LatchlogError)) throw error;
+        return resolve(finish(failure(idOf(request), error.code, error.message)));
+      }
+      const conclude = (reply: Reply | undefined): T | Promise<T> => {
+        if (reply === undefined) throw new LatchlogError("internal", "a command ended with no reply");
+        if (until === "committed" || reply.position === undefined) return finish(reply);
+        return this.spread(shipment.id, reply.position, options.timeoutMs ?? everywhereMs, () =>
+          finish(reply),
+        );
+      };
+      this.dispatch(shipment, false, conclude, resolve, reject);
+    });
+  }
+
+  enqueue(
+    request: Request,
+    { timeoutMs = this.settings.timeoutMs }: Pick<SendOptions, "timeoutMs">,
+  ): Promise<{ id: string }> {
+    return new Promise((resolve, reject) => {
+      const shipment = this.addressing.ship(request, {
+        lane: "queued",
+        timeoutMs: checkTimeout(timeoutMs),
+        wantsReply: false,
+      });
+      const conclude = (reply: Reply | undefined): { id: string } => {
+        if (reply?.ok === false && reply.error.code === "overloaded") throw new RefusedError(reply);
+        return { id: shipment.id };
+      };
+      this.dispatch(shipment, false, conclude, resolve, reject);
+    });
+  }
+
+  /** Lets the commands that are under way finish. */
+  close(): Promise<void> {
+    this.closed = true;
+    return this.courier.drain();
+  }
+
+  private dispatch<T>(
+    shipment: Shipment,
+    isRetry: boolean,
+    conclude: (reply: Reply | undefined) => T | Promise<T>,
+    resolve: (result: T | Promise<T>) => void,
+    reject: (error: unknown) => void,
+  ): void {
+    if (this.closed) throw new LatchlogError("closed", "this client is closed");
+    const delivered = (reply: Reply | undefined): void => {
+      try {
+        if (isRetry && reply?.ok === false && reply.error.code === "deadline_exceeded")
+          throw tooLateToTell(shipment);
+        resolve(conclude(reply));
+      } catch (error) {
+        reject(error);
+      }
+    };
+    const failed = (error: Error): void => {
+      const code = ["timeout", "unavailable"].find((each) => hasCode(error, each));
+      if (code === undefined) {
+        reject(error);
+        return;
+      }
+      const again = (): Promise<T> =>
+        new Promise((...settle) => this.dispatch(shipment, true, conclude, ...settle));
+      reject(
+        new UnsettledError(
+          code,
+          `${error.message}; the outcome is unknown, and retry() finds it out`,
+          shipment.id,
+          again,
+        ),
+      );
+    };
+    this.courier.send(shipment, { delivered, failed }, isRetry);
+  }
+
+  private async spread<T>(id: string, position: string, timeoutMs: number, finish: () => T): Promise<T> {
+    try {
+      await awaitEverywhere(this.session, position, timeoutMs);
+    } catch (error) {
+      const again = (): Promise<T> => this.spread(id, position, timeoutMs, finish);
+      const problem = `the command is committed, but not known to be everywhere: ${messageOf(error)}`;
+      throw new UnsettledError("committed_not_everywhere", problem, id, again, position);
+    }
+    return finish();
+  }
+}
+
+function tooLateToTell({ id }: Shipment): LatchlogError {
+  const problem = `the deadline of command ${id} has passed, so hosts no longer know whether it was applied`;
+  return new LatchlogError("outcome_unknown", `${problem}; read the state, or the audit log`);
+}

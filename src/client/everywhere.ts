@@ -1,0 +1,40 @@
+import { natsFailure } from "../log/jetstream.js";
+import { backoffMs, pause } from "../log/waiting.js";
+import { LatchlogError, messageOf } from "../model/errors.js";
+import type { SpreadReply } from "../wire/protocol.js";
+import type { Session } from "./session.js";
+
+/** A host answers sooner than this even when followers are still behind. */
+const requestMs = 2500;
+
+/** Resolves once no follower can be serving without the commit. Otherwise it throws, saying what it waited for. */
+export async function awaitEverywhere(
+  { js, caller }: Session,
+  position: string,
+  timeoutMs: number,
+): Promise<void> {
+  const subject = js.names.subject("everywhere", caller);
+  const giveUpAt = performance.now() + timeoutMs;
+  // By then every lease that was held at the first answer has run out, whatever becomes of the hosts.
+  let sureAt = Number.POSITIVE_INFINITY;
+  let problem = "no host has answered";
+  for (let failures = 0; performance.now() < sureAt; ) {
+    const leftMs = Math.min(sureAt, giveUpAt) - performance.now();
+    if (performance.now() >= giveUpAt) throw new LatchlogError("committed_not_everywhere", problem);
+    try {
+      const message = await js.nats.request(subject, JSON.stringify({ position }), {
+        timeout: Math.max(1, Math.min(requestMs, leftMs)),
+      });
+      const reply = message.json<SpreadReply>();
+      if (!reply.ok) throw new LatchlogError(reply.error.code, reply.error.message);
+      if (reply.result.everywhere) return;
+      sureAt = Math.min(sureAt, performance.now() + reply.result.withinMs);
+      problem = `${reply.result.waitingFor} of the followers may not have it yet`;
+    } catch (cause) {
+      const error = cause instanceof LatchlogError ? cause : natsFailure(cause, `ask on ${subject}`);
+      if (error.code !== "unavailable" && error.code !== "overloaded") throw error;
+      if (cause instanceof LatchlogError) problem = messageOf(error);
+      await pause(Math.min(leftMs, backoffMs(failures++, 10, 250)));
+    }
+  }
+}

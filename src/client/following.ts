@@ -1,0 +1,136 @@
+import type { Observable } from "rxjs";
+import { LatchlogError } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import type { Freshness, Projection, Reads } from "../model/projection.js";
+import { text } from "../wire/envelope.js";
+import type { Change } from "./folding.js";
+import { Follower, type FollowerStatus } from "./follower.js";
+import { checkTimeout } from "./options.js";
+import type { Replica } from "./replica.js";
+import type { Session } from "./session.js";
+
+export interface FollowOptions {
+  /** Default: the client's. */
+  readonly tenant?: string | undefined;
+  readonly allTenants?: boolean | undefined;
+  /** How long reads may go on after the log was last confirmed. Default: 15,000, which outlasts a NATS election. */
+  readonly maxStalenessMs?: number | undefined;
+  /** Go on answering when out of touch. `until: "everywhere"` then does not wait for this follower. */
+  readonly serveStale?: boolean | undefined;
+}
+
+/** What every follower has, beside its projection's reads. */
+export interface FollowerControls {
+  /** Each event of the projection's actors, once its whole commit can be read. */
+  readonly changes: Observable<Change>;
+  /** The current status at once, and then each new one. */
+  readonly status: Observable<FollowerStatus>;
+  isFresh(): boolean;
+  /** Resolves once the commit at a reply's position, from any process, has been applied here. */
+  waitFor(position: string, options?: { timeoutMs?: number }): Promise<void>;
+  /** Resolves once all that was committed before the call has been applied here. */
+  catchUp(): Promise<void>;
+  /** Builds a new copy beside this one, and swaps it in whole. `fromLog` passes over the snapshots. */
+  rebuild(options?: { fromLog?: boolean }): Promise<void>;
+  close(): Promise<void>;
+}
+
+export type Following<R extends Reads> = R & FollowerControls;
+
+export function follow<R extends Reads>(
+  session: Session,
+  projection: Projection<R>,
+  options: FollowOptions,
+  defaultTenant: string,
+): Promise<Following<R>>;
+export async function follow(
+  session: Session,
+  projection: Projection,
+  options: FollowOptions,
+  defaultTenant: string,
+): Promise<FollowerControls> {
+  const { allTenants = false, maxStalenessMs = 15_000, serveStale = false } = options;
+  if (
+    !Number.isInteger(maxStalenessMs) ||
+    maxStalenessMs < limits.minStalenessMs ||
+    maxStalenessMs > limits.maxStalenessMs
+  ) {
+    const range = `${limits.minStalenessMs} to ${limits.maxStalenessMs}`;
+    throw new LatchlogError("invalid_option", `maxStalenessMs: expected a whole number from ${range}`);
+  }
+  if (allTenants && options.tenant !== undefined) {
+    throw new LatchlogError("invalid_option", "give tenant or allTenants, not both");
+  }
+  const tenant = allTenants
+    ? undefined
+    : (text(options.tenant, "tenant", limits.tenantChars) ?? defaultTenant);
+  const follower = await Follower.start(session, {
+    js: session.js,
+    projection,
+    tenant,
+    maxStalenessMs,
+    serveStale,
+  });
+  const controls = controlsOf(follower);
+  try {
+    return Object.assign(guardedReads(follower, controls), controls);
+  } catch (error) {
+    await follower.close();
+    throw error;
+  }
+}
+
+function controlsOf(follower: Follower): FollowerControls {
+  return {
+    changes: follower.changes.asObservable(),
+    status: follower.status.asObservable(),
+    isFresh: () => follower.isFresh(),
+    waitFor: async (position, { timeoutMs = 10_000 } = {}) =>
+      follower.waitFor(position, checkTimeout(timeoutMs)),
+    catchUp: () => follower.catchUp(),
+    rebuild: ({ fromLog = false } = {}) => follower.rebuild(!fromLog),
+    close: () => follower.close(),
+  };
+}
+
+/**
+ * The projection's reads, on whichever replica is serving. A read that asks about freshness gives its own
+ * answer for a stale model, as `verify` does. Any other throws `stale`: no projection is unsafe by omission.
+ */
+function guardedReads(follower: Follower, controls: FollowerControls): Reads {
+  const { projection, tenant } = follower.spec;
+  let asked = false;
+  let replica = follower.replica;
+
+  function readsOf(bound: Replica): Reads {
+    const freshness: Freshness = {
+      tenant,
+      isFresh() {
+        asked = true;
+        return follower.replica === bound && follower.isFresh();
+      },
+      assertFresh() {
+        if (!freshness.isFresh()) throw follower.staleness();
+      },
+      catchUp: () => follower.catchUp(),
+      now: () => follower.session.now(),
+    };
+    return projection.reads(bound.folding.model, freshness);
+  }
+
+  let reads = readsOf(replica);
+  const guarded: Reads = {};
+  for (const name of Object.keys(reads)) {
+    if (name in controls || name === "then") {
+      throw new LatchlogError("invalid_definition", `${projection.name} cannot name a read "${name}"`);
+    }
+    guarded[name] = (...given: never[]): unknown => {
+      if (follower.replica !== replica) [replica, reads] = [follower.replica, readsOf(follower.replica)];
+      asked = false;
+      const answer = reads[name]?.(...given);
+      if (!asked && !follower.isFresh()) throw follower.staleness();
+      return answer;
+    };
+  }
+  return guarded;
+}

@@ -1,0 +1,116 @@
+import { builtInActors } from "../actors/index.js";
+import { JetStream } from "../log/jetstream.js";
+import { Names } from "../log/names.js";
+import { assertSuitable } from "../log/provision.js";
+import type { Actor } from "../model/actor.js";
+import type { Projection, Reads } from "../model/projection.js";
+import type { Reply, Request } from "../wire/protocol.js";
+import { ApiKeys } from "./api-keys.js";
+import { type Calls, callsTo, type KeylessCalls } from "./calls.js";
+import { Commands, type SendOptions } from "./commands.js";
+import { type FollowerControls, type Following, type FollowOptions, follow } from "./following.js";
+import { type ConnectOptions, resolveSettings, type Settings } from "./options.js";
+import { Session } from "./session.js";
+import { gatherStatus, type Status } from "./status.js";
+
+/** A connection to Latchlog. Make one with `connect`, share it, and close it. */
+export interface Latch {
+  readonly apiKeys: ApiKeys;
+
+  /** An actor's commands as typed functions: `latch.actor(apiKey, id).disable()`. */
+  actor<A extends Actor>(actor: A): KeylessCalls<A>;
+  actor<A extends Actor & { per: "key" }>(actor: A, key: string): Calls<A>;
+
+  /** Resolves to the wire reply, refusals included. It rejects only if the outcome is not known. */
+  send(request: Request, options?: SendOptions): Promise<Reply>;
+
+  /** Resolves once JetStream holds the command. It has no deadline, and is applied when a host next runs. */
+  enqueue(request: Request, options?: Pick<SendOptions, "timeoutMs">): Promise<{ id: string }>;
+
+  /** Keeps a projection in this process's memory. Resolves when it has caught up. */
+  follow<R extends Reads>(projection: Projection<R>, options?: FollowOptions): Promise<Following<R>>;
+
+  status(): Promise<Status>;
+
+  /** Waits for the commands that are under way, closes the followers, and disconnects. */
+  close(): Promise<void>;
+}
+
+/** Finds the server from `options`, else from `LATCHLOG_*` variables, else from `./.latchlog/env`. */
+export async function connect(options: ConnectOptions = {}): Promise<Latch> {
+  const settings = resolveSettings(options);
+  return new Client(await openSession(settings), settings, [...builtInActors, ...(options.actors ?? [])]);
+}
+
+export async function openSession({ nats, namespace, caller }: Settings): Promise<Session> {
+  const js = await JetStream.connect(nats, new Names(namespace), caller);
+  try {
+    assertSuitable(js);
+    return await Session.open(js, caller);
+  } catch (error) {
+    await js.nats.close();
+    throw error;
+  }
+}
+
+class Client implements Latch {
+  readonly apiKeys: ApiKeys;
+  // Private in the language's own way, so that logging a client cannot print its password.
+  readonly #session: Session;
+  readonly #commands: Commands;
+  readonly #tenant: string;
+  readonly #followers = new Set<FollowerControls>();
+  #closed: Promise<void> | undefined;
+
+  constructor(session: Session, settings: Settings, actors: readonly Actor[]) {
+    this.#session = session;
+    this.#tenant = settings.tenant;
+    this.#commands = new Commands(session, settings);
+    for (const actor of actors) this.#commands.learn(actor);
+    this.apiKeys = new ApiKeys(this.#commands);
+  }
+
+  actor<A extends Actor>(actor: A): KeylessCalls<A>;
+  actor<A extends Actor & { per: "key" }>(actor: A, key: string): Calls<A>;
+  actor(actor: Actor, key?: string): object {
+    return callsTo(this.#commands, actor, key);
+  }
+
+  send(request: Request, options: SendOptions = {}): Promise<Reply> {
+    return this.#commands.send(request, options, asItIs);
+  }
+
+  enqueue(request: Request, options: Pick<SendOptions, "timeoutMs"> = {}): Promise<{ id: string }> {
+    return this.#commands.enqueue(request, options);
+  }
+
+  async follow<R extends Reads>(
+    projection: Projection<R>,
+    options: FollowOptions = {},
+  ): Promise<Following<R>> {
+    const follower = await follow(this.#session, projection, options, this.#tenant);
+    this.#followers.add(follower);
+    follower.status.subscribe({ complete: () => this.#followers.delete(follower) });
+    if (this.#closed) await follower.close();
+    return follower;
+  }
+
+  status(): Promise<Status> {
+    return gatherStatus(this.#session);
+  }
+
+  close(): Promise<void> {
+    this.#closed ??= this.#shutDown();
+    return this.#closed;
+  }
+
+  async #shutDown(): Promise<void> {
+    await Promise.all(Array.from(this.#followers, (follower) => follower.close()));
+    await this.#commands.close();
+    await this.#session.close();
+  }
+}
+
+function asItIs(reply: Reply): Reply {
+  return reply;
+}

@@ -1,0 +1,191 @@
+import { type Head, origin } from "../log/commit.js";
+import { type Deployment, readDeployment } from "../log/deployment.js";
+import { baseOf, type Image, isLostImage, readImage, usableSnapshot } from "../log/image.js";
+import { identityOf, type JetStream } from "../log/jetstream.js";
+import { type LogReader, PartitionLog, stallMs } from "../log/log.js";
+import { Bell } from "../log/waiting.js";
+import { asError, LatchlogError } from "../model/errors.js";
+import type { Projection } from "../model/projection.js";
+import type { Partition } from "../routing/layout.js";
+import { Router } from "../routing/router.js";
+import { type Change, Folding } from "./folding.js";
+
+/** A message that has not come in this long, though the leader has it, was lost on the way. */
+const overdueMs = 500;
+
+export interface ReplicaSpec {
+  readonly js: JetStream;
+  readonly projection: Projection;
+  /** Undefined for all tenants. */
+  readonly tenant: string | undefined;
+}
+
+/** Told of each commit once it is applied, and of the replica's end. */
+export interface Watcher {
+  wantsChanges(): boolean;
+  applied(changes: readonly Change[]): void;
+  ended(): void;
+}
+
+interface Track {
+  readonly log: PartitionLog;
+  readonly reader: LogReader;
+  applied: Head;
+  /** The stream has been seen to hold nothing more for this partition up to here. */
+  clearSeq: number;
+}
+
+/** One copy of a projection, kept up with the log until something goes wrong. It is never repaired, only replaced. */
+export class Replica {
+  /** Why it has ended. */
+  fault: Error | undefined;
+  watcher: Watcher | undefined;
+  readonly progressed = new Bell();
+
+  private constructor(
+    private readonly js: JetStream,
+    readonly deployment: Deployment,
+    readonly folding: Folding,
+    readonly tracks: ReadonlyMap<string, Track>,
+  ) {
+    for (const track of tracks.values())
+      this.follow(track).catch((error: unknown) => this.close(asError(error)));
+  }
+
+  /** Loads each partition's snapshot or base, and begins on what follows it. */
+  static async start(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
+    const { js, projection, tenant } = spec;
+    const deployment = await readDeployment(js);
+    const folding = new Folding(projection, tenant);
+    const starts: { log: PartitionLog; head: Head }[] = [];
+    for (const partition of partitionsFor(spec, deployment)) {
+      const log = new PartitionLog(js, deployment, partition);
+      const image = await imageFor(projection, log, useSnapshots);
+      try {
+        if (image) await readImage(log, image, folding.seedsFrom(log, image.ref));
+      } catch (error) {
+        if (image?.shelf === "snap" && isLostImage(error)) return Replica.start(spec, false);
+        throw error;
+      }
+      starts.push({ log, head: image?.ref.at ?? origin });
+    }
+    const tracks = starts.map(({ log, head }): [string, Track] => {
+      const reader = log.read(head);
+      return [log.partition.name, { log, reader, applied: reader.head, clearSeq: 0 }];
+    });
+    return new Replica(js, deployment, folding, new Map(tracks));
+  }
+
+  get counters(): Record<string, number> {
+    return Object.fromEntries(Array.from(this.tracks, ([name, { applied }]) => [name, applied.counter]));
+  }
+
+  /** Commits that NATS was last known to hold beyond those applied. */
+  get lag(): number {
+    return [...this.tracks.values()].reduce((sum, { reader }) => sum + reader.source.pending, 0);
+  }
+
+  /** Resolves once it holds all that the streams' leaders held when this was called. */
+  async catchUp(): Promise<void> {
+    const byStream = new Map<string, Track[]>();
+    for (const track of this.tracks.values()) {
+      byStream.set(track.log.place.stream, [...(byStream.get(track.log.place.stream) ?? []), track]);
+    }
+    await Promise.all(Array.from(byStream, ([stream, tracks]) => this.catchUpWith(stream, tracks)));
+    if (this.fault) throw this.fault;
+  }
+
+  close(fault: Error = new LatchlogError("closed", "the follower is closed")): void {
+    if (this.fault) return;
+    this.fault = fault;
+    for (const { reader } of this.tracks.values()) reader.close();
+    this.progressed.ring();
+    this.watcher?.ended();
+  }
+
+  private async follow(track: Track): Promise<void> {
+    for (;;) {
+      for (const commit of await track.reader.next()) {
+        if (this.fault) return;
+        const changes = this.watcher?.wantsChanges() ? [] : undefined;
+        this.folding.apply(track.log, commit, changes);
+        track.applied = commit;
+        this.watcher?.applied(changes ?? []);
+      }
+      // The head alone, so that the last commit's entries can be collected.
+      track.applied = track.reader.head;
+      this.progressed.ring();
+    }
+  }
+
+  private async catchUpWith(stream: string, tracks: readonly Track[]): Promise<void> {
+    const reached = Math.max(...tracks.map(({ applied }) => applied.seq));
+    const info = await this.js.info(stream);
+    const lastSeq = info.state.last_seq;
+    for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
+    if (lastSeq < reached || tracks.some(({ reader }) => reader.source.identity !== identityOf(info))) {
+      this.close(
+        new LatchlogError("stream_replaced", `${stream} is no longer the stream that was being followed`),
+      );
+    }
+    const unsure = tracks.filter(({ applied, clearSeq }) => Math.max(applied.seq, clearSeq) < lastSeq);
+    await Promise.all(
+      unsure.map(async (track) => {
+        await this.reach(track, (await this.js.last(track.log.place))?.seq ?? 0);
+        track.clearSeq = lastSeq;
+      }),
+    );
+  }
+
+  private async reach(track: Track, seq: number): Promise<void> {
+    const { source } = track.reader;
+    for (let stalledMs = 0, waitMs = overdueMs; track.applied.seq < seq; ) {
+      if (this.fault) throw this.fault;
+      const { counter } = track.applied;
+      const moved = (): boolean => this.fault !== undefined || track.applied.counter > counter;
+      if (await this.progressed.until(moved, waitMs)) {
+        [stalledMs, waitMs] = [0, overdueMs];
+        continue;
+      }
+      stalledMs += waitMs;
+      waitMs *= 2;
+      if (stalledMs > stallMs / 2)
+        throw source.trouble ?? new LatchlogError("unavailable", "the log is not arriving");
+      source.reopen();
+    }
+  }
+}
+
+function partitionsFor({ projection, tenant }: ReplicaSpec, deployment: Deployment): Partition[] {
+  const router = new Router(deployment.layout);
+  const groups = new Map(projection.folds.map(({ actor }) => [actor.group.name, actor.group]));
+  return [...groups.values()].flatMap((group) => {
+    const placement = Object.hasOwn(deployment.groups, group.name)
+      ? deployment.groups[group.name]
+      : undefined;
+    if (placement !== group.placement) {
+      const problem = `${projection.name} reads the ${group.placement} group "${group.name}", which no host has served`;
+      throw new LatchlogError("unknown_group", `${problem}; start one with \`latchlog serve --actors FILE\``);
+    }
+    return tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant);
+  });
+}
+
+async function imageFor(
+  projection: Projection,
+  log: PartitionLog,
+  useSnapshots: boolean,
+): Promise<Image | undefined> {
+  const marks = (await log.last())?.marks;
+  const folds = projection.folds.filter(({ actor }) => actor.group.name === log.partition.group);
+  const unseeded = folds.find(({ seed }) => seed === undefined);
+  if (unseeded && marks?.base) {
+    const problem = `the log of "${log.partition.group}" is trimmed, so ${projection.name} must start from its base`;
+    throw new LatchlogError(
+      "invalid_definition",
+      `${problem}; give its fold of ${unseeded.actor.name} a \`seed\``,
+    );
+  }
+  const actors = folds.map(({ actor }) => actor);
+  return (useSnapshots && !unseeded && marks && usableSnapshot(log, marks, actors)) || baseOf(marks);
+}

@@ -1,0 +1,91 @@
+import { adminCaller, grantsTenant } from "../actors/grants.js";
+import { builtInActors } from "../actors/index.js";
+import { follow } from "../client/following.js";
+import { Session } from "../client/session.js";
+import { Host } from "../host/host.js";
+import type { Authorize, Logger } from "../host/surroundings.js";
+import type { NatsOptions } from "../log/connection.js";
+import { JetStream } from "../log/jetstream.js";
+import { hostCaller, Names } from "../log/names.js";
+import { type DeploymentOptions, provision } from "../log/provision.js";
+import { patiently } from "../log/streams.js";
+import { ignore } from "../log/waiting.js";
+import type { Actor } from "../model/actor.js";
+import { Registry } from "../model/registry.js";
+import { grantIndex } from "../projections/grant-index.js";
+
+/** What a host serves, wherever its NATS is. */
+export interface HostSettings extends DeploymentOptions {
+  readonly namespace?: string | undefined;
+  /** Your own actors, beside the built-in ones. Give every host the same. */
+  readonly actors?: readonly Actor[] | undefined;
+  /** The region whose partitions this host prefers. */
+  readonly region?: string | undefined;
+  /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
+  readonly snapshotAfterBytes?: number | undefined;
+  /** Default: none. */
+  readonly logger?: Logger | undefined;
+}
+
+export interface StartHostOptions extends HostSettings {
+  readonly nats: NatsOptions;
+  /** 32 bytes, the same for every host. */
+  readonly masterKey: Uint8Array;
+}
+
+export interface RunningHost {
+  readonly id: string;
+  /** Resolves when each partition has an owner, or has been found not to load. */
+  readonly ready: Promise<void>;
+  /** Resolves if the host cannot go on. Stop it then. */
+  readonly failed: Promise<Error>;
+  /** Why commands are not all being served, or nothing if they are. */
+  trouble(): string | undefined;
+  /** Hands its partitions to the other hosts, if there are any, and disconnects. */
+  stop(): Promise<void>;
+}
+
+const silent: Logger = { info: ignore, warn: ignore, error: ignore };
+
+/** Joins a deployment on an existing NATS, or founds one. */
+export async function startHost(options: StartHostOptions): Promise<RunningHost> {
+  const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
+  const registry = new Registry([...builtInActors, ...(options.actors ?? [])]);
+  const js = await JetStream.connect(options.nats, new Names(options.namespace));
+  const undo: (() => Promise<void>)[] = [() => js.nats.close()];
+  const stop = async (): Promise<void> => {
+    for (const step of undo.toReversed()) await step();
+  };
+  try {
+    const provisioned = await provision(js, masterKey, [...registry.groups.values()], options);
+    const session = await patiently(() => Session.open(js, hostCaller));
+    undo.push(() => session.close());
+    const grants = await patiently(() => follow(session, grantIndex, {}, grantsTenant));
+    undo.push(() => grants.close());
+    const authorize: Authorize = (caller, tenant, actor, command) => {
+      if (caller === adminCaller) return true;
+      try {
+        return grants.allows(caller, tenant, actor, command);
+      } catch {
+        // They are stale, and a grant may have been taken away since.
+        return undefined;
+      }
+    };
+    const host = await Host.start({
+      ...provisioned,
+      js,
+      registry,
+      authorize,
+      logger,
+      region,
+      snapshotAfterBytes,
+    });
+    undo.push(() => host.stop());
+    const trouble = (): string | undefined =>
+      host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
+    return { id: host.id, ready: host.settled(), failed: host.failed, trouble, stop };
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+}

@@ -1,0 +1,78 @@
+import { defaultDataDir } from "../client/options.js";
+import { startEmbedded } from "../embedded/index.js";
+import type { NatsOptions } from "../log/connection.js";
+import { LatchlogError } from "../model/errors.js";
+import { type HostSettings, type RunningHost, startHost } from "./host.js";
+import { startHttp } from "./http.js";
+
+export interface ServeOptions extends HostSettings {
+  /** An existing NATS to join, which needs `masterKey`. Without it, one is started on `dataDir`. */
+  readonly nats?: NatsOptions | undefined;
+  readonly masterKey?: Uint8Array | undefined;
+  /** Default: `./.latchlog`. */
+  readonly dataDir?: string | undefined;
+  /** Default: the last run's if it is free, else any. */
+  readonly natsPort?: number | undefined;
+  /** Default: any free one. */
+  readonly httpPort?: number | undefined;
+  /** Default: loopback. */
+  readonly httpAddress?: string | undefined;
+}
+
+export interface Server extends Omit<RunningHost, "ready"> {
+  readonly httpUrl: string;
+  /** Set for the embedded NATS: its URL, and the file from which `connect()` takes its credentials. */
+  readonly embedded: { readonly url: string; readonly envFile: string } | undefined;
+}
+
+/** Starts a host, HTTP and, unless `nats` is given, a NATS server. Resolves once commands are served. */
+export async function serve(options: ServeOptions = {}): Promise<Server> {
+  const undo: (() => Promise<void>)[] = [];
+  let stopped: Promise<void> | undefined;
+  const stop = (): Promise<void> => {
+    stopped ??= undo.reduceRight((before, step) => before.finally(step), Promise.resolve());
+    return stopped;
+  };
+  try {
+    let host: RunningHost | undefined;
+    const {
+      httpAddress = "127.0.0.1",
+      httpPort = 0,
+      dataDir = defaultDataDir,
+      natsPort,
+      namespace,
+    } = options;
+    const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace });
+    if (embedded) undo.push(embedded.stop);
+    const http = await startHttp(httpAddress, httpPort, () => (host ? host.trouble() : "starting"));
+    undo.push(http.close);
+
+    const masterKey = embedded?.masterKey ?? options.masterKey;
+    if (masterKey === undefined)
+      throw new LatchlogError("invalid_option", "joining a NATS needs the master key");
+    host = await startHost({
+      ...options,
+      nats: options.nats ?? { servers: embedded?.url, ...embedded?.host },
+      masterKey,
+    });
+    undo.push(host.stop);
+
+    const natsGone = embedded?.exited.then(
+      () => new LatchlogError("nats_exited", "the embedded nats-server has stopped"),
+    );
+    const failed = Promise.race(natsGone ? [host.failed, natsGone] : [host.failed]);
+    const failure = await Promise.race([host.ready, failed]);
+    if (failure) throw failure;
+    return {
+      id: host.id,
+      httpUrl: http.url,
+      embedded: embedded && { url: embedded.url, envFile: embedded.envFile },
+      failed: failed.then((error) => (stopped ? new Promise<never>(() => {}) : error)),
+      trouble: host.trouble,
+      stop,
+    };
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+}

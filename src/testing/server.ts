@@ -1,0 +1,45 @@
+import { mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { connect, type Latch } from "../client/latch.js";
+import type { ConnectOptions } from "../client/options.js";
+import type { HostSettings } from "../server/host.js";
+import { serve } from "../server/serve.js";
+
+export interface TestServer {
+  /** Its `env` file says how to reach the server, for a child process or another NATS client. */
+  readonly dataDir: string;
+  /** A client that knows the server's actors, and is closed with it. */
+  connect(options?: ConnectOptions): Promise<Latch>;
+  /** Closes the clients, stops the server and deletes its data. */
+  stop(): Promise<void>;
+}
+
+/** The real thing, a nats-server and a host, on free loopback ports and in a temporary folder. */
+export async function startTestServer(settings: HostSettings = {}): Promise<TestServer> {
+  const dataDir = await mkdtemp(join(tmpdir(), "latchlog-"));
+  const remove = (): Promise<void> => rm(dataDir, { recursive: true, force: true });
+  const server = await serve({ ...settings, dataDir }).catch(async (error: unknown) => {
+    await remove();
+    throw error;
+  });
+  const clients: Latch[] = [];
+  return {
+    dataDir,
+    async connect(options) {
+      const latch = await connect({
+        dataDir,
+        actors: settings.actors,
+        namespace: settings.namespace,
+        ...options,
+      });
+      clients.push(latch);
+      return latch;
+    },
+    async stop() {
+      await Promise.all(clients.map((latch) => latch.close()));
+      await server.stop();
+      await remove();
+    },
+  };
+}

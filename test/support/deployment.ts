@@ -1,0 +1,85 @@
+import { randomBytes } from "node:crypto";
+import { type ConnectOptions, connect } from "../../src/index.js";
+import type { Commit } from "../../src/log/commit.js";
+import { readDeployment } from "../../src/log/deployment.js";
+import { baseOf } from "../../src/log/image.js";
+import { JetStream } from "../../src/log/jetstream.js";
+import { PartitionLog } from "../../src/log/log.js";
+import { Names } from "../../src/log/names.js";
+import { partitionsOf } from "../../src/routing/layout.js";
+import { type HostSettings, type StartHostOptions, startHost } from "../../src/server/host.js";
+import { cleanUp } from "./nats.js";
+
+let serial = 0;
+
+/**
+ * A namespace of its own on a running NATS, so that the tests of one file can share a server. Hosts run
+ * in this process. Everything that is started here is stopped with the test.
+ */
+export function deploymentOn(servers: string | string[], settings: HostSettings = {}) {
+  const namespace = settings.namespace ?? `t${serial++}`;
+  const masterKey = randomBytes(32);
+  const names = new Names(namespace);
+  /** What the hosts have logged. */
+  const logged: { level: string; message: string; [field: string]: unknown }[] = [];
+  const at = (level: string) => (fields: object, message: string) =>
+    logged.push({ level, message, ...fields });
+  const logger = { info: at("info"), warn: at("warn"), error: at("error") };
+  let opened: Promise<JetStream> | undefined;
+
+  async function host(more: Partial<StartHostOptions> = {}) {
+    const running = await startHost({
+      nats: { servers },
+      masterKey,
+      logger,
+      ...settings,
+      namespace,
+      ...more,
+    });
+    cleanUp(running.stop);
+    await running.ready;
+    return running;
+  }
+
+  async function client(more: ConnectOptions = {}) {
+    const latch = await connect({ servers, namespace, actors: settings.actors, ...more });
+    cleanUp(() => latch.close());
+    return latch;
+  }
+
+  /** A connection with no limits, for looking at the streams and for damaging them. */
+  function js() {
+    opened ??= JetStream.connect({ servers }, names).then((connection) => {
+      cleanUp(() => connection.nats.close());
+      return connection;
+    });
+    return opened;
+  }
+
+  async function logsOf(group: string) {
+    const deployment = await readDeployment(await js());
+    const partitions = partitionsOf(deployment.layout, { name: group, placement: deployment.groups[group] });
+    return Promise.all(
+      partitions.map(async (partition) => new PartitionLog(await js(), deployment, partition)),
+    );
+  }
+
+  /** Every commit that a group's log holds, checked, one partition after another. */
+  async function commitsOf(group: string) {
+    const commits: Commit[] = [];
+    for (const log of await logsOf(group)) {
+      const last = await log.last();
+      const reader = log.read(baseOf(last?.marks)?.ref.at);
+      try {
+        for await (const batch of reader.upTo(last?.counter ?? 0)) commits.push(...batch);
+      } finally {
+        reader.close();
+      }
+    }
+    return commits;
+  }
+
+  const entriesOf = async (group: string) => (await commitsOf(group)).flatMap(({ entries }) => entries);
+
+  return { namespace, masterKey, names, logged, host, client, js, logsOf, commitsOf, entriesOf };
+}
