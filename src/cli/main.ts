@@ -1,0 +1,29 @@
+#!/usr/bin/env node
+import { readFileSync } from "node:fs";
+import { Command } from "commander";
+import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
+import { addServe } from "./serve.js";
+
+const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
+
+const program = new Command("latchlog")
+  .description("Event-sourced actors on NATS JetStream, for the state behind authentication")
+  .version(version)
+  .option("--json", "print JSON, and lists as JSON Lines")
+  .configureHelp({ showGlobalOptions: true })
+  .configureOutput({ outputError: () => {} })
+  .exitOverride()
+  .hook("preAction", (root, command) => {
+    command.setOptionValue("json", root.opts().json === true);
+  });
+
+// These files declare flags. What takes time to load, they import once their command runs.
+addServe(program);
+
+stopOnClosedPipe();
+try {
+  await program.parseAsync();
+} catch (error) {
+  reportFailure(error, program.opts().json === true);
+}
+await exitWhenWritten();
