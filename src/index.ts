@@ -20,8 +20,11 @@ export { defineEvents, to, versions } from "./model/events.js";
 export { defineGroup } from "./model/group.js";
 export { mirror } from "./model/mirror.js";
 export { defineProjection, type Freshness, type Projection } from "./model/projection.js";
+export { defineReaction, type ReactionContext } from "./model/reaction.js";
 export { instant, instantInput, sha256Hex } from "./model/schemas.js";
+export { search } from "./model/search.js";
 export { index, type Rows } from "./model/shard.js";
+export { type Sealed, sealed } from "./model/vault.js";
 export {
   apiKeyDirectory,
   apiKeyIndex,

@@ -26,7 +26,7 @@ const proof = z.strictObject({ clientId: actorKey, jti: actorKey });
 
 const record = command({
   input: proof.extend({ ttlSeconds: z.int().positive() }),
-  shardBy: ({ clientId }) => clientId,
+  shardBy: ({ clientId, jti }) => [clientId, jti],
   decide(seen: Sightings, { clientId, jti, ttlSeconds }, { now }) {
     if (seen.get(rowKey(clientId, jti)) !== undefined) return refuse("replay", "this jti has been used");
     const expiresAt = now + Math.min(ttlSeconds + skewSeconds, limits.jtiSeconds) * 1000;
@@ -36,7 +36,7 @@ const record = command({
 
 const get = query({
   input: proof,
-  shardBy: ({ clientId }) => clientId,
+  shardBy: ({ clientId, jti }) => [clientId, jti],
   read(seen: Sightings, { clientId, jti }) {
     const seenAt = seen.get(rowKey(clientId, jti));
     return seenAt === undefined ? refuse("not_found", "this jti has not been seen") : { seenAt };

@@ -1,4 +1,5 @@
 import type { Actor } from "../model/actor.js";
+import type { Reaction } from "../model/reaction.js";
 import { apiKey } from "./api-key.js";
 import { credential } from "./credential.js";
 import { dpopJti } from "./dpop-jti.js";
@@ -23,3 +24,6 @@ export const builtInActors: readonly Actor[] = [
   grants,
   dpopJti,
 ];
+
+/** The reactions that every host runs. */
+export const builtInReactions: readonly Reaction[] = [];

@@ -77,7 +77,7 @@ export class Addressing {
     if (command && !wantsReply) inputOf(command, json);
     const { caller, deployment } = this.session;
     const address =
-      actor && command && Object.hasOwn(deployment.groups, actor.group.name)
+      actor && command && !command.keyedBy && Object.hasOwn(deployment.groups, actor.group.name)
         ? this.router.route(actor, command, { id, caller, tenant, key }, () => inputOf(command, json))
         : undefined;
     return {

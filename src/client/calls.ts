@@ -30,8 +30,8 @@ export type Calls<A extends Actor, Kind extends CommandKind = CommandKind, Extra
   >;
 };
 
-/** With no key, a per-key actor can only be created. */
-export type KeylessCalls<A extends Actor> = A["per"] extends "key" ? Calls<A, "create"> : Calls<A>;
+/** With no key, a per-key actor can only be created or searched. */
+export type KeylessCalls<A extends Actor> = A["per"] extends "key" ? Calls<A, "create" | "search"> : Calls<A>;
 
 /**
  * A proxy, so that addressing a key costs the same however many commands its actor has. `extra` joins

@@ -5,7 +5,7 @@ import { PartitionLog } from "../log/log.js";
 import { Bell } from "../log/waiting.js";
 import { messageOf } from "../model/errors.js";
 import { type Layout, partitionsOf } from "../routing/layout.js";
-import type { FollowerLease, HostStatus } from "../wire/protocol.js";
+import type { FollowerLease, HostStatus, ReactionStatus } from "../wire/protocol.js";
 import type { Session } from "./session.js";
 
 const gatherMs = 1000;
@@ -21,6 +21,7 @@ export interface PartitionStatus {
   /** Commands at the owner, not yet decided. */
   readonly waiting: number | undefined;
   readonly rows: number | undefined;
+  readonly reactions: readonly ReactionStatus[];
   readonly problem: string | undefined;
 }
 
@@ -59,8 +60,18 @@ export async function gatherStatus(session: Session): Promise<Status> {
       };
       const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(noting));
       const queued = await countMessages(js, js.names.queue(partition)).catch(noting);
-      const { id: owner, waiting, rows } = claim ?? {};
-      return { name, owner, epoch: head?.epoch, commits: head?.counter, queued, waiting, rows, problem };
+      const { id: owner, waiting, rows, reactions = [] } = claim ?? {};
+      return {
+        name,
+        owner,
+        epoch: head?.epoch,
+        commits: head?.counter,
+        queued,
+        waiting,
+        rows,
+        reactions,
+        problem,
+      };
     }),
   );
   const commits = new Map(partitions.map(({ name, commits: count = 0 }) => [name, count]));

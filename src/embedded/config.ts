@@ -56,7 +56,9 @@ export function hostOnlySubjects(namespace: string): string[] {
     );
   }
   return [
-    ...["log", "snap", "base", "fence", "meta", "key", "cmd._host"].map((part) => `${namespace}.${part}.>`),
+    ...["log", "snap", "base", "fence", "meta", "key", "cmd._host", "call._host"].map(
+      (part) => `${namespace}.${part}.>`,
+    ),
     ...["DELETE", "PURGE", "UPDATE", "MSG.DELETE"].map((verb) => `$JS.API.STREAM.${verb}.>`),
   ];
 }

@@ -31,7 +31,7 @@ export function assertCaller(caller: string): void {
 }
 
 function toOrder(
-  { registry, router, keys }: Surroundings,
+  { registry, router, keys, vaults }: Surroundings,
   raw: unknown,
   index: number,
   arrival: Arrival,
@@ -44,7 +44,11 @@ function toOrder(
   const command = commandOf(actor, envelope.command);
   if (command.directOnly && lane === "queued") throw directOnly(actor.name, envelope.command);
   const input = parseOrThrow(command.input, data, "data", "invalid_input");
-  const address = router.route(actor, command, { id, caller, tenant, key }, () => input);
+  if (command.keyedBy && key !== undefined) {
+    throw new LatchlogError("invalid_key", `key: ${actor.name}.${envelope.command} makes its own`);
+  }
+  const target = command.keyedBy?.(input, vaults.of(tenant).mac) ?? key;
+  const address = router.route(actor, command, { id, caller, tenant, key: target }, () => input);
   // The deadline is left out: a caller that sends a command again may give it more time.
   const request = `${JSON.stringify([tenant, actor.name, key, envelope.command])}${canonicalJson(data)}`;
   const digest = hash("sha256", keys.digest + request, "base64url").slice(0, 22);
@@ -57,6 +61,7 @@ function toOrder(
     address,
     input,
     digest,
+    request: raw,
     deadline,
     remember,
     correlationId,

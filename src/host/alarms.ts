@@ -3,6 +3,8 @@ import { timerCaller } from "../log/names.js";
 import { backoffMs } from "../log/waiting.js";
 import { LatchlogError } from "../model/errors.js";
 import { parseOrThrow } from "../model/schemas.js";
+import type { Partition } from "../routing/layout.js";
+import { shardOf } from "../routing/shard-map.js";
 import { Agenda, type Appointment } from "../state/agenda.js";
 import type { Order, World } from "../state/context.js";
 import { dueTimer } from "../state/store.js";
@@ -24,6 +26,7 @@ export class Alarms {
   constructor(
     private readonly host: Surroundings,
     private readonly world: World,
+    private readonly partition: Partition,
   ) {}
 
   get nextAt(): number {
@@ -78,7 +81,15 @@ export class Alarms {
         `${actor.name}.timer.data`,
         "invalid_definition",
       );
-      const address = this.world.router.addressOf(actor, tenant, key);
+      // The table says where the key is. Routing it afresh would go by the current generation.
+      const [generation = 0, index = 0] = shard.split(":").map(Number);
+      const { partition } = this;
+      const address = {
+        partition,
+        tenant,
+        key,
+        shard: shard ? shardOf(generation, index, partition.region) : undefined,
+      };
       const order = {
         id,
         caller: timerCaller,

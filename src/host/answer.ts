@@ -112,11 +112,12 @@ export function openMessage(
   caller: string,
   data: Buffer,
   replyTo: string | undefined,
+  isFromHost = false,
 ): Opened | undefined {
   if (!mayAnswer(host, caller, replyTo)) return undefined;
   const subject = replyTo || undefined;
   try {
-    assertCaller(caller);
+    if (!isFromHost) assertCaller(caller);
     const value = parseMessage(data);
     if (Array.isArray(value)) return { commands: value, answer: new Answer(host, subject, value.length) };
     return { commands: [value], answer: new Answer(host, subject) };

@@ -11,18 +11,30 @@ import { type Arrival, admit, isFailure } from "./admit.js";
 import { Answer, mayAnswer, openMessage } from "./answer.js";
 import { forwardedSchema, idInStream } from "./forwarded.js";
 import type { Job } from "./job.js";
+import { admitNote } from "./notes.js";
 import { countTurnedAway, type Surroundings } from "./surroundings.js";
 
 /** The jobs in a message on the direct lane. */
 export function directJobs(host: Surroundings, partition: Partition, message: Msg): Job[] {
   const caller = host.js.names.callerIn(message.subject);
-  const opened = openMessage(host, caller, toBuffer(message.data), message.reply);
+  const opened = openMessage(host, caller, toBuffer(message.data), message.reply, caller === hostCaller);
   if (opened === undefined) return [];
   const { commands, answer } = opened;
   const measure = message.data.length > limits.commandBytes;
   const arrival: Arrival = { caller, lane: "direct", measure, idAt: () => randomUUID() };
   const bytes = Math.ceil(message.data.length / commands.length);
   return commands.map((raw, index) => {
+    if (caller === hostCaller) {
+      const { admitted, ...marks } = admitNote(host, partition, raw);
+      return {
+        ...marks,
+        admitted: admitted && here(host, partition, admitted),
+        lane: "direct",
+        answer,
+        index,
+        bytes,
+      };
+    }
     const admitted = here(host, partition, admit(host, raw, index, arrival));
     return { admitted, lane: "direct", answer, index, bytes };
   });
@@ -104,6 +116,9 @@ export function replyToOf(headers: StoredMessage["headers"]): string | undefined
 /** A client's routing is a hint. Deciding a key in the wrong partition would give it two writers. */
 function here(host: Surroundings, partition: Partition, admitted: Order | Failure): Order | Failure {
   if (isFailure(admitted) || admitted.address.partition.name === partition.name) return admitted;
+  // What no ID places may have been routed by another generation. Any partition of the group can pass it on.
+  const canPassOn = admitted.address.placedBy !== undefined || admitted.command.kind === "search";
+  if (canPassOn && admitted.actor.group.name === partition.group) return admitted;
   countTurnedAway(host, "misrouted");
   const problem = `subject: this command belongs to ${admitted.address.partition.name}, not ${partition.name}`;
   return failure(admitted.id, "misrouted", `${problem}; leave the partition off to have it routed`);

@@ -4,10 +4,12 @@ import { findDeployment } from "../log/deployment.js";
 import { type JetStream, natsFailure } from "../log/jetstream.js";
 import { assertKnown, type Provisioned } from "../log/provision.js";
 import { patiently } from "../log/streams.js";
+import { Vaults } from "../log/vault.js";
 import { ignore, pause } from "../log/waiting.js";
 import { asError, hasCode, LatchlogError, messageOf } from "../model/errors.js";
+import type { Reaction } from "../model/reaction.js";
 import type { Registry } from "../model/registry.js";
-import { Router } from "../routing/router.js";
+import { type PlanHints, Router } from "../routing/router.js";
 import type { HostStatus } from "../wire/protocol.js";
 import { mayAnswer, respond } from "./answer.js";
 import { Clock } from "./clock.js";
@@ -15,6 +17,7 @@ import { Everywhere } from "./everywhere.js";
 import { Forwarder, intakeGroup } from "./forwarder.js";
 import { Leases } from "./leases.js";
 import { type Beat, Members, preferredOwner } from "./members.js";
+import { Peers } from "./peers.js";
 import { Relay } from "./relay.js";
 import { Steward } from "./steward.js";
 import type { Authorize, Logger, Surroundings } from "./surroundings.js";
@@ -29,6 +32,8 @@ const followersInStatus = 1000;
 export interface HostOptions extends Provisioned {
   readonly js: JetStream;
   readonly registry: Registry;
+  readonly reactions: readonly Reaction[];
+  readonly planHints?: PlanHints | undefined;
   readonly authorize: Authorize;
   readonly logger: Logger;
   readonly region?: string | undefined;
@@ -78,8 +83,18 @@ export class Host {
     const clock = new Clock();
     await patiently(() => clock.compare(js));
     clock.now();
-    const router = new Router(deployment.layout);
-    const surroundings = { ...options, router, clock, snapshotAfterBytes, turnedAway: new Map() };
+    const router = new Router(deployment.layout, options.planHints);
+    const [peers, vaults] = [new Peers(js, registry, router), new Vaults(options.keyring, options.keys)];
+    const surroundings = {
+      ...options,
+      router,
+      peers,
+      vaults,
+      clock,
+      snapshotAfterBytes,
+      turnedAway: new Map(),
+      tally: { fellBack: 0 },
+    };
     const host = new Host(surroundings, region);
     await pause(introductionMs);
     host.stewards = [...registry.groups.values()].flatMap((group) =>

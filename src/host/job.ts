@@ -1,6 +1,6 @@
 import type { Cursor } from "../log/commit.js";
 import type { Order } from "../state/context.js";
-import type { Failure, Lane } from "../wire/protocol.js";
+import type { Failure, Lane, Reply } from "../wire/protocol.js";
 import type { AnyReply } from "./answer.js";
 
 /** What came of a command's prepare step. */
@@ -19,7 +19,21 @@ export interface Job {
   readonly intake?: Cursor | undefined;
   /** Whether it is the last of its queued message. */
   readonly endsMessage?: boolean;
-  preparation?: Preparation | "running";
+  /** Set by another partition: decide it only if this earlier generation holds its key. */
+  readonly lookIn?: number | undefined;
+  /** Set by another partition, which is gathering the parts of a search. */
+  readonly partOnly?: boolean | undefined;
+  /** Whether work off the loop is under way. It fills in one of the fields below. */
+  isWaiting?: boolean;
+  preparation?: Preparation;
+  /** Its outcome, from the partition that turned out to hold its key. */
+  reply?: Reply<object>;
+  /** The current generation, once no earlier one has been found to hold its key. */
+  clearIn?: number;
+}
+
+export function orderOf({ admitted }: Job): Order | undefined {
+  return admitted === undefined || "error" in admitted ? undefined : admitted;
 }
 
 /** A first-in, first-out list that knows what it holds. */

@@ -1,5 +1,5 @@
 import { blobPlace, readBlob, writeBlob } from "../log/blobs.js";
-import type { ImageRef, Marks } from "../log/commit.js";
+import type { Head, ImageRef, Marks } from "../log/commit.js";
 import { readDeployment } from "../log/deployment.js";
 import { encodeTables, isLostImage } from "../log/image.js";
 import type { Shelf } from "../log/names.js";
@@ -37,6 +37,7 @@ export class Keeper {
     private readonly group: Group,
     private readonly memory: Recovery,
     private readonly writer: LogWriter,
+    private readonly reactors: readonly { readonly cursor: Head }[],
     private readonly mark: Mark,
     private readonly signal: AbortSignal,
   ) {
@@ -81,7 +82,8 @@ export class Keeper {
       if (nextBase?.at.log !== this.host.deployment.log) {
         if (this.lastEntryCounter > (base?.at.counter ?? 0)) return this.proposeBase();
       } else if (now >= Math.max(nextBase.at.time + this.retentionMs, this.trimNotBefore)) {
-        return this.adoptBase(nextBase, now);
+        const isRead = this.reactors.every(({ cursor }) => cursor.counter >= nextBase.at.counter);
+        if (isRead) return this.adoptBase(nextBase, now);
       }
     }
     // A snapshot each time the log has grown by the last one's size: a restart then costs what the

@@ -4,19 +4,20 @@ import { Bell } from "../log/waiting.js";
 import type { LogWriter } from "../log/writer.js";
 import { LatchlogError } from "../model/errors.js";
 import type { Group } from "../model/group.js";
-import type { Order, World } from "../state/context.js";
+import type { World } from "../state/context.js";
 import { failure, type OwnedStatus } from "../wire/protocol.js";
-import { isFailure } from "./admit.js";
 import { Alarms } from "./alarms.js";
 import { Desk } from "./desk.js";
-import type { Backlog, Job } from "./job.js";
+import { type Backlog, orderOf } from "./job.js";
 import { Keeper } from "./keeper.js";
-import { prepare } from "./prepare.js";
+import { Reactor } from "./reactor.js";
 import type { Recovery } from "./recovery.js";
 import { Repeats } from "./repeats.js";
 import { Round } from "./round.js";
+import { SideWork } from "./side-work.js";
 import { countTurnedAway, type Surroundings } from "./surroundings.js";
 import { Trimmer } from "./trimmer.js";
+import { Whereabouts } from "./whereabouts.js";
 
 const idleMs = 1000;
 const heldMs = 50;
@@ -24,7 +25,6 @@ const heldMs = 50;
 const troubleMs = 2000;
 const sweepRows = 4000;
 const timersAtOnce = 500;
-const prepareAhead = 64;
 
 /**
  * A partition's loop: decide what has arrived, store it as one commit, release the replies. State runs
@@ -39,11 +39,12 @@ export class Owner {
   private readonly keeper: Keeper;
   private readonly repeats: Repeats;
   private readonly trimmer: Trimmer;
-  /** Jobs whose prepare step is running, other than queued ones, which keep their place. */
-  private readonly preparing = { jobs: new Set<Job>(), bytes: 0 };
+  private readonly whereabouts: Whereabouts;
+  private readonly aside: SideWork;
+  private readonly reactors: Reactor[];
   private round: Round | undefined;
   private rounds = 0;
-  private marking: { changes: Marks; resolve(): void } | undefined;
+  private markings: { changes: Marks; resolve(): void }[] = [];
   private leaving = false;
   private readonly bell = new Bell();
 
@@ -56,18 +57,28 @@ export class Owner {
   ) {
     const { log, store } = memory;
     this.world = { store, registry: host.registry, router: host.router };
-    this.alarms = new Alarms(host, this.world);
-    this.keeper = new Keeper(host, group, memory, writer, (changes) => this.mark(changes), life.signal);
+    this.alarms = new Alarms(host, this.world, log.partition);
+    this.whereabouts = new Whereabouts(host, this.world, log.partition);
+    this.reactors = host.reactions
+      .filter(({ actor }) => actor.group.name === group.name)
+      .map((reaction) => {
+        const cursors = writer.marks.reactions ?? {};
+        const cursor = (Object.hasOwn(cursors, reaction.name) && cursors[reaction.name]) || writer.head;
+        return new Reactor(host, reaction, log, cursor, writer.head, () => this.mark({}), life.signal);
+      });
+    const mark = (changes: Marks): Promise<void> => this.mark(changes);
+    this.keeper = new Keeper(host, group, memory, writer, this.reactors, mark, life.signal);
     this.trimmer = new Trimmer(host.js, host.js.names.queue(log.partition));
     this.repeats = new Repeats(log, () => this.wake());
     this.desk = new Desk(host, log.partition, writer.marks.queue, {
       elsewhere: () => ({
-        length: this.preparing.jobs.size + this.repeats.length,
-        bytes: this.preparing.bytes + this.repeats.bytes,
+        length: this.aside.jobs.size + this.repeats.length,
+        bytes: this.aside.bytes + this.repeats.bytes,
       }),
       onArrival: () => this.bell.ring(),
       onFailure: (error) => life.abort(error),
     });
+    this.aside = new SideWork(host, this.world, this.desk.direct, () => this.wake());
     life.signal.addEventListener("abort", () => this.bell.ring());
     this.ended = this.run().finally(() => this.close());
   }
@@ -75,8 +86,17 @@ export class Owner {
   get status(): OwnedStatus {
     const { log, store, ids } = this.memory;
     const { epoch, counter } = this.writer.head;
-    const waiting = this.desk.direct.length + this.desk.queued.length + this.preparing.jobs.size;
-    return { name: log.partition.name, epoch, counter, rows: store.size, rememberedIds: ids.size, waiting };
+    const waiting = this.desk.direct.length + this.desk.queued.length + this.aside.jobs.size;
+    const reactions = this.reactors.map(({ status }) => status);
+    return {
+      name: log.partition.name,
+      epoch,
+      counter,
+      rows: store.size,
+      rememberedIds: ids.size,
+      waiting,
+      reactions,
+    };
   }
 
   get isTroubled(): boolean {
@@ -102,8 +122,8 @@ export class Owner {
       const round = this.decide(now);
       const mustRecordTime = (): boolean =>
         now >= this.writer.time + idleMs && now >= Math.min(store.nextExpiryAt, ids.nextExpiryAt);
-      if (round.jobs.length > 0 || this.marking || mustRecordTime()) await this.commit(round);
-      else if (this.leaving && this.preparing.jobs.size + this.repeats.length === 0) return;
+      if (round.jobs.length > 0 || this.markings.length > 0 || mustRecordTime()) await this.commit(round);
+      else if (this.leaving && this.aside.jobs.size + this.repeats.length === 0) return;
       else if (moreToSweep) await nextTurn();
       else
         await this.bell.wait(
@@ -113,14 +133,14 @@ export class Owner {
   }
 
   private nextAlarmAt(): number {
-    return this.leaving || this.preparing.jobs.size >= timersAtOnce
+    return this.leaving || this.aside.jobs.size >= timersAtOnce
       ? Number.POSITIVE_INFINITY
       : this.alarms.nextAt;
   }
 
   private decide(now: number): Round {
     const { direct, queued } = this.desk;
-    const round = new Round(this.host, this.world, this.memory.ids, this.writer.marks, now);
+    const round = new Round(this.host, this.world, this.whereabouts, this.memory.ids, this.writer.marks, now);
     if (this.nextAlarmAt() <= now && direct.length < timersAtOnce * 4) {
       for (const job of this.alarms.takeDue(now, timersAtOnce)) direct.push(job);
     }
@@ -138,9 +158,10 @@ export class Owner {
       const order = orderOf(job);
       const lapsed = job.lane === "timer" && order !== undefined && !this.alarms.isStillDue(order, round.now);
       const hold = lapsed ? null : round.take(job);
-      if (hold === "prepare" && this.startPreparing(job, round.now)) continue;
+      const isNeed = hold && "work" in hold;
+      if (isNeed && this.aside.start(job, hold.work, hold.order, round.now)) continue;
       backlog.shift();
-      if (hold === undefined || hold === "prepare") continue;
+      if (hold === undefined || isNeed) continue;
       if (hold !== null) countTurnedAway(this.host, hold.error.code);
       job.answer?.set(job.index, hold);
     }
@@ -148,68 +169,27 @@ export class Owner {
 
   /** Queued commands keep their order: one that must wait holds up the rest. */
   private decideQueued(round: Round, backlog: Backlog): void {
-    for (let job = backlog.peek(); job !== undefined && !round.isFull; job = backlog.peek()) {
-      const hold = job.preparation === "running" ? "running" : round.take(job);
+    for (
+      let job = backlog.peek();
+      job !== undefined && !job.isWaiting && !round.isFull;
+      job = backlog.peek()
+    ) {
+      const hold = round.take(job);
       if (hold === undefined) backlog.shift();
-      else if (hold !== "prepare") return;
-      else if (!this.startPreparing(job, round.now)) {
-        this.prepareOthers(backlog, round.now);
-        return;
-      }
+      else if (!("work" in hold)) return;
+      else if (!this.aside.start(job, hold.work, hold.order, round.now))
+        this.aside.startAhead(backlog, round);
     }
-  }
-
-  /** Behind a slow prepare step, starts those whose state no command ahead of them addresses. */
-  private prepareOthers(backlog: Backlog, now: number): void {
-    const addressed = new Set<string>();
-    for (let offset = 0; offset < prepareAhead; offset++) {
-      const job = backlog.peek(offset);
-      const order = job && orderOf(job);
-      if (job === undefined || order === undefined) continue;
-      const { caller, actor, commandName, command, address } = order;
-      const state = JSON.stringify([actor.name, address.tenant, address.key]);
-      const isFree = !addressed.has(state) && command.prepare !== undefined && job.preparation === undefined;
-      if (isFree && this.host.authorize(caller, address.tenant, actor.name, commandName))
-        this.startPreparing(job, now);
-      addressed.add(state);
-    }
-  }
-
-  /** Says whether the step was over at once. */
-  private startPreparing(job: Job, now: number): boolean {
-    const order = orderOf(job);
-    const preparation = order && prepare(this.host, this.world, order, now);
-    if (!(preparation instanceof Promise)) {
-      job.preparation = preparation;
-      return true;
-    }
-    job.preparation = "running";
-    if (job.lane !== "queued") {
-      this.preparing.jobs.add(job);
-      this.preparing.bytes += job.bytes;
-    }
-    void preparation.then((done) => {
-      job.preparation = done;
-      if (this.preparing.jobs.delete(job)) {
-        this.preparing.bytes -= job.bytes;
-        this.desk.direct.push(job);
-      }
-      this.wake();
-    });
-    return false;
   }
 
   private async commit(round: Round): Promise<void> {
-    const { writer, marking } = this;
+    const { writer, markings } = this;
     this.round = round;
-    this.marking = undefined;
+    this.markings = [];
     const slow = setTimeout(() => this.turnCallersAway("NATS is not confirming writes"), troubleMs);
     try {
-      if (round.entries.length === 0 && marking === undefined) await writer.prove(round.now, round.marks);
-      else {
-        const bytes = await writer.append(round.now, round.entries, { ...round.marks, ...marking?.changes });
-        if (round.entries.length > 0) this.keeper.noteEntries(bytes);
-      }
+      if (round.entries.length === 0 && markings.length === 0) await writer.prove(round.now, round.marks);
+      else await this.append(round, Object.assign(round.marks, ...markings.map(({ changes }) => changes)));
     } finally {
       clearTimeout(slow);
     }
@@ -218,12 +198,27 @@ export class Owner {
     round.conclude(writer.head.seq, this.memory.log.positionOf(writer.head.counter));
     for (const { job, order, seq } of round.repeats) this.repeats.add(job, order, seq);
     this.trimmer.consumed(round.consumedSeq);
-    marking?.resolve();
+    for (const { resolve } of markings) resolve();
+  }
+
+  private async append(round: Round, marks: Marks): Promise<void> {
+    const { writer, reactors } = this;
+    const cursors = Object.fromEntries(reactors.map(({ reaction, cursor }) => [reaction.name, cursor]));
+    // Those of reactions that this host lacks are kept, for a host that has them.
+    const reactions = reactors.length === 0 ? marks.reactions : { ...marks.reactions, ...cursors };
+    const bytes = await writer.append(round.now, round.entries, { ...marks, reactions });
+    if (round.entries.length > 0) this.keeper.noteEntries(bytes);
+    for (const reactor of reactors) {
+      reactor.committed(
+        writer.head,
+        round.hasEvent((actor, type) => reactor.concerns(actor, type)),
+      );
+    }
   }
 
   private mark(changes: Marks): Promise<void> {
     return new Promise((resolve) => {
-      this.marking = { changes, resolve };
+      this.markings.push({ changes, resolve });
       this.bell.ring();
     });
   }
@@ -238,7 +233,7 @@ export class Owner {
     this.desk.trouble = `${why}; send the command again with the same ID`;
     const waiting = this.desk.direct.takeAll();
     for (const job of waiting) if (job.lane === "timer") this.desk.direct.push(job);
-    for (const job of [...(this.round?.jobs ?? []), ...waiting, ...this.preparing.jobs]) {
+    for (const job of [...(this.round?.jobs ?? []), ...waiting, ...this.aside.jobs]) {
       if (job.lane !== "direct") continue;
       job.answer?.set(job.index, failure(job.admitted?.id ?? null, "unavailable", this.desk.trouble));
     }
@@ -250,8 +245,4 @@ export class Owner {
     this.life.abort(new LatchlogError("closed", "the partition has changed hands"));
     void this.trimmer.stop(this.leaving);
   }
-}
-
-function orderOf({ admitted }: Job): Order | undefined {
-  return admitted === undefined || isFailure(admitted) ? undefined : admitted;
 }

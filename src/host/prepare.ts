@@ -24,6 +24,9 @@ export function prepare(
   try {
     const state = new ShardContext(world, order, now, undefined).ownState();
     const value = order.command.prepare?.(order.input, {
+      ...host.vaults.of(tenant),
+      topology: host.peers.topology(tenant),
+      now,
       tenant,
       key,
       caller: order.caller,

@@ -1,5 +1,6 @@
 import type { Cursor, Marks } from "../log/commit.js";
 import { isAfter } from "../log/writer.js";
+import { isRead } from "../model/command.js";
 import { type Refused, refuse } from "../model/decision.js";
 import { quote } from "../model/errors.js";
 import { limits } from "../model/limits.js";
@@ -12,14 +13,21 @@ import type { Job } from "./job.js";
 import { type Fingerprint, fingerprintOf, type RememberedIds, rememberedUntil } from "./remembered-ids.js";
 import { idReused } from "./repeats.js";
 import { countTurnedAway, type Surroundings } from "./surroundings.js";
+import type { Errand, Whereabouts } from "./whereabouts.js";
 
 /** With the largest entry on top, and the header, a commit still fits in one message. */
 const fullAtBytes = limits.messageBytes - limits.entryBytes - 64 * 1024;
 /** Bounds how long one round holds the event loop. */
 const fullAtJobs = 2000;
 
-/** Why a job cannot be decided yet: it needs its prepare step, or the host cannot judge it just now. */
-export type Hold = "prepare" | Failure;
+/** Why a job cannot be decided yet: it needs work done, or the host cannot judge it just now. */
+export type Hold = Need | Failure;
+
+/** Work that a job needs done off the loop. `order` has its final address. */
+export interface Need {
+  readonly work: "prepare" | Errand;
+  readonly order: Order;
+}
 
 interface Decided {
   readonly order: Order;
@@ -45,6 +53,7 @@ export class Round {
   constructor(
     private readonly host: Surroundings,
     private readonly world: World,
+    private readonly whereabouts: Whereabouts,
     private readonly ids: RememberedIds,
     private readonly before: Marks,
     readonly now: number,
@@ -65,8 +74,9 @@ export class Round {
   /** Decides a job, or says why it must wait. */
   take(job: Job): Hold | undefined {
     const { admitted } = job;
-    const isEcho = job.intake !== undefined && !isAfter(job.intake, this.intake);
+    const isEcho = this.isEcho(job);
     if (admitted !== undefined && isFailure(admitted)) this.answers.push({ job, with: admitted });
+    else if (job.reply !== undefined) this.answers.push({ job, with: job.reply });
     else if (admitted !== undefined) {
       const hold = this.decide(job, admitted, isEcho);
       if (hold !== undefined) return hold;
@@ -76,6 +86,22 @@ export class Round {
     if (!isEcho) this.intake = job.intake ?? this.intake;
     if (job.endsMessage) this.consumedSeq = job.queue?.seq ?? 0;
     return undefined;
+  }
+
+  /** What a job would need if it were decided now. Nothing is decided. */
+  needOf(job: Job, order: Order): Need | undefined {
+    if (job.reply || this.isEcho(job) || !this.isAllowed(order) || this.lateness(order)) return undefined;
+    const placed = this.place(job, order);
+    if (!("work" in placed)) return undefined;
+    const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
+    return this.recorded.has(id) || this.ids.find(id, this.now) !== undefined ? undefined : placed;
+  }
+
+  hasEvent(test: (actor: string, type: string) => boolean): boolean {
+    for (const { order, outcome } of this.recorded.values()) {
+      if (outcome.entry?.events.some(({ actor = order.actor.name, type }) => test(actor, type))) return true;
+    }
+    return false;
   }
 
   /** Once the commit is stored: remembers its commands, and releases their replies. */
@@ -101,27 +127,27 @@ export class Round {
   }
 
   private decideAfresh(job: Job, asked: Order, id: Fingerprint): Hold | undefined {
-    const { actor, commandName, caller, address } = asked;
-    const allowed =
-      job.lane === "timer" || this.host.authorize(caller, address.tenant, actor.name, commandName);
-    // A stranger's command is an entry, but takes none of the day's quota.
-    const order = allowed ? asked : { ...asked, remember: undefined };
+    const allowed = this.isAllowed(asked);
     if (allowed === undefined)
-      return failure(order.id, "unavailable", "this host's copy of the grants is stale");
-    if (this.recorded.size >= this.idRoom && order.command.kind !== "query") {
-      return failure(
-        order.id,
-        "overloaded",
-        `this partition remembers ${limits.rememberedIds} command IDs already`,
-      );
+      return failure(asked.id, "unavailable", "this host's copy of the grants is stale");
+    if (this.recorded.size >= this.idRoom && !isRead(asked.command)) {
+      const problem = `this partition remembers ${limits.rememberedIds} command IDs already`;
+      return failure(asked.id, "overloaded", problem);
     }
-    const refusal = allowed ? this.lateness(order) : forbidden(order);
-    const unfit = this.unfitness(order);
-    if (!refusal && !unfit && order.command.prepare && typeof job.preparation !== "object") return "prepare";
-    const outcome = unfit ?? this.outcomeOf(job, order, refusal);
+    // A stranger's command is an entry, but takes none of the day's quota.
+    const judged = allowed ? asked : { ...asked, remember: undefined };
+    const refusal = allowed ? this.lateness(judged) : forbidden(judged);
+    const order = this.unfitness(judged) ?? (refusal ? judged : this.place(job, judged));
+    if ("work" in order) return order;
+    if (isFailure(order)) this.answers.push({ job, with: order });
+    else this.note(job, order, id, this.outcomeOf(job, order, refusal));
+    return undefined;
+  }
+
+  private note(job: Job, order: Order, id: Fingerprint, outcome: Outcome | Failure): void {
     if ("ok" in outcome) {
       this.answers.push({ job, with: outcome });
-      return undefined;
+      return;
     }
     const decided = { order, outcome };
     this.answers.push({ job, with: decided });
@@ -130,21 +156,31 @@ export class Round {
       this.bytes += outcome.entry.bytes;
       this.recorded.set(id, decided);
       if (order.remember) this.dayIds++;
-    } else if (outcome.error && order.command.kind !== "query")
-      countTurnedAway(this.host, outcome.error.code);
-    return undefined;
+    } else if (outcome.error && !isRead(order.command)) countTurnedAway(this.host, outcome.error.code);
+  }
+
+  private isEcho({ intake }: Job): boolean {
+    return intake !== undefined && !isAfter(intake, this.intake);
+  }
+
+  /** Callers whose names begin with an underscore are the hosts themselves. */
+  private isAllowed({ caller, actor, commandName, address }: Order): boolean | undefined {
+    return caller.startsWith("_") || this.host.authorize(caller, address.tenant, actor.name, commandName);
+  }
+
+  private place(job: Job, asked: Order): Order | Failure | Need {
+    const order = this.whereabouts.of(job, asked, this.now);
+    if (typeof order === "function") return { work: order, order: asked };
+    return !isFailure(order) && order.command.prepare && !job.preparation
+      ? { work: "prepare", order }
+      : order;
   }
 
   private outcomeOf({ preparation }: Job, order: Order, refusal: Refused | undefined): Outcome | Failure {
     if (refusal) return record(order, refusal);
-    if (typeof preparation === "object" && "failure" in preparation) return preparation.failure;
+    if (preparation && "failure" in preparation) return preparation.failure;
     try {
-      return execute(
-        this.world,
-        order,
-        this.now,
-        typeof preparation === "object" ? preparation.value : undefined,
-      );
+      return execute(this.world, order, this.now, preparation?.value);
     } catch (error) {
       return fault(this.host, order.id, error, order);
     }

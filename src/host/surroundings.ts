@@ -1,9 +1,12 @@
 import type { Deployment } from "../log/deployment.js";
 import type { JetStream } from "../log/jetstream.js";
 import type { HostKeys } from "../log/keyring.js";
+import type { Vaults } from "../log/vault.js";
+import type { Reaction } from "../model/reaction.js";
 import type { Registry } from "../model/registry.js";
 import type { Router } from "../routing/router.js";
 import type { Clock } from "./clock.js";
+import type { Peers } from "./peers.js";
 
 /** The part of pino's interface that a host uses. */
 export type Logger = Record<"info" | "warn" | "error", (fields: object, message: string) => void>;
@@ -22,7 +25,10 @@ export interface Surroundings {
   readonly deployment: Deployment;
   readonly keys: HostKeys;
   readonly registry: Registry;
+  readonly reactions: readonly Reaction[];
   readonly router: Router;
+  readonly peers: Peers;
+  readonly vaults: Vaults;
   readonly clock: Clock;
   readonly logger: Logger;
   readonly authorize: Authorize;
@@ -30,6 +36,8 @@ export interface Surroundings {
   readonly snapshotAfterBytes: number;
   /** Commands turned away without an entry, by code. */
   readonly turnedAway: Map<string, number>;
+  /** `fellBack` counts the commands that an earlier generation has answered. */
+  readonly tally: { fellBack: number };
 }
 
 export function countTurnedAway({ turnedAway }: Surroundings, code: string): number {

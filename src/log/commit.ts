@@ -55,6 +55,8 @@ const marksSchema = z.object({
   base: imageSchema.optional(),
   /** It becomes the base when it is as old as the retention. */
   nextBase: imageSchema.optional(),
+  /** For each reaction, the last commit that it is done with. */
+  reactions: z.record(z.string(), headSchema).optional(),
 });
 
 /** What every commit carries forward, so that the last one alone says where to begin. */

@@ -33,6 +33,7 @@ export interface DeploymentOptions {
 
 export interface Provisioned {
   readonly deployment: Deployment;
+  readonly keyring: Keyring;
   readonly keys: HostKeys;
 }
 
@@ -61,7 +62,7 @@ export async function provision(
       // Last, so that a client finds a group only once its streams exist.
       if (!isDeepStrictEqual(deployment, stored.deployment))
         await writeDeployment(js, deployment, stored.seq);
-      return { deployment, keys };
+      return { deployment, keyring, keys };
     } catch (error) {
       if (!hasCode(error, "fenced")) throw error;
     }

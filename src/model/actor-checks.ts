@@ -41,9 +41,14 @@ function commandProblem({ per, group, idType, initial, commands }: Actor): strin
     if (command.kind === "create" && (per === "shard" || initial !== undefined)) {
       return `always exists, so ${name} cannot create it`;
     }
-    const placedByInput = per === "shard" || (idType !== undefined && command.kind === "create");
-    if (group.placement === "sharded" && placedByInput && command.shardBy === undefined) {
+    if (group.placement === "sharded" && per === "shard" && command.shardBy === undefined) {
       return `is sharded, so ${name} needs shardBy`;
+    }
+    if (group.placement === "sharded" && per === "shard" && command.prepare) {
+      return `has rows in many shards, so ${name} must be able to decide without a prepare step`;
+    }
+    if (command.keyedBy && (per !== "key" || idType !== undefined || !command.directOnly)) {
+      return `makes the key of ${name} itself, so it needs keys that are not IDs, and directOnly`;
     }
   }
   return undefined;

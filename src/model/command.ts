@@ -1,7 +1,9 @@
 import type { z } from "zod";
 import type { Actor, StateOf } from "./actor.js";
 import { accept, type Decision, type Refused, type Result } from "./decision.js";
+import type { Topology } from "./plan.js";
 import type { Found, Index } from "./shard.js";
+import type { Vault } from "./vault.js";
 
 interface Call {
   readonly tenant: string;
@@ -26,17 +28,25 @@ export interface Context<Prepared = undefined> extends Call {
   newKey(actor: Actor): string;
 }
 
-export interface PrepareContext<S> extends Call {
+export interface PrepareContext<S> extends Call, Vault {
+  /** The time when the step began. Lifetimes count from `decide`'s. */
+  readonly now: number;
+  readonly topology: Topology;
   /** The state when the command arrived. It may change before `decide` runs, which has the last word. */
   readonly state: S | undefined;
   /** Aborted when the step has run out of time. */
   readonly signal: AbortSignal;
 }
 
+/** A pair is a key, and what tells its commands apart if the key has a salt that spreads it over shards. */
+export type ShardKey = string | readonly [key: string, spread: string];
+
 interface Options<S, Input extends z.ZodType, Prepared> {
   readonly input: Input;
-  /** In a sharded group, the shard key of a command that comes without a key. */
-  shardBy?(input: z.output<Input>): string;
+  /** In a sharded group, places a command that comes without a key. A new ID goes anywhere by default. */
+  shardBy?(input: z.output<Input>): ShardKey;
+  /** Makes the key from input that the log must not show, such as a short code. Needs `directOnly`. */
+  keyedBy?(input: z.output<Input>, mac: Vault["mac"]): string;
   /** Randomness, signing and fetching happen here, off the partition's loop. It may run twice. */
   prepare?(input: z.output<Input>, context: PrepareContext<S>): Prepared | Promise<Prepared>;
   /** The input holds a secret, so the command is refused on the queued lane, which would store it. */
@@ -54,8 +64,9 @@ interface Options<S, Input extends z.ZodType, Prepared> {
  * - `create` needs it not to, and gets a new key if it brings none.
  * - `upsert` takes either.
  * - `query` is a strong read, which leaves no entry.
+ * - `search` is a strong read of an index, across all of a tenant's shards. It takes no key.
  */
-export type CommandKind = "change" | "create" | "upsert" | "query";
+export type CommandKind = "change" | "create" | "upsert" | "query" | "search";
 
 export interface Command<
   S = unknown,
@@ -101,7 +112,7 @@ command.upsert = <S, Input extends z.ZodType, R extends object, Prepared = undef
 
 /** A strong read: it sees every command acknowledged before it, and leaves no audit entry. */
 export function query<S, Input extends z.ZodType, R extends Result>(
-  spec: Pick<Options<S, Input, undefined>, "input" | "shardBy"> & {
+  spec: Pick<Options<S, Input, undefined>, "input" | "shardBy" | "keyedBy" | "directOnly"> & {
     read: Handler<S, Input, undefined, R | Refused>;
   },
 ): Command<S, Input, R, "query"> {
@@ -109,7 +120,12 @@ export function query<S, Input extends z.ZodType, R extends Result>(
     const answer = spec.read(state, input, context);
     return isRefused(answer) ? answer : accept().returning(answer);
   };
-  return { input: spec.input, shardBy: spec.shardBy, kind: "query", decide };
+  const { input, shardBy, keyedBy, directOnly } = spec;
+  return { input, shardBy, keyedBy, directOnly, kind: "query", decide };
+}
+
+export function isRead({ kind }: Pick<Command, "kind">): boolean {
+  return kind === "query" || kind === "search";
 }
 
 /** A result is plain data, so only a refusal has methods. */

@@ -39,6 +39,9 @@ export const limits = {
   // A deployment
   regions: 16,
   partitionsPerRegion: 64,
+  shards: 1024,
+  generations: 999,
+  searchItems: 1000,
 
   // What the built-in actors hold
   nameChars: 256,

@@ -2,6 +2,7 @@ import type { Actor } from "./actor.js";
 import type { Command } from "./command.js";
 import { LatchlogError, quote } from "./errors.js";
 import type { Group } from "./group.js";
+import { isPlanKeeper, planKeeperOf } from "./plan-keeper.js";
 import type { Index } from "./shard.js";
 
 /** The actor types that one process knows. */
@@ -33,12 +34,16 @@ export class Registry {
     }
     this.actors.set(actor.name, actor);
     this.groups.set(group.name, group);
+    if (group.placement === "sharded") this.actors.set(planKeeperOf(group).name, planKeeperOf(group));
   }
 
   actor(name: string): Actor {
     const actor = this.actors.get(name);
     if (actor !== undefined) return actor;
-    const known = [...this.actors.keys()].join(", ");
+    const known = [...this.actors.values()]
+      .filter((each) => !isPlanKeeper(each))
+      .map((each) => each.name)
+      .join(", ");
     throw new LatchlogError("unknown_actor", `actor: there is no ${quote(name)}; there are ${known}`);
   }
 
@@ -47,6 +52,16 @@ export class Registry {
     if (actor === undefined) throw clash("a handler uses an index that no actor lists under `indexes`");
     return actor;
   }
+}
+
+/** The names of each sharded group's actors. */
+export function shardedGroupsOf({ actors }: Registry): Map<string, string[]> {
+  const groups = new Map<string, string[]>();
+  for (const actor of actors.values()) {
+    if (actor.group.placement !== "sharded" || isPlanKeeper(actor)) continue;
+    groups.set(actor.group.name, [...(groups.get(actor.group.name) ?? []), actor.name]);
+  }
+  return groups;
 }
 
 /** A command that a caller may send. */

@@ -1,3 +1,4 @@
+import type { Generation } from "../model/plan.js";
 import { fnv1a } from "./fnv1a.js";
 
 export interface Shard {
@@ -6,6 +7,10 @@ export interface Shard {
   readonly region: string;
   /** `generation:index`, as entries name it. */
   readonly id: string;
+}
+
+export function shardOf(generation: number, index: number, region: string): Shard {
+  return { generation, index, region, id: `${generation}:${index}` };
 }
 
 /** One generation's shards of a group, and the region of each. */
@@ -19,12 +24,44 @@ export class ShardMap {
   ) {
     this.shards = apportion(count, shares)
       .flatMap(({ region, seats }) => Array.from({ length: seats }, () => region))
-      .map((region, index) => ({ generation, index, region, id: `${generation}:${index}` }));
+      .map((region, index) => shardOf(generation, index, region));
   }
 
   shardFor(shardKey: string): Shard {
     return at(this.shards, fnv1a(shardKey));
   }
+}
+
+/** Worked out once for each generation, which is never changed. */
+const worked = new WeakMap<Generation, { maps: Map<string, ShardMap>; salts: Map<string, string> }>();
+
+function workedOut(generation: Generation): NonNullable<ReturnType<typeof worked.get>> {
+  let known = worked.get(generation);
+  if (known === undefined) {
+    known = { maps: new Map(), salts: new Map(generation.salts.map(({ key, salt }) => [key, salt])) };
+    worked.set(generation, known);
+  }
+  return known;
+}
+
+export function shardMapOf(generation: Generation, actor: string): ShardMap {
+  const { maps } = workedOut(generation);
+  let map = maps.get(actor);
+  if (map === undefined) {
+    const { overrides, shards, shares } = generation;
+    const count = Object.hasOwn(overrides, actor) ? overrides[actor] : undefined;
+    map = new ShardMap(generation.generation, count ?? shards, shares);
+    maps.set(actor, map);
+  }
+  return map;
+}
+
+/** A salted key is spread over the shards, and still each of its `spread` values has only one. */
+export function shardIn(generation: Generation, actor: string, shardKey: string, spread: string): Shard {
+  const salt = workedOut(generation).salts.get(shardKey);
+  return shardMapOf(generation, actor).shardFor(
+    salt === undefined ? shardKey : `${shardKey}:${salt}:${spread}`,
+  );
 }
 
 /** The item that a number falls on, going round the list. */

@@ -1,5 +1,5 @@
 import { adminCaller, grantsTenant } from "../actors/grants.js";
-import { builtInActors } from "../actors/index.js";
+import { builtInActors, builtInReactions } from "../actors/index.js";
 import { follow } from "../client/following.js";
 import { Session } from "../client/session.js";
 import { Host } from "../host/host.js";
@@ -11,6 +11,7 @@ import { type DeploymentOptions, provision } from "../log/provision.js";
 import { patiently } from "../log/streams.js";
 import { ignore } from "../log/waiting.js";
 import type { Actor } from "../model/actor.js";
+import { assertReactions, type Reaction } from "../model/reaction.js";
 import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
 
@@ -19,6 +20,8 @@ export interface HostSettings extends DeploymentOptions {
   readonly namespace?: string | undefined;
   /** Your own actors, beside the built-in ones. Give every host the same. */
   readonly actors?: readonly Actor[] | undefined;
+  /** Your own reactions. Give every host the same. */
+  readonly reactions?: readonly Reaction[] | undefined;
   /** The region whose partitions this host prefers. */
   readonly region?: string | undefined;
   /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
@@ -51,6 +54,8 @@ const silent: Logger = { info: ignore, warn: ignore, error: ignore };
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
   const registry = new Registry([...builtInActors, ...(options.actors ?? [])]);
+  const reactions = [...builtInReactions, ...(options.reactions ?? [])];
+  assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new Names(options.namespace));
   const undo: (() => Promise<void>)[] = [() => js.nats.close()];
   const stop = async (): Promise<void> => {
@@ -75,6 +80,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       ...provisioned,
       js,
       registry,
+      reactions,
       authorize,
       logger,
       region,

@@ -3,7 +3,9 @@ import type { Command, Context } from "../model/command.js";
 import { LatchlogError } from "../model/errors.js";
 import type { Registry } from "../model/registry.js";
 import type { Found, Index } from "../model/shard.js";
+import { parseId } from "../routing/ids.js";
 import { type Address, mintKey, type Router } from "../routing/router.js";
+import type { Shard } from "../routing/shard-map.js";
 import { readableRows } from "./evolve.js";
 import type { Store } from "./store.js";
 import type { Table } from "./table.js";
@@ -18,6 +20,8 @@ export interface Order {
   readonly address: Address;
   readonly input: unknown;
   readonly digest: string;
+  /** As it came over the wire, in case it has to be passed on. */
+  readonly request?: unknown;
   readonly deadline?: number | undefined;
   readonly remember?: "24h" | undefined;
   readonly correlationId?: string | undefined;
@@ -38,8 +42,8 @@ export class ShardContext implements Context<unknown> {
   private minted = 0;
 
   constructor(
-    private readonly world: World,
-    private readonly order: Order,
+    readonly world: World,
+    readonly order: Order,
     readonly now: number,
     readonly prepared: unknown,
   ) {
@@ -78,10 +82,10 @@ export class ShardContext implements Context<unknown> {
     if (actor.per !== "key") return "";
     const key = named ?? address.key;
     if (key === "") throw outOfReach(own, `names no key of ${actor.name}`);
+    // Only an ID says which shard it is in for good. Any other key moves with the generations.
     const inReach =
-      actor.group.placement === "hashed"
-        ? key === address.key
-        : this.world.router.addressOf(actor, address.tenant, key).shard === address.shard;
+      actor.group.placement === "tenant" ||
+      (actor.idType ? isIdIn(address.shard, actor, key) : key === address.key);
     if (!inReach) throw outOfReach(own, `reaches for a ${actor.name} in another shard`);
     return key;
   }
@@ -93,8 +97,13 @@ export class ShardContext implements Context<unknown> {
 
   private search<S>(index: Index<S>, value: string): Found<S>[];
   private search(index: Index, value: string): Found<unknown>[] {
-    const rows = this.indexedBy(index)?.find(index, value, this.now) ?? [];
-    return rows.map(({ key, value: state }) => ({ key, state }));
+    const own = this.indexedBy(index);
+    const actor = this.world.registry.ownerOf(index);
+    const tables =
+      this.order.command.kind === "search" ? this.world.store.tablesOf(actor, this.tenant) : [own];
+    return tables
+      .flatMap((table) => table?.find(index, value, this.now) ?? [])
+      .map(({ key, value: state }) => ({ key, state }));
   }
 
   private searchUntil<S>(index: Index<S>, value: string, test: (state: S) => boolean): boolean;
@@ -129,6 +138,17 @@ export class ShardContext implements Context<unknown> {
     if (actor.group.name !== own.group.name)
       throw outOfReach(own, `reaches for ${actor.name}, in another group`);
   }
+}
+
+function isIdIn(shard: Shard | undefined, { idType }: Actor, key: string): boolean {
+  const id = parseId(key);
+  return (
+    id !== undefined &&
+    id.type === idType &&
+    id.generation === shard?.generation &&
+    id.shard === shard.index &&
+    id.region === shard.region
+  );
 }
 
 function outOfReach(actor: Actor, problem: string): LatchlogError {

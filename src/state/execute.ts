@@ -1,3 +1,4 @@
+import { isRead } from "../model/command.js";
 import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
 import { LatchlogError } from "../model/errors.js";
@@ -12,7 +13,9 @@ import { evolve, type Journal, undo } from "./evolve.js";
 export interface Outcome {
   readonly error: Refusal | undefined;
   readonly result: object | undefined;
-  readonly entry: { readonly json: string; readonly bytes: number } | undefined;
+  readonly entry:
+    | { readonly json: string; readonly bytes: number; readonly events: readonly StoredEvent[] }
+    | undefined;
 }
 
 /**
@@ -33,7 +36,7 @@ export function execute(world: World, order: Order, now: number, prepared: unkno
 
   const decision = command.decide(state, order.input, context);
   assertDecision(decision, order);
-  if (command.kind === "query") {
+  if (isRead(command)) {
     return decision.ok
       ? { error: undefined, result: decision.result, entry: undefined }
       : unrecorded(decision.error);
@@ -70,7 +73,7 @@ export function record(order: Order, decision: Decision, events: readonly Stored
   };
   const json = JSON.stringify(entry);
   const bytes = Buffer.byteLength(json);
-  if (bytes <= limits.entryBytes) return { error, result, entry: { json, bytes } };
+  if (bytes <= limits.entryBytes) return { error, result, entry: { json, bytes, events } };
   return unrecorded({
     code: "too_large",
     message: `the command's events and result take ${bytes} bytes; the limit is ${limits.entryBytes}`,

@@ -37,6 +37,11 @@ export class Store {
     return this.tables.get(actor)?.get(shard)?.get(tenant);
   }
 
+  /** A tenant's tables of one actor, in every shard that has any. */
+  tablesOf(actor: Actor, tenant: string): Table[] {
+    return [...(this.tables.get(actor)?.values() ?? [])].flatMap((tenants) => tenants.get(tenant) ?? []);
+  }
+
   open(actor: Actor, tenant: string, shard: string): Table {
     const found = this.find(actor, tenant, shard);
     if (found !== undefined) return found;

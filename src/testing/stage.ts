@@ -8,13 +8,16 @@ import { LatchlogError } from "../model/errors.js";
 import type { Event } from "../model/events.js";
 import { assertPlainJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
-import { Registry } from "../model/registry.js";
+import type { Topology } from "../model/plan.js";
+import { Registry, shardedGroupsOf } from "../model/registry.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { defaultLayout } from "../routing/layout.js";
 import { type Address, Router } from "../routing/router.js";
+import { takeCensus } from "../state/census.js";
 import { type Order, ShardContext, type World } from "../state/context.js";
 import { execute, type Outcome } from "../state/execute.js";
 import { dueTimer, Store } from "../state/store.js";
+import { MemoryVault } from "./vault.js";
 
 /** An entry, and the time of the commit that would hold it. */
 export interface TimedEntry extends Entry {
@@ -29,6 +32,7 @@ export class Stage implements World {
   readonly store = new Store();
   readonly registry = new Registry();
   readonly router = new Router(defaultLayout);
+  readonly vault = new MemoryVault();
   readonly entries: TimedEntry[] = [];
   private commands = 0;
 
@@ -98,12 +102,28 @@ export class Stage implements World {
 
   private prepare({ actor, command, address, caller, input }: Order): unknown {
     return command.prepare?.(input, {
+      ...this.vault.of(address.tenant),
+      topology: this.topology(address.tenant),
+      now: this.now,
       tenant: address.tenant,
       key: address.key,
       caller,
       state: this.stateAt(actor, address),
       signal: AbortSignal.timeout(limits.prepareMs),
     });
+  }
+
+  /** One store stands for every partition, and nothing here is resharded. */
+  private topology(tenant: string): Topology {
+    return {
+      regions: defaultLayout.regions,
+      shardedGroups: shardedGroupsOf(this.registry),
+      install: async () => {},
+      census: async (name) => {
+        const group = this.registry.groups.get(name);
+        return group ? takeCensus(this, group, tenant, this.now) : [];
+      },
+    };
   }
 
   private run(order: Order, prepared: unknown, time: number): Outcome {

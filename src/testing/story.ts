@@ -8,6 +8,7 @@ import type { Event } from "../model/events.js";
 import { commandOf } from "../model/registry.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { type Address, mintKey } from "../routing/router.js";
+import { shardIn } from "../routing/shard-map.js";
 import type { Order } from "../state/context.js";
 import { type Outcome, unrecorded } from "../state/execute.js";
 import type { Stage } from "./stage.js";
@@ -148,15 +149,21 @@ export class Story<A extends Actor, R = unknown> {
     try {
       const command = commandOf(actor, commandName);
       const input = parseOrThrow(command.input, asJson(data), "data", "invalid_input");
-      const key = actor.per === "key" && command.kind !== "create" ? this.key : this.named;
+      const key = this.keyFor(command, input);
       const address = stage.router.route(actor, command, { id, caller, tenant, key }, () => input);
       order = { id, caller, actor, commandName, command, address, input, digest: "" };
     } catch (error) {
       if (error instanceof LatchlogError) return unrecorded({ code: error.code, message: error.message });
       throw error;
     }
-    this.settleAt(order.address);
+    if (order.command.kind !== "search") this.settleAt(order.address);
     return order;
+  }
+
+  private keyFor(command: Command, input: unknown): string | undefined {
+    if (command.keyedBy) return command.keyedBy(input, this.stage.vault.of(this.tenant).mac);
+    if (command.kind === "search") return undefined;
+    return this.actor.per === "key" && command.kind !== "create" ? this.key : this.named;
   }
 
   private place(): Address {
@@ -168,7 +175,7 @@ export class Story<A extends Actor, R = unknown> {
       );
     }
     const { actor, caller, tenant, stage } = this;
-    const shard = stage.router.shardMap.shardFor("");
+    const shard = shardIn(stage.router.defaultPlan.generations[0], actor.name, "", "");
     const key =
       actor.per === "key" ? (this.named ?? mintKey(actor, shard, { caller, id: stage.nextId() }, 0)) : "";
     return this.settleAt(stage.router.addressOf(actor, tenant, key));

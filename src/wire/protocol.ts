@@ -77,6 +77,14 @@ export interface OwnedStatus {
   readonly rememberedIds: number;
   /** Commands that the host has received and not yet decided. */
   readonly waiting: number;
+  readonly reactions: readonly ReactionStatus[];
+}
+
+export interface ReactionStatus {
+  readonly name: string;
+  /** Commits that it has yet to read. */
+  readonly lag: number;
+  readonly problem: string | undefined;
 }
 
 export interface FollowerLease {

@@ -45,7 +45,6 @@ describe("an actor is refused when it is defined", () => {
     [{ evolve: { Broken: () => ({}) } }, /handles Broken/],
     [{ create: {} }, /needs create.Lit/],
     [{ initial: {}, commands: { light } }, /always exists/],
-    [{ idType: "lmp", group: branches, commands: { light } }, /light needs shardBy/],
     [{ per: "shard", group: branches, commands: { dim } }, /dim needs shardBy/],
     [{ commands: { "dim.now": dim } }, /no command name/],
     [{ lifecycle: chart({ initial: "low", states: { low: {} } }) }, /is flat/],

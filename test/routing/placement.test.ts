@@ -5,7 +5,7 @@ import { fnv1a } from "../../src/routing/fnv1a.js";
 import { derivedUuid, formatId, parseId, shardLabel } from "../../src/routing/ids.js";
 import { defaultLayout, layoutSchema, partitionsOf } from "../../src/routing/layout.js";
 import { Router } from "../../src/routing/router.js";
-import { ShardMap } from "../../src/routing/shard-map.js";
+import { ShardMap, shardMapOf } from "../../src/routing/shard-map.js";
 import { book, branches, hold, library } from "../support/library.js";
 
 const shares = { weur: 40, apac: 20, enam: 40 };
@@ -23,7 +23,7 @@ test.each([
   ["🔑", 3693946491, 11, 59],
 ])("%j hashes to %i, shard %i of 20 and %i of 64", (key, hash, of20, of64) => {
   expect(fnv1a(key)).toBe(hash);
-  expect(router.shardMap.shardFor(key).index).toBe(of20);
+  expect(shardMapOf(router.defaultPlan.generations[0], "any").shardFor(key).index).toBe(of20);
   expect(new ShardMap(1, 64, shares).shardFor(key).index).toBe(of64);
 });
 

@@ -1,6 +1,8 @@
 import { expect, test } from "vitest";
+import { modernId } from "../../src/routing/ids.js";
 import { defaultLayout } from "../../src/routing/layout.js";
 import { Router } from "../../src/routing/router.js";
+import { shardMapOf } from "../../src/routing/shard-map.js";
 import { book, hold, tally, visit } from "../support/library.js";
 
 const router = new Router(defaultLayout);
@@ -16,10 +18,10 @@ test("a retry mints the same key, and another command or caller a different one"
 });
 
 test("a minted ID routes back to the shard that its data chose", () => {
-  const placed = route(hold, "place", {}, { reader: "user1:client1" });
+  const { placedBy: _, ...placed } = route(hold, "place", {}, { reader: "user1:client1" });
   expect(placed.key).toMatch(/^g1:enam:5:hld_/);
   expect(route(hold, "collect", { key: placed.key })).toEqual(placed);
-  expect(route(visit, "enter", {}, { reader: "user1:client1" })).toEqual({ ...placed, key: "" });
+  expect(route(visit, "enter", {}, { reader: "user1:client1" })).toMatchObject({ ...placed, key: "" });
 });
 
 test("a key is needed where there are keys, and refused where there are none", () => {
@@ -29,7 +31,7 @@ test("a key is needed where there are keys, and refused where there are none", (
 
 test.each([
   ["g1:apac:3:ses_x", /its type is ses/],
-  ["g2:apac:3:hld_x", /no generation 2/],
+  ["g0:apac:3:hld_x", /no generation 0/],
   ["g1:weur:20:hld_x", /no shard 20/],
   ["g1:weur:3:hld_x", /shard 3 is in apac/],
   ["g1:apac:03:hld_x", /expected g/],
@@ -51,9 +53,17 @@ test("other regions share the shards evenly, in whatever order they are listed",
     homeRegion: "west",
     partitionsPerRegion: 2,
   });
-  expect(via.shardMap.shards.filter(({ region }) => region === "east")).toHaveLength(10);
+  expect(
+    shardMapOf(via.defaultPlan.generations[0], "any").shards.filter(({ region }) => region === "east"),
+  ).toHaveLength(10);
   for (const reader of ["a", "foobar", "default", "🔑"]) {
     const { shard, partition } = route(visit, "enter", {}, { reader }, via);
     expect(partition.region).toBe(shard.index < 10 ? "east" : "west");
   }
+});
+
+test("an ID with an older type prefix is read as it is written now", () => {
+  const older = ["session_a", "ac_a", "rt_a", "ch_a", "at_a", "co_a", "vp_a", "xy_a", "ses_a"];
+  const now = ["ses_a", "acd_a", "rft_a", "cha_a", "rev_a", "cof_a", "vpr_a", "xy_a", "ses_a"];
+  expect(older.map((id) => modernId(`g1:apac:3:${id}`))).toEqual(now.map((id) => `g1:apac:3:${id}`));
 });

@@ -1,0 +1,174 @@
+import { hash } from "node:crypto";
+import { type Commit, type Head, headOf } from "../log/commit.js";
+import type { PartitionLog } from "../log/log.js";
+import { Bell, backoffMs, pause } from "../log/waiting.js";
+import type { Entry, StoredEvent } from "../model/entry.js";
+import { LatchlogError, messageOf } from "../model/errors.js";
+import { canonicalJson } from "../model/json.js";
+import type { FollowUp, FollowUpReply, Reaction, ReactionContext } from "../model/reaction.js";
+import type { ReactionStatus } from "../wire/protocol.js";
+import { admit, isFailure } from "./admit.js";
+import type { Surroundings } from "./surroundings.js";
+
+/** After the last event that concerned it, it keeps its reader for this long. */
+const lingerMs = 1000;
+const longestRetryMs = 60_000;
+
+/**
+ * Runs one reaction over one partition's log, for as long as this host owns the partition. It reads the
+ * log only when a commit concerns it. Its cursor goes into the marks of each commit, and so survives.
+ */
+export class Reactor {
+  private problem: string | undefined;
+  /** The last commit that may hold an event for it. */
+  private wanted: number;
+  private isReading = false;
+  private readonly bell = new Bell();
+
+  constructor(
+    private readonly host: Surroundings,
+    readonly reaction: Reaction,
+    private readonly log: PartitionLog,
+    /** Every commit up to this one has been reacted to. */
+    public cursor: Head,
+    private head: Head,
+    private readonly saveProgress: () => Promise<void>,
+    private readonly signal: AbortSignal,
+  ) {
+    this.wanted = head.counter;
+    signal.addEventListener("abort", () => this.bell.ring());
+    void this.run();
+  }
+
+  get status(): ReactionStatus {
+    return {
+      name: this.reaction.name,
+      lag: Math.max(0, this.wanted - this.cursor.counter),
+      problem: this.problem,
+    };
+  }
+
+  concerns(actor: string, type: string): boolean {
+    return actor === this.reaction.actor.name && Object.hasOwn(this.reaction.on, type);
+  }
+
+  committed(head: Head, concernsIt: boolean): void {
+    this.head = head;
+    if (concernsIt) this.wanted = head.counter;
+    this.skipAhead();
+    if (concernsIt) this.bell.ring();
+  }
+
+  private skipAhead(): void {
+    const { counter } = this.cursor;
+    if (!this.isReading && counter >= this.wanted && counter < this.head.counter) this.cursor = this.head;
+  }
+
+  private async run(): Promise<void> {
+    while (!this.signal.aborted) {
+      await this.bell.until(() => this.signal.aborted || this.cursor.counter < this.wanted);
+      this.isReading = true;
+      await this.persevere(
+        () => this.read(),
+        () => this.log.positionOf(this.cursor.counter + 1),
+      );
+      this.isReading = false;
+      this.skipAhead();
+    }
+  }
+
+  private async read(): Promise<void> {
+    const reader = this.log.read(this.cursor);
+    const close = (): void => reader.close();
+    this.signal.addEventListener("abort", close);
+    try {
+      for (let firedAt = 0; this.cursor.counter < this.wanted || performance.now() - firedAt < lingerMs; ) {
+        let fired = false;
+        for (const commit of await reader.next()) {
+          // The next owner's commits are its own to react to.
+          if (commit.epoch > this.head.epoch) await this.bell.until(() => this.signal.aborted);
+          fired = (await this.reactTo(commit)) || fired;
+          this.signal.throwIfAborted();
+          this.cursor = headOf(commit);
+        }
+        if (!fired) continue;
+        firedAt = performance.now();
+        void this.saveProgress();
+      }
+    } finally {
+      this.signal.removeEventListener("abort", close);
+      close();
+    }
+  }
+
+  private async reactTo(commit: Commit): Promise<boolean> {
+    let ordinal = 0;
+    for (const entry of commit.entries) {
+      for (const event of entry.events) {
+        if (!this.concerns(event.actor ?? entry.actor, event.type)) continue;
+        const id = `${this.reaction.name}:${commit.id}:${ordinal++}`;
+        await this.persevere(
+          () => this.fire(id, commit.time, entry, event),
+          () => this.log.positionOf(commit.counter),
+        );
+      }
+    }
+    return ordinal > 0;
+  }
+
+  private async fire(id: string, time: number, entry: Entry, event: StoredEvent): Promise<void> {
+    const { host, reaction, signal } = this;
+    const { tenant } = entry;
+    const context: ReactionContext = {
+      id,
+      time,
+      tenant,
+      key: event.key ?? entry.key ?? "",
+      signal,
+      topology: host.peers.topology(tenant),
+      send: (command) => this.send(id, entry, command),
+      erase: (value) => host.vaults.erase(tenant, value),
+    };
+    await reaction.on[event.type]?.(
+      reaction.actor.vocabulary.upcast(event.type, event.v, event.data),
+      context,
+    );
+  }
+
+  private async send(eventId: string, cause: Entry, followUp: FollowUp): Promise<FollowUpReply> {
+    this.signal.throwIfAborted();
+    const request = JSON.parse(JSON.stringify({ ...followUp, tenant: followUp.tenant ?? cause.tenant }));
+    const id = hash(
+      "sha256",
+      `${this.host.keys.digest}${eventId}${canonicalJson(request)}`,
+      "base64url",
+    ).slice(0, 22);
+    const command = { ...request, id, correlationId: cause.correlationId ?? cause.id };
+    const caller = `_reaction-${this.reaction.name}`;
+    const admitted = admit(this.host, command, 0, { caller, lane: "direct", measure: true, idAt: () => id });
+    // A malformed command is the reaction's own fault. It is not passed over, so it shows until it is mended.
+    const reply = isFailure(admitted)
+      ? admitted
+      : await this.host.peers.ask(admitted.address.partition, id, { caller, command });
+    if (!reply.ok && (reply === admitted || reply.error.code === "internal"))
+      throw new LatchlogError(reply.error.code, reply.error.message);
+    return reply;
+  }
+
+  /** Nothing is ever skipped: what fails is tried again, and shows in the log and in the status meanwhile. */
+  private async persevere(attempt: () => Promise<void>, position: () => string): Promise<void> {
+    for (let failures = 0; !this.signal.aborted; failures++) {
+      try {
+        await attempt();
+        this.problem = undefined;
+        return;
+      } catch (error) {
+        if (this.signal.aborted) return;
+        const fields = { reaction: this.reaction.name, position: position(), cause: messageOf(error) };
+        this.problem = `held up at ${fields.position}: ${fields.cause}`;
+        this.host.logger.warn(fields, "a reaction failed, and will be tried again");
+        await pause(backoffMs(failures, 100, longestRetryMs), this.signal);
+      }
+    }
+  }
+}

@@ -1,0 +1,94 @@
+import { pause } from "../log/waiting.js";
+import { messageOf } from "../model/errors.js";
+import type { Order, World } from "../state/context.js";
+import { failure } from "../wire/protocol.js";
+import { type Backlog, type Job, orderOf } from "./job.js";
+import { prepare } from "./prepare.js";
+import type { Round } from "./round.js";
+import type { Surroundings } from "./surroundings.js";
+import type { Errand } from "./whereabouts.js";
+
+const lookAhead = 256;
+const errandRetryMs = 250;
+
+/** What commands wait for off a partition's loop: prepare steps, and answers from other partitions. */
+export class SideWork {
+  /** The jobs that have stepped aside. Queued ones are not among them: those keep their place. */
+  readonly jobs = new Set<Job>();
+  bytes = 0;
+
+  constructor(
+    private readonly host: Surroundings,
+    private readonly world: World,
+    private readonly direct: Backlog,
+    private readonly wake: () => void,
+  ) {}
+
+  /** Says whether the work was over at once. */
+  start(job: Job, work: "prepare" | Errand, order: Order, now: number): boolean {
+    if (work !== "prepare") {
+      this.wait(job, this.runErrand(job, order, work));
+      return false;
+    }
+    const preparation = prepare(this.host, this.world, order, now);
+    if (!(preparation instanceof Promise)) {
+      job.preparation = preparation;
+      return true;
+    }
+    this.wait(
+      job,
+      preparation.then((done) => {
+        job.preparation = done;
+      }),
+    );
+    return false;
+  }
+
+  /** Behind a queued job that waits, starts what later ones will need, where that cannot change their outcome. */
+  startAhead(backlog: Backlog, round: Round): void {
+    const addressed = new Set<string>();
+    for (let offset = 0; offset < Math.min(lookAhead, backlog.length); offset++) {
+      const job = backlog.peek(offset);
+      const order = job && orderOf(job);
+      if (job === undefined || order === undefined) continue;
+      const { actor, address, command } = order;
+      const state = JSON.stringify([actor.name, address.tenant, address.key]);
+      const need = job.isWaiting ? undefined : round.needOf(job, order);
+      // A search must see all that was ahead of it, and a prepare step all that was ahead for its key.
+      const mustWait = need?.work === "prepare" ? addressed.has(state) : command.kind === "search";
+      if (need && !mustWait) this.start(job, need.work, need.order, round.now);
+      addressed.add(state);
+    }
+  }
+
+  private async runErrand(job: Job, { id }: Order, errand: Errand): Promise<void> {
+    try {
+      Object.assign(job, await errand());
+    } catch (error) {
+      // A queued command is never given up. It asks again when its turn next comes.
+      if (job.lane === "queued") await pause(errandRetryMs);
+      else
+        job.reply = failure(
+          id,
+          "unavailable",
+          `${messageOf(error)}; send the command again with the same ID`,
+        );
+    }
+  }
+
+  private wait(job: Job, work: Promise<void>): void {
+    job.isWaiting = true;
+    if (job.lane !== "queued") {
+      this.jobs.add(job);
+      this.bytes += job.bytes;
+    }
+    void work.then(() => {
+      job.isWaiting = false;
+      if (this.jobs.delete(job)) {
+        this.bytes -= job.bytes;
+        this.direct.push(job);
+      }
+      this.wake();
+    });
+  }
+}

@@ -1,0 +1,65 @@
+import { createCipheriv, createDecipheriv, createHmac, hkdfSync, randomBytes } from "node:crypto";
+import { hasCode, LatchlogError } from "../model/errors.js";
+import type { Sealed, Vault } from "../model/vault.js";
+import type { HostKeys, Keyring } from "./keyring.js";
+
+const [ivBytes, tagBytes] = [12, 16];
+
+/** Seals values, each under a data key of its own in the keyring, and keys the digests of short codes. */
+export class Vaults {
+  private readonly macKey: Buffer;
+
+  constructor(
+    private readonly keyring: Keyring,
+    keys: HostKeys,
+  ) {
+    this.macKey = Buffer.from(hkdfSync("sha256", keys.digest, "", "latchlog mac", 32));
+  }
+
+  of(tenant: string): Vault {
+    return {
+      mac: (text) =>
+        createHmac("sha256", this.macKey)
+          .update(JSON.stringify([tenant, text]))
+          .digest("hex"),
+      seal: (plain) => this.seal(tenant, Buffer.from(plain)),
+      unseal: (value) => this.unseal(tenant, value),
+    };
+  }
+
+  /** It is opened first. That shows the key to be this value's and this tenant's, and none of the host's own. */
+  async erase(tenant: string, value: Sealed): Promise<void> {
+    try {
+      await this.unseal(tenant, value);
+    } catch (error) {
+      if (hasCode(error, "key_missing")) return;
+      throw error;
+    }
+    await this.keyring.destroy(value.key);
+  }
+
+  private async seal(tenant: string, plain: Buffer): Promise<Sealed> {
+    const [dataKey, iv] = [randomBytes(32), randomBytes(ivBytes)];
+    const cipher = createCipheriv("aes-256-gcm", dataKey, iv).setAAD(Buffer.from(tenant));
+    const data = Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]);
+    return { key: await this.keyring.add(dataKey), data: data.toString("base64") };
+  }
+
+  private async unseal(tenant: string, { key, data }: Sealed): Promise<Buffer> {
+    const damaged = (): LatchlogError =>
+      new LatchlogError("unsealable", "the sealed value is damaged, or is another tenant's");
+    // It becomes a token of a subject.
+    if (!/^[0-9a-f]{16}$/.test(key)) throw damaged();
+    const dataKey = await this.keyring.get(key);
+    const bytes = Buffer.from(data, "base64");
+    try {
+      const decipher = createDecipheriv("aes-256-gcm", dataKey, bytes.subarray(0, ivBytes), {
+        authTagLength: tagBytes,
+      });
+      decipher.setAAD(Buffer.from(tenant)).setAuthTag(bytes.subarray(-tagBytes));
+      return Buffer.concat([decipher.update(bytes.subarray(ivBytes, -tagBytes)), decipher.final()]);
+    } catch {
+      throw damaged();
+    }
+  }
+}

@@ -1,0 +1,59 @@
+import { z } from "zod";
+import type { Command, Context } from "./command.js";
+import { accept } from "./decision.js";
+import { limits } from "./limits.js";
+import type { Index } from "./shard.js";
+
+const paging = {
+  /** The `next` of the page before. */
+  after: z.string().max(limits.keyChars).optional(),
+  limit: z.int().min(1).max(limits.searchItems).default(100),
+};
+
+export interface SearchPage<Item extends { readonly id: string } = { readonly id: string }> {
+  /** In order of ID. */
+  readonly items: readonly Item[];
+  readonly next?: string | undefined;
+}
+
+type SearchInput<Shape extends z.ZodRawShape> = z.ZodObject<Shape & typeof paging, z.core.$strict>;
+
+interface SearchSpec<S, Shape extends z.ZodRawShape, Shown> {
+  readonly input: z.ZodObject<Shape>;
+  readonly index: Index<S>;
+  /** What to look for in the index. */
+  value(input: z.output<z.ZodObject<Shape>>): string;
+  /** What the caller sees of a state, or nothing to leave it out. */
+  show(state: S, input: z.output<z.ZodObject<Shape>>, now: number): Shown | undefined;
+}
+
+/**
+ * A strong, paged read of an index across all of a tenant's shards, in every generation. Each partition
+ * answers from its own state, so it cannot miss a key that was created a moment ago, as a projection could.
+ */
+export function search<S, Shape extends z.ZodRawShape, Shown extends object>(
+  spec: SearchSpec<S, Shape, Shown>,
+): Command<never, SearchInput<Shape>, SearchPage<Shown & { readonly id: string }>, "search">;
+export function search(spec: SearchSpec<unknown, z.ZodRawShape, object>): Command<never> {
+  const input = z.strictObject({ ...spec.input.shape, ...paging });
+  function decide(
+    _: never,
+    asked: z.output<typeof input>,
+    { find, now }: Context<unknown>,
+  ): ReturnType<Command["decide"]> {
+    const items = find(spec.index, spec.value(asked)).flatMap(({ key: id, state }) => {
+      const shown = id > (asked.after ?? "") ? spec.show(state, asked, now) : undefined;
+      return shown === undefined ? [] : [{ ...shown, id }];
+    });
+    return accept().returning(mergePages([{ items }], asked.limit));
+  }
+  return { kind: "search", input, decide };
+}
+
+/** The first `limit` items of pages that each began at the same place. */
+export function mergePages(pages: readonly SearchPage[], limit: number): SearchPage {
+  const all = pages.flatMap(({ items }) => items).sort((a, b) => (a.id < b.id ? -1 : 1));
+  const items = all.slice(0, limit);
+  const hasMore = all.length > limit || pages.some(({ next }) => next !== undefined);
+  return { items, next: hasMore ? items.at(-1)?.id : undefined };
+}
