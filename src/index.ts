@@ -1,7 +1,9 @@
 // The client
 
+export type { EncryptedCredential } from "./actors/credential.js";
 // What comes built in
 export { apiKey, credential, dpopJti, grants, peer, sessionToken, subject, version } from "./actors/index.js";
+export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./client/api-keys.js";
 export type { CallOptions, Calls } from "./client/calls.js";
 export type { SendOptions } from "./client/commands.js";
 export { RefusedError, UnsettledError } from "./client/errors.js";
@@ -11,6 +13,7 @@ export type { Following, FollowOptions } from "./client/following.js";
 export { connect, type Latch } from "./client/latch.js";
 export type { ConnectOptions } from "./client/options.js";
 export type { Status } from "./client/status.js";
+export type { Credentials, Peers } from "./client/stores.js";
 // Your own actors and projections
 export { type Actor, defineActor, type StateOf } from "./model/actor.js";
 export { type Context, command, query } from "./model/command.js";
@@ -22,6 +25,9 @@ export { mirror } from "./model/mirror.js";
 export { defineProjection, type Freshness, type Projection } from "./model/projection.js";
 export { instant, instantInput, sha256Hex } from "./model/schemas.js";
 export { index, type Rows } from "./model/shard.js";
+export type { ListedKey, ListKeysOptions } from "./projections/api-key-directory.js";
+export type { KeyVerdict } from "./projections/api-key-index.js";
+export type { CredentialStore } from "./projections/credential-index.js";
 export {
   apiKeyDirectory,
   apiKeyIndex,
@@ -32,4 +38,9 @@ export {
   peerIndex,
   sessionTokenIndex,
 } from "./projections/index.js";
+export type { VerifiedKey } from "./projections/key-table.js";
+export type { Page } from "./projections/page.js";
+export type { Peer, PeerIdentity, PeerReads } from "./projections/peer-index.js";
+export type { TokenVerdict, VerifiedToken } from "./projections/session-token-index.js";
+export type { InvalidReason, VerifyOptions } from "./projections/verdict.js";
 export type { Lane, Reply, Request } from "./wire/protocol.js";

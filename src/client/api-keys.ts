@@ -1,27 +1,115 @@
-import { hash, randomBytes } from "node:crypto";
+import { hash } from "node:crypto";
 import type { z } from "zod";
 import { apiKey } from "../actors/api-key.js";
+import { sessionTokenPrefix } from "../actors/session-token.js";
+import { LatchlogError } from "../model/errors.js";
+import type { ListedKey, ListKeysOptions } from "../projections/api-key-directory.js";
+import type { InTenant } from "../projections/by-tenant.js";
+import type { Page, PageOptions } from "../projections/page.js";
 import { type CallOptions, callsTo, type Positioned } from "./calls.js";
 import type { Commands } from "./commands.js";
+import type { Directories } from "./directories.js";
+import { newSecret } from "./secret.js";
 
-export type NewApiKey = Omit<z.input<typeof apiKey.commands.create.input>, "hash" | "prefix">;
+type InputOf<Name extends keyof typeof apiKey.commands> = z.input<(typeof apiKey.commands)[Name]["input"]>;
 
-/** API keys. The secret is made here, and only its hash leaves this process. */
+/** A command's input, less what is derived from the secret. */
+type Issuing<Input> = Omit<Input, "hash" | "prefix"> & {
+  /** What the secret begins with, by which people and secret scanners know it. Default: `lk_`. */
+  readonly secretPrefix?: string | undefined;
+};
+
+export type NewApiKey = Issuing<InputOf<"create">>;
+export type ApiKeyChanges = InputOf<"update">;
+export type ApiKeyRotation = Issuing<InputOf<"rotate">>;
+
+/** The secret is shown this once. */
+export type IssuedKey = Positioned<{ id: string; secret: string }>;
+
+/** Of the secret's random characters, enough to tell keys apart and far too few to help a guess. */
+const shownChars = 7;
+
+/**
+ * API keys. A secret is made here, and only its hash leaves this process. The queries see all that was
+ * committed before they were asked; the first loads the keys, which then stay in memory.
+ */
 export class ApiKeys {
   readonly #commands: Commands;
+  readonly #directories: Directories;
 
-  constructor(commands: Commands) {
+  constructor(commands: Commands, directories: Directories) {
     this.#commands = commands;
+    this.#directories = directories;
   }
 
-  /** The secret is shown this once. */
-  create(key: NewApiKey, options?: CallOptions): Promise<Positioned<{ id: string; secret: string }>> {
-    const secret = `lk_${randomBytes(32).toString("base64url")}`;
-    const data = { ...key, hash: hash("sha256", secret), prefix: secret.slice(0, 10) };
+  async create(key: NewApiKey, options?: CallOptions): Promise<IssuedKey> {
+    const { secret, data } = issue(key);
     return callsTo(this.#commands, apiKey, undefined, { secret }).create(data, options);
   }
 
+  /** A key with the scope `admin`. It is refused as `not_first` if the tenant has a live key. */
+  async createFirst(key: Omit<NewApiKey, "scopes">, options?: CallOptions): Promise<IssuedKey> {
+    const { secret, data } = issue(key);
+    return callsTo(this.#commands, apiKey, undefined, { secret }).createFirst(data, options);
+  }
+
+  /** Makes a successor with the same settings. The old key expires when the overlap ends: by default, in a day. */
+  async rotate(
+    id: string,
+    rotation: ApiKeyRotation = {},
+    options?: CallOptions,
+  ): Promise<IssuedKey & { overlapEndsAt: number }> {
+    const { secret, data } = issue(rotation);
+    return callsTo(this.#commands, apiKey, id, { secret }).rotate(data, options);
+  }
+
+  /** A field that is left out stays as it is, and null removes it. */
+  update(id: string, changes: ApiKeyChanges, options?: CallOptions): Promise<Positioned<object>> {
+    return callsTo(this.#commands, apiKey, id).update(changes, options);
+  }
+
+  disable(id: string, options?: CallOptions): Promise<Positioned<object>> {
+    return callsTo(this.#commands, apiKey, id).disable({}, options);
+  }
+
+  enable(id: string, options?: CallOptions): Promise<Positioned<object>> {
+    return callsTo(this.#commands, apiKey, id).enable({}, options);
+  }
+
+  /** It is final, and repeating it changes nothing. */
   revoke(id: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, apiKey, id).revoke({}, options);
   }
+
+  async get(id: string, where: InTenant = {}): Promise<ListedKey | undefined> {
+    return (await this.#directories.current(where)).get(id, where);
+  }
+
+  /** Newest first. */
+  async list(options: ListKeysOptions = {}): Promise<Page<ListedKey>> {
+    return (await this.#directories.current(options)).list(options);
+  }
+
+  /** Unrevoked keys, longest idle first. One that was never used counts from its creation. */
+  async unusedSince(time: number | string, options: InTenant & PageOptions = {}): Promise<Page<ListedKey>> {
+    return (await this.#directories.current(options)).unusedSince(time, options);
+  }
+
+  /** Whether any key is neither revoked nor expired. */
+  async hasLiveKey(where: InTenant = {}): Promise<boolean> {
+    return (await this.#directories.current(where)).hasLiveKey(where);
+  }
+}
+
+function issue<Input extends Issuing<object>>({
+  secretPrefix = "lk_",
+  ...input
+}: Input): { secret: string; data: Omit<Input, "secretPrefix"> & { hash: string; prefix: string } } {
+  if (!/^[\w-]{1,16}$/.test(secretPrefix) || secretPrefix.startsWith(sessionTokenPrefix)) {
+    const expected = "expected up to 16 letters, digits, hyphens and underscores";
+    throw new LatchlogError("invalid_input", `secretPrefix: ${expected}, and not "${sessionTokenPrefix}"`);
+  }
+  const secret = newSecret(secretPrefix);
+  const prefix = secret.slice(0, secretPrefix.length + shownChars);
+  return { secret, data: { ...input, hash: hash("sha256", secret), prefix } };
 }

@@ -1,6 +1,7 @@
 import { natsFailure } from "../log/jetstream.js";
 import { backoffMs, pause } from "../log/waiting.js";
 import { LatchlogError, messageOf } from "../model/errors.js";
+import { limits } from "../model/limits.js";
 import type { SpreadReply } from "../wire/protocol.js";
 import type { Session } from "./session.js";
 
@@ -15,9 +16,9 @@ export async function awaitEverywhere(
 ): Promise<void> {
   const subject = js.names.subject("everywhere", caller);
   const giveUpAt = performance.now() + timeoutMs;
-  // By then every lease that was held at the first answer has run out, whatever becomes of the hosts.
-  let sureAt = Number.POSITIVE_INFINITY;
-  let problem = "no host has answered";
+  // By then every lease from before the commit has run out, whatever becomes of the hosts.
+  let sureAt = performance.now() + limits.maxStalenessMs;
+  let problem = `no host has confirmed it in ${timeoutMs} ms`;
   for (let failures = 0; performance.now() < sureAt; ) {
     const leftMs = Math.min(sureAt, giveUpAt) - performance.now();
     if (performance.now() >= giveUpAt) throw new LatchlogError("committed_not_everywhere", problem);

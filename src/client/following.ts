@@ -1,4 +1,5 @@
 import type { Observable } from "rxjs";
+import { ignore } from "../log/waiting.js";
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import type { Freshness, Projection, Reads } from "../model/projection.js";
@@ -8,6 +9,7 @@ import { Follower, type FollowerStatus } from "./follower.js";
 import { checkTimeout } from "./options.js";
 import type { Replica } from "./replica.js";
 import type { Session } from "./session.js";
+import type { UsageReporter } from "./usage.js";
 
 export interface FollowOptions {
   /** Default: the client's. */
@@ -17,6 +19,8 @@ export interface FollowOptions {
   readonly maxStalenessMs?: number | undefined;
   /** Go on answering when out of touch. `until: "everywhere"` then does not wait for this follower. */
   readonly serveStale?: boolean | undefined;
+  /** Report when the API keys that it verifies were last used. Default: true. */
+  readonly reportUsage?: boolean | undefined;
 }
 
 /** What every follower has, beside its projection's reads. */
@@ -37,17 +41,24 @@ export interface FollowerControls {
 
 export type Following<R extends Reads> = R & FollowerControls;
 
+export type Follow = <R extends Reads>(
+  projection: Projection<R>,
+  options: FollowOptions,
+) => Promise<Following<R>>;
+
 export function follow<R extends Reads>(
   session: Session,
   projection: Projection<R>,
   options: FollowOptions,
   defaultTenant: string,
+  usage?: UsageReporter,
 ): Promise<Following<R>>;
 export async function follow(
   session: Session,
   projection: Projection,
   options: FollowOptions,
   defaultTenant: string,
+  usage?: UsageReporter,
 ): Promise<FollowerControls> {
   const { allTenants = false, maxStalenessMs = 15_000, serveStale = false } = options;
   if (
@@ -71,16 +82,17 @@ export async function follow(
     maxStalenessMs,
     serveStale,
   });
-  const controls = controlsOf(follower);
+  const controls = controlsOf(follower, usage);
   try {
-    return Object.assign(guardedReads(follower, controls), controls);
+    return Object.assign(guardedReads(follower, controls, usage), controls);
   } catch (error) {
-    await follower.close();
+    await controls.close();
     throw error;
   }
 }
 
-function controlsOf(follower: Follower): FollowerControls {
+function controlsOf(follower: Follower, usage: UsageReporter | undefined): FollowerControls {
+  let closed: Promise<unknown> | undefined;
   return {
     changes: follower.changes.asObservable(),
     status: follower.status.asObservable(),
@@ -89,7 +101,10 @@ function controlsOf(follower: Follower): FollowerControls {
       follower.waitFor(position, checkTimeout(timeoutMs)),
     catchUp: () => follower.catchUp(),
     rebuild: ({ fromLog = false } = {}) => follower.rebuild(!fromLog),
-    close: () => follower.close(),
+    async close() {
+      closed ??= Promise.all([follower.close(), usage?.close()]);
+      await closed;
+    },
   };
 }
 
@@ -97,7 +112,11 @@ function controlsOf(follower: Follower): FollowerControls {
  * The projection's reads, on whichever replica is serving. A read that asks about freshness gives its own
  * answer for a stale model, as `verify` does. Any other throws `stale`: no projection is unsafe by omission.
  */
-function guardedReads(follower: Follower, controls: FollowerControls): Reads {
+function guardedReads(
+  follower: Follower,
+  controls: FollowerControls,
+  usage: UsageReporter | undefined,
+): Reads {
   const { projection, tenant } = follower.spec;
   let asked = false;
   let replica = follower.replica;
@@ -115,7 +134,17 @@ function guardedReads(follower: Follower, controls: FollowerControls): Reads {
       catchUp: () => follower.catchUp(),
       now: () => follower.session.now(),
     };
+    usage?.attend(bound.folding.model);
     return projection.reads(bound.folding.model, freshness);
+  }
+
+  /** A read that waits may outlive its replica, and is then made again on the heir. */
+  async function awaited(answer: Promise<unknown>, again: () => unknown): Promise<unknown> {
+    const [bound, hasAsked] = [replica, asked];
+    await answer.catch(ignore);
+    if (follower.replica !== bound) return again();
+    if (!hasAsked && !follower.isFresh()) throw follower.staleness();
+    return answer;
   }
 
   let reads = readsOf(replica);
@@ -124,13 +153,15 @@ function guardedReads(follower: Follower, controls: FollowerControls): Reads {
     if (name in controls || name === "then") {
       throw new LatchlogError("invalid_definition", `${projection.name} cannot name a read "${name}"`);
     }
-    guarded[name] = (...given: never[]): unknown => {
+    const read = (...given: never[]): unknown => {
       if (follower.replica !== replica) [replica, reads] = [follower.replica, readsOf(follower.replica)];
       asked = false;
       const answer = reads[name]?.(...given);
+      if (answer instanceof Promise) return awaited(answer, () => read(...given));
       if (!asked && !follower.isFresh()) throw follower.staleness();
       return answer;
     };
+    guarded[name] = read;
   }
   return guarded;
 }

@@ -8,14 +8,33 @@ import type { Reply, Request } from "../wire/protocol.js";
 import { ApiKeys } from "./api-keys.js";
 import { type Calls, callsTo, type KeylessCalls } from "./calls.js";
 import { Commands, type SendOptions } from "./commands.js";
-import { type FollowerControls, type Following, type FollowOptions, follow } from "./following.js";
+import { Directories } from "./directories.js";
+import {
+  type Follow,
+  type FollowerControls,
+  type Following,
+  type FollowOptions,
+  follow,
+} from "./following.js";
 import { type ConnectOptions, resolveSettings, type Settings } from "./options.js";
 import { Session } from "./session.js";
+import { SessionTokens } from "./session-tokens.js";
 import { gatherStatus, type Status } from "./status.js";
+import { type Credentials, openCredentials, openPeers, type Peers, type StoreOptions } from "./stores.js";
+import { Subjects } from "./subjects.js";
+import { UsageReporter } from "./usage.js";
 
 /** A connection to Latchlog. Make one with `connect`, share it, and close it. */
 export interface Latch {
   readonly apiKeys: ApiKeys;
+  readonly sessionTokens: SessionTokens;
+  readonly subjects: Subjects;
+
+  /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
+  peers(options?: StoreOptions): Promise<Peers>;
+
+  /** Follows `credentialIndex`, and puts the writes beside it: the shape of `memoryCredentials()`. */
+  credentials(options?: StoreOptions): Promise<Credentials>;
 
   /** An actor's commands as typed functions: `latch.actor(apiKey, id).disable()`. */
   actor<A extends Actor>(actor: A): KeylessCalls<A>;
@@ -55,11 +74,14 @@ export async function openSession({ nats, namespace, caller }: Settings): Promis
 
 class Client implements Latch {
   readonly apiKeys: ApiKeys;
+  readonly sessionTokens: SessionTokens;
+  readonly subjects: Subjects;
   // Private in the language's own way, so that logging a client cannot print its password.
   readonly #session: Session;
   readonly #commands: Commands;
   readonly #tenant: string;
   readonly #followers = new Set<FollowerControls>();
+  readonly #follow: Follow = (projection, options) => this.follow(projection, options);
   #closed: Promise<void> | undefined;
 
   constructor(session: Session, settings: Settings, actors: readonly Actor[]) {
@@ -67,7 +89,17 @@ class Client implements Latch {
     this.#tenant = settings.tenant;
     this.#commands = new Commands(session, settings);
     for (const actor of actors) this.#commands.learn(actor);
-    this.apiKeys = new ApiKeys(this.#commands);
+    this.apiKeys = new ApiKeys(this.#commands, new Directories(this.#follow, this.#tenant));
+    this.sessionTokens = new SessionTokens(this.#commands);
+    this.subjects = new Subjects(this.#commands);
+  }
+
+  peers(options: StoreOptions = {}): Promise<Peers> {
+    return openPeers(this.#commands, this.#follow, options);
+  }
+
+  credentials(options: StoreOptions = {}): Promise<Credentials> {
+    return openCredentials(this.#commands, this.#follow, options);
   }
 
   actor<A extends Actor>(actor: A): KeylessCalls<A>;
@@ -88,9 +120,12 @@ class Client implements Latch {
     projection: Projection<R>,
     options: FollowOptions = {},
   ): Promise<Following<R>> {
-    const follower = await follow(this.#session, projection, options, this.#tenant);
+    const usage = options.reportUsage === false ? undefined : new UsageReporter(this.#commands);
+    const follower = await follow(this.#session, projection, options, this.#tenant, usage);
     this.#followers.add(follower);
-    follower.status.subscribe({ complete: () => this.#followers.delete(follower) });
+    // Closing again waits for the first close, which may still be reporting usage when the client is closed.
+    const forget = (): void => void follower.close().then(() => this.#followers.delete(follower));
+    follower.status.subscribe({ complete: () => queueMicrotask(forget) });
     if (this.#closed) await follower.close();
     return follower;
   }

@@ -1,68 +1,74 @@
 import { randomBytes } from "node:crypto";
-import type { Subscription } from "@nats-io/transport-node";
-import { askSchema, type Lease, tryParse } from "../log/lease.js";
-import { formatPosition, parsePosition } from "../log/position.js";
+import type { Lease } from "../log/lease.js";
+import { ignore } from "../log/waiting.js";
 import type { Projection } from "../model/projection.js";
-import type { Replica } from "./replica.js";
 import type { Session } from "./session.js";
 
-/** A follower's standing with the hosts: it says for how long it may be serving, and what it has applied. */
+export interface LeaseTerms {
+  readonly projection: Projection;
+  readonly maxStalenessMs: number;
+  /** Such a follower times its lease, for its status, but promises the hosts nothing. */
+  readonly serveStale: boolean;
+}
+
+/** For how long a follower may serve. The hosts know it too, and so know how long "everywhere" can take. */
 export class FollowerLease {
-  private readonly id = randomBytes(8).toString("hex");
-  private readonly asks: Subscription[];
-  /** For each partition, a commit that a host is waiting to hear about. */
-  private readonly asked = new Map<string, number>();
+  readonly id = randomBytes(8).toString("hex");
+  /** When the last renewal that counted was sent, in milliseconds since 1970. */
+  confirmedAt = 0;
+  /** The monotonic clock cannot be set back, and the wall clock keeps running while a machine sleeps. */
+  private endsAt = 0;
+  private endsAtByWall = 0;
+  private releases = 0;
+  private timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly session: Session,
-    private readonly projection: Projection,
-    private readonly serving: () => Replica | undefined,
-    private readonly onBehind: () => void,
-  ) {
-    const { js } = session;
-    const groups = new Set(projection.folds.map(({ actor }) => actor.group.name));
-    // If NATS forbids this subscription, hosts wait for the lease to run out instead: slower, and as safe.
-    this.asks = Array.from(groups, (group) =>
-      js.nats.subscribe(js.names.subject("ask", group), {
-        callback: (error, { data }) => (error ? undefined : this.hear(tryParse(askSchema, data)?.position)),
-      }),
-    );
+    private readonly terms: LeaseTerms,
+    private readonly onLapse: () => void,
+  ) {}
+
+  isHeld(): boolean {
+    return performance.now() < this.endsAt && Date.now() < this.endsAtByWall;
   }
 
-  async write(ttlMs: number, counters: Lease["counters"]): Promise<void> {
+  /**
+   * A renewal runs from before it was sent, and counts only once the log's head has been reached after it
+   * was stored. So for any commit, either a host sees the renewal and waits, or the follower has the commit.
+   */
+  async renew(counters: Lease["counters"], reachHead: () => Promise<void>): Promise<void> {
+    const { releases } = this;
+    const { maxStalenessMs } = this.terms;
+    const [sentAt, sentAtByWall] = [performance.now(), Date.now()];
+    await this.write(maxStalenessMs, counters);
+    await reachHead();
+    if (this.releases !== releases || sentAt + maxStalenessMs < this.endsAt) return;
+    this.endsAt = sentAt + maxStalenessMs;
+    this.endsAtByWall = sentAtByWall + maxStalenessMs;
+    this.confirmedAt = sentAtByWall;
+    this.watchForLapse();
+  }
+
+  /** Spares whoever waits for "everywhere". If it is lost, they wait for the lease to run out. */
+  async release(): Promise<void> {
+    this.releases++;
+    this.endsAt = 0;
+    clearTimeout(this.timer);
+    await this.write(0, {}).catch(ignore);
+  }
+
+  private watchForLapse(): void {
+    clearTimeout(this.timer);
+    // A timer can fire a little early.
+    const check = (): void => (this.isHeld() ? this.watchForLapse() : this.onLapse());
+    this.timer = setTimeout(check, Math.max(1, this.endsAt - performance.now()));
+  }
+
+  private async write(ttlMs: number, counters: Lease["counters"]): Promise<void> {
     const { js, caller } = this.session;
-    const { name, version } = this.projection;
-    const lease: Lease = { ttlMs, projection: name, version, counters };
+    const { projection, serveStale } = this.terms;
+    if (serveStale) return;
+    const lease: Lease = { ttlMs, projection: projection.name, version: projection.version, counters };
     await js.publish(js.names.lease(caller, this.id).subject, JSON.stringify(lease));
-  }
-
-  /** Tells the hosts of each commit that they asked about and that has now been applied. */
-  acknowledge(): void {
-    if (this.asked.size === 0) return;
-    const { js, caller } = this.session;
-    const replica = this.serving();
-    for (const [partition, wanted] of this.asked) {
-      const counter = replica?.tracks.get(partition)?.applied.counter ?? -1;
-      if (replica === undefined || counter < wanted || js.nats.isClosed()) continue;
-      this.asked.delete(partition);
-      const position = formatPosition({ log: replica.deployment.log, partition, counter });
-      js.nats.publish(js.names.subject("ack", caller), JSON.stringify({ lease: this.id, position }));
-    }
-  }
-
-  close(): void {
-    if (!this.session.js.nats.isClosed()) for (const ask of this.asks) ask.unsubscribe();
-  }
-
-  private hear(text: string | undefined): void {
-    try {
-      const { partition, counter } = parsePosition(text);
-      if (!this.serving()?.tracks.has(partition)) return;
-      this.asked.set(partition, counter);
-      this.acknowledge();
-      if (this.asked.has(partition)) this.onBehind();
-    } catch {
-      // It was not a host's question.
-    }
   }
 }

@@ -20,11 +20,12 @@ export interface ReplicaSpec {
   readonly tenant: string | undefined;
 }
 
-/** Told of each commit once it is applied, and of the replica's end. */
 export interface Watcher {
   wantsChanges(): boolean;
+  /** After each commit. */
   applied(changes: readonly Change[]): void;
-  ended(): void;
+  /** After a batch of commits, on learning that it is behind, and at the replica's end. */
+  moved(): void;
 }
 
 interface Track {
@@ -33,6 +34,10 @@ interface Track {
   applied: Head;
   /** The stream has been seen to hold nothing more for this partition up to here. */
   clearSeq: number;
+  /** How many messages had been removed from the stream by then. */
+  removed: number;
+  /** A commit that is known to be stored, though it has not arrived. */
+  overdue: number;
 }
 
 /** One copy of a projection, kept up with the log until something goes wrong. It is never repaired, only replaced. */
@@ -40,7 +45,7 @@ export class Replica {
   /** Why it has ended. */
   fault: Error | undefined;
   watcher: Watcher | undefined;
-  readonly progressed = new Bell();
+  private readonly progressed = new Bell();
 
   private constructor(
     private readonly js: JetStream,
@@ -48,8 +53,7 @@ export class Replica {
     readonly folding: Folding,
     readonly tracks: ReadonlyMap<string, Track>,
   ) {
-    for (const track of tracks.values())
-      this.follow(track).catch((error: unknown) => this.close(asError(error)));
+    for (const track of tracks.values()) void this.follow(track);
   }
 
   /** Loads each partition's snapshot or base, and begins on what follows it. */
@@ -71,7 +75,7 @@ export class Replica {
     }
     const tracks = starts.map(({ log, head }): [string, Track] => {
       const reader = log.read(head);
-      return [log.partition.name, { log, reader, applied: reader.head, clearSeq: 0 }];
+      return [log.partition.name, { log, reader, applied: reader.head, clearSeq: 0, removed: 0, overdue: 0 }];
     });
     return new Replica(js, deployment, folding, new Map(tracks));
   }
@@ -82,11 +86,16 @@ export class Replica {
 
   /** Commits that NATS was last known to hold beyond those applied. */
   get lag(): number {
-    return [...this.tracks.values()].reduce((sum, { reader }) => sum + reader.source.pending, 0);
+    let lag = 0;
+    for (const { reader, applied, overdue } of this.tracks.values()) {
+      lag += Math.max(reader.head.counter + reader.source.pending, overdue) - applied.counter;
+    }
+    return lag;
   }
 
   /** Resolves once it holds all that the streams' leaders held when this was called. */
   async catchUp(): Promise<void> {
+    if (this.fault) throw this.fault;
     const byStream = new Map<string, Track[]>();
     for (const track of this.tracks.values()) {
       byStream.set(track.log.place.stream, [...(byStream.get(track.log.place.stream) ?? []), track]);
@@ -100,41 +109,57 @@ export class Replica {
     this.fault = fault;
     for (const { reader } of this.tracks.values()) reader.close();
     this.progressed.ring();
-    this.watcher?.ended();
+    this.watcher?.moved();
   }
 
   private async follow(track: Track): Promise<void> {
-    for (;;) {
-      for (const commit of await track.reader.next()) {
-        if (this.fault) return;
-        const changes = this.watcher?.wantsChanges() ? [] : undefined;
-        this.folding.apply(track.log, commit, changes);
-        track.applied = commit;
-        this.watcher?.applied(changes ?? []);
+    try {
+      for (;;) {
+        for (const commit of await track.reader.next()) {
+          if (this.fault) return;
+          const changes = this.watcher?.wantsChanges() ? [] : undefined;
+          this.folding.apply(track.log, commit, changes);
+          track.applied = commit;
+          this.watcher?.applied(changes ?? []);
+        }
+        // The head alone, so that the last commit's entries can be collected.
+        track.applied = track.reader.head;
+        this.progressed.ring();
+        this.watcher?.moved();
       }
-      // The head alone, so that the last commit's entries can be collected.
-      track.applied = track.reader.head;
-      this.progressed.ring();
+    } catch (error) {
+      // With no pause: a fold that threw has left half a commit in the model.
+      this.close(asError(error));
     }
   }
 
   private async catchUpWith(stream: string, tracks: readonly Track[]): Promise<void> {
     const reached = Math.max(...tracks.map(({ applied }) => applied.seq));
     const info = await this.js.info(stream);
-    const lastSeq = info.state.last_seq;
+    const { last_seq: lastSeq, messages } = info.state;
     for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
     if (lastSeq < reached || tracks.some(({ reader }) => reader.source.identity !== identityOf(info))) {
-      this.close(
-        new LatchlogError("stream_replaced", `${stream} is no longer the stream that was being followed`),
-      );
+      throw this.lose(stream);
     }
-    const unsure = tracks.filter(({ applied, clearSeq }) => Math.max(applied.seq, clearSeq) < lastSeq);
+    const removed = lastSeq - messages;
+    const unsure = tracks.filter(
+      (track) => Math.max(track.applied.seq, track.clearSeq) < lastSeq || track.removed !== removed,
+    );
     await Promise.all(
       unsure.map(async (track) => {
-        await this.reach(track, (await this.js.last(track.log.place))?.seq ?? 0);
-        track.clearSeq = lastSeq;
+        const had = track.applied.seq;
+        const seq = (await this.js.last(track.log.place))?.seq ?? 0;
+        if (seq < had) throw this.lose(stream);
+        await this.reach(track, seq);
+        [track.clearSeq, track.removed] = [lastSeq, removed];
       }),
     );
+  }
+
+  private lose(stream: string): Error {
+    const fault = new LatchlogError("stream_replaced", `${stream} no longer holds what was read from it`);
+    this.close(fault);
+    return this.fault ?? fault;
   }
 
   private async reach(track: Track, seq: number): Promise<void> {
@@ -152,6 +177,8 @@ export class Replica {
       if (stalledMs > stallMs / 2)
         throw source.trouble ?? new LatchlogError("unavailable", "the log is not arriving");
       source.reopen();
+      track.overdue = (await track.log.last())?.counter ?? 0;
+      this.watcher?.moved();
     }
   }
 }

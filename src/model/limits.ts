@@ -51,5 +51,6 @@ export const limits = {
   jtiSeconds: 3600,
   services: 1000,
   usesPerCommand: 250,
+  usesPerRound: 20_000,
   pageItems: 1000,
 } as const;

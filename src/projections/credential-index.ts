@@ -28,13 +28,14 @@ function put(held: Credentials, { keyVersion, salt, iv, data }: EncryptedCredent
   held.set(place, Object.freeze({ keyVersion, salt, iv, data }));
 }
 
-export interface MemoryCredentials extends CredentialReads {
+/** What `memoryCredentials()` and `latch.credentials()` have in common. */
+export interface CredentialStore extends CredentialReads {
   put(provider: string, blob: EncryptedCredential): Promise<void>;
   delete(provider: string): Promise<{ existed: boolean }>;
 }
 
 /** Credentials that last as long as the process, with no server and no tenants. */
-export function memoryCredentials(): MemoryCredentials {
+export function memoryCredentials(): CredentialStore {
   const held = new Map<string, EncryptedCredential>();
   return {
     get: (provider) => held.get(provider),

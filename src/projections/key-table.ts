@@ -4,6 +4,7 @@ import { mirror, type Place } from "../model/mirror.js";
 import type { Fold, Freshness } from "../model/projection.js";
 import { ByTenant } from "./by-tenant.js";
 import { Pool } from "./pool.js";
+import type { Usable, UseList } from "./use-list.js";
 import { type Invalid, invalid, satisfies, type VerifyOptions } from "./verdict.js";
 
 /** A key that has been verified. It is frozen: the index gives the same object to every caller. */
@@ -20,13 +21,15 @@ export interface ValidKey {
 
 /** Among a million keys each object visited is a cache miss, so all that a check reads is in this one. */
 interface Slot
-  extends Pick<ApiKeyState, "status" | "hash" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
-  readonly tenant: string;
+  extends Usable,
+    Pick<ApiKeyState, "status" | "hash" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
   readonly key: VerifiedKey;
 }
 
 /** API keys by hash, and the owners that are frozen: what it takes to verify a key or a session token. */
 export class KeyTable {
+  /** Where keys that pass a check are noted, if anybody reports them. */
+  uses: UseList | undefined;
   readonly frozen = new ByTenant<SubjectState>();
   private readonly byHash = new Map<string, Slot>();
   private readonly byId = new ByTenant<Slot>();
@@ -39,8 +42,10 @@ export class KeyTable {
     if (slot.expiresAt !== undefined && slot.expiresAt <= freshness.now()) return invalid.expired;
     if (slot.status === "disabled") return invalid.disabled;
     if (slot.owner !== undefined && this.frozen.get(slot.tenant, slot.owner)) return invalid.frozen;
+    if (!satisfies(slot.scopes, demand)) return invalid.missing_scope;
+    this.uses?.note(slot, freshness.now());
     // A new answer costs less than fetching a stored one from memory.
-    return satisfies(slot.scopes, demand) ? { valid: true, key: slot.key } : invalid.missing_scope;
+    return { valid: true, key: slot.key };
   }
 
   tenantOf(hash: string): string | undefined {
@@ -55,9 +60,14 @@ export class KeyTable {
   set(place: Place, state: ApiKeyState): void {
     const old = this.byId.get(place.tenant, place.key);
     const slot = this.slotFor(old?.key.id ?? place.key, this.pool.text(place.tenant), state);
+    if (old !== undefined) {
+      // In place: a key keeps its hash, and its one entry in the list of uses.
+      Object.assign(old, slot, { usedAt: old.usedAt });
+      return;
+    }
     this.byId.set(place, slot);
     const holder = this.byHash.get(slot.hash);
-    if (holder === undefined || holder === old || precedes(slot, holder)) this.byHash.set(slot.hash, slot);
+    if (holder === undefined || precedes(slot, holder)) this.byHash.set(slot.hash, slot);
   }
 
   private slotFor(id: string, tenant: string, state: ApiKeyState): Slot {
@@ -71,6 +81,7 @@ export class KeyTable {
       owner,
       scopes,
       key: Object.freeze(key),
+      usedAt: 0,
       tenant,
       hash,
       registeredAt,

@@ -1,0 +1,75 @@
+import { type KeyUse, keyUsage, usageBatches } from "../actors/key-usage.js";
+import { hasCode } from "../model/errors.js";
+import { isRecord } from "../model/json.js";
+import { limits } from "../model/limits.js";
+import { KeyTable } from "../projections/key-table.js";
+import { UseList } from "../projections/use-list.js";
+import { callsTo } from "./calls.js";
+import type { Commands } from "./commands.js";
+
+const reportEveryMs = 5 * 60_000;
+/** All that `close()` waits if no host answers. */
+const replyMs = 2000;
+/** A refusal is an entry in the log, so a caller without the grant asks only this often. */
+const askAgainMs = 60 * 60_000;
+
+/** Reports when the keys that one follower verified were last used. It never throws: usage is a convenience. */
+export class UsageReporter {
+  private readonly uses = new UseList();
+  /** One round's uses, by tenant, until a host has them. */
+  private unsent = new Map<string, KeyUse[]>();
+  private readonly forbiddenUntil = new Map<string, number>();
+  private reported = Promise.resolve();
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly commands: Commands) {}
+
+  /** Has a model note its uses here, if it is one that verifies keys. */
+  attend(model: unknown): void {
+    if (!isRecord(model) || !(model.keys instanceof KeyTable)) return;
+    model.keys.uses = this.uses;
+    this.timer ??= setInterval(() => this.report(), reportEveryMs).unref();
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.timer);
+    return this.report();
+  }
+
+  private report(): Promise<void> {
+    this.reported = this.reported.then(async () => {
+      // Counted beforehand, or keys in constant use would keep it going.
+      let rounds = Math.ceil(this.uses.size / limits.usesPerRound);
+      while ((await this.sendRound()) && rounds-- > 0) this.unsent = this.uses.take(limits.usesPerRound);
+    });
+    return this.reported;
+  }
+
+  private async sendRound(): Promise<boolean> {
+    await Promise.all(
+      Array.from(this.unsent, async ([tenant, uses]) => {
+        try {
+          if (performance.now() >= (this.forbiddenUntil.get(tenant) ?? 0)) await this.send(tenant, uses);
+        } catch (error) {
+          // Times only move forward, so it does no harm to send them all again with the next report.
+          if (!hasCode(error, "forbidden")) return;
+          this.forbiddenUntil.set(tenant, performance.now() + askAgainMs);
+        }
+        this.unsent.delete(tenant);
+      }),
+    );
+    return this.unsent.size === 0;
+  }
+
+  private async send(tenant: string, uses: readonly KeyUse[]): Promise<void> {
+    const options = { tenant, lane: "direct", timeoutMs: replyMs } as const;
+    const [first, ...rest] = usageBatches(uses).map(
+      ({ key, data }) =>
+        () =>
+          callsTo(this.commands, keyUsage, key).record(data, options),
+    );
+    // One goes ahead, to find out whether the others would be refused.
+    await first?.();
+    await Promise.all(rest.map((record) => record()));
+  }
+}
