@@ -1,0 +1,30 @@
+import { hash } from "node:crypto";
+
+/** Seeded choices. Each name gives a sequence of its own, which the timing of the others cannot shift. */
+export class Dice {
+  private throws = 0;
+
+  constructor(private readonly seed: string) {}
+
+  fork(name: string | number): Dice {
+    return new Dice(`${this.seed}/${name}`);
+  }
+
+  /** From 0 up to, but not including, `end`. */
+  below(end: number): number {
+    return (hash("sha256", `${this.seed} ${this.throws++}`, "buffer").readUInt32BE() / 2 ** 32) * end;
+  }
+
+  chance(probability: number): boolean {
+    return this.below(1) < probability;
+  }
+
+  pick<T>(items: readonly T[]): T {
+    return items[Math.floor(this.below(items.length))];
+  }
+
+  shuffled<T>(items: readonly T[]): T[] {
+    const ranked = items.map((item) => ({ item, rank: this.below(1) }));
+    return ranked.sort((a, b) => a.rank - b.rank).map(({ item }) => item);
+  }
+}

@@ -1,0 +1,26 @@
+import type { Call } from "./history.js";
+
+/** A call, and its place in the one order that could explain it. Reads of the same value share a place. */
+export interface Placed {
+  readonly call: Call;
+  readonly place: number;
+}
+
+/**
+ * Every write is unique and the log orders them, so there is no order to search for. The history is
+ * linearizable unless a call ended before another was sent, and yet has the later place.
+ * A call with no reply may take effect at any time after it was sent.
+ */
+export function firstInversion(placed: readonly Placed[]): { earlier: Placed; later: Placed } | undefined {
+  const endOf = ({ call }: Placed) => (call.reply ? call.endedAt : Number.MAX_VALUE);
+  const byEnd = placed.toSorted((a, b) => endOf(a) - endOf(b));
+  let furthest: Placed | undefined;
+  let ended = 0;
+  for (const later of placed.toSorted((a, b) => a.call.sentAt - b.call.sentAt)) {
+    for (; ended < byEnd.length && endOf(byEnd[ended]) < later.call.sentAt; ended++) {
+      if (furthest === undefined || byEnd[ended].place > furthest.place) furthest = byEnd[ended];
+    }
+    if (furthest !== undefined && furthest.place > later.place) return { earlier: furthest, later };
+  }
+  return undefined;
+}

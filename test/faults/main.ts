@@ -1,0 +1,48 @@
+// The long run: npm run test:faults -- [--seed TEXT] [--faults N] [--replicas 1|3] [--only FAULT+FAULT]
+import { randomBytes } from "node:crypto";
+import { Command, InvalidArgumentError, Option } from "commander";
+import { Dice } from "./dice.js";
+import { faults } from "./faults.js";
+import { atRandom, type Round } from "./plan.js";
+import { describeRun } from "./report.js";
+import { runFaults } from "./run.js";
+
+function count(text: string): number {
+  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError("Expected a whole number above 0.");
+  return Number(text);
+}
+
+function round(text: string): Round {
+  const names = text.split("+");
+  if (names.every((name) => Object.hasOwn(faults, name))) return names;
+  throw new InvalidArgumentError(`The faults are ${Object.keys(faults).join(", ")}.`);
+}
+
+const options = new Command("npm run test:faults --")
+  .description("Injects faults into real hosts and NATS servers under load, and checks every call.")
+  .option("--seed <text>", "repeats a run's faults", randomBytes(4).toString("hex"))
+  .option("--faults <count>", "how many to inject", count, 200)
+  .addOption(new Option("--replicas <count>", "default: a run with each").choices(["1", "3"]))
+  .option("--only <fault+fault>", "inject just these, together, again and again", round)
+  .parse()
+  .opts();
+
+// Exiting, unlike dying of the signal, takes the servers and hosts along.
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
+
+for (const replicas of options.replicas ? [Number(options.replicas)] : [1, 3]) {
+  const { seed, only } = options;
+  console.log(`Seed ${seed}, replicas ${replicas}`);
+  const report = await runFaults({
+    seed,
+    replicas,
+    faults: options.faults,
+    plan: only ? Array(options.faults).fill(only) : atRandom(new Dice(seed), replicas),
+    onRound: (names, tookMs, soFar) =>
+      console.log(
+        `${String(soFar).padStart(5)} ${(tookMs / 1000).toFixed(1).padStart(5)} s  ${names.join(" + ")}`,
+      ),
+  });
+  console.log(describeRun(report));
+  if (report.violations.length > 0) process.exitCode = 1;
+}

@@ -1,0 +1,38 @@
+import type { Dice } from "./dice.js";
+import { type Fault, type FaultName, faults } from "./faults.js";
+
+/** Faults that are injected together, after which the service must return. */
+export type Round = readonly FaultName[];
+
+const faultOf = (name: FaultName): Fault => faults[name];
+
+function namesFor(replicas: number): FaultName[] {
+  return Object.keys(faults).filter((name) => (faultOf(name).replicas ?? replicas) === replicas);
+}
+
+function mayJoin(round: Round, name: FaultName): boolean {
+  const struck = round.flatMap((each) => faultOf(each).strikes);
+  return faultOf(name).strikes.every((part) => !struck.includes(part));
+}
+
+/** Every kind of fault once, as many at a time as can overlap. */
+export function eachOnce(dice: Dice, replicas: number): Round[] {
+  const rounds: FaultName[][] = [];
+  for (const name of dice.shuffled(namesFor(replicas))) {
+    if (!rounds.find((round) => mayJoin(round, name))?.push(name)) rounds.push([name]);
+  }
+  return dice.shuffled(rounds);
+}
+
+/** Rounds without end, of one to three faults. */
+export function* atRandom(dice: Dice, replicas: number): Generator<Round> {
+  const weighted = namesFor(replicas).flatMap((name) => Array(faultOf(name).weight).fill(name));
+  for (;;) {
+    const round: FaultName[] = [];
+    for (let draws = dice.pick([1, 2, 4]); draws > 0; draws--) {
+      const name = dice.pick(weighted);
+      if (mayJoin(round, name)) round.push(name);
+    }
+    yield round;
+  }
+}

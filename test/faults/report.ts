@@ -1,0 +1,46 @@
+import { inspect } from "node:util";
+import { groupBy, type History, type Violation } from "./history.js";
+
+export interface Report {
+  readonly seed: string;
+  readonly replicas: number;
+  /** It exists only after a violation. */
+  readonly folder: string;
+  readonly tookMs: number;
+  readonly injected: readonly string[];
+  readonly history: History;
+  readonly snapshots: number;
+  readonly trims: number;
+  readonly violations: readonly Violation[];
+}
+
+const shownPerRule = 2;
+
+function tally(names: readonly string[]): string {
+  const groups = [...groupBy(names, (name) => name)].sort(([, a], [, b]) => b.length - a.length);
+  return groups.map(([name, all]) => `${all.length} ${name}`).join(", ");
+}
+
+export function describeRun(report: Report): string {
+  const { seed, replicas, folder, tookMs, injected, history, snapshots, trims, violations } = report;
+  const outcomes = history.calls.map(
+    ({ reply, held, unknown }) => reply?.error?.code ?? (reply ? "ok" : held ? "held" : (unknown ?? "open")),
+  );
+  const settled = history.calls.filter(({ retried, unknown }) => retried && !unknown).length;
+  const commits = [...history.log.values()].flat().length;
+  const lines = [
+    `Seed ${seed}, replicas ${replicas}: ${injected.length} faults in ${Math.round(tookMs / 1000)} s, ${violations.length} violations`,
+    `  faults: ${tally(injected)}`,
+    `  calls: ${tally(outcomes)}; ${settled} settled by retry()`,
+    `  log: ${commits} commits, ${snapshots} snapshots, ${trims} trims`,
+    `  followers: ${history.afterEverywhere.length} checks after "everywhere", ${history.followers.length} compared with a replay`,
+  ];
+  for (const [rule, all] of groupBy(violations, (violation) => violation.rule)) {
+    lines.push(`VIOLATION of "${rule}", ${all.length} times`);
+    for (const { problem, evidence } of all.slice(0, shownPerRule)) {
+      lines.push(`  ${problem}`, ...(evidence ? [inspect(evidence, { depth: 6, breakLength: 110 })] : []));
+    }
+  }
+  if (violations.length > 0) lines.push(`The journal, the history and the stores are in ${folder}`);
+  return lines.join("\n");
+}

@@ -1,0 +1,67 @@
+import { defineProjection, dpopJti } from "../../../src/index.js";
+import type { Dice } from "../dice.js";
+import { type Intent, type Load, lanes, type Workload } from "../load.js";
+
+/** One for each region. */
+const clientIds = ["app-10", "app-4", "app-0"];
+/** A log is trimmed only behind forgotten command IDs, and a near deadline has them forgotten soon. */
+const deadlineMs = 4000;
+
+const sightings = defineProjection({
+  name: "sightings",
+  initial: () => new Map<string, string>(),
+  folds: (fold) => [
+    fold(dpopJti, {
+      on: { Recorded: (seen, { jti }) => void seen.set(jti, "seen") },
+      seed: (seen, _, { key }) => void seen.set(JSON.parse(key)[1], "seen"),
+    }),
+  ],
+  reads: (seen) => ({ all: () => new Map(seen) }),
+});
+
+/** Races for one-time values, in the group whose log is trimmed. */
+export async function jtis(load: Load, dice: Dice): Promise<Workload> {
+  const { clients, history } = load.world;
+  const follower = await clients[1].latch.follow(sightings);
+  const used: { clientId: string; jti: string }[] = [];
+
+  function fresh(clientId: string) {
+    used.push({ clientId, jti: `jti-${used.length}` });
+    return used.at(-1);
+  }
+
+  const record = (proof: (typeof used)[number], via: Intent["via"]): Intent => ({
+    via,
+    request: {
+      actor: "dpopJti",
+      command: "record",
+      data: { ...proof, ttlSeconds: 3600 },
+      deadline: Date.now() + deadlineMs,
+    },
+    oneTime: proof.jti,
+    mayBeRefused: ["replay"],
+  });
+
+  return {
+    stepsPerSecond: 5,
+    step() {
+      // An old one wins again if a restart, a snapshot or a wrong clock has lost it. None is an hour old.
+      const proof =
+        used.length > 0 && dice.chance(0.25) ? dice.pick(used.slice(-5000)) : fresh(dice.pick(clientIds));
+      return Promise.all(
+        clients.flatMap((client) => lanes.map((lane) => load.call(client, record(proof, lane)))),
+      );
+    },
+    probes: clientIds.flatMap((id) =>
+      lanes.map((lane) => () => load.probe(clients[0], record(fresh(id), lane))),
+    ),
+    async finish() {
+      const late = await clients[0].latch.follow(sightings);
+      await follower.catchUp();
+      history.followers.push(
+        { name: "the jti follower", actor: "dpopJti", state: follower.all() },
+        { name: "a new jti follower", actor: "dpopJti", state: late.all() },
+      );
+    },
+  };
+}

@@ -1,0 +1,82 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { connect, createInbox, headers } from "nats";
+import type { Dice } from "../dice.js";
+import type { Call } from "../history.js";
+import type { Load, Workload } from "../load.js";
+import { nextVersion } from "./versions.js";
+
+/** One client's queued commands to one partition, sent without waiting for each other. */
+export function orderedByClient(load: Load, dice: Dice): Workload {
+  const client = load.world.clients[1];
+  const intent = (via: Call["via"]) => ({ ...nextVersion("by-client", via), sequence: "the client's line" });
+  return {
+    stepsPerSecond: 6,
+    step: () => Promise.all([1, 2].map(() => load.call(client, intent(dice.pick(["queued", "enqueue"]))))),
+    probes: [() => load.probe(client, intent("queued"))],
+  };
+}
+
+/** A service with only a NATS client: it publishes to the intake, again until JetStream confirms. */
+export async function orderedByPlainJson(load: Load, dice: Dice): Promise<Workload> {
+  const { world } = load;
+  const link = await world.addLink();
+  world.callerLinks.push(link);
+  const nats = await connect({ ...link.nats, maxReconnectAttempts: -1, reconnectTimeWait: 200 });
+  world.atEnd(() => nats.close());
+
+  const inbox = createInbox();
+  const replyTo = headers();
+  replyTo.set("Latchlog-Reply-To", inbox);
+  const byId = new Map<string, Call>();
+  nats.subscribe(inbox, {
+    callback(_, message) {
+      for (const reply of message.json()) {
+        const call = byId.get(reply.id);
+        if (call.reply || reply.error?.code === "unavailable") continue;
+        Object.assign(call, { reply, endedAt: performance.now() });
+      }
+    },
+  });
+
+  async function publish(count: number): Promise<Call[]> {
+    const calls = Array.from({ length: count }, () => {
+      const { request } = nextVersion("by-plain-json", "plain");
+      const id = `plain-${byId.size}`;
+      byId.set(id, load.begin({ via: "plain", request: { ...request, id }, sequence: "the intake's line" }));
+      return byId.get(id);
+    });
+    const payload = JSON.stringify(calls.map(({ request }) => request));
+    while (!world.isOver) {
+      const ack = await nats
+        .request("latchlog.cmd.admin", payload, { headers: replyTo, timeout: 1000 })
+        .catch(() => undefined);
+      if (ack && !ack.json().error) {
+        for (const call of calls)
+          Object.assign(call, { held: true, endedAt: call.endedAt ?? performance.now() });
+        break;
+      }
+      await sleep(100);
+    }
+    return calls;
+  }
+
+  let last: Promise<unknown> = Promise.resolve();
+  function inTurn(count: number): Promise<Call[]> {
+    const calls = last.then(() => publish(count));
+    last = calls;
+    return calls;
+  }
+
+  return {
+    stepsPerSecond: 4,
+    step: () => inTurn(dice.pick([1, 3])),
+    probes: [
+      async () => {
+        const [call] = await inTurn(1);
+        // A reply is lost with the host that forwarded the command, so this one is not waited for long.
+        for (let waits = 0; !call.reply && waits < 50; waits++) await sleep(20);
+        return call.reply?.ok === true;
+      },
+    ],
+  };
+}
