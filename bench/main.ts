@@ -1,6 +1,8 @@
+import { join, resolve } from "node:path";
 import { Command, InvalidArgumentError } from "commander";
 import { describeMachine } from "./harness/machine.js";
 import { installPackages } from "./harness/packages.js";
+import { openPage } from "./harness/page.js";
 import { formatReport, type Report } from "./harness/report.js";
 import { progress, type Settings } from "./harness/section.js";
 import { judge } from "./harness/target.js";
@@ -12,15 +14,23 @@ import { targets } from "./targets.js";
 const sectionNames = sections.map(({ name }) => name);
 const systemNames = systems.map(({ name }) => name);
 
-const { only, json, ...settings } = new Command("npm run bench --")
+const { only, json, markdown, ...settings } = new Command("npm run bench --")
   .description("Measure Latchlog beside its peers, and judge the targets by the figures of this run.")
   .option("--only <a,b>", "sections to run", someOf(sectionNames), sectionNames)
   .option("--systems <a,b>", "systems to compare", someOf(systemNames), systemNames)
   .option("--rounds <n>", "rounds to take the median of", between(1, 100, "whole number"), 5)
   .option("--seconds <n>", "length of one measurement", between(0.1, 60, "number"), 1.5)
+  .option(
+    "--keys <n>",
+    "API keys to load; other sizes follow",
+    between(20_000, 5e6, "whole number"),
+    1_000_000,
+  )
+  .option("--cpu-prof <folder>", "in peers, also profile Latchlog's host and load", (path) => resolve(path))
+  .option("--markdown [page]", "also put the tables into a page (default: docs/performance.md)")
   .option("--json", "print JSON instead of tables", false)
   .parse()
-  .opts<Settings & { only: string[]; json: boolean }>();
+  .opts<Settings & { only: string[]; json: boolean; markdown?: string | true }>();
 
 function someOf(known: string[]): (text: string) => string[] {
   return (text) => {
@@ -39,16 +49,21 @@ function between(least: number, most: number, kind: "number" | "whole number"): 
 }
 
 await Workspace.main(async (root) => {
-  installPackages();
+  const page = markdown === true ? join(import.meta.dirname, "../docs/performance.md") : markdown;
+  const writePage = page === undefined ? undefined : openPage(page);
+  // They would change the defaults, or name a server that is not the benchmark's.
+  for (const name in process.env) if (name.startsWith("LATCHLOG_")) delete process.env[name];
+  if (only.includes("peers")) installPackages();
   const machine = describeMachine(root.folder);
   const results: Report["sections"] = {};
-  for (const { name, title, columns, run } of sections.filter(({ name }) => only.includes(name))) {
+  for (const { name, run, ...headings } of sections.filter(({ name }) => only.includes(name))) {
     progress(`== ${name}`);
     const workspace = root.nest(name);
-    results[name] = { title, columns, ...(await run(settings, workspace)) };
+    results[name] = { ...headings, ...(await run(settings, workspace)) };
     await workspace.close();
   }
   const verdicts = targets.map((target) => judge(target, results));
   const report: Report = { machine, settings, sections: results, targets: verdicts };
   console.log(json ? JSON.stringify(report, null, 2) : formatReport(report));
+  writePage?.(formatReport(report));
 });

@@ -1,3 +1,7 @@
+import { setTimeout as delay } from "node:timers/promises";
+
+const patienceMs = 300_000;
+
 export interface Sample {
   count: number;
   perSecond: number;
@@ -28,6 +32,47 @@ export async function closedLoop(
   return { count, perSecond, p50Ms: median(latenciesMs), p99Ms: quantile(latenciesMs, 0.99) };
 }
 
+/** Runs `operation` once for each index below `count`, `inFlight` at a time. */
+export async function forEachIndex(
+  count: number,
+  inFlight: number,
+  operation: (index: number) => Promise<unknown>,
+): Promise<void> {
+  let next = 0;
+  const caller = async (): Promise<void> => {
+    while (next < count) await operation(next++);
+  };
+  await Promise.all(Array.from({ length: inFlight }, caller));
+}
+
+/** Calls `send` with the number that are due, whether or not the earlier ones have been answered. */
+export async function openLoop(
+  perSecond: number,
+  isOver: () => boolean,
+  send: (count: number) => void,
+): Promise<void> {
+  const startedMs = performance.now();
+  for (let sent = 0; !isOver(); await delay(1)) {
+    const due = Math.floor(((performance.now() - startedMs) * perSecond) / 1000) - sent;
+    send(due);
+    sent += due;
+  }
+}
+
+export async function secondsOf(work: () => Promise<unknown>): Promise<number> {
+  const startedMs = performance.now();
+  await work();
+  return (performance.now() - startedMs) / 1000;
+}
+
+export async function waitUntil(what: string, holds: () => Promise<boolean>, everyMs = 10): Promise<void> {
+  const giveUpAtMs = performance.now() + patienceMs;
+  while (!(await holds())) {
+    if (performance.now() > giveUpAtMs) throw new Error(`Waited ${patienceMs} ms in vain for ${what}.`);
+    await delay(everyMs);
+  }
+}
+
 /** Interpolates between the two nearest ranks. */
 export function quantile(values: readonly number[], fraction: number): number {
   const sorted = Float64Array.from(values).sort();
@@ -40,6 +85,12 @@ export function quantile(values: readonly number[], fraction: number): number {
 
 export function median(values: readonly number[]): number {
   return quantile(values, 0.5);
+}
+
+/** The median of each figure over the rounds. */
+export function medians(rounds: readonly Record<string, number>[]): Record<string, number> {
+  const medianOf = (name: string): number => median(rounds.flatMap((round) => round[name] ?? []));
+  return Object.fromEntries(Object.keys(rounds[0] ?? {}).map((name) => [name, medianOf(name)]));
 }
 
 /** The order of one round, so that nobody always goes first. */

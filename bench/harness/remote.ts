@@ -1,3 +1,4 @@
+import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
 import { fileURLToPath } from "node:url";
 import { inspect } from "node:util";
@@ -27,6 +28,10 @@ export function fork<Api extends Methods>(
     stdio: ["ignore", process.stderr, process.stderr, "ipc"],
     serialization: "advanced",
   });
+  return remoteOf(child, workspace);
+}
+
+export function remoteOf<Api extends Methods>(child: ChildProcess, workspace: Workspace): Remote<Api> {
   const waiting = new Map<number, (reply: Reply) => void>();
   let nextId = 0;
   child.on("message", (reply: Reply) => waiting.get(reply.id)?.(reply));

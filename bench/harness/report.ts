@@ -2,7 +2,7 @@ import type { Machine } from "./machine.js";
 import type { Findings, Section, Settings } from "./section.js";
 import type { Verdict } from "./target.js";
 
-type Result = Pick<Section, "title" | "columns"> & Findings;
+type Result = Pick<Section, "title" | "columns" | "rows"> & Findings;
 
 export interface Report {
   machine: Machine;
@@ -17,9 +17,9 @@ export function formatReport({ machine, settings, sections, targets }: Report): 
     `${machine.cores} cores of ${machine.cpu}, ${formatNumber(machine.memoryGiB)} GiB; ${machine.os}; ` +
       `Node ${machine.node}\nAn append and its fsync take ${formatNumber(machine.fsyncP50Ms)} ms. ` +
       `Rounds: ${settings.rounds}, of ${settings.seconds} s each; figures are their medians.`,
-    ...Object.values(sections).flatMap(formatSection),
     "## Targets",
     formatTable(["", "bound", "measured", "verdict"], targets.map(verdictRow)),
+    ...Object.values(sections).flatMap(formatSection),
   ]
     .filter((block) => block !== "")
     .join("\n\n");
@@ -31,13 +31,20 @@ export function formatNumber(value: number | undefined): string {
   return value.toLocaleString("en-US", digits);
 }
 
-function formatSection({ title, columns, figures, notes = {}, skipped = {} }: Result): string[] {
+function formatSection({
+  title,
+  columns,
+  rows: headings,
+  figures,
+  notes = {},
+  skipped = {},
+}: Result): string[] {
   const rows = Object.entries(figures).map(([row, values]) => [
-    row,
+    headings?.[row] ?? row,
     ...Object.keys(columns).map((column) => formatNumber(values[column])),
   ]);
   const remarks = [
-    ...Object.entries(notes).map(([row, note]) => `- ${row}: ${note}`),
+    ...Object.entries(notes).map(([row, note]) => `- ${headings?.[row] ?? row}: ${note}`),
     ...Object.entries(skipped).map(([row, reason]) => `- ${row}: skipped. ${reason}`),
   ];
   return [`## ${title}`, formatTable(["", ...Object.values(columns)], rows), remarks.join("\n")];

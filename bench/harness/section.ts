@@ -4,6 +4,10 @@ export interface Settings {
   systems: string[];
   rounds: number;
   seconds: number;
+  /** API keys in the `keys` section. The other sections' sizes are fractions of it. */
+  keys: number;
+  /** A folder for CPU profiles. */
+  cpuProf?: string;
 }
 
 export interface Findings {
@@ -21,6 +25,8 @@ export interface Section {
   title: string;
   /** The heading of each column, with its unit. */
   columns: Record<string, string>;
+  /** The heading of each row, where its name will not do. */
+  rows?: Record<string, string>;
   /** The workspace is closed afterwards, with every process started in it. */
   run(settings: Settings, workspace: Workspace): Promise<Findings>;
 }

@@ -50,6 +50,11 @@ export class Workspace {
     return nested;
   }
 
+  /** For what was not started by `spawn`. */
+  defer(cleanup: () => Promise<void>): void {
+    this.#cleanups.push(cleanup);
+  }
+
   spawn(command: string, args: string[], options: SpawnOptions = {}): ChildProcess {
     if (this.#closing) throw new Error(`Cannot start ${command}: its workspace is closed.`);
     const child = spawn(command, args, { cwd: this.folder, ...options });

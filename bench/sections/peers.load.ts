@@ -10,7 +10,8 @@ const seed = 0x1a7c4106;
 
 export type Load = {
   start(name: string): Promise<{ description: string } | { skipped: string }>;
-  change(inFlight: number, seconds: number): Promise<Sample>;
+  change(inFlight: number, seconds: number): Promise<Sample & { details?: Record<string, number> }>;
+  profile(prefix: string, inFlight: number, seconds: number): Promise<void>;
   read(seconds: number): Promise<Sample | undefined>;
   /** Throws unless exactly the acknowledged changes are stored; returns their number. */
   finish(): Promise<number>;
@@ -47,7 +48,13 @@ await expose((workspace: Workspace): Load => {
       const versions = entry.packages.map((item) => `${item} ${installedVersion(item)}`);
       return { description: [system.description, ...versions].join("; ") };
     },
-    change: (inFlight, seconds) => closedLoop(changeOne, inFlight, seconds),
+    async change(inFlight, seconds) {
+      await system.details?.(0);
+      const sample = await closedLoop(changeOne, inFlight, seconds);
+      return { ...sample, details: await system.details?.(sample.count) };
+    },
+    profile: async (prefix, inFlight, seconds) =>
+      system.profile?.(prefix, () => closedLoop(changeOne, inFlight, seconds)),
     async read(seconds) {
       const read = system.read?.bind(system);
       return read && closedLoop(() => read(nextKey()), 1, seconds);

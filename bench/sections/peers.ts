@@ -1,4 +1,6 @@
-import { median, rotate } from "../harness/measure.js";
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { median, medians, rotate } from "../harness/measure.js";
 import { fork, type Remote } from "../harness/remote.js";
 import { formatNumber } from "../harness/report.js";
 import { type Findings, progress, type Section } from "../harness/section.js";
@@ -21,9 +23,13 @@ export const peers: Section = {
     loneP50Ms: "p50 ms",
     loneP99Ms: "p99 ms",
     readP50Us: "read p50 µs",
+    commandsPerCommit: "commands per commit",
+    bytesPerEntry: "bytes per entry",
+    hostCpuUs: "host CPU µs",
+    clientCpuUs: "client CPU µs",
   },
 
-  async run({ systems, rounds, seconds }, workspace) {
+  async run({ systems, rounds, seconds, cpuProf }, workspace) {
     const findings: Required<Findings> = { figures: {}, notes: {}, skipped: {} };
     const entrants: { name: string; load: Remote<Load>; results: Round[] }[] = [];
     for (const name of new Set(systems)) {
@@ -52,6 +58,12 @@ export const peers: Section = {
     }
 
     for (const { name, load, results } of entrants) {
+      // After the rounds, so that the profiler slows none of them.
+      if (cpuProf !== undefined) {
+        mkdirSync(cpuProf, { recursive: true });
+        for (const inFlight of [busyInFlight, 1])
+          await load("profile", join(cpuProf, `${name}-${inFlight}`), inFlight, seconds * 2);
+      }
       findings.figures[name] = { ...summarize(results), acknowledgedAndStored: await load("finish") };
     }
     return findings;
@@ -69,15 +81,14 @@ async function measure(load: Remote<Load>, seconds: number): Promise<Round> {
     lonePerSecond: lone.perSecond,
     loneP50Ms: lone.p50Ms,
     loneP99Ms: lone.p99Ms,
+    ...busy.details,
     ...(read && { readP50Us: read.p50Ms * 1000 }),
   };
 }
 
 /** The median of each figure, and the distance from the slowest round to the fastest. */
 function summarize(rounds: Round[]): Round {
-  const valuesOf = (column: string): number[] => rounds.flatMap((round) => round[column] ?? []);
-  const medians = Object.keys(rounds[0] ?? {}).map((column) => [column, median(valuesOf(column))]);
-  const rates = valuesOf("busyPerSecond");
+  const rates = rounds.flatMap(({ busyPerSecond }) => busyPerSecond ?? []);
   const busySpreadPercent = (100 * (Math.max(...rates) - Math.min(...rates))) / median(rates);
-  return { ...Object.fromEntries(medians), busySpreadPercent };
+  return { ...medians(rounds), busySpreadPercent };
 }

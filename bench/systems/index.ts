@@ -9,6 +9,8 @@ export interface SystemEntry {
 }
 
 export const systems: SystemEntry[] = [
+  { name: "latchlog-queued", packages: [], load: async () => (await import("./latchlog.js")).on("queued") },
+  { name: "latchlog-direct", packages: [], load: async () => (await import("./latchlog.js")).on("direct") },
   { name: "postgresql", packages: ["pg"], load: () => import("./postgresql.js") },
   {
     name: "emmett",

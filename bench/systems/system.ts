@@ -16,6 +16,10 @@ export interface RunningSystem {
   change(keyIndex: number): Promise<unknown>;
   /** Fetches one value, where that round trip is a figure that others are compared with. */
   read?(keyIndex: number): Promise<unknown>;
+  /** The host's and this process's CPU profiles of `work`, in files that begin with `prefix`. */
+  profile?(prefix: string, work: () => Promise<unknown>): Promise<void>;
+  /** Figures from inside the system, for the `acknowledged` changes since the last call. */
+  details?(acknowledged: number): Promise<Record<string, number>>;
   /** Asks the server for the sum of the counters and the number of changes on record. */
   stored(): Promise<Stored>;
   /** Closes the client. The workspace stops the servers. */

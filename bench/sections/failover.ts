@@ -1,0 +1,73 @@
+import { setTimeout as delay } from "node:timers/promises";
+import { medians, waitUntil } from "../harness/measure.js";
+import { type Findings, progress, type Section } from "../harness/section.js";
+import { token } from "../latchlog/actors.js";
+import type { Host } from "../latchlog/deployment.js";
+import { type Rig, startRig } from "../latchlog/rig.js";
+
+const mostRounds = 3;
+const calmMs = 1500;
+
+export const failover: Section = {
+  name: "failover",
+  title: "One of two hosts ends, under load",
+  columns: {
+    keys: "live keys",
+    movedKeys: "on that host",
+    queuedMs: "longest wait: queued ms",
+    directMs: "direct ms",
+    worstMs: "in any round ms",
+    failed: "failed in all",
+  },
+  rows: { SIGKILL: "kill -9" },
+
+  async run({ keys: scale, rounds }, workspace) {
+    const keys = Math.round(scale / 10);
+    const rig = await startRig(workspace, keys);
+    const figures: Findings["figures"] = {};
+    /** Oldest first, as `status` lists them. */
+    const hosts: Host[] = [rig.host];
+    for (const signal of ["SIGKILL", "SIGTERM"] as const) {
+      const results = [];
+      while (results.length < Math.min(rounds, mostRounds)) {
+        hosts.push(await rig.startHost());
+        const shares = await settledShares(rig);
+        const movedKeys = Math.max(...shares);
+        const [victim] = hosts.splice(shares.indexOf(movedKeys), 1);
+        await rig.load("startCalling");
+        await delay(500);
+        await victim?.end(signal);
+        // Callers pick keys at random, so by now each that can be held up is. Its command is awaited.
+        await delay(500);
+        const seen = await rig.load("stopCalling");
+        progress(`${signal}: ${Math.round(seen.queuedMs)} ms queued, ${Math.round(seen.directMs)} ms direct`);
+        results.push({ keys, movedKeys, ...seen });
+      }
+      figures[signal] = {
+        ...medians(results),
+        worstMs: Math.max(...results.flatMap(({ queuedMs, directMs }) => [queuedMs, directMs])),
+        failed: results.reduce((sum, { failed }) => sum + failed, 0),
+      };
+    }
+    await rig.load("check");
+    return { figures };
+  },
+};
+
+/** The tokens that each of two hosts holds, once partitions have stopped moving to the newcomer. */
+async function settledShares({ load }: Rig): Promise<number[]> {
+  let shares: number[] = [];
+  let owners = "";
+  const isSettled = async (): Promise<boolean> => {
+    const { hosts, partitions } = await load("status");
+    const ours = partitions.filter(({ name }) => name.includes(`.${token.group.name}.`));
+    shares = hosts.map(({ id }) =>
+      ours.reduce((sum, { owner, rows = 0 }) => sum + (owner === id ? rows : 0), 0),
+    );
+    const before = owners;
+    owners = partitions.map(({ owner }) => owner).join();
+    return hosts.length === 2 && owners === before && partitions.every(({ owner }) => owner !== undefined);
+  };
+  await waitUntil("two hosts to share the partitions", isSettled, calmMs);
+  return shares;
+}

@@ -1,0 +1,50 @@
+import { setTimeout as delay } from "node:timers/promises";
+import { type Findings, progress, type Section } from "../harness/section.js";
+import { startRig } from "../latchlog/rig.js";
+
+export const overload: Section = {
+  name: "overload",
+  title: "Ten times as many commands as a host can take",
+  columns: {
+    capacity: "capacity /s",
+    offered: "offered /s",
+    acceptedPercent: "accepted %",
+    overloadedPercent: "overloaded %",
+    unavailablePercent: "unavailable %",
+    unansweredPercent: "no answer %",
+    beforeMiB: "host's peak MiB: before",
+    earlyMiB: "half-way",
+    lateMiB: "at the end",
+  },
+
+  async run({ keys: scale, seconds }, workspace) {
+    const floodSeconds = seconds * 10;
+    const figures: Findings["figures"] = {};
+    for (const lane of ["direct", "queued"] as const) {
+      const own = workspace.nest(lane);
+      const { host, load } = await startRig(own, Math.round(scale / 100));
+      await load("rotate", Math.round(scale / 50), 256, lane);
+      const capacity = await load("rotate", Math.round(scale / 20), 256, lane);
+      progress(`flooding the ${lane} lane`);
+      const beforeMiB = await host.gauge("peakMiB");
+      const [flood, earlyMiB] = await Promise.all([
+        load("flood", lane, capacity * 10, floodSeconds),
+        delay(floodSeconds * 500).then(() => host.gauge("peakMiB")),
+      ]);
+      const { offered, accepted, overloaded, unavailable } = flood;
+      figures[lane] = {
+        capacity,
+        offered: offered / flood.seconds,
+        acceptedPercent: (100 * accepted) / offered,
+        overloadedPercent: (100 * overloaded) / offered,
+        unavailablePercent: (100 * unavailable) / offered,
+        unansweredPercent: (100 * (offered - accepted - overloaded - unavailable)) / offered,
+        beforeMiB,
+        earlyMiB,
+        lateMiB: await host.gauge("peakMiB"),
+      };
+      await own.close();
+    }
+    return { figures };
+  },
+};
