@@ -1,8 +1,13 @@
 #!/usr/bin/env node
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
+import { addAudit } from "./audit.js";
 import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
+import { addGrants } from "./grants.js";
+import { addRebuild } from "./rebuild.js";
+import { addSend } from "./send.js";
 import { addServe } from "./serve.js";
+import { addStatus } from "./status.js";
 
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
 
@@ -19,6 +24,11 @@ const program = new Command("latchlog")
 
 // These files declare flags. What takes time to load, they import once their command runs.
 addServe(program);
+addStatus(program);
+addSend(program);
+addGrants(program);
+addAudit(program);
+addRebuild(program);
 
 stopOnClosedPipe();
 try {

@@ -11,8 +11,8 @@ import { createLogger } from "./logger.js";
 import { fields, printValue } from "./output.js";
 import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 
-/** How long a signal waits for a start on an existing NATS, which may be waiting for a quorum. */
-const abandonStartMs = 3000;
+/** How long a signal waits for a start, which may itself be waiting for a quorum or a long replay. */
+const abandonStartMs = 5000;
 
 /** Serves until `interrupted`, and throws if the server fails first. */
 export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Promise<void> {
@@ -32,8 +32,7 @@ export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Pr
   const starting = start(options).catch((error: unknown) => {
     if (!interrupted.aborted) throw error;
   });
-  const abandoned = options.nats ? [asked.then(() => delay(abandonStartMs))] : [];
-  const server = await Promise.race([starting, ...abandoned]);
+  const server = await Promise.race([starting, asked.then(() => delay(abandonStartMs))]);
   if (!server) return;
   try {
     if (interrupted.aborted) return;

@@ -1,0 +1,117 @@
+import { Chain } from "../log/chain.js";
+import { type Commit, type Head, type Marks, origin } from "../log/commit.js";
+import { type LogReader, type PartitionLog, stallMs } from "../log/log.js";
+import { Reader } from "../log/reader.js";
+import { readFence } from "../log/writer.js";
+import { hasCode, LatchlogError } from "../model/errors.js";
+
+/** Told how many commits have been read, of how many. */
+export type OnProgress = (done: number, total: number) => void;
+
+/** Whether the error says that the log itself is wrong, rather than out of reach. */
+export function isBreak(error: unknown): error is LatchlogError {
+  return error instanceof LatchlogError && error.code.startsWith("log_");
+}
+
+/** What one partition's log held when it was opened: from its base or its start, to its last commit. */
+export class Span {
+  readonly marks: Marks;
+  readonly start: Head;
+  readonly commitCount: number;
+  readonly lastTime: number;
+
+  private constructor(
+    readonly log: PartitionLog,
+    last: Commit | undefined,
+    /** The counter that a sound log reaches. Where the last message is unsound, reading ends on its fault. */
+    private readonly end: number,
+    /** The counter that an owner has vouched for, outside the log. */
+    private readonly fenced: number,
+  ) {
+    this.marks = last?.marks ?? {};
+    this.start = this.marks.base?.at ?? origin;
+    this.commitCount = (last?.counter ?? 0) - this.start.counter;
+    this.lastTime = last?.time ?? 0;
+  }
+
+  static async open(log: PartitionLog): Promise<Span> {
+    // The fence first, or a live owner's would be ahead of the log that was read before it.
+    const fenced = await fencedCounter(log);
+    try {
+      const last = await log.last();
+      return new Span(log, last, last?.counter ?? 0, fenced);
+    } catch (error) {
+      if (!isBreak(error)) throw error;
+      return new Span(log, await lastSound(log), Number.POSITIVE_INFINITY, fenced);
+    }
+  }
+
+  /** Checked commits, in batches, to the span's end or a little beyond. The reader stays open. */
+  async *readWith(reader: LogReader): AsyncGenerator<Commit[]> {
+    try {
+      yield* reader.upTo(this.end);
+    } catch (error) {
+      throw await this.explained(error, reader);
+    }
+    if (reader.head.counter >= this.fenced) return;
+    const problem = `the log stops at ${this.log.positionOf(reader.head.counter)}`;
+    throw new LatchlogError("log_truncated", `${problem}, but once reached commit ${this.fenced}`);
+  }
+
+  async *commits(): AsyncGenerator<Commit> {
+    const reader = this.log.read(this.start);
+    try {
+      for await (const batch of this.readWith(reader)) yield* batch;
+    } finally {
+      reader.close();
+    }
+  }
+
+  /** A gap that a signed base accounts for is retention at work, and must not pass for tampering. */
+  async explained(error: unknown, reader: LogReader): Promise<unknown> {
+    if (!hasCode(error, "log_gap")) return error;
+    const base = (await this.log.last().catch(() => undefined))?.marks.base;
+    if (base === undefined || base.at.counter <= reader.head.counter) return error;
+    const problem = `the log was trimmed up to ${this.log.positionOf(base.at.counter)} while it was being read`;
+    return new LatchlogError("log_trimmed", `${problem}; read it again`);
+  }
+}
+
+/** A reader who may not see the fence cannot tell a log that has lost its end, but can check all the rest. */
+async function fencedCounter(log: PartitionLog): Promise<number> {
+  try {
+    return (await readFence(log)).fence?.counter ?? 0;
+  } catch (error) {
+    if (hasCode(error, "forbidden")) return 0;
+    throw error;
+  }
+}
+
+/** The last commit with a good signature, which says where a log with a damaged end begins. */
+async function lastSound({ js, place, deployment, partition }: PartitionLog): Promise<Commit | undefined> {
+  const chain = new Chain(deployment, partition.name, origin);
+  const endSeq = (await js.last(place))?.seq ?? 0;
+  const reader = new Reader(js, place, 0);
+  let sound: Commit | undefined;
+  try {
+    for (let seq = 0, heardAt = performance.now(); seq < endSeq; ) {
+      const messages = await reader.next();
+      if (messages.length > 0) heardAt = performance.now();
+      else if (performance.now() - heardAt > stallMs) {
+        throw reader.trouble ?? new LatchlogError("unavailable", `${place.stream} is not arriving`);
+      }
+      seq = messages.at(-1)?.seq ?? seq;
+      for (const message of messages.toReversed()) {
+        try {
+          sound = chain.single(message);
+          break;
+        } catch {
+          // The read that follows reports it, with its position.
+        }
+      }
+    }
+    return sound;
+  } finally {
+    reader.close();
+  }
+}

@@ -1,0 +1,107 @@
+import type { Command } from "commander";
+import type { AuditEntry, AuditNotice } from "../audit/entries.js";
+import { LatchlogError, quote } from "../model/errors.js";
+import { type ClientFlags, clientCommand, connectOptionsOf, withSession } from "./connection.js";
+import { actorsOption, type DefinitionFlags, loadDefinitions } from "./definitions.js";
+import { interruption } from "./interrupt.js";
+import { fields, note, printLines, printValue, toJson } from "./output.js";
+import { Progress } from "./progress.js";
+import { formatTime, parseTime } from "./time.js";
+
+interface ReplayFlags extends ClientFlags {
+  readonly actor?: string;
+  readonly key?: string;
+  readonly since?: string;
+  readonly until?: string;
+  readonly follow?: boolean;
+}
+
+interface StateFlags extends ClientFlags, DefinitionFlags {
+  readonly at?: string;
+}
+
+export function addAudit(program: Command): void {
+  const audit = program.command("audit").description("read the log, checking its chain and signatures");
+  clientCommand(audit, "replay")
+    .description("print entries in order of time, of all tenants unless --tenant names one")
+    .option("--actor <name>", "only commands to this actor, or that changed it")
+    .option("--key <key>", "only commands to this key, or that changed it")
+    .option("--since <time>", "only from this moment, such as 2026-03-01T14:30Z or '2h ago'")
+    .option("--until <time>", "only up to this moment")
+    .option("--follow", "go on printing entries as they are committed")
+    .action(replay);
+  clientCommand(audit, "state <actor> [key]")
+    .description("show an actor's state as it was at some moment")
+    .option("--at <time>", "the moment, such as 2026-03-01T14:30Z or '2h ago' (default: now)")
+    .addOption(actorsOption())
+    .action(state);
+}
+
+async function replay(flags: ReplayFlags): Promise<void> {
+  const { tenant, actor, key, follow } = flags;
+  const since = flags.since === undefined ? undefined : parseTime(flags.since, "--since");
+  const until = flags.until === undefined ? undefined : parseTime(flags.until, "--until");
+  const signal = follow ? interruption() : undefined;
+  const onNotice = ({ message, ...notice }: AuditNotice): void => note(flags, message, notice);
+  const { readAudit } = await import("../audit/entries.js");
+  const query = { tenant, actor, key, since, until, follow, signal, onNotice };
+  let found = false;
+  for await (const entry of readAudit(query, connectOptionsOf(flags))) {
+    found = true;
+    await printLines(flags.json ? [toJson(entry)] : describe(entry));
+  }
+  if (!found && !flags.json && !follow) note(flags, "No entry matches.");
+}
+
+function describe(entry: AuditEntry): string[] {
+  const { time, actor, command, key, caller, tenant, error, correlationId, audit, position } = entry;
+  const heading = [
+    formatTime(time),
+    subjectOf(`${actor}.${command}`, key),
+    error ? `refused: ${word(error.code)}` : "ok",
+    `by ${word(caller)} in ${word(tenant)}`,
+    position,
+  ];
+  const details = [
+    error && `reason ${toJson(error.message)}`,
+    correlationId && `correlation ${word(correlationId)}`,
+    audit && `audit ${toJson(audit)}`,
+    ...entry.events.map((event) => {
+      const elsewhere = event.actor !== undefined || event.key !== undefined;
+      const where = elsewhere ? ` on ${subjectOf(event.actor ?? actor, event.key ?? key)}` : "";
+      return `${event.type}${where} ${toJson(event.data)}`;
+    }),
+  ];
+  return [heading.join("  "), ...details.flatMap((line) => (line ? `    ${line}` : []))];
+}
+
+function subjectOf(name: string, key: string | undefined): string {
+  return key ? `${word(name)} ${word(key)}` : word(name);
+}
+
+/** A key such as `k  ok  by admin` must not read as more of the line. */
+function word(text: string): string {
+  return /^[\w.:@/+=-]+$/.test(text) ? text : toJson(text);
+}
+
+async function state(name: string, key: string | undefined, flags: StateFlags): Promise<void> {
+  const asked = flags.at === undefined ? undefined : parseTime(flags.at, "--at");
+  const { actors } = await loadDefinitions(flags.actors);
+  const { stateAt } = await import("../audit/state.js");
+  const progress = new Progress(flags, "replaying", "commits");
+  const past = await withSession(flags, (session, { tenant }) =>
+    stateAt(session, { actors, actor: name, tenant, key, at: asked }, progress.update.bind(progress)),
+  ).finally(() => progress.end());
+  const { tenant, at, expiresAt, changedAt, position } = past;
+  const what = `${name}${key === undefined ? "" : ` ${quote(key)}`} in ${quote(tenant)}`;
+  if (past.state === undefined) {
+    const why = expiresAt === undefined ? "" : `; it expired at ${formatTime(expiresAt)}`;
+    throw new LatchlogError("not_found", `there was no ${what} at ${formatTime(at)}${why}`);
+  }
+  const held = typeof past.state === "object" && past.state !== null ? past.state : { value: past.state };
+  await printValue(flags, past, [
+    `${what} at ${formatTime(at)}`,
+    ...fields(held).map((line) => `  ${line}`),
+    ...fields({ "last changed": formatTime(changedAt), position, expires: formatTime(expiresAt) }),
+  ]);
+}
