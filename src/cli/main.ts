@@ -4,10 +4,13 @@ import { Command } from "commander";
 import { addAudit } from "./audit.js";
 import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
 import { addGrants } from "./grants.js";
+import { addKeys } from "./keys.js";
+import { addPeers } from "./peers.js";
 import { addRebuild } from "./rebuild.js";
 import { addSend } from "./send.js";
 import { addServe } from "./serve.js";
 import { addStatus } from "./status.js";
+import { addSubjects } from "./subjects.js";
 
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
 
@@ -29,6 +32,9 @@ addSend(program);
 addGrants(program);
 addAudit(program);
 addRebuild(program);
+addKeys(program);
+addSubjects(program);
+addPeers(program);
 
 stopOnClosedPipe();
 try {

@@ -11,6 +11,7 @@ import type { Follow, FollowerControls, FollowOptions } from "./following.js";
 
 export type StoreOptions = Omit<FollowOptions, "allTenants" | "reportUsage">;
 type WriteOptions = Omit<CallOptions, "tenant">;
+export type PeerChanges = z.input<typeof peer.commands.update.input>;
 
 export interface Credentials extends CredentialStore, FollowerControls {
   put(provider: string, blob: EncryptedCredential, options?: WriteOptions): Promise<void>;
@@ -21,11 +22,7 @@ export interface Peers extends PeerReads, FollowerControls {
   /** Adds a peer, or replaces it whole. */
   put(id: string, settings: z.input<typeof peer.commands.put.input>, options?: WriteOptions): Promise<void>;
   /** A field that is left out stays as it is, and null removes it. */
-  update(
-    id: string,
-    changes: z.input<typeof peer.commands.update.input>,
-    options?: WriteOptions,
-  ): Promise<void>;
+  update(id: string, changes: PeerChanges, options?: WriteOptions): Promise<void>;
   remove(id: string, options?: WriteOptions): Promise<void>;
 }
 
