@@ -2,7 +2,17 @@
 
 export type { EncryptedCredential } from "./actors/credential.js";
 // What comes built in
-export { apiKey, credential, dpopJti, grants, peer, sessionToken, subject, version } from "./actors/index.js";
+export {
+  apiKey,
+  credential,
+  dpopJti,
+  grants,
+  peer,
+  sessionToken,
+  sharding,
+  subject,
+  version,
+} from "./actors/index.js";
 export { type AuditEntry, type AuditNotice, type AuditQuery, readAudit } from "./audit/entries.js";
 export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./client/api-keys.js";
 export type { CallOptions, Calls } from "./client/calls.js";

@@ -48,6 +48,7 @@ export const dpopJti = defineActor({
   events: dpopJtiEvents,
   group: clientBased,
   per: "shard",
+  idType: "dpp",
   lifecycle,
   evolve: {
     Recorded: (seen, { clientId, jti, expiresAt }, { time }) =>

@@ -7,3 +7,4 @@ export const tokens = defineGroup({ name: "tokens", placement: "tenant", retenti
 export const control = defineGroup({ name: "control", placement: "tenant" });
 export const scratch = defineGroup({ name: "scratch", placement: "hashed", retentionSeconds: hourSeconds });
 export const clientBased = defineGroup({ name: "client-based", placement: "sharded" });
+export const routing = defineGroup({ name: "routing", placement: "tenant" });

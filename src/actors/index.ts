@@ -7,10 +7,11 @@ import { grants } from "./grants.js";
 import { keyUsage } from "./key-usage.js";
 import { peer } from "./peer.js";
 import { sessionToken } from "./session-token.js";
+import { sharding, spreadPlan } from "./sharding/index.js";
 import { subject } from "./subject.js";
 import { version } from "./version.js";
 
-export { apiKey, credential, dpopJti, grants, keyUsage, peer, sessionToken, subject, version };
+export { apiKey, credential, dpopJti, grants, keyUsage, peer, sessionToken, sharding, subject, version };
 
 /** The actors that every host serves. */
 export const builtInActors: readonly Actor[] = [
@@ -22,8 +23,9 @@ export const builtInActors: readonly Actor[] = [
   keyUsage,
   version,
   grants,
+  sharding,
   dpopJti,
 ];
 
 /** The reactions that every host runs. */
-export const builtInReactions: readonly Reaction[] = [];
+export const builtInReactions: readonly Reaction[] = [spreadPlan];

@@ -6,6 +6,7 @@ import { Option } from "commander";
 import type { Actor } from "../model/actor.js";
 import { LatchlogError, messageOf } from "../model/errors.js";
 import type { Projection } from "../model/projection.js";
+import type { Reaction } from "../model/reaction.js";
 import { repeated } from "./flags.js";
 
 export interface DefinitionFlags {
@@ -15,10 +16,11 @@ export interface DefinitionFlags {
 export interface Definitions {
   readonly actors: Actor[];
   readonly projections: Projection[];
+  readonly reactions: Reaction[];
 }
 
 export function actorsOption(): Option {
-  const description = "a module that exports your own actors and projections; repeatable";
+  const description = "a module that exports your own actors, projections and reactions; repeatable";
   return new Option("--actors <file>", description).argParser(repeated);
 }
 
@@ -27,7 +29,7 @@ export async function loadDefinitions(files: readonly string[] = []): Promise<De
   const found = new Set<unknown>();
   for (const file of files) {
     const exported = Object.values(await load(file)).flat();
-    if (!exported.some((value) => isActor(value) || isProjection(value))) {
+    if (!exported.some((value) => isActor(value) || isProjection(value) || isReaction(value))) {
       throw unusable(file, "exports no actor or projection; export what defineActor returns");
     }
     for (const value of exported) found.add(value);
@@ -37,7 +39,11 @@ export async function loadDefinitions(files: readonly string[] = []): Promise<De
     const { builtInProjections } = await import("../projections/index.js");
     for (const builtIn of [...builtInActors, ...builtInProjections]) found.delete(builtIn);
   }
-  return { actors: [...found].filter(isActor), projections: [...found].filter(isProjection) };
+  return {
+    actors: [...found].filter(isActor),
+    projections: [...found].filter(isProjection),
+    reactions: [...found].filter(isReaction),
+  };
 }
 
 async function load(file: string): Promise<Record<string, unknown>> {
@@ -79,6 +85,10 @@ function isActor(value: unknown): value is Actor {
 
 function isProjection(value: unknown): value is Projection {
   return hasAll(value, ["name", "folds", "initial", "reads"]);
+}
+
+function isReaction(value: unknown): value is Reaction {
+  return hasAll(value, ["name", "actor", "on"]);
 }
 
 function hasAll(value: unknown, names: readonly string[]): boolean {

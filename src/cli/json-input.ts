@@ -2,17 +2,17 @@ import { createReadStream } from "node:fs";
 import type { Readable } from "node:stream";
 import { LatchlogError, messageOf } from "../model/errors.js";
 import { limits } from "../model/limits.js";
-import { decodeText } from "../model/text.js";
+import { decodeText, parseJson } from "../model/text.js";
 
 /** Room for the largest command, indented and in UTF-16. */
 const mostBytes = 16 * limits.commandBytes;
 
 /** A flag's value as JSON: the text itself, `@path` for a file, or `-` for standard input. */
 export async function readJson(value: string, flag: string): Promise<unknown> {
-  if (value === "-") return parse(await readText(process.stdin, "standard input"), "standard input");
-  if (!value.startsWith("@")) return parse(value, flag);
+  if (value === "-") return parseJson(await readText(process.stdin, "standard input"), "standard input");
+  if (!value.startsWith("@")) return parseJson(value, flag);
   const path = value.slice(1);
-  return parse(await readText(createReadStream(path), path), path);
+  return parseJson(await readText(createReadStream(path), path), path);
 }
 
 async function readText(source: Readable, name: string): Promise<string> {
@@ -29,17 +29,4 @@ async function readText(source: Readable, name: string): Promise<string> {
   }
   if (bytes > mostBytes) throw new LatchlogError("too_large", `${name} is over ${mostBytes} bytes`);
   return decodeText(Buffer.concat(chunks), name);
-}
-
-function parse(text: string, name: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch (error) {
-    // The parser's own message quotes the text, which may hold a secret.
-    const at = /position (\d+)/.exec(messageOf(error))?.[1];
-    const lines = text.slice(0, Number(at)).split(/\r\n?|\n/);
-    const where = at ? `, at line ${lines.length}, column ${(lines.at(-1)?.length ?? 0) + 1}` : "";
-    const problem = text.trim() === "" ? "is empty" : `is not JSON${where}`;
-    throw new LatchlogError("invalid_json", `${name} ${problem}; expected something like '{"name": "ci"}'`);
-  }
 }

@@ -9,6 +9,7 @@ import { addPeers } from "./peers.js";
 import { addRebuild } from "./rebuild.js";
 import { addSend } from "./send.js";
 import { addServe } from "./serve.js";
+import { addSharding } from "./sharding.js";
 import { addStatus } from "./status.js";
 import { addSubjects } from "./subjects.js";
 
@@ -30,6 +31,7 @@ addServe(program);
 addStatus(program);
 addSend(program);
 addGrants(program);
+addSharding(program);
 addAudit(program);
 addRebuild(program);
 addKeys(program);

@@ -49,6 +49,7 @@ export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Pr
 
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   const { natsPort, httpPort, httpAddress, region, replicas, retention, queueBytes } = flags;
+  const { actors, reactions } = await loadDefinitions(flags.actors);
   return {
     ...(flags.nats === undefined ? own(flags) : joined(flags)),
     natsPort,
@@ -61,7 +62,8 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     regionTags: flags.regionTag,
     retention,
     queueBytes,
-    actors: (await loadDefinitions(flags.actors)).actors,
+    actors,
+    reactions,
   };
 }
 
@@ -77,6 +79,7 @@ function joined(flags: ServeFlags): ServeOptions {
   const nats = natsOptionsFrom({ ...loginOf(flags), servers: flags.nats }, process.env);
   return {
     nats: { ...nats, user: nats.user ?? (process.env.LATCHLOG_CALLER || undefined) },
+    adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim(),
     masterKey: masterKeyIn(process.env.LATCHLOG_MASTER_KEY?.trim()),
   };
 }

@@ -6,11 +6,11 @@ import { limits } from "../model/limits.js";
 import { commandOf } from "../model/registry.js";
 import { parseOrThrow } from "../model/schemas.js";
 import type { Partition } from "../routing/layout.js";
-import { Router } from "../routing/router.js";
+import { type PlanHints, Router } from "../routing/router.js";
 import type { Shipment } from "../wire/courier.js";
 import { assertCommandSize, checkEnvelope, directOnly } from "../wire/envelope.js";
 import type { Lane, Request } from "../wire/protocol.js";
-import type { Settings } from "./options.js";
+import type { Sending } from "./options.js";
 import type { Session } from "./session.js";
 
 /** Time for a `retry()` after a time-out. Hosts remember an ID for this long, so it is not longer. */
@@ -32,9 +32,10 @@ export class Addressing {
 
   constructor(
     private readonly session: Session,
-    private readonly settings: Settings,
+    private readonly settings: Sending,
+    hints: PlanHints,
   ) {
-    this.router = new Router(session.deployment.layout);
+    this.router = new Router(session.deployment.layout, hints);
   }
 
   learn(actor: Actor): void {

@@ -7,7 +7,8 @@ import { failure, type Lane, type Reply, type Request } from "../wire/protocol.j
 import { Addressing } from "./addressing.js";
 import { RefusedError, UnsettledError } from "./errors.js";
 import { awaitEverywhere } from "./everywhere.js";
-import { checkLane, checkTimeout, type Settings } from "./options.js";
+import { checkLane, checkTimeout, type Sending } from "./options.js";
+import { Plans } from "./plans.js";
 import type { Session } from "./session.js";
 
 export interface SendOptions {
@@ -22,15 +23,17 @@ const everywhereMs = limits.maxStalenessMs + 10_000;
 
 /** Sends a client's commands, and turns what comes back into results and errors. */
 export class Commands {
+  private readonly plans: Plans;
   private readonly addressing: Addressing;
   private readonly courier: Courier;
   private closed = false;
 
   constructor(
     private readonly session: Session,
-    private readonly settings: Settings,
+    private readonly settings: Sending,
   ) {
-    this.addressing = new Addressing(session, settings);
+    this.plans = new Plans(session);
+    this.addressing = new Addressing(session, settings, this.plans.hints);
     this.courier = new Courier(session.js);
   }
 
@@ -83,9 +86,9 @@ export class Commands {
   }
 
   /** Lets the commands that are under way finish. */
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.closed = true;
-    return this.courier.drain();
+    await Promise.all([this.courier.drain(), this.plans.close()]);
   }
 
   private dispatch<T>(

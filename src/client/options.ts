@@ -37,6 +37,8 @@ export interface Settings {
   readonly timeoutMs: number;
 }
 
+export type Sending = Pick<Settings, "tenant" | "lane" | "timeoutMs">;
+
 type Variables = Readonly<Record<string, string | undefined>>;
 
 /** Options, else `LATCHLOG_*` variables, else the data folder's `env`. */

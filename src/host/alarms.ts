@@ -100,7 +100,14 @@ export class Alarms {
         input,
         digest: "",
       };
-      return { admitted: order, lane: "timer", answer: { set: finish }, index: 0, bytes: 0 };
+      return {
+        admitted: order,
+        lane: "timer",
+        answer: { set: finish },
+        index: 0,
+        bytes: 0,
+        arrivedAt: performance.now(),
+      };
     } catch (error) {
       fault(this.host, id, error, undefined);
       finish();

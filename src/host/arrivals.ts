@@ -22,6 +22,7 @@ export function directJobs(host: Surroundings, partition: Partition, message: Ms
   const { commands, answer } = opened;
   const measure = message.data.length > limits.commandBytes;
   const arrival: Arrival = { caller, lane: "direct", measure, idAt: () => randomUUID() };
+  const arrivedAt = performance.now();
   const bytes = Math.ceil(message.data.length / commands.length);
   return commands.map((raw, index) => {
     if (caller === hostCaller) {
@@ -33,10 +34,11 @@ export function directJobs(host: Surroundings, partition: Partition, message: Ms
         answer,
         index,
         bytes,
+        arrivedAt,
       };
     }
     const admitted = here(host, partition, admit(host, raw, index, arrival));
-    return { admitted, lane: "direct", answer, index, bytes };
+    return { admitted, lane: "direct", answer, index, bytes, arrivedAt };
   });
 }
 
@@ -49,6 +51,7 @@ export function queuedJobs(
 ): Job[] {
   const { seq, data } = message;
   const { answer, items } = itemsOf(host, stream, message) ?? { answer: undefined, items: [] };
+  const arrivedAt = performance.now();
   const bytes = Math.ceil(data.length / Math.max(1, items.length));
   return (items.length > 0 ? items : [undefined]).map((item, index, all) => ({
     admitted: item && here(host, partition, item.admitted),
@@ -56,6 +59,7 @@ export function queuedJobs(
     answer,
     index,
     bytes,
+    arrivedAt,
     queue: { stream, seq, index },
     intake: item?.intake,
     endsMessage: index === all.length - 1,

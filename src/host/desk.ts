@@ -53,6 +53,11 @@ export class Desk {
     this.readQueue(cursor).catch((error: unknown) => this.closed || clerk.onFailure(error));
   }
 
+  /** Messages that the queue was last known to hold beyond those that have been read. */
+  get unread(): number {
+    return this.reader?.pending ?? 0;
+  }
+
   /** Stops taking commands. Direct ones already on their way are still received. */
   async drain(): Promise<void> {
     this.stopQueue();

@@ -20,7 +20,7 @@ import { type Beat, Members, preferredOwner } from "./members.js";
 import { Peers } from "./peers.js";
 import { Relay } from "./relay.js";
 import { Steward } from "./steward.js";
-import type { Authorize, Logger, Surroundings } from "./surroundings.js";
+import type { Authorize, Logger, Meter, Surroundings } from "./surroundings.js";
 
 /** Time for the other hosts to answer a newcomer's first beat, before it claims anything. */
 const introductionMs = 100;
@@ -36,6 +36,7 @@ export interface HostOptions extends Provisioned {
   readonly planHints?: PlanHints | undefined;
   readonly authorize: Authorize;
   readonly logger: Logger;
+  readonly meter: Meter;
   readonly region?: string | undefined;
   readonly snapshotAfterBytes?: number | undefined;
 }
@@ -65,7 +66,7 @@ export class Host {
       this.fail = resolve;
     });
     this.members = new Members(host.js, () => this.beat(), this.fail);
-    this.leases = new Leases(host.js);
+    this.leases = new Leases(host.js, (projection) => host.meter.leaseLapsed(projection));
     this.relay = new Relay(host);
     const everywhere = new Everywhere(host, this.leases);
     this.services.push(this.listen("call", "hosts", (message) => this.relay.receive(message)));
@@ -93,7 +94,6 @@ export class Host {
       clock,
       snapshotAfterBytes,
       turnedAway: new Map(),
-      tally: { fellBack: 0 },
     };
     const host = new Host(surroundings, region);
     await pause(introductionMs);
@@ -121,6 +121,11 @@ export class Host {
     if (stuck === undefined) return this.problem;
     const why = stuck.problem ?? (stuck.owner ? "NATS is not confirming writes" : "it has no owner");
     return `${stuck.partition.name} is not being served: ${why}`;
+  }
+
+  /** The partitions that no live host claims. */
+  get unowned(): string[] {
+    return this.stewards.filter((steward) => !this.isOwned(steward)).map(({ partition }) => partition.name);
   }
 
   status(): HostStatus {

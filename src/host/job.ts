@@ -14,6 +14,8 @@ export interface Job {
   readonly answer: { set(index: number, reply: AnyReply): void } | undefined;
   readonly index: number;
   readonly bytes: number;
+  /** On the monotonic clock. */
+  readonly arrivedAt: number;
   /** Its place in the partition's queue, and in the intake if it was forwarded from there. */
   readonly queue?: Cursor;
   readonly intake?: Cursor | undefined;

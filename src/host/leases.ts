@@ -28,7 +28,10 @@ export class Leases {
   private prunedAt = 0;
   private stopped = false;
 
-  constructor(private readonly js: JetStream) {
+  constructor(
+    private readonly js: JetStream,
+    private readonly onLapse: (projection: string) => void,
+  ) {
     this.reader = new Reader(js, js.names.lease(), 0);
     void this.follow();
   }
@@ -98,6 +101,10 @@ export class Leases {
     const now = performance.now();
     if (now - this.prunedAt < 1000) return;
     this.prunedAt = now;
-    for (const [name, { expiresAt }] of this.holders) if (expiresAt <= now) this.holders.delete(name);
+    for (const [name, { expiresAt, lease }] of this.holders) {
+      if (expiresAt > now) continue;
+      this.holders.delete(name);
+      if (lease.ttlMs > 0) this.onLapse(lease.projection);
+    }
   }
 }

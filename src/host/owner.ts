@@ -95,6 +95,7 @@ export class Owner {
       rows: store.size,
       rememberedIds: ids.size,
       waiting,
+      unread: this.desk.unread,
       reactions,
     };
   }
@@ -206,7 +207,14 @@ export class Owner {
     const cursors = Object.fromEntries(reactors.map(({ reaction, cursor }) => [reaction.name, cursor]));
     // Those of reactions that this host lacks are kept, for a host that has them.
     const reactions = reactors.length === 0 ? marks.reactions : { ...marks.reactions, ...cursors };
+    const startedAt = performance.now();
     const bytes = await writer.append(round.now, round.entries, { ...marks, reactions });
+    this.host.meter.committed(
+      this.memory.log.partition,
+      bytes,
+      round.entries.length,
+      performance.now() - startedAt,
+    );
     if (round.entries.length > 0) this.keeper.noteEntries(bytes);
     for (const reactor of reactors) {
       reactor.committed(

@@ -3,7 +3,7 @@ import type { JetStream } from "../log/jetstream.js";
 import { hostCaller } from "../log/names.js";
 import { LatchlogError, quote } from "../model/errors.js";
 import type { Census, Plan, Topology } from "../model/plan.js";
-import { type Registry, shardedGroupsOf } from "../model/registry.js";
+import type { Registry } from "../model/registry.js";
 import type { Partition } from "../routing/layout.js";
 import type { Router } from "../routing/router.js";
 import { sumCensus } from "../state/census.js";
@@ -74,10 +74,6 @@ export class Peers {
       throw new LatchlogError("unknown_group", `this host serves no sharded group ${quote(name)}`);
     };
     return {
-      regions: router.layout.regions,
-      get shardedGroups() {
-        return shardedGroupsOf(registry);
-      },
       install: async (group, plan) => {
         await Promise.all(partitionsOf(group).map((partition) => this.install(partition, tenant, plan)));
       },

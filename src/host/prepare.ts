@@ -1,6 +1,6 @@
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
-import { type Order, ShardContext, type World } from "../state/context.js";
+import { deploymentOf, type Order, ShardContext, type World } from "../state/context.js";
 import { fault, turnAway } from "./admit.js";
 import type { Preparation } from "./job.js";
 import type { Surroundings } from "./surroundings.js";
@@ -26,6 +26,7 @@ export function prepare(
     const value = order.command.prepare?.(order.input, {
       ...host.vaults.of(tenant),
       topology: host.peers.topology(tenant),
+      deployment: deploymentOf(world),
       now,
       tenant,
       key,

@@ -108,8 +108,16 @@ export class Round {
   conclude(seq: number, position: string): void {
     for (const [id, { order }] of this.recorded)
       this.ids.add(id, rememberedUntil(order, this.now), seq, this.now);
+    const concludedAt = performance.now();
     for (const { job, with: answer } of this.answers) {
-      job.answer?.set(job.index, answer !== null && "outcome" in answer ? replyTo(answer, position) : answer);
+      const isDecided = answer !== null && "outcome" in answer;
+      if (isDecided)
+        this.host.meter.answered(
+          answer.order,
+          answer.outcome.error?.code ?? "ok",
+          concludedAt - job.arrivedAt,
+        );
+      job.answer?.set(job.index, isDecided ? replyTo(answer, position) : answer);
     }
   }
 

@@ -89,6 +89,7 @@ export class Steward {
       },
     });
     [this.owner, this.problem] = [owner, undefined];
+    host.meter.tookOver(partition);
     host.logger.info({ partition: partition.name, epoch, counter }, "took a partition over");
     members.announce();
     // An idle owner would learn only at its next write that it has been replaced.

@@ -4,7 +4,9 @@ import type { HostKeys } from "../log/keyring.js";
 import type { Vaults } from "../log/vault.js";
 import type { Reaction } from "../model/reaction.js";
 import type { Registry } from "../model/registry.js";
+import type { Partition } from "../routing/layout.js";
 import type { Router } from "../routing/router.js";
+import type { Order } from "../state/context.js";
 import type { Clock } from "./clock.js";
 import type { Peers } from "./peers.js";
 
@@ -18,6 +20,18 @@ export type Authorize = (
   actor: string,
   command: string,
 ) => boolean | undefined;
+
+/** Told of what a host does, on its hot path: each of these must be cheap. */
+export interface Meter {
+  /** `outcome` is `ok` or a refusal's code. The time runs from the command's arrival at its partition. */
+  answered(order: Order, outcome: string, durationMs: number): void;
+  /** An earlier generation held the command's key. */
+  fellBack(order: Order): void;
+  committed(partition: Partition, bytes: number, entries: number, durationMs: number): void;
+  tookOver(partition: Partition): void;
+  /** A follower's lease ran out, rather than being given up. */
+  leaseLapsed(projection: string): void;
+}
 
 /** What the parts of one host share. */
 export interface Surroundings {
@@ -36,8 +50,7 @@ export interface Surroundings {
   readonly snapshotAfterBytes: number;
   /** Commands turned away without an entry, by code. */
   readonly turnedAway: Map<string, number>;
-  /** `fellBack` counts the commands that an earlier generation has answered. */
-  readonly tally: { fellBack: number };
+  readonly meter: Meter;
 }
 
 export function countTurnedAway({ turnedAway }: Surroundings, code: string): number {

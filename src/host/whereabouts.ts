@@ -1,5 +1,6 @@
 import { LatchlogError } from "../model/errors.js";
 import { isRecord } from "../model/json.js";
+import { limits } from "../model/limits.js";
 import type { Generation, Plan } from "../model/plan.js";
 import { mergePages, type SearchPage } from "../model/search.js";
 import type { Partition } from "../routing/layout.js";
@@ -76,8 +77,8 @@ export class Whereabouts {
     const mayBeRepeat = now < rememberedUntil({ remember: order.remember }, since) + 60_000;
     const earlier = plan.generations
       .slice(1)
-      .filter(({ validUntil }) =>
-        placedBy.mintFor ? mayBeRepeat : now < (validUntil ?? Number.POSITIVE_INFINITY),
+      .filter(({ retired }, age) =>
+        placedBy.mintFor ? mayBeRepeat && age < limits.liveGenerations : !retired,
       );
     if (earlier.length === 0 || holds(this.world, order, now)) return order;
     return async () => {
@@ -93,12 +94,13 @@ export class Whereabouts {
   private ifHeld(asked: Order, placedBy: Placing, plan: Plan, lookIn: number, now: number): Order | Failure {
     const generation = plan.generations.slice(1).find((each) => each.generation === lookIn);
     const order = generation && this.moved(asked, placedBy, generation);
+    const absent = failure(asked.id, notHere, "this generation does not hold the key");
+    if (generation?.retired) return absent;
     if (order?.address.partition.name !== this.partition.name) {
       throw new LatchlogError("internal", `generation ${lookIn} has no closed shard for this command here`);
     }
-    if (!holds(this.world, order, now))
-      return failure(order.id, notHere, "this generation does not hold the key");
-    this.host.tally.fellBack++;
+    if (!holds(this.world, order, now)) return absent;
+    this.host.meter.fellBack(order);
     return order;
   }
 

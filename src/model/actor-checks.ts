@@ -18,7 +18,7 @@ function placementProblem({ per, group, idType, indexes }: Actor): string | unde
     return `spans keys, but in the hashed group "${group.name}" each key stands alone`;
   }
   if (idType === undefined) return undefined;
-  if (per !== "key" || group.placement !== "sharded") return "has an idType, but no keys in a sharded group";
+  if (group.placement !== "sharded") return "has an idType, but no keys in a sharded group";
   return /^[a-z]{3}$/.test(idType) ? undefined : "needs an idType of three lower-case letters";
 }
 

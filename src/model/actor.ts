@@ -65,6 +65,8 @@ interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, 
 interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
   /** One set of rows for each shard, updated in place. */
   readonly per: "shard";
+  /** Three letters that name the actor in its shards' labels. */
+  readonly idType?: string;
   readonly evolve: {
     [T in keyof E]?: (rows: WritableRows<Value>, data: EventData<E, T>, at: Occasion) => void;
   };

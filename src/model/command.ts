@@ -16,6 +16,7 @@ interface Call {
 export interface Context<Prepared = undefined> extends Call {
   /** The commit's time, in milliseconds since 1970. It never goes backwards within a partition. */
   readonly now: number;
+  readonly deployment: { readonly regions: readonly string[]; readonly actors: readonly Actor[] };
   /** What the command's `prepare` step resolved to. */
   readonly prepared: Prepared;
   /** The state of any actor in this shard. */
@@ -31,6 +32,7 @@ export interface Context<Prepared = undefined> extends Call {
 export interface PrepareContext<S> extends Call, Vault {
   /** The time when the step began. Lifetimes count from `decide`'s. */
   readonly now: number;
+  readonly deployment: Context["deployment"];
   readonly topology: Topology;
   /** The state when the command arrived. It may change before `decide` runs, which has the last word. */
   readonly state: S | undefined;
@@ -111,17 +113,17 @@ command.upsert = <S, Input extends z.ZodType, R extends object, Prepared = undef
 ): Command<S, Input, R, "upsert"> => ({ ...spec, kind: "upsert" });
 
 /** A strong read: it sees every command acknowledged before it, and leaves no audit entry. */
-export function query<S, Input extends z.ZodType, R extends Result>(
-  spec: Pick<Options<S, Input, undefined>, "input" | "shardBy" | "keyedBy" | "directOnly"> & {
-    read: Handler<S, Input, undefined, R | Refused>;
+export function query<S, Input extends z.ZodType, R extends Result, Prepared = undefined>(
+  spec: Pick<Options<S, Input, Prepared>, "input" | "shardBy" | "keyedBy" | "directOnly" | "prepare"> & {
+    read: Handler<S, Input, Prepared, R | Refused>;
   },
 ): Command<S, Input, R, "query"> {
-  const decide: Handler<S, Input, undefined, Decision<R>> = (state, input, context) => {
-    const answer = spec.read(state, input, context);
+  const { read, ...options } = spec;
+  const decide: Handler<S, Input, Prepared, Decision<R>> = (state, input, context) => {
+    const answer = read(state, input, context);
     return isRefused(answer) ? answer : accept().returning(answer);
   };
-  const { input, shardBy, keyedBy, directOnly } = spec;
-  return { input, shardBy, keyedBy, directOnly, kind: "query", decide };
+  return { ...options, kind: "query", decide };
 }
 
 export function isRead({ kind }: Pick<Command, "kind">): boolean {

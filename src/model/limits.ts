@@ -41,7 +41,11 @@ export const limits = {
   partitionsPerRegion: 64,
   shards: 1024,
   generations: 999,
+  liveGenerations: 8,
+  salts: 100,
   searchItems: 1000,
+  httpBodyBytes: 128 * kib,
+  metricLabels: 2000,
 
   // What the built-in actors hold
   nameChars: 256,

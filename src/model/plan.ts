@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { limits } from "./limits.js";
-import { instant, slug } from "./schemas.js";
+import { slug } from "./schemas.js";
 
 const shardCount = z.int().min(1).max(limits.shards);
 
@@ -13,11 +13,11 @@ const generationSchema = z.object({
   overrides: z.record(z.string(), shardCount),
   /** Shard keys that are spread over all the shards. */
   salts: z.array(z.object({ key: z.string(), salt: z.string() })),
-  /** From then on, keys with no generation in them are no longer looked for here. IDs go on working. */
-  validUntil: instant.optional(),
+  /** It holds no key without an ID, and is no longer looked in. IDs go on working. */
+  retired: z.boolean().optional(),
 });
 
-/** One way of dividing a group into shards. But for `validUntil`, it never changes. */
+/** One way of dividing a group into shards. It never changes, but to be retired. */
 export type Generation = Readonly<z.infer<typeof generationSchema>>;
 
 export const planSchema = z.object({
@@ -35,7 +35,11 @@ const usualShares: Readonly<Record<string, number>> = { apac: 20, enam: 40, weur
 /** What holds for a tenant with no configuration. Stored state depends on it, so it cannot change. */
 export function defaultPlan(regions: readonly string[]): Plan {
   const isUsual = regions.toSorted().join() === Object.keys(usualShares).join();
-  const shares = isUsual ? usualShares : Object.fromEntries(regions.map((region) => [region, 1]));
+  const evenShare = (index: number): number =>
+    Math.floor((100 + regions.length - 1 - index) / regions.length);
+  const shares = isUsual
+    ? usualShares
+    : Object.fromEntries(regions.toSorted().map((region, index) => [region, evenShare(index)]));
   return { revision: 0, generations: [{ generation: 1, shards: 20, shares, overrides: {}, salts: [] }] };
 }
 
@@ -50,11 +54,8 @@ export interface Census {
   readonly until?: number | undefined;
 }
 
-/** The deployment as the keeper of the sharding configuration needs it, for the tenant in hand. */
+/** The partitions of the tenant in hand, as the keeper of the sharding configuration needs them. */
 export interface Topology {
-  readonly regions: readonly string[];
-  /** The actors of each sharded group. */
-  readonly shardedGroups: ReadonlyMap<string, readonly string[]>;
   /** Resolves when each of the group's partitions has committed the plan, which closes the earlier generations. */
   install(group: string, plan: Plan): Promise<void>;
   /** A strong count, over all of the group's partitions. */

@@ -37,13 +37,15 @@ export class Registry {
     if (group.placement === "sharded") this.actors.set(planKeeperOf(group).name, planKeeperOf(group));
   }
 
+  /** The actors that somebody defined, without those that the engine adds for itself. */
+  get defined(): Actor[] {
+    return [...this.actors.values()].filter((actor) => !isPlanKeeper(actor));
+  }
+
   actor(name: string): Actor {
     const actor = this.actors.get(name);
     if (actor !== undefined) return actor;
-    const known = [...this.actors.values()]
-      .filter((each) => !isPlanKeeper(each))
-      .map((each) => each.name)
-      .join(", ");
+    const known = this.defined.map((each) => each.name).join(", ");
     throw new LatchlogError("unknown_actor", `actor: there is no ${quote(name)}; there are ${known}`);
   }
 
@@ -52,16 +54,6 @@ export class Registry {
     if (actor === undefined) throw clash("a handler uses an index that no actor lists under `indexes`");
     return actor;
   }
-}
-
-/** The names of each sharded group's actors. */
-export function shardedGroupsOf({ actors }: Registry): Map<string, string[]> {
-  const groups = new Map<string, string[]>();
-  for (const actor of actors.values()) {
-    if (actor.group.placement !== "sharded" || isPlanKeeper(actor)) continue;
-    groups.set(actor.group.name, [...(groups.get(actor.group.name) ?? []), actor.name]);
-  }
-  return groups;
 }
 
 /** A command that a caller may send. */

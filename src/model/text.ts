@@ -1,4 +1,4 @@
-import { LatchlogError } from "./errors.js";
+import { LatchlogError, messageOf } from "./errors.js";
 
 type Encoding = "utf-8" | "utf-16le" | "utf-16be";
 
@@ -46,4 +46,18 @@ function decodeStrictly(bytes: Uint8Array, encoding: Encoding): string | undefin
 function firstBadLine(bytes: Uint8Array, encoding: Encoding): number {
   const text = new TextDecoder(encoding).decode(bytes);
   return text.slice(0, text.indexOf("\uFFFD")).split(/\r\n?|\n/).length;
+}
+
+/** Parses JSON that a person wrote, and says where it is wrong. */
+export function parseJson(text: string, name: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    // The parser's own message quotes the text, which may hold a secret.
+    const at = /position (\d+)/.exec(messageOf(error))?.[1];
+    const lines = text.slice(0, Number(at)).split(/\r\n?|\n/);
+    const where = at ? `, at line ${lines.length}, column ${(lines.at(-1)?.length ?? 0) + 1}` : "";
+    const problem = text.trim() === "" ? "is empty" : `is not JSON${where}`;
+    throw new LatchlogError("invalid_json", `${name} ${problem}; expected something like '{"name": "ci"}'`);
+  }
 }

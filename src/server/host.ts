@@ -1,6 +1,9 @@
 import { adminCaller, grantsTenant } from "../actors/grants.js";
 import { builtInActors, builtInReactions } from "../actors/index.js";
+import { Commands } from "../client/commands.js";
 import { follow } from "../client/following.js";
+import type { Latch } from "../client/latch.js";
+import { Plans } from "../client/plans.js";
 import { Session } from "../client/session.js";
 import { Host } from "../host/host.js";
 import type { Authorize, Logger } from "../host/surroundings.js";
@@ -14,6 +17,8 @@ import type { Actor } from "../model/actor.js";
 import { assertReactions, type Reaction } from "../model/reaction.js";
 import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
+import { defaultTenant } from "../wire/protocol.js";
+import { Metrics } from "./metrics.js";
 
 /** What a host serves, wherever its NATS is. */
 export interface HostSettings extends DeploymentOptions {
@@ -44,6 +49,10 @@ export interface RunningHost {
   readonly failed: Promise<Error>;
   /** Why commands are not all being served, or nothing if they are. */
   trouble(): string | undefined;
+  /** In Prometheus's text format. */
+  metrics(): Promise<string>;
+  /** Sends as `admin`, for the routes behind the admin token. */
+  readonly admin: Pick<Latch, "send">;
   /** Hands its partitions to the other hosts, if there are any, and disconnects. */
   stop(): Promise<void>;
 }
@@ -76,12 +85,16 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
         return undefined;
       }
     };
+    const [plans, meter] = [new Plans(session), new Metrics()];
+    undo.push(() => plans.close());
     const host = await Host.start({
       ...provisioned,
       js,
       registry,
       reactions,
+      planHints: plans.hints,
       authorize,
+      meter,
       logger,
       region,
       snapshotAfterBytes,
@@ -89,7 +102,18 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     undo.push(() => host.stop());
     const trouble = (): string | undefined =>
       host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
-    return { id: host.id, ready: host.settled(), failed: host.failed, trouble, stop };
+    const asAdmin = await patiently(() => Session.open(js, adminCaller));
+    const commands = new Commands(asAdmin, { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 });
+    undo.splice(1, 0, () => asAdmin.close());
+    return {
+      id: host.id,
+      ready: host.settled(),
+      failed: host.failed,
+      trouble,
+      metrics: () => meter.render(host.status(), host.unowned.length),
+      admin: { send: (request, how = {}) => commands.send(request, how, (reply) => reply) },
+      stop,
+    };
   } catch (error) {
     await stop();
     throw error;

@@ -1,7 +1,6 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { getRequestListener } from "@hono/node-server";
-import { Hono } from "hono";
 import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 
 export interface HttpServer {
@@ -9,23 +8,12 @@ export interface HttpServer {
   close(): Promise<void>;
 }
 
-/** `trouble` says why commands are not being served, or nothing if they are. */
 export async function startHttp(
   address: string,
   port: number,
-  trouble: () => string | undefined,
+  answer: (request: Request) => Response | Promise<Response>,
 ): Promise<HttpServer> {
-  const app = new Hono()
-    .get("/health", (context) => {
-      const message = trouble();
-      return message === undefined
-        ? context.json({ ok: true })
-        : context.json({ ok: false, error: { code: "unavailable", message } }, 503);
-    })
-    .notFound((context) =>
-      context.json({ ok: false, error: { code: "not_found", message: "no such route" } }, 404),
-    );
-  const server = createServer(getRequestListener(app.fetch, { overrideGlobalObjects: false }));
+  const server = createServer(getRequestListener(answer, { overrideGlobalObjects: false }));
   try {
     await once(server.listen(port, address), "listening");
   } catch (cause) {

@@ -4,11 +4,14 @@ import type { NatsOptions } from "../log/connection.js";
 import { LatchlogError } from "../model/errors.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
 import { startHttp } from "./http.js";
+import { routes } from "./routes.js";
 
 export interface ServeOptions extends HostSettings {
   /** An existing NATS to join, which needs `masterKey`. Without it, one is started on `dataDir`. */
   readonly nats?: NatsOptions | undefined;
   readonly masterKey?: Uint8Array | undefined;
+  /** With `nats`, the bearer token of the routes under `/admin`. With none they are closed. */
+  readonly adminToken?: string | undefined;
   /** Default: `./.latchlog`. */
   readonly dataDir?: string | undefined;
   /** Default: the last run's if it is free, else any. */
@@ -19,7 +22,7 @@ export interface ServeOptions extends HostSettings {
   readonly httpAddress?: string | undefined;
 }
 
-export interface Server extends Omit<RunningHost, "ready"> {
+export interface Server extends Pick<RunningHost, "id" | "failed" | "trouble" | "stop"> {
   readonly httpUrl: string;
   /** Set for the embedded NATS: its URL, and the file from which `connect()` takes its credentials. */
   readonly embedded: { readonly url: string; readonly envFile: string } | undefined;
@@ -44,7 +47,12 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     } = options;
     const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace });
     if (embedded) undo.push(embedded.stop);
-    const http = await startHttp(httpAddress, httpPort, () => (host ? host.trouble() : "starting"));
+    const adminToken = embedded?.adminToken ?? options.adminToken;
+    const http = await startHttp(
+      httpAddress,
+      httpPort,
+      routes({ host: () => host, adminToken, logger: options.logger }).fetch,
+    );
     undo.push(http.close);
 
     const masterKey = embedded?.masterKey ?? options.masterKey;

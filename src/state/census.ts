@@ -15,7 +15,7 @@ export function takeCensus({ store, registry }: World, group: Group, tenant: str
         keys++;
         until = Math.max(until, row.expiresAt ?? Number.POSITIVE_INFINITY);
       }
-      const selfRouting = actor.idType !== undefined;
+      const selfRouting = actor.per === "key" && actor.idType !== undefined;
       return {
         actor: actor.name,
         generation: Number.parseInt(shard, 10),

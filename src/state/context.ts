@@ -34,6 +34,15 @@ export interface World {
   readonly router: Router;
 }
 
+export function deploymentOf({ router, registry }: World): Context["deployment"] {
+  return {
+    regions: router.layout.regions,
+    get actors() {
+      return registry.defined;
+    },
+  };
+}
+
 /** A handler's view of its shard. */
 export class ShardContext implements Context<unknown> {
   readonly tenant: string;
@@ -63,6 +72,10 @@ export class ShardContext implements Context<unknown> {
 
   get some(): Context["some"] {
     return this.searchUntil.bind(this);
+  }
+
+  get deployment(): Context["deployment"] {
+    return deploymentOf(this.world);
   }
 
   get newKey(): Context["newKey"] {

@@ -9,12 +9,12 @@ import type { Event } from "../model/events.js";
 import { assertPlainJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import type { Topology } from "../model/plan.js";
-import { Registry, shardedGroupsOf } from "../model/registry.js";
+import { Registry } from "../model/registry.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { defaultLayout } from "../routing/layout.js";
 import { type Address, Router } from "../routing/router.js";
 import { takeCensus } from "../state/census.js";
-import { type Order, ShardContext, type World } from "../state/context.js";
+import { deploymentOf, type Order, ShardContext, type World } from "../state/context.js";
 import { execute, type Outcome } from "../state/execute.js";
 import { dueTimer, Store } from "../state/store.js";
 import { MemoryVault } from "./vault.js";
@@ -104,6 +104,7 @@ export class Stage implements World {
     return command.prepare?.(input, {
       ...this.vault.of(address.tenant),
       topology: this.topology(address.tenant),
+      deployment: deploymentOf(this),
       now: this.now,
       tenant: address.tenant,
       key: address.key,
@@ -116,8 +117,6 @@ export class Stage implements World {
   /** One store stands for every partition, and nothing here is resharded. */
   private topology(tenant: string): Topology {
     return {
-      regions: defaultLayout.regions,
-      shardedGroups: shardedGroupsOf(this.registry),
       install: async () => {},
       census: async (name) => {
         const group = this.registry.groups.get(name);

@@ -77,6 +77,8 @@ export interface OwnedStatus {
   readonly rememberedIds: number;
   /** Commands that the host has received and not yet decided. */
   readonly waiting: number;
+  /** Queued messages that it has yet to read. */
+  readonly unread: number;
   readonly reactions: readonly ReactionStatus[];
 }
 

@@ -1,0 +1,198 @@
+import { isDeepStrictEqual } from "node:util";
+import { shardingEvents } from "../../events/sharding.js";
+import type { Actor } from "../../model/actor.js";
+import type { Context } from "../../model/command.js";
+import { LatchlogError } from "../../model/errors.js";
+import type { Event } from "../../model/events.js";
+import { limits } from "../../model/limits.js";
+import type { Census } from "../../model/plan.js";
+import { parseOrThrow } from "../../model/schemas.js";
+import { ShardMap } from "../../routing/shard-map.js";
+import { configSchema, memberName, type ParsedConfig } from "./config.js";
+import { divisionOf, invalid } from "./division.js";
+import { countOf, currentOf, type Division, groupIn, type ShardingState } from "./state.js";
+
+const { Migrated, Recalled, Annotated, Rescheduled, Retired } = shardingEvents;
+
+/** An earlier generation is first looked at for retirement when a replay set must have emptied. */
+const firstReviewMs = limits.jtiSeconds * 1000;
+
+/** A count of the live keys, taken after every generation before `openGeneration` had been closed. */
+export interface Survey {
+  readonly counts: readonly Census[];
+  readonly openGeneration: number;
+}
+
+export type Situation = Pick<Context<Survey>, "now" | "deployment" | "prepared">;
+
+/** How one actor's new keys would be placed, against now. Keys that exist stay where they are. */
+export interface Move {
+  readonly member: string;
+  readonly from: Readonly<Record<string, number>>;
+  readonly to: Readonly<Record<string, number>>;
+  readonly saltsChanged: boolean;
+}
+
+export interface Change {
+  readonly events: readonly Event[];
+  readonly generation: number;
+  readonly newGeneration: boolean;
+  readonly moves: readonly Move[];
+}
+
+/** `put` gives what is left out its default; `migrate` leaves it as it is. Both throw `invalid_config`. */
+export function reconfigure(
+  state: ShardingState,
+  asked: unknown,
+  how: "put" | "migrate",
+  situation: Situation,
+): Change {
+  const { deployment, now } = situation;
+  const config = parseOrThrow(configSchema, asked, "", "invalid_config");
+  const current = currentOf(state, deployment.regions);
+  const base =
+    how === "put"
+      ? { ...currentOf({}, deployment.regions), descriptions: {}, colocationRules: [] }
+      : { ...state, ...current };
+  const { descriptions, colocationRules, ...wanted } = divisionOf(config, base, deployment);
+  const moves = movesBetween(current, wanted, deployment.actors);
+  const generation = Math.max(current.generation + Number(moves.length > 0), config.currentGeneration ?? 1);
+  const newGeneration = generation > current.generation;
+  const events: Event[] = [];
+  if (newGeneration) {
+    assertRoomFor(generation, state);
+    events.push(
+      Migrated({ next: { ...wanted, generation }, previous: current, validUntil: now + firstReviewMs }),
+    );
+  }
+  const remarks = JSON.parse(JSON.stringify({ descriptions, colocationRules }));
+  if (
+    !isDeepStrictEqual(remarks, { descriptions: state.descriptions, colocationRules: state.colocationRules })
+  )
+    events.push(Annotated(remarks));
+  const earlier = newGeneration
+    ? [{ ...current, retired: false, validUntil: now + firstReviewMs }, ...state.earlier]
+    : state.earlier;
+  events.push(...historyEvents(config, earlier, { ...wanted, generation }, situation));
+  return { events, generation, newGeneration, moves };
+}
+
+export function retire(state: ShardingState, generation: number, situation: Situation): Change {
+  const current = currentOf(state, situation.deployment.regions).generation;
+  const earlier = state.earlier.find((each) => each.generation === generation);
+  if (earlier === undefined) {
+    throw invalid(
+      generation === current
+        ? `generation ${generation} is the current one`
+        : `there is no earlier generation ${generation}`,
+    );
+  }
+  if (!earlier.retired) {
+    if (generation >= situation.prepared.openGeneration)
+      throw invalid(`generation ${generation} has only just been closed; try again`);
+    assertCutsNothingOff(generation, situation.now, situation.prepared);
+  }
+  return {
+    events: earlier.retired ? [] : [Retired({ generation })],
+    generation: current,
+    newGeneration: false,
+    moves: [],
+  };
+}
+
+/** Retires each generation whose time has come, or puts that off until its last key has expired. */
+export function review(state: ShardingState, { now, prepared }: Situation): Event[] {
+  return state.earlier
+    .filter(
+      ({ retired, validUntil = Number.POSITIVE_INFINITY, generation }) =>
+        !retired && validUntil <= now && generation < prepared.openGeneration,
+    )
+    .map(({ generation }) => {
+      const held = lookedUpIn(generation, prepared);
+      if (held.length === 0) return Retired({ generation });
+      const last = Math.max(now + 1000, ...held.map(({ until }) => until ?? Number.POSITIVE_INFINITY));
+      return Rescheduled({ generation, validUntil: Number.isFinite(last) ? Math.ceil(last) : undefined });
+    });
+}
+
+function historyEvents(
+  config: ParsedConfig,
+  earlier: ShardingState["earlier"],
+  current: Division,
+  { now, prepared }: Situation,
+): Event[] {
+  const listed = config.previousGenerations ?? [];
+  return listed.flatMap(({ generation, totalShards, validUntil }, index): Event[] => {
+    if (generation >= current.generation)
+      throw invalid(
+        `previousGenerations: ${generation} is not before the current generation, ${current.generation}`,
+      );
+    if (listed.findIndex((other) => other.generation === generation) !== index)
+      throw invalid(`previousGenerations: ${generation} is listed twice`);
+    const known = earlier.find((each) => each.generation === generation);
+    if (known === undefined) {
+      if (totalShards === undefined)
+        throw invalid(`previousGenerations: generation ${generation} is new here, so it needs totalShards`);
+      return [
+        Recalled({
+          earlier: { generation, shards: totalShards, shares: current.shares, groups: {} },
+          validUntil: validUntil ?? undefined,
+        }),
+      ];
+    }
+    if (known.retired || validUntil === undefined || (validUntil ?? undefined) === known.validUntil)
+      return [];
+    if (validUntil !== null) assertCutsNothingOff(generation, Math.max(now, validUntil), prepared);
+    return [Rescheduled({ generation, validUntil: validUntil ?? undefined })];
+  });
+}
+
+/** The keys that would be lost if the generation were no longer looked in. An ID finds its own way. */
+function lookedUpIn(generation: number, { counts }: Survey): Census[] {
+  return counts.filter((count) => count.generation === generation && !count.selfRouting);
+}
+
+function assertCutsNothingOff(generation: number, time: number, survey: Survey): void {
+  const cut = lookedUpIn(generation, survey).find(({ until }) => until === undefined || until > time);
+  if (cut === undefined) return;
+  const life =
+    cut.until === undefined
+      ? "some never expire"
+      : `the last expires at ${new Date(cut.until).toISOString()}`;
+  throw new LatchlogError(
+    "live_keys",
+    `generation ${generation} holds ${cut.keys} live keys of ${memberName(cut.actor)}, and ${life}`,
+  );
+}
+
+function assertRoomFor(generation: number, { earlier }: ShardingState): void {
+  if (generation > limits.generations) throw invalid(`generations end at ${limits.generations}`);
+  if (earlier.filter(({ retired }) => !retired).length + 2 > limits.liveGenerations) {
+    throw invalid(`a key is looked for in at most ${limits.liveGenerations} generations; retire one first`);
+  }
+}
+
+function movesBetween(before: Division, after: Division, actors: readonly Actor[]): Move[] {
+  const sharesChanged = !isDeepStrictEqual(before.shares, after.shares);
+  return actors
+    .filter(({ group }) => group.placement === "sharded")
+    .flatMap(({ name, group }) => {
+      const [from, to] = [shardsByRegion(before, group.name, name), shardsByRegion(after, group.name, name)];
+      const saltsChanged = !isDeepStrictEqual(
+        groupIn(before, group.name).salts,
+        groupIn(after, group.name).salts,
+      );
+      const isChanged = sharesChanged || saltsChanged || !isDeepStrictEqual(from, to);
+      return isChanged ? [{ member: memberName(name), from, to, saltsChanged }] : [];
+    });
+}
+
+function shardsByRegion(division: Division, group: string, actor: string): Record<string, number> {
+  const { shards } = new ShardMap(division.generation, countOf(division, group, actor), division.shares);
+  return Object.fromEntries(
+    Object.keys(division.shares).map((region) => [
+      region,
+      shards.filter((shard) => shard.region === region).length,
+    ]),
+  );
+}

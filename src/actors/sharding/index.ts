@@ -1,0 +1,176 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { shardingEvents } from "../../events/sharding.js";
+import { defineActor } from "../../model/actor.js";
+import { command, type PrepareContext, query } from "../../model/command.js";
+import { accept, type Decision, type Refused, refuse } from "../../model/decision.js";
+import { LatchlogError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import { defineReaction, type ReactionContext } from "../../model/reaction.js";
+import { noInput } from "../fields.js";
+import { routing } from "../groups.js";
+import { type Change, reconfigure, retire, review, type Survey } from "./changes.js";
+import { describeConfig, type ShardingConfig, shardedGroups } from "./config.js";
+import { currentOf, type Earlier, planOf, type ShardingState } from "./state.js";
+
+const lifecycle = createMachine({
+  initial: "configured",
+  states: {
+    configured: {
+      on: {
+        Migrated: "configured",
+        Recalled: "configured",
+        Annotated: "configured",
+        Rescheduled: "configured",
+        Retired: "configured",
+      },
+    },
+  },
+});
+
+/** Checked by the handler, so that a bad one is a refusal in the audit log. */
+const config = z.custom<ShardingConfig>();
+const generation = z.int().min(0).max(limits.generations);
+
+/** Gives every partition the plan. With that, the earlier generations take no more keys. */
+async function install({ state, deployment, topology }: PrepareContext<ShardingState>): Promise<void> {
+  if (state === undefined) return;
+  await Promise.all(
+    shardedGroups(deployment.actors).map((group) =>
+      topology.install(group, planOf(state, deployment.regions, group)),
+    ),
+  );
+}
+
+async function survey(_input: unknown, context: PrepareContext<ShardingState>): Promise<Survey> {
+  const { state = {}, deployment, topology } = context;
+  await install(context);
+  const counts = await Promise.all(shardedGroups(deployment.actors).map((group) => topology.census(group)));
+  return { counts: counts.flat(), openGeneration: currentOf(state, deployment.regions).generation };
+}
+
+function attempt(change: () => Change): Change | Refused {
+  try {
+    return change();
+  } catch (error) {
+    if (error instanceof LatchlogError) return refuse(error.code, error.message);
+    throw error;
+  }
+}
+
+function carryOut(change: () => Change): Decision<Omit<Change, "events">> {
+  const outcome = attempt(change);
+  if ("error" in outcome) return outcome;
+  const { events, ...result } = outcome;
+  return accept(...events).returning(result);
+}
+
+const put = command({
+  input: config,
+  prepare: survey,
+  decide: (state: ShardingState, asked, context) => carryOut(() => reconfigure(state, asked, "put", context)),
+});
+
+const migrate = command({
+  input: config,
+  prepare: survey,
+  decide: (state: ShardingState, asked, context) =>
+    carryOut(() => reconfigure(state, asked, "migrate", context)),
+});
+
+const retireGeneration = command({
+  input: z.strictObject({ generation }),
+  prepare: survey,
+  decide: (state: ShardingState, asked, context) => carryOut(() => retire(state, asked.generation, context)),
+});
+
+const reviewGenerations = command({
+  input: noInput,
+  internal: true,
+  prepare: survey,
+  decide: (state: ShardingState, _, context) => accept(...review(state, context)),
+});
+
+/** A dry run of one of the three changes, with the live keys of each generation. */
+const preview = query({
+  input: z.strictObject({ command: z.enum(["put", "migrate", "retire"]), data: z.unknown() }),
+  prepare: survey,
+  read(state: ShardingState, { command: how, data }, context) {
+    const toRetire = retireGeneration.input.safeParse(data).data?.generation ?? Number.NaN;
+    const outcome = attempt(() =>
+      how === "retire" ? retire(state, toRetire, context) : reconfigure(state, data, how, context),
+    );
+    if ("error" in outcome) return outcome;
+    const { events: _, ...result } = outcome;
+    return { ...result, liveKeys: context.prepared.counts };
+  },
+});
+
+/** Answers once every partition has the plan. They get it anyway, a moment after each change. */
+const settle = query({
+  input: noInput,
+  prepare: (_, context: PrepareContext<ShardingState>) => install(context),
+  read: ({ revision }: ShardingState) => ({ revision }),
+});
+
+const get = query({
+  input: noInput,
+  read: (state: ShardingState, _, { deployment }) => describeConfig(state, deployment),
+});
+
+function withEarlier(state: ShardingState, added: Earlier): Pick<ShardingState, "revision" | "earlier"> {
+  const others = state.earlier.filter((each) => each.generation !== added.generation);
+  return {
+    revision: state.revision + 1,
+    earlier: [...others, added].sort((a, b) => b.generation - a.generation),
+  };
+}
+
+function amended(state: ShardingState, generation: number, changes: Partial<Earlier>): ShardingState {
+  const known = state.earlier.find((each) => each.generation === generation);
+  return known ? { ...state, ...withEarlier(state, { ...known, ...changes }) } : state;
+}
+
+/** How a tenant's sharded groups are divided. Any change of that is a new generation; no key ever moves. */
+export const sharding = defineActor({
+  events: shardingEvents,
+  group: routing,
+  per: "tenant",
+  lifecycle,
+  initial: { revision: 0, earlier: [], descriptions: {}, colocationRules: [] },
+  evolve: {
+    Migrated: (state: ShardingState, { next, previous, validUntil }) => ({
+      ...state,
+      ...withEarlier(state, { ...previous, validUntil, retired: false }),
+      current: next,
+    }),
+    Recalled: (state, { earlier, validUntil }) => ({
+      ...state,
+      ...withEarlier(state, { ...earlier, validUntil, retired: true }),
+    }),
+    Annotated: (state, remarks) => ({ ...state, ...remarks }),
+    Rescheduled: (state, { generation, validUntil }) => amended(state, generation, { validUntil }),
+    Retired: (state, { generation }, { time }) =>
+      amended(state, generation, { validUntil: time, retired: true }),
+  },
+  timer({ earlier }) {
+    const at = Math.min(
+      ...earlier.map(
+        ({ retired, validUntil }) => (retired ? undefined : validUntil) ?? Number.POSITIVE_INFINITY,
+      ),
+    );
+    return Number.isFinite(at) ? { at, command: "review" } : undefined;
+  },
+  commands: { put, migrate, retire: retireGeneration, review: reviewGenerations, preview, settle, get },
+});
+
+async function settlePlan(_: unknown, { send }: ReactionContext): Promise<void> {
+  const reply = await send({ actor: sharding.name, command: "settle" });
+  if (!reply.ok) throw new LatchlogError(reply.error.code, reply.error.message);
+}
+
+export const spreadPlan = defineReaction({
+  name: "spreadPlan",
+  actor: sharding,
+  on: { Migrated: settlePlan, Recalled: settlePlan, Retired: settlePlan },
+});

@@ -1,0 +1,182 @@
+import { Counter, Gauge, Histogram, Registry } from "prom-client";
+import { sharding } from "../actors/sharding/index.js";
+import type { Meter } from "../host/surroundings.js";
+import { limits } from "../model/limits.js";
+import { shardLabel } from "../routing/ids.js";
+import type { Partition } from "../routing/layout.js";
+import type { Order } from "../state/context.js";
+import type { HostStatus } from "../wire/protocol.js";
+
+const seconds = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
+
+/** Lets through the first so many values of a label that callers choose, and calls the rest `other`. */
+class Bounded {
+  private readonly seen = new Set<string>();
+
+  constructor(private readonly most: number) {}
+
+  of(value: string): string {
+    if (this.seen.size < this.most) this.seen.add(value);
+    return this.seen.has(value) ? value : "other";
+  }
+}
+
+/** One host's figures, for Prometheus. `docs/metrics.md` lists them. */
+export class Metrics implements Meter {
+  private readonly registry = new Registry();
+  private readonly codes = new Bounded(200);
+  private readonly shards = new Bounded(limits.metricLabels);
+  private readonly projections = new Bounded(100);
+
+  private readonly duration = this.histogram(
+    "command_duration_seconds",
+    "From arrival at the partition to the reply",
+    ["actor", "region"],
+    seconds,
+  );
+  private readonly commands = this.counter("commands_total", "Commands decided", [
+    "actor",
+    "region",
+    "outcome",
+  ]);
+  private readonly byShard = this.counter("shard_commands_total", "Commands decided in each shard", [
+    "shard",
+  ]);
+  private readonly fallbacks = this.counter(
+    "generation_fallbacks_total",
+    "Commands that an earlier generation answered",
+    ["actor"],
+  );
+  private readonly invalidConfigs = this.counter(
+    "invalid_configurations_total",
+    "Sharding configurations refused",
+    [],
+  );
+  private readonly commitBytes = this.histogram(
+    "commit_bytes",
+    "The size of a commit",
+    ["group"],
+    [1e3, 4e3, 16e3, 64e3, 256e3, 1e6],
+  );
+  private readonly commitEntries = this.histogram(
+    "commit_entries",
+    "Commands in a commit",
+    ["group"],
+    [1, 4, 16, 64, 256, 1024],
+  );
+  private readonly commitTime = this.histogram(
+    "commit_duration_seconds",
+    "Signing and storing a commit",
+    ["group"],
+    seconds,
+  );
+  private readonly takeovers = this.counter("takeovers_total", "Partitions that this host took over", [
+    "group",
+  ]);
+  private readonly lapses = this.counter("follower_leases_lapsed_total", "Followers whose lease ran out", []);
+  private readonly turnedAway = this.counter("turned_away_total", "Commands refused without an audit entry", [
+    "code",
+  ]);
+  private readonly owned = this.gauge("partition_owned", "1 for each partition that this host owns", [
+    "partition",
+  ]);
+  private readonly unowned = this.gauge("partitions_unowned", "Partitions that no live host claims", []);
+  private readonly waiting = this.gauge("waiting_commands", "Commands received and not yet decided", [
+    "partition",
+  ]);
+  private readonly depth = this.gauge("queue_depth", "Queued messages not yet read", ["partition"]);
+  private readonly rows = this.gauge("rows", "Keys in memory", ["partition"]);
+  private readonly followerLag = this.gauge(
+    "follower_lag_commits",
+    "Commits since the slowest follower's last renewal",
+    ["projection"],
+  );
+  private readonly reactionLag = this.gauge(
+    "reaction_lag_commits",
+    "Commits that a reaction has yet to read",
+    ["reaction", "partition"],
+  );
+
+  answered({ actor, address }: Order, outcome: string, durationMs: number): void {
+    const { partition, shard, tenant } = address;
+    const labels = { actor: actor.name, region: partition.region };
+    this.duration.observe(labels, durationMs / 1000);
+    this.commands.inc({ ...labels, outcome: this.codes.of(outcome) });
+    if (actor === sharding && (outcome === "invalid_config" || outcome === "live_keys"))
+      this.invalidConfigs.inc();
+    if (shard === undefined) return;
+    const label = shardLabel(tenant, {
+      region: shard.region,
+      type: actor.idType ?? actor.name,
+      shard: shard.index,
+    });
+    this.byShard.inc({ shard: this.shards.of(label) });
+  }
+
+  fellBack({ actor }: Order): void {
+    this.fallbacks.inc({ actor: actor.name });
+  }
+
+  committed({ group }: Partition, bytes: number, entries: number, durationMs: number): void {
+    this.commitBytes.observe({ group }, bytes);
+    this.commitEntries.observe({ group }, entries);
+    this.commitTime.observe({ group }, durationMs / 1000);
+  }
+
+  tookOver({ group }: Partition): void {
+    this.takeovers.inc({ group });
+  }
+
+  leaseLapsed(): void {
+    this.lapses.inc();
+  }
+
+  render(status: HostStatus, unowned: number): Promise<string> {
+    for (const metric of [
+      this.turnedAway,
+      this.owned,
+      this.waiting,
+      this.depth,
+      this.rows,
+      this.followerLag,
+      this.reactionLag,
+    ])
+      metric.reset();
+    this.unowned.set(unowned);
+    for (const [code, count] of Object.entries(status.turnedAway))
+      this.turnedAway.inc({ code: this.codes.of(code) }, count);
+    const lags = new Map<string, number>();
+    for (const { name: partition, counter, waiting, unread, rows, reactions } of status.partitions) {
+      this.owned.set({ partition }, 1);
+      this.waiting.set({ partition }, waiting);
+      this.depth.set({ partition }, unread);
+      this.rows.set({ partition }, rows);
+      for (const { name: reaction, lag } of reactions) this.reactionLag.set({ reaction, partition }, lag);
+      for (const { projection, counters } of status.followers.filter((each) =>
+        Object.hasOwn(each.counters, partition),
+      )) {
+        const name = this.projections.of(projection);
+        lags.set(name, Math.max(lags.get(name) ?? 0, counter - (counters[partition] ?? 0)));
+      }
+    }
+    for (const [projection, lag] of lags) this.followerLag.set({ projection }, lag);
+    return this.registry.metrics();
+  }
+
+  private counter<Label extends string>(name: string, help: string, labelNames: Label[]): Counter<Label> {
+    return new Counter({ name: `latchlog_${name}`, help, labelNames, registers: [this.registry] });
+  }
+
+  private gauge<Label extends string>(name: string, help: string, labelNames: Label[]): Gauge<Label> {
+    return new Gauge({ name: `latchlog_${name}`, help, labelNames, registers: [this.registry] });
+  }
+
+  private histogram<Label extends string>(
+    name: string,
+    help: string,
+    labelNames: Label[],
+    buckets: number[],
+  ): Histogram<Label> {
+    return new Histogram({ name: `latchlog_${name}`, help, labelNames, buckets, registers: [this.registry] });
+  }
+}
