@@ -4,10 +4,12 @@ export type { EncryptedCredential } from "./actors/credential.js";
 // What comes built in
 export {
   apiKey,
+  authCode,
   credential,
   dpopJti,
   grants,
   peer,
+  refreshToken,
   sessionToken,
   sharding,
   subject,

@@ -1,17 +1,32 @@
 import type { Actor } from "../model/actor.js";
 import type { Reaction } from "../model/reaction.js";
 import { apiKey } from "./api-key.js";
+import { authCode } from "./auth-code.js";
 import { credential } from "./credential.js";
 import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
 import { keyUsage } from "./key-usage.js";
 import { peer } from "./peer.js";
+import { refreshToken } from "./refresh-token.js";
 import { sessionToken } from "./session-token.js";
 import { sharding, spreadPlan } from "./sharding/index.js";
 import { subject } from "./subject.js";
 import { version } from "./version.js";
 
-export { apiKey, credential, dpopJti, grants, keyUsage, peer, sessionToken, sharding, subject, version };
+export {
+  apiKey,
+  authCode,
+  credential,
+  dpopJti,
+  grants,
+  keyUsage,
+  peer,
+  refreshToken,
+  sessionToken,
+  sharding,
+  subject,
+  version,
+};
 
 /** The actors that every host serves. */
 export const builtInActors: readonly Actor[] = [
@@ -25,6 +40,8 @@ export const builtInActors: readonly Actor[] = [
   grants,
   sharding,
   dpopJti,
+  authCode,
+  refreshToken,
 ];
 
 /** The reactions that every host runs. */

@@ -16,6 +16,7 @@ import {
   type FollowOptions,
   follow,
 } from "./following.js";
+import { type OAuth, oauthOn } from "./oauth/index.js";
 import { type ConnectOptions, resolveSettings, type Settings } from "./options.js";
 import { Session } from "./session.js";
 import { SessionTokens } from "./session-tokens.js";
@@ -29,6 +30,7 @@ export interface Latch {
   readonly apiKeys: ApiKeys;
   readonly sessionTokens: SessionTokens;
   readonly subjects: Subjects;
+  readonly oauth: OAuth;
 
   /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
   peers(options?: StoreOptions): Promise<Peers>;
@@ -76,6 +78,7 @@ class Client implements Latch {
   readonly apiKeys: ApiKeys;
   readonly sessionTokens: SessionTokens;
   readonly subjects: Subjects;
+  readonly oauth: OAuth;
   // Private in the language's own way, so that logging a client cannot print its password.
   readonly #session: Session;
   readonly #commands: Commands;
@@ -92,6 +95,7 @@ class Client implements Latch {
     this.apiKeys = new ApiKeys(this.#commands, new Directories(this.#follow, this.#tenant));
     this.sessionTokens = new SessionTokens(this.#commands);
     this.subjects = new Subjects(this.#commands);
+    this.oauth = oauthOn(this.#commands);
   }
 
   peers(options: StoreOptions = {}): Promise<Peers> {

@@ -1,0 +1,15 @@
+import { z } from "zod";
+import { label } from "./fields.js";
+
+/** The input of a search for what a user holds: from every client, or from one. */
+export const userAndClient = z.strictObject({ userId: label, clientId: label.optional() });
+
+export function isFor(
+  held: { readonly clientId: string },
+  { clientId }: z.output<typeof userAndClient>,
+): boolean {
+  return clientId === undefined || clientId === held.clientId;
+}
+
+/** The input of a revocation by ID. */
+export const why = z.strictObject({ reason: label.optional() });

@@ -1,0 +1,22 @@
+import { hash, timingSafeEqual } from "node:crypto";
+
+// A token is `<id>.<secret>`, and the secret never leaves the client. Its SHA-256 is the proof, which a
+// command shows to use the token. The SHA-256 of the proof's hex digits is the verifier, which is all that
+// the log holds, and which no command takes as a proof.
+
+export function proofOf(secret: string): string {
+  return hash("sha256", secret);
+}
+
+export function verifierOf(proof: string): string {
+  return hash("sha256", proof);
+}
+
+export function proves(proof: string, { verifier }: { readonly verifier: string }): boolean {
+  return isSameDigest(verifierOf(proof), verifier);
+}
+
+/** In constant time. */
+export function isSameDigest(a: string, b: string): boolean {
+  return a.length === b.length && timingSafeEqual(Buffer.from(a, "latin1"), Buffer.from(b, "latin1"));
+}

@@ -1,0 +1,15 @@
+import { RefusedError, UnsettledError } from "./errors.js";
+
+/** `then` for a call, which also holds when the outcome comes by way of `retry()`. */
+export function andThen<A, B>(
+  call: Promise<A>,
+  accepted: (result: A) => B | Promise<B>,
+  refused?: (refusal: RefusedError) => B | Promise<B>,
+): Promise<B> {
+  return call.then(accepted, (error: unknown) => {
+    if (refused && error instanceof RefusedError) return refused(error);
+    if (!(error instanceof UnsettledError)) throw error;
+    const again = (): Promise<B> => andThen(error.retry(), accepted, refused);
+    throw new UnsettledError(error.code, error.message, error.commandId, again, error.position);
+  });
+}

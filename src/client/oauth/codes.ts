@@ -1,0 +1,50 @@
+import { authCode } from "../../actors/auth-code.js";
+import { invalidGrant } from "../../actors/one-time.js";
+import { andThen } from "../and-then.js";
+import type { CallOptions, Positioned } from "../calls.js";
+import type { Commands } from "../commands.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+
+type AuthCode = typeof authCode;
+type Redemption = InputOf<AuthCode, "redeem">;
+
+export type NewCode = InputOf<AuthCode, "issue">;
+
+export type CodeRedemption = Omit<Redemption, "refresh"> & {
+  /** The terms of the refresh family, or false for none. */
+  readonly refresh?: Omit<NonNullable<Redemption["refresh"]>, "verifier"> | false | undefined;
+};
+
+/** Authorisation codes (RFC 6749, section 4.1), with PKCE (RFC 7636). */
+export class Codes {
+  readonly #codes: Bearer<AuthCode>;
+
+  constructor(commands: Commands) {
+    this.#codes = new Bearer(commands, authCode, invalidGrant);
+  }
+
+  async issue(
+    grant: NewCode,
+    options?: CallOptions,
+  ): Promise<Positioned<{ id: string; code: string; expiresAt: number }>> {
+    const { verifier, tokenFor } = mint();
+    const issued = this.#codes.calls().issue({ ...grant, verifier }, options);
+    return andThen(issued, (result) => ({ ...result, code: tokenFor(result.id) }));
+  }
+
+  /** Spends the code and starts a refresh family, in one commit. Otherwise it is `invalid_grant`. */
+  async redeem(
+    code: string,
+    { refresh: terms = {}, ...request }: CodeRedemption,
+    options?: CallOptions,
+  ): Promise<ResultOf<AuthCode, "redeem"> & { refreshToken: string | undefined }> {
+    const { verifier, tokenFor } = mint();
+    const refresh = terms === false ? undefined : { ...terms, verifier };
+    return andThen(
+      this.#codes.present(code, options, (calls, proof, how) =>
+        calls.redeem({ ...request, proof, refresh }, how),
+      ),
+      (grant) => ({ ...grant, refreshToken: grant.familyId && tokenFor(grant.familyId) }),
+    );
+  }
+}

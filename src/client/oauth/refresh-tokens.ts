@@ -1,0 +1,64 @@
+import { invalidGrant } from "../../actors/one-time.js";
+import { refreshToken } from "../../actors/refresh-token.js";
+import { andThen } from "../and-then.js";
+import type { CallOptions, Positioned } from "../calls.js";
+import type { Commands } from "../commands.js";
+import { Bearer, type InputOf, mint, type ResultOf, unless } from "../tokens.js";
+
+type Family = typeof refreshToken;
+
+export type NewRefreshToken = InputOf<Family, "issue">;
+export type RefreshRequest = InputOf<Family, "rotate">;
+
+/** Refresh tokens (RFC 6749, section 6) that rotate, and whose reuse revokes their family (RFC 9700). */
+export class RefreshTokens {
+  readonly #families: Bearer<Family>;
+
+  constructor(commands: Commands) {
+    this.#families = new Bearer(commands, refreshToken, invalidGrant);
+  }
+
+  /** Starts a family for a grant that has no authorisation code, such as a device's. */
+  async issue(
+    grant: NewRefreshToken,
+    options?: CallOptions,
+  ): Promise<Positioned<{ familyId: string; refreshToken: string; expiresAt: number }>> {
+    const { verifier, tokenFor } = mint();
+    const issued = this.#families.calls().issue({ ...grant, verifier }, options);
+    return andThen(issued, ({ id, ...rest }) => ({ ...rest, familyId: id, refreshToken: tokenFor(id) }));
+  }
+
+  /** Spends the token and gives the next. Otherwise it is `invalid_grant` or `invalid_scope`. */
+  async rotate(
+    token: string,
+    request: RefreshRequest,
+    options?: CallOptions,
+  ): Promise<ResultOf<Family, "rotate"> & { refreshToken: string }> {
+    const { verifier: nextVerifier, tokenFor } = mint();
+    return andThen(
+      this.#families.present(token, options, (calls, proof, how) =>
+        calls.rotate({ ...request, proof, nextVerifier }, how),
+      ),
+      (grant) => ({ ...grant, refreshToken: tokenFor(grant.familyId) }),
+    );
+  }
+
+  /** The family of a token that is live, for introspection (RFC 7662). It spends nothing. */
+  inspect(
+    token: string,
+    options?: Omit<CallOptions, "lane">,
+  ): Promise<ResultOf<Family, "inspect"> | undefined> {
+    const found = this.#families.present(token, options, (calls, proof, how) =>
+      calls.inspect({ proof }, how),
+    );
+    return unless(invalidGrant.code, found);
+  }
+
+  /** Revokes the family of a client's token, and says whether it was one. To RFC 7009, neither is an error. */
+  revoke(token: string, request: InputOf<Family, "surrender">, options?: CallOptions): Promise<boolean> {
+    const revoked = this.#families.present(token, options, (calls, proof, how) =>
+      calls.surrender({ ...request, proof }, how),
+    );
+    return andThen(unless(invalidGrant.code, revoked), (result) => result !== undefined);
+  }
+}

@@ -1,0 +1,84 @@
+import type { z } from "zod";
+import { proofOf, verifierOf } from "../actors/proof.js";
+import type { Actor } from "../model/actor.js";
+import type { Refusal } from "../model/decision.js";
+import { limits } from "../model/limits.js";
+import { failure } from "../wire/protocol.js";
+import { andThen } from "./and-then.js";
+import { type CallOptions, type Calls, callsTo } from "./calls.js";
+import type { Commands } from "./commands.js";
+import { RefusedError } from "./errors.js";
+import { newSecret } from "./secret.js";
+
+/** A command's input, less what the client derives from a secret. */
+export type InputOf<A extends Actor, Name extends keyof A["commands"]> = Omit<
+  z.input<A["commands"][Name]["input"]>,
+  "verifier" | "nextVerifier" | "proof"
+>;
+
+export type ResultOf<A extends Actor, Name extends keyof Calls<A>> = Calls<A>[Name] extends (
+  ...given: never[]
+) => Promise<infer Result>
+  ? Result
+  : never;
+
+/** A new secret: what the host is to keep of it, and the token that it makes with an ID. */
+export function mint(): { readonly verifier: string; tokenFor(id: string): string } {
+  const secret = newSecret("");
+  return { verifier: verifierOf(proofOf(secret)), tokenFor: (id) => `${id}.${secret}` };
+}
+
+/** For where a specification allows no colon. No ID has a full stop, so nothing is lost. */
+export function withoutColons(token: string): string {
+  return token.replaceAll(":", ".");
+}
+
+/** Uses the tokens of one actor. Whatever is wrong with a token, a stranger gets the one refusal. */
+export class Bearer<A extends Actor> {
+  constructor(
+    private readonly commands: Commands,
+    private readonly actor: A,
+    private readonly vague: Refusal,
+  ) {}
+
+  calls(id?: string): Calls<A> {
+    return callsTo(this.commands, this.actor, id);
+  }
+
+  /** The proof goes on the direct lane unless the caller says otherwise: the queue would store it. */
+  async present<Result>(
+    token: string,
+    options: CallOptions | undefined,
+    use: (calls: Calls<A>, proof: string, options: CallOptions) => Promise<Result>,
+  ): Promise<Result> {
+    // The token is whatever a request held.
+    const parts = typeof token === "string" && token.length <= limits.secretChars && tokenParts.exec(token);
+    if (!parts) throw this.refusal();
+    const [, id = "", secret = ""] = parts;
+    const calls = this.calls(id.replaceAll(".", ":"));
+    return andThen(
+      use(calls, proofOf(secret), { ...options, lane: options?.lane ?? "direct" }),
+      (result) => result,
+      (refusal) => Promise.reject(isUnknownKey(refusal) ? this.refusal() : refusal),
+    );
+  }
+
+  private refusal(): RefusedError {
+    return new RefusedError(failure(null, this.vague.code, this.vague.message));
+  }
+}
+
+const tokenParts = /^([\w:.-]+)\.([\w-]+)$/;
+
+export function isUnknownKey({ code }: RefusedError): boolean {
+  return code === "not_found" || code === "invalid_key";
+}
+
+/** For a call to which a refusal with this code is an answer. */
+export function unless<Result>(code: string, call: Promise<Result>): Promise<Result | undefined> {
+  return andThen<Result, Result | undefined>(
+    call,
+    (result) => result,
+    (refusal) => (refusal.code === code ? undefined : Promise.reject(refusal)),
+  );
+}
