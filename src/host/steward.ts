@@ -1,3 +1,4 @@
+import { readDeployment } from "../log/deployment.js";
 import { PartitionLog } from "../log/log.js";
 import { backoffMs, ignore, pause } from "../log/waiting.js";
 import { LogWriter } from "../log/writer.js";
@@ -118,6 +119,10 @@ export class Steward {
       await host.js.nats.request(this.yieldSubject, "", { timeout: yieldMs }).catch(ignore);
       for (let attempt = 1; ; attempt++) {
         await memory.catchUp(life.signal);
+        // After the read: a restored log holds only commits that a host of the old one would accept.
+        if ((await readDeployment(host.js)).log !== host.deployment.log) {
+          throw new LatchlogError("log_replaced", "the log was restored or made anew; start this host again");
+        }
         try {
           const writer = await LogWriter.takeOver(
             log,

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { hasCode, LatchlogError } from "../model/errors.js";
 import { groupSchema } from "../model/group.js";
+import { limits } from "../model/limits.js";
 import { parseOrThrow, slug } from "../model/schemas.js";
 import { layoutSchema } from "../routing/layout.js";
 import { guardedWrite } from "./guarded-write.js";
@@ -8,6 +9,9 @@ import type { JetStream } from "./jetstream.js";
 
 /** The version of everything that is stored. */
 export const format = 1;
+
+/** Marks what a restore keeps in the record's place until it is done, so that no host founds or joins. */
+export const restoringHeader = "Latchlog-Restoring";
 
 export const logId = z.string().regex(/^[0-9a-f]{16}$/);
 
@@ -18,7 +22,7 @@ export const deploymentSchema = z.looseObject({
   log: logId,
   ancestors: z.array(logId),
   layout: layoutSchema,
-  replicas: z.int().min(1).max(5),
+  replicas: z.int().min(1).max(limits.replicas),
   /** The NATS server tag that a region's streams are placed by. */
   regionTags: z.record(slug, z.string()),
   /** Set by the operator, over a group's own: seconds, or null for ever. */
@@ -46,6 +50,10 @@ export async function findDeployment(js: JetStream): Promise<StoredDeployment | 
     throw error;
   });
   if (message === undefined) return undefined;
+  if (message.headers?.has(restoringHeader)) {
+    const problem = `a restore into the namespace "${js.names.namespace}" has not finished`;
+    throw new LatchlogError("restoring", `${problem}; wait for it, or run \`latchlog restore\` again`);
+  }
   return { deployment: parseStored(deploymentSchema, message.data, "deployment"), seq: message.seq };
 }
 

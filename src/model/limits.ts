@@ -12,10 +12,13 @@ export const limits = {
   deadlineMs: 5 * 60_000,
   prepareMs: 10_000,
   entryBytes: 512 * kib,
+  replyBytes: 768 * kib,
 
   // One message
   messageBytes: mib,
   batchCommands: 1000,
+  replySubjectChars: 512,
+  relayMs: 10_000,
 
   // Waiting work
   clientPendingCommands: 100_000,
@@ -27,9 +30,13 @@ export const limits = {
   // Command IDs, per partition
   rememberedIds: 8_000_000,
   rememberedDayIds: 250_000,
+  rememberedMs: 10 * 60_000,
+  rememberedDayMs: 24 * 60 * 60_000,
 
   // Time
   clockSkewMs: 5000,
+  timerRetryMs: 10 * 60_000,
+  handOverMs: 20_000,
   minStalenessMs: 200,
   maxStalenessMs: 60_000,
   catchUpsPerSecond: 100,
@@ -39,6 +46,8 @@ export const limits = {
   // A deployment
   regions: 16,
   partitionsPerRegion: 64,
+  replicas: 5,
+  followersInStatus: 1000,
 
   // What the built-in actors hold
   nameChars: 256,
