@@ -47,21 +47,27 @@ export function groupStreams(
     const tag = Object.hasOwn(regionTags, region) ? regionTags[region] : undefined;
     return tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
   };
-  const sites = partitionsOf(layout, group).filter(({ index }) => index === 0);
+  const partitions = partitionsOf(layout, group);
+  const sites = partitions.filter(({ index }) => index === 0);
   const shelves = (["snap", "base"] as const).map((shelf) =>
     spec(names.shelf(shelf, group.name, `${layout.number}.${group.name}.>`), placed(layout.homeRegion)),
   );
   return shelves.concat(
     sites.flatMap(({ site, region }) => [
       spec(names.log({ site, name: `${site}.*` }), placed(region)),
-      spec(names.queue({ site, name: `${site}.*` }), { ...placed(region), ...queueLimits(queueBytes) }),
+      spec(names.queue({ site, name: `${site}.*` }), {
+        // No wildcard: what was sent to a partition that does not exist would never be read or trimmed.
+        subjects: partitions.filter((each) => each.site === site).map((each) => names.queue(each).subject),
+        ...placed(region),
+        ...queueLimits(queueBytes),
+      }),
     ]),
   );
 }
 
-/** A full queue refuses new commands. It never drops old ones. */
+/** A full queue refuses new commands, and never drops old ones. Nor does it take one too large to pull. */
 function queueLimits(queueBytes: number): Partial<StreamConfig> {
-  return { max_bytes: queueBytes, discard: DiscardPolicy.New };
+  return { max_bytes: queueBytes, max_msg_size: limits.messageBytes, discard: DiscardPolicy.New };
 }
 
 /** Makes the streams that are missing, and brings the replicas and placement of the others into line. */
@@ -103,9 +109,12 @@ async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
         metadata,
         ...wanted,
       });
-    } else if (existing.config.num_replicas !== num_replicas) {
+      return;
+    }
+    // NATS will not scale and move a stream in one update.
+    if (existing.config.num_replicas !== num_replicas)
       await js.manager.streams.update(name, { num_replicas });
-    } else if (placement && placement.tags?.join() !== existing.config.placement?.tags?.join()) {
+    if (placement && placement.tags?.join() !== existing.config.placement?.tags?.join()) {
       await js.manager.streams.update(name, { placement });
     }
   } catch (cause) {
