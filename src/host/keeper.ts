@@ -1,7 +1,7 @@
 import { blobPlace, readBlob, writeBlob } from "../log/blobs.js";
 import type { ImageRef, Marks } from "../log/commit.js";
 import { readDeployment } from "../log/deployment.js";
-import { encodeTables, isLostImage } from "../log/image.js";
+import { encodeTables, isCurrent, isLostImage } from "../log/image.js";
 import type { Shelf } from "../log/names.js";
 import { retentionMs } from "../log/provision.js";
 import { backoffMs } from "../log/waiting.js";
@@ -80,6 +80,9 @@ export class Keeper {
     if (this.retentionMs !== undefined) {
       if (nextBase?.at.log !== this.host.deployment.log) {
         if (this.lastEntryCounter > (base?.at.counter ?? 0)) return this.proposeBase();
+      } else if (!isCurrent(nextBase, this.host.registry.actors.values())) {
+        // Trimming behind it would leave only a state that these actors may be unable to read.
+        return this.proposeBase();
       } else if (now >= Math.max(nextBase.at.time + this.retentionMs, this.trimNotBefore)) {
         return this.adoptBase(nextBase, now);
       }

@@ -97,10 +97,14 @@ function migrated(actor: Actor, version: number, row: Row): Row {
 export function usableSnapshot(log: PartitionLog, marks: Marks, actors: Iterable<Actor>): Image | undefined {
   const ref = marks.snapshot;
   if (ref?.at.log !== log.deployment.log || ref.at.counter < (marks.base?.at.counter ?? 0)) return undefined;
-  const current = [...actors].every(
+  return isCurrent(ref, actors) ? { shelf: "snap", ref } : undefined;
+}
+
+/** Whether an image was made by these versions of the actors that it holds. */
+export function isCurrent(ref: ImageRef, actors: Iterable<Actor>): boolean {
+  return [...actors].every(
     ({ name, version }) => !Object.hasOwn(ref.actors, name) || ref.actors[name] === version,
   );
-  return current ? { shelf: "snap", ref } : undefined;
 }
 
 /** Where a full replay begins: the base of a trimmed log, or nothing. */
