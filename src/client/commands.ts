@@ -60,7 +60,7 @@ export class Commands {
           finish(reply),
         );
       };
-      this.dispatch(shipment, false, conclude, resolve, reject);
+      this.dispatch(shipment, undefined, conclude, resolve, reject);
     });
   }
 
@@ -78,7 +78,7 @@ export class Commands {
         if (reply?.ok === false && reply.error.code === "overloaded") throw new RefusedError(reply);
         return { id: shipment.id };
       };
-      this.dispatch(shipment, false, conclude, resolve, reject);
+      this.dispatch(shipment, undefined, conclude, resolve, reject);
     });
   }
 
@@ -88,18 +88,23 @@ export class Commands {
     return this.courier.drain();
   }
 
+  /** `firstSentAt` is set for a retry. */
   private dispatch<T>(
     shipment: Shipment,
-    isRetry: boolean,
+    firstSentAt: number | undefined,
     conclude: (reply: Reply | undefined) => T | Promise<T>,
     resolve: (result: T | Promise<T>) => void,
     reject: (error: unknown) => void,
   ): void {
     if (this.closed) throw new LatchlogError("closed", "this client is closed");
+    const isRetry = firstSentAt !== undefined;
+    const sentAt = firstSentAt ?? Date.now();
+    if (isRetry && Date.now() - sentAt > safeToRepeatMs(shipment)) throw tooLateToTell(shipment);
     const delivered = (reply: Reply | undefined): void => {
       try {
-        if (isRetry && reply?.ok === false && reply.error.code === "deadline_exceeded")
-          throw tooLateToTell(shipment);
+        const isLate = reply?.ok === false && reply.error.code === "deadline_exceeded";
+        // An earlier copy may have been applied, and its ID forgotten since.
+        if (isLate && Date.now() - sentAt > limits.clockSkewMs) throw tooLateToTell(shipment);
         resolve(conclude(reply));
       } catch (error) {
         reject(error);
@@ -112,7 +117,7 @@ export class Commands {
         return;
       }
       const again = (): Promise<T> =>
-        new Promise((...settle) => this.dispatch(shipment, true, conclude, ...settle));
+        new Promise((...settle) => this.dispatch(shipment, sentAt, conclude, ...settle));
       reject(
         new UnsettledError(
           code,
@@ -137,7 +142,14 @@ export class Commands {
   }
 }
 
+/** A deadline makes any repeat safe. Without one, the last copy must arrive while the ID is remembered. */
+function safeToRepeatMs({ json, timeoutMs }: Shipment): number {
+  const { deadline, remember }: Request = JSON.parse(json);
+  if (deadline !== undefined) return Number.POSITIVE_INFINITY;
+  return (remember ? limits.rememberedDayMs : limits.rememberedMs) - timeoutMs - 2 * limits.clockSkewMs;
+}
+
 function tooLateToTell({ id }: Shipment): LatchlogError {
-  const problem = `the deadline of command ${id} has passed, so hosts no longer know whether it was applied`;
+  const problem = `command ${id} was sent too long ago for hosts to know whether it was applied`;
   return new LatchlogError("outcome_unknown", `${problem}; read the state, or the audit log`);
 }

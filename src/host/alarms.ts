@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { timerCaller } from "../log/names.js";
 import { backoffMs } from "../log/waiting.js";
 import { LatchlogError } from "../model/errors.js";
+import { limits } from "../model/limits.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { Agenda, type Appointment } from "../state/agenda.js";
 import type { Order, World } from "../state/context.js";
@@ -9,8 +10,6 @@ import { dueTimer } from "../state/store.js";
 import { fault } from "./admit.js";
 import type { Job } from "./job.js";
 import type { Surroundings } from "./surroundings.js";
-
-const longestRetryMs = 10 * 60_000;
 
 /**
  * Turns timers that have come due into commands. A timer derives from state, so one whose command
@@ -62,7 +61,7 @@ export class Alarms {
       const next = current && dueTimer(current, key, later);
       if (current === undefined || next === undefined) return void this.firing.delete(name);
       state.failures = next.at === timer.at && next.command === timer.command ? state.failures + 1 : 0;
-      const waitMs = state.failures === 0 ? 0 : backoffMs(state.failures, 100, longestRetryMs);
+      const waitMs = state.failures === 0 ? 0 : backoffMs(state.failures, 100, limits.timerRetryMs);
       this.retries.move(current, key, undefined, later + waitMs);
     };
     const id = randomUUID();

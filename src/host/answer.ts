@@ -1,8 +1,9 @@
 import { inboxPrefixOf } from "../log/names.js";
 import { LatchlogError } from "../model/errors.js";
+import { limits } from "../model/limits.js";
 import { parseMessage } from "../wire/envelope.js";
 import { payloadBytes } from "../wire/pack.js";
-import { failure, type Reply } from "../wire/protocol.js";
+import { failure, type Lane, type Reply } from "../wire/protocol.js";
 import { assertCaller, turnAway } from "./admit.js";
 import { countTurnedAway, type Surroundings } from "./surroundings.js";
 
@@ -38,12 +39,8 @@ export class Answer {
 
   private send(): void {
     if (this.subject === undefined) return;
-    let data = Buffer.from(JSON.stringify(this.batchLength === undefined ? this.replies[0] : this.replies));
-    if (data.length > payloadBytes) {
-      const cut = cutToFit(this.replies).join(",");
-      data = Buffer.from(this.batchLength === undefined ? cut : `[${cut}]`);
-    }
-    respond(this.host, this.subject, data);
+    const texts = cutToFit(this.replies);
+    respond(this.host, this.subject, this.batchLength === undefined ? texts.join() : `[${texts.join()}]`);
   }
 }
 
@@ -51,44 +48,61 @@ export function respond({ js }: Surroundings, subject: string, data: Buffer | st
   if (!js.nats.isClosed() && !js.nats.isDraining()) js.nats.publish(subject, data);
 }
 
-/** Keeps the replies that fit, in order. Each of the others says how to get it. */
+/**
+ * The first replies, as many as fit in a message. Each of the others says how to get it. Those are
+ * never made into text: a small batch of reads can ask for a gigabyte.
+ */
 function cutToFit(replies: readonly (AnyReply | undefined)[]): string[] {
-  const later = (reply: AnyReply | undefined): string =>
-    JSON.stringify(
-      failure(reply?.id ?? null, "reply_too_large", "no room in this reply; send the command again"),
-    );
-  const sized = replies.map((reply) => {
-    const [whole, stub] = [JSON.stringify(reply), later(reply)];
-    return { id: reply?.id ?? null, whole, stub, extra: Buffer.byteLength(whole) - Buffer.byteLength(stub) };
-  });
-  let room = sized.reduce((left, { stub }) => left - Buffer.byteLength(stub) - 1, payloadBytes);
-  return sized.map(({ id, whole, stub, extra }) => {
-    if (whole.length > payloadBytes || (sized.length === 1 && extra > room)) {
-      return JSON.stringify(failure(id, "too_large", `the result is over ${payloadBytes} bytes`));
-    }
-    if (extra > room) return stub;
-    room -= extra;
-    return whole;
-  });
+  const texts: string[] = [];
+  let room = payloadBytes;
+  for (const reply of replies) {
+    const text = textOf(reply);
+    texts.push(text);
+    room -= Buffer.byteLength(text) + 1;
+    if (room < 0) break;
+  }
+  for (let index = replies.length - 1; index >= 0 && room < 0; index--) {
+    const why = "no room in this reply; send the command again";
+    const stub = JSON.stringify(failure(replies[index]?.id ?? null, "reply_too_large", why));
+    const text = texts[index];
+    room += (text === undefined ? -1 : Buffer.byteLength(text)) - Buffer.byteLength(stub);
+    texts[index] = stub;
+  }
+  return texts;
+}
+
+function textOf(reply: AnyReply | undefined): string {
+  const text = JSON.stringify(reply);
+  if (Buffer.byteLength(text) <= limits.replyBytes) return text;
+  return JSON.stringify(
+    failure(reply?.id ?? null, "too_large", `the reply is over ${limits.replyBytes} bytes`),
+  );
 }
 
 const literalTokens = /^(?:\.[!-)+-\-/-=?-~]+)+$/;
-const replySubjectChars = 512;
 
 /**
  * NATS does not check a reply subject against its sender's permissions. Left unchecked, a caller
  * could have a host write to the log, or to the API that purges it. `_R_` is how the server itself
- * names the inbox of a request from another account.
+ * names the inbox of a request from another account, so no header can rightly hold it.
  */
-export function isInbox(subject: string, caller: string): boolean {
+export function isInbox(subject: string, caller: string, lane: Lane): boolean {
   const prefix = subject.slice(0, Math.max(0, subject.indexOf(".")));
-  const isOurs = prefix === "_INBOX" || prefix === "_R_" || prefix === inboxPrefixOf(caller);
-  return isOurs && subject.length <= replySubjectChars && literalTokens.test(subject.slice(prefix.length));
+  const isOurs =
+    prefix === "_INBOX" || prefix === inboxPrefixOf(caller) || (prefix === "_R_" && lane === "direct");
+  return (
+    isOurs && subject.length <= limits.replySubjectChars && literalTokens.test(subject.slice(prefix.length))
+  );
 }
 
 /** Whether a message may be acted on. One that could only be answered unsafely is dropped whole. */
-export function mayAnswer(host: Surroundings, caller: string, replyTo: string | undefined): boolean {
-  if (!replyTo || isInbox(replyTo, caller)) return true;
+export function mayAnswer(
+  host: Surroundings,
+  caller: string,
+  replyTo: string | undefined,
+  lane: Lane = "direct",
+): boolean {
+  if (!replyTo || isInbox(replyTo, caller, lane)) return true;
   const count = countTurnedAway(host, "invalid_reply_subject");
   // At the 1st, 2nd, 4th, 8th…, so that a flood cannot fill the operator's disk.
   if (Number.isInteger(Math.log2(count))) {
@@ -112,8 +126,9 @@ export function openMessage(
   caller: string,
   data: Buffer,
   replyTo: string | undefined,
+  lane: Lane,
 ): Opened | undefined {
-  if (!mayAnswer(host, caller, replyTo)) return undefined;
+  if (!mayAnswer(host, caller, replyTo, lane)) return undefined;
   const subject = replyTo || undefined;
   try {
     assertCaller(caller);

@@ -16,7 +16,7 @@ import { countTurnedAway, type Surroundings } from "./surroundings.js";
 /** The jobs in a message on the direct lane. */
 export function directJobs(host: Surroundings, partition: Partition, message: Msg): Job[] {
   const caller = host.js.names.callerIn(message.subject);
-  const opened = openMessage(host, caller, toBuffer(message.data), message.reply);
+  const opened = openMessage(host, caller, toBuffer(message.data), message.reply, "direct");
   if (opened === undefined) return [];
   const { commands, answer } = opened;
   const measure = message.data.length > limits.commandBytes;
@@ -63,7 +63,7 @@ function itemsOf(
   const caller = host.js.names.callerIn(subject);
   const replyTo = replyToOf(headers);
   if (caller === hostCaller) return forwardedItems(host, data, replyTo);
-  const opened = openMessage(host, caller, data, replyTo);
+  const opened = openMessage(host, caller, data, replyTo, "queued");
   const measure = data.length > limits.commandBytes;
   const arrival: Arrival = {
     caller,

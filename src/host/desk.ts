@@ -21,6 +21,8 @@ interface Clerk {
   /** Jobs that have left the backlogs but still take memory. */
   elsewhere(): { length: number; bytes: number };
   onArrival(): void;
+  /** An earlier owner consumed the queue up to here, and stopped before it had trimmed it. */
+  onLeftOver(seq: number): void;
   onFailure(error: unknown): void;
 }
 
@@ -100,7 +102,8 @@ export class Desk {
         for (const job of queuedJobs(host, partition, stream, message)) {
           if (job.queue !== undefined && isAfter(job.queue, cursor)) queued.push(job);
           // If the last was consumed too, the message has had its reply, and this one is never completed.
-          else if (!job.endsMessage) job.answer?.set(job.index, consumedBefore(job));
+          else if (job.endsMessage) this.clerk.onLeftOver(message.seq);
+          else job.answer?.set(job.index, consumedBefore(job));
         }
         this.clerk.onArrival();
       }

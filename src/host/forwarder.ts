@@ -1,4 +1,6 @@
+import { z } from "zod";
 import type { StoredMessage } from "../log/jetstream.js";
+import { tryParse } from "../log/lease.js";
 import { hostCaller } from "../log/names.js";
 import { Reader } from "../log/reader.js";
 import { Bell, backoffMs, pause } from "../log/waiting.js";
@@ -20,6 +22,7 @@ import { Trimmer } from "./trimmer.js";
 export const intakeGroup = "_intake";
 
 const lingerMs = 2000;
+const repliesSchema = z.custom<AnyReply[]>(Array.isArray);
 
 interface Slot {
   readonly id: string;
@@ -106,7 +109,7 @@ export class Forwarder {
   ): void {
     const { host } = this;
     const caller = host.js.names.callerIn(subject);
-    const opened = openMessage(host, caller, data, replyToOf(headers));
+    const opened = openMessage(host, caller, data, replyToOf(headers), "queued");
     if (opened === undefined) return;
     const { commands, answer } = opened;
     const arrival: Arrival = {
@@ -154,7 +157,7 @@ export class Forwarder {
   }
 
   private passOn(slots: readonly Slot[], data: Buffer): void {
-    const replies: AnyReply[] = JSON.parse(data.toString());
+    const replies = tryParse(repliesSchema, data) ?? [];
     for (const [at, { id, answer, index }] of slots.entries()) {
       answer.set(
         index,

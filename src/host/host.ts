@@ -6,6 +6,7 @@ import { assertKnown, type Provisioned } from "../log/provision.js";
 import { patiently } from "../log/streams.js";
 import { ignore, pause } from "../log/waiting.js";
 import { asError, hasCode, LatchlogError, messageOf } from "../model/errors.js";
+import { limits } from "../model/limits.js";
 import type { Registry } from "../model/registry.js";
 import { Router } from "../routing/router.js";
 import type { HostStatus } from "../wire/protocol.js";
@@ -22,9 +23,7 @@ import type { Authorize, Logger, Surroundings } from "./surroundings.js";
 /** Time for the other hosts to answer a newcomer's first beat, before it claims anything. */
 const introductionMs = 100;
 const checkEveryMs = 5000;
-const handOverMs = 20_000;
 const graceMs = 3000;
-const followersInStatus = 1000;
 
 export interface HostOptions extends Provisioned {
   readonly js: JetStream;
@@ -121,7 +120,7 @@ export class Host {
       partitions: this.stewards.flatMap(({ owner }) => owner?.status ?? []),
       problems: Object.fromEntries(this.problem ? [["host", this.problem], ...problems] : problems),
       turnedAway: Object.fromEntries(this.host.turnedAway),
-      followers: this.leases.status.slice(0, followersInStatus),
+      followers: this.leases.status.slice(0, limits.followersInStatus),
     };
   }
 
@@ -143,7 +142,7 @@ export class Host {
     const awaitsSuccessor = ({ owner, partition }: Steward): boolean =>
       owner !== undefined && members.isConnected && preferredOwner(members.beats, partition) !== undefined;
     await Promise.all([
-      members.changed.until(() => !stewards.some(awaitsSuccessor), handOverMs),
+      members.changed.until(() => !stewards.some(awaitsSuccessor), limits.handOverMs),
       briefly(Promise.all([this.relay.drain(), this.forwarder?.stop()])),
     ]);
     await Promise.all(stewards.map((steward) => steward.stop(graceMs)));

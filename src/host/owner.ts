@@ -25,6 +25,8 @@ const troubleMs = 2000;
 const sweepRows = 4000;
 const timersAtOnce = 500;
 const prepareAhead = 64;
+/** Time enough for a new owner to work off a full queue. */
+const backlogMs = 60_000;
 
 /**
  * A partition's loop: decide what has arrived, store it as one commit, release the replies. State runs
@@ -41,6 +43,7 @@ export class Owner {
   private readonly trimmer: Trimmer;
   /** Jobs whose prepare step is running, other than queued ones, which keep their place. */
   private readonly preparing = { jobs: new Set<Job>(), bytes: 0 };
+  private readonly tookOverAt: number;
   private round: Round | undefined;
   private rounds = 0;
   private marking: { changes: Marks; resolve(): void } | undefined;
@@ -55,6 +58,7 @@ export class Owner {
     private readonly life: AbortController,
   ) {
     const { log, store } = memory;
+    this.tookOverAt = writer.time;
     this.world = { store, registry: host.registry, router: host.router };
     this.alarms = new Alarms(host, this.world);
     this.keeper = new Keeper(host, group, memory, writer, (changes) => this.mark(changes), life.signal);
@@ -66,6 +70,7 @@ export class Owner {
         bytes: this.preparing.bytes + this.repeats.bytes,
       }),
       onArrival: () => this.bell.ring(),
+      onLeftOver: (seq) => this.trimmer.consumed(seq),
       onFailure: (error) => life.abort(error),
     });
     life.signal.addEventListener("abort", () => this.bell.ring());
@@ -97,12 +102,10 @@ export class Owner {
       const now = Math.max(this.host.clock.now(), this.writer.time);
       // By time that is on record only: a sweep must not free what the next owner would still see.
       const moreToSweep = store.sweep(this.writer.time, sweepRows);
-      ids.forget(this.writer.time);
+      ids.forget(this.idTime(this.writer.time));
       if (!this.leaving) this.keeper.consider(now);
       const round = this.decide(now);
-      const mustRecordTime = (): boolean =>
-        now >= this.writer.time + idleMs && now >= Math.min(store.nextExpiryAt, ids.nextExpiryAt);
-      if (round.jobs.length > 0 || this.marking || mustRecordTime()) await this.commit(round);
+      if (round.jobs.length > 0 || this.marking || this.mustProve(now)) await this.commit(round);
       else if (this.leaving && this.preparing.jobs.size + this.repeats.length === 0) return;
       else if (moreToSweep) await nextTurn();
       else
@@ -110,6 +113,22 @@ export class Owner {
           Math.min(this.desk.queued.length > 0 ? heldMs : idleMs, this.nextAlarmAt() - now),
         );
     }
+  }
+
+  /** An idle partition writes to its fence: how far its log has got, and the time when something expires. */
+  private mustProve(now: number): boolean {
+    const { writer } = this;
+    const { store, ids } = this.memory;
+    if (now < writer.time + idleMs) return this.leaving && writer.isAheadOfFence;
+    return writer.isAheadOfFence || now >= store.nextExpiryAt || this.idTime(now) >= ids.nextExpiryAt;
+  }
+
+  /**
+   * The time by which IDs are forgotten. At first it stands at the last owner's last commit: the queue
+   * may hold a second copy of a command that it applied, however long ago that was.
+   */
+  private idTime(now: number): number {
+    return now < this.tookOverAt + backlogMs ? this.memory.head.time : now;
   }
 
   private nextAlarmAt(): number {
@@ -120,7 +139,7 @@ export class Owner {
 
   private decide(now: number): Round {
     const { direct, queued } = this.desk;
-    const round = new Round(this.host, this.world, this.memory.ids, this.writer.marks, now);
+    const round = new Round(this.host, this.world, this.memory.ids, this.writer.marks, now, this.idTime(now));
     if (this.nextAlarmAt() <= now && direct.length < timersAtOnce * 4) {
       for (const job of this.alarms.takeDue(now, timersAtOnce)) direct.push(job);
     }

@@ -2,13 +2,14 @@ import { randomUUID } from "node:crypto";
 import type { Msg } from "@nats-io/transport-node";
 import { toBuffer } from "../log/jetstream.js";
 import { isRecord } from "../model/json.js";
+import { limits } from "../model/limits.js";
 import { Courier } from "../wire/courier.js";
 import { failure } from "../wire/protocol.js";
 import { type Arrival, admit, isFailure } from "./admit.js";
 import { openMessage } from "./answer.js";
 import type { Surroundings } from "./surroundings.js";
 
-const timeoutMs = 10_000;
+const timeoutMs = limits.relayMs;
 
 /** Does for a direct call that came without a route what the client library would: routes and retries. */
 export class Relay {
@@ -21,7 +22,7 @@ export class Relay {
   receive(message: Msg): void {
     const { host } = this;
     const caller = host.js.names.callerIn(message.subject);
-    const opened = openMessage(host, caller, toBuffer(message.data), message.reply);
+    const opened = openMessage(host, caller, toBuffer(message.data), message.reply, "direct");
     if (opened === undefined) return;
     const { commands, answer } = opened;
     const arrival: Arrival = { caller, lane: "direct", measure: true, idAt: () => randomUUID() };

@@ -9,8 +9,10 @@ export function rememberedUntil(
   { deadline, remember }: Pick<Entry, "deadline" | "remember">,
   time: number,
 ): number {
-  if (remember === "24h") return time + 24 * 60 * minuteMs;
-  return deadline === undefined ? time + 10 * minuteMs : Math.max(deadline, time) + 2 * limits.clockSkewMs;
+  if (remember === "24h") return time + limits.rememberedDayMs;
+  return deadline === undefined
+    ? time + limits.rememberedMs
+    : Math.max(deadline, time) + 2 * limits.clockSkewMs;
 }
 
 /** A command's identity: the SHA-256 of its caller and ID, a byte to a character. 96 bits of it are kept. */

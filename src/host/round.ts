@@ -4,7 +4,7 @@ import { type Refused, refuse } from "../model/decision.js";
 import { quote } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import type { Order, World } from "../state/context.js";
-import { execute, type Outcome, record } from "../state/execute.js";
+import { execute, type Outcome, record, unrecorded } from "../state/execute.js";
 import { type Failure, failure } from "../wire/protocol.js";
 import { fault, isFailure } from "./admit.js";
 import type { AnyReply } from "./answer.js";
@@ -48,6 +48,7 @@ export class Round {
     private readonly ids: RememberedIds,
     private readonly before: Marks,
     readonly now: number,
+    private readonly idTime: number,
   ) {
     this.queue = before.queue;
     this.intake = before.intake;
@@ -91,7 +92,7 @@ export class Round {
   private decide(job: Job, order: Order, isEcho: boolean): Hold | undefined {
     const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
     const twin = this.recorded.get(id);
-    const seq = twin ? undefined : this.ids.find(id, this.now);
+    const seq = twin ? undefined : this.ids.find(id, this.idTime);
     if (twin !== undefined) {
       this.answers.push({ job, with: twin.order.digest === order.digest ? twin : idReused(order.id) });
     } else if (seq !== undefined) this.repeats.push({ job, order, seq });
@@ -136,6 +137,8 @@ export class Round {
   }
 
   private outcomeOf({ preparation }: Job, order: Order, refusal: Refused | undefined): Outcome | Failure {
+    if (refusal?.error.code === "deadline_exceeded" && order.command.kind === "query")
+      return unrecorded(refusal.error);
     if (refusal) return record(order, refusal);
     if (typeof preparation === "object" && "failure" in preparation) return preparation.failure;
     try {

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
-import { LatchlogError } from "../model/errors.js";
+import { hasCode, LatchlogError } from "../model/errors.js";
 import {
   type Cursor,
   cursorSchema,
@@ -43,6 +43,7 @@ export class LogWriter {
   time: number;
   private readonly epoch: number;
   private fenceSeq = 0;
+  private fenceCounter = 0;
 
   private constructor(
     private readonly log: PartitionLog,
@@ -83,6 +84,11 @@ export class LogWriter {
     return writer;
   }
 
+  /** Whether there are commits whose removal the fence would not show. */
+  get isAheadOfFence(): boolean {
+    return this.head.counter > this.fenceCounter;
+  }
+
   /** Stores a commit with these entries, given as JSON, and resolves to its size in bytes. */
   async append(time: number, entries: readonly string[], marks: Marks = this.marks): Promise<number> {
     const { log, head, epoch, signing, signal } = this;
@@ -101,7 +107,13 @@ export class LogWriter {
     );
     const hash = hashOf(data);
     const headers = { [signatureHeader]: signCommit(hash, signing.key) };
-    const seq = await guardedWrite(log.js, { place: log.place, afterSeq: head.seq, data, headers, signal });
+    const write = { place: log.place, afterSeq: head.seq, data, headers, signal };
+    const seq = await guardedWrite(log.js, write).catch(async (error: unknown) => {
+      // Not a rival, but a log that has lost its end. On record, that keeps every host from serving the rest.
+      if (hasCode(error, "fenced") && ((await log.js.last(log.place))?.seq ?? 0) < head.seq)
+        await this.prove(this.time);
+      throw error;
+    });
     this.head = { ...stamp, seq, hash };
     this.marks = marks;
     this.time = time;
@@ -119,6 +131,7 @@ export class LogWriter {
       data: Buffer.from(JSON.stringify({ ...fence, after: fenceSeq })),
       signal,
     });
+    this.fenceCounter = head.counter;
     this.marks = marks;
     this.time = time;
   }
