@@ -15,7 +15,10 @@ export default defineConfig({
     expect: { poll: { timeout: 45_000, interval: 20 } },
     maxWorkers: 2,
     projects: [
-      { extends: true, test: { name: "main", include: ["test/**/*.test.ts"], exclude: ["test/system/**"] } },
+      {
+        extends: true,
+        test: { name: "main", include: ["{test,examples}/**/*.test.ts"], exclude: ["test/system/**"] },
+      },
       // These need programs that npm does not install, such as redis-server.
       { extends: true, test: { name: "system", include: ["test/system/**/*.test.ts"] } },
     ],

@@ -17,7 +17,8 @@ export function reportFailure(error: unknown, json: boolean): void {
   const lines = json
     ? [toJson({ id: commandId, ok: false, error: { code, message, details }, position })]
     : [
-        `latchlog: ${message} [${code}]`,
+        // Some messages end in a command to run or a server's last words. Users' text in them is quoted.
+        ...`latchlog: ${code}: ${message}`.replaceAll("\n", "\n  ").split("\n"),
         details !== undefined && `  details: ${toJson(details)}`,
         commandId !== undefined && `  command ID: ${commandId}`,
         position !== undefined && `  position: ${position}`,
@@ -27,7 +28,9 @@ export function reportFailure(error: unknown, json: boolean): void {
 }
 
 function describe(error: unknown): { code: string; message: string } {
-  if (error instanceof LatchlogError) return error;
+  if (error instanceof LatchlogError) {
+    return { code: error.code, message: error.message.replace(", and retry() finds it out", "") };
+  }
   if (!(error instanceof CommanderError)) return { code: "internal", message: messageOf(error) };
   const message = error.message
     .replace(/^error: /, "")
