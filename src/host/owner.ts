@@ -25,6 +25,8 @@ const heldMs = 50;
 const troubleMs = 2000;
 const sweepRows = 4000;
 const timersAtOnce = 500;
+/** Time enough for a new owner to work off a full queue. */
+const backlogMs = 60_000;
 
 /**
  * A partition's loop: decide what has arrived, store it as one commit, release the replies. State runs
@@ -42,6 +44,7 @@ export class Owner {
   private readonly whereabouts: Whereabouts;
   private readonly aside: SideWork;
   private readonly reactors: Reactor[];
+  private readonly tookOverAt: number;
   private round: Round | undefined;
   private rounds = 0;
   private markings: { changes: Marks; resolve(): void }[] = [];
@@ -56,6 +59,7 @@ export class Owner {
     private readonly life: AbortController,
   ) {
     const { log, store } = memory;
+    this.tookOverAt = writer.time;
     this.world = { store, registry: host.registry, router: host.router };
     this.alarms = new Alarms(host, this.world, log.partition);
     this.whereabouts = new Whereabouts(host, this.world, log.partition);
@@ -76,6 +80,7 @@ export class Owner {
         bytes: this.aside.bytes + this.repeats.bytes,
       }),
       onArrival: () => this.bell.ring(),
+      onLeftOver: (seq) => this.trimmer.consumed(seq),
       onFailure: (error) => life.abort(error),
     });
     this.aside = new SideWork(host, this.world, this.desk.direct, () => this.wake());
@@ -118,12 +123,10 @@ export class Owner {
       const now = Math.max(this.host.clock.now(), this.writer.time);
       // By time that is on record only: a sweep must not free what the next owner would still see.
       const moreToSweep = store.sweep(this.writer.time, sweepRows);
-      ids.forget(this.writer.time);
+      ids.forget(this.idTime(this.writer.time));
       if (!this.leaving) this.keeper.consider(now);
       const round = this.decide(now);
-      const mustRecordTime = (): boolean =>
-        now >= this.writer.time + idleMs && now >= Math.min(store.nextExpiryAt, ids.nextExpiryAt);
-      if (round.jobs.length > 0 || this.markings.length > 0 || mustRecordTime()) await this.commit(round);
+      if (round.jobs.length > 0 || this.markings.length > 0 || this.mustProve(now)) await this.commit(round);
       else if (this.leaving && this.aside.jobs.size + this.repeats.length === 0) return;
       else if (moreToSweep) await nextTurn();
       else
@@ -131,6 +134,22 @@ export class Owner {
           Math.min(this.desk.queued.length > 0 ? heldMs : idleMs, this.nextAlarmAt() - now),
         );
     }
+  }
+
+  /** An idle partition writes to its fence: how far its log has got, and the time when something expires. */
+  private mustProve(now: number): boolean {
+    const { writer } = this;
+    const { store, ids } = this.memory;
+    if (now < writer.time + idleMs) return this.leaving && writer.isAheadOfFence;
+    return writer.isAheadOfFence || now >= store.nextExpiryAt || this.idTime(now) >= ids.nextExpiryAt;
+  }
+
+  /**
+   * The time by which IDs are forgotten. At first it stands at the last owner's last commit: the queue
+   * may hold a second copy of a command that it applied, however long ago that was.
+   */
+  private idTime(now: number): number {
+    return now < this.tookOverAt + backlogMs ? this.memory.head.time : now;
   }
 
   private nextAlarmAt(): number {
@@ -141,7 +160,15 @@ export class Owner {
 
   private decide(now: number): Round {
     const { direct, queued } = this.desk;
-    const round = new Round(this.host, this.world, this.whereabouts, this.memory.ids, this.writer.marks, now);
+    const round = new Round(
+      this.host,
+      this.world,
+      this.whereabouts,
+      this.memory.ids,
+      this.writer.marks,
+      now,
+      this.idTime(now),
+    );
     if (this.nextAlarmAt() <= now && direct.length < timersAtOnce * 4) {
       for (const job of this.alarms.takeDue(now, timersAtOnce)) direct.push(job);
     }

@@ -5,7 +5,7 @@ import { type Refused, refuse } from "../model/decision.js";
 import { quote } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import type { Order, World } from "../state/context.js";
-import { execute, type Outcome, record } from "../state/execute.js";
+import { execute, type Outcome, record, unrecorded } from "../state/execute.js";
 import { type Failure, failure } from "../wire/protocol.js";
 import { fault, isFailure } from "./admit.js";
 import type { AnyReply } from "./answer.js";
@@ -57,6 +57,7 @@ export class Round {
     private readonly ids: RememberedIds,
     private readonly before: Marks,
     readonly now: number,
+    private readonly idTime: number,
   ) {
     this.queue = before.queue;
     this.intake = before.intake;
@@ -94,7 +95,7 @@ export class Round {
     const placed = this.place(job, order);
     if (!("work" in placed)) return undefined;
     const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
-    return this.recorded.has(id) || this.ids.find(id, this.now) !== undefined ? undefined : placed;
+    return this.recorded.has(id) || this.ids.find(id, this.idTime) !== undefined ? undefined : placed;
   }
 
   hasEvent(test: (actor: string, type: string) => boolean): boolean {
@@ -125,7 +126,7 @@ export class Round {
   private decide(job: Job, order: Order, isEcho: boolean): Hold | undefined {
     const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
     const twin = this.recorded.get(id);
-    const seq = twin ? undefined : this.ids.find(id, this.now);
+    const seq = twin ? undefined : this.ids.find(id, this.idTime);
     if (twin !== undefined) {
       this.answers.push({ job, with: twin.order.digest === order.digest ? twin : idReused(order.id) });
     } else if (seq !== undefined) this.repeats.push({ job, order, seq });
@@ -185,6 +186,8 @@ export class Round {
   }
 
   private outcomeOf({ preparation }: Job, order: Order, refusal: Refused | undefined): Outcome | Failure {
+    if (refusal?.error.code === "deadline_exceeded" && order.command.kind === "query")
+      return unrecorded(refusal.error);
     if (refusal) return record(order, refusal);
     if (preparation && "failure" in preparation) return preparation.failure;
     try {
