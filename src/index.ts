@@ -15,6 +15,8 @@ export {
   subject,
   version,
 } from "./actors/index.js";
+export { rateWindow } from "./actors/rate-window.js";
+export { tokenBucket } from "./actors/token-bucket.js";
 export { type AuditEntry, type AuditNotice, type AuditQuery, readAudit } from "./audit/entries.js";
 export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./client/api-keys.js";
 export type { CallOptions, Calls } from "./client/calls.js";
@@ -23,6 +25,7 @@ export { RefusedError, UnsettledError } from "./client/errors.js";
 export type { Change } from "./client/folding.js";
 export type { FollowerStatus } from "./client/follower.js";
 export type { Following, FollowOptions } from "./client/following.js";
+export type { Allowance, KeyLimiter, LimiterOptions } from "./client/key-limiter.js";
 export { connect, type Latch } from "./client/latch.js";
 export type { ConnectOptions } from "./client/options.js";
 export type { Status } from "./client/status.js";

@@ -7,10 +7,12 @@ import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
 import { keyUsage } from "./key-usage.js";
 import { peer } from "./peer.js";
+import { rateWindow } from "./rate-window.js";
 import { refreshToken } from "./refresh-token.js";
 import { sessionToken } from "./session-token.js";
 import { sharding, spreadPlan } from "./sharding/index.js";
 import { subject } from "./subject.js";
+import { tokenBucket } from "./token-bucket.js";
 import { version } from "./version.js";
 
 export {
@@ -36,6 +38,8 @@ export const builtInActors: readonly Actor[] = [
   credential,
   sessionToken,
   keyUsage,
+  tokenBucket,
+  rateWindow,
   version,
   grants,
   sharding,

@@ -9,6 +9,7 @@ import type { Page, PageOptions } from "../projections/page.js";
 import { type CallOptions, callsTo, type Positioned } from "./calls.js";
 import type { Commands } from "./commands.js";
 import type { Directories } from "./directories.js";
+import { KeyLimiter, type LimiterOptions } from "./key-limiter.js";
 import { newSecret } from "./secret.js";
 
 type InputOf<Name extends keyof typeof apiKey.commands> = z.input<(typeof apiKey.commands)[Name]["input"]>;
@@ -79,6 +80,11 @@ export class ApiKeys {
   /** It is final, and repeating it changes nothing. */
   revoke(id: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, apiKey, id).revoke({}, options);
+  }
+
+  /** Enforces each key's `rateLimitPerMinute`. Make one, and keep it: it holds what it has leased. */
+  limiter(options: LimiterOptions = {}): KeyLimiter {
+    return new KeyLimiter(this.#commands, options);
   }
 
   async get(id: string, where: InTenant = {}): Promise<ListedKey | undefined> {

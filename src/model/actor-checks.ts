@@ -25,6 +25,8 @@ function placementProblem({ per, group, idType, indexes }: Actor): string | unde
 function stateProblem(actor: Actor): string | undefined {
   const { lifecycle, vocabulary, create, evolve } = actor;
   if (!Number.isInteger(actor.version) || actor.version < 1) return "needs a whole version, from 1";
+  const { mostKeys = 1 } = actor;
+  if (!Number.isInteger(mostKeys) || mostKeys < 1) return "needs a whole mostKeys, from 1";
   const stray = [...Object.keys(create), ...Object.keys(evolve)].find((type) => !vocabulary.types.has(type));
   if (stray !== undefined) return `handles ${stray}, which is not one of its events`;
   if (actor.per === "shard" || actor.initial !== undefined) return undefined;

@@ -40,6 +40,13 @@ interface Spec<E extends EventSchemas, C> {
   migrate?(older: unknown, version: number): unknown;
   /** A restored backup may lack the use of a one-time value, so a restore voids this actor's state. */
   readonly voidOnRestore?: boolean;
+  /**
+   * The most keys (or rows) that one tenant may hold in one partition. A command that would add another
+   * is refused as `too_many_keys`, and leaves no entry. Set it where strangers choose the keys.
+   */
+  readonly mostKeys?: number;
+  /** Refusals with these codes and no events are only counted, and a retry of one is judged afresh. */
+  readonly unaudited?: readonly string[];
 }
 
 interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, C> {
@@ -85,6 +92,8 @@ export interface Actor<
   readonly idType: string | undefined;
   readonly version: number;
   readonly voidOnRestore: boolean;
+  readonly mostKeys: number | undefined;
+  readonly unaudited: readonly string[];
   readonly vocabulary: Vocabulary<E>;
   readonly lifecycle: Lifecycle;
   readonly commands: C;
@@ -133,6 +142,8 @@ export function defineActor(
     idType: spec.idType,
     version: spec.version ?? 1,
     voidOnRestore: spec.voidOnRestore ?? false,
+    mostKeys: spec.mostKeys,
+    unaudited: spec.unaudited ?? [],
     vocabulary,
     lifecycle,
     commands: spec.per === "shard" ? spec.commands : { get, ...spec.commands },

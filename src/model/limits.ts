@@ -83,4 +83,10 @@ export const limits = {
   vpRequestSeconds: 3600,
   samlRequestSeconds: 3600,
   samlAssertionSeconds: 86_400,
+
+  // Rate limits
+  rateKeys: 250_000,
+  rateSeconds: 31 * 86_400,
+  rateCount: 1_000_000_000,
+  leasedKeys: 200_000,
 } as const;

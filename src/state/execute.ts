@@ -8,6 +8,8 @@ import { limits } from "../model/limits.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { type Order, ShardContext, type World } from "./context.js";
 import { evolve, type Journal, undo } from "./evolve.js";
+import type { Store } from "./store.js";
+import type { Table } from "./table.js";
 
 /** What came of a command. With no `entry`, nothing changed and nothing is to be stored. */
 export interface Outcome {
@@ -42,11 +44,14 @@ export function execute(world: World, order: Order, now: number, prepared: unkno
       : unrecorded(decision.error);
   }
 
+  if (!decision.ok && decision.events.length === 0 && actor.unaudited.includes(decision.error.code)) {
+    return unrecorded(decision.error);
+  }
+
   const events = decision.events.map((event) => toStored(world, context, order, event));
   const outcome = record(order, decision, events);
   if (outcome.entry === undefined) return outcome;
-  const conflict = applyAtomically(world, order, events, now);
-  return conflict === undefined ? outcome : record(order, refuse("conflict", conflict));
+  return applyAtomically(world, order, events, now) ?? outcome;
 }
 
 /** Makes the audit entry of a decision. */
@@ -112,22 +117,30 @@ function toStored(world: World, context: ShardContext, order: Order, event: Even
   };
 }
 
-/** Unique indexes are checked at the end, so one command may move a value from one key to another. */
+/**
+ * Applies the events, or says why not. Indexes and bounds are checked at the end, so one command may
+ * move a value from one key to another.
+ */
 function applyAtomically(
   { store, registry }: World,
-  { actor, address }: Order,
+  order: Order,
   events: readonly StoredEvent[],
   now: number,
-): string | undefined {
+): Outcome | undefined {
+  const { actor, address } = order;
   const journal: Journal = [];
   const scope = { tenant: address.tenant, shard: address.shard?.id, actor: actor.name, key: address.key };
   try {
     evolve(store, registry, scope, events, now, journal);
-    for (const { table, key } of journal) {
-      const index = key === undefined ? undefined : table.conflictOf(key, now);
-      if (index === undefined) continue;
+    for (const { table, key, old } of journal) {
+      if (key === undefined) continue;
+      const index = table.conflictOf(key, now);
+      if (index === undefined && !(old === undefined && isOverfull(store, table))) continue;
       undo(store, journal);
-      return `another ${table.actor.name} has this ${index}`;
+      const { name, mostKeys } = table.actor;
+      if (index !== undefined) return record(order, refuse("conflict", `another ${name} has this ${index}`));
+      const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
+      return unrecorded({ code: "too_many_keys", message });
     }
     return undefined;
   } catch (error) {
@@ -136,4 +149,10 @@ function applyAtomically(
   } finally {
     for (const { table } of journal) store.closeIfEmpty(table);
   }
+}
+
+/** Memory is what is bounded, so an expired key counts until the sweep frees it, within a second. */
+function isOverfull(store: Store, { actor, tenant }: Table): boolean {
+  if (actor.mostKeys === undefined) return false;
+  return store.tablesOf(actor, tenant).reduce((keys, { rows }) => keys + rows.size, 0) > actor.mostKeys;
 }
