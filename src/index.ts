@@ -15,6 +15,8 @@ export {
   subject,
   version,
 } from "./actors/index.js";
+export type { PublicJwk } from "./actors/jwt-keys.js";
+export { keyManager } from "./actors/key-manager.js";
 export { rateWindow } from "./actors/rate-window.js";
 export { tokenBucket } from "./actors/token-bucket.js";
 export { type AuditEntry, type AuditNotice, type AuditQuery, readAudit } from "./audit/entries.js";
@@ -57,6 +59,7 @@ export {
   peerIndex,
   sessionTokenIndex,
 } from "./projections/index.js";
+export { type Jwks, jwksIndex } from "./projections/jwks-index.js";
 export type { VerifiedKey } from "./projections/key-table.js";
 export type { Page } from "./projections/page.js";
 export type { Peer, PeerIdentity, PeerReads } from "./projections/peer-index.js";

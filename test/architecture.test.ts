@@ -23,7 +23,7 @@ const mayImport = new Map([
 ]);
 
 const pure = ["model", "routing", "state", ...domain];
-const freeOfIo = ["zod", "xstate", "sorted-btree", "node:crypto", "node:buffer", "node:util"];
+const freeOfIo = ["zod", "xstate", "sorted-btree", "jose", "node:crypto", "node:buffer", "node:util"];
 const notForClients = ["host", "server", "embedded", "cli", "hono", "@hono", "pino", "commander"];
 
 const folderOf = (path: string) => path.split("/")[0];

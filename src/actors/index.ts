@@ -5,6 +5,7 @@ import { authCode } from "./auth-code.js";
 import { credential } from "./credential.js";
 import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
+import { eraseSigningKeys, keyManager } from "./key-manager.js";
 import { keyUsage } from "./key-usage.js";
 import { peer } from "./peer.js";
 import { rateWindow } from "./rate-window.js";
@@ -40,6 +41,7 @@ export const builtInActors: readonly Actor[] = [
   keyUsage,
   tokenBucket,
   rateWindow,
+  keyManager,
   version,
   grants,
   sharding,
@@ -49,4 +51,4 @@ export const builtInActors: readonly Actor[] = [
 ];
 
 /** The reactions that every host runs. */
-export const builtInReactions: readonly Reaction[] = [spreadPlan];
+export const builtInReactions: readonly Reaction[] = [eraseSigningKeys, spreadPlan];

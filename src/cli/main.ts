@@ -4,6 +4,7 @@ import { Command } from "commander";
 import { addAudit } from "./audit.js";
 import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
 import { addGrants } from "./grants.js";
+import { addJwks } from "./jwks.js";
 import { addKeys } from "./keys.js";
 import { addPeers } from "./peers.js";
 import { addRebuild } from "./rebuild.js";
@@ -35,6 +36,7 @@ addSharding(program);
 addAudit(program);
 addRebuild(program);
 addKeys(program);
+addJwks(program);
 addSubjects(program);
 addPeers(program);
 

@@ -98,4 +98,9 @@ export const limits = {
   rateSeconds: 31 * 86_400,
   rateCount: 1_000_000_000,
   leasedKeys: 200_000,
+
+  // Signing keys
+  overlappingKeys: 32,
+  rotationSeconds: 3660 * 86_400,
+  unsealedKeys: 10_000,
 } as const;

@@ -3,6 +3,7 @@ import { apiKeyDirectory } from "./api-key-directory.js";
 import { apiKeyIndex } from "./api-key-index.js";
 import { credentialIndex } from "./credential-index.js";
 import { grantIndex } from "./grant-index.js";
+import { jwksIndex } from "./jwks-index.js";
 import { peerIndex } from "./peer-index.js";
 import { sessionTokenIndex } from "./session-token-index.js";
 
@@ -11,6 +12,7 @@ export { memoryPeers } from "./peer-index.js";
 export { apiKeyDirectory, apiKeyIndex, credentialIndex, grantIndex, peerIndex, sessionTokenIndex };
 
 export const builtInProjections: readonly Projection[] = [
+  jwksIndex,
   apiKeyIndex,
   apiKeyDirectory,
   sessionTokenIndex,
