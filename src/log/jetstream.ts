@@ -94,7 +94,8 @@ export class JetStream {
         message: { seq: number; subject: string; data?: string; hdrs?: string };
       }>(`$JS.API.STREAM.MSG.GET.${stream}`, JSON.stringify(query), `read ${stream}`);
       const { seq, subject, data = "", hdrs } = message;
-      const headers = hdrs === undefined ? undefined : MsgHdrsImpl.decode(Buffer.from(hdrs, "base64"));
+      const headers =
+        hdrs === undefined ? undefined : readable(() => MsgHdrsImpl.decode(Buffer.from(hdrs, "base64")));
       return { seq, subject, data: Buffer.from(data, "base64"), headers };
     } catch (error) {
       if (apiCodeOf(error) === JetStreamApiCodes.NoMessageFound) return undefined;
@@ -122,6 +123,15 @@ export class JetStream {
     for await (const { type } of this.nats.status()) {
       if (type === "reconnect") for (const listener of [...this.onReconnect]) listener();
     }
+  }
+}
+
+/** NATS stores headers that its client throws on. They count as none, or one message would stop every reader. */
+export function readable(decode: () => MsgHdrs | undefined): MsgHdrs | undefined {
+  try {
+    return decode();
+  } catch {
+    return undefined;
   }
 }
 

@@ -1,8 +1,15 @@
 import { randomUUID } from "node:crypto";
 import { AckPolicy, DeliverPolicy } from "@nats-io/jetstream";
-import { createInbox, type Msg, type MsgHdrs, nanos, type Subscription } from "@nats-io/transport-node";
+import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
 import { asError, hasCode, LatchlogError } from "../model/errors.js";
-import { identityOf, type JetStream, natsFailure, type StoredMessage, toBuffer } from "./jetstream.js";
+import {
+  identityOf,
+  type JetStream,
+  natsFailure,
+  readable,
+  type StoredMessage,
+  toBuffer,
+} from "./jetstream.js";
 import type { Place } from "./names.js";
 import { Bell, backoffMs, ignore } from "./waiting.js";
 
@@ -160,7 +167,7 @@ export class Reader {
   private receive(session: Session, message: Msg): void {
     const { pull } = session;
     const { subject, reply, data } = message;
-    const headers = headersOf(message);
+    const headers = readable(() => message.headers);
     session.heardAt = performance.now();
     this.bell.ring();
     if (!reply) {
@@ -188,15 +195,6 @@ export class Reader {
   /** If this is lost, the server removes the consumer by itself a little later. */
   private discard(consumer: string): void {
     this.js.manager.consumers.delete(this.place.stream, consumer).catch(ignore);
-  }
-}
-
-/** NATS stores headers that its client throws on. Left to throw, one message would stop the reader for good. */
-function headersOf(message: Msg): MsgHdrs | undefined {
-  try {
-    return message.headers;
-  } catch {
-    return undefined;
   }
 }
 
