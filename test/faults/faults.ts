@@ -211,6 +211,19 @@ export const faults = {
     },
   },
 
+  /** It wakes believing that it still leads, and may answer reads from what it had. */
+  pauseLeader: {
+    strikes: ["nats"],
+    weight: 1,
+    replicas: 3,
+    async inject(scene) {
+      const leader = await leaderOf(scene);
+      leader.pause();
+      await leaderOf(scene, leader);
+      leader.resume();
+    },
+  },
+
   killAnyServer: {
     strikes: ["nats"],
     weight: 2,

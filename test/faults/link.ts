@@ -1,4 +1,4 @@
-import { type Direction, openProxy } from "../support/tcp-proxy.js";
+import { type Direction, type Hook, openProxy } from "../support/tcp-proxy.js";
 
 export type Link = Awaited<ReturnType<typeof openLink>>;
 
@@ -16,6 +16,7 @@ export async function openLink(nodes: readonly { port: number }[]) {
     cut: onAll("cut"),
     blackhole: onAll("blackhole"),
     heal: onAll("heal"),
+    watch: (hook: Hook) => proxies.map((proxy) => proxy.intercept("toServer", hook)),
     close: () => Promise.all(proxies.map((proxy) => proxy.close())),
 
     /** Acts just before the next bytes that hold `text` would pass. Resolves to false if none come. */

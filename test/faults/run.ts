@@ -49,6 +49,8 @@ export async function runFaults(options: RunOptions): Promise<Report> {
       await served(world, running);
       options.onRound?.(round, performance.now() - roundAt, injected.length);
       if (injected.length >= wanted) break;
+      // Once sabotage shows, the point is made.
+      if (sabotage && check(world.history).length > 0) break;
     }
     await conclude(world, load, running);
   } catch (error) {

@@ -6,12 +6,15 @@ import { PartitionLog } from "../../src/log/log.js";
 import { Reader } from "../../src/log/reader.js";
 import { patiently } from "../../src/log/streams.js";
 import { partitionsOf } from "../../src/routing/layout.js";
+import { withoutMessage } from "../support/tcp-proxy.js";
 import type { History } from "./history.js";
 
 /** Copies each commit into the history as it is stored, unjudged: a trim would take the evidence. */
 export class Witness {
   readonly snapshots = new Set<string>();
   readonly bases = new Set<string>();
+  /** The last stream sequence read, by subject. */
+  private readonly readTo = new Map<string, number>();
   private readonly logs: PartitionLog[];
   private readonly readers: Reader[] = [];
 
@@ -33,6 +36,18 @@ export class Witness {
 
   epochOf(partition: string): number {
     return this.history.log.get(partition)?.at(-1)?.epoch ?? 0;
+  }
+
+  /** A hook that loses a host's request to trim what has not been read yet. The host asks again. */
+  withoutEarlyTrims(chunk: Buffer): Buffer | undefined {
+    if (!chunk.includes("STREAM.PURGE.latchlog_log_")) return undefined;
+    let rest = chunk;
+    for (const [text, subject, seq] of chunk
+      .toString()
+      .matchAll(/"filter":"(latchlog\.log\.[^"]+)","seq":(\d+)/g)) {
+      if (Number(seq) - 1 > (this.readTo.get(subject) ?? 0)) rest = withoutMessage(rest, text) ?? rest;
+    }
+    return rest;
   }
 
   async hasCaughtUp(): Promise<boolean> {
@@ -70,7 +85,8 @@ export class Witness {
     this.history.log.set(partition.name, commits);
     try {
       for (;;) {
-        for (const { data } of await reader.next()) {
+        for (const { seq, data } of await reader.next()) {
+          this.readTo.set(place.subject, seq);
           const { counter, epoch, time, prev, entries, marks } = JSON.parse(data.toString());
           commits.push({
             counter,

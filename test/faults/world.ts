@@ -29,7 +29,7 @@ export interface Client {
 
 /** It bounds a hang, and is several NATS elections long. */
 const patienceMs = 90_000;
-const pollMs = 40;
+const pollMs = 100;
 
 /** NATS, three hosts and two clients, each a step away from failing, and a witness who is not. */
 export class World {
@@ -60,6 +60,7 @@ export class World {
     await Promise.all(this.hosts.map((host) => this.revive(host)));
     this.witness = await Witness.start(this.js, this.history, (rule, problem) => this.abandon(rule, problem));
     this.undo.push(() => this.witness.close());
+    for (const { link } of this.hosts) link.watch((chunk) => this.witness.withoutEarlyTrims(chunk));
     // One is the administrator. The other depends on its grant, and so on the hosts' own followers.
     const { latch } = await this.addClient("admin");
     const data = { rules: [{ tenants: ["*"], actors: ["*"], commands: ["*"] }] };

@@ -109,7 +109,7 @@ export async function openProxy(target: { port: number }) {
   };
 }
 
-function withoutMessage(chunk: Buffer, text: string): Buffer | undefined {
+export function withoutMessage(chunk: Buffer, text: string): Buffer | undefined {
   for (const header of chunk.toString("latin1").matchAll(/^H?(?:MSG|PUB) [^\r\n]* (\d+)\r\n/gm)) {
     const end = header.index + header[0].length + Number(header[1]) + "\r\n".length;
     if (end <= chunk.length && chunk.subarray(header.index, end).includes(text)) {

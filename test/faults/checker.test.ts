@@ -1,0 +1,174 @@
+import { expect, test } from "vitest";
+import { check } from "./checker.js";
+import { History } from "./history.js";
+
+const partition = "1.control.enam.0";
+
+/** Makes up a history. Unless a test says otherwise, each call is sent after the last has ended. */
+function story() {
+  const history = Object.assign(new History(), { complete: true });
+  const commits = [];
+  history.log.set(partition, commits);
+
+  function call(command, data, more = {}) {
+    const at = history.calls.length * 10;
+    const [actor, name] = command.split(".");
+    const request = { tenant: "a", actor, command: name, data };
+    history.calls.push({ tag: `c${at}`, request, via: "queued", sentAt: at, endedAt: at + 5, ...more });
+    return history.calls.at(-1);
+  }
+
+  /** Logs a call in a commit of its own, and returns the reply that goes with that. */
+  function log({ tag, request }, outcome, events = []) {
+    const counter = commits.length + 1;
+    const entries = [{ ...request, key: "k", correlationId: tag, events, ...outcome }];
+    const prev = commits.at(-1)?.hash ?? "";
+    commits.push({ counter, epoch: 1, time: counter, seenAt: 100, prev, hash: `h${counter}`, entries });
+    return { ok: !outcome.error, ...outcome, position: `log:${partition}:${counter}` };
+  }
+
+  const answer = (made, ...logged) => Object.assign(made, { reply: log(made, ...logged) });
+  const read = (version, more) => {
+    const reply = version ? { ok: true, result: { version } } : { ok: false, error: { code: "not_found" } };
+    return call("version.deployed", web(), { isRead: true, mayBeRefused: ["not_found"], reply, ...more });
+  };
+  return {
+    history,
+    commits,
+    call,
+    log,
+    answer,
+    read,
+    next: (more) => call("version.next", undefined, more),
+    write: (version, more) => answer(call("version.register", web(version), more), { result: {} }),
+    race: (more) => call("dpopJti.record", {}, { oneTime: "j", mayBeRefused: ["replay"], ...more }),
+    broken: () => [...new Set(check(history).map(({ rule }) => rule))],
+  };
+}
+
+const web = (version) => ({ service: "web", version });
+const gave = (version) => ({ result: { version } });
+const refused = (code) => ({ error: { code } });
+const together = { sentAt: 0, endedAt: 1000 };
+
+test.each<[string, (made: ReturnType<typeof story>) => unknown]>([
+  ["commands one after another", (s) => [1, 2, 3].map((version) => s.answer(s.next(), gave(version)))],
+  ["an unknown outcome that was not applied", (s) => s.next({ unknown: "timeout" })],
+  [
+    "an unknown outcome that is applied long after",
+    (s) => {
+      const late = s.next({ unknown: "unavailable", sequence: "line" });
+      s.answer(s.next({ sequence: "line" }), gave(1));
+      s.log(late, gave(2));
+    },
+  ],
+  [
+    "overlapping commands in either order",
+    (s) => [s.next(together), s.next(together)].reverse().map((call, at) => s.answer(call, gave(at + 1))),
+  ],
+  [
+    "a late copy that is refused for its deadline",
+    (s) => s.log(s.answer(s.next(), gave(1)), refused("deadline_exceeded")),
+  ],
+  [
+    "a race whose winner never heard",
+    (s) => [s.log(s.race({ unknown: "timeout" }), { result: {} }), s.answer(s.race(), refused("replay"))],
+  ],
+  [
+    "reads on both sides of a write that is under way",
+    (s) => [s.read(undefined), s.write("v1"), s.write("v2", together), s.read("v1"), s.read("v2")],
+  ],
+])("the checker accepts %s", (_, tell) => {
+  const made = story();
+  tell(made);
+  expect(made.broken()).toEqual([]);
+});
+
+test.each<[string, string, (made: ReturnType<typeof story>) => unknown]>([
+  ["a reply with no entry", "lost", (s) => s.next({ reply: { ok: true, ...gave(1), position: "p" } })],
+  ["an enqueued command with no entry", "lost", (s) => s.next({ held: true })],
+  ["a command applied twice", "twice", (s) => s.log(s.answer(s.next(), gave(1)), gave(2))],
+  [
+    "a result that is not the log's",
+    "reply",
+    (s) => Object.assign(s.answer(s.next(), gave(1)).reply, gave(2)),
+  ],
+  [
+    "a position that is not the log's",
+    "reply",
+    (s) => Object.assign(s.answer(s.next(), gave(1)).reply, { position: `log:${partition}:2` }),
+  ],
+  [
+    "a command that was turned away and yet applied",
+    "reply",
+    (s) => s.log(s.next({ reply: { ok: false, ...refused("overloaded") } }), gave(1)),
+  ],
+  ["a refusal with no reason", "reply", (s) => s.next({ reply: { ok: false, ...refused("internal") } })],
+  ["an error with no reason", "reply", (s) => s.next({ unknown: "stream_missing" })],
+  [
+    "two winners, one of which never heard",
+    "oneWinner",
+    (s) => [s.log(s.race({ unknown: "timeout" }), { result: {} }), s.answer(s.race(), { result: {} })],
+  ],
+  ["a race with only losers", "oneWinner", (s) => s.answer(s.race(), refused("replay"))],
+  ["a gap in the versions", "gapless", (s) => [1, 3].map((version) => s.answer(s.next(), gave(version)))],
+  ["a repeated version", "gapless", (s) => [1, 1].map((version) => s.answer(s.next(), gave(version)))],
+  [
+    "a lower version for a later call",
+    "linearizable",
+    (s) => [s.next(), s.next()].reverse().map((call, at) => s.answer(call, gave(at + 1))),
+  ],
+  ["a stale read", "linearizable", (s) => [s.write("v1"), s.write("v2"), s.read("v1")]],
+  ["a read that misses the only write", "linearizable", (s) => [s.write("v1"), s.read(undefined)]],
+  ["a read of what was written later", "linearizable", (s) => [s.read("v1"), s.write("v1")]],
+  ["a read of what was never stored", "linearizable", (s) => s.read("v1")],
+  [
+    "reads that go back while a write is under way",
+    "linearizable",
+    (s) => [s.write("v1"), s.write("v2", together), s.read("v2"), s.read("v1")],
+  ],
+  [
+    "a publisher's commands out of order",
+    "order",
+    (s) =>
+      [1, 2]
+        .map(() => s.next({ sequence: "line", held: true }))
+        .reverse()
+        .map((call, at) => s.log(call, gave(at + 1))),
+  ],
+  [
+    "a follower that missed a revocation",
+    "followers",
+    (s) => {
+      for (const type of ["Created", "Revoked"]) s.answer(s.call("apiKey.x"), { result: {} }, [{ type }]);
+      s.history.followers.push({ name: "f", actor: "apiKey", state: new Map([["k", "valid"]]) });
+    },
+  ],
+  [
+    "a follower that holds what the log does not",
+    "followers",
+    (s) => s.history.followers.push({ name: "f", actor: "dpopJti", state: new Map([["j", "seen"]]) }),
+  ],
+  [
+    "a key that works after everywhere",
+    "everywhere",
+    (s) => s.history.afterEverywhere.push({ follower: "f", key: "k", valid: true }),
+  ],
+  ["a fork", "chain", (s) => [s.write("v1"), s.write("v2"), Object.assign(s.commits[1], { prev: "other" })]],
+  [
+    "a missing commit",
+    "chain",
+    (s) => [s.write("v1"), s.commits.push({ ...s.commits[0], counter: 3, prev: "h1", entries: [] })],
+  ],
+  [
+    "a success without a quorum",
+    "outage",
+    (s) => [s.write("v1"), s.history.outages.push({ from: -1, to: 9 })],
+  ],
+  ["a commit from the future", "clock", (s) => [s.write("v1"), Object.assign(s.commits[0], { time: 1e9 })]],
+  ["what the run itself saw", "recovery", (s) => s.history.incidents.push({ rule: "recovery", problem: "" })],
+])("the checker finds %s", (_, rule, tell) => {
+  const made = story();
+  tell(made);
+  expect(made.broken()).toEqual([rule]);
+});

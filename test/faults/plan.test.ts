@@ -1,0 +1,19 @@
+import { expect, test } from "vitest";
+import { Dice } from "./dice.js";
+import { faults } from "./faults.js";
+import { atRandom, eachOnce } from "./plan.js";
+
+function roundsOf(seed) {
+  const plan = atRandom(new Dice(seed), 3);
+  return Array.from({ length: 200 }, () => plan.next().value);
+}
+
+test("a seed fixes the faults of a run", () => {
+  expect(roundsOf("a")).toEqual(roundsOf("a"));
+  expect(roundsOf("a")).not.toEqual(roundsOf("b"));
+});
+
+test("the short runs have every kind of fault between them", () => {
+  const planned = [1, 3].flatMap((replicas) => eachOnce(new Dice("a"), replicas).flat());
+  expect(new Set(planned)).toEqual(new Set(Object.keys(faults)));
+});
