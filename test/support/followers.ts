@@ -1,0 +1,64 @@
+import { fork } from "node:child_process";
+import { once } from "node:events";
+import { join } from "node:path";
+import type { FollowerStatus, FollowOptions } from "../../src/index.js";
+import { cleanUp } from "./nats.js";
+
+/** A follower's status at this moment. */
+export function statusOf(follower): FollowerStatus {
+  let current: FollowerStatus;
+  follower.status
+    .subscribe((status) => {
+      current = status;
+    })
+    .unsubscribe();
+  return current;
+}
+
+/** Each status from now on. */
+export function statusesOf(follower): FollowerStatus[] {
+  const seen: FollowerStatus[] = [];
+  follower.status.subscribe((status) => seen.push(status));
+  return seen;
+}
+
+export const outcomeOf = (verdict) => (verdict.valid ? "valid" : verdict.reason);
+
+/** Followers of a built-in projection in a process of their own, which is killed with the test. */
+export async function followersInChild(
+  connection: { servers: string; namespace: string },
+  {
+    count = 1,
+    projection = "apiKeyIndex",
+    ...options
+  }: FollowOptions & { count?: number; projection?: string } = {},
+) {
+  const script = join(import.meta.dirname, "follower-process.mjs");
+  const child = fork(script, [JSON.stringify({ connection, count, projection, options })], { execArgv: [] });
+  const exited = once(child, "exit");
+  async function kill() {
+    child.kill("SIGKILL");
+    await exited;
+  }
+  cleanUp(kill);
+  const heard = () =>
+    Promise.race([
+      once(child, "message").then(([answers]) => answers),
+      exited.then(() => Promise.reject(new Error("the followers' process has ended"))),
+    ]);
+  await heard();
+
+  /** Makes one call on every follower, and gives each one's answer. Ask one thing at a time. */
+  function ask(read: string, ...given: unknown[]) {
+    child.send({ read, given });
+    return heard();
+  }
+
+  return {
+    ask,
+    verify: async (secret: string) => (await ask("verify", secret)).map(outcomeOf),
+    pause: () => child.kill("SIGSTOP"),
+    resume: () => child.kill("SIGCONT"),
+    kill,
+  };
+}
