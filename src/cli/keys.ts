@@ -8,6 +8,7 @@ import { type ChangeFlags, printChange, untilOption } from "./changes.js";
 import { type ClientFlags, clientCommand, withLatch } from "./connection.js";
 import { exitCodes } from "./failure.js";
 import { listed, wholeNumber } from "./flags.js";
+import { addKeysImport } from "./keys-import.js";
 import { type Columns, fields, note, printList, printValue } from "./output.js";
 import { formatTime, parseSeconds, parseTime } from "./time.js";
 
@@ -98,6 +99,8 @@ export function addKeys(program: Command): void {
         printChange(flags, id, `${verb}d`, (latch) => latch.apiKeys[verb](id, { until: flags.until })),
       );
   }
+
+  addKeysImport(keys);
 }
 
 function addSettings(command: Command): Command {

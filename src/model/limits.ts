@@ -62,4 +62,5 @@ export const limits = {
   usesPerCommand: 250,
   usesPerRound: 20_000,
   pageItems: 1000,
+  importRowChars: mib,
 } as const;

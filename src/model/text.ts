@@ -26,7 +26,7 @@ export function decodeText(bytes: Uint8Array, name: string): string {
   return text.replace(/^\uFEFF+/, "");
 }
 
-function encodingOf([first, second]: Uint8Array): Encoding {
+export function encodingOf([first, second]: Uint8Array): Encoding {
   if (first === 0xff && second === 0xfe) return "utf-16le";
   if (first === 0xfe && second === 0xff) return "utf-16be";
   // With no mark, the zero half of a leading ASCII character gives UTF-16 away.
