@@ -76,6 +76,13 @@ export async function ensureStreams(
   specs: readonly StreamSpec[],
   replicas: number,
 ): Promise<void> {
+  // A lone server refuses to make such a stream, but lets an existing one claim any number of replicas.
+  if (replicas > 1 && js.nats.info?.cluster === undefined) {
+    throw new LatchlogError(
+      "nats_refused",
+      `${replicas} replicas need a NATS cluster, and this server is alone`,
+    );
+  }
   await Promise.all(
     specs.map((wanted) => patiently(() => ensureStream(js, { ...wanted, num_replicas: replicas }))),
   );
