@@ -7,7 +7,7 @@ import { failure, type Lane, type Reply } from "../wire/protocol.js";
 import { assertCaller, turnAway } from "./admit.js";
 import { countTurnedAway, type Surroundings } from "./surroundings.js";
 
-/** Null is for a forwarded command that had come before, and whose outcome is not known. */
+/** Null is for a timer that has lapsed, which nobody waits for. */
 export type AnyReply = Reply<object> | null;
 
 /** The one reply to a message: an array for an array, sent when its last command has been answered. */

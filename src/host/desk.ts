@@ -99,12 +99,11 @@ export class Desk {
       for (const message of await this.reader.next()) {
         if (!hasRoom()) await this.room.until(hasRoom);
         if (this.closed) return;
-        for (const job of queuedJobs(host, partition, stream, message)) {
-          if (job.queue !== undefined && isAfter(job.queue, cursor)) queued.push(job);
-          // If the last was consumed too, the message has had its reply, and this one is never completed.
-          else if (job.endsMessage) this.clerk.onLeftOver(message.seq);
-          else job.answer?.set(job.index, consumedBefore(job));
-        }
+        const jobs = queuedJobs(host, partition, stream, message);
+        // One that was consumed in part is taken whole, because it has yet to have its one reply.
+        if (isAfter({ stream, seq: message.seq, index: jobs.length - 1 }, cursor)) {
+          for (const job of jobs) queued.push(job);
+        } else this.clerk.onLeftOver(message.seq);
         this.clerk.onArrival();
       }
     }
@@ -123,12 +122,4 @@ export class Desk {
     this.queued.takeAll();
     this.room.ring();
   }
-}
-
-function consumedBefore({ admitted }: Job): Failure {
-  return failure(
-    admitted?.id ?? null,
-    "unavailable",
-    "an earlier owner decided it; send it again for the outcome",
-  );
 }

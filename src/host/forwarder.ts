@@ -161,7 +161,7 @@ export class Forwarder {
     for (const [at, { id, answer, index }] of slots.entries()) {
       answer.set(
         index,
-        replies[at] ?? failure(id, "unavailable", "it was forwarded before; send it again for the outcome"),
+        replies[at] ?? failure(id, "unavailable", "its partition gave no outcome; send it again"),
       );
     }
     this.answered.ring();

@@ -34,7 +34,7 @@ export class Round {
   readonly repeats: { job: Job; order: Order; seq: number }[] = [];
   /** The queue has been consumed up to and including this message. */
   consumedSeq = 0;
-  private readonly answers: { job: Job; with: Decided | AnyReply }[] = [];
+  private readonly answers: { job: Job; with: Decided | Failure }[] = [];
   private readonly recorded = new Map<Fingerprint, Decided>();
   private queue: Cursor | undefined;
   private intake: Cursor | undefined;
@@ -66,14 +66,14 @@ export class Round {
   /** Decides a job, or says why it must wait. */
   take(job: Job): Hold | undefined {
     const { admitted } = job;
-    const isEcho = job.intake !== undefined && !isAfter(job.intake, this.intake);
+    const isEcho = wasPassed(job.queue, this.queue) || wasPassed(job.intake, this.intake);
     if (admitted !== undefined && isFailure(admitted)) this.answers.push({ job, with: admitted });
     else if (admitted !== undefined) {
       const hold = this.decide(job, admitted, isEcho);
       if (hold !== undefined) return hold;
     }
     this.jobs.push(job);
-    this.queue = job.queue ?? this.queue;
+    if (!wasPassed(job.queue, this.queue)) this.queue = job.queue ?? this.queue;
     if (!isEcho) this.intake = job.intake ?? this.intake;
     if (job.endsMessage) this.consumedSeq = job.queue?.seq ?? 0;
     return undefined;
@@ -84,11 +84,11 @@ export class Round {
     for (const [id, { order }] of this.recorded)
       this.ids.add(id, rememberedUntil(order, this.now), seq, this.now);
     for (const { job, with: answer } of this.answers) {
-      job.answer?.set(job.index, answer !== null && "outcome" in answer ? replyTo(answer, position) : answer);
+      job.answer?.set(job.index, "outcome" in answer ? replyTo(answer, position) : answer);
     }
   }
 
-  /** `isEcho` marks a command that a forwarder has sent twice. It may be answered, but not decided again. */
+  /** `isEcho` marks a command that was forwarded or read twice. It may be answered, but not decided again. */
   private decide(job: Job, order: Order, isEcho: boolean): Hold | undefined {
     const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
     const twin = this.recorded.get(id);
@@ -96,7 +96,7 @@ export class Round {
     if (twin !== undefined) {
       this.answers.push({ job, with: twin.order.digest === order.digest ? twin : idReused(order.id) });
     } else if (seq !== undefined) this.repeats.push({ job, order, seq });
-    else if (isEcho) this.answers.push({ job, with: null });
+    else if (isEcho) this.answers.push({ job, with: decidedBefore(order) });
     else return this.decideAfresh(job, order, id);
     return undefined;
   }
@@ -179,6 +179,14 @@ export class Round {
     }
     return undefined;
   }
+}
+
+function wasPassed(place: Cursor | undefined, consumed: Cursor | undefined): boolean {
+  return place !== undefined && !isAfter(place, consumed);
+}
+
+function decidedBefore({ id }: Order): Failure {
+  return failure(id, "unavailable", "it was decided before, and its outcome is not kept; send it again");
 }
 
 function forbidden({ caller, actor, commandName, address }: Order): Refused {

@@ -79,17 +79,15 @@ describe("prepare", () => {
     },
   );
 
-  test("a message that one owner began is finished by the next, each command once", async () => {
-    const { site, host, latch } = await start();
-    const sent = [write("a", "before"), fetch("b", "slow3"), write("c", "after")].map((each) =>
-      latch.send(each),
-    );
+  test("a message that one owner began is finished and answered by the next, each command once", async () => {
+    const { site, host, plain } = await start();
+    const replies = plain.queued([write("a", "before"), fetch("b", "slow3"), write("c", "after")], route);
     await expect.poll(site.written).toEqual(["before"]);
     await host.stop();
     gates.delete("slow3");
     await site.host();
     (await gate("slow3"))();
-    expect((await Promise.all(sent)).map(codeOf)).toEqual(["ok", "ok", "ok"]);
+    expect((await replies).map(codeOf)).toEqual(["ok", "ok", "ok"]);
     expect(await site.written()).toEqual(["before", "SLOW3", "after"]);
   });
 });
