@@ -1,0 +1,81 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { limits } from "../../src/model/limits.js";
+import { hostClock, minuteMs, notesOn, plainClient, write } from "../host/fixtures.js";
+import { startTestNats } from "../support/nats.js";
+import { verifyLog } from "./verify-log.js";
+
+const root = join(import.meta.dirname, "../..");
+const read = (path: string) => readFileSync(join(root, path), "utf8");
+const rowsOf = (page: string) => [...read(`docs/${page}.md`).matchAll(/^\| `(\w+)` \| ([^|]*) \|/gm)];
+
+test("limits.md has every limit, with its value", () => {
+  const timeUnits = { ms: 1, s: 1000, min: 60_000, h: 3_600_000, days: 86_400_000 };
+  const units: Record<string, number> = { "": 1, KiB: 1024, MiB: 1024 ** 2, ...timeUnits };
+  const stated = rowsOf("limits").map(([, name, value]) => {
+    const [amount, unit = ""] = value.replaceAll(",", "").split(" ");
+    return [name, (Number(amount) * units[unit]) / (name.endsWith("Seconds") ? 1000 : 1)];
+  });
+  expect(Object.fromEntries(stated)).toEqual(limits);
+});
+
+test("errors.md has every code of the engine, and none that the source lacks", () => {
+  const sourceOf = (...folders: string[]) =>
+    folders
+      .flatMap((folder) =>
+        readdirSync(join(root, folder), { recursive: true, encoding: "utf8" }).map((file) =>
+          join(folder, file),
+        ),
+      )
+      .filter((path) => path.endsWith(".ts"))
+      .map(read)
+      .join("\n");
+  const engine = sourceOf(
+    ...["model", "routing", "state", "log", "wire", "host", "client", "server"].map((each) => `src/${each}`),
+  );
+  const made = /(?:\b(?:\w+Error|refuse|fail)\(\s*|\bfailure\(\s*[^,\n]+,\s*|\bcode: )"(\w+)"/g;
+  const codes = new Set(Array.from(engine.matchAll(made), ([, code]) => code));
+  const listed = rowsOf("errors").map(([, code]) => code);
+  expect(codes).toContain("reply_too_large");
+  expect([...codes].filter((code) => !listed.includes(code))).toEqual([]);
+  const all = sourceOf("src");
+  expect(listed.filter((code) => !all.includes(`"${code}"`))).toEqual([]);
+});
+
+test.each([
+  ["actors", ["invitation.ts", "actors.test.ts"]],
+  ["stored-format", ["verify-log.ts"]],
+])("the code in %s.md is the code that the tests run", (page, files) => {
+  const source = files.map((file) => read(`test/docs/${file}`)).join("\n");
+  const snippets = Array.from(read(`docs/${page}.md`).matchAll(/^```ts\n(.*?)^```/gms), ([, code]) => code);
+  expect(snippets).not.toEqual([]);
+  for (const snippet of snippets) expect(source).toContain(snippet);
+});
+
+test("a log is verified with a plain NATS client, whole or trimmed, and tampering shows", async () => {
+  const clock = hostClock();
+  const { url } = await startTestNats();
+  const site = notesOn(url, { retention: { notes: 3600 } });
+  const host = await site.host();
+  const plain = await plainClient(url, site.namespace);
+  const [[log], js] = [await site.logsOf("notes"), await site.js()];
+  const keys = async () =>
+    (await verifyLog(plain.nats, site.namespace, log.partition.name)).map(({ key }) => key);
+  await plain.direct(write("a", "text"));
+  expect(await keys()).toEqual(["a"]);
+  await expect.poll(async () => (await log.last())?.marks.nextBase).toBeDefined();
+  await plain.direct(write("b", "text"));
+  clock.advance(61 * minuteMs);
+  await expect.poll(async () => (await js.info(log.place.stream)).state.first_seq).toBe(3);
+  await host.stop();
+  expect(await keys()).toEqual(["b"]);
+
+  const last = await js.last(log.place);
+  if (!last) throw new Error("no commit");
+  await js.manager.streams.deleteMessage(log.place.stream, last.seq);
+  await js.publish(log.place.subject, `${last.data} `, last.headers);
+  await expect(keys()).rejects.toThrow("bad signature");
+  await js.manager.streams.deleteMessage(log.place.stream, 4);
+  await expect(keys()).rejects.toThrow("broken chain");
+});
