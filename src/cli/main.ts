@@ -2,6 +2,7 @@
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { addAudit } from "./audit.js";
+import { addBackup } from "./backup.js";
 import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
 import { addGrants } from "./grants.js";
 import { addKeys } from "./keys.js";
@@ -35,6 +36,7 @@ addRebuild(program);
 addKeys(program);
 addSubjects(program);
 addPeers(program);
+addBackup(program);
 
 stopOnClosedPipe();
 try {

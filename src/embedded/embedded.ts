@@ -17,6 +17,8 @@ export interface EmbeddedOptions extends ProcessOptions {
   /** 0 or none: the port of the last run if it is free, so that clients reconnect; otherwise any. */
   readonly natsPort?: number;
   readonly namespace?: string;
+  /** For a restore: the folder gets this key, or must have it already. */
+  readonly masterKey?: Uint8Array;
 }
 
 export interface Embedded {
@@ -71,7 +73,10 @@ async function startLocked(options: EmbeddedOptions, lock: FolderLock): Promise<
   await stopOrphan(folder);
 
   const storeExists = existsSync(join(folder, "jetstream"));
-  const masterKey = await loadMasterKey(join(dataDir, "master.key"), { storeExists });
+  const masterKey = await loadMasterKey(join(dataDir, "master.key"), {
+    storeExists,
+    given: options.masterKey,
+  });
   const saved = existsSync(envFile) ? readEnvFile(envFile) : {};
   const caller = "admin";
   const password = saved.LATCHLOG_PASSWORD || newSecret();

@@ -5,13 +5,20 @@ import { readIfPresent, writePrivateFile } from "./files.js";
 
 const masterKeyBytes = 32;
 
-/** Reads the master key from its file, making one only where there is no data yet that needs another. */
+/**
+ * Reads the master key from its file, making one only where there is no data yet that needs another.
+ * A restore brings its own, as `given`.
+ */
 export async function loadMasterKey(
   path: string,
-  { storeExists }: { storeExists: boolean },
+  { storeExists, given }: { storeExists: boolean; given?: Uint8Array | undefined },
 ): Promise<Buffer> {
   const stored = await readIfPresent(path);
-  if (stored) return parseMasterKey(stored, path);
+  if (stored) {
+    const key = parseMasterKey(stored, path);
+    if (given === undefined || key.equals(given)) return key;
+    throw new LatchlogError("not_empty", `${path} holds another master key. Choose an empty data folder.`);
+  }
   if (storeExists) {
     throw new LatchlogError(
       "master_key_missing",
@@ -19,12 +26,12 @@ export async function loadMasterKey(
         "Restore the file from a backup, or choose another data folder to start afresh.",
     );
   }
-  const key = randomBytes(masterKeyBytes);
+  const key = given ? Buffer.from(given) : randomBytes(masterKeyBytes);
   await writePrivateFile(path, `${key.toString("base64")}\n`);
   return key;
 }
 
-function parseMasterKey(stored: Uint8Array, path: string): Buffer {
+export function parseMasterKey(stored: Uint8Array, path: string): Buffer {
   const damaged = (cause?: unknown): LatchlogError =>
     new LatchlogError(
       "master_key_damaged",

@@ -1,0 +1,172 @@
+import { existsSync } from "node:fs";
+import { readBlob } from "../log/blobs.js";
+import { type Commit, Signatures } from "../log/commit.js";
+import { type Deployment, format, readDeployment } from "../log/deployment.js";
+import type { JetStream } from "../log/jetstream.js";
+import { PartitionLog, stallMs } from "../log/log.js";
+import { Reader } from "../log/reader.js";
+import { patiently } from "../log/streams.js";
+import { readFence } from "../log/writer.js";
+import { hasCode, LatchlogError } from "../model/errors.js";
+import { type Partition, partitionsOf } from "../routing/layout.js";
+import { ArchiveWriter, fileFailure } from "./archive.js";
+import type { Summary, Watching } from "./progress.js";
+import { awaitQueues } from "./queues.js";
+
+const trimsOutrun = 5;
+
+export interface BackupOptions extends Watching {
+  readonly overwrite?: boolean | undefined;
+  /** How long hosts get to apply what is already queued. Default: 5,000. */
+  readonly queueWaitMs?: number | undefined;
+}
+
+/** Copies a namespace to one file, while it is served. It only reads, and needs no master key. */
+export async function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<Summary> {
+  const { overwrite = false } = options;
+  if (!overwrite && existsSync(path)) {
+    throw new LatchlogError("file_exists", `${path} exists; choose another name, or pass --overwrite`);
+  }
+  let archive: ArchiveWriter | undefined;
+  try {
+    archive = await ArchiveWriter.create(path);
+    const summary = await copyNamespace(js, archive, options);
+    await archive.finish({ overwrite });
+    return { ...summary, bytes: archive.bytes };
+  } catch (error) {
+    throw fileFailure(error, `write ${path}`);
+  } finally {
+    await archive?.close();
+  }
+}
+
+export function allPartitions({ layout, groups }: Deployment): Partition[] {
+  return Object.entries(groups).flatMap(([name, placement]) => partitionsOf(layout, { name, placement }));
+}
+
+async function copyNamespace(
+  js: JetStream,
+  archive: ArchiveWriter,
+  { onProgress, signal, queueWaitMs = 5000 }: BackupOptions,
+): Promise<Omit<Summary, "bytes">> {
+  const { namespace } = js.names;
+  const deployment = await patiently(() => readDeployment(js));
+  const takenAt = await patiently(() => js.time());
+  const logs = allPartitions(deployment).map((partition) => new PartitionLog(js, deployment, partition));
+  const unapplied = await awaitQueues(js, logs, queueWaitMs, signal);
+  await archive.add({ kind: "manifest", format, namespace, takenAt, deployment, unapplied });
+
+  // The heads are read together, so that the partitions are of nearly one moment.
+  const heads = await Promise.all(logs.map(lastCommit));
+  let total = heads.reduce((sum, head) => sum + lengthOf(head), 0);
+  let commits = 0;
+  for (const [index, log] of logs.entries()) {
+    const takeBack = archive.checkpoint();
+    for (let head = heads[index], trims = 0; ; trims++) {
+      try {
+        await copyPartition(archive, log, head, (copied) => {
+          onProgress?.({ step: "copying", done: commits + copied, total });
+          signal?.throwIfAborted();
+        });
+        commits += lengthOf(head);
+        break;
+      } catch (error) {
+        if (!(hasCode(error, "log_gap") || hasCode(error, "image_damaged"))) throw error;
+        // Under a new base, what is missing was trimmed. Under the same one, it is damage.
+        const newer = await lastCommit(log);
+        if (newer?.marks.base?.state.id === head?.marks.base?.state.id || trims === trimsOutrun) throw error;
+        total += lengthOf(newer) - lengthOf(head);
+        head = newer;
+        await takeBack();
+      }
+    }
+  }
+
+  // After the commits, so that it holds every key that they name.
+  const keys = await copyKeyring(js, archive, deployment);
+  if ((await patiently(() => readDeployment(js))).log !== deployment.log) {
+    throw new LatchlogError("log_replaced", "the log was restored during the backup; take it again");
+  }
+  return { namespace, log: deployment.log, takenAt, partitions: logs.length, commits, keys, unapplied };
+}
+
+function lengthOf(head: Commit | undefined): number {
+  return (head?.counter ?? 0) - (head?.marks.base?.at.counter ?? 0);
+}
+
+/** A log that has lost its end still has a sound chain. Only the fence knows how far it once went. */
+async function lastCommit(log: PartitionLog): Promise<Commit | undefined> {
+  const { fence } = await patiently(() => readFence(log));
+  const head = await patiently(() => log.last());
+  if ((fence?.counter ?? 0) <= (head?.counter ?? 0)) return head;
+  const problem = `the log of ${log.partition.name} ends at commit ${head?.counter ?? 0}`;
+  throw new LatchlogError("log_truncated", `${problem}, but once reached ${fence?.counter}`);
+}
+
+async function copyPartition(
+  archive: ArchiveWriter,
+  log: PartitionLog,
+  head: Commit | undefined,
+  report: (copied: number) => void,
+): Promise<void> {
+  await archive.add({ kind: "partition", name: log.partition.name, signature: head?.signature }, head?.data);
+  report(0);
+  if (head === undefined) return;
+  const { base } = head.marks;
+  for await (const chunk of base ? readBlob(log, "base", base.state) : []) {
+    await archive.add({ kind: "base" }, chunk);
+    report(0);
+  }
+  const signatures = new Signatures(log.deployment);
+  const reader = log.read(base?.at);
+  try {
+    let copied = 0;
+    for await (const batch of reader.upTo(head.counter)) {
+      for (const commit of batch.filter(({ counter }) => counter <= head.counter)) {
+        // The reader checks one signature a batch. A restore checks each, and must not be the first to object.
+        if (!signatures.vouchFor(commit)) {
+          const where = log.positionOf(commit.counter);
+          throw new LatchlogError("log_damaged", `no key of this deployment signed ${where}`);
+        }
+        if (commit.counter === head.counter && commit.hash !== head.hash) {
+          throw new LatchlogError("log_fork", `there are two commits at ${log.positionOf(head.counter)}`);
+        }
+        await archive.add({ kind: "commit", signature: commit.signature }, commit.data);
+        copied++;
+      }
+      report(copied);
+    }
+  } finally {
+    reader.close();
+  }
+}
+
+async function copyKeyring(js: JetStream, archive: ArchiveWriter, deployment: Deployment): Promise<number> {
+  const place = js.names.register("key", "*");
+  const lastSeq = async (): Promise<number> => (await patiently(() => js.last(place)))?.seq ?? 0;
+  const missing = new Set([deployment.signingKey, deployment.digestKey]);
+  const reader = new Reader(js, place, 0);
+  let keys = 0;
+  try {
+    for (let seq = 0, endSeq = await lastSeq(), progressAt = performance.now(); seq < endSeq; ) {
+      const messages = await reader.next();
+      for (const message of messages) {
+        const id = message.subject.slice(place.subject.length - 1);
+        await archive.add({ kind: "key", id }, message.data);
+        missing.delete(id);
+        [seq, progressAt] = [message.seq, performance.now()];
+        keys++;
+      }
+      if (messages.length > 0) continue;
+      // The last key may have been destroyed meanwhile.
+      endSeq = Math.min(endSeq, await lastSeq());
+      if (performance.now() - progressAt > stallMs) {
+        throw reader.trouble ?? new LatchlogError("unavailable", "the keyring cannot be read");
+      }
+    }
+  } finally {
+    reader.close();
+  }
+  if (missing.size === 0) return keys;
+  throw new LatchlogError("key_missing", `the keyring has no key ${[...missing].join(" or ")}`);
+}

@@ -1,0 +1,167 @@
+import { randomUUID } from "node:crypto";
+import { startEmbedded } from "../embedded/index.js";
+import type { NatsOptions } from "../log/connection.js";
+import { type Deployment, deploymentSchema, restoringHeader, writeDeployment } from "../log/deployment.js";
+import { guardedWrite } from "../log/guarded-write.js";
+import { JetStream, natsFailure } from "../log/jetstream.js";
+import { Names } from "../log/names.js";
+import { assertSuitable, newLogId } from "../log/provision.js";
+import {
+  ensureStreams,
+  groupStreams,
+  patiently,
+  rootStreams,
+  type StreamSpec,
+  sharedStreams,
+} from "../log/streams.js";
+import { hasCode, LatchlogError } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import { parseOrThrow } from "../model/schemas.js";
+import { type Contents, type Item, readBackup } from "./backup-file.js";
+import type { Summary, Watching } from "./progress.js";
+
+export interface RestoreOptions extends Watching {
+  /** An existing NATS, or the data folder of an embedded one. */
+  readonly into: { readonly nats: NatsOptions } | { readonly dataDir: string };
+  readonly masterKey: Uint8Array;
+  /** Default: the backup's. */
+  readonly namespace?: string | undefined;
+  /** Default: the backup's, and 1 in a data folder. */
+  readonly replicas?: number | undefined;
+  /** Default: the backup's, and none in a data folder. */
+  readonly regionTags?: Readonly<Record<string, string>> | undefined;
+  readonly queueBytes?: number | undefined;
+}
+
+export interface Restored {
+  readonly backup: Summary;
+  readonly namespace: string;
+  /** The log's new identity. */
+  readonly log: string;
+}
+
+/** Checks all that a restore would, and writes nothing. */
+export function checkBackup(path: string, masterKey: Uint8Array, watching: Watching = {}): Promise<Contents> {
+  return readBackup(path, { ...watching, masterKey, step: "checking" });
+}
+
+/** Restores a backup into an empty namespace, or over a restore that did not finish. */
+export async function restore(path: string, options: RestoreOptions): Promise<Restored> {
+  const { into, masterKey } = options;
+  const contents = await checkBackup(path, masterKey, options);
+  const { summary, deployment: old } = contents;
+  const names = new Names(options.namespace ?? summary.namespace);
+  const usual = "nats" in into ? old : { replicas: 1, regionTags: {} };
+  const renewed = {
+    ...old,
+    log: newLogId(),
+    ancestors: [...old.ancestors, old.log],
+    replicas: options.replicas ?? usual.replicas,
+    regionTags: options.regionTags ?? usual.regionTags,
+  };
+  const deployment = parseOrThrow(deploymentSchema, renewed, "", "invalid_option");
+
+  const { namespace } = names;
+  const embedded = "dataDir" in into ? await startEmbedded({ ...into, namespace, masterKey }) : undefined;
+  let js: JetStream | undefined;
+  try {
+    js = await JetStream.connect(
+      "nats" in into ? into.nats : { servers: embedded?.url, ...embedded?.host },
+      names,
+    );
+    await fill(js, deployment, path, summary, options);
+  } catch (error) {
+    if (!hasCode(error, "fenced")) throw error;
+    const problem = `something else is writing to the namespace "${namespace}"`;
+    throw new LatchlogError(
+      "fenced",
+      `${problem}; stop every host and any other restore, and run this again`,
+    );
+  } finally {
+    await js?.nats.close();
+    await embedded?.stop();
+  }
+  return { backup: summary, namespace, log: deployment.log };
+}
+
+async function fill(
+  js: JetStream,
+  deployment: Deployment,
+  path: string,
+  checked: Summary,
+  options: RestoreOptions,
+): Promise<void> {
+  const { names } = js;
+  const { queueBytes = limits.queueBytes, signal } = options;
+  assertSuitable(js);
+  const claimSeq = await claim(js, deployment.replicas);
+
+  // A host of the old log may be alive. It writes after, and trims up to, sequences that it knew: these
+  // streams begin beyond any of those.
+  const first_seq = Date.now() * 1000;
+  const streams = [
+    ...sharedStreams(names, queueBytes),
+    ...Object.entries(deployment.groups).flatMap(([name, placement]) =>
+      groupStreams(names, deployment, { name, placement }, queueBytes),
+    ),
+  ].map((spec): StreamSpec => ({ ...spec, first_seq }));
+  await ensureStreams(js, [...rootStreams(names), ...streams], deployment.replicas);
+
+  let last = { subject: "", seq: 0 };
+  async function take({ kind, placeIn, data, headers }: Item): Promise<void> {
+    const place = placeIn(names);
+    const { subject } = place;
+    // The keyring keeps one message a subject, so a repeat does no harm.
+    if (kind === "key") return void (await patiently(() => js.publish(subject, data)));
+    const afterSeq = last.subject === subject ? last.seq : 0;
+    last = { subject, seq: await guardedWrite(js, { place, afterSeq, data, headers, signal }) };
+  }
+  const { summary } = await readBackup(path, { ...options, step: "restoring", take });
+  if (summary.log !== checked.log || summary.takenAt !== checked.takenAt) {
+    throw new LatchlogError("backup_damaged", `${path} was replaced during the restore; run it again`);
+  }
+  // Last: with this, hosts and clients see a deployment.
+  await writeDeployment(js, deployment, claimSeq);
+}
+
+/** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
+async function claim(js: JetStream, replicas: number): Promise<number> {
+  const place = js.names.register("meta", "deployment");
+  const streams = await patiently(() => streamsOf(js));
+  const record = streams.has(place.stream) ? await patiently(() => js.last(place)) : undefined;
+  const used = [...streams].find(([, messages]) => messages > 0)?.[0];
+  if (!record?.headers?.has(restoringHeader) && (record || used)) {
+    const problem = `the namespace "${js.names.namespace}" is not empty: ${used ?? place.stream} holds messages`;
+    const remedy = "restore into an empty data folder, an empty NATS or another namespace";
+    throw new LatchlogError("not_empty", `${problem}; ${remedy}`);
+  }
+  const meta = rootStreams(js.names).filter(({ name }) => name === place.stream);
+  await ensureStreams(js, meta, replicas);
+  const data = Buffer.from(JSON.stringify({ restoring: randomUUID() }));
+  const headers = { [restoringHeader]: "true" };
+  const seq = await guardedWrite(js, { place, afterSeq: record?.seq ?? 0, data, headers });
+  for (const stream of streams.keys()) {
+    if (stream !== place.stream) await patiently(() => removeStream(js, stream));
+  }
+  return seq;
+}
+
+/** The namespace's streams, and how many messages each holds. */
+async function streamsOf(js: JetStream): Promise<Map<string, number>> {
+  const found: string[] = [];
+  try {
+    for await (const name of js.manager.streams.names(js.names.subject(">"))) found.push(name);
+  } catch (cause) {
+    throw natsFailure(cause, "list the streams");
+  }
+  const ours = found.filter((name) => name.startsWith(`${js.names.namespace}_`));
+  const infos = await Promise.all(ours.map((name) => js.info(name)));
+  return new Map(infos.map(({ config, state }) => [config.name, state.messages]));
+}
+
+async function removeStream(js: JetStream, stream: string): Promise<void> {
+  await js.manager.streams.delete(stream).catch((cause: unknown) => {
+    const error = natsFailure(cause, `remove ${stream}`);
+    if (error.code !== "stream_missing") throw error;
+  });
+}

@@ -1,0 +1,164 @@
+import { readFile } from "node:fs/promises";
+import { type Command, Option } from "commander";
+import type { Progress as Step, Summary } from "../backup/index.js";
+import { LatchlogError, messageOf } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import {
+  addLoginFlags,
+  assertNoPassword,
+  type ClientFlags,
+  clientCommand,
+  type LoginFlags,
+  loginOf,
+  withSession,
+} from "./connection.js";
+import { wholeNumber } from "./flags.js";
+import { interruption } from "./interrupt.js";
+import { counted, note, type OutputFlags, printValue } from "./output.js";
+import { Progress } from "./progress.js";
+
+interface BackupFlags extends ClientFlags {
+  readonly overwrite?: boolean;
+}
+
+interface RestoreFlags extends OutputFlags, LoginFlags {
+  readonly data?: string;
+  readonly nats?: string;
+  readonly namespace?: string;
+  readonly masterKeyFile?: string;
+  readonly replicas?: number;
+  readonly regionTags: boolean;
+  readonly queueBytes?: number;
+  readonly check?: boolean;
+}
+
+export function addBackup(program: Command): void {
+  clientCommand(program, "backup <file>")
+    .description("copy the log and the keyring to one file, while serving")
+    .option("--overwrite", "replace the file, once the new one is whole")
+    .action(runBackup);
+
+  const restore = program
+    .command("restore <file>")
+    .description("restore a backup into an empty data folder or namespace")
+    .option("--master-key-file <file>", "the backup's master key (default: LATCHLOG_MASTER_KEY)")
+    .option("--check", "check the file and the master key, and write nothing")
+    .addOption(new Option("--data <dir>", "the data folder (default: ./.latchlog)").conflicts("nats"))
+    .option("--namespace <name>", "the namespace to restore into (default: the backup's)")
+    .option(
+      "--queue-bytes <n>",
+      "the most that a queue holds",
+      wholeNumber(limits.messageBytes, Number.MAX_SAFE_INTEGER),
+    )
+    .optionsGroup("Into an existing NATS, as the hosts' user:")
+    .option("--nats <urls>", "its URLs, with commas between")
+    .option("--replicas <n>", "copies of every stream (default: the backup's)", wholeNumber(1, 5))
+    .option("--no-region-tags", "place streams on any server, not by the backup's tags");
+  addLoginFlags(restore).action(runRestore);
+}
+
+async function runBackup(file: string, flags: BackupFlags): Promise<void> {
+  const { backUp } = await import("../backup/index.js");
+  const summary = await withSession(flags, ({ js }) =>
+    watched(flags, `no backup was written to ${file}`, (watching) =>
+      backUp(js, file, { ...watching, overwrite: flags.overwrite }),
+    ),
+  );
+  await printValue(flags, { file, ...summary }, [
+    `Backed up ${contentsOf(summary)} to ${file}.`,
+    "It cannot be restored without the master key, which it does not hold. Keep that elsewhere.",
+  ]);
+  if (summary.unapplied.length > 0) note(flags, `${unappliedIn(summary)} They are not in the backup.`);
+}
+
+async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
+  assertNoPassword(flags.nats, "--nats");
+  const { checkBackup, restore } = await import("../backup/index.js");
+  const { defaultDataDir, natsOptionsFrom } = await import("../client/options.js");
+  const masterKey = await masterKeyOf(flags);
+  if (flags.check) {
+    const { summary } = await watched(flags, "nothing was written", (watching) =>
+      checkBackup(file, masterKey, watching),
+    );
+    const verdict = `${file} is sound: ${contentsOf(summary)}, taken at ${timeOf(summary)}.`;
+    return printValue(flags, { file, ...summary }, [verdict]);
+  }
+  const { replicas, queueBytes, data: dataDir = defaultDataDir } = flags;
+  if (flags.nats === undefined && (Object.values(loginOf(flags)).some(Boolean) || (replicas ?? 1) > 1)) {
+    const problem = "logins, TLS and replicas are for an existing NATS; name one with --nats";
+    throw new LatchlogError("invalid_option", problem);
+  }
+  const nats = natsOptionsFrom({ ...loginOf(flags), servers: flags.nats }, process.env);
+  const user = nats.user ?? (process.env.LATCHLOG_CALLER || undefined);
+  const restored = await watched(flags, "run the restore again to finish it", (watching) =>
+    restore(file, {
+      ...watching,
+      into: flags.nats === undefined ? { dataDir } : { nats: { ...nats, user } },
+      masterKey,
+      namespace: flags.namespace ?? (process.env.LATCHLOG_NAMESPACE || undefined),
+      replicas,
+      regionTags: flags.regionTags ? undefined : {},
+      queueBytes,
+    }),
+  );
+  const { backup, namespace, log } = restored;
+  const warnings = [
+    `Everything after ${timeOf(backup)} may be lost, revocations included.`,
+    "Keys, sessions and grants that were revoked since then are valid again: revoke them again.",
+    ...(backup.unapplied.length > 0 ? [`${unappliedIn(backup)} They are lost too.`] : []),
+    "One-time values are void, and command IDs are forgotten.",
+  ];
+  await printValue(flags, { ...restored, warnings }, [
+    `Restored ${contentsOf(backup)} into the namespace "${namespace}", as log ${log}.`,
+    ...warnings,
+    "Now start the hosts. Followers rebuild by themselves.",
+  ]);
+}
+
+async function masterKeyOf({ masterKeyFile }: RestoreFlags): Promise<Buffer> {
+  const { parseMasterKey } = await import("../embedded/master-key.js");
+  if (masterKeyFile !== undefined) {
+    const stored = await readFile(masterKeyFile).catch((cause: unknown) => {
+      throw new LatchlogError("invalid_option", `--master-key-file: ${messageOf(cause)}`, { cause });
+    });
+    return parseMasterKey(stored, masterKeyFile);
+  }
+  const variable = process.env.LATCHLOG_MASTER_KEY;
+  if (variable) return parseMasterKey(Buffer.from(variable), "in LATCHLOG_MASTER_KEY");
+  const remedy = "set LATCHLOG_MASTER_KEY, or pass --master-key-file with the old data folder's master.key";
+  throw new LatchlogError("invalid_option", `a restore needs the backup's master key; ${remedy}`);
+}
+
+/** Runs `work` with a progress bar for each of its steps, and stops it cleanly at Ctrl-C. */
+async function watched<T>(
+  flags: OutputFlags,
+  ifInterrupted: string,
+  work: (watching: { onProgress(step: Step): void; signal: AbortSignal }) => Promise<T>,
+): Promise<T> {
+  const signal = interruption();
+  const bars = {
+    copying: new Progress(flags, "copying", "commits"),
+    checking: new Progress(flags, "checking", "bytes"),
+    restoring: new Progress(flags, "restoring", "bytes"),
+  };
+  try {
+    return await work({ signal, onProgress: ({ step, done, total }) => bars[step].update(done, total) });
+  } catch (error) {
+    throw signal.aborted ? new LatchlogError("interrupted", `interrupted; ${ifInterrupted}`) : error;
+  } finally {
+    for (const bar of Object.values(bars)) bar.end();
+  }
+}
+
+function contentsOf({ commits, partitions, keys, bytes }: Summary): string {
+  const held = `${counted(commits, "commit")} of ${counted(partitions, "partition")} and ${counted(keys, "key")}`;
+  return `${held} (${counted(bytes, "byte")})`;
+}
+
+function timeOf({ takenAt }: Summary): string {
+  return new Date(takenAt).toISOString();
+}
+
+function unappliedIn({ unapplied }: Summary): string {
+  return `Commands that no host had applied were waiting in: ${unapplied.join(", ")}.`;
+}
