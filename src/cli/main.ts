@@ -6,6 +6,7 @@ import { addBackup } from "./backup.js";
 import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
 import { addGrants } from "./grants.js";
 import { addKeys } from "./keys.js";
+import { addNatsConfig } from "./nats-config.js";
 import { addPeers } from "./peers.js";
 import { addRebuild } from "./rebuild.js";
 import { addSend } from "./send.js";
@@ -37,6 +38,7 @@ addKeys(program);
 addSubjects(program);
 addPeers(program);
 addBackup(program);
+addNatsConfig(program);
 
 stopOnClosedPipe();
 try {

@@ -1,0 +1,50 @@
+import { randomBytes } from "node:crypto";
+import { join } from "node:path";
+import { expect } from "vitest";
+import { startSecuredCluster } from "../../src/embedded/index.js";
+import { apiKeyIndex, connect } from "../../src/index.js";
+import type { NatsOptions } from "../../src/log/connection.js";
+import { startHost } from "../../src/server/host.js";
+import { cleanUp, tempFolder } from "../support/nats.js";
+
+export const natsFolder = join(import.meta.dirname, "../../infra/nats");
+
+export const passwordOf = (user: string) => `${user}-12ab`;
+
+export const passwords = Object.fromEntries(
+  ["route", "system", "host", "admin", "gateway", "worker"].map((user) => [
+    `NATS_${user.toUpperCase()}_PASSWORD`,
+    passwordOf(user),
+  ]),
+);
+
+/** Three servers on a configuration from `infra`, stopped with the test. */
+export async function startSecured(config: string, variables = {}, onLog = undefined) {
+  const nodes = await startSecuredCluster({
+    config,
+    folder: tempFolder(),
+    variables: { ...passwords, ...variables },
+    sharesProcessGroup: true,
+    onLog,
+  });
+  cleanUp(() => Promise.all(nodes.map((node) => node.stop())));
+  return nodes;
+}
+
+/** Starts a host with one login, and has the caller `admin` use both lanes and follow with another. */
+export async function expectServed(hostLogin: NatsOptions, adminLogin: NatsOptions): Promise<void> {
+  const host = await startHost({
+    nats: hostLogin,
+    masterKey: randomBytes(32),
+    layout: { regions: ["enam"] },
+  });
+  cleanUp(host.stop);
+  await host.ready;
+  const latch = await connect({ ...adminLogin, caller: "admin" });
+  cleanUp(() => latch.close());
+  const { id, secret } = await latch.apiKeys.create({ name: "ci", scopes: [] });
+  const keys = await latch.follow(apiKeyIndex);
+  expect(keys.verify(secret).valid).toBe(true);
+  await latch.apiKeys.revoke(id, { lane: "direct", until: "everywhere" });
+  expect(keys.verify(secret)).toEqual({ valid: false, reason: "revoked" });
+}
