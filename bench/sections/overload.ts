@@ -18,7 +18,8 @@ export const overload: Section = {
   },
 
   async run({ keys: scale, seconds }, workspace) {
-    const floodSeconds = seconds * 10;
+    // By default, long enough to fill the three queues of 128 MiB.
+    const floodSeconds = seconds * 20;
     const figures: Findings["figures"] = {};
     for (const lane of ["direct", "queued"] as const) {
       const own = workspace.nest(lane);
