@@ -23,6 +23,7 @@ export interface RunOptions {
   onRound?(round: Round, tookMs: number, faultsSoFar: number): void;
 }
 
+const mostTurns = 5;
 const mib = 1024 * 1024;
 
 /** Injects faults under load, and checks the history. After a violation the folder is kept. */
@@ -45,13 +46,20 @@ export async function runFaults(options: RunOptions): Promise<Report> {
     let serial = 0;
     for (const round of options.plan) {
       const roundAt = performance.now();
-      injected.push(...(await inject(round, world, load, dice.fork(serial++))));
-      await served(world, running);
+      const own = dice.fork(serial++);
+      // One fault can stop the traffic that another waits for. That one then gets another turn.
+      for (let left = round, turns = 1; left.length > 0; turns++) {
+        if (turns > mostTurns) throw new Error(`the moment for ${left} never comes`);
+        left = await inject(left, world, load, own.fork(turns));
+        await served(world, running);
+      }
+      injected.push(...round);
       options.onRound?.(round, performance.now() - roundAt, injected.length);
       if (injected.length >= wanted) break;
       // Once sabotage shows, the point is made.
       if (sabotage && check(world.history).length > 0) break;
     }
+    if (!sabotage) await world.until("a log has been trimmed", () => world.witness.bases.size > 0);
     await conclude(world, load, running);
   } catch (error) {
     world.abandon("harness", error.stack);
@@ -69,20 +77,20 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   return { seed, replicas, folder, tookMs, injected, history, snapshots, trims, violations };
 }
 
-/** Resolves to the faults that did strike. */
+/** Resolves to the faults that missed their moment. */
 async function inject(round: Round, world: World, load: Load, dice: Dice): Promise<Round> {
   const target = await findTarget(world, dice.fork("target"));
-  const struck = await Promise.all(
+  const outcomes = await Promise.all(
     round.map(async (name) => {
       const own = dice.fork(name);
       await sleep(own.below(300));
       world.note("fault", `${name} begins (${target.partition} on ${target.host.name})`);
       const missed = (await faults[name].inject({ world, load, dice: own, target })) === false;
       world.note("fault", `${name} ${missed ? "missed its moment" : "ends"}`);
-      return missed ? [] : [name];
+      return missed ? [name] : [];
     }),
   );
-  return struck.flat();
+  return outcomes.flat();
 }
 
 function findTarget(world: World, dice: Dice): Promise<Scene["target"]> {

@@ -1,0 +1,35 @@
+// The short run. `npm run test:faults` is the long one.
+import { expect, test } from "vitest";
+import { Dice } from "./dice.js";
+import { eachOnce } from "./plan.js";
+import { describeRun } from "./report.js";
+import { runFaults } from "./run.js";
+
+const seed = "short";
+const timeout = 600_000;
+
+test.for([1, 3])("each kind of fault leaves no violation (replicas: %i)", { timeout }, async (replicas) => {
+  const plan = eachOnce(new Dice(seed), replicas);
+  const report = await runFaults({ seed, replicas, plan });
+  expect(report.violations.length, describeRun(report)).toBe(0);
+
+  // A run in which nothing happened would have none either.
+  const { history, snapshots, trims } = report;
+  expect(history.calls.filter(({ reply }) => reply?.ok).length).toBeGreaterThan(300);
+  expect(history.calls.some(({ retried, reply }) => retried && reply?.ok)).toBe(true);
+  expect(history.afterEverywhere.length).toBeGreaterThan(0);
+  expect(snapshots).toBeGreaterThan(0);
+  expect(trims).toBeGreaterThan(0);
+});
+
+test.for([
+  { sabotage: "without-fence", fault: "delayCommit", rule: "chain" },
+  { sabotage: "without-dedup", fault: "cutBeforeReply", rule: "twice" },
+] as const)(
+  "with hosts $sabotage the checker fails on $rule",
+  { timeout },
+  async ({ sabotage, fault, rule }) => {
+    const { violations } = await runFaults({ seed, replicas: 1, sabotage, plan: Array(30).fill([fault]) });
+    expect(violations.map((violation) => violation.rule)).toContain(rule);
+  },
+);
