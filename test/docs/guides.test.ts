@@ -1,0 +1,32 @@
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test, vi } from "vitest";
+import { readEnvFile } from "../../src/client/env-file.js";
+import { startTestServer } from "../../src/testing/index.js";
+import { root } from "../support/cli.js";
+import { cleanUp } from "../support/nats.js";
+
+/** A guide's TypeScript as one module, in which each `value; // => expected` is an assertion. */
+function programOf(guide: string): string {
+  const blocks = Array.from(guide.matchAll(/^```ts\n(.*?)^```$/gms), ([, code]) => code);
+  const code = blocks.join("\n").replace(/^(.*); \/\/ => (.*)$/gm, (_, value, expected) => {
+    return `expect(${value}).${/^[[{]/.test(expected) ? "toMatchObject" : "toBe"}(${expected});`;
+  });
+  return `import { expect } from "vitest";\n${code}`;
+}
+
+test.each(["api-keys", "projections"])("docs/%s.md does what it says", async (name) => {
+  const server = await startTestServer();
+  cleanUp(server.stop);
+  cleanUp(vi.unstubAllEnvs);
+  for (const [variable, value] of Object.entries(readEnvFile(join(server.dataDir, "env"))))
+    vi.stubEnv(variable, value);
+  // Within the project, so that its imports resolve.
+  const folder = mkdtempSync(join(import.meta.dirname, ".guide-"));
+  cleanUp(() => rmSync(folder, { recursive: true }));
+  const guide = readFileSync(join(root, "docs", `${name}.md`), "utf8");
+  writeFileSync(join(folder, "guide.ts"), programOf(guide));
+
+  expect.assertions(guide.match(/\/\/ =>/g).length);
+  await import(join(folder, "guide.ts"));
+});
