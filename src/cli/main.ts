@@ -2,10 +2,12 @@
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { addAudit } from "./audit.js";
+import { addBackup } from "./backup.js";
 import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
 import { addGrants } from "./grants.js";
 import { addJwks } from "./jwks.js";
 import { addKeys } from "./keys.js";
+import { addNatsConfig } from "./nats-config.js";
 import { addPeers } from "./peers.js";
 import { addRebuild } from "./rebuild.js";
 import { addSend } from "./send.js";
@@ -39,6 +41,8 @@ addKeys(program);
 addJwks(program);
 addSubjects(program);
 addPeers(program);
+addBackup(program);
+addNatsConfig(program);
 
 stopOnClosedPipe();
 try {

@@ -89,6 +89,7 @@ export class Addressing {
       lane,
       wantsReply,
       timeoutMs,
+      company: lane === "direct" && command?.prepare ? "slow" : undefined,
     };
   }
 

@@ -41,6 +41,8 @@ export class Peers {
       lane: "direct",
       wantsReply: true,
       timeoutMs,
+      // Two partitions could otherwise each hold back the answer that the other is waiting for.
+      company: "caller" in note && note.lookIn === undefined && !note.partOnly ? "none" : undefined,
     } as const;
     return new Promise((delivered, reject) => {
       const failed = ({ message }: Error): void =>

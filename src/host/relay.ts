@@ -35,8 +35,18 @@ export class Relay {
       const { id, address } = admitted;
       const json = JSON.stringify(isRecord(command) ? { ...command, id } : command);
       const subject = host.js.names.call(caller, address.partition);
+      const company = admitted.command.prepare && "slow";
       this.courier.send(
-        { id, json, bytes: Buffer.byteLength(json), subject, lane: "direct", wantsReply: true, timeoutMs },
+        {
+          id,
+          json,
+          bytes: Buffer.byteLength(json),
+          subject,
+          lane: "direct",
+          wantsReply: true,
+          timeoutMs,
+          company,
+        },
         {
           delivered: (reply) => answer.set(index, reply ?? null),
           failed: ({ message: why }) =>

@@ -42,7 +42,7 @@ export class Round {
   readonly repeats: { job: Job; order: Order; seq: number }[] = [];
   /** The queue has been consumed up to and including this message. */
   consumedSeq = 0;
-  private readonly answers: { job: Job; with: Decided | AnyReply }[] = [];
+  private readonly answers: { job: Job; with: Decided | Reply<object> }[] = [];
   private readonly recorded = new Map<Fingerprint, Decided>();
   private queue: Cursor | undefined;
   private intake: Cursor | undefined;
@@ -83,7 +83,7 @@ export class Round {
       if (hold !== undefined) return hold;
     }
     this.jobs.push(job);
-    this.queue = job.queue ?? this.queue;
+    if (!wasPassed(job.queue, this.queue)) this.queue = job.queue ?? this.queue;
     if (!isEcho) this.intake = job.intake ?? this.intake;
     if (job.endsMessage) this.consumedSeq = job.queue?.seq ?? 0;
     return undefined;
@@ -111,7 +111,7 @@ export class Round {
       this.ids.add(id, rememberedUntil(order, this.now), seq, this.now);
     const concludedAt = performance.now();
     for (const { job, with: answer } of this.answers) {
-      const isDecided = answer !== null && "outcome" in answer;
+      const isDecided = "outcome" in answer;
       if (isDecided)
         this.host.meter.answered(
           answer.order,
@@ -122,7 +122,7 @@ export class Round {
     }
   }
 
-  /** `isEcho` marks a command that a forwarder has sent twice. It may be answered, but not decided again. */
+  /** `isEcho` marks a command that was forwarded or read twice. It may be answered, but not decided again. */
   private decide(job: Job, order: Order, isEcho: boolean): Hold | undefined {
     const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
     const twin = this.recorded.get(id);
@@ -130,7 +130,7 @@ export class Round {
     if (twin !== undefined) {
       this.answers.push({ job, with: twin.order.digest === order.digest ? twin : idReused(order.id) });
     } else if (seq !== undefined) this.repeats.push({ job, order, seq });
-    else if (isEcho) this.answers.push({ job, with: null });
+    else if (isEcho) this.answers.push({ job, with: decidedBefore(order) });
     else return this.decideAfresh(job, order, id);
     return undefined;
   }
@@ -168,8 +168,8 @@ export class Round {
     } else if (outcome.error && !isRead(order.command)) countTurnedAway(this.host, outcome.error.code);
   }
 
-  private isEcho({ intake }: Job): boolean {
-    return intake !== undefined && !isAfter(intake, this.intake);
+  private isEcho({ queue, intake }: Job): boolean {
+    return wasPassed(queue, this.queue) || wasPassed(intake, this.intake);
   }
 
   /** Callers whose names begin with an underscore are the hosts themselves. */
@@ -223,6 +223,14 @@ export class Round {
     }
     return undefined;
   }
+}
+
+function wasPassed(place: Cursor | undefined, consumed: Cursor | undefined): boolean {
+  return place !== undefined && !isAfter(place, consumed);
+}
+
+function decidedBefore({ id }: Order): Failure {
+  return failure(id, "unavailable", "it was decided before, and its outcome is not kept; send it again");
 }
 
 function forbidden({ caller, actor, commandName, address }: Order): Refused {

@@ -69,6 +69,7 @@ export const limits = {
   usesPerCommand: 250,
   usesPerRound: 20_000,
   pageItems: 1000,
+  importRowChars: mib,
 
   // OAuth and sessions
   attachedBytes: 16 * kib,

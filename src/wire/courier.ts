@@ -19,6 +19,11 @@ export interface Shipment {
   /** If not, the queue's acknowledgement is the end. */
   readonly wantsReply: boolean;
   readonly timeoutMs: number;
+  /**
+   * A message's replies come together. So on the direct lane, a command that may be slow goes only with
+   * others of its kind, and one that may wait for another command goes alone.
+   */
+  readonly company?: "slow" | "none" | undefined;
 }
 
 /** Hears how a shipment ended: once, by one of these. */
@@ -110,11 +115,12 @@ export class Courier {
     this.tick();
   }
 
-  private lineFor({ subject, lane }: Shipment): Line {
-    let line = this.lines.get(subject);
+  private lineFor({ subject, lane, company }: Shipment): Line {
+    const name = company === undefined ? subject : `${subject} ${company}`;
+    let line = this.lines.get(name);
     if (line === undefined) {
       line = { subject, lane, waiting: [], busy: false, heardAt: 0, answeredFlight: 0 };
-      this.lines.set(subject, line);
+      if (company !== "none") this.lines.set(name, line);
     }
     return line;
   }
@@ -247,7 +253,7 @@ export class Courier {
       if (batch.every(({ settled }) => settled)) this.mailbox?.awaited.delete(subject);
     }
     if (this.pending.size > 0) return;
-    for (const [subject, { busy }] of this.lines) if (!busy) this.lines.delete(subject);
+    for (const [name, { busy }] of this.lines) if (!busy) this.lines.delete(name);
     clearInterval(this.ticker);
     this.ticker = undefined;
   }

@@ -62,7 +62,7 @@ const badInput: [name: string, body: unknown, code: string, message: RegExp][] =
   ["very deep data", withData(nested(100_000)), "too_deep", /32 levels/],
   ["no ID for a key", collect("token.secret"), "invalid_key", /^key: not a valid ID: expected/],
   ["an ID of another type", collect("g1:enam:0:abc_1"), "invalid_key", /type is abc/],
-  ["an ID of another region", collect("g1:apac:0:hld_1"), "invalid_key", /is in enam/],
+  ["an ID of another region", collect("g1:apac:0:hld_1"), "invalid_key", /no region "apac"/],
   ["an ID of no shard", collect("g1:enam:99:hld_1"), "invalid_key", /no shard 99/],
   ["an ID of no generation", collect("g7:enam:0:hld_1"), "invalid_key", /no generation 7/],
 ];
