@@ -6,7 +6,7 @@ import { quote } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import type { Order, World } from "../state/context.js";
 import { execute, type Outcome, record, unrecorded } from "../state/execute.js";
-import { type Failure, failure } from "../wire/protocol.js";
+import { type Failure, failure, type Reply } from "../wire/protocol.js";
 import { fault, isFailure } from "./admit.js";
 import type { AnyReply } from "./answer.js";
 import type { Job } from "./job.js";
