@@ -5,15 +5,27 @@ export type { EncryptedCredential } from "./actors/credential.js";
 export {
   apiKey,
   authCode,
+  challenge,
+  ciba,
   credential,
+  credentialOffer,
+  deviceCode,
   dpopJti,
   grants,
+  par,
   peer,
   refreshToken,
+  samlAssertion,
+  samlRequest,
+  session,
   sessionToken,
   sharding,
+  signOut,
   subject,
+  tokenRevocation,
+  userCode,
   version,
+  vpRequest,
 } from "./actors/index.js";
 export type { PublicJwk } from "./actors/jwt-keys.js";
 export { keyManager } from "./actors/key-manager.js";
@@ -39,6 +51,7 @@ export { accept, refuse } from "./model/decision.js";
 export { LatchlogError } from "./model/errors.js";
 export { defineEvents, to, versions } from "./model/events.js";
 export { defineGroup } from "./model/group.js";
+export { keyed } from "./model/keyed.js";
 export { mirror } from "./model/mirror.js";
 export { defineProjection, type Freshness, type Projection } from "./model/projection.js";
 export { defineReaction, type ReactionContext } from "./model/reaction.js";
@@ -57,12 +70,15 @@ export {
   memoryCredentials,
   memoryPeers,
   peerIndex,
+  revokedTokens,
+  sessionIndex,
   sessionTokenIndex,
 } from "./projections/index.js";
 export { type Jwks, jwksIndex } from "./projections/jwks-index.js";
 export type { VerifiedKey } from "./projections/key-table.js";
 export type { Page } from "./projections/page.js";
 export type { Peer, PeerIdentity, PeerReads } from "./projections/peer-index.js";
+export type { SessionVerdict } from "./projections/session-index.js";
 export type { TokenVerdict, VerifiedToken } from "./projections/session-token-index.js";
 export type { InvalidReason, VerifyOptions } from "./projections/verdict.js";
 export type { Lane, Reply, Request } from "./wire/protocol.js";

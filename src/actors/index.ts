@@ -2,33 +2,57 @@ import type { Actor } from "../model/actor.js";
 import type { Reaction } from "../model/reaction.js";
 import { apiKey } from "./api-key.js";
 import { authCode } from "./auth-code.js";
+import { challenge } from "./challenge.js";
+import { ciba } from "./ciba.js";
 import { credential } from "./credential.js";
+import { credentialOffer } from "./credential-offer.js";
+import { deviceCode } from "./device-code.js";
 import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
 import { eraseSigningKeys, keyManager } from "./key-manager.js";
 import { keyUsage } from "./key-usage.js";
+import { par } from "./par.js";
 import { peer } from "./peer.js";
 import { rateWindow } from "./rate-window.js";
 import { refreshToken } from "./refresh-token.js";
+import { samlAssertion } from "./saml-assertion.js";
+import { samlRequest } from "./saml-request.js";
+import { session } from "./session.js";
 import { sessionToken } from "./session-token.js";
 import { sharding, spreadPlan } from "./sharding/index.js";
+import { carryOutSignOut, signOut } from "./sign-out.js";
 import { subject } from "./subject.js";
 import { tokenBucket } from "./token-bucket.js";
+import { tokenRevocation } from "./token-revocation.js";
+import { userCode } from "./user-code.js";
 import { version } from "./version.js";
+import { vpRequest } from "./vp-request.js";
 
 export {
   apiKey,
   authCode,
+  challenge,
+  ciba,
   credential,
+  credentialOffer,
+  deviceCode,
   dpopJti,
   grants,
   keyUsage,
+  par,
   peer,
   refreshToken,
+  samlAssertion,
+  samlRequest,
+  session,
   sessionToken,
   sharding,
+  signOut,
   subject,
+  tokenRevocation,
+  userCode,
   version,
+  vpRequest,
 };
 
 /** The actors that every host serves. */
@@ -48,7 +72,19 @@ export const builtInActors: readonly Actor[] = [
   dpopJti,
   authCode,
   refreshToken,
+  session,
+  signOut,
+  challenge,
+  tokenRevocation,
+  par,
+  deviceCode,
+  userCode,
+  ciba,
+  credentialOffer,
+  vpRequest,
+  samlRequest,
+  samlAssertion,
 ];
 
 /** The reactions that every host runs. */
-export const builtInReactions: readonly Reaction[] = [eraseSigningKeys, spreadPlan];
+export const builtInReactions: readonly Reaction[] = [carryOutSignOut, eraseSigningKeys, spreadPlan];

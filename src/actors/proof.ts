@@ -1,4 +1,6 @@
 import { hash, timingSafeEqual } from "node:crypto";
+import { limits } from "../model/limits.js";
+import { modernId } from "../routing/ids.js";
 
 // A token is `<id>.<secret>`, and the secret never leaves the client. Its SHA-256 is the proof, which a
 // command shows to use the token. The SHA-256 of the proof's hex digits is the verifier, which is all that
@@ -19,4 +21,16 @@ export function proves(proof: string, { verifier }: { readonly verifier: string 
 /** In constant time. */
 export function isSameDigest(a: string, b: string): boolean {
   return a.length === b.length && timingSafeEqual(Buffer.from(a, "latin1"), Buffer.from(b, "latin1"));
+}
+
+/** For where a specification allows no colon. No ID has a full stop, so nothing is lost. */
+export function withoutColons(token: string): string {
+  return token.replaceAll(":", ".");
+}
+
+/** Takes whatever a request held. */
+export function parseToken(token: unknown): { id: string; proof: string } | undefined {
+  if (typeof token !== "string" || token.length > limits.secretChars) return undefined;
+  const [, id, secret] = /^([\w:.-]+)\.([\w-]+)$/.exec(token) ?? [];
+  return id && secret ? { id: modernId(id.replaceAll(".", ":")), proof: proofOf(secret) } : undefined;
 }

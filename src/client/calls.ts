@@ -2,6 +2,7 @@ import type { z } from "zod";
 import type { Actor } from "../model/actor.js";
 import type { CommandKind } from "../model/command.js";
 import type { Decision, Empty } from "../model/decision.js";
+import type { Keyed } from "../model/keyed.js";
 import type { Reply, Request } from "../wire/protocol.js";
 import type { Commands, SendOptions } from "./commands.js";
 import { RefusedError } from "./errors.js";
@@ -30,8 +31,14 @@ export type Calls<A extends Actor, Kind extends CommandKind = CommandKind, Extra
   >;
 };
 
-/** With no key, a per-key actor can only be created or searched. */
-export type KeylessCalls<A extends Actor> = A["per"] extends "key" ? Calls<A, "create" | "search"> : Calls<A>;
+type KeyedNames<A extends Actor> = {
+  [Name in keyof A["commands"]]: A["commands"][Name] extends Keyed ? Name : never;
+}[keyof A["commands"]];
+
+/** With no key, a per-key actor can only be created, searched, or sent a command that makes its own. */
+export type KeylessCalls<A extends Actor> = A["per"] extends "key"
+  ? Calls<A, "create" | "search"> & Pick<Calls<A>, KeyedNames<A> & keyof Calls<A>>
+  : Calls<A>;
 
 /**
  * A proxy, so that addressing a key costs the same however many commands its actor has. `extra` joins

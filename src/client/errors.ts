@@ -1,5 +1,6 @@
+import type { Refusal } from "../model/decision.js";
 import { LatchlogError } from "../model/errors.js";
-import type { Failure } from "../wire/protocol.js";
+import { type Failure, failure } from "../wire/protocol.js";
 
 /** A typed call was refused. `code` is the refusal's. */
 export class RefusedError extends LatchlogError {
@@ -12,6 +13,11 @@ export class RefusedError extends LatchlogError {
     this.details = error.details;
     this.position = position;
   }
+}
+
+/** A refusal that the client makes itself. */
+export function refusedHere({ code, message }: Refusal): RefusedError {
+  return new RefusedError(failure(null, code, message));
 }
 
 /**

@@ -20,6 +20,7 @@ import { type OAuth, oauthOn } from "./oauth/index.js";
 import { type ConnectOptions, resolveSettings, type Settings } from "./options.js";
 import { Session } from "./session.js";
 import { SessionTokens } from "./session-tokens.js";
+import { Sessions } from "./sessions.js";
 import { gatherStatus, type Status } from "./status.js";
 import { type Credentials, openCredentials, openPeers, type Peers, type StoreOptions } from "./stores.js";
 import { Subjects } from "./subjects.js";
@@ -30,6 +31,7 @@ export interface Latch {
   readonly apiKeys: ApiKeys;
   readonly sessionTokens: SessionTokens;
   readonly subjects: Subjects;
+  readonly sessions: Sessions;
   readonly oauth: OAuth;
 
   /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
@@ -78,6 +80,7 @@ class Client implements Latch {
   readonly apiKeys: ApiKeys;
   readonly sessionTokens: SessionTokens;
   readonly subjects: Subjects;
+  readonly sessions: Sessions;
   readonly oauth: OAuth;
   // Private in the language's own way, so that logging a client cannot print its password.
   readonly #session: Session;
@@ -95,6 +98,7 @@ class Client implements Latch {
     this.apiKeys = new ApiKeys(this.#commands, new Directories(this.#follow, this.#tenant));
     this.sessionTokens = new SessionTokens(this.#commands);
     this.subjects = new Subjects(this.#commands);
+    this.sessions = new Sessions(this.#commands);
     this.oauth = oauthOn(this.#commands);
   }
 

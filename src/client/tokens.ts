@@ -1,13 +1,11 @@
 import type { z } from "zod";
-import { proofOf, verifierOf } from "../actors/proof.js";
+import { parseToken, proofOf, verifierOf } from "../actors/proof.js";
 import type { Actor } from "../model/actor.js";
 import type { Refusal } from "../model/decision.js";
-import { limits } from "../model/limits.js";
-import { failure } from "../wire/protocol.js";
 import { andThen } from "./and-then.js";
 import { type CallOptions, type Calls, callsTo } from "./calls.js";
 import type { Commands } from "./commands.js";
-import { RefusedError } from "./errors.js";
+import { type RefusedError, refusedHere } from "./errors.js";
 import { newSecret } from "./secret.js";
 
 /** A command's input, less what the client derives from a secret. */
@@ -28,11 +26,6 @@ export function mint(): { readonly verifier: string; tokenFor(id: string): strin
   return { verifier: verifierOf(proofOf(secret)), tokenFor: (id) => `${id}.${secret}` };
 }
 
-/** For where a specification allows no colon. No ID has a full stop, so nothing is lost. */
-export function withoutColons(token: string): string {
-  return token.replaceAll(":", ".");
-}
-
 /** Uses the tokens of one actor. Whatever is wrong with a token, a stranger gets the one refusal. */
 export class Bearer<A extends Actor> {
   constructor(
@@ -51,26 +44,17 @@ export class Bearer<A extends Actor> {
     options: CallOptions | undefined,
     use: (calls: Calls<A>, proof: string, options: CallOptions) => Promise<Result>,
   ): Promise<Result> {
-    // The token is whatever a request held.
-    const parts = typeof token === "string" && token.length <= limits.secretChars && tokenParts.exec(token);
-    if (!parts) throw this.refusal();
-    const [, id = "", secret = ""] = parts;
-    const calls = this.calls(id.replaceAll(".", ":"));
+    const presented = parseToken(token);
+    if (presented === undefined) throw refusedHere(this.vague);
     return andThen(
-      use(calls, proofOf(secret), { ...options, lane: options?.lane ?? "direct" }),
+      use(this.calls(presented.id), presented.proof, { ...options, lane: options?.lane ?? "direct" }),
       (result) => result,
-      (refusal) => Promise.reject(isUnknownKey(refusal) ? this.refusal() : refusal),
+      (refusal) => Promise.reject(isUnknownKey(refusal) ? refusedHere(this.vague) : refusal),
     );
-  }
-
-  private refusal(): RefusedError {
-    return new RefusedError(failure(null, this.vague.code, this.vague.message));
   }
 }
 
-const tokenParts = /^([\w:.-]+)\.([\w-]+)$/;
-
-export function isUnknownKey({ code }: RefusedError): boolean {
+function isUnknownKey({ code }: RefusedError): boolean {
   return code === "not_found" || code === "invalid_key";
 }
 

@@ -7,14 +7,15 @@ export type Place = Pick<Occasion, "tenant" | "key">;
 
 /** Where a projection keeps an actor's states, in whatever form suits its reads. */
 export interface Shelf<Model, S> {
-  get(model: Model, place: Place): S | undefined;
+  get(model: Model, at: Occasion): S | undefined;
   /** No state means that the key is gone. */
   set(model: Model, place: Place, state: S | undefined): void;
 }
 
 /**
  * A fold that runs the actor's own `evolve` and hands over each new state, so that events and
- * snapshots cannot have different effects. For actors with a state to a key, which does not expire.
+ * snapshots cannot have different effects. For actors with a state to a key. If that expires,
+ * the shelf must give none for a state that had expired by the time of the event.
  */
 export function mirror<Model, A extends Actor & { per: "key" | "tenant" }>(
   actor: A,

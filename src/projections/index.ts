@@ -5,11 +5,22 @@ import { credentialIndex } from "./credential-index.js";
 import { grantIndex } from "./grant-index.js";
 import { jwksIndex } from "./jwks-index.js";
 import { peerIndex } from "./peer-index.js";
+import { revokedTokens } from "./revoked-tokens.js";
+import { sessionIndex } from "./session-index.js";
 import { sessionTokenIndex } from "./session-token-index.js";
 
 export { memoryCredentials } from "./credential-index.js";
 export { memoryPeers } from "./peer-index.js";
-export { apiKeyDirectory, apiKeyIndex, credentialIndex, grantIndex, peerIndex, sessionTokenIndex };
+export {
+  apiKeyDirectory,
+  apiKeyIndex,
+  credentialIndex,
+  grantIndex,
+  peerIndex,
+  revokedTokens,
+  sessionIndex,
+  sessionTokenIndex,
+};
 
 export const builtInProjections: readonly Projection[] = [
   jwksIndex,
@@ -19,4 +30,6 @@ export const builtInProjections: readonly Projection[] = [
   peerIndex,
   credentialIndex,
   grantIndex,
+  sessionIndex,
+  revokedTokens,
 ];

@@ -1,6 +1,17 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { apiKey, credential, grants, keyUsage, peer, sessionToken, subject } from "../../src/actors/index.js";
+import {
+  apiKey,
+  credential,
+  grants,
+  keyUsage,
+  peer,
+  session,
+  sessionToken,
+  signOut,
+  subject,
+  tokenRevocation,
+} from "../../src/actors/index.js";
 import { usageBucketOf } from "../../src/actors/key-usage.js";
 import { builtInProjections } from "../../src/projections/index.js";
 import { Scenario } from "../../src/testing/given.js";
@@ -34,6 +45,9 @@ const mint = (key, x) => [
   "mint",
   { parentSecret: key, proof: sha(`tk_${x}`), scopes: x === "a" ? undefined : [x] },
 ];
+const sessionId = (name) => `g1:apac:${name.length === 1 ? 0 : 1}:ses_${name}`;
+const onSession = (command, data) => (key, x) => [session, command, data(sha(x), x), sessionId(key)];
+const signIn = onSession("create", (proof, userId) => ({ verifier: sha(proof), userId, ttlSeconds: 900 }));
 const inEach = (read) => tenants.flatMap((tenant) => names.map((name) => read(name, { tenant })));
 
 const cases = {
@@ -84,6 +98,21 @@ const cases = {
     ],
     ({ list }) => list(),
   ],
+  sessionIndex: [
+    [
+      signIn,
+      signIn,
+      onSession("merge", (proof, x) => ({ proof, data: { [x]: 1, b: null } })),
+      onSession("extend", (proof) => ({ proof })),
+      onSession("end", (proof) => ({ proof })),
+      (_, userId) => [signOut, "request", { userId }, ""],
+    ],
+    ({ verify }) => inEach((key, where) => names.map((x) => verify(`${sessionId(key)}.${x}`, where))),
+  ],
+  revokedTokens: [
+    [(jti, x, now) => [tokenRevocation, "revoke", { jti, expiresAt: now + x.length * minuteMs }, ""]],
+    ({ check }) => inEach(check),
+  ],
 };
 
 test.each(builtInProjections)(
@@ -98,7 +127,10 @@ test.each(builtInProjections)(
       const scenario = new Scenario();
       const cuts = steps.map(([tenant, named, other, move, ms]) => {
         const [actor, command, data = {}, key = named] = move(named, other, scenario.now);
-        const { refusal } = scenario.of(actor, { tenant, key }).when(command, data).after(ms);
+        const { refusal } = scenario
+          .of(actor, { tenant, key: key || undefined })
+          .when(command, data)
+          .after(ms);
         expect(refusal?.code).not.toBe("invalid_input");
         return scenario.snapshot();
       });

@@ -8,9 +8,9 @@ import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
 type AuthCode = typeof authCode;
 type Redemption = InputOf<AuthCode, "redeem">;
 
-export type NewCode = InputOf<AuthCode, "issue">;
+type NewCode = InputOf<AuthCode, "issue">;
 
-export type CodeRedemption = Omit<Redemption, "refresh"> & {
+type CodeRedemption = Omit<Redemption, "refresh"> & {
   /** The terms of the refresh family, or false for none. */
   readonly refresh?: Omit<NonNullable<Redemption["refresh"]>, "verifier"> | false | undefined;
 };

@@ -1,13 +1,63 @@
+import { tokenRevocation } from "../../actors/token-revocation.js";
+import { LatchlogError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import { type CallOptions, callsTo } from "../calls.js";
 import type { Commands } from "../commands.js";
+import { RefusedError } from "../errors.js";
+import type { InputOf } from "../tokens.js";
+import { Backchannel } from "./backchannel.js";
 import { Codes } from "./codes.js";
+import { CredentialOffers } from "./credential-offers.js";
+import { Devices } from "./devices.js";
+import { Presentations } from "./presentations.js";
+import { PushedRequests } from "./pushed-requests.js";
 import { RefreshTokens } from "./refresh-tokens.js";
 
 /** The state of an authorisation server. Secrets are made here, and only hashes of them leave the process. */
 export interface OAuth {
   readonly codes: Codes;
   readonly refreshTokens: RefreshTokens;
+  readonly par: PushedRequests;
+  readonly devices: Devices;
+  readonly ciba: Backchannel;
+  readonly credentialOffers: CredentialOffers;
+  readonly vpRequests: Presentations;
+
+  /** Puts tokens on the deny-list, each by a command of its own. If it rejects, call it again with them all. */
+  revokeTokens(
+    tokens: Iterable<InputOf<typeof tokenRevocation, "revoke">>,
+    options?: Omit<CallOptions, "id">,
+  ): Promise<void>;
 }
 
 export function oauthOn(commands: Commands): OAuth {
-  return { codes: new Codes(commands), refreshTokens: new RefreshTokens(commands) };
+  return {
+    codes: new Codes(commands),
+    refreshTokens: new RefreshTokens(commands),
+    par: new PushedRequests(commands),
+    devices: new Devices(commands),
+    ciba: new Backchannel(commands),
+    credentialOffers: new CredentialOffers(commands),
+    vpRequests: new Presentations(commands),
+    async revokeTokens(tokens, options) {
+      const { revoke } = callsTo(commands, tokenRevocation, undefined);
+      const all = [...tokens];
+      const failures: unknown[] = [];
+      // One bad token must not leave those after it unrevoked.
+      for (let start = 0; start < all.length; start += limits.batchCommands) {
+        const batch = all.slice(start, start + limits.batchCommands);
+        await Promise.all(
+          batch.map((token) => revoke(token, options).catch((error) => failures.push(error))),
+        );
+        const unsettled = failures.find((error) => !(error instanceof RefusedError));
+        if (unsettled)
+          throw new LatchlogError(
+            "outcome_unknown",
+            "some of the tokens may not be revoked; revoke them all again",
+            { cause: unsettled },
+          );
+      }
+      if (failures.length > 0) throw failures[0];
+    },
+  };
 }

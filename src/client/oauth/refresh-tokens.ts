@@ -7,8 +7,8 @@ import { Bearer, type InputOf, mint, type ResultOf, unless } from "../tokens.js"
 
 type Family = typeof refreshToken;
 
-export type NewRefreshToken = InputOf<Family, "issue">;
-export type RefreshRequest = InputOf<Family, "rotate">;
+type NewRefreshToken = InputOf<Family, "issue">;
+type RefreshRequest = InputOf<Family, "rotate">;
 
 /** Refresh tokens (RFC 6749, section 6) that rotate, and whose reuse revokes their family (RFC 9700). */
 export class RefreshTokens {

@@ -1,0 +1,68 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { tokenRevocationEvents } from "../events/token-revocation.js";
+import { defineActor } from "../model/actor.js";
+import { command, query } from "../model/command.js";
+import { accept, refuse } from "../model/decision.js";
+import { limits } from "../model/limits.js";
+import { instantInput } from "../model/schemas.js";
+import type { Rows } from "../model/shard.js";
+import { actorKey, label } from "./fields.js";
+import { randomHighRps } from "./groups.js";
+import { secondsAfter } from "./one-time.js";
+
+const { Revoked } = tokenRevocationEvents;
+
+/** When each revoked token expires. */
+type Revocations = Rows<number>;
+
+/** A verifier whose clock is behind accepts a token for this long after it should have expired. */
+const skewSeconds = 300;
+
+export function listedUntil(expiresAt: number): number {
+  return secondsAfter(expiresAt, skewSeconds);
+}
+
+/** 2001 in milliseconds, and far beyond any token's end in seconds. */
+const earliestInstant = 1e12;
+
+const lifecycle = createMachine({ initial: "listing", states: { listing: { on: { Revoked: "listing" } } } });
+
+const token = z.strictObject({ jti: actorKey });
+
+const revoke = command({
+  input: token.extend({
+    // A JWT's `exp` would read as long past, and the token would quietly stay valid.
+    expiresAt: instantInput.refine(
+      (at) => at >= earliestInstant,
+      "looks like seconds; expected milliseconds",
+    ),
+    reason: label.optional(),
+  }),
+  shardBy: ({ jti }) => jti,
+  decide(revoked: Revocations, revocation, { now }) {
+    const { jti, expiresAt } = revocation;
+    const isCovered = (revoked.get(jti) ?? 0) >= expiresAt || listedUntil(expiresAt) <= now;
+    if (expiresAt > secondsAfter(now, limits.revocationSeconds)) {
+      return refuse("invalid_input", `data.expiresAt: more than ${limits.revocationSeconds} seconds away`);
+    }
+    return isCovered ? accept() : accept(Revoked(revocation));
+  },
+});
+
+const check = query({
+  input: token,
+  shardBy: ({ jti }) => jti,
+  read: (revoked: Revocations, { jti }) => ({ revoked: revoked.get(jti) !== undefined }),
+});
+
+/** The deny-list of self-contained tokens, such as JWTs. Each stays on it until it has expired. */
+export const tokenRevocation = defineActor({
+  events: tokenRevocationEvents,
+  group: randomHighRps,
+  per: "shard",
+  idType: "rev",
+  lifecycle,
+  evolve: { Revoked: (revoked, { jti, expiresAt }) => revoked.set(jti, expiresAt, listedUntil(expiresAt)) },
+  commands: { revoke, check },
+});

@@ -1,0 +1,38 @@
+import { ciba } from "../../actors/ciba.js";
+import { invalidGrant } from "../../actors/one-time.js";
+import { withoutColons } from "../../actors/proof.js";
+import { andThen } from "../and-then.js";
+import type { CallOptions } from "../calls.js";
+import type { Commands } from "../commands.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+
+type Ciba = typeof ciba;
+
+/** The client's side of CIBA. The user's side goes by ID: `latch.actor(ciba, id).approve(…)`. */
+export class Backchannel {
+  readonly #requests: Bearer<Ciba>;
+
+  constructor(commands: Commands) {
+    this.#requests = new Bearer(commands, ciba, invalidGrant);
+  }
+
+  async request(
+    request: InputOf<Ciba, "request">,
+    options?: CallOptions,
+  ): Promise<ResultOf<Ciba, "request"> & { authReqId: string }> {
+    const { verifier, tokenFor } = mint();
+    const requested = this.#requests.calls().request({ ...request, verifier }, options);
+    return andThen(requested, (result) => ({ ...result, authReqId: withoutColons(tokenFor(result.id)) }));
+  }
+
+  /** Gives the grant once. Until then it is refused, with the code that the token endpoint is to send. */
+  poll(
+    authReqId: string,
+    request: InputOf<Ciba, "poll">,
+    options?: CallOptions,
+  ): Promise<ResultOf<Ciba, "poll">> {
+    return this.#requests.present(authReqId, options, (calls, proof, how) =>
+      calls.poll({ ...request, proof }, how),
+    );
+  }
+}

@@ -1,0 +1,36 @@
+import { credentialOffer } from "../../actors/credential-offer.js";
+import { invalidGrant } from "../../actors/one-time.js";
+import { andThen } from "../and-then.js";
+import type { CallOptions } from "../calls.js";
+import type { Commands } from "../commands.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+
+type Offer = typeof credentialOffer;
+
+/** Credential offers with a pre-authorised code. */
+export class CredentialOffers {
+  readonly #offers: Bearer<Offer>;
+
+  constructor(commands: Commands) {
+    this.#offers = new Bearer(commands, credentialOffer, invalidGrant);
+  }
+
+  async create(
+    offer: InputOf<Offer, "create">,
+    options?: Omit<CallOptions, "lane">,
+  ): Promise<ResultOf<Offer, "create"> & { preAuthorizedCode: string }> {
+    const { verifier, tokenFor } = mint();
+    const created = this.#offers.calls().create({ ...offer, verifier }, options);
+    return andThen(created, (result) => ({ ...result, preAuthorizedCode: tokenFor(result.id) }));
+  }
+
+  claim(
+    preAuthorizedCode: string,
+    request: InputOf<Offer, "claim"> = {},
+    options?: Omit<CallOptions, "lane">,
+  ): Promise<ResultOf<Offer, "claim">> {
+    return this.#offers.present(preAuthorizedCode, options, (calls, proof, how) =>
+      calls.claim({ ...request, proof }, how),
+    );
+  }
+}

@@ -1,0 +1,131 @@
+import { randomInt } from "node:crypto";
+import { deviceCode } from "../../actors/device-code.js";
+import { invalidGrant } from "../../actors/one-time.js";
+import { rateWindow } from "../../actors/rate-window.js";
+import { typedCode, userCode } from "../../actors/user-code.js";
+import { LatchlogError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import { andThen } from "../and-then.js";
+import { type CallOptions, callsTo, type Positioned } from "../calls.js";
+import type { Commands } from "../commands.js";
+import { type RefusedError, refusedHere } from "../errors.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+
+type Device = typeof deviceCode;
+
+/** These calls are several commands each, so they take only what can hold for all of them. */
+type StepOptions = Pick<CallOptions, "tenant" | "correlationId" | "timeoutMs">;
+
+export interface TypedUserCode {
+  readonly userCode: string;
+  /** Whose wrong guesses are counted together: the signed-in user's ID, or else an IP address. */
+  readonly typedBy: string;
+}
+
+/** No vowels, so no words, and nothing that looks like a digit (RFC 8628, section 6.1). */
+const alphabet = "BCDFGHJKLMNPQRSTVWXZ";
+
+/** With a million codes live, one draw in 25,600 is taken. */
+const mostDraws = 5;
+
+const guessLimit = {
+  limit: limits.userCodeGuesses,
+  windowSeconds: limits.userCodeGuessSeconds,
+  sliding: true,
+};
+
+/** The device authorisation grant (RFC 8628). */
+export class Devices {
+  readonly #commands: Commands;
+  readonly #devices: Bearer<Device>;
+
+  constructor(commands: Commands) {
+    this.#commands = commands;
+    this.#devices = new Bearer(commands, deviceCode, invalidGrant);
+  }
+
+  async request(
+    request: InputOf<Device, "request">,
+    options?: StepOptions,
+  ): Promise<ResultOf<Device, "request"> & { deviceCode: string; userCode: string }> {
+    const { verifier, tokenFor } = mint();
+    return andThen(this.#devices.calls().request({ ...request, verifier }, options), (device) =>
+      andThen(this.#reserve(device, mostDraws, options), (code) => ({
+        ...device,
+        deviceCode: tokenFor(device.id),
+        userCode: code,
+      })),
+    );
+  }
+
+  /** Gives the grant once. Until then it is refused, with the code that the token endpoint is to send. */
+  poll(
+    code: string,
+    request: InputOf<Device, "poll">,
+    options?: CallOptions,
+  ): Promise<ResultOf<Device, "poll">> {
+    return this.#devices.present(code, options, (calls, proof, how) =>
+      calls.poll({ ...request, proof }, how),
+    );
+  }
+
+  /** What to show the user. Otherwise it is `invalid_user_code` or `rate_limited`, as the next two are. */
+  review(typed: TypedUserCode, options?: StepOptions): Promise<ResultOf<Device, "review">> {
+    return this.#guess(typed, options, (id) => this.#devices.calls(id).review({}, options));
+  }
+
+  approve(
+    typed: TypedUserCode,
+    approval: InputOf<Device, "approve">,
+    options?: StepOptions,
+  ): Promise<Positioned<object>> {
+    return this.#guess(typed, options, (id) => this.#devices.calls(id).approve(approval, options));
+  }
+
+  deny(typed: TypedUserCode, options?: StepOptions): Promise<Positioned<object>> {
+    return this.#guess(typed, options, (id) => this.#devices.calls(id).deny({}, options));
+  }
+
+  #reserve(device: { id: string; expiresIn: number }, draws: number, options?: StepOptions): Promise<string> {
+    const half = (): string => Array.from({ length: 4 }, () => alphabet[randomInt(alphabet.length)]).join("");
+    const code = `${half()}-${half()}`;
+    const reservation = { code, deviceId: device.id, ttlSeconds: device.expiresIn };
+    return andThen(
+      callsTo(this.#commands, userCode, undefined).reserve(reservation, options),
+      () => code,
+      (refusal) =>
+        refusal.code === "already_exists" && draws > 1
+          ? this.#reserve(device, draws - 1, options)
+          : Promise.reject(refusal),
+    );
+  }
+
+  /** A guess is counted before it is tried, so that many at once cannot pass the limit. A right one is given back. */
+  async #guess<Result>(
+    { userCode: code, typedBy }: TypedUserCode,
+    options: StepOptions | undefined,
+    use: (deviceId: string) => Promise<Result>,
+  ): Promise<Result> {
+    if (typeof typedBy !== "string" || typedBy === "") {
+      throw new LatchlogError("invalid_input", "typedBy: expected the user's ID or an IP address");
+    }
+    if (!typedCode.safeParse(code).success) throw invalidUserCode();
+    const guesses = callsTo(this.#commands, rateWindow, `user-code:${typedBy}`);
+    const codes = callsTo(this.#commands, userCode, undefined);
+    const found = andThen(guesses.increment(guessLimit, options), () => codes.find({ code }, options));
+    const forgiven = andThen(found, ({ deviceId }) =>
+      andThen(guesses.decrement({}, options), () => use(deviceId)),
+    );
+    return andThen(
+      forgiven,
+      (result) => result,
+      (refusal) => Promise.reject(ofNoUse.includes(refusal.code) ? invalidUserCode() : refusal),
+    );
+  }
+}
+
+const ofNoUse = ["not_found", "already_decided", "expired_token"];
+
+function invalidUserCode(): RefusedError {
+  return refusedHere({ code: "invalid_user_code", message: "the code is wrong, expired or used" });
+}

@@ -1,0 +1,32 @@
+import { withoutColons } from "../../actors/proof.js";
+import { invalidNonce, vpRequest } from "../../actors/vp-request.js";
+import { andThen } from "../and-then.js";
+import type { CallOptions } from "../calls.js";
+import type { Commands } from "../commands.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+
+type VpRequest = typeof vpRequest;
+
+/** Requests for a verifiable presentation. The verdict goes by ID: `latch.actor(vpRequest, id).verify()`. */
+export class Presentations {
+  readonly #requests: Bearer<VpRequest>;
+
+  constructor(commands: Commands) {
+    this.#requests = new Bearer(commands, vpRequest, invalidNonce);
+  }
+
+  /** The nonce names its request, and has only characters that are safe in a URL. */
+  async open(
+    request: InputOf<VpRequest, "open">,
+    options?: CallOptions,
+  ): Promise<ResultOf<VpRequest, "open"> & { nonce: string }> {
+    const { verifier, tokenFor } = mint();
+    const opened = this.#requests.calls().open({ ...request, verifier }, options);
+    return andThen(opened, (result) => ({ ...result, nonce: withoutColons(tokenFor(result.id)) }));
+  }
+
+  /** Spends the nonce that a presentation is bound to. */
+  receive(nonce: string, options?: CallOptions): Promise<ResultOf<VpRequest, "receive">> {
+    return this.#requests.present(nonce, options, (calls, proof, how) => calls.receive({ proof }, how));
+  }
+}

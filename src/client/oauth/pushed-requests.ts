@@ -1,0 +1,45 @@
+import { clientCredentials, invalidRequestUri, par } from "../../actors/par.js";
+import { andThen } from "../and-then.js";
+import type { CallOptions } from "../calls.js";
+import type { Commands } from "../commands.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+
+type Par = typeof par;
+
+/** RFC 9126, section 2.2. */
+const prefix = "urn:ietf:params:oauth:request_uri:";
+
+/** Pushed authorisation requests (RFC 9126). */
+export class PushedRequests {
+  readonly #requests: Bearer<Par>;
+
+  constructor(commands: Commands) {
+    this.#requests = new Bearer(commands, par, invalidRequestUri);
+  }
+
+  /** The parameters may be the form as it came: the client's credentials are taken out here. */
+  async push(
+    request: InputOf<Par, "push">,
+    options?: CallOptions,
+  ): Promise<ResultOf<Par, "push"> & { requestUri: string }> {
+    const { verifier, tokenFor } = mint();
+    const kept = Object.entries(request.parameters).filter(([name]) => !clientCredentials.includes(name));
+    const pushed = this.#requests
+      .calls()
+      .push({ ...request, parameters: Object.fromEntries(kept), verifier }, options);
+    return andThen(pushed, (result) => ({ ...result, requestUri: `${prefix}${tokenFor(result.id)}` }));
+  }
+
+  /** Gives the parameters once, and only for the client that pushed them. */
+  consume(
+    requestUri: string,
+    request: InputOf<Par, "consume">,
+    options?: CallOptions,
+  ): Promise<ResultOf<Par, "consume">> {
+    const token =
+      typeof requestUri === "string" && requestUri.startsWith(prefix) ? requestUri.slice(prefix.length) : "";
+    return this.#requests.present(token, options, (calls, proof, how) =>
+      calls.consume({ ...request, proof }, how),
+    );
+  }
+}

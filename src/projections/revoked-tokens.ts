@@ -1,0 +1,38 @@
+import { listedUntil, tokenRevocation } from "../actors/token-revocation.js";
+import { defineProjection } from "../model/projection.js";
+import { freshTenant, type InTenant } from "./by-tenant.js";
+import { Expiring, tenantKey } from "./expiring.js";
+import { type Invalid, invalid } from "./verdict.js";
+
+const notListed = { valid: true } as const;
+
+/** The deny-list, in memory. */
+export const revokedTokens = defineProjection({
+  name: "revokedTokens",
+  initial: () => new Expiring<number>(),
+  folds: (fold) => [
+    fold(tokenRevocation, {
+      on: {
+        Revoked(listed, { jti, expiresAt }, { tenant, time }) {
+          listed.sweep(time);
+          list(listed, tenantKey(tenant, jti), expiresAt);
+        },
+      },
+      seed: (listed, expiresAt, { tenant, key }) => list(listed, tenantKey(tenant, key), expiresAt),
+    }),
+  ],
+  reads: (listed, freshness) => ({
+    /** For a token whose signature and lifetime have been checked. One with no `jti` is `unknown`. */
+    check(jti: unknown, where?: InTenant): typeof notListed | Invalid {
+      if (!freshness.isFresh()) return invalid.stale;
+      if (typeof jti !== "string" || jti === "") return invalid.unknown;
+      const key = tenantKey(freshTenant(freshness, where), jti);
+      return listed.get(key, freshness.now()) === undefined ? notListed : invalid.revoked;
+    },
+  }),
+});
+
+/** Two generations may each have listed a jti, and their logs are read in any order. */
+function list(listed: Expiring<number>, key: string, expiresAt: number): void {
+  if (expiresAt > (listed.get(key, 0) ?? 0)) listed.set(key, expiresAt, listedUntil(expiresAt));
+}

@@ -1,0 +1,128 @@
+import { describe, expect, test } from "vitest";
+import { builtInActors, deviceCode, signOut, tokenRevocation } from "../../src/actors/index.js";
+import { Scenario, startTime } from "../../src/testing/index.js";
+import { aSecret, authorization, grant, redemption } from "../support/oauth.js";
+
+const { proof, verifier } = aSecret();
+const client = { clientId: "app" };
+const asked = { ...client, scopes: [], verifier };
+const saml = { issuer: "https://idp.example", id: "_1" };
+const [minute, hour, day] = [60, 3600, 86_400];
+
+/** Each with its usual and longest life in seconds, and what using it gives just before its end and at it. */
+const things = [
+  [
+    "authCode",
+    10 * minute,
+    10 * minute,
+    ["issue", { ...authorization, verifier }],
+    ["redeem", { ...redemption, proof }],
+  ],
+  [
+    "refreshToken",
+    30 * day,
+    366 * day,
+    ["issue", { ...grant, verifier }],
+    ["rotate", { ...client, proof, nextVerifier: proof }],
+  ],
+  ["session", hour, 90 * day, ["create", { userId: "ada", verifier }], ["verify", { proof }]],
+  [
+    "challenge",
+    5 * minute,
+    day,
+    ["issue", { type: "otp", value: "1" }],
+    ["consume", { type: "otp", value: "1" }],
+  ],
+  [
+    "par",
+    10 * minute,
+    10 * minute,
+    ["push", { ...client, verifier, parameters: {} }],
+    ["consume", { ...client, proof }],
+  ],
+  [
+    "deviceCode",
+    10 * minute,
+    30 * minute,
+    ["request", asked],
+    ["approve", { userId: "ada" }],
+    "ok",
+    "expired_token",
+  ],
+  [
+    "ciba",
+    5 * minute,
+    30 * minute,
+    ["request", { ...asked, loginHint: "ada" }],
+    ["poll", { ...client, proof }],
+    "authorization_pending",
+    "expired_token",
+  ],
+  [
+    "userCode",
+    10 * minute,
+    30 * minute,
+    ["reserve", { code: "BCDF-GHJK", deviceId: "d" }],
+    ["find", { code: "BCDF-GHJK" }],
+  ],
+  [
+    "credentialOffer",
+    day,
+    30 * day,
+    ["create", { userId: "ada", configurationIds: ["pid"], verifier }],
+    ["claim", { proof }],
+  ],
+  ["vpRequest", 5 * minute, hour, ["open", { ...client, verifier }], ["receive", { proof }]],
+  ["samlRequest", 5 * minute, hour, ["open", saml], ["consume", saml]],
+  ["samlAssertion", 30 * minute, day, ["record", saml], ["record", saml], "replay", "ok"],
+];
+
+describe.each(things)(
+  "%s",
+  (name, usual, longest, [create, data], use, before = "ok", after = "not_found") => {
+    const actor = builtInActors.find((each) => each.name === name);
+    const created = (ttlSeconds) => new Scenario().of(actor).when(create, { ...data, ttlSeconds });
+
+    test.each([undefined, 1, longest])(
+      "with ttlSeconds %s, lives to its last millisecond and no longer",
+      (ttl) => {
+        const useAt = (ms: number) =>
+          created(ttl)
+            .thenAccepted()
+            .after(ms)
+            .when(...use).refusal?.code ?? "ok";
+        const endMs = (ttl ?? usual) * 1000;
+        expect([useAt(endMs - 1), useAt(endMs)]).toEqual([before, after]);
+      },
+    );
+
+    test.each([0, longest + 1])("refuses ttlSeconds %i", (ttl) => {
+      created(ttl).thenRefused("invalid_input", /ttlSeconds/);
+    });
+  },
+);
+
+test("an approval that is not collected in time expires, and ten minutes later is forgotten", () => {
+  const device = new Scenario().of(deviceCode).when("request", asked).when("approve", { userId: "ada" });
+  const poll = () => device.when("poll", { ...client, proof });
+  device.after(600_000);
+  poll().thenRefused("expired_token").after(599_999);
+  poll().thenRefused("expired_token").after(1);
+  poll().thenRefused("not_found");
+});
+
+test("a revoked token stays listed for five minutes past its end", () => {
+  const list = new Scenario().of(tokenRevocation).when("revoke", { jti: "j", expiresAt: startTime + 1000 });
+  list.after(300_999).when("check", { jti: "j" }).thenAccepted({ revoked: true });
+  list.after(1).when("check", { jti: "j" }).thenAccepted({ revoked: false });
+});
+
+test("a sign-out is kept until it is done, and for a day after", () => {
+  const wish = new Scenario().of(signOut, { caller: "_reaction-signOut" }).when("request", { userId: "ada" });
+  wish
+    .after(30 * day * 1000)
+    .when("complete")
+    .after(day * 1000 - 1)
+    .thenState({ status: "done" });
+  wish.after(1).thenState(undefined);
+});
