@@ -1,0 +1,118 @@
+// Writes docs/actor-reference.md from the definitions of the built-in actors: `npm run reference`.
+import { writeFileSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+import { z } from "zod";
+import { builtInActors } from "../src/actors/index.js";
+import type { Actor } from "../src/model/actor.js";
+import type { Command } from "../src/model/command.js";
+
+type Schema = z.core.JSONSchema.JSONSchema;
+
+export const referencePath = fileURLToPath(new URL("../docs/actor-reference.md", import.meta.url));
+
+const introduction = `# Actor reference
+
+Every built-in actor, with its commands, its stored events and its lifecycle. \`npm run reference\` writes this page from the definitions.
+
+A field with \`?\` may be left out, and \`=\` gives its default. A command's kind says what it needs of its key:
+
+| Kind | Key |
+|---|---|
+| create | Must not exist. A command that brings none gets a new one |
+| change | Must exist, if the actor can be absent |
+| upsert | May exist |
+| query | As for change. It is a strong read, and leaves no audit entry |
+| search | None. It is a strong, paged read across all shards |`;
+
+export function referenceOf(actors: readonly Actor[]): string {
+  const sorted = actors.toSorted((a, b) => (a.name < b.name ? -1 : 1));
+  const overview = table(
+    ["Actor", "Group", "Placement", "State", "ID type", "After a restore"],
+    sorted.map(({ name, group, per, idType, voidOnRestore }) => [
+      `[${name}](#${name.toLowerCase()})`,
+      `\`${group.name}\``,
+      group.placement,
+      `per ${per}`,
+      idType ? `\`${idType}\`` : "",
+      voidOnRestore ? "void" : "kept",
+    ]),
+  );
+  return `${[introduction, overview, ...sorted.flatMap(sectionOf)].join("\n\n")}\n`;
+}
+
+function sectionOf(actor: Actor): string[] {
+  const commands = Object.entries(actor.commands).map(([name, command]) => [
+    `\`${name}\``,
+    [command.kind, ...notesOn(command)].join(", "),
+    fieldsOf(command.input),
+  ]);
+  const events = Array.from(actor.vocabulary.types, ([type, { schema, upcasters }]) => [
+    `\`${type}\``,
+    String(upcasters.length + 1),
+    fieldsOf(schema),
+  ]);
+  return [
+    `## ${actor.name}`,
+    table(["Command", "Kind", "Input"], commands),
+    table(["Event", "Version", "Data"], events),
+    diagramOf(actor),
+  ];
+}
+
+function notesOn({ directOnly, keyedBy, secretResult, internal }: Command): string[] {
+  const notes = {
+    "direct lane only": directOnly,
+    "makes its own key": keyedBy,
+    "result is not stored": secretResult,
+    "sent by its timer only": internal,
+  };
+  return Object.entries(notes).flatMap(([note, applies]) => (applies ? [note] : []));
+}
+
+function diagramOf({ lifecycle }: Actor): string {
+  const arrows = [...lifecycle.steps].flatMap(([from, steps]) =>
+    Array.from(new Set(steps.values()), (to) => {
+      const types = [...steps.keys()].filter((type) => steps.get(type) === to);
+      return `  ${from} --> ${to}: ${types.join(", ")}`;
+    }),
+  );
+  return ["```mermaid", "stateDiagram-v2", `  [*] --> ${lifecycle.initial}`, ...arrows, "```"].join("\n");
+}
+
+function fieldsOf(type: z.ZodType): string {
+  const schema = z.toJSONSchema(type, { io: "input", unrepresentable: "any" });
+  const fields = schema.properties ? membersOf(schema) : [typeOf(schema)];
+  return fields.map((field) => `\`${field}\``).join(", ");
+}
+
+function membersOf({ properties = {}, required = [] }: Schema): string[] {
+  return Object.entries(properties).map(([name, field]) => {
+    const usual =
+      typeof field === "object" && "default" in field ? ` = ${JSON.stringify(field.default)}` : "";
+    return `${name}${required.includes(name) || usual ? "" : "?"}: ${typeOf(field)}${usual}`;
+  });
+}
+
+function typeOf(schema: Schema | boolean | undefined): string {
+  if (typeof schema !== "object") return "JSON";
+  const choices = schema.anyOf ?? schema.oneOf;
+  if (choices) return [...new Set(choices.map(typeOf))].join(" | ");
+  const values = "const" in schema ? [schema.const] : schema.enum;
+  if (values) return values.map((value) => JSON.stringify(value)).join(" | ");
+  if (schema.type === "array")
+    return `[${[schema.prefixItems ?? schema.items].flat().map(typeOf).join(", ")}]`;
+  if (schema.properties) return `{${membersOf(schema).join(", ")}}`;
+  const { minimum = 0, maximum = Infinity } = schema;
+  // Larger bounds are those of an instant or of any integer, and say nothing.
+  if (schema.type === "integer" && maximum <= 1e9) return `${minimum}..${maximum}`;
+  return [schema.type ?? "JSON"].flat().join(" | ");
+}
+
+function table(head: string[], rows: string[][]): string {
+  const line = (cells: string[]): string =>
+    `| ${cells.map((cell) => cell.replaceAll("|", "\\|")).join(" | ")} |`;
+  return [line(head), `|${"---|".repeat(head.length)}`, ...rows.map(line)].join("\n");
+}
+
+if (process.argv[1] === fileURLToPath(import.meta.url))
+  writeFileSync(referencePath, referenceOf(builtInActors));
