@@ -51,7 +51,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   const { natsPort, httpPort, httpAddress, region, replicas, retention, queueBytes } = flags;
   const { actors, reactions } = await loadDefinitions(flags.actors);
   return {
-    ...(flags.nats === undefined ? own(flags) : joined(flags)),
+    ...placeOf(flags),
     natsPort,
     httpPort,
     httpAddress,
@@ -67,6 +67,11 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   };
 }
 
+/** Which NATS the flags mean, and the master keys for an existing one. */
+export function placeOf(flags: ServeFlags): ServeOptions {
+  return flags.nats === undefined ? own(flags) : joined(flags);
+}
+
 function own(flags: ServeFlags): ServeOptions {
   if (Object.values(loginOf(flags)).some(Boolean) || (flags.replicas ?? 1) > 1) {
     const problem = "logins, TLS and replicas are for an existing NATS; name one with --nats";
@@ -76,17 +81,19 @@ function own(flags: ServeFlags): ServeOptions {
 }
 
 function joined(flags: ServeFlags): ServeOptions {
+  const previous = process.env.LATCHLOG_PREVIOUS_MASTER_KEY?.trim();
   const nats = natsOptionsFrom({ ...loginOf(flags), servers: flags.nats }, process.env);
   return {
     nats: { ...nats, user: nats.user ?? (process.env.LATCHLOG_CALLER || undefined) },
     adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim(),
     masterKey: masterKeyIn(process.env.LATCHLOG_MASTER_KEY?.trim()),
+    previousMasterKey: previous ? masterKeyIn(previous, "LATCHLOG_PREVIOUS_MASTER_KEY") : undefined,
   };
 }
 
-function masterKeyIn(base64: string | undefined): Buffer {
+function masterKeyIn(base64: string | undefined, variable = "LATCHLOG_MASTER_KEY"): Buffer {
   if (base64 && /^[\w+/-]{43}=?$/.test(base64)) return Buffer.from(base64, "base64");
-  const problem = `LATCHLOG_MASTER_KEY ${base64 ? "is not 32 bytes in base64" : "is not set, and --nats needs it"}`;
+  const problem = `${variable} ${base64 ? "is not 32 bytes in base64" : "is not set, and --nats needs it"}`;
   const remedy =
     "every host needs the same one; for a new deployment, make it with `openssl rand -base64 32`";
   throw new LatchlogError("invalid_option", `${problem}; ${remedy}`);

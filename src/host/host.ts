@@ -136,6 +136,7 @@ export class Host {
       region: this.region,
       startedAt: this.startedAt,
       leaving: this.stopping.signal.aborted,
+      masterKeys: this.host.vaults.masterKeys,
       peers: this.members.beats.map(({ id }) => id),
       partitions: this.stewards.flatMap(({ owner }) => owner?.status ?? []),
       problems: Object.fromEntries(this.problem ? [["host", this.problem], ...problems] : problems),

@@ -1,13 +1,12 @@
-import { createCipheriv, createDecipheriv, createPrivateKey, type KeyObject, randomBytes } from "node:crypto";
-import { z } from "zod";
-import { LatchlogError } from "../model/errors.js";
-import { type Deployment, parseStored } from "./deployment.js";
+import { createPrivateKey, type KeyObject, randomBytes } from "node:crypto";
+import { hasCode, LatchlogError } from "../model/errors.js";
+import type { Deployment } from "./deployment.js";
 import { guardedWrite } from "./guarded-write.js";
 import type { JetStream } from "./jetstream.js";
+import { eraseKeyAt, firstKeyFrom, placeOfKey, storedKey } from "./key-stream.js";
+import { fingerprintOf, type Unwrapped, unwrap, wrap } from "./wrapping.js";
 
 export const masterKeyBytes = 32;
-
-const wrappedKey = z.object({ iv: z.base64(), data: z.base64(), tag: z.base64() });
 
 /** What a host needs in order to write. */
 export interface HostKeys {
@@ -16,62 +15,102 @@ export interface HostKeys {
   readonly digest: string;
 }
 
-/** Secret keys, kept outside the log so that one can be destroyed, and wrapped by the master key. */
+/**
+ * Secret keys, kept outside the log so that one can be destroyed, and wrapped by the master key.
+ *
+ * During a rotation it has two master keys. The current one is whichever wraps the deployment's digest
+ * key, so the keyring itself is the only record of that, and a backup needs no other.
+ */
 export class Keyring {
+  private readonly masterKeys: readonly Uint8Array[];
+  /** Not known while the deployment is being founded. */
+  private digestKey: string | undefined;
+
   constructor(
     private readonly js: JetStream,
     private readonly masterKey: Uint8Array,
+    previous?: Uint8Array,
   ) {
-    if (masterKey.length !== masterKeyBytes) {
+    this.masterKeys = previous ? [masterKey, previous] : [masterKey];
+    if (this.masterKeys.some(({ length }) => length !== masterKeyBytes)) {
       throw new LatchlogError("invalid_option", `the master key must be ${masterKeyBytes} bytes`);
     }
   }
 
-  /** Stores a key, and resolves to its ID. */
+  get fingerprints(): string[] {
+    return this.masterKeys.map(fingerprintOf);
+  }
+
+  /** Stores a key under the current master key, and resolves to its ID. */
   async add(key: Uint8Array): Promise<string> {
-    const id = randomBytes(8).toString("hex");
-    const iv = randomBytes(12);
-    const cipher = createCipheriv("aes-256-gcm", this.masterKey, iv).setAAD(Buffer.from(id));
-    const data = Buffer.concat([cipher.update(key), cipher.final()]).toString("base64");
-    const wrapped = { iv: iv.toString("base64"), data, tag: cipher.getAuthTag().toString("base64") };
-    const place = this.js.names.register("key", id);
-    await guardedWrite(this.js, { place, afterSeq: 0, data: Buffer.from(JSON.stringify(wrapped)) });
-    return id;
+    for (let masterKey = await this.current(); ; ) {
+      const id = randomBytes(8).toString("hex");
+      await guardedWrite(this.js, {
+        place: placeOfKey(this.js, id),
+        afterSeq: 0,
+        data: wrap(id, key, masterKey),
+      });
+      // A rotation that begins after this look will find the key. One that began before may have passed it by.
+      const current = await this.current().catch(async (error: unknown) => {
+        if (hasCode(error, "wrong_master_key")) await this.destroy(id);
+        throw error;
+      });
+      if (current === masterKey) return id;
+      await this.destroy(id);
+      masterKey = current;
+    }
   }
 
   async get(id: string): Promise<Buffer> {
-    const message = await this.js.last(this.js.names.register("key", id));
-    if (message === undefined) {
-      throw new LatchlogError("key_missing", `the keyring has no key ${id}; restore it from a backup`);
+    return (await this.open(id)).key;
+  }
+
+  /** Oldest first, since a rotation may have left two copies, and may add one until none is left. */
+  async destroy(id: string): Promise<void> {
+    for (let copy = await firstKeyFrom(this.js, id, 1); copy; copy = await firstKeyFrom(this.js, id, 1)) {
+      await eraseKeyAt(this.js, copy.seq);
     }
-    return unwrapKey(id, message.data, this.masterKey);
   }
 
-  destroy(id: string): Promise<void> {
-    return this.js.purge(this.js.names.register("key", id));
-  }
-
+  /** A rotation rewraps the digest key first and the signing key last, so whoever opens both can open all. */
   async hostKeys({ signingKey, digestKey }: Deployment): Promise<HostKeys> {
-    const [signing, digest] = await Promise.all([this.get(signingKey), this.get(digestKey)]);
+    const stored = await Promise.all([signingKey, digestKey].map((id) => storedKey(this.js, id)));
+    const [signing, digest] = stored.map(({ id, data }) => unwrap(id, data, this.masterKeys)?.key);
+    if (!signing && !digest) throw wrongMasterKey();
+    if (!signing || !digest) {
+      const problem =
+        "a rotation of the master key is unfinished, and needs both the new and the previous key";
+      throw new LatchlogError("wrong_master_key", `${problem}; \`latchlog master-key rotate\` finishes it`);
+    }
+    this.digestKey = digestKey;
     return {
       signing: { id: signingKey, key: createPrivateKey({ key: signing, format: "der", type: "pkcs8" }) },
       digest: digest.toString("base64"),
     };
   }
+
+  /** Also says which master key it is under. */
+  async open(id: string): Promise<Unwrapped> {
+    const opened = unwrap(id, (await storedKey(this.js, id)).data, this.masterKeys);
+    if (opened === undefined) throw wrongMasterKey();
+    return opened;
+  }
+
+  private async current(): Promise<Uint8Array> {
+    return this.digestKey === undefined ? this.masterKey : (await this.open(this.digestKey)).masterKey;
+  }
 }
 
 export function unwrapKey(id: string, stored: Buffer, masterKey: Uint8Array): Buffer {
-  const { iv, data, tag } = parseStored(wrappedKey, stored, `key ${id}`);
-  try {
-    const decipher = createDecipheriv("aes-256-gcm", masterKey, Buffer.from(iv, "base64"), {
-      authTagLength: 16,
-    });
-    decipher.setAAD(Buffer.from(id)).setAuthTag(Buffer.from(tag, "base64"));
-    return Buffer.concat([decipher.update(data, "base64"), decipher.final()]);
-  } catch {
-    throw new LatchlogError(
-      "wrong_master_key",
-      "the master key does not open this deployment's keyring; use the one that it was first started with",
-    );
-  }
+  const opened = unwrap(id, stored, [masterKey]);
+  if (opened === undefined) throw wrongMasterKey();
+  return opened.key;
+}
+
+function wrongMasterKey(): LatchlogError {
+  const remedy = "use the one that it was first started with, or last rotated to";
+  return new LatchlogError(
+    "wrong_master_key",
+    `the master key does not open this deployment's keyring; ${remedy}`,
+  );
 }

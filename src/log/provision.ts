@@ -42,10 +42,10 @@ export async function provision(
   js: JetStream,
   masterKey: Uint8Array,
   groups: readonly Group[],
-  options: DeploymentOptions,
+  options: DeploymentOptions & { readonly previousMasterKey?: Uint8Array | undefined },
 ): Promise<Provisioned> {
   assertSuitable(js);
-  const keyring = new Keyring(js, masterKey);
+  const keyring = new Keyring(js, masterKey, options.previousMasterKey);
   const { queueBytes = limits.queueBytes } = options;
   for (;;) {
     try {

@@ -16,6 +16,11 @@ export class Vaults {
     this.macKey = Buffer.from(hkdfSync("sha256", keys.digest, "", "latchlog mac", 32));
   }
 
+  /** The fingerprints of the master keys that this host was given. */
+  get masterKeys(): string[] {
+    return this.keyring.fingerprints;
+  }
+
   of(tenant: string): Vault {
     return {
       mac: (text) =>

@@ -39,6 +39,8 @@ export interface StartHostOptions extends HostSettings {
   readonly nats: NatsOptions;
   /** 32 bytes, the same for every host. */
   readonly masterKey: Uint8Array;
+  /** The key that `masterKey` replaces, until `latchlog master-key rotate` has finished. */
+  readonly previousMasterKey?: Uint8Array | undefined;
 }
 
 export interface RunningHost {

@@ -1,5 +1,6 @@
 import { defaultDataDir } from "../client/options.js";
 import { startEmbedded } from "../embedded/index.js";
+import { readNextMasterKey } from "../embedded/next-master-key.js";
 import type { NatsOptions } from "../log/connection.js";
 import { LatchlogError } from "../model/errors.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
@@ -10,6 +11,8 @@ export interface ServeOptions extends HostSettings {
   /** An existing NATS to join, which needs `masterKey`. Without it, one is started on `dataDir`. */
   readonly nats?: NatsOptions | undefined;
   readonly masterKey?: Uint8Array | undefined;
+  /** The key that `masterKey` replaces, until `latchlog master-key rotate` has finished. */
+  readonly previousMasterKey?: Uint8Array | undefined;
   /** With `nats`, the bearer token of the routes under `/admin`. With none they are closed. */
   readonly adminToken?: string | undefined;
   /** Default: `./.latchlog`. */
@@ -58,10 +61,12 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     const masterKey = embedded?.masterKey ?? options.masterKey;
     if (masterKey === undefined)
       throw new LatchlogError("invalid_option", "joining a NATS needs the master key");
+    const next = embedded && (await readNextMasterKey(dataDir));
     host = await startHost({
       ...options,
       nats: options.nats ?? { servers: embedded?.url, ...embedded?.host },
       masterKey,
+      ...(next && { masterKey: next, previousMasterKey: masterKey }),
     });
     undo.push(host.stop);
 

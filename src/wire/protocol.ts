@@ -59,6 +59,8 @@ export interface HostStatus {
   readonly region: string | undefined;
   readonly startedAt: number;
   readonly leaving: boolean;
+  /** Fingerprints of the master keys that this host was given. */
+  readonly masterKeys: readonly string[];
   /** The live hosts that this one knows, itself included. */
   readonly peers: readonly string[];
   readonly partitions: readonly OwnedStatus[];

@@ -1,0 +1,47 @@
+import { LatchlogError } from "../model/errors.js";
+import { apiCodeOf, type JetStream, natsFailure, type StoredMessage, toBuffer } from "./jetstream.js";
+import type { Place } from "./names.js";
+import { patiently } from "./streams.js";
+
+export type StoredKey = Pick<StoredMessage, "seq" | "data"> & { readonly id: string };
+
+/** The first message from `seq` on, of one key or, with `*`, of any. */
+export async function firstKeyFrom(js: JetStream, id: string, seq: number): Promise<StoredKey | undefined> {
+  const { stream, subject } = placeOfKey(js, id);
+  const query = { seq, next_by_subj: subject };
+  const message = await patiently(() =>
+    js.manager.streams.getMessage(stream, query).catch((cause: unknown) => {
+      throw natsFailure(cause, `read ${stream}`);
+    }),
+  );
+  if (message === null) return undefined;
+  return {
+    id: message.subject.slice(subject.length - id.length),
+    seq: message.seq,
+    data: toBuffer(message.data),
+  };
+}
+
+/** Has NATS overwrite a message in its files. A purge, or a newer message, only marks it as gone. */
+export function eraseKeyAt(js: JetStream, seq: number): Promise<void> {
+  const { stream } = placeOfKey(js, "*");
+  return patiently(async () => {
+    try {
+      await js.manager.streams.deleteMessage(stream, seq, true);
+    } catch (cause) {
+      const failure = natsFailure(cause, `erase from ${stream}`);
+      // NATS also refuses if an earlier attempt, or another process, has erased it.
+      if (apiCodeOf(cause) === undefined || (await js.at(stream, seq)) !== undefined) throw failure;
+    }
+  });
+}
+
+export async function storedKey(js: JetStream, id: string): Promise<StoredKey> {
+  const message = await js.last(placeOfKey(js, id));
+  if (message !== undefined) return { id, seq: message.seq, data: message.data };
+  throw new LatchlogError("key_missing", `the keyring has no key ${id}; restore it from a backup`);
+}
+
+export function placeOfKey(js: JetStream, id: string): Place {
+  return js.names.register("key", id);
+}

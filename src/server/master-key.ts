@@ -1,0 +1,108 @@
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { Session } from "../client/session.js";
+import { gatherStatus } from "../client/status.js";
+import { startEmbedded } from "../embedded/index.js";
+import { ensureNextMasterKey, promoteNextMasterKey } from "../embedded/next-master-key.js";
+import type { NatsOptions } from "../log/connection.js";
+import { findDeployment } from "../log/deployment.js";
+import { JetStream } from "../log/jetstream.js";
+import { hostCaller, Names } from "../log/names.js";
+import {
+  assertRotatable,
+  type MasterKeys,
+  type Rewrapped,
+  rewrapKeyring,
+  type Watching,
+} from "../log/rewrap.js";
+import { fingerprintOf } from "../log/wrapping.js";
+import { hasCode, LatchlogError } from "../model/errors.js";
+
+export interface Rotated extends Rewrapped {
+  /** The new master key's. */
+  readonly fingerprint: string;
+  /** In a data folder, the file that now holds the old key. */
+  readonly retiredKeyFile?: string;
+}
+
+/** Rotates a namespace on an existing NATS, as the hosts' user. Every running host must hold both keys. */
+export function rotateOnNats(
+  nats: NatsOptions,
+  namespace: string | undefined,
+  keys: MasterKeys,
+  watching?: Watching,
+): Promise<Rotated> {
+  return connected(nats, namespace, async (js) => {
+    await assertRotatable(js, keys);
+    const fingerprint = fingerprintOf(keys.masterKey);
+    const session = await Session.open(js, hostCaller);
+    try {
+      const { hosts } = await gatherStatus(session);
+      const lacking = hosts.filter(({ masterKeys }) => !masterKeys.includes(fingerprint)).map(({ id }) => id);
+      if (lacking.length > 0) {
+        const problem = `these hosts lack the new master key: ${lacking.join(", ")}`;
+        throw new LatchlogError("hosts_not_ready", `${problem}; restart each with both keys first`);
+      }
+      return { ...(await rewrapKeyring(js, keys, watching)), fingerprint };
+    } finally {
+      await session.close();
+    }
+  });
+}
+
+/** Gives a data folder, which no server may be using, a new master key. All of its namespaces share it. */
+export async function rotateInFolder(folder: string, watching?: Watching): Promise<Rotated> {
+  const dataDir = resolve(folder);
+  if (!existsSync(join(dataDir, "nats", "jetstream"))) {
+    throw new LatchlogError(
+      "not_deployed",
+      `${dataDir} is not the data folder of a server; name one with --data`,
+    );
+  }
+  const embedded = await startEmbedded({ dataDir }).catch((error: unknown) => {
+    if (!hasCode(error, "data_folder_locked")) throw error;
+    const problem = `a server is using ${dataDir}; stop it for the rotation`;
+    throw new LatchlogError("data_folder_locked", problem, { cause: error });
+  });
+  try {
+    const nats = { servers: embedded.url, ...embedded.host };
+    const previousMasterKey = embedded.masterKey;
+    const namespaces = await connected(nats, undefined, namespacesOn);
+    const keys = { masterKey: await ensureNextMasterKey(dataDir), previousMasterKey };
+    const parts: Rewrapped[] = [];
+    for (const namespace of namespaces) {
+      await connected(nats, namespace, async (js) => {
+        if (await findDeployment(js)) parts.push(await rewrapKeyring(js, keys, watching));
+      });
+    }
+    return {
+      rewrapped: parts.reduce((sum, { rewrapped }) => sum + rewrapped, 0),
+      unreadable: parts.flatMap(({ unreadable }) => unreadable),
+      fingerprint: fingerprintOf(keys.masterKey),
+      retiredKeyFile: await promoteNextMasterKey(dataDir, previousMasterKey),
+    };
+  } finally {
+    await embedded.stop();
+  }
+}
+
+async function namespacesOn(js: JetStream): Promise<string[]> {
+  const namespaces: string[] = [];
+  for await (const stream of js.manager.streams.names()) {
+    namespaces.push(...(/^[a-z][a-z0-9-]*(?=_key$)/.exec(stream) ?? []));
+  }
+  return namespaces;
+}
+
+async function connected<T>(
+  nats: NatsOptions,
+  namespace: string | undefined,
+  work: (js: JetStream) => Promise<T>,
+): Promise<T> {
+  const js = await JetStream.connect(nats, new Names(namespace));
+  try {
+    return await work(js);
+  } finally {
+    await js.nats.close();
+  }
+}
