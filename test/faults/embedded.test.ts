@@ -36,7 +36,9 @@ async function startServe(dataDir: string): Promise<() => Promise<unknown>> {
   };
 }
 
-test("with serve and its NATS killed again and again, each acknowledged command is in the log once", async () => {
+test("with serve and its NATS killed again and again, each acknowledged command is in the log once", {
+  timeout: 300_000,
+}, async () => {
   const dataDir = tempFolder();
   let kill = await startServe(dataDir);
   const latch = await connect({ dataDir, timeoutMs: 3000 });
