@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { SendOptions } from "../client/commands.js";
-import { RefusedError } from "../client/errors.js";
+import { RefusedError, UnsettledError } from "../client/errors.js";
 import type { Request } from "../wire/protocol.js";
 import { type ClientFlags, clientCommand, withLatch } from "./connection.js";
 import { actorsOption, type DefinitionFlags, loadDefinitions } from "./definitions.js";
@@ -40,7 +40,9 @@ export function addSend(program: Command): void {
       ]),
     )
     .addOption(actorsOption())
-    .action(send);
+    .action((target: Target, key: string | undefined, flags: SendFlags) =>
+      send(target, key, flags).catch(advise),
+    );
 }
 
 export function parseTarget(text: string): Target {
@@ -62,4 +64,10 @@ async function send(target: Target, key: string | undefined, flags: SendFlags): 
   const reply = await withLatch(flags, (latch) => latch.send(request, options), { actors });
   await printValue(flags, reply, reply.ok ? fields({ ...reply.result, position: reply.position }) : []);
   if (!reply.ok) throw new RefusedError(reply);
+}
+
+function advise(error: unknown): never {
+  if (error instanceof UnsettledError)
+    error.message += "; to settle it, send the same again with this ID as --id";
+  throw error;
 }

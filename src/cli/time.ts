@@ -15,10 +15,9 @@ const timeOfDay = new RegExp(`(?:t| |, | at )${clock} ?${zone}$`);
 export function secondsIn(text: string): number | undefined {
   // A capital M may be meant as months.
   if (/\d\s*M\s*$/.test(text)) return undefined;
-  const [, count, unit = ""] = /^(\d{1,9})\s*([a-z]+?)s?$/.exec(text.trim().toLowerCase()) ?? [];
-  const found = Object.entries(unitSeconds).find(([name]) =>
-    [name, name[0], name.slice(0, 3)].includes(unit),
-  );
+  const [, count, unit = ""] = /^(\d{1,9})\s*([a-z]+)$/.exec(text.trim().toLowerCase()) ?? [];
+  const spellings = (name: string): string[] => [name.charAt(0), name.slice(0, 3), name, `${name}s`];
+  const found = Object.entries(unitSeconds).find(([name]) => spellings(name).includes(unit));
   return found && Number(count) * found[1];
 }
 
