@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { existsSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
@@ -52,6 +52,14 @@ describe("with its own NATS", () => {
     const server = startCli(["serve", "--data", data, "--http-port", "0"]);
     await expect.poll(() => existsSync(data), { interval: 1 }).toBe(true);
     expect(await server.stop("SIGTERM")).toMatchObject({ code: 0, stdout: "", stderr: "" });
+  });
+
+  test("it exits with the cause when its nats-server dies", async () => {
+    const data = join(tempFolder(), "data");
+    const { ended } = await serveCli(["--data", data]);
+    process.kill(Number(readFileSync(join(data, "nats/nats.pid"), "utf8")), "SIGKILL");
+    const { code, stderr } = await ended;
+    expect([code, jsonLines(stderr).at(-1).error.code]).toEqual([1, "nats_exited"]);
   });
 
   test("after kill -9, commands enqueued on the orphaned NATS are applied once, in order", async () => {
