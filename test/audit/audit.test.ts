@@ -89,6 +89,29 @@ test("following goes on from the past with no gap, finds a new group, and ends o
   expect(await waiting).toEqual({ done: true, value: undefined });
 });
 
+test("following outlasts a restart of NATS, says so, and misses nothing", async () => {
+  const nats = await startTestNats();
+  const deployment = deploymentOn(nats.url);
+  await deployment.host();
+  const latch = await deployment.client({ timeoutMs: 60_000 });
+  await latch.actor(version).next();
+  const kinds = [];
+  const query = { follow: true, onNotice: ({ kind }) => kinds.push(kind) };
+  const entries = readAudit(query, { servers: nats.url, namespace: deployment.namespace });
+  expect((await entries.next()).value.result).toEqual({ version: 1 });
+  const second = entries.next();
+  await nats.kill();
+  await expect.poll(() => kinds).toEqual(["unreachable"]);
+  await nats.restart();
+  await latch.actor(version).next();
+  expect((await second).value.result).toEqual({ version: 2 });
+  const end = entries.next();
+  await expect.poll(() => kinds).toEqual(["unreachable", "resumed"]);
+  await latch.actor(version).next();
+  expect((await end).value.result).toEqual({ version: 3 });
+  await entries.return(undefined);
+});
+
 describe("a broken log is read as far as it is sound", () => {
   /** Four commands in one partition and one in another, with the host stopped. */
   async function story() {

@@ -138,7 +138,7 @@ describe("a rebuild", () => {
     );
     await Promise.all(keys.slice(100).map(({ id }) => latch.apiKeys.revoke(id)));
     await latch.apiKeys.update(keys[0].id, { scopes: ["other"] });
-    await latch.actor(peer, "p").add({ fingerprints: ["f"], scopes: ["a"] });
+    await latch.actor(peer, "p").put({ fingerprints: [], tokenHash: "a".repeat(64), scopes: ["a"] });
     await snapshotted("access", () => latch.apiKeys.create({ name: "more", scopes: [] }));
     const rules = [{ tenants: ["*"], actors: ["peer"], commands: ["*"] }];
     await snapshotted("control", () => latch.actor(grants, "svc").put({ rules }));
