@@ -120,7 +120,10 @@ class Client implements Latch {
     projection: Projection<R>,
     options: FollowOptions = {},
   ): Promise<Following<R>> {
-    const usage = options.reportUsage === false ? undefined : new UsageReporter(this.#commands);
+    const usage =
+      options.reportUsage === false
+        ? undefined
+        : new UsageReporter(this.#commands, () => this.#session.now());
     const follower = await follow(this.#session, projection, options, this.#tenant, usage);
     this.#followers.add(follower);
     // Closing again waits for the first close, which may still be reporting usage when the client is closed.

@@ -20,19 +20,28 @@ export class UsageReporter {
   private unsent = new Map<string, KeyUse[]>();
   private readonly forbiddenUntil = new Map<string, number>();
   private reported = Promise.resolve();
-  private timer: NodeJS.Timeout | undefined;
+  private readonly timers: NodeJS.Timeout[] = [];
 
-  constructor(private readonly commands: Commands) {}
+  constructor(
+    private readonly commands: Commands,
+    private readonly now: () => number,
+  ) {}
 
   /** Has a model note its uses here, if it is one that verifies keys. */
   attend(model: unknown): void {
     if (!isRecord(model) || !(model.keys instanceof KeyTable)) return;
     model.keys.uses = this.uses;
-    this.timer ??= setInterval(() => this.report(), reportEveryMs).unref();
+    if (this.timers.length > 0) return;
+    const tick = (): void => this.uses.tick(this.now());
+    tick();
+    this.timers.push(
+      setInterval(tick, 1000).unref(),
+      setInterval(() => this.report(), reportEveryMs).unref(),
+    );
   }
 
   close(): Promise<void> {
-    clearInterval(this.timer);
+    for (const timer of this.timers) clearInterval(timer);
     return this.report();
   }
 
@@ -62,14 +71,13 @@ export class UsageReporter {
   }
 
   private async send(tenant: string, uses: readonly KeyUse[]): Promise<void> {
-    const options = { tenant, lane: "direct", timeoutMs: replyMs } as const;
     const [first, ...rest] = usageBatches(uses).map(
       ({ key, data }) =>
-        () =>
-          callsTo(this.commands, keyUsage, key).record(data, options),
+        (timeoutMs?: number) =>
+          callsTo(this.commands, keyUsage, key).record(data, { tenant, lane: "direct", timeoutMs }),
     );
-    // One goes ahead, to find out whether the others would be refused.
-    await first?.();
+    // One goes ahead, to find out whether a host is there and would take the others.
+    await first?.(replyMs);
     await Promise.all(rest.map((record) => record()));
   }
 }

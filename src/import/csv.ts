@@ -46,8 +46,8 @@ function findHeader(head: string): Dialect {
     if (delimiter !== undefined) return { delimiter, line: index + 1, offset };
     offset += line.length + 1;
   }
-  const problem = "no header with a key_hash column was found";
-  throw new LatchlogError("invalid_file", `${problem}; begin with a line such as id,key_hash,name,scopes`);
+  const problem = "the file does not begin as JSON does, and has no header with a key_hash column";
+  throw new LatchlogError("invalid_file", `${problem}; CSV needs a line such as id,key_hash,name,scopes`);
 }
 
 async function* recordsOf(

@@ -74,10 +74,11 @@ function nameOf(value: unknown, column: Column, mostChars: number): string | und
 function countOf(value: unknown, column: Column): number | undefined {
   const text = scalarOf(value, column);
   if (text === undefined || nothing.test(text)) return undefined;
-  // Three digits after the mark could be thousands or thousandths.
-  const digits = /^\+?(\d{1,15})(?:[.,]00?)?$/.exec(text)?.[1];
-  if (digits === undefined) throw bad(column, "expected a whole number, with no separator of thousands");
-  return Number(digits);
+  // Three digits after the mark could be thousands or thousandths, unless an exponent follows.
+  const isPlain = /^\+?\d+([.,]00?|([.,]\d+)?e\+?\d+)?$/i.test(text);
+  const count = Number(text.replace(",", "."));
+  if (isPlain && Number.isSafeInteger(count)) return count;
+  throw bad(column, "expected a whole number, with no separator of thousands");
 }
 
 /** A list, or its items joined by commas, also within JSON's brackets or PostgreSQL's braces. */

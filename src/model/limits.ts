@@ -60,7 +60,7 @@ export const limits = {
   jtiSeconds: 3600,
   services: 1000,
   usesPerCommand: 250,
-  usesPerRound: 20_000,
+  usesPerRound: 50_000,
   pageItems: 1000,
   importRowChars: mib,
 } as const;

@@ -43,7 +43,7 @@ export class KeyTable {
     if (slot.status === "disabled") return invalid.disabled;
     if (slot.owner !== undefined && this.frozen.get(slot.tenant, slot.owner)) return invalid.frozen;
     if (!satisfies(slot.scopes, demand)) return invalid.missing_scope;
-    this.uses?.note(slot, freshness.now());
+    this.uses?.note(slot);
     // A new answer costs less than fetching a stored one from memory.
     return { valid: true, key: slot.key };
   }
@@ -77,11 +77,11 @@ export class KeyTable {
     const key = { id, tenant, name, scopes, prefix, owner, expiresAt, rateLimitPerMinute, tags, createdAt };
     return {
       status: state.status,
+      usedAt: 0,
       expiresAt,
       owner,
       scopes,
       key: Object.freeze(key),
-      usedAt: 0,
       tenant,
       hash,
       registeredAt,

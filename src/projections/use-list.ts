@@ -14,14 +14,20 @@ export interface Usable {
 /** The keys that have been used and not yet reported. Each is listed once, however often it is used. */
 export class UseList {
   private readonly used: Usable[] = [];
+  private second = 1;
 
   get size(): number {
     return this.used.length;
   }
 
-  note(key: Usable, now: number): void {
+  /** Sets the time that uses are noted at, which spares each check a look at the clock. */
+  tick(now: number): void {
+    this.second = (now / 1000 - epochSeconds) | 0 || 1;
+  }
+
+  note(key: Usable): void {
     if (key.usedAt === 0) this.used.push(key);
-    key.usedAt = (now / 1000 - epochSeconds) | 0 || 1;
+    key.usedAt = this.second;
   }
 
   /** Removes the `most` that have waited longest, and gives their times, to the second, by tenant. */

@@ -122,9 +122,9 @@ describe("usage", () => {
   test("is reported on close, across a rebuild, for keys that passed", async () => {
     const { deployment, apiKeys } = await setUp();
     const [before, after, refused] = await Promise.all([1, 2, 3].map(() => apiKeys.create(aKey)));
+    const startedAt = Date.now() - 1000;
     const service = await deployment.client();
     const keys = await service.follow(apiKeyIndex);
-    const startedAt = Date.now() - 1000;
     keys.verify(before.secret);
     await apiKeys.update(before.id, { name: "renamed" }, everywhere);
     await keys.rebuild();

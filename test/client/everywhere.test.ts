@@ -80,6 +80,8 @@ test("committed but not yet everywhere is a result of its own, and retry() goes 
   expect(error).toMatchObject({ code: "committed_not_everywhere", position: expect.any(String) });
   expect(outcomeOf(keys.verify(secret))).toBe("valid");
   expect(await admin.apiKeys.get(id)).toMatchObject({ status: "revoked" });
+  const { followers } = await admin.status();
+  expect(followers.filter(({ projection }) => projection === "apiKeyIndex")).toMatchObject([{ lag: 1 }]);
 
   proxy.heal();
   expect(await error.retry()).toEqual({ position: error.position });

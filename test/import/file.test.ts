@@ -63,6 +63,7 @@ test.each(
       .replace("60,", "60,\\N")
       .replace("T09", " 09"),
     "a date in words": clean.replace(/2026.*/, "14 March 2026 9:30:00.123 AM"),
+    "a number with an exponent": clean.replace(",60,", ",6.00E+01,"),
     "a hash in capitals": clean.replace(a, a.toUpperCase()),
     "a JSON list": JSON.stringify(objects),
     "a list within an object": JSON.stringify({ count: 2, by: { user: "x" }, keys: objects }, null, 2),
