@@ -65,10 +65,14 @@ async function tell(): Promise<void> {
   await present(401);
 
   step("Rebuild the key index from the log: latchlog rebuild apiKeyIndex");
-  await run("rebuild", "apiKeyIndex");
+  const [report, trail] = await Promise.all([
+    run("rebuild", "apiKeyIndex"),
+    run("audit", "replay", "--actor", "apiKey"),
+  ]);
+  report.forEach(say);
 
   step("Print the audit trail: latchlog audit replay --actor apiKey");
-  await run("audit", "replay", "--actor", "apiKey");
+  trail.forEach(say);
 
   step("Start again on the same folder");
   await restart();
@@ -116,11 +120,13 @@ async function start(args: string[]): Promise<{ child: ChildProcess; firstLine: 
   throw new Error(`${args.join(" ")} ended before it was ready`);
 }
 
-async function run(...args: string[]): Promise<void> {
+async function run(...args: string[]): Promise<string[]> {
   const { child, lines } = node([cli, ...args]);
   const exited = once(child, "exit");
-  for await (const line of lines) say(line);
+  const printed: string[] = [];
+  for await (const line of lines) printed.push(line);
   assert.deepEqual(await exited, [0, null]);
+  return printed;
 }
 
 async function end(child: ChildProcess, signal: NodeJS.Signals): Promise<void> {
