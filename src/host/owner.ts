@@ -9,7 +9,7 @@ import { failure, type OwnedStatus } from "../wire/protocol.js";
 import { isFailure } from "./admit.js";
 import { Alarms } from "./alarms.js";
 import { Desk } from "./desk.js";
-import type { Backlog, Job } from "./job.js";
+import type { Backlog, Job, Preparation } from "./job.js";
 import { Keeper } from "./keeper.js";
 import { prepare } from "./prepare.js";
 import type { Recovery } from "./recovery.js";
@@ -43,6 +43,8 @@ export class Owner {
   private readonly trimmer: Trimmer;
   /** Jobs whose prepare step is running, other than queued ones, which keep their place. */
   private readonly preparing = { jobs: new Set<Job>(), bytes: 0 };
+  /** Copies of a command share a step, or one could be refused while the other went on to be applied. */
+  private readonly steps = new Map<string, Promise<Preparation>>();
   private readonly tookOverAt: number;
   private round: Round | undefined;
   private rounds = 0;
@@ -197,18 +199,21 @@ export class Owner {
   /** Says whether the step was over at once. */
   private startPreparing(job: Job, now: number): boolean {
     const order = orderOf(job);
-    const preparation = order && prepare(this.host, this.world, order, now);
+    const name = `${order?.caller} ${order?.digest} ${order?.id}`;
+    const preparation = this.steps.get(name) ?? (order && prepare(this.host, this.world, order, now));
     if (!(preparation instanceof Promise)) {
       job.preparation = preparation;
       return true;
     }
     job.preparation = "running";
+    this.steps.set(name, preparation);
     if (job.lane !== "queued") {
       this.preparing.jobs.add(job);
       this.preparing.bytes += job.bytes;
     }
     void preparation.then((done) => {
       job.preparation = done;
+      this.steps.delete(name);
       if (this.preparing.jobs.delete(job)) {
         this.preparing.bytes -= job.bytes;
         this.desk.direct.push(job);

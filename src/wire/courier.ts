@@ -42,9 +42,18 @@ interface Parcel {
   refusals: number;
   /** Whether a host may have it, so that `overloaded` would not be the whole truth. */
   inDoubt: boolean;
+  /** Whether the queue has taken it once, which has fixed its place in the order. */
+  stored: boolean;
   /** Why the last attempt failed, if anything was heard. */
   problem: string | undefined;
   settled: boolean;
+}
+
+/** One message. `doubts` says which of its parcels a host may have had before it. */
+interface Flight {
+  readonly serial: number;
+  readonly batch: readonly Parcel[];
+  readonly doubts: readonly boolean[];
 }
 
 /** The parcels for one subject. */
@@ -65,7 +74,7 @@ export class Courier {
   private readonly pending = new Set<Parcel>();
   private pendingBytes = 0;
   private readonly lines = new Map<string, Line>();
-  private mailbox: Mailbox<Parcel[]> | undefined;
+  private mailbox: Mailbox<Flight> | undefined;
   private flights = 0;
   /** One timer serves every command. */
   private ticker: NodeJS.Timeout | undefined;
@@ -95,6 +104,7 @@ export class Courier {
       silences: 0,
       refusals: 0,
       inDoubt,
+      stored: false,
       problem: undefined,
       settled: false,
     };
@@ -145,19 +155,18 @@ export class Courier {
   }
 
   private async call(line: Line, batch: Parcel[]): Promise<void> {
-    const doubts = batch.map(({ inDoubt }) => inDoubt);
     const timeout = Math.max(1, ...batch.map(({ giveUpAt }) => giveUpAt - performance.now()));
     const flight = this.depart(batch);
     this.awaitReply(batch);
     try {
       const reply = await this.js.nats.request(line.subject, payloadOf(batch), { timeout });
-      this.receive(batch, toBuffer(reply.data), doubts);
+      this.receive(flight, toBuffer(reply.data));
     } catch (cause) {
       const error = natsFailure(cause, `send to ${line.subject}`);
       for (const [index, parcel] of batch.entries()) {
         if (error.code !== "unavailable") this.fail(parcel, error);
-        else if (hadNoResponders(cause) && parcel.flight === flight) {
-          parcel.inDoubt = doubts[index] ?? true;
+        else if (hadNoResponders(cause) && parcel.flight === flight.serial) {
+          parcel.inDoubt = flight.doubts[index] ?? true;
           this.again(parcel, "no host is serving it");
         }
       }
@@ -166,39 +175,43 @@ export class Courier {
 
   private async enqueue(line: Line, all: Parcel[]): Promise<void> {
     for (let failures = 0; ; failures++) {
-      const batch = all.filter(({ settled }) => !settled);
+      // A copy of what is stored already gets one try: it must not hold up the line while the queue is full.
+      const batch = all.filter(({ settled, stored }) => !settled && !(stored && failures > 0));
       if (batch.length === 0) return;
-      const doubts = batch.map(({ inDoubt }) => inDoubt);
-      this.depart(batch);
+      const flight = this.depart(batch);
       try {
         const wanted = batch.some(({ shipment }) => shipment.wantsReply);
-        if (wanted)
-          this.mailbox ??= new Mailbox(this.js, (parcels, reply) => this.receive(parcels, reply, []));
+        if (wanted) this.mailbox ??= new Mailbox(this.js, (answered, reply) => this.receive(answered, reply));
         await this.js.publish(
           line.subject,
           payloadOf(batch),
-          wanted ? this.mailbox?.expect(batch) : undefined,
+          wanted ? this.mailbox?.expect(flight) : undefined,
         );
-        for (const parcel of batch) if (!parcel.shipment.wantsReply) this.deliver(parcel, undefined);
+        for (const parcel of batch) {
+          parcel.stored = true;
+          if (!parcel.shipment.wantsReply) this.deliver(parcel, undefined);
+        }
         return this.awaitReply(batch);
       } catch (error) {
         const isFull = apiCodeOf(error) === storeFailed && messageOf(error).includes("maximum bytes");
         for (const [index, parcel] of batch.entries()) {
           parcel.problem = messageOf(error);
           if (!hasCode(error, "unavailable")) this.fail(parcel, asError(error));
-          else if (isFull && !doubts[index]) {
+          else if (parcel.stored) parcel.resendAt = performance.now() + firstResendMs;
+          else if (isFull && !flight.doubts[index]) {
             this.deliver(parcel, failure(parcel.shipment.id, "overloaded", "the command queue is full"));
           }
         }
-        if (batch.some(({ settled }) => !settled)) await pause(backoffMs(failures, 20, 250));
+        if (batch.some(({ settled, stored }) => !settled && !stored))
+          await pause(backoffMs(failures, 20, 250));
       }
     }
   }
 
-  private depart(batch: readonly Parcel[]): number {
-    const flight = ++this.flights;
+  private depart(batch: readonly Parcel[]): Flight {
+    const flight = { serial: ++this.flights, batch, doubts: batch.map(({ inDoubt }) => inDoubt) };
     for (const parcel of batch) {
-      parcel.flight = flight;
+      parcel.flight = flight.serial;
       parcel.inDoubt = true;
       parcel.problem = undefined;
     }
@@ -212,8 +225,7 @@ export class Courier {
     }
   }
 
-  /** `doubts` says which parcels a host may have had before this message. */
-  private receive(batch: readonly Parcel[], data: Buffer, doubts: readonly boolean[]): void {
+  private receive({ serial, batch, doubts }: Flight, data: Buffer): void {
     const replies = parseReplies(data);
     const now = performance.now();
     for (const [index, parcel] of batch.entries()) {
@@ -221,8 +233,10 @@ export class Courier {
       // Something other than a host has answered. The command is sent again, as after a silence.
       if (typeof reply?.ok !== "boolean") continue;
       parcel.line.heardAt = now;
-      parcel.line.answeredFlight = Math.max(parcel.line.answeredFlight, parcel.flight);
+      parcel.line.answeredFlight = Math.max(parcel.line.answeredFlight, serial);
       if (reply.ok || reply.position !== undefined) this.deliver(parcel, reply);
+      // A refusal that left no entry binds no later copy, which may yet be applied. That one's reply decides.
+      else if (parcel.flight !== serial) continue;
       else if (!isPassing(reply.error.code, doubts[index] ?? true)) this.deliver(parcel, reply);
       else this.again(parcel, reply.error.message);
     }
@@ -243,7 +257,7 @@ export class Courier {
         this.line(parcel);
       }
     }
-    for (const [subject, batch] of this.mailbox?.awaited ?? []) {
+    for (const [subject, { batch }] of this.mailbox?.awaited ?? []) {
       if (batch.every(({ settled }) => settled)) this.mailbox?.awaited.delete(subject);
     }
     if (this.pending.size > 0) return;
