@@ -110,13 +110,24 @@ export class JetStream {
     headers?: MsgHdrs,
   ): Promise<T> {
     try {
-      const message = await this.nats.request(subject, data, { timeout: requestTimeoutMs, headers });
+      const message = await this.unlessReconnected(
+        this.nats.request(subject, data, { timeout: requestTimeoutMs, headers }),
+      );
       const reply = message.json<T & ApiReply>();
       if (reply.error !== undefined) throw new JetStreamApiError(reply.error);
       return reply;
     } catch (cause) {
       throw natsFailure(cause, doing);
     }
+  }
+
+  /** The library would wait out the time-out for a reply that went down with the connection. */
+  private unlessReconnected<T>(reply: Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const lost = (): void => reject(new Error("the connection to NATS was lost"));
+      this.onReconnect.add(lost);
+      reply.then(resolve, reject).finally(() => this.onReconnect.delete(lost));
+    });
   }
 
   private async watchConnection(): Promise<void> {
