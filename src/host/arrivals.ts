@@ -3,9 +3,11 @@ import type { Msg } from "@nats-io/transport-node";
 import { type StoredMessage, toBuffer } from "../log/jetstream.js";
 import { tryParse } from "../log/lease.js";
 import { hostCaller } from "../log/names.js";
+import type { Refusal } from "../model/decision.js";
 import { limits } from "../model/limits.js";
 import type { Partition } from "../routing/layout.js";
 import type { Order } from "../state/context.js";
+import { idOf } from "../wire/envelope.js";
 import { type Failure, failure, replyToHeader } from "../wire/protocol.js";
 import { type Arrival, admit, isFailure } from "./admit.js";
 import { Answer, mayAnswer, openMessage } from "./answer.js";
@@ -13,12 +15,26 @@ import { forwardedSchema, idInStream } from "./forwarded.js";
 import type { Job } from "./job.js";
 import { countTurnedAway, type Surroundings } from "./surroundings.js";
 
-/** The jobs in a message on the direct lane. */
-export function directJobs(host: Surroundings, partition: Partition, message: Msg): Job[] {
+/** The jobs in a message on the direct lane: none if `refusalOf` turns that many commands away. */
+export function directJobs(
+  host: Surroundings,
+  partition: Partition,
+  message: Msg,
+  refusalOf: (commands: number) => Refusal | undefined,
+): Job[] {
   const caller = host.js.names.callerIn(message.subject);
   const opened = openMessage(host, caller, toBuffer(message.data), message.reply, "direct");
   if (opened === undefined) return [];
   const { commands, answer } = opened;
+  // All or none, because a refusal would wait for the message's one reply. And unchecked, so that a flood is cheap.
+  const error = refusalOf(commands.length);
+  if (error !== undefined) {
+    for (const [index, raw] of commands.entries()) {
+      countTurnedAway(host, error.code);
+      answer.set(index, { id: idOf(raw), ok: false, error });
+    }
+    return [];
+  }
   const measure = message.data.length > limits.commandBytes;
   const arrival: Arrival = { caller, lane: "direct", measure, idAt: () => randomUUID() };
   const bytes = Math.ceil(message.data.length / commands.length);

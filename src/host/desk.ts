@@ -4,13 +4,13 @@ import { identityOf, natsFailure } from "../log/jetstream.js";
 import { Reader } from "../log/reader.js";
 import { Bell, ignore, pause } from "../log/waiting.js";
 import { isAfter } from "../log/writer.js";
+import type { Refusal } from "../model/decision.js";
 import { limits } from "../model/limits.js";
 import type { Partition } from "../routing/layout.js";
-import { type Failure, failure } from "../wire/protocol.js";
 import { isFailure } from "./admit.js";
 import { directJobs, queuedJobs } from "./arrivals.js";
 import { Backlog, type Job } from "./job.js";
-import { countTurnedAway, type Surroundings } from "./surroundings.js";
+import type { Surroundings } from "./surroundings.js";
 
 const drainMs = 200;
 /** The queue is read only this far ahead: the rest is safer, and no slower, in JetStream. */
@@ -48,7 +48,9 @@ export class Desk {
     this.calls = host.js.nats.subscribe(subject, {
       callback: (error, message) => {
         if (error) return clerk.onFailure(natsFailure(error, `subscribe to ${subject}`));
-        for (const job of directJobs(host, partition, message)) this.receive(job);
+        const refusalOf = (commands: number): Refusal | undefined =>
+          this.refusalOf(commands, message.data.length);
+        for (const job of directJobs(host, partition, message, refusalOf)) this.receive(job);
         clerk.onArrival();
       },
     });
@@ -68,23 +70,22 @@ export class Desk {
 
   private receive(job: Job): void {
     const { admitted } = job;
-    if (admitted === undefined) return;
-    const refusal = isFailure(admitted) ? admitted : this.refusalOf(admitted.id);
-    if (refusal === undefined) this.direct.push(job);
-    else job.answer?.set(job.index, refusal);
+    if (admitted !== undefined && isFailure(admitted)) job.answer?.set(job.index, admitted);
+    else this.direct.push(job);
   }
 
-  private refusalOf(id: string): Failure | undefined {
-    if (this.trouble !== undefined) return failure(id, "unavailable", this.trouble);
+  private refusalOf(moreJobs: number, moreBytes: number): Refusal | undefined {
+    if (this.trouble !== undefined) return { code: "unavailable", message: this.trouble };
     const { length, bytes } = this.clerk.elsewhere();
     const { partitionPendingCommands: mostJobs, partitionPendingBytes: mostBytes } = limits;
-    if (this.direct.length + length < mostJobs && this.direct.bytes + bytes < mostBytes) return undefined;
-    countTurnedAway(this.host, "overloaded");
-    return failure(
-      id,
-      "overloaded",
-      `${mostJobs} commands or ${mostBytes} bytes already wait at this partition`,
-    );
+    const fits =
+      this.direct.length + length + moreJobs <= mostJobs &&
+      this.direct.bytes + bytes + moreBytes <= mostBytes;
+    if (fits) return undefined;
+    return {
+      code: "overloaded",
+      message: `at most ${mostJobs} commands or ${mostBytes} bytes may wait at this partition`,
+    };
   }
 
   private async readQueue(cursor: Cursor | undefined): Promise<void> {

@@ -54,6 +54,18 @@ describe("prepare", () => {
     expect(await site.written()).toEqual(["QUICK", "queued", "SLOW"]);
   });
 
+  test("a copy of a command whose step is running shares it", async () => {
+    const { plain } = await start();
+    const first = plain.direct({ ...fetch("k", "slow copy"), id: "c" }, route);
+    await expect.poll(() => gates.has("slow copy")).toBe(true);
+    const open = gates.get("slow copy");
+    const second = plain.direct({ ...fetch("k", "slow copy"), id: "c" }, route);
+    await expect.poll(plain.owned).toMatchObject({ waiting: 2 });
+    expect(gates.get("slow copy")).toBe(open);
+    open?.();
+    expect(await second).toEqual(await first);
+  });
+
   test("on the queued lane, steps overlap and commands keep their order", async () => {
     const { site, latch } = await start();
     const sent = [fetch("a", "slow1"), write("b", "plain"), fetch("c", "slow2")].map((each) =>
@@ -190,10 +202,10 @@ describe("back-pressure", () => {
   test("a partition with too much waiting says overloaded, and applies none of those", async () => {
     lowerLimit("partitionPendingCommands", 10);
     const { site, latch } = await start();
-    const replies = await Promise.all(
-      range(25).map((n) => latch.send(write("k", `${n}`), { lane: "direct" })),
-    );
-    expect(replies.map(codeOf)).toEqual([...Array(10).fill("ok"), ...Array(15).fill("overloaded")]);
+    const send = (count: number) =>
+      Promise.all(range(count).map((n) => latch.send(write("k", `${n}`), { lane: "direct" })));
+    expect((await send(11)).map(codeOf)).toEqual(Array(11).fill("overloaded"));
+    expect((await send(10)).map(codeOf)).toEqual(Array(10).fill("ok"));
     expect(await site.written()).toEqual(range(10).map(String));
   });
 
