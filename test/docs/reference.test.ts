@@ -76,6 +76,6 @@ test("a log is verified with a plain NATS client, whole or trimmed, and tamperin
   await js.manager.streams.deleteMessage(log.place.stream, last.seq);
   await js.publish(log.place.subject, `${last.data} `, last.headers);
   await expect(keys()).rejects.toThrow("bad signature");
-  await js.manager.streams.deleteMessage(log.place.stream, 4);
+  await js.manager.streams.deleteMessage(log.place.stream, 3);
   await expect(keys()).rejects.toThrow("broken chain");
 });
