@@ -2,7 +2,7 @@ import { pause } from "../log/waiting.js";
 import { messageOf } from "../model/errors.js";
 import type { Order, World } from "../state/context.js";
 import { failure } from "../wire/protocol.js";
-import { type Backlog, type Job, orderOf } from "./job.js";
+import { type Backlog, type Job, orderOf, type Preparation } from "./job.js";
 import { prepare } from "./prepare.js";
 import type { Round } from "./round.js";
 import type { Surroundings } from "./surroundings.js";
@@ -16,6 +16,8 @@ export class SideWork {
   /** The jobs that have stepped aside. Queued ones are not among them: those keep their place. */
   readonly jobs = new Set<Job>();
   bytes = 0;
+  /** Copies of a command share a step, or one could be refused while the other went on to be applied. */
+  private readonly steps = new Map<string, Promise<Preparation>>();
 
   constructor(
     private readonly host: Surroundings,
@@ -30,14 +32,17 @@ export class SideWork {
       this.wait(job, this.runErrand(job, order, work));
       return false;
     }
-    const preparation = prepare(this.host, this.world, order, now);
+    const name = `${order.caller} ${order.digest} ${order.id}`;
+    const preparation = this.steps.get(name) ?? prepare(this.host, this.world, order, now);
     if (!(preparation instanceof Promise)) {
       job.preparation = preparation;
       return true;
     }
+    this.steps.set(name, preparation);
     this.wait(
       job,
       preparation.then((done) => {
+        this.steps.delete(name);
         job.preparation = done;
       }),
     );

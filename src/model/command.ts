@@ -121,6 +121,8 @@ export function query<S, Input extends z.ZodType, R extends Result, Prepared = u
   const { read, ...options } = spec;
   const decide: Handler<S, Input, Prepared, Decision<R>> = (state, input, context) => {
     const answer = read(state, input, context);
+    // A promise is no result, and is refused as such. Left unhandled, its rejection would end the process.
+    if (answer instanceof Promise) answer.catch(() => {});
     return isRefused(answer) ? answer : accept().returning(answer);
   };
   return { ...options, kind: "query", decide };

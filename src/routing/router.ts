@@ -5,7 +5,7 @@ import type { Group } from "../model/group.js";
 import { limits } from "../model/limits.js";
 import { defaultPlan, type Generation, type Plan } from "../model/plan.js";
 import { fnv1a } from "./fnv1a.js";
-import { derivedUuid, formatId, modernId, parseId } from "./ids.js";
+import { derivedUuid, formatId, modernId, parseId, type RoutingId } from "./ids.js";
 import { type Layout, type Partition, partitionsOf } from "./layout.js";
 import { at, type Shard, shardIn, shardMapOf, shardOf } from "./shard-map.js";
 
@@ -115,8 +115,9 @@ export class Router {
         plan.generations[0],
       );
     }
-    const id = modernId(key);
-    const shard = this.shardNamedBy(actor, id);
+    const parsed = parseId(key);
+    const id = parsed ? key : modernId(key);
+    const shard = this.shardNamedBy(actor, parsed ?? parseId(id));
     // This process may not have heard of a later generation. The partition will have, if the ID is real.
     if (shard.generation <= plan.generations[0].generation) assertInPlan(actor, shard, plan);
     return this.address(actor.group, tenant, shard, id);
@@ -163,8 +164,7 @@ export class Router {
   }
 
   /** An ID names its own shard, so every part of it is checked: a forged one must not find a home. */
-  private shardNamedBy(actor: Actor, key: string): Shard {
-    const id = parseId(key);
+  private shardNamedBy(actor: Actor, id: RoutingId | undefined): Shard {
     // The key is not shown. One that does not parse may be a whole token, secret included.
     if (id === undefined) throw forged(`expected g{generation}:{region}:{shard}:${actor.idType}_{uuid}`);
     if (id.type !== actor.idType)

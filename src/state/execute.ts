@@ -90,6 +90,8 @@ export function unrecorded(error: Refusal): Outcome {
 }
 
 function assertDecision(decision: Decision | undefined, { actor, commandName }: Order): void {
+  // It is refused below. Left unhandled, its rejection would end the process.
+  if (decision instanceof Promise) decision.catch(() => {});
   if (decision?.events === undefined) {
     throw new LatchlogError(
       "invalid_definition",
