@@ -35,7 +35,8 @@ x-host: &host
     LATCHLOG_PASSWORD: ${NATS_HOST_PASSWORD}
     LATCHLOG_MASTER_KEY: ${LATCHLOG_MASTER_KEY:?set it in infra/.env}
   healthcheck:
-    test: ["CMD", "node", "-e", "fetch('http://127.0.0.1:4280/health').then((r) => process.exit(r.ok ? 0 : 1))"]
+    test:
+      ["CMD", "node", "-e", "fetch('http://127.0.0.1:4280/health').then((r) => process.exit(r.ok ? 0 : 1))"]
     interval: 5s
     start_period: 60s
 

@@ -9,6 +9,8 @@ export const loadingInFlight = 2000;
 
 /** The benchmark's tokens, through the client's typed calls. */
 export class Tokens {
+  readonly group = token.group.name;
+
   private constructor(
     readonly latch: Latch,
     readonly witness: Witness,

@@ -9,8 +9,21 @@ export interface SystemEntry {
 }
 
 export const systems: SystemEntry[] = [
-  { name: "latchlog-queued", packages: [], load: async () => (await import("./latchlog.js")).on("queued") },
-  { name: "latchlog-direct", packages: [], load: async () => (await import("./latchlog.js")).on("direct") },
+  {
+    name: "latchlog-queued",
+    packages: [],
+    load: async () => (await import("./latchlog.js")).on("queued", "refresh"),
+  },
+  {
+    name: "latchlog-direct",
+    packages: [],
+    load: async () => (await import("./latchlog.js")).on("direct", "refresh"),
+  },
+  {
+    name: "latchlog-plain",
+    packages: [],
+    load: async () => (await import("./latchlog.js")).on("direct", "plain"),
+  },
   { name: "postgresql", packages: ["pg"], load: () => import("./postgresql.js") },
   {
     name: "emmett",

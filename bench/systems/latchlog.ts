@@ -1,23 +1,28 @@
 import type { Lane } from "../../dist/index.js";
 import { gauges } from "../harness/gauges.js";
 import type { Workspace } from "../harness/workspace.js";
-import { token } from "../latchlog/actors.js";
 import { startDeployment } from "../latchlog/deployment.js";
+import { Families } from "../latchlog/families.js";
 import { Tokens } from "../latchlog/tokens.js";
 import { keyCount, type RunningSystem, type System } from "./system.js";
 
-export function on(lane: Lane): System {
-  return { start: (workspace) => start(workspace, lane) };
+/** `refresh` rotates real refresh tokens. `plain` does just what the peers do: a counter and a verifier. */
+export function on(lane: Lane, work: "refresh" | "plain"): System {
+  return { start: (workspace) => start(workspace, lane, work === "refresh" ? Families : Tokens) };
 }
 
-async function start(workspace: Workspace, lane: Lane): Promise<RunningSystem> {
+async function start(
+  workspace: Workspace,
+  lane: Lane,
+  kind: typeof Families | typeof Tokens,
+): Promise<RunningSystem> {
   const { url, startHost } = await startDeployment(workspace);
   const host = await startHost();
-  const tokens = await Tokens.issue(url, keyCount);
+  const tokens = await kind.issue(url, keyCount);
   const takeReading = async () => ({
     clientCpuUs: gauges.cpuUs(),
     hostCpuUs: await host.gauge("cpuUs"),
-    ...(await tokens.witness.size(token.group.name)),
+    ...(await tokens.witness.size(tokens.group)),
   });
   let reading = await takeReading();
   return {

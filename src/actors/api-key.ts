@@ -177,8 +177,8 @@ export const apiKey = defineActor({
   per: "key",
   lifecycle,
   create: {
-    Created: (key, { time }) => ({ ...key, createdAt: time, registeredAt: time }),
-    Imported: (key, { time }) => ({ ...key, registeredAt: time }),
+    Created: (key, { time }) => ({ createdAt: time, registeredAt: time, ...key }),
+    Imported: (key, { time }) => ({ registeredAt: time, ...key }),
   },
   evolve: {
     Updated: (key: ApiKeyState, changes) => ({

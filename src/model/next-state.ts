@@ -22,7 +22,12 @@ export function nextState(
   if (!isRecord(fields)) {
     throw new LatchlogError("invalid_definition", `${actor.name} returned no state for ${type}`);
   }
-  return hasStatus(fields, status) ? fields : { ...fields, status };
+  if (hasStatus(fields, status)) return fields;
+  // The spread comes last. In Node 20, adding a field after one gives each state a hidden class of its
+  // own, which takes microseconds.
+  const next = { status, ...fields };
+  next.status = status;
+  return next;
 }
 
 function hasStatus(fields: object, status: string): fields is State {

@@ -89,7 +89,7 @@ export function unrecorded(error: Refusal): Outcome {
   return { error, result: undefined, entry: undefined };
 }
 
-function assertDecision(decision: Decision | undefined, { actor, commandName }: Order): void {
+export function assertDecision(decision: Decision | undefined, { actor, commandName }: Order): void {
   // It is refused below. Left unhandled, its rejection would end the process.
   if (decision instanceof Promise) decision.catch(() => {});
   if (decision?.events === undefined) {

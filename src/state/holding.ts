@@ -3,6 +3,7 @@ import { type KeptPlan, planKeeperOf } from "../model/plan-keeper.js";
 import type { Rows } from "../model/shard.js";
 import { type Order, ShardContext, type World } from "./context.js";
 import { readableRows } from "./evolve.js";
+import { assertDecision } from "./execute.js";
 
 /** The plan that this partition has committed for a tenant, if it has ever been given one. */
 export function keptPlan(world: World, group: Group, tenant: string): KeptPlan | undefined;
@@ -34,6 +35,6 @@ export function holds(world: World, order: Order, now: number): boolean {
       return value;
     },
   };
-  command.decide(watched, order.input, new ShardContext(world, order, now, undefined));
+  assertDecision(command.decide(watched, order.input, new ShardContext(world, order, now, undefined)), order);
   return found;
 }

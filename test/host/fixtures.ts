@@ -107,6 +107,7 @@ export const misdeeds: Record<string, () => unknown> = {
   "returns nothing": () => undefined,
   "returns a number": () => 7,
   "returns a promise": async () => accept(),
+  rejects: async () => fail("a bug"),
   "returns a bigint": () => accept().returning({ count: 1n }),
   "audits a bigint": () => accept(Written({ text: "a" })).audited({ metadata: { count: 1n } }),
   "makes a malformed event": () => accept(Written({ text: 7 as unknown as string })),
