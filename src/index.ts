@@ -46,7 +46,7 @@ export type { Status } from "./client/status.js";
 export type { Credentials, Peers } from "./client/stores.js";
 // Your own actors and projections
 export { type Actor, defineActor, type StateOf } from "./model/actor.js";
-export { type Context, command, query } from "./model/command.js";
+export { type Context, command, type PrepareContext, query } from "./model/command.js";
 export { accept, refuse } from "./model/decision.js";
 export { LatchlogError } from "./model/errors.js";
 export { defineEvents, to, versions } from "./model/events.js";
