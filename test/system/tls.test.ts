@@ -55,7 +55,7 @@ test("with `verify: true`, a client needs a certificate too", async () => {
   writeFileSync(config, readFileSync(config, "utf8").replace(/# Add `(verify: true)`.*/, "$1"));
   const { files, login } = await startTls(folder);
   await expectServed({ ...login("host", 0), ...files }, { ...login("admin", 1), ...files });
-  await expect(connect({ ...login("admin", 1), tlsCaFile: files.tlsCaFile })).rejects.toThrow(
-    /cannot connect/,
-  );
+  // The refusal shows only as a time-out, so one server is asked and not all three.
+  const bare = { ...login("admin", 1), tlsCaFile: files.tlsCaFile, ignoreClusterUpdates: true };
+  await expect(connect(bare)).rejects.toThrow(/cannot connect/);
 });
