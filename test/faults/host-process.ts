@@ -55,7 +55,11 @@ export class HostProcess {
       });
     }
     this.child = child;
+    // A paused host would never notice that its parent has gone.
+    const kill = () => child.kill("SIGKILL");
+    process.once("exit", kill);
     this.exited = once(child, "close").finally(() => {
+      process.off("exit", kill);
       if (this.serving) onCrash();
       this.serving = undefined;
     });

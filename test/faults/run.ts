@@ -37,6 +37,8 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   const dice = new Dice(seed);
   const load = new Load(world, dice.fork("load"));
   const injected: string[] = [];
+  const removeFolder = () => rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
+  process.once("exit", removeFolder);
   try {
     await world.start();
     const running = await Promise.all(workloads.map((start) => start(load, dice.fork(start.name))));
@@ -66,11 +68,12 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   } finally {
     load.stop();
     await world.stop();
+    process.off("exit", removeFolder);
   }
 
   const { history, witness } = world;
   const violations = check(history);
-  if (violations.length === 0 || sabotage) rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
+  if (violations.length === 0 || sabotage) removeFolder();
   else writeFileSync(join(folder, "history.json"), JSON.stringify({ ...history, log: [...history.log] }));
   const [snapshots, trims] = [witness?.snapshots.size ?? 0, witness?.bases.size ?? 0];
   const tookMs = performance.now() - startedAt;

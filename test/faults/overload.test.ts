@@ -1,0 +1,92 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, test } from "vitest";
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { accept, command, defineActor, defineEvents, defineGroup } from "../../src/index.js";
+import { limits } from "../../src/model/limits.js";
+import { deploymentOn } from "../support/deployment.js";
+import { cleanUp, startTestNats } from "../support/nats.js";
+
+const servedPerTick = 100;
+const offeredPerTick = 10 * servedPerTick;
+const queueBytes = limits.messageBytes;
+
+/** Each command needs a turn at a slow device. So capacity is what the test says, on any machine. */
+function slowActor() {
+  const line: (() => void)[] = [];
+  let isSlow = true;
+  const events = defineEvents("stamp", { Stamped: z.object({}) });
+  const actor = defineActor({
+    events,
+    group: defineGroup({ name: "stamps", placement: "tenant" }),
+    per: "key",
+    lifecycle: createMachine({
+      initial: "absent",
+      states: { absent: { on: { Stamped: "stamped" } }, stamped: {} },
+    }),
+    create: { Stamped: () => ({}) },
+    evolve: {},
+    commands: {
+      make: command.create({
+        input: z.strictObject({}),
+        prepare: () => (isSlow ? new Promise<void>((resolve) => line.push(resolve)) : undefined),
+        decide: () => accept(events.Stamped({})),
+      }),
+    },
+  });
+  function serve(count: number): void {
+    for (const resolve of line.splice(0, count)) resolve();
+  }
+  function speedUp(): void {
+    isSlow = false;
+    serve(line.length);
+  }
+  return { actor, serve, speedUp };
+}
+
+test.each(["direct", "queued"] as const)(
+  "at ten times capacity the %s lane says overloaded, keeps its bounds, and recovers",
+  async (lane) => {
+    const { actor, serve, speedUp } = slowActor();
+    const deployment = deploymentOn((await startTestNats()).url, { actors: [actor], queueBytes });
+    await deployment.host();
+    const latch = await deployment.client({ lane, timeoutMs: 80_000 });
+    cleanUp(speedUp);
+    const send = () => latch.send({ actor: "stamp", command: "make" });
+    const [log] = await deployment.logsOf("stamps");
+    const js = await deployment.js();
+
+    const replies = [];
+    let [overloaded, mostWaiting, mostStoredBytes] = [0, 0, 0];
+    // On until the bounds would have been passed by far, had nothing been turned away.
+    while (replies.length < 2.5 * limits.partitionPendingCommands) {
+      for (let i = 0; i < offeredPerTick; i++) {
+        replies.push(
+          send().then((reply) => {
+            if (reply.error?.code === "overloaded") overloaded++;
+            return reply;
+          }),
+        );
+      }
+      serve(servedPerTick);
+      const [{ partitions }, { state }] = await Promise.all([
+        latch.status(),
+        js.info(js.names.queue(log.partition).stream),
+        sleep(20),
+      ]);
+      mostWaiting = Math.max(mostWaiting, ...partitions.map(({ waiting = 0 }) => waiting));
+      mostStoredBytes = Math.max(mostStoredBytes, state.bytes);
+    }
+    expect(overloaded).toBeGreaterThanOrEqual(offeredPerTick);
+    expect(mostWaiting).toBeGreaterThan(offeredPerTick);
+    expect(mostWaiting).toBeLessThanOrEqual(limits.partitionPendingCommands);
+    expect(mostStoredBytes).toBeLessThanOrEqual(queueBytes);
+
+    // What was taken in is served, and what was turned away has left no trace.
+    speedUp();
+    const accepted = (await Promise.all(replies)).filter(({ ok }) => ok).map(({ id }) => id);
+    const logged = (await deployment.entriesOf("stamps")).map(({ id }) => id);
+    expect(logged.toSorted()).toEqual(accepted.toSorted());
+    await expect.poll(send).toMatchObject({ ok: true });
+  },
+);
