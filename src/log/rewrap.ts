@@ -45,7 +45,9 @@ export async function rewrapKeyring(
       if (copy.id === except) continue;
       const outcome = await rewrapOne(js, copy, keys);
       if (outcome === "unreadable") unreadable.push(copy.id);
-      if (outcome === "rewrapped") watching.onProgress?.(++rewrapped, Math.max(rewrapped, total));
+      if (outcome !== "rewrapped") continue;
+      rewrapped++;
+      watching.onProgress?.(rewrapped, Math.max(rewrapped, total));
     }
   }
 

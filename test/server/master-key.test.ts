@@ -127,7 +127,8 @@ describe("a keyring", () => {
       "latchlog",
       3,
     );
-    await Promise.all([rewrapKeyring(js, keys), rewrapKeyring(js, keys)]);
+    const [one, other] = await Promise.all([rewrapKeyring(js, keys), rewrapKeyring(js, keys)]);
+    expect(one.rewrapped + other.rewrapped).toBeGreaterThanOrEqual(5);
     expect(await rewrapKeyring(js, keys)).toEqual({ rewrapped: 0, unreadable: [] });
     await expectAllIn(await joinWith(keys.masterKey));
     expect((await js.info("latchlog_key")).state.messages).toBe(5);
