@@ -4,7 +4,10 @@ import type { Failure, Lane, Reply } from "../wire/protocol.js";
 import type { AnyReply } from "./answer.js";
 
 /** What came of a command's prepare step. */
-export type Preparation = { readonly value: unknown } | { readonly failure: Failure };
+export type Preparation = ({ readonly value: unknown } | { readonly failure: Failure }) & {
+  /** The IDs of the data keys that it made. */
+  readonly made: readonly string[];
+};
 
 /** One command on its way through a partition. */
 export interface Job {

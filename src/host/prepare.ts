@@ -15,7 +15,9 @@ export function prepare(
   order: Order,
   now: number,
 ): Preparation | Promise<Preparation> {
+  const made: string[] = [];
   const failed = (error: unknown): Preparation => ({
+    made,
     failure:
       error instanceof LatchlogError ? turnAway(host, order.id, error) : fault(host, order.id, error, order),
   });
@@ -24,7 +26,7 @@ export function prepare(
   try {
     const state = new ShardContext(world, order, now, undefined).ownState();
     const value = order.command.prepare?.(order.input, {
-      ...host.vaults.of(tenant),
+      ...host.vaults.of(tenant, made),
       topology: host.peers.topology(tenant),
       deployment: deploymentOf(world),
       now,
@@ -34,7 +36,7 @@ export function prepare(
       state,
       signal: abort.signal,
     });
-    if (!isThenable(value)) return { value };
+    if (!isThenable(value)) return { value, made };
     return new Promise<unknown>((resolve, reject) => {
       const timer = setTimeout(() => {
         reject(new LatchlogError("prepare_timeout", `the prepare step took over ${limits.prepareMs} ms`));
@@ -43,7 +45,7 @@ export function prepare(
       Promise.resolve(value)
         .then(resolve, reject)
         .finally(() => clearTimeout(timer));
-    }).then((resolved) => ({ value: resolved }), failed);
+    }).then((resolved) => ({ value: resolved, made }), failed);
   } catch (error) {
     return failed(error);
   }

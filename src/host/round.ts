@@ -119,6 +119,7 @@ export class Round {
           concludedAt - job.arrivedAt,
         );
       job.answer?.set(job.index, isDecided ? replyTo(answer, position) : answer);
+      if (job.preparation?.made.length) void this.host.vaults.discard(unused(job.preparation.made, answer));
     }
   }
 
@@ -241,4 +242,12 @@ function forbidden({ caller, actor, commandName, address }: Order): Refused {
 function replyTo({ order: { id }, outcome }: Decided, position: string): AnyReply {
   const { error, result = {}, entry } = outcome;
   return error ? { id, ok: false, error, position: entry && position } : { id, ok: true, result, position };
+}
+
+/** The data keys that a prepare step made for a command which was then refused, unless the refusal keeps them. */
+function unused(made: readonly string[], answer: Decided | AnyReply): string[] {
+  const outcome = answer !== null && "outcome" in answer ? answer.outcome : undefined;
+  if (outcome !== undefined && outcome.error === undefined) return [];
+  const kept = outcome?.entry?.json ?? JSON.stringify(outcome?.error ?? {});
+  return made.filter((id) => !kept.includes(id));
 }

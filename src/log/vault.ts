@@ -2,6 +2,7 @@ import { createCipheriv, createDecipheriv, createHmac, hkdfSync, randomBytes } f
 import { hasCode, LatchlogError } from "../model/errors.js";
 import type { Sealed, Vault } from "../model/vault.js";
 import type { HostKeys, Keyring } from "./keyring.js";
+import { ignore } from "./waiting.js";
 
 const [ivBytes, tagBytes] = [12, 16];
 
@@ -21,13 +22,18 @@ export class Vaults {
     return this.keyring.fingerprints;
   }
 
-  of(tenant: string): Vault {
+  /** `made` collects the IDs of the data keys that `seal` makes. */
+  of(tenant: string, made?: string[]): Vault {
     return {
       mac: (text) =>
         createHmac("sha256", this.macKey)
           .update(JSON.stringify([tenant, text]))
           .digest("hex"),
-      seal: (plain) => this.seal(tenant, Buffer.from(plain)),
+      seal: async (plain) => {
+        const value = await this.seal(tenant, Buffer.from(plain));
+        made?.push(value.key);
+        return value;
+      },
       unseal: (value) => this.unseal(tenant, value),
     };
   }
@@ -41,6 +47,11 @@ export class Vaults {
       throw error;
     }
     await this.keyring.destroy(value.key);
+  }
+
+  /** Destroys data keys that nothing refers to. One that is missed opens nothing, so it only does its best. */
+  async discard(ids: readonly string[]): Promise<void> {
+    for (const id of ids) await this.keyring.destroy(id).catch(ignore);
   }
 
   private async seal(tenant: string, plain: Buffer): Promise<Sealed> {

@@ -142,6 +142,9 @@ test("a sealed value opens for its own tenant until a reaction erases it, and th
   await expect(latch.actor(safe).fill({ code: "WDJB-MJHT", text: "" })).rejects.toMatchObject({
     code: "already_exists",
   });
+  // The host's own two, and the value's. That of the refused command does not stay.
+  const js = await deployment.js();
+  await expect.poll(async () => (await js.info(js.names.register("key", "*").stream)).state.messages).toBe(3);
   await latch.actor(safe, key).empty();
   await expect.poll(open).toBe("key_missing");
   const stored = JSON.stringify(await deployment.entriesOf("safes"));
