@@ -5,6 +5,7 @@ import {
   connect,
   credsAuthenticator,
   type NatsConnection,
+  type NodeConnectionOptions,
   nkeyAuthenticator,
   usernamePasswordAuthenticator,
 } from "@nats-io/transport-node";
@@ -39,7 +40,7 @@ export async function connectNats(
   const wantsTls = ca || cert || key || urls.some((url) => url.protocol === "tls:");
   const authenticator = authenticatorFor(options, urls[0]);
   try {
-    return await connect({
+    return await connectOrGiveUp(servers.length, {
       ...identity,
       servers,
       authenticator,
@@ -62,6 +63,28 @@ export async function connectNats(
     }
     const problem = `cannot connect to NATS at ${where} (${messageOf(cause) || "no answer"}); is it running?`;
     throw new LatchlogError("unavailable", problem, { cause });
+  }
+}
+
+/**
+ * A server names its peers before it refuses a login, and the library would go from one to the next for
+ * ever. So the first connection gets one round, and then another that ignores them and yields the cause.
+ */
+async function connectOrGiveUp(attempts: number, options: NodeConnectionOptions): Promise<NatsConnection> {
+  let attemptsLeft = attempts;
+  try {
+    const nats = await connect({
+      ...options,
+      reconnectToServer() {
+        if (--attemptsLeft < 0) throw new Error("no server let this client in");
+        return null;
+      },
+    });
+    attemptsLeft = Number.POSITIVE_INFINITY;
+    return nats;
+  } catch (error) {
+    if (attemptsLeft >= 0) throw error;
+    return connect({ ...options, ignoreClusterUpdates: true });
   }
 }
 

@@ -153,6 +153,8 @@ describe("a caller can", () => {
 
 describe("a caller cannot", () => {
   test("get in without its password", async () => {
+    const wrong = connect({ servers: urls, caller: "worker", password: "wrong" });
+    await expect(wrong).rejects.toMatchObject({ code: "unauthenticated" });
     await expect(connectTo(urls[0])).rejects.toThrow(/authorization/i);
     await expect(connectTo(urls[0], { user: "host", pass: passwordOf("worker") })).rejects.toThrow(
       /authorization/i,
