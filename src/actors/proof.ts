@@ -31,6 +31,8 @@ export function withoutColons(token: string): string {
 /** Takes whatever a request held. */
 export function parseToken(token: unknown): { id: string; proof: string } | undefined {
   if (typeof token !== "string" || token.length > limits.secretChars) return undefined;
-  const [, id, secret] = /^([\w:.-]+)\.([\w-]+)$/.exec(token) ?? [];
-  return id && secret ? { id: modernId(id.replaceAll(".", ":")), proof: proofOf(secret) } : undefined;
+  const dot = token.lastIndexOf(".");
+  if (dot < 1 || dot === token.length - 1 || /[^\w:.-]/.test(token) || token.includes(":", dot))
+    return undefined;
+  return { id: modernId(token.slice(0, dot).replaceAll(".", ":")), proof: proofOf(token.slice(dot + 1)) };
 }

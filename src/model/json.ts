@@ -34,6 +34,16 @@ export function assertPlainJson(value: unknown, what: string): void {
   }
 }
 
+/** A plain value as it will be read back from its JSON. Few differ, and the others are not copied. */
+export function asStored(value: unknown): unknown {
+  return changesInJson(value) ? JSON.parse(JSON.stringify(value)) : value;
+}
+
+function changesInJson(value: unknown): boolean {
+  if (typeof value !== "object" || value === null) return value === undefined || Object.is(value, -0);
+  return Object.getPrototypeOf(value) === null || Object.values(value).some(changesInJson);
+}
+
 function faultIn(value: unknown, depthLeft: number): string | undefined {
   if (typeof value === "string" || typeof value === "boolean" || value === null) return undefined;
   if (typeof value === "number") return Number.isFinite(value) ? undefined : String(value);

@@ -1,6 +1,7 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { sharding } from "../actors/sharding/index.js";
 import type { Meter } from "../host/surroundings.js";
+import type { Actor } from "../model/actor.js";
 import { limits } from "../model/limits.js";
 import { shardLabel } from "../routing/ids.js";
 import type { Partition } from "../routing/layout.js";
@@ -21,9 +22,21 @@ class Bounded {
   }
 }
 
+/** Counts that the library has yet to be told of. Its own increment builds and hashes the labels each time. */
+interface Tally {
+  readonly actor: Actor;
+  readonly labels: { readonly actor: string; readonly region: string };
+  readonly outcomes: Map<string, number>;
+  /** By tenant, then by shard. */
+  readonly shards: Map<string, Map<number, number>>;
+}
+
+const tallyKeys = 200;
+
 /** One host's figures, for Prometheus. `docs/metrics.md` lists them. */
 export class Metrics implements Meter {
   private readonly registry = new Registry();
+  private readonly tallies = new Map<Actor, Map<string, Tally>>();
   private readonly codes = new Bounded(200);
   private readonly shards = new Bounded(limits.metricLabels);
   private readonly projections = new Bounded(100);
@@ -99,18 +112,14 @@ export class Metrics implements Meter {
 
   answered({ actor, address }: Order, outcome: string, durationMs: number): void {
     const { partition, shard, tenant } = address;
-    const labels = { actor: actor.name, region: partition.region };
-    this.duration.observe(labels, durationMs / 1000);
-    this.commands.inc({ ...labels, outcome: this.codes.of(outcome) });
-    if (actor === sharding && (outcome === "invalid_config" || outcome === "live_keys"))
-      this.invalidConfigs.inc();
-    if (shard === undefined) return;
-    const label = shardLabel(tenant, {
-      region: shard.region,
-      type: actor.idType ?? actor.name,
-      shard: shard.index,
-    });
-    this.byShard.inc({ shard: this.shards.of(label) });
+    const tally = this.tallyOf(actor, partition.region);
+    this.duration.observe(tally.labels, durationMs / 1000);
+    tally.outcomes.set(outcome, (tally.outcomes.get(outcome) ?? 0) + 1);
+    if (shard !== undefined) {
+      const counts = tally.shards.get(tenant) ?? new Map<number, number>();
+      tally.shards.set(tenant, counts.set(shard.index, (counts.get(shard.index) ?? 0) + 1));
+    }
+    if (tally.shards.size + tally.outcomes.size > tallyKeys) this.count(tally);
   }
 
   fellBack({ actor }: Order): void {
@@ -132,6 +141,7 @@ export class Metrics implements Meter {
   }
 
   render(status: HostStatus, unowned: number): Promise<string> {
+    for (const byRegion of this.tallies.values()) for (const tally of byRegion.values()) this.count(tally);
     for (const metric of [
       this.turnedAway,
       this.owned,
@@ -161,6 +171,31 @@ export class Metrics implements Meter {
     }
     for (const [projection, lag] of lags) this.followerLag.set({ projection }, lag);
     return this.registry.metrics();
+  }
+
+  private tallyOf(actor: Actor, region: string): Tally {
+    let tally = this.tallies.get(actor)?.get(region);
+    if (tally === undefined) {
+      tally = { actor, labels: { actor: actor.name, region }, outcomes: new Map(), shards: new Map() };
+      this.tallies.set(actor, (this.tallies.get(actor) ?? new Map<string, Tally>()).set(region, tally));
+    }
+    return tally;
+  }
+
+  private count({ actor, labels, outcomes, shards }: Tally): void {
+    for (const [outcome, count] of outcomes) {
+      this.commands.inc({ ...labels, outcome: this.codes.of(outcome) }, count);
+      if (actor === sharding && (outcome === "invalid_config" || outcome === "live_keys"))
+        this.invalidConfigs.inc(count);
+    }
+    for (const [tenant, counts] of shards) {
+      for (const [shard, count] of counts) {
+        const label = shardLabel(tenant, { region: labels.region, type: actor.idType ?? actor.name, shard });
+        this.byShard.inc({ shard: this.shards.of(label) }, count);
+      }
+    }
+    outcomes.clear();
+    shards.clear();
   }
 
   private counter<Label extends string>(name: string, help: string, labelNames: Label[]): Counter<Label> {

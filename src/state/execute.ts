@@ -3,7 +3,7 @@ import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
 import { LatchlogError } from "../model/errors.js";
 import type { Event } from "../model/events.js";
-import { assertPlainJson } from "../model/json.js";
+import { asStored, assertPlainJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { type Order, ShardContext, type World } from "./context.js";
@@ -113,7 +113,7 @@ function toStored(world: World, context: ShardContext, order: Order, event: Even
     type: event.type,
     v: versions.upcasters.length + 1,
     // Replay sees the JSON, so state is built from it now too: spreading an undefined field would differ.
-    data: JSON.parse(JSON.stringify(data)),
+    data: asStored(data),
     actor: actor === order.actor ? undefined : actor.name,
     key: key === order.address.key ? undefined : key,
   };

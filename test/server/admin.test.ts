@@ -148,5 +148,5 @@ test("a flood of tenants makes only so many labels", async () => {
     .split("\n")
     .filter((line) => line.startsWith("latchlog_shard_commands_total"));
   expect(series).toHaveLength(limits.metricLabels + 1);
-  expect(series.at(-1)).toContain('shard="other"');
+  expect(series.filter((line) => line.includes('shard="other"'))).toHaveLength(1);
 });
