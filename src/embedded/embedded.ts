@@ -92,6 +92,7 @@ async function startLocked(options: EmbeddedOptions, lock: FolderLock): Promise<
       LATCHLOG_CALLER: caller,
       LATCHLOG_PASSWORD: password,
       LATCHLOG_ADMIN_TOKEN: adminToken,
+      ...(namespace !== "latchlog" || saved.LATCHLOG_NAMESPACE ? { LATCHLOG_NAMESPACE: namespace } : {}),
     });
   } catch (error) {
     await nats.stop();

@@ -8,15 +8,16 @@ import { partitionsOf } from "../routing/layout.js";
 import type { Deployment } from "./deployment.js";
 import { apiCodeOf, identityKey, type JetStream, natsFailure } from "./jetstream.js";
 import type { Names, Place } from "./names.js";
-import { backoffMs, pause } from "./waiting.js";
+import { backoffMs, ignore, pause } from "./waiting.js";
 
 export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 
 const leaseKeptMs = limits.maxStalenessMs + 10_000;
 const creationPatienceMs = 30_000;
 const nameInUse = 10058;
+const noRoom = 10047;
 /** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
-const lastingRefusals = new Set([10074, 10065, 10047, 10027, 10052, 10113, 10039]);
+const lastingRefusals = new Set([10074, 10065, noRoom, 10027, 10052, 10113, 10039]);
 
 function spec({ stream, subject }: Place, rest: Partial<StreamConfig> = {}): StreamSpec {
   return { name: stream, subjects: [subject], ...rest };
@@ -128,6 +129,8 @@ async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
     const code = apiCodeOf(cause);
     // Another host has just made it.
     if (code === nameInUse) return;
+    // NATS looks for room before it looks at the name, and the other host's stream has taken that room.
+    if (code === noRoom && existing === undefined && (await js.info(name).catch(ignore))) return;
     if (code === undefined || !lastingRefusals.has(code)) throw natsFailure(cause, `set up ${name}`);
     throw new LatchlogError("nats_refused", `NATS will not set up ${name}: ${messageOf(cause)}`, { cause });
   }
