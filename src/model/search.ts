@@ -50,10 +50,16 @@ export function search(spec: SearchSpec<unknown, z.ZodRawShape, object>): Comman
   return { kind: "search", input, decide };
 }
 
-/** The first `limit` items of pages that each began at the same place. */
+/** The first items of pages that each began at the same place: up to `limit`, and as many as a reply can hold. */
 export function mergePages(pages: readonly SearchPage[], limit: number): SearchPage {
   const all = pages.flatMap(({ items }) => items).sort((a, b) => (a.id < b.id ? -1 : 1));
-  const items = all.slice(0, limit);
-  const hasMore = all.length > limit || pages.some(({ next }) => next !== undefined);
-  return { items, next: hasMore ? items.at(-1)?.id : undefined };
+  // Past the end of a page that has more, the rest of that page would be skipped.
+  const [end] = pages.flatMap(({ next }) => next ?? []).sort();
+  let bytes = 0;
+  const cut = all.findIndex((item, index) => {
+    bytes += Buffer.byteLength(JSON.stringify(item));
+    return index === limit || (index > 0 && bytes > limits.searchBytes) || item.id > (end ?? item.id);
+  });
+  const items = cut < 0 ? all : all.slice(0, cut);
+  return { items, next: cut >= 0 || end !== undefined ? items.at(-1)?.id : undefined };
 }

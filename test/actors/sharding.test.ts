@@ -122,6 +122,32 @@ test.each([
   ]);
 });
 
+test("an override that moves nothing yet is kept, and holds when the group's count changes", async () => {
+  const { resultOf } = setUp();
+  await resultOf("migrate", { groups: { "client-based": { overrides: { dpop: 20 } } } });
+  const { moves } = await resultOf("migrate", more(48));
+  expect(moves.map(({ member }) => member).sort()).toEqual(["ciba", "device", "par"]);
+});
+
+test.each(["2031-02-01 01:00:00Z", "2031-02-01T02:00:00+0100"])(
+  "%s is read as a time",
+  async (validUntil) => {
+    const { resultOf } = setUp();
+    await resultOf("put", { previousGenerations: [{ generation: 0, totalShards: 20, validUntil }] });
+    expect((await resultOf("get")).previousGenerations[0].validUntil).toBe("2031-02-01T01:00:00.000Z");
+  },
+);
+
+test("salts that would make a plan too large for a partition to commit are refused", async () => {
+  const { send } = setUp();
+  const salted = (salt: string) => {
+    const salts = Array.from({ length: 100 }, (_, i) => [`${i}`.padEnd(512, "語"), salt]);
+    return { groups: { "client-based": { salts: Object.fromEntries(salts) } } };
+  };
+  await send("migrate", salted("a"));
+  (await send("migrate", salted("b"))).thenRefused("invalid_config", /salts/);
+});
+
 test("a key is looked for in only so many generations", async () => {
   const { send } = setUp();
   for (let shards = 21; shards < 28; shards++) await send("migrate", more(shards));

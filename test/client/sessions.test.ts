@@ -94,6 +94,14 @@ test("a sign-out reaches every generation and every page, and followers with it"
   }
 });
 
+test("a sign-out is carried out though the user's families would not fit in one reply", async () => {
+  const scopes = Array.from({ length: 200 }, (_, i) => `https://api.example/${i}/`.padEnd(200, "x"));
+  const issue = () => latch.oauth.refreshTokens.issue({ ...grant, userId: "eve", scopes });
+  await Promise.all(Array.from({ length: 24 }, issue));
+  await latch.sessions.signOut({ userId: "eve" }, { timeoutMs: 10_000 });
+  expect((await latch.actor(refreshToken).list({ userId: "eve" })).items).toEqual([]);
+});
+
 test("a sign-in after the wish survives a reaction that runs late, or again", async () => {
   const { id } = await latch.sessions.signOut({ userId: "cy" });
   const working = await signIn("cy");

@@ -8,7 +8,7 @@ import { limits } from "../../model/limits.js";
 import type { Census } from "../../model/plan.js";
 import { parseOrThrow } from "../../model/schemas.js";
 import { ShardMap } from "../../routing/shard-map.js";
-import { configSchema, memberName, type ParsedConfig } from "./config.js";
+import { configSchema, memberName, type ParsedConfig, shardedGroups } from "./config.js";
 import { divisionOf, invalid } from "./division.js";
 import { countOf, currentOf, type Division, groupIn, type ShardingState } from "./state.js";
 
@@ -56,11 +56,18 @@ export function reconfigure(
       : { ...state, ...current };
   const { descriptions, colocationRules, ...wanted } = divisionOf(config, base, deployment);
   const moves = movesBetween(current, wanted, deployment.actors);
-  const generation = Math.max(current.generation + Number(moves.length > 0), config.currentGeneration ?? 1);
+  // An override that equals its group's count moves nothing, and must still be kept.
+  const groups = shardedGroups(deployment.actors);
+  const differs =
+    moves.length > 0 ||
+    groups.some((group) => !isDeepStrictEqual(groupIn(current, group), groupIn(wanted, group)));
+  const generation = Math.max(current.generation + Number(differs), config.currentGeneration ?? 1);
   const newGeneration = generation > current.generation;
   const events: Event[] = [];
   if (newGeneration) {
     assertRoomFor(generation, state);
+    const live = [wanted, current, ...state.earlier.filter(({ retired }) => !retired)];
+    for (const group of groups) assertSaltsFit(group, live);
     events.push(
       Migrated({ next: { ...wanted, generation }, previous: current, validUntil: now + firstReviewMs }),
     );
@@ -170,6 +177,14 @@ function assertRoomFor(generation: number, { earlier }: ShardingState): void {
   if (earlier.filter(({ retired }) => !retired).length + 2 > limits.liveGenerations) {
     throw invalid(`a key is looked for in at most ${limits.liveGenerations} generations; retire one first`);
   }
+}
+
+/** A plan that no partition could commit would stop every later change, which begins by installing it. */
+function assertSaltsFit(group: string, live: readonly Division[]): void {
+  const bytes = Buffer.byteLength(JSON.stringify(live.map((each) => groupIn(each, group).salts)));
+  if (bytes <= limits.saltBytes) return;
+  const problem = `groups.${group}.salts: ${bytes} bytes in the generations in use`;
+  throw invalid(`${problem}, and the limit is ${limits.saltBytes}; use fewer, or retire a generation`);
 }
 
 function movesBetween(before: Division, after: Division, actors: readonly Actor[]): Move[] {

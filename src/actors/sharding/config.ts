@@ -2,14 +2,21 @@ import { z } from "zod";
 import type { Actor } from "../../model/actor.js";
 import type { Context } from "../../model/command.js";
 import { limits } from "../../model/limits.js";
-import { instantInput } from "../../model/schemas.js";
+import { instant, instantInput } from "../../model/schemas.js";
 import { label } from "../fields.js";
 import { currentOf, groupIn, type ShardingState } from "./state.js";
 
 const count = z.int().min(1).max(limits.shards);
 const members = z.array(label).max(limits.listItems);
 const description = z.string().max(1000);
-const time = z.union([instantInput, z.iso.date().transform(Date.parse)], {
+/** As databases and `date` print it: with a space before the time, or no colon in the offset. */
+const printedTime = z
+  .string()
+  .overwrite((text) => text.replace(" ", "T").replace(/([+-]\d\d)(\d\d)$/, "$1:$2"))
+  .pipe(z.iso.datetime({ offset: true }))
+  .transform(Date.parse)
+  .pipe(instant);
+const time = z.union([instantInput, printedTime, z.iso.date().transform(Date.parse)], {
   error: "expected a date such as 2031-02-01, or a time such as 2031-02-01T00:00:00Z",
 });
 
