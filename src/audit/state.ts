@@ -50,8 +50,11 @@ export async function stateAt(
   const actor = new Registry([...builtInActors, ...query.actors]).actor(query.actor);
   const { tenant } = query;
   const key = checkKey(actor, query.key);
+  // Only an ID says where it is. Any other key is wherever the generation of its day put it.
+  const mayBeAnywhere =
+    actor.per === "shard" || (actor.group.placement === "sharded" && actor.idType === undefined);
   const spans = await openSpans(session, actor.group, (router) =>
-    actor.per === "shard"
+    mayBeAnywhere
       ? router.partitionsOfTenant(actor.group, tenant)
       : [router.addressOf(actor, tenant, key).partition],
   );
@@ -75,8 +78,9 @@ export async function stateAt(
   }
   const { row, changedAt, position } =
     sightings.find((each) => isLive(each.row, at)) ??
-    sightings.find((each) => each.row) ??
-    sightings[0] ??
+    sightings.toSorted(
+      (a, b) => (b.changedAt ?? 0) - (a.changedAt ?? 0) || (b.row ? 1 : 0) - (a.row ? 1 : 0),
+    )[0] ??
     {};
   const expiresAt = row?.expiresAt;
   const state = isLive(row, at) ? row.value : actor.initial;

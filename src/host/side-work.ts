@@ -32,7 +32,7 @@ export class SideWork {
       this.wait(job, this.runErrand(job, order, work));
       return false;
     }
-    const name = `${order.caller} ${order.digest} ${order.id}`;
+    const name = `${order.caller} ${order.digest} ${order.address.shard?.id} ${order.id}`;
     const preparation = this.steps.get(name) ?? prepare(this.host, this.world, order, now);
     if (!(preparation instanceof Promise)) {
       job.preparation = preparation;
@@ -51,22 +51,31 @@ export class SideWork {
 
   /** Behind a queued job that waits, starts what later ones will need, where that cannot change their outcome. */
   startAhead(backlog: Backlog, round: Round): void {
-    const addressed = new Set<string>();
+    const ahead = { states: new Set<string>(), placings: new Set<string>() };
     for (let offset = 0; offset < Math.min(lookAhead, backlog.length); offset++) {
       const job = backlog.peek(offset);
       const order = job && orderOf(job);
       if (job === undefined || order === undefined) continue;
       const { actor, address, command } = order;
-      const state = JSON.stringify([actor.name, address.tenant, address.key]);
+      const { tenant, key, placedBy } = address;
+      const state = JSON.stringify([actor.name, tenant, key]);
+      const placing = JSON.stringify([tenant, key, placedBy?.shardKey, placedBy?.spread]);
       const need = job.isWaiting ? undefined : round.needOf(job, order);
       // A search must see all that was ahead of it, and a prepare step all that was ahead for its key.
-      const mustWait = need?.work === "prepare" ? addressed.has(state) : command.kind === "search";
+      // An errand may have the command decided elsewhere, on the direct lane, which keeps no order.
+      const mustWait =
+        need?.work === "prepare"
+          ? ahead.states.has(state)
+          : command.kind === "search" || ahead.placings.has(placing);
       if (need && !mustWait) this.start(job, need.work, need.order, round.now);
-      addressed.add(state);
+      ahead.states.add(state);
+      ahead.placings.add(placing);
     }
   }
 
   private async runErrand(job: Job, { id }: Order, errand: Errand): Promise<void> {
+    // The plan has changed since any prepare step, and with it the ID that a new resource gets.
+    job.preparation = undefined;
     try {
       Object.assign(job, await errand());
     } catch (error) {

@@ -2,6 +2,9 @@ import { connect as connectPlainly } from "nats";
 import { beforeAll, describe, expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
+import { stateAt } from "../../src/audit/state.js";
+import { openSession } from "../../src/client/latch.js";
+import { resolveSettings } from "../../src/client/options.js";
 import {
   accept,
   command,
@@ -22,6 +25,9 @@ const alwaysThere = (event: string) =>
     states: { absent: { on: { [event]: "there" } }, there: { on: { [event]: "there" } } },
   });
 
+/** What the prepare steps below wait for. */
+let gate = async (): Promise<unknown> => undefined;
+
 const spread = defineGroup({ name: "spread", placement: "sharded" });
 const ticketEvents = defineEvents("ticket", { Issued: z.object({ user: z.string() }) });
 const byUser = index((ticket: { user: string }) => ticket.user);
@@ -37,6 +43,12 @@ const ticket = defineActor({
     issue: command.create({
       input: z.object({ user: z.string() }),
       decide: (input, { key }) => accept(ticketEvents.Issued(input)).returning({ id: key }),
+    }),
+    issueSlowly: command.create({
+      input: z.object({}),
+      prepare: (_, { key }) => gate().then(() => key),
+      decide: (_, { key, prepared }) =>
+        accept(ticketEvents.Issued({ user: "ada" })).returning({ id: key, preparedFor: prepared }),
     }),
     list: search({
       input: z.object({ user: z.string() }),
@@ -62,6 +74,11 @@ const tally = defineActor({
         accept(tallyEvents.Counted({ count: (state?.count ?? 0) + 1 })).returning({
           count: (state?.count ?? 0) + 1,
         }),
+    }),
+    restartSlowly: command.upsert({
+      input: z.object({}),
+      prepare: () => gate(),
+      decide: () => accept(tallyEvents.Counted({ count: 100 })),
     }),
   },
 });
@@ -231,4 +248,52 @@ test("an ID of a generation or shard that the plan lacks is refused", async () =
     message: expect.stringMatching(/is in weur/),
   });
   expect(await refusalOf("g2:weur:63:tkt_x")).toMatchObject({ code: "not_found" });
+});
+
+/** Holds up prepare steps until it is opened. */
+function closeGate() {
+  const closed = { arrivals: 0, open: () => {} };
+  const opened = new Promise<void>((resolve) => {
+    closed.open = resolve;
+  });
+  gate = () => {
+    closed.arrivals++;
+    return opened;
+  };
+  return closed;
+}
+
+test("queued commands for one key keep their order when they are passed on", async () => {
+  const { latch, install } = await start();
+  await install("spread", plans[1]);
+  const closed = closeGate();
+  const keys = range(12).map((i) => latch.actor(tally, `k-${i}`));
+  const counts = Promise.all(
+    keys.map(async (key) => (await Promise.all([key.restartSlowly(), key.add()]))[1].count),
+  );
+  await expect.poll(() => closed.arrivals).toBe(keys.length);
+  closed.open();
+  expect(await counts).toEqual(keys.map(() => 101));
+});
+
+test("what was prepared for an ID of the last generation is not used for one of the next", async () => {
+  const { latch, install } = await start();
+  const closed = closeGate();
+  const issued = Promise.all(range(12).map(() => latch.actor(ticket).issueSlowly({}, { lane: "direct" })));
+  await expect.poll(() => closed.arrivals).toBe(12);
+  await install("spread", plans[0]);
+  closed.open();
+  for (const { id, preparedFor } of await issued) expect(preparedFor).toBe(id);
+});
+
+test("an auditor finds a key in whichever generation it was written", async () => {
+  const { deployment, latch, install } = await start();
+  await install("spread", plans[1]);
+  const session = await openSession(resolveSettings({ servers: url, namespace: deployment.namespace }));
+  cleanUp(() => session.close());
+  for (const key of ["a", "b", "c", "d"]) {
+    await latch.actor(tally, key).add();
+    const query = { actors: [tally], actor: "tally", tenant: "default", key, at: undefined };
+    expect((await stateAt(session, query, () => {})).state).toMatchObject({ count: 1 });
+  }
 });
