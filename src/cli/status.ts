@@ -23,6 +23,9 @@ function describe(status: Status): string[] {
   const { namespace, log, layout, replicas, hosts, partitions, intake, followers } = status;
   const served = partitions.filter(({ owner }) => owner !== undefined).length;
   const queued = partitions.reduce((sum, each) => sum + (each.queued ?? 0), intake);
+  const behind = partitions.flatMap(({ name: partition, reactions }) =>
+    reactions.filter(({ lag, problem }) => lag > 0 || problem).map((each) => ({ ...each, partition })),
+  );
   const sections = [
     fields({
       namespace,
@@ -57,6 +60,14 @@ function describe(status: Status): string[] {
       waiting: ({ waiting }) => waiting,
       problem: ({ problem }) => problem,
     }),
+    behind.length === 0
+      ? []
+      : table(behind, {
+          reaction: ({ name }) => name,
+          partition: ({ partition }) => partition,
+          unread: ({ lag }) => counted(lag, "commit"),
+          problem: ({ problem }) => problem,
+        }),
     followers.length === 0
       ? []
       : table(followers, {

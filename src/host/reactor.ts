@@ -65,16 +65,28 @@ export class Reactor {
   }
 
   private async run(): Promise<void> {
+    const position = (): string => this.log.positionOf(this.cursor.counter + 1);
+    if (this.cursor.counter < this.wanted) await this.persevere(() => this.skipTrimmed(), position);
     while (!this.signal.aborted) {
       await this.bell.until(() => this.signal.aborted || this.cursor.counter < this.wanted);
       this.isReading = true;
-      await this.persevere(
-        () => this.read(),
-        () => this.log.positionOf(this.cursor.counter + 1),
-      );
+      await this.persevere(() => this.read(), position);
       this.isReading = false;
       this.skipAhead();
     }
+  }
+
+  /** Only hosts that lack this reaction trim past it. Waiting for what is gone would stop it for good. */
+  private async skipTrimmed(): Promise<void> {
+    const { log, cursor } = this;
+    const base = (await log.last())?.marks.base?.at;
+    if (base === undefined || base.counter <= cursor.counter) return;
+    const [from, to] = [log.positionOf(cursor.counter + 1), log.positionOf(base.counter)];
+    this.host.logger.error(
+      { reaction: this.reaction.name, from, to },
+      "a reaction has missed commits, which were trimmed while no owner had it",
+    );
+    this.cursor = base;
   }
 
   private async read(): Promise<void> {

@@ -13,8 +13,10 @@ import {
   sealed,
   version,
 } from "../../src/index.js";
+import { runCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestNats } from "../support/nats.js";
+import { hostClock, minuteMs, note, notesOn, write } from "./fixtures.js";
 
 let url: string;
 beforeAll(async () => {
@@ -77,6 +79,8 @@ test("one that fails is shown and never skipped, and the next owner repeats none
       reactions.flatMap(({ problem }) => problem ?? []),
     );
   await expect.poll(problems).toEqual([`held up at ${position}: the mail server is down`]);
+  const { stdout } = await runCli(["status", "--servers", url, "--namespace", deployment.namespace]);
+  expect(stdout).toMatch(new RegExp(`^watch .* held up at ${position}: the mail server is down$`, "m"));
   await host.stop();
   isBroken = false;
   await deployment.host();
@@ -86,6 +90,39 @@ test("one that fails is shown and never skipped, and the next owner repeats none
     "_reaction-watch",
     "_reaction-watch",
   ]);
+});
+
+test("one that comes back after the log was trimmed without it says what it missed, and goes on", async () => {
+  const fired: string[] = [];
+  const watch = defineReaction({
+    name: "watch",
+    actor: note,
+    on: { Written: ({ text }) => fired.push(text) },
+  });
+  const clock = hostClock();
+  const site = notesOn(url, { retention: { notes: 3600 } });
+  const first = await site.host({ reactions: [watch] });
+  const latch = await site.client();
+  const [log] = await site.logsOf("notes");
+  const send = (text: string) => latch.send({ ...write("k", text), id: text });
+  await send("seen");
+  await settled(latch);
+  await first.stop();
+
+  const without = await site.host();
+  await send("missed");
+  while ((await site.written()).length > 0) {
+    await expect.poll(async () => (await log.last())?.marks.nextBase).toBeDefined();
+    const before = (await log.last())?.marks.base?.at.counter;
+    clock.advance(61 * minuteMs);
+    await expect.poll(async () => (await log.last())?.marks.base?.at.counter).not.toBe(before);
+  }
+  await without.stop();
+
+  await site.host({ reactions: [watch] });
+  await send("next");
+  await expect.poll(() => fired).toEqual(["seen", "next"]);
+  expect(site.logged).toContainEqual(expect.objectContaining({ level: "error", reaction: "watch" }));
 });
 
 const safeEvents = defineEvents("safe", {
