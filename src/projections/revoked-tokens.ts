@@ -1,4 +1,5 @@
 import { listedUntil, tokenRevocation } from "../actors/token-revocation.js";
+import { limits } from "../model/limits.js";
 import { defineProjection } from "../model/projection.js";
 import { freshTenant, type InTenant } from "./by-tenant.js";
 import { Expiring, tenantKey } from "./expiring.js";
@@ -22,10 +23,10 @@ export const revokedTokens = defineProjection({
     }),
   ],
   reads: (listed, freshness) => ({
-    /** For a token whose signature and lifetime have been checked. One with no `jti` is `unknown`. */
+    /** For a token whose signature and lifetime have been checked. One with no `jti` that could be listed is `unknown`. */
     check(jti: unknown, where?: InTenant): typeof notListed | Invalid {
       if (!freshness.isFresh()) return invalid.stale;
-      if (typeof jti !== "string" || jti === "") return invalid.unknown;
+      if (typeof jti !== "string" || jti === "" || jti.length > limits.keyChars) return invalid.unknown;
       const key = tenantKey(freshTenant(freshness, where), jti);
       return listed.get(key, freshness.now()) === undefined ? notListed : invalid.revoked;
     },

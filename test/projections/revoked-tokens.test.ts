@@ -27,6 +27,11 @@ test("a follower that is out of touch passes no token", () => {
   expect(reasonOf(new Scenario().project(revokedTokens, { isFresh: () => false }).check("j"))).toBe("stale");
 });
 
+test("a jti that is too long to be revoked is not passed", () => {
+  const { check } = new Scenario().project(revokedTokens);
+  expect([512, 513].map((length) => reasonOf(check("j".repeat(length))))).toEqual(["valid", "unknown"]);
+});
+
 test("an end in seconds, or too far away, is refused rather than taken wrongly", () => {
   const list = new Scenario().of(tokenRevocation);
   list.when("revoke", { jti: "j", expiresAt: expiresAt / 1000 }).thenRefused("invalid_input", /seconds/);
