@@ -7,6 +7,7 @@ import { rebuild } from "../../src/audit/rebuild.js";
 import { stateAt } from "../../src/audit/state.js";
 import { openSession } from "../../src/client/latch.js";
 import { resolveSettings } from "../../src/client/options.js";
+import { changeSharding } from "../../src/client/sharding.js";
 import {
   accept,
   command,
@@ -18,6 +19,7 @@ import {
   grants,
   peer,
   readAudit,
+  tokenRevocation,
 } from "../../src/index.js";
 import { builtInProjections } from "../../src/projections/index.js";
 import { root, runCli } from "../support/cli.js";
@@ -143,6 +145,13 @@ describe("a rebuild", () => {
     const rules = [{ tenants: ["*"], actors: ["peer"], commands: ["*"] }];
     await snapshotted("control", () => latch.actor(grants, "svc").put({ rules }));
     await latch.apiKeys.revoke(keys[1].id);
+    // In two generations, so that the snapshots hold a plan too.
+    for (const totalShards of [20, 7]) {
+      await changeSharding(latch, { command: "migrate", data: { groups: { vc: { totalShards } } } });
+      const revocation = { jti: `j-${totalShards}`, expiresAt: Date.now() + 3_600_000 };
+      await snapshotted("random-high-rps", () => latch.actor(tokenRevocation).revoke(revocation));
+      await snapshotted("random-medium-rps", () => latch.sessions.create({ userId: "ada" }));
+    }
     for (const projection of builtInProjections) {
       const rebuilt = await rebuild(projection);
       expect(rebuilt, projection.name).toMatchObject({ agrees: true, model: { verdict: "the same" } });
