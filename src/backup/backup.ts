@@ -12,6 +12,7 @@ import { type Partition, partitionsOf } from "../routing/layout.js";
 import { ArchiveWriter, fileFailure } from "./archive.js";
 import type { Summary, Watching } from "./progress.js";
 import { awaitQueues } from "./queues.js";
+import { guardAgainstRotation } from "./rotation.js";
 
 const trimsOutrun = 5;
 
@@ -51,6 +52,7 @@ async function copyNamespace(
 ): Promise<Omit<Summary, "bytes">> {
   const { namespace } = js.names;
   const deployment = await patiently(() => readDeployment(js));
+  const assertNotRotated = await guardAgainstRotation(js, deployment);
   const takenAt = await patiently(() => js.time());
   const logs = allPartitions(deployment).map((partition) => new PartitionLog(js, deployment, partition));
   const unapplied = await awaitQueues(js, logs, queueWaitMs, signal);
@@ -87,6 +89,7 @@ async function copyNamespace(
   if ((await patiently(() => readDeployment(js))).log !== deployment.log) {
     throw new LatchlogError("log_replaced", "the log was restored during the backup; take it again");
   }
+  await assertNotRotated();
   return { namespace, log: deployment.log, takenAt, partitions: logs.length, commits, keys, unapplied };
 }
 

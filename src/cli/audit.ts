@@ -50,7 +50,14 @@ async function replay(flags: ReplayFlags): Promise<void> {
     found = true;
     await printLines(flags.json ? [toJson(entry)] : describe(entry));
   }
-  if (!found && !flags.json && !follow) note(flags, "No entry matches.");
+  if (!found && !flags.json && !follow) note(flags, `No entry matches.${await spellingOf(actor)}`);
+}
+
+/** To an auditor, a misspelt actor must not look like one to which nothing has happened. */
+async function spellingOf(actor: string | undefined): Promise<string> {
+  const names = (await import("../actors/index.js")).builtInActors.map(({ name }) => name);
+  if (actor === undefined || names.includes(actor)) return "";
+  return ` Is ${quote(actor)} one of your own actors? The built-in ones are ${names.join(", ")}.`;
 }
 
 function describe(entry: AuditEntry): string[] {

@@ -5,7 +5,7 @@ import { defaultTenant } from "../wire/protocol.js";
 import { type ClientFlags, clientCommand, withLatch } from "./connection.js";
 import { listed } from "./flags.js";
 import { readJson } from "./json-input.js";
-import { printLines, printList, printValue, toJson } from "./output.js";
+import { note, printLines, printList, printValue, toJson } from "./output.js";
 import { parseTarget } from "./send.js";
 
 interface PutFlags extends ClientFlags {
@@ -30,6 +30,7 @@ export function addGrants(program: Command): void {
       const rules = flags.rules === undefined ? rulesOf(flags) : await readJson(flags.rules, "--rules");
       const position = await change(flags, "put", caller, { rules });
       await printValue(flags, { caller, rules, position }, [`Every host has the new grants of ${caller}.`]);
+      await noteUnknown(flags);
     });
   clientCommand(grants, "remove <caller>")
     .description("take all of a caller's grants away, and wait until every host knows")
@@ -44,10 +45,28 @@ export function addGrants(program: Command): void {
 function rulesOf({ allow, tenant = defaultTenant, tenants = [tenant] }: PutFlags): GrantRule[] {
   if (allow === undefined) throw new InvalidArgumentError("say what to allow, with --allow or --rules");
   const byActor = new Map<string, string[]>();
-  for (const { actor, command } of allow.map((text) => parseTarget(text === "*" ? "*.*" : text))) {
+  for (const { actor, command } of allow.map(targetOf)) {
     byActor.set(actor, [...(byActor.get(actor) ?? []), command]);
   }
   return Array.from(byActor, ([actor, commands]) => ({ tenants, actors: [actor], commands }));
+}
+
+/** A misspelt name allows nothing, silently. It cannot be refused: the hosts may have actors of the user's own. */
+async function noteUnknown(flags: PutFlags): Promise<void> {
+  const { builtInActors } = await import("../actors/index.js");
+  for (const text of flags.allow ?? []) {
+    const { actor: name, command } = targetOf(text);
+    const actor = builtInActors.find((each) => each.name === name);
+    if (actor === undefined && name !== "*") {
+      note(flags, `${name} is no built-in actor. Unless it is one of your own, ${text} allows nothing.`);
+    } else if (actor !== undefined && command !== "*" && !Object.hasOwn(actor.commands, command)) {
+      note(flags, `${name} has no command ${command}, so ${text} allows nothing.`);
+    }
+  }
+}
+
+function targetOf(text: string): ReturnType<typeof parseTarget> {
+  return parseTarget(text === "*" ? "*.*" : text);
 }
 
 async function change(flags: ClientFlags, command: string, key: string, data: object): Promise<string> {

@@ -61,25 +61,25 @@ export class ApiKeys {
     options?: CallOptions,
   ): Promise<IssuedKey & { overlapEndsAt: number }> {
     const { secret, data } = issue(rotation);
-    return callsTo(this.#commands, apiKey, id, { secret }).rotate(data, options);
+    return callsTo(this.#commands, apiKey, notSecret(id), { secret }).rotate(data, options);
   }
 
   /** A field that is left out stays as it is, and null removes it. */
-  update(id: string, changes: ApiKeyChanges, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, id).update(changes, options);
+  async update(id: string, changes: ApiKeyChanges, options?: CallOptions): Promise<Positioned<object>> {
+    return callsTo(this.#commands, apiKey, notSecret(id)).update(changes, options);
   }
 
-  disable(id: string, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, id).disable({}, options);
+  async disable(id: string, options?: CallOptions): Promise<Positioned<object>> {
+    return callsTo(this.#commands, apiKey, notSecret(id)).disable({}, options);
   }
 
-  enable(id: string, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, id).enable({}, options);
+  async enable(id: string, options?: CallOptions): Promise<Positioned<object>> {
+    return callsTo(this.#commands, apiKey, notSecret(id)).enable({}, options);
   }
 
   /** It is final, and repeating it changes nothing. */
-  revoke(id: string, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, id).revoke({}, options);
+  async revoke(id: string, options?: CallOptions): Promise<Positioned<object>> {
+    return callsTo(this.#commands, apiKey, notSecret(id)).revoke({}, options);
   }
 
   /** Enforces each key's `rateLimitPerMinute`. Make one, and keep it: it holds what it has leased. */
@@ -105,6 +105,12 @@ export class ApiKeys {
   async hasLiveKey(where: InTenant = {}): Promise<boolean> {
     return (await this.#directories.current(where)).hasLiveKey(where);
   }
+}
+
+/** Whoever has found a leaked key has its secret to hand. Sent as an ID, that would be stored in a stream. */
+function notSecret(id: string): string {
+  if (!/^lk_[\w-]{43}$/.test(id)) return id;
+  throw new LatchlogError("invalid_key", "that is a key's secret, not its ID; verify it to find the ID");
 }
 
 function issue<Input extends Issuing<object>>({

@@ -1,6 +1,6 @@
 import { type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
-import { baseOf, type Image, isLostImage, readImage, usableSnapshot } from "../log/image.js";
+import { isLostImage, readImage } from "../log/image.js";
 import { identityOf, type JetStream } from "../log/jetstream.js";
 import { type LogReader, PartitionLog, stallMs } from "../log/log.js";
 import { Bell } from "../log/waiting.js";
@@ -9,6 +9,7 @@ import type { Projection } from "../model/projection.js";
 import type { Partition } from "../routing/layout.js";
 import { Router } from "../routing/router.js";
 import { type Change, Folding } from "./folding.js";
+import { imageFor } from "./outset.js";
 
 /** A message that has not come in this long, though the leader has it, was lost on the way. */
 const overdueMs = 500;
@@ -196,23 +197,4 @@ function partitionsFor({ projection, tenant }: ReplicaSpec, deployment: Deployme
     }
     return tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant);
   });
-}
-
-async function imageFor(
-  projection: Projection,
-  log: PartitionLog,
-  useSnapshots: boolean,
-): Promise<Image | undefined> {
-  const marks = (await log.last())?.marks;
-  const folds = projection.folds.filter(({ actor }) => actor.group.name === log.partition.group);
-  const unseeded = folds.find(({ seed }) => seed === undefined);
-  if (unseeded && marks?.base) {
-    const problem = `the log of "${log.partition.group}" is trimmed, so ${projection.name} must start from its base`;
-    throw new LatchlogError(
-      "invalid_definition",
-      `${problem}; give its fold of ${unseeded.actor.name} a \`seed\``,
-    );
-  }
-  const actors = folds.map(({ actor }) => actor);
-  return (useSnapshots && !unseeded && marks && usableSnapshot(log, marks, actors)) || baseOf(marks);
 }

@@ -1,5 +1,5 @@
 import { type KeyUse, keyUsage, usageBatches } from "../actors/key-usage.js";
-import { hasCode } from "../model/errors.js";
+import { hasCode, LatchlogError } from "../model/errors.js";
 import { isRecord } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import { KeyTable } from "../projections/key-table.js";
@@ -20,6 +20,7 @@ export class UsageReporter {
   private unsent = new Map<string, KeyUse[]>();
   private readonly forbiddenUntil = new Map<string, number>();
   private reported = Promise.resolve();
+  private giveUpAt = Number.POSITIVE_INFINITY;
   private readonly timers: NodeJS.Timeout[] = [];
 
   constructor(
@@ -42,6 +43,7 @@ export class UsageReporter {
 
   close(): Promise<void> {
     for (const timer of this.timers) clearInterval(timer);
+    this.giveUpAt = performance.now() + limits.usageOnCloseMs;
     return this.report();
   }
 
@@ -71,13 +73,13 @@ export class UsageReporter {
   }
 
   private async send(tenant: string, uses: readonly KeyUse[]): Promise<void> {
-    const [first, ...rest] = usageBatches(uses).map(
-      ({ key, data }) =>
-        (timeoutMs?: number) =>
-          callsTo(this.commands, keyUsage, key).record(data, { tenant, lane: "direct", timeoutMs }),
-    );
+    const [first, ...rest] = usageBatches(uses).map(({ key, data }) => async (mostMs: number) => {
+      const timeoutMs = Math.floor(Math.min(mostMs, this.giveUpAt - performance.now()));
+      if (timeoutMs < 1) throw new LatchlogError("timeout", "there is no time left to report usage");
+      await callsTo(this.commands, keyUsage, key).record(data, { tenant, lane: "direct", timeoutMs });
+    });
     // One goes ahead, to find out whether a host is there and would take the others.
     await first?.(replyMs);
-    await Promise.all(rest.map((record) => record()));
+    await Promise.all(rest.map((record) => record(limits.usageOnCloseMs)));
   }
 }

@@ -135,13 +135,15 @@ function doorsOf(
   { groups, streams, queues }: Readable,
 ): Record<"publish" | "subscribe", string[]> {
   const meta = streams.includes("*") ? [] : [names.register("meta", "*").stream];
+  // By the fence, a follower tells a log that has lost its end. It holds counters and times alone.
+  const fence = meta.length > 0 && groups.length > 0 ? [names.register("fence", "*").stream] : [];
   const publish = [
     ...["cmd", "call"].flatMap((verb) => [names.subject(verb, name), names.subject(verb, name, ">")]),
     ...["everywhere", "status"].map((verb) => names.subject(verb, name)),
     // A lease can hold up "everywhere", so only a caller that can follow may take one.
     ...(groups.length > 0 ? [names.lease(name).subject, names.subject("ack", name)] : []),
     ...[...meta, ...queues, ...streams].map((stream) => `$JS.API.STREAM.INFO.${stream}`),
-    ...[...meta, ...streams].map((stream) => `$JS.API.STREAM.MSG.GET.${stream}`),
+    ...[...meta, ...fence, ...streams].map((stream) => `$JS.API.STREAM.MSG.GET.${stream}`),
     ...streams.flatMap((stream) => [
       `$JS.API.CONSUMER.CREATE.${stream}.*.>`,
       `$JS.API.CONSUMER.DELETE.${stream}.*`,

@@ -70,6 +70,7 @@ export const limits = {
   services: 1000,
   usesPerCommand: 250,
   usesPerRound: 50_000,
+  usageOnCloseMs: 10_000,
   pageItems: 1000,
   importRowChars: mib,
 

@@ -2,8 +2,10 @@ import { createHash, generateKeyPairSync, randomBytes } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, describe, expect, test, vi } from "vitest";
 import { backUp, checkBackup, restore } from "../../src/backup/index.js";
+import { JetStream } from "../../src/log/jetstream.js";
+import { rewrapKeyring } from "../../src/log/rewrap.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestNats, tempFolder } from "../support/nats.js";
 import { put, settings } from "./actors.js";
@@ -116,5 +118,41 @@ test("a backup replaces a file only when asked, and names a folder that is missi
   expect((await checkBackup(file, source.masterKey)).summary).toMatchObject({ commits });
   await expect(backUp(js, join(tempFolder(), "no", "backup"))).rejects.toMatchObject({
     code: "file_unusable",
+  });
+});
+
+describe("a rotation of the master key", () => {
+  async function rotatable() {
+    const deployment = await stoppedAfterThreeNotes();
+    const keys = { masterKey: randomBytes(32), previousMasterKey: deployment.masterKey };
+    return { js: await deployment.js(), keys, file: join(tempFolder(), "backup") };
+  }
+
+  test.each([1, 2, 3])(
+    "that has died after write %i of 4 stops backups until it is finished",
+    async (fatal) => {
+      const { js, keys, file } = await rotatable();
+      const doomed = await JetStream.connect({ servers }, js.names);
+      const request = doomed.nats.request.bind(doomed.nats);
+      let writes = 0;
+      vi.spyOn(doomed.nats, "request").mockImplementation(async (subject, ...rest) => {
+        const reply = await request(subject, ...rest);
+        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === fatal) await doomed.nats.close();
+        return reply;
+      });
+      await expect(rewrapKeyring(doomed, keys)).rejects.toMatchObject({ code: "closed" });
+      await expect(backUp(js, file)).rejects.toMatchObject({ code: "rotating" });
+      await rewrapKeyring(js, keys);
+      await backUp(js, file);
+      expect((await checkBackup(file, keys.masterKey)).summary.keys).toBe(2);
+    },
+  );
+
+  test("that overtakes a backup stops it", async () => {
+    const { js, keys, file } = await rotatable();
+    const time = js.time.bind(js);
+    vi.spyOn(js, "time").mockImplementationOnce(() => rewrapKeyring(js, keys).then(time));
+    await expect(backUp(js, file)).rejects.toMatchObject({ code: "rotating" });
+    expect(existsSync(file)).toBe(false);
   });
 });

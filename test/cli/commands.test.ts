@@ -106,6 +106,18 @@ test("grants hold as soon as they are put, allow no more than was said, and end 
   expect(await json("grants list")).toEqual([{ caller: "mesh", rules }]);
 });
 
+test("a misspelt actor or command in a grant or an audit filter is pointed out", async () => {
+  const [granted, replayed] = await Promise.all([
+    run("grants put typist --allow apikey.create,apiKey.craete,version.*,*.get"),
+    run("audit replay --actor apikey"),
+  ]);
+  expect(granted.stderr.trim().split("\n")).toEqual([
+    expect.stringContaining("apikey is no built-in actor"),
+    expect.stringContaining("apiKey has no command craete"),
+  ]);
+  expect(replayed.stderr).toContain("The built-in ones are apiKey,");
+});
+
 describe("audit", () => {
   test("replay shows a key's story with its text made harmless, and state shows a moment of it", async () => {
     const key = "k\x1b[2J\n\u202e  ok  by root";

@@ -2,6 +2,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import type { NatsNode } from "../../src/embedded/index.js";
 import { apiKeyIndex, defineProjection } from "../../src/index.js";
 import { blobPlace } from "../../src/log/blobs.js";
+import { readFence } from "../../src/log/writer.js";
 import { deploymentOn } from "../support/deployment.js";
 import { outcomeOf, statusesOf, statusOf } from "../support/followers.js";
 import { book, tally } from "../support/library.js";
@@ -241,6 +242,17 @@ describe("a follower notices", () => {
       expect(outcomeOf(keys.verify(secret))).toBe("stale");
     },
   );
+
+  test("a log that lost its last commit before it started, and does not start", async () => {
+    const { host, latch, logOf } = await setUp();
+    await latch.apiKeys.revoke((await latch.apiKeys.create(aKey)).id);
+    const log = await logOf("access");
+    const { seq, counter } = await log.last();
+    await expect.poll(async () => (await readFence(log)).fence.counter).toBe(counter);
+    await host.stop();
+    await log.js.manager.streams.deleteMessage(log.place.stream, seq);
+    await expect(latch.follow(apiKeyIndex)).rejects.toMatchObject({ code: "log_truncated" });
+  });
 
   test("a deployment that was deleted and made again, and forgets the old one", async () => {
     const { deployment, host, latch } = await setUp();

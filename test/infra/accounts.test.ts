@@ -4,7 +4,17 @@ import { join } from "node:path";
 import { headers } from "@nats-io/transport-node";
 import { beforeAll, describe, expect, test } from "vitest";
 import { backUp } from "../../src/backup/index.js";
-import { apiKeyIndex, connect, grantIndex, grants, type Latch, version } from "../../src/index.js";
+import {
+  apiKeyIndex,
+  connect,
+  dpopJti,
+  grantIndex,
+  grants,
+  type Latch,
+  session,
+  sharding,
+  version,
+} from "../../src/index.js";
 import { JetStream } from "../../src/log/jetstream.js";
 import { Names } from "../../src/log/names.js";
 import { startHost } from "../../src/server/host.js";
@@ -134,6 +144,29 @@ describe("a caller can", () => {
     await worker.apiKeys.revoke(id, { until: "everywhere" });
     expect(keys.verify(secret)).toEqual({ valid: false, reason: "revoked" });
     await keys.close();
+  });
+
+  test("use sharded groups across a migration, though it may not read `routing`", async () => {
+    const proof = { clientId: "app", jti: "j-1", ttlSeconds: 60 };
+    await worker.actor(dpopJti).record(proof);
+    const before = await worker.sessions.create({ userId: "ada" });
+    const groups = { "client-based": { totalShards: 48 }, "random-medium-rps": { totalShards: 7 } };
+    await admin.actor(sharding).migrate({ groups }, { tenant: "acme" });
+    await expect(worker.actor(dpopJti).record(proof)).rejects.toMatchObject({ code: "replay" });
+    const after = await worker.sessions.create({ userId: "ada" });
+    const { items } = await worker.actor(session).list({ userId: "ada" });
+    expect(items.map(({ id }) => id)).toEqual([before.id, after.id].sort());
+  });
+
+  test("read the fence, only if it follows a group", async () => {
+    const fenceAs = async (caller: string) =>
+      (await plain(caller)).request(
+        "$JS.API.STREAM.MSG.GET.latchlog_fence",
+        '{"last_by_subj":"latchlog.fence.1.access.enam.0"}',
+        { timeout: 20_000 },
+      );
+    expect((await fenceAs("gateway")).json()).toHaveProperty("message");
+    await expect(fenceAs("worker")).rejects.toThrow(/permissions violation/i);
   });
 
   test("see the status", async () => {

@@ -2,10 +2,10 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { nkeys } from "@nats-io/transport-node";
 import { expect, test } from "vitest";
-import { access } from "../../src/actors/groups.js";
+import { access, randomMediumRps } from "../../src/actors/groups.js";
 import { renderAccounts } from "../../src/embedded/accounts.js";
 import { spawnNats } from "../../src/embedded/server-process.js";
-import { connect } from "../../src/index.js";
+import { connect, sessionIndex } from "../../src/index.js";
 import { cleanUp, startTestNats, tempFolder } from "../support/nats.js";
 import { expectServed, passwords } from "./secured.js";
 
@@ -17,10 +17,12 @@ function saved(text: string): string {
   return file;
 }
 
-test("a host and a caller log in with nkeys", async () => {
+test("a host and a caller log in with nkeys, and the caller follows the groups that it is given", async () => {
   const [host, admin] = [nkeys.createUser(), nkeys.createUser()];
-  const callers = { admin: { reads: ["access"], nkey: admin.getPublicKey() } };
-  const config = saved(renderAccounts({ host: { nkey: host.getPublicKey() }, callers }, [access]));
+  const callers = { admin: { reads: ["access", "random-medium-rps"], nkey: admin.getPublicKey() } };
+  const config = saved(
+    renderAccounts({ host: { nkey: host.getPublicKey() }, callers }, [access, randomMediumRps]),
+  );
   const args = [
     "--config",
     config,
@@ -36,6 +38,11 @@ test("a host and a caller log in with nkeys", async () => {
   cleanUp(server.stop);
   const login = (pair) => ({ servers: server.url, nkeyFile: saved(seedOf(pair)) });
   await expectServed(login(host), login(admin));
+  const latch = await connect(login(admin));
+  cleanUp(() => latch.close());
+  const sessions = await latch.follow(sessionIndex);
+  const { token } = await latch.sessions.create({ userId: "ada" }, { until: "everywhere" });
+  expect(sessions.verify(token).valid).toBe(true);
   await expect(connect(login(nkeys.createUser()))).rejects.toMatchObject({ code: "unauthenticated" });
 });
 

@@ -1,0 +1,46 @@
+import type { Marks } from "../log/commit.js";
+import { baseOf, type Image, usableSnapshot } from "../log/image.js";
+import type { PartitionLog } from "../log/log.js";
+import { readFence } from "../log/writer.js";
+import { hasCode, LatchlogError } from "../model/errors.js";
+import type { Projection } from "../model/projection.js";
+
+/** The image that a projection starts a partition from, or none for the first commit. */
+export async function imageFor(
+  projection: Projection,
+  log: PartitionLog,
+  useSnapshots: boolean,
+): Promise<Image | undefined> {
+  // The fence first, or a live owner's would be ahead of the log that was read before it.
+  const fenced = await fencedCounter(log);
+  const { counter = 0, marks } = (await log.last()) ?? {};
+  if (counter < fenced) {
+    const problem = `the log of ${log.partition.name} ends at commit ${counter}, but once reached ${fenced}`;
+    throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);
+  }
+  const { group } = log.partition;
+  const mayUseSnapshot = canSeed(projection, group, marks) && useSnapshots;
+  const actors = projection.folds.map(({ actor }) => actor).filter((actor) => actor.group.name === group);
+  return (mayUseSnapshot && marks && usableSnapshot(log, marks, actors)) || baseOf(marks);
+}
+
+/** Whether a projection can start from an image of this group. It throws if it cannot, and has to. */
+export function canSeed(projection: Projection, group: string, marks: Marks | undefined): boolean {
+  const unseeded = projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
+  if (unseeded && marks?.base) {
+    const problem = `the log of "${group}" is trimmed, so ${projection.name} must start from its base`;
+    const remedy = `give its fold of ${unseeded.actor.name} a \`seed\``;
+    throw new LatchlogError("invalid_definition", `${problem}; ${remedy}`);
+  }
+  return unseeded === undefined;
+}
+
+/** A reader who may not see the fence cannot tell a log that has lost its end, but can check all the rest. */
+export async function fencedCounter(log: PartitionLog): Promise<number> {
+  try {
+    return (await readFence(log)).fence?.counter ?? 0;
+  } catch (error) {
+    if (hasCode(error, "forbidden")) return 0;
+    throw error;
+  }
+}
