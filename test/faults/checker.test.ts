@@ -28,6 +28,7 @@ function story() {
   }
 
   const answer = (made, ...logged) => Object.assign(made, { reply: log(made, ...logged) });
+  const use = (code) => ({ code, position: code === "ok" && log(call("x.use"), { result: {} }).position });
   const read = (version, more) => {
     const reply = version ? { ok: true, result: { version } } : { ok: false, error: { code: "not_found" } };
     return call("version.deployed", web(), { isRead: true, mayBeRefused: ["not_found"], reply, ...more });
@@ -42,6 +43,8 @@ function story() {
     next: (more) => call("version.next", undefined, more),
     write: (version, more) => answer(call("version.register", web(version), more), { result: {} }),
     race: (more) => call("dpopJti.record", {}, { oneTime: "j", mayBeRefused: ["replay"], ...more }),
+    uses: (...codes) => history.races.push({ thing: "code", refusal: "used", uses: codes.map(use) }),
+    rotations: (...codes) => history.chains.push({ familyId: "k", uses: codes.map(use) }),
     broken: () => [...new Set(check(history).map(({ rule }) => rule))],
   };
 }
@@ -74,6 +77,9 @@ test.each<[string, (made: ReturnType<typeof story>) => unknown]>([
     "a race whose winner never heard",
     (s) => [s.log(s.race({ unknown: "timeout" }), { result: {} }), s.answer(s.race(), refused("replay"))],
   ],
+  ["one winner among typed calls", (s) => s.uses("used", "ok", "overloaded")],
+  ["losers beside an unknown outcome", (s) => s.uses("used", "outcome_unknown")],
+  ["a chain that a fault ends", (s) => s.rotations("ok", "ok", "outcome_unknown")],
   [
     "reads on both sides of a write that is under way",
     (s) => [s.read(undefined), s.write("v1"), s.write("v2", together), s.read("v1"), s.read("v2")],
@@ -111,6 +117,16 @@ test.each<[string, string, (made: ReturnType<typeof story>) => unknown]>([
     (s) => [s.log(s.race({ unknown: "timeout" }), { result: {} }), s.answer(s.race(), { result: {} })],
   ],
   ["a race with only losers", "oneWinner", (s) => s.answer(s.race(), refused("replay"))],
+  ["two winners among typed calls", "race", (s) => s.uses("ok", "used", "ok")],
+  ["only losers among typed calls", "race", (s) => s.uses("used", "overloaded")],
+  ["a loser with the wrong refusal", "race", (s) => s.uses("ok", "not_found")],
+  ["a winner with no entry", "lostUse", (s) => [s.uses("ok"), s.commits.pop()]],
+  ["an honest holder who is refused", "family", (s) => s.rotations("ok", "invalid_grant")],
+  [
+    "a family that is revoked behind its holder's back",
+    "family",
+    (s) => [s.rotations("ok"), s.log(s.call("refreshToken.rotate"), refused("x"), [{ type: "Revoked" }])],
+  ],
   ["a gap in the versions", "gapless", (s) => [1, 3].map((version) => s.answer(s.next(), gave(version)))],
   ["a repeated version", "gapless", (s) => [1, 1].map((version) => s.answer(s.next(), gave(version)))],
   [

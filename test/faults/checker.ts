@@ -1,6 +1,15 @@
 import { isDeepStrictEqual } from "node:util";
 import { limits } from "../../src/model/limits.js";
-import { type Call, entriesIn, groupBy, type History, type Logged, type Violation } from "./history.js";
+import {
+  type Call,
+  definite,
+  entriesIn,
+  groupBy,
+  type History,
+  indefinite,
+  type Logged,
+  type Violation,
+} from "./history.js";
 import { firstInversion, type Placed } from "./linearizable.js";
 
 interface Facts extends History {
@@ -21,6 +30,18 @@ const rules: Record<string, Rule> = {
       const isAcknowledged = call.held || call.reply?.position !== undefined;
       if (isAcknowledged && !call.isRead && entriesOf(call).length === 0) {
         yield ["an acknowledged command is not in the log", call];
+      }
+    }
+  },
+
+  *lostUse({ races, chains, entries, complete }) {
+    if (!complete) return;
+    const accepting = new Set(
+      entries.filter(isAccepted).map(({ partition, counter }) => `${partition}:${counter}`),
+    );
+    for (const use of [...races, ...chains].flatMap(({ uses }) => uses)) {
+      if (use.code === "ok" && !accepting.has(use.position.split(":").slice(-2).join(":"))) {
+        yield ["an acknowledged use is not in the log", use];
       }
     }
   },
@@ -56,6 +77,33 @@ const rules: Record<string, Rule> = {
       const someLost = rivals.some(({ reply, mayBeRefused }) => mayBeRefused?.includes(reply?.error?.code));
       if (winners.length > 1) yield [`${value} has ${winners.length} winners`, winners];
       if (winners.length === 0 && someLost && complete) yield [`${value} has only losers`, rivals];
+    }
+  },
+
+  *race({ races }) {
+    for (const race of races) {
+      const { thing, refusal, uses } = race;
+      const codes = uses.map(({ code }) => code ?? "outcome_unknown");
+      const winners = codes.filter((code) => code === "ok").length;
+      const isKnown = !codes.some((code) => indefinite.includes(code));
+      const odd = codes.find((code) => !["ok", refusal, ...definite, ...indefinite].includes(code));
+      if (odd) yield [`nothing explains the code ${odd}`, race];
+      if (winners > 1) yield [`one ${thing} has ${winners} winners`, race];
+      if (winners === 0 && isKnown && codes.includes(refusal)) yield [`one ${thing} has only losers`, race];
+    }
+  },
+
+  *family({ chains, entries }) {
+    const byFamily = groupBy(entries, ({ entry }) =>
+      entry.actor === "refreshToken" ? entry.key : undefined,
+    );
+    for (const { familyId, uses } of chains) {
+      const events = (byFamily.get(familyId) ?? []).flatMap(({ entry }) =>
+        entry.events.map(({ type }) => type),
+      );
+      const refused = uses.find(({ code }) => code && !["ok", ...definite, ...indefinite].includes(code));
+      if (refused) yield [`the holder of ${familyId} was refused`, refused];
+      if (events.includes("Revoked")) yield [`${familyId} was revoked, and nobody stole it`, uses.slice(-3)];
     }
   },
 
@@ -102,8 +150,10 @@ const rules: Record<string, Rule> = {
   },
 
   *followers({ followers, entries }) {
-    for (const { name, actor, state } of followers) {
-      const replayed = replay(entries.filter(({ entry }) => entry.actor === actor));
+    for (const { name, actor, tenant, state } of followers) {
+      const replayed = replay(
+        entries.filter(({ entry }) => entry.actor === actor && entry.tenant === (tenant ?? entry.tenant)),
+      );
       const key = [...replayed.keys(), ...state.keys()].find(
         (each) => state.get(each) !== replayed.get(each),
       );
@@ -148,9 +198,6 @@ const rules: Record<string, Rule> = {
     }
   },
 };
-
-const definite = ["overloaded", "deadline_exceeded"];
-const indefinite = ["timeout", "unavailable", "outcome_unknown"];
 
 function isCommand({ actor, command }: Logged["entry"], name: string): boolean {
   return `${actor}.${command}` === name;

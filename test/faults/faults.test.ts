@@ -1,5 +1,6 @@
 // The short run. `npm run test:faults` is the long one.
 import { expect, test } from "vitest";
+import { oneTimeThings } from "../support/one-time.js";
 import { Dice } from "./dice.js";
 import { eachOnce } from "./plan.js";
 import { describeRun } from "./report.js";
@@ -18,6 +19,10 @@ test.for([1, 3])("each kind of fault leaves no violation (replicas: %i)", { time
   expect(history.calls.filter(({ reply }) => reply?.ok).length).toBeGreaterThan(300);
   expect(history.calls.some(({ retried, reply }) => retried && reply?.ok)).toBe(true);
   expect(history.afterEverywhere.length).toBeGreaterThan(0);
+  const won = history.races.filter(({ uses }) => uses.some(({ code }) => code === "ok"));
+  expect(new Set(won.map(({ thing }) => thing)).size).toBe(oneTimeThings.length);
+  expect(history.chains.some(({ uses }) => uses.length > 1)).toBe(true);
+  expect(history.calls.some(({ reply }) => reply?.result?.newGeneration)).toBe(true);
   expect(snapshots).toBeGreaterThan(0);
   expect(trims).toBeGreaterThan(0);
 });

@@ -11,6 +11,7 @@ export interface Call {
   readonly via: "direct" | "queued" | "enqueue" | "plain";
   /** A strong read, which leaves no entry. */
   readonly isRead?: boolean;
+  readonly isProbe?: boolean;
   /** Of all the calls that name one value here, one may be accepted. */
   readonly oneTime?: string;
   /** The refusals that the workload has reason to expect. */
@@ -25,6 +26,37 @@ export interface Call {
   /** The code of the error, if the call ended with its outcome unknown. */
   unknown?: string;
   retried?: boolean;
+}
+
+/** Refusals that any call may get in a fault. The command was not applied. */
+export const definite = ["overloaded", "deadline_exceeded"];
+export const indefinite = ["timeout", "unavailable", "outcome_unknown"];
+
+/** For a call that only prepares a step, which is left out if a fault is in its way. */
+export function unlessTurnedAway(error: { code?: string }): undefined {
+  if (![...definite, ...indefinite].includes(error.code)) throw error;
+}
+
+/** A typed call, which may be several commands. */
+export interface Use {
+  /** "ok" or the error's. Not set while the call is under way. */
+  code?: string;
+  position?: string;
+  retries: number;
+}
+
+/** All the uses of one thing that can be used once. */
+export interface Race {
+  readonly thing: string;
+  /** What a loser is told. */
+  readonly refusal: string;
+  readonly uses: Use[];
+}
+
+/** The rotations of a refresh family that has one holder. */
+export interface Chain {
+  readonly familyId: string;
+  readonly uses: Use[];
 }
 
 export interface SeenCommit {
@@ -47,6 +79,8 @@ export interface Violation {
 /** All that a run has observed. The checker needs nothing else. */
 export class History {
   readonly calls: Call[] = [];
+  readonly races: Race[] = [];
+  readonly chains: Chain[] = [];
   /** Each partition's commits in the stream's order, read as they were written and so before any trim. */
   readonly log = new Map<string, SeenCommit[]>();
   /** Spans in which NATS had no quorum, or no server. */
@@ -54,7 +88,7 @@ export class History {
   /** What followers said of a key after its revocation had resolved as "everywhere". */
   readonly afterEverywhere: { follower: string; key: string; valid: boolean }[] = [];
   /** What each follower held at the end: a verdict for each key, and "seen" for each jti. */
-  readonly followers: { name: string; actor: string; state: Map<string, string> }[] = [];
+  readonly followers: { name: string; actor: string; tenant?: string; state: Map<string, string> }[] = [];
   /** What only the run itself can see, such as a service that does not return. */
   readonly incidents: Violation[] = [];
   /** Whether the run got to its end, with every queue drained and the whole log read. */

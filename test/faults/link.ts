@@ -16,7 +16,8 @@ export async function openLink(nodes: readonly { port: number }[]) {
     cut: onAll("cut"),
     blackhole: onAll("blackhole"),
     heal: onAll("heal"),
-    watch: (hook: Hook) => proxies.map((proxy) => proxy.intercept("toServer", hook)),
+    watch: (hook: Hook, direction: Direction = "toServer") =>
+      proxies.map((proxy) => proxy.intercept(direction, hook)),
     close: () => Promise.all(proxies.map((proxy) => proxy.close())),
 
     /** Acts just before the next bytes that hold `text` would pass. Resolves to false if none come. */

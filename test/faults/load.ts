@@ -13,7 +13,7 @@ export interface Workload {
   readonly stepsPerSecond: number;
   /** A piece of ordinary work. Steps overlap when they are slow. */
   step(): Promise<unknown>;
-  /** Between them these touch each partition and lane that the steps use. Each says if it was served. */
+  /** Each says if it was served. Faults aim at the partitions that these touch, so the steps must keep those busy. */
   readonly probes: readonly (() => Promise<boolean>)[];
   /** At the end, with the load stopped: adds what its followers hold to the history. */
   finish?(): Promise<void>;
@@ -59,7 +59,7 @@ export class Load {
   /** Opens a call's record. The caller sends `request`, and fills in how it ended. */
   begin(intent: Intent): Call {
     const { calls } = this.world.history;
-    const tag = `call-${calls.length}`;
+    const tag = `${intent.isProbe ? "probe" : "call"}-${calls.length}`;
     const request: Request = { ...intent.request, correlationId: tag };
     calls.push({ ...intent, request, tag, sentAt: performance.now() });
     return calls.at(-1);
@@ -94,6 +94,6 @@ export class Load {
   }
 
   async probe(client: Client, intent: Intent): Promise<boolean> {
-    return (await this.call(client, intent, { patient: true })).reply?.ok === true;
+    return (await this.call(client, { ...intent, isProbe: true }, { patient: true })).reply?.ok === true;
   }
 }

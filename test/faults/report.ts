@@ -1,5 +1,5 @@
 import { inspect } from "node:util";
-import { groupBy, type History, type Violation } from "./history.js";
+import { groupBy, type History, type Use, type Violation } from "./history.js";
 
 export interface Report {
   readonly seed: string;
@@ -27,12 +27,20 @@ export function describeRun(report: Report): string {
     ({ reply, held, unknown }) => reply?.error?.code ?? (reply ? "ok" : held ? "held" : (unknown ?? "open")),
   );
   const settled = history.calls.filter(({ retried, unknown }) => retried && !unknown).length;
+  const { races, chains } = history;
+  const outcomesOf = (all: readonly { uses: Use[] }[]) => {
+    const uses = all.flatMap((each) => each.uses);
+    return `${tally(uses.map(({ code = "open" }) => code))}; ${uses.filter(({ retries }) => retries > 0).length} used retry()`;
+  };
+  const migrations = history.calls.filter(({ request, reply }) => request.command === "migrate" && reply?.ok);
   const commits = [...history.log.values()].flat().length;
   const lines = [
     `Seed ${seed}, replicas ${replicas}: ${injected.length} faults in ${Math.round(tookMs / 1000)} s, ${violations.length} violations`,
     `  faults: ${tally(injected)}`,
     `  calls: ${tally(outcomes)}; ${settled} settled by retry()`,
-    `  log: ${commits} commits, ${snapshots} snapshots, ${trims} trims`,
+    `  ${races.length} races for ${new Set(races.map(({ thing }) => thing)).size} kinds of thing: ${outcomesOf(races)}`,
+    `  ${chains.length} refresh chains: ${outcomesOf(chains)}`,
+    `  log: ${commits} commits, ${snapshots} snapshots, ${trims} trims, ${migrations.length} migrations`,
     `  followers: ${history.afterEverywhere.length} checks after "everywhere", ${history.followers.length} compared with a replay`,
   ];
   for (const [rule, all] of groupBy(violations, (violation) => violation.rule)) {

@@ -98,7 +98,7 @@ async function inject(round: Round, world: World, load: Load, dice: Dice): Promi
 
 function findTarget(world: World, dice: Dice): Promise<Scene["target"]> {
   const busy = [...world.history.log].filter(([, commits]) =>
-    commits.some(({ entries }) => entries.some(({ correlationId }) => correlationId)),
+    commits.some(({ entries }) => entries.some(({ correlationId }) => correlationId?.startsWith("probe"))),
   );
   const [partition] = dice.pick(busy);
   return world.until(`${partition} has an owner`, async () => {

@@ -17,6 +17,8 @@ export interface WorldOptions {
   /** Gets the NATS stores, and `journal.log`: what every process said, and each fault, in one timeline. */
   readonly folder: string;
   readonly replicas: number;
+  /** Default: three. */
+  readonly hosts?: number;
   readonly storeBytes: number;
   readonly sabotage?: Sabotage;
 }
@@ -31,7 +33,7 @@ export interface Client {
 const patienceMs = 90_000;
 const pollMs = 100;
 
-/** NATS, three hosts and two clients, each a step away from failing, and a witness who is not. */
+/** NATS, the hosts and two clients, each a step away from failing, and a witness who is not. */
 export class World {
   readonly history = new History();
   readonly hosts: HostProcess[] = [];
@@ -150,7 +152,7 @@ export class World {
   }
 
   private async addHosts(): Promise<void> {
-    const { replicas, sabotage } = this.options;
+    const { replicas, sabotage, hosts = 3 } = this.options;
     const options = {
       masterKey: randomBytes(32).toString("base64"),
       replicas,
@@ -159,7 +161,7 @@ export class World {
       retention: { "client-based": 1 },
       queueBytes: 1024 * 1024,
     };
-    for (const name of ["h1", "h2", "h3"]) {
+    for (const name of ["h1", "h2", "h3"].slice(0, hosts)) {
       const host = new HostProcess({
         name,
         link: await this.addLink(),

@@ -2,7 +2,10 @@ import type { Dice } from "../dice.js";
 import type { Load, Workload } from "../load.js";
 import { apiKeys } from "./api-keys.js";
 import { jtis } from "./jtis.js";
+import { migrations } from "./migrations.js";
+import { oneTime } from "./one-time.js";
 import { orderedByClient, orderedByPlainJson } from "./ordered.js";
+import { refreshChains } from "./refresh-chains.js";
 import { versions } from "./versions.js";
 
 export const workloads: readonly ((load: Load, dice: Dice) => Workload | Promise<Workload>)[] = [
@@ -11,4 +14,7 @@ export const workloads: readonly ((load: Load, dice: Dice) => Workload | Promise
   apiKeys,
   orderedByClient,
   orderedByPlainJson,
+  oneTime,
+  refreshChains,
+  migrations,
 ];

@@ -19,6 +19,20 @@ const sightings = defineProjection({
   reads: (seen) => ({ all: () => new Map(seen) }),
 });
 
+export function recordJti(
+  proof: { clientId: string; jti: string },
+  via: Intent["via"],
+  tenant?: string,
+): Intent {
+  const data = { ...proof, ttlSeconds: 3600 };
+  return {
+    via,
+    request: { tenant, actor: "dpopJti", command: "record", data, deadline: Date.now() + deadlineMs },
+    oneTime: proof.jti,
+    mayBeRefused: ["replay"],
+  };
+}
+
 /** Races for one-time values, in the group whose log is trimmed. */
 export async function jtis(load: Load, dice: Dice): Promise<Workload> {
   const { clients, history } = load.world;
@@ -30,18 +44,6 @@ export async function jtis(load: Load, dice: Dice): Promise<Workload> {
     return used.at(-1);
   }
 
-  const record = (proof: (typeof used)[number], via: Intent["via"]): Intent => ({
-    via,
-    request: {
-      actor: "dpopJti",
-      command: "record",
-      data: { ...proof, ttlSeconds: 3600 },
-      deadline: Date.now() + deadlineMs,
-    },
-    oneTime: proof.jti,
-    mayBeRefused: ["replay"],
-  });
-
   return {
     stepsPerSecond: 5,
     step() {
@@ -49,18 +51,18 @@ export async function jtis(load: Load, dice: Dice): Promise<Workload> {
       const proof =
         used.length > 0 && dice.chance(0.25) ? dice.pick(used.slice(-5000)) : fresh(dice.pick(clientIds));
       return Promise.all(
-        clients.flatMap((client) => lanes.map((lane) => load.call(client, record(proof, lane)))),
+        clients.flatMap((client) => lanes.map((lane) => load.call(client, recordJti(proof, lane)))),
       );
     },
     probes: clientIds.flatMap((id) =>
-      lanes.map((lane) => () => load.probe(clients[0], record(fresh(id), lane))),
+      lanes.map((lane) => () => load.probe(clients[0], recordJti(fresh(id), lane))),
     ),
     async finish() {
       const late = await clients[0].latch.follow(sightings);
       await follower.catchUp();
       history.followers.push(
-        { name: "the jti follower", actor: "dpopJti", state: follower.all() },
-        { name: "a new jti follower", actor: "dpopJti", state: late.all() },
+        { name: "the jti follower", actor: "dpopJti", tenant: "default", state: follower.all() },
+        { name: "a new jti follower", actor: "dpopJti", tenant: "default", state: late.all() },
       );
     },
   };

@@ -1,0 +1,94 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import { oneTimeThings } from "../support/one-time.js";
+import { withoutMessage } from "../support/tcp-proxy.js";
+import type { Use } from "./history.js";
+import type { Link } from "./link.js";
+import { lanes } from "./load.js";
+import { settle } from "./settle.js";
+import { World } from "./world.js";
+
+const aUse = /"command":"(redeem|rotate|consume|record|poll|approve|reserve|claim|receive)"/;
+/** Long enough for several things to share a kill, and too short for the host to ask after its commit. */
+const gatherMs = 400;
+
+/** Keeps from a host the acks of the commits that decide uses. Each is stored, and the host cannot know. */
+function withholdAcks(link: Link) {
+  const awaited = new Map<string, string>();
+  const withheld = new Map<string, number>();
+  const removers = [
+    ...link.watch((chunk) => {
+      for (const message of chunk.toString().split(/^(?=H?PUB )/m)) {
+        const [, partition, inbox] = message.match(/^HPUB latchlog\.log\.(\S+) (\S+) /) ?? [];
+        if (inbox && aUse.test(message))
+          awaited.set(inbox, `${partition}:${message.match(/"counter":(\d+)/)[1]}`);
+      }
+    }),
+    ...link.watch((chunk) => {
+      let rest = chunk;
+      for (const [inbox, commit] of awaited) {
+        const without = withoutMessage(rest, `MSG ${inbox} `);
+        if (without) withheld.set(commit, performance.now());
+        rest = without ?? rest;
+      }
+      return rest;
+    }, "toClient"),
+  ];
+  return {
+    holds: (position: string) => [...withheld.keys()].some((commit) => position.endsWith(`:${commit}`)),
+    isDue: () => performance.now() - Math.min(...withheld.values()) > gatherMs,
+    end: () => removers.map((remove) => remove()),
+  };
+}
+
+test("of 100 uses of each one-time thing one wins, though its owner dies between commit and ack", {
+  timeout: 300_000,
+}, async () => {
+  const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
+  const world = new World({ folder, replicas: 1, hosts: 2, storeBytes: 256 * 1024 * 1024 });
+  onTestFinished(async () => {
+    await world.stop();
+    rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
+  });
+  await world.start();
+  const { clients, hosts } = world;
+  let retries = 0;
+
+  // A thing is raced for again until its winning commit is one whose ack the killed host never got.
+  let left = oneTimeThings;
+  for (let round = 0; left.length > 0; round++) {
+    expect(round, `no kill caught ${left.map(({ name }) => name)}`).toBeLessThan(30);
+    const made = await world.until("the things are made", () =>
+      Promise.all(left.map(({ make }) => make(clients[0].latch))),
+    );
+    const victim = hosts[round % 2];
+    const acks = withholdAcks(victim.link);
+    const races: Use[][] = left.map(() => []);
+    const ended = Promise.all(
+      made.flatMap(({ use }, at) =>
+        Array.from({ length: 100 }, (_, rival) => {
+          const how = { lane: lanes[(rival >> 1) % 2], timeoutMs: 1000 };
+          return settle(world, () => use(clients[rival % 2].latch, how), races[at]);
+        }),
+      ),
+    );
+    await world.until("an ack is withheld, or all is over", () => {
+      return acks.isDue() || races.flat().every(({ code }) => code);
+    });
+    if (acks.isDue()) await victim.end("SIGKILL");
+    acks.end();
+    const wasOpen = races.map((uses) => !uses.some(({ code }) => code === "ok"));
+    await Promise.all([ended, victim.serving ?? world.revive(victim)]);
+
+    left = left.filter(({ name, refusal }, at) => {
+      const others = races[at].filter(({ code }) => code !== refusal);
+      expect(others, name).toMatchObject([{ code: "ok" }]);
+      return !(wasOpen[at] && acks.holds(others[0].position));
+    });
+    retries += races.flat().filter((use) => use.retries > 0).length;
+  }
+  expect(retries).toBeGreaterThan(0);
+  expect(world.history.incidents).toEqual([]);
+});
