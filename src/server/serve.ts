@@ -1,11 +1,12 @@
 import { defaultDataDir } from "../client/options.js";
 import { startEmbedded } from "../embedded/index.js";
 import { readNextMasterKey } from "../embedded/next-master-key.js";
+import { createApp } from "../http/app.js";
+import { startHttp } from "../http/listen.js";
 import type { NatsOptions } from "../log/connection.js";
 import { LatchlogError } from "../model/errors.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
-import { startHttp } from "./http.js";
-import { routes } from "./routes.js";
+import { allRoutes } from "./routes/index.js";
 
 export interface ServeOptions extends HostSettings {
   /** An existing NATS to join, which needs `masterKey`. Without it, one is started on `dataDir`. */
@@ -51,11 +52,9 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace });
     if (embedded) undo.push(embedded.stop);
     const adminToken = embedded?.adminToken ?? options.adminToken;
-    const http = await startHttp(
-      httpAddress,
-      httpPort,
-      routes({ host: () => host, adminToken, logger: options.logger }).fetch,
-    );
+    const routes = allRoutes({ host: () => host ?? stillStarting() });
+    const app = createApp(routes, { adminToken, logger: options.logger });
+    const http = await startHttp(httpAddress, httpPort, app.fetch);
     undo.push(http.close);
 
     const masterKey = embedded?.masterKey ?? options.masterKey;
@@ -88,4 +87,8 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     await stop();
     throw error;
   }
+}
+
+function stillStarting(): never {
+  throw new LatchlogError("unavailable", "starting");
 }

@@ -1,0 +1,33 @@
+import type { ContentfulStatusCode } from "hono/utils/http-status";
+import { z } from "zod";
+
+/** The body of every answer that is not a success. */
+export const failureSchema = z.object({
+  ok: z.literal(false),
+  error: z.object({ code: z.string(), message: z.string() }),
+  requestId: z.string(),
+});
+
+/** Any other code is the request's fault, and a 400. */
+const statuses = new Map<string, ContentfulStatusCode>([
+  ["unauthenticated", 401],
+  ["forbidden", 403],
+  ["not_found", 404],
+  ["method_not_allowed", 405],
+  ["already_exists", 409],
+  ["conflict", 409],
+  ["live_keys", 409],
+  ["too_large", 413],
+  ["rate_limited", 429],
+  ["internal", 500],
+  ["overloaded", 503],
+  ["stale", 503],
+  ["unavailable", 503],
+  ["prepare_timeout", 503],
+  ["deadline_exceeded", 504],
+  ["timeout", 504],
+]);
+
+export function statusOf(code: string): ContentfulStatusCode {
+  return statuses.get(code) ?? 400;
+}

@@ -1,0 +1,80 @@
+import { z } from "zod";
+import { failureSchema } from "./failure.js";
+import { type Access, bytes, describedBy, type Route } from "./route.js";
+
+type Schema = z.core.JSONSchema.JSONSchema;
+
+/** An OpenAPI 3.1 document, whose schemas are the ones that check each request and answer. */
+export function describeRoutes(routes: readonly Route[], version: string): object {
+  const paths: Record<string, Record<string, object>> = {};
+  for (const route of routes) {
+    const path = route.path.replaceAll(/:(\w+)/g, "{$1}");
+    paths[path] = { ...paths[path], [route.method.toLowerCase()]: operationOf(route) };
+  }
+  return {
+    openapi: "3.1.0",
+    info: { title: "Latchlog", version },
+    paths,
+    components: {
+      schemas: { Failure: schemaOf(failureSchema, "output") },
+      securitySchemes: {
+        adminToken: { type: "http", scheme: "bearer", description: "`LATCHLOG_ADMIN_TOKEN`" },
+        bearer: { type: "http", scheme: "bearer", description: "The token that the operation names" },
+      },
+    },
+  };
+}
+
+function operationOf({ summary, access, params, query, headers = {}, body, returns }: Route): object {
+  const failure = { "application/json": { schema: { $ref: "#/components/schemas/Failure" } } };
+  return {
+    summary,
+    ...securityOf(access),
+    parameters: [
+      ...parametersOf(params, "path"),
+      ...parametersOf(query, "query"),
+      ...Object.entries(headers).map(([name, description]) => ({
+        name,
+        in: "header",
+        description,
+        schema: { type: "string" },
+      })),
+    ],
+    ...(body && {
+      requestBody: {
+        required: true,
+        content: contentOf(body === bytes ? "application/octet-stream" : body, "input"),
+      },
+    }),
+    responses: {
+      200: { description: "Done", content: contentOf(returns, "output") },
+      default: { description: "Refused, or failed", content: failure },
+    },
+  };
+}
+
+function securityOf(access: Access): object {
+  if (access === "public") return { security: [] };
+  if (access === "admin") return { security: [{ adminToken: [] }] };
+  return { security: [{ bearer: [] }], description: `The bearer token is ${access.bearer}.` };
+}
+
+function parametersOf(object: z.ZodType | undefined, place: "path" | "query"): object[] {
+  const { properties = {}, required = [] } = object ? schemaOf(object, "input") : {};
+  return Object.entries(properties).map(([name, schema]) => ({
+    name,
+    in: place,
+    required: required.includes(name),
+    schema,
+  }));
+}
+
+function contentOf(content: z.ZodType | string, io: "input" | "output"): object {
+  if (typeof content === "string") return { [content]: {} };
+  return { "application/json": { schema: schemaOf(describedBy(content), io) } };
+}
+
+function schemaOf(schema: z.ZodType, io: "input" | "output"): Schema {
+  const { $schema: _, ...rest } = z.toJSONSchema(schema, { io, unrepresentable: "any" });
+  return rest;
+}

@@ -1,0 +1,21 @@
+import { z } from "zod";
+import type { Latch } from "../../client/latch.js";
+import { LatchlogError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import { defaultTenant } from "../../wire/protocol.js";
+import type { RunningHost } from "../host.js";
+
+/** What routes answer from. */
+export interface Backend {
+  /** It throws `unavailable` while the host is starting. */
+  host(): RunningHost;
+}
+
+export const tenantParam = z.string().min(1).max(limits.tenantChars).default(defaultTenant);
+
+/** Sends a command as `admin`, on the direct lane. Gives its result, and throws its refusal. */
+export async function ask(backend: Backend, request: Parameters<Latch["send"]>[0]): Promise<unknown> {
+  const reply = await backend.host().admin.send(request, { lane: "direct" });
+  if (!reply.ok) throw new LatchlogError(reply.error.code, reply.error.message);
+  return reply.result;
+}
