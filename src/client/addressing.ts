@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { Actor } from "../model/actor.js";
-import type { Command } from "../model/command.js";
+import { type Command, companyOf } from "../model/command.js";
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import { commandOf } from "../model/registry.js";
@@ -89,7 +89,7 @@ export class Addressing {
       lane,
       wantsReply,
       timeoutMs,
-      company: lane === "direct" && command?.prepare ? "slow" : undefined,
+      company: lane === "direct" && command ? companyOf(command) : undefined,
     };
   }
 

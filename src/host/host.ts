@@ -8,10 +8,10 @@ import { Vaults } from "../log/vault.js";
 import { ignore, pause } from "../log/waiting.js";
 import { asError, hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import { limits } from "../model/limits.js";
-import type { Reaction } from "../model/reaction.js";
+import type { FollowUpReply, Reaction } from "../model/reaction.js";
 import type { Registry } from "../model/registry.js";
 import { type PlanHints, Router } from "../routing/router.js";
-import type { HostStatus } from "../wire/protocol.js";
+import type { HostStatus, Request } from "../wire/protocol.js";
 import { mayAnswer, respond } from "./answer.js";
 import { Clock } from "./clock.js";
 import { Everywhere } from "./everywhere.js";
@@ -20,6 +20,7 @@ import { Leases } from "./leases.js";
 import { type Beat, Members, preferredOwner } from "./members.js";
 import { Peers } from "./peers.js";
 import { Relay } from "./relay.js";
+import { sendAs } from "./send.js";
 import { Steward } from "./steward.js";
 import type { Authorize, Logger, Meter, Surroundings } from "./surroundings.js";
 
@@ -125,6 +126,11 @@ export class Host {
   /** The partitions that no live host claims. */
   get unowned(): string[] {
     return this.stewards.filter((steward) => !this.isOwned(steward)).map(({ partition }) => partition.name);
+  }
+
+  /** Sends a command under one of the host's own names, which begin with an underscore. */
+  sendAs(caller: `_${string}`, request: Request): Promise<FollowUpReply> {
+    return sendAs(this.host, caller, request);
   }
 
   status(): HostStatus {

@@ -3,6 +3,7 @@ import { limits } from "../model/limits.js";
 import { deploymentOf, type Order, ShardContext, type World } from "../state/context.js";
 import { fault, turnAway } from "./admit.js";
 import type { Preparation } from "./job.js";
+import { sendAs } from "./send.js";
 import type { Surroundings } from "./surroundings.js";
 
 /**
@@ -24,7 +25,7 @@ export function prepare(
   const { tenant, key } = order.address;
   const abort = new AbortController();
   try {
-    const state = new ShardContext(world, order, now, undefined).ownState();
+    const shard = new ShardContext(world, order, now, undefined);
     const value = order.command.prepare?.(order.input, {
       ...host.vaults.of(tenant, made),
       topology: host.peers.topology(tenant),
@@ -33,7 +34,15 @@ export function prepare(
       tenant,
       key,
       caller: order.caller,
-      state,
+      state: shard.ownState(),
+      find: shard.find,
+      some: shard.some,
+      send: (command) =>
+        sendAs(host, `_actor-${order.actor.name}`, {
+          ...command,
+          tenant: command.tenant ?? tenant,
+          correlationId: order.correlationId ?? order.id,
+        }),
       signal: abort.signal,
     });
     if (!isThenable(value)) return { value, made };

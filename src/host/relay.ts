@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { Msg } from "@nats-io/transport-node";
 import { toBuffer } from "../log/jetstream.js";
+import { companyOf } from "../model/command.js";
 import { isRecord } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import { Courier } from "../wire/courier.js";
@@ -35,7 +36,7 @@ export class Relay {
       const { id, address } = admitted;
       const json = JSON.stringify(isRecord(command) ? { ...command, id } : command);
       const subject = host.js.names.call(caller, address.partition);
-      const company = admitted.command.prepare && "slow";
+      const company = companyOf(admitted.command);
       this.courier.send(
         {
           id,

@@ -45,7 +45,7 @@ interface Spec<E extends EventSchemas, C> {
    * is refused as `too_many_keys`, and leaves no entry. Set it where strangers choose the keys.
    */
   readonly mostKeys?: number;
-  /** Refusals with these codes and no events are only counted, and a retry of one is judged afresh. */
+  /** Refusals with these codes are only counted, and a retry is judged afresh, unless they have events or are `audited`. */
   readonly unaudited?: readonly string[];
 }
 

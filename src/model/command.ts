@@ -2,6 +2,7 @@ import type { z } from "zod";
 import type { Actor, StateOf } from "./actor.js";
 import { accept, type Decision, type Refused, type Result } from "./decision.js";
 import type { Topology } from "./plan.js";
+import type { FollowUp, FollowUpReply } from "./reaction.js";
 import type { Found, Index } from "./shard.js";
 import type { Vault } from "./vault.js";
 
@@ -29,7 +30,8 @@ export interface Context<Prepared = undefined> extends Call {
   newKey(actor: Actor): string;
 }
 
-export interface PrepareContext<S> extends Call, Vault {
+/** `find` and `some` see the shard as it is when they are called, which `decide` may no longer find. */
+export interface PrepareContext<S> extends Call, Vault, Pick<Context, "find" | "some"> {
   /** The time when the step began. Lifetimes count from `decide`'s. */
   readonly now: number;
   readonly deployment: Context["deployment"];
@@ -38,6 +40,11 @@ export interface PrepareContext<S> extends Call, Vault {
   readonly state: S | undefined;
   /** Aborted when the step has run out of time. */
   readonly signal: AbortSignal;
+  /**
+   * Sends a command to any actor, as `_actor-<name>`, and resolves to its outcome. That stands whatever
+   * becomes of this command, and a step that runs twice sends it twice.
+   */
+  send(command: FollowUp): Promise<FollowUpReply>;
 }
 
 /** A pair is a key, and what tells its commands apart if the key has a salt that spreads it over shards. */
@@ -51,6 +58,8 @@ interface Options<S, Input extends z.ZodType, Prepared> {
   keyedBy?(input: z.output<Input>, mac: Vault["mac"]): string;
   /** Randomness, signing and fetching happen here, off the partition's loop. It may run twice. */
   prepare?(input: z.output<Input>, context: PrepareContext<S>): Prepared | Promise<Prepared>;
+  /** `prepare` may wait for seconds, so the command shares no message, whose replies come together. */
+  readonly alone?: boolean;
   /** The input holds a secret, so the command is refused on the queued lane, which would store it. */
   readonly directOnly?: boolean;
   /** The result is a secret: it is sent once the commit is stored, and is itself never stored. */
@@ -130,6 +139,11 @@ export function query<S, Input extends z.ZodType, R extends Result, Prepared = u
 
 export function isRead({ kind }: Pick<Command, "kind">): boolean {
   return kind === "query" || kind === "search";
+}
+
+/** Which commands this one may share a message with, on the direct lane. Undefined is any quick one. */
+export function companyOf({ prepare, alone }: Command): "slow" | "none" | undefined {
+  return alone ? "none" : prepare && "slow";
 }
 
 /** A result is plain data, so only a refusal has methods. */

@@ -14,10 +14,10 @@ import { type DeploymentOptions, provision } from "../log/provision.js";
 import { patiently } from "../log/streams.js";
 import { ignore } from "../log/waiting.js";
 import type { Actor } from "../model/actor.js";
-import { assertReactions, type Reaction } from "../model/reaction.js";
+import { assertReactions, type FollowUpReply, type Reaction } from "../model/reaction.js";
 import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
-import { defaultTenant } from "../wire/protocol.js";
+import { defaultTenant, type Request } from "../wire/protocol.js";
 import { Metrics } from "./metrics.js";
 
 /** What a host serves, wherever its NATS is. */
@@ -55,6 +55,8 @@ export interface RunningHost {
   metrics(): Promise<string>;
   /** Sends as `admin`, for the routes behind the admin token. */
   readonly admin: Pick<Latch, "send">;
+  /** Sends as `_http`, for the routes that anyone may call, so that the log does not name `admin` for them. */
+  sendForVisitor(request: Request): Promise<FollowUpReply>;
   /** Hands its partitions to the other hosts, if there are any, and disconnects. */
   stop(): Promise<void>;
 }
@@ -114,6 +116,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       trouble,
       metrics: () => meter.render(host.status(), host.unowned.length),
       admin: { send: (request, how = {}) => commands.send(request, how, (reply) => reply) },
+      sendForVisitor: (request) => host.sendAs("_http", request),
       stop,
     };
   } catch (error) {

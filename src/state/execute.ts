@@ -44,7 +44,8 @@ export function execute(world: World, order: Order, now: number, prepared: unkno
       : unrecorded(decision.error);
   }
 
-  if (!decision.ok && decision.events.length === 0 && actor.unaudited.includes(decision.error.code)) {
+  const isBare = decision.events.length === 0 && decision.audit === undefined;
+  if (!decision.ok && isBare && actor.unaudited.includes(decision.error.code)) {
     return unrecorded(decision.error);
   }
 

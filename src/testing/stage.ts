@@ -9,7 +9,8 @@ import type { Event } from "../model/events.js";
 import { assertPlainJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import type { Topology } from "../model/plan.js";
-import { Registry } from "../model/registry.js";
+import type { FollowUp, FollowUpReply } from "../model/reaction.js";
+import { commandOf, Registry } from "../model/registry.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { defaultLayout } from "../routing/layout.js";
 import { type Address, Router } from "../routing/router.js";
@@ -100,7 +101,9 @@ export class Stage implements World {
     return { id: this.nextId(), caller: "_timer", actor, commandName, command, address, input, digest: "" };
   }
 
-  private prepare({ actor, command, address, caller, input }: Order): unknown {
+  private prepare(order: Order): unknown {
+    const { actor, command, address, caller, input } = order;
+    const { find, some } = new ShardContext(this, order, this.now, undefined);
     return command.prepare?.(input, {
       ...this.vault.of(address.tenant),
       topology: this.topology(address.tenant),
@@ -111,7 +114,23 @@ export class Stage implements World {
       caller,
       state: this.stateAt(actor, address),
       signal: AbortSignal.timeout(limits.prepareMs),
+      find,
+      some,
+      send: (followUp) => this.sendFor(order, followUp),
     });
+  }
+
+  private async sendFor(cause: Order, followUp: FollowUp): Promise<FollowUpReply> {
+    const { command: commandName, data = {}, key, tenant = cause.address.tenant } = followUp;
+    const actor = this.registry.actor(followUp.actor);
+    const command = commandOf(actor, commandName);
+    const input = parseOrThrow(command.input, data, "data", "invalid_input");
+    const sender = { id: this.nextId(), caller: `_actor-${cause.actor.name}` };
+    const target = command.keyedBy?.(input, this.vault.of(tenant).mac) ?? key;
+    const address = this.router.route(actor, command, { ...sender, tenant, key: target }, () => input);
+    const order = { ...sender, actor, commandName, command, address, input, digest: "" };
+    const { error, result } = await this.sendAsync(order);
+    return error ? { ok: false, error } : { ok: true, result: { ...result } };
   }
 
   /** One store stands for every partition, and nothing here is resharded. */
