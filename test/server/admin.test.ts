@@ -55,6 +55,18 @@ test.each(["", "Bearer", "Bearer wrong", "Basic abc"])(
   },
 );
 
+test("the OpenAPI document is served, and every route under /admin in it needs the admin token", async () => {
+  const { openapi, paths } = (await call("GET", "/openapi.json", undefined, "")).body;
+  expect(openapi).toBe("3.1.0");
+  const { schema } = paths["/admin/sharding/migrate"].post.requestBody.content["application/json"];
+  expect(schema.properties).toHaveProperty("groups");
+  for (const path of Object.keys(paths).filter((each) => each.startsWith("/admin"))) {
+    for (const method of Object.keys(paths[path])) {
+      expect((await call(method.toUpperCase(), path, undefined, "Bearer wrong")).status, path).toBe(401);
+    }
+  }
+});
+
 test("a migration is previewed, made and shown, for its tenant alone", async () => {
   await record("a b", "j-1");
   const path = "/admin/sharding/migrate?tenant=a%20b";

@@ -64,8 +64,16 @@ const badInput: [name: string, body: unknown, code: string, message: RegExp][] =
   ["an ID of another type", collect("g1:enam:0:abc_1"), "invalid_key", /type is abc/],
   ["an ID of another region", collect("g1:apac:0:hld_1"), "invalid_key", /no region "apac"/],
   ["an ID of no shard", collect("g1:enam:99:hld_1"), "invalid_key", /no shard 99/],
-  ["an ID of no generation", collect("g7:enam:0:hld_1"), "invalid_key", /no generation 7/],
 ];
+
+// Only the partition that the ID names knows which generations its tenant has.
+test.each(["direct", "queued"] as const)("an ID of no generation is refused on the %s lane", async (lane) => {
+  const error = { code: "invalid_key", message: expect.stringMatching(/no generation 7/) };
+  for (const route of [undefined, "1.branches.enam.0"]) {
+    const reply = await plain[lane](collect("g7:enam:0:hld_1"), route);
+    expect(reply).toEqual({ id: expect.any(String), ok: false, error });
+  }
+});
 
 describe.each([
   ["direct", undefined],
