@@ -12,6 +12,7 @@ import {
   subject,
   tokenRevocation,
 } from "../../src/actors/index.js";
+import { keyManager } from "../../src/actors/key-manager.js";
 import { usageBucketOf } from "../../src/actors/key-usage.js";
 import { builtInProjections } from "../../src/projections/index.js";
 import { Scenario } from "../../src/testing/given.js";
@@ -113,27 +114,38 @@ const cases = {
     [(jti, x, now) => [tokenRevocation, "revoke", { jti, expiresAt: now + x.length * minuteMs }, ""]],
     ({ check }) => inEach(check),
   ],
+  jwksIndex: [
+    ["ensure", "rotate", "rotate"].map((command) => (_, x) => {
+      const settings = { algorithm: "EdDSA", overlapSeconds: 300, rotateEverySeconds: 600 };
+      return [
+        keyManager,
+        command,
+        command === "rotate" ? { ...settings, emergency: x === "a" } : settings,
+        "",
+      ];
+    }),
+    ({ jwks }) => tenants.map((tenant) => jwks({ tenant })),
+  ],
 };
 
 test.each(builtInProjections)(
   "$name: a snapshot at any cut, and the tail, equal the whole log",
-  (projection) => {
+  async (projection) => {
     const [moves, observe] = cases[projection.name];
     const [tenant, name, move] = [tenants, names, moves].map((all) => fc.constantFrom(...all));
     const step = fc.tuple(tenant, name, name, move, fc.constantFrom(0, 0, 1, minuteMs, 4 * minuteMs));
     const seen = new Set();
 
-    const property = fc.property(fc.array(step, { maxLength: 40, size: "max" }), (steps) => {
+    const property = fc.asyncProperty(fc.array(step, { maxLength: 40, size: "max" }), async (steps) => {
       const scenario = new Scenario();
-      const cuts = steps.map(([tenant, named, other, move, ms]) => {
+      const cuts = [];
+      for (const [tenant, named, other, move, ms] of steps) {
         const [actor, command, data = {}, key = named] = move(named, other, scenario.now);
-        const { refusal } = scenario
-          .of(actor, { tenant, key: key || undefined })
-          .when(command, data)
-          .after(ms);
-        expect(refusal?.code).not.toBe("invalid_input");
-        return scenario.snapshot();
-      });
+        const story = await scenario.of(actor, { tenant, key: key || undefined }).whenAsync(command, data);
+        expect(story.refusal?.code).not.toBe("invalid_input");
+        await story.afterAsync(ms);
+        cuts.push(scenario.snapshot());
+      }
       const answers = (from) => observe(scenario.project(projection, { allTenants: true, from }));
       const whole = answers(undefined);
       seen.add(JSON.stringify(whole));
@@ -146,7 +158,7 @@ test.each(builtInProjections)(
       );
       expect(answers(undefined)).toEqual(whole);
     });
-    fc.assert(property, { seed: 1, numRuns: 60 });
+    await fc.assert(property, { seed: 1, numRuns: 60 });
     expect(seen.size, "different outcomes").toBeGreaterThan(8);
   },
 );
