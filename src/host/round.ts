@@ -147,7 +147,9 @@ export class Round {
     // A stranger's command is an entry, but takes none of the day's quota.
     const judged = allowed ? asked : { ...asked, remember: undefined };
     const refusal = allowed ? this.lateness(judged) : forbidden(judged);
-    const order = this.unfitness(judged) ?? (refusal ? judged : this.place(job, judged));
+    // A late change goes where it belongs too, because that is where an earlier copy is remembered.
+    const endsHere = !allowed || (refusal !== undefined && isRead(judged.command));
+    const order = this.unfitness(judged) ?? (endsHere ? judged : this.place(job, judged, !refusal));
     if ("work" in order) return order;
     if (isFailure(order)) this.answers.push({ job, with: order });
     else this.note(job, order, id, this.outcomeOf(job, order, refusal));
@@ -178,16 +180,16 @@ export class Round {
     return caller.startsWith("_") || this.host.authorize(caller, address.tenant, actor.name, commandName);
   }
 
-  private place(job: Job, asked: Order): Order | Failure | Need {
+  private place(job: Job, asked: Order, prepares = true): Order | Failure | Need {
     const order = this.whereabouts.of(job, asked, this.now);
     if (typeof order === "function") return { work: order, order: asked };
-    return !isFailure(order) && order.command.prepare && !job.preparation
+    return prepares && !isFailure(order) && order.command.prepare && !job.preparation
       ? { work: "prepare", order }
       : order;
   }
 
   private outcomeOf({ preparation }: Job, order: Order, refusal: Refused | undefined): Outcome | Failure {
-    if (refusal?.error.code === "deadline_exceeded" && order.command.kind === "query")
+    if (refusal?.error.code === "deadline_exceeded" && isRead(order.command))
       return unrecorded(refusal.error);
     if (refusal) return record(order, refusal);
     if (preparation && "failure" in preparation) return preparation.failure;

@@ -34,7 +34,8 @@ test.for([
   "with hosts $sabotage the checker fails on $rule",
   { timeout },
   async ({ sabotage, fault, rule }) => {
-    const { violations } = await runFaults({ seed, replicas: 1, sabotage, plan: Array(30).fill([fault]) });
-    expect(violations.map((violation) => violation.rule)).toContain(rule);
+    const report = await runFaults({ seed, replicas: 1, sabotage, plan: Array(30).fill([fault]) });
+    const broken = report.violations.map((violation) => violation.rule);
+    expect(broken, describeRun(report)).toContain(rule);
   },
 );

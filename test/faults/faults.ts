@@ -11,6 +11,8 @@ export interface Scene {
   readonly world: World;
   readonly load: Load;
   readonly dice: Dice;
+  /** The faults that are being injected together. */
+  readonly round: readonly string[];
   /** A partition under load, its log's stream, and the host that owned it when all was last well. */
   readonly target: { partition: string; epoch: number; stream: string; host: HostProcess };
 }
@@ -52,12 +54,14 @@ function restart({ world }: Scene, nodes: readonly NatsNode[]): Promise<unknown>
   );
 }
 
-function callersHearUnavailable({ world, load }: Scene): Promise<unknown> {
+function callersHearUnavailable({ world, load, round }: Scene): Promise<unknown> {
+  // A frozen owner can say nothing, and stays frozen until NATS is well enough for it to be replaced.
+  const mayBeSilent = round.includes("pauseHost") || round.includes("delayCommit");
   return Promise.all(
     lanes.map((lane) =>
       world.until(`a ${lane} call gives unavailable`, async () => {
         const call = await load.call(world.clients[0], nextVersion("a", lane), { patient: true });
-        return call.unknown === "unavailable";
+        return call.unknown === "unavailable" || (mayBeSilent && call.unknown === "timeout");
       }),
     ),
   );

@@ -88,7 +88,7 @@ async function inject(round: Round, world: World, load: Load, dice: Dice): Promi
       const own = dice.fork(name);
       await sleep(own.below(300));
       world.note("fault", `${name} begins (${target.partition} on ${target.host.name})`);
-      const missed = (await faults[name].inject({ world, load, dice: own, target })) === false;
+      const missed = (await faults[name].inject({ world, load, dice: own, round, target })) === false;
       world.note("fault", `${name} ${missed ? "missed its moment" : "ends"}`);
       return missed ? [name] : [];
     }),

@@ -59,7 +59,9 @@ export class World {
     this.js = await JetStream.connect({ servers: this.nodes.map(({ url }) => url) }, new Names());
     this.undo.push(() => this.js.nats.close());
     await this.addHosts();
-    await Promise.all(this.hosts.map((host) => this.revive(host)));
+    // Without their guarded writes, hosts that start at once would each found a deployment of their own.
+    if (this.options.sabotage) for (const host of this.hosts) await this.revive(host);
+    else await Promise.all(this.hosts.map((host) => this.revive(host)));
     this.witness = await Witness.start(this.js, this.history, (rule, problem) => this.abandon(rule, problem));
     this.undo.push(() => this.witness.close());
     for (const { link } of this.hosts) link.watch((chunk) => this.witness.withoutEarlyTrims(chunk));

@@ -207,12 +207,15 @@ test("a command sent again after a change gets its first outcome, not a second r
       data: { clientId: `app-${i}`, jti: "j", ttlSeconds: 60 },
     },
   ]);
-  const send = async () =>
-    (await nats.request(deployment.names.call("admin"), JSON.stringify(batch), { timeout: 20_000 })).json();
+  const send = async (deadline?: number) => {
+    const body = JSON.stringify(batch.map((command) => ({ ...command, deadline })));
+    return (await nats.request(deployment.names.call("admin"), body, { timeout: 20_000 })).json();
+  };
   await Promise.all([install("spread", plans[0]), install("client-based", plans[0])]);
   const replies = await send();
   expect(replies).toEqual(batch.map(({ id }) => expect.objectContaining({ id, ok: true })));
   await Promise.all([install("spread", plans[1]), install("client-based", plans[1])]);
+  expect(await send(Date.now() - 1000), "a copy that comes late").toEqual(replies);
   expect(await send()).toEqual(replies);
 });
 
