@@ -30,7 +30,9 @@ export {
 export type { PublicJwk } from "./actors/jwt-keys.js";
 export { keyManager } from "./actors/key-manager.js";
 export { rateWindow } from "./actors/rate-window.js";
+export { signingKey } from "./actors/signing-key.js";
 export { tokenBucket } from "./actors/token-bucket.js";
+export { trust } from "./actors/trust.js";
 export { type AuditEntry, type AuditNotice, type AuditQuery, readAudit } from "./audit/entries.js";
 export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./client/api-keys.js";
 export type { CallOptions, Calls } from "./client/calls.js";

@@ -12,7 +12,9 @@ const mayImport = new Map([
   ["routing", ["model"]],
   ["state", ["model", "routing"]],
   ["events", ["model"]],
-  ["actors", ["model", "routing", "events"]],
+  ["signing", ["model", "events"]],
+  // Only prepare steps reach `signing`, and load it when they first run.
+  ["actors", ["model", "routing", "events", "signing"]],
   ["projections", ["model", "events", "actors"]],
   ["log", ["model", "routing", "state"]],
   ["wire", ["model", "routing", "log"]],
@@ -24,7 +26,18 @@ const mayImport = new Map([
 
 const pure = ["model", "routing", "state", ...domain];
 const freeOfIo = ["zod", "xstate", "sorted-btree", "jose", "node:crypto", "node:buffer", "node:util"];
-const notForClients = ["host", "server", "http", "embedded", "cli", "hono", "@hono", "pino", "commander"];
+const notForClients = [
+  "host",
+  "server",
+  "http",
+  "embedded",
+  "cli",
+  "hono",
+  "@hono",
+  "pino",
+  "commander",
+  "openpgp",
+];
 
 const folderOf = (path: string) => path.split("/")[0];
 

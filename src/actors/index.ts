@@ -9,6 +9,7 @@ import { credentialOffer } from "./credential-offer.js";
 import { deviceCode } from "./device-code.js";
 import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
+import { jwksCache } from "./jwks-cache.js";
 import { eraseSigningKeys, keyManager } from "./key-manager.js";
 import { keyUsage } from "./key-usage.js";
 import { par } from "./par.js";
@@ -21,9 +22,11 @@ import { session } from "./session.js";
 import { sessionToken } from "./session-token.js";
 import { sharding, spreadPlan } from "./sharding/index.js";
 import { carryOutSignOut, signOut } from "./sign-out.js";
+import { eraseOpenPgpKeys, signingKey } from "./signing-key.js";
 import { subject } from "./subject.js";
 import { tokenBucket } from "./token-bucket.js";
 import { tokenRevocation } from "./token-revocation.js";
+import { trust } from "./trust.js";
 import { userCode } from "./user-code.js";
 import { version } from "./version.js";
 import { vpRequest } from "./vp-request.js";
@@ -66,6 +69,9 @@ export const builtInActors: readonly Actor[] = [
   tokenBucket,
   rateWindow,
   keyManager,
+  signingKey,
+  trust,
+  jwksCache,
   version,
   grants,
   sharding,
@@ -87,4 +93,9 @@ export const builtInActors: readonly Actor[] = [
 ];
 
 /** The reactions that every host runs. */
-export const builtInReactions: readonly Reaction[] = [carryOutSignOut, eraseSigningKeys, spreadPlan];
+export const builtInReactions: readonly Reaction[] = [
+  carryOutSignOut,
+  eraseOpenPgpKeys,
+  eraseSigningKeys,
+  spreadPlan,
+];

@@ -5,7 +5,7 @@ import { limits } from "../model/limits.js";
 import { decodeText, parseJson } from "../model/text.js";
 
 /** Room for the largest command, indented and in UTF-16. */
-const mostBytes = 16 * limits.commandBytes;
+const mostJsonBytes = 16 * limits.commandBytes;
 
 /** A flag's value as JSON: the text itself, `@path` for a file, or `-` for standard input. */
 export async function readJson(value: string, flag: string): Promise<unknown> {
@@ -16,6 +16,10 @@ export async function readJson(value: string, flag: string): Promise<unknown> {
 }
 
 async function readText(source: Readable, name: string): Promise<string> {
+  return decodeText(await readBytes(source, name, mostJsonBytes), name);
+}
+
+export async function readBytes(source: Readable, name: string, mostBytes: number): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let bytes = 0;
   try {
@@ -28,5 +32,5 @@ async function readText(source: Readable, name: string): Promise<string> {
     throw new LatchlogError("invalid_option", `cannot read ${name}: ${messageOf(cause)}`, { cause });
   }
   if (bytes > mostBytes) throw new LatchlogError("too_large", `${name} is over ${mostBytes} bytes`);
-  return decodeText(Buffer.concat(chunks), name);
+  return Buffer.concat(chunks);
 }

@@ -14,6 +14,7 @@ import { addRebuild } from "./rebuild.js";
 import { addSend } from "./send.js";
 import { addServe } from "./serve.js";
 import { addSharding } from "./sharding.js";
+import { addSigning } from "./signing.js";
 import { addStatus } from "./status.js";
 import { addSubjects } from "./subjects.js";
 
@@ -40,6 +41,7 @@ addAudit(program);
 addRebuild(program);
 addKeys(program);
 addJwks(program);
+addSigning(program);
 addMasterKey(program);
 addSubjects(program);
 addPeers(program);

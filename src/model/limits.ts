@@ -107,4 +107,19 @@ export const limits = {
   overlappingKeys: 32,
   rotationSeconds: 3660 * 86_400,
   unsealedKeys: 10_000,
+
+  // Commit signing
+  openPgpKeys: 1000,
+  armoredKeyChars: 128 * kib,
+  signedBytes: 128 * kib,
+  openPgpWaits: 500,
+  trustedSubjects: 10_000,
+  refusedSignings: 100,
+  oidcTokenChars: 16 * kib,
+  issuerMs: 3000,
+  issuerBytes: 256 * kib,
+  issuerKeys: 100,
+  issuerKeysMs: 5 * 60_000,
+  issuerRefetchMs: 1000,
+  issuerWaits: 1000,
 } as const;

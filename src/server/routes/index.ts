@@ -5,6 +5,7 @@ import { type Route, route } from "../../http/route.js";
 import type { Backend } from "./backend.js";
 import { monitoringRoutes } from "./monitoring.js";
 import { shardingRoutes } from "./sharding.js";
+import { signingRoutes } from "./signing.js";
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../../package.json");
 
@@ -12,6 +13,7 @@ export function allRoutes(backend: Backend): Route[] {
   const routes: Route[] = [
     ...monitoringRoutes(backend),
     ...shardingRoutes(backend),
+    ...signingRoutes(backend),
     route({
       method: "GET",
       path: "/openapi.json",

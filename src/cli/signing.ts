@@ -1,0 +1,185 @@
+import { createReadStream } from "node:fs";
+import { type Command, InvalidArgumentError } from "commander";
+import { LatchlogError } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import type { SearchPage } from "../model/search.js";
+import { decodeText } from "../model/text.js";
+import { type ClientFlags, clientCommand, withLatch } from "./connection.js";
+import { listed, wholeNumber } from "./flags.js";
+import { readBytes } from "./json-input.js";
+import { printList, printValue } from "./output.js";
+import { formatTime, parseTime } from "./time.js";
+
+interface TrustFlags extends ClientFlags {
+  readonly issuer: string;
+  readonly audience: string;
+  readonly exact?: boolean;
+  readonly key?: string[];
+  readonly perMinute?: number;
+  readonly expires?: string;
+}
+
+/** Room for the largest key in UTF-16. */
+const mostTextBytes = 2 * limits.armoredKeyChars + 2;
+
+export function addSigning(program: Command): void {
+  const signing = program.command("signing").description("sign git commits for CI jobs, with OpenPGP keys");
+
+  const keys = signing.command("keys").description("manage the OpenPGP keys");
+  clientCommand(keys, "add <file>")
+    .description("store an armored private key, or replace it; - is standard input")
+    .option("--passphrase-file <file>", "its first line unlocks the key (else LATCHLOG_KEY_PASSPHRASE)")
+    .action(addKey);
+  clientCommand(keys, "list").description("list the keys").action(listKeys);
+  clientCommand(keys, "delete <keyId>").description("delete a key for good").action(deleteKey);
+
+  const subjects = signing.command("subjects").description("manage who may sign");
+  clientCommand(subjects, "add <prefix>")
+    .description("trust the subjects that begin so, such as repo:acme/app")
+    .requiredOption("--issuer <url>", "the tokens' iss")
+    .requiredOption("--audience <text>", "the tokens' aud")
+    .option("--exact", "trust this very subject, and no longer one")
+    .option("--key <keyId>", "a key that they may use; repeatable (default: any)", listed)
+    .option(
+      "--per-minute <n>",
+      "signatures for each identity (default: 100)",
+      wholeNumber(1, limits.rateCount),
+    )
+    .option("--expires <time>", "when the trust ends, such as 'in 30d'")
+    .action(addSubject);
+  clientCommand(subjects, "list").description("list who may sign").action(listSubjects);
+  clientCommand(subjects, "delete <id>").description("stop trusting a prefix").action(deleteSubject);
+
+  clientCommand(signing, "public-key <keyId>").description("print a key's public part").action(publicKey);
+  clientCommand(signing, "sign <keyId> [file]")
+    .description("print a detached signature of a file, or of standard input")
+    .option("--token-file <file>", "holds the OIDC token (else LATCHLOG_OIDC_TOKEN)")
+    .action(sign);
+}
+
+async function addKey(file: string, flags: ClientFlags & { passphraseFile?: string }): Promise<void> {
+  const { signingKey } = await import("../actors/signing-key.js");
+  if (file === "-" && flags.passphraseFile === "-") throw bothOnStandardInput();
+  const bytes = await read(file, mostTextBytes);
+  // The first byte of a secret-key packet, in the old framing or the new.
+  if ([0x94, 0x95, 0xc5].includes(bytes[0] ?? 0)) {
+    throw new LatchlogError("invalid_private_key", "this key is binary; export it again with --armor");
+  }
+  const armoredPrivateKey = decodeText(bytes, nameOf(file));
+  const passphrase = (await firstLineOf(flags.passphraseFile)) ?? process.env.LATCHLOG_KEY_PASSPHRASE;
+  const key = await withLatch(flags, (latch) =>
+    latch.actor(signingKey).store({ armoredPrivateKey, passphrase }),
+  );
+  await printValue(flags, key, [`${key.replaced ? "replaced" : "stored"} ${key.keyId}`]);
+}
+
+async function listKeys(flags: ClientFlags): Promise<void> {
+  const { signingKey } = await import("../actors/signing-key.js");
+  const keys = await withLatch(flags, (latch) => allOf(latch.actor(signingKey).list));
+  await printList(
+    flags,
+    keys.map(({ id: _, ...key }) => key),
+    {
+      id: (key) => key.keyId,
+      algorithm: (key) => `${key.algorithm} ${key.bits ?? key.curve}`,
+      created: (key) => formatTime(key.createdAt),
+      expires: (key) => formatTime(key.expiresAt),
+      user: (key) => key.userIds.join(", "),
+    },
+    "No keys.",
+  );
+}
+
+async function deleteKey(typed: string, flags: ClientFlags): Promise<void> {
+  const [{ signingKey }, keyId] = await Promise.all([import("../actors/signing-key.js"), keyIdIn(typed)]);
+  const outcome = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).delete());
+  await printValue(flags, { keyId, ...outcome }, [
+    outcome.deleted ? `deleted ${keyId}` : `There is no key ${keyId}, so nothing was deleted.`,
+  ]);
+}
+
+async function addSubject(subjectPrefix: string, flags: TrustFlags): Promise<void> {
+  const { trust } = await import("../actors/trust.js");
+  const { issuer, audience, exact, key: keyIds, perMinute: signaturesPerMinute, expires } = flags;
+  const expiresAt = expires === undefined ? undefined : parseTime(expires, "--expires");
+  const terms = { issuer, audience, subjectPrefix, exact, keyIds, signaturesPerMinute, expiresAt };
+  const added = await withLatch(flags, (latch) => latch.actor(trust).add(terms));
+  await printValue(flags, added, [`added ${added.id}`]);
+}
+
+async function listSubjects(flags: ClientFlags): Promise<void> {
+  const { trust } = await import("../actors/trust.js");
+  await printList(
+    flags,
+    await withLatch(flags, (latch) => allOf(latch.actor(trust).list)),
+    {
+      id: (entry) => entry.id,
+      issuer: (entry) => entry.issuer,
+      audience: (entry) => entry.audience,
+      prefix: (entry) => entry.subjectPrefix,
+      exact: (entry) => entry.exact,
+      keys: (entry) => entry.keyIds?.join(",") ?? "any",
+      rate: (entry) => `${entry.signaturesPerMinute}/min`,
+      expires: (entry) => formatTime(entry.expiresAt),
+    },
+    "Nobody may sign.",
+  );
+}
+
+async function deleteSubject(id: string, flags: ClientFlags): Promise<void> {
+  const { trust } = await import("../actors/trust.js");
+  const { position } = await withLatch(flags, (latch) => latch.actor(trust, id).remove());
+  await printValue(flags, { id, deleted: true, position }, [`deleted ${id}`]);
+}
+
+async function publicKey(typed: string, flags: ClientFlags): Promise<void> {
+  const [{ signingKey }, keyId] = await Promise.all([import("../actors/signing-key.js"), keyIdIn(typed)]);
+  const key = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).get());
+  await printValue(flags, key, key.publicKey.trimEnd().split("\n"));
+}
+
+async function sign(typed: string, file = "-", flags: ClientFlags & { tokenFile?: string }): Promise<void> {
+  const [{ signingKey }, keyId] = await Promise.all([import("../actors/signing-key.js"), keyIdIn(typed)]);
+  if (file === "-" && flags.tokenFile === "-") throw bothOnStandardInput();
+  const token = ((await firstLineOf(flags.tokenFile)) ?? process.env.LATCHLOG_OIDC_TOKEN)?.trim();
+  if (!token) throw new InvalidArgumentError("give an OIDC token, with --token-file or LATCHLOG_OIDC_TOKEN");
+  const payload = (await read(file, limits.signedBytes)).toString("base64");
+  const signed = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).sign({ token, payload }));
+  await printValue(flags, signed, signed.signature.trimEnd().split("\n"));
+}
+
+async function keyIdIn(typed: string): Promise<string> {
+  const { pgpKeyId } = await import("../actors/key-id.js");
+  const { parseOrThrow } = await import("../model/schemas.js");
+  return parseOrThrow(pgpKeyId, typed, "keyId", "invalid_key");
+}
+
+async function allOf<Item extends { id: string }>(
+  list: (paging: { after?: string; limit: number }) => Promise<SearchPage<Item>>,
+): Promise<Item[]> {
+  const items: Item[] = [];
+  for (let after: string | undefined = ""; after !== undefined; ) {
+    const page: SearchPage<Item> = await list({ after, limit: limits.searchItems });
+    items.push(...page.items);
+    after = page.next;
+  }
+  return items;
+}
+
+async function firstLineOf(file: string | undefined): Promise<string | undefined> {
+  return file && decodeText(await read(file, mostTextBytes), nameOf(file)).split(/[\r\n]/)[0];
+}
+
+async function read(file: string, mostBytes: number): Promise<Buffer> {
+  // Someone has put the key itself in place of its file's name, which an error would repeat.
+  if (file.includes("PRIVATE KEY")) throw new InvalidArgumentError("give the name of a file, not the key");
+  return readBytes(file === "-" ? process.stdin : createReadStream(file), nameOf(file), mostBytes);
+}
+
+function nameOf(file: string): string {
+  return file === "-" ? "standard input" : file;
+}
+
+function bothOnStandardInput(): Error {
+  return new InvalidArgumentError("only one thing can be read from standard input");
+}

@@ -1,0 +1,78 @@
+import { z } from "zod";
+import { type IssuerKey, issuerKey } from "../events/jwks-cache.js";
+import { LatchlogError, quote } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import { isLoopback, secureUrl } from "../model/secure-url.js";
+
+const configuration = z.object({ issuer: z.string(), jwks_uri: z.string() });
+const jwks = z.object({ keys: z.array(z.unknown()) });
+
+/** Not `unavailable`, on which clients would keep asking until their time ran out, and never learn why. */
+export function issuerTrouble(issuer: string, problem: string): LatchlogError {
+  return new LatchlogError(
+    "issuer_unavailable",
+    `the issuer ${quote(issuer)} cannot be used now: ${problem}`,
+  );
+}
+
+/** An issuer's keys, by OpenID Connect Discovery 1.0. The two requests share one time limit. */
+export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
+  const signal = AbortSignal.timeout(limits.issuerMs);
+  async function read<T>(what: string, url: URL | string, schema: z.ZodType<T>): Promise<T> {
+    const answer = await fetchJson(url, signal);
+    if ("problem" in answer) throw issuerTrouble(issuer, `its ${what} ${answer.problem}`);
+    const { success, data } = schema.safeParse(answer.json);
+    if (!success) throw issuerTrouble(issuer, `its ${what} lacks a field that it must have`);
+    return data;
+  }
+
+  const wellKnown = `${issuer.replace(/\/$/, "")}/.well-known/openid-configuration`;
+  const found = await read("discovery document", wellKnown, configuration);
+  if (found.issuer !== issuer) throw issuerTrouble(issuer, "its discovery document names another issuer");
+  const url = jwksUrl(issuer, found.jwks_uri);
+  if (url === undefined) throw issuerTrouble(issuer, "its jwks_uri is not an HTTPS URL that may be fetched");
+  // RFC 7517 has keys of an unknown kind passed over.
+  const keys = (await read("JWKS", url, jwks)).keys.flatMap((key) => issuerKey.safeParse(key).data ?? []);
+  if (keys.length === 0) throw issuerTrouble(issuer, "its JWKS holds no public key");
+  if (keys.length > limits.issuerKeys)
+    throw issuerTrouble(issuer, `its JWKS has over ${limits.issuerKeys} keys`);
+  return keys;
+}
+
+/** Only an issuer that is itself on loopback may send the host there. */
+export function jwksUrl(issuer: string, jwksUri: string): URL | undefined {
+  const url = secureUrl(jwksUri);
+  return url && (!isLoopback(url) || isLoopback(new URL(issuer))) ? url : undefined;
+}
+
+/** No problem quotes the answer: it goes to whoever sent a token. */
+async function fetchJson(
+  url: URL | string,
+  signal: AbortSignal,
+): Promise<{ json: unknown } | { problem: string }> {
+  try {
+    const { status, body } = await fetch(url, {
+      signal,
+      redirect: "manual",
+      headers: { Accept: "application/json", "User-Agent": "latchlog" },
+    });
+    if (status !== 200 || body === null) {
+      await body?.cancel();
+      const isRedirect = status >= 300 && status < 400;
+      return { problem: isRedirect ? "is a redirect, which is not followed" : `came with status ${status}` };
+    }
+    const chunks: Uint8Array[] = [];
+    let bytes = 0;
+    for await (const chunk of body) {
+      bytes += chunk.length;
+      if (bytes > limits.issuerBytes) return { problem: `is over ${limits.issuerBytes} bytes` };
+      chunks.push(chunk);
+    }
+    return { json: JSON.parse(new TextDecoder().decode(Buffer.concat(chunks))) };
+  } catch (error) {
+    if (signal.aborted) return { problem: `did not come within ${limits.issuerMs} ms` };
+    if (error instanceof SyntaxError) return { problem: "is not JSON" };
+    const { code = "no connection" }: { code?: string } = Object(Object(error).cause);
+    return { problem: `could not be fetched (${code})` };
+  }
+}

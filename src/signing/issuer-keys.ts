@@ -1,0 +1,91 @@
+import { setTimeout as delay } from "node:timers/promises";
+import { createLocalJWKSet } from "jose";
+import type { IssuerKey } from "../events/jwks-cache.js";
+import { limits } from "../model/limits.js";
+import { Recent } from "../model/recent.js";
+import { fetchKeys, issuerTrouble } from "./discovery.js";
+
+export type KeyFinder = ReturnType<typeof createLocalJWKSet>;
+
+/** The copy of an issuer's keys that all hosts share. Either call may fail or hang, at no cost to a request. */
+export interface SharedKeys {
+  read(): Promise<{ keys: IssuerKey[]; expiresAt: number } | undefined>;
+  write(keys: IssuerKey[]): Promise<unknown>;
+}
+
+interface Fetched {
+  readonly keys: KeyFinder;
+  /** On the monotonic clock. */
+  readonly startedAt: number;
+}
+
+/** Asking the issuer is quicker than waiting longer for a partition that is changing hands. */
+const sharedReadMs = 500;
+
+/** One issuer's keys in this process. */
+export class IssuerKeys {
+  private held: { readonly keys: KeyFinder; readonly expiresAt: number } | undefined;
+  private fetching: Promise<Fetched> | undefined;
+  private lastStartedAt = -Infinity;
+  private waiting = 0;
+
+  constructor(private readonly issuer: string) {}
+
+  /**
+   * The cached keys and then, for a caller that those did not satisfy, fetched ones. The last were asked for
+   * after this call, so they include any key that the issuer had published when it made the caller's token.
+   */
+  async *fresherAndFresher(shared: SharedKeys): AsyncGenerator<KeyFinder> {
+    const askedAt = performance.now();
+    const cached = this.fresh() ?? (await this.readShared(shared));
+    if (cached !== undefined) yield cached;
+    for (let startedAt = -Infinity; startedAt < askedAt; ) {
+      const fetched = await this.joinFetch(shared);
+      startedAt = fetched.startedAt;
+      yield fetched.keys;
+    }
+  }
+
+  private fresh(): KeyFinder | undefined {
+    return this.held && Date.now() < this.held.expiresAt ? this.held.keys : undefined;
+  }
+
+  private async readShared(shared: SharedKeys): Promise<KeyFinder | undefined> {
+    const reading = shared.read().catch(() => undefined);
+    const copy = await Promise.race([reading, delay(sharedReadMs, undefined, { ref: false })]);
+    if (copy && !this.fresh()) this.held = { ...copy, keys: createLocalJWKSet({ keys: copy.keys }) };
+    return this.fresh();
+  }
+
+  /** Anyone can send tokens with unknown keys, and each that waits takes a place at its partition. */
+  private async joinFetch(shared: SharedKeys): Promise<Fetched> {
+    if (this.waiting >= limits.issuerWaits) {
+      throw issuerTrouble(this.issuer, `${limits.issuerWaits} requests are waiting for its keys already`);
+    }
+    this.fetching ??= this.fetch(shared).finally(() => {
+      this.fetching = undefined;
+    });
+    this.waiting++;
+    return this.fetching.finally(() => this.waiting--);
+  }
+
+  /** The throttle delays a fetch rather than denying it, or a rotation just after one would fail requests. */
+  private async fetch(shared: SharedKeys): Promise<Fetched> {
+    const earlyByMs = this.lastStartedAt + limits.issuerRefetchMs - performance.now();
+    if (earlyByMs > 0) await delay(earlyByMs);
+    const startedAt = performance.now();
+    this.lastStartedAt = startedAt;
+    const jwks = await fetchKeys(this.issuer);
+    const keys = createLocalJWKSet({ keys: jwks });
+    this.held = { keys, expiresAt: Date.now() + limits.issuerKeysMs };
+    shared.write(jwks).catch(() => {});
+    return { keys, startedAt };
+  }
+}
+
+const issuers = new Recent<IssuerKeys>(limits.trustedSubjects, limits.issuerKeysMs);
+
+/** All tenants share it, so that the throttle holds for the issuer as a whole. */
+export function keysOf(issuer: string): IssuerKeys {
+  return issuers.get(issuer) ?? issuers.set(issuer, new IssuerKeys(issuer));
+}

@@ -1,0 +1,123 @@
+import {
+  type CryptoKey,
+  decodeJwt,
+  decodeProtectedHeader,
+  errors,
+  type JWTPayload,
+  type JWTVerifyOptions,
+  jwtVerify,
+} from "jose";
+import { limits } from "../model/limits.js";
+import { issuerTrouble } from "./discovery.js";
+import { type KeyFinder, keysOf, type SharedKeys } from "./issuer-keys.js";
+
+/** Who a token's issuer says that its bearer is. */
+export interface Identity {
+  readonly issuer: string;
+  readonly subject: string;
+  readonly audiences: readonly string[];
+  /** Those that lead an auditor to the job. */
+  readonly claims: Readonly<Record<string, string>>;
+  /** Why the token is of no use now, though it is genuine. */
+  readonly lapse: string | undefined;
+}
+
+/** Nothing symmetric, whose secret a public key could be passed off as. */
+const algorithms = "RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 ES512 EdDSA Ed25519".split(" ");
+
+/** RFC 7519's, GitHub's and GitLab's. */
+const auditedClaims = [
+  "jti",
+  "ref",
+  "sha",
+  "actor",
+  "workflow_ref",
+  "run_id",
+  "user_login",
+  "pipeline_id",
+  "job_id",
+];
+
+interface Verified {
+  readonly payload: JWTPayload;
+  readonly lapse?: string;
+}
+
+/**
+ * Checks a token's signature and times. Nothing is fetched unless `trusted` knows the issuer, and says so by
+ * giving its cache. It rejects with `issuer_unavailable` if the issuer's keys cannot be had.
+ */
+export async function identify(
+  token: string,
+  now: number,
+  trusted: (issuer: string) => SharedKeys | undefined,
+): Promise<Identity | { problem: string }> {
+  const { issuer, alg } = peek(token) ?? {};
+  if (typeof issuer !== "string") return { problem: "the token is not a JWT that names its issuer" };
+  if (!algorithms.includes(alg ?? ""))
+    return { problem: `the token's algorithm is none of ${algorithms.join(", ")}` };
+  const shared = trusted(issuer);
+  if (shared === undefined) return { problem: "the token's issuer is not trusted" };
+
+  const options: JWTVerifyOptions = {
+    algorithms,
+    requiredClaims: ["exp"],
+    currentDate: new Date(now),
+    clockTolerance: limits.clockSkewMs / 1000,
+  };
+  let outcome: Verified | "unverified" | "unusable" = "unverified";
+  for await (const keys of keysOf(issuer).fresherAndFresher(shared)) {
+    outcome = await verify(token, keys, options);
+    if (typeof outcome === "object") return identityOf(issuer, outcome);
+  }
+  if (outcome === "unusable")
+    throw issuerTrouble(issuer, "the token's key in its JWKS is malformed or too weak");
+  return { problem: "the token is not signed by a key of its issuer" };
+}
+
+function peek(token: string): { issuer: unknown; alg: string | undefined } | undefined {
+  try {
+    return { issuer: decodeJwt(token).iss, alg: decodeProtectedHeader(token).alg };
+  } catch {
+    return undefined;
+  }
+}
+
+async function verify(
+  token: string,
+  key: KeyFinder | CryptoKey,
+  options: JWTVerifyOptions,
+): Promise<Verified | "unverified" | "unusable"> {
+  try {
+    return await jwtVerify(token, typeof key === "function" ? key : () => key, options);
+  } catch (error) {
+    // jose looks at the claims only once the signature has held.
+    if (error instanceof errors.JWTExpired) return { payload: error.payload, lapse: "the token has expired" };
+    if (error instanceof errors.JWTClaimValidationFailed) {
+      const isEarly = error.claim === "nbf" && error.reason === "check_failed";
+      const lapse = isEarly ? "the token is not valid yet" : `the token's ${error.claim} is ${error.reason}`;
+      return { payload: error.payload, lapse };
+    }
+    if (error instanceof errors.JWKSMultipleMatchingKeys) {
+      for await (const each of error) {
+        const outcome = await verify(token, each, options);
+        if (typeof outcome === "object") return outcome;
+      }
+    }
+    return error instanceof errors.JOSEError ? "unverified" : "unusable";
+  }
+}
+
+function identityOf(issuer: string, { payload, lapse }: Verified): Identity | { problem: string } {
+  const { sub: subject, aud } = payload;
+  if (typeof subject !== "string" || subject === "" || subject.length > limits.uriChars) {
+    return { problem: `the token needs a subject, of at most ${limits.uriChars} characters` };
+  }
+  const claims = auditedClaims.flatMap((name) => {
+    const value = payload[name];
+    const isPlain = typeof value === "string" || typeof value === "number";
+    return isPlain ? [[name, String(value).slice(0, limits.nameChars)]] : [];
+  });
+  const audiences = [aud].flat().filter((audience) => typeof audience === "string");
+  return { issuer, subject, audiences, claims: Object.fromEntries(claims), lapse };
+}

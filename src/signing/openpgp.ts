@@ -1,0 +1,29 @@
+import { LatchlogError } from "../model/errors.js";
+import { dearmor, type Unusable } from "./armor.js";
+import { Thread } from "./thread.js";
+import type { UnlockedKey } from "./unlock.js";
+
+/** Unlocking takes up to seconds by design, so it has a thread that no signature waits for. */
+const [unlocking, signing] = [new Thread(), new Thread()];
+
+export async function unlockKey(
+  armored: string,
+  passphrase: string | undefined,
+  now: number,
+  signal: AbortSignal,
+): Promise<UnlockedKey | Unusable> {
+  const packets = dearmor(armored);
+  return "problem" in packets ? packets : unlocking.run({ kind: "unlock", packets, passphrase, now }, signal);
+}
+
+/** An armored signature of the bytes as they are. `privateKey` is an `UnlockedKey`'s. */
+export async function signDetached(
+  privateKey: Uint8Array,
+  payload: Uint8Array,
+  now: number,
+  signal: AbortSignal,
+): Promise<string> {
+  const signed = await signing.run({ kind: "sign", privateKey, payload, now }, signal);
+  if (typeof signed === "string") return signed;
+  throw new LatchlogError(signed.problem.code, signed.problem.message);
+}

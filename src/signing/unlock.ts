@@ -1,0 +1,108 @@
+import {
+  type AlgorithmInfo,
+  type PrivateKey,
+  readPrivateKeys,
+  SecretKeyPacket,
+  SecretSubkeyPacket,
+  type Subkey,
+} from "openpgp";
+import type { KeyFacts } from "../events/signing-key.js";
+import { messageOf } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import { type Unusable, unusable } from "./armor.js";
+
+export interface UnlockedKey {
+  readonly facts: KeyFacts;
+  /** Armored, with every subkey. */
+  readonly publicKey: string;
+  /** Packets in which only the part that signs has its secret, and that one no passphrase. */
+  readonly privateKey: Uint8Array;
+}
+
+interface Signer {
+  readonly part: PrivateKey | Subkey;
+  readonly secret: SecretKeyPacket | SecretSubkeyPacket;
+}
+
+const algorithms: Partial<Record<AlgorithmInfo["algorithm"], KeyFacts["algorithm"]>> = {
+  rsaEncryptSign: "RSA",
+  rsaSign: "RSA",
+  ecdsa: "ECDSA",
+  eddsaLegacy: "EdDSA",
+};
+
+/** Reads a private key, and keeps of it what signing needs. No message quotes what could not be read. */
+export async function unlock(
+  binaryKeys: Uint8Array,
+  passphrase: string | undefined,
+  date: Date,
+): Promise<UnlockedKey | Unusable> {
+  const [key, ...more] = await readPrivateKeys({ binaryKeys }).catch(() => []);
+  if (key === undefined) return unusable("the key is damaged, or of a version that is not supported");
+  if (more.length > 0) return unusable(`it holds ${more.length + 1} private keys; store one at a time`);
+  if (key.keyPacket.version !== 4)
+    return unusable("only a version 4 key makes signatures that GnuPG verifies");
+  const signer = await signerOf(key, date);
+  if ("problem" in signer) return signer;
+  const { part, secret } = signer;
+  const { algorithm: name, bits, curve } = part.getAlgorithmInfo();
+  const algorithm = algorithms[name];
+  if (algorithm === undefined) return unusable(`GnuPG does not verify signatures of the algorithm ${name}`);
+  const locked = await open(secret, passphrase);
+  if (locked) return locked;
+
+  const ends = [await key.getExpirationTime(), "mainKey" in part ? await part.getExpirationTime(date) : null];
+  const expiresAt = Math.min(...ends.map((end) => Number(end ?? Infinity)));
+  const facts = {
+    fingerprint: key.getFingerprint().toUpperCase(),
+    createdAt: key.getCreationTime().getTime(),
+    userIds: key
+      .getUserIDs()
+      .slice(0, limits.listItems)
+      .map((userId) => userId.slice(0, limits.nameChars)),
+    signerFingerprint: part.getFingerprint().toUpperCase(),
+    algorithm,
+    bits,
+    curve: curve?.replace("Legacy", ""),
+    expiresAt: Number.isFinite(expiresAt) ? expiresAt : undefined,
+  };
+  const publicKey = key.toPublic().armor();
+  key.subkeys = key.subkeys.filter((subkey) => subkey === part);
+  if (part !== key && key.keyPacket instanceof SecretKeyPacket) key.keyPacket.makeDummy();
+  return { facts, publicKey, privateKey: key.write() };
+}
+
+/** As GnuPG chooses: the newest subkey that can sign and whose secret is here, or else the primary key. */
+async function signerOf(key: PrivateKey, date: Date): Promise<Signer | Unusable> {
+  try {
+    if (key.getCreationTime() > date) return unusable("the key was made in the future; check the clocks");
+    await key.getSigningKey(undefined, date);
+  } catch (error) {
+    return unusable(`the key cannot sign: ${messageOf(error)}`);
+  }
+  const newestFirst = key.subkeys.toSorted(
+    (a, b) => Number(b.getCreationTime()) - Number(a.getCreationTime()),
+  );
+  for (const part of [...newestFirst, key]) {
+    const secret = part.keyPacket;
+    if (!(secret instanceof SecretKeyPacket || secret instanceof SecretSubkeyPacket)) continue;
+    if (secret.isMissingSecretKeyMaterial()) continue;
+    if (await key.getSigningKey(part.getKeyID(), date).catch(() => false)) return { part, secret };
+  }
+  return unusable("the secret of the part that signs is not in the file; it may be on a smartcard");
+}
+
+async function open(secret: Signer["secret"], passphrase: string | undefined): Promise<Unusable | undefined> {
+  if (!secret.isDecrypted()) {
+    if (!passphrase) return unusable("the key is protected; give its passphrase", "wrong_passphrase");
+    try {
+      await secret.decrypt(passphrase);
+    } catch {
+      return unusable("the passphrase does not unlock the key", "wrong_passphrase");
+    }
+  }
+  return secret.validate().then(
+    () => undefined,
+    () => unusable("the key is damaged: its secret does not fit its public part"),
+  );
+}

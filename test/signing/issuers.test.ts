@@ -1,0 +1,141 @@
+import { generateKeyPairSync } from "node:crypto";
+import { gzipSync } from "node:zlib";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { limits } from "../../src/model/limits.js";
+import { jwksUrl } from "../../src/signing/discovery.js";
+import { identify } from "../../src/signing/oidc.js";
+import { lowerLimit } from "../host/fixtures.js";
+import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../support/issuer.js";
+
+const empty = { read: async () => undefined, write: async () => {} };
+const check = async (token: string | Promise<string>, shared = empty) =>
+  identify(await token, Date.now(), () => shared);
+const known = { subject: mainBranch, lapse: undefined };
+const times = <T>(count: number, make: () => T) => Promise.all(Array.from({ length: count }, make));
+
+test.each(["RS256", "PS256", "ES256", "EdDSA"])("tokens of %s hold, and many share one fetch", async (alg) => {
+  const issuer = await startIssuer(alg);
+  const token = await issuer.token();
+  for (const identity of await times(20, () => check(token))) expect(identity).toMatchObject(known);
+  await check(token);
+  expect(issuer.fetches()).toBe(1);
+});
+
+test("a rotation fails no request, even straight after a fetch, or under the old key's ID", async () => {
+  lowerLimit("issuerRefetchMs", 100);
+  const issuer = await startIssuer();
+  for (const kid of ["first", "second", "third", "third"]) {
+    issuer.keys = [issuerKeyPair("ES256", kid)];
+    const token = await issuer.token();
+    for (const identity of await times(5, () => check(token))) expect(identity).toMatchObject(known);
+  }
+  expect(issuer.fetches()).toBe(4);
+});
+
+test("nor does one while a fetch of the old keys is under way", async () => {
+  lowerLimit("issuerRefetchMs", 0);
+  const issuer = await startIssuer();
+  const [old, next, held] = [issuer.keys[0], issuerKeyPair(), []];
+  issuer.on("/jwks", (response) => held.push(response));
+  const before = check(issuer.token());
+  await expect.poll(() => held.length).toBe(1);
+  issuer.on("/jwks", json({ keys: [next.jwk, old.jwk] }));
+  const after = check(await issuer.token({}, next));
+  json({ keys: [old.jwk] })(held[0]);
+  expect([await before, await after]).toMatchObject([known, known]);
+});
+
+test("unknown keys cause one fetch at a time, spaced out, with a bound on who waits", async () => {
+  lowerLimit("issuerRefetchMs", 200);
+  lowerLimit("issuerWaits", 30);
+  const issuer = await startIssuer();
+  const startedAt = performance.now();
+  await check(issuer.token());
+  const forged = await times(31, () => issuer.token({}, issuerKeyPair()));
+  const outcomes = await Promise.all(forged.map((token) => check(token).catch(({ code }) => code)));
+  expect(outcomes.filter(({ problem }) => /not signed by/.test(problem))).toHaveLength(30);
+  expect(outcomes).toContain("issuer_unavailable");
+  expect(issuer.fetches()).toBe(2);
+  expect(performance.now() - startedAt).toBeGreaterThan(195);
+});
+
+test("a token with no kid is tried against each key, and keys of other kinds are passed over", async () => {
+  const issuer = await startIssuer();
+  const [a, b] = [issuerKeyPair(), issuerKeyPair()];
+  issuer.on("/jwks", json({ keys: [{ kty: "oct", k: "YQ" }, null, a.jwk, b.jwk] }));
+  expect(await check(issuer.token({}, { ...b, kid: undefined }))).toMatchObject(known);
+});
+
+test("a withdrawn key is good for as long as the cache, through an outage, and no longer", async () => {
+  lowerLimit("issuerRefetchMs", 0);
+  const issuer = await startIssuer();
+  const token = await issuer.token();
+  await check(token);
+  issuer.keys = [issuerKeyPair()];
+  expect(await check(token)).toMatchObject(known);
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.now() + limits.issuerKeysMs });
+  onTestFinished(vi.useRealTimers);
+  expect((await check(token)).problem).toMatch(/not signed by/);
+  const current = await issuer.token();
+  issuer.stop();
+  expect(await check(current)).toMatchObject(known);
+});
+
+test.each([
+  ["fails", () => Promise.reject(new Error("down"))],
+  ["hangs", () => new Promise(() => {})],
+])("a shared cache that %s fails no request", async (_, broken) => {
+  const issuer = await startIssuer();
+  expect(await check(issuer.token(), { read: broken, write: broken })).toMatchObject(known);
+});
+
+const weak = { ...generateKeyPairSync("rsa", { modulusLength: 1024 }).publicKey.export({ format: "jwk" }) };
+const huge = " ".repeat(limits.issuerBytes + 1);
+const naming = (jwksUri: (url: string) => string) => (response, _, url) =>
+  json({ issuer: url, jwks_uri: jwksUri(url) })(response);
+
+test.each([
+  [/document did not come within/, discoveryPath, () => {}],
+  [/JWKS did not come within/, "/jwks", (response) => response.write("{")],
+  [/status 500/, discoveryPath, (response) => response.writeHead(500).end("hunter2")],
+  [/could not be fetched/, "/jwks", (response) => response.destroy()],
+  [/is not JSON/, discoveryPath, (response) => response.end("<html>hunter2")],
+  [/lacks a field/, discoveryPath, json(null)],
+  [/lacks a field/, "/jwks", json({ keys: "hunter2" })],
+  [/no public key/, "/jwks", json({ keys: [] })],
+  [/over 100 keys/, "/jwks", json({ keys: Array(101).fill(weak) })],
+  [/too weak/, "/jwks", json({ keys: [{ ...weak, kid: "k" }] })],
+  [/is over \d+ bytes/, "/jwks", (response) => response.write(huge)],
+  [/is over \d+ bytes/, "/jwks", (response) => response.setHeader("Content-Encoding", "gzip").end(gzipSync(huge))],
+  [/redirect/, "/jwks", (response, _, url) => response.writeHead(302, { Location: `${url}/moved` }).end()],
+  [/another issuer/, discoveryPath, (response, _, url) => naming((at) => `${at}/moved`)(response, _, `${url}/a`)],
+  [/jwks_uri/, discoveryPath, naming((url) => `${url.replace("//", "//user:hunter2@")}/moved`)],
+  [/jwks_uri/, discoveryPath, naming(() => "data:application/json,{}")],
+])("an issuer in trouble is told from a bad token: %s", async (cause, path, answer) => {
+  lowerLimit("issuerRefetchMs", 0);
+  const issuer = await startIssuer();
+  const sound = { ...issuer.answers };
+  issuer.on(path, (response, request) => answer(response, request, issuer.url));
+  const header = Buffer.from('{"alg":"RS256","kid":"k"}').toString("base64url");
+  const token = (await issuer.token()).replace(/^[^.]+/, header);
+  const usualMs = limits.issuerMs;
+  if (/within/.test(cause.source)) lowerLimit("issuerMs", 500);
+  const error = await check(token).catch((thrown) => thrown);
+  expect(error).toMatchObject({ code: "issuer_unavailable", message: expect.stringMatching(cause) });
+  expect(`${error.message} ${issuer.requests}`).not.toMatch(/hunter2|moved/);
+
+  Object.assign(limits, { issuerMs: usualMs });
+  issuer.answers = sound;
+  expect(await check(issuer.token())).toMatchObject(known);
+});
+
+test.each([
+  ["https://issuer.example", "https://keys.example/jwks", true],
+  ["https://issuer.example", "http://issuer.example/jwks", false],
+  ["https://issuer.example", "http://127.0.0.1/jwks", false],
+  ["https://issuer.example", "https://0x7f.1/jwks", false],
+  ["http://localhost:1", "http://[::1]:1/jwks", true],
+  ["http://localhost:1", "http://keys.example/jwks", false],
+])("%s may name %s as its jwks_uri: %s", (issuer, uri, isAllowed) => {
+  expect(jwksUrl(issuer, uri) !== undefined).toBe(isAllowed);
+});
