@@ -19,7 +19,7 @@ const { only, json, markdown, ...settings } = new Command("npm run bench --")
   .option("--only <a,b>", "sections to run", someOf(sectionNames), sectionNames)
   .option("--systems <a,b>", "systems to compare", someOf(systemNames), systemNames)
   .option("--rounds <n>", "rounds to take the median of", between(1, 100, "whole number"), 5)
-  .option("--seconds <n>", "length of one measurement", between(0.1, 60, "number"), 1.5)
+  .option("--seconds <n>", "length of one measurement", between(0.1, 60, "number"), 3)
   .option(
     "--keys <n>",
     "API keys to load; other sizes follow",

@@ -10,6 +10,13 @@ let inspector;
 let ticker;
 /** @type {{ endedAt: number, ms: number }[]} */
 let ticks = [];
+/** @type {{ endedAt: number, ms: number }[]} */
+let collections = [];
+const collector = new PerformanceObserver((list) => {
+  for (const { startTime, duration } of list.getEntries()) {
+    collections.push({ endedAt: performance.timeOrigin + startTime + duration, ms: duration });
+  }
+});
 
 export const gauges = {
   /** Of all its threads, so the collector's work counts. */
@@ -33,7 +40,8 @@ export const gauges = {
 
   startTicking() {
     let lastMs = performance.now();
-    ticks = [];
+    [ticks, collections] = [[], []];
+    collector.observe({ type: "gc" });
     ticker = setInterval(() => {
       const nowMs = performance.now();
       ticks.push({ endedAt: Date.now(), ms: nowMs - lastMs });
@@ -41,10 +49,11 @@ export const gauges = {
     }, tickMs);
   },
 
-  /** Each interval between two turns of a fast timer: a long one is a stall of the event loop. */
+  /** Each interval between two turns of a fast timer: a long one is a stall of the event loop. And each collection. */
   stopTicking() {
     clearInterval(ticker);
-    return ticks;
+    collector.disconnect();
+    return { ticks, collections };
   },
 
   async startProfile() {

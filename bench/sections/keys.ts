@@ -30,7 +30,9 @@ const rows = {
   snapshotMiB: "Snapshot under load, MiB",
   snapshotSeconds: "Snapshot under load, s",
   snapshotStallMs: "Host's longest stall during the snapshot, ms",
+  ownStallMs: "The same, less garbage collection, ms",
   otherStallMs: "Host's longest stall under the same load before it, ms",
+  collectionMs: "Host's longest garbage collection under that load, ms",
 };
 
 /** One section, because loading the keys takes longer than any of its measurements. */
@@ -65,7 +67,7 @@ export const keys: Section = {
       return { createPerSecond: count / tookSeconds, hostBytes };
     });
     await step("following", () => follower("follow", url, count));
-    await step("idling", () => idle(host, load, follower, seconds * 6));
+    await step("idling", () => idle(host, load, follower, seconds * 4));
     await step("verifying", () => follower("verify", rounds));
     await step("rebuilding", () => follower("rebuild"));
     await step("revoking", () => revoke(load, follower, spareIds));
@@ -116,14 +118,22 @@ async function revoke(load: Remote<KeyLoad>, follower: Remote<KeyFollower>, ids:
 async function snapshot(host: Host, load: Remote<KeyLoad>): Promise<Figures> {
   await host.gauge("startTicking");
   const { begunAt, seenAt, bytes } = await load("changeUntilSnapshot");
-  const ticks = await host.gauge("stopTicking");
+  const { ticks, collections } = await host.gauge("stopTicking");
   const longestMs = (some: typeof ticks): number => some.reduce((most, { ms }) => Math.max(most, ms), 0);
   const during = ticks.filter(({ endedAt, ms }) => endedAt >= begunAt && endedAt - ms <= seenAt);
+  const withoutCollections = during.map(({ endedAt, ms }) => {
+    const within = collections.filter(
+      (each) => Math.abs(each.endedAt - each.ms / 2 - (endedAt - ms / 2)) < ms / 2,
+    );
+    return { endedAt, ms: within.reduce((left, each) => left - each.ms, ms) };
+  });
   if (during.length === 0) throw new Error("The host's event loop was not watched during the snapshot.");
   return {
     snapshotMiB: bytes / 2 ** 20,
     snapshotSeconds: (seenAt - begunAt) / 1000,
     snapshotStallMs: longestMs(during),
+    ownStallMs: longestMs(withoutCollections),
+    collectionMs: longestMs(collections),
     otherStallMs: longestMs(ticks.filter(({ endedAt }) => endedAt < begunAt)),
   };
 }

@@ -7,7 +7,6 @@ import { type Findings, progress, type Section } from "../harness/section.js";
 import type { Load } from "./peers.load.js";
 
 const busyInFlight = 256;
-const warmUpSeconds = 2;
 
 type Round = Record<string, number>;
 
@@ -46,7 +45,7 @@ export const peers: Section = {
 
     for (const { name, load } of entrants) {
       progress(`warming up ${name}`);
-      await measure(load, Math.min(seconds * 2, warmUpSeconds));
+      await measure(load, seconds);
     }
     for (let round = 0; round < rounds; round++) {
       for (const { name, load, results } of rotate(entrants, round)) {
@@ -71,9 +70,11 @@ export const peers: Section = {
 };
 
 async function measure(load: Remote<Load>, seconds: number): Promise<Round> {
+  // A process that has waited for its turn has cold caches, and V8 has shrunk its heap.
+  await load("change", busyInFlight, seconds / 3);
   const busy = await load("change", busyInFlight, seconds);
-  const lone = await load("change", 1, seconds);
-  const read = await load("read", seconds / 3);
+  const lone = await load("change", 1, seconds / 2);
+  const read = await load("read", seconds / 6);
   return {
     busyPerSecond: busy.perSecond,
     busyP50Ms: busy.p50Ms,
