@@ -51,7 +51,10 @@ export const signing: Section = {
       for (let round = 0; round < rounds; round++) {
         const alone = await closedLoop(sign, 1, seconds);
         const idle = await closedLoop(other, 1, seconds);
-        const [busy, signed] = await Promise.all([closedLoop(other, 1, seconds), closedLoop(sign, jobs, seconds)]);
+        const [busy, signed] = await Promise.all([
+          closedLoop(other, 1, seconds),
+          closedLoop(sign, jobs, seconds),
+        ]);
         measured.push({
           aloneMs: alone.p50Ms,
           perSecond: signed.perSecond,

@@ -13,13 +13,16 @@ const check = async (token: string | Promise<string>, shared = empty) =>
 const known = { subject: mainBranch, lapse: undefined };
 const times = <T>(count: number, make: () => T) => Promise.all(Array.from({ length: count }, make));
 
-test.each(["RS256", "PS256", "ES256", "EdDSA"])("tokens of %s hold, and many share one fetch", async (alg) => {
-  const issuer = await startIssuer(alg);
-  const token = await issuer.token();
-  for (const identity of await times(20, () => check(token))) expect(identity).toMatchObject(known);
-  await check(token);
-  expect(issuer.fetches()).toBe(1);
-});
+test.each(["RS256", "PS256", "ES256", "EdDSA"])(
+  "tokens of %s hold, and many share one fetch",
+  async (alg) => {
+    const issuer = await startIssuer(alg);
+    const token = await issuer.token();
+    for (const identity of await times(20, () => check(token))) expect(identity).toMatchObject(known);
+    await check(token);
+    expect(issuer.fetches()).toBe(1);
+  },
+);
 
 test("a rotation fails no request, even straight after a fetch, or under the old key's ID", async () => {
   lowerLimit("issuerRefetchMs", 100);
@@ -106,9 +109,17 @@ test.each([
   [/over 100 keys/, "/jwks", json({ keys: Array(101).fill(weak) })],
   [/too weak/, "/jwks", json({ keys: [{ ...weak, kid: "k" }] })],
   [/is over \d+ bytes/, "/jwks", (response) => response.write(huge)],
-  [/is over \d+ bytes/, "/jwks", (response) => response.setHeader("Content-Encoding", "gzip").end(gzipSync(huge))],
+  [
+    /is over \d+ bytes/,
+    "/jwks",
+    (response) => response.setHeader("Content-Encoding", "gzip").end(gzipSync(huge)),
+  ],
   [/redirect/, "/jwks", (response, _, url) => response.writeHead(302, { Location: `${url}/moved` }).end()],
-  [/another issuer/, discoveryPath, (response, _, url) => naming((at) => `${at}/moved`)(response, _, `${url}/a`)],
+  [
+    /another issuer/,
+    discoveryPath,
+    (response, _, url) => naming((at) => `${at}/moved`)(response, _, `${url}/a`),
+  ],
   [/jwks_uri/, discoveryPath, naming((url) => `${url.replace("//", "//user:hunter2@")}/moved`)],
   [/jwks_uri/, discoveryPath, naming(() => "data:application/json,{}")],
 ])("an issuer in trouble is told from a bad token: %s", async (cause, path, answer) => {

@@ -10,13 +10,19 @@ beforeAll(async () => {
   plain = await pgpKey();
 });
 
-const store = (armoredPrivateKey: string, passphrase?: string, scenario = new Scenario({ now: Date.now() })) =>
-  scenario.of(signingKey).whenAsync("store", { armoredPrivateKey, passphrase });
+const store = (
+  armoredPrivateKey: string,
+  passphrase?: string,
+  scenario = new Scenario({ now: Date.now() }),
+) => scenario.of(signingKey).whenAsync("store", { armoredPrivateKey, passphrase });
 const read = (armoredKey: string) => openpgp.readPrivateKey({ armoredKey });
 const { signal } = new AbortController();
 
 test.each([
-  [{ type: "rsa", rsaBits: 2048, subkeys: [] }, { algorithm: "RSA", bits: 2048 }],
+  [
+    { type: "rsa", rsaBits: 2048, subkeys: [] },
+    { algorithm: "RSA", bits: 2048 },
+  ],
   [{ curve: "nistP384" }, { algorithm: "ECDSA", curve: "nistP384" }],
   [{ curve: "ed25519Legacy" }, { algorithm: "EdDSA", curve: "ed25519" }],
 ])("a key of %j is described by what it holds, and signs bytes as they are", async (options, described) => {

@@ -80,7 +80,8 @@ describe("over HTTP", () => {
       expect((await http("GET", path, undefined, token)).status).toBe(401);
       expect((await http("POST", path, {}, token)).status).toBe(401);
     }
-    for (const path of [keyPath, subjectPath]) expect((await http("DELETE", path, undefined, token)).status).toBe(401);
+    for (const path of [keyPath, subjectPath])
+      expect((await http("DELETE", path, undefined, token)).status).toBe(401);
 
     expect((await http("GET", "/admin/keys")).body.keys).toMatchObject([{ keyId: key.keyId }]);
     expect((await http("GET", "/admin/subjects")).body).toEqual({ subjects: [trusted.body] });
@@ -127,6 +128,16 @@ describe("over HTTP", () => {
     expect(Number(answers.at(-1).headers.get("Retry-After"))).toSatisfy((wait) => wait > 1 && wait <= 60);
   });
 
+  test("a body that comes in chunks is signed, up to the limit", async () => {
+    const { tenant, issuer } = await aTenant();
+    const headers = { Authorization: `Bearer ${await issuer.token()}` };
+    const url = `${httpUrl}/sign?keyId=${key.keyId}&tenant=${tenant}`;
+    const post = (text: string) =>
+      fetch(url, { method: "POST", headers, body: new Blob([text]).stream(), duplex: "half" });
+    expect(await signerOf(await (await post(commit)).text(), commit, key.publicKey)).toBe(key.keyId);
+    expect((await post("a".repeat(limits.signedBytes + 1))).status).toBe(413);
+  });
+
   test("an issuer that is down gives a 503 that says so", async () => {
     const { issuer, sign, attempts } = await aTenant();
     issuer.on(discoveryPath, (response) => response.writeHead(502).end());
@@ -149,7 +160,13 @@ describe("over NATS", () => {
     const { tenant, issuer, sign } = await aTenant({ signaturesPerMinute: 1 });
     const nats = await connectTo(env.LATCHLOG_SERVERS, { user: "admin", pass: env.LATCHLOG_PASSWORD });
     async function call(token: string) {
-      const command = { tenant, actor: "signingKey", key: key.keyId, command: "sign", data: { token, payload } };
+      const command = {
+        tenant,
+        actor: "signingKey",
+        key: key.keyId,
+        command: "sign",
+        data: { token, payload },
+      };
       return (await nats.request("latchlog.call.admin", JSON.stringify(command), { timeout: 20_000 })).json();
     }
     expect((await call("a.b.c")).error.code).toBe("invalid_token");
@@ -190,9 +207,17 @@ test("no signature leaves until its entry is committed", async () => {
 });
 
 test.each([
-  ["trust is removed", "401 invalid_token", ({ latch, trusted }) => latch.actor(trust, trusted.body.id).remove()],
+  [
+    "trust is removed",
+    "401 invalid_token",
+    ({ latch, trusted }) => latch.actor(trust, trusted.body.id).remove(),
+  ],
   ["key is deleted", "404 not_found", ({ latch }) => latch.actor(signingKey, key.keyId).delete()],
-  ["key is replaced", "200", ({ latch }) => latch.actor(signingKey).store({ armoredPrivateKey: key.privateKey })],
+  [
+    "key is replaced",
+    "200",
+    ({ latch }) => latch.actor(signingKey).store({ armoredPrivateKey: key.privateKey }),
+  ],
 ])("when the %s while a signature is being made, the answer is %s", async (_, outcome, change) => {
   cleanUp(vi.restoreAllMocks);
   const [site, run] = [await aTenant(), Thread.prototype.run];
@@ -222,20 +247,12 @@ test("a request that waits for its issuer holds up no command that is sent with 
   expect((await waiting).signature).toContain("SIGNATURE");
 });
 
-test("a process that has never asked the issuer takes its keys from the shared cache", async () => {
-  const { issuer, latch, sign } = await aTenant();
-  await sign();
-  const cache = latch.actor(jwksCache, issuer.url);
-  await expect.poll(() => cache.get().catch(() => {})).toMatchObject({ keys: [issuer.keys[0].jwk] });
-  vi.resetModules();
-  const { IssuerKeys } = await import("../../src/signing/issuer-keys.js");
-  const shared = vi.spyOn(IssuerKeys.prototype, "readShared");
-  expect((await sign()).status).toBe(200);
-  expect([shared.mock.calls.length, issuer.fetches()]).toEqual([1, 1]);
-});
-
 test("the command line does all of it, with files as Windows saves them", async () => {
-  const [folder, issuer, locked] = [tempFolder(), await startIssuer(), await pgpKey({ passphrase: " pass wörd" })];
+  const [folder, issuer, locked] = [
+    tempFolder(),
+    await startIssuer(),
+    await pgpKey({ passphrase: " pass wörd" }),
+  ];
   const utf16 = (text: string) => Buffer.from(`\uFEFF${text}\n`.replaceAll("\n", "\r\n"), "utf16le");
   const files = { key: locked.privateKey, pass: " pass wörd", token: await issuer.token() };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, name), utf16(text));
@@ -325,4 +342,17 @@ test("OpenPGP.js is loaded neither by the client nor on a host's own thread", as
   const options = { cwd: root, env: { KEY: key.privateKey } };
   const run = await startNode(["--input-type=module", "-e", program], options).ended;
   expect(run).toMatchObject({ code: 0, stdout: "-----BEGIN PGP SIGNATURE-----\nloaded\n" });
+});
+
+// Last, since the host's modules are then no longer the ones that this file has imported.
+test("a process that has never asked the issuer takes its keys from the shared cache", async () => {
+  const { issuer, latch, sign } = await aTenant();
+  await sign();
+  const cache = latch.actor(jwksCache, issuer.url);
+  await expect.poll(() => cache.get().catch(() => {})).toMatchObject({ keys: [issuer.keys[0].jwk] });
+  vi.resetModules();
+  const { IssuerKeys } = await import("../../src/signing/issuer-keys.js");
+  const shared = vi.spyOn(IssuerKeys.prototype, "readShared");
+  expect((await sign()).status).toBe(200);
+  expect([shared.mock.calls.length, issuer.fetches()]).toEqual([1, 1]);
 });

@@ -49,7 +49,10 @@ describe("a prefix", () => {
 
   test("that is exact covers no longer subject", async () => {
     const { codeFor } = await trusting({ subjectPrefix: mainBranch, exact: true });
-    expect([await codeFor(mainBranch), await codeFor(`${mainBranch}@2`)]).toEqual(["ok", "untrusted_subject"]);
+    expect([await codeFor(mainBranch), await codeFor(`${mainBranch}@2`)]).toEqual([
+      "ok",
+      "untrusted_subject",
+    ]);
   });
 });
 
@@ -70,7 +73,11 @@ test.each([
 });
 
 test("an entry is held once, and ends when it is removed or expires", async () => {
-  const { scenario, ids, codeFor } = await trusting({}, { subjectPrefix: "b", expiresAt: Date.now() + 60_000 }, { subjectPrefix: "c" });
+  const { scenario, ids, codeFor } = await trusting(
+    {},
+    { subjectPrefix: "b", expiresAt: Date.now() + 60_000 },
+    { subjectPrefix: "c" },
+  );
   scenario.of(trust).when("add", issuer.terms()).thenRefused("conflict");
   expect([await codeFor(mainBranch), await codeFor("b")]).toEqual(["ok", "ok"]);
   scenario.of(trust, ids[0]).when("remove").after(60_000);
@@ -176,7 +183,13 @@ describe("the rate", () => {
     expect(await codeFor(mainBranch)).toBe("ok");
     for (let i = 0; i < 3; i++) expect(await codeFor(mainBranch)).toBe("rate_limited");
     const codes = attempts().map(({ error }) => error?.code);
-    expect(codes).toEqual(["untrusted_subject", "untrusted_subject", undefined, "rate_limited", "rate_limited"]);
+    expect(codes).toEqual([
+      "untrusted_subject",
+      "untrusted_subject",
+      undefined,
+      "rate_limited",
+      "rate_limited",
+    ]);
   });
 });
 
@@ -188,5 +201,8 @@ test("a key signs no more once it has expired", async () => {
 
 test("no caller can put keys into an issuer's cache", () => {
   const cache = new Scenario().of(jwksCache, { key: issuer.url, caller: "admin" });
-  cache.when("put", { keys: [issuerKeyPair().jwk] }).thenRefused("forbidden").thenState(undefined);
+  cache
+    .when("put", { keys: [issuerKeyPair().jwk] })
+    .thenRefused("forbidden")
+    .thenState(undefined);
 });

@@ -39,7 +39,11 @@ function machine() {
 
 async function admin(method: string, path: string, body?: object) {
   const headers = { Authorization: `Bearer ${readEnvFile(join(dataDir, "env")).LATCHLOG_ADMIN_TOKEN}` };
-  const response = await fetch(`${server.info.httpUrl}${path}`, { method, headers, body: JSON.stringify(body) });
+  const response = await fetch(`${server.info.httpUrl}${path}`, {
+    method,
+    headers,
+    body: JSON.stringify(body),
+  });
   const answer = await response.json();
   expect(response.status, JSON.stringify(answer)).toBe(200);
   return answer;
@@ -65,7 +69,10 @@ async function storedKey({ primary, subkey, passphrase = "", exported = "--expor
   await gpg("--quick-add-key", fingerprint, "cv25519", "encr");
   if (subkey) await gpg("--quick-add-key", fingerprint, subkey, "sign", "6m");
   const armoredPrivateKey = await gpg("--armor", exported, fingerprint);
-  const { keyId } = await admin("POST", "/admin/keys", { armoredPrivateKey, passphrase: passphrase || undefined });
+  const { keyId } = await admin("POST", "/admin/keys", {
+    armoredPrivateKey,
+    passphrase: passphrase || undefined,
+  });
   const signer = subkey ? (await fingerprints()).at(-1) : fingerprint;
   return { keyId, email, fingerprint, signer, armoredPrivateKey };
 }
@@ -78,7 +85,12 @@ async function job({ keyId, email }, claims = {}) {
   const variables = { LATCHLOG_URL: server.info.httpUrl, LATCHLOG_OIDC_TOKEN: await issuer.token(claims) };
   const git = (...args: string[]) => run("git", args, { cwd, variables });
   await git("init", "--quiet");
-  const settings = { "user.name": "Bot", "user.email": email, "user.signingkey": keyId, "gpg.program": program };
+  const settings = {
+    "user.name": "Bot",
+    "user.email": email,
+    "user.signingkey": keyId,
+    "gpg.program": program,
+  };
   for (const setting of Object.entries(settings)) await git("config", ...setting);
   return { git, cwd, token: variables.LATCHLOG_OIDC_TOKEN };
 }
@@ -140,7 +152,11 @@ test("no secret is in the data folder, the audit log, a backup or the server's l
   const backups = tempFolder();
   expect(await runCli(["backup", join(backups, "copy"), "--data-dir", dataDir])).toMatchObject({ code: 0 });
 
-  const secrets = [...(await secretsOf(key.armoredPrivateKey, passphrase)), wrong.passphrase, token.split(".")[2]];
+  const secrets = [
+    ...(await secretsOf(key.armoredPrivateKey, passphrase)),
+    wrong.passphrase,
+    token.split(".")[2],
+  ];
   const places = [bytesUnder(dataDir), await audit(), bytesUnder(backups)];
   for (const place of places) expect(place).toContain(key.fingerprint);
   const everything = [...places, server.output.stdout, server.output.stderr].join();
@@ -155,9 +171,15 @@ test("a deleted key cannot be opened with the master key and every byte of the d
   const opened = () =>
     wrappedKeysUnder(dataDir).flatMap(({ id, data }) => {
       try {
-        const decipher = createDecipheriv("aes-256-gcm", unwrapKey(id, data, masterKey), sealed.subarray(0, 12));
+        const decipher = createDecipheriv(
+          "aes-256-gcm",
+          unwrapKey(id, data, masterKey),
+          sealed.subarray(0, 12),
+        );
         decipher.setAAD(Buffer.from("default")).setAuthTag(sealed.subarray(-16));
-        return Buffer.concat([decipher.update(sealed.subarray(12, -16)), decipher.final()]).toString("latin1");
+        return Buffer.concat([decipher.update(sealed.subarray(12, -16)), decipher.final()]).toString(
+          "latin1",
+        );
       } catch {
         return [];
       }
@@ -167,5 +189,7 @@ test("a deleted key cannot be opened with the master key and every byte of the d
 
   await admin("DELETE", `/admin/keys/${key.keyId}`);
   await expect.poll(opened).toEqual([]);
-  await expect((await job(key)).git("commit", "-S", "--allow-empty", "-m", "Not")).rejects.toThrow("failed to sign");
+  await expect((await job(key)).git("commit", "-S", "--allow-empty", "-m", "Not")).rejects.toThrow(
+    "failed to sign",
+  );
 });
