@@ -16,7 +16,8 @@ const remedy = "export it with `gpg --armor --export-secret-keys ID`";
  * so any line ends, indentation and text around it are taken. The checksum is not read, as the RFC asks: the
  * key's own signatures show damage.
  */
-export function dearmor(text: string): Uint8Array | Unusable {
+export function dearmor(pasted: string): Uint8Array | Unusable {
+  const text = pasted.replaceAll("\u00a0", " ");
   const [, block, ...more] = text.split(begin);
   if (block === undefined) return unusable(`${describeOther(text)}; ${remedy}`);
   if (more.length > 0) return unusable("it holds several private keys; store one at a time");

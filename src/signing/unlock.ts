@@ -98,7 +98,8 @@ async function open(secret: Signer["secret"], passphrase: string | undefined): P
     try {
       await secret.decrypt(passphrase);
     } catch {
-      return unusable("the passphrase does not unlock the key", "wrong_passphrase");
+      const hint = passphrase === passphrase.trim() ? "" : "; it has white space at one end";
+      return unusable(`the passphrase does not unlock the key${hint}`, "wrong_passphrase");
     }
   }
   return secret.validate().then(

@@ -65,6 +65,7 @@ test.each([
   ["CRLF and a byte-order mark", (text) => `\uFEFF${text.replaceAll("\n", "\r\n")}`],
   ["CR", (text) => text.replaceAll("\n", "\r")],
   ["indentation", (text) => text.replace(/^/gm, "  \t")],
+  ["spaces from a web page", (text) => text.replaceAll(" ", "\u00a0")],
   ["no blank line", (text) => text.replace("\n\n", "\n")],
   ["headers", (text) => text.replace("\n\n", "\nComment: made on a laptop\nVersion: 1\n\n")],
   ["spaces for line ends", (text) => text.replaceAll("\n", " ")],
@@ -119,6 +120,7 @@ test("a protected key needs its passphrase, and an open one ignores any", async 
   const key = await pgpKey({ passphrase: "größer 🔑" });
   (await store(key.privateKey)).thenRefused("wrong_passphrase", /give its passphrase/);
   (await store(key.privateKey, "grosser")).thenRefused("wrong_passphrase", /does not unlock/);
+  (await store(key.privateKey, "größer 🔑 ")).thenRefused("wrong_passphrase", /white space/);
   (await store(key.privateKey, "größer 🔑")).thenAccepted({ keyId: key.keyId });
   (await store(plain.privateKey, "needless")).thenAccepted();
 });

@@ -1,5 +1,5 @@
 import { execFile } from "node:child_process";
-import { createDecipheriv, hash } from "node:crypto";
+import { createDecipheriv } from "node:crypto";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
@@ -134,8 +134,9 @@ test("a commit's digest is in the audit log, and an untrusted job makes no commi
   const [trusted, stranger] = [await job(key), await job(key, { sub: "repo:acme/app-fork:pull_request" })];
   await trusted.git("commit", "-S", "--allow-empty", "-m", "Signed");
   await expect(stranger.git("commit", "-S", "--allow-empty", "-m", "Not")).rejects.toThrow("failed to sign");
-  const { stdout: object } = await trusted.git("cat-file", "commit", "HEAD");
-  const payloadSha256 = hash("sha256", object.replace(/^gpgsig .*\n( .*\n)*/m, ""));
+  const [recipe] = /^digest=.*/m.exec(readFileSync(join(root, "docs/commit-signing.md"), "utf8"));
+  const digest = await verifier.run("sh", ["-c", `${recipe}; echo $digest`], { cwd: trusted.cwd });
+  const payloadSha256 = digest.stdout.trim();
   expect(jsonLines(await audit("--key", key.keyId))).toMatchObject([
     { command: "store" },
     { command: "sign", audit: { issuer: issuer.url, subject: mainBranch, metadata: { payloadSha256 } } },
