@@ -91,7 +91,7 @@ export class Round {
 
   /** What a job would need if it were decided now. Nothing is decided. */
   needOf(job: Job, order: Order): Need | undefined {
-    if (job.reply || this.isEcho(job) || !this.isAllowed(order) || this.lateness(order)) return undefined;
+    if (job.reply || this.isEcho(job) || !this.isAllowed(order)) return undefined;
     const placed = this.place(job, order);
     if (!("work" in placed)) return undefined;
     const id = fingerprintOf(this.host.keys.digest, order.caller, order.id);
@@ -147,9 +147,7 @@ export class Round {
     // A stranger's command is an entry, but takes none of the day's quota.
     const judged = allowed ? asked : { ...asked, remember: undefined };
     const refusal = allowed ? this.lateness(judged) : forbidden(judged);
-    // A late change goes where it belongs too, because that is where an earlier copy is remembered.
-    const endsHere = !allowed || (refusal !== undefined && isRead(judged.command));
-    const order = this.unfitness(judged) ?? (endsHere ? judged : this.place(job, judged, !refusal));
+    const order = this.unfitness(judged) ?? (allowed ? this.place(job, judged) : judged);
     if ("work" in order) return order;
     if (isFailure(order)) this.answers.push({ job, with: order });
     else this.note(job, order, id, this.outcomeOf(job, order, refusal));
@@ -180,12 +178,15 @@ export class Round {
     return caller.startsWith("_") || this.host.authorize(caller, address.tenant, actor.name, commandName);
   }
 
-  private place(job: Job, asked: Order, prepares = true): Order | Failure | Need {
+  private place(job: Job, asked: Order): Order | Failure | Need {
+    const { deadline = this.now } = asked;
+    const isLate = deadline < this.now;
+    // A late change still goes where it belongs, for as long as an earlier copy may be remembered there.
+    if (isLate && (isRead(asked.command) || rememberedUntil({ deadline }, deadline) < this.now)) return asked;
     const order = this.whereabouts.of(job, asked, this.now);
     if (typeof order === "function") return { work: order, order: asked };
-    return prepares && !isFailure(order) && order.command.prepare && !job.preparation
-      ? { work: "prepare", order }
-      : order;
+    const mustPrepare = !isLate && !isFailure(order) && order.command.prepare && !job.preparation;
+    return mustPrepare ? { work: "prepare", order } : order;
   }
 
   private outcomeOf({ preparation }: Job, order: Order, refusal: Refused | undefined): Outcome | Failure {
