@@ -1,6 +1,5 @@
 import { hash, randomUUID, timingSafeEqual } from "node:crypto";
 import { type Context, Hono, type MiddlewareHandler } from "hono";
-import { bodyLimit } from "hono/body-limit";
 import type { z } from "zod";
 import type { Logger } from "../host/surroundings.js";
 import { LatchlogError, messageOf, quote } from "../model/errors.js";
@@ -26,9 +25,7 @@ export function createApp(routes: readonly Route[], { adminToken, logger }: AppO
     await next();
   });
   for (const route of routes) {
-    app.on(route.method, route.path, guard(route, adminToken), limitBody(route), (context) =>
-      respond(route, context),
-    );
+    app.on(route.method, route.path, guard(route, adminToken), (context) => respond(route, context));
   }
   for (const path of new Set(routes.map((route) => route.path))) {
     const allowed = routes.flatMap((route) => (route.path === path ? route.method : [])).join(", ");
@@ -64,13 +61,18 @@ function bearerOf(context: Context<Env>): string {
   return /^Bearer +(.+)$/i.exec(context.req.header("Authorization") ?? "")?.[1] ?? "";
 }
 
-function limitBody({ bodyBytes = limits.httpBodyBytes }: Route): MiddlewareHandler<Env> {
-  return bodyLimit({
-    maxSize: bodyBytes,
-    onError() {
-      throw new LatchlogError("too_large", `the body is over ${bodyBytes} bytes`);
-    },
-  });
+/** Not hono's `bodyLimit`, which on Node fails for a request that states no length, such as any DELETE. */
+async function readBody({ headers, body }: Request, mostBytes: number): Promise<Uint8Array> {
+  const tooLarge = (): Error => new LatchlogError("too_large", `the body is over ${mostBytes} bytes`);
+  if (Number(headers.get("Content-Length")) > mostBytes) throw tooLarge();
+  const chunks: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const chunk of body?.values({ preventCancel: true }) ?? []) {
+    bytes += chunk.length;
+    if (bytes > mostBytes) throw tooLarge();
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
 }
 
 async function respond(route: Route, context: Context<Env>): Promise<Response> {
@@ -78,7 +80,7 @@ async function respond(route: Route, context: Context<Env>): Promise<Response> {
   const answer = await route.answer({
     params: req.param(),
     query: queryOf(req.url),
-    body: new Uint8Array(route.body ? await req.arrayBuffer() : []),
+    body: route.body ? await readBody(req.raw, route.bodyBytes ?? limits.httpBodyBytes) : new Uint8Array(),
     bearer: bearerOf(context),
     requestId: context.var.requestId,
     request: req.raw,

@@ -1,6 +1,7 @@
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
 import { createApp } from "../../src/http/app.js";
+import { startHttp } from "../../src/http/listen.js";
 import { describeRoutes } from "../../src/http/openapi.js";
 import { bytes, flag, RetryLater, relayed, route } from "../../src/http/route.js";
 import { limits } from "../../src/model/limits.js";
@@ -84,6 +85,15 @@ test.each([
       requestId: response.headers.get("Request-Id"),
     },
   ]);
+});
+
+test("over a socket, a body that states no length is read, and bounded", async () => {
+  const { url, close } = await startHttp("127.0.0.1", 0, app.fetch);
+  onTestFinished(close);
+  const overSocket = { request: (path, init) => fetch(`${url}${path}`, init) };
+  const echo = (text: string) => call("POST", "/echo", new Blob([text]).stream(), "t-1", overSocket);
+  expect(await (await echo("ab")).text()).toBe("t-1 97,98");
+  expect((await echo("abcde")).status).toBe(413);
 });
 
 test("Retry-After is rounded up, and a fault's cause is logged under the request's ID", async () => {
