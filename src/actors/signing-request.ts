@@ -89,9 +89,9 @@ async function attempt(
 ): Promise<Attempt | { problem: string }> {
   const { state: key, now } = context;
   const { identify } = await import("../signing/oidc.js");
-  const identity = await identify(token, now, (issuer) =>
-    trustsIssuer(context, issuer) ? sharedKeysOf(issuer, context) : undefined,
-  );
+  const trusted = (issuer: string): SharedKeys | undefined =>
+    trustsIssuer(context, issuer) ? sharedKeysOf(issuer, context) : undefined;
+  const identity = await identify(token, now, trusted, payload.length);
   if ("problem" in identity) return identity;
 
   const bytes = Buffer.from(payload, "base64");

@@ -54,6 +54,7 @@ export const limits = {
   searchItems: 1000,
   searchBytes: 512 * kib,
   httpBodyBytes: 128 * kib,
+  visitorBytes: 4 * mib,
   metricLabels: 2000,
   replicas: 5,
   followersInStatus: 1000,
@@ -122,4 +123,5 @@ export const limits = {
   issuerKeysMs: 5 * 60_000,
   issuerRefetchMs: 1000,
   issuerWaits: 1000,
+  issuerWaitBytes: 2 * mib,
 } as const;

@@ -19,6 +19,7 @@ import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
 import { defaultTenant, type Request } from "../wire/protocol.js";
 import { Metrics } from "./metrics.js";
+import { forVisitors } from "./visitors.js";
 
 /** What a host serves, wherever its NATS is. */
 export interface HostSettings extends DeploymentOptions {
@@ -116,7 +117,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       trouble,
       metrics: () => meter.render(host.status(), host.unowned.length),
       admin: { send: (request, how = {}) => commands.send(request, how, (reply) => reply) },
-      sendForVisitor: (request) => host.sendAs("_http", request),
+      sendForVisitor: forVisitors((request) => host.sendAs("_http", request)),
       stop,
     };
   } catch (error) {

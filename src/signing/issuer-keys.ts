@@ -1,4 +1,5 @@
 import { setTimeout as delay } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import { createLocalJWKSet } from "jose";
 import type { IssuerKey } from "../events/jwks-cache.js";
 import { limits } from "../model/limits.js";
@@ -28,19 +29,21 @@ export class IssuerKeys {
   private fetching: Promise<Fetched> | undefined;
   private lastStartedAt = -Infinity;
   private waiting = 0;
+  private waitingBytes = 0;
 
   constructor(private readonly issuer: string) {}
 
   /**
    * The cached keys and then, for a caller that those did not satisfy, fetched ones. The last were asked for
    * after this call, so they include any key that the issuer had published when it made the caller's token.
+   * `bytes` is the size of the caller's request.
    */
-  async *fresherAndFresher(shared: SharedKeys): AsyncGenerator<KeyFinder> {
+  async *fresherAndFresher(shared: SharedKeys, bytes: number): AsyncGenerator<KeyFinder> {
     const askedAt = performance.now();
     const cached = this.fresh() ?? (await this.readShared(shared));
     if (cached !== undefined) yield cached;
     for (let startedAt = -Infinity; startedAt < askedAt; ) {
-      const fetched = await this.joinFetch(shared);
+      const fetched = await this.joinFetch(shared, bytes);
       startedAt = fetched.startedAt;
       yield fetched.keys;
     }
@@ -57,16 +60,20 @@ export class IssuerKeys {
     return this.fresh();
   }
 
-  /** Anyone can send tokens with unknown keys, and each that waits takes a place at its partition. */
-  private async joinFetch(shared: SharedKeys): Promise<Fetched> {
-    if (this.waiting >= limits.issuerWaits) {
-      throw issuerTrouble(this.issuer, `${limits.issuerWaits} requests are waiting for its keys already`);
+  /** Anyone can send tokens with unknown keys, and each that waits takes room at its partition. */
+  private async joinFetch(shared: SharedKeys, bytes: number): Promise<Fetched> {
+    if (this.waiting >= limits.issuerWaits || this.waitingBytes + bytes > limits.issuerWaitBytes) {
+      throw issuerTrouble(this.issuer, `${this.waiting} requests are waiting for its keys already`);
     }
     this.fetching ??= this.fetch(shared).finally(() => {
       this.fetching = undefined;
     });
     this.waiting++;
-    return this.fetching.finally(() => this.waiting--);
+    this.waitingBytes += bytes;
+    return this.fetching.finally(() => {
+      this.waiting--;
+      this.waitingBytes -= bytes;
+    });
   }
 
   /** The throttle delays a fetch rather than denying it, or a rotation just after one would fail requests. */
@@ -77,8 +84,9 @@ export class IssuerKeys {
     this.lastStartedAt = startedAt;
     const jwks = await fetchKeys(this.issuer);
     const keys = createLocalJWKSet({ keys: jwks });
+    // A write is an entry, and any forged token causes a fetch.
+    if (!isDeepStrictEqual(this.fresh()?.jwks(), keys.jwks())) shared.write(jwks).catch(() => {});
     this.held = { keys, expiresAt: Date.now() + limits.issuerKeysMs };
-    shared.write(jwks).catch(() => {});
     return { keys, startedAt };
   }
 }

@@ -51,6 +51,7 @@ export async function identify(
   token: string,
   now: number,
   trusted: (issuer: string) => SharedKeys | undefined,
+  payloadChars: number,
 ): Promise<Identity | { problem: string }> {
   const { issuer, alg } = peek(token) ?? {};
   if (typeof issuer !== "string") return { problem: "the token is not a JWT that names its issuer" };
@@ -66,7 +67,7 @@ export async function identify(
     clockTolerance: limits.clockSkewMs / 1000,
   };
   let outcome: Verified | "unverified" | "unusable" = "unverified";
-  for await (const keys of keysOf(issuer).fresherAndFresher(shared)) {
+  for await (const keys of keysOf(issuer).fresherAndFresher(shared, token.length + payloadChars)) {
     outcome = await verify(token, keys, options);
     if (typeof outcome === "object") return identityOf(issuer, outcome);
   }

@@ -8,8 +8,8 @@ import { lowerLimit } from "../host/fixtures.js";
 import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../support/issuer.js";
 
 const empty = { read: async () => undefined, write: async () => {} };
-const check = async (token: string | Promise<string>, shared = empty) =>
-  identify(await token, Date.now(), () => shared);
+const check = async (token: string | Promise<string>, shared = empty, payloadChars = 0) =>
+  identify(await token, Date.now(), () => shared, payloadChars);
 const known = { subject: mainBranch, lapse: undefined };
 const times = <T>(count: number, make: () => T) => Promise.all(Array.from({ length: count }, make));
 
@@ -60,6 +60,33 @@ test("unknown keys cause one fetch at a time, spaced out, with a bound on who wa
   expect(outcomes).toContain("issuer_unavailable");
   expect(issuer.fetches()).toBe(2);
   expect(performance.now() - startedAt).toBeGreaterThan(195);
+});
+
+test("those who wait are bounded in size too, and a token of a known key is not among them", async () => {
+  lowerLimit("issuerRefetchMs", 0);
+  const [issuer, held] = [await startIssuer(), []];
+  const [token, forged] = [await issuer.token(), await issuer.token({}, issuerKeyPair())];
+  await check(token);
+  issuer.on("/jwks", (response) => held.push(response));
+  const half = limits.issuerWaitBytes / 2;
+  const waiting = check(forged, empty, half);
+  await expect.poll(() => held.length).toBe(1);
+  await expect(check(forged, empty, half)).rejects.toThrow(/waiting for its keys already/);
+  expect(await check(token, empty, half)).toMatchObject(known);
+  issuer.on("/jwks", json({ keys: [issuer.keys[0].jwk] }));
+  json({ keys: [issuer.keys[0].jwk] })(held[0]);
+  expect((await waiting).problem).toMatch(/not signed by/);
+  expect((await check(forged, empty, half)).problem).toMatch(/not signed by/);
+});
+
+test("a fetch that brings nothing new writes nothing to the log", async () => {
+  lowerLimit("issuerRefetchMs", 0);
+  const [issuer, shared] = [await startIssuer(), { ...empty, write: vi.fn(empty.write) }];
+  for (let i = 0; i < 3; i++) await check(issuer.token({}, issuerKeyPair()), shared);
+  expect([issuer.fetches(), shared.write.mock.calls.length]).toEqual([3, 1]);
+  issuer.keys = [issuerKeyPair()];
+  await check(issuer.token(), shared);
+  expect(shared.write).toHaveBeenLastCalledWith([issuer.keys[0].jwk]);
 });
 
 test("a token with no kid is tried against each key, and keys of other kinds are passed over", async () => {
