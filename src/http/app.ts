@@ -67,11 +67,17 @@ async function readBody({ headers, body }: Request, mostBytes: number): Promise<
   if (Number(headers.get("Content-Length")) > mostBytes) throw tooLarge();
   const chunks: Uint8Array[] = [];
   let bytes = 0;
-  for await (const chunk of body?.values({ preventCancel: true }) ?? []) {
-    bytes += chunk.length;
-    if (bytes > mostBytes) throw tooLarge();
-    chunks.push(chunk);
+  try {
+    for await (const chunk of body?.values({ preventCancel: true }) ?? []) {
+      bytes += chunk.length;
+      if (bytes > mostBytes) break;
+      chunks.push(chunk);
+    }
+  } catch (cause) {
+    // As a fault it would be logged, and anyone can hang up.
+    throw new LatchlogError("invalid_request", "the body was cut short", { cause });
   }
+  if (bytes > mostBytes) throw tooLarge();
   return Buffer.concat(chunks);
 }
 

@@ -13,7 +13,9 @@ export async function startHttp(
   port: number,
   answer: (request: Request) => Response | Promise<Response>,
 ): Promise<HttpServer> {
-  const server = createServer(getRequestListener(answer, { overrideGlobalObjects: false }));
+  // The name stands in for a missing `Host`, as in a load balancer's HTTP/1.0 health check.
+  const listener = getRequestListener(answer, { hostname: "localhost", overrideGlobalObjects: false });
+  const server = createServer(listener);
   try {
     await once(server.listen(port, address), "listening");
   } catch (cause) {

@@ -1,3 +1,5 @@
+import { connect } from "node:net";
+import { text } from "node:stream/consumers";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
 import { createApp } from "../../src/http/app.js";
@@ -94,6 +96,21 @@ test("over a socket, a body that states no length is read, and bounded", async (
   const echo = (text: string) => call("POST", "/echo", new Blob([text]).stream(), "t-1", overSocket);
   expect(await (await echo("ab")).text()).toBe("t-1 97,98");
   expect((await echo("abcde")).status).toBe(413);
+});
+
+test("a caller that hangs up within its body is not logged as a fault", async () => {
+  logger.error.mockClear();
+  const broken = new ReadableStream({ pull: (body) => body.error(new Error("aborted")) });
+  expect((await call("POST", "/echo", broken)).status).toBe(400);
+  expect(logger.error).not.toHaveBeenCalled();
+});
+
+test("an HTTP/1.0 request needs no Host", async () => {
+  const { url, close } = await startHttp("127.0.0.1", 0, app.fetch);
+  onTestFinished(close);
+  const socket = connect(Number(new URL(url).port), "127.0.0.1");
+  socket.write("POST /echo HTTP/1.0\r\nAuthorization: Bearer a\r\n\r\n");
+  expect(await text(socket)).toMatch(/^HTTP\/1.1 200/);
 });
 
 test("Retry-After is rounded up, and a fault's cause is logged under the request's ID", async () => {
