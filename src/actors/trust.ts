@@ -41,6 +41,12 @@ const byTerms = index((entry: TrustState) => joined(entry.issuer, entry.audience
 /** Claims are compared exactly, so a stray space would make an entry that never matches. */
 const claim = actorKey.regex(/^\S(.*\S)?$/, "expected one line, with no space at either end");
 
+/** Anyone can have an account at these, and each of their subjects begins with this word. */
+const publicIssuers = new Map([
+  ["https://token.actions.githubusercontent.com", "repo"],
+  ["https://gitlab.com", "project_path"],
+]);
+
 const terms = z.strictObject({
   issuer: claim.refine(
     (text) => secureUrl(text) !== undefined && !/[?#\s]/.test(text),
@@ -58,6 +64,11 @@ const add = command.create({
   input: terms,
   decide(wanted, { key: id, now }) {
     if ((wanted.expiresAt ?? Infinity) <= now) return refuse("invalid_input", "data.expiresAt: has passed");
+    const word = publicIssuers.get(wanted.issuer);
+    if (word !== undefined && [word, `${word}:`].includes(wanted.subjectPrefix)) {
+      const problem = `would trust everybody at this issuer; name your organisation, as in ${word}:acme`;
+      return refuse("invalid_input", `data.subjectPrefix: ${problem}`);
+    }
     return accept(Added(wanted))
       .returning({ id, ...wanted, createdAt: now })
       .audited(about(wanted));

@@ -64,6 +64,8 @@ test.each([
   [{ issuer: "issuer.example" }, /HTTPS/],
   [{ subjectPrefix: "" }, /subjectPrefix/],
   [{ subjectPrefix: "repo:acme/*" }, /wildcard/],
+  [{ issuer: "https://token.actions.githubusercontent.com", subjectPrefix: "repo:" }, /everybody/],
+  [{ issuer: "https://gitlab.com", subjectPrefix: "project_path" }, /everybody/],
   [{ audience: "latchlog " }, /no space/],
   [{ keyIds: [] }, /keyIds/],
   [{ keyIds: ["A7FD15E1"] }, /16 hex digits/],
