@@ -50,8 +50,7 @@ async function sign(args: readonly string[]): Promise<void> {
 async function oidcToken(audience: string): Promise<string> {
   const { ACTIONS_ID_TOKEN_REQUEST_URL: github, ACTIONS_ID_TOKEN_REQUEST_TOKEN: permit } = env;
   const file = env.LATCHLOG_OIDC_TOKEN_FILE;
-  // A token is ASCII, so this also reads it from UTF-16 and past a byte-order mark.
-  const given = env.LATCHLOG_OIDC_TOKEN || (file && readFileSync(file, "latin1").replace(/[^ -~]/g, ""));
+  const given = env.LATCHLOG_OIDC_TOKEN || (file && readToken(file));
   if (given) return given.trim();
   if (!github || !permit) {
     throw new Error("there is no OIDC token: set LATCHLOG_OIDC_TOKEN, or on GitHub permit `id-token: write`");
@@ -61,6 +60,16 @@ async function oidcToken(audience: string): Promise<string> {
   const { value } = parse(await call("GitHub", url, permit));
   if (typeof value !== "string") throw new Error("GitHub's answer holds no token");
   return value;
+}
+
+function readToken(file: string): string {
+  try {
+    // A token is ASCII, so this also reads it from UTF-16 and past a byte-order mark.
+    return readFileSync(file, "latin1").replace(/[^ -~]/g, "");
+  } catch (error) {
+    // Its message repeats the name, which may be the token itself.
+    throw new Error(`cannot read the file that LATCHLOG_OIDC_TOKEN_FILE names: ${Object(error).code}`);
+  }
 }
 
 /** Tries again where that may help: when there is no connection, too many requests, or a passing failure. */

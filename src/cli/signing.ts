@@ -1,4 +1,4 @@
-import { createReadStream } from "node:fs";
+import { createReadStream, existsSync } from "node:fs";
 import { type Command, InvalidArgumentError } from "commander";
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
@@ -66,7 +66,8 @@ async function addKey(file: string, flags: ClientFlags & { passphraseFile?: stri
     throw new LatchlogError("invalid_private_key", "this key is binary; export it again with --armor");
   }
   const armoredPrivateKey = decodeText(bytes, nameOf(file));
-  const passphrase = (await firstLineOf(flags.passphraseFile)) ?? process.env.LATCHLOG_KEY_PASSPHRASE;
+  const passphrase =
+    (await secretIn(flags.passphraseFile, "--passphrase-file")) ?? process.env.LATCHLOG_KEY_PASSPHRASE;
   const key = await withLatch(flags, (latch) =>
     latch.actor(signingKey).store({ armoredPrivateKey, passphrase }),
   );
@@ -141,7 +142,9 @@ async function publicKey(typed: string, flags: ClientFlags): Promise<void> {
 async function sign(typed: string, file = "-", flags: ClientFlags & { tokenFile?: string }): Promise<void> {
   const [{ signingKey }, keyId] = await Promise.all([import("../actors/signing-key.js"), keyIdIn(typed)]);
   if (file === "-" && flags.tokenFile === "-") throw bothOnStandardInput();
-  const token = ((await firstLineOf(flags.tokenFile)) ?? process.env.LATCHLOG_OIDC_TOKEN)?.trim();
+  const token = (
+    (await secretIn(flags.tokenFile, "--token-file")) ?? process.env.LATCHLOG_OIDC_TOKEN
+  )?.trim();
   if (!token) throw new InvalidArgumentError("give an OIDC token, with --token-file or LATCHLOG_OIDC_TOKEN");
   const payload = (await read(file, limits.signedBytes)).toString("base64");
   const signed = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).sign({ token, payload }));
@@ -166,8 +169,11 @@ async function allOf<Item extends { id: string }>(
   return items;
 }
 
-async function firstLineOf(file: string | undefined): Promise<string | undefined> {
-  return file && decodeText(await read(file, mostTextBytes), nameOf(file)).split(/[\r\n]/)[0];
+/** A file's first line. A name that is no file's is not repeated: it may be the secret itself. */
+async function secretIn(file: string | undefined, flag: string): Promise<string | undefined> {
+  if (!file) return undefined;
+  if (file !== "-" && !existsSync(file)) throw new InvalidArgumentError(`${flag} names no file that exists`);
+  return decodeText(await read(file, mostTextBytes), nameOf(file)).split(/[\r\n]/)[0];
 }
 
 async function read(file: string, mostBytes: number): Promise<Buffer> {

@@ -147,6 +147,19 @@ describe("over HTTP", () => {
     expect(await attempts()).toEqual([]);
   });
 
+  test("strangers' requests beyond a bound are turned away at the door, and there is room again after", async () => {
+    lowerLimit("visitorBytes", 2 * limits.signedBytes);
+    lowerLimit("issuerMs", 9000);
+    const [{ issuer, http, sign }, held] = [await aTenant(), []];
+    const large = "a".repeat(limits.signedBytes);
+    issuer.on("/jwks", (response) => held.push(response));
+    const waiting = sign({}, key.keyId, large);
+    await expect.poll(() => held.length).toBe(1);
+    expect(outcomeOf(await http("POST", `/sign?keyId=${key.keyId}`, large, "a.b.c"))).toBe("503 overloaded");
+    json({ keys: [issuer.keys[0].jwk] })(held[0]);
+    expect([(await waiting).status, (await sign({}, key.keyId, large)).status]).toEqual([200, 200]);
+  });
+
   test("of requests that race, as many are signed as the bucket holds", async () => {
     const { sign, attempts } = await aTenant({ signaturesPerMinute: 3 });
     const answers = await Promise.all(Array.from({ length: 12 }, () => sign()));
@@ -259,11 +272,14 @@ test("the command line does all of it, with files as Windows saves them", async 
   const cli = (line: string, input?: string | Buffer) =>
     runCli(["signing", ...line.split(" "), "--data-dir", dataDir, "--tenant", "cli"], { cwd: folder, input });
 
-  const [stored, trusted, binary] = await Promise.all([
+  const [stored, trusted, binary, slip] = await Promise.all([
     cli("keys add key --passphrase-file pass"),
     cli(`subjects add repo:acme --issuer ${issuer.url} --audience latchlog --key ${locked.keyId} --json`),
     cli("keys add -", Buffer.from([0x94, 0x58, 4])),
+    cli("keys add key --passphrase-file hunter2"),
   ]);
+  expect(slip.stderr).toContain("--passphrase-file names no file");
+  expect(slip.stderr).not.toContain("hunter2");
   expect(stored.stdout).toBe(`stored ${locked.keyId}\n`);
   expect(binary).toMatchObject({ code: 1, stderr: expect.stringContaining("--armor") });
   const [signed, published, keys, subjects] = await Promise.all([
@@ -320,6 +336,7 @@ describe("latchlog-gpg, copied on its own", () => {
       [run(given, "Bot <bot@example.com>"), /user\.signingkey/],
       [run({ ...given, LATCHLOG_URL: httpUrl.replace("http", "ftp") }), /must be an HTTPS URL/],
       [run({ ...given, LATCHLOG_OIDC_TOKEN: `${token}\nx` }), /stray characters/],
+      [run({ LATCHLOG_OIDC_TOKEN_FILE: token }), /cannot read the file/],
       [run({}), /no OIDC token/],
     ];
     for (const [ended, cause] of failures) {
