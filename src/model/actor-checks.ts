@@ -9,13 +9,16 @@ export function assertSound(actor: Actor): void {
   if (problem !== undefined) throw new LatchlogError("invalid_definition", `${actor.name} ${problem}`);
 }
 
-function placementProblem({ per, group, idType, indexes }: Actor): string | undefined {
+function placementProblem({ per, group, idType, indexes, ordered }: Actor): string | undefined {
   if (per !== "key" && per !== "tenant" && per !== "shard") return 'needs per: "key", "tenant" or "shard"';
   if (per === "tenant" && group.placement !== "tenant") {
     return `is a singleton, which the ${group.placement} group "${group.name}" would split`;
   }
   if (group.placement === "hashed" && (per === "shard" || Object.keys(indexes).length > 0)) {
     return `spans keys, but in the hashed group "${group.name}" each key stands alone`;
+  }
+  if (ordered && (per !== "shard" || group.placement !== "tenant")) {
+    return 'is ordered, so it needs per: "shard", and a group that keeps a tenant\'s rows together';
   }
   if (idType === undefined) return undefined;
   if (group.placement !== "sharded") return "has an idType, but no keys in a sharded group";

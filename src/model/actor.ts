@@ -74,6 +74,8 @@ interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
   readonly per: "shard";
   /** Three letters that name the actor in its shards' labels. */
   readonly idType?: string;
+  /** Also keeps the rows in order of key, so that handlers can `scan` them. For a group placed by tenant. */
+  readonly ordered?: boolean;
   readonly evolve: {
     [T in keyof E]?: (rows: WritableRows<Value>, data: EventData<E, T>, at: Occasion) => void;
   };
@@ -90,6 +92,7 @@ export interface Actor<
   readonly per: Per;
   readonly group: Group;
   readonly idType: string | undefined;
+  readonly ordered: boolean;
   readonly version: number;
   readonly voidOnRestore: boolean;
   readonly mostKeys: number | undefined;
@@ -129,7 +132,7 @@ export function defineActor<
 export function defineActor(
   spec: Spec<EventSchemas, Commands<unknown>> &
     Pick<Actor, "per"> &
-    Partial<Pick<Actor, "idType" | "indexes" | "create" | "evolve" | "expiresAt" | "timer">> & {
+    Partial<Pick<Actor, "idType" | "ordered" | "indexes" | "create" | "evolve" | "expiresAt" | "timer">> & {
       initial?: object;
     },
 ): Actor {
@@ -140,6 +143,7 @@ export function defineActor(
     per: spec.per,
     group: spec.group,
     idType: spec.idType,
+    ordered: spec.ordered ?? false,
     version: spec.version ?? 1,
     voidOnRestore: spec.voidOnRestore ?? false,
     mostKeys: spec.mostKeys,

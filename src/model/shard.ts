@@ -3,15 +3,25 @@ export interface State {
   readonly status: string;
 }
 
+/** The keys from one up to, but without, another, in the order of JavaScript's `<`. */
+export interface KeyRange {
+  readonly from: string;
+  readonly below: string;
+  /** The same keys, highest first. */
+  readonly reverse?: boolean | undefined;
+}
+
 /** The state of a per-shard actor, as its handlers see it. An expired row reads as absent. */
 export interface Rows<Value> {
   /** The lifecycle's current state, for the shard as a whole. */
   readonly status: string;
   get(key: string): Value | undefined;
+  /** For an actor that is `ordered`. It costs O(log n), and then only the rows that are taken. */
+  scan(range: KeyRange): Iterable<[key: string, value: Value]>;
 }
 
 /** The same, as `evolve` sees it. Treat a value as immutable: set a new one. */
-export interface WritableRows<Value> extends Rows<Value> {
+export interface WritableRows<Value> extends Omit<Rows<Value>, "scan"> {
   set(key: string, value: Value, expiresAt?: number): void;
   delete(key: string): void;
 }

@@ -50,7 +50,11 @@ export function undo(store: Store, journal: Journal): void {
 }
 
 export function readableRows(actor: Actor, table: Table | undefined, now: number): Rows<unknown> {
-  return { status: table?.status ?? actor.lifecycle.initial, get: (key) => table?.get(key, now) };
+  return {
+    status: table?.status ?? actor.lifecycle.initial,
+    get: (key) => table?.get(key, now),
+    scan: (range) => table?.scan(range, now) ?? [],
+  };
 }
 
 function writableRows(

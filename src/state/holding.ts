@@ -28,7 +28,7 @@ export function holds(world: World, order: Order, now: number): boolean {
   const rows = readableRows(actor, world.store.find(actor, tenant, shard?.id ?? ""), now);
   let found = false;
   const watched: Rows<unknown> = {
-    status: rows.status,
+    ...rows,
     get(row) {
       const value = rows.get(row);
       found ||= value !== undefined;

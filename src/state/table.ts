@@ -1,5 +1,7 @@
 import type { Actor } from "../model/actor.js";
-import type { Index } from "../model/shard.js";
+import { SortedMap } from "../model/btree.js";
+import { LatchlogError } from "../model/errors.js";
+import type { Index, KeyRange } from "../model/shard.js";
 
 /** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
 export interface Row {
@@ -20,6 +22,7 @@ export class Table {
   /** A per-shard actor's place in its lifecycle. Other actors keep theirs in each row. */
   status: string;
   readonly rows = new Map<string, Row>();
+  private readonly sorted: SortedMap<Row> | undefined;
   private readonly indexes: { name: string; index: Index; holders: Holders }[];
 
   constructor(
@@ -28,6 +31,7 @@ export class Table {
     readonly shard: string,
   ) {
     this.status = actor.lifecycle.initial;
+    this.sorted = actor.ordered ? new SortedMap() : undefined;
     this.indexes = Object.entries(actor.indexes).map(([name, index]) => ({
       name,
       index,
@@ -46,7 +50,16 @@ export class Table {
     if (this.indexes.length > 0) this.reindex(key, old, row);
     if (row === undefined) this.rows.delete(key);
     else this.rows.set(key, row);
+    if (row === undefined) this.sorted?.delete(key);
+    else this.sorted?.set(key, row);
     return old;
+  }
+
+  *scan(range: KeyRange, now: number): Generator<[key: string, value: unknown]> {
+    if (this.sorted === undefined) {
+      throw new LatchlogError("invalid_definition", `${this.actor.name} scans its rows, so it needs ordered`);
+    }
+    for (const [key, row] of this.sorted.within(range)) if (isLive(row, now)) yield [key, row.value];
   }
 
   find(index: Index, value: string, now: number): Row[] {
