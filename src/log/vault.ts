@@ -1,10 +1,9 @@
-import { createCipheriv, createDecipheriv, createHmac, hkdfSync, randomBytes } from "node:crypto";
+import { createHmac, hkdfSync, randomBytes } from "node:crypto";
+import { decrypt, encrypt } from "../model/cipher.js";
 import { hasCode, LatchlogError } from "../model/errors.js";
 import type { Sealed, Vault } from "../model/vault.js";
 import type { HostKeys, Keyring } from "./keyring.js";
 import { ignore } from "./waiting.js";
-
-const [ivBytes, tagBytes] = [12, 16];
 
 /** Seals values, each under a data key of its own in the keyring, and keys the digests of short codes. */
 export class Vaults {
@@ -55,10 +54,9 @@ export class Vaults {
   }
 
   private async seal(tenant: string, plain: Buffer): Promise<Sealed> {
-    const [dataKey, iv] = [randomBytes(32), randomBytes(ivBytes)];
-    const cipher = createCipheriv("aes-256-gcm", dataKey, iv).setAAD(Buffer.from(tenant));
-    const data = Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]);
-    return { key: await this.keyring.add(dataKey), data: data.toString("base64") };
+    const dataKey = randomBytes(32);
+    const data = encrypt(dataKey, plain, tenant);
+    return { key: await this.keyring.add(dataKey), data };
   }
 
   private async unseal(tenant: string, { key, data }: Sealed): Promise<Buffer> {
@@ -66,16 +64,8 @@ export class Vaults {
       new LatchlogError("unsealable", "the sealed value is damaged, or is another tenant's");
     // It becomes a token of a subject.
     if (!/^[0-9a-f]{16}$/.test(key)) throw damaged();
-    const dataKey = await this.keyring.get(key);
-    const bytes = Buffer.from(data, "base64");
-    try {
-      const decipher = createDecipheriv("aes-256-gcm", dataKey, bytes.subarray(0, ivBytes), {
-        authTagLength: tagBytes,
-      });
-      decipher.setAAD(Buffer.from(tenant)).setAuthTag(bytes.subarray(-tagBytes));
-      return Buffer.concat([decipher.update(bytes.subarray(ivBytes, -tagBytes)), decipher.final()]);
-    } catch {
-      throw damaged();
-    }
+    const plain = decrypt(await this.keyring.get(key), data, tenant);
+    if (plain === undefined) throw damaged();
+    return plain;
   }
 }

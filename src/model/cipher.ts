@@ -1,0 +1,27 @@
+import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
+
+const [ivBytes, tagBytes] = [12, 16];
+
+/** What encryption adds to a value's length. */
+export const cipherOverheadBytes = ivBytes + tagBytes;
+
+/** AES-256-GCM, as the IV, the ciphertext and the tag in base64. Only the same `boundTo` decrypts it. */
+export function encrypt(key: Uint8Array, plain: Uint8Array, boundTo: string): string {
+  const iv = randomBytes(ivBytes);
+  const cipher = createCipheriv("aes-256-gcm", key, iv).setAAD(Buffer.from(boundTo));
+  return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]).toString("base64");
+}
+
+/** Nothing if the data has been changed, or was encrypted with another key or `boundTo`. */
+export function decrypt(key: Uint8Array, data: string, boundTo: string): Buffer | undefined {
+  const bytes = Buffer.from(data, "base64");
+  try {
+    const decipher = createDecipheriv("aes-256-gcm", key, bytes.subarray(0, ivBytes), {
+      authTagLength: tagBytes,
+    });
+    decipher.setAAD(Buffer.from(boundTo)).setAuthTag(bytes.subarray(-tagBytes));
+    return Buffer.concat([decipher.update(bytes.subarray(ivBytes, -tagBytes)), decipher.final()]);
+  } catch {
+    return undefined;
+  }
+}
