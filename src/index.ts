@@ -14,6 +14,7 @@ export {
   grants,
   par,
   peer,
+  records,
   refreshToken,
   samlAssertion,
   samlRequest,
@@ -30,6 +31,8 @@ export {
 export type { PublicJwk } from "./actors/jwt-keys.js";
 export { keyManager } from "./actors/key-manager.js";
 export { rateWindow } from "./actors/rate-window.js";
+export { defineFamily, type Family } from "./actors/records/family.js";
+export { readyFamilies } from "./actors/records/ready.js";
 export { tokenBucket } from "./actors/token-bucket.js";
 export { type AuditEntry, type AuditNotice, type AuditQuery, readAudit } from "./audit/entries.js";
 export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./client/api-keys.js";
@@ -42,6 +45,11 @@ export type { Following, FollowOptions } from "./client/following.js";
 export type { Allowance, KeyLimiter, LimiterOptions } from "./client/key-limiter.js";
 export { connect, type Latch } from "./client/latch.js";
 export type { ConnectOptions } from "./client/options.js";
+export type { RecordBatch } from "./client/records/batch.js";
+export { recordIn } from "./client/records/codec.js";
+export type { FollowedRecords } from "./client/records/followed.js";
+export type { RecordPage, RecordReads, StoredRecord } from "./client/records/reads.js";
+export type { Records, RecordsOptions } from "./client/records/store.js";
 export type { Status } from "./client/status.js";
 export type { Credentials, Peers } from "./client/stores.js";
 // Your own actors and projections

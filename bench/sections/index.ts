@@ -4,5 +4,6 @@ import { growth } from "./growth.js";
 import { keys } from "./keys.js";
 import { overload } from "./overload.js";
 import { peers } from "./peers.js";
+import { records } from "./records.js";
 
-export const sections: Section[] = [peers, keys, growth, failover, overload];
+export const sections: Section[] = [peers, keys, growth, records, failover, overload];

@@ -8,6 +8,7 @@ export const control = defineGroup({ name: "control", placement: "tenant" });
 export const scratch = defineGroup({ name: "scratch", placement: "hashed", retentionSeconds: hourSeconds });
 export const clientBased = defineGroup({ name: "client-based", placement: "sharded" });
 export const routing = defineGroup({ name: "routing", placement: "tenant" });
+export const recordStore = defineGroup({ name: "records", placement: "tenant" });
 export const userClient = defineGroup({ name: "user-client", placement: "sharded" });
 export const randomHighRps = defineGroup({ name: "random-high-rps", placement: "sharded" });
 export const randomMediumRps = defineGroup({ name: "random-medium-rps", placement: "sharded" });

@@ -14,6 +14,7 @@ import { keyUsage } from "./key-usage.js";
 import { par } from "./par.js";
 import { peer } from "./peer.js";
 import { rateWindow } from "./rate-window.js";
+import { records } from "./records/index.js";
 import { refreshToken } from "./refresh-token.js";
 import { samlAssertion } from "./saml-assertion.js";
 import { samlRequest } from "./saml-request.js";
@@ -41,6 +42,7 @@ export {
   keyUsage,
   par,
   peer,
+  records,
   refreshToken,
   samlAssertion,
   samlRequest,
@@ -69,6 +71,7 @@ export const builtInActors: readonly Actor[] = [
   version,
   grants,
   sharding,
+  records,
   dpopJti,
   authCode,
   refreshToken,

@@ -3,6 +3,7 @@ import { createRequire } from "node:module";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { Option } from "commander";
+import type { Family } from "../actors/records/family.js";
 import type { Actor } from "../model/actor.js";
 import { LatchlogError, messageOf } from "../model/errors.js";
 import type { Projection } from "../model/projection.js";
@@ -17,10 +18,12 @@ export interface Definitions {
   readonly actors: Actor[];
   readonly projections: Projection[];
   readonly reactions: Reaction[];
+  readonly families: Family[];
 }
 
 export function actorsOption(): Option {
-  const description = "a module that exports your own actors, projections and reactions; repeatable";
+  const description =
+    "a module that exports your own actors, projections, reactions and families; repeatable";
   return new Option("--actors <file>", description).argParser(repeated);
 }
 
@@ -29,7 +32,7 @@ export async function loadDefinitions(files: readonly string[] = []): Promise<De
   const found = new Set<unknown>();
   for (const file of files) {
     const exported = Object.values(await load(file)).flat();
-    if (!exported.some((value) => isActor(value) || isProjection(value) || isReaction(value))) {
+    if (![isActor, isProjection, isReaction, isFamily].some((isOne) => exported.some(isOne))) {
       throw unusable(file, "exports no actor or projection; export what defineActor returns");
     }
     for (const value of exported) found.add(value);
@@ -43,6 +46,7 @@ export async function loadDefinitions(files: readonly string[] = []): Promise<De
     actors: [...found].filter(isActor),
     projections: [...found].filter(isProjection),
     reactions: [...found].filter(isReaction),
+    families: [...found].filter(isFamily),
   };
 }
 
@@ -89,6 +93,10 @@ function isProjection(value: unknown): value is Projection {
 
 function isReaction(value: unknown): value is Reaction {
   return hasAll(value, ["name", "actor", "on"]);
+}
+
+function isFamily(value: unknown): value is Family {
+  return hasAll(value, ["name", "key", "value", "ttlSeconds", "secret"]);
 }
 
 function hasAll(value: unknown, names: readonly string[]): boolean {

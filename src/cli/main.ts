@@ -11,6 +11,7 @@ import { addMasterKey } from "./master-key.js";
 import { addNatsConfig } from "./nats-config.js";
 import { addPeers } from "./peers.js";
 import { addRebuild } from "./rebuild.js";
+import { addRecords } from "./records.js";
 import { addSend } from "./send.js";
 import { addServe } from "./serve.js";
 import { addSharding } from "./sharding.js";
@@ -43,6 +44,7 @@ addJwks(program);
 addMasterKey(program);
 addSubjects(program);
 addPeers(program);
+addRecords(program);
 addBackup(program);
 addNatsConfig(program);
 

@@ -49,7 +49,7 @@ export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Pr
 
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   const { natsPort, httpPort, httpAddress, region, replicas, retention, queueBytes } = flags;
-  const { actors, reactions } = await loadDefinitions(flags.actors);
+  const { actors, reactions, families } = await loadDefinitions(flags.actors);
   return {
     ...placeOf(flags),
     natsPort,
@@ -64,6 +64,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     queueBytes,
     actors,
     reactions,
+    families,
   };
 }
 

@@ -18,6 +18,7 @@ import {
 } from "./following.js";
 import { type OAuth, oauthOn } from "./oauth/index.js";
 import { type ConnectOptions, resolveSettings, type Settings } from "./options.js";
+import { Records, type RecordsOptions } from "./records/store.js";
 import { Session } from "./session.js";
 import { SessionTokens } from "./session-tokens.js";
 import { Sessions } from "./sessions.js";
@@ -39,6 +40,9 @@ export interface Latch {
 
   /** Follows `credentialIndex`, and puts the writes beside it: the shape of `memoryCredentials()`. */
   credentials(options?: StoreOptions): Promise<Credentials>;
+
+  /** One tenant's records. It holds no resource, so there is nothing to close. */
+  records(options?: RecordsOptions): Records;
 
   /** An actor's commands as typed functions: `latch.actor(apiKey, id).disable()`. */
   actor<A extends Actor>(actor: A): KeylessCalls<A>;
@@ -108,6 +112,10 @@ class Client implements Latch {
 
   credentials(options: StoreOptions = {}): Promise<Credentials> {
     return openCredentials(this.#commands, this.#follow, options);
+  }
+
+  records(options: RecordsOptions = {}): Records {
+    return new Records(this.#commands, this.#follow, options.tenant ?? this.#tenant, options);
   }
 
   actor<A extends Actor>(actor: A): KeylessCalls<A>;

@@ -97,6 +97,15 @@ export const limits = {
   samlRequestSeconds: 3600,
   samlAssertionSeconds: 86_400,
 
+  // Records
+  records: 5_000_000,
+  recordBytes: 128 * kib,
+  recordDepth: 24,
+  recordKeyBytes: 2 * kib,
+  recordKeyElements: 16,
+  recordSeconds: 3660 * 86_400,
+  recordOps: 1000,
+
   // Rate limits
   rateKeys: 250_000,
   rateSeconds: 31 * 86_400,

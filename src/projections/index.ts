@@ -5,6 +5,7 @@ import { credentialIndex } from "./credential-index.js";
 import { grantIndex } from "./grant-index.js";
 import { jwksIndex } from "./jwks-index.js";
 import { peerIndex } from "./peer-index.js";
+import { recordIndex } from "./record-index.js";
 import { revokedTokens } from "./revoked-tokens.js";
 import { sessionIndex } from "./session-index.js";
 import { sessionTokenIndex } from "./session-token-index.js";
@@ -29,6 +30,7 @@ export const builtInProjections: readonly Projection[] = [
   sessionTokenIndex,
   peerIndex,
   credentialIndex,
+  recordIndex,
   grantIndex,
   sessionIndex,
   revokedTokens,

@@ -1,5 +1,7 @@
 import { adminCaller, grantsTenant } from "../actors/grants.js";
 import { builtInActors, builtInReactions } from "../actors/index.js";
+import type { Family } from "../actors/records/family.js";
+import { records, recordsWith } from "../actors/records/index.js";
 import { Commands } from "../client/commands.js";
 import { follow } from "../client/following.js";
 import type { Latch } from "../client/latch.js";
@@ -27,6 +29,8 @@ export interface HostSettings extends DeploymentOptions {
   readonly actors?: readonly Actor[] | undefined;
   /** Your own reactions. Give every host the same. */
   readonly reactions?: readonly Reaction[] | undefined;
+  /** Your own families of records, beside the ready ones. Give every host the same. */
+  readonly families?: readonly Family[] | undefined;
   /** The region whose partitions this host prefers. */
   readonly region?: string | undefined;
   /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
@@ -64,7 +68,10 @@ const silent: Logger = { info: ignore, warn: ignore, error: ignore };
 /** Joins a deployment on an existing NATS, or founds one. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
-  const registry = new Registry([...builtInActors, ...(options.actors ?? [])]);
+  const actors = new Set([...builtInActors, ...(options.actors ?? [])]);
+  const registry = new Registry(
+    Array.from(actors, (actor) => (actor === records ? recordsWith(options.families) : actor)),
+  );
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new Names(options.namespace));

@@ -19,6 +19,7 @@ import {
   grants,
   peer,
   readAudit,
+  readyFamilies,
   tokenRevocation,
 } from "../../src/index.js";
 import { builtInProjections } from "../../src/projections/index.js";
@@ -145,6 +146,7 @@ describe("a rebuild", () => {
     const rules = [{ tenants: ["*"], actors: ["peer"], commands: ["*"] }];
     await snapshotted("control", () => latch.actor(grants, "svc").put({ rules }));
     await latch.apiKeys.revoke(keys[1].id);
+    await snapshotted("records", () => latch.records().put(readyFamilies.identities, "ada", {}));
     // In two generations, so that the snapshots hold a plan too.
     for (const totalShards of [20, 7]) {
       await changeSharding(latch, { command: "migrate", data: { groups: { vc: { totalShards } } } });

@@ -6,6 +6,7 @@ import {
   grants,
   keyUsage,
   peer,
+  records,
   session,
   sessionToken,
   signOut,
@@ -90,6 +91,18 @@ const cases = {
       () => [credential, "delete"],
     ],
     ({ get }) => inEach(get),
+  ],
+  recordIndex: [
+    [
+      (key, value) => [records, "put", { family: "identities", key, value }, ""],
+      (key, value) => [records, "put", { family: "challenges", key, value, keepExpiry: value === "a" }, ""],
+      (key, x) => [records, "delete", { family: x === "a" ? "challenges" : "identities", key }, ""],
+    ],
+    ({ get, scan }) =>
+      inEach((key, where) => [
+        get("identities", [key], where),
+        scan({ family: "challenges", prefix: [], after: [key], limit: 10 }, where),
+      ]),
   ],
   grantIndex: [
     [

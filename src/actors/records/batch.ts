@@ -1,0 +1,123 @@
+import { z } from "zod";
+import { recordsEvents, type WireKey } from "../../events/records.js";
+import { accept, type Decision, refuse } from "../../model/decision.js";
+import { LatchlogError } from "../../model/errors.js";
+import type { Event } from "../../model/events.js";
+import { limits } from "../../model/limits.js";
+import type { Rows } from "../../model/shard.js";
+import { secondsAfter } from "../one-time.js";
+import { assertStorable } from "./checks.js";
+import { type Family, lifetime } from "./family.js";
+import { rowKeyOf, toWireKey } from "./keys.js";
+import type { Held } from "./scan.js";
+
+const { Put, Deleted } = recordsEvents;
+
+/**
+ * The row that holds the tenant's latest revision. It outlasts every record, so a key that is deleted or
+ * expires, and is put again, never has a revision that it had before. No family's name begins as it does.
+ */
+export const revisionRow = "#revision";
+
+/** `toWireKey` checks the key, and says better than a union of schemas what is wrong with it. */
+export const address = z.strictObject({ family: z.string(), key: z.unknown() });
+
+export const deletion = address.extend({
+  ifPresent: z.boolean().optional(),
+  ifRevision: z.int().min(1).optional(),
+});
+
+const check = deletion.extend({ ifAbsent: z.boolean().optional() });
+
+export const writing = check.extend({
+  value: z.unknown(),
+  ttlSeconds: lifetime.optional(),
+  keepExpiry: z.boolean().optional(),
+});
+
+export const op = z.discriminatedUnion("op", [
+  writing.extend({ op: z.literal("put") }),
+  deletion.extend({ op: z.literal("delete") }),
+  check.extend({ op: z.literal("check") }),
+]);
+
+export type Op = z.infer<typeof op>;
+type Conditions = Omit<z.infer<typeof check>, "family" | "key">;
+
+export interface Written {
+  /** That of every record that the batch has put. If it put none, the tenant's latest. */
+  readonly revision: number;
+  /** How many of its deletes found a record. */
+  readonly deleted: number;
+}
+
+/** An op that is well formed. */
+interface Step {
+  readonly op: Op;
+  readonly family: Family;
+  readonly key: WireKey;
+}
+
+/** Checks all of the ops before any is judged, so that bad input never passes for a conflict. */
+export function stepsOf(
+  ops: readonly Op[],
+  familyOf: (name: string, field: string) => Family,
+  fieldAt: (index: number) => string,
+): Step[] {
+  if (ops.length > limits.recordOps) {
+    throw new LatchlogError("too_large", `data.ops: ${ops.length} ops; the limit is ${limits.recordOps}`);
+  }
+  return ops.map((op, index) => {
+    const at = fieldAt(index);
+    const family = familyOf(op.family, `${at}.family`);
+    const key = toWireKey(op.key, `${at}.key`);
+    const conditions = conditionsIn(op);
+    if (conditions > 1 || (conditions === 0 && op.op === "check")) {
+      throw new LatchlogError("invalid_input", `${at}: expected one of ifAbsent, ifPresent and ifRevision`);
+    }
+    // Only a put is held to the key's schema, so that what was stored under an older one can be deleted.
+    if (op.op === "put") assertStorable(family, key, op.value, at);
+    return { op, family, key };
+  });
+}
+
+/** All of the steps or none. Each sees what those before it have done. */
+export function decideBatch(rows: Rows<Held>, steps: readonly Step[], now: number): Decision<Written> {
+  const latest = rows.get(revisionRow)?.revision ?? 0;
+  const revision = steps.some(({ op }) => op.op === "put") ? latest + 1 : latest;
+  const changed = new Map<string, Held | undefined>();
+  const events: Event[] = [];
+  let deleted = 0;
+  for (const [index, { op, family, key }] of steps.entries()) {
+    const rowKey = rowKeyOf(family.name, key);
+    const held = changed.has(rowKey) ? changed.get(rowKey) : rows.get(rowKey);
+    const problem = unmet(op, held);
+    if (problem !== undefined) {
+      const details = { op: index, family: family.name, key, revision: held?.revision ?? null };
+      return refuse("conflict", `the record in ${family.name} ${problem}`).detailing(details);
+    }
+    if (op.op === "put") {
+      const ttlSeconds = op.ttlSeconds ?? family.ttlSeconds;
+      const expiresAt = op.keepExpiry && held ? held.expiresAt : ttlSeconds && secondsAfter(now, ttlSeconds);
+      const next = { value: op.value, revision, expiresAt };
+      changed.set(rowKey, next);
+      events.push(Put({ family: family.name, key, ...next }));
+    } else if (op.op === "delete" && held !== undefined) {
+      changed.set(rowKey, undefined);
+      events.push(Deleted({ family: family.name, key }));
+      deleted++;
+    }
+  }
+  return accept(...events).returning({ revision, deleted });
+}
+
+function conditionsIn({ ifAbsent, ifPresent, ifRevision }: Conditions): number {
+  return [ifAbsent, ifPresent, ifRevision].filter(Boolean).length;
+}
+
+function unmet({ ifAbsent, ifPresent, ifRevision }: Conditions, held: Held | undefined): string | undefined {
+  if (held === undefined) return ifPresent || ifRevision ? "does not exist" : undefined;
+  if (ifAbsent) return "exists already";
+  if (ifRevision === undefined || ifRevision === held.revision) return undefined;
+  return `is at revision ${held.revision}, not ${ifRevision}`;
+}

@@ -1,0 +1,45 @@
+import { z } from "zod";
+import type { WireKey } from "../../events/records.js";
+import { cipherOverheadBytes } from "../../model/cipher.js";
+import { LatchlogError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import { parseOrThrow } from "../../model/schemas.js";
+import type { Family } from "./family.js";
+import { fromWireKey } from "./keys.js";
+import { fromWireValue } from "./values.js";
+
+/** The value of a secret record: `key` names the application's key, and `data` is what `encrypt` gives. */
+export const encrypted = z.strictObject({
+  $encrypted: z.strictObject({
+    key: z.string().regex(/^[0-9a-f]{16}$/),
+    data: z.base64().refine((data) => Buffer.byteLength(data, "base64") > cipherOverheadBytes),
+  }),
+});
+
+/** What a host asks of a record that is put. `at` is what messages put before `key` and `value`. */
+export function assertStorable(family: Family, key: WireKey, wire: unknown, at: string): void {
+  const field = `${at}.value`;
+  if (family.key) parseOrThrow(family.key, fromWireKey(key), `${at}.key`, "invalid_key");
+  const bytes = Buffer.byteLength(JSON.stringify(wire) ?? "");
+  if (bytes > limits.recordBytes) {
+    throw new LatchlogError("too_large", `${field}: ${bytes} bytes; the limit is ${limits.recordBytes}`);
+  }
+  if (family.secret) {
+    if (encrypted.safeParse(wire).success) return;
+    const problem = `${family.name} is secret, and takes only values that the client has encrypted`;
+    throw new LatchlogError("not_encrypted", `${field}: ${problem}`);
+  }
+  if (isEncrypted(wire)) {
+    const problem = `is encrypted, but ${family.name} is not secret here; give hosts the same families`;
+    throw new LatchlogError("invalid_value", `${field}: ${problem}`);
+  }
+  const value = fromWireValue(wire, field);
+  if (family.value) parseOrThrow(family.value, value, field, "invalid_value");
+}
+
+export function isEncrypted(wire: unknown): wire is z.infer<typeof encrypted> {
+  // Most values are not, and a failed parse is slow.
+  return (
+    typeof wire === "object" && wire !== null && "$encrypted" in wire && encrypted.safeParse(wire).success
+  );
+}

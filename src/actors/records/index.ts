@@ -1,0 +1,144 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { type PutData, recordsEvents } from "../../events/records.js";
+import { defineActor } from "../../model/actor.js";
+import { command, query } from "../../model/command.js";
+import { type Decision, type Refused, refuse } from "../../model/decision.js";
+import { LatchlogError, quote } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import type { Rows } from "../../model/shard.js";
+import { noInput } from "../fields.js";
+import { recordStore } from "../groups.js";
+import {
+  address,
+  decideBatch,
+  deletion,
+  type Op,
+  op,
+  revisionRow,
+  stepsOf,
+  type Written,
+  writing,
+} from "./batch.js";
+import type { Family } from "./family.js";
+import { rowKeyOf, toWireKey } from "./keys.js";
+import { familiesWith } from "./ready.js";
+import { type Held, pageOf, scanInput, toWireScan } from "./scan.js";
+
+type Store = Rows<Held>;
+
+const lifecycle = createMachine({
+  initial: "keeping",
+  states: { keeping: { on: { Put: "keeping", Deleted: "keeping" } } },
+});
+
+/** Malformed input leaves no entry. For a secret that was sent in the clear, not even a trace of one. */
+const malformed = [
+  "unknown_family",
+  "invalid_input",
+  "invalid_key",
+  "invalid_value",
+  "not_encrypted",
+  "too_large",
+];
+
+/**
+ * The records actor of a host that has these families besides the ready ones. Only its decisions depend on
+ * them. Events say all that was done, so any reader can replay any family.
+ */
+export function recordsWith(own: readonly Family[] = []) {
+  const families = familiesWith(own);
+
+  function familyOf(name: string, field: string): Family {
+    const family = families.get(name);
+    if (family !== undefined) return family;
+    const remedy = "give hosts its definition; the `families` command lists theirs";
+    throw new LatchlogError("unknown_family", `${field}: there is no ${quote(name)}; ${remedy}`);
+  }
+
+  function write(store: Store, ops: Op[], now: number, at: (index: number) => string): Decision<Written> {
+    return refusing(() => decideBatch(store, stepsOf(ops, familyOf, at), now));
+  }
+
+  function find(store: Store, { family, key }: z.infer<typeof address>): Held | undefined {
+    return store.get(rowKeyOf(familyOf(family, "data.family").name, toWireKey(key, "data.key")));
+  }
+
+  const commands = {
+    batch: command({
+      input: z.strictObject({ ops: z.array(op) }),
+      decide: (store: Store, { ops }, { now }) => write(store, ops, now, (index) => `data.ops[${index}]`),
+    }),
+    put: command({
+      input: writing,
+      decide: (store: Store, put, { now }) => write(store, [{ ...put, op: "put" }], now, () => "data"),
+    }),
+    delete: command({
+      input: deletion,
+      decide: (store: Store, which, { now }) => write(store, [{ ...which, op: "delete" }], now, () => "data"),
+    }),
+    get: query({
+      input: address,
+      read: (store: Store, which) =>
+        refusing(() => find(store, which) ?? refuse("not_found", `no such record in ${which.family}`)),
+    }),
+    exists: query({
+      input: address,
+      read: (store: Store, which) => refusing(() => ({ exists: find(store, which) !== undefined })),
+    }),
+    scan: query({
+      input: scanInput,
+      read: (store: Store, scan) =>
+        refusing(() =>
+          pageOf(store, toWireScan({ ...scan, family: familyOf(scan.family, "data.family").name })),
+        ),
+    }),
+    families: query({
+      input: noInput,
+      read: (_: Store) => ({
+        families: Array.from(families.values(), ({ name, ttlSeconds, secret }) => ({
+          name,
+          ttlSeconds,
+          secret,
+        })),
+      }),
+    }),
+  };
+
+  return defineActor({
+    events: recordsEvents,
+    group: recordStore,
+    per: "shard",
+    ordered: true,
+    mostKeys: limits.records,
+    unaudited: malformed,
+    lifecycle,
+    evolve: {
+      Put(store, put) {
+        const { family, key, revision, expiresAt } = put;
+        store.set(rowKeyOf(family, key), heldAfter(put), expiresAt);
+        if (store.get(revisionRow)?.revision !== revision) store.set(revisionRow, { value: null, revision });
+      },
+      Deleted: (store, { family, key }) => store.delete(rowKeyOf(family, key)),
+    },
+    commands,
+  });
+}
+
+/** A tenant's records: families of ordered keys and their values, changed in atomic batches. */
+export const records = recordsWith();
+
+export function heldAfter({ value, revision, expiresAt }: PutData): Held {
+  return expiresAt === undefined ? { value, revision } : { value, revision, expiresAt };
+}
+
+/** Keys and values are checked by code that clients run too, and so it throws. */
+function refusing<Answer>(handler: () => Answer): Answer | Refused {
+  try {
+    return handler();
+  } catch (error) {
+    if (error instanceof LatchlogError && malformed.includes(error.code))
+      return refuse(error.code, error.message);
+    throw error;
+  }
+}

@@ -1,0 +1,120 @@
+import type { WireKey } from "../../events/records.js";
+import { LatchlogError } from "../../model/errors.js";
+import { isRecord } from "../../model/json.js";
+import { limits } from "../../model/limits.js";
+import { bytesIn } from "./values.js";
+
+export type KeyElement = string | number | Uint8Array;
+export type Key = readonly KeyElement[];
+
+type WireElement = WireKey[number];
+
+const loneSurrogate = /\p{Surrogate}/u;
+
+/** Checks a key from a program or from the wire. A lone element is a tuple of one. */
+export function toWireKey(given: unknown, field: string): WireKey {
+  const key = toWirePrefix(Array.isArray(given) ? given : [given], field);
+  if (key.length === 0) throw new LatchlogError("invalid_key", `${field}: has no elements`);
+  return key;
+}
+
+export function toWirePrefix(given: readonly unknown[], field: string): WireKey {
+  if (given.length > limits.recordKeyElements) {
+    const problem = `${field}: ${given.length} elements; the limit is ${limits.recordKeyElements}`;
+    throw new LatchlogError("too_large", problem);
+  }
+  const key = Array.from(given, (element, index) => toWireElement(element, `${field}[${index}]`));
+  const bytes = Buffer.byteLength(JSON.stringify(key));
+  if (bytes <= limits.recordKeyBytes) return key;
+  throw new LatchlogError("too_large", `${field}: ${bytes} bytes; the limit is ${limits.recordKeyBytes}`);
+}
+
+export function toWireElement(element: unknown, field: string): WireElement {
+  if (typeof element === "string") {
+    if (!loneSurrogate.test(element)) return element;
+    throw new LatchlogError("invalid_key", `${field}: holds half of a surrogate pair`);
+  }
+  if (typeof element === "number") {
+    // Adding 0 turns -0 into 0. Past the safe range, two integers that were sent may have been read as one.
+    if (Math.abs(element) <= Number.MAX_SAFE_INTEGER) return element + 0;
+    throw new LatchlogError("invalid_key", `${field}: expected a number within ±(2^53 - 1); or use bytes`);
+  }
+  const isTagged = isRecord(element) && Object.keys(element).length === 1;
+  const bytes = element instanceof Uint8Array ? element : isTagged && bytesIn(element.$bytes);
+  if (bytes) return { $bytes: Buffer.from(bytes).toString("base64") };
+  throw new LatchlogError(
+    "invalid_key",
+    `${field}: expected a string, a number or bytes, which JSON has as {"$bytes": base64}`,
+  );
+}
+
+export function fromWireKey(key: WireKey): Key {
+  return key.map((element) =>
+    typeof element === "object" ? Buffer.from(element.$bytes, "base64") : element,
+  );
+}
+
+/**
+ * One string that sorts as the key does, such as `oauth_links s:github s:42`. A space comes before each
+ * element and sorts below all that is within one, so the keys under a prefix lie together.
+ */
+export function rowKeyOf(family: string, key: WireKey): string {
+  return [family, ...key.map(spell)].join(" ");
+}
+
+export function keyOfRow(rowKey: string): WireKey {
+  return rowKey.split(" ").slice(1).map(unspell);
+}
+
+export function familyOfRow(rowKey: string): string {
+  return rowKey.split(" ", 1).join();
+}
+
+/** Sorts above whatever may follow a whole element, and below whatever would lengthen it. */
+export const pastElement = "!";
+/** Sorts above whatever may lengthen an element. */
+export const pastAll = "\uffff\uffff";
+
+function spell(element: WireElement): string {
+  if (typeof element === "string") return `s:${escaped(element)}`;
+  if (typeof element === "object") return `b:${Buffer.from(element.$bytes, "base64").toString("hex")}`;
+  const bits = Buffer.allocUnsafe(8);
+  bits.writeDoubleBE(element);
+  return `n:${flipped(bits, element < 0).toString("hex")}`;
+}
+
+function unspell(spelt: string): WireElement {
+  const text = spelt.slice(2);
+  if (spelt.startsWith("s")) return unescaped(text);
+  const bytes = Buffer.from(text, "hex");
+  if (spelt.startsWith("b")) return { $bytes: bytes.toString("base64") };
+  return flipped(bytes, text < "8").readDoubleBE();
+}
+
+/** Doubles sort by their bits once the sign is flipped, and in a negative one all the others too. */
+function flipped(bits: Buffer, isNegative: boolean): Buffer {
+  bits.forEach((byte, index) => {
+    bits[index] = byte ^ (isNegative ? 0xff : index === 0 ? 0x80 : 0);
+  });
+  return bits;
+}
+
+const escapeShift = 0x40;
+
+/**
+ * What sorts up to "!" goes behind a "!", which frees the space. What lies past U+FFFE goes behind U+FFFF,
+ * so that text sorts by code point, as UTF-8 does in other languages, and not by UTF-16 unit.
+ */
+function escaped(text: string): string {
+  return text.replace(/[^"-\ufffe]/gu, (char) => {
+    if (char <= "!") return `!${String.fromCharCode(char.charCodeAt(0) + escapeShift)}`;
+    return char === "\uffff" ? "\uffff0" : `\uffff${char}`;
+  });
+}
+
+function unescaped(text: string): string {
+  return text.replace(/([!\uffff])(.)/gu, (_, mark: string, char: string) => {
+    if (mark === "!") return String.fromCharCode(char.charCodeAt(0) - escapeShift);
+    return char === "0" ? mark : char;
+  });
+}

@@ -1,0 +1,68 @@
+import { z } from "zod";
+import type { WireKey } from "../../events/records.js";
+import { LatchlogError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import type { KeyRange, Rows } from "../../model/shard.js";
+import { keyOfRow, pastAll, pastElement, rowKeyOf, toWireElement, toWireKey, toWirePrefix } from "./keys.js";
+
+/** A record as hosts and followers hold it, and as `get` gives it. */
+export interface Held {
+  readonly value: unknown;
+  readonly revision: number;
+  readonly expiresAt?: number | undefined;
+}
+
+export interface WirePage {
+  readonly items: readonly (Held & { readonly key: WireKey })[];
+  /** Set when there is more: the last item's key. */
+  readonly next?: WireKey | undefined;
+}
+
+export const scanInput = z.strictObject({
+  family: z.string(),
+  prefix: z.array(z.unknown(), "expected a tuple of whole elements; startsWith matches a part").default([]),
+  startsWith: z.unknown().optional(),
+  after: z.unknown().optional(),
+  reverse: z.boolean().default(false),
+  limit: z.int().min(1).max(limits.pageItems).default(100),
+});
+
+export type Scan = z.output<typeof scanInput>;
+
+/** A scan with its keys checked, and as JSON can hold them. */
+export type WireScan = Scan & {
+  readonly prefix: WireKey;
+  readonly startsWith?: Exclude<WireKey[number], number> | undefined;
+  readonly after?: WireKey | undefined;
+};
+
+export function toWireScan(scan: Scan): WireScan {
+  const startsWith = scan.startsWith === undefined ? undefined : toWireElement(scan.startsWith, "startsWith");
+  if (typeof startsWith === "number") {
+    throw new LatchlogError("invalid_key", "startsWith: expected a string or bytes");
+  }
+  const after = scan.after === undefined ? undefined : toWireKey(scan.after, "after");
+  return { ...scan, prefix: [...toWirePrefix(scan.prefix, "prefix")], startsWith, after };
+}
+
+/** One page, the same from a host's rows as from a follower's. */
+export function pageOf(rows: Pick<Rows<Held>, "scan">, scan: WireScan): WirePage {
+  const items: WirePage["items"][number][] = [];
+  let bytes = 0;
+  for (const [rowKey, held] of rows.scan(rangeOf(scan))) {
+    const item = { key: keyOfRow(rowKey), ...held };
+    bytes += Buffer.byteLength(JSON.stringify(item));
+    if (items.length === scan.limit || bytes > limits.searchBytes) return { items, next: items.at(-1)?.key };
+    items.push(item);
+  }
+  return { items };
+}
+
+function rangeOf({ family, prefix, startsWith, after, reverse }: WireScan): KeyRange {
+  const from = rowKeyOf(family, startsWith === undefined ? prefix : [...prefix, startsWith]);
+  const below = from + (startsWith === undefined ? pastElement : pastAll);
+  if (after === undefined) return { from, below, reverse };
+  const seen = rowKeyOf(family, after);
+  if (reverse) return seen < below ? { from, below: seen, reverse } : { from, below, reverse };
+  return { from: seen < from ? from : `${seen}\0`, below };
+}

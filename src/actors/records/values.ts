@@ -1,0 +1,104 @@
+import { LatchlogError } from "../../model/errors.js";
+import { isRecord } from "../../model/json.js";
+import { limits } from "../../model/limits.js";
+
+// What JSON would change travels as an object with one field, such as {"$date": "…"}.
+
+/** Each reads a tag's text. It gives nothing for any spelling but the one that `toWireValue` writes. */
+const readers: Readonly<Record<string, (text: string) => unknown>> = {
+  $bytes(text) {
+    const bytes = bytesIn(text);
+    return bytes && new Uint8Array(bytes);
+  },
+  $buffer: bytesIn,
+  $date: (text) => (new Date(text).toJSON() === text ? new Date(text) : undefined),
+  $bigint: (text) => (/^(0|-?[1-9]\d*)$/.test(text) ? BigInt(text) : undefined),
+  $number: (text) => (spellNumber(Number(text)) === text ? Number(text) : undefined),
+};
+
+/** `$object` wraps an object of the user's that would pass for a tag. `$encrypted` is a secret family's value. */
+const tags = new Set([...Object.keys(readers), "$object", "$encrypted"]);
+
+export function bytesIn(text: unknown): Buffer | undefined {
+  if (typeof text !== "string") return undefined;
+  const bytes = Buffer.from(text, "base64");
+  // Node's decoder skips what it does not understand.
+  return bytes.toString("base64") === text ? bytes : undefined;
+}
+
+/** A copy in plain JSON, from which `fromWireValue` gives the same value back. What it could not is refused. */
+export function toWireValue(value: unknown, field: string, depthLeft: number = limits.recordDepth): unknown {
+  if (typeof value === "string" || typeof value === "boolean" || value === null) return value;
+  if (typeof value === "number") return survivesJson(value) ? value : { $number: spellNumber(value) };
+  if (typeof value === "bigint") return { $bigint: String(value) };
+  if (typeof value !== "object") throw unfit(field, value === undefined ? "undefined" : `a ${typeof value}`);
+  const inner = (item: unknown): unknown => toWireValue(item, field, depthLeft - 1);
+  const prototype: unknown = Object.getPrototypeOf(value);
+  if (value instanceof Uint8Array && (prototype === Uint8Array.prototype || Buffer.isBuffer(value))) {
+    return { [Buffer.isBuffer(value) ? "$buffer" : "$bytes"]: Buffer.from(value).toString("base64") };
+  }
+  if (value instanceof Date && prototype === Date.prototype) {
+    if (Number.isNaN(value.getTime())) throw unfit(field, "an invalid Date");
+    return { $date: value.toISOString() };
+  }
+  if (depthLeft === 0) throw tooDeep(field);
+  if (Object.getOwnPropertySymbols(value).length > 0) throw unfit(field, "a field named by a symbol");
+  if (Array.isArray(value) && prototype === Array.prototype) {
+    if (Object.keys(value).length !== value.length) throw unfit(field, "an array with holes or named fields");
+    return Array.from(value, inner);
+  }
+  if (prototype !== Object.prototype && prototype !== null) {
+    throw unfit(field, `an instance of ${value.constructor?.name || "a class"}`);
+  }
+  // An undefined field reads the same once it is left out.
+  const fields = Object.entries(value).filter(([, item]) => item !== undefined);
+  const copy = Object.fromEntries(fields.map(([name, item]) => [name, inner(item)]));
+  return tagOf(copy) === undefined ? copy : { $object: copy };
+}
+
+/** Always a copy, so that no reader can change what a follower holds. */
+export function fromWireValue(wire: unknown, field: string, depthLeft: number = limits.recordDepth): unknown {
+  if (wire === undefined) throw new LatchlogError("invalid_value", `${field}: missing`);
+  if (typeof wire === "number" && !survivesJson(wire)) {
+    const problem = `${field}: holds -0, or a number past ±(2^53 - 1) that may have been rounded`;
+    throw new LatchlogError("invalid_value", `${problem}; send it as {"$bigint": text} or {"$number": text}`);
+  }
+  if (typeof wire !== "object" || wire === null) return wire;
+  const tag = tagOf(wire);
+  const content: unknown = tag === undefined ? wire : Object.values(wire)[0];
+  if (tag !== undefined && !(tag === "$object" && isRecord(content))) {
+    const read = typeof content === "string" ? readers[tag]?.(content) : undefined;
+    if (read !== undefined) return read;
+    const remedy = 'to store such an object as it is, wrap it in {"$object": …}';
+    throw new LatchlogError("invalid_value", `${field}: holds a malformed ${tag}; ${remedy}`);
+  }
+  if (depthLeft === 0) throw tooDeep(field);
+  const inner = (item: unknown): unknown => fromWireValue(item, field, depthLeft - 1);
+  if (Array.isArray(content)) return content.map(inner);
+  return Object.fromEntries(Object.entries(Object(content)).map(([name, item]) => [name, inner(item)]));
+}
+
+function tagOf(object: object): string | undefined {
+  const [name, ...others] = Object.keys(object);
+  return name !== undefined && others.length === 0 && tags.has(name) ? name : undefined;
+}
+
+/** A larger number cannot be told from a 64-bit integer that was rounded as it was read. */
+function survivesJson(number: number): boolean {
+  return Math.abs(number) <= Number.MAX_SAFE_INTEGER && !Object.is(number, -0);
+}
+
+function spellNumber(number: number): string {
+  return Object.is(number, -0) ? "-0" : String(number);
+}
+
+/** It does not say where: in a secret value, the name of a field may be secret too. */
+function unfit(field: string, what: string): LatchlogError {
+  const remedy = "a value may hold JSON, any number, a bigint, a Date and bytes";
+  return new LatchlogError("invalid_value", `${field}: holds ${what}, which cannot be stored; ${remedy}`);
+}
+
+function tooDeep(field: string): LatchlogError {
+  const problem = `holds itself, or nests deeper than ${limits.recordDepth} levels`;
+  return new LatchlogError("invalid_value", `${field}: ${problem}`);
+}

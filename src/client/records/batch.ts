@@ -1,0 +1,90 @@
+import type { Op, Written } from "../../actors/records/batch.js";
+import type { Family } from "../../actors/records/family.js";
+import type { Key } from "../../actors/records/keys.js";
+import { LatchlogError } from "../../model/errors.js";
+import type { CallOptions, Positioned } from "../calls.js";
+import { refusedHere } from "../errors.js";
+import type { Codec } from "./codec.js";
+import type { KeyFor } from "./reads.js";
+
+/** At most one. If it does not hold, the whole batch is refused as `conflict`. */
+export interface Condition {
+  readonly ifAbsent?: boolean;
+  readonly ifPresent?: boolean;
+  readonly ifRevision?: number;
+}
+
+export type DeleteTerms = Omit<Condition, "ifAbsent">;
+
+export interface PutTerms extends Condition {
+  /** In place of the family's. */
+  readonly ttlSeconds?: number | undefined;
+  /** A record that exists keeps its end, rather than starting a new life. */
+  readonly keepExpiry?: boolean | undefined;
+}
+
+export type WriteOptions = Omit<CallOptions, "tenant">;
+
+type Send = (ops: Op[], options: WriteOptions) => Promise<Positioned<Written>>;
+
+/** Changes that are made together or not at all. Nothing is sent before `commit`. */
+export class RecordBatch {
+  readonly #codec: Codec;
+  readonly #send: Send;
+  #ops: Op[] | undefined = [];
+  /** Kept for `commit`, so that catching it cannot leave a batch that lacks an op. */
+  #failure: { readonly error: unknown } | undefined;
+
+  constructor(codec: Codec, send: Send) {
+    this.#codec = codec;
+    this.#send = send;
+  }
+
+  /** The value is copied now. */
+  put<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>, value: NoInfer<V>, terms: PutTerms = {}): this {
+    return this.#add(() => ({ ...checked(terms), ...this.#codec.writing(family, key, value), op: "put" }));
+  }
+
+  delete<K extends Key>(family: Family<K>, key: KeyFor<K>, terms: DeleteTerms = {}): this {
+    return this.#add(() => ({ ...checked(terms), ...this.#codec.address(family, key), op: "delete" }));
+  }
+
+  /** A condition on a record that the batch does not change. */
+  check<K extends Key>(family: Family<K>, key: KeyFor<K>, condition: Condition): this {
+    return this.#add(() => ({ ...checked(condition), ...this.#codec.address(family, key), op: "check" }));
+  }
+
+  async commit(options: WriteOptions = {}): Promise<Positioned<Written>> {
+    const ops = this.#open();
+    this.#ops = undefined;
+    if (this.#failure) throw this.#failure.error;
+    return this.#send(ops, options);
+  }
+
+  /** Drops the batch. After `commit` it does nothing, so it may stand in a `finally`. */
+  rollback(): void {
+    this.#ops = undefined;
+  }
+
+  #add(make: () => Op): this {
+    const ops = this.#open();
+    try {
+      ops.push(make());
+    } catch (error) {
+      this.#failure ??= { error };
+    }
+    return this;
+  }
+
+  #open(): Op[] {
+    if (this.#ops !== undefined) return this.#ops;
+    throw new LatchlogError("closed", "this batch has been committed or rolled back; begin another");
+  }
+}
+
+/** JSON would drop `ifRevision: found?.revision` where nothing was found, and the write would be blind. */
+export function checked<Terms extends Condition>(terms: Terms): Terms {
+  if (!("ifRevision" in terms) || terms.ifRevision !== undefined) return terms;
+  const message = "ifRevision: is undefined; for a record that must not exist, say ifAbsent";
+  throw refusedHere({ code: "invalid_input", message });
+}

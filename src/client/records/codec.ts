@@ -1,0 +1,89 @@
+import type { z } from "zod";
+import type { address } from "../../actors/records/batch.js";
+import { assertStorable, isEncrypted } from "../../actors/records/checks.js";
+import type { Family } from "../../actors/records/family.js";
+import { fromWireKey, type Key, rowKeyOf, toWireKey } from "../../actors/records/keys.js";
+import { type Held, scanInput, toWireScan, type WirePage, type WireScan } from "../../actors/records/scan.js";
+import { fromWireValue, toWireValue } from "../../actors/records/values.js";
+import type { PutData, WireKey } from "../../events/records.js";
+import { LatchlogError } from "../../model/errors.js";
+import { parseOrThrow } from "../../model/schemas.js";
+import { refusedHere } from "../errors.js";
+import { Encryption, type EncryptionOptions } from "./encryption.js";
+import type { RecordPage, StoredRecord } from "./reads.js";
+
+export type Address = z.infer<typeof address> & { readonly key: WireKey };
+
+/** Turns one tenant's records into what the wire carries, and back. */
+export class Codec {
+  private readonly encryption: Encryption;
+
+  constructor(tenant: string, options: EncryptionOptions) {
+    this.encryption = new Encryption(tenant, options);
+  }
+
+  address(family: Family, key: unknown): Address {
+    return refusingHere(() => ({ family: nameOf(family), key: toWireKey(key, `${family.name}.key`) }));
+  }
+
+  /** A host cannot see a secret value, so its schema holds only because it is checked here. */
+  writing(family: Family, given: unknown, value: unknown): Address & { readonly value: unknown } {
+    const { family: name, key } = this.address(family, given);
+    return refusingHere(() => {
+      const wire = toWireValue(value, `${name}.value`);
+      assertStorable({ ...family, secret: false }, key, wire, name);
+      const stored = family.secret
+        ? { $encrypted: this.encryption.seal(wire, name, rowKeyOf(name, key)) }
+        : wire;
+      return { family: name, key, value: stored };
+    });
+  }
+
+  scan(family: Family, options: object): WireScan {
+    return refusingHere(() =>
+      toWireScan(parseOrThrow(scanInput, { ...options, family: nameOf(family) }, "", "invalid_input")),
+    );
+  }
+
+  /** The schemas were checked when the record was put, and that is what its types rest on. */
+  record<K extends Key, V>(family: Family<K, V>, key: WireKey, held: Held): StoredRecord<K, V>;
+  record({ name, secret }: Family, key: WireKey, { value, revision, expiresAt }: Held): StoredRecord {
+    if (secret && !isEncrypted(value)) {
+      // Taking it would let whoever can write records choose a secret without having the key.
+      const remedy = "read it with a definition that is not secret, and put it again with this one";
+      throw new LatchlogError("not_encrypted", `a record in ${name} was put in the clear; ${remedy}`);
+    }
+    const wire = isEncrypted(value)
+      ? this.encryption.open(value.$encrypted, name, rowKeyOf(name, key))
+      : value;
+    return { key: fromWireKey(key), value: fromWireValue(wire, `${name}.value`), revision, expiresAt };
+  }
+
+  page<K extends Key, V>(family: Family<K, V>, page: WirePage): RecordPage<K, V> {
+    const items = page.items.map((item) => this.record(family, item.key, item));
+    return { items, next: page.next && items.at(-1)?.key };
+  }
+}
+
+/** The record of a `Put` event, as a reaction sees it, if it is of this family. For families that are not secret. */
+export function recordIn<K extends Key, V>(
+  family: Family<K, V>,
+  put: PutData,
+): StoredRecord<K, V> | undefined {
+  return put.family === family.name ? new Codec("", {}).record(family, put.key, put) : undefined;
+}
+
+export function nameOf(family: Family): string {
+  if (typeof family?.name === "string") return family.name;
+  const message = "expected what defineFamily returns, or one of readyFamilies";
+  throw refusedHere({ code: "unknown_family", message });
+}
+
+/** What a host would refuse fails in the same way when it is found out before sending. */
+function refusingHere<T>(check: () => T): T {
+  try {
+    return check();
+  } catch (error) {
+    throw error instanceof LatchlogError ? refusedHere(error) : error;
+  }
+}

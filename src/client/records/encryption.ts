@@ -1,0 +1,76 @@
+import { createHmac } from "node:crypto";
+import { decrypt, encrypt } from "../../model/cipher.js";
+import { LatchlogError } from "../../model/errors.js";
+import type { Sealed } from "../../model/vault.js";
+
+/** 32 bytes, or the same in base64. */
+export type EncryptionKey = Uint8Array | string;
+
+export interface EncryptionOptions {
+  /** The application's key for secret families. It never leaves this process. */
+  readonly encryptionKey?: EncryptionKey | undefined;
+  /** Keys that it has replaced, which only decrypt. */
+  readonly previousEncryptionKeys?: readonly EncryptionKey[] | undefined;
+}
+
+const keyBytes = 32;
+
+/** Encrypts one tenant's secret records. Each is bound to its place, so one copied to another does not open. */
+export class Encryption {
+  // Private in the language's own way, so that logging a store cannot print its keys.
+  readonly #keys: ReadonlyMap<string, Buffer>;
+  readonly #current: Buffer | undefined;
+  readonly #tenant: string;
+
+  constructor(tenant: string, { encryptionKey, previousEncryptionKeys = [] }: EncryptionOptions) {
+    this.#tenant = tenant;
+    this.#current = encryptionKey === undefined ? undefined : bytesOf(encryptionKey, "encryptionKey");
+    const previous = previousEncryptionKeys.map((key) => bytesOf(key, "previousEncryptionKeys"));
+    this.#keys = new Map(previous.concat(this.#current ?? []).map((key) => [idOf(key), key]));
+  }
+
+  seal(wire: unknown, family: string, rowKey: string): Sealed {
+    const key = this.#current;
+    if (key === undefined) {
+      const problem = `${family} is secret; give latch.records() the application's encryptionKey`;
+      throw new LatchlogError("encryption_key_missing", problem);
+    }
+    return { key: idOf(key), data: encrypt(key, Buffer.from(JSON.stringify(wire)), this.#placeOf(rowKey)) };
+  }
+
+  open(sealed: Sealed, family: string, rowKey: string): unknown {
+    const key = this.#keys.get(sealed.key);
+    if (key === undefined) {
+      const problem = `a record in ${family} is encrypted with the key ${sealed.key}`;
+      const remedy = "give it to latch.records(), as encryptionKey or among previousEncryptionKeys";
+      throw new LatchlogError("encryption_key_missing", `${problem}; ${remedy}`);
+    }
+    try {
+      return JSON.parse(decrypt(key, sealed.data, this.#placeOf(rowKey))?.toString() ?? "");
+    } catch {
+      // The parser's own message would quote the secret.
+      const problem = `a record in ${family} is damaged, or was copied from another key, family or tenant`;
+      throw new LatchlogError("undecryptable", problem);
+    }
+  }
+
+  /** A row's key holds no line break. */
+  #placeOf(rowKey: string): string {
+    return `${rowKey}\n${this.#tenant}`;
+  }
+}
+
+function bytesOf(key: EncryptionKey, option: string): Buffer {
+  if (key instanceof Uint8Array && key.length === keyBytes) return Buffer.from(key);
+  if (typeof key === "string" && /^[\w+/-]{43}=?$/.test(key.trim())) return Buffer.from(key.trim(), "base64");
+  const remedy = "make one with `openssl rand -base64 32`";
+  throw new LatchlogError(
+    "invalid_option",
+    `${option}: expected ${keyBytes} bytes, or their base64; ${remedy}`,
+  );
+}
+
+/** Names a key without giving it away. */
+function idOf(key: Buffer): string {
+  return createHmac("sha256", key).update("latchlog records key").digest("hex").slice(0, 16);
+}

@@ -1,0 +1,58 @@
+import { filter } from "rxjs";
+import type { Family } from "../../actors/records/family.js";
+import { LatchlogError } from "../../model/errors.js";
+import { isRecord } from "../../model/json.js";
+import { recordIndexOf } from "../../projections/record-index.js";
+import { refusedHere } from "../errors.js";
+import type { Follow, FollowerControls } from "../following.js";
+import type { StoreOptions } from "../stores.js";
+import { type Codec, nameOf } from "./codec.js";
+import type { RecordReads } from "./reads.js";
+
+/** Some families of one tenant, in this process's memory. Out of touch with the log, each read throws `stale`. */
+export interface FollowedRecords extends RecordReads<"follower">, FollowerControls {}
+
+export async function followRecords(
+  follow: Follow,
+  codec: Codec,
+  families: readonly Family[],
+  options: StoreOptions,
+): Promise<FollowedRecords> {
+  if (!Array.isArray(families) || families.length === 0) {
+    throw new LatchlogError("invalid_option", "families: expected a list of those to follow");
+  }
+  const names = new Set(families.map(nameOf));
+  const projection = recordIndexOf((name) => names.has(name));
+  const { get, scan, changes, ...controls } = await follow(projection, options);
+
+  /** Answering that there is nothing would be a guess. */
+  function chosen<Asked extends { readonly family: string }>(asked: Asked): Asked {
+    if (names.has(asked.family)) return asked;
+    const problem = `this follower holds ${[...names].join(", ")}, and not ${asked.family}`;
+    throw new LatchlogError("not_followed", problem);
+  }
+
+  const reads: RecordReads<"follower"> = {
+    get(family, key) {
+      const found = reads.find(family, key);
+      if (found !== undefined) return found;
+      throw refusedHere({ code: "not_found", message: `no such record in ${family.name}` });
+    },
+    find(family, given) {
+      const { key } = chosen(codec.address(family, given));
+      const held = get(family.name, key);
+      return held && codec.record(family, key, held);
+    },
+    exists: (family, key) => get(family.name, chosen(codec.address(family, key)).key) !== undefined,
+    scan: (family, range = {}) => codec.page(family, scan(chosen(codec.scan(family, range)))),
+    *all(family, range = {}) {
+      const first = chosen(codec.scan(family, range));
+      for (let page = scan(first); ; page = scan({ ...first, after: page.next })) {
+        yield* codec.page(family, page).items;
+        if (page.next === undefined) return;
+      }
+    },
+  };
+  const ofChosen = changes.pipe(filter(({ data }) => isRecord(data) && names.has(String(data.family))));
+  return { ...reads, ...controls, changes: ofChosen };
+}

@@ -1,0 +1,120 @@
+import type { Family } from "../../actors/records/family.js";
+import { records } from "../../actors/records/index.js";
+import type { Key } from "../../actors/records/keys.js";
+import { andThen } from "../and-then.js";
+import { type CallOptions, type Calls, callsTo, type Positioned } from "../calls.js";
+import type { Commands, SendOptions } from "../commands.js";
+import type { Follow } from "../following.js";
+import type { StoreOptions } from "../stores.js";
+import { unless } from "../tokens.js";
+import { checked, type DeleteTerms, type PutTerms, RecordBatch, type WriteOptions } from "./batch.js";
+import { Codec } from "./codec.js";
+import type { EncryptionOptions } from "./encryption.js";
+import { type FollowedRecords, followRecords } from "./followed.js";
+import type { KeyFor, RecordPage, RecordReads, ScanOptions, StoredRecord } from "./reads.js";
+
+export interface RecordsOptions extends EncryptionOptions, Pick<SendOptions, "lane" | "timeoutMs"> {
+  /** Default: the client's. */
+  readonly tenant?: string | undefined;
+}
+
+/** One tenant's records. A read goes to the host, and sees every write that was acknowledged before it. */
+export class Records implements RecordReads<"host"> {
+  readonly #calls: Calls<typeof records>;
+  readonly #follow: Follow;
+  readonly #codec: Codec;
+  readonly #how: CallOptions;
+
+  constructor(commands: Commands, follow: Follow, tenant: string, options: RecordsOptions) {
+    this.#calls = callsTo(commands, records, undefined);
+    this.#follow = follow;
+    this.#codec = new Codec(tenant, options);
+    this.#how = { tenant, lane: options.lane, timeoutMs: options.timeoutMs };
+  }
+
+  async get<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Promise<StoredRecord<K, V>> {
+    const address = this.#codec.address(family, key);
+    return andThen(this.#calls.get(address, this.#how), (held) =>
+      this.#codec.record(family, address.key, held),
+    );
+  }
+
+  find<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Promise<StoredRecord<K, V> | undefined> {
+    return unless("not_found", this.get(family, key));
+  }
+
+  async exists<K extends Key>(family: Family<K>, key: KeyFor<K>): Promise<boolean> {
+    return andThen(this.#calls.exists(this.#codec.address(family, key), this.#how), ({ exists }) => exists);
+  }
+
+  async scan<K extends Key, V>(
+    family: Family<K, V>,
+    options: ScanOptions<K> = {},
+  ): Promise<RecordPage<K, V>> {
+    const scanned = this.#calls.scan(this.#codec.scan(family, options), this.#how);
+    return andThen(scanned, (page) => this.#codec.page(family, page));
+  }
+
+  async *all<K extends Key, V>(
+    family: Family<K, V>,
+    options: ScanOptions<K> = {},
+  ): AsyncIterable<StoredRecord<K, V>> {
+    for (let scan = this.#codec.scan(family, options); ; ) {
+      const page = await this.#calls.scan(scan, this.#how);
+      yield* this.#codec.page(family, page).items;
+      if (page.next === undefined) return;
+      scan = { ...scan, after: page.next };
+    }
+  }
+
+  async put<K extends Key, V>(
+    family: Family<K, V>,
+    key: KeyFor<K>,
+    value: NoInfer<V>,
+    options: PutTerms & WriteOptions = {},
+  ): Promise<Positioned<{ revision: number }>> {
+    const { how, terms } = this.#split(checked(options));
+    const put = this.#calls.put({ ...terms, ...this.#codec.writing(family, key, value) }, how);
+    return andThen(put, ({ revision, position }) => ({ revision, position }));
+  }
+
+  async delete<K extends Key>(
+    family: Family<K>,
+    key: KeyFor<K>,
+    options: DeleteTerms & WriteOptions = {},
+  ): Promise<Positioned<{ existed: boolean }>> {
+    const { how, terms } = this.#split(checked(options));
+    const deletion = this.#calls.delete({ ...terms, ...this.#codec.address(family, key) }, how);
+    return andThen(deletion, ({ deleted, position }) => ({ existed: deleted > 0, position }));
+  }
+
+  batch(): RecordBatch {
+    return new RecordBatch(this.#codec, (ops, options) => {
+      const { how, terms } = this.#split(options);
+      return this.#calls.batch({ ...terms, ops }, how);
+    });
+  }
+
+  /** Keeps these families in memory, with the same reads made synchronous. Resolves when it has caught up. */
+  follow(families: readonly Family[], options: Omit<StoreOptions, "tenant"> = {}): Promise<FollowedRecords> {
+    return followRecords(this.#follow, this.#codec, families, { ...options, tenant: this.#how.tenant });
+  }
+
+  /** What is not a call's option goes to the host, which refuses a misspelt condition rather than ignore it. */
+  #split<Options extends WriteOptions>(
+    options: Options,
+  ): { how: CallOptions; terms: Omit<Options, keyof WriteOptions> } {
+    const { tenant, lane: usualLane, timeoutMs: usualMs } = this.#how;
+    const {
+      id,
+      deadline,
+      correlationId,
+      remember,
+      until,
+      lane = usualLane,
+      timeoutMs = usualMs,
+      ...terms
+    } = options;
+    return { how: { id, deadline, correlationId, remember, until, lane, timeoutMs, tenant }, terms };
+  }
+}
