@@ -15,7 +15,7 @@ function programOf(guide: string): string {
   return `import { expect } from "vitest";\n${code}`;
 }
 
-test.each(["api-keys", "projections", "rate-limits", "signing-keys"])(
+test.each(["api-keys", "projections", "rate-limits", "records", "signing-keys"])(
   "docs/%s.md does what it says",
   async (name) => {
     const server = await startTestServer();
