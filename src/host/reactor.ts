@@ -2,9 +2,10 @@ import { hash } from "node:crypto";
 import { type Commit, type Head, headOf } from "../log/commit.js";
 import type { PartitionLog } from "../log/log.js";
 import { Bell, backoffMs, pause } from "../log/waiting.js";
-import type { Entry, StoredEvent } from "../model/entry.js";
+import type { Entry } from "../model/entry.js";
 import { LatchlogError, messageOf } from "../model/errors.js";
 import { canonicalJson } from "../model/json.js";
+import { limits } from "../model/limits.js";
 import type { FollowUp, FollowUpReply, Reaction, ReactionContext } from "../model/reaction.js";
 import type { ReactionStatus } from "../wire/protocol.js";
 import { admit, isFailure } from "./admit.js";
@@ -13,6 +14,13 @@ import type { Surroundings } from "./surroundings.js";
 /** After the last event that concerned it, it keeps its reader for this long. */
 const lingerMs = 1000;
 const longestRetryMs = 60_000;
+const tenantsAtOnce = 256;
+
+/** What a handler has made of one event, for `flush`. */
+interface Gathered {
+  readonly item: unknown;
+  readonly context: ReactionContext;
+}
 
 /**
  * Runs one reaction over one partition's log, for as long as this host owns the partition. It reads the
@@ -23,6 +31,8 @@ export class Reactor {
   /** The last commit that may hold an event for it. */
   private wanted: number;
   private isReading = false;
+  /** By tenant. It holds no more than one read of the log brings. */
+  private readonly gathered = new Map<string, Gathered[]>();
   private readonly bell = new Bell();
 
   constructor(
@@ -65,12 +75,11 @@ export class Reactor {
   }
 
   private async run(): Promise<void> {
-    const position = (): string => this.log.positionOf(this.cursor.counter + 1);
-    if (this.cursor.counter < this.wanted) await this.persevere(() => this.skipTrimmed(), position);
+    if (this.cursor.counter < this.wanted) await this.persevere(() => this.skipTrimmed());
     while (!this.signal.aborted) {
       await this.bell.until(() => this.signal.aborted || this.cursor.counter < this.wanted);
       this.isReading = true;
-      await this.persevere(() => this.read(), position);
+      await this.persevere(() => this.read());
       this.isReading = false;
       this.skipAhead();
     }
@@ -93,6 +102,8 @@ export class Reactor {
     const reader = this.log.read(this.cursor);
     const close = (): void => reader.close();
     this.signal.addEventListener("abort", close);
+    const { flush } = this.reaction;
+    let [savedAt, isSaved] = [Number.NEGATIVE_INFINITY, true];
     try {
       for (let firedAt = 0; this.cursor.counter < this.wanted || performance.now() - firedAt < lingerMs; ) {
         let fired = false;
@@ -101,10 +112,17 @@ export class Reactor {
           if (commit.epoch > this.head.epoch) await this.bell.until(() => this.signal.aborted);
           fired = (await this.reactTo(commit)) || fired;
           this.signal.throwIfAborted();
-          this.cursor = headOf(commit);
+          if (this.gathered.size === 0) this.cursor = headOf(commit);
         }
-        if (!fired) continue;
-        firedAt = performance.now();
+        if (this.gathered.size > 0) {
+          await this.persevere(() => this.flush());
+          this.signal.throwIfAborted();
+          this.cursor = reader.head;
+        }
+        if (fired) [firedAt, isSaved] = [performance.now(), false];
+        // Every commit carries the cursor, so a stream of events needs no commit of its own for each batch.
+        if (isSaved || (flush && performance.now() - savedAt < lingerMs)) continue;
+        [savedAt, isSaved] = [performance.now(), true];
         void this.saveProgress();
       }
     } finally {
@@ -114,37 +132,65 @@ export class Reactor {
   }
 
   private async reactTo(commit: Commit): Promise<boolean> {
-    let ordinal = 0;
+    const { name, actor, on, flush } = this.reaction;
+    let [ordinal, index] = [0, -1];
     for (const entry of commit.entries) {
       for (const event of entry.events) {
+        index++;
         if (!this.concerns(event.actor ?? entry.actor, event.type)) continue;
-        const id = `${this.reaction.name}:${commit.id}:${ordinal++}`;
-        await this.persevere(
-          () => this.fire(id, commit.time, entry, event),
-          () => this.log.positionOf(commit.counter),
-        );
+        const context = this.contextOf(`${name}:${commit.id}:${ordinal++}`, commit, index, entry, event.key);
+        await this.persevere(async () => {
+          const item = await on[event.type]?.(
+            actor.vocabulary.upcast(event.type, event.v, event.data),
+            context,
+          );
+          if (flush === undefined) return;
+          const gathered = this.gathered.get(entry.tenant) ?? [];
+          gathered.push({ item, context });
+          this.gathered.set(entry.tenant, gathered);
+        }, commit.counter);
       }
     }
     return ordinal > 0;
   }
 
-  private async fire(id: string, time: number, entry: Entry, event: StoredEvent): Promise<void> {
-    const { host, reaction, signal } = this;
-    const { tenant } = entry;
-    const context: ReactionContext = {
+  private contextOf(id: string, commit: Commit, index: number, entry: Entry, key?: string): ReactionContext {
+    const { host, log, signal } = this;
+    const { tenant, audit } = entry;
+    const { ancestors } = log.deployment;
+    const restores = commit.log === log.deployment.log ? ancestors.length : ancestors.indexOf(commit.log);
+    return {
       id,
-      time,
+      time: commit.time,
       tenant,
-      key: event.key ?? entry.key ?? "",
+      key: key ?? entry.key ?? "",
+      place: { partition: commit.partition, order: [restores, commit.counter, index] },
+      audit,
       signal,
       topology: host.peers.topology(tenant),
       send: (command) => this.send(id, entry, command),
       erase: (value) => host.vaults.erase(tenant, value),
     };
-    await reaction.on[event.type]?.(
-      reaction.actor.vocabulary.upcast(event.type, event.v, event.data),
-      context,
-    );
+  }
+
+  /** Tenants go side by side, and each one's items in order. What has been flushed is not tried again. */
+  private async flush(): Promise<void> {
+    const tenants = this.gathered.entries();
+    const work = async (): Promise<void> => {
+      for (const [tenant, gathered] of tenants) {
+        while (gathered.length > 0) {
+          const batch = gathered.slice(0, limits.reactionBatch);
+          const [items, last] = [batch.map(({ item }) => item), batch.at(-1)];
+          if (last) await this.reaction.flush?.(items, last.context);
+          gathered.splice(0, batch.length);
+        }
+        this.gathered.delete(tenant);
+      }
+    };
+    const length = Math.min(tenantsAtOnce, this.gathered.size);
+    for (const outcome of await Promise.allSettled(Array.from({ length }, work))) {
+      if (outcome.status === "rejected") throw outcome.reason;
+    }
   }
 
   private async send(eventId: string, cause: Entry, followUp: FollowUp): Promise<FollowUpReply> {
@@ -168,7 +214,7 @@ export class Reactor {
   }
 
   /** Nothing is ever skipped: what fails is tried again, and shows in the log and in the status meanwhile. */
-  private async persevere(attempt: () => Promise<void>, position: () => string): Promise<void> {
+  private async persevere(attempt: () => Promise<void>, counter?: number): Promise<void> {
     for (let failures = 0; !this.signal.aborted; failures++) {
       try {
         await attempt();
@@ -176,8 +222,9 @@ export class Reactor {
         return;
       } catch (error) {
         if (this.signal.aborted) return;
-        const fields = { reaction: this.reaction.name, position: position(), cause: messageOf(error) };
-        this.problem = `held up at ${fields.position}: ${fields.cause}`;
+        const position = this.log.positionOf(counter ?? this.cursor.counter + 1);
+        const fields = { reaction: this.reaction.name, position, cause: messageOf(error) };
+        this.problem = `held up at ${position}: ${fields.cause}`;
         this.host.logger.warn(fields, "a reaction failed, and will be tried again");
         await pause(backoffMs(failures, 100, longestRetryMs), this.signal);
       }

@@ -21,6 +21,7 @@ export const limits = {
   relayMs: 10_000,
 
   // Waiting work
+  reactionBatch: 250,
   clientPendingCommands: 100_000,
   clientPendingBytes: 64 * mib,
   partitionPendingCommands: 10_000,

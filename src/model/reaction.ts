@@ -1,5 +1,5 @@
 import type { Actor, Bivariant, Occasion } from "./actor.js";
-import type { Refusal } from "./decision.js";
+import type { AuditAttributes, Refusal } from "./decision.js";
 import { LatchlogError } from "./errors.js";
 import { assertName, type EventData } from "./events.js";
 import type { Topology } from "./plan.js";
@@ -20,7 +20,17 @@ export type FollowUpReply =
   | { readonly ok: true; readonly result: Record<string, unknown> }
   | { readonly ok: false; readonly error: Refusal };
 
+/**
+ * The restores that a log had been through, the commit's counter, and the event's index in the commit.
+ * Compared from the left, it only grows within a partition, also where a restore has cut the log short.
+ */
+export type LogOrder = readonly [restores: number, counter: number, index: number];
+
 export interface ReactionContext extends Occasion {
+  /** A receiver that keeps the last `order` of each partition knows a repeat however late it comes. */
+  readonly place: { readonly partition: string; readonly order: LogOrder };
+  /** What the command's handler put in the event's audit entry. */
+  readonly audit: AuditAttributes | undefined;
   /** Names this event for this reaction, the same at every attempt: an idempotency key for outside effects. */
   readonly id: string;
   /** Aborted when this host loses the partition. */
@@ -35,13 +45,14 @@ export interface ReactionContext extends Occasion {
   erase(value: Sealed): Promise<void>;
 }
 
-type Handler<Data> = Bivariant<[data: Data, context: ReactionContext], unknown>;
+type Handler<Data, Out = unknown> = Bivariant<[data: Data, context: ReactionContext], Out>;
 
 /** What committed events of one actor type lead to. Make one with `defineReaction`. */
 export interface Reaction {
   readonly name: string;
   readonly actor: Actor;
   readonly on: Partial<Record<string, Handler<unknown>>>;
+  readonly flush?: Handler<readonly unknown[]> | undefined;
 }
 
 type SchemasOf<A extends Actor> = A["vocabulary"]["schemas"];
@@ -50,16 +61,20 @@ type SchemasOf<A extends Actor> = A["vocabulary"]["schemas"];
  * A handler runs after its event is committed, on the host that owns the partition, in the log's order.
  * Progress is kept in the log. One that throws is tried again until it succeeds, and after a crash the
  * last ones may run again; a replay or a rebuild runs none. A new reaction begins with the next event.
+ *
+ * With `flush`, handlers only make items. It gets those of one tenant, in order and as many as have piled
+ * up, with the context of the last. So a burst of events costs a few commands, and not one for each.
  */
-export function defineReaction<A extends Actor>(spec: {
+export function defineReaction<A extends Actor, Item = unknown>(spec: {
   readonly name: string;
   readonly actor: A;
-  readonly on: { readonly [T in keyof SchemasOf<A>]?: Handler<EventData<SchemasOf<A>, T>> };
+  readonly on: { readonly [T in keyof SchemasOf<A>]?: Handler<EventData<SchemasOf<A>, T>, Item> };
+  readonly flush?: Handler<readonly Awaited<Item>[]>;
 }): Reaction;
-export function defineReaction({ name, actor, on }: Reaction): Reaction {
+export function defineReaction({ name, actor, on, flush }: Reaction): Reaction {
   assertName(name, "reaction", /^[a-z]/, "signOut");
   const stray = Object.keys(on).find((type) => !actor.vocabulary.types.has(type));
-  if (stray === undefined) return { name, actor, on };
+  if (stray === undefined) return { name, actor, on, flush };
   throw new LatchlogError("invalid_definition", `${name} reacts to ${stray}, which ${actor.name} lacks`);
 }
 

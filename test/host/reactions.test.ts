@@ -16,7 +16,7 @@ import {
 import { runCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestNats } from "../support/nats.js";
-import { hostClock, minuteMs, note, notesOn, write } from "./fixtures.js";
+import { hostClock, lowerLimit, minuteMs, note, notesOn, write } from "./fixtures.js";
 
 let url: string;
 beforeAll(async () => {
@@ -123,6 +123,34 @@ test("one that comes back after the log was trimmed without it says what it miss
   await send("next");
   await expect.poll(() => fired).toEqual(["seen", "next"]);
   expect(site.logged).toContainEqual(expect.objectContaining({ level: "error", reaction: "watch" }));
+});
+
+test("flush gets each tenant's items in order and in bounded batches, and only a failed batch again", async () => {
+  lowerLimit("reactionBatch", 10);
+  const flushed = { a: [], b: [] };
+  let failures = 2;
+  const batched = defineReaction({
+    name: "batched",
+    actor: apiKey,
+    on: { Created: ({ name }, { place }) => ({ name, ...place }) },
+    flush(items, { tenant }) {
+      if (tenant === "b" && flushed.b.length === 1 && failures-- > 0) throw new Error("not now");
+      flushed[tenant].push(items);
+    },
+  });
+  const deployment = deploymentOn(url, { reactions: [batched] });
+  await deployment.host();
+  const clients = [await deployment.client({ tenant: "a" }), await deployment.client({ tenant: "b" })];
+  const names = Array.from({ length: 45 }, (_, i) => `k-${i}`);
+  await Promise.all(clients.flatMap((latch) => names.map((name) => create(latch, name))));
+  await settled(clients[0]);
+  expect(failures).toBeLessThan(0);
+  for (const batches of Object.values(flushed)) {
+    expect(Math.max(...batches.map(({ length }) => length))).toBe(10);
+    expect(batches.flat().map(({ name }) => name)).toEqual(names);
+    const orders = batches.flat().map(({ order: [, counter, index] }) => counter * 1000 + index);
+    expect(orders).toEqual([...new Set(orders)].sort((a, b) => a - b));
+  }
 });
 
 const safeEvents = defineEvents("safe", {
