@@ -70,6 +70,11 @@ export class JetStream {
     return this.message(stream, { seq });
   }
 
+  /** The subject's first message from `seq` on. */
+  next({ stream, subject }: Place, seq: number): Promise<StoredMessage | undefined> {
+    return this.message(stream, { seq, next_by_subj: subject });
+  }
+
   info(stream: string, subjectsFilter?: string): Promise<StreamInfo> {
     const query = subjectsFilter ? JSON.stringify({ subjects_filter: subjectsFilter }) : "";
     return this.request(`$JS.API.STREAM.INFO.${stream}`, query, `read ${stream}`);
