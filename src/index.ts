@@ -14,7 +14,9 @@ export {
   grants,
   par,
   peer,
+  permissionChanges,
   refreshToken,
+  revocationFeed,
   samlAssertion,
   samlRequest,
   session,
@@ -36,6 +38,13 @@ export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./clie
 export type { CallOptions, Calls } from "./client/calls.js";
 export type { SendOptions } from "./client/commands.js";
 export { RefusedError, UnsettledError } from "./client/errors.js";
+export type {
+  Feed,
+  PermissionChange,
+  PermissionFilter,
+  Revocation,
+  WatchOptions,
+} from "./client/feeds/index.js";
 export type { Change } from "./client/folding.js";
 export type { FollowerStatus } from "./client/follower.js";
 export type { Following, FollowOptions } from "./client/following.js";

@@ -11,10 +11,13 @@ import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
 import { eraseSigningKeys, keyManager } from "./key-manager.js";
 import { keyUsage } from "./key-usage.js";
+import { announceRevocations } from "./own-revocations.js";
 import { par } from "./par.js";
 import { peer } from "./peer.js";
+import { permissionChanges } from "./permission-changes.js";
 import { rateWindow } from "./rate-window.js";
 import { refreshToken } from "./refresh-token.js";
+import { revocationFeed } from "./revocation-feed.js";
 import { samlAssertion } from "./saml-assertion.js";
 import { samlRequest } from "./saml-request.js";
 import { session } from "./session.js";
@@ -41,7 +44,9 @@ export {
   keyUsage,
   par,
   peer,
+  permissionChanges,
   refreshToken,
+  revocationFeed,
   samlAssertion,
   samlRequest,
   session,
@@ -69,6 +74,8 @@ export const builtInActors: readonly Actor[] = [
   version,
   grants,
   sharding,
+  revocationFeed,
+  permissionChanges,
   dpopJti,
   authCode,
   refreshToken,
@@ -87,4 +94,9 @@ export const builtInActors: readonly Actor[] = [
 ];
 
 /** The reactions that every host runs. */
-export const builtInReactions: readonly Reaction[] = [carryOutSignOut, eraseSigningKeys, spreadPlan];
+export const builtInReactions: readonly Reaction[] = [
+  carryOutSignOut,
+  ...announceRevocations,
+  eraseSigningKeys,
+  spreadPlan,
+];

@@ -9,6 +9,8 @@ import { ApiKeys } from "./api-keys.js";
 import { type Calls, callsTo, type KeylessCalls } from "./calls.js";
 import { Commands, type SendOptions } from "./commands.js";
 import { Directories } from "./directories.js";
+import { PermissionChanges, Revocations } from "./feeds/index.js";
+import { Tails } from "./feeds/tails.js";
 import {
   type Follow,
   type FollowerControls,
@@ -33,6 +35,8 @@ export interface Latch {
   readonly subjects: Subjects;
   readonly sessions: Sessions;
   readonly oauth: OAuth;
+  readonly revocations: Revocations;
+  readonly permissions: PermissionChanges;
 
   /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
   peers(options?: StoreOptions): Promise<Peers>;
@@ -82,9 +86,12 @@ class Client implements Latch {
   readonly subjects: Subjects;
   readonly sessions: Sessions;
   readonly oauth: OAuth;
+  readonly revocations: Revocations;
+  readonly permissions: PermissionChanges;
   // Private in the language's own way, so that logging a client cannot print its password.
   readonly #session: Session;
   readonly #commands: Commands;
+  readonly #tails: Tails;
   readonly #tenant: string;
   readonly #followers = new Set<FollowerControls>();
   readonly #follow: Follow = (projection, options) => this.follow(projection, options);
@@ -100,6 +107,9 @@ class Client implements Latch {
     this.subjects = new Subjects(this.#commands);
     this.sessions = new Sessions(this.#commands);
     this.oauth = oauthOn(this.#commands);
+    this.#tails = new Tails(session);
+    this.revocations = new Revocations(this.#commands, this.#tails, this.#tenant);
+    this.permissions = new PermissionChanges(this.#commands, this.#tails, this.#tenant);
   }
 
   peers(options: StoreOptions = {}): Promise<Peers> {
@@ -151,6 +161,7 @@ class Client implements Latch {
   }
 
   async #shutDown(): Promise<void> {
+    this.#tails.close();
     await Promise.all(Array.from(this.#followers, (follower) => follower.close()));
     await this.#commands.close();
     await this.#session.close();

@@ -98,6 +98,13 @@ export const limits = {
   samlRequestSeconds: 3600,
   samlAssertionSeconds: 86_400,
 
+  // Feeds and webhooks
+  feedNamespaces: 1_000_000,
+  feedDetailsBytes: 2 * kib,
+  feedPatterns: 32,
+  feedTailBytes: 4 * mib,
+  feedCatchUps: 4,
+
   // Rate limits
   rateKeys: 250_000,
   rateSeconds: 31 * 86_400,

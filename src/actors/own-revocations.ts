@@ -1,0 +1,43 @@
+import { defineReaction, type Reaction, type ReactionContext } from "../model/reaction.js";
+import { apiKey } from "./api-key.js";
+import { refreshToken } from "./refresh-token.js";
+import { relay } from "./relay.js";
+import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
+import { session } from "./session.js";
+import { subject } from "./subject.js";
+
+function announceAs(type: string): (data: object, context: ReactionContext) => RelayedRevocation {
+  return ({ reason }: { reason?: string | undefined }, { key, time, place, audit }) => ({
+    type,
+    subject: key,
+    reason,
+    // The event of a session or a family does not say whose it was. Its entry does.
+    details: audit?.subject === undefined ? undefined : { userId: audit.subject },
+    time,
+    order: place.order,
+  });
+}
+
+function flush(all: readonly RelayedRevocation[], context: ReactionContext): Promise<void> {
+  const { partition } = context.place;
+  const to = { actor: revocationFeed.name, key: ownNamespace, command: "relay" };
+  return relay(all, (revocations) => ({ ...to, data: { partition, revocations } }), context);
+}
+
+/** These bring each of Latchlog's own revocations to its tenant's feed, exactly once. */
+export const announceRevocations: readonly Reaction[] = [
+  defineReaction({ name: "feedKeys", actor: apiKey, on: { Revoked: announceAs("apiKey.revoked") }, flush }),
+  defineReaction({
+    name: "feedSubjects",
+    actor: subject,
+    on: { Frozen: announceAs("subject.frozen") },
+    flush,
+  }),
+  defineReaction({ name: "feedSessions", actor: session, on: { Ended: announceAs("session.ended") }, flush }),
+  defineReaction({
+    name: "feedFamilies",
+    actor: refreshToken,
+    on: { Revoked: announceAs("refreshToken.revoked") },
+    flush,
+  }),
+];

@@ -1,0 +1,34 @@
+import type { Deployment } from "../../log/deployment.js";
+import { LatchlogError } from "../../model/errors.js";
+
+/** A commit by its stream sequence and, unless all of that commit has been read, the last event read in it. */
+export interface Cursor {
+  readonly seq: number;
+  readonly sequence?: number | undefined;
+}
+
+export function formatCursor({ log }: Deployment, { seq, sequence }: Cursor): string {
+  return sequence === undefined ? `${log}-${seq}` : `${log}-${seq}-${sequence}`;
+}
+
+/** A number, also one that came as text in a header, or a cursor of this very log. */
+export function parseAfter(after: unknown, deployment: Deployment): number | Cursor {
+  const text = typeof after === "number" || typeof after === "string" ? String(after) : "";
+  if (/^\d{1,15}$/.test(text)) return Number(text);
+  const [, log, seq, sequence] = /^([0-9a-f]{16})-(\d{1,16})(?:-(\d{1,15}))?$/.exec(text) ?? [];
+  if (log === undefined) throw invalidCursor("expected an event's `cursor`, or a whole number from 0");
+  if (deployment.ancestors.includes(log)) {
+    const problem = "the cursor is from before the log was restored, and numbers since may have been reused";
+    throw new LatchlogError("log_replaced", `${problem}; read the feed again from 0`);
+  }
+  if (log !== deployment.log) throw invalidCursor("the cursor is from another deployment");
+  return { seq: Number(seq), sequence: sequence === undefined ? undefined : Number(sequence) };
+}
+
+export function invalidCursor(problem: string): LatchlogError {
+  return new LatchlogError("invalid_cursor", `after: ${problem}`);
+}
+
+export function trimmed(): LatchlogError {
+  return new LatchlogError("feed_trimmed", "after: the events that follow are past the log's retention");
+}

@@ -1,0 +1,90 @@
+import { Observable } from "rxjs";
+import type { z } from "zod";
+import { permissionChanges } from "../../actors/permission-changes.js";
+import { ownNamespace, revocationFeed } from "../../actors/revocation-feed.js";
+import { type CallOptions, callsTo, type Positioned } from "../calls.js";
+import type { Commands } from "../commands.js";
+import {
+  changesIn,
+  type Opener,
+  type PermissionChange,
+  type PermissionFilter,
+  type Revocation,
+  revocationsIn,
+  type WatchOptions,
+} from "./sources.js";
+import type { Tails } from "./tails.js";
+
+export type { PermissionChange, PermissionFilter, Revocation, WatchOptions };
+
+/**
+ * A feed's events in order, with no gap or repeat. It waits out a lost connection, and ends when the client
+ * is closed. A subscriber is given events as fast as they are read; `for await` reads only as fast as it asks.
+ */
+export type Feed<Event> = Observable<Event> & AsyncIterable<Event>;
+
+type Published = Promise<Positioned<{ readonly sequence: number }>>;
+
+export class Revocations {
+  readonly #commands: Commands;
+  readonly #tails: Tails;
+  readonly #tenant: string;
+
+  constructor(commands: Commands, tails: Tails, tenant: string) {
+    [this.#commands, this.#tails, this.#tenant] = [commands, tails, tenant];
+  }
+
+  publish(
+    namespace: string,
+    revocation: z.input<typeof revocationFeed.commands.publish.input>,
+    options?: CallOptions,
+  ): Published {
+    return callsTo(this.#commands, revocationFeed, namespace).publish(revocation, options);
+  }
+
+  /** With no namespace, Latchlog's own revocations: keys, sessions, refresh families and frozen subjects. */
+  watch({ namespace = ownNamespace, ...from }: WatchOptions & { namespace?: string } = {}): Feed<Revocation> {
+    return feedOf(revocationsIn(this.#tails, namespace, { ...from, tenant: from.tenant ?? this.#tenant }));
+  }
+}
+
+export class PermissionChanges {
+  readonly #commands: Commands;
+  readonly #tails: Tails;
+  readonly #tenant: string;
+
+  constructor(commands: Commands, tails: Tails, tenant: string) {
+    [this.#commands, this.#tails, this.#tenant] = [commands, tails, tenant];
+  }
+
+  publish(
+    change: z.input<typeof permissionChanges.commands.publish.input>,
+    options?: CallOptions,
+  ): Published {
+    return callsTo(this.#commands, permissionChanges, undefined).publish(change, options);
+  }
+
+  watch(options: WatchOptions & PermissionFilter = {}): Feed<PermissionChange> {
+    return feedOf(changesIn(this.#tails, { ...options, tenant: options.tenant ?? this.#tenant }));
+  }
+}
+
+function feedOf<Event>(open: Opener<Event>): Feed<Event> {
+  async function* eventsUntil(signal: AbortSignal): AsyncGenerator<Event> {
+    for await (const { events } of open(signal)) yield* events;
+  }
+  const observable = new Observable<Event>((subscriber) => {
+    const ended = new AbortController();
+    const pass = async (): Promise<void> => {
+      for await (const event of eventsUntil(ended.signal)) subscriber.next(event);
+    };
+    pass().then(
+      () => subscriber.complete(),
+      (error: unknown) => subscriber.error(error),
+    );
+    return () => ended.abort();
+  });
+  return Object.assign(observable, {
+    [Symbol.asyncIterator]: () => eventsUntil(new AbortController().signal),
+  });
+}

@@ -1,0 +1,69 @@
+import { z } from "zod";
+import { matchesAny, patterns } from "../../actors/feed-fields.js";
+import { actorKey } from "../../actors/fields.js";
+import { permissionChanges } from "../../actors/permission-changes.js";
+import { revocationFeed } from "../../actors/revocation-feed.js";
+import { publishedChange, publishedRevocation } from "../../events/feeds.js";
+import { limits } from "../../model/limits.js";
+import { parseOrThrow } from "../../model/schemas.js";
+import { type Batch, type Stamp, subscribe } from "./subscription.js";
+import type { Tails } from "./tails.js";
+
+export type Revocation = Readonly<Omit<z.output<typeof publishedRevocation>, "time">> &
+  Stamp & { readonly namespace: string };
+
+export type PermissionChange = Readonly<z.output<typeof publishedChange>> & Stamp;
+
+export interface WatchOptions {
+  /** An event's `cursor`, or its `sequence`: 0 is the beginning. Default: only what is published from now on. */
+  readonly after?: number | string | undefined;
+  /** Default: the client's. */
+  readonly tenant?: string | undefined;
+}
+
+/** Each is a value, `*`, a prefix such as `doc:*`, or a list of these. A change must pass all that are given. */
+export type PermissionFilter = {
+  readonly [Field in "type" | "subject" | "resource" | "relation"]?: string | readonly string[] | undefined;
+};
+
+/** Checked when it is made, and read from the log each time that it is opened. */
+export type Opener<Event> = (signal: AbortSignal) => AsyncGenerator<Batch<Event>>;
+
+const start = z.strictObject({
+  after: z.unknown().optional(),
+  tenant: z.string().min(1).max(limits.tenantChars),
+});
+
+const listOf = <List extends z.ZodType>(list: List): z.ZodOptional<z.ZodType<z.output<List>>> =>
+  z.preprocess((given) => (typeof given === "string" ? [given] : given), list).optional();
+
+const filtered = start.extend({
+  type: listOf(z.array(z.enum([...publishedChange.shape.type.options, "*"])).min(1)),
+  subject: listOf(patterns),
+  resource: listOf(patterns),
+  relation: listOf(patterns),
+});
+
+export function revocationsIn(tails: Tails, namespace: string, options: WatchOptions): Opener<Revocation> {
+  const key = parseOrThrow(actorKey, namespace, "namespace", "invalid_option");
+  const from = parseOrThrow(start, options, "", "invalid_option");
+  const source = { ...from, actor: revocationFeed, key, schema: publishedRevocation };
+  return async function* (signal) {
+    for await (const { events, cursor } of subscribe(tails, source, signal)) {
+      yield { events: events.map((event) => ({ namespace, ...event })), cursor };
+    }
+  };
+}
+
+export function changesIn(tails: Tails, options: WatchOptions & PermissionFilter): Opener<PermissionChange> {
+  const { tenant, after, ...wanted } = parseOrThrow(filtered, options, "", "invalid_option");
+  const source = { tenant, after, actor: permissionChanges, key: "", schema: publishedChange };
+  const fields = ["type", "subject", "resource", "relation"] as const;
+  const passes = (change: PermissionChange): boolean =>
+    fields.every((field) => matchesAny(wanted[field] ?? ["*"], change[field]));
+  return async function* (signal) {
+    for await (const { events, cursor } of subscribe(tails, source, signal)) {
+      yield { events: events.filter(passes), cursor };
+    }
+  };
+}

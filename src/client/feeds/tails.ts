@@ -1,0 +1,107 @@
+import type { Head } from "../../log/commit.js";
+import type { JetStream } from "../../log/jetstream.js";
+import type { LogReader, PartitionLog } from "../../log/log.js";
+import { Bell } from "../../log/waiting.js";
+import { asError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import { Router } from "../../routing/router.js";
+import type { Session } from "../session.js";
+import { type Passage, passageOf, readAfter } from "./passage.js";
+
+/** The end of one partition's log, read once for all the subscribers in a process. */
+export class Tail {
+  readonly grown = new Bell();
+  subscribers = 0;
+  fault: Error | undefined;
+  private readonly recent: Passage[] = [];
+  private bytes = 0;
+  private readonly reader: LogReader;
+
+  constructor(
+    log: PartitionLog,
+    /** The last commit that is not held here. */
+    public floor: Head,
+  ) {
+    this.reader = readAfter(log, floor);
+    this.run().catch((error: unknown) => {
+      this.fault = asError(error);
+      this.close();
+      this.grown.ring();
+    });
+  }
+
+  /** `head` must not be below the floor. */
+  after({ counter }: Head): Passage[] {
+    return this.recent.slice(counter - this.floor.counter);
+  }
+
+  close(): void {
+    this.reader.close();
+  }
+
+  private async run(): Promise<void> {
+    for (;;) {
+      const passages = (await this.reader.next()).map(passageOf);
+      // Before the new ones go in: subscribers that keep up then never fall below the floor.
+      let dropped = 0;
+      for (const { head, bytes } of this.recent) {
+        if (this.bytes <= limits.feedTailBytes) break;
+        [this.floor, this.bytes] = [head, this.bytes - bytes];
+        dropped++;
+      }
+      this.recent.splice(0, dropped);
+      for (const passage of passages) {
+        this.recent.push(passage);
+        this.bytes += passage.bytes;
+      }
+      if (passages.length > 0) this.grown.ring();
+    }
+  }
+}
+
+/** What the subscribers of one connection share: the tails, and the turns at reading further back. */
+export class Tails {
+  readonly js: JetStream;
+  readonly router: Router;
+  isClosed = false;
+  private readonly open = new Map<string, Tail>();
+  private reading = 0;
+  private readonly waiting: (() => void)[] = [];
+
+  constructor({ js, deployment }: Session) {
+    this.js = js;
+    this.router = new Router(deployment.layout);
+  }
+
+  join(log: PartitionLog, last: Head): { tail: Tail; leave(): void } {
+    const name = log.positionOf(0);
+    const known = this.open.get(name);
+    const tail = known === undefined || known.fault ? new Tail(log, last) : known;
+    this.open.set(name, tail);
+    tail.subscribers++;
+    const leave = (): void => {
+      if (--tail.subscribers > 0) return;
+      tail.close();
+      if (this.open.get(name) === tail) this.open.delete(name);
+    };
+    return { tail, leave };
+  }
+
+  /** A reader holds megabytes, and after a restart every subscriber wants one at the same moment. */
+  async inTurn<T>(read: () => Promise<T>): Promise<T> {
+    if (this.reading < limits.feedCatchUps) this.reading++;
+    else await new Promise<void>((resolve) => this.waiting.push(resolve));
+    try {
+      return await read();
+    } finally {
+      const next = this.waiting.shift();
+      if (next === undefined) this.reading--;
+      else next();
+    }
+  }
+
+  close(): void {
+    this.isClosed = true;
+    for (const tail of this.open.values()) tail.close();
+  }
+}
