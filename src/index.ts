@@ -14,8 +14,10 @@ export {
   grants,
   par,
   peer,
+  permissionChanges,
   records,
   refreshToken,
+  revocationFeed,
   samlAssertion,
   samlRequest,
   session,
@@ -39,6 +41,13 @@ export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./clie
 export type { CallOptions, Calls } from "./client/calls.js";
 export type { SendOptions } from "./client/commands.js";
 export { RefusedError, UnsettledError } from "./client/errors.js";
+export type {
+  Feed,
+  PermissionChange,
+  PermissionFilter,
+  Revocation,
+  WatchOptions,
+} from "./client/feeds/index.js";
 export type { Change } from "./client/folding.js";
 export type { FollowerStatus } from "./client/follower.js";
 export type { Following, FollowOptions } from "./client/following.js";

@@ -21,6 +21,7 @@ export const limits = {
   relayMs: 10_000,
 
   // Waiting work
+  reactionBatch: 250,
   clientPendingCommands: 100_000,
   clientPendingBytes: 64 * mib,
   partitionPendingCommands: 10_000,
@@ -105,6 +106,13 @@ export const limits = {
   recordKeyElements: 16,
   recordSeconds: 3660 * 86_400,
   recordOps: 1000,
+
+  // Feeds and webhooks
+  feedNamespaces: 1_000_000,
+  feedDetailsBytes: 2 * kib,
+  feedPatterns: 32,
+  feedTailBytes: 4 * mib,
+  feedCatchUps: 4,
 
   // Rate limits
   rateKeys: 250_000,
