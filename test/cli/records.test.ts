@@ -11,7 +11,8 @@ test("a family is served from a file, and its records are put, read, listed, aud
     export const notes = defineFamily({ name: "notes" });`;
   writeFileSync(join(cwd, "families.mjs"), module);
   await serveCli(["--actors", "families.mjs", "--regions", "enam"], { cwd });
-  const run = (line: string, input?: string | Buffer) => runCli(["records", ...line.split(" ")], { cwd, input });
+  const run = (line: string, input?: string | Buffer) =>
+    runCli(["records", ...line.split(" ")], { cwd, input });
   const latch = await connect({ dataDir: join(cwd, ".latchlog") });
   cleanUp(() => latch.close());
   await latch.records().put(defineFamily({ name: "notes" }), ["a", 10], "\u001b[2J");

@@ -2,14 +2,15 @@ import { createCipheriv, createHmac, randomBytes } from "node:crypto";
 import { inspect } from "node:util";
 import { beforeAll, describe, expect, test } from "vitest";
 import { z } from "zod";
-import { defineFamily, RefusedError, readyFamilies } from "../../src/index.js";
+import { defineFamily, type Latch, RefusedError, readyFamilies } from "../../src/index.js";
 import { limits } from "../../src/model/limits.js";
 import { oneRegion, plainClient, range } from "../host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestNats } from "../support/nats.js";
 import { codeOf } from "../support/oauth.js";
 
-const { identities, challenges, mfa_secrets, wallet_credentials, wallet_credentials_by_identity } = readyFamilies;
+const { identities, challenges, mfa_secrets, wallet_credentials, wallet_credentials_by_identity } =
+  readyFamilies;
 const notes = defineFamily({ name: "notes" });
 const seats = defineFamily({ name: "seats", value: z.object({ role: z.enum(["owner", "member"]) }) });
 const pins = defineFamily({ name: "pins", value: z.string().length(4), secret: true });
@@ -17,14 +18,14 @@ const encryptionKey = randomBytes(32);
 
 let servers: string;
 let site: ReturnType<typeof deploymentOn>;
-let latch;
-let plain;
+let latch: Latch;
+let plain: Awaited<ReturnType<typeof plainClient>>;
 let tenants = 0;
 
 beforeAll(async () => {
   servers = (await startTestNats()).url;
   site = deploymentOn(servers, { families: [notes, seats, pins], layout: oneRegion });
-  await site.host();
+  await Promise.all([site.host(), site.js()]);
   latch = await site.client();
   plain = await plainClient(servers, site.namespace);
 });
@@ -35,7 +36,8 @@ function setUp(options = {}) {
   return {
     tenant,
     store: latch.records({ tenant, encryptionKey, ...options }),
-    wire: (command: string, data: object, lane = "direct") => plain[lane]({ tenant, actor: "records", command, data }),
+    wire: (command: string, data: object, lane = "direct") =>
+      plain[lane]({ tenant, actor: "records", command, data }),
     entries: async () => (await site.entriesOf("records")).filter((entry) => entry.tenant === tenant),
   };
 }
@@ -59,7 +61,9 @@ test.each(["direct", "queued"])("the wire contract holds for a plain client on t
 
 test("of 100 concurrent batches that claim one key, one wins and the rest leave nothing behind", async () => {
   const { tenant, store, entries } = setUp();
-  const clients = await Promise.all(range(4).map((at) => site.client({ lane: at % 2 ? "direct" : "queued" })));
+  const clients = await Promise.all(
+    range(4).map((at) => site.client({ lane: at % 2 ? "direct" : "queued" })),
+  );
   const follower = await store.follow([identities, wallet_credentials, wallet_credentials_by_identity]);
   const claim = (rival: number) =>
     clients[rival % 4]
@@ -77,14 +81,22 @@ test("of 100 concurrent batches that claim one key, one wins and the rest leave 
   for (const reads of [store, follower]) {
     expect((await reads.scan(identities)).items).toMatchObject([{ key: [winner] }]);
     expect((await reads.scan(wallet_credentials)).items).toMatchObject([{ value: winner }]);
-    expect((await reads.scan(wallet_credentials_by_identity)).items).toMatchObject([{ key: [winner, "0xab"] }]);
+    expect((await reads.scan(wallet_credentials_by_identity)).items).toMatchObject([
+      { key: [winner, "0xab"] },
+    ]);
   }
   expect((await entries()).flatMap(({ events }) => events)).toHaveLength(3);
 });
 
 test("what JSON would change comes back as it went in, from the host and from a follower", async () => {
   const { store, wire } = setUp();
-  const value = { at: new Date(1), big: -(2n ** 70n), odd: [Number.NaN, -0], raw: Uint8Array.of(1), own: { $date: 1 } };
+  const value = {
+    at: new Date(1),
+    big: -(2n ** 70n),
+    odd: [Number.NaN, -0],
+    raw: Uint8Array.of(1),
+    own: { $date: 1 },
+  };
   const key = [Buffer.of(255), -0.5, "a"];
   await store.batch().put(notes, key, value).put(mfa_secrets, "a", value).commit();
   for (const reads of [store, await store.follow([notes, mfa_secrets])]) {
@@ -92,13 +104,15 @@ test("what JSON would change comes back as it went in, from the host and from a 
     expect(await reads.get(notes, key)).toStrictEqual({ key, value, revision: 1, expiresAt: undefined });
     expect((await reads.get(mfa_secrets, "a")).value).toStrictEqual(value);
   }
-  expect((await wire("get", { family: "notes", key: [{ $bytes: "/w==" }, -0.5, "a"] })).result.value).toEqual({
-    at: { $date: "1970-01-01T00:00:00.001Z" },
-    big: { $bigint: "-1180591620717411303424" },
-    odd: [{ $number: "NaN" }, { $number: "-0" }],
-    raw: { $bytes: "AQ==" },
-    own: { $object: { $date: 1 } },
-  });
+  expect((await wire("get", { family: "notes", key: [{ $bytes: "/w==" }, -0.5, "a"] })).result.value).toEqual(
+    {
+      at: { $date: "1970-01-01T00:00:00.001Z" },
+      big: { $bigint: "-1180591620717411303424" },
+      odd: [{ $number: "NaN" }, { $number: "-0" }],
+      raw: { $bytes: "AQ==" },
+      own: { $object: { $date: 1 } },
+    },
+  );
 });
 
 test("the largest and deepest records fit, also in many scans at once", async () => {
@@ -128,7 +142,13 @@ describe("errors", () => {
     ["invalid_input", (store) => store.put(notes, "a", 1, { tenant: "other" })],
     ["invalid_input", (store) => store.scan(notes, { prefx: ["a"] })],
     ["too_large", (store) => store.put(notes, "a", "a".repeat(limits.recordBytes))],
-    ["too_large", (store) => range(3).reduce((batch, key) => batch.put(notes, key, "a".repeat(1e5)), store.batch()).commit()],
+    [
+      "too_large",
+      (store) =>
+        range(3)
+          .reduce((batch, key) => batch.put(notes, key, "a".repeat(1e5)), store.batch())
+          .commit(),
+    ],
   ])("%s: case %#", async (code, call) => {
     const { store } = setUp();
     const error = await call(store).catch((thrown) => thrown);
@@ -230,7 +250,12 @@ describe("a secret family", () => {
     "%s refuses a value in the clear, and keeps nothing of it",
     async (family) => {
       const { wire, entries } = setUp();
-      const put = { op: "put", family, key: family === "auth_credentials" ? ["ada", "totp"] : "ada", value: seed };
+      const put = {
+        op: "put",
+        family,
+        key: family === "auth_credentials" ? ["ada", "totp"] : "ada",
+        value: seed,
+      };
       const reply = await wire("batch", { ops: [{ ...put, family: "notes", value: 1 }, put] });
       expect(reply.error.code).toBe("not_encrypted");
       expect(JSON.stringify([reply, site.logged])).not.toContain(seed);
@@ -241,8 +266,12 @@ describe("a secret family", () => {
   test("takes a value that a plain client has encrypted as the guide says", async () => {
     const { tenant, store, wire } = setUp();
     const iv = randomBytes(12);
-    const cipher = createCipheriv("aes-256-gcm", encryptionKey, iv).setAAD(Buffer.from(`pins s:ada!\`l\n${tenant}`));
-    const data = Buffer.concat([iv, cipher.update('"1234"'), cipher.final(), cipher.getAuthTag()]).toString("base64");
+    const cipher = createCipheriv("aes-256-gcm", encryptionKey, iv).setAAD(
+      Buffer.from(`pins s:ada!\`l\n${tenant}`),
+    );
+    const data = Buffer.concat([iv, cipher.update('"1234"'), cipher.final(), cipher.getAuthTag()]).toString(
+      "base64",
+    );
     const key = createHmac("sha256", encryptionKey).update("latchlog records key").digest("hex").slice(0, 16);
     await wire("put", { family: "pins", key: "ada l", value: { $encrypted: { key, data } } });
     expect((await store.get(pins, "ada l")).value).toBe("1234");

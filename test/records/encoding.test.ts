@@ -91,7 +91,9 @@ describe("values", () => {
     [new (class Stamp extends Date {})(0), "Stamp"],
     [new Date(Number.NaN), "invalid Date"],
     [loop, "holds itself"],
-  ])("what could not is refused, and named: %#", (value, named) => expect(() => back(value)).toThrow(coded("invalid_value", named)));
+  ])("what could not is refused, and named: %#", (value, named) =>
+    expect(() => back(value)).toThrow(coded("invalid_value", named)),
+  );
 
   test("nest as deep as the limit", () => {
     expect(back(nested(limits.recordDepth))).toEqual(nested(limits.recordDepth));

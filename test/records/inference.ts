@@ -1,7 +1,13 @@
 // Compiled by test/model/inference.test.ts, and never run.
 import { expectTypeOf } from "vitest";
 import { z } from "zod";
-import { defineFamily, type FollowedRecords, type RecordReads, type Records, readyFamilies } from "../../src/index.js";
+import {
+  defineFamily,
+  type FollowedRecords,
+  type RecordReads,
+  type Records,
+  readyFamilies,
+} from "../../src/index.js";
 
 declare const store: Records;
 declare const follower: FollowedRecords;
@@ -23,7 +29,10 @@ expectTypeOf(follower).toExtend<RecordReads>();
 
 store.scan(notes, { prefix: ["a", 1], after: follower.scan(notes).next });
 store.scan(identities, { prefix: [], after: follower.scan(identities).next });
-store.batch().put(notes, [Uint8Array.of(1), 2], 3n).delete(readyFamilies.challenges, "c");
+store
+  .batch()
+  .put(notes, [Uint8Array.of(1), 2], 3n)
+  .delete(readyFamilies.challenges, "c");
 store.follow([seats, identities, notes]);
 
 // @ts-expect-error The value does not fit.
