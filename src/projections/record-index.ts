@@ -15,13 +15,15 @@ export type RecordIndexReads = {
   scan(scan: WireScan, where?: InTenant): WirePage;
 };
 
-/** More than one event can add, so a backlog shrinks; few enough that a batch of 1,000 does not stall the process. */
-const sweptPerEvent = 100;
+/** More than one commit can add, so a backlog shrinks; few enough that no commit stalls the process. */
+const sweptPerCommit = 10_000;
 
 /** One tenant's records, in order. */
 class RecordTable {
   private readonly rows = new SortedMap<Held>();
   private readonly ends = new Timeline();
+  /** The time of the last commit whose sweep had to stop short. */
+  private stoppedAt: number | undefined;
 
   get(rowKey: string, now: number): Held | undefined {
     const held = this.rows.get(rowKey);
@@ -40,10 +42,13 @@ class RecordTable {
 
   /** By the log's time, so that a wrong clock here loses nothing. */
   sweep(time: number): void {
+    if (time === this.stoppedAt) return;
     let swept = 0;
     for (const { id } of this.ends.onFrom(undefined, time)) {
       this.set(id, undefined);
-      if (++swept === sweptPerEvent) return;
+      if (++swept < sweptPerCommit) continue;
+      this.stoppedAt = time;
+      return;
     }
   }
 }
