@@ -56,6 +56,9 @@ export class Addressing {
     const ours = wantsReply && envelope.id === undefined;
     const waitMs = Math.min(limits.deadlineMs, Math.max(usualDeadlineMs, timeoutMs));
     const deadline = envelope.deadline ?? (ours ? this.session.now() + Math.ceil(waitMs) : undefined);
+    const actor = this.actors.get(envelope.actor);
+    const command = actor && commandOf(actor, envelope.command);
+    command?.beforeSending?.(data);
     const json = toJson({
       id,
       tenant,
@@ -70,8 +73,6 @@ export class Addressing {
     const bytes = Buffer.byteLength(json);
     assertCommandSize(bytes);
 
-    const actor = this.actors.get(envelope.actor);
-    const command = actor && commandOf(actor, envelope.command);
     if (command?.directOnly && asked === "queued") throw directOnly(envelope.actor, envelope.command);
     const lane = command?.directOnly ? "direct" : (asked ?? this.settings.lane);
     // Nobody will hear the host refuse it, so what can be checked is checked here.

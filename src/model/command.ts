@@ -49,6 +49,8 @@ interface Options<S, Input extends z.ZodType, Prepared> {
   shardBy?(input: z.output<Input>): ShardKey;
   /** Makes the key from input that the log must not show, such as a short code. Needs `directOnly`. */
   keyedBy?(input: z.output<Input>, mac: Vault["mac"]): string;
+  /** Runs in a client that knows the actor, on data that JSON has yet to change. It throws to send nothing. */
+  beforeSending?(data: unknown): void;
   /** Randomness, signing and fetching happen here, off the partition's loop. It may run twice. */
   prepare?(input: z.output<Input>, context: PrepareContext<S>): Prepared | Promise<Prepared>;
   /** The input holds a secret, so the command is refused on the queued lane, which would store it. */

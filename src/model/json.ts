@@ -28,7 +28,7 @@ export function canonicalJson(value: unknown): string {
 
 /** Throws if JSON would change the value: a Date, a Map, bytes, a bigint, NaN, a hole in an array. */
 export function assertPlainJson(value: unknown, what: string): void {
-  const fault = faultIn(value, 2 * limits.dataDepth);
+  const fault = faultIn(value);
   if (fault !== undefined) {
     throw new LatchlogError("invalid_definition", `${what} holds ${fault}, which JSON cannot store`);
   }
@@ -44,7 +44,8 @@ function changesInJson(value: unknown): boolean {
   return Object.getPrototypeOf(value) === null || Object.values(value).some(changesInJson);
 }
 
-function faultIn(value: unknown, depthLeft: number): string | undefined {
+/** Names the first thing in a value that JSON would change. */
+export function faultIn(value: unknown, depthLeft: number = 2 * limits.dataDepth): string | undefined {
   if (typeof value === "string" || typeof value === "boolean" || value === null) return undefined;
   if (typeof value === "number") return Number.isFinite(value) ? undefined : String(value);
   if (typeof value !== "object") return value === undefined ? "undefined" : `a ${typeof value}`;
