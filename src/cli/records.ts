@@ -135,8 +135,6 @@ async function scan(family: string, prefix: unknown[], flags: ScanFlags): Promis
 async function put(family: string, key: unknown, flags: PutFlags): Promise<void> {
   const { ifAbsent, ifRevision, ttl: ttlSeconds, until } = flags;
   const value = await readJson(flags.value, "--value");
-  // Sending would turn 1e999 into null, and -0 into 0, before a host could object.
-  (await import("../actors/records/values.js")).fromWireValue(value, "--value");
   const { revision, position } = await withRecords(flags, async (calls) => {
     if ((await calls.families()).families.some(({ name, secret }) => secret && name === family)) {
       const problem = `${family} is secret, so only a program that has the application's key can put to it`;

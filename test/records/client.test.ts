@@ -115,6 +115,25 @@ test("what JSON would change comes back as it went in, from the host and from a 
   );
 });
 
+test("an op in the wire's form is not sent if JSON would change it, or if it has a secret in the clear", async () => {
+  const { tenant, store } = setUp();
+  const send = async (op: object) => {
+    const data = { ops: [{ op: "put", family: "notes", key: "a", value: 1, ...op }] };
+    return (await latch.send({ tenant, actor: "records", command: "batch", data })).error?.code;
+  };
+  for (const value of [new Date(0), Buffer.of(1), 1n, Number.NaN, -0, [undefined], new Map()]) {
+    expect(await send({ value: { inner: value } }), inspect(value)).toBe("invalid_value");
+  }
+  expect(await send({ key: [new Date(0)] })).toBe("invalid_key");
+  const data = { family: "mfa_secrets", key: "a", value: "seed" };
+  expect(await codeOf(latch.enqueue({ tenant, actor: "records", command: "put", data }))).toBe(
+    "not_encrypted",
+  );
+  expect((await store.scan(notes)).items).toEqual([]);
+  expect(await send({ value: { at: { $date: new Date(0).toJSON() }, gone: undefined } })).toBeUndefined();
+  expect((await store.get(notes, "a")).value).toStrictEqual({ at: new Date(0) });
+});
+
 test("the largest and deepest records fit, also in many scans at once", async () => {
   const { store } = setUp({ lane: "direct" });
   const deepest = range(limits.recordDepth).reduce((inner) => [inner], new Date(0));

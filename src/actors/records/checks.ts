@@ -2,9 +2,10 @@ import { z } from "zod";
 import type { WireKey } from "../../events/records.js";
 import { cipherOverheadBytes } from "../../model/cipher.js";
 import { LatchlogError } from "../../model/errors.js";
+import { faultIn, isRecord } from "../../model/json.js";
 import { limits } from "../../model/limits.js";
 import { parseOrThrow } from "../../model/schemas.js";
-import type { Family } from "./family.js";
+import { alwaysSecret, type Family } from "./family.js";
 import { fromWireKey } from "./keys.js";
 import { fromWireValue } from "./values.js";
 
@@ -25,9 +26,8 @@ export function assertStorable(family: Family, key: WireKey, wire: unknown, at: 
     throw new LatchlogError("too_large", `${field}: ${bytes} bytes; the limit is ${limits.recordBytes}`);
   }
   if (family.secret) {
-    if (encrypted.safeParse(wire).success) return;
-    const problem = `${family.name} is secret, and takes only values that the client has encrypted`;
-    throw new LatchlogError("not_encrypted", `${field}: ${problem}`);
+    if (isEncrypted(wire)) return;
+    throw inTheClear(family.name, field);
   }
   if (isEncrypted(wire)) {
     const problem = `is encrypted, but ${family.name} is not secret here; give hosts the same families`;
@@ -42,4 +42,32 @@ export function isEncrypted(wire: unknown): wire is z.infer<typeof encrypted> {
   return (
     typeof wire === "object" && wire !== null && "$encrypted" in wire && encrypted.safeParse(wire).success
   );
+}
+
+/**
+ * For an op that a program has written in the wire's form. A host cannot tell what JSON has changed,
+ * and would refuse a secret in the clear only after a queue had stored it.
+ */
+export function assertSendable(op: unknown, at: string): void {
+  if (!isRecord(op)) return;
+  for (const [name, code] of [
+    ["key", "invalid_key"],
+    ["value", "invalid_value"],
+  ] as const) {
+    const fault = op[name] === undefined ? undefined : faultIn(op[name]);
+    if (fault === undefined) continue;
+    throw new LatchlogError(
+      code,
+      `${at}.${name}: holds ${fault}, which JSON would change; use latch.records()`,
+    );
+  }
+  const { family, value } = op;
+  if (value === undefined || isEncrypted(value)) return;
+  if (typeof family === "string" && alwaysSecret.includes(family)) throw inTheClear(family, `${at}.value`);
+  fromWireValue(value, `${at}.value`);
+}
+
+function inTheClear(family: string, field: string): LatchlogError {
+  const problem = `${family} is secret, and takes only values that the client has encrypted`;
+  return new LatchlogError("not_encrypted", `${field}: ${problem}`);
 }

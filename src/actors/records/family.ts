@@ -35,7 +35,7 @@ const definition = z.strictObject({
 });
 
 /** Their names promise secrecy to every client, so no definition may take it away. */
-const alwaysSecret = ["auth_credentials", "mfa_secrets", "signing_keys"];
+export const alwaysSecret = ["auth_credentials", "mfa_secrets", "signing_keys"];
 
 /**
  * Hosts must be given the family too. One with the name of a ready family takes its place:

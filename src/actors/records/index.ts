@@ -5,6 +5,7 @@ import { defineActor } from "../../model/actor.js";
 import { command, query } from "../../model/command.js";
 import { type Decision, type Refused, refuse } from "../../model/decision.js";
 import { LatchlogError, quote } from "../../model/errors.js";
+import { isRecord } from "../../model/json.js";
 import { limits } from "../../model/limits.js";
 import type { Rows } from "../../model/shard.js";
 import { noInput } from "../fields.js";
@@ -20,6 +21,7 @@ import {
   type Written,
   writing,
 } from "./batch.js";
+import { assertSendable } from "./checks.js";
 import type { Family } from "./family.js";
 import { rowKeyOf, toWireKey } from "./keys.js";
 import { familiesWith } from "./ready.js";
@@ -67,10 +69,15 @@ export function recordsWith(own: readonly Family[] = []) {
   const commands = {
     batch: command({
       input: z.strictObject({ ops: z.array(op) }),
+      beforeSending(data) {
+        const ops: unknown[] = isRecord(data) && Array.isArray(data.ops) ? data.ops : [];
+        for (const [index, each] of ops.entries()) assertSendable(each, `data.ops[${index}]`);
+      },
       decide: (store: Store, { ops }, { now }) => write(store, ops, now, (index) => `data.ops[${index}]`),
     }),
     put: command({
       input: writing,
+      beforeSending: (data) => assertSendable(data, "data"),
       decide: (store: Store, put, { now }) => write(store, [{ ...put, op: "put" }], now, () => "data"),
     }),
     delete: command({

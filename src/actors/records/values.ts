@@ -58,7 +58,6 @@ export function toWireValue(value: unknown, field: string, depthLeft: number = l
 
 /** Always a copy, so that no reader can change what a follower holds. */
 export function fromWireValue(wire: unknown, field: string, depthLeft: number = limits.recordDepth): unknown {
-  if (wire === undefined) throw new LatchlogError("invalid_value", `${field}: missing`);
   if (typeof wire === "number" && !survivesJson(wire)) {
     const problem = `${field}: holds -0, or a number past ±(2^53 - 1) that may have been rounded`;
     throw new LatchlogError("invalid_value", `${problem}; send it as {"$bigint": text} or {"$number": text}`);
