@@ -5,5 +5,6 @@ import { keys } from "./keys.js";
 import { overload } from "./overload.js";
 import { peers } from "./peers.js";
 import { records } from "./records.js";
+import { signing } from "./signing.js";
 
-export const sections: Section[] = [peers, keys, growth, records, failover, overload];
+export const sections: Section[] = [peers, keys, growth, records, signing, failover, overload];

@@ -15,6 +15,7 @@ import { addRecords } from "./records.js";
 import { addSend } from "./send.js";
 import { addServe } from "./serve.js";
 import { addSharding } from "./sharding.js";
+import { addSigning } from "./signing.js";
 import { addStatus } from "./status.js";
 import { addSubjects } from "./subjects.js";
 
@@ -41,6 +42,7 @@ addAudit(program);
 addRebuild(program);
 addKeys(program);
 addJwks(program);
+addSigning(program);
 addMasterKey(program);
 addSubjects(program);
 addPeers(program);
