@@ -12,10 +12,14 @@ import { grants } from "./grants.js";
 import { jwksCache } from "./jwks-cache.js";
 import { eraseSigningKeys, keyManager } from "./key-manager.js";
 import { keyUsage } from "./key-usage.js";
+import { announceRevocations } from "./own-revocations.js";
 import { par } from "./par.js";
 import { peer } from "./peer.js";
+import { permissionChanges } from "./permission-changes.js";
 import { rateWindow } from "./rate-window.js";
+import { records } from "./records/index.js";
 import { refreshToken } from "./refresh-token.js";
+import { revocationFeed } from "./revocation-feed.js";
 import { samlAssertion } from "./saml-assertion.js";
 import { samlRequest } from "./saml-request.js";
 import { session } from "./session.js";
@@ -44,7 +48,10 @@ export {
   keyUsage,
   par,
   peer,
+  permissionChanges,
+  records,
   refreshToken,
+  revocationFeed,
   samlAssertion,
   samlRequest,
   session,
@@ -75,6 +82,9 @@ export const builtInActors: readonly Actor[] = [
   version,
   grants,
   sharding,
+  revocationFeed,
+  permissionChanges,
+  records,
   dpopJti,
   authCode,
   refreshToken,
@@ -95,6 +105,7 @@ export const builtInActors: readonly Actor[] = [
 /** The reactions that every host runs. */
 export const builtInReactions: readonly Reaction[] = [
   carryOutSignOut,
+  ...announceRevocations,
   eraseOpenPgpKeys,
   eraseSigningKeys,
   spreadPlan,
