@@ -24,16 +24,17 @@ export function prepare(
   const { tenant, key } = order.address;
   const abort = new AbortController();
   try {
-    const state = new ShardContext(world, order, now, undefined).ownState();
+    const shard = new ShardContext(world, order, now, undefined);
     const value = order.command.prepare?.(order.input, {
       ...host.vaults.of(tenant, made),
       topology: host.peers.topology(tenant),
       deployment: deploymentOf(world),
+      stateOf: shard.stateOf,
       now,
       tenant,
       key,
       caller: order.caller,
-      state,
+      state: shard.ownState(),
       signal: abort.signal,
     });
     if (!isThenable(value)) return { value, made };

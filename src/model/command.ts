@@ -34,6 +34,8 @@ export interface PrepareContext<S> extends Call, Vault {
   readonly now: number;
   readonly deployment: Context["deployment"];
   readonly topology: Topology;
+  /** The state of any actor in this shard, as it is at the moment of the call. */
+  readonly stateOf: Context["stateOf"];
   /** The state when the command arrived. It may change before `decide` runs, which has the last word. */
   readonly state: S | undefined;
   /** Aborted when the step has run out of time. */

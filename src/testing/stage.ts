@@ -105,6 +105,7 @@ export class Stage implements World {
       ...this.vault.of(address.tenant),
       topology: this.topology(address.tenant),
       deployment: deploymentOf(this),
+      stateOf: new ShardContext(this, history(actor, address, []), this.now, undefined).stateOf,
       now: this.now,
       tenant: address.tenant,
       key: address.key,
