@@ -53,6 +53,7 @@ export { connect, type Latch } from "./client/latch.js";
 export type { ConnectOptions } from "./client/options.js";
 export type { Status } from "./client/status.js";
 export type { Credentials, Peers } from "./client/stores.js";
+export type { Integration, NewIntegration, WebhookDelivery } from "./client/webhooks.js";
 // Your own actors and projections
 export { type Actor, defineActor, type StateOf } from "./model/actor.js";
 export { type Context, command, type PrepareContext, query } from "./model/command.js";

@@ -5,7 +5,7 @@ import { type ImportGraph, importGraph, readSources } from "./support/imports.js
 const engine = ["model", "routing", "state", "log", "wire"];
 const domain = ["events", "actors", "projections"];
 /** These may also import each other, as long as no cycle results. */
-const top = ["server", "http", "audit", "backup", "import", "embedded", "testing", "cli"];
+const top = ["server", "http", "webhooks", "audit", "backup", "import", "embedded", "testing", "cli"];
 
 const mayImport = new Map([
   ["model", []],
@@ -24,7 +24,18 @@ const mayImport = new Map([
 
 const pure = ["model", "routing", "state", ...domain];
 const freeOfIo = ["zod", "xstate", "sorted-btree", "jose", "node:crypto", "node:buffer", "node:util"];
-const notForClients = ["host", "server", "http", "embedded", "cli", "hono", "@hono", "pino", "commander"];
+const notForClients = [
+  "host",
+  "server",
+  "http",
+  "webhooks",
+  "embedded",
+  "cli",
+  "hono",
+  "@hono",
+  "pino",
+  "commander",
+];
 
 const folderOf = (path: string) => path.split("/")[0];
 

@@ -30,6 +30,9 @@ import { tokenRevocation } from "./token-revocation.js";
 import { userCode } from "./user-code.js";
 import { version } from "./version.js";
 import { vpRequest } from "./vp-request.js";
+import { integration } from "./webhooks/integration.js";
+import { webhookReactions } from "./webhooks/reactions.js";
+import { webhook } from "./webhooks/webhook.js";
 
 export {
   apiKey,
@@ -76,6 +79,8 @@ export const builtInActors: readonly Actor[] = [
   sharding,
   revocationFeed,
   permissionChanges,
+  integration,
+  webhook,
   dpopJti,
   authCode,
   refreshToken,
@@ -97,6 +102,7 @@ export const builtInActors: readonly Actor[] = [
 export const builtInReactions: readonly Reaction[] = [
   carryOutSignOut,
   ...announceRevocations,
+  ...webhookReactions,
   eraseSigningKeys,
   spreadPlan,
 ];

@@ -16,6 +16,7 @@ import { addServe } from "./serve.js";
 import { addSharding } from "./sharding.js";
 import { addStatus } from "./status.js";
 import { addSubjects } from "./subjects.js";
+import { addWebhooks } from "./webhooks.js";
 
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
 
@@ -43,6 +44,7 @@ addJwks(program);
 addMasterKey(program);
 addSubjects(program);
 addPeers(program);
+addWebhooks(program);
 addBackup(program);
 addNatsConfig(program);
 

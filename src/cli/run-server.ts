@@ -57,6 +57,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     httpAddress,
     namespace: flags.namespace ?? (process.env.LATCHLOG_NAMESPACE || defaultNamespace),
     region,
+    webhookAllow: flags.webhookAllow,
     layout: { regions: flags.regions, homeRegion: flags.homeRegion, partitionsPerRegion: flags.partitions },
     replicas,
     regionTags: flags.regionTag,

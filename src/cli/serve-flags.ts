@@ -11,6 +11,7 @@ export interface ServeFlags extends OutputFlags, LoginFlags, DefinitionFlags {
   readonly httpAddress?: string;
   readonly namespace?: string;
   readonly region?: string;
+  readonly webhookAllow?: string[];
   readonly logLevel: string;
   readonly regions?: string[];
   readonly homeRegion?: string;

@@ -24,6 +24,11 @@ export function addServe(program: Command): void {
     .addOption(actorsOption())
     .option("--namespace <name>", "the prefix of subjects and streams (default: latchlog)")
     .option("--region <name>", "the region whose partitions this host prefers")
+    .option(
+      "--webhook-allow <ranges>",
+      "private addresses that webhooks may go to, such as 10.0.0.0/8",
+      listed,
+    )
     .addOption(
       new Option("--log-level <level>", "the least that is logged")
         .choices(["debug", "info", "warn", "error", "silent"])

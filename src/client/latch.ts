@@ -27,6 +27,7 @@ import { gatherStatus, type Status } from "./status.js";
 import { type Credentials, openCredentials, openPeers, type Peers, type StoreOptions } from "./stores.js";
 import { Subjects } from "./subjects.js";
 import { UsageReporter } from "./usage.js";
+import { Webhooks } from "./webhooks.js";
 
 /** A connection to Latchlog. Make one with `connect`, share it, and close it. */
 export interface Latch {
@@ -37,6 +38,7 @@ export interface Latch {
   readonly oauth: OAuth;
   readonly revocations: Revocations;
   readonly permissions: PermissionChanges;
+  readonly webhooks: Webhooks;
 
   /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
   peers(options?: StoreOptions): Promise<Peers>;
@@ -88,6 +90,7 @@ class Client implements Latch {
   readonly oauth: OAuth;
   readonly revocations: Revocations;
   readonly permissions: PermissionChanges;
+  readonly webhooks: Webhooks;
   // Private in the language's own way, so that logging a client cannot print its password.
   readonly #session: Session;
   readonly #commands: Commands;
@@ -110,6 +113,7 @@ class Client implements Latch {
     this.#tails = new Tails(session);
     this.revocations = new Revocations(this.#commands, this.#tails, this.#tenant);
     this.permissions = new PermissionChanges(this.#commands, this.#tails, this.#tenant);
+    this.webhooks = new Webhooks(this.#commands);
   }
 
   peers(options: StoreOptions = {}): Promise<Peers> {

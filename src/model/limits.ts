@@ -104,6 +104,18 @@ export const limits = {
   feedPatterns: 32,
   feedTailBytes: 4 * mib,
   feedCatchUps: 4,
+  feedStreams: 2000,
+  feedTenantStreams: 500,
+  feedStallMs: 30_000,
+  integrations: 100,
+  webhookBacklog: 100_000,
+  webhookDelivered: 10_000,
+  webhookRound: 250,
+  webhookConnections: 16,
+  webhookTimeoutMs: 8000,
+  webhookRetries: 20,
+  webhookRetrySeconds: 86_400,
+  webhookPauseMs: 60 * 60_000,
 
   // Rate limits
   rateKeys: 250_000,

@@ -1,10 +1,12 @@
 import { adminCaller, grantsTenant } from "../actors/grants.js";
 import { builtInActors, builtInReactions } from "../actors/index.js";
+import { integration, integrationUsing } from "../actors/webhooks/integration.js";
 import { Commands } from "../client/commands.js";
 import { follow } from "../client/following.js";
 import type { Latch } from "../client/latch.js";
 import { Plans } from "../client/plans.js";
 import { Session } from "../client/session.js";
+import { UsageReporter } from "../client/usage.js";
 import { Host } from "../host/host.js";
 import type { Authorize, Logger } from "../host/surroundings.js";
 import type { NatsOptions } from "../log/connection.js";
@@ -17,7 +19,10 @@ import type { Actor } from "../model/actor.js";
 import { assertReactions, type Reaction } from "../model/reaction.js";
 import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
+import { AddressRule } from "../webhooks/addresses.js";
+import { HttpOutlet } from "../webhooks/outlet.js";
 import { defaultTenant } from "../wire/protocol.js";
+import { EventStreams } from "./event-streams.js";
 import { Metrics } from "./metrics.js";
 
 /** What a host serves, wherever its NATS is. */
@@ -31,6 +36,8 @@ export interface HostSettings extends DeploymentOptions {
   readonly region?: string | undefined;
   /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
   readonly snapshotAfterBytes?: number | undefined;
+  /** Addresses and ranges, such as `10.0.0.0/8`, that webhooks may go to although they are not public. */
+  readonly webhookAllow?: readonly string[] | undefined;
   /** Default: none. */
   readonly logger?: Logger | undefined;
 }
@@ -53,6 +60,7 @@ export interface RunningHost {
   trouble(): string | undefined;
   /** In Prometheus's text format. */
   metrics(): Promise<string>;
+  readonly eventStreams: Pick<EventStreams, "start">;
   /** Sends as `admin`, for the routes behind the admin token. */
   readonly admin: Pick<Latch, "send">;
   /** Hands its partitions to the other hosts, if there are any, and disconnects. */
@@ -64,7 +72,9 @@ const silent: Logger = { info: ignore, warn: ignore, error: ignore };
 /** Joins a deployment on an existing NATS, or founds one. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
-  const registry = new Registry([...builtInActors, ...(options.actors ?? [])]);
+  const outlet = new HttpOutlet(new AddressRule(options.webhookAllow));
+  const builtIn = builtInActors.map((actor) => (actor === integration ? integrationUsing(outlet) : actor));
+  const registry = new Registry([...builtIn, ...(options.actors ?? [])]);
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new Names(options.namespace));
@@ -101,14 +111,20 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       region,
       snapshotAfterBytes,
     });
-    undo.push(() => host.stop());
+    undo.push(
+      async () => outlet.close(),
+      () => host.stop(),
+    );
     const trouble = (): string | undefined =>
       host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
     const asAdmin = await patiently(() => Session.open(js, adminCaller));
     const commands = new Commands(asAdmin, { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 });
     undo.splice(1, 0, () => asAdmin.close());
+    const eventStreams = new EventStreams(session, new UsageReporter(commands, () => session.now()));
+    undo.push(() => eventStreams.close());
     return {
       id: host.id,
+      eventStreams,
       ready: host.settled(),
       failed: host.failed,
       trouble,

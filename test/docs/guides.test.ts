@@ -5,6 +5,7 @@ import { readEnvFile } from "../../src/client/env-file.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { root } from "../support/cli.js";
 import { cleanUp } from "../support/nats.js";
+import { webhookAllow } from "../support/receiver.js";
 
 /** A guide's TypeScript as one module, in which each `value; // => expected` is an assertion. */
 function programOf(guide: string): string {
@@ -15,10 +16,10 @@ function programOf(guide: string): string {
   return `import { expect } from "vitest";\n${code}`;
 }
 
-test.each(["api-keys", "projections", "rate-limits", "signing-keys"])(
+test.each(["api-keys", "feeds", "projections", "rate-limits", "signing-keys", "webhooks"])(
   "docs/%s.md does what it says",
   async (name) => {
-    const server = await startTestServer();
+    const server = await startTestServer({ webhookAllow });
     cleanUp(server.stop);
     cleanUp(vi.unstubAllEnvs);
     for (const [variable, value] of Object.entries(readEnvFile(join(server.dataDir, "env"))))

@@ -21,6 +21,7 @@ export interface WorldOptions {
   readonly hosts?: number;
   readonly storeBytes: number;
   readonly sabotage?: Sabotage;
+  readonly webhookAllow?: readonly string[];
 }
 
 export interface Client {
@@ -156,6 +157,7 @@ export class World {
     const options = {
       masterKey: randomBytes(32).toString("base64"),
       replicas,
+      webhookAllow: this.options.webhookAllow,
       // Small, so that snapshots and trims are under way when faults strike.
       snapshotAfterBytes: 16 * 1024,
       retention: { "client-based": 1 },

@@ -28,6 +28,7 @@ const candidates = [
   "YQ==",
   "ed25519:YQ",
   "https://app.example/",
+  `whsec_${"A".repeat(32)}`,
   startTime,
   {},
 ];

@@ -40,6 +40,7 @@ export interface Batch<Event> {
 }
 
 const idleMs = 1000;
+/** About the most of the log that one subscriber holds. */
 const stepBytes = 1024 * 1024;
 
 /**
@@ -122,11 +123,11 @@ class Subscription<Data extends Numbered> {
   }
 
   private async following(head: Head, tail: Tail): Promise<Passage[]> {
-    const hasNews = (): boolean => head.counter < tail.floor.counter || tail.after(head).length > 0;
+    const hasNews = (): boolean => head.counter < tail.floor.counter || tail.after(head, 1).length > 0;
     if (!hasNews() && tail.fault === undefined) await tail.grown.wait(idleMs);
     if (head.counter < tail.floor.counter) return this.step(head, tail.floor);
     if (tail.fault && !hasNews()) throw tail.fault;
-    return tail.after(head);
+    return tail.after(head, stepBytes);
   }
 
   /** Reads some of what lies behind the tail. It keeps no reader while the subscriber takes its time. */

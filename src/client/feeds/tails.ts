@@ -30,9 +30,13 @@ export class Tail {
     });
   }
 
-  /** `head` must not be below the floor. */
-  after({ counter }: Head): Passage[] {
-    return this.recent.slice(counter - this.floor.counter);
+  /** The next commits after one that is not below the floor, until they reach `mostBytes`. */
+  after({ counter }: Head, mostBytes: number): Passage[] {
+    const start = counter - this.floor.counter;
+    let end = start;
+    for (let bytes = 0; end < this.recent.length && bytes < mostBytes; )
+      bytes += this.recent[end++]?.bytes ?? 0;
+    return this.recent.slice(start, end);
   }
 
   close(): void {

@@ -3,6 +3,7 @@ import { z } from "zod";
 import { describeRoutes } from "../../http/openapi.js";
 import { type Route, route } from "../../http/route.js";
 import type { Backend } from "./backend.js";
+import { feedRoutes } from "./feeds.js";
 import { monitoringRoutes } from "./monitoring.js";
 import { shardingRoutes } from "./sharding.js";
 
@@ -11,6 +12,7 @@ const { version }: { version: string } = createRequire(import.meta.url)("../../.
 export function allRoutes(backend: Backend): Route[] {
   const routes: Route[] = [
     ...monitoringRoutes(backend),
+    ...feedRoutes(backend),
     ...shardingRoutes(backend),
     route({
       method: "GET",

@@ -1,0 +1,155 @@
+import type { Attempt, Notice } from "../../events/webhooks.js";
+import { limits } from "../../model/limits.js";
+import type { LogOrder } from "../../model/reaction.js";
+import type { Rows, WritableRows } from "../../model/shard.js";
+
+/** One event on its way to one integration, which numbers its deliveries from 1. */
+export interface Delivery {
+  readonly kind: "delivery";
+  readonly number: number;
+  readonly notice: Notice;
+  readonly status: "pending" | "delivered" | "abandoned";
+  /** The latest, oldest first. The log has them all. */
+  readonly attempts: readonly Attempt[];
+  /** Since it was queued or last resent. */
+  readonly failures: number;
+  readonly dueAt?: number | undefined;
+  /** The next in its lane. */
+  readonly behind?: number | undefined;
+}
+
+interface Summary {
+  readonly kind: "summary";
+  readonly last: number;
+  readonly pending: number;
+  readonly missed: number;
+  /**
+   * Pending deliveries, in a linked list for each count of failures. All in one lane wait equally long, so
+   * each lane is in order of time without sorting, and a step costs the same however many are pending.
+   */
+  readonly lanes: Readonly<Record<number, { readonly head: number; readonly tail: number }>>;
+}
+
+export type WebhookRow = Delivery | Summary | { readonly kind: "heard"; readonly order: LogOrder };
+
+const empty: Summary = { kind: "summary", last: 0, pending: 0, missed: 0, lanes: {} };
+
+/** A settled delivery is kept until this many later ones have been queued. */
+function keptFor(status: Delivery["status"]): number {
+  return status === "delivered" ? limits.webhookDelivered : limits.webhookBacklog;
+}
+
+/** One integration's deliveries, among the rows of its tenant. */
+export class Backlog<R extends Rows<WebhookRow> = Rows<WebhookRow>> {
+  constructor(
+    protected readonly rows: R,
+    private readonly integration: string,
+  ) {}
+
+  get summary(): Summary {
+    const row = this.rows.get(this.keyOf(0));
+    return row?.kind === "summary" ? row : empty;
+  }
+
+  get(number: number | undefined): Delivery | undefined {
+    const row = number === undefined ? undefined : this.rows.get(this.keyOf(number));
+    return row?.kind === "delivery" ? row : undefined;
+  }
+
+  /** The pending deliveries, the one that is due first at the front. */
+  *pending(): Generator<Delivery> {
+    const heads = Object.values(this.summary.lanes).flatMap(({ head }) => this.get(head) ?? []);
+    for (;;) {
+      const first = heads.sort((a, b) => (a.dueAt ?? 0) - (b.dueAt ?? 0)).shift();
+      if (first === undefined) return;
+      yield first;
+      const behind = this.get(first.behind);
+      if (behind !== undefined) heads.push(behind);
+    }
+  }
+
+  /** All that are kept below a number, newest first. */
+  *newestFirst(before = Number.POSITIVE_INFINITY): Generator<Delivery> {
+    const { last } = this.summary;
+    const floor = Math.max(0, last - limits.webhookBacklog);
+    for (let number = Math.min(last, before - 1); number > floor; number--) {
+      const delivery = this.get(number);
+      if (delivery !== undefined) yield delivery;
+    }
+    if (floor === 0) return;
+    const older = [...this.pending()].filter(({ number }) => number <= floor && number < before);
+    yield* older.sort((a, b) => b.number - a.number);
+  }
+
+  protected keyOf(number: number): string {
+    return `${number} ${this.integration}`;
+  }
+}
+
+/** The same, as events change it. */
+export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
+  add(notice: Notice, time: number): void {
+    const number = this.summary.last + 1;
+    this.summarise({ last: number });
+    this.enqueue({ kind: "delivery", number, notice, status: "pending", attempts: [], failures: 0 }, time);
+    for (const status of ["delivered", "abandoned"] as const) {
+      const old = this.get(number - keptFor(status));
+      if (old?.status === status) this.rows.delete(this.keyOf(old.number));
+    }
+  }
+
+  miss(count: number): void {
+    this.summarise({ missed: this.summary.missed + count });
+  }
+
+  /** The delivery is the head of its lane: attempts are made, and recorded, in the order of `pending`. */
+  record(number: number, attempt: Attempt, status: Delivery["status"], dueAt = 0): void {
+    const delivery = this.get(number);
+    if (delivery === undefined) return;
+    const { failures, behind } = delivery;
+    const { [failures]: lane, ...others } = this.summary.lanes;
+    const lanes =
+      lane && behind !== undefined ? { ...others, [failures]: { ...lane, head: behind } } : others;
+    this.summarise({ lanes, pending: this.summary.pending - 1 });
+    const attempts = [...delivery.attempts, attempt].slice(-limits.webhookRetries - 1);
+    if (status === "pending") this.enqueue({ ...delivery, attempts, failures: failures + 1 }, dueAt);
+    else if (number <= this.summary.last - keptFor(status)) this.rows.delete(this.keyOf(number));
+    else this.put({ ...delivery, attempts, status, dueAt: undefined, behind: undefined });
+  }
+
+  resend(number: number, time: number): void {
+    const delivery = this.get(number);
+    if (delivery !== undefined) this.enqueue({ ...delivery, failures: 0 }, time);
+  }
+
+  resendFailed(time: number): void {
+    for (const delivery of [...this.newestFirst()].reverse()) {
+      if (delivery.status === "abandoned") this.resend(delivery.number, time);
+      // Read again: a resend may have been linked behind it since.
+      else if ((delivery.dueAt ?? 0) > time)
+        this.put({ ...delivery, ...this.get(delivery.number), dueAt: time });
+    }
+  }
+
+  clear(): void {
+    for (const { number } of [...this.newestFirst(), { number: 0 }]) this.rows.delete(this.keyOf(number));
+  }
+
+  private enqueue(delivery: Delivery, dueAt: number): void {
+    const { number, failures } = delivery;
+    const { lanes, pending } = this.summary;
+    const tail = this.get(lanes[failures]?.tail);
+    if (tail !== undefined) this.put({ ...tail, behind: number });
+    this.put({ ...delivery, status: "pending", dueAt, behind: undefined });
+    const lane = { head: lanes[failures]?.head ?? number, tail: number };
+    this.summarise({ lanes: { ...lanes, [failures]: lane }, pending: pending + 1 });
+  }
+
+  private put(delivery: Delivery): void {
+    this.rows.set(this.keyOf(delivery.number), delivery);
+  }
+
+  private summarise(changes: Partial<Summary>): void {
+    this.rows.set(this.keyOf(0), { ...this.summary, ...changes });
+  }
+}

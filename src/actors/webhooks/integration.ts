@@ -1,0 +1,173 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { integrationEvents, webhookEvents } from "../../events/webhooks.js";
+import { type Actor, defineActor } from "../../model/actor.js";
+import { command, type PrepareContext, query } from "../../model/command.js";
+import { accept } from "../../model/decision.js";
+import { LatchlogError } from "../../model/errors.js";
+import type { Event } from "../../model/events.js";
+import { limits } from "../../model/limits.js";
+import { search } from "../../model/search.js";
+import { index } from "../../model/shard.js";
+import { changed, changesTo } from "../changes.js";
+import { noInput } from "../fields.js";
+import { webhooks } from "../groups.js";
+import { secondsAfter } from "../one-time.js";
+import { Backlog } from "./backlog.js";
+import { deliverThrough, type Outlet } from "./deliver.js";
+import { changedSettings, fingerprint, newSettings, signingSecret } from "./settings.js";
+import { everyIntegration, type IntegrationSettings, type IntegrationState } from "./state.js";
+import { webhook } from "./webhook.js";
+
+const { Registered, Updated, Rotated, Discarded, Removed } = integrationEvents;
+
+/** An integration as it is shown: with no secret, sealed or not. */
+export interface Integration extends IntegrationSettings {
+  readonly id: string;
+  readonly registeredAt: number;
+  /** When the next attempt is made, if any delivery is pending. */
+  readonly dueAt?: number | undefined;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Registered: "registered" } },
+    registered: {
+      on: {
+        Updated: "registered",
+        Rotated: "registered",
+        Discarded: "registered",
+        Scheduled: "registered",
+        Removed: "absent",
+      },
+    },
+  },
+});
+
+const byFingerprint = index((state: IntegrationState) => state.fingerprint, { unique: true });
+
+const register = command.create({
+  input: newSettings.extend({ secret: signingSecret }),
+  directOnly: true,
+  prepare: ({ secret }, { seal }) => seal(secret),
+  decide: (settings, { key: id, prepared: secret }) =>
+    accept(Registered({ ...settings, secret })).returning({ id }),
+});
+
+const update = command({
+  input: changedSettings,
+  decide(state: IntegrationState, wanted) {
+    const changes = changesTo(state, wanted);
+    return changes ? accept(Updated(changes)) : accept();
+  },
+});
+
+const rotateSecret = command({
+  input: z.strictObject({
+    secret: signingSecret,
+    overlapSeconds: z.int().min(0).max(limits.overlapSeconds).default(86_400),
+  }),
+  directOnly: true,
+  prepare: ({ secret }, { seal }: PrepareContext<IntegrationState>) => seal(secret),
+  decide({ previous }: IntegrationState, { overlapSeconds }, { prepared: secret, now }) {
+    const overlapEndsAt = secondsAfter(now, overlapSeconds);
+    return accept(...discarding(previous), Rotated({ secret, overlapEndsAt })).returning({ overlapEndsAt });
+  },
+});
+
+/** What is still pending goes with it. */
+const remove = command({
+  input: noInput,
+  decide: (state: IntegrationState, _, { key }) =>
+    accept(...discarding(state, state.previous), webhookEvents.Cleared({ integration: key }), Removed({})),
+});
+
+const get = query({
+  input: noInput,
+  read(state: IntegrationState, _, { key: id, stateOf }) {
+    const rows = stateOf(webhook);
+    const { pending = 0, missed = 0 } = rows ? new Backlog(rows, id).summary : {};
+    return { id, ...describe(state), pending, missed };
+  },
+});
+
+const list = search({ input: z.strictObject({}), index: everyIntegration, value: () => "", show: describe });
+
+const find = search({
+  input: z.strictObject({ fingerprint }),
+  index: byFingerprint,
+  value: (asked) => asked.fingerprint,
+  show: describe,
+});
+
+function unconnected(): never {
+  throw new LatchlogError("invalid_test", "only a running host delivers webhooks");
+}
+
+/** A service that is told of a tenant's revocations and permission changes. The key is its name. */
+export const integration = defineActor({
+  events: integrationEvents,
+  group: webhooks,
+  per: "key",
+  mostKeys: limits.integrations,
+  lifecycle,
+  create: { Registered: (settings, { time }) => ({ ...settings, registeredAt: time }) },
+  evolve: {
+    Updated: (state: IntegrationState, changes) => ({
+      ...state,
+      ...changes,
+      fingerprint: changed(state.fingerprint, changes.fingerprint),
+    }),
+    Rotated: (state, { secret, overlapEndsAt }) => ({
+      ...state,
+      secret,
+      previous: { secret: state.secret, overlapEndsAt },
+    }),
+    Scheduled: (state, { dueAt, pausedUntil }) => ({ ...state, dueAt, pausedUntil }),
+  },
+  timer: ({ dueAt }) => (dueAt === undefined ? undefined : { at: dueAt, command: "deliver" }),
+  indexes: { all: everyIntegration, fingerprint: byFingerprint },
+  commands: {
+    register,
+    update,
+    rotateSecret,
+    remove,
+    get,
+    list,
+    find,
+    deliver: deliverThrough({ vet: unconnected, post: unconnected }),
+  },
+});
+
+/** The actor as a host runs it. Actors do no I/O of their own, and the address rule is the operator's. */
+export function integrationUsing(outlet: Outlet): Actor {
+  const commands: typeof integration.commands = {
+    ...integration.commands,
+    register: {
+      ...register,
+      prepare(settings, context) {
+        outlet.vet(settings.url);
+        return register.prepare?.(settings, context);
+      },
+    },
+    update: { ...update, prepare: ({ url }) => url && outlet.vet(url) },
+    deliver: deliverThrough(outlet),
+  };
+  return { ...integration, commands };
+}
+
+function discarding(...held: (Pick<IntegrationState, "secret"> | undefined)[]): Event[] {
+  return held.flatMap((each) => (each ? Discarded({ secret: each.secret }) : []));
+}
+
+function describe(state: IntegrationState): Omit<Integration, "id"> {
+  const {
+    status: _status,
+    secret: _secret,
+    previous: _previous,
+    pausedUntil: _pausedUntil,
+    ...shown
+  } = state;
+  return shown;
+}

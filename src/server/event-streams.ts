@@ -1,0 +1,183 @@
+import type { Opener } from "../client/feeds/sources.js";
+import type { Stamp } from "../client/feeds/subscription.js";
+import { Tails } from "../client/feeds/tails.js";
+import { type Following, follow } from "../client/following.js";
+import type { Session } from "../client/session.js";
+import type { UsageReporter } from "../client/usage.js";
+import { ignore } from "../log/waiting.js";
+import { LatchlogError } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import { apiKeyIndex, type KeyVerdict } from "../projections/api-key-index.js";
+import type { VerifiedKey } from "../projections/key-table.js";
+import { implies } from "../projections/verdict.js";
+import { defaultTenant } from "../wire/protocol.js";
+
+type Keys = Following<ReturnType<typeof apiKeyIndex.reads>>;
+
+export interface StreamRequest {
+  /** An API key's secret. Its tenant is the feed's, and it needs one of the scopes. */
+  readonly secret: string;
+  readonly scopes: readonly string[];
+  readonly signal: AbortSignal;
+  feedOf(tails: Tails, tenant: string): Opener<Stamp>;
+}
+
+/** Well under the minute after which proxies commonly cut an idle connection. */
+const heartbeatMs = 15_000;
+const eventsPerChunk = 32;
+
+/** One host's subscribers by Server-Sent Events. */
+export class EventStreams {
+  private readonly tails: Tails;
+  /** Every tenant's keys, which a host with no subscriber has no use for. */
+  private keys: Promise<Keys> | undefined;
+  private readonly open = new Set<AbortController>();
+  private readonly byTenant = new Map<string, number>();
+
+  constructor(
+    private readonly session: Session,
+    private readonly usage: UsageReporter,
+  ) {
+    this.tails = new Tails(session);
+  }
+
+  /** Rejects, before anything is sent, for a key or a starting point that is no good. */
+  async start({ secret, scopes, signal, feedOf }: StreamRequest): Promise<ReadableStream<Uint8Array>> {
+    const keys = await this.followKeys();
+    const { tenant } = admit(await keys.verifyFresh(secret), scopes);
+    const feed = feedOf(this.tails, tenant);
+    signal.throwIfAborted();
+    const life = this.seat(tenant);
+    signal.addEventListener("abort", () => life.abort());
+    const chunks = chunksOf(feed(life.signal), () => admit(keys.verify(secret), scopes));
+    life.signal.addEventListener("abort", () => void chunks.return(undefined).catch(ignore));
+    try {
+      return streamOf((await chunks.next()).value ?? "", chunks, life);
+    } catch (error) {
+      life.abort();
+      throw error;
+    }
+  }
+
+  async close(): Promise<void> {
+    this.tails.close();
+    for (const life of this.open) life.abort();
+    await (await this.keys?.catch(ignore))?.close();
+    await this.usage.close();
+  }
+
+  private followKeys(): Promise<Keys> {
+    if (this.tails.isClosed) throw new LatchlogError("unavailable", "this host is stopping");
+    this.keys ??= follow(this.session, apiKeyIndex, { allTenants: true }, defaultTenant, this.usage).catch(
+      (error: unknown) => {
+        this.keys = undefined;
+        throw error;
+      },
+    );
+    return this.keys;
+  }
+
+  /** Aborting it gives the seat up. */
+  private seat(tenant: string): AbortController {
+    const { open, byTenant } = this;
+    const count = (step: number): void => {
+      const streams = (byTenant.get(tenant) ?? 0) + step;
+      if (streams === 0) byTenant.delete(tenant);
+      else byTenant.set(tenant, streams);
+    };
+    if (open.size >= limits.feedStreams || (byTenant.get(tenant) ?? 0) >= limits.feedTenantStreams) {
+      const most = `${limits.feedStreams} streams, and ${limits.feedTenantStreams} of one tenant`;
+      throw new LatchlogError("overloaded", `this host serves at most ${most}`);
+    }
+    const life = new AbortController();
+    open.add(life);
+    count(1);
+    life.signal.addEventListener("abort", () => {
+      open.delete(life);
+      count(-1);
+    });
+    return life;
+  }
+}
+
+function admit(verdict: KeyVerdict, scopes: readonly string[]): VerifiedKey {
+  if (!verdict.valid) {
+    if (verdict.reason === "stale")
+      throw new LatchlogError("stale", "this host cannot check API keys just now");
+    throw new LatchlogError("unauthenticated", "the API key is unknown, or is not valid now");
+  }
+  if (scopes.some((scope) => implies(verdict.key.scopes, scope))) return verdict.key;
+  throw new LatchlogError("forbidden", `the API key needs the scope ${scopes.join(" or ")}`);
+}
+
+/** The key is checked before each chunk, so nothing is sent once its revocation is everywhere. */
+async function* chunksOf(
+  batches: ReturnType<Opener<Stamp>>,
+  assertAllowed: () => void,
+): AsyncGenerator<string, undefined> {
+  let sentAt: number | undefined;
+  for await (const { events, cursor } of batches) {
+    for (let from = 0; from < events.length; from += eventsPerChunk) {
+      assertAllowed();
+      const some = events.slice(from, from + eventsPerChunk);
+      yield some.map((event) => `id: ${event.cursor}\ndata: ${JSON.stringify(event)}\n\n`).join("");
+      sentAt = performance.now();
+    }
+    assertAllowed();
+    if (sentAt !== undefined && performance.now() - sentAt < heartbeatMs) continue;
+    // An ID with no data fires no event. A subscriber that has had none yet can resume from it.
+    yield `id: ${cursor}\n\n`;
+    sentAt = performance.now();
+  }
+}
+
+/** It makes a chunk only when the last has been taken, and drops a subscriber that takes none for too long. */
+function streamOf(
+  first: string,
+  rest: AsyncGenerator<string, undefined>,
+  life: AbortController,
+): ReadableStream<Uint8Array> {
+  let stall: NodeJS.Timeout | undefined;
+  let isCancelled = false;
+  function offer(controller: ReadableStreamDefaultController<Uint8Array>, chunk: string): void {
+    controller.enqueue(Buffer.from(chunk));
+    stall = setTimeout(() => {
+      life.abort();
+      controller.error(dropped());
+    }, limits.feedStallMs).unref();
+  }
+  return new ReadableStream(
+    {
+      start: (controller) => offer(controller, first),
+      async pull(controller) {
+        clearTimeout(stall);
+        const { value, done } = await rest
+          .next()
+          .catch((error: unknown) => ({ value: farewell(error), done: true }));
+        if (isCancelled) return;
+        if (!done) return offer(controller, value ?? "");
+        if (value !== undefined) controller.enqueue(Buffer.from(value));
+        controller.close();
+        life.abort();
+      },
+      cancel() {
+        isCancelled = true;
+        clearTimeout(stall);
+        life.abort();
+      },
+    },
+    { highWaterMark: 0 },
+  );
+}
+
+function farewell(error: unknown): string {
+  const { code, message } =
+    error instanceof LatchlogError ? error : { code: "internal", message: "the feed failed" };
+  return `event: end\ndata: ${JSON.stringify({ code, message })}\n\n`;
+}
+
+/** Only an error makes the HTTP server cut the connection. It prints it, so it has no stack. */
+function dropped(): Error {
+  const message = `a feed's subscriber took nothing for ${limits.feedStallMs} ms, and was dropped`;
+  return Object.assign(new Error(message), { stack: message });
+}

@@ -1,0 +1,96 @@
+import { Webhook } from "standardwebhooks";
+import { expect, onTestFinished, test } from "vitest";
+import { refreshToken, revocationFeed } from "../../src/index.js";
+import { range } from "../host/fixtures.js";
+import { first, heard, sequences } from "../support/feeds.js";
+import { tempFolder } from "../support/nats.js";
+import { startReceiver, webhookAllow } from "../support/receiver.js";
+import { World } from "./world.js";
+
+const perKind = 400;
+const patient = { timeoutMs: 120_000 };
+
+test("with hosts killed during a burst, the feed has each revocation once and the receiver at least once", {
+  timeout: 300_000,
+}, async () => {
+  const receiver = await startReceiver();
+  const world = new World({ folder: tempFolder(), replicas: 1, hosts: 2, storeBytes: 2 ** 28, webhookAllow });
+  onTestFinished(() => world.stop());
+  await world.start();
+  const { latch } = world.clients[0];
+  const { secret } = await latch.webhooks.register("receiver", {
+    url: receiver.url,
+    retrySeconds: [1, 1, 1],
+  });
+  const terms = { clientId: "app", scopes: [], verifier: "0".repeat(64) };
+  const made = (make) => Promise.all(range(perKind).map(async (each) => (await make(`u-${each}`)).id));
+  const keys = await made((name) => latch.apiKeys.create({ name, scopes: [] }, patient));
+  const sessions = await made((userId) => latch.sessions.create({ userId }, patient));
+  const families = await made((userId) => latch.actor(refreshToken).issue({ userId, ...terms }, patient));
+  const revocations = range(perKind).flatMap((each) => [
+    ["apiKey.revoked", { actor: "apiKey", key: keys[each], command: "revoke" }],
+    ["session.ended", { actor: "session", key: sessions[each], command: "revoke" }],
+    ["refreshToken.revoked", { actor: "refreshToken", key: families[each], command: "revoke" }],
+    ["subject.frozen", { actor: "subject", key: `u-${each}`, command: "freeze" }],
+    [
+      "identity.frozen",
+      {
+        actor: "revocationFeed",
+        key: "ids",
+        command: "publish",
+        data: { type: "identity.frozen", subject: `i-${each}` },
+      },
+    ],
+  ]);
+  const namespaces = ["latchlog", "ids"];
+  const live = namespaces.map((namespace) => heard(latch.revocations.watch({ namespace, after: 0 })).events);
+
+  // A kill comes at the worst moment: a host has just written what another part of the log has yet to record.
+  const moments = [/"type":"Relayed"/, /"type":"Queued"/, undefined];
+  const sent = [];
+  for (const [round, moment] of moments.entries()) {
+    let killed: Promise<unknown>;
+    const killAll = () => {
+      killed ??= Promise.all(world.hosts.map((host) => host.end("SIGKILL")));
+    };
+    const unwatch = world.hosts.flatMap(({ link }) =>
+      link.watch((chunk) => void (moment?.test(String(chunk)) && killAll())),
+    );
+    // In the last round the receiver has a request, and no host hears its answer.
+    receiver.answer = (response) => (moment || killed ? response.end() : killAll());
+    const share = revocations.filter((_, index) => index % moments.length === round);
+    sent.push(...share.map(([, request]) => latch.send(request, patient)));
+    await world.until("the hosts are killed", () => killed !== undefined);
+    await killed;
+    for (const remove of unwatch) remove();
+    await Promise.all(world.hosts.map((host) => world.revive(host)));
+  }
+  expect((await Promise.all(sent)).filter(({ ok }) => !ok)).toEqual([]);
+  await world.until("all is delivered", async () => {
+    const { partitions } = await latch.status();
+    const lags = partitions.flatMap(({ reactions }) => reactions.filter(({ lag }) => lag > 0));
+    const [newest] = (await latch.webhooks.deliveries("receiver", { limit: 1 })).items;
+    const { pending } = await latch.webhooks.get("receiver");
+    return newest?.number >= revocations.length && lags.length === 0 && pending === 0;
+  });
+
+  const expected = revocations.map(([type, { key, data }]) => `${type} ${data?.subject ?? key}`).sort();
+  const stored = [];
+  for (const [index, namespace] of namespaces.entries()) {
+    const { sequence } = await latch.actor(revocationFeed, namespace).get();
+    const events = await first(sequence, latch.revocations.watch({ namespace, after: 0 }));
+    expect(sequences(events)).toEqual(range(sequence).map((each) => each + 1));
+    await expect.poll(() => live[index]).toEqual(events);
+    stored.push(...events);
+  }
+  expect(stored.map(({ type, subject }) => `${type} ${subject}`).sort()).toEqual(expected);
+
+  const verifier = new Webhook(secret);
+  const byId = new Map(
+    receiver.received.map(({ body, headers }) => [headers["webhook-id"], verifier.verify(body, headers)]),
+  );
+  expect([...byId.values()].map(({ type, data }) => `${type} ${data.subject}`).sort()).toEqual(expected);
+  expect(receiver.received.length).toBeGreaterThan(expected.length);
+  expect((await latch.webhooks.deliveries("receiver", { limit: 1 })).items[0].number).toBe(expected.length);
+  expect(world.history.incidents).toEqual([]);
+});
