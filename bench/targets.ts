@@ -32,6 +32,12 @@ export const targets: Target[] = [
     atLeast: 1,
   },
   {
+    what: "A burst of revocations, heard in the feed to committed",
+    figure: "feeds.own.heardPerSecond",
+    over: "feeds.own.committedPerSecond",
+    atLeast: 0.9,
+  },
+  {
     what: "Direct lane, one at a time, p50, to Emmett",
     figure: "peers.latchlog-direct.loneP50Ms",
     over: "peers.emmett.loneP50Ms",

@@ -21,7 +21,7 @@ export interface Host {
 export interface Deployment {
   url: string;
   /** Runs `latchlog serve`, and resolves when its health check passes. */
-  startHost(): Promise<Host>;
+  startHost(...flags: string[]): Promise<Host>;
 }
 
 /** A nats-server, set up by the code that sets up the embedded one, but apart from the hosts so that it outlives them. */
@@ -33,12 +33,12 @@ export async function startDeployment(workspace: Workspace): Promise<Deployment>
     LATCHLOG_MASTER_KEY: randomBytes(32).toString("base64"),
     LATCHLOG_ADMIN_TOKEN: randomBytes(32).toString("hex"),
   };
-  return { url: nats.url, startHost: () => startHost(workspace, nats.url, env) };
+  return { url: nats.url, startHost: (...flags) => startHost(workspace, nats.url, env, flags) };
 }
 
-async function startHost(workspace: Workspace, url: string, env: NodeJS.ProcessEnv): Promise<Host> {
+async function startHost(workspace: Workspace, url: string, env: NodeJS.ProcessEnv, flags: string[]): Promise<Host> {
   const port = await freePort();
-  const serve = ["serve", "--nats", url, "--actors", actors, "--http-port", String(port)];
+  const serve = ["serve", "--nats", url, "--actors", actors, "--http-port", String(port), ...flags];
   const child = workspace.spawn(process.execPath, ["--expose-gc", "--import", probe, cli, ...serve], {
     env,
     stdio: ["ignore", "pipe", "pipe", "ipc"],
