@@ -36,7 +36,12 @@ export async function startDeployment(workspace: Workspace): Promise<Deployment>
   return { url: nats.url, startHost: (...flags) => startHost(workspace, nats.url, env, flags) };
 }
 
-async function startHost(workspace: Workspace, url: string, env: NodeJS.ProcessEnv, flags: string[]): Promise<Host> {
+async function startHost(
+  workspace: Workspace,
+  url: string,
+  env: NodeJS.ProcessEnv,
+  flags: string[],
+): Promise<Host> {
   const port = await freePort();
   const serve = ["serve", "--nats", url, "--actors", actors, "--http-port", String(port), ...flags];
   const child = workspace.spawn(process.execPath, ["--expose-gc", "--import", probe, cli, ...serve], {

@@ -40,7 +40,11 @@ export const feeds: Section = {
       // Elsewhere it would count the frozen subjects, which are not the feed's.
       const bytes = ((await host.gauge("liveBytes")) - beforeBytes) / count;
       if (row === "warm") continue;
-      figures[row] = { ...measured, ...(delivered && { deliveredPerSecond }), ...(row === "published" && { bytes }) };
+      figures[row] = {
+        ...measured,
+        ...(delivered && { deliveredPerSecond }),
+        ...(row === "published" && { bytes }),
+      };
     }
     return { figures };
   },
@@ -55,12 +59,16 @@ async function burst(latch: Latch, count: number, isPublished: boolean): Promise
   const hear = async (): Promise<void> => {
     const subjects = new Set<string>();
     for await (const { subject, sequence } of latch.revocations.watch({ namespace, after: 0 })) {
-      if (subjects.add(subject).size !== sequence) throw new Error(`The feed has a gap or a repeat at ${sequence}.`);
+      if (subjects.add(subject).size !== sequence)
+        throw new Error(`The feed has a gap or a repeat at ${sequence}.`);
       if (sequence >= count) return;
     }
     throw new Error("The feed ended early.");
   };
-  const [heard, committed] = await Promise.all([secondsOf(hear), secondsOf(() => forEachIndex(count, inFlight, revoke))]);
+  const [heard, committed] = await Promise.all([
+    secondsOf(hear),
+    secondsOf(() => forEachIndex(count, inFlight, revoke)),
+  ]);
   return {
     count,
     committedPerSecond: count / committed,

@@ -81,10 +81,10 @@ describe("send", () => {
 test("status names the host, the owners and the followers", async () => {
   await latch.follow(apiKeyIndex);
   const [text, [status]] = await Promise.all([printed("status --check"), json("status")]);
-  expect(text).toMatch(/served +30 of 30 partitions, by 1 host/);
+  expect(text).toMatch(/served +36 of 36 partitions, by 1 host/);
   expect(text).toMatch(new RegExp(`^1\\.access\\.enam\\.0 +${hostId} `, "m"));
   expect(text).toMatch(/admin +apiKeyIndex v1 +\d+ commit/);
-  expect(status.hosts).toMatchObject([{ id: hostId, partitions: 30 }]);
+  expect(status.hosts).toMatchObject([{ id: hostId, partitions: 36 }]);
 });
 
 test("grants hold as soon as they are put, allow no more than was said, and end when removed", async () => {
@@ -131,7 +131,7 @@ describe("audit", () => {
 
     const [text, entries, early, then, now] = await Promise.all([
       printed("audit replay --key", [key]),
-      json("audit replay --tenant t"),
+      json("audit replay --tenant t --actor apiKey"),
       json(`audit replay --tenant t --until ${before}`),
       printed(`audit state apiKey --tenant t --at ${before}`, [key]),
       json("audit state apiKey --tenant t", [key]),

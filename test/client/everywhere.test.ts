@@ -80,8 +80,10 @@ test("committed but not yet everywhere is a result of its own, and retry() goes 
   expect(error).toMatchObject({ code: "committed_not_everywhere", position: expect.any(String) });
   expect(outcomeOf(keys.verify(secret))).toBe("valid");
   expect(await admin.apiKeys.get(id)).toMatchObject({ status: "revoked" });
-  const { followers } = await admin.status();
-  expect(followers.filter(({ projection }) => projection === "apiKeyIndex")).toMatchObject([{ lag: 1 }]);
+  const followers = async () =>
+    (await admin.status()).followers.filter(({ projection }) => projection === "apiKeyIndex");
+  // The second commit records that the revocation has reached its feed.
+  await expect.poll(followers).toMatchObject([{ lag: 2 }]);
 
   proxy.heal();
   expect(await error.retry()).toEqual({ position: error.position });

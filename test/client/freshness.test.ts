@@ -82,7 +82,8 @@ describe("a follower that has lost touch", () => {
     );
     await admin.apiKeys.disable(id);
     await admin.apiKeys.revoke(id);
-    await expect.poll(() => statusOf(keys)).toMatchObject({ state: "stale", lag: 2 });
+    // The third commit records that the revocation has reached its feed.
+    await expect.poll(() => statusOf(keys)).toMatchObject({ state: "stale", lag: 3 });
     expect(outcomeOf(keys.verify(secret))).toBe("stale");
     stopLosing();
     await expect.poll(() => outcomeOf(keys.verify(secret))).toBe("revoked");

@@ -245,7 +245,7 @@ describe("a follower notices", () => {
 
   test("a log that lost its last commit before it started, and does not start", async () => {
     const { host, latch, logOf } = await setUp();
-    await latch.apiKeys.revoke((await latch.apiKeys.create(aKey)).id);
+    await latch.apiKeys.disable((await latch.apiKeys.create(aKey)).id);
     const log = await logOf("access");
     const { seq, counter } = await log.last();
     await expect.poll(async () => (await readFence(log)).fence.counter).toBe(counter);

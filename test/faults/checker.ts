@@ -217,7 +217,9 @@ function replay(entries: readonly Logged[]): Map<string, string> {
 
 export function check(history: History): Violation[] {
   const entries = entriesIn(history);
-  const byTag = groupBy(entries, ({ entry }) => entry.correlationId);
+  // A reaction's command has the correlation ID of its cause, and is no second decision of that.
+  const called = entries.filter(({ entry }) => !entry.caller?.startsWith("_reaction-"));
+  const byTag = groupBy(called, ({ entry }) => entry.correlationId);
   const facts = { ...history, entries, entriesOf: ({ tag }: Call) => byTag.get(tag) ?? [] };
   const broken = Object.entries(rules).flatMap(([rule, find]) =>
     Array.from(find(facts), ([problem, evidence]) => ({ rule, problem, evidence })),
