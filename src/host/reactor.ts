@@ -1,5 +1,6 @@
 import { hash } from "node:crypto";
 import { type Commit, type Head, headOf } from "../log/commit.js";
+import { restoresBefore } from "../log/deployment.js";
 import type { PartitionLog } from "../log/log.js";
 import { Bell, backoffMs, pause } from "../log/waiting.js";
 import type { Entry } from "../model/entry.js";
@@ -157,8 +158,7 @@ export class Reactor {
   private contextOf(id: string, commit: Commit, index: number, entry: Entry, key?: string): ReactionContext {
     const { host, log, signal } = this;
     const { tenant, audit } = entry;
-    const { ancestors } = log.deployment;
-    const restores = commit.log === log.deployment.log ? ancestors.length : ancestors.indexOf(commit.log);
+    const restores = restoresBefore(log.deployment, commit.log);
     return {
       id,
       time: commit.time,

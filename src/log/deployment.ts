@@ -39,6 +39,11 @@ export const deploymentSchema = z.looseObject({
 /** What all hosts and clients of a namespace agree on. It holds no secret. */
 export type Deployment = Readonly<z.infer<typeof deploymentSchema>>;
 
+/** How many restores lie before the commits that name this log. */
+export function restoresBefore({ log, ancestors }: Deployment, named: string): number {
+  return named === log ? ancestors.length : ancestors.indexOf(named);
+}
+
 export interface StoredDeployment {
   readonly deployment: Deployment;
   readonly seq: number;
