@@ -22,7 +22,7 @@ export const feeds: Section = {
   rows: { published: "published by a service", own: "frozen subjects", webhook: "the same, with a webhook" },
 
   async run({ keys: scale }, workspace) {
-    const count = Math.round(scale / 10);
+    const count = Math.round(scale / 4);
     const { url, startHost } = await startDeployment(workspace);
     const host = await startHost("--webhook-allow", "127.0.0.1");
     const figures: Findings["figures"] = {};

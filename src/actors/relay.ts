@@ -13,7 +13,7 @@ export function unheard<Item extends { readonly order: LogOrder }>(
   return items.filter(({ order }) => heard === undefined || isLater(order, heard));
 }
 
-function isLater(a: LogOrder, b: LogOrder): boolean {
+export function isLater(a: LogOrder, b: LogOrder): boolean {
   return (a[0] - b[0] || a[1] - b[1] || a[2] - b[2]) > 0;
 }
 

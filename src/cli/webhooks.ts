@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
-import type { Integration, NewIntegration, WebhookDelivery } from "../client/webhooks.js";
+import type { Integration, IntegrationBacklog, NewIntegration, WebhookDelivery } from "../client/webhooks.js";
 import { limits } from "../model/limits.js";
 import { type ClientFlags, clientCommand, withLatch } from "./connection.js";
 import { listed, wholeNumber } from "./flags.js";
@@ -104,12 +104,12 @@ function remove(id: string, flags: ClientFlags): Promise<void> {
   );
 }
 
-const integrationColumns: Columns<Integration & { pending: number; missed: number }> = {
+const integrationColumns: Columns<Integration & IntegrationBacklog> = {
   id: ({ id }) => id,
   types: ({ types }) => types.join(","),
   feeds: ({ namespaces }) => namespaces.join(","),
-  pending: ({ pending }) => pending,
-  missed: ({ missed }) => missed,
+  pending: ({ pending, behind }) => `${pending}${behind ? "+" : ""}`,
+  gaps: ({ gaps }) => gaps,
   url: ({ url }) => url,
 };
 

@@ -1,12 +1,12 @@
 import { randomBytes } from "node:crypto";
 import type { z } from "zod";
-import { type Integration, integration } from "../actors/webhooks/integration.js";
+import { type Integration, type IntegrationBacklog, integration } from "../actors/webhooks/integration.js";
 import type { changedSettings, newSettings } from "../actors/webhooks/settings.js";
 import { type WebhookDelivery, webhook } from "../actors/webhooks/webhook.js";
 import { type CallOptions, callsTo, type Positioned } from "./calls.js";
 import type { Commands } from "./commands.js";
 
-export type { Integration, WebhookDelivery };
+export type { Integration, IntegrationBacklog, WebhookDelivery };
 
 export type NewIntegration = z.input<typeof newSettings> & {
   /** Default: a new one. Bring your own where the receiver is set up first, or to repeat a call by its `id`. */
@@ -59,11 +59,7 @@ export class Webhooks {
     return callsTo(this.#commands, integration, id).remove({}, options);
   }
 
-  /** `missed` counts the events that came while its backlog was full. */
-  get(
-    id: string,
-    options?: CallOptions,
-  ): Promise<Positioned<Integration & { readonly pending: number; readonly missed: number }>> {
+  get(id: string, options?: CallOptions): Promise<Positioned<Integration & IntegrationBacklog>> {
     return callsTo(this.#commands, integration, id).get({}, options);
   }
 

@@ -44,11 +44,22 @@ export const deliveryStatus = z.enum(["pending", "delivered", "abandoned"]);
 
 export const webhookEvents = defineEvents("webhook", {
   Queued: z.object({
-    source: z.string(),
+    /** The name of the feed's actor. */
+    feed: z.string(),
     order: logOrder,
     notices: z.array(notice),
-    /** `picks` are indexes of notices. `missed` counts those that a full backlog had no room for. */
-    routes: z.array(z.object({ integration: z.string(), picks: z.array(z.int()), missed: z.int() })),
+    /** `picks` are indexes of notices. A full backlog leaves what follows `leftAfter` in the feed's log. */
+    routes: z.array(
+      z.object({ integration: z.string(), picks: z.array(z.int()), leftAfter: logOrder.optional() }),
+    ),
+  }),
+  /** What was left in the log is queued, up to a new `leftAfter` or to its end. */
+  Refilled: z.object({
+    integration: z.string(),
+    feed: z.string(),
+    notices: z.array(notice),
+    leftAfter: logOrder.optional(),
+    isTrimmed: z.boolean(),
   }),
   Attempted: z.object({
     integration: z.string(),

@@ -21,6 +21,7 @@ import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
 import { AddressRule } from "../webhooks/addresses.js";
 import { HttpOutlet } from "../webhooks/outlet.js";
+import { reread } from "../webhooks/reread.js";
 import { defaultTenant } from "../wire/protocol.js";
 import { EventStreams } from "./event-streams.js";
 import { Metrics } from "./metrics.js";
@@ -72,7 +73,11 @@ const silent: Logger = { info: ignore, warn: ignore, error: ignore };
 /** Joins a deployment on an existing NATS, or founds one. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
-  const outlet = new HttpOutlet(new AddressRule(options.webhookAllow));
+  const outlet = new HttpOutlet(
+    new AddressRule(options.webhookAllow),
+    (stretch) => reread(js, stretch),
+    logger,
+  );
   const builtIn = builtInActors.map((actor) => (actor === integration ? integrationUsing(outlet) : actor));
   const registry = new Registry([...builtIn, ...(options.actors ?? [])]);
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];

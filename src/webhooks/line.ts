@@ -1,7 +1,7 @@
 import http from "node:http";
 import https from "node:https";
 import { isIP, type LookupFunction } from "node:net";
-import type { Outcome } from "../actors/webhooks/deliver.js";
+import type { Outcome } from "../actors/webhooks/outlet.js";
 
 export type Answer = Pick<Outcome, "status" | "error" | "retryAfterMs">;
 

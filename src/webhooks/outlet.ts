@@ -1,8 +1,16 @@
 import { Webhook } from "standardwebhooks";
-import { isSuccess, type Outcome, type Outlet, type Round } from "../actors/webhooks/deliver.js";
+import {
+  isSuccess,
+  type Outcome,
+  type Outlet,
+  type Reread,
+  type Round,
+  type Stretch,
+} from "../actors/webhooks/outlet.js";
 import type { Notice } from "../events/webhooks.js";
+import type { Logger } from "../host/surroundings.js";
 import { pause } from "../log/waiting.js";
-import { hasCode, LatchlogError } from "../model/errors.js";
+import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import type { AddressRule } from "./addresses.js";
 import { causeOf, Line } from "./line.js";
@@ -16,7 +24,20 @@ export class HttpOutlet implements Outlet {
   private readonly lines = new Set<Line>();
   private isClosed = false;
 
-  constructor(private readonly rule: AddressRule) {}
+  constructor(
+    private readonly rule: AddressRule,
+    private readonly readLog: (stretch: Stretch) => Promise<Reread>,
+    private readonly logger: Logger,
+  ) {}
+
+  reread(stretch: Stretch): Promise<Reread | undefined> {
+    return inTime(this.readLog(stretch)).catch((error: unknown) => {
+      const fields = { tenant: stretch.tenant, cause: messageOf(error) };
+      if (!this.isClosed)
+        this.logger.warn(fields, "a webhook's backlog cannot be refilled, and will be tried again");
+      return undefined;
+    });
+  }
 
   vet(url: string): void {
     this.rule.vet(new URL(url));
@@ -87,7 +108,7 @@ function requestOf(
 async function inTime<T>(work: Promise<T>): Promise<T> {
   const done = new AbortController();
   const late = pause(limits.webhookTimeoutMs, done.signal).then(() => {
-    throw new LatchlogError("timeout", "the endpoint's name was not resolved in time");
+    throw new LatchlogError("timeout", `it took over ${limits.webhookTimeoutMs} ms`);
   });
   return Promise.race([work, late]).finally(() => done.abort());
 }

@@ -10,9 +10,20 @@ const url = "https://receiver.test/";
 
 /** One integration, whose endpoint is a function of the event's number. No socket is opened. */
 async function registered(settings = {}) {
-  const world = { answer: (_event: number): object => ({ status: 500 }), takes: Infinity, posts: [] };
+  const world = {
+    answer: (_event: number): object => ({ status: 500 }),
+    takes: Infinity,
+    posts: [],
+    isLogAway: false,
+  };
   const actor = integrationUsing({
     vet() {},
+    async reread({ after, upTo, most }) {
+      if (world.isLogAway) return undefined;
+      const first = after[1] + 1 + Math.min(0, after[2]);
+      const notices = range(Math.min(most, upTo[1] - first + 1)).map((each) => noticeOf(first + each));
+      return { notices, reached: notices.at(-1).order, isTrimmed: false };
+    },
     post: async ({ notices }) =>
       notices.slice(0, world.takes).map(({ data }) => {
         world.posts.push([data.event, Math.floor((scenario.now - startTime) / 30_000) / 2]);
@@ -31,7 +42,8 @@ async function registered(settings = {}) {
     data: { event },
     order: [0, event, 0],
   });
-  const relay = (numbers: number[]) => rows.when("queue", { partition: "p", notices: numbers.map(noticeOf) });
+  const relay = (numbers: number[]) =>
+    rows.when("queue", { feed: "revocationFeed", notices: numbers.map(noticeOf) });
   return Object.assign(world, {
     scenario,
     service,
@@ -100,15 +112,14 @@ test("events that are relayed again, in other batches, are queued once", async (
   const hook = await registered();
   for (const numbers of [[1, 2], [1], [1, 2, 3], [2, 3]]) hook.relay(numbers).thenAccepted();
   expect(hook.list().items.map(({ id }) => id)).toEqual(["m3", "m2", "m1"]);
-  hook.scenario.of(webhook).when("queue", { partition: "p", notices: [] }).thenRefused("forbidden");
+  hook.scenario.of(webhook).when("queue", { feed: "revocationFeed", notices: [] }).thenRefused("forbidden");
 });
 
-test("memory is bounded: a full backlog counts what it misses, old deliveries go, and so does all at removal", async () => {
+test("memory is bounded: old deliveries go, and so does all at removal", async () => {
   lowerLimit("webhookBacklog", 20);
   lowerLimit("webhookDelivered", 5);
   const hook = await registered();
-  hook.queue(23);
-  hook.service.when("get").thenAccepted({ pending: 20, missed: 3 });
+  hook.queue(20);
   // The first stays pending while the window moves past it.
   hook.answer = (event) => ({ status: event === 1 ? 500 : 200 });
   for (const _ of range(10)) {
@@ -130,6 +141,24 @@ test("memory is bounded: a full backlog counts what it misses, old deliveries go
   hook.service.when("remove").thenAccepted();
   expect(hook.kept()).toBe(1);
   hook.rows.when("list", { integration: "s" }).thenRefused("not_found");
+});
+
+test("what finds the backlog full waits in the log, and is delivered once and in order", async () => {
+  lowerLimit("webhookBacklog", 20);
+  const hook = await registered();
+  Object.assign(hook, { isLogAway: true, answer: () => ({ status: 200 }) });
+  for (const count of [15, 15, 100]) hook.queue(count);
+  hook.service.when("get").thenAccepted({ pending: 20, behind: true });
+  await hook.pass(1);
+  hook.queue(5);
+  hook.service.when("get").thenAccepted({ pending: 0, behind: true });
+  hook.isLogAway = false;
+  await hook.pass(1);
+  hook.service.when("get").thenAccepted({ pending: 0, behind: false });
+  hook.queue();
+  await hook.pass(0);
+  expect(hook.posts.map(([event]) => event)).toEqual(range(136).map((each) => each + 1));
+  hook.service.thenState({ dueAt: undefined });
 });
 
 test("whatever is queued, refused and resent, each delivery is tried exactly when a plain list says", async () => {

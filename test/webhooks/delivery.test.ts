@@ -139,6 +139,32 @@ test("dead and slow endpoints delay no other", async () => {
   expect(await webhooks.get("a-slow-0")).toMatchObject({ pending: 301 });
 });
 
+test("a burst that overflows the backlog is delivered whole, under the same IDs as to any other", async () => {
+  lowerLimit("webhookBacklog", 40);
+  const [{ latch, webhooks, publish }, other] = [await newTenant(), await newTenant()];
+  const held = [];
+  const [slow, quick] = [await startReceiver((response) => held.push(response)), await startReceiver()];
+  await webhooks.register("slow", { url: slow.url, types: ["identity.*", "permission.*"] });
+  await webhooks.register("quick", { url: quick.url });
+  for (const round of range(30)) {
+    await Promise.all([
+      ...range(5).map((each) => publish(`${round}-${each}`)),
+      latch.permissions.publish({ type: "grant", subject: `p-${round}`, resource: "r", relation: "r" }),
+      latch.revocations.publish(`n-${round}`, { type: "machine.revoked", subject: "unwanted" }),
+      other.publish("theirs"),
+    ]);
+  }
+  await expect.poll(() => quick.received.length).toBe(210);
+  expect(await webhooks.get("slow")).toMatchObject({ pending: 40, behind: true });
+  slow.answer = answering(200);
+  for (const response of held) response.end();
+  await expect.poll(() => webhooks.get("slow")).toMatchObject({ pending: 0, behind: false, gaps: 0 });
+  const told = ({ received }) =>
+    received.map(({ headers, body }) => `${headers["webhook-id"]} ${body}`).sort();
+  const bodies = (receiver) => told(receiver).map((each) => [each.slice(0, 36), JSON.parse(each.slice(37))]);
+  expect(bodies(slow)).toEqual(bodies(quick).filter(([, { data }]) => data.subject !== "unwanted"));
+});
+
 test("silence is a time-out, and a body that never ends does not spoil a success", async () => {
   lowerLimit("webhookTimeoutMs", 1000);
   const { latch, webhooks, publish } = await newTenant();

@@ -2,6 +2,7 @@ import type { Attempt, Notice } from "../../events/webhooks.js";
 import { limits } from "../../model/limits.js";
 import type { LogOrder } from "../../model/reaction.js";
 import type { Rows, WritableRows } from "../../model/shard.js";
+import type { Stretch } from "./outlet.js";
 
 /** One event on its way to one integration, which numbers its deliveries from 1. */
 export interface Delivery {
@@ -22,7 +23,10 @@ interface Summary {
   readonly kind: "summary";
   readonly last: number;
   readonly pending: number;
-  readonly missed: number;
+  /** For each feed, where the events begin that found the backlog full. The log holds them until there is room. */
+  readonly leftAfter: Readonly<Record<string, LogOrder>>;
+  /** How often a retention took some of those first. */
+  readonly gaps: number;
   /**
    * Pending deliveries, in a linked list for each count of failures. All in one lane wait equally long, so
    * each lane is in order of time without sorting, and a step costs the same however many are pending.
@@ -32,11 +36,17 @@ interface Summary {
 
 export type WebhookRow = Delivery | Summary | { readonly kind: "heard"; readonly order: LogOrder };
 
-const empty: Summary = { kind: "summary", last: 0, pending: 0, missed: 0, lanes: {} };
+const empty: Summary = { kind: "summary", last: 0, pending: 0, leftAfter: {}, gaps: 0, lanes: {} };
 
 /** A settled delivery is kept until this many later ones have been queued. */
 function keptFor(status: Delivery["status"]): number {
   return status === "delivered" ? limits.webhookDelivered : limits.webhookBacklog;
+}
+
+/** The last event of a feed that the tenant's integrations have been offered. */
+export function heardOf(rows: Rows<WebhookRow>, feed: string): LogOrder | undefined {
+  const row = rows.get(feed);
+  return row?.kind === "heard" ? row.order : undefined;
 }
 
 /** One integration's deliveries, among the rows of its tenant. */
@@ -49,6 +59,26 @@ export class Backlog<R extends Rows<WebhookRow> = Rows<WebhookRow>> {
   get summary(): Summary {
     const row = this.rows.get(this.keyOf(0));
     return row?.kind === "summary" ? row : empty;
+  }
+
+  get isBehind(): boolean {
+    return Object.keys(this.summary.leftAfter).length > 0;
+  }
+
+  get hasRoom(): boolean {
+    return this.summary.pending <= limits.webhookBacklog / 2;
+  }
+
+  heard(feed: string): LogOrder | undefined {
+    return heardOf(this.rows, feed);
+  }
+
+  /** Of the feeds that it is behind with, the one that has waited longer. */
+  stretchToReread(tenant: string): Stretch | undefined {
+    const [oldest] = Object.entries(this.summary.leftAfter).sort(([, a], [, b]) => a[1] - b[1]);
+    if (oldest === undefined || !this.hasRoom) return undefined;
+    const [feed, after] = oldest;
+    return { tenant, feed, after, upTo: this.heard(feed) ?? after, most: limits.webhookBacklog / 2 };
   }
 
   get(number: number | undefined): Delivery | undefined {
@@ -98,8 +128,10 @@ export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
     }
   }
 
-  miss(count: number): void {
-    this.summarise({ missed: this.summary.missed + count });
+  leave(feed: string, after: LogOrder | undefined, isTrimmed = false): void {
+    const { [feed]: _, ...others } = this.summary.leftAfter;
+    const gaps = this.summary.gaps + Number(isTrimmed);
+    this.summarise({ leftAfter: after ? { ...others, [feed]: after } : others, gaps });
   }
 
   /** The delivery is the head of its lane: attempts are made, and recorded, in the order of `pending`. */

@@ -1,39 +1,30 @@
-import { type Attempt, integrationEvents, type Notice, webhookEvents } from "../../events/webhooks.js";
+import { integrationEvents, webhookEvents } from "../../events/webhooks.js";
 import { type Command, command, type PrepareContext } from "../../model/command.js";
 import { accept } from "../../model/decision.js";
+import type { Event } from "../../model/events.js";
 import { limits } from "../../model/limits.js";
 import { noInput } from "../fields.js";
 import { secondsAfter } from "../one-time.js";
+import { isLater } from "../relay.js";
 import { Backlog, type Delivery } from "./backlog.js";
+import { wants } from "./notices.js";
+import { isSuccess, type Outcome, type Outlet, type Reread, type Stretch } from "./outlet.js";
 import type { IntegrationState } from "./state.js";
 import { webhook } from "./webhook.js";
 
-/** An attempt, timed from the start of its round: only the log's clock is trusted for the time of day. */
-export interface Outcome extends Omit<Attempt, "at"> {
-  readonly afterMs: number;
-  readonly retryAfterMs?: number | undefined;
-}
-
-export interface Round {
-  readonly url: string;
-  readonly notices: readonly Notice[];
-  /** The first is the current one. */
-  secrets(): Promise<string[]>;
-}
-
-/** A host's way out to the network. */
-export interface Outlet {
-  /** Throws `address_refused` for a URL that is an address which may not be dialled. It looks up no name. */
-  vet(url: string): void;
-  /** Posts as many of the first notices as a prepare step has time for, and says what came of each. */
-  post(round: Round): Promise<Outcome[]>;
-}
+const { Attempted, Refilled } = webhookEvents;
 
 interface Made {
   readonly registeredAt: number;
   readonly startedAt: number;
   readonly outcomes: readonly (Outcome & { readonly delivery: Delivery })[];
+  readonly stretch: Stretch | undefined;
+  readonly reread: Reread | undefined;
 }
+
+type Judged = Parameters<typeof Attempted>[0]["attempts"];
+
+const rereadAgainMs = 5000;
 
 /**
  * One round of an integration's deliveries. Its timer sends it, so the partition's next owner makes good
@@ -43,50 +34,62 @@ export function deliverThrough(outlet: Outlet): Command<IntegrationState, typeof
   return command({
     input: noInput,
     internal: true,
-    async prepare(_, { state, key, now, stateOf, unseal }: PrepareContext<IntegrationState>) {
-      const rows = stateOf(webhook);
-      if (state === undefined || rows === undefined) return undefined;
-      const due: Delivery[] = [];
-      for (const delivery of new Backlog(rows, key).pending()) {
-        if (due.length === limits.webhookRound || (delivery.dueAt ?? 0) > now) break;
-        due.push(delivery);
-      }
-      const { url, secret, previous, registeredAt } = state;
-      const signing = previous && now < previous.overlapEndsAt ? [secret, previous.secret] : [secret];
-      const posted = await outlet.post({
-        url,
-        notices: due.map(({ notice }) => notice),
-        secrets: () => Promise.all(signing.map(async (each) => String(await unseal(each)))),
-      });
-      const outcomes = due.flatMap((delivery, index) =>
-        posted[index] ? { ...posted[index], delivery } : [],
-      );
-      return { registeredAt, startedAt: now, outcomes };
-    },
+    prepare: (_, context: PrepareContext<IntegrationState>) => makeRound(outlet, context),
     decide(integration: IntegrationState, _, { prepared, key, now, stateOf }) {
       const rows = stateOf(webhook);
       // It may have been removed and registered again meanwhile, with other deliveries under the same numbers.
       if (rows === undefined || prepared?.registeredAt !== integration.registeredAt) return accept();
+      const backlog = new Backlog(rows, key);
       const { attempts, pausedUntil } = judge(prepared, integration, now);
-      const made = new Set(attempts.map(({ number }) => number));
-      const times = attempts.flatMap(({ dueAt }) => dueAt ?? []);
-      for (const { number, dueAt = now } of new Backlog(rows, key).pending()) {
-        if (made.has(number)) continue;
-        times.push(dueAt);
-        break;
+      const events: Event[] = attempts.length > 0 ? [Attempted({ integration: key, attempts })] : [];
+      const times = [...attempts.flatMap(({ dueAt }) => dueAt ?? []), ...nextUntried(backlog, attempts)];
+      const { stretch, reread } = prepared;
+      if (stretch && reread) {
+        const { feed, upTo } = stretch;
+        const { reached, isTrimmed } = reread;
+        const notices = reread.notices.filter((notice) => wants(integration, notice));
+        const leftAfter = isLater(backlog.heard(feed) ?? upTo, reached) ? reached : undefined;
+        events.push(Refilled({ integration: key, feed, notices, leftAfter, isTrimmed }));
       }
+      // Another round looks whether there is room for more of what was left in the log.
+      if (backlog.isBehind && events.length > 0) times.push(now);
+      else if (stretch) times.push(now + rereadAgainMs);
+      else if (backlog.isBehind && backlog.hasRoom) times.push(now);
       // A timer that its command leaves where it was counts as having failed, and is held back.
       const earliest = Math.max(pausedUntil ?? now, (integration.dueAt ?? 0) + 1);
       const dueAt = times.length > 0 ? Math.max(Math.min(...times), earliest) : undefined;
-      return accept(
-        ...(attempts.length > 0 ? [webhookEvents.Attempted({ integration: key, attempts })] : []),
-        integrationEvents.Scheduled({ dueAt, pausedUntil }),
-      );
+      return accept(...events, integrationEvents.Scheduled({ dueAt, pausedUntil }));
     },
   });
 }
 
-type Judged = Parameters<typeof webhookEvents.Attempted>[0]["attempts"];
+async function makeRound(
+  outlet: Outlet,
+  context: PrepareContext<IntegrationState>,
+): Promise<Made | undefined> {
+  const { state, tenant, key, now, stateOf, unseal } = context;
+  const rows = stateOf(webhook);
+  if (state === undefined || rows === undefined) return undefined;
+  const backlog = new Backlog(rows, key);
+  const due: Delivery[] = [];
+  for (const delivery of backlog.pending()) {
+    if (due.length === limits.webhookRound || (delivery.dueAt ?? 0) > now) break;
+    due.push(delivery);
+  }
+  const { url, secret, previous, registeredAt } = state;
+  const signing = previous && now < previous.overlapEndsAt ? [secret, previous.secret] : [secret];
+  const stretch = backlog.stretchToReread(tenant);
+  const [posted, reread] = await Promise.all([
+    outlet.post({
+      url,
+      notices: due.map(({ notice }) => notice),
+      secrets: () => Promise.all(signing.map(async (each) => String(await unseal(each)))),
+    }),
+    stretch && outlet.reread(stretch),
+  ]);
+  const outcomes = due.flatMap((delivery, index) => (posted[index] ? { ...posted[index], delivery } : []));
+  return { registeredAt, startedAt: now, outcomes, stretch, reread };
+}
 
 /** `Retry-After` speaks for the whole endpoint. It can lengthen a wait, but not use the attempts up sooner. */
 function judge(
@@ -111,6 +114,9 @@ function judge(
   return { attempts, pausedUntil };
 }
 
-export function isSuccess(status: number | undefined): boolean {
-  return status !== undefined && status >= 200 && status < 300;
+/** When the first delivery is due that this round did not get to, if there is one. */
+function nextUntried(backlog: Backlog, attempts: Judged): number[] {
+  const made = new Set(attempts.map(({ number }) => number));
+  for (const { number, dueAt = 0 } of backlog.pending()) if (!made.has(number)) return [dueAt];
+  return [];
 }

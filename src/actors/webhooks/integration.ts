@@ -14,7 +14,8 @@ import { noInput } from "../fields.js";
 import { webhooks } from "../groups.js";
 import { secondsAfter } from "../one-time.js";
 import { Backlog } from "./backlog.js";
-import { deliverThrough, type Outlet } from "./deliver.js";
+import { deliverThrough } from "./deliver.js";
+import type { Outlet } from "./outlet.js";
 import { changedSettings, fingerprint, newSettings, signingSecret } from "./settings.js";
 import { everyIntegration, type IntegrationSettings, type IntegrationState } from "./state.js";
 import { webhook } from "./webhook.js";
@@ -27,6 +28,14 @@ export interface Integration extends IntegrationSettings {
   readonly registeredAt: number;
   /** When the next attempt is made, if any delivery is pending. */
   readonly dueAt?: number | undefined;
+}
+
+export interface IntegrationBacklog {
+  readonly pending: number;
+  /** Whether more events wait in the log, because the backlog was full. */
+  readonly behind: boolean;
+  /** How often a retention has taken such events before their turn came. */
+  readonly gaps: number;
 }
 
 const lifecycle = createMachine({
@@ -87,8 +96,9 @@ const get = query({
   input: noInput,
   read(state: IntegrationState, _, { key: id, stateOf }) {
     const rows = stateOf(webhook);
-    const { pending = 0, missed = 0 } = rows ? new Backlog(rows, id).summary : {};
-    return { id, ...describe(state), pending, missed };
+    const backlog = rows && new Backlog(rows, id);
+    const { pending = 0, gaps = 0 } = backlog?.summary ?? {};
+    return { id, ...describe(state), pending, behind: backlog?.isBehind ?? false, gaps };
   },
 });
 
@@ -136,7 +146,7 @@ export const integration = defineActor({
     get,
     list,
     find,
-    deliver: deliverThrough({ vet: unconnected, post: unconnected }),
+    deliver: deliverThrough({ vet: unconnected, post: unconnected, reread: unconnected }),
   },
 });
 

@@ -1,17 +1,16 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { logOrder } from "../../events/feeds.js";
-import { type Attempt, deliveryStatus, type Notice, notice, webhookEvents } from "../../events/webhooks.js";
+import { type Attempt, deliveryStatus, type Notice, webhookEvents } from "../../events/webhooks.js";
 import { defineActor } from "../../model/actor.js";
 import { type Context, command, query } from "../../model/command.js";
 import { accept, refuse } from "../../model/decision.js";
 import { limits } from "../../model/limits.js";
 import type { Found, Rows } from "../../model/shard.js";
-import { matchesAny } from "../feed-fields.js";
-import { actorKey, label } from "../fields.js";
+import { actorKey } from "../fields.js";
 import { webhooks } from "../groups.js";
 import { unheard, unlessReaction } from "../relay.js";
-import { Backlog, type Delivery, type WebhookRow, WritableBacklog } from "./backlog.js";
+import { Backlog, type Delivery, heardOf, type WebhookRow, WritableBacklog } from "./backlog.js";
+import { placedNotice, wants } from "./notices.js";
 import { everyIntegration, type IntegrationState, wake } from "./state.js";
 
 const { Queued, Resent } = webhookEvents;
@@ -25,34 +24,35 @@ export interface WebhookDelivery extends Notice, Pick<Delivery, "number" | "stat
 
 const lifecycle = createMachine({
   initial: "open",
-  states: { open: { on: { Queued: "open", Attempted: "open", Resent: "open", Cleared: "open" } } },
+  states: {
+    open: { on: { Queued: "open", Refilled: "open", Attempted: "open", Resent: "open", Cleared: "open" } },
+  },
 });
 
-const relayed = notice.extend({ order: logOrder });
-
-export type RelayedNotice = z.output<typeof relayed>;
-
 const queue = command({
-  input: z.strictObject({ partition: label, notices: z.array(relayed).max(limits.reactionBatch) }),
-  decide(rows: Deliveries, { partition, notices: given }, { caller, find, now }) {
+  input: z.strictObject({
+    feed: z.enum(["revocationFeed", "permissionChanges"]),
+    notices: z.array(placedNotice).max(limits.reactionBatch),
+  }),
+  decide(rows: Deliveries, { feed, notices: given }, { caller, find, now }) {
     const refusal = unlessReaction(caller);
     if (refusal) return refusal;
-    const source = `${caller} ${partition}`;
-    const heard = rows.get(source);
-    const news = unheard(given, heard?.kind === "heard" ? heard.order : undefined);
-    const routes = find(everyIntegration, "").flatMap((found) => {
-      const wanted = news.flatMap((each, index) => (wants(found.state, each) ? index : []));
-      const room = Math.max(0, limits.webhookBacklog - new Backlog(rows, found.key).summary.pending);
-      const picks = wanted.slice(0, room);
-      return wanted.length === 0
-        ? []
-        : { found, integration: found.key, picks, missed: wanted.length - picks.length };
-    });
+    const news = unheard(given, heardOf(rows, feed));
     const order = news.at(-1)?.order;
-    if (order === undefined || routes.length === 0) return accept();
+    const keen = find(everyIntegration, "").filter(({ state }) => news.some((each) => wants(state, each)));
+    if (order === undefined || keen.length === 0) return accept();
+    const routes = keen.flatMap(({ key: integration, state }) => {
+      const { pending, leftAfter } = new Backlog(rows, integration).summary;
+      // One that is behind will come to these in the log.
+      if (leftAfter[feed]) return [];
+      const wanted = news.flatMap((each, index) => (wants(state, each) ? index : []));
+      const picks = wanted.slice(0, Math.max(0, limits.webhookBacklog - pending));
+      const left = news[wanted[picks.length] ?? -1]?.order;
+      return { integration, picks, leftAfter: left && ([left[0], left[1], left[2] - 1] as const) };
+    });
     return accept(
-      Queued({ source, order, notices: news, routes }),
-      ...routes.flatMap(({ found, picks }) => (picks.length > 0 ? wake(found, now) : [])),
+      Queued({ feed, order, notices: routes.length > 0 ? news : [], routes }),
+      ...keen.flatMap((found) => wake(found, now)),
     );
   },
 });
@@ -111,13 +111,18 @@ export const webhook = defineActor({
   per: "shard",
   lifecycle,
   evolve: {
-    Queued(rows, { source, order, notices, routes }, { time }) {
-      rows.set(source, { kind: "heard", order });
-      for (const { integration, picks, missed } of routes) {
+    Queued(rows, { feed, order, notices, routes }, { time }) {
+      rows.set(feed, { kind: "heard", order });
+      for (const { integration, picks, leftAfter } of routes) {
         const backlog = new WritableBacklog(rows, integration);
         for (const picked of picks.flatMap((index) => notices[index] ?? [])) backlog.add(picked, time);
-        if (missed > 0) backlog.miss(missed);
+        if (leftAfter) backlog.leave(feed, leftAfter);
       }
+    },
+    Refilled(rows, { integration, feed, notices, leftAfter, isTrimmed }, { time }) {
+      const backlog = new WritableBacklog(rows, integration);
+      for (const each of notices) backlog.add(each, time);
+      backlog.leave(feed, leftAfter, isTrimmed);
     },
     Attempted(rows, { integration, attempts }) {
       const backlog = new WritableBacklog(rows, integration);
@@ -136,11 +141,6 @@ export const webhook = defineActor({
 
 function findIntegration({ find }: Context, id: string): Found<IntegrationState> | undefined {
   return find(everyIntegration, "").find(({ key }) => key === id);
-}
-
-/** A permission change has no namespace, so only `*` takes it in. */
-function wants({ types, namespaces }: IntegrationState, { type, data }: Notice): boolean {
-  return matchesAny(types, type) && matchesAny(namespaces, String(data.namespace ?? ""));
 }
 
 function describe({ number, notice: told, status, dueAt, attempts }: Delivery): WebhookDelivery {
