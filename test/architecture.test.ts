@@ -12,7 +12,9 @@ const mayImport = new Map([
   ["routing", ["model"]],
   ["state", ["model", "routing"]],
   ["events", ["model"]],
-  ["actors", ["model", "routing", "events"]],
+  ["signing", ["model", "events"]],
+  // Only prepare steps reach `signing`, and load it when they first run.
+  ["actors", ["model", "routing", "events", "signing"]],
   ["projections", ["model", "events", "actors"]],
   ["log", ["model", "routing", "state"]],
   ["wire", ["model", "routing", "log"]],
@@ -35,6 +37,7 @@ const notForClients = [
   "@hono",
   "pino",
   "commander",
+  "openpgp",
 ];
 
 const folderOf = (path: string) => path.split("/")[0];

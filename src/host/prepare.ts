@@ -3,6 +3,7 @@ import { limits } from "../model/limits.js";
 import { deploymentOf, type Order, ShardContext, type World } from "../state/context.js";
 import { fault, turnAway } from "./admit.js";
 import type { Preparation } from "./job.js";
+import { sendAs } from "./send.js";
 import type { Surroundings } from "./surroundings.js";
 
 /**
@@ -35,6 +36,14 @@ export function prepare(
       key,
       caller: order.caller,
       state: shard.ownState(),
+      find: shard.find,
+      some: shard.some,
+      send: (command) =>
+        sendAs(host, `_actor-${order.actor.name}`, {
+          ...command,
+          tenant: command.tenant ?? tenant,
+          correlationId: order.correlationId ?? order.id,
+        }),
       signal: abort.signal,
     });
     if (!isThenable(value)) return { value, made };
