@@ -15,6 +15,7 @@ export {
   par,
   peer,
   permissionChanges,
+  records,
   refreshToken,
   revocationFeed,
   samlAssertion,
@@ -32,6 +33,8 @@ export {
 export type { PublicJwk } from "./actors/jwt-keys.js";
 export { keyManager } from "./actors/key-manager.js";
 export { rateWindow } from "./actors/rate-window.js";
+export { defineFamily, type Family } from "./actors/records/family.js";
+export { readyFamilies } from "./actors/records/ready.js";
 export { signingKey } from "./actors/signing-key.js";
 export { tokenBucket } from "./actors/token-bucket.js";
 export { trust } from "./actors/trust.js";
@@ -53,6 +56,11 @@ export type { Following, FollowOptions } from "./client/following.js";
 export type { Allowance, KeyLimiter, LimiterOptions } from "./client/key-limiter.js";
 export { connect, type Latch } from "./client/latch.js";
 export type { ConnectOptions } from "./client/options.js";
+export type { RecordBatch } from "./client/records/batch.js";
+export { recordIn } from "./client/records/codec.js";
+export type { FollowedRecords } from "./client/records/followed.js";
+export type { RecordPage, RecordReads, StoredRecord } from "./client/records/reads.js";
+export type { Records, RecordsOptions } from "./client/records/store.js";
 export type { Status } from "./client/status.js";
 export type { Credentials, Peers } from "./client/stores.js";
 export type { Integration, NewIntegration, WebhookDelivery } from "./client/webhooks.js";

@@ -5,6 +5,7 @@ import { growth } from "./growth.js";
 import { keys } from "./keys.js";
 import { overload } from "./overload.js";
 import { peers } from "./peers.js";
+import { records } from "./records.js";
 import { signing } from "./signing.js";
 
-export const sections: Section[] = [peers, keys, feeds, growth, signing, failover, overload];
+export const sections: Section[] = [peers, keys, feeds, growth, records, signing, failover, overload];

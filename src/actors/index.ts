@@ -17,6 +17,7 @@ import { par } from "./par.js";
 import { peer } from "./peer.js";
 import { permissionChanges } from "./permission-changes.js";
 import { rateWindow } from "./rate-window.js";
+import { records } from "./records/index.js";
 import { refreshToken } from "./refresh-token.js";
 import { revocationFeed } from "./revocation-feed.js";
 import { samlAssertion } from "./saml-assertion.js";
@@ -51,6 +52,7 @@ export {
   par,
   peer,
   permissionChanges,
+  records,
   refreshToken,
   revocationFeed,
   samlAssertion,
@@ -87,6 +89,7 @@ export const builtInActors: readonly Actor[] = [
   permissionChanges,
   integration,
   webhook,
+  records,
   dpopJti,
   authCode,
   refreshToken,

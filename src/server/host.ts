@@ -1,5 +1,7 @@
 import { adminCaller, grantsTenant } from "../actors/grants.js";
 import { builtInActors, builtInReactions } from "../actors/index.js";
+import type { Family } from "../actors/records/family.js";
+import { records, recordsWith } from "../actors/records/index.js";
 import { integration, integrationUsing } from "../actors/webhooks/integration.js";
 import { Commands } from "../client/commands.js";
 import { follow } from "../client/following.js";
@@ -33,6 +35,8 @@ export interface HostSettings extends DeploymentOptions {
   readonly actors?: readonly Actor[] | undefined;
   /** Your own reactions. Give every host the same. */
   readonly reactions?: readonly Reaction[] | undefined;
+  /** Your own families of records, beside the ready ones. Give every host the same. */
+  readonly families?: readonly Family[] | undefined;
   /** The region whose partitions this host prefers. */
   readonly region?: string | undefined;
   /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
@@ -80,8 +84,12 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     (stretch) => reread(js, stretch),
     logger,
   );
-  const builtIn = builtInActors.map((actor) => (actor === integration ? integrationUsing(outlet) : actor));
-  const registry = new Registry([...builtIn, ...(options.actors ?? [])]);
+  const asServed = new Map<Actor, Actor>([
+    [records, recordsWith(options.families)],
+    [integration, integrationUsing(outlet)],
+  ]);
+  const actors = new Set([...builtInActors, ...(options.actors ?? [])]);
+  const registry = new Registry(Array.from(actors, (actor) => asServed.get(actor) ?? actor));
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new Names(options.namespace));

@@ -16,7 +16,7 @@ function programOf(guide: string): string {
   return `import { expect } from "vitest";\n${code}`;
 }
 
-test.each(["api-keys", "feeds", "projections", "rate-limits", "signing-keys", "webhooks"])(
+test.each(["api-keys", "feeds", "projections", "rate-limits", "records", "signing-keys", "webhooks"])(
   "docs/%s.md does what it says",
   async (name) => {
     const server = await startTestServer({ webhookAllow });
