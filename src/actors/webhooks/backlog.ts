@@ -36,6 +36,8 @@ interface Summary {
 
 export type WebhookRow = Delivery | Summary | { readonly kind: "heard"; readonly order: LogOrder };
 
+type Readable = Pick<Rows<WebhookRow>, "get">;
+
 const empty: Summary = { kind: "summary", last: 0, pending: 0, leftAfter: {}, gaps: 0, lanes: {} };
 
 /** A settled delivery is kept until this many later ones have been queued. */
@@ -44,13 +46,13 @@ function keptFor(status: Delivery["status"]): number {
 }
 
 /** The last event of a feed that the tenant's integrations have been offered. */
-export function heardOf(rows: Rows<WebhookRow>, feed: string): LogOrder | undefined {
+export function heardOf(rows: Readable, feed: string): LogOrder | undefined {
   const row = rows.get(feed);
   return row?.kind === "heard" ? row.order : undefined;
 }
 
 /** One integration's deliveries, among the rows of its tenant. */
-export class Backlog<R extends Rows<WebhookRow> = Rows<WebhookRow>> {
+export class Backlog<R extends Readable = Readable> {
   constructor(
     protected readonly rows: R,
     private readonly integration: string,
