@@ -63,6 +63,7 @@ export type { RecordPage, RecordReads, StoredRecord } from "./client/records/rea
 export type { Records, RecordsOptions } from "./client/records/store.js";
 export type { Status } from "./client/status.js";
 export type { Credentials, Peers } from "./client/stores.js";
+export type { Integration, NewIntegration, WebhookDelivery } from "./client/webhooks.js";
 // Your own actors and projections
 export { type Actor, defineActor, type StateOf } from "./model/actor.js";
 export { type Context, command, type PrepareContext, query } from "./model/command.js";

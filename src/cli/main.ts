@@ -18,6 +18,7 @@ import { addSharding } from "./sharding.js";
 import { addSigning } from "./signing.js";
 import { addStatus } from "./status.js";
 import { addSubjects } from "./subjects.js";
+import { addWebhooks } from "./webhooks.js";
 
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
 
@@ -46,6 +47,7 @@ addSigning(program);
 addMasterKey(program);
 addSubjects(program);
 addPeers(program);
+addWebhooks(program);
 addRecords(program);
 addBackup(program);
 addNatsConfig(program);

@@ -30,8 +30,8 @@ export interface Context<Prepared = undefined> extends Call {
   newKey(actor: Actor): string;
 }
 
-/** `find` and `some` see the shard as it is when they are called, which `decide` may no longer find. */
-export interface PrepareContext<S> extends Call, Vault, Pick<Context, "find" | "some"> {
+/** `stateOf`, `find` and `some` see the shard as it is when they are called, which `decide` may no longer find. */
+export interface PrepareContext<S> extends Call, Vault, Pick<Context, "stateOf" | "find" | "some"> {
   /** The time when the step began. Lifetimes count from `decide`'s. */
   readonly now: number;
   readonly deployment: Context["deployment"];
