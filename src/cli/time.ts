@@ -1,25 +1,7 @@
 import { LatchlogError, quote } from "../model/errors.js";
+import { secondsIn } from "../model/time.js";
 
-const unitSeconds = { second: 1, minute: 60, hour: 3600, day: 86_400, week: 604_800 };
-const months = "january february march april may june july august september october november december".split(
-  " ",
-);
-const lastInstant = Date.UTC(9999, 11, 31);
-const examples = "write it like 2026-03-01, 2026-03-01T14:30:00+01:00 or '2h ago'";
-
-const clock = String.raw`(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?([ap]m)?`;
-const zone = String.raw`(?:z|utc|gmt)?(?:([+-])(\d\d)(?::?(\d\d))?)?`;
-const timeOfDay = new RegExp(`(?:t| |, | at )${clock} ?${zone}$`);
-
-/** Seconds in `90s`, `15m`, `12h`, `30d`, `2w` or `30 days`; undefined for anything else. */
-export function secondsIn(text: string): number | undefined {
-  // A capital M may be meant as months.
-  if (/\d\s*M\s*$/.test(text)) return undefined;
-  const [, count, unit = ""] = /^(\d{1,9})\s*([a-z]+)$/.exec(text.trim().toLowerCase()) ?? [];
-  const spellings = (name: string): string[] => [name.charAt(0), name.slice(0, 3), name, `${name}s`];
-  const found = Object.entries(unitSeconds).find(([name]) => spellings(name).includes(unit));
-  return found && Number(count) * found[1];
-}
+export { parseTime, secondsIn } from "../model/time.js";
 
 /** `name` is what the message calls the value, such as `--overlap`. */
 export function parseSeconds(text: string, name: string): number {
@@ -28,74 +10,8 @@ export function parseSeconds(text: string, name: string): number {
   throw new LatchlogError("invalid_option", `${name}: ${quote(text)} is not like 90s, 15m, 12h, 30d or 2w`);
 }
 
-/**
- * A moment as people type it, in milliseconds since 1970. With no offset it is UTC, as every time that
- * Latchlog prints is. What could be read in two ways is refused.
- */
-export function parseTime(text: string, name: string, now = Date.now()): number {
-  const read = readTime(text.trim().replace(/\s+/g, " "), now);
-  if (typeof read === "number" && read >= 0 && read <= lastInstant) return read;
-  const problem = typeof read === "string" ? read : "is not between 1970 and 9999";
-  throw new LatchlogError("invalid_time", `${name}: ${quote(text)} ${problem}; ${examples}`);
-}
-
 export function formatTime(time: number): string;
 export function formatTime(time: number | null | undefined): string | undefined;
 export function formatTime(time: number | null | undefined): string | undefined {
   return typeof time === "number" ? new Date(time).toISOString() : undefined;
-}
-
-/** The moment, or what is wrong with the text. */
-function readTime(typed: string, now: number): number | string {
-  const text = typed.toLowerCase();
-  if (text === "now") return now;
-  if (/^\d{13}$/.test(text)) return Number(text);
-  if (/^\d{10}$/.test(text)) return Number(text) * 1000;
-  const ago = secondsIn(/^(.*) ago$/i.exec(typed)?.[1] ?? "");
-  if (ago !== undefined) return now - ago * 1000;
-  const ahead = secondsIn(/^in (.*)$/i.exec(typed)?.[1] ?? "");
-  if (ahead !== undefined) return now + ahead * 1000;
-  if (secondsIn(typed) !== undefined) return `could be past or future ('${text} ago' or 'in ${text}')`;
-
-  const time = timeOfDay.exec(text);
-  const day = readDay(text.slice(0, time?.index), now);
-  if (typeof day === "string" || time === null) return day;
-  const sinceMidnight = readClock(time);
-  return sinceMidnight === undefined ? "has no such time of day" : day + sinceMidnight;
-}
-
-function readDay(text: string, now: number): number | string {
-  const dayMs = unitSeconds.day * 1000;
-  const daysAway = ["yesterday", "today", "tomorrow"].indexOf(text);
-  if (daysAway !== -1) return now - (now % dayMs) + (daysAway - 1) * dayMs;
-
-  const parts = text.replace(/^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? /, "").split(/[-/., ]+/);
-  const [a = "", b = "", c = ""] = parts;
-  if (parts.length !== 3) {
-    return /:\d\d ?[a-z]{3,5}$/.test(text) ? "names a zone, where it needs an offset" : "is not a date";
-  }
-  if (/^\d{4}$/.test(a)) return dayOf(a, b, c);
-  if (!/^\d{4}$/.test(c)) return "needs a year of four digits";
-  if (/^[a-z]/.test(b) || Number(a) > 12) return dayOf(c, b, a);
-  if (/^[a-z]/.test(a) || Number(b) > 12 || Number(a) === Number(b)) return dayOf(c, a, b);
-  return "could have the day or the month first";
-}
-
-function dayOf(year: string, monthText: string, dayText: string): number | string {
-  const month = /^\d\d?$/.test(monthText)
-    ? Number(monthText) - 1
-    : months.findIndex((name) => monthText.length >= 3 && name.startsWith(monthText));
-  const day = Number(/^(\d\d?)(st|nd|rd|th)?$/.exec(dayText)?.[1]);
-  const date = new Date(new Date(0).setUTCFullYear(Number(year), month, day));
-  return date.getUTCMonth() === month && date.getUTCDate() === day ? date.getTime() : "has no such day";
-}
-
-function readClock(match: RegExpExecArray): number | undefined {
-  const [, h, m, s = "0", fraction = "", half, sign, offsetH = "0", offsetM = "0"] = match;
-  const [hour, minute, second] = [Number(h), Number(m), Number(s)];
-  if (half ? hour < 1 || hour > 12 : hour > 23) return undefined;
-  if (minute > 59 || second > 59 || Number(offsetH) > 14 || Number(offsetM) > 59) return undefined;
-  const hours = half ? (hour % 12) + (half === "pm" ? 12 : 0) : hour;
-  const offset = (sign === "-" ? -1 : 1) * (Number(offsetH) * 60 + Number(offsetM));
-  return ((hours * 60 + minute - offset) * 60 + second) * 1000 + Number(fraction.padEnd(3, "0").slice(0, 3));
 }
