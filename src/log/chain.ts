@@ -12,7 +12,7 @@ export class Chain {
   private readonly signatures: Signatures;
 
   constructor(
-    private readonly deployment: Deployment,
+    private readonly deployment: Pick<Deployment, "log" | "ancestors" | "publicKeys">,
     private readonly partition: string,
     public head: Head,
   ) {
