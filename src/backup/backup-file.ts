@@ -8,7 +8,9 @@ import { unwrapKey } from "../log/keyring.js";
 import type { Names, Place } from "../log/names.js";
 import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import type { Partition } from "../routing/layout.js";
-import { ArchiveReader, damaged, type Frame, fileFailure, type Manifest } from "./archive.js";
+import { ArchiveReader, damaged } from "./archive.js";
+import { fileFailure } from "./draft.js";
+import { backupKind, type Frame, type Label, type Manifest } from "./frames.js";
 import { allPartitions } from "./backup.js";
 import type { Progress, Summary, Watching } from "./progress.js";
 
@@ -38,9 +40,9 @@ export async function readBackup(path: string, reading: Reading): Promise<Conten
   const file = await open(path, "r").catch((error: unknown) => {
     throw fileFailure(error, `read ${path}`);
   });
-  let archive: ArchiveReader | undefined;
+  let archive: ArchiveReader<Label> | undefined;
   try {
-    archive = new ArchiveReader(path, file, (await file.stat()).size);
+    archive = new ArchiveReader(backupKind, path, file, (await file.stat()).size);
     return await walk(archive, reading);
   } catch (cause) {
     if (!signsOfDamage.some((code) => hasCode(cause, code))) throw fileFailure(cause, `read ${path}`);
@@ -51,7 +53,7 @@ export async function readBackup(path: string, reading: Reading): Promise<Conten
   }
 }
 
-async function walk(archive: ArchiveReader, reading: Reading): Promise<Contents> {
+async function walk(archive: ArchiveReader<Label>, reading: Reading): Promise<Contents> {
   const { masterKey, step, take, onProgress, signal } = reading;
   const frames = archive.frames();
   const manifest = await manifestOf(frames);
@@ -137,8 +139,8 @@ class Section {
   }
 }
 
-/** A backup keeps no stream sequences. Any but 0 will do, at which a chain passes over early commits. */
-function stored(signature: string, data: Buffer): { seq: number; data: Buffer; headers: MsgHdrs } {
+/** An archive keeps no stream sequences. Any but 0 will do, at which a chain passes over early commits. */
+export function stored(signature: string, data: Buffer): { seq: number; data: Buffer; headers: MsgHdrs } {
   if (!/^[\w+/=]*$/.test(signature)) throw damaged("a signature is not base64");
   const signed = headers();
   signed.set(signatureHeader, signature);

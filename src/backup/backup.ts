@@ -1,4 +1,3 @@
-import { existsSync } from "node:fs";
 import { readBlob } from "../log/blobs.js";
 import { type Commit, Signatures } from "../log/commit.js";
 import { type Deployment, format, readDeployment } from "../log/deployment.js";
@@ -9,7 +8,9 @@ import { patiently } from "../log/streams.js";
 import { readFence } from "../log/writer.js";
 import { hasCode, LatchlogError } from "../model/errors.js";
 import { type Partition, partitionsOf } from "../routing/layout.js";
-import { ArchiveWriter, fileFailure } from "./archive.js";
+import { ArchiveWriter } from "./archive.js";
+import { writeWhole } from "./draft.js";
+import { backupKind, type Label } from "./frames.js";
 import type { Summary, Watching } from "./progress.js";
 import { awaitQueues } from "./queues.js";
 import { guardAgainstRotation } from "./rotation.js";
@@ -23,22 +24,13 @@ export interface BackupOptions extends Watching {
 }
 
 /** Copies a namespace to one file, while it is served. It only reads, and needs no master key. */
-export async function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<Summary> {
-  const { overwrite = false } = options;
-  if (!overwrite && existsSync(path)) {
-    throw new LatchlogError("file_exists", `${path} exists; choose another name, or pass --overwrite`);
-  }
-  let archive: ArchiveWriter | undefined;
-  try {
-    archive = await ArchiveWriter.create(path);
+export function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<Summary> {
+  return writeWhole(path, options, async (draft) => {
+    const archive = await ArchiveWriter.begin(draft, backupKind);
     const summary = await copyNamespace(js, archive, options);
-    await archive.finish({ overwrite });
-    return { ...summary, bytes: archive.bytes };
-  } catch (error) {
-    throw fileFailure(error, `write ${path}`);
-  } finally {
-    await archive?.close();
-  }
+    await archive.end();
+    return summary;
+  });
 }
 
 export function allPartitions({ layout, groups }: Deployment): Partition[] {
@@ -47,7 +39,7 @@ export function allPartitions({ layout, groups }: Deployment): Partition[] {
 
 async function copyNamespace(
   js: JetStream,
-  archive: ArchiveWriter,
+  archive: ArchiveWriter<Label>,
   { onProgress, signal, queueWaitMs = 5000 }: BackupOptions,
 ): Promise<Omit<Summary, "bytes">> {
   const { namespace } = js.names;
@@ -107,7 +99,7 @@ async function lastCommit(log: PartitionLog): Promise<Commit | undefined> {
 }
 
 async function copyPartition(
-  archive: ArchiveWriter,
+  archive: ArchiveWriter<Label>,
   log: PartitionLog,
   head: Commit | undefined,
   report: (copied: number) => void,
@@ -144,7 +136,7 @@ async function copyPartition(
   }
 }
 
-async function copyKeyring(js: JetStream, archive: ArchiveWriter, deployment: Deployment): Promise<number> {
+async function copyKeyring(js: JetStream, archive: ArchiveWriter<Label>, deployment: Deployment): Promise<number> {
   const place = js.names.register("key", "*");
   const lastSeq = async (): Promise<number> => (await patiently(() => js.last(place)))?.seq ?? 0;
   const missing = new Set([deployment.signingKey, deployment.digestKey]);
