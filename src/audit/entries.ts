@@ -12,7 +12,7 @@ import { limits } from "../model/limits.js";
 import { instantInput, parseOrThrow } from "../model/schemas.js";
 import { Router } from "../routing/router.js";
 import { text } from "../wire/envelope.js";
-import { Span } from "./span.js";
+import { type OnProgress, Span } from "./span.js";
 import { type Placed, Trail } from "./trail.js";
 
 /** A command and what came of it. The entries of one commit share its time and position. */
@@ -43,6 +43,8 @@ export interface AuditQuery {
   readonly signal?: AbortSignal | undefined;
   /** With this, a group that the NATS user may not read is left out. Without, it is an error. */
   readonly onNotice?: ((notice: AuditNotice) => void) | undefined;
+  /** Told how many commits have been read, of those that there were at the start. */
+  readonly onProgress?: OnProgress | undefined;
 }
 
 const lookForGroupsMs = 2000;
@@ -66,7 +68,9 @@ export async function* readAudit(
     const actor = [...builtInActors, ...(connection.actors ?? [])].find(({ name }) => name === query.actor);
     const selection = new Selection(session.js, trail, query, since, actor?.group);
     await selection.widen(session.deployment);
+    let done = 0;
     for await (const { commit } of commitsOf(trail, selection, query, until)) {
+      if (done < trail.commitCount) query.onProgress?.(++done, trail.commitCount);
       if (commit.time < since) continue;
       const position = formatPosition(commit);
       for (const entry of commit.entries) {

@@ -1,9 +1,12 @@
 import { Chain } from "../log/chain.js";
-import { type Commit, type Head, type Marks, origin } from "../log/commit.js";
-import { type LogReader, type PartitionLog, stallMs } from "../log/log.js";
+import { type Commit, type Head, headOf, type Marks, origin } from "../log/commit.js";
+import type { Deployment } from "../log/deployment.js";
+import type { JetStream } from "../log/jetstream.js";
+import { type LogReader, PartitionLog, stallMs } from "../log/log.js";
 import { Reader } from "../log/reader.js";
 import { readFence } from "../log/writer.js";
 import { hasCode, LatchlogError } from "../model/errors.js";
+import { partitionsOf } from "../routing/layout.js";
 
 /** Told how many commits have been read, of how many. */
 export type OnProgress = (done: number, total: number) => void;
@@ -13,12 +16,20 @@ export function isBreak(error: unknown): error is LatchlogError {
   return error instanceof LatchlogError && error.code.startsWith("log_");
 }
 
+/** The logs of all partitions of all groups. */
+export function logsOf(js: JetStream, deployment: Deployment): PartitionLog[] {
+  return Object.entries(deployment.groups)
+    .flatMap(([name, placement]) => partitionsOf(deployment.layout, { name, placement }))
+    .map((partition) => new PartitionLog(js, deployment, partition));
+}
+
 /** What one partition's log held when it was opened: from its base or its start, to its last commit. */
 export class Span {
   readonly marks: Marks;
   readonly start: Head;
   readonly commitCount: number;
   readonly lastTime: number;
+  private readonly last: Head;
 
   private constructor(
     readonly log: PartitionLog,
@@ -32,6 +43,7 @@ export class Span {
     this.start = this.marks.base?.at ?? origin;
     this.commitCount = (last?.counter ?? 0) - this.start.counter;
     this.lastTime = last?.time ?? 0;
+    this.last = headOf(last ?? origin);
   }
 
   static async open(log: PartitionLog): Promise<Span> {
@@ -50,12 +62,22 @@ export class Span {
   async *readWith(reader: LogReader): AsyncGenerator<Commit[]> {
     try {
       yield* reader.upTo(this.end);
+      // A copy of an earlier commit, put at the end, is soundly signed and would hide all that follow it.
+      while (reader.head.seq < this.last.seq) yield* reader.upTo(reader.head.counter + 1);
     } catch (error) {
       throw await this.explained(error, reader);
     }
-    if (reader.head.counter >= this.fenced) return;
-    const problem = `the log stops at ${this.log.positionOf(reader.head.counter)}`;
-    throw new LatchlogError("log_truncated", `${problem}, but once reached commit ${this.fenced}`);
+    this.assertReachesFence(reader.head);
+  }
+
+  /** The last commit, unless the log is seen to be broken there. */
+  soundEnd(): Head {
+    const { last, log } = this;
+    if (this.end !== last.counter) {
+      throw new LatchlogError("log_damaged", `what follows ${log.positionOf(last.counter)} is not sound`);
+    }
+    this.assertReachesFence(last);
+    return last;
   }
 
   async *commits(): AsyncGenerator<Commit> {
@@ -74,6 +96,12 @@ export class Span {
     if (base === undefined || base.at.counter <= reader.head.counter) return error;
     const problem = `the log was trimmed up to ${this.log.positionOf(base.at.counter)} while it was being read`;
     return new LatchlogError("log_trimmed", `${problem}; read it again`);
+  }
+
+  private assertReachesFence({ counter }: Head): void {
+    if (counter >= this.fenced) return;
+    const problem = `the log stops at ${this.log.positionOf(counter)}`;
+    throw new LatchlogError("log_truncated", `${problem}, but once reached commit ${this.fenced}`);
   }
 }
 

@@ -23,6 +23,8 @@ export class Trail {
   private readonly arrived: { track: Track; commits?: Commit[]; error?: unknown }[] = [];
   private readonly bell = new Bell();
   private following = false;
+  /** How many commits `past` has to read. */
+  commitCount = 0;
 
   /** Why NATS cannot be read just now. Reading goes on by itself. */
   get trouble(): Error | undefined {
@@ -35,6 +37,7 @@ export class Trail {
     const skips = at?.log === span.log.deployment.log && at.time < since && at.counter > span.start.counter;
     const track = { span, reader: span.log.read(skips ? at : span.start) };
     this.tracks.push(track);
+    this.commitCount += span.commitCount - (track.reader.head.counter - span.start.counter);
     if (this.following) this.ask(track);
   }
 

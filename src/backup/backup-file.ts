@@ -9,9 +9,9 @@ import type { Names, Place } from "../log/names.js";
 import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import type { Partition } from "../routing/layout.js";
 import { ArchiveReader, damaged } from "./archive.js";
+import { allPartitions } from "./backup.js";
 import { fileFailure } from "./draft.js";
 import { backupKind, type Frame, type Label, type Manifest } from "./frames.js";
-import { allPartitions } from "./backup.js";
 import type { Progress, Summary, Watching } from "./progress.js";
 
 /** One message of a backup, checked as far as it can be alone. */

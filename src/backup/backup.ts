@@ -136,7 +136,11 @@ async function copyPartition(
   }
 }
 
-async function copyKeyring(js: JetStream, archive: ArchiveWriter<Label>, deployment: Deployment): Promise<number> {
+async function copyKeyring(
+  js: JetStream,
+  archive: ArchiveWriter<Label>,
+  deployment: Deployment,
+): Promise<number> {
   const place = js.names.register("key", "*");
   const lastSeq = async (): Promise<number> => (await patiently(() => js.last(place)))?.seq ?? 0;
   const missing = new Set([deployment.signingKey, deployment.digestKey]);

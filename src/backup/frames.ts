@@ -23,4 +23,8 @@ export type Label = z.infer<typeof labelSchema>;
 export type Manifest = Extract<Label, { kind: "manifest" }>;
 export type Frame = Label & { readonly data: Buffer };
 
-export const backupKind: ArchiveKind<Label> = { name: "backup", label: labelSchema, mistaken: "not_a_backup" };
+export const backupKind: ArchiveKind<Label> = {
+  name: "backup",
+  label: labelSchema,
+  mistaken: "not_a_backup",
+};

@@ -1,6 +1,9 @@
 import type { Command } from "commander";
 import type { AuditEntry, AuditNotice } from "../audit/entries.js";
 import { LatchlogError, quote } from "../model/errors.js";
+import { addAuditExport } from "./audit-export.js";
+import { addAuditQuery } from "./audit-query.js";
+import { addAuditVerify } from "./audit-verify.js";
 import { type ClientFlags, clientCommand, connectOptionsOf, withSession } from "./connection.js";
 import { actorsOption, type DefinitionFlags, loadDefinitions } from "./definitions.js";
 import { interruption } from "./interrupt.js";
@@ -21,7 +24,8 @@ interface StateFlags extends ClientFlags, DefinitionFlags {
 }
 
 export function addAudit(program: Command): void {
-  const audit = program.command("audit").description("read the log, checking its chain and signatures");
+  const audit = program.command("audit").description("search, read, export and verify the log");
+  addAuditQuery(audit);
   clientCommand(audit, "replay")
     .description("print entries in order of time, of all tenants unless --tenant names one")
     .option("--actor <name>", "only commands to this actor, or that changed it")
@@ -35,6 +39,8 @@ export function addAudit(program: Command): void {
     .option("--at <time>", "the moment, such as 2026-03-01T14:30Z or '2h ago' (default: now)")
     .addOption(actorsOption())
     .action(state);
+  addAuditExport(audit);
+  addAuditVerify(audit);
 }
 
 async function replay(flags: ReplayFlags): Promise<void> {

@@ -15,7 +15,7 @@ export async function readJson(value: string, flag: string): Promise<unknown> {
   return parseJson(await readText(createReadStream(path), path), path);
 }
 
-async function readText(source: Readable, name: string): Promise<string> {
+export async function readText(source: Readable, name: string): Promise<string> {
   const chunks: Buffer[] = [];
   let bytes = 0;
   try {

@@ -55,6 +55,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     natsPort,
     httpPort,
     httpAddress,
+    auditIndex: flags.auditIndex,
     namespace: flags.namespace ?? (process.env.LATCHLOG_NAMESPACE || defaultNamespace),
     region,
     layout: { regions: flags.regions, homeRegion: flags.homeRegion, partitionsPerRegion: flags.partitions },

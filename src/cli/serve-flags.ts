@@ -9,6 +9,7 @@ export interface ServeFlags extends OutputFlags, LoginFlags, DefinitionFlags {
   readonly natsPort?: number;
   readonly httpPort?: number;
   readonly httpAddress?: string;
+  readonly auditIndex?: string | false;
   readonly namespace?: string;
   readonly region?: string;
   readonly logLevel: string;

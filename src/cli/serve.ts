@@ -21,6 +21,8 @@ export function addServe(program: Command): void {
     )
     .option("--http-port <n>", `the HTTP port (default: ${defaultHttpPort}, else a free one)`, port)
     .option("--http-address <address>", "where HTTP listens (default: 127.0.0.1)")
+    .option("--audit-index <dir>", "keep the audit index here (default: <data>/audit; with --nats, none)")
+    .option("--no-audit-index", "keep none")
     .addOption(actorsOption())
     .option("--namespace <name>", "the prefix of subjects and streams (default: latchlog)")
     .option("--region <name>", "the region whose partitions this host prefers")

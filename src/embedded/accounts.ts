@@ -55,7 +55,7 @@ export function renderAccounts(input: unknown, groups: readonly Group[]): string
     ...doorsOf(names, name, readable(names, layout, groups, name, caller)),
   }));
   const exports = [
-    ...["cmd", "call", "everywhere", "lease", "ack"].map(
+    ...["cmd", "call", "everywhere", "lease", "ack", "audit"].map(
       (verb) => `{ service: "${names.subject(verb, ">")}" }`,
     ),
     ...["STREAM.INFO", "STREAM.MSG.GET", "CONSUMER.CREATE", "CONSUMER.DELETE"].map(
@@ -140,6 +140,7 @@ function doorsOf(
   const publish = [
     ...["cmd", "call"].flatMap((verb) => [names.subject(verb, name), names.subject(verb, name, ">")]),
     ...["everywhere", "status"].map((verb) => names.subject(verb, name)),
+    ...(streams.includes("*") ? [names.subject("audit", name, "*")] : []),
     // A lease can hold up "everywhere", so only a caller that can follow may take one.
     ...(groups.length > 0 ? [names.lease(name).subject, names.subject("ack", name)] : []),
     ...[...meta, ...queues, ...streams].map((stream) => `$JS.API.STREAM.INFO.${stream}`),

@@ -97,6 +97,14 @@ export const limits = {
   samlRequestSeconds: 3600,
   samlAssertionSeconds: 86_400,
 
+  // The audit index
+  auditPageItems: 1000,
+  auditPageBytes: 256 * kib,
+  auditOffset: 100_000,
+  auditFilterChars: 2048,
+  auditWaitMs: 10_000,
+  auditQueries: 100,
+
   // Rate limits
   rateKeys: 250_000,
   rateSeconds: 31 * 86_400,

@@ -1,3 +1,4 @@
+import { join } from "node:path";
 import { defaultDataDir } from "../client/options.js";
 import { startEmbedded } from "../embedded/index.js";
 import { readNextMasterKey } from "../embedded/next-master-key.js";
@@ -5,6 +6,7 @@ import { createApp } from "../http/app.js";
 import { startHttp } from "../http/listen.js";
 import type { NatsOptions } from "../log/connection.js";
 import { LatchlogError } from "../model/errors.js";
+import { type AuditDesk, openAuditDesk } from "./audit.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
 import { allRoutes } from "./routes/index.js";
 
@@ -18,6 +20,11 @@ export interface ServeOptions extends HostSettings {
   readonly adminToken?: string | undefined;
   /** Default: `./.latchlog`. */
   readonly dataDir?: string | undefined;
+  /**
+   * The folder of the audit index, or false for none. Default: with `nats` none, and otherwise
+   * `<dataDir>/audit`, which is made when it is first queried.
+   */
+  readonly auditIndex?: string | false | undefined;
   /** Default: the last run's if it is free, else any. */
   readonly natsPort?: number | undefined;
   /** Default: any free one. */
@@ -42,6 +49,7 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
   };
   try {
     let host: RunningHost | undefined;
+    let audit: AuditDesk | undefined;
     const {
       httpAddress = "127.0.0.1",
       httpPort = 0,
@@ -52,7 +60,7 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace });
     if (embedded) undo.push(embedded.stop);
     const adminToken = embedded?.adminToken ?? options.adminToken;
-    const routes = allRoutes({ host: () => host ?? stillStarting() });
+    const routes = allRoutes({ host: () => host ?? stillStarting(), audit: () => audit ?? stillStarting() });
     const app = createApp(routes, { adminToken, logger: options.logger });
     const http = await startHttp(httpAddress, httpPort, app.fetch);
     undo.push(http.close);
@@ -61,13 +69,16 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     if (masterKey === undefined)
       throw new LatchlogError("invalid_option", "joining a NATS needs the master key");
     const next = embedded && (await readNextMasterKey(dataDir));
-    host = await startHost({
+    const joining = {
       ...options,
       nats: options.nats ?? { servers: embedded?.url, ...embedded?.host },
       masterKey,
       ...(next && { masterKey: next, previousMasterKey: masterKey }),
-    });
+    };
+    host = await startHost(joining);
     undo.push(host.stop);
+    audit = await openAuditDesk(joining, embedded && join(dataDir, "audit"));
+    undo.push(audit.close);
 
     const natsGone = embedded?.exited.then(
       () => new LatchlogError("nats_exited", "the embedded nats-server has stopped"),

@@ -3,12 +3,14 @@ import type { Latch } from "../../client/latch.js";
 import { LatchlogError } from "../../model/errors.js";
 import { limits } from "../../model/limits.js";
 import { defaultTenant } from "../../wire/protocol.js";
+import type { AuditDesk } from "../audit.js";
 import type { RunningHost } from "../host.js";
 
 /** What routes answer from. */
 export interface Backend {
   /** It throws `unavailable` while the host is starting. */
   host(): RunningHost;
+  audit(): AuditDesk;
 }
 
 export const tenantParam = z.string().min(1).max(limits.tenantChars).default(defaultTenant);

@@ -2,6 +2,7 @@ import { createRequire } from "node:module";
 import { z } from "zod";
 import { describeRoutes } from "../../http/openapi.js";
 import { type Route, route } from "../../http/route.js";
+import { auditRoutes } from "./audit.js";
 import type { Backend } from "./backend.js";
 import { monitoringRoutes } from "./monitoring.js";
 import { shardingRoutes } from "./sharding.js";
@@ -11,6 +12,7 @@ const { version }: { version: string } = createRequire(import.meta.url)("../../.
 export function allRoutes(backend: Backend): Route[] {
   const routes: Route[] = [
     ...monitoringRoutes(backend),
+    ...auditRoutes(backend),
     ...shardingRoutes(backend),
     route({
       method: "GET",

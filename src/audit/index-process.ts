@@ -1,0 +1,158 @@
+import { type ChildProcess, fork } from "node:child_process";
+import { constants, setPriority } from "node:os";
+import type { Logger } from "../host/surroundings.js";
+import type { NatsOptions } from "../log/connection.js";
+import { backoffMs, ignore } from "../log/waiting.js";
+import { LatchlogError, messageOf } from "../model/errors.js";
+import { limits } from "../model/limits.js";
+import type { Page, PageQuery } from "./page.js";
+
+/** By way of `dist`, so that it is also found where this file is run from source. */
+const program = new URL("../../dist/audit/sqlite/main.js", import.meta.url);
+
+/** How long an answer may take, beyond the wait that its query asks for. */
+export const answerMs = 20_000;
+
+export interface IndexSettings {
+  readonly folder: string;
+  readonly nats: NatsOptions;
+  readonly namespace: string | undefined;
+}
+
+/** The settings come first, and once. */
+export type ToIndex = IndexSettings | { readonly id: number; readonly query: PageQuery };
+
+export type FromIndex =
+  | { readonly kind: "page"; readonly id: number; readonly page: Page }
+  | { readonly kind: "refusal"; readonly id: number; readonly code: string; readonly message: string }
+  | { readonly kind: "problem"; readonly code: string; readonly message: string }
+  | { readonly kind: "spoiled" | "failed"; readonly message: string };
+
+interface Waiting {
+  readonly query: PageQuery;
+  settle(outcome: Page | Error): void;
+}
+
+/**
+ * The audit index, in a process of its own and at the lowest priority. SQLite blocks, and its driver is
+ * native code: there, neither a long write nor a crash can hold up a command.
+ */
+export class IndexProcess {
+  private child: { readonly process: ChildProcess; readonly ended: Promise<void> } | undefined;
+  private readonly waiting = new Map<number, Waiting>();
+  private lastId = 0;
+  private failures = 0;
+  private restart: NodeJS.Timeout | undefined;
+  private stopped = false;
+
+  constructor(
+    private readonly settings: IndexSettings,
+    private readonly logger: Logger | undefined,
+  ) {}
+
+  start(): void {
+    if (this.child !== undefined || this.stopped) return;
+    clearTimeout(this.restart);
+    // It needs no master key and no admin token.
+    const env = Object.fromEntries(
+      Object.entries(process.env).filter(([name]) => !name.startsWith("LATCHLOG_")),
+    );
+    const child = fork(program, { env, execArgv: [], stdio: ["ignore", "ignore", "pipe", "ipc"] });
+    let [cause, spoiled] = ["", false];
+    child.stderr?.on("data", (chunk: Buffer) => {
+      cause = (cause + chunk).slice(0, 1000);
+    });
+    child.on("error", (error) => {
+      cause = error.message;
+    });
+    child.on("message", (message: FromIndex) => {
+      if (message.kind === "spoiled" || message.kind === "failed") {
+        [cause, spoiled] = [message.message, message.kind === "spoiled"];
+      } else this.hear(message);
+    });
+    const ended = new Promise<void>((resolve) => {
+      child.on("close", (code, signal) => {
+        this.ended(cause.trim() || `its process ended with ${signal ?? code}`, spoiled);
+        resolve();
+      });
+    });
+    this.child = { process: child, ended };
+    // A process that could not be made has no ID, and closes next.
+    if (child.pid === undefined) return;
+    try {
+      setPriority(child.pid, constants.priority.PRIORITY_LOW);
+    } catch (error) {
+      this.logger?.warn({ cause: messageOf(error) }, "the audit index runs at the host's own priority");
+    }
+    this.send(this.settings);
+    for (const [id, { query }] of this.waiting) this.send({ id, query });
+  }
+
+  /** Starts the process, if this is the first query. */
+  ask(query: PageQuery): Promise<Page> {
+    return new Promise((resolve, reject) => {
+      if (this.stopped) throw unavailable("the host is stopping");
+      if (this.waiting.size >= limits.auditQueries) {
+        throw new LatchlogError("overloaded", `${limits.auditQueries} audit queries are waiting already`);
+      }
+      this.start();
+      const id = ++this.lastId;
+      const settle = (outcome: Page | Error): void => {
+        clearTimeout(timer);
+        this.waiting.delete(id);
+        if (outcome instanceof Error) reject(outcome);
+        else resolve(outcome);
+      };
+      const late = (): void => settle(new LatchlogError("timeout", "the audit index did not answer in time"));
+      const timer = setTimeout(late, query.waitMs + answerMs);
+      this.waiting.set(id, { query, settle });
+      this.send({ id, query });
+    });
+  }
+
+  /** It is killed: an open transaction is undone, and the log has its commits. */
+  async stop(): Promise<void> {
+    this.stopped = true;
+    clearTimeout(this.restart);
+    this.child?.process.kill("SIGKILL");
+    await this.child?.ended;
+  }
+
+  private send(message: ToIndex): void {
+    // If it is lost with the process, the next one is asked, or the caller told.
+    if (this.child?.process.connected) this.child.process.send(message, ignore);
+  }
+
+  private hear(message: FromIndex): void {
+    if (message.kind === "page") {
+      this.failures = 0;
+      this.waiting.get(message.id)?.settle(message.page);
+    } else if (message.kind === "refusal") {
+      this.waiting.get(message.id)?.settle(unavailable(message.message));
+    } else if (message.kind === "problem") {
+      this.logger?.warn({ code: message.code, cause: message.message }, "the audit index is held up");
+    }
+  }
+
+  private ended(cause: string, spoiled: boolean): void {
+    this.child = undefined;
+    if (!this.stopped) {
+      const { folder } = this.settings;
+      this.logger?.warn(
+        { folder, cause },
+        spoiled ? "rebuilding the audit index" : "the audit index stopped",
+      );
+      if (this.failures++ < 2 && spoiled) {
+        this.start();
+        return;
+      }
+      this.restart = setTimeout(() => this.start(), backoffMs(this.failures, 100, 60_000));
+    }
+    for (const { settle } of this.waiting.values())
+      settle(unavailable(this.stopped ? "the host is stopping" : cause));
+  }
+}
+
+function unavailable(why: string): LatchlogError {
+  return new LatchlogError("unavailable", `the audit index cannot answer: ${why}`);
+}

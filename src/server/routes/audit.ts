@@ -1,0 +1,67 @@
+import { z } from "zod";
+import { anchorSchema } from "../../audit/anchor.js";
+import { pageSchema } from "../../audit/page.js";
+import { filterSchema } from "../../audit/record.js";
+import { type Route, route } from "../../http/route.js";
+import { LatchlogError } from "../../model/errors.js";
+import { limits } from "../../model/limits.js";
+import { parseTime } from "../../model/time.js";
+import type { Backend } from "./backend.js";
+
+const whole = (meaning: string): z.ZodType<number | undefined> =>
+  z
+    .string()
+    .regex(/^\d{1,9}$/, "expected a whole number")
+    .transform(Number)
+    .optional()
+    .describe(meaning);
+
+const time = z
+  .string()
+  .max(limits.auditFilterChars)
+  .optional()
+  .describe("Included. Such as 2026-03-01, 2026-03-01T14:30+01:00 or 2h ago; UTC unless it has an offset");
+
+export function auditRoutes(backend: Backend): Route[] {
+  return [
+    route({
+      method: "GET",
+      path: "/admin/audit",
+      summary: "Find audit entries, newest first",
+      access: "admin",
+      query: filterSchema.extend({
+        since: time,
+        until: time,
+        limit: whole(`Entries to a page. Default: 100; at most ${limits.auditPageItems}`),
+        offset: whole("Entries to pass over"),
+        cursor: z.string().optional().describe("The `next` of the page before"),
+        waitMs: whole("How long the index gets to catch up with the log. Default: 2,000"),
+      }),
+      returns: pageSchema,
+      handle: ({ query: { since, until, ...rest } }) =>
+        backend.audit().query({ ...rest, since: timeIn(since, "since"), until: timeIn(until, "until") }),
+    }),
+    route({
+      method: "GET",
+      path: "/admin/audit/anchor",
+      summary: "Have the head of every partition's log signed",
+      access: "admin",
+      returns: anchorSchema,
+      handle: () =>
+        backend
+          .audit()
+          .anchor()
+          .catch((error: unknown) => {
+            // A broken log is not the request's fault.
+            if (!(error instanceof LatchlogError)) throw error;
+            throw new LatchlogError("unavailable", `cannot take an anchor: ${error.message}`);
+          }),
+    }),
+  ];
+}
+
+/** An offset's plus sign that was not escaped has become a space. */
+function timeIn(text: string | undefined, name: string): number | undefined {
+  if (text === undefined) return undefined;
+  return parseTime(text.replace(/(:\d\d(?:[.,]\d+)?) +(\d\d(?::?\d\d)?)$/, "$1+$2"), name);
+}
