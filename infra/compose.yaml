@@ -63,7 +63,10 @@ services:
     ports: ["127.0.0.1:4280:4280"]
   host-enam:
     <<: *host
-    command: serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --region enam --http-address 0.0.0.0
+    # The other hosts pass audit queries on to this one. A new container builds the index again.
+    command: >-
+      serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --region enam --http-address 0.0.0.0
+      --audit-index /home/node/audit
     ports: ["127.0.0.1:4281:4280"]
   host-weur:
     <<: *host

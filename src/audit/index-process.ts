@@ -1,9 +1,8 @@
 import { type ChildProcess, fork } from "node:child_process";
-import { constants, setPriority } from "node:os";
 import type { Logger } from "../host/surroundings.js";
 import type { NatsOptions } from "../log/connection.js";
 import { backoffMs, ignore } from "../log/waiting.js";
-import { LatchlogError, messageOf } from "../model/errors.js";
+import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import type { Page, PageQuery } from "./page.js";
 
@@ -34,7 +33,7 @@ interface Waiting {
 }
 
 /**
- * The audit index, in a process of its own and at the lowest priority. SQLite blocks, and its driver is
+ * The audit index, in a process of its own and at a low priority. SQLite blocks, and its driver is
  * native code: there, neither a long write nor a crash can hold up a command.
  */
 export class IndexProcess {
@@ -77,13 +76,6 @@ export class IndexProcess {
       });
     });
     this.child = { process: child, ended };
-    // A process that could not be made has no ID, and closes next.
-    if (child.pid === undefined) return;
-    try {
-      setPriority(child.pid, constants.priority.PRIORITY_LOW);
-    } catch (error) {
-      this.logger?.warn({ cause: messageOf(error) }, "the audit index runs at the host's own priority");
-    }
     this.send(this.settings);
     for (const [id, { query }] of this.waiting) this.send({ id, query });
   }

@@ -11,7 +11,8 @@ export function addFilterFlags(command: Command): Command {
     ["--tenant", "only this tenant's entries (default: all)"],
     ["--caller", "only this caller's entries; LATCHLOG_CALLER says who is asking"],
   ]);
-  for (const option of command.options) option.description = meanings.get(option.long ?? "") ?? option.description;
+  for (const option of command.options)
+    option.description = meanings.get(option.long ?? "") ?? option.description;
   return command
     .optionsGroup("Filters, beside --tenant and --caller:")
     .option("--action <actor.command>", "such as apiKey.revoke, or an actor alone")

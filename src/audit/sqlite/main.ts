@@ -1,4 +1,5 @@
 // The process that keeps the audit index. `IndexProcess` starts it, and starts it again when it ends.
+import { constants, setPriority } from "node:os";
 import { lockFolder } from "../../embedded/lock.js";
 import { readDeployment } from "../../log/deployment.js";
 import { JetStream } from "../../log/jetstream.js";
@@ -43,9 +44,19 @@ async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexe
     onSpoiled: end,
   });
   await indexer.refresh();
+  giveWay();
   // Any other failure is told to whoever asks next.
   setInterval(() => indexer.refresh().catch((error: unknown) => isSpoiled(error) && end(error)), refreshMs);
   return indexer;
+}
+
+/** Not before it has started, and not to the lowest: on a busy machine, queries would time out. */
+function giveWay(): void {
+  try {
+    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
+  } catch {
+    // It is lower already, or a sandbox allows no change.
+  }
 }
 
 function tell(message: FromIndex): void {

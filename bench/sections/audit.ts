@@ -1,0 +1,190 @@
+import { once } from "node:events";
+import { readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { text } from "node:stream/consumers";
+import { checkPageQuery, type Page, pageSchema } from "../../dist/audit/page.js";
+import { type Filter, passes } from "../../dist/audit/record.js";
+import { fileIn, IndexFile } from "../../dist/audit/sqlite/database.js";
+import { findPage } from "../../dist/audit/sqlite/search.js";
+import { connect, type Latch } from "../../dist/index.js";
+import { median, rotate, secondsOf } from "../harness/measure.js";
+import { type Findings, progress, type Section } from "../harness/section.js";
+import { freePort, type Workspace } from "../harness/workspace.js";
+import { login } from "../latchlog/logins.js";
+import { casesFor, commandAt, sendLogins } from "./audit.log.js";
+
+const cli = join(import.meta.dirname, "../../dist/cli/main.js");
+const actors = join(import.meta.dirname, "../latchlog/logins.js");
+const peak = new URL("../harness/peak.js", import.meta.url).href;
+const pagesPerRound = 6;
+
+interface Site {
+  size: number;
+  dataDir: string;
+  latch: Latch;
+  get(query: Filter & { waitMs?: number }): Promise<Page>;
+}
+
+const readers = {
+  replay: ["replay", "--json"],
+  jsonl: ["export", "out", "--overwrite"],
+  csv: ["export", "out", "--overwrite", "--format", "csv"],
+  archive: ["export", "out", "--overwrite", "--format", "archive"],
+};
+
+export const audit: Section = {
+  name: "audit",
+  title: "The audit log, and one of ten times the entries",
+  columns: {
+    small: "a tenth",
+    large: "all",
+    ratio: "×",
+    smallSqlite: "in SQLite: a tenth",
+    largeSqlite: "all",
+    sqliteRatio: "×",
+  },
+  rows: {
+    entries: "Entries",
+    ...Object.fromEntries(Object.entries(casesFor([])).map(([name, { title }]) => [name, `${title}, ms`])),
+    worst: "The page that grows most",
+    indexing: "Building the index, entries/s",
+    bytes: "Its bytes per entry",
+    replay: "replay, peak MiB",
+    jsonl: "export as JSON Lines, peak MiB",
+    csv: "export as CSV, peak MiB",
+    archive: "export as an archive, peak MiB",
+    unindexed: "Commands/s with no index",
+    indexed: "Commands/s with the index following",
+  },
+
+  async run({ keys: size, rounds }, workspace) {
+    const sites: Site[] = [];
+    const facts: Record<string, number[]> = {};
+    const record = (row: string, value: number): void => {
+      facts[row] = [...(facts[row] ?? []), value];
+    };
+    for (const entries of [Math.round(size / 10), size]) {
+      progress(`${entries} entries`);
+      const site = await startSite(workspace.nest(String(entries)), entries);
+      const untimed = entries - Math.round(entries / 10);
+      await sendLogins(site.latch, 0, untimed, entries);
+      record("unindexed", await commandRate(site, untimed));
+      record("entries", entries);
+      record("indexing", entries / (await secondsOf(() => caughtUp(site))));
+      record("bytes", statSync(fileIn(join(site.dataDir, "audit"))).size / entries);
+      sites.push(site);
+    }
+    progress("pages");
+    const pages = await timePages(sites, rounds);
+    for (const [name, args] of Object.entries(readers)) {
+      progress(name);
+      for (const site of sites) record(name, await peakMiB(workspace, site, args));
+    }
+    for (const site of sites) {
+      record("indexed", await commandRate(site, site.size));
+      await caughtUp(site);
+    }
+    const rows = Object.entries(facts).map(([row, [small = 0, large = 0]]) => [
+      row,
+      { small, large, ratio: large / small },
+    ]);
+    const { entries, ...rest } = Object.fromEntries(rows);
+    return { figures: { entries, ...pages, ...rest } };
+  },
+};
+
+async function startSite(workspace: Workspace, size: number): Promise<Site> {
+  const [dataDir, port] = [join(workspace.folder, "data"), await freePort()];
+  const serve = ["serve", "--data", dataDir, "--actors", actors, "--http-port", String(port)];
+  await workspace.serve(process.execPath, [cli, ...serve], /is serving/);
+  const token = /ADMIN_TOKEN=(\w+)/.exec(readFileSync(join(dataDir, "env"), "utf8"))?.[1];
+  const latch = await connect({ dataDir, actors: [login], timeoutMs: 60_000 });
+  workspace.defer(() => latch.close());
+  async function get(query: object): Promise<Page> {
+    const search = new URLSearchParams(Object.entries(query).map(([name, value]) => [name, String(value)]));
+    const headers = { authorization: `Bearer ${token}` };
+    const response = await fetch(`http://127.0.0.1:${port}/admin/audit?${search}`, { headers });
+    if (!response.ok) throw new Error(await response.text());
+    return pageSchema.parse(await response.json());
+  }
+  return { size, dataDir, latch, get };
+}
+
+/** Of a tenth of the log's size. */
+async function commandRate({ latch, size }: Site, from: number): Promise<number> {
+  const count = Math.round(size / 10);
+  return count / (await secondsOf(() => sendLogins(latch, from, count, size)));
+}
+
+async function caughtUp(site: Site): Promise<void> {
+  for (let page: Page | undefined; page?.behind !== 0; ) {
+    page = await site.get({ waitMs: 10_000 });
+    if (page.problems.length > 0) throw new Error(`The index is held up: ${JSON.stringify(page.problems)}`);
+  }
+}
+
+/** Each page is timed as a user gets it, and in SQLite alone, where no fixed cost can hide growth. */
+async function timePages(sites: Site[], rounds: number): Promise<Findings["figures"]> {
+  const subjects = await Promise.all(
+    sites.map(async (site) => {
+      const at = async (share: number) =>
+        (await site.get({ correlationId: `request-${Math.round(site.size * share)}` })).entries[0];
+      const [early, middle] = [await at(0.1), await at(0.5)];
+      const file = new IndexFile(join(site.dataDir, "audit"), early?.position.split(":")[0] ?? "");
+      return { site, file, cases: casesFor([early?.time ?? 0, middle?.time ?? 0]) };
+    }),
+  );
+  const figures: Findings["figures"] = {};
+  for (const name of Object.keys(casesFor([]))) {
+    const runs = subjects.map(({ site, file, cases }) => {
+      const [http, sqlite]: [number[], number[]] = [[], []];
+      return { site, file, filter: cases[name]?.filter ?? {}, http, sqlite };
+    });
+    for (const { site, filter } of runs) assertRight(await site.get(filter), filter, site.size);
+    for (let round = 0; round < rounds * pagesPerRound; round++) {
+      for (const { site, file, filter, http, sqlite } of rotate(runs, round)) {
+        http.push(1000 * (await secondsOf(() => site.get(filter))));
+        sqlite.push(1000 * (await secondsOf(async () => findPage(file, checkPageQuery(filter)))));
+      }
+    }
+    const [small = 0, large = 0] = runs.map(({ http }) => median(http));
+    const [smallSqlite = 0, largeSqlite = 0] = runs.map(({ sqlite }) => median(sqlite));
+    const ratios = { ratio: large / small, sqliteRatio: largeSqlite / smallSqlite };
+    figures[name] = { small, large, smallSqlite, largeSqlite, ...ratios };
+  }
+  const most = (column: string): number => Math.max(...Object.values(figures).map((row) => row[column] ?? 0));
+  return { ...figures, worst: { ratio: most("ratio"), sqliteRatio: most("sqliteRatio") } };
+}
+
+/** The page must be as long as the commands that were sent make it, and hold only entries that pass. */
+function assertRight({ entries }: Page, filter: Filter, size: number): void {
+  const passesAt = (index: number, time: number): boolean => {
+    const { data, ...command } = commandAt(index, size);
+    const error = data.refusal === undefined ? undefined : { code: data.refusal, message: "" };
+    const rest = { id: "", caller: "admin", digest: "", position: "", events: [] };
+    return passes({ ...command, ...rest, audit: data, error, time }, filter);
+  };
+  let matches = 0;
+  for (let index = 0; index < size && matches < 100; index++)
+    matches += Number(passesAt(index, filter.until ?? 0));
+  const allPass = entries.every(({ correlationId, time }) => passesAt(Number(correlationId?.slice(8)), time));
+  if (entries.length === matches && allPass) return;
+  throw new Error(
+    `${JSON.stringify(filter)} gave ${entries.length} entries, where ${matches} others were due.`,
+  );
+}
+
+async function peakMiB(workspace: Workspace, { dataDir }: Site, args: string[]): Promise<number> {
+  const child = workspace.spawn(
+    process.execPath,
+    ["--import", peak, cli, "audit", ...args, "--data-dir", dataDir],
+    {
+      stdio: ["ignore", "ignore", "inherit", "pipe"],
+    },
+  );
+  const [, , , report] = child.stdio;
+  if (!(report && "read" in report)) throw new Error("The command has no fourth descriptor.");
+  const [kib, [code]] = await Promise.all([text(report), once(child, "close")]);
+  if (code !== 0) throw new Error(`audit ${args.join(" ")} ended with ${code}.`);
+  return Number(kib) / 1024;
+}
