@@ -1,7 +1,8 @@
 // What the audit section's logs hold, and what it asks of them.
 import { hash } from "node:crypto";
-import type { Filter } from "../../dist/audit/record.js";
-import type { Latch } from "../../dist/index.js";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { type Filter, passes } from "../../dist/audit/record.js";
+import type { AuditEntry, Latch } from "../../dist/index.js";
 import { forEachIndex } from "../harness/measure.js";
 
 const entriesPerUser = 10;
@@ -11,7 +12,7 @@ const mailOf = (user: number): string => `user-${user}@example.com`;
 const hexOf = (user: number): string => hash("md5", String(user));
 
 /** Ten times the entries come from ten times the users. The rare things are the oldest, and as few in any log. */
-export function commandAt(index: number, size: number) {
+function commandAt(index: number, size: number) {
   const user = (index * 7919) % Math.round(size / entriesPerUser);
   const isRare = index < 5;
   const command = isRare ? "recover" : index % 3 === 0 ? "passkey" : "password";
@@ -25,6 +26,37 @@ export function commandAt(index: number, size: number) {
     correlationId: `request-${index}`,
     data: { issuer: `https://idp-${user % 3}.example`, subject: isRare ? "root_100%" : usual, refusal },
   };
+}
+
+export function entryAt(index: number, size: number): AuditEntry {
+  const { actor, command, key, tenant, correlationId, data: audit } = commandAt(index, size);
+  const error = audit.refusal === undefined ? undefined : { code: audit.refusal, message: "" };
+  return {
+    id: "",
+    time: 0,
+    position: "",
+    digest: "",
+    caller: "admin",
+    actor,
+    command,
+    key,
+    tenant,
+    correlationId,
+    audit,
+    error,
+    events: [],
+  };
+}
+
+/** How many entries each case's page must have, worked out from the commands alone. */
+export async function pageLengths(size: number): Promise<Map<string, number>> {
+  const counts = Object.entries(casesFor([])).map(([name, { filter }]) => ({ name, filter, count: 0 }));
+  for (let index = 0; index < size; index++) {
+    const entry = entryAt(index, size);
+    for (const each of counts) if (each.count < 100 && passes(entry, each.filter)) each.count++;
+    if (index % 10_000 === 0) await nextTurn();
+  }
+  return new Map(counts.map(({ name, count }) => [name, count]));
 }
 
 export async function sendLogins(latch: Latch, from: number, count: number, size: number): Promise<void> {

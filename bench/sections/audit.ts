@@ -11,7 +11,7 @@ import { median, rotate, secondsOf } from "../harness/measure.js";
 import { type Findings, progress, type Section } from "../harness/section.js";
 import { freePort, type Workspace } from "../harness/workspace.js";
 import { login } from "../latchlog/logins.js";
-import { casesFor, commandAt, sendLogins } from "./audit.log.js";
+import { casesFor, entryAt, pageLengths, sendLogins } from "./audit.log.js";
 
 const cli = join(import.meta.dirname, "../../dist/cli/main.js");
 const actors = join(import.meta.dirname, "../latchlog/logins.js");
@@ -23,6 +23,8 @@ interface Site {
   size: number;
   dataDir: string;
   latch: Latch;
+  /** Of each case's page. */
+  lengths: Map<string, number>;
   get(query: Filter & { waitMs?: number }): Promise<Page>;
 }
 
@@ -95,6 +97,7 @@ export const audit: Section = {
 };
 
 async function startSite(workspace: Workspace, size: number): Promise<Site> {
+  const lengths = await pageLengths(size);
   const [dataDir, port] = [join(workspace.folder, "data"), await freePort()];
   const serve = ["serve", "--data", dataDir, "--actors", actors, "--http-port", String(port)];
   await workspace.serve(process.execPath, [cli, ...serve], /is serving/);
@@ -109,7 +112,7 @@ async function startSite(workspace: Workspace, size: number): Promise<Site> {
     if (!response.ok) throw new Error(await response.text());
     return pageSchema.parse(await response.json());
   }
-  return { size, dataDir, latch, get };
+  return { size, dataDir, latch, lengths, get };
 }
 
 async function fileOf({ dataDir, latch }: Site): Promise<IndexFile> {
@@ -146,7 +149,9 @@ async function timePages(sites: Site[], rounds: number): Promise<Findings["figur
       const [http, sqlite]: [number[], number[]] = [[], []];
       return { site, file, filter: cases[name]?.filter ?? {}, http, sqlite };
     });
-    for (const { site, filter } of runs) assertRight(await site.get(filter), filter, site.size);
+    for (const { site, filter } of runs) {
+      assertRight(await site.get(filter), filter, site.size, site.lengths.get(name));
+    }
     for (let round = 0; round < rounds * pagesPerRound; round++) {
       for (const { site, file, filter, http, sqlite } of rotate(runs, round)) {
         http.push(1000 * (await secondsOf(() => site.get(filter))));
@@ -163,21 +168,14 @@ async function timePages(sites: Site[], rounds: number): Promise<Findings["figur
 }
 
 /** The page must be as long as the commands that were sent make it, and hold only entries that pass. */
-function assertRight({ entries }: Page, filter: Filter, size: number): void {
-  const passesAt = (index: number, time: number): boolean => {
-    const { data, ...command } = commandAt(index, size);
-    const error = data.refusal === undefined ? undefined : { code: data.refusal, message: "" };
-    const rest = { id: "", caller: "admin", digest: "", position: "", events: [] };
-    return passes({ ...command, ...rest, audit: data, error, time }, filter);
-  };
-  let matches = 0;
-  for (let index = 0; index < size && matches < 100; index++)
-    matches += Number(passesAt(index, filter.until ?? 0));
-  const allPass = entries.every(({ correlationId, time }) => passesAt(Number(correlationId?.slice(8)), time));
+function assertRight({ entries }: Page, filter: Filter, size: number, length: number | undefined): void {
+  const allPass = entries.every(({ correlationId, time }) =>
+    passes({ ...entryAt(Number(correlationId?.slice("request-".length)), size), time }, filter),
+  );
   // When each command was committed is not known here, and so neither is the length of a range.
-  if (allPass && (filter.until === undefined ? entries.length === matches : entries.length > 0)) return;
+  if (allPass && (filter.until === undefined ? entries.length === length : entries.length > 0)) return;
   throw new Error(
-    `${JSON.stringify(filter)} gave ${entries.length} entries, where ${matches} others were due.`,
+    `${JSON.stringify(filter)} gave ${entries.length} entries, where ${length} others were due.`,
   );
 }
 
