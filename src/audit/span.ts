@@ -16,6 +16,12 @@ export function isBreak(error: unknown): error is LatchlogError {
   return error instanceof LatchlogError && error.code.startsWith("log_");
 }
 
+/** Empties a batch as it is read. A suspended generator can hold on to one long after its turn. */
+export function* drain(batch: Commit[]): Generator<Commit> {
+  batch.reverse();
+  for (let commit = batch.pop(); commit !== undefined; commit = batch.pop()) yield commit;
+}
+
 /** The logs of all partitions of all groups. */
 export function logsOf(js: JetStream, deployment: Deployment): PartitionLog[] {
   return Object.entries(deployment.groups)
@@ -83,7 +89,7 @@ export class Span {
   async *commits(): AsyncGenerator<Commit> {
     const reader = this.log.read(this.start);
     try {
-      for await (const batch of this.readWith(reader)) yield* batch;
+      for await (const batch of this.readWith(reader)) yield* drain(batch);
     } finally {
       reader.close();
     }

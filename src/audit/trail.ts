@@ -1,7 +1,7 @@
 import type { Commit } from "../log/commit.js";
 import type { LogReader } from "../log/log.js";
 import { Bell } from "../log/waiting.js";
-import { isBreak, type Span } from "./span.js";
+import { drain, isBreak, type Span } from "./span.js";
 
 export interface Placed {
   readonly span: Span;
@@ -100,7 +100,7 @@ export class Trail {
 }
 
 async function* commitsOf({ span, reader }: Track): AsyncGenerator<Commit> {
-  for await (const batch of span.readWith(reader)) yield* batch;
+  for await (const batch of span.readWith(reader)) yield* drain(batch);
 }
 
 /** Ties go by name, so that two replays print the same. */
