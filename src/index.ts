@@ -14,7 +14,10 @@ export {
   grants,
   par,
   peer,
+  permissionChanges,
+  records,
   refreshToken,
+  revocationFeed,
   samlAssertion,
   samlRequest,
   session,
@@ -30,18 +33,34 @@ export {
 export type { PublicJwk } from "./actors/jwt-keys.js";
 export { keyManager } from "./actors/key-manager.js";
 export { rateWindow } from "./actors/rate-window.js";
+export { defineFamily, type Family } from "./actors/records/family.js";
+export { readyFamilies } from "./actors/records/ready.js";
+export { signingKey } from "./actors/signing-key.js";
 export { tokenBucket } from "./actors/token-bucket.js";
+export { trust } from "./actors/trust.js";
 export { type AuditEntry, type AuditNotice, type AuditQuery, readAudit } from "./audit/entries.js";
 export type { ApiKeyChanges, ApiKeyRotation, IssuedKey, NewApiKey } from "./client/api-keys.js";
 export type { CallOptions, Calls } from "./client/calls.js";
 export type { SendOptions } from "./client/commands.js";
 export { RefusedError, UnsettledError } from "./client/errors.js";
+export type {
+  Feed,
+  PermissionChange,
+  PermissionFilter,
+  Revocation,
+  WatchOptions,
+} from "./client/feeds/index.js";
 export type { Change } from "./client/folding.js";
 export type { FollowerStatus } from "./client/follower.js";
 export type { Following, FollowOptions } from "./client/following.js";
 export type { Allowance, KeyLimiter, LimiterOptions } from "./client/key-limiter.js";
 export { connect, type Latch } from "./client/latch.js";
 export type { ConnectOptions } from "./client/options.js";
+export type { RecordBatch } from "./client/records/batch.js";
+export { recordIn } from "./client/records/codec.js";
+export type { FollowedRecords } from "./client/records/followed.js";
+export type { RecordPage, RecordReads, StoredRecord } from "./client/records/reads.js";
+export type { Records, RecordsOptions } from "./client/records/store.js";
 export type { Status } from "./client/status.js";
 export type { Credentials, Peers } from "./client/stores.js";
 // Your own actors and projections

@@ -9,21 +9,28 @@ import { credentialOffer } from "./credential-offer.js";
 import { deviceCode } from "./device-code.js";
 import { dpopJti } from "./dpop-jti.js";
 import { grants } from "./grants.js";
+import { jwksCache } from "./jwks-cache.js";
 import { eraseSigningKeys, keyManager } from "./key-manager.js";
 import { keyUsage } from "./key-usage.js";
+import { announceRevocations } from "./own-revocations.js";
 import { par } from "./par.js";
 import { peer } from "./peer.js";
+import { permissionChanges } from "./permission-changes.js";
 import { rateWindow } from "./rate-window.js";
+import { records } from "./records/index.js";
 import { refreshToken } from "./refresh-token.js";
+import { revocationFeed } from "./revocation-feed.js";
 import { samlAssertion } from "./saml-assertion.js";
 import { samlRequest } from "./saml-request.js";
 import { session } from "./session.js";
 import { sessionToken } from "./session-token.js";
 import { sharding, spreadPlan } from "./sharding/index.js";
 import { carryOutSignOut, signOut } from "./sign-out.js";
+import { eraseOpenPgpKeys, signingKey } from "./signing-key.js";
 import { subject } from "./subject.js";
 import { tokenBucket } from "./token-bucket.js";
 import { tokenRevocation } from "./token-revocation.js";
+import { trust } from "./trust.js";
 import { userCode } from "./user-code.js";
 import { version } from "./version.js";
 import { vpRequest } from "./vp-request.js";
@@ -41,7 +48,10 @@ export {
   keyUsage,
   par,
   peer,
+  permissionChanges,
+  records,
   refreshToken,
+  revocationFeed,
   samlAssertion,
   samlRequest,
   session,
@@ -66,9 +76,15 @@ export const builtInActors: readonly Actor[] = [
   tokenBucket,
   rateWindow,
   keyManager,
+  signingKey,
+  trust,
+  jwksCache,
   version,
   grants,
   sharding,
+  revocationFeed,
+  permissionChanges,
+  records,
   dpopJti,
   authCode,
   refreshToken,
@@ -87,4 +103,10 @@ export const builtInActors: readonly Actor[] = [
 ];
 
 /** The reactions that every host runs. */
-export const builtInReactions: readonly Reaction[] = [carryOutSignOut, eraseSigningKeys, spreadPlan];
+export const builtInReactions: readonly Reaction[] = [
+  carryOutSignOut,
+  ...announceRevocations,
+  eraseOpenPgpKeys,
+  eraseSigningKeys,
+  spreadPlan,
+];

@@ -11,9 +11,11 @@ import { addMasterKey } from "./master-key.js";
 import { addNatsConfig } from "./nats-config.js";
 import { addPeers } from "./peers.js";
 import { addRebuild } from "./rebuild.js";
+import { addRecords } from "./records.js";
 import { addSend } from "./send.js";
 import { addServe } from "./serve.js";
 import { addSharding } from "./sharding.js";
+import { addSigning } from "./signing.js";
 import { addStatus } from "./status.js";
 import { addSubjects } from "./subjects.js";
 
@@ -40,9 +42,11 @@ addAudit(program);
 addRebuild(program);
 addKeys(program);
 addJwks(program);
+addSigning(program);
 addMasterKey(program);
 addSubjects(program);
 addPeers(program);
+addRecords(program);
 addBackup(program);
 addNatsConfig(program);
 

@@ -9,6 +9,8 @@ import { ApiKeys } from "./api-keys.js";
 import { type Calls, callsTo, type KeylessCalls } from "./calls.js";
 import { Commands, type SendOptions } from "./commands.js";
 import { Directories } from "./directories.js";
+import { PermissionChanges, Revocations } from "./feeds/index.js";
+import { Tails } from "./feeds/tails.js";
 import {
   type Follow,
   type FollowerControls,
@@ -18,6 +20,7 @@ import {
 } from "./following.js";
 import { type OAuth, oauthOn } from "./oauth/index.js";
 import { type ConnectOptions, resolveSettings, type Settings } from "./options.js";
+import { Records, type RecordsOptions } from "./records/store.js";
 import { Session } from "./session.js";
 import { SessionTokens } from "./session-tokens.js";
 import { Sessions } from "./sessions.js";
@@ -33,12 +36,17 @@ export interface Latch {
   readonly subjects: Subjects;
   readonly sessions: Sessions;
   readonly oauth: OAuth;
+  readonly revocations: Revocations;
+  readonly permissions: PermissionChanges;
 
   /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
   peers(options?: StoreOptions): Promise<Peers>;
 
   /** Follows `credentialIndex`, and puts the writes beside it: the shape of `memoryCredentials()`. */
   credentials(options?: StoreOptions): Promise<Credentials>;
+
+  /** One tenant's records. It holds no resource, so there is nothing to close. */
+  records(options?: RecordsOptions): Records;
 
   /** An actor's commands as typed functions: `latch.actor(apiKey, id).disable()`. */
   actor<A extends Actor>(actor: A): KeylessCalls<A>;
@@ -82,9 +90,12 @@ class Client implements Latch {
   readonly subjects: Subjects;
   readonly sessions: Sessions;
   readonly oauth: OAuth;
+  readonly revocations: Revocations;
+  readonly permissions: PermissionChanges;
   // Private in the language's own way, so that logging a client cannot print its password.
   readonly #session: Session;
   readonly #commands: Commands;
+  readonly #tails: Tails;
   readonly #tenant: string;
   readonly #followers = new Set<FollowerControls>();
   readonly #follow: Follow = (projection, options) => this.follow(projection, options);
@@ -100,6 +111,9 @@ class Client implements Latch {
     this.subjects = new Subjects(this.#commands);
     this.sessions = new Sessions(this.#commands);
     this.oauth = oauthOn(this.#commands);
+    this.#tails = new Tails(session);
+    this.revocations = new Revocations(this.#commands, this.#tails, this.#tenant);
+    this.permissions = new PermissionChanges(this.#commands, this.#tails, this.#tenant);
   }
 
   peers(options: StoreOptions = {}): Promise<Peers> {
@@ -108,6 +122,10 @@ class Client implements Latch {
 
   credentials(options: StoreOptions = {}): Promise<Credentials> {
     return openCredentials(this.#commands, this.#follow, options);
+  }
+
+  records(options: RecordsOptions = {}): Records {
+    return new Records(this.#commands, this.#follow, options.tenant ?? this.#tenant, options);
   }
 
   actor<A extends Actor>(actor: A): KeylessCalls<A>;
@@ -151,6 +169,7 @@ class Client implements Latch {
   }
 
   async #shutDown(): Promise<void> {
+    this.#tails.close();
     await Promise.all(Array.from(this.#followers, (follower) => follower.close()));
     await this.#commands.close();
     await this.#session.close();

@@ -21,6 +21,7 @@ export const limits = {
   relayMs: 10_000,
 
   // Waiting work
+  reactionBatch: 250,
   clientPendingCommands: 100_000,
   clientPendingBytes: 64 * mib,
   partitionPendingCommands: 10_000,
@@ -105,6 +106,22 @@ export const limits = {
   auditWaitMs: 10_000,
   auditQueries: 100,
 
+  // Records
+  records: 5_000_000,
+  recordBytes: 128 * kib,
+  recordDepth: 24,
+  recordKeyBytes: 2 * kib,
+  recordKeyElements: 16,
+  recordSeconds: 3660 * 86_400,
+  recordOps: 1000,
+
+  // Feeds and webhooks
+  feedNamespaces: 1_000_000,
+  feedDetailsBytes: 2 * kib,
+  feedPatterns: 32,
+  feedTailBytes: 4 * mib,
+  feedCatchUps: 4,
+
   // Rate limits
   rateKeys: 250_000,
   rateSeconds: 31 * 86_400,
@@ -115,4 +132,19 @@ export const limits = {
   overlappingKeys: 32,
   rotationSeconds: 3660 * 86_400,
   unsealedKeys: 10_000,
+
+  // Commit signing
+  openPgpKeys: 1000,
+  armoredKeyChars: 128 * kib,
+  signedBytes: 128 * kib,
+  openPgpWaits: 500,
+  trustedSubjects: 10_000,
+  refusedSignings: 100,
+  oidcTokenChars: 16 * kib,
+  issuerMs: 3000,
+  issuerBytes: 256 * kib,
+  issuerKeys: 100,
+  issuerKeysMs: 5 * 60_000,
+  issuerRefetchMs: 1000,
+  issuerWaits: 1000,
 } as const;

@@ -1,5 +1,7 @@
 import { adminCaller, grantsTenant } from "../actors/grants.js";
 import { builtInActors, builtInReactions } from "../actors/index.js";
+import type { Family } from "../actors/records/family.js";
+import { records, recordsWith } from "../actors/records/index.js";
 import { Commands } from "../client/commands.js";
 import { follow } from "../client/following.js";
 import type { Latch } from "../client/latch.js";
@@ -14,10 +16,10 @@ import { type DeploymentOptions, provision } from "../log/provision.js";
 import { patiently } from "../log/streams.js";
 import { ignore } from "../log/waiting.js";
 import type { Actor } from "../model/actor.js";
-import { assertReactions, type Reaction } from "../model/reaction.js";
+import { assertReactions, type FollowUpReply, type Reaction } from "../model/reaction.js";
 import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
-import { defaultTenant } from "../wire/protocol.js";
+import { defaultTenant, type Request } from "../wire/protocol.js";
 import { Metrics } from "./metrics.js";
 
 /** What a host serves, wherever its NATS is. */
@@ -27,6 +29,8 @@ export interface HostSettings extends DeploymentOptions {
   readonly actors?: readonly Actor[] | undefined;
   /** Your own reactions. Give every host the same. */
   readonly reactions?: readonly Reaction[] | undefined;
+  /** Your own families of records, beside the ready ones. Give every host the same. */
+  readonly families?: readonly Family[] | undefined;
   /** The region whose partitions this host prefers. */
   readonly region?: string | undefined;
   /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
@@ -55,6 +59,8 @@ export interface RunningHost {
   metrics(): Promise<string>;
   /** Sends as `admin`, for the routes behind the admin token. */
   readonly admin: Pick<Latch, "send">;
+  /** Sends as `_http`, for the routes that anyone may call, so that the log does not name `admin` for them. */
+  sendForVisitor(request: Request): Promise<FollowUpReply>;
   /** Hands its partitions to the other hosts, if there are any, and disconnects. */
   stop(): Promise<void>;
 }
@@ -64,7 +70,10 @@ const silent: Logger = { info: ignore, warn: ignore, error: ignore };
 /** Joins a deployment on an existing NATS, or founds one. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
-  const registry = new Registry([...builtInActors, ...(options.actors ?? [])]);
+  const actors = new Set([...builtInActors, ...(options.actors ?? [])]);
+  const registry = new Registry(
+    Array.from(actors, (actor) => (actor === records ? recordsWith(options.families) : actor)),
+  );
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new Names(options.namespace));
@@ -114,6 +123,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       trouble,
       metrics: () => meter.render(host.status(), host.unowned.length),
       admin: { send: (request, how = {}) => commands.send(request, how, (reply) => reply) },
+      sendForVisitor: (request) => host.sendAs("_http", request),
       stop,
     };
   } catch (error) {

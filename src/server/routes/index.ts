@@ -6,6 +6,7 @@ import { auditRoutes } from "./audit.js";
 import type { Backend } from "./backend.js";
 import { monitoringRoutes } from "./monitoring.js";
 import { shardingRoutes } from "./sharding.js";
+import { signingRoutes } from "./signing.js";
 
 const { version }: { version: string } = createRequire(import.meta.url)("../../../package.json");
 
@@ -14,6 +15,7 @@ export function allRoutes(backend: Backend): Route[] {
     ...monitoringRoutes(backend),
     ...auditRoutes(backend),
     ...shardingRoutes(backend),
+    ...signingRoutes(backend),
     route({
       method: "GET",
       path: "/openapi.json",
