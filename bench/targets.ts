@@ -90,6 +90,31 @@ export const targets: Target[] = [
     over: "growth.base.restartMs",
     atMost: 1.3,
   },
+  { what: "Ten times the entries, the audit page that grows most", figure: "audit.worst.ratio", atMost: 2 },
+  {
+    what: "Ten times the entries, memory of replay",
+    figure: "audit.replay.large",
+    over: "audit.replay.small",
+    atMost: 1.3,
+  },
+  {
+    what: "Ten times the entries, memory of a JSON Lines export",
+    figure: "audit.jsonl.large",
+    over: "audit.jsonl.small",
+    atMost: 1.3,
+  },
+  {
+    what: "Ten times the entries, memory of a CSV export",
+    figure: "audit.csv.large",
+    over: "audit.csv.small",
+    atMost: 1.3,
+  },
+  {
+    what: "Ten times the entries, memory of an archive export",
+    figure: "audit.archive.large",
+    over: "audit.archive.small",
+    atMost: 1.3,
+  },
   {
     what: "Ten times the records, a put, p50",
     figure: "records.large.putP50Ms",

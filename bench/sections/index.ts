@@ -1,4 +1,5 @@
 import type { Section } from "../harness/section.js";
+import { audit } from "./audit.js";
 import { failover } from "./failover.js";
 import { feeds } from "./feeds.js";
 import { growth } from "./growth.js";
@@ -8,4 +9,4 @@ import { peers } from "./peers.js";
 import { records } from "./records.js";
 import { signing } from "./signing.js";
 
-export const sections: Section[] = [peers, keys, feeds, growth, records, signing, failover, overload];
+export const sections: Section[] = [peers, keys, growth, audit, records, signing, feeds, failover, overload];

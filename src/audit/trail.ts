@@ -1,7 +1,7 @@
 import type { Commit } from "../log/commit.js";
 import type { LogReader } from "../log/log.js";
 import { Bell } from "../log/waiting.js";
-import { isBreak, type Span } from "./span.js";
+import { drain, isBreak, type Span } from "./span.js";
 
 export interface Placed {
   readonly span: Span;
@@ -23,6 +23,8 @@ export class Trail {
   private readonly arrived: { track: Track; commits?: Commit[]; error?: unknown }[] = [];
   private readonly bell = new Bell();
   private following = false;
+  /** How many commits `past` has to read. */
+  commitCount = 0;
 
   /** Why NATS cannot be read just now. Reading goes on by itself. */
   get trouble(): Error | undefined {
@@ -35,6 +37,7 @@ export class Trail {
     const skips = at?.log === span.log.deployment.log && at.time < since && at.counter > span.start.counter;
     const track = { span, reader: span.log.read(skips ? at : span.start) };
     this.tracks.push(track);
+    this.commitCount += span.commitCount - (track.reader.head.counter - span.start.counter);
     if (this.following) this.ask(track);
   }
 
@@ -97,7 +100,7 @@ export class Trail {
 }
 
 async function* commitsOf({ span, reader }: Track): AsyncGenerator<Commit> {
-  for await (const batch of span.readWith(reader)) yield* batch;
+  for await (const batch of span.readWith(reader)) yield* drain(batch);
 }
 
 /** Ties go by name, so that two replays print the same. */

@@ -99,6 +99,14 @@ export const limits = {
   samlRequestSeconds: 3600,
   samlAssertionSeconds: 86_400,
 
+  // The audit index
+  auditPageItems: 1000,
+  auditPageBytes: 256 * kib,
+  auditOffset: 100_000,
+  auditFilterChars: 2048,
+  auditWaitMs: 10_000,
+  auditQueries: 100,
+
   // Records
   records: 5_000_000,
   recordBytes: 128 * kib,

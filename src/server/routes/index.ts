@@ -2,6 +2,7 @@ import { createRequire } from "node:module";
 import { z } from "zod";
 import { describeRoutes } from "../../http/openapi.js";
 import { type Route, route } from "../../http/route.js";
+import { auditRoutes } from "./audit.js";
 import type { Backend } from "./backend.js";
 import { feedRoutes } from "./feeds.js";
 import { monitoringRoutes } from "./monitoring.js";
@@ -14,6 +15,7 @@ export function allRoutes(backend: Backend): Route[] {
   const routes: Route[] = [
     ...monitoringRoutes(backend),
     ...feedRoutes(backend),
+    ...auditRoutes(backend),
     ...shardingRoutes(backend),
     ...signingRoutes(backend),
     route({
