@@ -1,7 +1,17 @@
 import { join } from "node:path";
 import { defineConfig } from "vitest/config";
+import { BaseSequencer, type TestSpecification } from "vitest/node";
 
 const source = join(import.meta.dirname, "src");
+
+/** The fault runs are the longest, so they start first and everything else runs beside them. */
+class FaultsFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const rank = ({ moduleId }: TestSpecification): number =>
+      moduleId.endsWith("faults/faults.test.ts") ? 0 : 1;
+    return (await super.sort(files)).toSorted((a, b) => rank(a) - rank(b));
+  }
+}
 
 export default defineConfig({
   resolve: {
@@ -13,7 +23,9 @@ export default defineConfig({
     testTimeout: 90_000,
     hookTimeout: 90_000,
     expect: { poll: { timeout: 45_000, interval: 20 } },
-    maxWorkers: 2,
+    // More than the cores of a small machine: most tests spend their time waiting for a server.
+    maxWorkers: 4,
+    sequence: { sequencer: FaultsFirst },
     projects: [
       {
         extends: true,

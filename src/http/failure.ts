@@ -22,6 +22,8 @@ const statuses = new Map<string, ContentfulStatusCode>([
   ["live_keys", 409],
   ["key_expired", 409],
   ["too_many_keys", 409],
+  ["log_replaced", 410],
+  ["feed_trimmed", 410],
   ["too_large", 413],
   ["rate_limited", 429],
   ["internal", 500],
