@@ -15,13 +15,17 @@ function mayJoin(round: Round, name: FaultName): boolean {
   return faultOf(name).strikes.every((part) => !struck.includes(part));
 }
 
-/** Every kind of fault once, as many at a time as can overlap. */
+/**
+ * Every kind of fault once, as many at a time as can overlap. A cluster, whose rounds are slow, gets only
+ * those that a single server cannot have.
+ */
 export function eachOnce(dice: Dice, replicas: number): Round[] {
   const rounds: FaultName[][] = [];
   for (const name of dice.shuffled(namesFor(replicas))) {
     if (!rounds.find((round) => mayJoin(round, name))?.push(name)) rounds.push([name]);
   }
-  return dice.shuffled(rounds);
+  const needsCluster = (round: Round): boolean => round.some((name) => faultOf(name).replicas === replicas);
+  return dice.shuffled(replicas === 1 ? rounds : rounds.filter(needsCluster));
 }
 
 /** Rounds without end, of one to three faults. */
