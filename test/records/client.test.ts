@@ -282,6 +282,19 @@ describe("a secret family", () => {
     },
   );
 
+  test.each([
+    ["names a field", z.record(z.string(), z.boolean()), { [seed]: 1 }],
+    ["names an unknown field", z.strictObject({}), { [seed]: 1 }],
+    ["throws", z.string().refine((text) => new URL(text)), seed],
+  ])("keeps a value out of the error when its schema %s", async (_, value, given) => {
+    const family = defineFamily({ ...mfa_secrets, value });
+    const error = await setUp()
+      .store.put(family, "ada", given)
+      .catch((thrown) => thrown);
+    expect(inspect(error, { depth: 9 })).not.toContain(seed);
+    expect(error.code).toBe("invalid_value");
+  });
+
   test("takes a value that a plain client has encrypted as the guide says", async () => {
     const { tenant, store, wire } = setUp();
     const iv = randomBytes(12);

@@ -20,11 +20,7 @@ export const encrypted = z.strictObject({
 /** What a host asks of a record that is put. `at` is what messages put before `key` and `value`. */
 export function assertStorable(family: Family, key: WireKey, wire: unknown, at: string): void {
   const field = `${at}.value`;
-  if (family.key) parseOrThrow(family.key, fromWireKey(key), `${at}.key`, "invalid_key");
-  const bytes = Buffer.byteLength(JSON.stringify(wire) ?? "");
-  if (bytes > limits.recordBytes) {
-    throw new LatchlogError("too_large", `${field}: ${bytes} bytes; the limit is ${limits.recordBytes}`);
-  }
+  assertKeyAndSize(family, key, wire, at);
   if (family.secret) {
     if (isEncrypted(wire)) return;
     throw inTheClear(family.name, field);
@@ -35,6 +31,30 @@ export function assertStorable(family: Family, key: WireKey, wire: unknown, at: 
   }
   const value = fromWireValue(wire, field);
   if (family.value) parseOrThrow(family.value, value, field, "invalid_value");
+}
+
+/** A host cannot see a secret value, so its schema holds only because the client checks it first. */
+export function assertSealable(family: Family, key: WireKey, wire: unknown, at: string): void {
+  assertKeyAndSize(family, key, wire, at);
+  if (family.value === undefined || fits(family.value, fromWireValue(wire, `${at}.value`))) return;
+  const problem = "does not fit its schema; it is secret, so only the schema's own parse will say why";
+  throw new LatchlogError("invalid_value", `${at}.value: ${problem}`);
+}
+
+/** Only whether: a schema's issues name the value's fields, and what a refinement throws may quote it. */
+function fits(schema: z.ZodType, value: unknown): boolean {
+  try {
+    return schema.safeParse(value).success;
+  } catch {
+    return false;
+  }
+}
+
+function assertKeyAndSize(family: Family, key: WireKey, wire: unknown, at: string): void {
+  if (family.key) parseOrThrow(family.key, fromWireKey(key), `${at}.key`, "invalid_key");
+  const bytes = Buffer.byteLength(JSON.stringify(wire) ?? "");
+  if (bytes <= limits.recordBytes) return;
+  throw new LatchlogError("too_large", `${at}.value: ${bytes} bytes; the limit is ${limits.recordBytes}`);
 }
 
 export function isEncrypted(wire: unknown): wire is z.infer<typeof encrypted> {

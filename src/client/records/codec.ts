@@ -1,6 +1,6 @@
 import type { z } from "zod";
 import type { address } from "../../actors/records/batch.js";
-import { assertStorable, isEncrypted } from "../../actors/records/checks.js";
+import { assertSealable, assertStorable, isEncrypted } from "../../actors/records/checks.js";
 import type { Family } from "../../actors/records/family.js";
 import { fromWireKey, type Key, rowKeyOf, toWireKey } from "../../actors/records/keys.js";
 import { type Held, scanInput, toWireScan, type WirePage, type WireScan } from "../../actors/records/scan.js";
@@ -26,16 +26,17 @@ export class Codec {
     return refusingHere(() => ({ family: nameOf(family), key: toWireKey(key, `${family.name}.key`) }));
   }
 
-  /** A host cannot see a secret value, so its schema holds only because it is checked here. */
   writing(family: Family, given: unknown, value: unknown): Address & { readonly value: unknown } {
     const { family: name, key } = this.address(family, given);
     return refusingHere(() => {
       const wire = toWireValue(value, `${name}.value`);
-      assertStorable({ ...family, secret: false }, key, wire, name);
-      const stored = family.secret
-        ? { $encrypted: this.encryption.seal(wire, name, rowKeyOf(name, key)) }
-        : wire;
-      return { family: name, key, value: stored };
+      if (!family.secret) {
+        assertStorable(family, key, wire, name);
+        return { family: name, key, value: wire };
+      }
+      assertSealable(family, key, wire, name);
+      const $encrypted = this.encryption.seal(wire, name, rowKeyOf(name, key));
+      return { family: name, key, value: { $encrypted } };
     });
   }
 
