@@ -50,6 +50,15 @@ describe("families", () => {
     expect(() => recordsWith([notes, defineFamily({ name: "notes" })])).toThrow("two families");
   });
 
+  test("one that only adds a schema to a ready one keeps its lifetime", () => {
+    const challenges = defineFamily({ name: "challenges", value: z.string() });
+    const store = new Scenario().of(recordsWith([challenges]));
+    store.when("put", { family: "challenges", key: "a", value: "nonce" });
+    expect(store.when("get", { family: "challenges", key: "a" }).result.expiresAt).toBe(startTime + 300_000);
+    expect(defineFamily({ name: "challenges", ttlSeconds: 60 }).ttlSeconds).toBe(60);
+    expect(defineFamily({ name: "constructor" }).ttlSeconds).toBeUndefined();
+  });
+
   test.each([
     [{ name: "My Notes" }, "family.name"],
     [{ key: z.string() }, "z.tuple"],

@@ -37,15 +37,33 @@ const definition = z.strictObject({
 /** Their names promise secrecy to every client, so no definition may take it away. */
 export const alwaysSecret = ["auth_credentials", "mfa_secrets", "signing_keys"];
 
+const [minute, hour] = [60, 3600];
+
+/** By name, so that giving one of these a schema cannot make its records last for ever. */
+const usualSeconds: ReadonlyMap<string, number> = new Map([
+  ["challenges", 5 * minute],
+  ["used_nonces", 6 * minute],
+  ["oauth_states", 10 * minute],
+  ["oidc_nonces", 10 * minute],
+  ["jwks_cache", hour],
+  ["processed_event_ids", hour],
+]);
+
 /**
- * Hosts must be given the family too. One with the name of a ready family takes its place:
- * `defineFamily({ ...readyFamilies.identities, value: identity })`.
+ * Hosts must be given the family too. One with the name of a ready family takes its place, and keeps
+ * its lifetime unless it gives another: `defineFamily({ ...readyFamilies.identities, value: identity })`.
  */
 export function defineFamily<K extends Key = Key, V = unknown>(
   spec: Pick<Family, "name"> & Partial<Family<K, V>>,
 ): Family<K, V> {
   parseOrThrow(definition, spec, "family", "invalid_definition");
-  const { name, key, value, ttlSeconds, secret = alwaysSecret.includes(name) } = spec;
+  const {
+    name,
+    key,
+    value,
+    ttlSeconds = usualSeconds.get(name),
+    secret = alwaysSecret.includes(name),
+  } = spec;
   if (!secret && alwaysSecret.includes(name)) {
     throw new LatchlogError("invalid_definition", `${name} is always secret; choose another name`);
   }

@@ -3,20 +3,21 @@ import { LatchlogError } from "../../model/errors.js";
 import { defineFamily, type Family } from "./family.js";
 import type { KeyElement } from "./keys.js";
 
-const [minute, hour] = [60, 3600];
-
 /** An ID may be text, a number or bytes, as the application has it. */
 const id: z.ZodType<KeyElement, KeyElement> = z.union([z.string(), z.number(), z.instanceof(Uint8Array)]);
 
-function byOne(name: string, ttlSeconds?: number): Family<[KeyElement]> {
-  return defineFamily({ name, key: z.tuple([id]), ttlSeconds });
+function byOne(name: string): Family<[KeyElement]> {
+  return defineFamily({ name, key: z.tuple([id]) });
 }
 
 function byPair(name: string): Family<[KeyElement, KeyElement]> {
   return defineFamily({ name, key: z.tuple([id, id]) });
 }
 
-/** The families that every host has. They take any value. `docs/records.md` says what their keys are. */
+/**
+ * The families that every host has. They take any value, and `defineFamily` knows their lifetimes and secrecy
+ * by name. `docs/records.md` says what their keys are.
+ */
 export const readyFamilies = Object.freeze({
   // Identity
   identities: byOne("identities"),
@@ -32,15 +33,15 @@ export const readyFamilies = Object.freeze({
   // Authentication
   auth_credentials: byPair("auth_credentials"),
   mfa_secrets: byOne("mfa_secrets"),
-  challenges: byOne("challenges", 5 * minute),
-  used_nonces: byOne("used_nonces", 6 * minute),
+  challenges: byOne("challenges"),
+  used_nonces: byOne("used_nonces"),
 
   // OAuth
-  oauth_states: byOne("oauth_states", 10 * minute),
+  oauth_states: byOne("oauth_states"),
   oauth_links: byPair("oauth_links"),
   oauth_links_by_identity: byPair("oauth_links_by_identity"),
-  oidc_nonces: byOne("oidc_nonces", 10 * minute),
-  jwks_cache: byOne("jwks_cache", hour),
+  oidc_nonces: byOne("oidc_nonces"),
+  jwks_cache: byOne("jwks_cache"),
 
   // Wallets
   wallet_credentials: byOne("wallet_credentials"),
@@ -58,7 +59,7 @@ export const readyFamilies = Object.freeze({
   integration_services: byOne("integration_services"),
   integration_services_by_cert: byOne("integration_services_by_cert"),
   revocation_events: byPair("revocation_events"),
-  processed_event_ids: byOne("processed_event_ids", hour),
+  processed_event_ids: byOne("processed_event_ids"),
   webhook_delivery_log: byPair("webhook_delivery_log"),
 
   // Policy
