@@ -6,6 +6,7 @@ import { actorsOption, type DefinitionFlags, loadDefinitions } from "./definitio
 import { interruption } from "./interrupt.js";
 import { fields, note, printLines, printValue, toJson } from "./output.js";
 import { Progress } from "./progress.js";
+import { rowKeyIn } from "./records.js";
 import { formatTime, parseTime } from "./time.js";
 
 interface ReplayFlags extends ClientFlags {
@@ -39,6 +40,11 @@ export function addAudit(program: Command): void {
 
 async function replay(flags: ReplayFlags): Promise<void> {
   const { tenant, actor, key, follow } = flags;
+  if (actor === "records" && key !== undefined) {
+    // To an auditor, "no entry matches" would say that the record was never touched.
+    const remedy = "leave it out and search the events, or use `latchlog audit state records`";
+    throw new LatchlogError("invalid_option", `--key: entries of records have none; ${remedy}`);
+  }
   const since = flags.since === undefined ? undefined : parseTime(flags.since, "--since");
   const until = flags.until === undefined ? undefined : parseTime(flags.until, "--until");
   const signal = follow ? interruption() : undefined;
@@ -91,7 +97,8 @@ function word(text: string): string {
   return /^[\w.:@/+=-]+$/.test(text) ? text : toJson(text);
 }
 
-async function state(name: string, key: string | undefined, flags: StateFlags): Promise<void> {
+async function state(name: string, given: string | undefined, flags: StateFlags): Promise<void> {
+  const key = name === "records" && given?.startsWith("[") ? await rowKeyIn(given) : given;
   const asked = flags.at === undefined ? undefined : parseTime(flags.at, "--at");
   const { actors } = await loadDefinitions(flags.actors);
   const { stateAt } = await import("../audit/state.js");

@@ -85,6 +85,18 @@ function keyIn(text: string): unknown {
   }
 }
 
+/** For `audit state`, since nobody can spell a number's row key by hand. */
+export async function rowKeyIn(text: string): Promise<string> {
+  const { rowKeyOf, toWireKey } = await import("../actors/records/keys.js");
+  const tuple = parseJson(text, "key");
+  const [family, ...key]: unknown[] = Array.isArray(tuple) ? tuple : [];
+  if (typeof family === "string") return rowKeyOf(family, toWireKey(key, "key"));
+  throw new LatchlogError(
+    "invalid_key",
+    `key: expected a family and its key, such as '["identities", "i-1"]'`,
+  );
+}
+
 function ttlIn(text: string): number {
   const seconds = secondsIn(text);
   if (seconds) return seconds;
