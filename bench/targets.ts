@@ -32,6 +32,12 @@ export const targets: Target[] = [
     atLeast: 1,
   },
   {
+    what: "A burst of revocations, heard in the feed to committed",
+    figure: "feeds.own.heardPerSecond",
+    over: "feeds.own.committedPerSecond",
+    atLeast: 0.9,
+  },
+  {
     what: "Direct lane, one at a time, p50, to Emmett",
     figure: "peers.latchlog-direct.loneP50Ms",
     over: "peers.emmett.loneP50Ms",
@@ -82,6 +88,31 @@ export const targets: Target[] = [
     what: "Ten times the history, restart",
     figure: "growth.history.restartMs",
     over: "growth.base.restartMs",
+    atMost: 1.3,
+  },
+  { what: "Ten times the entries, the audit page that grows most", figure: "audit.worst.ratio", atMost: 2 },
+  {
+    what: "Ten times the entries, memory of replay",
+    figure: "audit.replay.large",
+    over: "audit.replay.small",
+    atMost: 1.3,
+  },
+  {
+    what: "Ten times the entries, memory of a JSON Lines export",
+    figure: "audit.jsonl.large",
+    over: "audit.jsonl.small",
+    atMost: 1.3,
+  },
+  {
+    what: "Ten times the entries, memory of a CSV export",
+    figure: "audit.csv.large",
+    over: "audit.csv.small",
+    atMost: 1.3,
+  },
+  {
+    what: "Ten times the entries, memory of an archive export",
+    figure: "audit.archive.large",
+    over: "audit.archive.small",
     atMost: 1.3,
   },
   {

@@ -1,5 +1,7 @@
 import type { Section } from "../harness/section.js";
+import { audit } from "./audit.js";
 import { failover } from "./failover.js";
+import { feeds } from "./feeds.js";
 import { growth } from "./growth.js";
 import { keys } from "./keys.js";
 import { overload } from "./overload.js";
@@ -7,4 +9,4 @@ import { peers } from "./peers.js";
 import { records } from "./records.js";
 import { signing } from "./signing.js";
 
-export const sections: Section[] = [peers, keys, growth, records, signing, failover, overload];
+export const sections: Section[] = [peers, keys, growth, audit, records, signing, feeds, failover, overload];

@@ -9,8 +9,10 @@ export interface ServeFlags extends OutputFlags, LoginFlags, DefinitionFlags {
   readonly natsPort?: number;
   readonly httpPort?: number;
   readonly httpAddress?: string;
+  readonly auditIndex?: string | false;
   readonly namespace?: string;
   readonly region?: string;
+  readonly webhookAllow?: string[];
   readonly logLevel: string;
   readonly regions?: string[];
   readonly homeRegion?: string;

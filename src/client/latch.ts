@@ -28,6 +28,7 @@ import { gatherStatus, type Status } from "./status.js";
 import { type Credentials, openCredentials, openPeers, type Peers, type StoreOptions } from "./stores.js";
 import { Subjects } from "./subjects.js";
 import { UsageReporter } from "./usage.js";
+import { Webhooks } from "./webhooks.js";
 
 /** A connection to Latchlog. Make one with `connect`, share it, and close it. */
 export interface Latch {
@@ -38,6 +39,7 @@ export interface Latch {
   readonly oauth: OAuth;
   readonly revocations: Revocations;
   readonly permissions: PermissionChanges;
+  readonly webhooks: Webhooks;
 
   /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
   peers(options?: StoreOptions): Promise<Peers>;
@@ -92,6 +94,7 @@ class Client implements Latch {
   readonly oauth: OAuth;
   readonly revocations: Revocations;
   readonly permissions: PermissionChanges;
+  readonly webhooks: Webhooks;
   // Private in the language's own way, so that logging a client cannot print its password.
   readonly #session: Session;
   readonly #commands: Commands;
@@ -114,6 +117,7 @@ class Client implements Latch {
     this.#tails = new Tails(session);
     this.revocations = new Revocations(this.#commands, this.#tails, this.#tenant);
     this.permissions = new PermissionChanges(this.#commands, this.#tails, this.#tenant);
+    this.webhooks = new Webhooks(this.#commands);
   }
 
   peers(options: StoreOptions = {}): Promise<Peers> {

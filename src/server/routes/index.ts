@@ -2,7 +2,9 @@ import { createRequire } from "node:module";
 import { z } from "zod";
 import { describeRoutes } from "../../http/openapi.js";
 import { type Route, route } from "../../http/route.js";
+import { auditRoutes } from "./audit.js";
 import type { Backend } from "./backend.js";
+import { feedRoutes } from "./feeds.js";
 import { monitoringRoutes } from "./monitoring.js";
 import { shardingRoutes } from "./sharding.js";
 import { signingRoutes } from "./signing.js";
@@ -12,6 +14,8 @@ const { version }: { version: string } = createRequire(import.meta.url)("../../.
 export function allRoutes(backend: Backend): Route[] {
   const routes: Route[] = [
     ...monitoringRoutes(backend),
+    ...feedRoutes(backend),
+    ...auditRoutes(backend),
     ...shardingRoutes(backend),
     ...signingRoutes(backend),
     route({

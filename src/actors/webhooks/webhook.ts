@@ -1,0 +1,148 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { type Attempt, deliveryStatus, type Notice, webhookEvents } from "../../events/webhooks.js";
+import { defineActor } from "../../model/actor.js";
+import { type Context, command, query } from "../../model/command.js";
+import { accept, refuse } from "../../model/decision.js";
+import { limits } from "../../model/limits.js";
+import type { Found, Rows } from "../../model/shard.js";
+import { actorKey } from "../fields.js";
+import { webhooks } from "../groups.js";
+import { unheard, unlessReaction } from "../relay.js";
+import { Backlog, type Delivery, heardOf, type WebhookRow, WritableBacklog } from "./backlog.js";
+import { placedNotice, wants } from "./notices.js";
+import { everyIntegration, type IntegrationState, wake } from "./state.js";
+
+const { Queued, Resent } = webhookEvents;
+
+type Deliveries = Rows<WebhookRow>;
+
+/** A delivery as it is shown. `id` is its `webhook-id`, which is the same at every attempt. */
+export interface WebhookDelivery extends Notice, Pick<Delivery, "number" | "status" | "dueAt"> {
+  readonly attempts: readonly Attempt[];
+}
+
+const lifecycle = createMachine({
+  initial: "open",
+  states: {
+    open: { on: { Queued: "open", Refilled: "open", Attempted: "open", Resent: "open", Cleared: "open" } },
+  },
+});
+
+const queue = command({
+  input: z.strictObject({
+    feed: z.enum(["revocationFeed", "permissionChanges"]),
+    notices: z.array(placedNotice).max(limits.reactionBatch),
+  }),
+  decide(rows: Deliveries, { feed, notices: given }, { caller, find, now }) {
+    const refusal = unlessReaction(caller);
+    if (refusal) return refusal;
+    const news = unheard(given, heardOf(rows, feed));
+    const order = news.at(-1)?.order;
+    const keen = find(everyIntegration, "").filter(({ state }) => news.some((each) => wants(state, each)));
+    if (order === undefined || keen.length === 0) return accept();
+    const routes = keen.flatMap(({ key: integration, state }) => {
+      const { pending, leftAfter } = new Backlog(rows, integration).summary;
+      // One that is behind will come to these in the log.
+      if (leftAfter[feed]) return [];
+      const wanted = news.flatMap((each, index) => (wants(state, each) ? index : []));
+      const picks = wanted.slice(0, Math.max(0, limits.webhookBacklog - pending));
+      const left = news[wanted[picks.length] ?? -1]?.order;
+      return { integration, picks, leftAfter: left && ([left[0], left[1], left[2] - 1] as const) };
+    });
+    return accept(
+      Queued({ feed, order, notices: routes.length > 0 ? news : [], routes }),
+      ...keen.flatMap((found) => wake(found, now)),
+    );
+  },
+});
+
+const unknown = refuse("not_found", "no such integration");
+const number = z.int().positive();
+
+const list = query({
+  input: z.strictObject({
+    integration: actorKey,
+    status: deliveryStatus.optional(),
+    /** The `next` of the page before. */
+    before: number.optional(),
+    limit: z.int().min(1).max(limits.pageItems).default(100),
+  }),
+  read(rows: Deliveries, { integration, status, before, limit }, context) {
+    if (!findIntegration(context, integration)) return unknown;
+    const items: WebhookDelivery[] = [];
+    let bytes = 0;
+    for (const delivery of new Backlog(rows, integration).newestFirst(before)) {
+      if (status !== undefined && delivery.status !== status) continue;
+      if (items.length === limit || bytes > limits.searchBytes) return { items, next: items.at(-1)?.number };
+      const item = describe(delivery);
+      items.push(item);
+      bytes += Buffer.byteLength(JSON.stringify(item));
+    }
+    return { items, next: undefined };
+  },
+});
+
+/** One settled delivery or, with no number, all that have failed: abandoned ones, and those that wait to retry. */
+const resend = command({
+  input: z.strictObject({ integration: actorKey, number: number.optional() }),
+  decide(rows: Deliveries, asked, context) {
+    const found = findIntegration(context, asked.integration);
+    if (found === undefined) return unknown;
+    const backlog = new Backlog(rows, asked.integration);
+    let resent = 1;
+    if (asked.number === undefined) {
+      const hasFailed = ({ status, dueAt = 0 }: Delivery): boolean =>
+        status === "abandoned" || dueAt > context.now;
+      resent = [...backlog.newestFirst()].filter(hasFailed).length;
+    } else {
+      const status = backlog.get(asked.number)?.status;
+      if (status === undefined) return refuse("not_found", "no such delivery, or it is no longer kept");
+      if (status === "pending") return refuse("still_pending", "this delivery has attempts left");
+    }
+    return accept(...(resent > 0 ? [Resent(asked), ...wake(found, context.now)] : [])).returning({ resent });
+  },
+});
+
+/** A tenant's deliveries to its integrations, and what came of each attempt. */
+export const webhook = defineActor({
+  events: webhookEvents,
+  group: webhooks,
+  per: "shard",
+  lifecycle,
+  evolve: {
+    Queued(rows, { feed, order, notices, routes }, { time }) {
+      rows.set(feed, { kind: "heard", order });
+      for (const { integration, picks, leftAfter } of routes) {
+        const backlog = new WritableBacklog(rows, integration);
+        for (const picked of picks.flatMap((index) => notices[index] ?? [])) backlog.add(picked, time);
+        if (leftAfter) backlog.leave(feed, leftAfter);
+      }
+    },
+    Refilled(rows, { integration, feed, notices, leftAfter, isTrimmed }, { time }) {
+      const backlog = new WritableBacklog(rows, integration);
+      for (const each of notices) backlog.add(each, time);
+      backlog.leave(feed, leftAfter, isTrimmed);
+    },
+    Attempted(rows, { integration, attempts }) {
+      const backlog = new WritableBacklog(rows, integration);
+      for (const { number, attempt, outcome, dueAt } of attempts)
+        backlog.record(number, attempt, outcome, dueAt);
+    },
+    Resent(rows, { integration, number }, { time }) {
+      const backlog = new WritableBacklog(rows, integration);
+      if (number === undefined) backlog.resendFailed(time);
+      else backlog.resend(number, time);
+    },
+    Cleared: (rows, { integration }) => new WritableBacklog(rows, integration).clear(),
+  },
+  commands: { queue, list, resend },
+});
+
+function findIntegration({ find }: Context, id: string): Found<IntegrationState> | undefined {
+  return find(everyIntegration, "").find(({ key }) => key === id);
+}
+
+function describe({ number, notice: told, status, dueAt, attempts }: Delivery): WebhookDelivery {
+  return { number, ...told, status, dueAt, attempts };
+}
