@@ -34,6 +34,9 @@ import { trust } from "./trust.js";
 import { userCode } from "./user-code.js";
 import { version } from "./version.js";
 import { vpRequest } from "./vp-request.js";
+import { integration } from "./webhooks/integration.js";
+import { webhookReactions } from "./webhooks/reactions.js";
+import { webhook } from "./webhooks/webhook.js";
 
 export {
   apiKey,
@@ -84,6 +87,8 @@ export const builtInActors: readonly Actor[] = [
   sharding,
   revocationFeed,
   permissionChanges,
+  integration,
+  webhook,
   records,
   dpopJti,
   authCode,
@@ -106,6 +111,7 @@ export const builtInActors: readonly Actor[] = [
 export const builtInReactions: readonly Reaction[] = [
   carryOutSignOut,
   ...announceRevocations,
+  ...webhookReactions,
   eraseOpenPgpKeys,
   eraseSigningKeys,
   spreadPlan,

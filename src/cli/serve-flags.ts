@@ -12,6 +12,7 @@ export interface ServeFlags extends OutputFlags, LoginFlags, DefinitionFlags {
   readonly auditIndex?: string | false;
   readonly namespace?: string;
   readonly region?: string;
+  readonly webhookAllow?: string[];
   readonly logLevel: string;
   readonly regions?: string[];
   readonly homeRegion?: string;

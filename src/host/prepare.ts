@@ -30,6 +30,7 @@ export function prepare(
       ...host.vaults.of(tenant, made),
       topology: host.peers.topology(tenant),
       deployment: deploymentOf(world),
+      stateOf: shard.stateOf,
       now,
       tenant,
       key,

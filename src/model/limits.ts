@@ -55,6 +55,7 @@ export const limits = {
   searchItems: 1000,
   searchBytes: 512 * kib,
   httpBodyBytes: 128 * kib,
+  visitorBytes: 4 * mib,
   metricLabels: 2000,
   replicas: 5,
   followersInStatus: 1000,
@@ -121,6 +122,18 @@ export const limits = {
   feedPatterns: 32,
   feedTailBytes: 4 * mib,
   feedCatchUps: 4,
+  feedStreams: 2000,
+  feedTenantStreams: 500,
+  feedStallMs: 30_000,
+  integrations: 100,
+  webhookBacklog: 100_000,
+  webhookDelivered: 10_000,
+  webhookRound: 250,
+  webhookConnections: 16,
+  webhookTimeoutMs: 8000,
+  webhookRetries: 20,
+  webhookRetrySeconds: 86_400,
+  webhookPauseMs: 60 * 60_000,
 
   // Rate limits
   rateKeys: 250_000,
@@ -147,4 +160,5 @@ export const limits = {
   issuerKeysMs: 5 * 60_000,
   issuerRefetchMs: 1000,
   issuerWaits: 1000,
+  issuerWaitBytes: 2 * mib,
 } as const;

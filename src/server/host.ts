@@ -2,11 +2,13 @@ import { adminCaller, grantsTenant } from "../actors/grants.js";
 import { builtInActors, builtInReactions } from "../actors/index.js";
 import type { Family } from "../actors/records/family.js";
 import { records, recordsWith } from "../actors/records/index.js";
+import { integration, integrationUsing } from "../actors/webhooks/integration.js";
 import { Commands } from "../client/commands.js";
 import { follow } from "../client/following.js";
 import type { Latch } from "../client/latch.js";
 import { Plans } from "../client/plans.js";
 import { Session } from "../client/session.js";
+import { UsageReporter } from "../client/usage.js";
 import { Host } from "../host/host.js";
 import type { Authorize, Logger } from "../host/surroundings.js";
 import type { NatsOptions } from "../log/connection.js";
@@ -19,8 +21,13 @@ import type { Actor } from "../model/actor.js";
 import { assertReactions, type FollowUpReply, type Reaction } from "../model/reaction.js";
 import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
+import { AddressRule } from "../webhooks/addresses.js";
+import { HttpOutlet } from "../webhooks/outlet.js";
+import { reread } from "../webhooks/reread.js";
 import { defaultTenant, type Request } from "../wire/protocol.js";
+import { EventStreams } from "./event-streams.js";
 import { Metrics } from "./metrics.js";
+import { forVisitors } from "./visitors.js";
 
 /** What a host serves, wherever its NATS is. */
 export interface HostSettings extends DeploymentOptions {
@@ -35,6 +42,8 @@ export interface HostSettings extends DeploymentOptions {
   readonly region?: string | undefined;
   /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
   readonly snapshotAfterBytes?: number | undefined;
+  /** Addresses and ranges, such as `10.0.0.0/8`, that webhooks may go to although they are not public. */
+  readonly webhookAllow?: readonly string[] | undefined;
   /** Default: none. */
   readonly logger?: Logger | undefined;
 }
@@ -57,6 +66,7 @@ export interface RunningHost {
   trouble(): string | undefined;
   /** In Prometheus's text format. */
   metrics(): Promise<string>;
+  readonly eventStreams: Pick<EventStreams, "start">;
   /** Sends as `admin`, for the routes behind the admin token. */
   readonly admin: Pick<Latch, "send">;
   /** Sends as `_http`, for the routes that anyone may call, so that the log does not name `admin` for them. */
@@ -70,10 +80,17 @@ const silent: Logger = { info: ignore, warn: ignore, error: ignore };
 /** Joins a deployment on an existing NATS, or founds one. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
-  const actors = new Set([...builtInActors, ...(options.actors ?? [])]);
-  const registry = new Registry(
-    Array.from(actors, (actor) => (actor === records ? recordsWith(options.families) : actor)),
+  const outlet = new HttpOutlet(
+    new AddressRule(options.webhookAllow),
+    (stretch) => reread(js, stretch),
+    logger,
   );
+  const asServed = new Map<Actor, Actor>([
+    [records, recordsWith(options.families)],
+    [integration, integrationUsing(outlet)],
+  ]);
+  const actors = new Set([...builtInActors, ...(options.actors ?? [])]);
+  const registry = new Registry(Array.from(actors, (actor) => asServed.get(actor) ?? actor));
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new Names(options.namespace));
@@ -110,20 +127,26 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       region,
       snapshotAfterBytes,
     });
-    undo.push(() => host.stop());
+    undo.push(
+      async () => outlet.close(),
+      () => host.stop(),
+    );
     const trouble = (): string | undefined =>
       host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
     const asAdmin = await patiently(() => Session.open(js, adminCaller));
     const commands = new Commands(asAdmin, { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 });
     undo.splice(1, 0, () => asAdmin.close());
+    const eventStreams = new EventStreams(session, new UsageReporter(commands, () => session.now()));
+    undo.push(() => eventStreams.close());
     return {
       id: host.id,
+      eventStreams,
       ready: host.settled(),
       failed: host.failed,
       trouble,
       metrics: () => meter.render(host.status(), host.unowned.length),
       admin: { send: (request, how = {}) => commands.send(request, how, (reply) => reply) },
-      sendForVisitor: (request) => host.sendAs("_http", request),
+      sendForVisitor: forVisitors((request) => host.sendAs("_http", request)),
       stop,
     };
   } catch (error) {

@@ -103,11 +103,12 @@ export class Stage implements World {
 
   private prepare(order: Order): unknown {
     const { actor, command, address, caller, input } = order;
-    const { find, some } = new ShardContext(this, order, this.now, undefined);
+    const { find, some, stateOf } = new ShardContext(this, order, this.now, undefined);
     return command.prepare?.(input, {
       ...this.vault.of(address.tenant),
       topology: this.topology(address.tenant),
       deployment: deploymentOf(this),
+      stateOf,
       now: this.now,
       tenant: address.tenant,
       key: address.key,

@@ -4,6 +4,7 @@ import { describeRoutes } from "../../http/openapi.js";
 import { type Route, route } from "../../http/route.js";
 import { auditRoutes } from "./audit.js";
 import type { Backend } from "./backend.js";
+import { feedRoutes } from "./feeds.js";
 import { monitoringRoutes } from "./monitoring.js";
 import { shardingRoutes } from "./sharding.js";
 import { signingRoutes } from "./signing.js";
@@ -13,6 +14,7 @@ const { version }: { version: string } = createRequire(import.meta.url)("../../.
 export function allRoutes(backend: Backend): Route[] {
   const routes: Route[] = [
     ...monitoringRoutes(backend),
+    ...feedRoutes(backend),
     ...auditRoutes(backend),
     ...shardingRoutes(backend),
     ...signingRoutes(backend),

@@ -1,0 +1,38 @@
+import { LatchlogError } from "../../model/errors.js";
+import { defineReaction, type Reaction, type ReactionContext } from "../../model/reaction.js";
+import { permissionChanges } from "../permission-changes.js";
+import { relay } from "../relay.js";
+import { revocationFeed } from "../revocation-feed.js";
+import { integration } from "./integration.js";
+import { noticeOf, type PlacedNotice } from "./notices.js";
+import { webhook } from "./webhook.js";
+
+function queueing(name: string, actor: typeof revocationFeed | typeof permissionChanges): Reaction {
+  const to = { actor: webhook.name, command: "queue" };
+  return defineReaction({
+    name,
+    actor,
+    on: { Published: (data, context) => noticeOf(data, context, context.place.order) },
+    async flush(all: readonly PlacedNotice[], context) {
+      if (!(await hasIntegration(context))) return;
+      await relay(all, (notices) => ({ ...to, data: { feed: actor.name, notices } }), context);
+    },
+  });
+}
+
+/** A read leaves no entry, so the log of a tenant that has no integration does not grow. */
+async function hasIntegration({ send }: ReactionContext): Promise<boolean> {
+  const reply = await send({ actor: integration.name, command: "list", data: { limit: 1 } });
+  if (!reply.ok) throw new LatchlogError(reply.error.code, reply.error.message);
+  return Array.isArray(reply.result.items) && reply.result.items.length > 0;
+}
+
+export const webhookReactions: readonly Reaction[] = [
+  queueing("webhookRevocations", revocationFeed),
+  queueing("webhookPermissions", permissionChanges),
+  defineReaction({
+    name: "eraseWebhookSecrets",
+    actor: integration,
+    on: { Discarded: ({ secret }, { erase }) => erase(secret) },
+  }),
+];
