@@ -1,3 +1,4 @@
+import { feeds, webhooks } from "../actors/groups.js";
 import { readBlob } from "../log/blobs.js";
 import { type Commit, Signatures } from "../log/commit.js";
 import { type Deployment, format, readDeployment } from "../log/deployment.js";
@@ -50,8 +51,7 @@ async function copyNamespace(
   const unapplied = await awaitQueues(js, logs, queueWaitMs, signal);
   await archive.add({ kind: "manifest", format, namespace, takenAt, deployment, unapplied });
 
-  // The heads are read together, so that the partitions are of nearly one moment.
-  const heads = await Promise.all(logs.map(lastCommit));
+  const heads = await headsOf(logs);
   let total = heads.reduce((sum, head) => sum + lengthOf(head), 0);
   let commits = 0;
   for (const [index, log] of logs.entries()) {
@@ -83,6 +83,20 @@ async function copyNamespace(
   }
   await assertNotRotated();
   return { namespace, log: deployment.log, takenAt, partitions: logs.length, commits, keys, unapplied };
+}
+
+/**
+ * They are read together, so that the partitions are of nearly one moment. But a relay's receiver is read
+ * after its source: the other way round, the source could count as relayed what the receiver lacks.
+ */
+async function headsOf(logs: readonly PartitionLog[]): Promise<(Commit | undefined)[]> {
+  const receivers = [feeds.name, webhooks.name];
+  const heads = new Map<PartitionLog, Commit | undefined>();
+  for (let turn = -1; turn < receivers.length; turn++) {
+    const due = logs.filter(({ partition }) => receivers.indexOf(partition.group) === turn);
+    await Promise.all(due.map(async (log) => heads.set(log, await lastCommit(log))));
+  }
+  return logs.map((log) => heads.get(log));
 }
 
 function lengthOf(head: Commit | undefined): number {

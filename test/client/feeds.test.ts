@@ -1,10 +1,12 @@
 import { join } from "node:path";
 import fc from "fast-check";
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeAll, describe, expect, test, vi } from "vitest";
 import { builtInReactions } from "../../src/actors/index.js";
+import { ArchiveWriter } from "../../src/backup/archive.js";
 import { backUp, restore } from "../../src/backup/index.js";
 import type { NatsNode } from "../../src/embedded/index.js";
 import { type Latch, refreshToken, revocationFeed } from "../../src/index.js";
+import { PartitionLog } from "../../src/log/log.js";
 import { hostClock, lowerLimit, minuteMs, range } from "../host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
 import { first, heard, sequences } from "../support/feeds.js";
@@ -263,6 +265,44 @@ test("after a restore an old cursor is refused, and numbers and own revocations 
   for (const after of [3, all[2].cursor]) {
     expect(await first(38, restored.revocations.watch({ after }))).toEqual(all.slice(3));
   }
+});
+
+test("a backup that holds a revocation loses it from no feed, however late a head is read", async () => {
+  const { site, latch } = await running();
+  await latch.subjects.freeze("ada");
+  await first(1, latch.revocations.watch({ after: 0 }));
+  const js = await site.js();
+  const logs = await site.logsOf("access");
+  async function freezeAndRelay() {
+    const { position } = await latch.subjects.freeze("bob");
+    const log = logs.find(({ partition }) => position.includes(partition.name));
+    const { counter } = await reading(log);
+    await expect
+      .poll(async () => (await reading(log)).marks.reactions.feedSubjects.counter)
+      .toBeGreaterThanOrEqual(counter);
+  }
+  const { last } = PartitionLog.prototype;
+  const reading = (log: PartitionLog) => last.call(log);
+  let meanwhile: Promise<void> | undefined;
+  // The heads are read once the manifest is written.
+  const added = vi.spyOn(ArchiveWriter.prototype, "add");
+  vi.spyOn(PartitionLog.prototype, "last").mockImplementation(async function () {
+    if (this.js === js && this.partition.group === "access" && added.mock.calls.length > 0) {
+      meanwhile ??= freezeAndRelay();
+      await meanwhile;
+    }
+    return reading(this);
+  });
+  cleanUp(() => vi.restoreAllMocks());
+  const file = join(tempFolder(), "backup");
+  await backUp(js, file);
+  const [copy, { masterKey }] = [deploymentOn(nats.url), site];
+  await restore(file, { into: { nats: { servers: nats.url } }, masterKey, namespace: copy.namespace });
+  await copy.host({ masterKey });
+  const restored = await copy.client();
+  await restored.subjects.freeze("later");
+  const events = await first(2, restored.revocations.watch({ after: 0 }));
+  expect(events.map(({ subject }) => subject)).toEqual(["ada", "bob"]);
 });
 
 test("what a retention has trimmed is an error, never a silent gap", async () => {
