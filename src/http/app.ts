@@ -1,4 +1,5 @@
 import { hash, randomUUID, timingSafeEqual } from "node:crypto";
+import type { HttpBindings } from "@hono/node-server";
 import { type Context, Hono, type MiddlewareHandler } from "hono";
 import type { z } from "zod";
 import type { Logger } from "../host/surroundings.js";
@@ -13,7 +14,7 @@ export interface AppOptions {
   readonly logger: Logger | undefined;
 }
 
-type Env = { Variables: { requestId: string } };
+type Env = { Bindings: Partial<HttpBindings>; Variables: { requestId: string } };
 
 /** What all routes share. The caller is judged before the body is read, and the body's size before its content. */
 export function createApp(routes: readonly Route[], { adminToken, logger }: AppOptions): Hono<Env> {
@@ -90,6 +91,7 @@ async function respond(route: Route, context: Context<Env>): Promise<Response> {
     bearer: bearerOf(context),
     requestId: context.var.requestId,
     request: req.raw,
+    hangUp: () => context.env?.outgoing?.destroy(),
   });
   const contentType = typeof route.returns === "string" ? route.returns : undefined;
   if (contentType && (typeof answer === "string" || answer instanceof ReadableStream)) {

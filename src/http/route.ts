@@ -34,6 +34,8 @@ export interface Call<Params = unknown, Query = unknown, Body = unknown> {
   readonly requestId: string;
   /** For its headers, and its signal, which aborts when the caller has gone. */
   readonly request: Request;
+  /** Cuts the connection, for an answer that is streamed to a caller who no longer reads. */
+  hangUp(): void;
 }
 
 type Content = string | ReadableStream<Uint8Array>;

@@ -19,6 +19,7 @@ export interface StreamRequest {
   readonly secret: string;
   readonly scopes: readonly string[];
   readonly signal: AbortSignal;
+  hangUp(): void;
   feedOf(tails: Tails, tenant: string): Opener<Stamp>;
 }
 
@@ -42,7 +43,13 @@ export class EventStreams {
   }
 
   /** Rejects, before anything is sent, for a key or a starting point that is no good. */
-  async start({ secret, scopes, signal, feedOf }: StreamRequest): Promise<ReadableStream<Uint8Array>> {
+  async start({
+    secret,
+    scopes,
+    signal,
+    hangUp,
+    feedOf,
+  }: StreamRequest): Promise<ReadableStream<Uint8Array>> {
     const keys = await this.followKeys();
     const { tenant } = admit(await keys.verifyFresh(secret), scopes);
     const feed = feedOf(this.tails, tenant);
@@ -52,7 +59,7 @@ export class EventStreams {
     const chunks = chunksOf(feed(life.signal), () => admit(keys.verify(secret), scopes));
     life.signal.addEventListener("abort", () => void chunks.return(undefined).catch(ignore));
     try {
-      return streamOf((await chunks.next()).value ?? "", chunks, life);
+      return streamOf((await chunks.next()).value ?? "", chunks, life, hangUp);
     } catch (error) {
       life.abort();
       throw error;
@@ -136,6 +143,7 @@ function streamOf(
   first: string,
   rest: AsyncGenerator<string, undefined>,
   life: AbortController,
+  hangUp: () => void,
 ): ReadableStream<Uint8Array> {
   let stall: NodeJS.Timeout | undefined;
   let isCancelled = false;
@@ -143,7 +151,7 @@ function streamOf(
     controller.enqueue(Buffer.from(chunk));
     stall = setTimeout(() => {
       life.abort();
-      controller.error(dropped());
+      hangUp();
     }, limits.feedStallMs).unref();
   }
   return new ReadableStream(
@@ -174,10 +182,4 @@ function farewell(error: unknown): string {
   const { code, message } =
     error instanceof LatchlogError ? error : { code: "internal", message: "the feed failed" };
   return `event: end\ndata: ${JSON.stringify({ code, message })}\n\n`;
-}
-
-/** Only an error makes the HTTP server cut the connection. It prints it, so it has no stack. */
-function dropped(): Error {
-  const message = `a feed's subscriber took nothing for ${limits.feedStallMs} ms, and was dropped`;
-  return Object.assign(new Error(message), { stack: message });
 }

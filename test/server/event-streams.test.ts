@@ -150,7 +150,7 @@ test("a subscriber that stops reading is dropped, gives up its seat, and can res
   lowerLimit("feedStallMs", 300);
   // Until the sockets' buffers are full, whatever size the system gives them.
   let published = 0;
-  for (; printed.mock.calls.length === 0; published += 500) {
+  for (; await refusalOf(accounts, key.secret); published += 500) {
     expect(published).toBeLessThan(50_000);
     await Promise.all(range(500).map((each) => publish(each, { padding: "x".repeat(2000) })));
   }
@@ -158,8 +158,14 @@ test("a subscriber that stops reading is dropped, gives up its seat, and can res
   stalled.response.resume();
   await expect.poll(() => stalled.isClosed).toBe(true);
   expect(stalled.events.length).toBeLessThan(published);
+  expect(printed).not.toHaveBeenCalled();
 
-  const resumed = await subscribe(accounts, key.secret, stalled.lastEventId);
+  // The request that found the seat free may have yet to leave it.
+  let resumed: typeof stalled;
+  await vi.waitFor(async () => {
+    resumed = await subscribe(accounts, key.secret, stalled.lastEventId);
+    expect(resumed.response.statusCode).toBe(200);
+  }, 10_000);
   await expect.poll(() => resumed.events.at(-1)?.sequence).toBe(published);
   expect(sequences([...stalled.events, ...resumed.events])).toEqual(range(published).map((each) => each + 1));
   resumed.response.destroy();

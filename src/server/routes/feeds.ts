@@ -35,11 +35,12 @@ export function feedRoutes(backend: Backend): Route[] {
       access: { bearer: "an API key with the scope feeds:revocations" },
       params: z.object({ namespace: actorKey }),
       query: z.object({ after }),
-      handle: ({ params: { namespace }, query, bearer, request }) =>
+      handle: ({ params: { namespace }, query, bearer, request, hangUp }) =>
         backend.host().eventStreams.start({
           secret: bearer,
           scopes: ["feeds:revocations", `feeds:revocations:${namespace}`],
           signal: request.signal,
+          hangUp,
           feedOf: (tails, tenant) =>
             revocationsIn(tails, namespace, { tenant, after: startOf(request, query.after) }),
         }),
@@ -50,11 +51,12 @@ export function feedRoutes(backend: Backend): Route[] {
       summary: "Follow a tenant's permission changes",
       access: { bearer: "an API key with the scope feeds:permissions" },
       query: z.object({ after, type: filter, subject: filter, resource: filter, relation: filter }),
-      handle: ({ query, bearer, request }) =>
+      handle: ({ query, bearer, request, hangUp }) =>
         backend.host().eventStreams.start({
           secret: bearer,
           scopes: ["feeds:permissions"],
           signal: request.signal,
+          hangUp,
           feedOf: (tails, tenant) =>
             changesIn(tails, { ...query, tenant, after: startOf(request, query.after) }),
         }),
