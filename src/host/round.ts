@@ -117,6 +117,7 @@ export class Round {
           answer.order,
           answer.outcome.error?.code ?? "ok",
           concludedAt - job.arrivedAt,
+          answer.outcome.result,
         );
       job.answer?.set(job.index, isDecided ? replyTo(answer, position) : answer);
       if (job.preparation?.made.length) void this.host.vaults.discard(unused(job.preparation.made, answer));

@@ -24,7 +24,7 @@ export type Authorize = (
 /** Told of what a host does, on its hot path: each of these must be cheap. */
 export interface Meter {
   /** `outcome` is `ok` or a refusal's code. The time runs from the command's arrival at its partition. */
-  answered(order: Order, outcome: string, durationMs: number): void;
+  answered(order: Order, outcome: string, durationMs: number, result: unknown): void;
   /** An earlier generation held the command's key. */
   fellBack(order: Order): void;
   committed(partition: Partition, bytes: number, entries: number, durationMs: number): void;

@@ -1,7 +1,9 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { sharding } from "../actors/sharding/index.js";
+import { integration } from "../actors/webhooks/integration.js";
 import type { Meter } from "../host/surroundings.js";
 import type { Actor } from "../model/actor.js";
+import { isRecord } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import { shardLabel } from "../routing/ids.js";
 import type { Partition } from "../routing/layout.js";
@@ -87,6 +89,11 @@ export class Metrics implements Meter {
     "group",
   ]);
   private readonly lapses = this.counter("follower_leases_lapsed_total", "Followers whose lease ran out", []);
+  private readonly abandoned = this.counter(
+    "webhooks_abandoned_total",
+    "Deliveries whose last attempt failed",
+    [],
+  );
   private readonly turnedAway = this.counter("turned_away_total", "Commands refused without an audit entry", [
     "code",
   ]);
@@ -110,7 +117,9 @@ export class Metrics implements Meter {
     ["reaction", "partition"],
   );
 
-  answered({ actor, address }: Order, outcome: string, durationMs: number): void {
+  answered({ actor, address }: Order, outcome: string, durationMs: number, result: unknown): void {
+    if (actor.name === integration.name && isRecord(result))
+      this.abandoned.inc(Number(result.abandoned ?? 0));
     const { partition, shard, tenant } = address;
     const tally = this.tallyOf(actor, partition.region);
     this.duration.observe(tally.labels, durationMs / 1000);

@@ -58,7 +58,8 @@ export function deliverThrough(outlet: Outlet): Command<IntegrationState, typeof
       // A timer that its command leaves where it was counts as having failed, and is held back.
       const earliest = Math.max(pausedUntil ?? now, (integration.dueAt ?? 0) + 1);
       const dueAt = times.length > 0 ? Math.max(Math.min(...times), earliest) : undefined;
-      return accept(...events, integrationEvents.Scheduled({ dueAt, pausedUntil }));
+      const abandoned = attempts.filter(({ outcome }) => outcome === "abandoned").length;
+      return accept(...events, integrationEvents.Scheduled({ dueAt, pausedUntil })).returning({ abandoned });
     },
   });
 }
