@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { attachment } from "../events/fields.js";
+import { nestsTooDeep } from "../model/json.js";
 import { limits } from "../model/limits.js";
 
 /** It has no `*`, so that a pattern can always name it. */
@@ -8,10 +9,16 @@ export const eventType = z
   .regex(/^[A-Za-z][\w.-]{0,63}$/, 'expected up to 64 letters, digits and ._-, such as "identity.frozen"');
 
 /** The publisher's own JSON. Every subscriber sees it, so it is no place for a secret. */
-export const details = attachment.refine(
-  (value) => Buffer.byteLength(JSON.stringify(value)) <= limits.feedDetailsBytes,
-  `expected at most ${limits.feedDetailsBytes} bytes of JSON`,
-);
+export const details = attachment
+  .refine(
+    (value) => Buffer.byteLength(JSON.stringify(value)) <= limits.feedDetailsBytes,
+    `expected at most ${limits.feedDetailsBytes} bytes of JSON`,
+  )
+  // Less than a command may nest: the one that queues its webhooks wraps it, and must never be refused.
+  .refine(
+    (value) => !nestsTooDeep(value, limits.feedDetailsDepth),
+    `expected at most ${limits.feedDetailsDepth} levels of nesting`,
+  );
 
 // Any other star is refused: `doc*` would otherwise match nothing, and nobody would hear of a revocation.
 const pattern = z

@@ -119,6 +119,7 @@ export const limits = {
   // Feeds and webhooks
   feedNamespaces: 1_000_000,
   feedDetailsBytes: 2 * kib,
+  feedDetailsDepth: 24,
   feedPatterns: 32,
   feedTailBytes: 4 * mib,
   feedCatchUps: 4,
@@ -126,6 +127,7 @@ export const limits = {
   feedTenantStreams: 500,
   feedStallMs: 30_000,
   integrations: 100,
+  integrationNameChars: 128,
   webhookBacklog: 100_000,
   webhookDelivered: 10_000,
   webhookRound: 250,

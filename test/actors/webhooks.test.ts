@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { integrationUsing } from "../../src/actors/webhooks/integration.js";
 import { webhook } from "../../src/actors/webhooks/webhook.js";
+import { limits } from "../../src/model/limits.js";
 import { Scenario, startTime } from "../../src/testing/index.js";
 import { lowerLimit, minuteMs, range } from "../host/fixtures.js";
 
@@ -113,6 +114,26 @@ test("events that are relayed again, in other batches, are queued once", async (
   for (const numbers of [[1, 2], [1], [1, 2, 3], [2, 3]]) hook.relay(numbers).thenAccepted();
   expect(hook.list().items.map(({ id }) => id)).toEqual(["m3", "m2", "m1"]);
   hook.scenario.of(webhook).when("queue", { feed: "revocationFeed", notices: [] }).thenRefused("forbidden");
+});
+
+test("the largest batch fits in an entry, whatever a tenant's integrations are called", async () => {
+  const hook = await registered();
+  for (const each of range(limits.integrations - 1)) {
+    // JSON takes six bytes for each of these characters.
+    const register = (chars: number) =>
+      hook.another(String(each).padEnd(chars, "\u0001")).whenAsync("register", { url, secret });
+    if ((await register(limits.keyChars)).refusal)
+      (await register(limits.integrationNameChars)).thenAccepted();
+  }
+  const data = { padding: "x".repeat(limits.commandBytes / 2 / limits.reactionBatch) };
+  const notices = range(limits.reactionBatch).map((each) => ({
+    id: "m",
+    type: "t",
+    time: 0,
+    data,
+    order: [0, each, 0],
+  }));
+  hook.rows.when("queue", { feed: "revocationFeed", notices }).thenAccepted();
 });
 
 test("memory is bounded: old deliveries go, and so does all at removal", async () => {

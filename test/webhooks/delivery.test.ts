@@ -3,6 +3,7 @@ import dns from "node:dns";
 import { Webhook } from "standardwebhooks";
 import { beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import type { Latch } from "../../src/index.js";
+import { limits } from "../../src/model/limits.js";
 import { AddressRule } from "../../src/webhooks/addresses.js";
 import { HttpOutlet } from "../../src/webhooks/outlet.js";
 import { lowerLimit, range } from "../host/fixtures.js";
@@ -13,10 +14,11 @@ import { answering, startReceiver, webhookAllow } from "../support/receiver.js";
 
 let url: string;
 let site: ReturnType<typeof deploymentOn>;
+let host: Awaited<ReturnType<typeof site.host>>;
 beforeAll(async () => {
   url = (await startTestNats()).url;
   site = deploymentOn(url, { webhookAllow });
-  await site.host();
+  host = await site.host();
   await site.js();
 });
 
@@ -87,6 +89,19 @@ test("each integration gets the types and namespaces that it asked for, of its o
   expect((await site.entriesOf("webhooks")).filter(({ tenant }) => tenant === other.tenant)).toEqual([]);
 });
 
+test("no event that a feed accepts is too deep to be queued, which would hold up every tenant", async () => {
+  const [receiver, { latch, webhooks }] = [await startReceiver(), await newTenant()];
+  await webhooks.register("deep", { url: receiver.url });
+  const accepted = [];
+  for (let depth = 1, details = {}; depth <= limits.dataDepth; depth++, details = { details }) {
+    const data = { type: "identity.frozen", subject: String(depth), details };
+    const reply = await latch.send({ actor: "revocationFeed", key: "accounts", command: "publish", data });
+    if (reply.ok) accepted.push(data.subject);
+  }
+  await expect.poll(() => receiver.subjects().sort()).toEqual(accepted.sort());
+  expect(accepted).toHaveLength(limits.feedDetailsDepth);
+});
+
 test("a failure is tried again under the same ID, no sooner than Retry-After says", async () => {
   const [receiver, { latch, webhooks, publish }] = [await startReceiver(), await newTenant()];
   receiver.answer = (response) => {
@@ -116,6 +131,19 @@ test("a redirect is a failure, and is not followed", async () => {
     await expect.poll(async () => (await outcomes(latch, "moved"))[0]).toBe(`abandoned ${status}`);
   }
   expect(elsewhere.received).toEqual([]);
+});
+
+test("the metrics count abandoned deliveries, and not those that are tried again", async () => {
+  const abandoned = async () =>
+    Number(/^latchlog_webhooks_abandoned_total (\d+)$/m.exec(await host.metrics())[1]);
+  const [before, { latch, webhooks, publish }] = [await abandoned(), await newTenant()];
+  const { url } = await startReceiver(answering(500));
+  await webhooks.register("once", { url, retrySeconds: [] });
+  await webhooks.register("patient", { url });
+  await Promise.all(range(3).map(publish));
+  await expect.poll(() => outcomes(latch, "once")).toEqual(range(3).map(() => "abandoned 500"));
+  await expect.poll(() => outcomes(latch, "patient")).toEqual(range(3).map(() => "pending 500"));
+  expect(await abandoned()).toBe(before + 3);
 });
 
 test("dead and slow endpoints delay no other", async () => {

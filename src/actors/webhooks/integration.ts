@@ -3,7 +3,7 @@ import { z } from "zod";
 import { integrationEvents, webhookEvents } from "../../events/webhooks.js";
 import { type Actor, defineActor } from "../../model/actor.js";
 import { command, type PrepareContext, query } from "../../model/command.js";
-import { accept } from "../../model/decision.js";
+import { accept, refuse } from "../../model/decision.js";
 import { LatchlogError } from "../../model/errors.js";
 import type { Event } from "../../model/events.js";
 import { limits } from "../../model/limits.js";
@@ -60,8 +60,16 @@ const register = command.create({
   input: newSettings.extend({ secret: signingSecret }),
   directOnly: true,
   prepare: ({ secret }, { seal }) => seal(secret),
-  decide: (settings, { key: id, prepared: secret }) =>
-    accept(Registered({ ...settings, secret })).returning({ id }),
+  decide(settings, { key: id, prepared: secret }) {
+    // One entry names all of a tenant's integrations twice. Were it too large, no event would get past it.
+    if (id.length > limits.integrationNameChars) {
+      return refuse(
+        "invalid_key",
+        `key: ${id.length} characters; the limit is ${limits.integrationNameChars}`,
+      );
+    }
+    return accept(Registered({ ...settings, secret })).returning({ id });
+  },
 });
 
 const update = command({
