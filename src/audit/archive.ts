@@ -53,8 +53,8 @@ export async function writeArchive(
     if (span?.start.counter !== base.counter) {
       throw new LatchlogError("log_trimmed", `${name} was trimmed during the export; run it again`);
     }
-    const inspection = new Inspection(anchor.log, name, [anchor]);
-    inspection.begin(base, anchor.takenAt);
+    const inspection = new Inspection(anchor.log, name, { anchors: [anchor] });
+    inspection.begin(base);
     for await (const commit of signedCommits(span)) {
       if (commit.counter > head.counter) break;
       inspection.take(commit);
@@ -90,6 +90,7 @@ export async function verifyArchive(
     const frames = reader.frames();
     const first = await frames.next();
     if (first.done || first.value.kind !== "anchor") throw damaged("it does not begin with an anchor");
+    if (first.value.data.length > 0) throw damaged("text that nobody signed follows its anchor");
     const anchor = checkAnchor(first.value.anchor, "its anchor");
     if (anchor.key.x !== key)
       throw new LatchlogError("wrong_public_key", `${path} is signed with another key`);
@@ -109,12 +110,15 @@ export async function verifyArchive(
 async function walk(frames: Frames, anchor: Anchor, trust: Trust, onFrame: () => void): Promise<Finding[]> {
   const { log, ancestors, key, takenAt, partitions } = anchor;
   const identity = { log, ancestors, publicKeys: { [key.id]: key.x } };
+  const anchors = [anchor, ...(trust.anchors ?? [])];
+  // Whoever holds the key could date an archive ahead, to when its trims would be due.
+  const now = Math.min(takenAt, trust.now ?? Date.now());
   const findings: Finding[] = [];
   for (const { name, base, head } of partitions) {
-    const inspection = new Inspection(log, name, [anchor, ...(trust.anchors ?? [])]);
+    const inspection = new Inspection(log, name, { anchors, now });
     const chain = new Chain(identity, name, { ...origin, ...base, seq: 1 });
     try {
-      inspection.begin(base, takenAt);
+      inspection.begin(base);
       while (inspection.head.counter < head.counter) {
         const { done, value: frame } = await frames.next();
         if (done) break;

@@ -26,6 +26,8 @@ export interface Trust {
   /** In base64url. */
   readonly publicKey?: string | undefined;
   readonly anchors?: readonly Anchor[] | undefined;
+  /** By which a trim is due or not. Default: this machine's clock, for whoever runs NATS can set that one. */
+  readonly now?: number | undefined;
 }
 
 /** The one key that signatures must be by, if the verifier knows one. */
@@ -62,16 +64,23 @@ type Claim = Anchor["partitions"][number] & { readonly takenAt: string };
 export class Inspection {
   head: Pick<Point, "counter" | "hash"> = { counter: 0, hash: "" };
   private base: Point = { counter: 0, time: 0, hash: "" };
+  /**
+   * A base can be dated back, but the commits up to an anchor's cannot. So its time is taken from the commit
+   * that proposed it, or else is that of the first one after it.
+   */
+  private baseTime: number | undefined;
   private entries = 0;
   private anchoredTo: number | undefined;
   private anchorExpired: true | undefined;
   private readonly claims: Claim[];
+  private readonly now: number;
 
   constructor(
     private readonly log: string,
     readonly partition: string,
-    anchors: readonly Anchor[] = [],
+    { anchors = [], now = Date.now() }: Trust = {},
   ) {
+    this.now = now;
     this.claims = anchors.flatMap(({ partitions, takenAt }) =>
       partitions
         .filter(({ name, head }) => name === partition && head.counter > 0)
@@ -79,28 +88,23 @@ export class Inspection {
     );
   }
 
-  /** Whoever holds the keys can sign a base, and so pass a removal off as retention. */
-  begin(base: Point, now: number): void {
+  begin(base: Point): void {
     [this.base, this.head] = [base, base];
-    for (const { base: was, head, retentionMs, takenAt } of this.claims) {
-      if (base.counter <= was.counter) continue;
-      const newest = Math.max(base.time, base.counter >= head.counter ? head.time : 0);
-      if (retentionMs === null || newest + retentionMs > now + limits.clockSkewMs) {
-        const kept = retentionMs === null ? "for ever" : `for ${retentionMs / 1000} s`;
-        const problem = `the commits from ${this.at(was.counter + 1)} to ${base.counter} are gone`;
-        throw new Breach(
-          "log_truncated",
-          was.counter + 1,
-          `${problem}, but at ${takenAt} they were kept ${kept}`,
-        );
-      }
-      if (base.counter > head.counter) this.anchorExpired = true;
+    for (const claim of this.claims) {
+      if (base.counter < claim.head.counter) continue;
+      this.assertTrimWasDue(claim, Math.max(base.time, claim.head.time));
+      if (base.counter > claim.head.counter) this.anchorExpired = true;
     }
     this.compare(base);
   }
 
   take(commit: Commit): void {
+    const proposed = commit.marks.nextBase?.at;
+    this.baseTime = proposed?.hash === this.base.hash ? proposed.time : (this.baseTime ?? commit.time);
     this.compare(commit);
+    for (const claim of this.claims) {
+      if (claim.head.counter === commit.counter) this.assertTrimWasDue(claim, this.baseTime);
+    }
     this.head = { counter: commit.counter, hash: commit.hash };
     this.entries += commit.entries.length;
   }
@@ -128,6 +132,20 @@ export class Inspection {
       anchorExpired,
       fault: error && { code: error.code, message: error.message, position },
     };
+  }
+
+  /** Whoever holds the keys can sign a base, and so pass a removal off as retention. */
+  private assertTrimWasDue({ base: was, retentionMs, takenAt }: Claim, newestGone: number): void {
+    const { counter } = this.base;
+    if (counter <= was.counter) return;
+    if (retentionMs !== null && newestGone + retentionMs <= this.now + limits.clockSkewMs) return;
+    const kept = retentionMs === null ? "for ever" : `for ${retentionMs / 1000} s`;
+    const problem = `the commits from ${this.at(was.counter + 1)} to ${counter} are gone`;
+    throw new Breach(
+      "log_truncated",
+      was.counter + 1,
+      `${problem}, but at ${takenAt} they were kept ${kept}`,
+    );
   }
 
   private compare({ counter, hash }: Point): void {

@@ -30,9 +30,9 @@ export async function verifyLog(session: Session, trust: Trust, onProgress: OnPr
   const findings: Finding[] = [];
   let done = 0;
   for (const { name, span } of opened) {
-    const inspection = new Inspection(deployment.log, name, trust.anchors);
+    const inspection = new Inspection(deployment.log, name, trust);
     const walk = async (whole: Span): Promise<undefined> => {
-      inspection.begin(whole.start, session.now());
+      inspection.begin(whole.start);
       for await (const commit of signedCommits(whole)) {
         inspection.take(commit);
         onProgress(Math.min(++done, total), total);

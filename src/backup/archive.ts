@@ -84,7 +84,9 @@ export class ArchiveReader<Label extends object> {
       const length = (await this.line()).toString();
       if (!/^\d+\n$/.test(length) || Number(length) > frameBytes)
         throw damaged("a frame has no sound length");
-      yield { ...label, data: (await this.take(Number(length) + 1)).subarray(0, -1) };
+      const data = await this.take(Number(length) + 1);
+      if (data.at(-1) !== 0x0a) throw damaged("a frame does not end where its length says");
+      yield { ...label, data: data.subarray(0, -1) };
     }
     const expected = lastLine(this.digest.copy());
     if ((await this.take(lastLineBytes)).toString() !== expected) {

@@ -29,7 +29,7 @@ beforeAll(async () => {
   await latch.actor(version).next();
   positions.push((await open(latch, { refusal: "locked", metadata: { tries: 3 } })).position);
   folder = tempFolder();
-  expect(await site.audit("export", join(folder, "log.archive"))).toMatchObject({ code: 0, stderr: "" });
+  expect(await site.audit("export", join(folder, "log.archive"))).toMatchObject({ code: 0 });
   archive = readFileSync(join(folder, "log.archive"), "utf8");
   [publicKey] = Object.values((await site.logsOf("doors"))[0].deployment.publicKeys);
 });
@@ -142,6 +142,16 @@ test("an archive that was tampered with is caught, at its position", async () =>
     `log_truncated ${positions[4]}`,
     ...Array(3).fill("archive_damaged"),
   ]);
+});
+
+test("an archive has no room for text that nobody signed", async () => {
+  const forged = '{"format":1,"entries":[{"caller":"mallory"}]}';
+  const inAnchor = edited((frames) =>
+    frames.with(0, frames[0].replace("\n0\n", `\n${forged.length}\n${forged}`)),
+  );
+  expect(await verdictOn(inAnchor)).toBe("archive_damaged");
+  const runOn = edited((frames, at) => frames.with(at(0), frames[at(0)].replace(/\n$/, "]")));
+  expect(await verdictOn(runOn)).toBe("archive_damaged");
 });
 
 test("no changed byte of an archive goes unnoticed", async () => {

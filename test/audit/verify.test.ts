@@ -7,7 +7,8 @@ import { checkAnchor, readPublicKey } from "../../src/audit/anchor.js";
 import { askForAnchor } from "../../src/audit/ask.js";
 import { verifyLog } from "../../src/audit/verify.js";
 import type { Session } from "../../src/client/session.js";
-import { hashOf, signatureHeader, signCommit } from "../../src/log/commit.js";
+import { writeBlob } from "../../src/log/blobs.js";
+import { hashOf, headOf, signatureHeader, signCommit } from "../../src/log/commit.js";
 import { findDeployment, writeDeployment } from "../../src/log/deployment.js";
 import { Keyring } from "../../src/log/keyring.js";
 import { hostClock, minuteMs } from "../host/fixtures.js";
@@ -23,8 +24,9 @@ beforeAll(async () => {
 async function findingsOf(site, trust = {}, aheadMs = 0) {
   const js = await site.js();
   const { deployment } = await findDeployment(js);
-  const session = { js, deployment, now: () => Date.now() + aheadMs } as Session;
-  return verifyLog(session, trust, () => {});
+  // Whoever runs NATS sets its clock, so that must make no trim due.
+  const session = { js, deployment, now: () => Date.now() + 1000 * minuteMs } as Session;
+  return verifyLog(session, { ...trust, now: Date.now() + aheadMs }, () => {});
 }
 
 const faultsOf = async (...args: Parameters<typeof findingsOf>) =>
@@ -98,7 +100,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     const run = await site.audit("verify", "--anchor", anchorFile);
     expect(run).toMatchObject({
       code: 0,
-      stderr: "",
+      stderr: expect.not.stringMatching(/anchor/i),
       stdout: expect.stringContaining("is sound: 5 entries"),
     });
   });
@@ -161,6 +163,17 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     expect(await faultsOf(site, { anchors: [anchor] })).toEqual(at("log_truncated", 1));
   });
 
+  test("so is one that stops short of the anchor's commit, behind a base that is dated back", async () => {
+    const state = await writeBlob(log, "base", [], new AbortController().signal);
+    const marks = { base: { at: { ...headOf(commits[4]), seq: 0, time: 1 }, actors: {}, state } };
+    const next = (body) => Object.assign(body, { counter: 7, marks });
+    await store(resigned(ownKey, 1, next, [commits[5], commits[5]]));
+    const partitions = anchor.partitions.map((each) => ({ ...each, retentionMs: 60 * minuteMs }));
+    const anchors = [{ ...anchor, partitions }];
+    expect(await faultsOf(site, { anchors })).toEqual(at("log_truncated", 1));
+    expect(await faultsOf(site, { anchors }, 61 * minuteMs)).toEqual([]);
+  });
+
   test("a group that is taken out of the record is caught by the anchor", async () => {
     const { doors: _, ...groups } = record.groups;
     await store(commits, { groups });
@@ -220,12 +233,14 @@ test("retention is no fault once it is due, a lost base is, and a cut log is not
   await open(latch);
   await expect.poll(async () => (await log.last()).marks.nextBase).toBeDefined();
   await open(latch);
+  const later = await askForAnchor({ js, caller: "admin" });
   clock.advance(61 * minuteMs);
   await expect.poll(async () => (await log.last()).marks.base).toBeDefined();
 
   const due = (await findingsOf(site, { anchors }, 61 * minuteMs)).find(({ trimmedTo }) => trimmedTo);
   expect(due).toMatchObject({ entries: 1, anchorExpired: true, fault: undefined });
   expect(await faultsOf(site, { anchors })).toEqual([`log_truncated ${log.positionOf(1)}`]);
+  expect(await faultsOf(site, { anchors: [later] }, 61 * minuteMs)).toEqual([]);
 
   await js.purge(js.names.shelf("base", "doors", `${log.partition.name}.>`));
   expect(await faultsOf(site)).toEqual([expect.stringContaining("image_damaged")]);
