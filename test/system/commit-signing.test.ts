@@ -144,7 +144,7 @@ test("a commit's digest is in the audit log, and an untrusted job makes no commi
   ]);
 });
 
-test("no secret is in the data folder, the audit log, a backup or the server's log", async () => {
+test("no secret is in the data folder, the audit log, an export, a backup or the server's log", async () => {
   const key = await storedKey({ primary: "rsa2048", subkey: "ed25519", passphrase });
   const wrong = { armoredPrivateKey: key.armoredPrivateKey, passphrase: "a mistyped passphrase" };
   await expect(admin("POST", "/admin/keys", wrong)).rejects.toThrow("wrong_passphrase");
@@ -158,7 +158,16 @@ test("no secret is in the data folder, the audit log, a backup or the server's l
     wrong.passphrase,
     token.split(".")[2],
   ];
-  const places = [bytesUnder(dataDir), await audit(), bytesUnder(backups)];
+  const run = (...args: string[]) => runCli(["audit", ...args, "--data-dir", dataDir]);
+  // This builds the index, which is in the data folder.
+  const found = (await run("query", "--key", key.keyId, "--json")).stdout;
+  expect(jsonLines(found)).toMatchObject([{ action: "signingKey.sign" }, { action: "signingKey.store" }]);
+  const exports = tempFolder();
+  for (const name of ["log.jsonl", "log.csv", "log.archive"]) {
+    expect(await run("export", join(exports, name))).toMatchObject({ code: 0 });
+    expect(readFileSync(join(exports, name), "utf8")).toContain(key.keyId);
+  }
+  const places = [bytesUnder(dataDir), await audit(), bytesUnder(backups), bytesUnder(exports)];
   for (const place of places) expect(place).toContain(key.fingerprint);
   const everything = [...places, server.output.stdout, server.output.stderr].join();
   expect(secrets.filter((secret) => everything.includes(secret))).toEqual([]);
