@@ -33,7 +33,14 @@ interface Reading extends Watching {
   readonly take?: (item: Item) => Promise<void>;
 }
 
-const signsOfDamage = ["damaged", "log_damaged", "log_gap", "log_fork", "log_replaced"];
+const signsOfDamage = [
+  "damaged",
+  "log_damaged",
+  "log_gap",
+  "log_fork",
+  "log_replaced",
+  "ERR_CRYPTO_INVALID_JWK",
+];
 
 /** Reads a whole backup, checking its digest, each chain, signature and base, and the master key. */
 export async function readBackup(path: string, reading: Reading): Promise<Contents> {

@@ -89,6 +89,14 @@ test("a flipped bit anywhere is damage, and never a wrong master key or a crash"
   expect(codes).toEqual(new Set(["not_a_backup", "backup_damaged"]));
 });
 
+test("a public key that is no longer one is damage too", async () => {
+  const spoiled = sound.toString("latin1").replace(/("publicKeys":\{"[^"]+":")./, "$1`");
+  await expect(checkBackup(saved(Buffer.from(spoiled, "latin1")), source.masterKey)).rejects.toMatchObject({
+    code: "backup_damaged",
+    cause: { code: "ERR_CRYPTO_INVALID_JWK" },
+  });
+});
+
 test("a wrong master key is refused before anything is written", async () => {
   const options = { into: { nats: { servers } }, namespace: "untouched", masterKey: randomBytes(32) };
   await expect(restore(saved(sound), options)).rejects.toMatchObject({ code: "wrong_master_key" });
