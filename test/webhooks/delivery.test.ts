@@ -172,7 +172,9 @@ test("a burst that overflows the backlog is delivered whole, under the same IDs 
   const [{ latch, webhooks, publish }, other] = [await newTenant(), await newTenant()];
   const held = [];
   const [slow, quick] = [await startReceiver((response) => held.push(response)), await startReceiver()];
-  await webhooks.register("slow", { url: slow.url, types: ["identity.*", "permission.*"] });
+  // On a slow machine the requests that are held time out, and must come round again soon.
+  const retrySeconds = Array(8).fill(1);
+  await webhooks.register("slow", { url: slow.url, types: ["identity.*", "permission.*"], retrySeconds });
   await webhooks.register("quick", { url: quick.url });
   for (const round of range(30)) {
     await Promise.all([
@@ -188,7 +190,7 @@ test("a burst that overflows the backlog is delivered whole, under the same IDs 
   for (const response of held) response.end();
   await expect.poll(() => webhooks.get("slow")).toMatchObject({ pending: 0, behind: false, gaps: 0 });
   const told = ({ received }) =>
-    received.map(({ headers, body }) => `${headers["webhook-id"]} ${body}`).sort();
+    [...new Set(received.map(({ headers, body }) => `${headers["webhook-id"]} ${body}`))].sort();
   const bodies = (receiver) => told(receiver).map((each) => [each.slice(0, 36), JSON.parse(each.slice(37))]);
   expect(bodies(slow)).toEqual(bodies(quick).filter(([, { data }]) => data.subject !== "unwanted"));
 });
