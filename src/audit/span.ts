@@ -1,10 +1,10 @@
+import { fencedCounter } from "../client/outset.js";
 import { Chain } from "../log/chain.js";
 import { type Commit, type Head, headOf, type Marks, origin } from "../log/commit.js";
 import type { Deployment } from "../log/deployment.js";
 import type { JetStream } from "../log/jetstream.js";
 import { type LogReader, PartitionLog, stallMs } from "../log/log.js";
 import { Reader } from "../log/reader.js";
-import { readFence } from "../log/writer.js";
 import { hasCode, LatchlogError } from "../model/errors.js";
 import { partitionsOf } from "../routing/layout.js";
 
@@ -108,16 +108,6 @@ export class Span {
     if (counter >= this.fenced) return;
     const problem = `the log stops at ${this.log.positionOf(counter)}`;
     throw new LatchlogError("log_truncated", `${problem}, but once reached commit ${this.fenced}`);
-  }
-}
-
-/** A reader who may not see the fence cannot tell a log that has lost its end, but can check all the rest. */
-async function fencedCounter(log: PartitionLog): Promise<number> {
-  try {
-    return (await readFence(log)).fence?.counter ?? 0;
-  } catch (error) {
-    if (hasCode(error, "forbidden")) return 0;
-    throw error;
   }
 }
 
