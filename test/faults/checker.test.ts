@@ -188,3 +188,13 @@ test.each<[string, string, (made: ReturnType<typeof story>) => unknown]>([
   tell(made);
   expect(made.broken()).toEqual([rule]);
 });
+
+test.each([
+  [1, []],
+  [2, ["followers"]],
+])("a follower may lack a jti only if that has expired (at %i)", (expiresAt, broken) => {
+  const s = story();
+  s.answer(s.call("dpopJti.x"), { result: {} }, [{ type: "Recorded", data: { jti: "j", expiresAt } }]);
+  s.history.followers.push({ name: "f", actor: "dpopJti", state: new Map() });
+  expect(s.broken()).toEqual(broken);
+});

@@ -149,13 +149,20 @@ const rules: Record<string, Rule> = {
     }
   },
 
-  *followers({ followers, entries }) {
+  *followers({ followers, entries, log }) {
+    // A snapshot rightly lacks what has expired, and a follower that saw its event may rightly have kept it.
+    const end = Math.max(0, ...[...log.values()].map((commits) => commits.at(-1)?.time ?? 0));
+    const expired = new Set(
+      entries
+        .flatMap(({ entry }) => entry.events)
+        .flatMap(({ type, data }) => (type === "Recorded" && data.expiresAt <= end ? [data.jti] : [])),
+    );
     for (const { name, actor, tenant, state } of followers) {
       const replayed = replay(
         entries.filter(({ entry }) => entry.actor === actor && entry.tenant === (tenant ?? entry.tenant)),
       );
       const key = [...replayed.keys(), ...state.keys()].find(
-        (each) => state.get(each) !== replayed.get(each),
+        (each) => state.get(each) !== replayed.get(each) && !expired.has(each),
       );
       if (key === undefined) continue;
       yield [`${name} differs from a replay`, { key, follower: state.get(key), replay: replayed.get(key) }];
