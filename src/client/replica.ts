@@ -137,6 +137,10 @@ export class Replica {
   private async catchUpWith(stream: string, tracks: readonly Track[]): Promise<void> {
     const reached = Math.max(...tracks.map(({ applied }) => applied.seq));
     const info = await this.js.info(stream);
+    // A server that knows of no leader answers from its own copy, which the others may have left behind.
+    if (info.cluster !== undefined && !info.cluster.leader) {
+      throw new LatchlogError("unavailable", `${stream} has no leader to say where it ends`);
+    }
     const { last_seq: lastSeq, messages } = info.state;
     for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
     if (lastSeq < reached || tracks.some(({ reader }) => reader.source.identity !== identityOf(info))) {
