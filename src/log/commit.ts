@@ -12,7 +12,7 @@ const count = z.int().min(0);
 export const cursorSchema = z.object({ stream: z.string(), seq: count, index: count });
 export type Cursor = Readonly<z.infer<typeof cursorSchema>>;
 
-const headSchema = z.object({
+export const headSchema = z.object({
   log: z.string(),
   seq: count,
   counter: count,

@@ -1,19 +1,8 @@
-import { z } from "zod";
-import { type Commit, type Head, headOf } from "../../log/commit.js";
+import { type Commit, type Head, headOf, headSchema } from "../../log/commit.js";
 import { Recent } from "../../model/recent.js";
 import { type AuditRecord, foldCase, otherKeysOf, recordOf } from "../record.js";
 import { type IndexFile, parseRow, slotBits } from "./database.js";
 import { blendsOf, distinctTermsOf, tailsOf } from "./terms.js";
-
-const count = z.int().min(0);
-const headSchema = z.object({
-  log: z.string(),
-  seq: count,
-  counter: count,
-  epoch: count,
-  time: count,
-  hash: z.string(),
-});
 
 const rowsPerTrim = 2000;
 
