@@ -121,7 +121,7 @@ function itemsOf(
 function forwardedItems(host: Surroundings, data: Buffer, replyTo: string | undefined): Items | undefined {
   const forwarded = decodeForwarded(data);
   if (forwarded === undefined || !mayAnswer(host, hostCaller, replyTo)) return undefined;
-  const { stream } = forwarded;
+  const { stream, byDefaultPlan = false } = forwarded;
   const items = forwarded.items.map(({ seq, index, caller, command }) => ({
     admitted: admit(host, command, index, {
       caller,
@@ -129,7 +129,7 @@ function forwardedItems(host: Surroundings, data: Buffer, replyTo: string | unde
       measure: false,
       idAt: () => idInStream(stream, seq, index),
     }),
-    intake: { stream, seq, index },
+    intake: { stream, seq, index, byDefaultPlan },
   }));
   return { answer: new Answer(host, replyTo, items.length), items };
 }

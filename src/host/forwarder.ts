@@ -39,6 +39,10 @@ interface Item extends Slot {
  * Moves queued commands that came without a route to their partitions, in order. It keeps no position:
  * each command carries its place in the intake, and a partition passes over places that it has had.
  * So a crash, or two forwarders at once, repeats nothing.
+ *
+ * That is sound only if a command goes to the same partition however often it is forwarded. So the
+ * forwarder routes by the default plan, which never changes, and after a resharding the partition that
+ * receives a command passes it on.
  */
 export class Forwarder {
   private readonly seat: Seat;
@@ -125,9 +129,10 @@ export class Forwarder {
         continue;
       }
       const json = JSON.stringify({ seq, index, caller, command } satisfies ForwardedItem);
-      const items = routes.get(admitted.address.partition) ?? [];
+      const partition = host.router.partitionByDefaultPlan(admitted.actor, admitted.address);
+      const items = routes.get(partition) ?? [];
       items.push({ id: admitted.id, answer, index, json, bytes: Buffer.byteLength(json) });
-      routes.set(admitted.address.partition, items);
+      routes.set(partition, items);
     }
   }
 

@@ -2,6 +2,7 @@ import type { Cursor } from "../log/commit.js";
 import type { Order } from "../state/context.js";
 import type { Failure, Lane, Reply } from "../wire/protocol.js";
 import type { AnyReply } from "./answer.js";
+import type { IntakePlace } from "./forwarded.js";
 
 /** What came of a command's prepare step. */
 export type Preparation = ({ readonly value: unknown } | { readonly failure: Failure }) & {
@@ -22,7 +23,7 @@ export interface Job {
   readonly arrivedAt: number;
   /** Its place in the partition's queue, and in the intake if it was forwarded from there. */
   readonly queue?: Cursor;
-  readonly intake?: Cursor | undefined;
+  readonly intake?: IntakePlace | undefined;
   /** Whether it is the last of its queued message. */
   readonly endsMessage?: boolean;
   /** Set by another partition: decide it only if this earlier generation holds its key. */

@@ -1,4 +1,4 @@
-import type { Cursor, Marks } from "../log/commit.js";
+import type { Cursor, IntakeCursor, Marks } from "../log/commit.js";
 import { isAfter } from "../log/writer.js";
 import { isRead } from "../model/command.js";
 import { type Refused, refuse } from "../model/decision.js";
@@ -6,10 +6,12 @@ import { quote } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import type { Order, World } from "../state/context.js";
 import { execute, type Outcome, record, unrecorded } from "../state/execute.js";
+import { keptPlan } from "../state/holding.js";
 import { type Failure, failure, type Reply } from "../wire/protocol.js";
 import { fault, isFailure } from "./admit.js";
 import type { AnyReply } from "./answer.js";
-import type { Job } from "./job.js";
+import { advanceIntake, wasRoutedAlike } from "./forwarded.js";
+import { type Job, orderOf } from "./job.js";
 import { type Fingerprint, fingerprintOf, type RememberedIds, rememberedUntil } from "./remembered-ids.js";
 import { idReused } from "./repeats.js";
 import { countTurnedAway, type Surroundings } from "./surroundings.js";
@@ -45,7 +47,7 @@ export class Round {
   private readonly answers: { job: Job; with: Decided | Reply<object> }[] = [];
   private readonly recorded = new Map<Fingerprint, Decided>();
   private queue: Cursor | undefined;
-  private intake: Cursor | undefined;
+  private intake: IntakeCursor | undefined;
   private bytes = 0;
   private dayIds = 0;
   private readonly idRoom: number;
@@ -84,7 +86,7 @@ export class Round {
     }
     this.jobs.push(job);
     if (!wasPassed(job.queue, this.queue)) this.queue = job.queue ?? this.queue;
-    if (!isEcho) this.intake = job.intake ?? this.intake;
+    if (!isEcho && job.intake) this.intake = advanceIntake(this.intake, job.intake);
     if (job.endsMessage) this.consumedSeq = job.queue?.seq ?? 0;
     return undefined;
   }
@@ -170,8 +172,13 @@ export class Round {
     } else if (outcome.error && !isRead(order.command)) countTurnedAway(this.host, outcome.error.code);
   }
 
-  private isEcho({ queue, intake }: Job): boolean {
-    return wasPassed(queue, this.queue) || wasPassed(intake, this.intake);
+  private isEcho(job: Job): boolean {
+    if (wasPassed(job.queue, this.queue)) return true;
+    if (job.intake === undefined || isAfter(job.intake, this.intake)) return false;
+    if (wasRoutedAlike(job.intake, this.intake)) return true;
+    // Where the cursor proves nothing, only the command's ID can show that it is a repeat.
+    const order = orderOf(job);
+    return !(order?.address.placedBy && keptPlan(this.world, order.actor.group, order.address.tenant));
   }
 
   /** Callers whose names begin with an underscore are the hosts themselves. */

@@ -14,6 +14,13 @@ const count = z.int().min(0);
 export const cursorSchema = z.object({ stream: z.string(), seq: count, index: count });
 export type Cursor = Readonly<z.infer<typeof cursorSchema>>;
 
+/** The last command that a partition has consumed of those that were forwarded from the intake. */
+export const intakeCursorSchema = cursorSchema.extend({
+  /** Intake messages after this sequence were routed by the default plan. Unset if the last one was not. */
+  defaultPlanAfter: count.optional(),
+});
+export type IntakeCursor = Readonly<z.infer<typeof intakeCursorSchema>>;
+
 export const headSchema = z.object({
   log: z.string(),
   seq: count,
@@ -50,8 +57,7 @@ export type ImageRef = Readonly<z.infer<typeof imageSchema>>;
 
 const marksSchema = z.object({
   queue: cursorSchema.optional(),
-  /** How far forwarded commands have got, in the intake stream. */
-  intake: cursorSchema.optional(),
+  intake: intakeCursorSchema.optional(),
   snapshot: imageSchema.optional(),
   /** The log may be trimmed up to this. */
   base: imageSchema.optional(),

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { LatchlogError } from "../model/errors.js";
-import { type Commit, cursorSchema } from "./commit.js";
+import { type Commit, cursorSchema, intakeCursorSchema } from "./commit.js";
 import { format, parseStored } from "./format.js";
 import { guardedWrite } from "./guarded-write.js";
 import type { PartitionLog } from "./log.js";
@@ -13,7 +13,7 @@ const fenceSchema = z.object({
   counter: z.int(),
   time: z.int(),
   queue: cursorSchema.optional(),
-  intake: cursorSchema.optional(),
+  intake: intakeCursorSchema.optional(),
 });
 
 /**

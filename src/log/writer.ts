@@ -120,7 +120,7 @@ export function isAfter(cursor: Cursor, other: Cursor | undefined): boolean {
 }
 
 /** Of two streams, the log's is kept: at worst, commands that changed nothing are judged again. */
-function later(inLog: Cursor | undefined, inFence: Cursor | undefined): Cursor | undefined {
+function later<C extends Cursor>(inLog: C | undefined, inFence: C | undefined): C | undefined {
   if (inLog === undefined || inFence === undefined) return inLog ?? inFence;
   return inLog.stream === inFence.stream && isAfter(inFence, inLog) ? inFence : inLog;
 }

@@ -141,6 +141,13 @@ export class Router {
     );
   }
 
+  /** The partition that a command would have if its tenant had never been resharded. */
+  partitionByDefaultPlan(actor: Actor, { partition, tenant, placedBy }: Address): Partition {
+    if (placedBy === undefined) return partition;
+    const shard = shardIn(this.defaultPlan.generations[0], actor.name, placedBy.shardKey, placedBy.spread);
+    return this.address(actor.group, tenant, shard, "").partition;
+  }
+
   /** As far as this process has heard. */
   planFor({ group }: Actor, tenant: string): Plan {
     return this.hints(tenant, group.name) ?? this.defaultPlan;
