@@ -3,6 +3,7 @@ import { Chain } from "../log/chain.js";
 import { type Commit, type Head, headOf, type Marks, origin } from "../log/commit.js";
 import type { Deployment } from "../log/deployment.js";
 import type { JetStream } from "../log/jetstream.js";
+import { readCurrent } from "../log/leader.js";
 import { type LogReader, PartitionLog, stallMs } from "../log/log.js";
 import { Reader } from "../log/reader.js";
 import { hasCode, LatchlogError } from "../model/errors.js";
@@ -56,7 +57,8 @@ export class Span {
     // The fence first, or a live owner's would be ahead of the log that was read before it.
     const fenced = await fencedCounter(log);
     try {
-      const last = await log.last();
+      const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
+      const last = await readCurrent(log.js, log.place.stream, () => log.last(), isWhole);
       return new Span(log, last, last?.counter ?? 0, fenced);
     } catch (error) {
       if (!isBreak(error)) throw error;

@@ -1,3 +1,4 @@
+import { stopwatch } from "../log/steady-clock.js";
 import type { Actor } from "../model/actor.js";
 import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import { limits } from "../model/limits.js";
@@ -92,23 +93,23 @@ export class Commands {
     await Promise.all([this.courier.drain(), this.plans.close()]);
   }
 
-  /** `firstSentAt` is set for a retry. */
+  /** `sinceFirstSent` is set for a retry. */
   private dispatch<T>(
     shipment: Shipment,
-    firstSentAt: number | undefined,
+    sinceFirstSent: (() => number) | undefined,
     conclude: (reply: Reply | undefined) => T | Promise<T>,
     resolve: (result: T | Promise<T>) => void,
     reject: (error: unknown) => void,
   ): void {
     if (this.closed) throw new LatchlogError("closed", "this client is closed");
-    const isRetry = firstSentAt !== undefined;
-    const sentAt = firstSentAt ?? Date.now();
-    if (isRetry && Date.now() - sentAt > safeToRepeatMs(shipment)) throw tooLateToTell(shipment);
+    const isRetry = sinceFirstSent !== undefined;
+    const ageMs = sinceFirstSent ?? stopwatch();
+    if (isRetry && ageMs() > safeToRepeatMs(shipment)) throw tooLateToTell(shipment);
     const delivered = (reply: Reply | undefined): void => {
       try {
         const isLate = reply?.ok === false && reply.error.code === "deadline_exceeded";
         // An earlier copy may have been applied, and its ID forgotten since.
-        if (isLate && Date.now() - sentAt > limits.clockSkewMs) throw tooLateToTell(shipment);
+        if (isLate && ageMs() > limits.clockSkewMs) throw tooLateToTell(shipment);
         resolve(conclude(reply));
       } catch (error) {
         reject(error);
@@ -121,7 +122,7 @@ export class Commands {
         return;
       }
       const again = (): Promise<T> =>
-        new Promise((...settle) => this.dispatch(shipment, sentAt, conclude, ...settle));
+        new Promise((...settle) => this.dispatch(shipment, ageMs, conclude, ...settle));
       reject(
         new UnsettledError(
           code,

@@ -52,7 +52,12 @@ export class Follower {
     readonly spec: FollowerSpec,
     public replica: Replica,
   ) {
-    this.lease = new FollowerLease(session, spec, () => this.publish());
+    this.lease = new FollowerLease(session, spec, {
+      progress: () => ({ log: this.replica.deployment.log, counters: this.replica.counters }),
+      reachHead: () => this.reachHead(),
+      renewSoon: () => this.alarm.ring(),
+      onLapse: () => this.publish(),
+    });
     const hurry = (): void => void this.catchUp().catch(ignore);
     if (!spec.serveStale) this.receipts = new Receipts(session, this.lease.id, () => this.replica, hurry);
     this.status = new BehaviorSubject(this.describe());
@@ -92,7 +97,7 @@ export class Follower {
   catchUp(): Promise<void> {
     this.nextCheck ??= this.lastCheck.then(() => {
       this.nextCheck = undefined;
-      const check = this.reachHead();
+      const check = this.reachHead().then(ignore);
       this.lastCheck = Promise.allSettled([check, pause(1000 / limits.catchUpsPerSecond)]).then(ignore);
       return check;
     });
@@ -170,22 +175,23 @@ export class Follower {
 
   private async renew(): Promise<void> {
     if (this.phase !== "running") throw this.error ?? this.staleness();
-    await this.lease.renew(this.replica.counters, () => this.reachHead());
+    await this.lease.renew();
     if (this.replica.fault === undefined) this.error = undefined;
     this.publish();
   }
 
   /** If the replica is replaced meanwhile, the check is made again on its heir. */
-  private async reachHead(): Promise<void> {
+  private async reachHead(): Promise<number> {
     const { replica } = this;
     try {
-      await replica.catchUp();
+      const currentAt = await replica.catchUp();
+      if (this.replica === replica) return currentAt;
     } catch (error) {
       if (hasCode(error, "superseded"))
         await this.moved.until(() => this.replica !== replica || !this.rebuilding);
       if (this.replica === replica) throw error;
     }
-    if (this.replica !== replica) await this.reachHead();
+    return this.reachHead();
   }
 
   private async replace(useSnapshots: boolean): Promise<void> {

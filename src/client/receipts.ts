@@ -18,7 +18,7 @@ export class Receipts {
   ) {
     const { js } = session;
     const groups = new Set(Array.from(serving().tracks.values(), ({ log }) => log.partition.group));
-    // If NATS forbids this subscription, hosts wait for the lease to run out instead: slower, and as safe.
+    // If NATS forbids this subscription, hosts learn of a commit from the next renewal instead.
     this.asks = Array.from(groups, (group) =>
       js.nats.subscribe(js.names.subject("ask", group), {
         callback: (error, { data }) => (error ? undefined : this.hear(tryParse(askSchema, data)?.position)),

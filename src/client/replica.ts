@@ -1,7 +1,9 @@
+import type { StreamState } from "@nats-io/jetstream";
 import { type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { isLostImage, readImage } from "../log/image.js";
 import { identityOf, type JetStream } from "../log/jetstream.js";
+import { leaderInfo, readCurrent } from "../log/leader.js";
 import { type LogReader, PartitionLog, stallMs } from "../log/log.js";
 import { Bell } from "../log/waiting.js";
 import { asError, LatchlogError } from "../model/errors.js";
@@ -37,6 +39,8 @@ interface Track {
   clearSeq: number;
   /** How many messages had been removed from the stream by then. */
   removed: number;
+  /** At least this many of the partition's commits have been trimmed from the stream. */
+  trimmed: number;
   /** A commit that is known to be stored, though it has not arrived. */
   overdue: number;
 }
@@ -76,7 +80,10 @@ export class Replica {
     }
     const tracks = starts.map(({ log, head }): [string, Track] => {
       const reader = log.read(head);
-      return [log.partition.name, { log, reader, applied: reader.head, clearSeq: 0, removed: 0, overdue: 0 }];
+      return [
+        log.partition.name,
+        { log, reader, applied: reader.head, clearSeq: 0, removed: 0, trimmed: 0, overdue: 0 },
+      ];
     });
     return new Replica(js, deployment, folding, new Map(tracks));
   }
@@ -94,15 +101,21 @@ export class Replica {
     return lag;
   }
 
-  /** Resolves once it holds all that the streams' leaders held when this was called. */
-  async catchUp(): Promise<void> {
+  /**
+   * Resolves once it holds all that the streams' leaders held when this was called. The result is the moment,
+   * on the steady clock, up to which those leaders are known not to have been deposed.
+   */
+  async catchUp(): Promise<number> {
     if (this.fault) throw this.fault;
     const byStream = new Map<string, Track[]>();
     for (const track of this.tracks.values()) {
       byStream.set(track.log.place.stream, [...(byStream.get(track.log.place.stream) ?? []), track]);
     }
-    await Promise.all(Array.from(byStream, ([stream, tracks]) => this.catchUpWith(stream, tracks)));
+    const confirmations = await Promise.all(
+      Array.from(byStream, ([stream, tracks]) => this.catchUpWith(stream, tracks)),
+    );
     if (this.fault) throw this.fault;
+    return Math.min(...confirmations);
   }
 
   close(fault: Error = new LatchlogError("closed", "the follower is closed")): void {
@@ -134,31 +147,37 @@ export class Replica {
     }
   }
 
-  private async catchUpWith(stream: string, tracks: readonly Track[]): Promise<void> {
-    const reached = Math.max(...tracks.map(({ applied }) => applied.seq));
-    const info = await this.js.info(stream);
-    // A server that knows of no leader answers from its own copy, which the others may have left behind.
-    if (info.cluster !== undefined && !info.cluster.leader) {
-      throw new LatchlogError("unavailable", `${stream} has no leader to say where it ends`);
-    }
-    const { last_seq: lastSeq, messages } = info.state;
+  private async catchUpWith(stream: string, tracks: readonly Track[]): Promise<number> {
+    const before = tracks.map((track) => ({ track, had: track.applied }));
+    const info = await leaderInfo(this.js, stream, ">");
     for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
-    if (lastSeq < reached || tracks.some(({ reader }) => reader.source.identity !== identityOf(info))) {
-      throw this.lose(stream);
+    const isReplaced = before.some(
+      ({ track, had }) => info.state.last_seq < had.seq || track.reader.source.identity !== identityOf(info),
+    );
+    if (isReplaced) throw this.lose(stream);
+    await Promise.all(before.map(({ track, had }) => this.catchUpTrack(track, had, info.state)));
+    return info.confirmedAt;
+  }
+
+  /** `had` is what the track had applied before the leader was asked for the stream's `state`. */
+  private async catchUpTrack(track: Track, had: Head, state: StreamState): Promise<void> {
+    const { js } = this;
+    const { place } = track.log;
+    // A deposed leader may answer the request for the last message, but this count is the current leader's.
+    const stored = state.subjects?.[place.subject] ?? 0;
+    const removed = state.last_seq - state.messages;
+    const isUnsure =
+      Math.max(track.applied.seq, track.clearSeq) < state.last_seq || track.removed !== removed;
+    if (isUnsure) {
+      const lastSeq = async (): Promise<number> => (await js.last(place))?.seq ?? 0;
+      const seq = await readCurrent(js, place.stream, lastSeq, (answer) => answer >= had.seq);
+      if (seq < had.seq) throw this.lose(place.stream);
+      await this.reach(track, (applied) => applied.seq >= seq);
+      [track.clearSeq, track.removed] = [state.last_seq, removed];
     }
-    const removed = lastSeq - messages;
-    const unsure = tracks.filter(
-      (track) => Math.max(track.applied.seq, track.clearSeq) < lastSeq || track.removed !== removed,
-    );
-    await Promise.all(
-      unsure.map(async (track) => {
-        const had = track.applied.seq;
-        const seq = (await this.js.last(track.log.place))?.seq ?? 0;
-        if (seq < had) throw this.lose(stream);
-        await this.reach(track, seq);
-        [track.clearSeq, track.removed] = [lastSeq, removed];
-      }),
-    );
+    track.trimmed = Math.max(track.trimmed, had.counter - stored);
+    const counter = track.trimmed + stored;
+    await this.reach(track, (applied) => applied.counter >= counter);
   }
 
   private lose(stream: string): Error {
@@ -167,9 +186,9 @@ export class Replica {
     return this.fault ?? fault;
   }
 
-  private async reach(track: Track, seq: number): Promise<void> {
+  private async reach(track: Track, isFarEnough: (applied: Head) => boolean): Promise<void> {
     const { source } = track.reader;
-    for (let stalledMs = 0, waitMs = overdueMs; track.applied.seq < seq; ) {
+    for (let stalledMs = 0, waitMs = overdueMs; !isFarEnough(track.applied); ) {
       if (this.fault) throw this.fault;
       const { counter } = track.applied;
       const moved = (): boolean => this.fault !== undefined || track.applied.counter > counter;

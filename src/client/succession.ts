@@ -1,3 +1,4 @@
+import { readCurrent } from "../log/leader.js";
 import { parsePosition } from "../log/position.js";
 import { ignore } from "../log/waiting.js";
 import { hasCode, LatchlogError } from "../model/errors.js";
@@ -52,7 +53,9 @@ export async function succeed(old: Replica, heir: Replica, swap: (missed: Change
 /** By hash, since a log that lost its end may have grown as long again. */
 async function assertStillInLog({ tracks }: Replica): Promise<void> {
   for (const [partition, { log, applied }] of tracks) {
-    if (applied.seq === 0 || (await log.at(applied.seq))?.hash === applied.hash) continue;
+    if (applied.seq === 0) continue;
+    const stored = await readCurrent(log.js, log.place.stream, () => log.at(applied.seq), Boolean);
+    if (stored?.hash === applied.hash) continue;
     const trimmedTo = (await log.last())?.marks.base?.at.counter ?? 0;
     if (trimmedTo < applied.counter) throw truncated(partition, applied.counter);
   }

@@ -57,9 +57,10 @@ export class Alarms {
     }
     this.firing.set(name, state);
     state.running = true;
+    const firedAt = performance.now();
     const finish = (): void => {
       state.running = false;
-      const later = Math.max(now, Date.now());
+      const later = now + Math.floor(performance.now() - firedAt);
       const current = this.world.store.find(actor, tenant, shard);
       const next = current && dueTimer(current, key, later);
       if (current === undefined || next === undefined) return void this.firing.delete(name);
@@ -105,7 +106,7 @@ export class Alarms {
         answer: { set: finish },
         index: 0,
         bytes: 0,
-        arrivedAt: performance.now(),
+        arrivedAt: firedAt,
       };
     } catch (error) {
       fault(this.host, id, error, undefined);

@@ -12,10 +12,12 @@ import type { Surroundings } from "./surroundings.js";
 
 const pollMs = 1500;
 const askEveryMs = 250;
+/** For this long a deposed NATS leader may go on answering, so that a follower of the first release renews. */
+const deposedLeaderMs = 25_000;
 
 /**
- * Tells a caller when a commit is everywhere: when each follower that held a lease has acknowledged it,
- * or that lease has run out. A follower that renews later catches up first, so it needs no waiting for.
+ * Tells a caller when a commit is everywhere: when each follower that holds a lease has acknowledged it, or
+ * has let its lease run out. A renewal alone proves nothing, since the follower may read from a deposed leader.
  */
 export class Everywhere {
   private waits = 0;
@@ -67,23 +69,25 @@ export class Everywhere {
     const { leases, host } = this;
     const { partition, counter } = position;
     const answerBy = performance.now() + pollMs;
-    await leases.catchUp();
-    let behind: { holder: Holder; expiresAt: number }[] = [...leases.holders.values()]
-      .filter(({ lease }) => Object.hasOwn(lease.counters, partition))
-      .map((holder) => ({ holder, expiresAt: holder.expiresAt }));
+    const lacksCommit = ({ lease: { log = position.log, counters }, acknowledged }: Holder): boolean => {
+      if (!Object.hasOwn(counters, partition)) return false;
+      const renewedAt = log === position.log ? (counters[partition] ?? 0) : 0;
+      return Math.max(renewedAt, acknowledged.get(partition) ?? 0) < counter;
+    };
+    let behind = await leases.current();
     for (let askAt = 0; ; ) {
       const now = performance.now();
-      behind = behind.filter(
-        ({ holder, expiresAt }) =>
-          Math.min(expiresAt, holder.expiresAt) > now && (holder.acknowledged.get(partition) ?? 0) < counter,
-      );
-      const lastExpiry = behind.reduce((last, { expiresAt }) => Math.max(last, expiresAt), now);
-      if (behind.length === 0 || now >= answerBy) {
-        return {
-          everywhere: behind.length === 0,
-          withinMs: Math.ceil(lastExpiry - now),
-          waitingFor: behind.length,
-        };
+      behind = behind.filter(lacksCommit);
+      if (behind.length === 0) return { everywhere: true, withinMs: 0, waitingFor: 0 };
+      const lastExpiry = behind.reduce((last, { expiresAt }) => Math.max(last, expiresAt), 0);
+      if (now >= answerBy) {
+        const longestMs = behind.reduce((longest, { lease }) => Math.max(longest, lease.ttlMs), 0);
+        return { everywhere: false, withinMs: longestMs + deposedLeaderMs, waitingFor: behind.length };
+      }
+      if (now >= lastExpiry) {
+        // They may have stored renewals that this host has yet to read.
+        behind = await leases.current();
+        continue;
       }
       if (now >= askAt) {
         respond(

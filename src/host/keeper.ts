@@ -54,7 +54,7 @@ export class Keeper {
 
   /** Starts what is due. Call it only when all of the state is committed. */
   consider(now: number): void {
-    if (this.busy || now < this.restUntil) return;
+    if (this.busy || performance.now() < this.restUntil) return;
     const chore = this.nextChore(now);
     if (chore === undefined) return;
     this.busy = true;
@@ -64,7 +64,7 @@ export class Keeper {
           this.failures = 0;
         },
         (error: unknown) => {
-          this.restUntil = Date.now() + backoffMs(this.failures++, 1000, 5 * 60_000);
+          this.restUntil = performance.now() + backoffMs(this.failures++, 1000, 5 * 60_000);
           const fields = { partition: this.memory.log.partition.name, cause: messageOf(error) };
           if (!this.signal.aborted)
             this.host.logger.warn(fields, "a snapshot or trim failed, and will be tried again");

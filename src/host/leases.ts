@@ -23,6 +23,8 @@ export class Leases {
   /** By caller and lease ID. */
   readonly holders = new Map<string, Holder>();
   readonly changed = new Bell();
+  /** The calls of `current` that are under way, oldest first. */
+  private readonly queries = new Set<{ readonly askedAt: number }>();
   private reader: Reader;
   private readSeq = 0;
   private prunedAt = 0;
@@ -50,19 +52,31 @@ export class Leases {
       }));
   }
 
-  /** Resolves once every renewal stored before the call is known here. A write proves that; a read would not. */
-  async catchUp(): Promise<void> {
-    const { reader } = this;
-    const seq = await this.js.publish(this.js.names.lease(hostCaller, "barrier").subject, "");
-    if (await this.changed.until(() => this.reader === reader && this.readSeq >= seq, barrierMs)) return;
-    reader.reopen();
-    throw new LatchlogError("unavailable", "the followers' leases cannot be read");
+  /** Every holder whose lease was running when this was called, and perhaps some that came later. */
+  async current(): Promise<Holder[]> {
+    const query = { askedAt: performance.now() };
+    this.queries.add(query);
+    try {
+      await this.catchUp();
+      return [...this.holders.values()].filter(({ expiresAt }) => expiresAt > query.askedAt);
+    } finally {
+      this.queries.delete(query);
+    }
   }
 
   stop(): void {
     this.stopped = true;
     this.reader.close();
     this.changed.ring();
+  }
+
+  /** Resolves once every renewal stored before the call is known here. A write proves that; a read would not. */
+  private async catchUp(): Promise<void> {
+    const { reader } = this;
+    const seq = await this.js.publish(this.js.names.lease(hostCaller, "barrier").subject, "");
+    if (await this.changed.until(() => this.reader === reader && this.readSeq >= seq, barrierMs)) return;
+    reader.reopen();
+    throw new LatchlogError("unavailable", "the followers' leases cannot be read");
   }
 
   private async follow(): Promise<void> {
@@ -101,8 +115,9 @@ export class Leases {
     const now = performance.now();
     if (now - this.prunedAt < 1000) return;
     this.prunedAt = now;
+    const [oldest] = this.queries;
     for (const [name, { expiresAt, lease }] of this.holders) {
-      if (expiresAt > now) continue;
+      if (expiresAt > (oldest?.askedAt ?? now)) continue;
       this.holders.delete(name);
       if (lease.ttlMs > 0) this.onLapse(lease.projection);
     }

@@ -1,4 +1,5 @@
 import { readDeployment } from "../log/deployment.js";
+import { leaderInfo } from "../log/leader.js";
 import { PartitionLog } from "../log/log.js";
 import { backoffMs, ignore, pause } from "../log/waiting.js";
 import { LogWriter } from "../log/writer.js";
@@ -14,6 +15,8 @@ import type { Surroundings } from "./surroundings.js";
 
 const yieldMs = 400;
 const takeoverAttempts = 5;
+/** Longer than a NATS election takes. */
+const electionMs = 10_000;
 /** Failures that pass by themselves, so this host tries again and does not stand back for another. */
 const passing = ["unavailable", "fenced", "log_gap", "stream_replaced", "clock_skew"];
 
@@ -54,7 +57,7 @@ export class Steward {
   private async run(): Promise<void> {
     const { members, partition } = this;
     const { signal } = this.stopping;
-    for (let failures = 0; ; ) {
+    for (let failures = 0, failingSince = 0; ; ) {
       await members.changed.until(() => signal.aborted || members.prefersMe(partition));
       if (signal.aborted) return;
       const startedAt = performance.now();
@@ -63,14 +66,14 @@ export class Steward {
       } catch (error) {
         if (signal.aborted) return;
         if (performance.now() - startedAt > 30_000) failures = 0;
+        if (this.problem === undefined) failingSince = performance.now();
         // A gap is usually a trim that overtook the reader. One that stays is damage.
-        this.declined =
+        const isLasting =
           !passing.some((code) => hasCode(error, code)) || (failures >= 3 && !isTransient(error));
+        // In a split, another host may be on a server that reaches the partition's streams.
+        this.declined = isLasting || performance.now() - failingSince > electionMs;
         this.report(error);
-        await pause(
-          this.declined ? backoffMs(failures, 1000, 30_000) : backoffMs(failures, 20, 1000),
-          signal,
-        );
+        await pause(isLasting ? backoffMs(failures, 1000, 30_000) : backoffMs(failures, 20, 1000), signal);
         failures++;
         this.declined = false;
         members.announce();
@@ -117,6 +120,8 @@ export class Steward {
     const memory = await Recovery.begin(host, log);
     try {
       await memory.catchUp(life.signal);
+      // A host that reads from a deposed leader could not take over, so it must not ask the owner to yield.
+      await leaderInfo(host.js, log.place.stream);
       if (this.stopping.signal.aborted || !members.prefersMe(partition)) return undefined;
       // With no answer the owner is gone or frozen, and the fence deals with it.
       await host.js.nats.request(this.yieldSubject, "", { timeout: yieldMs }).catch(ignore);

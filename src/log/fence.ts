@@ -3,6 +3,7 @@ import { LatchlogError } from "../model/errors.js";
 import { type Commit, cursorSchema, intakeCursorSchema } from "./commit.js";
 import { format, parseStored } from "./format.js";
 import { guardedWrite } from "./guarded-write.js";
+import { readCurrent } from "./leader.js";
 import type { PartitionLog } from "./log.js";
 import type { Place } from "./names.js";
 
@@ -50,9 +51,9 @@ export function writeFence(
  */
 export async function lastOfWholeLog(log: PartitionLog, fencedCounter?: number): Promise<Commit | undefined> {
   const fenced = fencedCounter ?? (await readFence(log)).fence?.counter ?? 0;
-  const last = await log.last();
-  const counter = last?.counter ?? 0;
-  if (counter >= fenced) return last;
-  const problem = `the log of ${log.partition.name} ends at commit ${counter}, but once reached ${fenced}`;
+  const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
+  const last = await readCurrent(log.js, log.place.stream, () => log.last(), isWhole);
+  if (isWhole(last)) return last;
+  const problem = `the log of ${log.partition.name} ends at commit ${last?.counter ?? 0}, but once reached ${fenced}`;
   throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);
 }

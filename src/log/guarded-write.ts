@@ -2,11 +2,17 @@ import { JetStreamApiCodes } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
 import { hasCode, LatchlogError } from "../model/errors.js";
 import { apiCodeOf, type JetStream } from "./jetstream.js";
+import { readCurrent } from "./leader.js";
 import type { Place } from "./names.js";
 import { backoffMs, pause } from "./waiting.js";
 
 /** Longer than a NATS leader election, so that one costs no reload. */
 const patienceMs = 15_000;
+/** The subject has another last message, or another guarded write to it is in flight. */
+const refusals: readonly (number | undefined)[] = [
+  JetStreamApiCodes.StreamWrongLastSequence,
+  JetStreamApiCodes.StreamWrongLastSequenceUnknown,
+];
 
 interface Write {
   readonly place: Place;
@@ -46,9 +52,14 @@ async function attempt(
   try {
     return await js.publish(place.subject, data, guard);
   } catch (error) {
-    if (apiCodeOf(error) !== JetStreamApiCodes.StreamWrongLastSequence) throw error;
-    // This is also the answer to resending a write that landed but lost its ack.
-    const last = await js.last(place);
+    if (!refusals.includes(apiCodeOf(error))) throw error;
+    // A refusal also follows a write that landed but lost its ack, and one that a deposed leader answered first.
+    const last = await readCurrent(
+      js,
+      place.stream,
+      () => js.last(place),
+      (message) => (message?.seq ?? 0) >= afterSeq,
+    );
     if ((last?.seq ?? 0) === afterSeq) throw error;
     if (last?.data.equals(data)) return last.seq;
     throw new LatchlogError("fenced", `another writer has taken ${place.subject}`);

@@ -17,6 +17,7 @@ import {
 import { LatchlogError, messageOf } from "../model/errors.js";
 import { connectNats, type NatsOptions } from "./connection.js";
 import { inboxPrefixOf, type Names, type Place } from "./names.js";
+import { backoffMs, pause } from "./waiting.js";
 
 export interface StoredMessage {
   readonly seq: number;
@@ -33,8 +34,10 @@ interface ApiReply {
 export const identityKey = "latchlog.id";
 
 const requestTimeoutMs = 2500;
+const noLeader = 10008;
+const readAttempts = 6;
 
-/** The JetStream calls that Latchlog makes, each tried once, with failures as coded errors. */
+/** The JetStream calls that Latchlog makes, with failures as coded errors. Each write is tried once. */
 export class JetStream {
   /** Called after each reconnect: whatever was in flight is lost. */
   readonly onReconnect = new Set<() => void>();
@@ -61,7 +64,7 @@ export class JetStream {
     return (await this.request<{ seq: number }>(subject, data, `write to ${subject}`, headers)).seq;
   }
 
-  /** The subject's last message. The stream's leader answers, where a direct get might ask a laggard. */
+  /** The subject's last message. A leader answers, though in a split it may be a deposed one: see `leader.ts`. */
   last({ stream, subject }: Place): Promise<StoredMessage | undefined> {
     return this.message(stream, { last_by_subj: subject });
   }
@@ -77,7 +80,7 @@ export class JetStream {
 
   info(stream: string, subjectsFilter?: string): Promise<StreamInfo> {
     const query = subjectsFilter ? JSON.stringify({ subjects_filter: subjectsFilter }) : "";
-    return this.request(`$JS.API.STREAM.INFO.${stream}`, query, `read ${stream}`);
+    return this.read("INFO", stream, query);
   }
 
   /** Removes the subject's messages: those before `beforeSeq`, or all. */
@@ -95,9 +98,9 @@ export class JetStream {
 
   private async message(stream: string, query: object): Promise<StoredMessage | undefined> {
     try {
-      const { message } = await this.request<{
+      const { message } = await this.read<{
         message: { seq: number; subject: string; data?: string; hdrs?: string };
-      }>(`$JS.API.STREAM.MSG.GET.${stream}`, JSON.stringify(query), `read ${stream}`);
+      }>("MSG.GET", stream, JSON.stringify(query));
       const { seq, subject, data = "", hdrs } = message;
       const headers =
         hdrs === undefined ? undefined : readable(() => MsgHdrsImpl.decode(Buffer.from(hdrs, "base64")));
@@ -105,6 +108,18 @@ export class JetStream {
     } catch (error) {
       if (apiCodeOf(error) === JetStreamApiCodes.NoMessageFound) return undefined;
       throw error;
+    }
+  }
+
+  /** In a split, a server that knows of no leader may answer before the leader does, so it is asked again. */
+  private async read<T>(verb: string, stream: string, query: string): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.request(`$JS.API.STREAM.${verb}.${stream}`, query, `read ${stream}`);
+      } catch (error) {
+        if (apiCodeOf(error) !== noLeader || attempt === readAttempts) throw error;
+        await pause(backoffMs(attempt, 1, 20));
+      }
     }
   }
 

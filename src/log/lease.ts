@@ -6,6 +6,8 @@ export const leaseSchema = z.object({
   ttlMs: z.int().min(0).max(limits.maxStalenessMs),
   projection: z.string().max(64),
   version: z.int(),
+  /** The log that `counters` belong to. Followers of the first release leave it out. */
+  log: z.string().max(64).optional(),
   /** The partitions that it follows, and the last commit applied from each. */
   counters: z.record(z.string(), z.int()),
 });

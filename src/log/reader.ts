@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { AckPolicy, DeliverPolicy } from "@nats-io/jetstream";
+import { AckPolicy, DeliverPolicy, type StreamInfo } from "@nats-io/jetstream";
 import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
 import { asError, hasCode, LatchlogError } from "../model/errors.js";
 import {
@@ -10,6 +10,7 @@ import {
   type StoredMessage,
   toBuffer,
 } from "./jetstream.js";
+import { isCutOff, leaderInfo } from "./leader.js";
 import type { Place } from "./names.js";
 import { Bell, backoffMs, ignore } from "./waiting.js";
 
@@ -22,6 +23,8 @@ const consumerLingersMs = 30_000;
 /** One consumer, from its creation until anything about it is in doubt. */
 interface Session {
   readonly consumer: string;
+  /** The server that holds the consumer, if the stream has several replicas. */
+  readonly server: string | undefined;
   readonly inbox: Subscription;
   delivered: number;
   heardAt: number;
@@ -106,7 +109,7 @@ export class Reader {
   private async open(): Promise<Session> {
     const { js, place } = this;
     const consumer = randomUUID();
-    await js.manager.consumers
+    const { cluster } = await js.manager.consumers
       .add(place.stream, {
         name: consumer,
         filter_subject: place.subject,
@@ -121,7 +124,7 @@ export class Reader {
         throw natsFailure(cause, `read ${place.stream}`);
       });
     // In this order: a consumer dies with its stream, so it belongs to the stream that is checked here.
-    await this.assertSameStream().catch((error: unknown) => {
+    const { config } = await this.checkStream(cluster?.leader).catch((error: unknown) => {
       this.discard(consumer);
       throw error;
     });
@@ -132,15 +135,17 @@ export class Reader {
         else this.receive(session, message);
       },
     });
-    const session: Session = { consumer, inbox, delivered: 0, heardAt: 0, pull: undefined };
+    const server = config.num_replicas > 1 ? cluster?.leader : undefined;
+    const session: Session = { consumer, server, inbox, delivered: 0, heardAt: 0, pull: undefined };
     this.session = session;
     this.trouble = undefined;
     return session;
   }
 
-  private async assertSameStream(): Promise<void> {
+  /** Throws unless this is still the same stream, and the consumer's server gets its new messages. */
+  private async checkStream(server: string | undefined): Promise<StreamInfo> {
     const { stream } = this.place;
-    const info = await this.js.info(stream);
+    const info = await leaderInfo(this.js, stream);
     if (this.ended !== undefined) throw this.ended;
     this.identity ??= identityOf(info);
     if (this.identity !== identityOf(info)) {
@@ -150,6 +155,16 @@ export class Reader {
       const problem = `${stream} ends at ${info.state.last_seq}, but was read up to ${this.afterSeq}`;
       throw new LatchlogError("stream_replaced", `${problem}: it has lost messages, or is an older copy`);
     }
+    if (!isCutOff(info, server)) return info;
+    throw new LatchlogError("unavailable", `${server} is cut off from the leader of ${stream}`);
+  }
+
+  /** A consumer on a replica that is cut off from the leader looks idle for as long as the split lasts. */
+  private async leaveIfCutOff(session: Session): Promise<void> {
+    if (session.server === undefined) return;
+    // While no leader answers, there is no better server to go to.
+    const info = await leaderInfo(this.js, this.place.stream).catch(ignore);
+    if (info && isCutOff(info, session.server) && this.session === session) this.reopen();
   }
 
   private pull(session: Session): void {
@@ -176,6 +191,7 @@ export class Reader {
       session.pull = undefined;
       if (sound) this.failures = 0;
       else this.reopen();
+      if (pull?.messages === pullMessages) void this.leaveIfCutOff(session);
       return;
     }
     const { seq, delivery, pending } = parseAckSubject(reply);

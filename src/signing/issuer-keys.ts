@@ -25,7 +25,7 @@ const sharedReadMs = 500;
 
 /** One issuer's keys in this process. */
 export class IssuerKeys {
-  private held: { readonly keys: KeyFinder; readonly expiresAt: number } | undefined;
+  private held: { readonly keys: KeyFinder; isFresh(): boolean } | undefined;
   private fetching: Promise<Fetched> | undefined;
   private lastStartedAt = -Infinity;
   private waiting = 0;
@@ -50,13 +50,19 @@ export class IssuerKeys {
   }
 
   private fresh(): KeyFinder | undefined {
-    return this.held && Date.now() < this.held.expiresAt ? this.held.keys : undefined;
+    return this.held?.isFresh() ? this.held.keys : undefined;
+  }
+
+  /** The wall clock may be set back, and the monotonic clock stops in a suspension, so either ends the keys' stay. */
+  private hold(keys: KeyFinder, forMs: number): void {
+    const [wallEnd, monotonicEnd] = [Date.now() + forMs, performance.now() + forMs];
+    this.held = { keys, isFresh: () => Date.now() < wallEnd && performance.now() < monotonicEnd };
   }
 
   private async readShared(shared: SharedKeys): Promise<KeyFinder | undefined> {
     const reading = shared.read().catch(() => undefined);
     const copy = await Promise.race([reading, delay(sharedReadMs, undefined, { ref: false })]);
-    if (copy && !this.fresh()) this.held = { ...copy, keys: createLocalJWKSet({ keys: copy.keys }) };
+    if (copy && !this.fresh()) this.hold(createLocalJWKSet({ keys: copy.keys }), copy.expiresAt - Date.now());
     return this.fresh();
   }
 
@@ -86,7 +92,7 @@ export class IssuerKeys {
     const keys = createLocalJWKSet({ keys: jwks });
     // A write is an entry, and any forged token causes a fetch.
     if (!isDeepStrictEqual(this.fresh()?.jwks(), keys.jwks())) shared.write(jwks).catch(() => {});
-    this.held = { keys, expiresAt: Date.now() + limits.issuerKeysMs };
+    this.hold(keys, limits.issuerKeysMs);
     return { keys, startedAt };
   }
 }

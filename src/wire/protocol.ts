@@ -45,7 +45,7 @@ export function failure(id: string | null, code: string, message: string): Failu
   return { id, ok: false, error: { code, message } };
 }
 
-/** The answer to `everywhere`: either it holds now, or it will in `withinMs` whatever the followers do. */
+/** The answer to `everywhere`: whether it holds now, and if not, how long that may take. */
 export interface Spread {
   readonly everywhere: boolean;
   readonly withinMs: number;

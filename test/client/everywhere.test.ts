@@ -1,4 +1,4 @@
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, expect, onTestFinished, test } from "vitest";
 import type { NatsNode } from "../../src/embedded/index.js";
 import { apiKeyIndex, UnsettledError } from "../../src/index.js";
 import { deploymentOn } from "../support/deployment.js";
@@ -118,4 +118,21 @@ test("repeating a revocation waits too, though it changes nothing", async () => 
   await admin.apiKeys.revoke(id, everywhere);
   expect(outcomeOf(keys.verify(secret))).toBe("stale");
   proxy.heal();
+});
+
+test("a follower that renews its lease without having the commit is waited for", async () => {
+  const { deployment, admin, id, position } = await setUp();
+  const js = await deployment.js();
+  const { subject } = js.names.lease("admin", "lagging");
+  const lease = { ttlMs: 2000, projection: "apiKeyIndex", version: 1 };
+  const partition = position.split(":")[1];
+  let counter = 1;
+  const renew = () => js.publish(subject, JSON.stringify({ ...lease, counters: { [partition]: counter } }));
+  await renew();
+  const renewals = setInterval(() => renew().catch(() => {}), 50);
+  onTestFinished(() => clearInterval(renewals));
+  const error = await admin.apiKeys.revoke(id, { ...everywhere, timeoutMs: 4000 }).catch((thrown) => thrown);
+  expect(error).toMatchObject({ code: "committed_not_everywhere" });
+  counter = Number(error.position.split(":")[2]);
+  expect(await error.retry()).toEqual({ position: error.position });
 });
