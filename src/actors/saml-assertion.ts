@@ -50,6 +50,7 @@ export const samlAssertion = defineActor({
   events: samlAssertionEvents,
   group: scratch,
   per: "key",
+  denyList: true,
   lifecycle,
   create: { Recorded: ({ expiresAt }, { time }) => ({ seenAt: time, expiresAt }) },
   expiresAt: (seen: SamlAssertionState) => seen.expiresAt,

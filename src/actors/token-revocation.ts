@@ -59,6 +59,7 @@ export const tokenRevocation = defineActor({
   group: randomHighRps,
   per: "shard",
   idType: "rev",
+  denyList: true,
   lifecycle,
   evolve: { Revoked: (revoked, { jti, expiresAt }) => revoked.set(jti, expiresAt, listedUntil(expiresAt)) },
   commands: { revoke, check },

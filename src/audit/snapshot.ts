@@ -27,6 +27,8 @@ const differencesShown = 5;
 export class Snapshot {
   private constructor(
     readonly ref: ImageRef,
+    /** Rows that have expired by this time are not compared. A clock reset may have kept or dropped them. */
+    private readonly time: number,
     private readonly scope: Scope,
     private readonly tables: readonly StoredTable[],
     private readonly unknownActors: ReadonlySet<string>,
@@ -53,7 +55,7 @@ export class Snapshot {
       if (!isLostImage(error)) throw error;
       return { verdict: "lost", counter, remarks: [messageOf(error)] };
     }
-    return new Snapshot(image.ref, scope, tables, unknownActors);
+    return new Snapshot(image.ref, Math.max(image.ref.at.time, marks.clockReset?.latest ?? 0), scope, tables, unknownActors);
   }
 
   /** Copies, since a projection may change what it is given. */
@@ -66,7 +68,8 @@ export class Snapshot {
 
   /** `past` must stand at the snapshot's commit. A row that had expired by then counts as absent. */
   compareWith(past: Past): SnapshotReport {
-    const { counter, time, hash } = this.ref.at;
+    const { time } = this;
+    const { counter, hash } = this.ref.at;
     const remarks: string[] = [];
     let differences = 0;
     const differ = (what: string): void => {

@@ -53,6 +53,12 @@ export class Span {
     this.last = headOf(last ?? origin);
   }
 
+  /** A commit's place in the order of time: one from before a clock reset comes no later than the reset. */
+  orderOf({ counter, time }: Commit): number {
+    const { clockReset } = this.marks;
+    return clockReset && counter < clockReset.counter ? Math.min(time, clockReset.time) : time;
+  }
+
   static async open(log: PartitionLog): Promise<Span> {
     // The fence first, or a live owner's would be ahead of the log that was read before it.
     const fenced = await fencedCounter(log);

@@ -111,7 +111,7 @@ async function watch(
     Array.from(shards, (shard) => past.store.find(actor, tenant, shard)?.rows.get(key)).find(Boolean);
   let seen: Sighting = { row: find() };
   for await (const commit of span.commits()) {
-    if (commit.time > at) break;
+    if (span.orderOf(commit) > at) break;
     past.apply(commit);
     for (const { shard = "" } of commit.entries) shards.add(shard);
     const row = find();

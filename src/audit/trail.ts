@@ -34,7 +34,8 @@ export class Trail {
   /** Reading may skip to a snapshot's commit, if that is from before `since`. */
   add(span: Span, since: number): void {
     const at = span.marks.snapshot?.at;
-    const skips = at?.log === span.log.deployment.log && at.time < since && at.counter > span.start.counter;
+    const latest = Math.max(at?.time ?? 0, span.marks.clockReset?.latest ?? 0);
+    const skips = at?.log === span.log.deployment.log && latest < since && at.counter > span.start.counter;
     const track = { span, reader: span.log.read(skips ? at : span.start) };
     this.tracks.push(track);
     this.commitCount += span.commitCount - (track.reader.head.counter - span.start.counter);
@@ -52,7 +53,7 @@ export class Trail {
     async function advance(span: Span, rest: AsyncIterator<Commit>): Promise<void> {
       try {
         const { done, value: commit } = await rest.next();
-        if (done || commit.time > until) return;
+        if (done || span.orderOf(commit) > until) return;
         const cursor = { span, commit, rest };
         cursors.splice(cursors.findLastIndex((other) => follows(other, cursor)) + 1, 0, cursor);
       } catch (error) {
@@ -104,6 +105,7 @@ async function* commitsOf({ span, reader }: Track): AsyncGenerator<Commit> {
 }
 
 /** Ties go by name, so that two replays print the same. */
-function follows({ commit: a }: Placed, { commit: b }: Placed): boolean {
-  return a.time === b.time ? a.partition > b.partition : a.time > b.time;
+function follows(a: Placed, b: Placed): boolean {
+  const laterMs = a.span.orderOf(a.commit) - b.span.orderOf(b.commit);
+  return laterMs === 0 ? a.commit.partition > b.commit.partition : laterMs > 0;
 }

@@ -1,3 +1,4 @@
+import { addClock } from "./clock.js";
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { addAudit } from "./audit.js";
@@ -34,6 +35,7 @@ export const program = new Command("latchlog")
 // These files declare flags. What takes time to load, they import once their command runs.
 addServe(program);
 addStatus(program);
+addClock(program);
 addSend(program);
 addGrants(program);
 addSharding(program);

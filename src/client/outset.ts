@@ -1,17 +1,17 @@
 import type { Marks } from "../log/commit.js";
-import { lastOfWholeLog, readFence } from "../log/fence.js";
+import { readFence } from "../log/fence.js";
 import { baseOf, type Image, usableSnapshot } from "../log/image.js";
 import type { PartitionLog } from "../log/log.js";
 import { hasCode, LatchlogError } from "../model/errors.js";
 import type { Projection } from "../model/projection.js";
 
 /** The image that a projection starts a partition from, or none for the first commit. */
-export async function imageFor(
+export function imageFor(
   projection: Projection,
   log: PartitionLog,
+  marks: Marks | undefined,
   useSnapshots: boolean,
-): Promise<Image | undefined> {
-  const marks = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
+): Image | undefined {
   const { group } = log.partition;
   const mayUseSnapshot = canSeed(projection, group, marks) && useSnapshots;
   const actors = projection.folds.map(({ actor }) => actor).filter((actor) => actor.group.name === group);

@@ -1,5 +1,6 @@
+import { lastOfWholeLog } from "../log/fence.js";
 import type { StreamState } from "@nats-io/jetstream";
-import { type Head, origin } from "../log/commit.js";
+import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { isLostImage, readImage } from "../log/image.js";
 import { identityOf, type JetStream } from "../log/jetstream.js";
@@ -11,7 +12,7 @@ import type { Projection } from "../model/projection.js";
 import type { Partition } from "../routing/layout.js";
 import { Router } from "../routing/router.js";
 import { type Change, Folding } from "./folding.js";
-import { imageFor } from "./outset.js";
+import { fencedCounter, imageFor } from "./outset.js";
 
 /** A message that has not come in this long, though the leader has it, was lost on the way. */
 const overdueMs = 500;
@@ -35,6 +36,8 @@ interface Track {
   readonly log: PartitionLog;
   readonly reader: LogReader;
   applied: Head;
+  /** The commit of the last clock reset when this replica was built, or 0. */
+  readonly clockResetCounter: number;
   /** The stream has been seen to hold nothing more for this partition up to here. */
   clearSeq: number;
   /** How many messages had been removed from the stream by then. */
@@ -66,23 +69,24 @@ export class Replica {
     const { js, projection, tenant } = spec;
     const deployment = await readDeployment(js);
     const folding = new Folding(projection, tenant);
-    const starts: { log: PartitionLog; head: Head }[] = [];
+    const starts: { log: PartitionLog; head: Head; clockResetCounter: number }[] = [];
     for (const partition of partitionsFor(spec, deployment)) {
       const log = new PartitionLog(js, deployment, partition);
-      const image = await imageFor(projection, log, useSnapshots);
+      const marks = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
+      const image = imageFor(projection, log, marks, useSnapshots);
       try {
         if (image) await readImage(log, image, folding.seedsFrom(log, image.ref));
       } catch (error) {
         if (image?.shelf === "snap" && isLostImage(error)) return Replica.start(spec, false);
         throw error;
       }
-      starts.push({ log, head: image?.ref.at ?? origin });
+      starts.push({ log, head: image?.ref.at ?? origin, clockResetCounter: marks?.clockReset?.counter ?? 0 });
     }
-    const tracks = starts.map(({ log, head }): [string, Track] => {
+    const tracks = starts.map(({ log, head, clockResetCounter }): [string, Track] => {
       const reader = log.read(head);
       return [
         log.partition.name,
-        { log, reader, applied: reader.head, clearSeq: 0, removed: 0, trimmed: 0, overdue: 0 },
+        { log, reader, applied: reader.head, clockResetCounter, clearSeq: 0, removed: 0, trimmed: 0, overdue: 0 },
       ];
     });
     return new Replica(js, deployment, folding, new Map(tracks));
@@ -131,6 +135,10 @@ export class Replica {
       for (;;) {
         for (const commit of await track.reader.next()) {
           if (this.fault) return;
+          if (clockResetAt(commit)?.expiredUpTo !== undefined && commit.counter > track.clockResetCounter) {
+            // The reset changes the state without events, and leaves a snapshot of the result.
+            throw new LatchlogError("log_replaced", `the clock of ${commit.partition} was reset`);
+          }
           const changes = this.watcher?.wantsChanges() ? [] : undefined;
           this.folding.apply(track.log, commit, changes);
           track.applied = commit;

@@ -1,3 +1,4 @@
+import type { Requester } from "./clock-reset.js";
 import { randomBytes } from "node:crypto";
 import type { Msg, Subscription } from "@nats-io/transport-node";
 import { findDeployment } from "../log/deployment.js";
@@ -78,7 +79,7 @@ export class Host {
     });
     this.members = new Members(host.js, () => this.beat(), this.fail);
     this.leases = new Leases(host.js, (projection) => host.meter.leaseLapsed(projection));
-    this.relay = new Relay(host);
+    this.relay = new Relay(host, (requester) => this.resetClock(requester));
     const everywhere = new Everywhere(host, this.leases);
     this.services.push(this.listen("call", "hosts", (message) => this.relay.receive(message)));
     this.services.push(this.listen("everywhere", "hosts", (message) => void everywhere.receive(message)));
@@ -186,6 +187,14 @@ export class Host {
     await Promise.all(stewards.map((steward) => steward.stop(graceMs)));
     this.leases.stop();
     members.stop();
+  }
+
+  /** Resolves to the partitions that were waiting for it, once all of them are served. */
+  private async resetClock(requester: Requester): Promise<string[]> {
+    const waiting = this.stewards.filter((steward) => steward.needsClockReset && !this.isOwned(steward));
+    const served = await Promise.all(waiting.map((steward) => steward.resetClock(requester)));
+    if (served.includes(false)) throw new LatchlogError("unavailable", "not every partition has been reset yet");
+    return waiting.map(({ partition }) => partition.name);
   }
 
   private isOwned({ owner, partition }: Steward): boolean {

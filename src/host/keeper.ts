@@ -141,20 +141,28 @@ export class Keeper {
     await this.host.js.purge(blobPlace(this.memory.log, shelf, "*"), image.state.firstSeq);
   }
 
-  /** The state is captured before the first `await`. Rows are immutable, so the loop may go on. */
-  private async writeImage(shelf: Shelf): Promise<ImageRef> {
-    const { log, store, ids } = this.memory;
-    const at = this.writer.head;
+  private writeImage(shelf: Shelf): Promise<ImageRef> {
+    return writeImage(this.host, this.memory, shelf, this.writer.head, this.signal);
+  }
+}
+
+/** The state is captured before the first `await`. Rows are immutable, so the loop may go on. */
+export async function writeImage(
+  { registry }: Surroundings,
+  { log, store, ids }: Recovery,
+  shelf: Shelf,
+  at: Head,
+  signal: AbortSignal,
+): Promise<ImageRef> {
     const tables = encodeTables(store.image());
     const remembered = shelf === "snap" ? ids.encode(at.seq, at.time) : undefined;
-    const actors = [...this.host.registry.actors.values()].filter(
-      ({ group }) => group.name === this.group.name,
+    const actors = [...registry.actors.values()].filter(
+      ({ group }) => group.name === log.partition.group,
     );
     return {
       at,
       actors: Object.fromEntries(actors.map(({ name, version }) => [name, version])),
-      state: await writeBlob(log, shelf, tables, this.signal),
-      ids: remembered && (await writeBlob(log, shelf, remembered, this.signal)),
+      state: await writeBlob(log, shelf, tables, signal),
+      ids: remembered && (await writeBlob(log, shelf, remembered, signal)),
     };
   }
-}

@@ -1,3 +1,4 @@
+import { isAhead } from "./clock.js";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Marks } from "../log/commit.js";
 import { Bell } from "../log/waiting.js";
@@ -120,7 +121,7 @@ export class Owner {
     const { store, ids } = this.memory;
     for (;;) {
       this.life.signal.throwIfAborted();
-      const now = Math.max(this.host.clock.now(), this.writer.time);
+      const now = this.now();
       // By time that is on record only: a sweep must not free what the next owner would still see.
       const moreToSweep = store.sweep(this.writer.time, sweepRows);
       ids.forget(this.idTime(this.writer.time));
@@ -136,6 +137,13 @@ export class Owner {
     }
   }
 
+  /** Time stands still while the clock is a little behind the log. If it is far behind, the next owner sees to it. */
+  private now(): number {
+    const now = this.host.clock.now();
+    if (isAhead(this.writer.time, now)) throw new LatchlogError("clock_skew", "the clock was set back");
+    return Math.max(now, this.writer.time);
+  }
+
   /** An idle partition writes to its fence: how far its log has got, and the time when something expires. */
   private mustProve(now: number): boolean {
     const { writer } = this;
@@ -149,7 +157,7 @@ export class Owner {
    * may hold a second copy of a command that it applied, however long ago that was.
    */
   private idTime(now: number): number {
-    return now < this.tookOverAt + backlogMs ? this.memory.head.time : now;
+    return now < this.tookOverAt + backlogMs ? Math.min(this.memory.head.time, now) : now;
   }
 
   private nextAlarmAt(): number {

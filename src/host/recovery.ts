@@ -1,3 +1,4 @@
+import { isAhead } from "./clock.js";
 import { readBlob } from "../log/blobs.js";
 import { type Commit, type Head, type Marks, origin } from "../log/commit.js";
 import { lastOfWholeLog } from "../log/fence.js";
@@ -17,6 +18,8 @@ export class Recovery {
   readonly snapshotBytes: number;
   /** The last commit that changed anything, as far as is known. */
   lastEntryCounter: number;
+  /** The time of that commit. */
+  lastEntryTime: number;
   private readonly reader: LogReader;
 
   private constructor(
@@ -29,6 +32,7 @@ export class Recovery {
     this.reader = log.read(image?.ref.at ?? origin);
     this.snapshotBytes = image?.shelf === "snap" ? image.ref.state.bytes + (image.ref.ids?.bytes ?? 0) : 0;
     this.lastEntryCounter = this.head.counter;
+    this.lastEntryTime = this.head.time;
   }
 
   /** Starts from the snapshot if it is sound, else from the base, else from the first commit. */
@@ -36,7 +40,8 @@ export class Recovery {
     const last = await lastOfWholeLog(log);
     const snapshot = last && usableSnapshot(log, last.marks, host.registry.actors.values());
     try {
-      if (snapshot) return await Recovery.from(host, log, snapshot);
+      // One that was made while the clock was ahead lacks what expired too early.
+      if (snapshot && !isAhead(snapshot.ref.at.time, host.clock.now())) return await Recovery.from(host, log, snapshot);
     } catch (error) {
       if (!isLostImage(error)) throw error;
       host.logger.warn(
@@ -64,12 +69,13 @@ export class Recovery {
 
   async catchUp(signal: AbortSignal): Promise<void> {
     const last = await this.log.last();
+    const now = this.host.clock.now();
     let before = this.head;
     for await (const commits of this.reader.upTo(last?.counter ?? 0)) {
       signal.throwIfAborted();
       for (const commit of commits) {
-        replay(this.store, this.host.registry, this.log, commit, before);
-        this.note(commit, last?.time ?? 0);
+        replay(this.store, this.host.registry, this.log, commit, before, now);
+        this.note(commit, Math.min(last?.time ?? 0, now));
         before = commit;
       }
     }
@@ -82,7 +88,7 @@ export class Recovery {
   private note(commit: Commit, now: number): void {
     this.marks = commit.marks;
     this.tailBytes += commit.data.length;
-    if (commit.entries.length > 0) this.lastEntryCounter = commit.counter;
+    if (commit.entries.length > 0) [this.lastEntryCounter, this.lastEntryTime] = [commit.counter, commit.time];
     if (commit.log !== this.log.deployment.log) return;
     for (const entry of commit.entries) {
       const until = rememberedUntil(entry, commit.time);

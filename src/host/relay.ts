@@ -1,3 +1,4 @@
+import { answerClockReset, isClockReset, type Requester } from "./clock-reset.js";
 import { randomUUID } from "node:crypto";
 import type { Msg } from "@nats-io/transport-node";
 import { toBuffer } from "../log/jetstream.js";
@@ -16,7 +17,10 @@ const timeoutMs = limits.relayMs;
 export class Relay {
   private readonly courier: Courier;
 
-  constructor(private readonly host: Surroundings) {
+  constructor(
+    private readonly host: Surroundings,
+    private readonly resetClock: (requester: Requester) => Promise<string[]>,
+  ) {
     this.courier = new Courier(host.js);
   }
 
@@ -28,6 +32,11 @@ export class Relay {
     const { commands, answer } = opened;
     const arrival: Arrival = { caller, lane: "direct", measure: true, idAt: () => randomUUID() };
     for (const [index, command] of commands.entries()) {
+      // No partition can decide this one, since those that need it are not being served.
+      if (isClockReset(command)) {
+        void answerClockReset(host, caller, command, this.resetClock).then((reply) => answer.set(index, reply));
+        continue;
+      }
       const admitted = admit(host, command, index, arrival);
       if (isFailure(admitted)) {
         answer.set(index, admitted);

@@ -1,7 +1,9 @@
+import { assertNotAhead, type Requester, resetClockIfAhead } from "./clock-reset.js";
+import { limits } from "../model/limits.js";
 import { readDeployment } from "../log/deployment.js";
 import { leaderInfo } from "../log/leader.js";
 import { PartitionLog } from "../log/log.js";
-import { backoffMs, ignore, pause } from "../log/waiting.js";
+import { backoffMs, ignore } from "../log/waiting.js";
 import { LogWriter } from "../log/writer.js";
 import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import type { Group } from "../model/group.js";
@@ -30,6 +32,9 @@ export class Steward {
   problem: string | undefined;
   /** Set while this host lets others try, because the failure was not one that passes by itself. */
   declined = false;
+  /** Set while the partition waits for an operator to reset the clock. */
+  needsClockReset = false;
+  private clockResetBy: Requester | undefined;
   private readonly stopping = new AbortController();
   private life = new AbortController();
   private readonly ended: Promise<void>;
@@ -54,6 +59,19 @@ export class Steward {
     clearTimeout(timer);
   }
 
+  /** Has this host take the partition over and set its time back. It resolves to whether any host then serves it. */
+  async resetClock(requester: Requester): Promise<boolean> {
+    const { members, partition } = this;
+    this.clockResetBy = requester;
+    members.changed.ring();
+    const isServed = (): boolean => this.owner !== undefined || members.rivalEpoch(partition.name) > 0;
+    try {
+      return await members.changed.until(isServed, limits.clockResetMs);
+    } finally {
+      if (this.clockResetBy === requester) this.clockResetBy = undefined;
+    }
+  }
+
   private async run(): Promise<void> {
     const { members, partition } = this;
     const { signal } = this.stopping;
@@ -73,7 +91,10 @@ export class Steward {
         // In a split, another host may be on a server that reaches the partition's streams.
         this.declined = isLasting || performance.now() - failingSince > electionMs;
         this.report(error);
-        await pause(isLasting ? backoffMs(failures, 1000, 30_000) : backoffMs(failures, 20, 1000), signal);
+        await members.changed.until(
+          () => signal.aborted || (hasCode(error, "log_ahead") && this.clockResetBy !== undefined),
+          isLasting ? backoffMs(failures, 1000, 30_000) : backoffMs(failures, 20, 1000),
+        );
         failures++;
         this.declined = false;
         members.announce();
@@ -94,7 +115,7 @@ export class Steward {
         void owner.ended.catch(ignore).then(() => respond(host, reply, ""));
       },
     });
-    [this.owner, this.problem] = [owner, undefined];
+    [this.owner, this.problem, this.needsClockReset] = [owner, undefined, false];
     host.meter.tookOver(partition);
     host.logger.info({ partition: partition.name, epoch, counter }, "took a partition over");
     members.announce();
@@ -127,6 +148,8 @@ export class Steward {
       await host.js.nats.request(this.yieldSubject, "", { timeout: yieldMs }).catch(ignore);
       for (let attempt = 1; ; attempt++) {
         await memory.catchUp(life.signal);
+        const { clockResetBy } = this;
+        if (clockResetBy === undefined) assertNotAhead(memory, host.clock.now());
         // After the read: a restored log holds only commits that a host of the old one would accept.
         if ((await readDeployment(host.js)).log !== host.deployment.log) {
           throw new LatchlogError("log_replaced", "the log was restored or made anew; start this host again");
@@ -140,6 +163,7 @@ export class Steward {
             life.signal,
           );
           if (memory.head.log !== host.deployment.log) memory.store.voidOneTimeValues();
+          await resetClockIfAhead(host, memory, writer, clockResetBy, life.signal);
           if (this.stopping.signal.aborted) return undefined;
           return new Owner(host, this.group, memory, writer, life);
         } catch (error) {
@@ -165,6 +189,7 @@ export class Steward {
     };
     if (cause !== this.problem)
       this.host.logger[this.declined ? "error" : "warn"](fields, "not serving a partition");
+    this.needsClockReset ||= hasCode(error, "log_ahead");
     this.problem = hasCode(error, "fenced") ? undefined : cause;
     this.members.announce();
   }

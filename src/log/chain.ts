@@ -1,5 +1,5 @@
 import { asError, LatchlogError } from "../model/errors.js";
-import { type Commit, decodeCommit, type Head, headOf, Signatures } from "./commit.js";
+import { type Commit, clockResetAt, decodeCommit, type Head, headOf, Signatures } from "./commit.js";
 import type { Deployment } from "./deployment.js";
 import type { StoredMessage } from "./jetstream.js";
 import { formatPosition } from "./position.js";
@@ -65,7 +65,7 @@ export class Chain {
     const inOrder =
       commit.counter > before.counter &&
       commit.epoch >= before.epoch &&
-      commit.time >= before.time &&
+      (commit.time >= before.time || clockResetAt(commit) !== undefined) &&
       this.lineage.indexOf(commit.log) >= this.lineage.indexOf(before.log);
     if (!inOrder || commit.prev !== before.hash) {
       throw new LatchlogError("log_fork", "it does not follow from the commit before it");

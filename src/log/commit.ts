@@ -55,6 +55,18 @@ const imageSchema = z.object({
 /** A snapshot or a base: a partition's state at one commit. */
 export type ImageRef = Readonly<z.infer<typeof imageSchema>>;
 
+/** A commit at which the partition's time was set back, because the clock had been ahead. */
+const clockResetSchema = z.object({
+  counter: count,
+  /** The time that it was set back to. */
+  time: count,
+  /** The latest time that any commit before it has. */
+  latest: count,
+  /** Set if commands were decided while the clock was ahead: what had expired by this time stays expired. */
+  expiredUpTo: count.optional(),
+});
+export type ClockReset = Readonly<z.infer<typeof clockResetSchema>>;
+
 const marksSchema = z.object({
   queue: cursorSchema.optional(),
   intake: intakeCursorSchema.optional(),
@@ -65,6 +77,7 @@ const marksSchema = z.object({
   nextBase: imageSchema.optional(),
   /** For each reaction, the last commit that it is done with. */
   reactions: z.record(z.string(), headSchema).optional(),
+  clockReset: clockResetSchema.optional(),
 });
 
 /** What every commit carries forward, so that the last one alone says where to begin. */
@@ -86,6 +99,8 @@ const commitSchema = z.object({
   counter: z.int().positive(),
   epoch: z.int().positive(),
   time: count,
+  /** Readers of the first release refuse a `time` that goes back. So after a clock reset the true time is here. */
+  actualTime: count.optional(),
   prev: z.string(),
   key: z.string(),
   marks: marksSchema,
@@ -94,7 +109,7 @@ const commitSchema = z.object({
 
 export type CommitBody = Readonly<z.infer<typeof commitSchema>>;
 
-/** A commit as read from the log. */
+/** A commit as read from the log. Its `time` is the true one. */
 export interface Commit extends CommitBody, Head {
   readonly signature: string;
   readonly data: Buffer;
@@ -102,17 +117,27 @@ export interface Commit extends CommitBody, Head {
 
 /** Entries come as JSON, which each command has already paid for when its size was checked. */
 export function encodeCommit(header: Omit<CommitBody, "entries">, entries: readonly string[]): Buffer {
-  return Buffer.from(`${JSON.stringify(header).slice(0, -1)},"entries":[${entries.join(",")}]}`);
+  const { time, marks } = header;
+  const latest = marks.clockReset?.latest ?? 0;
+  const stored = time < latest ? { ...header, time: latest, actualTime: time } : header;
+  return Buffer.from(`${JSON.stringify(stored).slice(0, -1)},"entries":[${entries.join(",")}]}`);
 }
 
 export function decodeCommit({ seq, data, headers }: Omit<StoredMessage, "subject">): Commit {
   const signature = headers?.get(signatureHeader) ?? "";
-  return Object.assign(parseStored(commitSchema, data, "commit"), {
+  const body = parseStored(commitSchema, data, "commit");
+  return Object.assign(body, {
+    time: body.actualTime ?? body.time,
     seq,
     hash: hashOf(data),
     signature,
     data,
   });
+}
+
+/** The reset that this very commit makes, if it makes one. */
+export function clockResetAt({ counter, marks }: Commit): ClockReset | undefined {
+  return marks.clockReset?.counter === counter ? marks.clockReset : undefined;
 }
 
 export function headOf({ log, seq, counter, epoch, time, hash }: Head): Head {

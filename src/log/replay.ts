@@ -2,7 +2,7 @@ import { hasCode, LatchlogError, messageOf, quote } from "../model/errors.js";
 import type { Registry } from "../model/registry.js";
 import { evolve } from "../state/evolve.js";
 import { Store } from "../state/store.js";
-import type { Commit, Head } from "./commit.js";
+import { type Commit, clockResetAt, type Head } from "./commit.js";
 import { type Image, readImage } from "./image.js";
 import type { PartitionLog } from "./log.js";
 
@@ -21,15 +21,23 @@ export async function loadStore(log: PartitionLog, registry: Registry, image: Im
   return store;
 }
 
-/** Applies a commit to a partition's state. `before` is the commit that it follows. */
+/**
+ * Applies a commit to a partition's state. `before` is the commit that it follows. Nothing that is still live
+ * at `now` is freed, since the commit may be from a clock that was ahead.
+ */
 export function replay(
   store: Store,
   registry: Registry,
   log: PartitionLog,
   commit: Commit,
   before: Head,
+  now = commit.time,
 ): void {
   if (commit.log !== before.log) store.voidOneTimeValues();
+  const expiredUpTo = clockResetAt(commit)?.expiredUpTo;
+  if (expiredUpTo !== undefined) store.keepExpired(expiredUpTo);
+  // The time of a commit that decided nothing may be taken back, with no effect on the state.
+  if (commit.entries.length === 0) return;
   try {
     for (const entry of commit.entries) evolve(store, registry, entry, entry.events, commit.time);
   } catch (cause) {
@@ -41,7 +49,7 @@ export function replay(
     }
     throw cannotReplay(log, commit, messageOf(cause), cause);
   }
-  store.sweep(commit.time, Number.POSITIVE_INFINITY);
+  store.sweep(Math.min(commit.time, now), Number.POSITIVE_INFINITY);
 }
 
 function lacksActor(log: PartitionLog, at: Head, name: string): LatchlogError {

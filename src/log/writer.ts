@@ -17,7 +17,7 @@ import type { PartitionLog } from "./log.js";
 
 /** The one writer of a partition. After any failure it is spent: reload, and take over again. */
 export class LogWriter {
-  /** No later commit, by this owner or the next, has an earlier time. */
+  /** No later commit, by this owner or the next, has an earlier time, unless it resets the clock. */
   time: number;
   private readonly epoch: number;
   private fenceSeq = 0;

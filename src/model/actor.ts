@@ -40,6 +40,8 @@ interface Spec<E extends EventSchemas, C> {
   migrate?(older: unknown, version: number): unknown;
   /** A restored backup may lack the use of a one-time value, so a restore voids this actor's state. */
   readonly voidOnRestore?: boolean;
+  /** Its states refuse something until they expire. A clock reset brings back those that expired too early. */
+  readonly denyList?: boolean;
   /**
    * The most keys (or rows) that one tenant may hold in one partition. A command that would add another
    * is refused as `too_many_keys`, and leaves no entry. Set it where strangers choose the keys.
@@ -95,6 +97,7 @@ export interface Actor<
   readonly ordered: boolean;
   readonly version: number;
   readonly voidOnRestore: boolean;
+  readonly denyList: boolean;
   readonly mostKeys: number | undefined;
   readonly unaudited: readonly string[];
   readonly vocabulary: Vocabulary<E>;
@@ -149,6 +152,7 @@ export function defineActor(
     ordered: spec.ordered ?? false,
     version: spec.version ?? 1,
     voidOnRestore: spec.voidOnRestore ?? false,
+    denyList: spec.denyList ?? false,
     mostKeys: spec.mostKeys,
     unaudited: spec.unaudited ?? [],
     vocabulary,

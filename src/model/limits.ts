@@ -35,6 +35,8 @@ export const limits = {
   rememberedDayMs: 24 * 60 * 60_000,
 
   // Time
+  logAheadMs: 30_000,
+  clockResetMs: 60_000,
   clockSkewMs: 5000,
   timerRetryMs: 10 * 60_000,
   handOverMs: 20_000,

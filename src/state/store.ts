@@ -93,6 +93,14 @@ export class Store {
     }
   }
 
+  /** Before time is set back from `time`, removes what had expired by then. Deny-lists get their rows back. */
+  keepExpired(time: number): void {
+    for (const table of [...this.all()].filter(({ actor }) => !actor.denyList)) {
+      for (const [key, row] of table.rows) if (!isLive(row, time)) this.put(table, key, undefined);
+      this.closeIfEmpty(table);
+    }
+  }
+
   /** Costs one pointer copy for each row: a few milliseconds for a million. */
   image(): TableImage[] {
     return Array.from(this.all(), ({ actor, tenant, shard, status, rows }) => ({

@@ -3,6 +3,9 @@ import type { Refusal } from "../model/decision.js";
 export const defaultTenant = "default";
 export const replyToHeader = "Latchlog-Reply-To";
 
+/** The one command that a host carries out itself. No actor's name can begin with an underscore. */
+export const clockResetRequest = { actor: "_clock", command: "reset" } as const;
+
 /** `queued` is stored by JetStream until a host takes it, in order. `direct` is request/reply. */
 export type Lane = "queued" | "direct";
 
