@@ -1,11 +1,7 @@
 #!/usr/bin/env node
-import { exitWhenWritten, reportFailure, stopOnClosedPipe } from "./failure.js";
-import { program } from "./program.js";
+import { exitWhenWritten, stopOnClosedPipe } from "./failure.js";
+import { run } from "./run.js";
 
 stopOnClosedPipe();
-try {
-  await program.parseAsync();
-} catch (error) {
-  reportFailure(error, program.opts().json === true);
-}
+await run(process.argv.slice(2));
 await exitWhenWritten();

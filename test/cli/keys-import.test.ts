@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from "vitest";
 import type { NatsNode } from "../../src/embedded/index.js";
 import { apiKeyIndex } from "../../src/index.js";
-import { jsonLines, runCli } from "../support/cli.js";
+import { callCli, jsonLines } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { outcomeOf } from "../support/followers.js";
 import { sha } from "../support/keys.js";
@@ -17,7 +17,7 @@ async function setUp() {
   await deployment.host();
   const connection = ["--servers", nats.url, "--namespace", deployment.namespace];
   const run = (input: string, ...flags: string[]) =>
-    runCli(["keys", "import", "-", ...connection, ...flags], { input });
+    callCli(["keys", "import", "-", ...connection, ...flags], { input });
   const entries = async () => [
     ...(await deployment.entriesOf("access")),
     ...(await deployment.entriesOf("scratch")),

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { connect, defineFamily } from "../../src/index.js";
-import { jsonLines, root, runCli, serveCli } from "../support/cli.js";
+import { callCli, jsonLines, root, serveCli } from "../support/cli.js";
 import { cleanUp, tempFolder } from "../support/nats.js";
 
 test("a family is served from a file, and its records are put, read, listed, audited and deleted", async () => {
@@ -12,7 +12,7 @@ test("a family is served from a file, and its records are put, read, listed, aud
   writeFileSync(join(cwd, "families.mjs"), module);
   await serveCli(["--actors", "families.mjs", "--regions", "enam"], { cwd });
   const run = (line: string, input?: string | Buffer) =>
-    runCli(["records", ...line.split(" ")], { cwd, input });
+    callCli(["records", ...line.split(" ")], { cwd, input });
   const latch = await connect({ dataDir: join(cwd, ".latchlog") });
   cleanUp(() => latch.close());
   await latch.records().put(defineFamily({ name: "notes" }), ["a", 10], "\u001b[2J");
@@ -24,12 +24,12 @@ test("a family is served from a file, and its records are put, read, listed, aud
     run('get notes ["a",9]'),
     run("scan notes a --limit 1 --json"),
     run('scan notes a --after ["a",9]'),
-    runCli(["audit", "state", "records", '["notes","a",9]', "--json"], { cwd }),
+    callCli(["audit", "state", "records", '["notes","a",9]', "--json"], { cwd }),
     run('put notes ["a",9] --value 1 --if-absent'),
     run("put mfa_secrets ada --value 1"),
     run("put notes b --value 1e999"),
     run("get notes [a"),
-    runCli(["audit", "replay", "--actor", "records", "--key", "a"], { cwd }),
+    callCli(["audit", "replay", "--actor", "records", "--key", "a"], { cwd }),
   ]);
   expect(jsonLines(families.stdout)).toContainEqual({ name: "notes", secret: false });
   expect(got.stdout).toMatch(/^value +{"text":"é"}\nrevision +2\nexpires +\d{4}-.*Z\n$/);
