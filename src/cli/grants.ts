@@ -1,8 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { GrantRule } from "../actors/grants.js";
 import { RefusedError } from "../client/errors.js";
-import { defaultTenant } from "../wire/protocol.js";
-import { type ClientFlags, clientCommand, withLatch } from "./connection.js";
+import { type ClientFlags, clientCommand, connectOptionsOf, withLatch } from "./connection.js";
 import { listed } from "./flags.js";
 import { readJson } from "./json-input.js";
 import { note, printLines, printList, printValue, toJson } from "./output.js";
@@ -19,7 +18,7 @@ export function addGrants(program: Command): void {
   clientCommand(grants, "put <caller>")
     .description("replace a caller's grants, and wait until every host knows")
     .option("--allow <actor.command>", "a command to allow, with * for any; repeatable", listed)
-    .option("--tenants <a,b>", "the tenants to allow them in, or * (default: --tenant, else default)", listed)
+    .option("--tenants <a,b>", "the tenants to allow them in, or * (default: as for --tenant)", listed)
     .addOption(
       new Option(
         "--rules <json>",
@@ -27,7 +26,7 @@ export function addGrants(program: Command): void {
       ).conflicts(["allow", "tenants"]),
     )
     .action(async (caller: string, flags: PutFlags) => {
-      const rules = flags.rules === undefined ? rulesOf(flags) : await readJson(flags.rules, "--rules");
+      const rules = flags.rules === undefined ? await rulesOf(flags) : await readJson(flags.rules, "--rules");
       const position = await change(flags, "put", caller, { rules });
       await printValue(flags, { caller, rules, position }, [`Every host has the new grants of ${caller}.`]);
       await noteUnknown(flags);
@@ -42,12 +41,15 @@ export function addGrants(program: Command): void {
 }
 
 /** A rule for each actor, since one rule would allow every listed command of every listed actor. */
-function rulesOf({ allow, tenant = defaultTenant, tenants = [tenant] }: PutFlags): GrantRule[] {
+async function rulesOf(flags: PutFlags): Promise<GrantRule[]> {
+  const { allow } = flags;
   if (allow === undefined) throw new InvalidArgumentError("say what to allow, with --allow or --rules");
   const byActor = new Map<string, string[]>();
   for (const { actor, command } of allow.map(targetOf)) {
     byActor.set(actor, [...(byActor.get(actor) ?? []), command]);
   }
+  const { resolveSettings } = await import("../client/options.js");
+  const tenants = flags.tenants ?? [resolveSettings(connectOptionsOf(flags)).tenant];
   return Array.from(byActor, ([actor, commands]) => ({ tenants, actors: [actor], commands }));
 }
 

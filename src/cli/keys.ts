@@ -172,7 +172,8 @@ async function verify(
   const verdict = await withLatch(flags, async (latch) => {
     // It has just caught up, so it needs no lease; and an operator's look at a key is not a use of it.
     const keys = await latch.follow(apiKeyIndex, { serveStale: true, reportUsage: false });
-    return keys.verify(secret, { scopes: flags.scope });
+    // `verify` refuses every key for `scopes: undefined`, so no flag has to mean an empty list.
+    return keys.verify(secret, { scopes: flags.scope ?? [] });
   });
   await printValue(
     flags,

@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from "vitest";
 import { apiKeyIndex } from "../../src/index.js";
 import { startTestServer, type TestServer } from "../../src/testing/index.js";
-import { jsonLines, runCli } from "../support/cli.js";
+import { callCli, jsonLines, runCli } from "../support/cli.js";
 import { outcomeOf } from "../support/followers.js";
 import { sha } from "../support/keys.js";
 import { cleanUp } from "../support/nats.js";
@@ -14,8 +14,8 @@ beforeAll(async () => {
 
 /** The command line and a running service, in a tenant of their own. */
 async function setUp(tenant: string) {
-  const run = (line: string, input?: string | Buffer) =>
-    runCli([...line.split(" "), "--data-dir", server.dataDir, "--tenant", tenant], { input });
+  const run = (line: string, input?: string | Buffer, start = callCli) =>
+    start([...line.split(" "), "--data-dir", server.dataDir, "--tenant", tenant], { input });
   const json = async (line: string) => jsonLines((await run(`${line} --json`)).stdout);
   return { run, json, latch: await server.connect({ tenant }) };
 }
@@ -26,12 +26,15 @@ test("a key is created, verified, listed and revoked", async () => {
   const { stdout } = await run("keys create --name ci --scope read --scope write");
   const [, id, secret] = /^id +(\S+)\nsecret +(lk_\S+)\n$/.exec(stdout);
 
-  expect(await run("keys verify --scope write", Buffer.from(`\ufeff${secret}\r\n`, "utf16le"))).toMatchObject(
-    {
-      code: 0,
-      stdout: expect.stringMatching(`^valid\nid +${id}\n`),
-    },
-  );
+  const piped = Buffer.from(`\ufeff${secret}\r\n`, "utf16le");
+  expect(await run("keys verify --scope write", piped, runCli)).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(`^valid\nid +${id}\n`),
+  });
+  expect(await run(`keys verify ${secret} --scope write --scope delete`)).toMatchObject({
+    code: 1,
+    stdout: "invalid: missing_scope\n",
+  });
   expect((await run("keys list")).stdout).toMatch(
     new RegExp(`${id} +ci +${secret.slice(0, 10)} +active +read,write`),
   );

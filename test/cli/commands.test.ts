@@ -4,7 +4,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { apiKeyIndex, type Latch, version } from "../../src/index.js";
-import { jsonLines, type RunOptions, runCli, startCli } from "../support/cli.js";
+import { callCli, jsonLines, type RunOptions, runCli, startCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestNats, tempFolder } from "../support/nats.js";
 
@@ -22,9 +22,14 @@ beforeAll(async () => {
   env = { LATCHLOG_SERVERS: url, LATCHLOG_NAMESPACE: deployment.namespace };
 });
 
+type Options = RunOptions & { start?: typeof callCli };
+
+/** For what depends on a real process: its pipes, and its exit code. */
+const asChild: Options = { start: runCli };
+
 /** Words are split at spaces; `rest` goes as it is. */
-const run = (words: string, rest: string[] = [], options: RunOptions = {}) =>
-  runCli([...words.split(" "), ...rest], { env, ...options });
+const run = (words: string, rest: string[] = [], { start = callCli, ...options }: Options = {}) =>
+  start([...words.split(" "), ...rest], { env, ...options });
 
 async function printed(...given: Parameters<typeof run>) {
   const { code, stdout, stderr } = await run(...given);
@@ -32,7 +37,7 @@ async function printed(...given: Parameters<typeof run>) {
   return stdout;
 }
 
-const json = async (words: string, rest?: string[], options?: RunOptions) =>
+const json = async (words: string, rest?: string[], options?: Options) =>
   jsonLines(await printed(`${words} --json`, rest, options));
 
 const newKey = (name: string) => JSON.stringify({ name, scopes: [], hash: hash("sha256", name) });
@@ -50,7 +55,10 @@ describe("send", () => {
     writeFileSync(join(cwd, "key.json"), Buffer.from(`\uFEFF${newKey("Zoë")}\r\n`, "utf16le"));
     await Promise.all([
       printed("send apiKey.create from-file --data @key.json", [], { cwd }),
-      printed("send apiKey.create piped --data - --correlation-id c-7", [], { input: newKey("piped") }),
+      printed("send apiKey.create piped --data - --correlation-id c-7", [], {
+        ...asChild,
+        input: newKey("piped"),
+      }),
     ]);
     const keys = await latch.follow(apiKeyIndex);
     expect(keys.verify("Zoë")).toMatchObject({ key: { id: "from-file", name: "Zoë" } });
@@ -63,7 +71,7 @@ describe("send", () => {
 
   test("a refusal exits with 1, and gives its code on standard error", async () => {
     const [plain, asJson] = await Promise.all([
-      run("send apiKey.revoke nobody"),
+      run("send apiKey.revoke nobody", [], asChild),
       run("--json send apiKey.revoke x"),
     ]);
     expect(plain).toMatchObject({
@@ -80,6 +88,8 @@ describe("send", () => {
 
 test("status names the host, the owners and the followers", async () => {
   await latch.follow(apiKeyIndex);
+  // A host learns of a follower by reading its lease, a moment after that is written.
+  await expect.poll(async () => (await latch.status()).followers).not.toEqual([]);
   const [text, [status]] = await Promise.all([printed("status --check"), json("status")]);
   expect(text).toMatch(/served +39 of 39 partitions, by 1 host/);
   expect(text).toMatch(new RegExp(`^1\\.access\\.enam\\.0 +${hostId} `, "m"));
@@ -104,6 +114,15 @@ test("grants hold as soon as they are put, allow no more than was said, and end 
   expect(await json("grants remove billing")).toMatchObject([{ caller: "billing" }]);
   expect(await outcomeOf("b", "version", "next")).toBe("forbidden");
   expect(await json("grants list")).toEqual([{ caller: "mesh", rules }]);
+});
+
+test("with no --tenants, a grant is for the tenant that any other subcommand would use", async () => {
+  const inAcme = { env: { ...env, LATCHLOG_TENANT: "acme" } };
+  const tenantsOf = async (flags: string[], options?: Options) =>
+    (await json("grants put edge --allow version.next", flags, options))[0].rules[0].tenants;
+  expect(await tenantsOf([])).toEqual(["default"]);
+  expect(await tenantsOf([], inAcme)).toEqual(["acme"]);
+  expect(await tenantsOf(["--tenant", "globex"], inAcme)).toEqual(["globex"]);
 });
 
 test("a misspelt actor or command in a grant or an audit filter is pointed out", async () => {
@@ -160,7 +179,7 @@ describe("audit", () => {
 
   test("a long replay comes out whole, and a reader that leaves early is no error", async () => {
     await Promise.all(Array.from({ length: 5000 }, () => latch.actor(version).next({}, { tenant: "long" })));
-    const whole = json("audit replay --tenant long");
+    const whole = json("audit replay --tenant long", [], asChild);
     const { child, ended } = startCli("audit replay --tenant long".split(" "), { env });
     await once(child.stdout, "data");
     child.stdout.destroy();
@@ -195,4 +214,8 @@ test.each([
   const result = await run(words);
   expect(result).toMatchObject({ code, stdout: "", stderr: expect.stringMatching(`^latchlog: ${message}`) });
   expect(result.stderr).not.toContain("hunter2");
+});
+
+test("a mistake in the arguments ends the process with 2", async () => {
+  expect(await run("stats", [], asChild)).toMatchObject({ ...(await run("stats")), code: 2 });
 });
