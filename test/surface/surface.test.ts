@@ -1,14 +1,29 @@
 // All that surface.txt lists is a promise. After adding to it: npm test -- test/surface --update
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { NatsConnectionImpl } from "@nats-io/transport-node";
 import type { Command } from "commander";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import manifest from "../../package.json" with { type: "json" };
 import { builtInActors } from "../../src/actors/index.js";
 import { program } from "../../src/cli/program.js";
+import { openSession } from "../../src/client/latch.js";
+import { resolveSettings } from "../../src/client/options.js";
+import { apiKeyIndex } from "../../src/index.js";
+import { invalid } from "../../src/projections/verdict.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { root } from "../support/cli.js";
+import { errorCodes } from "../support/error-codes.js";
 import { cleanUp } from "../support/nats.js";
+import { type Item, listing, listingOf, type Release, type Surface } from "./listing.js";
+
+/** Only a release changes this, to the `wc -l` and `sha256sum` of the whole of surface.txt. */
+const release: Release = {
+  lines: 742,
+  sha256: "4e270224de9b62c1000a222c49d6139734d92723be41a2fe29a7bbcf0011e4fa",
+};
+
+const named = (names: readonly string[]): Item[] => names.map((name) => ({ name }));
 
 /** From the built declarations, which have the types too. */
 function exportsIn(path: string): string[] {
@@ -33,56 +48,82 @@ function methodsOf(holder: unknown, path: string): string[] {
 }
 
 /** A group of flags that many subcommands share stands once, under its heading. */
-function usagesOf(command: Command, path: string): string[] {
+function usagesOf(command: Command, name: string): Item[] {
   const inline = command.options.filter(
     ({ helpGroupHeading }) => !helpGroupHeading?.startsWith("Connection"),
   );
   const shared = command.options.filter((option) => !inline.includes(option));
-  const words = [
-    path,
+  const parts = [
     ...command.registeredArguments.map((each) => (each.required ? `<${each.name()}>` : `[${each.name()}]`)),
     ...(shared.length > 0 ? ["(connection)"] : []),
     ...inline.flatMap(({ short, long }) => [short ?? [], long].flat()).sort(),
   ];
   return [
-    ...(command.commands.length > 0 && command.parent ? [] : [words.join(" ")]),
-    ...shared.map(({ long }) => `(connection) ${long}`),
-    ...command.commands.flatMap((each) => usagesOf(each, `${path} ${each.name()}`)),
+    ...(command.commands.length > 0 && command.parent ? [] : [{ name, parts }]),
+    ...named(shared.map(({ long }) => `(connection) ${long}`)),
+    ...command.commands.flatMap((each) => usagesOf(each, `${name} ${each.name()}`)),
   ];
 }
 
-async function routesAt(url: string): Promise<string[]> {
+async function routesAt(url: string): Promise<Item[]> {
   const { paths } = await (await fetch(`${url}/openapi.json`)).json();
   return Object.entries(paths).flatMap(([path, methods]) =>
-    Object.entries(methods).map(([method, { parameters = [] }]) => {
-      const query = parameters.flatMap((each) => (each.in === "query" ? `?${each.name}` : []));
-      return [path, method.toUpperCase(), ...query.sort()].join(" ");
-    }),
+    Object.entries(methods).map(([method, { parameters = [] }]) => ({
+      name: `${path} ${method.toUpperCase()}`,
+      parts: parameters.flatMap((each) => (each.in === "query" ? `?${each.name}` : [])).sort(),
+    })),
   );
 }
 
-function commandsOf({ name, commands }): string[] {
+function commandsOf({ name, commands }): Item[] {
   return Object.entries(commands).flatMap(([command, { internal, input }]) =>
-    internal ? [] : [`${name}.${command}`, ...Object.keys(input.shape ?? {}).sort()].join(" "),
+    internal ? [] : { name: `${name}.${command}`, parts: Object.keys(input.shape ?? {}).sort() },
   );
+}
+
+async function storedSubjects(dataDir: string): Promise<string[]> {
+  const session = await openSession(resolveSettings({ dataDir }));
+  cleanUp(() => session.close());
+  const subjects: string[] = [];
+  for await (const { config } of session.js.manager.streams.list()) subjects.push(...config.subjects);
+  return subjects;
+}
+
+/** Names the tokens that vary. Inboxes, and what hosts say only to each other, are left out. */
+function patternsOf(subjects: readonly string[]): string[] {
+  return subjects
+    .filter((subject) => /^latchlog\.(?!hosts\.)/.test(subject))
+    .map((subject) =>
+      subject
+        .replace(/\.\d+\.[\w-]+\.>$/, ".<partition>.*")
+        .replace(/\.\d+\.[\w-]+\.[\w-]+\.(\d+|\*)$|(?<=^latchlog\.fence)\.>$/, ".<partition>")
+        .replace(/(?<=^latchlog\.ask\.).*/, "<group>")
+        .replace(/(?<=^latchlog\.(?!meta|key)\w+\.)\*/, "<caller>"),
+    );
 }
 
 test("the public surface is what surface.txt lists", async () => {
+  const subscribe = vi.spyOn(NatsConnectionImpl.prototype, "subscribe");
   const server = await startTestServer();
   cleanUp(server.stop);
   const latch = await server.connect();
+  await latch.follow(apiKeyIndex);
+  const subscribed = subscribe.mock.calls.map(([subject]) => subject);
   const metrics = await (await fetch(`${server.httpUrl}/metrics`)).text();
-  const sections: [string, string[]][] = [
-    ...Object.entries(manifest.exports)
-      .filter(([, target]) => target.types)
-      .map(([subpath, { types }]) => [`import from "latchlog${subpath.slice(1)}"`, exportsIn(types)]),
-    ["client", [...methodsOf(latch, "latch"), ...methodsOf(latch.records(), "latch.records()")]],
-    ["programs", Object.keys(manifest.bin)],
-    ["command line", usagesOf(program, "latchlog")],
-    ["HTTP", await routesAt(server.httpUrl)],
-    ["commands, with their fields", builtInActors.flatMap(commandsOf)],
-    ["metrics", metrics.match(/(?<=^# TYPE )latchlog_.*/gm)],
-  ];
-  const listing = sections.map(([title, lines]) => `# ${title}\n${[...new Set(lines)].sort().join("\n")}\n`);
-  await expect(listing.join("\n")).toMatchFileSnapshot("surface.txt");
+  const imports = Object.entries(manifest.exports)
+    .filter(([, target]) => target.types)
+    .map(([subpath, { types }]) => [`import from "latchlog${subpath.slice(1)}"`, named(exportsIn(types))]);
+  const surface: Surface = {
+    ...Object.fromEntries(imports),
+    client: named([...methodsOf(latch, "latch"), ...methodsOf(latch.records(), "latch.records()")]),
+    programs: named(Object.keys(manifest.bin)),
+    "command line": usagesOf(program, "latchlog"),
+    HTTP: await routesAt(server.httpUrl),
+    "commands, with their fields": builtInActors.flatMap(commandsOf),
+    metrics: named(metrics.match(/(?<=^# TYPE )latchlog_.*/gm)),
+    "NATS subjects": named(patternsOf([...subscribed, ...(await storedSubjects(server.dataDir))])),
+    "error codes": named(errorCodes()),
+    "reasons that a secret is not valid": named(Object.keys(invalid)),
+  };
+  await expect(listingOf(surface, listing, release)).toMatchFileSnapshot("surface.txt");
 });

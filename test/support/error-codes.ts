@@ -1,0 +1,16 @@
+import { join } from "node:path";
+import { readSources } from "./imports.js";
+
+/** What comes before a code in the source: a call that takes it first or second, or a field that holds it. */
+const beforeCode = [
+  /\b(?:\w+Error|Breach|RetryLater|Vague|refuse|fail)\(\s*/,
+  /\b(?:failure|unusable)\(\s*[^,\n]+,\s*/,
+  /\b(?:code|mistaken): /,
+];
+
+/** Every code that the source can throw or refuse with, in order. */
+export function errorCodes(): string[] {
+  const source = Object.values(readSources(join(import.meta.dirname, "../../src"))).join("\n");
+  const made = new RegExp(`(?:${beforeCode.map((each) => each.source).join("|")})"(\\w+)"`, "g");
+  return [...new Set(Array.from(source.matchAll(made), ([, code]) => code))].sort();
+}
