@@ -55,7 +55,13 @@ export class Snapshot {
       if (!isLostImage(error)) throw error;
       return { verdict: "lost", counter, remarks: [messageOf(error)] };
     }
-    return new Snapshot(image.ref, Math.max(image.ref.at.time, marks.clockReset?.latest ?? 0), scope, tables, unknownActors);
+    return new Snapshot(
+      image.ref,
+      Math.max(image.ref.at.time, marks.clockReset?.latest ?? 0),
+      scope,
+      tables,
+      unknownActors,
+    );
   }
 
   /** Copies, since a projection may change what it is given. */

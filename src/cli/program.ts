@@ -1,8 +1,8 @@
-import { addClock } from "./clock.js";
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { addAudit } from "./audit.js";
 import { addBackup } from "./backup.js";
+import { addClock } from "./clock.js";
 import { addGrants } from "./grants.js";
 import { addJwks } from "./jwks.js";
 import { addKeys } from "./keys.js";

@@ -1,7 +1,7 @@
-import { lastOfWholeLog } from "../log/fence.js";
 import type { StreamState } from "@nats-io/jetstream";
 import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
+import { lastOfWholeLog } from "../log/fence.js";
 import { isLostImage, readImage } from "../log/image.js";
 import { identityOf, type JetStream } from "../log/jetstream.js";
 import { leaderInfo, readCurrent } from "../log/leader.js";
@@ -86,7 +86,16 @@ export class Replica {
       const reader = log.read(head);
       return [
         log.partition.name,
-        { log, reader, applied: reader.head, clockResetCounter, clearSeq: 0, removed: 0, trimmed: 0, overdue: 0 },
+        {
+          log,
+          reader,
+          applied: reader.head,
+          clockResetCounter,
+          clearSeq: 0,
+          removed: 0,
+          trimmed: 0,
+          overdue: 0,
+        },
       ];
     });
     return new Replica(js, deployment, folding, new Map(tracks));

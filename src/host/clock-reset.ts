@@ -1,7 +1,8 @@
 // A partition's time never goes back by itself, so a clock that was once far ahead would leave it in the future.
-// A clock reset is a commit that sets the time back. A new owner makes one unasked if no command was decided
+// A clock reset is a commit that sets the time back. A new owner makes one unasked if no entry was written
 // while the clock was ahead. Otherwise an operator has to ask, since the clock may be the one that is wrong now.
 
+import { hostCaller } from "../log/names.js";
 import { randomUUID } from "node:crypto";
 import type { ImageRef } from "../log/commit.js";
 import type { LogWriter } from "../log/writer.js";
@@ -61,22 +62,30 @@ export async function resetClockIfAhead(
   const now = host.clock.now();
   const { head, marks, time: from } = writer;
   if (!isAhead(from, now)) return;
-  const { lastEntryTime } = memory;
-  const expiredUpTo = isAhead(lastEntryTime, now) ? lastEntryTime : undefined;
   if (requester === undefined) assertNotAhead(memory, now);
-  const time = expiredUpTo === undefined ? Math.max(now, lastEntryTime) : now;
+  // A read, or a refusal that left no entry, may also have told a caller that something had expired.
+  const answeredAt = Math.max(memory.lastEntryTime, writer.answeredAt);
+  const expiredUpTo = isAhead(answeredAt, now) ? answeredAt : undefined;
+  const time = expiredUpTo === undefined ? Math.max(now, answeredAt) : now;
   const latest = Math.max(head.time, marks.clockReset?.latest ?? 0);
   // An image that was made while the clock was ahead lacks what expired too early.
   const unlessAhead = (image: ImageRef | undefined): ImageRef | undefined =>
     image && !isAhead(image.at.time, now) ? image : undefined;
   let snapshot = unlessAhead(marks.snapshot);
   const entries: Entry[] = [];
-  if (expiredUpTo !== undefined && requester !== undefined) {
+  if (expiredUpTo !== undefined) {
     memory.store.keepExpired(expiredUpTo);
     // Followers cannot work out the state after the reset from events, so they start again from this.
     snapshot = await writeImage(host, memory, "snap", { ...head, time }, signal);
     const audit = { metadata: { from, to: time } };
-    entries.push({ ...requester, ...clockResetRequest, tenant: defaultTenant, digest: "", audit, events: [] });
+    entries.push({
+      ...(requester ?? { id: randomUUID(), caller: hostCaller }),
+      ...clockResetRequest,
+      tenant: defaultTenant,
+      digest: "",
+      audit,
+      events: [],
+    });
   }
   await writer.append(
     time,
@@ -88,7 +97,11 @@ export async function resetClockIfAhead(
       clockReset: { counter: head.counter + 1, time, latest, expiredUpTo },
     },
   );
+  writer.answeredAt = time;
   await writer.prove(time);
   const partition = memory.log.partition.name;
-  host.logger.warn({ partition, aheadMs: from - time }, "set a partition's time back, since the clock had been ahead");
+  host.logger.warn(
+    { partition, aheadMs: from - time },
+    "set a partition's time back, since the clock had been ahead",
+  );
 }

@@ -1,5 +1,5 @@
-import { steadyNow } from "../log/steady-clock.js";
 import type { JetStream } from "../log/jetstream.js";
+import { steadyNow } from "../log/steady-clock.js";
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import { measureOffset } from "../wire/clock.js";

@@ -1,4 +1,3 @@
-import type { Requester } from "./clock-reset.js";
 import { randomBytes } from "node:crypto";
 import type { Msg, Subscription } from "@nats-io/transport-node";
 import { findDeployment } from "../log/deployment.js";
@@ -15,6 +14,7 @@ import { type PlanHints, Router } from "../routing/router.js";
 import type { HostStatus, Request } from "../wire/protocol.js";
 import { respond } from "./answer.js";
 import { Clock } from "./clock.js";
+import type { Requester } from "./clock-reset.js";
 import { Everywhere } from "./everywhere.js";
 import { Forwarder, intakeGroup } from "./forwarder.js";
 import { mayAnswer } from "./inbox.js";
@@ -193,7 +193,8 @@ export class Host {
   private async resetClock(requester: Requester): Promise<string[]> {
     const waiting = this.stewards.filter((steward) => steward.needsClockReset && !this.isOwned(steward));
     const served = await Promise.all(waiting.map((steward) => steward.resetClock(requester)));
-    if (served.includes(false)) throw new LatchlogError("unavailable", "not every partition has been reset yet");
+    if (served.includes(false))
+      throw new LatchlogError("unavailable", "not every partition has been reset yet");
     return waiting.map(({ partition }) => partition.name);
   }
 

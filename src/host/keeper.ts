@@ -154,15 +154,13 @@ export async function writeImage(
   at: Head,
   signal: AbortSignal,
 ): Promise<ImageRef> {
-    const tables = encodeTables(store.image());
-    const remembered = shelf === "snap" ? ids.encode(at.seq, at.time) : undefined;
-    const actors = [...registry.actors.values()].filter(
-      ({ group }) => group.name === log.partition.group,
-    );
-    return {
-      at,
-      actors: Object.fromEntries(actors.map(({ name, version }) => [name, version])),
-      state: await writeBlob(log, shelf, tables, signal),
-      ids: remembered && (await writeBlob(log, shelf, remembered, signal)),
-    };
-  }
+  const tables = encodeTables(store.image());
+  const remembered = shelf === "snap" ? ids.encode(at.seq, at.time) : undefined;
+  const actors = [...registry.actors.values()].filter(({ group }) => group.name === log.partition.group);
+  return {
+    at,
+    actors: Object.fromEntries(actors.map(({ name, version }) => [name, version])),
+    state: await writeBlob(log, shelf, tables, signal),
+    ids: remembered && (await writeBlob(log, shelf, remembered, signal)),
+  };
+}

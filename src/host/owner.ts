@@ -1,4 +1,3 @@
-import { isAhead } from "./clock.js";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Marks } from "../log/commit.js";
 import { Bell } from "../log/waiting.js";
@@ -8,6 +7,7 @@ import type { Group } from "../model/group.js";
 import type { World } from "../state/context.js";
 import { failure, type OwnedStatus } from "../wire/protocol.js";
 import { Alarms } from "./alarms.js";
+import { isAhead } from "./clock.js";
 import { Desk } from "./desk.js";
 import { type Backlog, orderOf } from "./job.js";
 import { Keeper } from "./keeper.js";
@@ -223,6 +223,7 @@ export class Owner {
     const { writer, markings } = this;
     this.round = round;
     this.markings = [];
+    if (round.jobs.length > 0) writer.answeredAt = round.now;
     const slow = setTimeout(() => this.turnCallersAway("NATS is not confirming writes"), troubleMs);
     try {
       if (round.entries.length === 0 && markings.length === 0) await writer.prove(round.now, round.marks);

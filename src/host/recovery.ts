@@ -1,4 +1,3 @@
-import { isAhead } from "./clock.js";
 import { readBlob } from "../log/blobs.js";
 import { type Commit, type Head, type Marks, origin } from "../log/commit.js";
 import { lastOfWholeLog } from "../log/fence.js";
@@ -7,6 +6,7 @@ import type { LogReader, PartitionLog } from "../log/log.js";
 import { loadStore, replay } from "../log/replay.js";
 import { messageOf } from "../model/errors.js";
 import { Store } from "../state/store.js";
+import { isAhead } from "./clock.js";
 import { fingerprintOf, RememberedIds, rememberedUntil } from "./remembered-ids.js";
 import type { Surroundings } from "./surroundings.js";
 
@@ -41,7 +41,8 @@ export class Recovery {
     const snapshot = last && usableSnapshot(log, last.marks, host.registry.actors.values());
     try {
       // One that was made while the clock was ahead lacks what expired too early.
-      if (snapshot && !isAhead(snapshot.ref.at.time, host.clock.now())) return await Recovery.from(host, log, snapshot);
+      if (snapshot && !isAhead(snapshot.ref.at.time, host.clock.now()))
+        return await Recovery.from(host, log, snapshot);
     } catch (error) {
       if (!isLostImage(error)) throw error;
       host.logger.warn(
@@ -88,7 +89,8 @@ export class Recovery {
   private note(commit: Commit, now: number): void {
     this.marks = commit.marks;
     this.tailBytes += commit.data.length;
-    if (commit.entries.length > 0) [this.lastEntryCounter, this.lastEntryTime] = [commit.counter, commit.time];
+    if (commit.entries.length > 0)
+      [this.lastEntryCounter, this.lastEntryTime] = [commit.counter, commit.time];
     if (commit.log !== this.log.deployment.log) return;
     for (const entry of commit.entries) {
       const until = rememberedUntil(entry, commit.time);

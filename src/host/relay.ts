@@ -1,4 +1,3 @@
-import { answerClockReset, isClockReset, type Requester } from "./clock-reset.js";
 import { randomUUID } from "node:crypto";
 import type { Msg } from "@nats-io/transport-node";
 import { toBuffer } from "../log/jetstream.js";
@@ -9,6 +8,7 @@ import { Courier } from "../wire/courier.js";
 import { failure } from "../wire/protocol.js";
 import { type Arrival, admit, isFailure } from "./admit.js";
 import { openMessage } from "./answer.js";
+import { answerClockReset, isClockReset, type Requester } from "./clock-reset.js";
 import type { Surroundings } from "./surroundings.js";
 
 const timeoutMs = limits.relayMs;
@@ -34,7 +34,9 @@ export class Relay {
     for (const [index, command] of commands.entries()) {
       // No partition can decide this one, since those that need it are not being served.
       if (isClockReset(command)) {
-        void answerClockReset(host, caller, command, this.resetClock).then((reply) => answer.set(index, reply));
+        void answerClockReset(host, caller, command, this.resetClock).then((reply) =>
+          answer.set(index, reply),
+        );
         continue;
       }
       const admitted = admit(host, command, index, arrival);

@@ -1,5 +1,3 @@
-import { assertNotAhead, type Requester, resetClockIfAhead } from "./clock-reset.js";
-import { limits } from "../model/limits.js";
 import { readDeployment } from "../log/deployment.js";
 import { leaderInfo } from "../log/leader.js";
 import { PartitionLog } from "../log/log.js";
@@ -7,8 +5,10 @@ import { backoffMs, ignore } from "../log/waiting.js";
 import { LogWriter } from "../log/writer.js";
 import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import type { Group } from "../model/group.js";
+import { limits } from "../model/limits.js";
 import type { Partition } from "../routing/layout.js";
 import { respond } from "./answer.js";
+import { assertNotAhead, type Requester, resetClockIfAhead } from "./clock-reset.js";
 import { mayAnswer } from "./inbox.js";
 import type { Members } from "./members.js";
 import { Owner } from "./owner.js";

@@ -62,7 +62,7 @@ const clockResetSchema = z.object({
   time: count,
   /** The latest time that any commit before it has. */
   latest: count,
-  /** Set if commands were decided while the clock was ahead: what had expired by this time stays expired. */
+  /** Set if commands were answered while the clock was ahead: what had expired by this time stays expired. */
   expiredUpTo: count.optional(),
 });
 export type ClockReset = Readonly<z.infer<typeof clockResetSchema>>;

@@ -13,6 +13,7 @@ const fenceSchema = z.object({
   epoch: z.int(),
   counter: z.int(),
   time: z.int(),
+  answeredAt: z.int().optional(),
   queue: cursorSchema.optional(),
   intake: intakeCursorSchema.optional(),
 });

@@ -19,6 +19,8 @@ import type { PartitionLog } from "./log.js";
 export class LogWriter {
   /** No later commit, by this owner or the next, has an earlier time, unless it resets the clock. */
   time: number;
+  /** When a command was last answered, with an entry or without. The fence keeps it for a clock reset. */
+  answeredAt = 0;
   private readonly epoch: number;
   private fenceSeq = 0;
   private fenceCounter = 0;
@@ -58,6 +60,7 @@ export class LogWriter {
       intake: later(marks.intake, fence?.intake),
     };
     writer.fenceSeq = seq;
+    writer.answeredAt = fence?.answeredAt ?? 0;
     await writer.prove(Math.max(writer.time, fence?.time ?? 0));
     return writer;
   }
@@ -100,11 +103,11 @@ export class LogWriter {
 
   /** Proves that this is still the owner, and records the time and the commands consumed, outside the log. */
   async prove(time: number, marks: Marks = this.marks): Promise<void> {
-    const { log, head, epoch, fenceSeq, signal } = this;
+    const { log, head, epoch, answeredAt, fenceSeq, signal } = this;
     const { queue, intake } = marks;
     this.fenceSeq = await writeFence(
       log,
-      { epoch, counter: head.counter, time, queue, intake },
+      { epoch, counter: head.counter, time, answeredAt, queue, intake },
       fenceSeq,
       signal,
     );

@@ -2,7 +2,7 @@ import { createMachine } from "xstate";
 import { z } from "zod";
 import { accept, command, defineActor, defineEvents, defineGroup, refuse } from "../../src/index.js";
 import { type ServeOptions, serve } from "../../src/server/index.js";
-import { runCli } from "../support/cli.js";
+import { callCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { cleanUp } from "../support/nats.js";
 
@@ -55,7 +55,7 @@ export function siteOn(servers: string, settings: ServeOptions = {}) {
   }
 
   const audit = (...args: string[]) =>
-    runCli(["audit", ...args, "--servers", servers, "--namespace", namespace]);
+    callCli(["audit", ...args, "--servers", servers, "--namespace", namespace]);
   return { ...deployment, start, audit };
 }
 

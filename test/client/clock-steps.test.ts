@@ -1,17 +1,17 @@
 // A service whose wall clock is set while it runs, or whose machine is suspended.
-import os from "node:os";
+
+import { randomBytes } from "node:crypto";
 import { syncBuiltinESMExports } from "node:module";
-import { limits } from "../../src/model/limits.js";
+import os from "node:os";
 import { beforeAll, expect, test, vi } from "vitest";
 import type { NatsNode } from "../../src/embedded/index.js";
-import { apiKeyIndex } from "../../src/index.js";
+import { apiKeyIndex, connect } from "../../src/index.js";
+import { limits } from "../../src/model/limits.js";
 import { lowerLimit, minuteMs, oneRegion } from "../host/fixtures.js";
-import { cleanUp, startTestNats } from "../support/nats.js";
 import { serveCli } from "../support/cli.js";
 import { outcomeOf } from "../support/followers.js";
+import { cleanUp, startTestNats } from "../support/nats.js";
 import { startProxy } from "../support/proxy.js";
-import { connect } from "../../src/index.js";
-import { randomBytes } from "node:crypto";
 
 const hourMs = 60 * minuteMs;
 const trueNow = Date.now.bind(Date);

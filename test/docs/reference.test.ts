@@ -3,6 +3,7 @@ import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { limits } from "../../src/model/limits.js";
 import { hostClock, minuteMs, notesOn, plainClient, write } from "../host/fixtures.js";
+import { errorCodes } from "../support/error-codes.js";
 import { startTestNats } from "../support/nats.js";
 import { verifyLog } from "./verify-log.js";
 
@@ -21,18 +22,9 @@ test("limits.md has every limit, with its value", () => {
 });
 
 test("errors.md has every code once, and none that the source lacks", () => {
-  const source = readdirSync(join(root, "src"), { recursive: true, encoding: "utf8" })
-    .filter((path) => path.endsWith(".ts"))
-    .map((path) => read(`src/${path}`))
-    .join("\n");
-  const made =
-    /(?:\b(?:\w+Error|RetryLater|Vague|refuse|fail)\(\s*|\b(?:failure|unusable)\(\s*[^,\n]+,\s*|\bcode: )"(\w+)"/g;
-  const codes = new Set(Array.from(source.matchAll(made), ([, code]) => code));
   const listed = rowsOf("errors").map(([, code]) => code);
-  for (const code of ["reply_too_large", "invalid_grant", "wrong_passphrase"]) expect(codes).toContain(code);
-  expect([...codes].filter((code) => !listed.includes(code))).toEqual([]);
-  expect(listed.filter((code) => !source.includes(`"${code}"`))).toEqual([]);
-  expect(listed).toEqual([...new Set(listed)]);
+  // Only hosts see `not_here`, so it is not among the codes that a release promises.
+  expect(listed.toSorted()).toEqual([...errorCodes(), "not_here"].sort());
 });
 
 test("architecture.md has every folder of the source, and no other", () => {

@@ -178,9 +178,12 @@ const rules: Record<string, Rule> = {
   *chain({ log }) {
     for (const [partition, commits] of log) {
       const wrong = commits.findIndex((commit, index) => {
-        const { hash = "", epoch = 0, time = 0 } = commits[index - 1] ?? {};
+        const { hash = "", epoch = 0, time = 0, storedTime = time } = commits[index - 1] ?? {};
         return (
-          commit.counter !== index + 1 || commit.prev !== hash || commit.epoch < epoch || commit.time < time
+          commit.counter !== index + 1 ||
+          commit.prev !== hash ||
+          commit.epoch < epoch ||
+          (commit.storedTime ?? commit.time) < storedTime
         );
       });
       if (wrong === -1) continue;
@@ -198,9 +201,14 @@ const rules: Record<string, Rule> = {
   },
 
   // Expiry goes by commit time alone. What it would cost is checked too: old jtis are tried again.
-  *clock({ log }) {
+  *clock({ log, clockErrors }) {
+    const latestAt = (seenAt: number) =>
+      Math.max(
+        seenAt,
+        ...clockErrors.map(({ aheadMs, from, to }) => (seenAt < from ? 0 : Math.min(seenAt, to) + aheadMs)),
+      );
     for (const [partition, commits] of log) {
-      const early = commits.find(({ time, seenAt }) => time > seenAt + limits.clockSkewMs);
+      const early = commits.find(({ time, seenAt }) => time > latestAt(seenAt) + limits.clockSkewMs);
       if (early) yield [`a commit in ${partition} is dated in the future`, early];
     }
   },

@@ -9,9 +9,9 @@ import { runFaults } from "./run.js";
 const seed = "short";
 const timeout = 600_000;
 
-test.for([1, 3])("each kind of fault leaves no violation (replicas: %i)", { timeout }, async (replicas) => {
-  const plan = eachOnce(new Dice(seed), replicas);
-  const report = await runFaults({ seed, replicas, plan });
+test.for([1, 3, 5])("each kind of fault leaves no violation (servers: %i)", { timeout }, async (servers) => {
+  const plan = eachOnce(new Dice(seed), servers);
+  const report = await runFaults({ seed, servers, plan });
   expect(report.violations.length, describeRun(report)).toBe(0);
 
   // A run in which nothing happened would have none either.
@@ -34,7 +34,7 @@ test.for([
   "with hosts $sabotage the checker fails on $rule",
   { timeout },
   async ({ sabotage, fault, rule }) => {
-    const report = await runFaults({ seed, replicas: 1, sabotage, plan: Array(30).fill([fault]) });
+    const report = await runFaults({ seed, servers: 1, sabotage, plan: Array(30).fill([fault]) });
     const broken = report.violations.map((violation) => violation.rule);
     expect(broken, describeRun(report)).toContain(rule);
   },

@@ -1,9 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { NatsNode } from "../../src/embedded/index.js";
+import { leaderInfo } from "../../src/log/leader.js";
+import { moveLeader } from "../support/split-cluster.js";
 import { withFullStore } from "./ballast.js";
+import { withCallersClock, withMachineClockAhead } from "./clocks.js";
 import type { Dice } from "./dice.js";
 import type { HostProcess } from "./host-process.js";
 import { type Load, lanes } from "./load.js";
+import { reshardBehindFullQueue } from "./reshard.js";
 import { nextVersion } from "./workloads/versions.js";
 import type { World } from "./world.js";
 
@@ -22,12 +26,14 @@ export interface Fault {
   readonly strikes: readonly ("host" | "nats" | "caller")[];
   /** How often it comes up in a long run. The slow ones come up less. */
   readonly weight: number;
-  readonly replicas?: number;
+  /** The numbers of NATS servers with which it can happen, lowest first. Default: any. */
+  readonly servers?: readonly number[];
   /** Does the harm and takes its cause away. False means that its moment never came. */
   inject(scene: Scene): Promise<unknown>;
 }
 
-const yearMs = 365 * 86_400_000;
+const dayMs = 86_400_000;
+const yearMs = 365 * dayMs;
 const aCommit = "PUB latchlog.log.";
 const aCommitsAck = '{"stream":"latchlog_log_';
 
@@ -170,6 +176,21 @@ export const faults = {
     },
   },
 
+  machineClockAhead: {
+    strikes: ["host", "nats", "caller"],
+    weight: 1,
+    inject: ({ world }) => withMachineClockAhead(world),
+  },
+
+  /** The plain client's library cannot reconnect after its clock was set back, so NATS is left alone. */
+  stepCallersClock: {
+    strikes: ["caller", "nats"],
+    weight: 5,
+    inject: ({ dice }) => withCallersClock(dice.pick([-2, 2]) * dayMs, () => sleep(500 + dice.below(1000))),
+  },
+
+  reshardBehindFullQueue: { strikes: ["host", "nats"], weight: 3, inject: reshardBehindFullQueue },
+
   cutBeforeReply: {
     strikes: ["caller"],
     weight: 10,
@@ -199,14 +220,14 @@ export const faults = {
   killOnlyServer: {
     strikes: ["nats"],
     weight: 8,
-    replicas: 1,
+    servers: [1],
     inject: (scene) => withoutQuorum(scene, scene.world.nodes, () => sleep(scene.dice.below(800))),
   },
 
   killLeader: {
     strikes: ["nats"],
     weight: 3,
-    replicas: 3,
+    servers: [3, 5],
     async inject(scene) {
       const leader = await leaderOf(scene);
       await leader.kill();
@@ -219,7 +240,7 @@ export const faults = {
   pauseLeader: {
     strikes: ["nats"],
     weight: 1,
-    replicas: 3,
+    servers: [3, 5],
     async inject(scene) {
       const leader = await leaderOf(scene);
       leader.pause();
@@ -228,10 +249,43 @@ export const faults = {
     },
   },
 
+  /** The leader of the API keys' log loses its replicas, and still answers the clients that are connected to it. */
+  splitLeader: {
+    strikes: ["nats", "caller"],
+    weight: 5,
+    servers: [5],
+    async inject({ world, dice }) {
+      const { js, nodes, history, clients } = world;
+      const [stream, leases] = ["latchlog_log_1_access_enam", js.names.lease().stream];
+      const members = async (name: string): Promise<NatsNode[]> => {
+        const { leader, replicas } = (await leaderInfo(js, name)).cluster;
+        return [leader, ...replicas.map(({ name }) => name)].map((each) =>
+          nodes.find(({ name }) => name === each),
+        );
+      };
+      const [deposed, ...replicas] = await world.until(`${stream} has a leader`, () => members(stream));
+      // Where it can, the lease stream is led from a server that the deposed leader still reaches.
+      const holders = await world.until(`${leases} has a leader`, () => members(leases));
+      const bystander = holders.find((node) => node !== deposed && !replicas.includes(node));
+      if (bystander)
+        await world.until(`${leases} is led by ${bystander.name}`, () => moveLeader(js, leases, bystander));
+      const unpin = clients[1].link.pinTo(nodes.indexOf(deposed));
+      const heal = world.splitCluster.split(deposed, replicas, { silently: dice.chance(0.5) });
+      const checked = history.afterEverywhere.length;
+      const healAt = performance.now() + 18_000;
+      await world.until(
+        "keys have been revoked everywhere, or the old leader is about to step down",
+        () => history.afterEverywhere.length > checked + 20 || performance.now() > healAt,
+      );
+      heal();
+      unpin();
+    },
+  },
+
   killAnyServer: {
     strikes: ["nats"],
     weight: 2,
-    replicas: 3,
+    servers: [3, 5],
     async inject(scene) {
       const node = scene.dice.pick(scene.world.nodes);
       await node.kill();
@@ -242,7 +296,7 @@ export const faults = {
   loseQuorum: {
     strikes: ["nats"],
     weight: 1,
-    replicas: 3,
+    servers: [3, 5],
     inject: (scene) =>
       withoutQuorum(scene, scene.dice.shuffled(scene.world.nodes).slice(1), () =>
         callersHearUnavailable(scene),

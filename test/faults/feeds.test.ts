@@ -14,7 +14,7 @@ test("with hosts killed during a burst, the feed has each revocation once and th
   timeout: 300_000,
 }, async () => {
   const receiver = await startReceiver();
-  const world = new World({ folder: tempFolder(), replicas: 1, hosts: 2, storeBytes: 2 ** 28, webhookAllow });
+  const world = new World({ folder: tempFolder(), servers: 1, hosts: 2, storeBytes: 2 ** 28, webhookAllow });
   onTestFinished(() => world.stop());
   await world.start();
   const { latch } = world.clients[0];

@@ -63,6 +63,8 @@ export interface SeenCommit {
   readonly counter: number;
   readonly epoch: number;
   readonly time: number;
+  /** It differs after a clock reset, and never goes back. */
+  readonly storedTime?: number;
   readonly prev: string;
   readonly hash: string;
   readonly entries: readonly Entry[];
@@ -85,6 +87,8 @@ export class History {
   readonly log = new Map<string, SeenCommit[]>();
   /** Spans in which NATS had no quorum, or no server. */
   readonly outages: { from: Moment; to: Moment }[] = [];
+  /** Spans, by the true time of day, in which the clocks of all hosts and of NATS were ahead. */
+  readonly clockErrors: { aheadMs: number; from: number; to: number }[] = [];
   /** What followers said of a key after its revocation had resolved as "everywhere". */
   readonly afterEverywhere: { follower: string; key: string; valid: boolean }[] = [];
   /** What each follower held at the end: a verdict for each key, and "seen" for each jti. */

@@ -47,7 +47,7 @@ test("of 100 uses of each one-time thing one wins, though its owner dies between
   timeout: 300_000,
 }, async () => {
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
-  const world = new World({ folder, replicas: 1, hosts: 2, storeBytes: 256 * 1024 * 1024 });
+  const world = new World({ folder, servers: 1, hosts: 2, storeBytes: 256 * 1024 * 1024 });
   onTestFinished(async () => {
     await world.stop();
     rmSync(folder, { recursive: true, force: true, maxRetries: 3 });

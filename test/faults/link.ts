@@ -20,6 +20,16 @@ export async function openLink(nodes: readonly { port: number }[]) {
       proxies.map((proxy) => proxy.intercept(direction, hook)),
     close: () => Promise.all(proxies.map((proxy) => proxy.close())),
 
+    /** Drops the connections to all nodes but one, and refuses new ones until the result is called. */
+    pinTo(index: number): () => void {
+      const others = proxies.filter((_, at) => at !== index);
+      const removers = others.map((proxy) => proxy.intercept("toClient", () => "cut"));
+      for (const proxy of others) proxy.cut();
+      return () => {
+        for (const remove of removers) remove();
+      };
+    },
+
     /** Acts just before the next bytes that hold `text` would pass. Resolves to false if none come. */
     at(direction: Direction, text: string, act: () => "cut" | undefined): Promise<boolean> {
       return new Promise((resolve) => {

@@ -1,4 +1,4 @@
-// The long run: npm run test:faults -- [--seed TEXT] [--faults N] [--replicas 1|3] [--only FAULT+FAULT]
+// The long run: npm run test:faults -- [--seed TEXT] [--faults N] [--servers 1|3|5] [--only FAULT+FAULT]
 import { randomBytes } from "node:crypto";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { Dice } from "./dice.js";
@@ -22,7 +22,7 @@ const options = new Command("npm run test:faults --")
   .description("Injects faults into real hosts and NATS servers under load, and checks every call.")
   .option("--seed <text>", "repeats a run's faults", randomBytes(4).toString("hex"))
   .option("--faults <count>", "how many to inject", count, 200)
-  .addOption(new Option("--replicas <count>", "default: a run with each").choices(["1", "3"]))
+  .addOption(new Option("--servers <count>", "default: a run with each").choices(["1", "3", "5"]))
   .option("--only <fault+fault>", "inject just these, together, again and again", round)
   .parse()
   .opts();
@@ -30,14 +30,14 @@ const options = new Command("npm run test:faults --")
 // Exiting, unlike dying of the signal, takes the servers and hosts along.
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
 
-for (const replicas of options.replicas ? [Number(options.replicas)] : [1, 3]) {
+for (const servers of options.servers ? [Number(options.servers)] : [1, 3, 5]) {
   const { seed, only } = options;
-  console.log(`Seed ${seed}, replicas ${replicas}`);
+  console.log(`Seed ${seed}, servers ${servers}`);
   const report = await runFaults({
     seed,
-    replicas,
+    servers,
     faults: options.faults,
-    plan: only ? Array(options.faults).fill(only) : atRandom(new Dice(seed), replicas),
+    plan: only ? Array(options.faults).fill(only) : atRandom(new Dice(seed), servers),
     onRound: (names, tookMs, soFar) =>
       console.log(
         `${String(soFar).padStart(5)} ${(tookMs / 1000).toFixed(1).padStart(5)} s  ${names.join(" + ")}`,

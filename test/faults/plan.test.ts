@@ -14,6 +14,6 @@ test("a seed fixes the faults of a run", () => {
 });
 
 test("the short runs have every kind of fault between them", () => {
-  const planned = [1, 3].flatMap((replicas) => eachOnce(new Dice("a"), replicas).flat());
+  const planned = [1, 3, 5].flatMap((servers) => eachOnce(new Dice("a"), servers).flat());
   expect(new Set(planned)).toEqual(new Set(Object.keys(faults)));
 });

@@ -6,8 +6,8 @@ export type Round = readonly FaultName[];
 
 const faultOf = (name: FaultName): Fault => faults[name];
 
-function namesFor(replicas: number): FaultName[] {
-  return Object.keys(faults).filter((name) => (faultOf(name).replicas ?? replicas) === replicas);
+function namesFor(servers: number): FaultName[] {
+  return Object.keys(faults).filter((name) => faultOf(name).servers?.includes(servers) ?? true);
 }
 
 function mayJoin(round: Round, name: FaultName): boolean {
@@ -17,20 +17,21 @@ function mayJoin(round: Round, name: FaultName): boolean {
 
 /**
  * Every kind of fault once, as many at a time as can overlap. A cluster, whose rounds are slow, gets only
- * those that a single server cannot have.
+ * those that fewer servers cannot have.
  */
-export function eachOnce(dice: Dice, replicas: number): Round[] {
+export function eachOnce(dice: Dice, servers: number): Round[] {
   const rounds: FaultName[][] = [];
-  for (const name of dice.shuffled(namesFor(replicas))) {
+  for (const name of dice.shuffled(namesFor(servers))) {
     if (!rounds.find((round) => mayJoin(round, name))?.push(name)) rounds.push([name]);
   }
-  const needsCluster = (round: Round): boolean => round.some((name) => faultOf(name).replicas === replicas);
-  return dice.shuffled(replicas === 1 ? rounds : rounds.filter(needsCluster));
+  const needsCluster = (round: Round): boolean =>
+    round.some((name) => faultOf(name).servers?.[0] === servers);
+  return dice.shuffled(servers === 1 ? rounds : rounds.filter(needsCluster));
 }
 
 /** Rounds without end, of one to three faults. */
-export function* atRandom(dice: Dice, replicas: number): Generator<Round> {
-  const weighted = namesFor(replicas).flatMap((name) => Array(faultOf(name).weight).fill(name));
+export function* atRandom(dice: Dice, servers: number): Generator<Round> {
+  const weighted = namesFor(servers).flatMap((name) => Array(faultOf(name).weight).fill(name));
   for (;;) {
     const round: FaultName[] = [];
     for (let draws = dice.pick([1, 2, 4]); draws > 0; draws--) {

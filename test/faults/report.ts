@@ -3,7 +3,7 @@ import { groupBy, type History, type Use, type Violation } from "./history.js";
 
 export interface Report {
   readonly seed: string;
-  readonly replicas: number;
+  readonly servers: number;
   /** It exists only after a violation. */
   readonly folder: string;
   readonly tookMs: number;
@@ -22,7 +22,7 @@ function tally(names: readonly string[]): string {
 }
 
 export function describeRun(report: Report): string {
-  const { seed, replicas, folder, tookMs, injected, history, snapshots, trims, violations } = report;
+  const { seed, servers, folder, tookMs, injected, history, snapshots, trims, violations } = report;
   const outcomes = history.calls.map(
     ({ reply, held, unknown }) => reply?.error?.code ?? (reply ? "ok" : held ? "held" : (unknown ?? "open")),
   );
@@ -35,7 +35,7 @@ export function describeRun(report: Report): string {
   const migrations = history.calls.filter(({ request, reply }) => request.command === "migrate" && reply?.ok);
   const commits = [...history.log.values()].flat().length;
   const lines = [
-    `Seed ${seed}, replicas ${replicas}: ${injected.length} faults in ${Math.round(tookMs / 1000)} s, ${violations.length} violations`,
+    `Seed ${seed}, servers ${servers}: ${injected.length} faults in ${Math.round(tookMs / 1000)} s, ${violations.length} violations`,
     `  faults: ${tally(injected)}`,
     `  calls: ${tally(outcomes)}; ${settled} settled by retry()`,
     `  ${races.length} races for ${new Set(races.map(({ thing }) => thing)).size} kinds of thing: ${outcomesOf(races)}`,

@@ -15,7 +15,7 @@ import { World } from "./world.js";
 export interface RunOptions {
   /** It fixes the faults and the workloads' choices. The timing of real processes is not repeatable. */
   readonly seed: string;
-  readonly replicas: number;
+  readonly servers: number;
   readonly plan: Iterable<Round>;
   /** Stop after this many. Default: when the plan ends. */
   readonly faults?: number;
@@ -28,12 +28,12 @@ const mib = 1024 * 1024;
 
 /** Injects faults under load, and checks the history. After a violation the folder is kept. */
 export async function runFaults(options: RunOptions): Promise<Report> {
-  const { seed, replicas, sabotage, faults: wanted } = options;
+  const { seed, servers, sabotage, faults: wanted } = options;
   const startedAt = performance.now();
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
   // Room for what the streams reserve and for what the run writes, yet quick to fill.
   const storeBytes = (96 + Math.ceil((wanted ?? 0) / 3)) * mib;
-  const world = new World({ folder, replicas, storeBytes, sabotage });
+  const world = new World({ folder, servers, storeBytes, sabotage });
   const dice = new Dice(seed);
   const load = new Load(world, dice.fork("load"));
   const injected: string[] = [];
@@ -77,7 +77,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   else writeFileSync(join(folder, "history.json"), JSON.stringify({ ...history, log: [...history.log] }));
   const [snapshots, trims] = [witness?.snapshots.size ?? 0, witness?.bases.size ?? 0];
   const tookMs = performance.now() - startedAt;
-  return { seed, replicas, folder, tookMs, injected, history, snapshots, trims, violations };
+  return { seed, servers, folder, tookMs, injected, history, snapshots, trims, violations };
 }
 
 /** Resolves to the faults that missed their moment. */

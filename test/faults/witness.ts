@@ -7,6 +7,7 @@ import { Reader } from "../../src/log/reader.js";
 import { patiently } from "../../src/log/streams.js";
 import { partitionsOf } from "../../src/routing/layout.js";
 import { withoutMessage } from "../support/tcp-proxy.js";
+import { trueNow } from "./clocks.js";
 import type { History } from "./history.js";
 
 /** Copies each commit into the history as it is stored, unjudged: a trim would take the evidence. */
@@ -87,15 +88,16 @@ export class Witness {
       for (;;) {
         for (const { seq, data } of await reader.next()) {
           this.readTo.set(place.subject, seq);
-          const { counter, epoch, time, prev, entries, marks } = JSON.parse(data.toString());
+          const { counter, epoch, time, actualTime, prev, entries, marks } = JSON.parse(data.toString());
           commits.push({
             counter,
             epoch,
-            time,
+            time: actualTime ?? time,
+            storedTime: time,
             prev,
             entries,
             hash: hash("sha256", data),
-            seenAt: Date.now(),
+            seenAt: trueNow(),
           });
           if (marks.snapshot) this.snapshots.add(marks.snapshot.state.id);
           if (marks.base) this.bases.add(marks.base.state.id);

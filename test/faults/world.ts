@@ -8,6 +8,7 @@ import { connect, type Latch } from "../../src/index.js";
 import { JetStream } from "../../src/log/jetstream.js";
 import { Names } from "../../src/log/names.js";
 import { patiently } from "../../src/log/streams.js";
+import { type SplitCluster, startSplitCluster } from "../support/split-cluster.js";
 import { History } from "./history.js";
 import { HostProcess, type Sabotage } from "./host-process.js";
 import { type Link, openLink } from "./link.js";
@@ -16,7 +17,8 @@ import { Witness } from "./witness.js";
 export interface WorldOptions {
   /** Gets the NATS stores, and `journal.log`: what every process said, and each fault, in one timeline. */
   readonly folder: string;
-  readonly replicas: number;
+  /** One, three or five. On a cluster, streams have three replicas. */
+  readonly servers: number;
   /** Default: three. */
   readonly hosts?: number;
   readonly storeBytes: number;
@@ -42,6 +44,8 @@ export class World {
   /** The links of all who send commands. */
   readonly callerLinks: Link[] = [];
   nodes: NatsNode[] = [];
+  /** Set with five servers. */
+  splitCluster: SplitCluster | undefined;
   /** A connection that passes through no proxy. */
   js: JetStream;
   witness: Witness;
@@ -140,25 +144,31 @@ export class World {
   }
 
   private async startNats(): Promise<void> {
-    const { folder, replicas, storeBytes } = this.options;
+    const { folder, servers, storeBytes } = this.options;
     const node = (index: number) => ({
       sharesProcessGroup: true,
       maxFileStoreBytes: storeBytes,
       tags: [`node${index}`],
       onLog: (line: string) => /\[(WRN|ERR|FTL)\]/.test(line) && this.note(`n${index + 1}`, line),
     });
+    if (servers === 5) {
+      this.splitCluster = await startSplitCluster(folder, node);
+      this.nodes = this.splitCluster.nodes;
+      this.undo.push(this.splitCluster.stop);
+      return;
+    }
     this.nodes =
-      replicas === 1
+      servers === 1
         ? [await NatsNode.start({ ...node(0), folder: join(folder, "n1") })]
         : await startCluster({ folder, node });
     this.undo.push(() => Promise.all(this.nodes.map((each) => each.kill())));
   }
 
   private async addHosts(): Promise<void> {
-    const { replicas, sabotage, hosts = 3 } = this.options;
+    const { servers, sabotage, hosts = 3 } = this.options;
     const options = {
       masterKey: randomBytes(32).toString("base64"),
-      replicas,
+      replicas: Math.min(servers, 3),
       webhookAllow: this.options.webhookAllow,
       // Small, so that snapshots and trims are under way when faults strike.
       snapshotAfterBytes: 16 * 1024,

@@ -1,10 +1,11 @@
 // The hosts' clock and NATS's are both a day ahead for a while, as they are when they share a machine.
-import { parseToken } from "../../src/actors/proof.js";
-import { callCli } from "../support/cli.js";
+
 import { beforeAll, expect, test } from "vitest";
+import { parseToken } from "../../src/actors/proof.js";
 import { readAudit } from "../../src/audit/entries.js";
 import type { NatsNode } from "../../src/embedded/index.js";
 import { dpopJti, revokedTokens, sessionIndex } from "../../src/index.js";
+import { callCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { outcomeOf, statusOf } from "../support/followers.js";
 import { startTestNats } from "../support/nats.js";
@@ -48,8 +49,11 @@ test.each(["restarted", "running"])("with no command meanwhile, a %s host recove
   clock.advance(dayMs);
   const ahead = how === "restarted" ? await site.host() : host;
   const js = await site.js();
-  const fenceOf = async (group) => JSON.parse((await js.last(js.names.register("fence", `1.${group}.enam.0`))).data);
-  await expect.poll(async () => (await fenceOf("random-high-rps")).time).toBeGreaterThan(Date.now() + dayMs / 2);
+  const fenceOf = async (group) =>
+    JSON.parse((await js.last(js.names.register("fence", `1.${group}.enam.0`))).data);
+  await expect
+    .poll(async () => (await fenceOf("random-high-rps")).time)
+    .toBeGreaterThan(Date.now() + dayMs / 2);
   if (how === "restarted") await ahead.stop();
   clock.advance(-dayMs);
   const serving = how === "restarted" ? await site.host() : host;
@@ -83,20 +87,28 @@ test("after commands were decided, health names the cause and one audited comman
   const waiting = async () => (await latch.status()).partitions.filter(({ owner }) => !owner);
   await expect.poll(waiting).toMatchObject(Array(2).fill({ problem: expect.stringMatching(/clock reset/) }));
   expect(next.trouble()).toMatch(/dated .* in the future.*latchlog clock reset/);
-  const queued = plain.queued({ actor: "tokenRevocation", command: "revoke", data: { jti: "c", expiresAt: Date.now() + minuteMs } });
+  const queued = plain.queued({
+    actor: "tokenRevocation",
+    command: "revoke",
+    data: { jti: "c", expiresAt: Date.now() + minuteMs },
+  });
   const stranger = await plainClient(server.url, site.namespace, "stranger");
   expect(codeOf(await stranger.direct(reset))).toBe("forbidden");
 
-  const cli = (...args) => callCli([...args, "--json", "--servers", server.url, "--namespace", site.namespace]);
-  expect(JSON.parse((await cli("clock", "reset")).stdout).partitions.toSorted()).toEqual(["1.client-based.enam.0", "1.random-high-rps.enam.0"]);
+  const cli = (...args) =>
+    callCli([...args, "--json", "--servers", server.url, "--namespace", site.namespace]);
+  expect(JSON.parse((await cli("clock", "reset")).stdout).partitions.toSorted()).toEqual([
+    "1.client-based.enam.0",
+    "1.random-high-rps.enam.0",
+  ]);
   expect(codeOf(await queued)).toBe("ok");
   await expect.poll(next.trouble).toBeUndefined();
 
-    const token = await expectProperLifetimes(latch);
-    expect(await latch.sessions.verify(short.token)).toBeUndefined();
-    expect(await latch.sessions.verify(long.token)).toBeDefined();
-    const check = { actor: "tokenRevocation", command: "check", data: { jti: "stolen" } };
-    expect((await latch.send(check)).result).toEqual({ revoked: true });
+  const token = await expectProperLifetimes(latch);
+  expect(await latch.sessions.verify(short.token)).toBeUndefined();
+  expect(await latch.sessions.verify(long.token)).toBeDefined();
+  const check = { actor: "tokenRevocation", command: "check", data: { jti: "stolen" } };
+  expect((await latch.send(check)).result).toEqual({ revoked: true });
   await expect.poll(() => [sessions, revoked].map((each) => statusOf(each).rebuilds)).toEqual([1, 1]);
   expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
   expect([short, long].map((each) => outcomeOf(sessions.verify(each.token)))).toEqual(["unknown", "valid"]);
@@ -104,11 +116,13 @@ test("after commands were decided, health names the cause and one audited comman
 
   async function audited(query) {
     const entries = [];
-    for await (const entry of readAudit(query, { servers: server.url, namespace: site.namespace })) entries.push(entry);
+    for await (const entry of readAudit(query, { servers: server.url, namespace: site.namespace }))
+      entries.push(entry);
     return entries;
   }
   const resets = await audited({ actor: reset.actor, until: Date.now() + minuteMs });
   expect(resets).toMatchObject(Array(2).fill({ ...reset, caller: "admin" }));
   expect((await audited({ since: Date.now() + minuteMs })).map(({ command }) => command)).toContain("record");
-  for (const args of [["audit", "verify"], ["rebuild"]]) expect(await cli(...args)).toMatchObject({ code: 0 });
+  for (const args of [["audit", "verify"], ["rebuild"]])
+    expect(await cli(...args)).toMatchObject({ code: 0 });
 });

@@ -5,7 +5,7 @@ import { readEnvFile } from "../../src/client/env-file.js";
 import { connect, dpopJti, type Latch } from "../../src/index.js";
 import { limits } from "../../src/model/limits.js";
 import { type Server, serve } from "../../src/server/index.js";
-import { runCli } from "../support/cli.js";
+import { callCli } from "../support/cli.js";
 import { cleanUp, tempFolder } from "../support/nats.js";
 
 let dataDir: string;
@@ -117,7 +117,7 @@ test.each([
 });
 
 test("the command line shows, sets, migrates and retires", async () => {
-  const cli = (...args: string[]) => runCli(["sharding", ...args, "--data-dir", dataDir, "--tenant", "cli"]);
+  const cli = (...args: string[]) => callCli(["sharding", ...args, "--data-dir", dataDir, "--tenant", "cli"]);
   expect((await cli("migrate", "--shards", "client-based=64", "--dry-run")).stdout).toMatch(
     /would become generation 2.*dpop +20 shards.*64 shards/s,
   );

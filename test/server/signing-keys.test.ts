@@ -3,7 +3,7 @@ import { beforeAll, expect, test, vi } from "vitest";
 import { jwksIndex, keyManager, readAudit } from "../../src/index.js";
 import { Keyring } from "../../src/log/keyring.js";
 import { startTestServer, type TestServer } from "../../src/testing/index.js";
-import { root, runCli, startNode } from "../support/cli.js";
+import { callCli, root, startNode } from "../support/cli.js";
 import { bytesUnder, wrappedKeysUnder } from "../support/files.js";
 import { cleanUp } from "../support/nats.js";
 
@@ -72,7 +72,7 @@ test("a signature that an emergency rotation overtakes is made again, under the 
 });
 
 test("latchlog jwks rotates, and shows a JWKS that tokens verify against", async () => {
-  const jwks = (...args) => runCli(["jwks", ...args, "--data-dir", server.dataDir, "--tenant", "cli"]);
+  const jwks = (...args) => callCli(["jwks", ...args, "--data-dir", server.dataDir, "--tenant", "cli"]);
   expect((await jwks("get")).stdout).toMatch(/no key/);
   await jwks("rotate", "--algorithm", "es256", "--every", "never");
   const { jwt, kid } = await (await server.connect({ tenant: "cli" })).actor(keyManager).sign({ claims });

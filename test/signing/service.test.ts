@@ -10,7 +10,7 @@ import { limits } from "../../src/model/limits.js";
 import { serve } from "../../src/server/index.js";
 import { Thread } from "../../src/signing/thread.js";
 import { lowerLimit } from "../host/fixtures.js";
-import { jsonLines, root, runCli, startNode } from "../support/cli.js";
+import { callCli, jsonLines, root, startNode } from "../support/cli.js";
 import { bytesUnder } from "../support/files.js";
 import { discoveryPath, json, mainBranch, startIssuer } from "../support/issuer.js";
 import { cleanUp, connectTo, tempFolder } from "../support/nats.js";
@@ -270,7 +270,10 @@ test("the command line does all of it, with files as Windows saves them", async 
   const files = { key: locked.privateKey, pass: " pass wörd", token: await issuer.token() };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, name), utf16(text));
   const cli = (line: string, input?: string | Buffer) =>
-    runCli(["signing", ...line.split(" "), "--data-dir", dataDir, "--tenant", "cli"], { cwd: folder, input });
+    callCli(["signing", ...line.split(" "), "--data-dir", dataDir, "--tenant", "cli"], {
+      cwd: folder,
+      input,
+    });
 
   const [stored, trusted, binary, slip] = await Promise.all([
     cli("keys store key --passphrase-file pass"),

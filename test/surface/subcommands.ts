@@ -109,6 +109,10 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
     const { summary } = await checkBackup(join(site.cwd, file), Buffer.from(masterKeyOf(site), "base64"));
     expect(summary.partitions).toBe((await site.latch.status()).partitions.length);
   },
+  // test/host/clock-reset.test.ts runs it on partitions that need it.
+  async "latchlog clock reset"(run) {
+    expect(await run()).toBe("No partition is waiting for a reset.\n");
+  },
   async "latchlog grants list"(run, site) {
     const caller = await grantedCaller(site);
     expect(await run()).toMatch(row(caller, "default", "version", "next"));

@@ -7,7 +7,7 @@ import { limits } from "../../src/model/limits.js";
 import { AddressRule } from "../../src/webhooks/addresses.js";
 import { HttpOutlet } from "../../src/webhooks/outlet.js";
 import { lowerLimit, range } from "../host/fixtures.js";
-import { jsonLines, runCli } from "../support/cli.js";
+import { callCli, jsonLines } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestNats } from "../support/nats.js";
 import { answering, startReceiver, webhookAllow } from "../support/receiver.js";
@@ -255,7 +255,7 @@ test("a request goes to the address that was judged, and its name is not looked 
 test("the command line registers, lists, shows deliveries, resends and removes", async () => {
   const [receiver, { tenant, latch, publish }] = [await startReceiver(answering(500)), await newTenant()];
   const run = (...args: string[]) =>
-    runCli(["webhooks", ...args, "--servers", url, "--namespace", site.namespace, "--tenant", tenant]);
+    callCli(["webhooks", ...args, "--servers", url, "--namespace", site.namespace, "--tenant", tenant]);
   const fingerprint = range(32)
     .map(() => "AB")
     .join(":");

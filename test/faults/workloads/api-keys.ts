@@ -1,5 +1,6 @@
 import { hash } from "node:crypto";
 import { apiKeyIndex, UnsettledError } from "../../../src/index.js";
+import { trueNow } from "../clocks.js";
 import type { Dice } from "../dice.js";
 import { type Intent, type Load, lanes, type Workload } from "../load.js";
 
@@ -18,6 +19,21 @@ export async function apiKeys(load: Load, dice: Dice): Promise<Workload> {
   const keys: string[] = [];
   const live: string[] = [];
 
+  const expired = await clients[0].latch.apiKeys.create(
+    { name: "brief", scopes: [], expiresAt: trueNow() + 5000 },
+    { tenant: "brief" },
+  );
+  const expiredBy = trueNow() + 6000;
+  const watcher = await clients[0].latch.follow(apiKeyIndex, { tenant: "brief", reportUsage: false });
+
+  /** Whatever a clock is set to, the brief key stays expired, and the others, which last a day, do not expire. */
+  function checkExpiry(): void {
+    if (trueNow() > expiredBy && watcher.verify(expired.secret).valid)
+      world.abandon("expiry", "a follower accepted an expired key");
+    if (live.length > 0 && followers["the usual follower"].verify(secretOf(live[0])).reason === "expired")
+      world.abandon("expiry", "a follower took a live key for expired");
+  }
+
   function create(via: Intent["via"]): Intent {
     const key = `key-${keys.length}`;
     keys.push(key);
@@ -25,7 +41,7 @@ export async function apiKeys(load: Load, dice: Dice): Promise<Workload> {
       hash: hash("sha256", secretOf(key)),
       name: key,
       scopes: [],
-      expiresAt: Date.now() + dayMs,
+      expiresAt: trueNow() + dayMs,
     };
     return { via, request: { actor: "apiKey", key, command: "create", data } };
   }
@@ -38,7 +54,7 @@ export async function apiKeys(load: Load, dice: Dice): Promise<Workload> {
   async function revokeEverywhere(key: string): Promise<void> {
     const call = load.begin(revoke(key, dice.pick(lanes)));
     try {
-      const options = { lane: call.via, until: "everywhere", timeoutMs: 5000 };
+      const options = { lane: call.via, until: "everywhere", timeoutMs: 8000 };
       call.reply = await dice.pick(clients).latch.send(call.request, options);
       if (!call.reply.ok) return;
       for (const [follower, index] of Object.entries(followers)) {
@@ -63,6 +79,7 @@ export async function apiKeys(load: Load, dice: Dice): Promise<Workload> {
   return {
     stepsPerSecond: 8,
     async step() {
+      checkExpiry();
       if (live.length < 5 || dice.chance(0.55)) {
         const { request, reply } = await load.call(dice.pick(clients), create(dice.pick(lanes)));
         if (reply?.ok) live.push(request.key);
@@ -82,7 +99,7 @@ export async function apiKeys(load: Load, dice: Dice): Promise<Workload> {
         await index.catchUp();
         const state = verdictsOf(index);
         if ([...state.values()].includes("stale")) throw new Error(`${name} is stale`);
-        history.followers.push({ name, actor: "apiKey", state });
+        history.followers.push({ name, actor: "apiKey", tenant: "default", state });
       }
     },
   };

@@ -1,4 +1,5 @@
 import { defineProjection, dpopJti } from "../../../src/index.js";
+import { trueNow } from "../clocks.js";
 import type { Dice } from "../dice.js";
 import { type Intent, type Load, lanes, type Workload } from "../load.js";
 
@@ -27,7 +28,7 @@ export function recordJti(
   const data = { ...proof, ttlSeconds: 3600 };
   return {
     via,
-    request: { tenant, actor: "dpopJti", command: "record", data, deadline: Date.now() + deadlineMs },
+    request: { tenant, actor: "dpopJti", command: "record", data, deadline: trueNow() + deadlineMs },
     oneTime: proof.jti,
     mayBeRefused: ["replay"],
   };

@@ -1,4 +1,5 @@
 import { oneTimeThings } from "../../support/one-time.js";
+import { trueNow } from "../clocks.js";
 import type { Dice } from "../dice.js";
 import { type Race, unlessTurnedAway } from "../history.js";
 import { type Load, lanes, type Workload } from "../load.js";
@@ -15,7 +16,7 @@ export function oneTime(load: Load, dice: Dice): Workload {
 
   async function race(): Promise<unknown> {
     const { name, refusal, make } = oneTimeThings[turn++ % oneTimeThings.length];
-    const madeAt = performance.now();
+    const madeAt = trueNow();
     const made = await make(dice.pick(world.clients).latch).catch(unlessTurnedAway);
     if (!made) return;
     const race: Race = { thing: name, refusal, uses: [] };
@@ -34,7 +35,9 @@ export function oneTime(load: Load, dice: Dice): Workload {
     stepsPerSecond: 3,
     step() {
       const late = recent.length > oneTimeThings.length ? recent.shift() : undefined;
-      const isLive = late && performance.now() - late.madeAt < lateMs;
+      // A clock that was ahead has rightly let it expire early.
+      const isLive =
+        late && trueNow() - late.madeAt < lateMs && !(world.history.clockErrors.at(-1)?.to > late.madeAt);
       return Promise.all([race(), isLive && late.rival(dice.pick(world.clients))]);
     },
     probes: [],
