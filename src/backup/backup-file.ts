@@ -5,6 +5,7 @@ import { type Commit, origin, signatureHeader } from "../log/commit.js";
 import { allPartitions, type Deployment } from "../log/deployment.js";
 import { unwrapKey } from "../log/keyring.js";
 import type { Names, Place } from "../log/names.js";
+import { wrap } from "../log/wrapping.js";
 import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import type { Partition } from "../routing/layout.js";
 import { ArchiveReader, asMessage, damaged } from "./archive.js";
@@ -25,7 +26,12 @@ export interface Contents {
   readonly deployment: Deployment;
 }
 
-interface Reading extends Watching {
+export interface Checking extends Watching {
+  /** The backup's master key, if another has replaced it since. The keyring is then moved to the new one. */
+  readonly previousMasterKey?: Uint8Array | undefined;
+}
+
+interface Reading extends Checking {
   readonly masterKey: Uint8Array;
   readonly step: Progress["step"];
   readonly take?: (item: Item) => Promise<void>;
@@ -52,13 +58,13 @@ export async function readBackup(path: string, reading: Reading): Promise<Conten
 }
 
 async function walk(archive: ArchiveReader<Label>, reading: Reading): Promise<Contents> {
-  const { masterKey, step, take, onProgress, signal } = reading;
+  const { masterKey, previousMasterKey, step, take, onProgress, signal } = reading;
   const frames = archive.frames();
   const manifest = await manifestOf(frames);
   const { deployment, namespace, takenAt, unapplied } = manifest;
   const partitions = allPartitions(deployment);
   const awaited = [...partitions];
-  const keyring = new KeyringCheck(deployment, masterKey);
+  const keyring = new KeyringCheck(deployment, masterKey, previousMasterKey);
   const counts = { base: 0, commit: 0, key: 0 };
   let section: Section | undefined;
 
@@ -151,6 +157,7 @@ class KeyringCheck {
   constructor(
     private readonly deployment: Deployment,
     private readonly masterKey: Uint8Array,
+    private readonly previousMasterKey: Uint8Array | undefined,
   ) {
     const { publicKeys, signingKey, digestKey } = deployment;
     this.missing = new Set([...Object.keys(publicKeys), signingKey, digestKey]);
@@ -158,14 +165,16 @@ class KeyringCheck {
 
   take({ id, data }: Frame & { kind: "key" }): Item {
     const { publicKeys } = this.deployment;
+    let wrapped = data;
     try {
-      const key = unwrapKey(id, data, this.masterKey);
+      const key = unwrapKey(id, data, this.masterKey, this.previousMasterKey);
+      if (this.previousMasterKey) wrapped = wrap(id, key, this.masterKey);
       if (!Object.hasOwn(publicKeys, id) || publicHalf(key) === publicKeys[id]) this.missing.delete(id);
     } catch (error) {
       // Kept until the digest has been checked, which tells a wrong key from a damaged file.
       this.refusal ??= error;
     }
-    return { kind: "key", data, placeIn: (names) => names.register("key", id) };
+    return { kind: "key", data: wrapped, placeIn: (names) => names.register("key", id) };
   }
 
   assertWhole(): void {

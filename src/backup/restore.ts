@@ -1,15 +1,24 @@
 import { randomUUID } from "node:crypto";
 import { startEmbedded } from "../embedded/index.js";
 import type { NatsOptions } from "../log/connection.js";
-import { type Deployment, deploymentSchema, restoringHeader, writeDeployment } from "../log/deployment.js";
+import {
+  type Deployment,
+  deploymentName,
+  deploymentSchema,
+  restoringHeader,
+  writeDeployment,
+} from "../log/deployment.js";
 import { guardedWrite } from "../log/guarded-write.js";
-import { JetStream, natsFailure } from "../log/jetstream.js";
+import { JetStream } from "../log/jetstream.js";
 import { Names } from "../log/names.js";
 import { assertSuitable, newLogId } from "../log/provision.js";
+import { clusterReplicas, defaultReplicas } from "../log/replicas.js";
 import {
   ensureStreams,
   groupStreams,
+  listStreams,
   patiently,
+  removeStream,
   rootStreams,
   type StreamSpec,
   sharedStreams,
@@ -17,16 +26,17 @@ import {
 import { hasCode, LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import { parseOrThrow } from "../model/schemas.js";
-import { type Contents, type Item, readBackup } from "./backup-file.js";
-import type { Summary, Watching } from "./progress.js";
+import { type Checking, type Contents, type Item, readBackup } from "./backup-file.js";
+import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
+import type { Summary } from "./progress.js";
 
-export interface RestoreOptions extends Watching {
+export interface RestoreOptions extends Checking {
   /** An existing NATS, or the data folder of an embedded one. */
   readonly into: { readonly nats: NatsOptions } | { readonly dataDir: string };
   readonly masterKey: Uint8Array;
   /** Default: the backup's. */
   readonly namespace?: string | undefined;
-  /** Default: the backup's, and 1 in a data folder. */
+  /** Default: 1 in a data folder. Otherwise the backup's, or that of a new deployment if that is more. */
   readonly replicas?: number | undefined;
   /** Default: the backup's, and none in a data folder. */
   readonly regionTags?: Readonly<Record<string, string>> | undefined;
@@ -38,11 +48,16 @@ export interface Restored {
   readonly namespace: string;
   /** The log's new identity. */
   readonly log: string;
+  /** The deployment's name, which is the backup's. */
+  readonly deployment: string;
+  readonly replicas: number;
+  /** They replace all JWT keys in the backup. */
+  readonly jwtKeys: readonly NewJwtKey[];
 }
 
 /** Checks all that a restore would, and writes nothing. */
-export function checkBackup(path: string, masterKey: Uint8Array, watching: Watching = {}): Promise<Contents> {
-  return readBackup(path, { ...watching, masterKey, step: "checking" });
+export function checkBackup(path: string, masterKey: Uint8Array, options: Checking = {}): Promise<Contents> {
+  return readBackup(path, { ...options, masterKey, step: "checking" });
 }
 
 /** Restores a backup into an empty namespace, or over a restore that did not finish. */
@@ -59,7 +74,7 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
     replicas: options.replicas ?? usual.replicas,
     regionTags: options.regionTags ?? usual.regionTags,
   };
-  const deployment = parseOrThrow(deploymentSchema, renewed, "", "invalid_option");
+  const asked = parseOrThrow(deploymentSchema, renewed, "", "invalid_option");
 
   const { namespace } = names;
   const embedded = "dataDir" in into ? await startEmbedded({ ...into, namespace, masterKey }) : undefined;
@@ -69,7 +84,19 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
       "nats" in into ? into.nats : { servers: embedded?.url, ...embedded?.host },
       names,
     );
-    await fill(js, deployment, path, summary, options);
+    assertSuitable(js);
+    const mayGrow = options.replicas === undefined && asked.replicas < clusterReplicas;
+    const replicas = Math.max(asked.replicas, mayGrow ? await defaultReplicas(js, asked.regionTags) : 1);
+    const jwtKeys = await fill(js, { ...asked, replicas }, path, summary, options);
+    await embedded?.markUsed();
+    return {
+      backup: summary,
+      namespace,
+      log: asked.log,
+      deployment: deploymentName(asked),
+      replicas,
+      jwtKeys,
+    };
   } catch (error) {
     if (!hasCode(error, "fenced")) throw error;
     const problem = `something else is writing to the namespace "${namespace}"`;
@@ -81,7 +108,6 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
     await js?.nats.close();
     await embedded?.stop();
   }
-  return { backup: summary, namespace, log: deployment.log };
 }
 
 async function fill(
@@ -90,10 +116,9 @@ async function fill(
   path: string,
   checked: Summary,
   options: RestoreOptions,
-): Promise<void> {
+): Promise<NewJwtKey[]> {
   const { names } = js;
   const { queueBytes = limits.queueBytes, signal } = options;
-  assertSuitable(js);
   const claimSeq = await claim(js, deployment.replicas);
 
   // A host of the old log may be alive. It writes after, and trims up to, sequences that it knew: these
@@ -120,8 +145,10 @@ async function fill(
   if (summary.log !== checked.log || summary.takenAt !== checked.takenAt) {
     throw new LatchlogError("backup_damaged", `${path} was replaced during the restore; run it again`);
   }
+  const jwtKeys = await replaceJwtKeys(js, deployment, options.masterKey, signal);
   // Last: with this, hosts and clients see a deployment.
   await writeDeployment(js, deployment, claimSeq);
+  return jwtKeys;
 }
 
 /** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
@@ -148,20 +175,6 @@ async function claim(js: JetStream, replicas: number): Promise<number> {
 
 /** The namespace's streams, and how many messages each holds. */
 async function streamsOf(js: JetStream): Promise<Map<string, number>> {
-  const found: string[] = [];
-  try {
-    for await (const name of js.manager.streams.names(js.names.subject(">"))) found.push(name);
-  } catch (cause) {
-    throw natsFailure(cause, "list the streams");
-  }
-  const ours = found.filter((name) => name.startsWith(`${js.names.namespace}_`));
-  const infos = await Promise.all(ours.map((name) => js.info(name)));
+  const infos = await Promise.all((await listStreams(js)).map((name) => js.info(name)));
   return new Map(infos.map(({ config, state }) => [config.name, state.messages]));
-}
-
-async function removeStream(js: JetStream, stream: string): Promise<void> {
-  await js.manager.streams.delete(stream).catch((cause: unknown) => {
-    const error = natsFailure(cause, `remove ${stream}`);
-    if (error.code !== "stream_missing") throw error;
-  });
 }

@@ -62,6 +62,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     namespace: place.namespace ?? defaultNamespace,
     region,
     webhookAllow: flags.webhookAllow,
+    expectDeployment: flags.expectDeployment ?? (process.env.LATCHLOG_EXPECT_DEPLOYMENT?.trim() || undefined),
     layout: { regions, homeRegion, partitionsPerRegion },
     replicas,
     regionTags: flags.regionTag,
@@ -103,7 +104,7 @@ function announce(
   { namespace, actors = [] }: ServeOptions,
   server: Server,
 ): Promise<void> {
-  const { id, httpUrl, embedded } = server;
+  const { id, deployment, httpUrl, embedded } = server;
   const natsUrl = embedded?.url ?? flags.nats;
   const envFile = embedded?.envFile;
   const names = actors.map(({ name }) => name);
@@ -113,12 +114,23 @@ function announce(
     HTTP: moved ? `${httpUrl} (the usual port, ${defaultHttpPort}, is taken)` : httpUrl,
     console: `${httpUrl}/console`,
     namespace: namespace === defaultNamespace ? undefined : namespace,
+    deployment,
     credentials: envFile,
     "your actors": names.join(", ") || undefined,
   });
   return printValue(
     flags,
-    { serving: true, host: id, pid: process.pid, namespace, natsUrl, httpUrl, envFile, actors: names },
+    {
+      serving: true,
+      host: id,
+      pid: process.pid,
+      namespace,
+      deployment,
+      natsUrl,
+      httpUrl,
+      envFile,
+      actors: names,
+    },
     ["Latchlog is serving. Ctrl-C stops it.", ...facts.map((line) => `  ${line}`)],
   );
 }

@@ -12,6 +12,7 @@ export interface ServeFlags extends OutputFlags, PlaceFlags, DefinitionFlags {
   readonly region?: string;
   readonly webhookAllow?: string[];
   readonly logLevel: string;
+  readonly expectDeployment?: string;
   readonly regions?: string[];
   readonly homeRegion?: string;
   readonly partitionsPerRegion?: number;

@@ -38,6 +38,10 @@ export function addServe(program: Command): void {
         .default("info"),
     )
     .optionsGroup("The deployment (what is left out stays as it is):")
+    .option(
+      "--expect-deployment <name>",
+      "join only this deployment, and never found one (default: LATCHLOG_EXPECT_DEPLOYMENT)",
+    )
     .option("--regions <a,b>", "the regions, fixed at the first start (default: apac,enam,weur)", listed)
     .option("--home-region <name>", "where unsharded groups live, fixed likewise (default: enam)")
     .option(
@@ -45,7 +49,11 @@ export function addServe(program: Command): void {
       "fixed likewise (default: 1)",
       wholeNumber(1, limits.partitionsPerRegion),
     )
-    .option("--replicas <n>", "copies of every stream (default: 1)", wholeNumber(1, limits.replicas))
+    .option(
+      "--replicas <n>",
+      "copies of every stream (default: 3 on a cluster, else 1)",
+      wholeNumber(1, limits.replicas),
+    )
     .option("--region-tag <region=tag>", "place a region's streams by NATS tag; repeatable", pairs(String))
     .option("--retention <group=30d|forever>", "how long a group's log is kept; repeatable", pairs(retention))
     .option(

@@ -8,7 +8,7 @@ import { hasCode, LatchlogError } from "../model/errors.js";
 import { hostOnlySubjects, loopback } from "./config.js";
 import { updateEnvFile } from "./env.js";
 import { syncFolder } from "./files.js";
-import { ensureFolderFormat } from "./folder-format.js";
+import { ensureFolderFormat, writeFolderFormat } from "./folder-format.js";
 import { type FolderLock, lockFolder } from "./lock.js";
 import { loadMasterKey } from "./master-key.js";
 import { type NatsOptions, startNats, stopOrphan } from "./nats.js";
@@ -35,6 +35,10 @@ export interface Embedded {
   readonly password: string;
   readonly adminToken: string;
   readonly masterKey: Buffer;
+  /** Whether the folder has held a deployment, so that an empty store means lost data. */
+  readonly wasUsed: boolean;
+  /** Records that the folder holds a deployment. */
+  markUsed(): Promise<void>;
   /** Resolves when the nats-server has gone. The folder stays locked until `stop()`. */
   readonly exited: Promise<NatsExit>;
   /** Stops the nats-server and unlocks the folder. Safe to repeat. */
@@ -72,15 +76,13 @@ async function startLocked(options: EmbeddedOptions, lock: FolderLock): Promise<
   const { dataDir, natsPort, namespace = defaultNamespace } = options;
   const folder = join(dataDir, "nats");
   const envFile = join(dataDir, "env");
-  await ensureFolderFormat(dataDir);
+  const keyFile = join(dataDir, "master.key");
+  const saved = existsSync(envFile) ? readEnvFile(envFile) : {};
+  const wasUsed = await ensureFolderFormat(dataDir, existsSync(keyFile) && Boolean(saved.LATCHLOG_SERVERS));
   await stopOrphan(folder);
 
   const storeExists = existsSync(join(folder, "jetstream"));
-  const masterKey = await loadMasterKey(join(dataDir, "master.key"), {
-    storeExists,
-    given: options.masterKey,
-  });
-  const saved = existsSync(envFile) ? readEnvFile(envFile) : {};
+  const masterKey = await loadMasterKey(keyFile, { storeExists, given: options.masterKey });
   const caller = "admin";
   const password = saved.LATCHLOG_PASSWORD || newSecret();
   const adminToken = saved.LATCHLOG_ADMIN_TOKEN || newSecret();
@@ -104,7 +106,9 @@ async function startLocked(options: EmbeddedOptions, lock: FolderLock): Promise<
     throw error;
   }
   const { url, port, pid, exited } = nats;
-  return { url, port, pid, envFile, host, caller, password, adminToken, masterKey, exited, stop };
+  const markUsed = (): Promise<void> => writeFolderFormat(dataDir, true);
+  const credentials = { host, caller, password, adminToken, masterKey };
+  return { url, port, pid, envFile, ...credentials, wasUsed, markUsed, exited, stop };
 }
 
 async function startOnPort(options: NatsOptions, lastUrl = ""): Promise<NatsServer> {

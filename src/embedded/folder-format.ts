@@ -3,10 +3,25 @@ import { z } from "zod";
 import { format, parseStored } from "../log/format.js";
 import { readIfPresent, writePrivateFile } from "./files.js";
 
-/** A later release may arrange the folder otherwise, and this one would then take it for an empty one. */
-export async function ensureFolderFormat(dataDir: string): Promise<void> {
-  const path = join(dataDir, "format.json");
-  const stored = await readIfPresent(path);
-  if (stored) parseStored(z.object({ format: z.literal(format) }), stored, path);
-  else await writePrivateFile(path, `${JSON.stringify({ format })}\n`);
+/** `unused` is there until the folder holds a deployment. It tells a failed first start from a lost store. */
+const folderSchema = z.object({ format: z.literal(format), unused: z.boolean().optional() });
+
+const pathIn = (dataDir: string): string => join(dataDir, "format.json");
+
+/**
+ * Refuses a folder that a later release has arranged, which this one could take for an empty one. It resolves
+ * to whether the folder has ever held a deployment; without a `format.json`, `looksUsed` decides that.
+ */
+export async function ensureFolderFormat(dataDir: string, looksUsed: boolean): Promise<boolean> {
+  const stored = await readIfPresent(pathIn(dataDir));
+  if (stored) return !parseStored(folderSchema, stored, pathIn(dataDir)).unused;
+  await writeFolderFormat(dataDir, looksUsed);
+  return looksUsed;
+}
+
+export function writeFolderFormat(dataDir: string, isUsed: boolean): Promise<void> {
+  return writePrivateFile(
+    pathIn(dataDir),
+    `${JSON.stringify(isUsed ? { format } : { format, unused: true })}\n`,
+  );
 }

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { hasCode, LatchlogError } from "../model/errors.js";
+import { hasCode, LatchlogError, messageOf } from "../model/errors.js";
 import { groupSchema } from "../model/group.js";
 import { limits } from "../model/limits.js";
 import { slug } from "../model/schemas.js";
@@ -28,6 +28,8 @@ export const deploymentSchema = z.looseObject({
   retention: z.record(slug, z.int().positive().nullable()),
   /** The groups whose streams exist. */
   groups: z.record(slug, groupSchema.shape.placement),
+  /** The groups whose partitions have all had a commit. An empty log of one of these has lost its data. */
+  writtenGroups: z.array(slug).optional(),
   /** Ed25519 keys that may sign commits, by ID. */
   publicKeys: z.record(z.string(), publicKey),
   /** IDs in the keyring. */
@@ -40,6 +42,11 @@ export type Deployment = Readonly<z.infer<typeof deploymentSchema>>;
 
 export function allPartitions({ layout, groups }: Deployment): Partition[] {
   return Object.entries(groups).flatMap(([name, placement]) => partitionsOf(layout, { name, placement }));
+}
+
+/** The name that tells one deployment from another: its first log's identity, which restores leave as it is. */
+export function deploymentName({ log, ancestors }: Deployment): string {
+  return ancestors[0] ?? log;
 }
 
 /** How many restores lie before the commits that name this log. */
@@ -62,16 +69,22 @@ export async function findDeployment(js: JetStream): Promise<StoredDeployment | 
     const problem = `a restore into the namespace "${js.names.namespace}" has not finished`;
     throw new LatchlogError("restoring", `${problem}; wait for it, or run \`latchlog restore\` again`);
   }
-  return { deployment: parseStored(deploymentSchema, message.data, "deployment"), seq: message.seq };
+  try {
+    return { deployment: parseStored(deploymentSchema, message.data, "deployment"), seq: message.seq };
+  } catch (cause) {
+    if (!hasCode(cause, "damaged")) throw cause;
+    const problem = `the record of the namespace "${js.names.namespace}" is unreadable (${messageOf(cause)})`;
+    throw new LatchlogError("damaged", `${problem}; restore a backup`, { cause });
+  }
 }
 
 export async function readDeployment(js: JetStream): Promise<Deployment> {
   const stored = await findDeployment(js);
   if (stored !== undefined) return stored.deployment;
-  throw new LatchlogError(
-    "not_deployed",
-    `this NATS has no Latchlog namespace "${js.names.namespace}"; run \`latchlog serve\` on it first`,
-  );
+  const problem = `this NATS has no Latchlog deployment in the namespace "${js.names.namespace}"`;
+  const causes =
+    "either no host has started there yet, or its data is lost and must be restored from a backup";
+  throw new LatchlogError("not_deployed", `${problem}; ${causes}`);
 }
 
 /** Throws `fenced` if the record has changed since `afterSeq`. */

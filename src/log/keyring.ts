@@ -110,8 +110,8 @@ export class Keyring {
   }
 }
 
-export function unwrapKey(id: string, stored: Buffer, masterKey: Uint8Array): Buffer {
-  const opened = unwrap(id, stored, [masterKey]);
+export function unwrapKey(id: string, stored: Buffer, masterKey: Uint8Array, previous?: Uint8Array): Buffer {
+  const opened = unwrap(id, stored, previous ? [masterKey, previous] : [masterKey]);
   if (opened === undefined) throw wrongMasterKey();
   return opened.key;
 }

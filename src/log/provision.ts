@@ -5,23 +5,29 @@ import type { Group } from "../model/group.js";
 import { limits } from "../model/limits.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
+import { checkStreams, dataLost, findTrace } from "./data-loss.js";
 import {
   type Deployment,
+  deploymentName,
   deploymentSchema,
   findDeployment,
+  logId,
   type StoredDeployment,
   writeDeployment,
 } from "./deployment.js";
 import { format } from "./format.js";
 import type { JetStream } from "./jetstream.js";
 import { type HostKeys, Keyring } from "./keyring.js";
+import { defaultReplicas } from "./replicas.js";
 import { ensureStreams, groupStreams, patiently, rootStreams, sharedStreams } from "./streams.js";
 
 /** What is left out stays as the deployment has it, or gets its default at the first start. */
 export interface DeploymentOptions {
+  /** The name of the deployment to join. The host then refuses any other, and never founds one. */
+  readonly expectDeployment?: string | undefined;
   /** Fixed at the first start. A host that asks for another refuses to join. */
   readonly layout?: Partial<Omit<Layout, "number">> | undefined;
-  /** Copies of every stream. Default: 1. */
+  /** Copies of every stream. Default: 3 on a NATS cluster, and 1 on a lone server. */
   readonly replicas?: number | undefined;
   /** For each region, the NATS server tag that its streams are placed by. */
   readonly regionTags?: Readonly<Record<string, string>> | undefined;
@@ -43,14 +49,16 @@ export async function provision(
   masterKey: Uint8Array,
   groups: readonly Group[],
   options: DeploymentOptions & { readonly previousMasterKey?: Uint8Array | undefined },
-): Promise<Provisioned> {
+): Promise<Provisioned & { readonly lostQueues: readonly string[] }> {
   assertSuitable(js);
   const keyring = new Keyring(js, masterKey, options.previousMasterKey);
   const { queueBytes = limits.queueBytes } = options;
   for (;;) {
     try {
       const stored =
-        (await patiently(() => findDeployment(js))) ?? (await found(js, keyring, groups, options));
+        (await patiently(() => findExpected(js, options.expectDeployment))) ??
+        (await found(js, keyring, groups, options));
+      const lostQueues = await patiently(() => checkStreams(js, stored.deployment, groups));
       const keys = await patiently(() => keyring.hostKeys(stored.deployment));
       const deployment = amended(stored.deployment, groups, options);
       const streams = [
@@ -62,7 +70,7 @@ export async function provision(
       // Last, so that a client finds a group only once its streams exist.
       if (!isDeepStrictEqual(deployment, stored.deployment))
         await writeDeployment(js, deployment, stored.seq);
-      return { deployment, keyring, keys };
+      return { deployment, keyring, keys, lostQueues };
     } catch (error) {
       if (!hasCode(error, "fenced")) throw error;
     }
@@ -90,6 +98,30 @@ export function assertSuitable({ nats }: JetStream): void {
   }
 }
 
+/** Resolves to the deployment to join, or to nothing if this host may found one. */
+async function findExpected(
+  js: JetStream,
+  expected: string | undefined,
+): Promise<StoredDeployment | undefined> {
+  if (expected !== undefined && !logId.safeParse(expected).success) {
+    const problem = `the expected deployment, ${quote(expected)}, is not a deployment's name`;
+    const remedy = "give the 16 hexadecimal digits that `latchlog status` shows as `deployment`";
+    throw new LatchlogError("invalid_option", `${problem}; ${remedy}`);
+  }
+  const where = `the namespace "${js.names.namespace}"`;
+  let stored = await findDeployment(js);
+  const trace = stored ? undefined : await findTrace(js);
+  if (trace !== undefined) {
+    stored = await findDeployment(js);
+    if (stored === undefined) throw dataLost(`${where} has no deployment record, but ${trace}`);
+  }
+  const name = stored && deploymentName(stored.deployment);
+  if (expected === undefined || expected === name) return stored;
+  const problem = `this host expects the deployment ${expected}, but ${where} holds ${name ?? "none"}`;
+  const remedy = "check the NATS address and the namespace, and if the data is lost, restore a backup";
+  throw new LatchlogError("wrong_deployment", `${problem}; ${remedy}`);
+}
+
 async function found(
   js: JetStream,
   keyring: Keyring,
@@ -101,22 +133,24 @@ async function found(
     log: newLogId(),
     ancestors: [],
     layout: firstLayout(options.layout),
-    replicas: options.replicas ?? 1,
+    replicas: 1,
     regionTags: {},
     retention: {},
     groups: {},
+    writtenGroups: [],
     publicKeys: {},
     signingKey: "",
     digestKey: "",
   };
   // A mistake in the options must not leave a deployment behind.
-  amended(blank, groups, options);
-  await ensureStreams(js, rootStreams(js.names), blank.replicas);
+  const { regionTags } = amended(blank, groups, options);
+  const replicas = options.replicas ?? (await defaultReplicas(js, regionTags));
+  await ensureStreams(js, rootStreams(js.names), replicas);
   const { publicKey, privateKey } = generateKeyPairSync("ed25519");
   const signingKey = await keyring.add(privateKey.export({ format: "der", type: "pkcs8" }));
   const digestKey = await keyring.add(randomBytes(32));
   const publicKeys = { [signingKey]: publicKey.export({ format: "jwk" }).x ?? "" };
-  const deployment = { ...blank, publicKeys, signingKey, digestKey };
+  const deployment = { ...blank, replicas, publicKeys, signingKey, digestKey };
   try {
     return { deployment, seq: await writeDeployment(js, deployment, 0) };
   } catch (error) {

@@ -16,8 +16,10 @@ const leaseKeptMs = limits.maxStalenessMs + 10_000;
 const creationPatienceMs = 30_000;
 const nameInUse = 10058;
 const noRoom = 10047;
+export const tooFewServers = 10005;
+export const notClustered = 10074;
 /** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
-const lastingRefusals = new Set([10074, 10065, noRoom, 10027, 10052, 10113, 10039]);
+const lastingRefusals = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
 
 function spec({ stream, subject }: Place, rest: Partial<StreamConfig> = {}): StreamSpec {
   return { name: stream, subjects: [subject], ...rest };
@@ -102,7 +104,25 @@ export async function patiently<T>(attempt: () => Promise<T>): Promise<T> {
   }
 }
 
-async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
+/** The names of the namespace's streams, those that are offline included. */
+export async function listStreams(js: JetStream): Promise<string[]> {
+  const found: string[] = [];
+  try {
+    for await (const name of js.manager.streams.names(js.names.subject(">"))) found.push(name);
+  } catch (cause) {
+    throw natsFailure(cause, "list the streams");
+  }
+  return found.filter((name) => name.startsWith(`${js.names.namespace}_`));
+}
+
+export async function removeStream(js: JetStream, stream: string): Promise<void> {
+  await js.manager.streams.delete(stream).catch((cause: unknown) => {
+    const error = natsFailure(cause, `remove ${stream}`);
+    if (error.code !== "stream_missing") throw error;
+  });
+}
+
+export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
   const { name, num_replicas, placement } = wanted;
   const existing = await js.info(name).catch((error: unknown) => {
     if (hasCode(error, "stream_missing")) return undefined;
@@ -131,6 +151,8 @@ async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
     if (code === nameInUse) return;
     // NATS looks for room before it looks at the name, and the other host's stream has taken that room.
     if (code === noRoom && existing === undefined && (await js.info(name).catch(ignore))) return;
+    if (code === tooFewServers)
+      throw natsFailure(cause, `set up ${name} with replicas set to ${num_replicas}`);
     if (code === undefined || !lastingRefusals.has(code)) throw natsFailure(cause, `set up ${name}`);
     throw new LatchlogError("nats_refused", `NATS will not set up ${name}: ${messageOf(cause)}`, { cause });
   }

@@ -14,12 +14,16 @@ import { Traffic } from "../console/traffic.js";
 import { Host } from "../host/host.js";
 import type { Authorize, Logger } from "../host/surroundings.js";
 import type { NatsOptions } from "../log/connection.js";
+import { recordWrittenGroups } from "../log/data-loss.js";
+import { deploymentName } from "../log/deployment.js";
 import { JetStream } from "../log/jetstream.js";
 import { hostCaller, Names } from "../log/names.js";
 import { type DeploymentOptions, provision } from "../log/provision.js";
+import { clusterReplicas } from "../log/replicas.js";
 import { patiently } from "../log/streams.js";
 import { ignore } from "../log/waiting.js";
 import type { Actor } from "../model/actor.js";
+import { hasCode, messageOf } from "../model/errors.js";
 import { assertReactions, type FollowUpReply, type Reaction } from "../model/reaction.js";
 import { Registry } from "../model/registry.js";
 import { grantIndex } from "../projections/grant-index.js";
@@ -61,6 +65,8 @@ export interface StartHostOptions extends HostSettings {
 
 export interface RunningHost {
   readonly id: string;
+  /** The deployment's name, as `expectDeployment` takes it. A restore does not change it. */
+  readonly deployment: string;
   /** Resolves when each partition has an owner, or has been found not to load. */
   readonly ready: Promise<void>;
   /** Resolves if the host cannot go on. Stop it then. */
@@ -104,7 +110,21 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     for (const step of undo.toReversed()) await step();
   };
   try {
-    const provisioned = await provision(js, masterKey, [...registry.groups.values()], options);
+    const { lostQueues, ...provisioned } = await provision(
+      js,
+      masterKey,
+      [...registry.groups.values()],
+      options,
+    );
+    const { log, replicas } = provisioned.deployment;
+    if (lostQueues.length > 0) {
+      logger.warn({ streams: lostQueues }, "command queues were missing, and any commands in them are lost");
+    }
+    if (options.replicas === undefined && replicas < clusterReplicas && js.nats.info?.cluster !== undefined) {
+      const risk =
+        "the deployment has fewer than three replicas, so it cannot serve without one of its NATS servers";
+      logger.warn({ replicas }, `${risk}; set --replicas to raise the number, or to confirm it`);
+    }
     const session = await patiently(() => Session.open(js, hostCaller));
     undo.push(() => session.close());
     const grants = await patiently(() => follow(session, grantIndex, {}, grantsTenant));
@@ -152,12 +172,20 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     const sources = { session, commands, registry, traffic, planHints: plans.hints };
     const desk = new ConsoleDesk({ ...sources, hostId: host.id, nats: options.nats });
     undo.push(() => desk.close());
+    const ready = host.settled().then(() =>
+      patiently(() => recordWrittenGroups(js, log)).catch((error: unknown) => {
+        // The next host to start tries again.
+        if (!hasCode(error, "closed"))
+          logger.warn({ cause: messageOf(error) }, "cannot record which logs have commits");
+      }),
+    );
     return {
       id: host.id,
+      deployment: deploymentName(provisioned.deployment),
       console: desk,
       eventStreams,
       keyGate: keys.gate,
-      ready: host.settled(),
+      ready,
       failed: host.failed,
       trouble,
       metrics: () => meter.render(host.status(), host.unowned.length),

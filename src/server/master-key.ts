@@ -67,7 +67,7 @@ export async function rotateInFolder(folder: string, watching?: Watching): Promi
   try {
     const nats = { servers: embedded.url, ...embedded.host };
     const previousMasterKey = embedded.masterKey;
-    const namespaces = await connected(nats, undefined, namespacesOn);
+    const namespaces = await namespacesOn(nats);
     const keys = { masterKey: await ensureNextMasterKey(dataDir), previousMasterKey };
     const parts: Rewrapped[] = [];
     for (const namespace of namespaces) {
@@ -86,12 +86,15 @@ export async function rotateInFolder(folder: string, watching?: Watching): Promi
   }
 }
 
-async function namespacesOn(js: JetStream): Promise<string[]> {
-  const namespaces: string[] = [];
-  for await (const stream of js.manager.streams.names()) {
-    namespaces.push(...(/^[a-z][a-z0-9-]*(?=_key$)/.exec(stream) ?? []));
-  }
-  return namespaces;
+/** The namespaces that have a meta or key stream. */
+export function namespacesOn(nats: NatsOptions): Promise<string[]> {
+  return connected(nats, undefined, async (js) => {
+    const namespaces: string[] = [];
+    for await (const stream of js.manager.streams.names()) {
+      namespaces.push(...(/^[a-z][a-z0-9-]*(?=_(?:key|meta)$)/.exec(stream) ?? []));
+    }
+    return [...new Set(namespaces)];
+  });
 }
 
 async function connected<T>(

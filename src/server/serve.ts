@@ -8,6 +8,7 @@ import type { NatsOptions } from "../log/connection.js";
 import { LatchlogError } from "../model/errors.js";
 import { type AuditDesk, openAuditDesk } from "./audit.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
+import { namespacesOn } from "./master-key.js";
 import { allRoutes } from "./routes/index.js";
 
 export interface ServeOptions extends HostSettings {
@@ -33,7 +34,7 @@ export interface ServeOptions extends HostSettings {
   readonly httpAddress?: string | undefined;
 }
 
-export interface Server extends Pick<RunningHost, "id" | "failed" | "trouble" | "stop"> {
+export interface Server extends Pick<RunningHost, "id" | "deployment" | "failed" | "trouble" | "stop"> {
   readonly httpUrl: string;
   /** Set for the embedded NATS: its URL, and the file from which `connect()` takes its credentials. */
   readonly embedded: { readonly url: string; readonly envFile: string } | undefined;
@@ -75,8 +76,10 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
       masterKey,
       ...(next && { masterKey: next, previousMasterKey: masterKey }),
     };
+    if (embedded?.wasUsed && (await namespacesOn(joining.nats)).length === 0) throw storeLost(dataDir);
     host = await startHost(joining);
     undo.push(host.stop);
+    if (embedded && !embedded.wasUsed) await embedded.markUsed();
     audit = await openAuditDesk(joining, embedded && join(dataDir, "audit"));
     undo.push(audit.close);
 
@@ -88,6 +91,7 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     if (failure) throw failure;
     return {
       id: host.id,
+      deployment: host.deployment,
       httpUrl: http.url,
       embedded: embedded && { url: embedded.url, envFile: embedded.envFile },
       failed: failed.then((error) => (stopped ? new Promise<never>(() => {}) : error)),
@@ -98,6 +102,13 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     await stop();
     throw error;
   }
+}
+
+function storeLost(dataDir: string): LatchlogError {
+  const problem = `the data folder ${dataDir} has been used, but its store, ${join(dataDir, "nats")}, has no deployment`;
+  const remedy =
+    "put the store back, restore a backup with `latchlog restore`, or choose another folder to start afresh";
+  return new LatchlogError("data_lost", `${problem}; ${remedy}`);
 }
 
 function stillStarting(): never {

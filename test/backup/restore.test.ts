@@ -1,9 +1,12 @@
+import { randomBytes } from "node:crypto";
 import { statSync } from "node:fs";
 import { join } from "node:path";
+import { decodeProtectedHeader } from "jose";
 import { beforeAll, expect, test } from "vitest";
 import { backUp, restore } from "../../src/backup/index.js";
-import { apiKeyIndex, version } from "../../src/index.js";
+import { apiKeyIndex, jwksIndex, keyManager, version } from "../../src/index.js";
 import { readDeployment } from "../../src/log/deployment.js";
+import { Keyring } from "../../src/log/keyring.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestCluster, startTestNats, tempFolder } from "../support/nats.js";
 import { startProxy } from "../support/proxy.js";
@@ -109,6 +112,44 @@ test("one-time values are voided and command IDs forgotten", async () => {
   expect(await get(target.latch, "ticket", "old")).toBe("not_found");
   expect(await put(target.latch, "note", "n", "second", { id: "c-1" })).toMatchObject({ ok: true });
   expect(await get(target.latch, "note", "n")).toBe("second");
+});
+
+test("every tenant's JWT keys are replaced before any host runs, under the newer master key", async () => {
+  const source = await serving({ retention: { control: 1 } });
+  const send = (latch, tenant: string, command: string, data = {}, more = {}) =>
+    latch.send({ actor: "keyManager", tenant, command, data, ...more }, { lane: "direct" });
+  // One tenant's key is only in the base, and the other's keys are only in commits.
+  await send(source.latch, "acme", "ensure", { algorithm: "EdDSA" }, { deadline: Date.now() + 1500 });
+  await expect.poll(async () => (await source.entriesOf("control")).length).toBe(0);
+  await source.latch.actor(keyManager).ensure({ algorithm: "ES256", overlapSeconds: 600 });
+  await source.latch.actor(keyManager).rotate({});
+  const backup = await backupOf(source);
+
+  const target = targetFor(backup);
+  const masterKey = randomBytes(32);
+  const { jwtKeys } = await target.restore({ masterKey, previousMasterKey: backup.masterKey });
+  const entries = (await target.entriesOf("control")).filter(({ caller }) => caller === "_restore");
+  expect(entries.map(({ tenant, events }) => [tenant, ...events.map(({ type }) => type)])).toEqual([
+    ["acme", "Rotated", "Revoked"],
+    ["default", "Rotated", "Revoked", "Revoked"],
+  ]);
+  const published = async (tenant: string) =>
+    (await (await target.client({ tenant })).follow(jwksIndex)).jwks().keys;
+  expect(await published("acme")).toMatchObject([{ kid: jwtKeys[0].kid, alg: "EdDSA" }]);
+  expect(await published("default")).toMatchObject([{ kid: jwtKeys[1].kid, alg: "ES256" }]);
+
+  await expect(target.host()).rejects.toMatchObject({ code: "wrong_master_key" });
+  await deploymentOn(servers, { ...settings, namespace: target.namespace }).host({ masterKey });
+  const latch = await target.client();
+  for (const { tenant, kid } of jwtKeys) {
+    const { result } = await send(latch, tenant, "sign", { claims: {} });
+    expect(decodeProtectedHeader(result.jwt).kid).toBe(kid);
+  }
+  expect(await latch.actor(keyManager).get()).toMatchObject({ overlapSeconds: 600 });
+  const keyring = new Keyring(await target.js(), masterKey);
+  for (const { data } of entries.flatMap(({ events }) => events.slice(1))) {
+    await expect.poll(() => keyring.get(data.privateKey.key).catch(({ code }) => code)).toBe("key_missing");
+  }
 });
 
 test("a trimmed group survives restore after restore, served in between or not", async () => {
@@ -244,7 +285,7 @@ test("a single server's backup goes into a cluster, with three replicas", async 
   const source = await serving();
   await put(source.latch, "note", "n", "kept");
   const target = targetFor(await backupOf(source), (await startTestCluster()).urls);
-  await target.restore({ replicas: 3 });
+  await target.restore();
   const streams = await (await target.js()).manager.streams.list().next();
   expect(new Set(streams.map(({ config }) => config.num_replicas))).toEqual(new Set([3]));
   await target.host();

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { apiKeyIndex, connect } from "../../src/index.js";
+import { apiKeyIndex, connect, keyManager } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { runCli } from "../support/cli.js";
@@ -16,11 +16,13 @@ let secret: string;
 beforeAll(async () => {
   const server = await startTestServer();
   cleanUp(server.stop);
-  ({ secret } = await (await server.connect()).apiKeys.create({ name: "ci", scopes: [] }));
+  const latch = await server.connect();
+  ({ secret } = await latch.apiKeys.create({ name: "ci", scopes: [] }));
+  await latch.actor(keyManager).ensure({ algorithm: "ES256" });
   [file, keyFile] = [join(tempFolder(), "latchlog.backup"), join(server.dataDir, "master.key")];
   const { code, stdout, stderr } = await runCli(["backup", file, "--data-dir", server.dataDir]);
   expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
-  expect(stdout).toMatch(/^Backed up \d+ commits of \d+ partitions and 2 keys/);
+  expect(stdout).toMatch(/^Backed up \d+ commits of \d+ partitions and 3 keys/);
 });
 
 test("the embedded server's backup holds no secret, and restores once into an empty folder", async () => {
@@ -28,7 +30,10 @@ test("the embedded server's backup holds no secret, and restores once into an em
   expect([secret, masterKey].filter((text) => readFileSync(file).includes(text))).toEqual([]);
   const dataDir = join(tempFolder(), "data");
   const args = ["restore", file, "--data-dir", dataDir, "--master-key-file", keyFile];
-  expect(await runCli(args)).toMatchObject({ code: 0, stdout: expect.stringContaining("revoke them again") });
+  expect(await runCli(args)).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/fresh JWT signing key is in use for 1 tenant.*revoke them again/s),
+  });
   expect(await runCli(args)).toMatchObject({ code: 1, stderr: expect.stringContaining("not_empty") });
 
   cleanUp((await serve({ dataDir })).stop);

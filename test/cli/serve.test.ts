@@ -135,9 +135,17 @@ describe("on an existing NATS", () => {
       refusal(join, { env: { ...env, ...newKey() } }),
       refusal([...join, "--partitions-per-region", "3"], { env }),
       refusal(join, { env: { ...env, LATCHLOG_USER: "stranger" } }),
+      refusal([...join, "--expect-deployment", "0123456789abcdef"], { env }),
+      refusal(["--nats", nats.url], { env: { ...env, LATCHLOG_EXPECT_DEPLOYMENT: info.deployment } }),
     ]);
     expect(refusals).toEqual(
-      [/master key/, /^layout_mismatch/, /^unauthenticated/].map((why) => expect.stringMatching(why)),
+      [
+        /master key/,
+        /^layout_mismatch/,
+        /^unauthenticated/,
+        RegExp(`holds ${info.deployment}`),
+        /holds none/,
+      ].map((why) => expect.stringMatching(why)),
     );
     expect((await stop()).code).toBe(0);
   });

@@ -280,8 +280,12 @@ describe.each(fixtureNames())("%s", (name) => {
   test("its backup is restored, and its audit archive verifies", async () => {
     startClockAt(facts.writtenAt + tenYearsMs);
     const dataDir = tempFolder();
-    await restore(fixture.pathOf("backup"), { into: { dataDir }, masterKey });
-    await expectLastingState(await served(dataDir));
+    const { jwtKeys } = await restore(fixture.pathOf("backup"), { into: { dataDir }, masterKey });
+    const site = await served(dataDir);
+    await expectLastingState(site);
+    expect((await site.send("keyManager", "get")).result.keys).toMatchObject([
+      { publicKey: { kid: jwtKeys[0].kid } },
+    ]);
     const { findings } = await verifyArchive(fixture.pathOf("archive"), trust(), ignore);
     expect(findings.map(({ fault }) => fault)).toEqual(facts.anchor.partitions.map(() => undefined));
   });
