@@ -35,6 +35,8 @@ x-host: &host
     LATCHLOG_PASSWORD: ${NATS_HOST_PASSWORD}
     LATCHLOG_MASTER_KEY: ${LATCHLOG_MASTER_KEY:?set it in infra/.env}
     LATCHLOG_ADMIN_TOKEN: ${LATCHLOG_ADMIN_TOKEN:?set it in infra/.env}
+    # Set it in infra/.env after the first start, so that lost volumes are not taken for a new deployment.
+    LATCHLOG_EXPECT_DEPLOYMENT: ${LATCHLOG_EXPECT_DEPLOYMENT:-}
   healthcheck:
     test:
       ["CMD", "node", "-e", "fetch('http://127.0.0.1:4280/health').then((r) => process.exit(r.ok ? 0 : 1))"]
