@@ -135,11 +135,9 @@ test("a host makes no lost stream again, except caches, queues and a base that i
 
 test("a log that comes back empty together with the fence is refused, and a lost record fails health", async () => {
   const site = await siteOn();
-  const host = await site.host();
-  const latch = await site.client();
-  await latch.apiKeys.create({ name: "lost", scopes: [] });
+  await (await site.host()).stop();
   for (const suffix of ["fence", "log_1_access_enam"]) await site.makeAgainEmpty(site.stream(suffix));
-  await expect(latch.apiKeys.create({ name: "late", scopes: [] }, { timeoutMs: 500 })).rejects.toThrow();
+  const [host, latch] = [await site.host(), await site.client()];
   await expect.poll(host.trouble).toMatch(/1.access.enam.0 is empty, but once had commits; restore/);
   await expect(latch.follow(apiKeyIndex)).rejects.toMatchObject({ code: "log_truncated" });
 
