@@ -20,7 +20,7 @@ export function addStatus(program: Command): void {
 }
 
 function describe(status: Status): string[] {
-  const { namespace, log, layout, replicas, hosts, partitions, intake, followers } = status;
+  const { namespace, deployment, log, layout, replicas, hosts, partitions, intake, followers } = status;
   const served = partitions.filter(({ owner }) => owner !== undefined).length;
   const queued = partitions.reduce((sum, each) => sum + (each.queued ?? 0), intake);
   const behind = partitions.flatMap(({ name: partition, reactions }) =>
@@ -29,6 +29,7 @@ function describe(status: Status): string[] {
   const sections = [
     fields({
       namespace,
+      deployment,
       log,
       regions: layout.regions
         .map((name) => (name === layout.homeRegion ? `${name} (home)` : name))

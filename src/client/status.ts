@@ -1,5 +1,5 @@
 import { createInbox } from "@nats-io/transport-node";
-import { readDeployment } from "../log/deployment.js";
+import { deploymentName, readDeployment } from "../log/deployment.js";
 import { type JetStream, natsFailure } from "../log/jetstream.js";
 import { PartitionLog } from "../log/log.js";
 import { Bell } from "../log/waiting.js";
@@ -27,6 +27,8 @@ export interface PartitionStatus {
 
 export interface Status {
   readonly namespace: string;
+  /** The deployment's name. A restore changes `log`, but not this. */
+  readonly deployment: string;
   readonly log: string;
   readonly layout: Layout;
   readonly replicas: number;
@@ -82,6 +84,7 @@ export async function gatherStatus(session: Session): Promise<Status> {
     );
   return {
     namespace: js.names.namespace,
+    deployment: deploymentName(deployment),
     log,
     layout,
     replicas,

@@ -2,9 +2,9 @@
 // A clock reset is a commit that sets the time back. A new owner makes one unasked if no entry was written
 // while the clock was ahead. Otherwise an operator has to ask, since the clock may be the one that is wrong now.
 
-import { hostCaller } from "../log/names.js";
 import { randomUUID } from "node:crypto";
 import type { ImageRef } from "../log/commit.js";
+import { hostCaller } from "../log/names.js";
 import type { LogWriter } from "../log/writer.js";
 import type { Entry } from "../model/entry.js";
 import { LatchlogError } from "../model/errors.js";

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { Msg, Subscription } from "@nats-io/transport-node";
-import { findDeployment } from "../log/deployment.js";
+import { readDeployment } from "../log/deployment.js";
 import { type JetStream, natsFailure } from "../log/jetstream.js";
 import { assertKnown, type Provisioned } from "../log/provision.js";
 import { patiently } from "../log/streams.js";
@@ -67,6 +67,8 @@ export class Host {
   private stewards: Steward[] = [];
   private forwarder: Forwarder | undefined;
   private problem: string | undefined;
+  /** Set while the deployment's record is missing or unreadable. */
+  private recordProblem: string | undefined;
   private readonly stopping = new AbortController();
   private stopped: Promise<void> | undefined;
 
@@ -129,6 +131,7 @@ export class Host {
   get trouble(): string | undefined {
     if (this.stopping.signal.aborted) return "this host is stopping";
     if (!this.members.isConnected) return "this host cannot reach NATS";
+    if (this.recordProblem !== undefined) return this.recordProblem;
     const stuck = this.stewards.find((steward) => !this.isOwned(steward) || steward.owner?.isTroubled);
     if (stuck === undefined) return this.problem;
     const why = stuck.problem ?? (stuck.owner ? "NATS is not confirming writes" : "it has no owner");
@@ -235,13 +238,16 @@ export class Host {
     const { signal } = this.stopping;
     for (await pause(checkEveryMs, signal); !signal.aborted; await pause(checkEveryMs, signal)) {
       try {
+        const { log } = await readDeployment(js);
+        this.recordProblem = undefined;
         await clock.compare(js);
-        const log = (await findDeployment(js))?.deployment.log ?? deployment.log;
         if (log === deployment.log) continue;
         this.fail(
           new LatchlogError("log_replaced", "the log was restored or made anew; start this host again"),
         );
       } catch (error) {
+        if (hasCode(error, "not_deployed") || hasCode(error, "damaged"))
+          this.recordProblem = "the deployment's record is lost or damaged; restore a backup";
         if (hasCode(error, "newer_format") || hasCode(error, "closed")) this.fail(asError(error));
       }
     }

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { LatchlogError } from "../model/errors.js";
 import { type Commit, cursorSchema, intakeCursorSchema } from "./commit.js";
+import { assertNeverWritten } from "./data-loss.js";
 import { format, parseStored } from "./format.js";
 import { guardedWrite } from "./guarded-write.js";
 import { readCurrent } from "./leader.js";
@@ -54,6 +55,7 @@ export async function lastOfWholeLog(log: PartitionLog, fencedCounter?: number):
   const fenced = fencedCounter ?? (await readFence(log)).fence?.counter ?? 0;
   const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
   const last = await readCurrent(log.js, log.place.stream, () => log.last(), isWhole);
+  if (last === undefined && fenced === 0) await assertNeverWritten(log);
   if (isWhole(last)) return last;
   const problem = `the log of ${log.partition.name} ends at commit ${last?.counter ?? 0}, but once reached ${fenced}`;
   throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { readEnvFile } from "../client/env-file.js";
 import { Session } from "../client/session.js";
 import { gatherStatus } from "../client/status.js";
 import { startEmbedded } from "../embedded/index.js";
@@ -59,7 +60,10 @@ export async function rotateInFolder(folder: string, watching?: Watching): Promi
       `${dataDir} is not the data folder of a server; name one with --data-dir`,
     );
   }
-  const embedded = await startEmbedded({ dataDir }).catch((error: unknown) => {
+  // Starting rewrites `env`, which must go on naming the namespace that clients have been using.
+  const envFile = join(dataDir, "env");
+  const namespace = (existsSync(envFile) && readEnvFile(envFile).LATCHLOG_NAMESPACE) || undefined;
+  const embedded = await startEmbedded({ dataDir, namespace }).catch((error: unknown) => {
     if (!hasCode(error, "data_folder_locked")) throw error;
     const problem = `a server is using ${dataDir}; stop it for the rotation`;
     throw new LatchlogError("data_folder_locked", problem, { cause: error });

@@ -5,6 +5,7 @@ import { readNextMasterKey } from "../embedded/next-master-key.js";
 import { createApp } from "../http/app.js";
 import { startHttp } from "../http/listen.js";
 import type { NatsOptions } from "../log/connection.js";
+import { defaultNamespace } from "../log/names.js";
 import { LatchlogError } from "../model/errors.js";
 import { type AuditDesk, openAuditDesk } from "./audit.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
@@ -76,7 +77,8 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
       masterKey,
       ...(next && { masterKey: next, previousMasterKey: masterKey }),
     };
-    if (embedded?.wasUsed && (await namespacesOn(joining.nats)).length === 0) throw storeLost(dataDir);
+    if (embedded?.wasUsed)
+      assertHoldsDeployment(dataDir, await namespacesOn(joining.nats), options.namespace);
     host = await startHost(joining);
     undo.push(host.stop);
     if (embedded && !embedded.wasUsed) await embedded.markUsed();
@@ -104,11 +106,17 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
   }
 }
 
-function storeLost(dataDir: string): LatchlogError {
-  const problem = `the data folder ${dataDir} has been used, but its store, ${join(dataDir, "nats")}, has no deployment`;
-  const remedy =
-    "put the store back, restore a backup with `latchlog restore`, or choose another folder to start afresh";
-  return new LatchlogError("data_lost", `${problem}; ${remedy}`);
+/** A folder that has been used gets a new deployment only in a namespace that was asked for by name. */
+function assertHoldsDeployment(dataDir: string, held: readonly string[], asked: string | undefined): void {
+  if (held.length === 0) {
+    const problem = `the data folder ${dataDir} has been used, but its store, ${join(dataDir, "nats")}, has no deployment`;
+    const remedy =
+      "put the store back, restore a backup with `latchlog restore`, or choose another folder to start afresh";
+    throw new LatchlogError("data_lost", `${problem}; ${remedy}`);
+  }
+  if (asked !== undefined || held.includes(defaultNamespace)) return;
+  const problem = `the data folder ${dataDir} holds the namespace ${held.join(", ")}, and not ${defaultNamespace}`;
+  throw new LatchlogError("wrong_deployment", `${problem}; say which to serve with --namespace`);
 }
 
 function stillStarting(): never {

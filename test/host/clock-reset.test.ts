@@ -75,6 +75,7 @@ test("after commands were decided, health names the cause and one audited comman
   const plain = await plainClient(server.url, site.namespace);
   clock.advance(dayMs);
   const replies = await plain.direct([
+    // This refusal leaves no entry, so the sessions' partition needs no operator.
     { actor: "session", key: short.id, command: "end", data: { proof: parseToken(short.token).proof } },
     { actor: "dpopJti", command: "record", data: { ...proof, jti: "other" } },
     { actor: "tokenRevocation", command: "revoke", data: { jti: "b", expiresAt: Date.now() + 2 * dayMs } },
@@ -121,8 +122,8 @@ test("after commands were decided, health names the cause and one audited comman
     return entries;
   }
   const resets = await audited({ actor: reset.actor, until: Date.now() + minuteMs });
-  expect(resets).toMatchObject(Array(2).fill({ ...reset, caller: "admin" }));
+  expect(resets.map(({ caller }) => caller).sort()).toEqual(["_host", "admin", "admin"]);
   expect((await audited({ since: Date.now() + minuteMs })).map(({ command }) => command)).toContain("record");
-  for (const args of [["audit", "verify"], ["rebuild"]])
+  for (const args of [["audit", "verify"], ["rebuild", "sessionIndex"]])
     expect(await cli(...args)).toMatchObject({ code: 0 });
 });

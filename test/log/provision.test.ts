@@ -183,3 +183,12 @@ test("on a cluster a new deployment has three replicas, and one that asked for f
   await single.provide();
   expect(await replicasOf(single)).toEqual([1, 1, 1, 1, 1]);
 });
+
+test("a data folder that holds another namespace gets no second deployment unasked", async () => {
+  const options = { dataDir: tempFolder(), layout, auditIndex: false };
+  await (await serve({ ...options, namespace: "other" })).stop();
+  await expect(serve(options)).rejects.toMatchObject({
+    code: "wrong_deployment",
+    message: expect.stringMatching(/namespace other.*--namespace/),
+  });
+});

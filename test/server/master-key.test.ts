@@ -220,6 +220,13 @@ describe("a data folder", () => {
     await expect(rotateInFolder(dataDir)).rejects.toMatchObject({ code: "wrong_master_key" });
   });
 
+  test("still leads clients to its namespace after a rotation", async () => {
+    const dataDir = tempFolder();
+    await (await serve({ dataDir, namespace: "other", layout: { regions: ["enam"] } })).stop();
+    await rotateInFolder(dataDir);
+    expect(readFileSync(join(dataDir, "env"), "utf8")).toMatch(/^LATCHLOG_NAMESPACE=other$/m);
+  });
+
   test("that does not exist is not made", async () => {
     const dataDir = join(tempFolder(), "typo");
     await expect(rotateInFolder(dataDir)).rejects.toMatchObject({ code: "not_deployed" });
