@@ -6,7 +6,7 @@ import { command, query } from "../model/command.js";
 import { type AuditAttributes, accept, type Refused, refuse } from "../model/decision.js";
 import { to } from "../model/events.js";
 import { limits } from "../model/limits.js";
-import { instantInput, sha256Hex } from "../model/schemas.js";
+import { expiryInput, instantInput, sha256Hex } from "../model/schemas.js";
 import { index } from "../model/shard.js";
 import { changed, changesTo } from "./changes.js";
 import { actorKey, label, labels, noInput } from "./fields.js";
@@ -61,7 +61,7 @@ const newKey = z.strictObject({
   scopes: labels,
   prefix: z.string().min(1).max(limits.displayPrefixChars).optional(),
   owner: actorKey.optional(),
-  expiresAt: instantInput.optional(),
+  expiresAt: expiryInput.optional(),
   rateLimitPerMinute: ratePerMinute.optional(),
   tags: labels.optional(),
 });
@@ -92,6 +92,7 @@ const createFirst = command.create({
 const importKey = command.upsert({
   input: newKey.extend({
     name: z.string().max(limits.nameChars),
+    expiresAt: instantInput.optional(),
     createdAt: instantInput.optional(),
     revokedAt: instantInput.optional(),
   }),

@@ -1,4 +1,5 @@
 import type { Actor } from "../model/actor.js";
+import { assumePure } from "../model/isolation.js";
 import type { Reaction } from "../model/reaction.js";
 import { apiKey } from "./api-key.js";
 import { authCode } from "./auth-code.js";
@@ -113,7 +114,7 @@ export const builtInActors: readonly Actor[] = [
   vpRequest,
   samlRequest,
   samlAssertion,
-];
+].map(assumePure);
 
 /** The reactions that every host runs. */
 export const builtInReactions: readonly Reaction[] = [

@@ -5,7 +5,7 @@ import { defineActor } from "../model/actor.js";
 import { command, query } from "../model/command.js";
 import { accept, refuse } from "../model/decision.js";
 import { limits } from "../model/limits.js";
-import { instantInput } from "../model/schemas.js";
+import { expiryInput } from "../model/schemas.js";
 import type { Rows } from "../model/shard.js";
 import { actorKey, label, skewSeconds } from "./fields.js";
 import { randomHighRps } from "./groups.js";
@@ -20,9 +20,6 @@ export function listedUntil(expiresAt: number): number {
   return secondsAfter(expiresAt, skewSeconds);
 }
 
-/** 2001 in milliseconds, and far beyond any token's end in seconds. */
-const earliestInstant = 1e12;
-
 const lifecycle = createMachine({ initial: "listing", states: { listing: { on: { Revoked: "listing" } } } });
 
 const token = z.strictObject({ jti: actorKey });
@@ -30,10 +27,7 @@ const token = z.strictObject({ jti: actorKey });
 const revoke = command({
   input: token.extend({
     // A JWT's `exp` would read as long past, and the token would quietly stay valid.
-    expiresAt: instantInput.refine(
-      (at) => at >= earliestInstant,
-      "looks like seconds; expected milliseconds",
-    ),
+    expiresAt: expiryInput,
     reason: label.optional(),
   }),
   shardBy: ({ jti }) => jti,

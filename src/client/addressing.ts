@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { Actor } from "../model/actor.js";
-import { type Command, companyOf } from "../model/command.js";
+import { type Command, checkBeforeSending, companyOf } from "../model/command.js";
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
 import { commandOf } from "../model/registry.js";
@@ -58,7 +58,7 @@ export class Addressing {
     const deadline = envelope.deadline ?? (ours ? this.session.now() + Math.ceil(waitMs) : undefined);
     const actor = this.actors.get(envelope.actor);
     const command = actor && commandOf(actor, envelope.command);
-    command?.beforeSending?.(data);
+    checkBeforeSending(command, data);
     const json = toJson({
       id,
       tenant,
@@ -117,7 +117,7 @@ function toJson(request: Request): string {
   try {
     return JSON.stringify(request);
   } catch (cause) {
-    throw new LatchlogError("invalid_input", "data: holds something that JSON cannot, such as a bigint", {
+    throw new LatchlogError("invalid_input", "data: cannot be written as JSON", {
       cause,
     });
   }

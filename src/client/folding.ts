@@ -2,6 +2,7 @@ import type { Commit, ImageRef } from "../log/commit.js";
 import type { ImageSink } from "../log/image.js";
 import type { PartitionLog } from "../log/log.js";
 import { LatchlogError, messageOf } from "../model/errors.js";
+import { copyOf } from "../model/isolation.js";
 import type { Fold, Projection } from "../model/projection.js";
 
 /** One event that a follower has applied. */
@@ -61,8 +62,12 @@ export class Folding {
         const key = event.key ?? entry.key ?? "";
         try {
           const data = fold.actor.vocabulary.upcast(type, event.v, event.data);
+          if (changes !== undefined) {
+            // The model may keep the data, so a subscriber gets a copy.
+            const position = log.positionOf(commit.counter);
+            changes.push({ tenant, actor, key, type, data: copyOf(data), time, position });
+          }
           fold.on[type]?.(this.model, data, { time, tenant, key });
-          changes?.push({ tenant, actor, key, type, data, time, position: log.positionOf(commit.counter) });
         } catch (cause) {
           throw this.stopped(log.positionOf(commit.counter), `${actor}.${type}`, cause);
         }

@@ -1,7 +1,9 @@
 import { hash } from "node:crypto";
+import { derivedKey } from "../model/command.js";
 import { LatchlogError } from "../model/errors.js";
-import { canonicalJson } from "../model/json.js";
+import { assertSerialisable, canonicalJson } from "../model/json.js";
 import { commandOf } from "../model/registry.js";
+import { BrokenRuleError } from "../model/rules.js";
 import { callerName, parseOrThrow } from "../model/schemas.js";
 import type { Order } from "../state/context.js";
 import { assertCommandSize, checkEnvelope, directOnly, idOf } from "../wire/envelope.js";
@@ -43,11 +45,13 @@ function toOrder(
   const actor = registry.actor(envelope.actor);
   const command = commandOf(actor, envelope.command);
   if (command.directOnly && lane === "queued") throw directOnly(actor.name, envelope.command);
+  // A number such as 1e999 parses as Infinity, and would be null once the command was passed on.
+  assertSerialisable(data, "data");
   const input = parseOrThrow(command.input, data, "data", "invalid_input");
   if (command.keyedBy && key !== undefined) {
     throw new LatchlogError("invalid_key", `key: ${actor.name}.${envelope.command} makes its own`);
   }
-  const target = command.keyedBy?.(input, vaults.of(tenant).mac) ?? key;
+  const target = (command.keyedBy && derivedKey(command, input, vaults.of(tenant))) ?? key;
   const address = router.route(actor, command, { id, caller, tenant, key: target }, () => input);
   // The deadline is left out: a caller that sends a command again may give it more time.
   const request = `${JSON.stringify([tenant, actor.name, key, envelope.command])}${canonicalJson(data)}`;
@@ -79,7 +83,7 @@ export function turnAway(host: Surroundings, id: string | null, error: unknown):
   return failure(id, error.code, error.message);
 }
 
-/** Logs a failure of an actor's own code, and gives the caller a reply that says nothing of it. */
+/** Logs a failure of an actor's own code, and tells the caller nothing of it but which rule was broken, if any. */
 export function fault(
   host: Surroundings,
   id: string | null,
@@ -96,11 +100,8 @@ export function fault(
     { id, actor: order?.actor.name, command: order?.commandName, cause, stack },
     "an actor threw",
   );
-  return failure(
-    id,
-    "internal",
-    "the actor's code failed, and nothing changed; the host's log has the cause",
-  );
+  const why = error instanceof BrokenRuleError ? error.message : "the host's log has the cause";
+  return failure(id, "internal", `the actor's code failed, and nothing changed; ${why}`);
 }
 
 function describe(thrown: unknown): string {

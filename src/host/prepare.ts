@@ -1,5 +1,6 @@
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
+import { isThenable } from "../model/rules.js";
 import { deploymentOf, type Order, ShardContext, type World } from "../state/context.js";
 import { fault, turnAway } from "./admit.js";
 import type { Preparation } from "./job.js";
@@ -59,8 +60,4 @@ export function prepare(
   } catch (error) {
     return failed(error);
   }
-}
-
-function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return typeof value === "object" && value !== null && "then" in value && typeof value.then === "function";
 }

@@ -5,7 +5,8 @@ import type { PartitionLog } from "../log/log.js";
 import { Bell, backoffMs, pause } from "../log/waiting.js";
 import type { Entry } from "../model/entry.js";
 import { LatchlogError, messageOf } from "../model/errors.js";
-import { canonicalJson } from "../model/json.js";
+import { copyOf } from "../model/isolation.js";
+import { assertSerialisable, canonicalJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import type { FollowUp, FollowUpReply, Reaction, ReactionContext } from "../model/reaction.js";
 import type { ReactionStatus } from "../wire/protocol.js";
@@ -139,12 +140,12 @@ export class Reactor {
       for (const event of entry.events) {
         index++;
         if (!this.concerns(event.actor ?? entry.actor, event.type)) continue;
-        const context = this.contextOf(`${name}:${commit.id}:${ordinal++}`, commit, index, entry, event.key);
+        const id = `${name}:${commit.id}:${ordinal++}`;
         await this.persevere(async () => {
-          const item = await on[event.type]?.(
-            actor.vocabulary.upcast(event.type, event.v, event.data),
-            context,
-          );
+          // Each attempt gets its own copies, or a second one would find what the first had changed.
+          const context = this.contextOf(id, commit, index, entry, event.key);
+          const data = actor.vocabulary.upcast(event.type, event.v, copyOf(event.data));
+          const item = await on[event.type]?.(data, context);
           if (flush === undefined) return;
           const gathered = this.gathered.get(entry.tenant) ?? [];
           gathered.push({ item, context });
@@ -165,7 +166,7 @@ export class Reactor {
       tenant,
       key: key ?? entry.key ?? "",
       place: { partition: commit.partition, order: [restores, commit.counter, index] },
-      audit,
+      audit: copyOf(audit),
       signal,
       topology: host.peers.topology(tenant),
       send: (command) => this.send(id, entry, command),
@@ -195,6 +196,7 @@ export class Reactor {
 
   private async send(eventId: string, cause: Entry, followUp: FollowUp): Promise<FollowUpReply> {
     this.signal.throwIfAborted();
+    assertSerialisable(followUp, "");
     const request = JSON.parse(JSON.stringify({ ...followUp, tenant: followUp.tenant ?? cause.tenant }));
     const id = followUpIdOf(this.host.keys.followUps, eventId, request);
     const command = { ...request, id, correlationId: cause.correlationId ?? cause.id };

@@ -1,8 +1,9 @@
 import { randomUUID } from "node:crypto";
+import { asSent } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import type { FollowUpReply } from "../model/reaction.js";
 import type { Request } from "../wire/protocol.js";
-import { admit, isFailure } from "./admit.js";
+import { admit, isFailure, turnAway } from "./admit.js";
 import type { Surroundings } from "./surroundings.js";
 
 /**
@@ -12,7 +13,12 @@ import type { Surroundings } from "./surroundings.js";
 export async function sendAs(host: Surroundings, caller: string, request: Request): Promise<FollowUpReply> {
   const id = randomUUID();
   const deadline = host.clock.now() + limits.relayMs;
-  const command: unknown = JSON.parse(JSON.stringify({ ...request, id, deadline }));
+  let command: unknown;
+  try {
+    command = asSent({ ...request, id, deadline }, "");
+  } catch (error) {
+    return turnAway(host, id, error);
+  }
   const admitted = admit(host, command, 0, { caller, lane: "direct", measure: true, idAt: () => id });
   return isFailure(admitted) ? admitted : host.peers.ask(admitted.address.partition, id, { caller, command });
 }

@@ -5,7 +5,8 @@ import { RefusedError } from "../client/errors.js";
 import type { Latch } from "../client/latch.js";
 import { hasCode, LatchlogError, quote } from "../model/errors.js";
 import { limits } from "../model/limits.js";
-import { type ForeignKey, keyOf, type TimeReader } from "./key.js";
+import { earliestInstant, looksLikeSeconds } from "../model/schemas.js";
+import { type ForeignKey, keyOf, type TimeReader, withEarlyTimesAsText } from "./key.js";
 import { type Ledger, readLedger } from "./ledger.js";
 import { ColumnSorter, type Row } from "./row.js";
 import { Window } from "./window.js";
@@ -116,7 +117,7 @@ class Run {
     if (this.options.dryRun || !(created || revoked)) return this.count({ created, revoked });
     await this.window.add(async () => {
       try {
-        this.count(await this.latch.actor(apiKey, id).import(data, { tenant }));
+        this.count(await this.latch.actor(apiKey, id).import(withEarlyTimesAsText(data), { tenant }));
       } catch (error) {
         // These two are no fault of the row, and the rows after it would fare no better.
         if (hasCode(error, "forbidden") || hasCode(error, "overloaded")) throw error;
@@ -130,7 +131,8 @@ class Run {
     if (this.options.dryRun || at <= (this.ledger.lastUsed.get(tenant, id) ?? 0)) return;
     const uses = this.uses.get(tenant) ?? [];
     this.uses.set(tenant, uses);
-    uses.push({ id, at });
+    // Reports of use take only numbers, and one from before 1978 would be refused as seconds.
+    uses.push({ id, at: looksLikeSeconds(at) ? earliestInstant : at });
     this.useCount++;
   }
 

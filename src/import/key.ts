@@ -3,7 +3,7 @@ import type { z } from "zod";
 import { apiKey } from "../actors/api-key.js";
 import { LatchlogError } from "../model/errors.js";
 import { limits } from "../model/limits.js";
-import { parseOrThrow, sha256Hex } from "../model/schemas.js";
+import { looksLikeSeconds, parseOrThrow, sha256Hex } from "../model/schemas.js";
 import { text as boundedText } from "../wire/envelope.js";
 import type { Cells, Column } from "./row.js";
 
@@ -52,7 +52,24 @@ export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
     tenant: nameOf(cells.tenant_id, "tenant_id", limits.tenantChars),
     id: nameOf(cells.id, "id", limits.keyChars),
     lastUsedAt: time("last_used_at"),
-    data: parseOrThrow(apiKey.commands.import.input, data, "", "invalid_input"),
+    data: parseOrThrow(apiKey.commands.import.input, withEarlyTimesAsText(data), "", "invalid_input"),
+  };
+}
+
+type Times<Time> = { readonly [Field in "createdAt" | "expiresAt" | "revokedAt"]?: Time };
+
+/** As a number, a real time from before 1978 would be refused as a number of seconds. */
+export function withEarlyTimesAsText<Data extends Times<number>>(
+  data: Data,
+): Omit<Data, keyof Times<number>> & Times<number | string> {
+  const written = (at: number | undefined): number | string | undefined =>
+    at !== undefined && looksLikeSeconds(at) ? new Date(at).toISOString() : at;
+  const { createdAt, expiresAt, revokedAt } = data;
+  return {
+    ...data,
+    createdAt: written(createdAt),
+    expiresAt: written(expiresAt),
+    revokedAt: written(revokedAt),
   };
 }
 

@@ -1,8 +1,13 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
+import { deserialize, serialize } from "node:v8";
 import { z } from "zod";
 import type { Actor } from "../model/actor.js";
-import { hasCode, LatchlogError } from "../model/errors.js";
-import { assertPlainJson } from "../model/json.js";
+import { hasCode, LatchlogError, quote } from "../model/errors.js";
+import { copyOf } from "../model/isolation.js";
+import { faultIn } from "../model/json.js";
+import { expiryOf } from "../model/next-state.js";
+import { synchronous } from "../model/rules.js";
 import type { TableImage } from "../state/store.js";
 import type { Row } from "../state/table.js";
 import { blobPlace, readBlob } from "./blobs.js";
@@ -30,6 +35,20 @@ const rowsSchema = z.custom<StoredRow[]>(
   (rows) => Array.isArray(rows) && rows.every((row) => Array.isArray(row) && typeof row[0] === "string"),
 );
 
+/**
+ * A line with one row whose state is not JSON, which only the replay of an old log can build. The row is in
+ * V8's serialisation format, as base64. A reader that does not know such a line takes the image for damaged.
+ */
+const serialisedRowSchema = z.tuple([z.literal("v8"), z.base64()]).transform(([, text]) => {
+  try {
+    return [deserialize(Buffer.from(text, "base64"))];
+  } catch {
+    return undefined;
+  }
+});
+
+const lineOfRowsSchema = z.union([rowsSchema, serialisedRowSchema.pipe(rowsSchema)]);
+
 export interface Image {
   readonly shelf: Shelf;
   readonly ref: ImageRef;
@@ -43,15 +62,33 @@ export function* encodeTables(tables: readonly TableImage[]): Generator<Buffer> 
   for (const { actor, tenant, shard, status, rows } of tables) {
     const header: TableHeader = { actor: actor.name, tenant, shard, status };
     yield Buffer.from(`${JSON.stringify(header)}\n`);
-    const what = `a state of ${actor.name}`;
     for (let start = 0; start < rows.length; start += rowsPerLine) {
-      const line = rows.slice(start, start + rowsPerLine).map(({ key, value, expiresAt }): StoredRow => {
-        assertPlainJson(value, what);
-        return expiresAt === undefined ? [key, value] : [key, value, expiresAt];
-      });
+      const line: StoredRow[] = [];
+      for (const { key, value, expiresAt } of rows.slice(start, start + rowsPerLine)) {
+        const row: StoredRow = expiresAt === undefined ? [key, value] : [key, value, expiresAt];
+        if (faultIn(value) === undefined) line.push(row);
+        else yield Buffer.from(`${JSON.stringify(["v8", serialised(row, header)])}\n`);
+      }
       yield Buffer.from(`${JSON.stringify(line)}\n`);
     }
   }
+}
+
+/** It throws if the row would not read back the same, as with a function or an instance of a user's class. */
+function serialised(row: StoredRow, { actor, tenant }: TableHeader): string {
+  let cause: unknown;
+  try {
+    const bytes = serialize(row);
+    if (isDeepStrictEqual(deserialize(bytes), row)) return bytes.toString("base64");
+  } catch (error) {
+    cause = error;
+  }
+  const [key, value] = row;
+  const problem = `the state of ${actor} ${quote(key)} in the tenant ${quote(tenant)} holds ${faultIn(value)?.found}`;
+  const remedy = "make its `evolve` return plain JSON, and raise its `version`";
+  throw new LatchlogError("invalid_definition", `${problem}, which no snapshot can store; ${remedy}`, {
+    cause,
+  });
 }
 
 export async function readImage(log: PartitionLog, { shelf, ref }: Image, sink: ImageSink): Promise<void> {
@@ -73,7 +110,7 @@ export async function readImage(log: PartitionLog, { shelf, ref }: Image, sink: 
       table = sink(header);
       version = ref.actors[header.actor] ?? 0;
     } else if (table !== undefined) {
-      for (const [key, value, expiresAt] of parse(rowsSchema, line))
+      for (const [key, value, expiresAt] of parse(lineOfRowsSchema, line))
         table.put(migrated(table.actor, version, { key, value, expiresAt }));
     }
   }
@@ -104,8 +141,8 @@ function migrated(actor: Actor, version: number, row: Row): Row {
     const problem = `the base holds version ${version} of ${actor.name}, and this is version ${actor.version}`;
     throw new LatchlogError("base_outdated", `${problem}; ${remedy}`);
   }
-  const value = actor.migrate(row.value, version);
-  return { key: row.key, value, expiresAt: actor.per === "shard" ? row.expiresAt : actor.expiresAt?.(value) };
+  const value = copyOf(synchronous(actor.migrate(row.value, version), actor.name, "migrate"));
+  return { key: row.key, value, expiresAt: actor.per === "shard" ? row.expiresAt : expiryOf(actor, value) };
 }
 
 /** The snapshot, unless it is from before a restore, behind the base, or made by other versions of `actors`. */

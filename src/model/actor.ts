@@ -4,6 +4,7 @@ import { assertSound } from "./actor-checks.js";
 import { type Command, query } from "./command.js";
 import type { EventData, EventSchemas, Vocabulary } from "./events.js";
 import type { Group } from "./group.js";
+import { copyOf } from "./isolation.js";
 import { Lifecycle } from "./lifecycle.js";
 import type { Index, Rows, State, WritableRows } from "./shard.js";
 
@@ -58,7 +59,7 @@ interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, 
   readonly initial?: NoInfer<Fields<S>>;
   /** The first state, for each event that the lifecycle allows from its initial state. */
   readonly create?: { [T in keyof E]?: (data: EventData<E, T>, at: Occasion) => NoInfer<Fields<S>> };
-  /** The next state, as a new object. An event that is not listed changes `status` alone. */
+  /** The next state. It may be the given one, changed, since that is a copy. An event that is not listed changes `status` alone. */
   readonly evolve?: {
     [T in keyof E]?: (state: S, data: EventData<E, T>, at: Occasion) => NoInfer<Fields<S>>;
   } & NamesState<S>;
@@ -155,7 +156,7 @@ export function defineActor(
     lifecycle,
     commands: spec.per === "shard" ? spec.commands : { get, ...spec.commands },
     indexes: spec.indexes ?? {},
-    initial: spec.initial && { ...spec.initial, status: lifecycle.initial },
+    initial: spec.initial && copyOf({ ...spec.initial, status: lifecycle.initial }),
     create: spec.create ?? {},
     evolve: spec.evolve ?? {},
     expiresAt: spec.expiresAt,

@@ -1,8 +1,10 @@
 import type { z } from "zod";
 import type { Actor, StateOf } from "./actor.js";
 import { accept, type Decision, type Refused, type Result } from "./decision.js";
+import { assertSerialisable } from "./json.js";
 import type { Topology } from "./plan.js";
 import type { FollowUp, FollowUpReply } from "./reaction.js";
+import { synchronous } from "./rules.js";
 import type { Found, Index } from "./shard.js";
 import type { Vault } from "./vault.js";
 
@@ -131,12 +133,21 @@ export function query<S, Input extends z.ZodType, R extends Result, Prepared = u
 ): Command<S, Input, R, "query"> {
   const { read, ...options } = spec;
   const decide: Handler<S, Input, Prepared, Decision<R>> = (state, input, context) => {
-    const answer = read(state, input, context);
-    // A promise is no result, and is refused as such. Left unhandled, its rejection would end the process.
-    if (answer instanceof Promise) answer.catch(() => {});
+    const answer = synchronous(read(state, input, context), "a query", "read");
     return isRefused(answer) ? answer : accept().returning(answer);
   };
   return { ...options, kind: "query", decide };
+}
+
+/** What a sender checks before the data becomes JSON. `command` is undefined if it does not know the actor. */
+export function checkBeforeSending(command: Command | undefined, data: unknown): void {
+  synchronous(command?.beforeSending?.(data), "a command", "beforeSending");
+  assertSerialisable(data, "data");
+}
+
+/** The key that a command makes from its input, if it is `keyed`. */
+export function derivedKey(command: Command, input: unknown, vault: Vault): string | undefined {
+  return synchronous(command.keyedBy?.(input, vault.mac), "a command", "keyedBy");
 }
 
 export function isRead({ kind }: Pick<Command, "kind">): boolean {

@@ -1,5 +1,7 @@
 import type { z } from "zod";
 import { LatchlogError, quote } from "./errors.js";
+import { copyOf } from "./isolation.js";
+import { synchronous } from "./rules.js";
 
 /** Something that happened to an actor. `key` is set when that is not the command's own key. */
 export interface Event<Type extends string = string, Data = unknown> {
@@ -65,7 +67,10 @@ export class Vocabulary<Schemas extends EventSchemas = EventSchemas> {
       );
     }
     if (version > upcasters.length) return data;
-    return upcasters.slice(version - 1).reduce((older, step) => step.upcast(older), data);
+    // An upcaster may change its argument, and the same event may be upcast again.
+    return upcasters
+      .slice(version - 1)
+      .reduce((older, step) => synchronous(step.upcast(older), this.actor, "upcaster"), copyOf(data));
   }
 }
 

@@ -1,6 +1,7 @@
 import type { Actor, Occasion, StateOf } from "./actor.js";
 import { nextState } from "./next-state.js";
 import type { Fold } from "./projection.js";
+import { synchronous } from "./rules.js";
 
 /** Whose state it is. */
 export type Place = Pick<Occasion, "tenant" | "key">;
@@ -24,8 +25,10 @@ export function mirror<Model, A extends Actor & { per: "key" | "tenant" }>(
 export function mirror<Model>(actor: Actor, shelf: Shelf<Model, unknown>): Fold<Model> {
   const on: Fold<Model>["on"] = {};
   for (const type of actor.vocabulary.types.keys()) {
-    on[type] = (model, data, at) =>
-      shelf.set(model, at, nextState(actor, shelf.get(model, at), type, data, at));
+    on[type] = (model, data, at) => {
+      const held = synchronous(shelf.get(model, at), "a mirror", "get");
+      return shelf.set(model, at, nextState(actor, held, type, data, at));
+    };
   }
   return { actor, on, seed: (model, state, origin) => shelf.set(model, origin, state) };
 }

@@ -1,6 +1,7 @@
 import type { Actor, Bivariant, Occasion, StateOf } from "./actor.js";
 import { LatchlogError } from "./errors.js";
 import { assertName, type EventData } from "./events.js";
+import { synchronous } from "./rules.js";
 import type { Rows } from "./shard.js";
 
 /** Where a state in a snapshot belongs. For a per-shard actor, `key` is the row's. */
@@ -78,5 +79,23 @@ export function defineProjection<Model, R extends Reads>(
     if (stray === undefined) continue;
     throw new LatchlogError("invalid_definition", `${spec.name} folds ${stray}, which ${actor.name} lacks`);
   }
-  return { name: spec.name, version: spec.version ?? 1, folds, initial: spec.initial, reads: spec.reads };
+  const { name } = spec;
+  return {
+    name,
+    version: spec.version ?? 1,
+    folds: folds.map((fold) => refusingPromises(name, fold)),
+    initial: () => synchronous(spec.initial(), name, "initial"),
+    reads: (model, freshness) => synchronous(spec.reads(model, freshness), name, "reads"),
+  };
+}
+
+/** Nobody waits for a fold, so one that returned a promise could fail unseen, or finish out of order. */
+function refusingPromises<Model>(name: string, fold: Fold<Model>): Fold<Model> {
+  const on: Fold<Model>["on"] = {};
+  for (const type of Object.keys(fold.on)) {
+    on[type] = (model, data, at) => synchronous(fold.on[type]?.(model, data, at), name, "fold");
+  }
+  const seed: Fold<Model>["seed"] = (model, state, origin) =>
+    synchronous(fold.seed?.(model, state, origin), name, "seed");
+  return { actor: fold.actor, on, seed: fold.seed && seed };
 }

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { LatchlogError, quote } from "./errors.js";
+import { pathStep } from "./json.js";
 import { lastInstant } from "./time.js";
 
 /** A SHA-256 digest. Either letter case is taken; lower case is kept. */
@@ -11,13 +12,30 @@ export const sha256Hex = z
 /** A moment, in milliseconds since 1970. */
 export const instant = z.int().min(0).max(lastInstant);
 
-/** A moment as a caller may write it: milliseconds since 1970, or ISO 8601 with an offset. */
-export const instantInput = z.union(
-  [instant, z.iso.datetime({ offset: true }).transform(Date.parse).pipe(instant)],
-  {
-    error: "expected milliseconds since 1970, or an ISO 8601 time with an offset",
-  },
-);
+/** Early in 1978. Every moment up to the year 9999 is a smaller number than this if it is given in seconds. */
+export const earliestInstant = lastInstant / 1000 + 86_400;
+
+/** Whether the number, read as seconds, is a moment after 1973. A smaller one is long past in either unit. */
+export function looksLikeSeconds(at: number): boolean {
+  return at >= 1e8 && at < earliestInstant;
+}
+
+/** Milliseconds since 1970, or ISO 8601 with an offset. A number that `isSeconds` picks out is refused. */
+function instantUnless(isSeconds: (at: number) => boolean): z.ZodType<number, number | string> {
+  return z.union(
+    [
+      instant.refine((at) => !isSeconds(at), "looks like seconds; expected milliseconds"),
+      z.iso.datetime({ offset: true }).transform(Date.parse).pipe(instant),
+    ],
+    { error: "expected milliseconds since 1970, or an ISO 8601 time with an offset" },
+  );
+}
+
+/** A moment as a caller may write it. Seconds would read as long past, so they are refused. */
+export const instantInput = instantUnless(looksLikeSeconds);
+
+/** The end of something that is still in use. Any number before 2001 is a mistake, such as a lifetime of 3600. */
+export const expiryInput = instantUnless((at) => at < 1e12);
 
 /** A name that is safe as a subject token and in a stream's name, on any file system. */
 export const slug = z
@@ -43,11 +61,6 @@ export function describeIssues(error: z.ZodError, root: string): string {
   });
   const more = error.issues.length - issuesShown;
   return described.join("; ") + (more > 0 ? `; and ${more} more` : "");
-}
-
-function pathStep(step: PropertyKey): string {
-  if (typeof step !== "string") return `[${String(step)}]`;
-  return /^\w{1,64}$/.test(step) ? `.${step}` : `[${quote(step)}]`;
 }
 
 export function parseOrThrow<T>(schema: z.ZodType<T>, value: unknown, root: string, code: string): T {

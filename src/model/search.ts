@@ -2,6 +2,7 @@ import { z } from "zod";
 import type { Command, Context } from "./command.js";
 import { accept } from "./decision.js";
 import { limits } from "./limits.js";
+import { synchronous } from "./rules.js";
 import type { Index } from "./shard.js";
 
 const paging = {
@@ -41,9 +42,10 @@ export function search(spec: SearchSpec<unknown, z.ZodRawShape, object>): Comman
     asked: z.output<typeof input>,
     { find, now }: Context<unknown>,
   ): ReturnType<Command["decide"]> {
-    const items = find(spec.index, spec.value(asked)).flatMap(({ key: id, state }) => {
+    const value = synchronous(spec.value(asked), "a search", "value");
+    const items = find(spec.index, value).flatMap(({ key: id, state }) => {
       const shown = id > (asked.after ?? "") ? spec.show(state, asked, now) : undefined;
-      return shown === undefined ? [] : [{ ...shown, id }];
+      return shown === undefined ? [] : [{ ...synchronous(shown, "a search", "show"), id }];
     });
     return accept().returning(mergePages([{ items }], asked.limit));
   }

@@ -20,7 +20,7 @@ export interface Rows<Value> {
   scan(range: KeyRange): Iterable<[key: string, value: Value]>;
 }
 
-/** The same, as `evolve` sees it. Treat a value as immutable: set a new one. */
+/** The same, as `evolve` sees it. */
 export interface WritableRows<Value> extends Omit<Rows<Value>, "scan"> {
   set(key: string, value: Value, expiresAt?: number): void;
   delete(key: string): void;

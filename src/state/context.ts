@@ -1,14 +1,15 @@
 import type { Actor, StateOf } from "../model/actor.js";
 import type { Command, Context } from "../model/command.js";
 import { LatchlogError } from "../model/errors.js";
+import { isolateLazily } from "../model/isolation.js";
 import type { Registry } from "../model/registry.js";
-import type { Found, Index } from "../model/shard.js";
+import { synchronous } from "../model/rules.js";
+import type { Found, Index, Rows } from "../model/shard.js";
 import { parseId } from "../routing/ids.js";
 import { type Address, mintKey, type Router } from "../routing/router.js";
 import type { Shard } from "../routing/shard-map.js";
-import { readableRows } from "./evolve.js";
 import type { Store } from "./store.js";
-import type { Table } from "./table.js";
+import type { Row, Table } from "./table.js";
 
 /** A command that has been checked and routed. */
 export interface Order {
@@ -36,14 +37,14 @@ export interface World {
 
 export function deploymentOf({ router, registry }: World): Context["deployment"] {
   return {
-    regions: router.layout.regions,
+    regions: [...router.layout.regions],
     get actors() {
       return registry.defined;
     },
   };
 }
 
-/** A handler's view of its shard. */
+/** A handler's view of its shard. Every state that it gives out is isolated from the stored one. */
 export class ShardContext implements Context<unknown> {
   readonly tenant: string;
   readonly caller: string;
@@ -87,6 +88,16 @@ export class ShardContext implements Context<unknown> {
     return this.read(this.order.actor, this.key);
   }
 
+  /** The rows of a per-shard actor in this shard. */
+  rowsOf(actor: Actor): Rows<unknown> {
+    const table = this.tableOf(actor);
+    return {
+      status: table?.status ?? actor.lifecycle.initial,
+      get: (key) => this.isolate(table?.get(key, this.now)),
+      scan: (range) => table?.scan(range, this.now, (value) => this.isolate(value)) ?? [],
+    };
+  }
+
   /** The key that an event or a look-up means, which must be within reach of this one commit. */
   keyWithinShard(actor: Actor, named: string | undefined): string {
     const { address, actor: own } = this.order;
@@ -116,12 +127,14 @@ export class ShardContext implements Context<unknown> {
       this.order.command.kind === "search" ? this.world.store.tablesOf(actor, this.tenant) : [own];
     return tables
       .flatMap((table) => table?.find(index, value, this.now) ?? [])
-      .map(({ key, value: state }) => ({ key, state }));
+      .map((row) => ({ key: row.key, state: this.isolate(row.value) }));
   }
 
   private searchUntil<S>(index: Index<S>, value: string, test: (state: S) => boolean): boolean;
   private searchUntil(index: Index, value: string, test: (state: unknown) => boolean): boolean {
-    return this.indexedBy(index)?.some(index, value, this.now, (row) => test(row.value)) ?? false;
+    const passes = (row: Row): boolean =>
+      synchronous(test(this.isolate(row.value)), this.order.actor.name, "test in some()");
+    return this.indexedBy(index)?.some(index, value, this.now, passes) ?? false;
   }
 
   /** A command's ID is forgotten in time and may be used again, so the key that it gives may be taken. */
@@ -141,9 +154,13 @@ export class ShardContext implements Context<unknown> {
   }
 
   private read(actor: Actor, key: string): unknown {
-    const table = this.tableOf(actor);
-    if (actor.per === "shard") return readableRows(actor, table, this.now);
-    return table?.get(key, this.now) ?? actor.initial;
+    if (actor.per === "shard") return this.rowsOf(actor);
+    return this.isolate(this.tableOf(actor)?.get(key, this.now) ?? actor.initial);
+  }
+
+  /** What counts is whose handler reads the state, and not whose state it is. */
+  private isolate(state: unknown): unknown {
+    return isolateLazily(this.order.actor, state);
   }
 
   private assertSameGroup(actor: Actor): void {

@@ -1,17 +1,26 @@
-import type { Actor } from "../model/actor.js";
+import { isDeepStrictEqual } from "node:util";
+import type { Actor, Occasion } from "../model/actor.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
-import { nextState } from "../model/next-state.js";
+import { copyOf, isolateLazily, isPure } from "../model/isolation.js";
+import { assertPlainJson } from "../model/json.js";
+import { expiryOf, nextState } from "../model/next-state.js";
 import type { Registry } from "../model/registry.js";
-import type { Rows, WritableRows } from "../model/shard.js";
+import { BrokenRuleError, discardIfPromise, synchronous } from "../model/rules.js";
+import type { WritableRows } from "../model/shard.js";
 import type { Store } from "./store.js";
-import type { Row, Table } from "./table.js";
+import { isLive, type Row, type Table } from "./table.js";
 
 /** What one command has changed so far, in order, so that it can be taken back. With no `key`, only a status. */
 export type Journal = { table: Table; key: string | undefined; old: Row | undefined; status: string }[];
 
 type Scope = Pick<Entry, "tenant" | "shard" | "actor" | "key">;
 
-/** Applies stored events. Live commands and replay both come through here, so they cannot disagree. */
+type Write = (key: string, row: Row | undefined) => void;
+
+/**
+ * Applies stored events. Live commands and replay both come through here, so they cannot disagree. A live
+ * command has a journal, and only it is held to the rules for states: a log that was written must always load.
+ */
 export function evolve(
   store: Store,
   registry: Registry,
@@ -20,25 +29,29 @@ export function evolve(
   time: number,
   journal?: Journal,
 ): void {
+  const isReplay = journal === undefined;
   for (const event of events) {
     const actor = registry.actor(event.actor ?? scope.actor);
     const table = store.open(actor, scope.tenant, scope.shard ?? "");
     journal?.push({ table, key: undefined, old: undefined, status: table.status });
     const data = actor.vocabulary.upcast(event.type, event.v, event.data);
     const at = { time, tenant: scope.tenant, key: event.key ?? scope.key ?? "" };
-    const write = (key: string, row: Row | undefined): void => {
+    const write: Write = (key, row) => {
+      if (!isReplay && row !== undefined && !isPure(actor)) assertStorable(actor, row);
       const old = store.put(table, key, row);
       journal?.push({ table, key, old, status: table.status });
     };
     if (actor.per === "shard") {
       table.status = actor.lifecycle.step(table.status, event.type);
-      actor.evolve[event.type]?.(writableRows(table, time, write), data, at);
+      const get = (key: string): unknown => table.get(key, time);
+      if (isPure(actor)) actor.evolve[event.type]?.(writableRows(table.status, get, write), data, at);
+      else evolveDraft(table, event.type, data, at, write, isReplay);
     } else {
-      const state = nextState(actor, table.get(at.key, time), event.type, data, at);
-      write(at.key, state && { key: at.key, value: state, expiresAt: actor.expiresAt?.(state) });
+      const state = nextState(actor, table.get(at.key, time), event.type, data, at, isReplay);
+      write(at.key, state && { key: at.key, value: state, expiresAt: expiryOf(actor, state) });
     }
     // With a journal, its keeper closes the tables, once it knows that nothing is to be put back.
-    if (journal === undefined) store.closeIfEmpty(table);
+    if (isReplay) store.closeIfEmpty(table);
   }
 }
 
@@ -49,22 +62,53 @@ export function undo(store: Store, journal: Journal): void {
   }
 }
 
-export function readableRows(actor: Actor, table: Table | undefined, now: number): Rows<unknown> {
-  return {
-    status: table?.status ?? actor.lifecycle.initial,
-    get: (key) => table?.get(key, now),
-    scan: (range) => table?.scan(range, now) ?? [],
-  };
+function assertStorable(actor: Actor, { key, value }: Row): void {
+  if (typeof key !== "string") throw new BrokenRuleError(`${actor.name}'s rows must have strings as keys`);
+  assertPlainJson(value, `${actor.name}'s state`);
+  synchronous(actor.timer?.(isolateLazily(actor, value)), actor.name, "timer");
 }
 
-function writableRows(
+/**
+ * Runs a per-shard actor's `evolve` on copies of the rows that it touches, and then writes those that it
+ * has set, deleted or changed in place. Whatever it does after it has returned reaches only the copies.
+ */
+function evolveDraft(
   table: Table,
-  now: number,
-  write: (key: string, row: Row | undefined) => void,
-): WritableRows<unknown> {
+  type: string,
+  data: unknown,
+  at: Occasion,
+  write: Write,
+  isReplay: boolean,
+): void {
+  const { actor, status } = table;
+  const { time } = at;
+  const draft = new Map<string, Row | undefined>();
+  const written = new Set<string>();
+  const setRow: Write = (key, row) => {
+    draft.set(key, row);
+    written.add(key);
+  };
+  const get = (key: string): unknown => {
+    if (!draft.has(key)) draft.set(key, copyOfRow(table.rows.get(key)));
+    const row = draft.get(key);
+    return isLive(row, time) ? row.value : undefined;
+  };
+  const returned = actor.evolve[type]?.(writableRows(status, get, setRow), copyOf(data), at);
+  if (isReplay) discardIfPromise(returned);
+  else synchronous(returned, actor.name, `handler of ${type}`);
+  for (const [key, row] of draft) {
+    if (written.has(key) || !isDeepStrictEqual(row, table.rows.get(key))) write(key, copyOfRow(row));
+  }
+}
+
+function copyOfRow(row: Row | undefined): Row | undefined {
+  return row && { key: row.key, value: copyOf(row.value), expiresAt: row.expiresAt };
+}
+
+function writableRows(status: string, get: (key: string) => unknown, write: Write): WritableRows<unknown> {
   return {
-    status: table.status,
-    get: (key) => table.get(key, now),
+    status,
+    get,
     set: (key, value, expiresAt) => write(key, { key, value, expiresAt }),
     delete: (key) => write(key, undefined),
   };

@@ -3,8 +3,10 @@ import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
 import { LatchlogError } from "../model/errors.js";
 import type { Event } from "../model/events.js";
+import { isolate, isPure } from "../model/isolation.js";
 import { asStored, assertPlainJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
+import { BrokenRuleError, discardIfPromise } from "../model/rules.js";
 import { parseOrThrow } from "../model/schemas.js";
 import { type Order, ShardContext, type World } from "./context.js";
 import { evolve, type Journal, undo } from "./evolve.js";
@@ -93,11 +95,8 @@ export function unrecorded(error: Refusal): Outcome {
 }
 
 export function assertDecision(decision: Decision | undefined, { actor, commandName }: Order): void {
-  // It is refused below. Left unhandled, its rejection would end the process.
-  if (decision instanceof Promise) decision.catch(() => {});
-  if (decision?.events === undefined) {
-    throw new LatchlogError(
-      "invalid_definition",
+  if (discardIfPromise(decision) || decision?.events === undefined) {
+    throw new BrokenRuleError(
       `${actor.name}.${commandName} must return accept() or refuse(), at once; what is asynchronous goes in prepare`,
     );
   }
@@ -116,7 +115,8 @@ function toStored(world: World, context: ShardContext, order: Order, event: Even
     type: event.type,
     v: versions.upcasters.length + 1,
     // Replay sees the JSON, so state is built from it now too: spreading an undefined field would differ.
-    data: asStored(data),
+    // A pure actor keeps the data as it is, so it gets a copy of what a user's handler made.
+    data: asStored(isPure(actor) ? isolate(order.actor, data) : data),
     actor: actor === order.actor ? undefined : actor.name,
     key: key === order.address.key ? undefined : key,
   };

@@ -1,8 +1,8 @@
 import type { Group } from "../model/group.js";
+import { isolate } from "../model/isolation.js";
 import { type KeptPlan, planKeeperOf } from "../model/plan-keeper.js";
 import type { Rows } from "../model/shard.js";
 import { type Order, ShardContext, type World } from "./context.js";
-import { readableRows } from "./evolve.js";
 import { assertDecision } from "./execute.js";
 
 /** The plan that this partition has committed for a tenant, if it has ever been given one. */
@@ -25,7 +25,8 @@ export function holds(world: World, order: Order, now: number): boolean {
         each.per === "key" && world.store.find(each, tenant, shard?.id ?? "")?.get(key, now) !== undefined,
     );
   }
-  const rows = readableRows(actor, world.store.find(actor, tenant, shard?.id ?? ""), now);
+  const context = new ShardContext(world, order, now, undefined);
+  const rows = context.rowsOf(actor);
   let found = false;
   const watched: Rows<unknown> = {
     ...rows,
@@ -35,6 +36,7 @@ export function holds(world: World, order: Order, now: number): boolean {
       return value;
     },
   };
-  assertDecision(command.decide(watched, order.input, new ShardContext(world, order, now, undefined)), order);
+  // The handler will run again, and must then find its input unchanged.
+  assertDecision(command.decide(watched, isolate(actor, order.input), context), order);
   return found;
 }

@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Actor, Timer } from "../model/actor.js";
 import { LatchlogError } from "../model/errors.js";
+import { isolateLazily } from "../model/isolation.js";
+import { discardIfPromise } from "../model/rules.js";
 import { Agenda } from "./agenda.js";
 import { isLive, type Row, Table } from "./table.js";
 
@@ -57,10 +59,10 @@ export class Store {
     assertTime(row?.expiresAt, table.actor, "expiry");
     const timer = timerOf(table, row);
     assertTime(timer?.at, table.actor, "timer");
+    const oldTimer = table.actor.timer && timerOf(table, table.rows.get(key));
     const old = table.put(key, row);
     this.rowCount += Number(row !== undefined) - Number(old !== undefined);
     this.expiries.move(table, key, old?.expiresAt, row?.expiresAt);
-    const oldTimer = timerOf(table, old);
     if (oldTimer !== timer && !isDeepStrictEqual(oldTimer, timer)) {
       // In two steps: the old timer may have been taken, and the new one be due at the same moment.
       this.timers.move(table, key, oldTimer?.at, undefined);
@@ -114,7 +116,9 @@ export class Store {
 }
 
 function timerOf({ actor }: Table, row: Row | undefined): Timer | undefined {
-  return row && actor.timer?.(row.value);
+  const timer = row && actor.timer?.(isolateLazily(actor, row.value));
+  // A command that meets an asynchronous timer fails. Here it may be an old log that does, which must load.
+  return discardIfPromise(timer) ? undefined : timer;
 }
 
 /** The timer of a live key, if its time has come. */

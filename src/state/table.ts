@@ -1,6 +1,8 @@
 import type { Actor } from "../model/actor.js";
 import { SortedMap } from "../model/btree.js";
 import { LatchlogError } from "../model/errors.js";
+import { isolateLazily } from "../model/isolation.js";
+import { BrokenRuleError, synchronous } from "../model/rules.js";
 import type { Index, KeyRange } from "../model/shard.js";
 
 /** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
@@ -55,11 +57,16 @@ export class Table {
     return old;
   }
 
-  *scan(range: KeyRange, now: number): Generator<[key: string, value: unknown]> {
+  /** Each value goes through `show` as it is taken. */
+  *scan(
+    range: KeyRange,
+    now: number,
+    show: (value: unknown) => unknown,
+  ): Generator<[key: string, value: unknown]> {
     if (this.sorted === undefined) {
       throw new LatchlogError("invalid_definition", `${this.actor.name} scans its rows, so it needs ordered`);
     }
-    for (const [key, row] of this.sorted.within(range)) if (isLive(row, now)) yield [key, row.value];
+    for (const [key, row] of this.sorted.within(range)) if (isLive(row, now)) yield [key, show(row.value)];
   }
 
   find(index: Index, value: string, now: number): Row[] {
@@ -86,7 +93,8 @@ export class Table {
     const isOther = (holder: Row): boolean => holder !== row;
     return this.indexes.find(
       ({ index }) =>
-        index.unique && valuesOf(index, row).some((value) => this.some(index, value, now, isOther)),
+        index.unique &&
+        valuesOf(this.actor, index, row).some((value) => this.some(index, value, now, isOther)),
     )?.name;
   }
 
@@ -99,8 +107,8 @@ export class Table {
     // An index is its author's code and may throw, so all of it runs before anything changes.
     const changes = this.indexes.map(({ index, holders }) => ({
       holders,
-      before: valuesOf(index, old),
-      after: valuesOf(index, row),
+      before: valuesOf(this.actor, index, old),
+      after: valuesOf(this.actor, index, row),
     }));
     for (const { holders, before, after } of changes) {
       if (before.length === after.length && before.every((value, i) => value === after[i])) continue;
@@ -110,9 +118,16 @@ export class Table {
   }
 }
 
-function valuesOf(index: Index, row: Row | undefined): readonly string[] {
-  const values = row && index.valuesOf(row.value);
-  return typeof values === "string" ? [values] : (values ?? []);
+function valuesOf(actor: Actor, index: Index, row: Row | undefined): readonly string[] {
+  const values = row && synchronous(index.valuesOf(isolateLazily(actor, row.value)), actor.name, "index");
+  if (typeof values === "string") return [values];
+  if (values === undefined || values === null) return [];
+  if (Array.isArray(values)) return values;
+  // Found any later, this would leave some indexes changed and others not.
+  if (!(Symbol.iterator in Object(values))) {
+    throw new BrokenRuleError(`${actor.name}'s index must return a string, a list of strings or undefined`);
+  }
+  return [...values];
 }
 
 function hold(holders: Holders, value: string, key: string): void {

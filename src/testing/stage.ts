@@ -1,12 +1,13 @@
 import { z } from "zod";
 import type { Actor, Timer } from "../model/actor.js";
 import type { Command } from "../model/command.js";
-import { command } from "../model/command.js";
+import { command, derivedKey } from "../model/command.js";
 import { accept } from "../model/decision.js";
 import type { Entry } from "../model/entry.js";
 import { LatchlogError } from "../model/errors.js";
 import type { Event } from "../model/events.js";
-import { assertPlainJson } from "../model/json.js";
+import { copyOf, isPure } from "../model/isolation.js";
+import { asSent, assertPlainJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import type { Topology } from "../model/plan.js";
 import type { FollowUp, FollowUpReply } from "../model/reaction.js";
@@ -16,8 +17,9 @@ import { defaultLayout } from "../routing/layout.js";
 import { type Address, Router } from "../routing/router.js";
 import { takeCensus } from "../state/census.js";
 import { deploymentOf, type Order, ShardContext, type World } from "../state/context.js";
-import { execute, type Outcome } from "../state/execute.js";
+import { execute, type Outcome, unrecorded } from "../state/execute.js";
 import { dueTimer, Store } from "../state/store.js";
+import { checkEnvelope } from "../wire/envelope.js";
 import { MemoryVault } from "./vault.js";
 
 /** An entry, and the time of the commit that would hold it. */
@@ -44,7 +46,8 @@ export class Stage implements World {
   }
 
   stateAt(actor: Actor, address: Address): unknown {
-    return new ShardContext(this, history(actor, address, []), this.now, undefined).ownState();
+    const state = new ShardContext(this, history(actor, address, []), this.now, undefined).ownState();
+    return actor.per === "shard" ? state : copyOf(state);
   }
 
   /** Stores events as a command's would be, so they must fit their schemas and the lifecycle. */
@@ -122,16 +125,23 @@ export class Stage implements World {
   }
 
   private async sendFor(cause: Order, followUp: FollowUp): Promise<FollowUpReply> {
-    const { command: commandName, data = {}, key, tenant = cause.address.tenant } = followUp;
-    const actor = this.registry.actor(followUp.actor);
+    const order = orRefusal(() => this.orderFrom(cause, followUp));
+    const { error, result } = "command" in order ? await this.sendAsync(order) : order;
+    return error ? { ok: false, error } : { ok: true, result: copyOf({ ...result }) };
+  }
+
+  private orderFrom(cause: Order, followUp: FollowUp): Order {
+    const envelope = checkEnvelope(
+      asSent({ ...followUp, tenant: followUp.tenant ?? cause.address.tenant }, ""),
+    );
+    const { command: commandName, data, key, tenant } = envelope;
+    const actor = this.registry.actor(envelope.actor);
     const command = commandOf(actor, commandName);
     const input = parseOrThrow(command.input, data, "data", "invalid_input");
     const sender = { id: this.nextId(), caller: `_actor-${cause.actor.name}` };
-    const target = command.keyedBy?.(input, this.vault.of(tenant).mac) ?? key;
+    const target = derivedKey(command, input, this.vault.of(tenant)) ?? key;
     const address = this.router.route(actor, command, { ...sender, tenant, key: target }, () => input);
-    const order = { ...sender, actor, commandName, command, address, input, digest: "" };
-    const { error, result } = await this.sendAsync(order);
-    return error ? { ok: false, error } : { ok: true, result: { ...result } };
+    return { ...sender, actor, commandName, command, address, input, digest: "" };
   }
 
   /** One store stands for every partition, and nothing here is resharded. */
@@ -148,10 +158,21 @@ export class Stage implements World {
   private run(order: Order, prepared: unknown, time: number): Outcome {
     const outcome = execute(this, order, time, prepared);
     if (outcome.entry !== undefined) this.entries.push({ ...JSON.parse(outcome.entry.json), time });
-    // A host would find this out only when it next started from a snapshot.
-    const state = order.actor.per === "shard" ? undefined : this.stateAt(order.actor, order.address);
+    // A host does not check the built-in actors' states, so their tests must.
+    const isUnchecked = isPure(order.actor) && order.actor.per !== "shard";
+    const state = isUnchecked ? this.stateAt(order.actor, order.address) : undefined;
     if (state !== undefined) assertPlainJson(state, `${order.actor.name}'s state`);
     return outcome;
+  }
+}
+
+/** The order, or else the refusal that a host would give to a command which it cannot admit. */
+export function orRefusal(admit: () => Order): Order | Outcome {
+  try {
+    return admit();
+  } catch (error) {
+    if (error instanceof LatchlogError) return unrecorded({ code: error.code, message: error.message });
+    throw error;
   }
 }
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import type { z } from "zod";
 import type { Actor, StateOf } from "../model/actor.js";
-import type { Command } from "../model/command.js";
+import { type Command, checkBeforeSending, derivedKey } from "../model/command.js";
 import type { Refusal } from "../model/decision.js";
 import { LatchlogError } from "../model/errors.js";
 import type { Event } from "../model/events.js";
@@ -10,8 +10,9 @@ import { parseOrThrow } from "../model/schemas.js";
 import { type Address, mintKey } from "../routing/router.js";
 import { shardIn } from "../routing/shard-map.js";
 import type { Order } from "../state/context.js";
-import { type Outcome, unrecorded } from "../state/execute.js";
-import type { Stage } from "./stage.js";
+import type { Outcome } from "../state/execute.js";
+import { checkEnvelope } from "../wire/envelope.js";
+import { orRefusal, type Stage } from "./stage.js";
 
 type CommandName<A extends Actor> = keyof A["commands"] & string;
 type InputOf<C> = C extends { input: infer Input extends z.ZodType } ? z.input<Input> : never;
@@ -145,23 +146,21 @@ export class Story<A extends Actor, R = unknown> {
   private orderFor(commandName: string, data: unknown): Order | Outcome {
     const { actor, caller, tenant, stage } = this;
     const id = stage.nextId();
-    let order: Order;
-    try {
+    const order = orRefusal(() => {
       const command = commandOf(actor, commandName);
-      const input = parseOrThrow(command.input, asJson(data), "data", "invalid_input");
+      const sent = checkEnvelope({ actor: actor.name, command: commandName, data }).data;
+      checkBeforeSending(command, sent);
+      const input = parseOrThrow(command.input, asJson(sent), "data", "invalid_input");
       const key = this.keyFor(command, input);
       const address = stage.router.route(actor, command, { id, caller, tenant, key }, () => input);
-      order = { id, caller, actor, commandName, command, address, input, digest: "" };
-    } catch (error) {
-      if (error instanceof LatchlogError) return unrecorded({ code: error.code, message: error.message });
-      throw error;
-    }
-    if (order.command.kind !== "search") this.settleAt(order.address);
+      return { id, caller, actor, commandName, command, address, input, digest: "" };
+    });
+    if ("command" in order && order.command.kind !== "search") this.settleAt(order.address);
     return order;
   }
 
   private keyFor(command: Command, input: unknown): string | undefined {
-    if (command.keyedBy) return command.keyedBy(input, this.stage.vault.of(this.tenant).mac);
+    if (command.keyedBy) return derivedKey(command, input, this.stage.vault.of(this.tenant));
     if (command.kind === "search") return undefined;
     return this.actor.per === "key" && command.kind !== "create" ? this.key : this.named;
   }

@@ -1,7 +1,24 @@
-import { describe, expect, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
+import { assertPlainJson } from "../../src/model/json.js";
+import { Table } from "../../src/state/table.js";
 import { Scenario } from "../../src/testing/index.js";
 import { sampleOf } from "../support/samples.js";
+
+function deepFreeze(value: unknown): void {
+  if (typeof value === "object" && value !== null) Object.values(Object.freeze(value)).forEach(deepFreeze);
+}
+
+// A host gives the built-in actors their stored states without copying them. Here a change to one throws.
+beforeAll(() => {
+  const { put } = Table.prototype;
+  vi.spyOn(Table.prototype, "put").mockImplementation(function (key, row) {
+    if (row !== undefined) assertPlainJson(row.value, "a state");
+    deepFreeze(row);
+    return put.call(this, key, row);
+  });
+});
+afterAll(() => vi.restoreAllMocks());
 
 /** The shortest history that leads to each state of an actor's chart. */
 function historiesOf({ lifecycle }) {

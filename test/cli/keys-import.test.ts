@@ -29,6 +29,13 @@ const header = "id,tenant_id,key_hash,name,scopes,created_at,last_used_at,revoke
 const row = (id, revokedAt = "", secret = `dk_${id}`) =>
   `${id},acme,${sha(secret)},${id},read,2024-01-02T03:04:05+00:00,2025-06-07,${revokedAt}\n`;
 
+test("times from the 1970s are imported, though their milliseconds look like seconds", async () => {
+  const { run, latch } = await setUp();
+  const old = `id,key_hash,expires_at,last_used_at\nold,${sha("old")},1975-01-01,1974-01-01\n`;
+  expect(await run(old)).toMatchObject({ code: 0 });
+  expect(await latch.apiKeys.get("old")).toMatchObject({ expiresAt: Date.UTC(1975, 0, 1) });
+});
+
 test("an import keeps what it is given, adds nothing when repeated, and never un-revokes", async () => {
   const { run, entries, latch } = await setUp();
   const first = header + row("a") + row("b") + row("c", "2025-01-01") + row("d") + row("a");

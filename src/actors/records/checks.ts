@@ -78,7 +78,7 @@ export function assertSendable(op: unknown, at: string): void {
     if (fault === undefined) continue;
     throw new LatchlogError(
       code,
-      `${at}.${name}: holds ${fault}, which JSON would change; use latch.records()`,
+      `${at}.${name}: holds ${fault.found}, which JSON would change; use latch.records()`,
     );
   }
   const { family, value } = op;

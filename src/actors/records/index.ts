@@ -5,6 +5,7 @@ import { defineActor } from "../../model/actor.js";
 import { command, query } from "../../model/command.js";
 import { type Decision, type Refused, refuse } from "../../model/decision.js";
 import { LatchlogError, quote } from "../../model/errors.js";
+import { assumePure } from "../../model/isolation.js";
 import { isRecord } from "../../model/json.js";
 import { limits } from "../../model/limits.js";
 import type { Rows } from "../../model/shard.js";
@@ -112,7 +113,7 @@ export function recordsWith(own: readonly Family[] = []) {
     }),
   };
 
-  return defineActor({
+  const actor = defineActor({
     events: recordsEvents,
     group: recordStore,
     per: "shard",
@@ -130,6 +131,7 @@ export function recordsWith(own: readonly Family[] = []) {
     },
     commands,
   });
+  return assumePure(actor);
 }
 
 /** A tenant's records: families of ordered keys and their values, changed in atomic batches. */

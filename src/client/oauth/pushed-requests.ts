@@ -1,4 +1,5 @@
 import { clientCredentials, invalidRequestUri, par } from "../../actors/par.js";
+import { isOrdinaryObject } from "../../model/json.js";
 import { andThen } from "../and-then.js";
 import type { CallOptions } from "../calls.js";
 import type { Commands } from "../commands.js";
@@ -23,10 +24,8 @@ export class PushedRequests {
     options?: CallOptions,
   ): Promise<ResultOf<Par, "push"> & { requestUri: string }> {
     const { verifier, tokenFor } = mint();
-    const kept = Object.entries(request.parameters).filter(([name]) => !clientCredentials.includes(name));
-    const pushed = this.#requests
-      .calls()
-      .push({ ...request, parameters: Object.fromEntries(kept), verifier }, options);
+    const parameters = withoutCredentials(request.parameters);
+    const pushed = this.#requests.calls().push({ ...request, parameters, verifier }, options);
     return andThen(pushed, (result) => ({ ...result, requestUri: `${prefix}${tokenFor(result.id)}` }));
   }
 
@@ -42,4 +41,12 @@ export class PushedRequests {
       calls.consume({ ...request, proof }, how),
     );
   }
+}
+
+type Form = InputOf<Par, "push">["parameters"];
+
+function withoutCredentials(parameters: Form): Form {
+  // A Map or URLSearchParams has no fields, so it would be pushed as empty. Left as it is, it is refused.
+  if (!isOrdinaryObject(parameters)) return parameters;
+  return Object.fromEntries(Object.entries(parameters).filter(([name]) => !clientCredentials.includes(name)));
 }
