@@ -59,8 +59,8 @@ function copiedOnFirstRead(original: unknown): PropertyDescriptor {
 }
 
 /**
- * A deep copy, which leaves out undefined fields as JSON does. An old log may build a state that is not
- * JSON, so Sets, Maps, Dates and bytes are copied as well. Instances of other classes and cycles are not.
+ * A deep copy. An old log may build a state that is not JSON, so Sets, Maps, Dates and bytes are copied
+ * as well. An instance of any other class is shared, and so is a whole value that holds a cycle.
  */
 export function copyOf<T>(value: T): T;
 export function copyOf(value: unknown): unknown {
@@ -81,19 +81,11 @@ function copyWithin(value: unknown, depthLeft: number): unknown {
   const copy: Record<string, unknown> = hasPrototype(value)
     ? { ...value }
     : Object.assign(Object.create(null), value);
-  let hasUndefined = false;
   for (const name in copy) {
     const field = copy[name];
     if (typeof field === "object") copy[name] = copyWithin(field, depthLeft - 1);
-    else if (field === undefined) hasUndefined = true;
   }
-  return hasUndefined ? withoutUndefined(copy) : copy;
-}
-
-/** A new object, because V8 stores one that has had a field deleted in a larger and slower form. */
-function withoutUndefined(object: object): object {
-  const defined = Object.fromEntries(Object.entries(object).filter(([, field]) => field !== undefined));
-  return hasPrototype(object) ? defined : Object.setPrototypeOf(defined, null);
+  return copy;
 }
 
 function hasPrototype(object: object): boolean {

@@ -13,6 +13,7 @@ import {
   search,
   versions,
 } from "../../src/index.js";
+import { nextState } from "../../src/model/next-state.js";
 import { given, Scenario } from "../../src/testing/index.js";
 import { Added, add, basketEvents, basketWith, notJson, shop, spoil } from "../support/basket.js";
 
@@ -134,6 +135,14 @@ describe("an evolve that changes its argument", () => {
     const item = JSON.parse('{"__proto__":{"admin":true}}');
     const [kept] = given(basketWith(), Added({ item }), one).state.inner.items;
     expect([JSON.stringify(kept), kept.admin]).toEqual([JSON.stringify(item), undefined]);
+  });
+
+  test("keeps an undefined field, by which an upcaster may clear one", () => {
+    const actor = basketWith({ evolve: { Added: (state, data) => ({ ...state, ...data }) } });
+    const at = { time: 0, tenant: "", key: "" };
+    expect(
+      nextState(actor, { status: "open", item: 1 }, "Added", { item: undefined }, at).item,
+    ).toBeUndefined();
   });
 
   test("gives a mirror the same states as the host", () => {
