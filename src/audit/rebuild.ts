@@ -4,6 +4,7 @@ import type { Session } from "../client/session.js";
 import { baseOf, readImage } from "../log/image.js";
 import type { Actor } from "../model/actor.js";
 import { LatchlogError } from "../model/errors.js";
+import { copyOf } from "../model/isolation.js";
 import type { Projection } from "../model/projection.js";
 import { Registry } from "../model/registry.js";
 import { compareModels } from "./likeness.js";
@@ -103,8 +104,10 @@ class Build {
     const before = this.commits;
     for await (const commit of span.commits()) {
       if (commit.counter <= snapshotAt) past.apply(commit);
-      this.fromLog.apply(log, commit, undefined);
-      if (commit.counter > seededTo) this.fromSnapshots.apply(log, commit, undefined);
+      // A fold may change the data that it is given, so each model gets its own.
+      const copy = (): typeof commit => ({ ...commit, entries: copyOf(commit.entries) });
+      this.fromLog.apply(log, copy(), undefined);
+      if (commit.counter > seededTo) this.fromSnapshots.apply(log, copy(), undefined);
       for (const { events } of commit.entries) this.events += events.length;
       this.onCommit(++this.commits);
     }

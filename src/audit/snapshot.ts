@@ -2,6 +2,8 @@ import { isDeepStrictEqual } from "node:util";
 import type { ImageRef } from "../log/commit.js";
 import { type ImageSink, isLostImage, readImage, type TableHeader, usableSnapshot } from "../log/image.js";
 import { messageOf, quote } from "../model/errors.js";
+import { copyOf } from "../model/isolation.js";
+import { asStored, faultIn } from "../model/json.js";
 import { isLive, type Row } from "../state/table.js";
 import type { Past, Scope } from "./past.js";
 import type { Span } from "./span.js";
@@ -68,7 +70,7 @@ export class Snapshot {
   pourInto(sink: ImageSink): void {
     for (const table of this.tables) {
       const target = sink(table);
-      if (target) for (const row of table.rows) target.put({ ...row, value: copyThroughJson(row.value) });
+      if (target) for (const row of table.rows) target.put({ ...row, value: copyOf(row.value) });
     }
   }
 
@@ -118,14 +120,13 @@ export class Snapshot {
 
 function isSame(stored: Row, replayed: Row): boolean {
   return (
-    stored.expiresAt === replayed.expiresAt &&
-    isDeepStrictEqual(stored.value, copyThroughJson(replayed.value))
+    stored.expiresAt === replayed.expiresAt && isDeepStrictEqual(stored.value, asInSnapshot(replayed.value))
   );
 }
 
-/** As a snapshot would hold it: with no undefined fields. */
-function copyThroughJson(value: unknown): unknown {
-  return JSON.parse(JSON.stringify(value) ?? "null");
+/** A snapshot holds JSON with no undefined fields, and any other state as it is. */
+function asInSnapshot(value: unknown): unknown {
+  return faultIn(value) === undefined ? asStored(value) : value;
 }
 
 function placeOf({ actor, tenant, shard }: TableHeader, row?: Row): string {

@@ -4,6 +4,7 @@ import { LatchlogError, quote } from "../model/errors.js";
 import type { Group } from "../model/group.js";
 import { limits } from "../model/limits.js";
 import { defaultPlan, type Generation, type Plan } from "../model/plan.js";
+import { synchronous } from "../model/rules.js";
 import { fnv1a } from "./fnv1a.js";
 import { derivedUuid, formatId, modernId, parseId, type RoutingId } from "./ids.js";
 import { type Layout, type Partition, partitionsOf } from "./layout.js";
@@ -90,7 +91,7 @@ export class Router {
     }
     if (actor.group.placement !== "sharded") return this.address(actor.group, tenant, undefined, "");
     const anywhere = `${request.caller} ${request.id}`;
-    const given = command.shardBy?.(input()) ?? anywhere;
+    const given = synchronous(command.shardBy?.(input()), actor.name, "shardBy") ?? anywhere;
     const mintFor = actor.per === "key" ? request : undefined;
     const placedBy =
       typeof given === "string"

@@ -124,6 +124,9 @@ test("after commands were decided, health names the cause and one audited comman
   const resets = await audited({ actor: reset.actor, until: Date.now() + minuteMs });
   expect(resets.map(({ caller }) => caller).sort()).toEqual(["_host", "admin", "admin"]);
   expect((await audited({ since: Date.now() + minuteMs })).map(({ command }) => command)).toContain("record");
-  for (const args of [["audit", "verify"], ["rebuild", "sessionIndex"]])
+  for (const args of [
+    ["audit", "verify"],
+    ["rebuild", "sessionIndex"],
+  ])
     expect(await cli(...args)).toMatchObject({ code: 0 });
 });
