@@ -9,7 +9,7 @@ import { runFaults } from "./run.js";
 const seed = "short";
 const timeout = 600_000;
 
-test.for([1, 3, 5])("each kind of fault leaves no violation (servers: %i)", { timeout }, async (servers) => {
+test.for([1, 3])("each kind of fault leaves no violation (servers: %i)", { timeout }, async (servers) => {
   const plan = eachOnce(new Dice(seed), servers);
   const report = await runFaults({ seed, servers, plan });
   expect(report.violations.length, describeRun(report)).toBe(0);

@@ -24,6 +24,8 @@ const mostStepsAtOnce = 20;
 
 /** Makes calls, and writes each into the history. */
 export class Load {
+  /** While set, only one step in four begins. */
+  isThinned = false;
   private readonly timers: NodeJS.Timeout[] = [];
   private readonly steps = new Set<Promise<unknown>>();
 
@@ -33,9 +35,9 @@ export class Load {
   ) {}
 
   run({ step, stepsPerSecond }: Workload): void {
-    let running = 0;
+    let [running, ticks] = [0, 0];
     const begin = () => {
-      if (running >= mostStepsAtOnce) return;
+      if (running >= mostStepsAtOnce || (this.isThinned && ticks++ % 4 > 0)) return;
       running++;
       const work = step()
         .catch((error) => this.world.abandon("workload", error.stack))

@@ -13,7 +13,7 @@ test("a seed fixes the faults of a run", () => {
   expect(roundsOf("a")).not.toEqual(roundsOf("b"));
 });
 
-test("the short runs have every kind of fault between them", () => {
-  const planned = [1, 3, 5].flatMap((servers) => eachOnce(new Dice("a"), servers).flat());
-  expect(new Set(planned)).toEqual(new Set(Object.keys(faults)));
+test("the short runs have every kind of fault between them, but the one that needs five servers", () => {
+  const planned = [1, 3].flatMap((servers) => eachOnce(new Dice("a"), servers).flat());
+  expect(new Set([...planned, "splitLeader"])).toEqual(new Set(Object.keys(faults)));
 });

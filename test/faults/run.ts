@@ -24,6 +24,8 @@ export interface RunOptions {
 }
 
 const mostTurns = 5;
+/** How long a recovery has under the full load. */
+const fullLoadMs = 20_000;
 const mib = 1024 * 1024;
 
 /** Injects faults under load, and checks the history. After a violation the folder is kept. */
@@ -42,7 +44,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   try {
     await world.start();
     const running = await Promise.all(workloads.map((start) => start(load, dice.fork(start.name))));
-    await served(world, running);
+    await served(load, running);
     for (const workload of running) load.run(workload);
 
     let serial = 0;
@@ -53,7 +55,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
       for (let left = round, turns = 1; left.length > 0; turns++) {
         if (turns > mostTurns) throw new Error(`the moment for ${left} never comes`);
         left = await inject(left, world, load, own.fork(turns));
-        await served(world, running);
+        await served(load, running);
       }
       injected.push(...round);
       options.onRound?.(round, performance.now() - roundAt, injected.length);
@@ -111,13 +113,19 @@ function findTarget(world: World, dice: Dice): Promise<Scene["target"]> {
 }
 
 /** Every lane of every partition in use serves again, every follower is fresh, and every host is well. */
-async function served(world: World, running: readonly Workload[]): Promise<void> {
+async function served(load: Load, running: readonly Workload[]): Promise<void> {
+  const { world } = load;
+  // A call that has timed out stays in its queue. On a busy machine the full load would keep that backlog for ever.
+  const thinning = setTimeout(() => {
+    load.isThinned = true;
+  }, fullLoadMs);
   await Promise.all([
     ...running.flatMap(({ probes }, at) =>
       probes.map((probe, index) => world.until(`probe ${index} of ${workloads[at].name} is served`, probe)),
     ),
     ...world.hosts.map((host) => world.until(`${host.name} is healthy`, () => host.isHealthy())),
-  ]);
+  ]).finally(() => clearTimeout(thinning));
+  load.isThinned = false;
   world.note("run", "served");
 }
 
@@ -125,7 +133,7 @@ async function conclude(world: World, load: Load, running: readonly Workload[]):
   load.stop();
   await world.until("every call has ended", () => load.isIdle);
   // A probe goes through each queue behind all that it held.
-  await served(world, running);
+  await served(load, running);
   for (const workload of running) {
     await world.until("the followers have caught up", async () => (await workload.finish?.()) ?? true);
   }
