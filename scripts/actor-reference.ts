@@ -3,8 +3,8 @@ import { writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
 import { builtInActors } from "../src/actors/index.js";
-import type { Actor } from "../src/model/actor.js";
-import type { Command } from "../src/model/command.js";
+import type { Actor } from "../src/engine/model/actor.js";
+import type { Command } from "../src/engine/model/command.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { apiKeyIndex, dpopJti, type Latch, version } from "../src/index.js";
 import { startTestServer, type TestServer } from "../src/testing/index.js";
-import { cleanUp } from "./support/nats.js";
+import { cleanUp } from "./support/nats/servers.js";
 
 let server: TestServer;
 let latch: Latch;

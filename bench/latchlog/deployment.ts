@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { startNats } from "../../dist/embedded/index.js";
+import { startNats } from "../../dist/tools/embedded/index.js";
 import type { gauges } from "../harness/gauges.js";
 import { waitUntil } from "../harness/measure.js";
 import { type Remote, remoteOf } from "../harness/remote.js";

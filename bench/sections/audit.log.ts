@@ -1,7 +1,7 @@
 // What the audit section's logs hold, and what it asks of them.
 import { hash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { type Filter, passes } from "../../dist/audit/record.js";
+import { type Filter, passes } from "../../dist/tools/audit/read/record.js";
 import type { AuditEntry, Latch } from "../../dist/index.js";
 import { forEachIndex } from "../harness/measure.js";
 

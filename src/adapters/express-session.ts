@@ -2,14 +2,14 @@ import { createHmac } from "node:crypto";
 import type { Request } from "express";
 import expressSession, { type Session, type SessionData, type Store } from "express-session";
 import { z } from "zod";
-import { isWorthTouching, type Life, webSession } from "../actors/web-session.js";
-import type { CallOptions, Calls } from "../client/calls.js";
+import { isWorthTouching, type Life, webSession } from "../actors/sessions/web-session.js";
+import type { CallOptions, Calls } from "../engine/client/calls.js";
 import type { Latch } from "../client/latch.js";
-import { unless } from "../client/tokens.js";
-import { decrypt, encrypt } from "../model/cipher.js";
-import { LatchlogError } from "../model/errors.js";
-import { limits } from "../model/limits.js";
-import { parseOrThrow } from "../model/schemas.js";
+import { unless } from "../client/shared/tokens.js";
+import { decrypt, encrypt } from "../engine/base/cipher.js";
+import { LatchlogError } from "../engine/base/errors.js";
+import { limits } from "../engine/base/limits.js";
+import { parseOrThrow } from "../engine/base/schemas.js";
 
 const settings = z.strictObject({
   /** Default: the client's. */

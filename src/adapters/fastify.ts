@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from "fastify";
 import type { Latch } from "../client/latch.js";
-import type { VerifiedKey } from "../projections/key-table.js";
+import type { VerifiedKey } from "../projections/api-keys/key-table.js";
 import { type ApiKeyAuthOptions, middlewareOn, type RequireKey } from "./middleware.js";
 
 export type { ApiKeyAuthOptions };

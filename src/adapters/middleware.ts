@@ -1,11 +1,11 @@
 import { z } from "zod";
-import { label, labels } from "../actors/fields.js";
-import type { FollowOptions } from "../client/following.js";
-import type { LimiterOptions } from "../client/key-limiter.js";
+import { label, labels } from "../actors/shared/fields.js";
+import type { FollowOptions } from "../engine/follower/follow.js";
+import type { LimiterOptions } from "../client/rate-limits/key-limiter.js";
 import type { Latch } from "../client/latch.js";
-import { parseOrThrow } from "../model/schemas.js";
-import { apiKeyIndex } from "../projections/api-key-index.js";
-import { type Admission, KeyGate, usualLeaseShare } from "./key-gate.js";
+import { parseOrThrow } from "../engine/base/schemas.js";
+import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
+import { type Admission, KeyGate, usualLeaseShare } from "./api-key-authenticator.js";
 
 /** Those of a follower and of a limiter, except that `leaseShare` is 0.05 by default. */
 export type ApiKeyAuthOptions = FollowOptions & LimiterOptions;

@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-import { exitWhenWritten, stopOnClosedPipe } from "./failure.js";
+import { exitWhenWritten, stopOnClosedPipe } from "./shared/failure.js";
 import { run } from "./run.js";
 
 stopOnClosedPipe();

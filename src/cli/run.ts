@@ -1,4 +1,4 @@
-import { reportFailure } from "./failure.js";
+import { reportFailure } from "./shared/failure.js";
 import { program } from "./program.js";
 
 /** Runs one command line. A failure is reported on standard error, and sets `process.exitCode`. */

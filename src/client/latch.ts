@@ -1,34 +1,34 @@
 import { builtInActors } from "../actors/index.js";
-import { JetStream } from "../log/jetstream.js";
-import { Names } from "../log/names.js";
-import { assertSuitable } from "../log/provision.js";
-import type { Actor } from "../model/actor.js";
-import type { Projection, Reads } from "../model/projection.js";
-import type { Reply, Request } from "../wire/protocol.js";
-import { ApiKeys } from "./api-keys.js";
-import { type Calls, callsTo, type KeylessCalls } from "./calls.js";
-import { Commands, type SendOptions } from "./commands.js";
-import { Directories } from "./directories.js";
+import { JetStream } from "../engine/nats/jetstream.js";
+import { Names } from "../engine/nats/subject-names.js";
+import { assertSuitable } from "../engine/provision/provision.js";
+import type { Actor } from "../engine/model/actor.js";
+import type { Projection, Reads } from "../engine/model/projection.js";
+import type { Reply, Request } from "../engine/protocol/messages.js";
+import { ApiKeys } from "./api-keys/api-keys.js";
+import { type Calls, callsTo, type KeylessCalls } from "../engine/client/calls.js";
+import { Commands, type SendOptions } from "../engine/client/command-client.js";
+import { Directories } from "./api-keys/key-directory-cache.js";
 import { PermissionChanges, Revocations } from "./feeds/index.js";
-import { Tails } from "./feeds/tails.js";
+import { Tails } from "./feeds/shared-tail-readers.js";
 import {
   type Follow,
   type FollowerControls,
   type Following,
   type FollowOptions,
   follow,
-} from "./following.js";
+} from "../engine/follower/follow.js";
 import { type OAuth, oauthOn } from "./oauth/index.js";
-import { type ConnectOptions, resolveSettings, type Settings } from "./options.js";
+import { type ConnectOptions, resolveSettings, type Settings } from "../engine/client/options.js";
 import { Records, type RecordsOptions } from "./records/store.js";
-import { Session } from "./session.js";
-import { SessionTokens } from "./session-tokens.js";
-import { Sessions } from "./sessions.js";
-import { gatherStatus, type Status } from "./status.js";
-import { type Credentials, openCredentials, openPeers, type Peers, type StoreOptions } from "./stores.js";
-import { Subjects } from "./subjects.js";
-import { UsageReporter } from "./usage.js";
-import { Webhooks } from "./webhooks.js";
+import { Session } from "../engine/protocol/connection.js";
+import { SessionTokens } from "./api-keys/session-tokens.js";
+import { Sessions } from "./sessions/sessions.js";
+import { gatherStatus, type Status } from "../engine/client/status.js";
+import { type Credentials, openCredentials, openPeers, type Peers, type StoreOptions } from "./peers/stores.js";
+import { Subjects } from "./api-keys/subjects.js";
+import { UsageReporter } from "./api-keys/usage-reporter.js";
+import { Webhooks } from "./webhooks/webhooks.js";
 
 /** A connection to Latchlog. Make one with `connect`, share it, and close it. */
 export interface Latch {

@@ -1,17 +1,17 @@
-import type { Projection } from "../model/projection.js";
-import { apiKeyDirectory } from "./api-key-directory.js";
-import { apiKeyIndex } from "./api-key-index.js";
-import { credentialIndex } from "./credential-index.js";
-import { grantIndex } from "./grant-index.js";
-import { jwksIndex } from "./jwks-index.js";
-import { peerIndex } from "./peer-index.js";
-import { recordIndex } from "./record-index.js";
-import { revokedTokens } from "./revoked-tokens.js";
-import { sessionIndex } from "./session-index.js";
-import { sessionTokenIndex } from "./session-token-index.js";
+import type { Projection } from "../engine/model/projection.js";
+import { apiKeyDirectory } from "./api-keys/api-key-directory.js";
+import { apiKeyIndex } from "./api-keys/api-key-index.js";
+import { credentialIndex } from "./peers/credential-index.js";
+import { grantIndex } from "./system/grant-index.js";
+import { jwksIndex } from "./signing/jwks-index.js";
+import { peerIndex } from "./peers/peer-index.js";
+import { recordIndex } from "./records/record-index.js";
+import { revokedTokens } from "./oauth/revoked-tokens.js";
+import { sessionIndex } from "./sessions/session-index.js";
+import { sessionTokenIndex } from "./api-keys/session-token-index.js";
 
-export { memoryCredentials } from "./credential-index.js";
-export { memoryPeers } from "./peer-index.js";
+export { memoryCredentials } from "./peers/credential-index.js";
+export { memoryPeers } from "./peers/peer-index.js";
 export {
   apiKeyDirectory,
   apiKeyIndex,

@@ -1,15 +1,15 @@
-import { refusalOf } from "../adapters/key-gate.js";
+import { refusalOf } from "../adapters/api-key-authenticator.js";
 import type { Opener } from "../client/feeds/sources.js";
 import type { Stamp } from "../client/feeds/subscription.js";
-import { Tails } from "../client/feeds/tails.js";
-import type { Session } from "../client/session.js";
-import { ignore } from "../log/waiting.js";
-import { LatchlogError } from "../model/errors.js";
-import { limits } from "../model/limits.js";
-import type { KeyVerdict } from "../projections/api-key-index.js";
-import type { VerifiedKey } from "../projections/key-table.js";
-import { implies } from "../projections/verdict.js";
-import type { HostKeys } from "./keys.js";
+import { Tails } from "../client/feeds/shared-tail-readers.js";
+import type { Session } from "../engine/protocol/connection.js";
+import { ignore } from "../engine/base/waiting.js";
+import { LatchlogError } from "../engine/base/errors.js";
+import { limits } from "../engine/base/limits.js";
+import type { KeyVerdict } from "../projections/api-keys/api-key-index.js";
+import type { VerifiedKey } from "../projections/api-keys/key-table.js";
+import { implies } from "../projections/shared/verdict.js";
+import type { HostKeys } from "./api-key-access.js";
 
 export interface StreamRequest {
   /** An API key's secret. Its tenant is the feed's, and it needs one of the scopes. */

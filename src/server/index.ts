@@ -1,2 +1,2 @@
-export type { Logger } from "../host/surroundings.js";
+export type { Logger } from "../engine/host/context.js";
 export { type ServeOptions, type Server, serve } from "./serve.js";

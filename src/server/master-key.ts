@@ -1,23 +1,23 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { readEnvFile } from "../client/env-file.js";
-import { Session } from "../client/session.js";
-import { gatherStatus } from "../client/status.js";
-import { startEmbedded } from "../embedded/index.js";
-import { ensureNextMasterKey, promoteNextMasterKey } from "../embedded/next-master-key.js";
-import type { NatsOptions } from "../log/connection.js";
-import { findDeployment } from "../log/deployment.js";
-import { JetStream } from "../log/jetstream.js";
-import { hostCaller, Names } from "../log/names.js";
+import { readEnvFile } from "../engine/base/env-file.js";
+import { Session } from "../engine/protocol/connection.js";
+import { gatherStatus } from "../engine/client/status.js";
+import { startEmbedded } from "../tools/embedded/index.js";
+import { ensureNextMasterKey, promoteNextMasterKey } from "../tools/embedded/next-master-key.js";
+import type { NatsOptions } from "../engine/nats/connect.js";
+import { findDeployment } from "../engine/log/deployment.js";
+import { JetStream } from "../engine/nats/jetstream.js";
+import { hostCaller, Names } from "../engine/nats/subject-names.js";
 import {
   assertRotatable,
   type MasterKeys,
   type Rewrapped,
   rewrapKeyring,
   type Watching,
-} from "../log/rewrap.js";
-import { fingerprintOf } from "../log/wrapping.js";
-import { hasCode, LatchlogError } from "../model/errors.js";
+} from "../engine/keyring/rewrap.js";
+import { fingerprintOf } from "../engine/keyring/wrapping.js";
+import { hasCode, LatchlogError } from "../engine/base/errors.js";
 
 export interface Rotated extends Rewrapped {
   /** The new master key's. */

@@ -1,15 +1,15 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { sharding } from "../actors/sharding/index.js";
 import { integration } from "../actors/webhooks/integration.js";
-import type { Traffic } from "../console/traffic.js";
-import type { Meter } from "../host/surroundings.js";
-import type { Actor } from "../model/actor.js";
-import { isRecord } from "../model/json.js";
-import { limits } from "../model/limits.js";
-import { shardLabel } from "../routing/ids.js";
-import type { Partition } from "../routing/layout.js";
-import type { Order } from "../state/context.js";
-import type { HostStatus } from "../wire/protocol.js";
+import type { Traffic } from "./console/traffic.js";
+import type { Meter } from "../engine/host/context.js";
+import type { Actor } from "../engine/model/actor.js";
+import { isRecord } from "../engine/base/json.js";
+import { limits } from "../engine/base/limits.js";
+import { shardLabel } from "../engine/routing/ids.js";
+import type { Partition } from "../engine/routing/layout.js";
+import type { Order } from "../engine/state/context.js";
+import type { HostStatus } from "../engine/protocol/messages.js";
 
 const seconds = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
 

@@ -1,4 +1,4 @@
-import type { Refusal } from "../model/decision.js";
+import type { Refusal } from "../engine/model/decision.js";
 
 export interface Unusable {
   readonly problem: Refusal;

@@ -7,7 +7,7 @@ import {
   type JWTVerifyOptions,
   jwtVerify,
 } from "jose";
-import { limits } from "../model/limits.js";
+import { limits } from "../engine/base/limits.js";
 import { issuerTrouble } from "./discovery.js";
 import { type KeyFinder, keysOf, type SharedKeys } from "./issuer-keys.js";
 

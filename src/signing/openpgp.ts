@@ -1,4 +1,4 @@
-import { LatchlogError } from "../model/errors.js";
+import { LatchlogError } from "../engine/base/errors.js";
 import { dearmor, type Unusable } from "./armor.js";
 import { Thread } from "./thread.js";
 import type { UnlockedKey } from "./unlock.js";

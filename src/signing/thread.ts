@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { Worker } from "node:worker_threads";
-import { LatchlogError } from "../model/errors.js";
-import { limits } from "../model/limits.js";
+import { LatchlogError } from "../engine/base/errors.js";
+import { limits } from "../engine/base/limits.js";
 import type { Outcomes, Task } from "./worker.js";
 
 /** By way of the package's root, which finds the built file from the source too. */

@@ -1,7 +1,7 @@
 // The program of a `Thread`. It and `unlock.ts` are all that loads OpenPGP.js.
 import { parentPort } from "node:worker_threads";
 import { createMessage, readPrivateKey, sign } from "openpgp";
-import { messageOf } from "../model/errors.js";
+import { messageOf } from "../engine/base/errors.js";
 import { type Unusable, unusable } from "./armor.js";
 import { type UnlockedKey, unlock } from "./unlock.js";
 

@@ -1,8 +1,8 @@
-import type { Actor } from "../model/actor.js";
-import type { Event } from "../model/events.js";
-import type { Projection, Reads } from "../model/projection.js";
+import type { Actor } from "../engine/model/actor.js";
+import type { Event } from "../engine/model/events.js";
+import type { Projection, Reads } from "../engine/model/projection.js";
 import { type ProjectOptions, project, type Snapshot } from "./project.js";
-import { Stage, type TimedEntry } from "./stage.js";
+import { Stage, type TimedEntry } from "./in-memory-host.js";
 import { type Cast, Story } from "./story.js";
 
 /** Where a scenario's clock starts, unless it is set: 2030-01-01T00:00:00Z. */

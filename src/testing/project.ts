@@ -1,7 +1,7 @@
-import { LatchlogError } from "../model/errors.js";
-import type { Freshness, Projection, Reads } from "../model/projection.js";
-import type { TableImage } from "../state/store.js";
-import type { Stage, TimedEntry } from "./stage.js";
+import { LatchlogError } from "../engine/base/errors.js";
+import type { Freshness, Projection, Reads } from "../engine/model/projection.js";
+import type { TableImage } from "../engine/state/store.js";
+import type { Stage, TimedEntry } from "./in-memory-host.js";
 import { asJson } from "./story.js";
 
 /** A scenario's state at one moment, and how many entries led to it. */

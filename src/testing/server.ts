@@ -2,7 +2,7 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { connect, type Latch } from "../client/latch.js";
-import type { ConnectOptions } from "../client/options.js";
+import type { ConnectOptions } from "../engine/client/options.js";
 import type { HostSettings } from "../server/host.js";
 import { serve } from "../server/serve.js";
 

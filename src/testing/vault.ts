@@ -1,6 +1,6 @@
 import { createHmac, randomBytes, randomUUID } from "node:crypto";
-import { LatchlogError } from "../model/errors.js";
-import type { Sealed, Vault } from "../model/vault.js";
+import { LatchlogError } from "../engine/base/errors.js";
+import type { Sealed, Vault } from "../engine/model/vault.js";
 
 /** A scenario's stand-in for the keyring: sealed values are kept here, and an event holds only a ticket. */
 export class MemoryVault {

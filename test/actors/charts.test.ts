@@ -1,9 +1,9 @@
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
-import { assertPlainJson } from "../../src/model/json.js";
-import { Table } from "../../src/state/table.js";
+import { assertPlainJson } from "../../src/engine/base/json.js";
+import { Table } from "../../src/engine/state/table.js";
 import { Scenario } from "../../src/testing/index.js";
-import { sampleOf } from "../support/samples.js";
+import { sampleOf } from "../support/samples/samples.js";
 
 function deepFreeze(value: unknown): void {
   if (typeof value === "object" && value !== null) Object.values(Object.freeze(value)).forEach(deepFreeze);

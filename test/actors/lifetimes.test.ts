@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { builtInActors, deviceCode, signOut, tokenRevocation } from "../../src/actors/index.js";
 import { Scenario, startTime } from "../../src/testing/index.js";
-import { aSecret, authorization, grant, redemption } from "../support/oauth.js";
+import { aSecret, authorization, grant, redemption } from "../support/samples/oauth.js";
 
 const { proof, verifier } = aSecret();
 const client = { clientId: "app" };

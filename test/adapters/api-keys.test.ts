@@ -8,12 +8,12 @@ import { apiKeyAuth as expressAuth } from "latchlog/express";
 import { apiKeyAuth as fastifyAuth } from "latchlog/fastify";
 import { apiKeyAuth as honoAuth } from "latchlog/hono";
 import { beforeAll, describe, expect, test, vi } from "vitest";
-import { FollowerLease } from "../../src/client/lease.js";
+import { FollowerLease } from "../../src/engine/follower/follower-lease.js";
 import { type Latch, rateWindow } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, startTestNats } from "../support/nats.js";
-import { openProxy } from "../support/tcp-proxy.js";
+import { cleanUp, startTestNats } from "../support/nats/servers.js";
+import { openProxy } from "../support/nats/tcp-proxy.js";
 import { grant, listen } from "./web.js";
 
 const demands = { any: [], read: ["jobs:read"], both: ["jobs:read", "jobs:write"], odd: ['größe "x"\r\n'] };

@@ -4,7 +4,7 @@ import { rateLimitStore } from "latchlog/express-rate-limit";
 import { beforeAll, expect, test, vi } from "vitest";
 import { type Latch, rateWindow } from "../../src/index.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, startTestNats } from "../support/nats.js";
+import { cleanUp, startTestNats } from "../support/nats/servers.js";
 import { grant, listen } from "./web.js";
 
 const secret = "sixteen or more characters";

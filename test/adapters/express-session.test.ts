@@ -5,11 +5,11 @@ import session from "express-session";
 import express4 from "express4";
 import { sessionStore } from "latchlog/express-session";
 import { beforeAll, describe, expect, test, vi } from "vitest";
-import { webSession } from "../../src/actors/web-session.js";
-import { limits } from "../../src/model/limits.js";
+import { webSession } from "../../src/actors/sessions/web-session.js";
+import { limits } from "../../src/engine/base/limits.js";
 import { Scenario } from "../../src/testing/index.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, connectTo, startTestNats } from "../support/nats.js";
+import { cleanUp, connectTo, startTestNats } from "../support/nats/servers.js";
 import { grant, listen } from "./web.js";
 
 const [minuteMs, hourMs, dayMs] = [60_000, 3_600_000, 86_400_000];

@@ -1,4 +1,4 @@
-// Compiled by test/model/inference.test.ts, and never run.
+// Compiled by test/engine/model/inference.test.ts, and never run.
 import express from "express";
 import { rateLimit } from "express-rate-limit";
 import session from "express-session";

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { grants } from "../../src/index.js";
 import type { deploymentOn } from "../support/deployment.js";
-import { cleanUp } from "../support/nats.js";
+import { cleanUp } from "../support/nats/servers.js";
 
 /** Serves a request listener on a free loopback port, and gives its URL. */
 export async function listen(listener): Promise<string> {

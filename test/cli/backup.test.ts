@@ -7,7 +7,7 @@ import { serve } from "../../src/server/index.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { runCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, startTestNats, tempFolder } from "../support/nats.js";
+import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
 
 let file: string;
 let keyFile: string;

@@ -6,7 +6,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { apiKeyIndex, type Latch, version } from "../../src/index.js";
 import { callCli, jsonLines, type RunOptions, runCli, startCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
-import { startTestNats, tempFolder } from "../support/nats.js";
+import { startTestNats, tempFolder } from "../support/nats/servers.js";
 
 let deployment: ReturnType<typeof deploymentOn>;
 let env: Record<string, string>;

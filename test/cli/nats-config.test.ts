@@ -2,11 +2,11 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { nkeys } from "@nats-io/transport-node";
 import { expect, test } from "vitest";
-import { access, clientBased } from "../../src/actors/groups.js";
-import { renderAccounts } from "../../src/embedded/accounts.js";
+import { access, clientBased } from "../../src/actors/shared/groups.js";
+import { renderAccounts } from "../../src/tools/embedded/accounts.js";
 import { natsFolder } from "../infra/secured.js";
 import { runCli } from "../support/cli.js";
-import { tempFolder } from "../support/nats.js";
+import { tempFolder } from "../support/nats/servers.js";
 
 const read = (name: string) => readFileSync(join(natsFolder, name), "utf8");
 

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { afterEach, expect, test, vi } from "vitest";
-import { readable } from "../../src/cli/logger.js";
-import { fields, printable, table, toJson } from "../../src/cli/output.js";
-import { Progress } from "../../src/cli/progress.js";
+import { readable } from "../../src/cli/shared/logger.js";
+import { fields, printable, table, toJson } from "../../src/cli/shared/output.js";
+import { Progress } from "../../src/cli/shared/progress.js";
 
 afterEach(() => {
   vi.useRealTimers();

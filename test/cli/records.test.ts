@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { connect, defineFamily } from "../../src/index.js";
 import { callCli, jsonLines, root, serveCli } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 test("a family is served from a file, and its records are put, read, listed, audited and deleted", async () => {
   const cwd = tempFolder();

@@ -4,12 +4,12 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { spawnNats } from "../../src/embedded/server-process.js";
+import { spawnNats } from "../../src/tools/embedded/server-process.js";
 import { connect, readAudit, version } from "../../src/index.js";
-import { readDeployment } from "../../src/log/deployment.js";
+import { readDeployment } from "../../src/engine/log/deployment.js";
 import { jsonLines, type RunOptions, runCli, serveCli, startCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, startTestNats, tempFolder } from "../support/nats.js";
+import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
 
 const newKey = () => ({ LATCHLOG_MASTER_KEY: randomBytes(32).toString("base64") });
 

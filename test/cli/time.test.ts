@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { formatTime, parseTime, secondsIn } from "../../src/cli/time.js";
+import { formatTime, parseTime, secondsIn } from "../../src/cli/shared/time.js";
 
 const now = Date.parse("2026-03-20T10:00:00Z");
 const read = (text: string) => formatTime(parseTime(text, "--at", now));

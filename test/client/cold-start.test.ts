@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
 import { apiKeyIndex, sessionTokenIndex } from "../../src/index.js";
-import { apiKeyDirectory } from "../../src/projections/api-key-directory.js";
+import { apiKeyDirectory } from "../../src/projections/api-keys/api-key-directory.js";
 import { root, startNode } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
-import { startTestNats } from "../support/nats.js";
+import { startTestNats } from "../support/nats/servers.js";
 
 const host = `
   import { startHost } from ${JSON.stringify(`${root}/dist/server/host.js`)};

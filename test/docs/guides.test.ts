@@ -2,11 +2,11 @@ import { randomBytes } from "node:crypto";
 import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
-import { readEnvFile } from "../../src/client/env-file.js";
+import { readEnvFile } from "../../src/engine/base/env-file.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { root } from "../support/cli.js";
-import { cleanUp } from "../support/nats.js";
-import { webhookAllow } from "../support/receiver.js";
+import { cleanUp } from "../support/nats/servers.js";
+import { webhookAllow } from "../support/samples/receiver.js";
 
 /** A guide's TypeScript as one module, in which each `value; // => expected` is an assertion. */
 function programOf(guide: string): string {

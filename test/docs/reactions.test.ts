@@ -1,11 +1,11 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { changeSharding } from "../../src/client/sharding.js";
+import { changeSharding } from "../../src/client/sharding/sharding.js";
 import { version } from "../../src/index.js";
 import { root } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
-import { startTestNats } from "../support/nats.js";
+import { startTestNats } from "../support/nats/servers.js";
 import { countFreezes } from "./count-freezes.js";
 
 const snippetOf = (page: string, language: string) =>

@@ -1,10 +1,10 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { limits } from "../../src/model/limits.js";
-import { hostClock, minuteMs, notesOn, plainClient, write } from "../host/fixtures.js";
+import { limits } from "../../src/engine/base/limits.js";
+import { hostClock, minuteMs, notesOn, plainClient, write } from "../engine/host/fixtures.js";
 import { errorCodes } from "../support/error-codes.js";
-import { startTestNats } from "../support/nats.js";
+import { startTestNats } from "../support/nats/servers.js";
 import { verifyLog } from "./verify-log.js";
 
 const root = join(import.meta.dirname, "../..");

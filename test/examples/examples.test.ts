@@ -5,7 +5,7 @@ import { beforeAll, expect, test } from "vitest";
 import { invitation, teamRoster } from "../../examples/invitation.js";
 import { connect, type Latch, readAudit } from "../../src/index.js";
 import { jsonLines, root, runCli, serveCli, startNode } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 const example = (name: string) => join(root, "examples", name);
 const tsx = ["--import", join(root, "node_modules/tsx/dist/loader.mjs")];

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { check } from "./checker.js";
-import { History } from "./history.js";
+import { check } from "./harness/checker.js";
+import { History } from "./harness/history.js";
 
 const partition = "1.control.enam.0";
 

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { expect, test } from "vitest";
 import { connect, defineProjection, UnsettledError, version } from "../../src/index.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 const bin = join(import.meta.dirname, "../../dist/cli/main.js");
 const kills = 5;

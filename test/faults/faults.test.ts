@@ -1,10 +1,10 @@
 // The short run. `npm run test:faults` is the long one.
 import { expect, test } from "vitest";
-import { oneTimeThings } from "../support/one-time.js";
-import { Dice } from "./dice.js";
-import { eachOnce } from "./plan.js";
-import { describeRun } from "./report.js";
-import { runFaults } from "./run.js";
+import { oneTimeThings } from "../support/samples/one-time.js";
+import { Dice } from "./harness/dice.js";
+import { eachOnce } from "./harness/plan.js";
+import { describeRun } from "./harness/report.js";
+import { runFaults } from "./harness/run.js";
 
 const seed = "short";
 const timeout = 600_000;

@@ -1,11 +1,11 @@
 import { Webhook } from "standardwebhooks";
 import { expect, onTestFinished, test } from "vitest";
 import { refreshToken, revocationFeed } from "../../src/index.js";
-import { range } from "../host/fixtures.js";
-import { first, heard, sequences } from "../support/feeds.js";
-import { tempFolder } from "../support/nats.js";
-import { startReceiver, webhookAllow } from "../support/receiver.js";
-import { World } from "./world.js";
+import { range } from "../engine/host/fixtures.js";
+import { first, heard, sequences } from "../support/samples/feeds.js";
+import { tempFolder } from "../support/nats/servers.js";
+import { startReceiver, webhookAllow } from "../support/samples/receiver.js";
+import { World } from "./harness/world.js";
 
 const perKind = 400;
 const patient = { timeoutMs: 120_000 };

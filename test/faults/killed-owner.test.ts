@@ -2,13 +2,13 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { oneTimeThings } from "../support/one-time.js";
-import { withoutMessage } from "../support/tcp-proxy.js";
-import type { Use } from "./history.js";
-import type { Link } from "./link.js";
-import { lanes } from "./load.js";
-import { settle } from "./settle.js";
-import { World } from "./world.js";
+import { oneTimeThings } from "../support/samples/one-time.js";
+import { withoutMessage } from "../support/nats/tcp-proxy.js";
+import type { Use } from "./harness/history.js";
+import type { Link } from "./harness/link.js";
+import { lanes } from "./harness/load.js";
+import { settle } from "./harness/settle.js";
+import { World } from "./harness/world.js";
 
 const aUse = /"command":"(redeem|rotate|consume|record|poll|approve|reserve|claim|receive)"/;
 /** Long enough for several things to share a kill, and too short for the host to ask after its commit. */

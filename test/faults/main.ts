@@ -1,11 +1,11 @@
 // The long run: npm run test:faults -- [--seed TEXT] [--faults N] [--servers 1|3|5] [--only FAULT+FAULT]
 import { randomBytes } from "node:crypto";
 import { Command, InvalidArgumentError, Option } from "commander";
-import { Dice } from "./dice.js";
-import { faults } from "./faults.js";
-import { atRandom, type Round } from "./plan.js";
-import { describeRun } from "./report.js";
-import { runFaults } from "./run.js";
+import { Dice } from "./harness/dice.js";
+import { faults } from "./harness/faults.js";
+import { atRandom, type Round } from "./harness/plan.js";
+import { describeRun } from "./harness/report.js";
+import { runFaults } from "./harness/run.js";
 
 function count(text: string): number {
   if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError("Expected a whole number above 0.");

@@ -3,9 +3,9 @@ import { expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { accept, command, defineActor, defineEvents, defineGroup } from "../../src/index.js";
-import { limits } from "../../src/model/limits.js";
+import { limits } from "../../src/engine/base/limits.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, startTestNats } from "../support/nats.js";
+import { cleanUp, startTestNats } from "../support/nats/servers.js";
 
 const servedPerTick = 100;
 const offeredPerTick = 10 * servedPerTick;

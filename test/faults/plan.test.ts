@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { Dice } from "./dice.js";
-import { faults } from "./faults.js";
-import { atRandom, eachOnce } from "./plan.js";
+import { Dice } from "./harness/dice.js";
+import { faults } from "./harness/faults.js";
+import { atRandom, eachOnce } from "./harness/plan.js";
 
 function roundsOf(seed) {
   const plan = atRandom(new Dice(seed), 3);

@@ -8,11 +8,11 @@ import { gunzipSync, gzipSync } from "node:zlib";
 import type { StreamConfig } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
 import { vi } from "vitest";
-import { startEmbedded } from "../../src/embedded/index.js";
-import { Clock } from "../../src/host/clock.js";
-import { JetStream } from "../../src/log/jetstream.js";
-import { Names } from "../../src/log/names.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { startEmbedded } from "../../src/tools/embedded/index.js";
+import { Clock } from "../../src/engine/host/host-clock.js";
+import { JetStream } from "../../src/engine/nats/jetstream.js";
+import { Names } from "../../src/engine/nats/subject-names.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 export const fixturesFolder = join(import.meta.dirname, "../fixtures");
 export const masterKey = Buffer.from("a test key, which guards nothing");

@@ -2,14 +2,14 @@
 // layouts that it did not have, and the digests that nothing reads back. A fixture records each by name.
 import { z } from "zod";
 import { builtInActors } from "../../src/actors/index.js";
-import { noticeOf } from "../../src/actors/webhooks/notices.js";
-import { followUpIdOf } from "../../src/host/reactor.js";
-import { readDeployment } from "../../src/log/deployment.js";
-import type { JetStream } from "../../src/log/jetstream.js";
-import { Keyring } from "../../src/log/keyring.js";
-import { Registry } from "../../src/model/registry.js";
-import { defaultLayout } from "../../src/routing/layout.js";
-import { mintKey, Router } from "../../src/routing/router.js";
+import { noticeOf } from "../../src/actors/webhooks/payloads.js";
+import { followUpIdOf } from "../../src/engine/host/partition/reaction-runner.js";
+import { readDeployment } from "../../src/engine/log/deployment.js";
+import type { JetStream } from "../../src/engine/nats/jetstream.js";
+import { Keyring } from "../../src/engine/keyring/keyring.js";
+import { Registry } from "../../src/engine/model/registry.js";
+import { defaultLayout } from "../../src/engine/routing/layout.js";
+import { mintKey, Router } from "../../src/engine/routing/router.js";
 import { masterKey } from "./fixture.js";
 
 export const registry = new Registry(builtInActors);

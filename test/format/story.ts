@@ -4,17 +4,17 @@
 import { hash } from "node:crypto";
 import { promisify } from "node:util";
 import { expect } from "vitest";
-import { usageBucketOf } from "../../src/actors/key-usage.js";
+import { usageBucketOf } from "../../src/actors/api-keys/key-usage.js";
 import { rateLimitStore } from "../../src/adapters/express-rate-limit.js";
 import { sessionStore } from "../../src/adapters/express-session.js";
 import { oidcAdapter } from "../../src/adapters/oidc-provider/index.js";
 import { type Latch, LatchlogError, readyFamilies } from "../../src/index.js";
-import { limits } from "../../src/model/limits.js";
-import { lowerLimit } from "../host/fixtures.js";
-import { startIssuer } from "../support/issuer.js";
-import { pkce } from "../support/oauth.js";
-import { pgpKey } from "../support/openpgp.js";
-import { answering, startReceiver } from "../support/receiver.js";
+import { limits } from "../../src/engine/base/limits.js";
+import { lowerLimit } from "../engine/host/fixtures.js";
+import { startIssuer } from "../support/samples/issuer.js";
+import { pkce } from "../support/samples/oauth.js";
+import { pgpKey } from "../support/samples/openpgp.js";
+import { answering, startReceiver } from "../support/samples/receiver.js";
 import { encryptionKey, limiterOptions } from "./fixture.js";
 
 const dayMs = 86_400_000;

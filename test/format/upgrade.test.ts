@@ -5,12 +5,12 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { checkAnchor } from "../../src/audit/anchor.js";
-import { verifyArchive } from "../../src/audit/archive.js";
-import { checkBackup } from "../../src/backup/index.js";
-import { Follower } from "../../src/client/follower.js";
+import { checkAnchor } from "../../src/tools/audit/verify/anchor.js";
+import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
+import { checkBackup } from "../../src/tools/backup/index.js";
+import { Follower } from "../../src/engine/follower/follower.js";
 import { Codec } from "../../src/client/records/codec.js";
-import { startEmbedded } from "../../src/embedded/index.js";
+import { startEmbedded } from "../../src/tools/embedded/index.js";
 import {
   accept,
   command,
@@ -21,13 +21,13 @@ import {
   readyFamilies,
   versions,
 } from "../../src/index.js";
-import { readFence } from "../../src/log/fence.js";
-import { unwrapKey } from "../../src/log/keyring.js";
-import { ignore } from "../../src/log/waiting.js";
-import { planIndex } from "../../src/projections/plan-index.js";
-import { codeOf, oneRegion } from "../host/fixtures.js";
+import { readFence } from "../../src/engine/log/fence.js";
+import { unwrapKey } from "../../src/engine/keyring/keyring.js";
+import { ignore } from "../../src/engine/base/waiting.js";
+import { planIndex } from "../../src/projections/sharding/plan-index.js";
+import { codeOf, oneRegion } from "../engine/host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, startTestNats, tempFolder } from "../support/nats.js";
+import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
 import { masterKey, readFixture } from "./fixture.js";
 
 let url: string;

@@ -6,13 +6,13 @@ import { builtInActors } from "../../src/actors/index.js";
 import { apiKeyIndex, type Latch, sessionIndex, sessionTokenIndex } from "../../src/index.js";
 import { builtInProjections } from "../../src/projections/index.js";
 import { startTime } from "../../src/testing/index.js";
-import { HttpOutlet } from "../../src/webhooks/outlet.js";
-import { checkEnvelope, parseMessage } from "../../src/wire/envelope.js";
+import { HttpOutlet } from "../../src/server/webhooks/http-transport.js";
+import { checkEnvelope, parseMessage } from "../../src/engine/protocol/envelope.js";
 import { startClockAt } from "../format/fixture.js";
-import { codeOf, oneRegion, plainClient } from "../host/fixtures.js";
+import { codeOf, oneRegion, plainClient } from "../engine/host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
-import { cleanUp, startTestNats } from "../support/nats.js";
-import { sampleOf } from "../support/samples.js";
+import { cleanUp, startTestNats } from "../support/nats/servers.js";
+import { sampleOf } from "../support/samples/samples.js";
 import { fuzz, Outcomes } from "./fuzz.js";
 import { byteEdits, editBytes, editJson, jsonEdits, storedLike } from "./mutate.js";
 

@@ -1,7 +1,7 @@
 // FUZZ_TIMES=100 FUZZ_SEED=7 npx vitest run --project main test/fuzz
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { LatchlogError } from "../../src/model/errors.js";
+import { LatchlogError } from "../../src/engine/base/errors.js";
 
 const times = Number(process.env.FUZZ_TIMES ?? 1);
 const seed = Number(process.env.FUZZ_SEED ?? 1);

@@ -3,7 +3,7 @@ import { createConnection } from "node:net";
 import { join } from "node:path";
 import { headers } from "@nats-io/transport-node";
 import { beforeAll, describe, expect, test } from "vitest";
-import { backUp } from "../../src/backup/index.js";
+import { backUp } from "../../src/tools/backup/index.js";
 import {
   apiKeyIndex,
   connect,
@@ -14,11 +14,11 @@ import {
   sharding,
   version,
 } from "../../src/index.js";
-import { JetStream } from "../../src/log/jetstream.js";
-import { Names } from "../../src/log/names.js";
-import { grantIndex } from "../../src/projections/grant-index.js";
+import { JetStream } from "../../src/engine/nats/jetstream.js";
+import { Names } from "../../src/engine/nats/subject-names.js";
+import { grantIndex } from "../../src/projections/system/grant-index.js";
 import { startHost } from "../../src/server/host.js";
-import { cleanUp, connectTo, tempFolder } from "../support/nats.js";
+import { cleanUp, connectTo, tempFolder } from "../support/nats/servers.js";
 import { natsFolder, passwordOf, startSecured } from "./secured.js";
 
 const accessLog = "latchlog_log_1_access_enam";

@@ -13,11 +13,11 @@ import {
   subject,
   tokenRevocation,
 } from "../../src/actors/index.js";
-import { keyManager } from "../../src/actors/key-manager.js";
-import { usageBucketOf } from "../../src/actors/key-usage.js";
+import { keyManager } from "../../src/actors/signing/key-manager.js";
+import { usageBucketOf } from "../../src/actors/api-keys/key-usage.js";
 import { builtInProjections } from "../../src/projections/index.js";
 import { Scenario } from "../../src/testing/given.js";
-import { sha } from "../support/keys.js";
+import { sha } from "../support/samples/keys.js";
 
 // Few names, so that keys, hashes and tenants collide all the time.
 const tenants = ["default", "other"];

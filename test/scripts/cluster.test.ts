@@ -1,10 +1,10 @@
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { describeProcess } from "../../src/embedded/processes.js";
+import { describeProcess } from "../../src/engine/disk/processes.js";
 import { connect, version } from "../../src/index.js";
 import { root, startNode } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 test("three servers and three hosts serve, outlive a host, and leave nothing behind", async () => {
   const TMPDIR = tempFolder();

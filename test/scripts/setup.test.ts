@@ -2,7 +2,7 @@ import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { tempFolder } from "../support/nats.js";
+import { tempFolder } from "../support/nats/servers.js";
 
 const repository = join(import.meta.dirname, "../..");
 const read = (...path) => fs.readFileSync(join(...path), "utf8");

@@ -1,12 +1,12 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { readEnvFile } from "../../src/client/env-file.js";
+import { readEnvFile } from "../../src/engine/base/env-file.js";
 import { connect, dpopJti, type Latch } from "../../src/index.js";
-import { limits } from "../../src/model/limits.js";
+import { limits } from "../../src/engine/base/limits.js";
 import { type Server, serve } from "../../src/server/index.js";
 import { callCli } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 let dataDir: string;
 let server: Server;

@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { get } from "node:http";
 import { beforeAll, expect, test, vi } from "vitest";
 import { serve } from "../../src/server/index.js";
-import { lowerLimit, range } from "../host/fixtures.js";
+import { lowerLimit, range } from "../engine/host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
-import { sequences } from "../support/feeds.js";
-import { cleanUp, startTestNats } from "../support/nats.js";
+import { sequences } from "../support/samples/feeds.js";
+import { cleanUp, startTestNats } from "../support/nats/servers.js";
 
 let site: ReturnType<typeof deploymentOn>;
 let httpUrl: string;

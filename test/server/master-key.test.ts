@@ -2,19 +2,19 @@ import { randomBytes } from "node:crypto";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test, vi } from "vitest";
-import { startNats } from "../../src/embedded/index.js";
+import { startNats } from "../../src/tools/embedded/index.js";
 import { connect, keyManager } from "../../src/index.js";
-import { JetStream } from "../../src/log/jetstream.js";
-import { Names } from "../../src/log/names.js";
-import { provision } from "../../src/log/provision.js";
-import { rewrapKeyring } from "../../src/log/rewrap.js";
-import { unwrap } from "../../src/log/wrapping.js";
+import { JetStream } from "../../src/engine/nats/jetstream.js";
+import { Names } from "../../src/engine/nats/subject-names.js";
+import { provision } from "../../src/engine/provision/provision.js";
+import { rewrapKeyring } from "../../src/engine/keyring/rewrap.js";
+import { unwrap } from "../../src/engine/keyring/wrapping.js";
 import { rotateInFolder, rotateOnNats } from "../../src/server/master-key.js";
 import { serve } from "../../src/server/serve.js";
 import { runCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { wrappedKeysUnder } from "../support/files.js";
-import { cleanUp, startTestCluster, tempFolder } from "../support/nats.js";
+import { cleanUp, startTestCluster, tempFolder } from "../support/nats/servers.js";
 
 const openedBy = (masterKey, folder) =>
   wrappedKeysUnder(folder).flatMap(({ id, data }) => (unwrap(id, data, [masterKey]) ? id : []));

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
-import { changeSharding } from "../../src/client/sharding.js";
+import { changeSharding } from "../../src/client/sharding/sharding.js";
 import { dpopJti } from "../../src/index.js";
 import { deploymentOn } from "../support/deployment.js";
-import { startTestNats } from "../support/nats.js";
+import { startTestNats } from "../support/nats/servers.js";
 
 const divided = (totalShards: number) => ({
   "client-based": { totalShards },

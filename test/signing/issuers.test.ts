@@ -1,11 +1,11 @@
 import { generateKeyPairSync } from "node:crypto";
 import { gzipSync } from "node:zlib";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { limits } from "../../src/model/limits.js";
+import { limits } from "../../src/engine/base/limits.js";
 import { jwksUrl } from "../../src/signing/discovery.js";
 import { identify } from "../../src/signing/oidc.js";
-import { lowerLimit } from "../host/fixtures.js";
-import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../support/issuer.js";
+import { lowerLimit } from "../engine/host/fixtures.js";
+import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../support/samples/issuer.js";
 
 const empty = { read: async () => undefined, write: async () => {} };
 const check = async (token: string | Promise<string>, shared = empty, payloadChars = 0) =>

@@ -3,7 +3,7 @@ import { beforeAll, expect, test } from "vitest";
 import { signingKey } from "../../src/index.js";
 import { signDetached, unlockKey } from "../../src/signing/openpgp.js";
 import { Scenario } from "../../src/testing/index.js";
-import { pgpKey, signerOf } from "../support/openpgp.js";
+import { pgpKey, signerOf } from "../support/samples/openpgp.js";
 
 let plain: Awaited<ReturnType<typeof pgpKey>>;
 beforeAll(async () => {

@@ -2,12 +2,12 @@ import { hash } from "node:crypto";
 import { SignJWT, UnsecuredJWT } from "jose";
 import { beforeAll, describe, expect, test } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
-import { jwksCache } from "../../src/actors/jwks-cache.js";
+import { jwksCache } from "../../src/actors/signing/jwks-cache.js";
 import { signingKey, trust } from "../../src/index.js";
 import { Scenario } from "../../src/testing/index.js";
-import { lowerLimit } from "../host/fixtures.js";
-import { audience, issuerKeyPair, mainBranch, startIssuer } from "../support/issuer.js";
-import { pgpKey } from "../support/openpgp.js";
+import { lowerLimit } from "../engine/host/fixtures.js";
+import { audience, issuerKeyPair, mainBranch, startIssuer } from "../support/samples/issuer.js";
+import { pgpKey } from "../support/samples/openpgp.js";
 
 let issuer: Awaited<ReturnType<typeof startIssuer>>;
 let key: Awaited<ReturnType<typeof pgpKey>>;

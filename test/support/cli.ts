@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { vi } from "vitest";
-import { cleanUp, tempFolder } from "./nats.js";
+import { cleanUp, tempFolder } from "./nats/servers.js";
 
 export const root = join(import.meta.dirname, "../..");
 export const bin = join(root, "dist/cli/main.js");

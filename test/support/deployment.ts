@@ -1,14 +1,14 @@
 import { randomBytes } from "node:crypto";
 import { type ConnectOptions, connect } from "../../src/index.js";
-import type { Commit } from "../../src/log/commit.js";
-import { readDeployment } from "../../src/log/deployment.js";
-import { baseOf } from "../../src/log/image.js";
-import { JetStream } from "../../src/log/jetstream.js";
-import { PartitionLog } from "../../src/log/log.js";
-import { Names } from "../../src/log/names.js";
-import { partitionsOf } from "../../src/routing/layout.js";
+import type { Commit } from "../../src/engine/log/commit.js";
+import { readDeployment } from "../../src/engine/log/deployment.js";
+import { baseOf } from "../../src/engine/log/snapshot.js";
+import { JetStream } from "../../src/engine/nats/jetstream.js";
+import { PartitionLog } from "../../src/engine/log/partition-log.js";
+import { Names } from "../../src/engine/nats/subject-names.js";
+import { partitionsOf } from "../../src/engine/routing/layout.js";
 import { type HostSettings, type StartHostOptions, startHost } from "../../src/server/host.js";
-import { cleanUp } from "./nats.js";
+import { cleanUp } from "./nats/servers.js";
 
 let serial = 0;
 

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { join } from "node:path";
 import type { FollowerStatus, FollowOptions } from "../../src/index.js";
 import { untilFrozen } from "./frozen.js";
-import { cleanUp } from "./nats.js";
+import { cleanUp } from "./nats/servers.js";
 
 /** A follower's status at this moment. */
 export function statusOf(follower): FollowerStatus {

@@ -1,12 +1,12 @@
 // A user's own actors, which between them use all that the engine offers.
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { defineActor } from "../../src/model/actor.js";
-import { command, query } from "../../src/model/command.js";
-import { accept, refuse } from "../../src/model/decision.js";
-import { defineEvents, to, versions } from "../../src/model/events.js";
-import { defineGroup } from "../../src/model/group.js";
-import { index, type Rows } from "../../src/model/shard.js";
+import { defineActor } from "../../src/engine/model/actor.js";
+import { command, query } from "../../src/engine/model/command.js";
+import { accept, refuse } from "../../src/engine/model/decision.js";
+import { defineEvents, to, versions } from "../../src/engine/model/events.js";
+import { defineGroup } from "../../src/engine/model/group.js";
+import { index, type Rows } from "../../src/engine/model/rows.js";
 
 export const library = defineGroup({ name: "library", placement: "tenant" });
 export const branches = defineGroup({ name: "branches", placement: "sharded" });

@@ -1,7 +1,7 @@
 // The plainest successful use of each HTTP route, by its name in surface.txt. uses.test.ts runs them.
 import { expect } from "vitest";
-import { startIssuer } from "../support/issuer.js";
-import { pgpKey, signerOf } from "../support/openpgp.js";
+import { startIssuer } from "../support/samples/issuer.js";
+import { pgpKey, signerOf } from "../support/samples/openpgp.js";
 import { type Site, unique } from "./site.js";
 
 /** Requests the case's route, and throws unless that succeeds. A route under `/admin` gets the admin token. */

@@ -2,13 +2,13 @@
 import { randomUUID } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { readEnvFile } from "../../src/client/env-file.js";
+import { readEnvFile } from "../../src/engine/base/env-file.js";
 import { connect, sharding, signingKey, trust } from "../../src/index.js";
 import { type ServeOptions, serve } from "../../src/server/index.js";
-import { startIssuer } from "../support/issuer.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
-import { pgpKey } from "../support/openpgp.js";
-import { webhookAllow } from "../support/receiver.js";
+import { startIssuer } from "../support/samples/issuer.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
+import { pgpKey } from "../support/samples/openpgp.js";
+import { webhookAllow } from "../support/samples/receiver.js";
 
 export type Site = Awaited<ReturnType<typeof startSite>>;
 

@@ -5,15 +5,15 @@ import { join } from "node:path";
 import { Webhook } from "standardwebhooks";
 import { expect } from "vitest";
 import manifest from "../../package.json" with { type: "json" };
-import { checkBackup } from "../../src/backup/index.js";
+import { checkBackup } from "../../src/tools/backup/index.js";
 import { apiKeyIndex, connect, grants, keyManager, peer, readyFamilies, version } from "../../src/index.js";
 import { callCli, jsonLines, type RunOptions, startCli } from "../support/cli.js";
 import { outcomeOf } from "../support/followers.js";
-import { audience, startIssuer } from "../support/issuer.js";
-import { sha } from "../support/keys.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
-import { pgpKey, signerOf } from "../support/openpgp.js";
-import { startReceiver } from "../support/receiver.js";
+import { audience, startIssuer } from "../support/samples/issuer.js";
+import { sha } from "../support/samples/keys.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
+import { pgpKey, signerOf } from "../support/samples/openpgp.js";
+import { startReceiver } from "../support/samples/receiver.js";
 import { type Site, startSite, unique } from "./site.js";
 
 /** Runs the case's subcommand with these arguments, and gives its output. It throws unless that exits with 0. */
@@ -109,7 +109,7 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
     const { summary } = await checkBackup(join(site.cwd, file), Buffer.from(masterKeyOf(site), "base64"));
     expect(summary.partitions).toBe((await site.latch.status()).partitions.length);
   },
-  // test/host/clock-reset.test.ts runs it on partitions that need it.
+  // test/engine/host/clock-reset.test.ts runs it on partitions that need it.
   async "latchlog clock reset"(run) {
     expect(await run()).toBe("No partition is waiting for a reset.\n");
   },

@@ -8,13 +8,13 @@ import manifest from "../../package.json" with { type: "json" };
 import { builtInActors } from "../../src/actors/index.js";
 import { program } from "../../src/cli/program.js";
 import { openSession } from "../../src/client/latch.js";
-import { resolveSettings } from "../../src/client/options.js";
+import { resolveSettings } from "../../src/engine/client/options.js";
 import { apiKeyIndex } from "../../src/index.js";
-import { invalid } from "../../src/projections/verdict.js";
+import { invalid } from "../../src/projections/shared/verdict.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { root } from "../support/cli.js";
 import { errorCodes } from "../support/error-codes.js";
-import { cleanUp } from "../support/nats.js";
+import { cleanUp } from "../support/nats/servers.js";
 import { type Item, listing, listingOf, type Release, type Surface } from "./listing.js";
 
 /** Only a release changes this, to the `wc -l` and `sha256sum` of the whole of surface.txt. */

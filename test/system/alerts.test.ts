@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { serve } from "../../src/server/index.js";
 import { root } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 const rules = join(root, "infra/prometheus/alerts.yml");
 

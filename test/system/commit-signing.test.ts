@@ -4,13 +4,13 @@ import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { beforeAll, expect, test } from "vitest";
-import { readEnvFile } from "../../src/client/env-file.js";
-import { unwrapKey } from "../../src/log/keyring.js";
+import { readEnvFile } from "../../src/engine/base/env-file.js";
+import { unwrapKey } from "../../src/engine/keyring/keyring.js";
 import { jsonLines, root, runCli, serveCli } from "../support/cli.js";
 import { bytesUnder, wrappedKeysUnder } from "../support/files.js";
-import { mainBranch, startIssuer } from "../support/issuer.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
-import { secretsOf } from "../support/openpgp.js";
+import { mainBranch, startIssuer } from "../support/samples/issuer.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
+import { secretsOf } from "../support/samples/openpgp.js";
 
 const program = join(root, "dist/cli/gpg.js");
 const passphrase = "correct horse battery staple";

@@ -4,9 +4,9 @@ import type { Browser, Page, Route } from "playwright-core";
 import { beforeAll, expect, test } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
 import { apiKeyIndex } from "../../src/index.js";
-import { open, siteOn } from "../audit/fixtures.js";
+import { open, siteOn } from "../tools/audit/fixtures.js";
 import { startBrowser } from "../support/browser.js";
-import { cleanUp, startTestNats, tempFolder } from "../support/nats.js";
+import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
 
 const adminToken = "the-admin-token";
 let browser: Browser;

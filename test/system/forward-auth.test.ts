@@ -6,13 +6,13 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { beforeAll, describe, expect, test, vi } from "vitest";
-import { FollowerLease } from "../../src/client/lease.js";
+import { FollowerLease } from "../../src/engine/follower/follower-lease.js";
 import { connect, type Latch } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
 import { listen } from "../adapters/web.js";
 import { root } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
-import { openProxy } from "../support/tcp-proxy.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
+import { openProxy } from "../support/nats/tcp-proxy.js";
 
 const guide = readFileSync(join(root, "docs/middleware.md"), "utf8");
 

@@ -8,7 +8,7 @@ import { promisify } from "node:util";
 import { expect, test } from "vitest";
 import manifest from "../../package.json" with { type: "json" };
 import { root } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 /** Without what would let the checkout, or the npm that runs the tests, stand in for the package. */
 const env = {

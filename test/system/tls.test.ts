@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { connect } from "../../src/index.js";
 import { expectServed, natsFolder, passwordOf, startSecured } from "../infra/secured.js";
-import { tempFolder } from "../support/nats.js";
+import { tempFolder } from "../support/nats/servers.js";
 
 /** An authority, and a certificate from it that serves both ends of a loopback connection. */
 function certificates() {

@@ -2,11 +2,11 @@ import { AssertionError } from "node:assert";
 import { expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { defineActor } from "../../src/model/actor.js";
-import { command } from "../../src/model/command.js";
-import { accept } from "../../src/model/decision.js";
-import { defineEvents } from "../../src/model/events.js";
-import { defineProjection } from "../../src/model/projection.js";
+import { defineActor } from "../../src/engine/model/actor.js";
+import { command } from "../../src/engine/model/command.js";
+import { accept } from "../../src/engine/model/decision.js";
+import { defineEvents } from "../../src/engine/model/events.js";
+import { defineProjection } from "../../src/engine/model/projection.js";
 import { given, Scenario, startTime } from "../../src/testing/given.js";
 import { book, bookEvents, dayMs, hold, library, visit, visitEvents } from "../support/library.js";
 

@@ -1,16 +1,16 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { oidcEntityEvents, oidcFamilyEvents } from "../../events/oidc.js";
-import { defineActor } from "../../model/actor.js";
-import { type Context, command, query } from "../../model/command.js";
-import { accept, type Refused, refuse } from "../../model/decision.js";
-import { type Event, to } from "../../model/events.js";
-import { limits } from "../../model/limits.js";
-import { sha256Hex } from "../../model/schemas.js";
-import { search } from "../../model/search.js";
-import { index } from "../../model/shard.js";
-import { actorKey, label, noInput } from "../fields.js";
-import { recordStore } from "../groups.js";
+import { oidcEntityEvents, oidcFamilyEvents } from "../../events/oidc/oidc.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { type Context, command, query } from "../../engine/model/command.js";
+import { accept, type Refused, refuse } from "../../engine/model/decision.js";
+import { type Event, to } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { search } from "../../engine/model/search.js";
+import { index } from "../../engine/model/rows.js";
+import { actorKey, label, noInput } from "../shared/fields.js";
+import { recordStore } from "../shared/groups.js";
 import { oidcFamily } from "./family.js";
 import {
   described,

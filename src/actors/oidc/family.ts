@@ -1,11 +1,11 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { oidcFamilyEvents } from "../../events/oidc.js";
-import { defineActor } from "../../model/actor.js";
-import { command, query } from "../../model/command.js";
-import { accept, refuse } from "../../model/decision.js";
-import { noInput } from "../fields.js";
-import { recordStore } from "../groups.js";
+import { oidcFamilyEvents } from "../../events/oidc/oidc.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { noInput } from "../shared/fields.js";
+import { recordStore } from "../shared/groups.js";
 import { described, found, hasEnded, modelName, type OidcFamilyState, sessionsByFamily } from "./state.js";
 
 const { Cleared } = oidcFamilyEvents;

@@ -1,13 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { oidcRegistrationEvents } from "../../events/oidc.js";
-import { defineActor } from "../../model/actor.js";
-import { command } from "../../model/command.js";
-import { accept, refuse } from "../../model/decision.js";
-import { limits } from "../../model/limits.js";
-import type { Sealed } from "../../model/vault.js";
-import { noInput } from "../fields.js";
-import { recordStore } from "../groups.js";
+import { oidcRegistrationEvents } from "../../events/oidc/oidc.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Sealed } from "../../engine/model/vault.js";
+import { noInput } from "../shared/fields.js";
+import { recordStore } from "../shared/groups.js";
 import { described, keptUntil, saving } from "./state.js";
 
 const { Saved, Destroyed } = oidcRegistrationEvents;

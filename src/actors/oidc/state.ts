@@ -1,10 +1,10 @@
 import { z } from "zod";
-import type { AuditAttributes } from "../../model/decision.js";
-import { limits } from "../../model/limits.js";
-import { index } from "../../model/shard.js";
-import { type Sealed, sealed } from "../../model/vault.js";
-import { label } from "../fields.js";
-import { type Parties, secondsAfter } from "../one-time.js";
+import type { AuditAttributes } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { index } from "../../engine/model/rows.js";
+import { type Sealed, sealed } from "../../engine/model/vault.js";
+import { label } from "../shared/fields.js";
+import { type Parties, secondsAfter } from "../shared/one-time.js";
 
 export interface OidcEntityState extends Parties {
   readonly status: "live" | "consumed" | "destroyed";

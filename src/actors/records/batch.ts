@@ -1,11 +1,11 @@
 import { z } from "zod";
-import { recordsEvents, type WireKey } from "../../events/records.js";
-import { accept, type Decision, refuse } from "../../model/decision.js";
-import { LatchlogError } from "../../model/errors.js";
-import type { Event } from "../../model/events.js";
-import { limits } from "../../model/limits.js";
-import type { Rows } from "../../model/shard.js";
-import { secondsAfter } from "../one-time.js";
+import { recordsEvents, type WireKey } from "../../events/records/records.js";
+import { accept, type Decision, refuse } from "../../engine/model/decision.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import type { Event } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Rows } from "../../engine/model/rows.js";
+import { secondsAfter } from "../shared/one-time.js";
 import { assertStorable } from "./checks.js";
 import { type Family, lifetime } from "./family.js";
 import { rowKeyOf, toWireKey } from "./keys.js";

@@ -1,8 +1,8 @@
 import { z } from "zod";
-import { LatchlogError } from "../../model/errors.js";
-import { isRecord } from "../../model/json.js";
-import { limits } from "../../model/limits.js";
-import { parseOrThrow } from "../../model/schemas.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import { limits } from "../../engine/base/limits.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
 import type { Key } from "./keys.js";
 
 /** A named set of records, in order of key. Make one with `defineFamily`. */

@@ -1,6 +1,6 @@
-import { LatchlogError } from "../../model/errors.js";
-import { isRecord } from "../../model/json.js";
-import { limits } from "../../model/limits.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import { limits } from "../../engine/base/limits.js";
 
 // What JSON would change travels as an object with one field, such as {"$date": "…"}.
 

@@ -1,15 +1,15 @@
 import { isDeepStrictEqual } from "node:util";
-import { shardingEvents } from "../../events/sharding.js";
-import type { Actor } from "../../model/actor.js";
-import type { Context } from "../../model/command.js";
-import { LatchlogError } from "../../model/errors.js";
-import type { Event } from "../../model/events.js";
-import { limits } from "../../model/limits.js";
-import type { Census } from "../../model/plan.js";
-import { parseOrThrow } from "../../model/schemas.js";
-import { ShardMap } from "../../routing/shard-map.js";
+import { shardingEvents } from "../../events/sharding/sharding.js";
+import type { Actor } from "../../engine/model/actor.js";
+import type { Context } from "../../engine/model/command.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import type { Event } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Census } from "../../engine/model/sharding/shard-plan.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
+import { ShardMap } from "../../engine/routing/shard-map.js";
 import { configSchema, memberName, type ParsedConfig, shardedGroups } from "./config.js";
-import { divisionOf, invalid } from "./division.js";
+import { divisionOf, invalid } from "./generation-config.js";
 import { countOf, currentOf, type Division, groupIn, type ShardingState } from "./state.js";
 
 const { Migrated, Recalled, Annotated, Rescheduled, Retired } = shardingEvents;

@@ -1,9 +1,9 @@
 import { z } from "zod";
-import type { Actor } from "../../model/actor.js";
-import type { Context } from "../../model/command.js";
-import { limits } from "../../model/limits.js";
-import { instant, instantInput } from "../../model/schemas.js";
-import { label } from "../fields.js";
+import type { Actor } from "../../engine/model/actor.js";
+import type { Context } from "../../engine/model/command.js";
+import { limits } from "../../engine/base/limits.js";
+import { instant, instantInput } from "../../engine/base/schemas.js";
+import { label } from "../shared/fields.js";
 import { currentOf, groupIn, type ShardingState } from "./state.js";
 
 const count = z.int().min(1).max(limits.shards);

@@ -1,6 +1,6 @@
 import type { z } from "zod";
-import type { division, remarks } from "../../events/sharding.js";
-import { defaultPlan, type Generation, type Plan } from "../../model/plan.js";
+import type { division, remarks } from "../../events/sharding/sharding.js";
+import { defaultPlan, type Generation, type Plan } from "../../engine/model/sharding/shard-plan.js";
 
 export type Division = z.infer<typeof division>;
 export type GroupDivision = Division["groups"][string];

@@ -1,8 +1,8 @@
-import type { Attempt, Notice } from "../../events/webhooks.js";
-import { limits } from "../../model/limits.js";
-import type { LogOrder } from "../../model/reaction.js";
-import type { Rows, WritableRows } from "../../model/shard.js";
-import type { Stretch } from "./outlet.js";
+import type { Attempt, Notice } from "../../events/webhooks/webhooks.js";
+import { limits } from "../../engine/base/limits.js";
+import type { LogOrder } from "../../engine/model/reaction.js";
+import type { Rows, WritableRows } from "../../engine/model/rows.js";
+import type { Stretch } from "./transport.js";
 
 /** One event on its way to one integration, which numbers its deliveries from 1. */
 export interface Delivery {

@@ -1,14 +1,14 @@
-import { integrationEvents, webhookEvents } from "../../events/webhooks.js";
-import { type Command, command, type PrepareContext } from "../../model/command.js";
-import { accept } from "../../model/decision.js";
-import type { Event } from "../../model/events.js";
-import { limits } from "../../model/limits.js";
-import { noInput } from "../fields.js";
-import { secondsAfter } from "../one-time.js";
-import { isLater } from "../relay.js";
+import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
+import { type Command, command, type PrepareContext } from "../../engine/model/command.js";
+import { accept } from "../../engine/model/decision.js";
+import type { Event } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { noInput } from "../shared/fields.js";
+import { secondsAfter } from "../shared/one-time.js";
+import { isLater } from "../feeds/outbox.js";
 import { Backlog, type Delivery } from "./backlog.js";
-import { wants } from "./notices.js";
-import { isSuccess, type Outcome, type Outlet, type Reread, type Stretch } from "./outlet.js";
+import { wants } from "./payloads.js";
+import { isSuccess, type Outcome, type Outlet, type Reread, type Stretch } from "./transport.js";
 import type { IntegrationState } from "./state.js";
 import { webhook } from "./webhook.js";
 

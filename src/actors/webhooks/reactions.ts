@@ -1,10 +1,10 @@
-import { resultOf } from "../../model/decision.js";
-import { defineReaction, type Reaction, type ReactionContext } from "../../model/reaction.js";
-import { permissionChanges } from "../permission-changes.js";
-import { relay } from "../relay.js";
-import { revocationFeed } from "../revocation-feed.js";
+import { resultOf } from "../../engine/model/decision.js";
+import { defineReaction, type Reaction, type ReactionContext } from "../../engine/model/reaction.js";
+import { permissionChanges } from "../feeds/permission-changes.js";
+import { relay } from "../feeds/outbox.js";
+import { revocationFeed } from "../feeds/revocation-feed.js";
 import { integration } from "./integration.js";
-import { noticeOf, type PlacedNotice } from "./notices.js";
+import { noticeOf, type PlacedNotice } from "./payloads.js";
 import { webhook } from "./webhook.js";
 
 function queueing(name: string, actor: typeof revocationFeed | typeof permissionChanges): Reaction {

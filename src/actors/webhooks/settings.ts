@@ -1,7 +1,7 @@
 import { z } from "zod";
-import { limits } from "../../model/limits.js";
-import { sha256Hex } from "../../model/schemas.js";
-import { patterns } from "../feed-fields.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { patterns } from "../feeds/feed-fields.js";
 
 /** In its normal form, so that what is stored and shown is what is dialled: `0x7f.1` reads `127.0.0.1`. */
 const url = z

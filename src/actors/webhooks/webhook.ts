@@ -1,16 +1,16 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type Attempt, deliveryStatus, type Notice, webhookEvents } from "../../events/webhooks.js";
-import { defineActor } from "../../model/actor.js";
-import { type Context, command, query } from "../../model/command.js";
-import { accept, refuse } from "../../model/decision.js";
-import { limits } from "../../model/limits.js";
-import type { Found, Rows } from "../../model/shard.js";
-import { actorKey } from "../fields.js";
-import { webhooks } from "../groups.js";
-import { unheard, unlessReaction } from "../relay.js";
+import { type Attempt, deliveryStatus, type Notice, webhookEvents } from "../../events/webhooks/webhooks.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { type Context, command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Found, Rows } from "../../engine/model/rows.js";
+import { actorKey } from "../shared/fields.js";
+import { webhooks } from "../shared/groups.js";
+import { unheard, unlessReaction } from "../feeds/outbox.js";
 import { Backlog, type Delivery, heardOf, type WebhookRow, WritableBacklog } from "./backlog.js";
-import { placedNotice, wants } from "./notices.js";
+import { placedNotice, wants } from "./payloads.js";
 import { everyIntegration, type IntegrationState, wake } from "./state.js";
 
 const { Queued, Resent } = webhookEvents;

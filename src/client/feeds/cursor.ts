@@ -1,5 +1,5 @@
-import type { Deployment } from "../../log/deployment.js";
-import { LatchlogError } from "../../model/errors.js";
+import type { Deployment } from "../../engine/log/deployment.js";
+import { LatchlogError } from "../../engine/base/errors.js";
 
 /** A commit by its stream sequence and, unless all of that commit has been read, the last event read in it. */
 export interface Cursor {

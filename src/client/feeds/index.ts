@@ -1,9 +1,9 @@
 import { Observable } from "rxjs";
 import type { z } from "zod";
-import { permissionChanges } from "../../actors/permission-changes.js";
-import { ownNamespace, revocationFeed } from "../../actors/revocation-feed.js";
-import { type CallOptions, callsTo, type Positioned } from "../calls.js";
-import type { Commands } from "../commands.js";
+import { permissionChanges } from "../../actors/feeds/permission-changes.js";
+import { ownNamespace, revocationFeed } from "../../actors/feeds/revocation-feed.js";
+import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
 import {
   changesIn,
   type Opener,
@@ -13,7 +13,7 @@ import {
   revocationsIn,
   type WatchOptions,
 } from "./sources.js";
-import type { Tails } from "./tails.js";
+import type { Tails } from "./shared-tail-readers.js";
 
 export type { PermissionChange, PermissionFilter, Revocation, WatchOptions };
 

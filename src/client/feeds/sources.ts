@@ -1,13 +1,13 @@
 import { z } from "zod";
-import { matchesAny, patterns } from "../../actors/feed-fields.js";
-import { actorKey } from "../../actors/fields.js";
-import { permissionChanges } from "../../actors/permission-changes.js";
-import { revocationFeed } from "../../actors/revocation-feed.js";
-import { publishedChange, publishedRevocation } from "../../events/feeds.js";
-import { limits } from "../../model/limits.js";
-import { parseOrThrow } from "../../model/schemas.js";
+import { matchesAny, patterns } from "../../actors/feeds/feed-fields.js";
+import { actorKey } from "../../actors/shared/fields.js";
+import { permissionChanges } from "../../actors/feeds/permission-changes.js";
+import { revocationFeed } from "../../actors/feeds/revocation-feed.js";
+import { publishedChange, publishedRevocation } from "../../events/feeds/feeds.js";
+import { limits } from "../../engine/base/limits.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
 import { type Batch, type Stamp, subscribe } from "./subscription.js";
-import type { Tails } from "./tails.js";
+import type { Tails } from "./shared-tail-readers.js";
 
 export type Revocation = Readonly<Omit<z.output<typeof publishedRevocation>, "time">> &
   Stamp & { readonly namespace: string };

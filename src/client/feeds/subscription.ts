@@ -1,15 +1,15 @@
 import type { z } from "zod";
-import { Chain } from "../../log/chain.js";
-import { type Commit, type Head, headOf, origin } from "../../log/commit.js";
-import { readDeployment } from "../../log/deployment.js";
-import type { StoredMessage } from "../../log/jetstream.js";
-import { PartitionLog } from "../../log/log.js";
-import { patiently } from "../../log/streams.js";
-import type { Actor } from "../../model/actor.js";
-import { hasCode } from "../../model/errors.js";
+import { Chain } from "../../engine/log/chain.js";
+import { type Commit, type Head, headOf, origin } from "../../engine/log/commit.js";
+import { readDeployment } from "../../engine/log/deployment.js";
+import type { StoredMessage } from "../../engine/nats/jetstream.js";
+import { PartitionLog } from "../../engine/log/partition-log.js";
+import { patiently } from "../../engine/provision/streams.js";
+import type { Actor } from "../../engine/model/actor.js";
+import { hasCode } from "../../engine/base/errors.js";
 import { type Cursor, formatCursor, invalidCursor, parseAfter, trimmed } from "./cursor.js";
-import { feedName, type Passage, passageOf, readAfter } from "./passage.js";
-import type { Tail, Tails } from "./tails.js";
+import { feedName, type Passage, passageOf, readAfter } from "./feed-commit.js";
+import type { Tail, Tails } from "./shared-tail-readers.js";
 
 export interface Numbered {
   readonly sequence: number;

@@ -1,10 +1,10 @@
-import { ciba } from "../../actors/ciba.js";
-import { invalidGrant } from "../../actors/one-time.js";
-import { withoutColons } from "../../actors/proof.js";
-import { andThen } from "../and-then.js";
-import type { CallOptions } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+import { ciba } from "../../actors/oauth/ciba.js";
+import { invalidGrant } from "../../actors/shared/one-time.js";
+import { withoutColons } from "../../actors/shared/proof.js";
+import { andThen } from "../../engine/client/and-then.js";
+import type { CallOptions } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type Ciba = typeof ciba;
 

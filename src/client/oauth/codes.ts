@@ -1,9 +1,9 @@
-import { authCode } from "../../actors/auth-code.js";
-import { invalidGrant } from "../../actors/one-time.js";
-import { andThen } from "../and-then.js";
-import type { CallOptions, Positioned } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+import { authCode } from "../../actors/oauth/auth-code.js";
+import { invalidGrant } from "../../actors/shared/one-time.js";
+import { andThen } from "../../engine/client/and-then.js";
+import type { CallOptions, Positioned } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type AuthCode = typeof authCode;
 type Redemption = InputOf<AuthCode, "redeem">;

@@ -1,9 +1,9 @@
-import { credentialOffer } from "../../actors/credential-offer.js";
-import { invalidGrant } from "../../actors/one-time.js";
-import { andThen } from "../and-then.js";
-import type { CallOptions } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+import { credentialOffer } from "../../actors/oauth/credential-offer.js";
+import { invalidGrant } from "../../actors/shared/one-time.js";
+import { andThen } from "../../engine/client/and-then.js";
+import type { CallOptions } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type Offer = typeof credentialOffer;
 

@@ -1,15 +1,15 @@
 import { randomInt } from "node:crypto";
-import { deviceCode } from "../../actors/device-code.js";
-import { invalidGrant } from "../../actors/one-time.js";
-import { rateWindow } from "../../actors/rate-window.js";
-import { typedCode, userCode } from "../../actors/user-code.js";
-import { LatchlogError } from "../../model/errors.js";
-import { limits } from "../../model/limits.js";
-import { andThen } from "../and-then.js";
-import { type CallOptions, callsTo, type Positioned } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { type RefusedError, refusedHere } from "../errors.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+import { deviceCode } from "../../actors/oauth/device-code.js";
+import { invalidGrant } from "../../actors/shared/one-time.js";
+import { rateWindow } from "../../actors/rate-limits/rate-window.js";
+import { typedCode, userCode } from "../../actors/oauth/user-code.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { andThen } from "../../engine/client/and-then.js";
+import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type Device = typeof deviceCode;
 

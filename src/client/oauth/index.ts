@@ -1,10 +1,10 @@
-import { tokenRevocation } from "../../actors/token-revocation.js";
-import { LatchlogError } from "../../model/errors.js";
-import { limits } from "../../model/limits.js";
-import { type CallOptions, callsTo } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { RefusedError } from "../errors.js";
-import type { InputOf } from "../tokens.js";
+import { tokenRevocation } from "../../actors/oauth/token-revocation.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { type CallOptions, callsTo } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { RefusedError } from "../../engine/client/errors.js";
+import type { InputOf } from "../shared/tokens.js";
 import { Backchannel } from "./backchannel.js";
 import { Codes } from "./codes.js";
 import { CredentialOffers } from "./credential-offers.js";

@@ -1,9 +1,9 @@
-import { withoutColons } from "../../actors/proof.js";
-import { invalidNonce, vpRequest } from "../../actors/vp-request.js";
-import { andThen } from "../and-then.js";
-import type { CallOptions } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+import { withoutColons } from "../../actors/shared/proof.js";
+import { invalidNonce, vpRequest } from "../../actors/oauth/vp-request.js";
+import { andThen } from "../../engine/client/and-then.js";
+import type { CallOptions } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type VpRequest = typeof vpRequest;
 

@@ -1,9 +1,9 @@
-import { clientCredentials, invalidRequestUri, par } from "../../actors/par.js";
-import { isOrdinaryObject } from "../../model/json.js";
-import { andThen } from "../and-then.js";
-import type { CallOptions } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../tokens.js";
+import { clientCredentials, invalidRequestUri, par } from "../../actors/oauth/par.js";
+import { isOrdinaryObject } from "../../engine/base/json.js";
+import { andThen } from "../../engine/client/and-then.js";
+import type { CallOptions } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type Par = typeof par;
 

@@ -1,9 +1,9 @@
-import { invalidGrant } from "../../actors/one-time.js";
-import { refreshToken } from "../../actors/refresh-token.js";
-import { andThen } from "../and-then.js";
-import type { CallOptions, Positioned } from "../calls.js";
-import type { Commands } from "../commands.js";
-import { Bearer, type InputOf, mint, type ResultOf, unless } from "../tokens.js";
+import { invalidGrant } from "../../actors/shared/one-time.js";
+import { refreshToken } from "../../actors/oauth/refresh-token.js";
+import { andThen } from "../../engine/client/and-then.js";
+import type { CallOptions, Positioned } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { Bearer, type InputOf, mint, type ResultOf, unless } from "../shared/tokens.js";
 
 type Family = typeof refreshToken;
 

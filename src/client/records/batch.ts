@@ -1,9 +1,9 @@
 import type { Op, Written } from "../../actors/records/batch.js";
 import type { Family } from "../../actors/records/family.js";
 import type { Key } from "../../actors/records/keys.js";
-import { LatchlogError } from "../../model/errors.js";
-import type { CallOptions, Positioned } from "../calls.js";
-import { refusedHere } from "../errors.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import type { CallOptions, Positioned } from "../../engine/client/calls.js";
+import { refusedHere } from "../../engine/client/errors.js";
 import type { Codec } from "./codec.js";
 import type { KeyFor } from "./reads.js";
 

@@ -5,12 +5,12 @@ import type { Family } from "../../actors/records/family.js";
 import { fromWireKey, type Key, rowKeyOf, toWireKey } from "../../actors/records/keys.js";
 import { type Held, scanInput, toWireScan, type WirePage, type WireScan } from "../../actors/records/scan.js";
 import { fromWireValue, toWireValue } from "../../actors/records/values.js";
-import type { PutData, WireKey } from "../../events/records.js";
-import { assertNotNewer } from "../../log/format.js";
-import { LatchlogError } from "../../model/errors.js";
-import { isRecord } from "../../model/json.js";
-import { parseOrThrow } from "../../model/schemas.js";
-import { refusedHere } from "../errors.js";
+import type { PutData, WireKey } from "../../events/records/records.js";
+import { assertNotNewer } from "../../engine/log/format.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
+import { refusedHere } from "../../engine/client/errors.js";
 import { Encryption, type EncryptionOptions } from "./encryption.js";
 import type { RecordPage, StoredRecord } from "./reads.js";
 

@@ -1,8 +1,8 @@
 import { createHmac } from "node:crypto";
-import { decrypt, encrypt } from "../../model/cipher.js";
-import { LatchlogError } from "../../model/errors.js";
-import { subkey } from "../../model/subkey.js";
-import type { Sealed } from "../../model/vault.js";
+import { decrypt, encrypt } from "../../engine/base/cipher.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { subkey } from "../../engine/base/subkey.js";
+import type { Sealed } from "../../engine/model/vault.js";
 
 /** 32 bytes, or the same in base64. */
 export type EncryptionKey = Uint8Array | string;

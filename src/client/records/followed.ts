@@ -1,11 +1,11 @@
 import { filter } from "rxjs";
 import type { Family } from "../../actors/records/family.js";
-import { LatchlogError } from "../../model/errors.js";
-import { isRecord } from "../../model/json.js";
-import { recordIndexOf } from "../../projections/record-index.js";
-import { refusedHere } from "../errors.js";
-import type { Follow, FollowerControls } from "../following.js";
-import type { StoreOptions } from "../stores.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import { recordIndexOf } from "../../projections/records/record-index.js";
+import { refusedHere } from "../../engine/client/errors.js";
+import type { Follow, FollowerControls } from "../../engine/follower/follow.js";
+import type { StoreOptions } from "../peers/stores.js";
 import { type Codec, nameOf } from "./codec.js";
 import type { RecordReads } from "./reads.js";
 

@@ -1,12 +1,12 @@
 import type { Family } from "../../actors/records/family.js";
 import { records } from "../../actors/records/index.js";
 import type { Key } from "../../actors/records/keys.js";
-import { andThen } from "../and-then.js";
-import { type CallOptions, type Calls, callsTo, type Positioned } from "../calls.js";
-import type { Commands, SendOptions } from "../commands.js";
-import type { Follow } from "../following.js";
-import type { StoreOptions } from "../stores.js";
-import { unless } from "../tokens.js";
+import { andThen } from "../../engine/client/and-then.js";
+import { type CallOptions, type Calls, callsTo, type Positioned } from "../../engine/client/calls.js";
+import type { Commands, SendOptions } from "../../engine/client/command-client.js";
+import type { Follow } from "../../engine/follower/follow.js";
+import type { StoreOptions } from "../peers/stores.js";
+import { unless } from "../shared/tokens.js";
 import { checked, type DeleteTerms, type PutTerms, RecordBatch, type WriteOptions } from "./batch.js";
 import { Codec } from "./codec.js";
 import type { EncryptionOptions } from "./encryption.js";

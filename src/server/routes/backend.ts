@@ -1,9 +1,9 @@
 import { z } from "zod";
 import type { Latch } from "../../client/latch.js";
-import { resultOf } from "../../model/decision.js";
-import { limits } from "../../model/limits.js";
-import { defaultTenant } from "../../wire/protocol.js";
-import type { AuditDesk } from "../audit.js";
+import { resultOf } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { defaultTenant } from "../../engine/protocol/messages.js";
+import type { AuditDesk } from "../audit-service.js";
 import type { RunningHost } from "../host.js";
 
 /** What routes answer from. */

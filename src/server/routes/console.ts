@@ -1,10 +1,10 @@
 import { z } from "zod";
-import { actorKey } from "../../actors/fields.js";
-import { assetRoutes } from "../../console/assets.js";
-import type { ConsoleDesk } from "../../console/desk.js";
-import { flag, type Route, route } from "../../http/route.js";
-import { limits } from "../../model/limits.js";
-import { parseTime } from "../../model/time.js";
+import { actorKey } from "../../actors/shared/fields.js";
+import { assetRoutes } from "../console/assets.js";
+import type { ConsoleDesk } from "../console/console-service.js";
+import { flag, type Route, route } from "../http/route.js";
+import { limits } from "../../engine/base/limits.js";
+import { parseTime } from "../../engine/base/time.js";
 import { type Backend, tenantParam as tenant } from "./backend.js";
 
 const after = z.string().optional();

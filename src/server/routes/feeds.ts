@@ -1,7 +1,7 @@
 import { z } from "zod";
-import { actorKey } from "../../actors/fields.js";
+import { actorKey } from "../../actors/shared/fields.js";
 import { changesIn, revocationsIn } from "../../client/feeds/sources.js";
-import { type Route, route } from "../../http/route.js";
+import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
 const stream = {

@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import { z } from "zod";
-import { describeRoutes } from "../../http/openapi.js";
-import { type Route, route } from "../../http/route.js";
+import { describeRoutes } from "../http/openapi.js";
+import { type Route, route } from "../http/route.js";
 import { auditRoutes } from "./audit.js";
 import type { Backend } from "./backend.js";
 import { consoleRoutes } from "./console.js";

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { configSchema } from "../../actors/sharding/config.js";
 import { sharding } from "../../actors/sharding/index.js";
-import { changeSharding, type ShardingChange } from "../../client/sharding.js";
-import { flag, type Route, type RouteSpec, relayed, route } from "../../http/route.js";
+import { changeSharding, type ShardingChange } from "../../client/sharding/sharding.js";
+import { flag, type Route, type RouteSpec, relayed, route } from "../http/route.js";
 import { ask, type Backend, tenantParam } from "./backend.js";
 
 const outcome = z.object({

@@ -4,13 +4,13 @@ import { join } from "node:path";
 import { oidcAdapter } from "latchlog/oidc-provider";
 import * as openid from "openid-client";
 import { beforeAll, expect, test } from "vitest";
-import type { NatsNode } from "../../../src/embedded/index.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { grants, type Latch } from "../../../src/index.js";
 import type { RunningHost } from "../../../src/server/host.js";
 import { jsonLines, startNode } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { bytesUnder } from "../../support/files.js";
-import { startTestNats } from "../../support/nats.js";
+import { startTestNats } from "../../support/nats/servers.js";
 import { encryptionKey, jwk, outcomeOf, partiesOf, tally } from "./parties.js";
 import { clientSecret, redirectUri } from "./provider.mjs";
 

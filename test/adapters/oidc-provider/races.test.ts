@@ -6,8 +6,8 @@ import { beforeAll, beforeEach, describe, expect, test, vi } from "vitest";
 import type { Latch } from "../../../src/index.js";
 import type { RunningHost } from "../../../src/server/host.js";
 import { deploymentOn } from "../../support/deployment.js";
-import { cleanUp, startTestNats } from "../../support/nats.js";
-import { codeOf } from "../../support/oauth.js";
+import { cleanUp, startTestNats } from "../../support/nats/servers.js";
+import { codeOf } from "../../support/samples/oauth.js";
 import { encryptionKey, jwk, outcomeOf, partiesOf, tally } from "./parties.js";
 import { preAuthorized, redirectUri, startProvider, watched } from "./provider.mjs";
 

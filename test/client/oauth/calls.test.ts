@@ -1,8 +1,8 @@
 import { beforeAll, expect, test } from "vitest";
 import { ciba, revokedTokens, tokenRevocation, vpRequest } from "../../../src/index.js";
 import { deploymentOn } from "../../support/deployment.js";
-import { startTestNats } from "../../support/nats.js";
-import { codeOf } from "../../support/oauth.js";
+import { startTestNats } from "../../support/nats/servers.js";
+import { codeOf } from "../../support/samples/oauth.js";
 
 let latch: Awaited<ReturnType<ReturnType<typeof deploymentOn>["client"]>>;
 beforeAll(async () => {

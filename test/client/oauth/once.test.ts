@@ -1,8 +1,8 @@
 import { beforeAll, expect, test, vi } from "vitest";
 import { deploymentOn } from "../../support/deployment.js";
-import { startTestNats } from "../../support/nats.js";
-import { codeOf } from "../../support/oauth.js";
-import { oneTimeThings } from "../../support/one-time.js";
+import { startTestNats } from "../../support/nats/servers.js";
+import { codeOf } from "../../support/samples/oauth.js";
+import { oneTimeThings } from "../../support/samples/one-time.js";
 
 let clients = [];
 beforeAll(async () => {

@@ -5,9 +5,9 @@ import { beforeAll, expect, test } from "vitest";
 import { builtInActors } from "../../../src/actors/index.js";
 import { readAudit, sessionIndex } from "../../../src/index.js";
 import { startTestServer } from "../../../src/testing/index.js";
-import { cleanUp } from "../../support/nats.js";
-import { authorization, codeOf, redemption } from "../../support/oauth.js";
-import { oneTimeThings } from "../../support/one-time.js";
+import { cleanUp } from "../../support/nats/servers.js";
+import { authorization, codeOf, redemption } from "../../support/samples/oauth.js";
+import { oneTimeThings } from "../../support/samples/one-time.js";
 
 let server: Awaited<ReturnType<typeof startTestServer>>;
 let latch: Awaited<ReturnType<typeof server.connect>>;

@@ -1,8 +1,8 @@
 import { hash } from "node:crypto";
 import { apiKeyIndex, UnsettledError } from "../../../src/index.js";
-import { trueNow } from "../clocks.js";
-import type { Dice } from "../dice.js";
-import { type Intent, type Load, lanes, type Workload } from "../load.js";
+import { trueNow } from "../harness/clocks.js";
+import type { Dice } from "../harness/dice.js";
+import { type Intent, type Load, lanes, type Workload } from "../harness/load.js";
 
 const dayMs = 86_400_000;
 const secretOf = (key: string) => `lk_${key}`;

@@ -1,5 +1,5 @@
-import type { Dice } from "../dice.js";
-import type { Load, Workload } from "../load.js";
+import type { Dice } from "../harness/dice.js";
+import type { Load, Workload } from "../harness/load.js";
 import { apiKeys } from "./api-keys.js";
 import { jtis } from "./jtis.js";
 import { migrations } from "./migrations.js";

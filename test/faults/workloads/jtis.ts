@@ -1,7 +1,7 @@
 import { defineProjection, dpopJti } from "../../../src/index.js";
-import { trueNow } from "../clocks.js";
-import type { Dice } from "../dice.js";
-import { type Intent, type Load, lanes, type Workload } from "../load.js";
+import { trueNow } from "../harness/clocks.js";
+import type { Dice } from "../harness/dice.js";
+import { type Intent, type Load, lanes, type Workload } from "../harness/load.js";
 
 /** One for each region. */
 const clientIds = ["app-10", "app-4", "app-0"];

@@ -1,8 +1,8 @@
-import { changeSharding } from "../../../src/client/sharding.js";
+import { changeSharding } from "../../../src/client/sharding/sharding.js";
 import { RefusedError } from "../../../src/index.js";
-import { limits } from "../../../src/model/limits.js";
-import type { Dice } from "../dice.js";
-import { type Load, lanes, type Workload } from "../load.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import type { Dice } from "../harness/dice.js";
+import { type Load, lanes, type Workload } from "../harness/load.js";
 import { recordJti } from "./jtis.js";
 
 const divisions = [

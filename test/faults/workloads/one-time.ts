@@ -1,9 +1,9 @@
-import { oneTimeThings } from "../../support/one-time.js";
-import { trueNow } from "../clocks.js";
-import type { Dice } from "../dice.js";
-import { type Race, unlessTurnedAway } from "../history.js";
-import { type Load, lanes, type Workload } from "../load.js";
-import { settle } from "../settle.js";
+import { oneTimeThings } from "../../support/samples/one-time.js";
+import { trueNow } from "../harness/clocks.js";
+import type { Dice } from "../harness/dice.js";
+import { type Race, unlessTurnedAway } from "../harness/history.js";
+import { type Load, lanes, type Workload } from "../harness/load.js";
+import { settle } from "../harness/settle.js";
 
 /** Well within the shortest lifetime, so that a late rival is never refused for expiry. */
 const lateMs = 60_000;

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect, createInbox, headers } from "nats";
-import type { Dice } from "../dice.js";
-import type { Call } from "../history.js";
-import type { Load, Workload } from "../load.js";
+import type { Dice } from "../harness/dice.js";
+import type { Call } from "../harness/history.js";
+import type { Load, Workload } from "../harness/load.js";
 import { nextVersion } from "./versions.js";
 
 /** One client's queued commands to one partition, sent without waiting for each other. */

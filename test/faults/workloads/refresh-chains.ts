@@ -1,8 +1,8 @@
-import { grant } from "../../support/oauth.js";
-import type { Dice } from "../dice.js";
-import { type Chain, unlessTurnedAway } from "../history.js";
-import { type Load, lanes, type Workload } from "../load.js";
-import { settle } from "../settle.js";
+import { grant } from "../../support/samples/oauth.js";
+import type { Dice } from "../harness/dice.js";
+import { type Chain, unlessTurnedAway } from "../harness/history.js";
+import { type Load, lanes, type Workload } from "../harness/load.js";
+import { settle } from "../harness/settle.js";
 
 /** Each family has one honest holder and no grace, so a retry that is taken for theft would revoke it. */
 export function refreshChains(load: Load, dice: Dice): Workload {

@@ -1,5 +1,5 @@
-import type { Dice } from "../dice.js";
-import { type Intent, type Load, lanes, type Workload } from "../load.js";
+import type { Dice } from "../harness/dice.js";
+import { type Intent, type Load, lanes, type Workload } from "../harness/load.js";
 
 /** They fall into different partitions. */
 const tenants = ["a", "c"];

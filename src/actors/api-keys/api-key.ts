@@ -1,0 +1,238 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { apiKeyEvents } from "../../events/api-keys/api-key.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
+import { to } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { expiryInput, instantInput, sha256Hex } from "../../engine/base/schemas.js";
+import { index } from "../../engine/model/rows.js";
+import { changed, changesTo } from "../shared/patch.js";
+import { actorKey, label, labels, noInput } from "../shared/fields.js";
+import { access } from "../shared/groups.js";
+
+const { Created, Imported, Updated, Disabled, Enabled, Rotated, Revoked } = apiKeyEvents;
+
+/** The scope that implies all others. */
+export const adminScope = "admin";
+
+export interface ApiKeySettings {
+  readonly name: string;
+  readonly scopes: readonly string[];
+  /** The secret's first characters, by which people tell keys apart. */
+  readonly prefix?: string;
+  readonly owner?: string;
+  readonly expiresAt?: number;
+  readonly rateLimitPerMinute?: number;
+  readonly tags?: readonly string[];
+}
+
+/** A key has one hash for good, and is never deleted. So a hash, once taken, stays taken. */
+export interface ApiKeyState extends ApiKeySettings {
+  readonly status: "active" | "disabled" | "revoked";
+  readonly hash: string;
+  readonly createdAt: number;
+  /** When the log took the key in. Unlike an imported `createdAt`, no caller can choose it. */
+  readonly registeredAt: number;
+  readonly revokedAt?: number;
+  /** The ID of the key that this one was rotated to. */
+  readonly successor?: string;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Created: "active", Imported: "active" } },
+    active: { on: { Updated: "active", Rotated: "active", Disabled: "disabled", Revoked: "revoked" } },
+    disabled: { on: { Updated: "disabled", Enabled: "active", Revoked: "revoked" } },
+    revoked: { type: "final" },
+  },
+});
+
+const byHash = index((key: ApiKeyState) => key.hash, { unique: true });
+const byStanding = index((key: ApiKeyState) => (key.status === "revoked" ? undefined : "unrevoked"));
+
+const ratePerMinute = z.int().min(0);
+
+const newKey = z.strictObject({
+  hash: sha256Hex,
+  name: label,
+  scopes: labels,
+  prefix: z.string().min(1).max(limits.displayPrefixChars).optional(),
+  owner: actorKey.optional(),
+  expiresAt: expiryInput.optional(),
+  rateLimitPerMinute: ratePerMinute.optional(),
+  tags: labels.optional(),
+});
+
+const revokedForGood = refuse("revoked", "this key is revoked, which is final");
+
+const create = command.create({
+  input: newKey,
+  decide: (key, { key: id }) => accept(Created(key)).returning({ id }).audited(about(key)),
+});
+
+/** An admin key for a tenant that has no way in. A disabled key counts as one: it can be enabled. */
+const createFirst = command.create({
+  input: newKey.omit({ scopes: true }),
+  decide(key, { key: id, now, some }) {
+    if (some(byStanding, "unrevoked", (other) => !hasExpired(other, now))) {
+      return refuse("not_first", "this tenant has a key that is neither revoked nor expired").audited(
+        about(key),
+      );
+    }
+    return accept(Created({ ...key, scopes: [adminScope] }))
+      .returning({ id })
+      .audited(about(key));
+  },
+});
+
+/** Takes in a key of another system. Sent again, it picks up a revocation and nothing else. */
+const importKey = command.upsert({
+  input: newKey.extend({
+    name: z.string().max(limits.nameChars),
+    expiresAt: instantInput.optional(),
+    createdAt: instantInput.optional(),
+    revokedAt: instantInput.optional(),
+  }),
+  decide(known: ApiKeyState | undefined, { revokedAt, ...key }, { key: id, now }) {
+    if (known !== undefined && known.hash !== key.hash) {
+      return refuse("hash_mismatch", "a key with this ID exists, and has another hash").audited(about(known));
+    }
+    const created = known === undefined;
+    const revoked = revokedAt !== undefined && known?.status !== "revoked";
+    return accept(
+      ...(created ? [Imported({ ...key, createdAt: key.createdAt ?? now })] : []),
+      ...(revoked ? [Revoked({ revokedAt })] : []),
+    )
+      .returning({ id, created, revoked })
+      .audited(about(known ?? key));
+  },
+});
+
+const update = command({
+  input: z.strictObject({
+    name: label.optional(),
+    scopes: labels.optional(),
+    owner: actorKey.nullish(),
+    expiresAt: instantInput.nullish(),
+    rateLimitPerMinute: ratePerMinute.nullish(),
+    tags: labels.nullish(),
+  }),
+  decide(key: ApiKeyState, wanted) {
+    if (key.status === "revoked") return revokedForGood.audited(about(key));
+    const changes = changesTo(key, wanted);
+    return (changes ? accept(Updated(changes)) : accept()).audited(
+      about({ owner: wanted.owner ?? key.owner }),
+    );
+  },
+});
+
+const disable = command({
+  input: noInput,
+  decide: (key: ApiKeyState) =>
+    (key.status === "active" ? accept(Disabled({})) : accept()).audited(about(key)),
+});
+
+const enable = command({
+  input: noInput,
+  decide(key: ApiKeyState) {
+    if (key.status === "revoked") return revokedForGood.audited(about(key));
+    return (key.status === "disabled" ? accept(Enabled({})) : accept()).audited(about(key));
+  },
+});
+
+/**
+ * Makes a successor with the same settings, and lets this key expire when the overlap ends. They are
+ * two keys, so usage shows who still holds the old secret, and revoking that one ends the overlap.
+ */
+const rotate = command({
+  input: newKey.pick({ hash: true, prefix: true, expiresAt: true }).extend({
+    overlapSeconds: z.int().min(0).max(limits.overlapSeconds).default(86_400),
+  }),
+  decide(key: ApiKeyState, { hash, prefix, expiresAt = key.expiresAt, overlapSeconds }, context) {
+    const refusal = whyNotRotated(key, expiresAt, context.now);
+    if (refusal) return refusal.audited(about(key));
+    const id: string = context.newKey(apiKey);
+    const overlapEndsAt = Math.min(context.now + overlapSeconds * 1000, key.expiresAt ?? Infinity);
+    const { name, scopes, owner, rateLimitPerMinute, tags } = key;
+    return accept(
+      Rotated({ successor: id, overlapEndsAt }),
+      to(id, Created({ hash, name, scopes, prefix, owner, expiresAt, rateLimitPerMinute, tags })),
+    )
+      .returning({ id, overlapEndsAt })
+      .audited(about(key));
+  },
+});
+
+const revoke = command({
+  input: noInput,
+  decide: (key: ApiKeyState) =>
+    (key.status === "revoked" ? accept() : accept(Revoked({}))).audited(about(key)),
+});
+
+const get = query({
+  input: noInput,
+  read: (key: ApiKeyState, _, { tenant, key: id }) => describeApiKey(tenant, id, key),
+});
+
+export const apiKey = defineActor({
+  events: apiKeyEvents,
+  group: access,
+  per: "key",
+  lifecycle,
+  create: {
+    Created: (key, { time }) => ({ createdAt: time, registeredAt: time, ...key }),
+    Imported: (key, { time }) => ({ registeredAt: time, ...key }),
+  },
+  evolve: {
+    Updated: (key: ApiKeyState, changes) => ({
+      ...key,
+      name: changes.name ?? key.name,
+      scopes: changes.scopes ?? key.scopes,
+      owner: changed(key.owner, changes.owner),
+      expiresAt: changed(key.expiresAt, changes.expiresAt),
+      rateLimitPerMinute: changed(key.rateLimitPerMinute, changes.rateLimitPerMinute),
+      tags: changed(key.tags, changes.tags),
+    }),
+    Rotated: (key, { successor, overlapEndsAt }) => ({ ...key, successor, expiresAt: overlapEndsAt }),
+    Revoked: (key, { revokedAt }, { time }) => ({ ...key, revokedAt: revokedAt ?? time }),
+  },
+  indexes: { hash: byHash, standing: byStanding },
+  commands: { create, createFirst, import: importKey, update, disable, enable, rotate, revoke, get },
+});
+
+/** A key as it is shown to those who manage it: all but the hash. */
+export interface ApiKeyDescription extends Omit<ApiKeyState, "hash" | "registeredAt"> {
+  readonly id: string;
+  readonly tenant: string;
+}
+
+export function describeApiKey(tenant: string, id: string, key: ApiKeyState): ApiKeyDescription {
+  const { hash: _hash, registeredAt: _registeredAt, ...shown } = key;
+  return { id, tenant, ...shown };
+}
+
+function whyNotRotated(
+  { status, successor }: ApiKeyState,
+  expiresAt: number | undefined,
+  now: number,
+): Refused | undefined {
+  if (status === "revoked") return revokedForGood;
+  if (status === "disabled") return refuse("disabled", "this key is disabled; enable it first");
+  if (successor !== undefined) {
+    return refuse("already_rotated", "this key has a successor; rotate that").detailing({ successor });
+  }
+  if (!hasExpired({ expiresAt }, now)) return undefined;
+  return refuse("expired", "the new key would be expired already; give it a later expiresAt");
+}
+
+/** An auditor finds a key's entries under its owner. */
+function about({ owner }: Pick<ApiKeySettings, "owner">): AuditAttributes | undefined {
+  return owner === undefined ? undefined : { subject: owner };
+}
+
+function hasExpired({ expiresAt }: Pick<ApiKeySettings, "expiresAt">, now: number): boolean {
+  return expiresAt !== undefined && expiresAt <= now;
+}

@@ -1,0 +1,97 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { keyUsageEvents } from "../../events/api-keys/key-usage.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { quote } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { instantInput } from "../../engine/base/schemas.js";
+import { fnv1a } from "../../engine/routing/fnv1a.js";
+import { actorKey } from "../shared/fields.js";
+import { scratch } from "../shared/groups.js";
+
+const { Used } = keyUsageEvents;
+
+/** When the API key with this ID was last used. */
+export interface KeyUse {
+  readonly id: string;
+  readonly at: number;
+}
+
+export interface KeyUsageState {
+  readonly status: "recording";
+  readonly uses: readonly KeyUse[];
+}
+
+/** It decides where stored state lives, so it cannot change. */
+const buckets = 256;
+
+/** The key of the keyUsage that holds an API key's time. */
+export function usageBucketOf(id: string): string {
+  return String(fnv1a(id) % buckets);
+}
+
+const lifecycle = createMachine({
+  initial: "recording",
+  states: { recording: { on: { Used: "recording" } } },
+});
+
+/** Times only move forward, so reports from many processes may arrive in any order, or twice. */
+const record = command({
+  input: z.strictObject({
+    uses: z.array(z.strictObject({ id: actorKey, at: instantInput })).max(limits.usesPerCommand),
+  }),
+  decide(bucket: KeyUsageState, { uses }, { key, now }) {
+    const stray = uses.find(({ id }) => usageBucketOf(id) !== key);
+    if (stray !== undefined) {
+      return refuse("invalid_key", `key: ${quote(stray.id)} belongs under "${usageBucketOf(stray.id)}"`);
+    }
+    // A time from a clock that runs ahead would hide every true use until then.
+    const later = latestOf(uses.map(({ id, at }) => ({ id, at: Math.min(at, now) })));
+    for (const { id, at } of bucket.uses) if ((later.get(id)?.at ?? Infinity) <= at) later.delete(id);
+    return later.size === 0 ? accept() : accept(Used({ uses: [...later.values()] }));
+  },
+});
+
+/**
+ * When API keys were last used. A command in a hashed group reaches one key, so the times are kept in
+ * buckets: a report on 50,000 keys is 256 commands. The log is trimmed; the state stays for good.
+ */
+export const keyUsage = defineActor({
+  events: keyUsageEvents,
+  group: scratch,
+  per: "key",
+  lifecycle,
+  initial: { uses: [] },
+  evolve: {
+    Used(bucket: KeyUsageState, { uses }) {
+      const renewed = new Set(uses.map(({ id }) => id));
+      return { uses: [...bucket.uses.filter(({ id }) => !renewed.has(id)), ...uses] };
+    },
+  },
+  commands: { record },
+});
+
+/** The `keyUsage.record` commands that report these uses of one tenant's keys. */
+export function usageBatches(uses: Iterable<KeyUse>): { key: string; data: { uses: KeyUse[] } }[] {
+  const batches: { key: string; data: { uses: KeyUse[] } }[] = [];
+  const filling = new Map<string, KeyUse[]>();
+  for (const use of latestOf(uses).values()) {
+    const key = usageBucketOf(use.id);
+    let batch = filling.get(key);
+    if (batch === undefined || batch.length === limits.usesPerCommand) {
+      batch = [];
+      filling.set(key, batch);
+      batches.push({ key, data: { uses: batch } });
+    }
+    batch.push(use);
+  }
+  return batches;
+}
+
+function latestOf(uses: Iterable<KeyUse>): Map<string, KeyUse> {
+  const latest = new Map<string, KeyUse>();
+  for (const use of uses) if (use.at > (latest.get(use.id)?.at ?? -1)) latest.set(use.id, use);
+  return latest;
+}

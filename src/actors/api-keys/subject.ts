@@ -1,0 +1,47 @@
+import { createMachine } from "xstate";
+import { subjectEvents } from "../../events/api-keys/subject.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept } from "../../engine/model/decision.js";
+import { why } from "../shared/user-search.js";
+import { noInput } from "../shared/fields.js";
+import { access } from "../shared/groups.js";
+
+const { Frozen, Unfrozen } = subjectEvents;
+
+/** Only a frozen subject has a state. */
+export interface SubjectState {
+  readonly status: "frozen";
+  readonly frozenAt: number;
+  readonly reason?: string;
+}
+
+const lifecycle = createMachine({
+  initial: "free",
+  states: {
+    free: { on: { Frozen: "frozen" } },
+    frozen: { on: { Unfrozen: "free" } },
+  },
+});
+
+const freeze = command.upsert({
+  input: why,
+  decide: (frozen: SubjectState | undefined, reason, { key }) =>
+    (frozen ? accept() : accept(Frozen(reason))).audited({ subject: key }),
+});
+
+const unfreeze = command.upsert({
+  input: noInput,
+  decide: (frozen: SubjectState | undefined, _, { key }) =>
+    (frozen ? accept(Unfrozen({})) : accept()).audited({ subject: key }),
+});
+
+/** The `owner` of API keys. While it is frozen, none of its keys or session tokens verifies. */
+export const subject = defineActor({
+  events: subjectEvents,
+  group: access,
+  per: "key",
+  lifecycle,
+  create: { Frozen: ({ reason }, { time }) => ({ frozenAt: time, reason }) },
+  commands: { freeze, unfreeze },
+});

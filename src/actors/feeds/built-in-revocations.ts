@@ -1,0 +1,56 @@
+import { defineReaction, type Reaction, type ReactionContext } from "../../engine/model/reaction.js";
+import { apiKey } from "../api-keys/api-key.js";
+import { refreshToken } from "../oauth/refresh-token.js";
+import { relay } from "./outbox.js";
+import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
+import { session } from "../sessions/session.js";
+import { subject } from "../api-keys/subject.js";
+
+/** An event does not say whose key, session or family it was, but its entry does. `holder` names that in `details`. */
+function announceAs(
+  type: string,
+  holder?: "owner" | "userId",
+): (data: object, context: ReactionContext) => RelayedRevocation {
+  return ({ reason }: { reason?: string | undefined }, { key, time, place, audit }) => ({
+    type,
+    subject: key,
+    reason,
+    details: holder && audit?.subject !== undefined ? { [holder]: audit.subject } : undefined,
+    time,
+    order: place.order,
+  });
+}
+
+function flush(all: readonly RelayedRevocation[], context: ReactionContext): Promise<void> {
+  const { partition } = context.place;
+  const to = { actor: revocationFeed.name, key: ownNamespace, command: "relay" };
+  return relay(all, (revocations) => ({ ...to, data: { partition, revocations } }), context);
+}
+
+/** These bring each of Latchlog's own revocations to its tenant's feed, exactly once. */
+export const announceRevocations: readonly Reaction[] = [
+  defineReaction({
+    name: "feedKeys",
+    actor: apiKey,
+    on: { Revoked: announceAs("apiKey.revoked", "owner") },
+    flush,
+  }),
+  defineReaction({
+    name: "feedSubjects",
+    actor: subject,
+    on: { Frozen: announceAs("subject.frozen") },
+    flush,
+  }),
+  defineReaction({
+    name: "feedSessions",
+    actor: session,
+    on: { Ended: announceAs("session.ended", "userId") },
+    flush,
+  }),
+  defineReaction({
+    name: "feedFamilies",
+    actor: refreshToken,
+    on: { Revoked: announceAs("refreshToken.revoked", "userId") },
+    flush,
+  }),
+];

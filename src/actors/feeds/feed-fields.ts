@@ -1,0 +1,36 @@
+import { z } from "zod";
+import { attachment } from "../../events/shared/fields.js";
+import { nestsTooDeep } from "../../engine/base/json.js";
+import { limits } from "../../engine/base/limits.js";
+
+/** It has no `*`, so that a pattern can always name it. */
+export const eventType = z
+  .string()
+  .regex(/^[A-Za-z][\w.-]{0,63}$/, 'expected up to 64 letters, digits and ._-, such as "identity.frozen"');
+
+/** The publisher's own JSON. Every subscriber sees it, so it is no place for a secret. */
+export const details = attachment
+  .refine(
+    (value) => Buffer.byteLength(JSON.stringify(value)) <= limits.feedDetailsBytes,
+    `expected at most ${limits.feedDetailsBytes} bytes of JSON`,
+  )
+  // Less than a command may nest: the one that queues its webhooks wraps it, and must never be refused.
+  .refine(
+    (value) => !nestsTooDeep(value, limits.feedDetailsDepth),
+    `expected at most ${limits.feedDetailsDepth} levels of nesting`,
+  );
+
+// Any other star is refused: `doc*` would otherwise match nothing, and nobody would hear of a revocation.
+const pattern = z
+  .string()
+  .max(limits.keyChars)
+  .regex(
+    /^(?:[^*]+|(?:[^*]+[.:])?\*)$/,
+    'expected a value, "*", or a prefix such as "doc:*" or "identity.*"',
+  );
+
+export const patterns = z.array(pattern).min(1).max(limits.feedPatterns);
+
+export function matchesAny(wanted: readonly string[], value: string): boolean {
+  return wanted.some((each) => (each.endsWith("*") ? value.startsWith(each.slice(0, -1)) : value === each));
+}

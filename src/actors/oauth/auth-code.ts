@@ -1,0 +1,166 @@
+import { hash } from "node:crypto";
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { authCodeEvents } from "../../events/oauth/auth-code.js";
+import type { Attachment } from "../../events/shared/fields.js";
+import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept } from "../../engine/model/decision.js";
+import { type Event, to } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { search } from "../../engine/model/search.js";
+import { index } from "../../engine/model/rows.js";
+import { isFor, userAndClient, why } from "../shared/user-search.js";
+import { label, labels } from "../shared/fields.js";
+import { userClient } from "../shared/groups.js";
+import { about, attached, getShown, invalidGrant, lifetime, secondsAfter } from "../shared/one-time.js";
+import { isSameDigest, proves } from "../shared/proof.js";
+import { familyTerms, refreshToken, userClientKey } from "./refresh-token.js";
+
+const { Issued, Redeemed, Revoked } = authCodeEvents;
+
+export interface AuthCodeState {
+  readonly status: "issued" | "redeemed" | "revoked";
+  readonly verifier: string;
+  readonly userId: string;
+  readonly clientId: string;
+  readonly scopes: readonly string[];
+  readonly redirectUri: string;
+  readonly codeChallenge: string | null;
+  /** The thumbprint of the only DPoP key that may redeem it (RFC 9449, section 10). */
+  readonly dpopJkt?: string;
+  readonly data?: Attachment;
+  readonly grantedAt: number;
+  readonly expiresAt: number;
+  /** The refresh family that it was redeemed for. */
+  readonly familyId?: string;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Issued: "issued" } },
+    issued: { on: { Redeemed: "redeemed", Revoked: "revoked" } },
+    redeemed: { type: "final" },
+    revoked: { type: "final" },
+  },
+});
+
+const byUser = index((code: AuthCodeState) => (code.status === "issued" ? code.userId : undefined));
+
+const uri = z.string().min(1).max(limits.uriChars);
+
+const issue = command.create({
+  input: z.strictObject({
+    verifier: sha256Hex,
+    userId: label,
+    clientId: label,
+    scopes: labels,
+    redirectUri: uri,
+    // Not optional, so that PKCE cannot be left out by forgetting it.
+    codeChallenge: z
+      .string("expected an S256 code challenge, or null for a client that is excused from PKCE")
+      .regex(/^[\w-]{43}$/, "expected an S256 code challenge: 43 characters of base64url")
+      .nullable(),
+    dpopJkt: label.optional(),
+    data: attached.optional(),
+    ttlSeconds: lifetime(600, limits.authCodeSeconds),
+  }),
+  shardBy: userClientKey,
+  decide({ ttlSeconds, ...code }, { key: id, now }) {
+    const expiresAt = secondsAfter(now, ttlSeconds);
+    return accept(Issued({ ...code, expiresAt }))
+      .returning({ id, expiresAt })
+      .audited(about(code));
+  },
+});
+
+const tokenRequest = z.strictObject({
+  proof: sha256Hex,
+  clientId: label,
+  redirectUri: uri.optional(),
+  codeVerifier: z.string().max(limits.secretChars).optional(),
+  dpopJkt: label.optional(),
+  refresh: familyTerms.optional(),
+});
+
+/** RFC 6749, section 4.1.3. Only a request that is right in every way can spend the code, or be its replay. */
+const redeem = command({
+  input: tokenRequest,
+  decide(code: AuthCodeState, request, { now, newKey, stateOf }) {
+    const mismatch = mismatchOf(code, request);
+    if (mismatch !== undefined) return invalidGrant.because(mismatch, code);
+    if (code.status === "revoked") return invalidGrant.because("revoked", code);
+    if (code.status === "redeemed") {
+      const { familyId } = code;
+      if (familyId === undefined || stateOf(refreshToken, familyId)?.status !== "active") {
+        return invalidGrant.because("replay", code);
+      }
+      const revoked = to(familyId, refreshTokenEvents.Revoked({ reason: "code_replay" }));
+      return invalidGrant.because("replay", code, revoked).detailing({ familyId });
+    }
+    const { refresh } = request;
+    const familyId = refresh && newKey(refreshToken);
+    const family = refresh && familyId ? [to(familyId, familyOf(code, refresh, now))] : [];
+    const { userId, scopes, data } = code;
+    return accept(Redeemed({ familyId }), ...family)
+      .returning({ userId, scopes, data, familyId })
+      .audited(about(code));
+  },
+});
+
+const revoke = command({
+  input: why,
+  decide: (code: AuthCodeState, reason) =>
+    code.status === "issued" ? accept(Revoked(reason)).audited(about(code)) : accept(),
+});
+
+const list = search({
+  input: userAndClient,
+  index: byUser,
+  value: ({ userId }) => userId,
+  show(code, asked) {
+    const { clientId, grantedAt, expiresAt } = code;
+    return isFor(code, asked) ? { clientId, grantedAt, expiresAt } : undefined;
+  },
+});
+
+/** An authorisation code. It shares a shard with the refresh family that it becomes. */
+export const authCode = defineActor({
+  events: authCodeEvents,
+  group: userClient,
+  per: "key",
+  idType: "acd",
+  voidOnRestore: true,
+  lifecycle,
+  create: { Issued: (code, { time }) => ({ ...code, grantedAt: time }) },
+  evolve: { Redeemed: (code: AuthCodeState, redemption) => ({ ...code, ...redemption }) },
+  expiresAt: (code) => code.expiresAt,
+  indexes: { user: byUser },
+  commands: { issue, redeem, revoke, get: getShown<AuthCodeState>(), list },
+});
+
+function mismatchOf(code: AuthCodeState, request: z.output<typeof tokenRequest>): string | undefined {
+  if (!proves(request.proof, code)) return "wrong_secret";
+  if (request.clientId !== code.clientId) return "wrong_client";
+  if (request.redirectUri !== code.redirectUri) return "wrong_redirect_uri";
+  if (code.dpopJkt !== undefined && request.dpopJkt !== code.dpopJkt) return "wrong_dpop_key";
+  // A parameter with no value counts as left out (RFC 6749, section 3.2).
+  const { codeVerifier = "" } = request;
+  // Someone has stripped the challenge from the client's request (RFC 9700, section 4.8).
+  if (code.codeChallenge === null) return codeVerifier === "" ? undefined : "pkce_downgrade";
+  if (!/^[\w.~-]{43,128}$/.test(codeVerifier)) return "malformed_code_verifier";
+  const challenge = hash("sha256", codeVerifier, "base64url");
+  return isSameDigest(challenge, code.codeChallenge) ? undefined : "wrong_code_verifier";
+}
+
+function familyOf(
+  { userId, clientId, scopes, data, grantedAt }: AuthCodeState,
+  { ttlSeconds, ...terms }: z.output<typeof familyTerms>,
+  now: number,
+): Event {
+  const expiresAt = secondsAfter(now, ttlSeconds);
+  return refreshTokenEvents.Issued({ ...terms, userId, clientId, scopes, data, grantedAt, expiresAt });
+}

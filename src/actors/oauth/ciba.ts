@@ -1,0 +1,74 @@
+import { z } from "zod";
+import { cibaEvents } from "../../events/oauth/polled-grant.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { search } from "../../engine/model/search.js";
+import { index } from "../../engine/model/rows.js";
+import {
+  type ApprovalState,
+  acceptRequest,
+  approvedByUser,
+  commandsFor,
+  evolve,
+  forgottenAt,
+  lifecycle,
+  requestFields,
+} from "./polled-grant.js";
+import { label } from "../shared/fields.js";
+import { clientBased } from "../shared/groups.js";
+import { about, getShown, lifetime } from "../shared/one-time.js";
+
+export interface CibaState extends ApprovalState {
+  readonly loginHint: string;
+  /** Shown on both devices, so that the user can tell that they are in the same transaction. */
+  readonly bindingMessage?: string;
+}
+
+const byUser = approvedByUser();
+const byLoginHint = index((asked: CibaState) => (asked.status === "pending" ? asked.loginHint : undefined));
+
+/** Line breaks, other controls and changes of direction could make a prompt say something else. */
+const notPlain = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/u;
+
+const request = command.create({
+  input: requestFields.extend({
+    loginHint: label,
+    bindingMessage: z.string().optional(),
+    ttlSeconds: lifetime(300, limits.approvalSeconds),
+  }),
+  shardBy: ({ clientId }) => clientId,
+  decide({ ttlSeconds, ...asked }, context) {
+    const { bindingMessage = "" } = asked;
+    if (bindingMessage.length > limits.bindingMessageChars || notPlain.test(bindingMessage)) {
+      const expected = `expected one line of plain text, of up to ${limits.bindingMessageChars} characters`;
+      return refuse("invalid_binding_message", expected).audited(about(asked));
+    }
+    return acceptRequest(cibaEvents.Requested, asked, ttlSeconds, context);
+  },
+});
+
+/** What awaits a user's decision. The hint must match exactly. */
+const pending = search({
+  input: z.strictObject({ loginHint: label }),
+  index: byLoginHint,
+  value: ({ loginHint }) => loginHint,
+  show: ({ clientId, scopes, bindingMessage, expiresAt }, _, now) =>
+    now < expiresAt ? { clientId, scopes, bindingMessage, expiresAt } : undefined,
+});
+
+/** A backchannel authentication request (OpenID Connect CIBA Core). */
+export const ciba = defineActor({
+  events: cibaEvents,
+  group: clientBased,
+  per: "key",
+  idType: "cba",
+  voidOnRestore: true,
+  lifecycle,
+  create: { Requested: (asked) => asked },
+  evolve,
+  expiresAt: (asked: CibaState) => forgottenAt(asked),
+  indexes: { user: byUser, loginHint: byLoginHint },
+  commands: { request, ...commandsFor(cibaEvents, byUser), pending, get: getShown<CibaState>() },
+});

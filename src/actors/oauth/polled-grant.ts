@@ -1,0 +1,191 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import type { deviceCodeEvents } from "../../events/oauth/polled-grant.js";
+import type { Attachment } from "../../events/shared/fields.js";
+import type { Occasion } from "../../engine/model/actor.js";
+import { type Context, command, query } from "../../engine/model/command.js";
+import { type Accepted, accept, type Refused, refuse } from "../../engine/model/decision.js";
+import type { Event } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { search } from "../../engine/model/search.js";
+import { type Index, index } from "../../engine/model/rows.js";
+import { isFor, userAndClient, why } from "../shared/user-search.js";
+import { label, labels, noInput } from "../shared/fields.js";
+import { about, attached, invalidGrant, secondsAfter } from "../shared/one-time.js";
+import { proves } from "../shared/proof.js";
+
+// What the device flow (RFC 8628) and CIBA share: a client asks, a user decides somewhere else, and the
+// client polls until it has the answer.
+
+export interface ApprovalState {
+  readonly status: "pending" | "approved" | "denied" | "redeemed";
+  readonly verifier: string;
+  readonly clientId: string;
+  readonly scopes: readonly string[];
+  readonly data?: Attachment;
+  readonly intervalSeconds: number;
+  readonly expiresAt: number;
+  readonly polledAt?: number;
+  readonly userId?: string;
+  readonly grantedAt?: number;
+}
+
+type ApprovalEvents = Pick<
+  typeof deviceCodeEvents,
+  "Polled" | "SlowedDown" | "Approved" | "Denied" | "Redeemed"
+>;
+
+/** RFC 8628, section 3.5. */
+const slowDownSeconds = 5;
+
+/** For this long after its end a request is still known, so that its client hears `expired_token`. */
+const afterlifeSeconds = 600;
+
+const expired = refuse("expired_token", "the request has expired");
+
+export const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Requested: "pending" } },
+    pending: { on: { Polled: "pending", SlowedDown: "pending", Approved: "approved", Denied: "denied" } },
+    approved: { on: { Redeemed: "redeemed", Denied: "denied" } },
+    denied: { type: "final" },
+    redeemed: { type: "final" },
+  },
+});
+
+export const requestFields = z.strictObject({
+  verifier: sha256Hex,
+  clientId: label,
+  scopes: labels,
+  data: attached.optional(),
+  intervalSeconds: z.int().min(1).max(limits.pollIntervalSeconds).default(5),
+});
+
+/** Accepts a new request, with what its client needs in order to poll. */
+export function acceptRequest<Asked extends Pick<ApprovalState, "clientId" | "intervalSeconds">>(
+  Requested: (data: NoInfer<Asked> & { expiresAt: number }) => Event,
+  asked: Asked,
+  ttlSeconds: number,
+  { key: id, now }: Context,
+): Accepted<{ id: string; expiresAt: number; expiresInSeconds: number; intervalSeconds: number }> {
+  const expiresAt = secondsAfter(now, ttlSeconds);
+  return accept(Requested({ ...asked, expiresAt }))
+    .returning({ id, expiresAt, expiresInSeconds: ttlSeconds, intervalSeconds: asked.intervalSeconds })
+    .audited(about(asked));
+}
+
+export function forgottenAt({ expiresAt }: ApprovalState): number {
+  return secondsAfter(expiresAt, afterlifeSeconds);
+}
+
+/** An index belongs to one actor, so each of the two makes its own. */
+export function approvedByUser(): Index<ApprovalState> {
+  return index((request: ApprovalState) => (request.status === "approved" ? request.userId : undefined));
+}
+
+export const evolve = {
+  Polled: <S extends ApprovalState>(request: S, _: object, { time }: Occasion): S => ({
+    ...request,
+    polledAt: time,
+  }),
+  SlowedDown: <S extends ApprovalState>(request: S, pace: object, { time }: Occasion): S => ({
+    ...request,
+    ...pace,
+    polledAt: time,
+  }),
+  Approved: <S extends ApprovalState>(
+    request: S,
+    approval: Pick<ApprovalState, "data">,
+    { time }: Occasion,
+  ): S => ({
+    ...request,
+    ...approval,
+    grantedAt: time,
+  }),
+};
+
+export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>) {
+  const { Polled, SlowedDown, Approved, Denied, Redeemed } = events;
+
+  /** The client's token request. The answer, once it is yes, is given once. */
+  const poll = command({
+    input: z.strictObject({ proof: sha256Hex, clientId: label }),
+    decide(request: ApprovalState, { proof, clientId }, { now }) {
+      const { status, userId = "", scopes, data } = request;
+      if (!proves(proof, request)) return invalidGrant.because("wrong_secret", request);
+      if (clientId !== request.clientId) return invalidGrant.because("wrong_client", request);
+      if (status === "redeemed") return invalidGrant.because("replay", request);
+      if (status === "denied") return refuse("access_denied", "the request was denied");
+      if (now >= request.expiresAt) return expired;
+      if (status === "approved") {
+        return accept(Redeemed({})).returning({ userId, scopes, data }).audited(about(request));
+      }
+      if (!isEarly(request, now))
+        return refuse("authorization_pending", "the user has not decided", Polled({}));
+      const pace = { intervalSeconds: request.intervalSeconds + slowDownSeconds };
+      return refuse("slow_down", "poll less often", SlowedDown(pace)).detailing(pace);
+    },
+  });
+
+  /** What to show the user, as long as there is something to decide. */
+  const review = query({
+    input: noInput,
+    read(request: ApprovalState, _, { key: id, now }) {
+      const { clientId, scopes, data, expiresAt } = request;
+      return whyClosed(request, now) ?? { id, clientId, scopes, data, expiresAt };
+    },
+  });
+
+  /** `scopes` may leave out some that were asked for. `data` is added to the request's. */
+  const approve = command({
+    input: z.strictObject({ userId: label, scopes: labels.optional(), data: attached.optional() }),
+    decide(request: ApprovalState, { userId, scopes = [...request.scopes], data }, { now }) {
+      const closed = whyClosed(request, now);
+      if (closed) return closed;
+      if (scopes.some((scope) => !request.scopes.includes(scope))) {
+        return refuse("invalid_scope", "the scope exceeds what was asked for");
+      }
+      const approval = Approved({ userId, scopes, data: data && { ...request.data, ...data } });
+      return accept(approval).audited(about({ userId, clientId: request.clientId }));
+    },
+  });
+
+  const deny = command({
+    input: why,
+    decide: (request: ApprovalState, reason, { now }) =>
+      whyClosed(request, now) ?? accept(Denied(reason)).audited(about(request)),
+  });
+
+  /** Takes back an approval that the client has not yet collected. */
+  const revoke = command({
+    input: why,
+    decide: (request: ApprovalState, reason) =>
+      request.status === "approved" ? accept(Denied(reason)).audited(about(request)) : accept(),
+  });
+
+  /** A user's approvals that have not been collected. */
+  const list = search({
+    input: userAndClient,
+    index: byUser,
+    value: ({ userId }) => userId,
+    show(request, asked, now) {
+      const { clientId, grantedAt, expiresAt } = request;
+      return now < expiresAt && isFor(request, asked) ? { clientId, grantedAt, expiresAt } : undefined;
+    },
+  });
+
+  return { poll, review, approve, deny, revoke, list };
+}
+
+function whyClosed({ status, expiresAt }: ApprovalState, now: number): Refused | undefined {
+  if (status !== "pending") return refuse("already_decided", "the request has been decided");
+  return now >= expiresAt ? expired : undefined;
+}
+
+/** Polls that leave on time arrive closer together if the first is held up, so there is some leeway. */
+function isEarly({ polledAt, intervalSeconds }: ApprovalState, now: number): boolean {
+  const leewaySeconds = Math.min(1, intervalSeconds / 2);
+  return polledAt !== undefined && now < secondsAfter(polledAt, intervalSeconds - leewaySeconds);
+}

@@ -1,0 +1,212 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import type { Attachment } from "../../events/shared/fields.js";
+import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { search } from "../../engine/model/search.js";
+import { index } from "../../engine/model/rows.js";
+import { isFor, userAndClient, why } from "../shared/user-search.js";
+import { label, labels, noInput } from "../shared/fields.js";
+import { userClient } from "../shared/groups.js";
+import { about, attached, invalidGrant, lifetime, secondsAfter } from "../shared/one-time.js";
+import { isSameDigest, verifierOf } from "../shared/proof.js";
+
+const { Issued, Rotated, Reissued, Revoked } = refreshTokenEvents;
+
+/** A family: all the refresh tokens that descend from one sign-in. */
+export interface FamilyDescription {
+  readonly status: "active" | "revoked";
+  readonly userId: string;
+  readonly clientId: string;
+  readonly scopes: readonly string[];
+  /** The thumbprint of the DPoP key that its tokens are bound to (RFC 9449, section 5). */
+  readonly dpopJkt?: string;
+  readonly data?: Attachment;
+  readonly graceSeconds: number;
+  /** When the user agreed. For a family that came of a code, that is when the code was issued. */
+  readonly grantedAt: number;
+  readonly expiresAt: number;
+  readonly rotations: number;
+  readonly rotatedAt?: number;
+}
+
+export interface RefreshTokenState extends FamilyDescription {
+  /** The verifier of the live token. There are several after a grace has been used. */
+  readonly live: readonly string[];
+  /** What was live before the last rotation, if the family has a grace. */
+  readonly previous?: readonly string[];
+  /**
+   * The mark of every spent token, or a thief could hide by rotating until the victim's was forgotten.
+   * It is one string because appending to a string copies nothing, and appending to a list would.
+   */
+  readonly spent: string;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Issued: "active" } },
+    active: { on: { Rotated: "active", Reissued: "active", Revoked: "revoked" } },
+    revoked: { type: "final" },
+  },
+});
+
+const byUser = index((family: RefreshTokenState) => (family.status === "active" ? family.userId : undefined));
+
+/** What the authorisation server decides about a new family. */
+export const familyTerms = z.strictObject({
+  verifier: sha256Hex,
+  ttlSeconds: lifetime(30 * 86_400, limits.refreshTokenSeconds),
+  graceSeconds: z.int().min(0).max(limits.refreshGraceSeconds).default(0),
+  dpopJkt: label.optional(),
+});
+
+export function userClientKey({ userId, clientId }: { userId: string; clientId: string }): string {
+  return `${userId}:${clientId}`;
+}
+
+/** For a grant that has no authorisation code, such as a device's. */
+const issue = command.create({
+  input: familyTerms.extend({ userId: label, clientId: label, scopes: labels, data: attached.optional() }),
+  shardBy: userClientKey,
+  decide({ ttlSeconds, ...family }, { key: id, now }) {
+    const expiresAt = secondsAfter(now, ttlSeconds);
+    return accept(Issued({ ...family, grantedAt: now, expiresAt }))
+      .returning({ id, expiresAt })
+      .audited(about(family));
+  },
+});
+
+const presented = z.strictObject({ proof: sha256Hex, clientId: label });
+
+/** RFC 6749, section 6, with the reuse detection of RFC 9700, section 4.14.2. */
+const rotate = command({
+  input: presented.extend({
+    nextVerifier: sha256Hex,
+    scopes: labels.optional(),
+    dpopJkt: label.optional(),
+  }),
+  decide(family: RefreshTokenState, { proof, clientId, nextVerifier, scopes, dpopJkt }, { key, now }) {
+    const standing = standingOf(family, proof, now);
+    if (standing === "unknown") return invalidGrant.because("wrong_secret", family);
+    if (clientId !== family.clientId) return invalidGrant.because("wrong_client", family);
+    if (family.dpopJkt !== undefined && dpopJkt !== family.dpopJkt) {
+      return invalidGrant.because("wrong_dpop_key", family);
+    }
+    if (family.status === "revoked") return invalidGrant.because("revoked", family);
+    // Either the thief or the victim holds the live token, and there is no telling which.
+    if (standing === "spent") {
+      return invalidGrant.because("reuse", family, Revoked({ reason: "reuse" })).detailing({ familyId: key });
+    }
+    if (family.rotations >= limits.refreshRotations)
+      return invalidGrant.because("too_many_rotations", family);
+    if (standing === "in_grace" && family.live.length >= limits.refreshGraceTokens) {
+      return invalidGrant.because("grace_used_up", family);
+    }
+    if (scopes?.some((scope) => !family.scopes.includes(scope))) {
+      return refuse("invalid_scope", "the scope exceeds what was granted").audited(about(family));
+    }
+    const { userId, data, expiresAt } = family;
+    return accept((standing === "live" ? Rotated : Reissued)({ verifier: nextVerifier }))
+      .returning({ familyId: key, userId, scopes: scopes ?? family.scopes, data, expiresAt })
+      .audited({ subject: userId });
+  },
+});
+
+/** For introspection (RFC 7662). It spends nothing, and so takes nothing for theft. */
+const inspect = query({
+  input: presented.pick({ proof: true }),
+  directOnly: true,
+  read(family: RefreshTokenState, { proof }, { key: id, now }) {
+    const isLive = family.status === "active" && standingOf(family, proof, now) === "live";
+    return isLive ? { id, ...describe(family) } : invalidGrant.because("not_live", family);
+  },
+});
+
+/** The client gives up a token, live or spent, and with it the family (RFC 7009). */
+const surrender = command({
+  input: presented,
+  decide(family: RefreshTokenState, { proof, clientId }, { now }) {
+    if (standingOf(family, proof, now) === "unknown") return invalidGrant.because("wrong_secret", family);
+    if (clientId !== family.clientId) return invalidGrant.because("wrong_client", family);
+    if (family.status === "revoked") return accept();
+    return accept(Revoked({ reason: "surrendered" })).audited(about(family));
+  },
+});
+
+const revoke = command({
+  input: why,
+  decide: (family: RefreshTokenState, reason) =>
+    family.status === "revoked" ? accept() : accept(Revoked(reason)).audited(about(family)),
+});
+
+const get = query({
+  input: noInput,
+  read: (family: RefreshTokenState, _, { key: id }) => ({ id, ...describe(family) }),
+});
+
+const list = search({
+  input: userAndClient,
+  index: byUser,
+  value: ({ userId }) => userId,
+  show: (family, asked) => (isFor(family, asked) ? { ...describe(family), data: undefined } : undefined),
+});
+
+/** A family of refresh tokens. Each use spends one and makes the next; the family's end never moves. */
+export const refreshToken = defineActor({
+  events: refreshTokenEvents,
+  group: userClient,
+  per: "key",
+  idType: "rft",
+  voidOnRestore: true,
+  lifecycle,
+  create: { Issued: ({ verifier, ...family }) => ({ ...family, rotations: 0, live: [verifier], spent: "" }) },
+  evolve: {
+    Rotated: (family: RefreshTokenState, { verifier }, { time }) => ({
+      ...family,
+      live: [verifier],
+      previous: family.graceSeconds > 0 ? family.live : undefined,
+      spent: family.spent + family.live.map(markOf).join(""),
+      rotations: family.rotations + 1,
+      rotatedAt: time,
+    }),
+    Reissued: (family, { verifier }) => ({
+      ...family,
+      live: [...family.live, verifier],
+      rotations: family.rotations + 1,
+    }),
+  },
+  expiresAt: (family) => family.expiresAt,
+  indexes: { user: byUser },
+  commands: { issue, rotate, inspect, surrender, revoke, get, list },
+});
+
+function standingOf(
+  { live, previous, spent, rotatedAt = 0, graceSeconds }: RefreshTokenState,
+  proof: string,
+  now: number,
+): "live" | "in_grace" | "spent" | "unknown" {
+  const verifier = verifierOf(proof);
+  const matches = (held: string): boolean => isSameDigest(held, verifier);
+  if (live.some(matches)) return "live";
+  if (now < secondsAfter(rotatedAt, graceSeconds) && previous?.some(matches)) return "in_grace";
+  return spent.includes(markOf(verifier)) ? "spent" : "unknown";
+}
+
+/** 96 bits of a verifier in 16 characters: enough that nobody can make up a secret that looks spent. */
+function markOf(verifier: string): string {
+  return Buffer.from(verifier, "hex").toString("base64url", 0, 12);
+}
+
+function describe({
+  live: _live,
+  previous: _previous,
+  spent: _spent,
+  ...shown
+}: RefreshTokenState): FamilyDescription {
+  return shown;
+}

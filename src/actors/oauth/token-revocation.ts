@@ -1,0 +1,60 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { tokenRevocationEvents } from "../../events/oauth/token-revocation.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { expiryInput } from "../../engine/base/schemas.js";
+import type { Rows } from "../../engine/model/rows.js";
+import { actorKey, label, skewSeconds } from "../shared/fields.js";
+import { randomHighRps } from "../shared/groups.js";
+import { secondsAfter } from "../shared/one-time.js";
+
+const { Revoked } = tokenRevocationEvents;
+
+/** When each revoked token expires. */
+type Revocations = Rows<number>;
+
+export function listedUntil(expiresAt: number): number {
+  return secondsAfter(expiresAt, skewSeconds);
+}
+
+const lifecycle = createMachine({ initial: "listing", states: { listing: { on: { Revoked: "listing" } } } });
+
+const token = z.strictObject({ jti: actorKey });
+
+const revoke = command({
+  input: token.extend({
+    // A JWT's `exp` would read as long past, and the token would quietly stay valid.
+    expiresAt: expiryInput,
+    reason: label.optional(),
+  }),
+  shardBy: ({ jti }) => jti,
+  decide(revoked: Revocations, revocation, { now }) {
+    const { jti, expiresAt } = revocation;
+    if (expiresAt > secondsAfter(now, limits.revocationSeconds)) {
+      return refuse("invalid_input", `data.expiresAt: more than ${limits.revocationSeconds} seconds away`);
+    }
+    const isCovered = (revoked.get(jti) ?? 0) >= expiresAt || listedUntil(expiresAt) <= now;
+    return isCovered ? accept() : accept(Revoked(revocation));
+  },
+});
+
+const check = query({
+  input: token,
+  shardBy: ({ jti }) => jti,
+  read: (revoked: Revocations, { jti }) => ({ revoked: revoked.get(jti) !== undefined }),
+});
+
+/** The deny-list of self-contained tokens, such as JWTs. Each stays on it until it has expired. */
+export const tokenRevocation = defineActor({
+  events: tokenRevocationEvents,
+  group: randomHighRps,
+  per: "shard",
+  idType: "rev",
+  denyList: true,
+  lifecycle,
+  evolve: { Revoked: (revoked, { jti, expiresAt }) => revoked.set(jti, expiresAt, listedUntil(expiresAt)) },
+  commands: { revoke, check },
+});

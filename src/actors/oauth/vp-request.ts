@@ -1,0 +1,101 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import type { Attachment } from "../../events/shared/fields.js";
+import { vpRequestEvents } from "../../events/oauth/vp-request.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept, type Decision, type Empty, refuse } from "../../engine/model/decision.js";
+import type { Event } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { why } from "../shared/user-search.js";
+import { label } from "../shared/fields.js";
+import { vc } from "../shared/groups.js";
+import { about, attached, getShown, lifetime, secondsAfter, Vague } from "../shared/one-time.js";
+import { proves } from "../shared/proof.js";
+
+const { Opened, Received, Verified, Failed } = vpRequestEvents;
+
+export interface VpRequestState {
+  readonly status: "pending" | "received" | "verified" | "failed";
+  /** Of the nonce. */
+  readonly verifier: string;
+  readonly clientId: string;
+  readonly data?: Attachment;
+  readonly expiresAt: number;
+  readonly outcome?: Attachment;
+  readonly reason?: string;
+}
+
+export const invalidNonce = new Vague("invalid_nonce", "the nonce is invalid, expired or used");
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Opened: "pending" } },
+    pending: { on: { Received: "received" } },
+    received: { on: { Verified: "verified", Failed: "failed" } },
+    verified: { type: "final" },
+    failed: { type: "final" },
+  },
+});
+
+const open = command.create({
+  input: z.strictObject({
+    verifier: sha256Hex,
+    clientId: label,
+    data: attached.optional(),
+    ttlSeconds: lifetime(300, limits.vpRequestSeconds),
+  }),
+  shardBy: ({ clientId }) => clientId,
+  decide({ ttlSeconds, ...request }, { key: id, now }) {
+    const expiresAt = secondsAfter(now, ttlSeconds);
+    return accept(Opened({ ...request, expiresAt }))
+      .returning({ id, expiresAt })
+      .audited(about(request));
+  },
+});
+
+/** The wallet has answered. That spends the nonce, whatever the presentation turns out to be worth. */
+const receive = command({
+  input: z.strictObject({ proof: sha256Hex }),
+  decide(request: VpRequestState, { proof }, { key: id }) {
+    if (!proves(proof, request)) return invalidNonce.because("wrong_secret", request);
+    if (request.status !== "pending") return invalidNonce.because("replay", request);
+    const { clientId, data } = request;
+    return accept(Received({})).returning({ id, clientId, data }).audited(about(request));
+  },
+});
+
+const verify = command({
+  input: z.strictObject({ outcome: attached.optional() }),
+  decide: (request: VpRequestState, verdict) => conclude(request, Verified(verdict)),
+});
+
+const fail = command({
+  input: why,
+  decide: (request: VpRequestState, verdict) => conclude(request, Failed(verdict)),
+});
+
+/** A verifier's request for a presentation (OpenID for Verifiable Presentations). */
+export const vpRequest = defineActor({
+  events: vpRequestEvents,
+  group: vc,
+  per: "key",
+  idType: "vpr",
+  voidOnRestore: true,
+  lifecycle,
+  create: { Opened: (request) => request },
+  evolve: {
+    Verified: (request: VpRequestState, verdict) => ({ ...request, ...verdict }),
+    Failed: (request, verdict) => ({ ...request, ...verdict }),
+  },
+  expiresAt: (request) => request.expiresAt,
+  commands: { open, receive, verify, fail, get: getShown<VpRequestState>() },
+});
+
+function conclude(request: VpRequestState, verdict: Event): Decision<Empty> {
+  if (request.status === "pending") return refuse("not_received", "the wallet has not answered");
+  if (request.status !== "received") return refuse("already_decided", "the request has been decided");
+  return accept(verdict).audited(about(request));
+}

@@ -1,0 +1,69 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { credentialEvents } from "../../events/peers/credential.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { changesTo } from "../shared/patch.js";
+import { noInput } from "../shared/fields.js";
+import { access } from "../shared/groups.js";
+
+const { Put, Deleted } = credentialEvents;
+
+/** What the application has encrypted. The bytes are in base64, and come back as they were given. */
+export interface EncryptedCredential {
+  readonly keyVersion: number;
+  /** May be empty. */
+  readonly salt: string;
+  readonly iv: string;
+  readonly data: string;
+}
+
+export interface CredentialState extends EncryptedCredential {
+  readonly status: "held";
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Put: "held" } },
+    held: { on: { Put: "held", Deleted: "absent" } },
+  },
+});
+
+export const encryptedCredential = z.strictObject({
+  keyVersion: z.int().min(0),
+  salt: z.base64().max(limits.nameChars),
+  iv: z.base64().min(1).max(limits.nameChars),
+  data: z
+    .base64()
+    .min(1)
+    .refine(
+      (data) => Buffer.byteLength(data, "base64") <= limits.credentialBytes,
+      `expected up to ${limits.credentialBytes} bytes`,
+    ),
+});
+
+const put = command.upsert({
+  input: encryptedCredential,
+  decide: (held: CredentialState | undefined, blob) =>
+    held && !changesTo(held, blob) ? accept() : accept(Put(blob)),
+});
+
+const remove = command.upsert({
+  input: noInput,
+  decide: (held: CredentialState | undefined) =>
+    (held ? accept(Deleted({})) : accept()).returning({ existed: held !== undefined }),
+});
+
+/** An encrypted blob for each provider, which is the key. Latchlog cannot decrypt it. */
+export const credential = defineActor({
+  events: credentialEvents,
+  group: access,
+  per: "key",
+  lifecycle,
+  create: { Put: (blob) => blob },
+  evolve: { Put: (_: CredentialState, blob) => blob },
+  commands: { put, delete: remove },
+});

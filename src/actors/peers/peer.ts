@@ -1,0 +1,108 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { peerEvents } from "../../events/peers/peer.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { index } from "../../engine/model/rows.js";
+import { changed, changesTo } from "../shared/patch.js";
+import { label, labels, noInput } from "../shared/fields.js";
+import { access } from "../shared/groups.js";
+
+const { Put, Updated, Removed } = peerEvents;
+
+export interface PeerSettings {
+  /** Compared exactly as they are written. */
+  readonly fingerprints: readonly string[];
+  /** The SHA-256 of a bearer token. */
+  readonly tokenHash?: string;
+  readonly scopes: readonly string[];
+  readonly resources: Readonly<Record<string, readonly string[]>>;
+  readonly displayName?: string;
+  readonly enabled: boolean;
+}
+
+export interface PeerState extends PeerSettings {
+  readonly status: "known";
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Put: "known" } },
+    known: { on: { Put: "known", Updated: "known", Removed: "absent" } },
+  },
+});
+
+const fingerprints = z
+  .array(label.regex(/^[A-Za-z0-9-]+:[!-~]+$/, 'expected a fingerprint, such as "ed25519:…" or "SHA256:…"'))
+  .max(limits.listItems);
+
+const resources = z
+  .custom<PeerSettings["resources"]>()
+  // zod would drop this name without a word.
+  .refine((named) => !Object.hasOwn(Object(named), "__proto__"), 'a resource cannot be named "__proto__"')
+  .pipe(z.record(label, labels.readonly()))
+  .refine(
+    (named) => Object.keys(named).length <= limits.listItems,
+    `expected up to ${limits.listItems} names`,
+  );
+
+export const peerSettings = z.strictObject({
+  fingerprints: fingerprints.default([]),
+  tokenHash: sha256Hex.optional(),
+  scopes: labels.default([]),
+  resources: resources.default({}),
+  displayName: label.optional(),
+  enabled: z.boolean().default(true),
+});
+
+const put = command.upsert({
+  input: peerSettings,
+  decide(peer: PeerState | undefined, settings) {
+    const whole = { tokenHash: null, displayName: null, ...settings };
+    return peer && !changesTo(peer, whole) ? accept() : accept(Put(settings));
+  },
+});
+
+const update = command({
+  input: z.strictObject({
+    fingerprints: fingerprints.optional(),
+    tokenHash: sha256Hex.nullish(),
+    scopes: labels.optional(),
+    resources: resources.optional(),
+    displayName: label.nullish(),
+    enabled: z.boolean().optional(),
+  }),
+  decide(peer: PeerState, wanted) {
+    const changes = changesTo(peer, wanted);
+    return changes ? accept(Updated(changes)) : accept();
+  },
+});
+
+const remove = command({ input: noInput, decide: (_: PeerState) => accept(Removed({})) });
+
+/** A machine that is known by the fingerprint of a public key, or by a token. */
+export const peer = defineActor({
+  events: peerEvents,
+  group: access,
+  per: "key",
+  lifecycle,
+  create: { Put: (settings) => settings },
+  evolve: {
+    Put: (_: PeerState, settings) => settings,
+    Updated: (peer, changes) => ({
+      ...peer,
+      ...changes,
+      tokenHash: changed(peer.tokenHash, changes.tokenHash),
+      displayName: changed(peer.displayName, changes.displayName),
+    }),
+  },
+  indexes: {
+    fingerprint: index((peer: PeerState) => peer.fingerprints, { unique: true }),
+    token: index((peer: PeerState) => peer.tokenHash, { unique: true }),
+  },
+  commands: { put, update, remove },
+});

@@ -1,0 +1,116 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { tokenBucketEvents } from "../../events/rate-limits/token-bucket.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { noInput } from "../shared/fields.js";
+import { scratch } from "../shared/groups.js";
+
+const { Taken, Reset } = tokenBucketEvents;
+
+/** It holds what is missing rather than what is left, so a full bucket of any size is no state at all. */
+export interface TokenBucketState {
+  readonly status: "full" | "refilling";
+  readonly missing: number;
+  readonly at: number;
+  readonly refillPerMinute: number;
+}
+
+const minuteMs = 60_000;
+/** Forgives the rounding of fractions. What it lets through is still owed, so it mints nothing. */
+const slack = 1e-6;
+
+const lifecycle = createMachine({
+  initial: "full",
+  states: {
+    full: { on: { Taken: "refilling" } },
+    refilling: { on: { Taken: "refilling", Reset: "full" } },
+  },
+});
+
+const full = { missing: 0, at: 0, refillPerMinute: 1 };
+
+const tokens = z.number().min(0.001).max(limits.rateCount);
+
+const draw = z
+  .strictObject({
+    cost: tokens.default(1),
+    capacity: tokens.default(100),
+    refillPerMinute: z.number().positive().max(limits.rateCount).default(100),
+  })
+  .refine(({ cost, capacity }) => cost <= capacity, {
+    path: ["cost"],
+    error: "is over the capacity, so it could never be taken",
+  })
+  .refine(({ capacity, refillPerMinute }) => (capacity / refillPerMinute) * 60 <= limits.rateSeconds, {
+    path: ["refillPerMinute"],
+    error: `an empty bucket must fill within ${limits.rateSeconds} seconds`,
+  });
+
+const take = command({
+  input: draw,
+  decide(bucket: TokenBucketState, wanted, { now }) {
+    const { cost, refillPerMinute } = wanted;
+    const { remaining, retryAfterMs } = level(bucket, wanted, now);
+    if (retryAfterMs > 0) {
+      return refuse("rate_limited", "too few tokens are left").detailing({ remaining, retryAfterMs });
+    }
+    return accept(Taken({ cost, refillPerMinute })).returning({ remaining: shown(remaining - cost) });
+  },
+});
+
+/** What `take` would find. A `retryAfterMs` of 0 means that it would be accepted. */
+const peek = query({
+  input: draw,
+  read: (bucket: TokenBucketState, wanted, { now }) => level(bucket, wanted, now),
+});
+
+const reset = command({
+  input: noInput,
+  decide: (bucket: TokenBucketState) => (bucket.status === "full" ? accept() : accept(Reset({}))),
+});
+
+/** A burst, then a steady rate, for each identity. The size and the rate come with each command. */
+export const tokenBucket = defineActor({
+  events: tokenBucketEvents,
+  group: scratch,
+  per: "key",
+  lifecycle,
+  initial: full,
+  evolve: {
+    Taken: (bucket: TokenBucketState, { cost, refillPerMinute }, { time }) => ({
+      missing: missingAt(bucket, time) + cost,
+      at: Math.max(bucket.at, time),
+      refillPerMinute,
+    }),
+    Reset: (_, __, { time }) => ({ ...full, at: time }),
+  },
+  expiresAt: (bucket) => bucket.at + refillMs(bucket, bucket.missing),
+  mostKeys: limits.rateKeys,
+  unaudited: ["rate_limited"],
+  commands: { take, peek, reset },
+});
+
+function level(
+  bucket: TokenBucketState,
+  { cost, capacity }: z.output<typeof draw>,
+  now: number,
+): { remaining: number; retryAfterMs: number } {
+  const left = capacity - missingAt(bucket, now);
+  const short = cost - left - slack;
+  return { remaining: shown(left), retryAfterMs: short > 0 ? refillMs(bucket, short) : 0 };
+}
+
+function missingAt({ missing, at, refillPerMinute }: TokenBucketState, now: number): number {
+  return Math.max(0, missing - (Math.max(0, now - at) * refillPerMinute) / minuteMs);
+}
+
+function refillMs({ refillPerMinute }: TokenBucketState, amount: number): number {
+  return Math.ceil((amount * minuteMs) / refillPerMinute);
+}
+
+function shown(amount: number): number {
+  return Math.max(0, Math.round(amount * 1e6) / 1e6);
+}

@@ -1,0 +1,81 @@
+import { z } from "zod";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { defineFamily, type Family } from "./family.js";
+import type { KeyElement } from "./keys.js";
+
+/** An ID may be text, a number or bytes, as the application has it. */
+const id: z.ZodType<KeyElement, KeyElement> = z.union([z.string(), z.number(), z.instanceof(Uint8Array)]);
+
+function byOne(name: string): Family<[KeyElement]> {
+  return defineFamily({ name, key: z.tuple([id]) });
+}
+
+function byPair(name: string): Family<[KeyElement, KeyElement]> {
+  return defineFamily({ name, key: z.tuple([id, id]) });
+}
+
+/**
+ * The families that every host has. They take any value, and `defineFamily` knows their lifetimes and secrecy
+ * by name. `docs/records.md` says what their keys are.
+ */
+export const readyFamilies = Object.freeze({
+  // Identity
+  identities: byOne("identities"),
+  machine_keys: byOne("machine_keys"),
+  namespaces: byOne("namespaces"),
+
+  // Indexes
+  machine_keys_by_identity: byPair("machine_keys_by_identity"),
+  machine_keys_by_namespace: byPair("machine_keys_by_namespace"),
+  namespaces_by_identity: byPair("namespaces_by_identity"),
+  identity_namespace_memberships: byPair("identity_namespace_memberships"),
+
+  // Authentication
+  auth_credentials: byPair("auth_credentials"),
+  mfa_secrets: byOne("mfa_secrets"),
+  challenges: byOne("challenges"),
+  used_nonces: byOne("used_nonces"),
+
+  // OAuth
+  oauth_states: byOne("oauth_states"),
+  oauth_links: byPair("oauth_links"),
+  oauth_links_by_identity: byPair("oauth_links_by_identity"),
+  oidc_nonces: byOne("oidc_nonces"),
+  jwks_cache: byOne("jwks_cache"),
+
+  // Wallets
+  wallet_credentials: byOne("wallet_credentials"),
+  wallet_credentials_by_identity: byPair("wallet_credentials_by_identity"),
+
+  // Sessions
+  sessions: byOne("sessions"),
+  sessions_by_identity: byPair("sessions_by_identity"),
+  sessions_by_token_hash: byOne("sessions_by_token_hash"),
+  refresh_tokens: byOne("refresh_tokens"),
+  refresh_tokens_by_family: byPair("refresh_tokens_by_family"),
+  signing_keys: byOne("signing_keys"),
+
+  // Integrations
+  integration_services: byOne("integration_services"),
+  integration_services_by_cert: byOne("integration_services_by_cert"),
+  revocation_events: byPair("revocation_events"),
+  processed_event_ids: byOne("processed_event_ids"),
+  webhook_delivery_log: byPair("webhook_delivery_log"),
+
+  // Policy
+  reputation: byOne("reputation"),
+});
+
+/** A host's families by name: the ready ones, and a user's own, which take the place of their namesakes. */
+export function familiesWith(own: readonly Family[]): ReadonlyMap<string, Family> {
+  const families = new Map<string, Family>(Object.entries(readyFamilies));
+  const named = new Set<string>();
+  for (const family of new Set(own)) {
+    if (named.has(family.name)) {
+      throw new LatchlogError("invalid_definition", `two families are named ${family.name}`);
+    }
+    named.add(family.name);
+    families.set(family.name, defineFamily(family));
+  }
+  return families;
+}

@@ -1,0 +1,58 @@
+import { hash } from "node:crypto";
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { samlAssertionEvents } from "../../events/sessions/saml.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { keyed } from "../../engine/model/keyed.js";
+import { limits } from "../../engine/base/limits.js";
+import { actorKey } from "../shared/fields.js";
+import { scratch } from "../shared/groups.js";
+import { lifetime, secondsAfter } from "../shared/one-time.js";
+
+export interface SamlAssertionState {
+  readonly status: "seen";
+  readonly seenAt: number;
+  readonly expiresAt: number;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: { absent: { on: { Recorded: "seen" } }, seen: { type: "final" } },
+});
+
+const assertion = z.strictObject({ issuer: z.string().min(1).max(limits.uriChars), id: actorKey });
+
+/** Hashed, since an issuer's name alone may be longer than a key. */
+function keyOf({ issuer, id }: z.output<typeof assertion>): string {
+  return hash("sha256", JSON.stringify([issuer, id]));
+}
+
+const record = command.upsert({
+  input: assertion.extend({ ttlSeconds: lifetime(1800, limits.samlAssertionSeconds) }),
+  decide(seen: SamlAssertionState | undefined, { issuer, id, ttlSeconds }, { now }) {
+    if (seen) return refuse("replay", "this assertion has been used").audited({ issuer });
+    const expiresAt = secondsAfter(now, ttlSeconds);
+    return accept(samlAssertionEvents.Recorded({ issuer, id, expiresAt }))
+      .returning({ expiresAt })
+      .audited({ issuer });
+  },
+});
+
+const find = query({ input: assertion, read: (seen: SamlAssertionState) => seen });
+
+/**
+ * The ID of a SAML assertion that has been accepted. It is apart from `samlRequest` because a restore
+ * must void what may be used, and keep what has been.
+ */
+export const samlAssertion = defineActor({
+  events: samlAssertionEvents,
+  group: scratch,
+  per: "key",
+  denyList: true,
+  lifecycle,
+  create: { Recorded: ({ expiresAt }, { time }) => ({ seenAt: time, expiresAt }) },
+  expiresAt: (seen: SamlAssertionState) => seen.expiresAt,
+  commands: { record: keyed(keyOf, record), find: keyed(keyOf, find) },
+});

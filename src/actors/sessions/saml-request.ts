@@ -1,0 +1,73 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import type { Attachment } from "../../events/shared/fields.js";
+import { samlRequestEvents } from "../../events/sessions/saml.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { keyed } from "../../engine/model/keyed.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Vault } from "../../engine/model/vault.js";
+import { actorKey } from "../shared/fields.js";
+import { scratch } from "../shared/groups.js";
+import { attached, lifetime, secondsAfter } from "../shared/one-time.js";
+
+const { Opened, Consumed } = samlRequestEvents;
+
+export interface SamlRequestState {
+  readonly status: "open" | "consumed";
+  readonly issuer: string;
+  readonly data?: Attachment;
+  readonly expiresAt: number;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Opened: "open" } },
+    open: { on: { Consumed: "consumed" } },
+    consumed: { type: "final" },
+  },
+});
+
+const named = z.strictObject({
+  issuer: z.string().min(1).max(limits.uriChars),
+  kind: z.enum(["request", "artifact"]).default("request"),
+  id: actorKey,
+});
+
+/** Whoever knows an artifact can resolve it, so the log must not show it. */
+function keyOf({ issuer, kind, id }: z.output<typeof named>, mac: Vault["mac"]): string {
+  return mac(JSON.stringify(["samlRequest", issuer, kind, id]));
+}
+
+const open = command.create({
+  input: named.extend({ data: attached.optional(), ttlSeconds: lifetime(300, limits.samlRequestSeconds) }),
+  decide({ issuer, data, ttlSeconds }, { now }) {
+    const expiresAt = secondsAfter(now, ttlSeconds);
+    return accept(Opened({ issuer, data, expiresAt })).returning({ expiresAt }).audited({ issuer });
+  },
+});
+
+const consume = command({
+  input: named,
+  decide({ status, issuer, data }: SamlRequestState, { kind }) {
+    if (status === "consumed")
+      return refuse("already_used", `this ${kind} has been used`).audited({ issuer });
+    return accept(Consumed({})).returning({ data }).audited({ issuer });
+  },
+});
+
+const find = query({ input: named, read: (request: SamlRequestState) => request });
+
+/** A SAML request that awaits its response, or an artifact that awaits its resolution. */
+export const samlRequest = defineActor({
+  events: samlRequestEvents,
+  group: scratch,
+  per: "key",
+  voidOnRestore: true,
+  lifecycle,
+  create: { Opened: (request) => request },
+  expiresAt: (request: SamlRequestState) => request.expiresAt,
+  commands: { open: keyed(keyOf, open), consume: keyed(keyOf, consume), find: keyed(keyOf, find) },
+});

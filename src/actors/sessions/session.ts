@@ -1,0 +1,158 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import type { Attachment } from "../../events/shared/fields.js";
+import { sessionEvents } from "../../events/sessions/session.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, type Refused, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import { search } from "../../engine/model/search.js";
+import { index } from "../../engine/model/rows.js";
+import { why } from "../shared/user-search.js";
+import { label } from "../shared/fields.js";
+import { randomMediumRps } from "../shared/groups.js";
+import {
+  about,
+  attached,
+  fitsAttachment,
+  getShown,
+  lifetime,
+  secondsAfter,
+  shown,
+  Vague,
+} from "../shared/one-time.js";
+import { proves } from "../shared/proof.js";
+
+const { Created, Merged, Extended, Ended } = sessionEvents;
+
+export interface SessionState {
+  readonly status: "active" | "ended";
+  readonly verifier: string;
+  readonly userId: string;
+  readonly data: Attachment;
+  readonly createdAt: number;
+  readonly expiresAt: number;
+  /** No extension reaches past this. */
+  readonly maxExpiresAt: number;
+}
+
+export const invalidSession = new Vague("invalid_session", "the session is unknown, or has expired or ended");
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Created: "active" } },
+    active: { on: { Merged: "active", Extended: "active", Ended: "ended" } },
+    ended: { type: "final" },
+  },
+});
+
+const byUser = index((session: SessionState) => (session.status === "active" ? session.userId : undefined));
+
+const ttlSeconds = lifetime(3600, limits.sessionSeconds);
+
+const create = command.create({
+  input: z.strictObject({
+    verifier: sha256Hex,
+    userId: label,
+    data: attached.default({}),
+    ttlSeconds,
+    /** How old extensions can make it. By default a day, or `ttlSeconds` if that is longer. */
+    maxAgeSeconds: z.int().min(1).max(limits.sessionSeconds).optional(),
+  }),
+  decide({ ttlSeconds, maxAgeSeconds = Math.max(ttlSeconds, 86_400), ...session }, { key: id, now }) {
+    const expiresAt = secondsAfter(now, Math.min(ttlSeconds, maxAgeSeconds));
+    return accept(Created({ ...session, expiresAt, maxExpiresAt: secondsAfter(now, maxAgeSeconds) }))
+      .returning({ id, expiresAt })
+      .audited(about(session));
+  },
+});
+
+// A session's proof is good for as long as the session is, so it must never rest in the command queue.
+const presented = z.strictObject({ proof: sha256Hex });
+
+const verify = query({
+  input: presented,
+  directOnly: true,
+  read: (session: SessionState, { proof }, { key }) => refusalOf(session, proof) ?? shown(key, session),
+});
+
+/** Replaces the fields that it names. Null removes one. */
+const merge = command({
+  input: presented.extend({ data: attached }),
+  directOnly: true,
+  decide(session: SessionState, { proof, data }) {
+    const refusal = refusalOf(session, proof);
+    if (refusal) return refusal;
+    if (!fitsAttachment(merged(session.data, data))) {
+      return refuse("too_large", `the session's data would take over ${limits.attachedBytes} bytes`);
+    }
+    return accept(Merged({ data })).audited(about(session));
+  },
+});
+
+/** To `ttlSeconds` from now, but never sooner than it was, nor later than its `maxExpiresAt`. */
+const extend = command({
+  input: presented.extend({ ttlSeconds }),
+  directOnly: true,
+  decide(session: SessionState, { proof, ttlSeconds }, { now }) {
+    const refusal = refusalOf(session, proof);
+    if (refusal) return refusal;
+    const expiresAt = Math.min(secondsAfter(now, ttlSeconds), session.maxExpiresAt);
+    if (expiresAt <= session.expiresAt) return accept().returning({ expiresAt: session.expiresAt });
+    return accept(Extended({ expiresAt })).returning({ expiresAt }).audited(about(session));
+  },
+});
+
+/** By its holder. */
+const end = command({
+  input: presented,
+  directOnly: true,
+  decide: (session: SessionState, { proof }) =>
+    refusalOf(session, proof) ?? accept(Ended({})).audited(about(session)),
+});
+
+/** By its ID alone. */
+const revoke = command({
+  input: why,
+  decide: (session: SessionState, reason) =>
+    session.status === "ended" ? accept() : accept(Ended(reason)).audited(about(session)),
+});
+
+const list = search({
+  input: z.strictObject({ userId: label }),
+  index: byUser,
+  value: ({ userId }) => userId,
+  show: ({ createdAt, expiresAt }) => ({ createdAt, expiresAt }),
+});
+
+/** A user's sign-in at a browser. Its ID is public; its token is the ID and a secret. */
+export const session = defineActor({
+  events: sessionEvents,
+  group: randomMediumRps,
+  per: "key",
+  idType: "ses",
+  // A backup may be older than a session's end, and an ended session never returns.
+  voidOnRestore: true,
+  lifecycle,
+  create: { Created: (session, { time }) => ({ ...session, createdAt: time }) },
+  evolve: {
+    Merged: (session: SessionState, { data }) => ({ ...session, data: merged(session.data, data) }),
+    Extended: (session, { expiresAt }) => ({ ...session, expiresAt }),
+  },
+  expiresAt: (session) => session.expiresAt,
+  indexes: { user: byUser },
+  commands: { create, verify, merge, extend, end, revoke, get: getShown<SessionState>(), list },
+});
+
+function refusalOf(session: SessionState, proof: string): Refused | undefined {
+  if (!proves(proof, session)) return invalidSession.because("wrong_secret", session);
+  return session.status === "ended" ? invalidSession.because("ended", session) : undefined;
+}
+
+function merged(held: Attachment, changes: Attachment): Attachment {
+  return Object.fromEntries(
+    Object.entries({ ...held, ...changes }).filter(([field]) => changes[field] !== null),
+  );
+}

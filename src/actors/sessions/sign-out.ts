@@ -1,0 +1,120 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { signOutEvents } from "../../events/sessions/sign-out.js";
+import { type Actor, defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept, refuse, resultOf } from "../../engine/model/decision.js";
+import { defineReaction, type FollowUp, type ReactionContext } from "../../engine/model/reaction.js";
+import { authCode } from "../oauth/auth-code.js";
+import { userAndClient } from "../shared/user-search.js";
+import { ciba } from "../oauth/ciba.js";
+import { deviceCode } from "../oauth/device-code.js";
+import { noInput } from "../shared/fields.js";
+import { randomMediumRps } from "../shared/groups.js";
+import { about, secondsAfter } from "../shared/one-time.js";
+import { refreshToken } from "../oauth/refresh-token.js";
+import { session } from "./session.js";
+
+const { Requested, Completed } = signOutEvents;
+
+export interface SignOutState {
+  readonly status: "pending" | "completed";
+  readonly userId: string;
+  readonly clientId?: string;
+  /** Whether it ends sessions, and whether it revokes codes and refresh families. */
+  readonly sessions: boolean;
+  readonly grants: boolean;
+  /** What was begun later than this is left alone. */
+  readonly requestedAt: number;
+  readonly completedAt?: number;
+}
+
+const keptSeconds = 86_400;
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Requested: "pending" } },
+    pending: { on: { Completed: "completed" } },
+    completed: { type: "final" },
+  },
+});
+
+const request = command.create({
+  input: userAndClient
+    .extend({ only: z.enum(["sessions", "grants"]).optional() })
+    .refine(({ clientId, only }) => clientId === undefined || only !== "sessions", {
+      path: ["clientId"],
+      error: "a session belongs to no client",
+    }),
+  decide({ only, ...parties }, { key: id }) {
+    const sessions = only !== "grants" && parties.clientId === undefined;
+    return accept(Requested({ ...parties, sessions, grants: only !== "sessions" }))
+      .returning({ id })
+      .audited(about(parties));
+  },
+});
+
+const complete = command({
+  input: noInput,
+  decide(wish: SignOutState, _, { caller }) {
+    if (caller !== "_reaction-signOut")
+      return refuse("forbidden", "only the host says that a sign-out is done");
+    return wish.status === "completed" ? accept() : accept(Completed({})).audited(about(wish));
+  },
+});
+
+/** The wish to end all that a user holds, everywhere or at one client. Once committed, it is carried out. */
+export const signOut = defineActor({
+  events: signOutEvents,
+  group: randomMediumRps,
+  per: "key",
+  idType: "out",
+  lifecycle,
+  create: { Requested: (wish, { time }) => ({ ...wish, requestedAt: time }) },
+  evolve: { Completed: (wish: SignOutState, _, { time }) => ({ ...wish, completedAt: time }) },
+  expiresAt: ({ completedAt }) => completedAt && secondsAfter(completedAt, keptSeconds),
+  commands: { request, complete },
+});
+
+export const carryOutSignOut = defineReaction({
+  name: "signOut",
+  actor: signOut,
+  on: {
+    async Requested({ userId, clientId, sessions, grants }, context) {
+      if (grants) {
+        // Codes first: one that is redeemed meanwhile is then a family by the time that those are searched.
+        const codes = [authCode, deviceCode, ciba];
+        await Promise.all(codes.map((actor) => revokeAll(actor, { userId, clientId }, context)));
+        await revokeAll(refreshToken, { userId, clientId }, context);
+      }
+      if (sessions) await revokeAll(session, { userId }, context);
+      await insist({ actor: signOut.name, key: context.key, command: "complete" }, context);
+    },
+  },
+});
+
+const page = z.object({
+  items: z.array(
+    z.object({ id: z.string(), grantedAt: z.number().optional(), createdAt: z.number().optional() }),
+  ),
+  next: z.string().optional(),
+});
+
+/** It goes by the time of the wish, so it spares a later sign-in however late or often it runs. */
+async function revokeAll(actor: Actor, whose: object, context: ReactionContext): Promise<void> {
+  const revocation = { actor: actor.name, command: "revoke", data: { reason: "sign_out" } };
+  for (let after: string | undefined = ""; after !== undefined; ) {
+    const listing = { actor: actor.name, command: "list", data: { ...whose, after } };
+    const { items, next }: z.output<typeof page> = page.parse(await insist(listing, context));
+    const earlier = items.filter(({ createdAt = 0, grantedAt = createdAt }) => grantedAt <= context.time);
+    await Promise.all(earlier.map(({ id: key }) => insist({ ...revocation, key }, context)));
+    after = next;
+  }
+}
+
+/** What has expired meanwhile is as good as revoked. After any other refusal the reaction is tried again. */
+async function insist(followUp: FollowUp, { send }: ReactionContext): Promise<unknown> {
+  const reply = await send(followUp);
+  return !reply.ok && reply.error.code === "not_found" ? undefined : resultOf(reply);
+}

@@ -1,0 +1,116 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { webSessionEvents } from "../../events/sessions/web-session.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { cipherOverheadBytes } from "../../engine/base/cipher.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { noInput } from "../shared/fields.js";
+import { scratch } from "../shared/groups.js";
+
+const { Saved, Touched, Ended } = webSessionEvents;
+
+export interface WebSessionState {
+  readonly status: "active" | "ended";
+  /** Empty once it has ended. */
+  readonly content: string;
+  readonly expiresAt: number;
+  readonly maxAgeMs?: number | undefined;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Saved: "active", Ended: "ended" } },
+    active: { on: { Saved: "active", Touched: "active", Ended: "ended" } },
+    ended: { type: "final" },
+  },
+});
+
+const longestStepMs = 5 * 60_000;
+const leastRememberedMs = 60 * 60_000;
+const contentChars = 4 * Math.ceil((limits.webSessionBytes + cipherOverheadBytes) / 3);
+
+const durationMs = z
+  .int()
+  .min(1)
+  .max(limits.webSessionSeconds * 1000);
+/** From now, so that the caller's clock does not matter. */
+const life = z.strictObject({ ttlMs: durationMs, maxAgeMs: durationMs.optional() });
+
+export type Life = z.output<typeof life>;
+
+const gone = refuse("not_found", "no such webSession");
+
+/** An expiry moves in steps, of a tenth of the lifetime or five minutes, so that most requests write nothing. */
+export function isWorthTouching(held: Life, wanted: Life): boolean {
+  if ((held.maxAgeMs === undefined) !== (wanted.maxAgeMs === undefined)) return true;
+  return Math.abs(wanted.ttlMs - held.ttlMs) >= Math.min(wanted.ttlMs / 10, longestStepMs);
+}
+
+const save = command.upsert({
+  input: life.extend({
+    content: z.base64().max(contentChars),
+    /** Set by a caller that has seen the session, whose save must not bring it back however late it comes. */
+    ifPresent: z.boolean().default(false),
+  }),
+  decide(session: WebSessionState | undefined, { content, ttlMs, maxAgeMs, ifPresent }, { now }) {
+    if (session === undefined ? ifPresent : session.status === "ended") return gone;
+    return accept(Saved({ content, expiresAt: now + ttlMs, maxAgeMs }));
+  },
+});
+
+const touch = command({
+  input: life,
+  decide(session: WebSessionState, wanted, { now }) {
+    if (session.status === "ended") return gone;
+    if (!isWorthTouching(lifeOf(session, now), wanted)) {
+      return refuse("too_soon", "the session's expiry would hardly move");
+    }
+    return accept(Touched({ expiresAt: now + wanted.ttlMs, maxAgeMs: wanted.maxAgeMs }));
+  },
+});
+
+/** Also for a key that is absent: its first save may still be on the way. */
+const end = command.upsert({
+  input: noInput,
+  decide(session: WebSessionState | undefined, _, { now }) {
+    if (session?.status === "ended") return accept();
+    return accept(Ended({ expiresAt: Math.max(session?.expiresAt ?? 0, now + leastRememberedMs) }));
+  },
+});
+
+const get = query({
+  input: noInput,
+  read: (session: WebSessionState, _, { now }) =>
+    session.status === "ended" ? gone : { content: session.content, ...lifeOf(session, now) },
+});
+
+/** What a web framework keeps behind its session cookie. The key is a digest of the session's ID. */
+export const webSession = defineActor({
+  events: webSessionEvents,
+  // Its entries tell an auditor nothing, and a trimmed log lets go of what people once had in their sessions.
+  group: scratch,
+  per: "key",
+  voidOnRestore: true,
+  lifecycle,
+  create: { Saved: (saved) => saved, Ended: withoutContent },
+  evolve: {
+    Saved: (_: WebSessionState, saved) => saved,
+    Touched: ({ content }, touched) => ({ content, ...touched }),
+    Ended: (_, ended) => withoutContent(ended),
+  },
+  expiresAt: (session) => session.expiresAt,
+  mostKeys: limits.webSessions,
+  unaudited: ["not_found", "too_soon"],
+  commands: { save, touch, end, get },
+});
+
+function lifeOf({ expiresAt, maxAgeMs }: WebSessionState, now: number): Life {
+  return { ttlMs: expiresAt - now, maxAgeMs };
+}
+
+function withoutContent({ expiresAt }: { expiresAt: number }): Omit<WebSessionState, "status"> {
+  return { content: "", expiresAt };
+}

@@ -1,0 +1,134 @@
+import type { Actor } from "../../engine/model/actor.js";
+import type { Context } from "../../engine/model/command.js";
+import { LatchlogError, quote } from "../../engine/base/errors.js";
+import { actorNamed, memberName, type ParsedConfig, shardedGroups } from "./config.js";
+import { countOf, type Division, type GroupDivision, groupIn, type Remarks } from "./state.js";
+
+type Deployment = Context["deployment"];
+type GroupConfig = NonNullable<ParsedConfig["groups"]>[string];
+
+/** A refresh family is created in the commit that redeems its code, so the two must share every shard. */
+const alwaysTogether = ["authCode", "refreshToken"];
+
+export function invalid(problem: string): LatchlogError {
+  return new LatchlogError("invalid_config", problem);
+}
+
+/** What a configuration asks for. What it leaves out is as in `base`. It throws `invalid_config`. */
+export function divisionOf(
+  config: ParsedConfig,
+  base: Division & Remarks,
+  deployment: Deployment,
+): Division & Remarks {
+  const { actors } = deployment;
+  const listed = Object.entries(config.groups ?? {});
+  const colocationRules =
+    config.colocationRules?.map((rule) => ({
+      ...rule,
+      members: rule.members.map((name) => shardedActor(actors, name).name),
+    })) ?? base.colocationRules;
+  const rules = [alwaysTogether, ...colocationRules.map(({ members }) => members)];
+  assertListedTogether(rules, listed, actors);
+  const known = shardedGroups(actors);
+  const groups = new Map(Object.entries(base.groups));
+  const descriptions = new Map(Object.entries(base.descriptions));
+  for (const [name, group] of listed) {
+    for (const member of group.members ?? []) shardedActor(actors, member);
+    if (!known.includes(name))
+      throw invalid(`groups: there is no sharded group ${quote(name)}; there are ${known.join(", ")}`);
+    groups.set(name, groupDivisionOf(name, group, groupIn(base, name), actors));
+    if (group.description !== undefined) descriptions.set(name, group.description);
+  }
+  const division = {
+    generation: base.generation,
+    shards: base.shards,
+    shares: config.baseRegions ? sharesOf(config.baseRegions, deployment.regions) : base.shares,
+    groups: Object.fromEntries(groups),
+  };
+  for (const rule of rules) assertDividedAlike(rule, division, actors);
+  return { ...division, descriptions: Object.fromEntries(descriptions), colocationRules };
+}
+
+function sharesOf(asked: Readonly<Record<string, number>>, regions: readonly string[]): Division["shares"] {
+  const shares = new Map(regions.map((region) => [region, 0]));
+  for (const [name, share] of Object.entries(asked)) {
+    const before = shares.get(name.toLowerCase());
+    if (before === undefined)
+      throw invalid(`baseRegions: there is no region ${quote(name)}; there are ${regions.join(", ")}`);
+    if (before > 0) throw invalid(`baseRegions: ${quote(name)} is given twice`);
+    shares.set(name.toLowerCase(), share);
+  }
+  const sum = [...shares.values()].reduce((total, share) => total + share, 0);
+  if (sum !== 100) throw invalid(`baseRegions: the shares sum to ${sum}, not 100`);
+  return Object.fromEntries(shares);
+}
+
+function groupDivisionOf(
+  group: string,
+  config: GroupConfig,
+  base: GroupDivision,
+  actors: readonly Actor[],
+): GroupDivision {
+  const memberOf = (member: string): string => {
+    const actor = shardedActor(actors, member);
+    if (actor.group.name === group) return actor.name;
+    throw invalid(
+      `groups.${group}: ${member} is in the group ${actor.group.name}, whose log holds its state; it cannot move`,
+    );
+  };
+  for (const member of config.members ?? []) memberOf(member);
+  const shards = config.totalShards ?? base.shards;
+  const overrides = config.overrides
+    ? Object.entries(config.overrides).map(([member, own]) => [memberOf(member), own])
+    : Object.entries(base.overrides);
+  const salts = config.salts && Object.entries(config.salts).map(([key, salt]) => ({ key, salt }));
+  return {
+    shards,
+    overrides: Object.fromEntries(overrides),
+    salts: salts?.sort((a, b) => (a.key < b.key ? -1 : 1)) ?? base.salts,
+  };
+}
+
+function shardedActor(actors: readonly Actor[], member: string): Actor {
+  const actor = actorNamed(actors, member);
+  if (actor?.group.placement === "sharded") return actor;
+  if (actor?.per === "tenant") throw invalid(`${member} is a singleton, which cannot be sharded`);
+  if (actor)
+    throw invalid(
+      `${member} is in the ${actor.group.placement} group ${actor.group.name}, which is not sharded`,
+    );
+  const known = actors
+    .filter(({ group }) => group.placement === "sharded")
+    .map(({ name }) => memberName(name));
+  throw invalid(`there is no member ${quote(member)}; there are ${known.join(", ")}`);
+}
+
+/** Said before anything else about the groups, since it is the cause that matters. */
+function assertListedTogether(
+  rules: readonly string[][],
+  listed: [string, GroupConfig][],
+  actors: readonly Actor[],
+): void {
+  for (const rule of rules) {
+    const isInRule = (member: string): boolean => rule.includes(actorNamed(actors, member)?.name ?? "");
+    const groups = listed
+      .filter(([, { members = [] }]) => members.some(isInRule))
+      .map(([name]) => quote(name));
+    if (groups.length > 1)
+      throw invalid(`${names(rule)} must be in one group, and are in ${groups.join(" and ")}`);
+  }
+}
+
+function assertDividedAlike(rule: readonly string[], division: Division, actors: readonly Actor[]): void {
+  const members = actors.filter(({ name }) => rule.includes(name));
+  const groups = new Set(members.map(({ group }) => group.name));
+  if (groups.size > 1)
+    throw invalid(`${names(rule)} must be in one group, and are in ${[...groups].join(" and ")}`);
+  const counts = members.map(({ name, group }) => countOf(division, group.name, name));
+  if (new Set(counts).size > 1)
+    throw invalid(`${names(rule)} must have the same count of shards, and have ${counts.join(" and ")}`);
+}
+
+function names(rule: readonly string[]): string {
+  return rule.map(memberName).join(" and ");
+}

@@ -1,0 +1,71 @@
+import { z } from "zod";
+import { attachment } from "../../events/shared/fields.js";
+import { type Command, query } from "../../engine/model/command.js";
+import { type AuditAttributes, type Refusal, type Refused, refuse } from "../../engine/model/decision.js";
+import type { Event } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { noInput } from "./fields.js";
+
+// What codes, tokens and sessions share: a lifetime, attached data, and how they are audited, refused and shown.
+
+/** The `ttlSeconds` of a command. */
+export function lifetime(usualSeconds: number, mostSeconds: number): z.ZodDefault<z.ZodInt> {
+  return z.int().min(1).max(mostSeconds).default(usualSeconds);
+}
+
+export function secondsAfter(time: number, seconds: number): number {
+  return time + seconds * 1000;
+}
+
+export function fitsAttachment(data: object): boolean {
+  return Buffer.byteLength(JSON.stringify(data)) <= limits.attachedBytes;
+}
+
+/** The application's own JSON. The log shows it, so it is no place for a secret. */
+export const attached = attachment.refine(
+  fitsAttachment,
+  `expected at most ${limits.attachedBytes} bytes of JSON`,
+);
+
+/** Whom a code, a token or a session is for. */
+export interface Parties {
+  readonly userId?: string | undefined;
+  readonly clientId?: string | undefined;
+}
+
+/** The audit attributes of a command about them. `reason` is the cause that a vague refusal keeps back. */
+export function about({ userId, clientId }: Parties, reason?: string): AuditAttributes {
+  const isBare = clientId === undefined && reason === undefined;
+  return { subject: userId, metadata: isBare ? undefined : { clientId, reason } };
+}
+
+/** One refusal for many causes. A stranger learns nothing from it, and the audit entry has the cause. */
+export class Vague implements Refusal {
+  constructor(
+    readonly code: string,
+    readonly message: string,
+  ) {}
+
+  because(reason: string, parties: Parties, ...events: Event[]): Refused {
+    return refuse(this.code, this.message, ...events).audited(about(parties, reason));
+  }
+}
+
+/** RFC 6749, section 5.2. */
+export const invalidGrant = new Vague(
+  "invalid_grant",
+  "the grant is invalid, expired or revoked, or was issued to another client",
+);
+
+/** A state as it is shown: with its ID, and without what secrets are checked against. */
+export type Shown<S> = Omit<S, "verifier"> & { readonly id: string };
+
+export function shown<S extends { verifier: string }>(id: string, { verifier: _, ...rest }: S): Shown<S> {
+  return { id, ...rest };
+}
+
+/** The `get` of an actor that holds a verifier. */
+export function getShown<S extends { verifier: string }>(): Command<S, typeof noInput, Shown<S>, "query">;
+export function getShown(): Command<{ verifier: string }> {
+  return query({ input: noInput, read: (state: { verifier: string }, _, { key }) => shown(key, state) });
+}

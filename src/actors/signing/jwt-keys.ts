@@ -1,0 +1,74 @@
+import { hash } from "node:crypto";
+import type { CryptoKey } from "jose";
+import type { z } from "zod";
+import { publicJwk } from "../../events/signing/key-manager.js";
+import { limits } from "../../engine/base/limits.js";
+import { Recent } from "../../engine/base/recent.js";
+import type { Sealed, Vault } from "../../engine/model/vault.js";
+
+export type PublicJwk = Readonly<z.infer<typeof publicJwk>>;
+
+export interface KeyPair {
+  readonly publicKey: PublicJwk;
+  readonly privateKey: Sealed;
+}
+
+export interface Signature {
+  readonly jwt: string;
+  readonly kid: string;
+  /** The SHA-256 of the token's payload, by which an auditor matches a token to its entry. */
+  readonly payloadSha256: string;
+}
+
+const idleMs = 10 * 60_000;
+
+/** Private keys that are ready to sign, by the ID of their data key. None can be exported again. */
+const unsealed = new Recent<Promise<CryptoKey>>(limits.unsealedKeys, idleMs);
+
+let loading: Promise<typeof import("jose")> | undefined;
+
+/** Clients import the actor, but only a host runs its prepare steps. */
+function jose(): Promise<typeof import("jose")> {
+  loading ??= import("jose");
+  return loading;
+}
+
+/** Its ID is its thumbprint (RFC 7638). */
+export async function generateKey(alg: PublicJwk["alg"], seal: Vault["seal"]): Promise<KeyPair> {
+  const { generateKeyPair, exportJWK, exportPKCS8, calculateJwkThumbprint } = await jose();
+  const pair = await generateKeyPair(alg, { extractable: true });
+  const jwk = await exportJWK(pair.publicKey);
+  return {
+    publicKey: publicJwk.parse({ ...jwk, kid: await calculateJwkThumbprint(jwk), alg, use: "sig" }),
+    privateKey: await seal(await exportPKCS8(pair.privateKey)),
+  };
+}
+
+export async function signJwt(
+  key: KeyPair,
+  typ: string,
+  claims: object,
+  unseal: Vault["unseal"],
+): Promise<Signature> {
+  const { CompactSign } = await jose();
+  const { alg, kid } = key.publicKey;
+  const payload = Buffer.from(JSON.stringify(claims));
+  const jwt = await new CompactSign(payload)
+    .setProtectedHeader({ alg, kid, typ })
+    .sign(await open(key, unseal));
+  return { jwt, kid, payloadSha256: hash("sha256", payload) };
+}
+
+export function forgetKey(privateKey: Sealed): void {
+  unsealed.delete(privateKey.key);
+}
+
+function open({ publicKey, privateKey }: KeyPair, unseal: Vault["unseal"]): Promise<CryptoKey> {
+  const held = unsealed.get(privateKey.key);
+  if (held !== undefined) return held;
+  const opening = Promise.all([jose(), unseal(privateKey)]).then(([{ importPKCS8 }, pem]) =>
+    importPKCS8(pem.toString(), publicKey.alg),
+  );
+  opening.catch(() => forgetKey(privateKey));
+  return unsealed.set(privateKey.key, opening);
+}

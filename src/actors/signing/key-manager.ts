@@ -1,0 +1,242 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { jwtAlgorithm, keyManagerEvents } from "../../events/signing/key-manager.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, type PrepareContext, query } from "../../engine/model/command.js";
+import { accept, type Decision, refuse } from "../../engine/model/decision.js";
+import { hasCode } from "../../engine/base/errors.js";
+import type { Event } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { defineReaction, type ReactionContext } from "../../engine/model/reaction.js";
+import type { Sealed } from "../../engine/model/vault.js";
+import { label, noInput } from "../shared/fields.js";
+import { control } from "../shared/groups.js";
+import { forgetKey, generateKey, type KeyPair, type PublicJwk, signJwt } from "./jwt-keys.js";
+
+const { Created, Rotated, Retired, Revoked, Discarded } = keyManagerEvents;
+
+interface Schedule {
+  readonly overlapSeconds: number;
+  readonly rotateEverySeconds: number | null;
+}
+
+interface HeldKey extends KeyPair {
+  readonly createdAt: number;
+  /** When it leaves the JWKS. The active key has no such time. */
+  readonly retiresAt?: number;
+}
+
+export interface KeyManagerState extends Schedule {
+  readonly status: "signing";
+  readonly active: HeldKey;
+  /** Newest first. */
+  readonly overlapping: readonly (HeldKey & { readonly retiresAt: number })[];
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Created: "signing", Discarded: "absent" } },
+    signing: { on: { Rotated: "signing", Retired: "signing", Revoked: "signing", Discarded: "signing" } },
+  },
+});
+
+const daySeconds = 86_400;
+const usual: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
+const usualTtlSeconds = 3600;
+
+/** What is left out stays as it is. */
+const settings = z.strictObject({
+  algorithm: jwtAlgorithm.optional(),
+  overlapSeconds: z.int().min(1).max(limits.overlapSeconds).optional(),
+  rotateEverySeconds: z.int().min(1).max(limits.rotationSeconds).nullish(),
+});
+
+type Settings = z.output<typeof settings> & { readonly emergency?: boolean };
+
+/** Makes the first key, unless there is one. Every instance of a service may send it as it starts. */
+const ensure = command.upsert({
+  input: settings,
+  prepare: ({ algorithm = "RS256" }, { state, seal }: PrepareContext<KeyManagerState>) =>
+    state ? undefined : generateKey(algorithm, seal),
+  decide(keys: KeyManagerState | undefined, wanted, { prepared, now }) {
+    if (keys !== undefined) {
+      return accept(...(prepared ? [Discarded(withdrawn(prepared))] : [])).returning(named(keys.active));
+    }
+    return prepared ? activate(keys, prepared, wanted, now) : askAgain;
+  },
+});
+
+const rotate = command.upsert({
+  input: settings.extend({ emergency: z.boolean().default(false) }),
+  prepare: ({ algorithm }, { state, seal }: PrepareContext<KeyManagerState>) =>
+    generateKey(algorithm ?? state?.active.publicKey.alg ?? "RS256", seal),
+  decide(keys: KeyManagerState | undefined, wanted, { prepared, now }) {
+    if (!wanted.emergency && (keys?.overlapping.length ?? 0) >= limits.overlappingKeys) {
+      const problem = `${limits.overlappingKeys} keys overlap already; wait for one to retire`;
+      return refuse("too_many_rotations", problem, Discarded(withdrawn(prepared)));
+    }
+    return activate(keys, prepared, wanted, now);
+  },
+});
+
+const rotateOnSchedule = command({
+  input: z.strictObject({ algorithm: jwtAlgorithm }),
+  internal: true,
+  prepare: ({ algorithm }, { seal }: PrepareContext<KeyManagerState>) => generateKey(algorithm, seal),
+  decide: (keys: KeyManagerState, _, { prepared, now }) => activate(keys, prepared, {}, now),
+});
+
+const retire = command({
+  input: noInput,
+  internal: true,
+  decide: ({ overlapping }: KeyManagerState, _, { now }) =>
+    accept(...overlapping.filter(({ retiresAt }) => retiresAt <= now).map((key) => Retired(withdrawn(key)))),
+});
+
+/** It is no entry, so the client sends the same command again, and it is prepared afresh. */
+const askAgain = refuse("unavailable", "the signing key has just changed; send the command again");
+
+const timed = z.undefined("is set by the host; give ttlSeconds").optional();
+
+const signing = z.strictObject({
+  claims: z.looseObject({
+    iss: z.string().max(limits.uriChars).optional(),
+    sub: z.string().max(limits.uriChars).optional(),
+    iat: timed,
+    exp: timed,
+  }),
+  ttlSeconds: z.int().min(1).max(limits.overlapSeconds).optional(),
+  /** The header's `typ`, such as `at+jwt`. */
+  type: label.default("JWT"),
+});
+
+const sign = command.upsert({
+  input: signing,
+  directOnly: true,
+  secretResult: true,
+  async prepare({ claims, ttlSeconds, type }, { state, now, unseal }: PrepareContext<KeyManagerState>) {
+    if (state === undefined) return undefined;
+    const iat = Math.floor(now / 1000);
+    const exp = iat + (ttlSeconds ?? Math.min(usualTtlSeconds, state.overlapSeconds));
+    try {
+      return {
+        ...(await signJwt(state.active, type, { ...claims, iat, exp }, unseal)),
+        expiresAt: exp * 1000,
+      };
+    } catch (error) {
+      if (!hasCode(error, "key_missing")) throw error;
+      return { kid: state.active.publicKey.kid };
+    }
+  },
+  decide(keys: KeyManagerState | undefined, { claims, ttlSeconds = 0 }, { prepared }) {
+    if (keys === undefined) return refuse("not_found", "this tenant has no signing key; send ensure first");
+    if (ttlSeconds > keys.overlapSeconds) {
+      const problem = `ttlSeconds: over the overlap of ${keys.overlapSeconds}, so the token could outlive its key`;
+      return refuse("ttl_too_long", problem);
+    }
+    if (prepared?.kid !== keys.active.publicKey.kid) return askAgain;
+    if (!("jwt" in prepared)) return refuse("key_missing", "the keyring lacks the active key; rotate it");
+    const { jwt, kid, expiresAt, payloadSha256 } = prepared;
+    return accept()
+      .returning({ jwt, kid, expiresAt })
+      .audited({ issuer: claims.iss, subject: claims.sub, metadata: { kid, expiresAt, payloadSha256 } });
+  },
+});
+
+const get = query({
+  input: noInput,
+  read: (keys: KeyManagerState, _, { now }) => ({
+    keys: publishedAt(keys, now).map(({ privateKey: _sealed, ...shown }) => shown),
+    overlapSeconds: keys.overlapSeconds,
+    rotateEverySeconds: keys.rotateEverySeconds,
+    rotatesAt: rotatesAt(keys),
+  }),
+});
+
+/** A tenant's keys for signing JWTs. The private ones are sealed, and no command returns them. */
+export const keyManager = defineActor({
+  events: keyManagerEvents,
+  group: control,
+  per: "tenant",
+  lifecycle,
+  create: {
+    Created: ({ publicKey, privateKey, ...schedule }, { time }) => ({
+      ...schedule,
+      active: { publicKey, privateKey, createdAt: time },
+      overlapping: [],
+    }),
+  },
+  evolve: {
+    Rotated: (keys: KeyManagerState, { publicKey, privateKey, overlapEndsAt, ...schedule }, { time }) => ({
+      ...schedule,
+      active: { publicKey, privateKey, createdAt: time },
+      overlapping: [{ ...keys.active, retiresAt: overlapEndsAt }, ...keys.overlapping],
+    }),
+    Retired: without,
+    Revoked: without,
+  },
+  timer(keys) {
+    const retiresAt = Math.min(...keys.overlapping.map((key) => key.retiresAt));
+    const at = rotatesAt(keys) ?? Infinity;
+    if (at < retiresAt)
+      return { at, command: "rotateOnSchedule", data: { algorithm: keys.active.publicKey.alg } };
+    return retiresAt < Infinity ? { at: retiresAt, command: "retire" } : undefined;
+  },
+  unaudited: ["unavailable"],
+  commands: { ensure, rotate, rotateOnSchedule, retire, sign, get },
+});
+
+/** The log keeps a private key's sealed form for ever, so its data key goes as soon as it has no use. */
+export const eraseJwtKeys = defineReaction({
+  name: "eraseJwtKeys",
+  actor: keyManager,
+  on: { Retired: erase, Revoked: erase, Discarded: erase },
+});
+
+function erase({ privateKey }: { privateKey: Sealed }, context: ReactionContext): Promise<void> {
+  forgetKey(privateKey);
+  return context.erase(privateKey);
+}
+
+/** The keys of the JWKS, the active one first. It goes by the clock, and so does not wait for `Retired`. */
+export function publishedAt({ active, overlapping }: KeyManagerState, now: number): HeldKey[] {
+  return [active, ...overlapping.filter(({ retiresAt }) => now < retiresAt)];
+}
+
+function activate(
+  keys: KeyManagerState | undefined,
+  key: KeyPair,
+  wanted: Settings,
+  now: number,
+): Decision<{ kid: string }> {
+  const before = keys ?? usual;
+  const { overlapSeconds = before.overlapSeconds, rotateEverySeconds = before.rotateEverySeconds } = wanted;
+  if (overlapSeconds > (rotateEverySeconds ?? Infinity)) {
+    const problem = `an overlap of ${overlapSeconds} seconds is longer than a key's turn of ${rotateEverySeconds}`;
+    return refuse("invalid_schedule", problem, Discarded(withdrawn(key)));
+  }
+  const generated = { ...key, overlapSeconds, rotateEverySeconds };
+  if (keys === undefined) return accept(Created(generated)).returning(named(key));
+  const revoked: Event[] = wanted.emergency
+    ? [keys.active, ...keys.overlapping].map((old) => Revoked(withdrawn(old)))
+    : [];
+  const overlapEndsAt = wanted.emergency ? now : now + overlapSeconds * 1000;
+  return accept(Rotated({ ...generated, overlapEndsAt }), ...revoked).returning(named(key));
+}
+
+function without(keys: KeyManagerState, { kid }: { kid: string }): KeyManagerState {
+  return { ...keys, overlapping: keys.overlapping.filter(({ publicKey }) => publicKey.kid !== kid) };
+}
+
+function rotatesAt({ active, rotateEverySeconds }: KeyManagerState): number | undefined {
+  return rotateEverySeconds === null ? undefined : active.createdAt + rotateEverySeconds * 1000;
+}
+
+function named({ publicKey }: { publicKey: PublicJwk }): { kid: string } {
+  return { kid: publicKey.kid };
+}
+
+function withdrawn(key: KeyPair): { kid: string; privateKey: Sealed } {
+  return { ...named(key), privateKey: key.privateKey };
+}

@@ -1,0 +1,107 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { type KeyFacts, signingKeyEvents } from "../../events/signing/signing-key.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
+import { to } from "../../engine/model/events.js";
+import { limits } from "../../engine/base/limits.js";
+import { defineReaction } from "../../engine/model/reaction.js";
+import { search } from "../../engine/model/search.js";
+import { index } from "../../engine/model/rows.js";
+import type { Sealed } from "../../engine/model/vault.js";
+import { noInput } from "../shared/fields.js";
+import { control } from "../shared/groups.js";
+import { keyIdOf } from "./key-id.js";
+import { sign } from "./signing-request.js";
+
+const { Stored, Deleted } = signingKeyEvents;
+
+export interface SigningKeyState extends KeyFacts {
+  readonly status: "stored";
+  readonly storedAt: number;
+  /** Armored. */
+  readonly publicKey: string;
+  /** Only the part that signs, unlocked. The passphrase is not kept. */
+  readonly privateKey: Sealed;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Stored: "stored" } },
+    stored: { on: { Deleted: "absent" } },
+  },
+});
+
+const all = index((_: SigningKeyState) => "all");
+const byId = index((key: SigningKeyState) => keyIdOf(key.fingerprint));
+
+/** It takes no key: the ID is read from what is stored. Storing a key again replaces it, as after a renewal. */
+const store = command.create({
+  input: z.strictObject({
+    armoredPrivateKey: z.string().max(limits.armoredKeyChars),
+    passphrase: z.string().max(limits.secretChars).optional(),
+  }),
+  directOnly: true,
+  alone: true,
+  async prepare({ armoredPrivateKey, passphrase }, { now, seal, signal }) {
+    const { unlockKey } = await import("../../signing/openpgp.js");
+    const key = await unlockKey(armoredPrivateKey, passphrase, now, signal);
+    return "problem" in key ? key : { ...key, privateKey: await seal(key.privateKey) };
+  },
+  decide(_, { prepared, find }) {
+    if ("problem" in prepared) return refuse(prepared.problem.code, prepared.problem.message);
+    const { facts, publicKey, privateKey } = prepared;
+    const keyId = keyIdOf(facts.fingerprint);
+    const held = find(byId, keyId)[0]?.state;
+    if (held !== undefined && held.fingerprint !== facts.fingerprint) {
+      return refuse("conflict", `another key has the ID ${keyId}`);
+    }
+    const replaced = held ? [Deleted({ privateKey: held.privateKey })] : [];
+    const events = [...replaced, Stored({ ...facts, publicKey, privateKey })];
+    return accept(...events.map((event) => to(keyId, event)))
+      .returning({ keyId, ...facts, replaced: held !== undefined })
+      .audited({ metadata: { keyId, fingerprint: facts.fingerprint } });
+  },
+});
+
+const remove = command.upsert({
+  input: noInput,
+  decide: (key: SigningKeyState | undefined) =>
+    accept(...(key ? [Deleted({ privateKey: key.privateKey })] : [])).returning({
+      existed: key !== undefined,
+    }),
+});
+
+const get = query({
+  input: noInput,
+  read: (key: SigningKeyState) => ({ ...shown(key), publicKey: key.publicKey }),
+});
+
+const list = search({ input: z.object({}), index: all, value: () => "all", show: shown });
+
+/** An OpenPGP key that signs for CI jobs, which never see it. The key is its ID, in upper case. */
+export const signingKey = defineActor({
+  events: signingKeyEvents,
+  group: control,
+  per: "key",
+  lifecycle,
+  create: { Stored: (stored, { time }) => ({ ...stored, storedAt: time }) },
+  mostKeys: limits.openPgpKeys,
+  indexes: { all, id: byId },
+  unaudited: ["invalid_token", "untrusted_subject", "key_not_allowed", "rate_limited", "unavailable"],
+  commands: { store, sign, delete: remove, get, list },
+});
+
+/** The log keeps the sealed key for ever. Without its data key, not even the master key opens it. */
+export const eraseOpenPgpKeys = defineReaction({
+  name: "eraseOpenPgpKeys",
+  actor: signingKey,
+  on: { Deleted: ({ privateKey }, { erase }) => erase(privateKey) },
+});
+
+function shown(key: SigningKeyState): KeyFacts & { keyId: string; storedAt: number } {
+  const { status: _status, publicKey: _public, privateKey: _sealed, ...facts } = key;
+  return { keyId: keyIdOf(key.fingerprint), ...facts };
+}

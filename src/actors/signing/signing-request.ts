@@ -1,0 +1,192 @@
+import { hash } from "node:crypto";
+import { z } from "zod";
+import { issuerKey } from "../../events/signing/jwks-cache.js";
+import { command, type PrepareContext } from "../../engine/model/command.js";
+import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
+import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Found } from "../../engine/model/rows.js";
+import type { SharedKeys } from "../../signing/issuer-keys.js";
+import type { Identity } from "../../signing/oidc.js";
+import { jwksCache } from "./jwks-cache.js";
+import type { SigningKeyState } from "./signing-key.js";
+import { tokenBucket } from "../rate-limits/token-bucket.js";
+import { entriesFor, type Shard, type TrustState, trustsAudience, trustsIssuer } from "./trust.js";
+
+type Preparing = PrepareContext<SigningKeyState>;
+
+/** What became of a request whose token its issuer had signed. */
+interface Attempt {
+  readonly identity: Identity;
+  readonly payloadSha256: string;
+  /** False once the refusals of this identity have used up their room in the log. */
+  readonly isEntry: boolean;
+  readonly retryAfterMs?: number;
+  /** `by` is the ID of the data key. With no `signature`, the keyring lacked it. */
+  readonly signed?: { readonly by: string; readonly signature: string | undefined };
+}
+
+const request = z.strictObject({
+  token: z.string().min(1).max(limits.oidcTokenChars),
+  payload: z
+    .base64()
+    .min(1, "there is nothing to sign")
+    .refine((text) => Buffer.byteLength(text, "base64") <= limits.signedBytes, {
+      error: `over ${limits.signedBytes} bytes`,
+    }),
+});
+
+/**
+ * Every check runs here, on the host, so that it holds however the request has come. The signature is made
+ * before the decision, which judges trust and key again, and leaves with the reply: after the commit.
+ */
+export const sign = command.upsert({
+  input: request,
+  directOnly: true,
+  secretResult: true,
+  alone: true,
+  prepare: attempt,
+  decide(key: SigningKeyState | undefined, { payload }, context) {
+    const { prepared, key: keyId, now } = context;
+    if ("problem" in prepared) return refuse("invalid_token", prepared.problem);
+    const { identity, payloadSha256, isEntry, retryAfterMs, signed } = prepared;
+    const { entry, refusal } = judge(context, identity, keyId);
+    const { issuer, subject, claims } = identity;
+    const payloadBytes = Buffer.byteLength(payload, "base64");
+    const metadata = { payloadSha256, payloadBytes, trustId: entry?.key, claims };
+    const audit: AuditAttributes = { issuer, subject, metadata };
+    const noted = (refused: Refused): Refused => (isEntry ? refused.audited(audit) : refused);
+
+    if (refusal) return noted(refusal);
+    if (retryAfterMs !== undefined) {
+      const problem = `this identity may sign ${entry.state.signaturesPerMinute} times a minute`;
+      return noted(refuse("rate_limited", problem).detailing({ retryAfterMs }));
+    }
+    if (key === undefined) {
+      const problem = `no key has the ID ${quote(keyId)}; give a primary key's 16 upper-case hex digits`;
+      return refuse("not_found", problem).audited(audit);
+    }
+    if (hasExpired(key, now)) {
+      return refuse("key_expired", `the key ${keyId} has expired; renew it and store it again`).audited(
+        audit,
+      );
+    }
+    // It is no entry, so the client sends the same command again, and it is prepared afresh.
+    if (signed?.by !== key.privateKey.key)
+      return refuse("unavailable", "the key or the trust has just changed");
+    if (signed.signature === undefined) {
+      return refuse("key_missing", `the keyring lacks the key ${keyId}; store it again`).audited(audit);
+    }
+    return accept()
+      .returning({ signature: signed.signature, keyId, payloadSha256 })
+      .audited({ ...audit, metadata: { ...metadata, signerFingerprint: key.signerFingerprint } });
+  },
+});
+
+async function attempt(
+  { token, payload }: z.output<typeof request>,
+  context: Preparing,
+): Promise<Attempt | { problem: string }> {
+  const { state: key, now } = context;
+  const { identify } = await import("../../signing/oidc.js");
+  const trusted = (issuer: string): SharedKeys | undefined =>
+    trustsIssuer(context, issuer) ? sharedKeysOf(issuer, context) : undefined;
+  const identity = await identify(token, now, trusted, payload.length);
+  if ("problem" in identity) return identity;
+
+  const bytes = Buffer.from(payload, "base64");
+  const known = { identity, payloadSha256: hash("sha256", bytes) };
+  const { entry, refusal } = judge(context, identity, context.key);
+  // Those whom no entry covers share one name: on a public issuer, anyone can have any number of subjects.
+  const who = [identity.issuer, entry ? nameOf(identity, entry.state) : ""];
+  const retryAfterMs = refusal
+    ? undefined
+    : await take(context, "sign", who, entry.state.signaturesPerMinute);
+  if (refusal || retryAfterMs !== undefined) {
+    const isEntry = (await take(context, "refusals", who, limits.refusedSignings)) === undefined;
+    return { ...known, isEntry, retryAfterMs };
+  }
+  if (key === undefined || hasExpired(key, now)) return { ...known, isEntry: true };
+  const signature = await signatureOf(bytes, key, context);
+  return { ...known, isEntry: true, signed: { by: key.privateKey.key, signature } };
+}
+
+type Judgement =
+  | { readonly entry: Found<TrustState>; readonly refusal?: undefined }
+  | { readonly entry: Found<TrustState> | undefined; readonly refusal: Refused };
+
+/** The entry that lets this identity use this key. With a refusal, the entry that came nearest. */
+function judge(shard: Shard, { issuer, subject, audiences, lapse }: Identity, keyId: string): Judgement {
+  const covering = entriesFor(shard, issuer, subject);
+  const addressed = covering.filter(({ state }) => audiences.includes(state.audience));
+  const allowing = addressed.find(({ state }) => state.keyIds?.includes(keyId) ?? true);
+  const entry = allowing ?? addressed[0] ?? covering[0];
+  if (lapse !== undefined) return { entry, refusal: refuse("invalid_token", lapse) };
+  if (allowing !== undefined) return { entry: allowing };
+  if (addressed.length > 0) {
+    return { entry, refusal: refuse("key_not_allowed", `this subject may not sign with ${quote(keyId)}`) };
+  }
+  const refusal = audiences.some((audience) => trustsAudience(shard, issuer, audience))
+    ? refuse("untrusted_subject", `the subject ${quote(subject)} is not trusted to sign`)
+    : refuse("invalid_token", "the token is for another audience");
+  return { entry, refusal };
+}
+
+/**
+ * Whose bucket it is. Not the subject's, which a new branch would change, but the trusted prefix's. Where that
+ * covers many repositories of GitHub or GitLab, each has its own, so that one cannot starve the others.
+ */
+function nameOf({ subject }: Identity, { subjectPrefix }: TrustState): string {
+  const repository = /^(repo|project_path):[^:]+:/.exec(subject)?.[0] ?? "";
+  return repository.length > subjectPrefix.length ? repository : subjectPrefix;
+}
+
+/** Takes a token, or else says how long it is until there is one. */
+async function take(
+  { send }: Preparing,
+  purpose: "sign" | "refusals",
+  who: readonly string[],
+  perMinute: number,
+): Promise<number | undefined> {
+  const reply = await send({
+    actor: tokenBucket.name,
+    key: `signingKey:${purpose}:${hash("sha256", JSON.stringify(who))}`,
+    command: "take",
+    data: { capacity: perMinute, refillPerMinute: perMinute },
+  });
+  if (reply.ok) return undefined;
+  if (reply.error.code === "rate_limited") return Number(reply.error.details?.retryAfterMs);
+  throw new LatchlogError("unavailable", `the rate limit cannot be checked: ${reply.error.message}`);
+}
+
+const cached = z.object({ keys: z.array(issuerKey), expiresAt: z.number() });
+
+function sharedKeysOf(issuer: string, { send }: Preparing): SharedKeys {
+  const cache = { actor: jwksCache.name, key: issuer };
+  return {
+    async read() {
+      const reply = await send({ ...cache, command: "get" });
+      return reply.ok ? cached.parse(reply.result) : undefined;
+    },
+    write: (keys) => send({ ...cache, command: "put", data: { keys } }),
+  };
+}
+
+/** The key is unsealed for each signature, so that no copy outlives its deletion. */
+async function signatureOf(
+  payload: Uint8Array,
+  { privateKey }: SigningKeyState,
+  { unseal, now, signal }: Preparing,
+): Promise<string | undefined> {
+  const { signDetached } = await import("../../signing/openpgp.js");
+  try {
+    return await signDetached(await unseal(privateKey), payload, now, signal);
+  } catch (error) {
+    if (hasCode(error, "key_missing")) return undefined;
+    throw error;
+  }
+}
+
+function hasExpired({ expiresAt = Infinity }: SigningKeyState, now: number): boolean {
+  return now >= expiresAt;
+}

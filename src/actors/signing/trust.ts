@@ -1,0 +1,135 @@
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { trustEvents, type trustTerms } from "../../events/signing/trust.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { type Context, command } from "../../engine/model/command.js";
+import { type AuditAttributes, accept, refuse } from "../../engine/model/decision.js";
+import { limits } from "../../engine/base/limits.js";
+import { instantInput } from "../../engine/base/schemas.js";
+import { search } from "../../engine/model/search.js";
+import { secureUrl } from "../../engine/base/secure-url.js";
+import { type Found, index } from "../../engine/model/rows.js";
+import { actorKey, noInput } from "../shared/fields.js";
+import { control } from "../shared/groups.js";
+import { pgpKeyId } from "./key-id.js";
+
+const { Added, Removed } = trustEvents;
+
+export interface TrustState extends Readonly<z.infer<typeof trustTerms>> {
+  readonly status: "trusted";
+  readonly createdAt: number;
+}
+
+const lifecycle = createMachine({
+  initial: "absent",
+  states: {
+    absent: { on: { Added: "trusted" } },
+    trusted: { on: { Removed: "absent" } },
+  },
+});
+
+const joined = (...parts: string[]): string => JSON.stringify(parts);
+
+const all = index((_: TrustState) => "all");
+const byIssuer = index((entry: TrustState) => entry.issuer);
+const byAudience = index((entry: TrustState) => joined(entry.issuer, entry.audience));
+const byPrefix = index((entry: TrustState) => joined(entry.issuer, entry.subjectPrefix));
+const byTerms = index((entry: TrustState) => joined(entry.issuer, entry.audience, entry.subjectPrefix), {
+  unique: true,
+});
+
+/** Claims are compared exactly, so a stray space would make an entry that never matches. */
+const claim = actorKey.regex(/^\S(.*\S)?$/, "expected one line, with no space at either end");
+
+/** Anyone can have an account at these, and each of their subjects begins with this word. */
+const publicIssuers = new Map([
+  ["https://token.actions.githubusercontent.com", "repo"],
+  ["https://gitlab.com", "project_path"],
+]);
+
+const terms = z.strictObject({
+  issuer: claim.refine(
+    (text) => secureUrl(text) !== undefined && !/[?#\s]/.test(text),
+    "expected an HTTPS URL, or an HTTP one on loopback, with no login, query or fragment",
+  ),
+  audience: claim,
+  subjectPrefix: claim.refine((text) => !text.includes("*"), "takes no wildcard; end it at : / or @ instead"),
+  exact: z.boolean().default(false),
+  keyIds: z.array(pgpKeyId).min(1).max(limits.listItems).optional(),
+  signaturesPerMinute: z.int().min(1).max(limits.rateCount).default(100),
+  expiresAt: instantInput.optional(),
+});
+
+const add = command.create({
+  input: terms,
+  decide(wanted, { key: id, now }) {
+    if ((wanted.expiresAt ?? Infinity) <= now) return refuse("invalid_input", "data.expiresAt: has passed");
+    const word = publicIssuers.get(wanted.issuer);
+    if (word !== undefined && [word, `${word}:`].includes(wanted.subjectPrefix)) {
+      const problem = `would trust everybody at this issuer; name your organisation, as in ${word}:acme`;
+      return refuse("invalid_input", `data.subjectPrefix: ${problem}`);
+    }
+    return accept(Added(wanted))
+      .returning({ id, ...wanted, createdAt: now })
+      .audited(about(wanted));
+  },
+});
+
+const remove = command({
+  input: noInput,
+  decide: (entry: TrustState) => accept(Removed({})).audited(about(entry)),
+});
+
+const list = search({
+  input: z.object({}),
+  index: all,
+  value: () => "all",
+  show: ({ status: _, ...entry }) => entry,
+});
+
+/** Who may sign. With no entry nobody may: on a shared issuer, anyone can get a token for any audience. */
+export const trust = defineActor({
+  events: trustEvents,
+  group: control,
+  per: "key",
+  lifecycle,
+  create: { Added: (added, { time }) => ({ ...added, createdAt: time }) },
+  expiresAt: (entry: TrustState) => entry.expiresAt,
+  mostKeys: limits.trustedSubjects,
+  indexes: {
+    all,
+    issuer: byIssuer,
+    audience: byAudience,
+    prefix: byPrefix,
+    "issuer, audience and prefix": byTerms,
+  },
+  commands: { add, remove, list },
+});
+
+export type Shard = Pick<Context, "find" | "some">;
+
+export function trustsIssuer({ some }: Shard, issuer: string): boolean {
+  return some(byIssuer, issuer, () => true);
+}
+
+export function trustsAudience({ some }: Shard, issuer: string, audience: string): boolean {
+  return some(byAudience, joined(issuer, audience), () => true);
+}
+
+/** The entries that cover a subject, for any audience, the longest prefix first. */
+export function entriesFor({ find }: Shard, issuer: string, subject: string): Found<TrustState>[] {
+  return prefixesOf(subject)
+    .flatMap((prefix) => find(byPrefix, joined(issuer, prefix)))
+    .filter(({ state }) => !state.exact || state.subjectPrefix === subject);
+}
+
+/** A prefix ends at a separator, or `repo:acme/app` would cover `repo:acme/app-of-a-stranger`. */
+function prefixesOf(subject: string): string[] {
+  const separators = subject.slice(0, limits.keyChars + 1).matchAll(/[:/@]/g);
+  const ends = new Set([...Array.from(separators, ({ index: at }) => [at, at + 1]).flat(), subject.length]);
+  return Array.from(ends, (end) => subject.slice(0, end)).reverse();
+}
+
+function about({ issuer, subjectPrefix }: Pick<TrustState, "issuer" | "subjectPrefix">): AuditAttributes {
+  return { issuer, subject: subjectPrefix };
+}

@@ -1,0 +1,35 @@
+import { hash } from "node:crypto";
+import { z } from "zod";
+import { logOrder } from "../../events/feeds/feeds.js";
+import { type Notice, notice } from "../../events/webhooks/webhooks.js";
+import type { Occasion } from "../../engine/model/actor.js";
+import type { LogOrder } from "../../engine/model/reaction.js";
+import { matchesAny } from "../feeds/feed-fields.js";
+import type { IntegrationSettings } from "./state.js";
+
+export const placedNotice = notice.extend({ order: logOrder });
+
+export type PlacedNotice = z.output<typeof placedNotice>;
+
+export const published = z.looseObject({ type: z.string(), time: z.number().optional() });
+
+/** What endpoints are told of a feed's event. The feed of permission changes has no key. */
+export function noticeOf(
+  { type, time, ...fields }: z.output<typeof published>,
+  { tenant, key, time: committedAt }: Occasion,
+  order: LogOrder,
+): PlacedNotice {
+  return {
+    // Not of the event's number, which a restore may give out again.
+    id: `msg_${hash("sha256", JSON.stringify([tenant, committedAt, order])).slice(0, 32)}`,
+    type: key === "" ? `permission.${type}` : type,
+    time: time ?? committedAt,
+    data: key === "" ? { tenant, ...fields } : { tenant, namespace: key, ...fields },
+    order,
+  };
+}
+
+/** A permission change has no namespace, so only `*` takes it in. */
+export function wants({ types, namespaces }: IntegrationSettings, { type, data }: Notice): boolean {
+  return matchesAny(types, type) && matchesAny(namespaces, String(data.namespace ?? ""));
+}

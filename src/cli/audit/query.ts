@@ -1,0 +1,79 @@
+import type { Command } from "commander";
+import type { Page } from "../../tools/audit/read/page.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { addFilterFlags, connectionOf, type FilterFlags, filterOf } from "./filter.js";
+import { clientCommand, withSession } from "../shared/connection.js";
+import { wholeNumber } from "../shared/flags.js";
+import { counted, note, printList } from "../shared/output.js";
+import { Progress } from "../shared/progress.js";
+import { formatTime } from "../shared/time.js";
+
+interface QueryFlags extends FilterFlags {
+  readonly limit?: number;
+  readonly offset?: number;
+  readonly after?: string;
+  readonly wait: boolean;
+}
+
+export function addAuditQuery(audit: Command): void {
+  addFilterFlags(clientCommand(audit, "query"))
+    .description("find entries in a host's index, newest first")
+    .option("--limit <n>", "entries to a page (default: 100)", wholeNumber(1, limits.auditPageItems))
+    .option("--offset <n>", "entries to pass over", wholeNumber(0, limits.auditOffset))
+    .option("--after <next>", "go on from where an earlier page ended")
+    .option("--no-wait", "answer at once, however far behind the index is")
+    .action(query);
+}
+
+async function query(flags: QueryFlags): Promise<void> {
+  const { items, ...state } = await fetchPage(flags);
+  const { next, behind, completeBefore, trimmed, problems } = state;
+  await printList(
+    flags,
+    items,
+    {
+      time: ({ time }) => formatTime(time),
+      action: ({ action }) => action,
+      outcome: ({ errorCode }) => errorCode ?? "ok",
+      caller: ({ caller }) => caller,
+      tenant: ({ tenant }) => tenant,
+      key: ({ key }) => key,
+      subject: ({ subject }) => subject,
+    },
+    "No entry matches.",
+  );
+  const lag = behind === null ? "may be" : `is ${counted(behind, "commit")}`;
+  const remarks = [
+    behind === 0
+      ? "The index is up to date."
+      : `The index ${lag} behind, and complete only before ${formatTime(completeBefore)}.`,
+    ...Object.entries(trimmed).map(
+      ([group, time]) => `The entries of "${group}" up to ${formatTime(time)} are trimmed.`,
+    ),
+    ...(next === undefined ? [] : [`There is more: add --after ${next}`]),
+  ];
+  note(flags, remarks.join(" "), state);
+  const [first] = problems;
+  if (first) throw new LatchlogError(first.code, problems.map(({ message }) => message).join("\n"));
+}
+
+/** Asks again while the index catches up, as it must when it is first built. */
+async function fetchPage(flags: QueryFlags): Promise<Page> {
+  const { limit, offset, after, wait } = flags;
+  const { checkPageQuery } = await import("../../tools/audit/read/page.js");
+  const { askForPage } = await import("../../tools/audit/read/audit-client.js");
+  const asked = checkPageQuery({ ...filterOf(flags), limit, offset, after, waitMs: wait ? 1000 : 0 });
+  const progress = new Progress(flags, "indexing", "commits");
+  return withSession(connectionOf(flags), async (session) => {
+    let [began, most] = [Number.POSITIVE_INFINITY, 0];
+    for (;;) {
+      const page = await askForPage(session, asked);
+      const { behind, completeBefore, problems } = page;
+      // A log that grows meanwhile must not keep this waiting for ever.
+      if (!wait || !behind || problems.length > 0 || completeBefore > began) return page;
+      [began, most] = [Math.min(began, session.now()), Math.max(most, behind)];
+      progress.update(most - behind, most);
+    }
+  }).finally(() => progress.end());
+}

@@ -1,0 +1,136 @@
+import { once } from "node:events";
+import { createServer } from "node:net";
+import { setTimeout as delay } from "node:timers/promises";
+import { defaultNamespace } from "../../engine/nats/subject-names.js";
+import { hasCode } from "../../engine/base/errors.js";
+import { type ServeOptions, type Server, serve } from "../../server/serve.js";
+import { loadDefinitions } from "../shared/definitions.js";
+import { createLogger } from "../shared/logger.js";
+import { fields, printValue } from "../shared/output.js";
+import { masterKeys, placeOf } from "../shared/target.js";
+import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
+
+/** How long a signal waits for a start, which may itself be waiting for a quorum or a long replay. */
+const abandonStartMs = 5000;
+
+/** Serves until `interrupted`, and throws if the server fails first. */
+export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Promise<void> {
+  const log = createLogger(flags.logLevel, flags.json);
+  let serving = false;
+  const options: ServeOptions = {
+    ...(await optionsOf(flags)),
+    logger: {
+      // A start takes every partition over and a stop hands each on, which is no news.
+      info: (details, message) => log[serving ? "info" : "debug"](details, message),
+      warn: log.warn.bind(log),
+      error: log.error.bind(log),
+    },
+  };
+  if (interrupted.aborted) return;
+  const asked = once(interrupted, "abort").then(() => undefined);
+  const starting = start(options).catch((error: unknown) => {
+    if (!interrupted.aborted) throw error;
+  });
+  const server = await Promise.race([starting, asked.then(() => delay(abandonStartMs))]);
+  if (!server) return;
+  try {
+    if (interrupted.aborted) return;
+    serving = true;
+    await announce(flags, options, server);
+    const failure = await Promise.race([asked, server.failed]);
+    if (failure && !interrupted.aborted) throw failure;
+    serving = false;
+    log.info("stopping");
+  } finally {
+    await server.stop();
+  }
+}
+
+async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
+  const { natsPort, httpPort, httpAddress, region, replicas, retention, queueBytes } = flags;
+  const { regions, homeRegion, partitionsPerRegion } = flags;
+  const place = await placeOf(flags);
+  const secrets = place.nats && { ...masterKeys(), adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim() };
+  const { actors, reactions, families } = await loadDefinitions(flags.actors);
+  return {
+    ...place,
+    ...secrets,
+    natsPort,
+    httpPort,
+    httpAddress,
+    auditIndex: flags.auditIndex,
+    namespace: place.namespace ?? defaultNamespace,
+    region,
+    webhookAllow: flags.webhookAllow,
+    expectDeployment: flags.expectDeployment ?? (process.env.LATCHLOG_EXPECT_DEPLOYMENT?.trim() || undefined),
+    layout: { regions, homeRegion, partitionsPerRegion },
+    replicas,
+    regionTags: flags.regionTag,
+    retention,
+    queueBytes,
+    actors,
+    reactions,
+    families,
+  };
+}
+
+/** With no HTTP port named, the default if it can be had, and otherwise any. */
+async function start(options: ServeOptions): Promise<Server> {
+  if (options.httpPort !== undefined) return serve(options);
+  if (await isFree(defaultHttpPort, options.httpAddress)) {
+    try {
+      return await serve({ ...options, httpPort: defaultHttpPort });
+    } catch (error) {
+      // Another host, started at the same moment, has taken it since.
+      if (!hasCode(error, "port_taken")) throw error;
+    }
+  }
+  return serve(options);
+}
+
+async function isFree(port: number, address = "127.0.0.1"): Promise<boolean> {
+  const probe = createServer((socket) => socket.destroy());
+  try {
+    await once(probe.listen(port, address), "listening");
+    await once(probe.close(), "close");
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function announce(
+  flags: ServeFlags,
+  { namespace, actors = [] }: ServeOptions,
+  server: Server,
+): Promise<void> {
+  const { id, deployment, httpUrl, embedded } = server;
+  const natsUrl = embedded?.url ?? flags.nats;
+  const envFile = embedded?.envFile;
+  const names = actors.map(({ name }) => name);
+  const moved = flags.httpPort === undefined && !httpUrl.endsWith(`:${defaultHttpPort}`);
+  const facts = fields({
+    NATS: natsUrl,
+    HTTP: moved ? `${httpUrl} (the usual port, ${defaultHttpPort}, is taken)` : httpUrl,
+    console: `${httpUrl}/console`,
+    namespace: namespace === defaultNamespace ? undefined : namespace,
+    deployment,
+    credentials: envFile,
+    "your actors": names.join(", ") || undefined,
+  });
+  return printValue(
+    flags,
+    {
+      serving: true,
+      host: id,
+      pid: process.pid,
+      namespace,
+      deployment,
+      natsUrl,
+      httpUrl,
+      envFile,
+      actors: names,
+    },
+    ["Latchlog is serving. Ctrl-C stops it.", ...facts.map((line) => `  ${line}`)],
+  );
+}

@@ -1,0 +1,79 @@
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { limits } from "../../engine/base/limits.js";
+import { addLoginFlags } from "../shared/connection.js";
+import { actorsOption } from "../shared/definitions.js";
+import { listed, pairs, wholeNumber } from "../shared/flags.js";
+import { interruption } from "../shared/interrupt.js";
+import { dataDirOption } from "../shared/target.js";
+import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
+import { secondsIn } from "../shared/time.js";
+
+const port = wholeNumber(0, 65_535);
+
+export function addServe(program: Command): void {
+  const command = program
+    .command("serve")
+    .description("run a host, with a NATS server of its own unless --nats names one")
+    .addOption(dataDirOption("the data folder", "--data, --data-dir <dir>"))
+    .addOption(
+      new Option("--nats-port <n>", "the port of its own NATS (default: the last one, else a free one)")
+        .argParser(port)
+        .conflicts("nats"),
+    )
+    .option("--http-port <n>", `the HTTP port (default: ${defaultHttpPort}, else a free one)`, port)
+    .option("--http-address <address>", "where HTTP listens (default: 127.0.0.1)")
+    .option("--audit-index <dir>", "keep the audit index here (default: <data>/audit; with --nats, none)")
+    .option("--no-audit-index", "keep none")
+    .addOption(actorsOption())
+    .option("--namespace <name>", "the prefix of subjects and streams (default: latchlog)")
+    .option("--region <name>", "the region whose partitions this host prefers")
+    .option(
+      "--webhook-allow <ranges>",
+      "private addresses that webhooks may go to, such as 10.0.0.0/8",
+      listed,
+    )
+    .addOption(
+      new Option("--log-level <level>", "the least that is logged")
+        .choices(["debug", "info", "warn", "error", "silent"])
+        .default("info"),
+    )
+    .optionsGroup("The deployment (what is left out stays as it is):")
+    .option(
+      "--expect-deployment <name>",
+      "join only this deployment, and never found one (default: LATCHLOG_EXPECT_DEPLOYMENT)",
+    )
+    .option("--regions <a,b>", "the regions, fixed at the first start (default: apac,enam,weur)", listed)
+    .option("--home-region <name>", "where unsharded groups live, fixed likewise (default: enam)")
+    .option(
+      "--partitions-per-region <n>",
+      "fixed likewise (default: 1)",
+      wholeNumber(1, limits.partitionsPerRegion),
+    )
+    .option(
+      "--replicas <n>",
+      "copies of every stream (default: 3 on a cluster, else 1)",
+      wholeNumber(1, limits.replicas),
+    )
+    .option("--region-tag <region=tag>", "place a region's streams by NATS tag; repeatable", pairs(String))
+    .option("--retention <group=30d|forever>", "how long a group's log is kept; repeatable", pairs(retention))
+    .option(
+      "--queue-bytes <n>",
+      "the most that a command queue holds, set when it is made",
+      wholeNumber(limits.messageBytes, Number.MAX_SAFE_INTEGER),
+    )
+    .optionsGroup("An existing NATS:")
+    .option("--nats <urls>", "join it, with LATCHLOG_MASTER_KEY (32 bytes, base64) from the environment");
+  addLoginFlags(command).action(async (flags: ServeFlags) => {
+    // First, so that a signal during the import is also a clean stop.
+    const interrupted = interruption();
+    const { runServer } = await import("./run-server.js");
+    await runServer(flags, interrupted);
+  });
+}
+
+function retention(text: string): number | null {
+  if (text.toLowerCase() === "forever") return null;
+  const seconds = secondsIn(text);
+  if (seconds) return seconds;
+  throw new InvalidArgumentError('Expected a time such as 12h or 30d, or "forever".');
+}

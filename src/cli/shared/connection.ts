@@ -1,0 +1,92 @@
+import { type Command, InvalidArgumentError } from "commander";
+import type { Latch } from "../../client/latch.js";
+import type { ConnectOptions, Settings } from "../../engine/client/options.js";
+import type { Session } from "../../engine/protocol/connection.js";
+import type { NatsOptions } from "../../engine/nats/connect.js";
+import { limits } from "../../engine/base/limits.js";
+import { wholeNumber } from "./flags.js";
+import type { OutputFlags } from "./output.js";
+
+/** There is no flag for a password, which other users of the machine could read. */
+export type LoginFlags = Omit<NatsOptions, "servers" | "password" | "ignoreClusterUpdates">;
+
+/** What the action of a `clientCommand` is given, beside its own flags. */
+export interface ClientFlags
+  extends OutputFlags,
+    LoginFlags,
+    Pick<ConnectOptions, "dataDir" | "servers" | "namespace" | "tenant" | "caller" | "timeoutMs"> {}
+
+/** Adds a subcommand that finds the server as `connect()` does. */
+export function clientCommand(parent: Command, nameAndArguments: string): Command {
+  const command = parent
+    .command(nameAndArguments)
+    .optionsGroup("Connection (else LATCHLOG_* variables, else ./.latchlog/env):")
+    .option("--data-dir <dir>", "the data folder of a server on this machine")
+    .option("--servers <urls>", "NATS URLs, with commas between")
+    .option("--namespace <name>", "the deployment's namespace")
+    .option("--tenant <name>", "the tenant")
+    .option("--caller <name>", "who is calling, in the audit log and for grants")
+    .option("--timeout-ms <n>", "how long to wait for a reply", wholeNumber(1, limits.deadlineMs));
+  return addLoginFlags(command)
+    .optionsGroup("Options:")
+    .hook("preAction", () => assertNoPassword(command.opts().servers, "--servers"));
+}
+
+export function addLoginFlags(command: Command): Command {
+  return command
+    .option("--user <name>", "the NATS user; its password is LATCHLOG_PASSWORD")
+    .option("--creds-file <file>", "log in with a NATS credentials file")
+    .option("--nkey-file <file>", "log in with an nkey's seed")
+    .option("--tls-ca-file <file>", "the certificate authority to trust")
+    .option("--tls-cert-file <file>", "this side's certificate")
+    .option("--tls-key-file <file>", "this side's key");
+}
+
+/** Not a flag's parser, whose complaint would repeat the value. */
+export function assertNoPassword(urls: string | undefined, flag: string): void {
+  if (!urls?.includes("@")) return;
+  throw new InvalidArgumentError(
+    `${flag} holds a login, which other users of this machine can read; use --user and LATCHLOG_PASSWORD`,
+  );
+}
+
+export function loginOf(flags: LoginFlags): NatsOptions {
+  const { user, credsFile, nkeyFile, tlsCaFile, tlsCertFile, tlsKeyFile } = flags;
+  return { user, credsFile, nkeyFile, tlsCaFile, tlsCertFile, tlsKeyFile };
+}
+
+export function connectOptionsOf(flags: ClientFlags): ConnectOptions {
+  const { dataDir, servers, namespace, tenant, caller, timeoutMs } = flags;
+  return { ...loginOf(flags), dataDir, servers, namespace, tenant, caller, timeoutMs };
+}
+
+/** Connects, does `work`, and closes. */
+export async function withLatch<T>(
+  flags: ClientFlags,
+  work: (latch: Latch) => Promise<T>,
+  options: ConnectOptions = {},
+): Promise<T> {
+  const { connect } = await import("../../client/latch.js");
+  const latch = await connect({ ...connectOptionsOf(flags), ...options });
+  try {
+    return await work(latch);
+  } finally {
+    await latch.close();
+  }
+}
+
+/** The same, for a command that works on the streams themselves. */
+export async function withSession<T>(
+  flags: ClientFlags,
+  work: (session: Session, settings: Settings) => Promise<T>,
+): Promise<T> {
+  const { openSession } = await import("../../client/latch.js");
+  const { resolveSettings } = await import("../../engine/client/options.js");
+  const settings = resolveSettings(connectOptionsOf(flags));
+  const session = await openSession(settings);
+  try {
+    return await work(session, settings);
+  } finally {
+    await session.close();
+  }
+}

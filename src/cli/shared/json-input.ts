@@ -1,0 +1,40 @@
+import { createReadStream } from "node:fs";
+import type { Readable } from "node:stream";
+import { LatchlogError, messageOf } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { decodeText, parseJson } from "../../engine/base/text.js";
+
+/** Room for the largest command, indented and in UTF-16. */
+const mostJsonBytes = 16 * limits.commandBytes;
+
+/** A flag's value as JSON: the text itself, `@path` for a file, or `-` for standard input. */
+export async function readJson(value: string, flag: string): Promise<unknown> {
+  if (value === "-") return readJsonFile(value);
+  return value.startsWith("@") ? readJsonFile(value.slice(1)) : parseJson(value, flag);
+}
+
+/** `-` is standard input. */
+export async function readJsonFile(path: string): Promise<unknown> {
+  const [source, name] = path === "-" ? [process.stdin, "standard input"] : [createReadStream(path), path];
+  return parseJson(await readText(source, name), name);
+}
+
+export async function readText(source: Readable, name: string): Promise<string> {
+  return decodeText(await readBytes(source, name, mostJsonBytes), name);
+}
+
+export async function readBytes(source: Readable, name: string, mostBytes: number): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let bytes = 0;
+  try {
+    for await (const chunk of source) {
+      bytes += chunk.length;
+      if (bytes > mostBytes) break;
+      chunks.push(chunk);
+    }
+  } catch (cause) {
+    throw new LatchlogError("invalid_option", `cannot read ${name}: ${messageOf(cause)}`, { cause });
+  }
+  if (bytes > mostBytes) throw new LatchlogError("too_large", `${name} is over ${mostBytes} bytes`);
+  return Buffer.concat(chunks);
+}

@@ -1,0 +1,32 @@
+import { apiKeyDirectory } from "../../projections/api-keys/api-key-directory.js";
+import type { InTenant } from "../../projections/shared/by-tenant.js";
+import type { Follow, Following } from "../../engine/follower/follow.js";
+
+type Directory = Following<ReturnType<typeof apiKeyDirectory.reads>>;
+
+/** The followers behind a client's key queries: one for its own tenant, and one for all the others. */
+export class Directories {
+  private readonly opened = new Map<boolean, Promise<Directory>>();
+
+  constructor(
+    private readonly follow: Follow,
+    private readonly ownTenant: string,
+  ) {}
+
+  /** A directory that holds all that was committed before the call. */
+  async current({ tenant = this.ownTenant }: InTenant): Promise<Directory> {
+    const allTenants = tenant !== this.ownTenant;
+    const directory = await (this.opened.get(allTenants) ?? this.open(allTenants));
+    // One that has stopped may have met a fault that has since been mended.
+    await (directory.isFresh() ? directory.catchUp() : directory.rebuild());
+    return directory;
+  }
+
+  private open(allTenants: boolean): Promise<Directory> {
+    // It catches up before each answer, so it needs no lease, and no revocation waits for it.
+    const opening = this.follow(apiKeyDirectory, { allTenants, serveStale: true });
+    this.opened.set(allTenants, opening);
+    opening.catch(() => this.opened.delete(allTenants));
+    return opening;
+  }
+}

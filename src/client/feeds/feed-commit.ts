@@ -1,0 +1,39 @@
+import { Chain } from "../../engine/log/chain.js";
+import { type Commit, type Head, headOf } from "../../engine/log/commit.js";
+import { LogReader, type PartitionLog } from "../../engine/log/partition-log.js";
+import { Reader } from "../../engine/nats/stream-reader.js";
+import type { StoredEvent } from "../../engine/model/entry.js";
+
+/** One commit, with the published events of each feed in it. Subscribers share it, and pick their own. */
+export interface Passage {
+  readonly head: Head;
+  readonly bytes: number;
+  readonly feeds: ReadonlyMap<string, readonly StoredEvent[]>;
+}
+
+export function feedName(tenant: string, actor: string, key: string): string {
+  return JSON.stringify([tenant, actor, key]);
+}
+
+export function passageOf(commit: Commit): Passage {
+  const feeds = new Map<string, StoredEvent[]>();
+  for (const { tenant, actor, key = "", events } of commit.entries) {
+    const published = events.filter(({ type }) => type === "Published");
+    if (published.length === 0) continue;
+    // A command publishes to its own feed only.
+    const name = feedName(tenant, actor, key);
+    const earlier = feeds.get(name);
+    if (earlier === undefined) feeds.set(name, published);
+    else earlier.push(...published);
+  }
+  return { head: headOf(commit), bytes: commit.data.length, feeds };
+}
+
+/**
+ * Unlike `log.read`, it trusts the stream sequence of a commit from before a restore. That is sound for a
+ * head that was read from today's stream, and spares reading a restored log from its start at every step.
+ */
+export function readAfter(log: PartitionLog, head: Head): LogReader {
+  const chain = new Chain(log.deployment, log.partition.name, head);
+  return new LogReader(log, new Reader(log.js, log.place, head.seq), chain);
+}

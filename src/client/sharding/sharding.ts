@@ -1,0 +1,38 @@
+import type { Move } from "../../actors/sharding/changes.js";
+import { ignore } from "../../engine/base/waiting.js";
+import type { Census } from "../../engine/model/sharding/shard-plan.js";
+import { RefusedError } from "../../engine/client/errors.js";
+import type { Latch } from "../latch.js";
+
+export interface ShardingChange {
+  readonly command: "put" | "migrate" | "retire";
+  readonly data: unknown;
+  readonly tenant?: string | undefined;
+  readonly dryRun?: boolean | undefined;
+  readonly correlationId?: string | undefined;
+}
+
+export interface ShardingOutcome {
+  readonly dryRun: boolean;
+  /** The current generation afterwards, and whether the change made it. */
+  readonly generation: number;
+  readonly newGeneration: boolean;
+  readonly moves: readonly Move[];
+  /** Set for a dry run. */
+  readonly liveKeys?: readonly Census[];
+}
+
+/** Makes or previews a change. It waits for the partitions to have it, so that the next new ID shows it. */
+export function changeSharding(latch: Pick<Latch, "send">, change: ShardingChange): Promise<ShardingOutcome>;
+export async function changeSharding(
+  latch: Pick<Latch, "send">,
+  { command, data, tenant, dryRun = false, correlationId }: ShardingChange,
+): Promise<object> {
+  const request = { actor: "sharding", tenant, correlationId };
+  const asked = dryRun ? { command: "preview", data: { command, data } } : { command, data };
+  const reply = await latch.send({ ...request, ...asked }, { lane: "direct" });
+  if (!reply.ok) throw new RefusedError(reply);
+  // The change is committed either way, and the hosts go on until every partition has it.
+  if (!dryRun) await latch.send({ ...request, command: "settle" }, { lane: "direct" }).catch(ignore);
+  return { dryRun, ...reply.result };
+}

@@ -1,0 +1,68 @@
+import type { z } from "zod";
+import { parseToken, proofOf, verifierOf } from "../../actors/shared/proof.js";
+import type { Actor } from "../../engine/model/actor.js";
+import type { Refusal } from "../../engine/model/decision.js";
+import { andThen } from "../../engine/client/and-then.js";
+import { type CallOptions, type Calls, callsTo } from "../../engine/client/calls.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
+import { newSecret } from "./secret.js";
+
+/** A command's input, less what the client derives from a secret. */
+export type InputOf<A extends Actor, Name extends keyof A["commands"]> = Omit<
+  z.input<A["commands"][Name]["input"]>,
+  "verifier" | "nextVerifier" | "proof"
+>;
+
+export type ResultOf<A extends Actor, Name extends keyof Calls<A>> = Calls<A>[Name] extends (
+  ...given: never[]
+) => Promise<infer Result>
+  ? Result
+  : never;
+
+/** A new secret: what the host is to keep of it, and the token that it makes with an ID. */
+export function mint(): { readonly verifier: string; tokenFor(id: string): string } {
+  const secret = newSecret("");
+  return { verifier: verifierOf(proofOf(secret)), tokenFor: (id) => `${id}.${secret}` };
+}
+
+/** Uses the tokens of one actor. Whatever is wrong with a token, a stranger gets the one refusal. */
+export class Bearer<A extends Actor> {
+  constructor(
+    private readonly commands: Commands,
+    private readonly actor: A,
+    private readonly vague: Refusal,
+  ) {}
+
+  calls(id?: string): Calls<A> {
+    return callsTo(this.commands, this.actor, id);
+  }
+
+  /** The proof goes on the direct lane unless the caller says otherwise: the queue would store it. */
+  async present<Result>(
+    token: string,
+    options: CallOptions | undefined,
+    use: (calls: Calls<A>, proof: string, options: CallOptions) => Promise<Result>,
+  ): Promise<Result> {
+    const presented = parseToken(token);
+    if (presented === undefined) throw refusedHere(this.vague);
+    return andThen(
+      use(this.calls(presented.id), presented.proof, { ...options, lane: options?.lane ?? "direct" }),
+      (result) => result,
+      (refusal) => Promise.reject(isUnknownKey(refusal) ? refusedHere(this.vague) : refusal),
+    );
+  }
+}
+
+function isUnknownKey({ code }: RefusedError): boolean {
+  return code === "not_found" || code === "invalid_key";
+}
+
+/** For a call to which a refusal with this code is an answer. */
+export function unless<Result>(code: string, call: Promise<Result>): Promise<Result | undefined> {
+  return andThen<Result, Result | undefined>(
+    call,
+    (result) => result,
+    (refusal) => (refusal.code === code ? undefined : Promise.reject(refusal)),
+  );
+}

@@ -1,0 +1,20 @@
+import sortedBtree from "sorted-btree";
+import type { KeyRange } from "../model/rows.js";
+
+/** The package is CommonJS. Node gives its whole `exports` as the default; bundlers give the class. */
+export const BTree = typeof sortedBtree === "function" ? sortedBtree : sortedBtree.default;
+
+/** Values in the order of their keys. */
+export class SortedMap<Value> extends BTree<string, Value> {
+  constructor() {
+    super(undefined, (a, b) => (a < b ? -1 : a === b ? 0 : 1));
+  }
+
+  /** The map must not change while this is read. */
+  *within({ from, below, reverse }: KeyRange): Generator<[key: string, value: Value]> {
+    for (const entry of reverse ? this.entriesReversed(below, undefined, true) : this.entries(from)) {
+      if (entry[0] < from || entry[0] >= below) return;
+      yield entry;
+    }
+  }
+}

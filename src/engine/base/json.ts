@@ -1,0 +1,138 @@
+import { LatchlogError, quote } from "./errors.js";
+import { limits } from "./limits.js";
+import { BrokenRuleError } from "../model/rules.js";
+
+/** Whether arrays and objects nest deeper than the limit. Stops there, so a cycle cannot hang it. */
+export function nestsTooDeep(value: unknown, depthLeft: number = limits.dataDepth): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  if (depthLeft === 0) return true;
+  for (const item of Array.isArray(value) ? value : Object.values(value)) {
+    if (nestsTooDeep(item, depthLeft - 1)) return true;
+  }
+  return false;
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+export function isPlainObject(value: unknown): value is Record<string, unknown> {
+  if (typeof value !== "object" || value === null) return false;
+  const prototype: unknown = Object.getPrototypeOf(value);
+  return prototype === Object.prototype || prototype === null;
+}
+
+/** A plain object or an instance of a user's class, and not a built-in such as a Map, whose content is not in fields. */
+export function isOrdinaryObject(value: object): value is Record<string, unknown> {
+  return isPlainObject(value) || Object.prototype.toString.call(value) === "[object Object]";
+}
+
+/** JSON with sorted keys, so that equal values have equal text whichever language wrote them. */
+export function canonicalJson(value: unknown): string {
+  if (Array.isArray(value)) return `[${value.map(canonicalJson).join(",")}]`;
+  if (!isRecord(value)) return JSON.stringify(value);
+  let fields = "";
+  for (const name of Object.keys(value).sort()) {
+    fields += `,${JSON.stringify(name)}:${canonicalJson(value[name])}`;
+  }
+  return `{${fields.slice(1)}}`;
+}
+
+/** Throws if JSON would change the value: a Date, a Map, bytes, a bigint, NaN, a hole in an array. */
+export function assertPlainJson(value: unknown, what: string): void {
+  const fault = faultIn(value);
+  if (fault === undefined) return;
+  const where = fault.path === "" ? "" : ` at ${fault.path.replace(/^\./, "")}`;
+  throw new BrokenRuleError(
+    `${what} holds ${fault.found}${where}; event data, states and results must be plain JSON`,
+  );
+}
+
+/**
+ * Throws `invalid_input` if JSON would lose a part of a command's input, or turn it into null, which
+ * often means "remove the limit". A valid Date, a URL or an instance of a class is sent as JSON writes it.
+ */
+export function assertSerialisable(value: unknown, root: string): void {
+  const fault = faultIn(value, "input");
+  if (fault === undefined) return;
+  const field = `${root}${fault.path}`.replace(/^\./, "");
+  throw new LatchlogError("invalid_input", `${field}: is ${fault.found}, which JSON cannot carry`);
+}
+
+/** Input as its receiver will read it. `root` is what a message calls it. */
+export function asSent(value: unknown, root: string): unknown {
+  assertSerialisable(value, root);
+  return JSON.parse(JSON.stringify(value));
+}
+
+/** A plain value as it will be read back from its JSON. Few differ, and the others are not copied. */
+export function asStored(value: unknown): unknown {
+  return changesInJson(value) ? JSON.parse(JSON.stringify(value)) : value;
+}
+
+function changesInJson(value: unknown): boolean {
+  if (typeof value !== "object" || value === null) return value === undefined || Object.is(value, -0);
+  return Object.getPrototypeOf(value) === null || Object.values(value).some(changesInJson);
+}
+
+/** The first thing in a value that JSON would change. `path` leads to it, as in `.items[2].at`. */
+export interface JsonFault {
+  readonly found: string;
+  readonly path: string;
+}
+
+/** What is `stored` must read back the same. An `input` may also hold objects that have a JSON form. */
+export function faultIn(
+  given: unknown,
+  use: "stored" | "input" = "stored",
+  depthLeft: number = 2 * limits.dataDepth,
+): JsonFault | undefined {
+  if (typeof given === "string" || typeof given === "boolean" || given === null) return undefined;
+  const value = use === "input" ? jsonFormOf(given) : given;
+  if (value !== given && (value === null || value === undefined)) {
+    return here(given instanceof Date ? "an invalid Date" : "a value whose toJSON gives nothing");
+  }
+  if (typeof value === "string" || typeof value === "boolean" || value === null) return undefined;
+  if (typeof value === "number") return Number.isFinite(value) ? undefined : here(String(value));
+  if (typeof value !== "object") return here(value === undefined ? "undefined" : `a ${typeof value}`);
+  if (depthLeft === 0) return here("a cycle, or nesting too deep");
+  if (Array.isArray(value)) {
+    for (let index = 0; index < value.length; index++) {
+      const fault = faultIn(value[index], use, depthLeft - 1);
+      if (fault !== undefined) return within(index, fault);
+    }
+    return undefined;
+  }
+  const hasJsonForm = use === "input" ? isOrdinaryObject : isPlainObject;
+  if (!hasJsonForm(value)) return here(`a ${value.constructor?.name || "class instance"}`);
+  for (const name in value) {
+    const field = value[name];
+    // An undefined field reads the same once JSON has dropped it. In an array it would become null.
+    const fault = field === undefined ? undefined : faultIn(field, use, depthLeft - 1);
+    if (fault !== undefined && Object.hasOwn(value, name)) return within(name, fault);
+  }
+  return undefined;
+}
+
+/** What `JSON.stringify` writes in place of a value. */
+function jsonFormOf(value: unknown): unknown {
+  if (typeof value !== "object" && typeof value !== "bigint") return value;
+  const { toJSON }: { toJSON?: unknown } = Object(value);
+  if (typeof toJSON === "function") return toJSON.call(value, "");
+  const isBoxed = value instanceof Number || value instanceof String || value instanceof Boolean;
+  return isBoxed ? value.valueOf() : value;
+}
+
+function here(found: string): JsonFault {
+  return { found, path: "" };
+}
+
+function within(step: string | number, { found, path }: JsonFault): JsonFault {
+  return { found, path: `${pathStep(step)}${path}` };
+}
+
+/** One step of the path to a field, as messages show it. */
+export function pathStep(step: PropertyKey): string {
+  if (typeof step !== "string") return `[${String(step)}]`;
+  return /^\w{1,64}$/.test(step) ? `.${step}` : `[${quote(step)}]`;
+}

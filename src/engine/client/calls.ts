@@ -1,0 +1,72 @@
+import type { z } from "zod";
+import type { Actor } from "../model/actor.js";
+import type { CommandKind } from "../model/command.js";
+import type { Decision, Empty } from "../model/decision.js";
+import type { Keyed } from "../model/keyed.js";
+import type { Reply, Request } from "../protocol/messages.js";
+import type { Commands, SendOptions } from "./command-client.js";
+import { RefusedError } from "./errors.js";
+
+export type CallOptions = SendOptions &
+  Pick<Request, "id" | "tenant" | "deadline" | "correlationId" | "remember">;
+
+export type Positioned<Result> = Result & { readonly position: string };
+
+type Call<C, Extra> = C extends {
+  input: infer Input extends z.ZodType;
+  decide(...given: never[]): Decision<infer Result>;
+}
+  ? (
+      ...given: Empty extends z.input<Input>
+        ? [data?: z.input<Input>, options?: CallOptions]
+        : [data: z.input<Input>, options?: CallOptions]
+    ) => Promise<Positioned<Result & Extra>>
+  : never;
+
+/** An actor's commands of the given kinds, as functions. Each rejects with a `RefusedError` if refused. */
+export type Calls<A extends Actor, Kind extends CommandKind = CommandKind, Extra = unknown> = {
+  readonly [Name in keyof A["commands"] as A["commands"][Name] extends { kind: Kind } ? Name : never]: Call<
+    A["commands"][Name],
+    Extra
+  >;
+};
+
+type KeyedNames<A extends Actor> = {
+  [Name in keyof A["commands"]]: A["commands"][Name] extends Keyed ? Name : never;
+}[keyof A["commands"]];
+
+/** With no key, a per-key actor can only be created, searched, or sent a command that makes its own. */
+export type KeylessCalls<A extends Actor> = A["per"] extends "key"
+  ? Calls<A, "create" | "search"> & Pick<Calls<A>, KeyedNames<A> & keyof Calls<A>>
+  : Calls<A>;
+
+/**
+ * A proxy, so that addressing a key costs the same however many commands its actor has. `extra` joins
+ * each result, also one that comes by `retry()`: it is for a secret that only the client knows.
+ */
+export function callsTo<A extends Actor, Extra extends object = Empty>(
+  commands: Commands,
+  actor: A,
+  key: string | undefined,
+  extra?: Extra,
+): Calls<A, CommandKind, Extra>;
+export function callsTo(commands: Commands, actor: Actor, key: string | undefined, extra?: object): object {
+  commands.learn(actor);
+  const finish = (reply: Reply): object => {
+    if (!reply.ok) throw new RefusedError(reply);
+    return Object.assign(reply.result, extra, { position: reply.position });
+  };
+  const callOf =
+    (command: string) =>
+    (data: unknown, options: CallOptions = {}): Promise<object> => {
+      const { id, tenant, deadline, correlationId, remember } = options;
+      return commands.send(
+        { id, tenant, actor: actor.name, key, command, data, deadline, correlationId, remember },
+        options,
+        finish,
+      );
+    };
+  return new Proxy(actor.commands, {
+    get: (known, name) => (typeof name === "string" && Object.hasOwn(known, name) ? callOf(name) : undefined),
+  });
+}

@@ -1,0 +1,124 @@
+import { randomBytes } from "node:crypto";
+import type { Actor } from "../model/actor.js";
+import { type Command, checkBeforeSending, companyOf } from "../model/command.js";
+import { LatchlogError } from "../base/errors.js";
+import { limits } from "../base/limits.js";
+import { commandOf } from "../model/registry.js";
+import { parseOrThrow } from "../base/schemas.js";
+import type { Partition } from "../routing/layout.js";
+import { type PlanHints, Router } from "../routing/router.js";
+import { assertCommandSize, checkEnvelope, directOnly } from "../protocol/envelope.js";
+import type { Shipment } from "../protocol/pending-request.js";
+import type { Lane, Request } from "../protocol/messages.js";
+import type { Sending } from "./options.js";
+import type { Session } from "../protocol/connection.js";
+
+/** Time for a `retry()` after a time-out. Hosts remember an ID for this long, so it is not longer. */
+const usualDeadlineMs = 60_000;
+
+export interface Manner {
+  readonly lane: Lane | undefined;
+  readonly timeoutMs: number;
+  readonly wantsReply: boolean;
+}
+
+/** Gives a request its ID, deadline and subject: all that must stay the same when it is sent again. */
+export class Addressing {
+  private readonly actors = new Map<string, Actor>();
+  private readonly router: Router;
+  private readonly idPrefix = randomBytes(12).toString("base64url");
+  private serial = 0;
+  private readonly subjects = { queued: new Map<Partition, string>(), direct: new Map<Partition, string>() };
+
+  constructor(
+    private readonly session: Session,
+    private readonly settings: Sending,
+    hints: PlanHints,
+  ) {
+    this.router = new Router(session.deployment.layout, hints);
+  }
+
+  learn(actor: Actor): void {
+    this.actors.set(actor.name, actor);
+  }
+
+  ship(request: Request, { lane: asked, timeoutMs, wantsReply }: Manner): Shipment {
+    const envelope = checkEnvelope(request);
+    const {
+      id = `${this.idPrefix}${(this.serial++).toString(36)}`,
+      key,
+      data,
+      correlationId,
+      remember,
+    } = envelope;
+    const tenant = request.tenant ?? this.settings.tenant;
+    // A caller's own ID is one that it may send again later, so it gets the longer memory of having no deadline.
+    const ours = wantsReply && envelope.id === undefined;
+    const waitMs = Math.min(limits.deadlineMs, Math.max(usualDeadlineMs, timeoutMs));
+    const deadline = envelope.deadline ?? (ours ? this.session.now() + Math.ceil(waitMs) : undefined);
+    const actor = this.actors.get(envelope.actor);
+    const command = actor && commandOf(actor, envelope.command);
+    checkBeforeSending(command, data);
+    const json = toJson({
+      id,
+      tenant,
+      actor: envelope.actor,
+      key,
+      command: envelope.command,
+      data,
+      deadline,
+      correlationId,
+      remember,
+    });
+    const bytes = Buffer.byteLength(json);
+    assertCommandSize(bytes);
+
+    if (command?.directOnly && asked === "queued") throw directOnly(envelope.actor, envelope.command);
+    const lane = command?.directOnly ? "direct" : (asked ?? this.settings.lane);
+    // Nobody will hear the host refuse it, so what can be checked is checked here.
+    if (command && !wantsReply) inputOf(command, json);
+    const { caller, deployment } = this.session;
+    const address =
+      actor && command && !command.keyedBy && Object.hasOwn(deployment.groups, actor.group.name)
+        ? this.router.route(actor, command, { id, caller, tenant, key }, () => inputOf(command, json))
+        : undefined;
+    return {
+      id,
+      json,
+      bytes,
+      subject: this.subjectFor(lane, address?.partition),
+      lane,
+      wantsReply,
+      timeoutMs,
+      company: lane === "direct" && command ? companyOf(command) : undefined,
+    };
+  }
+
+  private subjectFor(lane: Lane, partition: Partition | undefined): string {
+    const { js, caller } = this.session;
+    if (partition === undefined)
+      return lane === "direct" ? js.names.call(caller) : js.names.intake(caller).subject;
+    let subject = this.subjects[lane].get(partition);
+    if (subject === undefined) {
+      subject =
+        lane === "direct" ? js.names.call(caller, partition) : js.names.queue(partition, caller).subject;
+      this.subjects[lane].set(partition, subject);
+    }
+    return subject;
+  }
+}
+
+/** From the JSON, which is what the host will see. */
+function inputOf(command: Command, json: string): unknown {
+  return parseOrThrow(command.input, JSON.parse(json).data, "data", "invalid_input");
+}
+
+function toJson(request: Request): string {
+  try {
+    return JSON.stringify(request);
+  } catch (cause) {
+    throw new LatchlogError("invalid_input", "data: cannot be written as JSON", {
+      cause,
+    });
+  }
+}

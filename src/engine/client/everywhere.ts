@@ -1,0 +1,37 @@
+import { natsFailure } from "../nats/jetstream.js";
+import { backoffMs, pause } from "../base/waiting.js";
+import { resultOf } from "../model/decision.js";
+import { LatchlogError, messageOf } from "../base/errors.js";
+import type { SpreadReply } from "../protocol/messages.js";
+import type { Session } from "../protocol/connection.js";
+
+/** A host answers sooner than this even when followers are still behind. */
+const requestMs = 2500;
+
+/** Resolves once a host confirms that no follower can be serving without the commit. Otherwise it throws, saying what it waited for. */
+export async function awaitEverywhere(
+  { js, caller }: Session,
+  position: string,
+  timeoutMs: number,
+): Promise<void> {
+  const subject = js.names.subject("everywhere", caller);
+  const giveUpAt = performance.now() + timeoutMs;
+  let problem = `no host has confirmed it in ${timeoutMs} ms`;
+  for (let failures = 0; ; ) {
+    const leftMs = giveUpAt - performance.now();
+    if (leftMs <= 0) throw new LatchlogError("committed_not_everywhere", problem);
+    try {
+      const message = await js.nats.request(subject, JSON.stringify({ position }), {
+        timeout: Math.max(1, Math.min(requestMs, leftMs)),
+      });
+      const spread = resultOf(message.json<SpreadReply>());
+      if (spread.everywhere) return;
+      problem = `${spread.waitingFor} of the followers may not have it yet`;
+    } catch (cause) {
+      const error = cause instanceof LatchlogError ? cause : natsFailure(cause, `ask on ${subject}`);
+      if (error.code !== "unavailable" && error.code !== "overloaded") throw error;
+      if (cause instanceof LatchlogError) problem = messageOf(error);
+      await pause(Math.min(leftMs, backoffMs(failures++, 10, 250)));
+    }
+  }
+}

@@ -1,0 +1,136 @@
+import { createInbox } from "@nats-io/transport-node";
+import { deploymentName, readDeployment } from "../log/deployment.js";
+import { type JetStream, natsFailure } from "../nats/jetstream.js";
+import { PartitionLog } from "../log/partition-log.js";
+import { Bell } from "../base/waiting.js";
+import { messageOf } from "../base/errors.js";
+import { type Layout, partitionsOf } from "../routing/layout.js";
+import type { FollowerLease, HostStatus, ReactionStatus } from "../protocol/messages.js";
+import type { Session } from "../protocol/connection.js";
+
+const gatherMs = 1000;
+
+export interface PartitionStatus {
+  readonly name: string;
+  /** The ID of the host that serves it. */
+  readonly owner: string | undefined;
+  readonly epoch: number | undefined;
+  readonly commits: number | undefined;
+  /** Messages in its queue, each of one or more commands. Consumed ones leave within a second. */
+  readonly queued: number | undefined;
+  /** Commands at the owner, not yet decided. */
+  readonly waiting: number | undefined;
+  readonly rows: number | undefined;
+  readonly reactions: readonly ReactionStatus[];
+  readonly problem: string | undefined;
+}
+
+export interface Status {
+  readonly namespace: string;
+  /** The deployment's name. A restore changes `log`, but not this. */
+  readonly deployment: string;
+  readonly log: string;
+  readonly layout: Layout;
+  readonly replicas: number;
+  readonly hosts: readonly (Omit<HostStatus, "partitions" | "followers" | "peers"> & {
+    readonly partitions: number;
+  })[];
+  readonly partitions: readonly PartitionStatus[];
+  /** Queued messages that have yet to be routed. */
+  readonly intake: number;
+  /** `lag` is how many commits have been stored since the follower's last renewal. */
+  readonly followers: readonly (Omit<FollowerLease, "counters"> & { readonly lag: number })[];
+}
+
+export async function gatherStatus(session: Session): Promise<Status> {
+  const { js } = session;
+  const [deployment, hosts] = await Promise.all([readDeployment(js), askHosts(session)]);
+  const { log, layout, replicas } = deployment;
+  const claims = hosts
+    .flatMap(({ id, partitions }) => partitions.map((claim) => ({ ...claim, id })))
+    .sort((a, b) => b.epoch - a.epoch);
+  const all = Object.entries(deployment.groups).flatMap(([name, placement]) =>
+    partitionsOf(layout, { name, placement }),
+  );
+  const partitions = await Promise.all(
+    all.map(async (partition): Promise<PartitionStatus> => {
+      const { name } = partition;
+      const claim = claims.find((each) => each.name === name);
+      let problem = claim ? undefined : hosts.map(({ problems }) => problems[name]).find(Boolean);
+      const noting = (error: unknown): undefined => {
+        problem ??= messageOf(error);
+      };
+      const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(noting));
+      const queued = await countMessages(js, js.names.queue(partition)).catch(noting);
+      const { id: owner, waiting, rows, reactions = [] } = claim ?? {};
+      return {
+        name,
+        owner,
+        epoch: head?.epoch,
+        commits: head?.counter,
+        queued,
+        waiting,
+        rows,
+        reactions,
+        problem,
+      };
+    }),
+  );
+  const commits = new Map(partitions.map(({ name, commits: count = 0 }) => [name, count]));
+  const lagOf = (counters: FollowerLease["counters"]): number =>
+    Object.entries(counters).reduce(
+      (sum, [name, counter]) => sum + Math.max(0, (commits.get(name) ?? 0) - counter),
+      0,
+    );
+  return {
+    namespace: js.names.namespace,
+    deployment: deploymentName(deployment),
+    log,
+    layout,
+    replicas,
+    hosts: hosts.map(({ partitions: owned, followers: _, peers: __, ...host }) => ({
+      ...host,
+      partitions: owned.length,
+    })),
+    partitions,
+    intake: await countMessages(js, js.names.intake()),
+    followers: (hosts[0]?.followers ?? []).map(({ counters, ...follower }) => ({
+      ...follower,
+      lag: lagOf(counters),
+    })),
+  };
+}
+
+async function countMessages(
+  js: JetStream,
+  { stream, subject }: { stream: string; subject: string },
+): Promise<number> {
+  const { state } = await js.info(stream, subject);
+  return Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
+}
+
+/** Each host names its peers, so the answers are usually complete long before the time is up. */
+async function askHosts({ js, caller }: Session): Promise<HostStatus[]> {
+  const hosts = new Map<string, HostStatus>();
+  const heard = new Bell();
+  let nobody = false;
+  let refusal: Error | undefined;
+  const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
+    callback: (error, message) => {
+      if (error) refusal = natsFailure(error, "ask the hosts");
+      else if (message.data.length === 0) nobody = true;
+      else {
+        const host = message.json<HostStatus>();
+        hosts.set(host.id, host);
+      }
+      heard.ring();
+    },
+  });
+  js.nats.publish(js.names.subject("status", caller), "", { reply: inbox.getSubject() });
+  const isComplete = (): boolean =>
+    hosts.size > 0 && [...hosts.values()].every(({ peers }) => peers.every((id) => hosts.has(id)));
+  await heard.until(() => nobody || refusal !== undefined || isComplete(), gatherMs);
+  inbox.unsubscribe();
+  if (refusal) throw refusal;
+  return [...hosts.values()].sort((a, b) => a.startedAt - b.startedAt);
+}

@@ -1,0 +1,151 @@
+import { createHash, type Hash } from "node:crypto";
+import type { FileHandle } from "node:fs/promises";
+import { headers, type MsgHdrs } from "@nats-io/transport-node";
+import type { z } from "zod";
+import { signatureHeader } from "../log/commit.js";
+import { parseStored } from "../log/format.js";
+import { LatchlogError } from "../base/errors.js";
+import type { Draft } from "./atomic-file.js";
+
+/*
+ * An archive is a first line, frames, and a last line with the SHA-256 of all that comes before it.
+ * A frame is a line of JSON that says what it is, a line with the length of its data, and the data.
+ */
+const firstLineOf = ({ name }: { name: string }): string => `latchlog ${name}\n`;
+const lastLine = (digest: Hash): string => `sha256 ${digest.digest("hex")}\n`;
+const lastLineBytes = lastLine(createHash("sha256")).length;
+const blockBytes = 1024 * 1024;
+/** The most that NATS can be set to carry in one message. */
+const frameBytes = 64 * 1024 * 1024;
+
+/** One use of the format: its first line is `latchlog <name>`. */
+export interface ArchiveKind<Label> {
+  readonly name: string;
+  readonly label: z.ZodType<Label>;
+  /** The error's code for a file that is something else. */
+  readonly mistaken: string;
+}
+
+export class ArchiveWriter<Label> {
+  private digest = createHash("sha256");
+
+  private constructor(private readonly draft: Draft) {}
+
+  static async begin<Label>(draft: Draft, kind: ArchiveKind<Label>): Promise<ArchiveWriter<Label>> {
+    const archive = new ArchiveWriter<Label>(draft);
+    await archive.write(Buffer.from(firstLineOf(kind)));
+    return archive;
+  }
+
+  add(label: Label, data: Buffer = Buffer.alloc(0)): Promise<void> {
+    return this.write(Buffer.from(`${JSON.stringify(label)}\n${data.length}\n`), data, Buffer.from("\n"));
+  }
+
+  /** Returns a function that takes back everything added since. */
+  checkpoint(): () => Promise<void> {
+    const [bytes, digest] = [this.draft.bytes, this.digest.copy()];
+    return async () => {
+      await this.draft.truncate(bytes);
+      this.digest = digest.copy();
+    };
+  }
+
+  end(): Promise<void> {
+    return this.draft.append(Buffer.from(lastLine(this.digest.copy())));
+  }
+
+  private write(...pieces: Buffer[]): Promise<void> {
+    for (const piece of pieces) this.digest.update(piece);
+    return this.draft.append(...pieces);
+  }
+}
+
+/** One pass over an archive. The digest is checked at the end: trust nothing until the frames run out. */
+export class ArchiveReader<Label extends object> {
+  private readBytes = 0;
+  private ahead: Buffer = Buffer.alloc(0);
+  private readonly digest = createHash("sha256");
+
+  constructor(
+    private readonly kind: ArchiveKind<Label>,
+    private readonly path: string,
+    private readonly file: FileHandle,
+    readonly totalBytes: number,
+  ) {}
+
+  get bytes(): number {
+    return this.readBytes - this.ahead.length;
+  }
+
+  async *frames(): AsyncGenerator<Label & { readonly data: Buffer }> {
+    await this.readMore();
+    this.assertKind();
+    await this.take(firstLineOf(this.kind).length);
+    while (this.bytes < this.totalBytes - lastLineBytes) {
+      const label = parseStored(this.kind.label, await this.line(), "a frame");
+      const length = (await this.line()).toString();
+      if (!/^\d+\n$/.test(length) || Number(length) > frameBytes)
+        throw damaged("a frame has no sound length");
+      const data = await this.take(Number(length) + 1);
+      if (data.at(-1) !== 0x0a) throw damaged("a frame does not end where its length says");
+      yield { ...label, data: data.subarray(0, -1) };
+    }
+    const expected = lastLine(this.digest.copy());
+    if ((await this.take(lastLineBytes)).toString() !== expected) {
+      throw damaged("it does not match its digest, so it was cut short or changed");
+    }
+  }
+
+  private assertKind(): void {
+    const firstLine = firstLineOf(this.kind);
+    const start = this.ahead.toString("latin1", 0, firstLine.length);
+    if (start === firstLine) return;
+    const why = start.startsWith("\x1f\x8b")
+      ? "is compressed; unpack it first"
+      : start.includes(firstLine.slice(0, 12)) || start.includes("l\0a\0t\0")
+        ? "has had its line ends or encoding changed; copy it again, as binary"
+        : `is not a Latchlog ${this.kind.name}`;
+    throw new LatchlogError(this.kind.mistaken, `${this.path} ${why}`);
+  }
+
+  private async line(): Promise<Buffer> {
+    while (!this.ahead.includes("\n")) {
+      if (this.ahead.length > 2 * blockBytes) throw damaged("a line has no end");
+      if (!(await this.readMore())) throw damaged("it was cut short");
+    }
+    return this.take(this.ahead.indexOf("\n") + 1);
+  }
+
+  private async take(bytes: number): Promise<Buffer> {
+    while (this.ahead.length < bytes) {
+      if (!(await this.readMore(bytes - this.ahead.length))) throw damaged("it was cut short");
+    }
+    const taken = this.ahead.subarray(0, bytes);
+    this.ahead = this.ahead.subarray(bytes);
+    this.digest.update(taken);
+    return taken;
+  }
+
+  private async readMore(wantedBytes = 0): Promise<boolean> {
+    const block = Buffer.allocUnsafe(Math.max(wantedBytes, blockBytes));
+    const { bytesRead } = await this.file.read(block, 0, block.length, this.readBytes);
+    this.readBytes += bytesRead;
+    this.ahead = Buffer.concat([this.ahead, block.subarray(0, bytesRead)]);
+    return bytesRead > 0;
+  }
+}
+
+/**
+ * A frame's commit, as a chain takes it. An archive keeps no stream sequences: any but 0 will do, at which
+ * a chain passes over early commits.
+ */
+export function asMessage(signature: string, data: Buffer): { seq: number; data: Buffer; headers: MsgHdrs } {
+  if (!/^[\w+/=]*$/.test(signature)) throw damaged("a signature is not base64");
+  const signed = headers();
+  signed.set(signatureHeader, signature);
+  return { seq: 1, data, headers: signed };
+}
+
+export function damaged(why: string): LatchlogError {
+  return new LatchlogError("damaged", why);
+}

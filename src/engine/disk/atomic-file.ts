@@ -1,0 +1,76 @@
+import { randomUUID } from "node:crypto";
+import { existsSync } from "node:fs";
+import { type FileHandle, link, open, rename, rm } from "node:fs/promises";
+import { dirname } from "node:path";
+import { syncFolder } from "./files.js";
+import { hasCode, LatchlogError } from "../base/errors.js";
+
+const blockBytes = 1024 * 1024;
+
+/** A file that is being written, a block at a time. */
+export class Draft {
+  bytes = 0;
+  private held: Buffer[] = [];
+  private writtenBytes = 0;
+
+  constructor(private readonly file: FileHandle) {}
+
+  async append(...pieces: Buffer[]): Promise<void> {
+    for (const piece of pieces) {
+      this.held.push(piece);
+      this.bytes += piece.length;
+    }
+    if (this.bytes - this.writtenBytes >= blockBytes) await this.flush();
+  }
+
+  async truncate(bytes: number): Promise<void> {
+    await this.flush();
+    await this.file.truncate(bytes);
+    [this.bytes, this.writtenBytes] = [bytes, bytes];
+  }
+
+  async flush(): Promise<void> {
+    await this.file.appendFile(Buffer.concat(this.held.splice(0)));
+    this.writtenBytes = this.bytes;
+  }
+}
+
+/** Has `write` fill a draft beside the file, which takes the file's name only when it is whole and on disk. */
+export async function writeWhole<T extends object>(
+  path: string,
+  { overwrite = false }: { readonly overwrite?: boolean | undefined },
+  write: (draft: Draft) => Promise<T>,
+): Promise<T & { bytes: number }> {
+  if (!overwrite && existsSync(path)) {
+    throw new LatchlogError("file_exists", `${path} exists; choose another name, or pass --overwrite`);
+  }
+  const draftPath = `${path}.${randomUUID()}.tmp`;
+  let file: FileHandle | undefined;
+  try {
+    file = await open(draftPath, "ax", 0o600);
+    const draft = new Draft(file);
+    const written = await write(draft);
+    await draft.flush();
+    await file.sync();
+    if (overwrite) await rename(draftPath, path);
+    else {
+      // A link fails if the name was taken meanwhile. Some file systems that backups go to have no links.
+      await link(draftPath, path).catch((error: unknown) => {
+        if (hasCode(error, "EEXIST")) throw error;
+        return rename(draftPath, path);
+      });
+    }
+    await syncFolder(dirname(path));
+    return { ...written, bytes: draft.bytes };
+  } catch (error) {
+    throw fileFailure(error, `write ${path}`);
+  } finally {
+    await file?.close().finally(() => rm(draftPath, { force: true }));
+  }
+}
+
+/** Gives the file system's own errors a code, and passes on all others. */
+export function fileFailure(error: unknown, doing: string): unknown {
+  if (!(error instanceof Error && "syscall" in error)) return error;
+  return new LatchlogError("file_unusable", `cannot ${doing}: ${error.message}`, { cause: error });
+}

@@ -1,0 +1,167 @@
+import type { Observable } from "rxjs";
+import { ignore } from "../base/waiting.js";
+import { LatchlogError } from "../base/errors.js";
+import { limits } from "../base/limits.js";
+import type { Freshness, Projection, Reads } from "../model/projection.js";
+import { text } from "../protocol/envelope.js";
+import type { Change } from "./projector.js";
+import { Follower, type FollowerStatus } from "./follower.js";
+import { checkTimeout } from "../client/options.js";
+import type { Replica } from "./replica.js";
+import type { Session } from "../protocol/connection.js";
+import type { UsageReporter } from "../../client/api-keys/usage-reporter.js";
+
+export interface FollowOptions {
+  /** Default: the client's. */
+  readonly tenant?: string | undefined;
+  readonly allTenants?: boolean | undefined;
+  /** How long reads may go on after the log was last confirmed. Default: 15,000, which outlasts a NATS election. */
+  readonly maxStalenessMs?: number | undefined;
+  /** Go on answering when out of touch. `until: "everywhere"` then does not wait for this follower. */
+  readonly serveStale?: boolean | undefined;
+  /** Report when the API keys that it verifies were last used. Default: true. */
+  readonly reportUsage?: boolean | undefined;
+}
+
+/** What every follower has, beside its projection's reads. */
+export interface FollowerControls {
+  /** Each event of the projection's actors, once its whole commit can be read. */
+  readonly changes: Observable<Change>;
+  /** The current status at once, and then each new one. */
+  readonly status: Observable<FollowerStatus>;
+  isFresh(): boolean;
+  /** Resolves once the commit at a reply's position, from any process, has been applied here. */
+  waitFor(position: string, options?: { timeoutMs?: number }): Promise<void>;
+  /** Resolves once all that was committed before the call has been applied here. */
+  catchUp(): Promise<void>;
+  /** Builds a new copy beside this one, and swaps it in whole. `fromLog` passes over the snapshots. */
+  rebuild(options?: { fromLog?: boolean }): Promise<void>;
+  close(): Promise<void>;
+}
+
+export type Following<R extends Reads> = R & FollowerControls;
+
+export type Follow = <R extends Reads>(
+  projection: Projection<R>,
+  options: FollowOptions,
+) => Promise<Following<R>>;
+
+export function follow<R extends Reads>(
+  session: Session,
+  projection: Projection<R>,
+  options: FollowOptions,
+  defaultTenant: string,
+  usage?: UsageReporter,
+): Promise<Following<R>>;
+export async function follow(
+  session: Session,
+  projection: Projection,
+  options: FollowOptions,
+  defaultTenant: string,
+  usage?: UsageReporter,
+): Promise<FollowerControls> {
+  const { allTenants = false, maxStalenessMs = 15_000, serveStale = false } = options;
+  if (
+    !Number.isInteger(maxStalenessMs) ||
+    maxStalenessMs < limits.minStalenessMs ||
+    maxStalenessMs > limits.maxStalenessMs
+  ) {
+    const range = `${limits.minStalenessMs} to ${limits.maxStalenessMs}`;
+    throw new LatchlogError("invalid_option", `maxStalenessMs: expected a whole number from ${range}`);
+  }
+  if (allTenants && options.tenant !== undefined) {
+    throw new LatchlogError("invalid_option", "give tenant or allTenants, not both");
+  }
+  const tenant = allTenants
+    ? undefined
+    : (text(options.tenant, "tenant", limits.tenantChars) ?? defaultTenant);
+  const follower = await Follower.start(session, {
+    js: session.js,
+    projection,
+    tenant,
+    maxStalenessMs,
+    serveStale,
+  });
+  const controls = controlsOf(follower, usage);
+  try {
+    return Object.assign(guardedReads(follower, controls, usage), controls);
+  } catch (error) {
+    await controls.close();
+    throw error;
+  }
+}
+
+function controlsOf(follower: Follower, usage: UsageReporter | undefined): FollowerControls {
+  let closed: Promise<unknown> | undefined;
+  return {
+    changes: follower.changes.asObservable(),
+    status: follower.status.asObservable(),
+    isFresh: () => follower.isFresh(),
+    waitFor: async (position, { timeoutMs = 10_000 } = {}) =>
+      follower.waitFor(position, checkTimeout(timeoutMs)),
+    catchUp: () => follower.catchUp(),
+    rebuild: ({ fromLog = false } = {}) => follower.rebuild(!fromLog),
+    async close() {
+      closed ??= Promise.all([follower.close(), usage?.close()]);
+      await closed;
+    },
+  };
+}
+
+/**
+ * The projection's reads, on whichever replica is serving. A read that asks about freshness gives its own
+ * answer for a stale model, as `verify` does. Any other throws `stale`: no projection is unsafe by omission.
+ */
+function guardedReads(
+  follower: Follower,
+  controls: FollowerControls,
+  usage: UsageReporter | undefined,
+): Reads {
+  const { projection, tenant } = follower.spec;
+  let asked = false;
+  let replica = follower.replica;
+
+  function readsOf(bound: Replica): Reads {
+    const freshness: Freshness = {
+      tenant,
+      isFresh() {
+        asked = true;
+        return follower.replica === bound && follower.isFresh();
+      },
+      assertFresh() {
+        if (!freshness.isFresh()) throw follower.staleness();
+      },
+      catchUp: () => follower.catchUp(),
+      now: () => follower.session.now(),
+    };
+    usage?.attend(bound.folding.model);
+    return projection.reads(bound.folding.model, freshness);
+  }
+
+  /** A read that waits may outlive its replica, and is then made again on the heir. */
+  async function awaited(answer: Promise<unknown>, again: () => unknown): Promise<unknown> {
+    const [bound, hasAsked] = [replica, asked];
+    await answer.catch(ignore);
+    if (follower.replica !== bound) return again();
+    if (!hasAsked && !follower.isFresh()) throw follower.staleness();
+    return answer;
+  }
+
+  let reads = readsOf(replica);
+  const guarded: Reads = {};
+  for (const name of Object.keys(reads)) {
+    if (name in controls || name === "then") {
+      throw new LatchlogError("invalid_definition", `${projection.name} cannot name a read "${name}"`);
+    }
+    const read = (...given: never[]): unknown => {
+      if (follower.replica !== replica) [replica, reads] = [follower.replica, readsOf(follower.replica)];
+      asked = false;
+      const answer = reads[name]?.(...given);
+      if (answer instanceof Promise) return awaited(answer, () => read(...given));
+      if (!asked && !follower.isFresh()) throw follower.staleness();
+      return answer;
+    };
+    guarded[name] = read;
+  }
+  return guarded;
+}

@@ -1,0 +1,88 @@
+import type { Commit, ImageRef } from "../log/commit.js";
+import type { ImageSink } from "../log/snapshot.js";
+import type { PartitionLog } from "../log/partition-log.js";
+import { LatchlogError, messageOf } from "../base/errors.js";
+import { copyOf } from "../model/isolation.js";
+import type { Fold, Projection } from "../model/projection.js";
+
+/** One event that a follower has applied. */
+export interface Change {
+  readonly tenant: string;
+  readonly actor: string;
+  readonly key: string;
+  readonly type: string;
+  readonly data: unknown;
+  readonly time: number;
+  readonly position: string;
+}
+
+/** A projection's model, and the way that images and commits get into it. */
+export class Folding {
+  readonly model: unknown;
+  private readonly folds: Map<string, Fold>;
+
+  constructor(
+    private readonly projection: Projection,
+    /** Undefined for all tenants. */
+    private readonly tenant: string | undefined,
+  ) {
+    this.model = projection.initial();
+    this.folds = new Map(projection.folds.map((fold) => [fold.actor.name, fold]));
+  }
+
+  seedsFrom(log: PartitionLog, image: ImageRef): ImageSink {
+    return ({ actor, tenant }) => {
+      const fold = this.foldOf(actor, tenant, image.at.log === log.deployment.log);
+      return (
+        fold && {
+          actor: fold.actor,
+          put: ({ key, value, expiresAt }) => {
+            try {
+              fold.seed?.(this.model, value, { tenant, key, expiresAt });
+            } catch (cause) {
+              throw this.stopped(log.positionOf(image.at.counter), `a state of ${actor}`, cause);
+            }
+          },
+        }
+      );
+    };
+  }
+
+  /** Applies a whole commit with no pause, so that no read sees a part. Its events are added to `changes`. */
+  apply(log: PartitionLog, commit: Commit, changes: Change[] | undefined): void {
+    const { time } = commit;
+    const sinceRestore = commit.log === log.deployment.log;
+    for (const entry of commit.entries) {
+      const { tenant } = entry;
+      for (const event of entry.events) {
+        const actor = event.actor ?? entry.actor;
+        const fold = this.foldOf(actor, tenant, sinceRestore);
+        if (fold === undefined) continue;
+        const { type } = event;
+        const key = event.key ?? entry.key ?? "";
+        try {
+          const data = fold.actor.vocabulary.upcast(type, event.v, event.data);
+          if (changes !== undefined) {
+            // The model may keep the data, so a subscriber gets a copy.
+            const position = log.positionOf(commit.counter);
+            changes.push({ tenant, actor, key, type, data: copyOf(data), time, position });
+          }
+          fold.on[type]?.(this.model, data, { time, tenant, key });
+        } catch (cause) {
+          throw this.stopped(log.positionOf(commit.counter), `${actor}.${type}`, cause);
+        }
+      }
+    }
+  }
+
+  private foldOf(actor: string, tenant: string, sinceRestore: boolean): Fold | undefined {
+    if (this.tenant !== undefined && tenant !== this.tenant) return undefined;
+    const fold = this.folds.get(actor);
+    return sinceRestore || !fold?.actor.voidOnRestore ? fold : undefined;
+  }
+
+  private stopped(position: string, what: string, cause: unknown): LatchlogError {
+    const problem = `${this.projection.name} stopped at ${position}, on ${what}: ${messageOf(cause)}`;
+    return new LatchlogError("projection_stopped", problem, { cause });
+  }
+}

@@ -1,0 +1,240 @@
+import type { StreamState } from "@nats-io/jetstream";
+import { clockResetAt, type Head, origin } from "../log/commit.js";
+import { type Deployment, readDeployment } from "../log/deployment.js";
+import { lastOfWholeLog } from "../log/fence.js";
+import { isLostImage, readImage } from "../log/snapshot.js";
+import { identityOf, type JetStream } from "../nats/jetstream.js";
+import { leaderInfo, readCurrent } from "../nats/leader.js";
+import { type LogReader, PartitionLog, stallMs } from "../log/partition-log.js";
+import { Bell } from "../base/waiting.js";
+import { asError, LatchlogError } from "../base/errors.js";
+import type { Projection } from "../model/projection.js";
+import type { Partition } from "../routing/layout.js";
+import { Router } from "../routing/router.js";
+import { type Change, Folding } from "./projector.js";
+import { fencedCounter, imageFor } from "./start-snapshot.js";
+
+/** A message that has not come in this long, though the leader has it, was lost on the way. */
+const overdueMs = 500;
+
+export interface ReplicaSpec {
+  readonly js: JetStream;
+  readonly projection: Projection;
+  /** Undefined for all tenants. */
+  readonly tenant: string | undefined;
+}
+
+export interface Watcher {
+  wantsChanges(): boolean;
+  /** After each commit. */
+  applied(changes: readonly Change[]): void;
+  /** After a batch of commits, on learning that it is behind, and at the replica's end. */
+  moved(): void;
+}
+
+interface Track {
+  readonly log: PartitionLog;
+  readonly reader: LogReader;
+  applied: Head;
+  /** The commit of the last clock reset when this replica was built, or 0. */
+  readonly clockResetCounter: number;
+  /** The stream has been seen to hold nothing more for this partition up to here. */
+  clearSeq: number;
+  /** How many messages had been removed from the stream by then. */
+  removed: number;
+  /** At least this many of the partition's commits have been trimmed from the stream. */
+  trimmed: number;
+  /** A commit that is known to be stored, though it has not arrived. */
+  overdue: number;
+}
+
+/** One copy of a projection, kept up with the log until something goes wrong. It is never repaired, only replaced. */
+export class Replica {
+  /** Why it has ended. */
+  fault: Error | undefined;
+  watcher: Watcher | undefined;
+  private readonly progressed = new Bell();
+
+  private constructor(
+    private readonly js: JetStream,
+    readonly deployment: Deployment,
+    readonly folding: Folding,
+    readonly tracks: ReadonlyMap<string, Track>,
+  ) {
+    for (const track of tracks.values()) void this.follow(track);
+  }
+
+  /** Loads each partition's snapshot or base, and begins on what follows it. */
+  static async start(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
+    const { js, projection, tenant } = spec;
+    const deployment = await readDeployment(js);
+    const folding = new Folding(projection, tenant);
+    const starts: { log: PartitionLog; head: Head; clockResetCounter: number }[] = [];
+    for (const partition of partitionsFor(spec, deployment)) {
+      const log = new PartitionLog(js, deployment, partition);
+      const marks = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
+      const image = imageFor(projection, log, marks, useSnapshots);
+      try {
+        if (image) await readImage(log, image, folding.seedsFrom(log, image.ref));
+      } catch (error) {
+        if (image?.shelf === "snap" && isLostImage(error)) return Replica.start(spec, false);
+        throw error;
+      }
+      starts.push({ log, head: image?.ref.at ?? origin, clockResetCounter: marks?.clockReset?.counter ?? 0 });
+    }
+    const tracks = starts.map(({ log, head, clockResetCounter }): [string, Track] => {
+      const reader = log.read(head);
+      return [
+        log.partition.name,
+        {
+          log,
+          reader,
+          applied: reader.head,
+          clockResetCounter,
+          clearSeq: 0,
+          removed: 0,
+          trimmed: 0,
+          overdue: 0,
+        },
+      ];
+    });
+    return new Replica(js, deployment, folding, new Map(tracks));
+  }
+
+  get counters(): Record<string, number> {
+    return Object.fromEntries(Array.from(this.tracks, ([name, { applied }]) => [name, applied.counter]));
+  }
+
+  /** Commits that NATS was last known to hold beyond those applied. */
+  get lag(): number {
+    let lag = 0;
+    for (const { reader, applied, overdue } of this.tracks.values()) {
+      lag += Math.max(reader.head.counter + reader.source.pending, overdue) - applied.counter;
+    }
+    return lag;
+  }
+
+  /**
+   * Resolves once it holds all that the streams' leaders held when this was called. The result is the moment,
+   * on the steady clock, up to which those leaders are known not to have been deposed.
+   */
+  async catchUp(): Promise<number> {
+    if (this.fault) throw this.fault;
+    const byStream = new Map<string, Track[]>();
+    for (const track of this.tracks.values()) {
+      byStream.set(track.log.place.stream, [...(byStream.get(track.log.place.stream) ?? []), track]);
+    }
+    const confirmations = await Promise.all(
+      Array.from(byStream, ([stream, tracks]) => this.catchUpWith(stream, tracks)),
+    );
+    if (this.fault) throw this.fault;
+    return Math.min(...confirmations);
+  }
+
+  close(fault: Error = new LatchlogError("closed", "the follower is closed")): void {
+    if (this.fault) return;
+    this.fault = fault;
+    for (const { reader } of this.tracks.values()) reader.close();
+    this.progressed.ring();
+    this.watcher?.moved();
+  }
+
+  private async follow(track: Track): Promise<void> {
+    try {
+      for (;;) {
+        for (const commit of await track.reader.next()) {
+          if (this.fault) return;
+          if (clockResetAt(commit)?.expiredUpTo !== undefined && commit.counter > track.clockResetCounter) {
+            // The reset changes the state without events, and leaves a snapshot of the result.
+            throw new LatchlogError("log_replaced", `the clock of ${commit.partition} was reset`);
+          }
+          const changes = this.watcher?.wantsChanges() ? [] : undefined;
+          this.folding.apply(track.log, commit, changes);
+          track.applied = commit;
+          this.watcher?.applied(changes ?? []);
+        }
+        // The head alone, so that the last commit's entries can be collected.
+        track.applied = track.reader.head;
+        this.progressed.ring();
+        this.watcher?.moved();
+      }
+    } catch (error) {
+      // With no pause: a fold that threw has left half a commit in the model.
+      this.close(asError(error));
+    }
+  }
+
+  private async catchUpWith(stream: string, tracks: readonly Track[]): Promise<number> {
+    const before = tracks.map((track) => ({ track, had: track.applied }));
+    const info = await leaderInfo(this.js, stream, ">");
+    for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
+    const isReplaced = before.some(
+      ({ track, had }) => info.state.last_seq < had.seq || track.reader.source.identity !== identityOf(info),
+    );
+    if (isReplaced) throw this.lose(stream);
+    await Promise.all(before.map(({ track, had }) => this.catchUpTrack(track, had, info.state)));
+    return info.confirmedAt;
+  }
+
+  /** `had` is what the track had applied before the leader was asked for the stream's `state`. */
+  private async catchUpTrack(track: Track, had: Head, state: StreamState): Promise<void> {
+    const { js } = this;
+    const { place } = track.log;
+    // A deposed leader may answer the request for the last message, but this count is the current leader's.
+    const stored = state.subjects?.[place.subject] ?? 0;
+    const removed = state.last_seq - state.messages;
+    const isUnsure =
+      Math.max(track.applied.seq, track.clearSeq) < state.last_seq || track.removed !== removed;
+    if (isUnsure) {
+      const lastSeq = async (): Promise<number> => (await js.last(place))?.seq ?? 0;
+      const seq = await readCurrent(js, place.stream, lastSeq, (answer) => answer >= had.seq);
+      if (seq < had.seq) throw this.lose(place.stream);
+      await this.reach(track, (applied) => applied.seq >= seq);
+      [track.clearSeq, track.removed] = [state.last_seq, removed];
+    }
+    track.trimmed = Math.max(track.trimmed, had.counter - stored);
+    const counter = track.trimmed + stored;
+    await this.reach(track, (applied) => applied.counter >= counter);
+  }
+
+  private lose(stream: string): Error {
+    const fault = new LatchlogError("stream_replaced", `${stream} no longer holds what was read from it`);
+    this.close(fault);
+    return this.fault ?? fault;
+  }
+
+  private async reach(track: Track, isFarEnough: (applied: Head) => boolean): Promise<void> {
+    const { source } = track.reader;
+    for (let stalledMs = 0, waitMs = overdueMs; !isFarEnough(track.applied); ) {
+      if (this.fault) throw this.fault;
+      const { counter } = track.applied;
+      const moved = (): boolean => this.fault !== undefined || track.applied.counter > counter;
+      if (await this.progressed.until(moved, waitMs)) {
+        [stalledMs, waitMs] = [0, overdueMs];
+        continue;
+      }
+      stalledMs += waitMs;
+      waitMs *= 2;
+      if (stalledMs > stallMs / 2)
+        throw source.trouble ?? new LatchlogError("unavailable", "the log is not arriving");
+      source.reopen();
+      track.overdue = (await track.log.last())?.counter ?? 0;
+      this.watcher?.moved();
+    }
+  }
+}
+
+function partitionsFor({ projection, tenant }: ReplicaSpec, deployment: Deployment): Partition[] {
+  const router = new Router(deployment.layout);
+  const groups = new Map(projection.folds.map(({ actor }) => [actor.group.name, actor.group]));
+  return [...groups.values()].flatMap((group) => {
+    const placement = Object.hasOwn(deployment.groups, group.name)
+      ? deployment.groups[group.name]
+      : undefined;
+    if (placement !== group.placement) {
+      const problem = `${projection.name} reads the ${group.placement} group "${group.name}", which no host has served`;
+      throw new LatchlogError("unknown_group", `${problem}; start one with \`latchlog serve --actors FILE\``);
+    }
+    return tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant);
+  });
+}

@@ -1,0 +1,40 @@
+import type { Marks } from "../log/commit.js";
+import { readFence } from "../log/fence.js";
+import { baseOf, type Image, usableSnapshot } from "../log/snapshot.js";
+import type { PartitionLog } from "../log/partition-log.js";
+import { hasCode, LatchlogError } from "../base/errors.js";
+import type { Projection } from "../model/projection.js";
+
+/** The image that a projection starts a partition from, or none for the first commit. */
+export function imageFor(
+  projection: Projection,
+  log: PartitionLog,
+  marks: Marks | undefined,
+  useSnapshots: boolean,
+): Image | undefined {
+  const { group } = log.partition;
+  const mayUseSnapshot = canSeed(projection, group, marks) && useSnapshots;
+  const actors = projection.folds.map(({ actor }) => actor).filter((actor) => actor.group.name === group);
+  return (mayUseSnapshot && marks && usableSnapshot(log, marks, actors)) || baseOf(marks);
+}
+
+/** Whether a projection can start from an image of this group. It throws if it cannot, and has to. */
+function canSeed(projection: Projection, group: string, marks: Marks | undefined): boolean {
+  const unseeded = projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
+  if (unseeded && marks?.base) {
+    const problem = `the log of "${group}" is trimmed, so ${projection.name} must start from its base`;
+    const remedy = `give its fold of ${unseeded.actor.name} a \`seed\``;
+    throw new LatchlogError("invalid_definition", `${problem}; ${remedy}`);
+  }
+  return unseeded === undefined;
+}
+
+/** A reader who may not see the fence cannot tell a log that has lost its end, but can check all the rest. */
+export async function fencedCounter(log: PartitionLog): Promise<number> {
+  try {
+    return (await readFence(log)).fence?.counter ?? 0;
+  } catch (error) {
+    if (hasCode(error, "forbidden")) return 0;
+    throw error;
+  }
+}

@@ -1,0 +1,174 @@
+import { z } from "zod";
+import type { StoredMessage } from "../../nats/jetstream.js";
+import { tryParse } from "../../log/lease.js";
+import { hostCaller } from "../../nats/subject-names.js";
+import { Reader } from "../../nats/stream-reader.js";
+import { Bell, backoffMs, pause } from "../../base/waiting.js";
+import { hasCode, messageOf } from "../../base/errors.js";
+import { limits } from "../../base/limits.js";
+import type { Partition } from "../../routing/layout.js";
+import { Mailbox } from "../../protocol/reply-inbox.js";
+import { countThatFit } from "../../protocol/pack.js";
+import { failure } from "../../protocol/messages.js";
+import { type Arrival, admit, isFailure } from "../ingress/admit.js";
+import { type Answer, type AnyReply, openMessage } from "../ingress/reply-collector.js";
+import { replyToOf } from "../ingress/decode.js";
+import { encodeForwarded, type ForwardedItem, idInStream } from "../ingress/intake-format.js";
+import type { Members, Seat } from "./membership.js";
+import type { Surroundings } from "../context.js";
+import { Trimmer } from "../../nats/queue-trimmer.js";
+
+/** Hosts share out the intake as they do a partition. No group can have this name. */
+export const intakeGroup = "_intake";
+
+const lingerMs = 2000;
+const repliesSchema = z.custom<AnyReply[]>(Array.isArray);
+
+interface Slot {
+  readonly id: string;
+  readonly answer: Answer;
+  readonly index: number;
+}
+
+interface Item extends Slot {
+  readonly json: string;
+  readonly bytes: number;
+}
+
+/**
+ * Moves queued commands that came without a route to their partitions, in order. It keeps no position:
+ * each command carries its place in the intake, and a partition passes over places that it has had.
+ * So a crash, or two forwarders at once, repeats nothing.
+ *
+ * That is sound only if a command goes to the same partition however often it is forwarded. So the
+ * forwarder routes by the default plan, which never changes, and after a resharding the partition that
+ * receives a command passes it on.
+ */
+export class Forwarder {
+  private readonly seat: Seat;
+  private readonly mailbox: Mailbox<{ slots: Slot[]; giveUpAt: number }>;
+  private readonly answered = new Bell();
+  private stopping = false;
+  private readonly ended: Promise<void>;
+
+  constructor(
+    private readonly host: Surroundings,
+    private readonly members: Members,
+  ) {
+    this.seat = { group: intakeGroup, region: host.deployment.layout.homeRegion, name: intakeGroup };
+    this.mailbox = new Mailbox(host.js, ({ slots }, reply) => this.passOn(slots, reply));
+    this.ended = this.run();
+  }
+
+  async stop(): Promise<void> {
+    this.stopping = true;
+    this.members.changed.ring();
+    await this.ended;
+    await this.answered.until(() => this.mailbox.awaited.size === 0, lingerMs);
+  }
+
+  private get isMine(): boolean {
+    return !this.stopping && this.members.prefersMe(this.seat);
+  }
+
+  private async run(): Promise<void> {
+    const { js, logger } = this.host;
+    for (;;) {
+      await this.members.changed.until(() => this.stopping || this.isMine);
+      if (this.stopping) return;
+      const reader = new Reader(js, js.names.intake(), 0);
+      const trimmer = new Trimmer(js, js.names.intake());
+      void this.members.changed.until(() => !this.isMine).then(() => reader.close());
+      try {
+        for (;;) trimmer.consumed(await this.forward(await reader.next(), reader.identity ?? ""));
+      } catch (error) {
+        reader.close();
+        await trimmer.stop(hasCode(error, "closed"));
+        if (!this.isMine) continue;
+        logger.warn({ cause: messageOf(error) }, "not forwarding from the intake");
+        await this.members.changed.wait(1000);
+      }
+    }
+  }
+
+  /** Resolves to the last sequence, once every command is in its partition's queue. */
+  private async forward(messages: readonly StoredMessage[], stream: string): Promise<number> {
+    for (const [subject, { giveUpAt }] of this.mailbox.awaited) {
+      if (giveUpAt > performance.now()) break;
+      this.mailbox.awaited.delete(subject);
+    }
+    const routes = new Map<Partition, Item[]>();
+    for (const message of messages) this.sort(message, stream, routes);
+    const outcomes = await Promise.allSettled(
+      Array.from(routes, ([to, items]) => this.deliver(to, stream, items)),
+    );
+    for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
+    return messages.at(-1)?.seq ?? 0;
+  }
+
+  private sort(
+    { subject, seq, data, headers }: StoredMessage,
+    stream: string,
+    routes: Map<Partition, Item[]>,
+  ): void {
+    const { host } = this;
+    const caller = host.js.names.callerIn(subject);
+    const opened = openMessage(host, caller, data, replyToOf(headers), "queued");
+    if (opened === undefined) return;
+    const { commands, answer } = opened;
+    const arrival: Arrival = {
+      caller,
+      lane: "queued",
+      measure: true,
+      idAt: (index) => idInStream(stream, seq, index),
+    };
+    for (const [index, command] of commands.entries()) {
+      const admitted = admit(host, command, index, arrival);
+      if (isFailure(admitted)) {
+        answer.set(index, admitted);
+        continue;
+      }
+      const json = JSON.stringify({ seq, index, caller, command } satisfies ForwardedItem);
+      const partition = host.router.partitionByDefaultPlan(admitted.actor, admitted.address);
+      const items = routes.get(partition) ?? [];
+      items.push({ id: admitted.id, answer, index, json, bytes: Buffer.byteLength(json) });
+      routes.set(partition, items);
+    }
+  }
+
+  /** Waits for as long as the queue is full. The intake then fills in its turn, and refuses. */
+  private async deliver(partition: Partition, stream: string, items: readonly Item[]): Promise<void> {
+    const { js } = this.host;
+    const { subject } = js.names.queue(partition, hostCaller);
+    for (let start = 0, count = 0; start < items.length; start += count) {
+      count = countThatFit(items, start);
+      const batch = items.slice(start, start + count);
+      const data = encodeForwarded(stream, batch);
+      const slots = batch.map(({ id, answer, index }) => ({ id, answer, index }));
+      const giveUpAt = performance.now() + limits.deadlineMs;
+      const headers = slots.some(({ answer }) => answer.isWanted)
+        ? this.mailbox.expect({ slots, giveUpAt })
+        : undefined;
+      for (let failures = 0; ; failures++) {
+        try {
+          await js.publish(subject, data, headers);
+          break;
+        } catch (error) {
+          if (!hasCode(error, "unavailable") || !this.isMine) throw error;
+          await pause(backoffMs(failures, 20, 500));
+        }
+      }
+    }
+  }
+
+  private passOn(slots: readonly Slot[], data: Buffer): void {
+    const replies = tryParse(repliesSchema, data) ?? [];
+    for (const [at, { id, answer, index }] of slots.entries()) {
+      answer.set(
+        index,
+        replies[at] ?? failure(id, "unavailable", "its partition gave no outcome; send it again"),
+      );
+    }
+    this.answered.ring();
+  }
+}

@@ -1,0 +1,264 @@
+import { randomBytes } from "node:crypto";
+import type { Msg, Subscription } from "@nats-io/transport-node";
+import { readDeployment } from "../log/deployment.js";
+import { type JetStream, natsFailure } from "../nats/jetstream.js";
+import { assertKnown, type Provisioned } from "../provision/provision.js";
+import { patiently } from "../provision/streams.js";
+import { Vaults } from "../keyring/vaults.js";
+import { ignore, pause } from "../base/waiting.js";
+import { asError, hasCode, LatchlogError, messageOf } from "../base/errors.js";
+import { limits } from "../base/limits.js";
+import type { FollowUpReply, Reaction } from "../model/reaction.js";
+import type { Registry } from "../model/registry.js";
+import { type PlanHints, Router } from "../routing/router.js";
+import type { HostStatus, Request } from "../protocol/messages.js";
+import { respond } from "./ingress/reply-collector.js";
+import { Clock } from "./host-clock.js";
+import type { Requester } from "./partition/clock-reset.js";
+import { Everywhere } from "./cluster/propagation-barrier.js";
+import { Forwarder, intakeGroup } from "./cluster/intake-router.js";
+import { mayAnswer } from "./ingress/reply-subject.js";
+import { Leases } from "./cluster/lease-tracker.js";
+import { type Beat, Members, preferredOwner } from "./cluster/membership.js";
+import { Peers } from "./partition-rpc.js";
+import { Relay } from "./cluster/direct-proxy.js";
+import { sendAs } from "./ingress/send-internal.js";
+import { Steward } from "./cluster/partition-supervisor.js";
+import type { Authorize, Logger, Meter, Surroundings } from "./context.js";
+
+/*
+ * The way through this folder. A `Host` learns of the others from `Members`, and has a `Steward` for each
+ * partition. When the partition should be this host's, the steward loads it (`Recovery`) and starts an `Owner`.
+ * The owner's `Desk` takes commands from both lanes, which `admit` turns into jobs; a `Round` decides them for
+ * one commit; an `Answer` replies. Beside that loop run `Alarms` (timers), `SideWork` (prepare steps, and the
+ * errands that `Whereabouts` needs of other partitions), `Repeats` (commands sent twice), a `Reactor` for each
+ * reaction, and the `Keeper` (snapshots and trimming). Commands that come with no route are passed to their
+ * partition by the `Forwarder` (queued) or the `Relay` (direct).
+ */
+
+/** Time for the other hosts to answer a newcomer's first beat, before it claims anything. */
+const introductionMs = 100;
+const checkEveryMs = 5000;
+const graceMs = 3000;
+
+export interface HostOptions extends Provisioned {
+  readonly js: JetStream;
+  readonly registry: Registry;
+  readonly reactions: readonly Reaction[];
+  readonly planHints?: PlanHints | undefined;
+  readonly authorize: Authorize;
+  readonly logger: Logger;
+  readonly meter: Meter;
+  readonly region?: string | undefined;
+  readonly snapshotAfterBytes?: number | undefined;
+}
+
+/** One process's share of the partitions, and the services that any host gives. */
+export class Host {
+  readonly id = randomBytes(6).toString("hex");
+  /** Resolves if the host cannot go on. Whoever runs it should stop it, and say why. */
+  readonly failed: Promise<Error>;
+  private fail: (error: Error) => void = ignore;
+  private readonly startedAt = Date.now();
+  private readonly members: Members;
+  private readonly leases: Leases;
+  private readonly relay: Relay;
+  private readonly services: Subscription[] = [];
+  private stewards: Steward[] = [];
+  private forwarder: Forwarder | undefined;
+  private problem: string | undefined;
+  /** Set while the deployment's record is missing or unreadable. */
+  private recordProblem: string | undefined;
+  private readonly stopping = new AbortController();
+  private stopped: Promise<void> | undefined;
+
+  private constructor(
+    private readonly host: Surroundings,
+    private readonly region: string | undefined,
+  ) {
+    this.failed = new Promise((resolve) => {
+      this.fail = resolve;
+    });
+    this.members = new Members(host.js, () => this.beat(), this.fail);
+    this.leases = new Leases(host.js, (projection) => host.meter.leaseLapsed(projection));
+    this.relay = new Relay(host, (requester) => this.resetClock(requester));
+    const everywhere = new Everywhere(host, this.leases);
+    this.services.push(this.listen("call", "hosts", (message) => this.relay.receive(message)));
+    this.services.push(this.listen("everywhere", "hosts", (message) => void everywhere.receive(message)));
+    this.listen("ack", undefined, (message) => everywhere.hearAck(message));
+    this.listen("status", undefined, ({ subject, reply }) => {
+      if (reply && mayAnswer(host, host.js.names.callerIn(subject), reply))
+        respond(host, reply, JSON.stringify(this.status()));
+    });
+  }
+
+  static async start(options: HostOptions): Promise<Host> {
+    const { js, deployment, registry, region, snapshotAfterBytes = 4 * 1024 * 1024 } = options;
+    assertKnown("region", region === undefined ? [] : [region], "region", deployment.layout.regions);
+    const clock = new Clock();
+    await patiently(() => clock.compare(js));
+    clock.now();
+    const router = new Router(deployment.layout, options.planHints);
+    const [peers, vaults] = [new Peers(js, registry, router), new Vaults(options.keyring, options.keys)];
+    const surroundings = {
+      ...options,
+      router,
+      peers,
+      vaults,
+      clock,
+      snapshotAfterBytes,
+      turnedAway: new Map(),
+    };
+    const host = new Host(surroundings, region);
+    await pause(introductionMs);
+    host.stewards = [...registry.groups.values()].flatMap((group) =>
+      router
+        .partitionsOf(group)
+        .map((partition) => new Steward(surroundings, host.members, group, partition)),
+    );
+    host.forwarder = new Forwarder(surroundings, host.members);
+    void host.keepChecking();
+    return host;
+  }
+
+  /** Resolves when each partition has an owner, or this host has found that it cannot be loaded. */
+  async settled(): Promise<void> {
+    const isSettled = (steward: Steward): boolean => steward.declined || this.isOwned(steward);
+    await this.members.changed.until(() => this.stopping.signal.aborted || this.stewards.every(isSettled));
+  }
+
+  /** Why commands are not all being served, or nothing if they are. */
+  get trouble(): string | undefined {
+    if (this.stopping.signal.aborted) return "this host is stopping";
+    if (!this.members.isConnected) return "this host cannot reach NATS";
+    if (this.recordProblem !== undefined) return this.recordProblem;
+    const stuck = this.stewards.find((steward) => !this.isOwned(steward) || steward.owner?.isTroubled);
+    if (stuck === undefined) return this.problem;
+    const why = stuck.problem ?? (stuck.owner ? "NATS is not confirming writes" : "it has no owner");
+    return `${stuck.partition.name} is not being served: ${why}`;
+  }
+
+  /** The partitions that no live host claims. */
+  get unowned(): string[] {
+    return this.stewards.filter((steward) => !this.isOwned(steward)).map(({ partition }) => partition.name);
+  }
+
+  /** Sends a command under one of the host's own names, which begin with an underscore. */
+  sendAs(caller: `_${string}`, request: Request): Promise<FollowUpReply> {
+    return sendAs(this.host, caller, request);
+  }
+
+  status(): HostStatus {
+    const problems = this.stewards.flatMap(({ partition, problem }) =>
+      problem ? [[partition.name, problem]] : [],
+    );
+    return {
+      id: this.id,
+      region: this.region,
+      startedAt: this.startedAt,
+      leaving: this.stopping.signal.aborted,
+      masterKeys: this.host.vaults.masterKeys,
+      peers: this.members.beats.map(({ id }) => id),
+      partitions: this.stewards.flatMap(({ owner }) => owner?.status ?? []),
+      problems: Object.fromEntries(this.problem ? [["host", this.problem], ...problems] : problems),
+      turnedAway: Object.fromEntries(this.host.turnedAway),
+      followers: this.leases.status.slice(0, limits.followersInStatus),
+    };
+  }
+
+  /** Serves each partition until another host has loaded it and asks for it. With no other host, stops at once. */
+  stop(): Promise<void> {
+    this.stopped ??= this.leave();
+    return this.stopped;
+  }
+
+  private async leave(): Promise<void> {
+    const { members, stewards } = this;
+    this.stopping.abort();
+    members.announce();
+    const briefly = (work: Promise<unknown>): Promise<unknown> => {
+      const done = new AbortController();
+      return Promise.race([work.catch(ignore), pause(graceMs, done.signal)]).finally(() => done.abort());
+    };
+    await briefly(Promise.all(this.services.map((service) => service.drain())));
+    const awaitsSuccessor = ({ owner, partition }: Steward): boolean =>
+      owner !== undefined && members.isConnected && preferredOwner(members.beats, partition) !== undefined;
+    await Promise.all([
+      members.changed.until(() => !stewards.some(awaitsSuccessor), limits.handOverMs),
+      briefly(Promise.all([this.relay.drain(), this.forwarder?.stop()])),
+    ]);
+    await Promise.all(stewards.map((steward) => steward.stop(graceMs)));
+    this.leases.stop();
+    members.stop();
+  }
+
+  /** Resolves to the partitions that were waiting for it, once all of them are served. */
+  private async resetClock(requester: Requester): Promise<string[]> {
+    const waiting = this.stewards.filter((steward) => steward.needsClockReset && !this.isOwned(steward));
+    const served = await Promise.all(waiting.map((steward) => steward.resetClock(requester)));
+    if (served.includes(false))
+      throw new LatchlogError("unavailable", "not every partition has been reset yet");
+    return waiting.map(({ partition }) => partition.name);
+  }
+
+  private isOwned({ owner, partition }: Steward): boolean {
+    return owner !== undefined || this.members.rivalEpoch(partition.name) > 0;
+  }
+
+  private beat(): Beat {
+    const { deployment, registry } = this.host;
+    this.checkClock();
+    const offers = !this.stopping.signal.aborted && this.problem === undefined;
+    const owned = this.stewards.flatMap(({ partition, owner }) =>
+      owner ? [[partition.name, owner.status.epoch]] : [],
+    );
+    return {
+      id: this.id,
+      log: deployment.log,
+      region: this.region,
+      groups: offers ? [intakeGroup, ...registry.groups.keys()] : [],
+      declined: this.stewards.filter(({ declined }) => declined).map(({ partition }) => partition.name),
+      owned: Object.fromEntries(owned),
+    };
+  }
+
+  private checkClock(): void {
+    try {
+      this.host.clock.now();
+      this.problem = undefined;
+    } catch (error) {
+      if (this.problem === undefined) this.host.logger.error({ cause: messageOf(error) }, "standing aside");
+      this.problem = messageOf(error);
+    }
+  }
+
+  /** Compares the clock with NATS's, and makes sure that this is still the log that the host joined. */
+  private async keepChecking(): Promise<void> {
+    const { js, clock, deployment } = this.host;
+    const { signal } = this.stopping;
+    for (await pause(checkEveryMs, signal); !signal.aborted; await pause(checkEveryMs, signal)) {
+      try {
+        const { log } = await readDeployment(js);
+        this.recordProblem = undefined;
+        await clock.compare(js);
+        if (log === deployment.log) continue;
+        this.fail(
+          new LatchlogError("log_replaced", "the log was restored or made anew; start this host again"),
+        );
+      } catch (error) {
+        if (hasCode(error, "not_deployed") || hasCode(error, "damaged"))
+          this.recordProblem = "the deployment's record is lost or damaged; restore a backup";
+        if (hasCode(error, "newer_format") || hasCode(error, "closed")) this.fail(asError(error));
+      }
+    }
+  }
+
+  private listen(verb: string, queue: string | undefined, receive: (message: Msg) => void): Subscription {
+    const subject = this.host.js.names.subject(verb, "*");
+    return this.host.js.nats.subscribe(subject, {
+      queue,
+      callback: (error, message) =>
+        error ? this.fail(natsFailure(error, `subscribe to ${subject}`)) : receive(message),
+    });
+  }
+}

@@ -1,0 +1,218 @@
+import { hash, randomInt } from "node:crypto";
+import type { Entry } from "../../model/entry.js";
+import { limits } from "../../base/limits.js";
+
+const minuteMs = 60_000;
+
+/** When an entry's command ID may be forgotten: by then no host's clock would accept the command. */
+export function rememberedUntil(
+  { deadline, remember }: Pick<Entry, "deadline" | "remember">,
+  time: number,
+): number {
+  if (remember === "24h") return time + limits.rememberedDayMs;
+  return deadline === undefined
+    ? time + limits.rememberedMs
+    : Math.max(deadline, time) + 2 * limits.clockSkewMs;
+}
+
+/** A command's identity: the SHA-256 of its caller and ID, a byte to a character. 96 bits of it are kept. */
+export type Fingerprint = string;
+
+export function fingerprintOf(salt: string, caller: string, id: string): Fingerprint {
+  return hash("sha256", `${salt}${caller} ${id}`, "binary");
+}
+
+// A slot is six 32-bit words: three of fingerprint, the second it is kept until, and the commit's sequence.
+const words = 6;
+const slotBytes = words * 4;
+const [untilWord, seqLowWord, seqHighWord] = [3, 4, 5];
+const mostLoad = 0.7;
+
+/** An open-addressed table that is only added to, and is dropped whole once all in it has expired. */
+class Segment {
+  count = 0;
+  lastSecond = 0;
+  readonly slots: Uint32Array;
+  /** A snapshot lists IDs in slot order. In a table that hashed alike, they would all pile up at one end. */
+  private readonly multiplier = randomInt(2 ** 31) * 2 + 1;
+
+  constructor(readonly capacity: number) {
+    this.slots = new Uint32Array(capacity * words);
+  }
+
+  home(a: number): number {
+    return (Math.imul(a, this.multiplier) >>> (Math.clz32(this.capacity) + 1)) * words;
+  }
+
+  word(at: number): number {
+    return this.slots[at] ?? 0;
+  }
+
+  seqAt(at: number): number {
+    return this.word(at + seqHighWord) * 2 ** 32 + this.word(at + seqLowWord);
+  }
+
+  add(a: number, b: number, c: number, second: number, seq: number): void {
+    const { slots } = this;
+    let at = this.home(a);
+    while (slots[at + untilWord] !== 0) at = at + words === slots.length ? 0 : at + words;
+    slots[at] = a;
+    slots[at + 1] = b;
+    slots[at + 2] = c;
+    slots[at + untilWord] = second;
+    slots[at + seqLowWord] = seq >>> 0;
+    slots[at + seqHighWord] = seq / 2 ** 32;
+    this.count++;
+    this.lastSecond = Math.max(this.lastSecond, second);
+  }
+
+  find(a: number, b: number, c: number, second: number): number | undefined {
+    const { slots } = this;
+    let at = this.home(a);
+    for (; slots[at + untilWord] !== 0; at = at + words === slots.length ? 0 : at + words) {
+      const isIt = slots[at] === a && slots[at + 1] === b && slots[at + 2] === c;
+      if (isIt && this.word(at + untilWord) > second) return this.seqAt(at);
+    }
+    return undefined;
+  }
+}
+
+/** IDs of like lifetime share segments, so that one long-lived ID cannot pin a million short ones. */
+interface Shelf {
+  readonly upToMs: number;
+  readonly mostSlots: number;
+  segments: Segment[];
+  count: number;
+}
+
+/**
+ * The command IDs that one partition has seen, each with the commit that holds its outcome. At full
+ * speed there are millions, so they stay off the heap, in 24-byte slots that the collector never visits.
+ */
+export class RememberedIds {
+  private readonly day: Shelf = {
+    upToMs: Number.POSITIVE_INFINITY,
+    mostSlots: 2 ** 15,
+    segments: [],
+    count: 0,
+  };
+  private readonly shelves: Shelf[] = [
+    { upToMs: 2 * minuteMs, mostSlots: 2 ** 20, segments: [], count: 0 },
+    { upToMs: 11 * minuteMs, mostSlots: 2 ** 20, segments: [], count: 0 },
+    this.day,
+  ];
+
+  get size(): number {
+    return this.shelves.reduce((sum, { count }) => sum + count, 0);
+  }
+
+  get daySize(): number {
+    return this.day.count;
+  }
+
+  /** When some memory can next be freed. */
+  get nextExpiryAt(): number {
+    return 1000 * Math.min(...this.segments().map(({ lastSecond }) => lastSecond));
+  }
+
+  add(id: Fingerprint, until: number, seq: number, now: number): void {
+    this.put(wordOf(id, 0), wordOf(id, 4), wordOf(id, 8), Math.ceil(until / 1000), seq, now);
+  }
+
+  /** The stream sequence of the commit that holds this command, if it is remembered. */
+  find(id: Fingerprint, now: number): number | undefined {
+    const a = wordOf(id, 0);
+    const b = wordOf(id, 4);
+    const c = wordOf(id, 8);
+    for (const { segments } of this.shelves) {
+      for (const segment of segments) {
+        const seq = segment.find(a, b, c, now / 1000);
+        if (seq !== undefined) return seq;
+      }
+    }
+    return undefined;
+  }
+
+  forget(now: number): void {
+    for (const shelf of this.shelves) {
+      if (shelf.segments.every(({ lastSecond }) => lastSecond * 1000 > now)) continue;
+      shelf.segments = shelf.segments.filter(({ lastSecond }) => lastSecond * 1000 > now);
+      shelf.count = shelf.segments.reduce((sum, { count }) => sum + count, 0);
+    }
+  }
+
+  /** The moment from which no remembered outcome lies at or before `seq`. */
+  neededUntil(seq: number): number {
+    let second = 0;
+    for (const segment of this.segments()) {
+      for (let at = 0; at < segment.slots.length; at += words) {
+        if (segment.seqAt(at) <= seq) second = Math.max(second, segment.word(at + untilWord));
+      }
+    }
+    return second * 1000;
+  }
+
+  /** The IDs as they were at commit `seq`, as little-endian slots. Adding more meanwhile does no harm. */
+  encode(seq: number, now: number): Iterable<Buffer> {
+    return encodeSegments(this.segments(), seq, now);
+  }
+
+  async decode(chunks: AsyncIterable<Buffer>, now: number): Promise<void> {
+    let rest: Buffer = Buffer.alloc(0);
+    for await (const chunk of chunks) {
+      const bytes = Buffer.concat([rest, chunk]);
+      const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+      let at = 0;
+      for (; at + slotBytes <= bytes.length; at += slotBytes) {
+        const word = (index: number): number => view.getUint32(at + 4 * index, true);
+        this.put(
+          word(0),
+          word(1),
+          word(2),
+          word(untilWord),
+          word(seqHighWord) * 2 ** 32 + word(seqLowWord),
+          now,
+        );
+      }
+      rest = bytes.subarray(at);
+    }
+  }
+
+  private put(a: number, b: number, c: number, second: number, seq: number, now: number): void {
+    const leftMs = second * 1000 - now;
+    if (leftMs <= 0) return;
+    const shelf = this.shelves.find(({ upToMs }) => leftMs <= upToMs) ?? this.day;
+    let segment = shelf.segments.at(-1);
+    if (segment === undefined || segment.count >= segment.capacity * mostLoad) {
+      segment = new Segment(Math.min(shelf.mostSlots, 2 ** Math.ceil(Math.log2(2 * shelf.count + 1024))));
+      shelf.segments.push(segment);
+    }
+    segment.add(a, b, c, second, seq);
+    shelf.count++;
+  }
+
+  private segments(): Segment[] {
+    return this.shelves.flatMap(({ segments }) => segments);
+  }
+}
+
+function* encodeSegments(segments: readonly Segment[], seq: number, now: number): Generator<Buffer> {
+  const sliceWords = 8192 * words;
+  for (const segment of segments) {
+    for (let start = 0; start < segment.slots.length; start += sliceWords) {
+      const end = Math.min(segment.slots.length, start + sliceWords);
+      const view = new DataView(new ArrayBuffer((end - start) * 4));
+      let length = 0;
+      for (let at = start; at < end; at += words) {
+        if (segment.word(at + untilWord) * 1000 <= now || segment.seqAt(at) > seq) continue;
+        for (let i = 0; i < words; i++, length += 4) view.setUint32(length, segment.word(at + i), true);
+      }
+      yield Buffer.from(view.buffer, 0, length);
+    }
+  }
+}
+
+function wordOf(id: Fingerprint, at: number): number {
+  const low = id.charCodeAt(at) | (id.charCodeAt(at + 1) << 8);
+  return (low | (id.charCodeAt(at + 2) << 16) | (id.charCodeAt(at + 3) << 24)) >>> 0;
+}

@@ -1,0 +1,116 @@
+import { hasCode, LatchlogError } from "../base/errors.js";
+import { type Deployment, readDeployment } from "../log/deployment.js";
+import { guardedWrite } from "../nats/append-if-last-seq.js";
+import { type JetStream, natsFailure } from "../nats/jetstream.js";
+import { eraseKeyAt, firstKeyFrom, placeOfKey, type StoredKey } from "./key-stream.js";
+import { Keyring } from "./keyring.js";
+import { patiently } from "../provision/streams.js";
+import { unwrap, wrap } from "./wrapping.js";
+
+export interface MasterKeys {
+  readonly masterKey: Uint8Array;
+  readonly previousMasterKey: Uint8Array;
+}
+
+export interface Rewrapped {
+  /** How many keys this run moved to the new master key. */
+  readonly rewrapped: number;
+  /** The IDs of keys that neither master key opens. They are left as they are. */
+  readonly unreadable: readonly string[];
+}
+
+export interface Watching {
+  /** Called after each key that is rewrapped. */
+  onProgress?(done: number, total: number): void;
+  readonly signal?: AbortSignal | undefined;
+}
+
+/**
+ * Moves a keyring from the previous master key to the new one, while hosts that hold both go on serving.
+ * Each key is written anew before its old copy is erased, so a run may end anywhere and be repeated.
+ */
+export async function rewrapKeyring(
+  js: JetStream,
+  keys: MasterKeys,
+  watching: Watching = {},
+): Promise<Rewrapped> {
+  const { digestKey, signingKey } = await assertRotatable(js, keys);
+  const total = await keepOldCopies(js);
+  const unreadable: string[] = [];
+  let rewrapped = 0;
+
+  async function rewrapAll(id: string, except?: string): Promise<void> {
+    for (let copy = await firstKeyFrom(js, id, 1); copy; copy = await firstKeyFrom(js, id, copy.seq + 1)) {
+      watching.signal?.throwIfAborted();
+      if (copy.id === except) continue;
+      const outcome = await rewrapOne(js, copy, keys);
+      if (outcome === "unreadable") unreadable.push(copy.id);
+      if (outcome !== "rewrapped") continue;
+      rewrapped++;
+      watching.onProgress?.(rewrapped, Math.max(rewrapped, total));
+    }
+  }
+
+  // From here on, hosts seal under the new key.
+  await rewrapAll(digestKey);
+  // Unless a rotation to some other key came first.
+  await assertRotatable(js, keys);
+  await rewrapAll("*", signingKey);
+  // From here on, a host can start without the previous one.
+  await rewrapAll(signingKey);
+  return { rewrapped, unreadable };
+}
+
+/** Throws if these two keys cannot begin or finish a rotation. It writes nothing. */
+export async function assertRotatable(
+  js: JetStream,
+  { masterKey, previousMasterKey }: MasterKeys,
+): Promise<Deployment> {
+  if (Buffer.compare(masterKey, previousMasterKey) === 0) {
+    throw new LatchlogError("invalid_option", "the new master key is the same as the previous one");
+  }
+  const keyring = new Keyring(js, masterKey, previousMasterKey);
+  return patiently(async () => {
+    const deployment = await readDeployment(js);
+    await keyring.hostKeys(deployment);
+    const last = await keyring.open(deployment.signingKey);
+    const first = await keyring.open(deployment.digestKey);
+    if (first.masterKey === masterKey || last.masterKey === previousMasterKey) return deployment;
+    const problem = "a rotation the other way is unfinished; swap the two keys, and finish that first";
+    throw new LatchlogError("wrong_master_key", problem);
+  });
+}
+
+/** A stream that drops the old copy by itself leaves its bytes on disk. Resolves to the number of keys. */
+function keepOldCopies(js: JetStream): Promise<number> {
+  const { stream } = placeOfKey(js, "*");
+  return patiently(async () => {
+    try {
+      return (await js.manager.streams.update(stream, { max_msgs_per_subject: -1 })).state.num_subjects ?? 0;
+    } catch (cause) {
+      throw natsFailure(cause, `set up ${stream}`);
+    }
+  });
+}
+
+async function rewrapOne(
+  js: JetStream,
+  { id, seq, data }: StoredKey,
+  { masterKey, previousMasterKey }: MasterKeys,
+): Promise<"rewrapped" | "unreadable" | undefined> {
+  const opened = unwrap(id, data, [masterKey, previousMasterKey]);
+  if (opened === undefined) return "unreadable";
+  if (opened.masterKey === masterKey) return undefined;
+  try {
+    await guardedWrite(js, {
+      place: placeOfKey(js, id),
+      afterSeq: seq,
+      data: wrap(id, opened.key, masterKey),
+    });
+  } catch (error) {
+    // An earlier run wrote the new copy, or the key has been destroyed, and must stay so.
+    if (!hasCode(error, "fenced")) throw error;
+  }
+  await eraseKeyAt(js, seq);
+  return "rewrapped";
+}

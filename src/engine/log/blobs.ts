@@ -1,0 +1,67 @@
+import { createHash, randomUUID } from "node:crypto";
+import { LatchlogError } from "../base/errors.js";
+import type { BlobRef } from "./commit.js";
+import { guardedWrite } from "../nats/append-if-last-seq.js";
+import type { PartitionLog } from "./partition-log.js";
+import type { Place, Shelf } from "../nats/subject-names.js";
+import { readToEnd } from "../nats/read-to-end.js";
+
+/** Small enough that making or parsing one holds the event loop for a few milliseconds. */
+const chunkBytes = 256 * 1024;
+
+export function blobPlace({ js, partition }: PartitionLog, shelf: Shelf, id: string): Place {
+  return js.names.shelf(shelf, partition.group, `${partition.name}.${id}`);
+}
+
+/** Stores bytes of any length under a new name. Only one chunk is in memory at a time. */
+export async function writeBlob(
+  log: PartitionLog,
+  shelf: Shelf,
+  pieces: Iterable<Buffer>,
+  signal: AbortSignal,
+): Promise<BlobRef> {
+  const id = randomUUID();
+  const place = blobPlace(log, shelf, id);
+  const digest = createHash("sha256");
+  let [firstSeq, afterSeq, bytes] = [0, 0, 0];
+  for (const data of inChunks(pieces)) {
+    signal.throwIfAborted();
+    afterSeq = await guardedWrite(log.js, { place, afterSeq, data, signal });
+    firstSeq ||= afterSeq;
+    bytes += data.length;
+    digest.update(data);
+  }
+  return { id, firstSeq, bytes, sha256: digest.digest("hex") };
+}
+
+/** Yields a blob's chunks. The digest is checked at the end: on `image_damaged`, discard what was built. */
+export async function* readBlob(log: PartitionLog, shelf: Shelf, ref: BlobRef): AsyncGenerator<Buffer> {
+  const place = blobPlace(log, shelf, ref.id);
+  const digest = createHash("sha256");
+  let found = false;
+  for await (const { data } of readToEnd(log.js, place)) {
+    found = true;
+    digest.update(data);
+    yield data;
+  }
+  if (found && digest.digest("hex") === ref.sha256) return;
+  // It may have been removed while it was read.
+  const problem = (await log.js.last(place)) ? "does not match the digest in the log" : "is missing";
+  throw new LatchlogError("image_damaged", `${place.subject} ${problem}`);
+}
+
+/** Always yields at least once, so that an empty blob can be told from a missing one. */
+function* inChunks(pieces: Iterable<Buffer>): Generator<Buffer> {
+  let held: Buffer[] = [];
+  let heldBytes = 0;
+  for (const piece of pieces) {
+    held.push(piece);
+    heldBytes += piece.length;
+    if (heldBytes <= chunkBytes) continue;
+    let rest = Buffer.concat(held);
+    for (; rest.length > chunkBytes; rest = rest.subarray(chunkBytes)) yield rest.subarray(0, chunkBytes);
+    held = [rest];
+    heldBytes = rest.length;
+  }
+  yield Buffer.concat(held);
+}

@@ -1,0 +1,95 @@
+import { asError, LatchlogError } from "../base/errors.js";
+import { type Commit, clockResetAt, decodeCommit, type Head, headOf, Signatures } from "./commit.js";
+import type { Deployment } from "./deployment.js";
+import type { StoredMessage } from "../nats/jetstream.js";
+import { formatPosition } from "./position.js";
+
+/** Checks one partition's commits as they come: their counters, hashes, log identity and signatures. */
+export class Chain {
+  /** What is wrong with the commit after `head`. Nothing beyond it is ever accepted. */
+  fault: Error | undefined;
+  private readonly lineage: string[];
+  private readonly signatures: Signatures;
+
+  constructor(
+    private readonly deployment: Pick<Deployment, "log" | "ancestors" | "publicKeys">,
+    private readonly partition: string,
+    public head: Head,
+  ) {
+    this.lineage = [...deployment.ancestors, deployment.log];
+    this.signatures = new Signatures(deployment);
+  }
+
+  /** Returns the commits that are sound, up to the first that is not, and moves `head` past them. */
+  extend(messages: readonly Omit<StoredMessage, "subject">[]): Commit[] {
+    const commits: Commit[] = [];
+    for (const message of messages) {
+      if (this.fault !== undefined) break;
+      const before = commits.at(-1) ?? this.head;
+      try {
+        const commit = decodeCommit(message);
+        // A restored log is read from its start, which may lie before its base.
+        if (before.seq === 0 && commit.counter <= before.counter) continue;
+        this.assertFollows(commit, before);
+        commits.push(commit);
+      } catch (error) {
+        this.fault = this.faultAt(before.counter + 1, message.seq, asError(error));
+      }
+    }
+    // Each commit holds the hash of the one before, so the last signature vouches for them all.
+    for (let last = commits.at(-1); last && !this.signatures.vouchFor(last); last = commits.at(-1)) {
+      this.fault = this.faultAt(last.counter, last.seq, unsigned());
+      commits.pop();
+    }
+    this.head = headOf(commits.at(-1) ?? this.head);
+    return commits;
+  }
+
+  /** Checks a commit that was fetched alone. */
+  single(message: StoredMessage): Commit {
+    try {
+      const commit = decodeCommit(message);
+      this.assertBelongs(commit);
+      if (!this.signatures.vouchFor(commit)) throw unsigned();
+      return commit;
+    } catch (error) {
+      throw this.faultAt(undefined, message.seq, asError(error));
+    }
+  }
+
+  private assertFollows(commit: Commit, before: Head): void {
+    this.assertBelongs(commit);
+    if (commit.counter > before.counter + 1) {
+      throw new LatchlogError("log_gap", `it is missing; the next one there is ${commit.counter}`);
+    }
+    const inOrder =
+      commit.counter > before.counter &&
+      commit.epoch >= before.epoch &&
+      (commit.time >= before.time || clockResetAt(commit) !== undefined) &&
+      this.lineage.indexOf(commit.log) >= this.lineage.indexOf(before.log);
+    if (!inOrder || commit.prev !== before.hash) {
+      throw new LatchlogError("log_fork", "it does not follow from the commit before it");
+    }
+  }
+
+  private assertBelongs(commit: Commit): void {
+    if (!this.lineage.includes(commit.log)) {
+      throw new LatchlogError("log_replaced", `it belongs to another log, ${commit.log}`);
+    }
+    if (commit.partition !== this.partition) {
+      throw new LatchlogError("log_fork", "it belongs to another partition");
+    }
+  }
+
+  private faultAt(counter: number | undefined, seq: number, cause: Error): LatchlogError {
+    const { partition, deployment } = this;
+    const where =
+      counter === undefined ? partition : formatPosition({ log: deployment.log, partition, counter });
+    const code = cause instanceof LatchlogError && cause.code !== "damaged" ? cause.code : "log_damaged";
+    return new LatchlogError(code, `the log stops at ${where} (stream sequence ${seq}): ${cause.message}`);
+  }
+}
+
+function unsigned(): LatchlogError {
+  return new LatchlogError("log_damaged", "no key of this deployment signed it");
+}

@@ -1,0 +1,62 @@
+import { z } from "zod";
+import { LatchlogError } from "../base/errors.js";
+import { type Commit, cursorSchema, intakeCursorSchema } from "./commit.js";
+import { assertNeverWritten } from "./data-loss.js";
+import { format, parseStored } from "./format.js";
+import { guardedWrite } from "../nats/append-if-last-seq.js";
+import { readCurrent } from "../nats/leader.js";
+import type { PartitionLog } from "./partition-log.js";
+import type { Place } from "../nats/subject-names.js";
+
+const fenceSchema = z.object({
+  format: z.literal(format),
+  log: z.string(),
+  epoch: z.int(),
+  counter: z.int(),
+  time: z.int(),
+  answeredAt: z.int().optional(),
+  queue: cursorSchema.optional(),
+  intake: intakeCursorSchema.optional(),
+});
+
+/**
+ * A partition's second guarded subject, which keeps only its last message. Writing to it proves
+ * ownership as a commit would, so strong reads and junk need not grow a permanent log.
+ */
+type Fence = z.infer<typeof fenceSchema>;
+
+function placeOf({ js, partition }: PartitionLog): Place {
+  return js.names.register("fence", partition.name);
+}
+
+export async function readFence(log: PartitionLog): Promise<{ seq: number; fence: Fence | undefined }> {
+  const message = await log.js.last(placeOf(log));
+  const fence = message && parseStored(fenceSchema, message.data, "fence");
+  return { seq: message?.seq ?? 0, fence: fence?.log === log.deployment.log ? fence : undefined };
+}
+
+/** Resolves to the new sequence, and throws `fenced` if another has written since `afterSeq`. */
+export function writeFence(
+  log: PartitionLog,
+  proof: Omit<Fence, "format" | "log">,
+  afterSeq: number,
+  signal: AbortSignal,
+): Promise<number> {
+  // With `after`, no two writes have the same bytes.
+  const data = Buffer.from(JSON.stringify({ format, log: log.deployment.log, ...proof, after: afterSeq }));
+  return guardedWrite(log.js, { place: placeOf(log), afterSeq, data, signal });
+}
+
+/**
+ * A log's last commit. One that has lost its end still has a sound chain, and only the fence knows how far
+ * it once went. That is read first, or a live owner's would be ahead of the log.
+ */
+export async function lastOfWholeLog(log: PartitionLog, fencedCounter?: number): Promise<Commit | undefined> {
+  const fenced = fencedCounter ?? (await readFence(log)).fence?.counter ?? 0;
+  const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
+  const last = await readCurrent(log.js, log.place.stream, () => log.last(), isWhole);
+  if (last === undefined && fenced === 0) await assertNeverWritten(log);
+  if (isWhole(last)) return last;
+  const problem = `the log of ${log.partition.name} ends at commit ${last?.counter ?? 0}, but once reached ${fenced}`;
+  throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);
+}

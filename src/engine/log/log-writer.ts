@@ -1,0 +1,129 @@
+import { randomUUID } from "node:crypto";
+import { hasCode, LatchlogError } from "../base/errors.js";
+import {
+  type Cursor,
+  encodeCommit,
+  type Head,
+  hashOf,
+  type Marks,
+  signatureHeader,
+  signCommit,
+} from "./commit.js";
+import { readFence, writeFence } from "./fence.js";
+import { format } from "./format.js";
+import { guardedWrite } from "../nats/append-if-last-seq.js";
+import type { HostKeys } from "../keyring/keyring.js";
+import type { PartitionLog } from "./partition-log.js";
+
+/** The one writer of a partition. After any failure it is spent: reload, and take over again. */
+export class LogWriter {
+  /** No later commit, by this owner or the next, has an earlier time, unless it resets the clock. */
+  time: number;
+  /** When a command was last answered, with an entry or without. The fence keeps it for a clock reset. */
+  answeredAt = 0;
+  private readonly epoch: number;
+  private fenceSeq = 0;
+  private fenceCounter = 0;
+
+  private constructor(
+    private readonly log: PartitionLog,
+    private readonly signing: HostKeys["signing"],
+    public head: Head,
+    public marks: Marks,
+    private readonly signal: AbortSignal,
+  ) {
+    this.epoch = head.epoch + 1;
+    this.time = head.time;
+  }
+
+  /**
+   * Shuts the last owner out of the log, and then out of the fence. Until the second step that owner
+   * may still answer reads, and rightly: this one has changed nothing yet.
+   */
+  static async takeOver(
+    log: PartitionLog,
+    signing: HostKeys["signing"],
+    from: { head: Head; marks: Marks },
+    now: number,
+    signal: AbortSignal,
+  ): Promise<LogWriter> {
+    const writer = new LogWriter(log, signing, from.head, from.marks, signal);
+    await writer.append(Math.max(now, writer.time), []);
+    const { seq, fence } = await readFence(log);
+    if (fence !== undefined && fence.epoch >= writer.epoch) {
+      throw new LatchlogError("fenced", `another host has taken ${log.partition.name}`);
+    }
+    const { marks } = writer;
+    writer.marks = {
+      ...marks,
+      queue: later(marks.queue, fence?.queue),
+      intake: later(marks.intake, fence?.intake),
+    };
+    writer.fenceSeq = seq;
+    writer.answeredAt = fence?.answeredAt ?? 0;
+    await writer.prove(Math.max(writer.time, fence?.time ?? 0));
+    return writer;
+  }
+
+  /** Whether there are commits whose removal the fence would not show. */
+  get isAheadOfFence(): boolean {
+    return this.head.counter > this.fenceCounter;
+  }
+
+  /** Stores a commit with these entries, given as JSON, and resolves to its size in bytes. */
+  async append(time: number, entries: readonly string[], marks: Marks = this.marks): Promise<number> {
+    const { log, head, epoch, signing, signal } = this;
+    const stamp = { log: log.deployment.log, counter: head.counter + 1, epoch, time };
+    const data = encodeCommit(
+      {
+        format,
+        partition: log.partition.name,
+        id: randomUUID(),
+        ...stamp,
+        prev: head.hash,
+        key: signing.id,
+        marks,
+      },
+      entries,
+    );
+    const hash = hashOf(data);
+    const headers = { [signatureHeader]: signCommit(hash, signing.key) };
+    const write = { place: log.place, afterSeq: head.seq, data, headers, signal };
+    const seq = await guardedWrite(log.js, write).catch(async (error: unknown) => {
+      // Not a rival, but a log that has lost its end. On record, that keeps every host from serving the rest.
+      if (hasCode(error, "fenced") && ((await log.js.last(log.place))?.seq ?? 0) < head.seq)
+        await this.prove(this.time);
+      throw error;
+    });
+    this.head = { ...stamp, seq, hash };
+    this.marks = marks;
+    this.time = time;
+    return data.length;
+  }
+
+  /** Proves that this is still the owner, and records the time and the commands consumed, outside the log. */
+  async prove(time: number, marks: Marks = this.marks): Promise<void> {
+    const { log, head, epoch, answeredAt, fenceSeq, signal } = this;
+    const { queue, intake } = marks;
+    this.fenceSeq = await writeFence(
+      log,
+      { epoch, counter: head.counter, time, answeredAt, queue, intake },
+      fenceSeq,
+      signal,
+    );
+    this.fenceCounter = head.counter;
+    this.marks = marks;
+    this.time = time;
+  }
+}
+
+export function isAfter(cursor: Cursor, other: Cursor | undefined): boolean {
+  if (other?.stream !== cursor.stream) return true;
+  return cursor.seq === other.seq ? cursor.index > other.index : cursor.seq > other.seq;
+}
+
+/** Of two streams, the log's is kept: at worst, commands that changed nothing are judged again. */
+function later<C extends Cursor>(inLog: C | undefined, inFence: C | undefined): C | undefined {
+  if (inLog === undefined || inFence === undefined) return inLog ?? inFence;
+  return inLog.stream === inFence.stream && isAfter(inFence, inLog) ? inFence : inLog;
+}

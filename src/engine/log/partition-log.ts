@@ -1,0 +1,95 @@
+import { LatchlogError } from "../base/errors.js";
+import type { Partition } from "../routing/layout.js";
+import { Chain } from "./chain.js";
+import { type Commit, type Head, origin } from "./commit.js";
+import type { Deployment } from "./deployment.js";
+import type { JetStream } from "../nats/jetstream.js";
+import type { Place } from "../nats/subject-names.js";
+import { formatPosition } from "./position.js";
+import { Reader } from "../nats/stream-reader.js";
+
+/** How long a read that must reach a known commit may bring nothing. Longer than a NATS election. */
+export const stallMs = 20_000;
+
+/** One partition's log. Hosts, followers and auditors all read it through here. */
+export class PartitionLog {
+  readonly place: Place;
+  private readonly checker: Chain;
+
+  constructor(
+    readonly js: JetStream,
+    readonly deployment: Deployment,
+    readonly partition: Partition,
+  ) {
+    this.place = js.names.log(partition);
+    this.checker = new Chain(deployment, partition.name, origin);
+  }
+
+  /** The last commit, as the stream's leader has it. */
+  async last(): Promise<Commit | undefined> {
+    const message = await this.js.last(this.place);
+    return message && this.checker.single(message);
+  }
+
+  async at(seq: number): Promise<Commit | undefined> {
+    const message = await this.js.at(this.place.stream, seq);
+    return message && this.checker.single(message);
+  }
+
+  /** The first commit at or after a sequence of the stream, which other partitions share. */
+  async from(seq: number): Promise<Commit | undefined> {
+    const message = await this.js.next(this.place, seq);
+    return message && this.checker.single(message);
+  }
+
+  /** Reads what follows `head`. Close the reader when done. */
+  read(head: Head = origin): LogReader {
+    // Stream sequences do not survive a restore.
+    const from = head.log === this.deployment.log ? head : { ...head, seq: 0 };
+    const reader = new Reader(this.js, this.place, from.seq);
+    return new LogReader(this, reader, new Chain(this.deployment, this.partition.name, from));
+  }
+
+  positionOf(counter: number): string {
+    return formatPosition({ log: this.deployment.log, partition: this.partition.name, counter });
+  }
+}
+
+/** Yields only commits that have been checked, and throws with the position of the first that fails. */
+export class LogReader {
+  constructor(
+    private readonly log: PartitionLog,
+    readonly source: Reader,
+    private readonly chain: Chain,
+  ) {}
+
+  get head(): Head {
+    return this.chain.head;
+  }
+
+  /** The commits that have arrived, waiting a few seconds at most. */
+  async next(): Promise<Commit[]> {
+    const { chain } = this;
+    const commits = chain.fault ? [] : chain.extend(await this.source.next());
+    if (commits.length === 0 && chain.fault) throw chain.fault;
+    return commits;
+  }
+
+  /** Reads until `counter` has been read. The last batch may go beyond it. */
+  async *upTo(counter: number): AsyncGenerator<Commit[]> {
+    for (let progressAt = performance.now(); this.head.counter < counter; ) {
+      const commits = await this.next();
+      if (commits.length > 0) {
+        yield commits;
+        progressAt = performance.now();
+      } else if (performance.now() - progressAt > stallMs) {
+        const stuck = `the log cannot be read past ${this.log.positionOf(this.head.counter)}`;
+        throw this.source.trouble ?? new LatchlogError("unavailable", stuck);
+      }
+    }
+  }
+
+  close(): void {
+    this.source.close();
+  }
+}

@@ -1,0 +1,65 @@
+import { hasCode, LatchlogError, messageOf, quote } from "../base/errors.js";
+import type { Registry } from "../model/registry.js";
+import { evolve } from "../state/evolve.js";
+import { Store } from "../state/store.js";
+import { type Commit, clockResetAt, type Head } from "./commit.js";
+import { type Image, readImage } from "./snapshot.js";
+import type { PartitionLog } from "./partition-log.js";
+
+export async function loadStore(log: PartitionLog, registry: Registry, image: Image): Promise<Store> {
+  const store = new Store();
+  await readImage(log, image, ({ actor: name, tenant, shard, status }) => {
+    const actor = registry.actors.get(name);
+    if (actor === undefined) throw lacksActor(log, image.ref.at, name);
+    const table = store.open(actor, tenant, shard);
+    table.status = status;
+    return { actor, put: (row) => store.put(table, row.key, row) };
+  }).catch((cause: unknown) => {
+    // It comes from an actor's own code, which cannot take one of the states.
+    throw cause instanceof LatchlogError ? cause : cannotReplay(log, image.ref.at, messageOf(cause), cause);
+  });
+  return store;
+}
+
+/**
+ * Applies a commit to a partition's state. `before` is the commit that it follows. Nothing that is still live
+ * at `now` is freed, since the commit may be from a clock that was ahead.
+ */
+export function replay(
+  store: Store,
+  registry: Registry,
+  log: PartitionLog,
+  commit: Commit,
+  before: Head,
+  now = commit.time,
+): void {
+  if (commit.log !== before.log) store.voidOneTimeValues();
+  const expiredUpTo = clockResetAt(commit)?.expiredUpTo;
+  if (expiredUpTo !== undefined) store.keepExpired(expiredUpTo);
+  // The time of a commit that decided nothing may be taken back, with no effect on the state.
+  if (commit.entries.length === 0) return;
+  try {
+    for (const entry of commit.entries) evolve(store, registry, entry, entry.events, commit.time);
+  } catch (cause) {
+    if (hasCode(cause, "unknown_actor")) {
+      const named = commit.entries.flatMap(({ actor, events }) =>
+        events.map((event) => event.actor ?? actor),
+      );
+      throw lacksActor(log, commit, named.find((name) => !registry.actors.has(name)) ?? "");
+    }
+    throw cannotReplay(log, commit, messageOf(cause), cause);
+  }
+  store.sweep(Math.min(commit.time, now), Number.POSITIVE_INFINITY);
+}
+
+function lacksActor(log: PartitionLog, at: Head, name: string): LatchlogError {
+  return cannotReplay(
+    log,
+    at,
+    `this host lacks the actor ${quote(name)}; upgrade it, or give it the others' actors`,
+  );
+}
+
+function cannotReplay(log: PartitionLog, { counter }: Head, why: string, cause?: unknown): LatchlogError {
+  return new LatchlogError("replay_failed", `cannot replay ${log.positionOf(counter)}: ${why}`, { cause });
+}

@@ -1,0 +1,170 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
+import { deserialize, serialize } from "node:v8";
+import { z } from "zod";
+import type { Actor } from "../model/actor.js";
+import { hasCode, LatchlogError, quote } from "../base/errors.js";
+import { copyOf } from "../model/isolation.js";
+import { faultIn } from "../base/json.js";
+import { expiryOf } from "../model/next-state.js";
+import { synchronous } from "../model/rules.js";
+import type { TableImage } from "../state/store.js";
+import type { Row } from "../state/table.js";
+import { blobPlace, readBlob } from "./blobs.js";
+import type { ImageRef, Marks } from "./commit.js";
+import { tryParse } from "./lease.js";
+import type { PartitionLog } from "./partition-log.js";
+import type { Shelf } from "../nats/subject-names.js";
+
+const rowsPerLine = 100;
+
+const headerSchema = z.object({
+  actor: z.string(),
+  tenant: z.string(),
+  shard: z.string(),
+  status: z.string(),
+});
+
+/** Where the rows that follow in an image belong. */
+export type TableHeader = Readonly<z.infer<typeof headerSchema>>;
+
+type StoredRow = [key: string, value: unknown, expiresAt?: number];
+
+/** By hand, because it runs for every row. */
+const rowsSchema = z.custom<StoredRow[]>(
+  (rows) => Array.isArray(rows) && rows.every((row) => Array.isArray(row) && typeof row[0] === "string"),
+);
+
+/**
+ * A line with one row whose state is not JSON, which only the replay of an old log can build. The row is in
+ * V8's serialisation format, as base64. A reader that does not know such a line takes the image for damaged.
+ */
+const serialisedRowSchema = z.tuple([z.literal("v8"), z.base64()]).transform(([, text]) => {
+  try {
+    return [deserialize(Buffer.from(text, "base64"))];
+  } catch {
+    return undefined;
+  }
+});
+
+const lineOfRowsSchema = z.union([rowsSchema, serialisedRowSchema.pipe(rowsSchema)]);
+
+export interface Image {
+  readonly shelf: Shelf;
+  readonly ref: ImageRef;
+}
+
+/** Takes in an image's tables. It returns nothing for one that it does not want. */
+export type ImageSink = (table: TableHeader) => { actor: Actor; put(row: Row): void } | undefined;
+
+/** JSON Lines: an object for each table, followed by arrays of its rows. */
+export function* encodeTables(tables: readonly TableImage[]): Generator<Buffer> {
+  for (const { actor, tenant, shard, status, rows } of tables) {
+    const header: TableHeader = { actor: actor.name, tenant, shard, status };
+    yield Buffer.from(`${JSON.stringify(header)}\n`);
+    for (let start = 0; start < rows.length; start += rowsPerLine) {
+      const line: StoredRow[] = [];
+      for (const { key, value, expiresAt } of rows.slice(start, start + rowsPerLine)) {
+        const row: StoredRow = expiresAt === undefined ? [key, value] : [key, value, expiresAt];
+        if (faultIn(value) === undefined) line.push(row);
+        else yield Buffer.from(`${JSON.stringify(["v8", serialised(row, header)])}\n`);
+      }
+      yield Buffer.from(`${JSON.stringify(line)}\n`);
+    }
+  }
+}
+
+/** It throws if the row would not read back the same, as with a function or an instance of a user's class. */
+function serialised(row: StoredRow, { actor, tenant }: TableHeader): string {
+  let cause: unknown;
+  try {
+    const bytes = serialize(row);
+    if (isDeepStrictEqual(deserialize(bytes), row)) return bytes.toString("base64");
+  } catch (error) {
+    cause = error;
+  }
+  const [key, value] = row;
+  const problem = `the state of ${actor} ${quote(key)} in the tenant ${quote(tenant)} holds ${faultIn(value)?.found}`;
+  const remedy = "make its `evolve` return plain JSON, and raise its `version`";
+  throw new LatchlogError("invalid_definition", `${problem}, which no snapshot can store; ${remedy}`, {
+    cause,
+  });
+}
+
+export async function readImage(log: PartitionLog, { shelf, ref }: Image, sink: ImageSink): Promise<void> {
+  let table: ReturnType<ImageSink>;
+  let version = 0;
+  let partial: Buffer[] = [];
+  let failure: { error: unknown } | undefined;
+
+  function parse<T>(schema: z.ZodType<T>, line: Buffer): T {
+    const parsed = tryParse(schema, line);
+    if (parsed !== undefined) return parsed;
+    const { subject } = blobPlace(log, shelf, ref.state.id);
+    throw new LatchlogError("image_damaged", `${subject} has a line that is neither a table nor rows`);
+  }
+
+  function take(line: Buffer): void {
+    if (line[0] === "{".charCodeAt(0)) {
+      const header = parse(headerSchema, line);
+      table = sink(header);
+      version = ref.actors[header.actor] ?? 0;
+    } else if (table !== undefined) {
+      for (const [key, value, expiresAt] of parse(lineOfRowsSchema, line))
+        table.put(migrated(table.actor, version, { key, value, expiresAt }));
+    }
+  }
+
+  for await (const chunk of readBlob(log, shelf, ref.state)) {
+    // Read on to the digest, which tells damage from a fault in the code that takes the rows.
+    if (failure !== undefined) continue;
+    try {
+      let start = 0;
+      for (let end = chunk.indexOf("\n"); end !== -1; start = end + 1, end = chunk.indexOf("\n", start)) {
+        const tail = chunk.subarray(start, end);
+        take(partial.length === 0 ? tail : Buffer.concat([...partial, tail]));
+        partial = [];
+      }
+      partial.push(chunk.subarray(start));
+    } catch (error) {
+      failure = { error };
+    }
+    await nextTurn();
+  }
+  if (failure !== undefined) throw failure.error;
+}
+
+function migrated(actor: Actor, version: number, row: Row): Row {
+  if (version === actor.version) return row;
+  if (version > actor.version || actor.migrate === undefined) {
+    const remedy = version > actor.version ? "upgrade this program" : "give the actor a `migrate`";
+    const problem = `the base holds version ${version} of ${actor.name}, and this is version ${actor.version}`;
+    throw new LatchlogError("base_outdated", `${problem}; ${remedy}`);
+  }
+  const value = copyOf(synchronous(actor.migrate(row.value, version), actor.name, "migrate"));
+  return { key: row.key, value, expiresAt: actor.per === "shard" ? row.expiresAt : expiryOf(actor, value) };
+}
+
+/** The snapshot, unless it is from before a restore, behind the base, or made by other versions of `actors`. */
+export function usableSnapshot(log: PartitionLog, marks: Marks, actors: Iterable<Actor>): Image | undefined {
+  const ref = marks.snapshot;
+  if (ref?.at.log !== log.deployment.log || ref.at.counter < (marks.base?.at.counter ?? 0)) return undefined;
+  return isCurrent(ref, actors) ? { shelf: "snap", ref } : undefined;
+}
+
+/** Whether an image was made by these versions of the actors that it holds. */
+export function isCurrent(ref: ImageRef, actors: Iterable<Actor>): boolean {
+  return [...actors].every(
+    ({ name, version }) => !Object.hasOwn(ref.actors, name) || ref.actors[name] === version,
+  );
+}
+
+/** Where a full replay begins: the base of a trimmed log, or nothing. */
+export function baseOf(marks: Marks | undefined): Image | undefined {
+  return marks?.base && { shelf: "base", ref: marks.base };
+}
+
+/** Whether a snapshot's failure is one that starting without it gets round. */
+export function isLostImage(error: unknown): boolean {
+  return hasCode(error, "image_damaged") || hasCode(error, "stream_missing");
+}

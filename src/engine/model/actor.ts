@@ -1,0 +1,172 @@
+import type { AnyStateMachine } from "xstate";
+import { z } from "zod";
+import { assertSound } from "./actor-checks.js";
+import { type Command, query } from "./command.js";
+import type { EventData, EventSchemas, Vocabulary } from "./events.js";
+import type { Group } from "./group.js";
+import { copyOf } from "./isolation.js";
+import { Lifecycle } from "./lifecycle.js";
+import type { Index, Rows, State, WritableRows } from "./rows.js";
+
+/** Where and when an event happened. */
+export interface Occasion {
+  readonly time: number;
+  readonly tenant: string;
+  readonly key: string;
+}
+
+/** A command that an actor sends itself when the time comes. */
+export interface Timer<Name extends string = string> {
+  readonly at: number;
+  readonly command: Name;
+  readonly data?: object;
+}
+
+/** A state as `create` and `evolve` return it: the lifecycle supplies `status`. */
+type Fields<S> = Omit<S, "status">;
+
+type Commands<S> = Record<string, Command<S>>;
+
+/** TypeScript infers nothing through a map over the events. With this, annotating any handler will do. */
+type NamesState<S> = Record<string, (state: S, ...rest: never[]) => unknown>;
+
+interface Spec<E extends EventSchemas, C> {
+  readonly events: { readonly vocabulary: Vocabulary<E> };
+  readonly group: Group;
+  readonly lifecycle: AnyStateMachine;
+  readonly commands: C;
+  /** Raise it when the state's shape or `evolve` changes, so that older snapshots are not used. */
+  readonly version?: number;
+  /** Brings a state (or a row) of an older version up to date. Needed only where the log is trimmed. */
+  migrate?(older: unknown, version: number): unknown;
+  /** A restored backup may lack the use of a one-time value, so a restore voids this actor's state. */
+  readonly voidOnRestore?: boolean;
+  /** Its states refuse something until they expire. A clock reset brings back those that expired too early. */
+  readonly denyList?: boolean;
+  /**
+   * The most keys (or rows) that one tenant may hold in one partition. A command that would add another
+   * is refused as `too_many_keys`, and leaves no entry. Set it where strangers choose the keys.
+   */
+  readonly mostKeys?: number;
+  /** Refusals with these codes are only counted, and a retry is judged afresh, unless they have events or are `audited`. */
+  readonly unaudited?: readonly string[];
+}
+
+interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, C> {
+  /** A state for each key, or a single one for each tenant. */
+  readonly per: "key" | "tenant";
+  /** In a sharded group, gives the actor self-routing IDs of this three-letter type. */
+  readonly idType?: string;
+  /** The state before the first event, for an actor that is never absent. */
+  readonly initial?: NoInfer<Fields<S>>;
+  /** The first state, for each event that the lifecycle allows from its initial state. */
+  readonly create?: { [T in keyof E]?: (data: EventData<E, T>, at: Occasion) => NoInfer<Fields<S>> };
+  /** The next state. It may be the given one, changed, since that is a copy. An event that is not listed changes `status` alone. */
+  readonly evolve?: {
+    [T in keyof E]?: (state: S, data: EventData<E, T>, at: Occasion) => NoInfer<Fields<S>>;
+  } & NamesState<S>;
+  /** From this moment the key reads as absent, and its memory is freed. No event is written. */
+  expiresAt?(state: S): number | undefined;
+  /** The next thing to do. It derives from state, so it survives a crash. */
+  timer?(state: S): Timer<keyof C & string> | undefined;
+  readonly indexes?: Record<string, Index<S>>;
+}
+
+interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
+  /** One set of rows for each shard, updated in place. */
+  readonly per: "shard";
+  /** Three letters that name the actor in its shards' labels. */
+  readonly idType?: string;
+  /** Also keeps the rows in order of key, so that handlers can `scan` them. For a group placed by tenant. */
+  readonly ordered?: boolean;
+  readonly evolve: {
+    [T in keyof E]?: (rows: WritableRows<Value>, data: EventData<E, T>, at: Occasion) => void;
+  };
+}
+
+/** An actor type, as the engine runs it. Make one with `defineActor`. */
+export interface Actor<
+  E extends EventSchemas = EventSchemas,
+  S = unknown,
+  C = Commands<unknown>,
+  Per = "key" | "tenant" | "shard",
+> {
+  readonly name: string;
+  readonly per: Per;
+  readonly group: Group;
+  readonly idType: string | undefined;
+  readonly ordered: boolean;
+  readonly version: number;
+  readonly voidOnRestore: boolean;
+  readonly denyList: boolean;
+  readonly mostKeys: number | undefined;
+  readonly unaudited: readonly string[];
+  readonly vocabulary: Vocabulary<E>;
+  readonly lifecycle: Lifecycle;
+  readonly commands: C;
+  readonly indexes: Readonly<Record<string, Index>>;
+  readonly initial: S | undefined;
+  readonly create: Partial<Record<string, Bivariant<[data: unknown, at: Occasion], object>>>;
+  readonly evolve: Partial<Record<string, Bivariant<[state: unknown, data: unknown, at: Occasion], unknown>>>;
+  expiresAt?(state: unknown): number | undefined;
+  timer?(state: unknown): Timer | undefined;
+  migrate?(older: unknown, version: number): unknown;
+}
+
+/**
+ * A function that the engine calls untyped, since its definition has checked its parameters. It is the type
+ * of a method, whose parameters TypeScript compares both ways, so a handler of one event fits with no cast.
+ */
+export type Bivariant<Parameters extends unknown[], Out> = { call(...parameters: Parameters): Out }["call"];
+
+export type StateOf<A extends Actor> = NonNullable<A["initial"]>;
+
+const noInput = z.strictObject({});
+const get = query({ input: noInput, read: (state: State) => state });
+
+/** Every actor with one state to a key can be read strongly. Define `get` to show less. */
+type WithGet<S extends State, C> = C & Omit<{ get: Command<S, typeof noInput, S, "query"> }, keyof C>;
+
+export function defineActor<E extends EventSchemas, Value, C extends Commands<Rows<Value>>>(
+  spec: ShardSpec<E, Value, C> & { commands: Commands<Rows<Value>> },
+): Actor<E, Rows<Value>, C, "shard">;
+export function defineActor<
+  E extends EventSchemas,
+  S extends State,
+  C extends Commands<S>,
+  Per extends "key" | "tenant",
+>(spec: StateSpec<E, S, C> & { per: Per; commands: Commands<S> }): Actor<E, S, WithGet<S, C>, Per>;
+export function defineActor(
+  spec: Spec<EventSchemas, Commands<unknown>> &
+    Pick<Actor, "per"> &
+    Partial<Pick<Actor, "idType" | "ordered" | "indexes" | "create" | "evolve" | "expiresAt" | "timer">> & {
+      initial?: object;
+    },
+): Actor {
+  const { vocabulary } = spec.events;
+  const lifecycle = new Lifecycle(vocabulary.actor, spec.lifecycle, [...vocabulary.types.keys()]);
+  const actor: Actor = {
+    name: vocabulary.actor,
+    per: spec.per,
+    group: spec.group,
+    idType: spec.idType,
+    ordered: spec.ordered ?? false,
+    version: spec.version ?? 1,
+    voidOnRestore: spec.voidOnRestore ?? false,
+    denyList: spec.denyList ?? false,
+    mostKeys: spec.mostKeys,
+    unaudited: spec.unaudited ?? [],
+    vocabulary,
+    lifecycle,
+    commands: spec.per === "shard" ? spec.commands : { get, ...spec.commands },
+    indexes: spec.indexes ?? {},
+    initial: spec.initial && copyOf({ ...spec.initial, status: lifecycle.initial }),
+    create: spec.create ?? {},
+    evolve: spec.evolve ?? {},
+    expiresAt: spec.expiresAt,
+    timer: spec.timer,
+    migrate: spec.migrate,
+  };
+  assertSound(actor);
+  return actor;
+}

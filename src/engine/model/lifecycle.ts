@@ -1,0 +1,63 @@
+import { type AnyMachineSnapshot, type AnyStateMachine, initialTransition, transition } from "xstate";
+import { LatchlogError } from "../base/errors.js";
+
+/**
+ * An xstate chart as a table of (status, event type) to status. xstate takes some 25 µs for a step
+ * and kilobytes for a live actor, so the chart is walked once, here, and a state is plain data.
+ */
+export class Lifecycle {
+  readonly initial: string;
+  readonly steps = new Map<string, ReadonlyMap<string, string>>();
+
+  constructor(
+    private readonly actor: string,
+    chart: AnyStateMachine,
+    eventTypes: readonly string[],
+  ) {
+    this.assertPlain(chart, eventTypes);
+    const [start] = initialTransition(chart);
+    this.initial = String(start.value);
+    const reached: AnyMachineSnapshot[] = [start];
+    for (const snapshot of reached) {
+      if (this.steps.has(String(snapshot.value))) continue;
+      const steps = new Map<string, string>();
+      this.steps.set(String(snapshot.value), steps);
+      if (snapshot.status === "done") continue;
+      for (const type of eventTypes) {
+        if (chart.getTransitionData(snapshot, { type }).length === 0) continue;
+        const [next] = transition(chart, snapshot, { type });
+        steps.set(type, String(next.value));
+        reached.push(next);
+      }
+    }
+  }
+
+  /** The status after an event. The chart is the authority: an event that it does not allow throws. */
+  step(status: string, type: string): string {
+    const next = this.steps.get(status)?.get(type);
+    if (next !== undefined) return next;
+    throw new LatchlogError("illegal_event", `${this.actor}'s lifecycle has no ${type} in state "${status}"`);
+  }
+
+  /** A table can hold only what depends on nothing but the status and the event's type. */
+  private assertPlain(chart: AnyStateMachine, eventTypes: readonly string[]): void {
+    for (const node of [chart.root, ...Object.values(chart.states)]) {
+      if (node.type === "parallel" || (node !== chart.root && Object.keys(node.states).length > 0)) {
+        this.refuse(`nests states in "${node.key}"; a lifecycle is flat`);
+      }
+      if (node.always || node.after.length > 0 || node.invoke.length > 0) {
+        this.refuse(`leaves "${node.key}" without an event; use the actor's expiresAt or timer`);
+      }
+      for (const [type, transitions] of node.transitions) {
+        if (!eventTypes.includes(type)) this.refuse(`names ${type}, which is not one of its events`);
+        if (transitions.some((step) => step.guard !== undefined)) {
+          this.refuse(`guards ${type}; decide in the command's handler`);
+        }
+      }
+    }
+  }
+
+  private refuse(problem: string): never {
+    throw new LatchlogError("invalid_definition", `${this.actor}'s lifecycle ${problem}`);
+  }
+}

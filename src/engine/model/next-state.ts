@@ -1,0 +1,64 @@
+import type { Actor, Occasion } from "./actor.js";
+import { LatchlogError } from "../base/errors.js";
+import { copyOf, isolate, isolateLazily, isPure } from "./isolation.js";
+import { assertPlainJson, isOrdinaryObject, isRecord } from "../base/json.js";
+import { discardIfPromise, synchronous } from "./rules.js";
+import type { State } from "./rows.js";
+
+/**
+ * A key's state after one event. Undefined, before or after, is absence. Neither `held` nor `data` is changed.
+ * With `isReplay` it takes whatever the handler returns, because a log that was written must always load.
+ */
+export function nextState(
+  actor: Actor,
+  held: unknown,
+  type: string,
+  data: unknown,
+  at: Occasion,
+  isReplay = false,
+): State | undefined {
+  const { lifecycle, initial } = actor;
+  const state = held === undefined || held === null ? copyOf(initial) : isolate(actor, held);
+  const status = lifecycle.step(isRecord(state) ? String(state.status) : lifecycle.initial, type);
+  // For an actor that can be absent, the lifecycle's initial state is absence.
+  if (initial === undefined && status === lifecycle.initial) return undefined;
+  const fields = isPure(actor)
+    ? runHandler(actor, state, type, data, at)
+    : runHandler(actor, state, type, copyOf(data), { ...at });
+  if (!isRecord(fields)) {
+    throw new LatchlogError("invalid_definition", `${actor.name} returned no state for ${type}`);
+  }
+  if (isPure(actor)) return withStatus(fields, status);
+  if (isReplay) discardIfPromise(fields);
+  else {
+    synchronous(fields, actor.name, `handler of ${type}`);
+    // Adding the status would turn a Set or a Date into an empty object, which passes for JSON.
+    if (!isOrdinaryObject(fields)) assertPlainJson(fields, `${actor.name}'s state`);
+  }
+  return copyOf(withStatus(fields, status));
+}
+
+/** When a state expires, by its actor's `expiresAt`. */
+export function expiryOf(actor: Actor, state: unknown): number | undefined {
+  if (actor.expiresAt === undefined) return undefined;
+  return synchronous(actor.expiresAt(isolateLazily(actor, state)), actor.name, "expiresAt");
+}
+
+function runHandler(actor: Actor, state: unknown, type: string, data: unknown, at: Occasion): unknown {
+  if (state === undefined) return actor.create[type]?.(data, at);
+  const handler = actor.evolve[type];
+  return handler ? handler(state, data, at) : state;
+}
+
+function withStatus(fields: object, status: string): State {
+  if (hasStatus(fields, status)) return fields;
+  // The spread comes last. In Node 20, adding a field after one gives each state a hidden class of its
+  // own, which takes microseconds.
+  const next = { status, ...fields };
+  next.status = status;
+  return next;
+}
+
+function hasStatus(fields: object, status: string): fields is State {
+  return "status" in fields && fields.status === status;
+}

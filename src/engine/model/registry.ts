@@ -1,0 +1,72 @@
+import type { Actor } from "./actor.js";
+import type { Command } from "./command.js";
+import { LatchlogError, quote } from "../base/errors.js";
+import type { Group } from "./group.js";
+import { isPlanKeeper, planKeeperOf } from "./sharding/shard-plan-actor.js";
+import type { Index } from "./rows.js";
+
+/** The actor types that one process knows. */
+export class Registry {
+  readonly actors = new Map<string, Actor>();
+  readonly groups = new Map<string, Group>();
+  private readonly indexed = new Map<Index, Actor>();
+
+  constructor(actors: Iterable<Actor> = []) {
+    for (const actor of actors) this.add(actor);
+  }
+
+  add(actor: Actor): void {
+    const known = this.actors.get(actor.name);
+    if (known === actor) return;
+    if (known !== undefined) throw clash(`two actors are named ${actor.name}`);
+    const group = this.groups.get(actor.group.name) ?? actor.group;
+    if (
+      group.placement !== actor.group.placement ||
+      group.retentionSeconds !== actor.group.retentionSeconds
+    ) {
+      throw clash(`${actor.name} defines the group "${group.name}" differently from another actor`);
+    }
+    for (const index of Object.values(actor.indexes)) {
+      const owner = this.indexed.get(index);
+      if (owner !== undefined)
+        throw clash(`${actor.name} and ${owner.name} share an index; make one for each`);
+      this.indexed.set(index, actor);
+    }
+    this.actors.set(actor.name, actor);
+    this.groups.set(group.name, group);
+    if (group.placement === "sharded") this.actors.set(planKeeperOf(group).name, planKeeperOf(group));
+  }
+
+  /** The actors that somebody defined, without those that the engine adds for itself. */
+  get defined(): Actor[] {
+    return [...this.actors.values()].filter((actor) => !isPlanKeeper(actor));
+  }
+
+  actor(name: string): Actor {
+    const actor = this.actors.get(name);
+    if (actor !== undefined) return actor;
+    const known = this.defined.map((each) => each.name).join(", ");
+    throw new LatchlogError("unknown_actor", `actor: there is no ${quote(name)}; there are ${known}`);
+  }
+
+  ownerOf(index: Index): Actor {
+    const actor = this.indexed.get(index);
+    if (actor === undefined) throw clash("a handler uses an index that no actor lists under `indexes`");
+    return actor;
+  }
+}
+
+/** A command that a caller may send. */
+export function commandOf(actor: Actor, name: string): Command {
+  const command = Object.hasOwn(actor.commands, name) ? actor.commands[name] : undefined;
+  if (command !== undefined && !command.internal) return command;
+  const known = Object.keys(actor.commands).filter((other) => !actor.commands[other]?.internal);
+  throw new LatchlogError(
+    "unknown_command",
+    `command: ${actor.name} has no ${quote(name)}; it has ${known.join(", ")}`,
+  );
+}
+
+function clash(message: string): LatchlogError {
+  return new LatchlogError("invalid_definition", message);
+}

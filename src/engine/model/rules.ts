@@ -1,0 +1,25 @@
+import { LatchlogError } from "../base/errors.js";
+
+/** A definition has broken a documented rule. The message names the rule and holds no value, so callers see it. */
+export class BrokenRuleError extends LatchlogError {
+  constructor(message: string) {
+    super("invalid_definition", message);
+  }
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === "object" && value !== null && "then" in value && typeof value.then === "function";
+}
+
+/** Says whether a value is a promise, and if so handles its rejection, which would otherwise end the process. */
+export function discardIfPromise(value: unknown): boolean {
+  if (!isThenable(value)) return false;
+  Promise.resolve(value).catch(() => {});
+  return true;
+}
+
+/** Passes on what a function of a definition has returned, unless that is a promise. */
+export function synchronous<T>(returned: T, owner: string, part: string): T {
+  if (!discardIfPromise(returned)) return returned;
+  throw new BrokenRuleError(`${owner}'s ${part} returned a promise; it must be synchronous`);
+}

@@ -1,0 +1,67 @@
+import { z } from "zod";
+import type { Command, Context } from "./command.js";
+import { accept } from "./decision.js";
+import { limits } from "../base/limits.js";
+import { synchronous } from "./rules.js";
+import type { Index } from "./rows.js";
+
+const paging = {
+  /** The `next` of the page before. */
+  after: z.string().max(limits.keyChars).optional(),
+  limit: z.int().min(1).max(limits.pageItems).default(100),
+};
+
+export interface SearchPage<Item extends { readonly id: string } = { readonly id: string }> {
+  /** In order of ID. */
+  readonly items: readonly Item[];
+  readonly next?: string | undefined;
+}
+
+type SearchInput<Shape extends z.ZodRawShape> = z.ZodObject<Shape & typeof paging, z.core.$strict>;
+
+interface SearchSpec<S, Shape extends z.ZodRawShape, Shown> {
+  readonly input: z.ZodObject<Shape>;
+  readonly index: Index<S>;
+  /** What to look for in the index. */
+  value(input: z.output<z.ZodObject<Shape>>): string;
+  /** What the caller sees of a state, or nothing to leave it out. */
+  show(state: S, input: z.output<z.ZodObject<Shape>>, now: number): Shown | undefined;
+}
+
+/**
+ * A strong, paged read of an index across all of a tenant's shards, in every generation. Each partition
+ * answers from its own state, so it cannot miss a key that was created a moment ago, as a projection could.
+ */
+export function search<S, Shape extends z.ZodRawShape, Shown extends object>(
+  spec: SearchSpec<S, Shape, Shown>,
+): Command<never, SearchInput<Shape>, SearchPage<Shown & { readonly id: string }>, "search">;
+export function search(spec: SearchSpec<unknown, z.ZodRawShape, object>): Command<never> {
+  const input = z.strictObject({ ...spec.input.shape, ...paging });
+  function decide(
+    _: never,
+    asked: z.output<typeof input>,
+    { find, now }: Context<unknown>,
+  ): ReturnType<Command["decide"]> {
+    const value = synchronous(spec.value(asked), "a search", "value");
+    const items = find(spec.index, value).flatMap(({ key: id, state }) => {
+      const shown = id > (asked.after ?? "") ? spec.show(state, asked, now) : undefined;
+      return shown === undefined ? [] : [{ ...synchronous(shown, "a search", "show"), id }];
+    });
+    return accept().returning(mergePages([{ items }], asked.limit));
+  }
+  return { kind: "search", input, decide };
+}
+
+/** The first items of pages that each began at the same place: up to `limit`, and as many as a reply can hold. */
+export function mergePages(pages: readonly SearchPage[], limit: number): SearchPage {
+  const all = pages.flatMap(({ items }) => items).sort((a, b) => (a.id < b.id ? -1 : 1));
+  // Past the end of a page that has more, the rest of that page would be skipped.
+  const [end] = pages.flatMap(({ next }) => next ?? []).sort();
+  let bytes = 0;
+  const cut = all.findIndex((item, index) => {
+    bytes += Buffer.byteLength(JSON.stringify(item));
+    return index === limit || (index > 0 && bytes > limits.searchBytes) || item.id > (end ?? item.id);
+  });
+  const items = cut < 0 ? all : all.slice(0, cut);
+  return { items, next: cut >= 0 || end !== undefined ? items.at(-1)?.id : undefined };
+}

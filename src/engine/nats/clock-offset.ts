@@ -1,0 +1,19 @@
+import type { JetStream } from "./jetstream.js";
+import { steadyNow } from "../base/steady-clock.js";
+
+export interface ClockOffset {
+  /** How far NATS's clock is ahead of the wall clock, give or take half of `roundTripMs`. */
+  readonly offsetMs: number;
+  readonly roundTripMs: number;
+  /** How far the wall clock was ahead of the steady clock at that moment. */
+  readonly wallAheadMs: number;
+}
+
+export async function measureOffset(js: JetStream): Promise<ClockOffset> {
+  const sentAt = steadyNow();
+  const time = await js.time();
+  const wall = Date.now();
+  const steady = steadyNow(wall);
+  const roundTripMs = steady - sentAt;
+  return { offsetMs: Math.round(time + roundTripMs / 2 - wall), roundTripMs, wallAheadMs: wall - steady };
+}

@@ -1,0 +1,200 @@
+import {
+  JetStreamApiCodes,
+  JetStreamApiError,
+  type JetStreamManager,
+  jetstreamManager,
+  type StreamInfo,
+} from "@nats-io/jetstream";
+import {
+  ClosedConnectionError,
+  DrainingConnectionError,
+  type MsgHdrs,
+  MsgHdrsImpl,
+  type NatsConnection,
+  PermissionViolationError,
+  RequestError,
+} from "@nats-io/transport-node";
+import { LatchlogError, messageOf } from "../base/errors.js";
+import { connectNats, type NatsOptions } from "./connect.js";
+import { inboxPrefixOf, type Names, type Place } from "./subject-names.js";
+import { backoffMs, pause } from "../base/waiting.js";
+
+export interface StoredMessage {
+  readonly seq: number;
+  readonly subject: string;
+  readonly data: Buffer;
+  readonly headers: MsgHdrs | undefined;
+}
+
+interface ApiReply {
+  readonly error?: { code: number; err_code: number; description: string };
+}
+
+/** Set when a stream is made. A stream that was deleted and made again has the same name but not this. */
+export const identityKey = "latchlog.id";
+
+const requestTimeoutMs = 2500;
+const noLeader = 10008;
+const readAttempts = 6;
+
+/** The JetStream calls that Latchlog makes, with failures as coded errors. Each write is tried once. */
+export class JetStream {
+  /** Called after each reconnect: whatever was in flight is lost. */
+  readonly onReconnect = new Set<() => void>();
+
+  private constructor(
+    readonly nats: NatsConnection,
+    readonly names: Names,
+    readonly manager: JetStreamManager,
+    readonly inboxPrefix: string | undefined,
+  ) {
+    void this.watchConnection();
+  }
+
+  /** A caller gets inboxes of its own, so that NATS can keep others from its replies. */
+  static async connect(options: NatsOptions, names: Names, caller?: string): Promise<JetStream> {
+    const inboxPrefix = caller && inboxPrefixOf(caller);
+    const nats = await connectNats(options, { name: `latchlog ${caller ?? "host"}`, inboxPrefix });
+    const manager = await jetstreamManager(nats, { checkAPI: false, timeout: 5000 });
+    return new JetStream(nats, names, manager, inboxPrefix);
+  }
+
+  /** Resolves to the message's sequence once the stream holds it. */
+  async publish(subject: string, data: Uint8Array | string, headers?: MsgHdrs): Promise<number> {
+    return (await this.request<{ seq: number }>(subject, data, `write to ${subject}`, headers)).seq;
+  }
+
+  /** The subject's last message. A leader answers, though in a split it may be a deposed one: see `leader.ts`. */
+  last({ stream, subject }: Place): Promise<StoredMessage | undefined> {
+    return this.message(stream, { last_by_subj: subject });
+  }
+
+  at(stream: string, seq: number): Promise<StoredMessage | undefined> {
+    return this.message(stream, { seq });
+  }
+
+  /** The subject's first message from `seq` on. */
+  next({ stream, subject }: Place, seq: number): Promise<StoredMessage | undefined> {
+    return this.message(stream, { seq, next_by_subj: subject });
+  }
+
+  info(stream: string, subjectsFilter?: string): Promise<StreamInfo> {
+    const query = subjectsFilter ? JSON.stringify({ subjects_filter: subjectsFilter }) : "";
+    return this.read("INFO", stream, query);
+  }
+
+  /** Removes the subject's messages: those before `beforeSeq`, or all. */
+  async purge({ stream, subject }: Place, beforeSeq?: number): Promise<void> {
+    // To the server, a sequence of 0 means everything.
+    if (beforeSeq !== undefined && beforeSeq <= 1) return;
+    const query = JSON.stringify({ filter: subject, seq: beforeSeq });
+    await this.request(`$JS.API.STREAM.PURGE.${stream}`, query, `trim ${stream}`);
+  }
+
+  /** NATS's clock, in milliseconds since 1970. */
+  async time(): Promise<number> {
+    return Date.parse((await this.info(this.names.register("meta", "*").stream)).ts ?? "");
+  }
+
+  private async message(stream: string, query: object): Promise<StoredMessage | undefined> {
+    try {
+      const { message } = await this.read<{
+        message: { seq: number; subject: string; data?: string; hdrs?: string };
+      }>("MSG.GET", stream, JSON.stringify(query));
+      const { seq, subject, data = "", hdrs } = message;
+      const headers =
+        hdrs === undefined ? undefined : readable(() => MsgHdrsImpl.decode(Buffer.from(hdrs, "base64")));
+      return { seq, subject, data: Buffer.from(data, "base64"), headers };
+    } catch (error) {
+      if (apiCodeOf(error) === JetStreamApiCodes.NoMessageFound) return undefined;
+      throw error;
+    }
+  }
+
+  /** In a split, a server that knows of no leader may answer before the leader does, so it is asked again. */
+  private async read<T>(verb: string, stream: string, query: string): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.request(`$JS.API.STREAM.${verb}.${stream}`, query, `read ${stream}`);
+      } catch (error) {
+        if (apiCodeOf(error) !== noLeader || attempt === readAttempts) throw error;
+        await pause(backoffMs(attempt, 1, 20));
+      }
+    }
+  }
+
+  private async request<T>(
+    subject: string,
+    data: Uint8Array | string,
+    doing: string,
+    headers?: MsgHdrs,
+  ): Promise<T> {
+    try {
+      const message = await this.unlessReconnected(
+        this.nats.request(subject, data, { timeout: requestTimeoutMs, headers }),
+      );
+      const reply = message.json<T & ApiReply>();
+      if (reply.error !== undefined) throw new JetStreamApiError(reply.error);
+      return reply;
+    } catch (cause) {
+      throw natsFailure(cause, doing);
+    }
+  }
+
+  /** The library would wait out the time-out for a reply that went down with the connection. */
+  private unlessReconnected<T>(reply: Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const lost = (): void => reject(new Error("the connection to NATS was lost"));
+      this.onReconnect.add(lost);
+      reply.then(resolve, reject).finally(() => this.onReconnect.delete(lost));
+    });
+  }
+
+  private async watchConnection(): Promise<void> {
+    for await (const { type } of this.nats.status()) {
+      if (type === "reconnect") for (const listener of [...this.onReconnect]) listener();
+    }
+  }
+}
+
+/** NATS stores headers that its client throws on. They count as none, or one message would stop every reader. */
+export function readable(decode: () => MsgHdrs | undefined): MsgHdrs | undefined {
+  try {
+    return decode();
+  } catch {
+    return undefined;
+  }
+}
+
+export function identityOf(info: StreamInfo): string {
+  return info.config.metadata?.[identityKey] ?? info.created;
+}
+
+/** The server's own error number behind a failure, if the server refused. */
+export function apiCodeOf(error: unknown): number | undefined {
+  const cause = error instanceof LatchlogError ? error.cause : error;
+  return cause instanceof JetStreamApiError ? cause.code : undefined;
+}
+
+/** Whether nobody was listening, so that the request surely had no effect. */
+export function hadNoResponders(error: unknown): boolean {
+  const cause = error instanceof LatchlogError ? error.cause : error;
+  return cause instanceof RequestError && cause.isNoResponders();
+}
+
+/** Only `unavailable` is worth another attempt. */
+export function natsFailure(cause: unknown, doing: string): LatchlogError {
+  const fail = (code: string, why: string): LatchlogError =>
+    new LatchlogError(code, `cannot ${doing}: ${why}`, { cause });
+  const root = cause instanceof RequestError ? (cause.cause ?? cause) : cause;
+  if (root instanceof PermissionViolationError) return fail("forbidden", "this NATS user has no permission");
+  if (root instanceof ClosedConnectionError || root instanceof DrainingConnectionError) {
+    return fail("closed", "the connection is closed");
+  }
+  if (apiCodeOf(cause) === JetStreamApiCodes.StreamNotFound) return fail("stream_missing", "no such stream");
+  return fail("unavailable", hadNoResponders(cause) ? "nothing is listening" : messageOf(cause));
+}
+
+export function toBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}

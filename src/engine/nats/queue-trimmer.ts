@@ -1,0 +1,43 @@
+import type { JetStream } from "./jetstream.js";
+import type { Place } from "./subject-names.js";
+import { ignore } from "../base/waiting.js";
+
+const intervalMs = 500;
+
+/** Removes consumed messages from a command stream, a batch at a time. */
+export class Trimmer {
+  private consumedSeq = 0;
+  private trimmedSeq = 0;
+  private timer: NodeJS.Timeout | undefined;
+  private stopped = false;
+
+  constructor(
+    private readonly js: JetStream,
+    private readonly place: Place,
+  ) {}
+
+  consumed(seq: number): void {
+    this.consumedSeq = Math.max(this.consumedSeq, seq);
+    if (this.consumedSeq === this.trimmedSeq || this.stopped) return;
+    this.timer ??= setTimeout(async () => {
+      await this.trim();
+      this.timer = undefined;
+      this.consumed(0);
+    }, intervalMs);
+  }
+
+  /** With `finish`, trims what is left. Otherwise that falls to whoever reads the stream next. */
+  async stop(finish: boolean): Promise<void> {
+    this.stopped = true;
+    clearTimeout(this.timer);
+    if (finish && this.consumedSeq > this.trimmedSeq) await this.trim();
+  }
+
+  /** A failure costs only space, until the next attempt. */
+  private async trim(): Promise<void> {
+    const seq = this.consumedSeq;
+    await this.js.purge(this.place, seq + 1).then(() => {
+      this.trimmedSeq = seq;
+    }, ignore);
+  }
+}

@@ -1,0 +1,32 @@
+import { LatchlogError } from "../base/errors.js";
+import type { JetStream, StoredMessage } from "./jetstream.js";
+import { stallMs } from "../log/partition-log.js";
+import type { Place } from "./subject-names.js";
+import { Reader } from "./stream-reader.js";
+
+/** A subject's messages, at least to the one that is its last now. `last` is for a caller that retries. */
+export async function* readToEnd(
+  js: JetStream,
+  place: Place,
+  last: () => Promise<StoredMessage | undefined> = () => js.last(place),
+): AsyncGenerator<StoredMessage> {
+  let endSeq = (await last())?.seq ?? 0;
+  const reader = new Reader(js, place, 0);
+  try {
+    for (let seq = 0, progressAt = performance.now(); seq < endSeq; ) {
+      const messages = await reader.next();
+      for (const message of messages) {
+        yield message;
+        [seq, progressAt] = [message.seq, performance.now()];
+      }
+      if (messages.length > 0) continue;
+      // The end may have been removed meanwhile.
+      endSeq = Math.min(endSeq, (await last())?.seq ?? 0);
+      if (seq < endSeq && performance.now() - progressAt > stallMs) {
+        throw reader.trouble ?? new LatchlogError("unavailable", `${place.subject} cannot be read`);
+      }
+    }
+  } finally {
+    reader.close();
+  }
+}

@@ -1,0 +1,222 @@
+import { randomUUID } from "node:crypto";
+import { AckPolicy, DeliverPolicy, type StreamInfo } from "@nats-io/jetstream";
+import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
+import { asError, hasCode, LatchlogError } from "../base/errors.js";
+import {
+  identityOf,
+  type JetStream,
+  natsFailure,
+  readable,
+  type StoredMessage,
+  toBuffer,
+} from "./jetstream.js";
+import { isCutOff, leaderInfo } from "./leader.js";
+import type { Place } from "./subject-names.js";
+import { Bell, backoffMs, ignore } from "../base/waiting.js";
+
+const pullBytes = 4 * 1024 * 1024;
+const pullMessages = 100_000;
+const pullMs = 3000;
+const silenceMs = pullMs + 1500;
+const consumerLingersMs = 30_000;
+
+/** One consumer, from its creation until anything about it is in doubt. */
+interface Session {
+  readonly consumer: string;
+  /** The server that holds the consumer, if the stream has several replicas. */
+  readonly server: string | undefined;
+  readonly inbox: Subscription;
+  delivered: number;
+  heardAt: number;
+  /** What the open pull may still bring. */
+  pull: { messages: number; bytes: number } | undefined;
+}
+
+/**
+ * Reads a subject of a stream in order, with no acks and in bounded memory.
+ *
+ * The library's ordered consumer misses a lost last message, retries a deleted stream for ever and
+ * resumes a recreated one at the old sequence. This one accounts for every message of every pull,
+ * and on any doubt makes a new consumer, after checking that the stream is still the same.
+ */
+export class Reader {
+  /** Messages that the server held beyond the last one delivered. */
+  pending = 0;
+  /** Why NATS cannot be read just now. The reader keeps trying. */
+  trouble: Error | undefined;
+  private session: Session | undefined;
+  private arrived: StoredMessage[] = [];
+  private failures = 0;
+  private ended: Error | undefined;
+  private readonly bell = new Bell();
+  private readonly onReconnect = (): void => this.reopen();
+
+  constructor(
+    private readonly js: JetStream,
+    private readonly place: Place,
+    private afterSeq: number,
+    public identity?: string,
+  ) {
+    js.onReconnect.add(this.onReconnect);
+  }
+
+  /**
+   * The messages that have arrived, waiting a few seconds at most: none means idle, or `trouble`.
+   * It throws what trying again cannot mend: `stream_missing`, `stream_replaced`, `forbidden`, `closed`.
+   */
+  async next(): Promise<StoredMessage[]> {
+    if (this.arrived.length === 0 && this.ended === undefined) await this.fill();
+    if (this.ended !== undefined) throw this.ended;
+    const { arrived } = this;
+    this.arrived = [];
+    return arrived;
+  }
+
+  /** Drops the consumer. The next read makes another, which may find a healthier server. */
+  reopen(): void {
+    const { session } = this;
+    this.session = undefined;
+    this.bell.ring();
+    if (session === undefined || this.js.nats.isClosed()) return;
+    session.inbox.unsubscribe();
+    this.discard(session.consumer);
+  }
+
+  close(reason: Error = new LatchlogError("closed", "the reader is closed")): void {
+    this.ended ??= reason;
+    this.js.onReconnect.delete(this.onReconnect);
+    this.reopen();
+  }
+
+  private async fill(): Promise<void> {
+    try {
+      const session = this.session ?? (await this.open());
+      if (session.pull === undefined) this.pull(session);
+      await this.bell.wait(session.heardAt + silenceMs - performance.now());
+      if (session.pull !== undefined && performance.now() - session.heardAt >= silenceMs - 1) this.reopen();
+      if (this.session !== session && this.arrived.length === 0) await this.rest();
+    } catch (error) {
+      if (!hasCode(error, "unavailable")) return this.close(asError(error));
+      this.trouble = asError(error);
+      await this.rest();
+    }
+  }
+
+  private async rest(): Promise<void> {
+    if (this.ended === undefined) await this.bell.wait(backoffMs(this.failures++, 5, 500));
+  }
+
+  private async open(): Promise<Session> {
+    const { js, place } = this;
+    const consumer = randomUUID();
+    const { cluster } = await js.manager.consumers
+      .add(place.stream, {
+        name: consumer,
+        filter_subject: place.subject,
+        deliver_policy: DeliverPolicy.StartSequence,
+        opt_start_seq: this.afterSeq + 1,
+        ack_policy: AckPolicy.None,
+        mem_storage: true,
+        num_replicas: 1,
+        inactive_threshold: nanos(consumerLingersMs),
+      })
+      .catch((cause: unknown) => {
+        throw natsFailure(cause, `read ${place.stream}`);
+      });
+    // In this order: a consumer dies with its stream, so it belongs to the stream that is checked here.
+    const { config } = await this.checkStream(cluster?.leader).catch((error: unknown) => {
+      this.discard(consumer);
+      throw error;
+    });
+    const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
+      callback: (error, message) => {
+        if (this.session !== session) return;
+        if (error) this.close(natsFailure(error, `read ${place.stream}`));
+        else this.receive(session, message);
+      },
+    });
+    const server = config.num_replicas > 1 ? cluster?.leader : undefined;
+    const session: Session = { consumer, server, inbox, delivered: 0, heardAt: 0, pull: undefined };
+    this.session = session;
+    this.trouble = undefined;
+    return session;
+  }
+
+  /** Throws unless this is still the same stream, and the consumer's server gets its new messages. */
+  private async checkStream(server: string | undefined): Promise<StreamInfo> {
+    const { stream } = this.place;
+    const info = await leaderInfo(this.js, stream);
+    if (this.ended !== undefined) throw this.ended;
+    this.identity ??= identityOf(info);
+    if (this.identity !== identityOf(info)) {
+      throw new LatchlogError("stream_replaced", `${stream} was deleted and made again`);
+    }
+    if (info.state.last_seq < this.afterSeq) {
+      const problem = `${stream} ends at ${info.state.last_seq}, but was read up to ${this.afterSeq}`;
+      throw new LatchlogError("stream_replaced", `${problem}: it has lost messages, or is an older copy`);
+    }
+    if (!isCutOff(info, server)) return info;
+    throw new LatchlogError("unavailable", `${server} is cut off from the leader of ${stream}`);
+  }
+
+  /** A consumer on a replica that is cut off from the leader looks idle for as long as the split lasts. */
+  private async leaveIfCutOff(session: Session): Promise<void> {
+    if (session.server === undefined) return;
+    // While no leader answers, there is no better server to go to.
+    const info = await leaderInfo(this.js, this.place.stream).catch(ignore);
+    if (info && isCutOff(info, session.server) && this.session === session) this.reopen();
+  }
+
+  private pull(session: Session): void {
+    session.pull = { messages: pullMessages, bytes: pullBytes };
+    session.heardAt = performance.now();
+    const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.place.stream}.${session.consumer}`;
+    const request = JSON.stringify({ batch: pullMessages, max_bytes: pullBytes, expires: nanos(pullMs) });
+    try {
+      this.js.nats.publish(subject, request, { reply: session.inbox.getSubject() });
+    } catch (cause) {
+      throw natsFailure(cause, `read ${this.place.stream}`);
+    }
+  }
+
+  private receive(session: Session, message: Msg): void {
+    const { pull } = session;
+    const { subject, reply, data } = message;
+    const headers = readable(() => message.headers);
+    session.heardAt = performance.now();
+    this.bell.ring();
+    if (!reply) {
+      // A pull's last word says how many messages it did not send. Any other count means that one was lost.
+      const sound = headers?.get("Nats-Pending-Messages") === String(pull?.messages);
+      session.pull = undefined;
+      if (sound) this.failures = 0;
+      else this.reopen();
+      if (pull?.messages === pullMessages) void this.leaveIfCutOff(session);
+      return;
+    }
+    const { seq, delivery, pending } = parseAckSubject(reply);
+    if (pull === undefined || delivery !== ++session.delivered) {
+      this.reopen();
+      return;
+    }
+    pull.bytes -= subject.length + reply.length + data.length + (headers?.toString().length ?? 0);
+    if (--pull.messages === 0 || pull.bytes === 0) session.pull = undefined;
+    this.pending = pending;
+    this.failures = 0;
+    if (seq <= this.afterSeq) return;
+    this.afterSeq = seq;
+    this.arrived.push({ seq, subject, data: toBuffer(data), headers });
+  }
+
+  /** If this is lost, the server removes the consumer by itself a little later. */
+  private discard(consumer: string): void {
+    this.js.manager.consumers.delete(this.place.stream, consumer).catch(ignore);
+  }
+}
+
+/** `$JS.ACK.[domain.account.]stream.consumer.attempts.seq.delivery.time.pending` */
+function parseAckSubject(subject: string): { seq: number; delivery: number; pending: number } {
+  const tokens = subject.split(".");
+  const at = tokens.length === 9 ? 5 : 7;
+  return { seq: Number(tokens[at]), delivery: Number(tokens[at + 1]), pending: Number(tokens[at + 3]) };
+}

@@ -1,0 +1,61 @@
+import { type Deployment, readDeployment } from "../log/deployment.js";
+import type { JetStream } from "../nats/jetstream.js";
+import { steadyNow } from "../base/steady-clock.js";
+import { ignore } from "../base/waiting.js";
+import { measureOffset } from "../nats/clock-offset.js";
+
+const compareEveryMs = 10_000;
+/** Less than this is noise in the measurement. */
+const noticeableMs = 250;
+
+/** One caller's connection to one deployment. */
+export class Session {
+  /** How far NATS's clock was ahead of the wall clock at the last comparison. */
+  private offsetMs = 0;
+  /** How far the wall clock was ahead of the steady clock then. This changes only when the wall clock is set. */
+  private wallAheadMs = 0;
+  private lastComparedAt = Number.NEGATIVE_INFINITY;
+  private readonly timer: NodeJS.Timeout;
+  private readonly compareInBackground = (): void => void this.compareClocks().catch(ignore);
+
+  private constructor(
+    readonly js: JetStream,
+    readonly caller: string,
+    readonly deployment: Deployment,
+  ) {
+    this.timer = setInterval(this.compareInBackground, compareEveryMs).unref();
+    js.onReconnect.add(this.compareInBackground);
+  }
+
+  static async open(js: JetStream, caller: string): Promise<Session> {
+    const session = new Session(js, caller, await readDeployment(js));
+    await session.compareClocks();
+    return session;
+  }
+
+  /**
+   * The time by NATS's clock, so that a wrong clock here neither misses deadlines nor prolongs a key. Once the
+   * wall clock has been set, the time is counted on the steady clock until NATS has been asked again.
+   */
+  now(): number {
+    const wall = Date.now();
+    const steady = steadyNow(wall);
+    const expectedWall = steady + this.wallAheadMs;
+    if (Math.abs(wall - expectedWall) <= noticeableMs) return wall + this.offsetMs;
+    if (steady - this.lastComparedAt > noticeableMs) this.compareInBackground();
+    return Math.round(expectedWall) + this.offsetMs;
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.timer);
+    this.js.onReconnect.delete(this.compareInBackground);
+    await this.js.nats.close();
+  }
+
+  private async compareClocks(): Promise<void> {
+    this.lastComparedAt = steadyNow();
+    const { offsetMs, roundTripMs, wallAheadMs } = await measureOffset(this.js);
+    this.offsetMs = Math.abs(offsetMs) > noticeableMs + roundTripMs ? offsetMs : 0;
+    this.wallAheadMs = wallAheadMs;
+  }
+}

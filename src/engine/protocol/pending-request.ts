@@ -1,0 +1,140 @@
+import { backoffMs } from "../base/waiting.js";
+import { LatchlogError } from "../base/errors.js";
+import { packed } from "./pack.js";
+import type { Lane, Reply } from "./messages.js";
+
+export const firstResendMs = 1500;
+
+export interface Shipment {
+  readonly id: string;
+  readonly json: string;
+  readonly bytes: number;
+  readonly subject: string;
+  readonly lane: Lane;
+  /** If not, the queue's acknowledgement is the end. */
+  readonly wantsReply: boolean;
+  readonly timeoutMs: number;
+  /**
+   * A message's replies come together. So on the direct lane, a command that may be slow goes only with
+   * others of its kind, and one that may wait for another command goes alone.
+   */
+  readonly company?: "slow" | "none" | undefined;
+}
+
+/** Hears how a shipment ended: once, by one of these. */
+export interface Sender {
+  /** With no reply if none was wanted. */
+  delivered(reply: Reply | undefined): void;
+  /** On `timeout` and `unavailable` the command may or may not have been applied. */
+  failed(error: Error): void;
+}
+
+/** A shipment under way, and what is known of its fate. */
+export interface Parcel {
+  readonly shipment: Shipment;
+  readonly sender: Sender;
+  readonly line: Line;
+  readonly giveUpAt: number;
+  /** Infinite while it waits in its line. */
+  resendAt: number;
+  /** The serial number of the last message that it went in. */
+  flight: number;
+  silences: number;
+  refusals: number;
+  /** Whether a host may have it, so that `overloaded` would not be the whole truth. */
+  inDoubt: boolean;
+  /** Whether the queue has taken it once, which has fixed its place in the order. */
+  stored: boolean;
+  /** Why the last attempt failed, if anything was heard. */
+  problem: string | undefined;
+  settled: boolean;
+}
+
+/** One message. `doubts` says which of its parcels a host may have had before it. */
+export interface Flight {
+  readonly serial: number;
+  readonly batch: readonly Parcel[];
+  readonly doubts: readonly boolean[];
+}
+
+/** The parcels for one subject. */
+export interface Line {
+  readonly subject: string;
+  readonly lane: Lane;
+  waiting: Parcel[];
+  busy: boolean;
+  heardAt: number;
+  answeredFlight: number;
+}
+
+export function parcelOf(shipment: Shipment, sender: Sender, line: Line, inDoubt: boolean): Parcel {
+  return {
+    shipment,
+    sender,
+    line,
+    giveUpAt: performance.now() + shipment.timeoutMs,
+    resendAt: Number.POSITIVE_INFINITY,
+    flight: 0,
+    silences: 0,
+    refusals: 0,
+    inDoubt,
+    stored: false,
+    problem: undefined,
+    settled: false,
+  };
+}
+
+/** Notes that these parcels are about to leave in one message. */
+export function depart(serial: number, batch: readonly Parcel[]): Flight {
+  const flight = { serial, batch, doubts: batch.map(({ inDoubt }) => inDoubt) };
+  for (const parcel of batch) {
+    parcel.flight = serial;
+    parcel.inDoubt = true;
+    parcel.problem = undefined;
+  }
+  return flight;
+}
+
+export function awaitReply(batch: readonly Parcel[]): void {
+  const now = performance.now();
+  for (const parcel of batch) {
+    if (parcel.problem === undefined) parcel.resendAt = now + firstResendMs * 2 ** parcel.silences;
+  }
+}
+
+/** Has a parcel sent again soon, and less soon each time. */
+export function again(parcel: Parcel, problem = "the connection to NATS was lost"): void {
+  parcel.problem = problem;
+  parcel.resendAt = performance.now() + backoffMs(parcel.refusals++, 10, 160);
+}
+
+export function payloadOf(batch: readonly Parcel[]): Buffer {
+  return Buffer.from(packed(batch.map(({ shipment }) => shipment)));
+}
+
+export function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined {
+  try {
+    return JSON.parse(data.toString());
+  } catch {
+    return undefined;
+  }
+}
+
+/** Whether a refusal says only "not now". */
+export function isPassing(code: string, inDoubt: boolean): boolean {
+  return code === "unavailable" || code === "reply_too_large" || (code === "overloaded" && inDoubt);
+}
+
+/** A host that is answering earlier messages has a backlog, which sending again would only lengthen. */
+export function isStillInLine({ problem, line, flight }: Parcel, now: number): boolean {
+  return problem === undefined && line.answeredFlight < flight && now - line.heardAt < firstResendMs;
+}
+
+export function outOfTime({ shipment, problem, resendAt, line }: Parcel): LatchlogError {
+  const after = `no reply in ${shipment.timeoutMs} ms`;
+  if (problem !== undefined) return new LatchlogError("unavailable", `${after}: ${problem}`);
+  const unstored = line.lane === "queued" && !Number.isFinite(resendAt);
+  return unstored
+    ? new LatchlogError("unavailable", `${after}: JetStream has not confirmed that it holds the command`)
+    : new LatchlogError("timeout", after);
+}

@@ -1,0 +1,229 @@
+import { generateKeyPairSync, randomBytes } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
+import { hasCode, LatchlogError, quote } from "../base/errors.js";
+import type { Group } from "../model/group.js";
+import { limits } from "../base/limits.js";
+import { parseOrThrow } from "../base/schemas.js";
+import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
+import { checkStreams, dataLost, findTrace } from "../log/data-loss.js";
+import {
+  type Deployment,
+  deploymentName,
+  deploymentSchema,
+  findDeployment,
+  logId,
+  type StoredDeployment,
+  writeDeployment,
+} from "../log/deployment.js";
+import { format } from "../log/format.js";
+import type { JetStream } from "../nats/jetstream.js";
+import { type HostKeys, Keyring } from "../keyring/keyring.js";
+import { defaultReplicas } from "./replicas.js";
+import { ensureStreams, groupStreams, patiently, rootStreams, sharedStreams } from "./streams.js";
+
+/** What is left out stays as the deployment has it, or gets its default at the first start. */
+export interface DeploymentOptions {
+  /** The name of the deployment to join. The host then refuses any other, and never founds one. */
+  readonly expectDeployment?: string | undefined;
+  /** Fixed at the first start. A host that asks for another refuses to join. */
+  readonly layout?: Partial<Omit<Layout, "number">> | undefined;
+  /** Copies of every stream. Default: 3 on a NATS cluster, and 1 on a lone server. */
+  readonly replicas?: number | undefined;
+  /** For each region, the NATS server tag that its streams are placed by. */
+  readonly regionTags?: Readonly<Record<string, string>> | undefined;
+  /** For each group, how many seconds of its log are kept; null is for ever. */
+  readonly retention?: Readonly<Record<string, number | null>> | undefined;
+  /** The most that a queue stream holds, set when the stream is made. */
+  readonly queueBytes?: number | undefined;
+}
+
+export interface Provisioned {
+  readonly deployment: Deployment;
+  readonly keyring: Keyring;
+  readonly keys: HostKeys;
+}
+
+/** Sets a namespace up, or joins it. Any number of hosts may do this at once, and they will agree. */
+export async function provision(
+  js: JetStream,
+  masterKey: Uint8Array,
+  groups: readonly Group[],
+  options: DeploymentOptions & { readonly previousMasterKey?: Uint8Array | undefined },
+): Promise<Provisioned & { readonly lostQueues: readonly string[] }> {
+  assertSuitable(js);
+  const keyring = new Keyring(js, masterKey, options.previousMasterKey);
+  const { queueBytes = limits.queueBytes } = options;
+  for (;;) {
+    try {
+      const stored =
+        (await patiently(() => findExpected(js, options.expectDeployment))) ??
+        (await found(js, keyring, groups, options));
+      const lostQueues = await patiently(() => checkStreams(js, stored.deployment, groups));
+      const keys = await patiently(() => keyring.hostKeys(stored.deployment));
+      const deployment = amended(stored.deployment, groups, options);
+      const streams = [
+        ...rootStreams(js.names),
+        ...sharedStreams(js.names, queueBytes),
+        ...groups.flatMap((group) => groupStreams(js.names, deployment, group, queueBytes)),
+      ];
+      await ensureStreams(js, streams, deployment.replicas);
+      // Last, so that a client finds a group only once its streams exist.
+      if (!isDeepStrictEqual(deployment, stored.deployment))
+        await writeDeployment(js, deployment, stored.seq);
+      return { deployment, keyring, keys, lostQueues };
+    } catch (error) {
+      if (!hasCode(error, "fenced")) throw error;
+    }
+  }
+}
+
+export function assertSuitable({ nats }: JetStream): void {
+  const { version = "0.0", jetstream, max_payload = 0 } = nats.info ?? {};
+  const [major = 0, minor = 0] = version.split(".").map(Number);
+  if (major < 2 || (major === 2 && minor < 11)) {
+    throw new LatchlogError(
+      "nats_too_old",
+      `nats-server ${version} is too old; Latchlog needs 2.11 or later`,
+    );
+  }
+  if (!jetstream) {
+    throw new LatchlogError(
+      "no_jetstream",
+      "this nats-server has no JetStream; start it with `jetstream {}` or -js",
+    );
+  }
+  if (max_payload < limits.messageBytes) {
+    const problem = `NATS's max_payload is ${max_payload} bytes; Latchlog needs ${limits.messageBytes} or more`;
+    throw new LatchlogError("nats_refused", problem);
+  }
+}
+
+/** Resolves to the deployment to join, or to nothing if this host may found one. */
+async function findExpected(
+  js: JetStream,
+  expected: string | undefined,
+): Promise<StoredDeployment | undefined> {
+  if (expected !== undefined && !logId.safeParse(expected).success) {
+    const problem = `the expected deployment, ${quote(expected)}, is not a deployment's name`;
+    const remedy = "give the 16 hexadecimal digits that `latchlog status` shows as `deployment`";
+    throw new LatchlogError("invalid_option", `${problem}; ${remedy}`);
+  }
+  const where = `the namespace "${js.names.namespace}"`;
+  let stored = await findDeployment(js);
+  const trace = stored ? undefined : await findTrace(js);
+  if (trace !== undefined) {
+    stored = await findDeployment(js);
+    if (stored === undefined) throw dataLost(`${where} has no deployment record, but ${trace}`);
+  }
+  const name = stored && deploymentName(stored.deployment);
+  if (expected === undefined || expected === name) return stored;
+  const problem = `this host expects the deployment ${expected}, but ${where} holds ${name ?? "none"}`;
+  const remedy = "check the NATS address and the namespace, and if the data is lost, restore a backup";
+  throw new LatchlogError("wrong_deployment", `${problem}; ${remedy}`);
+}
+
+async function found(
+  js: JetStream,
+  keyring: Keyring,
+  groups: readonly Group[],
+  options: DeploymentOptions,
+): Promise<StoredDeployment> {
+  const blank: Deployment = {
+    format,
+    log: newLogId(),
+    ancestors: [],
+    layout: firstLayout(options.layout),
+    replicas: 1,
+    regionTags: {},
+    retention: {},
+    groups: {},
+    writtenGroups: [],
+    publicKeys: {},
+    signingKey: "",
+    digestKey: "",
+  };
+  // A mistake in the options must not leave a deployment behind.
+  const { regionTags } = amended(blank, groups, options);
+  const replicas = options.replicas ?? (await defaultReplicas(js, regionTags));
+  await ensureStreams(js, rootStreams(js.names), replicas);
+  const { publicKey, privateKey } = generateKeyPairSync("ed25519");
+  const signingKey = await keyring.add(privateKey.export({ format: "der", type: "pkcs8" }));
+  const digestKey = await keyring.add(randomBytes(32));
+  const publicKeys = { [signingKey]: publicKey.export({ format: "jwk" }).x ?? "" };
+  const deployment = { ...blank, replicas, publicKeys, signingKey, digestKey };
+  try {
+    return { deployment, seq: await writeDeployment(js, deployment, 0) };
+  } catch (error) {
+    // `fenced` is also the answer when this record did land, and another host has already amended it.
+    if (hasCode(error, "fenced") && (await findDeployment(js))?.deployment.log !== deployment.log) {
+      await Promise.all([keyring.destroy(signingKey), keyring.destroy(digestKey)]);
+    }
+    throw error;
+  }
+}
+
+export function newLogId(): string {
+  return randomBytes(8).toString("hex");
+}
+
+function firstLayout(asked: DeploymentOptions["layout"] = {}): Layout {
+  const regions = (asked.regions ?? defaultLayout.regions).toSorted();
+  const usual = regions.includes(defaultLayout.homeRegion) ? defaultLayout.homeRegion : asked.regions?.[0];
+  const layout = {
+    number: defaultLayout.number,
+    regions,
+    homeRegion: asked.homeRegion ?? usual,
+    partitionsPerRegion: asked.partitionsPerRegion ?? defaultLayout.partitionsPerRegion,
+  };
+  return parseOrThrow(layoutSchema, layout, "layout", "invalid_option");
+}
+
+function amended(deployment: Deployment, groups: readonly Group[], options: DeploymentOptions): Deployment {
+  assertSameLayout(deployment.layout, options.layout);
+  const placements = new Map(Object.entries(deployment.groups));
+  for (const { name, placement } of groups) {
+    const stored = placements.get(name) ?? placement;
+    if (stored !== placement) {
+      const problem = `the group "${name}" is stored with ${stored} placement, and is now defined as ${placement}`;
+      throw new LatchlogError("layout_mismatch", `${problem}; a placement cannot change`);
+    }
+    placements.set(name, placement);
+  }
+  assertKnown("retention", Object.keys(options.retention ?? {}), "group", [...placements.keys()]);
+  assertKnown("regionTags", Object.keys(options.regionTags ?? {}), "region", deployment.layout.regions);
+  const next = {
+    ...deployment,
+    replicas: options.replicas ?? deployment.replicas,
+    regionTags: { ...deployment.regionTags, ...options.regionTags },
+    retention: { ...deployment.retention, ...options.retention },
+    groups: Object.fromEntries(placements),
+  };
+  return parseOrThrow(deploymentSchema, next, "", "invalid_option");
+}
+
+export function assertKnown(
+  option: string,
+  names: readonly string[],
+  kind: string,
+  known: readonly string[],
+): void {
+  const stray = names.find((name) => !known.includes(name));
+  if (stray === undefined) return;
+  const problem = `${option}: there is no ${kind} ${quote(stray)}; there are ${known.join(", ")}`;
+  throw new LatchlogError("invalid_option", problem);
+}
+
+function assertSameLayout(stored: Layout, asked: DeploymentOptions["layout"] = {}): void {
+  const wanted = { ...asked, regions: asked.regions?.toSorted() };
+  for (const field of ["regions", "homeRegion", "partitionsPerRegion"] as const) {
+    if (wanted[field] === undefined || String(wanted[field]) === String(stored[field])) continue;
+    const problem = `this deployment's ${field} is ${stored[field]}, not ${wanted[field]}`;
+    throw new LatchlogError("layout_mismatch", `${problem}; the layout is fixed at the first start`);
+  }
+}
+
+/** How long a group's log is kept, or undefined for ever. */
+export function retentionMs({ retention }: Deployment, group: Group): number | undefined {
+  const seconds = Object.hasOwn(retention, group.name) ? retention[group.name] : group.retentionSeconds;
+  return typeof seconds === "number" ? seconds * 1000 : undefined;
+}

@@ -1,0 +1,159 @@
+import { randomUUID } from "node:crypto";
+import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "@nats-io/jetstream";
+import { nanos } from "@nats-io/transport-node";
+import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
+import type { Group } from "../model/group.js";
+import { limits } from "../base/limits.js";
+import { partitionsOf } from "../routing/layout.js";
+import type { Deployment } from "../log/deployment.js";
+import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jetstream.js";
+import type { Names, Place } from "../nats/subject-names.js";
+import { backoffMs, ignore, pause } from "../base/waiting.js";
+
+export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
+
+const leaseKeptMs = limits.maxStalenessMs + 10_000;
+const creationPatienceMs = 30_000;
+const nameInUse = 10058;
+const noRoom = 10047;
+export const tooFewServers = 10005;
+export const notClustered = 10074;
+/** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
+const lastingRefusals = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
+
+function spec({ stream, subject }: Place, rest: Partial<StreamConfig> = {}): StreamSpec {
+  return { name: stream, subjects: [subject], ...rest };
+}
+
+/** The deployment's record and its keyring. */
+export function rootStreams(names: Names): StreamSpec[] {
+  return [names.register("meta", "*"), names.register("key", "*")].map((place) =>
+    spec(place, { max_msgs_per_subject: 1 }),
+  );
+}
+
+export function sharedStreams(names: Names, queueBytes: number): StreamSpec[] {
+  return [
+    spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
+    spec(names.lease(), { max_age: nanos(leaseKeptMs), ...queueLimits(limits.leaseBytes) }),
+    spec(names.intake(), queueLimits(queueBytes)),
+  ];
+}
+
+export function groupStreams(
+  names: Names,
+  { layout, regionTags }: Deployment,
+  group: Pick<Group, "name" | "placement">,
+  queueBytes: number,
+): StreamSpec[] {
+  const placed = (region: string): Partial<StreamConfig> => {
+    const tag = Object.hasOwn(regionTags, region) ? regionTags[region] : undefined;
+    return tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
+  };
+  const partitions = partitionsOf(layout, group);
+  const sites = partitions.filter(({ index }) => index === 0);
+  const shelves = (["snap", "base"] as const).map((shelf) =>
+    spec(names.shelf(shelf, group.name, `${layout.number}.${group.name}.>`), placed(layout.homeRegion)),
+  );
+  return shelves.concat(
+    sites.flatMap(({ site, region }) => [
+      spec(names.log({ site, name: `${site}.*` }), placed(region)),
+      spec(names.queue({ site, name: `${site}.*` }), {
+        // No wildcard: what was sent to a partition that does not exist would never be read or trimmed.
+        subjects: partitions.filter((each) => each.site === site).map((each) => names.queue(each).subject),
+        ...placed(region),
+        ...queueLimits(queueBytes),
+      }),
+    ]),
+  );
+}
+
+/** A full queue refuses new commands, and never drops old ones. Nor does it take one too large to pull. */
+function queueLimits(queueBytes: number): Partial<StreamConfig> {
+  return { max_bytes: queueBytes, max_msg_size: limits.messageBytes, discard: DiscardPolicy.New };
+}
+
+/** Makes the streams that are missing, and brings the replicas and placement of the others into line. */
+export async function ensureStreams(
+  js: JetStream,
+  specs: readonly StreamSpec[],
+  replicas: number,
+): Promise<void> {
+  // A lone server refuses to make such a stream, but lets an existing one claim any number of replicas.
+  if (replicas > 1 && js.nats.info?.cluster === undefined) {
+    throw new LatchlogError(
+      "nats_refused",
+      `${replicas} replicas need a NATS cluster, and this server is alone`,
+    );
+  }
+  await Promise.all(
+    specs.map((wanted) => patiently(() => ensureStream(js, { ...wanted, num_replicas: replicas }))),
+  );
+}
+
+/** Tries again while NATS is `unavailable`, as a cluster is until it has elected its leaders. */
+export async function patiently<T>(attempt: () => Promise<T>): Promise<T> {
+  const giveUpAt = performance.now() + creationPatienceMs;
+  for (let failures = 0; ; failures++) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!hasCode(error, "unavailable") || performance.now() > giveUpAt) throw error;
+      await pause(backoffMs(failures, 20, 1000));
+    }
+  }
+}
+
+/** The names of the namespace's streams, those that are offline included. */
+export async function listStreams(js: JetStream): Promise<string[]> {
+  const found: string[] = [];
+  try {
+    for await (const name of js.manager.streams.names(js.names.subject(">"))) found.push(name);
+  } catch (cause) {
+    throw natsFailure(cause, "list the streams");
+  }
+  return found.filter((name) => name.startsWith(`${js.names.namespace}_`));
+}
+
+export async function removeStream(js: JetStream, stream: string): Promise<void> {
+  await js.manager.streams.delete(stream).catch((cause: unknown) => {
+    const error = natsFailure(cause, `remove ${stream}`);
+    if (error.code !== "stream_missing") throw error;
+  });
+}
+
+export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
+  const { name, num_replicas, placement } = wanted;
+  const existing = await js.info(name).catch((error: unknown) => {
+    if (hasCode(error, "stream_missing")) return undefined;
+    throw error;
+  });
+  try {
+    if (existing === undefined) {
+      const metadata = { [identityKey]: randomUUID() };
+      await js.manager.streams.add({
+        storage: StorageType.File,
+        retention: RetentionPolicy.Limits,
+        metadata,
+        ...wanted,
+      });
+      return;
+    }
+    // NATS will not scale and move a stream in one update.
+    if (existing.config.num_replicas !== num_replicas)
+      await js.manager.streams.update(name, { num_replicas });
+    if (placement && placement.tags?.join() !== existing.config.placement?.tags?.join()) {
+      await js.manager.streams.update(name, { placement });
+    }
+  } catch (cause) {
+    const code = apiCodeOf(cause);
+    // Another host has just made it.
+    if (code === nameInUse) return;
+    // NATS looks for room before it looks at the name, and the other host's stream has taken that room.
+    if (code === noRoom && existing === undefined && (await js.info(name).catch(ignore))) return;
+    if (code === tooFewServers)
+      throw natsFailure(cause, `set up ${name} with replicas set to ${num_replicas}`);
+    if (code === undefined || !lastingRefusals.has(code)) throw natsFailure(cause, `set up ${name}`);
+    throw new LatchlogError("nats_refused", `NATS will not set up ${name}: ${messageOf(cause)}`, { cause });
+  }
+}

@@ -1,0 +1,53 @@
+import { z } from "zod";
+import type { Group } from "../model/group.js";
+import { limits } from "../base/limits.js";
+import { slug } from "../base/schemas.js";
+
+export const layoutSchema = z
+  .strictObject({
+    number: z.int().positive(),
+    regions: z.array(slug).min(1).max(limits.regions),
+    homeRegion: slug,
+    partitionsPerRegion: z.int().min(1).max(limits.partitionsPerRegion),
+  })
+  .refine(({ regions }) => new Set(regions).size === regions.length, "a region is listed twice")
+  .refine(
+    ({ regions, homeRegion }) => regions.includes(homeRegion),
+    "the home region is not among the regions",
+  );
+
+/** The physical shape of a deployment, fixed at its first start. */
+export type Layout = Readonly<z.infer<typeof layoutSchema>>;
+
+export const defaultLayout: Layout = {
+  number: 1,
+  regions: ["apac", "enam", "weur"],
+  homeRegion: "enam",
+  partitionsPerRegion: 1,
+};
+
+/** One log subject, with one owner and one commit at a time. */
+export interface Partition {
+  readonly group: string;
+  readonly region: string;
+  readonly index: number;
+  /** `layout.group.region`: the partitions that share a log stream and a queue stream. */
+  readonly site: string;
+  /** `layout.group.region.index`: the suffix of the partition's subjects. */
+  readonly name: string;
+}
+
+export function partitionsOf(layout: Layout, group: Pick<Group, "name" | "placement">): Partition[] {
+  const sharded = group.placement === "sharded";
+  const length = layout.partitionsPerRegion * (sharded ? 1 : layout.regions.length);
+  return (sharded ? layout.regions : [layout.homeRegion]).flatMap((region) => {
+    const site = `${layout.number}.${group.name}.${region}`;
+    return Array.from({ length }, (_, index) => ({
+      group: group.name,
+      region,
+      index,
+      site,
+      name: `${site}.${index}`,
+    }));
+  });
+}

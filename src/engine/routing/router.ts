@@ -1,0 +1,216 @@
+import type { Actor } from "../model/actor.js";
+import type { Command } from "../model/command.js";
+import { LatchlogError, quote } from "../base/errors.js";
+import type { Group } from "../model/group.js";
+import { limits } from "../base/limits.js";
+import { defaultPlan, type Generation, type Plan } from "../model/sharding/shard-plan.js";
+import { synchronous } from "../model/rules.js";
+import { fnv1a } from "./fnv1a.js";
+import { derivedUuid, formatId, modernId, parseId, type RoutingId } from "./ids.js";
+import { type Layout, type Partition, partitionsOf } from "./layout.js";
+import { at, type Shard, shardIn, shardMapOf, shardOf } from "./shard-map.js";
+
+/** Where a command's state lives. */
+export interface Address {
+  readonly partition: Partition;
+  readonly tenant: string;
+  /** Set in a sharded group. */
+  readonly shard: Shard | undefined;
+  /** Empty for an actor that has no keys. */
+  readonly key: string;
+  /** Set where no ID names the shard, so that each generation has its own answer. */
+  readonly placedBy?: Placing | undefined;
+}
+
+export interface Placing {
+  readonly shardKey: string;
+  readonly spread: string;
+  /** Set for a command that gets a new ID, in whichever shard it lands. */
+  readonly mintFor: Pick<Routable, "caller" | "id"> | undefined;
+}
+
+/** What routing needs to know of a command. */
+export interface Routable {
+  readonly id: string;
+  readonly caller: string;
+  readonly tenant: string;
+  readonly key?: string | undefined;
+}
+
+/** The last plan that this process has heard of. It may be out of date: a partition's own has the last word. */
+export type PlanHints = (tenant: string, group: string) => Plan | undefined;
+
+/** Finds a command's partition. Clients and hosts run the same code, and a host checks the client's. */
+export class Router {
+  readonly defaultPlan: Plan;
+  private readonly partitions = new Map<string, Partition[]>();
+
+  constructor(
+    readonly layout: Layout,
+    private readonly hints: PlanHints = () => undefined,
+  ) {
+    this.defaultPlan = defaultPlan(layout.regions);
+  }
+
+  partitionsOf(group: Group): readonly Partition[] {
+    let partitions = this.partitions.get(group.name);
+    if (partitions === undefined) {
+      partitions = partitionsOf(this.layout, group);
+      this.partitions.set(group.name, partitions);
+    }
+    return partitions;
+  }
+
+  /** The partitions that can hold something of a tenant's. */
+  partitionsOfTenant(group: Group, tenant: string): readonly Partition[] {
+    const all = this.partitionsOf(group);
+    return group.placement === "tenant" ? [at(all, fnv1a(tenant))] : all;
+  }
+
+  /** `input` is called only where the shard follows from the command's data. */
+  route(actor: Actor, command: Command, request: Routable, input: () => unknown): Address {
+    const { tenant, key } = request;
+    const isSearch = command.kind === "search";
+    if (key !== undefined && (actor.per !== "key" || isSearch)) {
+      throw new LatchlogError("invalid_key", `key: ${isSearch ? "a search" : actor.name} takes none`);
+    }
+    if (key !== undefined) return this.addressOf(actor, tenant, key);
+    // Any partition will ask the others.
+    if (isSearch)
+      return {
+        partition: at(this.partitionsOfTenant(actor.group, tenant), fnv1a(request.id)),
+        tenant,
+        shard: undefined,
+        key: "",
+      };
+    if (actor.per === "key" && command.kind !== "create") {
+      throw new LatchlogError("invalid_key", `key: missing; say which ${actor.name} the command is for`);
+    }
+    if (actor.per === "key" && actor.idType === undefined) {
+      return this.addressOf(actor, tenant, mintKey(actor, undefined, request, 0));
+    }
+    if (actor.group.placement !== "sharded") return this.address(actor.group, tenant, undefined, "");
+    const anywhere = `${request.caller} ${request.id}`;
+    const given = synchronous(command.shardBy?.(input()), actor.name, "shardBy") ?? anywhere;
+    const mintFor = actor.per === "key" ? request : undefined;
+    const placedBy =
+      typeof given === "string"
+        ? { shardKey: given, spread: mintFor ? anywhere : "", mintFor }
+        : { shardKey: given[0], spread: given[1], mintFor };
+    return this.inGeneration(
+      actor,
+      { tenant, key: "" },
+      placedBy,
+      this.planFor(actor, tenant).generations[0],
+    );
+  }
+
+  addressOf(actor: Actor, tenant: string, key: string): Address {
+    if (actor.group.placement !== "sharded") return this.address(actor.group, tenant, undefined, key);
+    const plan = this.planFor(actor, tenant);
+    if (actor.idType === undefined) {
+      return this.inGeneration(
+        actor,
+        { tenant, key },
+        { shardKey: key, spread: "", mintFor: undefined },
+        plan.generations[0],
+      );
+    }
+    const parsed = parseId(key);
+    const id = parsed ? key : modernId(key);
+    const shard = this.shardNamedBy(actor, parsed ?? parseId(id));
+    // This process may not have heard of a later generation. The partition will have, if the ID is real.
+    if (shard.generation <= plan.generations[0].generation) assertInPlan(actor, shard, plan);
+    return this.address(actor.group, tenant, shard, id);
+  }
+
+  /** Where one generation puts a command that no ID has placed. */
+  inGeneration(
+    actor: Actor,
+    { tenant, key }: Pick<Address, "tenant" | "key">,
+    placedBy: Placing,
+    generation: Generation,
+  ): Address {
+    const shard = shardIn(generation, actor.name, placedBy.shardKey, placedBy.spread);
+    const { mintFor } = placedBy;
+    return this.address(
+      actor.group,
+      tenant,
+      shard,
+      mintFor ? mintKey(actor, shard, mintFor, 0) : key,
+      placedBy,
+    );
+  }
+
+  /** The partition that a command would have if its tenant had never been resharded. */
+  partitionByDefaultPlan(actor: Actor, { partition, tenant, placedBy }: Address): Partition {
+    if (placedBy === undefined) return partition;
+    const shard = shardIn(this.defaultPlan.generations[0], actor.name, placedBy.shardKey, placedBy.spread);
+    return this.address(actor.group, tenant, shard, "").partition;
+  }
+
+  /** As far as this process has heard. */
+  planFor({ group }: Actor, tenant: string): Plan {
+    return this.hints(tenant, group.name) ?? this.defaultPlan;
+  }
+
+  private address(
+    group: Group,
+    tenant: string,
+    shard: Shard | undefined,
+    key: string,
+    placedBy?: Placing,
+  ): Address {
+    const partitions = this.partitionsOf(group);
+    if (shard === undefined) {
+      const hashed = group.placement === "hashed" ? `${tenant}:${key}` : tenant;
+      return { partition: at(partitions, fnv1a(hashed)), tenant, shard, key, placedBy };
+    }
+    const { regions, partitionsPerRegion } = this.layout;
+    const first = regions.indexOf(shard.region) * partitionsPerRegion;
+    const partition = at(partitions, first + ((fnv1a(tenant) + shard.index) % partitionsPerRegion));
+    return { partition, tenant, shard, key, placedBy };
+  }
+
+  /** An ID names its own shard, so every part of it is checked: a forged one must not find a home. */
+  private shardNamedBy(actor: Actor, id: RoutingId | undefined): Shard {
+    // The key is not shown. One that does not parse may be a whole token, secret included.
+    if (id === undefined) throw forged(`expected g{generation}:{region}:{shard}:${actor.idType}_{uuid}`);
+    if (id.type !== actor.idType)
+      throw forged(`its type is ${id.type}, and ${actor.name}'s is ${actor.idType}`);
+    if (!this.layout.regions.includes(id.region)) throw forged(`there is no region ${quote(id.region)}`);
+    if (id.shard >= limits.shards) throw forged(`there is no shard ${id.shard}`);
+    return shardOf(id.generation, id.shard, id.region);
+  }
+}
+
+/** Throws unless the plan has the shard that an ID names. */
+export function assertInPlan(actor: Actor, { generation, index, region }: Shard, plan: Plan): void {
+  const known = plan.generations.find((each) => each.generation === generation);
+  if (known === undefined) throw forged(`there is no generation ${generation}`);
+  const { shards } = shardMapOf(known, actor.name);
+  const shard = shards[index];
+  if (shard === undefined) throw forged(`there is no shard ${index}; there are ${shards.length}`);
+  if (shard.region !== region) throw forged(`shard ${index} is in ${shard.region}, not in ${quote(region)}`);
+}
+
+export function mintKey(
+  { idType }: Actor,
+  shard: Shard | undefined,
+  { caller, id }: Pick<Routable, "caller" | "id">,
+  ordinal: number,
+): string {
+  const uuid = derivedUuid(caller, id, ordinal);
+  if (idType === undefined || shard === undefined) return uuid;
+  return formatId({
+    generation: shard.generation,
+    region: shard.region,
+    shard: shard.index,
+    type: idType,
+    uuid,
+  });
+}
+
+function forged(problem: string): LatchlogError {
+  return new LatchlogError("invalid_key", `key: not a valid ID: ${problem}`);
+}

@@ -1,0 +1,115 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Actor, Occasion } from "../model/actor.js";
+import type { Entry, StoredEvent } from "../model/entry.js";
+import { copyOf, isolateLazily, isPure } from "../model/isolation.js";
+import { assertPlainJson } from "../base/json.js";
+import { expiryOf, nextState } from "../model/next-state.js";
+import type { Registry } from "../model/registry.js";
+import { BrokenRuleError, discardIfPromise, synchronous } from "../model/rules.js";
+import type { WritableRows } from "../model/rows.js";
+import type { Store } from "./store.js";
+import { isLive, type Row, type Table } from "./table.js";
+
+/** What one command has changed so far, in order, so that it can be taken back. With no `key`, only a status. */
+export type Journal = { table: Table; key: string | undefined; old: Row | undefined; status: string }[];
+
+type Scope = Pick<Entry, "tenant" | "shard" | "actor" | "key">;
+
+type Write = (key: string, row: Row | undefined) => void;
+
+/**
+ * Applies stored events. Live commands and replay both come through here, so they cannot disagree. A live
+ * command has a journal, and only it is held to the rules for states: a log that was written must always load.
+ */
+export function evolve(
+  store: Store,
+  registry: Registry,
+  scope: Scope,
+  events: readonly StoredEvent[],
+  time: number,
+  journal?: Journal,
+): void {
+  const isReplay = journal === undefined;
+  for (const event of events) {
+    const actor = registry.actor(event.actor ?? scope.actor);
+    const table = store.open(actor, scope.tenant, scope.shard ?? "");
+    journal?.push({ table, key: undefined, old: undefined, status: table.status });
+    const data = actor.vocabulary.upcast(event.type, event.v, event.data);
+    const at = { time, tenant: scope.tenant, key: event.key ?? scope.key ?? "" };
+    const write: Write = (key, row) => {
+      if (!isReplay && row !== undefined && !isPure(actor)) assertStorable(actor, row);
+      const old = store.put(table, key, row);
+      journal?.push({ table, key, old, status: table.status });
+    };
+    if (actor.per === "shard") {
+      table.status = actor.lifecycle.step(table.status, event.type);
+      const get = (key: string): unknown => table.get(key, time);
+      if (isPure(actor)) actor.evolve[event.type]?.(writableRows(table.status, get, write), data, at);
+      else evolveDraft(table, event.type, data, at, write, isReplay);
+    } else {
+      const state = nextState(actor, table.get(at.key, time), event.type, data, at, isReplay);
+      write(at.key, state && { key: at.key, value: state, expiresAt: expiryOf(actor, state) });
+    }
+    // With a journal, its keeper closes the tables, once it knows that nothing is to be put back.
+    if (isReplay) store.closeIfEmpty(table);
+  }
+}
+
+export function undo(store: Store, journal: Journal): void {
+  for (const { table, key, old, status } of journal.toReversed()) {
+    if (key !== undefined) store.put(table, key, old);
+    table.status = status;
+  }
+}
+
+function assertStorable(actor: Actor, { key, value }: Row): void {
+  if (typeof key !== "string") throw new BrokenRuleError(`${actor.name}'s rows must have strings as keys`);
+  assertPlainJson(value, `${actor.name}'s state`);
+  synchronous(actor.timer?.(isolateLazily(actor, value)), actor.name, "timer");
+}
+
+/**
+ * Runs a per-shard actor's `evolve` on copies of the rows that it touches, and then writes those that it
+ * has set, deleted or changed in place. Whatever it does after it has returned reaches only the copies.
+ */
+function evolveDraft(
+  table: Table,
+  type: string,
+  data: unknown,
+  at: Occasion,
+  write: Write,
+  isReplay: boolean,
+): void {
+  const { actor, status } = table;
+  const { time } = at;
+  const draft = new Map<string, Row | undefined>();
+  const written = new Set<string>();
+  const setRow: Write = (key, row) => {
+    draft.set(key, row);
+    written.add(key);
+  };
+  const get = (key: string): unknown => {
+    if (!draft.has(key)) draft.set(key, copyOfRow(table.rows.get(key)));
+    const row = draft.get(key);
+    return isLive(row, time) ? row.value : undefined;
+  };
+  const returned = actor.evolve[type]?.(writableRows(status, get, setRow), copyOf(data), at);
+  if (isReplay) discardIfPromise(returned);
+  else synchronous(returned, actor.name, `handler of ${type}`);
+  for (const [key, row] of draft) {
+    if (written.has(key) || !isDeepStrictEqual(row, table.rows.get(key))) write(key, copyOfRow(row));
+  }
+}
+
+function copyOfRow(row: Row | undefined): Row | undefined {
+  return row && { key: row.key, value: copyOf(row.value), expiresAt: row.expiresAt };
+}
+
+function writableRows(status: string, get: (key: string) => unknown, write: Write): WritableRows<unknown> {
+  return {
+    status,
+    get,
+    set: (key, value, expiresAt) => write(key, { key, value, expiresAt }),
+    delete: (key) => write(key, undefined),
+  };
+}

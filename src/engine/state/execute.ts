@@ -1,0 +1,163 @@
+import { isRead } from "../model/command.js";
+import { type Decision, type Refusal, refuse } from "../model/decision.js";
+import type { Entry, StoredEvent } from "../model/entry.js";
+import { LatchlogError } from "../base/errors.js";
+import type { Event } from "../model/events.js";
+import { isolate, isPure } from "../model/isolation.js";
+import { asStored, assertPlainJson } from "../base/json.js";
+import { limits } from "../base/limits.js";
+import { BrokenRuleError, discardIfPromise } from "../model/rules.js";
+import { parseOrThrow } from "../base/schemas.js";
+import { type Order, ShardContext, type World } from "./context.js";
+import { evolve, type Journal, undo } from "./evolve.js";
+import type { Store } from "./store.js";
+import type { Table } from "./table.js";
+
+/** What came of a command. With no `entry`, nothing changed and nothing is to be stored. */
+export interface Outcome {
+  readonly error: Refusal | undefined;
+  readonly result: object | undefined;
+  readonly entry:
+    | { readonly json: string; readonly bytes: number; readonly events: readonly StoredEvent[] }
+    | undefined;
+}
+
+/**
+ * Decides one command and applies its events: all of them, or none. It throws if the actor's own
+ * code is at fault, and then too nothing has changed.
+ */
+export function execute(world: World, order: Order, now: number, prepared: unknown): Outcome {
+  const { actor, command } = order;
+  const context = new ShardContext(world, order, now, prepared);
+  const state = context.ownState();
+  if (state === undefined && (command.kind === "change" || command.kind === "query")) {
+    const unknown = refuse("not_found", `no such ${actor.name}`);
+    return command.auditUnknownKeys ? record(order, unknown) : unrecorded(unknown.error);
+  }
+  if (state !== undefined && command.kind === "create") {
+    return record(order, refuse("already_exists", `this ${actor.name} exists already`));
+  }
+
+  const decision = command.decide(state, order.input, context);
+  assertDecision(decision, order);
+  if (isRead(command)) {
+    return decision.ok
+      ? { error: undefined, result: decision.result, entry: undefined }
+      : unrecorded(decision.error);
+  }
+
+  // A refusal with events or audit attributes is always an entry.
+  const isBare = decision.events.length === 0 && decision.audit === undefined;
+  if (!decision.ok && isBare && actor.unaudited.includes(decision.error.code)) {
+    return unrecorded(decision.error);
+  }
+
+  const events = decision.events.map((event) => toStored(world, context, order, event));
+  const outcome = record(order, decision, events);
+  if (outcome.entry === undefined) return outcome;
+  return applyAtomically(world, order, events, now) ?? outcome;
+}
+
+/** Makes the audit entry of a decision. */
+export function record(order: Order, decision: Decision, events: readonly StoredEvent[] = []): Outcome {
+  const { address, command } = order;
+  const error = decision.ok ? undefined : decision.error;
+  const result = decision.ok ? decision.result : undefined;
+  const entry: Entry = {
+    id: order.id,
+    caller: order.caller,
+    tenant: address.tenant,
+    actor: order.actor.name,
+    command: order.commandName,
+    key: address.key || undefined,
+    shard: address.shard?.id,
+    digest: order.digest,
+    deadline: order.deadline,
+    remember: order.remember,
+    correlationId: order.correlationId,
+    audit: decision.audit,
+    error,
+    result: command.secretResult ? undefined : result,
+    events,
+  };
+  const json = JSON.stringify(entry);
+  const bytes = Buffer.byteLength(json);
+  if (bytes <= limits.entryBytes) return { error, result, entry: { json, bytes, events } };
+  return unrecorded({
+    code: "too_large",
+    message: `the command's events and result take ${bytes} bytes; the limit is ${limits.entryBytes}`,
+  });
+}
+
+/** A refusal that leaves no entry, so that a retry is judged afresh. */
+export function unrecorded(error: Refusal): Outcome {
+  return { error, result: undefined, entry: undefined };
+}
+
+export function assertDecision(decision: Decision | undefined, { actor, commandName }: Order): void {
+  if (discardIfPromise(decision) || decision?.events === undefined) {
+    throw new BrokenRuleError(
+      `${actor.name}.${commandName} must return accept() or refuse(), at once; what is asynchronous goes in prepare`,
+    );
+  }
+  assertPlainJson(decision.ok ? decision.result : decision.error, "a result");
+}
+
+function toStored(world: World, context: ShardContext, order: Order, event: Event): StoredEvent {
+  const actor = world.registry.actor(event.actor);
+  const versions = actor.vocabulary.types.get(event.type);
+  if (versions === undefined)
+    throw new LatchlogError("invalid_definition", `${actor.name} has no ${event.type}`);
+  const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
+  assertPlainJson(data, event.type);
+  const key = context.keyWithinShard(actor, event.key);
+  return {
+    type: event.type,
+    v: versions.upcasters.length + 1,
+    // Replay sees the JSON, so state is built from it now too: spreading an undefined field would differ.
+    // A pure actor keeps the data as it is, so it gets a copy of what a user's handler made.
+    data: asStored(isPure(actor) ? isolate(order.actor, data) : data),
+    actor: actor === order.actor ? undefined : actor.name,
+    key: key === order.address.key ? undefined : key,
+  };
+}
+
+/**
+ * Applies the events, or says why not. Indexes and bounds are checked at the end, so one command may
+ * move a value from one key to another.
+ */
+function applyAtomically(
+  { store, registry }: World,
+  order: Order,
+  events: readonly StoredEvent[],
+  now: number,
+): Outcome | undefined {
+  const { actor, address } = order;
+  const journal: Journal = [];
+  const scope = { tenant: address.tenant, shard: address.shard?.id, actor: actor.name, key: address.key };
+  try {
+    evolve(store, registry, scope, events, now, journal);
+    for (const { table, key, old } of journal) {
+      if (key === undefined) continue;
+      const index = table.conflictOf(key, now);
+      if (index === undefined && !(old === undefined && isOverfull(store, table))) continue;
+      undo(store, journal);
+      const { name, mostKeys } = table.actor;
+      if (index !== undefined) return record(order, refuse("conflict", `another ${name} has this ${index}`));
+      const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
+      return unrecorded({ code: "too_many_keys", message });
+    }
+    return undefined;
+  } catch (error) {
+    undo(store, journal);
+    throw error;
+  } finally {
+    for (const { table } of journal) store.closeIfEmpty(table);
+  }
+}
+
+/** Memory is what is bounded, so an expired key counts until the sweep frees it, within a second. */
+function isOverfull(store: Store, { actor, tenant }: Table): boolean {
+  if (actor.mostKeys === undefined) return false;
+  return store.tablesOf(actor, tenant).reduce((keys, { rows }) => keys + rows.size, 0) > actor.mostKeys;
+}

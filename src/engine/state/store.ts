@@ -1,0 +1,145 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Actor, Timer } from "../model/actor.js";
+import { LatchlogError } from "../base/errors.js";
+import { isolateLazily } from "../model/isolation.js";
+import { discardIfPromise } from "../model/rules.js";
+import { Agenda } from "./deadline-queue.js";
+import { isLive, type Row, Table } from "./table.js";
+
+/** A table at one instant. It shares its rows with the live one, which never changes them. */
+export interface TableImage {
+  readonly actor: Actor;
+  readonly tenant: string;
+  readonly shard: string;
+  readonly status: string;
+  readonly rows: readonly Row[];
+}
+
+const expiryGrainMs = 1000;
+
+/** All of one partition's state, with what is to expire and what is to be done. */
+export class Store {
+  readonly timers = new Agenda(1);
+  private readonly expiries = new Agenda(expiryGrainMs);
+  /** By actor, then shard, then tenant. */
+  private readonly tables = new Map<Actor, Map<string, Map<string, Table>>>();
+  private rowCount = 0;
+
+  /** Rows in memory, expired ones that have not been swept included. */
+  get size(): number {
+    return this.rowCount;
+  }
+
+  /** When a sweep will next have something to free. */
+  get nextExpiryAt(): number {
+    return this.expiries.nextAt ?? Number.POSITIVE_INFINITY;
+  }
+
+  find(actor: Actor, tenant: string, shard: string): Table | undefined {
+    return this.tables.get(actor)?.get(shard)?.get(tenant);
+  }
+
+  /** A tenant's tables of one actor, in every shard that has any. */
+  tablesOf(actor: Actor, tenant: string): Table[] {
+    return [...(this.tables.get(actor)?.values() ?? [])].flatMap((tenants) => tenants.get(tenant) ?? []);
+  }
+
+  open(actor: Actor, tenant: string, shard: string): Table {
+    const found = this.find(actor, tenant, shard);
+    if (found !== undefined) return found;
+    const table = new Table(actor, tenant, shard);
+    const shards = this.tables.get(actor) ?? new Map<string, Map<string, Table>>();
+    const tenants = shards.get(shard) ?? new Map<string, Table>();
+    this.tables.set(actor, shards.set(shard, tenants.set(tenant, table)));
+    return table;
+  }
+
+  /** Sets or removes a row, and returns the one that it replaces. If it throws, nothing has changed. */
+  put(table: Table, key: string, row: Row | undefined): Row | undefined {
+    assertTime(row?.expiresAt, table.actor, "expiry");
+    const timer = timerOf(table, row);
+    assertTime(timer?.at, table.actor, "timer");
+    const oldTimer = table.actor.timer && timerOf(table, table.rows.get(key));
+    const old = table.put(key, row);
+    this.rowCount += Number(row !== undefined) - Number(old !== undefined);
+    this.expiries.move(table, key, old?.expiresAt, row?.expiresAt);
+    if (oldTimer !== timer && !isDeepStrictEqual(oldTimer, timer)) {
+      // In two steps: the old timer may have been taken, and the new one be due at the same moment.
+      this.timers.move(table, key, oldTimer?.at, undefined);
+      this.timers.move(table, key, undefined, timer?.at);
+    }
+    return old;
+  }
+
+  /** Frees up to `most` expired rows, and says whether there may be more. */
+  sweep(now: number, most: number): boolean {
+    if (this.nextExpiryAt > now) return false;
+    const due = this.expiries.takeDue(now, most);
+    for (const { table, key } of due) {
+      this.put(table, key, undefined);
+      this.closeIfEmpty(table);
+    }
+    return due.length === most;
+  }
+
+  /** A caller chooses the tenant, so a table that holds nothing must not outlast its command. */
+  closeIfEmpty(table: Table): void {
+    if (table.rows.size === 0 && table.status === table.actor.lifecycle.initial) this.close(table);
+  }
+
+  /** Forgets the state that a restored backup cannot vouch for. */
+  voidOneTimeValues(): void {
+    for (const table of [...this.all()].filter(({ actor }) => actor.voidOnRestore)) {
+      for (const key of table.rows.keys()) this.put(table, key, undefined);
+      this.close(table);
+    }
+  }
+
+  /** Before time is set back from `time`, removes what had expired by then. Deny-lists get their rows back. */
+  keepExpired(time: number): void {
+    for (const table of [...this.all()].filter(({ actor }) => !actor.denyList)) {
+      for (const [key, row] of table.rows) if (!isLive(row, time)) this.put(table, key, undefined);
+      this.closeIfEmpty(table);
+    }
+  }
+
+  /** Costs one pointer copy for each row: a few milliseconds for a million. */
+  image(): TableImage[] {
+    return Array.from(this.all(), ({ actor, tenant, shard, status, rows }) => ({
+      actor,
+      tenant,
+      shard,
+      status,
+      rows: [...rows.values()],
+    }));
+  }
+
+  private close({ actor, shard, tenant }: Table): void {
+    this.tables.get(actor)?.get(shard)?.delete(tenant);
+  }
+
+  private *all(): Generator<Table> {
+    for (const shards of this.tables.values()) for (const tenants of shards.values()) yield* tenants.values();
+  }
+}
+
+function timerOf({ actor }: Table, row: Row | undefined): Timer | undefined {
+  const timer = row && actor.timer?.(isolateLazily(actor, row.value));
+  // A command that meets an asynchronous timer fails. Here it may be an old log that does, which must load.
+  return discardIfPromise(timer) ? undefined : timer;
+}
+
+/** The timer of a live key, if its time has come. */
+export function dueTimer(table: Table, key: string, now: number): Timer | undefined {
+  const row = table.rows.get(key);
+  const timer = isLive(row, now) ? timerOf(table, row) : undefined;
+  return timer !== undefined && timer.at <= now ? timer : undefined;
+}
+
+function assertTime(time: number | undefined, actor: Actor, what: string): void {
+  if (time === undefined || Number.isFinite(time)) return;
+  throw new LatchlogError(
+    "invalid_definition",
+    `${actor.name}'s ${what} is ${time}; give a time, or undefined`,
+  );
+}

@@ -1,0 +1,143 @@
+import type { Actor } from "../model/actor.js";
+import { SortedMap } from "../base/btree.js";
+import { LatchlogError } from "../base/errors.js";
+import { isolateLazily } from "../model/isolation.js";
+import { BrokenRuleError, synchronous } from "../model/rules.js";
+import type { Index, KeyRange } from "../model/rows.js";
+
+/** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
+export interface Row {
+  readonly key: string;
+  readonly value: unknown;
+  readonly expiresAt: number | undefined;
+}
+
+export function isLive(row: Row | undefined, now: number): row is Row {
+  return row !== undefined && (row.expiresAt === undefined || now < row.expiresAt);
+}
+
+/** The keys that an index lists under each value. Most have one, which is kept without the cost of a set. */
+type Holders = Map<string, string | Set<string>>;
+
+/** One actor type's state in one shard: a row for each key, and the indexes over them. */
+export class Table {
+  /** A per-shard actor's place in its lifecycle. Other actors keep theirs in each row. */
+  status: string;
+  readonly rows = new Map<string, Row>();
+  private readonly sorted: SortedMap<Row> | undefined;
+  private readonly indexes: { name: string; index: Index; holders: Holders }[];
+
+  constructor(
+    readonly actor: Actor,
+    readonly tenant: string,
+    readonly shard: string,
+  ) {
+    this.status = actor.lifecycle.initial;
+    this.sorted = actor.ordered ? new SortedMap() : undefined;
+    this.indexes = Object.entries(actor.indexes).map(([name, index]) => ({
+      name,
+      index,
+      holders: new Map(),
+    }));
+  }
+
+  get(key: string, now: number): unknown {
+    const row = this.rows.get(key);
+    return isLive(row, now) ? row.value : undefined;
+  }
+
+  /** Sets or removes a row, and returns the one that it replaces. */
+  put(key: string, row: Row | undefined): Row | undefined {
+    const old = this.rows.get(key);
+    if (this.indexes.length > 0) this.reindex(key, old, row);
+    if (row === undefined) this.rows.delete(key);
+    else this.rows.set(key, row);
+    if (row === undefined) this.sorted?.delete(key);
+    else this.sorted?.set(key, row);
+    return old;
+  }
+
+  /** Each value goes through `show` as it is taken. */
+  *scan(
+    range: KeyRange,
+    now: number,
+    show: (value: unknown) => unknown,
+  ): Generator<[key: string, value: unknown]> {
+    if (this.sorted === undefined) {
+      throw new LatchlogError("invalid_definition", `${this.actor.name} scans its rows, so it needs ordered`);
+    }
+    for (const [key, row] of this.sorted.within(range)) if (isLive(row, now)) yield [key, show(row.value)];
+  }
+
+  find(index: Index, value: string, now: number): Row[] {
+    // Sorted, because the order of arrival is not the same after a snapshot.
+    return [...this.holdersOf(index, value)]
+      .sort()
+      .map((key) => this.rows.get(key))
+      .filter((row) => isLive(row, now));
+  }
+
+  some(index: Index, value: string, now: number, test: (row: Row) => boolean): boolean {
+    for (const key of this.holdersOf(index, value)) {
+      const row = this.rows.get(key);
+      if (isLive(row, now) && test(row)) return true;
+    }
+    return false;
+  }
+
+  /** The name of a unique index in which this key shares a value with another. */
+  conflictOf(key: string, now: number): string | undefined {
+    if (this.indexes.length === 0) return undefined;
+    const row = this.rows.get(key);
+    if (!isLive(row, now)) return undefined;
+    const isOther = (holder: Row): boolean => holder !== row;
+    return this.indexes.find(
+      ({ index }) =>
+        index.unique &&
+        valuesOf(this.actor, index, row).some((value) => this.some(index, value, now, isOther)),
+    )?.name;
+  }
+
+  private holdersOf(index: Index, value: string): Iterable<string> {
+    const held = this.indexes.find((each) => each.index === index)?.holders.get(value) ?? [];
+    return typeof held === "string" ? [held] : held;
+  }
+
+  private reindex(key: string, old: Row | undefined, row: Row | undefined): void {
+    // An index is its author's code and may throw, so all of it runs before anything changes.
+    const changes = this.indexes.map(({ index, holders }) => ({
+      holders,
+      before: valuesOf(this.actor, index, old),
+      after: valuesOf(this.actor, index, row),
+    }));
+    for (const { holders, before, after } of changes) {
+      if (before.length === after.length && before.every((value, i) => value === after[i])) continue;
+      for (const value of before) release(holders, value, key);
+      for (const value of after) hold(holders, value, key);
+    }
+  }
+}
+
+function valuesOf(actor: Actor, index: Index, row: Row | undefined): readonly string[] {
+  const values = row && synchronous(index.valuesOf(isolateLazily(actor, row.value)), actor.name, "index");
+  if (typeof values === "string") return [values];
+  if (values === undefined || values === null) return [];
+  if (Array.isArray(values)) return values;
+  // Found any later, this would leave some indexes changed and others not.
+  if (!(Symbol.iterator in Object(values))) {
+    throw new BrokenRuleError(`${actor.name}'s index must return a string, a list of strings or undefined`);
+  }
+  return [...values];
+}
+
+function hold(holders: Holders, value: string, key: string): void {
+  const held = holders.get(value) ?? key;
+  if (typeof held !== "string") held.add(key);
+  else holders.set(value, held === key ? key : new Set([held, key]));
+}
+
+function release(holders: Holders, value: string, key: string): void {
+  const held = holders.get(value);
+  if (typeof held === "object") held.delete(key);
+  if (typeof held === "object" ? held.size === 0 : held === key) holders.delete(value);
+}

@@ -1,0 +1,8 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+
+export const keyUsageEvents = defineEvents("keyUsage", {
+  /** Holds only the times that are later than those known. */
+  Used: z.object({ uses: z.array(z.object({ id: z.string(), at: instant })) }),
+});

@@ -1,0 +1,14 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+import { strings } from "../shared/fields.js";
+
+export const sessionTokenEvents = defineEvents("sessionToken", {
+  Minted: z.object({
+    verifier: z.string(),
+    parentHash: z.string(),
+    scopes: strings.optional(),
+    expiresAt: instant,
+  }),
+  Revoked: z.object({}),
+});

@@ -1,8 +1,0 @@
-import { z } from "zod";
-import { defineEvents } from "../model/events.js";
-import { instant } from "../model/schemas.js";
-
-export const keyUsageEvents = defineEvents("keyUsage", {
-  /** Holds only the times that are later than those known. */
-  Used: z.object({ uses: z.array(z.object({ id: z.string(), at: instant })) }),
-});

@@ -1,0 +1,21 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+import { attachment, strings } from "../shared/fields.js";
+
+export const credentialOfferEvents = defineEvents("credentialOffer", {
+  Offered: z.object({
+    verifier: z.string(),
+    userId: z.string(),
+    configurationIds: strings,
+    /** Of the transaction code, if there is one. */
+    mac: z.string().optional(),
+    attemptsLeft: z.int(),
+    data: attachment.optional(),
+    expiresAt: instant,
+  }),
+  Missed: z.object({}),
+  Locked: z.object({}),
+  Claimed: z.object({}),
+  Revoked: z.object({ reason: z.string().optional() }),
+});

@@ -1,0 +1,7 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+
+export const tokenRevocationEvents = defineEvents("tokenRevocation", {
+  Revoked: z.object({ jti: z.string(), expiresAt: instant, reason: z.string().optional() }),
+});

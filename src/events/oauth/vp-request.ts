@@ -1,0 +1,16 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+import { attachment } from "../shared/fields.js";
+
+export const vpRequestEvents = defineEvents("vpRequest", {
+  Opened: z.object({
+    verifier: z.string(),
+    clientId: z.string(),
+    data: attachment.optional(),
+    expiresAt: instant,
+  }),
+  Received: z.object({}),
+  Verified: z.object({ outcome: attachment.optional() }),
+  Failed: z.object({ reason: z.string().optional() }),
+});

@@ -1,0 +1,10 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+
+export const rateWindowEvents = defineEvents("rateWindow", {
+  /** These hits count against the limit until then. */
+  Incremented: z.object({ by: z.int(), until: instant }),
+  Decremented: z.object({ by: z.int() }),
+  Reset: z.object({}),
+});

@@ -1,0 +1,21 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+
+const key = z.array(z.union([z.string(), z.number(), z.object({ $bytes: z.string() })])).readonly();
+
+/** A key as JSON holds it: always a tuple, with bytes in base64. */
+export type WireKey = z.infer<typeof key>;
+
+export const recordsEvents = defineEvents("records", {
+  Put: z.object({
+    family: z.string(),
+    key,
+    value: z.unknown(),
+    revision: z.int(),
+    expiresAt: instant.optional(),
+  }),
+  Deleted: z.object({ family: z.string(), key }),
+});
+
+export type PutData = z.infer<typeof recordsEvents.vocabulary.schemas.Put>;

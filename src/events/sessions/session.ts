@@ -1,0 +1,17 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+import { attachment } from "../shared/fields.js";
+
+export const sessionEvents = defineEvents("session", {
+  Created: z.object({
+    verifier: z.string(),
+    userId: z.string(),
+    data: attachment,
+    expiresAt: instant,
+    maxExpiresAt: instant,
+  }),
+  Merged: z.object({ data: attachment }),
+  Extended: z.object({ expiresAt: instant }),
+  Ended: z.object({ reason: z.string().optional() }),
+});

@@ -1,0 +1,14 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+
+/** `maxAgeMs` is the cookie's, and is left out for one that lasts until the browser closes. */
+const life = z.object({ expiresAt: instant, maxAgeMs: z.int().optional() });
+
+export const webSessionEvents = defineEvents("webSession", {
+  /** `content` is encrypted by the client, with a key that only the session's ID gives. */
+  Saved: life.extend({ content: z.string() }),
+  Touched: life,
+  /** The end is remembered until `expiresAt`. */
+  Ended: z.object({ expiresAt: instant }),
+});

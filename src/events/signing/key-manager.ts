@@ -1,0 +1,41 @@
+import { z } from "zod";
+import { defineEvents } from "../../engine/model/events.js";
+import { instant } from "../../engine/base/schemas.js";
+import { sealed } from "../../engine/model/vault.js";
+
+export const jwtAlgorithm = z.enum(["RS256", "ES256", "EdDSA"]);
+
+/** The public members of RFC 7518 and RFC 8037. Parsing drops any other, so a private one cannot be stored. */
+export const publicJwk = z.object({
+  kty: z.string(),
+  kid: z.string(),
+  alg: jwtAlgorithm,
+  use: z.literal("sig"),
+  n: z.string().optional(),
+  e: z.string().optional(),
+  crv: z.string().optional(),
+  x: z.string().optional(),
+  y: z.string().optional(),
+});
+
+const generated = z.object({
+  publicKey: publicJwk,
+  privateKey: sealed,
+  overlapSeconds: z.int(),
+  /** Null is never. */
+  rotateEverySeconds: z.int().nullable(),
+});
+
+const withdrawn = z.object({ kid: z.string(), privateKey: sealed });
+
+export const keyManagerEvents = defineEvents("keyManager", {
+  Created: generated,
+  /** The key that was active stays in the JWKS until `overlapEndsAt`. */
+  Rotated: generated.extend({ overlapEndsAt: instant }),
+  /** Its overlap is over. */
+  Retired: withdrawn,
+  /** It was taken out of the JWKS by an emergency rotation. */
+  Revoked: withdrawn,
+  /** It was generated for a command that then had no use for it. */
+  Discarded: withdrawn,
+});

@@ -1,7 +1,0 @@
-import { z } from "zod";
-import { defineEvents } from "../model/events.js";
-
-export const subjectEvents = defineEvents("subject", {
-  Frozen: z.object({ reason: z.string().optional() }),
-  Unfrozen: z.object({}),
-});

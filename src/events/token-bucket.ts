@@ -1,7 +1,0 @@
-import { z } from "zod";
-import { defineEvents } from "../model/events.js";
-
-export const tokenBucketEvents = defineEvents("tokenBucket", {
-  Taken: z.object({ cost: z.number(), refillPerMinute: z.number() }),
-  Reset: z.object({}),
-});

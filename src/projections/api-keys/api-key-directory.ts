@@ -1,0 +1,121 @@
+import { type ApiKeyDescription, type ApiKeyState, apiKey, describeApiKey } from "../../actors/api-keys/api-key.js";
+import { type KeyUse, keyUsage } from "../../actors/api-keys/key-usage.js";
+import { mirror, type Place } from "../../engine/model/mirror.js";
+import { defineProjection } from "../../engine/model/projection.js";
+import { instantInput, parseOrThrow } from "../../engine/base/schemas.js";
+import { freshTenant, type InTenant } from "../shared/by-tenant.js";
+import { type Page, type PageOptions, pageOf } from "../shared/page.js";
+import { type Mark, Timeline } from "../shared/time-index.js";
+
+export interface ListedKey extends ApiKeyDescription {
+  /** As of the last report by the processes that verify it. */
+  readonly lastUsedAt: number | undefined;
+}
+
+export interface ListKeysOptions extends InTenant, PageOptions {
+  readonly includeRevoked?: boolean | undefined;
+  /** Milliseconds since 1970, or ISO 8601. */
+  readonly createdSince?: number | string | undefined;
+}
+
+/** One tenant's keys, in each order that a query needs. */
+class TenantKeys {
+  readonly states = new Map<string, ApiKeyState>();
+  readonly byCreation = new Timeline();
+  /** These three leave out revoked keys. */
+  readonly unrevokedByCreation = new Timeline();
+  readonly byActivity = new Timeline();
+  readonly byExpiry = new Timeline();
+  /** Usage has a log of its own, so it may be read before the key that it is about. */
+  private readonly lastUsed = new Map<string, number>();
+
+  constructor(private readonly tenant: string) {}
+
+  set(id: string, key: ApiKeyState): void {
+    const old = this.states.get(id);
+    this.states.set(id, key);
+    this.byCreation.move(id, old?.createdAt, key.createdAt);
+    const [before, after] = [unrevoked(old), unrevoked(key)];
+    const usedAt = this.lastUsed.get(id);
+    this.unrevokedByCreation.move(id, before?.createdAt, after?.createdAt);
+    this.byActivity.move(id, before && (usedAt ?? before.createdAt), after && (usedAt ?? after.createdAt));
+    this.byExpiry.move(id, before && (before.expiresAt ?? Infinity), after && (after.expiresAt ?? Infinity));
+  }
+
+  use({ id, at }: KeyUse): void {
+    const key = unrevoked(this.states.get(id));
+    if (key !== undefined) this.byActivity.move(id, this.lastUsed.get(id) ?? key.createdAt, at);
+    this.lastUsed.set(id, at);
+  }
+
+  /** A copy, which the caller may change. */
+  describe(id: string): ListedKey | undefined {
+    const key = this.states.get(id);
+    if (key === undefined) return undefined;
+    const lists = { scopes: [...key.scopes], tags: key.tags && [...key.tags] };
+    return { ...describeApiKey(this.tenant, id, key), ...lists, lastUsedAt: this.lastUsed.get(id) };
+  }
+
+  page(options: PageOptions, walk: (start: Mark | undefined) => Iterable<Mark>): Page<ListedKey> {
+    const { items, next } = pageOf(options, walk);
+    return { items: items.flatMap(({ id }) => this.describe(id) ?? []), next };
+  }
+}
+
+type Tenants = Map<string, TenantKeys>;
+
+/** Lists API keys for those who manage them. It is apart from `apiKeyIndex`, which stays small for it. */
+export const apiKeyDirectory = defineProjection({
+  name: "apiKeyDirectory",
+  initial: (): Tenants => new Map(),
+  folds: (fold) => [
+    mirror(apiKey, {
+      get: (tenants: Tenants, { tenant, key }) => tenants.get(tenant)?.states.get(key),
+      set: (tenants, { tenant, key }, state) => state && open(tenants, tenant).set(key, state),
+    }),
+    fold(keyUsage, { on: { Used: takeUses }, seed: takeUses }),
+  ],
+  reads(tenants, freshness) {
+    function keysIn(where: InTenant | undefined): TenantKeys {
+      const tenant = freshTenant(freshness, where);
+      return tenants.get(tenant) ?? new TenantKeys(tenant);
+    }
+
+    return {
+      get: (id: string, where?: InTenant): ListedKey | undefined => keysIn(where).describe(id),
+
+      /** Newest first. */
+      list(options: ListKeysOptions = {}): Page<ListedKey> {
+        const keys = keysIn(options);
+        const since = parseOrThrow(instantInput, options.createdSince ?? 0, "createdSince", "invalid_input");
+        const timeline = options.includeRevoked ? keys.byCreation : keys.unrevokedByCreation;
+        return keys.page(options, (start) => timeline.backFrom(start, since));
+      },
+
+      /** Unrevoked keys, longest idle first. One that was never used counts from its creation. */
+      unusedSince(time: number | string, options: InTenant & PageOptions = {}): Page<ListedKey> {
+        const keys = keysIn(options);
+        const until = parseOrThrow(instantInput, time, "time", "invalid_input");
+        return keys.page(options, (start) => keys.byActivity.onFrom(start, until));
+      },
+
+      /** Whether any key is neither revoked nor expired, which is when `createFirst` refuses. */
+      hasLiveKey: (where?: InTenant): boolean => (keysIn(where).byExpiry.latest?.at ?? 0) > freshness.now(),
+    };
+  },
+});
+
+function open(tenants: Tenants, tenant: string): TenantKeys {
+  const keys = tenants.get(tenant) ?? new TenantKeys(tenant);
+  tenants.set(tenant, keys);
+  return keys;
+}
+
+function takeUses(tenants: Tenants, { uses }: { uses: readonly KeyUse[] }, { tenant }: Place): void {
+  const keys = open(tenants, tenant);
+  for (const use of uses) keys.use(use);
+}
+
+function unrevoked(key: ApiKeyState | undefined): ApiKeyState | undefined {
+  return key?.status === "revoked" ? undefined : key;
+}

@@ -1,0 +1,39 @@
+import { listedUntil, tokenRevocation } from "../../actors/oauth/token-revocation.js";
+import { limits } from "../../engine/base/limits.js";
+import { defineProjection } from "../../engine/model/projection.js";
+import { freshTenant, type InTenant } from "../shared/by-tenant.js";
+import { Expiring, tenantKey } from "../shared/ttl-map.js";
+import { type Invalid, invalid } from "../shared/verdict.js";
+
+const notListed = { valid: true } as const;
+
+/** The deny-list, in memory. */
+export const revokedTokens = defineProjection({
+  name: "revokedTokens",
+  initial: () => new Expiring<number>(),
+  folds: (fold) => [
+    fold(tokenRevocation, {
+      on: {
+        Revoked(listed, { jti, expiresAt }, { tenant, time }) {
+          listed.sweep(time);
+          list(listed, tenantKey(tenant, jti), expiresAt);
+        },
+      },
+      seed: (listed, expiresAt, { tenant, key }) => list(listed, tenantKey(tenant, key), expiresAt),
+    }),
+  ],
+  reads: (listed, freshness) => ({
+    /** For a token whose signature and lifetime have been checked. One with no `jti` that could be listed is `unknown`. */
+    check(jti: unknown, where?: InTenant): typeof notListed | Invalid {
+      if (!freshness.isFresh()) return invalid.stale;
+      if (typeof jti !== "string" || jti === "" || jti.length > limits.keyChars) return invalid.unknown;
+      const key = tenantKey(freshTenant(freshness, where), jti);
+      return listed.get(key, freshness.now()) === undefined ? notListed : invalid.revoked;
+    },
+  }),
+});
+
+/** Two generations may each have listed a jti, and their logs are read in any order. */
+function list(listed: Expiring<number>, key: string, expiresAt: number): void {
+  if (expiresAt > (listed.get(key, 0) ?? 0)) listed.set(key, expiresAt, listedUntil(expiresAt));
+}

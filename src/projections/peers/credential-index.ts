@@ -1,0 +1,48 @@
+import { credential, type EncryptedCredential, encryptedCredential } from "../../actors/peers/credential.js";
+import { actorKey } from "../../actors/shared/fields.js";
+import type { Place } from "../../engine/model/mirror.js";
+import { defineProjection } from "../../engine/model/projection.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
+import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
+
+/** The reads of `credentialIndex` and of `memoryCredentials`. */
+export type CredentialReads = {
+  get(provider: string, where?: InTenant): EncryptedCredential | undefined;
+};
+
+type Credentials = ByTenant<EncryptedCredential>;
+
+/** Each provider's encrypted credential, in memory. Out of touch with the log, `get` throws `stale`. */
+export const credentialIndex = defineProjection({
+  name: "credentialIndex",
+  initial: (): Credentials => new ByTenant(),
+  folds: (fold) => [
+    fold(credential, { on: { Put: put, Deleted: (held, _, at) => held.set(at, undefined) }, seed: put }),
+  ],
+  reads: (held, freshness): CredentialReads => ({
+    get: (provider, where) => held.get(freshTenant(freshness, where), provider),
+  }),
+});
+
+function put(held: Credentials, { keyVersion, salt, iv, data }: EncryptedCredential, place: Place): void {
+  held.set(place, Object.freeze({ keyVersion, salt, iv, data }));
+}
+
+/** What `memoryCredentials()` and `latch.credentials()` have in common. */
+export interface CredentialStore extends CredentialReads {
+  put(provider: string, blob: EncryptedCredential): Promise<void>;
+  delete(provider: string): Promise<{ existed: boolean }>;
+}
+
+/** Credentials that last as long as the process, with no server and no tenants. */
+export function memoryCredentials(): CredentialStore {
+  const held = new Map<string, EncryptedCredential>();
+  return {
+    get: (provider) => held.get(provider),
+    async put(provider, blob) {
+      const key = parseOrThrow(actorKey, provider, "provider", "invalid_key");
+      held.set(key, Object.freeze(parseOrThrow(encryptedCredential, blob, "credential", "invalid_input")));
+    },
+    delete: async (provider) => ({ existed: held.delete(provider) }),
+  };
+}

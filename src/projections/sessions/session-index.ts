@@ -1,0 +1,89 @@
+import { type Shown, secondsAfter, shown } from "../../actors/shared/one-time.js";
+import { parseToken, proves } from "../../actors/shared/proof.js";
+import { type SessionState, session } from "../../actors/sessions/session.js";
+import { type SignOutState, signOut } from "../../actors/sessions/sign-out.js";
+import { limits } from "../../engine/base/limits.js";
+import { mirror, type Place } from "../../engine/model/mirror.js";
+import { defineProjection } from "../../engine/model/projection.js";
+import { freshTenant, type InTenant } from "../shared/by-tenant.js";
+import { Expiring, tenantKey } from "../shared/ttl-map.js";
+import { type Invalid, invalid, lookTwice } from "../shared/verdict.js";
+
+export type SessionVerdict = { readonly valid: true; readonly session: Shown<SessionState> } | Invalid;
+
+class Sessions {
+  /**
+   * Each shard is swept by the time of its own events. Logs are read in any order, so by another's time
+   * a session could go before the event that extends it has come.
+   */
+  private readonly shards = new Map<string, Expiring<SessionState>>();
+  /** When each user last signed out. It holds at once, while the hosts are still ending each session. */
+  readonly signedOut = new Expiring<number>();
+
+  get({ tenant, key }: Place, now: number): SessionState | undefined {
+    return this.shards.get(shardOf(tenant, key))?.get(key, now);
+  }
+
+  shardFor({ tenant, key }: Place): Expiring<SessionState> {
+    const name = shardOf(tenant, key);
+    const shard = this.shards.get(name) ?? new Expiring<SessionState>();
+    this.shards.set(name, shard);
+    return shard;
+  }
+
+  signOut(
+    tenant: string,
+    { userId, sessions }: Pick<SignOutState, "userId" | "sessions">,
+    time: number,
+  ): void {
+    const user = tenantKey(tenant, userId);
+    this.signedOut.sweep(time);
+    if (sessions && time > (this.signedOut.get(user, time) ?? 0)) {
+      this.signedOut.set(user, time, secondsAfter(time, limits.sessionSeconds));
+    }
+  }
+}
+
+/** Verifies sessions in memory. */
+export const sessionIndex = defineProjection({
+  name: "sessionIndex",
+  initial: () => new Sessions(),
+  folds: (fold) => [
+    mirror(session, {
+      get(sessions: Sessions, at) {
+        sessions.shardFor(at).sweep(at.time);
+        return sessions.get(at, at.time);
+      },
+      set: (sessions, at, state) => state && sessions.shardFor(at).set(at.key, state, state.expiresAt),
+    }),
+    fold(signOut, {
+      on: { Requested: (sessions, wish, { tenant, time }) => sessions.signOut(tenant, wish, time) },
+      seed: (sessions, wish, { tenant }) => sessions.signOut(tenant, wish, wish.requestedAt),
+    }),
+  ],
+  reads(sessions, freshness) {
+    /** Takes whatever a request held. An expired session is `unknown`, and an ended one `revoked`. */
+    function verify(token: unknown, where?: InTenant): SessionVerdict {
+      if (!freshness.isFresh()) return invalid.stale;
+      const tenant = freshTenant(freshness, where);
+      const now = freshness.now();
+      const presented = parseToken(token);
+      const found = presented && sessions.get({ tenant, key: presented.id }, now);
+      if (!presented || !found || !proves(presented.proof, found)) return invalid.unknown;
+      const signedOutAt = sessions.signedOut.get(tenantKey(tenant, found.userId), now) ?? 0;
+      if (found.status === "ended" || found.createdAt <= signedOutAt) return invalid.revoked;
+      return { valid: true, session: shown(presented.id, { ...found, data: structuredClone(found.data) }) };
+    }
+
+    /** As `verify`, but also finds a session that was created a moment ago in another process. */
+    async function verifyFresh(token: unknown, where?: InTenant): Promise<SessionVerdict> {
+      return parseToken(token) ? lookTwice(freshness, () => verify(token, where)) : verify(token, where);
+    }
+
+    return { verify, verifyFresh };
+  },
+});
+
+function shardOf(tenant: string, id: string): string {
+  return tenantKey(tenant, id.slice(0, id.lastIndexOf(":")));
+}

@@ -1,0 +1,30 @@
+import { sharding } from "../../actors/sharding/index.js";
+import { planOf, type ShardingState } from "../../actors/sharding/state.js";
+import { mirror } from "../../engine/model/mirror.js";
+import type { Plan } from "../../engine/model/sharding/shard-plan.js";
+import { defineProjection } from "../../engine/model/projection.js";
+
+type Tenants = Map<string, { readonly state: ShardingState; readonly plans: Map<string, Plan> }>;
+
+/** Each tenant's plans, by which clients and hosts route. Being out of date costs a hop, never a key. */
+export const planIndex = defineProjection({
+  name: "planIndex",
+  initial: (): Tenants => new Map(),
+  folds: () => [
+    mirror(sharding, {
+      get: (tenants: Tenants, { tenant }) => tenants.get(tenant)?.state,
+      set: (tenants, { tenant }, state) => state && void tenants.set(tenant, { state, plans: new Map() }),
+    }),
+  ],
+  reads: (tenants, freshness) => ({
+    plan(tenant: string, group: string, regions: readonly string[]): Plan | undefined {
+      // Asking makes this read its own judge of staleness, and the last known plan is better than the default.
+      freshness.isFresh();
+      const known = tenants.get(tenant);
+      if (known === undefined) return undefined;
+      const plan = known.plans.get(group) ?? planOf(known.state, regions, group);
+      known.plans.set(group, plan);
+      return plan;
+    },
+  }),
+});

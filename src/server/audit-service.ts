@@ -1,0 +1,126 @@
+import { existsSync } from "node:fs";
+import { access, constants, mkdir } from "node:fs/promises";
+import { resolve } from "node:path";
+import type { Msg } from "@nats-io/transport-node";
+import { adminCaller } from "../actors/system/grants.js";
+import { builtInActors } from "../actors/index.js";
+import { type Anchor, takeAnchor } from "../tools/audit/verify/anchor.js";
+import { type AuditReply, askForPage, type Verb } from "../tools/audit/read/audit-client.js";
+import { IndexProcess } from "../tools/audit/index/index-process.js";
+import { checkPageQuery, type Page } from "../tools/audit/read/page.js";
+import { isInbox } from "../engine/host/ingress/reply-subject.js";
+import { readDeployment } from "../engine/log/deployment.js";
+import { JetStream } from "../engine/nats/jetstream.js";
+import { Keyring } from "../engine/keyring/keyring.js";
+import { Names } from "../engine/nats/subject-names.js";
+import { ignore } from "../engine/base/waiting.js";
+import { LatchlogError, messageOf } from "../engine/base/errors.js";
+import { limits } from "../engine/base/limits.js";
+import { parseJson } from "../engine/base/text.js";
+import type { StartHostOptions } from "./host.js";
+
+/** What a host does for auditors, over HTTP and NATS alike. */
+export interface AuditDesk {
+  /** A host with no index asks one that has. */
+  query(input: unknown): Promise<Page>;
+  anchor(): Promise<Anchor>;
+  close(): Promise<void>;
+}
+
+type Options = StartHostOptions & { readonly auditIndex?: string | false | undefined };
+
+/** `usualFolder` is where the index goes if `auditIndex` says nothing. */
+export async function openAuditDesk(options: Options, usualFolder: string | undefined): Promise<AuditDesk> {
+  const { nats, namespace, logger, auditIndex } = options;
+  if (typeof auditIndex === "string") await prepareFolder(auditIndex);
+  const folder = auditIndex ?? usualFolder;
+  // A connection of its own, so that no command waits behind a page.
+  const js = await JetStream.connect(nats, new Names(namespace));
+  const index = folder ? new IndexProcess({ folder: resolve(folder), nats, namespace }, logger) : undefined;
+  // The usual folder is made by the first query, so a server that is never asked never pays.
+  if (folder && existsSync(folder)) index?.start();
+
+  async function query(input: unknown): Promise<Page> {
+    const checked = checkPageQuery(input);
+    return index ? index.ask(checked) : askForPage({ js, caller: adminCaller }, checked);
+  }
+
+  let anchored: Promise<unknown> = Promise.resolve();
+  let next: Promise<Anchor> | undefined;
+  /** One at a time, and all who ask meanwhile share the next: however many they are, commands go on. */
+  function anchor(): Promise<Anchor> {
+    next ??= anchored.then(() => {
+      next = undefined;
+      return anchorNow(js, options);
+    });
+    anchored = next.catch(ignore);
+    return next;
+  }
+
+  function listen(verb: Verb, answer: (caller: string, message: Msg) => Promise<unknown>): void {
+    js.nats.subscribe(js.names.subject("audit", "*", verb), {
+      queue: "hosts",
+      callback(error, message) {
+        if (error) return logger?.warn({ cause: error.message }, `cannot take audit ${verb} requests`);
+        const caller = js.names.callerIn(message.subject);
+        if (isInbox(message.reply ?? "", caller, "direct"))
+          respond(message, answer(caller, message)).catch(ignore);
+      },
+    });
+  }
+
+  listen("anchor", anchor);
+  if (index) {
+    listen("query", async (caller, message) => {
+      // The index holds every group, whatever NATS lets a caller read.
+      if (caller !== adminCaller)
+        throw new LatchlogError("forbidden", "only admin may query the audit index");
+      return query(parseJson(message.string(), "the query"));
+    });
+  }
+  // If this is lost, the subscriptions are made again with the connection.
+  await js.nats.flush().catch(ignore);
+  return {
+    query,
+    anchor,
+    async close() {
+      await index?.stop();
+      await js.nats.close();
+    },
+  };
+}
+
+async function prepareFolder(folder: string): Promise<void> {
+  try {
+    await mkdir(folder, { recursive: true, mode: 0o700 });
+    await access(folder, constants.W_OK);
+  } catch (cause) {
+    throw new LatchlogError(
+      "invalid_option",
+      `cannot keep the audit index in ${folder}: ${messageOf(cause)}`,
+    );
+  }
+}
+
+async function anchorNow(
+  js: JetStream,
+  { masterKey, previousMasterKey, actors = [] }: Options,
+): Promise<Anchor> {
+  const deployment = await readDeployment(js);
+  const { signing } = await new Keyring(js, masterKey, previousMasterKey).hostKeys(deployment);
+  const groups = [...builtInActors, ...actors].map(({ group }) => group);
+  return takeAnchor(js, deployment, groups, signing);
+}
+
+async function respond(message: Msg, answer: Promise<unknown>): Promise<void> {
+  const failure = (error: unknown): AuditReply => ({
+    ok: false,
+    error: { code: error instanceof LatchlogError ? error.code : "internal", message: messageOf(error) },
+  });
+  const reply = JSON.stringify(await answer.then((result): AuditReply => ({ ok: true, result }), failure));
+  const tooLarge = new LatchlogError(
+    "reply_too_large",
+    "the answer does not fit in a NATS message; ask for less, or over HTTP",
+  );
+  message.respond(Buffer.byteLength(reply) < limits.messageBytes ? reply : JSON.stringify(failure(tooLarge)));
+}

@@ -1,0 +1,66 @@
+import { readFile } from "node:fs/promises";
+import { z } from "zod";
+import { type Route, route } from "../http/route.js";
+import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+
+/** By way of `dist`, so that it is also found where this file is run from source. */
+const folder = new URL("../../../dist/server/console/browser/", import.meta.url);
+
+const policy = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  // With no policy allowed, no string can become markup or code at all.
+  "require-trusted-types-for 'script'",
+  "trusted-types 'none'",
+];
+
+const headers = {
+  "Content-Security-Policy": policy.join("; "),
+  "Cross-Origin-Opener-Policy": "same-origin",
+  "Cross-Origin-Resource-Policy": "same-origin",
+  "Referrer-Policy": "no-referrer",
+};
+
+/** The page and what it loads. They hold no data, so they need no token: a browser could not send one. */
+export function assetRoutes(): Route[] {
+  return [
+    asset("/console", "text/html", () => "index.html"),
+    asset("/console/", "text/html", () => "index.html"),
+    asset("/console/icon.svg", "image/svg+xml", () => "icon.svg"),
+    asset("/console/scripts/:name", "text/javascript", (name) => /^[a-z-]+\.js$/.exec(name)?.[0]),
+    asset("/console/styles/:name", "text/css", (name) =>
+      /^[a-z-]+\.css$/.test(name) ? `styles/${name}` : undefined,
+    ),
+  ];
+}
+
+function asset(path: string, type: string, fileOf: (name: string) => string | undefined): Route {
+  return route({
+    method: "GET",
+    path,
+    summary: "A file of the console",
+    access: "public",
+    params: z.object({ name: z.string().default("") }),
+    // Chat and mail programs add parameters to a link.
+    query: z.record(z.string(), z.string()),
+    returns: `${type}; charset=utf-8`,
+    async handle({ params, setHeader }) {
+      for (const [name, value] of Object.entries(headers)) setHeader(name, value);
+      const file = fileOf(params.name);
+      if (file === undefined) throw noSuchFile();
+      return readFile(new URL(file, folder), "utf8").catch((error: unknown) => {
+        throw hasCode(error, "ENOENT") || hasCode(error, "ENAMETOOLONG") ? noSuchFile() : error;
+      });
+    },
+  });
+}
+
+function noSuchFile(): LatchlogError {
+  return new LatchlogError("not_found", "the console has no such file");
+}

@@ -1,0 +1,165 @@
+import type { Page } from "../../tools/audit/read/page.js";
+import type { AuditRecord } from "../../tools/audit/read/record.js";
+import { logsOf } from "../../tools/audit/read/log-range.js";
+import type { Commands } from "../../engine/client/command-client.js";
+import type { Session } from "../../engine/protocol/connection.js";
+import type { Commit } from "../../engine/log/commit.js";
+import { parsePosition } from "../../engine/log/position.js";
+import type { Actor } from "../../engine/model/actor.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import type { Lifecycle } from "../../engine/model/lifecycle.js";
+import { limits } from "../../engine/base/limits.js";
+import { seekCommit } from "./seek.js";
+import type { ChartView, HistoryView, StepView } from "./views.js";
+
+export interface HistorySources {
+  readonly session: Session;
+  readonly commands: Commands;
+  queryAudit(input: object): Promise<Page>;
+}
+
+export interface Whose {
+  readonly actor: Actor;
+  readonly tenant: string;
+  /** Not set for an actor that has one state for each tenant. */
+  readonly key: string | undefined;
+}
+
+type Steps = Pick<HistoryView, "steps" | "next" | "gaps" | "problem">;
+
+/** The index says where a key's entries are, and the log what they hold. So it costs the page, not the log. */
+export async function historyOf(
+  sources: HistorySources,
+  whose: Whose,
+  after: string | undefined,
+): Promise<HistoryView> {
+  assertHasHistory(whose);
+  const [page, owned] = await Promise.all([
+    stepsOf(sources, whose, after),
+    askOwner(sources.commands, whose),
+  ]);
+  const view = { ...page, chart: chartOf(whose.actor.lifecycle) };
+  if (owned !== undefined) return { ...view, current: { status: owned, by: "owner" } };
+  const { steps } = after === undefined ? page : await stepsOf(sources, whose, undefined);
+  const status = steps.find(({ events }) => events.length > 0)?.status;
+  return { ...view, current: status === undefined ? undefined : { status, by: "events" } };
+}
+
+function assertHasHistory({ actor: { name, per }, key }: Whose): void {
+  const problems = {
+    shard: `${name} keeps one state for a whole shard; filter the audit log by its name instead`,
+    tenant: key === undefined ? undefined : `key: ${name} takes none`,
+    key: key === undefined ? `key: missing; say which ${name} is meant` : undefined,
+  };
+  if (problems[per] !== undefined) throw new LatchlogError("invalid_key", problems[per]);
+}
+
+function chartOf({ initial, steps }: Lifecycle): ChartView {
+  const states = Array.from(steps, ([name, exits]) => ({
+    name,
+    exits: Array.from(exits, ([event, to]) => ({ event, to })),
+  }));
+  return { initial, states };
+}
+
+/** Only the owner knows of an expiry, which is no event. An actor's own `get` may keep the status to itself. */
+async function askOwner(commands: Commands, { actor, tenant, key }: Whose): Promise<string | undefined> {
+  if (actor.commands.get?.kind !== "query") return undefined;
+  const request = { tenant, actor: actor.name, key, command: "get", data: {} };
+  // With no owner to ask, the history is still worth showing.
+  const reply = await commands.send(request, { timeoutMs: 3000 }, (it) => it).catch(() => undefined);
+  if (reply === undefined) return undefined;
+  if (!reply.ok) return reply.error.code === "not_found" ? actor.lifecycle.initial : undefined;
+  const status = isRecord(reply.result) ? reply.result.status : undefined;
+  return typeof status === "string" && actor.lifecycle.steps.has(status) ? status : undefined;
+}
+
+async function stepsOf(sources: HistorySources, whose: Whose, after: string | undefined): Promise<Steps> {
+  const { actor, tenant, key } = whose;
+  // By key alone, since a command to another actor may have changed it.
+  const filter = key === undefined ? { action: actor.name } : { key };
+  try {
+    const page = await sources.queryAudit({
+      ...filter,
+      tenant,
+      after,
+      limit: limits.consoleHistoryItems,
+    });
+    const gaps = [
+      ...page.problems.map(({ message }) => message),
+      ...(page.behind === 0 ? [] : ["the audit index is catching up with the log; look again in a moment"]),
+      ...(Object.hasOwn(page.trimmed, actor.group.name)
+        ? ["retention has removed this group's older entries"]
+        : []),
+    ];
+    const steps = await readSteps(sources.session, whose, page.items);
+    return { steps: withStatuses(actor.lifecycle, steps), next: page.next, gaps };
+  } catch (error) {
+    if (!(error instanceof LatchlogError)) throw error;
+    return { steps: [], gaps: [], problem: { code: error.code, message: error.message } };
+  }
+}
+
+async function readSteps(
+  { js, deployment }: Session,
+  { actor, tenant, key }: Whose,
+  records: readonly AuditRecord[],
+): Promise<StepView[]> {
+  const logs = logsOf(js, deployment).filter(({ partition }) => partition.group === actor.group.name);
+  const reached = new Map<string, Commit>();
+  const steps: StepView[] = [];
+  for (const { id, time, position, action, caller } of records) {
+    const { partition, counter } = parsePosition(position);
+    const log = logs.find((each) => each.partition.name === partition);
+    if (log === undefined) continue;
+    const later = reached.get(partition) ?? (await log.last());
+    const commit = later && (await seekCommit(log, counter, later));
+    const entry = commit?.entries.find(
+      (each) => each.id === id && each.caller === caller && each.tenant === tenant,
+    );
+    if (commit === undefined || entry === undefined) {
+      const remedy = "unless retention has just removed it, verify the log";
+      throw new LatchlogError(
+        "log_gap",
+        `the index has an entry at ${position} that the log lacks; ${remedy}`,
+      );
+    }
+    reached.set(partition, commit);
+    const isMeant = (part: { actor?: string; key?: string }): boolean =>
+      (part.actor ?? entry.actor) === actor.name && (key === undefined || (part.key ?? entry.key) === key);
+    const events = entry.events.filter(isMeant).map(({ type, data }) => ({ type, data: masked(data) }));
+    if (events.length > 0 || isMeant(entry))
+      steps.push({ time, position, action, caller, error: entry.error, events });
+  }
+  return steps;
+}
+
+/** Digests of secrets, ciphertext, and what an application attached, which may be another system's tokens. */
+const privateField = /^(hash|verifier|mac|secret|privateKey|payload|content|data|parameters)$|(Hash|Mac)$/;
+
+/** A history is read on a screen, and ends up in screenshots. */
+function masked(data: unknown): unknown {
+  if (Array.isArray(data)) return data.map(masked);
+  if (!isRecord(data)) return data;
+  return Object.fromEntries(
+    Object.entries(data).map(([name, value]) => [name, privateField.test(name) ? "(hidden)" : masked(value)]),
+  );
+}
+
+/** A page may begin anywhere in a key's life. So it walks the chart from every state, and sees which are left. */
+function withStatuses({ initial, steps: chart }: Lifecycle, newestFirst: readonly StepView[]): StepView[] {
+  let possible = new Set(chart.keys());
+  const walked: StepView[] = [];
+  for (const step of newestFirst.toReversed()) {
+    // Between two commands the key may have expired, and so be back at the start.
+    if (step.events.length > 0) possible.add(initial);
+    for (const { type } of step.events) {
+      possible = new Set([...possible].flatMap((status) => chart.get(status)?.get(type) ?? []));
+    }
+    walked.unshift(
+      step.events.length > 0 && possible.size === 1 ? { ...step, status: [...possible][0] } : step,
+    );
+  }
+  return walked;
+}

@@ -1,0 +1,96 @@
+import { createInbox } from "@nats-io/transport-node";
+import type { Session } from "../../engine/protocol/connection.js";
+import { gatherStatus } from "../../engine/client/status.js";
+import { isInbox } from "../../engine/host/ingress/reply-subject.js";
+import { tryParse } from "../../engine/log/lease.js";
+import { hostCaller } from "../../engine/nats/subject-names.js";
+import { Bell } from "../../engine/base/waiting.js";
+import { defaultPlan } from "../../engine/model/sharding/shard-plan.js";
+import type { Registry } from "../../engine/model/registry.js";
+import type { PlanHints } from "../../engine/routing/router.js";
+import { type Shard, shardMapOf } from "../../engine/routing/shard-map.js";
+import { type Report, reportSchema, type Traffic } from "./traffic.js";
+import { sumTraffic } from "./traffic-view.js";
+import type { OverviewView, ShardRow } from "./views.js";
+
+const gatherMs = 1000;
+
+export interface OverviewSources {
+  readonly hostId: string;
+  readonly session: Session;
+  readonly registry: Registry;
+  readonly planHints: PlanHints;
+  readonly traffic: Traffic;
+}
+
+/** The whole deployment as it is now. Hosts are asked when somebody looks, and never otherwise. */
+export class Overview {
+  /** Beside the heartbeats, and not a part of `status`: every caller may see that, and this names tenants. */
+  private readonly subject: string;
+  private gathering: Promise<OverviewView> | undefined;
+
+  constructor(private readonly sources: OverviewSources) {
+    const { session, traffic, hostId } = sources;
+    this.subject = session.js.names.subject("hosts", "traffic");
+    session.js.nats.subscribe(this.subject, {
+      callback(error, message) {
+        if (error || !isInbox(message.reply ?? "", hostCaller, "direct")) return;
+        message.respond(JSON.stringify(traffic.report(hostId)));
+      },
+    });
+  }
+
+  /** All who ask meanwhile share one answer. */
+  view(): Promise<OverviewView> {
+    this.gathering ??= this.gather().finally(() => {
+      this.gathering = undefined;
+    });
+    return this.gathering;
+  }
+
+  private async gather(): Promise<OverviewView> {
+    const { session } = this.sources;
+    const { replicas, hosts, partitions, intake, followers } = await gatherStatus(session);
+    const now = session.now();
+    const reports = await this.askHosts(hosts.map(({ id }) => id));
+    const since = Math.min(now, ...hosts.map(({ startedAt }) => startedAt));
+    return {
+      replicas,
+      hosts: hosts.map(({ id, region, startedAt, leaving, partitions: owned, problems }) => ({
+        ...{ id, region, startedAt, leaving },
+        partitions: owned,
+        problem: problems.host,
+      })),
+      partitions,
+      intake,
+      followers,
+      traffic: sumTraffic(reports, { now, since, shardsOf: (row) => this.shardsOf(row) }),
+    };
+  }
+
+  private async askHosts(ids: readonly string[]): Promise<Report[]> {
+    const { nats, inboxPrefix } = this.sources.session.js;
+    const reports = new Map<string, Report>();
+    const heard = new Bell();
+    const inbox = nats.subscribe(createInbox(inboxPrefix), {
+      callback(error, message) {
+        const report = error ? undefined : tryParse(reportSchema, message.data);
+        if (report && ids.includes(report.host)) reports.set(report.host, report);
+        heard.ring();
+      },
+    });
+    nats.publish(this.subject, "", { reply: inbox.getSubject() });
+    await heard.until(() => reports.size === ids.length, gatherMs);
+    inbox.unsubscribe();
+    return [...reports.values()];
+  }
+
+  private shardsOf({ tenant, actor, generation }: Omit<ShardRow, "cells">): readonly Shard[] {
+    const { registry, planHints, session } = this.sources;
+    const group = registry.actors.get(actor)?.group.name;
+    if (group === undefined) return [];
+    const plan = planHints(tenant, group) ?? defaultPlan(session.deployment.layout.regions);
+    const known = plan.generations.find((each) => each.generation === generation);
+    return known ? shardMapOf(known, actor).shards : [];
+  }
+}

@@ -1,0 +1,69 @@
+import type { Shard } from "../../engine/routing/shard-map.js";
+import { busiest, type Counts, middleOf, plotSeconds, type Report, sumOf, totalOf } from "./traffic.js";
+import type { Load, ShardRow, TrafficView } from "./views.js";
+
+const recentSeconds = 5;
+const rowsShown = 12;
+/** A second is shown once every host has left it, though their clocks differ a little. */
+const settleMs = 500;
+
+type Second = Report["seconds"][number];
+
+export interface Setting {
+  readonly now: number;
+  /** When the oldest of the hosts started. */
+  readonly since: number;
+  /** None if this host does not know the actor or the generation. */
+  shardsOf(row: Omit<ShardRow, "cells">): readonly Shard[];
+}
+
+export function sumTraffic(reports: readonly Report[], { now, since, shardsOf }: Setting): TrafficView {
+  const end = Math.floor((now - settleMs) / 1000);
+  const start = Math.min(end, Math.max(Math.floor(now / 1000) - plotSeconds + 1, Math.floor(since / 1000)));
+  const bySecond = Array.from({ length: end - start }, (): Second[] => []);
+  for (const each of reports.flatMap(({ seconds }) => seconds)) bySecond[each.second - start]?.push(each);
+
+  const span = Math.max(1, Math.min(recentSeconds, end - start));
+  const recentOf = (seconds: readonly Second[]): Load =>
+    loadOf(
+      seconds.filter(({ second }) => second >= end - span && second < end),
+      span,
+    );
+  const { rows, rest } = busiest(
+    reports.flatMap(({ shards }) => shards),
+    rowsShown,
+  );
+  return {
+    hosts: Object.fromEntries(reports.map(({ host, seconds }) => [host, recentOf(seconds).commands])),
+    recent: recentOf(reports.flatMap(({ seconds }) => seconds)),
+    seconds: bySecond.map((parts, at) => ({ time: (start + at) * 1000, ...loadOf(parts, 1) })),
+    shards: rows.map(({ commands, ...row }) => ({ ...row, cells: cellsOf(commands, shardsOf(row)) })),
+    otherShardCommands: reports.reduce((sum, report) => sum + report.otherShardCommands, rest),
+  };
+}
+
+function loadOf(parts: readonly Second[], seconds: number): Load {
+  const latencies = sumOf(parts.map((part) => part.latencies));
+  return {
+    commands: totalOf(latencies) / seconds,
+    refused: parts.reduce((sum, { refused }) => sum + refused, 0) / seconds,
+    p50Ms: percentileOf(latencies, 0.5),
+    p99Ms: percentileOf(latencies, 0.99),
+  };
+}
+
+function percentileOf(latencies: Counts, share: number): number | undefined {
+  let left = totalOf(latencies) * share;
+  for (const [bucket, count] of latencies) {
+    left -= count;
+    if (left <= 0) return Number(middleOf(bucket).toPrecision(3));
+  }
+  return undefined;
+}
+
+/** With the shards that had no command, so that an uneven spread shows. */
+function cellsOf(commands: Counts, shards: readonly Shard[]): ShardRow["cells"] {
+  const byIndex = new Map(commands);
+  const length = Math.max(shards.length, Math.max(...byIndex.keys()) + 1);
+  return Array.from({ length }, (_, at) => ({ region: shards[at]?.region, commands: byIndex.get(at) ?? 0 }));
+}

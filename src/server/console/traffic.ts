@@ -1,0 +1,153 @@
+import { z } from "zod";
+import type { Actor } from "../../engine/model/actor.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Order } from "../../engine/state/context.js";
+
+export const plotSeconds = 300;
+const sliceSeconds = 10;
+const slicesKept = 6;
+const rowsReported = 100;
+
+/** Counts by a whole number: a latency's bucket, or a shard's index. */
+const counts = z.array(z.tuple([z.int().min(0).max(limits.shards), z.int()]));
+
+/** What one host tells another. Hosts of different versions that cannot read it leave each other out. */
+export const reportSchema = z.object({
+  host: z.string(),
+  seconds: z.array(z.object({ second: z.int(), refused: z.int(), latencies: counts })),
+  shards: z.array(z.object({ tenant: z.string(), actor: z.string(), generation: z.int(), commands: counts })),
+  otherShardCommands: z.int(),
+});
+export type Report = z.infer<typeof reportSchema>;
+type Row = Report["shards"][number];
+
+/** Buckets add up over hosts, which percentiles do not. Four to a doubling put one within 10%. */
+const bucketsPerDoubling = 4;
+const leastMs = 0.01;
+
+function bucketOf(ms: number): number {
+  return Math.max(0, Math.floor(Math.log2(ms / leastMs) * bucketsPerDoubling));
+}
+
+export function middleOf(bucket: number): number {
+  return leastMs * 2 ** ((bucket + 0.5) / bucketsPerDoubling);
+}
+
+interface Second {
+  readonly second: number;
+  refused: number;
+  readonly latencies: Map<number, number>;
+}
+
+interface Slice {
+  readonly slice: number;
+  /** By actor, tenant and generation, and then by index. */
+  readonly shards: Map<Actor, Map<string, Map<number, Map<number, number>>>>;
+  cells: number;
+  others: number;
+}
+
+/** One host's last few minutes, in two rings. Only a command moves them on, so it needs no timer. */
+export class Traffic {
+  private readonly seconds: Second[] = [];
+  private readonly slices: Slice[] = [];
+
+  /** Hosts' seconds are added up, so `now` is by the clock that they share. */
+  constructor(private readonly now: () => number) {}
+
+  count({ actor, address: { tenant, shard } }: Order, isRefused: boolean, durationMs: number): void {
+    const second = this.current();
+    if (isRefused) second.refused++;
+    add(second.latencies, bucketOf(durationMs), 1);
+    if (shard === undefined) return;
+    const slice = this.sliceOf(second.second);
+    let row = slice.shards.get(actor)?.get(tenant)?.get(shard.generation);
+    if (!row?.has(shard.index)) {
+      if (slice.cells >= limits.metricLabels) {
+        slice.others++;
+        return;
+      }
+      slice.cells++;
+      row ??= within(within(within(slice.shards, actor), tenant), shard.generation);
+    }
+    add(row, shard.index, 1);
+  }
+
+  report(host: string): Report {
+    const now = Math.floor(this.now() / 1000);
+    const seconds = this.seconds.filter(({ second }) => second > now - plotSeconds);
+    const slices = this.slices.filter(({ slice }) => slice > Math.floor(now / sliceSeconds) - slicesKept);
+    const { rows, rest } = busiest(slices.flatMap(rowsOf), rowsReported);
+    return {
+      host,
+      seconds: seconds.map(({ latencies, ...second }) => ({ ...second, latencies: [...latencies] })),
+      shards: rows,
+      otherShardCommands: slices.reduce((sum, { others }) => sum + others, rest),
+    };
+  }
+
+  private current(): Second {
+    const second = Math.floor(this.now() / 1000);
+    const held = this.seconds[second % plotSeconds];
+    if (held?.second === second) return held;
+    const fresh = { second, refused: 0, latencies: new Map() };
+    this.seconds[second % plotSeconds] = fresh;
+    return fresh;
+  }
+
+  private sliceOf(second: number): Slice {
+    const slice = Math.floor(second / sliceSeconds);
+    const held = this.slices[slice % slicesKept];
+    if (held?.slice === slice) return held;
+    const fresh = { slice, shards: new Map(), cells: 0, others: 0 };
+    this.slices[slice % slicesKept] = fresh;
+    return fresh;
+  }
+}
+
+/** Joins the rows that are of the same shards, and keeps the `most` busiest. `rest` is the others' commands. */
+export function busiest(parts: readonly Row[], most: number): { rows: Row[]; rest: number } {
+  const joined = new Map<string, Row>();
+  for (const part of parts) {
+    const name = `${part.actor} ${part.generation} ${part.tenant}`;
+    joined.set(name, { ...part, commands: sumOf([joined.get(name)?.commands ?? [], part.commands]) });
+  }
+  const ranked = Array.from(joined.values(), (row) => ({ row, total: totalOf(row.commands) })).sort(
+    (a, b) => b.total - a.total,
+  );
+  return {
+    rows: ranked.slice(0, most).map(({ row }) => row),
+    rest: ranked.slice(most).reduce((sum, { total }) => sum + total, 0),
+  };
+}
+
+export type Counts = z.infer<typeof counts>;
+
+/** In order of the number. */
+export function sumOf(parts: readonly Counts[]): Counts {
+  const sums = new Map<number, number>();
+  for (const [number, count] of parts.flat()) add(sums, number, count);
+  return [...sums].sort(([a], [b]) => a - b);
+}
+
+export function totalOf(part: Counts): number {
+  return part.reduce((sum, [, count]) => sum + count, 0);
+}
+
+function rowsOf({ shards }: Slice): Row[] {
+  return [...shards].flatMap(([{ name: actor }, tenants]) =>
+    [...tenants].flatMap(([tenant, generations]) =>
+      Array.from(generations, ([generation, cells]) => ({ tenant, actor, generation, commands: [...cells] })),
+    ),
+  );
+}
+
+function add(sums: Map<number, number>, number: number, count: number): void {
+  sums.set(number, (sums.get(number) ?? 0) + count);
+}
+
+function within<Key, Inner, Value>(outer: Map<Key, Map<Inner, Value>>, key: Key): Map<Inner, Value> {
+  const inner = outer.get(key) ?? new Map<Inner, Value>();
+  outer.set(key, inner);
+  return inner;
+}

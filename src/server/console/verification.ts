@@ -1,0 +1,61 @@
+import type { ChildProcess } from "node:child_process";
+import { forkReader } from "../../tools/audit/fork.js";
+import type { NatsOptions } from "../../engine/nats/connect.js";
+import { ignore } from "../../engine/base/waiting.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Verdict, VerificationView } from "./views.js";
+
+/** By way of `dist`, so that it is also found where this file is run from source. */
+const program = new URL("../../../dist/server/console/verifier.js", import.meta.url);
+
+export interface VerifierSettings {
+  readonly nats: NatsOptions;
+  readonly namespace: string;
+  /** As it was when the host started, so that a key swapped in NATS since then shows. */
+  readonly publicKey: string | undefined;
+}
+
+export type FromVerifier =
+  Verdict | { readonly state: "running"; readonly done: number; readonly total: number };
+
+/** `latchlog audit verify`, one run at a time. It has a process of its own, so no command waits for it. */
+export class Verification {
+  /** The run that is under way, or the last one. */
+  view: VerificationView = { state: "none" };
+  private child: ChildProcess | undefined;
+
+  constructor(
+    private readonly settings: VerifierSettings,
+    private readonly mostMs: number = limits.consoleVerifyMs,
+  ) {}
+
+  /** Joins the run that is under way, if there is one. */
+  start(): VerificationView {
+    if (this.child !== undefined) return this.view;
+    const startedAt = Date.now();
+    const child = forkReader(program, "ignore");
+    const hear = (news: FromVerifier): void => {
+      if (this.child !== child) return;
+      this.view = { ...news, startedAt };
+      if (news.state === "running") return;
+      clearTimeout(timer);
+      this.stop();
+    };
+    const giveUp = (code: string, message: string): void =>
+      hear({ state: "unfinished", problem: { code, message } });
+    const tooLong = `it takes over ${this.mostMs / 60_000} minutes; run \`latchlog audit verify\`, which has no limit`;
+    const timer = setTimeout(() => giveUp("timeout", tooLong), this.mostMs).unref();
+    child.on("message", hear);
+    child.on("error", ({ message }) => giveUp("internal", `its process failed: ${message}`));
+    child.on("close", (code, signal) => giveUp("internal", `its process ended with ${signal ?? code}`));
+    child.send(this.settings, ignore);
+    this.child = child;
+    hear({ state: "running", done: 0, total: 0 });
+    return this.view;
+  }
+
+  stop(): void {
+    this.child?.kill("SIGKILL");
+    this.child = undefined;
+  }
+}

@@ -1,0 +1,51 @@
+// The process that verifies the log for the console. `Verification` starts it, and ends it.
+import { constants, setPriority } from "node:os";
+import { isBreak } from "../../tools/audit/read/log-range.js";
+import { verifyLog } from "../../tools/audit/verify/verify.js";
+import { Session } from "../../engine/protocol/connection.js";
+import { JetStream } from "../../engine/nats/jetstream.js";
+import { hostCaller, Names } from "../../engine/nats/subject-names.js";
+import { ignore } from "../../engine/base/waiting.js";
+import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
+import type { FromVerifier, VerifierSettings } from "./verification.js";
+import type { Verdict } from "./views.js";
+
+const progressMs = 200;
+
+process.on("disconnect", () => process.exit());
+process.once("message", async (settings: VerifierSettings) => tell(await verify(settings).catch(verdictOn)));
+
+async function verify({ nats, namespace, publicKey }: VerifierSettings): Promise<Verdict> {
+  const session = await Session.open(await JetStream.connect(nats, new Names(namespace)), hostCaller);
+  try {
+    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
+  } catch {
+    // It is lower already, or a sandbox allows no change.
+  }
+  let toldAt = 0;
+  const findings = await verifyLog(session, { publicKey }, (done, total) => {
+    if (performance.now() - toldAt < progressMs) return;
+    toldAt = performance.now();
+    tell({ state: "running", done, total });
+  });
+  const all = findings.flatMap(({ fault }) => fault ?? []);
+  // Retention that overtakes the reading is no damage, and no proof either.
+  const faults = all.filter(({ code }) => code !== "log_trimmed");
+  if (faults.length > 0) return { state: "damaged", faults };
+  if (all[0]) return { state: "unfinished", problem: all[0] };
+  const sum = (field: "commits" | "entries"): number => findings.reduce((so, each) => so + each[field], 0);
+  return { state: "sound", commits: sum("commits"), entries: sum("entries"), partitions: findings.length };
+}
+
+function verdictOn(error: unknown): Verdict {
+  const problem = {
+    code: error instanceof LatchlogError ? error.code : "internal",
+    message: messageOf(error),
+  };
+  const isDamage = isBreak(error) || hasCode(error, "wrong_public_key");
+  return isDamage ? { state: "damaged", faults: [problem] } : { state: "unfinished", problem };
+}
+
+function tell(news: FromVerifier): void {
+  process.send?.(news, ignore);
+}

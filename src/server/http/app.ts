@@ -1,0 +1,125 @@
+import { hash, randomUUID, timingSafeEqual } from "node:crypto";
+import type { HttpBindings } from "@hono/node-server";
+import { type Context, Hono, type MiddlewareHandler } from "hono";
+import type { z } from "zod";
+import type { Logger } from "../../engine/host/context.js";
+import { LatchlogError, messageOf, quote } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { type failureSchema, statusOf } from "./failure.js";
+import { RetryLater, type Route } from "./route.js";
+
+export interface AppOptions {
+  /** With none, every admin route is refused. */
+  readonly adminToken: string | undefined;
+  readonly logger: Logger | undefined;
+}
+
+type Env = { Bindings: Partial<HttpBindings>; Variables: { requestId: string } };
+
+/** What all routes share. The caller is judged before the body is read, and the body's size before its content. */
+export function createApp(routes: readonly Route[], { adminToken, logger }: AppOptions): Hono<Env> {
+  const app = new Hono<Env>().use(async (context, next) => {
+    context.set("requestId", randomUUID());
+    context.header("Request-Id", context.var.requestId);
+    context.header("Cache-Control", "no-store");
+    context.header("X-Content-Type-Options", "nosniff");
+    await next();
+  });
+  for (const route of routes) {
+    app.on(route.method, route.path, guard(route, adminToken), (context) => respond(route, context));
+  }
+  for (const path of new Set(routes.map((route) => route.path))) {
+    const allowed = routes.flatMap((route) => (route.path === path ? route.method : [])).join(", ");
+    app.all(path, (context) => {
+      context.header("Allow", allowed);
+      throw new LatchlogError("method_not_allowed", `this route takes ${allowed}`);
+    });
+  }
+  return app
+    .notFound((context) => fail(context, new LatchlogError("not_found", "no such route")))
+    .onError((error, context) => {
+      if (error instanceof LatchlogError) return fail(context, error);
+      logger?.error({ requestId: context.var.requestId, cause: messageOf(error) }, "an HTTP request failed");
+      return fail(context, new LatchlogError("internal", "the request failed; the host's log has the cause"));
+    });
+}
+
+function guard({ access }: Route, adminToken: string | undefined): MiddlewareHandler<Env> {
+  // Digests are compared, so that neither the token's length nor its first bytes show in the time taken.
+  const expected = adminToken ? hash("sha256", adminToken, "buffer") : undefined;
+  const admits = (bearer: string): boolean =>
+    access === "admin"
+      ? expected !== undefined && timingSafeEqual(expected, hash("sha256", bearer, "buffer"))
+      : bearer !== "";
+  return (context, next) => {
+    if (access === "public" || admits(bearerOf(context))) return next();
+    const wanted = access === "admin" ? "the admin token" : access.bearer;
+    throw new LatchlogError("unauthenticated", `send ${wanted} as \`Authorization: Bearer …\``);
+  };
+}
+
+function bearerOf(context: Context<Env>): string {
+  return /^Bearer +(.+)$/i.exec(context.req.header("Authorization") ?? "")?.[1] ?? "";
+}
+
+/** Not hono's `bodyLimit`, which on Node fails for a request that states no length, such as any DELETE. */
+async function readBody({ headers, body }: Request, mostBytes: number): Promise<Uint8Array> {
+  const tooLarge = (): Error => new LatchlogError("too_large", `the body is over ${mostBytes} bytes`);
+  if (Number(headers.get("Content-Length")) > mostBytes) throw tooLarge();
+  const chunks: Uint8Array[] = [];
+  let bytes = 0;
+  try {
+    for await (const chunk of body?.values({ preventCancel: true }) ?? []) {
+      bytes += chunk.length;
+      if (bytes > mostBytes) break;
+      chunks.push(chunk);
+    }
+  } catch (cause) {
+    // As a fault it would be logged, and anyone can hang up.
+    throw new LatchlogError("invalid_request", "the body was cut short", { cause });
+  }
+  if (bytes > mostBytes) throw tooLarge();
+  return Buffer.concat(chunks);
+}
+
+async function respond(route: Route, context: Context<Env>): Promise<Response> {
+  const { req } = context;
+  const answer = await route.answer({
+    params: req.param(),
+    query: queryOf(req.url),
+    body: route.body ? await readBody(req.raw, route.bodyBytes ?? limits.httpBodyBytes) : new Uint8Array(),
+    bearer: bearerOf(context),
+    requestId: context.var.requestId,
+    request: req.raw,
+    setHeader: (name, value) => context.header(name, value),
+    hangUp: () => context.env?.outgoing?.destroy(),
+  });
+  const contentType = typeof route.returns === "string" ? route.returns : undefined;
+  if (contentType && (typeof answer === "string" || answer instanceof ReadableStream)) {
+    return context.body(answer, 200, { "Content-Type": contentType });
+  }
+  return context.json(answer);
+}
+
+function queryOf(url: string): Record<string, string> {
+  const query = new Map<string, string>();
+  for (const [name, value] of new URL(url).searchParams) {
+    if (query.has(name)) throw new LatchlogError("invalid_request", `the query has ${quote(name)} twice`);
+    query.set(name, value);
+  }
+  return Object.fromEntries(query);
+}
+
+function fail(context: Context<Env>, error: LatchlogError): Response {
+  const { code, message } = error;
+  const status = statusOf(code);
+  if (status === 401 && !context.res.headers.has("WWW-Authenticate")) {
+    context.header("WWW-Authenticate", "Bearer");
+  }
+  if (error instanceof RetryLater) {
+    context.header("Retry-After", String(Math.max(1, Math.ceil(error.retryAfterMs / 1000))));
+  }
+  const { requestId } = context.var;
+  const body: z.infer<typeof failureSchema> = { ok: false, error: { code, message }, requestId };
+  return context.json(body, status);
+}

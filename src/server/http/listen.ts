@@ -1,0 +1,58 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { getRequestListener } from "@hono/node-server";
+import type { Logger } from "../../engine/host/context.js";
+import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+
+/** Anyone can open connections, and must not be able to fill the log with them. */
+const betweenWarningsMs = 60_000;
+
+export interface HttpServer {
+  readonly url: string;
+  close(): Promise<void>;
+}
+
+export async function startHttp(
+  address: string,
+  port: number,
+  answer: (request: Request) => Response | Promise<Response>,
+  logger?: Pick<Logger, "warn">,
+): Promise<HttpServer> {
+  // The name stands in for a missing `Host`, as in a load balancer's HTTP/1.0 health check.
+  const listener = getRequestListener(answer, { hostname: "localhost", overrideGlobalObjects: false });
+  const server = createServer(listener);
+  server.maxConnections = limits.httpConnections;
+  let warnedAt = -Infinity;
+  server.on("drop", () => {
+    if (performance.now() - warnedAt < betweenWarningsMs) return;
+    warnedAt = performance.now();
+    logger?.warn({ limit: server.maxConnections }, "too many HTTP connections; new ones are being closed");
+  });
+  try {
+    await once(server.listen(port, address), "listening");
+  } catch (cause) {
+    if (hasCode(cause, "EADDRINUSE")) {
+      throw new LatchlogError(
+        "port_taken",
+        `the HTTP port ${port} is taken; choose another with --http-port`,
+      );
+    }
+    throw new LatchlogError(
+      "invalid_option",
+      `cannot listen for HTTP on ${address}:${port}: ${messageOf(cause)}`,
+      { cause },
+    );
+  }
+  const bound = server.address();
+  const host = address.includes(":") ? `[${address}]` : address;
+  return {
+    url: `http://${host}:${typeof bound === "object" ? bound?.port : port}`,
+    async close() {
+      if (!server.listening) return;
+      const closed = once(server.close(), "close");
+      server.closeAllConnections();
+      await closed;
+    },
+  };
+}

@@ -1,0 +1,115 @@
+import { lookup } from "node:dns/promises";
+import { BlockList, isIP } from "node:net";
+import { LatchlogError, quote } from "../../engine/base/errors.js";
+
+export type Resolver = (hostname: string) => Promise<readonly string[]>;
+
+/** IANA's special-purpose IPv4 ranges that are not globally reachable, with multicast and the reserved rest. */
+const notPublic = rangesOf([
+  "0.0.0.0/8",
+  "10.0.0.0/8",
+  "100.64.0.0/10",
+  "127.0.0.0/8",
+  "169.254.0.0/16",
+  "172.16.0.0/12",
+  "192.0.0.0/24",
+  "192.0.2.0/24",
+  "192.88.99.0/24",
+  "192.168.0.0/16",
+  "198.18.0.0/15",
+  "198.51.100.0/24",
+  "203.0.113.0/24",
+  "224.0.0.0/3",
+  // Within IPv6's global unicast: protocol assignments with Teredo, documentation, and 6to4.
+  "2001::/23",
+  "2001:db8::/32",
+  "2002::/16",
+  "3fff::/20",
+]);
+
+/** Of IPv6 only this is public. Loopback, link-local, unique-local and multicast all lie outside it. */
+const maybePublic = rangesOf(["0.0.0.0/0", "2000::/3"]);
+
+/** Which addresses a webhook may go to: public ones, and those that the operator has allowed. */
+export class AddressRule {
+  private readonly allowed: Ranges;
+  /** A look-up holds one of libuv's few threads until it ends, so a name that hangs must not take them all. */
+  private readonly lookUps = new Map<string, Promise<readonly string[]>>();
+
+  constructor(
+    allow: readonly string[] = [],
+    private readonly resolve: Resolver = resolveBySystem,
+  ) {
+    this.allowed = rangesOf(allow);
+  }
+
+  permits(given: string): boolean {
+    // A zone makes an address local to one link, whatever its digits.
+    if (isIP(given) === 0 || given.includes("%")) return false;
+    const address = ipv4Within(given) ?? given;
+    return this.allowed(address) || (maybePublic(address) && !notPublic(address));
+  }
+
+  /** Throws for a URL whose host is an address that is not permitted. A name is judged when it is dialled. */
+  vet(url: URL): void {
+    const host = hostOf(url);
+    if (isIP(host) !== 0 && !this.permits(host)) throw refused(host);
+  }
+
+  /** The addresses to dial. Dial no other: a second look-up could give another answer. */
+  async addressesOf(url: URL): Promise<string[]> {
+    const host = hostOf(url);
+    const addresses = (isIP(host) === 0 ? await this.lookUp(host) : [host]).filter((each) =>
+      this.permits(each),
+    );
+    if (addresses.length === 0) throw refused(host);
+    return addresses;
+  }
+
+  private lookUp(name: string): Promise<readonly string[]> {
+    const found = this.lookUps.get(name) ?? this.resolve(name).finally(() => this.lookUps.delete(name));
+    this.lookUps.set(name, found);
+    return found;
+  }
+}
+
+async function resolveBySystem(hostname: string): Promise<string[]> {
+  return (await lookup(hostname, { all: true })).map(({ address }) => address);
+}
+
+function hostOf({ hostname }: URL): string {
+  return hostname.replace(/^\[(.*)\]$/, "$1");
+}
+
+/** The IPv4 address that a mapped or NAT64 address leads to. */
+function ipv4Within(address: string): string | undefined {
+  if (isIP(address) !== 6) return undefined;
+  const normal = new URL(`http://[${address}]`).hostname;
+  const [, high, low] = /^\[(?:::ffff:|64:ff9b::)(\w{1,4}):(\w{1,4})\]$/.exec(normal) ?? [];
+  if (high === undefined || low === undefined) return undefined;
+  return Buffer.from(high.padStart(4, "0") + low.padStart(4, "0"), "hex").join(".");
+}
+
+type Ranges = (address: string) => boolean;
+
+/** A list for each family: in one, Node would let an IPv6 range such as `::/0` take in IPv4 addresses too. */
+function rangesOf(ranges: readonly string[]): Ranges {
+  const lists = { ipv4: new BlockList(), ipv6: new BlockList() };
+  const familyOf = (address: string): keyof typeof lists => (isIP(address) === 4 ? "ipv4" : "ipv6");
+  for (const range of ranges) {
+    const [, address = "", bits] = /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(range) ?? [];
+    const most = familyOf(address) === "ipv4" ? 32 : 128;
+    if (isIP(address) === 0 || Number(bits ?? most) > most) {
+      const problem = `${quote(range)} is no address or range; expected one such as 10.0.4.7 or 10.0.0.0/8`;
+      throw new LatchlogError("invalid_option", `webhookAllow: ${problem}`);
+    }
+    lists[familyOf(address)].addSubnet(address, Number(bits ?? most), familyOf(address));
+  }
+  return (address) => lists[familyOf(address)].check(address, familyOf(address));
+}
+
+/** It does not say what a name led to, which would map the hosts' network for whoever registered it. */
+function refused(host: string): LatchlogError {
+  const remedy = "an operator can allow it with `latchlog serve --webhook-allow`";
+  return new LatchlogError("address_refused", `url: ${quote(host)} is not a public address; ${remedy}`);
+}

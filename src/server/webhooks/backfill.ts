@@ -1,0 +1,91 @@
+import { feeds } from "../../actors/shared/groups.js";
+import { permissionChanges } from "../../actors/feeds/permission-changes.js";
+import { isLater } from "../../actors/feeds/outbox.js";
+import { revocationFeed } from "../../actors/feeds/revocation-feed.js";
+import { noticeOf, type PlacedNotice, published } from "../../actors/webhooks/payloads.js";
+import type { Reread, Stretch } from "../../actors/webhooks/transport.js";
+import { readAfter } from "../../client/feeds/feed-commit.js";
+import { Chain } from "../../engine/log/chain.js";
+import { type Commit, type Head, headOf, origin } from "../../engine/log/commit.js";
+import { type Deployment, readDeployment, restoresBefore } from "../../engine/log/deployment.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
+import { PartitionLog } from "../../engine/log/partition-log.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { Router } from "../../engine/routing/router.js";
+
+const readForMs = 2000;
+
+/** Reads the start of a stretch of a feed's log: as much as one entry and one prepare step have room for. */
+export async function reread(js: JetStream, stretch: Stretch): Promise<Reread> {
+  const deployment = await readDeployment(js);
+  const { tenant, after, upTo, most } = stretch;
+  const [partition] = new Router(deployment.layout).partitionsOfTenant(feeds, tenant);
+  const log = partition && new PartitionLog(js, deployment, partition);
+  const last = await log?.last();
+  if (log === undefined || last === undefined)
+    throw new LatchlogError("log_truncated", "the feeds' log is empty");
+  const base = last.marks.base?.at ?? origin;
+  const trimmed = base.counter >= after[1];
+  const start = await commitBefore(log, after[1], last);
+  const reader = start && start.counter > base.counter ? readAfter(log, start) : log.read(base);
+  const notices: PlacedNotice[] = [];
+  const stopAt = performance.now() + readForMs;
+  let bytes = 0;
+  try {
+    for await (const commits of reader.upTo(Math.min(upTo[1], last.counter))) {
+      for (const commit of commits) {
+        for (const notice of noticesIn(commit, deployment, stretch)) {
+          notices.push(notice);
+          bytes += Buffer.byteLength(JSON.stringify(notice));
+          if (notices.length >= most || bytes > limits.entryBytes / 2) {
+            return { notices, reached: notice.order, trimmed };
+          }
+        }
+        // Out of time: all is read up to the place just before the next commit's first event.
+        if (performance.now() > stopAt && commit.counter > after[1] && commit.counter < upTo[1]) {
+          return {
+            notices,
+            reached: [restoresBefore(deployment, commit.log), commit.counter + 1, -1],
+            trimmed,
+          };
+        }
+      }
+    }
+    return { notices, reached: upTo, trimmed };
+  } finally {
+    reader.close();
+  }
+}
+
+function* noticesIn(
+  { entries, log, counter, time }: Commit,
+  deployment: Deployment,
+  { tenant, feed, after, upTo }: Stretch,
+): Generator<PlacedNotice> {
+  const { vocabulary } = feed === revocationFeed.name ? revocationFeed : permissionChanges;
+  let index = 0;
+  for (const entry of entries) {
+    for (const { type, v, data } of entry.events) {
+      const order = [restoresBefore(deployment, log), counter, index++] as const;
+      if (entry.tenant !== tenant || entry.actor !== feed || type !== "Published") continue;
+      if (!isLater(order, after) || isLater(order, upTo)) continue;
+      const event = published.parse(vocabulary.upcast(type, v, data));
+      yield noticeOf(event, { tenant, key: entry.key ?? "", time }, order);
+    }
+  }
+}
+
+/** By bisection: counters survive a restore, and the stream sequences that a reader needs do not. */
+async function commitBefore(log: PartitionLog, counter: number, last: Head): Promise<Head | undefined> {
+  const chain = new Chain(log.deployment, log.partition.name, origin);
+  let found: Head | undefined;
+  for (let [low, high] = [1, last.seq], probe = low; low <= high; probe = Math.floor((low + high) / 2)) {
+    const message = await log.js.next(log.place, probe);
+    const commit = message && chain.single(message);
+    if (commit === undefined || commit.counter >= counter) high = probe - 1;
+    else [found, low] = [headOf(commit), commit.seq + 1];
+    if (found?.counter === counter - 1) break;
+  }
+  return found;
+}

@@ -1,0 +1,191 @@
+import { z } from "zod";
+import type { Actor, Timer } from "../engine/model/actor.js";
+import type { Command } from "../engine/model/command.js";
+import { command, derivedKey } from "../engine/model/command.js";
+import { accept } from "../engine/model/decision.js";
+import type { Entry } from "../engine/model/entry.js";
+import { LatchlogError } from "../engine/base/errors.js";
+import type { Event } from "../engine/model/events.js";
+import { copyOf, isPure } from "../engine/model/isolation.js";
+import { asSent, assertPlainJson } from "../engine/base/json.js";
+import { limits } from "../engine/base/limits.js";
+import type { Topology } from "../engine/model/sharding/shard-plan.js";
+import type { FollowUp, FollowUpReply } from "../engine/model/reaction.js";
+import { commandOf, Registry } from "../engine/model/registry.js";
+import { parseOrThrow } from "../engine/base/schemas.js";
+import { defaultLayout } from "../engine/routing/layout.js";
+import { type Address, Router } from "../engine/routing/router.js";
+import { takeCensus } from "../engine/state/key-counts.js";
+import { deploymentOf, type Order, ShardContext, type World } from "../engine/state/context.js";
+import { execute, type Outcome, unrecorded } from "../engine/state/execute.js";
+import { dueTimer, Store } from "../engine/state/store.js";
+import { checkEnvelope } from "../engine/protocol/envelope.js";
+import { MemoryVault } from "./vault.js";
+
+/** An entry, and the time of the commit that would hold it. */
+export interface TimedEntry extends Entry {
+  readonly time: number;
+}
+
+/** Timers that fire this often in one step of the clock are taken to be going round in a circle. */
+const mostTimers = 100_000;
+
+/** What a host does with a command, with a clock that the test sets and an array for a log. */
+export class Stage implements World {
+  readonly store = new Store();
+  readonly registry = new Registry();
+  readonly router = new Router(defaultLayout);
+  readonly vault = new MemoryVault();
+  readonly entries: TimedEntry[] = [];
+  private commands = 0;
+
+  constructor(public now: number) {}
+
+  nextId(): string {
+    return `command-${++this.commands}`;
+  }
+
+  stateAt(actor: Actor, address: Address): unknown {
+    const state = new ShardContext(this, history(actor, address, []), this.now, undefined).ownState();
+    return actor.per === "shard" ? state : copyOf(state);
+  }
+
+  /** Stores events as a command's would be, so they must fit their schemas and the lifecycle. */
+  recall(actor: Actor, address: Address, events: readonly Event[], time: number): void {
+    const { error } = this.run(history(actor, address, events), undefined, time);
+    if (error !== undefined) throw new LatchlogError(error.code, `the given events: ${error.message}`);
+  }
+
+  send(order: Order): Outcome {
+    const prepared = this.prepare(order);
+    if (!(prepared instanceof Promise)) return this.run(order, prepared, this.now);
+    prepared.catch(() => {});
+    throw new LatchlogError(
+      "invalid_test",
+      `${order.actor.name}.${order.commandName} prepares asynchronously; await whenAsync() or afterAsync()`,
+    );
+  }
+
+  async sendAsync(order: Order): Promise<Outcome> {
+    return this.run(order, await this.prepare(order), this.now);
+  }
+
+  /** Moves the clock, stopping at each timer on the way. The caller sends what is yielded. */
+  *advance(ms: number): Generator<Order> {
+    if (!(Number.isInteger(ms) && ms >= 0)) {
+      throw new LatchlogError("invalid_test", `the clock moves forward by whole milliseconds, not by ${ms}`);
+    }
+    const end = this.now + ms;
+    for (let fired = 0; ; fired++) {
+      const [due] = this.store.timers.takeDue(end, 1);
+      if (due === undefined) break;
+      const { table, key, at } = due;
+      if (fired === mostTimers) {
+        throw new LatchlogError("invalid_test", `${table.actor.name}'s timer has fired ${fired} times`);
+      }
+      this.now = Math.max(this.now, at);
+      const timer = dueTimer(table, key, this.now);
+      if (timer === undefined) continue;
+      yield this.orderFor(table.actor, this.router.addressOf(table.actor, table.tenant, key), timer);
+    }
+    this.now = end;
+    this.store.sweep(end, Infinity);
+  }
+
+  private orderFor(actor: Actor, address: Address, { command: commandName, data = {} }: Timer): Order {
+    const command = actor.commands[commandName];
+    if (command === undefined) {
+      throw new LatchlogError(
+        "invalid_definition",
+        `${actor.name}'s timer sends ${commandName}, which it lacks`,
+      );
+    }
+    const input = parseOrThrow(command.input, data, "the timer's data", "invalid_definition");
+    return { id: this.nextId(), caller: "_timer", actor, commandName, command, address, input, digest: "" };
+  }
+
+  private prepare(order: Order): unknown {
+    const { actor, command, address, caller, input } = order;
+    const { find, some, stateOf } = new ShardContext(this, order, this.now, undefined);
+    return command.prepare?.(input, {
+      ...this.vault.of(address.tenant),
+      topology: this.topology(address.tenant),
+      deployment: deploymentOf(this),
+      stateOf,
+      now: this.now,
+      tenant: address.tenant,
+      key: address.key,
+      caller,
+      state: this.stateAt(actor, address),
+      signal: AbortSignal.timeout(limits.prepareMs),
+      find,
+      some,
+      send: (followUp) => this.sendFor(order, followUp),
+    });
+  }
+
+  private async sendFor(cause: Order, followUp: FollowUp): Promise<FollowUpReply> {
+    const order = orRefusal(() => this.orderFrom(cause, followUp));
+    const { error, result } = "command" in order ? await this.sendAsync(order) : order;
+    return error ? { ok: false, error } : { ok: true, result: copyOf({ ...result }) };
+  }
+
+  private orderFrom(cause: Order, followUp: FollowUp): Order {
+    const envelope = checkEnvelope(
+      asSent({ ...followUp, tenant: followUp.tenant ?? cause.address.tenant }, ""),
+    );
+    const { command: commandName, data, key, tenant } = envelope;
+    const actor = this.registry.actor(envelope.actor);
+    const command = commandOf(actor, commandName);
+    const input = parseOrThrow(command.input, data, "data", "invalid_input");
+    const sender = { id: this.nextId(), caller: `_actor-${cause.actor.name}` };
+    const target = derivedKey(command, input, this.vault.of(tenant)) ?? key;
+    const address = this.router.route(actor, command, { ...sender, tenant, key: target }, () => input);
+    return { ...sender, actor, commandName, command, address, input, digest: "" };
+  }
+
+  /** One store stands for every partition, and nothing here is resharded. */
+  private topology(tenant: string): Topology {
+    return {
+      install: async () => {},
+      census: async (name) => {
+        const group = this.registry.groups.get(name);
+        return group ? takeCensus(this, group, tenant, this.now) : [];
+      },
+    };
+  }
+
+  private run(order: Order, prepared: unknown, time: number): Outcome {
+    const outcome = execute(this, order, time, prepared);
+    if (outcome.entry !== undefined) this.entries.push({ ...JSON.parse(outcome.entry.json), time });
+    // A host does not check the built-in actors' states, so their tests must.
+    const isUnchecked = isPure(order.actor) && order.actor.per !== "shard";
+    const state = isUnchecked ? this.stateAt(order.actor, order.address) : undefined;
+    if (state !== undefined) assertPlainJson(state, `${order.actor.name}'s state`);
+    return outcome;
+  }
+}
+
+/** The order, or else the refusal that a host would give to a command which it cannot admit. */
+export function orRefusal(admit: () => Order): Order | Outcome {
+  try {
+    return admit();
+  } catch (error) {
+    if (error instanceof LatchlogError) return unrecorded({ code: error.code, message: error.message });
+    throw error;
+  }
+}
+
+function history(actor: Actor, address: Address, events: readonly Event[]): Order {
+  const given: Command = command.upsert({ input: z.unknown(), decide: () => accept(...events) });
+  return {
+    id: "given",
+    caller: "test",
+    actor,
+    commandName: "given",
+    command: given,
+    address,
+    input: {},
+    digest: "",
+  };
+}

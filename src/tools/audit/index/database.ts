@@ -1,0 +1,139 @@
+import { rmSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import Database from "libsql";
+import type { z } from "zod";
+import { Recent } from "../../../engine/base/recent.js";
+
+/** Raise it with any change to the tables or the terms. An index of another version is built again. */
+const version = 1;
+
+/** A row's number is its time followed by this many bits, so that every table is in order of time. */
+export const slotBits = 21n;
+
+const words = "words, content = '', contentless_delete = 1, detail = none, tokenize = ascii";
+
+const schema = `
+  CREATE TABLE origin (version INTEGER NOT NULL, log TEXT NOT NULL);
+  CREATE TABLE checkpoints (partition TEXT PRIMARY KEY, head TEXT NOT NULL, trimmedTo INTEGER NOT NULL);
+  CREATE TABLE entries (
+    n INTEGER PRIMARY KEY, time INTEGER NOT NULL,
+    log TEXT NOT NULL, partition TEXT NOT NULL, counter INTEGER NOT NULL, ordinal INTEGER NOT NULL,
+    id TEXT NOT NULL, correlationId TEXT, tenant TEXT NOT NULL, caller TEXT NOT NULL, action TEXT NOT NULL,
+    issuer TEXT, subject TEXT, subjectId INTEGER, key TEXT, otherKeys TEXT,
+    success INTEGER NOT NULL, errorCode TEXT, metadata TEXT
+  );
+  CREATE INDEX bySubject ON entries (subjectId) WHERE subjectId IS NOT NULL;
+  CREATE VIRTUAL TABLE terms USING fts5 (${words});
+  CREATE TABLE subjects (subjectId INTEGER PRIMARY KEY, folded TEXT NOT NULL UNIQUE);
+  CREATE VIRTUAL TABLE tails USING fts5 (${words});
+  CREATE VIRTUAL TABLE tailList USING fts5vocab (tails, instance);
+`;
+
+export type Value = string | number | bigint | null;
+
+/** The index does not mirror the log, and only building it again will help. */
+export class Spoiled extends Error {}
+
+export function isSpoiled(error: unknown): error is Error {
+  const code = error instanceof Error && "code" in error ? String(error.code) : "";
+  return error instanceof Spoiled || /^SQLITE_(CORRUPT|NOTADB)/.test(code);
+}
+
+function fileIn(folder: string): string {
+  return join(folder, "index.sqlite");
+}
+
+export function removeIndex(folder: string): void {
+  for (const ending of ["", "-wal", "-shm"]) rmSync(fileIn(folder) + ending, { force: true });
+}
+
+/** The index's file. Every call blocks, so it is opened only in a process that has nothing else to do. */
+export class IndexFile {
+  private readonly path: string;
+  private readonly inode: bigint | undefined;
+  private readonly db: Database.Database;
+  private readonly statements = new Recent<Database.Statement>(256, Number.POSITIVE_INFINITY);
+
+  /** `log` is the identity of the log that it must be of. */
+  constructor(folder: string, log: string) {
+    this.path = fileIn(folder);
+    // SQLite would let anyone read it. Its other files take this one's mode.
+    writeFileSync(this.path, "", { flag: "a", mode: 0o600 });
+    this.inode = this.inodeNow();
+    this.db = new Database(this.path, { timeout: 1000 });
+    // A power cut may undo the last transactions, each with its checkpoint. The log has them.
+    this.db.exec(`PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA secure_delete = ON;
+      PRAGMA cache_size = -32000; PRAGMA wal_autocheckpoint = 10000; PRAGMA journal_size_limit = 67108864`);
+    const tables = this.first("SELECT group_concat(name) FROM sqlite_schema")?.split(",");
+    if (tables === undefined) {
+      this.atomically(() => {
+        this.db.exec(schema);
+        this.run("INSERT INTO origin VALUES (?, ?)", [version, log]);
+      });
+    } else if (!tables.includes("origin") || this.first("SELECT version FROM origin") !== String(version)) {
+      throw new Spoiled("it is of another release");
+    } else if (this.first("SELECT log FROM origin") !== log)
+      throw new Spoiled("the log was restored or replaced");
+  }
+
+  /** SQLite would go on with a file that has lost its name. */
+  assertInPlace(): void {
+    if (this.inodeNow() !== this.inode) throw new Spoiled("its file was deleted");
+  }
+
+  /** Returns the number of the row that was last inserted. */
+  run(sql: string, values: readonly Value[] = []): number | bigint {
+    return this.prepared(sql).run(values).lastInsertRowid;
+  }
+
+  /** The first column of each row, as text: row numbers are too large for a JavaScript number. */
+  column(sql: string, values: readonly Value[] = []): string[] {
+    return this.prepared(sql)
+      .all(values)
+      .flatMap((row) => textOf(row) ?? []);
+  }
+
+  /** The same, of a query that has one row at most. */
+  first(sql: string, values: readonly Value[] = []): string | undefined {
+    return textOf(this.prepared(sql).get(values));
+  }
+
+  atomically<T>(work: () => T): T {
+    this.db.exec("BEGIN IMMEDIATE");
+    try {
+      const result = work();
+      this.db.exec("COMMIT");
+      return result;
+    } catch (error) {
+      // After some failures, such as a full disk, SQLite has rolled back by itself.
+      if (this.db.inTransaction) this.db.exec("ROLLBACK");
+      throw error;
+    }
+  }
+
+  private prepared(sql: string): Database.Statement {
+    const known = this.statements.get(sql);
+    if (known !== undefined) return known;
+    const statement = this.db.prepare(sql);
+    if (sql.startsWith("SELECT")) statement.safeIntegers().raw();
+    this.statements.set(sql, statement);
+    return statement;
+  }
+
+  private inodeNow(): bigint | undefined {
+    return statSync(this.path, { bigint: true, throwIfNoEntry: false })?.ino;
+  }
+}
+
+function textOf(row: unknown): string | undefined {
+  return Array.isArray(row) && row[0] !== null ? String(row[0]) : undefined;
+}
+
+/** Rows are read as JSON, because the driver cuts text at a NUL. */
+export function parseRow<T>(schema: z.ZodType<T>, json: string): T {
+  try {
+    return schema.parse(JSON.parse(json));
+  } catch {
+    throw new Spoiled("a row is unreadable");
+  }
+}

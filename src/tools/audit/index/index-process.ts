@@ -1,0 +1,149 @@
+import type { ChildProcess } from "node:child_process";
+import type { Logger } from "../../../engine/host/context.js";
+import type { NatsOptions } from "../../../engine/nats/connect.js";
+import { backoffMs, ignore } from "../../../engine/base/waiting.js";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import { limits } from "../../../engine/base/limits.js";
+import { forkReader } from "../fork.js";
+import type { Page, PageQuery } from "../read/page.js";
+
+/** By way of `dist`, so that it is also found where this file is run from source. */
+const program = new URL("../../../../dist/tools/audit/index/main.js", import.meta.url);
+
+/** How long an answer may take, beyond the wait that its query asks for. */
+export const answerMs = 20_000;
+
+export interface IndexSettings {
+  readonly folder: string;
+  readonly nats: NatsOptions;
+  readonly namespace: string | undefined;
+}
+
+/** The settings come first, and once. */
+export type ToIndex = IndexSettings | { readonly id: number; readonly query: PageQuery };
+
+export type FromIndex =
+  | { readonly kind: "page"; readonly id: number; readonly page: Page }
+  | { readonly kind: "refusal"; readonly id: number; readonly code: string; readonly message: string }
+  | { readonly kind: "problem"; readonly code: string; readonly message: string }
+  | { readonly kind: "spoiled" | "failed"; readonly message: string };
+
+interface Waiting {
+  readonly query: PageQuery;
+  settle(outcome: Page | Error): void;
+}
+
+/**
+ * The audit index, in a process of its own and at a low priority. SQLite blocks, and its driver is
+ * native code: there, neither a long write nor a crash can hold up a command.
+ */
+export class IndexProcess {
+  private child: { readonly process: ChildProcess; readonly ended: Promise<void> } | undefined;
+  private readonly waiting = new Map<number, Waiting>();
+  private lastId = 0;
+  private failures = 0;
+  private restart: NodeJS.Timeout | undefined;
+  private stopped = false;
+
+  constructor(
+    private readonly settings: IndexSettings,
+    private readonly logger: Logger | undefined,
+  ) {}
+
+  start(): void {
+    if (this.child !== undefined || this.stopped) return;
+    clearTimeout(this.restart);
+    const child = forkReader(program, "pipe");
+    let [cause, spoiled] = ["", false];
+    child.stderr?.on("data", (chunk: Buffer) => {
+      cause = (cause + chunk).slice(0, 1000);
+    });
+    child.on("error", (error) => {
+      cause = error.message;
+    });
+    child.on("message", (message: FromIndex) => {
+      if (message.kind === "spoiled" || message.kind === "failed") {
+        [cause, spoiled] = [message.message, message.kind === "spoiled"];
+      } else this.hear(message);
+    });
+    const ended = new Promise<void>((resolve) => {
+      child.on("close", (code, signal) => {
+        this.ended(cause.trim() || `its process ended with ${signal ?? code}`, spoiled);
+        resolve();
+      });
+    });
+    this.child = { process: child, ended };
+    this.send(this.settings);
+    for (const [id, { query }] of this.waiting) this.send({ id, query });
+  }
+
+  /** Starts the process, if this is the first query. */
+  ask(query: PageQuery): Promise<Page> {
+    return new Promise((resolve, reject) => {
+      if (this.stopped) throw unavailable("the host is stopping");
+      if (this.waiting.size >= limits.auditQueries) {
+        throw new LatchlogError("overloaded", `${limits.auditQueries} audit queries are waiting already`);
+      }
+      this.start();
+      const id = ++this.lastId;
+      const settle = (outcome: Page | Error): void => {
+        clearTimeout(timer);
+        this.waiting.delete(id);
+        if (outcome instanceof Error) reject(outcome);
+        else resolve(outcome);
+      };
+      const late = (): void => settle(new LatchlogError("timeout", "the audit index did not answer in time"));
+      const timer = setTimeout(late, query.waitMs + answerMs);
+      this.waiting.set(id, { query, settle });
+      this.send({ id, query });
+    });
+  }
+
+  /** It is killed: an open transaction is undone, and the log has its commits. */
+  async stop(): Promise<void> {
+    this.stopped = true;
+    clearTimeout(this.restart);
+    this.child?.process.kill("SIGKILL");
+    await this.child?.ended;
+  }
+
+  private send(message: ToIndex): void {
+    // If it is lost with the process, the next one is asked, or the caller told.
+    if (this.child?.process.connected) this.child.process.send(message, ignore);
+  }
+
+  private hear(message: FromIndex): void {
+    if (message.kind === "page") {
+      this.failures = 0;
+      this.waiting.get(message.id)?.settle(message.page);
+    } else if (message.kind === "refusal") {
+      const { id, code, message: why } = message;
+      // Only the size of a page is the asker's to mend.
+      this.waiting.get(id)?.settle(code === "too_large" ? new LatchlogError(code, why) : unavailable(why));
+    } else if (message.kind === "problem") {
+      this.logger?.warn({ code: message.code, cause: message.message }, "the audit index is held up");
+    }
+  }
+
+  private ended(cause: string, spoiled: boolean): void {
+    this.child = undefined;
+    if (!this.stopped) {
+      const { folder } = this.settings;
+      this.logger?.warn(
+        { folder, cause },
+        spoiled ? "rebuilding the audit index" : "the audit index stopped",
+      );
+      if (this.failures++ < 2 && spoiled) {
+        this.start();
+        return;
+      }
+      this.restart = setTimeout(() => this.start(), backoffMs(this.failures, 100, 60_000));
+    }
+    for (const { settle } of this.waiting.values())
+      settle(unavailable(this.stopped ? "the host is stopping" : cause));
+  }
+}
+
+function unavailable(why: string): LatchlogError {
+  return new LatchlogError("unavailable", `the audit index cannot answer: ${why}`);
+}

@@ -1,0 +1,74 @@
+// The process that keeps the audit index. `IndexProcess` starts it, and starts it again when it ends.
+import { constants, setPriority } from "node:os";
+import { lockFolder } from "../../../engine/disk/lock.js";
+import { readDeployment } from "../../../engine/log/deployment.js";
+import { JetStream } from "../../../engine/nats/jetstream.js";
+import { Names } from "../../../engine/nats/subject-names.js";
+import { ignore } from "../../../engine/base/waiting.js";
+import type { FromIndex, IndexSettings, ToIndex } from "./index-process.js";
+import { IndexFile, isSpoiled, removeIndex } from "./database.js";
+import { Indexer, problemOf } from "./indexer.js";
+
+const refreshMs = 5000;
+
+let started: Promise<Indexer | undefined> | undefined;
+let claimed: string | undefined;
+let ending = false;
+
+// Ctrl-C goes to the whole group of processes, and the host decides when this one stops.
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, ignore);
+process.on("disconnect", () => process.exit());
+
+process.on("message", async (message: ToIndex) => {
+  if ("folder" in message) {
+    started = start(message).catch(end);
+    return;
+  }
+  const { id, query } = message;
+  try {
+    const page = await (await started)?.answer(query);
+    if (page) tell({ kind: "page", id, page });
+  } catch (error) {
+    if (isSpoiled(error)) end(error);
+    else tell({ kind: "refusal", id, ...problemOf(error) });
+  }
+});
+
+async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexer> {
+  await lockFolder(folder);
+  claimed = folder;
+  const js = await JetStream.connect(nats, new Names(namespace));
+  const { log } = await readDeployment(js);
+  const indexer = new Indexer(js, new IndexFile(folder, log), log, {
+    onProblem: (problem) => tell({ kind: "problem", ...problem }),
+    onSpoiled: end,
+  });
+  await indexer.refresh();
+  giveWay();
+  // Any other failure is told to whoever asks next.
+  setInterval(() => indexer.refresh().catch((error: unknown) => isSpoiled(error) && end(error)), refreshMs);
+  return indexer;
+}
+
+/** Not before it has started, and not to the lowest: on a busy machine, queries would time out. */
+function giveWay(): void {
+  try {
+    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
+  } catch {
+    // It is lower already, or a sandbox allows no change.
+  }
+}
+
+function tell(message: FromIndex): void {
+  if (!ending) process.send?.(message, ignore);
+}
+
+/** The driver does not close a file while its statements live, so a spoiled index takes a new process. */
+function end(cause: unknown): undefined {
+  if (ending) return;
+  ending = true;
+  const spoiled = isSpoiled(cause);
+  if (spoiled && claimed) removeIndex(claimed);
+  const last: FromIndex = { kind: spoiled ? "spoiled" : "failed", message: problemOf(cause).message };
+  process.send?.(last, () => process.exit(1));
+}

@@ -1,0 +1,118 @@
+import { type Commit, type Head, headOf, headSchema } from "../../../engine/log/commit.js";
+import { Recent } from "../../../engine/base/recent.js";
+import { type AuditRecord, foldCase, otherKeysOf, recordOf } from "../read/record.js";
+import { type IndexFile, parseRow, slotBits } from "./database.js";
+import { blendsOf, distinctTermsOf, tailsOf } from "./terms.js";
+
+const rowsPerTrim = 2000;
+
+/** The first row number of a millisecond. */
+export function firstOf(time: number): bigint {
+  return BigInt(time) << slotBits;
+}
+
+/** Writes the index. Rows and the checkpoint that accounts for them change together or not at all. */
+export class Rows {
+  private readonly blends = new Recent<string>(10_000, Number.POSITIVE_INFINITY);
+
+  constructor(private readonly file: IndexFile) {}
+
+  /** The last commit of a partition whose entries are here. */
+  checkpoint(partition: string): Head | undefined {
+    const head = this.file.first("SELECT head FROM checkpoints WHERE partition = ?", [partition]);
+    return head === undefined ? undefined : parseRow(headSchema, head);
+  }
+
+  /** Takes one partition's next commits. Those up to the counter `trimmed` only move the checkpoint. */
+  add(commits: readonly Commit[], trimmed: number): void {
+    const last = commits.at(-1);
+    if (last === undefined) return;
+    this.file.atomically(() => {
+      const kept = commits.filter(({ counter }) => counter > trimmed);
+      const subjectIds = this.enrol(kept);
+      for (const commit of kept) this.insert(commit, subjectIds);
+      this.file.run(
+        "INSERT INTO checkpoints VALUES (?, ?, 0) ON CONFLICT DO UPDATE SET head = excluded.head",
+        [last.partition, JSON.stringify(headOf(last))],
+      );
+    });
+  }
+
+  /** Removes some of a partition's entries up to its base, and says whether that was the last of them. */
+  trim(partition: string, base: Head): boolean {
+    const { file } = this;
+    return file.atomically(() => {
+      const from = file.first("SELECT trimmedTo FROM checkpoints WHERE partition = ?", [partition]);
+      if (from === undefined) return true;
+      const doomed = file.column(
+        "SELECT n FROM entries WHERE n >= ? AND n < ? AND partition = ? AND counter <= ? ORDER BY n LIMIT ?",
+        [BigInt(from), firstOf(base.time + 1), partition, base.counter, rowsPerTrim],
+      );
+      const subjectIds = new Set<string>();
+      for (const n of doomed.map(BigInt)) {
+        const subjectId = file.first("SELECT subjectId FROM entries WHERE n = ?", [n]);
+        if (subjectId !== undefined) subjectIds.add(subjectId);
+        file.run("DELETE FROM entries WHERE n = ?", [n]);
+        file.run("DELETE FROM terms WHERE rowid = ?", [n]);
+      }
+      for (const id of Array.from(subjectIds, BigInt)) {
+        if (file.first("SELECT 1 FROM entries WHERE subjectId = ? LIMIT 1", [id])) continue;
+        file.run("DELETE FROM subjects WHERE subjectId = ?", [id]);
+        file.run("DELETE FROM tails WHERE rowid = ?", [id]);
+      }
+      const stoppedAt = doomed[rowsPerTrim - 1];
+      const trimmedTo = stoppedAt === undefined ? firstOf(base.time) : BigInt(stoppedAt);
+      file.run("UPDATE checkpoints SET trimmedTo = ? WHERE partition = ?", [trimmedTo, partition]);
+      return stoppedAt === undefined;
+    });
+  }
+
+  /** Numbers the commits' subjects. Each is cut into tails once, however many entries it has. */
+  private enrol(commits: readonly Commit[]): Map<string, bigint> {
+    const { file } = this;
+    const ids = new Map<string, bigint>();
+    for (const { audit } of commits.flatMap(({ entries }) => entries)) {
+      if (!audit?.subject || ids.has(audit.subject)) continue;
+      const folded = foldCase(audit.subject);
+      const known = file.first("SELECT subjectId FROM subjects WHERE folded = ?", [folded]);
+      const id = BigInt(known ?? file.run("INSERT INTO subjects (folded) VALUES (?)", [folded]));
+      if (known === undefined)
+        file.run("INSERT INTO tails (rowid, words) VALUES (?, ?)", [id, tailsOf(folded)]);
+      ids.set(audit.subject, id);
+    }
+    return ids;
+  }
+
+  private insert({ log, partition, counter, time, entries }: Commit, subjectIds: Map<string, bigint>): void {
+    const { file } = this;
+    // Another partition may have a commit of the same millisecond.
+    const taken = file.first("SELECT max(n) FROM entries WHERE n >= ? AND n < ?", [
+      firstOf(time),
+      firstOf(time + 1),
+    ]);
+    let n = taken === undefined ? firstOf(time) : BigInt(taken) + 1n;
+    for (const [ordinal, entry] of entries.entries()) {
+      const record = recordOf({ time, position: "", ...entry });
+      const { id, correlationId, tenant, caller, action, issuer, subject, key, errorCode, metadata } = record;
+      const otherKeys = otherKeysOf(entry);
+      const row = [
+        ...[n, time, log, partition, counter, ordinal, id, correlationId, tenant, caller, action, issuer],
+        ...[subject, subjectIds.get(subject ?? ""), key, otherKeys[0] && JSON.stringify(otherKeys)],
+        ...[Number(record.success), errorCode, metadata && JSON.stringify(metadata)],
+      ];
+      file.run(
+        "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        row.map((value) => value ?? null),
+      );
+      const words = this.blendsOf(record) + distinctTermsOf(record, otherKeys);
+      file.run("INSERT INTO terms (rowid, words) VALUES (?, ?)", [n++, words]);
+    }
+  }
+
+  private blendsOf(record: AuditRecord): string {
+    const kind = `${record.caller} ${record.action} ${record.errorCode} ${record.tenant}`;
+    const blends = this.blends.get(kind) ?? blendsOf(record);
+    this.blends.set(kind, blends);
+    return blends;
+  }
+}

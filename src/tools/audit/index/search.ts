@@ -1,0 +1,186 @@
+import { z } from "zod";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import { limits } from "../../../engine/base/limits.js";
+import { cursorAt, type Page, type PageQuery, placeOf } from "../read/page.js";
+import { type Filter, foldCase, recordSchema } from "../read/record.js";
+import { type IndexFile, parseRow, slotBits, type Value } from "./database.js";
+import { firstOf } from "./rows.js";
+import { tailRangesFor, termsFor } from "./terms.js";
+
+/** Row numbers have room for the times before this. */
+const endOfTime = 2 ** (63 - Number(slotBits)) - 1;
+
+/** Looking at this many entries costs about as much as looking up the entries of one subject. */
+const rowsPerSubject = 4;
+
+const placeSchema = z.tuple([z.int(), z.string(), z.int(), z.int()]);
+
+/** A patch leaves out what is null. Metadata stays text, so that its own nulls stay. */
+const recordJson = `json_array(json_array(time, partition, counter, ordinal), metadata, json_patch('{}', json_object(
+  'id', id, 'time', time, 'position', log || ':' || partition || ':' || counter, 'correlationId', correlationId,
+  'tenant', tenant, 'caller', caller, 'action', action, 'issuer', issuer, 'subject', subject, 'key', key,
+  'success', json(iif(success, 'true', 'false')), 'errorCode', errorCode)))`;
+const rowSchema = z.tuple([placeSchema, z.string().nullable(), recordSchema]);
+
+/**
+ * One page, in the reverse of the log's order: by time, then partition, commit and place in the commit.
+ * Within a millisecond rows are numbered as they came, so those at a page's edges are read whole and sorted.
+ */
+export function findPage(file: IndexFile, query: PageQuery): Pick<Page, "items" | "next"> {
+  const { limit, offset, since = 0, until = endOfTime } = query;
+  const search = new Search(file, query);
+  const after = query.after === undefined ? undefined : placeOf(query.after);
+  const start = (time: number): bigint => firstOf(Math.min(time, endOfTime));
+  const wanted = offset + limit + 1;
+
+  const [time = endOfTime] = after ?? [];
+  const atCursor = time >= since && time <= until ? search.newest(start(time), start(time + 1)) : [];
+  const earlier = search.newest(start(since), start(Math.min(time, until + 1)), wanted);
+  const edge = earlier[wanted - 1];
+  const atEdge = edge === undefined ? [] : search.newest((edge >> slotBits) << slotBits, edge);
+
+  const numbers = file.column(
+    `SELECT n FROM entries WHERE n IN (SELECT value FROM json_each(?))
+     ${after ? "AND (time, partition, counter, ordinal) < (?, ?, ?, ?)" : ""}
+     ORDER BY time DESC, partition DESC, counter DESC, ordinal DESC LIMIT ? OFFSET ?`,
+    [`[${[atCursor, earlier, atEdge].flat()}]`, ...(after ?? []), limit + 1, offset],
+  );
+  return readPage(file, numbers, limit);
+}
+
+function readPage(file: IndexFile, numbers: readonly string[], limit: number): Pick<Page, "items" | "next"> {
+  const items: Page["items"] = [];
+  let [bytes, next] = [0, ""];
+  for (const n of numbers) {
+    if (items.length === limit) return { items, next };
+    const json = file.first(`SELECT ${recordJson} FROM entries WHERE n = ?`, [BigInt(n)]) ?? "";
+    bytes += Buffer.byteLength(json);
+    // A short page would have whoever counts by `offset` skip the rest of it.
+    if (bytes > limits.auditPageBytes) {
+      const problem = `the page takes over ${limits.auditPageBytes} bytes`;
+      throw new LatchlogError("too_large", `${problem}; ask with a limit of ${items.length}`);
+    }
+    const [place, metadata, record] = parseRow(rowSchema, json);
+    if (metadata !== null) record.metadata = parseRow(recordSchema.shape.metadata, metadata);
+    items.push(record);
+    next = cursorAt(place);
+  }
+  return { items };
+}
+
+/** Finds the rows that pass one filter. */
+class Search {
+  private readonly terms: string;
+  private readonly part: string | undefined;
+  private readonly conditions: string[] = [];
+  private readonly values: Value[] = [];
+
+  constructor(
+    private readonly file: IndexFile,
+    filter: Filter,
+  ) {
+    const { action, key, outcome, subjectContains } = filter;
+    this.terms = termsFor(filter);
+    this.part = subjectContains && foldCase(subjectContains);
+    for (const field of [
+      "subject",
+      "issuer",
+      "caller",
+      "tenant",
+      "errorCode",
+      "correlationId",
+      "id",
+    ] as const) {
+      if (filter[field] !== undefined) this.require(`e.${field} = ?`, filter[field]);
+    }
+    if (action !== undefined) this.require("instr(e.action || '.', ?) = 1", `${action}.`);
+    if (key !== undefined) {
+      this.require("(e.key = ? OR ? IN (SELECT value FROM json_each(e.otherKeys)))", key, key);
+    }
+    if (outcome !== undefined) this.require("e.success = ?", Number(outcome === "ok"));
+  }
+
+  /** The last `count` from one row number and before another, newest first. With no count, all of them. */
+  newest(from: bigint, before: bigint, count?: number): bigint[] {
+    const { part } = this;
+    if (part === undefined || count === undefined) return this.scan(from, before, count ?? -1);
+    // Where many subjects hold the part, reading back from the newest entry soon fills the page. Where few
+    // do, their own entries are quicker. Each way gets a growing budget, so the cost is near the lesser.
+    let found: bigint[] = [];
+    for (let subjects = 64, rest = before; ; subjects *= 4) {
+      const reach = this.reach(from, rest, subjects * rowsPerSubject);
+      found = found.concat(this.scan(reach, rest, count - found.length));
+      if (found.length === count || reach === from) return found;
+      rest = reach;
+      const ids = this.subjectsHolding(part, subjects);
+      if (ids !== undefined) return found.concat(this.ofSubjects(ids, from, rest, count - found.length));
+    }
+  }
+
+  private require(condition: string, ...values: Value[]): void {
+    this.conditions.push(`AND ${condition}`);
+    this.values.push(...values);
+  }
+
+  /** The rows of a range that have the filter's terms, newest first. */
+  private candidates(from: bigint, before: bigint): { sql: string; values: Value[] } {
+    const [table, match] = this.terms ? ["terms", "terms MATCH ? AND"] : ["entries", ""];
+    return {
+      sql: `${table} c WHERE ${match} c.rowid >= ? AND c.rowid < ?`,
+      values: this.terms ? [this.terms, from, before] : [from, before],
+    };
+  }
+
+  /** How far back `rows` candidates go. */
+  private reach(from: bigint, before: bigint, rows: number): bigint {
+    const { sql, values } = this.candidates(from, before);
+    const last = this.file.first(`SELECT c.rowid FROM ${sql} ORDER BY c.rowid DESC LIMIT 1 OFFSET ?`, [
+      ...values,
+      rows,
+    ]);
+    return last === undefined ? from : BigInt(last);
+  }
+
+  private scan(from: bigint, before: bigint, count: number): bigint[] {
+    const { part } = this;
+    const { sql, values } = this.candidates(from, before);
+    const holds = "AND instr((SELECT folded FROM subjects s WHERE s.subjectId = e.subjectId), ?)";
+    return this.numbers(
+      `SELECT c.rowid AS n FROM ${sql}
+       AND EXISTS (SELECT 1 FROM entries e WHERE e.n = c.rowid ${this.conditions.join(" ")} ${part ? holds : ""})
+       ORDER BY c.rowid DESC LIMIT ?`,
+      [...values, ...this.values, ...(part ? [part] : []), count],
+    );
+  }
+
+  /** A JSON list of their numbers, or nothing if there may be more than `most`. */
+  private subjectsHolding(part: string, most: number): string | undefined {
+    for (const range of tailRangesFor(part)) {
+      const ids = this.file.first(
+        `SELECT iif(count(*) <= ?, json_group_array(doc), NULL)
+         FROM (SELECT doc FROM tailList WHERE term >= ? AND term <= ? LIMIT ?)`,
+        [most, ...range, most + 1],
+      );
+      if (ids === undefined) continue;
+      return this.file.first(
+        `SELECT json_group_array(subjectId) FROM subjects
+         WHERE subjectId IN (SELECT value FROM json_each(?)) AND instr(folded, ?)`,
+        [ids, part],
+      );
+    }
+    return undefined;
+  }
+
+  private ofSubjects(ids: string, from: bigint, before: bigint, count: number): bigint[] {
+    return this.numbers(
+      `SELECT n FROM entries e INDEXED BY bySubject
+       WHERE subjectId IS NOT NULL AND subjectId IN (SELECT value FROM json_each(?)) AND n >= ? AND n < ?
+       ${this.conditions.join(" ")} ORDER BY n DESC LIMIT ?`,
+      [ids, from, before, ...this.values, count],
+    );
+  }
+
+  private numbers(sql: string, values: readonly Value[]): bigint[] {
+    return this.file.column(sql, values).map(BigInt);
+  }
+}

@@ -1,0 +1,190 @@
+import { builtInActors } from "../../../actors/index.js";
+import { openSession } from "../../../client/latch.js";
+import { type ConnectOptions, resolveSettings } from "../../../engine/client/options.js";
+import { type Deployment, readDeployment } from "../../../engine/log/deployment.js";
+import type { JetStream } from "../../../engine/nats/jetstream.js";
+import { PartitionLog } from "../../../engine/log/partition-log.js";
+import { formatPosition } from "../../../engine/log/position.js";
+import type { Entry } from "../../../engine/model/entry.js";
+import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
+import type { Group } from "../../../engine/model/group.js";
+import { limits } from "../../../engine/base/limits.js";
+import { instantInput, parseOrThrow } from "../../../engine/base/schemas.js";
+import { Router } from "../../../engine/routing/router.js";
+import { text } from "../../../engine/protocol/envelope.js";
+import { type OnProgress, Span } from "./log-range.js";
+import { type Placed, Trail } from "./merged-log-reader.js";
+
+/** A command and what came of it. The entries of one commit share its time and position. */
+export interface AuditEntry extends Entry {
+  readonly time: number;
+  readonly position: string;
+}
+
+/** Something that the entries alone would not show. */
+export type AuditNotice = { readonly message: string } & (
+  | { readonly kind: "trimmed"; readonly position: string; readonly time: number }
+  | { readonly kind: "forbidden"; readonly group: string }
+  | { readonly kind: "unreachable" | "resumed" }
+);
+
+export interface AuditQuery {
+  /** Default: every tenant. */
+  readonly tenant?: string | undefined;
+  /** These two match a command's own address, and that of each of its events. */
+  readonly actor?: string | undefined;
+  readonly key?: string | undefined;
+  /** Milliseconds since 1970, or ISO 8601. Both ends are included. */
+  readonly since?: number | string | undefined;
+  readonly until?: number | string | undefined;
+  /** Go on with entries as they are committed. */
+  readonly follow?: boolean | undefined;
+  /** Ends the iteration, with no error. */
+  readonly signal?: AbortSignal | undefined;
+  /** With this, a group that the NATS user may not read is left out. Without, it is an error. */
+  readonly onNotice?: ((notice: AuditNotice) => void) | undefined;
+  /** Told how many commits have been read, of those that there were at the start. */
+  readonly onProgress?: OnProgress | undefined;
+}
+
+const lookForGroupsMs = 2000;
+
+/**
+ * The audit log in order of time, checked against its chain and signatures. It needs NATS but no host, reads
+ * only as fast as it is iterated, and has a connection of its own for as long as that lasts. Where the log
+ * is broken, it yields what is sound and then throws with the position.
+ */
+export async function* readAudit(
+  query: AuditQuery = {},
+  connection: ConnectOptions = {},
+): AsyncGenerator<AuditEntry> {
+  const { since, until } = check(query);
+  const { signal } = query;
+  const session = await openSession(resolveSettings(connection));
+  const trail = new Trail();
+  const stop = (): void => trail.close();
+  signal?.addEventListener("abort", stop);
+  try {
+    const actor = [...builtInActors, ...(connection.actors ?? [])].find(({ name }) => name === query.actor);
+    const selection = new Selection(session.js, trail, query, since, actor?.group);
+    await selection.widen(session.deployment);
+    let done = 0;
+    for await (const { commit } of commitsOf(trail, selection, query, until)) {
+      if (done < trail.commitCount) query.onProgress?.(++done, trail.commitCount);
+      if (commit.time < since) continue;
+      const position = formatPosition(commit);
+      for (const entry of commit.entries) {
+        if (signal?.aborted) return;
+        if (matches(entry, query)) yield { time: commit.time, position, ...entry };
+      }
+    }
+  } catch (error) {
+    if (!signal?.aborted) throw error;
+  } finally {
+    signal?.removeEventListener("abort", stop);
+    stop();
+    await session.close();
+  }
+}
+
+function check(query: AuditQuery): { since: number; until: number } {
+  text(query.tenant, "tenant", limits.tenantChars);
+  text(query.actor, "actor", limits.idChars);
+  text(query.key, "key", limits.keyChars);
+  const since = parseOrThrow(instantInput, query.since ?? 0, "since", "invalid_option");
+  if (query.until === undefined) return { since, until: Number.POSITIVE_INFINITY };
+  const until = parseOrThrow(instantInput, query.until, "until", "invalid_option");
+  if (query.follow) throw new LatchlogError("invalid_option", "give until or follow, not both");
+  if (until < since) throw new LatchlogError("invalid_option", "until is earlier than since");
+  return { since, until };
+}
+
+function matches(entry: Entry, { tenant, actor, key }: AuditQuery): boolean {
+  const isMeant = (part: { actor?: string; key?: string }): boolean =>
+    (actor === undefined || (part.actor ?? entry.actor) === actor) &&
+    (key === undefined || (part.key ?? entry.key) === key);
+  return (tenant === undefined || entry.tenant === tenant) && (isMeant(entry) || entry.events.some(isMeant));
+}
+
+async function* commitsOf(
+  trail: Trail,
+  selection: Selection,
+  { follow, signal, onNotice }: AuditQuery,
+  until: number,
+): AsyncGenerator<Placed> {
+  yield* trail.past(until);
+  let cutOff = false;
+  for (let lookedAt = performance.now(); follow && !signal?.aborted; ) {
+    const batch = await trail.next();
+    const { trouble } = trail;
+    if (cutOff !== (trouble !== undefined)) {
+      cutOff = !cutOff;
+      onNotice?.(
+        trouble
+          ? { kind: "unreachable", message: `Waiting for NATS: ${trouble.message}` }
+          : { kind: "resumed", message: "NATS is back. Nothing was missed." },
+      );
+    }
+    yield* batch;
+    if (cutOff || performance.now() - lookedAt < lookForGroupsMs) continue;
+    await selection.refresh();
+    lookedAt = performance.now();
+  }
+}
+
+/** Keeps a trail on the partitions that can hold what a query asks for. */
+class Selection {
+  private readonly seen = new Set<string>();
+  private readable = 0;
+
+  constructor(
+    private readonly js: JetStream,
+    private readonly trail: Trail,
+    private readonly query: AuditQuery,
+    private readonly since: number,
+    /** Set when the query's actor is known. A command changes nothing outside its own group. */
+    private readonly only: Group | undefined,
+  ) {}
+
+  async widen(deployment: Deployment): Promise<void> {
+    const router = new Router(deployment.layout);
+    const { tenant, onNotice } = this.query;
+    let refusal: unknown;
+    for (const [name, placement] of Object.entries(deployment.groups)) {
+      if (this.seen.has(name) || (this.only && this.only.name !== name)) continue;
+      const group = { name, placement };
+      const partitions =
+        tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant);
+      const logs = partitions.map((partition) => new PartitionLog(this.js, deployment, partition));
+      try {
+        for (const span of await Promise.all(logs.map(Span.open))) this.add(span);
+      } catch (error) {
+        if (!hasCode(error, "forbidden") || onNotice === undefined) throw error;
+        refusal = error;
+        const message = `The group "${name}" is left out: this NATS user may not read it.`;
+        onNotice({ kind: "forbidden", group: name, message });
+      }
+      this.seen.add(name);
+    }
+    if (this.readable > 0) return;
+    throw refusal ?? new LatchlogError("unknown_group", `no host has served the group "${this.only?.name}"`);
+  }
+
+  /** A host that starts with new actors may bring a new group. */
+  async refresh(): Promise<void> {
+    try {
+      await this.widen(await readDeployment(this.js));
+    } catch (error) {
+      if (!hasCode(error, "unavailable")) throw error;
+    }
+  }
+
+  private add(span: Span): void {
+    this.trail.add(span, this.since);
+    this.readable++;
+    const { counter, time } = span.start;
+    if (counter === 0 || time < this.since) return;
+    const message = `${span.log.partition.name} is trimmed: its entries up to ${new Date(time).toISOString()} are gone.`;
+    this.query.onNotice?.({ kind: "trimmed", position: span.log.positionOf(counter), time, message });
+  }
+}

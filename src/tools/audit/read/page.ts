@@ -1,0 +1,56 @@
+import { z } from "zod";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import { limits } from "../../../engine/base/limits.js";
+import { instant, parseOrThrow } from "../../../engine/base/schemas.js";
+import { contradictionIn, filterSchema, recordSchema } from "./record.js";
+
+/** `time:partition:counter:index`. It names a place in the log, so it outlives the index that gave it. */
+const cursorPattern = /^(\d{1,13}):([\w.-]{1,100}):(\d{1,15}):(\d{1,9})$/;
+
+export const pageQuerySchema = z.strictObject({
+  ...filterSchema.shape,
+  limit: z.int().min(1).max(limits.auditPageItems).default(100),
+  offset: z.int().min(0).max(limits.auditOffset).default(0),
+  after: z.string().regex(cursorPattern, "expected the `next` of a page, unchanged").optional(),
+  waitMs: z.int().min(0).max(limits.auditWaitMs).default(2000),
+});
+export type PageQuery = z.infer<typeof pageQuerySchema>;
+
+export function checkPageQuery(input: unknown): PageQuery {
+  const query = parseOrThrow(pageQuerySchema, input, "", "invalid_request");
+  const problem =
+    query.after !== undefined && query.offset > 0
+      ? "give `offset` or `after`, not both"
+      : contradictionIn(query);
+  if (problem !== undefined) throw new LatchlogError("invalid_request", problem);
+  return query;
+}
+
+export const pageSchema = z.object({
+  items: z.array(recordSchema).describe("Newest first"),
+  next: z.string().optional().describe("Set when there is more: pass it as `after`"),
+  behind: z
+    .int()
+    .nullable()
+    .describe("Commits that the log held when it was asked, and the index lacks. Null if that is not known"),
+  completeBefore: instant.describe("The index has every entry from before this moment"),
+  trimmed: z
+    .record(z.string(), instant)
+    .describe("Groups whose retention has removed entries, and up to when"),
+  problems: z
+    .array(z.object({ code: z.string(), message: z.string() }))
+    .describe("What keeps the index from catching up"),
+});
+export type Page = z.infer<typeof pageSchema>;
+
+export type Place = readonly [time: number, partition: string, counter: number, index: number];
+
+export function cursorAt(place: Place): string {
+  return place.join(":");
+}
+
+/** Of a cursor that `checkPageQuery` has passed. */
+export function placeOf(cursor: string): Place {
+  const [, time, partition = "", counter, index] = cursorPattern.exec(cursor) ?? [];
+  return [Number(time), partition, Number(counter), Number(index)];
+}

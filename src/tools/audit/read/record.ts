@@ -1,0 +1,95 @@
+import { z } from "zod";
+import type { Entry } from "../../../engine/model/entry.js";
+import { limits } from "../../../engine/base/limits.js";
+import { instant } from "../../../engine/base/schemas.js";
+import type { AuditEntry } from "./entries.js";
+
+/** An entry without its events and result: who did what to whom, and what came of it. */
+export const recordSchema = z.object({
+  id: z.string().describe("The command's ID, which its caller chose"),
+  time: instant,
+  position: z.string().describe("Its commit"),
+  correlationId: z.string().optional(),
+  tenant: z.string(),
+  caller: z.string(),
+  action: z.string().describe("actor.command"),
+  issuer: z.string().optional(),
+  subject: z.string().optional(),
+  key: z.string().optional(),
+  success: z.boolean(),
+  errorCode: z.string().optional(),
+  metadata: z.record(z.string(), z.unknown()).optional(),
+});
+export type AuditRecord = z.infer<typeof recordSchema>;
+
+export function recordOf(entry: AuditEntry): AuditRecord {
+  const { id, time, position, correlationId, tenant, caller, key, audit, error } = entry;
+  return {
+    id,
+    time,
+    position,
+    correlationId,
+    tenant,
+    caller,
+    action: `${entry.actor}.${entry.command}`,
+    issuer: audit?.issuer,
+    subject: audit?.subject,
+    key,
+    success: error === undefined,
+    errorCode: error?.code,
+    metadata: audit?.metadata,
+  };
+}
+
+/** An empty value is refused: from an unset variable in a script, it would widen the search unnoticed. */
+const value = z.string().min(1, "is empty").max(limits.auditFilterChars).optional();
+
+export const filterSchema = z.object({
+  action: value.describe("An actor and command, such as apiKey.revoke, or an actor alone"),
+  subject: value.describe("The whole subject"),
+  subjectContains: value.describe("A part of the subject, in any letter case. No character is a wildcard"),
+  issuer: value,
+  key: value.describe("The command's key, or another that it changed"),
+  caller: value,
+  tenant: value.describe("Default: every tenant"),
+  outcome: z.enum(["ok", "refused"]).optional(),
+  errorCode: value,
+  correlationId: value,
+  id: value.describe("The command's ID"),
+  since: instant.optional(),
+  until: instant.optional(),
+});
+export type Filter = z.infer<typeof filterSchema>;
+
+/** A filter that nothing can match is a mistake, and must not pass for a quiet log. */
+export function contradictionIn({ since = 0, until, outcome, errorCode }: Filter): string | undefined {
+  if (until !== undefined && until < since) return "until is earlier than since";
+  return outcome === "ok" && errorCode !== undefined ? "only a refusal has an error code" : undefined;
+}
+
+/** The keys that an entry's events changed, beside its own. */
+export function otherKeysOf({ key, events }: Entry): string[] {
+  return [...new Set(events.flatMap((event) => (event.key && event.key !== key ? event.key : [])))];
+}
+
+/** Lower case in which a letter does not depend on its neighbours, as a final sigma does. */
+export function foldCase(text: string): string {
+  return text.toLowerCase().replaceAll("ς", "σ");
+}
+
+/** What the index answers, worked out from the entry itself. */
+export function passes(entry: AuditEntry, filter: Filter): boolean {
+  const { action, key, outcome, subjectContains: part, since = 0, until = entry.time } = filter;
+  const record = recordOf(entry);
+  return (
+    (["subject", "issuer", "caller", "tenant", "errorCode", "correlationId", "id"] as const).every(
+      (field) => filter[field] === undefined || filter[field] === record[field],
+    ) &&
+    (action === undefined || action === record.action || action === entry.actor) &&
+    (key === undefined || key === entry.key || otherKeysOf(entry).includes(key)) &&
+    (outcome === undefined || record.success === (outcome === "ok")) &&
+    (part === undefined || foldCase(record.subject ?? "").includes(foldCase(part))) &&
+    entry.time >= since &&
+    entry.time <= until
+  );
+}

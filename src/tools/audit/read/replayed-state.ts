@@ -1,0 +1,84 @@
+import type { Session } from "../../../engine/protocol/connection.js";
+import { type Commit, type Head, headOf } from "../../../engine/log/commit.js";
+import { baseOf, readImage } from "../../../engine/log/snapshot.js";
+import { PartitionLog } from "../../../engine/log/partition-log.js";
+import { replay } from "../../../engine/log/replay.js";
+import type { Entry } from "../../../engine/model/entry.js";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import type { Group } from "../../../engine/model/group.js";
+import type { Registry } from "../../../engine/model/registry.js";
+import type { Partition } from "../../../engine/routing/layout.js";
+import { Router } from "../../../engine/routing/router.js";
+import { Store } from "../../../engine/state/store.js";
+import { Span } from "./log-range.js";
+
+/** The part of a partition's state that is wanted. */
+export interface Scope {
+  readonly registry: Registry;
+  /** Undefined for all tenants. */
+  readonly tenant: string | undefined;
+  /** Undefined for all keys. */
+  readonly key?: string | undefined;
+}
+
+/** A part of one partition's state, replayed from its base or its start by the code that hosts replay with. */
+export class Past {
+  readonly store = new Store();
+  head: Head;
+
+  private constructor(
+    private readonly span: Span,
+    private readonly scope: Scope,
+  ) {
+    this.head = span.start;
+  }
+
+  static async begin(span: Span, scope: Scope): Promise<Past> {
+    const past = new Past(span, scope);
+    const base = baseOf(span.marks);
+    if (base === undefined) return past;
+    await readImage(span.log, base, ({ actor: name, tenant, shard, status }) => {
+      if (!past.covers(name, tenant)) return undefined;
+      const actor = scope.registry.actor(name);
+      const table = past.store.open(actor, tenant, shard);
+      table.status = status;
+      return { actor, put: (row) => past.wants(row.key) && past.store.put(table, row.key, row) };
+    });
+    return past;
+  }
+
+  covers(actor: string, tenant: string): boolean {
+    return this.scope.registry.actors.has(actor) && (this.scope.tenant ?? tenant) === tenant;
+  }
+
+  apply(commit: Commit): void {
+    const entries = commit.entries.flatMap((entry): Entry | [] => {
+      const events = entry.events.filter(
+        ({ actor = entry.actor, key = entry.key ?? "" }) =>
+          this.covers(actor, entry.tenant) && this.wants(key),
+      );
+      if (events.length === 0) return [];
+      return events.length === entry.events.length ? entry : { ...entry, events };
+    });
+    replay(this.store, this.scope.registry, this.span.log, { ...commit, entries }, this.head);
+    this.head = headOf(commit);
+  }
+
+  private wants(key: string): boolean {
+    return (this.scope.key ?? key) === key;
+  }
+}
+
+/** Opens those partitions of a group that `choose` picks. */
+export function openSpans(
+  { js, deployment }: Session,
+  group: Group,
+  choose: (router: Router) => readonly Partition[],
+): Promise<Span[]> {
+  if (!Object.hasOwn(deployment.groups, group.name) || deployment.groups[group.name] !== group.placement) {
+    const problem = `no host has served the ${group.placement} group "${group.name}"`;
+    throw new LatchlogError("unknown_group", `${problem}; start one with \`latchlog serve --actors FILE\``);
+  }
+  const partitions = choose(new Router(deployment.layout));
+  return Promise.all(partitions.map((partition) => Span.open(new PartitionLog(js, deployment, partition))));
+}

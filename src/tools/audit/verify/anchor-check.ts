@@ -1,0 +1,179 @@
+import type { Commit } from "../../../engine/log/commit.js";
+import { formatPosition } from "../../../engine/log/position.js";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import { limits } from "../../../engine/base/limits.js";
+import type { Anchor, Point } from "./anchor.js";
+
+/** What a verification found in one partition. */
+export interface Finding {
+  readonly partition: string;
+  /** Those that are sound. */
+  readonly commits: number;
+  readonly entries: number;
+  /** The counter of the last sound commit. */
+  readonly head: number;
+  /** The entries up to this moment are gone by retention. */
+  readonly trimmedTo: number | undefined;
+  /** The counter up to which an anchor vouches for the log. */
+  readonly anchoredTo: number | undefined;
+  /** Set if an anchor's commit has since been trimmed, as the retention allows, so that it proves nothing. */
+  readonly anchorExpired: true | undefined;
+  readonly fault: { readonly code: string; readonly message: string; readonly position: string } | undefined;
+}
+
+/** What the verifier brings along, and does not take from the log's own keeper. */
+export interface Trust {
+  /** In base64url. */
+  readonly publicKey?: string | undefined;
+  readonly anchors?: readonly Anchor[] | undefined;
+  /** By which a trim is due or not. Default: this machine's clock, for whoever runs NATS can set that one. */
+  readonly now?: number | undefined;
+}
+
+/** The one key that signatures must be by, if the verifier knows one. */
+export function trustedKey({ publicKey, anchors = [] }: Trust): string | undefined {
+  const keys = new Set([publicKey ?? [], anchors.map(({ key }) => key.x)].flat());
+  if (keys.size <= 1) return [...keys][0];
+  throw new LatchlogError("wrong_public_key", "the anchors and the public key are not all of one deployment");
+}
+
+export function assertSameLog(
+  { log, ancestors }: Pick<Anchor, "log" | "ancestors">,
+  { anchors = [] }: Trust,
+): void {
+  const other = anchors.find((anchor) => anchor.log !== log && !ancestors.includes(anchor.log));
+  if (other === undefined) return;
+  const problem = `the anchor is of the log ${other.log}, and this one, ${log}, does not descend from it`;
+  throw new LatchlogError("log_replaced", problem);
+}
+
+/** A fault, with the commit that it is to be blamed on. */
+class Breach extends LatchlogError {
+  constructor(
+    code: string,
+    readonly counter: number,
+    message: string,
+  ) {
+    super(code, message);
+  }
+}
+
+type Claim = Anchor["partitions"][number] & { readonly takenAt: string };
+
+/** Holds one partition's commits, whose chain has been checked, against what anchors say of it. */
+export class Inspection {
+  head: Pick<Point, "counter" | "hash"> = { counter: 0, hash: "" };
+  private base: Point = { counter: 0, time: 0, hash: "" };
+  /**
+   * A base can be dated back, but the commits up to an anchor's cannot. So its time is taken from the commit
+   * that proposed it, or else is that of the first one after it.
+   */
+  private baseTime: number | undefined;
+  private entries = 0;
+  private anchoredTo: number | undefined;
+  private anchorExpired: true | undefined;
+  private readonly claims: Claim[];
+  private readonly now: number;
+
+  constructor(
+    private readonly log: string,
+    readonly partition: string,
+    { anchors = [], now = Date.now() }: Trust = {},
+  ) {
+    this.now = now;
+    this.claims = anchors.flatMap(({ partitions, takenAt }) =>
+      partitions
+        .filter(({ name, head }) => name === partition && head.counter > 0)
+        .map((claim) => ({ ...claim, takenAt: new Date(takenAt).toISOString() })),
+    );
+  }
+
+  begin(base: Point): void {
+    [this.base, this.head] = [base, base];
+    for (const claim of this.claims) {
+      if (base.counter < claim.head.counter) continue;
+      this.assertTrimWasDue(claim, Math.max(base.time, claim.head.time));
+      if (base.counter > claim.head.counter) this.anchorExpired = true;
+    }
+    this.compare(base);
+  }
+
+  take(commit: Commit): void {
+    const proposed = commit.marks.nextBase?.at;
+    this.baseTime = proposed?.hash === this.base.hash ? proposed.time : (this.baseTime ?? commit.time);
+    this.compare(commit);
+    for (const claim of this.claims) {
+      if (claim.head.counter === commit.counter) this.assertTrimWasDue(claim, this.baseTime);
+    }
+    this.head = { counter: commit.counter, hash: commit.hash };
+    this.entries += commit.entries.length;
+  }
+
+  end(): void {
+    const { counter } = this.head;
+    const further = this.claims.find(({ head }) => head.counter > counter);
+    if (further === undefined) return;
+    const problem = `${this.at(counter + 1)} is missing`;
+    const proof = `at ${further.takenAt} the log reached commit ${further.head.counter}`;
+    throw new LatchlogError("log_truncated", `${problem}: ${proof}`);
+  }
+
+  /** Unless the error knows better, the fault is at the first commit that was not taken. */
+  finding(error?: LatchlogError): Finding {
+    const { partition, base, head, entries, anchoredTo, anchorExpired } = this;
+    const position = this.at(error instanceof Breach ? error.counter : head.counter + 1);
+    return {
+      partition,
+      commits: head.counter - base.counter,
+      entries,
+      head: head.counter,
+      trimmedTo: base.counter > 0 ? base.time : undefined,
+      anchoredTo,
+      anchorExpired,
+      fault: error && { code: error.code, message: error.message, position },
+    };
+  }
+
+  /** Whoever holds the keys can sign a base, and so pass a removal off as retention. */
+  private assertTrimWasDue({ base: was, retentionMs, takenAt }: Claim, newestGone: number): void {
+    const { counter } = this.base;
+    if (counter <= was.counter) return;
+    if (retentionMs !== null && newestGone + retentionMs <= this.now + limits.clockSkewMs) return;
+    const kept = retentionMs === null ? "for ever" : `for ${retentionMs / 1000} s`;
+    const problem = `the commits from ${this.at(was.counter + 1)} to ${counter} are gone`;
+    throw new Breach(
+      "log_truncated",
+      was.counter + 1,
+      `${problem}, but at ${takenAt} they were kept ${kept}`,
+    );
+  }
+
+  private compare({ counter, hash }: Point): void {
+    for (const { head, takenAt } of this.claims) {
+      if (head.counter !== counter) continue;
+      if (head.hash !== hash) {
+        const from = Math.min(counter, (this.anchoredTo ?? this.base.counter) + 1);
+        const problem = `${this.at(counter)} is not the commit that was there at ${takenAt}`;
+        throw new Breach(
+          "log_rewritten",
+          counter,
+          `${problem}; the first change is in commits ${from} to ${counter}`,
+        );
+      }
+      this.anchoredTo = counter;
+    }
+  }
+
+  private at(counter: number): string {
+    return formatPosition({ log: this.log, partition: this.partition, counter });
+  }
+}
+
+/** The anchors' partitions that are not among `present`. A whole group may have been taken out. */
+export function findMissing(log: string, present: readonly string[], { anchors = [] }: Trust): Finding[] {
+  const used = anchors.flatMap(({ partitions }) => partitions.filter(({ head }) => head.counter > 0));
+  const missing = new Set(used.map(({ name }) => name).filter((name) => !present.includes(name)));
+  return Array.from(missing, (name) =>
+    new Inspection(log, name).finding(new LatchlogError("log_truncated", `all of ${name} is missing`)),
+  );
+}

@@ -1,0 +1,103 @@
+import { createPublicKey, hash, type KeyObject, sign, verify } from "node:crypto";
+import { z } from "zod";
+import { type Deployment, logId, publicKey } from "../../../engine/log/deployment.js";
+import { assertNotNewer, format } from "../../../engine/log/format.js";
+import type { JetStream } from "../../../engine/nats/jetstream.js";
+import type { HostKeys } from "../../../engine/keyring/keyring.js";
+import { retentionMs } from "../../../engine/provision/provision.js";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import type { Group } from "../../../engine/model/group.js";
+import { describeIssues, instant, slug } from "../../../engine/base/schemas.js";
+import { logsOf, Span } from "../read/log-range.js";
+
+/** A commit, by which all before it are known. Counter 0 is the start, and has no hash. */
+const pointSchema = z.strictObject({ counter: z.int().min(0), time: instant, hash: z.string() });
+export type Point = z.infer<typeof pointSchema>;
+
+/** What is signed is this, as compact JSON with the fields in this order. */
+const statementSchema = z.strictObject({
+  format: z.literal(format),
+  namespace: slug,
+  log: logId,
+  ancestors: z.array(logId),
+  takenAt: instant,
+  /** The key that signs commits, and this. */
+  key: z.strictObject({ id: z.string(), x: publicKey }),
+  partitions: z.array(
+    z.strictObject({
+      name: z.string(),
+      /** Null for a log that is kept for ever. */
+      retentionMs: z.int().nullable(),
+      base: pointSchema,
+      head: pointSchema,
+    }),
+  ),
+});
+
+export const anchorSchema = statementSchema.extend({ signature: z.string() });
+
+/** Where every partition's log began and ended at one moment, signed by a host. It holds no entry. */
+export type Anchor = z.infer<typeof anchorSchema>;
+
+function signedText(statement: z.infer<typeof statementSchema>): Buffer {
+  return Buffer.from(`latchlog anchor ${hash("sha256", JSON.stringify(statementSchema.parse(statement)))}`);
+}
+
+export async function takeAnchor(
+  js: JetStream,
+  deployment: Deployment,
+  groups: readonly Group[],
+  { id, key }: HostKeys["signing"],
+): Promise<Anchor> {
+  const takenAt = await js.time();
+  const spans = await Promise.all(logsOf(js, deployment).map(Span.open));
+  const pointOf = ({ counter, time, hash }: Point): Point => ({ counter, time, hash });
+  const partitions = spans.map((span) => {
+    const { name, group } = span.log.partition;
+    const known = groups.find((each) => each.name === group) ?? { name: group, placement: "tenant" };
+    const [base, head] = [pointOf(span.start), pointOf(span.soundEnd())];
+    return { name, retentionMs: retentionMs(deployment, known) ?? null, base, head };
+  });
+  const { log, ancestors } = deployment;
+  const x = createPublicKey(key).export({ format: "jwk" }).x ?? "";
+  const { namespace } = js.names;
+  const statement = { format, namespace, log, ancestors, takenAt, key: { id, x }, partitions } as const;
+  return { ...statement, signature: sign(null, signedText(statement), key).toString("base64") };
+}
+
+/** That it is whole, and signed by the key that it names. Whether that is the right key is another matter. */
+export function checkAnchor(value: unknown, name: string): Anchor {
+  assertNotNewer(value, name);
+  const parsed = anchorSchema.safeParse(value);
+  if (!parsed.success) {
+    const problem = `${name} is not what \`latchlog audit anchor\` writes`;
+    throw new LatchlogError("invalid_anchor", `${problem}: ${describeIssues(parsed.error, "")}`);
+  }
+  const { signature, ...statement } = parsed.data;
+  if (verify(null, signedText(statement), keyOf(statement.key.x), Buffer.from(signature, "base64"))) {
+    return parsed.data;
+  }
+  throw new LatchlogError("invalid_anchor", `${name} was changed after it was signed; use another copy`);
+}
+
+function keyOf(x: string): KeyObject {
+  return createPublicKey({ key: { kty: "OKP", crv: "Ed25519", x }, format: "jwk" });
+}
+
+export function pemOf(x: string): string {
+  return keyOf(x).export({ format: "pem", type: "spki" }).toString();
+}
+
+/** Takes PEM, or the base64url in which anchors and the deployment's record hold a key, and gives the latter. */
+export function readPublicKey(text: string, name: string): string {
+  if (publicKey.safeParse(text.trim()).success) return text.trim();
+  const body = /-BEGIN PUBLIC KEY-+([^-]*)-+END/.exec(text)?.[1] ?? "";
+  try {
+    const key = createPublicKey({ key: Buffer.from(body, "base64"), format: "der", type: "spki" });
+    if (key.asymmetricKeyType === "ed25519") return key.export({ format: "jwk" }).x ?? "";
+  } catch {
+    // The message below says more than OpenSSL's.
+  }
+  const remedy = "`latchlog audit public-key` prints the deployment's";
+  throw new LatchlogError("invalid_option", `${name} holds no Ed25519 public key; ${remedy}`);
+}

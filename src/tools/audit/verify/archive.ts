@@ -1,0 +1,141 @@
+import { open } from "node:fs/promises";
+import { z } from "zod";
+import { type ArchiveKind, ArchiveReader, ArchiveWriter, asMessage, damaged } from "../../../engine/disk/archive.js";
+import { type Draft, fileFailure } from "../../../engine/disk/atomic-file.js";
+import type { Session } from "../../../engine/protocol/connection.js";
+import { Chain } from "../../../engine/log/chain.js";
+import { origin } from "../../../engine/log/commit.js";
+import { readDeployment } from "../../../engine/log/deployment.js";
+import type { Watching } from "../../../engine/keyring/rewrap.js";
+import { hasCode, LatchlogError, messageOf } from "../../../engine/base/errors.js";
+import { type Anchor, checkAnchor } from "./anchor.js";
+import { askForAnchor } from "../read/audit-client.js";
+import {
+  assertSameLog,
+  type Finding,
+  findMissing,
+  Inspection,
+  type Trust,
+  trustedKey,
+} from "./anchor-check.js";
+import { isBreak, logsOf, type OnProgress, Span } from "../read/log-range.js";
+import { signedCommits, withKey } from "./verify.js";
+
+/*
+ * An anchor, and then for each of its partitions the commits from its base to its head, byte for byte.
+ * The anchor is what keeps a partition from being cut short or left out by whoever has the file.
+ */
+const labelSchema = z.discriminatedUnion("kind", [
+  z.strictObject({ kind: z.literal("anchor"), anchor: z.unknown() }),
+  z.strictObject({ kind: z.literal("commit"), signature: z.string() }),
+]);
+type Label = z.infer<typeof labelSchema>;
+type Frames = AsyncGenerator<Label & { readonly data: Buffer }>;
+
+const kind: ArchiveKind<Label> = { name: "audit archive", label: labelSchema, mistaken: "not_an_archive" };
+
+export async function writeArchive(
+  session: Session,
+  draft: Draft,
+  { onProgress, signal }: Watching,
+): Promise<{ commits: number; entries: number }> {
+  const anchor = await askForAnchor(session);
+  // After the anchor, so that it has every group which that names.
+  const logs = logsOf(session.js, withKey(await readDeployment(session.js), anchor.key.x));
+  const archive = await ArchiveWriter.begin(draft, kind);
+  await archive.add({ kind: "anchor", anchor });
+  const total = anchor.partitions.reduce((sum, { base, head }) => sum + head.counter - base.counter, 0);
+  let [commits, entries] = [0, 0];
+  for (const { name, base, head } of anchor.partitions) {
+    const log = logs.find(({ partition }) => partition.name === name);
+    const span = log && (await Span.open(log));
+    if (span?.start.counter !== base.counter) {
+      throw new LatchlogError("log_trimmed", `${name} was trimmed during the export; run it again`);
+    }
+    const inspection = new Inspection(anchor.log, name, { anchors: [anchor] });
+    inspection.begin(base);
+    for await (const commit of signedCommits(span)) {
+      if (commit.counter > head.counter) break;
+      inspection.take(commit);
+      await archive.add({ kind: "commit", signature: commit.signature }, commit.data);
+      entries += commit.entries.length;
+      onProgress?.(++commits, total);
+      signal?.throwIfAborted();
+    }
+    inspection.end();
+  }
+  await archive.end();
+  return { commits, entries };
+}
+
+/** Needs nothing but the file and a key. The findings end at the first fault. */
+export async function verifyArchive(
+  path: string,
+  trust: Trust,
+  onProgress: OnProgress,
+): Promise<{ anchor: Anchor; findings: Finding[] }> {
+  const key = trustedKey(trust);
+  if (key === undefined) {
+    const problem = "an archive's own key proves nothing, since whoever can change the file can change that";
+    throw new LatchlogError("invalid_option", `${problem}; give --public-key or --anchor`);
+  }
+  const file = await open(path, "r").catch((error: unknown) => {
+    throw fileFailure(error, `read ${path}`);
+  });
+  let archive: ArchiveReader<Label> | undefined;
+  try {
+    const reader = new ArchiveReader(kind, path, file, (await file.stat()).size);
+    archive = reader;
+    const frames = reader.frames();
+    const first = await frames.next();
+    if (first.done || first.value.kind !== "anchor") throw damaged("it does not begin with an anchor");
+    if (first.value.data.length > 0) throw damaged("text that nobody signed follows its anchor");
+    const anchor = checkAnchor(first.value.anchor, "its anchor");
+    if (anchor.key.x !== key)
+      throw new LatchlogError("wrong_public_key", `${path} is signed with another key`);
+    assertSameLog(anchor, trust);
+    const findings = await walk(frames, anchor, trust, () => onProgress(reader.bytes, reader.totalBytes));
+    return { anchor, findings };
+  } catch (cause) {
+    if (!hasCode(cause, "damaged") && !hasCode(cause, "invalid_anchor"))
+      throw fileFailure(cause, `read ${path}`);
+    const problem = `${path} is damaged near byte ${archive?.bytes}: ${messageOf(cause)}`;
+    throw new LatchlogError("archive_damaged", problem, { cause });
+  } finally {
+    await file.close();
+  }
+}
+
+async function walk(frames: Frames, anchor: Anchor, trust: Trust, onFrame: () => void): Promise<Finding[]> {
+  const { log, ancestors, key, takenAt, partitions } = anchor;
+  const identity = { log, ancestors, publicKeys: { [key.id]: key.x } };
+  const anchors = [anchor, ...(trust.anchors ?? [])];
+  // Whoever holds the key could date an archive ahead, to when its trims would be due.
+  const now = Math.min(takenAt, trust.now ?? Date.now());
+  const findings: Finding[] = [];
+  for (const { name, base, head } of partitions) {
+    const inspection = new Inspection(log, name, { anchors, now });
+    const chain = new Chain(identity, name, { ...origin, ...base, seq: 1 });
+    try {
+      inspection.begin(base);
+      while (inspection.head.counter < head.counter) {
+        const { done, value: frame } = await frames.next();
+        if (done) break;
+        if (frame.kind !== "commit") throw damaged("a frame is out of place");
+        const [commit] = chain.extend([asMessage(frame.signature, frame.data)]);
+        if (commit === undefined) throw chain.fault;
+        inspection.take(commit);
+        onFrame();
+      }
+      inspection.end();
+      findings.push(inspection.finding());
+    } catch (error) {
+      if (!isBreak(error)) throw error;
+      error.message = error.message.replace(" (stream sequence 1)", "");
+      return [...findings, inspection.finding(error)];
+    }
+  }
+  if (!(await frames.next()).done) throw damaged("it goes on after the last commit that its anchor names");
+  const present = partitions.map(({ name }) => name);
+  return [...findings, ...findMissing(log, present, trust)];
+}

@@ -1,0 +1,157 @@
+import { builtInActors } from "../../../actors/index.js";
+import { Folding } from "../../../engine/follower/projector.js";
+import type { Session } from "../../../engine/protocol/connection.js";
+import { baseOf, readImage } from "../../../engine/log/snapshot.js";
+import type { Actor } from "../../../engine/model/actor.js";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import { copyOf } from "../../../engine/model/isolation.js";
+import type { Projection } from "../../../engine/model/projection.js";
+import { Registry } from "../../../engine/model/registry.js";
+import { compareModels } from "./model-diff.js";
+import { openSpans, Past, type Scope } from "../read/replayed-state.js";
+import { Snapshot, type SnapshotReport } from "./snapshot-check.js";
+import type { OnProgress, Span } from "../read/log-range.js";
+
+export interface RebuildQuery {
+  readonly projection: Projection;
+  /** The user's own, beside the built-in ones and those that the projection folds. */
+  readonly actors: readonly Actor[];
+  /** Undefined for all tenants. */
+  readonly tenant: string | undefined;
+}
+
+export interface RebuiltPartition {
+  readonly partition: string;
+  /** The commit that the replay began after, in a trimmed log. */
+  readonly base: number | undefined;
+  readonly commits: number;
+  readonly snapshot: SnapshotReport;
+}
+
+export interface Rebuilt {
+  readonly projection: string;
+  /** False if a snapshot disagrees with the log, or the projection with itself. */
+  readonly agrees: boolean;
+  readonly commits: number;
+  /** In those commits, of any actor. */
+  readonly events: number;
+  readonly elapsedMs: number;
+  readonly partitions: readonly RebuiltPartition[];
+  /** The projection as a follower starts it, from snapshots, against the one from the log. */
+  readonly model: { readonly verdict: "the same" | "different" | "not compared"; readonly why?: string };
+}
+
+/** Folds a projection from the log alone, and checks the snapshots against the same replay. It writes nothing. */
+export async function rebuild(
+  session: Session,
+  query: RebuildQuery,
+  onProgress: OnProgress,
+): Promise<Rebuilt> {
+  const startedAt = performance.now();
+  const { projection, tenant } = query;
+  const folded = projection.folds.map(({ actor }) => actor);
+  // By name, since the projection's module may have another copy of a built-in actor.
+  const actors = new Map([...builtInActors, ...query.actors, ...folded].map((actor) => [actor.name, actor]));
+  const spans: Span[] = [];
+  for (const group of new Map(folded.map((actor) => [actor.group.name, actor.group])).values()) {
+    const opened = await openSpans(session, group, (router) =>
+      tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant),
+    );
+    spans.push(...opened);
+  }
+  const total = spans.reduce((sum, { commitCount }) => sum + commitCount, 0);
+  const scope = { registry: new Registry(actors.values()), tenant };
+  const build = new Build(projection, scope, (done) => onProgress(done, total));
+  const partitions: RebuiltPartition[] = [];
+  for (const span of spans) partitions.push(await build.take(span));
+  const model = build.compare();
+  return {
+    projection: projection.name,
+    agrees:
+      model.verdict !== "different" && partitions.every(({ snapshot }) => snapshot.verdict !== "disagrees"),
+    commits: build.commits,
+    events: build.events,
+    elapsedMs: Math.round(performance.now() - startedAt),
+    partitions,
+    model,
+  };
+}
+
+/** Two copies of a projection, fed by one pass over each partition: one from the log, one from snapshots. */
+class Build {
+  commits = 0;
+  events = 0;
+  private readonly fromLog: Folding;
+  private readonly fromSnapshots: Folding;
+  private usedSnapshot = false;
+
+  constructor(
+    private readonly projection: Projection,
+    private readonly scope: Scope,
+    private readonly onCommit: (done: number) => void,
+  ) {
+    this.fromLog = new Folding(projection, scope.tenant);
+    this.fromSnapshots = new Folding(projection, scope.tenant);
+  }
+
+  async take(span: Span): Promise<RebuiltPartition> {
+    const { log } = span;
+    const loaded = await Snapshot.load(span, this.scope);
+    const snapshot = loaded instanceof Snapshot ? loaded : undefined;
+    const seededTo = await this.seed(span, snapshot);
+    const past = await Past.begin(span, this.scope);
+    const snapshotAt = snapshot?.ref.at.counter ?? 0;
+    const before = this.commits;
+    for await (const commit of span.commits()) {
+      if (commit.counter <= snapshotAt) past.apply(commit);
+      // A fold may change the data that it is given, so each model gets its own.
+      const copy = (): typeof commit => ({ ...commit, entries: copyOf(commit.entries) });
+      this.fromLog.apply(log, copy(), undefined);
+      if (commit.counter > seededTo) this.fromSnapshots.apply(log, copy(), undefined);
+      for (const { events } of commit.entries) this.events += events.length;
+      this.onCommit(++this.commits);
+    }
+    return {
+      partition: log.partition.name,
+      base: span.marks.base?.at.counter,
+      commits: this.commits - before,
+      snapshot: loaded instanceof Snapshot ? loaded.compareWith(past) : loaded,
+    };
+  }
+
+  compare(): Rebuilt["model"] {
+    if (!this.usedSnapshot) {
+      return { verdict: "not compared", why: "a follower would start it from no snapshot" };
+    }
+    const { difference, opaque } = compareModels(this.fromLog.model, this.fromSnapshots.model);
+    if (difference === undefined) {
+      return opaque
+        ? { verdict: "not compared", why: "a part of its model cannot be seen" }
+        : { verdict: "the same" };
+    }
+    if (this.projection.folds.some(({ actor }) => actor.expiresAt !== undefined || actor.per === "shard")) {
+      return { verdict: "not compared", why: "it may still hold expired states, which snapshots leave out" };
+    }
+    return { verdict: "different", why: `see ${difference}` };
+  }
+
+  /** Starts each copy as a follower would, and returns the commit that the second then stands at. */
+  private async seed({ log, marks, start }: Span, snapshot: Snapshot | undefined): Promise<number> {
+    const { group } = log.partition;
+    const unseeded = this.projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
+    const base = baseOf(marks);
+    if (base && unseeded) {
+      const problem = `the log of "${group}" is trimmed, so ${this.projection.name} must start from its base`;
+      const remedy = `give its fold of ${unseeded.actor.name} a \`seed\``;
+      throw new LatchlogError("invalid_definition", `${problem}; ${remedy}`);
+    }
+    if (base) await readImage(log, base, this.fromLog.seedsFrom(log, base.ref));
+    if (snapshot === undefined || unseeded) {
+      if (base) await readImage(log, base, this.fromSnapshots.seedsFrom(log, base.ref));
+      return start.counter;
+    }
+    snapshot.pourInto(this.fromSnapshots.seedsFrom(log, snapshot.ref));
+    this.usedSnapshot = true;
+    return snapshot.ref.at.counter;
+  }
+}

@@ -1,0 +1,135 @@
+import { isDeepStrictEqual } from "node:util";
+import type { ImageRef } from "../../../engine/log/commit.js";
+import { type ImageSink, isLostImage, readImage, type TableHeader, usableSnapshot } from "../../../engine/log/snapshot.js";
+import { messageOf, quote } from "../../../engine/base/errors.js";
+import { copyOf } from "../../../engine/model/isolation.js";
+import { asStored, faultIn } from "../../../engine/base/json.js";
+import { isLive, type Row } from "../../../engine/state/table.js";
+import type { Past, Scope } from "../read/replayed-state.js";
+import type { Span } from "../read/log-range.js";
+
+export interface SnapshotReport {
+  /** Hosts and followers pass over one that is `outdated` or `lost`, so neither is a disagreement. */
+  readonly verdict: "agrees" | "disagrees" | "none" | "outdated" | "lost";
+  /** The commit that it was made at. */
+  readonly counter?: number | undefined;
+  /** These two are set if it was compared. */
+  readonly rows?: number;
+  readonly differences?: number;
+  readonly remarks: readonly string[];
+}
+
+interface StoredTable extends TableHeader {
+  readonly rows: Row[];
+}
+
+const differencesShown = 5;
+
+/** A partition's snapshot, held in memory: a host may discard it before a long replay reaches its commit. */
+export class Snapshot {
+  private constructor(
+    readonly ref: ImageRef,
+    /** Rows that have expired by this time are not compared. A clock reset may have kept or dropped them. */
+    private readonly time: number,
+    private readonly scope: Scope,
+    private readonly tables: readonly StoredTable[],
+    private readonly unknownActors: ReadonlySet<string>,
+  ) {}
+
+  /** The snapshot, or why there is none to compare. */
+  static async load({ log, marks }: Span, scope: Scope): Promise<Snapshot | SnapshotReport> {
+    const counter = marks.snapshot?.at.counter;
+    const image = usableSnapshot(log, marks, scope.registry.actors.values());
+    if (image === undefined)
+      return { verdict: counter === undefined ? "none" : "outdated", counter, remarks: [] };
+    const tables: StoredTable[] = [];
+    const unknownActors = new Set<string>();
+    try {
+      await readImage(log, image, (header) => {
+        const actor = scope.registry.actors.get(header.actor);
+        if (actor === undefined) unknownActors.add(header.actor);
+        if (actor === undefined || (scope.tenant ?? header.tenant) !== header.tenant) return undefined;
+        const rows: Row[] = [];
+        tables.push({ ...header, rows });
+        return { actor, put: (row) => rows.push(row) };
+      });
+    } catch (error) {
+      if (!isLostImage(error)) throw error;
+      return { verdict: "lost", counter, remarks: [messageOf(error)] };
+    }
+    return new Snapshot(
+      image.ref,
+      Math.max(image.ref.at.time, marks.clockReset?.latest ?? 0),
+      scope,
+      tables,
+      unknownActors,
+    );
+  }
+
+  /** Copies, since a projection may change what it is given. */
+  pourInto(sink: ImageSink): void {
+    for (const table of this.tables) {
+      const target = sink(table);
+      if (target) for (const row of table.rows) target.put({ ...row, value: copyOf(row.value) });
+    }
+  }
+
+  /** `past` must stand at the snapshot's commit. A row that had expired by then counts as absent. */
+  compareWith(past: Past): SnapshotReport {
+    const { time } = this;
+    const { counter, hash } = this.ref.at;
+    const remarks: string[] = [];
+    let differences = 0;
+    const differ = (what: string): void => {
+      if (differences++ < differencesShown) remarks.push(what);
+    };
+    if (past.head.hash !== hash) differ(`it was made at another commit ${counter} than the log's`);
+
+    const matched = new Set<string | Row | undefined>();
+    let rows = 0;
+    for (const stored of this.tables) {
+      const actor = this.scope.registry.actor(stored.actor);
+      const table = past.store.find(actor, stored.tenant, stored.shard);
+      matched.add(placeOf(stored));
+      if (stored.status !== (table?.status ?? actor.lifecycle.initial))
+        differ(`${placeOf(stored)} has another status`);
+      for (const row of stored.rows.filter((each) => isLive(each, time))) {
+        rows++;
+        const replayed = table?.rows.get(row.key);
+        matched.add(replayed);
+        if (!isLive(replayed, time)) differ(`${placeOf(stored, row)} is not in the log`);
+        else if (!isSame(row, replayed)) differ(`${placeOf(stored, row)} differs from the log`);
+      }
+    }
+    for (const table of past.store.image()) {
+      const header = { ...table, actor: table.actor.name };
+      if (table.status !== table.actor.lifecycle.initial && !matched.has(placeOf(header))) {
+        differ(`${placeOf(header)} is missing from the snapshot`);
+      }
+      for (const row of table.rows) {
+        if (isLive(row, time) && !matched.has(row))
+          differ(`${placeOf(header, row)} is missing from the snapshot`);
+      }
+    }
+    if (differences > differencesShown) remarks.push(`and ${differences - differencesShown} more`);
+    for (const name of this.unknownActors)
+      remarks.push(`${name} was not compared: its definition was not given`);
+    return { verdict: differences === 0 ? "agrees" : "disagrees", counter, rows, differences, remarks };
+  }
+}
+
+function isSame(stored: Row, replayed: Row): boolean {
+  return (
+    stored.expiresAt === replayed.expiresAt && isDeepStrictEqual(stored.value, asInSnapshot(replayed.value))
+  );
+}
+
+/** A snapshot holds JSON with no undefined fields, and any other state as it is. */
+function asInSnapshot(value: unknown): unknown {
+  return faultIn(value) === undefined ? asStored(value) : value;
+}
+
+function placeOf({ actor, tenant, shard }: TableHeader, row?: Row): string {
+  const key = row?.key ? ` ${quote(row.key)}` : "";
+  return `${actor}${key} in ${JSON.stringify(tenant)}${shard && `, shard ${shard},`}`;
+}

@@ -1,0 +1,75 @@
+import type { Session } from "../../../engine/protocol/connection.js";
+import { readBlob } from "../../../engine/log/blobs.js";
+import { type Commit, Signatures } from "../../../engine/log/commit.js";
+import type { Deployment } from "../../../engine/log/deployment.js";
+import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
+import {
+  assertSameLog,
+  type Finding,
+  findMissing,
+  Inspection,
+  type Trust,
+  trustedKey,
+} from "./anchor-check.js";
+import { logsOf, type OnProgress, Span } from "../read/log-range.js";
+
+/** Checks every commit and base of every partition. A fault ends the check of its own partition alone. */
+export async function verifyLog(session: Session, trust: Trust, onProgress: OnProgress): Promise<Finding[]> {
+  const deployment = withKey(session.deployment, trustedKey(trust));
+  assertSameLog(deployment, trust);
+  const logs = logsOf(session.js, deployment);
+  const opened = await Promise.all(
+    logs.map(async (log) => ({ name: log.partition.name, span: await Span.open(log).catch(keepFault) })),
+  );
+  const total = opened.reduce((sum, { span }) => sum + (span instanceof Span ? span.commitCount : 0), 0);
+  const findings: Finding[] = [];
+  let done = 0;
+  for (const { name, span } of opened) {
+    const inspection = new Inspection(deployment.log, name, trust);
+    const walk = async (whole: Span): Promise<undefined> => {
+      inspection.begin(whole.start);
+      for await (const commit of signedCommits(whole)) {
+        inspection.take(commit);
+        onProgress(Math.min(++done, total), total);
+      }
+      inspection.end();
+      const { base } = whole.marks;
+      // Reading a base to its end compares it with its digest.
+      for await (const _ of base ? readBlob(whole.log, "base", base.state) : []);
+    };
+    findings.push(inspection.finding(span instanceof Span ? await walk(span).catch(keepFault) : span));
+  }
+  const present = opened.map(({ name }) => name);
+  return [...findings, ...findMissing(deployment.log, present, trust)];
+}
+
+/** A reader checks one signature a batch, which vouches for the commits before it but not for their signatures. */
+export async function* signedCommits(span: Span): AsyncGenerator<Commit> {
+  const { log } = span;
+  const signatures = new Signatures(log.deployment);
+  for await (const commit of span.commits()) {
+    if (!signatures.vouchFor(commit)) {
+      throw new LatchlogError(
+        "log_damaged",
+        `no key of this deployment signed ${log.positionOf(commit.counter)}`,
+      );
+    }
+    yield commit;
+  }
+}
+
+/** The deployment as it is if only `trusted` may sign. Its own list is in NATS, beside what it vouches for. */
+export function withKey(deployment: Deployment, trusted: string | undefined): Deployment {
+  if (trusted === undefined) return deployment;
+  const kept = Object.entries(deployment.publicKeys).filter(([, x]) => x === trusted);
+  if (kept.length > 0) return { ...deployment, publicKeys: Object.fromEntries(kept) };
+  const why = "it is another deployment, or its log and key were both replaced";
+  throw new LatchlogError("wrong_public_key", `this deployment does not sign with the key given: ${why}`);
+}
+
+/** An error about what was read is a finding. One about reaching it ends the verification. */
+function keepFault(error: unknown): LatchlogError {
+  if (error instanceof LatchlogError && !hasCode(error, "unavailable") && !hasCode(error, "closed"))
+    return error;
+  throw error;
+}

@@ -1,0 +1,194 @@
+import { createHash, createPrivateKey, createPublicKey } from "node:crypto";
+import { open } from "node:fs/promises";
+import { Chain } from "../../engine/log/chain.js";
+import { type Commit, origin, signatureHeader } from "../../engine/log/commit.js";
+import { allPartitions, type Deployment } from "../../engine/log/deployment.js";
+import { unwrapKey } from "../../engine/keyring/keyring.js";
+import type { Names, Place } from "../../engine/nats/subject-names.js";
+import { wrap } from "../../engine/keyring/wrapping.js";
+import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
+import type { Partition } from "../../engine/routing/layout.js";
+import { ArchiveReader, asMessage, damaged } from "../../engine/disk/archive.js";
+import { fileFailure } from "../../engine/disk/atomic-file.js";
+import { backupKind, type Frame, type Label, type Manifest } from "./frames.js";
+import type { Progress, Summary, Watching } from "./progress.js";
+
+/** One message of a backup, checked as far as it can be alone. */
+export interface Item {
+  readonly kind: "base" | "commit" | "key";
+  placeIn(names: Names): Place;
+  readonly data: Buffer;
+  readonly headers?: Readonly<Record<string, string>>;
+}
+
+export interface Contents {
+  readonly summary: Summary;
+  readonly deployment: Deployment;
+}
+
+export interface Checking extends Watching {
+  /** The backup's master key, if another has replaced it since. The keyring is then moved to the new one. */
+  readonly previousMasterKey?: Uint8Array | undefined;
+}
+
+interface Reading extends Checking {
+  readonly masterKey: Uint8Array;
+  readonly step: Progress["step"];
+  readonly take?: (item: Item) => Promise<void>;
+}
+
+const signsOfDamage = ["damaged", "log_damaged", "log_gap", "log_fork", "log_replaced"];
+
+/** Reads a whole backup, checking its digest, each chain, signature and base, and the master key. */
+export async function readBackup(path: string, reading: Reading): Promise<Contents> {
+  const file = await open(path, "r").catch((error: unknown) => {
+    throw fileFailure(error, `read ${path}`);
+  });
+  let archive: ArchiveReader<Label> | undefined;
+  try {
+    archive = new ArchiveReader(backupKind, path, file, (await file.stat()).size);
+    return await walk(archive, reading);
+  } catch (cause) {
+    if (!signsOfDamage.some((code) => hasCode(cause, code))) throw fileFailure(cause, `read ${path}`);
+    const problem = `${path} is damaged near byte ${archive?.bytes}: ${messageOf(cause)}`;
+    throw new LatchlogError("backup_damaged", `${problem}; use another copy`, { cause });
+  } finally {
+    await file.close();
+  }
+}
+
+async function walk(archive: ArchiveReader<Label>, reading: Reading): Promise<Contents> {
+  const { masterKey, previousMasterKey, step, take, onProgress, signal } = reading;
+  const frames = archive.frames();
+  const manifest = await manifestOf(frames);
+  const { deployment, namespace, takenAt, unapplied } = manifest;
+  const partitions = allPartitions(deployment);
+  const awaited = [...partitions];
+  const keyring = new KeyringCheck(deployment, masterKey, previousMasterKey);
+  const counts = { base: 0, commit: 0, key: 0 };
+  let section: Section | undefined;
+
+  for await (const frame of frames) {
+    signal?.throwIfAborted();
+    if (frame.kind === "partition") {
+      section?.assertWhole();
+      const partition = awaited.shift();
+      if (partition?.name !== frame.name) throw damaged("a partition is out of place");
+      section = new Section(deployment, partition, frame);
+    } else {
+      const item = frame.kind === "key" ? keyring.take(frame) : section?.take(frame);
+      if (item === undefined) throw damaged("a frame is out of place");
+      counts[item.kind]++;
+      await take?.(item);
+    }
+    onProgress?.({ step, done: archive.bytes, total: archive.totalBytes });
+  }
+  section?.assertWhole();
+  if (awaited.length > 0) throw damaged(`${awaited[0]?.name} is missing`);
+  keyring.assertWhole();
+  const bytes = archive.totalBytes;
+  onProgress?.({ step, done: bytes, total: bytes });
+  const held = { partitions: partitions.length, commits: counts.commit, keys: counts.key, bytes };
+  return { deployment, summary: { namespace, log: deployment.log, takenAt, ...held, unapplied } };
+}
+
+async function manifestOf(frames: AsyncGenerator<Frame>): Promise<Manifest> {
+  const first = await frames.next();
+  if (first.done || first.value.kind !== "manifest") throw damaged("it has no manifest");
+  return first.value;
+}
+
+/** One partition's frames: they must lead from its base to the last commit, which is given first. */
+class Section {
+  private readonly last: Commit | undefined;
+  private readonly chain: Chain;
+  private readonly baseDigest = createHash("sha256");
+
+  constructor(
+    deployment: Deployment,
+    private readonly partition: Partition,
+    { signature, data }: Frame & { kind: "partition" },
+  ) {
+    const { name } = partition;
+    if (signature !== undefined) {
+      this.last = new Chain(deployment, name, origin).single({
+        ...asMessage(signature, data),
+        subject: name,
+      });
+    }
+    this.chain = new Chain(deployment, name, this.last?.marks.base?.at ?? origin);
+  }
+
+  take(frame: Frame): Item | undefined {
+    const { partition, chain } = this;
+    const { data } = frame;
+    const base = this.last?.marks.base?.state;
+    if (frame.kind === "base" && base !== undefined) {
+      this.baseDigest.update(data);
+      const path = `${partition.name}.${base.id}`;
+      return { kind: "base", data, placeIn: (names) => names.shelf("base", partition.group, path) };
+    }
+    if (frame.kind !== "commit") return undefined;
+    if (chain.extend([asMessage(frame.signature, data)]).length === 0) throw chain.fault;
+    const signed = { [signatureHeader]: frame.signature };
+    return { kind: "commit", data, headers: signed, placeIn: (names) => names.log(partition) };
+  }
+
+  assertWhole(): void {
+    const { name } = this.partition;
+    const base = this.last?.marks.base?.state;
+    if (base && base.sha256 !== this.baseDigest.digest("hex")) {
+      throw damaged(`the base of ${name} does not match the digest in its log`);
+    }
+    if (this.chain.head.hash !== (this.last ?? origin).hash) {
+      throw damaged(`the commits of ${name} do not end at its last one`);
+    }
+  }
+}
+
+/**
+ * Anyone can work out the file's digest, and could list a public key of their own beside commits that
+ * it signed. So each public key must have its private half in the keyring, under the master key.
+ */
+class KeyringCheck {
+  private readonly missing: Set<string>;
+  private refusal: unknown;
+
+  constructor(
+    private readonly deployment: Deployment,
+    private readonly masterKey: Uint8Array,
+    private readonly previousMasterKey: Uint8Array | undefined,
+  ) {
+    const { publicKeys, signingKey, digestKey } = deployment;
+    this.missing = new Set([...Object.keys(publicKeys), signingKey, digestKey]);
+  }
+
+  take({ id, data }: Frame & { kind: "key" }): Item {
+    const { publicKeys } = this.deployment;
+    let wrapped = data;
+    try {
+      const key = unwrapKey(id, data, this.masterKey, this.previousMasterKey);
+      if (this.previousMasterKey) wrapped = wrap(id, key, this.masterKey);
+      if (!Object.hasOwn(publicKeys, id) || publicHalf(key) === publicKeys[id]) this.missing.delete(id);
+    } catch (error) {
+      // Kept until the digest has been checked, which tells a wrong key from a damaged file.
+      this.refusal ??= error;
+    }
+    return { kind: "key", data: wrapped, placeIn: (names) => names.register("key", id) };
+  }
+
+  assertWhole(): void {
+    if (this.refusal !== undefined) throw this.refusal;
+    if (this.missing.size > 0) throw damaged("its record names a key that its keyring does not hold");
+  }
+}
+
+/** Nothing if it is no signing key at all. */
+function publicHalf(key: Buffer): string | undefined {
+  try {
+    return createPublicKey(createPrivateKey({ key, format: "der", type: "pkcs8" })).export({ format: "jwk" })
+      .x;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,160 @@
+import { feeds, webhooks } from "../../actors/shared/groups.js";
+import { readBlob } from "../../engine/log/blobs.js";
+import { type Commit, Signatures } from "../../engine/log/commit.js";
+import { allPartitions, type Deployment, readDeployment } from "../../engine/log/deployment.js";
+import { lastOfWholeLog } from "../../engine/log/fence.js";
+import { format } from "../../engine/log/format.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
+import { PartitionLog } from "../../engine/log/partition-log.js";
+import { readToEnd } from "../../engine/nats/read-to-end.js";
+import { patiently } from "../../engine/provision/streams.js";
+import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { ArchiveWriter } from "../../engine/disk/archive.js";
+import { writeWhole } from "../../engine/disk/atomic-file.js";
+import { backupKind, type Label } from "./frames.js";
+import type { Summary, Watching } from "./progress.js";
+import { awaitQueues } from "./queues.js";
+import { guardAgainstRotation } from "./rotation.js";
+
+const trimsOutrun = 5;
+
+export interface BackupOptions extends Watching {
+  readonly overwrite?: boolean | undefined;
+  /** How long hosts get to apply what is already queued. Default: 5,000. */
+  readonly queueWaitMs?: number | undefined;
+}
+
+/** Copies a namespace to one file, while it is served. It only reads, and needs no master key. */
+export function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<Summary> {
+  return writeWhole(path, options, async (draft) => {
+    const archive = await ArchiveWriter.begin(draft, backupKind);
+    const summary = await copyNamespace(js, archive, options);
+    await archive.end();
+    return summary;
+  });
+}
+
+async function copyNamespace(
+  js: JetStream,
+  archive: ArchiveWriter<Label>,
+  { onProgress, signal, queueWaitMs = 5000 }: BackupOptions,
+): Promise<Omit<Summary, "bytes">> {
+  const { namespace } = js.names;
+  const deployment = await patiently(() => readDeployment(js));
+  const assertNotRotated = await guardAgainstRotation(js, deployment);
+  const takenAt = await patiently(() => js.time());
+  const logs = allPartitions(deployment).map((partition) => new PartitionLog(js, deployment, partition));
+  const unapplied = await awaitQueues(js, logs, queueWaitMs, signal);
+  await archive.add({ kind: "manifest", format, namespace, takenAt, deployment, unapplied });
+
+  const heads = await headsOf(logs);
+  let total = heads.reduce((sum, head) => sum + lengthOf(head), 0);
+  let commits = 0;
+  for (const [index, log] of logs.entries()) {
+    const takeBack = archive.checkpoint();
+    for (let head = heads[index], trims = 0; ; trims++) {
+      try {
+        await copyPartition(archive, log, head, (copied) => {
+          onProgress?.({ step: "copying", done: commits + copied, total });
+          signal?.throwIfAborted();
+        });
+        commits += lengthOf(head);
+        break;
+      } catch (error) {
+        if (!(hasCode(error, "log_gap") || hasCode(error, "image_damaged"))) throw error;
+        // Under a new base, what is missing was trimmed. Under the same one, it is damage.
+        const newer = await lastCommit(log);
+        if (newer?.marks.base?.state.id === head?.marks.base?.state.id || trims === trimsOutrun) throw error;
+        total += lengthOf(newer) - lengthOf(head);
+        head = newer;
+        await takeBack();
+      }
+    }
+  }
+
+  // After the commits, so that it holds every key that they name.
+  const keys = await copyKeyring(js, archive, deployment);
+  if ((await patiently(() => readDeployment(js))).log !== deployment.log) {
+    throw new LatchlogError("log_replaced", "the log was restored during the backup; take it again");
+  }
+  await assertNotRotated();
+  return { namespace, log: deployment.log, takenAt, partitions: logs.length, commits, keys, unapplied };
+}
+
+/**
+ * They are read together, so that the partitions are of nearly one moment. But a relay's receiver is read
+ * after its source: the other way round, the source could count as relayed what the receiver lacks.
+ */
+async function headsOf(logs: readonly PartitionLog[]): Promise<(Commit | undefined)[]> {
+  const receivers = [feeds.name, webhooks.name];
+  const heads = new Map<PartitionLog, Commit | undefined>();
+  for (let turn = -1; turn < receivers.length; turn++) {
+    const due = logs.filter(({ partition }) => receivers.indexOf(partition.group) === turn);
+    await Promise.all(due.map(async (log) => heads.set(log, await lastCommit(log))));
+  }
+  return logs.map((log) => heads.get(log));
+}
+
+function lengthOf(head: Commit | undefined): number {
+  return (head?.counter ?? 0) - (head?.marks.base?.at.counter ?? 0);
+}
+
+function lastCommit(log: PartitionLog): Promise<Commit | undefined> {
+  return patiently(() => lastOfWholeLog(log));
+}
+
+async function copyPartition(
+  archive: ArchiveWriter<Label>,
+  log: PartitionLog,
+  head: Commit | undefined,
+  report: (copied: number) => void,
+): Promise<void> {
+  await archive.add({ kind: "partition", name: log.partition.name, signature: head?.signature }, head?.data);
+  report(0);
+  if (head === undefined) return;
+  const { base } = head.marks;
+  for await (const chunk of base ? readBlob(log, "base", base.state) : []) {
+    await archive.add({ kind: "base" }, chunk);
+    report(0);
+  }
+  const signatures = new Signatures(log.deployment);
+  const reader = log.read(base?.at);
+  try {
+    let copied = 0;
+    for await (const batch of reader.upTo(head.counter)) {
+      for (const commit of batch.filter(({ counter }) => counter <= head.counter)) {
+        // The reader checks one signature a batch. A restore checks each, and must not be the first to object.
+        if (!signatures.vouchFor(commit)) {
+          const where = log.positionOf(commit.counter);
+          throw new LatchlogError("log_damaged", `no key of this deployment signed ${where}`);
+        }
+        if (commit.counter === head.counter && commit.hash !== head.hash) {
+          throw new LatchlogError("log_fork", `there are two commits at ${log.positionOf(head.counter)}`);
+        }
+        await archive.add({ kind: "commit", signature: commit.signature }, commit.data);
+        copied++;
+      }
+      report(copied);
+    }
+  } finally {
+    reader.close();
+  }
+}
+
+async function copyKeyring(
+  js: JetStream,
+  archive: ArchiveWriter<Label>,
+  deployment: Deployment,
+): Promise<number> {
+  const place = js.names.register("key", "*");
+  const missing = new Set([deployment.signingKey, deployment.digestKey]);
+  let keys = 0;
+  for await (const { subject, data } of readToEnd(js, place, () => patiently(() => js.last(place)))) {
+    const id = subject.slice(place.subject.length - 1);
+    await archive.add({ kind: "key", id }, data);
+    missing.delete(id);
+    keys++;
+  }
+  if (missing.size === 0) return keys;
+  throw new LatchlogError("key_missing", `the keyring has no key ${[...missing].join(" or ")}`);
+}

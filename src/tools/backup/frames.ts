@@ -1,0 +1,31 @@
+import { z } from "zod";
+import { deploymentSchema } from "../../engine/log/deployment.js";
+import { format } from "../../engine/log/format.js";
+import { instant, slug } from "../../engine/base/schemas.js";
+import type { ArchiveKind } from "../../engine/disk/archive.js";
+
+const labelSchema = z.discriminatedUnion("kind", [
+  z.object({
+    kind: z.literal("manifest"),
+    format: z.literal(format),
+    namespace: slug,
+    takenAt: instant,
+    deployment: deploymentSchema,
+    unapplied: z.array(z.string().regex(/^[\w.-]+$/)),
+  }),
+  /** Its data is the last commit, whose marks name the base. The base and the commits follow. */
+  z.object({ kind: z.literal("partition"), name: z.string(), signature: z.string().optional() }),
+  z.object({ kind: z.literal("base") }),
+  z.object({ kind: z.literal("commit"), signature: z.string() }),
+  z.object({ kind: z.literal("key"), id: z.string().regex(/^[\w-]+$/) }),
+]);
+
+export type Label = z.infer<typeof labelSchema>;
+export type Manifest = Extract<Label, { kind: "manifest" }>;
+export type Frame = Label & { readonly data: Buffer };
+
+export const backupKind: ArchiveKind<Label> = {
+  name: "backup",
+  label: labelSchema,
+  mistaken: "not_a_backup",
+};

@@ -1,0 +1,117 @@
+import { randomUUID } from "node:crypto";
+import { generateKey, type PublicJwk } from "../../actors/signing/jwt-keys.js";
+import { keyManager } from "../../actors/signing/key-manager.js";
+import type { Commit } from "../../engine/log/commit.js";
+import { allPartitions, type Deployment } from "../../engine/log/deployment.js";
+import { baseOf, readImage } from "../../engine/log/snapshot.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
+import { Keyring } from "../../engine/keyring/keyring.js";
+import { PartitionLog } from "../../engine/log/partition-log.js";
+import { patiently } from "../../engine/provision/streams.js";
+import { Vaults } from "../../engine/keyring/vaults.js";
+import { LogWriter } from "../../engine/log/log-writer.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { Registry } from "../../engine/model/registry.js";
+import { Router } from "../../engine/routing/router.js";
+import { type Order, ShardContext, type World } from "../../engine/state/context.js";
+import { evolve } from "../../engine/state/evolve.js";
+import { execute } from "../../engine/state/execute.js";
+import { Store } from "../../engine/state/store.js";
+
+/** The key that signs a tenant's JWTs after a restore. */
+export interface NewJwtKey {
+  readonly tenant: string;
+  readonly kid: string;
+}
+
+const restoreCaller = "_restore";
+
+/**
+ * Commits an emergency rotation for every tenant that has JWT keys, since any key in a backup may have been
+ * revoked later. It runs before the record is written, so no host or follower ever uses a restored key.
+ */
+export async function replaceJwtKeys(
+  js: JetStream,
+  deployment: Deployment,
+  masterKey: Uint8Array,
+  signal: AbortSignal = new AbortController().signal,
+): Promise<NewJwtKey[]> {
+  const keyring = new Keyring(js, masterKey);
+  const hostKeys = await patiently(() => keyring.hostKeys(deployment));
+  const vaults = new Vaults(keyring, hostKeys);
+  const newKeys: NewJwtKey[] = [];
+  for (const partition of allPartitions(deployment).filter(({ group }) => group === keyManager.group.name)) {
+    const log = new PartitionLog(js, deployment, partition);
+    const last = await patiently(() => log.last());
+    if (last === undefined) continue;
+    const world = await loadKeyManagers(log, last, signal);
+    const tenants = world.store.image().map(({ tenant }) => tenant);
+    if (tenants.length === 0) continue;
+    const now = await patiently(() => js.time());
+    const writer = await LogWriter.takeOver(
+      log,
+      hostKeys.signing,
+      { head: last, marks: last.marks },
+      now,
+      signal,
+    );
+    for (const tenant of tenants) {
+      signal.throwIfAborted();
+      const order = rotation(log, tenant);
+      const key = await generateKey(algorithmOf(world, order, writer.time), vaults.of(tenant).seal);
+      const { error, entry } = execute(world, order, writer.time, key);
+      if (error || !entry) {
+        throw new LatchlogError("internal", `cannot replace the JWT key of ${tenant}: ${error?.message}`);
+      }
+      await writer.append(writer.time, [entry.json]);
+      newKeys.push({ tenant, kid: key.publicKey.kid });
+    }
+    await writer.prove(writer.time);
+  }
+  return newKeys;
+}
+
+/** Replays the key managers alone, because a restore is not given the operator's own actors. */
+async function loadKeyManagers(log: PartitionLog, last: Commit, signal: AbortSignal): Promise<World> {
+  const [store, registry] = [new Store(), new Registry([keyManager])];
+  const base = baseOf(last.marks);
+  if (base !== undefined) {
+    await readImage(log, base, ({ actor, tenant, shard }) => {
+      if (actor !== keyManager.name) return undefined;
+      const table = store.open(keyManager, tenant, shard);
+      return { actor: keyManager, put: (row) => store.put(table, row.key, row) };
+    });
+  }
+  const reader = log.read(base?.ref.at);
+  try {
+    for await (const commits of reader.upTo(last.counter)) {
+      signal.throwIfAborted();
+      for (const { entries, time } of commits) {
+        for (const entry of entries) {
+          const events = entry.events.filter(({ actor = entry.actor }) => actor === keyManager.name);
+          evolve(store, registry, entry, events, time);
+        }
+      }
+    }
+  } finally {
+    reader.close();
+  }
+  return { store, registry, router: new Router(log.deployment.layout) };
+}
+
+function rotation({ partition }: PartitionLog, tenant: string): Order {
+  return {
+    id: randomUUID(),
+    caller: restoreCaller,
+    actor: keyManager,
+    commandName: "rotate",
+    command: keyManager.commands.rotate,
+    address: { partition, tenant, shard: undefined, key: "" },
+    input: { emergency: true },
+    digest: "",
+  };
+}
+
+function algorithmOf(world: World, order: Order, now: number): PublicJwk["alg"] {
+  return new ShardContext(world, order, now, undefined).stateOf(keyManager)?.active.publicKey.alg ?? "RS256";
+}

@@ -1,0 +1,52 @@
+import { readFence } from "../../engine/log/fence.js";
+import { identityOf, type JetStream } from "../../engine/nats/jetstream.js";
+import type { PartitionLog } from "../../engine/log/partition-log.js";
+import { patiently } from "../../engine/provision/streams.js";
+import { pause } from "../../engine/base/waiting.js";
+
+const pollMs = 100;
+
+/**
+ * Gives the hosts time to apply what is queued now, and names the queues where they have not.
+ *
+ * Queues are not backed up: a restore forgets command IDs, so a command that was sent twice would be
+ * applied twice. This wait is what brings an enqueued revocation into the backup.
+ */
+export async function awaitQueues(
+  js: JetStream,
+  logs: readonly PartitionLog[],
+  waitMs: number,
+  signal: AbortSignal | undefined,
+): Promise<string[]> {
+  async function comesTrue(holds: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
+    while (!(await patiently(holds))) {
+      signal?.throwIfAborted();
+      if (performance.now() >= giveUpAt) return false;
+      await pause(pollMs);
+    }
+    return true;
+  }
+
+  // The intake first, because it empties into the others.
+  const intake = () => js.info(js.names.intake().stream);
+  const { last_seq } = (await patiently(intake)).state;
+  const isForwarded = async (): Promise<boolean> => {
+    const { messages, first_seq } = (await intake()).state;
+    return messages === 0 || first_seq > last_seq;
+  };
+  const waiting = (await comesTrue(isForwarded, performance.now() + waitMs)) ? [] : ["intake"];
+
+  const giveUpAt = performance.now() + waitMs;
+  for (const log of logs) {
+    const place = js.names.queue(log.partition);
+    const seq = (await patiently(() => js.last(place)))?.seq;
+    if (seq === undefined) continue;
+    const stream = identityOf(await patiently(() => js.info(place.stream)));
+    const isConsumed = async (): Promise<boolean> => {
+      const cursors = [(await readFence(log)).fence?.queue, (await log.last())?.marks.queue];
+      return cursors.some((cursor) => cursor?.stream === stream && cursor.seq >= seq);
+    };
+    if (!(await comesTrue(isConsumed, giveUpAt))) waiting.push(log.partition.name);
+  }
+  return waiting;
+}

@@ -1,0 +1,180 @@
+import { randomUUID } from "node:crypto";
+import { startEmbedded } from "../embedded/index.js";
+import type { NatsOptions } from "../../engine/nats/connect.js";
+import {
+  type Deployment,
+  deploymentName,
+  deploymentSchema,
+  restoringHeader,
+  writeDeployment,
+} from "../../engine/log/deployment.js";
+import { guardedWrite } from "../../engine/nats/append-if-last-seq.js";
+import { JetStream } from "../../engine/nats/jetstream.js";
+import { Names } from "../../engine/nats/subject-names.js";
+import { assertSuitable, newLogId } from "../../engine/provision/provision.js";
+import { clusterReplicas, defaultReplicas } from "../../engine/provision/replicas.js";
+import {
+  ensureStreams,
+  groupStreams,
+  listStreams,
+  patiently,
+  removeStream,
+  rootStreams,
+  type StreamSpec,
+  sharedStreams,
+} from "../../engine/provision/streams.js";
+import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
+import { type Checking, type Contents, type Item, readBackup } from "./backup-file.js";
+import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
+import type { Summary } from "./progress.js";
+
+export interface RestoreOptions extends Checking {
+  /** An existing NATS, or the data folder of an embedded one. */
+  readonly into: { readonly nats: NatsOptions } | { readonly dataDir: string };
+  readonly masterKey: Uint8Array;
+  /** Default: the backup's. */
+  readonly namespace?: string | undefined;
+  /** Default: 1 in a data folder. Otherwise the backup's, or that of a new deployment if that is more. */
+  readonly replicas?: number | undefined;
+  /** Default: the backup's, and none in a data folder. */
+  readonly regionTags?: Readonly<Record<string, string>> | undefined;
+  readonly queueBytes?: number | undefined;
+}
+
+export interface Restored {
+  readonly backup: Summary;
+  readonly namespace: string;
+  /** The log's new identity. */
+  readonly log: string;
+  /** The deployment's name, which is the backup's. */
+  readonly deployment: string;
+  readonly replicas: number;
+  /** They replace all JWT keys in the backup. */
+  readonly jwtKeys: readonly NewJwtKey[];
+}
+
+/** Checks all that a restore would, and writes nothing. */
+export function checkBackup(path: string, masterKey: Uint8Array, options: Checking = {}): Promise<Contents> {
+  return readBackup(path, { ...options, masterKey, step: "checking" });
+}
+
+/** Restores a backup into an empty namespace, or over a restore that did not finish. */
+export async function restore(path: string, options: RestoreOptions): Promise<Restored> {
+  const { into, masterKey } = options;
+  const contents = await checkBackup(path, masterKey, options);
+  const { summary, deployment: old } = contents;
+  const names = new Names(options.namespace ?? summary.namespace);
+  const usual = "nats" in into ? old : { replicas: 1, regionTags: {} };
+  const renewed = {
+    ...old,
+    log: newLogId(),
+    ancestors: [...old.ancestors, old.log],
+    replicas: options.replicas ?? usual.replicas,
+    regionTags: options.regionTags ?? usual.regionTags,
+  };
+  const asked = parseOrThrow(deploymentSchema, renewed, "", "invalid_option");
+
+  const { namespace } = names;
+  const embedded = "dataDir" in into ? await startEmbedded({ ...into, namespace, masterKey }) : undefined;
+  let js: JetStream | undefined;
+  try {
+    js = await JetStream.connect(
+      "nats" in into ? into.nats : { servers: embedded?.url, ...embedded?.host },
+      names,
+    );
+    assertSuitable(js);
+    const mayGrow = options.replicas === undefined && asked.replicas < clusterReplicas;
+    const replicas = Math.max(asked.replicas, mayGrow ? await defaultReplicas(js, asked.regionTags) : 1);
+    const jwtKeys = await fill(js, { ...asked, replicas }, path, summary, options);
+    await embedded?.markUsed();
+    return {
+      backup: summary,
+      namespace,
+      log: asked.log,
+      deployment: deploymentName(asked),
+      replicas,
+      jwtKeys,
+    };
+  } catch (error) {
+    if (!hasCode(error, "fenced")) throw error;
+    const problem = `something else is writing to the namespace "${namespace}"`;
+    throw new LatchlogError(
+      "fenced",
+      `${problem}; stop every host and any other restore, and run this again`,
+    );
+  } finally {
+    await js?.nats.close();
+    await embedded?.stop();
+  }
+}
+
+async function fill(
+  js: JetStream,
+  deployment: Deployment,
+  path: string,
+  checked: Summary,
+  options: RestoreOptions,
+): Promise<NewJwtKey[]> {
+  const { names } = js;
+  const { queueBytes = limits.queueBytes, signal } = options;
+  const claimSeq = await claim(js, deployment.replicas);
+
+  // A host of the old log may be alive. It writes after, and trims up to, sequences that it knew: these
+  // streams begin beyond any of those.
+  const first_seq = Date.now() * 1000;
+  const streams = [
+    ...sharedStreams(names, queueBytes),
+    ...Object.entries(deployment.groups).flatMap(([name, placement]) =>
+      groupStreams(names, deployment, { name, placement }, queueBytes),
+    ),
+  ].map((spec): StreamSpec => ({ ...spec, first_seq }));
+  await ensureStreams(js, [...rootStreams(names), ...streams], deployment.replicas);
+
+  let last = { subject: "", seq: 0 };
+  async function take({ kind, placeIn, data, headers }: Item): Promise<void> {
+    const place = placeIn(names);
+    const { subject } = place;
+    // The keyring keeps one message a subject, so a repeat does no harm.
+    if (kind === "key") return void (await patiently(() => js.publish(subject, data)));
+    const afterSeq = last.subject === subject ? last.seq : 0;
+    last = { subject, seq: await guardedWrite(js, { place, afterSeq, data, headers, signal }) };
+  }
+  const { summary } = await readBackup(path, { ...options, step: "restoring", take });
+  if (summary.log !== checked.log || summary.takenAt !== checked.takenAt) {
+    throw new LatchlogError("backup_damaged", `${path} was replaced during the restore; run it again`);
+  }
+  const jwtKeys = await replaceJwtKeys(js, deployment, options.masterKey, signal);
+  // Last: with this, hosts and clients see a deployment.
+  await writeDeployment(js, deployment, claimSeq);
+  return jwtKeys;
+}
+
+/** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
+async function claim(js: JetStream, replicas: number): Promise<number> {
+  const place = js.names.register("meta", "deployment");
+  const streams = await patiently(() => streamsOf(js));
+  const record = streams.has(place.stream) ? await patiently(() => js.last(place)) : undefined;
+  const used = [...streams].find(([, messages]) => messages > 0)?.[0];
+  if (!record?.headers?.has(restoringHeader) && (record || used)) {
+    const problem = `the namespace "${js.names.namespace}" is not empty: ${used ?? place.stream} holds messages`;
+    const remedy = "restore into an empty data folder, an empty NATS or another namespace";
+    throw new LatchlogError("not_empty", `${problem}; ${remedy}`);
+  }
+  const meta = rootStreams(js.names).filter(({ name }) => name === place.stream);
+  await ensureStreams(js, meta, replicas);
+  const data = Buffer.from(JSON.stringify({ restoring: randomUUID() }));
+  const headers = { [restoringHeader]: "true" };
+  const seq = await guardedWrite(js, { place, afterSeq: record?.seq ?? 0, data, headers });
+  for (const stream of streams.keys()) {
+    if (stream !== place.stream) await patiently(() => removeStream(js, stream));
+  }
+  return seq;
+}
+
+/** The namespace's streams, and how many messages each holds. */
+async function streamsOf(js: JetStream): Promise<Map<string, number>> {
+  const infos = await Promise.all((await listStreams(js)).map((name) => js.info(name)));
+  return new Map(infos.map(({ config, state }) => [config.name, state.messages]));
+}

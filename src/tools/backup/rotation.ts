@@ -1,0 +1,34 @@
+import type { Deployment } from "../../engine/log/deployment.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
+import { placeOfKey, storedKey } from "../../engine/keyring/key-stream.js";
+import { patiently } from "../../engine/provision/streams.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+
+/**
+ * Refuses a keyring that is under two master keys, since a restore has one. It resolves to a check that
+ * refuses if a rotation has begun since.
+ *
+ * No master key is needed to tell. A rotation first has the stream keep old copies, then rewrites the
+ * digest key, and ends by rewriting the signing key and erasing its old copy.
+ */
+export async function guardAgainstRotation(
+  js: JetStream,
+  { digestKey, signingKey }: Deployment,
+): Promise<() => Promise<void>> {
+  const seqOf = async (id: string): Promise<number> => (await patiently(() => storedKey(js, id))).seq;
+  const digestSeq = await seqOf(digestKey);
+  const signingSeq = await seqOf(signingKey);
+  const { stream, subject } = placeOfKey(js, signingKey);
+  const { config, state } = await patiently(() => js.info(stream, subject));
+  const hasEverBegun = config.max_msgs_per_subject !== 1;
+  if (hasEverBegun && (signingSeq < digestSeq || state.subjects?.[subject] !== 1)) throw rotating();
+  return async () => {
+    if ((await seqOf(digestKey)) !== digestSeq) throw rotating();
+  };
+}
+
+function rotating(): LatchlogError {
+  const problem = "the master key is being rotated, and a backup taken meanwhile could not be restored";
+  const remedy = "take it once `latchlog master-key rotate` has finished";
+  return new LatchlogError("rotating", `${problem}; ${remedy}`);
+}

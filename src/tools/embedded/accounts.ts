@@ -1,0 +1,211 @@
+import { z } from "zod";
+import { defaultNamespace, inboxPrefixOf, Names } from "../../engine/nats/subject-names.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import type { Group } from "../../engine/model/group.js";
+import { callerName, parseOrThrow, slug } from "../../engine/base/schemas.js";
+import { defaultLayout, type Layout, layoutSchema, partitionsOf } from "../../engine/routing/layout.js";
+
+const logAccount = "LOG";
+const ownUsers = ["host", "system", "route"];
+
+const loginSchema = z.strictObject({
+  /** A user's public nkey. Without one, the password comes from the server's environment. */
+  nkey: z
+    .string()
+    .regex(/^U[A-Z2-7]{55}$/, "expected a user's public nkey, which begins with U, and never its seed")
+    .optional(),
+});
+
+const callerSchema = loginSchema.extend({
+  reads: z.union([z.literal("everything"), z.array(slug)], {
+    error: 'expected a list of groups, or "everything"',
+  }),
+});
+
+const planSchema = z.strictObject({
+  namespace: slug.default(defaultNamespace),
+  regions: z.array(slug).default(defaultLayout.regions),
+  homeRegion: slug.default(defaultLayout.homeRegion),
+  host: loginSchema.default({}),
+  callers: z.record(callerName, callerSchema),
+});
+
+type Login = z.infer<typeof loginSchema>;
+type Caller = z.infer<typeof callerSchema>;
+
+/**
+ * The `accounts` of a NATS configuration: the log in one, and each caller in its own.
+ *
+ * Permissions alone do not hold a caller, because NATS delivers a reply to whatever subject the request
+ * names. In an account of its own, the only subjects that lead anywhere are the ones that it imports.
+ */
+export function renderAccounts(input: unknown, groups: readonly Group[]): string {
+  const { namespace, regions, homeRegion, host, callers } = parseOrThrow(
+    planSchema,
+    input,
+    "",
+    "invalid_option",
+  );
+  const layout = parseOrThrow(layoutSchema, { ...defaultLayout, regions, homeRegion }, "", "invalid_option");
+  const names = new Names(namespace);
+  assertDistinct(Object.keys(callers));
+  const doors = Object.entries(callers).map(([name, caller]) => ({
+    name,
+    caller,
+    ...doorsOf(names, name, readable(names, layout, groups, name, caller)),
+  }));
+  const exports = [
+    ...["cmd", "call", "everywhere", "lease", "ack", "audit"].map(
+      (verb) => `{ service: "${names.subject(verb, ">")}" }`,
+    ),
+    ...["STREAM.INFO", "STREAM.MSG.GET", "CONSUMER.CREATE", "CONSUMER.DELETE"].map(
+      (verb) => `{ service: "$JS.API.${verb}.>" }`,
+    ),
+    ...[names.subject("status", "*"), "$JS.API.CONSUMER.MSG.NEXT.>"].map(
+      (subject) => `{ service: "${subject}", response_type: stream }`,
+    ),
+    `{ service: "${accountInfo}" }`,
+    `{ stream: "${names.subject("ask", "*")}" }`,
+    ...doors.map(({ name }) => `{ stream: "${inboxPrefixOf(name)}.>", accounts: ["${accountOf(name)}"] }`),
+  ];
+  const accounts = [
+    ...block("SYSTEM {", [`users: [{ ${loginOf("system", {})} }]`], "}"),
+    ...block(
+      `${logAccount} {`,
+      ["jetstream: enabled", `users: [{ ${loginOf("host", host)} }]`, ...block("exports: [", exports, "]")],
+      "}",
+    ),
+    ...doors.flatMap(({ name, caller, publish, subscribe }) => accountFor(name, caller, publish, subscribe)),
+  ];
+  const heading = "# Made by `latchlog nats-config`. Change the list of callers and make it again.";
+  return [heading, "system_account: SYSTEM", ...block("accounts {", accounts, "}"), ""].join("\n");
+}
+
+/** The variable of the server's environment that holds a user's password. */
+export function passwordVariable(user: string): string {
+  return `NATS_${user.toUpperCase().replaceAll("-", "_")}_PASSWORD`;
+}
+
+/**
+ * Imported, though no caller may use it. Without it NATS gives the account a JetStream API of its own,
+ * which answers "not enabled" in a race with the log's.
+ */
+const accountInfo = "$JS.API.INFO";
+
+interface Readable {
+  readonly groups: readonly string[];
+  /** Read in full. */
+  readonly streams: readonly string[];
+  /** Only their size is shown, for `status`: they hold other callers' commands. */
+  readonly queues: readonly string[];
+}
+
+function readable(
+  names: Names,
+  layout: Layout,
+  groups: readonly Group[],
+  name: string,
+  { reads }: Caller,
+): Readable {
+  if (reads === "everything") return { groups: ["*"], streams: ["*"], queues: [] };
+  const given = [...new Set(reads)].map((wanted) => {
+    const group = groups.find((each) => each.name === wanted);
+    if (group !== undefined) return group;
+    const known = `there are ${groups.map((each) => each.name).join(", ")}, and your own need --actors`;
+    throw new LatchlogError(
+      "invalid_option",
+      `callers.${name}.reads: there is no group "${wanted}"; ${known}`,
+    );
+  });
+  const sites = given.flatMap((group) => partitionsOf(layout, group)).filter(({ index }) => index === 0);
+  const shelves = given.flatMap((group) => [
+    names.shelf("snap", group.name, ">"),
+    names.shelf("base", group.name, ">"),
+  ]);
+  return {
+    groups: given.map((group) => group.name),
+    streams: [...sites.map((site) => names.log(site)), ...shelves].map(({ stream }) => stream),
+    queues: [names.intake(), ...sites.map((site) => names.queue(site))].map(({ stream }) => stream),
+  };
+}
+
+function doorsOf(
+  names: Names,
+  name: string,
+  { groups, streams, queues }: Readable,
+): Record<"publish" | "subscribe", string[]> {
+  const meta = streams.includes("*") ? [] : [names.register("meta", "*").stream];
+  // By the fence, a follower tells a log that has lost its end. It holds counters and times alone.
+  const fence = meta.length > 0 && groups.length > 0 ? [names.register("fence", "*").stream] : [];
+  const publish = [
+    ...["cmd", "call"].flatMap((verb) => [names.subject(verb, name), names.subject(verb, name, ">")]),
+    ...["everywhere", "status"].map((verb) => names.subject(verb, name)),
+    ...(streams.includes("*") ? [names.subject("audit", name, "*")] : []),
+    // A lease can hold up "everywhere", so only a caller that can follow may take one.
+    ...(groups.length > 0 ? [names.lease(name).subject, names.subject("ack", name)] : []),
+    ...[...meta, ...queues, ...streams].map((stream) => `$JS.API.STREAM.INFO.${stream}`),
+    ...[...meta, ...fence, ...streams].map((stream) => `$JS.API.STREAM.MSG.GET.${stream}`),
+    ...streams.flatMap((stream) => [
+      `$JS.API.CONSUMER.CREATE.${stream}.*.>`,
+      `$JS.API.CONSUMER.DELETE.${stream}.*`,
+      `$JS.API.CONSUMER.MSG.NEXT.${stream}.*`,
+    ]),
+  ];
+  return {
+    publish,
+    subscribe: [`${inboxPrefixOf(name)}.>`, ...groups.map((group) => names.subject("ask", group))],
+  };
+}
+
+/** The permissions repeat the imports, so that a caller is told "forbidden" and not left to time out. */
+function accountFor(
+  name: string,
+  login: Login,
+  publish: readonly string[],
+  subscribe: readonly string[],
+): string[] {
+  const quoted = (subject: string): string => `"${subject}"`;
+  const imported = (kind: string) => (subject: string) =>
+    `{ ${kind}: { account: ${logAccount}, subject: "${subject}" } }`;
+  const permissions = [
+    ...block("publish: [", publish.map(quoted), "]"),
+    // Plain NATS clients listen under _INBOX, which in this account is the caller's alone.
+    `subscribe: [${[...subscribe, "_INBOX.>"].map(quoted).join(", ")}]`,
+  ];
+  const imports = [
+    ...[...publish, accountInfo].map(imported("service")),
+    ...subscribe.map(imported("stream")),
+  ];
+  return block(
+    `${accountOf(name)} {`,
+    [
+      ...block("users: [{", [loginOf(name, login), ...block("permissions {", permissions, "}")], "}]"),
+      ...block("imports: [", imports, "]"),
+    ],
+    "}",
+  );
+}
+
+function accountOf(caller: string): string {
+  return `CALLER_${caller}`;
+}
+
+function loginOf(user: string, { nkey }: Login): string {
+  return nkey ? `nkey: "${nkey}"` : `user: "${user}", password: $${passwordVariable(user)}`;
+}
+
+function assertDistinct(callers: readonly string[]): void {
+  const users = new Map(ownUsers.map((user) => [passwordVariable(user), user]));
+  for (const caller of callers) {
+    const other = users.get(passwordVariable(caller));
+    if (other !== undefined) {
+      const problem = `callers.${caller}: it would share ${passwordVariable(caller)} with the user "${other}"`;
+      throw new LatchlogError("invalid_option", `${problem}; choose another name`);
+    }
+    users.set(passwordVariable(caller), caller);
+  }
+}
+
+function block(opening: string, lines: readonly string[], closing: string): string[] {
+  return [opening, ...lines.map((line) => `  ${line}`), closing];
+}

@@ -1,0 +1,128 @@
+import { randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
+import { mkdir, writeFile } from "node:fs/promises";
+import { dirname, join, resolve } from "node:path";
+import { readEnvFile } from "../../engine/base/env-file.js";
+import { defaultNamespace } from "../../engine/nats/subject-names.js";
+import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { hostOnlySubjects, loopback } from "./config.js";
+import { updateEnvFile } from "./env.js";
+import { syncFolder } from "../../engine/disk/files.js";
+import { ensureFolderFormat, writeFolderFormat } from "./folder-format.js";
+import { type FolderLock, lockFolder } from "../../engine/disk/lock.js";
+import { loadMasterKey } from "./master-key.js";
+import { type NatsOptions, startNats, stopOrphan } from "./nats.js";
+import type { NatsExit, NatsServer, ProcessOptions } from "./server-process.js";
+
+export interface EmbeddedOptions extends ProcessOptions {
+  readonly dataDir: string;
+  /** 0 or none: the port of the last run if it is free, so that clients reconnect; otherwise any. */
+  readonly natsPort?: number;
+  readonly namespace?: string;
+  /** For a restore: the folder gets this key, or must have it already. */
+  readonly masterKey?: Uint8Array;
+}
+
+export interface Embedded {
+  readonly url: string;
+  readonly port: number;
+  /** The nats-server's. */
+  readonly pid: number;
+  readonly envFile: string;
+  /** The NATS user that may write the log. Its password is new at each start. */
+  readonly host: { readonly user: string; readonly password: string };
+  readonly caller: string;
+  readonly password: string;
+  readonly adminToken: string;
+  readonly masterKey: Buffer;
+  /** Whether the folder has held a deployment, so that an empty store means lost data. */
+  readonly wasUsed: boolean;
+  /** Records that the folder holds a deployment. */
+  markUsed(): Promise<void>;
+  /** Resolves when the nats-server has gone. The folder stays locked until `stop()`. */
+  readonly exited: Promise<NatsExit>;
+  /** Stops the nats-server and unlocks the folder. Safe to repeat. */
+  stop(): Promise<void>;
+}
+
+/** Takes a data folder, setting it up on first use, and starts a nats-server on it. */
+export async function startEmbedded(options: EmbeddedOptions): Promise<Embedded> {
+  const dataDir = resolve(options.dataDir);
+  let lock: FolderLock | undefined;
+  try {
+    await createDataFolder(dataDir);
+    lock = await lockFolder(dataDir);
+    return await startLocked({ ...options, dataDir }, lock);
+  } catch (error) {
+    await lock?.release();
+    if (!(error instanceof Error && "syscall" in error)) throw error;
+    throw new LatchlogError(
+      "data_folder_unusable",
+      `Cannot use ${dataDir} as the data folder (${error.message}). Choose a folder that you can write to.`,
+      { cause: error },
+    );
+  }
+}
+
+async function createDataFolder(dataDir: string): Promise<void> {
+  const created = await mkdir(dataDir, { recursive: true, mode: 0o700 });
+  if (created === undefined) return;
+  // The default folder lies in the user's project, where `git add .` would take the master key.
+  await writeFile(join(dataDir, ".gitignore"), "*\n");
+  await syncFolder(dirname(dataDir));
+}
+
+async function startLocked(options: EmbeddedOptions, lock: FolderLock): Promise<Embedded> {
+  const { dataDir, natsPort, namespace = defaultNamespace } = options;
+  const folder = join(dataDir, "nats");
+  const envFile = join(dataDir, "env");
+  const keyFile = join(dataDir, "master.key");
+  const saved = existsSync(envFile) ? readEnvFile(envFile) : {};
+  const wasUsed = await ensureFolderFormat(dataDir, existsSync(keyFile) && Boolean(saved.LATCHLOG_SERVERS));
+  await stopOrphan(folder);
+
+  const storeExists = existsSync(join(folder, "jetstream"));
+  const masterKey = await loadMasterKey(keyFile, { storeExists, given: options.masterKey });
+  const caller = "admin";
+  const password = saved.LATCHLOG_PASSWORD || newSecret();
+  const adminToken = saved.LATCHLOG_ADMIN_TOKEN || newSecret();
+  const host = { user: "host", password: newSecret() };
+
+  const users = [host, { user: caller, password, denyPublish: hostOnlySubjects(namespace) }];
+  const nats = await startOnPort({ ...options, folder, users, port: natsPort }, saved.LATCHLOG_SERVERS);
+  const stop = (): Promise<void> => nats.stop().then(lock.release);
+  try {
+    await updateEnvFile(envFile, {
+      LATCHLOG_SERVERS: nats.url,
+      LATCHLOG_CALLER: caller,
+      LATCHLOG_PASSWORD: password,
+      LATCHLOG_ADMIN_TOKEN: adminToken,
+      ...(namespace !== defaultNamespace || saved.LATCHLOG_NAMESPACE
+        ? { LATCHLOG_NAMESPACE: namespace }
+        : {}),
+    });
+  } catch (error) {
+    await nats.stop();
+    throw error;
+  }
+  const { url, port, pid, exited } = nats;
+  const markUsed = (): Promise<void> => writeFolderFormat(dataDir, true);
+  const credentials = { host, caller, password, adminToken, masterKey };
+  return { url, port, pid, envFile, ...credentials, wasUsed, markUsed, exited, stop };
+}
+
+async function startOnPort(options: NatsOptions, lastUrl = ""): Promise<NatsServer> {
+  const last = URL.canParse(lastUrl) ? new URL(lastUrl) : undefined;
+  if ((options.port ?? 0) !== 0 || last?.hostname !== loopback) return startNats(options);
+  try {
+    return await startNats({ ...options, port: Number(last.port) });
+  } catch (error) {
+    if (hasCode(error, "port_taken")) return startNats(options);
+    throw error;
+  }
+}
+
+/** Hex, so that it needs no quoting anywhere and never starts with a dash. */
+function newSecret(): string {
+  return randomBytes(32).toString("hex");
+}

@@ -1,0 +1,91 @@
+import { parse } from "csv-parse";
+import { ignore } from "../../engine/base/waiting.js";
+import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { columnOf, type Row } from "./row.js";
+import { countLines } from "./text.js";
+
+export async function* csvRows(head: string, text: AsyncIterable<string>): AsyncGenerator<Row> {
+  let header: string[] | undefined;
+  for await (const { line, cells } of recordsOf(text, findHeader(head))) {
+    const where = `line ${line}`;
+    const filled = cells.findLastIndex((cell) => cell.trim() !== "") + 1;
+    header ??= cells.slice(0, filled);
+    // Files that were joined have their header more than once.
+    if (filled === 0 || header.every((name, index) => name === cells[index])) continue;
+    // A row that is cut short may have lost its revocation, and a long one has it under another name.
+    if (cells.length < header.length || filled > header.length) {
+      yield { where, problem: `has ${cells.length} cells, where the header has ${header.length}` };
+    } else {
+      yield { where, fields: header.map((name, index) => [name, cells[index]] as const) };
+    }
+  }
+}
+
+interface CsvRecord {
+  /** Where it begins. */
+  readonly line: number;
+  readonly cells: string[];
+}
+
+interface Dialect {
+  readonly delimiter: string;
+  /** The header's, counting from 1, and how many characters come before it. */
+  readonly line: number;
+  readonly offset: number;
+}
+
+/** The header is the first line that names the hash. What is above it is a title, a comment or `sep=`. */
+function findHeader(head: string): Dialect {
+  const declared = /^"?sep=(.)/i.exec(head)?.[1];
+  let offset = 0;
+  for (const [index, line] of head.split("\n").entries()) {
+    const delimiter = (declared ? [declared] : [",", ";", "\t", "|"]).find((each) =>
+      line.split(each).some((name) => columnOf(name) === "key_hash"),
+    );
+    if (delimiter !== undefined) return { delimiter, line: index + 1, offset };
+    offset += line.length + 1;
+  }
+  const problem = "the file does not begin as JSON does, and has no header with a key_hash column";
+  throw new LatchlogError("invalid_file", `${problem}; CSV needs a line such as id,key_hash,name,scopes`);
+}
+
+async function* recordsOf(
+  text: AsyncIterable<string>,
+  { delimiter, line, offset }: Dialect,
+): AsyncGenerator<CsvRecord> {
+  const records: CsvRecord[] = [];
+  const parser = parse({
+    delimiter,
+    record_delimiter: "\n",
+    ltrim: delimiter !== "\t",
+    relax_column_count: true,
+    relax_quotes: true,
+    max_record_size: limits.importRowChars,
+    // Collected here, since a stream that fails drops the records that it had ready.
+    on_record(cells) {
+      records.push({ line, cells });
+      line += cells.reduce((sum, cell) => sum + countLines(cell), 1);
+      return undefined;
+    },
+  });
+  // Each write is told of its own failure.
+  parser.on("error", ignore);
+
+  async function* after(step: (done: (error?: unknown) => void) => void): AsyncGenerator<CsvRecord> {
+    const error = await new Promise<unknown>(step);
+    yield* records.splice(0);
+    if (!error) return;
+    // The parser's own message quotes the file.
+    const problem = hasCode(error, "CSV_MAX_RECORD_SIZE")
+      ? `is longer than ${limits.importRowChars} characters, or has a quote that is never closed`
+      : "has a quote that is never closed, or text after a closing one";
+    throw new LatchlogError("invalid_file", `line ${line}: ${problem}`);
+  }
+
+  for await (const piece of text) {
+    yield* after((done) => parser.write(piece.slice(offset), done));
+    offset = Math.max(0, offset - piece.length);
+  }
+  yield* after((done) => parser.end(done));
+}

@@ -1,0 +1,53 @@
+import { apiKey } from "../../actors/api-keys/api-key.js";
+import { type KeyUse, keyUsage } from "../../actors/api-keys/key-usage.js";
+import type { Latch } from "../../client/latch.js";
+import type { Place } from "../../engine/model/mirror.js";
+import { defineProjection } from "../../engine/model/projection.js";
+import { ByTenant } from "../../projections/shared/by-tenant.js";
+
+/** What Latchlog already holds, as far as an import cares. With it, a key that needs no change costs no command. */
+export class Ledger {
+  readonly hashes = new ByTenant<string>();
+  readonly idsByHash = new ByTenant<string>();
+  readonly revoked = new ByTenant<true>();
+  readonly lastUsed = new ByTenant<number>();
+
+  add(place: Place, hash: string): void {
+    this.hashes.set(place, hash);
+    this.idsByHash.set({ tenant: place.tenant, key: hash }, place.key);
+  }
+}
+
+function add(ledger: Ledger, { hash }: { hash: string }, place: Place): void {
+  ledger.add(place, hash);
+}
+
+function use(ledger: Ledger, { uses }: { uses: readonly KeyUse[] }, { tenant }: Place): void {
+  for (const { id, at } of uses) ledger.lastUsed.set({ tenant, key: id }, at);
+}
+
+const importLedger = defineProjection({
+  name: "importLedger",
+  initial: () => new Ledger(),
+  folds: (fold) => [
+    fold(apiKey, {
+      on: { Created: add, Imported: add, Revoked: (ledger, _, place) => ledger.revoked.set(place, true) },
+      seed(ledger, key, place) {
+        add(ledger, key, place);
+        if (key.status === "revoked") ledger.revoked.set(place, true);
+      },
+    }),
+    fold(keyUsage, { on: { Used: use }, seed: use }),
+  ],
+  reads: (ledger) => ({ whole: () => ledger }),
+});
+
+/** As of now, and the caller's to change. Whatever happens later, the actor has the last word. */
+export async function readLedger(latch: Latch): Promise<Ledger> {
+  const follower = await latch.follow(importLedger, { allTenants: true, serveStale: true });
+  try {
+    return follower.whole();
+  } finally {
+    await follower.close();
+  }
+}

@@ -1,0 +1,149 @@
+import { hash } from "node:crypto";
+import { apiKey } from "../../actors/api-keys/api-key.js";
+import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-usage.js";
+import { RefusedError } from "../../engine/client/errors.js";
+import type { Latch } from "../../client/latch.js";
+import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { earliestInstant, looksLikeSeconds } from "../../engine/base/schemas.js";
+import { type ForeignKey, keyOf, type TimeReader, withEarlyTimesAsText } from "./key.js";
+import { type Ledger, readLedger } from "./existing-keys.js";
+import { ColumnSorter, type Row } from "./row.js";
+import { Window } from "./window.js";
+
+export interface ImportOptions {
+  /** Of the keys that name none. */
+  readonly tenant: string;
+  /** Whether that includes a key whose tenant is there but blank, which may be a slip. */
+  readonly fillsBlankTenants: boolean;
+  readonly dryRun: boolean;
+  readonly ignoredColumns: readonly string[];
+  readonly readTime: TimeReader;
+  onBadRow(where: string, problem: string): void;
+  onProgress(rows: number): void;
+}
+
+/** Each row counts once. A key that arrives revoked is `created`. */
+export interface Tally {
+  rows: number;
+  created: number;
+  revoked: number;
+  unchanged: number;
+  bad: number;
+}
+
+/** Takes in another system's keys. It is safe to run again, also after it was cut short. */
+export async function importKeys(
+  latch: Latch,
+  rows: AsyncIterable<Row>,
+  options: ImportOptions,
+): Promise<Tally & { passedOver: string[] }> {
+  const run = new Run(latch, await readLedger(latch), options);
+  try {
+    for await (const row of rows) await run.take(row);
+    await run.sendUses();
+  } finally {
+    await run.window.drain();
+  }
+  return { ...run.tally, passedOver: [...run.sorter.passedOver] };
+}
+
+class Run {
+  readonly tally: Tally = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
+  readonly window = new Window();
+  readonly sorter: ColumnSorter;
+  private uses = new Map<string, KeyUse[]>();
+  private useCount = 0;
+
+  constructor(
+    private readonly latch: Latch,
+    private readonly ledger: Ledger,
+    private readonly options: ImportOptions,
+  ) {
+    this.sorter = new ColumnSorter(options.ignoredColumns);
+  }
+
+  async take(row: Row): Promise<void> {
+    this.options.onProgress(++this.tally.rows);
+    if ("problem" in row) return this.reject(row.where, row.problem);
+    let key: PlacedKey;
+    try {
+      key = this.read(row.fields);
+    } catch (error) {
+      if (!(error instanceof LatchlogError)) throw error;
+      if (error.code !== "invalid_columns") return this.reject(row.where, error.message);
+      throw new LatchlogError(error.code, `${row.where}: ${error.message}`);
+    }
+    await this.sendKey(row.where, key);
+    this.noteUse(key);
+    if (this.useCount >= limits.usesPerRound) await this.sendUses();
+  }
+
+  async sendUses(): Promise<void> {
+    const { uses } = this;
+    [this.uses, this.useCount] = [new Map(), 0];
+    for (const [tenant, ofTenant] of uses) {
+      for (const { key, data } of usageBatches(ofTenant)) {
+        await this.window.add(() => this.latch.actor(keyUsage, key).record(data, { tenant }));
+      }
+    }
+  }
+
+  private read(fields: Iterable<readonly [string, unknown]>): PlacedKey {
+    const { ledger, options } = this;
+    const cells = this.sorter.sort(fields);
+    const key = keyOf(cells, options.readTime);
+    if (key.tenant === undefined && "tenant_id" in cells && !options.fillsBlankTenants) {
+      throw new LatchlogError("invalid_input", "tenant_id: is blank; fill it in, or pass --tenant");
+    }
+    const tenant = key.tenant ?? options.tenant;
+    const holder = ledger.idsByHash.get(tenant, key.data.hash);
+    const id = key.id ?? holder ?? `key_${hash("sha256", key.data.hash).slice(0, 32)}`;
+    if (holder !== undefined && holder !== id) {
+      throw new LatchlogError("conflict", `key_hash: the key ${quote(holder)} has this hash`);
+    }
+    if (holder === undefined && ledger.hashes.get(tenant, id) !== undefined) {
+      throw new LatchlogError("hash_mismatch", "id: a key with this ID exists, and has another hash");
+    }
+    return { ...key, tenant, id };
+  }
+
+  private async sendKey(where: string, { tenant, id, data }: PlacedKey): Promise<void> {
+    const { ledger } = this;
+    const created = ledger.hashes.get(tenant, id) === undefined;
+    const revoked = data.revokedAt !== undefined && !ledger.revoked.get(tenant, id);
+    ledger.add({ tenant, key: id }, data.hash);
+    if (revoked) ledger.revoked.set({ tenant, key: id }, true);
+    if (this.options.dryRun || !(created || revoked)) return this.count({ created, revoked });
+    await this.window.add(async () => {
+      try {
+        this.count(await this.latch.actor(apiKey, id).import(withEarlyTimesAsText(data), { tenant }));
+      } catch (error) {
+        // These two are no fault of the row, and the rows after it would fare no better.
+        if (hasCode(error, "forbidden") || hasCode(error, "overloaded")) throw error;
+        if (!(error instanceof RefusedError)) throw error;
+        this.reject(where, error.message);
+      }
+    });
+  }
+
+  private noteUse({ tenant, id, lastUsedAt: at = 0 }: PlacedKey): void {
+    if (this.options.dryRun || at <= (this.ledger.lastUsed.get(tenant, id) ?? 0)) return;
+    const uses = this.uses.get(tenant) ?? [];
+    this.uses.set(tenant, uses);
+    // Reports of use take only numbers, and one from before 1978 would be refused as seconds.
+    uses.push({ id, at: looksLikeSeconds(at) ? earliestInstant : at });
+    this.useCount++;
+  }
+
+  private count({ created, revoked }: { created: boolean; revoked: boolean }): void {
+    this.tally[created ? "created" : revoked ? "revoked" : "unchanged"]++;
+  }
+
+  private reject(where: string, problem: string): void {
+    this.tally.bad++;
+    this.options.onBadRow(where, problem);
+  }
+}
+
+type PlacedKey = ForeignKey & { readonly tenant: string; readonly id: string };

@@ -1,0 +1,91 @@
+import { JSONParser, TokenType } from "@streamparser/json";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import { limits } from "../../engine/base/limits.js";
+import type { Row } from "./row.js";
+
+/** A list of keys; an object that holds such a list; or one key after another, on a line each or spread out. */
+export function jsonRows(head: string, text: AsyncIterable<string>): AsyncGenerator<Row> {
+  if (/^\s*\[/.test(head)) return nestedRows(text, 1);
+  const listAt = head.search(/"\s*:\s*\[\s*\{/);
+  const hashAt = head.search(/"[\w -]*(hash|sha-?256)\s*"\s*:/i);
+  if (listAt !== -1 && (hashAt === -1 || listAt < hashAt)) return nestedRows(text, 2);
+  return /^\s*\{[ \t]*\n/.test(head) ? nestedRows(text, 0) : lineRows(text);
+}
+
+/** A bad line costs only itself. */
+async function* lineRows(text: AsyncIterable<string>): AsyncGenerator<Row> {
+  let [line, held] = [1, ""];
+  for await (const piece of text) {
+    const lines = piece.split("\n");
+    lines[0] = held + lines[0];
+    held = lines.pop() ?? "";
+    for (const each of lines) yield* parsedLine(line++, each);
+    if (held.length > limits.importRowChars) throw tooLong(line);
+  }
+  yield* parsedLine(line, held);
+}
+
+function parsedLine(line: number, text: string): Row[] {
+  // This also drops the byte-order mark of a file that was appended to another.
+  const json = text.trim();
+  try {
+    return json === "" ? [] : [rowOf(line, JSON.parse(json))];
+  } catch {
+    // The parser's own message quotes the file.
+    return [{ where: `line ${line}`, problem: "is not valid JSON" }];
+  }
+}
+
+/** The values that lie `depth` deep. Each is let go as soon as it is read, so the file may be of any size. */
+async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGenerator<Row> {
+  const parser = new JSONParser({ paths: [`$${".*".repeat(depth)}`], keepStack: false, separator: "" });
+  const rows: Row[] = [];
+  let [line, startLine, level, items, heldChars] = [1, 1, 0, 0, 0];
+  parser.onToken = ({ token }) => {
+    if (level === depth) startLine = line;
+    if (token === TokenType.LEFT_BRACE || token === TokenType.LEFT_BRACKET) level++;
+    if (token === TokenType.RIGHT_BRACE || token === TokenType.RIGHT_BRACKET) level--;
+    if (level > limits.dataDepth) throw invalid();
+  };
+  parser.onValue = ({ key, value }) => {
+    heldChars = 0;
+    // Beside its list of keys, an object may hold facts about the export.
+    if (depth === 2 && (typeof key !== "number" || !isRecord(value))) return;
+    rows.push(rowOf(startLine, value, ++items));
+  };
+  const invalid = (): LatchlogError =>
+    new LatchlogError(
+      "invalid_file",
+      `line ${line}: ${level > limits.dataDepth ? `nests deeper than ${limits.dataDepth}` : "is not valid JSON"}, so what follows cannot be read`,
+    );
+
+  for await (const piece of text) {
+    try {
+      for (const part of piece.split(/(?<=\n)/)) {
+        heldChars += part.length;
+        parser.write(part);
+        if (part.endsWith("\n")) line++;
+      }
+    } catch {
+      yield* rows;
+      throw invalid();
+    }
+    yield* rows.splice(0);
+    if (heldChars > limits.importRowChars) throw tooLong(startLine);
+  }
+  if (level > 0) throw new LatchlogError("invalid_file", `line ${line}: the JSON is cut short`);
+}
+
+/** A whole list may be on one line, so its items are counted too. */
+function rowOf(line: number, value: unknown, item?: number): Row {
+  const where = item === undefined ? `line ${line}` : `line ${line}, item ${item}`;
+  return isRecord(value) ? { where, fields: Object.entries(value) } : { where, problem: "is not an object" };
+}
+
+function tooLong(line: number): LatchlogError {
+  return new LatchlogError(
+    "invalid_file",
+    `line ${line}: a key is longer than ${limits.importRowChars} characters`,
+  );
+}

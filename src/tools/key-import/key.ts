@@ -1,0 +1,114 @@
+import { hash as digest } from "node:crypto";
+import type { z } from "zod";
+import { apiKey } from "../../actors/api-keys/api-key.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { looksLikeSeconds, parseOrThrow, sha256Hex } from "../../engine/base/schemas.js";
+import { text as boundedText } from "../../engine/protocol/envelope.js";
+import type { Cells, Column } from "./row.js";
+
+export interface ForeignKey {
+  readonly tenant: string | undefined;
+  readonly id: string | undefined;
+  readonly lastUsedAt: number | undefined;
+  readonly data: z.output<typeof apiKey.commands.import.input>;
+}
+
+/** Gives milliseconds since 1970, or throws a message that begins with `name`. */
+export type TimeReader = (text: string, name: string) => number;
+
+/** How databases and scripts write "no value" into a column of times or numbers. */
+const nothing = /^(null|none|nil|n\/a|\\n)$/i;
+
+/** Reads one row. What it throws names the column, and leaves out any value that could be a secret. */
+export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
+  const time = (column: Column): number | undefined => {
+    const value = cells[column];
+    const text = scalarOf(typeof value === "number" ? Math.floor(value) : value, column);
+    if (text === undefined || nothing.test(text)) return undefined;
+    if (/[\w-]{20}/.test(text)) throw bad(column, "is not a date");
+    return readTime(text, column);
+  };
+  // PostgreSQL writes bytes with this before them.
+  const hex = scalarOf(cells.key_hash, "key_hash")?.replace(/^\\x/, "");
+  if (hex === undefined) throw bad("key_hash", "is missing");
+  const hash = parseOrThrow(sha256Hex, hex, "key_hash", "invalid_input");
+  const prefix = scalarOf(cells.prefix, "prefix");
+  const tags = listOf(cells.tags, "tags");
+  const data = {
+    hash,
+    name: scalarOf(cells.name, "name") ?? "",
+    scopes: listOf(cells.scopes, "scopes"),
+    // A short secret may be all in its prefix, which would put it in the log.
+    prefix: prefix !== undefined && digest("sha256", prefix) === hash ? undefined : prefix,
+    owner: nameOf(cells.owner, "owner", limits.keyChars),
+    tags: tags.length > 0 ? tags : undefined,
+    rateLimitPerMinute: countOf(cells.rate_limit, "rate_limit"),
+    createdAt: time("created_at"),
+    expiresAt: time("expires_at"),
+    revokedAt: time("revoked_at"),
+  };
+  return {
+    tenant: nameOf(cells.tenant_id, "tenant_id", limits.tenantChars),
+    id: nameOf(cells.id, "id", limits.keyChars),
+    lastUsedAt: time("last_used_at"),
+    data: parseOrThrow(apiKey.commands.import.input, withEarlyTimesAsText(data), "", "invalid_input"),
+  };
+}
+
+type Times<Time> = { readonly [Field in "createdAt" | "expiresAt" | "revokedAt"]?: Time };
+
+/** As a number, a real time from before 1978 would be refused as a number of seconds. */
+export function withEarlyTimesAsText<Data extends Times<number>>(
+  data: Data,
+): Omit<Data, keyof Times<number>> & Times<number | string> {
+  const written = (at: number | undefined): number | string | undefined =>
+    at !== undefined && looksLikeSeconds(at) ? new Date(at).toISOString() : at;
+  const { createdAt, expiresAt, revokedAt } = data;
+  return {
+    ...data,
+    createdAt: written(createdAt),
+    expiresAt: written(expiresAt),
+    revokedAt: written(revokedAt),
+  };
+}
+
+function scalarOf(value: unknown, column: Column): string | undefined {
+  if (value === undefined || value === null) return undefined;
+  if (typeof value === "string") return value.trim() || undefined;
+  if (Number.isSafeInteger(value)) return String(value);
+  throw bad(column, "expected text, or a whole number of up to 15 digits");
+}
+
+function nameOf(value: unknown, column: Column, mostChars: number): string | undefined {
+  const name = scalarOf(value, column);
+  if (/^\d[.,]\d+E\+\d+$/i.test(name ?? "")) {
+    throw bad(column, "a spreadsheet has rounded this number; export the column as text");
+  }
+  return boundedText(name, column, mostChars);
+}
+
+function countOf(value: unknown, column: Column): number | undefined {
+  const text = scalarOf(value, column);
+  if (text === undefined || nothing.test(text)) return undefined;
+  // Three digits after the mark could be thousands or thousandths, unless an exponent follows.
+  const isPlain = /^\+?\d+([.,]00?|([.,]\d+)?e\+?\d+)?$/i.test(text);
+  const count = Number(text.replace(",", "."));
+  if (isPlain && Number.isSafeInteger(count)) return count;
+  throw bad(column, "expected a whole number, with no separator of thousands");
+}
+
+/** A list, or its items joined by commas, also within JSON's brackets or PostgreSQL's braces. */
+function listOf(value: unknown, column: Column): unknown[] {
+  if (Array.isArray(value)) return value;
+  const text = scalarOf(value, column) ?? "";
+  const enclosed = /^(?:\[(.*)\]|\{(.*)\})$/s.exec(text);
+  return (enclosed?.[1] ?? enclosed?.[2] ?? text)
+    .split(",")
+    .map((item) => (enclosed ? item.trim().replace(/^(["'])(.*)\1$/s, "$2") : item.trim()))
+    .filter((item) => item !== "");
+}
+
+function bad(column: Column, problem: string): LatchlogError {
+  return new LatchlogError("invalid_input", `${column}: ${problem}`);
+}

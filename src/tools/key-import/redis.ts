@@ -1,0 +1,103 @@
+import { createClient, ErrorReply } from "@redis/client";
+import { ignore } from "../../engine/base/waiting.js";
+import { LatchlogError, messageOf, quote } from "../../engine/base/errors.js";
+import type { Row } from "./row.js";
+
+const scanCount = 1000;
+const answerMs = 15_000;
+
+export interface RedisSource {
+  readonly url: string;
+  /** For a URL that has none. */
+  readonly password: string | undefined;
+  readonly prefix: string;
+}
+
+/**
+ * The hashes at `<prefix>:apikey:hash:<sha-256>`, by SCAN, which does not hold up a Redis that is in use.
+ * The indexes beside them can be incomplete, and are not read. Nothing is written.
+ */
+export async function* redisRows({ url, password, prefix }: RedisSource): AsyncGenerator<Row> {
+  const { host } = parseUrl(url);
+  const start = `${prefix.replace(/:$/, "")}:apikey:hash:`;
+  const socket = { reconnectStrategy: false, connectTimeout: 5000 } as const;
+  // The older protocol, which every Redis speaks.
+  const redis = createClient({ url, password, socket, RESP: 2 }).on("error", ignore);
+
+  async function rowAt(name: string): Promise<Row[]> {
+    const hash = name.slice(start.length);
+    // A name that is not a hash could be a secret.
+    if (!/^[0-9a-f]{64}$/i.test(hash)) {
+      return [
+        { where: `${start}${hash.slice(0, 6)}…`, problem: "its name does not end in a SHA-256 digest" },
+      ];
+    }
+    try {
+      const fields = await redis.hGetAll(name);
+      // It has been deleted since the scan.
+      if (Object.keys(fields).length === 0) return [];
+      if ((fields.key_hash || hash).toLowerCase() !== hash.toLowerCase()) {
+        return [{ where: name, problem: "key_hash: differs from the hash in the key's name" }];
+      }
+      return [{ where: name, fields: Object.entries({ tenant_id: "", ...fields, key_hash: hash }) }];
+    } catch (error) {
+      if (!(error instanceof ErrorReply && error.message.startsWith("WRONGTYPE"))) throw error;
+      return [{ where: name, problem: "is not a Redis hash" }];
+    }
+  }
+
+  /** A Redis that is stopped or cut off says nothing at all. */
+  async function ask<T>(question: Promise<T>): Promise<T> {
+    let timer: NodeJS.Timeout | undefined;
+    const silence = new Promise<never>((_, reject) => {
+      timer = setTimeout(() => reject(new Error(`no answer in ${answerMs} ms`)), answerMs);
+    });
+    try {
+      return await Promise.race([question, silence]);
+    } catch (error) {
+      throw new LatchlogError(
+        "redis_failed",
+        `cannot read Redis at ${host}: ${messageOf(error) || "no connection"}`,
+      );
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  try {
+    await ask(redis.connect());
+    // A user who may not ask is taken at their word.
+    if (/^cluster_enabled:1/m.test(await ask(redis.info("cluster").catch(() => "")))) {
+      throw new LatchlogError(
+        "redis_failed",
+        `${host} is one node of a cluster, and a scan would miss the others' keys`,
+      );
+    }
+    const query = { MATCH: `${start.replace(/[\\*?[\]]/g, "\\$&")}*`, COUNT: scanCount };
+    let [cursor, found] = ["0", 0];
+    do {
+      const page = await ask(redis.scan(cursor, query));
+      yield* (await ask(Promise.all(page.keys.map(rowAt)))).flat();
+      [cursor, found] = [page.cursor, found + page.keys.length];
+    } while (cursor !== "0");
+    if (found === 0) {
+      throw new LatchlogError(
+        "no_keys",
+        `Redis has nothing at ${quote(`${start}*`)}; check the prefix and the database`,
+      );
+    }
+  } finally {
+    if (redis.isOpen) redis.destroy();
+  }
+}
+
+function parseUrl(text: string): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  const isSound = url?.host && ["redis:", "rediss:"].includes(url.protocol) && /^\/?\d*$/.test(url.pathname);
+  if (isSound && !/%(?![0-9a-f]{2})/i.test(url.username + url.password)) return url;
+  // The text is not shown: it may hold a password.
+  throw new LatchlogError(
+    "invalid_option",
+    "--redis: expected a URL like redis://host:6379/0, or rediss:// for TLS",
+  );
+}

@@ -1,0 +1,124 @@
+import { hash } from "node:crypto";
+import { createLocalJWKSet, decodeProtectedHeader, jwtVerify } from "jose";
+import { expect, test } from "vitest";
+import { jwksIndex, keyManager } from "../../../src/index.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { given, Scenario } from "../../../src/testing/index.js";
+
+const dayMs = 86_400_000;
+const claims = { iss: "https://id.example", sub: "ada", role: "treasurer" };
+
+async function started(settings = {}) {
+  const scenario = new Scenario();
+  const keys = await scenario.of(keyManager).whenAsync("ensure", { algorithm: "ES256", ...settings });
+  const signedAt = new Date(scenario.now);
+  const { jwt } = (await scenario.of(keyManager).whenAsync("sign", { claims })).result;
+  const jwks = () => scenario.project(jwksIndex).jwks();
+  // At the time of signing, so that it is the key that decides and not the token's own expiry.
+  const verdict = () =>
+    jwtVerify(jwt, createLocalJWKSet(jwks()), { currentDate: signedAt }).then(
+      ({ payload }) => payload.sub,
+      ({ code }) => code,
+    );
+  const types = () => scenario.entries.flatMap(({ events }) => events.map(({ type }) => type));
+  return { scenario, keys, jwt, jwks, verdict, types };
+}
+
+test.each(["RS256", "ES256", "EdDSA"])(
+  "%s: a JWT verifies to the end of the overlap, and no longer",
+  async (algorithm) => {
+    const { scenario, keys, jwt, jwks, verdict, types } = await started({ algorithm });
+    expect(decodeProtectedHeader(jwt)).toEqual({ alg: algorithm, kid: keys.result.kid, typ: "JWT" });
+    await keys.whenAsync("rotate");
+    expect(jwks().keys.map(({ alg }) => alg)).toEqual([algorithm, algorithm]);
+    const unaware = scenario.after(dayMs - 1).project(jwksIndex);
+    expect(await verdict()).toBe("ada");
+    scenario.after(1);
+    expect(await verdict()).toBe("ERR_JWKS_NO_MATCHING_KEY");
+    expect(types()).toEqual(["Created", "Rotated", "Retired"]);
+    // With no host to commit `Retired`, the key leaves all the same.
+    expect(unaware.jwks().keys).toHaveLength(1);
+  },
+);
+
+test("an emergency rotation revokes the active key and those that overlap", async () => {
+  const { keys, jwks, verdict, types } = await started();
+  await keys.whenAsync("rotate");
+  const { kid } = (await keys.whenAsync("rotate", { emergency: true, algorithm: "EdDSA" })).result;
+  expect(await verdict()).toBe("ERR_JWKS_NO_MATCHING_KEY");
+  expect(jwks().keys).toMatchObject([{ kid, alg: "EdDSA" }]);
+  expect(types().slice(2)).toEqual(["Rotated", "Revoked", "Revoked"]);
+});
+
+test("keys rotate by themselves every 90 days, until that is turned off", async () => {
+  const { keys, types } = await started();
+  await keys.afterAsync(90 * dayMs - 1);
+  expect(types()).toEqual(["Created"]);
+  await keys.afterAsync(1);
+  expect(types()).toEqual(["Created", "Rotated"]);
+  await keys.afterAsync(90 * dayMs);
+  expect(types()).toEqual(["Created", "Rotated", "Retired", "Rotated"]);
+  await (await keys.whenAsync("rotate", { rotateEverySeconds: null })).afterAsync(999 * dayMs);
+  expect(types().slice(4)).toEqual(["Rotated", "Retired", "Retired"]);
+});
+
+test("the entry of a signature has the claims' digest, and neither the token nor its other claims", async () => {
+  const { scenario, jwt } = await started();
+  const [, payload, signature] = jwt.split(".");
+  const payloadSha256 = hash("sha256", Buffer.from(payload, "base64url"));
+  const audit = { issuer: claims.iss, subject: "ada", metadata: { payloadSha256 } };
+  expect(scenario.entries.at(-1)).toMatchObject({ command: "sign", audit });
+  for (const secret of [signature, payload, "treasurer"]) {
+    expect(JSON.stringify(scenario.entries)).not.toContain(secret);
+  }
+});
+
+test("a read shows the public halves alone", async () => {
+  const { keys, jwks } = await started({ algorithm: "RS256" });
+  expect(Object.keys(jwks().keys[0]).sort()).toEqual(["alg", "e", "kid", "kty", "n", "use"]);
+  expect(keys.when("get").result.keys).toEqual([
+    { publicKey: jwks().keys[0], createdAt: expect.any(Number) },
+  ]);
+});
+
+test("of two that ensure at once, both get the one key and the other is discarded", async () => {
+  const scenario = new Scenario();
+  const ensure = () => scenario.of(keyManager).whenAsync("ensure", { algorithm: "EdDSA" });
+  const stories = [...(await Promise.all([ensure(), ensure()])), await ensure()];
+  expect(new Set(stories.map(({ result }) => result.kid)).size).toBe(1);
+  expect(scenario.entries.map(({ events }) => events[0]?.type)).toEqual(["Created", "Discarded", undefined]);
+});
+
+test("what cannot be signed is refused with its cause", async () => {
+  (await given(keyManager).whenAsync("sign", { claims })).thenRefused("not_found", /ensure/);
+  const { keys } = await started();
+  (await keys.whenAsync("sign", { claims, ttlSeconds: 86_400 })).thenAccepted();
+  (await keys.whenAsync("sign", { claims, ttlSeconds: 86_401 })).thenRefused("ttl_too_long");
+  (await keys.whenAsync("sign", { claims: { exp: 1 } })).thenRefused(
+    "invalid_input",
+    /claims.exp.*ttlSeconds/,
+  );
+  (await keys.whenAsync("rotateOnSchedule", { algorithm: "ES256" })).thenRefused("unknown_command");
+});
+
+test("overlapping keys are bounded, a refused key is discarded, and an emergency is never refused for that", async () => {
+  const { keys, jwks, types } = await started();
+  (await keys.whenAsync("rotate", { rotateEverySeconds: 60 })).thenRefused("invalid_schedule");
+  for (let i = 0; i < limits.overlappingKeys; i++) (await keys.whenAsync("rotate")).thenAccepted();
+  (await keys.whenAsync("rotate")).thenRefused("too_many_rotations");
+  expect(types().filter((type) => type === "Discarded")).toHaveLength(2);
+  (await keys.whenAsync("rotate", { emergency: true })).thenAccepted();
+  expect(jwks().keys).toHaveLength(1);
+});
+
+test("the JWKS starts from a snapshot, is each tenant's own, and is not served stale", async () => {
+  const { scenario, keys, jwks } = await started();
+  const from = scenario.snapshot();
+  const behind = scenario.project(jwksIndex);
+  const { kid } = (await keys.whenAsync("rotate")).result;
+  expect(scenario.project(jwksIndex, { from }).jwks()).toEqual(jwks());
+  expect(await behind.keyFor({ kid })).toEqual(jwks().keys[0]);
+  await expect(behind.keyFor({})).rejects.toMatchObject({ code: "unknown_key" });
+  expect(scenario.project(jwksIndex, { allTenants: true }).jwks({ tenant: "other" })).toEqual({ keys: [] });
+  expect(() => scenario.project(jwksIndex, { isFresh: () => false }).jwks()).toThrow(/out of touch/);
+});

@@ -1,0 +1,286 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { integrationUsing } from "../../../src/actors/webhooks/integration.js";
+import { webhook } from "../../../src/actors/webhooks/webhook.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { Scenario, startTime } from "../../../src/testing/index.js";
+import { lowerLimit, minuteMs, range } from "../../engine/host/fixtures.js";
+
+const secret = `whsec_${"A".repeat(32)}`;
+const url = "https://receiver.test/";
+
+/** One integration, whose endpoint is a function of the event's number. No socket is opened. */
+async function registered(settings = {}) {
+  const world = {
+    answer: (_event: number): object => ({ status: 500 }),
+    takes: Infinity,
+    posts: [],
+    isLogAway: false,
+  };
+  const actor = integrationUsing({
+    vet() {},
+    async reread({ after, upTo, most }) {
+      if (world.isLogAway) return undefined;
+      const first = after[1] + 1 + Math.min(0, after[2]);
+      const notices = range(Math.min(most, upTo[1] - first + 1)).map((each) => noticeOf(first + each));
+      return { notices, reached: notices.at(-1).order, trimmed: false };
+    },
+    post: async ({ notices }) =>
+      notices.slice(0, world.takes).map(({ data }) => {
+        world.posts.push([data.event, Math.floor((scenario.now - startTime) / 30_000) / 2]);
+        return { afterMs: 0, durationMs: 0, ...world.answer(data.event) };
+      }),
+  });
+  const scenario = new Scenario({ actors: [actor, webhook] });
+  const service = scenario.of(actor, "s");
+  (await service.whenAsync("register", { url, secret, ...settings })).thenAccepted();
+  const rows = scenario.of(webhook, { caller: "_reaction-test" });
+  let events = 0;
+  const noticeOf = (event: number) => ({
+    id: `m${event}`,
+    type: "t",
+    time: 0,
+    data: { event },
+    order: [0, event, 0],
+  });
+  const relay = (numbers: number[]) =>
+    rows.when("queue", { feed: "revocationFeed", notices: numbers.map(noticeOf) });
+  return Object.assign(world, {
+    scenario,
+    service,
+    rows,
+    relay,
+    another: (key: string) => scenario.of(actor, key),
+    queue: (count = 1) => relay(range(count).map(() => ++events)).thenAccepted(),
+    // And a moment more, since one round follows another by a millisecond.
+    pass: (minutes: number) => service.afterAsync(minutes * minuteMs + 500),
+    list: (query = {}) => rows.when("list", { integration: "s", limit: 1000, ...query }).result,
+    resend: (number?: number) => rows.when("resend", { integration: "s", number }),
+    kept: () => scenario.snapshot().tables.find((table) => table.actor === webhook).rows.length,
+  });
+}
+
+const statuses = ({ items }) => items.map(({ number, status }) => `${number} ${status}`);
+
+test("a delivery is tried again after 1, 2, 4, 8, 16 and 32 minutes, then abandoned, and can be sent again", async () => {
+  const hook = await registered();
+  hook.queue();
+  await hook.pass(0);
+  hook.resend(1).thenRefused("still_pending");
+  await hook.pass(1000);
+  expect(hook.posts.map(([, minute]) => minute)).toEqual([0, 1, 3, 7, 15, 31, 63]);
+  expect(hook.list().items).toMatchObject([
+    { status: "abandoned", attempts: range(7).map(() => ({ status: 500 })) },
+  ]);
+  hook.answer = () => ({ status: 200 });
+  hook.resend(2).thenRefused("not_found");
+  hook.resend(1).thenAccepted({ resent: 1 });
+  await hook.pass(1000);
+  expect(hook.posts.slice(7)).toEqual([[1, 1000]]);
+  expect(hook.list().items).toMatchObject([{ id: "m1", status: "delivered" }]);
+  hook.service.thenState({ dueAt: undefined });
+});
+
+test.each([
+  [5 * minuteMs, 5, 5],
+  [minuteMs / 2, 0.5, 1],
+  [1e15, 60, 60],
+])(
+  "Retry-After of %i ms holds new events for %s minutes, and the retry for %s",
+  async (retryAfterMs, fresh, retry) => {
+    const hook = await registered();
+    hook.answer = () => ({ status: 503, retryAfterMs });
+    hook.queue();
+    await hook.pass(0);
+    hook.answer = () => ({ status: 200 });
+    hook.queue();
+    await hook.pass(100);
+    expect(Object.fromEntries(hook.posts.slice(1))).toEqual({ 1: retry, 2: fresh });
+  },
+);
+
+test("an event that the endpoint keeps refusing holds up no later one", async () => {
+  const hook = await registered();
+  hook.answer = (event) => ({ status: event === 1 ? 400 : 200 });
+  hook.queue();
+  await hook.pass(10);
+  hook.queue();
+  await hook.pass(0);
+  expect(statuses(hook.list())).toEqual(["2 delivered", "1 pending"]);
+});
+
+test("events that are relayed again, in other batches, are queued once", async () => {
+  const hook = await registered();
+  for (const numbers of [[1, 2], [1], [1, 2, 3], [2, 3]]) hook.relay(numbers).thenAccepted();
+  expect(hook.list().items.map(({ id }) => id)).toEqual(["m3", "m2", "m1"]);
+  hook.scenario.of(webhook).when("queue", { feed: "revocationFeed", notices: [] }).thenRefused("forbidden");
+});
+
+test("the largest batch fits in an entry, whatever a tenant's integrations are called", async () => {
+  const hook = await registered();
+  for (const each of range(limits.integrations - 1)) {
+    // JSON takes six bytes for each of these characters.
+    const register = (chars: number) =>
+      hook.another(String(each).padEnd(chars, "\u0001")).whenAsync("register", { url, secret });
+    if ((await register(limits.keyChars)).refusal)
+      (await register(limits.integrationNameChars)).thenAccepted();
+  }
+  const data = { padding: "x".repeat(limits.commandBytes / 2 / limits.reactionBatch) };
+  const notices = range(limits.reactionBatch).map((each) => ({
+    id: "m",
+    type: "t",
+    time: 0,
+    data,
+    order: [0, each, 0],
+  }));
+  hook.rows.when("queue", { feed: "revocationFeed", notices }).thenAccepted();
+});
+
+test("memory is bounded: old deliveries go, and so does all at removal", async () => {
+  lowerLimit("webhookBacklog", 20);
+  lowerLimit("webhookDelivered", 5);
+  const hook = await registered();
+  hook.queue(20);
+  // The first stays pending while the window moves past it.
+  hook.answer = (event) => ({ status: event === 1 ? 500 : 200 });
+  for (const _ of range(10)) {
+    await hook.pass(0);
+    hook.queue(10);
+  }
+  await hook.pass(0);
+  expect(statuses(hook.list())).toEqual([...range(5).map((each) => `${120 - each} delivered`), "1 pending"]);
+  expect(hook.list({ limit: 5 }).next).toBe(116);
+  expect(statuses(hook.list({ after: 116 }))).toEqual(["1 pending"]);
+  // Beside the deliveries there are their summary and the relay's place.
+  expect(hook.kept()).toBe(6 + 2);
+  hook.answer = () => ({ error: "ECONNREFUSED" });
+  for (const _ of range(5)) {
+    hook.queue(10);
+    await hook.pass(100);
+  }
+  expect(hook.kept()).toBe(20 + 2);
+  hook.service.when("remove").thenAccepted();
+  expect(hook.kept()).toBe(1);
+  hook.rows.when("list", { integration: "s" }).thenRefused("not_found");
+});
+
+test("what finds the backlog full waits in the log, and is delivered once and in order", async () => {
+  lowerLimit("webhookBacklog", 20);
+  const hook = await registered();
+  Object.assign(hook, { isLogAway: true, answer: () => ({ status: 200 }) });
+  for (const count of [15, 15, 100]) hook.queue(count);
+  hook.service.when("get").thenAccepted({ pending: 20, behind: true });
+  await hook.pass(1);
+  hook.queue(5);
+  hook.service.when("get").thenAccepted({ pending: 0, behind: true });
+  hook.isLogAway = false;
+  await hook.pass(1);
+  hook.service.when("get").thenAccepted({ pending: 0, behind: false });
+  hook.queue();
+  await hook.pass(0);
+  expect(hook.posts.map(([event]) => event)).toEqual(range(136).map((each) => each + 1));
+  hook.service.thenState({ dueAt: undefined });
+});
+
+test("whatever is queued, refused and resent, each delivery is tried exactly when a plain list says", async () => {
+  const retrySeconds = [60, 180, 120];
+  const step = fc.oneof(
+    fc.record({ queue: fc.integer({ min: 1, max: 6 }) }),
+    fc.record({
+      minutes: fc.nat(4),
+      failEvery: fc.integer({ min: 1, max: 4 }),
+      takes: fc.integer({ min: 1, max: 9 }),
+    }),
+    fc.record({ resend: fc.nat(8) }),
+  );
+  const property = fc.asyncProperty(fc.array(step, { minLength: 10, maxLength: 40 }), async (steps) => {
+    const hook = await registered({ retrySeconds });
+    const [model, posts] = [[], []];
+    let now = 0;
+    for (const { queue, minutes, failEvery, takes, resend } of steps) {
+      const fresh = { status: "pending", failures: 0, due: now };
+      if (queue) {
+        hook.queue(queue);
+        model.push(...range(queue).map(() => ({ ...fresh })));
+      } else if (resend === 0) {
+        hook.resend();
+        for (const each of model) Object.assign(each, each.status === "abandoned" ? fresh : { due: now });
+      } else if (resend) {
+        hook.resend(resend);
+        if (model[resend - 1]?.status !== "pending") Object.assign(model[resend - 1] ?? {}, fresh);
+      } else {
+        Object.assign(hook, { takes, answer: (event) => ({ status: event % failEvery === 0 ? 500 : 200 }) });
+        await hook.pass(minutes);
+        now += minutes;
+        for (const [index, each] of model.entries()) {
+          while (each.status === "pending" && each.due <= now) {
+            posts.push([index + 1, each.due]);
+            if ((index + 1) % failEvery !== 0) each.status = "delivered";
+            else if (each.failures === retrySeconds.length) each.status = "abandoned";
+            else each.due += retrySeconds[each.failures++] / 60;
+          }
+        }
+      }
+      expect(statuses(hook.list()).reverse()).toEqual(
+        model.map(({ status }, index) => `${index + 1} ${status}`),
+      );
+    }
+    expect(hook.posts.sort()).toEqual(posts.sort());
+    hook.service
+      .when("get")
+      .thenAccepted({ pending: model.filter(({ status }) => status === "pending").length });
+  });
+  await fc.assert(property, { seed: 8, numRuns: 60 });
+});
+
+test.each([
+  [{ url: "receiver.test/hook" }, /url: expected an https or http URL/],
+  [{ url: "file:///etc/hosts" }, /url: expected an https or http URL/],
+  [{ url: "https://ada:hunter2@receiver.test/" }, /^data.url: holds a login, which the log would show$/],
+  [{ secret: "hunter2" }, /secret: expected "whsec_"/],
+  [{ secret: "whsec_AAAA" }, /24 to 64/],
+  [{ types: ["identity*"] }, /types\[0\]/],
+  [{ namespaces: [] }, /namespaces/],
+  [{ retrySeconds: [0] }, /retrySeconds/],
+  [{ fingerprint: "ab:cd" }, /fingerprint/],
+])("registering with %j is refused", async (settings, message) => {
+  const { another } = await registered();
+  (await another("t").whenAsync("register", { url, secret, ...settings })).thenRefused(
+    "invalid_input",
+    message,
+  );
+});
+
+test("a name and a fingerprint belong to one integration, and a tenant has only so many", async () => {
+  const fingerprint = "ab".repeat(32);
+  const { another, service } = await registered({ fingerprint });
+  const register = (key: string, more = {}) => another(key).whenAsync("register", { url, secret, ...more });
+  (await register("s")).thenRefused("already_exists");
+  (await register("t", { fingerprint })).thenRefused("conflict");
+  service.when("update", { fingerprint: null }).thenState({ url, fingerprint: undefined });
+  (await register("t", { fingerprint })).thenAccepted();
+  for (const each of range(98)) (await register(`s-${each}`)).thenAccepted();
+  (await register("one more")).thenRefused("too_many_keys");
+});
+
+test("a rotated-out secret is retired when its overlap ends, whether or not a delivery waits", async () => {
+  const hook = await registered();
+  const retired = () =>
+    hook.scenario.entries.flatMap(({ events }) =>
+      events.flatMap(({ type, data }) => (type === "Retired" ? data.secret : [])),
+    );
+  const secrets = [];
+  for (const waiting of [0, 1]) {
+    secrets.push(hook.service.state.secret);
+    (await hook.service.whenAsync("rotate", { secret, overlapSeconds: 600 })).thenAccepted();
+    if (waiting) hook.queue();
+    await hook.pass(9);
+    expect(retired()).toEqual(secrets.slice(0, -1));
+    await hook.pass(1);
+    expect(retired()).toEqual(secrets);
+  }
+  await hook.pass(1000);
+  expect(hook.posts).toHaveLength(7);
+  hook.service.when("remove");
+  expect(retired()).toHaveLength(3);
+});

@@ -1,0 +1,27 @@
+import { expect, onTestFinished, test, vi } from "vitest";
+import { UsageReporter } from "../../../src/client/api-keys/usage-reporter.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { KeyTable } from "../../../src/projections/api-keys/key-table.js";
+
+test("close() gives up on usage that slow hosts have not taken in time", async () => {
+  vi.useFakeTimers();
+  onTestFinished(() => void vi.useRealTimers());
+  // The first command of each round is answered in a second, and the others in seven.
+  const send = vi.fn((_request, { timeoutMs = Number.POSITIVE_INFINITY }) => {
+    const takesMs = timeoutMs === 2000 ? 1000 : 7000;
+    return new Promise((resolve, reject) =>
+      setTimeout(takesMs > timeoutMs ? reject : resolve, Math.min(takesMs, timeoutMs)),
+    );
+  });
+  const reporter = new UsageReporter({ learn() {}, send }, Date.now);
+  const keys = new KeyTable();
+  reporter.attend({ keys });
+  for (let id = 0; id < 3 * limits.usesPerRound; id++)
+    keys.uses.note({ tenant: "t", key: { id: `${id}` }, usedAt: 0 });
+
+  const closed = vi.fn();
+  void reporter.close().then(closed);
+  await vi.advanceTimersByTimeAsync(limits.usageOnCloseMs);
+  expect(closed).toHaveBeenCalled();
+  expect(send.mock.calls.flatMap(([{ data }]) => data.uses).length).toBeGreaterThan(limits.usesPerRound);
+});

@@ -1,0 +1,114 @@
+import { beforeAll, expect, test, vi } from "vitest";
+import { type Latch, rateWindow, tokenBucket } from "../../../src/index.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { cleanUp, startTestNats } from "../../support/nats/servers.js";
+
+let url: string;
+let deployment: ReturnType<typeof deploymentOn>;
+let clients: Latch[];
+beforeAll(async () => {
+  url = (await startTestNats()).url;
+  deployment = deploymentOn(url);
+  await Promise.all([deployment.host(), deployment.host(), deployment.js()]);
+  clients = [await deployment.client(), await deployment.client()];
+});
+
+const keyOf = (id: string, rateLimitPerMinute?: number) => ({ id, tenant: "default", rateLimitPerMinute });
+const patient = { timeoutMs: 30_000 };
+const entriesOf = async (key: string) =>
+  (await deployment.entriesOf("scratch")).filter((entry) => entry.key === key);
+const many = (count: number, each) => Promise.all(Array.from({ length: count }, (_, i) => each(i)));
+
+test("of 300 takes at once from two clients, a bucket grants its 100, and only those are in the log", async () => {
+  const take = (i) => clients[i % 2].actor(tokenBucket, "burst").take({ refillPerMinute: 0.01 });
+  const codes = await many(300, (i) =>
+    take(i).then(
+      () => "taken",
+      ({ code }) => code,
+    ),
+  );
+  expect(codes.filter((code) => code === "taken")).toHaveLength(100);
+  expect(codes.filter((code) => code === "rate_limited")).toHaveLength(200);
+  expect(await entriesOf("burst")).toHaveLength(100);
+});
+
+test("two exact limiters pass the limit between them, and see a reset at once", async () => {
+  const limiters = clients.map((latch) => latch.apiKeys.limiter(patient));
+  const answers = await many(500, (i) => limiters[i % 2].take(keyOf("exact", 120)));
+  expect(answers.filter(({ allowed }) => allowed)).toHaveLength(120);
+  expect(new Set(answers.flatMap(({ quota }) => quota?.remaining ?? [])).size).toBe(120);
+  const { reason, retryAfterMs } = answers.at(-1);
+  expect([reason, retryAfterMs > 0 && retryAfterMs <= 60_000]).toEqual(["rate_limited", true]);
+  await clients[0].actor(rateWindow, "api-key:exact").reset();
+  expect(await limiters[1].take(keyOf("exact", 120))).toMatchObject({ quota: { remaining: 119 } });
+});
+
+test("leases make few calls, never pass the limit, and strand no more than is stated", async () => {
+  const [busy, quiet, rare] = [0, 1, 1].map((i) =>
+    clients[i].apiKeys.limiter({ ...patient, leaseShare: 0.05 }),
+  );
+  const key = keyOf("leased", 2000);
+  let passed = 0;
+  for (const [limiter, requests] of [
+    [rare, 1],
+    [quiet, 150],
+    [busy, 3000],
+  ]) {
+    for (let i = 0; i < requests; i++) passed += Number((await limiter.take(key)).allowed);
+  }
+  expect(passed).toBeLessThanOrEqual(2000);
+  expect(passed).toBeGreaterThanOrEqual(1900);
+  expect((await entriesOf("api-key:leased")).length).toBeLessThan(40);
+});
+
+test("a lease lapses with its window, and with a change of the limit", async () => {
+  const limiter = clients[0].apiKeys.limiter({ ...patient, leaseShare: 1 });
+  const counted = async () => (await clients[0].actor(rateWindow, "api-key:lapsing").read()).count;
+  for (let i = 0; i < 4; i++) await limiter.take(keyOf("lapsing", 100));
+  expect(await counted()).toBe(7);
+  expect(await limiter.take(keyOf("lapsing", 5))).toMatchObject({ allowed: false });
+
+  // The window is one that another caller opened for two seconds.
+  await clients[0].actor(rateWindow, "api-key:short").increment({ limit: 9, windowSeconds: 2 });
+  const short = clients[0].actor(rateWindow, "api-key:short");
+  for (let i = 0; i < 2; i++) await limiter.take(keyOf("short", 100));
+  await expect.poll(async () => (await short.read()).count).toBe(0);
+  await limiter.take(keyOf("short", 100));
+  expect(await short.read()).toMatchObject({ count: 1 });
+});
+
+test("with no host, a lease is spent, and then the answer is the one that was chosen", async () => {
+  const lonely = deploymentOn(url);
+  const host = await lonely.host();
+  const { apiKeys } = await lonely.client();
+  const key = keyOf("k", 100);
+  const leased = apiKeys.limiter({ leaseShare: 0.5, timeoutMs: 3000 });
+  for (let i = 0; i < 2; i++) await leased.take(key);
+  await host.stop();
+  expect(await leased.take(key)).toMatchObject({ allowed: true, quota: { remaining: 97 } });
+  expect(await leased.take(key)).toMatchObject({ allowed: false, reason: "unavailable" });
+  const lenient = apiKeys.limiter({ whenUnavailable: "allow", timeoutMs: 50 });
+  expect(await lenient.take(key)).toEqual({ allowed: true, uncounted: true });
+  expect(await lenient.take(keyOf("free"))).toEqual({ allowed: true });
+  expect(await lenient.take(keyOf("shut", 0))).toMatchObject({ allowed: false, reason: "rate_limited" });
+  await lonely.host();
+  await expect.poll(() => leased.take(key)).toMatchObject({ allowed: true });
+});
+
+test("a missing grant is an error and a full tenant a refusal, whatever was chosen for an outage", async () => {
+  const lenient = { ...patient, whenUnavailable: "allow" };
+  const stranger = (await deployment.client({ caller: "stranger" })).apiKeys.limiter(lenient);
+  await expect(stranger.take(keyOf("k", 5))).rejects.toMatchObject({ code: "forbidden" });
+
+  cleanUp(vi.restoreAllMocks);
+  vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(1);
+  const limiter = clients[0].apiKeys.limiter(lenient);
+  const answers = await many(30, (i) => limiter.take({ ...keyOf(`k-${i}`, 5), tenant: "flooded" }));
+  // One in each partition.
+  expect(answers.filter(({ allowed }) => allowed)).toHaveLength(3);
+  expect(answers.filter(({ reason }) => reason === "too_many_keys")).toHaveLength(27);
+});
+
+test("bad options are named", () => {
+  expect(() => clients[0].apiKeys.limiter({ leaseShare: 5 })).toThrow(/leaseShare/);
+});

@@ -1,0 +1,250 @@
+import fc from "fast-check";
+import { expect, test, vi } from "vitest";
+import { Session } from "../../../src/engine/protocol/connection.js";
+import { defineFamily } from "../../../src/index.js";
+import { hostClock, oneRegion, range } from "../../engine/host/fixtures.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { cleanUp, startTestNats } from "../../support/nats/servers.js";
+import { compareKeys } from "../../support/samples/records.js";
+
+// The clock moves in steps of 2,000 s and lifetimes are odd thousands, so real time never decides an expiry.
+const stepSeconds = 2000;
+const families = [
+  defineFamily({ name: "kept" }),
+  defineFamily({ name: "kept_briefly", ttlSeconds: 3000 }),
+  defineFamily({ name: "kept_secret", secret: true }),
+];
+
+/** The store as the guide describes it: for each family, an array in order of key. */
+class Model {
+  rows = families.map(() => []);
+  revision = 0;
+  seconds = 0;
+
+  /** Gives what the store should answer, and changes nothing unless that is a success. */
+  apply(ops) {
+    const rows = this.rows.map((each) => [...each]);
+    let deleted = 0;
+    for (const [index, { op, family, key, value, terms }] of ops.entries()) {
+      const held = rows[family].find((row) => compareKeys(row.key, key) === 0);
+      const { ifAbsent, ifPresent, ifRevision, ttlSeconds = families[family].ttlSeconds, keepExpiry } = terms;
+      if ((ifAbsent && held) || (ifPresent && !held) || (ifRevision && ifRevision !== held?.revision)) {
+        return { conflictAt: index };
+      }
+      if (op === "check") continue;
+      rows[family] = rows[family].filter((row) => row !== held);
+      if (op === "delete" && held) deleted++;
+      if (op === "delete") continue;
+      const until = keepExpiry && held ? held.until : this.seconds + (ttlSeconds ?? Infinity);
+      rows[family].push({ key, value, revision: this.revision + 1, until });
+      rows[family].sort((a, b) => compareKeys(a.key, b.key));
+    }
+    this.rows = rows;
+    if (ops.some(({ op }) => op === "put")) this.revision++;
+    return { revision: this.revision, deleted };
+  }
+
+  /** Gives the number of records that have expired. */
+  advance(): number {
+    const before = this.rows.flat().length;
+    this.seconds += stepSeconds;
+    this.rows = this.rows.map((rows) => rows.filter(({ until }) => until > this.seconds));
+    return before - this.rows.flat().length;
+  }
+
+  scan(family: number, { prefix = [], startsWith, after, reverse, limit = 100 } = {}) {
+    const begins = (element) =>
+      typeof element === typeof startsWith &&
+      Buffer.from(element).toString("hex").startsWith(Buffer.from(startsWith).toString("hex"));
+    const found = (reverse ? this.rows[family].toReversed() : this.rows[family])
+      .filter(({ key }) => compareKeys(key.slice(0, prefix.length), prefix) === 0)
+      .filter(({ key }) => startsWith === undefined || begins(key[prefix.length]))
+      .filter(({ key }) => after === undefined || compareKeys(key, after) === (reverse ? -1 : 1))
+      .map(shown);
+    return { all: found, items: found.slice(0, limit), next: found[limit] && found[limit - 1].key };
+  }
+}
+
+const shown = ({ key, value, revision }) => ({ key, value, revision });
+const spelt = (all) => JSON.stringify(all, (_, value) => (typeof value === "bigint" ? `${value}n` : value));
+
+// Few, so that keys collide and share prefixes all the time.
+const texts = ["a", "a ", "ab", "", "\uffff", "\u{10000}"];
+const bytes = [Buffer.of(), Buffer.of(0), Buffer.of(0, 255)];
+const element = fc.oneof(fc.constantFrom("a", 2), fc.constantFrom(...texts, ...bytes, -1.5, 10));
+const key = fc.array(element, { minLength: 1, maxLength: 2 });
+const family = fc.nat(families.length - 1);
+const rarely = (arbitrary) => fc.oneof({ arbitrary: fc.constant(undefined), weight: 3 }, arbitrary);
+const condition = fc.constantFrom("ifAbsent", "ifAbsent", "ifPresent", "current", "outdated");
+const op = fc.record({
+  op: fc.constantFrom("put", "put", "put", "put", "delete", "check"),
+  family,
+  key,
+  value: fc.oneof(fc.jsonValue({ maxDepth: 1 }), fc.bigInt(), fc.date({ noInvalidDate: true })),
+  condition: rarely(condition),
+  life: rarely(fc.constantFrom({ ttlSeconds: 1000 }, { ttlSeconds: 5000 }, { keepExpiry: true })),
+  // Aims at a record that exists, if there is one.
+  aim: fc.option(fc.nat(), { freq: 2, nil: undefined }),
+});
+const scan = fc.record({
+  prefix: fc.array(element, { maxLength: 1 }),
+  startsWith: rarely(fc.constantFrom(...texts, ...bytes)),
+  after: rarely(key),
+  reverse: fc.boolean(),
+  limit: fc.integer({ min: 1, max: 4 }),
+});
+const weighted = (weight: number, kind: string, fields = {}) => ({
+  weight,
+  arbitrary: fc.record({ kind: fc.constant(kind), ...fields }),
+});
+const step = fc.oneof(
+  weighted(16, "write", {
+    batches: fc.array(fc.array(op, { maxLength: 5 }), { minLength: 1, maxLength: 4 }),
+  }),
+  weighted(16, "scan", { family, scan }),
+  weighted(6, "get", { family, key }),
+  weighted(4, "advance"),
+  weighted(1, "restart"),
+);
+
+/** An op with its key and terms settled, by what the model holds before the batch. */
+function settle({ op, family, value, condition, life, aim, key: drawn }, model: Model) {
+  const rows = model.rows[family];
+  const key = rows[aim % rows.length]?.key ?? drawn;
+  const revision = rows.find((row) => compareKeys(row.key, key) === 0)?.revision ?? 1;
+  const terms = {
+    ifAbsent: op === "delete" ? {} : { ifAbsent: true },
+    ifPresent: { ifPresent: true },
+    current: { ifRevision: revision },
+    outdated: { ifRevision: Math.max(1, revision - 1) },
+  }[condition ?? (op === "check" ? "current" : "")];
+  return { op, family, key, value, terms: { ...terms, ...(op === "put" && life) } };
+}
+
+test("random batches, scans, expiries and restarts equal a sorted map, and no follower shows half a batch", async () => {
+  const clock = hostClock();
+  let aheadMs = 0;
+  const clientClock = vi.spyOn(Session.prototype, "now").mockImplementation(() => Date.now() + aheadMs);
+  cleanUp(() => clientClock.mockRestore());
+  const site = deploymentOn((await startTestNats()).url, {
+    families,
+    layout: oneRegion,
+    snapshotAfterBytes: 8192,
+  });
+  let host = await site.host();
+  const latch = await site.client();
+  const tally = { runs: 0, accepted: 0, conflicts: 0, expired: 0, restarts: 0, cutPages: 0, sightings: 0 };
+
+  async function run(steps): Promise<void> {
+    const store = latch.records({ tenant: `t${tally.runs++}`, encryptionKey: Buffer.alloc(32, 7) });
+    const follower = await store.follow(families, { maxStalenessMs: 60_000 });
+    const model = new Model();
+    const modelled = () => spelt(families.map((_, index) => model.scan(index).all));
+    const followed = () => spelt(families.map((each) => Array.from(follower.all(each), shown)));
+
+    const actions = {
+      /** Sent together, so that batches share commits. The queued lane keeps their order. */
+      async write({ batches }) {
+        const [boundaries, sightings] = [[modelled()], []];
+        const watch = follower.changes.subscribe(() => sightings.push(followed()));
+        const expected = [];
+        const outcomes = batches.map((drawn) => {
+          const ops = drawn.map((each) => settle(each, model));
+          expected.push(model.apply(ops));
+          boundaries.push(modelled());
+          const batch = store.batch();
+          for (const { op, family, key, value, terms } of ops) {
+            batch[op](families[family], key, ...(op === "put" ? [value, terms] : [terms]));
+          }
+          return batch.commit().then(
+            ({ revision, deleted }) => ({ revision, deleted }),
+            (error) => (error.code === "conflict" ? { conflictAt: error.details.op } : error),
+          );
+        });
+        expect(await Promise.all(outcomes)).toEqual(expected);
+        await follower.catchUp();
+        watch.unsubscribe();
+        for (const sighting of sightings) expect(boundaries).toContain(sighting);
+        tally.sightings += sightings.length;
+        for (const outcome of expected) tally["conflictAt" in outcome ? "conflicts" : "accepted"]++;
+      },
+      async scan({ family, scan }) {
+        const { all, ...page } = model.scan(family, scan);
+        for (const reads of [store, follower]) {
+          const { items, next } = await reads.scan(families[family], scan);
+          expect({ items: items.map(shown), next }).toEqual(page);
+          const walked = [];
+          for await (const record of reads.all(families[family], scan)) walked.push(shown(record));
+          expect(walked).toEqual(all);
+        }
+        if (page.next) tally.cutPages++;
+      },
+      async get({ family, key }) {
+        const row = model.rows[family].find((each) => compareKeys(each.key, key) === 0);
+        for (const reads of [store, follower]) {
+          const found = await reads.find(families[family], key);
+          expect(found && shown(found)).toEqual(row && shown(row));
+          expect(await reads.exists(families[family], key)).toBe(row !== undefined);
+        }
+      },
+      advance() {
+        clock.advance(stepSeconds * 1000);
+        aheadMs += stepSeconds * 1000;
+        tally.expired += model.advance();
+      },
+      async restart() {
+        await host.stop();
+        host = await site.host();
+        await follower.rebuild({ fromLog: tally.restarts++ % 2 === 1 });
+      },
+    };
+
+    try {
+      for (const each of steps) {
+        await actions[each.kind](each);
+        const pages = await Promise.all(families.map((each) => store.scan(each, { limit: 1000 })));
+        expect(spelt(pages.map(({ items }) => items.map(shown)))).toBe(modelled());
+        expect(followed()).toBe(modelled());
+      }
+    } finally {
+      await follower.close();
+    }
+  }
+
+  const property = fc.asyncProperty(fc.array(step, { minLength: 30, maxLength: 70, size: "max" }), run);
+  await fc.assert(property, { seed: 8, numRuns: 10, endOnFailure: true });
+  for (const [what, count] of Object.entries(tally)) expect(count, what).toBeGreaterThanOrEqual(8);
+  expect((await site.commitsOf("records")).at(-1).marks.snapshot).toBeDefined();
+});
+
+test("a follower that is read at every turn, and rebuilt meanwhile, shows large batches whole", async () => {
+  const [left, right] = families;
+  const site = deploymentOn((await startTestNats()).url, {
+    families,
+    layout: oneRegion,
+    snapshotAfterBytes: 1,
+  });
+  await site.host();
+  const store = (await site.client()).records();
+  const follower = await store.follow([left, right]);
+  const seen = new Set<string>();
+  let writing = true;
+  const look = (): void => {
+    const values = [left, right].flatMap((each) => Array.from(follower.all(each), ({ value }) => value));
+    seen.add(`${values.length} of ${new Set(values).size}`);
+    if (writing) setImmediate(look);
+  };
+  look();
+  try {
+    for (const round of range(12)) {
+      const batch = store.batch();
+      for (const key of range(200)) batch.put(left, key, round).put(right, key, round);
+      await Promise.all([batch.commit(), round % 4 === 3 && follower.rebuild()]);
+    }
+    await follower.catchUp();
+  } finally {
+    writing = false;
+    await new Promise(setImmediate);
+  }
+  expect([...seen]).toEqual(["0 of 0", "400 of 1"]);
+});

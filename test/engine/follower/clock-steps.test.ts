@@ -1,0 +1,102 @@
+// A service whose wall clock is set while it runs, or whose machine is suspended.
+
+import { randomBytes } from "node:crypto";
+import { syncBuiltinESMExports } from "node:module";
+import os from "node:os";
+import { beforeAll, expect, test, vi } from "vitest";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
+import { apiKeyIndex, connect } from "../../../src/index.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { lowerLimit, minuteMs, oneRegion } from "../host/fixtures.js";
+import { serveCli } from "../../support/cli.js";
+import { outcomeOf } from "../../support/followers.js";
+import { cleanUp, startTestNats } from "../../support/nats/servers.js";
+import { startProxy } from "../../support/nats/proxy.js";
+
+const hourMs = 60 * minuteMs;
+const trueNow = Date.now.bind(Date);
+const aKey = { name: "ci", scopes: [] };
+
+let nats: NatsNode;
+beforeAll(async () => {
+  nats = await startTestNats();
+  // The host has a process of its own, so that its clock stays right.
+  const env = { LATCHLOG_MASTER_KEY: randomBytes(32).toString("base64") };
+  await serveCli(["--nats", nats.url, "--regions", oneRegion.regions.join()], { env });
+});
+
+function wallClock(aheadMs: number) {
+  const clock = { aheadMs };
+  const spy = vi.spyOn(Date, "now").mockImplementation(() => trueNow() + clock.aheadMs);
+  cleanUp(() => spy.mockRestore());
+  return clock;
+}
+
+async function service() {
+  const proxy = await startProxy(nats);
+  const latch = await connect({ servers: proxy.url });
+  cleanUp(() => latch.close());
+  cleanUp(proxy.heal);
+  return { proxy, latch };
+}
+
+test.each([
+  [hourMs, 0],
+  [-hourMs, 0],
+  [0, hourMs],
+  [0, -hourMs],
+])("a step from %i to %i ms ahead changes no answer", async (before, after) => {
+  const clock = wallClock(before);
+  const { latch } = await service();
+  const lasting = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
+  const brief = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
+  await latch.apiKeys.update(brief.id, { expiresAt: trueNow() + 500 });
+  const keys = await latch.follow(apiKeyIndex, { reportUsage: false });
+  const answers = () => [lasting, brief].map(({ secret }) => outcomeOf(keys.verify(secret)));
+  await expect.poll(answers).toEqual(["valid", "expired"]);
+
+  clock.aheadMs = after;
+  expect(answers()).toEqual(["valid", "expired"]);
+  await latch.apiKeys.create(aKey);
+  await keys.catchUp();
+  expect(answers()).toEqual(["valid", "expired"]);
+});
+
+test("a follower that cannot renew after its wall clock has jumped goes stale, long before its lease ends", async () => {
+  const clock = wallClock(0);
+  const { proxy, latch } = await service();
+  const keys = await latch.follow(apiKeyIndex, { maxStalenessMs: 60_000, reportUsage: false });
+  proxy.blackhole();
+  clock.aheadMs = hourMs;
+  await expect.poll(() => keys.isFresh()).toBe(false);
+});
+
+test("time that passes while the monotonic clock stands still counts against leases and keys", async () => {
+  const { proxy, latch } = await service();
+  const { secret } = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
+  const [brief, lasting] = await Promise.all(
+    [{ maxStalenessMs: 60_000 }, { serveStale: true }].map((options) => latch.follow(apiKeyIndex, options)),
+  );
+  proxy.blackhole();
+  // In a suspension, only the wall clock and the system's uptime move.
+  const uptime = os.uptime;
+  const spy = vi.spyOn(os, "uptime").mockImplementation(() => uptime() + hourMs / 1000);
+  syncBuiltinESMExports();
+  cleanUp(() => {
+    spy.mockRestore();
+    syncBuiltinESMExports();
+  });
+  wallClock(hourMs);
+  expect([brief, lasting].map((keys) => outcomeOf(keys.verify(secret)))).toEqual(["stale", "expired"]);
+});
+
+test("a retry is judged by the time that has really passed, though the clock was set back", async () => {
+  const clock = wallClock(hourMs);
+  const { proxy, latch } = await service();
+  proxy.blackhole();
+  const request = { id: "mine", actor: "version", command: "next" };
+  const error = await latch.send(request, { timeoutMs: 50 }).catch((thrown) => thrown);
+  clock.aheadMs = 0;
+  lowerLimit("rememberedMs", 2 * limits.clockSkewMs + 60);
+  await expect(error.retry()).rejects.toMatchObject({ code: "outcome_unknown" });
+});

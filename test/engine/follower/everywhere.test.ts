@@ -1,0 +1,138 @@
+import { beforeAll, expect, onTestFinished, test } from "vitest";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
+import { apiKeyIndex, UnsettledError } from "../../../src/index.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { followersInChild, outcomeOf } from "../../support/followers.js";
+import { startTestNats } from "../../support/nats/servers.js";
+import { startProxy } from "../../support/nats/proxy.js";
+
+let nats: NatsNode;
+beforeAll(async () => {
+  nats = await startTestNats();
+});
+
+const aKey = { name: "ci", scopes: [] };
+/** A test that waited for such a lease to end would run out of time. */
+const longLease = { maxStalenessMs: 60_000, reportUsage: false };
+const everywhere = { until: "everywhere", timeoutMs: 20_000 } as const;
+
+async function setUp() {
+  const deployment = deploymentOn(nats.url);
+  const host = await deployment.host();
+  const admin = await deployment.client();
+  const proxy = await startProxy(nats);
+  const service = await deployment.client({ servers: proxy.url });
+  return { deployment, host, admin, proxy, service, ...(await admin.apiKeys.create(aKey)) };
+}
+
+test("of 20 followers in 5 processes, one paused and one cut off, none accepts a key revoked everywhere", async () => {
+  const { deployment, admin, proxy, id, secret } = await setUp();
+  const { namespace } = deployment;
+  const start = (servers, options) => followersInChild({ servers, namespace }, options);
+  const [paused, cutOff, ...sound] = await Promise.all([
+    start(nats.url, { maxStalenessMs: 3000 }),
+    start(proxy.url, { maxStalenessMs: 3000 }),
+    ...[1, 2, 3].map(() => start(nats.url, { ...longLease, count: 6 })),
+  ]);
+  const verifyAll = async () =>
+    (await Promise.all([paused, cutOff, ...sound].map((each) => each.verify(secret)))).flat();
+  await expect.poll(verifyAll).toEqual(Array(20).fill("valid"));
+
+  await paused.pause();
+  proxy.blackhole();
+  await admin.apiKeys.revoke(id, everywhere);
+  const asked = verifyAll();
+  paused.resume();
+  expect(await asked).toEqual(["stale", "stale", ...Array(18).fill("revoked")]);
+
+  proxy.heal();
+  await expect.poll(verifyAll).toEqual(Array(20).fill("revoked"));
+});
+
+test("it holds for any command, again and again, while followers come, go and rebuild", async () => {
+  const { deployment, admin, service, id, secret } = await setUp();
+  const steady = await service.follow(apiKeyIndex, longLease);
+  const other = await deployment.client();
+  let passing = await other.follow(apiKeyIndex, longLease);
+  let done = false;
+  const churn = (async () => {
+    while (!done) {
+      const [old, next] = [passing, await other.follow(apiKeyIndex, longLease)];
+      passing = next;
+      await Promise.all([old.close(), steady.rebuild()]);
+    }
+  })();
+  for (let round = 0; round < 30; round++) {
+    const [command, expected] = round % 2 ? ["enable", "valid"] : ["disable", "disabled"];
+    await admin.send({ actor: "apiKey", key: id, command }, everywhere);
+    expect([steady, passing].map((keys) => outcomeOf(keys.verify(secret)))).toEqual([expected, expected]);
+  }
+  done = true;
+  await churn;
+});
+
+test("committed but not yet everywhere is a result of its own, and retry() goes on waiting", async () => {
+  const { deployment, admin, proxy, service, id, secret } = await setUp();
+  const keys = await service.follow(apiKeyIndex, longLease);
+  proxy.blackhole();
+  const error = await admin.apiKeys.revoke(id, { ...everywhere, timeoutMs: 2500 }).catch((thrown) => thrown);
+  expect(error).toBeInstanceOf(UnsettledError);
+  expect(error).toMatchObject({ code: "committed_not_everywhere", position: expect.any(String) });
+  expect(outcomeOf(keys.verify(secret))).toBe("valid");
+  expect(await admin.apiKeys.get(id)).toMatchObject({ status: "revoked" });
+  const followers = async () =>
+    (await admin.status()).followers.filter(({ projection }) => projection === "apiKeyIndex");
+  // The second commit records that the revocation has reached its feed.
+  await expect.poll(followers).toMatchObject([{ lag: 2 }]);
+
+  proxy.heal();
+  expect(await error.retry()).toEqual({ position: error.position });
+  expect(outcomeOf(keys.verify(secret))).toBe("revoked");
+  expect((await deployment.entriesOf("access")).map(({ command }) => command)).toEqual(["create", "revoke"]);
+});
+
+test("a revocation that was lost on the way is fetched before it is acknowledged", async () => {
+  const { admin, proxy, service, id, secret } = await setUp();
+  const keys = await service.follow(apiKeyIndex, longLease);
+  const lost = proxy.loseMessage("toClient", '"Revoked"');
+  await Promise.all([admin.apiKeys.revoke(id, everywhere), lost]);
+  expect(outcomeOf(keys.verify(secret))).toBe("revoked");
+});
+
+test("a host that started after a follower was cut off still waits for its lease", async () => {
+  const { deployment, host, admin, proxy, service, id, secret } = await setUp();
+  const keys = await service.follow(apiKeyIndex, { ...longLease, maxStalenessMs: 3000 });
+  proxy.blackhole();
+  await host.stop();
+  await deployment.host();
+  await admin.apiKeys.revoke(id, everywhere);
+  expect(outcomeOf(keys.verify(secret))).toBe("stale");
+  proxy.heal();
+});
+
+test("repeating a revocation waits too, though it changes nothing", async () => {
+  const { admin, proxy, service, id, secret } = await setUp();
+  const keys = await service.follow(apiKeyIndex, { ...longLease, maxStalenessMs: 1500 });
+  proxy.blackhole();
+  await admin.apiKeys.revoke(id);
+  await admin.apiKeys.revoke(id, everywhere);
+  expect(outcomeOf(keys.verify(secret))).toBe("stale");
+  proxy.heal();
+});
+
+test("a follower that renews its lease without having the commit is waited for", async () => {
+  const { deployment, admin, id, position } = await setUp();
+  const js = await deployment.js();
+  const { subject } = js.names.lease("admin", "lagging");
+  const lease = { ttlMs: 2000, projection: "apiKeyIndex", version: 1 };
+  const partition = position.split(":")[1];
+  let counter = 1;
+  const renew = () => js.publish(subject, JSON.stringify({ ...lease, counters: { [partition]: counter } }));
+  await renew();
+  const renewals = setInterval(() => renew().catch(() => {}), 50);
+  onTestFinished(() => clearInterval(renewals));
+  const error = await admin.apiKeys.revoke(id, { ...everywhere, timeoutMs: 4000 }).catch((thrown) => thrown);
+  expect(error).toMatchObject({ code: "committed_not_everywhere" });
+  counter = Number(error.position.split(":")[2]);
+  expect(await error.retry()).toEqual({ position: error.position });
+});

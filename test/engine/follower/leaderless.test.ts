@@ -1,0 +1,23 @@
+import { expect, test } from "vitest";
+import { apiKeyIndex } from "../../../src/index.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { startTestCluster } from "../../support/nats/servers.js";
+
+test("a follower does not take the log's end from a server that knows of no leader", {
+  timeout: 180_000,
+}, async () => {
+  const { nodes, urls, leaderOf } = await startTestCluster();
+  const deployment = deploymentOn(urls, { replicas: 3, layout: { regions: ["enam"] } });
+  const host = await deployment.host();
+  const { stream } = (await deployment.logsOf("access"))[0].place;
+  const leader = await leaderOf(stream);
+  const left = nodes.find((node) => node !== leader);
+  const keys = await (await deployment.client({ servers: left.url })).follow(apiKeyIndex);
+  await host.stop();
+  await keys.catchUp();
+
+  await Promise.all(nodes.filter((node) => node !== left).map((node) => node.kill()));
+  const js = await deployment.js();
+  await expect.poll(async () => (await js.info(stream)).cluster.leader).toBeFalsy();
+  await expect(keys.catchUp()).rejects.toMatchObject({ code: "unavailable" });
+});

@@ -1,0 +1,132 @@
+// The hosts' clock and NATS's are both a day ahead for a while, as they are when they share a machine.
+
+import { beforeAll, expect, test } from "vitest";
+import { parseToken } from "../../../src/actors/shared/proof.js";
+import { readAudit } from "../../../src/tools/audit/read/entries.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
+import { dpopJti, revokedTokens, sessionIndex } from "../../../src/index.js";
+import { callCli } from "../../support/cli.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { outcomeOf, statusOf } from "../../support/followers.js";
+import { startTestNats } from "../../support/nats/servers.js";
+import { codeOf, hostClock, minuteMs, oneRegion, plainClient } from "./fixtures.js";
+
+let server: NatsNode;
+beforeAll(async () => {
+  server = await startTestNats();
+});
+
+const dayMs = 1440 * minuteMs;
+const proof = { clientId: "app", jti: "once", ttlSeconds: 600 };
+const reset = { actor: "_clock", command: "reset" };
+
+async function setUp() {
+  const clock = hostClock();
+  const site = deploymentOn(server.url, { layout: oneRegion, snapshotAfterBytes: 1 });
+  const host = await site.host();
+  const latch = await site.client();
+  const [short, long] = await Promise.all(
+    [3600, 7 * 86_400].map((ttlSeconds) => latch.sessions.create({ userId: "ada", ttlSeconds })),
+  );
+  await latch.actor(dpopJti).record(proof);
+  const revocation = { jti: "stolen", expiresAt: Date.now() + 60 * minuteMs };
+  await latch.send({ actor: "tokenRevocation", command: "revoke", data: revocation });
+  return { clock, site, host, latch, short, long };
+}
+
+async function expectProperLifetimes(latch) {
+  const { token, expiresAt } = await latch.sessions.create({ userId: "bo", ttlSeconds: 600 });
+  expect(Math.abs(expiresAt - Date.now() - 600_000)).toBeLessThan(minuteMs);
+  expect(await latch.sessions.verify(token)).toBeDefined();
+  await expect(latch.actor(dpopJti).record(proof)).rejects.toMatchObject({ code: "replay" });
+  return token;
+}
+
+test.each(["restarted", "running"])("with no command meanwhile, a %s host recovers unaided", async (how) => {
+  const { clock, site, host, latch, short } = await setUp();
+  const sessions = await latch.follow(sessionIndex);
+  if (how === "restarted") await host.stop();
+  clock.advance(dayMs);
+  const ahead = how === "restarted" ? await site.host() : host;
+  const js = await site.js();
+  const fenceOf = async (group) =>
+    JSON.parse((await js.last(js.names.register("fence", `1.${group}.enam.0`))).data);
+  await expect
+    .poll(async () => (await fenceOf("random-high-rps")).time)
+    .toBeGreaterThan(Date.now() + dayMs / 2);
+  if (how === "restarted") await ahead.stop();
+  clock.advance(-dayMs);
+  const serving = how === "restarted" ? await site.host() : host;
+
+  const token = await expectProperLifetimes(latch);
+  await expect.poll(serving.trouble).toBeUndefined();
+  expect(await latch.sessions.verify(short.token)).toBeDefined();
+  expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
+  await serving.stop();
+  await site.host();
+  expect(await latch.sessions.verify(short.token)).toBeDefined();
+  const stored = (await site.commitsOf("random-high-rps")).map(({ data }) => JSON.parse(data).time);
+  expect(stored, "released readers refuse a time that goes back").toEqual(stored.toSorted());
+});
+
+test("after commands were decided, health names the cause and one audited command cures it", async () => {
+  const { clock, site, host, latch, short, long } = await setUp();
+  const [sessions, revoked] = await Promise.all([latch.follow(sessionIndex), latch.follow(revokedTokens)]);
+  const plain = await plainClient(server.url, site.namespace);
+  clock.advance(dayMs);
+  const replies = await plain.direct([
+    // This refusal leaves no entry, so the sessions' partition needs no operator.
+    { actor: "session", key: short.id, command: "end", data: { proof: parseToken(short.token).proof } },
+    { actor: "dpopJti", command: "record", data: { ...proof, jti: "other" } },
+    { actor: "tokenRevocation", command: "revoke", data: { jti: "b", expiresAt: Date.now() + 2 * dayMs } },
+  ]);
+  expect(replies.map(codeOf).slice(1)).toEqual(["ok", "ok"]);
+  await host.stop();
+  clock.advance(-dayMs);
+
+  const [next] = await Promise.all([site.host(), site.host()]);
+  const waiting = async () => (await latch.status()).partitions.filter(({ owner }) => !owner);
+  await expect.poll(waiting).toMatchObject(Array(2).fill({ problem: expect.stringMatching(/clock reset/) }));
+  expect(next.trouble()).toMatch(/dated .* in the future.*latchlog clock reset/);
+  const queued = plain.queued({
+    actor: "tokenRevocation",
+    command: "revoke",
+    data: { jti: "c", expiresAt: Date.now() + minuteMs },
+  });
+  const stranger = await plainClient(server.url, site.namespace, "stranger");
+  expect(codeOf(await stranger.direct(reset))).toBe("forbidden");
+
+  const cli = (...args) =>
+    callCli([...args, "--json", "--servers", server.url, "--namespace", site.namespace]);
+  expect(JSON.parse((await cli("clock", "reset")).stdout).partitions.toSorted()).toEqual([
+    "1.client-based.enam.0",
+    "1.random-high-rps.enam.0",
+  ]);
+  expect(codeOf(await queued)).toBe("ok");
+  await expect.poll(next.trouble).toBeUndefined();
+
+  const token = await expectProperLifetimes(latch);
+  expect(await latch.sessions.verify(short.token)).toBeUndefined();
+  expect(await latch.sessions.verify(long.token)).toBeDefined();
+  const check = { actor: "tokenRevocation", command: "check", data: { jti: "stolen" } };
+  expect((await latch.send(check)).result).toEqual({ revoked: true });
+  await expect.poll(() => [sessions, revoked].map((each) => statusOf(each).rebuilds)).toEqual([1, 1]);
+  expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
+  expect([short, long].map((each) => outcomeOf(sessions.verify(each.token)))).toEqual(["unknown", "valid"]);
+  expect(["stolen", "c"].map((jti) => outcomeOf(revoked.check(jti)))).toEqual(["revoked", "revoked"]);
+
+  async function audited(query) {
+    const entries = [];
+    for await (const entry of readAudit(query, { servers: server.url, namespace: site.namespace }))
+      entries.push(entry);
+    return entries;
+  }
+  const resets = await audited({ actor: reset.actor, until: Date.now() + minuteMs });
+  expect(resets.map(({ caller }) => caller).sort()).toEqual(["_host", "admin", "admin"]);
+  expect((await audited({ since: Date.now() + minuteMs })).map(({ command }) => command)).toContain("record");
+  for (const args of [
+    ["audit", "verify"],
+    ["rebuild", "sessionIndex"],
+  ])
+    expect(await cli(...args)).toMatchObject({ code: 0 });
+});

@@ -1,0 +1,201 @@
+import { randomBytes } from "node:crypto";
+import { beforeAll, describe, expect, test, vi } from "vitest";
+import { preferredOwner } from "../../../src/engine/host/cluster/membership.js";
+import { type Latch, version } from "../../../src/index.js";
+import { findDeployment, readDeployment } from "../../../src/engine/log/deployment.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
+import { startProxy } from "../../support/nats/proxy.js";
+import { codeOf, noteActor, notesOn, oneRegion, plainClient, range, write } from "./fixtures.js";
+
+let server: Awaited<ReturnType<typeof startTestNats>>;
+beforeAll(async () => {
+  server = await startTestNats();
+});
+
+const ownersOf = async (latch: Latch) =>
+  Object.fromEntries((await latch.status()).partitions.map(({ name, owner }) => [name, owner]));
+
+/** Waits until each partition is with the host that should have it. */
+async function settledOn(latch: Latch, hosts: { id: string; region?: string }[]) {
+  const owners = Object.keys(await ownersOf(latch)).map((name) => {
+    const [, group, region] = name.split(".");
+    const beats = hosts.map((host) => ({ ...host, log: "", groups: [group], declined: [], owned: {} }));
+    return [name, preferredOwner(beats, { name, group, region })];
+  });
+  await expect.poll(() => ownersOf(latch)).toEqual(Object.fromEntries(owners));
+  return (await latch.status()).partitions;
+}
+
+async function startAtOnce(site: ReturnType<typeof deploymentOn>) {
+  const hosts = await Promise.all(range(3).map(() => site.host()));
+  const latch = await site.client();
+  await settledOn(latch, hosts);
+  expect(await latch.actor(version).next()).toMatchObject({ version: 1 });
+  // The keys of those that lost the race are gone.
+  expect((await (await site.js()).info(`${site.namespace}_key`)).state.messages).toBe(2);
+}
+
+test("hosts that start at once on an empty server agree", () => startAtOnce(deploymentOn(server.url)));
+
+test("a host that joins takes its share, and no other partition moves", async () => {
+  const site = deploymentOn(server.url, { layout: { regions: ["enam"], partitionsPerRegion: 8 } });
+  const hosts = [await site.host(), await site.host()];
+  const latch = await site.client();
+  const before = await settledOn(latch, hosts);
+  const third = await site.host();
+  const after = await settledOn(latch, [...hosts, third]);
+  const moved = after.filter(({ epoch }, index) => epoch !== before[index].epoch);
+  expect(new Set(moved.map(({ owner }) => owner))).toEqual(new Set([third.id]));
+});
+
+test("shares are even", () => {
+  const beats = range(3).map((id) => ({ id: `h${id}`, log: "", groups: ["g"], declined: [], owned: {} }));
+  const owners = range(3000).map((index) =>
+    preferredOwner(beats, { group: "g", region: "r", name: `p${index}` }),
+  );
+  for (const { id } of beats)
+    expect(owners.filter((owner) => owner === id).length / 1000).toBeCloseTo(1, 0.8);
+});
+
+test("a host prefers its region's partitions, and covers a region that has none", async () => {
+  const site = deploymentOn(server.url);
+  const [apac, enam] = [await site.host({ region: "apac" }), await site.host({ region: "enam" })];
+  const latch = await site.client();
+  await expect
+    .poll(() => ownersOf(latch))
+    .toMatchObject({
+      "1.client-based.apac.0": apac.id,
+      "1.client-based.enam.0": enam.id,
+      "1.client-based.weur.0": expect.any(String),
+      "1.access.enam.0": enam.id,
+    });
+  await enam.stop();
+  await settledOn(latch, [apac]);
+});
+
+test("hosts are replaced under load with no failed command, gap or repeat", async () => {
+  const site = deploymentOn(server.url, { layout: oneRegion });
+  let host = await site.host();
+  const [latch, plain] = [await site.client(), await plainClient(server.url, site.namespace)];
+  const next = { actor: "version", command: "next" };
+  const senders = [
+    () => latch.send(next, { lane: "queued" }),
+    () => latch.send(next, { lane: "direct" }),
+    () => plain.direct(next),
+    () => plain.queued(next),
+  ];
+  const replies: { ok: boolean; result: { version: number } }[] = [];
+  let busy = true;
+  const load = range(16).map(async (index) => {
+    while (busy) replies.push(await senders[index % 4]());
+  });
+  for (const _ of range(4)) {
+    const successor = await site.host();
+    await host.stop();
+    host = successor;
+  }
+  busy = false;
+  await Promise.all(load);
+  expect(replies.filter(({ ok }) => !ok)).toEqual([]);
+  expect(replies.map(({ result }) => result.version - 1).sort((a, b) => a - b)).toEqual(
+    range(replies.length),
+  );
+  expect(
+    new Set(
+      (await site.commitsOf("control")).filter(({ entries }) => entries.length).map(({ epoch }) => epoch),
+    ).size,
+  ).toBeGreaterThan(2);
+});
+
+test("an owner that was cut off gives no stale answer when it returns", async () => {
+  const site = notesOn(server.url);
+  const proxy = await startProxy(server);
+  const first = await site.host({ nats: { servers: proxy.url }, region: "enam" });
+  await site.host();
+  const latch = await site.client({ lane: "direct", timeoutMs: 30_000 });
+  await latch.send(write("k", "a"));
+  proxy.blackhole();
+  await latch.send(write("k", "b"));
+  proxy.heal();
+  const read = async () => latch.send({ actor: "note", key: "k", command: "get" });
+  do expect(await read()).toMatchObject({ result: { lines: ["a", "b"] } });
+  while ((await ownersOf(latch))["1.notes.enam.0"] !== first.id);
+  expect(await site.written()).toEqual(["a", "b"]);
+});
+
+describe("a host refuses to join, and says why", () => {
+  const sharded = { ...noteActor(), group: { name: "notes", placement: "sharded" as const } };
+
+  test.each([
+    [{ masterKey: randomBytes(32) }, "wrong_master_key", /master key/],
+    [{ masterKey: randomBytes(16) }, "invalid_option", /32 bytes/],
+    [{ layout: { regions: ["enam", "weur"] } }, "layout_mismatch", /regions is enam, not enam,weur/],
+    [{ layout: { partitionsPerRegion: 2 } }, "layout_mismatch", /partitionsPerRegion is 1, not 2/],
+    [{ actors: [sharded] }, "layout_mismatch", /"notes" is stored with hashed/],
+    [{ region: "mars" }, "invalid_option", /no region "mars"/],
+    [{ retention: { nots: 5 } }, "invalid_option", /no group "nots"/],
+    [{ replicas: 3 }, "nats_refused", /replicas/],
+  ])("case %#", async (options, code, message) => {
+    const site = notesOn(server.url);
+    await site.host();
+    const before = await findDeployment(await site.js());
+    await expect(site.host(options)).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
+    expect(await findDeployment(await site.js())).toEqual(before);
+  });
+
+  test("a newer format, which also ends a host that is running", async () => {
+    const site = notesOn(server.url);
+    const host = await site.host();
+    const js = await site.js();
+    await js.publish(
+      `${site.namespace}.meta.deployment`,
+      JSON.stringify({ ...(await readDeployment(js)), format: 2 }),
+    );
+    await expect(site.host()).rejects.toMatchObject({
+      code: "newer_format",
+      message: expect.stringMatching(/upgrade/),
+    });
+    expect(await host.failed).toMatchObject({ code: "newer_format" });
+  });
+});
+
+test("a host with a wrong clock neither starts nor commits, and serves again when it is right", async () => {
+  const site = notesOn(server.url);
+  const host = await site.host();
+  const plain = await plainClient(server.url, site.namespace);
+  const now = Date.now.bind(Date);
+  const wrong = vi.spyOn(Date, "now").mockImplementation(() => now() + 365 * 86_400_000);
+  cleanUp(() => wrong.mockRestore());
+  const reply = plain.queued(write("k", "a"), "1.notes.enam.0");
+  await expect(site.host()).rejects.toMatchObject({ code: "clock_skew" });
+  await expect.poll(host.trouble).toMatch(/clock is \d+ s ahead/);
+  expect(await site.written()).toEqual([]);
+  wrong.mockRestore();
+  expect(codeOf(await reply)).toBe("ok");
+  expect(Math.max(...(await site.commitsOf("notes")).map(({ time }) => time))).toBeLessThanOrEqual(now());
+});
+
+describe("on a cluster", () => {
+  const regions = ["apac", "enam", "weur"];
+  let cluster: Awaited<ReturnType<typeof startTestCluster>>;
+  beforeAll(async () => {
+    cluster = await startTestCluster((index) => ({ tags: [`in:${regions[index]}`] }));
+  });
+
+  test("hosts that start at once agree, with three replicas", () =>
+    startAtOnce(deploymentOn(cluster.urls, { replicas: 3, layout: oneRegion })));
+
+  test("a region's streams are placed by its tag", async () => {
+    const regionTags = Object.fromEntries(regions.map((region) => [region, `in:${region}`]));
+    const site = deploymentOn(cluster.urls, { regionTags });
+    await site.host();
+    for (const [index, region] of regions.entries()) {
+      for (const kind of ["log", "queue"]) {
+        expect(await cluster.leaderOf(`${site.namespace}_${kind}_1_client-based_${region}`)).toBe(
+          cluster.nodes[index],
+        );
+      }
+    }
+  });
+});

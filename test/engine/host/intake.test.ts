@@ -1,0 +1,93 @@
+import { beforeAll, expect, test } from "vitest";
+import { changeSharding } from "../../../src/client/sharding/sharding.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
+import { tokenRevocation } from "../../../src/index.js";
+import { identityOf } from "../../../src/engine/nats/jetstream.js";
+import { defaultLayout } from "../../../src/engine/routing/layout.js";
+import { Router } from "../../../src/engine/routing/router.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { startTestNats } from "../../support/nats/servers.js";
+import { hostClock, minuteMs, plainClient, range } from "./fixtures.js";
+
+let server: NatsNode;
+beforeAll(async () => {
+  server = await startTestNats();
+});
+
+const group = tokenRevocation.group.name;
+const jtis = range(100).map((n) => `jti-${n}`);
+const revocationOf = (jti: string) => ({
+  actor: "tokenRevocation",
+  command: "revoke",
+  data: { jti, expiresAt: Date.now() + 600 * minuteMs },
+});
+
+async function setUp() {
+  const site = deploymentOn(server.url);
+  const host = await site.host();
+  const [js, latch, plain] = await Promise.all([
+    site.js(),
+    site.client(),
+    plainClient(server.url, site.namespace),
+  ]);
+  const intake = async () => (await js.info(js.names.intake().stream)).state.messages;
+  /** The ID of each entry for one of `jtis`, whether or not it changed anything. */
+  const decided = async () =>
+    (await site.entriesOf(group)).map(({ id }) => id).filter((id) => jtis.includes(id));
+  const migrate = (totalShards: number) =>
+    changeSharding(latch, { command: "migrate", data: { groups: { [group]: { totalShards } } } });
+  /** Resolves once every queue has been consumed and trimmed. */
+  async function drained() {
+    await expect.poll(intake).toBe(0);
+    for (const { partition } of await site.logsOf(group)) {
+      await expect.poll(() => js.last(js.names.queue(partition))).toBeUndefined();
+    }
+  }
+  return { site, host, js, plain, intake, decided, migrate, drained };
+}
+
+test("commands that wait in the intake across a resharding and a restart are each applied once", async () => {
+  const clock = hostClock();
+  const { site, host, js, plain, intake, decided, migrate, drained } = await setUp();
+  const full = `${site.namespace}_queue_1_${group}_weur`;
+  await host.stop();
+  await js.manager.streams.update(full, { max_bytes: 1 });
+  await Promise.all(jtis.map((jti) => plain.publish({ id: jti, ...revocationOf(jti) })));
+  const blocked = await site.host();
+  await expect.poll(async () => (await decided()).length).toBeGreaterThan(40);
+  await migrate(48);
+  // The IDs of the commands that got through are forgotten, so only their place in the intake identifies them.
+  clock.advance(60 * minuteMs);
+  await plain.direct(range(30).map((n) => ({ id: `later-${n}`, ...revocationOf(`later-${n}`) })));
+  await blocked.stop();
+  expect(await intake()).toBe(jtis.length);
+
+  await js.manager.streams.update(full, { max_bytes: 1 << 20 });
+  await site.host();
+  await drained();
+  expect((await decided()).sort()).toEqual(jtis.toSorted());
+});
+
+test("commands that a host of the first release forwarded in part, by a later plan, are each applied once", async () => {
+  const { site, host, js, plain, decided, migrate, drained } = await setUp();
+  await migrate(48);
+  await host.stop();
+  const router = new Router(defaultLayout, () => ({
+    revision: 1,
+    generations: [{ ...new Router(defaultLayout).defaultPlan.generations[0], generation: 2, shards: 48 }],
+  }));
+  const stream = identityOf(await js.info(js.names.intake().stream));
+  for (const jti of jtis) {
+    const command = { id: jti, ...revocationOf(jti) };
+    const { seq } = await plain.publish(command);
+    const request = { id: jti, caller: "admin", tenant: "default" };
+    const { revoke } = tokenRevocation.commands;
+    const { partition } = router.route(tokenRevocation, revoke, request, () => command.data);
+    if (partition.region === "weur") continue;
+    const forwarded = { format: 1, stream, items: [{ seq, index: 0, caller: "admin", command }] };
+    await js.publish(js.names.queue(partition, "_host").subject, JSON.stringify(forwarded));
+  }
+  await site.host();
+  await drained();
+  expect((await decided()).sort()).toEqual(jtis.toSorted());
+});

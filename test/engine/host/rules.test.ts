@@ -1,0 +1,210 @@
+// The rules for states and inputs, as a caller and a follower meet them on a real host.
+import { firstValueFrom } from "rxjs";
+import { beforeAll, describe, expect, test, vi } from "vitest";
+import { accept, defineProjection, defineReaction } from "../../../src/index.js";
+import * as json from "../../../src/engine/base/json.js";
+import { given } from "../../../src/testing/index.js";
+import { basketWith, notJson, spoil } from "../../support/samples/basket.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { startTestNats } from "../../support/nats/servers.js";
+import { oneRegion, plainClient } from "./fixtures.js";
+
+let url: string;
+beforeAll(async () => {
+  ({ url } = await startTestNats());
+});
+
+async function start(actor = basketWith(), settings = {}) {
+  const site = deploymentOn(url, { actors: [actor], layout: oneRegion, ...settings });
+  const host = await site.host();
+  const latch = await site.client();
+  return { site, host, latch, calls: latch.actor(actor, "k") };
+}
+
+const projectionOf = (folds) =>
+  defineProjection({ name: "items", initial: () => [], folds, reads: (items) => ({ all: () => items }) });
+
+test("a failed command leaves no trace among the others of its commit, and its reply names the rule", async () => {
+  const act = (state) => {
+    spoil(state);
+    return accept();
+  };
+  const { calls } = await start(basketWith({ act }));
+  const sent = [[1], [2, "boom"], [3, "a Set"], [4]].map((items) => calls.add({ items }));
+  const outcomes = await Promise.allSettled([...sent, calls.act()]);
+  expect(outcomes.map(({ reason }) => reason?.code)).toEqual([
+    undefined,
+    "internal",
+    "internal",
+    undefined,
+    undefined,
+  ]);
+  expect(outcomes[2].reason.message).toMatch(/holds a Set at inner.items\[2\].*must be plain JSON/);
+  expect((await calls.get()).inner.items).toEqual([1, 4]);
+});
+
+describe("a log whose states are not JSON", () => {
+  /** Writes it as a host that lacks the rule would, and starts another host on it. */
+  async function oldLogWith(items: string[]) {
+    const actor = basketWith();
+    const { site, host, latch, calls } = await start(actor);
+    const unchecked = vi.spyOn(json, "assertPlainJson").mockImplementation(() => {});
+    await calls.add({ items }).finally(() => unchecked.mockRestore());
+    await host.stop();
+    const next = await site.host({ snapshotAfterBytes: 1 });
+    await latch.actor(actor, "other").add({ items: [1] });
+    return { site, latch, calls, actor, next };
+  }
+
+  test("loads, and its partition has snapshots that give the same states back", async () => {
+    const items = Object.keys(notJson).filter((name) => !["a function", "a URL"].includes(name));
+    const { site, latch, calls, actor, next } = await oldLogWith(items);
+    const [log] = await site.logsOf("shop");
+    await expect.poll(async () => (await log.last())?.marks.snapshot).toBeDefined();
+    await next.stop();
+    await site.host();
+    expect(await calls.count()).toMatchObject({ count: items.length });
+    await expect(calls.add({ items: [1] })).rejects.toThrow(/must be plain JSON/);
+    const seeded = await latch.follow(
+      projectionOf((fold) => [fold(actor, { on: {}, seed: (all, state) => all.push(state.inner.items) })]),
+    );
+    expect(seeded.all()).toContainEqual(items.map((name) => notJson[name]()));
+    expect(site.logged.filter(({ level }) => level === "warn")).toEqual([]);
+  });
+
+  test("loads even if no snapshot can hold one, and the host then says which it is", async () => {
+    const { site, calls } = await oldLogWith(["a URL"]);
+    expect(await calls.count()).toMatchObject({ count: 1 });
+    const cause = expect.stringMatching(
+      /basket "k" in the tenant "default" holds a URL.*raise its `version`/,
+    );
+    await expect.poll(() => site.logged).toContainEqual(expect.objectContaining({ cause }));
+  });
+});
+
+test("a follower stops at an asynchronous fold, and a subscriber cannot change another's model", async () => {
+  const actor = basketWith();
+  const { latch, calls } = await start(actor);
+  const Added = async () => {
+    throw new Error("later");
+  };
+  const late = await latch.follow(projectionOf((fold) => [fold(actor, { on: { Added } })]));
+  const sound = await latch.follow(
+    projectionOf((fold) => [fold(actor, { on: { Added: (all, { item }) => all.push(item) } })]),
+  );
+  const change = firstValueFrom(sound.changes);
+  await calls.add({ items: [[1]] });
+  (await change).data.item.push("spoilt");
+  expect(sound.all()).toEqual([[1]]);
+  await expect
+    .poll(() => firstValueFrom(late.status))
+    .toMatchObject({ state: "stopped", error: { code: "projection_stopped" } });
+});
+
+describe("input that JSON would change", () => {
+  const lossy = [
+    new Date("nope"),
+    Number.NaN,
+    Number.NEGATIVE_INFINITY,
+    Object(Number.NaN),
+    new Set([1]),
+    new Map(),
+    new Uint8Array(1),
+    /x/,
+    Promise.resolve(1),
+    [undefined],
+    new Array(1),
+    Date.now,
+    Symbol("s"),
+    1n,
+    { toJSON: () => null },
+    { toJSON: () => ({ at: Number.NaN }) },
+  ];
+  const toBasket = { actor: "basket", key: "k", command: "act" };
+  const refusal = { code: "invalid_input", message: expect.stringMatching(/^data\.limits\[0\]\.until/) };
+  const dataWith = (until) => ({ limits: [{ until }] });
+
+  test("is refused by every call, by a prepare step's send and by the test kit", async () => {
+    const actor = basketWith({
+      prepare: ({ relay }, { send }) =>
+        relay === undefined ? undefined : send({ ...toBasket, data: dataWith(lossy[relay]) }),
+      act: (_, input, { prepared }) => accept().returning({ input, prepared }),
+    });
+    const { site, latch, calls } = await start(actor);
+    const stranger = await site.client({ actors: [] });
+    for (const [relay, value] of lossy.entries()) {
+      const data = dataWith(value);
+      await expect(calls.act(data)).rejects.toMatchObject(refusal);
+      await expect(latch.enqueue({ ...toBasket, data })).rejects.toMatchObject(refusal);
+      expect(await stranger.send({ ...toBasket, data })).toMatchObject({ error: refusal });
+      expect((await calls.act({ relay }, { lane: "direct" })).prepared).toMatchObject({ error: refusal });
+      expect(given(actor).when("act", data).refusal).toMatchObject(refusal);
+      expect((await given(actor).whenAsync("act", { relay })).result.prepared).toMatchObject({
+        error: refusal,
+      });
+    }
+
+    class Terms {
+      days = 1;
+    }
+    const sound = {
+      at: new Date(0),
+      url: new URL("https://a.example/"),
+      terms: new Terms(),
+      unset: undefined,
+    };
+    expect((await calls.act(sound)).input).toEqual(JSON.parse(JSON.stringify(sound)));
+  });
+
+  test("is refused on the wire, before a host passes it on", async () => {
+    const { site } = await start();
+    const plain = await plainClient(url, site.namespace);
+    const body = Buffer.from(JSON.stringify({ ...toBasket, data: dataWith(0) }).replace(":0", ":1e999"));
+    for (const send of [plain.direct, plain.queued])
+      expect(await send(body)).toMatchObject({ error: refusal });
+  });
+
+  test("holds up a reaction, whose next attempt finds its event unchanged", async () => {
+    const actor = basketWith();
+    const seen = [];
+    const reaction = defineReaction({
+      name: "relay",
+      actor,
+      on: {
+        async Added({ item }, { send }) {
+          seen.push(item.pop());
+          if (seen.length === 1) await send({ ...toBasket, data: dataWith(Number.NaN) });
+        },
+      },
+    });
+    const { site, calls } = await start(actor, { reactions: [reaction] });
+    await calls.add({ items: [["only"]] });
+    await expect.poll(() => seen).toEqual(["only", "only"]);
+    expect(site.logged).toContainEqual(expect.objectContaining({ cause: refusal.message }));
+  });
+
+  test("cannot remove a key's expiry or empty a pushed request, and seconds are no time", async () => {
+    const { latch } = await start();
+    const expiresAt = Date.now() + 60_000;
+    const { id } = await latch.apiKeys.create({ name: "ci", scopes: [], expiresAt: new Date(expiresAt) });
+    for (const bad of [new Date("nope"), Number.NaN, Math.floor(expiresAt / 1000), 253_402_300_799]) {
+      const named = {
+        code: "invalid_input",
+        message: expect.stringMatching(/^data\.expiresAt: (is|looks like seconds)/),
+      };
+      await expect(latch.apiKeys.update(id, { expiresAt: bad })).rejects.toMatchObject(named);
+      await expect(latch.apiKeys.rotate(id, { expiresAt: bad })).rejects.toMatchObject(named);
+      await expect(latch.apiKeys.create({ name: "ci", scopes: [], expiresAt: bad })).rejects.toMatchObject(
+        named,
+      );
+    }
+    await expect(latch.apiKeys.create({ name: "ci", scopes: [], expiresAt: 3600 })).rejects.toThrow(
+      /seconds/,
+    );
+    expect(await latch.apiKeys.get(id)).toMatchObject({ expiresAt });
+    const parameters = new URLSearchParams({ code_challenge: "c" });
+    await expect(latch.oauth.par.push({ clientId: "app", parameters })).rejects.toThrow(
+      /data.parameters: is a URLSearchParams/,
+    );
+  });
+});

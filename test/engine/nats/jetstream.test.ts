@@ -1,0 +1,124 @@
+// What JetStream does that a writer or a reader could mistake, on one replica and on three.
+import { beforeAll, describe, expect, test } from "vitest";
+import { readBlob, writeBlob } from "../../../src/engine/log/blobs.js";
+import { origin } from "../../../src/engine/log/commit.js";
+import { Reader } from "../../../src/engine/nats/stream-reader.js";
+import { LogWriter } from "../../../src/engine/log/log-writer.js";
+import { range } from "../host/fixtures.js";
+import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
+import { startProxy } from "../../support/nats/proxy.js";
+import { bareLog, entry } from "../log/fixtures.js";
+
+const { signal } = new AbortController();
+
+describe.each([1, 3])("on %i replicas", (replicas) => {
+  let nodes: { url: string; port: number }[];
+  beforeAll(async () => {
+    nodes = replicas === 1 ? [await startTestNats()] : (await startTestCluster()).nodes;
+  });
+  const start = () => bareLog(nodes[0].url, replicas);
+
+  test("a takeover shuts the last writer out of the log and out of the fence", async () => {
+    const { takeOver, read } = await start();
+    const old = await takeOver();
+    const queue = { stream: "s", seq: 7, index: 1 };
+    await old.prove(old.time + 60_000, { queue });
+    const next = await takeOver();
+    await expect(old.append(old.time, entry("stale"))).rejects.toMatchObject({ code: "fenced" });
+    await expect(old.prove(old.time)).rejects.toMatchObject({ code: "fenced" });
+    expect(next).toMatchObject({ time: old.time, marks: { queue } });
+    await next.append(next.time, entry("fresh"));
+    expect((await read(3)).commits.map(({ epoch }) => epoch)).toEqual([1, 2, 2]);
+  });
+
+  test("of writers that take over at once, one wins", async () => {
+    const { log, keys } = await start();
+    const attempts = await Promise.allSettled(
+      range(4).map(() => LogWriter.takeOver(log, keys.signing, { head: origin, marks: {} }, 1, signal)),
+    );
+    const outcomes = attempts.map((each) => (each.status === "fulfilled" ? "won" : each.reason.code));
+    expect(outcomes.toSorted()).toEqual(["fenced", "fenced", "fenced", "won"]);
+  });
+
+  test("a commit that landed but lost its acknowledgement is stored once, and its writer goes on", async () => {
+    const { js, log, through, takeOver, read } = await start();
+    const proxy = await startProxy(nodes[0]);
+    const writer = await takeOver(await through(proxy.url));
+    const refusals: string[] = [];
+    proxy.intercept(
+      "toClient",
+      (chunk) => void refusals.push(...(chunk.toString().match(/"err_code":10071/g) ?? [])),
+    );
+    const lost = proxy.cutAt("toClient", `${log.place.stream}","seq"`);
+    await writer.append(writer.time, entry("a"));
+    await lost;
+    await writer.append(writer.time, entry("b"));
+    expect(refusals).not.toEqual([]);
+    const stored = (await read(3)).commits.flatMap(({ entries }) => entries);
+    expect(stored).toMatchObject([{ text: "a" }, { text: "b" }]);
+    expect((await js.info(log.place.stream)).state.messages).toBe(3);
+  });
+
+  test("a stream that was deleted and made again is not read on from the old sequence", async () => {
+    const { js, log, provide } = await start();
+    await js.publish(log.place.subject, "old");
+    const reader = new Reader(js, log.place, 0);
+    cleanUp(() => reader.close());
+    await expect.poll(() => reader.next()).toHaveLength(1);
+    await js.manager.streams.delete(log.place.stream);
+    await provide();
+    for (const text of ["new", "newer"]) await js.publish(log.place.subject, text);
+    await expect.poll(() => reader.next().catch(({ code }) => code)).toBe("stream_replaced");
+  });
+});
+
+describe("a reader", () => {
+  let server: Awaited<ReturnType<typeof startTestNats>>;
+  beforeAll(async () => {
+    server = await startTestNats();
+  });
+
+  test.each(["middle", "last"])("gets a lost %s message, with nothing further written", async (text) => {
+    const { through, takeOver, read } = await bareLog(server.url);
+    const writer = await takeOver();
+    for (const each of ["middle", "last"]) await writer.append(writer.time, entry(each));
+    const proxy = await startProxy(server);
+    const lost = proxy.loseMessage("toClient", `"text":"${text}"`);
+    expect(await read(3, await through(proxy.url))).toMatchObject({
+      commits: { length: 3 },
+      fault: undefined,
+    });
+    await lost;
+  });
+
+  test("gives up on a stream that is gone, or that ends before what it has read", async () => {
+    const { js, log } = await bareLog(server.url);
+    await expect(new Reader(js, log.place, 5).next()).rejects.toMatchObject({ code: "stream_replaced" });
+    const reader = new Reader(js, log.place, 0);
+    const waiting = reader.next().catch(() => {});
+    await js.manager.streams.delete(log.place.stream);
+    await waiting;
+    await expect.poll(() => reader.next().catch(({ code }) => code)).toBe("stream_missing");
+  });
+
+  test("takes more than NATS would buffer for it, a few megabytes at a time", async () => {
+    const { log, takeOver } = await bareLog(server.url);
+    const writer = await takeOver();
+    for (const _ of range(75)) await writer.append(writer.time, entry("x".repeat(950_000)));
+    const reader = log.read();
+    cleanUp(() => reader.close());
+    const batches = [];
+    for await (const commits of reader.upTo(76)) batches.push(commits.length);
+    expect(reader.head.counter).toBe(76);
+    expect(Math.max(...batches)).toBeLessThanOrEqual(5);
+  });
+
+  test.each([0, 1, 256 * 1024, 3_000_000])("reads back a blob of %i bytes", async (length) => {
+    const { log } = await bareLog(server.url);
+    const bytes = Buffer.alloc(length, "ab");
+    const ref = await writeBlob(log, "snap", [bytes.subarray(0, 5), bytes.subarray(5)], signal);
+    const chunks = [];
+    for await (const chunk of readBlob(log, "snap", ref)) chunks.push(chunk);
+    expect(Buffer.concat(chunks).equals(bytes)).toBe(true);
+  });
+});

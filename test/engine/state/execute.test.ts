@@ -1,0 +1,204 @@
+import { describe, expect, test } from "vitest";
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { defineActor } from "../../../src/engine/model/actor.js";
+import { command } from "../../../src/engine/model/command.js";
+import { accept } from "../../../src/engine/model/decision.js";
+import { defineEvents, to } from "../../../src/engine/model/events.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { index } from "../../../src/engine/model/rows.js";
+import { derivedUuid } from "../../../src/engine/routing/ids.js";
+import { given, Scenario } from "../../../src/testing/given.js";
+import {
+  book,
+  bookEvents,
+  branches,
+  hold,
+  holdEvents,
+  library,
+  tally,
+  tallyEvents,
+  visit,
+  visitEvents,
+} from "../../support/library.js";
+
+const { Added, Edited, Lent, Returned } = bookEvents;
+const { Counted } = tallyEvents;
+const added = Added({ barcode: "B1", shelf: "a" });
+
+function shelf(...keys) {
+  const scenario = new Scenario({ actors: [tally] });
+  const books = keys.map((key, i) =>
+    scenario
+      .of(book, key)
+      .when("add", { barcode: `B${i}` })
+      .thenAccepted(),
+  );
+  return { scenario, books };
+}
+
+test("an unknown key leaves an entry only where the command asks, and a read leaves none", () => {
+  const { scenario, books } = shelf("a");
+  scenario.of(book, "b").when("return").thenRefused("not_found").when("get").thenRefused("not_found");
+  scenario.of(book, "b").when("discard").thenRefused("not_found");
+  books[0]
+    .when("get")
+    .thenAccepted({ barcode: "B0" })
+    .when("add", { barcode: "B9" })
+    .thenRefused("already_exists");
+  expect(scenario.entries.map(({ command, error }) => [command, error?.code])).toEqual([
+    ["add", undefined],
+    ["discard", "not_found"],
+    ["add", "already_exists"],
+  ]);
+});
+
+test("one command changes several actors", () => {
+  const { scenario, books } = shelf("a", "b");
+  books[0].when("lend", { days: 1 }).thenAccepted({ loan: 1 }).thenState({ status: "lent" });
+  books[1].when("lend", { days: 1 }).thenAccepted({ loan: 2 });
+  scenario.of(tally).thenState({ loans: 2 });
+  scenario.of(tally, { tenant: "other" }).thenState({ loans: 0 });
+});
+
+test("a refusal may change state, and a secret result is not stored", async () => {
+  const scenario = new Scenario();
+  const story = await scenario.of(hold).whenAsync("place", { reader: "ann" });
+  story.thenAccepted({ pin: "pin-ann" });
+  story.when("collect", { pin: "?" }).thenRefused("wrong_pin").thenState({ fumbles: 1 });
+  expect(scenario.entries[0]).not.toHaveProperty("result");
+});
+
+test("an undefined field of an event is as absent now as it will be on replay", () => {
+  given(book, added).when("edit", { shelf: "b" }).thenState({ barcode: "B1", shelf: "b" });
+});
+
+test.each(["__proto__", "constructor", "a.b c", "*", ">", "🔑", "\ud800"])(
+  "%j is a key like any other",
+  (key) => {
+    const scenario = new Scenario();
+    const story = scenario.of(book, { key, tenant: key }).when("get").thenRefused("not_found");
+    story
+      .when("add", { barcode: key, shelf: key })
+      .when("neighbours")
+      .thenAccepted({ keys: [key] });
+    story.when("discard").thenState(undefined);
+  },
+);
+
+describe("indexes", () => {
+  test("a unique value has one holder in a tenant, until it is given up", () => {
+    const { scenario, books } = shelf("a", "b");
+    books[1]
+      .when("edit", { barcode: "B0" })
+      .thenRefused("conflict", /this barcode/)
+      .thenEvents();
+    books[1].thenState({ barcode: "B1" });
+    scenario.of(book, "c").when("add", { barcode: "B1" }).thenRefused("conflict").thenState(undefined);
+    scenario.of(book, { tenant: "other" }).when("add", { barcode: "B0" }).thenAccepted();
+    books[0].when("discard");
+    books[1].when("edit", { barcode: "B0" }).thenAccepted();
+  });
+
+  test("two keys swap a unique value in one command", () => {
+    const { books } = shelf("a", "b");
+    books[0]
+      .when("swapBarcodes", { other: "b" })
+      .thenEvents(Edited({ barcode: "B1" }), to("b", Edited({ barcode: "B0" })));
+    books[1].thenState({ barcode: "B0" });
+  });
+
+  test("keys are found in order, whatever order they came in", () => {
+    const { books } = shelf("c", "a", "d", "b");
+    books[2].when("edit", { shelf: "elsewhere" });
+    books[0].when("neighbours").thenAccepted({ keys: ["a", "b", "c"] });
+  });
+});
+
+describe("a handler at fault changes nothing", () => {
+  const events = defineEvents("gremlin", { Woke: z.object({ mood: z.unknown() }) });
+  const { Woke } = events;
+  const fail = () => {
+    throw new Error("boom");
+  };
+  const gremlin = (decide, group = library) =>
+    defineActor({
+      events,
+      group,
+      per: "key",
+      lifecycle: createMachine({ initial: "absent", states: { absent: { on: { Woke: "up" } }, up: {} } }),
+      create: { Woke: ({ mood }) => (mood === "evolve" ? fail() : mood === "void" ? undefined : { mood }) },
+      expiresAt: ({ mood }) => (mood === "expiry" ? Number.NaN : undefined),
+      timer: ({ mood }) => (mood === "timer" ? fail() : undefined),
+      indexes:
+        group.placement === "hashed"
+          ? {}
+          : { mood: index(({ mood }) => (mood === "index" ? fail() : "any")) },
+      commands: {
+        act: command.upsert({ input: z.object({}), decide: (_state, _input, context) => decide(context) }),
+      },
+    });
+  const late = (event) => () => accept(Counted({}), to("a", Lent({ dueAt: 1 })), to("new", added), event);
+
+  test.each([
+    ["it throws", fail, /boom/],
+    ["it returns nothing", () => {}, /must return accept/],
+    ["it is asynchronous", async () => accept(), /goes in prepare/],
+    ["its result is not JSON", () => accept(Counted({})).returning({ at: new Date() }), /holds a Date/],
+    ["evolve throws", late(Woke({ mood: "evolve" })), /boom/],
+    ["evolve returns nothing", late(Woke({ mood: "void" })), /returned no state/],
+    ["an index throws", late(Woke({ mood: "index" })), /boom/],
+    ["a timer throws", late(Woke({ mood: "timer" })), /boom/],
+    ["an expiry is no time", late(Woke({ mood: "expiry" })), /expiry is NaN/],
+    ["an event is not JSON", late(Woke({ mood: new Map() })), /holds a Map/],
+    ["an event breaks its schema", late(to("a", Lent({ dueAt: "soon" }))), /Lent.dueAt/],
+    ["an event breaks the lifecycle", late(to("new", Returned({}))), /no Returned in state "shelved"/],
+    ["an event is for another group", late(holdEvents.Fumbled({})), /in another group/],
+    [
+      "an index is not listed",
+      ({ find }) =>
+        find(
+          index(() => ""),
+          "",
+        ),
+      /no actor lists/,
+    ],
+  ])("%s", (_, decide, message) => {
+    const scenario = new Scenario({ actors: [tally, hold] });
+    const held = scenario.of(book, "a").when("add", { barcode: "B0", shelf: "a" });
+    const before = scenario.snapshot();
+    expect(() => scenario.of(gremlin(decide)).when("act")).toThrow(message);
+    expect(scenario.after(1).snapshot()).toEqual(before);
+    held.when("neighbours").thenAccepted({ keys: ["a"] });
+  });
+
+  test("a per-shard actor's rows are put back", () => {
+    const scenario = new Scenario({ actors: [visit] });
+    const decide = () => accept(visitEvents.Entered({ reader: "r", until: 9e12 }), Woke({ mood: "evolve" }));
+    expect(() => scenario.of(gremlin(decide, branches)).when("act")).toThrow(/boom/);
+    expect(scenario.snapshot().tables).toEqual([]);
+  });
+
+  test.each([branches, { name: "loose", placement: "hashed" }])(
+    "it reaches out of its $placement shard",
+    (group) => {
+      const actor = gremlin(() => accept(to("default", Woke({ mood: 1 }))), group);
+      expect(() => new Scenario().of(actor, "a").when("act")).toThrow(/in another shard/);
+    },
+  );
+
+  test("its entry is too large", () => {
+    const scenario = new Scenario();
+    const actor = gremlin(() => accept(Woke({ mood: "x".repeat(limits.entryBytes) })));
+    scenario.of(actor).when("act").thenRefused("too_large").thenState(undefined);
+    expect(scenario.entries).toEqual([]);
+  });
+
+  test("a new key is never one that is taken", () => {
+    const actor = gremlin(({ newKey }) => accept().returning({ keys: [newKey(book), newKey(book)] }));
+    const scenario = new Scenario();
+    scenario.of(book, derivedUuid("test", "command-1", 1)).given(added);
+    const keys = [2, 3].map((ordinal) => derivedUuid("test", "command-1", ordinal));
+    scenario.of(actor, "g").when("act").thenAccepted({ keys });
+  });
+});

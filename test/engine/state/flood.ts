@@ -1,0 +1,50 @@
+// Run with --expose-gc. Floods a store with rate-limit keys through the host's own `execute`, and prints what it saw.
+import { rateWindow } from "../../../dist/actors/rate-limits/rate-window.js";
+import { tokenBucket } from "../../../dist/actors/rate-limits/token-bucket.js";
+import { limits } from "../../../dist/engine/base/limits.js";
+import { execute } from "../../../dist/engine/state/execute.js";
+import { Stage } from "../../../dist/testing/in-memory-host.js";
+
+const world = new Stage(Date.UTC(2030, 0, 1));
+const sender = (actor, commandName, data) => {
+  world.registry.add(actor);
+  const command = actor.commands[commandName];
+  const order = {
+    id: "c",
+    caller: "test",
+    actor,
+    commandName,
+    command,
+    input: command.input.parse(data),
+    digest: "",
+  };
+  return (tenant, key) => {
+    const address = world.router.addressOf(actor, tenant, key);
+    const { error, entry } = execute(world, { ...order, address }, world.now, undefined);
+    return error === undefined ? "accepted" : `${error.code}${entry ? ", in the log" : ""}`;
+  };
+};
+const senders = [sender(rateWindow, "increment", { limit: 5 }), sender(tokenBucket, "take", { cost: 50 })];
+const heapBytes = () => {
+  globalThis.gc();
+  return process.memoryUsage().heapUsed;
+};
+
+const before = heapBytes();
+const outcomes = {};
+for (const send of senders) {
+  for (const tenant of ["first", "second"]) {
+    for (let i = 0; i < limits.rateKeys + 1000; i++) {
+      const outcome = send(tenant, `scim-auth:${i}`);
+      outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+      if (i % 100 === 0) world.now++;
+    }
+  }
+}
+const [rows, full] = [world.store.size, heapBytes()];
+const known = senders[0]("first", "scim-auth:0");
+world.now += 61_000;
+while (world.store.sweep(world.now, 4000));
+const [rowsAfter, after] = [world.store.size, heapBytes()];
+const later = senders[0]("first", "new");
+console.log(JSON.stringify({ outcomes, rows, known, rowsAfter, later, before, full, after }));

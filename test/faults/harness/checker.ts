@@ -1,0 +1,243 @@
+import { isDeepStrictEqual } from "node:util";
+import { limits } from "../../../src/engine/base/limits.js";
+import {
+  type Call,
+  definite,
+  entriesIn,
+  groupBy,
+  type History,
+  indefinite,
+  type Logged,
+  type Violation,
+} from "./history.js";
+import { firstInversion, type Placed } from "./linearizable.js";
+
+interface Facts extends History {
+  readonly entries: readonly Logged[];
+  /** The entries of one call, in the log's order. */
+  entriesOf(call: Call): readonly Logged[];
+}
+
+type Rule = (facts: Facts) => Iterable<[problem: string, evidence: unknown]>;
+
+const isAccepted = ({ entry }: Logged) => entry.error === undefined;
+
+/** The rules share no code with the engine, so that a mistake there cannot hide itself. */
+const rules: Record<string, Rule> = {
+  *lost({ calls, entriesOf, complete }) {
+    if (!complete) return;
+    for (const call of calls) {
+      const isAcknowledged = call.held || call.reply?.position !== undefined;
+      if (isAcknowledged && !call.isRead && entriesOf(call).length === 0) {
+        yield ["an acknowledged command is not in the log", call];
+      }
+    }
+  },
+
+  *lostUse({ races, chains, entries, complete }) {
+    if (!complete) return;
+    const accepting = new Set(
+      entries.filter(isAccepted).map(({ partition, counter }) => `${partition}:${counter}`),
+    );
+    for (const use of [...races, ...chains].flatMap(({ uses }) => uses)) {
+      if (use.code === "ok" && !accepting.has(use.position.split(":").slice(-2).join(":"))) {
+        yield ["an acknowledged use is not in the log", use];
+      }
+    }
+  },
+
+  *twice({ calls, entriesOf }) {
+    for (const call of calls) {
+      // A copy that arrives after its ID is forgotten is refused for its deadline, which is an entry too.
+      const judged = entriesOf(call).filter(({ entry }) => entry.error?.code !== "deadline_exceeded");
+      if (judged.length > 1) yield ["a command was decided more than once", { call, judged }];
+    }
+  },
+
+  *reply({ calls, entriesOf }) {
+    for (const call of calls) {
+      const { reply, unknown, mayBeRefused = [] } = call;
+      const [first] = entriesOf(call);
+      const code = reply?.ok === false ? reply.error.code : unknown;
+      if (code !== undefined && ![...mayBeRefused, ...(reply ? definite : indefinite)].includes(code)) {
+        yield [`nothing explains the code ${code}`, call];
+      }
+      if (reply === undefined || first === undefined) continue;
+      const { partition, counter, entry } = first;
+      const agrees = reply.ok ? isDeepStrictEqual(reply.result, entry.result) : entry.error?.code === code;
+      if (!agrees || !reply.position?.endsWith(`:${partition}:${counter}`)) {
+        yield ["a reply differs from the log", { call, first }];
+      }
+    }
+  },
+
+  *oneWinner({ calls, entriesOf, complete }) {
+    for (const [value, rivals] of groupBy(calls, (call) => call.oneTime)) {
+      const winners = rivals.filter((call) => call.reply?.ok || entriesOf(call).some(isAccepted));
+      const someLost = rivals.some(({ reply, mayBeRefused }) => mayBeRefused?.includes(reply?.error?.code));
+      if (winners.length > 1) yield [`${value} has ${winners.length} winners`, winners];
+      if (winners.length === 0 && someLost && complete) yield [`${value} has only losers`, rivals];
+    }
+  },
+
+  *race({ races }) {
+    for (const race of races) {
+      const { thing, refusal, uses } = race;
+      const codes = uses.map(({ code }) => code ?? "outcome_unknown");
+      const winners = codes.filter((code) => code === "ok").length;
+      const isKnown = !codes.some((code) => indefinite.includes(code));
+      const odd = codes.find((code) => !["ok", refusal, ...definite, ...indefinite].includes(code));
+      if (odd) yield [`nothing explains the code ${odd}`, race];
+      if (winners > 1) yield [`one ${thing} has ${winners} winners`, race];
+      if (winners === 0 && isKnown && codes.includes(refusal)) yield [`one ${thing} has only losers`, race];
+    }
+  },
+
+  *family({ chains, entries }) {
+    const byFamily = groupBy(entries, ({ entry }) =>
+      entry.actor === "refreshToken" ? entry.key : undefined,
+    );
+    for (const { familyId, uses } of chains) {
+      const events = (byFamily.get(familyId) ?? []).flatMap(({ entry }) =>
+        entry.events.map(({ type }) => type),
+      );
+      const refused = uses.find(({ code }) => code && !["ok", ...definite, ...indefinite].includes(code));
+      if (refused) yield [`the holder of ${familyId} was refused`, refused];
+      if (events.includes("Revoked")) yield [`${familyId} was revoked, and nobody stole it`, uses.slice(-3)];
+    }
+  },
+
+  *gapless({ entries }) {
+    const advances = entries.filter((each) => isCommand(each.entry, "version.next") && isAccepted(each));
+    for (const [tenant, all] of groupBy(advances, ({ entry }) => entry.tenant)) {
+      const wrong = all.findIndex(({ entry }, index) => entry.result.version !== index + 1);
+      if (wrong !== -1) yield [`${tenant}'s version ${wrong + 1} has another number`, all[wrong]];
+    }
+  },
+
+  *linearizable({ calls, entriesOf, complete }) {
+    // A tenant's counter and its registered version are two objects, and each is checked alone.
+    const objectOf = ({ request }: Call) =>
+      request.actor === "version" ? `${request.tenant}/${request.data?.service ?? "counter"}` : undefined;
+    for (const [object, all] of groupBy(calls, objectOf)) {
+      const placed: Placed[] = all.flatMap((call) =>
+        entriesOf(call)
+          .filter(isAccepted)
+          .map(({ rank }) => ({ call, place: rank })),
+      );
+      const written = new Map(placed.map(({ call, place }) => [call.request.data?.version, place]));
+      for (const call of all.filter(({ isRead }) => isRead)) {
+        const { reply } = call;
+        if (reply?.error?.code === "not_found") placed.push({ call, place: -1 });
+        if (!reply?.ok) continue;
+        const place = written.get(reply.result.version);
+        if (place !== undefined) placed.push({ call, place: place + 0.5 });
+        else if (complete) yield [`a read of ${object} saw what the log does not hold`, call];
+      }
+      const inversion = firstInversion(placed);
+      if (inversion) yield [`a call to ${object} took effect before one that had already ended`, inversion];
+    }
+  },
+
+  *order({ calls, entriesOf }) {
+    // A command that its publisher gave up on has left the line, and may arrive at any time.
+    const kept = calls.filter(({ held, reply, retried }) => (held || reply) && !retried);
+    for (const [sequence, all] of groupBy(kept, (call) => call.sequence)) {
+      const logged = all.flatMap((call) => entriesOf(call).slice(0, 1));
+      const wrong = logged.findIndex(({ rank }, index) => rank < logged[index - 1]?.rank);
+      if (wrong !== -1) yield [`${sequence} is out of order`, logged.slice(wrong - 1, wrong + 1)];
+    }
+  },
+
+  *followers({ followers, entries, log }) {
+    // A snapshot rightly lacks what has expired, and a follower that saw its event may rightly have kept it.
+    const end = Math.max(0, ...[...log.values()].map((commits) => commits.at(-1)?.time ?? 0));
+    const expired = new Set(
+      entries
+        .flatMap(({ entry }) => entry.events)
+        .flatMap(({ type, data }) => (type === "Recorded" && data.expiresAt <= end ? [data.jti] : [])),
+    );
+    for (const { name, actor, tenant, state } of followers) {
+      const replayed = replay(
+        entries.filter(({ entry }) => entry.actor === actor && entry.tenant === (tenant ?? entry.tenant)),
+      );
+      const key = [...replayed.keys(), ...state.keys()].find(
+        (each) => state.get(each) !== replayed.get(each) && !expired.has(each),
+      );
+      if (key === undefined) continue;
+      yield [`${name} differs from a replay`, { key, follower: state.get(key), replay: replayed.get(key) }];
+    }
+  },
+
+  *everywhere({ afterEverywhere }) {
+    for (const answer of afterEverywhere) {
+      if (answer.valid) yield ["a follower accepted a key that was revoked everywhere", answer];
+    }
+  },
+
+  *chain({ log }) {
+    for (const [partition, commits] of log) {
+      const wrong = commits.findIndex((commit, index) => {
+        const { hash = "", epoch = 0, time = 0, storedTime = time } = commits[index - 1] ?? {};
+        return (
+          commit.counter !== index + 1 ||
+          commit.prev !== hash ||
+          commit.epoch < epoch ||
+          (commit.storedTime ?? commit.time) < storedTime
+        );
+      });
+      if (wrong === -1) continue;
+      const around = commits.slice(Math.max(0, wrong - 1), wrong + 1).map(({ entries: _, ...head }) => head);
+      yield [`${partition} has a gap or a fork`, around];
+    }
+  },
+
+  *outage({ calls, outages }) {
+    for (const { from, to } of outages) {
+      for (const call of calls.filter(({ sentAt, endedAt }) => sentAt > from && endedAt < to)) {
+        if (call.held || call.reply?.ok) yield ["a call succeeded while NATS had no quorum", call];
+      }
+    }
+  },
+
+  // Expiry goes by commit time alone. What it would cost is checked too: old jtis are tried again.
+  *clock({ log, clockErrors }) {
+    const latestAt = (seenAt: number) =>
+      Math.max(
+        seenAt,
+        ...clockErrors.map(({ aheadMs, from, to }) => (seenAt < from ? 0 : Math.min(seenAt, to) + aheadMs)),
+      );
+    for (const [partition, commits] of log) {
+      const early = commits.find(({ time, seenAt }) => time > latestAt(seenAt) + limits.clockSkewMs);
+      if (early) yield [`a commit in ${partition} is dated in the future`, early];
+    }
+  },
+};
+
+function isCommand({ actor, command }: Logged["entry"], name: string): boolean {
+  return `${actor}.${command}` === name;
+}
+
+function replay(entries: readonly Logged[]): Map<string, string> {
+  const state = new Map<string, string>();
+  for (const { entry } of entries) {
+    for (const { type, data } of entry.events) {
+      if (type === "Created") state.set(entry.key, "valid");
+      if (type === "Revoked") state.set(entry.key, "revoked");
+      if (type === "Recorded") state.set(data.jti, "seen");
+    }
+  }
+  return state;
+}
+
+export function check(history: History): Violation[] {
+  const entries = entriesIn(history);
+  // A reaction's command has the correlation ID of its cause, and is no second decision of that.
+  const called = entries.filter(({ entry }) => !entry.caller?.startsWith("_reaction-"));
+  const byTag = groupBy(called, ({ entry }) => entry.correlationId);
+  const facts = { ...history, entries, entriesOf: ({ tag }: Call) => byTag.get(tag) ?? [] };
+  const broken = Object.entries(rules).flatMap(([rule, find]) =>
+    Array.from(find(facts), ([problem, evidence]) => ({ rule, problem, evidence })),
+  );
+  return [...broken, ...history.incidents];
+}

@@ -1,0 +1,92 @@
+import { type ChildProcess, fork } from "node:child_process";
+import { once } from "node:events";
+import { createInterface } from "node:readline";
+import type { ServeOptions } from "../../../src/server/index.js";
+import type { Link } from "./link.js";
+
+export type Sabotage = "without-fence" | "without-dedup";
+
+interface Setup {
+  readonly name: string;
+  readonly link: Link;
+  readonly options: Omit<ServeOptions, "masterKey"> & { masterKey: string };
+  readonly sabotage?: Sabotage;
+  note(line: string): void;
+  /** It had been serving, and nobody told it to end. */
+  onCrash(): void;
+}
+
+const inChild = (name: string) => new URL(`child/${name}.mjs`, import.meta.url);
+
+/** A machine that runs one host at a time, from `dist`, as a child process. */
+export class HostProcess {
+  /** Set while a host runs here that has become ready. */
+  serving: { id: string; httpUrl: string } | undefined;
+  private child: ChildProcess | undefined;
+  private exited: Promise<unknown[]> = Promise.resolve([]);
+
+  constructor(private readonly setup: Setup) {}
+
+  get name(): string {
+    return this.setup.name;
+  }
+
+  get link(): Link {
+    return this.setup.link;
+  }
+
+  /** Resolves to nothing once the host serves, or to its last words if it ends first. */
+  async start(clockAheadMs = 0): Promise<string | undefined> {
+    const { link, options, sabotage, note, onCrash } = this.setup;
+    const child = fork(inChild("host"), {
+      execArgv: ["clock", sabotage].filter(Boolean).map((name) => `--import=${inChild(name)}`),
+      env: {
+        ...process.env,
+        FAULTS_HOST_OPTIONS: JSON.stringify({ ...options, nats: link.nats }),
+        FAULTS_CLOCK_AHEAD_MS: String(clockAheadMs),
+      },
+      silent: true,
+    });
+    let lastWords = "";
+    for (const input of [child.stdout, child.stderr]) {
+      createInterface({ input }).on("line", (line) => {
+        lastWords = line;
+        note(line);
+      });
+    }
+    this.child = child;
+    // A paused host would never notice that its parent has gone.
+    const kill = () => child.kill("SIGKILL");
+    process.once("exit", kill);
+    this.exited = once(child, "close").finally(() => {
+      process.off("exit", kill);
+      if (this.serving) onCrash();
+      this.serving = undefined;
+    });
+    [this.serving] = await Promise.race([once(child, "message"), this.exited.then(() => [])]);
+    return this.serving ? undefined : lastWords;
+  }
+
+  /** Resolves to the exit code. */
+  async end(signal: "SIGKILL" | "SIGTERM"): Promise<unknown> {
+    this.serving = undefined;
+    this.child?.kill(signal);
+    return (await this.exited)[0];
+  }
+
+  signal(signal: "SIGSTOP" | "SIGCONT"): void {
+    this.child.kill(signal);
+  }
+
+  setClock(clockAheadMs: number): void {
+    this.child.send({ clockAheadMs });
+  }
+
+  async isHealthy(): Promise<boolean> {
+    if (!this.serving) return false;
+    const response = await fetch(`${this.serving.httpUrl}/health`, { signal: AbortSignal.timeout(2000) });
+    const body = await response.text();
+    if (!response.ok) throw new Error(`${this.name}: ${body}`);
+    return true;
+  }
+}

@@ -1,0 +1,112 @@
+import { hash } from "node:crypto";
+import { type Deployment, readDeployment } from "../../../src/engine/log/deployment.js";
+import { baseOf } from "../../../src/engine/log/snapshot.js";
+import type { JetStream } from "../../../src/engine/nats/jetstream.js";
+import { PartitionLog } from "../../../src/engine/log/partition-log.js";
+import { Reader } from "../../../src/engine/nats/stream-reader.js";
+import { patiently } from "../../../src/engine/provision/streams.js";
+import { partitionsOf } from "../../../src/engine/routing/layout.js";
+import { withoutMessage } from "../../support/nats/tcp-proxy.js";
+import { trueNow } from "./clocks.js";
+import type { History } from "./history.js";
+
+/** Copies each commit into the history as it is stored, unjudged: a trim would take the evidence. */
+export class Witness {
+  readonly snapshots = new Set<string>();
+  readonly bases = new Set<string>();
+  /** The last stream sequence read, by subject. */
+  private readonly readTo = new Map<string, number>();
+  private readonly logs: PartitionLog[];
+  private readonly readers: Reader[] = [];
+
+  private constructor(
+    js: JetStream,
+    readonly deployment: Deployment,
+    private readonly history: History,
+    private readonly onTrouble: (rule: string, problem: string) => void,
+  ) {
+    this.logs = Object.entries(deployment.groups)
+      .flatMap(([name, placement]) => partitionsOf(deployment.layout, { name, placement }))
+      .map((partition) => new PartitionLog(js, deployment, partition));
+    for (const log of this.logs) void this.watch(log);
+  }
+
+  static async start(js: JetStream, history: History, onTrouble: Witness["onTrouble"]): Promise<Witness> {
+    return new Witness(js, await patiently(() => readDeployment(js)), history, onTrouble);
+  }
+
+  epochOf(partition: string): number {
+    return this.history.log.get(partition)?.at(-1)?.epoch ?? 0;
+  }
+
+  /** A hook that loses a host's request to trim what has not been read yet. The host asks again. */
+  withoutEarlyTrims(chunk: Buffer): Buffer | undefined {
+    if (!chunk.includes("STREAM.PURGE.latchlog_log_")) return undefined;
+    let rest = chunk;
+    for (const [text, subject, seq] of chunk
+      .toString()
+      .matchAll(/"filter":"(latchlog\.log\.[^"]+)","seq":(\d+)/g)) {
+      if (Number(seq) - 1 > (this.readTo.get(subject) ?? 0)) rest = withoutMessage(rest, text) ?? rest;
+    }
+    return rest;
+  }
+
+  async hasCaughtUp(): Promise<boolean> {
+    const heads = await Promise.all(this.logs.map((log) => log.last()));
+    return heads.every((head) => !head || this.history.log.get(head.partition).length >= head.counter);
+  }
+
+  /** Reads the log as an auditor would, signatures included. It must be what was seen on the way. */
+  async audit(): Promise<void> {
+    for (const log of this.logs) {
+      const seen = this.history.log.get(log.partition.name);
+      const reached = seen.length;
+      const last = await log.last();
+      if ((last?.counter ?? 0) < reached) throw new Error(`${log.partition.name} has lost its end`);
+      const reader = log.read(baseOf(last?.marks)?.ref.at);
+      try {
+        for await (const commits of reader.upTo(reached)) {
+          const changed = commits.find(({ counter, hash }) => hash !== (seen[counter - 1]?.hash ?? hash));
+          if (changed) throw new Error(`commit ${changed.counter} of ${changed.partition} has changed`);
+        }
+      } finally {
+        reader.close();
+      }
+    }
+  }
+
+  close(): void {
+    for (const reader of this.readers) reader.close();
+  }
+
+  private async watch({ js, place, partition }: PartitionLog): Promise<void> {
+    const reader = new Reader(js, place, 0);
+    const commits = [];
+    this.readers.push(reader);
+    this.history.log.set(partition.name, commits);
+    try {
+      for (;;) {
+        for (const { seq, data } of await reader.next()) {
+          this.readTo.set(place.subject, seq);
+          const { counter, epoch, time, actualTime, prev, entries, marks } = JSON.parse(data.toString());
+          commits.push({
+            counter,
+            epoch,
+            time: actualTime ?? time,
+            storedTime: time,
+            prev,
+            entries,
+            hash: hash("sha256", data),
+            seenAt: trueNow(),
+          });
+          if (marks.snapshot) this.snapshots.add(marks.snapshot.state.id);
+          if (marks.base) this.bases.add(marks.base.state.id);
+          // No host will serve a broken log, so there is nothing left to wait for.
+          if (counter !== commits.length) this.onTrouble("stopped", `${partition.name} cannot go on`);
+        }
+      }
+    } catch (error) {
+      if (error.code !== "closed") this.onTrouble("chain", `${partition.name}: ${error.message}`);
+    }
+  }
+}

@@ -1,0 +1,123 @@
+import { beforeAll, expect, test } from "vitest";
+import { KeyShelves } from "../../../src/server/console/key-list-cache.js";
+import { seekCommit } from "../../../src/server/console/seek.js";
+import { Verification } from "../../../src/server/console/verification.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { consoleRoutes } from "../../../src/server/routes/console.js";
+import { open, siteOn } from "../../tools/audit/fixtures.js";
+import { statusOf } from "../../support/followers.js";
+import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
+
+let servers: string;
+let site: ReturnType<typeof siteOn>;
+let [server, latch] = [] as never[];
+const api = (name: string, query = {}) => server.get(query, `/console/api/${name}`);
+
+beforeAll(async () => {
+  servers = (await startTestNats()).url;
+  site = siteOn(servers, { layout: { regions: ["enam", "weur"] } });
+  server = await site.start({ auditIndex: tempFolder() });
+  latch = await site.client();
+});
+
+test("every route but the page's own files needs the admin token, and no cookie stands for it", async () => {
+  const routes = consoleRoutes({} as never).filter(({ path }) => path.startsWith("/console/api/"));
+  expect(routes).toHaveLength(8);
+  for (const { method, path } of routes) {
+    const headers = { authorization: "Bearer another", cookie: "latchlog-admin-token=the-admin-token" };
+    expect((await fetch(server.httpUrl + path, { method, headers })).status, path).toBe(401);
+  }
+});
+
+test.each([
+  "scripts/..%2Fdesk.js",
+  "scripts/none.js",
+  "styles/..%2Fmain.js",
+  `scripts/${"a".repeat(999)}.js`,
+])("no other file is served, case %#", async (path) => {
+  expect((await fetch(`${server.httpUrl}/console/${path}`)).status).toBe(404);
+});
+
+test("a key's history has its own events alone, by pages, each with the status that it led to", async () => {
+  const [{ id }, other] = await Promise.all(
+    ["a", "b"].map((name) => latch.apiKeys.create({ name, scopes: [] })),
+  );
+  for (let round = 0; round < 13; round++) {
+    await latch.apiKeys.disable(id);
+    await latch.apiKeys.update(other.id, { name: `b${round}` });
+    await latch.apiKeys.enable(id);
+  }
+  await latch.apiKeys.revoke(id);
+  await expect.poll(async () => (await server.get()).behind).toBe(0);
+
+  const first = await api("history", { actor: "apiKey", key: id });
+  const second = await api("history", { actor: "apiKey", key: id, after: first.next });
+  expect(first.steps).toHaveLength(limits.consoleHistoryItems);
+  expect([first, second]).toMatchObject(Array(2).fill({ current: { status: "revoked" }, gaps: [] }));
+  expect([...first.steps, ...second.steps].map(({ status }) => status).reverse()).toEqual([
+    "active",
+    ...Array(13).fill(["disabled", "active"]).flat(),
+    "revoked",
+  ]);
+  expect(await api("history", { actor: "apiKey" })).toMatchObject({ error: { code: "invalid_key" } });
+  expect(await api("history", { actor: "apiKey", key: id, tenant: "another" })).toMatchObject({ steps: [] });
+});
+
+test("a history hides digests and what an application attached", async () => {
+  const { id } = await latch.sessions.create({ userId: "ann", data: { upstream: "a-token" } });
+  const { steps } = await api("history", { actor: "session", key: id });
+  expect(steps[0].events[0].data).toMatchObject({ userId: "ann", verifier: "(hidden)", data: "(hidden)" });
+});
+
+test("any commit is found by its counter, in a stream that partitions share", async () => {
+  for (let count = 0; count < 30; count++) await open(latch, {}, { tenant: `t${(count * count) % 7}` });
+  const logs = await site.logsOf("doors");
+  const lasts = await Promise.all(logs.map((log) => log.last()));
+  expect(lasts.filter((last) => last.counter > 3)).toHaveLength(2);
+  for (const [at, log] of logs.entries()) {
+    for (let counter = 1; counter <= lasts[at].counter; counter++) {
+      expect((await seekCommit(log, counter, lasts[at])).counter).toBe(counter);
+    }
+  }
+});
+
+test("a search gives each matching key once over its pages, in any letter case", async () => {
+  const names = Array.from({ length: 90 }, (_, at) => (at % 3 === 0 ? `other ${at}` : `Match ${at}`));
+  await Promise.all(names.map((name) => latch.apiKeys.create({ name, scopes: [] }, { tenant: "many" })));
+  const pages = [await api("keys", { tenant: "many", search: "mATCH" })];
+  while (pages.at(-1).next)
+    pages.push(await api("keys", { tenant: "many", search: "mATCH", after: pages.at(-1).next }));
+  expect(pages.map(({ keys }) => keys.length)).toEqual([25, 25, 10]);
+  const found = pages.flatMap(({ keys }) => keys.map(({ name }) => name));
+  expect(found.sort()).toEqual(names.filter((name) => name.startsWith("Match")).sort());
+});
+
+test("a host follows the keys of a few tenants at most, and of none when nobody looks", async () => {
+  const quiet = siteOn(servers);
+  const host = await quiet.host();
+  const { session, commands } = host.console.sources;
+  const followers = [];
+  async function search(shelves, tenant: string) {
+    const searching = shelves.search({ tenant, search: "", includeRevoked: false });
+    followers.push(await shelves.shelves.get(tenant).followers[0]);
+    await searching;
+  }
+  // One that is closed has no status.
+  const running = () => followers.filter((follower) => statusOf(follower) !== undefined).length;
+  for (let at = 0; at < limits.consoleTenants + 2; at++) await search(host.console.keys, `t${at}`);
+  await expect.poll(running).toBe(limits.consoleTenants);
+  await search(new KeyShelves(session, commands, 1), "brief");
+  await expect.poll(running).toBe(limits.consoleTenants);
+  await host.stop();
+  expect(running()).toBe(0);
+});
+
+test("a verification that runs out of time says so, and not that the log is sound", async () => {
+  const settings = { nats: { servers }, namespace: site.namespace, publicKey: undefined };
+  const verification = new Verification(settings, 1);
+  cleanUp(() => verification.stop());
+  expect(verification.start().state).toBe("running");
+  await expect
+    .poll(() => verification.view)
+    .toMatchObject({ state: "unfinished", problem: { code: "timeout" } });
+});

@@ -1,0 +1,187 @@
+import { generateKeyPairSync, hash } from "node:crypto";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { parse } from "csv-parse/sync";
+import { beforeAll, expect, test } from "vitest";
+import { verifyArchive } from "../../../src/tools/audit/verify/archive.js";
+import { askForAnchor } from "../../../src/tools/audit/read/audit-client.js";
+import { textCell } from "../../../src/cli/audit/formats.js";
+import { readAudit, version } from "../../../src/index.js";
+import { jsonLines, runCli } from "../../support/cli.js";
+import { startTestNats, tempFolder } from "../../support/nats/servers.js";
+import { open, siteOn } from "./fixtures.js";
+
+const subjects = ["Zoë", '=HYPERLINK("x")', "two\nlines", "\u001b[2J"];
+
+let servers: string;
+let site: ReturnType<typeof siteOn>;
+let folder: string;
+let archive: string;
+let publicKey: string;
+const positions: string[] = [];
+
+beforeAll(async () => {
+  servers = (await startTestNats()).url;
+  site = siteOn(servers);
+  await site.start();
+  const latch = await site.client();
+  for (const subject of subjects) positions.push((await open(latch, { subject })).position);
+  await latch.actor(version).next();
+  positions.push((await open(latch, { refusal: "locked", metadata: { tries: 3 } })).position);
+  folder = tempFolder();
+  expect(await site.audit("export", join(folder, "log.archive"))).toMatchObject({ code: 0 });
+  archive = readFileSync(join(folder, "log.archive"), "utf8");
+  [publicKey] = Object.values((await site.logsOf("doors"))[0].deployment.publicKeys);
+});
+
+test("JSON Lines hold each entry with its events, oldest first, and take the query's filters", async () => {
+  const [all, refused] = await Promise.all([
+    site.audit("export"),
+    site.audit("export", "--outcome", "refused"),
+  ]);
+  const lines = jsonLines(all.stdout);
+  expect(lines.map(({ subject, action }) => subject ?? action)).toEqual([
+    ...subjects,
+    "version.next",
+    "door.open",
+  ]);
+  expect(lines[0]).toMatchObject({ position: positions[0], success: true, events: [{ type: "Opened" }] });
+  expect(all.stdout).not.toContain("\u001b");
+  expect(jsonLines(refused.stdout)).toMatchObject([{ errorCode: "locked", errorMessage: "as asked" }]);
+});
+
+test("CSV has a row for each entry, and replaces no file unasked", async () => {
+  const file = join(folder, "LOG.CSV");
+  expect((await site.audit("export", file, "--action", "door")).stdout).toContain("Exported 5 entries");
+  const rows = parse(readFileSync(file), { bom: true, columns: true });
+  expect(rows.map(({ subject }) => subject)).toEqual([
+    "Zoë",
+    `'${subjects[1]}`,
+    "two\\u000alines",
+    "\\u001b[2J",
+    "",
+  ]);
+  expect(rows[4]).toMatchObject({ success: "false", errorCode: "locked", metadata: '{"tries":3}' });
+  expect(rows[4].time).toMatch(/^\d{4}-.*Z$/);
+  expect(await site.audit("export", file)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("file_exists"),
+  });
+});
+
+test.each([
+  ["+1", "'+1"],
+  ["-2+3", "'-2+3"],
+  ["@SUM(A1)", "'@SUM(A1)"],
+  ["  =1", "'  =1"],
+  ["＝1", "'＝1"],
+  ["\t=1", "\\u0009=1"],
+  ['a;"=1;b', `a;'"=1;b`],
+  ["108234567890123456789", "'108234567890123456789"],
+  ["007", "'007"],
+  ["3/4", "'3/4"],
+  ["'marked", "''marked"],
+  ["a=b,c-1", "a=b,c-1"],
+])("the text %j is the cell %j", (text, cell) => {
+  expect(parse(textCell(text))).toEqual([[cell]]);
+});
+
+test("reading reports its progress up to its total", async () => {
+  const seen = [];
+  const onProgress = (done: number, total: number) => seen.push([done, total]);
+  for await (const _ of readAudit({ onProgress }, { servers, namespace: site.namespace }));
+  expect(seen.length).toBeGreaterThan(6);
+  expect(seen).toEqual(seen.map((_, at) => [at + 1, seen.length]));
+});
+
+test("an archive verifies with the public key and no server, and not with no key", async () => {
+  writeFileSync(join(folder, "key.pem"), (await site.audit("public-key")).stdout);
+  const offline = (...args: string[]) => runCli(["audit", "verify", "log.archive", ...args], { cwd: folder });
+  const [withKey, without] = await Promise.all([offline("--public-key", "key.pem"), offline()]);
+  expect(withKey).toMatchObject({ code: 0, stdout: expect.stringContaining("is sound: 6 entries") });
+  expect(without).toMatchObject({ code: 1, stderr: expect.stringContaining("give --public-key") });
+});
+
+async function verdictOn(content: string | Buffer, trust = { publicKey }) {
+  const file = join(folder, "edited");
+  writeFileSync(file, content);
+  try {
+    const { fault } = (await verifyArchive(file, trust, () => {})).findings.find((each) => each.fault) ?? {};
+    return fault ? `${fault.code} ${fault.position}` : "sound";
+  } catch (error) {
+    return error.code;
+  }
+}
+
+/** Edits the frames, of three lines each, and works the file's digest out again, as anyone can. */
+function edited(edit: (frames: string[], doorAt: (index: number) => number) => string[]): string {
+  const frames = archive.match(/^\{"kind".*\n\d+\n.*\n/gm);
+  const doors = frames.flatMap((frame, at) => (frame.includes('"actor":"door"') ? at : []));
+  const body = `latchlog audit archive\n${edit(frames, (index) => doors[index]).join("")}`;
+  return `${body}sha256 ${hash("sha256", body)}\n`;
+}
+
+test("an archive that was tampered with is caught, at its position", async () => {
+  expect(edited((frames) => frames)).toBe(archive);
+  const verdicts = [];
+  for (const edit of [
+    (frames, at) => frames.with(at(2), frames[at(2)].replace("lines", "lanes")),
+    (frames, at) => frames.toSpliced(at(1), 1),
+    (frames, at) => frames.with(at(1), frames[at(2)]).with(at(2), frames[at(1)]),
+    (frames, at) => frames.slice(0, at(4)),
+    (frames, at) => [...frames, frames[at(4)]],
+    (frames) => frames.with(0, frames[0].replace(/"head":\{"counter":6/, '"head":{"counter":5')),
+    (frames) => frames.slice(1),
+  ]) {
+    verdicts.push(await verdictOn(edited(edit)));
+  }
+  expect(verdicts).toEqual([
+    `log_damaged ${positions[2]}`,
+    `log_gap ${positions[1]}`,
+    `log_gap ${positions[1]}`,
+    `log_truncated ${positions[4]}`,
+    ...Array(3).fill("archive_damaged"),
+  ]);
+});
+
+test("an archive has no room for text that nobody signed", async () => {
+  const forged = '{"format":1,"entries":[{"caller":"mallory"}]}';
+  const inAnchor = edited((frames) =>
+    frames.with(0, frames[0].replace("\n0\n", `\n${forged.length}\n${forged}`)),
+  );
+  expect(await verdictOn(inAnchor)).toBe("archive_damaged");
+  const runOn = edited((frames, at) => frames.with(at(0), frames[at(0)].replace(/\n$/, "]")));
+  expect(await verdictOn(runOn)).toBe("archive_damaged");
+});
+
+test("no changed byte of an archive goes unnoticed", async () => {
+  const bytes = Buffer.from(archive);
+  for (let at = 0; at < bytes.length; at += 97) {
+    expect(await verdictOn(bytes.with(at, bytes[at] ^ 1)), `byte ${at}`).toMatch(
+      /^(log_\w+ |(archive_damaged|not_an_archive)$)/,
+    );
+  }
+  expect(await verdictOn(bytes.subarray(0, -100))).toBe("archive_damaged");
+  expect(await verdictOn(archive.replaceAll("\n", "\r\n"))).toBe("not_an_archive");
+});
+
+test("an archive is held against another key, and against anchors", async () => {
+  const other = generateKeyPairSync("ed25519").publicKey.export({ format: "jwk" }).x;
+  expect(await verdictOn(archive, { publicKey: other })).toBe("wrong_public_key");
+  const anchor = async () => ({ anchors: [await askForAnchor({ js: await site.js(), caller: "admin" })] });
+  expect(await verdictOn(archive, await anchor())).toBe("sound");
+  const { position } = await open(await site.client());
+  expect(await verdictOn(archive, await anchor())).toBe(`log_truncated ${position}`);
+});
+
+test("a broken log leaves no file that could pass for whole", async () => {
+  const [[log], commits] = [await site.logsOf("doors"), await site.commitsOf("doors")];
+  await (await site.js()).manager.streams.deleteMessage(log.place.stream, commits[2].seq);
+  const into = tempFolder();
+  for (const run of await Promise.all(
+    ["a.csv", "a.archive"].map((name) => site.audit("export", join(into, name))),
+  )) {
+    expect(run).toMatchObject({ code: 1, stderr: expect.stringContaining(positions[1]) });
+  }
+  expect(readdirSync(into)).toEqual([]);
+});

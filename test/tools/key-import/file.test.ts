@@ -1,0 +1,146 @@
+import { Readable } from "node:stream";
+import { describe, expect, test } from "vitest";
+import { parseTime } from "../../../src/cli/shared/time.js";
+import { fileRows } from "../../../src/tools/key-import/file.js";
+import { keyOf } from "../../../src/tools/key-import/key.js";
+import { ColumnSorter } from "../../../src/tools/key-import/row.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { sha } from "../../support/samples/keys.js";
+
+const [a, b] = [sha("a"), sha("b")];
+
+/** Each row's key, or `where: problem`; and last, the message of what ended the reading. */
+async function read(content: string | Buffer, pieceBytes = 7, ignored: string[] = []) {
+  const bytes = Buffer.from(content);
+  const pieces = Array.from({ length: Math.ceil(bytes.length / pieceBytes) }, (_, i) =>
+    bytes.subarray(i * pieceBytes, (i + 1) * pieceBytes),
+  );
+  const sorter = new ColumnSorter(ignored);
+  const found = [];
+  try {
+    for await (const { where, fields, problem } of fileRows(Readable.from(pieces))) {
+      try {
+        found.push(problem ? `${where}: ${problem}` : keyOf(sorter.sort(fields), parseTime));
+      } catch (error) {
+        found.push(`${where}: ${error.message}`);
+      }
+    }
+  } catch (error) {
+    found.push(error.message);
+  }
+  return found;
+}
+
+const clean = `id,key_hash,name,scopes,rate_limit,revoked_at
+k1,${a},Zoë 🔑,"read,write",60,
+k2,${b},two,,,2026-03-14T09:30:00.123456+00:00
+`;
+const objects = [
+  { id: "k1", keyHash: a, name: "Zoë 🔑", scopes: ["read", "write"], rateLimit: 60, revokedAt: null },
+  { id: "k2", key_hash: b, name: "two", scopes: "", revoked_at: Date.UTC(2026, 2, 14, 9, 30, 0, 123) },
+];
+const expected = [
+  { id: "k1", data: { hash: a, name: "Zoë 🔑", scopes: ["read", "write"], rateLimitPerMinute: 60 } },
+  { id: "k2", data: { hash: b, name: "two", scopes: [], revokedAt: Date.UTC(2026, 2, 14, 9, 30, 0, 123) } },
+];
+const separatedBy = (mark) => clean.replaceAll(",", mark).replace(`"read${mark}write"`, "read,write");
+const lines = (indent?: number) => objects.map((each) => JSON.stringify(each, null, indent)).join("\n");
+
+test.each(
+  Object.entries({
+    "clean CSV": clean,
+    "a byte-order mark and CRLF": `\ufeff${clean.replaceAll("\n", "\r\n")}`,
+    "CR alone, and no last line end": clean.trim().replaceAll("\n", "\r"),
+    "UTF-16 with tabs": Buffer.from(`\ufeff${separatedBy("\t")}`, "utf16le"),
+    "big-endian UTF-16 with no mark": Buffer.from(clean, "utf16le").swap16(),
+    semicolons: separatedBy(";"),
+    "sep=": `sep=^\n${separatedBy("^")}`,
+    "a title and empty rows": `Our keys,,\n\n${clean.replace("\nk2", "\n,,,,,\n\nk2")}`,
+    "another header": clean.replace(/.*/, '"ID", Key Hash ,NAME,Scopes,Rate-Limit,Revoked At'),
+    "a header in the middle": clean.replace("\nk2", `\n${clean.split("\n")[0]}\nk2`),
+    "PostgreSQL's spellings": clean
+      .replace("read,write", "{read,write}")
+      .replace("60,", "60,\\N")
+      .replace("T09", " 09"),
+    "a date in words": clean.replace(/2026.*/, "14 March 2026 9:30:00.123 AM"),
+    "a number with an exponent": clean.replace(",60,", ",6.00E+01,"),
+    "a hash in capitals": clean.replace(a, a.toUpperCase()),
+    "a JSON list": JSON.stringify(objects),
+    "a list within an object": JSON.stringify({ count: 2, by: { user: "x" }, keys: objects }, null, 2),
+    "JSON Lines": `\ufeff${lines().replace("\n", "\r\n\r\n")}`,
+    "objects spread over lines": lines(2),
+  }),
+)("%s gives the same keys", async (_, content) => {
+  expect(await read(content)).toEqual(expected);
+});
+
+describe("a bad row is named by line and cause, and the next is read", () => {
+  test.each([
+    ["k,dk_a-secret-in-the-wrong-place,x,,,", "key_hash: expected a SHA-256 digest as 64 hex digits"],
+    [`k,${a},x,,,dk_a-secret-in-the-wrong-place`, "revoked_at: is not a date"],
+    [`k,${a},x,,,2026-02-30`, expect.stringContaining("has no such day")],
+    [`k,${a},x,,1.000,`, "rate_limit: expected a whole number, with no separator of thousands"],
+    [`1.23E+17,${a},x,,,`, "id: a spreadsheet has rounded this number; export the column as text"],
+    [`k,${a},x,read,write,60,2026-01-01`, "has 7 cells, where the header has 6"],
+    [`k,${a},x`, "has 3 cells, where the header has 6"],
+  ])("%s", async (row, problem) => {
+    const content = `sep=,\r\n${clean.replace("Zoë 🔑", '"two\r\nlines"').replace("\nk2", `\n${row}\nk2`)}`;
+    const [, bad, next] = await read(content);
+    expect([bad.slice(0, 8), bad.slice(8), next]).toEqual(["line 5: ", problem, expected[1]]);
+  });
+
+  test("in JSON", async () => {
+    expect(await read(`{"id": dk_secret}\n\n7\n${lines()}`)).toEqual([
+      "line 1: is not valid JSON",
+      "line 3: is not an object",
+      ...expected,
+    ]);
+    const list = JSON.stringify([objects[0], { id: "k" }, objects[1]], null, 1);
+    expect(await read(list)).toEqual([expected[0], "line 13, item 2: key_hash: is missing", expected[1]]);
+  });
+});
+
+test.each([
+  ["nothing", " \n", "the file is empty"],
+  ["no header", `k1,${a}\n`, "no header with a key_hash column"],
+  ["a workbook", "PK\x03\x04...", "save it as CSV"],
+  ["a legacy code page", Buffer.from(`key_hash,name\n${a},Zoë\n`, "latin1"), "line 2: is not valid UTF-8"],
+  ["an open quote", `${clean}k3,"open\nk4,x\n`, "line 4: has a quote that is never closed"],
+  ["broken JSON", `[\n${JSON.stringify(objects[0])},\n{dk_secret}]`, "line 3: is not valid JSON"],
+  ["JSON that is cut short", JSON.stringify(objects).slice(0, -30), "the JSON is cut short"],
+  ["lists within lists", "[".repeat(1000), "line 1: nests deeper than 32"],
+  ["a column twice", `hash,key_hash\n${a},${b}`, "key_hash is given twice"],
+  ["a column that may deny", `key_hash,is_active\n${a},false`, '"is_active" may say whether a key works'],
+])("a file with %s says so", async (_, content, message) => {
+  const last = (await read(content)).at(-1);
+  expect(last).toContain(message);
+  expect(last).not.toContain("dk_secret");
+});
+
+test.each(["key_hash\n", '{"key_hash":"', '[{"key_hash":"'])(
+  "a row without end after %j is refused",
+  async (start) => {
+    const endless = start + "a".repeat(2 * limits.importRowChars);
+    expect((await read(endless, 65_536)).at(-1)).toContain(`longer than ${limits.importRowChars} characters`);
+  },
+);
+
+test("a column can be passed over by name, and a prefix that is the whole secret is dropped", async () => {
+  expect(await read(`key_hash,prefix,Status\n${a},a,fine`, 7, ["status"])).toEqual([
+    { data: { hash: a, name: "", scopes: [] } },
+  ]);
+});
+
+test.each([
+  ["key_hash\n", `${a}\n`],
+  ["", `{"hash":"${a}"}\n`],
+  ["[", `{"hash":"${a}"},`],
+])("rows after %j come before the file has ended", async (start, row) => {
+  async function* endless() {
+    yield Buffer.from(start);
+    for (;;) yield Buffer.from(row.repeat(100));
+  }
+  const rows = fileRows(endless());
+  for (let i = 0; i < 3000; i++) await rows.next();
+  expect([...(await rows.next()).value.fields][0][1]).toBe(a);
+});
