@@ -5,9 +5,9 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as pause } from "node:timers/promises";
-import { startNats } from "../src/tools/embedded/index.js";
 import { apiKeyIndex, connect, type Latch, revokedTokens, sessionIndex } from "../src/index.js";
 import { serve } from "../src/server/index.js";
+import { startNats } from "../src/tools/embedded/index.js";
 import { startBrowser } from "../test/support/browser.js";
 
 const [folder] = process.argv.slice(2);

@@ -1,8 +1,8 @@
 // What the audit section's logs hold, and what it asks of them.
 import { hash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { type Filter, passes } from "../../dist/tools/audit/read/record.js";
 import type { AuditEntry, Latch } from "../../dist/index.js";
+import { type Filter, passes } from "../../dist/tools/audit/read/record.js";
 import { forEachIndex } from "../harness/measure.js";
 
 const entriesPerUser = 10;

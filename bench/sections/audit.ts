@@ -2,11 +2,11 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { checkPageQuery, type Page, pageSchema } from "../../dist/tools/audit/read/page.js";
-import { type Filter, passes } from "../../dist/tools/audit/read/record.js";
+import { connect, type Latch } from "../../dist/index.js";
 import { IndexFile } from "../../dist/tools/audit/index/database.js";
 import { findPage } from "../../dist/tools/audit/index/search.js";
-import { connect, type Latch } from "../../dist/index.js";
+import { type AuditPage, checkPageQuery, pageSchema } from "../../dist/tools/audit/read/page.js";
+import { type Filter, passes } from "../../dist/tools/audit/read/record.js";
 import { median, rotate, secondsOf } from "../harness/measure.js";
 import { type Findings, progress, type Section } from "../harness/section.js";
 import { freePort, type Workspace } from "../harness/workspace.js";
@@ -25,7 +25,7 @@ interface Site {
   latch: Latch;
   /** Of each case's page. */
   lengths: Map<string, number>;
-  get(query: Filter & { waitMs?: number }): Promise<Page>;
+  get(query: Filter & { waitMs?: number }): Promise<AuditPage>;
 }
 
 const readers = {
@@ -104,7 +104,7 @@ async function startSite(workspace: Workspace, size: number): Promise<Site> {
   const token = /ADMIN_TOKEN=(\w+)/.exec(readFileSync(join(dataDir, "env"), "utf8"))?.[1];
   const latch = await connect({ dataDir, actors: [login], timeoutMs: 60_000 });
   workspace.defer(() => latch.close());
-  async function get(query: object): Promise<Page> {
+  async function get(query: object): Promise<AuditPage> {
     const search = new URLSearchParams();
     for (const [name, value] of Object.entries(query)) search.set(name, String(value));
     const headers = { authorization: `Bearer ${token}` };
@@ -126,7 +126,7 @@ async function commandRate({ latch, size }: Site, from: number): Promise<number>
 }
 
 async function caughtUp(site: Site): Promise<void> {
-  for (let page: Page | undefined; page?.behind !== 0; ) {
+  for (let page: AuditPage | undefined; page?.behind !== 0; ) {
     page = await site.get({ waitMs: 10_000 });
     if (page.problems.length > 0) throw new Error(`The index is held up: ${JSON.stringify(page.problems)}`);
   }
@@ -169,7 +169,7 @@ async function timePages(sites: Site[], rounds: number): Promise<Findings["figur
 
 /** The page must be as long as the commands that were sent make it, and hold only entries that pass. */
 function assertRight(
-  { items: entries }: Page,
+  { items: entries }: AuditPage,
   filter: Filter,
   size: number,
   length: number | undefined,

@@ -5,7 +5,7 @@ import { token } from "../latchlog/actors.js";
 import type { Host } from "../latchlog/deployment.js";
 import { type Rig, startRig } from "../latchlog/rig.js";
 
-const mostRounds = 3;
+const maxRounds = 3;
 const calmMs = 1500;
 
 export const failover: Section = {
@@ -29,7 +29,7 @@ export const failover: Section = {
     const hosts: Host[] = [rig.host];
     for (const signal of ["SIGKILL", "SIGTERM"] as const) {
       const results = [];
-      while (results.length < Math.min(rounds, mostRounds)) {
+      while (results.length < Math.min(rounds, maxRounds)) {
         hosts.push(await rig.startHost());
         const shares = await settledShares(rig);
         const movedKeys = Math.max(...shares);

@@ -6,14 +6,14 @@ import { type Invalid, satisfies } from "../projections/shared/verdict.js";
 
 type Headers = Readonly<Record<string, string>>;
 
-export interface Demand {
+export interface RequiredScopes {
   /** The key needs all of them. */
   readonly scopes: readonly string[];
   /** For keys that come from a follower of every tenant. */
   readonly tenant?: string | undefined;
 }
 
-export interface Refused {
+export interface RefusedRequest {
   readonly key?: undefined;
   readonly status: 401 | 403 | 429 | 503;
   readonly headers: Headers;
@@ -21,10 +21,10 @@ export interface Refused {
 }
 
 /** Either way, `headers` belong on the response. */
-export type Admission = { readonly key: VerifiedKey; readonly headers: Headers } | Refused;
+export type Admission = { readonly key: VerifiedKey; readonly headers: Headers } | RefusedRequest;
 
 /** Most requests then make no network call, and four processes still give a key 85% of its limit. */
-export const usualLeaseShare = 0.05;
+export const defaultLeaseShare = 0.05;
 
 // RFC 6750, section 3: a challenge has at least one parameter, and names no error if no token was sent.
 const challenge = 'Bearer realm="api"';
@@ -39,7 +39,7 @@ const badKey = refused(401, "unauthenticated", "the API key is unknown, or is no
 const stale = refused(503, "stale", "API keys cannot be checked just now", { "Retry-After": "1" });
 
 /** Judges HTTP requests by their API keys, for every framework's middleware and for `/verify`. */
-export class KeyGate {
+export class ApiKeyAuthenticator {
   /** A request may pass a router's check and then a route's, and counts once. */
   readonly #counted = new WeakSet<object>();
 
@@ -49,7 +49,11 @@ export class KeyGate {
   ) {}
 
   /** `header` is asked for lower-case names. It rejects only for a fault, such as a missing grant. */
-  async admit(request: object, header: (name: string) => unknown, demand: Demand): Promise<Admission> {
+  async admit(
+    request: object,
+    header: (name: string) => unknown,
+    demand: RequiredScopes,
+  ): Promise<Admission> {
     const secret = secretIn(header);
     if (secret === undefined) return noKey;
     const verdict = await this.keys.verifyFresh(secret);
@@ -81,7 +85,7 @@ export class KeyGate {
 }
 
 /** A stranger is not told whether a key was ever real. */
-export function refusalOf({ reason }: Invalid): Refused {
+export function refusalOf({ reason }: Invalid): RefusedRequest {
   return reason === "stale" ? stale : badKey;
 }
 
@@ -92,7 +96,7 @@ function secretIn(header: (name: string) => unknown): string | undefined {
   return typeof authorization === "string" ? /^Bearer +(.+)$/i.exec(authorization)?.[1] : undefined;
 }
 
-function lacking(scopes: readonly string[]): Refused {
+function lacking(scopes: readonly string[]): RefusedRequest {
   // A scope may be any text, and the header's grammar has no way to escape it.
   const named = scopes.every((scope) => scopeToken.test(scope)) ? `, scope="${scopes.join(" ")}"` : "";
   return refused(403, "forbidden", `the API key needs the scope ${scopes.join(" and ")}`, {
@@ -112,6 +116,11 @@ function secondsIn(ms: number): number {
   return Math.max(1, Math.ceil(ms / 1000));
 }
 
-function refused(status: Refused["status"], code: string, message: string, headers: Headers): Refused {
+function refused(
+  status: RefusedRequest["status"],
+  code: string,
+  message: string,
+  headers: Headers,
+): RefusedRequest {
   return { status, headers, body: { ok: false, error: { code, message } } };
 }

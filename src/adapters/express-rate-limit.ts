@@ -1,14 +1,14 @@
 import { createHmac } from "node:crypto";
 import type { ClientRateLimitInfo, Options, Store } from "express-rate-limit";
 import { z } from "zod";
-import { label } from "../actors/shared/fields.js";
 import { rateWindow } from "../actors/rate-limits/rate-window.js";
-import type { CallOptions } from "../engine/client/calls.js";
-import { RefusedError } from "../engine/client/errors.js";
+import { label } from "../actors/shared/fields.js";
 import type { Latch } from "../client/latch.js";
 import { limits } from "../engine/base/limits.js";
 import { Recent } from "../engine/base/recent.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
+import type { CallOptions } from "../engine/client/calls.js";
+import { RefusedError } from "../engine/client/errors.js";
 
 const settings = z.strictObject({
   /** Names the rule, such as `login:`. Stores with the same prefix and secret share their counts. */

@@ -3,13 +3,13 @@ import type { Request } from "express";
 import expressSession, { type Session, type SessionData, type Store } from "express-session";
 import { z } from "zod";
 import { isWorthTouching, type Life, webSession } from "../actors/sessions/web-session.js";
-import type { CallOptions, Calls } from "../engine/client/calls.js";
 import type { Latch } from "../client/latch.js";
 import { unless } from "../client/shared/tokens.js";
 import { decrypt, encrypt } from "../engine/base/cipher.js";
 import { LatchlogError } from "../engine/base/errors.js";
 import { limits } from "../engine/base/limits.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
+import type { CallOptions, Calls } from "../engine/client/calls.js";
 
 const settings = z.strictObject({
   /** Default: the client's. */
@@ -36,7 +36,7 @@ interface Seen {
 type Callback<Result = void> = (error: unknown, result?: Result) => void;
 
 /** The ID is all that the encryption rests on. A UUID has 36 characters, and the library's own IDs 32. */
-const leastIdChars = 20;
+const minIdChars = 20;
 
 class SessionStore extends expressSession.Store {
   readonly #latch: Latch;
@@ -148,8 +148,8 @@ function jsonOf(session: SessionData): string {
 }
 
 function seal(id: string, json: string): string {
-  if (id.length < leastIdChars) {
-    const problem = `a session's ID needs at least ${leastIdChars} random characters, and this has ${id.length}`;
+  if (id.length < minIdChars) {
+    const problem = `a session's ID needs at least ${minIdChars} random characters, and this has ${id.length}`;
     throw new LatchlogError("invalid_option", `genid: ${problem}`);
   }
   const plain = Buffer.from(json);

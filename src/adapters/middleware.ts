@@ -1,11 +1,11 @@
 import { z } from "zod";
 import { label, labels } from "../actors/shared/fields.js";
-import type { FollowOptions } from "../engine/follower/follow.js";
-import type { LimiterOptions } from "../client/rate-limits/key-limiter.js";
 import type { Latch } from "../client/latch.js";
+import type { LimiterOptions } from "../client/rate-limits/key-limiter.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
+import type { FollowOptions } from "../engine/follower/follow.js";
 import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
-import { type Admission, KeyGate, usualLeaseShare } from "./api-key-authenticator.js";
+import { type Admission, ApiKeyAuthenticator, defaultLeaseShare } from "./api-key-authenticator.js";
 
 /** Those of a follower and of a limiter, except that `leaseShare` is 0.05 by default. */
 export type ApiKeyAuthOptions = FollowOptions & LimiterOptions;
@@ -28,7 +28,10 @@ export async function middlewareOn<Middleware>(
   adapt: (admit: Admit) => Middleware,
 ): Promise<RequireKey<Middleware>> {
   const { tenant, allTenants, maxStalenessMs, serveStale, reportUsage, ...limiting } = options;
-  const limiter = latch.apiKeys.limiter({ ...limiting, leaseShare: limiting.leaseShare ?? usualLeaseShare });
+  const limiter = latch.apiKeys.limiter({
+    ...limiting,
+    leaseShare: limiting.leaseShare ?? defaultLeaseShare,
+  });
   const keys = await latch.follow(apiKeyIndex, {
     tenant,
     allTenants,
@@ -36,7 +39,7 @@ export async function middlewareOn<Middleware>(
     serveStale,
     reportUsage,
   });
-  const gate = new KeyGate(keys, limiter);
+  const gate = new ApiKeyAuthenticator(keys, limiter);
   return (given = {}) => {
     const { scope, scopes = [] } = parseOrThrow(demanded, given, "requireKey(…)", "invalid_option");
     const demand = { scopes: scope === undefined ? scopes : [scope, ...scopes] };

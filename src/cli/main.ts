@@ -1,6 +1,6 @@
 #!/usr/bin/env node
-import { exitWhenWritten, stopOnClosedPipe } from "./shared/failure.js";
 import { run } from "./run.js";
+import { exitWhenWritten, stopOnClosedPipe } from "./shared/failure.js";
 
 stopOnClosedPipe();
 await run(process.argv.slice(2));

@@ -1,23 +1,23 @@
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { addAudit } from "./audit/audit.js";
-import { addBackup } from "./operate/backup.js";
-import { addClock } from "./operate/clock.js";
 import { addGrants } from "./auth/grants.js";
 import { addJwks } from "./auth/jwks.js";
 import { addKeys } from "./auth/keys.js";
+import { addPeers } from "./auth/peers.js";
+import { addRecords } from "./auth/records.js";
+import { addSigning } from "./auth/signing.js";
+import { addSubjects } from "./auth/subjects.js";
+import { addWebhooks } from "./auth/webhooks.js";
+import { addBackup } from "./operate/backup.js";
+import { addClock } from "./operate/clock.js";
 import { addMasterKey } from "./operate/master-key.js";
 import { addNatsConfig } from "./operate/nats-config.js";
-import { addPeers } from "./auth/peers.js";
 import { addRebuild } from "./operate/rebuild.js";
-import { addRecords } from "./auth/records.js";
 import { addSend } from "./operate/send.js";
 import { addServe } from "./operate/serve.js";
 import { addSharding } from "./operate/sharding.js";
-import { addSigning } from "./auth/signing.js";
 import { addStatus } from "./operate/status.js";
-import { addSubjects } from "./auth/subjects.js";
-import { addWebhooks } from "./auth/webhooks.js";
 
 const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
 

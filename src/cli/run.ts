@@ -1,5 +1,5 @@
-import { reportFailure } from "./shared/failure.js";
 import { program } from "./program.js";
+import { reportFailure } from "./shared/failure.js";
 
 /** Runs one command line. A failure is reported on standard error, and sets `process.exitCode`. */
 export async function run(args: readonly string[]): Promise<void> {

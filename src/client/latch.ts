@@ -1,16 +1,8 @@
 import { builtInActors } from "../actors/index.js";
-import { JetStream } from "../engine/nats/jetstream.js";
-import { Names } from "../engine/nats/subject-names.js";
-import { assertSuitable } from "../engine/provision/provision.js";
-import type { Actor } from "../engine/model/actor.js";
-import type { Projection, Reads } from "../engine/model/projection.js";
-import type { Reply, Request } from "../engine/protocol/messages.js";
-import { ApiKeys } from "./api-keys/api-keys.js";
 import { type Calls, callsTo, type KeylessCalls } from "../engine/client/calls.js";
-import { Commands, type SendOptions } from "../engine/client/command-client.js";
-import { Directories } from "./api-keys/key-directory-cache.js";
-import { PermissionChanges, Revocations } from "./feeds/index.js";
-import { Tails } from "./feeds/shared-tail-readers.js";
+import { CommandClient, type SendOptions } from "../engine/client/command-client.js";
+import { type ConnectOptions, resolveSettings, type Settings } from "../engine/client/options.js";
+import { gatherStatus, type Status } from "../engine/client/status.js";
 import {
   type Follow,
   type FollowerControls,
@@ -18,16 +10,30 @@ import {
   type FollowOptions,
   follow,
 } from "../engine/follower/follow.js";
-import { type OAuth, oauthOn } from "./oauth/index.js";
-import { type ConnectOptions, resolveSettings, type Settings } from "../engine/client/options.js";
-import { Records, type RecordsOptions } from "./records/store.js";
-import { Session } from "../engine/protocol/connection.js";
+import type { Actor } from "../engine/model/actor.js";
+import type { Projection, Reads } from "../engine/model/projection.js";
+import { JetStream } from "../engine/nats/jetstream.js";
+import { SubjectNames } from "../engine/nats/subject-names.js";
+import { Connection } from "../engine/protocol/connection.js";
+import type { Reply, Request } from "../engine/protocol/messages.js";
+import { assertSuitable } from "../engine/provision/provision.js";
+import { ApiKeys } from "./api-keys/api-keys.js";
+import { KeyDirectoryCache } from "./api-keys/key-directory-cache.js";
 import { SessionTokens } from "./api-keys/session-tokens.js";
-import { Sessions } from "./sessions/sessions.js";
-import { gatherStatus, type Status } from "../engine/client/status.js";
-import { type Credentials, openCredentials, openPeers, type Peers, type StoreOptions } from "./peers/stores.js";
 import { Subjects } from "./api-keys/subjects.js";
 import { UsageReporter } from "./api-keys/usage-reporter.js";
+import { PermissionChanges, Revocations } from "./feeds/index.js";
+import { SharedTailReaders } from "./feeds/shared-tail-readers.js";
+import { type OAuth, oauthOn } from "./oauth/index.js";
+import {
+  type Credentials,
+  openCredentials,
+  openPeers,
+  type Peers,
+  type StoreOptions,
+} from "./peers/stores.js";
+import { Records, type RecordsOptions } from "./records/store.js";
+import { Sessions } from "./sessions/sessions.js";
 import { Webhooks } from "./webhooks/webhooks.js";
 
 /** A connection to Latchlog. Make one with `connect`, share it, and close it. */
@@ -74,14 +80,14 @@ export interface Latch {
 /** Finds the server from `options`, else from `LATCHLOG_*` variables, else from `./.latchlog/env`. */
 export async function connect(options: ConnectOptions = {}): Promise<Latch> {
   const settings = resolveSettings(options);
-  return new Client(await openSession(settings), settings, [...builtInActors, ...(options.actors ?? [])]);
+  return new Client(await openConnection(settings), settings, [...builtInActors, ...(options.actors ?? [])]);
 }
 
-export async function openSession({ nats, namespace, caller }: Settings): Promise<Session> {
-  const js = await JetStream.connect(nats, new Names(namespace), caller);
+export async function openConnection({ nats, namespace, caller }: Settings): Promise<Connection> {
+  const js = await JetStream.connect(nats, new SubjectNames(namespace), caller);
   try {
     assertSuitable(js);
-    return await Session.open(js, caller);
+    return await Connection.open(js, caller);
   } catch (error) {
     await js.nats.close();
     throw error;
@@ -99,24 +105,24 @@ class Client implements Latch {
   readonly permissions: PermissionChanges;
   readonly webhooks: Webhooks;
   // Private in the language's own way, so that logging a client cannot print its password.
-  readonly #session: Session;
-  readonly #commands: Commands;
-  readonly #tails: Tails;
+  readonly #session: Connection;
+  readonly #commands: CommandClient;
+  readonly #tails: SharedTailReaders;
   readonly #followers = new Set<FollowerControls>();
   readonly #follow: Follow = (projection, options) => this.follow(projection, options);
   #closed: Promise<void> | undefined;
 
-  constructor(session: Session, settings: Settings, actors: readonly Actor[]) {
-    this.#session = session;
+  constructor(connection: Connection, settings: Settings, actors: readonly Actor[]) {
+    this.#session = connection;
     this.tenant = settings.tenant;
-    this.#commands = new Commands(session, settings);
+    this.#commands = new CommandClient(connection, settings);
     for (const actor of actors) this.#commands.learn(actor);
-    this.apiKeys = new ApiKeys(this.#commands, new Directories(this.#follow, this.tenant));
+    this.apiKeys = new ApiKeys(this.#commands, new KeyDirectoryCache(this.#follow, this.tenant));
     this.sessionTokens = new SessionTokens(this.#commands);
     this.subjects = new Subjects(this.#commands);
     this.sessions = new Sessions(this.#commands);
     this.oauth = oauthOn(this.#commands);
-    this.#tails = new Tails(session);
+    this.#tails = new SharedTailReaders(connection);
     this.revocations = new Revocations(this.#commands, this.#tails, this.tenant);
     this.permissions = new PermissionChanges(this.#commands, this.#tails, this.tenant);
     this.webhooks = new Webhooks(this.#commands);

@@ -1,14 +1,14 @@
 import type { Projection } from "../engine/model/projection.js";
 import { apiKeyDirectory } from "./api-keys/api-key-directory.js";
 import { apiKeyIndex } from "./api-keys/api-key-index.js";
+import { sessionTokenIndex } from "./api-keys/session-token-index.js";
+import { revokedTokens } from "./oauth/revoked-tokens.js";
 import { credentialIndex } from "./peers/credential-index.js";
-import { grantIndex } from "./system/grant-index.js";
-import { jwksIndex } from "./signing/jwks-index.js";
 import { peerIndex } from "./peers/peer-index.js";
 import { recordIndex } from "./records/record-index.js";
-import { revokedTokens } from "./oauth/revoked-tokens.js";
 import { sessionIndex } from "./sessions/session-index.js";
-import { sessionTokenIndex } from "./api-keys/session-token-index.js";
+import { jwksIndex } from "./signing/jwks-index.js";
+import { grantIndex } from "./system/grant-index.js";
 
 export { memoryCredentials } from "./peers/credential-index.js";
 export { memoryPeers } from "./peers/peer-index.js";

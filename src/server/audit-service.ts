@@ -2,45 +2,48 @@ import { existsSync } from "node:fs";
 import { access, constants, mkdir } from "node:fs/promises";
 import { resolve } from "node:path";
 import type { Msg } from "@nats-io/transport-node";
-import { adminCaller } from "../actors/system/grants.js";
 import { builtInActors } from "../actors/index.js";
-import { type Anchor, takeAnchor } from "../tools/audit/verify/anchor.js";
-import { type AuditReply, askForPage, type Verb } from "../tools/audit/read/audit-client.js";
-import { IndexProcess } from "../tools/audit/index/index-process.js";
-import { checkPageQuery, type Page } from "../tools/audit/read/page.js";
-import { isInbox } from "../engine/host/ingress/reply-subject.js";
-import { readDeployment } from "../engine/log/deployment.js";
-import { JetStream } from "../engine/nats/jetstream.js";
-import { Keyring } from "../engine/keyring/keyring.js";
-import { Names } from "../engine/nats/subject-names.js";
-import { ignore } from "../engine/base/waiting.js";
+import { adminCaller } from "../actors/system/grants.js";
 import { LatchlogError, messageOf } from "../engine/base/errors.js";
 import { limits } from "../engine/base/limits.js";
 import { parseJson } from "../engine/base/text.js";
+import { ignore } from "../engine/base/waiting.js";
+import { isInbox } from "../engine/host/ingress/reply-subject.js";
+import { Keyring } from "../engine/keyring/keyring.js";
+import { readDeployment } from "../engine/log/deployment.js";
+import { JetStream } from "../engine/nats/jetstream.js";
+import { SubjectNames } from "../engine/nats/subject-names.js";
+import { IndexProcess } from "../tools/audit/index/index-process.js";
+import { type AuditReply, askForPage, type Verb } from "../tools/audit/read/audit-client.js";
+import { type AuditPage, checkPageQuery } from "../tools/audit/read/page.js";
+import { type Anchor, takeAnchor } from "../tools/audit/verify/anchor.js";
 import type { StartHostOptions } from "./host.js";
 
 /** What a host does for auditors, over HTTP and NATS alike. */
-export interface AuditDesk {
+export interface AuditService {
   /** A host with no index asks one that has. */
-  query(input: unknown): Promise<Page>;
+  query(input: unknown): Promise<AuditPage>;
   anchor(): Promise<Anchor>;
   close(): Promise<void>;
 }
 
 type Options = StartHostOptions & { readonly auditIndex?: string | false | undefined };
 
-/** `usualFolder` is where the index goes if `auditIndex` says nothing. */
-export async function openAuditDesk(options: Options, usualFolder: string | undefined): Promise<AuditDesk> {
+/** `defaultFolder` is where the index goes if `auditIndex` says nothing. */
+export async function openAuditService(
+  options: Options,
+  defaultFolder: string | undefined,
+): Promise<AuditService> {
   const { nats, namespace, logger, auditIndex } = options;
   if (typeof auditIndex === "string") await prepareFolder(auditIndex);
-  const folder = auditIndex ?? usualFolder;
+  const folder = auditIndex ?? defaultFolder;
   // A connection of its own, so that no command waits behind a page.
-  const js = await JetStream.connect(nats, new Names(namespace));
+  const js = await JetStream.connect(nats, new SubjectNames(namespace));
   const index = folder ? new IndexProcess({ folder: resolve(folder), nats, namespace }, logger) : undefined;
   // The usual folder is made by the first query, so a server that is never asked never pays.
   if (folder && existsSync(folder)) index?.start();
 
-  async function query(input: unknown): Promise<Page> {
+  async function query(input: unknown): Promise<AuditPage> {
     const checked = checkPageQuery(input);
     return index ? index.ask(checked) : askForPage({ js, caller: adminCaller }, checked);
   }

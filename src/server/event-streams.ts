@@ -1,15 +1,15 @@
 import { refusalOf } from "../adapters/api-key-authenticator.js";
+import { SharedTailReaders } from "../client/feeds/shared-tail-readers.js";
 import type { Opener } from "../client/feeds/sources.js";
-import type { Stamp } from "../client/feeds/subscription.js";
-import { Tails } from "../client/feeds/shared-tail-readers.js";
-import type { Session } from "../engine/protocol/connection.js";
-import { ignore } from "../engine/base/waiting.js";
+import type { FeedMetadata } from "../client/feeds/subscription.js";
 import { LatchlogError } from "../engine/base/errors.js";
 import { limits } from "../engine/base/limits.js";
+import { ignore } from "../engine/base/waiting.js";
+import type { Connection } from "../engine/protocol/connection.js";
 import type { KeyVerdict } from "../projections/api-keys/api-key-index.js";
 import type { VerifiedKey } from "../projections/api-keys/key-table.js";
 import { implies } from "../projections/shared/verdict.js";
-import type { HostKeys } from "./api-key-access.js";
+import type { ApiKeyAccess } from "./api-key-access.js";
 
 export interface StreamRequest {
   /** An API key's secret. Its tenant is the feed's, and it needs one of the scopes. */
@@ -17,7 +17,7 @@ export interface StreamRequest {
   readonly scopes: readonly string[];
   readonly signal: AbortSignal;
   hangUp(): void;
-  feedOf(tails: Tails, tenant: string): Opener<Stamp>;
+  feedOf(tails: SharedTailReaders, tenant: string): Opener<FeedMetadata>;
 }
 
 /** Well under the minute after which proxies commonly cut an idle connection. */
@@ -26,15 +26,15 @@ const eventsPerChunk = 32;
 
 /** One host's subscribers by Server-Sent Events. */
 export class EventStreams {
-  private readonly tails: Tails;
+  private readonly tails: SharedTailReaders;
   private readonly open = new Set<AbortController>();
   private readonly byTenant = new Map<string, number>();
 
   constructor(
-    session: Session,
-    private readonly keys: HostKeys,
+    connection: Connection,
+    private readonly keys: ApiKeyAccess,
   ) {
-    this.tails = new Tails(session);
+    this.tails = new SharedTailReaders(connection);
   }
 
   /** Rejects, before anything is sent, for a key or a starting point that is no good. */
@@ -100,7 +100,7 @@ function admit(verdict: KeyVerdict, scopes: readonly string[]): VerifiedKey {
 
 /** The key is checked before each chunk, so nothing is sent once its revocation is everywhere. */
 async function* chunksOf(
-  batches: ReturnType<Opener<Stamp>>,
+  batches: ReturnType<Opener<FeedMetadata>>,
   assertAllowed: () => void,
 ): AsyncGenerator<string, undefined> {
   let sentAt: number | undefined;

@@ -1,40 +1,40 @@
-import { adminCaller, grantsTenant } from "../actors/system/grants.js";
 import { builtInActors, builtInReactions } from "../actors/index.js";
 import type { Family } from "../actors/records/family.js";
 import { records, recordsWith } from "../actors/records/index.js";
+import { adminCaller, grantsTenant } from "../actors/system/grants.js";
 import { integration, integrationUsing } from "../actors/webhooks/integration.js";
-import type { KeyGate } from "../adapters/api-key-authenticator.js";
-import { Commands } from "../engine/client/command-client.js";
-import { follow } from "../engine/follower/follow.js";
+import type { ApiKeyAuthenticator } from "../adapters/api-key-authenticator.js";
 import type { Latch } from "../client/latch.js";
-import { Plans } from "../client/sharding/shard-plan-cache.js";
-import { Session } from "../engine/protocol/connection.js";
-import { ConsoleDesk } from "./console/console-service.js";
-import { Traffic } from "./console/traffic.js";
-import { Host } from "../engine/host/host.js";
+import { ShardPlanCache } from "../client/sharding/shard-plan-cache.js";
+import { hasCode, messageOf } from "../engine/base/errors.js";
+import { ignore } from "../engine/base/waiting.js";
+import { CommandClient } from "../engine/client/command-client.js";
+import { follow } from "../engine/follower/follow.js";
 import type { Authorize, Logger } from "../engine/host/context.js";
-import type { NatsOptions } from "../engine/nats/connect.js";
+import { Host } from "../engine/host/host.js";
 import { recordWrittenGroups } from "../engine/log/data-loss.js";
 import { deploymentName } from "../engine/log/deployment.js";
-import { JetStream } from "../engine/nats/jetstream.js";
-import { hostCaller, Names } from "../engine/nats/subject-names.js";
-import { type DeploymentOptions, provision } from "../engine/provision/provision.js";
-import { clusterReplicas } from "../engine/provision/replicas.js";
-import { patiently } from "../engine/provision/streams.js";
-import { ignore } from "../engine/base/waiting.js";
 import type { Actor } from "../engine/model/actor.js";
-import { hasCode, messageOf } from "../engine/base/errors.js";
 import { assertReactions, type FollowUpReply, type Reaction } from "../engine/model/reaction.js";
 import { Registry } from "../engine/model/registry.js";
-import { grantIndex } from "../projections/system/grant-index.js";
-import { AddressRule } from "./webhooks/addresses.js";
-import { HttpOutlet } from "./webhooks/http-transport.js";
-import { reread } from "./webhooks/backfill.js";
+import type { NatsOptions } from "../engine/nats/connect.js";
+import { JetStream } from "../engine/nats/jetstream.js";
+import { hostCaller, SubjectNames } from "../engine/nats/subject-names.js";
+import { Connection } from "../engine/protocol/connection.js";
 import { defaultTenant, type Request } from "../engine/protocol/messages.js";
+import { type DeploymentOptions, provision } from "../engine/provision/provision.js";
+import { clusterReplicas } from "../engine/provision/replicas.js";
+import { retryWhileUnavailable } from "../engine/provision/streams.js";
+import { grantIndex } from "../projections/system/grant-index.js";
+import { ApiKeyAccess } from "./api-key-access.js";
+import { ConsoleService } from "./console/console-service.js";
+import { Traffic } from "./console/traffic.js";
 import { EventStreams } from "./event-streams.js";
-import { HostKeys } from "./api-key-access.js";
+import { limitAnonymous } from "./limit-anonymous.js";
 import { Metrics } from "./metrics.js";
-import { forVisitors } from "./limit-anonymous.js";
+import { AddressRule } from "./webhooks/addresses.js";
+import { backfill } from "./webhooks/backfill.js";
+import { HttpTransport } from "./webhooks/http-transport.js";
 
 /** What a host serves, wherever its NATS is. */
 export interface HostSettings extends DeploymentOptions {
@@ -76,8 +76,8 @@ export interface RunningHost {
   /** In Prometheus's text format. */
   metrics(): Promise<string>;
   readonly eventStreams: Pick<EventStreams, "start">;
-  readonly keyGate: Pick<KeyGate, "admit">;
-  readonly console: ConsoleDesk;
+  readonly keyGate: Pick<ApiKeyAuthenticator, "admit">;
+  readonly console: ConsoleService;
   /** Sends as `admin`, for the routes behind the admin token. */
   readonly admin: Pick<Latch, "send">;
   /** Sends as `_http`, for the routes that anyone may call, so that the log does not name `admin` for them. */
@@ -91,9 +91,9 @@ const silent: Logger = { info: ignore, warn: ignore, error: ignore };
 /** Joins a deployment on an existing NATS, or founds one. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
-  const outlet = new HttpOutlet(
+  const outlet = new HttpTransport(
     new AddressRule(options.webhookAllow),
-    (stretch) => reread(js, stretch),
+    (stretch) => backfill(js, stretch),
     logger,
   );
   const asServed = new Map<Actor, Actor>([
@@ -104,7 +104,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
   const registry = new Registry(Array.from(actors, (actor) => asServed.get(actor) ?? actor));
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
-  const js = await JetStream.connect(options.nats, new Names(options.namespace));
+  const js = await JetStream.connect(options.nats, new SubjectNames(options.namespace));
   const undo: (() => Promise<void>)[] = [() => js.nats.close()];
   const stop = async (): Promise<void> => {
     for (const step of undo.toReversed()) await step();
@@ -125,9 +125,9 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
         "the deployment has fewer than three replicas, so it cannot serve without one of its NATS servers";
       logger.warn({ replicas }, `${risk}; set --replicas to raise the number, or to confirm it`);
     }
-    const session = await patiently(() => Session.open(js, hostCaller));
-    undo.push(() => session.close());
-    const grants = await patiently(() => follow(session, grantIndex, {}, grantsTenant));
+    const connection = await retryWhileUnavailable(() => Connection.open(js, hostCaller));
+    undo.push(() => connection.close());
+    const grants = await retryWhileUnavailable(() => follow(connection, grantIndex, {}, grantsTenant));
     undo.push(() => grants.close());
     const authorize: Authorize = (caller, tenant, actor, command) => {
       if (caller === adminCaller) return true;
@@ -138,8 +138,8 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
         return undefined;
       }
     };
-    const traffic = new Traffic(() => session.now());
-    const [plans, meter] = [new Plans(session), new Metrics(traffic)];
+    const traffic = new Traffic(() => connection.now());
+    const [plans, metrics] = [new ShardPlanCache(connection), new Metrics(traffic)];
     undo.push(() => plans.close());
     await plans.load();
     const host = await Host.start({
@@ -149,7 +149,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       reactions,
       planHints: plans.hints,
       authorize,
-      meter,
+      metrics,
       logger,
       region,
       snapshotAfterBytes,
@@ -160,20 +160,20 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     );
     const trouble = (): string | undefined =>
       host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
-    const asAdmin = await patiently(() => Session.open(js, adminCaller));
-    const commands = new Commands(asAdmin, { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 });
+    const asAdmin = await retryWhileUnavailable(() => Connection.open(js, adminCaller));
+    const commands = new CommandClient(asAdmin, { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 });
     undo.splice(1, 0, () => asAdmin.close());
-    const keys = new HostKeys(session, commands);
-    const eventStreams = new EventStreams(session, keys);
+    const keys = new ApiKeyAccess(connection, commands);
+    const eventStreams = new EventStreams(connection, keys);
     undo.push(() => {
       eventStreams.close();
       return keys.close();
     });
-    const sources = { session, commands, registry, traffic, planHints: plans.hints };
-    const desk = new ConsoleDesk({ ...sources, hostId: host.id, nats: options.nats });
+    const sources = { connection, commands, registry, traffic, planHints: plans.hints };
+    const desk = new ConsoleService({ ...sources, hostId: host.id, nats: options.nats });
     undo.push(() => desk.close());
     const ready = host.settled().then(() =>
-      patiently(() => recordWrittenGroups(js, log)).catch((error: unknown) => {
+      retryWhileUnavailable(() => recordWrittenGroups(js, log)).catch((error: unknown) => {
         // The next host to start tries again.
         if (!hasCode(error, "closed"))
           logger.warn({ cause: messageOf(error) }, "cannot record which logs have commits");
@@ -188,9 +188,9 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       ready,
       failed: host.failed,
       trouble,
-      metrics: () => meter.render(host.status(), host.unowned.length),
+      metrics: () => metrics.render(host.status(), host.unowned.length),
       admin: { send: (request, how = {}) => commands.send(request, how, (reply) => reply) },
-      sendForVisitor: forVisitors((request) => host.sendAs("_http", request)),
+      sendForVisitor: limitAnonymous((request) => host.sendAs("_http", request)),
       stop,
     };
   } catch (error) {

@@ -6,16 +6,16 @@ import type { Request } from "../engine/protocol/messages.js";
 type Send = (request: Request) => Promise<FollowUpReply>;
 
 /** What the smallest command counts as, so that their number is bounded too. */
-const leastBytes = 1024;
+const minBytes = 1024;
 
 /**
  * Bounds the commands that are under way for people who have proved nothing yet. They share the host's
  * connection to NATS, and their partition's room, with everybody else's.
  */
-export function forVisitors(send: Send): Send {
+export function limitAnonymous(send: Send): Send {
   let pendingBytes = 0;
   return async (request) => {
-    const bytes = Math.max(leastBytes, Buffer.byteLength(JSON.stringify(request)));
+    const bytes = Math.max(minBytes, Buffer.byteLength(JSON.stringify(request)));
     if (pendingBytes + bytes > limits.visitorBytes) {
       throw new LatchlogError("overloaded", "this host is working on too many such requests already");
     }

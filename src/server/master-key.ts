@@ -1,23 +1,23 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { readEnvFile } from "../engine/base/env-file.js";
-import { Session } from "../engine/protocol/connection.js";
+import { hasCode, LatchlogError } from "../engine/base/errors.js";
 import { gatherStatus } from "../engine/client/status.js";
-import { startEmbedded } from "../tools/embedded/index.js";
-import { ensureNextMasterKey, promoteNextMasterKey } from "../tools/embedded/next-master-key.js";
-import type { NatsOptions } from "../engine/nats/connect.js";
-import { findDeployment } from "../engine/log/deployment.js";
-import { JetStream } from "../engine/nats/jetstream.js";
-import { hostCaller, Names } from "../engine/nats/subject-names.js";
 import {
   assertRotatable,
   type MasterKeys,
   type Rewrapped,
+  type RewrapWatch,
   rewrapKeyring,
-  type Watching,
 } from "../engine/keyring/rewrap.js";
 import { fingerprintOf } from "../engine/keyring/wrapping.js";
-import { hasCode, LatchlogError } from "../engine/base/errors.js";
+import { findDeployment } from "../engine/log/deployment.js";
+import type { NatsOptions } from "../engine/nats/connect.js";
+import { JetStream } from "../engine/nats/jetstream.js";
+import { hostCaller, SubjectNames } from "../engine/nats/subject-names.js";
+import { Connection } from "../engine/protocol/connection.js";
+import { startEmbedded } from "../tools/embedded/index.js";
+import { ensureNextMasterKey, promoteNextMasterKey } from "../tools/embedded/next-master-key.js";
 
 export interface Rotated extends Rewrapped {
   /** The new master key's. */
@@ -31,14 +31,14 @@ export function rotateOnNats(
   nats: NatsOptions,
   namespace: string | undefined,
   keys: MasterKeys,
-  watching?: Watching,
+  watching?: RewrapWatch,
 ): Promise<Rotated> {
   return connected(nats, namespace, async (js) => {
     await assertRotatable(js, keys);
     const fingerprint = fingerprintOf(keys.masterKey);
-    const session = await Session.open(js, hostCaller);
+    const connection = await Connection.open(js, hostCaller);
     try {
-      const { hosts } = await gatherStatus(session);
+      const { hosts } = await gatherStatus(connection);
       const lacking = hosts.filter(({ masterKeys }) => !masterKeys.includes(fingerprint)).map(({ id }) => id);
       if (lacking.length > 0) {
         const problem = `these hosts lack the new master key: ${lacking.join(", ")}`;
@@ -46,13 +46,13 @@ export function rotateOnNats(
       }
       return { ...(await rewrapKeyring(js, keys, watching)), fingerprint };
     } finally {
-      await session.close();
+      await connection.close();
     }
   });
 }
 
 /** Gives a data folder, which no server may be using, a new master key. All of its namespaces share it. */
-export async function rotateInFolder(folder: string, watching?: Watching): Promise<Rotated> {
+export async function rotateInFolder(folder: string, watching?: RewrapWatch): Promise<Rotated> {
   const dataDir = resolve(folder);
   if (!existsSync(join(dataDir, "nats", "jetstream"))) {
     throw new LatchlogError(
@@ -106,7 +106,7 @@ async function connected<T>(
   namespace: string | undefined,
   work: (js: JetStream) => Promise<T>,
 ): Promise<T> {
-  const js = await JetStream.connect(nats, new Names(namespace));
+  const js = await JetStream.connect(nats, new SubjectNames(namespace));
   try {
     return await work(js);
   } finally {

@@ -1,15 +1,15 @@
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { sharding } from "../actors/sharding/index.js";
 import { integration } from "../actors/webhooks/integration.js";
-import type { Traffic } from "./console/traffic.js";
-import type { Meter } from "../engine/host/context.js";
-import type { Actor } from "../engine/model/actor.js";
 import { isRecord } from "../engine/base/json.js";
 import { limits } from "../engine/base/limits.js";
+import type { HostMetrics } from "../engine/host/context.js";
+import type { Actor } from "../engine/model/actor.js";
+import type { HostStatus } from "../engine/protocol/messages.js";
 import { shardLabel } from "../engine/routing/ids.js";
 import type { Partition } from "../engine/routing/layout.js";
-import type { Order } from "../engine/state/context.js";
-import type { HostStatus } from "../engine/protocol/messages.js";
+import type { RoutedCommand } from "../engine/state/context.js";
+import type { Traffic } from "./console/traffic.js";
 
 const seconds = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
 
@@ -37,7 +37,7 @@ interface Tally {
 const tallyKeys = 200;
 
 /** One host's figures, for Prometheus. `docs/metrics.md` lists them. */
-export class Metrics implements Meter {
+export class Metrics implements HostMetrics {
   private readonly registry = new Registry();
   private readonly tallies = new Map<Actor, Map<string, Tally>>();
   private readonly codes = new Bounded(limits.metricCodes);
@@ -120,7 +120,7 @@ export class Metrics implements Meter {
 
   constructor(private readonly traffic: Traffic) {}
 
-  answered(order: Order, outcome: string, durationMs: number, result: unknown): void {
+  answered(order: RoutedCommand, outcome: string, durationMs: number, result: unknown): void {
     const { actor, address } = order;
     this.traffic.count(order, outcome !== "ok", durationMs);
     if (actor.name === integration.name && isRecord(result))
@@ -136,7 +136,7 @@ export class Metrics implements Meter {
     if (tally.shards.size + tally.outcomes.size > tallyKeys) this.count(tally);
   }
 
-  fellBack({ actor }: Order): void {
+  foundInEarlierGeneration({ actor }: RoutedCommand): void {
     this.fallbacks.inc({ actor: actor.name });
   }
 

@@ -1,14 +1,14 @@
 import { join } from "node:path";
+import { LatchlogError } from "../engine/base/errors.js";
 import { defaultDataDir } from "../engine/client/options.js";
-import { startEmbedded } from "../tools/embedded/index.js";
-import { readNextMasterKey } from "../tools/embedded/next-master-key.js";
-import { createApp } from "./http/app.js";
-import { startHttp } from "./http/listen.js";
 import type { NatsOptions } from "../engine/nats/connect.js";
 import { defaultNamespace } from "../engine/nats/subject-names.js";
-import { LatchlogError } from "../engine/base/errors.js";
-import { type AuditDesk, openAuditDesk } from "./audit-service.js";
+import { startEmbedded } from "../tools/embedded/index.js";
+import { readNextMasterKey } from "../tools/embedded/next-master-key.js";
+import { type AuditService, openAuditService } from "./audit-service.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
+import { createApp } from "./http/app.js";
+import { startHttp } from "./http/listen.js";
 import { namespacesOn } from "./master-key.js";
 import { allRoutes } from "./routes/index.js";
 
@@ -51,7 +51,7 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
   };
   try {
     let host: RunningHost | undefined;
-    let audit: AuditDesk | undefined;
+    let audit: AuditService | undefined;
     const {
       httpAddress = "127.0.0.1",
       httpPort = 0,
@@ -82,7 +82,7 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     host = await startHost(joining);
     undo.push(host.stop);
     if (embedded && !embedded.wasUsed) await embedded.markUsed();
-    audit = await openAuditDesk(joining, embedded && join(dataDir, "audit"));
+    audit = await openAuditService(joining, embedded && join(dataDir, "audit"));
     undo.push(audit.close);
 
     const natsGone = embedded?.exited.then(

@@ -1,8 +1,8 @@
 import { z } from "zod";
-import { type IssuerKey, issuerKey } from "../events/signing/jwks-cache.js";
 import { LatchlogError, quote } from "../engine/base/errors.js";
 import { limits } from "../engine/base/limits.js";
 import { isLoopback, secureUrl } from "../engine/base/secure-url.js";
+import { type IssuerKey, issuerKey } from "../events/signing/jwks-cache.js";
 
 const configuration = z.object({ issuer: z.string(), jwks_uri: z.string() });
 const jwks = z.object({ keys: z.array(z.unknown()) });

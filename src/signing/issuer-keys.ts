@@ -1,9 +1,9 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { createLocalJWKSet } from "jose";
-import type { IssuerKey } from "../events/signing/jwks-cache.js";
 import { limits } from "../engine/base/limits.js";
 import { Recent } from "../engine/base/recent.js";
+import type { IssuerKey } from "../events/signing/jwks-cache.js";
 import { fetchKeys, issuerTrouble } from "./discovery.js";
 
 export type KeyFinder = ReturnType<typeof createLocalJWKSet>;

@@ -6,9 +6,9 @@ import {
   SecretSubkeyPacket,
   type Subkey,
 } from "openpgp";
-import type { KeyFacts } from "../events/signing/signing-key.js";
 import { messageOf } from "../engine/base/errors.js";
 import { limits } from "../engine/base/limits.js";
+import type { KeyFacts } from "../events/signing/signing-key.js";
 import { type Unusable, unusable } from "./armor.js";
 
 export interface UnlockedKey {

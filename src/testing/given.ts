@@ -1,8 +1,8 @@
 import type { Actor } from "../engine/model/actor.js";
 import type { Event } from "../engine/model/events.js";
 import type { Projection, Reads } from "../engine/model/projection.js";
+import { InMemoryHost, type TimedEntry } from "./in-memory-host.js";
 import { type ProjectOptions, project, type Snapshot } from "./project.js";
-import { Stage, type TimedEntry } from "./in-memory-host.js";
 import { type Cast, Story } from "./story.js";
 
 /** Where a scenario's clock starts, unless it is set: 2030-01-01T00:00:00Z. */
@@ -16,10 +16,10 @@ export interface ScenarioOptions {
 
 /** Actors, a clock and a log, in memory. Commands run through the code that a host runs them through. */
 export class Scenario {
-  private readonly stage: Stage;
+  private readonly stage: InMemoryHost;
 
   constructor({ actors = [], now = startTime }: ScenarioOptions = {}) {
-    this.stage = new Stage(now);
+    this.stage = new InMemoryHost(now);
     for (const actor of actors) this.stage.registry.add(actor);
   }
 
@@ -44,7 +44,7 @@ export class Scenario {
   }
 
   snapshot(): Snapshot {
-    return { tables: this.stage.store.image(), entries: this.stage.entries.length };
+    return { tables: this.stage.store.snapshot(), entries: this.stage.entries.length };
   }
 
   /** The reads of a projection that has folded the events so far. They go by the scenario's clock. */

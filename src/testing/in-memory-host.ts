@@ -1,25 +1,30 @@
 import { z } from "zod";
+import { LatchlogError } from "../engine/base/errors.js";
+import { asSent, assertPlainJson } from "../engine/base/json.js";
+import { limits } from "../engine/base/limits.js";
+import { parseOrThrow } from "../engine/base/schemas.js";
 import type { Actor, Timer } from "../engine/model/actor.js";
 import type { Command } from "../engine/model/command.js";
 import { command, derivedKey } from "../engine/model/command.js";
 import { accept } from "../engine/model/decision.js";
 import type { Entry } from "../engine/model/entry.js";
-import { LatchlogError } from "../engine/base/errors.js";
 import type { Event } from "../engine/model/events.js";
 import { copyOf, isPure } from "../engine/model/isolation.js";
-import { asSent, assertPlainJson } from "../engine/base/json.js";
-import { limits } from "../engine/base/limits.js";
-import type { Topology } from "../engine/model/sharding/shard-plan.js";
 import type { FollowUp, FollowUpReply } from "../engine/model/reaction.js";
 import { commandOf, Registry } from "../engine/model/registry.js";
-import { parseOrThrow } from "../engine/base/schemas.js";
+import type { Topology } from "../engine/model/sharding/shard-plan.js";
+import { checkEnvelope } from "../engine/protocol/envelope.js";
 import { defaultLayout } from "../engine/routing/layout.js";
 import { type Address, Router } from "../engine/routing/router.js";
-import { takeCensus } from "../engine/state/key-counts.js";
-import { deploymentOf, type Order, ShardContext, type World } from "../engine/state/context.js";
+import {
+  deploymentOf,
+  type ExecutionContext,
+  type RoutedCommand,
+  ShardContext,
+} from "../engine/state/context.js";
 import { execute, type Outcome, unrecorded } from "../engine/state/execute.js";
+import { countKeys } from "../engine/state/key-counts.js";
 import { dueTimer, Store } from "../engine/state/store.js";
-import { checkEnvelope } from "../engine/protocol/envelope.js";
 import { MemoryVault } from "./vault.js";
 
 /** An entry, and the time of the commit that would hold it. */
@@ -28,10 +33,10 @@ export interface TimedEntry extends Entry {
 }
 
 /** Timers that fire this often in one step of the clock are taken to be going round in a circle. */
-const mostTimers = 100_000;
+const maxTimers = 100_000;
 
 /** What a host does with a command, with a clock that the test sets and an array for a log. */
-export class Stage implements World {
+export class InMemoryHost implements ExecutionContext {
   readonly store = new Store();
   readonly registry = new Registry();
   readonly router = new Router(defaultLayout);
@@ -56,7 +61,7 @@ export class Stage implements World {
     if (error !== undefined) throw new LatchlogError(error.code, `the given events: ${error.message}`);
   }
 
-  send(order: Order): Outcome {
+  send(order: RoutedCommand): Outcome {
     const prepared = this.prepare(order);
     if (!(prepared instanceof Promise)) return this.run(order, prepared, this.now);
     prepared.catch(() => {});
@@ -66,12 +71,12 @@ export class Stage implements World {
     );
   }
 
-  async sendAsync(order: Order): Promise<Outcome> {
+  async sendAsync(order: RoutedCommand): Promise<Outcome> {
     return this.run(order, await this.prepare(order), this.now);
   }
 
   /** Moves the clock, stopping at each timer on the way. The caller sends what is yielded. */
-  *advance(ms: number): Generator<Order> {
+  *advance(ms: number): Generator<RoutedCommand> {
     if (!(Number.isInteger(ms) && ms >= 0)) {
       throw new LatchlogError("invalid_test", `the clock moves forward by whole milliseconds, not by ${ms}`);
     }
@@ -80,7 +85,7 @@ export class Stage implements World {
       const [due] = this.store.timers.takeDue(end, 1);
       if (due === undefined) break;
       const { table, key, at } = due;
-      if (fired === mostTimers) {
+      if (fired === maxTimers) {
         throw new LatchlogError("invalid_test", `${table.actor.name}'s timer has fired ${fired} times`);
       }
       this.now = Math.max(this.now, at);
@@ -92,7 +97,11 @@ export class Stage implements World {
     this.store.sweep(end, Infinity);
   }
 
-  private orderFor(actor: Actor, address: Address, { command: commandName, data = {} }: Timer): Order {
+  private orderFor(
+    actor: Actor,
+    address: Address,
+    { command: commandName, data = {} }: Timer,
+  ): RoutedCommand {
     const command = actor.commands[commandName];
     if (command === undefined) {
       throw new LatchlogError(
@@ -104,7 +113,7 @@ export class Stage implements World {
     return { id: this.nextId(), caller: "_timer", actor, commandName, command, address, input, digest: "" };
   }
 
-  private prepare(order: Order): unknown {
+  private prepare(order: RoutedCommand): unknown {
     const { actor, command, address, caller, input } = order;
     const { find, some, stateOf } = new ShardContext(this, order, this.now, undefined);
     return command.prepare?.(input, {
@@ -124,13 +133,13 @@ export class Stage implements World {
     });
   }
 
-  private async sendFor(cause: Order, followUp: FollowUp): Promise<FollowUpReply> {
+  private async sendFor(cause: RoutedCommand, followUp: FollowUp): Promise<FollowUpReply> {
     const order = orRefusal(() => this.orderFrom(cause, followUp));
     const { error, result } = "command" in order ? await this.sendAsync(order) : order;
     return error ? { ok: false, error } : { ok: true, result: copyOf({ ...result }) };
   }
 
-  private orderFrom(cause: Order, followUp: FollowUp): Order {
+  private orderFrom(cause: RoutedCommand, followUp: FollowUp): RoutedCommand {
     const envelope = checkEnvelope(
       asSent({ ...followUp, tenant: followUp.tenant ?? cause.address.tenant }, ""),
     );
@@ -150,12 +159,12 @@ export class Stage implements World {
       install: async () => {},
       census: async (name) => {
         const group = this.registry.groups.get(name);
-        return group ? takeCensus(this, group, tenant, this.now) : [];
+        return group ? countKeys(this, group, tenant, this.now) : [];
       },
     };
   }
 
-  private run(order: Order, prepared: unknown, time: number): Outcome {
+  private run(order: RoutedCommand, prepared: unknown, time: number): Outcome {
     const outcome = execute(this, order, time, prepared);
     if (outcome.entry !== undefined) this.entries.push({ ...JSON.parse(outcome.entry.json), time });
     // A host does not check the built-in actors' states, so their tests must.
@@ -167,7 +176,7 @@ export class Stage implements World {
 }
 
 /** The order, or else the refusal that a host would give to a command which it cannot admit. */
-export function orRefusal(admit: () => Order): Order | Outcome {
+export function orRefusal(admit: () => RoutedCommand): RoutedCommand | Outcome {
   try {
     return admit();
   } catch (error) {
@@ -176,7 +185,7 @@ export function orRefusal(admit: () => Order): Order | Outcome {
   }
 }
 
-function history(actor: Actor, address: Address, events: readonly Event[]): Order {
+function history(actor: Actor, address: Address, events: readonly Event[]): RoutedCommand {
   const given: Command = command.upsert({ input: z.unknown(), decide: () => accept(...events) });
   return {
     id: "given",

@@ -1,12 +1,12 @@
 import { LatchlogError } from "../engine/base/errors.js";
 import type { Freshness, Projection, Reads } from "../engine/model/projection.js";
-import type { TableImage } from "../engine/state/store.js";
-import type { Stage, TimedEntry } from "./in-memory-host.js";
+import type { TableSnapshot } from "../engine/state/store.js";
+import type { InMemoryHost, TimedEntry } from "./in-memory-host.js";
 import { asJson } from "./story.js";
 
 /** A scenario's state at one moment, and how many entries led to it. */
 export interface Snapshot {
-  readonly tables: readonly TableImage[];
+  readonly tables: readonly TableSnapshot[];
   readonly entries: number;
 }
 
@@ -22,7 +22,7 @@ export interface ProjectOptions {
 
 /** Folds what has happened so far. Later events arrive only when a read asks to catch up. */
 export function project<R extends Reads, Model>(
-  stage: Stage,
+  stage: InMemoryHost,
   projection: Projection<R, Model>,
   { tenant = "default", allTenants = false, from, isFresh = () => true }: ProjectOptions,
 ): R {
@@ -30,7 +30,7 @@ export function project<R extends Reads, Model>(
   const folds = new Map(projection.folds.map((fold) => [fold.actor.name, fold]));
   const isFollowed = (each: { tenant: string }): boolean => allTenants || each.tenant === tenant;
 
-  function seed({ actor, tenant, rows }: TableImage): void {
+  function seed({ actor, tenant, rows }: TableSnapshot): void {
     const fold = folds.get(actor.name);
     if (fold === undefined) return;
     if (fold.seed === undefined) {

@@ -1,18 +1,18 @@
 import assert from "node:assert/strict";
 import type { z } from "zod";
+import { LatchlogError } from "../engine/base/errors.js";
+import { parseOrThrow } from "../engine/base/schemas.js";
 import type { Actor, StateOf } from "../engine/model/actor.js";
 import { type Command, checkBeforeSending, derivedKey } from "../engine/model/command.js";
 import type { Refusal } from "../engine/model/decision.js";
-import { LatchlogError } from "../engine/base/errors.js";
 import type { Event } from "../engine/model/events.js";
 import { commandOf } from "../engine/model/registry.js";
-import { parseOrThrow } from "../engine/base/schemas.js";
+import { checkEnvelope } from "../engine/protocol/envelope.js";
 import { type Address, mintKey } from "../engine/routing/router.js";
 import { shardIn } from "../engine/routing/shard-map.js";
-import type { Order } from "../engine/state/context.js";
+import type { RoutedCommand } from "../engine/state/context.js";
 import type { Outcome } from "../engine/state/execute.js";
-import { checkEnvelope } from "../engine/protocol/envelope.js";
-import { orRefusal, type Stage } from "./in-memory-host.js";
+import { type InMemoryHost, orRefusal } from "./in-memory-host.js";
 
 type CommandName<A extends Actor> = keyof A["commands"] & string;
 type InputOf<C> = C extends { input: infer Input extends z.ZodType } ? z.input<Input> : never;
@@ -40,7 +40,7 @@ export class Story<A extends Actor, R = unknown> {
   private readonly unplaced: { events: Event[]; time: number }[] = [];
 
   constructor(
-    private readonly stage: Stage,
+    private readonly stage: InMemoryHost,
     private readonly actor: A,
     { key, tenant = "default", caller = "test" }: Cast,
   ) {
@@ -143,7 +143,7 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  private orderFor(commandName: string, data: unknown): Order | Outcome {
+  private orderFor(commandName: string, data: unknown): RoutedCommand | Outcome {
     const { actor, caller, tenant, stage } = this;
     const id = stage.nextId();
     const order = orRefusal(() => {

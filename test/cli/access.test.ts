@@ -3,8 +3,8 @@ import { apiKeyIndex } from "../../src/index.js";
 import { startTestServer, type TestServer } from "../../src/testing/index.js";
 import { callCli, jsonLines, runCli } from "../support/cli.js";
 import { outcomeOf } from "../support/followers.js";
-import { sha } from "../support/samples/keys.js";
 import { cleanUp } from "../support/nats/servers.js";
+import { sha } from "../support/samples/keys.js";
 
 let server: TestServer;
 beforeAll(async () => {

@@ -1,11 +1,11 @@
 import { beforeAll, expect, test } from "vitest";
-import type { NatsNode } from "../../src/tools/embedded/index.js";
 import { apiKeyIndex } from "../../src/index.js";
+import type { NatsNode } from "../../src/tools/embedded/index.js";
 import { callCli, jsonLines } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { outcomeOf } from "../support/followers.js";
-import { sha } from "../support/samples/keys.js";
 import { startTestNats } from "../support/nats/servers.js";
+import { sha } from "../support/samples/keys.js";
 
 let nats: NatsNode;
 beforeAll(async () => {

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { afterEach, expect, test, vi } from "vitest";
 import { readable } from "../../src/cli/shared/logger.js";
 import { fields, printable, table, toJson } from "../../src/cli/shared/output.js";
-import { Progress } from "../../src/cli/shared/progress.js";
+import { ProgressReporter } from "../../src/cli/shared/progress.js";
 
 afterEach(() => {
   vi.useRealTimers();
@@ -44,7 +44,7 @@ function progressOver(ms: number, isTTY: boolean) {
   vi.stubEnv("TERM", "xterm");
   const written = [];
   vi.spyOn(process, "stderr", "get").mockReturnValue({ isTTY, write: (text) => written.push(text) } as never);
-  const progress = new Progress({ json: false }, "replaying", "commits");
+  const progress = new ProgressReporter({ json: false }, "replaying", "commits");
   vi.advanceTimersByTime(ms);
   progress.update(500, 2000);
   progress.update(501, 2000);

@@ -95,15 +95,15 @@ test("a log is verified with a plain NATS client, whole or trimmed, and tamperin
   await expect.poll(async () => (await log.last())?.marks.nextBase).toBeDefined();
   await plain.direct(write("b", "text"));
   clock.advance(61 * minuteMs);
-  await expect.poll(async () => (await js.info(log.place.stream)).state.first_seq).toBe(3);
+  await expect.poll(async () => (await js.info(log.location.stream)).state.first_seq).toBe(3);
   await host.stop();
   expect(await keys()).toEqual(["b"]);
 
-  const last = await js.last(log.place);
+  const last = await js.last(log.location);
   if (!last) throw new Error("no commit");
-  await js.manager.streams.deleteMessage(log.place.stream, last.seq);
-  await js.publish(log.place.subject, `${last.data} `, last.headers);
+  await js.manager.streams.deleteMessage(log.location.stream, last.seq);
+  await js.publish(log.location.subject, `${last.data} `, last.headers);
   await expect(keys()).rejects.toThrow("bad signature");
-  await js.manager.streams.deleteMessage(log.place.stream, 3);
+  await js.manager.streams.deleteMessage(log.location.stream, 3);
   await expect(keys()).rejects.toThrow("broken chain");
 });

@@ -13,8 +13,8 @@ import { readyFamilies } from "../../src/index.js";
 import { oneRegion, range } from "../engine/host/fixtures.js";
 import { root, startNode } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
-import { first } from "../support/samples/feeds.js";
 import { startTestNats } from "../support/nats/servers.js";
+import { first } from "../support/samples/feeds.js";
 
 const laptop = { name: "laptop", publicKey: Uint8Array.of(1, 2, 3) };
 let servers: string;

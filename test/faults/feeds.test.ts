@@ -2,8 +2,8 @@ import { Webhook } from "standardwebhooks";
 import { expect, onTestFinished, test } from "vitest";
 import { refreshToken, revocationFeed } from "../../src/index.js";
 import { range } from "../engine/host/fixtures.js";
-import { first, heard, sequences } from "../support/samples/feeds.js";
 import { tempFolder } from "../support/nats/servers.js";
+import { first, heard, sequences } from "../support/samples/feeds.js";
 import { startReceiver, webhookAllow } from "../support/samples/receiver.js";
 import { World } from "./harness/world.js";
 

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { deploymentOn } from "../support/deployment.js";
-import { sha } from "../support/samples/keys.js";
-import { startTestNats } from "../support/nats/servers.js";
 import { startProxy } from "../support/nats/proxy.js";
+import { startTestNats } from "../support/nats/servers.js";
+import { sha } from "../support/samples/keys.js";
 
 test.each(["direct", "queued"] as const)(
   "on the %s lane, a late refusal does not stand for a command that was sent again and applied",

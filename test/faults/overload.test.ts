@@ -2,8 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { accept, command, defineActor, defineEvents, defineGroup } from "../../src/index.js";
 import { limits } from "../../src/engine/base/limits.js";
+import { accept, command, defineActor, defineEvents, defineGroup } from "../../src/index.js";
 import { deploymentOn } from "../support/deployment.js";
 import { cleanUp, startTestNats } from "../support/nats/servers.js";
 
@@ -57,7 +57,7 @@ test.each(["direct", "queued"] as const)(
     const js = await deployment.js();
 
     const replies = [];
-    let [overloaded, mostWaiting, mostStoredBytes] = [0, 0, 0];
+    let [overloaded, maxWaiting, maxStoredBytes] = [0, 0, 0];
     // On until the bounds would have been passed by far, had nothing been turned away.
     while (replies.length < 2.5 * limits.partitionPendingCommands) {
       for (let i = 0; i < offeredPerTick; i++) {
@@ -74,13 +74,13 @@ test.each(["direct", "queued"] as const)(
         js.info(js.names.queue(log.partition).stream),
         sleep(20),
       ]);
-      mostWaiting = Math.max(mostWaiting, ...partitions.map(({ waiting = 0 }) => waiting));
-      mostStoredBytes = Math.max(mostStoredBytes, state.bytes);
+      maxWaiting = Math.max(maxWaiting, ...partitions.map(({ waiting = 0 }) => waiting));
+      maxStoredBytes = Math.max(maxStoredBytes, state.bytes);
     }
     expect(overloaded).toBeGreaterThanOrEqual(offeredPerTick);
-    expect(mostWaiting).toBeGreaterThan(offeredPerTick);
-    expect(mostWaiting).toBeLessThanOrEqual(limits.partitionPendingCommands);
-    expect(mostStoredBytes).toBeLessThanOrEqual(queueBytes);
+    expect(maxWaiting).toBeGreaterThan(offeredPerTick);
+    expect(maxWaiting).toBeLessThanOrEqual(limits.partitionPendingCommands);
+    expect(maxStoredBytes).toBeLessThanOrEqual(queueBytes);
 
     // What was taken in is served, and what was turned away has left no trace.
     speedUp();

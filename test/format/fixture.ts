@@ -8,10 +8,10 @@ import { gunzipSync, gzipSync } from "node:zlib";
 import type { StreamConfig } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
 import { vi } from "vitest";
-import { startEmbedded } from "../../src/tools/embedded/index.js";
-import { Clock } from "../../src/engine/host/host-clock.js";
+import { HostClock } from "../../src/engine/host/host-clock.js";
 import { JetStream } from "../../src/engine/nats/jetstream.js";
-import { Names } from "../../src/engine/nats/subject-names.js";
+import { SubjectNames } from "../../src/engine/nats/subject-names.js";
+import { startEmbedded } from "../../src/tools/embedded/index.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 export const fixturesFolder = join(import.meta.dirname, "../fixtures");
@@ -77,7 +77,7 @@ export function writePacked(folder: string, file: string, bytes: Buffer | string
 export async function onNatsOf<T>(dataDir: string, use: (js: JetStream) => Promise<T>): Promise<T> {
   const embedded = await startEmbedded({ dataDir });
   try {
-    const js = await JetStream.connect({ servers: embedded.url, ...embedded.host }, new Names());
+    const js = await JetStream.connect({ servers: embedded.url, ...embedded.host }, new SubjectNames());
     return await use(js).finally(() => js.nats.close());
   } finally {
     await embedded.stop();
@@ -139,7 +139,7 @@ export function startClockAt(time: number): { advance(ms: number): void } {
   });
   const spies = [
     vi.spyOn(JetStream.prototype, "time").mockImplementation(async () => now()),
-    vi.spyOn(Clock.prototype, "now").mockImplementation(now),
+    vi.spyOn(HostClock.prototype, "now").mockImplementation(now),
   ];
   cleanUp(() => {
     globalThis.Date = RealDate;

@@ -4,29 +4,29 @@ import { cpSync } from "node:fs";
 import { promisify } from "node:util";
 import { createLocalJWKSet, jwtVerify } from "jose";
 import { beforeAll, describe, expect, test } from "vitest";
-import { builtInActors } from "../../src/actors/index.js";
 import { usageBucketOf } from "../../src/actors/api-keys/key-usage.js";
+import { builtInActors } from "../../src/actors/index.js";
 import { rateLimitStore } from "../../src/adapters/express-rate-limit.js";
 import { sessionStore } from "../../src/adapters/express-session.js";
 import { oidcAdapter } from "../../src/adapters/oidc-provider/index.js";
-import { checkAnchor } from "../../src/tools/audit/verify/anchor.js";
-import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
-import { Past } from "../../src/tools/audit/read/replayed-state.js";
-import { Snapshot } from "../../src/tools/audit/verify/snapshot-check.js";
-import { logsOf, Span } from "../../src/tools/audit/read/log-range.js";
-import { verifyLog } from "../../src/tools/audit/verify/verify.js";
-import { restore } from "../../src/tools/backup/index.js";
-import { openSession } from "../../src/client/latch.js";
+import { openConnection } from "../../src/client/latch.js";
+import { ignore } from "../../src/engine/base/waiting.js";
 import { resolveSettings } from "../../src/engine/client/options.js";
-import { Session } from "../../src/engine/protocol/connection.js";
-import { apiKeyIndex, connect, readyFamilies, sessionTokenIndex } from "../../src/index.js";
-import { isCurrent } from "../../src/engine/log/snapshot.js";
 import { Keyring } from "../../src/engine/keyring/keyring.js";
 import { Vaults } from "../../src/engine/keyring/vaults.js";
-import { ignore } from "../../src/engine/base/waiting.js";
+import { isCurrent } from "../../src/engine/log/snapshot.js";
+import { Connection } from "../../src/engine/protocol/connection.js";
+import { apiKeyIndex, connect, readyFamilies, sessionTokenIndex } from "../../src/index.js";
 import { builtInProjections } from "../../src/projections/index.js";
 import { peerIndex } from "../../src/projections/peers/peer-index.js";
 import { serve } from "../../src/server/index.js";
+import { LogRange, logsOf } from "../../src/tools/audit/read/log-range.js";
+import { ReplayedState } from "../../src/tools/audit/read/replayed-state.js";
+import { checkAnchor } from "../../src/tools/audit/verify/anchor.js";
+import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
+import { SnapshotCheck } from "../../src/tools/audit/verify/snapshot-check.js";
+import { verifyLog } from "../../src/tools/audit/verify/verify.js";
+import { restore } from "../../src/tools/backup/index.js";
 import { codeOf, minuteMs, range } from "../engine/host/fixtures.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 import {
@@ -104,7 +104,7 @@ describe.each(fixtureNames())("%s", (name) => {
     return dataDir;
   }
 
-  async function expectSound(session: Session) {
+  async function expectSound(session: Connection) {
     const findings = await verifyLog(session, trust(), ignore);
     expect(findings.filter(({ fault }) => fault)).toEqual([]);
     expect(findings.filter(({ anchoredTo }) => anchoredTo > 0)).toHaveLength(facts.anchor.partitions.length);
@@ -172,14 +172,17 @@ describe.each(fixtureNames())("%s", (name) => {
   test("its chains verify, its snapshots equal a replay, and its sealed values open", async () => {
     startClockAt(facts.writtenAt + minuteMs);
     await onNatsOf(copy(), async (js) => {
-      const session = await Session.open(js, "admin");
+      const session = await Connection.open(js, "admin");
       await expectSound(session);
       const scope = { registry, tenant: undefined };
       let trimmed = 0;
       for (const log of logsOf(js, session.deployment)) {
-        const span = await Span.open(log);
-        const [past, snapshot] = [await Past.begin(span, scope), await Snapshot.load(span, scope)];
-        let report = snapshot instanceof Snapshot ? undefined : snapshot;
+        const span = await LogRange.open(log);
+        const [past, snapshot] = [
+          await ReplayedState.begin(span, scope),
+          await SnapshotCheck.load(span, scope),
+        ];
+        let report = snapshot instanceof SnapshotCheck ? undefined : snapshot;
         for await (const commit of span.commits()) {
           past.apply(commit);
           if (commit.counter === span.marks.snapshot.at.counter) report ??= snapshot.compareWith(past);
@@ -187,7 +190,7 @@ describe.each(fixtureNames())("%s", (name) => {
         // An actor whose state has changed its shape must have raised its version.
         const verdict = isCurrent(span.marks.snapshot, registry.actors.values()) ? "agrees" : "outdated";
         expect(report, log.partition.name).toMatchObject({ verdict, remarks: [] });
-        if ((await js.next(log.place, 1)).seq > span.start.seq && span.marks.base) trimmed++;
+        if ((await js.next(log.location, 1)).seq > span.start.seq && span.marks.base) trimmed++;
       }
       expect(trimmed).toBeGreaterThan(0);
 
@@ -260,7 +263,7 @@ describe.each(fixtureNames())("%s", (name) => {
     for (const each of [facts.jwt, jwt]) {
       expect((await jwtVerify(each, createLocalJWKSet({ keys: published }))).payload.sub).toBe("ada");
     }
-    const session = await openSession(resolveSettings({ dataDir }));
+    const session = await openConnection(resolveSettings({ dataDir }));
     cleanUp(() => session.close());
     await expectSound(session);
     expect(site.problems).toEqual([]);

@@ -2,12 +2,12 @@
 // layouts that it did not have, and the digests that nothing reads back. A fixture records each by name.
 import { z } from "zod";
 import { builtInActors } from "../../src/actors/index.js";
-import { noticeOf } from "../../src/actors/webhooks/payloads.js";
+import { payloadOf } from "../../src/actors/webhooks/payloads.js";
 import { followUpIdOf } from "../../src/engine/host/partition/reaction-runner.js";
-import { readDeployment } from "../../src/engine/log/deployment.js";
-import type { JetStream } from "../../src/engine/nats/jetstream.js";
 import { Keyring } from "../../src/engine/keyring/keyring.js";
+import { readDeployment } from "../../src/engine/log/deployment.js";
 import { Registry } from "../../src/engine/model/registry.js";
+import type { JetStream } from "../../src/engine/nats/jetstream.js";
 import { defaultLayout } from "../../src/engine/routing/layout.js";
 import { mintKey, Router } from "../../src/engine/routing/router.js";
 import { masterKey } from "./fixture.js";
@@ -93,7 +93,7 @@ async function digests(js: JetStream) {
   return [
     ["name of the master key", keyring.fingerprints[0]],
     ["ID of a reaction's command", followUpIdOf(followUps, "event", { command: "next", actor: "version" })],
-    ["ID of a webhook's notice", noticeOf({ type: "identity.revoked" }, occasion, [0, 2, 1]).id],
+    ["ID of a webhook's notice", payloadOf({ type: "identity.revoked" }, occasion, [0, 2, 1]).id],
     [
       "key minted by a command",
       mintKey(registry.actor("apiKey"), undefined, { caller: "admin", id: "c" }, 1),

@@ -8,8 +8,8 @@ import { usageBucketOf } from "../../src/actors/api-keys/key-usage.js";
 import { rateLimitStore } from "../../src/adapters/express-rate-limit.js";
 import { sessionStore } from "../../src/adapters/express-session.js";
 import { oidcAdapter } from "../../src/adapters/oidc-provider/index.js";
-import { type Latch, LatchlogError, readyFamilies } from "../../src/index.js";
 import { limits } from "../../src/engine/base/limits.js";
+import { type Latch, LatchlogError, readyFamilies } from "../../src/index.js";
 import { lowerLimit } from "../engine/host/fixtures.js";
 import { startIssuer } from "../support/samples/issuer.js";
 import { pkce } from "../support/samples/oauth.js";
@@ -75,7 +75,7 @@ async function sharding(latch: Latch) {
 }
 
 async function webhooks(latch: Latch) {
-  const usualBacklog = limits.webhookBacklog;
+  const defaultBacklog = limits.webhookBacklog;
   lowerLimit("webhookBacklog", 1);
   const held = [];
   const receiver = await startReceiver((response) => held.push(response));
@@ -92,7 +92,7 @@ async function webhooks(latch: Latch) {
   await Promise.all([revoke("first"), revoke("second")]);
   await expect.poll(async () => held.length === 1 && (await latch.webhooks.get("billing")).behind).toBe(true);
   // Before anything is settled: how long that is kept depends on the limit, and a replay has the usual one.
-  lowerLimit("webhookBacklog", usualBacklog);
+  lowerLimit("webhookBacklog", defaultBacklog);
   receiver.answer = answering(200);
   answering(500)(held[0]);
   await expect.poll(statuses).toEqual(["delivered", "abandoned"]);

@@ -5,12 +5,11 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { checkAnchor } from "../../src/tools/audit/verify/anchor.js";
-import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
-import { checkBackup } from "../../src/tools/backup/index.js";
-import { Follower } from "../../src/engine/follower/follower.js";
 import { Codec } from "../../src/client/records/codec.js";
-import { startEmbedded } from "../../src/tools/embedded/index.js";
+import { ignore } from "../../src/engine/base/waiting.js";
+import { Follower } from "../../src/engine/follower/follower.js";
+import { unwrapKey } from "../../src/engine/keyring/keyring.js";
+import { readFence } from "../../src/engine/log/fence.js";
 import {
   accept,
   command,
@@ -21,10 +20,11 @@ import {
   readyFamilies,
   versions,
 } from "../../src/index.js";
-import { readFence } from "../../src/engine/log/fence.js";
-import { unwrapKey } from "../../src/engine/keyring/keyring.js";
-import { ignore } from "../../src/engine/base/waiting.js";
 import { planIndex } from "../../src/projections/sharding/plan-index.js";
+import { checkAnchor } from "../../src/tools/audit/verify/anchor.js";
+import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
+import { checkBackup } from "../../src/tools/backup/index.js";
+import { startEmbedded } from "../../src/tools/embedded/index.js";
 import { codeOf, oneRegion } from "../engine/host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
 import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";

@@ -3,18 +3,18 @@
 import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
-import { writeArchive } from "../../src/tools/audit/verify/archive.js";
-import { askForAnchor } from "../../src/tools/audit/read/audit-client.js";
-import { logsOf } from "../../src/tools/audit/read/log-range.js";
-import { writeWhole } from "../../src/engine/disk/atomic-file.js";
-import { backUp } from "../../src/tools/backup/index.js";
-import { openSession } from "../../src/client/latch.js";
+import { openConnection } from "../../src/client/latch.js";
 import { resolveSettings } from "../../src/engine/client/options.js";
-import { Desk } from "../../src/engine/host/partition/command-inbox.js";
-import { connect } from "../../src/index.js";
+import { writeWhole } from "../../src/engine/disk/atomic-file.js";
+import { CommandInbox } from "../../src/engine/host/partition/command-inbox.js";
 import { format } from "../../src/engine/log/format.js";
 import { parsePosition } from "../../src/engine/log/position.js";
+import { connect } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
+import { askForAnchor } from "../../src/tools/audit/read/audit-client.js";
+import { logsOf } from "../../src/tools/audit/read/log-range.js";
+import { writeArchive } from "../../src/tools/audit/verify/archive.js";
+import { backUp } from "../../src/tools/backup/index.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 import { webhookAllow } from "../support/samples/receiver.js";
 import { dumpStreams, fixturesFolder, masterKey, onNatsOf, startClockAt, writePacked } from "./fixture.js";
@@ -25,7 +25,7 @@ const hourMs = 3_600_000;
 
 async function start(dataDir: string, settings: object) {
   const server = await serve({ dataDir, webhookAllow, ...settings });
-  const [latch, session] = [await connect({ dataDir }), await openSession(resolveSettings({ dataDir }))];
+  const [latch, session] = [await connect({ dataDir }), await openConnection(resolveSettings({ dataDir }))];
   const stop = () => Promise.all([latch.close(), session.close()]).then(server.stop);
   cleanUp(stop);
   const logs = logsOf(session.js, session.deployment);
@@ -74,7 +74,7 @@ test("writes a fixture", async () => {
   await writeWhole(join(files, "archive"), {}, (draft) => writeArchive(session, draft, {}));
 
   // From here no owner reads its queue, so three revocations wait: one of each kind that a queue can hold.
-  const deaf = vi.spyOn(Desk.prototype, "hasRoomToRead").mockReturnValue(false);
+  const deaf = vi.spyOn(CommandInbox.prototype, "hasRoomToRead").mockReturnValue(false);
   cleanUp(() => deaf.mockRestore());
   const revocation = ({ id }) => ({ actor: "apiKey", key: id, command: "revoke" });
   const intake = session.js.names.intake("admin");

@@ -3,13 +3,13 @@ import fc from "fast-check";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import type { z } from "zod";
 import { builtInActors } from "../../src/actors/index.js";
+import { checkEnvelope, parseMessage } from "../../src/engine/protocol/envelope.js";
 import { apiKeyIndex, type Latch, sessionIndex, sessionTokenIndex } from "../../src/index.js";
 import { builtInProjections } from "../../src/projections/index.js";
+import { HttpTransport } from "../../src/server/webhooks/http-transport.js";
 import { startTime } from "../../src/testing/index.js";
-import { HttpOutlet } from "../../src/server/webhooks/http-transport.js";
-import { checkEnvelope, parseMessage } from "../../src/engine/protocol/envelope.js";
-import { startClockAt } from "../format/fixture.js";
 import { codeOf, oneRegion, plainClient } from "../engine/host/fixtures.js";
+import { startClockAt } from "../format/fixture.js";
 import { deploymentOn } from "../support/deployment.js";
 import { cleanUp, startTestNats } from "../support/nats/servers.js";
 import { sampleOf } from "../support/samples/samples.js";
@@ -124,7 +124,9 @@ describe("a real host", () => {
     startClockAt(startTime);
     // Whatever a URL has become, nothing is dialled.
     const answered = ({ notices }) => notices.map(() => ({ afterMs: 0, durationMs: 0, status: 200 }));
-    const post = vi.spyOn(HttpOutlet.prototype, "post").mockImplementation(async (round) => answered(round));
+    const post = vi
+      .spyOn(HttpTransport.prototype, "post")
+      .mockImplementation(async (round) => answered(round));
     const fetch = vi.spyOn(globalThis, "fetch").mockRejectedValue(new Error("no network in this test"));
     cleanUp(() => [post, fetch].map((spy) => spy.mockRestore()));
     const { url } = await startTestNats();

@@ -6,27 +6,27 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { beforeAll, expect, vi } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
-import { checkAnchor, pemOf, readPublicKey } from "../../src/tools/audit/verify/anchor.js";
-import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
+import { ignore } from "../../src/engine/base/waiting.js";
 import { asMessage } from "../../src/engine/disk/archive.js";
-import { checkBackup } from "../../src/tools/backup/index.js";
-import { Folding } from "../../src/engine/follower/projector.js";
-import { RememberedIds } from "../../src/engine/host/partition/dedup-table.js";
+import { Projector } from "../../src/engine/follower/projector.js";
+import { DedupTable } from "../../src/engine/host/partition/dedup-table.js";
+import { unwrapKey } from "../../src/engine/keyring/keyring.js";
 import { Chain } from "../../src/engine/log/chain.js";
 import { encodeCommit, hashOf, origin, signCommit } from "../../src/engine/log/commit.js";
 import { allPartitions, deploymentSchema } from "../../src/engine/log/deployment.js";
 import { readFence } from "../../src/engine/log/fence.js";
 import { parseStored } from "../../src/engine/log/format.js";
-import { readImage } from "../../src/engine/log/snapshot.js";
-import { unwrapKey } from "../../src/engine/keyring/keyring.js";
 import { PartitionLog } from "../../src/engine/log/partition-log.js";
-import { Names } from "../../src/engine/nats/subject-names.js";
-import { Reader } from "../../src/engine/nats/stream-reader.js";
 import { loadStore, replay } from "../../src/engine/log/replay.js";
-import { ignore } from "../../src/engine/base/waiting.js";
+import { readSnapshot } from "../../src/engine/log/snapshot.js";
 import { Registry } from "../../src/engine/model/registry.js";
-import { builtInProjections } from "../../src/projections/index.js";
+import { StreamReader } from "../../src/engine/nats/stream-reader.js";
+import { SubjectNames } from "../../src/engine/nats/subject-names.js";
 import { Store } from "../../src/engine/state/store.js";
+import { builtInProjections } from "../../src/projections/index.js";
+import { checkAnchor, pemOf, readPublicKey } from "../../src/tools/audit/verify/anchor.js";
+import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
+import { checkBackup } from "../../src/tools/backup/index.js";
 import { dataOf, masterKey, readFixture } from "../format/fixture.js";
 import { tempFolder } from "../support/nats/servers.js";
 import { fuzz, Outcomes } from "./fuzz.js";
@@ -52,7 +52,11 @@ const commits = fixture.messagesOn("log").map((message) => ({ ...JSON.parse(mess
 const oneOf = <T>(items: T[]) => fc.noBias(fc.nat({ max: items.length - 1 })).map((index) => items[index]);
 
 function logOf(name: string, last?: Buffer) {
-  const js = { names: new Names(), onReconnect: new Set(), last: async () => ({ seq: 1, data: last }) };
+  const js = {
+    names: new SubjectNames(),
+    onReconnect: new Set(),
+    last: async () => ({ seq: 1, data: last }),
+  };
   return new PartitionLog(
     js,
     deployment,
@@ -118,7 +122,7 @@ fuzz(
     if (use === "unsigned") expect(String(data)).toBe(message.text);
     const history = commits.filter((each) => each.partition === partition && each.counter < counter);
     const store = new Store();
-    const foldings = readersOf(log).map((projection) => new Folding(projection, undefined));
+    const foldings = readersOf(log).map((projection) => new Projector(projection, undefined));
     for (const each of [...history, commit]) {
       if (use === "followed") for (const folding of foldings) folding.apply(log, each, []);
       else replay(store, registry, log, each, before);
@@ -160,13 +164,13 @@ fuzz(
     const cut = line % (bytes.length + 1);
     const chunks = [bytes.subarray(0, cut), bytes.subarray(cut)].map((data, seq) => ({ seq, data }));
     // Only where the bytes come from: all that looks at them is real.
-    const source = vi.spyOn(Reader.prototype, "next").mockResolvedValue(chunks);
+    const source = vi.spyOn(StreamReader.prototype, "next").mockResolvedValue(chunks);
     const state = use === "undigested" ? ref.state : { ...ref.state, sha256: hashOf(bytes) };
     const [log, image] = [logOf(partition), { shelf: "snap", ref: { ...ref, state } }];
     try {
       if (use !== "followed") await loadStore(log, registry, image);
       for (const projection of use === "followed" ? readersOf(log) : []) {
-        await readImage(log, image, new Folding(projection, undefined).seedsFrom(log, ref));
+        await readSnapshot(log, image, new Projector(projection, undefined).seedsFrom(log, ref));
       }
     } finally {
       source.mockRestore();
@@ -181,7 +185,7 @@ fuzz(
   { runs: 30, reaching: ["ok"] },
   bytesLike(...rememberedIds),
   async (bytes) => {
-    const ids = new RememberedIds();
+    const ids = new DedupTable();
     await ids.decode([bytes], fixture.facts.writtenAt);
     expect(ids.size).toBeLessThanOrEqual(bytes.length / 24);
   },

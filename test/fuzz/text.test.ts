@@ -4,23 +4,23 @@ import fc from "fast-check";
 import { expect } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
 import { parseToken } from "../../src/actors/shared/proof.js";
-import { checkPageQuery, placeOf } from "../../src/tools/audit/read/page.js";
-import { scanEnv } from "../../src/engine/base/env-file.js";
 import { formatCursor, parseAfter } from "../../src/client/feeds/cursor.js";
-import { parseMasterKey } from "../../src/tools/embedded/master-key.js";
-import { fileRows } from "../../src/tools/key-import/file.js";
-import { keyOf } from "../../src/tools/key-import/key.js";
-import { ColumnSorter } from "../../src/tools/key-import/row.js";
-import { formatPosition, parsePosition } from "../../src/engine/log/position.js";
+import { scanEnv } from "../../src/engine/base/env-file.js";
 import { LatchlogError } from "../../src/engine/base/errors.js";
 import { instant } from "../../src/engine/base/schemas.js";
 import { decodeText } from "../../src/engine/base/text.js";
 import { parseTime } from "../../src/engine/base/time.js";
-import { pageOf } from "../../src/projections/shared/page.js";
+import { formatPosition, parsePosition } from "../../src/engine/log/position.js";
 import { formatId, parseId } from "../../src/engine/routing/ids.js";
 import { defaultLayout } from "../../src/engine/routing/layout.js";
 import { Router } from "../../src/engine/routing/router.js";
+import { pageOf } from "../../src/projections/shared/page.js";
 import { identify } from "../../src/signing/oidc.js";
+import { checkPageQuery, pagePositionOf } from "../../src/tools/audit/read/page.js";
+import { parseMasterKey } from "../../src/tools/embedded/master-key.js";
+import { fileRows } from "../../src/tools/key-import/file.js";
+import { keyOf } from "../../src/tools/key-import/key.js";
+import { ColumnSorter } from "../../src/tools/key-import/row.js";
 import { fuzz, Outcomes } from "./fuzz.js";
 import { bytesLike, editJson, jsonEdits, jsonLike, storedLike, textLike } from "./mutate.js";
 
@@ -130,7 +130,7 @@ fuzz(
   jsonLike(auditQuery),
   (query) => {
     const { after: cursor } = checkPageQuery(query);
-    if (cursor !== undefined) expect(placeOf(cursor)).not.toContain(Number.NaN);
+    if (cursor !== undefined) expect(pagePositionOf(cursor)).not.toContain(Number.NaN);
   },
 );
 

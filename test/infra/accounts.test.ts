@@ -3,7 +3,8 @@ import { createConnection } from "node:net";
 import { join } from "node:path";
 import { headers } from "@nats-io/transport-node";
 import { beforeAll, describe, expect, test } from "vitest";
-import { backUp } from "../../src/tools/backup/index.js";
+import { JetStream } from "../../src/engine/nats/jetstream.js";
+import { SubjectNames } from "../../src/engine/nats/subject-names.js";
 import {
   apiKeyIndex,
   connect,
@@ -14,10 +15,9 @@ import {
   sharding,
   version,
 } from "../../src/index.js";
-import { JetStream } from "../../src/engine/nats/jetstream.js";
-import { Names } from "../../src/engine/nats/subject-names.js";
 import { grantIndex } from "../../src/projections/system/grant-index.js";
 import { startHost } from "../../src/server/host.js";
+import { backUp } from "../../src/tools/backup/index.js";
 import { cleanUp, connectTo, tempFolder } from "../support/nats/servers.js";
 import { natsFolder, passwordOf, startSecured } from "./secured.js";
 
@@ -78,7 +78,7 @@ beforeAll(async () => {
   const host = await startHost({ nats: loginOf("host"), masterKey: randomBytes(32), replicas: 3 });
   cleanUp(host.stop);
   await host.ready;
-  inside = await JetStream.connect(loginOf("host", 1), new Names());
+  inside = await JetStream.connect(loginOf("host", 1), new SubjectNames());
   cleanUp(() => inside.nats.close());
   admin = await clientOf("admin", 0);
   gateway = await clientOf("gateway", 1, { tenant: "acme" });
@@ -176,7 +176,7 @@ describe("a caller can", () => {
 
   test("take a backup, only if it reads everything", async () => {
     async function backUpAs(caller: string) {
-      const js = await JetStream.connect(loginOf(caller), new Names(), caller);
+      const js = await JetStream.connect(loginOf(caller), new SubjectNames(), caller);
       return backUp(js, join(tempFolder(), "backup")).finally(() => js.nats.close());
     }
     expect(await backUpAs("admin")).toMatchObject({ keys: 2, unapplied: [] });

@@ -3,9 +3,9 @@ import { join } from "node:path";
 import { nkeys } from "@nats-io/transport-node";
 import { expect, test } from "vitest";
 import { access, randomMediumRps } from "../../src/actors/shared/groups.js";
+import { connect, sessionIndex } from "../../src/index.js";
 import { renderAccounts } from "../../src/tools/embedded/accounts.js";
 import { spawnNats } from "../../src/tools/embedded/server-process.js";
-import { connect, sessionIndex } from "../../src/index.js";
 import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
 import { expectServed, passwords } from "./secured.js";
 

@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { hostOnlySubjects } from "../../src/tools/embedded/config.js";
 import { spawnNats } from "../../src/tools/embedded/server-process.js";
-import { expectOnlyHostWrites } from "../tools/embedded/permissions.js";
 import { cleanUp, connectTo, tempFolder } from "../support/nats/servers.js";
+import { expectOnlyHostWrites } from "../tools/embedded/permissions.js";
 
 const config = join(import.meta.dirname, "../../infra/nats/single.conf");
 const passwords = { host: "host-12ab", admin: "admin-34cd" };

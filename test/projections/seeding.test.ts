@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { usageBucketOf } from "../../src/actors/api-keys/key-usage.js";
 import {
   apiKey,
   credential,
@@ -14,7 +15,6 @@ import {
   tokenRevocation,
 } from "../../src/actors/index.js";
 import { keyManager } from "../../src/actors/signing/key-manager.js";
-import { usageBucketOf } from "../../src/actors/api-keys/key-usage.js";
 import { builtInProjections } from "../../src/projections/index.js";
 import { Scenario } from "../../src/testing/given.js";
 import { sha } from "../support/samples/keys.js";

@@ -5,8 +5,8 @@ import { beforeAll, expect, test, vi } from "vitest";
 import { serve } from "../../src/server/index.js";
 import { lowerLimit, range } from "../engine/host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
-import { sequences } from "../support/samples/feeds.js";
 import { cleanUp, startTestNats } from "../support/nats/servers.js";
+import { sequences } from "../support/samples/feeds.js";
 
 let site: ReturnType<typeof deploymentOn>;
 let httpUrl: string;

@@ -2,15 +2,15 @@ import { randomBytes } from "node:crypto";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test, vi } from "vitest";
-import { startNats } from "../../src/tools/embedded/index.js";
-import { connect, keyManager } from "../../src/index.js";
-import { JetStream } from "../../src/engine/nats/jetstream.js";
-import { Names } from "../../src/engine/nats/subject-names.js";
-import { provision } from "../../src/engine/provision/provision.js";
 import { rewrapKeyring } from "../../src/engine/keyring/rewrap.js";
 import { unwrap } from "../../src/engine/keyring/wrapping.js";
+import { JetStream } from "../../src/engine/nats/jetstream.js";
+import { SubjectNames } from "../../src/engine/nats/subject-names.js";
+import { provision } from "../../src/engine/provision/provision.js";
+import { connect, keyManager } from "../../src/index.js";
 import { rotateInFolder, rotateOnNats } from "../../src/server/master-key.js";
 import { serve } from "../../src/server/serve.js";
+import { startNats } from "../../src/tools/embedded/index.js";
 import { runCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { wrappedKeysUnder } from "../support/files.js";
@@ -30,7 +30,7 @@ async function natsOnFolder() {
 async function keyringOn(servers, namespace = "latchlog", replicas = 1) {
   const keys = { masterKey: randomBytes(32), previousMasterKey: randomBytes(32) };
   const open = async () => {
-    const js = await JetStream.connect({ servers }, new Names(namespace));
+    const js = await JetStream.connect({ servers }, new SubjectNames(namespace));
     cleanUp(() => js.nats.close());
     return js;
   };

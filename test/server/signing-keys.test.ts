@@ -1,7 +1,7 @@
 import { createLocalJWKSet, jwtVerify } from "jose";
 import { beforeAll, expect, test, vi } from "vitest";
-import { jwksIndex, keyManager, readAudit } from "../../src/index.js";
 import { Keyring } from "../../src/engine/keyring/keyring.js";
+import { jwksIndex, keyManager, readAudit } from "../../src/index.js";
 import { startTestServer, type TestServer } from "../../src/testing/index.js";
 import { callCli, root, startNode } from "../support/cli.js";
 import { bytesUnder, wrappedKeysUnder } from "../support/files.js";

@@ -156,13 +156,13 @@ test.each([
   issuer.on(path, (response, request) => answer(response, request, issuer.url));
   const header = Buffer.from('{"alg":"RS256","kid":"k"}').toString("base64url");
   const token = (await issuer.token()).replace(/^[^.]+/, header);
-  const usualMs = limits.issuerMs;
+  const defaultMs = limits.issuerMs;
   if (/within/.test(cause.source)) lowerLimit("issuerMs", 500);
   const error = await check(token).catch((thrown) => thrown);
   expect(error).toMatchObject({ code: "issuer_unavailable", message: expect.stringMatching(cause) });
   expect(`${error.message} ${issuer.requests}`).not.toMatch(/hunter2|moved/);
 
-  Object.assign(limits, { issuerMs: usualMs });
+  Object.assign(limits, { issuerMs: defaultMs });
   issuer.answers = sound;
   expect(await check(issuer.token())).toMatchObject(known);
 });

@@ -1,12 +1,12 @@
 import { randomBytes } from "node:crypto";
-import { type ConnectOptions, connect } from "../../src/index.js";
 import type { Commit } from "../../src/engine/log/commit.js";
 import { readDeployment } from "../../src/engine/log/deployment.js";
+import { PartitionLog } from "../../src/engine/log/partition-log.js";
 import { baseOf } from "../../src/engine/log/snapshot.js";
 import { JetStream } from "../../src/engine/nats/jetstream.js";
-import { PartitionLog } from "../../src/engine/log/partition-log.js";
-import { Names } from "../../src/engine/nats/subject-names.js";
+import { SubjectNames } from "../../src/engine/nats/subject-names.js";
 import { partitionsOf } from "../../src/engine/routing/layout.js";
+import { type ConnectOptions, connect } from "../../src/index.js";
 import { type HostSettings, type StartHostOptions, startHost } from "../../src/server/host.js";
 import { cleanUp } from "./nats/servers.js";
 
@@ -19,7 +19,7 @@ let serial = 0;
 export function deploymentOn(servers: string | string[], settings: HostSettings = {}) {
   const namespace = settings.namespace ?? `t${serial++}`;
   const masterKey = randomBytes(32);
-  const names = new Names(namespace);
+  const names = new SubjectNames(namespace);
   /** What the hosts have logged. */
   const logged: { level: string; message: string; [field: string]: unknown }[] = [];
   const at = (level: string) => (fields: object, message: string) =>

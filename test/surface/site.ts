@@ -5,8 +5,8 @@ import { join } from "node:path";
 import { readEnvFile } from "../../src/engine/base/env-file.js";
 import { connect, sharding, signingKey, trust } from "../../src/index.js";
 import { type ServeOptions, serve } from "../../src/server/index.js";
-import { startIssuer } from "../support/samples/issuer.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
+import { startIssuer } from "../support/samples/issuer.js";
 import { pgpKey } from "../support/samples/openpgp.js";
 import { webhookAllow } from "../support/samples/receiver.js";
 

@@ -7,7 +7,7 @@ import { expect, test, vi } from "vitest";
 import manifest from "../../package.json" with { type: "json" };
 import { builtInActors } from "../../src/actors/index.js";
 import { program } from "../../src/cli/program.js";
-import { openSession } from "../../src/client/latch.js";
+import { openConnection } from "../../src/client/latch.js";
 import { resolveSettings } from "../../src/engine/client/options.js";
 import { apiKeyIndex } from "../../src/index.js";
 import { invalid } from "../../src/projections/shared/verdict.js";
@@ -82,7 +82,7 @@ function commandsOf({ name, commands }): Item[] {
 }
 
 async function storedSubjects(dataDir: string): Promise<string[]> {
-  const session = await openSession(resolveSettings({ dataDir }));
+  const session = await openConnection(resolveSettings({ dataDir }));
   cleanUp(() => session.close());
   const subjects: string[] = [];
   for await (const { config } of session.js.manager.streams.list()) subjects.push(...config.subjects);

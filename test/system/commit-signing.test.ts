@@ -8,8 +8,8 @@ import { readEnvFile } from "../../src/engine/base/env-file.js";
 import { unwrapKey } from "../../src/engine/keyring/keyring.js";
 import { jsonLines, root, runCli, serveCli } from "../support/cli.js";
 import { bytesUnder, wrappedKeysUnder } from "../support/files.js";
-import { mainBranch, startIssuer } from "../support/samples/issuer.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
+import { mainBranch, startIssuer } from "../support/samples/issuer.js";
 import { secretsOf } from "../support/samples/openpgp.js";
 
 const program = join(root, "dist/cli/gpg.js");

@@ -4,9 +4,9 @@ import type { Browser, Page, Route } from "playwright-core";
 import { beforeAll, expect, test } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
 import { apiKeyIndex } from "../../src/index.js";
-import { open, siteOn } from "../tools/audit/fixtures.js";
 import { startBrowser } from "../support/browser.js";
 import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
+import { open, siteOn } from "../tools/audit/fixtures.js";
 
 const adminToken = "the-admin-token";
 let browser: Browser;
@@ -152,7 +152,7 @@ test("a sound chain is verified, one with a commit missing is not, and a host wi
     await damaged.commitsOf("doors"),
     await damaged.js(),
   ];
-  await js.manager.streams.deleteMessage(log.place.stream, commits.at(-2).seq);
+  await js.manager.streams.deleteMessage(log.location.stream, commits.at(-2).seq);
   await chain.getByRole("button").click();
   await textOf(chain).toContain("Damaged");
 });

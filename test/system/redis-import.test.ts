@@ -8,8 +8,8 @@ import { apiKeyIndex } from "../../src/index.js";
 import { startTestServer, type TestServer } from "../../src/testing/index.js";
 import { jsonLines, runCli } from "../support/cli.js";
 import { outcomeOf } from "../support/followers.js";
-import { sha } from "../support/samples/keys.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
+import { sha } from "../support/samples/keys.js";
 
 const password = "hunter2-of-redis";
 let server: TestServer;

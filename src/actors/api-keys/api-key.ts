@@ -1,16 +1,16 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { apiKeyEvents } from "../../events/api-keys/api-key.js";
+import { limits } from "../../engine/base/limits.js";
+import { expiryInput, instantInput, sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import { to } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
-import { expiryInput, instantInput, sha256Hex } from "../../engine/base/schemas.js";
 import { index } from "../../engine/model/rows.js";
-import { changed, changesTo } from "../shared/patch.js";
+import { apiKeyEvents } from "../../events/api-keys/api-key.js";
 import { actorKey, label, labels, noInput } from "../shared/fields.js";
 import { access } from "../shared/groups.js";
+import { changed, changesTo } from "../shared/patch.js";
 
 const { Created, Imported, Updated, Disabled, Enabled, Rotated, Revoked } = apiKeyEvents;
 

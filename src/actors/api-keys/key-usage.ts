@@ -1,13 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { keyUsageEvents } from "../../events/api-keys/key-usage.js";
-import { defineActor } from "../../engine/model/actor.js";
-import { command } from "../../engine/model/command.js";
-import { accept, refuse } from "../../engine/model/decision.js";
 import { quote } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { instantInput } from "../../engine/base/schemas.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command } from "../../engine/model/command.js";
+import { accept, refuse } from "../../engine/model/decision.js";
 import { fnv1a } from "../../engine/routing/fnv1a.js";
+import { keyUsageEvents } from "../../events/api-keys/key-usage.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
 

@@ -1,16 +1,16 @@
 import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { sessionTokenEvents } from "../../events/api-keys/session-token.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
 import { index } from "../../engine/model/rows.js";
+import { sessionTokenEvents } from "../../events/api-keys/session-token.js";
 import { labels, noInput } from "../shared/fields.js";
 import { tokens } from "../shared/groups.js";
-import { lifetime, secondsAfter, shown } from "../shared/one-time.js";
+import { lifetime, publicView, secondsAfter } from "../shared/one-time.js";
 import { verifierOf } from "../shared/proof.js";
 
 const { Minted, Revoked } = sessionTokenEvents;
@@ -70,7 +70,7 @@ const revoke = command({
 
 const get = query({
   input: noInput,
-  read: ({ parentHash: _hash, ...token }: SessionTokenState, _, { key }) => shown(key, token),
+  read: ({ parentHash: _hash, ...token }: SessionTokenState, _, { key }) => publicView(key, token),
 });
 
 export function forgottenAt({ expiresAt }: Pick<SessionTokenState, "expiresAt">): number {

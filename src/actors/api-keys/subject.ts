@@ -1,11 +1,11 @@
 import { createMachine } from "xstate";
-import { subjectEvents } from "../../events/api-keys/subject.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
-import { why } from "../shared/user-search.js";
+import { subjectEvents } from "../../events/api-keys/subject.js";
 import { noInput } from "../shared/fields.js";
 import { access } from "../shared/groups.js";
+import { reasonInput } from "../shared/user-search.js";
 
 const { Frozen, Unfrozen } = subjectEvents;
 
@@ -25,7 +25,7 @@ const lifecycle = createMachine({
 });
 
 const freeze = command.upsert({
-  input: why,
+  input: reasonInput,
   decide: (frozen: SubjectState | undefined, reason, { key }) =>
     (frozen ? accept() : accept(Frozen(reason))).audited({ subject: key }),
 });

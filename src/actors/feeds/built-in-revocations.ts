@@ -1,10 +1,10 @@
 import { defineReaction, type Reaction, type ReactionContext } from "../../engine/model/reaction.js";
 import { apiKey } from "../api-keys/api-key.js";
-import { refreshToken } from "../oauth/refresh-token.js";
-import { relay } from "./outbox.js";
-import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
-import { session } from "../sessions/session.js";
 import { subject } from "../api-keys/subject.js";
+import { refreshToken } from "../oauth/refresh-token.js";
+import { session } from "../sessions/session.js";
+import { sendOutbox } from "./outbox.js";
+import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
 
 /** An event does not say whose key, session or family it was, but its entry does. `holder` names that in `details`. */
 function announceAs(
@@ -24,7 +24,7 @@ function announceAs(
 function flush(all: readonly RelayedRevocation[], context: ReactionContext): Promise<void> {
   const { partition } = context.place;
   const to = { actor: revocationFeed.name, key: ownNamespace, command: "relay" };
-  return relay(all, (revocations) => ({ ...to, data: { partition, revocations } }), context);
+  return sendOutbox(all, (revocations) => ({ ...to, data: { partition, revocations } }), context);
 }
 
 /** These bring each of Latchlog's own revocations to its tenant's feed, exactly once. */

@@ -1,7 +1,7 @@
 import { z } from "zod";
-import { attachment } from "../../events/shared/fields.js";
 import { nestsTooDeep } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
+import { attachment } from "../../events/shared/fields.js";
 
 /** It has no `*`, so that a pattern can always name it. */
 export const eventType = z

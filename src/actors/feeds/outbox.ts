@@ -1,5 +1,5 @@
-import { type Refused, refuse, resultOf } from "../../engine/model/decision.js";
 import { limits } from "../../engine/base/limits.js";
+import { type Refused, refuse, resultOf } from "../../engine/model/decision.js";
 import type { FollowUp, LogOrder, ReactionContext } from "../../engine/model/reaction.js";
 
 // A relay is a reaction that carries events to an actor in another partition, exactly once.
@@ -7,7 +7,7 @@ import type { FollowUp, LogOrder, ReactionContext } from "../../engine/model/rea
 // in the log, and the receiver keeps the last number of each source: one entry, however many events there are.
 
 /** The items that come after the last one that the receiver has had. */
-export function unheard<Item extends { readonly order: LogOrder }>(
+export function undelivered<Item extends { readonly order: LogOrder }>(
   items: readonly Item[],
   heard: LogOrder | undefined,
 ): Item[] {
@@ -24,7 +24,7 @@ export function unlessReaction(caller: string): Refused | undefined {
 }
 
 /** Sends the items in as few commands as hold them, each after the one before has been accepted. */
-export async function relay<Item>(
+export async function sendOutbox<Item>(
   items: readonly Item[],
   commandOf: (some: readonly Item[]) => FollowUp,
   context: ReactionContext,
@@ -32,8 +32,8 @@ export async function relay<Item>(
   const command = commandOf(items);
   if (items.length > 1 && Buffer.byteLength(JSON.stringify(command)) > limits.commandBytes / 2) {
     const half = items.length >> 1;
-    await relay(items.slice(0, half), commandOf, context);
-    return relay(items.slice(half), commandOf, context);
+    await sendOutbox(items.slice(0, half), commandOf, context);
+    return sendOutbox(items.slice(half), commandOf, context);
   }
   resultOf(await context.send(command));
 }

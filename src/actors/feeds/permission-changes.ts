@@ -1,12 +1,12 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { permissionChangesEvents, publishedChange } from "../../events/feeds/feeds.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
-import { details } from "./feed-fields.js";
+import { permissionChangesEvents, publishedChange } from "../../events/feeds/feeds.js";
 import { actorKey, label, noInput } from "../shared/fields.js";
 import { feeds } from "../shared/groups.js";
+import { details } from "./feed-fields.js";
 
 const { Published } = permissionChangesEvents;
 

@@ -1,16 +1,16 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { logOrder, publishedRevocation, revocationFeedEvents } from "../../events/feeds/feeds.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, type Decision, refuse } from "../../engine/model/decision.js";
 import { to } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
-import { details, eventType } from "./feed-fields.js";
+import { logOrder, publishedRevocation, revocationFeedEvents } from "../../events/feeds/feeds.js";
 import { actorKey, label, noInput } from "../shared/fields.js";
 import { feeds } from "../shared/groups.js";
-import { unheard, unlessReaction } from "./outbox.js";
+import { details, eventType } from "./feed-fields.js";
+import { undelivered, unlessReaction } from "./outbox.js";
 
 const { Opened, Published, Relayed } = revocationFeedEvents;
 
@@ -67,7 +67,7 @@ const relay = command.upsert({
     const refusal = unlessReaction(caller);
     if (refusal) return refusal;
     const source = `${caller} ${partition}`;
-    const news = unheard(revocations, feed?.relayed?.[source]);
+    const news = undelivered(revocations, feed?.relayed?.[source]);
     const last = news.at(-1);
     if (last === undefined) return accept();
     const first = (feed?.sequence ?? 0) + 1;

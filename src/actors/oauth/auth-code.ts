@@ -1,22 +1,29 @@
 import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { authCodeEvents } from "../../events/oauth/auth-code.js";
-import type { Attachment } from "../../events/shared/fields.js";
-import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import { type Event, to } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
-import { search } from "../../engine/model/search.js";
 import { index } from "../../engine/model/rows.js";
-import { isFor, userAndClient, why } from "../shared/user-search.js";
+import { search } from "../../engine/model/search.js";
+import { authCodeEvents } from "../../events/oauth/auth-code.js";
+import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { label, labels } from "../shared/fields.js";
 import { userClient } from "../shared/groups.js";
-import { about, attached, getShown, invalidGrant, lifetime, secondsAfter } from "../shared/one-time.js";
+import {
+  attached,
+  auditAttributes,
+  getPublicView,
+  invalidGrant,
+  lifetime,
+  secondsAfter,
+} from "../shared/one-time.js";
 import { isSameDigest, proves } from "../shared/proof.js";
+import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
 import { familyTerms, refreshToken, userClientKey } from "./refresh-token.js";
 
 const { Issued, Redeemed, Revoked } = authCodeEvents;
@@ -73,7 +80,7 @@ const issue = command.create({
     const expiresAt = secondsAfter(now, ttlSeconds);
     return accept(Issued({ ...code, expiresAt }))
       .returning({ id, expiresAt })
-      .audited(about(code));
+      .audited(auditAttributes(code));
   },
 });
 
@@ -107,14 +114,14 @@ const redeem = command({
     const { userId, scopes, data } = code;
     return accept(Redeemed({ familyId }), ...family)
       .returning({ userId, scopes, data, familyId })
-      .audited(about(code));
+      .audited(auditAttributes(code));
   },
 });
 
 const revoke = command({
-  input: why,
+  input: reasonInput,
   decide: (code: AuthCodeState, reason) =>
-    code.status === "issued" ? accept(Revoked(reason)).audited(about(code)) : accept(),
+    code.status === "issued" ? accept(Revoked(reason)).audited(auditAttributes(code)) : accept(),
 });
 
 const list = search({
@@ -139,7 +146,7 @@ export const authCode = defineActor({
   evolve: { Redeemed: (code: AuthCodeState, redemption) => ({ ...code, ...redemption }) },
   expiresAt: (code) => code.expiresAt,
   indexes: { user: byUser },
-  commands: { issue, redeem, revoke, get: getShown<AuthCodeState>(), list },
+  commands: { issue, redeem, revoke, get: getPublicView<AuthCodeState>(), list },
 });
 
 function mismatchOf(code: AuthCodeState, request: z.output<typeof tokenRequest>): string | undefined {

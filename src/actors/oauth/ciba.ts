@@ -1,11 +1,14 @@
 import { z } from "zod";
-import { cibaEvents } from "../../events/oauth/polled-grant.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { search } from "../../engine/model/search.js";
 import { index } from "../../engine/model/rows.js";
+import { search } from "../../engine/model/search.js";
+import { cibaEvents } from "../../events/oauth/polled-grant.js";
+import { label } from "../shared/fields.js";
+import { clientBased } from "../shared/groups.js";
+import { auditAttributes, getPublicView, lifetime } from "../shared/one-time.js";
 import {
   type ApprovalState,
   acceptRequest,
@@ -16,9 +19,6 @@ import {
   lifecycle,
   requestFields,
 } from "./polled-grant.js";
-import { label } from "../shared/fields.js";
-import { clientBased } from "../shared/groups.js";
-import { about, getShown, lifetime } from "../shared/one-time.js";
 
 export interface CibaState extends ApprovalState {
   readonly loginHint: string;
@@ -43,7 +43,7 @@ const request = command.create({
     const { bindingMessage = "" } = asked;
     if (bindingMessage.length > limits.bindingMessageChars || notPlain.test(bindingMessage)) {
       const expected = `expected one line of plain text, of up to ${limits.bindingMessageChars} characters`;
-      return refuse("invalid_binding_message", expected).audited(about(asked));
+      return refuse("invalid_binding_message", expected).audited(auditAttributes(asked));
     }
     return acceptRequest(cibaEvents.Requested, asked, ttlSeconds, context);
   },
@@ -70,5 +70,5 @@ export const ciba = defineActor({
   evolve,
   expiresAt: (asked: CibaState) => forgottenAt(asked),
   indexes: { user: byUser, loginHint: byLoginHint },
-  commands: { request, ...commandsFor(cibaEvents, byUser), pending, get: getShown<CibaState>() },
+  commands: { request, ...commandsFor(cibaEvents, byUser), pending, get: getPublicView<CibaState>() },
 });

@@ -1,18 +1,25 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { credentialOfferEvents } from "../../events/oauth/credential-offer.js";
-import type { Attachment } from "../../events/shared/fields.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
+import { credentialOfferEvents } from "../../events/oauth/credential-offer.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { afterMiss, macOfCode, maxAttempts, miss, shortCode } from "../shared/attempts.js";
-import { why } from "../shared/user-search.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { vc } from "../shared/groups.js";
-import { about, attached, invalidGrant, lifetime, secondsAfter, shown } from "../shared/one-time.js";
+import {
+  attached,
+  auditAttributes,
+  invalidGrant,
+  lifetime,
+  publicView,
+  secondsAfter,
+} from "../shared/one-time.js";
 import { isSameDigest, proves } from "../shared/proof.js";
+import { reasonInput } from "../shared/user-search.js";
 
 const { Offered, Claimed, Revoked } = credentialOfferEvents;
 
@@ -55,7 +62,7 @@ const create = command.create({
     const expiresAt = secondsAfter(now, ttlSeconds);
     return accept(Offered({ ...offer, mac, attemptsLeft, expiresAt }))
       .returning({ id, expiresAt })
-      .audited(about(offer));
+      .audited(auditAttributes(offer));
   },
 });
 
@@ -71,26 +78,26 @@ const claim = command({
     if (offer.status !== "offered") return invalidGrant.because(offer.status, offer);
     if ((mac === undefined) !== (offer.mac === undefined)) {
       const problem = mac === undefined ? "needs a transaction code" : "takes no transaction code";
-      return refuse("invalid_request", `this offer ${problem}`).audited(about(offer));
+      return refuse("invalid_request", `this offer ${problem}`).audited(auditAttributes(offer));
     }
     if (!isSameDigest(mac ?? "", offer.mac ?? "")) {
       return invalidGrant.because("wrong_tx_code", offer, ...miss(offer, credentialOfferEvents));
     }
     const { userId, configurationIds, data } = offer;
-    return accept(Claimed({})).returning({ userId, configurationIds, data }).audited(about(offer));
+    return accept(Claimed({})).returning({ userId, configurationIds, data }).audited(auditAttributes(offer));
   },
 });
 
 const revoke = command({
-  input: why,
+  input: reasonInput,
   decide: (offer: CredentialOfferState, reason) =>
-    offer.status === "offered" ? accept(Revoked(reason)).audited(about(offer)) : accept(),
+    offer.status === "offered" ? accept(Revoked(reason)).audited(auditAttributes(offer)) : accept(),
 });
 
 const get = query({
   input: noInput,
   read: ({ mac, ...offer }: CredentialOfferState, _, { key }) => ({
-    ...shown(key, offer),
+    ...publicView(key, offer),
     needsTxCode: mac !== undefined,
   }),
 });

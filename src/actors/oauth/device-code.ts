@@ -1,7 +1,9 @@
-import { deviceCodeEvents } from "../../events/oauth/polled-grant.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
-import { limits } from "../../engine/base/limits.js";
+import { deviceCodeEvents } from "../../events/oauth/polled-grant.js";
+import { clientBased } from "../shared/groups.js";
+import { getPublicView, lifetime } from "../shared/one-time.js";
 import {
   type ApprovalState,
   acceptRequest,
@@ -12,8 +14,6 @@ import {
   lifecycle,
   requestFields,
 } from "./polled-grant.js";
-import { clientBased } from "../shared/groups.js";
-import { getShown, lifetime } from "../shared/one-time.js";
 
 const byUser = approvedByUser();
 
@@ -36,5 +36,5 @@ export const deviceCode = defineActor({
   evolve,
   expiresAt: (asked: ApprovalState) => forgottenAt(asked),
   indexes: { user: byUser },
-  commands: { request, ...commandsFor(deviceCodeEvents, byUser), get: getShown<ApprovalState>() },
+  commands: { request, ...commandsFor(deviceCodeEvents, byUser), get: getPublicView<ApprovalState>() },
 });

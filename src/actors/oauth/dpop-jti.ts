@@ -1,11 +1,11 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { dpopJtiEvents } from "../../events/oauth/dpop-jti.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Rows } from "../../engine/model/rows.js";
+import { dpopJtiEvents } from "../../events/oauth/dpop-jti.js";
 import { actorKey, skewSeconds } from "../shared/fields.js";
 import { clientBased } from "../shared/groups.js";
 

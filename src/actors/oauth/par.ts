@@ -1,15 +1,22 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import type { Attachment } from "../../events/shared/fields.js";
-import { parEvents } from "../../events/oauth/par.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, type Refused, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
+import { parEvents } from "../../events/oauth/par.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { clientBased } from "../shared/groups.js";
-import { about, attached, getShown, lifetime, secondsAfter, Vague } from "../shared/one-time.js";
+import {
+  attached,
+  auditAttributes,
+  getPublicView,
+  lifetime,
+  OpaqueError,
+  secondsAfter,
+} from "../shared/one-time.js";
 import { proves } from "../shared/proof.js";
 
 const { Pushed, Consumed } = parEvents;
@@ -23,7 +30,7 @@ export interface ParState {
 }
 
 /** RFC 9101, section 7. */
-export const invalidRequestUri = new Vague(
+export const invalidRequestUri = new OpaqueError(
   "invalid_request_uri",
   "the request_uri is invalid, expired or used, or was issued to another client",
 );
@@ -57,13 +64,14 @@ const push = command.create({
   shardBy: ({ clientId }) => clientId,
   decide({ ttlSeconds, ...request }, { key: id, now }) {
     const { parameters, clientId } = request;
-    const invalid = (problem: string): Refused => refuse("invalid_request", problem).audited(about(request));
+    const invalid = (problem: string): Refused =>
+      refuse("invalid_request", problem).audited(auditAttributes(request));
     if ("request_uri" in parameters) return invalid("a pushed request cannot have a request_uri");
     if ((parameters.client_id ?? clientId) !== clientId) return invalid("client_id is not the client's own");
     const expiresAt = secondsAfter(now, ttlSeconds);
     return accept(Pushed({ ...request, expiresAt }))
       .returning({ id, expiresAt, expiresInSeconds: ttlSeconds })
-      .audited(about(request));
+      .audited(auditAttributes(request));
   },
 });
 
@@ -73,7 +81,9 @@ const consume = command({
     if (!proves(proof, request)) return invalidRequestUri.because("wrong_secret", request);
     if (clientId !== request.clientId) return invalidRequestUri.because("wrong_client", request);
     if (request.status === "consumed") return invalidRequestUri.because("replay", request);
-    return accept(Consumed({})).returning({ parameters: request.parameters }).audited(about(request));
+    return accept(Consumed({}))
+      .returning({ parameters: request.parameters })
+      .audited(auditAttributes(request));
   },
 });
 
@@ -87,5 +97,5 @@ export const par = defineActor({
   lifecycle,
   create: { Pushed: (request) => request },
   expiresAt: (request: ParState) => request.expiresAt,
-  commands: { push, consume, get: getShown<ParState>() },
+  commands: { push, consume, get: getPublicView<ParState>() },
 });

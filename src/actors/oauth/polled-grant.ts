@@ -1,19 +1,19 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import type { deviceCodeEvents } from "../../events/oauth/polled-grant.js";
-import type { Attachment } from "../../events/shared/fields.js";
-import type { Occasion } from "../../engine/model/actor.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
+import type { EventMetadata } from "../../engine/model/actor.js";
 import { type Context, command, query } from "../../engine/model/command.js";
 import { type Accepted, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
-import { search } from "../../engine/model/search.js";
 import { type Index, index } from "../../engine/model/rows.js";
-import { isFor, userAndClient, why } from "../shared/user-search.js";
+import { search } from "../../engine/model/search.js";
+import type { deviceCodeEvents } from "../../events/oauth/polled-grant.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { label, labels, noInput } from "../shared/fields.js";
-import { about, attached, invalidGrant, secondsAfter } from "../shared/one-time.js";
+import { attached, auditAttributes, invalidGrant, secondsAfter } from "../shared/one-time.js";
 import { proves } from "../shared/proof.js";
+import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
 
 // What the device flow (RFC 8628) and CIBA share: a client asks, a user decides somewhere else, and the
 // client polls until it has the answer.
@@ -73,7 +73,7 @@ export function acceptRequest<Asked extends Pick<ApprovalState, "clientId" | "in
   const expiresAt = secondsAfter(now, ttlSeconds);
   return accept(Requested({ ...asked, expiresAt }))
     .returning({ id, expiresAt, expiresInSeconds: ttlSeconds, intervalSeconds: asked.intervalSeconds })
-    .audited(about(asked));
+    .audited(auditAttributes(asked));
 }
 
 export function forgottenAt({ expiresAt }: ApprovalState): number {
@@ -86,11 +86,11 @@ export function approvedByUser(): Index<ApprovalState> {
 }
 
 export const evolve = {
-  Polled: <S extends ApprovalState>(request: S, _: object, { time }: Occasion): S => ({
+  Polled: <S extends ApprovalState>(request: S, _: object, { time }: EventMetadata): S => ({
     ...request,
     polledAt: time,
   }),
-  SlowedDown: <S extends ApprovalState>(request: S, pace: object, { time }: Occasion): S => ({
+  SlowedDown: <S extends ApprovalState>(request: S, pace: object, { time }: EventMetadata): S => ({
     ...request,
     ...pace,
     polledAt: time,
@@ -98,7 +98,7 @@ export const evolve = {
   Approved: <S extends ApprovalState>(
     request: S,
     approval: Pick<ApprovalState, "data">,
-    { time }: Occasion,
+    { time }: EventMetadata,
   ): S => ({
     ...request,
     ...approval,
@@ -120,7 +120,7 @@ export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>
       if (status === "denied") return refuse("access_denied", "the request was denied");
       if (now >= request.expiresAt) return expired;
       if (status === "approved") {
-        return accept(Redeemed({})).returning({ userId, scopes, data }).audited(about(request));
+        return accept(Redeemed({})).returning({ userId, scopes, data }).audited(auditAttributes(request));
       }
       if (!isEarly(request, now))
         return refuse("authorization_pending", "the user has not decided", Polled({}));
@@ -148,21 +148,21 @@ export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>
         return refuse("invalid_scope", "the scope exceeds what was asked for");
       }
       const approval = Approved({ userId, scopes, data: data && { ...request.data, ...data } });
-      return accept(approval).audited(about({ userId, clientId: request.clientId }));
+      return accept(approval).audited(auditAttributes({ userId, clientId: request.clientId }));
     },
   });
 
   const deny = command({
-    input: why,
+    input: reasonInput,
     decide: (request: ApprovalState, reason, { now }) =>
-      whyClosed(request, now) ?? accept(Denied(reason)).audited(about(request)),
+      whyClosed(request, now) ?? accept(Denied(reason)).audited(auditAttributes(request)),
   });
 
   /** Takes back an approval that the client has not yet collected. */
   const revoke = command({
-    input: why,
+    input: reasonInput,
     decide: (request: ApprovalState, reason) =>
-      request.status === "approved" ? accept(Denied(reason)).audited(about(request)) : accept(),
+      request.status === "approved" ? accept(Denied(reason)).audited(auditAttributes(request)) : accept(),
   });
 
   /** A user's approvals that have not been collected. */

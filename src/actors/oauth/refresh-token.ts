@@ -1,19 +1,19 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import type { Attachment } from "../../events/shared/fields.js";
-import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
-import { search } from "../../engine/model/search.js";
 import { index } from "../../engine/model/rows.js";
-import { isFor, userAndClient, why } from "../shared/user-search.js";
+import { search } from "../../engine/model/search.js";
+import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { userClient } from "../shared/groups.js";
-import { about, attached, invalidGrant, lifetime, secondsAfter } from "../shared/one-time.js";
+import { attached, auditAttributes, invalidGrant, lifetime, secondsAfter } from "../shared/one-time.js";
 import { isSameDigest, verifierOf } from "../shared/proof.js";
+import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
 
 const { Issued, Rotated, Reissued, Revoked } = refreshTokenEvents;
 
@@ -77,7 +77,7 @@ const issue = command.create({
     const expiresAt = secondsAfter(now, ttlSeconds);
     return accept(Issued({ ...family, grantedAt: now, expiresAt }))
       .returning({ id, expiresAt })
-      .audited(about(family));
+      .audited(auditAttributes(family));
   },
 });
 
@@ -108,7 +108,7 @@ const rotate = command({
       return invalidGrant.because("grace_used_up", family);
     }
     if (scopes?.some((scope) => !family.scopes.includes(scope))) {
-      return refuse("invalid_scope", "the scope exceeds what was granted").audited(about(family));
+      return refuse("invalid_scope", "the scope exceeds what was granted").audited(auditAttributes(family));
     }
     const { userId, data, expiresAt } = family;
     return accept((standing === "live" ? Rotated : Reissued)({ verifier: nextVerifier }))
@@ -134,14 +134,14 @@ const surrender = command({
     if (standingOf(family, proof, now) === "unknown") return invalidGrant.because("wrong_secret", family);
     if (clientId !== family.clientId) return invalidGrant.because("wrong_client", family);
     if (family.status === "revoked") return accept();
-    return accept(Revoked({ reason: "surrendered" })).audited(about(family));
+    return accept(Revoked({ reason: "surrendered" })).audited(auditAttributes(family));
   },
 });
 
 const revoke = command({
-  input: why,
+  input: reasonInput,
   decide: (family: RefreshTokenState, reason) =>
-    family.status === "revoked" ? accept() : accept(Revoked(reason)).audited(about(family)),
+    family.status === "revoked" ? accept() : accept(Revoked(reason)).audited(auditAttributes(family)),
 });
 
 const get = query({

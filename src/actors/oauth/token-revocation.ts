@@ -1,12 +1,12 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { tokenRevocationEvents } from "../../events/oauth/token-revocation.js";
+import { limits } from "../../engine/base/limits.js";
+import { expiryInput } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { expiryInput } from "../../engine/base/schemas.js";
 import type { Rows } from "../../engine/model/rows.js";
+import { tokenRevocationEvents } from "../../events/oauth/token-revocation.js";
 import { actorKey, label, skewSeconds } from "../shared/fields.js";
 import { randomHighRps } from "../shared/groups.js";
 import { secondsAfter } from "../shared/one-time.js";

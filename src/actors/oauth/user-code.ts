@@ -1,12 +1,12 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { userCodeEvents } from "../../events/oauth/user-code.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import { keyed } from "../../engine/model/keyed.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Vault } from "../../engine/model/vault.js";
+import { userCodeEvents } from "../../events/oauth/user-code.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
 import { lifetime, secondsAfter } from "../shared/one-time.js";

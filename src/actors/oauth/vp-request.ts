@@ -1,18 +1,25 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import type { Attachment } from "../../events/shared/fields.js";
-import { vpRequestEvents } from "../../events/oauth/vp-request.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, type Decision, type Empty, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
-import { why } from "../shared/user-search.js";
+import { vpRequestEvents } from "../../events/oauth/vp-request.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { vc } from "../shared/groups.js";
-import { about, attached, getShown, lifetime, secondsAfter, Vague } from "../shared/one-time.js";
+import {
+  attached,
+  auditAttributes,
+  getPublicView,
+  lifetime,
+  OpaqueError,
+  secondsAfter,
+} from "../shared/one-time.js";
 import { proves } from "../shared/proof.js";
+import { reasonInput } from "../shared/user-search.js";
 
 const { Opened, Received, Verified, Failed } = vpRequestEvents;
 
@@ -27,7 +34,7 @@ export interface VpRequestState {
   readonly reason?: string;
 }
 
-export const invalidNonce = new Vague("invalid_nonce", "the nonce is invalid, expired or used");
+export const invalidNonce = new OpaqueError("invalid_nonce", "the nonce is invalid, expired or used");
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -52,7 +59,7 @@ const open = command.create({
     const expiresAt = secondsAfter(now, ttlSeconds);
     return accept(Opened({ ...request, expiresAt }))
       .returning({ id, expiresAt })
-      .audited(about(request));
+      .audited(auditAttributes(request));
   },
 });
 
@@ -63,7 +70,7 @@ const receive = command({
     if (!proves(proof, request)) return invalidNonce.because("wrong_secret", request);
     if (request.status !== "pending") return invalidNonce.because("replay", request);
     const { clientId, data } = request;
-    return accept(Received({})).returning({ id, clientId, data }).audited(about(request));
+    return accept(Received({})).returning({ id, clientId, data }).audited(auditAttributes(request));
   },
 });
 
@@ -73,7 +80,7 @@ const verify = command({
 });
 
 const fail = command({
-  input: why,
+  input: reasonInput,
   decide: (request: VpRequestState, verdict) => conclude(request, Failed(verdict)),
 });
 
@@ -91,11 +98,11 @@ export const vpRequest = defineActor({
     Failed: (request, verdict) => ({ ...request, ...verdict }),
   },
   expiresAt: (request) => request.expiresAt,
-  commands: { open, receive, verify, fail, get: getShown<VpRequestState>() },
+  commands: { open, receive, verify, fail, get: getPublicView<VpRequestState>() },
 });
 
 function conclude(request: VpRequestState, verdict: Event): Decision<Empty> {
   if (request.status === "pending") return refuse("not_received", "the wallet has not answered");
   if (request.status !== "received") return refuse("already_decided", "the request has been decided");
-  return accept(verdict).audited(about(request));
+  return accept(verdict).audited(auditAttributes(request));
 }

@@ -1,14 +1,14 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { oidcEntityEvents, oidcFamilyEvents } from "../../events/oidc/oidc.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { type Context, command, query } from "../../engine/model/command.js";
 import { accept, type Refused, refuse } from "../../engine/model/decision.js";
 import { type Event, to } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
-import { search } from "../../engine/model/search.js";
 import { index } from "../../engine/model/rows.js";
+import { search } from "../../engine/model/search.js";
+import { oidcEntityEvents, oidcFamilyEvents } from "../../events/oidc/oidc.js";
 import { actorKey, label, noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
 import { oidcFamily } from "./family.js";

@@ -1,9 +1,9 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { oidcFamilyEvents } from "../../events/oidc/oidc.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
+import { oidcFamilyEvents } from "../../events/oidc/oidc.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
 import { described, found, hasEnded, modelName, type OidcFamilyState, sessionsByFamily } from "./state.js";

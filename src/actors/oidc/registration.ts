@@ -1,11 +1,11 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { oidcRegistrationEvents } from "../../events/oidc/oidc.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Sealed } from "../../engine/model/vault.js";
+import { oidcRegistrationEvents } from "../../events/oidc/oidc.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
 import { described, keptUntil, saving } from "./state.js";

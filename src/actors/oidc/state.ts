@@ -1,6 +1,6 @@
 import { z } from "zod";
-import type { AuditAttributes } from "../../engine/model/decision.js";
 import { limits } from "../../engine/base/limits.js";
+import type { AuditAttributes } from "../../engine/model/decision.js";
 import { index } from "../../engine/model/rows.js";
 import { type Sealed, sealed } from "../../engine/model/vault.js";
 import { label } from "../shared/fields.js";

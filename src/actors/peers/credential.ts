@@ -1,13 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { credentialEvents } from "../../events/peers/credential.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { changesTo } from "../shared/patch.js";
+import { credentialEvents } from "../../events/peers/credential.js";
 import { noInput } from "../shared/fields.js";
 import { access } from "../shared/groups.js";
+import { changesTo } from "../shared/patch.js";
 
 const { Put, Deleted } = credentialEvents;
 

@@ -1,15 +1,15 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { peerEvents } from "../../events/peers/peer.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
 import { index } from "../../engine/model/rows.js";
-import { changed, changesTo } from "../shared/patch.js";
+import { peerEvents } from "../../events/peers/peer.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { access } from "../shared/groups.js";
+import { changed, changesTo } from "../shared/patch.js";
 
 const { Put, Updated, Removed } = peerEvents;
 

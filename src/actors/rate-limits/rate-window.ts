@@ -1,10 +1,10 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { rateWindowEvents } from "../../events/rate-limits/rate-window.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
+import { rateWindowEvents } from "../../events/rate-limits/rate-window.js";
 import { noInput } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
 

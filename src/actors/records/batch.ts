@@ -1,10 +1,10 @@
 import { z } from "zod";
-import { recordsEvents, type WireKey } from "../../events/records/records.js";
-import { accept, type Decision, refuse } from "../../engine/model/decision.js";
 import { LatchlogError } from "../../engine/base/errors.js";
-import type { Event } from "../../engine/model/events.js";
 import { limits } from "../../engine/base/limits.js";
+import { accept, type Decision, refuse } from "../../engine/model/decision.js";
+import type { Event } from "../../engine/model/events.js";
 import type { Rows } from "../../engine/model/rows.js";
+import { recordsEvents, type WireKey } from "../../events/records/records.js";
 import { secondsAfter } from "../shared/one-time.js";
 import { assertStorable } from "./checks.js";
 import { type Family, lifetime } from "./family.js";

@@ -1,10 +1,10 @@
 import { z } from "zod";
-import type { WireKey } from "../../events/records/records.js";
 import { cipherOverheadBytes } from "../../engine/base/cipher.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { faultIn, isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
+import type { WireKey } from "../../events/records/records.js";
 import { alwaysSecret, type Family } from "./family.js";
 import { fromWireKey } from "./keys.js";
 import { fromWireValue } from "./values.js";

@@ -40,7 +40,7 @@ export const alwaysSecret = ["auth_credentials", "mfa_secrets", "signing_keys"];
 const [minute, hour] = [60, 3600];
 
 /** By name, so that giving one of these a schema cannot make its records last for ever. */
-const usualSeconds: ReadonlyMap<string, number> = new Map([
+const defaultSeconds: ReadonlyMap<string, number> = new Map([
   ["challenges", 5 * minute],
   ["used_nonces", 6 * minute],
   ["oauth_states", 10 * minute],
@@ -61,7 +61,7 @@ export function defineFamily<K extends Key = Key, V = unknown>(
     name,
     key,
     value,
-    ttlSeconds = usualSeconds.get(name),
+    ttlSeconds = defaultSeconds.get(name),
     secret = alwaysSecret.includes(name),
   } = spec;
   if (!secret && alwaysSecret.includes(name)) {

@@ -1,14 +1,14 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type PutData, recordsEvents } from "../../events/records/records.js";
+import { LatchlogError, quote } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { type Decision, type Refused, refuse } from "../../engine/model/decision.js";
-import { LatchlogError, quote } from "../../engine/base/errors.js";
 import { assumePure } from "../../engine/model/isolation.js";
-import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Rows } from "../../engine/model/rows.js";
+import { type PutData, recordsEvents } from "../../events/records/records.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
 import {
@@ -22,10 +22,10 @@ import {
   type Written,
   writing,
 } from "./batch.js";
+import { familiesWith } from "./built-in-families.js";
 import { assertSendable } from "./checks.js";
 import type { Family } from "./family.js";
 import { rowKeyOf, toWireKey } from "./keys.js";
-import { familiesWith } from "./built-in-families.js";
 import { type Held, pageOf, scanInput, toWireScan } from "./scan.js";
 
 type Store = Rows<Held>;

@@ -1,7 +1,7 @@
-import type { WireKey } from "../../events/records/records.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
+import type { WireKey } from "../../events/records/records.js";
 import { bytesIn } from "./values.js";
 
 export type KeyElement = string | number | Uint8Array;

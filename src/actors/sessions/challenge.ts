@@ -1,15 +1,15 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { challengeEvents } from "../../events/sessions/challenge.js";
-import type { Attachment } from "../../events/shared/fields.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
+import { challengeEvents } from "../../events/sessions/challenge.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { afterMiss, macOfCode, maxAttempts, miss, shortCode } from "../shared/attempts.js";
 import { label, noInput } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
-import { about, attached, lifetime, secondsAfter } from "../shared/one-time.js";
+import { attached, auditAttributes, lifetime, secondsAfter } from "../shared/one-time.js";
 import { isSameDigest } from "../shared/proof.js";
 
 const { Issued, Consumed } = challengeEvents;
@@ -49,7 +49,7 @@ const issue = command.create({
     const expiresAt = secondsAfter(now, ttlSeconds);
     return accept(Issued({ type, mac, attemptsLeft, userId, data, expiresAt }))
       .returning({ id, expiresAt })
-      .audited(about({ userId }));
+      .audited(auditAttributes({ userId }));
   },
 });
 
@@ -59,7 +59,7 @@ const consume = command({
   prepare: ({ value }, context: PrepareContext<ChallengeState>) => macOfCode(value, context),
   decide(challenge: ChallengeState, { type }, { prepared: mac }) {
     const { status, userId, data, attemptsLeft } = challenge;
-    const audit = about(challenge);
+    const audit = auditAttributes(challenge);
     if (status === "consumed")
       return refuse("already_used", "this challenge has been answered").audited(audit);
     if (status === "locked") return refuse("too_many_attempts", "this challenge is locked").audited(audit);
@@ -68,7 +68,7 @@ const consume = command({
     }
     return refuse("mismatch", "this is not the answer", ...miss(challenge, challengeEvents))
       .detailing({ attemptsLeft: attemptsLeft - 1 })
-      .audited(about(challenge, type === challenge.type ? "wrong_value" : "wrong_type"));
+      .audited(auditAttributes(challenge, type === challenge.type ? "wrong_value" : "wrong_type"));
   },
 });
 

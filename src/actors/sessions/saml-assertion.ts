@@ -1,12 +1,12 @@
 import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { samlAssertionEvents } from "../../events/sessions/saml.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { keyed } from "../../engine/model/keyed.js";
-import { limits } from "../../engine/base/limits.js";
+import { samlAssertionEvents } from "../../events/sessions/saml.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
 import { lifetime, secondsAfter } from "../shared/one-time.js";

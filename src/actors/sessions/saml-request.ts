@@ -1,13 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import type { Attachment } from "../../events/shared/fields.js";
-import { samlRequestEvents } from "../../events/sessions/saml.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { keyed } from "../../engine/model/keyed.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Vault } from "../../engine/model/vault.js";
+import { samlRequestEvents } from "../../events/sessions/saml.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
 import { attached, lifetime, secondsAfter } from "../shared/one-time.js";

@@ -1,28 +1,28 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import type { Attachment } from "../../events/shared/fields.js";
-import { sessionEvents } from "../../events/sessions/session.js";
+import { limits } from "../../engine/base/limits.js";
+import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, type Refused, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { sha256Hex } from "../../engine/base/schemas.js";
-import { search } from "../../engine/model/search.js";
 import { index } from "../../engine/model/rows.js";
-import { why } from "../shared/user-search.js";
+import { search } from "../../engine/model/search.js";
+import { sessionEvents } from "../../events/sessions/session.js";
+import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
 import {
-  about,
   attached,
+  auditAttributes,
   fitsAttachment,
-  getShown,
+  getPublicView,
   lifetime,
+  OpaqueError,
+  publicView,
   secondsAfter,
-  shown,
-  Vague,
 } from "../shared/one-time.js";
 import { proves } from "../shared/proof.js";
+import { reasonInput } from "../shared/user-search.js";
 
 const { Created, Merged, Extended, Ended } = sessionEvents;
 
@@ -37,7 +37,10 @@ export interface SessionState {
   readonly maxExpiresAt: number;
 }
 
-export const invalidSession = new Vague("invalid_session", "the session is unknown, or has expired or ended");
+export const invalidSession = new OpaqueError(
+  "invalid_session",
+  "the session is unknown, or has expired or ended",
+);
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -65,7 +68,7 @@ const create = command.create({
     const expiresAt = secondsAfter(now, Math.min(ttlSeconds, maxAgeSeconds));
     return accept(Created({ ...session, expiresAt, maxExpiresAt: secondsAfter(now, maxAgeSeconds) }))
       .returning({ id, expiresAt })
-      .audited(about(session));
+      .audited(auditAttributes(session));
   },
 });
 
@@ -75,7 +78,7 @@ const presented = z.strictObject({ proof: sha256Hex });
 const verify = query({
   input: presented,
   directOnly: true,
-  read: (session: SessionState, { proof }, { key }) => refusalOf(session, proof) ?? shown(key, session),
+  read: (session: SessionState, { proof }, { key }) => refusalOf(session, proof) ?? publicView(key, session),
 });
 
 /** Replaces the fields that it names. Null removes one. */
@@ -88,7 +91,7 @@ const merge = command({
     if (!fitsAttachment(merged(session.data, data))) {
       return refuse("too_large", `the session's data would take over ${limits.attachedBytes} bytes`);
     }
-    return accept(Merged({ data })).audited(about(session));
+    return accept(Merged({ data })).audited(auditAttributes(session));
   },
 });
 
@@ -101,7 +104,7 @@ const extend = command({
     if (refusal) return refusal;
     const expiresAt = Math.min(secondsAfter(now, ttlSeconds), session.maxExpiresAt);
     if (expiresAt <= session.expiresAt) return accept().returning({ expiresAt: session.expiresAt });
-    return accept(Extended({ expiresAt })).returning({ expiresAt }).audited(about(session));
+    return accept(Extended({ expiresAt })).returning({ expiresAt }).audited(auditAttributes(session));
   },
 });
 
@@ -110,14 +113,14 @@ const end = command({
   input: presented,
   directOnly: true,
   decide: (session: SessionState, { proof }) =>
-    refusalOf(session, proof) ?? accept(Ended({})).audited(about(session)),
+    refusalOf(session, proof) ?? accept(Ended({})).audited(auditAttributes(session)),
 });
 
 /** By its ID alone. */
 const revoke = command({
-  input: why,
+  input: reasonInput,
   decide: (session: SessionState, reason) =>
-    session.status === "ended" ? accept() : accept(Ended(reason)).audited(about(session)),
+    session.status === "ended" ? accept() : accept(Ended(reason)).audited(auditAttributes(session)),
 });
 
 const list = search({
@@ -143,7 +146,7 @@ export const session = defineActor({
   },
   expiresAt: (session) => session.expiresAt,
   indexes: { user: byUser },
-  commands: { create, verify, merge, extend, end, revoke, get: getShown<SessionState>(), list },
+  commands: { create, verify, merge, extend, end, revoke, get: getPublicView<SessionState>(), list },
 });
 
 function refusalOf(session: SessionState, proof: string): Refused | undefined {

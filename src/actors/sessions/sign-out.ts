@@ -1,18 +1,18 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { signOutEvents } from "../../events/sessions/sign-out.js";
 import { type Actor, defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse, resultOf } from "../../engine/model/decision.js";
 import { defineReaction, type FollowUp, type ReactionContext } from "../../engine/model/reaction.js";
+import { signOutEvents } from "../../events/sessions/sign-out.js";
 import { authCode } from "../oauth/auth-code.js";
-import { userAndClient } from "../shared/user-search.js";
 import { ciba } from "../oauth/ciba.js";
 import { deviceCode } from "../oauth/device-code.js";
+import { refreshToken } from "../oauth/refresh-token.js";
 import { noInput } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
-import { about, secondsAfter } from "../shared/one-time.js";
-import { refreshToken } from "../oauth/refresh-token.js";
+import { auditAttributes, secondsAfter } from "../shared/one-time.js";
+import { userAndClient } from "../shared/user-search.js";
 import { session } from "./session.js";
 
 const { Requested, Completed } = signOutEvents;
@@ -51,7 +51,7 @@ const request = command.create({
     const sessions = only !== "grants" && parties.clientId === undefined;
     return accept(Requested({ ...parties, sessions, grants: only !== "sessions" }))
       .returning({ id })
-      .audited(about(parties));
+      .audited(auditAttributes(parties));
   },
 });
 
@@ -60,7 +60,7 @@ const complete = command({
   decide(wish: SignOutState, _, { caller }) {
     if (caller !== "_reaction-signOut")
       return refuse("forbidden", "only the host says that a sign-out is done");
-    return wish.status === "completed" ? accept() : accept(Completed({})).audited(about(wish));
+    return wish.status === "completed" ? accept() : accept(Completed({})).audited(auditAttributes(wish));
   },
 });
 

@@ -1,11 +1,11 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { webSessionEvents } from "../../events/sessions/web-session.js";
-import { defineActor } from "../../engine/model/actor.js";
 import { cipherOverheadBytes } from "../../engine/base/cipher.js";
+import { limits } from "../../engine/base/limits.js";
+import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
+import { webSessionEvents } from "../../events/sessions/web-session.js";
 import { noInput } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
 
@@ -29,7 +29,7 @@ const lifecycle = createMachine({
 });
 
 const longestStepMs = 5 * 60_000;
-const leastRememberedMs = 60 * 60_000;
+const minRememberedMs = 60 * 60_000;
 const contentChars = 4 * Math.ceil((limits.webSessionBytes + cipherOverheadBytes) / 3);
 
 const durationMs = z
@@ -77,7 +77,7 @@ const end = command.upsert({
   input: noInput,
   decide(session: WebSessionState | undefined, _, { now }) {
     if (session?.status === "ended") return accept();
-    return accept(Ended({ expiresAt: Math.max(session?.expiresAt ?? 0, now + leastRememberedMs) }));
+    return accept(Ended({ expiresAt: Math.max(session?.expiresAt ?? 0, now + minRememberedMs) }));
   },
 });
 

@@ -1,16 +1,16 @@
 import { isDeepStrictEqual } from "node:util";
-import { shardingEvents } from "../../events/sharding/sharding.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
 import type { Actor } from "../../engine/model/actor.js";
 import type { Context } from "../../engine/model/command.js";
-import { LatchlogError } from "../../engine/base/errors.js";
 import type { Event } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
-import type { Census } from "../../engine/model/sharding/shard-plan.js";
-import { parseOrThrow } from "../../engine/base/schemas.js";
+import type { KeyCounts } from "../../engine/model/sharding/shard-plan.js";
 import { ShardMap } from "../../engine/routing/shard-map.js";
+import { shardingEvents } from "../../events/sharding/sharding.js";
 import { configSchema, memberName, type ParsedConfig, shardedGroups } from "./config.js";
-import { divisionOf, invalid } from "./generation-config.js";
-import { countOf, currentOf, type Division, groupIn, type ShardingState } from "./state.js";
+import { generationConfigOf, invalid } from "./generation-config.js";
+import { countOf, currentOf, type GenerationConfig, groupIn, type ShardingState } from "./state.js";
 
 const { Migrated, Recalled, Annotated, Rescheduled, Retired } = shardingEvents;
 
@@ -18,12 +18,12 @@ const { Migrated, Recalled, Annotated, Rescheduled, Retired } = shardingEvents;
 const firstReviewMs = limits.jtiSeconds * 1000;
 
 /** A count of the live keys, taken after every generation before `openGeneration` had been closed. */
-export interface Survey {
-  readonly counts: readonly Census[];
+export interface GenerationCounts {
+  readonly counts: readonly KeyCounts[];
   readonly openGeneration: number;
 }
 
-export type Situation = Pick<Context<Survey>, "now" | "deployment" | "prepared">;
+export type ReshardContext = Pick<Context<GenerationCounts>, "now" | "deployment" | "prepared">;
 
 /** How one actor's new keys would be placed, against now. Keys that exist stay where they are. */
 export interface Move {
@@ -33,7 +33,7 @@ export interface Move {
   readonly saltsChanged: boolean;
 }
 
-export interface Change {
+export interface ConfigChange {
   readonly events: readonly Event[];
   readonly generation: number;
   readonly newGeneration: boolean;
@@ -45,8 +45,8 @@ export function reconfigure(
   state: ShardingState,
   asked: unknown,
   how: "put" | "migrate",
-  situation: Situation,
-): Change {
+  situation: ReshardContext,
+): ConfigChange {
   const { deployment, now } = situation;
   const config = parseOrThrow(configSchema, asked, "", "invalid_config");
   const current = currentOf(state, deployment.regions);
@@ -54,7 +54,7 @@ export function reconfigure(
     how === "put"
       ? { ...currentOf({}, deployment.regions), descriptions: {}, colocationRules: [] }
       : { ...state, ...current };
-  const { descriptions, colocationRules, ...wanted } = divisionOf(config, base, deployment);
+  const { descriptions, colocationRules, ...wanted } = generationConfigOf(config, base, deployment);
   const moves = movesBetween(current, wanted, deployment.actors);
   // An override that equals its group's count moves nothing, and must still be kept.
   const groups = shardedGroups(deployment.actors);
@@ -84,7 +84,7 @@ export function reconfigure(
   return { events, generation, newGeneration, moves };
 }
 
-export function retire(state: ShardingState, generation: number, situation: Situation): Change {
+export function retire(state: ShardingState, generation: number, situation: ReshardContext): ConfigChange {
   const current = currentOf(state, situation.deployment.regions).generation;
   const earlier = state.earlier.find((each) => each.generation === generation);
   if (earlier === undefined) {
@@ -108,7 +108,7 @@ export function retire(state: ShardingState, generation: number, situation: Situ
 }
 
 /** Retires each generation whose time has come, or puts that off until its last key has expired. */
-export function review(state: ShardingState, { now, prepared }: Situation): Event[] {
+export function review(state: ShardingState, { now, prepared }: ReshardContext): Event[] {
   return state.earlier
     .filter(
       ({ retired, validUntil = Number.POSITIVE_INFINITY, generation }) =>
@@ -125,8 +125,8 @@ export function review(state: ShardingState, { now, prepared }: Situation): Even
 function historyEvents(
   config: ParsedConfig,
   earlier: ShardingState["earlier"],
-  current: Division,
-  { now, prepared }: Situation,
+  current: GenerationConfig,
+  { now, prepared }: ReshardContext,
 ): Event[] {
   const listed = config.previousGenerations ?? [];
   return listed.flatMap(({ generation, totalShards, validUntil }, index): Event[] => {
@@ -155,11 +155,11 @@ function historyEvents(
 }
 
 /** The keys that would be lost if the generation were no longer looked in. An ID finds its own way. */
-function lookedUpIn(generation: number, { counts }: Survey): Census[] {
+function lookedUpIn(generation: number, { counts }: GenerationCounts): KeyCounts[] {
   return counts.filter((count) => count.generation === generation && !count.selfRouting);
 }
 
-function assertCutsNothingOff(generation: number, time: number, survey: Survey): void {
+function assertCutsNothingOff(generation: number, time: number, survey: GenerationCounts): void {
   const cut = lookedUpIn(generation, survey).find(({ until }) => until === undefined || until > time);
   if (cut === undefined) return;
   const life =
@@ -180,14 +180,14 @@ function assertRoomFor(generation: number, { earlier }: ShardingState): void {
 }
 
 /** A plan that no partition could commit would stop every later change, which begins by installing it. */
-function assertSaltsFit(group: string, live: readonly Division[]): void {
+function assertSaltsFit(group: string, live: readonly GenerationConfig[]): void {
   const bytes = Buffer.byteLength(JSON.stringify(live.map((each) => groupIn(each, group).salts)));
   if (bytes <= limits.saltBytes) return;
   const problem = `groups.${group}.salts: ${bytes} bytes in the generations in use`;
   throw invalid(`${problem}, and the limit is ${limits.saltBytes}; use fewer, or retire a generation`);
 }
 
-function movesBetween(before: Division, after: Division, actors: readonly Actor[]): Move[] {
+function movesBetween(before: GenerationConfig, after: GenerationConfig, actors: readonly Actor[]): Move[] {
   const sharesChanged = !isDeepStrictEqual(before.shares, after.shares);
   return actors
     .filter(({ group }) => group.placement === "sharded")
@@ -202,7 +202,7 @@ function movesBetween(before: Division, after: Division, actors: readonly Actor[
     });
 }
 
-function shardsByRegion(division: Division, group: string, actor: string): Record<string, number> {
+function shardsByRegion(division: GenerationConfig, group: string, actor: string): Record<string, number> {
   const { shards } = new ShardMap(division.generation, countOf(division, group, actor), division.shares);
   return Object.fromEntries(
     Object.keys(division.shares).map((region) => [

@@ -1,8 +1,8 @@
 import { z } from "zod";
-import type { Actor } from "../../engine/model/actor.js";
-import type { Context } from "../../engine/model/command.js";
 import { limits } from "../../engine/base/limits.js";
 import { instant, instantInput } from "../../engine/base/schemas.js";
+import type { Actor } from "../../engine/model/actor.js";
+import type { Context } from "../../engine/model/command.js";
 import { label } from "../shared/fields.js";
 import { currentOf, groupIn, type ShardingState } from "./state.js";
 

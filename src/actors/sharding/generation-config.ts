@@ -1,8 +1,8 @@
+import { LatchlogError, quote } from "../../engine/base/errors.js";
 import type { Actor } from "../../engine/model/actor.js";
 import type { Context } from "../../engine/model/command.js";
-import { LatchlogError, quote } from "../../engine/base/errors.js";
 import { actorNamed, memberName, type ParsedConfig, shardedGroups } from "./config.js";
-import { countOf, type Division, type GroupDivision, groupIn, type Remarks } from "./state.js";
+import { countOf, type GenerationConfig, type GroupSharding, groupIn, type Remarks } from "./state.js";
 
 type Deployment = Context["deployment"];
 type GroupConfig = NonNullable<ParsedConfig["groups"]>[string];
@@ -15,11 +15,11 @@ export function invalid(problem: string): LatchlogError {
 }
 
 /** What a configuration asks for. What it leaves out is as in `base`. It throws `invalid_config`. */
-export function divisionOf(
+export function generationConfigOf(
   config: ParsedConfig,
-  base: Division & Remarks,
+  base: GenerationConfig & Remarks,
   deployment: Deployment,
-): Division & Remarks {
+): GenerationConfig & Remarks {
   const { actors } = deployment;
   const listed = Object.entries(config.groups ?? {});
   const colocationRules =
@@ -49,7 +49,10 @@ export function divisionOf(
   return { ...division, descriptions: Object.fromEntries(descriptions), colocationRules };
 }
 
-function sharesOf(asked: Readonly<Record<string, number>>, regions: readonly string[]): Division["shares"] {
+function sharesOf(
+  asked: Readonly<Record<string, number>>,
+  regions: readonly string[],
+): GenerationConfig["shares"] {
   const shares = new Map(regions.map((region) => [region, 0]));
   for (const [name, share] of Object.entries(asked)) {
     const before = shares.get(name.toLowerCase());
@@ -66,9 +69,9 @@ function sharesOf(asked: Readonly<Record<string, number>>, regions: readonly str
 function groupDivisionOf(
   group: string,
   config: GroupConfig,
-  base: GroupDivision,
+  base: GroupSharding,
   actors: readonly Actor[],
-): GroupDivision {
+): GroupSharding {
   const memberOf = (member: string): string => {
     const actor = shardedActor(actors, member);
     if (actor.group.name === group) return actor.name;
@@ -119,7 +122,11 @@ function assertListedTogether(
   }
 }
 
-function assertDividedAlike(rule: readonly string[], division: Division, actors: readonly Actor[]): void {
+function assertDividedAlike(
+  rule: readonly string[],
+  division: GenerationConfig,
+  actors: readonly Actor[],
+): void {
   const members = actors.filter(({ name }) => rule.includes(name));
   const groups = new Set(members.map(({ group }) => group.name));
   if (groups.size > 1)

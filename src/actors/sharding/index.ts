@@ -1,17 +1,17 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { shardingEvents } from "../../events/sharding/sharding.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, type Decision, type Refused, refuse, resultOf } from "../../engine/model/decision.js";
-import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { defineReaction, type ReactionContext } from "../../engine/model/reaction.js";
+import { shardingEvents } from "../../events/sharding/sharding.js";
 import { noInput } from "../shared/fields.js";
 import { routing } from "../shared/groups.js";
-import { type Change, reconfigure, retire, review, type Survey } from "./changes.js";
+import { type ConfigChange, type GenerationCounts, reconfigure, retire, review } from "./changes.js";
 import { describeConfig, type ShardingConfig, shardedGroups } from "./config.js";
-import { currentOf, type Earlier, planOf, type ShardingState } from "./state.js";
+import { currentOf, type PastGeneration, planOf, type ShardingState } from "./state.js";
 
 const lifecycle = createMachine({
   initial: "configured",
@@ -42,14 +42,14 @@ async function install({ state, deployment, topology }: PrepareContext<ShardingS
   );
 }
 
-async function survey(_input: unknown, context: PrepareContext<ShardingState>): Promise<Survey> {
+async function survey(_input: unknown, context: PrepareContext<ShardingState>): Promise<GenerationCounts> {
   const { state = {}, deployment, topology } = context;
   await install(context);
   const counts = await Promise.all(shardedGroups(deployment.actors).map((group) => topology.census(group)));
   return { counts: counts.flat(), openGeneration: currentOf(state, deployment.regions).generation };
 }
 
-function attempt(change: () => Change): Change | Refused {
+function attempt(change: () => ConfigChange): ConfigChange | Refused {
   try {
     return change();
   } catch (error) {
@@ -58,7 +58,7 @@ function attempt(change: () => Change): Change | Refused {
   }
 }
 
-function carryOut(change: () => Change): Decision<Omit<Change, "events">> {
+function carryOut(change: () => ConfigChange): Decision<Omit<ConfigChange, "events">> {
   const outcome = attempt(change);
   if ("error" in outcome) return outcome;
   const { events, ...result } = outcome;
@@ -118,7 +118,10 @@ const get = query({
   read: (state: ShardingState, _, { deployment }) => describeConfig(state, deployment),
 });
 
-function withEarlier(state: ShardingState, added: Earlier): Pick<ShardingState, "revision" | "earlier"> {
+function withEarlier(
+  state: ShardingState,
+  added: PastGeneration,
+): Pick<ShardingState, "revision" | "earlier"> {
   const others = state.earlier.filter((each) => each.generation !== added.generation);
   return {
     revision: state.revision + 1,
@@ -126,7 +129,7 @@ function withEarlier(state: ShardingState, added: Earlier): Pick<ShardingState, 
   };
 }
 
-function amended(state: ShardingState, generation: number, changes: Partial<Earlier>): ShardingState {
+function amended(state: ShardingState, generation: number, changes: Partial<PastGeneration>): ShardingState {
   const known = state.earlier.find((each) => each.generation === generation);
   return known ? { ...state, ...withEarlier(state, { ...known, ...changes }) } : state;
 }

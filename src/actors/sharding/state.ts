@@ -1,12 +1,12 @@
 import type { z } from "zod";
+import { defaultPlan, type Generation, type ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 import type { division, remarks } from "../../events/sharding/sharding.js";
-import { defaultPlan, type Generation, type Plan } from "../../engine/model/sharding/shard-plan.js";
 
-export type Division = z.infer<typeof division>;
-export type GroupDivision = Division["groups"][string];
+export type GenerationConfig = z.infer<typeof division>;
+export type GroupSharding = GenerationConfig["groups"][string];
 export type Remarks = z.infer<typeof remarks>;
 
-export interface Earlier extends Division {
+export interface PastGeneration extends GenerationConfig {
   /** When it is to be retired, if it is empty by then; or when it was. */
   readonly validUntil?: number | undefined;
   readonly retired: boolean;
@@ -16,28 +16,31 @@ export interface ShardingState extends Remarks {
   readonly status: "configured";
   readonly revision: number;
   /** Not set until the first migration: the default depends on the deployment's regions. */
-  readonly current?: Division | undefined;
+  readonly current?: GenerationConfig | undefined;
   /** Newest first. */
-  readonly earlier: readonly Earlier[];
+  readonly earlier: readonly PastGeneration[];
 }
 
-export function currentOf({ current }: Pick<ShardingState, "current">, regions: readonly string[]): Division {
+export function currentOf(
+  { current }: Pick<ShardingState, "current">,
+  regions: readonly string[],
+): GenerationConfig {
   if (current !== undefined) return current;
   const [{ generation, shards, shares }] = defaultPlan(regions).generations;
   return { generation, shards, shares, groups: {} };
 }
 
-export function groupIn({ groups, shards }: Division, group: string): GroupDivision {
+export function groupIn({ groups, shards }: GenerationConfig, group: string): GroupSharding {
   return (Object.hasOwn(groups, group) && groups[group]) || { shards, overrides: {}, salts: [] };
 }
 
-export function countOf(division: Division, group: string, actor: string): number {
+export function countOf(division: GenerationConfig, group: string, actor: string): number {
   const { overrides, shards } = groupIn(division, group);
   return (Object.hasOwn(overrides, actor) && overrides[actor]) || shards;
 }
 
-export function planOf(state: ShardingState, regions: readonly string[], group: string): Plan {
-  const generationOf = (each: Division | Earlier): Generation => {
+export function planOf(state: ShardingState, regions: readonly string[], group: string): ShardPlan {
+  const generationOf = (each: GenerationConfig | PastGeneration): Generation => {
     const { generation, shares } = each;
     const { shards, overrides, salts } = groupIn(each, group);
     // Salts place keys, and a retired generation only has IDs to check.

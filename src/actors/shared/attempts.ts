@@ -1,7 +1,7 @@
 import { z } from "zod";
+import { limits } from "../../engine/base/limits.js";
 import type { PrepareContext } from "../../engine/model/command.js";
 import type { Event } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
 
 // A code that people type is short enough to guess, so wrong attempts are counted, and short enough to
 // find from its hash, so the log holds an HMAC of it.

@@ -12,4 +12,4 @@ export function isFor(
 }
 
 /** The input of a command that ends something by its key alone, with a reason for the log. */
-export const why = z.strictObject({ reason: label.optional() });
+export const reasonInput = z.strictObject({ reason: label.optional() });

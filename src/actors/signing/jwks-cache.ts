@@ -1,10 +1,10 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type IssuerKey, issuerKey, jwksCacheEvents } from "../../events/signing/jwks-cache.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
+import { type IssuerKey, issuerKey, jwksCacheEvents } from "../../events/signing/jwks-cache.js";
 import { scratch } from "../shared/groups.js";
 
 const { Fetched } = jwksCacheEvents;

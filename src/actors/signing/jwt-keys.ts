@@ -1,10 +1,10 @@
 import { hash } from "node:crypto";
 import type { CryptoKey } from "jose";
 import type { z } from "zod";
-import { publicJwk } from "../../events/signing/key-manager.js";
 import { limits } from "../../engine/base/limits.js";
 import { Recent } from "../../engine/base/recent.js";
 import type { Sealed, Vault } from "../../engine/model/vault.js";
+import { publicJwk } from "../../events/signing/key-manager.js";
 
 export type PublicJwk = Readonly<z.infer<typeof publicJwk>>;
 

@@ -1,14 +1,14 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { jwtAlgorithm, keyManagerEvents } from "../../events/signing/key-manager.js";
+import { hasCode } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, type Decision, refuse } from "../../engine/model/decision.js";
-import { hasCode } from "../../engine/base/errors.js";
 import type { Event } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
 import { defineReaction, type ReactionContext } from "../../engine/model/reaction.js";
 import type { Sealed } from "../../engine/model/vault.js";
+import { jwtAlgorithm, keyManagerEvents } from "../../events/signing/key-manager.js";
 import { label, noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 import { forgetKey, generateKey, type KeyPair, type PublicJwk, signJwt } from "./jwt-keys.js";
@@ -43,7 +43,7 @@ const lifecycle = createMachine({
 
 const daySeconds = 86_400;
 const usual: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
-const usualTtlSeconds = 3600;
+const defaultTtlSeconds = 3600;
 
 /** What is left out stays as it is. */
 const settings = z.strictObject({
@@ -118,7 +118,7 @@ const sign = command.upsert({
   async prepare({ claims, ttlSeconds, type }, { state, now, unseal }: PrepareContext<KeyManagerState>) {
     if (state === undefined) return undefined;
     const iat = Math.floor(now / 1000);
-    const exp = iat + (ttlSeconds ?? Math.min(usualTtlSeconds, state.overlapSeconds));
+    const exp = iat + (ttlSeconds ?? Math.min(defaultTtlSeconds, state.overlapSeconds));
     try {
       return {
         ...(await signJwt(state.active, type, { ...claims, iat, exp }, unseal)),

@@ -1,15 +1,15 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type KeyFacts, signingKeyEvents } from "../../events/signing/signing-key.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { to } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
 import { defineReaction } from "../../engine/model/reaction.js";
-import { search } from "../../engine/model/search.js";
 import { index } from "../../engine/model/rows.js";
+import { search } from "../../engine/model/search.js";
 import type { Sealed } from "../../engine/model/vault.js";
+import { type KeyFacts, signingKeyEvents } from "../../events/signing/signing-key.js";
 import { noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 import { keyIdOf } from "./key-id.js";

@@ -1,17 +1,17 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
-import { issuerKey } from "../../events/signing/jwks-cache.js";
-import { command, type PrepareContext } from "../../engine/model/command.js";
-import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
+import { command, type PrepareContext } from "../../engine/model/command.js";
+import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Found } from "../../engine/model/rows.js";
+import { issuerKey } from "../../events/signing/jwks-cache.js";
 import type { SharedKeys } from "../../signing/issuer-keys.js";
 import type { Identity } from "../../signing/oidc.js";
+import { tokenBucket } from "../rate-limits/token-bucket.js";
 import { jwksCache } from "./jwks-cache.js";
 import type { SigningKeyState } from "./signing-key.js";
-import { tokenBucket } from "../rate-limits/token-bucket.js";
-import { entriesFor, type Shard, type TrustState, trustsAudience, trustsIssuer } from "./trust.js";
+import { entriesFor, type TrustLookup, type TrustState, trustsAudience, trustsIssuer } from "./trust.js";
 
 type Preparing = PrepareContext<SigningKeyState>;
 
@@ -116,7 +116,11 @@ type Judgement =
   | { readonly entry: Found<TrustState> | undefined; readonly refusal: Refused };
 
 /** The entry that lets this identity use this key. With a refusal, the entry that came nearest. */
-function judge(shard: Shard, { issuer, subject, audiences, lapse }: Identity, keyId: string): Judgement {
+function judge(
+  shard: TrustLookup,
+  { issuer, subject, audiences, lapse }: Identity,
+  keyId: string,
+): Judgement {
   const covering = entriesFor(shard, issuer, subject);
   const addressed = covering.filter(({ state }) => audiences.includes(state.audience));
   const allowing = addressed.find(({ state }) => state.keyIds?.includes(keyId) ?? true);

@@ -1,14 +1,14 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { trustEvents, type trustTerms } from "../../events/signing/trust.js";
+import { limits } from "../../engine/base/limits.js";
+import { instantInput } from "../../engine/base/schemas.js";
+import { secureUrl } from "../../engine/base/secure-url.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { type Context, command } from "../../engine/model/command.js";
 import { type AuditAttributes, accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { instantInput } from "../../engine/base/schemas.js";
-import { search } from "../../engine/model/search.js";
-import { secureUrl } from "../../engine/base/secure-url.js";
 import { type Found, index } from "../../engine/model/rows.js";
+import { search } from "../../engine/model/search.js";
+import { trustEvents, type trustTerms } from "../../events/signing/trust.js";
 import { actorKey, noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 import { pgpKeyId } from "./key-id.js";
@@ -106,18 +106,18 @@ export const trust = defineActor({
   commands: { add, remove, list },
 });
 
-export type Shard = Pick<Context, "find" | "some">;
+export type TrustLookup = Pick<Context, "find" | "some">;
 
-export function trustsIssuer({ some }: Shard, issuer: string): boolean {
+export function trustsIssuer({ some }: TrustLookup, issuer: string): boolean {
   return some(byIssuer, issuer, () => true);
 }
 
-export function trustsAudience({ some }: Shard, issuer: string, audience: string): boolean {
+export function trustsAudience({ some }: TrustLookup, issuer: string, audience: string): boolean {
   return some(byAudience, joined(issuer, audience), () => true);
 }
 
 /** The entries that cover a subject, for any audience, the longest prefix first. */
-export function entriesFor({ find }: Shard, issuer: string, subject: string): Found<TrustState>[] {
+export function entriesFor({ find }: TrustLookup, issuer: string, subject: string): Found<TrustState>[] {
   return prefixesOf(subject)
     .flatMap((prefix) => find(byPrefix, joined(issuer, prefix)))
     .filter(({ state }) => !state.exact || state.subjectPrefix === subject);

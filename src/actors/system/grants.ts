@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { grantsEvents } from "../../events/system/grants.js";
+import { limits } from "../../engine/base/limits.js";
+import { callerName, describeIssues } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
-import { callerName, describeIssues } from "../../engine/base/schemas.js";
+import { grantsEvents } from "../../events/system/grants.js";
 import { noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 

@@ -1,17 +1,17 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { versionEvents } from "../../events/system/version.js";
+import { quote } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { quote } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
+import { versionEvents } from "../../events/system/version.js";
 import { label, noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 
 const { Advanced, Registered } = versionEvents;
 
-export interface Deployment {
+export interface ServiceVersion {
   readonly service: string;
   readonly version: string;
   readonly registeredAt: number;
@@ -20,7 +20,7 @@ export interface Deployment {
 export interface VersionState {
   readonly status: "counting";
   readonly version: number;
-  readonly deployments: readonly Deployment[];
+  readonly deployments: readonly ServiceVersion[];
 }
 
 const lifecycle = createMachine({

@@ -1,14 +1,14 @@
-import type { Attempt, Notice } from "../../events/webhooks/webhooks.js";
 import { limits } from "../../engine/base/limits.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
 import type { Rows, WritableRows } from "../../engine/model/rows.js";
-import type { Stretch } from "./transport.js";
+import type { Attempt, WebhookPayload } from "../../events/webhooks/webhooks.js";
+import type { FeedRange } from "./transport.js";
 
 /** One event on its way to one integration, which numbers its deliveries from 1. */
 export interface Delivery {
   readonly kind: "delivery";
   readonly number: number;
-  readonly notice: Notice;
+  readonly notice: WebhookPayload;
   readonly status: "pending" | "delivered" | "abandoned";
   /** The latest, oldest first. The log has them all. */
   readonly attempts: readonly Attempt[];
@@ -77,7 +77,7 @@ export class Backlog<R extends Readable = Readable> {
   }
 
   /** Of the feeds that it is behind with, the one that has waited longer. */
-  stretchToReread(tenant: string): Stretch | undefined {
+  stretchToReread(tenant: string): FeedRange | undefined {
     const [oldest] = Object.entries(this.summary.leftAfter).sort(([, a], [, b]) => a[1] - b[1]);
     if (oldest === undefined || !this.hasRoom) return undefined;
     const [feed, after] = oldest;
@@ -122,7 +122,7 @@ export class Backlog<R extends Readable = Readable> {
 
 /** The same, as events change it. */
 export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
-  add(notice: Notice, time: number): void {
+  add(notice: WebhookPayload, time: number): void {
     const number = this.summary.last + 1;
     this.summarise({ last: number });
     this.enqueue({ kind: "delivery", number, notice, status: "pending", attempts: [], failures: 0 }, time);

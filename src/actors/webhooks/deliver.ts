@@ -1,15 +1,21 @@
-import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
+import { limits } from "../../engine/base/limits.js";
 import { type Command, command, type PrepareContext } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
+import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
+import { isLater } from "../feeds/outbox.js";
 import { noInput } from "../shared/fields.js";
 import { secondsAfter } from "../shared/one-time.js";
-import { isLater } from "../feeds/outbox.js";
 import { Backlog, type Delivery } from "./backlog.js";
 import { wants } from "./payloads.js";
-import { isSuccess, type Outcome, type Outlet, type Reread, type Stretch } from "./transport.js";
 import type { IntegrationState } from "./state.js";
+import {
+  type Backfill,
+  type DeliveryOutcome,
+  type FeedRange,
+  isSuccess,
+  type WebhookTransport,
+} from "./transport.js";
 import { webhook } from "./webhook.js";
 
 const { Attempted, Refilled } = webhookEvents;
@@ -17,9 +23,9 @@ const { Attempted, Refilled } = webhookEvents;
 interface Made {
   readonly registeredAt: number;
   readonly startedAt: number;
-  readonly outcomes: readonly (Outcome & { readonly delivery: Delivery })[];
-  readonly stretch: Stretch | undefined;
-  readonly reread: Reread | undefined;
+  readonly outcomes: readonly (DeliveryOutcome & { readonly delivery: Delivery })[];
+  readonly stretch: FeedRange | undefined;
+  readonly reread: Backfill | undefined;
 }
 
 type Judged = Parameters<typeof Attempted>[0]["attempts"];
@@ -30,7 +36,9 @@ const rereadAgainMs = 5000;
  * One round of an integration's deliveries. Its timer sends it, so the partition's next owner makes good
  * what a dead one did not record. Each integration has a timer of its own, and so waits for no other.
  */
-export function deliverThrough(outlet: Outlet): Command<IntegrationState, typeof noInput, object, "change"> {
+export function deliverThrough(
+  outlet: WebhookTransport,
+): Command<IntegrationState, typeof noInput, object, "change"> {
   return command({
     input: noInput,
     internal: true,
@@ -65,7 +73,7 @@ export function deliverThrough(outlet: Outlet): Command<IntegrationState, typeof
 }
 
 async function makeRound(
-  outlet: Outlet,
+  outlet: WebhookTransport,
   context: PrepareContext<IntegrationState>,
 ): Promise<Made | undefined> {
   const { state, tenant, key, now, stateOf, unseal } = context;

@@ -1,23 +1,23 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
 import { type Actor, defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { LatchlogError } from "../../engine/base/errors.js";
 import type { Event } from "../../engine/model/events.js";
-import { limits } from "../../engine/base/limits.js";
-import { search } from "../../engine/model/search.js";
 import { index } from "../../engine/model/rows.js";
-import { changed, changesTo } from "../shared/patch.js";
+import { search } from "../../engine/model/search.js";
+import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
 import { noInput } from "../shared/fields.js";
 import { webhooks } from "../shared/groups.js";
 import { secondsAfter } from "../shared/one-time.js";
+import { changed, changesTo } from "../shared/patch.js";
 import { Backlog } from "./backlog.js";
 import { deliverThrough } from "./deliver.js";
-import type { Outlet } from "./transport.js";
 import { changedSettings, fingerprint, newSettings, signingSecret } from "./settings.js";
 import { everyIntegration, type IntegrationSettings, type IntegrationState } from "./state.js";
+import type { WebhookTransport } from "./transport.js";
 import { webhook } from "./webhook.js";
 
 const { Registered, Updated, Rotated, Retired, Removed } = integrationEvents;
@@ -173,7 +173,7 @@ export const integration = defineActor({
 });
 
 /** The actor as a host runs it. Actors do no I/O of their own, and the address rule is the operator's. */
-export function integrationUsing(outlet: Outlet): Actor {
+export function integrationUsing(outlet: WebhookTransport): Actor {
   const commands: typeof integration.commands = {
     ...integration.commands,
     register: {

@@ -1,24 +1,24 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
-import { logOrder } from "../../events/feeds/feeds.js";
-import { type Notice, notice } from "../../events/webhooks/webhooks.js";
-import type { Occasion } from "../../engine/model/actor.js";
+import type { EventMetadata } from "../../engine/model/actor.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
+import { logOrder } from "../../events/feeds/feeds.js";
+import { type WebhookPayload, webhookPayload } from "../../events/webhooks/webhooks.js";
 import { matchesAny } from "../feeds/feed-fields.js";
 import type { IntegrationSettings } from "./state.js";
 
-export const placedNotice = notice.extend({ order: logOrder });
+export const orderedPayload = webhookPayload.extend({ order: logOrder });
 
-export type PlacedNotice = z.output<typeof placedNotice>;
+export type OrderedPayload = z.output<typeof orderedPayload>;
 
 export const published = z.looseObject({ type: z.string(), time: z.number().optional() });
 
 /** What endpoints are told of a feed's event. The feed of permission changes has no key. */
-export function noticeOf(
+export function payloadOf(
   { type, time, ...fields }: z.output<typeof published>,
-  { tenant, key, time: committedAt }: Occasion,
+  { tenant, key, time: committedAt }: EventMetadata,
   order: LogOrder,
-): PlacedNotice {
+): OrderedPayload {
   return {
     // Not of the event's number, which a restore may give out again.
     id: `msg_${hash("sha256", JSON.stringify([tenant, committedAt, order])).slice(0, 32)}`,
@@ -30,6 +30,6 @@ export function noticeOf(
 }
 
 /** A permission change has no namespace, so only `*` takes it in. */
-export function wants({ types, namespaces }: IntegrationSettings, { type, data }: Notice): boolean {
+export function wants({ types, namespaces }: IntegrationSettings, { type, data }: WebhookPayload): boolean {
   return matchesAny(types, type) && matchesAny(namespaces, String(data.namespace ?? ""));
 }

@@ -1,10 +1,10 @@
 import { resultOf } from "../../engine/model/decision.js";
 import { defineReaction, type Reaction, type ReactionContext } from "../../engine/model/reaction.js";
+import { sendOutbox } from "../feeds/outbox.js";
 import { permissionChanges } from "../feeds/permission-changes.js";
-import { relay } from "../feeds/outbox.js";
 import { revocationFeed } from "../feeds/revocation-feed.js";
 import { integration } from "./integration.js";
-import { noticeOf, type PlacedNotice } from "./payloads.js";
+import { type OrderedPayload, payloadOf } from "./payloads.js";
 import { webhook } from "./webhook.js";
 
 function queueing(name: string, actor: typeof revocationFeed | typeof permissionChanges): Reaction {
@@ -12,10 +12,10 @@ function queueing(name: string, actor: typeof revocationFeed | typeof permission
   return defineReaction({
     name,
     actor,
-    on: { Published: (data, context) => noticeOf(data, context, context.place.order) },
-    async flush(all: readonly PlacedNotice[], context) {
+    on: { Published: (data, context) => payloadOf(data, context, context.place.order) },
+    async flush(all: readonly OrderedPayload[], context) {
       if (!(await hasIntegration(context))) return;
-      await relay(all, (notices) => ({ ...to, data: { feed: actor.name, notices } }), context);
+      await sendOutbox(all, (notices) => ({ ...to, data: { feed: actor.name, notices } }), context);
     },
   });
 }

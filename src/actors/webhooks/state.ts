@@ -1,7 +1,7 @@
-import { integrationEvents } from "../../events/webhooks/webhooks.js";
 import { type Event, to } from "../../engine/model/events.js";
 import { type Found, index } from "../../engine/model/rows.js";
 import type { Sealed } from "../../engine/model/vault.js";
+import { integrationEvents } from "../../events/webhooks/webhooks.js";
 
 export interface IntegrationSettings {
   readonly url: string;

@@ -1,22 +1,22 @@
-import type { Attempt, Notice } from "../../events/webhooks/webhooks.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
-import type { PlacedNotice } from "./payloads.js";
+import type { Attempt, WebhookPayload } from "../../events/webhooks/webhooks.js";
+import type { OrderedPayload } from "./payloads.js";
 
 /** An attempt, timed from the start of its round: only the log's clock is trusted for the time of day. */
-export interface Outcome extends Omit<Attempt, "at"> {
+export interface DeliveryOutcome extends Omit<Attempt, "at"> {
   readonly afterMs: number;
   readonly retryAfterMs?: number | undefined;
 }
 
-export interface Round {
+export interface DeliveryBatch {
   readonly url: string;
-  readonly notices: readonly Notice[];
+  readonly notices: readonly WebhookPayload[];
   /** The first is the current one. */
   secrets(): Promise<string[]>;
 }
 
 /** Events that a full backlog has left in the log. `feed` is their actor's name. */
-export interface Stretch {
+export interface FeedRange {
   readonly tenant: string;
   readonly feed: string;
   readonly after: LogOrder;
@@ -24,21 +24,21 @@ export interface Stretch {
   readonly most: number;
 }
 
-export interface Reread {
-  readonly notices: readonly PlacedNotice[];
+export interface Backfill {
+  readonly notices: readonly OrderedPayload[];
   readonly reached: LogOrder;
   /** Whether a retention has taken some of the stretch. */
   readonly trimmed: boolean;
 }
 
 /** The I/O that a host does for the integration actor. */
-export interface Outlet {
+export interface WebhookTransport {
   /** Throws `address_refused` for a URL that is an address which may not be dialled. It looks up no name. */
   vet(url: string): void;
   /** Posts as many of the first notices as a prepare step has time for, and says what came of each. */
-  post(round: Round): Promise<Outcome[]>;
+  post(round: DeliveryBatch): Promise<DeliveryOutcome[]>;
   /** Reads the start of a stretch. It gives nothing if the log cannot be read just now. */
-  reread(stretch: Stretch): Promise<Reread | undefined>;
+  reread(stretch: FeedRange): Promise<Backfill | undefined>;
 }
 
 export function isSuccess(status: number | undefined): boolean {

@@ -1,16 +1,21 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type Attempt, deliveryStatus, type Notice, webhookEvents } from "../../events/webhooks/webhooks.js";
+import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { type Context, command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Found, Rows } from "../../engine/model/rows.js";
+import {
+  type Attempt,
+  deliveryStatus,
+  type WebhookPayload,
+  webhookEvents,
+} from "../../events/webhooks/webhooks.js";
+import { undelivered, unlessReaction } from "../feeds/outbox.js";
 import { actorKey } from "../shared/fields.js";
 import { webhooks } from "../shared/groups.js";
-import { unheard, unlessReaction } from "../feeds/outbox.js";
 import { Backlog, type Delivery, heardOf, type WebhookRow, WritableBacklog } from "./backlog.js";
-import { placedNotice, wants } from "./payloads.js";
+import { orderedPayload, wants } from "./payloads.js";
 import { everyIntegration, type IntegrationState, wake } from "./state.js";
 
 const { Queued, Resent } = webhookEvents;
@@ -18,7 +23,7 @@ const { Queued, Resent } = webhookEvents;
 type Deliveries = Rows<WebhookRow>;
 
 /** A delivery as it is shown. `id` is its `webhook-id`, which is the same at every attempt. */
-export interface WebhookDelivery extends Notice, Pick<Delivery, "number" | "status" | "dueAt"> {
+export interface WebhookDelivery extends WebhookPayload, Pick<Delivery, "number" | "status" | "dueAt"> {
   readonly attempts: readonly Attempt[];
 }
 
@@ -32,12 +37,12 @@ const lifecycle = createMachine({
 const queue = command({
   input: z.strictObject({
     feed: z.enum(["revocationFeed", "permissionChanges"]),
-    notices: z.array(placedNotice).max(limits.reactionBatch),
+    notices: z.array(orderedPayload).max(limits.reactionBatch),
   }),
   decide(rows: Deliveries, { feed, notices: given }, { caller, find, now }) {
     const refusal = unlessReaction(caller);
     if (refusal) return refusal;
-    const news = unheard(given, heardOf(rows, feed));
+    const news = undelivered(given, heardOf(rows, feed));
     const order = news.at(-1)?.order;
     const keen = find(everyIntegration, "").filter(({ state }) => news.some((each) => wants(state, each)));
     if (order === undefined || keen.length === 0) return accept();

@@ -2,9 +2,9 @@ import { type Adapter, type AdapterPayload, errors } from "oidc-provider";
 import { oidcEntity } from "../../actors/oidc/entity.js";
 import { oidcFamily } from "../../actors/oidc/family.js";
 import type { FoundEntity } from "../../actors/oidc/state.js";
-import type { Calls } from "../../engine/client/calls.js";
 import { unless } from "../../client/shared/tokens.js";
 import { hasCode } from "../../engine/base/errors.js";
+import type { Calls } from "../../engine/client/calls.js";
 import { announceRevoked, isReplacingSession, PerRequest, requestingClientId } from "./request.js";
 import { keyOf, nameOf, type Storage, ttlOf } from "./storage.js";
 

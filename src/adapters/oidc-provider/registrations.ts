@@ -1,8 +1,8 @@
 import { type Adapter, type AdapterPayload, errors } from "oidc-provider";
 import { oidcRegistration } from "../../actors/oidc/registration.js";
-import type { Calls } from "../../engine/client/calls.js";
 import { unless } from "../../client/shared/tokens.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import type { Calls } from "../../engine/client/calls.js";
 import { isDeletingClient, PerRequest } from "./request.js";
 import { keyOf, nameOf, type Storage, ttlOf } from "./storage.js";
 

@@ -1,13 +1,13 @@
 import { hash } from "node:crypto";
 import type { AdapterPayload } from "oidc-provider";
 import { z } from "zod";
-import type { CallOptions } from "../../engine/client/calls.js";
 import type { Latch } from "../../client/latch.js";
 import { Encryption, type EncryptionKey, type EncryptionOptions } from "../../client/records/encryption.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
+import type { CallOptions } from "../../engine/client/calls.js";
 import type { Sealed } from "../../engine/model/vault.js";
 
 export interface OidcAdapterOptions extends EncryptionOptions {

@@ -1,16 +1,16 @@
 import type { Command } from "commander";
-import type { AuditEntry, AuditNotice } from "../../tools/audit/read/entries.js";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
-import { addAuditExport } from "./export.js";
-import { addAuditQuery } from "./query.js";
-import { addAuditVerify } from "./verify.js";
-import { type ClientFlags, clientCommand, connectOptionsOf, withSession } from "../shared/connection.js";
+import type { AuditEntry, AuditNotice } from "../../tools/audit/read/entries.js";
+import { rowKeyIn } from "../auth/records.js";
+import { type ClientFlags, clientCommand, connectOptionsOf, withConnection } from "../shared/connection.js";
 import { actorsOption, type DefinitionFlags, loadDefinitions } from "../shared/definitions.js";
 import { interruption } from "../shared/interrupt.js";
 import { fields, note, printLines, printValue, toJson } from "../shared/output.js";
-import { Progress } from "../shared/progress.js";
-import { rowKeyIn } from "../auth/records.js";
+import { ProgressReporter } from "../shared/progress.js";
 import { formatTime, timeOf } from "../shared/time.js";
+import { addAuditExport } from "./export.js";
+import { addAuditQuery } from "./query.js";
+import { addAuditVerify } from "./verify.js";
 
 interface ReplayFlags extends ClientFlags {
   readonly actor?: string;
@@ -108,9 +108,9 @@ async function state(name: string, given: string | undefined, flags: StateFlags)
   const asked = timeOf(flags.at, "--at");
   const { actors } = await loadDefinitions(flags.actors);
   const { stateAt } = await import("../../tools/audit/read/state.js");
-  const progress = new Progress(flags, "replaying", "commits");
-  const past = await withSession(flags, (session, { tenant }) =>
-    stateAt(session, { actors, actor: name, tenant, key, at: asked }, progress.update.bind(progress)),
+  const progress = new ProgressReporter(flags, "replaying", "commits");
+  const past = await withConnection(flags, (connection, { tenant }) =>
+    stateAt(connection, { actors, actor: name, tenant, key, at: asked }, progress.update.bind(progress)),
   ).finally(() => progress.end());
   const { tenant, at, expiresAt, changedAt, position } = past;
   const what = `${name}${key === undefined ? "" : ` ${quote(key)}`} in ${quote(tenant)}`;

@@ -1,15 +1,15 @@
 import { once } from "node:events";
 import { extname } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
+import { LatchlogError } from "../../engine/base/errors.js";
+import type { RewrapWatch } from "../../engine/keyring/rewrap.js";
 import type { AuditNotice } from "../../tools/audit/read/entries.js";
 import type { Filter } from "../../tools/audit/read/record.js";
-import type { Watching } from "../../engine/keyring/rewrap.js";
-import { LatchlogError } from "../../engine/base/errors.js";
-import { addFilterFlags, connectionOf, type FilterFlags, filterOf } from "./filter.js";
-import { clientCommand, connectOptionsOf, withSession } from "../shared/connection.js";
+import { clientCommand, connectOptionsOf, withConnection } from "../shared/connection.js";
 import { interruption } from "../shared/interrupt.js";
 import { counted, note, printValue } from "../shared/output.js";
-import { Progress } from "../shared/progress.js";
+import { ProgressReporter } from "../shared/progress.js";
+import { addFilterFlags, connectionOf, type FilterFlags, filterOf } from "./filter.js";
 
 const formatNames = ["jsonl", "csv", "archive"] as const;
 const blockChars = 64 * 1024;
@@ -45,7 +45,7 @@ async function run(file: string | undefined, flags: ExportFlags): Promise<void> 
       "an archive needs a file, and takes no filter: only a whole chain verifies",
     );
   }
-  const progress = new Progress(flags, "exporting", "commits");
+  const progress = new ProgressReporter(flags, "exporting", "commits");
   const onProgress = progress.update.bind(progress);
   if (path === undefined) {
     // On one terminal, the bar would be drawn through the entries.
@@ -62,7 +62,7 @@ async function run(file: string | undefined, flags: ExportFlags): Promise<void> 
       return writeEntries(flags, format, filter, watching, (text) => draft.append(Buffer.from(text)));
     }
     const { writeArchive } = await import("../../tools/audit/verify/archive.js");
-    return withSession(connectionOf(flags), (session) => writeArchive(session, draft, watching));
+    return withConnection(connectionOf(flags), (connection) => writeArchive(connection, draft, watching));
   })
     .catch((error: unknown) => {
       throw signal.aborted
@@ -85,7 +85,7 @@ async function writeEntries(
   flags: ExportFlags,
   format: ExportFlags["format"],
   filter: Filter,
-  watching: Watching,
+  watching: RewrapWatch,
   write: (text: string) => Promise<void>,
 ): Promise<{ entries: number }> {
   const { readAudit } = await import("../../tools/audit/read/entries.js");

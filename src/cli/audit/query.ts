@@ -1,13 +1,13 @@
 import type { Command } from "commander";
-import type { Page } from "../../tools/audit/read/page.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { addFilterFlags, connectionOf, type FilterFlags, filterOf } from "./filter.js";
-import { clientCommand, withSession } from "../shared/connection.js";
+import type { AuditPage } from "../../tools/audit/read/page.js";
+import { clientCommand, withConnection } from "../shared/connection.js";
 import { wholeNumber } from "../shared/flags.js";
 import { counted, note, printList } from "../shared/output.js";
-import { Progress } from "../shared/progress.js";
+import { ProgressReporter } from "../shared/progress.js";
 import { formatTime } from "../shared/time.js";
+import { addFilterFlags, connectionOf, type FilterFlags, filterOf } from "./filter.js";
 
 interface QueryFlags extends FilterFlags {
   readonly limit?: number;
@@ -59,20 +59,20 @@ async function query(flags: QueryFlags): Promise<void> {
 }
 
 /** Asks again while the index catches up, as it must when it is first built. */
-async function fetchPage(flags: QueryFlags): Promise<Page> {
+async function fetchPage(flags: QueryFlags): Promise<AuditPage> {
   const { limit, offset, after, wait } = flags;
   const { checkPageQuery } = await import("../../tools/audit/read/page.js");
   const { askForPage } = await import("../../tools/audit/read/audit-client.js");
   const asked = checkPageQuery({ ...filterOf(flags), limit, offset, after, waitMs: wait ? 1000 : 0 });
-  const progress = new Progress(flags, "indexing", "commits");
-  return withSession(connectionOf(flags), async (session) => {
+  const progress = new ProgressReporter(flags, "indexing", "commits");
+  return withConnection(connectionOf(flags), async (connection) => {
     let [began, most] = [Number.POSITIVE_INFINITY, 0];
     for (;;) {
-      const page = await askForPage(session, asked);
+      const page = await askForPage(connection, asked);
       const { behind, completeBefore, problems } = page;
       // A log that grows meanwhile must not keep this waiting for ever.
       if (!wait || !behind || problems.length > 0 || completeBefore > began) return page;
-      [began, most] = [Math.min(began, session.now()), Math.max(most, behind)];
+      [began, most] = [Math.min(began, connection.now()), Math.max(most, behind)];
       progress.update(most - behind, most);
     }
   }).finally(() => progress.end());

@@ -1,13 +1,13 @@
 import { createReadStream } from "node:fs";
 import type { Command } from "commander";
-import type { Finding, Trust } from "../../tools/audit/verify/anchor-check.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { parseJson } from "../../engine/base/text.js";
-import { type ClientFlags, clientCommand, withSession } from "../shared/connection.js";
+import type { PartitionReport, Trust } from "../../tools/audit/verify/anchor-check.js";
+import { type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
 import { repeated } from "../shared/flags.js";
 import { readText } from "../shared/json-input.js";
 import { counted, note, print, printLines, printValue, table, toJson } from "../shared/output.js";
-import { Progress } from "../shared/progress.js";
+import { ProgressReporter } from "../shared/progress.js";
 import { formatTime } from "../shared/time.js";
 
 interface VerifyFlags extends ClientFlags {
@@ -36,12 +36,14 @@ export function addAuditVerify(audit: Command): void {
 
 async function verify(archive: string | undefined, flags: VerifyFlags): Promise<void> {
   const trust = await trustOf(flags);
-  const progress = new Progress(flags, "verifying", archive === undefined ? "commits" : "bytes");
+  const progress = new ProgressReporter(flags, "verifying", archive === undefined ? "commits" : "bytes");
   const onProgress = progress.update.bind(progress);
-  async function inspect(): Promise<{ findings: Finding[]; takenAt?: number }> {
+  async function inspect(): Promise<{ findings: PartitionReport[]; takenAt?: number }> {
     if (archive === undefined) {
       const { verifyLog } = await import("../../tools/audit/verify/verify.js");
-      return { findings: await withSession(flags, (session) => verifyLog(session, trust, onProgress)) };
+      return {
+        findings: await withConnection(flags, (connection) => verifyLog(connection, trust, onProgress)),
+      };
     }
     const { verifyArchive } = await import("../../tools/audit/verify/archive.js");
     const { findings, anchor: own } = await verifyArchive(archive, trust, onProgress);
@@ -75,7 +77,7 @@ async function verify(archive: string | undefined, flags: VerifyFlags): Promise<
 }
 
 /** Partitions that were never used would only bury the others. */
-function describe(findings: readonly Finding[]): string[] {
+function describe(findings: readonly PartitionReport[]): string[] {
   const shown = findings.filter(({ entries, trimmedTo, fault }) => entries > 0 || trimmedTo || fault);
   if (shown.length === 0) return [];
   return table(shown, {
@@ -101,7 +103,7 @@ async function trustOf({ anchor: paths = [], publicKey: keyPath }: VerifyFlags):
 
 async function anchor(file: string | undefined, flags: AnchorFlags): Promise<void> {
   const { askForAnchor } = await import("../../tools/audit/read/audit-client.js");
-  const taken = await withSession(flags, askForAnchor);
+  const taken = await withConnection(flags, askForAnchor);
   if (file === undefined || file === "-") return print(toJson(taken));
   const { writeWhole } = await import("../../engine/disk/atomic-file.js");
   await writeWhole(file, flags, (draft) => draft.append(Buffer.from(`${toJson(taken)}\n`)).then(() => ({})));
@@ -114,7 +116,7 @@ async function anchor(file: string | undefined, flags: AnchorFlags): Promise<voi
 
 async function publicKey(flags: ClientFlags): Promise<void> {
   const { pemOf } = await import("../../tools/audit/verify/anchor.js");
-  const { publicKeys, signingKey: id } = await withSession(flags, async ({ deployment }) => deployment);
+  const { publicKeys, signingKey: id } = await withConnection(flags, async ({ deployment }) => deployment);
   const x = publicKeys[id] ?? "";
   await printLines(flags.json ? [toJson({ id, x, pem: pemOf(x) })] : pemOf(x).trim().split("\n"));
 }

@@ -1,11 +1,11 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { GrantRule } from "../../actors/system/grants.js";
 import { RefusedError } from "../../engine/client/errors.js";
+import { parseTarget } from "../operate/send.js";
 import { type ClientFlags, clientCommand, connectOptionsOf, withLatch } from "../shared/connection.js";
 import { listed } from "../shared/flags.js";
 import { readJson } from "../shared/json-input.js";
 import { note, printLines, printList, printValue, toJson } from "../shared/output.js";
-import { parseTarget } from "../operate/send.js";
 
 interface PutFlags extends ClientFlags {
   readonly allow?: readonly string[];

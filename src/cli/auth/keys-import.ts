@@ -1,12 +1,12 @@
 import { createReadStream } from "node:fs";
 import { type Command, InvalidArgumentError, Option } from "commander";
-import type { Row } from "../../tools/key-import/row.js";
 import { LatchlogError, messageOf } from "../../engine/base/errors.js";
+import type { ImportRow } from "../../tools/key-import/row.js";
 import { type ClientFlags, clientCommand, connectOptionsOf, withLatch } from "../shared/connection.js";
 import { exitCodes } from "../shared/failure.js";
 import { repeated } from "../shared/flags.js";
 import { counted, note, printValue } from "../shared/output.js";
-import { Progress } from "../shared/progress.js";
+import { ProgressReporter } from "../shared/progress.js";
 import { parseTime } from "../shared/time.js";
 
 interface ImportFlags extends ClientFlags {
@@ -37,7 +37,7 @@ async function run(file: string | undefined, flags: ImportFlags): Promise<void> 
   const { importKeys } = await import("../../tools/key-import/import.js");
   const { resolveSettings } = await import("../../engine/client/options.js");
   const dryRun = flags.dryRun === true;
-  const progress = new Progress(flags, dryRun ? "checking" : "importing", "keys");
+  const progress = new ProgressReporter(flags, dryRun ? "checking" : "importing", "keys");
   const { passedOver, ...tally } = await withLatch(flags, (latch) =>
     importKeys(latch, rows, {
       tenant: resolveSettings(connectOptionsOf(flags)).tenant,
@@ -66,7 +66,7 @@ async function run(file: string | undefined, flags: ImportFlags): Promise<void> 
 async function rowsOf(
   file: string | undefined,
   { redis: url, prefix }: ImportFlags,
-): Promise<AsyncIterable<Row>> {
+): Promise<AsyncIterable<ImportRow>> {
   if (file !== undefined && url === undefined && prefix === undefined) {
     return (await import("../../tools/key-import/file.js")).fileRows(bytesOf(file));
   }

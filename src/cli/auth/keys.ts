@@ -1,17 +1,17 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { IssuedKey } from "../../client/api-keys/api-keys.js";
-import { gatherPages } from "../../engine/client/pages.js";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
+import { gatherPages } from "../../engine/client/pages.js";
 import type { ListedKey } from "../../projections/api-keys/api-key-directory.js";
-import { standingOf } from "../../projections/api-keys/effective-status.js";
+import { effectiveStatus } from "../../projections/api-keys/effective-status.js";
 import { assertChanges, type ChangeFlags, printChange, untilOption } from "../shared/changes.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
 import { exitCodes } from "../shared/failure.js";
 import { listed, wholeNumber } from "../shared/flags.js";
 import { readText } from "../shared/json-input.js";
-import { addKeysImport } from "./keys-import.js";
 import { type Columns, fields, note, printList, printValue } from "../shared/output.js";
 import { formatTime, parseOverlap, timeOf } from "../shared/time.js";
+import { addKeysImport } from "./keys-import.js";
 
 /** A `--no-…` flag gives false. */
 interface SettingFlags {
@@ -193,14 +193,14 @@ async function readSecret(): Promise<string> {
 async function get(id: string, flags: ClientFlags): Promise<void> {
   const key = await withLatch(flags, ({ apiKeys }) => apiKeys.get(id));
   if (key === undefined) throw new LatchlogError("not_found", `this tenant has no key ${quote(id)}`);
-  await printValue(flags, key, readable({ ...key, status: standingOf(key, Date.now()) }));
+  await printValue(flags, key, readable({ ...key, status: effectiveStatus(key, Date.now()) }));
 }
 
 const columns: Columns<ListedKey> = {
   id: (key) => key.id,
   name: (key) => key.name,
   prefix: (key) => key.prefix,
-  status: (key) => standingOf(key, Date.now()),
+  status: (key) => effectiveStatus(key, Date.now()),
   scopes: (key) => key.scopes.join(","),
   created: (key) => formatTime(key.createdAt),
   "last used": (key) => formatTime(key.lastUsedAt),

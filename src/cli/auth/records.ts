@@ -1,9 +1,9 @@
 import { type Command, InvalidArgumentError } from "commander";
 import type { WirePage } from "../../actors/records/scan.js";
-import type { Calls } from "../../engine/client/calls.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { parseJson } from "../../engine/base/text.js";
+import type { Calls } from "../../engine/client/calls.js";
 import { type ChangeFlags, untilOption } from "../shared/changes.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
 import { wholeNumber } from "../shared/flags.js";

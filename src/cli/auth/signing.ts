@@ -1,9 +1,9 @@
 import { createReadStream, existsSync } from "node:fs";
 import { type Command, InvalidArgumentError } from "commander";
-import { gatherPages } from "../../engine/client/pages.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { decodeText } from "../../engine/base/text.js";
+import { gatherPages } from "../../engine/client/pages.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
 import { listed, wholeNumber } from "../shared/flags.js";
 import { readBytes } from "../shared/json-input.js";
@@ -20,7 +20,7 @@ interface TrustFlags extends ClientFlags {
 }
 
 /** Room for the largest key in UTF-16. */
-const mostTextBytes = 2 * limits.armoredKeyChars + 2;
+const maxTextBytes = 2 * limits.armoredKeyChars + 2;
 
 export function addSigning(program: Command): void {
   const signing = program.command("signing").description("sign git commits for CI jobs, with OpenPGP keys");
@@ -60,7 +60,7 @@ export function addSigning(program: Command): void {
 async function storeKey(file: string, flags: ClientFlags & { passphraseFile?: string }): Promise<void> {
   const { signingKey } = await import("../../actors/signing/signing-key.js");
   if (file === "-" && flags.passphraseFile === "-") throw bothOnStandardInput();
-  const bytes = await read(file, mostTextBytes);
+  const bytes = await read(file, maxTextBytes);
   // The first byte of a secret-key packet, in the old framing or the new.
   if ([0x94, 0x95, 0xc5].includes(bytes[0] ?? 0)) {
     throw new LatchlogError("invalid_private_key", "this key is binary; export it again with --armor");
@@ -92,7 +92,10 @@ async function listKeys(flags: ClientFlags): Promise<void> {
 }
 
 async function deleteKey(typed: string, flags: ClientFlags): Promise<void> {
-  const [{ signingKey }, keyId] = await Promise.all([import("../../actors/signing/signing-key.js"), keyIdIn(typed)]);
+  const [{ signingKey }, keyId] = await Promise.all([
+    import("../../actors/signing/signing-key.js"),
+    keyIdIn(typed),
+  ]);
   const outcome = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).delete());
   await printValue(flags, { keyId, ...outcome }, [
     outcome.existed ? `deleted ${keyId}` : `There is no key ${keyId}, so nothing was deleted.`,
@@ -135,13 +138,19 @@ async function removeSubject(id: string, flags: ClientFlags): Promise<void> {
 }
 
 async function publicKey(typed: string, flags: ClientFlags): Promise<void> {
-  const [{ signingKey }, keyId] = await Promise.all([import("../../actors/signing/signing-key.js"), keyIdIn(typed)]);
+  const [{ signingKey }, keyId] = await Promise.all([
+    import("../../actors/signing/signing-key.js"),
+    keyIdIn(typed),
+  ]);
   const key = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).get());
   await printValue(flags, key, key.publicKey.trimEnd().split("\n"));
 }
 
 async function sign(typed: string, file = "-", flags: ClientFlags & { tokenFile?: string }): Promise<void> {
-  const [{ signingKey }, keyId] = await Promise.all([import("../../actors/signing/signing-key.js"), keyIdIn(typed)]);
+  const [{ signingKey }, keyId] = await Promise.all([
+    import("../../actors/signing/signing-key.js"),
+    keyIdIn(typed),
+  ]);
   if (file === "-" && flags.tokenFile === "-") throw bothOnStandardInput();
   const token = (
     (await secretIn(flags.tokenFile, "--token-file")) ?? process.env.LATCHLOG_OIDC_TOKEN
@@ -162,13 +171,13 @@ async function keyIdIn(typed: string): Promise<string> {
 async function secretIn(file: string | undefined, flag: string): Promise<string | undefined> {
   if (!file) return undefined;
   if (file !== "-" && !existsSync(file)) throw new InvalidArgumentError(`${flag} names no file that exists`);
-  return decodeText(await read(file, mostTextBytes), nameOf(file)).split(/[\r\n]/)[0];
+  return decodeText(await read(file, maxTextBytes), nameOf(file)).split(/[\r\n]/)[0];
 }
 
-async function read(file: string, mostBytes: number): Promise<Buffer> {
+async function read(file: string, maxBytes: number): Promise<Buffer> {
   // Someone has put the key itself in place of its file's name, which an error would repeat.
   if (file.includes("PRIVATE KEY")) throw new InvalidArgumentError("give the name of a file, not the key");
-  return readBytes(file === "-" ? process.stdin : createReadStream(file), nameOf(file), mostBytes);
+  return readBytes(file === "-" ? process.stdin : createReadStream(file), nameOf(file), maxBytes);
 }
 
 function nameOf(file: string): string {

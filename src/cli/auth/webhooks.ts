@@ -1,6 +1,11 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
+import type {
+  Integration,
+  IntegrationBacklog,
+  NewIntegration,
+  WebhookDelivery,
+} from "../../client/webhooks/webhooks.js";
 import { gatherPages } from "../../engine/client/pages.js";
-import type { Integration, IntegrationBacklog, NewIntegration, WebhookDelivery } from "../../client/webhooks/webhooks.js";
 import { assertChanges } from "../shared/changes.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
 import { listed, wholeNumber } from "../shared/flags.js";

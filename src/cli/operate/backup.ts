@@ -1,21 +1,21 @@
 import { readFile } from "node:fs/promises";
 import type { Command } from "commander";
-import type { Restored, Progress as Step, Summary } from "../../tools/backup/index.js";
 import { LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { addLoginFlags, type ClientFlags, clientCommand, withSession } from "../shared/connection.js";
+import type { Restored, Progress as Step, Summary } from "../../tools/backup/index.js";
+import { addLoginFlags, type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
 import { wholeNumber } from "../shared/flags.js";
 import { interruptibly } from "../shared/interrupt.js";
 import { counted, note, type OutputFlags, printValue } from "../shared/output.js";
-import { dataDirOption, masterKeyIn, type masterKeys, type PlaceFlags, placeOf } from "../shared/target.js";
-import { Progress } from "../shared/progress.js";
+import { ProgressReporter } from "../shared/progress.js";
+import { dataDirOption, masterKeyIn, type masterKeys, type TargetFlags, targetOf } from "../shared/target.js";
 import { formatTime } from "../shared/time.js";
 
 interface BackupFlags extends ClientFlags {
   readonly overwrite?: boolean;
 }
 
-interface RestoreFlags extends OutputFlags, PlaceFlags {
+interface RestoreFlags extends OutputFlags, TargetFlags {
   readonly masterKeyFile?: string;
   readonly previousMasterKeyFile?: string;
   readonly regionTags: boolean;
@@ -58,7 +58,7 @@ export function addBackup(program: Command): void {
 
 async function runBackup(file: string, flags: BackupFlags): Promise<void> {
   const { backUp } = await import("../../tools/backup/index.js");
-  const summary = await withSession(flags, ({ js }) =>
+  const summary = await withConnection(flags, ({ js }) =>
     watched(flags, `no backup was written to ${file}`, (watching) =>
       backUp(js, file, { ...watching, overwrite: flags.overwrite }),
     ),
@@ -71,7 +71,7 @@ async function runBackup(file: string, flags: BackupFlags): Promise<void> {
 }
 
 async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
-  const { namespace: asked, ...into } = await placeOf(flags);
+  const { namespace: asked, ...into } = await targetOf(flags);
   const { checkBackup, restore } = await import("../../tools/backup/index.js");
   const { masterKey, previousMasterKey } = await masterKeysOf(flags);
   if (flags.check) {
@@ -152,9 +152,9 @@ function watched<T>(
   work: (watching: { onProgress(step: Step): void; signal: AbortSignal }) => Promise<T>,
 ): Promise<T> {
   const bars = {
-    copying: new Progress(flags, "copying", "commits"),
-    checking: new Progress(flags, "checking", "bytes"),
-    restoring: new Progress(flags, "restoring", "bytes"),
+    copying: new ProgressReporter(flags, "copying", "commits"),
+    checking: new ProgressReporter(flags, "checking", "bytes"),
+    restoring: new ProgressReporter(flags, "restoring", "bytes"),
   };
   return interruptibly(ifInterrupted, (signal) =>
     work({ signal, onProgress: ({ step, done, total }) => bars[step].update(done, total) }),

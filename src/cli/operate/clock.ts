@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { resultOf } from "../../engine/model/decision.js";
 import { limits } from "../../engine/base/limits.js";
+import { resultOf } from "../../engine/model/decision.js";
 import { clockResetRequest } from "../../engine/protocol/messages.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
 import { printValue } from "../shared/output.js";

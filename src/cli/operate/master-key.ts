@@ -1,12 +1,12 @@
 import type { Command } from "commander";
-import type { Watching } from "../../engine/keyring/rewrap.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import type { RewrapWatch } from "../../engine/keyring/rewrap.js";
 import type { Rotated } from "../../server/master-key.js";
 import { addLoginFlags } from "../shared/connection.js";
 import { interruptibly } from "../shared/interrupt.js";
 import { counted, note, type OutputFlags, printValue } from "../shared/output.js";
-import { dataDirOption, masterKeys, type PlaceFlags, placeOf } from "../shared/target.js";
-import { Progress } from "../shared/progress.js";
+import { ProgressReporter } from "../shared/progress.js";
+import { dataDirOption, masterKeys, type TargetFlags, targetOf } from "../shared/target.js";
 
 export function addMasterKey(program: Command): void {
   const rotate = program
@@ -21,8 +21,8 @@ export function addMasterKey(program: Command): void {
   addLoginFlags(rotate).action(run);
 }
 
-async function run(flags: OutputFlags & PlaceFlags): Promise<void> {
-  const bar = new Progress(flags, "rewrapping", "keys");
+async function run(flags: OutputFlags & TargetFlags): Promise<void> {
+  const bar = new ProgressReporter(flags, "rewrapping", "keys");
   const rotated = await interruptibly("run it again to finish", (signal) =>
     rotate(flags, { signal, onProgress: (done, total) => bar.update(done, total) }),
   ).finally(() => bar.end());
@@ -40,8 +40,8 @@ async function run(flags: OutputFlags & PlaceFlags): Promise<void> {
   );
 }
 
-async function rotate(flags: PlaceFlags, watching: Watching): Promise<Rotated> {
-  const place = await placeOf(flags);
+async function rotate(flags: TargetFlags, watching: RewrapWatch): Promise<Rotated> {
+  const place = await targetOf(flags);
   const { rotateInFolder, rotateOnNats } = await import("../../server/master-key.js");
   if (place.nats === undefined) return rotateInFolder(place.dataDir, watching);
   const { masterKey, previousMasterKey } = masterKeys();

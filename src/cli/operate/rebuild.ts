@@ -1,10 +1,10 @@
 import type { Command } from "commander";
-import type { Rebuilt } from "../../tools/audit/verify/rebuild.js";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
-import { type ClientFlags, clientCommand, withSession } from "../shared/connection.js";
+import type { Rebuilt } from "../../tools/audit/verify/rebuild.js";
+import { type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
 import { actorsOption, type DefinitionFlags, loadDefinitions } from "../shared/definitions.js";
 import { counted, printValue, table } from "../shared/output.js";
-import { Progress } from "../shared/progress.js";
+import { ProgressReporter } from "../shared/progress.js";
 
 export function addRebuild(program: Command): void {
   clientCommand(program, "rebuild <projection>")
@@ -23,9 +23,9 @@ async function run(name: string, flags: ClientFlags & DefinitionFlags): Promise<
     throw new LatchlogError("unknown_projection", `${problem}, and your own with --actors FILE`);
   }
   const { rebuild } = await import("../../tools/audit/verify/rebuild.js");
-  const progress = new Progress(flags, `rebuilding ${name}`, "commits");
-  const rebuilt = await withSession(flags, (session) =>
-    rebuild(session, { projection, actors, tenant: flags.tenant }, progress.update.bind(progress)),
+  const progress = new ProgressReporter(flags, `rebuilding ${name}`, "commits");
+  const rebuilt = await withConnection(flags, (connection) =>
+    rebuild(connection, { projection, actors, tenant: flags.tenant }, progress.update.bind(progress)),
   ).finally(() => progress.end());
   await printValue(flags, rebuilt, describe(rebuilt));
   if (rebuilt.agrees) return;

@@ -1,13 +1,13 @@
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { setTimeout as delay } from "node:timers/promises";
-import { defaultNamespace } from "../../engine/nats/subject-names.js";
 import { hasCode } from "../../engine/base/errors.js";
+import { defaultNamespace } from "../../engine/nats/subject-names.js";
 import { type ServeOptions, type Server, serve } from "../../server/serve.js";
 import { loadDefinitions } from "../shared/definitions.js";
 import { createLogger } from "../shared/logger.js";
 import { fields, printValue } from "../shared/output.js";
-import { masterKeys, placeOf } from "../shared/target.js";
+import { masterKeys, targetOf } from "../shared/target.js";
 import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 
 /** How long a signal waits for a start, which may itself be waiting for a quorum or a long replay. */
@@ -49,7 +49,7 @@ export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Pr
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   const { natsPort, httpPort, httpAddress, region, replicas, retention, queueBytes } = flags;
   const { regions, homeRegion, partitionsPerRegion } = flags;
-  const place = await placeOf(flags);
+  const place = await targetOf(flags);
   const secrets = place.nats && { ...masterKeys(), adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim() };
   const { actors, reactions, families } = await loadDefinitions(flags.actors);
   return {

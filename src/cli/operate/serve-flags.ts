@@ -1,10 +1,10 @@
 import type { DefinitionFlags } from "../shared/definitions.js";
 import type { OutputFlags } from "../shared/output.js";
-import type { PlaceFlags } from "../shared/target.js";
+import type { TargetFlags } from "../shared/target.js";
 
 export const defaultHttpPort = 4280;
 
-export interface ServeFlags extends OutputFlags, PlaceFlags, DefinitionFlags {
+export interface ServeFlags extends OutputFlags, TargetFlags, DefinitionFlags {
   readonly natsPort?: number;
   readonly httpPort?: number;
   readonly httpAddress?: string;

@@ -5,8 +5,8 @@ import { actorsOption } from "../shared/definitions.js";
 import { listed, pairs, wholeNumber } from "../shared/flags.js";
 import { interruption } from "../shared/interrupt.js";
 import { dataDirOption } from "../shared/target.js";
-import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 import { secondsIn } from "../shared/time.js";
+import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 
 const port = wholeNumber(0, 65_535);
 

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import type { Status } from "../../engine/client/status.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import type { Status } from "../../engine/client/status.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
 import { counted, fields, printValue, table } from "../shared/output.js";
 import { formatTime } from "../shared/time.js";

@@ -1,9 +1,9 @@
 import { type Command, InvalidArgumentError } from "commander";
 import type { Latch } from "../../client/latch.js";
-import type { ConnectOptions, Settings } from "../../engine/client/options.js";
-import type { Session } from "../../engine/protocol/connection.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
 import { limits } from "../../engine/base/limits.js";
+import type { ConnectOptions, Settings } from "../../engine/client/options.js";
+import type { NatsOptions } from "../../engine/nats/connect.js";
+import type { Connection } from "../../engine/protocol/connection.js";
 import { wholeNumber } from "./flags.js";
 import type { OutputFlags } from "./output.js";
 
@@ -76,17 +76,17 @@ export async function withLatch<T>(
 }
 
 /** The same, for a command that works on the streams themselves. */
-export async function withSession<T>(
+export async function withConnection<T>(
   flags: ClientFlags,
-  work: (session: Session, settings: Settings) => Promise<T>,
+  work: (connection: Connection, settings: Settings) => Promise<T>,
 ): Promise<T> {
-  const { openSession } = await import("../../client/latch.js");
+  const { openConnection: openSession } = await import("../../client/latch.js");
   const { resolveSettings } = await import("../../engine/client/options.js");
   const settings = resolveSettings(connectOptionsOf(flags));
-  const session = await openSession(settings);
+  const connection = await openSession(settings);
   try {
-    return await work(session, settings);
+    return await work(connection, settings);
   } finally {
-    await session.close();
+    await connection.close();
   }
 }

@@ -5,7 +5,7 @@ import { limits } from "../../engine/base/limits.js";
 import { decodeText, parseJson } from "../../engine/base/text.js";
 
 /** Room for the largest command, indented and in UTF-16. */
-const mostJsonBytes = 16 * limits.commandBytes;
+const maxJsonBytes = 16 * limits.commandBytes;
 
 /** A flag's value as JSON: the text itself, `@path` for a file, or `-` for standard input. */
 export async function readJson(value: string, flag: string): Promise<unknown> {
@@ -20,21 +20,21 @@ export async function readJsonFile(path: string): Promise<unknown> {
 }
 
 export async function readText(source: Readable, name: string): Promise<string> {
-  return decodeText(await readBytes(source, name, mostJsonBytes), name);
+  return decodeText(await readBytes(source, name, maxJsonBytes), name);
 }
 
-export async function readBytes(source: Readable, name: string, mostBytes: number): Promise<Buffer> {
+export async function readBytes(source: Readable, name: string, maxBytes: number): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let bytes = 0;
   try {
     for await (const chunk of source) {
       bytes += chunk.length;
-      if (bytes > mostBytes) break;
+      if (bytes > maxBytes) break;
       chunks.push(chunk);
     }
   } catch (cause) {
     throw new LatchlogError("invalid_option", `cannot read ${name}: ${messageOf(cause)}`, { cause });
   }
-  if (bytes > mostBytes) throw new LatchlogError("too_large", `${name} is over ${mostBytes} bytes`);
+  if (bytes > maxBytes) throw new LatchlogError("too_large", `${name} is over ${maxBytes} bytes`);
   return Buffer.concat(chunks);
 }

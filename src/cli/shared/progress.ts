@@ -8,7 +8,7 @@ const barChars = 24;
  * Progress on standard error: a bar on a terminal, and elsewhere a line every few seconds, so a quick job
  * says nothing. Call `end` before printing anything else, also when the job fails.
  */
-export class Progress {
+export class ProgressReporter {
   private readonly onTerminal = process.stderr.isTTY && process.env.TERM !== "dumb";
   private shownAt = performance.now();
   private drawn = false;

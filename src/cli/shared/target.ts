@@ -1,17 +1,17 @@
 // For the subcommands that work as a host does: on a data folder, or on an existing NATS as the hosts' user.
 import { Option } from "commander";
-import type { NatsOptions } from "../../engine/nats/connect.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import type { NatsOptions } from "../../engine/nats/connect.js";
 import { assertNoPassword, type LoginFlags, loginOf } from "./connection.js";
 
-export interface PlaceFlags extends LoginFlags {
+export interface TargetFlags extends LoginFlags {
   readonly dataDir?: string;
   readonly nats?: string;
   readonly namespace?: string;
   readonly replicas?: number;
 }
 
-export type Place = { readonly namespace: string | undefined } & (
+export type Target = { readonly namespace: string | undefined } & (
   | { readonly dataDir: string; readonly nats?: undefined }
   | { readonly nats: NatsOptions }
 );
@@ -20,7 +20,7 @@ export function dataDirOption(meaning = "the data folder", flags = "--data-dir <
   return new Option(flags, `${meaning} (default: ./.latchlog)`).conflicts("nats");
 }
 
-export async function placeOf(flags: PlaceFlags): Promise<Place> {
+export async function targetOf(flags: TargetFlags): Promise<Target> {
   assertNoPassword(flags.nats, "--nats");
   const { defaultDataDir, natsOptionsFrom } = await import("../../engine/client/options.js");
   const namespace = flags.namespace ?? (process.env.LATCHLOG_NAMESPACE || undefined);

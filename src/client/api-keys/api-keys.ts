@@ -3,14 +3,14 @@ import type { z } from "zod";
 import { apiKey } from "../../actors/api-keys/api-key.js";
 import { sessionTokenPrefix } from "../../actors/api-keys/session-token.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import type { ListedKey, ListKeysOptions } from "../../projections/api-keys/api-key-directory.js";
 import type { InTenant } from "../../projections/shared/by-tenant.js";
 import type { Page, PageOptions } from "../../projections/shared/page.js";
-import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
-import type { Directories } from "./key-directory-cache.js";
 import { KeyLimiter, type LimiterOptions } from "../rate-limits/key-limiter.js";
 import { newSecret } from "../shared/secret.js";
+import type { KeyDirectoryCache } from "./key-directory-cache.js";
 
 type InputOf<Name extends keyof typeof apiKey.commands> = z.input<(typeof apiKey.commands)[Name]["input"]>;
 
@@ -35,10 +35,10 @@ const shownChars = 7;
  * committed before they were asked; the first loads the keys, which then stay in memory.
  */
 export class ApiKeys {
-  readonly #commands: Commands;
-  readonly #directories: Directories;
+  readonly #commands: CommandClient;
+  readonly #directories: KeyDirectoryCache;
 
-  constructor(commands: Commands, directories: Directories) {
+  constructor(commands: CommandClient, directories: KeyDirectoryCache) {
     this.#commands = commands;
     this.#directories = directories;
   }

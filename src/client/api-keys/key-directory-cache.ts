@@ -1,11 +1,11 @@
+import type { Follow, Following } from "../../engine/follower/follow.js";
 import { apiKeyDirectory } from "../../projections/api-keys/api-key-directory.js";
 import type { InTenant } from "../../projections/shared/by-tenant.js";
-import type { Follow, Following } from "../../engine/follower/follow.js";
 
 type Directory = Following<ReturnType<typeof apiKeyDirectory.reads>>;
 
 /** The followers behind a client's key queries: one for its own tenant, and one for all the others. */
-export class Directories {
+export class KeyDirectoryCache {
   private readonly opened = new Map<boolean, Promise<Directory>>();
 
   constructor(

@@ -2,16 +2,16 @@ import { hash } from "node:crypto";
 import type { z } from "zod";
 import { sessionToken, sessionTokenPrefix } from "../../actors/api-keys/session-token.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { newSecret } from "../shared/secret.js";
 
 export type NewSessionToken = Pick<z.input<typeof sessionToken.commands.mint.input>, "scopes" | "ttlSeconds">;
 
 /** Short-lived stand-ins for API keys. `sessionTokenIndex` verifies them. */
 export class SessionTokens {
-  readonly #commands: Commands;
+  readonly #commands: CommandClient;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#commands = commands;
   }
 

@@ -1,12 +1,12 @@
 import { subject } from "../../actors/api-keys/subject.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 
 /** The owners of API keys. While one is frozen, none of its keys or session tokens verifies. */
 export class Subjects {
-  readonly #commands: Commands;
+  readonly #commands: CommandClient;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#commands = commands;
   }
 

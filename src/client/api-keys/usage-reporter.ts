@@ -2,10 +2,10 @@ import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-u
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
-import { KeyTable } from "../../projections/api-keys/key-table.js";
-import { UseList } from "../../projections/api-keys/usage-buffer.js";
 import { callsTo } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
+import { KeyTable } from "../../projections/api-keys/key-table.js";
+import { UsageBuffer } from "../../projections/api-keys/usage-buffer.js";
 
 const reportEveryMs = 5 * 60_000;
 /** All that `close()` waits if no host answers. */
@@ -15,7 +15,7 @@ const askAgainMs = 60 * 60_000;
 
 /** Reports when the keys that one follower verified were last used. It never throws: usage is a convenience. */
 export class UsageReporter {
-  private readonly uses = new UseList();
+  private readonly uses = new UsageBuffer();
   /** One round's uses, by tenant, until a host has them. */
   private unsent = new Map<string, KeyUse[]>();
   private readonly forbiddenUntil = new Map<string, number>();
@@ -24,7 +24,7 @@ export class UsageReporter {
   private readonly timers: NodeJS.Timeout[] = [];
 
   constructor(
-    private readonly commands: Commands,
+    private readonly commands: CommandClient,
     private readonly now: () => number,
   ) {}
 
@@ -73,8 +73,8 @@ export class UsageReporter {
   }
 
   private async send(tenant: string, uses: readonly KeyUse[]): Promise<void> {
-    const [first, ...rest] = usageBatches(uses).map(({ key, data }) => async (mostMs: number) => {
-      const timeoutMs = Math.floor(Math.min(mostMs, this.giveUpAt - performance.now()));
+    const [first, ...rest] = usageBatches(uses).map(({ key, data }) => async (maxMs: number) => {
+      const timeoutMs = Math.floor(Math.min(maxMs, this.giveUpAt - performance.now()));
       if (timeoutMs < 1) throw new LatchlogError("timeout", "there is no time left to report usage");
       await callsTo(this.commands, keyUsage, key).record(data, { tenant, lane: "direct", timeoutMs });
     });

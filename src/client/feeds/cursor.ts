@@ -1,18 +1,18 @@
-import type { Deployment } from "../../engine/log/deployment.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import type { Deployment } from "../../engine/log/deployment.js";
 
 /** A commit by its stream sequence and, unless all of that commit has been read, the last event read in it. */
-export interface Cursor {
+export interface FeedCursor {
   readonly seq: number;
   readonly sequence?: number | undefined;
 }
 
-export function formatCursor({ log }: Deployment, { seq, sequence }: Cursor): string {
+export function formatCursor({ log }: Deployment, { seq, sequence }: FeedCursor): string {
   return sequence === undefined ? `${log}-${seq}` : `${log}-${seq}-${sequence}`;
 }
 
 /** A number, also one that came as text in a header, or a cursor of this very log. */
-export function parseAfter(after: unknown, deployment: Deployment): number | Cursor {
+export function parseAfter(after: unknown, deployment: Deployment): number | FeedCursor {
   const text = typeof after === "number" || typeof after === "string" ? String(after) : "";
   if (/^\d{1,15}$/.test(text)) return Number(text);
   const [, log, seq, sequence] = /^([0-9a-f]{16})-(\d{1,16})(?:-(\d{1,15}))?$/.exec(text) ?? [];

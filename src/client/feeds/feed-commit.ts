@@ -1,11 +1,11 @@
 import { Chain } from "../../engine/log/chain.js";
 import { type Commit, type Head, headOf } from "../../engine/log/commit.js";
 import { LogReader, type PartitionLog } from "../../engine/log/partition-log.js";
-import { Reader } from "../../engine/nats/stream-reader.js";
 import type { StoredEvent } from "../../engine/model/entry.js";
+import { StreamReader } from "../../engine/nats/stream-reader.js";
 
 /** One commit, with the published events of each feed in it. Subscribers share it, and pick their own. */
-export interface Passage {
+export interface FeedCommit {
   readonly head: Head;
   readonly bytes: number;
   readonly feeds: ReadonlyMap<string, readonly StoredEvent[]>;
@@ -15,7 +15,7 @@ export function feedName(tenant: string, actor: string, key: string): string {
   return JSON.stringify([tenant, actor, key]);
 }
 
-export function passageOf(commit: Commit): Passage {
+export function feedCommitOf(commit: Commit): FeedCommit {
   const feeds = new Map<string, StoredEvent[]>();
   for (const { tenant, actor, key = "", events } of commit.entries) {
     const published = events.filter(({ type }) => type === "Published");
@@ -35,5 +35,5 @@ export function passageOf(commit: Commit): Passage {
  */
 export function readAfter(log: PartitionLog, head: Head): LogReader {
   const chain = new Chain(log.deployment, log.partition.name, head);
-  return new LogReader(log, new Reader(log.js, log.place, head.seq), chain);
+  return new LogReader(log, new StreamReader(log.js, log.location, head.seq), chain);
 }

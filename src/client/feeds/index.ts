@@ -3,7 +3,8 @@ import type { z } from "zod";
 import { permissionChanges } from "../../actors/feeds/permission-changes.js";
 import { ownNamespace, revocationFeed } from "../../actors/feeds/revocation-feed.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
+import type { SharedTailReaders } from "./shared-tail-readers.js";
 import {
   changesIn,
   type Opener,
@@ -13,7 +14,6 @@ import {
   revocationsIn,
   type WatchOptions,
 } from "./sources.js";
-import type { Tails } from "./shared-tail-readers.js";
 
 export type { PermissionChange, PermissionFilter, Revocation, WatchOptions };
 
@@ -26,11 +26,11 @@ export type Feed<Event> = Observable<Event> & AsyncIterable<Event>;
 type Published = Promise<Positioned<{ readonly sequence: number }>>;
 
 export class Revocations {
-  readonly #commands: Commands;
-  readonly #tails: Tails;
+  readonly #commands: CommandClient;
+  readonly #tails: SharedTailReaders;
   readonly #tenant: string;
 
-  constructor(commands: Commands, tails: Tails, tenant: string) {
+  constructor(commands: CommandClient, tails: SharedTailReaders, tenant: string) {
     [this.#commands, this.#tails, this.#tenant] = [commands, tails, tenant];
   }
 
@@ -49,11 +49,11 @@ export class Revocations {
 }
 
 export class PermissionChanges {
-  readonly #commands: Commands;
-  readonly #tails: Tails;
+  readonly #commands: CommandClient;
+  readonly #tails: SharedTailReaders;
   readonly #tenant: string;
 
-  constructor(commands: Commands, tails: Tails, tenant: string) {
+  constructor(commands: CommandClient, tails: SharedTailReaders, tenant: string) {
     [this.#commands, this.#tails, this.#tenant] = [commands, tails, tenant];
   }
 

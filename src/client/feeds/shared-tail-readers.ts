@@ -1,19 +1,19 @@
-import type { Head } from "../../engine/log/commit.js";
-import type { JetStream } from "../../engine/nats/jetstream.js";
-import type { LogReader, PartitionLog } from "../../engine/log/partition-log.js";
-import { Bell } from "../../engine/base/waiting.js";
 import { asError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
+import { Condition } from "../../engine/base/waiting.js";
+import type { Head } from "../../engine/log/commit.js";
+import type { LogReader, PartitionLog } from "../../engine/log/partition-log.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
+import type { Connection } from "../../engine/protocol/connection.js";
 import { Router } from "../../engine/routing/router.js";
-import type { Session } from "../../engine/protocol/connection.js";
-import { type Passage, passageOf, readAfter } from "./feed-commit.js";
+import { type FeedCommit, feedCommitOf, readAfter } from "./feed-commit.js";
 
 /** The end of one partition's log, read once for all the subscribers in a process. */
-export class Tail {
-  readonly grown = new Bell();
+export class TailReader {
+  readonly grown = new Condition();
   subscribers = 0;
   fault: Error | undefined;
-  private readonly recent: Passage[] = [];
+  private readonly recent: FeedCommit[] = [];
   private bytes = 0;
   private readonly reader: LogReader;
 
@@ -26,15 +26,15 @@ export class Tail {
     this.run().catch((error: unknown) => {
       this.fault = asError(error);
       this.close();
-      this.grown.ring();
+      this.grown.notifyAll();
     });
   }
 
-  /** The next commits after one that is not below the floor, until they reach `mostBytes`. */
-  after({ counter }: Head, mostBytes: number): Passage[] {
+  /** The next commits after one that is not below the floor, until they reach `maxBytes`. */
+  after({ counter }: Head, maxBytes: number): FeedCommit[] {
     const start = counter - this.floor.counter;
     let end = start;
-    for (let bytes = 0; end < this.recent.length && bytes < mostBytes; )
+    for (let bytes = 0; end < this.recent.length && bytes < maxBytes; )
       bytes += this.recent[end++]?.bytes ?? 0;
     return this.recent.slice(start, end);
   }
@@ -45,7 +45,7 @@ export class Tail {
 
   private async run(): Promise<void> {
     for (;;) {
-      const passages = (await this.reader.next()).map(passageOf);
+      const passages = (await this.reader.next()).map(feedCommitOf);
       // Before the new ones go in: subscribers that keep up then never fall below the floor.
       let dropped = 0;
       for (const { head, bytes } of this.recent) {
@@ -58,29 +58,29 @@ export class Tail {
         this.recent.push(passage);
         this.bytes += passage.bytes;
       }
-      if (passages.length > 0) this.grown.ring();
+      if (passages.length > 0) this.grown.notifyAll();
     }
   }
 }
 
 /** What the subscribers of one connection share: the tails, and the turns at reading further back. */
-export class Tails {
+export class SharedTailReaders {
   readonly js: JetStream;
   readonly router: Router;
   isClosed = false;
-  private readonly open = new Map<string, Tail>();
+  private readonly open = new Map<string, TailReader>();
   private reading = 0;
   private readonly waiting: (() => void)[] = [];
 
-  constructor({ js, deployment }: Session) {
+  constructor({ js, deployment }: Connection) {
     this.js = js;
     this.router = new Router(deployment.layout);
   }
 
-  join(log: PartitionLog, last: Head): { tail: Tail; leave(): void } {
+  join(log: PartitionLog, last: Head): { tail: TailReader; leave(): void } {
     const name = log.positionOf(0);
     const known = this.open.get(name);
-    const tail = known === undefined || known.fault ? new Tail(log, last) : known;
+    const tail = known === undefined || known.fault ? new TailReader(log, last) : known;
     this.open.set(name, tail);
     tail.subscribers++;
     const leave = (): void => {

@@ -1,18 +1,18 @@
 import { z } from "zod";
 import { matchesAny, patterns } from "../../actors/feeds/feed-fields.js";
-import { actorKey } from "../../actors/shared/fields.js";
 import { permissionChanges } from "../../actors/feeds/permission-changes.js";
 import { revocationFeed } from "../../actors/feeds/revocation-feed.js";
-import { publishedChange, publishedRevocation } from "../../events/feeds/feeds.js";
+import { actorKey } from "../../actors/shared/fields.js";
 import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
-import { type Batch, type Stamp, subscribe } from "./subscription.js";
-import type { Tails } from "./shared-tail-readers.js";
+import { publishedChange, publishedRevocation } from "../../events/feeds/feeds.js";
+import type { SharedTailReaders } from "./shared-tail-readers.js";
+import { type Batch, type FeedMetadata, subscribe } from "./subscription.js";
 
 export type Revocation = Readonly<Omit<z.output<typeof publishedRevocation>, "time">> &
-  Stamp & { readonly namespace: string };
+  FeedMetadata & { readonly namespace: string };
 
-export type PermissionChange = Readonly<z.output<typeof publishedChange>> & Stamp;
+export type PermissionChange = Readonly<z.output<typeof publishedChange>> & FeedMetadata;
 
 export interface WatchOptions {
   /** An event's `cursor`, or its `sequence`: 0 is the beginning. Default: only what is published from now on. */
@@ -44,7 +44,11 @@ const filtered = start.extend({
   relation: listOf(patterns),
 });
 
-export function revocationsIn(tails: Tails, namespace: string, options: WatchOptions): Opener<Revocation> {
+export function revocationsIn(
+  tails: SharedTailReaders,
+  namespace: string,
+  options: WatchOptions,
+): Opener<Revocation> {
   const key = parseOrThrow(actorKey, namespace, "namespace", "invalid_option");
   const from = parseOrThrow(start, options, "", "invalid_option");
   const source = { ...from, actor: revocationFeed, key, schema: publishedRevocation };
@@ -55,7 +59,10 @@ export function revocationsIn(tails: Tails, namespace: string, options: WatchOpt
   };
 }
 
-export function changesIn(tails: Tails, options: WatchOptions & PermissionFilter): Opener<PermissionChange> {
+export function changesIn(
+  tails: SharedTailReaders,
+  options: WatchOptions & PermissionFilter,
+): Opener<PermissionChange> {
   const { tenant, after, ...wanted } = parseOrThrow(filtered, options, "", "invalid_option");
   const source = { tenant, after, actor: permissionChanges, key: "", schema: publishedChange };
   const fields = ["type", "subject", "resource", "relation"] as const;

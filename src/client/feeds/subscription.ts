@@ -1,22 +1,22 @@
 import type { z } from "zod";
+import { hasCode } from "../../engine/base/errors.js";
 import { Chain } from "../../engine/log/chain.js";
 import { type Commit, type Head, headOf, origin } from "../../engine/log/commit.js";
 import { readDeployment } from "../../engine/log/deployment.js";
-import type { StoredMessage } from "../../engine/nats/jetstream.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
-import { patiently } from "../../engine/provision/streams.js";
 import type { Actor } from "../../engine/model/actor.js";
-import { hasCode } from "../../engine/base/errors.js";
-import { type Cursor, formatCursor, invalidCursor, parseAfter, trimmed } from "./cursor.js";
-import { feedName, type Passage, passageOf, readAfter } from "./feed-commit.js";
-import type { Tail, Tails } from "./shared-tail-readers.js";
+import type { StoredMessage } from "../../engine/nats/jetstream.js";
+import { retryWhileUnavailable } from "../../engine/provision/streams.js";
+import { type FeedCursor, formatCursor, invalidCursor, parseAfter, trimmed } from "./cursor.js";
+import { type FeedCommit, feedCommitOf, feedName, readAfter } from "./feed-commit.js";
+import type { SharedTailReaders, TailReader } from "./shared-tail-readers.js";
 
 export interface Numbered {
   readonly sequence: number;
 }
 
 /** What a subscriber gets beside an event's own fields. */
-export interface Stamp {
+export interface FeedMetadata {
   /** In milliseconds since 1970. */
   readonly time: number;
   /** Give it as `after` to go on behind this event. */
@@ -24,7 +24,7 @@ export interface Stamp {
 }
 
 /** One feed of one tenant, and where in it to begin. */
-export interface Source<Data extends Numbered> {
+export interface FeedSource<Data extends Numbered> {
   readonly tenant: string;
   readonly actor: Actor;
   readonly key: string;
@@ -48,16 +48,16 @@ const stepBytes = 1024 * 1024;
  * once the starting point has been found good.
  */
 export async function* subscribe<Data extends Numbered>(
-  tails: Tails,
-  source: Source<Data>,
+  tails: SharedTailReaders,
+  source: FeedSource<Data>,
   signal: AbortSignal,
-): AsyncGenerator<Batch<Data & Stamp>> {
+): AsyncGenerator<Batch<Data & FeedMetadata>> {
   const { js } = tails;
   const isOver = (): boolean => signal.aborted || tails.isClosed;
   const { partition } = tails.router.addressOf(source.actor, source.tenant, source.key);
   try {
     // The head is asked for first and at once, so that "from now on" is from the moment of subscribing.
-    const [message, deployment] = await patiently(() =>
+    const [message, deployment] = await retryWhileUnavailable(() =>
       Promise.all([js.last(js.names.log(partition)), readDeployment(js)]),
     );
     const log = new PartitionLog(js, deployment, partition);
@@ -74,8 +74,8 @@ class Subscription<Data extends Numbered> {
   private readonly base: Head;
 
   constructor(
-    private readonly tails: Tails,
-    private readonly source: Source<Data>,
+    private readonly tails: SharedTailReaders,
+    private readonly source: FeedSource<Data>,
     private readonly log: PartitionLog,
     lastMessage: StoredMessage | undefined,
     private readonly isOver: () => boolean,
@@ -88,7 +88,7 @@ class Subscription<Data extends Numbered> {
     this.base = base.log === log.deployment.log ? base : { ...base, seq: 0 };
   }
 
-  async *batches(): AsyncGenerator<Batch<Data & Stamp>> {
+  async *batches(): AsyncGenerator<Batch<Data & FeedMetadata>> {
     const { deployment } = this.log;
     const after = this.source.after === undefined ? undefined : parseAfter(this.source.after, deployment);
     const first = typeof after === "object" ? await this.passageAt(after) : undefined;
@@ -100,7 +100,7 @@ class Subscription<Data extends Numbered> {
     try {
       for (let passages = first && given !== undefined ? [first] : []; !this.isOver(); ) {
         head = passages.at(-1)?.head ?? head;
-        const events: (Data & Stamp)[] = [];
+        const events: (Data & FeedMetadata)[] = [];
         for (const event of passages.flatMap((passage) => this.eventsIn(passage))) {
           isFound ||= event.sequence >= (given ?? 0);
           if (given !== undefined && event.sequence <= given) continue;
@@ -122,7 +122,7 @@ class Subscription<Data extends Numbered> {
     }
   }
 
-  private async following(head: Head, tail: Tail): Promise<Passage[]> {
+  private async following(head: Head, tail: TailReader): Promise<FeedCommit[]> {
     const hasNews = (): boolean => head.counter < tail.floor.counter || tail.after(head, 1).length > 0;
     if (!hasNews() && tail.fault === undefined) await tail.grown.wait(idleMs);
     if (head.counter < tail.floor.counter) return this.step(head, tail.floor);
@@ -131,16 +131,16 @@ class Subscription<Data extends Numbered> {
   }
 
   /** Reads some of what lies behind the tail. It keeps no reader while the subscriber takes its time. */
-  private step(from: Head, end: Head): Promise<Passage[]> {
+  private step(from: Head, end: Head): Promise<FeedCommit[]> {
     return this.tails.inTurn(async () => {
       const reader = readAfter(this.log, from);
-      const passages: Passage[] = [];
+      const passages: FeedCommit[] = [];
       const stopAt = performance.now() + idleMs;
       try {
         for (let bytes = 0; reader.head.counter < end.counter && performance.now() < stopAt; ) {
           if (this.isOver()) break;
           for (const commit of await reader.next()) {
-            const passage = passageOf(commit);
+            const passage = feedCommitOf(commit);
             if (!passage.feeds.has(this.name)) continue;
             passages.push(passage);
             bytes += passage.bytes;
@@ -160,7 +160,9 @@ class Subscription<Data extends Numbered> {
   /** A commit before the event with this number. It looks ever further back, so a recent one is found soon. */
   private async seek(sequence: number): Promise<Head> {
     for (let [end, back] = [this.last, 16]; sequence > 0 && back < this.last.seq; back *= 4) {
-      const message = await patiently(() => this.log.js.next(this.log.place, this.last.seq - back));
+      const message = await retryWhileUnavailable(() =>
+        this.log.js.next(this.log.location, this.last.seq - back),
+      );
       const start = headOf(message ? this.checked(message) : origin);
       if (start.counter <= this.base.counter + 1) break;
       let first: Data | undefined;
@@ -175,19 +177,19 @@ class Subscription<Data extends Numbered> {
     return this.base;
   }
 
-  private async passageAt({ seq, sequence }: Cursor): Promise<Passage> {
-    const { js, place } = this.log;
-    const message = seq === 0 ? undefined : await patiently(() => js.at(place.stream, seq));
+  private async passageAt({ seq, sequence }: FeedCursor): Promise<FeedCommit> {
+    const { js, location: place } = this.log;
+    const message = seq === 0 ? undefined : await retryWhileUnavailable(() => js.at(place.stream, seq));
     if (message === undefined && this.base.counter > 0 && seq < this.last.seq) throw trimmed();
     if (seq === 0 && sequence === undefined) return { head: origin, bytes: 0, feeds: new Map() };
-    const passage = message?.subject === place.subject ? passageOf(this.checked(message)) : undefined;
+    const passage = message?.subject === place.subject ? feedCommitOf(this.checked(message)) : undefined;
     if (passage && (sequence === undefined || this.eventsIn(passage).some((e) => e.sequence === sequence))) {
       return passage;
     }
     throw invalidCursor("the cursor is not of this feed");
   }
 
-  private eventsIn({ head: { seq, time }, feeds }: Passage): (Data & Stamp)[] {
+  private eventsIn({ head: { seq, time }, feeds }: FeedCommit): (Data & FeedMetadata)[] {
     const { actor, schema } = this.source;
     return (feeds.get(this.name) ?? []).map(({ type, v, data }) => {
       const event = schema.parse(actor.vocabulary.upcast(type, v, data));

@@ -3,7 +3,7 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { withoutColons } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type Ciba = typeof ciba;
@@ -12,7 +12,7 @@ type Ciba = typeof ciba;
 export class Backchannel {
   readonly #requests: Bearer<Ciba>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#requests = new Bearer(commands, ciba, invalidGrant);
   }
 

@@ -2,7 +2,7 @@ import { authCode } from "../../actors/oauth/auth-code.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type AuthCode = typeof authCode;
@@ -19,7 +19,7 @@ type CodeRedemption = Omit<Redemption, "refresh"> & {
 export class Codes {
   readonly #codes: Bearer<AuthCode>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#codes = new Bearer(commands, authCode, invalidGrant);
   }
 

@@ -2,7 +2,7 @@ import { credentialOffer } from "../../actors/oauth/credential-offer.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type Offer = typeof credentialOffer;
@@ -11,7 +11,7 @@ type Offer = typeof credentialOffer;
 export class CredentialOffers {
   readonly #offers: Bearer<Offer>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#offers = new Bearer(commands, credentialOffer, invalidGrant);
   }
 

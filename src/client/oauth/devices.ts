@@ -1,13 +1,13 @@
 import { randomInt } from "node:crypto";
 import { deviceCode } from "../../actors/oauth/device-code.js";
-import { invalidGrant } from "../../actors/shared/one-time.js";
-import { rateWindow } from "../../actors/rate-limits/rate-window.js";
 import { typedCode, userCode } from "../../actors/oauth/user-code.js";
+import { rateWindow } from "../../actors/rate-limits/rate-window.js";
+import { invalidGrant } from "../../actors/shared/one-time.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
 import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
@@ -26,7 +26,7 @@ export interface TypedUserCode {
 const alphabet = "BCDFGHJKLMNPQRSTVWXZ";
 
 /** With a million codes live, one draw in 25,600 is taken. */
-const mostDraws = 5;
+const maxDraws = 5;
 
 const guessLimit = {
   limit: limits.userCodeGuesses,
@@ -36,10 +36,10 @@ const guessLimit = {
 
 /** The device authorisation grant (RFC 8628). */
 export class Devices {
-  readonly #commands: Commands;
+  readonly #commands: CommandClient;
   readonly #devices: Bearer<Device>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#commands = commands;
     this.#devices = new Bearer(commands, deviceCode, invalidGrant);
   }
@@ -50,7 +50,7 @@ export class Devices {
   ): Promise<ResultOf<Device, "request"> & { deviceCode: string; userCode: string }> {
     const { verifier, tokenFor } = mint();
     return andThen(this.#devices.calls().request({ ...request, verifier }, options), (device) =>
-      andThen(this.#reserve(device, mostDraws, options), (code) => ({
+      andThen(this.#reserve(device, maxDraws, options), (code) => ({
         ...device,
         deviceCode: tokenFor(device.id),
         userCode: code,

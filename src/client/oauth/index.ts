@@ -2,7 +2,7 @@ import { tokenRevocation } from "../../actors/oauth/token-revocation.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { type CallOptions, callsTo } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { RefusedError } from "../../engine/client/errors.js";
 import type { InputOf } from "../shared/tokens.js";
 import { Backchannel } from "./backchannel.js";
@@ -30,7 +30,7 @@ export interface OAuth {
   ): Promise<void>;
 }
 
-export function oauthOn(commands: Commands): OAuth {
+export function oauthOn(commands: CommandClient): OAuth {
   return {
     codes: new Codes(commands),
     refreshTokens: new RefreshTokens(commands),

@@ -1,8 +1,8 @@
-import { withoutColons } from "../../actors/shared/proof.js";
 import { invalidNonce, vpRequest } from "../../actors/oauth/vp-request.js";
+import { withoutColons } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type VpRequest = typeof vpRequest;
@@ -11,7 +11,7 @@ type VpRequest = typeof vpRequest;
 export class Presentations {
   readonly #requests: Bearer<VpRequest>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#requests = new Bearer(commands, vpRequest, invalidNonce);
   }
 

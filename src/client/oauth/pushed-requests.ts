@@ -2,7 +2,7 @@ import { clientCredentials, invalidRequestUri, par } from "../../actors/oauth/pa
 import { isOrdinaryObject } from "../../engine/base/json.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
 
 type Par = typeof par;
@@ -14,7 +14,7 @@ const prefix = "urn:ietf:params:oauth:request_uri:";
 export class PushedRequests {
   readonly #requests: Bearer<Par>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#requests = new Bearer(commands, par, invalidRequestUri);
   }
 

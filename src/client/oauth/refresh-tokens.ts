@@ -1,8 +1,8 @@
-import { invalidGrant } from "../../actors/shared/one-time.js";
 import { refreshToken } from "../../actors/oauth/refresh-token.js";
+import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { Bearer, type InputOf, mint, type ResultOf, unless } from "../shared/tokens.js";
 
 type Family = typeof refreshToken;
@@ -14,7 +14,7 @@ type RefreshRequest = InputOf<Family, "rotate">;
 export class RefreshTokens {
   readonly #families: Bearer<Family>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#families = new Bearer(commands, refreshToken, invalidGrant);
   }
 

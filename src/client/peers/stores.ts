@@ -1,11 +1,11 @@
 import type { z } from "zod";
 import { credential, type EncryptedCredential } from "../../actors/peers/credential.js";
 import { peer } from "../../actors/peers/peer.js";
+import { type CallOptions, callsTo } from "../../engine/client/calls.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
+import type { Follow, FollowerControls, FollowOptions } from "../../engine/follower/follow.js";
 import { type CredentialStore, credentialIndex } from "../../projections/peers/credential-index.js";
 import { type PeerReads, peerIndex } from "../../projections/peers/peer-index.js";
-import { type CallOptions, callsTo } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
-import type { Follow, FollowerControls, FollowOptions } from "../../engine/follower/follow.js";
 
 // A store is one tenant's index with its writes beside it. A write resolves once the index shows it.
 
@@ -27,7 +27,7 @@ export interface Peers extends PeerReads, FollowerControls {
 }
 
 export async function openCredentials(
-  commands: Commands,
+  commands: CommandClient,
   follow: Follow,
   options: StoreOptions,
 ): Promise<Credentials> {
@@ -48,7 +48,11 @@ export async function openCredentials(
   };
 }
 
-export async function openPeers(commands: Commands, follow: Follow, options: StoreOptions): Promise<Peers> {
+export async function openPeers(
+  commands: CommandClient,
+  follow: Follow,
+  options: StoreOptions,
+): Promise<Peers> {
   const index = await follow(peerIndex, options);
   const { tenant } = options;
   return {

@@ -4,10 +4,10 @@ import { hasCode } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { Recent } from "../../engine/base/recent.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
-import type { VerifiedKey } from "../../projections/api-keys/key-table.js";
 import { callsTo } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { RefusedError } from "../../engine/client/errors.js";
+import type { VerifiedKey } from "../../projections/api-keys/key-table.js";
 
 const settings = z.strictObject({
   /**
@@ -63,11 +63,11 @@ const uncounted: Allowance = Object.freeze({ allowed: true, uncounted: true });
 
 /** Counts each API key's requests in the `rateWindow` named `api-key:<id>`, which all processes share. */
 export class KeyLimiter {
-  readonly #commands: Commands;
+  readonly #commands: CommandClient;
   readonly #settings: z.output<typeof settings>;
   readonly #quotas = new Recent<Quota>(limits.leasedKeys, minuteMs);
 
-  constructor(commands: Commands, options: LimiterOptions) {
+  constructor(commands: CommandClient, options: LimiterOptions) {
     this.#commands = commands;
     this.#settings = parseOrThrow(settings, options, "", "invalid_option");
   }

@@ -5,16 +5,16 @@ import type { Family } from "../../actors/records/family.js";
 import { fromWireKey, type Key, rowKeyOf, toWireKey } from "../../actors/records/keys.js";
 import { type Held, scanInput, toWireScan, type WirePage, type WireScan } from "../../actors/records/scan.js";
 import { fromWireValue, toWireValue } from "../../actors/records/values.js";
-import type { PutData, WireKey } from "../../events/records/records.js";
-import { assertNotNewer } from "../../engine/log/format.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import { refusedHere } from "../../engine/client/errors.js";
+import { assertNotNewer } from "../../engine/log/format.js";
+import type { PutData, WireKey } from "../../events/records/records.js";
 import { Encryption, type EncryptionOptions } from "./encryption.js";
 import type { RecordPage, StoredRecord } from "./reads.js";
 
-export type Address = z.infer<typeof address> & { readonly key: WireKey };
+export type RecordAddress = z.infer<typeof address> & { readonly key: WireKey };
 
 /** Turns one tenant's records into what the wire carries, and back. */
 export class Codec {
@@ -24,11 +24,11 @@ export class Codec {
     this.encryption = new Encryption(tenant, options);
   }
 
-  address(family: Family, key: unknown): Address {
+  address(family: Family, key: unknown): RecordAddress {
     return refusingHere(() => ({ family: nameOf(family), key: toWireKey(key, `${family.name}.key`) }));
   }
 
-  writing(family: Family, given: unknown, value: unknown): Address & { readonly value: unknown } {
+  writing(family: Family, given: unknown, value: unknown): RecordAddress & { readonly value: unknown } {
     const { family: name, key } = this.address(family, given);
     return refusingHere(() => {
       const wire = toWireValue(value, `${name}.value`);

@@ -38,16 +38,16 @@ export interface ScanOptions<K extends Key = Key> {
   readonly limit?: number | undefined;
 }
 
-export type Source = "host" | "follower";
+export type RecordSource = "host" | "follower";
 
-type Answer<From extends Source, T> = From extends "host" ? Promise<T> : T;
-type Sequence<From extends Source, T> = From extends "host" ? AsyncIterable<T> : Iterable<T>;
+type Answer<From extends RecordSource, T> = From extends "host" ? Promise<T> : T;
+type Sequence<From extends RecordSource, T> = From extends "host" ? AsyncIterable<T> : Iterable<T>;
 
 /**
  * The reads of a host, which are strong, and of a follower, which are synchronous.
  * Code that takes a plain `RecordReads` and awaits its answers works with both.
  */
-export interface RecordReads<From extends Source = Source> {
+export interface RecordReads<From extends RecordSource = RecordSource> {
   /** Fails as `not_found` if there is none. */
   get<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Answer<From, StoredRecord<K, V>>;
   find<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Answer<From, StoredRecord<K, V> | undefined>;

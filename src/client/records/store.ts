@@ -3,7 +3,7 @@ import { records } from "../../actors/records/index.js";
 import type { Key } from "../../actors/records/keys.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, type Calls, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands, SendOptions } from "../../engine/client/command-client.js";
+import type { CommandClient, SendOptions } from "../../engine/client/command-client.js";
 import type { Follow } from "../../engine/follower/follow.js";
 import type { StoreOptions } from "../peers/stores.js";
 import { unless } from "../shared/tokens.js";
@@ -25,7 +25,7 @@ export class Records implements RecordReads<"host"> {
   readonly #codec: Codec;
   readonly #how: CallOptions;
 
-  constructor(commands: Commands, follow: Follow, tenant: string, options: RecordsOptions) {
+  constructor(commands: CommandClient, follow: Follow, tenant: string, options: RecordsOptions) {
     this.#calls = callsTo(commands, records, undefined);
     this.#follow = follow;
     this.#codec = new Codec(tenant, options);
@@ -104,15 +104,15 @@ export class Records implements RecordReads<"host"> {
   #split<Options extends WriteOptions>(
     options: Options,
   ): { how: CallOptions; terms: Omit<Options, keyof WriteOptions> } {
-    const { tenant, lane: usualLane, timeoutMs: usualMs } = this.#how;
+    const { tenant, lane: defaultLane, timeoutMs: defaultMs } = this.#how;
     const {
       id,
       deadline,
       correlationId,
       remember,
       until,
-      lane = usualLane,
-      timeoutMs = usualMs,
+      lane = defaultLane,
+      timeoutMs = defaultMs,
       ...terms
     } = options;
     return { how: { id, deadline, correlationId, remember, until, lane, timeoutMs, tenant }, terms };

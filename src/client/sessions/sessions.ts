@@ -3,22 +3,22 @@ import { signOut } from "../../actors/sessions/sign-out.js";
 import { backoffMs, pause } from "../../engine/base/waiting.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { UnsettledError } from "../../engine/client/errors.js";
 import { Bearer, type InputOf, mint, type ResultOf, unless } from "../shared/tokens.js";
 
 type Session = typeof session;
 type DirectOptions = Omit<CallOptions, "lane">;
-type Wish = Positioned<{ id: string }>;
+type SignOutRequest = Positioned<{ id: string }>;
 
 const signOutMs = 30_000;
 
 /** Users' sessions, by their tokens. `sessionIndex` verifies them in memory. */
 export class Sessions {
-  readonly #commands: Commands;
+  readonly #commands: CommandClient;
   readonly #sessions: Bearer<Session>;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#commands = commands;
     this.#sessions = new Bearer(commands, session, invalidSession);
   }
@@ -64,12 +64,12 @@ export class Sessions {
    * Ends a user's sessions and revokes their codes and refresh families; with `clientId`, only that client's
    * codes and families. It resolves when that is done. The hosts finish it even if this process dies.
    */
-  signOut(wish: InputOf<typeof signOut, "request">, options: CallOptions = {}): Promise<Wish> {
+  signOut(wish: InputOf<typeof signOut, "request">, options: CallOptions = {}): Promise<SignOutRequest> {
     const requested = callsTo(this.#commands, signOut, undefined).request(wish, options);
     return andThen(requested, (committed) => this.#whenDone(committed, options));
   }
 
-  async #whenDone(wish: Wish, options: CallOptions): Promise<Wish> {
+  async #whenDone(wish: SignOutRequest, options: CallOptions): Promise<SignOutRequest> {
     const { tenant, timeoutMs = signOutMs } = options;
     const giveUpAt = performance.now() + timeoutMs;
     const { get } = callsTo(this.#commands, signOut, wish.id);
@@ -83,7 +83,7 @@ export class Sessions {
       if (state?.status === "completed") return wish;
     }
     const problem = `the sign-out is committed and will be carried out, but was not done in ${timeoutMs} ms`;
-    const again = (): Promise<Wish> => this.#whenDone(wish, options);
+    const again = (): Promise<SignOutRequest> => this.#whenDone(wish, options);
     throw new UnsettledError("committed_not_done", problem, wish.id, again, wish.position);
   }
 }

@@ -1,9 +1,9 @@
-import { patiently } from "../../engine/provision/streams.js";
 import { ignore } from "../../engine/base/waiting.js";
-import type { Plan } from "../../engine/model/sharding/shard-plan.js";
-import { planIndex } from "../../projections/sharding/plan-index.js";
 import { type Following, follow } from "../../engine/follower/follow.js";
-import type { Session } from "../../engine/protocol/connection.js";
+import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
+import type { Connection } from "../../engine/protocol/connection.js";
+import { retryWhileUnavailable } from "../../engine/provision/streams.js";
+import { planIndex } from "../../projections/sharding/plan-index.js";
 
 /** A client that is gone by then is better off without. */
 const startAfterMs = 500;
@@ -13,16 +13,16 @@ const retryAfterMs = 60_000;
  * What this process knows of the tenants' sharding. It begins to follow when a sharded command is first
  * routed. Until it has caught up, or if it may not read that log, hosts pass commands on where need be.
  */
-export class Plans {
+export class ShardPlanCache {
   private index: Following<ReturnType<typeof planIndex.reads>> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
-  constructor(private readonly session: Session) {}
+  constructor(private readonly connection: Connection) {}
 
-  readonly hints = (tenant: string, group: string): Plan | undefined => {
+  readonly hints = (tenant: string, group: string): ShardPlan | undefined => {
     if (this.timer === undefined && this.index === undefined) this.startIn(startAfterMs);
-    return this.index?.plan(tenant, group, this.session.deployment.layout.regions);
+    return this.index?.plan(tenant, group, this.connection.deployment.layout.regions);
   };
 
   /**
@@ -30,7 +30,7 @@ export class Plans {
    * keep it from serving the rest: it then begins again as for a client.
    */
   async load(): Promise<void> {
-    await patiently(() => this.start()).catch(ignore);
+    await retryWhileUnavailable(() => this.start()).catch(ignore);
   }
 
   async close(): Promise<void> {
@@ -45,7 +45,7 @@ export class Plans {
   }
 
   private async start(): Promise<void> {
-    this.index = await follow(this.session, planIndex, { allTenants: true, serveStale: true }, "");
+    this.index = await follow(this.connection, planIndex, { allTenants: true, serveStale: true }, "");
     if (this.closed) await this.index.close().catch(ignore);
   }
 }

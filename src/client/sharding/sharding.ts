@@ -1,7 +1,7 @@
 import type { Move } from "../../actors/sharding/changes.js";
 import { ignore } from "../../engine/base/waiting.js";
-import type { Census } from "../../engine/model/sharding/shard-plan.js";
 import { RefusedError } from "../../engine/client/errors.js";
+import type { KeyCounts } from "../../engine/model/sharding/shard-plan.js";
 import type { Latch } from "../latch.js";
 
 export interface ShardingChange {
@@ -19,7 +19,7 @@ export interface ShardingOutcome {
   readonly newGeneration: boolean;
   readonly moves: readonly Move[];
   /** Set for a dry run. */
-  readonly liveKeys?: readonly Census[];
+  readonly liveKeys?: readonly KeyCounts[];
 }
 
 /** Makes or previews a change. It waits for the partitions to have it, so that the next new ID shows it. */

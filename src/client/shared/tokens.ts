@@ -1,11 +1,11 @@
 import type { z } from "zod";
 import { parseToken, proofOf, verifierOf } from "../../actors/shared/proof.js";
-import type { Actor } from "../../engine/model/actor.js";
-import type { Refusal } from "../../engine/model/decision.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, type Calls, callsTo } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
+import type { Actor } from "../../engine/model/actor.js";
+import type { Refusal } from "../../engine/model/decision.js";
 import { newSecret } from "./secret.js";
 
 /** A command's input, less what the client derives from a secret. */
@@ -29,7 +29,7 @@ export function mint(): { readonly verifier: string; tokenFor(id: string): strin
 /** Uses the tokens of one actor. Whatever is wrong with a token, a stranger gets the one refusal. */
 export class Bearer<A extends Actor> {
   constructor(
-    private readonly commands: Commands,
+    private readonly commands: CommandClient,
     private readonly actor: A,
     private readonly vague: Refusal,
   ) {}

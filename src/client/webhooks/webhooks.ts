@@ -4,7 +4,7 @@ import { type Integration, type IntegrationBacklog, integration } from "../../ac
 import type { changedSettings, newSettings } from "../../actors/webhooks/settings.js";
 import { type WebhookDelivery, webhook } from "../../actors/webhooks/webhook.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import { gatherPages } from "../../engine/client/pages.js";
 
 export type { Integration, IntegrationBacklog, WebhookDelivery };
@@ -20,9 +20,9 @@ type WithSecret<Result> = Promise<Positioned<Result & { readonly secret: string 
 
 /** The services that are told of revocations and permission changes by HTTP, each under a name of your choice. */
 export class Webhooks {
-  readonly #commands: Commands;
+  readonly #commands: CommandClient;
 
-  constructor(commands: Commands) {
+  constructor(commands: CommandClient) {
     this.#commands = commands;
   }
 

@@ -1,6 +1,6 @@
+import { BrokenRuleError } from "../model/rules.js";
 import { LatchlogError, quote } from "./errors.js";
 import { limits } from "./limits.js";
-import { BrokenRuleError } from "../model/rules.js";
 
 /** Whether arrays and objects nest deeper than the limit. Stops there, so a cycle cannot hang it. */
 export function nestsTooDeep(value: unknown, depthLeft: number = limits.dataDepth): boolean {

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 
 /** Wakes whoever waits for something to change. A ring that nobody waits for is lost, so check first. */
-export class Bell {
+export class Condition {
   private waiters = new Set<() => void>();
 
-  ring(): void {
+  notifyAll(): void {
     if (this.waiters.size === 0) return;
     const waiters = this.waiters;
     this.waiters = new Set();
@@ -36,8 +36,8 @@ export class Bell {
 }
 
 /** Doubles with each failure, with jitter so that those who failed together do not return together. */
-export function backoffMs(failures: number, firstMs: number, mostMs: number): number {
-  return Math.min(mostMs, firstMs * 2 ** failures) * (0.75 + Math.random() / 4);
+export function backoffMs(failures: number, firstMs: number, maxMs: number): number {
+  return Math.min(maxMs, firstMs * 2 ** failures) * (0.75 + Math.random() / 4);
 }
 
 /** Waits, and stops waiting when `signal` aborts. */

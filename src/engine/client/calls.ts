@@ -4,7 +4,7 @@ import type { CommandKind } from "../model/command.js";
 import type { Decision, Empty } from "../model/decision.js";
 import type { Keyed } from "../model/keyed.js";
 import type { Reply, Request } from "../protocol/messages.js";
-import type { Commands, SendOptions } from "./command-client.js";
+import type { CommandClient, SendOptions } from "./command-client.js";
 import { RefusedError } from "./errors.js";
 
 export type CallOptions = SendOptions &
@@ -45,12 +45,17 @@ export type KeylessCalls<A extends Actor> = A["per"] extends "key"
  * each result, also one that comes by `retry()`: it is for a secret that only the client knows.
  */
 export function callsTo<A extends Actor, Extra extends object = Empty>(
-  commands: Commands,
+  commands: CommandClient,
   actor: A,
   key: string | undefined,
   extra?: Extra,
 ): Calls<A, CommandKind, Extra>;
-export function callsTo(commands: Commands, actor: Actor, key: string | undefined, extra?: object): object {
+export function callsTo(
+  commands: CommandClient,
+  actor: Actor,
+  key: string | undefined,
+  extra?: object,
+): object {
   commands.learn(actor);
   const finish = (reply: Reply): object => {
     if (!reply.ok) throw new RefusedError(reply);

@@ -1,17 +1,17 @@
-import { stopwatch } from "../base/steady-clock.js";
-import type { Actor } from "../model/actor.js";
+import { ShardPlanCache } from "../../client/sharding/shard-plan-cache.js";
 import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { Courier } from "../protocol/command-sender.js";
+import { stopwatch } from "../base/steady-clock.js";
+import type { Actor } from "../model/actor.js";
+import { CommandSender } from "../protocol/command-sender.js";
+import type { Connection } from "../protocol/connection.js";
 import { idOf } from "../protocol/envelope.js";
-import type { Shipment } from "../protocol/pending-request.js";
 import { failure, type Lane, type Reply, type Request } from "../protocol/messages.js";
-import { Addressing } from "./command-encoder.js";
+import type { OutboundCommand } from "../protocol/pending-request.js";
+import { CommandEncoder } from "./command-encoder.js";
 import { RefusedError, UnsettledError } from "./errors.js";
 import { awaitEverywhere } from "./everywhere.js";
 import { checkLane, checkTimeout, type Sending } from "./options.js";
-import { Plans } from "../../client/sharding/shard-plan-cache.js";
-import type { Session } from "../protocol/connection.js";
 
 export interface SendOptions {
   readonly lane?: Lane | undefined;
@@ -24,23 +24,23 @@ export interface SendOptions {
 const everywhereMs = limits.maxStalenessMs + 10_000;
 
 /** Sends a client's commands, and turns what comes back into results and errors. */
-export class Commands {
-  private readonly plans: Plans;
-  private readonly addressing: Addressing;
-  private readonly courier: Courier;
+export class CommandClient {
+  private readonly plans: ShardPlanCache;
+  private readonly encoder: CommandEncoder;
+  private readonly sender: CommandSender;
   private closed = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly connection: Connection,
     private readonly settings: Sending,
   ) {
-    this.plans = new Plans(session);
-    this.addressing = new Addressing(session, settings, this.plans.hints);
-    this.courier = new Courier(session.js);
+    this.plans = new ShardPlanCache(connection);
+    this.encoder = new CommandEncoder(connection, settings, this.plans.hints);
+    this.sender = new CommandSender(connection.js);
   }
 
   learn(actor: Actor): void {
-    this.addressing.learn(actor);
+    this.encoder.learn(actor);
   }
 
   /** `finish` makes the result of the reply, also when that comes by way of `retry()`. */
@@ -51,9 +51,9 @@ export class Commands {
         throw new LatchlogError("invalid_option", 'until: expected "committed" or "everywhere"');
       }
       const manner = { lane: lane && checkLane(lane), timeoutMs: checkTimeout(timeoutMs), wantsReply: true };
-      let shipment: Shipment;
+      let command: OutboundCommand;
       try {
-        shipment = this.addressing.ship(request, manner);
+        command = this.encoder.encode(request, manner);
       } catch (error) {
         if (!(error instanceof LatchlogError)) throw error;
         return resolve(finish(failure(idOf(request), error.code, error.message)));
@@ -61,11 +61,11 @@ export class Commands {
       const conclude = (reply: Reply | undefined): T | Promise<T> => {
         if (reply === undefined) throw new LatchlogError("internal", "a command ended with no reply");
         if (until === "committed" || reply.position === undefined) return finish(reply);
-        return this.spread(shipment.id, reply.position, options.timeoutMs ?? everywhereMs, () =>
+        return this.spread(command.id, reply.position, options.timeoutMs ?? everywhereMs, () =>
           finish(reply),
         );
       };
-      this.dispatch(shipment, undefined, conclude, resolve, reject);
+      this.dispatch(command, undefined, conclude, resolve, reject);
     });
   }
 
@@ -74,28 +74,28 @@ export class Commands {
     { timeoutMs = this.settings.timeoutMs }: Pick<SendOptions, "timeoutMs">,
   ): Promise<{ id: string }> {
     return new Promise((resolve, reject) => {
-      const shipment = this.addressing.ship(request, {
+      const command = this.encoder.encode(request, {
         lane: "queued",
         timeoutMs: checkTimeout(timeoutMs),
         wantsReply: false,
       });
       const conclude = (reply: Reply | undefined): { id: string } => {
         if (reply?.ok === false && reply.error.code === "overloaded") throw new RefusedError(reply);
-        return { id: shipment.id };
+        return { id: command.id };
       };
-      this.dispatch(shipment, undefined, conclude, resolve, reject);
+      this.dispatch(command, undefined, conclude, resolve, reject);
     });
   }
 
   /** Lets the commands that are under way finish. */
   async close(): Promise<void> {
     this.closed = true;
-    await Promise.all([this.courier.drain(), this.plans.close()]);
+    await Promise.all([this.sender.drain(), this.plans.close()]);
   }
 
   /** `sinceFirstSent` is set for a retry. */
   private dispatch<T>(
-    shipment: Shipment,
+    command: OutboundCommand,
     sinceFirstSent: (() => number) | undefined,
     conclude: (reply: Reply | undefined) => T | Promise<T>,
     resolve: (result: T | Promise<T>) => void,
@@ -104,12 +104,12 @@ export class Commands {
     if (this.closed) throw new LatchlogError("closed", "this client is closed");
     const isRetry = sinceFirstSent !== undefined;
     const ageMs = sinceFirstSent ?? stopwatch();
-    if (isRetry && ageMs() > safeToRepeatMs(shipment)) throw tooLateToTell(shipment);
+    if (isRetry && ageMs() > safeToRepeatMs(command)) throw tooLateToTell(command);
     const delivered = (reply: Reply | undefined): void => {
       try {
         const isLate = reply?.ok === false && reply.error.code === "deadline_exceeded";
         // An earlier copy may have been applied, and its ID forgotten since.
-        if (isLate && ageMs() > limits.clockSkewMs) throw tooLateToTell(shipment);
+        if (isLate && ageMs() > limits.clockSkewMs) throw tooLateToTell(command);
         resolve(conclude(reply));
       } catch (error) {
         reject(error);
@@ -122,22 +122,22 @@ export class Commands {
         return;
       }
       const again = (): Promise<T> =>
-        new Promise((...settle) => this.dispatch(shipment, ageMs, conclude, ...settle));
+        new Promise((...settle) => this.dispatch(command, ageMs, conclude, ...settle));
       reject(
         new UnsettledError(
           code,
           `${error.message}; the outcome is unknown, and retry() finds it out`,
-          shipment.id,
+          command.id,
           again,
         ),
       );
     };
-    this.courier.send(shipment, { delivered, failed }, isRetry);
+    this.sender.send(command, { delivered, failed }, isRetry);
   }
 
   private async spread<T>(id: string, position: string, timeoutMs: number, finish: () => T): Promise<T> {
     try {
-      await awaitEverywhere(this.session, position, timeoutMs);
+      await awaitEverywhere(this.connection, position, timeoutMs);
     } catch (error) {
       const again = (): Promise<T> => this.spread(id, position, timeoutMs, finish);
       const problem = `the command is committed, but not known to be everywhere: ${messageOf(error)}`;
@@ -148,13 +148,13 @@ export class Commands {
 }
 
 /** A deadline makes any repeat safe. Without one, the last copy must arrive while the ID is remembered. */
-function safeToRepeatMs({ json, timeoutMs }: Shipment): number {
+function safeToRepeatMs({ json, timeoutMs }: OutboundCommand): number {
   const { deadline, remember }: Request = JSON.parse(json);
   if (deadline !== undefined) return Number.POSITIVE_INFINITY;
   return (remember ? limits.rememberedDayMs : limits.rememberedMs) - timeoutMs - 2 * limits.clockSkewMs;
 }
 
-function tooLateToTell({ id }: Shipment): LatchlogError {
+function tooLateToTell({ id }: OutboundCommand): LatchlogError {
   const problem = `command ${id} was sent too long ago for hosts to know whether it was applied`;
   return new LatchlogError("outcome_unknown", `${problem}; read the state, or the audit log`);
 }

@@ -1,29 +1,29 @@
 import { randomBytes } from "node:crypto";
-import type { Actor } from "../model/actor.js";
-import { type Command, checkBeforeSending, companyOf } from "../model/command.js";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { commandOf } from "../model/registry.js";
 import { parseOrThrow } from "../base/schemas.js";
+import type { Actor } from "../model/actor.js";
+import { batchClassOf, type Command, checkBeforeSending } from "../model/command.js";
+import { commandOf } from "../model/registry.js";
+import type { Connection } from "../protocol/connection.js";
+import { assertCommandSize, checkEnvelope, directOnly } from "../protocol/envelope.js";
+import type { Lane, Request } from "../protocol/messages.js";
+import type { OutboundCommand } from "../protocol/pending-request.js";
 import type { Partition } from "../routing/layout.js";
 import { type PlanHints, Router } from "../routing/router.js";
-import { assertCommandSize, checkEnvelope, directOnly } from "../protocol/envelope.js";
-import type { Shipment } from "../protocol/pending-request.js";
-import type { Lane, Request } from "../protocol/messages.js";
 import type { Sending } from "./options.js";
-import type { Session } from "../protocol/connection.js";
 
 /** Time for a `retry()` after a time-out. Hosts remember an ID for this long, so it is not longer. */
-const usualDeadlineMs = 60_000;
+const defaultDeadlineMs = 60_000;
 
-export interface Manner {
+export interface SendSettings {
   readonly lane: Lane | undefined;
   readonly timeoutMs: number;
   readonly wantsReply: boolean;
 }
 
 /** Gives a request its ID, deadline and subject: all that must stay the same when it is sent again. */
-export class Addressing {
+export class CommandEncoder {
   private readonly actors = new Map<string, Actor>();
   private readonly router: Router;
   private readonly idPrefix = randomBytes(12).toString("base64url");
@@ -31,18 +31,18 @@ export class Addressing {
   private readonly subjects = { queued: new Map<Partition, string>(), direct: new Map<Partition, string>() };
 
   constructor(
-    private readonly session: Session,
+    private readonly connection: Connection,
     private readonly settings: Sending,
     hints: PlanHints,
   ) {
-    this.router = new Router(session.deployment.layout, hints);
+    this.router = new Router(connection.deployment.layout, hints);
   }
 
   learn(actor: Actor): void {
     this.actors.set(actor.name, actor);
   }
 
-  ship(request: Request, { lane: asked, timeoutMs, wantsReply }: Manner): Shipment {
+  encode(request: Request, { lane: asked, timeoutMs, wantsReply }: SendSettings): OutboundCommand {
     const envelope = checkEnvelope(request);
     const {
       id = `${this.idPrefix}${(this.serial++).toString(36)}`,
@@ -54,8 +54,8 @@ export class Addressing {
     const tenant = request.tenant ?? this.settings.tenant;
     // A caller's own ID is one that it may send again later, so it gets the longer memory of having no deadline.
     const ours = wantsReply && envelope.id === undefined;
-    const waitMs = Math.min(limits.deadlineMs, Math.max(usualDeadlineMs, timeoutMs));
-    const deadline = envelope.deadline ?? (ours ? this.session.now() + Math.ceil(waitMs) : undefined);
+    const waitMs = Math.min(limits.deadlineMs, Math.max(defaultDeadlineMs, timeoutMs));
+    const deadline = envelope.deadline ?? (ours ? this.connection.now() + Math.ceil(waitMs) : undefined);
     const actor = this.actors.get(envelope.actor);
     const command = actor && commandOf(actor, envelope.command);
     checkBeforeSending(command, data);
@@ -77,7 +77,7 @@ export class Addressing {
     const lane = command?.directOnly ? "direct" : (asked ?? this.settings.lane);
     // Nobody will hear the host refuse it, so what can be checked is checked here.
     if (command && !wantsReply) inputOf(command, json);
-    const { caller, deployment } = this.session;
+    const { caller, deployment } = this.connection;
     const address =
       actor && command && !command.keyedBy && Object.hasOwn(deployment.groups, actor.group.name)
         ? this.router.route(actor, command, { id, caller, tenant, key }, () => inputOf(command, json))
@@ -90,12 +90,12 @@ export class Addressing {
       lane,
       wantsReply,
       timeoutMs,
-      company: lane === "direct" && command ? companyOf(command) : undefined,
+      batchClass: lane === "direct" && command ? batchClassOf(command) : undefined,
     };
   }
 
   private subjectFor(lane: Lane, partition: Partition | undefined): string {
-    const { js, caller } = this.session;
+    const { js, caller } = this.connection;
     if (partition === undefined)
       return lane === "direct" ? js.names.call(caller) : js.names.intake(caller).subject;
     let subject = this.subjects[lane].get(partition);

@@ -1,5 +1,5 @@
-import type { Refusal } from "../model/decision.js";
 import { LatchlogError } from "../base/errors.js";
+import type { Refusal } from "../model/decision.js";
 import { type Failure, failure } from "../protocol/messages.js";
 
 /** A typed call was refused. `code` is the refusal's. */

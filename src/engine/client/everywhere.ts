@@ -1,16 +1,16 @@
-import { natsFailure } from "../nats/jetstream.js";
+import { LatchlogError, messageOf } from "../base/errors.js";
 import { backoffMs, pause } from "../base/waiting.js";
 import { resultOf } from "../model/decision.js";
-import { LatchlogError, messageOf } from "../base/errors.js";
-import type { SpreadReply } from "../protocol/messages.js";
-import type { Session } from "../protocol/connection.js";
+import { natsFailure } from "../nats/jetstream.js";
+import type { Connection } from "../protocol/connection.js";
+import type { PropagationReply } from "../protocol/messages.js";
 
 /** A host answers sooner than this even when followers are still behind. */
 const requestMs = 2500;
 
 /** Resolves once a host confirms that no follower can be serving without the commit. Otherwise it throws, saying what it waited for. */
 export async function awaitEverywhere(
-  { js, caller }: Session,
+  { js, caller }: Connection,
   position: string,
   timeoutMs: number,
 ): Promise<void> {
@@ -24,7 +24,7 @@ export async function awaitEverywhere(
       const message = await js.nats.request(subject, JSON.stringify({ position }), {
         timeout: Math.max(1, Math.min(requestMs, leftMs)),
       });
-      const spread = resultOf(message.json<SpreadReply>());
+      const spread = resultOf(message.json<PropagationReply>());
       if (spread.everywhere) return;
       problem = `${spread.waitingFor} of the followers may not have it yet`;
     } catch (cause) {

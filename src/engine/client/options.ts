@@ -1,14 +1,14 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import type { NatsOptions } from "../nats/connect.js";
-import { defaultNamespace } from "../nats/subject-names.js";
-import type { Actor } from "../model/actor.js";
+import { readEnvFile } from "../base/env-file.js";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { callerName, parseOrThrow } from "../base/schemas.js";
+import type { Actor } from "../model/actor.js";
+import type { NatsOptions } from "../nats/connect.js";
+import { defaultNamespace } from "../nats/subject-names.js";
 import { text } from "../protocol/envelope.js";
 import { defaultTenant, type Lane } from "../protocol/messages.js";
-import { readEnvFile } from "../base/env-file.js";
 
 export const defaultDataDir = ".latchlog";
 

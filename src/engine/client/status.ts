@@ -1,12 +1,12 @@
 import { createInbox } from "@nats-io/transport-node";
-import { deploymentName, readDeployment } from "../log/deployment.js";
-import { type JetStream, natsFailure } from "../nats/jetstream.js";
-import { PartitionLog } from "../log/partition-log.js";
-import { Bell } from "../base/waiting.js";
 import { messageOf } from "../base/errors.js";
-import { type Layout, partitionsOf } from "../routing/layout.js";
+import { Condition } from "../base/waiting.js";
+import { deploymentName, readDeployment } from "../log/deployment.js";
+import { PartitionLog } from "../log/partition-log.js";
+import { type JetStream, natsFailure } from "../nats/jetstream.js";
+import type { Connection } from "../protocol/connection.js";
 import type { FollowerLease, HostStatus, ReactionStatus } from "../protocol/messages.js";
-import type { Session } from "../protocol/connection.js";
+import { type Layout, partitionsOf } from "../routing/layout.js";
 
 const gatherMs = 1000;
 
@@ -42,9 +42,9 @@ export interface Status {
   readonly followers: readonly (Omit<FollowerLease, "counters"> & { readonly lag: number })[];
 }
 
-export async function gatherStatus(session: Session): Promise<Status> {
-  const { js } = session;
-  const [deployment, hosts] = await Promise.all([readDeployment(js), askHosts(session)]);
+export async function gatherStatus(connection: Connection): Promise<Status> {
+  const { js } = connection;
+  const [deployment, hosts] = await Promise.all([readDeployment(js), askHosts(connection)]);
   const { log, layout, replicas } = deployment;
   const claims = hosts
     .flatMap(({ id, partitions }) => partitions.map((claim) => ({ ...claim, id })))
@@ -110,9 +110,9 @@ async function countMessages(
 }
 
 /** Each host names its peers, so the answers are usually complete long before the time is up. */
-async function askHosts({ js, caller }: Session): Promise<HostStatus[]> {
+async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
   const hosts = new Map<string, HostStatus>();
-  const heard = new Bell();
+  const heard = new Condition();
   let nobody = false;
   let refusal: Error | undefined;
   const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
@@ -123,7 +123,7 @@ async function askHosts({ js, caller }: Session): Promise<HostStatus[]> {
         const host = message.json<HostStatus>();
         hosts.set(host.id, host);
       }
-      heard.ring();
+      heard.notifyAll();
     },
   });
   js.nats.publish(js.names.subject("status", caller), "", { reply: inbox.getSubject() });

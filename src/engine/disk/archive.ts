@@ -2,10 +2,10 @@ import { createHash, type Hash } from "node:crypto";
 import type { FileHandle } from "node:fs/promises";
 import { headers, type MsgHdrs } from "@nats-io/transport-node";
 import type { z } from "zod";
+import { LatchlogError } from "../base/errors.js";
 import { signatureHeader } from "../log/commit.js";
 import { parseStored } from "../log/format.js";
-import { LatchlogError } from "../base/errors.js";
-import type { Draft } from "./atomic-file.js";
+import type { AtomicFile } from "./atomic-file.js";
 
 /*
  * An archive is a first line, frames, and a last line with the SHA-256 of all that comes before it.
@@ -29,9 +29,9 @@ export interface ArchiveKind<Label> {
 export class ArchiveWriter<Label> {
   private digest = createHash("sha256");
 
-  private constructor(private readonly draft: Draft) {}
+  private constructor(private readonly draft: AtomicFile) {}
 
-  static async begin<Label>(draft: Draft, kind: ArchiveKind<Label>): Promise<ArchiveWriter<Label>> {
+  static async begin<Label>(draft: AtomicFile, kind: ArchiveKind<Label>): Promise<ArchiveWriter<Label>> {
     const archive = new ArchiveWriter<Label>(draft);
     await archive.write(Buffer.from(firstLineOf(kind)));
     return archive;

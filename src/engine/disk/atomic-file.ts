@@ -2,13 +2,13 @@ import { randomUUID } from "node:crypto";
 import { existsSync } from "node:fs";
 import { type FileHandle, link, open, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
-import { syncFolder } from "./files.js";
 import { hasCode, LatchlogError } from "../base/errors.js";
+import { syncFolder } from "./files.js";
 
 const blockBytes = 1024 * 1024;
 
 /** A file that is being written, a block at a time. */
-export class Draft {
+export class AtomicFile {
   bytes = 0;
   private held: Buffer[] = [];
   private writtenBytes = 0;
@@ -39,7 +39,7 @@ export class Draft {
 export async function writeWhole<T extends object>(
   path: string,
   { overwrite = false }: { readonly overwrite?: boolean | undefined },
-  write: (draft: Draft) => Promise<T>,
+  write: (draft: AtomicFile) => Promise<T>,
 ): Promise<T & { bytes: number }> {
   if (!overwrite && existsSync(path)) {
     throw new LatchlogError("file_exists", `${path} exists; choose another name, or pass --overwrite`);
@@ -48,7 +48,7 @@ export async function writeWhole<T extends object>(
   let file: FileHandle | undefined;
   try {
     file = await open(draftPath, "ax", 0o600);
-    const draft = new Draft(file);
+    const draft = new AtomicFile(file);
     const written = await write(draft);
     await draft.flush();
     await file.sync();

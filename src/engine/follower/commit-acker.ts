@@ -1,23 +1,23 @@
 import type { Subscription } from "@nats-io/transport-node";
 import { askSchema, tryParse } from "../log/lease.js";
 import { formatPosition, parsePosition } from "../log/position.js";
+import type { Connection } from "../protocol/connection.js";
 import type { Replica } from "./replica.js";
-import type { Session } from "../protocol/connection.js";
 
 /** Answers a host that asks whether a commit has been applied, so that it need not wait for the lease to end. */
-export class Receipts {
+export class CommitAcker {
   private readonly asks: Subscription[];
   /** For each partition, a commit that a host is waiting to hear about. */
   private readonly asked = new Map<string, number>();
 
   constructor(
-    private readonly session: Session,
+    private readonly connection: Connection,
     private readonly lease: string,
     private readonly serving: () => Replica,
     private readonly onBehind: () => void,
   ) {
-    const { js } = session;
-    const groups = new Set(Array.from(serving().tracks.values(), ({ log }) => log.partition.group));
+    const { js } = connection;
+    const groups = new Set(Array.from(serving().cursors.values(), ({ log }) => log.partition.group));
     // If NATS forbids this subscription, hosts learn of a commit from the next renewal instead.
     this.asks = Array.from(groups, (group) =>
       js.nats.subscribe(js.names.subject("ask", group), {
@@ -28,9 +28,9 @@ export class Receipts {
 
   /** Tells the hosts of each commit that they asked about and that has now been applied. */
   send(): void {
-    const { js, caller } = this.session;
+    const { js, caller } = this.connection;
     if (this.asked.size === 0 || js.nats.isClosed()) return;
-    const { tracks, deployment } = this.serving();
+    const { cursors: tracks, deployment } = this.serving();
     for (const [partition, wanted] of this.asked) {
       const counter = tracks.get(partition)?.applied.counter ?? -1;
       if (counter < wanted) continue;
@@ -41,13 +41,13 @@ export class Receipts {
   }
 
   close(): void {
-    if (!this.session.js.nats.isClosed()) for (const ask of this.asks) ask.unsubscribe();
+    if (!this.connection.js.nats.isClosed()) for (const ask of this.asks) ask.unsubscribe();
   }
 
   private hear(text: string | undefined): void {
     try {
       const { partition, counter } = parsePosition(text);
-      if (!this.serving().tracks.has(partition)) return;
+      if (!this.serving().cursors.has(partition)) return;
       this.asked.set(partition, counter);
       this.send();
       if (this.asked.has(partition)) this.onBehind();

@@ -1,15 +1,15 @@
 import type { Observable } from "rxjs";
-import { ignore } from "../base/waiting.js";
+import type { UsageReporter } from "../../client/api-keys/usage-reporter.js";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import type { Freshness, Projection, Reads } from "../model/projection.js";
-import { text } from "../protocol/envelope.js";
-import type { Change } from "./projector.js";
-import { Follower, type FollowerStatus } from "./follower.js";
+import { ignore } from "../base/waiting.js";
 import { checkTimeout } from "../client/options.js";
+import type { Freshness, Projection, Reads } from "../model/projection.js";
+import type { Connection } from "../protocol/connection.js";
+import { text } from "../protocol/envelope.js";
+import { Follower, type FollowerStatus } from "./follower.js";
+import type { Change } from "./projector.js";
 import type { Replica } from "./replica.js";
-import type { Session } from "../protocol/connection.js";
-import type { UsageReporter } from "../../client/api-keys/usage-reporter.js";
 
 export interface FollowOptions {
   /** Default: the client's. */
@@ -47,14 +47,14 @@ export type Follow = <R extends Reads>(
 ) => Promise<Following<R>>;
 
 export function follow<R extends Reads>(
-  session: Session,
+  connection: Connection,
   projection: Projection<R>,
   options: FollowOptions,
   defaultTenant: string,
   usage?: UsageReporter,
 ): Promise<Following<R>>;
 export async function follow(
-  session: Session,
+  connection: Connection,
   projection: Projection,
   options: FollowOptions,
   defaultTenant: string,
@@ -75,8 +75,8 @@ export async function follow(
   const tenant = allTenants
     ? undefined
     : (text(options.tenant, "tenant", limits.tenantChars) ?? defaultTenant);
-  const follower = await Follower.start(session, {
-    js: session.js,
+  const follower = await Follower.start(connection, {
+    js: connection.js,
     projection,
     tenant,
     maxStalenessMs,
@@ -132,10 +132,10 @@ function guardedReads(
         if (!freshness.isFresh()) throw follower.staleness();
       },
       catchUp: () => follower.catchUp(),
-      now: () => follower.session.now(),
+      now: () => follower.connection.now(),
     };
-    usage?.attend(bound.folding.model);
-    return projection.reads(bound.folding.model, freshness);
+    usage?.attend(bound.projector.model);
+    return projection.reads(bound.projector.model, freshness);
   }
 
   /** A read that waits may outlive its replica, and is then made again on the heir. */

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
-import type { Lease } from "../log/lease.js";
 import { steadyNow } from "../base/steady-clock.js";
 import { ignore, pause } from "../base/waiting.js";
+import type { Lease } from "../log/lease.js";
 import type { Projection } from "../model/projection.js";
-import type { Session } from "../protocol/connection.js";
+import type { Connection } from "../protocol/connection.js";
 
 /** How long a lease lasts at most once the wall clock has jumped past its end. */
 const afterJumpMs = 1000;
@@ -46,7 +46,7 @@ export class FollowerLease {
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly session: Session,
+    private readonly connection: Connection,
     private readonly terms: LeaseTerms,
     private readonly holder: LeaseHolder,
   ) {}
@@ -125,7 +125,7 @@ export class FollowerLease {
   }
 
   private async write(ttlMs: number, progress: Progress): Promise<void> {
-    const { js, caller } = this.session;
+    const { js, caller } = this.connection;
     const { projection, serveStale } = this.terms;
     if (serveStale) return;
     const lease: Lease = { ttlMs, projection: projection.name, version: projection.version, ...progress };

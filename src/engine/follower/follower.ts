@@ -1,14 +1,14 @@
 import { BehaviorSubject, Subject } from "rxjs";
-import { parsePosition } from "../log/position.js";
-import { Bell, backoffMs, ignore, pause } from "../base/waiting.js";
 import { asError, hasCode, LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import type { Change } from "./projector.js";
+import { backoffMs, Condition, ignore, pause } from "../base/waiting.js";
+import { parsePosition } from "../log/position.js";
+import type { Connection } from "../protocol/connection.js";
+import { CommitAcker } from "./commit-acker.js";
 import { FollowerLease, type LeaseTerms } from "./follower-lease.js";
-import { Receipts } from "./commit-acker.js";
+import type { Change } from "./projector.js";
 import type { Replica, ReplicaSpec } from "./replica.js";
-import type { Session } from "../protocol/connection.js";
-import { build, succeed } from "./replica-swap.js";
+import { buildReplica, swapReplica } from "./replica-swap.js";
 
 export interface FollowerStatus {
   /** `stale` mends itself once it can. `stopped` needs a person: `error` says where and why. */
@@ -26,7 +26,7 @@ export interface FollowerStatus {
 export type FollowerSpec = ReplicaSpec & LeaseTerms;
 
 /** The log is not as it was left, and a new copy may find it whole. */
-const mendedByRebuilding = ["log_gap", "log_replaced", "stream_missing", "stream_replaced"];
+const fixedByRebuilding = ["log_gap", "log_replaced", "stream_missing", "stream_replaced"];
 /** Enough to ride out a NATS election, which is a third of the default lease or more. */
 const renewalsPerLease = 5;
 
@@ -35,38 +35,38 @@ export class Follower {
   readonly changes = new Subject<Change>();
   readonly status: BehaviorSubject<FollowerStatus>;
   private readonly lease: FollowerLease;
-  private readonly receipts: Receipts | undefined;
+  private readonly acker: CommitAcker | undefined;
   private phase: "running" | "stopped" | "closed" = "running";
   private error: Error | undefined;
   private rebuilding: Promise<void> | undefined;
   private rebuilds = 0;
   private nextCheck: Promise<void> | undefined;
   private lastCheck: Promise<void> = Promise.resolve();
-  private readonly moved = new Bell();
+  private readonly moved = new Condition();
   /** Cuts short the wait for the next renewal. */
-  private readonly alarm = new Bell();
-  private readonly onReconnect = (): void => this.alarm.ring();
+  private readonly alarm = new Condition();
+  private readonly onReconnect = (): void => this.alarm.notifyAll();
 
   private constructor(
-    readonly session: Session,
+    readonly connection: Connection,
     readonly spec: FollowerSpec,
     public replica: Replica,
   ) {
-    this.lease = new FollowerLease(session, spec, {
+    this.lease = new FollowerLease(connection, spec, {
       progress: () => ({ log: this.replica.deployment.log, counters: this.replica.counters }),
       reachHead: () => this.reachHead(),
-      renewSoon: () => this.alarm.ring(),
+      renewSoon: () => this.alarm.notifyAll(),
       onLapse: () => this.publish(),
     });
     const hurry = (): void => void this.catchUp().catch(ignore);
-    if (!spec.serveStale) this.receipts = new Receipts(session, this.lease.id, () => this.replica, hurry);
+    if (!spec.serveStale) this.acker = new CommitAcker(connection, this.lease.id, () => this.replica, hurry);
     this.status = new BehaviorSubject(this.describe());
     this.watch(replica);
     spec.js.onReconnect.add(this.onReconnect);
   }
 
-  static async start(session: Session, spec: FollowerSpec): Promise<Follower> {
-    const follower = new Follower(session, spec, await build(spec, true));
+  static async start(connection: Connection, spec: FollowerSpec): Promise<Follower> {
+    const follower = new Follower(connection, spec, await buildReplica(spec, true));
     try {
       await follower.renew();
     } catch (error) {
@@ -108,7 +108,7 @@ export class Follower {
     const { log, partition, counter } = parsePosition(text);
     const giveUpAt = performance.now() + timeoutMs;
     const hasIt = (): boolean => {
-      const { deployment, tracks } = this.replica;
+      const { deployment, cursors: tracks } = this.replica;
       if (this.phase !== "running") throw this.staleness();
       if (deployment.ancestors.includes(log)) {
         throw new LatchlogError("log_replaced", "position: it is from before the log was restored");
@@ -142,8 +142,8 @@ export class Follower {
     this.phase = "closed";
     this.spec.js.onReconnect.delete(this.onReconnect);
     this.replica.close();
-    this.receipts?.close();
-    this.alarm.ring();
+    this.acker?.close();
+    this.alarm.notifyAll();
     this.publish();
     this.changes.complete();
     this.status.complete();
@@ -195,22 +195,22 @@ export class Follower {
   }
 
   private async replace(useSnapshots: boolean): Promise<void> {
-    const heir = await build(this.spec, useSnapshots);
+    const replacement = await buildReplica(this.spec, useSnapshots);
     try {
-      await succeed(this.replica, heir, (missed) => {
+      await swapReplica(this.replica, replacement, (missed) => {
         if (this.phase === "closed") throw this.staleness();
-        if (heir.fault) throw heir.fault;
-        [this.replica, this.phase] = [heir, "running"];
+        if (replacement.fault) throw replacement.fault;
+        [this.replica, this.phase] = [replacement, "running"];
         this.rebuilds++;
-        this.watch(heir);
+        this.watch(replacement);
         this.announce(missed);
       });
     } catch (error) {
-      heir.close();
+      replacement.close();
       throw error;
     }
-    this.moved.ring();
-    this.alarm.ring();
+    this.moved.notifyAll();
+    this.alarm.notifyAll();
     await this.renew();
   }
 
@@ -219,13 +219,13 @@ export class Follower {
       const { fault } = replica;
       if (fault !== undefined && !hasCode(fault, "superseded") && this.phase === "running") {
         this.error = fault;
-        if (!mendedByRebuilding.some((code) => hasCode(fault, code))) this.stop(fault);
-        this.alarm.ring();
+        if (!fixedByRebuilding.some((code) => hasCode(fault, code))) this.stop(fault);
+        this.alarm.notifyAll();
       }
       if (fault !== undefined || replica.lag !== this.status.value.lag) this.publish();
-      else this.moved.ring();
+      else this.moved.notifyAll();
     };
-    replica.watcher = {
+    replica.listener = {
       wantsChanges: () => this.changes.observed,
       applied: (changes) => this.announce(changes),
       moved,
@@ -234,7 +234,7 @@ export class Follower {
   }
 
   private announce(changes: readonly Change[]): void {
-    this.receipts?.send();
+    this.acker?.send();
     for (const change of changes) this.changes.next(change);
   }
 
@@ -246,7 +246,7 @@ export class Follower {
 
   private publish(): void {
     this.status.next(this.describe());
-    this.moved.ring();
+    this.moved.notifyAll();
   }
 
   private describe(): FollowerStatus {

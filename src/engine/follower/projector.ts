@@ -1,7 +1,7 @@
-import type { Commit, ImageRef } from "../log/commit.js";
-import type { ImageSink } from "../log/snapshot.js";
-import type { PartitionLog } from "../log/partition-log.js";
 import { LatchlogError, messageOf } from "../base/errors.js";
+import type { Commit, SnapshotRef } from "../log/commit.js";
+import type { PartitionLog } from "../log/partition-log.js";
+import type { SnapshotSink } from "../log/snapshot.js";
 import { copyOf } from "../model/isolation.js";
 import type { Fold, Projection } from "../model/projection.js";
 
@@ -17,7 +17,7 @@ export interface Change {
 }
 
 /** A projection's model, and the way that images and commits get into it. */
-export class Folding {
+export class Projector {
   readonly model: unknown;
   private readonly folds: Map<string, Fold>;
 
@@ -30,7 +30,7 @@ export class Folding {
     this.folds = new Map(projection.folds.map((fold) => [fold.actor.name, fold]));
   }
 
-  seedsFrom(log: PartitionLog, image: ImageRef): ImageSink {
+  seedsFrom(log: PartitionLog, image: SnapshotRef): SnapshotSink {
     return ({ actor, tenant }) => {
       const fold = this.foldOf(actor, tenant, image.at.log === log.deployment.log);
       return (

@@ -1,12 +1,16 @@
-import { readCurrent } from "../nats/leader.js";
-import { parsePosition } from "../log/position.js";
-import { ignore } from "../base/waiting.js";
 import { hasCode, LatchlogError } from "../base/errors.js";
+import { ignore } from "../base/waiting.js";
+import { parsePosition } from "../log/position.js";
+import { readCurrent } from "../nats/leader.js";
 import type { Change } from "./projector.js";
 import { Replica, type ReplicaSpec } from "./replica.js";
 
 /** A replica that has caught up once. A trim can overtake the first attempt, but hardly the next. */
-export async function build(spec: ReplicaSpec, useSnapshots: boolean, attemptsLeft = 2): Promise<Replica> {
+export async function buildReplica(
+  spec: ReplicaSpec,
+  useSnapshots: boolean,
+  attemptsLeft = 2,
+): Promise<Replica> {
   let replica: Replica | undefined;
   try {
     replica = await Replica.start(spec, useSnapshots);
@@ -15,7 +19,7 @@ export async function build(spec: ReplicaSpec, useSnapshots: boolean, attemptsLe
   } catch (error) {
     replica?.close();
     if (attemptsLeft === 0 || !(hasCode(error, "log_gap") || hasCode(error, "image_damaged"))) throw error;
-    return build(spec, useSnapshots, attemptsLeft - 1);
+    return buildReplica(spec, useSnapshots, attemptsLeft - 1);
   }
 }
 
@@ -23,9 +27,13 @@ export async function build(spec: ReplicaSpec, useSnapshots: boolean, attemptsLe
  * Ends `old`, and has `swap` put `heir` in its place once that is at least as far along, so that no read
  * goes back in time. `swap` is given the changes that `old` did not live to announce.
  */
-export async function succeed(old: Replica, heir: Replica, swap: (missed: Change[]) => void): Promise<void> {
+export async function swapReplica(
+  old: Replica,
+  replacement: Replica,
+  swap: (missed: Change[]) => void,
+): Promise<void> {
   const seen: Change[] = [];
-  heir.watcher = {
+  replacement.listener = {
     wantsChanges: () => true,
     applied(changes) {
       for (const change of changes) seen.push(change);
@@ -34,13 +42,14 @@ export async function succeed(old: Replica, heir: Replica, swap: (missed: Change
   };
   // This takes it past all that the heir took in unwatched. If it cannot, it is being replaced anyway.
   if (old.fault === undefined) await old.catchUp().catch(ignore);
-  const isSameLog = heir.deployment.log === old.deployment.log;
+  const isSameLog = replacement.deployment.log === old.deployment.log;
   if (isSameLog) await assertStillInLog(old);
   old.close(new LatchlogError("superseded", "the follower is being rebuilt"));
   const had = isSameLog ? old.counters : {};
-  await heir.catchUp();
+  await replacement.catchUp();
   for (const [partition, counter] of Object.entries(had)) {
-    if ((heir.tracks.get(partition)?.applied.counter ?? 0) < counter) throw truncated(partition, counter);
+    if ((replacement.cursors.get(partition)?.applied.counter ?? 0) < counter)
+      throw truncated(partition, counter);
   }
   swap(
     seen.filter(({ position }) => {
@@ -51,10 +60,10 @@ export async function succeed(old: Replica, heir: Replica, swap: (missed: Change
 }
 
 /** By hash, since a log that lost its end may have grown as long again. */
-async function assertStillInLog({ tracks }: Replica): Promise<void> {
+async function assertStillInLog({ cursors: tracks }: Replica): Promise<void> {
   for (const [partition, { log, applied }] of tracks) {
     if (applied.seq === 0) continue;
-    const stored = await readCurrent(log.js, log.place.stream, () => log.at(applied.seq), Boolean);
+    const stored = await readCurrent(log.js, log.location.stream, () => log.at(applied.seq), Boolean);
     if (stored?.hash === applied.hash) continue;
     const trimmedTo = (await log.last())?.marks.base?.at.counter ?? 0;
     if (trimmedTo < applied.counter) throw truncated(partition, applied.counter);

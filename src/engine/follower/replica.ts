@@ -1,18 +1,18 @@
 import type { StreamState } from "@nats-io/jetstream";
+import { asError, LatchlogError } from "../base/errors.js";
+import { Condition } from "../base/waiting.js";
 import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { lastOfWholeLog } from "../log/fence.js";
-import { isLostImage, readImage } from "../log/snapshot.js";
+import { type LogReader, PartitionLog, stallMs } from "../log/partition-log.js";
+import { isLostSnapshot, readSnapshot } from "../log/snapshot.js";
+import type { Projection } from "../model/projection.js";
 import { identityOf, type JetStream } from "../nats/jetstream.js";
 import { leaderInfo, readCurrent } from "../nats/leader.js";
-import { type LogReader, PartitionLog, stallMs } from "../log/partition-log.js";
-import { Bell } from "../base/waiting.js";
-import { asError, LatchlogError } from "../base/errors.js";
-import type { Projection } from "../model/projection.js";
 import type { Partition } from "../routing/layout.js";
 import { Router } from "../routing/router.js";
-import { type Change, Folding } from "./projector.js";
-import { fencedCounter, imageFor } from "./start-snapshot.js";
+import { type Change, Projector } from "./projector.js";
+import { fencedCounter, startSnapshotFor } from "./start-snapshot.js";
 
 /** A message that has not come in this long, though the leader has it, was lost on the way. */
 const overdueMs = 500;
@@ -24,7 +24,7 @@ export interface ReplicaSpec {
   readonly tenant: string | undefined;
 }
 
-export interface Watcher {
+export interface ReplicaListener {
   wantsChanges(): boolean;
   /** After each commit. */
   applied(changes: readonly Change[]): void;
@@ -32,7 +32,7 @@ export interface Watcher {
   moved(): void;
 }
 
-interface Track {
+interface PartitionCursor {
   readonly log: PartitionLog;
   readonly reader: LogReader;
   applied: Head;
@@ -52,37 +52,37 @@ interface Track {
 export class Replica {
   /** Why it has ended. */
   fault: Error | undefined;
-  watcher: Watcher | undefined;
-  private readonly progressed = new Bell();
+  listener: ReplicaListener | undefined;
+  private readonly progressed = new Condition();
 
   private constructor(
     private readonly js: JetStream,
     readonly deployment: Deployment,
-    readonly folding: Folding,
-    readonly tracks: ReadonlyMap<string, Track>,
+    readonly projector: Projector,
+    readonly cursors: ReadonlyMap<string, PartitionCursor>,
   ) {
-    for (const track of tracks.values()) void this.follow(track);
+    for (const cursor of cursors.values()) void this.follow(cursor);
   }
 
   /** Loads each partition's snapshot or base, and begins on what follows it. */
   static async start(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
     const { js, projection, tenant } = spec;
     const deployment = await readDeployment(js);
-    const folding = new Folding(projection, tenant);
+    const folding = new Projector(projection, tenant);
     const starts: { log: PartitionLog; head: Head; clockResetCounter: number }[] = [];
     for (const partition of partitionsFor(spec, deployment)) {
       const log = new PartitionLog(js, deployment, partition);
       const marks = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
-      const image = imageFor(projection, log, marks, useSnapshots);
+      const image = startSnapshotFor(projection, log, marks, useSnapshots);
       try {
-        if (image) await readImage(log, image, folding.seedsFrom(log, image.ref));
+        if (image) await readSnapshot(log, image, folding.seedsFrom(log, image.ref));
       } catch (error) {
-        if (image?.shelf === "snap" && isLostImage(error)) return Replica.start(spec, false);
+        if (image?.kind === "snap" && isLostSnapshot(error)) return Replica.start(spec, false);
         throw error;
       }
       starts.push({ log, head: image?.ref.at ?? origin, clockResetCounter: marks?.clockReset?.counter ?? 0 });
     }
-    const tracks = starts.map(({ log, head, clockResetCounter }): [string, Track] => {
+    const tracks = starts.map(({ log, head, clockResetCounter }): [string, PartitionCursor] => {
       const reader = log.read(head);
       return [
         log.partition.name,
@@ -102,13 +102,13 @@ export class Replica {
   }
 
   get counters(): Record<string, number> {
-    return Object.fromEntries(Array.from(this.tracks, ([name, { applied }]) => [name, applied.counter]));
+    return Object.fromEntries(Array.from(this.cursors, ([name, { applied }]) => [name, applied.counter]));
   }
 
   /** Commits that NATS was last known to hold beyond those applied. */
   get lag(): number {
     let lag = 0;
-    for (const { reader, applied, overdue } of this.tracks.values()) {
+    for (const { reader, applied, overdue } of this.cursors.values()) {
       lag += Math.max(reader.head.counter + reader.source.pending, overdue) - applied.counter;
     }
     return lag;
@@ -120,9 +120,9 @@ export class Replica {
    */
   async catchUp(): Promise<number> {
     if (this.fault) throw this.fault;
-    const byStream = new Map<string, Track[]>();
-    for (const track of this.tracks.values()) {
-      byStream.set(track.log.place.stream, [...(byStream.get(track.log.place.stream) ?? []), track]);
+    const byStream = new Map<string, PartitionCursor[]>();
+    for (const cursor of this.cursors.values()) {
+      byStream.set(cursor.log.location.stream, [...(byStream.get(cursor.log.location.stream) ?? []), cursor]);
     }
     const confirmations = await Promise.all(
       Array.from(byStream, ([stream, tracks]) => this.catchUpWith(stream, tracks)),
@@ -134,29 +134,29 @@ export class Replica {
   close(fault: Error = new LatchlogError("closed", "the follower is closed")): void {
     if (this.fault) return;
     this.fault = fault;
-    for (const { reader } of this.tracks.values()) reader.close();
-    this.progressed.ring();
-    this.watcher?.moved();
+    for (const { reader } of this.cursors.values()) reader.close();
+    this.progressed.notifyAll();
+    this.listener?.moved();
   }
 
-  private async follow(track: Track): Promise<void> {
+  private async follow(cursor: PartitionCursor): Promise<void> {
     try {
       for (;;) {
-        for (const commit of await track.reader.next()) {
+        for (const commit of await cursor.reader.next()) {
           if (this.fault) return;
-          if (clockResetAt(commit)?.expiredUpTo !== undefined && commit.counter > track.clockResetCounter) {
+          if (clockResetAt(commit)?.expiredUpTo !== undefined && commit.counter > cursor.clockResetCounter) {
             // The reset changes the state without events, and leaves a snapshot of the result.
             throw new LatchlogError("log_replaced", `the clock of ${commit.partition} was reset`);
           }
-          const changes = this.watcher?.wantsChanges() ? [] : undefined;
-          this.folding.apply(track.log, commit, changes);
-          track.applied = commit;
-          this.watcher?.applied(changes ?? []);
+          const changes = this.listener?.wantsChanges() ? [] : undefined;
+          this.projector.apply(cursor.log, commit, changes);
+          cursor.applied = commit;
+          this.listener?.applied(changes ?? []);
         }
         // The head alone, so that the last commit's entries can be collected.
-        track.applied = track.reader.head;
-        this.progressed.ring();
-        this.watcher?.moved();
+        cursor.applied = cursor.reader.head;
+        this.progressed.notifyAll();
+        this.listener?.moved();
       }
     } catch (error) {
       // With no pause: a fold that threw has left half a commit in the model.
@@ -164,37 +164,38 @@ export class Replica {
     }
   }
 
-  private async catchUpWith(stream: string, tracks: readonly Track[]): Promise<number> {
-    const before = tracks.map((track) => ({ track, had: track.applied }));
+  private async catchUpWith(stream: string, tracks: readonly PartitionCursor[]): Promise<number> {
+    const before = tracks.map((cursor) => ({ track: cursor, had: cursor.applied }));
     const info = await leaderInfo(this.js, stream, ">");
     for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
     const isReplaced = before.some(
-      ({ track, had }) => info.state.last_seq < had.seq || track.reader.source.identity !== identityOf(info),
+      ({ track: cursor, had }) =>
+        info.state.last_seq < had.seq || cursor.reader.source.identity !== identityOf(info),
     );
     if (isReplaced) throw this.lose(stream);
-    await Promise.all(before.map(({ track, had }) => this.catchUpTrack(track, had, info.state)));
+    await Promise.all(before.map(({ track: cursor, had }) => this.catchUpTrack(cursor, had, info.state)));
     return info.confirmedAt;
   }
 
   /** `had` is what the track had applied before the leader was asked for the stream's `state`. */
-  private async catchUpTrack(track: Track, had: Head, state: StreamState): Promise<void> {
+  private async catchUpTrack(cursor: PartitionCursor, had: Head, state: StreamState): Promise<void> {
     const { js } = this;
-    const { place } = track.log;
+    const { location: place } = cursor.log;
     // A deposed leader may answer the request for the last message, but this count is the current leader's.
     const stored = state.subjects?.[place.subject] ?? 0;
     const removed = state.last_seq - state.messages;
     const isUnsure =
-      Math.max(track.applied.seq, track.clearSeq) < state.last_seq || track.removed !== removed;
+      Math.max(cursor.applied.seq, cursor.clearSeq) < state.last_seq || cursor.removed !== removed;
     if (isUnsure) {
       const lastSeq = async (): Promise<number> => (await js.last(place))?.seq ?? 0;
       const seq = await readCurrent(js, place.stream, lastSeq, (answer) => answer >= had.seq);
       if (seq < had.seq) throw this.lose(place.stream);
-      await this.reach(track, (applied) => applied.seq >= seq);
-      [track.clearSeq, track.removed] = [state.last_seq, removed];
+      await this.reach(cursor, (applied) => applied.seq >= seq);
+      [cursor.clearSeq, cursor.removed] = [state.last_seq, removed];
     }
-    track.trimmed = Math.max(track.trimmed, had.counter - stored);
-    const counter = track.trimmed + stored;
-    await this.reach(track, (applied) => applied.counter >= counter);
+    cursor.trimmed = Math.max(cursor.trimmed, had.counter - stored);
+    const counter = cursor.trimmed + stored;
+    await this.reach(cursor, (applied) => applied.counter >= counter);
   }
 
   private lose(stream: string): Error {
@@ -203,12 +204,12 @@ export class Replica {
     return this.fault ?? fault;
   }
 
-  private async reach(track: Track, isFarEnough: (applied: Head) => boolean): Promise<void> {
-    const { source } = track.reader;
-    for (let stalledMs = 0, waitMs = overdueMs; !isFarEnough(track.applied); ) {
+  private async reach(cursor: PartitionCursor, isFarEnough: (applied: Head) => boolean): Promise<void> {
+    const { source } = cursor.reader;
+    for (let stalledMs = 0, waitMs = overdueMs; !isFarEnough(cursor.applied); ) {
       if (this.fault) throw this.fault;
-      const { counter } = track.applied;
-      const moved = (): boolean => this.fault !== undefined || track.applied.counter > counter;
+      const { counter } = cursor.applied;
+      const moved = (): boolean => this.fault !== undefined || cursor.applied.counter > counter;
       if (await this.progressed.until(moved, waitMs)) {
         [stalledMs, waitMs] = [0, overdueMs];
         continue;
@@ -218,8 +219,8 @@ export class Replica {
       if (stalledMs > stallMs / 2)
         throw source.trouble ?? new LatchlogError("unavailable", "the log is not arriving");
       source.reopen();
-      track.overdue = (await track.log.last())?.counter ?? 0;
-      this.watcher?.moved();
+      cursor.overdue = (await cursor.log.last())?.counter ?? 0;
+      this.listener?.moved();
     }
   }
 }

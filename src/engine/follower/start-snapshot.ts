@@ -1,17 +1,17 @@
-import type { Marks } from "../log/commit.js";
-import { readFence } from "../log/fence.js";
-import { baseOf, type Image, usableSnapshot } from "../log/snapshot.js";
-import type { PartitionLog } from "../log/partition-log.js";
 import { hasCode, LatchlogError } from "../base/errors.js";
+import type { CommitCheckpoints } from "../log/commit.js";
+import { readFence } from "../log/fence.js";
+import type { PartitionLog } from "../log/partition-log.js";
+import { baseOf, type StoredSnapshot, usableSnapshot } from "../log/snapshot.js";
 import type { Projection } from "../model/projection.js";
 
 /** The image that a projection starts a partition from, or none for the first commit. */
-export function imageFor(
+export function startSnapshotFor(
   projection: Projection,
   log: PartitionLog,
-  marks: Marks | undefined,
+  marks: CommitCheckpoints | undefined,
   useSnapshots: boolean,
-): Image | undefined {
+): StoredSnapshot | undefined {
   const { group } = log.partition;
   const mayUseSnapshot = canSeed(projection, group, marks) && useSnapshots;
   const actors = projection.folds.map(({ actor }) => actor).filter((actor) => actor.group.name === group);
@@ -19,7 +19,7 @@ export function imageFor(
 }
 
 /** Whether a projection can start from an image of this group. It throws if it cannot, and has to. */
-function canSeed(projection: Projection, group: string, marks: Marks | undefined): boolean {
+function canSeed(projection: Projection, group: string, marks: CommitCheckpoints | undefined): boolean {
   const unseeded = projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
   if (unseeded && marks?.base) {
     const problem = `the log of "${group}" is trimmed, so ${projection.name} must start from its base`;

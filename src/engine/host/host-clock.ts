@@ -1,8 +1,8 @@
-import type { JetStream } from "../nats/jetstream.js";
-import { steadyNow } from "../base/steady-clock.js";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
+import { steadyNow } from "../base/steady-clock.js";
 import { measureOffset } from "../nats/clock-offset.js";
+import type { JetStream } from "../nats/jetstream.js";
 
 /** Whether a time in the log is later than a difference between two right clocks can explain. */
 export function isAhead(time: number, now: number): boolean {
@@ -13,7 +13,7 @@ export function isAhead(time: number, now: number): boolean {
  * The wall clock, as long as it agrees with NATS's. One command decided by a clock that is a year ahead
  * would expire everything in its partition.
  */
-export class Clock {
+export class HostClock {
   /** NATS's time when the steady clock read 0. Against that, a jump of the wall clock shows at once. */
   private natsAtOrigin = Number.NaN;
 

@@ -1,30 +1,30 @@
 import { randomBytes } from "node:crypto";
 import type { Msg, Subscription } from "@nats-io/transport-node";
-import { readDeployment } from "../log/deployment.js";
-import { type JetStream, natsFailure } from "../nats/jetstream.js";
-import { assertKnown, type Provisioned } from "../provision/provision.js";
-import { patiently } from "../provision/streams.js";
-import { Vaults } from "../keyring/vaults.js";
-import { ignore, pause } from "../base/waiting.js";
 import { asError, hasCode, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
+import { ignore, pause } from "../base/waiting.js";
+import { Vaults } from "../keyring/vaults.js";
+import { readDeployment } from "../log/deployment.js";
 import type { FollowUpReply, Reaction } from "../model/reaction.js";
 import type { Registry } from "../model/registry.js";
-import { type PlanHints, Router } from "../routing/router.js";
+import { type JetStream, natsFailure } from "../nats/jetstream.js";
 import type { HostStatus, Request } from "../protocol/messages.js";
+import { assertKnown, type Provisioned } from "../provision/provision.js";
+import { retryWhileUnavailable } from "../provision/streams.js";
+import { type PlanHints, Router } from "../routing/router.js";
+import { DirectProxy } from "./cluster/direct-proxy.js";
+import { IntakeRouter, intakeGroup } from "./cluster/intake-router.js";
+import { LeaseTracker } from "./cluster/lease-tracker.js";
+import { type Heartbeat, Membership, preferredOwner } from "./cluster/membership.js";
+import { PartitionSupervisor } from "./cluster/partition-supervisor.js";
+import { PropagationBarrier } from "./cluster/propagation-barrier.js";
+import type { Authorize, HostContext, HostMetrics, Logger } from "./context.js";
+import { HostClock } from "./host-clock.js";
 import { respond } from "./ingress/reply-collector.js";
-import { Clock } from "./host-clock.js";
+import { isSafeReplySubject } from "./ingress/reply-subject.js";
+import { sendInternal } from "./ingress/send-internal.js";
 import type { Requester } from "./partition/clock-reset.js";
-import { Everywhere } from "./cluster/propagation-barrier.js";
-import { Forwarder, intakeGroup } from "./cluster/intake-router.js";
-import { mayAnswer } from "./ingress/reply-subject.js";
-import { Leases } from "./cluster/lease-tracker.js";
-import { type Beat, Members, preferredOwner } from "./cluster/membership.js";
-import { Peers } from "./partition-rpc.js";
-import { Relay } from "./cluster/direct-proxy.js";
-import { sendAs } from "./ingress/send-internal.js";
-import { Steward } from "./cluster/partition-supervisor.js";
-import type { Authorize, Logger, Meter, Surroundings } from "./context.js";
+import { PartitionRpc } from "./partition-rpc.js";
 
 /*
  * The way through this folder. A `Host` learns of the others from `Members`, and has a `Steward` for each
@@ -48,7 +48,7 @@ export interface HostOptions extends Provisioned {
   readonly planHints?: PlanHints | undefined;
   readonly authorize: Authorize;
   readonly logger: Logger;
-  readonly meter: Meter;
+  readonly metrics: HostMetrics;
   readonly region?: string | undefined;
   readonly snapshotAfterBytes?: number | undefined;
 }
@@ -60,12 +60,12 @@ export class Host {
   readonly failed: Promise<Error>;
   private fail: (error: Error) => void = ignore;
   private readonly startedAt = Date.now();
-  private readonly members: Members;
-  private readonly leases: Leases;
-  private readonly relay: Relay;
+  private readonly membership: Membership;
+  private readonly leases: LeaseTracker;
+  private readonly directProxy: DirectProxy;
   private readonly services: Subscription[] = [];
-  private stewards: Steward[] = [];
-  private forwarder: Forwarder | undefined;
+  private supervisors: PartitionSupervisor[] = [];
+  private intakeRouter: IntakeRouter | undefined;
   private problem: string | undefined;
   /** Set while the deployment's record is missing or unreadable. */
   private recordProblem: string | undefined;
@@ -73,83 +73,93 @@ export class Host {
   private stopped: Promise<void> | undefined;
 
   private constructor(
-    private readonly host: Surroundings,
+    private readonly context: HostContext,
     private readonly region: string | undefined,
   ) {
     this.failed = new Promise((resolve) => {
       this.fail = resolve;
     });
-    this.members = new Members(host.js, () => this.beat(), this.fail);
-    this.leases = new Leases(host.js, (projection) => host.meter.leaseLapsed(projection));
-    this.relay = new Relay(host, (requester) => this.resetClock(requester));
-    const everywhere = new Everywhere(host, this.leases);
-    this.services.push(this.listen("call", "hosts", (message) => this.relay.receive(message)));
+    this.membership = new Membership(context.js, () => this.beat(), this.fail);
+    this.leases = new LeaseTracker(context.js, (projection) => context.metrics.leaseLapsed(projection));
+    this.directProxy = new DirectProxy(context, (requester) => this.resetClock(requester));
+    const everywhere = new PropagationBarrier(context, this.leases);
+    this.services.push(this.listen("call", "hosts", (message) => this.directProxy.receive(message)));
     this.services.push(this.listen("everywhere", "hosts", (message) => void everywhere.receive(message)));
     this.listen("ack", undefined, (message) => everywhere.hearAck(message));
     this.listen("status", undefined, ({ subject, reply }) => {
-      if (reply && mayAnswer(host, host.js.names.callerIn(subject), reply))
-        respond(host, reply, JSON.stringify(this.status()));
+      if (reply && isSafeReplySubject(context, context.js.names.callerIn(subject), reply))
+        respond(context, reply, JSON.stringify(this.status()));
     });
   }
 
   static async start(options: HostOptions): Promise<Host> {
     const { js, deployment, registry, region, snapshotAfterBytes = 4 * 1024 * 1024 } = options;
     assertKnown("region", region === undefined ? [] : [region], "region", deployment.layout.regions);
-    const clock = new Clock();
-    await patiently(() => clock.compare(js));
+    const clock = new HostClock();
+    await retryWhileUnavailable(() => clock.compare(js));
     clock.now();
     const router = new Router(deployment.layout, options.planHints);
-    const [peers, vaults] = [new Peers(js, registry, router), new Vaults(options.keyring, options.keys)];
-    const surroundings = {
+    const [partitionRpc, vaults] = [
+      new PartitionRpc(js, registry, router),
+      new Vaults(options.keyring, options.keys),
+    ];
+    const context = {
       ...options,
       router,
-      peers,
+      partitionRpc,
       vaults,
       clock,
       snapshotAfterBytes,
       turnedAway: new Map(),
     };
-    const host = new Host(surroundings, region);
+    const host = new Host(context, region);
     await pause(introductionMs);
-    host.stewards = [...registry.groups.values()].flatMap((group) =>
+    host.supervisors = [...registry.groups.values()].flatMap((group) =>
       router
         .partitionsOf(group)
-        .map((partition) => new Steward(surroundings, host.members, group, partition)),
+        .map((partition) => new PartitionSupervisor(context, host.membership, group, partition)),
     );
-    host.forwarder = new Forwarder(surroundings, host.members);
+    host.intakeRouter = new IntakeRouter(context, host.membership);
     void host.keepChecking();
     return host;
   }
 
   /** Resolves when each partition has an owner, or this host has found that it cannot be loaded. */
   async settled(): Promise<void> {
-    const isSettled = (steward: Steward): boolean => steward.declined || this.isOwned(steward);
-    await this.members.changed.until(() => this.stopping.signal.aborted || this.stewards.every(isSettled));
+    const isSettled = (supervisor: PartitionSupervisor): boolean =>
+      supervisor.declined || this.isOwned(supervisor);
+    await this.membership.changed.until(
+      () => this.stopping.signal.aborted || this.supervisors.every(isSettled),
+    );
   }
 
   /** Why commands are not all being served, or nothing if they are. */
   get trouble(): string | undefined {
     if (this.stopping.signal.aborted) return "this host is stopping";
-    if (!this.members.isConnected) return "this host cannot reach NATS";
+    if (!this.membership.isConnected) return "this host cannot reach NATS";
     if (this.recordProblem !== undefined) return this.recordProblem;
-    const stuck = this.stewards.find((steward) => !this.isOwned(steward) || steward.owner?.isTroubled);
+    const stuck = this.supervisors.find(
+      (supervisor) => !this.isOwned(supervisor) || supervisor.processor?.isTroubled,
+    );
     if (stuck === undefined) return this.problem;
-    const why = stuck.problem ?? (stuck.owner ? "NATS is not confirming writes" : "it has no owner");
+    const why = stuck.problem ?? (stuck.processor ? "NATS is not confirming writes" : "it has no owner");
     return `${stuck.partition.name} is not being served: ${why}`;
   }
 
   /** The partitions that no live host claims. */
   get unowned(): string[] {
-    return this.stewards.filter((steward) => !this.isOwned(steward)).map(({ partition }) => partition.name);
+    return this.supervisors
+      .filter((supervisor) => !this.isOwned(supervisor))
+      .map(({ partition }) => partition.name);
   }
 
   /** Sends a command under one of the host's own names, which begin with an underscore. */
   sendAs(caller: `_${string}`, request: Request): Promise<FollowUpReply> {
-    return sendAs(this.host, caller, request);
+    return sendInternal(this.context, caller, request);
   }
 
   status(): HostStatus {
-    const problems = this.stewards.flatMap(({ partition, problem }) =>
+    const problems = this.supervisors.flatMap(({ partition, problem }) =>
       problem ? [[partition.name, problem]] : [],
     );
     return {
@@ -157,11 +167,11 @@ export class Host {
       region: this.region,
       startedAt: this.startedAt,
       leaving: this.stopping.signal.aborted,
-      masterKeys: this.host.vaults.masterKeys,
-      peers: this.members.beats.map(({ id }) => id),
-      partitions: this.stewards.flatMap(({ owner }) => owner?.status ?? []),
+      masterKeys: this.context.vaults.masterKeys,
+      peers: this.membership.heartbeats.map(({ id }) => id),
+      partitions: this.supervisors.flatMap(({ processor: owner }) => owner?.status ?? []),
       problems: Object.fromEntries(this.problem ? [["host", this.problem], ...problems] : problems),
-      turnedAway: Object.fromEntries(this.host.turnedAway),
+      turnedAway: Object.fromEntries(this.context.turnedAway),
       followers: this.leases.status.slice(0, limits.followersInStatus),
     };
   }
@@ -173,7 +183,7 @@ export class Host {
   }
 
   private async leave(): Promise<void> {
-    const { members, stewards } = this;
+    const { membership: members, supervisors: stewards } = this;
     this.stopping.abort();
     members.announce();
     const briefly = (work: Promise<unknown>): Promise<unknown> => {
@@ -181,35 +191,39 @@ export class Host {
       return Promise.race([work.catch(ignore), pause(graceMs, done.signal)]).finally(() => done.abort());
     };
     await briefly(Promise.all(this.services.map((service) => service.drain())));
-    const awaitsSuccessor = ({ owner, partition }: Steward): boolean =>
-      owner !== undefined && members.isConnected && preferredOwner(members.beats, partition) !== undefined;
+    const awaitsSuccessor = ({ processor: owner, partition }: PartitionSupervisor): boolean =>
+      owner !== undefined &&
+      members.isConnected &&
+      preferredOwner(members.heartbeats, partition) !== undefined;
     await Promise.all([
       members.changed.until(() => !stewards.some(awaitsSuccessor), limits.handOverMs),
-      briefly(Promise.all([this.relay.drain(), this.forwarder?.stop()])),
+      briefly(Promise.all([this.directProxy.drain(), this.intakeRouter?.stop()])),
     ]);
-    await Promise.all(stewards.map((steward) => steward.stop(graceMs)));
+    await Promise.all(stewards.map((supervisor) => supervisor.stop(graceMs)));
     this.leases.stop();
     members.stop();
   }
 
   /** Resolves to the partitions that were waiting for it, once all of them are served. */
   private async resetClock(requester: Requester): Promise<string[]> {
-    const waiting = this.stewards.filter((steward) => steward.needsClockReset && !this.isOwned(steward));
-    const served = await Promise.all(waiting.map((steward) => steward.resetClock(requester)));
+    const waiting = this.supervisors.filter(
+      (supervisor) => supervisor.needsClockReset && !this.isOwned(supervisor),
+    );
+    const served = await Promise.all(waiting.map((supervisor) => supervisor.resetClock(requester)));
     if (served.includes(false))
       throw new LatchlogError("unavailable", "not every partition has been reset yet");
     return waiting.map(({ partition }) => partition.name);
   }
 
-  private isOwned({ owner, partition }: Steward): boolean {
-    return owner !== undefined || this.members.rivalEpoch(partition.name) > 0;
+  private isOwned({ processor: owner, partition }: PartitionSupervisor): boolean {
+    return owner !== undefined || this.membership.rivalEpoch(partition.name) > 0;
   }
 
-  private beat(): Beat {
-    const { deployment, registry } = this.host;
+  private beat(): Heartbeat {
+    const { deployment, registry } = this.context;
     this.checkClock();
     const offers = !this.stopping.signal.aborted && this.problem === undefined;
-    const owned = this.stewards.flatMap(({ partition, owner }) =>
+    const owned = this.supervisors.flatMap(({ partition, processor: owner }) =>
       owner ? [[partition.name, owner.status.epoch]] : [],
     );
     return {
@@ -217,24 +231,25 @@ export class Host {
       log: deployment.log,
       region: this.region,
       groups: offers ? [intakeGroup, ...registry.groups.keys()] : [],
-      declined: this.stewards.filter(({ declined }) => declined).map(({ partition }) => partition.name),
+      declined: this.supervisors.filter(({ declined }) => declined).map(({ partition }) => partition.name),
       owned: Object.fromEntries(owned),
     };
   }
 
   private checkClock(): void {
     try {
-      this.host.clock.now();
+      this.context.clock.now();
       this.problem = undefined;
     } catch (error) {
-      if (this.problem === undefined) this.host.logger.error({ cause: messageOf(error) }, "standing aside");
+      if (this.problem === undefined)
+        this.context.logger.error({ cause: messageOf(error) }, "standing aside");
       this.problem = messageOf(error);
     }
   }
 
   /** Compares the clock with NATS's, and makes sure that this is still the log that the host joined. */
   private async keepChecking(): Promise<void> {
-    const { js, clock, deployment } = this.host;
+    const { js, clock, deployment } = this.context;
     const { signal } = this.stopping;
     for (await pause(checkEveryMs, signal); !signal.aborted; await pause(checkEveryMs, signal)) {
       try {
@@ -254,8 +269,8 @@ export class Host {
   }
 
   private listen(verb: string, queue: string | undefined, receive: (message: Msg) => void): Subscription {
-    const subject = this.host.js.names.subject(verb, "*");
-    return this.host.js.nats.subscribe(subject, {
+    const subject = this.context.js.names.subject(verb, "*");
+    return this.context.js.nats.subscribe(subject, {
       queue,
       callback: (error, message) =>
         error ? this.fail(natsFailure(error, `subscribe to ${subject}`)) : receive(message),

@@ -1,23 +1,23 @@
 import { randomUUID } from "node:crypto";
+import { LatchlogError, quote } from "../base/errors.js";
+import { resultOf } from "../model/decision.js";
+import type { Registry } from "../model/registry.js";
+import type { KeyCounts, ShardPlan, Topology } from "../model/sharding/shard-plan.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { hostCaller } from "../nats/subject-names.js";
-import { resultOf } from "../model/decision.js";
-import { LatchlogError, quote } from "../base/errors.js";
-import type { Census, Plan, Topology } from "../model/sharding/shard-plan.js";
-import type { Registry } from "../model/registry.js";
+import { CommandSender } from "../protocol/command-sender.js";
+import type { Reply } from "../protocol/messages.js";
 import type { Partition } from "../routing/layout.js";
 import type { Router } from "../routing/router.js";
-import { sumCensus } from "../state/key-counts.js";
-import { Courier } from "../protocol/command-sender.js";
-import type { Reply } from "../protocol/messages.js";
-import type { Note } from "./ingress/partition-request.js";
+import { sumKeyCounts } from "../state/key-counts.js";
+import type { PartitionRequest } from "./ingress/partition-request.js";
 
 /** Under a prepare step's own limit, which some of these run within. */
 const timeoutMs = 8000;
 
 /** A host's way to other partitions, whichever host owns them, this one included. */
-export class Peers {
-  private readonly courier: Courier;
+export class PartitionRpc {
+  private readonly sender: CommandSender;
   /** The latest revision that each partition has been given of each tenant's plan. */
   private readonly installs = new Map<string, { revision: number; done: Promise<unknown> }>();
 
@@ -26,12 +26,16 @@ export class Peers {
     private readonly registry: Registry,
     private readonly router: Router,
   ) {
-    this.courier = new Courier(js);
+    this.sender = new CommandSender(js);
   }
 
   /** It rejects as `unavailable` if no outcome comes in time. An overloaded partition is asked again until then. */
-  ask<Result = Record<string, unknown>>(partition: Partition, id: string, note: Note): Promise<Reply<Result>>;
-  ask(partition: Partition, id: string, note: Note): Promise<Reply | undefined> {
+  ask<Result = Record<string, unknown>>(
+    partition: Partition,
+    id: string,
+    note: PartitionRequest,
+  ): Promise<Reply<Result>>;
+  ask(partition: Partition, id: string, note: PartitionRequest): Promise<Reply | undefined> {
     const json = JSON.stringify(note);
     const subject = this.js.names.call(hostCaller, partition);
     const shipment = {
@@ -48,12 +52,12 @@ export class Peers {
     return new Promise((delivered, reject) => {
       const failed = ({ message }: Error): void =>
         reject(new LatchlogError("unavailable", `${partition.name}: ${message}`));
-      this.courier.send(shipment, { delivered, failed }, true);
+      this.sender.send(shipment, { delivered, failed }, true);
     });
   }
 
   /** Resolves once the partition has committed this plan or a later one. */
-  async install(partition: Partition, tenant: string, plan: Plan): Promise<void> {
+  async install(partition: Partition, tenant: string, plan: ShardPlan): Promise<void> {
     const name = `${partition.name} ${tenant}`;
     let known = this.installs.get(name);
     if (plan.revision > (known?.revision ?? 0)) {
@@ -83,9 +87,9 @@ export class Peers {
       census: async (group) => {
         const id = randomUUID();
         const asked = partitionsOf(group).map((partition) =>
-          this.ask<{ counts: Census[] }>(partition, id, { id, tenant, census: true }),
+          this.ask<{ counts: KeyCounts[] }>(partition, id, { id, tenant, census: true }),
         );
-        return sumCensus((await Promise.all(asked)).flatMap((reply) => resultOf(reply).counts));
+        return sumKeyCounts((await Promise.all(asked)).flatMap((reply) => resultOf(reply).counts));
       },
     };
   }

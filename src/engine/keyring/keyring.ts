@@ -2,7 +2,7 @@ import { createPrivateKey, type KeyObject, randomBytes } from "node:crypto";
 import { hasCode, LatchlogError } from "../base/errors.js";
 import { subkey } from "../base/subkey.js";
 import type { Deployment } from "../log/deployment.js";
-import { guardedWrite } from "../nats/append-if-last-seq.js";
+import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { eraseKeyAt, firstKeyFrom, placeOfKey, storedKey } from "./key-stream.js";
 import { fingerprintOf, type Unwrapped, unwrap, wrap } from "./wrapping.js";
@@ -51,7 +51,7 @@ export class Keyring {
   async add(key: Uint8Array): Promise<string> {
     for (let masterKey = await this.current(); ; ) {
       const id = randomBytes(8).toString("hex");
-      await guardedWrite(this.js, {
+      await appendIfLastSeq(this.js, {
         place: placeOfKey(this.js, id),
         afterSeq: 0,
         data: wrap(id, key, masterKey),

@@ -1,10 +1,10 @@
 import { hasCode, LatchlogError } from "../base/errors.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
-import { guardedWrite } from "../nats/append-if-last-seq.js";
+import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
+import { retryWhileUnavailable } from "../provision/streams.js";
 import { eraseKeyAt, firstKeyFrom, placeOfKey, type StoredKey } from "./key-stream.js";
 import { Keyring } from "./keyring.js";
-import { patiently } from "../provision/streams.js";
 import { unwrap, wrap } from "./wrapping.js";
 
 export interface MasterKeys {
@@ -19,7 +19,7 @@ export interface Rewrapped {
   readonly unreadable: readonly string[];
 }
 
-export interface Watching {
+export interface RewrapWatch {
   /** Called after each key that is rewrapped. */
   onProgress?(done: number, total: number): void;
   readonly signal?: AbortSignal | undefined;
@@ -32,7 +32,7 @@ export interface Watching {
 export async function rewrapKeyring(
   js: JetStream,
   keys: MasterKeys,
-  watching: Watching = {},
+  watching: RewrapWatch = {},
 ): Promise<Rewrapped> {
   const { digestKey, signingKey } = await assertRotatable(js, keys);
   const total = await keepOldCopies(js);
@@ -70,7 +70,7 @@ export async function assertRotatable(
     throw new LatchlogError("invalid_option", "the new master key is the same as the previous one");
   }
   const keyring = new Keyring(js, masterKey, previousMasterKey);
-  return patiently(async () => {
+  return retryWhileUnavailable(async () => {
     const deployment = await readDeployment(js);
     await keyring.hostKeys(deployment);
     const last = await keyring.open(deployment.signingKey);
@@ -84,7 +84,7 @@ export async function assertRotatable(
 /** A stream that drops the old copy by itself leaves its bytes on disk. Resolves to the number of keys. */
 function keepOldCopies(js: JetStream): Promise<number> {
   const { stream } = placeOfKey(js, "*");
-  return patiently(async () => {
+  return retryWhileUnavailable(async () => {
     try {
       return (await js.manager.streams.update(stream, { max_msgs_per_subject: -1 })).state.num_subjects ?? 0;
     } catch (cause) {
@@ -102,7 +102,7 @@ async function rewrapOne(
   if (opened === undefined) return "unreadable";
   if (opened.masterKey === masterKey) return undefined;
   try {
-    await guardedWrite(js, {
+    await appendIfLastSeq(js, {
       place: placeOfKey(js, id),
       afterSeq: seq,
       data: wrap(id, opened.key, masterKey),

@@ -1,9 +1,9 @@
 import { createHmac, randomBytes } from "node:crypto";
 import { decrypt, encrypt } from "../base/cipher.js";
 import { hasCode, LatchlogError } from "../base/errors.js";
+import { ignore } from "../base/waiting.js";
 import type { Sealed, Vault } from "../model/vault.js";
 import type { HostKeys, Keyring } from "./keyring.js";
-import { ignore } from "../base/waiting.js";
 
 /** Seals values, each under a data key of its own in the keyring, and keys the digests of short codes. */
 export class Vaults {

@@ -1,32 +1,36 @@
 import { createHash, randomUUID } from "node:crypto";
 import { LatchlogError } from "../base/errors.js";
-import type { BlobRef } from "./commit.js";
-import { guardedWrite } from "../nats/append-if-last-seq.js";
-import type { PartitionLog } from "./partition-log.js";
-import type { Place, Shelf } from "../nats/subject-names.js";
+import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import { readToEnd } from "../nats/read-to-end.js";
+import type { SnapshotKind, StreamSubject } from "../nats/subject-names.js";
+import type { BlobRef } from "./commit.js";
+import type { PartitionLog } from "./partition-log.js";
 
 /** Small enough that making or parsing one holds the event loop for a few milliseconds. */
 const chunkBytes = 256 * 1024;
 
-export function blobPlace({ js, partition }: PartitionLog, shelf: Shelf, id: string): Place {
-  return js.names.shelf(shelf, partition.group, `${partition.name}.${id}`);
+export function blobLocation(
+  { js, partition }: PartitionLog,
+  shelf: SnapshotKind,
+  id: string,
+): StreamSubject {
+  return js.names.snapshots(shelf, partition.group, `${partition.name}.${id}`);
 }
 
 /** Stores bytes of any length under a new name. Only one chunk is in memory at a time. */
 export async function writeBlob(
   log: PartitionLog,
-  shelf: Shelf,
+  shelf: SnapshotKind,
   pieces: Iterable<Buffer>,
   signal: AbortSignal,
 ): Promise<BlobRef> {
   const id = randomUUID();
-  const place = blobPlace(log, shelf, id);
+  const place = blobLocation(log, shelf, id);
   const digest = createHash("sha256");
   let [firstSeq, afterSeq, bytes] = [0, 0, 0];
   for (const data of inChunks(pieces)) {
     signal.throwIfAborted();
-    afterSeq = await guardedWrite(log.js, { place, afterSeq, data, signal });
+    afterSeq = await appendIfLastSeq(log.js, { place, afterSeq, data, signal });
     firstSeq ||= afterSeq;
     bytes += data.length;
     digest.update(data);
@@ -35,8 +39,12 @@ export async function writeBlob(
 }
 
 /** Yields a blob's chunks. The digest is checked at the end: on `image_damaged`, discard what was built. */
-export async function* readBlob(log: PartitionLog, shelf: Shelf, ref: BlobRef): AsyncGenerator<Buffer> {
-  const place = blobPlace(log, shelf, ref.id);
+export async function* readBlob(
+  log: PartitionLog,
+  shelf: SnapshotKind,
+  ref: BlobRef,
+): AsyncGenerator<Buffer> {
+  const place = blobLocation(log, shelf, ref.id);
   const digest = createHash("sha256");
   let found = false;
   for await (const { data } of readToEnd(log.js, place)) {

@@ -1,7 +1,7 @@
 import { asError, LatchlogError } from "../base/errors.js";
+import type { StoredMessage } from "../nats/jetstream.js";
 import { type Commit, clockResetAt, decodeCommit, type Head, headOf, Signatures } from "./commit.js";
 import type { Deployment } from "./deployment.js";
-import type { StoredMessage } from "../nats/jetstream.js";
 import { formatPosition } from "./position.js";
 
 /** Checks one partition's commits as they come: their counters, hashes, log identity and signatures. */
@@ -37,7 +37,7 @@ export class Chain {
       }
     }
     // Each commit holds the hash of the one before, so the last signature vouches for them all.
-    for (let last = commits.at(-1); last && !this.signatures.vouchFor(last); last = commits.at(-1)) {
+    for (let last = commits.at(-1); last && !this.signatures.verify(last); last = commits.at(-1)) {
       this.fault = this.faultAt(last.counter, last.seq, unsigned());
       commits.pop();
     }
@@ -50,7 +50,7 @@ export class Chain {
     try {
       const commit = decodeCommit(message);
       this.assertBelongs(commit);
-      if (!this.signatures.vouchFor(commit)) throw unsigned();
+      if (!this.signatures.verify(commit)) throw unsigned();
       return commit;
     } catch (error) {
       throw this.faultAt(undefined, message.seq, asError(error));

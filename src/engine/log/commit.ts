@@ -1,21 +1,21 @@
 import { createPublicKey, hash, type KeyObject, sign, verify } from "node:crypto";
 import { z } from "zod";
-import type { Entry } from "../model/entry.js";
 import { isRecord } from "../base/json.js";
+import type { Entry } from "../model/entry.js";
+import type { StoredMessage } from "../nats/jetstream.js";
 import { type Deployment, logId } from "./deployment.js";
 import { format, parseStored } from "./format.js";
-import type { StoredMessage } from "../nats/jetstream.js";
 
 export const signatureHeader = "Latchlog-Signature";
 
 const count = z.int().min(0);
 
 /** The last command consumed from a stream: the stream's identity, the message, and the index within it. */
-export const cursorSchema = z.object({ stream: z.string(), seq: count, index: count });
-export type Cursor = Readonly<z.infer<typeof cursorSchema>>;
+export const queueCursorSchema = z.object({ stream: z.string(), seq: count, index: count });
+export type QueueCursor = Readonly<z.infer<typeof queueCursorSchema>>;
 
 /** The last command that a partition has consumed of those that were forwarded from the intake. */
-export const intakeCursorSchema = cursorSchema.extend({
+export const intakeCursorSchema = queueCursorSchema.extend({
   /** Intake messages after this sequence were routed by the default plan. Unset if the last one was not. */
   defaultPlanAfter: count.optional(),
 });
@@ -43,7 +43,7 @@ const blobSchema = z.object({
 });
 export type BlobRef = Readonly<z.infer<typeof blobSchema>>;
 
-const imageSchema = z.object({
+const snapshotRefSchema = z.object({
   at: headSchema,
   /** The version of each actor when the image was made. */
   actors: z.record(z.string(), z.int()),
@@ -53,7 +53,7 @@ const imageSchema = z.object({
 });
 
 /** A snapshot or a base: a partition's state at one commit. */
-export type ImageRef = Readonly<z.infer<typeof imageSchema>>;
+export type SnapshotRef = Readonly<z.infer<typeof snapshotRefSchema>>;
 
 /** A commit at which the partition's time was set back, because the clock had been ahead. */
 const clockResetSchema = z.object({
@@ -67,21 +67,21 @@ const clockResetSchema = z.object({
 });
 export type ClockReset = Readonly<z.infer<typeof clockResetSchema>>;
 
-const marksSchema = z.object({
-  queue: cursorSchema.optional(),
+const checkpointsSchema = z.object({
+  queue: queueCursorSchema.optional(),
   intake: intakeCursorSchema.optional(),
-  snapshot: imageSchema.optional(),
+  snapshot: snapshotRefSchema.optional(),
   /** The log may be trimmed up to this. */
-  base: imageSchema.optional(),
+  base: snapshotRefSchema.optional(),
   /** It becomes the base when it is as old as the retention. */
-  nextBase: imageSchema.optional(),
+  nextBase: snapshotRefSchema.optional(),
   /** For each reaction, the last commit that it is done with. */
   reactions: z.record(z.string(), headSchema).optional(),
   clockReset: clockResetSchema.optional(),
 });
 
 /** What every commit carries forward, so that the last one alone says where to begin. */
-export type Marks = Readonly<z.infer<typeof marksSchema>>;
+export type CommitCheckpoints = Readonly<z.infer<typeof checkpointsSchema>>;
 
 /** Only what readers find their way by. The signature vouches for the rest, and a schema would double a replay's cost. */
 function isWalkable(entry: unknown): boolean {
@@ -103,7 +103,7 @@ const commitSchema = z.object({
   actualTime: count.optional(),
   prev: z.string(),
   key: z.string(),
-  marks: marksSchema,
+  marks: checkpointsSchema,
   entries: z.custom<readonly Entry[]>((entries) => Array.isArray(entries) && entries.every(isWalkable)),
 });
 
@@ -170,7 +170,7 @@ export class Signatures {
     );
   }
 
-  vouchFor(commit: Commit): boolean {
+  verify(commit: Commit): boolean {
     const key = this.keys.get(commit.key);
     return (
       key !== undefined && verify(null, signedText(commit.hash), key, Buffer.from(commit.signature, "base64"))

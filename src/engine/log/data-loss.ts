@@ -3,11 +3,11 @@
 import { isDeepStrictEqual } from "node:util";
 import { hasCode, LatchlogError } from "../base/errors.js";
 import type { Group } from "../model/group.js";
+import type { JetStream } from "../nats/jetstream.js";
+import { listStreams } from "../provision/streams.js";
 import { partitionsOf } from "../routing/layout.js";
 import { type Deployment, findDeployment, readDeployment, writeDeployment } from "./deployment.js";
-import type { JetStream } from "../nats/jetstream.js";
 import { PartitionLog } from "./partition-log.js";
-import { listStreams } from "../provision/streams.js";
 
 const namedStreams = 3;
 
@@ -61,13 +61,13 @@ export async function checkStreams(
     queues.push(names.intake().stream);
   }
   for (const group of groups.filter(({ name }) => writtenGroups.includes(name))) {
-    const base = names.shelf("base", group.name, "*").stream;
+    const base = names.snapshots("base", group.name, "*").stream;
     for (const partition of partitionsOf(deployment.layout, group)) {
       const log = new PartitionLog(js, deployment, partition);
-      needed.push(log.place.stream);
+      needed.push(log.location.stream);
       queues.push(names.queue(partition).stream);
       // The base stream holds nothing that matters until the log is trimmed.
-      if (existing.has(base) || !existing.has(log.place.stream)) continue;
+      if (existing.has(base) || !existing.has(log.location.stream)) continue;
       if ((await log.last())?.marks.base) needed.push(base);
     }
   }
@@ -117,7 +117,12 @@ async function hasCommits(
 }
 
 /** For a log that was found empty: throws if the record says that it has had commits. */
-export async function assertNeverWritten({ js, deployment, partition, place }: PartitionLog): Promise<void> {
+export async function assertNeverWritten({
+  js,
+  deployment,
+  partition,
+  location: place,
+}: PartitionLog): Promise<void> {
   const { log, writtenGroups } = await readDeployment(js);
   if (log !== deployment.log || !writtenGroups?.includes(partition.group)) return;
   // Its first commit may have been written since it was found empty.

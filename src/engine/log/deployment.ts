@@ -1,12 +1,12 @@
 import { z } from "zod";
 import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
-import { groupSchema } from "../model/group.js";
 import { limits } from "../base/limits.js";
 import { slug } from "../base/schemas.js";
+import { groupSchema } from "../model/group.js";
+import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
+import type { JetStream } from "../nats/jetstream.js";
 import { layoutSchema, type Partition, partitionsOf } from "../routing/layout.js";
 import { format, parseStored } from "./format.js";
-import { guardedWrite } from "../nats/append-if-last-seq.js";
-import type { JetStream } from "../nats/jetstream.js";
 
 /** Marks what a restore keeps in the record's place until it is done, so that no host founds or joins. */
 export const restoringHeader = "Latchlog-Restoring";
@@ -90,5 +90,5 @@ export async function readDeployment(js: JetStream): Promise<Deployment> {
 /** Throws `fenced` if the record has changed since `afterSeq`. */
 export function writeDeployment(js: JetStream, deployment: Deployment, afterSeq: number): Promise<number> {
   const data = Buffer.from(JSON.stringify(deployment));
-  return guardedWrite(js, { place: js.names.register("meta", "deployment"), afterSeq, data });
+  return appendIfLastSeq(js, { place: js.names.register("meta", "deployment"), afterSeq, data });
 }

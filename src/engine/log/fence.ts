@@ -1,12 +1,12 @@
 import { z } from "zod";
 import { LatchlogError } from "../base/errors.js";
-import { type Commit, cursorSchema, intakeCursorSchema } from "./commit.js";
+import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
+import { readCurrent } from "../nats/leader.js";
+import type { StreamSubject } from "../nats/subject-names.js";
+import { type Commit, intakeCursorSchema, queueCursorSchema } from "./commit.js";
 import { assertNeverWritten } from "./data-loss.js";
 import { format, parseStored } from "./format.js";
-import { guardedWrite } from "../nats/append-if-last-seq.js";
-import { readCurrent } from "../nats/leader.js";
 import type { PartitionLog } from "./partition-log.js";
-import type { Place } from "../nats/subject-names.js";
 
 const fenceSchema = z.object({
   format: z.literal(format),
@@ -15,7 +15,7 @@ const fenceSchema = z.object({
   counter: z.int(),
   time: z.int(),
   answeredAt: z.int().optional(),
-  queue: cursorSchema.optional(),
+  queue: queueCursorSchema.optional(),
   intake: intakeCursorSchema.optional(),
 });
 
@@ -25,7 +25,7 @@ const fenceSchema = z.object({
  */
 type Fence = z.infer<typeof fenceSchema>;
 
-function placeOf({ js, partition }: PartitionLog): Place {
+function placeOf({ js, partition }: PartitionLog): StreamSubject {
   return js.names.register("fence", partition.name);
 }
 
@@ -44,7 +44,7 @@ export function writeFence(
 ): Promise<number> {
   // With `after`, no two writes have the same bytes.
   const data = Buffer.from(JSON.stringify({ format, log: log.deployment.log, ...proof, after: afterSeq }));
-  return guardedWrite(log.js, { place: placeOf(log), afterSeq, data, signal });
+  return appendIfLastSeq(log.js, { place: placeOf(log), afterSeq, data, signal });
 }
 
 /**
@@ -54,7 +54,7 @@ export function writeFence(
 export async function lastOfWholeLog(log: PartitionLog, fencedCounter?: number): Promise<Commit | undefined> {
   const fenced = fencedCounter ?? (await readFence(log)).fence?.counter ?? 0;
   const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
-  const last = await readCurrent(log.js, log.place.stream, () => log.last(), isWhole);
+  const last = await readCurrent(log.js, log.location.stream, () => log.last(), isWhole);
   if (last === undefined && fenced === 0) await assertNeverWritten(log);
   if (isWhole(last)) return last;
   const problem = `the log of ${log.partition.name} ends at commit ${last?.counter ?? 0}, but once reached ${fenced}`;

@@ -1,18 +1,18 @@
 import { randomUUID } from "node:crypto";
 import { hasCode, LatchlogError } from "../base/errors.js";
+import type { HostKeys } from "../keyring/keyring.js";
+import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import {
-  type Cursor,
+  type CommitCheckpoints,
   encodeCommit,
   type Head,
   hashOf,
-  type Marks,
+  type QueueCursor,
   signatureHeader,
   signCommit,
 } from "./commit.js";
 import { readFence, writeFence } from "./fence.js";
 import { format } from "./format.js";
-import { guardedWrite } from "../nats/append-if-last-seq.js";
-import type { HostKeys } from "../keyring/keyring.js";
 import type { PartitionLog } from "./partition-log.js";
 
 /** The one writer of a partition. After any failure it is spent: reload, and take over again. */
@@ -29,7 +29,7 @@ export class LogWriter {
     private readonly log: PartitionLog,
     private readonly signing: HostKeys["signing"],
     public head: Head,
-    public marks: Marks,
+    public marks: CommitCheckpoints,
     private readonly signal: AbortSignal,
   ) {
     this.epoch = head.epoch + 1;
@@ -43,7 +43,7 @@ export class LogWriter {
   static async takeOver(
     log: PartitionLog,
     signing: HostKeys["signing"],
-    from: { head: Head; marks: Marks },
+    from: { head: Head; marks: CommitCheckpoints },
     now: number,
     signal: AbortSignal,
   ): Promise<LogWriter> {
@@ -61,7 +61,7 @@ export class LogWriter {
     };
     writer.fenceSeq = seq;
     writer.answeredAt = fence?.answeredAt ?? 0;
-    await writer.prove(Math.max(writer.time, fence?.time ?? 0));
+    await writer.confirmOwnership(Math.max(writer.time, fence?.time ?? 0));
     return writer;
   }
 
@@ -71,7 +71,11 @@ export class LogWriter {
   }
 
   /** Stores a commit with these entries, given as JSON, and resolves to its size in bytes. */
-  async append(time: number, entries: readonly string[], marks: Marks = this.marks): Promise<number> {
+  async append(
+    time: number,
+    entries: readonly string[],
+    marks: CommitCheckpoints = this.marks,
+  ): Promise<number> {
     const { log, head, epoch, signing, signal } = this;
     const stamp = { log: log.deployment.log, counter: head.counter + 1, epoch, time };
     const data = encodeCommit(
@@ -88,11 +92,11 @@ export class LogWriter {
     );
     const hash = hashOf(data);
     const headers = { [signatureHeader]: signCommit(hash, signing.key) };
-    const write = { place: log.place, afterSeq: head.seq, data, headers, signal };
-    const seq = await guardedWrite(log.js, write).catch(async (error: unknown) => {
+    const write = { place: log.location, afterSeq: head.seq, data, headers, signal };
+    const seq = await appendIfLastSeq(log.js, write).catch(async (error: unknown) => {
       // Not a rival, but a log that has lost its end. On record, that keeps every host from serving the rest.
-      if (hasCode(error, "fenced") && ((await log.js.last(log.place))?.seq ?? 0) < head.seq)
-        await this.prove(this.time);
+      if (hasCode(error, "fenced") && ((await log.js.last(log.location))?.seq ?? 0) < head.seq)
+        await this.confirmOwnership(this.time);
       throw error;
     });
     this.head = { ...stamp, seq, hash };
@@ -102,7 +106,7 @@ export class LogWriter {
   }
 
   /** Proves that this is still the owner, and records the time and the commands consumed, outside the log. */
-  async prove(time: number, marks: Marks = this.marks): Promise<void> {
+  async confirmOwnership(time: number, marks: CommitCheckpoints = this.marks): Promise<void> {
     const { log, head, epoch, answeredAt, fenceSeq, signal } = this;
     const { queue, intake } = marks;
     this.fenceSeq = await writeFence(
@@ -117,13 +121,13 @@ export class LogWriter {
   }
 }
 
-export function isAfter(cursor: Cursor, other: Cursor | undefined): boolean {
+export function isAfter(cursor: QueueCursor, other: QueueCursor | undefined): boolean {
   if (other?.stream !== cursor.stream) return true;
   return cursor.seq === other.seq ? cursor.index > other.index : cursor.seq > other.seq;
 }
 
 /** Of two streams, the log's is kept: at worst, commands that changed nothing are judged again. */
-function later<C extends Cursor>(inLog: C | undefined, inFence: C | undefined): C | undefined {
+function later<C extends QueueCursor>(inLog: C | undefined, inFence: C | undefined): C | undefined {
   if (inLog === undefined || inFence === undefined) return inLog ?? inFence;
   return inLog.stream === inFence.stream && isAfter(inFence, inLog) ? inFence : inLog;
 }

@@ -1,19 +1,19 @@
 import { LatchlogError } from "../base/errors.js";
+import type { JetStream } from "../nats/jetstream.js";
+import { StreamReader } from "../nats/stream-reader.js";
+import type { StreamSubject } from "../nats/subject-names.js";
 import type { Partition } from "../routing/layout.js";
 import { Chain } from "./chain.js";
 import { type Commit, type Head, origin } from "./commit.js";
 import type { Deployment } from "./deployment.js";
-import type { JetStream } from "../nats/jetstream.js";
-import type { Place } from "../nats/subject-names.js";
 import { formatPosition } from "./position.js";
-import { Reader } from "../nats/stream-reader.js";
 
 /** How long a read that must reach a known commit may bring nothing. Longer than a NATS election. */
 export const stallMs = 20_000;
 
 /** One partition's log. Hosts, followers and auditors all read it through here. */
 export class PartitionLog {
-  readonly place: Place;
+  readonly location: StreamSubject;
   private readonly checker: Chain;
 
   constructor(
@@ -21,24 +21,24 @@ export class PartitionLog {
     readonly deployment: Deployment,
     readonly partition: Partition,
   ) {
-    this.place = js.names.log(partition);
+    this.location = js.names.log(partition);
     this.checker = new Chain(deployment, partition.name, origin);
   }
 
   /** The last commit, as the stream's leader has it. */
   async last(): Promise<Commit | undefined> {
-    const message = await this.js.last(this.place);
+    const message = await this.js.last(this.location);
     return message && this.checker.single(message);
   }
 
   async at(seq: number): Promise<Commit | undefined> {
-    const message = await this.js.at(this.place.stream, seq);
+    const message = await this.js.at(this.location.stream, seq);
     return message && this.checker.single(message);
   }
 
   /** The first commit at or after a sequence of the stream, which other partitions share. */
   async from(seq: number): Promise<Commit | undefined> {
-    const message = await this.js.next(this.place, seq);
+    const message = await this.js.next(this.location, seq);
     return message && this.checker.single(message);
   }
 
@@ -46,7 +46,7 @@ export class PartitionLog {
   read(head: Head = origin): LogReader {
     // Stream sequences do not survive a restore.
     const from = head.log === this.deployment.log ? head : { ...head, seq: 0 };
-    const reader = new Reader(this.js, this.place, from.seq);
+    const reader = new StreamReader(this.js, this.location, from.seq);
     return new LogReader(this, reader, new Chain(this.deployment, this.partition.name, from));
   }
 
@@ -59,7 +59,7 @@ export class PartitionLog {
 export class LogReader {
   constructor(
     private readonly log: PartitionLog,
-    readonly source: Reader,
+    readonly source: StreamReader,
     private readonly chain: Chain,
   ) {}
 

@@ -3,12 +3,16 @@ import type { Registry } from "../model/registry.js";
 import { evolve } from "../state/evolve.js";
 import { Store } from "../state/store.js";
 import { type Commit, clockResetAt, type Head } from "./commit.js";
-import { type Image, readImage } from "./snapshot.js";
 import type { PartitionLog } from "./partition-log.js";
+import { readSnapshot, type StoredSnapshot } from "./snapshot.js";
 
-export async function loadStore(log: PartitionLog, registry: Registry, image: Image): Promise<Store> {
+export async function loadStore(
+  log: PartitionLog,
+  registry: Registry,
+  image: StoredSnapshot,
+): Promise<Store> {
   const store = new Store();
-  await readImage(log, image, ({ actor: name, tenant, shard, status }) => {
+  await readSnapshot(log, image, ({ actor: name, tenant, shard, status }) => {
     const actor = registry.actors.get(name);
     if (actor === undefined) throw lacksActor(log, image.ref.at, name);
     const table = store.open(actor, tenant, shard);

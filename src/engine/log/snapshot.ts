@@ -2,19 +2,19 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { deserialize, serialize } from "node:v8";
 import { z } from "zod";
-import type { Actor } from "../model/actor.js";
 import { hasCode, LatchlogError, quote } from "../base/errors.js";
-import { copyOf } from "../model/isolation.js";
 import { faultIn } from "../base/json.js";
+import type { Actor } from "../model/actor.js";
+import { copyOf } from "../model/isolation.js";
 import { expiryOf } from "../model/next-state.js";
 import { synchronous } from "../model/rules.js";
-import type { TableImage } from "../state/store.js";
+import type { SnapshotKind } from "../nats/subject-names.js";
+import type { TableSnapshot } from "../state/store.js";
 import type { Row } from "../state/table.js";
-import { blobPlace, readBlob } from "./blobs.js";
-import type { ImageRef, Marks } from "./commit.js";
+import { blobLocation, readBlob } from "./blobs.js";
+import type { CommitCheckpoints, SnapshotRef } from "./commit.js";
 import { tryParse } from "./lease.js";
 import type { PartitionLog } from "./partition-log.js";
-import type { Shelf } from "../nats/subject-names.js";
 
 const rowsPerLine = 100;
 
@@ -49,16 +49,16 @@ const serialisedRowSchema = z.tuple([z.literal("v8"), z.base64()]).transform(([,
 
 const lineOfRowsSchema = z.union([rowsSchema, serialisedRowSchema.pipe(rowsSchema)]);
 
-export interface Image {
-  readonly shelf: Shelf;
-  readonly ref: ImageRef;
+export interface StoredSnapshot {
+  readonly kind: SnapshotKind;
+  readonly ref: SnapshotRef;
 }
 
 /** Takes in an image's tables. It returns nothing for one that it does not want. */
-export type ImageSink = (table: TableHeader) => { actor: Actor; put(row: Row): void } | undefined;
+export type SnapshotSink = (table: TableHeader) => { actor: Actor; put(row: Row): void } | undefined;
 
 /** JSON Lines: an object for each table, followed by arrays of its rows. */
-export function* encodeTables(tables: readonly TableImage[]): Generator<Buffer> {
+export function* encodeTables(tables: readonly TableSnapshot[]): Generator<Buffer> {
   for (const { actor, tenant, shard, status, rows } of tables) {
     const header: TableHeader = { actor: actor.name, tenant, shard, status };
     yield Buffer.from(`${JSON.stringify(header)}\n`);
@@ -91,8 +91,12 @@ function serialised(row: StoredRow, { actor, tenant }: TableHeader): string {
   });
 }
 
-export async function readImage(log: PartitionLog, { shelf, ref }: Image, sink: ImageSink): Promise<void> {
-  let table: ReturnType<ImageSink>;
+export async function readSnapshot(
+  log: PartitionLog,
+  { kind: shelf, ref }: StoredSnapshot,
+  sink: SnapshotSink,
+): Promise<void> {
+  let table: ReturnType<SnapshotSink>;
   let version = 0;
   let partial: Buffer[] = [];
   let failure: { error: unknown } | undefined;
@@ -100,7 +104,7 @@ export async function readImage(log: PartitionLog, { shelf, ref }: Image, sink: 
   function parse<T>(schema: z.ZodType<T>, line: Buffer): T {
     const parsed = tryParse(schema, line);
     if (parsed !== undefined) return parsed;
-    const { subject } = blobPlace(log, shelf, ref.state.id);
+    const { subject } = blobLocation(log, shelf, ref.state.id);
     throw new LatchlogError("image_damaged", `${subject} has a line that is neither a table nor rows`);
   }
 
@@ -146,25 +150,29 @@ function migrated(actor: Actor, version: number, row: Row): Row {
 }
 
 /** The snapshot, unless it is from before a restore, behind the base, or made by other versions of `actors`. */
-export function usableSnapshot(log: PartitionLog, marks: Marks, actors: Iterable<Actor>): Image | undefined {
+export function usableSnapshot(
+  log: PartitionLog,
+  marks: CommitCheckpoints,
+  actors: Iterable<Actor>,
+): StoredSnapshot | undefined {
   const ref = marks.snapshot;
   if (ref?.at.log !== log.deployment.log || ref.at.counter < (marks.base?.at.counter ?? 0)) return undefined;
-  return isCurrent(ref, actors) ? { shelf: "snap", ref } : undefined;
+  return isCurrent(ref, actors) ? { kind: "snap", ref } : undefined;
 }
 
 /** Whether an image was made by these versions of the actors that it holds. */
-export function isCurrent(ref: ImageRef, actors: Iterable<Actor>): boolean {
+export function isCurrent(ref: SnapshotRef, actors: Iterable<Actor>): boolean {
   return [...actors].every(
     ({ name, version }) => !Object.hasOwn(ref.actors, name) || ref.actors[name] === version,
   );
 }
 
 /** Where a full replay begins: the base of a trimmed log, or nothing. */
-export function baseOf(marks: Marks | undefined): Image | undefined {
-  return marks?.base && { shelf: "base", ref: marks.base };
+export function baseOf(marks: CommitCheckpoints | undefined): StoredSnapshot | undefined {
+  return marks?.base && { kind: "base", ref: marks.base };
 }
 
 /** Whether a snapshot's failure is one that starting without it gets round. */
-export function isLostImage(error: unknown): boolean {
+export function isLostSnapshot(error: unknown): boolean {
   return hasCode(error, "image_damaged") || hasCode(error, "stream_missing");
 }

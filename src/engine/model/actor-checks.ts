@@ -1,9 +1,9 @@
-import type { Actor } from "./actor.js";
 import { LatchlogError } from "../base/errors.js";
+import type { Actor } from "./actor.js";
 import { assertName } from "./events.js";
 
 /** Finds, when an actor is defined, the mistakes that would otherwise surface in production. */
-export function assertSound(actor: Actor): void {
+export function assertValidActor(actor: Actor): void {
   for (const name of Object.keys(actor.commands)) assertName(name, "command", /^[a-z]/, "revoke");
   const problem = placementProblem(actor) ?? stateProblem(actor) ?? commandProblem(actor);
   if (problem !== undefined) throw new LatchlogError("invalid_definition", `${actor.name} ${problem}`);

@@ -1,15 +1,15 @@
 import type { AnyStateMachine } from "xstate";
 import { z } from "zod";
-import { assertSound } from "./actor-checks.js";
+import { assertValidActor } from "./actor-checks.js";
 import { type Command, query } from "./command.js";
-import type { EventData, EventSchemas, Vocabulary } from "./events.js";
+import type { EventCatalog, EventData, EventSchemas } from "./events.js";
 import type { Group } from "./group.js";
 import { copyOf } from "./isolation.js";
 import { Lifecycle } from "./lifecycle.js";
 import type { Index, Rows, State, WritableRows } from "./rows.js";
 
 /** Where and when an event happened. */
-export interface Occasion {
+export interface EventMetadata {
   readonly time: number;
   readonly tenant: string;
   readonly key: string;
@@ -31,7 +31,7 @@ type Commands<S> = Record<string, Command<S>>;
 type NamesState<S> = Record<string, (state: S, ...rest: never[]) => unknown>;
 
 interface Spec<E extends EventSchemas, C> {
-  readonly events: { readonly vocabulary: Vocabulary<E> };
+  readonly events: { readonly vocabulary: EventCatalog<E> };
   readonly group: Group;
   readonly lifecycle: AnyStateMachine;
   readonly commands: C;
@@ -60,10 +60,10 @@ interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, 
   /** The state before the first event, for an actor that is never absent. */
   readonly initial?: NoInfer<Fields<S>>;
   /** The first state, for each event that the lifecycle allows from its initial state. */
-  readonly create?: { [T in keyof E]?: (data: EventData<E, T>, at: Occasion) => NoInfer<Fields<S>> };
+  readonly create?: { [T in keyof E]?: (data: EventData<E, T>, at: EventMetadata) => NoInfer<Fields<S>> };
   /** The next state. It may be the given one, changed, since that is a copy. An event that is not listed changes `status` alone. */
   readonly evolve?: {
-    [T in keyof E]?: (state: S, data: EventData<E, T>, at: Occasion) => NoInfer<Fields<S>>;
+    [T in keyof E]?: (state: S, data: EventData<E, T>, at: EventMetadata) => NoInfer<Fields<S>>;
   } & NamesState<S>;
   /** From this moment the key reads as absent, and its memory is freed. No event is written. */
   expiresAt?(state: S): number | undefined;
@@ -80,7 +80,7 @@ interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
   /** Also keeps the rows in order of key, so that handlers can `scan` them. For a group placed by tenant. */
   readonly ordered?: boolean;
   readonly evolve: {
-    [T in keyof E]?: (rows: WritableRows<Value>, data: EventData<E, T>, at: Occasion) => void;
+    [T in keyof E]?: (rows: WritableRows<Value>, data: EventData<E, T>, at: EventMetadata) => void;
   };
 }
 
@@ -101,13 +101,15 @@ export interface Actor<
   readonly denyList: boolean;
   readonly mostKeys: number | undefined;
   readonly unaudited: readonly string[];
-  readonly vocabulary: Vocabulary<E>;
+  readonly vocabulary: EventCatalog<E>;
   readonly lifecycle: Lifecycle;
   readonly commands: C;
   readonly indexes: Readonly<Record<string, Index>>;
   readonly initial: S | undefined;
-  readonly create: Partial<Record<string, Bivariant<[data: unknown, at: Occasion], object>>>;
-  readonly evolve: Partial<Record<string, Bivariant<[state: unknown, data: unknown, at: Occasion], unknown>>>;
+  readonly create: Partial<Record<string, Bivariant<[data: unknown, at: EventMetadata], object>>>;
+  readonly evolve: Partial<
+    Record<string, Bivariant<[state: unknown, data: unknown, at: EventMetadata], unknown>>
+  >;
   expiresAt?(state: unknown): number | undefined;
   timer?(state: unknown): Timer | undefined;
   migrate?(older: unknown, version: number): unknown;
@@ -167,6 +169,6 @@ export function defineActor(
     timer: spec.timer,
     migrate: spec.migrate,
   };
-  assertSound(actor);
+  assertValidActor(actor);
   return actor;
 }

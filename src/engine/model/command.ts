@@ -1,11 +1,11 @@
 import type { z } from "zod";
+import { assertSerialisable } from "../base/json.js";
 import type { Actor, StateOf } from "./actor.js";
 import { accept, type Decision, type Refused, type Result } from "./decision.js";
-import { assertSerialisable } from "../base/json.js";
-import type { Topology } from "./sharding/shard-plan.js";
 import type { FollowUp, FollowUpReply } from "./reaction.js";
-import { synchronous } from "./rules.js";
 import type { Found, Index } from "./rows.js";
+import { synchronous } from "./rules.js";
+import type { Topology } from "./sharding/shard-plan.js";
 import type { Vault } from "./vault.js";
 
 interface Call {
@@ -158,7 +158,7 @@ export function isRead({ kind }: Pick<Command, "kind">): boolean {
  * Which commands this one may share a message with on the direct lane, where a message's replies come
  * together: none, others that have a prepare step, or (undefined) others that have not.
  */
-export function companyOf({ prepare, alone }: Command): "slow" | "none" | undefined {
+export function batchClassOf({ prepare, alone }: Command): "slow" | "none" | undefined {
   return alone ? "none" : prepare && "slow";
 }
 

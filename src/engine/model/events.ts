@@ -45,7 +45,7 @@ export type EventData<Schemas extends EventSchemas, Type extends keyof Schemas> 
 >;
 
 /** The events that one actor type stores. */
-export class Vocabulary<Schemas extends EventSchemas = EventSchemas> {
+export class EventCatalog<Schemas extends EventSchemas = EventSchemas> {
   readonly types = new Map<string, Versions>();
 
   constructor(
@@ -77,7 +77,7 @@ export class Vocabulary<Schemas extends EventSchemas = EventSchemas> {
 /** A function for each event, which makes it, and the vocabulary that they belong to. */
 export type Events<Schemas extends EventSchemas> = {
   readonly [Type in keyof Schemas & string]: (data: z.input<Current<Schemas[Type]>>) => Event<Type>;
-} & { readonly vocabulary: Vocabulary<Schemas> };
+} & { readonly vocabulary: EventCatalog<Schemas> };
 
 export function defineEvents<const Schemas extends EventSchemas>(
   actor: string,
@@ -85,7 +85,7 @@ export function defineEvents<const Schemas extends EventSchemas>(
 ): Events<Schemas>;
 export function defineEvents(actor: string, schemas: EventSchemas): Record<string, unknown> {
   assertName(actor, "actor", /^[a-z]/, "apiKey");
-  const events: Record<string, unknown> = { vocabulary: new Vocabulary(actor, schemas) };
+  const events: Record<string, unknown> = { vocabulary: new EventCatalog(actor, schemas) };
   for (const type of Object.keys(schemas)) {
     assertName(type, "event", /^[A-Z]/, "Revoked");
     events[type] = (data: unknown): Event => ({ actor, type, data });

@@ -1,6 +1,6 @@
-import type { Actor } from "./actor.js";
 import { isPlainObject } from "../base/json.js";
 import { limits } from "../base/limits.js";
+import type { Actor } from "./actor.js";
 
 // A user's code never holds a stored state: it is given a copy, and what it returns is copied too.
 // Freezing would not do, because it breaks an `evolve` that changes its argument, and silently so

@@ -1,16 +1,16 @@
-import type { Actor, Occasion, StateOf } from "./actor.js";
+import type { Actor, EventMetadata, StateOf } from "./actor.js";
 import { nextState } from "./next-state.js";
 import type { Fold } from "./projection.js";
 import { synchronous } from "./rules.js";
 
 /** Whose state it is. */
-export type Place = Pick<Occasion, "tenant" | "key">;
+export type StateKey = Pick<EventMetadata, "tenant" | "key">;
 
 /** Where a projection keeps an actor's states, in whatever form suits its reads. */
-export interface Shelf<Model, S> {
-  get(model: Model, at: Occasion): S | undefined;
+export interface StateAccess<Model, S> {
+  get(model: Model, at: EventMetadata): S | undefined;
   /** No state means that the key is gone. */
-  set(model: Model, place: Place, state: S | undefined): void;
+  set(model: Model, place: StateKey, state: S | undefined): void;
 }
 
 /**
@@ -20,9 +20,9 @@ export interface Shelf<Model, S> {
  */
 export function mirror<Model, A extends Actor & { per: "key" | "tenant" }>(
   actor: A,
-  shelf: Shelf<Model, StateOf<A>>,
+  shelf: StateAccess<Model, StateOf<A>>,
 ): Fold<Model>;
-export function mirror<Model>(actor: Actor, shelf: Shelf<Model, unknown>): Fold<Model> {
+export function mirror<Model>(actor: Actor, shelf: StateAccess<Model, unknown>): Fold<Model> {
   const on: Fold<Model>["on"] = {};
   for (const type of actor.vocabulary.types.keys()) {
     on[type] = (model, data, at) => {

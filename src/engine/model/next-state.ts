@@ -1,9 +1,9 @@
-import type { Actor, Occasion } from "./actor.js";
 import { LatchlogError } from "../base/errors.js";
-import { copyOf, isolate, isolateLazily, isPure } from "./isolation.js";
 import { assertPlainJson, isOrdinaryObject, isRecord } from "../base/json.js";
-import { discardIfPromise, synchronous } from "./rules.js";
+import type { Actor, EventMetadata } from "./actor.js";
+import { copyOf, isolate, isolateLazily, isPure } from "./isolation.js";
 import type { State } from "./rows.js";
+import { discardIfPromise, synchronous } from "./rules.js";
 
 /**
  * A key's state after one event. Undefined, before or after, is absence. Neither `held` nor `data` is changed.
@@ -14,7 +14,7 @@ export function nextState(
   held: unknown,
   type: string,
   data: unknown,
-  at: Occasion,
+  at: EventMetadata,
   isReplay = false,
 ): State | undefined {
   const { lifecycle, initial } = actor;
@@ -44,7 +44,7 @@ export function expiryOf(actor: Actor, state: unknown): number | undefined {
   return synchronous(actor.expiresAt(isolateLazily(actor, state)), actor.name, "expiresAt");
 }
 
-function runHandler(actor: Actor, state: unknown, type: string, data: unknown, at: Occasion): unknown {
+function runHandler(actor: Actor, state: unknown, type: string, data: unknown, at: EventMetadata): unknown {
   if (state === undefined) return actor.create[type]?.(data, at);
   const handler = actor.evolve[type];
   return handler ? handler(state, data, at) : state;

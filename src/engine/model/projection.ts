@@ -1,8 +1,8 @@
-import type { Actor, Bivariant, Occasion, StateOf } from "./actor.js";
 import { LatchlogError } from "../base/errors.js";
+import type { Actor, Bivariant, EventMetadata, StateOf } from "./actor.js";
 import { assertName, type EventData } from "./events.js";
-import { synchronous } from "./rules.js";
 import type { Rows } from "./rows.js";
+import { synchronous } from "./rules.js";
 
 /** Where a state in a snapshot belongs. For a per-shard actor, `key` is the row's. */
 export interface Origin {
@@ -14,7 +14,7 @@ export interface Origin {
 /** How one actor type's events change a projection's model. Make one with `fold`. */
 export interface Fold<Model = unknown> {
   readonly actor: Actor;
-  readonly on: Partial<Record<string, Bivariant<[model: Model, data: unknown, at: Occasion], void>>>;
+  readonly on: Partial<Record<string, Bivariant<[model: Model, data: unknown, at: EventMetadata], void>>>;
   seed?(model: Model, state: unknown, origin: Origin): void;
 }
 
@@ -24,7 +24,7 @@ type Stored<A extends Actor> = StateOf<A> extends Rows<infer Value> ? Value : St
 export interface FoldSpec<Model, A extends Actor> {
   /** Updates the model in place. Events that are not listed leave it as it is. */
   readonly on: {
-    [T in keyof SchemasOf<A>]?: (model: Model, data: EventData<SchemasOf<A>, T>, at: Occasion) => void;
+    [T in keyof SchemasOf<A>]?: (model: Model, data: EventData<SchemasOf<A>, T>, at: EventMetadata) => void;
   };
   /**
    * Takes in one state from a snapshot, with the effect that its events would have had. With it the

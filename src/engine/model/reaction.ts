@@ -1,9 +1,9 @@
-import type { Actor, Bivariant, Occasion } from "./actor.js";
-import type { AuditAttributes, Refusal } from "./decision.js";
 import { LatchlogError } from "../base/errors.js";
+import type { Actor, Bivariant, EventMetadata } from "./actor.js";
+import type { AuditAttributes, Refusal } from "./decision.js";
 import { assertName, type EventData } from "./events.js";
-import type { Topology } from "./sharding/shard-plan.js";
 import type { Registry } from "./registry.js";
+import type { Topology } from "./sharding/shard-plan.js";
 import type { Sealed } from "./vault.js";
 
 /** A command from a reaction. It goes to the event's tenant unless it names another. */
@@ -26,7 +26,7 @@ export type FollowUpReply =
  */
 export type LogOrder = readonly [restores: number, counter: number, index: number];
 
-export interface ReactionContext extends Occasion {
+export interface ReactionContext extends EventMetadata {
   /** A receiver that keeps the last `order` of each partition knows a repeat however late it comes. */
   readonly place: { readonly partition: string; readonly order: LogOrder };
   /** What the command's handler put in the event's audit entry. */

@@ -1,9 +1,9 @@
+import { LatchlogError, quote } from "../base/errors.js";
 import type { Actor } from "./actor.js";
 import type { Command } from "./command.js";
-import { LatchlogError, quote } from "../base/errors.js";
 import type { Group } from "./group.js";
-import { isPlanKeeper, planKeeperOf } from "./sharding/shard-plan-actor.js";
 import type { Index } from "./rows.js";
+import { isShardPlanActor, shardPlanActorOf } from "./sharding/shard-plan-actor.js";
 
 /** The actor types that one process knows. */
 export class Registry {
@@ -34,12 +34,12 @@ export class Registry {
     }
     this.actors.set(actor.name, actor);
     this.groups.set(group.name, group);
-    if (group.placement === "sharded") this.actors.set(planKeeperOf(group).name, planKeeperOf(group));
+    if (group.placement === "sharded") this.actors.set(shardPlanActorOf(group).name, shardPlanActorOf(group));
   }
 
   /** The actors that somebody defined, without those that the engine adds for itself. */
   get defined(): Actor[] {
-    return [...this.actors.values()].filter((actor) => !isPlanKeeper(actor));
+    return [...this.actors.values()].filter((actor) => !isShardPlanActor(actor));
   }
 
   actor(name: string): Actor {

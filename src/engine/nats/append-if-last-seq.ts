@@ -1,10 +1,10 @@
 import { JetStreamApiCodes } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
 import { hasCode, LatchlogError } from "../base/errors.js";
+import { backoffMs, pause } from "../base/waiting.js";
 import { apiCodeOf, type JetStream } from "./jetstream.js";
 import { readCurrent } from "./leader.js";
-import type { Place } from "./subject-names.js";
-import { backoffMs, pause } from "../base/waiting.js";
+import type { StreamSubject } from "./subject-names.js";
 
 /** Longer than a NATS leader election, so that one costs no reload. */
 const patienceMs = 15_000;
@@ -15,7 +15,7 @@ const refusals: readonly (number | undefined)[] = [
 ];
 
 interface Write {
-  readonly place: Place;
+  readonly place: StreamSubject;
   /** The stream sequence of the subject's last message; 0 for none. */
   readonly afterSeq: number;
   /** No other write may have the same bytes: that is how this one is recognised. */
@@ -28,7 +28,7 @@ interface Write {
  * Appends to a subject only if nobody else has, and resolves to the new sequence. It throws `fenced`
  * if somebody has, and `unavailable` if NATS would not say. After either, the write may have landed.
  */
-export async function guardedWrite(js: JetStream, write: Write): Promise<number> {
+export async function appendIfLastSeq(js: JetStream, write: Write): Promise<number> {
   const giveUpAt = performance.now() + patienceMs;
   for (let failures = 0; ; failures++) {
     try {

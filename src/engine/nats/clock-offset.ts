@@ -1,5 +1,5 @@
-import type { JetStream } from "./jetstream.js";
 import { steadyNow } from "../base/steady-clock.js";
+import type { JetStream } from "./jetstream.js";
 
 export interface ClockOffset {
   /** How far NATS's clock is ahead of the wall clock, give or take half of `roundTripMs`. */

@@ -15,9 +15,9 @@ import {
   RequestError,
 } from "@nats-io/transport-node";
 import { LatchlogError, messageOf } from "../base/errors.js";
-import { connectNats, type NatsOptions } from "./connect.js";
-import { inboxPrefixOf, type Names, type Place } from "./subject-names.js";
 import { backoffMs, pause } from "../base/waiting.js";
+import { connectNats, type NatsOptions } from "./connect.js";
+import { inboxPrefixOf, type StreamSubject, type SubjectNames } from "./subject-names.js";
 
 export interface StoredMessage {
   readonly seq: number;
@@ -44,7 +44,7 @@ export class JetStream {
 
   private constructor(
     readonly nats: NatsConnection,
-    readonly names: Names,
+    readonly names: SubjectNames,
     readonly manager: JetStreamManager,
     readonly inboxPrefix: string | undefined,
   ) {
@@ -52,7 +52,7 @@ export class JetStream {
   }
 
   /** A caller gets inboxes of its own, so that NATS can keep others from its replies. */
-  static async connect(options: NatsOptions, names: Names, caller?: string): Promise<JetStream> {
+  static async connect(options: NatsOptions, names: SubjectNames, caller?: string): Promise<JetStream> {
     const inboxPrefix = caller && inboxPrefixOf(caller);
     const nats = await connectNats(options, { name: `latchlog ${caller ?? "host"}`, inboxPrefix });
     const manager = await jetstreamManager(nats, { checkAPI: false, timeout: 5000 });
@@ -65,7 +65,7 @@ export class JetStream {
   }
 
   /** The subject's last message. A leader answers, though in a split it may be a deposed one: see `leader.ts`. */
-  last({ stream, subject }: Place): Promise<StoredMessage | undefined> {
+  last({ stream, subject }: StreamSubject): Promise<StoredMessage | undefined> {
     return this.message(stream, { last_by_subj: subject });
   }
 
@@ -74,7 +74,7 @@ export class JetStream {
   }
 
   /** The subject's first message from `seq` on. */
-  next({ stream, subject }: Place, seq: number): Promise<StoredMessage | undefined> {
+  next({ stream, subject }: StreamSubject, seq: number): Promise<StoredMessage | undefined> {
     return this.message(stream, { seq, next_by_subj: subject });
   }
 
@@ -84,7 +84,7 @@ export class JetStream {
   }
 
   /** Removes the subject's messages: those before `beforeSeq`, or all. */
-  async purge({ stream, subject }: Place, beforeSeq?: number): Promise<void> {
+  async purge({ stream, subject }: StreamSubject, beforeSeq?: number): Promise<void> {
     // To the server, a sequence of 0 means everything.
     if (beforeSeq !== undefined && beforeSeq <= 1) return;
     const query = JSON.stringify({ filter: subject, seq: beforeSeq });

@@ -5,9 +5,9 @@
 import type { PeerInfo, StreamInfo } from "@nats-io/jetstream";
 import { millis } from "@nats-io/transport-node";
 import { LatchlogError } from "../base/errors.js";
-import type { JetStream } from "./jetstream.js";
 import { steadyNow } from "../base/steady-clock.js";
 import { backoffMs, pause } from "../base/waiting.js";
+import type { JetStream } from "./jetstream.js";
 
 /** Replicas answer a heartbeat every second, and call an election after four seconds without one. */
 const outOfContactMs = 3000;

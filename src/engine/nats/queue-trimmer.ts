@@ -1,11 +1,11 @@
-import type { JetStream } from "./jetstream.js";
-import type { Place } from "./subject-names.js";
 import { ignore } from "../base/waiting.js";
+import type { JetStream } from "./jetstream.js";
+import type { StreamSubject } from "./subject-names.js";
 
 const intervalMs = 500;
 
 /** Removes consumed messages from a command stream, a batch at a time. */
-export class Trimmer {
+export class QueueTrimmer {
   private consumedSeq = 0;
   private trimmedSeq = 0;
   private timer: NodeJS.Timeout | undefined;
@@ -13,7 +13,7 @@ export class Trimmer {
 
   constructor(
     private readonly js: JetStream,
-    private readonly place: Place,
+    private readonly place: StreamSubject,
   ) {}
 
   consumed(seq: number): void {

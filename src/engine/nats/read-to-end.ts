@@ -1,17 +1,17 @@
 import { LatchlogError } from "../base/errors.js";
-import type { JetStream, StoredMessage } from "./jetstream.js";
 import { stallMs } from "../log/partition-log.js";
-import type { Place } from "./subject-names.js";
-import { Reader } from "./stream-reader.js";
+import type { JetStream, StoredMessage } from "./jetstream.js";
+import { StreamReader } from "./stream-reader.js";
+import type { StreamSubject } from "./subject-names.js";
 
 /** A subject's messages, at least to the one that is its last now. `last` is for a caller that retries. */
 export async function* readToEnd(
   js: JetStream,
-  place: Place,
+  place: StreamSubject,
   last: () => Promise<StoredMessage | undefined> = () => js.last(place),
 ): AsyncGenerator<StoredMessage> {
   let endSeq = (await last())?.seq ?? 0;
-  const reader = new Reader(js, place, 0);
+  const reader = new StreamReader(js, place, 0);
   try {
     for (let seq = 0, progressAt = performance.now(); seq < endSeq; ) {
       const messages = await reader.next();

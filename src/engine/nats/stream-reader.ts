@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { AckPolicy, DeliverPolicy, type StreamInfo } from "@nats-io/jetstream";
 import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
 import { asError, hasCode, LatchlogError } from "../base/errors.js";
+import { backoffMs, Condition, ignore } from "../base/waiting.js";
 import {
   identityOf,
   type JetStream,
@@ -11,8 +12,7 @@ import {
   toBuffer,
 } from "./jetstream.js";
 import { isCutOff, leaderInfo } from "./leader.js";
-import type { Place } from "./subject-names.js";
-import { Bell, backoffMs, ignore } from "../base/waiting.js";
+import type { StreamSubject } from "./subject-names.js";
 
 const pullBytes = 4 * 1024 * 1024;
 const pullMessages = 100_000;
@@ -21,7 +21,7 @@ const silenceMs = pullMs + 1500;
 const consumerLingersMs = 30_000;
 
 /** One consumer, from its creation until anything about it is in doubt. */
-interface Session {
+interface Consumer {
   readonly consumer: string;
   /** The server that holds the consumer, if the stream has several replicas. */
   readonly server: string | undefined;
@@ -39,21 +39,21 @@ interface Session {
  * resumes a recreated one at the old sequence. This one accounts for every message of every pull,
  * and on any doubt makes a new consumer, after checking that the stream is still the same.
  */
-export class Reader {
+export class StreamReader {
   /** Messages that the server held beyond the last one delivered. */
   pending = 0;
   /** Why NATS cannot be read just now. The reader keeps trying. */
   trouble: Error | undefined;
-  private session: Session | undefined;
+  private session: Consumer | undefined;
   private arrived: StoredMessage[] = [];
   private failures = 0;
   private ended: Error | undefined;
-  private readonly bell = new Bell();
+  private readonly bell = new Condition();
   private readonly onReconnect = (): void => this.reopen();
 
   constructor(
     private readonly js: JetStream,
-    private readonly place: Place,
+    private readonly location: StreamSubject,
     private afterSeq: number,
     public identity?: string,
   ) {
@@ -76,7 +76,7 @@ export class Reader {
   reopen(): void {
     const { session } = this;
     this.session = undefined;
-    this.bell.ring();
+    this.bell.notifyAll();
     if (session === undefined || this.js.nats.isClosed()) return;
     session.inbox.unsubscribe();
     this.discard(session.consumer);
@@ -106,8 +106,8 @@ export class Reader {
     if (this.ended === undefined) await this.bell.wait(backoffMs(this.failures++, 5, 500));
   }
 
-  private async open(): Promise<Session> {
-    const { js, place } = this;
+  private async open(): Promise<Consumer> {
+    const { js, location: place } = this;
     const consumer = randomUUID();
     const { cluster } = await js.manager.consumers
       .add(place.stream, {
@@ -136,7 +136,7 @@ export class Reader {
       },
     });
     const server = config.num_replicas > 1 ? cluster?.leader : undefined;
-    const session: Session = { consumer, server, inbox, delivered: 0, heardAt: 0, pull: undefined };
+    const session: Consumer = { consumer, server, inbox, delivered: 0, heardAt: 0, pull: undefined };
     this.session = session;
     this.trouble = undefined;
     return session;
@@ -144,7 +144,7 @@ export class Reader {
 
   /** Throws unless this is still the same stream, and the consumer's server gets its new messages. */
   private async checkStream(server: string | undefined): Promise<StreamInfo> {
-    const { stream } = this.place;
+    const { stream } = this.location;
     const info = await leaderInfo(this.js, stream);
     if (this.ended !== undefined) throw this.ended;
     this.identity ??= identityOf(info);
@@ -160,31 +160,31 @@ export class Reader {
   }
 
   /** A consumer on a replica that is cut off from the leader looks idle for as long as the split lasts. */
-  private async leaveIfCutOff(session: Session): Promise<void> {
+  private async leaveIfCutOff(session: Consumer): Promise<void> {
     if (session.server === undefined) return;
     // While no leader answers, there is no better server to go to.
-    const info = await leaderInfo(this.js, this.place.stream).catch(ignore);
+    const info = await leaderInfo(this.js, this.location.stream).catch(ignore);
     if (info && isCutOff(info, session.server) && this.session === session) this.reopen();
   }
 
-  private pull(session: Session): void {
+  private pull(session: Consumer): void {
     session.pull = { messages: pullMessages, bytes: pullBytes };
     session.heardAt = performance.now();
-    const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.place.stream}.${session.consumer}`;
+    const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.location.stream}.${session.consumer}`;
     const request = JSON.stringify({ batch: pullMessages, max_bytes: pullBytes, expires: nanos(pullMs) });
     try {
       this.js.nats.publish(subject, request, { reply: session.inbox.getSubject() });
     } catch (cause) {
-      throw natsFailure(cause, `read ${this.place.stream}`);
+      throw natsFailure(cause, `read ${this.location.stream}`);
     }
   }
 
-  private receive(session: Session, message: Msg): void {
+  private receive(session: Consumer, message: Msg): void {
     const { pull } = session;
     const { subject, reply, data } = message;
     const headers = readable(() => message.headers);
     session.heardAt = performance.now();
-    this.bell.ring();
+    this.bell.notifyAll();
     if (!reply) {
       // A pull's last word says how many messages it did not send. Any other count means that one was lost.
       const sound = headers?.get("Nats-Pending-Messages") === String(pull?.messages);
@@ -210,7 +210,7 @@ export class Reader {
 
   /** If this is lost, the server removes the consumer by itself a little later. */
   private discard(consumer: string): void {
-    this.js.manager.consumers.delete(this.place.stream, consumer).catch(ignore);
+    this.js.manager.consumers.delete(this.location.stream, consumer).catch(ignore);
   }
 }
 

@@ -12,29 +12,29 @@ export function inboxPrefixOf(caller: string): string {
 }
 
 /** A stream, and the subject or filter within it. */
-export interface Place {
+export interface StreamSubject {
   readonly stream: string;
   readonly subject: string;
 }
 
-export type Shelf = "snap" | "base";
+export type SnapshotKind = "snap" | "base";
 
 /** Every stream and subject of one namespace. No token is ever a user's free text. */
-export class Names {
+export class SubjectNames {
   constructor(readonly namespace: string = defaultNamespace) {
     parseOrThrow(slug, namespace, "namespace", "invalid_option");
   }
 
-  log({ site, name }: Pick<Partition, "site" | "name">): Place {
-    return { stream: this.stream("log", site), subject: this.subject("log", name) };
+  log({ streamGroup, name }: Pick<Partition, "streamGroup" | "name">): StreamSubject {
+    return { stream: this.stream("log", streamGroup), subject: this.subject("log", name) };
   }
 
-  queue({ site, name }: Pick<Partition, "site" | "name">, caller = "*"): Place {
-    return { stream: this.stream("queue", site), subject: this.subject("cmd", caller, name) };
+  queue({ streamGroup, name }: Pick<Partition, "streamGroup" | "name">, caller = "*"): StreamSubject {
+    return { stream: this.stream("queue", streamGroup), subject: this.subject("cmd", caller, name) };
   }
 
   /** Queued commands that came without a route. */
-  intake(caller = "*"): Place {
+  intake(caller = "*"): StreamSubject {
     return { stream: this.stream("intake"), subject: this.subject("cmd", caller) };
   }
 
@@ -43,16 +43,16 @@ export class Names {
   }
 
   /** Snapshots or bases. `path` is a partition's name and what follows it. */
-  shelf(shelf: Shelf, group: string, path: string): Place {
+  snapshots(shelf: SnapshotKind, group: string, path: string): StreamSubject {
     return { stream: this.stream(shelf, group), subject: this.subject(shelf, path) };
   }
 
   /** The streams that keep only the last message of each subject. */
-  register(kind: "meta" | "key" | "fence", name: string): Place {
+  register(kind: "meta" | "key" | "fence", name: string): StreamSubject {
     return { stream: this.stream(kind), subject: this.subject(kind, name) };
   }
 
-  lease(caller = "*", id = "*"): Place {
+  lease(caller = "*", id = "*"): StreamSubject {
     return { stream: this.stream("lease"), subject: this.subject("lease", caller, id) };
   }
 

@@ -1,15 +1,15 @@
-import { type Deployment, readDeployment } from "../log/deployment.js";
-import type { JetStream } from "../nats/jetstream.js";
 import { steadyNow } from "../base/steady-clock.js";
 import { ignore } from "../base/waiting.js";
+import { type Deployment, readDeployment } from "../log/deployment.js";
 import { measureOffset } from "../nats/clock-offset.js";
+import type { JetStream } from "../nats/jetstream.js";
 
 const compareEveryMs = 10_000;
 /** Less than this is noise in the measurement. */
 const noticeableMs = 250;
 
 /** One caller's connection to one deployment. */
-export class Session {
+export class Connection {
   /** How far NATS's clock was ahead of the wall clock at the last comparison. */
   private offsetMs = 0;
   /** How far the wall clock was ahead of the steady clock then. This changes only when the wall clock is set. */
@@ -27,8 +27,8 @@ export class Session {
     js.onReconnect.add(this.compareInBackground);
   }
 
-  static async open(js: JetStream, caller: string): Promise<Session> {
-    const session = new Session(js, caller, await readDeployment(js));
+  static async open(js: JetStream, caller: string): Promise<Connection> {
+    const session = new Connection(js, caller, await readDeployment(js));
     await session.compareClocks();
     return session;
   }

@@ -94,12 +94,12 @@ export function idOf(raw: unknown): string | null {
 
 const loneSurrogate = /\p{Surrogate}/u;
 
-export function text(value: unknown, field: string, mostChars: number): string | undefined {
+export function text(value: unknown, field: string, maxChars: number): string | undefined {
   if (value === undefined || value === null) return undefined;
   if (typeof value !== "string" || value === "")
     throw invalid(`${field}: expected a string that is not empty`);
-  if (value.length > mostChars)
-    throw invalid(`${field}: ${value.length} characters; the limit is ${mostChars}`);
+  if (value.length > maxChars)
+    throw invalid(`${field}: ${value.length} characters; the limit is ${maxChars}`);
   // UTF-8 has one spelling for them all, so two different names would hash alike.
   if (loneSurrogate.test(value)) throw invalid(`${field}: holds half of a surrogate pair`);
   return value;

@@ -49,13 +49,13 @@ export function failure(id: string | null, code: string, message: string): Failu
 }
 
 /** The answer to `everywhere`: whether it holds now, and if not, how long that may take. */
-export interface Spread {
+export interface PropagationStatus {
   readonly everywhere: boolean;
   readonly withinMs: number;
   readonly waitingFor: number;
 }
 
-export type SpreadReply = { readonly ok: true; readonly result: Spread } | Failure;
+export type PropagationReply = { readonly ok: true; readonly result: PropagationStatus } | Failure;
 
 export interface HostStatus {
   readonly id: string;

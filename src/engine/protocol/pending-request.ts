@@ -1,11 +1,11 @@
-import { backoffMs } from "../base/waiting.js";
 import { LatchlogError } from "../base/errors.js";
-import { packed } from "./pack.js";
+import { backoffMs } from "../base/waiting.js";
 import type { Lane, Reply } from "./messages.js";
+import { packed } from "./pack.js";
 
 export const firstResendMs = 1500;
 
-export interface Shipment {
+export interface OutboundCommand {
   readonly id: string;
   readonly json: string;
   readonly bytes: number;
@@ -18,11 +18,11 @@ export interface Shipment {
    * A message's replies come together. So on the direct lane, a command that may be slow goes only with
    * others of its kind, and one that may wait for another command goes alone.
    */
-  readonly company?: "slow" | "none" | undefined;
+  readonly batchClass?: "slow" | "none" | undefined;
 }
 
 /** Hears how a shipment ended: once, by one of these. */
-export interface Sender {
+export interface SendCallbacks {
   /** With no reply if none was wanted. */
   delivered(reply: Reply | undefined): void;
   /** On `timeout` and `unavailable` the command may or may not have been applied. */
@@ -30,15 +30,15 @@ export interface Sender {
 }
 
 /** A shipment under way, and what is known of its fate. */
-export interface Parcel {
-  readonly shipment: Shipment;
-  readonly sender: Sender;
-  readonly line: Line;
+export interface PendingRequest {
+  readonly command: OutboundCommand;
+  readonly callbacks: SendCallbacks;
+  readonly queue: SendQueue;
   readonly giveUpAt: number;
   /** Infinite while it waits in its line. */
   resendAt: number;
   /** The serial number of the last message that it went in. */
-  flight: number;
+  lastBatch: number;
   silences: number;
   refusals: number;
   /** Whether a host may have it, so that `overloaded` would not be the whole truth. */
@@ -51,30 +51,35 @@ export interface Parcel {
 }
 
 /** One message. `doubts` says which of its parcels a host may have had before it. */
-export interface Flight {
+export interface SentBatch {
   readonly serial: number;
-  readonly batch: readonly Parcel[];
+  readonly batch: readonly PendingRequest[];
   readonly doubts: readonly boolean[];
 }
 
 /** The parcels for one subject. */
-export interface Line {
+export interface SendQueue {
   readonly subject: string;
   readonly lane: Lane;
-  waiting: Parcel[];
+  waiting: PendingRequest[];
   busy: boolean;
   heardAt: number;
-  answeredFlight: number;
+  answeredBatch: number;
 }
 
-export function parcelOf(shipment: Shipment, sender: Sender, line: Line, inDoubt: boolean): Parcel {
+export function pendingRequestOf(
+  shipment: OutboundCommand,
+  sender: SendCallbacks,
+  line: SendQueue,
+  inDoubt: boolean,
+): PendingRequest {
   return {
-    shipment,
-    sender,
-    line,
+    command: shipment,
+    callbacks: sender,
+    queue: line,
     giveUpAt: performance.now() + shipment.timeoutMs,
     resendAt: Number.POSITIVE_INFINITY,
-    flight: 0,
+    lastBatch: 0,
     silences: 0,
     refusals: 0,
     inDoubt,
@@ -85,31 +90,31 @@ export function parcelOf(shipment: Shipment, sender: Sender, line: Line, inDoubt
 }
 
 /** Notes that these parcels are about to leave in one message. */
-export function depart(serial: number, batch: readonly Parcel[]): Flight {
+export function markSent(serial: number, batch: readonly PendingRequest[]): SentBatch {
   const flight = { serial, batch, doubts: batch.map(({ inDoubt }) => inDoubt) };
-  for (const parcel of batch) {
-    parcel.flight = serial;
-    parcel.inDoubt = true;
-    parcel.problem = undefined;
+  for (const request of batch) {
+    request.lastBatch = serial;
+    request.inDoubt = true;
+    request.problem = undefined;
   }
   return flight;
 }
 
-export function awaitReply(batch: readonly Parcel[]): void {
+export function awaitReply(batch: readonly PendingRequest[]): void {
   const now = performance.now();
-  for (const parcel of batch) {
-    if (parcel.problem === undefined) parcel.resendAt = now + firstResendMs * 2 ** parcel.silences;
+  for (const request of batch) {
+    if (request.problem === undefined) request.resendAt = now + firstResendMs * 2 ** request.silences;
   }
 }
 
 /** Has a parcel sent again soon, and less soon each time. */
-export function again(parcel: Parcel, problem = "the connection to NATS was lost"): void {
-  parcel.problem = problem;
-  parcel.resendAt = performance.now() + backoffMs(parcel.refusals++, 10, 160);
+export function scheduleResend(request: PendingRequest, problem = "the connection to NATS was lost"): void {
+  request.problem = problem;
+  request.resendAt = performance.now() + backoffMs(request.refusals++, 10, 160);
 }
 
-export function payloadOf(batch: readonly Parcel[]): Buffer {
-  return Buffer.from(packed(batch.map(({ shipment }) => shipment)));
+export function payloadOf(batch: readonly PendingRequest[]): Buffer {
+  return Buffer.from(packed(batch.map(({ command: shipment }) => shipment)));
 }
 
 export function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined {
@@ -121,16 +126,24 @@ export function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined
 }
 
 /** Whether a refusal says only "not now". */
-export function isPassing(code: string, inDoubt: boolean): boolean {
+export function isRetryable(code: string, inDoubt: boolean): boolean {
   return code === "unavailable" || code === "reply_too_large" || (code === "overloaded" && inDoubt);
 }
 
 /** A host that is answering earlier messages has a backlog, which sending again would only lengthen. */
-export function isStillInLine({ problem, line, flight }: Parcel, now: number): boolean {
-  return problem === undefined && line.answeredFlight < flight && now - line.heardAt < firstResendMs;
+export function isWaitingAtHost(
+  { problem, queue: line, lastBatch: flight }: PendingRequest,
+  now: number,
+): boolean {
+  return problem === undefined && line.answeredBatch < flight && now - line.heardAt < firstResendMs;
 }
 
-export function outOfTime({ shipment, problem, resendAt, line }: Parcel): LatchlogError {
+export function timeoutError({
+  command: shipment,
+  problem,
+  resendAt,
+  queue: line,
+}: PendingRequest): LatchlogError {
   const after = `no reply in ${shipment.timeoutMs} ms`;
   if (problem !== undefined) return new LatchlogError("unavailable", `${after}: ${problem}`);
   const unstored = line.lane === "queued" && !Number.isFinite(resendAt);

@@ -3,7 +3,7 @@ import { type JetStream, natsFailure, toBuffer } from "../nats/jetstream.js";
 import { replyToHeader } from "./messages.js";
 
 /** Receives the replies to queued commands, which come apart from JetStream's own acknowledgement. */
-export class Mailbox<T> {
+export class ReplyInbox<T> {
   readonly awaited = new Map<string, T>();
   /** Set if NATS does not let this user receive. */
   refusal: Error | undefined;

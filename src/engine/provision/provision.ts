@@ -1,10 +1,9 @@
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import { hasCode, LatchlogError, quote } from "../base/errors.js";
-import type { Group } from "../model/group.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
-import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
+import { type HostKeys, Keyring } from "../keyring/keyring.js";
 import { checkStreams, dataLost, findTrace } from "../log/data-loss.js";
 import {
   type Deployment,
@@ -16,10 +15,11 @@ import {
   writeDeployment,
 } from "../log/deployment.js";
 import { format } from "../log/format.js";
+import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
-import { type HostKeys, Keyring } from "../keyring/keyring.js";
+import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
 import { defaultReplicas } from "./replicas.js";
-import { ensureStreams, groupStreams, patiently, rootStreams, sharedStreams } from "./streams.js";
+import { ensureStreams, groupStreams, retryWhileUnavailable, rootStreams, sharedStreams } from "./streams.js";
 
 /** What is left out stays as the deployment has it, or gets its default at the first start. */
 export interface DeploymentOptions {
@@ -56,10 +56,10 @@ export async function provision(
   for (;;) {
     try {
       const stored =
-        (await patiently(() => findExpected(js, options.expectDeployment))) ??
-        (await found(js, keyring, groups, options));
-      const lostQueues = await patiently(() => checkStreams(js, stored.deployment, groups));
-      const keys = await patiently(() => keyring.hostKeys(stored.deployment));
+        (await retryWhileUnavailable(() => findExpected(js, options.expectDeployment))) ??
+        (await bootstrap(js, keyring, groups, options));
+      const lostQueues = await retryWhileUnavailable(() => checkStreams(js, stored.deployment, groups));
+      const keys = await retryWhileUnavailable(() => keyring.hostKeys(stored.deployment));
       const deployment = amended(stored.deployment, groups, options);
       const streams = [
         ...rootStreams(js.names),
@@ -122,7 +122,7 @@ async function findExpected(
   throw new LatchlogError("wrong_deployment", `${problem}; ${remedy}`);
 }
 
-async function found(
+async function bootstrap(
   js: JetStream,
   keyring: Keyring,
   groups: readonly Group[],

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
-import { apiCodeOf, type JetStream } from "../nats/jetstream.js";
-import { ensureStream, notClustered, patiently, removeStream, tooFewServers } from "./streams.js";
 import { ignore, pause } from "../base/waiting.js";
+import { apiCodeOf, type JetStream } from "../nats/jetstream.js";
+import { ensureStream, notClustered, removeStream, retryWhileUnavailable, tooFewServers } from "./streams.js";
 
 /** The fewest copies of a stream that keep both its data and its quorum when one server is lost. */
 export const clusterReplicas = 3;
@@ -20,11 +20,11 @@ export async function defaultReplicas(
 ): Promise<number> {
   if (js.nats.info?.cluster === undefined) return 1;
   // The wait begins only when the cluster has a leader.
-  await patiently(() => canPlace(js, 1, undefined));
+  await retryWhileUnavailable(() => canPlace(js, 1, undefined));
   const giveUpAt = performance.now() + joinWaitMs;
   let replicas = clusterReplicas;
   for (const tag of [undefined, ...new Set(Object.values(regionTags))]) {
-    while (replicas > 1 && !(await patiently(() => canPlace(js, replicas, tag)))) {
+    while (replicas > 1 && !(await retryWhileUnavailable(() => canPlace(js, replicas, tag)))) {
       if (performance.now() < giveUpAt) await pause(probeEveryMs);
       else replicas--;
     }

@@ -2,13 +2,13 @@ import { randomUUID } from "node:crypto";
 import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "@nats-io/jetstream";
 import { nanos } from "@nats-io/transport-node";
 import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
-import type { Group } from "../model/group.js";
 import { limits } from "../base/limits.js";
-import { partitionsOf } from "../routing/layout.js";
-import type { Deployment } from "../log/deployment.js";
-import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jetstream.js";
-import type { Names, Place } from "../nats/subject-names.js";
 import { backoffMs, ignore, pause } from "../base/waiting.js";
+import type { Deployment } from "../log/deployment.js";
+import type { Group } from "../model/group.js";
+import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jetstream.js";
+import type { StreamSubject, SubjectNames } from "../nats/subject-names.js";
+import { partitionsOf } from "../routing/layout.js";
 
 export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 
@@ -21,18 +21,18 @@ export const notClustered = 10074;
 /** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
 const lastingRefusals = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
 
-function spec({ stream, subject }: Place, rest: Partial<StreamConfig> = {}): StreamSpec {
+function spec({ stream, subject }: StreamSubject, rest: Partial<StreamConfig> = {}): StreamSpec {
   return { name: stream, subjects: [subject], ...rest };
 }
 
 /** The deployment's record and its keyring. */
-export function rootStreams(names: Names): StreamSpec[] {
+export function rootStreams(names: SubjectNames): StreamSpec[] {
   return [names.register("meta", "*"), names.register("key", "*")].map((place) =>
     spec(place, { max_msgs_per_subject: 1 }),
   );
 }
 
-export function sharedStreams(names: Names, queueBytes: number): StreamSpec[] {
+export function sharedStreams(names: SubjectNames, queueBytes: number): StreamSpec[] {
   return [
     spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
     spec(names.lease(), { max_age: nanos(leaseKeptMs), ...queueLimits(limits.leaseBytes) }),
@@ -41,7 +41,7 @@ export function sharedStreams(names: Names, queueBytes: number): StreamSpec[] {
 }
 
 export function groupStreams(
-  names: Names,
+  names: SubjectNames,
   { layout, regionTags }: Deployment,
   group: Pick<Group, "name" | "placement">,
   queueBytes: number,
@@ -53,14 +53,16 @@ export function groupStreams(
   const partitions = partitionsOf(layout, group);
   const sites = partitions.filter(({ index }) => index === 0);
   const shelves = (["snap", "base"] as const).map((shelf) =>
-    spec(names.shelf(shelf, group.name, `${layout.number}.${group.name}.>`), placed(layout.homeRegion)),
+    spec(names.snapshots(shelf, group.name, `${layout.number}.${group.name}.>`), placed(layout.homeRegion)),
   );
   return shelves.concat(
-    sites.flatMap(({ site, region }) => [
-      spec(names.log({ site, name: `${site}.*` }), placed(region)),
-      spec(names.queue({ site, name: `${site}.*` }), {
+    sites.flatMap(({ streamGroup, region }) => [
+      spec(names.log({ streamGroup, name: `${streamGroup}.*` }), placed(region)),
+      spec(names.queue({ streamGroup, name: `${streamGroup}.*` }), {
         // No wildcard: what was sent to a partition that does not exist would never be read or trimmed.
-        subjects: partitions.filter((each) => each.site === site).map((each) => names.queue(each).subject),
+        subjects: partitions
+          .filter((each) => each.streamGroup === streamGroup)
+          .map((each) => names.queue(each).subject),
         ...placed(region),
         ...queueLimits(queueBytes),
       }),
@@ -87,12 +89,14 @@ export async function ensureStreams(
     );
   }
   await Promise.all(
-    specs.map((wanted) => patiently(() => ensureStream(js, { ...wanted, num_replicas: replicas }))),
+    specs.map((wanted) =>
+      retryWhileUnavailable(() => ensureStream(js, { ...wanted, num_replicas: replicas })),
+    ),
   );
 }
 
 /** Tries again while NATS is `unavailable`, as a cluster is until it has elected its leaders. */
-export async function patiently<T>(attempt: () => Promise<T>): Promise<T> {
+export async function retryWhileUnavailable<T>(attempt: () => Promise<T>): Promise<T> {
   const giveUpAt = performance.now() + creationPatienceMs;
   for (let failures = 0; ; failures++) {
     try {

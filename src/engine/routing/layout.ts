@@ -1,7 +1,7 @@
 import { z } from "zod";
-import type { Group } from "../model/group.js";
 import { limits } from "../base/limits.js";
 import { slug } from "../base/schemas.js";
+import type { Group } from "../model/group.js";
 
 export const layoutSchema = z
   .strictObject({
@@ -32,7 +32,7 @@ export interface Partition {
   readonly region: string;
   readonly index: number;
   /** `layout.group.region`: the partitions that share a log stream and a queue stream. */
-  readonly site: string;
+  readonly streamGroup: string;
   /** `layout.group.region.index`: the suffix of the partition's subjects. */
   readonly name: string;
 }
@@ -41,13 +41,13 @@ export function partitionsOf(layout: Layout, group: Pick<Group, "name" | "placem
   const sharded = group.placement === "sharded";
   const length = layout.partitionsPerRegion * (sharded ? 1 : layout.regions.length);
   return (sharded ? layout.regions : [layout.homeRegion]).flatMap((region) => {
-    const site = `${layout.number}.${group.name}.${region}`;
+    const streamGroup = `${layout.number}.${group.name}.${region}`;
     return Array.from({ length }, (_, index) => ({
       group: group.name,
       region,
       index,
-      site,
-      name: `${site}.${index}`,
+      streamGroup,
+      name: `${streamGroup}.${index}`,
     }));
   });
 }

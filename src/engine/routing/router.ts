@@ -1,10 +1,10 @@
+import { LatchlogError, quote } from "../base/errors.js";
+import { limits } from "../base/limits.js";
 import type { Actor } from "../model/actor.js";
 import type { Command } from "../model/command.js";
-import { LatchlogError, quote } from "../base/errors.js";
 import type { Group } from "../model/group.js";
-import { limits } from "../base/limits.js";
-import { defaultPlan, type Generation, type Plan } from "../model/sharding/shard-plan.js";
 import { synchronous } from "../model/rules.js";
+import { defaultPlan, type Generation, type ShardPlan } from "../model/sharding/shard-plan.js";
 import { fnv1a } from "./fnv1a.js";
 import { derivedUuid, formatId, modernId, parseId, type RoutingId } from "./ids.js";
 import { type Layout, type Partition, partitionsOf } from "./layout.js";
@@ -19,10 +19,10 @@ export interface Address {
   /** Empty for an actor that has no keys. */
   readonly key: string;
   /** Set where no ID names the shard, so that each generation has its own answer. */
-  readonly placedBy?: Placing | undefined;
+  readonly placedBy?: ShardKeyInput | undefined;
 }
 
-export interface Placing {
+export interface ShardKeyInput {
   readonly shardKey: string;
   readonly spread: string;
   /** Set for a command that gets a new ID, in whichever shard it lands. */
@@ -38,11 +38,11 @@ export interface Routable {
 }
 
 /** The last plan that this process has heard of. It may be out of date: a partition's own has the last word. */
-export type PlanHints = (tenant: string, group: string) => Plan | undefined;
+export type PlanHints = (tenant: string, group: string) => ShardPlan | undefined;
 
 /** Finds a command's partition. Clients and hosts run the same code, and a host checks the client's. */
 export class Router {
-  readonly defaultPlan: Plan;
+  readonly defaultPlan: ShardPlan;
   private readonly partitions = new Map<string, Partition[]>();
 
   constructor(
@@ -128,7 +128,7 @@ export class Router {
   inGeneration(
     actor: Actor,
     { tenant, key }: Pick<Address, "tenant" | "key">,
-    placedBy: Placing,
+    placedBy: ShardKeyInput,
     generation: Generation,
   ): Address {
     const shard = shardIn(generation, actor.name, placedBy.shardKey, placedBy.spread);
@@ -150,7 +150,7 @@ export class Router {
   }
 
   /** As far as this process has heard. */
-  planFor({ group }: Actor, tenant: string): Plan {
+  planFor({ group }: Actor, tenant: string): ShardPlan {
     return this.hints(tenant, group.name) ?? this.defaultPlan;
   }
 
@@ -159,7 +159,7 @@ export class Router {
     tenant: string,
     shard: Shard | undefined,
     key: string,
-    placedBy?: Placing,
+    placedBy?: ShardKeyInput,
   ): Address {
     const partitions = this.partitionsOf(group);
     if (shard === undefined) {
@@ -185,7 +185,7 @@ export class Router {
 }
 
 /** Throws unless the plan has the shard that an ID names. */
-export function assertInPlan(actor: Actor, { generation, index, region }: Shard, plan: Plan): void {
+export function assertInPlan(actor: Actor, { generation, index, region }: Shard, plan: ShardPlan): void {
   const known = plan.generations.find((each) => each.generation === generation);
   if (known === undefined) throw forged(`there is no generation ${generation}`);
   const { shards } = shardMapOf(known, actor.name);

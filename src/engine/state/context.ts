@@ -1,10 +1,10 @@
+import { LatchlogError } from "../base/errors.js";
 import type { Actor, StateOf } from "../model/actor.js";
 import type { Command, Context } from "../model/command.js";
-import { LatchlogError } from "../base/errors.js";
 import { isolateLazily } from "../model/isolation.js";
 import type { Registry } from "../model/registry.js";
-import { synchronous } from "../model/rules.js";
 import type { Found, Index, Rows } from "../model/rows.js";
+import { synchronous } from "../model/rules.js";
 import { parseId } from "../routing/ids.js";
 import { type Address, mintKey, type Router } from "../routing/router.js";
 import type { Shard } from "../routing/shard-map.js";
@@ -12,7 +12,7 @@ import type { Store } from "./store.js";
 import type { Row, Table } from "./table.js";
 
 /** A command that has been checked and routed. */
-export interface Order {
+export interface RoutedCommand {
   readonly id: string;
   readonly caller: string;
   readonly actor: Actor;
@@ -29,13 +29,13 @@ export interface Order {
 }
 
 /** A partition's state, and what it takes to make sense of it. */
-export interface World {
+export interface ExecutionContext {
   readonly store: Store;
   readonly registry: Registry;
   readonly router: Router;
 }
 
-export function deploymentOf({ router, registry }: World): Context["deployment"] {
+export function deploymentOf({ router, registry }: ExecutionContext): Context["deployment"] {
   return {
     regions: [...router.layout.regions],
     get actors() {
@@ -52,14 +52,14 @@ export class ShardContext implements Context<unknown> {
   private minted = 0;
 
   constructor(
-    readonly world: World,
-    readonly order: Order,
+    readonly execution: ExecutionContext,
+    readonly routed: RoutedCommand,
     readonly now: number,
     readonly prepared: unknown,
   ) {
-    this.tenant = order.address.tenant;
-    this.caller = order.caller;
-    this.key = order.address.key;
+    this.tenant = routed.address.tenant;
+    this.caller = routed.caller;
+    this.key = routed.address.key;
   }
 
   // Handlers destructure their context, so these are bound, and made only when they are asked for.
@@ -76,7 +76,7 @@ export class ShardContext implements Context<unknown> {
   }
 
   get deployment(): Context["deployment"] {
-    return deploymentOf(this.world);
+    return deploymentOf(this.execution);
   }
 
   get newKey(): Context["newKey"] {
@@ -85,7 +85,7 @@ export class ShardContext implements Context<unknown> {
 
   /** The state that the command itself is addressed to. */
   ownState(): unknown {
-    return this.read(this.order.actor, this.key);
+    return this.read(this.routed.actor, this.key);
   }
 
   /** The rows of a per-shard actor in this shard. */
@@ -100,7 +100,7 @@ export class ShardContext implements Context<unknown> {
 
   /** The key that an event or a look-up means, which must be within reach of this one commit. */
   keyWithinShard(actor: Actor, named: string | undefined): string {
-    const { address, actor: own } = this.order;
+    const { address, actor: own } = this.routed;
     if (actor === own && named === undefined) return address.key;
     this.assertSameGroup(actor);
     if (actor.per !== "key") return "";
@@ -116,15 +116,15 @@ export class ShardContext implements Context<unknown> {
 
   private lookUp<A extends Actor>(actor: A, key?: string): StateOf<A> | undefined;
   private lookUp(actor: Actor, key?: string): unknown {
-    return this.read(this.world.registry.actor(actor.name), this.keyWithinShard(actor, key));
+    return this.read(this.execution.registry.actor(actor.name), this.keyWithinShard(actor, key));
   }
 
   private search<S>(index: Index<S>, value: string): Found<S>[];
   private search(index: Index, value: string): Found<unknown>[] {
     const own = this.indexedBy(index);
-    const actor = this.world.registry.ownerOf(index);
+    const actor = this.execution.registry.ownerOf(index);
     const tables =
-      this.order.command.kind === "search" ? this.world.store.tablesOf(actor, this.tenant) : [own];
+      this.routed.command.kind === "search" ? this.execution.store.tablesOf(actor, this.tenant) : [own];
     return tables
       .flatMap((table) => table?.find(index, value, this.now) ?? [])
       .map((row) => ({ key: row.key, state: this.isolate(row.value) }));
@@ -133,24 +133,24 @@ export class ShardContext implements Context<unknown> {
   private searchUntil<S>(index: Index<S>, value: string, test: (state: S) => boolean): boolean;
   private searchUntil(index: Index, value: string, test: (state: unknown) => boolean): boolean {
     const passes = (row: Row): boolean =>
-      synchronous(test(this.isolate(row.value)), this.order.actor.name, "test in some()");
+      synchronous(test(this.isolate(row.value)), this.routed.actor.name, "test in some()");
     return this.indexedBy(index)?.some(index, value, this.now, passes) ?? false;
   }
 
   /** A command's ID is forgotten in time and may be used again, so the key that it gives may be taken. */
   private mint(actor: Actor): string {
-    const key = mintKey(actor, this.order.address.shard, this.order, ++this.minted);
+    const key = mintKey(actor, this.routed.address.shard, this.routed, ++this.minted);
     return this.tableOf(actor)?.get(key, this.now) === undefined ? key : this.mint(actor);
   }
 
   private indexedBy(index: Index): Table | undefined {
-    const actor = this.world.registry.ownerOf(index);
+    const actor = this.execution.registry.ownerOf(index);
     this.assertSameGroup(actor);
     return this.tableOf(actor);
   }
 
   private tableOf(actor: Actor): Table | undefined {
-    return this.world.store.find(actor, this.tenant, this.order.address.shard?.id ?? "");
+    return this.execution.store.find(actor, this.tenant, this.routed.address.shard?.id ?? "");
   }
 
   private read(actor: Actor, key: string): unknown {
@@ -160,11 +160,11 @@ export class ShardContext implements Context<unknown> {
 
   /** What counts is whose handler reads the state, and not whose state it is. */
   private isolate(state: unknown): unknown {
-    return isolateLazily(this.order.actor, state);
+    return isolateLazily(this.routed.actor, state);
   }
 
   private assertSameGroup(actor: Actor): void {
-    const own = this.order.actor;
+    const own = this.routed.actor;
     if (actor.group.name !== own.group.name)
       throw outOfReach(own, `reaches for ${actor.name}, in another group`);
   }

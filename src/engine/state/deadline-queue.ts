@@ -1,14 +1,14 @@
 import { BTree } from "../base/btree.js";
 import type { Table } from "./table.js";
 
-export interface Appointment {
+export interface DueKey {
   readonly at: number;
   readonly table: Table;
   readonly key: string;
 }
 
 /** Keys by the time at which something is due for them. A key has at most one time. */
-export class Agenda {
+export class DeadlineQueue {
   private readonly times = new BTree<number, Map<Table, Set<string>>>();
 
   /** Times are rounded up to a multiple of `grainMs`, so that keys due together share their overhead. */
@@ -30,24 +30,24 @@ export class Agenda {
   }
 
   /** Removes and returns the earliest appointments that are due, up to `most`. */
-  takeDue(now: number, most: number): Appointment[] {
-    const taken: Appointment[] = [];
-    for (const appointment of this.due(now)) {
+  takeDue(now: number, most: number): DueKey[] {
+    const taken: DueKey[] = [];
+    for (const dueKey of this.due(now)) {
       if (taken.length === most) break;
-      taken.push(appointment);
+      taken.push(dueKey);
     }
-    for (const appointment of taken) this.remove(appointment);
+    for (const dueKey of taken) this.remove(dueKey);
     return taken;
   }
 
-  private *due(now: number): Generator<Appointment> {
+  private *due(now: number): Generator<DueKey> {
     for (const [at, tables] of this.times.entries()) {
       if (at > now) return;
       for (const [table, keys] of tables) for (const key of keys) yield { at, table, key };
     }
   }
 
-  private remove({ at, table, key }: Appointment): void {
+  private remove({ at, table, key }: DueKey): void {
     const tables = this.times.get(at);
     const keys = tables?.get(table);
     keys?.delete(key);

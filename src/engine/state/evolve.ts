@@ -1,17 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Actor, Occasion } from "../model/actor.js";
+import { assertPlainJson } from "../base/json.js";
+import type { Actor, EventMetadata } from "../model/actor.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
 import { copyOf, isolateLazily, isPure } from "../model/isolation.js";
-import { assertPlainJson } from "../base/json.js";
 import { expiryOf, nextState } from "../model/next-state.js";
 import type { Registry } from "../model/registry.js";
-import { BrokenRuleError, discardIfPromise, synchronous } from "../model/rules.js";
 import type { WritableRows } from "../model/rows.js";
+import { BrokenRuleError, discardIfPromise, synchronous } from "../model/rules.js";
 import type { Store } from "./store.js";
 import { isLive, type Row, type Table } from "./table.js";
 
 /** What one command has changed so far, in order, so that it can be taken back. With no `key`, only a status. */
-export type Journal = { table: Table; key: string | undefined; old: Row | undefined; status: string }[];
+export type UndoLog = { table: Table; key: string | undefined; old: Row | undefined; status: string }[];
 
 type Scope = Pick<Entry, "tenant" | "shard" | "actor" | "key">;
 
@@ -27,19 +27,19 @@ export function evolve(
   scope: Scope,
   events: readonly StoredEvent[],
   time: number,
-  journal?: Journal,
+  undoLog?: UndoLog,
 ): void {
-  const isReplay = journal === undefined;
+  const isReplay = undoLog === undefined;
   for (const event of events) {
     const actor = registry.actor(event.actor ?? scope.actor);
     const table = store.open(actor, scope.tenant, scope.shard ?? "");
-    journal?.push({ table, key: undefined, old: undefined, status: table.status });
+    undoLog?.push({ table, key: undefined, old: undefined, status: table.status });
     const data = actor.vocabulary.upcast(event.type, event.v, event.data);
     const at = { time, tenant: scope.tenant, key: event.key ?? scope.key ?? "" };
     const write: Write = (key, row) => {
       if (!isReplay && row !== undefined && !isPure(actor)) assertStorable(actor, row);
       const old = store.put(table, key, row);
-      journal?.push({ table, key, old, status: table.status });
+      undoLog?.push({ table, key, old, status: table.status });
     };
     if (actor.per === "shard") {
       table.status = actor.lifecycle.step(table.status, event.type);
@@ -55,8 +55,8 @@ export function evolve(
   }
 }
 
-export function undo(store: Store, journal: Journal): void {
-  for (const { table, key, old, status } of journal.toReversed()) {
+export function undo(store: Store, undoLog: UndoLog): void {
+  for (const { table, key, old, status } of undoLog.toReversed()) {
     if (key !== undefined) store.put(table, key, old);
     table.status = status;
   }
@@ -76,7 +76,7 @@ function evolveDraft(
   table: Table,
   type: string,
   data: unknown,
-  at: Occasion,
+  at: EventMetadata,
   write: Write,
   isReplay: boolean,
 ): void {

@@ -1,15 +1,15 @@
+import { LatchlogError } from "../base/errors.js";
+import { asStored, assertPlainJson } from "../base/json.js";
+import { limits } from "../base/limits.js";
+import { parseOrThrow } from "../base/schemas.js";
 import { isRead } from "../model/command.js";
 import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
-import { LatchlogError } from "../base/errors.js";
 import type { Event } from "../model/events.js";
 import { isolate, isPure } from "../model/isolation.js";
-import { asStored, assertPlainJson } from "../base/json.js";
-import { limits } from "../base/limits.js";
 import { BrokenRuleError, discardIfPromise } from "../model/rules.js";
-import { parseOrThrow } from "../base/schemas.js";
-import { type Order, ShardContext, type World } from "./context.js";
-import { evolve, type Journal, undo } from "./evolve.js";
+import { type ExecutionContext, type RoutedCommand, ShardContext } from "./context.js";
+import { evolve, type UndoLog, undo } from "./evolve.js";
 import type { Store } from "./store.js";
 import type { Table } from "./table.js";
 
@@ -26,20 +26,25 @@ export interface Outcome {
  * Decides one command and applies its events: all of them, or none. It throws if the actor's own
  * code is at fault, and then too nothing has changed.
  */
-export function execute(world: World, order: Order, now: number, prepared: unknown): Outcome {
-  const { actor, command } = order;
-  const context = new ShardContext(world, order, now, prepared);
+export function execute(
+  execution: ExecutionContext,
+  routed: RoutedCommand,
+  now: number,
+  prepared: unknown,
+): Outcome {
+  const { actor, command } = routed;
+  const context = new ShardContext(execution, routed, now, prepared);
   const state = context.ownState();
   if (state === undefined && (command.kind === "change" || command.kind === "query")) {
     const unknown = refuse("not_found", `no such ${actor.name}`);
-    return command.auditUnknownKeys ? record(order, unknown) : unrecorded(unknown.error);
+    return command.auditUnknownKeys ? record(routed, unknown) : unrecorded(unknown.error);
   }
   if (state !== undefined && command.kind === "create") {
-    return record(order, refuse("already_exists", `this ${actor.name} exists already`));
+    return record(routed, refuse("already_exists", `this ${actor.name} exists already`));
   }
 
-  const decision = command.decide(state, order.input, context);
-  assertDecision(decision, order);
+  const decision = command.decide(state, routed.input, context);
+  assertDecision(decision, routed);
   if (isRead(command)) {
     return decision.ok
       ? { error: undefined, result: decision.result, entry: undefined }
@@ -52,29 +57,33 @@ export function execute(world: World, order: Order, now: number, prepared: unkno
     return unrecorded(decision.error);
   }
 
-  const events = decision.events.map((event) => toStored(world, context, order, event));
-  const outcome = record(order, decision, events);
+  const events = decision.events.map((event) => toStored(execution, context, routed, event));
+  const outcome = record(routed, decision, events);
   if (outcome.entry === undefined) return outcome;
-  return applyAtomically(world, order, events, now) ?? outcome;
+  return applyAtomically(execution, routed, events, now) ?? outcome;
 }
 
 /** Makes the audit entry of a decision. */
-export function record(order: Order, decision: Decision, events: readonly StoredEvent[] = []): Outcome {
-  const { address, command } = order;
+export function record(
+  routed: RoutedCommand,
+  decision: Decision,
+  events: readonly StoredEvent[] = [],
+): Outcome {
+  const { address, command } = routed;
   const error = decision.ok ? undefined : decision.error;
   const result = decision.ok ? decision.result : undefined;
   const entry: Entry = {
-    id: order.id,
-    caller: order.caller,
+    id: routed.id,
+    caller: routed.caller,
     tenant: address.tenant,
-    actor: order.actor.name,
-    command: order.commandName,
+    actor: routed.actor.name,
+    command: routed.commandName,
     key: address.key || undefined,
     shard: address.shard?.id,
-    digest: order.digest,
-    deadline: order.deadline,
-    remember: order.remember,
-    correlationId: order.correlationId,
+    digest: routed.digest,
+    deadline: routed.deadline,
+    remember: routed.remember,
+    correlationId: routed.correlationId,
     audit: decision.audit,
     error,
     result: command.secretResult ? undefined : result,
@@ -94,7 +103,7 @@ export function unrecorded(error: Refusal): Outcome {
   return { error, result: undefined, entry: undefined };
 }
 
-export function assertDecision(decision: Decision | undefined, { actor, commandName }: Order): void {
+export function assertDecision(decision: Decision | undefined, { actor, commandName }: RoutedCommand): void {
   if (discardIfPromise(decision) || decision?.events === undefined) {
     throw new BrokenRuleError(
       `${actor.name}.${commandName} must return accept() or refuse(), at once; what is asynchronous goes in prepare`,
@@ -103,8 +112,13 @@ export function assertDecision(decision: Decision | undefined, { actor, commandN
   assertPlainJson(decision.ok ? decision.result : decision.error, "a result");
 }
 
-function toStored(world: World, context: ShardContext, order: Order, event: Event): StoredEvent {
-  const actor = world.registry.actor(event.actor);
+function toStored(
+  execution: ExecutionContext,
+  context: ShardContext,
+  routed: RoutedCommand,
+  event: Event,
+): StoredEvent {
+  const actor = execution.registry.actor(event.actor);
   const versions = actor.vocabulary.types.get(event.type);
   if (versions === undefined)
     throw new LatchlogError("invalid_definition", `${actor.name} has no ${event.type}`);
@@ -116,9 +130,9 @@ function toStored(world: World, context: ShardContext, order: Order, event: Even
     v: versions.upcasters.length + 1,
     // Replay sees the JSON, so state is built from it now too: spreading an undefined field would differ.
     // A pure actor keeps the data as it is, so it gets a copy of what a user's handler made.
-    data: asStored(isPure(actor) ? isolate(order.actor, data) : data),
-    actor: actor === order.actor ? undefined : actor.name,
-    key: key === order.address.key ? undefined : key,
+    data: asStored(isPure(actor) ? isolate(routed.actor, data) : data),
+    actor: actor === routed.actor ? undefined : actor.name,
+    key: key === routed.address.key ? undefined : key,
   };
 }
 
@@ -127,13 +141,13 @@ function toStored(world: World, context: ShardContext, order: Order, event: Even
  * move a value from one key to another.
  */
 function applyAtomically(
-  { store, registry }: World,
-  order: Order,
+  { store, registry }: ExecutionContext,
+  routed: RoutedCommand,
   events: readonly StoredEvent[],
   now: number,
 ): Outcome | undefined {
-  const { actor, address } = order;
-  const journal: Journal = [];
+  const { actor, address } = routed;
+  const journal: UndoLog = [];
   const scope = { tenant: address.tenant, shard: address.shard?.id, actor: actor.name, key: address.key };
   try {
     evolve(store, registry, scope, events, now, journal);
@@ -143,7 +157,7 @@ function applyAtomically(
       if (index === undefined && !(old === undefined && isOverfull(store, table))) continue;
       undo(store, journal);
       const { name, mostKeys } = table.actor;
-      if (index !== undefined) return record(order, refuse("conflict", `another ${name} has this ${index}`));
+      if (index !== undefined) return record(routed, refuse("conflict", `another ${name} has this ${index}`));
       const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
       return unrecorded({ code: "too_many_keys", message });
     }

@@ -1,13 +1,18 @@
 import type { Group } from "../model/group.js";
-import type { Census } from "../model/sharding/shard-plan.js";
-import type { World } from "./context.js";
+import type { KeyCounts } from "../model/sharding/shard-plan.js";
+import type { ExecutionContext } from "./context.js";
 import { isLive } from "./table.js";
 
 /** Counts a tenant's live keys in one partition, table by table. */
-export function takeCensus({ store, registry }: World, group: Group, tenant: string, now: number): Census[] {
+export function countKeys(
+  { store, registry }: ExecutionContext,
+  group: Group,
+  tenant: string,
+  now: number,
+): KeyCounts[] {
   const actors = [...registry.actors.values()].filter((actor) => actor.group.name === group.name);
   const tables = actors.flatMap((actor) => store.tablesOf(actor, tenant)).filter(({ shard }) => shard !== "");
-  return sumCensus(
+  return sumKeyCounts(
     tables.map(({ actor, shard, rows }) => {
       let [keys, until] = [0, 0];
       for (const row of rows.values()) {
@@ -27,8 +32,8 @@ export function takeCensus({ store, registry }: World, group: Group, tenant: str
   );
 }
 
-export function sumCensus(parts: readonly Census[]): Census[] {
-  const sums = new Map<string, Census>();
+export function sumKeyCounts(parts: readonly KeyCounts[]): KeyCounts[] {
+  const sums = new Map<string, KeyCounts>();
   for (const part of parts.filter(({ keys }) => keys > 0)) {
     const name = `${part.actor} ${part.generation}`;
     const sum = sums.get(name) ?? { ...part, keys: 0 };

@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Actor, Timer } from "../model/actor.js";
 import { LatchlogError } from "../base/errors.js";
+import type { Actor, Timer } from "../model/actor.js";
 import { isolateLazily } from "../model/isolation.js";
 import { discardIfPromise } from "../model/rules.js";
-import { Agenda } from "./deadline-queue.js";
+import { DeadlineQueue } from "./deadline-queue.js";
 import { isLive, type Row, Table } from "./table.js";
 
 /** A table at one instant. It shares its rows with the live one, which never changes them. */
-export interface TableImage {
+export interface TableSnapshot {
   readonly actor: Actor;
   readonly tenant: string;
   readonly shard: string;
@@ -19,8 +19,8 @@ const expiryGrainMs = 1000;
 
 /** All of one partition's state, with what is to expire and what is to be done. */
 export class Store {
-  readonly timers = new Agenda(1);
-  private readonly expiries = new Agenda(expiryGrainMs);
+  readonly timers = new DeadlineQueue(1);
+  private readonly expiries = new DeadlineQueue(expiryGrainMs);
   /** By actor, then shard, then tenant. */
   private readonly tables = new Map<Actor, Map<string, Map<string, Table>>>();
   private rowCount = 0;
@@ -104,7 +104,7 @@ export class Store {
   }
 
   /** Costs one pointer copy for each row: a few milliseconds for a million. */
-  image(): TableImage[] {
+  snapshot(): TableSnapshot[] {
     return Array.from(this.all(), ({ actor, tenant, shard, status, rows }) => ({
       actor,
       tenant,

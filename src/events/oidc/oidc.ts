@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { defineEvents } from "../../engine/model/events.js";
 import { instant } from "../../engine/base/schemas.js";
+import { defineEvents } from "../../engine/model/events.js";
 import { sealed } from "../../engine/model/vault.js";
 
 const parties = { userId: z.string().optional(), clientId: z.string().optional() };

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { defineEvents } from "../../engine/model/events.js";
 import { instant } from "../../engine/base/schemas.js";
+import { defineEvents } from "../../engine/model/events.js";
 
 const key = z.array(z.union([z.string(), z.number(), z.object({ $bytes: z.string() })])).readonly();
 

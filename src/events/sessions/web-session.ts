@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { defineEvents } from "../../engine/model/events.js";
 import { instant } from "../../engine/base/schemas.js";
+import { defineEvents } from "../../engine/model/events.js";
 
 /** `maxAgeMs` is the cookie's, and is left out for one that lasts until the browser closes. */
 const life = z.object({ expiresAt: instant, maxAgeMs: z.int().optional() });

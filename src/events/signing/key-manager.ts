@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { defineEvents } from "../../engine/model/events.js";
 import { instant } from "../../engine/base/schemas.js";
+import { defineEvents } from "../../engine/model/events.js";
 import { sealed } from "../../engine/model/vault.js";
 
 export const jwtAlgorithm = z.enum(["RS256", "ES256", "EdDSA"]);

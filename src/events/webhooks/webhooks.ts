@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { defineEvents } from "../../engine/model/events.js";
 import { instant } from "../../engine/base/schemas.js";
+import { defineEvents } from "../../engine/model/events.js";
 import { sealed } from "../../engine/model/vault.js";
 import { logOrder } from "../feeds/feeds.js";
 import { attachment, strings } from "../shared/fields.js";
@@ -26,9 +26,9 @@ export const integrationEvents = defineEvents("integration", {
 });
 
 /** An event of a feed, as an endpoint is told of it. */
-export const notice = z.object({ id: z.string(), type: z.string(), time: instant, data: attachment });
+export const webhookPayload = z.object({ id: z.string(), type: z.string(), time: instant, data: attachment });
 
-export type Notice = Readonly<z.infer<typeof notice>>;
+export type WebhookPayload = Readonly<z.infer<typeof webhookPayload>>;
 
 /** One request: the status of its answer, or why there was none. */
 const attempt = z.object({
@@ -47,7 +47,7 @@ export const webhookEvents = defineEvents("webhook", {
     /** The name of the feed's actor. */
     feed: z.string(),
     order: logOrder,
-    notices: z.array(notice),
+    notices: z.array(webhookPayload),
     /** `picks` are indexes of notices. A full backlog leaves what follows `leftAfter` in the feed's log. */
     routes: z.array(
       z.object({ integration: z.string(), picks: z.array(z.int()), leftAfter: logOrder.optional() }),
@@ -57,7 +57,7 @@ export const webhookEvents = defineEvents("webhook", {
   Refilled: z.object({
     integration: z.string(),
     feed: z.string(),
-    notices: z.array(notice),
+    notices: z.array(webhookPayload),
     leftAfter: logOrder.optional(),
     trimmed: z.boolean(),
   }),

@@ -1,11 +1,16 @@
-import { type ApiKeyDescription, type ApiKeyState, apiKey, describeApiKey } from "../../actors/api-keys/api-key.js";
+import {
+  type ApiKeyDescription,
+  type ApiKeyState,
+  apiKey,
+  describeApiKey,
+} from "../../actors/api-keys/api-key.js";
 import { type KeyUse, keyUsage } from "../../actors/api-keys/key-usage.js";
-import { mirror, type Place } from "../../engine/model/mirror.js";
-import { defineProjection } from "../../engine/model/projection.js";
 import { instantInput, parseOrThrow } from "../../engine/base/schemas.js";
+import { mirror, type StateKey } from "../../engine/model/mirror.js";
+import { defineProjection } from "../../engine/model/projection.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { type Page, type PageOptions, pageOf } from "../shared/page.js";
-import { type Mark, Timeline } from "../shared/time-index.js";
+import { TimeIndex, type TimeIndexEntry } from "../shared/time-index.js";
 
 export interface ListedKey extends ApiKeyDescription {
   /** As of the last report by the processes that verify it. */
@@ -21,11 +26,11 @@ export interface ListKeysOptions extends InTenant, PageOptions {
 /** One tenant's keys, in each order that a query needs. */
 class TenantKeys {
   readonly states = new Map<string, ApiKeyState>();
-  readonly byCreation = new Timeline();
+  readonly byCreation = new TimeIndex();
   /** These three leave out revoked keys. */
-  readonly unrevokedByCreation = new Timeline();
-  readonly byActivity = new Timeline();
-  readonly byExpiry = new Timeline();
+  readonly unrevokedByCreation = new TimeIndex();
+  readonly byActivity = new TimeIndex();
+  readonly byExpiry = new TimeIndex();
   /** Usage has a log of its own, so it may be read before the key that it is about. */
   private readonly lastUsed = new Map<string, number>();
 
@@ -56,7 +61,10 @@ class TenantKeys {
     return { ...describeApiKey(this.tenant, id, key), ...lists, lastUsedAt: this.lastUsed.get(id) };
   }
 
-  page(options: PageOptions, walk: (start: Mark | undefined) => Iterable<Mark>): Page<ListedKey> {
+  page(
+    options: PageOptions,
+    walk: (start: TimeIndexEntry | undefined) => Iterable<TimeIndexEntry>,
+  ): Page<ListedKey> {
     const { items, next } = pageOf(options, walk);
     return { items: items.flatMap(({ id }) => this.describe(id) ?? []), next };
   }
@@ -111,7 +119,7 @@ function open(tenants: Tenants, tenant: string): TenantKeys {
   return keys;
 }
 
-function takeUses(tenants: Tenants, { uses }: { uses: readonly KeyUse[] }, { tenant }: Place): void {
+function takeUses(tenants: Tenants, { uses }: { uses: readonly KeyUse[] }, { tenant }: StateKey): void {
   const keys = open(tenants, tenant);
   for (const use of uses) keys.use(use);
 }

@@ -1,7 +1,13 @@
 import { hash } from "node:crypto";
 import { defineProjection } from "../../engine/model/projection.js";
+import {
+  couldBeSecret,
+  type Invalid,
+  invalid,
+  type VerifyOptions,
+  verifyAfterCatchUp,
+} from "../shared/verdict.js";
 import { KeyTable, keyFolds, type ValidKey } from "./key-table.js";
-import { couldBeSecret, type Invalid, invalid, lookTwice, type VerifyOptions } from "../shared/verdict.js";
 
 export type KeyVerdict = ValidKey | Invalid;
 
@@ -19,7 +25,9 @@ export const apiKeyIndex = defineProjection({
 
     /** As `verify`, but also finds a key that was made a moment ago in another process. */
     async function verifyFresh(secret: unknown, options?: VerifyOptions): Promise<KeyVerdict> {
-      return couldBeSecret(secret) ? lookTwice(freshness, () => verify(secret, options)) : verify(secret);
+      return couldBeSecret(secret)
+        ? verifyAfterCatchUp(freshness, () => verify(secret, options))
+        : verify(secret);
     }
 
     return { verify, verifyFresh };

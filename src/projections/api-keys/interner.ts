@@ -1,7 +1,7 @@
-const mostEntries = 10_000;
+const maxEntries = 10_000;
 
 /** Keeps one copy of values that repeat: a million keys have a few tenants and a few lists of scopes. */
-export class Pool {
+export class Interner {
   private readonly texts = new Map<string, string>();
   private readonly lists = new Map<string, readonly string[]>();
 
@@ -18,7 +18,7 @@ export class Pool {
 
 /** Where values do not repeat, the pool would only add to their cost. So a full one starts afresh. */
 function remember<Value>(pool: Map<string, Value>, name: string, value: Value): Value {
-  if (pool.size === mostEntries) pool.clear();
+  if (pool.size === maxEntries) pool.clear();
   pool.set(name, value);
   return value;
 }

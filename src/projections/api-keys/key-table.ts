@@ -1,11 +1,11 @@
 import { type ApiKeySettings, type ApiKeyState, apiKey } from "../../actors/api-keys/api-key.js";
 import { type SubjectState, subject } from "../../actors/api-keys/subject.js";
-import { mirror, type Place } from "../../engine/model/mirror.js";
+import { mirror, type StateKey } from "../../engine/model/mirror.js";
 import type { Fold, Freshness } from "../../engine/model/projection.js";
 import { ByTenant } from "../shared/by-tenant.js";
-import { Pool } from "./interner.js";
-import type { Usable, UseList } from "./usage-buffer.js";
 import { type Invalid, invalid, satisfies, type VerifyOptions } from "../shared/verdict.js";
+import { Interner } from "./interner.js";
+import type { Usable, UsageBuffer } from "./usage-buffer.js";
 
 /** A key that has been verified. It is frozen: the index gives the same object to every caller. */
 export interface VerifiedKey extends ApiKeySettings {
@@ -29,11 +29,11 @@ interface Slot
 /** API keys by hash, and the owners that are frozen: what it takes to verify a key or a session token. */
 export class KeyTable {
   /** Where keys that pass a check are noted, if anybody reports them. */
-  uses: UseList | undefined;
+  uses: UsageBuffer | undefined;
   readonly frozen = new ByTenant<SubjectState>();
   private readonly byHash = new Map<string, Slot>();
   private readonly byId = new ByTenant<Slot>();
-  private readonly pool = new Pool();
+  private readonly pool = new Interner();
 
   check(hash: string, freshness: Freshness, demand?: VerifyOptions): ValidKey | Invalid {
     const slot = this.byHash.get(hash);
@@ -52,12 +52,12 @@ export class KeyTable {
     return this.byHash.get(hash)?.tenant;
   }
 
-  get({ tenant, key }: Place): ApiKeyState | undefined {
+  get({ tenant, key }: StateKey): ApiKeyState | undefined {
     const slot = this.byId.get(tenant, key);
     return slot && { ...slot.key, status: slot.status, hash: slot.hash, registeredAt: slot.registeredAt };
   }
 
-  set(place: Place, state: ApiKeyState): void {
+  set(place: StateKey, state: ApiKeyState): void {
     const old = this.byId.get(place.tenant, place.key);
     const slot = this.slotFor(old?.key.id ?? place.key, this.pool.text(place.tenant), state);
     if (old !== undefined) {

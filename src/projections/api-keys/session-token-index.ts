@@ -1,18 +1,18 @@
 import { adminScope } from "../../actors/api-keys/api-key.js";
-import { proofOf, verifierOf } from "../../actors/shared/proof.js";
 import { sessionToken, sessionTokenPrefix } from "../../actors/api-keys/session-token.js";
+import { proofOf, verifierOf } from "../../actors/shared/proof.js";
 import { defineProjection } from "../../engine/model/projection.js";
-import { KeyTable, keyFolds } from "./key-table.js";
-import { TokenTable } from "./token-table.js";
 import {
   couldBeSecret,
   type Invalid,
   implies,
   invalid,
-  lookTwice,
   satisfies,
   type VerifyOptions,
+  verifyAfterCatchUp,
 } from "../shared/verdict.js";
+import { KeyTable, keyFolds } from "./key-table.js";
+import { TokenTable } from "./token-table.js";
 
 export interface VerifiedToken {
   readonly id: string;
@@ -67,7 +67,9 @@ export const sessionTokenIndex = defineProjection({
 
     /** As `verify`, but also finds a token that was minted a moment ago in another process. */
     async function verifyFresh(secret: unknown, options?: VerifyOptions): Promise<TokenVerdict> {
-      return couldBeToken(secret) ? lookTwice(freshness, () => verify(secret, options)) : verify(secret);
+      return couldBeToken(secret)
+        ? verifyAfterCatchUp(freshness, () => verify(secret, options))
+        : verify(secret);
     }
 
     return { verify, verifyFresh };

@@ -1,10 +1,10 @@
 import { forgottenAt, type SessionTokenState } from "../../actors/api-keys/session-token.js";
 import { BTree } from "../../engine/base/btree.js";
-import type { Place } from "../../engine/model/mirror.js";
+import type { StateKey } from "../../engine/model/mirror.js";
 import { ByTenant } from "../shared/by-tenant.js";
 import { sweptPerEvent } from "../shared/ttl-map.js";
 
-export interface HeldToken extends Place, Omit<SessionTokenState, "status"> {
+export interface HeldToken extends StateKey, Omit<SessionTokenState, "status"> {
   status: SessionTokenState["status"];
 }
 
@@ -24,7 +24,7 @@ export class TokenTable {
     return this.byVerifier.get(verifier)?.find((token) => now < forgottenAt(token));
   }
 
-  add({ tenant, key }: Place, state: SessionTokenState): void {
+  add({ tenant, key }: StateKey, state: SessionTokenState): void {
     const token = { ...state, tenant, key };
     const namesakes = this.byVerifier.get(token.verifier);
     this.byVerifier.set(token.verifier, namesakes ? [...namesakes, token].sort(byPrecedence) : [token]);
@@ -35,7 +35,7 @@ export class TokenTable {
     else due.push(token);
   }
 
-  revoke({ tenant, key }: Place): void {
+  revoke({ tenant, key }: StateKey): void {
     const token = this.byId.get(tenant, key);
     if (token !== undefined) token.status = "revoked";
   }

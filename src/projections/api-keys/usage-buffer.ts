@@ -12,7 +12,7 @@ export interface Usable {
 }
 
 /** The keys that have been used and not yet reported. Each is listed once, however often it is used. */
-export class UseList {
+export class UsageBuffer {
   private readonly used: Usable[] = [];
   private second = 1;
 

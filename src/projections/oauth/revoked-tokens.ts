@@ -2,7 +2,7 @@ import { listedUntil, tokenRevocation } from "../../actors/oauth/token-revocatio
 import { limits } from "../../engine/base/limits.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
-import { Expiring, tenantKey } from "../shared/ttl-map.js";
+import { TtlMap, tenantKey } from "../shared/ttl-map.js";
 import { type Invalid, invalid } from "../shared/verdict.js";
 
 const notListed = { valid: true } as const;
@@ -10,7 +10,7 @@ const notListed = { valid: true } as const;
 /** The deny-list, in memory. */
 export const revokedTokens = defineProjection({
   name: "revokedTokens",
-  initial: () => new Expiring<number>(),
+  initial: () => new TtlMap<number>(),
   folds: (fold) => [
     fold(tokenRevocation, {
       on: {
@@ -34,6 +34,6 @@ export const revokedTokens = defineProjection({
 });
 
 /** Two generations may each have listed a jti, and their logs are read in any order. */
-function list(listed: Expiring<number>, key: string, expiresAt: number): void {
+function list(listed: TtlMap<number>, key: string, expiresAt: number): void {
   if (expiresAt > (listed.get(key, 0) ?? 0)) listed.set(key, expiresAt, listedUntil(expiresAt));
 }

@@ -1,8 +1,8 @@
 import { credential, type EncryptedCredential, encryptedCredential } from "../../actors/peers/credential.js";
 import { actorKey } from "../../actors/shared/fields.js";
-import type { Place } from "../../engine/model/mirror.js";
-import { defineProjection } from "../../engine/model/projection.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
+import type { StateKey } from "../../engine/model/mirror.js";
+import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 
 /** The reads of `credentialIndex` and of `memoryCredentials`. */
@@ -24,7 +24,7 @@ export const credentialIndex = defineProjection({
   }),
 });
 
-function put(held: Credentials, { keyVersion, salt, iv, data }: EncryptedCredential, place: Place): void {
+function put(held: Credentials, { keyVersion, salt, iv, data }: EncryptedCredential, place: StateKey): void {
   held.set(place, Object.freeze({ keyVersion, salt, iv, data }));
 }
 

@@ -1,11 +1,11 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
-import { actorKey } from "../../actors/shared/fields.js";
 import { type PeerSettings, type PeerState, peer, peerSettings } from "../../actors/peers/peer.js";
+import { actorKey } from "../../actors/shared/fields.js";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
-import { mirror, type Place } from "../../engine/model/mirror.js";
-import { defineProjection } from "../../engine/model/projection.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
+import { mirror, type StateKey } from "../../engine/model/mirror.js";
+import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { couldBeSecret } from "../shared/verdict.js";
 
@@ -33,7 +33,7 @@ class PeerTable {
   readonly byFingerprint = new ByTenant<PeerIdentity>();
   readonly byTokenHash = new ByTenant<PeerIdentity>();
 
-  set(place: Place, settings: PeerSettings | undefined): void {
+  set(place: StateKey, settings: PeerSettings | undefined): void {
     const old = this.byId.get(place.tenant, place.key);
     const peer = settings && frozenPeer(place.key, settings);
     this.byId.set(place, peer);

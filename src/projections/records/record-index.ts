@@ -2,12 +2,12 @@ import { revisionRow } from "../../actors/records/batch.js";
 import { heldAfter, records } from "../../actors/records/index.js";
 import { familyOfRow, rowKeyOf } from "../../actors/records/keys.js";
 import { type Held, pageOf, type WirePage, type WireScan } from "../../actors/records/scan.js";
-import type { WireKey } from "../../events/records/records.js";
 import { SortedMap } from "../../engine/base/btree.js";
 import { defineProjection, type Projection } from "../../engine/model/projection.js";
 import type { KeyRange } from "../../engine/model/rows.js";
+import type { WireKey } from "../../events/records/records.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
-import { Timeline } from "../shared/time-index.js";
+import { TimeIndex } from "../shared/time-index.js";
 
 /** Records as the wire has them. `latch.records().follow()` gives them their types, and decrypts them. */
 export type RecordIndexReads = {
@@ -21,7 +21,7 @@ const sweptPerCommit = 10_000;
 /** One tenant's records, in order. */
 class RecordTable {
   private readonly rows = new SortedMap<Held>();
-  private readonly ends = new Timeline();
+  private readonly ends = new TimeIndex();
   /** The time of the last commit whose sweep had to stop short. */
   private stoppedAt: number | undefined;
 

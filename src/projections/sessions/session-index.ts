@@ -1,32 +1,32 @@
-import { type Shown, secondsAfter, shown } from "../../actors/shared/one-time.js";
-import { parseToken, proves } from "../../actors/shared/proof.js";
 import { type SessionState, session } from "../../actors/sessions/session.js";
 import { type SignOutState, signOut } from "../../actors/sessions/sign-out.js";
+import { type PublicView, publicView, secondsAfter } from "../../actors/shared/one-time.js";
+import { parseToken, proves } from "../../actors/shared/proof.js";
 import { limits } from "../../engine/base/limits.js";
-import { mirror, type Place } from "../../engine/model/mirror.js";
+import { mirror, type StateKey } from "../../engine/model/mirror.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
-import { Expiring, tenantKey } from "../shared/ttl-map.js";
-import { type Invalid, invalid, lookTwice } from "../shared/verdict.js";
+import { TtlMap, tenantKey } from "../shared/ttl-map.js";
+import { type Invalid, invalid, verifyAfterCatchUp } from "../shared/verdict.js";
 
-export type SessionVerdict = { readonly valid: true; readonly session: Shown<SessionState> } | Invalid;
+export type SessionVerdict = { readonly valid: true; readonly session: PublicView<SessionState> } | Invalid;
 
 class Sessions {
   /**
    * Each shard is swept by the time of its own events. Logs are read in any order, so by another's time
    * a session could go before the event that extends it has come.
    */
-  private readonly shards = new Map<string, Expiring<SessionState>>();
+  private readonly shards = new Map<string, TtlMap<SessionState>>();
   /** When each user last signed out. It holds at once, while the hosts are still ending each session. */
-  readonly signedOut = new Expiring<number>();
+  readonly signedOut = new TtlMap<number>();
 
-  get({ tenant, key }: Place, now: number): SessionState | undefined {
+  get({ tenant, key }: StateKey, now: number): SessionState | undefined {
     return this.shards.get(shardOf(tenant, key))?.get(key, now);
   }
 
-  shardFor({ tenant, key }: Place): Expiring<SessionState> {
+  shardFor({ tenant, key }: StateKey): TtlMap<SessionState> {
     const name = shardOf(tenant, key);
-    const shard = this.shards.get(name) ?? new Expiring<SessionState>();
+    const shard = this.shards.get(name) ?? new TtlMap<SessionState>();
     this.shards.set(name, shard);
     return shard;
   }
@@ -72,12 +72,17 @@ export const sessionIndex = defineProjection({
       if (!presented || !found || !proves(presented.proof, found)) return invalid.unknown;
       const signedOutAt = sessions.signedOut.get(tenantKey(tenant, found.userId), now) ?? 0;
       if (found.status === "ended" || found.createdAt <= signedOutAt) return invalid.revoked;
-      return { valid: true, session: shown(presented.id, { ...found, data: structuredClone(found.data) }) };
+      return {
+        valid: true,
+        session: publicView(presented.id, { ...found, data: structuredClone(found.data) }),
+      };
     }
 
     /** As `verify`, but also finds a session that was created a moment ago in another process. */
     async function verifyFresh(token: unknown, where?: InTenant): Promise<SessionVerdict> {
-      return parseToken(token) ? lookTwice(freshness, () => verify(token, where)) : verify(token, where);
+      return parseToken(token)
+        ? verifyAfterCatchUp(freshness, () => verify(token, where))
+        : verify(token, where);
     }
 
     return { verify, verifyFresh };

@@ -1,10 +1,10 @@
 import { sharding } from "../../actors/sharding/index.js";
 import { planOf, type ShardingState } from "../../actors/sharding/state.js";
 import { mirror } from "../../engine/model/mirror.js";
-import type { Plan } from "../../engine/model/sharding/shard-plan.js";
 import { defineProjection } from "../../engine/model/projection.js";
+import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 
-type Tenants = Map<string, { readonly state: ShardingState; readonly plans: Map<string, Plan> }>;
+type Tenants = Map<string, { readonly state: ShardingState; readonly plans: Map<string, ShardPlan> }>;
 
 /** Each tenant's plans, by which clients and hosts route. Being out of date costs a hop, never a key. */
 export const planIndex = defineProjection({
@@ -17,7 +17,7 @@ export const planIndex = defineProjection({
     }),
   ],
   reads: (tenants, freshness) => ({
-    plan(tenant: string, group: string, regions: readonly string[]): Plan | undefined {
+    plan(tenant: string, group: string, regions: readonly string[]): ShardPlan | undefined {
       // Asking makes this read its own judge of staleness, and the last known plan is better than the default.
       freshness.isFresh();
       const known = tenants.get(tenant);

@@ -1,5 +1,5 @@
 import { LatchlogError } from "../../engine/base/errors.js";
-import type { Place } from "../../engine/model/mirror.js";
+import type { StateKey } from "../../engine/model/mirror.js";
 import type { Freshness } from "../../engine/model/projection.js";
 
 /** A value for each key of each tenant. A tenant with none takes no memory. */
@@ -11,7 +11,7 @@ export class ByTenant<Value> {
   }
 
   /** No value removes the key. */
-  set({ tenant, key }: Place, value: Value | undefined): void {
+  set({ tenant, key }: StateKey, value: Value | undefined): void {
     const values = this.tenants.get(tenant) ?? new Map<string, Value>();
     if (value === undefined) values.delete(key);
     else values.set(key, value);

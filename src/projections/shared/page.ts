@@ -2,7 +2,7 @@ import { z } from "zod";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
-import type { Mark } from "./time-index.js";
+import type { TimeIndexEntry } from "./time-index.js";
 
 export interface PageOptions {
   /** 100 by default. */
@@ -21,9 +21,12 @@ const pageSize = z.int().min(1).max(limits.pageItems).default(100);
 const cursorContent = z.tuple([z.number(), z.string()]);
 
 /** One page of a walk along a timeline. */
-export function pageOf(options: PageOptions, walk: (start: Mark | undefined) => Iterable<Mark>): Page<Mark> {
+export function pageOf(
+  options: PageOptions,
+  walk: (start: TimeIndexEntry | undefined) => Iterable<TimeIndexEntry>,
+): Page<TimeIndexEntry> {
   const limit = parseOrThrow(pageSize, options.limit, "limit", "invalid_input");
-  const items: Mark[] = [];
+  const items: TimeIndexEntry[] = [];
   for (const mark of walk(options.after === undefined ? undefined : markOf(options.after))) {
     const last = items[limit - 1];
     if (last !== undefined) return { items, next: cursorOf(last) };
@@ -32,11 +35,11 @@ export function pageOf(options: PageOptions, walk: (start: Mark | undefined) => 
   return { items, next: undefined };
 }
 
-function cursorOf({ at, id }: Mark): string {
+function cursorOf({ at, id }: TimeIndexEntry): string {
   return Buffer.from(JSON.stringify([at, id])).toString("base64url");
 }
 
-function markOf(cursor: string): Mark {
+function markOf(cursor: string): TimeIndexEntry {
   try {
     const [at, id] = cursorContent.parse(JSON.parse(Buffer.from(cursor, "base64url").toString()));
     return { at, id };

@@ -1,16 +1,16 @@
 import { BTree } from "../../engine/base/btree.js";
 
 /** A place in a timeline. */
-export interface Mark {
+export interface TimeIndexEntry {
   readonly at: number;
   readonly id: string;
 }
 
 /** IDs in order of a time. A step from any place costs O(log n), so a page costs what it holds. */
-export class Timeline {
-  private readonly marks = new BTree<Mark, undefined>(undefined, compare);
+export class TimeIndex {
+  private readonly marks = new BTree<TimeIndexEntry, undefined>(undefined, compare);
 
-  get latest(): Mark | undefined {
+  get latest(): TimeIndexEntry | undefined {
     return this.marks.maxKey();
   }
 
@@ -22,19 +22,21 @@ export class Timeline {
   }
 
   /** The marks before this one, or all, from the latest back to the time `since`. */
-  *backFrom(start: Mark | undefined, since: number): Generator<Mark> {
-    const before = (mark: Mark | undefined): Mark | undefined => this.marks.nextLowerKey(mark);
+  *backFrom(start: TimeIndexEntry | undefined, since: number): Generator<TimeIndexEntry> {
+    const before = (mark: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
+      this.marks.nextLowerKey(mark);
     for (let mark = before(start); mark !== undefined && mark.at >= since; mark = before(mark)) yield mark;
   }
 
   /** The marks after this one, or all, from the earliest to just before the time `until`. */
-  *onFrom(start: Mark | undefined, until: number): Generator<Mark> {
-    const after = (mark: Mark | undefined): Mark | undefined => this.marks.nextHigherKey(mark);
+  *onFrom(start: TimeIndexEntry | undefined, until: number): Generator<TimeIndexEntry> {
+    const after = (mark: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
+      this.marks.nextHigherKey(mark);
     for (let mark = after(start); mark !== undefined && mark.at < until; mark = after(mark)) yield mark;
   }
 }
 
-function compare(a: Mark, b: Mark): number {
+function compare(a: TimeIndexEntry, b: TimeIndexEntry): number {
   if (a.at !== b.at) return a.at < b.at ? -1 : 1;
   return a.id === b.id ? 0 : a.id < b.id ? -1 : 1;
 }

@@ -1,12 +1,12 @@
-import { Timeline } from "./time-index.js";
+import { TimeIndex } from "./time-index.js";
 
 /** More than any one event adds, so a backlog shrinks; and few enough that no event stalls the process. */
 export const sweptPerEvent = 1000;
 
 /** Values that each have an end, after which a sweep frees them. */
-export class Expiring<Value> {
+export class TtlMap<Value> {
   private readonly held = new Map<string, { readonly value: Value; readonly until: number }>();
-  private readonly ends = new Timeline();
+  private readonly ends = new TimeIndex();
 
   get size(): number {
     return this.held.size;

@@ -54,7 +54,7 @@ export function satisfies(held: readonly string[], demand: VerifyOptions | undef
 }
 
 /** Before it says "unknown", catches up with the log and looks again: the secret may be a moment old. */
-export async function lookTwice<Valid extends { readonly valid: true }>(
+export async function verifyAfterCatchUp<Valid extends { readonly valid: true }>(
   freshness: Freshness,
   look: () => Valid | Invalid,
 ): Promise<Valid | Invalid> {

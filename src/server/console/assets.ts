@@ -1,7 +1,7 @@
 import { readFile } from "node:fs/promises";
 import { z } from "zod";
-import { type Route, route } from "../http/route.js";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { type Route, route } from "../http/route.js";
 
 /** By way of `dist`, so that it is also found where this file is run from source. */
 const folder = new URL("../../../dist/server/console/browser/", import.meta.url);

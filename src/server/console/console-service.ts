@@ -1,15 +1,15 @@
-import type { Commands } from "../../engine/client/command-client.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
 import { type HistorySources, historyOf } from "./history.js";
-import { KeyShelves } from "./key-list-cache.js";
+import { KeyListCache } from "./key-list-cache.js";
 import { Overview, type OverviewSources } from "./overview.js";
 import { Verification } from "./verification.js";
 import type { HistoryView, SiteView } from "./views.js";
 
-export interface DeskSources extends OverviewSources {
+export interface ConsoleSources extends OverviewSources {
   readonly nats: NatsOptions;
   /** They are sent as `admin`. */
-  readonly commands: Commands;
+  readonly commands: CommandClient;
 }
 
 export interface HistoryQuery {
@@ -20,22 +20,22 @@ export interface HistoryQuery {
 }
 
 /** What one host does for the console. Until it is asked, it runs no timer, reader or process. */
-export class ConsoleDesk {
+export class ConsoleService {
   readonly overview: Overview;
   readonly verification: Verification;
-  readonly keys: KeyShelves;
+  readonly keys: KeyListCache;
 
-  constructor(private readonly sources: DeskSources) {
-    const { session, commands, nats } = sources;
-    const { publicKeys, signingKey } = session.deployment;
-    const { namespace } = session.js.names;
+  constructor(private readonly sources: ConsoleSources) {
+    const { connection, commands, nats } = sources;
+    const { publicKeys, signingKey } = connection.deployment;
+    const { namespace } = connection.js.names;
     this.overview = new Overview(sources);
     this.verification = new Verification({ nats, namespace, publicKey: publicKeys[signingKey] });
-    this.keys = new KeyShelves(session, commands);
+    this.keys = new KeyListCache(connection, commands);
   }
 
   site(): SiteView {
-    const { session, hostId, registry } = this.sources;
+    const { connection, hostId, registry } = this.sources;
     const actors = registry.defined.map(({ name, per, commands }) => ({
       name,
       per,
@@ -43,13 +43,17 @@ export class ConsoleDesk {
         (each) => !["query", "search"].includes(commands[each]?.kind ?? ""),
       ),
     }));
-    return { namespace: session.js.names.namespace, host: hostId, actors };
+    return { namespace: connection.js.names.namespace, host: hostId, actors };
   }
 
   history(query: HistoryQuery, queryAudit: HistorySources["queryAudit"]): Promise<HistoryView> {
-    const { session, commands, registry } = this.sources;
+    const { connection, commands, registry } = this.sources;
     const { actor, tenant, key, after } = query;
-    return historyOf({ session, commands, queryAudit }, { actor: registry.actor(actor), tenant, key }, after);
+    return historyOf(
+      { connection, commands, queryAudit },
+      { actor: registry.actor(actor), tenant, key },
+      after,
+    );
   }
 
   async close(): Promise<void> {

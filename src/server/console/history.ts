@@ -1,22 +1,22 @@
-import type { Page } from "../../tools/audit/read/page.js";
-import type { AuditRecord } from "../../tools/audit/read/record.js";
-import { logsOf } from "../../tools/audit/read/log-range.js";
-import type { Commands } from "../../engine/client/command-client.js";
-import type { Session } from "../../engine/protocol/connection.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { isRecord } from "../../engine/base/json.js";
+import { limits } from "../../engine/base/limits.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
 import type { Commit } from "../../engine/log/commit.js";
 import { parsePosition } from "../../engine/log/position.js";
 import type { Actor } from "../../engine/model/actor.js";
-import { LatchlogError } from "../../engine/base/errors.js";
-import { isRecord } from "../../engine/base/json.js";
 import type { Lifecycle } from "../../engine/model/lifecycle.js";
-import { limits } from "../../engine/base/limits.js";
+import type { Connection } from "../../engine/protocol/connection.js";
+import { logsOf } from "../../tools/audit/read/log-range.js";
+import type { AuditPage } from "../../tools/audit/read/page.js";
+import type { AuditRecord } from "../../tools/audit/read/record.js";
 import { seekCommit } from "./seek.js";
 import type { ChartView, HistoryView, StepView } from "./views.js";
 
 export interface HistorySources {
-  readonly session: Session;
-  readonly commands: Commands;
-  queryAudit(input: object): Promise<Page>;
+  readonly connection: Connection;
+  readonly commands: CommandClient;
+  queryAudit(input: object): Promise<AuditPage>;
 }
 
 export interface Whose {
@@ -64,7 +64,7 @@ function chartOf({ initial, steps }: Lifecycle): ChartView {
 }
 
 /** Only the owner knows of an expiry, which is no event. An actor's own `get` may keep the status to itself. */
-async function askOwner(commands: Commands, { actor, tenant, key }: Whose): Promise<string | undefined> {
+async function askOwner(commands: CommandClient, { actor, tenant, key }: Whose): Promise<string | undefined> {
   if (actor.commands.get?.kind !== "query") return undefined;
   const request = { tenant, actor: actor.name, key, command: "get", data: {} };
   // With no owner to ask, the history is still worth showing.
@@ -93,7 +93,7 @@ async function stepsOf(sources: HistorySources, whose: Whose, after: string | un
         ? ["retention has removed this group's older entries"]
         : []),
     ];
-    const steps = await readSteps(sources.session, whose, page.items);
+    const steps = await readSteps(sources.connection, whose, page.items);
     return { steps: withStatuses(actor.lifecycle, steps), next: page.next, gaps };
   } catch (error) {
     if (!(error instanceof LatchlogError)) throw error;
@@ -102,7 +102,7 @@ async function stepsOf(sources: HistorySources, whose: Whose, after: string | un
 }
 
 async function readSteps(
-  { js, deployment }: Session,
+  { js, deployment }: Connection,
   { actor, tenant, key }: Whose,
   records: readonly AuditRecord[],
 ): Promise<StepView[]> {

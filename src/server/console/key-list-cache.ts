@@ -1,14 +1,14 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { ApiKeys } from "../../client/api-keys/api-keys.js";
-import type { Commands } from "../../engine/client/command-client.js";
-import { Directories } from "../../client/api-keys/key-directory-cache.js";
-import { type Follow, type FollowerControls, follow } from "../../engine/follower/follow.js";
-import type { Session } from "../../engine/protocol/connection.js";
-import { ignore } from "../../engine/base/waiting.js";
+import { KeyDirectoryCache } from "../../client/api-keys/key-directory-cache.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
+import { ignore } from "../../engine/base/waiting.js";
+import type { CommandClient } from "../../engine/client/command-client.js";
+import { type Follow, type FollowerControls, follow } from "../../engine/follower/follow.js";
+import type { Connection } from "../../engine/protocol/connection.js";
 import type { ListedKey } from "../../projections/api-keys/api-key-directory.js";
-import { standingOf } from "../../projections/api-keys/effective-status.js";
+import { effectiveStatus } from "../../projections/api-keys/effective-status.js";
 import type { KeysView, KeyView } from "./views.js";
 
 const keysPerPage = 25;
@@ -21,21 +21,21 @@ export interface KeySearch {
 }
 
 /** One tenant's keys, which are loaded by the first search. */
-interface Shelf {
-  readonly directories: Directories;
+interface KeyList {
+  readonly directories: KeyDirectoryCache;
   readonly followers: Promise<FollowerControls>[];
   searches: number;
   idle?: NodeJS.Timeout;
 }
 
 /** The API keys of the few tenants that somebody is looking at. A host lets go of them when nobody does. */
-export class KeyShelves {
+export class KeyListCache {
   /** The least recently searched first. */
-  private readonly shelves = new Map<string, Shelf>();
+  private readonly shelves = new Map<string, KeyList>();
 
   constructor(
-    private readonly session: Session,
-    private readonly commands: Commands,
+    private readonly connection: Connection,
+    private readonly commands: CommandClient,
     private readonly idleMs: number = limits.consoleKeysMs,
   ) {}
 
@@ -49,7 +49,7 @@ export class KeyShelves {
     const shelf = this.take(tenant);
     try {
       const directory = await shelf.directories.current({ tenant });
-      const show = (key: ListedKey): KeyView => viewOf(key, this.session.now());
+      const show = (key: ListedKey): KeyView => viewOf(key, this.connection.now());
       const named = directory.get(search);
       if (named) return { keys: [show(named)] };
       const part = search.toLowerCase();
@@ -80,7 +80,7 @@ export class KeyShelves {
     await Promise.all([...this.shelves.keys()].map((tenant) => this.drop(tenant)));
   }
 
-  private take(tenant: string): Shelf {
+  private take(tenant: string): KeyList {
     const shelf = this.shelves.get(tenant) ?? this.shelfFor(tenant);
     this.shelves.delete(tenant);
     if (this.shelves.size >= limits.consoleTenants) {
@@ -95,14 +95,14 @@ export class KeyShelves {
     return shelf;
   }
 
-  private shelfFor(tenant: string): Shelf {
-    const followers: Shelf["followers"] = [];
+  private shelfFor(tenant: string): KeyList {
+    const followers: KeyList["followers"] = [];
     const followHere: Follow = (projection, options) => {
-      const following = follow(this.session, projection, options, tenant);
+      const following = follow(this.connection, projection, options, tenant);
       followers.push(following);
       return following;
     };
-    return { directories: new Directories(followHere, tenant), followers, searches: 0 };
+    return { directories: new KeyDirectoryCache(followHere, tenant), followers, searches: 0 };
   }
 
   private async drop(tenant: string): Promise<void> {
@@ -120,6 +120,6 @@ function holds({ id, name, prefix = "", owner = "", scopes, tags = [] }: ListedK
 
 function viewOf(key: ListedKey, now: number): KeyView {
   const { id, name, scopes, prefix, owner, createdAt, expiresAt, lastUsedAt } = key;
-  const standing = standingOf(key, now);
+  const standing = effectiveStatus(key, now);
   return { id, name, standing, scopes, prefix, owner, createdAt, expiresAt, lastUsedAt };
 }

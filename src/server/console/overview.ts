@@ -1,12 +1,12 @@
 import { createInbox } from "@nats-io/transport-node";
-import type { Session } from "../../engine/protocol/connection.js";
+import { Condition } from "../../engine/base/waiting.js";
 import { gatherStatus } from "../../engine/client/status.js";
 import { isInbox } from "../../engine/host/ingress/reply-subject.js";
 import { tryParse } from "../../engine/log/lease.js";
-import { hostCaller } from "../../engine/nats/subject-names.js";
-import { Bell } from "../../engine/base/waiting.js";
-import { defaultPlan } from "../../engine/model/sharding/shard-plan.js";
 import type { Registry } from "../../engine/model/registry.js";
+import { defaultPlan } from "../../engine/model/sharding/shard-plan.js";
+import { hostCaller } from "../../engine/nats/subject-names.js";
+import type { Connection } from "../../engine/protocol/connection.js";
 import type { PlanHints } from "../../engine/routing/router.js";
 import { type Shard, shardMapOf } from "../../engine/routing/shard-map.js";
 import { type Report, reportSchema, type Traffic } from "./traffic.js";
@@ -17,7 +17,7 @@ const gatherMs = 1000;
 
 export interface OverviewSources {
   readonly hostId: string;
-  readonly session: Session;
+  readonly connection: Connection;
   readonly registry: Registry;
   readonly planHints: PlanHints;
   readonly traffic: Traffic;
@@ -30,9 +30,9 @@ export class Overview {
   private gathering: Promise<OverviewView> | undefined;
 
   constructor(private readonly sources: OverviewSources) {
-    const { session, traffic, hostId } = sources;
-    this.subject = session.js.names.subject("hosts", "traffic");
-    session.js.nats.subscribe(this.subject, {
+    const { connection, traffic, hostId } = sources;
+    this.subject = connection.js.names.subject("hosts", "traffic");
+    connection.js.nats.subscribe(this.subject, {
       callback(error, message) {
         if (error || !isInbox(message.reply ?? "", hostCaller, "direct")) return;
         message.respond(JSON.stringify(traffic.report(hostId)));
@@ -49,9 +49,9 @@ export class Overview {
   }
 
   private async gather(): Promise<OverviewView> {
-    const { session } = this.sources;
-    const { replicas, hosts, partitions, intake, followers } = await gatherStatus(session);
-    const now = session.now();
+    const { connection } = this.sources;
+    const { replicas, hosts, partitions, intake, followers } = await gatherStatus(connection);
+    const now = connection.now();
     const reports = await this.askHosts(hosts.map(({ id }) => id));
     const since = Math.min(now, ...hosts.map(({ startedAt }) => startedAt));
     return {
@@ -69,14 +69,14 @@ export class Overview {
   }
 
   private async askHosts(ids: readonly string[]): Promise<Report[]> {
-    const { nats, inboxPrefix } = this.sources.session.js;
+    const { nats, inboxPrefix } = this.sources.connection.js;
     const reports = new Map<string, Report>();
-    const heard = new Bell();
+    const heard = new Condition();
     const inbox = nats.subscribe(createInbox(inboxPrefix), {
       callback(error, message) {
         const report = error ? undefined : tryParse(reportSchema, message.data);
         if (report && ids.includes(report.host)) reports.set(report.host, report);
-        heard.ring();
+        heard.notifyAll();
       },
     });
     nats.publish(this.subject, "", { reply: inbox.getSubject() });
@@ -86,10 +86,10 @@ export class Overview {
   }
 
   private shardsOf({ tenant, actor, generation }: Omit<ShardRow, "cells">): readonly Shard[] {
-    const { registry, planHints, session } = this.sources;
+    const { registry, planHints, connection } = this.sources;
     const group = registry.actors.get(actor)?.group.name;
     if (group === undefined) return [];
-    const plan = planHints(tenant, group) ?? defaultPlan(session.deployment.layout.regions);
+    const plan = planHints(tenant, group) ?? defaultPlan(connection.deployment.layout.regions);
     const known = plan.generations.find((each) => each.generation === generation);
     return known ? shardMapOf(known, actor).shards : [];
   }

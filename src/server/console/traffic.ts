@@ -1,7 +1,7 @@
 import { z } from "zod";
-import type { Actor } from "../../engine/model/actor.js";
 import { limits } from "../../engine/base/limits.js";
-import type { Order } from "../../engine/state/context.js";
+import type { Actor } from "../../engine/model/actor.js";
+import type { RoutedCommand } from "../../engine/state/context.js";
 
 export const plotSeconds = 300;
 const sliceSeconds = 10;
@@ -23,14 +23,14 @@ type Row = Report["shards"][number];
 
 /** Buckets add up over hosts, which percentiles do not. Four to a doubling put one within 10%. */
 const bucketsPerDoubling = 4;
-const leastMs = 0.01;
+const minMs = 0.01;
 
 function bucketOf(ms: number): number {
-  return Math.max(0, Math.floor(Math.log2(ms / leastMs) * bucketsPerDoubling));
+  return Math.max(0, Math.floor(Math.log2(ms / minMs) * bucketsPerDoubling));
 }
 
 export function middleOf(bucket: number): number {
-  return leastMs * 2 ** ((bucket + 0.5) / bucketsPerDoubling);
+  return minMs * 2 ** ((bucket + 0.5) / bucketsPerDoubling);
 }
 
 interface Second {
@@ -55,7 +55,7 @@ export class Traffic {
   /** Hosts' seconds are added up, so `now` is by the clock that they share. */
   constructor(private readonly now: () => number) {}
 
-  count({ actor, address: { tenant, shard } }: Order, isRefused: boolean, durationMs: number): void {
+  count({ actor, address: { tenant, shard } }: RoutedCommand, isRefused: boolean, durationMs: number): void {
     const second = this.current();
     if (isRefused) second.refused++;
     add(second.latencies, bucketOf(durationMs), 1);

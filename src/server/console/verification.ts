@@ -1,8 +1,8 @@
 import type { ChildProcess } from "node:child_process";
-import { forkReader } from "../../tools/audit/fork.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
-import { ignore } from "../../engine/base/waiting.js";
 import { limits } from "../../engine/base/limits.js";
+import { ignore } from "../../engine/base/waiting.js";
+import type { NatsOptions } from "../../engine/nats/connect.js";
+import { forkReader } from "../../tools/audit/fork.js";
 import type { Verdict, VerificationView } from "./views.js";
 
 /** By way of `dist`, so that it is also found where this file is run from source. */
@@ -26,7 +26,7 @@ export class Verification {
 
   constructor(
     private readonly settings: VerifierSettings,
-    private readonly mostMs: number = limits.consoleVerifyMs,
+    private readonly maxMs: number = limits.consoleVerifyMs,
   ) {}
 
   /** Joins the run that is under way, if there is one. */
@@ -43,8 +43,8 @@ export class Verification {
     };
     const giveUp = (code: string, message: string): void =>
       hear({ state: "unfinished", problem: { code, message } });
-    const tooLong = `it takes over ${this.mostMs / 60_000} minutes; run \`latchlog audit verify\`, which has no limit`;
-    const timer = setTimeout(() => giveUp("timeout", tooLong), this.mostMs).unref();
+    const tooLong = `it takes over ${this.maxMs / 60_000} minutes; run \`latchlog audit verify\`, which has no limit`;
+    const timer = setTimeout(() => giveUp("timeout", tooLong), this.maxMs).unref();
     child.on("message", hear);
     child.on("error", ({ message }) => giveUp("internal", `its process failed: ${message}`));
     child.on("close", (code, signal) => giveUp("internal", `its process ended with ${signal ?? code}`));

@@ -1,12 +1,12 @@
 // The process that verifies the log for the console. `Verification` starts it, and ends it.
 import { constants, setPriority } from "node:os";
+import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
+import { ignore } from "../../engine/base/waiting.js";
+import { JetStream } from "../../engine/nats/jetstream.js";
+import { hostCaller, SubjectNames } from "../../engine/nats/subject-names.js";
+import { Connection } from "../../engine/protocol/connection.js";
 import { isBreak } from "../../tools/audit/read/log-range.js";
 import { verifyLog } from "../../tools/audit/verify/verify.js";
-import { Session } from "../../engine/protocol/connection.js";
-import { JetStream } from "../../engine/nats/jetstream.js";
-import { hostCaller, Names } from "../../engine/nats/subject-names.js";
-import { ignore } from "../../engine/base/waiting.js";
-import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import type { FromVerifier, VerifierSettings } from "./verification.js";
 import type { Verdict } from "./views.js";
 
@@ -16,14 +16,17 @@ process.on("disconnect", () => process.exit());
 process.once("message", async (settings: VerifierSettings) => tell(await verify(settings).catch(verdictOn)));
 
 async function verify({ nats, namespace, publicKey }: VerifierSettings): Promise<Verdict> {
-  const session = await Session.open(await JetStream.connect(nats, new Names(namespace)), hostCaller);
+  const connection = await Connection.open(
+    await JetStream.connect(nats, new SubjectNames(namespace)),
+    hostCaller,
+  );
   try {
     setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
   } catch {
     // It is lower already, or a sandbox allows no change.
   }
   let toldAt = 0;
-  const findings = await verifyLog(session, { publicKey }, (done, total) => {
+  const findings = await verifyLog(connection, { publicKey }, (done, total) => {
     if (performance.now() - toldAt < progressMs) return;
     toldAt = performance.now();
     tell({ state: "running", done, total });

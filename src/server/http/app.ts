@@ -2,9 +2,9 @@ import { hash, randomUUID, timingSafeEqual } from "node:crypto";
 import type { HttpBindings } from "@hono/node-server";
 import { type Context, Hono, type MiddlewareHandler } from "hono";
 import type { z } from "zod";
-import type { Logger } from "../../engine/host/context.js";
 import { LatchlogError, messageOf, quote } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
+import type { Logger } from "../../engine/host/context.js";
 import { type failureSchema, statusOf } from "./failure.js";
 import { RetryLater, type Route } from "./route.js";
 
@@ -63,22 +63,22 @@ function bearerOf(context: Context<Env>): string {
 }
 
 /** Not hono's `bodyLimit`, which on Node fails for a request that states no length, such as any DELETE. */
-async function readBody({ headers, body }: Request, mostBytes: number): Promise<Uint8Array> {
-  const tooLarge = (): Error => new LatchlogError("too_large", `the body is over ${mostBytes} bytes`);
-  if (Number(headers.get("Content-Length")) > mostBytes) throw tooLarge();
+async function readBody({ headers, body }: Request, maxBytes: number): Promise<Uint8Array> {
+  const tooLarge = (): Error => new LatchlogError("too_large", `the body is over ${maxBytes} bytes`);
+  if (Number(headers.get("Content-Length")) > maxBytes) throw tooLarge();
   const chunks: Uint8Array[] = [];
   let bytes = 0;
   try {
     for await (const chunk of body?.values({ preventCancel: true }) ?? []) {
       bytes += chunk.length;
-      if (bytes > mostBytes) break;
+      if (bytes > maxBytes) break;
       chunks.push(chunk);
     }
   } catch (cause) {
     // As a fault it would be logged, and anyone can hang up.
     throw new LatchlogError("invalid_request", "the body was cut short", { cause });
   }
-  if (bytes > mostBytes) throw tooLarge();
+  if (bytes > maxBytes) throw tooLarge();
   return Buffer.concat(chunks);
 }
 

@@ -1,9 +1,9 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { getRequestListener } from "@hono/node-server";
-import type { Logger } from "../../engine/host/context.js";
 import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
+import type { Logger } from "../../engine/host/context.js";
 
 /** Anyone can open connections, and must not be able to fill the log with them. */
 const betweenWarningsMs = 60_000;

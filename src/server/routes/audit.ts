@@ -1,11 +1,11 @@
 import { z } from "zod";
-import { anchorSchema } from "../../tools/audit/verify/anchor.js";
-import { pageSchema } from "../../tools/audit/read/page.js";
-import { filterSchema } from "../../tools/audit/read/record.js";
-import { type Route, route } from "../http/route.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { parseTime } from "../../engine/base/time.js";
+import { pageSchema } from "../../tools/audit/read/page.js";
+import { filterSchema } from "../../tools/audit/read/record.js";
+import { anchorSchema } from "../../tools/audit/verify/anchor.js";
+import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
 const whole = (meaning: string): z.ZodType<number | undefined> =>

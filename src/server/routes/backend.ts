@@ -1,16 +1,16 @@
 import { z } from "zod";
 import type { Latch } from "../../client/latch.js";
-import { resultOf } from "../../engine/model/decision.js";
 import { limits } from "../../engine/base/limits.js";
+import { resultOf } from "../../engine/model/decision.js";
 import { defaultTenant } from "../../engine/protocol/messages.js";
-import type { AuditDesk } from "../audit-service.js";
+import type { AuditService } from "../audit-service.js";
 import type { RunningHost } from "../host.js";
 
 /** What routes answer from. */
 export interface Backend {
   /** It throws `unavailable` while the host is starting. */
   host(): RunningHost;
-  audit(): AuditDesk;
+  audit(): AuditService;
 }
 
 export const tenantParam = z.string().min(1).max(limits.tenantChars).default(defaultTenant);

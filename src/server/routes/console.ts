@@ -1,10 +1,10 @@
 import { z } from "zod";
 import { actorKey } from "../../actors/shared/fields.js";
-import { assetRoutes } from "../console/assets.js";
-import type { ConsoleDesk } from "../console/console-service.js";
-import { flag, type Route, route } from "../http/route.js";
 import { limits } from "../../engine/base/limits.js";
 import { parseTime } from "../../engine/base/time.js";
+import { assetRoutes } from "../console/assets.js";
+import type { ConsoleService } from "../console/console-service.js";
+import { flag, type Route, route } from "../http/route.js";
 import { type Backend, tenantParam as tenant } from "./backend.js";
 
 const after = z.string().optional();
@@ -20,7 +20,7 @@ const newKey = z.strictObject({
 
 /** They change with the pages that they serve. So they are no promise, and not in the OpenAPI document. */
 export function consoleRoutes(backend: Backend): Route[] {
-  const desk = (): ConsoleDesk => backend.host().console;
+  const desk = (): ConsoleService => backend.host().console;
   const api = (method: "GET" | "POST", name: string) =>
     ({ method, path: `/console/api/${name}`, summary: name, access: "admin", returns: z.unknown() }) as const;
 

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { type Route, route } from "../http/route.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
 /** Probes and scrapers add parameters of their own. */

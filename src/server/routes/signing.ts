@@ -2,13 +2,13 @@ import { z } from "zod";
 import { pgpKeyId } from "../../actors/signing/key-id.js";
 import { signingKey } from "../../actors/signing/signing-key.js";
 import { trust } from "../../actors/signing/trust.js";
-import { keyFacts } from "../../events/signing/signing-key.js";
-import { trustTerms } from "../../events/signing/trust.js";
-import { bytes, RetryLater, type Route, route } from "../http/route.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { instant } from "../../engine/base/schemas.js";
 import type { Request } from "../../engine/protocol/messages.js";
+import { keyFacts } from "../../events/signing/signing-key.js";
+import { trustTerms } from "../../events/signing/trust.js";
+import { bytes, RetryLater, type Route, route } from "../http/route.js";
 import { ask, type Backend, tenantParam } from "./backend.js";
 
 const inTenant = z.object({ tenant: tenantParam });

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { labels } from "../../actors/shared/fields.js";
-import { type Route, route } from "../http/route.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
+import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
 const anyTenant = "*";

@@ -1,23 +1,23 @@
-import { feeds } from "../../actors/shared/groups.js";
-import { permissionChanges } from "../../actors/feeds/permission-changes.js";
 import { isLater } from "../../actors/feeds/outbox.js";
+import { permissionChanges } from "../../actors/feeds/permission-changes.js";
 import { revocationFeed } from "../../actors/feeds/revocation-feed.js";
-import { noticeOf, type PlacedNotice, published } from "../../actors/webhooks/payloads.js";
-import type { Reread, Stretch } from "../../actors/webhooks/transport.js";
+import { feeds } from "../../actors/shared/groups.js";
+import { type OrderedPayload, payloadOf, published } from "../../actors/webhooks/payloads.js";
+import type { Backfill, FeedRange } from "../../actors/webhooks/transport.js";
 import { readAfter } from "../../client/feeds/feed-commit.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
 import { Chain } from "../../engine/log/chain.js";
 import { type Commit, type Head, headOf, origin } from "../../engine/log/commit.js";
 import { type Deployment, readDeployment, restoresBefore } from "../../engine/log/deployment.js";
-import type { JetStream } from "../../engine/nats/jetstream.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
-import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
 import { Router } from "../../engine/routing/router.js";
 
 const readForMs = 2000;
 
 /** Reads the start of a stretch of a feed's log: as much as one entry and one prepare step have room for. */
-export async function reread(js: JetStream, stretch: Stretch): Promise<Reread> {
+export async function backfill(js: JetStream, stretch: FeedRange): Promise<Backfill> {
   const deployment = await readDeployment(js);
   const { tenant, after, upTo, most } = stretch;
   const [partition] = new Router(deployment.layout).partitionsOfTenant(feeds, tenant);
@@ -29,7 +29,7 @@ export async function reread(js: JetStream, stretch: Stretch): Promise<Reread> {
   const trimmed = base.counter >= after[1];
   const start = await commitBefore(log, after[1], last);
   const reader = start && start.counter > base.counter ? readAfter(log, start) : log.read(base);
-  const notices: PlacedNotice[] = [];
+  const notices: OrderedPayload[] = [];
   const stopAt = performance.now() + readForMs;
   let bytes = 0;
   try {
@@ -61,8 +61,8 @@ export async function reread(js: JetStream, stretch: Stretch): Promise<Reread> {
 function* noticesIn(
   { entries, log, counter, time }: Commit,
   deployment: Deployment,
-  { tenant, feed, after, upTo }: Stretch,
-): Generator<PlacedNotice> {
+  { tenant, feed, after, upTo }: FeedRange,
+): Generator<OrderedPayload> {
   const { vocabulary } = feed === revocationFeed.name ? revocationFeed : permissionChanges;
   let index = 0;
   for (const entry of entries) {
@@ -71,7 +71,7 @@ function* noticesIn(
       if (entry.tenant !== tenant || entry.actor !== feed || type !== "Published") continue;
       if (!isLater(order, after) || isLater(order, upTo)) continue;
       const event = published.parse(vocabulary.upcast(type, v, data));
-      yield noticeOf(event, { tenant, key: entry.key ?? "", time }, order);
+      yield payloadOf(event, { tenant, key: entry.key ?? "", time }, order);
     }
   }
 }
@@ -81,7 +81,7 @@ async function commitBefore(log: PartitionLog, counter: number, last: Head): Pro
   const chain = new Chain(log.deployment, log.partition.name, origin);
   let found: Head | undefined;
   for (let [low, high] = [1, last.seq], probe = low; low <= high; probe = Math.floor((low + high) / 2)) {
-    const message = await log.js.next(log.place, probe);
+    const message = await log.js.next(log.location, probe);
     const commit = message && chain.single(message);
     if (commit === undefined || commit.counter >= counter) high = probe - 1;
     else [found, low] = [headOf(commit), commit.seq + 1];

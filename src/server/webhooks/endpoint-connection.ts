@@ -1,15 +1,15 @@
 import http from "node:http";
 import https from "node:https";
 import { isIP, type LookupFunction } from "node:net";
-import type { Outcome } from "../../actors/webhooks/transport.js";
+import type { DeliveryOutcome } from "../../actors/webhooks/transport.js";
 
-export type Answer = Pick<Outcome, "status" | "error" | "retryAfterMs">;
+export type EndpointResponse = Pick<DeliveryOutcome, "status" | "error" | "retryAfterMs">;
 
 /** An answer's body means nothing. A short one is read, so that the connection can be used again. */
 const bodyBytes = 64 * 1024;
 
 /** Connections to one URL, at addresses that have been judged. It follows no redirect and uses no proxy. */
-export class Line {
+export class EndpointConnection {
   private readonly protocol: typeof http | typeof https;
   private readonly agent: http.Agent;
 
@@ -22,9 +22,9 @@ export class Line {
   }
 
   /** It never rejects. */
-  post(headers: Record<string, string>, body: string, timeoutMs: number): Promise<Answer> {
+  post(headers: Record<string, string>, body: string, timeoutMs: number): Promise<EndpointResponse> {
     return new Promise((resolve) => {
-      let answer: Answer | undefined;
+      let answer: EndpointResponse | undefined;
       const request = this.protocol.request(this.url, { method: "POST", agent: this.agent, headers });
       const timer = setTimeout(() => {
         answer ??= { error: "timeout" };

@@ -1,36 +1,36 @@
 import { Webhook } from "standardwebhooks";
 import {
+  type Backfill,
+  type DeliveryBatch,
+  type DeliveryOutcome,
+  type FeedRange,
   isSuccess,
-  type Outcome,
-  type Outlet,
-  type Reread,
-  type Round,
-  type Stretch,
+  type WebhookTransport,
 } from "../../actors/webhooks/transport.js";
-import type { Notice } from "../../events/webhooks/webhooks.js";
-import type { Logger } from "../../engine/host/context.js";
-import { pause } from "../../engine/base/waiting.js";
 import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
+import { pause } from "../../engine/base/waiting.js";
+import type { Logger } from "../../engine/host/context.js";
+import type { WebhookPayload } from "../../events/webhooks/webhooks.js";
 import type { AddressRule } from "./addresses.js";
-import { causeOf, Line } from "./endpoint-connection.js";
+import { causeOf, EndpointConnection } from "./endpoint-connection.js";
 
 /** A round begins requests for this long, so that the last still has its full time within the prepare step's. */
 const startWithinMs = 1000;
 const spareMs = 500;
 
 /** Posts webhooks as Standard Webhooks specifies, to the addresses that the rule permits. */
-export class HttpOutlet implements Outlet {
-  private readonly lines = new Set<Line>();
+export class HttpTransport implements WebhookTransport {
+  private readonly lines = new Set<EndpointConnection>();
   private isClosed = false;
 
   constructor(
     private readonly rule: AddressRule,
-    private readonly readLog: (stretch: Stretch) => Promise<Reread>,
+    private readonly readLog: (stretch: FeedRange) => Promise<Backfill>,
     private readonly logger: Logger,
   ) {}
 
-  reread(stretch: Stretch): Promise<Reread | undefined> {
+  reread(stretch: FeedRange): Promise<Backfill | undefined> {
     return inTime(this.readLog(stretch)).catch((error: unknown) => {
       const fields = { tenant: stretch.tenant, cause: messageOf(error) };
       if (!this.isClosed)
@@ -43,7 +43,7 @@ export class HttpOutlet implements Outlet {
     this.rule.vet(new URL(url));
   }
 
-  async post({ url, notices, secrets }: Round): Promise<Outcome[]> {
+  async post({ url, notices, secrets }: DeliveryBatch): Promise<DeliveryOutcome[]> {
     if (notices.length === 0) return [];
     const startedAt = performance.now();
     const elapsedMs = (): number => Math.round(performance.now() - startedAt);
@@ -56,8 +56,8 @@ export class HttpOutlet implements Outlet {
       return notices.map(() => ({ afterMs: 0, durationMs: elapsedMs(), error: causeOf(error) }));
     }
     const signers = ready[1].map((secret) => new Webhook(secret));
-    const line = new Line(new URL(url), ready[0]);
-    const outcomes: Outcome[] = [];
+    const line = new EndpointConnection(new URL(url), ready[0]);
+    const outcomes: DeliveryOutcome[] = [];
     const waiting = notices.entries();
     let isPaused = false;
     const work = async (): Promise<void> => {
@@ -89,7 +89,7 @@ export class HttpOutlet implements Outlet {
 }
 
 function requestOf(
-  { id, type, time, data }: Notice,
+  { id, type, time, data }: WebhookPayload,
   signers: readonly Webhook[],
 ): [Record<string, string>, string] {
   const body = JSON.stringify({ type, timestamp: new Date(time).toISOString(), data });

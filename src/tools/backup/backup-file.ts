@@ -1,22 +1,22 @@
 import { createHash, createPrivateKey, createPublicKey } from "node:crypto";
 import { open } from "node:fs/promises";
+import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
+import { ArchiveReader, asMessage, damaged } from "../../engine/disk/archive.js";
+import { fileFailure } from "../../engine/disk/atomic-file.js";
+import { unwrapKey } from "../../engine/keyring/keyring.js";
+import { wrap } from "../../engine/keyring/wrapping.js";
 import { Chain } from "../../engine/log/chain.js";
 import { type Commit, origin, signatureHeader } from "../../engine/log/commit.js";
 import { allPartitions, type Deployment } from "../../engine/log/deployment.js";
-import { unwrapKey } from "../../engine/keyring/keyring.js";
-import type { Names, Place } from "../../engine/nats/subject-names.js";
-import { wrap } from "../../engine/keyring/wrapping.js";
-import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
+import type { StreamSubject, SubjectNames } from "../../engine/nats/subject-names.js";
 import type { Partition } from "../../engine/routing/layout.js";
-import { ArchiveReader, asMessage, damaged } from "../../engine/disk/archive.js";
-import { fileFailure } from "../../engine/disk/atomic-file.js";
 import { backupKind, type Frame, type Label, type Manifest } from "./frames.js";
-import type { Progress, Summary, Watching } from "./progress.js";
+import type { BackupProgress, BackupWatch, Summary } from "./progress.js";
 
 /** One message of a backup, checked as far as it can be alone. */
 export interface Item {
   readonly kind: "base" | "commit" | "key";
-  placeIn(names: Names): Place;
+  placeIn(names: SubjectNames): StreamSubject;
   readonly data: Buffer;
   readonly headers?: Readonly<Record<string, string>>;
 }
@@ -26,14 +26,14 @@ export interface Contents {
   readonly deployment: Deployment;
 }
 
-export interface Checking extends Watching {
+export interface Checking extends BackupWatch {
   /** The backup's master key, if another has replaced it since. The keyring is then moved to the new one. */
   readonly previousMasterKey?: Uint8Array | undefined;
 }
 
 interface Reading extends Checking {
   readonly masterKey: Uint8Array;
-  readonly step: Progress["step"];
+  readonly step: BackupProgress["step"];
   readonly take?: (item: Item) => Promise<void>;
 }
 
@@ -126,7 +126,7 @@ class Section {
     if (frame.kind === "base" && base !== undefined) {
       this.baseDigest.update(data);
       const path = `${partition.name}.${base.id}`;
-      return { kind: "base", data, placeIn: (names) => names.shelf("base", partition.group, path) };
+      return { kind: "base", data, placeIn: (names) => names.snapshots("base", partition.group, path) };
     }
     if (frame.kind !== "commit") return undefined;
     if (chain.extend([asMessage(frame.signature, data)]).length === 0) throw chain.fault;

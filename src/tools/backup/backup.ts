@@ -1,24 +1,24 @@
 import { feeds, webhooks } from "../../actors/shared/groups.js";
+import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { ArchiveWriter } from "../../engine/disk/archive.js";
+import { writeWhole } from "../../engine/disk/atomic-file.js";
 import { readBlob } from "../../engine/log/blobs.js";
 import { type Commit, Signatures } from "../../engine/log/commit.js";
 import { allPartitions, type Deployment, readDeployment } from "../../engine/log/deployment.js";
 import { lastOfWholeLog } from "../../engine/log/fence.js";
 import { format } from "../../engine/log/format.js";
-import type { JetStream } from "../../engine/nats/jetstream.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
 import { readToEnd } from "../../engine/nats/read-to-end.js";
-import { patiently } from "../../engine/provision/streams.js";
-import { hasCode, LatchlogError } from "../../engine/base/errors.js";
-import { ArchiveWriter } from "../../engine/disk/archive.js";
-import { writeWhole } from "../../engine/disk/atomic-file.js";
+import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 import { backupKind, type Label } from "./frames.js";
-import type { Summary, Watching } from "./progress.js";
+import type { BackupWatch, Summary } from "./progress.js";
 import { awaitQueues } from "./queues.js";
 import { guardAgainstRotation } from "./rotation.js";
 
 const trimsOutrun = 5;
 
-export interface BackupOptions extends Watching {
+export interface BackupOptions extends BackupWatch {
   readonly overwrite?: boolean | undefined;
   /** How long hosts get to apply what is already queued. Default: 5,000. */
   readonly queueWaitMs?: number | undefined;
@@ -40,9 +40,9 @@ async function copyNamespace(
   { onProgress, signal, queueWaitMs = 5000 }: BackupOptions,
 ): Promise<Omit<Summary, "bytes">> {
   const { namespace } = js.names;
-  const deployment = await patiently(() => readDeployment(js));
+  const deployment = await retryWhileUnavailable(() => readDeployment(js));
   const assertNotRotated = await guardAgainstRotation(js, deployment);
-  const takenAt = await patiently(() => js.time());
+  const takenAt = await retryWhileUnavailable(() => js.time());
   const logs = allPartitions(deployment).map((partition) => new PartitionLog(js, deployment, partition));
   const unapplied = await awaitQueues(js, logs, queueWaitMs, signal);
   await archive.add({ kind: "manifest", format, namespace, takenAt, deployment, unapplied });
@@ -74,7 +74,7 @@ async function copyNamespace(
 
   // After the commits, so that it holds every key that they name.
   const keys = await copyKeyring(js, archive, deployment);
-  if ((await patiently(() => readDeployment(js))).log !== deployment.log) {
+  if ((await retryWhileUnavailable(() => readDeployment(js))).log !== deployment.log) {
     throw new LatchlogError("log_replaced", "the log was restored during the backup; take it again");
   }
   await assertNotRotated();
@@ -100,7 +100,7 @@ function lengthOf(head: Commit | undefined): number {
 }
 
 function lastCommit(log: PartitionLog): Promise<Commit | undefined> {
-  return patiently(() => lastOfWholeLog(log));
+  return retryWhileUnavailable(() => lastOfWholeLog(log));
 }
 
 async function copyPartition(
@@ -124,7 +124,7 @@ async function copyPartition(
     for await (const batch of reader.upTo(head.counter)) {
       for (const commit of batch.filter(({ counter }) => counter <= head.counter)) {
         // The reader checks one signature a batch. A restore checks each, and must not be the first to object.
-        if (!signatures.vouchFor(commit)) {
+        if (!signatures.verify(commit)) {
           const where = log.positionOf(commit.counter);
           throw new LatchlogError("log_damaged", `no key of this deployment signed ${where}`);
         }
@@ -149,7 +149,9 @@ async function copyKeyring(
   const place = js.names.register("key", "*");
   const missing = new Set([deployment.signingKey, deployment.digestKey]);
   let keys = 0;
-  for await (const { subject, data } of readToEnd(js, place, () => patiently(() => js.last(place)))) {
+  for await (const { subject, data } of readToEnd(js, place, () =>
+    retryWhileUnavailable(() => js.last(place)),
+  )) {
     const id = subject.slice(place.subject.length - 1);
     await archive.add({ kind: "key", id }, data);
     missing.delete(id);

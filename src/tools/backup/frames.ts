@@ -1,8 +1,8 @@
 import { z } from "zod";
-import { deploymentSchema } from "../../engine/log/deployment.js";
-import { format } from "../../engine/log/format.js";
 import { instant, slug } from "../../engine/base/schemas.js";
 import type { ArchiveKind } from "../../engine/disk/archive.js";
+import { deploymentSchema } from "../../engine/log/deployment.js";
+import { format } from "../../engine/log/format.js";
 
 const labelSchema = z.discriminatedUnion("kind", [
   z.object({

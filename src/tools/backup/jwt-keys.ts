@@ -1,19 +1,19 @@
 import { randomUUID } from "node:crypto";
 import { generateKey, type PublicJwk } from "../../actors/signing/jwt-keys.js";
 import { keyManager } from "../../actors/signing/key-manager.js";
+import { LatchlogError } from "../../engine/base/errors.js";
+import { Keyring } from "../../engine/keyring/keyring.js";
+import { Vaults } from "../../engine/keyring/vaults.js";
 import type { Commit } from "../../engine/log/commit.js";
 import { allPartitions, type Deployment } from "../../engine/log/deployment.js";
-import { baseOf, readImage } from "../../engine/log/snapshot.js";
-import type { JetStream } from "../../engine/nats/jetstream.js";
-import { Keyring } from "../../engine/keyring/keyring.js";
-import { PartitionLog } from "../../engine/log/partition-log.js";
-import { patiently } from "../../engine/provision/streams.js";
-import { Vaults } from "../../engine/keyring/vaults.js";
 import { LogWriter } from "../../engine/log/log-writer.js";
-import { LatchlogError } from "../../engine/base/errors.js";
+import { PartitionLog } from "../../engine/log/partition-log.js";
+import { baseOf, readSnapshot } from "../../engine/log/snapshot.js";
 import { Registry } from "../../engine/model/registry.js";
+import type { JetStream } from "../../engine/nats/jetstream.js";
+import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 import { Router } from "../../engine/routing/router.js";
-import { type Order, ShardContext, type World } from "../../engine/state/context.js";
+import { type ExecutionContext, type RoutedCommand, ShardContext } from "../../engine/state/context.js";
 import { evolve } from "../../engine/state/evolve.js";
 import { execute } from "../../engine/state/execute.js";
 import { Store } from "../../engine/state/store.js";
@@ -37,17 +37,17 @@ export async function replaceJwtKeys(
   signal: AbortSignal = new AbortController().signal,
 ): Promise<NewJwtKey[]> {
   const keyring = new Keyring(js, masterKey);
-  const hostKeys = await patiently(() => keyring.hostKeys(deployment));
+  const hostKeys = await retryWhileUnavailable(() => keyring.hostKeys(deployment));
   const vaults = new Vaults(keyring, hostKeys);
   const newKeys: NewJwtKey[] = [];
   for (const partition of allPartitions(deployment).filter(({ group }) => group === keyManager.group.name)) {
     const log = new PartitionLog(js, deployment, partition);
-    const last = await patiently(() => log.last());
+    const last = await retryWhileUnavailable(() => log.last());
     if (last === undefined) continue;
     const world = await loadKeyManagers(log, last, signal);
-    const tenants = world.store.image().map(({ tenant }) => tenant);
+    const tenants = world.store.snapshot().map(({ tenant }) => tenant);
     if (tenants.length === 0) continue;
-    const now = await patiently(() => js.time());
+    const now = await retryWhileUnavailable(() => js.time());
     const writer = await LogWriter.takeOver(
       log,
       hostKeys.signing,
@@ -66,17 +66,21 @@ export async function replaceJwtKeys(
       await writer.append(writer.time, [entry.json]);
       newKeys.push({ tenant, kid: key.publicKey.kid });
     }
-    await writer.prove(writer.time);
+    await writer.confirmOwnership(writer.time);
   }
   return newKeys;
 }
 
 /** Replays the key managers alone, because a restore is not given the operator's own actors. */
-async function loadKeyManagers(log: PartitionLog, last: Commit, signal: AbortSignal): Promise<World> {
+async function loadKeyManagers(
+  log: PartitionLog,
+  last: Commit,
+  signal: AbortSignal,
+): Promise<ExecutionContext> {
   const [store, registry] = [new Store(), new Registry([keyManager])];
   const base = baseOf(last.marks);
   if (base !== undefined) {
-    await readImage(log, base, ({ actor, tenant, shard }) => {
+    await readSnapshot(log, base, ({ actor, tenant, shard }) => {
       if (actor !== keyManager.name) return undefined;
       const table = store.open(keyManager, tenant, shard);
       return { actor: keyManager, put: (row) => store.put(table, row.key, row) };
@@ -99,7 +103,7 @@ async function loadKeyManagers(log: PartitionLog, last: Commit, signal: AbortSig
   return { store, registry, router: new Router(log.deployment.layout) };
 }
 
-function rotation({ partition }: PartitionLog, tenant: string): Order {
+function rotation({ partition }: PartitionLog, tenant: string): RoutedCommand {
   return {
     id: randomUUID(),
     caller: restoreCaller,
@@ -112,6 +116,6 @@ function rotation({ partition }: PartitionLog, tenant: string): Order {
   };
 }
 
-function algorithmOf(world: World, order: Order, now: number): PublicJwk["alg"] {
+function algorithmOf(world: ExecutionContext, order: RoutedCommand, now: number): PublicJwk["alg"] {
   return new ShardContext(world, order, now, undefined).stateOf(keyManager)?.active.publicKey.alg ?? "RS256";
 }

@@ -1,13 +1,13 @@
-export interface Progress {
+export interface BackupProgress {
   readonly step: "copying" | "checking" | "restoring";
   /** Commits while copying, and bytes of the file otherwise. */
   readonly done: number;
   readonly total: number;
 }
 
-export interface Watching {
+export interface BackupWatch {
   /** Called often: for each frame or batch. */
-  readonly onProgress?: ((progress: Progress) => void) | undefined;
+  readonly onProgress?: ((progress: BackupProgress) => void) | undefined;
   readonly signal?: AbortSignal | undefined;
 }
 

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { startEmbedded } from "../embedded/index.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
+import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
+import { parseOrThrow } from "../../engine/base/schemas.js";
 import {
   type Deployment,
   deploymentName,
@@ -8,24 +9,23 @@ import {
   restoringHeader,
   writeDeployment,
 } from "../../engine/log/deployment.js";
-import { guardedWrite } from "../../engine/nats/append-if-last-seq.js";
+import { appendIfLastSeq } from "../../engine/nats/append-if-last-seq.js";
+import type { NatsOptions } from "../../engine/nats/connect.js";
 import { JetStream } from "../../engine/nats/jetstream.js";
-import { Names } from "../../engine/nats/subject-names.js";
+import { SubjectNames } from "../../engine/nats/subject-names.js";
 import { assertSuitable, newLogId } from "../../engine/provision/provision.js";
 import { clusterReplicas, defaultReplicas } from "../../engine/provision/replicas.js";
 import {
   ensureStreams,
   groupStreams,
   listStreams,
-  patiently,
   removeStream,
+  retryWhileUnavailable,
   rootStreams,
   type StreamSpec,
   sharedStreams,
 } from "../../engine/provision/streams.js";
-import { hasCode, LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
-import { parseOrThrow } from "../../engine/base/schemas.js";
+import { startEmbedded } from "../embedded/index.js";
 import { type Checking, type Contents, type Item, readBackup } from "./backup-file.js";
 import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
 import type { Summary } from "./progress.js";
@@ -65,7 +65,7 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
   const { into, masterKey } = options;
   const contents = await checkBackup(path, masterKey, options);
   const { summary, deployment: old } = contents;
-  const names = new Names(options.namespace ?? summary.namespace);
+  const names = new SubjectNames(options.namespace ?? summary.namespace);
   const usual = "nats" in into ? old : { replicas: 1, regionTags: {} };
   const renewed = {
     ...old,
@@ -137,9 +137,9 @@ async function fill(
     const place = placeIn(names);
     const { subject } = place;
     // The keyring keeps one message a subject, so a repeat does no harm.
-    if (kind === "key") return void (await patiently(() => js.publish(subject, data)));
+    if (kind === "key") return void (await retryWhileUnavailable(() => js.publish(subject, data)));
     const afterSeq = last.subject === subject ? last.seq : 0;
-    last = { subject, seq: await guardedWrite(js, { place, afterSeq, data, headers, signal }) };
+    last = { subject, seq: await appendIfLastSeq(js, { place, afterSeq, data, headers, signal }) };
   }
   const { summary } = await readBackup(path, { ...options, step: "restoring", take });
   if (summary.log !== checked.log || summary.takenAt !== checked.takenAt) {
@@ -154,8 +154,8 @@ async function fill(
 /** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
 async function claim(js: JetStream, replicas: number): Promise<number> {
   const place = js.names.register("meta", "deployment");
-  const streams = await patiently(() => streamsOf(js));
-  const record = streams.has(place.stream) ? await patiently(() => js.last(place)) : undefined;
+  const streams = await retryWhileUnavailable(() => streamsOf(js));
+  const record = streams.has(place.stream) ? await retryWhileUnavailable(() => js.last(place)) : undefined;
   const used = [...streams].find(([, messages]) => messages > 0)?.[0];
   if (!record?.headers?.has(restoringHeader) && (record || used)) {
     const problem = `the namespace "${js.names.namespace}" is not empty: ${used ?? place.stream} holds messages`;
@@ -166,9 +166,9 @@ async function claim(js: JetStream, replicas: number): Promise<number> {
   await ensureStreams(js, meta, replicas);
   const data = Buffer.from(JSON.stringify({ restoring: randomUUID() }));
   const headers = { [restoringHeader]: "true" };
-  const seq = await guardedWrite(js, { place, afterSeq: record?.seq ?? 0, data, headers });
+  const seq = await appendIfLastSeq(js, { place, afterSeq: record?.seq ?? 0, data, headers });
   for (const stream of streams.keys()) {
-    if (stream !== place.stream) await patiently(() => removeStream(js, stream));
+    if (stream !== place.stream) await retryWhileUnavailable(() => removeStream(js, stream));
   }
   return seq;
 }

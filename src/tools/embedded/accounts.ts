@@ -1,8 +1,8 @@
 import { z } from "zod";
-import { defaultNamespace, inboxPrefixOf, Names } from "../../engine/nats/subject-names.js";
 import { LatchlogError } from "../../engine/base/errors.js";
-import type { Group } from "../../engine/model/group.js";
 import { callerName, parseOrThrow, slug } from "../../engine/base/schemas.js";
+import type { Group } from "../../engine/model/group.js";
+import { defaultNamespace, inboxPrefixOf, SubjectNames } from "../../engine/nats/subject-names.js";
 import { defaultLayout, type Layout, layoutSchema, partitionsOf } from "../../engine/routing/layout.js";
 
 const logAccount = "LOG";
@@ -47,7 +47,7 @@ export function renderAccounts(input: unknown, groups: readonly Group[]): string
     "invalid_option",
   );
   const layout = parseOrThrow(layoutSchema, { ...defaultLayout, regions, homeRegion }, "", "invalid_option");
-  const names = new Names(namespace);
+  const names = new SubjectNames(namespace);
   assertDistinct(Object.keys(callers));
   const doors = Object.entries(callers).map(([name, caller]) => ({
     name,
@@ -101,7 +101,7 @@ interface Readable {
 }
 
 function readable(
-  names: Names,
+  names: SubjectNames,
   layout: Layout,
   groups: readonly Group[],
   name: string,
@@ -119,8 +119,8 @@ function readable(
   });
   const sites = given.flatMap((group) => partitionsOf(layout, group)).filter(({ index }) => index === 0);
   const shelves = given.flatMap((group) => [
-    names.shelf("snap", group.name, ">"),
-    names.shelf("base", group.name, ">"),
+    names.snapshots("snap", group.name, ">"),
+    names.snapshots("base", group.name, ">"),
   ]);
   return {
     groups: given.map((group) => group.name),
@@ -130,7 +130,7 @@ function readable(
 }
 
 function doorsOf(
-  names: Names,
+  names: SubjectNames,
   name: string,
   { groups, streams, queues }: Readable,
 ): Record<"publish" | "subscribe", string[]> {

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { z } from "zod";
-import { format, parseStored } from "../../engine/log/format.js";
 import { readIfPresent, writePrivateFile } from "../../engine/disk/files.js";
+import { format, parseStored } from "../../engine/log/format.js";
 
 /** `unused` is there until the folder holds a deployment. It tells a failed first start from a lost store. */
 const folderSchema = z.object({ format: z.literal(format), unused: z.boolean().optional() });

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
-import { masterKeyBytes } from "../../engine/keyring/keyring.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { decodeText } from "../../engine/base/text.js";
 import { readIfPresent, writePrivateFile } from "../../engine/disk/files.js";
+import { masterKeyBytes } from "../../engine/keyring/keyring.js";
 
 /**
  * Reads the master key from its file, making one only where there is no data yet that needs another.

@@ -2,9 +2,9 @@ import { mkdir } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { setTimeout as delay } from "node:timers/promises";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
-import { type NatsSettings, renderConfig } from "./config.js";
 import { folderIdentity, readIfPresent, writePrivateFile } from "../../engine/disk/files.js";
 import { describeProcess } from "../../engine/disk/processes.js";
+import { type NatsSettings, renderConfig } from "./config.js";
 import { type NatsServer, type ProcessOptions, spawnNats, stopTimeoutMs } from "./server-process.js";
 
 const orphanPollMs = 10;

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { rename } from "node:fs/promises";
 import { join } from "node:path";
+import { readIfPresent, syncFolder } from "../../engine/disk/files.js";
 import { masterKeyBytes } from "../../engine/keyring/keyring.js";
 import { fingerprintOf } from "../../engine/keyring/wrapping.js";
-import { readIfPresent, syncFolder } from "../../engine/disk/files.js";
 import { parseMasterKey, writeMasterKey } from "./master-key.js";
 
 const nextIn = (dataDir: string): string => join(dataDir, "master.key.next");

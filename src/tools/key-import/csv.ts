@@ -1,11 +1,11 @@
 import { parse } from "csv-parse";
-import { ignore } from "../../engine/base/waiting.js";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { columnOf, type Row } from "./row.js";
+import { ignore } from "../../engine/base/waiting.js";
+import { columnOf, type ImportRow } from "./row.js";
 import { countLines } from "./text.js";
 
-export async function* csvRows(head: string, text: AsyncIterable<string>): AsyncGenerator<Row> {
+export async function* csvRows(head: string, text: AsyncIterable<string>): AsyncGenerator<ImportRow> {
   let header: string[] | undefined;
   for await (const { line, cells } of recordsOf(text, findHeader(head))) {
     const where = `line ${line}`;

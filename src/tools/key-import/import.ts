@@ -1,14 +1,14 @@
 import { hash } from "node:crypto";
 import { apiKey } from "../../actors/api-keys/api-key.js";
 import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-usage.js";
-import { RefusedError } from "../../engine/client/errors.js";
 import type { Latch } from "../../client/latch.js";
 import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { earliestInstant, looksLikeSeconds } from "../../engine/base/schemas.js";
+import { RefusedError } from "../../engine/client/errors.js";
+import { type ExistingKeys, readExistingKeys } from "./existing-keys.js";
 import { type ForeignKey, keyOf, type TimeReader, withEarlyTimesAsText } from "./key.js";
-import { type Ledger, readLedger } from "./existing-keys.js";
-import { ColumnSorter, type Row } from "./row.js";
+import { ColumnSorter, type ImportRow } from "./row.js";
 import { Window } from "./window.js";
 
 export interface ImportOptions {
@@ -35,10 +35,10 @@ export interface Tally {
 /** Takes in another system's keys. It is safe to run again, also after it was cut short. */
 export async function importKeys(
   latch: Latch,
-  rows: AsyncIterable<Row>,
+  rows: AsyncIterable<ImportRow>,
   options: ImportOptions,
 ): Promise<Tally & { passedOver: string[] }> {
-  const run = new Run(latch, await readLedger(latch), options);
+  const run = new Run(latch, await readExistingKeys(latch), options);
   try {
     for await (const row of rows) await run.take(row);
     await run.sendUses();
@@ -57,13 +57,13 @@ class Run {
 
   constructor(
     private readonly latch: Latch,
-    private readonly ledger: Ledger,
+    private readonly ledger: ExistingKeys,
     private readonly options: ImportOptions,
   ) {
     this.sorter = new ColumnSorter(options.ignoredColumns);
   }
 
-  async take(row: Row): Promise<void> {
+  async take(row: ImportRow): Promise<void> {
     this.options.onProgress(++this.tally.rows);
     if ("problem" in row) return this.reject(row.where, row.problem);
     let key: PlacedKey;

@@ -2,10 +2,10 @@ import { JSONParser, TokenType } from "@streamparser/json";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
-import type { Row } from "./row.js";
+import type { ImportRow } from "./row.js";
 
 /** A list of keys; an object that holds such a list; or one key after another, on a line each or spread out. */
-export function jsonRows(head: string, text: AsyncIterable<string>): AsyncGenerator<Row> {
+export function jsonRows(head: string, text: AsyncIterable<string>): AsyncGenerator<ImportRow> {
   if (/^\s*\[/.test(head)) return nestedRows(text, 1);
   const listAt = head.search(/"\s*:\s*\[\s*\{/);
   const hashAt = head.search(/"[\w -]*(hash|sha-?256)\s*"\s*:/i);
@@ -14,7 +14,7 @@ export function jsonRows(head: string, text: AsyncIterable<string>): AsyncGenera
 }
 
 /** A bad line costs only itself. */
-async function* lineRows(text: AsyncIterable<string>): AsyncGenerator<Row> {
+async function* lineRows(text: AsyncIterable<string>): AsyncGenerator<ImportRow> {
   let [line, held] = [1, ""];
   for await (const piece of text) {
     const lines = piece.split("\n");
@@ -26,7 +26,7 @@ async function* lineRows(text: AsyncIterable<string>): AsyncGenerator<Row> {
   yield* parsedLine(line, held);
 }
 
-function parsedLine(line: number, text: string): Row[] {
+function parsedLine(line: number, text: string): ImportRow[] {
   // This also drops the byte-order mark of a file that was appended to another.
   const json = text.trim();
   try {
@@ -38,9 +38,9 @@ function parsedLine(line: number, text: string): Row[] {
 }
 
 /** The values that lie `depth` deep. Each is let go as soon as it is read, so the file may be of any size. */
-async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGenerator<Row> {
+async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGenerator<ImportRow> {
   const parser = new JSONParser({ paths: [`$${".*".repeat(depth)}`], keepStack: false, separator: "" });
-  const rows: Row[] = [];
+  const rows: ImportRow[] = [];
   let [line, startLine, level, items, heldChars] = [1, 1, 0, 0, 0];
   parser.onToken = ({ token }) => {
     if (level === depth) startLine = line;
@@ -78,7 +78,7 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
 }
 
 /** A whole list may be on one line, so its items are counted too. */
-function rowOf(line: number, value: unknown, item?: number): Row {
+function rowOf(line: number, value: unknown, item?: number): ImportRow {
   const where = item === undefined ? `line ${line}` : `line ${line}, item ${item}`;
   return isRecord(value) ? { where, fields: Object.entries(value) } : { where, problem: "is not an object" };
 }

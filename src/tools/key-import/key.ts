@@ -80,12 +80,12 @@ function scalarOf(value: unknown, column: Column): string | undefined {
   throw bad(column, "expected text, or a whole number of up to 15 digits");
 }
 
-function nameOf(value: unknown, column: Column, mostChars: number): string | undefined {
+function nameOf(value: unknown, column: Column, maxChars: number): string | undefined {
   const name = scalarOf(value, column);
   if (/^\d[.,]\d+E\+\d+$/i.test(name ?? "")) {
     throw bad(column, "a spreadsheet has rounded this number; export the column as text");
   }
-  return boundedText(name, column, mostChars);
+  return boundedText(name, column, maxChars);
 }
 
 function countOf(value: unknown, column: Column): number | undefined {

@@ -1,7 +1,7 @@
 import { createClient, ErrorReply } from "@redis/client";
-import { ignore } from "../../engine/base/waiting.js";
 import { LatchlogError, messageOf, quote } from "../../engine/base/errors.js";
-import type { Row } from "./row.js";
+import { ignore } from "../../engine/base/waiting.js";
+import type { ImportRow } from "./row.js";
 
 const scanCount = 1000;
 const answerMs = 15_000;
@@ -17,14 +17,14 @@ export interface RedisSource {
  * The hashes at `<prefix>:apikey:hash:<sha-256>`, by SCAN, which does not hold up a Redis that is in use.
  * The indexes beside them can be incomplete, and are not read. Nothing is written.
  */
-export async function* redisRows({ url, password, prefix }: RedisSource): AsyncGenerator<Row> {
+export async function* redisRows({ url, password, prefix }: RedisSource): AsyncGenerator<ImportRow> {
   const { host } = parseUrl(url);
   const start = `${prefix.replace(/:$/, "")}:apikey:hash:`;
   const socket = { reconnectStrategy: false, connectTimeout: 5000 } as const;
   // The older protocol, which every Redis speaks.
   const redis = createClient({ url, password, socket, RESP: 2 }).on("error", ignore);
 
-  async function rowAt(name: string): Promise<Row[]> {
+  async function rowAt(name: string): Promise<ImportRow[]> {
     const hash = name.slice(start.length);
     // A name that is not a hash could be a secret.
     if (!/^[0-9a-f]{64}$/i.test(hash)) {

@@ -1,7 +1,7 @@
 import { LatchlogError, quote } from "../../engine/base/errors.js";
 
 /** One key as its source has it, or why it cannot be read. `where` is a line, or a Redis key. */
-export type Row =
+export type ImportRow =
   | { readonly where: string; readonly fields: Iterable<readonly [name: string, value: unknown]> }
   | { readonly where: string; readonly problem: string };
 

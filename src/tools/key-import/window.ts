@@ -1,8 +1,8 @@
-import { Bell } from "../../engine/base/waiting.js";
 import { asError } from "../../engine/base/errors.js";
+import { Condition } from "../../engine/base/waiting.js";
 
 /** Enough to fill commits, and few enough to leave a partition's queue to those who are logging in. */
-const mostUnderWay = 1000;
+const maxUnderWay = 1000;
 
 /** Keeps a bounded number of commands under way, and starts no more once one has failed. */
 export class Window {
@@ -10,7 +10,7 @@ export class Window {
   /** The first goes alone: if it is forbidden, the log gets one refusal rather than a thousand. */
   private width = 1;
   private failure: Error | undefined;
-  private readonly settled = new Bell();
+  private readonly settled = new Condition();
 
   /** Resolves once `work` has been started. */
   async add(work: () => Promise<unknown>): Promise<void> {
@@ -23,8 +23,8 @@ export class Window {
       })
       .then(() => {
         this.underWay--;
-        this.width = mostUnderWay;
-        this.settled.ring();
+        this.width = maxUnderWay;
+        this.settled.notifyAll();
       });
   }
 

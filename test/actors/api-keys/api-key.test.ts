@@ -1,9 +1,9 @@
 import { describe, expect, test } from "vitest";
 import { apiKey } from "../../../src/actors/api-keys/api-key.js";
 import { subject } from "../../../src/actors/api-keys/subject.js";
-import { apiKeyEvents } from "../../../src/events/api-keys/api-key.js";
-import { to } from "../../../src/engine/model/events.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { to } from "../../../src/engine/model/events.js";
+import { apiKeyEvents } from "../../../src/events/api-keys/api-key.js";
 import { given, Scenario, startTime } from "../../../src/testing/given.js";
 import { createKey, sha } from "../../support/samples/keys.js";
 

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { keyUsage, usageBatches, usageBucketOf } from "../../../src/actors/api-keys/key-usage.js";
-import { keyUsageEvents } from "../../../src/events/api-keys/key-usage.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { keyUsageEvents } from "../../../src/events/api-keys/key-usage.js";
 import { Scenario, startTime } from "../../../src/testing/given.js";
 
 const bucket = () => new Scenario().of(keyUsage, usageBucketOf("k"));

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
+import { limits } from "../../../src/engine/base/limits.js";
 import { refreshTokenEvents } from "../../../src/events/oauth/refresh-token.js";
 import { refreshToken } from "../../../src/index.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { Scenario } from "../../../src/testing/index.js";
 import { aSecret, grant, lastReason } from "../../support/samples/oauth.js";
 

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { nextState } from "../../../src/engine/model/next-state.js";
 import { tokenBucketEvents } from "../../../src/events/rate-limits/token-bucket.js";
 import { tokenBucket } from "../../../src/index.js";
-import { nextState } from "../../../src/engine/model/next-state.js";
 import { given, Scenario, startTime } from "../../../src/testing/index.js";
 
 const { Taken } = tokenBucketEvents;

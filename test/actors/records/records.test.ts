@@ -1,8 +1,8 @@
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
 import { recordsWith } from "../../../src/actors/records/index.js";
-import { defineFamily, readyFamilies, records } from "../../../src/index.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { defineFamily, readyFamilies, records } from "../../../src/index.js";
 import { Scenario, startTime } from "../../../src/testing/index.js";
 
 const notes = defineFamily({ name: "notes" });

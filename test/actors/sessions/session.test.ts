@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { session } from "../../../src/index.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { session } from "../../../src/index.js";
 import { given, startTime } from "../../../src/testing/index.js";
 import { aSecret } from "../../support/samples/oauth.js";
 

@@ -1,8 +1,8 @@
 import { hash } from "node:crypto";
 import { createLocalJWKSet, decodeProtectedHeader, jwtVerify } from "jose";
 import { expect, test } from "vitest";
-import { jwksIndex, keyManager } from "../../../src/index.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { jwksIndex, keyManager } from "../../../src/index.js";
 import { given, Scenario } from "../../../src/testing/index.js";
 
 const dayMs = 86_400_000;

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { version } from "../../../src/actors/system/version.js";
-import { versionEvents } from "../../../src/events/system/version.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { versionEvents } from "../../../src/events/system/version.js";
 import { given, Scenario, startTime } from "../../../src/testing/given.js";
 
 test("each tenant counts from 1", () => {

@@ -1,5 +1,4 @@
 import { beforeAll, describe, expect, test, vi } from "vitest";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import {
   apiKey,
   apiKeyIndex,
@@ -8,10 +7,11 @@ import {
   memoryPeers,
   sessionTokenIndex,
 } from "../../../src/index.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { outcomeOf } from "../../support/followers.js";
-import { sha } from "../../support/samples/keys.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
+import { sha } from "../../support/samples/keys.js";
 
 let nats: NatsNode;
 beforeAll(async () => {

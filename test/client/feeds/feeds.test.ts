@@ -3,15 +3,15 @@ import fc from "fast-check";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { builtInReactions } from "../../../src/actors/index.js";
 import { ArchiveWriter } from "../../../src/engine/disk/archive.js";
+import { PartitionLog } from "../../../src/engine/log/partition-log.js";
+import { type Latch, refreshToken, revocationFeed } from "../../../src/index.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
 import type { NatsNode } from "../../../src/tools/embedded/index.js";
-import { type Latch, refreshToken, revocationFeed } from "../../../src/index.js";
-import { PartitionLog } from "../../../src/engine/log/partition-log.js";
 import { hostClock, lowerLimit, minuteMs, range } from "../../engine/host/fixtures.js";
 import { deploymentOn } from "../../support/deployment.js";
-import { first, heard, sequences } from "../../support/samples/feeds.js";
-import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
+import { first, heard, sequences } from "../../support/samples/feeds.js";
 
 let nats: NatsNode;
 beforeAll(async () => {
@@ -99,7 +99,7 @@ describe("on one deployment", () => {
   test("subscribers share one consumer, which goes with the last of them", async () => {
     const own = await site.client({ tenant: "sharing" });
     const [js, [log]] = [await site.js(), await site.logsOf("feeds")];
-    const consumers = async () => (await js.info(log.place.stream)).state.consumer_count;
+    const consumers = async () => (await js.info(log.location.stream)).state.consumer_count;
     await expect.poll(consumers).toBe(0);
     const subscribers = range(50).map(() => heard(own.permissions.watch()));
     await own.permissions.publish({ type: "grant", subject: "s", resource: "r", relation: "viewer" });

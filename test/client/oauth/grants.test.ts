@@ -1,9 +1,9 @@
 import { beforeAll, expect, test } from "vitest";
 import { refreshToken } from "../../../src/index.js";
 import { deploymentOn } from "../../support/deployment.js";
+import { startProxy } from "../../support/nats/proxy.js";
 import { startTestNats } from "../../support/nats/servers.js";
 import { authorization, codeOf, grant, redemption } from "../../support/samples/oauth.js";
-import { startProxy } from "../../support/nats/proxy.js";
 
 let nats: Awaited<ReturnType<typeof startTestNats>>;
 let deployment: ReturnType<typeof deploymentOn>;

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test, vi } from "vitest";
-import { Session } from "../../../src/engine/protocol/connection.js";
+import { Connection } from "../../../src/engine/protocol/connection.js";
 import { defineFamily } from "../../../src/index.js";
 import { hostClock, oneRegion, range } from "../../engine/host/fixtures.js";
 import { deploymentOn } from "../../support/deployment.js";
@@ -124,7 +124,7 @@ function settle({ op, family, value, condition, life, aim, key: drawn }, model: 
 test("random batches, scans, expiries and restarts equal a sorted map, and no follower shows half a batch", async () => {
   const clock = hostClock();
   let aheadMs = 0;
-  const clientClock = vi.spyOn(Session.prototype, "now").mockImplementation(() => Date.now() + aheadMs);
+  const clientClock = vi.spyOn(Connection.prototype, "now").mockImplementation(() => Date.now() + aheadMs);
   cleanUp(() => clientClock.mockRestore());
   const site = deploymentOn((await startTestNats()).url, {
     families,

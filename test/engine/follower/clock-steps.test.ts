@@ -4,14 +4,14 @@ import { randomBytes } from "node:crypto";
 import { syncBuiltinESMExports } from "node:module";
 import os from "node:os";
 import { beforeAll, expect, test, vi } from "vitest";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
-import { apiKeyIndex, connect } from "../../../src/index.js";
 import { limits } from "../../../src/engine/base/limits.js";
-import { lowerLimit, minuteMs, oneRegion } from "../host/fixtures.js";
+import { apiKeyIndex, connect } from "../../../src/index.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { serveCli } from "../../support/cli.js";
 import { outcomeOf } from "../../support/followers.js";
-import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { cleanUp, startTestNats } from "../../support/nats/servers.js";
+import { lowerLimit, minuteMs, oneRegion } from "../host/fixtures.js";
 
 const hourMs = 60 * minuteMs;
 const trueNow = Date.now.bind(Date);

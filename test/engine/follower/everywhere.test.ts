@@ -1,10 +1,10 @@
 import { beforeAll, expect, onTestFinished, test } from "vitest";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { apiKeyIndex, UnsettledError } from "../../../src/index.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { followersInChild, outcomeOf } from "../../support/followers.js";
-import { startTestNats } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { startTestNats } from "../../support/nats/servers.js";
 
 let nats: NatsNode;
 beforeAll(async () => {

@@ -1,12 +1,12 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
-import { apiKeyIndex, version } from "../../../src/index.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { apiKeyIndex, version } from "../../../src/index.js";
 import { peerIndex } from "../../../src/projections/peers/peer-index.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { followersInChild, outcomeOf, statusesOf, statusOf } from "../../support/followers.js";
-import { startTestNats } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { startTestNats } from "../../support/nats/servers.js";
 
 let nats: NatsNode;
 beforeAll(async () => {

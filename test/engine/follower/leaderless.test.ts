@@ -9,7 +9,7 @@ test("a follower does not take the log's end from a server that knows of no lead
   const { nodes, urls, leaderOf } = await startTestCluster();
   const deployment = deploymentOn(urls, { replicas: 3, layout: { regions: ["enam"] } });
   const host = await deployment.host();
-  const { stream } = (await deployment.logsOf("access"))[0].place;
+  const { stream } = (await deployment.logsOf("access"))[0].location;
   const leader = await leaderOf(stream);
   const left = nodes.find((node) => node !== leader);
   const keys = await (await deployment.client({ servers: left.url })).follow(apiKeyIndex);

@@ -1,13 +1,13 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
-import { apiKeyIndex, defineProjection } from "../../../src/index.js";
-import { blobPlace } from "../../../src/engine/log/blobs.js";
+import { blobLocation } from "../../../src/engine/log/blobs.js";
 import { readFence } from "../../../src/engine/log/fence.js";
+import { apiKeyIndex, defineProjection } from "../../../src/index.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { outcomeOf, statusesOf, statusOf } from "../../support/followers.js";
 import { book, tally } from "../../support/library.js";
-import { startTestNats } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { startTestNats } from "../../support/nats/servers.js";
 
 let nats: NatsNode;
 beforeAll(async () => {
@@ -93,7 +93,7 @@ describe("a user's projection starts", () => {
 
   test.each(["missing", "altered"])("from the log if the snapshot is %s", async (damage) => {
     const { latch, log } = await withSnapshot();
-    const place = blobPlace(log, "snap", (await log.last()).marks.snapshot.state.id);
+    const place = blobLocation(log, "snap", (await log.last()).marks.snapshot.state.id);
     const { data } = await log.js.last(place);
     await log.js.purge(place);
     if (damage === "altered") await log.js.publish(place.subject, data.toString().replaceAll('"a"', '"x"'));
@@ -234,8 +234,8 @@ describe("a follower notices", () => {
       await host.stop();
       await keys.catchUp();
       const log = await logOf("access");
-      if (loss === "every commit") await log.js.purge(log.place);
-      else await log.js.manager.streams.deleteMessage(log.place.stream, (await log.last()).seq);
+      if (loss === "every commit") await log.js.purge(log.location);
+      else await log.js.manager.streams.deleteMessage(log.location.stream, (await log.last()).seq);
       await expect
         .poll(() => statusOf(keys))
         .toMatchObject({ state: "stale", error: { code: "log_truncated" } });
@@ -250,7 +250,7 @@ describe("a follower notices", () => {
     const { seq, counter } = await log.last();
     await expect.poll(async () => (await readFence(log)).fence.counter).toBe(counter);
     await host.stop();
-    await log.js.manager.streams.deleteMessage(log.place.stream, seq);
+    await log.js.manager.streams.deleteMessage(log.location.stream, seq);
     await expect(latch.follow(apiKeyIndex)).rejects.toMatchObject({ code: "log_truncated" });
   });
 
@@ -278,7 +278,7 @@ describe("a follower notices", () => {
     const log = await logOf("access");
     const { data, hash, counter } = await log.last();
     await log.js.publish(
-      log.place.subject,
+      log.location.subject,
       JSON.stringify({ ...JSON.parse(data), counter: counter + 1, prev: hash }),
     );
     await expect

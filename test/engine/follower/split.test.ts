@@ -28,7 +28,7 @@ test("a follower on a deposed leader goes stale, and a host that sees both leade
   const leases = js.names.lease().stream;
   await js.manager.streams.update(leases, { placement: { tags: ["lease"] } });
   await expect.poll(() => moveLeader(js, leases, bystander)).toBe(true);
-  await expect.poll(() => moveLeader(js, log.place.stream, deposed)).toBe(true);
+  await expect.poll(() => moveLeader(js, log.location.stream, deposed)).toBe(true);
 
   const admin = await site.client({ ...on(bystander), lane: "direct", timeoutMs: 40_000 });
   const [service, wellPlaced] = await Promise.all([site.client(on(deposed)), site.client(on(bystander))]);

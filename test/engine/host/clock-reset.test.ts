@@ -2,9 +2,9 @@
 
 import { beforeAll, expect, test } from "vitest";
 import { parseToken } from "../../../src/actors/shared/proof.js";
+import { dpopJti, revokedTokens, sessionIndex } from "../../../src/index.js";
 import { readAudit } from "../../../src/tools/audit/read/entries.js";
 import type { NatsNode } from "../../../src/tools/embedded/index.js";
-import { dpopJti, revokedTokens, sessionIndex } from "../../../src/index.js";
 import { callCli } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { outcomeOf, statusOf } from "../../support/followers.js";

@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from "vitest";
 import { grants, version } from "../../../src/index.js";
-import { startTestNats } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { startTestNats } from "../../support/nats/servers.js";
 import { codeOf, hostClock, lowerLimit, minuteMs, notesOn, plainClient, range, write } from "./fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;

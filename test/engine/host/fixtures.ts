@@ -3,12 +3,20 @@ import { connect, createInbox, headers } from "nats";
 import { vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { Clock } from "../../../src/engine/host/host-clock.js";
-import { accept, command, defineActor, defineEvents, defineGroup, query, refuse } from "../../../src/index.js";
 import { LatchlogError } from "../../../src/engine/base/errors.js";
 import { limits } from "../../../src/engine/base/limits.js";
-import type { HostSettings } from "../../../src/server/host.js";
+import { HostClock } from "../../../src/engine/host/host-clock.js";
 import type { HostStatus } from "../../../src/engine/protocol/messages.js";
+import {
+  accept,
+  command,
+  defineActor,
+  defineEvents,
+  defineGroup,
+  query,
+  refuse,
+} from "../../../src/index.js";
+import type { HostSettings } from "../../../src/server/host.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp } from "../../support/nats/servers.js";
 
@@ -174,7 +182,7 @@ export async function plainClient(url: string, namespace: string, caller = "admi
 /** Moves the time of this process's hosts, NATS's agreement included, until the test ends. */
 export function hostClock() {
   let aheadMs = 0;
-  const spy = vi.spyOn(Clock.prototype, "now").mockImplementation(() => Date.now() + aheadMs);
+  const spy = vi.spyOn(HostClock.prototype, "now").mockImplementation(() => Date.now() + aheadMs);
   cleanUp(() => spy.mockRestore());
   return {
     advance(ms: number): void {

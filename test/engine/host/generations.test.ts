@@ -2,10 +2,10 @@ import { connect as connectPlainly } from "nats";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { stateAt } from "../../../src/tools/audit/read/state.js";
-import { openSession } from "../../../src/client/latch.js";
+import { openConnection } from "../../../src/client/latch.js";
 import { resolveSettings } from "../../../src/engine/client/options.js";
-import { Peers } from "../../../src/engine/host/partition-rpc.js";
+import { PartitionRpc } from "../../../src/engine/host/partition-rpc.js";
+import { defaultPlan, planSchema } from "../../../src/engine/model/sharding/shard-plan.js";
 import {
   accept,
   command,
@@ -16,7 +16,7 @@ import {
   index,
   search,
 } from "../../../src/index.js";
-import { defaultPlan, planSchema } from "../../../src/engine/model/sharding/shard-plan.js";
+import { stateAt } from "../../../src/tools/audit/read/state.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 
@@ -285,12 +285,14 @@ test("a queued step starts once its key is found to be new, though an earlier co
   await install("spread", plans[1]);
   const closed = closeGate();
   // The search for each key ends only when the key before it is at the gate.
-  const { ask } = Peers.prototype;
-  const spy = vi.spyOn(Peers.prototype, "ask").mockImplementation(async function (partition, id, note) {
-    const reply = await ask.call(this, partition, id, note);
-    if (note.lookIn === 1) await vi.waitUntil(() => closed.arrivals >= Number(note.command.key), 45_000);
-    return reply;
-  });
+  const { ask } = PartitionRpc.prototype;
+  const spy = vi
+    .spyOn(PartitionRpc.prototype, "ask")
+    .mockImplementation(async function (partition, id, note) {
+      const reply = await ask.call(this, partition, id, note);
+      if (note.lookIn === 1) await vi.waitUntil(() => closed.arrivals >= Number(note.command.key), 45_000);
+      return reply;
+    });
   cleanUp(() => spy.mockRestore());
   const sent = range(12).map((i) => latch.actor(tally, String(i)).restartSlowly());
   const outcomes = Promise.all(sent.map(codeOf));
@@ -312,7 +314,7 @@ test("what was prepared for an ID of the last generation is not used for one of 
 test("an auditor finds a key in whichever generation it was written", async () => {
   const { deployment, latch, install } = await start();
   await install("spread", plans[1]);
-  const session = await openSession(resolveSettings({ servers: url, namespace: deployment.namespace }));
+  const session = await openConnection(resolveSettings({ servers: url, namespace: deployment.namespace }));
   cleanUp(() => session.close());
   for (const key of ["a", "b", "c", "d"]) {
     await latch.actor(tally, key).add();

@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { preferredOwner } from "../../../src/engine/host/cluster/membership.js";
-import { type Latch, version } from "../../../src/index.js";
 import { findDeployment, readDeployment } from "../../../src/engine/log/deployment.js";
+import { type Latch, version } from "../../../src/index.js";
 import { deploymentOn } from "../../support/deployment.js";
-import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
 import { codeOf, noteActor, notesOn, oneRegion, plainClient, range, write } from "./fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;

@@ -1,10 +1,10 @@
 import { beforeAll, expect, test } from "vitest";
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
-import { tokenRevocation } from "../../../src/index.js";
 import { identityOf } from "../../../src/engine/nats/jetstream.js";
 import { defaultLayout } from "../../../src/engine/routing/layout.js";
 import { Router } from "../../../src/engine/routing/router.js";
+import { tokenRevocation } from "../../../src/index.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { startTestNats } from "../../support/nats/servers.js";
 import { hostClock, minuteMs, plainClient, range } from "./fixtures.js";

@@ -1,8 +1,8 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { grants, type Latch } from "../../../src/index.js";
 import { readFence } from "../../../src/engine/log/fence.js";
-import { startTestNats } from "../../support/nats/servers.js";
+import { grants, type Latch } from "../../../src/index.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { startTestNats } from "../../support/nats/servers.js";
 import {
   codeOf,
   gates,

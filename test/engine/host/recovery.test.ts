@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { beforeAll, describe, expect, test, vi } from "vitest";
-import { Recovery } from "../../../src/engine/host/partition/partition-state.js";
-import { blobPlace } from "../../../src/engine/log/blobs.js";
+import { PartitionState } from "../../../src/engine/host/partition/partition-state.js";
+import { Keyring } from "../../../src/engine/keyring/keyring.js";
+import { blobLocation } from "../../../src/engine/log/blobs.js";
 import { origin } from "../../../src/engine/log/commit.js";
 import { readFence } from "../../../src/engine/log/fence.js";
-import { Keyring } from "../../../src/engine/keyring/keyring.js";
 import { LogWriter } from "../../../src/engine/log/log-writer.js";
 import type { Store } from "../../../src/engine/state/store.js";
 import { book, dayMs, hold, tally, visit } from "../../support/library.js";
@@ -63,7 +63,7 @@ describe("live state, full replay, and snapshot plus tail", () => {
   /** The rows that are live, and what each index finds for them. */
   function contents(stores: Store[], now: number): string[] {
     const lines = stores.flatMap((store) =>
-      store.image().flatMap(({ actor, tenant, shard, status, rows }) =>
+      store.snapshot().flatMap(({ actor, tenant, shard, status, rows }) =>
         rows
           .filter(({ expiresAt = Number.POSITIVE_INFINITY }) => expiresAt > now)
           .map((row) => {
@@ -82,13 +82,13 @@ describe("live state, full replay, and snapshot plus tail", () => {
 
   test.each([1, 2, 3, 4])("agree (seed %i)", async (seed) => {
     const clock = hostClock();
-    const begin = vi.spyOn(Recovery, "begin");
+    const begin = vi.spyOn(PartitionState, "begin");
     cleanUp(() => begin.mockRestore());
     const actors = [book, tally, hold, visit, note];
     const groups = ["library", "branches", "notes"];
     const { site, host, plain, js } = await start({ actors, snapshotAfterBytes: 1 });
     const memories = () => {
-      const loaded = begin.mock.settledResults.map(({ value }): Recovery => value);
+      const loaded = begin.mock.settledResults.map(({ value }): PartitionState => value);
       begin.mockClear();
       return loaded.filter(({ log }) => groups.includes(log.partition.group));
     };
@@ -175,7 +175,7 @@ describe("a snapshot", () => {
     ["ids", "junk"],
   ] as const)("whose %s is replaced by %j is ignored", async (part, text) => {
     const { site, plain, log, lines, js, blobs } = await withSnapshot();
-    const place = blobPlace(log, "snap", blobs[part].id);
+    const place = blobLocation(log, "snap", blobs[part].id);
     await js.purge(place);
     if (text) await js.publish(place.subject, text);
     await site.host();
@@ -296,7 +296,7 @@ describe("a log that has lost commits is not served", () => {
     await plain.direct(write("k", "revoked"));
     if (owner === "stopped") await host.stop();
     if (owner === "idle") await expect.poll(async () => (await readFence(log)).fence?.counter).toBe(2);
-    await js.manager.streams.deleteMessage(log.place.stream, 2);
+    await js.manager.streams.deleteMessage(log.location.stream, 2);
     if (owner === "busy")
       expect(codeOf(await plain.direct(write("k", "b"), log.partition.name))).toBe("unavailable");
     await host.stop();
@@ -307,7 +307,7 @@ describe("a log that has lost commits is not served", () => {
     const { site, host, plain, log, js } = await start();
     for (const text of "ab") await plain.direct(write("k", text));
     await host.stop();
-    await js.manager.streams.deleteMessage(log.place.stream, 2);
+    await js.manager.streams.deleteMessage(log.location.stream, 2);
     expect((await site.host()).trouble()).toContain(`the log stops at ${log.positionOf(2)}`);
     expect(codeOf(await plain.direct({ actor: "version", command: "next" }))).toBe("ok");
   });

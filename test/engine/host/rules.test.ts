@@ -1,12 +1,12 @@
 // The rules for states and inputs, as a caller and a follower meet them on a real host.
 import { firstValueFrom } from "rxjs";
 import { beforeAll, describe, expect, test, vi } from "vitest";
-import { accept, defineProjection, defineReaction } from "../../../src/index.js";
 import * as json from "../../../src/engine/base/json.js";
+import { accept, defineProjection, defineReaction } from "../../../src/index.js";
 import { given } from "../../../src/testing/index.js";
-import { basketWith, notJson, spoil } from "../../support/samples/basket.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { startTestNats } from "../../support/nats/servers.js";
+import { basketWith, notJson, spoil } from "../../support/samples/basket.js";
 import { oneRegion, plainClient } from "./fixtures.js";
 
 let url: string;

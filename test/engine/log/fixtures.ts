@@ -1,9 +1,9 @@
 import { headers } from "@nats-io/transport-node";
 import { type Commit, origin, signatureHeader } from "../../../src/engine/log/commit.js";
-import { JetStream } from "../../../src/engine/nats/jetstream.js";
-import { PartitionLog } from "../../../src/engine/log/partition-log.js";
-import { provision } from "../../../src/engine/provision/provision.js";
 import { LogWriter } from "../../../src/engine/log/log-writer.js";
+import { PartitionLog } from "../../../src/engine/log/partition-log.js";
+import { JetStream } from "../../../src/engine/nats/jetstream.js";
+import { provision } from "../../../src/engine/provision/provision.js";
 import { partitionsOf } from "../../../src/engine/routing/layout.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp } from "../../support/nats/servers.js";
@@ -47,11 +47,11 @@ export async function bareLog(servers: string | string[], replicas = 1) {
 
   /** Replaces the log, as somebody with the run of the NATS server could. */
   async function rewrite(commits: Pick<Commit, "data" | "signature">[]) {
-    await js.purge(log.place);
+    await js.purge(log.location);
     for (const { data, signature } of commits) {
       const signed = headers();
       signed.set(signatureHeader, signature);
-      await js.publish(log.place.subject, data, signed);
+      await js.publish(log.location.subject, data, signed);
     }
   }
 

@@ -1,7 +1,7 @@
 // Compiled by inference.test.ts, and never run.
 import { expectTypeOf } from "vitest";
-import { apiKey, dpopJti, type sessionToken } from "../../../src/actors/index.js";
 import type { SessionTokenState } from "../../../src/actors/api-keys/session-token.js";
+import { apiKey, dpopJti, type sessionToken } from "../../../src/actors/index.js";
 import type { StateOf } from "../../../src/engine/model/actor.js";
 import { defineProjection } from "../../../src/engine/model/projection.js";
 import { given, Scenario } from "../../../src/testing/given.js";

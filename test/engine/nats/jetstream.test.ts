@@ -2,11 +2,11 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { readBlob, writeBlob } from "../../../src/engine/log/blobs.js";
 import { origin } from "../../../src/engine/log/commit.js";
-import { Reader } from "../../../src/engine/nats/stream-reader.js";
 import { LogWriter } from "../../../src/engine/log/log-writer.js";
-import { range } from "../host/fixtures.js";
-import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
+import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
+import { range } from "../host/fixtures.js";
 import { bareLog, entry } from "../log/fixtures.js";
 
 const { signal } = new AbortController();
@@ -22,10 +22,10 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     const { takeOver, read } = await start();
     const old = await takeOver();
     const queue = { stream: "s", seq: 7, index: 1 };
-    await old.prove(old.time + 60_000, { queue });
+    await old.confirmOwnership(old.time + 60_000, { queue });
     const next = await takeOver();
     await expect(old.append(old.time, entry("stale"))).rejects.toMatchObject({ code: "fenced" });
-    await expect(old.prove(old.time)).rejects.toMatchObject({ code: "fenced" });
+    await expect(old.confirmOwnership(old.time)).rejects.toMatchObject({ code: "fenced" });
     expect(next).toMatchObject({ time: old.time, marks: { queue } });
     await next.append(next.time, entry("fresh"));
     expect((await read(3)).commits.map(({ epoch }) => epoch)).toEqual([1, 2, 2]);
@@ -49,25 +49,25 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
       "toClient",
       (chunk) => void refusals.push(...(chunk.toString().match(/"err_code":10071/g) ?? [])),
     );
-    const lost = proxy.cutAt("toClient", `${log.place.stream}","seq"`);
+    const lost = proxy.cutAt("toClient", `${log.location.stream}","seq"`);
     await writer.append(writer.time, entry("a"));
     await lost;
     await writer.append(writer.time, entry("b"));
     expect(refusals).not.toEqual([]);
     const stored = (await read(3)).commits.flatMap(({ entries }) => entries);
     expect(stored).toMatchObject([{ text: "a" }, { text: "b" }]);
-    expect((await js.info(log.place.stream)).state.messages).toBe(3);
+    expect((await js.info(log.location.stream)).state.messages).toBe(3);
   });
 
   test("a stream that was deleted and made again is not read on from the old sequence", async () => {
     const { js, log, provide } = await start();
-    await js.publish(log.place.subject, "old");
-    const reader = new Reader(js, log.place, 0);
+    await js.publish(log.location.subject, "old");
+    const reader = new StreamReader(js, log.location, 0);
     cleanUp(() => reader.close());
     await expect.poll(() => reader.next()).toHaveLength(1);
-    await js.manager.streams.delete(log.place.stream);
+    await js.manager.streams.delete(log.location.stream);
     await provide();
-    for (const text of ["new", "newer"]) await js.publish(log.place.subject, text);
+    for (const text of ["new", "newer"]) await js.publish(log.location.subject, text);
     await expect.poll(() => reader.next().catch(({ code }) => code)).toBe("stream_replaced");
   });
 });
@@ -93,10 +93,12 @@ describe("a reader", () => {
 
   test("gives up on a stream that is gone, or that ends before what it has read", async () => {
     const { js, log } = await bareLog(server.url);
-    await expect(new Reader(js, log.place, 5).next()).rejects.toMatchObject({ code: "stream_replaced" });
-    const reader = new Reader(js, log.place, 0);
+    await expect(new StreamReader(js, log.location, 5).next()).rejects.toMatchObject({
+      code: "stream_replaced",
+    });
+    const reader = new StreamReader(js, log.location, 0);
     const waiting = reader.next().catch(() => {});
-    await js.manager.streams.delete(log.place.stream);
+    await js.manager.streams.delete(log.location.stream);
     await waiting;
     await expect.poll(() => reader.next().catch(({ code }) => code)).toBe("stream_missing");
   });

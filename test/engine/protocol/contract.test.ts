@@ -3,9 +3,9 @@ import { connect } from "node:net";
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
 import { limits } from "../../../src/engine/base/limits.js";
-import { codeOf, misdeeds, note, notesOn, plainClient, range, write } from "../host/fixtures.js";
 import { hold } from "../../support/library.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
+import { codeOf, misdeeds, note, notesOn, plainClient, range, write } from "../host/fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;
 let site: ReturnType<typeof notesOn>;

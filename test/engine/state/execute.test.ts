@@ -1,11 +1,11 @@
 import { describe, expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
+import { limits } from "../../../src/engine/base/limits.js";
 import { defineActor } from "../../../src/engine/model/actor.js";
 import { command } from "../../../src/engine/model/command.js";
 import { accept } from "../../../src/engine/model/decision.js";
 import { defineEvents, to } from "../../../src/engine/model/events.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { index } from "../../../src/engine/model/rows.js";
 import { derivedUuid } from "../../../src/engine/routing/ids.js";
 import { given, Scenario } from "../../../src/testing/given.js";

@@ -3,9 +3,9 @@ import { rateWindow } from "../../../dist/actors/rate-limits/rate-window.js";
 import { tokenBucket } from "../../../dist/actors/rate-limits/token-bucket.js";
 import { limits } from "../../../dist/engine/base/limits.js";
 import { execute } from "../../../dist/engine/state/execute.js";
-import { Stage } from "../../../dist/testing/in-memory-host.js";
+import { InMemoryHost } from "../../../dist/testing/in-memory-host.js";
 
-const world = new Stage(Date.UTC(2030, 0, 1));
+const world = new InMemoryHost(Date.UTC(2030, 0, 1));
 const sender = (actor, commandName, data) => {
   world.registry.add(actor);
   const command = actor.commands[commandName];

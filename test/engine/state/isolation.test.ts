@@ -1,6 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
+import { nextState } from "../../../src/engine/model/next-state.js";
 import {
   accept,
   command,
@@ -13,7 +14,6 @@ import {
   search,
   versions,
 } from "../../../src/index.js";
-import { nextState } from "../../../src/engine/model/next-state.js";
 import { given, Scenario } from "../../../src/testing/index.js";
 import { Added, add, basketEvents, basketWith, notJson, shop, spoil } from "../../support/samples/basket.js";
 

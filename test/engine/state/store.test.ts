@@ -26,7 +26,7 @@ describe("expiry", () => {
     expect([store.sweep(999, 3), store.size]).toEqual([false, 5]);
     expect([store.sweep(1000, 3), store.size]).toEqual([true, 2]);
     expect([store.sweep(1000, 3), store.size]).toEqual([false, 0]);
-    expect(store.image()).toEqual([]);
+    expect(store.snapshot()).toEqual([]);
   });
 
   test("a row that was renewed is not swept at its old time", () => {
@@ -73,10 +73,10 @@ test("an image does not change with the store, and a restore voids only what ask
   const store = new Store();
   store.put(store.open(hold, "t", "1:0"), "h", row("h", { pin: "1" }, 1000));
   store.put(store.open(visit, "t", "1:0"), "v", row("v", 1));
-  const before = store.image();
+  const before = store.snapshot();
   store.voidOneTimeValues();
   expect(before.map(({ rows }) => rows.length)).toEqual([1, 1]);
-  expect(store.image().map(({ actor }) => actor.name)).toEqual(["visit"]);
+  expect(store.snapshot().map(({ actor }) => actor.name)).toEqual(["visit"]);
   expect(store.size).toBe(1);
 });
 
@@ -108,8 +108,8 @@ test("replay gives the live state, and neither keeps an empty table", () => {
     const [store, registry] = [new Store(), new Registry([book, tally, visit])];
     for (const entry of scenario.entries) evolve(store, registry, entry, entry.events, entry.time);
     store.sweep(scenario.now, Infinity);
-    expect(contents(store.image())).toEqual(contents(scenario.snapshot().tables));
-    expect(store.image().filter(({ rows }) => rows.length === 0)).toEqual([]);
+    expect(contents(store.snapshot())).toEqual(contents(scenario.snapshot().tables));
+    expect(store.snapshot().filter(({ rows }) => rows.length === 0)).toEqual([]);
   });
   fc.assert(property, { seed: 1, numRuns: 100 });
 });

@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { leaderInfo } from "../../../src/engine/nats/leader.js";
+import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { moveLeader } from "../../support/nats/split-cluster.js";
+import { nextVersion } from "../workloads/versions.js";
 import { withFullStore } from "./ballast.js";
 import { withCallersClock, withMachineClockAhead } from "./clocks.js";
 import type { Dice } from "./dice.js";
 import type { HostProcess } from "./host-process.js";
 import { type Load, lanes } from "./load.js";
 import { reshardBehindFullQueue } from "./reshard.js";
-import { nextVersion } from "../workloads/versions.js";
 import type { World } from "./world.js";
 
 export interface Scene {

@@ -1,5 +1,5 @@
-import type { Reply, Request } from "../../../src/index.js";
 import type { Entry } from "../../../src/engine/model/entry.js";
+import type { Reply, Request } from "../../../src/index.js";
 
 /** Every moment in a history is `performance.now()` in the one process that makes all the calls. */
 type Moment = number;

@@ -20,7 +20,7 @@ export interface Workload {
 }
 
 /** A stalled system is not helped by a backlog, and neither is the machine that runs it. */
-const mostStepsAtOnce = 20;
+const maxStepsAtOnce = 20;
 
 /** Makes calls, and writes each into the history. */
 export class Load {
@@ -37,7 +37,7 @@ export class Load {
   run({ step, stepsPerSecond }: Workload): void {
     let [running, ticks] = [0, 0];
     const begin = () => {
-      if (running >= mostStepsAtOnce || (this.isThinned && ticks++ % 4 > 0)) return;
+      if (running >= maxStepsAtOnce || (this.isThinned && ticks++ % 4 > 0)) return;
       running++;
       const work = step()
         .catch((error) => this.world.abandon("workload", error.stack))

@@ -14,7 +14,7 @@ export async function reshardBehindFullQueue({ world, load, dice }: Scene): Prom
   const { js, history, hosts } = world;
   const tenant = `blocked-${history.calls.length}`;
   const site = `1.${group}.${dice.pick(["apac", "enam", "weur"])}`;
-  const { stream } = js.names.queue({ site, name: `${site}.0` });
+  const { stream } = js.names.queue({ streamGroup: site, name: `${site}.0` });
   const { subjects } = (await world.until(`${stream} answers`, () => js.info(stream))).config;
   const listenTo = (all: string[]) =>
     world.until(`${stream} is updated`, () => js.manager.streams.update(stream, { subjects: all }));

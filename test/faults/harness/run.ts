@@ -2,6 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { workloads } from "../workloads/index.js";
 import { check } from "./checker.js";
 import { Dice } from "./dice.js";
 import { faults, type Scene } from "./faults.js";
@@ -9,7 +10,6 @@ import type { Sabotage } from "./host-process.js";
 import { Load, type Workload } from "./load.js";
 import type { Round } from "./plan.js";
 import type { Report } from "./report.js";
-import { workloads } from "../workloads/index.js";
 import { World } from "./world.js";
 
 export interface RunOptions {
@@ -23,7 +23,7 @@ export interface RunOptions {
   onRound?(round: Round, tookMs: number, faultsSoFar: number): void;
 }
 
-const mostTurns = 5;
+const maxTurns = 5;
 /** How long a recovery has under the full load. */
 const fullLoadMs = 20_000;
 const mib = 1024 * 1024;
@@ -53,7 +53,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
       const own = dice.fork(serial++);
       // One fault can stop the traffic that another waits for. That one then gets another turn.
       for (let left = round, turns = 1; left.length > 0; turns++) {
-        if (turns > mostTurns) throw new Error(`the moment for ${left} never comes`);
+        if (turns > maxTurns) throw new Error(`the moment for ${left} never comes`);
         left = await inject(left, world, load, own.fork(turns));
         await served(load, running);
       }
@@ -107,7 +107,7 @@ function findTarget(world: World, dice: Dice): Promise<Scene["target"]> {
     const { partitions } = await world.clients[0].latch.status();
     const { owner, epoch } = partitions.find(({ name }) => name === partition);
     const host = world.hosts.find(({ serving }) => serving?.id === owner);
-    const { stream } = world.js.names.log({ site: partition.replace(/\.\d+$/, ""), name: partition });
+    const { stream } = world.js.names.log({ streamGroup: partition.replace(/\.\d+$/, ""), name: partition });
     return host && { partition, epoch, stream, host };
   });
 }

@@ -1,10 +1,10 @@
 import { hash } from "node:crypto";
 import { type Deployment, readDeployment } from "../../../src/engine/log/deployment.js";
+import { PartitionLog } from "../../../src/engine/log/partition-log.js";
 import { baseOf } from "../../../src/engine/log/snapshot.js";
 import type { JetStream } from "../../../src/engine/nats/jetstream.js";
-import { PartitionLog } from "../../../src/engine/log/partition-log.js";
-import { Reader } from "../../../src/engine/nats/stream-reader.js";
-import { patiently } from "../../../src/engine/provision/streams.js";
+import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
+import { retryWhileUnavailable } from "../../../src/engine/provision/streams.js";
 import { partitionsOf } from "../../../src/engine/routing/layout.js";
 import { withoutMessage } from "../../support/nats/tcp-proxy.js";
 import { trueNow } from "./clocks.js";
@@ -17,7 +17,7 @@ export class Witness {
   /** The last stream sequence read, by subject. */
   private readonly readTo = new Map<string, number>();
   private readonly logs: PartitionLog[];
-  private readonly readers: Reader[] = [];
+  private readonly readers: StreamReader[] = [];
 
   private constructor(
     js: JetStream,
@@ -32,7 +32,7 @@ export class Witness {
   }
 
   static async start(js: JetStream, history: History, onTrouble: Witness["onTrouble"]): Promise<Witness> {
-    return new Witness(js, await patiently(() => readDeployment(js)), history, onTrouble);
+    return new Witness(js, await retryWhileUnavailable(() => readDeployment(js)), history, onTrouble);
   }
 
   epochOf(partition: string): number {
@@ -79,8 +79,8 @@ export class Witness {
     for (const reader of this.readers) reader.close();
   }
 
-  private async watch({ js, place, partition }: PartitionLog): Promise<void> {
-    const reader = new Reader(js, place, 0);
+  private async watch({ js, location: place, partition }: PartitionLog): Promise<void> {
+    const reader = new StreamReader(js, place, 0);
     const commits = [];
     this.readers.push(reader);
     this.history.log.set(partition.name, commits);

@@ -3,11 +3,11 @@ import { once } from "node:events";
 import { appendFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { NatsNode, startCluster } from "../../../src/tools/embedded/index.js";
-import { connect, type Latch } from "../../../src/index.js";
 import { JetStream } from "../../../src/engine/nats/jetstream.js";
-import { Names } from "../../../src/engine/nats/subject-names.js";
-import { patiently } from "../../../src/engine/provision/streams.js";
+import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
+import { retryWhileUnavailable } from "../../../src/engine/provision/streams.js";
+import { connect, type Latch } from "../../../src/index.js";
+import { NatsNode, startCluster } from "../../../src/tools/embedded/index.js";
 import { type SplitCluster, startSplitCluster } from "../../support/nats/split-cluster.js";
 import { History } from "./history.js";
 import { HostProcess, type Sabotage } from "./host-process.js";
@@ -61,7 +61,7 @@ export class World {
 
   async start(): Promise<void> {
     await this.startNats();
-    this.js = await JetStream.connect({ servers: this.nodes.map(({ url }) => url) }, new Names());
+    this.js = await JetStream.connect({ servers: this.nodes.map(({ url }) => url) }, new SubjectNames());
     this.undo.push(() => this.js.nats.close());
     await this.addHosts();
     // Without their guarded writes, hosts that start at once would each found a deployment of their own.
@@ -191,7 +191,7 @@ export class World {
 
   private async addClient(name: string): Promise<Client> {
     const link = await this.addLink();
-    const latch = await patiently(() => connect({ ...link.nats, caller: name }));
+    const latch = await retryWhileUnavailable(() => connect({ ...link.nats, caller: name }));
     this.undo.push(() => latch.close());
     this.clients.push({ name, latch, link });
     this.callerLinks.push(link);

@@ -1,6 +1,6 @@
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
-import { RefusedError } from "../../../src/index.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { RefusedError } from "../../../src/index.js";
 import type { Dice } from "../harness/dice.js";
 import { type Load, lanes, type Workload } from "../harness/load.js";
 import { recordJti } from "./jtis.js";

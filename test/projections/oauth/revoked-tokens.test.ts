@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { revokedTokens, tokenRevocation } from "../../../src/index.js";
-import { Expiring } from "../../../src/projections/shared/ttl-map.js";
+import { TtlMap } from "../../../src/projections/shared/ttl-map.js";
 import { Scenario, startTime } from "../../../src/testing/index.js";
 
 const expiresAt = startTime + 60_000;
@@ -39,7 +39,7 @@ test("an end in seconds, or too far away, is refused rather than taken wrongly",
 });
 
 test("sweeps free all that has ended, and nothing that was given longer", () => {
-  const held = new Expiring<number>();
+  const held = new TtlMap<number>();
   for (let i = 0; i < 2500; i++) held.set(`k-${i}`, i, i);
   held.set("k-0", 0, 9000);
   for (let i = 0; i < 3; i++) held.sweep(5000);

@@ -1,12 +1,12 @@
 import { beforeAll, expect, test } from "vitest";
-import { KeyShelves } from "../../../src/server/console/key-list-cache.js";
+import { limits } from "../../../src/engine/base/limits.js";
+import { KeyListCache } from "../../../src/server/console/key-list-cache.js";
 import { seekCommit } from "../../../src/server/console/seek.js";
 import { Verification } from "../../../src/server/console/verification.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { consoleRoutes } from "../../../src/server/routes/console.js";
-import { open, siteOn } from "../../tools/audit/fixtures.js";
 import { statusOf } from "../../support/followers.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
+import { open, siteOn } from "../../tools/audit/fixtures.js";
 
 let servers: string;
 let site: ReturnType<typeof siteOn>;
@@ -95,7 +95,7 @@ test("a search gives each matching key once over its pages, in any letter case",
 test("a host follows the keys of a few tenants at most, and of none when nobody looks", async () => {
   const quiet = siteOn(servers);
   const host = await quiet.host();
-  const { session, commands } = host.console.sources;
+  const { connection: session, commands } = host.console.sources;
   const followers = [];
   async function search(shelves, tenant: string) {
     const searching = shelves.search({ tenant, search: "", includeRevoked: false });
@@ -106,7 +106,7 @@ test("a host follows the keys of a few tenants at most, and of none when nobody 
   const running = () => followers.filter((follower) => statusOf(follower) !== undefined).length;
   for (let at = 0; at < limits.consoleTenants + 2; at++) await search(host.console.keys, `t${at}`);
   await expect.poll(running).toBe(limits.consoleTenants);
-  await search(new KeyShelves(session, commands, 1), "brief");
+  await search(new KeyListCache(session, commands, 1), "brief");
   await expect.poll(running).toBe(limits.consoleTenants);
   await host.stop();
   expect(running()).toBe(0);

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
+import { limits } from "../../../src/engine/base/limits.js";
 import { plotSeconds, reportSchema, Traffic } from "../../../src/server/console/traffic.js";
 import { sumTraffic } from "../../../src/server/console/traffic-view.js";
-import { limits } from "../../../src/engine/base/limits.js";
 
 const start = 1_800_000_000_000;
 const actor = { name: "session" };

@@ -3,12 +3,12 @@ import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
+import { LatchlogError } from "../../../src/engine/base/errors.js";
+import { limits } from "../../../src/engine/base/limits.js";
 import { createApp } from "../../../src/server/http/app.js";
 import { startHttp } from "../../../src/server/http/listen.js";
 import { describeRoutes } from "../../../src/server/http/openapi.js";
 import { bytes, flag, RetryLater, relayed, route } from "../../../src/server/http/route.js";
-import { LatchlogError } from "../../../src/engine/base/errors.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { lowerLimit } from "../../engine/host/fixtures.js";
 
 const routes = [

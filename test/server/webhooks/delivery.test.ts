@@ -2,10 +2,10 @@ import { createHmac, randomUUID } from "node:crypto";
 import dns from "node:dns";
 import { Webhook } from "standardwebhooks";
 import { beforeAll, expect, onTestFinished, test, vi } from "vitest";
-import type { Latch } from "../../../src/index.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import type { Latch } from "../../../src/index.js";
 import { AddressRule } from "../../../src/server/webhooks/addresses.js";
-import { HttpOutlet } from "../../../src/server/webhooks/http-transport.js";
+import { HttpTransport } from "../../../src/server/webhooks/http-transport.js";
 import { lowerLimit, range } from "../../engine/host/fixtures.js";
 import { callCli, jsonLines } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
@@ -242,7 +242,7 @@ test("a request goes to the address that was judged, and its name is not looked 
   // Should the request ask the system after all, it is stopped here and reaches no name server.
   const system = vi.spyOn(dns, "lookup").mockImplementation(() => expect.unreachable());
   onTestFinished(() => system.mockRestore());
-  const outlet = new HttpOutlet(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));
+  const outlet = new HttpTransport(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));
   const posted = await outlet.post({
     url: `http://receiver.test:${receiver.port}/`,
     notices: [{ id: "msg_1", type: "t", time: 0, data: {} }],

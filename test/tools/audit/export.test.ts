@@ -3,10 +3,10 @@ import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse } from "csv-parse/sync";
 import { beforeAll, expect, test } from "vitest";
-import { verifyArchive } from "../../../src/tools/audit/verify/archive.js";
-import { askForAnchor } from "../../../src/tools/audit/read/audit-client.js";
 import { textCell } from "../../../src/cli/audit/formats.js";
 import { readAudit, version } from "../../../src/index.js";
+import { askForAnchor } from "../../../src/tools/audit/read/audit-client.js";
+import { verifyArchive } from "../../../src/tools/audit/verify/archive.js";
 import { jsonLines, runCli } from "../../support/cli.js";
 import { startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { open, siteOn } from "./fixtures.js";
@@ -176,7 +176,7 @@ test("an archive is held against another key, and against anchors", async () => 
 
 test("a broken log leaves no file that could pass for whole", async () => {
   const [[log], commits] = [await site.logsOf("doors"), await site.commitsOf("doors")];
-  await (await site.js()).manager.streams.deleteMessage(log.place.stream, commits[2].seq);
+  await (await site.js()).manager.streams.deleteMessage(log.location.stream, commits[2].seq);
   const into = tempFolder();
   for (const run of await Promise.all(
     ["a.csv", "a.archive"].map((name) => site.audit("export", join(into, name))),

@@ -2,11 +2,11 @@ import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync 
 import { join } from "node:path";
 import Database from "libsql";
 import { beforeAll, describe, expect, test } from "vitest";
+import { connect, version } from "../../../src/index.js";
+import { serve } from "../../../src/server/index.js";
 import { askForPage } from "../../../src/tools/audit/read/audit-client.js";
 import { checkPageQuery } from "../../../src/tools/audit/read/page.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
-import { connect, version } from "../../../src/index.js";
-import { serve } from "../../../src/server/index.js";
 import { hostClock, lowerLimit, minuteMs, oneRegion, range } from "../../engine/host/fixtures.js";
 import { jsonLines, runCli } from "../../support/cli.js";
 import { untilFrozen } from "../../support/frozen.js";
@@ -243,7 +243,7 @@ test("it says how far behind a broken partition leaves it, and goes on with the 
   for (const subject of ["a", "b", "c"]) replies.push(await open(latch, { subject }));
   await latch.actor(version).next();
   const [[log], commits] = [await site.logsOf("doors"), await site.commitsOf("doors")];
-  await (await site.js()).manager.streams.deleteMessage(log.place.stream, commits.at(-2).seq);
+  await (await site.js()).manager.streams.deleteMessage(log.location.stream, commits.at(-2).seq);
 
   const server = await site.start({ auditIndex: tempFolder() });
   const page = await server.get({ waitMs: 10_000 });

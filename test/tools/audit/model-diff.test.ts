@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { compareModels } from "../../../src/tools/audit/verify/model-diff.js";
 import { BTree } from "../../../src/engine/base/btree.js";
+import { compareModels } from "../../../src/tools/audit/verify/model-diff.js";
 
 const treeOf = (keys: number[]) => ({ tree: new BTree(keys.map((key) => [key, key])) });
 const numbers = Array.from({ length: 200 }, (_, i) => i);

@@ -3,11 +3,9 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { rebuild } from "../../../src/tools/audit/verify/rebuild.js";
-import { stateAt } from "../../../src/tools/audit/read/state.js";
-import { openSession } from "../../../src/client/latch.js";
-import { resolveSettings } from "../../../src/engine/client/options.js";
+import { openConnection } from "../../../src/client/latch.js";
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
+import { resolveSettings } from "../../../src/engine/client/options.js";
 import {
   accept,
   command,
@@ -23,6 +21,8 @@ import {
   tokenRevocation,
 } from "../../../src/index.js";
 import { builtInProjections } from "../../../src/projections/index.js";
+import { stateAt } from "../../../src/tools/audit/read/state.js";
+import { rebuild } from "../../../src/tools/audit/verify/rebuild.js";
 import { root, runCli } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
@@ -76,7 +76,7 @@ async function start(jar = jarOf(), settings = {}) {
   const running = await deployment.host();
   const latch = await deployment.client();
   const connection = { servers, namespace: deployment.namespace };
-  const session = await openSession(resolveSettings(connection));
+  const session = await openConnection(resolveSettings(connection));
   cleanUp(() => session.close());
   const marksOf = async (group: string) => (await deployment.commitsOf(group)).map(({ marks }) => marks);
 
@@ -184,7 +184,7 @@ describe("a rebuild", () => {
 
     const raised = await rebuild(totalOf(jarOf({ step: 2, version: 2 })));
     expect([raised.agrees, verdictsOf(raised)]).toEqual([true, ["outdated"]]);
-    await (await js()).purge(names.shelf("snap", "jars", ">"));
+    await (await js()).purge(names.snapshots("snap", "jars", ">"));
     const without = await rebuild(totalOf(jarOf()));
     expect([without.agrees, verdictsOf(without)]).toEqual([true, ["lost"]]);
   });

@@ -1,12 +1,12 @@
 // The index's tables alone, on commits made up here.
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { limits } from "../../../src/engine/base/limits.js";
+import { IndexFile } from "../../../src/tools/audit/index/database.js";
+import { IndexRows } from "../../../src/tools/audit/index/rows.js";
+import { findPage } from "../../../src/tools/audit/index/search.js";
 import { checkPageQuery } from "../../../src/tools/audit/read/page.js";
 import { passes, recordOf } from "../../../src/tools/audit/read/record.js";
-import { IndexFile } from "../../../src/tools/audit/index/database.js";
-import { Rows } from "../../../src/tools/audit/index/rows.js";
-import { findPage } from "../../../src/tools/audit/index/search.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { tempFolder } from "../../support/nats/servers.js";
 
 const log = "0123456789abcdef";
@@ -62,7 +62,7 @@ const commits = range(300).map((at) =>
 
 function indexOf(all, partitions = [0, 1, 2]) {
   const file = new IndexFile(tempFolder(), log);
-  const rows = new Rows(file);
+  const rows = new IndexRows(file);
   for (const index of partitions) {
     rows.add(
       all.filter(({ partition }) => partition.endsWith(`.${index}`)),
@@ -184,7 +184,7 @@ test("a trim leaves what a rebuild would, and no subject that only the trimmed e
   const gone = range(2500).map((at) => ({ ...entries[0], audit: { subject: `erased-${at}` } }));
   const all = [commitOf(partition, 0, start - 1, gone), ...commits];
   const file = new IndexFile(tempFolder(), log);
-  const rows = new Rows(file);
+  const rows = new IndexRows(file);
   for (const commit of all) rows.add([commit], -1);
   const base = commits.find((each) => each.partition === partition && each.counter === 41);
   expect([rows.trim(partition, base), rows.trim(partition, base)]).toEqual([false, true]);

@@ -3,14 +3,14 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { headers } from "@nats-io/transport-node";
 import { beforeAll, describe, expect, test } from "vitest";
-import { checkAnchor, readPublicKey } from "../../../src/tools/audit/verify/anchor.js";
-import { askForAnchor } from "../../../src/tools/audit/read/audit-client.js";
-import { verifyLog } from "../../../src/tools/audit/verify/verify.js";
-import type { Session } from "../../../src/engine/protocol/connection.js";
+import { Keyring } from "../../../src/engine/keyring/keyring.js";
 import { writeBlob } from "../../../src/engine/log/blobs.js";
 import { hashOf, headOf, signatureHeader, signCommit } from "../../../src/engine/log/commit.js";
 import { findDeployment, writeDeployment } from "../../../src/engine/log/deployment.js";
-import { Keyring } from "../../../src/engine/keyring/keyring.js";
+import type { Connection } from "../../../src/engine/protocol/connection.js";
+import { askForAnchor } from "../../../src/tools/audit/read/audit-client.js";
+import { checkAnchor, readPublicKey } from "../../../src/tools/audit/verify/anchor.js";
+import { verifyLog } from "../../../src/tools/audit/verify/verify.js";
 import { hostClock, minuteMs } from "../../engine/host/fixtures.js";
 import { startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { open, siteOn } from "./fixtures.js";
@@ -25,7 +25,7 @@ async function findingsOf(site, trust = {}, aheadMs = 0) {
   const js = await site.js();
   const { deployment } = await findDeployment(js);
   // Whoever runs NATS sets its clock, so that must make no trim due.
-  const session = { js, deployment, now: () => Date.now() + 1000 * minuteMs } as Session;
+  const session = { js, deployment, now: () => Date.now() + 1000 * minuteMs } as Connection;
   return verifyLog(session, { ...trust, now: Date.now() + aheadMs }, () => {});
 }
 
@@ -242,10 +242,10 @@ test("retention is no fault once it is due, a lost base is, and a cut log is not
   expect(await faultsOf(site, { anchors })).toEqual([`log_truncated ${log.positionOf(1)}`]);
   expect(await faultsOf(site, { anchors: [later] }, 61 * minuteMs)).toEqual([]);
 
-  await js.purge(js.names.shelf("base", "doors", `${log.partition.name}.>`));
+  await js.purge(js.names.snapshots("base", "doors", `${log.partition.name}.>`));
   expect(await faultsOf(site)).toEqual([expect.stringContaining("image_damaged")]);
 
   const [control] = await site.logsOf("control");
-  await js.purge(control.place);
+  await js.purge(control.location);
   await expect(askForAnchor({ js, caller: "admin" })).rejects.toMatchObject({ code: "log_truncated" });
 });

@@ -3,13 +3,13 @@ import { statSync } from "node:fs";
 import { join } from "node:path";
 import { decodeProtectedHeader } from "jose";
 import { beforeAll, expect, test } from "vitest";
-import { backUp, restore } from "../../../src/tools/backup/index.js";
-import { apiKeyIndex, jwksIndex, keyManager, version } from "../../../src/index.js";
-import { readDeployment } from "../../../src/engine/log/deployment.js";
 import { Keyring } from "../../../src/engine/keyring/keyring.js";
+import { readDeployment } from "../../../src/engine/log/deployment.js";
+import { apiKeyIndex, jwksIndex, keyManager, version } from "../../../src/index.js";
+import { backUp, restore } from "../../../src/tools/backup/index.js";
 import { deploymentOn } from "../../support/deployment.js";
-import { startTestCluster, startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { startProxy } from "../../support/nats/proxy.js";
+import { startTestCluster, startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { get, put, settings } from "./actors.js";
 
 let servers: string;
@@ -180,12 +180,12 @@ test("a trim that overtakes the backup makes it take that partition again", asyn
   await put(source.latch, "note", "a", "trimmed meanwhile", { deadline: Date.now() + 1500 });
   const js = await source.js();
   const [log] = await source.logsOf("notes");
-  const firstSeq = async () => (await js.info(log.place.stream)).state.first_seq;
+  const firstSeq = async () => (await js.info(log.location.stream)).state.first_seq;
   // Holds the backup between its reading of the head and of the commits, until those have gone.
   const { consumers } = js.manager;
   const add = consumers.add.bind(consumers);
   consumers.add = async (stream, config) => {
-    if (stream === log.place.stream) {
+    if (stream === log.location.stream) {
       consumers.add = add;
       await source.running.stop();
       await source.host({ retention: { notes: 1 } });
@@ -275,7 +275,7 @@ test("a namespace in use is left alone, even if it has lost its record", async (
   expect(await get(source.latch, "note", "n")).toBe("after the backup");
 
   const js = await source.js();
-  const { place } = (await source.logsOf("notes"))[0];
+  const { location: place } = (await source.logsOf("notes"))[0];
   await js.manager.streams.delete(source.names.register("meta", "*").stream);
   await expect(target.restore()).rejects.toMatchObject({ code: "not_empty" });
   expect((await js.last(place)).data.toString()).toContain("after the backup");

@@ -18,8 +18,8 @@ import { fileURLToPath } from "node:url";
 import { jetstream, jetstreamManager } from "@nats-io/jetstream";
 import { describe, expect, test } from "vitest";
 import { readEnvFile } from "../../../src/engine/base/env-file.js";
-import { startEmbedded } from "../../../src/tools/embedded/index.js";
 import { describeProcess } from "../../../src/engine/disk/processes.js";
+import { startEmbedded } from "../../../src/tools/embedded/index.js";
 import { cleanUp, connectTo, startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { expectOnlyHostWrites } from "./permissions.js";
 

@@ -1,10 +1,10 @@
 import { Readable } from "node:stream";
 import { describe, expect, test } from "vitest";
 import { parseTime } from "../../../src/cli/shared/time.js";
+import { limits } from "../../../src/engine/base/limits.js";
 import { fileRows } from "../../../src/tools/key-import/file.js";
 import { keyOf } from "../../../src/tools/key-import/key.js";
 import { ColumnSorter } from "../../../src/tools/key-import/row.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { sha } from "../../support/samples/keys.js";
 
 const [a, b] = [sha("a"), sha("b")];

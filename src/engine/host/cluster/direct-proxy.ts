@@ -1,54 +1,54 @@
 import { randomUUID } from "node:crypto";
 import type { Msg } from "@nats-io/transport-node";
-import { toBuffer } from "../../nats/jetstream.js";
-import { companyOf } from "../../model/command.js";
 import { isRecord } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
-import { Courier } from "../../protocol/command-sender.js";
+import { batchClassOf } from "../../model/command.js";
+import { toBuffer } from "../../nats/jetstream.js";
+import { CommandSender } from "../../protocol/command-sender.js";
 import { failure } from "../../protocol/messages.js";
-import { type Arrival, admit, isFailure } from "../ingress/admit.js";
+import type { HostContext } from "../context.js";
+import { admit, isFailure, type MessageSource } from "../ingress/admit.js";
 import { openMessage } from "../ingress/reply-collector.js";
 import { answerClockReset, isClockReset, type Requester } from "../partition/clock-reset.js";
-import type { Surroundings } from "../context.js";
 
 const timeoutMs = limits.relayMs;
 
 /** Does for a direct call that came without a route what the client library would: routes and retries. */
-export class Relay {
-  private readonly courier: Courier;
+export class DirectProxy {
+  private readonly sender: CommandSender;
 
   constructor(
-    private readonly host: Surroundings,
+    private readonly context: HostContext,
     private readonly resetClock: (requester: Requester) => Promise<string[]>,
   ) {
-    this.courier = new Courier(host.js);
+    this.sender = new CommandSender(context.js);
   }
 
   receive(message: Msg): void {
-    const { host } = this;
-    const caller = host.js.names.callerIn(message.subject);
-    const opened = openMessage(host, caller, toBuffer(message.data), message.reply, "direct");
+    const { context } = this;
+    const caller = context.js.names.callerIn(message.subject);
+    const opened = openMessage(context, caller, toBuffer(message.data), message.reply, "direct");
     if (opened === undefined) return;
     const { commands, answer } = opened;
-    const arrival: Arrival = { caller, lane: "direct", measure: true, idAt: () => randomUUID() };
+    const arrival: MessageSource = { caller, lane: "direct", measure: true, idAt: () => randomUUID() };
     for (const [index, command] of commands.entries()) {
       // No partition can decide this one, since those that need it are not being served.
       if (isClockReset(command)) {
-        void answerClockReset(host, caller, command, this.resetClock).then((reply) =>
+        void answerClockReset(context, caller, command, this.resetClock).then((reply) =>
           answer.set(index, reply),
         );
         continue;
       }
-      const admitted = admit(host, command, index, arrival);
+      const admitted = admit(context, command, index, arrival);
       if (isFailure(admitted)) {
         answer.set(index, admitted);
         continue;
       }
       const { id, address } = admitted;
       const json = JSON.stringify(isRecord(command) ? { ...command, id } : command);
-      const subject = host.js.names.call(caller, address.partition);
-      const company = companyOf(admitted.command);
-      this.courier.send(
+      const subject = context.js.names.call(caller, address.partition);
+      const company = batchClassOf(admitted.command);
+      this.sender.send(
         {
           id,
           json,
@@ -57,7 +57,7 @@ export class Relay {
           lane: "direct",
           wantsReply: true,
           timeoutMs,
-          company,
+          batchClass: company,
         },
         {
           delivered: (reply) => answer.set(index, reply ?? null),
@@ -69,6 +69,6 @@ export class Relay {
   }
 
   drain(): Promise<void> {
-    return this.courier.drain();
+    return this.sender.drain();
   }
 }

@@ -1,22 +1,22 @@
 import { z } from "zod";
-import type { StoredMessage } from "../../nats/jetstream.js";
-import { tryParse } from "../../log/lease.js";
-import { hostCaller } from "../../nats/subject-names.js";
-import { Reader } from "../../nats/stream-reader.js";
-import { Bell, backoffMs, pause } from "../../base/waiting.js";
 import { hasCode, messageOf } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import type { Partition } from "../../routing/layout.js";
-import { Mailbox } from "../../protocol/reply-inbox.js";
-import { countThatFit } from "../../protocol/pack.js";
+import { backoffMs, Condition, pause } from "../../base/waiting.js";
+import { tryParse } from "../../log/lease.js";
+import type { StoredMessage } from "../../nats/jetstream.js";
+import { QueueTrimmer } from "../../nats/queue-trimmer.js";
+import { StreamReader } from "../../nats/stream-reader.js";
+import { hostCaller } from "../../nats/subject-names.js";
 import { failure } from "../../protocol/messages.js";
-import { type Arrival, admit, isFailure } from "../ingress/admit.js";
-import { type Answer, type AnyReply, openMessage } from "../ingress/reply-collector.js";
+import { countThatFit } from "../../protocol/pack.js";
+import { ReplyInbox } from "../../protocol/reply-inbox.js";
+import type { Partition } from "../../routing/layout.js";
+import type { HostContext } from "../context.js";
+import { admit, isFailure, type MessageSource } from "../ingress/admit.js";
 import { replyToOf } from "../ingress/decode.js";
 import { encodeForwarded, type ForwardedItem, idInStream } from "../ingress/intake-format.js";
-import type { Members, Seat } from "./membership.js";
-import type { Surroundings } from "../context.js";
-import { Trimmer } from "../../nats/queue-trimmer.js";
+import { type AnyReply, openMessage, type ReplyCollector } from "../ingress/reply-collector.js";
+import type { Assignment, Membership } from "./membership.js";
 
 /** Hosts share out the intake as they do a partition. No group can have this name. */
 export const intakeGroup = "_intake";
@@ -24,13 +24,13 @@ export const intakeGroup = "_intake";
 const lingerMs = 2000;
 const repliesSchema = z.custom<AnyReply[]>(Array.isArray);
 
-interface Slot {
+interface ReplySlot {
   readonly id: string;
-  readonly answer: Answer;
+  readonly answer: ReplyCollector;
   readonly index: number;
 }
 
-interface Item extends Slot {
+interface Item extends ReplySlot {
   readonly json: string;
   readonly bytes: number;
 }
@@ -44,41 +44,41 @@ interface Item extends Slot {
  * forwarder routes by the default plan, which never changes, and after a resharding the partition that
  * receives a command passes it on.
  */
-export class Forwarder {
-  private readonly seat: Seat;
-  private readonly mailbox: Mailbox<{ slots: Slot[]; giveUpAt: number }>;
-  private readonly answered = new Bell();
+export class IntakeRouter {
+  private readonly seat: Assignment;
+  private readonly mailbox: ReplyInbox<{ slots: ReplySlot[]; giveUpAt: number }>;
+  private readonly answered = new Condition();
   private stopping = false;
   private readonly ended: Promise<void>;
 
   constructor(
-    private readonly host: Surroundings,
-    private readonly members: Members,
+    private readonly context: HostContext,
+    private readonly membership: Membership,
   ) {
-    this.seat = { group: intakeGroup, region: host.deployment.layout.homeRegion, name: intakeGroup };
-    this.mailbox = new Mailbox(host.js, ({ slots }, reply) => this.passOn(slots, reply));
+    this.seat = { group: intakeGroup, region: context.deployment.layout.homeRegion, name: intakeGroup };
+    this.mailbox = new ReplyInbox(context.js, ({ slots }, reply) => this.passOn(slots, reply));
     this.ended = this.run();
   }
 
   async stop(): Promise<void> {
     this.stopping = true;
-    this.members.changed.ring();
+    this.membership.changed.notifyAll();
     await this.ended;
     await this.answered.until(() => this.mailbox.awaited.size === 0, lingerMs);
   }
 
   private get isMine(): boolean {
-    return !this.stopping && this.members.prefersMe(this.seat);
+    return !this.stopping && this.membership.prefersMe(this.seat);
   }
 
   private async run(): Promise<void> {
-    const { js, logger } = this.host;
+    const { js, logger } = this.context;
     for (;;) {
-      await this.members.changed.until(() => this.stopping || this.isMine);
+      await this.membership.changed.until(() => this.stopping || this.isMine);
       if (this.stopping) return;
-      const reader = new Reader(js, js.names.intake(), 0);
-      const trimmer = new Trimmer(js, js.names.intake());
-      void this.members.changed.until(() => !this.isMine).then(() => reader.close());
+      const reader = new StreamReader(js, js.names.intake(), 0);
+      const trimmer = new QueueTrimmer(js, js.names.intake());
+      void this.membership.changed.until(() => !this.isMine).then(() => reader.close());
       try {
         for (;;) trimmer.consumed(await this.forward(await reader.next(), reader.identity ?? ""));
       } catch (error) {
@@ -86,7 +86,7 @@ export class Forwarder {
         await trimmer.stop(hasCode(error, "closed"));
         if (!this.isMine) continue;
         logger.warn({ cause: messageOf(error) }, "not forwarding from the intake");
-        await this.members.changed.wait(1000);
+        await this.membership.changed.wait(1000);
       }
     }
   }
@@ -111,25 +111,25 @@ export class Forwarder {
     stream: string,
     routes: Map<Partition, Item[]>,
   ): void {
-    const { host } = this;
-    const caller = host.js.names.callerIn(subject);
-    const opened = openMessage(host, caller, data, replyToOf(headers), "queued");
+    const { context } = this;
+    const caller = context.js.names.callerIn(subject);
+    const opened = openMessage(context, caller, data, replyToOf(headers), "queued");
     if (opened === undefined) return;
     const { commands, answer } = opened;
-    const arrival: Arrival = {
+    const arrival: MessageSource = {
       caller,
       lane: "queued",
       measure: true,
       idAt: (index) => idInStream(stream, seq, index),
     };
     for (const [index, command] of commands.entries()) {
-      const admitted = admit(host, command, index, arrival);
+      const admitted = admit(context, command, index, arrival);
       if (isFailure(admitted)) {
         answer.set(index, admitted);
         continue;
       }
       const json = JSON.stringify({ seq, index, caller, command } satisfies ForwardedItem);
-      const partition = host.router.partitionByDefaultPlan(admitted.actor, admitted.address);
+      const partition = context.router.partitionByDefaultPlan(admitted.actor, admitted.address);
       const items = routes.get(partition) ?? [];
       items.push({ id: admitted.id, answer, index, json, bytes: Buffer.byteLength(json) });
       routes.set(partition, items);
@@ -138,7 +138,7 @@ export class Forwarder {
 
   /** Waits for as long as the queue is full. The intake then fills in its turn, and refuses. */
   private async deliver(partition: Partition, stream: string, items: readonly Item[]): Promise<void> {
-    const { js } = this.host;
+    const { js } = this.context;
     const { subject } = js.names.queue(partition, hostCaller);
     for (let start = 0, count = 0; start < items.length; start += count) {
       count = countThatFit(items, start);
@@ -161,7 +161,7 @@ export class Forwarder {
     }
   }
 
-  private passOn(slots: readonly Slot[], data: Buffer): void {
+  private passOn(slots: readonly ReplySlot[], data: Buffer): void {
     const replies = tryParse(repliesSchema, data) ?? [];
     for (const [at, { id, answer, index }] of slots.entries()) {
       answer.set(
@@ -169,6 +169,6 @@ export class Forwarder {
         replies[at] ?? failure(id, "unavailable", "its partition gave no outcome; send it again"),
       );
     }
-    this.answered.ring();
+    this.answered.notifyAll();
   }
 }

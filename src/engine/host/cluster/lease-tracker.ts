@@ -1,14 +1,14 @@
-import type { JetStream } from "../../nats/jetstream.js";
-import { type Lease, leaseSchema, tryParse } from "../../log/lease.js";
-import { hostCaller } from "../../nats/subject-names.js";
-import { Reader } from "../../nats/stream-reader.js";
-import { Bell } from "../../base/waiting.js";
 import { LatchlogError } from "../../base/errors.js";
+import { Condition } from "../../base/waiting.js";
+import { type Lease, leaseSchema, tryParse } from "../../log/lease.js";
+import type { JetStream } from "../../nats/jetstream.js";
+import { StreamReader } from "../../nats/stream-reader.js";
+import { hostCaller } from "../../nats/subject-names.js";
 import type { FollowerLease } from "../../protocol/messages.js";
 
 const barrierMs = 2000;
 
-export interface Holder {
+export interface TrackedLease {
   readonly id: string;
   readonly caller: string;
   lease: Lease;
@@ -19,13 +19,13 @@ export interface Holder {
 }
 
 /** The followers that may be serving, from a standing read of the lease stream. */
-export class Leases {
+export class LeaseTracker {
   /** By caller and lease ID. */
-  readonly holders = new Map<string, Holder>();
-  readonly changed = new Bell();
+  readonly holders = new Map<string, TrackedLease>();
+  readonly changed = new Condition();
   /** The calls of `current` that are under way, oldest first. */
   private readonly queries = new Set<{ readonly askedAt: number }>();
-  private reader: Reader;
+  private reader: StreamReader;
   private readSeq = 0;
   private prunedAt = 0;
   private stopped = false;
@@ -34,7 +34,7 @@ export class Leases {
     private readonly js: JetStream,
     private readonly onLapse: (projection: string) => void,
   ) {
-    this.reader = new Reader(js, js.names.lease(), 0);
+    this.reader = new StreamReader(js, js.names.lease(), 0);
     void this.follow();
   }
 
@@ -53,7 +53,7 @@ export class Leases {
   }
 
   /** Every holder whose lease was running when this was called, and perhaps some that came later. */
-  async current(): Promise<Holder[]> {
+  async current(): Promise<TrackedLease[]> {
     const query = { askedAt: performance.now() };
     this.queries.add(query);
     try {
@@ -67,7 +67,7 @@ export class Leases {
   stop(): void {
     this.stopped = true;
     this.reader.close();
-    this.changed.ring();
+    this.changed.notifyAll();
   }
 
   /** Resolves once every renewal stored before the call is known here. A write proves that; a read would not. */
@@ -87,12 +87,12 @@ export class Leases {
           this.readSeq = seq;
         }
         this.prune();
-        this.changed.ring();
+        this.changed.notifyAll();
       } catch {
         // The stream is missing or new. The holders that are known stay until their time is up.
         this.readSeq = 0;
         if (!this.stopped) await this.changed.wait(1000);
-        if (!this.stopped) this.reader = new Reader(this.js, this.js.names.lease(), 0);
+        if (!this.stopped) this.reader = new StreamReader(this.js, this.js.names.lease(), 0);
       }
     }
   }

@@ -1,14 +1,14 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
-import { type JetStream, natsFailure } from "../../nats/jetstream.js";
+import { Condition } from "../../base/waiting.js";
 import { tryParse } from "../../log/lease.js";
-import { Bell } from "../../base/waiting.js";
+import { type JetStream, natsFailure } from "../../nats/jetstream.js";
 import type { Partition } from "../../routing/layout.js";
 
-const beatMs = 400;
+const heartbeatMs = 400;
 const deadAfterMs = 1300;
 
-const beatSchema = z.object({
+const heartbeatSchema = z.object({
   id: z.string(),
   log: z.string(),
   region: z.string().optional(),
@@ -20,12 +20,15 @@ const beatSchema = z.object({
   owned: z.record(z.string(), z.int()),
 });
 
-export type Beat = z.infer<typeof beatSchema>;
+export type Heartbeat = z.infer<typeof heartbeatSchema>;
 
-export type Seat = Pick<Partition, "group" | "region" | "name">;
+export type Assignment = Pick<Partition, "group" | "region" | "name">;
 
 /** Who should own a partition: of those that offer, a host of its region, then the highest hash. */
-export function preferredOwner(beats: Iterable<Beat>, { group, region, name }: Seat): string | undefined {
+export function preferredOwner(
+  beats: Iterable<Heartbeat>,
+  { group, region, name }: Assignment,
+): string | undefined {
   let best: { id: string; rank: string } | undefined;
   for (const beat of beats) {
     if (!beat.groups.includes(group) || beat.declined.includes(name)) continue;
@@ -39,11 +42,11 @@ export function preferredOwner(beats: Iterable<Beat>, { group, region, name }: S
  * The hosts that are alive. Heartbeats go over core NATS, which keeps working through a JetStream
  * election. They only say who should own a partition: two hosts that disagree are kept safe by the fence.
  */
-export class Members {
+export class Membership {
   /** Rings when a host comes, goes or says something new. */
-  readonly changed = new Bell();
-  private readonly others = new Map<string, { beat: Beat; text: string; heardAt: number }>();
-  private own: Beat;
+  readonly changed = new Condition();
+  private readonly others = new Map<string, { beat: Heartbeat; text: string; heardAt: number }>();
+  private own: Heartbeat;
   private echoAt = performance.now();
   /** Since when this host has heard its own beats without a break. */
   private listeningSince = performance.now();
@@ -52,7 +55,7 @@ export class Members {
 
   constructor(
     private readonly js: JetStream,
-    private readonly describe: () => Beat,
+    private readonly describe: () => Heartbeat,
     onFailure: (error: Error) => void,
   ) {
     this.own = describe();
@@ -60,14 +63,14 @@ export class Members {
     js.nats.subscribe(this.subject, {
       callback: (error, message) => {
         if (error) onFailure(natsFailure(error, `subscribe to ${this.subject}`));
-        else this.hear(tryParse(beatSchema, message.data));
+        else this.hear(tryParse(heartbeatSchema, message.data));
       },
     });
-    this.timer = setInterval(() => this.announce(), beatMs);
+    this.timer = setInterval(() => this.announce(), heartbeatMs);
     this.announce();
   }
 
-  get beats(): Beat[] {
+  get heartbeats(): Heartbeat[] {
     return [this.own, ...Array.from(this.others.values(), ({ beat }) => beat)];
   }
 
@@ -75,13 +78,13 @@ export class Members {
     return performance.now() - this.echoAt < deadAfterMs;
   }
 
-  prefersMe(seat: Seat): boolean {
-    return preferredOwner(this.beats, seat) === this.own.id;
+  prefersMe(seat: Assignment): boolean {
+    return preferredOwner(this.heartbeats, seat) === this.own.id;
   }
 
   /** The highest epoch at which another live host claims a partition; 0 if none does. */
   rivalEpoch(name: string): number {
-    return Math.max(0, ...this.beats.slice(1).map(({ owned }) => owned[name] ?? 0));
+    return Math.max(0, ...this.heartbeats.slice(1).map(({ owned }) => owned[name] ?? 0));
   }
 
   announce(): void {
@@ -90,14 +93,14 @@ export class Members {
     const isNews = text !== JSON.stringify(this.own);
     this.own = beat;
     if (!this.js.nats.isClosed()) this.js.nats.publish(this.subject, text);
-    if (isNews) this.changed.ring();
+    if (isNews) this.changed.notifyAll();
   }
 
   stop(): void {
     clearInterval(this.timer);
   }
 
-  private hear(beat: Beat | undefined): void {
+  private hear(beat: Heartbeat | undefined): void {
     if (beat?.log !== this.own.log) return;
     const now = performance.now();
     if (beat.id === this.own.id) {
@@ -108,7 +111,7 @@ export class Members {
     const text = JSON.stringify(beat);
     this.others.set(beat.id, { beat, text, heardAt: now });
     if (known === undefined) this.announce();
-    if (known?.text !== text) this.changed.ring();
+    if (known?.text !== text) this.changed.notifyAll();
   }
 
   /** Another's silence counts only while this host hears itself: else it is the one that was cut off or paused. */
@@ -118,7 +121,7 @@ export class Members {
     for (const [id, { heardAt }] of this.others) {
       if (now - Math.max(heardAt, this.listeningSince) < deadAfterMs) continue;
       this.others.delete(id);
-      this.changed.ring();
+      this.changed.notifyAll();
     }
   }
 }

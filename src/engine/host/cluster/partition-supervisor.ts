@@ -1,19 +1,19 @@
-import { readDeployment } from "../../log/deployment.js";
-import { leaderInfo } from "../../nats/leader.js";
-import { PartitionLog } from "../../log/partition-log.js";
-import { backoffMs, ignore } from "../../base/waiting.js";
-import { LogWriter } from "../../log/log-writer.js";
 import { hasCode, LatchlogError, messageOf } from "../../base/errors.js";
-import type { Group } from "../../model/group.js";
 import { limits } from "../../base/limits.js";
+import { backoffMs, ignore } from "../../base/waiting.js";
+import { readDeployment } from "../../log/deployment.js";
+import { LogWriter } from "../../log/log-writer.js";
+import { PartitionLog } from "../../log/partition-log.js";
+import type { Group } from "../../model/group.js";
+import { leaderInfo } from "../../nats/leader.js";
 import type { Partition } from "../../routing/layout.js";
+import type { HostContext } from "../context.js";
 import { respond } from "../ingress/reply-collector.js";
+import { isSafeReplySubject } from "../ingress/reply-subject.js";
 import { assertNotAhead, type Requester, resetClockIfAhead } from "../partition/clock-reset.js";
-import { mayAnswer } from "../ingress/reply-subject.js";
-import type { Members } from "./membership.js";
-import { Owner } from "../partition/partition-processor.js";
-import { Recovery } from "../partition/partition-state.js";
-import type { Surroundings } from "../context.js";
+import { PartitionProcessor } from "../partition/partition-processor.js";
+import { PartitionState } from "../partition/partition-state.js";
+import type { Membership } from "./membership.js";
 
 const yieldMs = 400;
 const takeoverAttempts = 5;
@@ -26,8 +26,8 @@ const passing = ["unavailable", "fenced", "log_gap", "stream_replaced", "clock_s
  * One host's dealings with one partition: wait until it should be ours, load it, ask the owner to
  * yield, take over, serve, and after any failure begin again from the log.
  */
-export class Steward {
-  owner: Owner | undefined;
+export class PartitionSupervisor {
+  processor: PartitionProcessor | undefined;
   /** Why the last attempt failed, until one succeeds. */
   problem: string | undefined;
   /** Set while this host lets others try, because the failure was not one that passes by itself. */
@@ -40,8 +40,8 @@ export class Steward {
   private readonly ended: Promise<void>;
 
   constructor(
-    private readonly host: Surroundings,
-    private readonly members: Members,
+    private readonly context: HostContext,
+    private readonly membership: Membership,
     private readonly group: Group,
     readonly partition: Partition,
   ) {
@@ -51,20 +51,20 @@ export class Steward {
   /** Answers the direct commands that are under way, unless `graceMs` runs out first. */
   async stop(graceMs: number): Promise<void> {
     this.stopping.abort();
-    this.members.changed.ring();
+    this.membership.changed.notifyAll();
     const abandon = (): void => this.life.abort(new LatchlogError("closed", "the host is stopping"));
-    const timer = setTimeout(abandon, this.owner ? graceMs : 0);
-    await this.owner?.handOver();
+    const timer = setTimeout(abandon, this.processor ? graceMs : 0);
+    await this.processor?.handOver();
     await this.ended;
     clearTimeout(timer);
   }
 
   /** Has this host take the partition over and set its time back. It resolves to whether any host then serves it. */
   async resetClock(requester: Requester): Promise<boolean> {
-    const { members, partition } = this;
+    const { membership: members, partition } = this;
     this.clockResetBy = requester;
-    members.changed.ring();
-    const isServed = (): boolean => this.owner !== undefined || members.rivalEpoch(partition.name) > 0;
+    members.changed.notifyAll();
+    const isServed = (): boolean => this.processor !== undefined || members.rivalEpoch(partition.name) > 0;
     try {
       return await members.changed.until(isServed, limits.clockResetMs);
     } finally {
@@ -73,7 +73,7 @@ export class Steward {
   }
 
   private async run(): Promise<void> {
-    const { members, partition } = this;
+    const { membership: members, partition } = this;
     const { signal } = this.stopping;
     for (let failures = 0, failingSince = 0; ; ) {
       await members.changed.until(() => signal.aborted || members.prefersMe(partition));
@@ -103,21 +103,21 @@ export class Steward {
   }
 
   private async serve(): Promise<void> {
-    const { host, members, partition } = this;
+    const { context, membership: members, partition } = this;
     this.life = new AbortController();
     const owner = await this.takeOver();
     if (owner === undefined) return;
     const { epoch, counter } = owner.status;
-    const yields = host.js.nats.subscribe(this.yieldSubject, {
+    const yields = context.js.nats.subscribe(this.yieldSubject, {
       callback: (error, { reply }) => {
-        if (error || !reply || !mayAnswer(host, "", reply)) return;
+        if (error || !reply || !isSafeReplySubject(context, "", reply)) return;
         void owner.handOver();
-        void owner.ended.catch(ignore).then(() => respond(host, reply, ""));
+        void owner.ended.catch(ignore).then(() => respond(context, reply, ""));
       },
     });
-    [this.owner, this.problem, this.needsClockReset] = [owner, undefined, false];
-    host.meter.tookOver(partition);
-    host.logger.info({ partition: partition.name, epoch, counter }, "took a partition over");
+    [this.processor, this.problem, this.needsClockReset] = [owner, undefined, false];
+    context.metrics.tookOver(partition);
+    context.logger.info({ partition: partition.name, epoch, counter }, "took a partition over");
     members.announce();
     // An idle owner would learn only at its next write that it has been replaced.
     const { life } = this;
@@ -126,58 +126,58 @@ export class Steward {
       .then(() => life.abort(new LatchlogError("fenced", `another host has taken ${partition.name}`)));
     try {
       await owner.ended;
-      host.logger.info({ partition: partition.name }, "handed a partition over");
+      context.logger.info({ partition: partition.name }, "handed a partition over");
     } finally {
-      if (!host.js.nats.isClosed()) yields.unsubscribe();
-      this.owner = undefined;
+      if (!context.js.nats.isClosed()) yields.unsubscribe();
+      this.processor = undefined;
       members.announce();
     }
   }
 
   /** The slow part, loading, is done while the last owner still serves. */
-  private async takeOver(): Promise<Owner | undefined> {
-    const { host, members, partition, life } = this;
-    const log = new PartitionLog(host.js, host.deployment, partition);
-    const memory = await Recovery.begin(host, log);
+  private async takeOver(): Promise<PartitionProcessor | undefined> {
+    const { context, membership: members, partition, life } = this;
+    const log = new PartitionLog(context.js, context.deployment, partition);
+    const state = await PartitionState.load(context, log);
     try {
-      await memory.catchUp(life.signal);
+      await state.catchUp(life.signal);
       // A host that reads from a deposed leader could not take over, so it must not ask the owner to yield.
-      await leaderInfo(host.js, log.place.stream);
+      await leaderInfo(context.js, log.location.stream);
       if (this.stopping.signal.aborted || !members.prefersMe(partition)) return undefined;
       // With no answer the owner is gone or frozen, and the fence deals with it.
-      await host.js.nats.request(this.yieldSubject, "", { timeout: yieldMs }).catch(ignore);
+      await context.js.nats.request(this.yieldSubject, "", { timeout: yieldMs }).catch(ignore);
       for (let attempt = 1; ; attempt++) {
-        await memory.catchUp(life.signal);
+        await state.catchUp(life.signal);
         const { clockResetBy } = this;
-        if (clockResetBy === undefined) assertNotAhead(memory, host.clock.now());
+        if (clockResetBy === undefined) assertNotAhead(state, context.clock.now());
         // After the read: a restored log holds only commits that a host of the old one would accept.
-        if ((await readDeployment(host.js)).log !== host.deployment.log) {
+        if ((await readDeployment(context.js)).log !== context.deployment.log) {
           throw new LatchlogError("log_replaced", "the log was restored or made anew; start this host again");
         }
         try {
           const writer = await LogWriter.takeOver(
             log,
-            host.keys.signing,
-            memory,
-            host.clock.now(),
+            context.keys.signing,
+            state,
+            context.clock.now(),
             life.signal,
           );
-          if (memory.head.log !== host.deployment.log) memory.store.voidOneTimeValues();
-          await resetClockIfAhead(host, memory, writer, clockResetBy, life.signal);
+          if (state.head.log !== context.deployment.log) state.store.voidOneTimeValues();
+          await resetClockIfAhead(context, state, writer, clockResetBy, life.signal);
           if (this.stopping.signal.aborted) return undefined;
-          return new Owner(host, this.group, memory, writer, life);
+          return new PartitionProcessor(context, this.group, state, writer, life);
         } catch (error) {
           if (!hasCode(error, "fenced") || attempt === takeoverAttempts || !members.prefersMe(partition))
             throw error;
         }
       }
     } finally {
-      memory.close();
+      state.close();
     }
   }
 
   private get yieldSubject(): string {
-    return this.host.js.names.subject("hosts", "yield", this.partition.name);
+    return this.context.js.names.subject("hosts", "yield", this.partition.name);
   }
 
   private report(error: unknown): void {
@@ -188,10 +188,10 @@ export class Steward {
       cause,
     };
     if (cause !== this.problem)
-      this.host.logger[this.declined ? "error" : "warn"](fields, "not serving a partition");
+      this.context.logger[this.declined ? "error" : "warn"](fields, "not serving a partition");
     this.needsClockReset ||= hasCode(error, "log_ahead");
     this.problem = hasCode(error, "fenced") ? undefined : cause;
-    this.members.announce();
+    this.membership.announce();
   }
 }
 

@@ -1,14 +1,14 @@
 import type { Msg } from "@nats-io/transport-node";
-import { ackSchema, askSchema, tryParse } from "../../log/lease.js";
-import { formatPosition, groupOf, type Position, parsePosition } from "../../log/position.js";
 import { LatchlogError } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import type { Spread, SpreadReply } from "../../protocol/messages.js";
-import { turnAway } from "../ingress/admit.js";
+import { ackSchema, askSchema, tryParse } from "../../log/lease.js";
+import { formatPosition, groupOf, type Position, parsePosition } from "../../log/position.js";
+import type { PropagationReply, PropagationStatus } from "../../protocol/messages.js";
+import type { HostContext } from "../context.js";
+import { reject } from "../ingress/admit.js";
 import { respond } from "../ingress/reply-collector.js";
-import { mayAnswer } from "../ingress/reply-subject.js";
-import type { Holder, Leases } from "./lease-tracker.js";
-import type { Surroundings } from "../context.js";
+import { isSafeReplySubject } from "../ingress/reply-subject.js";
+import type { LeaseTracker, TrackedLease } from "./lease-tracker.js";
 
 const pollMs = 1500;
 const askEveryMs = 250;
@@ -19,18 +19,18 @@ const deposedLeaderMs = 25_000;
  * Tells a caller when a commit is everywhere: when each follower that holds a lease has acknowledged it, or
  * has let its lease run out. A renewal alone proves nothing, since the follower may read from a deposed leader.
  */
-export class Everywhere {
+export class PropagationBarrier {
   private waits = 0;
 
   constructor(
-    private readonly host: Surroundings,
-    private readonly leases: Leases,
+    private readonly context: HostContext,
+    private readonly leases: LeaseTracker,
   ) {}
 
   async receive({ subject, reply, data }: Msg): Promise<void> {
-    const { host } = this;
-    if (!reply || !mayAnswer(host, host.js.names.callerIn(subject), reply)) return;
-    let answer: SpreadReply;
+    const { context } = this;
+    if (!reply || !isSafeReplySubject(context, context.js.names.callerIn(subject), reply)) return;
+    let answer: PropagationReply;
     this.waits++;
     try {
       if (this.waits > limits.everywhereWaits) {
@@ -39,21 +39,21 @@ export class Everywhere {
       const position = this.positionIn(tryParse(askSchema, data)?.position);
       answer = { ok: true, result: await this.spreadOf(position) };
     } catch (error) {
-      answer = turnAway(host, null, error);
+      answer = reject(context, null, error);
     }
     this.waits--;
-    respond(host, reply, JSON.stringify(answer));
+    respond(context, reply, JSON.stringify(answer));
   }
 
   hearAck({ subject, data }: Msg): void {
     const ack = tryParse(ackSchema, data);
-    const holder = ack && this.leases.holders.get(`${this.host.js.names.callerIn(subject)}.${ack.lease}`);
+    const holder = ack && this.leases.holders.get(`${this.context.js.names.callerIn(subject)}.${ack.lease}`);
     if (ack === undefined || holder === undefined) return;
     try {
       const { partition, counter } = this.positionIn(ack.position);
       if (!Object.hasOwn(holder.lease.counters, partition)) return;
       holder.acknowledged.set(partition, Math.max(counter, holder.acknowledged.get(partition) ?? 0));
-      this.leases.changed.ring();
+      this.leases.changed.notifyAll();
     } catch {
       // An acknowledgement of something else counts for nothing.
     }
@@ -61,15 +61,18 @@ export class Everywhere {
 
   private positionIn(text: string | undefined): Position {
     const position = parsePosition(text);
-    if (position.log === this.host.deployment.log) return position;
+    if (position.log === this.context.deployment.log) return position;
     throw new LatchlogError("log_replaced", "position: it is from another log, or from before a restore");
   }
 
-  private async spreadOf(position: Position): Promise<Spread> {
-    const { leases, host } = this;
+  private async spreadOf(position: Position): Promise<PropagationStatus> {
+    const { leases, context } = this;
     const { partition, counter } = position;
     const answerBy = performance.now() + pollMs;
-    const lacksCommit = ({ lease: { log = position.log, counters }, acknowledged }: Holder): boolean => {
+    const lacksCommit = ({
+      lease: { log = position.log, counters },
+      acknowledged,
+    }: TrackedLease): boolean => {
       if (!Object.hasOwn(counters, partition)) return false;
       const renewedAt = log === position.log ? (counters[partition] ?? 0) : 0;
       return Math.max(renewedAt, acknowledged.get(partition) ?? 0) < counter;
@@ -91,8 +94,8 @@ export class Everywhere {
       }
       if (now >= askAt) {
         respond(
-          host,
-          host.js.names.subject("ask", groupOf(position)),
+          context,
+          context.js.names.subject("ask", groupOf(position)),
           JSON.stringify({ position: formatPosition(position) }),
         );
         askAt = now + askEveryMs;

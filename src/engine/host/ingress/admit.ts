@@ -1,16 +1,16 @@
 import { hash } from "node:crypto";
-import { derivedKey } from "../../model/command.js";
 import { LatchlogError } from "../../base/errors.js";
 import { assertSerialisable, canonicalJson } from "../../base/json.js";
+import { callerName, parseOrThrow } from "../../base/schemas.js";
+import { derivedKey } from "../../model/command.js";
 import { commandOf } from "../../model/registry.js";
 import { BrokenRuleError } from "../../model/rules.js";
-import { callerName, parseOrThrow } from "../../base/schemas.js";
-import type { Order } from "../../state/context.js";
 import { assertCommandSize, checkEnvelope, directOnly, idOf } from "../../protocol/envelope.js";
 import { type Failure, failure, type Lane } from "../../protocol/messages.js";
-import { countTurnedAway, type Surroundings } from "../context.js";
+import type { RoutedCommand } from "../../state/context.js";
+import { countRejection, type HostContext } from "../context.js";
 
-export interface Arrival {
+export interface MessageSource {
   readonly caller: string;
   readonly lane: Lane;
   /** Whether the message is large enough for one of its commands to be over the limit. */
@@ -20,11 +20,16 @@ export interface Arrival {
 }
 
 /** Checks and routes one command. What fails here is answered and counted, and leaves no entry. */
-export function admit(host: Surroundings, raw: unknown, index: number, arrival: Arrival): Order | Failure {
+export function admit(
+  context: HostContext,
+  raw: unknown,
+  index: number,
+  source: MessageSource,
+): RoutedCommand | Failure {
   try {
-    return toOrder(host, raw, index, arrival);
+    return toRoutedCommand(context, raw, index, source);
   } catch (error) {
-    return turnAway(host, idOf(raw), error);
+    return reject(context, idOf(raw), error);
   }
 }
 
@@ -32,16 +37,16 @@ export function assertCaller(caller: string): void {
   parseOrThrow(callerName, caller, "caller", "invalid_request");
 }
 
-function toOrder(
-  { registry, router, keys, vaults }: Surroundings,
+function toRoutedCommand(
+  { registry, router, keys, vaults }: HostContext,
   raw: unknown,
   index: number,
-  arrival: Arrival,
-): Order {
-  const { caller, lane } = arrival;
+  source: MessageSource,
+): RoutedCommand {
+  const { caller, lane } = source;
   const envelope = checkEnvelope(raw);
-  if (arrival.measure) assertCommandSize(Buffer.byteLength(JSON.stringify(raw)));
-  const { id = arrival.idAt(index), tenant, key, data, deadline, remember, correlationId } = envelope;
+  if (source.measure) assertCommandSize(Buffer.byteLength(JSON.stringify(raw)));
+  const { id = source.idAt(index), tenant, key, data, deadline, remember, correlationId } = envelope;
   const actor = registry.actor(envelope.actor);
   const command = commandOf(actor, envelope.command);
   if (command.directOnly && lane === "queued") throw directOnly(actor.name, envelope.command);
@@ -72,32 +77,32 @@ function toOrder(
   };
 }
 
-export function isFailure(admitted: Order | Failure): admitted is Failure {
+export function isFailure(admitted: RoutedCommand | Failure): admitted is Failure {
   return "error" in admitted;
 }
 
 /** A coded error is the caller's to see. Anything else is a fault in an actor's code, and the operator's. */
-export function turnAway(host: Surroundings, id: string | null, error: unknown): Failure {
-  if (!(error instanceof LatchlogError)) return fault(host, id, error, undefined);
-  countTurnedAway(host, error.code);
+export function reject(context: HostContext, id: string | null, error: unknown): Failure {
+  if (!(error instanceof LatchlogError)) return rejectInternal(context, id, error, undefined);
+  countRejection(context, error.code);
   return failure(id, error.code, error.message);
 }
 
 /** Logs a failure of an actor's own code, and tells the caller nothing of it but which rule was broken, if any. */
-export function fault(
-  host: Surroundings,
+export function rejectInternal(
+  context: HostContext,
   id: string | null,
   error: unknown,
-  order: Order | undefined,
+  routed: RoutedCommand | undefined,
 ): Failure {
-  countTurnedAway(host, "internal");
+  countRejection(context, "internal");
   // What an actor's code throws may quote its input, so the message is kept only where that holds no secret.
-  const mayQuoteSecret = order === undefined || order.command.directOnly || order.command.secretResult;
+  const mayQuoteSecret = routed === undefined || routed.command.directOnly || routed.command.secretResult;
   const stack =
     (error instanceof Error && error.stack?.split("\n").filter((line) => /^\s+at /.test(line))) || [];
   const cause = error instanceof LatchlogError || !mayQuoteSecret ? describe(error) : "(withheld)";
-  host.logger.error(
-    { id, actor: order?.actor.name, command: order?.commandName, cause, stack },
+  context.logger.error(
+    { id, actor: routed?.actor.name, command: routed?.commandName, cause, stack },
     "an actor threw",
   );
   const why = error instanceof BrokenRuleError ? error.message : "the host's log has the cause";

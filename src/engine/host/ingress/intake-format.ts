@@ -1,8 +1,8 @@
 import { z } from "zod";
-import type { Cursor, IntakeCursor } from "../../log/commit.js";
+import { hasCode } from "../../base/errors.js";
+import type { IntakeCursor, QueueCursor } from "../../log/commit.js";
 import { format, parseStored } from "../../log/format.js";
 import { isAfter } from "../../log/log-writer.js";
-import { hasCode } from "../../base/errors.js";
 import { packed } from "../../protocol/pack.js";
 
 /** What a forwarder puts in a partition's queue: commands from the intake, each with its place there. */
@@ -37,7 +37,7 @@ export function idInStream(stream: string, seq: number, index: number): string {
 }
 
 /** Where a forwarded command stood in the intake, and how its forwarder chose the partition. */
-export interface IntakePlace extends Cursor {
+export interface IntakePlace extends QueueCursor {
   readonly byDefaultPlan: boolean;
 }
 

@@ -1,8 +1,8 @@
-import type { Cursor } from "../../log/commit.js";
-import type { Order } from "../../state/context.js";
+import type { QueueCursor } from "../../log/commit.js";
 import type { Failure, Lane, Reply } from "../../protocol/messages.js";
-import type { AnyReply } from "./reply-collector.js";
+import type { RoutedCommand } from "../../state/context.js";
 import type { IntakePlace } from "./intake-format.js";
+import type { AnyReply } from "./reply-collector.js";
 
 /** What came of a command's prepare step. */
 export type Preparation = ({ readonly value: unknown } | { readonly failure: Failure }) & {
@@ -11,18 +11,18 @@ export type Preparation = ({ readonly value: unknown } | { readonly failure: Fai
 };
 
 /** One command on its way through a partition. */
-export interface Job {
+export interface PendingCommand {
   /** A queued message that is junk is still a job, with nothing here, so that the queue moves past it. */
-  readonly admitted: Order | Failure | undefined;
+  readonly admitted: RoutedCommand | Failure | undefined;
   readonly lane: Lane | "timer";
-  readonly answer: { set(index: number, reply: AnyReply): void } | undefined;
+  readonly replies: { set(index: number, reply: AnyReply): void } | undefined;
   /** Its place in its message, and so in the reply. */
   readonly index: number;
   readonly bytes: number;
   /** On the monotonic clock. */
   readonly arrivedAt: number;
   /** Its place in the partition's queue, and in the intake if it was forwarded from there. */
-  readonly queue?: Cursor;
+  readonly queue?: QueueCursor;
   readonly intake?: IntakePlace | undefined;
   /** Whether it is the last of its queued message. */
   readonly endsMessage?: boolean;
@@ -39,39 +39,39 @@ export interface Job {
   clearIn?: number;
 }
 
-export function orderOf({ admitted }: Job): Order | undefined {
+export function routedCommandOf({ admitted }: PendingCommand): RoutedCommand | undefined {
   return admitted === undefined || "error" in admitted ? undefined : admitted;
 }
 
 /** A first-in, first-out list that knows what it holds. */
-export class Backlog {
+export class CommandQueue {
   bytes = 0;
-  private jobs: Job[] = [];
+  private commands: PendingCommand[] = [];
   private first = 0;
 
   get length(): number {
-    return this.jobs.length - this.first;
+    return this.commands.length - this.first;
   }
 
-  push(job: Job): void {
-    this.jobs.push(job);
+  push(job: PendingCommand): void {
+    this.commands.push(job);
     this.bytes += job.bytes;
   }
 
-  peek(offset = 0): Job | undefined {
-    return this.jobs[this.first + offset];
+  peek(offset = 0): PendingCommand | undefined {
+    return this.commands[this.first + offset];
   }
 
   shift(): void {
     this.bytes -= this.peek()?.bytes ?? 0;
-    if (++this.first * 2 < this.jobs.length) return;
-    this.jobs = this.jobs.slice(this.first);
+    if (++this.first * 2 < this.commands.length) return;
+    this.commands = this.commands.slice(this.first);
     this.first = 0;
   }
 
-  takeAll(): Job[] {
-    const jobs = this.jobs.slice(this.first);
-    [this.jobs, this.first, this.bytes] = [[], 0, 0];
+  takeAll(): PendingCommand[] {
+    const jobs = this.commands.slice(this.first);
+    [this.commands, this.first, this.bytes] = [[], 0, 0];
     return jobs;
   }
 }

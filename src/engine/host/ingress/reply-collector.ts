@@ -1,22 +1,22 @@
 import { LatchlogError } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
 import { parseMessage } from "../../protocol/envelope.js";
-import { payloadBytes } from "../../protocol/pack.js";
 import { failure, type Lane, type Reply } from "../../protocol/messages.js";
-import { assertCaller, turnAway } from "./admit.js";
-import { mayAnswer } from "./reply-subject.js";
-import type { Surroundings } from "../context.js";
+import { payloadBytes } from "../../protocol/pack.js";
+import type { HostContext } from "../context.js";
+import { assertCaller, reject } from "./admit.js";
+import { isSafeReplySubject } from "./reply-subject.js";
 
 /** Null is for a timer that has lapsed, which nobody waits for. */
 export type AnyReply = Reply<object> | null;
 
 /** The one reply to a message: an array for an array, sent when its last command has been answered. */
-export class Answer {
+export class ReplyCollector {
   private readonly replies: (AnyReply | undefined)[];
   private missing: number;
 
   constructor(
-    private readonly host: Surroundings,
+    private readonly context: HostContext,
     private readonly subject: string | undefined,
     /** Undefined for a lone command. */
     private readonly batchLength?: number,
@@ -40,11 +40,11 @@ export class Answer {
   private send(): void {
     if (this.subject === undefined) return;
     const texts = cutToFit(this.replies);
-    respond(this.host, this.subject, this.batchLength === undefined ? texts.join() : `[${texts.join()}]`);
+    respond(this.context, this.subject, this.batchLength === undefined ? texts.join() : `[${texts.join()}]`);
   }
 }
 
-export function respond({ js }: Surroundings, subject: string, data: Buffer | string): void {
+export function respond({ js }: HostContext, subject: string, data: Buffer | string): void {
   if (!js.nats.isClosed() && !js.nats.isDraining()) js.nats.publish(subject, data);
 }
 
@@ -81,28 +81,29 @@ function textOf(reply: AnyReply | undefined): string {
 
 export interface Opened {
   readonly commands: readonly unknown[];
-  readonly answer: Answer;
+  readonly answer: ReplyCollector;
 }
 
 /** Splits a caller's message into commands. One that cannot be read is answered here. */
 export function openMessage(
-  host: Surroundings,
+  context: HostContext,
   caller: string,
   data: Buffer,
   replyTo: string | undefined,
   lane: Lane,
   isFromHost = false,
 ): Opened | undefined {
-  if (!mayAnswer(host, caller, replyTo, lane)) return undefined;
+  if (!isSafeReplySubject(context, caller, replyTo, lane)) return undefined;
   const subject = replyTo || undefined;
   try {
     if (!isFromHost) assertCaller(caller);
     const value = parseMessage(data);
-    if (Array.isArray(value)) return { commands: value, answer: new Answer(host, subject, value.length) };
-    return { commands: [value], answer: new Answer(host, subject) };
+    if (Array.isArray(value))
+      return { commands: value, answer: new ReplyCollector(context, subject, value.length) };
+    return { commands: [value], answer: new ReplyCollector(context, subject) };
   } catch (error) {
     if (!(error instanceof LatchlogError)) throw error;
-    new Answer(host, subject).set(0, turnAway(host, null, error));
+    new ReplyCollector(context, subject).set(0, reject(context, null, error));
     return undefined;
   }
 }

@@ -1,7 +1,7 @@
-import { inboxPrefixOf } from "../../nats/subject-names.js";
 import { limits } from "../../base/limits.js";
+import { inboxPrefixOf } from "../../nats/subject-names.js";
 import type { Lane } from "../../protocol/messages.js";
-import { countTurnedAway, type Surroundings } from "../context.js";
+import { countRejection, type HostContext } from "../context.js";
 
 /** Tokens of printable ASCII, each after a full stop, with neither wildcard. */
 const literalTokens = /^(?:\.[!-)+-\-/-=?-~]+)+$/;
@@ -21,18 +21,18 @@ export function isInbox(subject: string, caller: string, lane: Lane): boolean {
 }
 
 /** Whether a message may be acted on. One that could only be answered unsafely is dropped whole. */
-export function mayAnswer(
-  host: Surroundings,
+export function isSafeReplySubject(
+  context: HostContext,
   caller: string,
   replyTo: string | undefined,
   lane: Lane = "direct",
 ): boolean {
   if (!replyTo || isInbox(replyTo, caller, lane)) return true;
-  const count = countTurnedAway(host, "invalid_reply_subject");
+  const count = countRejection(context, "invalid_reply_subject");
   // At the 1st, 2nd, 4th, 8th…, so that a flood cannot fill the operator's disk.
   if (Number.isInteger(Math.log2(count))) {
     const fields = { code: "invalid_reply_subject", caller: caller.slice(0, 64), count };
-    host.logger.warn(
+    context.logger.warn(
       fields,
       "dropped a message whose reply subject is not under _INBOX. or _INBOX_<caller>.",
     );

@@ -3,22 +3,28 @@ import { asSent } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
 import type { FollowUpReply } from "../../model/reaction.js";
 import type { Request } from "../../protocol/messages.js";
-import { admit, isFailure, turnAway } from "./admit.js";
-import type { Surroundings } from "../context.js";
+import type { HostContext } from "../context.js";
+import { admit, isFailure, reject } from "./admit.js";
 
 /**
  * Sends a command of the host's own, alone and on the direct lane. `caller` begins with an underscore, so it
  * needs no grant. Each call is a new command. It rejects as `unavailable` if the outcome is not known.
  */
-export async function sendAs(host: Surroundings, caller: string, request: Request): Promise<FollowUpReply> {
+export async function sendInternal(
+  context: HostContext,
+  caller: string,
+  request: Request,
+): Promise<FollowUpReply> {
   const id = randomUUID();
-  const deadline = host.clock.now() + limits.relayMs;
+  const deadline = context.clock.now() + limits.relayMs;
   let command: unknown;
   try {
     command = asSent({ ...request, id, deadline }, "");
   } catch (error) {
-    return turnAway(host, id, error);
+    return reject(context, id, error);
   }
-  const admitted = admit(host, command, 0, { caller, lane: "direct", measure: true, idAt: () => id });
-  return isFailure(admitted) ? admitted : host.peers.ask(admitted.address.partition, id, { caller, command });
+  const admitted = admit(context, command, 0, { caller, lane: "direct", measure: true, idAt: () => id });
+  return isFailure(admitted)
+    ? admitted
+    : context.partitionRpc.ask(admitted.address.partition, id, { caller, command });
 }

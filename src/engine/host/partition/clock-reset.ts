@@ -3,19 +3,19 @@
 // while the clock was ahead. Otherwise an operator has to ask, since the clock may be the one that is wrong now.
 
 import { randomUUID } from "node:crypto";
-import type { ImageRef } from "../../log/commit.js";
-import { hostCaller } from "../../nats/subject-names.js";
-import type { LogWriter } from "../../log/log-writer.js";
-import type { Entry } from "../../model/entry.js";
 import { LatchlogError } from "../../base/errors.js";
 import { isRecord } from "../../base/json.js";
+import type { SnapshotRef } from "../../log/commit.js";
+import type { LogWriter } from "../../log/log-writer.js";
+import type { Entry } from "../../model/entry.js";
+import { hostCaller } from "../../nats/subject-names.js";
 import { checkEnvelope, idOf } from "../../protocol/envelope.js";
 import { clockResetRequest, defaultTenant, type Reply } from "../../protocol/messages.js";
-import { turnAway } from "../ingress/admit.js";
+import type { HostContext } from "../context.js";
 import { isAhead } from "../host-clock.js";
-import { writeImage } from "./snapshotter.js";
-import type { Recovery } from "./partition-state.js";
-import type { Surroundings } from "../context.js";
+import { reject } from "../ingress/admit.js";
+import type { PartitionState } from "./partition-state.js";
+import { writeSnapshot } from "./snapshotter.js";
 
 /** Who asked for a reset, as its audit entries say. */
 export type Requester = Pick<Entry, "id" | "caller" | "correlationId">;
@@ -26,25 +26,25 @@ export function isClockReset(request: unknown): boolean {
 }
 
 export async function answerClockReset(
-  host: Surroundings,
+  context: HostContext,
   caller: string,
   request: unknown,
   reset: (requester: Requester) => Promise<string[]>,
 ): Promise<Reply> {
   try {
     const { id = randomUUID(), actor, command, correlationId } = checkEnvelope(request);
-    if (!host.authorize(caller, "*", actor, command)) {
+    if (!context.authorize(caller, "*", actor, command)) {
       throw new LatchlogError("forbidden", `${caller} has no grant for ${actor}.${command} in all tenants`);
     }
     // It has no one position: each partition records it in a commit of its own.
     return { id, ok: true, result: { partitions: await reset({ id, caller, correlationId }) }, position: "" };
   } catch (error) {
-    return turnAway(host, idOf(request), error);
+    return reject(context, idOf(request), error);
   }
 }
 
 /** Throws if the partition decided a command at a time that has yet to come. */
-export function assertNotAhead({ lastEntryTime }: Recovery, now: number): void {
+export function assertNotAhead({ lastEntryTime }: PartitionState, now: number): void {
   if (!isAhead(lastEntryTime, now)) return;
   const problem = `its last command is dated ${new Date(lastEntryTime).toISOString()}, which is in the future`;
   const remedy = "if this machine's clock is right, run `latchlog clock reset`; if not, set it";
@@ -53,30 +53,30 @@ export function assertNotAhead({ lastEntryTime }: Recovery, now: number): void {
 
 /** Call it straight after a takeover. `requester` must be set unless `assertNotAhead` has passed. */
 export async function resetClockIfAhead(
-  host: Surroundings,
-  memory: Recovery,
+  context: HostContext,
+  state: PartitionState,
   writer: LogWriter,
   requester: Requester | undefined,
   signal: AbortSignal,
 ): Promise<void> {
-  const now = host.clock.now();
+  const now = context.clock.now();
   const { head, marks, time: from } = writer;
   if (!isAhead(from, now)) return;
-  if (requester === undefined) assertNotAhead(memory, now);
+  if (requester === undefined) assertNotAhead(state, now);
   // A read, or a refusal that left no entry, may also have told a caller that something had expired.
-  const answeredAt = Math.max(memory.lastEntryTime, writer.answeredAt);
+  const answeredAt = Math.max(state.lastEntryTime, writer.answeredAt);
   const expiredUpTo = isAhead(answeredAt, now) ? answeredAt : undefined;
   const time = expiredUpTo === undefined ? Math.max(now, answeredAt) : now;
   const latest = Math.max(head.time, marks.clockReset?.latest ?? 0);
   // An image that was made while the clock was ahead lacks what expired too early.
-  const unlessAhead = (image: ImageRef | undefined): ImageRef | undefined =>
+  const unlessAhead = (image: SnapshotRef | undefined): SnapshotRef | undefined =>
     image && !isAhead(image.at.time, now) ? image : undefined;
   let snapshot = unlessAhead(marks.snapshot);
   const entries: Entry[] = [];
   if (expiredUpTo !== undefined) {
-    memory.store.keepExpired(expiredUpTo);
+    state.store.keepExpired(expiredUpTo);
     // Followers cannot work out the state after the reset from events, so they start again from this.
-    snapshot = await writeImage(host, memory, "snap", { ...head, time }, signal);
+    snapshot = await writeSnapshot(context, state, "snap", { ...head, time }, signal);
     const audit = { metadata: { from, to: time } };
     entries.push({
       ...(requester ?? { id: randomUUID(), caller: hostCaller }),
@@ -98,9 +98,9 @@ export async function resetClockIfAhead(
     },
   );
   writer.answeredAt = time;
-  await writer.prove(time);
-  const partition = memory.log.partition.name;
-  host.logger.warn(
+  await writer.confirmOwnership(time);
+  const partition = state.log.partition.name;
+  context.logger.warn(
     { partition, aheadMs: from - time },
     "set a partition's time back, since the clock had been ahead",
   );

@@ -1,21 +1,21 @@
-import type { Cursor, IntakeCursor, Marks } from "../../log/commit.js";
+import { quote } from "../../base/errors.js";
+import { limits } from "../../base/limits.js";
+import type { CommitCheckpoints, IntakeCursor, QueueCursor } from "../../log/commit.js";
 import { isAfter } from "../../log/log-writer.js";
 import { isRead } from "../../model/command.js";
 import { type Refused, refuse } from "../../model/decision.js";
-import { quote } from "../../base/errors.js";
-import { limits } from "../../base/limits.js";
-import type { Order, World } from "../../state/context.js";
-import { execute, type Outcome, record, unrecorded } from "../../state/execute.js";
-import { keptPlan } from "../../state/shard-lookup.js";
 import { type Failure, failure, type Reply } from "../../protocol/messages.js";
-import { fault, isFailure } from "../ingress/admit.js";
-import type { AnyReply } from "../ingress/reply-collector.js";
+import type { ExecutionContext, RoutedCommand } from "../../state/context.js";
+import { execute, type Outcome, record, unrecorded } from "../../state/execute.js";
+import { committedPlanOf } from "../../state/shard-lookup.js";
+import { countRejection, type HostContext } from "../context.js";
+import { isFailure, rejectInternal } from "../ingress/admit.js";
 import { advanceIntake, wasRoutedAlike } from "../ingress/intake-format.js";
-import { type Job, orderOf } from "../ingress/pending-command.js";
-import { type Fingerprint, fingerprintOf, type RememberedIds, rememberedUntil } from "./dedup-table.js";
+import { type PendingCommand, routedCommandOf } from "../ingress/pending-command.js";
+import type { AnyReply } from "../ingress/reply-collector.js";
+import { type DedupTable, deduplicatedUntil, type Fingerprint, fingerprintOf } from "./dedup-table.js";
 import { idReused } from "./duplicate-responder.js";
-import { countTurnedAway, type Surroundings } from "../context.js";
-import type { Errand, Whereabouts } from "./shard-resolver.js";
+import type { RemoteLookup, ShardResolver } from "./shard-resolver.js";
 
 /** With the largest entry on top, and the header, a commit still fits in one message. */
 const fullAtBytes = limits.messageBytes - limits.entryBytes - 64 * 1024;
@@ -27,37 +27,37 @@ export type Hold = Need | Failure;
 
 /** Work that a job needs done off the loop. `order` has its final address. */
 export interface Need {
-  readonly work: "prepare" | Errand;
-  readonly order: Order;
+  readonly work: "prepare" | RemoteLookup;
+  readonly order: RoutedCommand;
 }
 
 interface Decided {
-  readonly order: Order;
+  readonly order: RoutedCommand;
   readonly outcome: Outcome;
 }
 
 /** The commands of one commit, decided in order at one instant. Nobody hears of them until it is stored. */
-export class Round {
+export class CommitBatch {
   readonly entries: string[] = [];
-  readonly jobs: Job[] = [];
+  readonly commands: PendingCommand[] = [];
   /** Commands that earlier commits hold. */
-  readonly repeats: { job: Job; order: Order; seq: number }[] = [];
+  readonly duplicates: { job: PendingCommand; order: RoutedCommand; seq: number }[] = [];
   /** The queue has been consumed up to and including this message. */
   consumedSeq = 0;
-  private readonly answers: { job: Job; with: Decided | Reply<object> }[] = [];
+  private readonly answers: { job: PendingCommand; with: Decided | Reply<object> }[] = [];
   private readonly recorded = new Map<Fingerprint, Decided>();
-  private queue: Cursor | undefined;
+  private queue: QueueCursor | undefined;
   private intake: IntakeCursor | undefined;
   private bytes = 0;
   private dayIds = 0;
   private readonly idRoom: number;
 
   constructor(
-    private readonly host: Surroundings,
-    private readonly world: World,
-    private readonly whereabouts: Whereabouts,
-    private readonly ids: RememberedIds,
-    private readonly before: Marks,
+    private readonly context: HostContext,
+    private readonly world: ExecutionContext,
+    private readonly whereabouts: ShardResolver,
+    private readonly ids: DedupTable,
+    private readonly before: CommitCheckpoints,
     readonly now: number,
     private readonly idTime: number,
   ) {
@@ -67,79 +67,83 @@ export class Round {
   }
 
   get isFull(): boolean {
-    return this.bytes >= fullAtBytes || this.jobs.length >= fullAtJobs;
+    return this.bytes >= fullAtBytes || this.commands.length >= fullAtJobs;
   }
 
-  get marks(): Marks {
+  get marks(): CommitCheckpoints {
     return { ...this.before, queue: this.queue, intake: this.intake };
   }
 
   /** Decides a job, or says why it must wait. */
-  take(job: Job): Hold | undefined {
-    const { admitted } = job;
-    const isEcho = this.isEcho(job);
-    if (admitted !== undefined && isFailure(admitted)) this.answers.push({ job, with: admitted });
-    else if (job.reply !== undefined) this.answers.push({ job, with: job.reply });
+  take(pending: PendingCommand): Hold | undefined {
+    const { admitted } = pending;
+    const isEcho = this.isEcho(pending);
+    if (admitted !== undefined && isFailure(admitted)) this.answers.push({ job: pending, with: admitted });
+    else if (pending.reply !== undefined) this.answers.push({ job: pending, with: pending.reply });
     else if (admitted !== undefined) {
-      const hold = this.decide(job, admitted, isEcho);
+      const hold = this.decide(pending, admitted, isEcho);
       if (hold !== undefined) return hold;
     }
-    this.jobs.push(job);
-    if (!wasPassed(job.queue, this.queue)) this.queue = job.queue ?? this.queue;
-    if (!isEcho && job.intake) this.intake = advanceIntake(this.intake, job.intake);
-    if (job.endsMessage) this.consumedSeq = job.queue?.seq ?? 0;
+    this.commands.push(pending);
+    if (!wasPassed(pending.queue, this.queue)) this.queue = pending.queue ?? this.queue;
+    if (!isEcho && pending.intake) this.intake = advanceIntake(this.intake, pending.intake);
+    if (pending.endsMessage) this.consumedSeq = pending.queue?.seq ?? 0;
     return undefined;
   }
 
   /** What a job would need if it were decided now. Nothing is decided. */
-  needOf(job: Job, order: Order): Need | undefined {
-    if (job.reply || this.isEcho(job) || !this.isAllowed(order)) return undefined;
-    const placed = this.place(job, order);
+  needOf(pending: PendingCommand, routed: RoutedCommand): Need | undefined {
+    if (pending.reply || this.isEcho(pending) || !this.isAllowed(routed)) return undefined;
+    const placed = this.place(pending, routed);
     if (!("work" in placed)) return undefined;
-    const id = fingerprintOf(this.host.keys.commandIds, order.caller, order.id);
+    const id = fingerprintOf(this.context.keys.commandIds, routed.caller, routed.id);
     return this.recorded.has(id) || this.ids.find(id, this.idTime) !== undefined ? undefined : placed;
   }
 
   hasEvent(test: (actor: string, type: string) => boolean): boolean {
-    for (const { order, outcome } of this.recorded.values()) {
-      if (outcome.entry?.events.some(({ actor = order.actor.name, type }) => test(actor, type))) return true;
+    for (const { order: routed, outcome } of this.recorded.values()) {
+      if (outcome.entry?.events.some(({ actor = routed.actor.name, type }) => test(actor, type))) return true;
     }
     return false;
   }
 
   /** Once the commit is stored: remembers its commands, and releases their replies. */
-  conclude(seq: number, position: string): void {
-    for (const [id, { order }] of this.recorded)
-      this.ids.add(id, rememberedUntil(order, this.now), seq, this.now);
+  onCommitted(seq: number, position: string): void {
+    for (const [id, { order: routed }] of this.recorded)
+      this.ids.add(id, deduplicatedUntil(routed, this.now), seq, this.now);
     const concludedAt = performance.now();
-    for (const { job, with: answer } of this.answers) {
+    for (const { job: pending, with: answer } of this.answers) {
       const isDecided = "outcome" in answer;
       if (isDecided)
-        this.host.meter.answered(
+        this.context.metrics.answered(
           answer.order,
           answer.outcome.error?.code ?? "ok",
-          concludedAt - job.arrivedAt,
+          concludedAt - pending.arrivedAt,
           answer.outcome.result,
         );
-      job.answer?.set(job.index, isDecided ? replyTo(answer, position) : answer);
-      if (job.preparation?.made.length) void this.host.vaults.discard(unused(job.preparation.made, answer));
+      pending.replies?.set(pending.index, isDecided ? replyTo(answer, position) : answer);
+      if (pending.preparation?.made.length)
+        void this.context.vaults.discard(unused(pending.preparation.made, answer));
     }
   }
 
   /** `isEcho` marks a command that was forwarded or read twice. It may be answered, but not decided again. */
-  private decide(job: Job, order: Order, isEcho: boolean): Hold | undefined {
-    const id = fingerprintOf(this.host.keys.commandIds, order.caller, order.id);
+  private decide(pending: PendingCommand, routed: RoutedCommand, isEcho: boolean): Hold | undefined {
+    const id = fingerprintOf(this.context.keys.commandIds, routed.caller, routed.id);
     const twin = this.recorded.get(id);
     const seq = twin ? undefined : this.ids.find(id, this.idTime);
     if (twin !== undefined) {
-      this.answers.push({ job, with: twin.order.digest === order.digest ? twin : idReused(order.id) });
-    } else if (seq !== undefined) this.repeats.push({ job, order, seq });
-    else if (isEcho) this.answers.push({ job, with: decidedBefore(order) });
-    else return this.decideAfresh(job, order, id);
+      this.answers.push({
+        job: pending,
+        with: twin.order.digest === routed.digest ? twin : idReused(routed.id),
+      });
+    } else if (seq !== undefined) this.duplicates.push({ job: pending, order: routed, seq });
+    else if (isEcho) this.answers.push({ job: pending, with: decidedBefore(routed) });
+    else return this.decideAfresh(pending, routed, id);
     return undefined;
   }
 
-  private decideAfresh(job: Job, asked: Order, id: Fingerprint): Hold | undefined {
+  private decideAfresh(pending: PendingCommand, asked: RoutedCommand, id: Fingerprint): Hold | undefined {
     const allowed = this.isAllowed(asked);
     if (allowed === undefined)
       return failure(asked.id, "unavailable", "this host's copy of the grants is stale");
@@ -150,76 +154,88 @@ export class Round {
     // A stranger's command is an entry, but takes none of the day's quota.
     const judged = allowed ? asked : { ...asked, remember: undefined };
     const refusal = allowed ? this.lateness(judged) : forbidden(judged);
-    const order = this.unfitness(judged) ?? (allowed ? this.place(job, judged) : judged);
-    if ("work" in order) return order;
-    if (isFailure(order)) this.answers.push({ job, with: order });
-    else this.note(job, order, id, this.outcomeOf(job, order, refusal));
+    const routed = this.unfitness(judged) ?? (allowed ? this.place(pending, judged) : judged);
+    if ("work" in routed) return routed;
+    if (isFailure(routed)) this.answers.push({ job: pending, with: routed });
+    else this.note(pending, routed, id, this.outcomeOf(pending, routed, refusal));
     return undefined;
   }
 
-  private note(job: Job, order: Order, id: Fingerprint, outcome: Outcome | Failure): void {
+  private note(
+    pending: PendingCommand,
+    routed: RoutedCommand,
+    id: Fingerprint,
+    outcome: Outcome | Failure,
+  ): void {
     if ("ok" in outcome) {
-      this.answers.push({ job, with: outcome });
+      this.answers.push({ job: pending, with: outcome });
       return;
     }
-    const decided = { order, outcome };
-    this.answers.push({ job, with: decided });
+    const decided = { order: routed, outcome };
+    this.answers.push({ job: pending, with: decided });
     if (outcome.entry !== undefined) {
       this.entries.push(outcome.entry.json);
       this.bytes += outcome.entry.bytes;
       this.recorded.set(id, decided);
-      if (order.remember) this.dayIds++;
-    } else if (outcome.error && !isRead(order.command)) countTurnedAway(this.host, outcome.error.code);
+      if (routed.remember) this.dayIds++;
+    } else if (outcome.error && !isRead(routed.command)) countRejection(this.context, outcome.error.code);
   }
 
-  private isEcho(job: Job): boolean {
-    if (wasPassed(job.queue, this.queue)) return true;
-    if (job.intake === undefined || isAfter(job.intake, this.intake)) return false;
-    if (wasRoutedAlike(job.intake, this.intake)) return true;
+  private isEcho(pending: PendingCommand): boolean {
+    if (wasPassed(pending.queue, this.queue)) return true;
+    if (pending.intake === undefined || isAfter(pending.intake, this.intake)) return false;
+    if (wasRoutedAlike(pending.intake, this.intake)) return true;
     // Where the cursor proves nothing, only the command's ID can show that it is a repeat.
-    const order = orderOf(job);
-    return !(order?.address.placedBy && keptPlan(this.world, order.actor.group, order.address.tenant));
+    const routed = routedCommandOf(pending);
+    return !(
+      routed?.address.placedBy && committedPlanOf(this.world, routed.actor.group, routed.address.tenant)
+    );
   }
 
   /** Callers whose names begin with an underscore are the hosts themselves. */
-  private isAllowed({ caller, actor, commandName, address }: Order): boolean | undefined {
-    return caller.startsWith("_") || this.host.authorize(caller, address.tenant, actor.name, commandName);
+  private isAllowed({ caller, actor, commandName, address }: RoutedCommand): boolean | undefined {
+    return caller.startsWith("_") || this.context.authorize(caller, address.tenant, actor.name, commandName);
   }
 
   /** The order with its final address once it can be decided here, or else what has to happen first. */
-  private place(job: Job, asked: Order): Order | Failure | Need {
+  private place(pending: PendingCommand, asked: RoutedCommand): RoutedCommand | Failure | Need {
     const { deadline = this.now } = asked;
     const isLate = deadline < this.now;
     // A late change still goes where it belongs, for as long as an earlier copy may be remembered there.
-    if (isLate && (isRead(asked.command) || rememberedUntil({ deadline }, deadline) < this.now)) return asked;
-    const order = this.whereabouts.of(job, asked, this.now);
-    if (typeof order === "function") return { work: order, order: asked };
-    const mustPrepare = !isLate && !isFailure(order) && order.command.prepare && !job.preparation;
-    return mustPrepare ? { work: "prepare", order } : order;
+    if (isLate && (isRead(asked.command) || deduplicatedUntil({ deadline }, deadline) < this.now))
+      return asked;
+    const routed = this.whereabouts.of(pending, asked, this.now);
+    if (typeof routed === "function") return { work: routed, order: asked };
+    const mustPrepare = !isLate && !isFailure(routed) && routed.command.prepare && !pending.preparation;
+    return mustPrepare ? { work: "prepare", order: routed } : routed;
   }
 
-  private outcomeOf({ preparation }: Job, order: Order, refusal: Refused | undefined): Outcome | Failure {
-    if (refusal?.error.code === "deadline_exceeded" && isRead(order.command))
+  private outcomeOf(
+    { preparation }: PendingCommand,
+    routed: RoutedCommand,
+    refusal: Refused | undefined,
+  ): Outcome | Failure {
+    if (refusal?.error.code === "deadline_exceeded" && isRead(routed.command))
       return unrecorded(refusal.error);
-    if (refusal) return record(order, refusal);
+    if (refusal) return record(routed, refusal);
     if (preparation && "failure" in preparation) return preparation.failure;
     try {
-      return execute(this.world, order, this.now, preparation?.value);
+      return execute(this.world, routed, this.now, preparation?.value);
     } catch (error) {
-      return fault(this.host, order.id, error, order);
+      return rejectInternal(this.context, routed.id, error, routed);
     }
   }
 
-  private lateness({ deadline }: Order): Refused | undefined {
+  private lateness({ deadline }: RoutedCommand): Refused | undefined {
     if (deadline === undefined || deadline >= this.now) return undefined;
     const passed = `the deadline passed ${this.now - deadline} ms ago, so this attempt changed nothing`;
     return refuse("deadline_exceeded", passed);
   }
 
   /** What would have an ID remembered for longer than there is room for. */
-  private unfitness({ id, deadline, remember }: Order): Failure | undefined {
+  private unfitness({ id, deadline, remember }: RoutedCommand): Failure | undefined {
     if (deadline !== undefined && deadline > this.now + limits.deadlineMs + limits.clockSkewMs) {
-      countTurnedAway(this.host, "invalid_request");
+      countRejection(this.context, "invalid_request");
       return failure(
         id,
         "invalid_request",
@@ -227,7 +243,7 @@ export class Round {
       );
     }
     if (remember && this.ids.daySize + this.dayIds >= limits.rememberedDayIds) {
-      countTurnedAway(this.host, "quota_exceeded");
+      countRejection(this.context, "quota_exceeded");
       return failure(
         id,
         "quota_exceeded",
@@ -238,15 +254,15 @@ export class Round {
   }
 }
 
-function wasPassed(place: Cursor | undefined, consumed: Cursor | undefined): boolean {
+function wasPassed(place: QueueCursor | undefined, consumed: QueueCursor | undefined): boolean {
   return place !== undefined && !isAfter(place, consumed);
 }
 
-function decidedBefore({ id }: Order): Failure {
+function decidedBefore({ id }: RoutedCommand): Failure {
   return failure(id, "unavailable", "it was decided before, and its outcome is not kept; send it again");
 }
 
-function forbidden({ caller, actor, commandName, address }: Order): Refused {
+function forbidden({ caller, actor, commandName, address }: RoutedCommand): Refused {
   const what = `${actor.name}.${commandName} in the tenant ${quote(address.tenant)}`;
   return refuse("forbidden", `${caller} has no grant for ${what}`);
 }

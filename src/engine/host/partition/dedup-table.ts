@@ -1,11 +1,11 @@
 import { hash, randomInt } from "node:crypto";
-import type { Entry } from "../../model/entry.js";
 import { limits } from "../../base/limits.js";
+import type { Entry } from "../../model/entry.js";
 
 const minuteMs = 60_000;
 
 /** When an entry's command ID may be forgotten: by then no host's clock would accept the command. */
-export function rememberedUntil(
+export function deduplicatedUntil(
   { deadline, remember }: Pick<Entry, "deadline" | "remember">,
   time: number,
 ): number {
@@ -26,7 +26,7 @@ export function fingerprintOf(salt: string, caller: string, id: string): Fingerp
 const words = 6;
 const slotBytes = words * 4;
 const [untilWord, seqLowWord, seqHighWord] = [3, 4, 5];
-const mostLoad = 0.7;
+const maxLoad = 0.7;
 
 /** An open-addressed table that is only added to, and is dropped whole once all in it has expired. */
 class Segment {
@@ -78,9 +78,9 @@ class Segment {
 }
 
 /** IDs of like lifetime share segments, so that one long-lived ID cannot pin a million short ones. */
-interface Shelf {
+interface LifetimeClass {
   readonly upToMs: number;
-  readonly mostSlots: number;
+  readonly maxSlots: number;
   segments: Segment[];
   count: number;
 }
@@ -89,16 +89,16 @@ interface Shelf {
  * The command IDs that one partition has seen, each with the commit that holds its outcome. At full
  * speed there are millions, so they stay off the heap, in 24-byte slots that the collector never visits.
  */
-export class RememberedIds {
-  private readonly day: Shelf = {
+export class DedupTable {
+  private readonly day: LifetimeClass = {
     upToMs: Number.POSITIVE_INFINITY,
-    mostSlots: 2 ** 15,
+    maxSlots: 2 ** 15,
     segments: [],
     count: 0,
   };
-  private readonly shelves: Shelf[] = [
-    { upToMs: 2 * minuteMs, mostSlots: 2 ** 20, segments: [], count: 0 },
-    { upToMs: 11 * minuteMs, mostSlots: 2 ** 20, segments: [], count: 0 },
+  private readonly shelves: LifetimeClass[] = [
+    { upToMs: 2 * minuteMs, maxSlots: 2 ** 20, segments: [], count: 0 },
+    { upToMs: 11 * minuteMs, maxSlots: 2 ** 20, segments: [], count: 0 },
     this.day,
   ];
 
@@ -183,8 +183,8 @@ export class RememberedIds {
     if (leftMs <= 0) return;
     const shelf = this.shelves.find(({ upToMs }) => leftMs <= upToMs) ?? this.day;
     let segment = shelf.segments.at(-1);
-    if (segment === undefined || segment.count >= segment.capacity * mostLoad) {
-      segment = new Segment(Math.min(shelf.mostSlots, 2 ** Math.ceil(Math.log2(2 * shelf.count + 1024))));
+    if (segment === undefined || segment.count >= segment.capacity * maxLoad) {
+      segment = new Segment(Math.min(shelf.maxSlots, 2 ** Math.ceil(Math.log2(2 * shelf.count + 1024))));
       shelf.segments.push(segment);
     }
     segment.add(a, b, c, second, seq);

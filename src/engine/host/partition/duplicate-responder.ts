@@ -1,10 +1,10 @@
+import { ignore } from "../../base/waiting.js";
 import type { Commit } from "../../log/commit.js";
 import type { PartitionLog } from "../../log/partition-log.js";
-import { ignore } from "../../base/waiting.js";
 import type { Entry } from "../../model/entry.js";
-import type { Order } from "../../state/context.js";
 import { type Failure, failure, type Reply } from "../../protocol/messages.js";
-import type { Job } from "../ingress/pending-command.js";
+import type { RoutedCommand } from "../../state/context.js";
+import type { PendingCommand } from "../ingress/pending-command.js";
 
 export function idReused(id: string): Failure {
   return failure(id, "id_reused", "id: this caller has used it for a different request");
@@ -14,11 +14,11 @@ export function idReused(id: string): Failure {
  * Answers commands that were sent again with their first outcome. It is read back from the log, so
  * that a remembered ID costs a few bytes whatever the size of its result.
  */
-export class Repeats {
+export class DuplicateResponder {
   /** Jobs that wait here, which count towards the partition's bounds. */
   length = 0;
   bytes = 0;
-  private readonly bySeq = new Map<number, { job: Job; order: Order }[]>();
+  private readonly bySeq = new Map<number, { job: PendingCommand; order: RoutedCommand }[]>();
   private working: Promise<void> | undefined;
 
   constructor(
@@ -26,12 +26,12 @@ export class Repeats {
     private readonly onAnswered: () => void,
   ) {}
 
-  add(job: Job, order: Order, seq: number): void {
+  add(pending: PendingCommand, routed: RoutedCommand, seq: number): void {
     const waiting = this.bySeq.get(seq) ?? [];
     this.bySeq.set(seq, waiting);
-    waiting.push({ job, order });
+    waiting.push({ job: pending, order: routed });
     this.length++;
-    this.bytes += job.bytes;
+    this.bytes += pending.bytes;
     this.working ??= this.work();
   }
 
@@ -41,10 +41,13 @@ export class Repeats {
       const commit = (await this.log.at(seq).catch(ignore)) || undefined;
       const entries = new Map(commit?.entries.map((entry) => [`${entry.caller} ${entry.id}`, entry]));
       this.bySeq.delete(seq);
-      for (const { job, order } of waiting) {
-        job.answer?.set(job.index, this.replyFrom(order, commit, entries.get(`${order.caller} ${order.id}`)));
+      for (const { job: pending, order: routed } of waiting) {
+        pending.replies?.set(
+          pending.index,
+          this.replyFrom(routed, commit, entries.get(`${routed.caller} ${routed.id}`)),
+        );
         this.length--;
-        this.bytes -= job.bytes;
+        this.bytes -= pending.bytes;
       }
       this.onAnswered();
     }
@@ -52,7 +55,7 @@ export class Repeats {
   }
 
   private replyFrom(
-    { id, digest }: Order,
+    { id, digest }: RoutedCommand,
     commit: Commit | undefined,
     entry: Entry | undefined,
   ): Reply<object> {

@@ -1,24 +1,24 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import type { Marks } from "../../log/commit.js";
-import { Bell } from "../../base/waiting.js";
-import type { LogWriter } from "../../log/log-writer.js";
 import { LatchlogError } from "../../base/errors.js";
+import { Condition } from "../../base/waiting.js";
+import type { CommitCheckpoints } from "../../log/commit.js";
+import type { LogWriter } from "../../log/log-writer.js";
 import type { Group } from "../../model/group.js";
-import type { World } from "../../state/context.js";
+import { QueueTrimmer } from "../../nats/queue-trimmer.js";
 import { failure, type OwnedStatus } from "../../protocol/messages.js";
-import { Alarms } from "./timer-service.js";
+import type { ExecutionContext } from "../../state/context.js";
+import { countRejection, type HostContext } from "../context.js";
 import { isAhead } from "../host-clock.js";
-import { Desk } from "./command-inbox.js";
-import { type Backlog, orderOf } from "../ingress/pending-command.js";
-import { Keeper } from "./snapshotter.js";
-import { Reactor } from "./reaction-runner.js";
-import type { Recovery } from "./partition-state.js";
-import { Repeats } from "./duplicate-responder.js";
-import { Round } from "./commit-batch.js";
-import { SideWork } from "./async-steps.js";
-import { countTurnedAway, type Surroundings } from "../context.js";
-import { Trimmer } from "../../nats/queue-trimmer.js";
-import { Whereabouts } from "./shard-resolver.js";
+import { type CommandQueue, routedCommandOf } from "../ingress/pending-command.js";
+import { AsyncSteps } from "./async-steps.js";
+import { CommandInbox } from "./command-inbox.js";
+import { CommitBatch } from "./commit-batch.js";
+import { DuplicateResponder } from "./duplicate-responder.js";
+import type { PartitionState } from "./partition-state.js";
+import { ReactionRunner } from "./reaction-runner.js";
+import { ShardResolver } from "./shard-resolver.js";
+import { Snapshotter } from "./snapshotter.js";
+import { TimerService } from "./timer-service.js";
 
 const idleMs = 1000;
 const heldMs = 50;
@@ -33,67 +33,83 @@ const backlogMs = 60_000;
  * A partition's loop: decide what has arrived, store it as one commit, release the replies. State runs
  * ahead of the log only while a commit is in flight, and if that fails the whole owner is thrown away.
  */
-export class Owner {
+export class PartitionProcessor {
   /** Resolves after `handOver`. Rejects if the partition was lost. */
   readonly ended: Promise<void>;
-  private readonly world: World;
-  private readonly desk: Desk;
-  private readonly alarms: Alarms;
-  private readonly keeper: Keeper;
-  private readonly repeats: Repeats;
-  private readonly trimmer: Trimmer;
-  private readonly whereabouts: Whereabouts;
-  private readonly aside: SideWork;
-  private readonly reactors: Reactor[];
+  private readonly execution: ExecutionContext;
+  private readonly inbox: CommandInbox;
+  private readonly timers: TimerService;
+  private readonly snapshotter: Snapshotter;
+  private readonly duplicates: DuplicateResponder;
+  private readonly trimmer: QueueTrimmer;
+  private readonly shardResolver: ShardResolver;
+  private readonly asyncSteps: AsyncSteps;
+  private readonly reactionRunners: ReactionRunner[];
   private readonly tookOverAt: number;
-  private round: Round | undefined;
-  private rounds = 0;
-  private markings: { changes: Marks; resolve(): void }[] = [];
+  private batch: CommitBatch | undefined;
+  private batchCount = 0;
+  private markings: { changes: CommitCheckpoints; resolve(): void }[] = [];
   private leaving = false;
-  private readonly bell = new Bell();
+  private readonly wakeUp = new Condition();
 
   constructor(
-    private readonly host: Surroundings,
+    private readonly context: HostContext,
     group: Group,
-    private readonly memory: Recovery,
+    private readonly state: PartitionState,
     private readonly writer: LogWriter,
     private readonly life: AbortController,
   ) {
-    const { log, store } = memory;
+    const { log, store } = state;
     this.tookOverAt = writer.time;
-    this.world = { store, registry: host.registry, router: host.router };
-    this.alarms = new Alarms(host, this.world, log.partition);
-    this.whereabouts = new Whereabouts(host, this.world, log.partition);
-    this.reactors = host.reactions
+    this.execution = { store, registry: context.registry, router: context.router };
+    this.timers = new TimerService(context, this.execution, log.partition);
+    this.shardResolver = new ShardResolver(context, this.execution, log.partition);
+    this.reactionRunners = context.reactions
       .filter(({ actor }) => actor.group.name === group.name)
       .map((reaction) => {
         const cursors = writer.marks.reactions ?? {};
         const cursor = (Object.hasOwn(cursors, reaction.name) && cursors[reaction.name]) || writer.head;
-        return new Reactor(host, reaction, log, cursor, writer.head, () => this.mark({}), life.signal);
+        return new ReactionRunner(
+          context,
+          reaction,
+          log,
+          cursor,
+          writer.head,
+          () => this.mark({}),
+          life.signal,
+        );
       });
-    const mark = (changes: Marks): Promise<void> => this.mark(changes);
-    this.keeper = new Keeper(host, group, memory, writer, this.reactors, mark, life.signal);
-    this.trimmer = new Trimmer(host.js, host.js.names.queue(log.partition));
-    this.repeats = new Repeats(log, () => this.wake());
-    this.desk = new Desk(host, log.partition, writer.marks.queue, {
+    const mark = (changes: CommitCheckpoints): Promise<void> => this.mark(changes);
+    this.snapshotter = new Snapshotter(
+      context,
+      group,
+      state,
+      writer,
+      this.reactionRunners,
+      mark,
+      life.signal,
+    );
+    this.trimmer = new QueueTrimmer(context.js, context.js.names.queue(log.partition));
+    this.duplicates = new DuplicateResponder(log, () => this.wake());
+    this.inbox = new CommandInbox(context, log.partition, writer.marks.queue, {
       elsewhere: () => ({
-        length: this.aside.jobs.size + this.repeats.length,
-        bytes: this.aside.bytes + this.repeats.bytes,
+        length: this.asyncSteps.commands.size + this.duplicates.length,
+        bytes: this.asyncSteps.bytes + this.duplicates.bytes,
       }),
-      onArrival: () => this.bell.ring(),
+      onArrival: () => this.wakeUp.notifyAll(),
       onLeftOver: (seq) => this.trimmer.consumed(seq),
       onFailure: (error) => life.abort(error),
     });
-    this.aside = new SideWork(host, this.world, this.desk.direct, () => this.wake());
-    life.signal.addEventListener("abort", () => this.bell.ring());
+    this.asyncSteps = new AsyncSteps(context, this.execution, this.inbox.direct, () => this.wake());
+    life.signal.addEventListener("abort", () => this.wakeUp.notifyAll());
     this.ended = this.run().finally(() => this.close());
   }
 
   get status(): OwnedStatus {
-    const { log, store, ids } = this.memory;
+    const { log, store, dedupTable: ids } = this.state;
     const { epoch, counter } = this.writer.head;
-    const waiting = this.desk.direct.length + this.desk.queued.length + this.aside.jobs.size;
-    const reactions = this.reactors.map(({ status }) => status);
+    const waiting = this.inbox.direct.length + this.inbox.queued.length + this.asyncSteps.commands.size;
+    const reactions = this.reactionRunners.map(({ status }) => status);
     return {
       name: log.partition.name,
       epoch,
@@ -101,45 +117,46 @@ export class Owner {
       rows: store.size,
       rememberedIds: ids.size,
       waiting,
-      unread: this.desk.unread,
+      unread: this.inbox.unread,
       reactions,
     };
   }
 
   get isTroubled(): boolean {
-    return this.desk.trouble !== undefined;
+    return this.inbox.trouble !== undefined;
   }
 
   /** Takes no more commands, and ends once the direct ones that it has are answered. */
   async handOver(): Promise<void> {
-    await this.desk.drain();
+    await this.inbox.drain();
     this.leaving = true;
-    this.bell.ring();
+    this.wakeUp.notifyAll();
   }
 
   private async run(): Promise<void> {
-    const { store, ids } = this.memory;
+    const { store, dedupTable: ids } = this.state;
     for (;;) {
       this.life.signal.throwIfAborted();
       const now = this.now();
       // By time that is on record only: a sweep must not free what the next owner would still see.
       const moreToSweep = store.sweep(this.writer.time, sweepRows);
       ids.forget(this.idTime(this.writer.time));
-      if (!this.leaving) this.keeper.consider(now);
-      const round = this.decide(now);
-      if (round.jobs.length > 0 || this.markings.length > 0 || this.mustProve(now)) await this.commit(round);
-      else if (this.leaving && this.aside.jobs.size + this.repeats.length === 0) return;
+      if (!this.leaving) this.snapshotter.consider(now);
+      const batch = this.decide(now);
+      if (batch.commands.length > 0 || this.markings.length > 0 || this.mustProve(now))
+        await this.commit(batch);
+      else if (this.leaving && this.asyncSteps.commands.size + this.duplicates.length === 0) return;
       else if (moreToSweep) await nextTurn();
       else
-        await this.bell.wait(
-          Math.min(this.desk.queued.length > 0 ? heldMs : idleMs, this.nextAlarmAt() - now),
+        await this.wakeUp.wait(
+          Math.min(this.inbox.queued.length > 0 ? heldMs : idleMs, this.nextAlarmAt() - now),
         );
     }
   }
 
   /** Time stands still while the clock is a little behind the log. If it is far behind, the next owner sees to it. */
   private now(): number {
-    const now = this.host.clock.now();
+    const now = this.context.clock.now();
     if (isAhead(this.writer.time, now)) throw new LatchlogError("clock_skew", "the clock was set back");
     return Math.max(now, this.writer.time);
   }
@@ -147,7 +164,7 @@ export class Owner {
   /** An idle partition writes to its fence: how far its log has got, and the time when something expires. */
   private mustProve(now: number): boolean {
     const { writer } = this;
-    const { store, ids } = this.memory;
+    const { store, dedupTable: ids } = this.state;
     if (now < writer.time + idleMs) return this.leaving && writer.isAheadOfFence;
     return writer.isAheadOfFence || now >= store.nextExpiryAt || this.idTime(now) >= ids.nextExpiryAt;
   }
@@ -157,135 +174,141 @@ export class Owner {
    * may hold a second copy of a command that it applied, however long ago that was.
    */
   private idTime(now: number): number {
-    return now < this.tookOverAt + backlogMs ? Math.min(this.memory.head.time, now) : now;
+    return now < this.tookOverAt + backlogMs ? Math.min(this.state.head.time, now) : now;
   }
 
   private nextAlarmAt(): number {
-    return this.leaving || this.aside.jobs.size >= timersAtOnce
+    return this.leaving || this.asyncSteps.commands.size >= timersAtOnce
       ? Number.POSITIVE_INFINITY
-      : this.alarms.nextAt;
+      : this.timers.nextAt;
   }
 
-  private decide(now: number): Round {
-    const { direct, queued } = this.desk;
-    const round = new Round(
-      this.host,
-      this.world,
-      this.whereabouts,
-      this.memory.ids,
+  private decide(now: number): CommitBatch {
+    const { direct, queued } = this.inbox;
+    const batch = new CommitBatch(
+      this.context,
+      this.execution,
+      this.shardResolver,
+      this.state.dedupTable,
       this.writer.marks,
       now,
       this.idTime(now),
     );
     if (this.nextAlarmAt() <= now && direct.length < timersAtOnce * 4) {
-      for (const job of this.alarms.takeDue(now, timersAtOnce)) direct.push(job);
+      for (const pending of this.timers.takeDue(now, timersAtOnce)) direct.push(pending);
     }
     // The lanes take turns at going first, so that neither can starve the other.
-    if (this.rounds++ % 2 === 0) this.decideQueued(round, queued);
-    this.decideDirect(round, direct);
-    this.decideQueued(round, queued);
-    this.desk.room.ring();
-    return round;
+    if (this.batchCount++ % 2 === 0) this.decideQueued(batch, queued);
+    this.decideDirect(batch, direct);
+    this.decideQueued(batch, queued);
+    this.inbox.room.notifyAll();
+    return batch;
   }
 
   /** Direct commands are independent of each other: one that must wait steps aside. */
-  private decideDirect(round: Round, backlog: Backlog): void {
-    for (let job = backlog.peek(); job !== undefined && !round.isFull; job = backlog.peek()) {
-      const order = orderOf(job);
-      const lapsed = job.lane === "timer" && order !== undefined && !this.alarms.isStillDue(order, round.now);
+  private decideDirect(batch: CommitBatch, backlog: CommandQueue): void {
+    for (let pending = backlog.peek(); pending !== undefined && !batch.isFull; pending = backlog.peek()) {
+      const routed = routedCommandOf(pending);
+      const lapsed =
+        pending.lane === "timer" && routed !== undefined && !this.timers.isStillDue(routed, batch.now);
       // Null: a timer that the state no longer asks for. Undefined: decided. Anything else could not be.
-      const hold = lapsed ? null : round.take(job);
+      const hold = lapsed ? null : batch.take(pending);
       const isNeed = hold && "work" in hold;
-      if (isNeed && this.aside.start(job, hold.work, hold.order, round.now)) continue;
+      if (isNeed && this.asyncSteps.start(pending, hold.work, hold.order, batch.now)) continue;
       backlog.shift();
       if (hold === undefined || isNeed) continue;
-      if (hold !== null) countTurnedAway(this.host, hold.error.code);
-      job.answer?.set(job.index, hold);
+      if (hold !== null) countRejection(this.context, hold.error.code);
+      pending.replies?.set(pending.index, hold);
     }
   }
 
   /** Queued commands keep their order: one that must wait holds up the rest. */
-  private decideQueued(round: Round, backlog: Backlog): void {
+  private decideQueued(batch: CommitBatch, backlog: CommandQueue): void {
     for (
-      let job = backlog.peek();
-      job !== undefined && !job.isWaiting && !round.isFull;
-      job = backlog.peek()
+      let pending = backlog.peek();
+      pending !== undefined && !pending.isWaiting && !batch.isFull;
+      pending = backlog.peek()
     ) {
-      const hold = round.take(job);
+      const hold = batch.take(pending);
       if (hold === undefined) backlog.shift();
       else if (!("work" in hold)) return;
-      else this.aside.start(job, hold.work, hold.order, round.now);
+      else this.asyncSteps.start(pending, hold.work, hold.order, batch.now);
     }
-    if (backlog.peek()?.isWaiting) this.aside.startAhead(backlog, round);
+    if (backlog.peek()?.isWaiting) this.asyncSteps.startAhead(backlog, batch);
   }
 
-  private async commit(round: Round): Promise<void> {
+  private async commit(batch: CommitBatch): Promise<void> {
     const { writer, markings } = this;
-    this.round = round;
+    this.batch = batch;
     this.markings = [];
-    if (round.jobs.length > 0) writer.answeredAt = round.now;
+    if (batch.commands.length > 0) writer.answeredAt = batch.now;
     const slow = setTimeout(() => this.turnCallersAway("NATS is not confirming writes"), troubleMs);
     try {
-      if (round.entries.length === 0 && markings.length === 0) await writer.prove(round.now, round.marks);
-      else await this.append(round, Object.assign(round.marks, ...markings.map(({ changes }) => changes)));
+      if (batch.entries.length === 0 && markings.length === 0)
+        await writer.confirmOwnership(batch.now, batch.marks);
+      else await this.append(batch, Object.assign(batch.marks, ...markings.map(({ changes }) => changes)));
     } finally {
       clearTimeout(slow);
     }
-    this.round = undefined;
-    this.desk.trouble = undefined;
-    round.conclude(writer.head.seq, this.memory.log.positionOf(writer.head.counter));
-    for (const { job, order, seq } of round.repeats) this.repeats.add(job, order, seq);
-    this.trimmer.consumed(round.consumedSeq);
+    this.batch = undefined;
+    this.inbox.trouble = undefined;
+    batch.onCommitted(writer.head.seq, this.state.log.positionOf(writer.head.counter));
+    for (const { job: pending, order: routed, seq } of batch.duplicates)
+      this.duplicates.add(pending, routed, seq);
+    this.trimmer.consumed(batch.consumedSeq);
     for (const { resolve } of markings) resolve();
   }
 
-  private async append(round: Round, marks: Marks): Promise<void> {
-    const { writer, reactors } = this;
+  private async append(batch: CommitBatch, marks: CommitCheckpoints): Promise<void> {
+    const { writer, reactionRunners: reactors } = this;
     const cursors = Object.fromEntries(reactors.map(({ reaction, cursor }) => [reaction.name, cursor]));
     // Those of reactions that this host lacks are kept, for a host that has them.
     const reactions = reactors.length === 0 ? marks.reactions : { ...marks.reactions, ...cursors };
     const startedAt = performance.now();
-    const bytes = await writer.append(round.now, round.entries, { ...marks, reactions });
-    this.host.meter.committed(
-      this.memory.log.partition,
+    const bytes = await writer.append(batch.now, batch.entries, { ...marks, reactions });
+    this.context.metrics.committed(
+      this.state.log.partition,
       bytes,
-      round.entries.length,
+      batch.entries.length,
       performance.now() - startedAt,
     );
-    if (round.entries.length > 0) this.keeper.noteEntries(bytes);
+    if (batch.entries.length > 0) this.snapshotter.noteEntries(bytes);
     for (const reactor of reactors) {
       reactor.committed(
         writer.head,
-        round.hasEvent((actor, type) => reactor.concerns(actor, type)),
+        batch.hasEvent((actor, type) => reactor.concerns(actor, type)),
       );
     }
   }
 
-  private mark(changes: Marks): Promise<void> {
+  private mark(changes: CommitCheckpoints): Promise<void> {
     return new Promise((resolve) => {
       this.markings.push({ changes, resolve });
-      this.bell.ring();
+      this.wakeUp.notifyAll();
     });
   }
 
   private wake(): void {
-    this.bell.ring();
-    this.desk.room.ring();
+    this.wakeUp.notifyAll();
+    this.inbox.room.notifyAll();
   }
 
   /** `unavailable` promises nothing either way. The caller sends the command again, and learns. */
   private turnCallersAway(why: string): void {
-    this.desk.trouble = `${why}; send the command again with the same ID`;
-    const waiting = this.desk.direct.takeAll();
-    for (const job of waiting) if (job.lane === "timer") this.desk.direct.push(job);
-    for (const job of [...(this.round?.jobs ?? []), ...waiting, ...this.aside.jobs]) {
-      if (job.lane !== "direct") continue;
-      job.answer?.set(job.index, failure(job.admitted?.id ?? null, "unavailable", this.desk.trouble));
+    this.inbox.trouble = `${why}; send the command again with the same ID`;
+    const waiting = this.inbox.direct.takeAll();
+    for (const pending of waiting) if (pending.lane === "timer") this.inbox.direct.push(pending);
+    for (const pending of [...(this.batch?.commands ?? []), ...waiting, ...this.asyncSteps.commands]) {
+      if (pending.lane !== "direct") continue;
+      pending.replies?.set(
+        pending.index,
+        failure(pending.admitted?.id ?? null, "unavailable", this.inbox.trouble),
+      );
     }
   }
 
   private close(): void {
-    this.desk.close();
+    this.inbox.close();
     this.turnCallersAway("the partition is changing hands");
     this.life.abort(new LatchlogError("closed", "the partition has changed hands"));
     void this.trimmer.stop(this.leaving);

@@ -1,18 +1,18 @@
+import { messageOf } from "../../base/errors.js";
 import { readBlob } from "../../log/blobs.js";
-import { type Commit, type Head, type Marks, origin } from "../../log/commit.js";
+import { type Commit, type CommitCheckpoints, type Head, origin } from "../../log/commit.js";
 import { lastOfWholeLog } from "../../log/fence.js";
-import { baseOf, type Image, isLostImage, usableSnapshot } from "../../log/snapshot.js";
 import type { LogReader, PartitionLog } from "../../log/partition-log.js";
 import { loadStore, replay } from "../../log/replay.js";
-import { messageOf } from "../../base/errors.js";
+import { baseOf, isLostSnapshot, type StoredSnapshot, usableSnapshot } from "../../log/snapshot.js";
 import { Store } from "../../state/store.js";
+import type { HostContext } from "../context.js";
 import { isAhead } from "../host-clock.js";
-import { fingerprintOf, RememberedIds, rememberedUntil } from "./dedup-table.js";
-import type { Surroundings } from "../context.js";
+import { DedupTable, deduplicatedUntil, fingerprintOf } from "./dedup-table.js";
 
 /** A partition's state, rebuilt from the log by a host that does not own it yet. */
-export class Recovery {
-  marks: Marks = {};
+export class PartitionState {
+  marks: CommitCheckpoints = {};
   /** The log's growth since the snapshot, and that snapshot's size: together they say when to make the next. */
   tailBytes = 0;
   readonly snapshotBytes: number;
@@ -23,45 +23,45 @@ export class Recovery {
   private readonly reader: LogReader;
 
   private constructor(
-    private readonly host: Surroundings,
+    private readonly context: HostContext,
     readonly log: PartitionLog,
     readonly store: Store,
-    readonly ids: RememberedIds,
-    image: Image | undefined,
+    readonly dedupTable: DedupTable,
+    image: StoredSnapshot | undefined,
   ) {
     this.reader = log.read(image?.ref.at ?? origin);
-    this.snapshotBytes = image?.shelf === "snap" ? image.ref.state.bytes + (image.ref.ids?.bytes ?? 0) : 0;
+    this.snapshotBytes = image?.kind === "snap" ? image.ref.state.bytes + (image.ref.ids?.bytes ?? 0) : 0;
     this.lastEntryCounter = this.head.counter;
     this.lastEntryTime = this.head.time;
   }
 
   /** Starts from the snapshot if it is sound, else from the base, else from the first commit. */
-  static async begin(host: Surroundings, log: PartitionLog): Promise<Recovery> {
+  static async load(context: HostContext, log: PartitionLog): Promise<PartitionState> {
     const last = await lastOfWholeLog(log);
-    const snapshot = last && usableSnapshot(log, last.marks, host.registry.actors.values());
+    const snapshot = last && usableSnapshot(log, last.marks, context.registry.actors.values());
     try {
       // One that was made while the clock was ahead lacks what expired too early.
-      if (snapshot && !isAhead(snapshot.ref.at.time, host.clock.now()))
-        return await Recovery.from(host, log, snapshot);
+      if (snapshot && !isAhead(snapshot.ref.at.time, context.clock.now()))
+        return await PartitionState.from(context, log, snapshot);
     } catch (error) {
-      if (!isLostImage(error)) throw error;
-      host.logger.warn(
+      if (!isLostSnapshot(error)) throw error;
+      context.logger.warn(
         { partition: log.partition.name, cause: messageOf(error) },
         "replaying without the snapshot",
       );
     }
-    return Recovery.from(host, log, baseOf(last?.marks));
+    return PartitionState.from(context, log, baseOf(last?.marks));
   }
 
   private static async from(
-    host: Surroundings,
+    context: HostContext,
     log: PartitionLog,
-    image: Image | undefined,
-  ): Promise<Recovery> {
-    const store = image ? await loadStore(log, host.registry, image) : new Store();
-    const ids = new RememberedIds();
-    if (image?.ref.ids) await ids.decode(readBlob(log, image.shelf, image.ref.ids), image.ref.at.time);
-    return new Recovery(host, log, store, ids, image);
+    image: StoredSnapshot | undefined,
+  ): Promise<PartitionState> {
+    const store = image ? await loadStore(log, context.registry, image) : new Store();
+    const ids = new DedupTable();
+    if (image?.ref.ids) await ids.decode(readBlob(log, image.kind, image.ref.ids), image.ref.at.time);
+    return new PartitionState(context, log, store, ids, image);
   }
 
   get head(): Head {
@@ -70,12 +70,12 @@ export class Recovery {
 
   async catchUp(signal: AbortSignal): Promise<void> {
     const last = await this.log.last();
-    const now = this.host.clock.now();
+    const now = this.context.clock.now();
     let before = this.head;
     for await (const commits of this.reader.upTo(last?.counter ?? 0)) {
       signal.throwIfAborted();
       for (const commit of commits) {
-        replay(this.store, this.host.registry, this.log, commit, before, now);
+        replay(this.store, this.context.registry, this.log, commit, before, now);
         this.note(commit, Math.min(last?.time ?? 0, now));
         before = commit;
       }
@@ -93,9 +93,14 @@ export class Recovery {
       [this.lastEntryCounter, this.lastEntryTime] = [commit.counter, commit.time];
     if (commit.log !== this.log.deployment.log) return;
     for (const entry of commit.entries) {
-      const until = rememberedUntil(entry, commit.time);
+      const until = deduplicatedUntil(entry, commit.time);
       if (until <= now) continue;
-      this.ids.add(fingerprintOf(this.host.keys.commandIds, entry.caller, entry.id), until, commit.seq, now);
+      this.dedupTable.add(
+        fingerprintOf(this.context.keys.commandIds, entry.caller, entry.id),
+        until,
+        commit.seq,
+        now,
+      );
     }
   }
 }

@@ -1,49 +1,56 @@
 import { LatchlogError } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
 import { isThenable } from "../../model/rules.js";
-import { deploymentOf, type Order, ShardContext, type World } from "../../state/context.js";
-import { fault, turnAway } from "../ingress/admit.js";
+import {
+  deploymentOf,
+  type ExecutionContext,
+  type RoutedCommand,
+  ShardContext,
+} from "../../state/context.js";
+import type { HostContext } from "../context.js";
+import { reject, rejectInternal } from "../ingress/admit.js";
 import type { Preparation } from "../ingress/pending-command.js";
-import { sendAs } from "../ingress/send-internal.js";
-import type { Surroundings } from "../context.js";
+import { sendInternal } from "../ingress/send-internal.js";
 
 /**
  * Runs a command's prepare step. It never throws or rejects. A `LatchlogError` from the step is the
  * caller's answer, and like any failure here leaves no entry, so that a retry is judged afresh.
  */
 export function prepare(
-  host: Surroundings,
-  world: World,
-  order: Order,
+  context: HostContext,
+  execution: ExecutionContext,
+  routed: RoutedCommand,
   now: number,
 ): Preparation | Promise<Preparation> {
   const made: string[] = [];
   const failed = (error: unknown): Preparation => ({
     made,
     failure:
-      error instanceof LatchlogError ? turnAway(host, order.id, error) : fault(host, order.id, error, order),
+      error instanceof LatchlogError
+        ? reject(context, routed.id, error)
+        : rejectInternal(context, routed.id, error, routed),
   });
-  const { tenant, key } = order.address;
+  const { tenant, key } = routed.address;
   const abort = new AbortController();
   try {
-    const shard = new ShardContext(world, order, now, undefined);
-    const value = order.command.prepare?.(order.input, {
-      ...host.vaults.of(tenant, made),
-      topology: host.peers.topology(tenant),
-      deployment: deploymentOf(world),
+    const shard = new ShardContext(execution, routed, now, undefined);
+    const value = routed.command.prepare?.(routed.input, {
+      ...context.vaults.of(tenant, made),
+      topology: context.partitionRpc.topology(tenant),
+      deployment: deploymentOf(execution),
       stateOf: shard.stateOf,
       now,
       tenant,
       key,
-      caller: order.caller,
+      caller: routed.caller,
       state: shard.ownState(),
       find: shard.find,
       some: shard.some,
       send: (command) =>
-        sendAs(host, `_actor-${order.actor.name}`, {
+        sendInternal(context, `_actor-${routed.actor.name}`, {
           ...command,
           tenant: command.tenant ?? tenant,
-          correlationId: order.correlationId ?? order.id,
+          correlationId: routed.correlationId ?? routed.id,
         }),
       signal: abort.signal,
     });

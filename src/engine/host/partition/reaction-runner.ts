@@ -1,17 +1,17 @@
 import { hash } from "node:crypto";
+import { LatchlogError, messageOf } from "../../base/errors.js";
+import { assertSerialisable, canonicalJson } from "../../base/json.js";
+import { limits } from "../../base/limits.js";
+import { backoffMs, Condition, pause } from "../../base/waiting.js";
 import { type Commit, type Head, headOf } from "../../log/commit.js";
 import { restoresBefore } from "../../log/deployment.js";
 import type { PartitionLog } from "../../log/partition-log.js";
-import { Bell, backoffMs, pause } from "../../base/waiting.js";
 import type { Entry } from "../../model/entry.js";
-import { LatchlogError, messageOf } from "../../base/errors.js";
 import { copyOf } from "../../model/isolation.js";
-import { assertSerialisable, canonicalJson } from "../../base/json.js";
-import { limits } from "../../base/limits.js";
 import type { FollowUp, FollowUpReply, Reaction, ReactionContext } from "../../model/reaction.js";
 import type { ReactionStatus } from "../../protocol/messages.js";
+import type { HostContext } from "../context.js";
 import { admit, isFailure } from "../ingress/admit.js";
-import type { Surroundings } from "../context.js";
 
 /** After the last event that concerned it, it keeps its reader for this long. */
 const lingerMs = 1000;
@@ -28,17 +28,17 @@ interface Gathered {
  * Runs one reaction over one partition's log, for as long as this host owns the partition. It reads the
  * log only when a commit concerns it. Its cursor goes into the marks of each commit, and so survives.
  */
-export class Reactor {
+export class ReactionRunner {
   private problem: string | undefined;
   /** The last commit that may hold an event for it. */
   private wanted: number;
   private isReading = false;
   /** By tenant. It holds no more than one read of the log brings. */
   private readonly gathered = new Map<string, Gathered[]>();
-  private readonly bell = new Bell();
+  private readonly bell = new Condition();
 
   constructor(
-    private readonly host: Surroundings,
+    private readonly context: HostContext,
     readonly reaction: Reaction,
     private readonly log: PartitionLog,
     /** Every commit up to this one has been reacted to. */
@@ -48,7 +48,7 @@ export class Reactor {
     private readonly signal: AbortSignal,
   ) {
     this.wanted = head.counter;
-    signal.addEventListener("abort", () => this.bell.ring());
+    signal.addEventListener("abort", () => this.bell.notifyAll());
     void this.run();
   }
 
@@ -68,7 +68,7 @@ export class Reactor {
     this.head = head;
     if (concernsIt) this.wanted = head.counter;
     this.skipAhead();
-    if (concernsIt) this.bell.ring();
+    if (concernsIt) this.bell.notifyAll();
   }
 
   private skipAhead(): void {
@@ -77,11 +77,11 @@ export class Reactor {
   }
 
   private async run(): Promise<void> {
-    if (this.cursor.counter < this.wanted) await this.persevere(() => this.skipTrimmed());
+    if (this.cursor.counter < this.wanted) await this.retryForever(() => this.skipTrimmed());
     while (!this.signal.aborted) {
       await this.bell.until(() => this.signal.aborted || this.cursor.counter < this.wanted);
       this.isReading = true;
-      await this.persevere(() => this.read());
+      await this.retryForever(() => this.read());
       this.isReading = false;
       this.skipAhead();
     }
@@ -93,7 +93,7 @@ export class Reactor {
     const base = (await log.last())?.marks.base?.at;
     if (base === undefined || base.counter <= cursor.counter) return;
     const [from, to] = [log.positionOf(cursor.counter + 1), log.positionOf(base.counter)];
-    this.host.logger.error(
+    this.context.logger.error(
       { reaction: this.reaction.name, from, to },
       "a reaction has missed commits, which were trimmed while no owner had it",
     );
@@ -117,7 +117,7 @@ export class Reactor {
           if (this.gathered.size === 0) this.cursor = headOf(commit);
         }
         if (this.gathered.size > 0) {
-          await this.persevere(() => this.flush());
+          await this.retryForever(() => this.flush());
           this.signal.throwIfAborted();
           this.cursor = reader.head;
         }
@@ -141,7 +141,7 @@ export class Reactor {
         index++;
         if (!this.concerns(event.actor ?? entry.actor, event.type)) continue;
         const id = `${name}:${commit.id}:${ordinal++}`;
-        await this.persevere(async () => {
+        await this.retryForever(async () => {
           // Each attempt gets its own copies, or a second one would find what the first had changed.
           const context = this.contextOf(id, commit, index, entry, event.key);
           const data = actor.vocabulary.upcast(event.type, event.v, copyOf(event.data));
@@ -157,7 +157,7 @@ export class Reactor {
   }
 
   private contextOf(id: string, commit: Commit, index: number, entry: Entry, key?: string): ReactionContext {
-    const { host, log, signal } = this;
+    const { context, log, signal } = this;
     const { tenant, audit } = entry;
     const restores = restoresBefore(log.deployment, commit.log);
     return {
@@ -168,9 +168,9 @@ export class Reactor {
       place: { partition: commit.partition, order: [restores, commit.counter, index] },
       audit: copyOf(audit),
       signal,
-      topology: host.peers.topology(tenant),
+      topology: context.partitionRpc.topology(tenant),
       send: (command) => this.send(id, entry, command),
-      erase: (value) => host.vaults.erase(tenant, value),
+      erase: (value) => context.vaults.erase(tenant, value),
     };
   }
 
@@ -198,21 +198,26 @@ export class Reactor {
     this.signal.throwIfAborted();
     assertSerialisable(followUp, "");
     const request = JSON.parse(JSON.stringify({ ...followUp, tenant: followUp.tenant ?? cause.tenant }));
-    const id = followUpIdOf(this.host.keys.followUps, eventId, request);
+    const id = followUpIdOf(this.context.keys.followUps, eventId, request);
     const command = { ...request, id, correlationId: cause.correlationId ?? cause.id };
     const caller = `_reaction-${this.reaction.name}`;
-    const admitted = admit(this.host, command, 0, { caller, lane: "direct", measure: true, idAt: () => id });
+    const admitted = admit(this.context, command, 0, {
+      caller,
+      lane: "direct",
+      measure: true,
+      idAt: () => id,
+    });
     // A malformed command is the reaction's own fault. It is not passed over, so it shows until it is mended.
     const reply = isFailure(admitted)
       ? admitted
-      : await this.host.peers.ask(admitted.address.partition, id, { caller, command });
+      : await this.context.partitionRpc.ask(admitted.address.partition, id, { caller, command });
     if (!reply.ok && (reply === admitted || reply.error.code === "internal"))
       throw new LatchlogError(reply.error.code, reply.error.message);
     return reply;
   }
 
   /** Nothing is ever skipped: what fails is tried again, and shows in the log and in the status meanwhile. */
-  private async persevere(attempt: () => Promise<void>, counter?: number): Promise<void> {
+  private async retryForever(attempt: () => Promise<void>, counter?: number): Promise<void> {
     for (let failures = 0; !this.signal.aborted; failures++) {
       try {
         await attempt();
@@ -223,7 +228,7 @@ export class Reactor {
         const position = this.log.positionOf(counter ?? this.cursor.counter + 1);
         const fields = { reaction: this.reaction.name, position, cause: messageOf(error) };
         this.problem = `held up at ${position}: ${fields.cause}`;
-        this.host.logger.warn(fields, "a reaction failed, and will be tried again");
+        this.context.logger.warn(fields, "a reaction failed, and will be tried again");
         await pause(backoffMs(failures, 100, longestRetryMs), this.signal);
       }
     }

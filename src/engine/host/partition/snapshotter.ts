@@ -1,18 +1,18 @@
-import { blobPlace, readBlob, writeBlob } from "../../log/blobs.js";
-import type { Head, ImageRef, Marks } from "../../log/commit.js";
-import { readDeployment } from "../../log/deployment.js";
-import { encodeTables, isCurrent, isLostImage } from "../../log/snapshot.js";
-import type { Shelf } from "../../nats/subject-names.js";
-import { retentionMs } from "../../provision/provision.js";
-import { backoffMs } from "../../base/waiting.js";
-import type { LogWriter } from "../../log/log-writer.js";
 import { messageOf } from "../../base/errors.js";
+import { backoffMs } from "../../base/waiting.js";
+import { blobLocation, readBlob, writeBlob } from "../../log/blobs.js";
+import type { CommitCheckpoints, Head, SnapshotRef } from "../../log/commit.js";
+import { readDeployment } from "../../log/deployment.js";
+import type { LogWriter } from "../../log/log-writer.js";
+import { encodeTables, isCurrent, isLostSnapshot } from "../../log/snapshot.js";
 import type { Group } from "../../model/group.js";
-import type { Recovery } from "./partition-state.js";
-import type { Surroundings } from "../context.js";
+import type { SnapshotKind } from "../../nats/subject-names.js";
+import { retentionMs } from "../../provision/provision.js";
+import type { HostContext } from "../context.js";
+import type { PartitionState } from "./partition-state.js";
 
 /** Records changed marks in a commit, and resolves once that is stored. */
-export type Mark = (changes: Marks) => Promise<void>;
+export type Mark = (changes: CommitCheckpoints) => Promise<void>;
 
 /**
  * A partition's housekeeping, beside its loop: snapshots, bases, and trimming the log behind a base.
@@ -20,7 +20,7 @@ export type Mark = (changes: Marks) => Promise<void>;
  * A base is made as `nextBase`, and becomes `base` when it is as old as the retention. So the log holds
  * from one to two retentions, and base plus log is always the whole state.
  */
-export class Keeper {
+export class Snapshotter {
   private tailBytes: number;
   private snapshotBytes: number;
   private lastEntryCounter: number;
@@ -33,18 +33,18 @@ export class Keeper {
   private failures = 0;
 
   constructor(
-    private readonly host: Surroundings,
+    private readonly context: HostContext,
     private readonly group: Group,
-    private readonly memory: Recovery,
+    private readonly state: PartitionState,
     private readonly writer: LogWriter,
-    private readonly reactors: readonly { readonly cursor: Head }[],
+    private readonly reactionRunners: readonly { readonly cursor: Head }[],
     private readonly mark: Mark,
     private readonly signal: AbortSignal,
   ) {
-    this.tailBytes = memory.tailBytes;
-    this.snapshotBytes = memory.snapshotBytes;
-    this.lastEntryCounter = memory.lastEntryCounter;
-    this.retentionMs = retentionMs(host.deployment, group);
+    this.tailBytes = state.tailBytes;
+    this.snapshotBytes = state.snapshotBytes;
+    this.lastEntryCounter = state.lastEntryCounter;
+    this.retentionMs = retentionMs(context.deployment, group);
   }
 
   noteEntries(bytes: number): void {
@@ -65,9 +65,9 @@ export class Keeper {
         },
         (error: unknown) => {
           this.restUntil = performance.now() + backoffMs(this.failures++, 1000, 5 * 60_000);
-          const fields = { partition: this.memory.log.partition.name, cause: messageOf(error) };
+          const fields = { partition: this.state.log.partition.name, cause: messageOf(error) };
           if (!this.signal.aborted)
-            this.host.logger.warn(fields, "a snapshot or trim failed, and will be tried again");
+            this.context.logger.warn(fields, "a snapshot or trim failed, and will be tried again");
         },
       )
       .finally(() => {
@@ -79,19 +79,19 @@ export class Keeper {
     const { base, nextBase } = this.writer.marks;
     if (!this.trimmed) return this.trim();
     if (this.retentionMs !== undefined) {
-      if (nextBase?.at.log !== this.host.deployment.log) {
+      if (nextBase?.at.log !== this.context.deployment.log) {
         if (this.lastEntryCounter > (base?.at.counter ?? 0)) return this.proposeBase();
-      } else if (!isCurrent(nextBase, this.host.registry.actors.values())) {
+      } else if (!isCurrent(nextBase, this.context.registry.actors.values())) {
         // Trimming behind it would leave only a state that these actors may be unable to read.
         return this.proposeBase();
       } else if (now >= Math.max(nextBase.at.time + this.retentionMs, this.trimNotBefore)) {
-        const isRead = this.reactors.every(({ cursor }) => cursor.counter >= nextBase.at.counter);
+        const isRead = this.reactionRunners.every(({ cursor }) => cursor.counter >= nextBase.at.counter);
         if (isRead) return this.adoptBase(nextBase, now);
       }
     }
     // A snapshot each time the log has grown by the last one's size: a restart then costs what the
     // state does, and snapshots never more than double what is written.
-    const outgrown = this.tailBytes >= Math.max(this.host.snapshotAfterBytes, this.snapshotBytes);
+    const outgrown = this.tailBytes >= Math.max(this.context.snapshotAfterBytes, this.snapshotBytes);
     return outgrown ? this.snapshot() : undefined;
   }
 
@@ -110,17 +110,17 @@ export class Keeper {
     await this.mark({ nextBase: await this.writeImage("base") });
   }
 
-  private async adoptBase(base: ImageRef, now: number): Promise<void> {
+  private async adoptBase(base: SnapshotRef, now: number): Promise<void> {
     // The operator may have lengthened the retention through another host.
-    this.retentionMs = retentionMs(await readDeployment(this.host.js), this.group);
+    this.retentionMs = retentionMs(await readDeployment(this.context.js), this.group);
     if (this.retentionMs === undefined || now < base.at.time + this.retentionMs) return;
     // A repeated command is answered from the log, so its commit stays for as long as its ID does.
-    this.trimNotBefore = this.memory.ids.neededUntil(base.at.seq);
+    this.trimNotBefore = this.state.dedupTable.neededUntil(base.at.seq);
     if (now < this.trimNotBefore) return;
     try {
-      for await (const _ of readBlob(this.memory.log, "base", base.state)) this.signal.throwIfAborted();
+      for await (const _ of readBlob(this.state.log, "base", base.state)) this.signal.throwIfAborted();
     } catch (error) {
-      if (isLostImage(error)) await this.mark({ nextBase: undefined });
+      if (isLostSnapshot(error)) await this.mark({ nextBase: undefined });
       throw error;
     }
     await this.mark({ base, nextBase: undefined });
@@ -130,31 +130,31 @@ export class Keeper {
   private async trim(): Promise<void> {
     const { base } = this.writer.marks;
     // The commit that records a base comes after it, so the last commit is never trimmed.
-    if (base?.at.log === this.host.deployment.log)
-      await this.host.js.purge(this.memory.log.place, base.at.seq + 1);
+    if (base?.at.log === this.context.deployment.log)
+      await this.context.js.purge(this.state.log.location, base.at.seq + 1);
     await this.discardBefore("base", base);
     this.trimmed = true;
   }
 
-  private async discardBefore(shelf: Shelf, image: ImageRef | undefined): Promise<void> {
-    if (image?.at.log !== this.host.deployment.log) return;
-    await this.host.js.purge(blobPlace(this.memory.log, shelf, "*"), image.state.firstSeq);
+  private async discardBefore(shelf: SnapshotKind, image: SnapshotRef | undefined): Promise<void> {
+    if (image?.at.log !== this.context.deployment.log) return;
+    await this.context.js.purge(blobLocation(this.state.log, shelf, "*"), image.state.firstSeq);
   }
 
-  private writeImage(shelf: Shelf): Promise<ImageRef> {
-    return writeImage(this.host, this.memory, shelf, this.writer.head, this.signal);
+  private writeImage(shelf: SnapshotKind): Promise<SnapshotRef> {
+    return writeSnapshot(this.context, this.state, shelf, this.writer.head, this.signal);
   }
 }
 
 /** The state is captured before the first `await`. Rows are immutable, so the loop may go on. */
-export async function writeImage(
-  { registry }: Surroundings,
-  { log, store, ids }: Recovery,
-  shelf: Shelf,
+export async function writeSnapshot(
+  { registry }: HostContext,
+  { log, store, dedupTable: ids }: PartitionState,
+  shelf: SnapshotKind,
   at: Head,
   signal: AbortSignal,
-): Promise<ImageRef> {
-  const tables = encodeTables(store.image());
+): Promise<SnapshotRef> {
+  const tables = encodeTables(store.snapshot());
   const remembered = shelf === "snap" ? ids.encode(at.seq, at.time) : undefined;
   const actors = [...registry.actors.values()].filter(({ group }) => group.name === log.partition.group);
   return {

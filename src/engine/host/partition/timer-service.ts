@@ -1,51 +1,51 @@
 import { randomUUID } from "node:crypto";
-import { timerCaller } from "../../nats/subject-names.js";
-import { backoffMs } from "../../base/waiting.js";
 import { LatchlogError } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
 import { parseOrThrow } from "../../base/schemas.js";
+import { backoffMs } from "../../base/waiting.js";
+import { timerCaller } from "../../nats/subject-names.js";
 import type { Partition } from "../../routing/layout.js";
 import { shardOf } from "../../routing/shard-map.js";
-import { Agenda, type Appointment } from "../../state/deadline-queue.js";
-import type { Order, World } from "../../state/context.js";
+import type { ExecutionContext, RoutedCommand } from "../../state/context.js";
+import { DeadlineQueue, type DueKey } from "../../state/deadline-queue.js";
 import { dueTimer } from "../../state/store.js";
-import { fault } from "../ingress/admit.js";
-import type { Job } from "../ingress/pending-command.js";
-import type { Surroundings } from "../context.js";
+import type { HostContext } from "../context.js";
+import { rejectInternal } from "../ingress/admit.js";
+import type { PendingCommand } from "../ingress/pending-command.js";
 
 /**
  * Turns timers that have come due into commands. A timer derives from state, so one whose command
  * leaves it due (refused, failed, or with no effect) is tried again, less and less often.
  */
-export class Alarms {
-  private readonly retries = new Agenda(1);
+export class TimerService {
+  private readonly retries = new DeadlineQueue(1);
   /** Keys whose timer has fired and is still due, by actor, tenant and key. */
   private readonly firing = new Map<string, { failures: number; running: boolean }>();
 
   constructor(
-    private readonly host: Surroundings,
-    private readonly world: World,
+    private readonly context: HostContext,
+    private readonly execution: ExecutionContext,
     private readonly partition: Partition,
   ) {}
 
   get nextAt(): number {
     const never = Number.POSITIVE_INFINITY;
-    return Math.min(this.world.store.timers.nextAt ?? never, this.retries.nextAt ?? never);
+    return Math.min(this.execution.store.timers.nextAt ?? never, this.retries.nextAt ?? never);
   }
 
-  takeDue(now: number, most: number): Job[] {
+  takeDue(now: number, most: number): PendingCommand[] {
     if (this.nextAt > now) return [];
-    const due = [...this.world.store.timers.takeDue(now, most), ...this.retries.takeDue(now, most)];
+    const due = [...this.execution.store.timers.takeDue(now, most), ...this.retries.takeDue(now, most)];
     return due.flatMap((appointment) => this.fire(appointment, now) ?? []);
   }
 
   /** Whether the state still asks for this job's command. Other commands may have come between. */
-  isStillDue({ actor, address, commandName }: Order, now: number): boolean {
-    const table = this.world.store.find(actor, address.tenant, address.shard?.id ?? "");
+  isStillDue({ actor, address, commandName }: RoutedCommand, now: number): boolean {
+    const table = this.execution.store.find(actor, address.tenant, address.shard?.id ?? "");
     return table !== undefined && dueTimer(table, address.key, now)?.command === commandName;
   }
 
-  private fire({ table, key }: Appointment, now: number): Job | undefined {
+  private fire({ table, key }: DueKey, now: number): PendingCommand | undefined {
     const { actor, tenant, shard } = table;
     const name = JSON.stringify([actor.name, tenant, key]);
     const state = this.firing.get(name) ?? { failures: 0, running: false };
@@ -61,7 +61,7 @@ export class Alarms {
     const finish = (): void => {
       state.running = false;
       const later = now + Math.floor(performance.now() - firedAt);
-      const current = this.world.store.find(actor, tenant, shard);
+      const current = this.execution.store.find(actor, tenant, shard);
       const next = current && dueTimer(current, key, later);
       if (current === undefined || next === undefined) return void this.firing.delete(name);
       state.failures = next.at === timer.at && next.command === timer.command ? state.failures + 1 : 0;
@@ -103,13 +103,13 @@ export class Alarms {
       return {
         admitted: order,
         lane: "timer",
-        answer: { set: finish },
+        replies: { set: finish },
         index: 0,
         bytes: 0,
         arrivedAt: firedAt,
       };
     } catch (error) {
-      fault(this.host, id, error, undefined);
+      rejectInternal(this.context, id, error, undefined);
       finish();
       return undefined;
     }

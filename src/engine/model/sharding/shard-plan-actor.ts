@@ -5,11 +5,11 @@ import { command } from "../command.js";
 import { accept } from "../decision.js";
 import { defineEvents } from "../events.js";
 import type { Group } from "../group.js";
-import { type Plan, planSchema } from "./shard-plan.js";
+import { planSchema, type ShardPlan } from "./shard-plan.js";
 
-export interface KeptPlan {
+export interface CommittedPlan {
   readonly status: "kept";
-  readonly plan: Plan;
+  readonly plan: ShardPlan;
   /** When the current generation became that, in this partition. */
   readonly since: number;
 }
@@ -25,27 +25,27 @@ const keepers = new Map<string, Actor>();
  * The actor by which each partition of a sharded group holds a tenant's plan in its own log. Whoever owns
  * the partition therefore knows which of its shards are closed to new keys, however stale its other news.
  */
-export function planKeeperOf(group: Group): Actor {
+export function shardPlanActorOf(group: Group): Actor {
   let keeper = keepers.get(group.name);
   if (keeper === undefined) {
-    keeper = definePlanKeeper(group);
+    keeper = defineShardPlanActor(group);
     keepers.set(group.name, keeper);
   }
   return keeper;
 }
 
-export function isPlanKeeper(actor: Actor): boolean {
+export function isShardPlanActor(actor: Actor): boolean {
   return keepers.get(actor.group.name) === actor;
 }
 
-function definePlanKeeper(group: Group): Actor {
+function defineShardPlanActor(group: Group): Actor {
   const events = defineEvents("plan", { Installed: z.object({ plan: planSchema }) });
   // No user's actor can have a colon in its name.
   const name = `plan:${group.name}`;
   const install = command.upsert({
     input: planSchema,
     internal: true,
-    decide: (kept: KeptPlan | undefined, plan) =>
+    decide: (kept: CommittedPlan | undefined, plan) =>
       plan.revision > (kept?.plan.revision ?? 0)
         ? accept({ ...events.Installed({ plan }), actor: name })
         : accept(),
@@ -57,7 +57,7 @@ function definePlanKeeper(group: Group): Actor {
     lifecycle,
     create: { Installed: ({ plan }, { time }) => ({ plan, since: time }) },
     evolve: {
-      Installed: (kept: KeptPlan, { plan }, { time }) => {
+      Installed: (kept: CommittedPlan, { plan }, { time }) => {
         const isSameGeneration = plan.generations[0].generation === kept.plan.generations[0].generation;
         return { plan, since: isSameGeneration ? kept.since : time };
       },

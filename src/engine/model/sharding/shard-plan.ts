@@ -28,23 +28,23 @@ export const planSchema = z.object({
 });
 
 /** How one tenant's part of one sharded group is divided, now and before. */
-export type Plan = Readonly<z.infer<typeof planSchema>>;
+export type ShardPlan = Readonly<z.infer<typeof planSchema>>;
 
-const usualShares: Readonly<Record<string, number>> = { apac: 20, enam: 40, weur: 40 };
+const defaultShares: Readonly<Record<string, number>> = { apac: 20, enam: 40, weur: 40 };
 
 /** What holds for a tenant with no configuration. Stored state depends on it, so it cannot change. */
-export function defaultPlan(regions: readonly string[]): Plan {
-  const isUsual = regions.toSorted().join() === Object.keys(usualShares).join();
+export function defaultPlan(regions: readonly string[]): ShardPlan {
+  const isUsual = regions.toSorted().join() === Object.keys(defaultShares).join();
   const evenShare = (index: number): number =>
     Math.floor((100 + regions.length - 1 - index) / regions.length);
   const shares = isUsual
-    ? usualShares
+    ? defaultShares
     : Object.fromEntries(regions.toSorted().map((region, index) => [region, evenShare(index)]));
   return { revision: 0, generations: [{ generation: 1, shards: 20, shares, overrides: {}, salts: [] }] };
 }
 
 /** The live keys of one actor in one generation. */
-export interface Census {
+export interface KeyCounts {
   readonly actor: string;
   readonly generation: number;
   readonly keys: number;
@@ -57,7 +57,7 @@ export interface Census {
 /** The partitions of the tenant in hand, as the keeper of the sharding configuration needs them. */
 export interface Topology {
   /** Resolves when each of the group's partitions has committed the plan, which closes the earlier generations. */
-  install(group: string, plan: Plan): Promise<void>;
+  install(group: string, plan: ShardPlan): Promise<void>;
   /** A strong count, over all of the group's partitions. */
-  census(group: string): Promise<Census[]>;
+  census(group: string): Promise<KeyCounts[]>;
 }

@@ -5,7 +5,7 @@ import { empty } from "./parts.js";
 
 const hottest = 5;
 /** More do not fit in one line, and are drawn small. */
-const mostBars = 48;
+const maxBars = 48;
 
 /** All rows share one scale, so a busy actor shows as well as a busy shard. */
 export function heatMap({ shards, otherShardCommands }: TrafficView): Child {
@@ -44,7 +44,7 @@ function rowOf(row: ShardRow, peak: number): Child {
     html("div", {}, actor, html("small", { class: "muted" }, `${tenant}, generation ${generation}`)),
     html(
       "div",
-      { class: cells.length > mostBars ? "cells dots" : "cells", role: "img", "aria-label": summary },
+      { class: cells.length > maxBars ? "cells dots" : "cells", role: "img", "aria-label": summary },
       squares,
     ),
     html("div", { class: "number" }, amount(total)),

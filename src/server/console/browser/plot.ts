@@ -11,7 +11,7 @@ export interface Series<Point> {
 
 const [width, height] = [600, 170];
 const [left, right, top, bottom] = [48, width - 8, 8, height - 22];
-const leastSpanMs = 60_000;
+const minSpanMs = 60_000;
 
 /** Lines over time from zero up, with the newest point at the right edge. */
 export function plot<Point extends { readonly time: number }>(
@@ -20,7 +20,7 @@ export function plot<Point extends { readonly time: number }>(
   series: readonly Series<Point>[],
 ): Child {
   const end = points.at(-1)?.time ?? Date.now();
-  const span = Math.max(leastSpanMs, end - (points[0]?.time ?? end));
+  const span = Math.max(minSpanMs, end - (points[0]?.time ?? end));
   const peaks = series.map(({ valueAt }) => Math.max(0, ...points.map((point) => valueAt(point) ?? 0)));
   const levels = levelsUpTo(Math.max(...peaks));
   const x = (time: number): number => right - ((end - time) / span) * (right - left);

@@ -32,11 +32,11 @@ const schema = `
 export type Value = string | number | bigint | null;
 
 /** The index does not mirror the log, and only building it again will help. */
-export class Spoiled extends Error {}
+export class IndexCorruptError extends Error {}
 
-export function isSpoiled(error: unknown): error is Error {
+export function isIndexCorrupt(error: unknown): error is Error {
   const code = error instanceof Error && "code" in error ? String(error.code) : "";
-  return error instanceof Spoiled || /^SQLITE_(CORRUPT|NOTADB)/.test(code);
+  return error instanceof IndexCorruptError || /^SQLITE_(CORRUPT|NOTADB)/.test(code);
 }
 
 function fileIn(folder: string): string {
@@ -71,14 +71,14 @@ export class IndexFile {
         this.run("INSERT INTO origin VALUES (?, ?)", [version, log]);
       });
     } else if (!tables.includes("origin") || this.first("SELECT version FROM origin") !== String(version)) {
-      throw new Spoiled("it is of another release");
+      throw new IndexCorruptError("it is of another release");
     } else if (this.first("SELECT log FROM origin") !== log)
-      throw new Spoiled("the log was restored or replaced");
+      throw new IndexCorruptError("the log was restored or replaced");
   }
 
   /** SQLite would go on with a file that has lost its name. */
   assertInPlace(): void {
-    if (this.inodeNow() !== this.inode) throw new Spoiled("its file was deleted");
+    if (this.inodeNow() !== this.inode) throw new IndexCorruptError("its file was deleted");
   }
 
   /** Returns the number of the row that was last inserted. */
@@ -134,6 +134,6 @@ export function parseRow<T>(schema: z.ZodType<T>, json: string): T {
   try {
     return schema.parse(JSON.parse(json));
   } catch {
-    throw new Spoiled("a row is unreadable");
+    throw new IndexCorruptError("a row is unreadable");
   }
 }

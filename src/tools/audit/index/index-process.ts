@@ -1,11 +1,11 @@
 import type { ChildProcess } from "node:child_process";
-import type { Logger } from "../../../engine/host/context.js";
-import type { NatsOptions } from "../../../engine/nats/connect.js";
-import { backoffMs, ignore } from "../../../engine/base/waiting.js";
 import { LatchlogError } from "../../../engine/base/errors.js";
 import { limits } from "../../../engine/base/limits.js";
+import { backoffMs, ignore } from "../../../engine/base/waiting.js";
+import type { Logger } from "../../../engine/host/context.js";
+import type { NatsOptions } from "../../../engine/nats/connect.js";
 import { forkReader } from "../fork.js";
-import type { Page, PageQuery } from "../read/page.js";
+import type { AuditPage, PageQuery } from "../read/page.js";
 
 /** By way of `dist`, so that it is also found where this file is run from source. */
 const program = new URL("../../../../dist/tools/audit/index/main.js", import.meta.url);
@@ -23,14 +23,14 @@ export interface IndexSettings {
 export type ToIndex = IndexSettings | { readonly id: number; readonly query: PageQuery };
 
 export type FromIndex =
-  | { readonly kind: "page"; readonly id: number; readonly page: Page }
+  | { readonly kind: "page"; readonly id: number; readonly page: AuditPage }
   | { readonly kind: "refusal"; readonly id: number; readonly code: string; readonly message: string }
   | { readonly kind: "problem"; readonly code: string; readonly message: string }
   | { readonly kind: "spoiled" | "failed"; readonly message: string };
 
 interface Waiting {
   readonly query: PageQuery;
-  settle(outcome: Page | Error): void;
+  settle(outcome: AuditPage | Error): void;
 }
 
 /**
@@ -78,7 +78,7 @@ export class IndexProcess {
   }
 
   /** Starts the process, if this is the first query. */
-  ask(query: PageQuery): Promise<Page> {
+  ask(query: PageQuery): Promise<AuditPage> {
     return new Promise((resolve, reject) => {
       if (this.stopped) throw unavailable("the host is stopping");
       if (this.waiting.size >= limits.auditQueries) {
@@ -86,7 +86,7 @@ export class IndexProcess {
       }
       this.start();
       const id = ++this.lastId;
-      const settle = (outcome: Page | Error): void => {
+      const settle = (outcome: AuditPage | Error): void => {
         clearTimeout(timer);
         this.waiting.delete(id);
         if (outcome instanceof Error) reject(outcome);

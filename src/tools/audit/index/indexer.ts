@@ -1,14 +1,14 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { hasCode, LatchlogError, messageOf } from "../../../engine/base/errors.js";
+import { backoffMs, Condition, ignore, pause } from "../../../engine/base/waiting.js";
 import { type Commit, type Head, headOf } from "../../../engine/log/commit.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
-import type { JetStream } from "../../../engine/nats/jetstream.js";
 import type { PartitionLog } from "../../../engine/log/partition-log.js";
-import { Bell, backoffMs, ignore, pause } from "../../../engine/base/waiting.js";
-import { hasCode, LatchlogError, messageOf } from "../../../engine/base/errors.js";
-import type { Page, PageQuery } from "../read/page.js";
-import { isBreak, logsOf, Span } from "../read/log-range.js";
-import { type IndexFile, isSpoiled, Spoiled } from "./database.js";
-import { Rows } from "./rows.js";
+import type { JetStream } from "../../../engine/nats/jetstream.js";
+import { isBreak, LogRange, logsOf } from "../read/log-range.js";
+import type { AuditPage, PageQuery } from "../read/page.js";
+import { IndexCorruptError, type IndexFile, isIndexCorrupt } from "./database.js";
+import { IndexRows } from "./rows.js";
 import { findPage } from "./search.js";
 
 /** About the most in one transaction, for which a query has to wait. */
@@ -16,7 +16,7 @@ const entriesPerWrite = 4000;
 /** While nobody asks, commits are gathered this long, so that a busy log costs few transactions. */
 const gatherMs = 250;
 
-type Problem = Page["problems"][number];
+type Problem = AuditPage["problems"][number];
 
 interface Track {
   readonly log: PartitionLog;
@@ -39,10 +39,10 @@ interface Listeners {
 
 /** Keeps the index level with every partition of one log. A partition that is broken holds up no other. */
 export class Indexer {
-  private readonly rows: Rows;
+  private readonly rows: IndexRows;
   private readonly tracks = new Map<string, Track>();
-  private readonly moved = new Bell();
-  private readonly asked = new Bell();
+  private readonly moved = new Condition();
+  private readonly asked = new Condition();
   private asking = 0;
   private turns: Promise<unknown> = Promise.resolve();
 
@@ -52,14 +52,14 @@ export class Indexer {
     private readonly logId: string,
     private readonly listeners: Listeners,
   ) {
-    this.rows = new Rows(file);
+    this.rows = new IndexRows(file);
   }
 
   /** Takes up new groups, and notices a restore. */
   async refresh(): Promise<void> {
     this.file.assertInPlace();
     const deployment = await readDeployment(this.js);
-    if (deployment.log !== this.logId) throw new Spoiled("the log was restored or replaced");
+    if (deployment.log !== this.logId) throw new IndexCorruptError("the log was restored or replaced");
     for (const log of logsOf(this.js, deployment)) {
       const { name } = log.partition;
       if (this.tracks.has(name)) continue;
@@ -71,11 +71,11 @@ export class Indexer {
   }
 
   /** Waits, as long as the query allows, for what the log holds now. So a caller finds its own command. */
-  async answer(query: PageQuery): Promise<Page> {
+  async answer(query: PageQuery): Promise<AuditPage> {
     const askedAt = Date.now();
     const problems: Problem[] = [];
     const noting = (error: unknown): undefined => {
-      if (isSpoiled(error)) throw error;
+      if (isIndexCorrupt(error)) throw error;
       problems.push(problemOf(error));
     };
     await this.refresh().catch(noting);
@@ -90,7 +90,7 @@ export class Indexer {
       lags().every((lag, at) => lag === undefined || tracks[at]?.problem || (lag === 0 && tracks[at]?.base));
 
     this.asking++;
-    this.asked.ring();
+    this.asked.notifyAll();
     await this.moved.until(isSettled, query.waitMs);
     this.asking--;
 
@@ -115,7 +115,7 @@ export class Indexer {
     const states = new Map<string, Promise<string>>();
     const endOf = async (track: Track): Promise<number> => {
       const { log, head } = track;
-      const { stream } = log.place;
+      const { stream } = log.location;
       const asked =
         states.get(stream) ?? this.js.info(stream).then(({ state }) => `${state.last_seq} ${state.messages}`);
       states.set(stream, asked);
@@ -132,14 +132,14 @@ export class Indexer {
     for (let failures = 0; ; failures++) {
       const before = track.head?.counter;
       const error = await this.follow(track).catch((thrown: unknown) => thrown);
-      if (isSpoiled(error)) return this.listeners.onSpoiled(error);
+      if (isIndexCorrupt(error)) return this.listeners.onSpoiled(error);
       if (track.head?.counter !== before) failures = 0;
       // Retention has overtaken the reading, which goes on from the new base.
       if (hasCode(error, "log_trimmed")) continue;
       const problem = problemOf(error);
       if (problem.message !== track.problem?.message) this.listeners.onProblem(problem);
       track.problem = problem;
-      this.moved.ring();
+      this.moved.notifyAll();
       // To find a break again may take reading the whole partition.
       await pause(isBreak(error) ? 60_000 : backoffMs(failures, 100, 5000));
     }
@@ -147,7 +147,7 @@ export class Indexer {
 
   private async follow(track: Track): Promise<never> {
     const { log, head } = track;
-    const span = await Span.open(log);
+    const span = await LogRange.open(log);
     const { start } = span;
     const resumes = head !== undefined && head.counter > start.counter;
     if (resumes) await assertHolds(log, head);
@@ -181,7 +181,7 @@ export class Indexer {
       const kept = commits.slice(from, at + 1);
       await this.inTurn(() => this.rows.add(kept, track.base?.counter ?? 0));
       [from, entries, track.head] = [at + 1, 0, headOf(commit)];
-      this.moved.ring();
+      this.moved.notifyAll();
     }
   }
 
@@ -190,7 +190,7 @@ export class Indexer {
       done = await this.inTurn(() => this.rows.trim(track.log.partition.name, base));
     }
     track.base = base;
-    this.moved.ring();
+    this.moved.notifyAll();
   }
 
   /** One write to a turn of the event loop, so that queries are heard between them. */
@@ -204,10 +204,10 @@ export class Indexer {
 /** It may not, after its end was cut off or an older copy of the NATS store was put back. */
 async function assertHolds(log: PartitionLog, head: Head): Promise<void> {
   if ((await log.at(head.seq))?.hash === head.hash) return;
-  throw new Spoiled(`the log no longer holds ${log.positionOf(head.counter)}, which was indexed`);
+  throw new IndexCorruptError(`the log no longer holds ${log.positionOf(head.counter)}, which was indexed`);
 }
 
-function trimmedIn(tracks: readonly Track[], since = 0): Page["trimmed"] {
+function trimmedIn(tracks: readonly Track[], since = 0): AuditPage["trimmed"] {
   const trimmed = new Map<string, number>();
   for (const { log, base } of tracks) {
     const { group } = log.partition;

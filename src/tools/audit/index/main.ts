@@ -1,12 +1,12 @@
 // The process that keeps the audit index. `IndexProcess` starts it, and starts it again when it ends.
 import { constants, setPriority } from "node:os";
+import { ignore } from "../../../engine/base/waiting.js";
 import { lockFolder } from "../../../engine/disk/lock.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import { JetStream } from "../../../engine/nats/jetstream.js";
-import { Names } from "../../../engine/nats/subject-names.js";
-import { ignore } from "../../../engine/base/waiting.js";
+import { SubjectNames } from "../../../engine/nats/subject-names.js";
+import { IndexFile, isIndexCorrupt, removeIndex } from "./database.js";
 import type { FromIndex, IndexSettings, ToIndex } from "./index-process.js";
-import { IndexFile, isSpoiled, removeIndex } from "./database.js";
 import { Indexer, problemOf } from "./indexer.js";
 
 const refreshMs = 5000;
@@ -29,7 +29,7 @@ process.on("message", async (message: ToIndex) => {
     const page = await (await started)?.answer(query);
     if (page) tell({ kind: "page", id, page });
   } catch (error) {
-    if (isSpoiled(error)) end(error);
+    if (isIndexCorrupt(error)) end(error);
     else tell({ kind: "refusal", id, ...problemOf(error) });
   }
 });
@@ -37,7 +37,7 @@ process.on("message", async (message: ToIndex) => {
 async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexer> {
   await lockFolder(folder);
   claimed = folder;
-  const js = await JetStream.connect(nats, new Names(namespace));
+  const js = await JetStream.connect(nats, new SubjectNames(namespace));
   const { log } = await readDeployment(js);
   const indexer = new Indexer(js, new IndexFile(folder, log), log, {
     onProblem: (problem) => tell({ kind: "problem", ...problem }),
@@ -46,7 +46,10 @@ async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexe
   await indexer.refresh();
   giveWay();
   // Any other failure is told to whoever asks next.
-  setInterval(() => indexer.refresh().catch((error: unknown) => isSpoiled(error) && end(error)), refreshMs);
+  setInterval(
+    () => indexer.refresh().catch((error: unknown) => isIndexCorrupt(error) && end(error)),
+    refreshMs,
+  );
   return indexer;
 }
 
@@ -67,7 +70,7 @@ function tell(message: FromIndex): void {
 function end(cause: unknown): undefined {
   if (ending) return;
   ending = true;
-  const spoiled = isSpoiled(cause);
+  const spoiled = isIndexCorrupt(cause);
   if (spoiled && claimed) removeIndex(claimed);
   const last: FromIndex = { kind: spoiled ? "spoiled" : "failed", message: problemOf(cause).message };
   process.send?.(last, () => process.exit(1));

@@ -1,8 +1,8 @@
-import { type Commit, type Head, headOf, headSchema } from "../../../engine/log/commit.js";
 import { Recent } from "../../../engine/base/recent.js";
+import { type Commit, type Head, headOf, headSchema } from "../../../engine/log/commit.js";
 import { type AuditRecord, foldCase, otherKeysOf, recordOf } from "../read/record.js";
 import { type IndexFile, parseRow, slotBits } from "./database.js";
-import { blendsOf, distinctTermsOf, tailsOf } from "./terms.js";
+import { compositeTermsOf, distinctTermsOf, suffixesOf } from "./terms.js";
 
 const rowsPerTrim = 2000;
 
@@ -12,7 +12,7 @@ export function firstOf(time: number): bigint {
 }
 
 /** Writes the index. Rows and the checkpoint that accounts for them change together or not at all. */
-export class Rows {
+export class IndexRows {
   private readonly blends = new Recent<string>(10_000, Number.POSITIVE_INFINITY);
 
   constructor(private readonly file: IndexFile) {}
@@ -77,7 +77,7 @@ export class Rows {
       const known = file.first("SELECT subjectId FROM subjects WHERE folded = ?", [folded]);
       const id = BigInt(known ?? file.run("INSERT INTO subjects (folded) VALUES (?)", [folded]));
       if (known === undefined)
-        file.run("INSERT INTO tails (rowid, words) VALUES (?, ?)", [id, tailsOf(folded)]);
+        file.run("INSERT INTO tails (rowid, words) VALUES (?, ?)", [id, suffixesOf(folded)]);
       ids.set(audit.subject, id);
     }
     return ids;
@@ -111,7 +111,7 @@ export class Rows {
 
   private blendsOf(record: AuditRecord): string {
     const kind = `${record.caller} ${record.action} ${record.errorCode} ${record.tenant}`;
-    const blends = this.blends.get(kind) ?? blendsOf(record);
+    const blends = this.blends.get(kind) ?? compositeTermsOf(record);
     this.blends.set(kind, blends);
     return blends;
   }

@@ -1,11 +1,11 @@
 import { z } from "zod";
 import { LatchlogError } from "../../../engine/base/errors.js";
 import { limits } from "../../../engine/base/limits.js";
-import { cursorAt, type Page, type PageQuery, placeOf } from "../read/page.js";
+import { type AuditPage, cursorAt, type PageQuery, pagePositionOf } from "../read/page.js";
 import { type Filter, foldCase, recordSchema } from "../read/record.js";
 import { type IndexFile, parseRow, slotBits, type Value } from "./database.js";
 import { firstOf } from "./rows.js";
-import { tailRangesFor, termsFor } from "./terms.js";
+import { suffixRangesFor, termsFor } from "./terms.js";
 
 /** Row numbers have room for the times before this. */
 const endOfTime = 2 ** (63 - Number(slotBits)) - 1;
@@ -26,10 +26,10 @@ const rowSchema = z.tuple([placeSchema, z.string().nullable(), recordSchema]);
  * One page, in the reverse of the log's order: by time, then partition, commit and place in the commit.
  * Within a millisecond rows are numbered as they came, so those at a page's edges are read whole and sorted.
  */
-export function findPage(file: IndexFile, query: PageQuery): Pick<Page, "items" | "next"> {
+export function findPage(file: IndexFile, query: PageQuery): Pick<AuditPage, "items" | "next"> {
   const { limit, offset, since = 0, until = endOfTime } = query;
   const search = new Search(file, query);
-  const after = query.after === undefined ? undefined : placeOf(query.after);
+  const after = query.after === undefined ? undefined : pagePositionOf(query.after);
   const start = (time: number): bigint => firstOf(Math.min(time, endOfTime));
   const wanted = offset + limit + 1;
 
@@ -48,8 +48,12 @@ export function findPage(file: IndexFile, query: PageQuery): Pick<Page, "items" 
   return readPage(file, numbers, limit);
 }
 
-function readPage(file: IndexFile, numbers: readonly string[], limit: number): Pick<Page, "items" | "next"> {
-  const items: Page["items"] = [];
+function readPage(
+  file: IndexFile,
+  numbers: readonly string[],
+  limit: number,
+): Pick<AuditPage, "items" | "next"> {
+  const items: AuditPage["items"] = [];
   let [bytes, next] = [0, ""];
   for (const n of numbers) {
     if (items.length === limit) return { items, next };
@@ -155,7 +159,7 @@ class Search {
 
   /** A JSON list of their numbers, or nothing if there may be more than `most`. */
   private subjectsHolding(part: string, most: number): string | undefined {
-    for (const range of tailRangesFor(part)) {
+    for (const range of suffixRangesFor(part)) {
       const ids = this.file.first(
         `SELECT iif(count(*) <= ?, json_group_array(doc), NULL)
          FROM (SELECT doc FROM tailList WHERE term >= ? AND term <= ? LIMIT ?)`,

@@ -11,7 +11,7 @@ import type { AuditRecord, Filter } from "../read/record.js";
 const distinctive = ["subject", "issuer", "key", "correlationId", "id"] as const;
 
 /** This much of each of a subject's endings is kept. A longer part is looked up by pieces of it. */
-const tailChars = 12;
+const suffixChars = 12;
 
 /** As UTF-8, in which SQLite keeps it: half of a surrogate pair becomes U+FFFD. */
 const term = (field: string, value: string): string =>
@@ -21,14 +21,16 @@ const term = (field: string, value: string): string =>
  * The other fields have a term for each combination. Two common values that never meet, such as an action
  * that is never refused, are then one missing term, and not two long lists to compare.
  */
-const blend = (tenant: string, caller: string, action: string, outcome: string): string =>
+const compositeTerm = (tenant: string, caller: string, action: string, outcome: string): string =>
   term("blend", `${tenant} ${caller} ${action} ${outcome}`);
 
-export function blendsOf({ tenant, caller, action, success, errorCode }: AuditRecord): string {
+export function compositeTermsOf({ tenant, caller, action, success, errorCode }: AuditRecord): string {
   const outcomes = success ? ["", "ok"] : ["", "refused", `code ${errorCode}`];
   return ["", tenant]
     .flatMap((a) => ["", caller].map((b) => [a, b] as const))
-    .flatMap(([a, b]) => ["", actorOf(action), action].flatMap((c) => outcomes.map((d) => blend(a, b, c, d))))
+    .flatMap(([a, b]) =>
+      ["", actorOf(action), action].flatMap((c) => outcomes.map((d) => compositeTerm(a, b, c, d))),
+    )
     .slice(1)
     .join(" ");
 }
@@ -45,7 +47,7 @@ export function termsFor(filter: Filter): string {
   const { tenant = "", caller = "", action = "", errorCode } = filter;
   const outcome = errorCode === undefined ? (filter.outcome ?? "") : `code ${errorCode}`;
   const terms = distinctive.flatMap((field) => (filter[field] ? term(field, filter[field]) : []));
-  if (tenant || caller || action || outcome) terms.push(blend(tenant, caller, action, outcome));
+  if (tenant || caller || action || outcome) terms.push(compositeTerm(tenant, caller, action, outcome));
   return terms.join(" ");
 }
 
@@ -54,19 +56,19 @@ function actorOf(action: string): string {
 }
 
 /** A subject holds a part if one of its endings begins with it: a range of terms, however short or rare. */
-export function tailsOf(folded: string): string {
+export function suffixesOf(folded: string): string {
   const spelled = spell(folded);
-  return Array.from(spelled, (_, start) => spelled.slice(start, start + tailChars)).join(" ");
+  return Array.from(spelled, (_, start) => spelled.slice(start, start + suffixChars)).join(" ");
 }
 
 /** Ranges of tails. A subject that holds the part is in every one of them. */
-export function tailRangesFor(folded: string): [from: string, to: string][] {
+export function suffixRangesFor(folded: string): [from: string, to: string][] {
   const spelled = spell(folded);
-  const last = Math.max(0, spelled.length - tailChars);
-  const step = Math.max(tailChars / 2, Math.ceil(last / 16));
+  const last = Math.max(0, spelled.length - suffixChars);
+  const step = Math.max(suffixChars / 2, Math.ceil(last / 16));
   return Array.from({ length: Math.ceil(last / step) + 1 }, (_, index) => {
     const start = Math.min(last, index * step);
-    const piece = spelled.slice(start, start + tailChars);
+    const piece = spelled.slice(start, start + suffixChars);
     return [piece, `${piece}\u0800`];
   });
 }

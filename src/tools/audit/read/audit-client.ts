@@ -1,11 +1,11 @@
 import { z } from "zod";
-import { parseStored } from "../../../engine/log/format.js";
-import { hadNoResponders, type JetStream, natsFailure, toBuffer } from "../../../engine/nats/jetstream.js";
-import { resultOf } from "../../../engine/model/decision.js";
 import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
-import { type Anchor, checkAnchor } from "../verify/anchor.js";
+import { parseStored } from "../../../engine/log/format.js";
+import { resultOf } from "../../../engine/model/decision.js";
+import { hadNoResponders, type JetStream, natsFailure, toBuffer } from "../../../engine/nats/jetstream.js";
 import { answerMs } from "../index/index-process.js";
-import { type Page, type PageQuery, pageSchema } from "./page.js";
+import { type Anchor, checkAnchor } from "../verify/anchor.js";
+import { type AuditPage, type PageQuery, pageSchema } from "./page.js";
 
 /** What hosts answer on `<namespace>.audit.<caller>.<verb>`. */
 export type Verb = "query" | "anchor";
@@ -27,7 +27,7 @@ export interface Asker {
 }
 
 /** A page that is too large for one NATS message is asked for in halves. */
-export async function askForPage(asker: Asker, query: PageQuery): Promise<Page> {
+export async function askForPage(asker: Asker, query: PageQuery): Promise<AuditPage> {
   try {
     return pageSchema.parse(await ask(asker, "query", query, query.waitMs));
   } catch (error) {

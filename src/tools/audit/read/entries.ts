@@ -1,19 +1,19 @@
 import { builtInActors } from "../../../actors/index.js";
-import { openSession } from "../../../client/latch.js";
+import { openConnection } from "../../../client/latch.js";
+import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
+import { limits } from "../../../engine/base/limits.js";
+import { instantInput, parseOrThrow } from "../../../engine/base/schemas.js";
 import { type ConnectOptions, resolveSettings } from "../../../engine/client/options.js";
 import { type Deployment, readDeployment } from "../../../engine/log/deployment.js";
-import type { JetStream } from "../../../engine/nats/jetstream.js";
 import { PartitionLog } from "../../../engine/log/partition-log.js";
 import { formatPosition } from "../../../engine/log/position.js";
 import type { Entry } from "../../../engine/model/entry.js";
-import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
 import type { Group } from "../../../engine/model/group.js";
-import { limits } from "../../../engine/base/limits.js";
-import { instantInput, parseOrThrow } from "../../../engine/base/schemas.js";
-import { Router } from "../../../engine/routing/router.js";
+import type { JetStream } from "../../../engine/nats/jetstream.js";
 import { text } from "../../../engine/protocol/envelope.js";
-import { type OnProgress, Span } from "./log-range.js";
-import { type Placed, Trail } from "./merged-log-reader.js";
+import { Router } from "../../../engine/routing/router.js";
+import { LogRange, type OnProgress } from "./log-range.js";
+import { MergedLogReader, type Placed } from "./merged-log-reader.js";
 
 /** A command and what came of it. The entries of one commit share its time and position. */
 export interface AuditEntry extends Entry {
@@ -56,18 +56,18 @@ const lookForGroupsMs = 2000;
  */
 export async function* readAudit(
   query: AuditQuery = {},
-  connection: ConnectOptions = {},
+  options: ConnectOptions = {},
 ): AsyncGenerator<AuditEntry> {
   const { since, until } = check(query);
   const { signal } = query;
-  const session = await openSession(resolveSettings(connection));
-  const trail = new Trail();
+  const connection = await openConnection(resolveSettings(options));
+  const trail = new MergedLogReader();
   const stop = (): void => trail.close();
   signal?.addEventListener("abort", stop);
   try {
-    const actor = [...builtInActors, ...(connection.actors ?? [])].find(({ name }) => name === query.actor);
-    const selection = new Selection(session.js, trail, query, since, actor?.group);
-    await selection.widen(session.deployment);
+    const actor = [...builtInActors, ...(options.actors ?? [])].find(({ name }) => name === query.actor);
+    const selection = new Selection(connection.js, trail, query, since, actor?.group);
+    await selection.widen(connection.deployment);
     let done = 0;
     for await (const { commit } of commitsOf(trail, selection, query, until)) {
       if (done < trail.commitCount) query.onProgress?.(++done, trail.commitCount);
@@ -83,7 +83,7 @@ export async function* readAudit(
   } finally {
     signal?.removeEventListener("abort", stop);
     stop();
-    await session.close();
+    await connection.close();
   }
 }
 
@@ -107,7 +107,7 @@ function matches(entry: Entry, { tenant, actor, key }: AuditQuery): boolean {
 }
 
 async function* commitsOf(
-  trail: Trail,
+  trail: MergedLogReader,
   selection: Selection,
   { follow, signal, onNotice }: AuditQuery,
   until: number,
@@ -139,7 +139,7 @@ class Selection {
 
   constructor(
     private readonly js: JetStream,
-    private readonly trail: Trail,
+    private readonly trail: MergedLogReader,
     private readonly query: AuditQuery,
     private readonly since: number,
     /** Set when the query's actor is known. A command changes nothing outside its own group. */
@@ -157,7 +157,7 @@ class Selection {
         tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant);
       const logs = partitions.map((partition) => new PartitionLog(this.js, deployment, partition));
       try {
-        for (const span of await Promise.all(logs.map(Span.open))) this.add(span);
+        for (const span of await Promise.all(logs.map(LogRange.open))) this.add(span);
       } catch (error) {
         if (!hasCode(error, "forbidden") || onNotice === undefined) throw error;
         refusal = error;
@@ -179,7 +179,7 @@ class Selection {
     }
   }
 
-  private add(span: Span): void {
+  private add(span: LogRange): void {
     this.trail.add(span, this.since);
     this.readable++;
     const { counter, time } = span.start;

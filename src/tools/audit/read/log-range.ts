@@ -1,12 +1,18 @@
+import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
 import { fencedCounter } from "../../../engine/follower/start-snapshot.js";
 import { Chain } from "../../../engine/log/chain.js";
-import { type Commit, type Head, headOf, type Marks, origin } from "../../../engine/log/commit.js";
+import {
+  type Commit,
+  type CommitCheckpoints,
+  type Head,
+  headOf,
+  origin,
+} from "../../../engine/log/commit.js";
 import type { Deployment } from "../../../engine/log/deployment.js";
+import { type LogReader, PartitionLog, stallMs } from "../../../engine/log/partition-log.js";
 import type { JetStream } from "../../../engine/nats/jetstream.js";
 import { readCurrent } from "../../../engine/nats/leader.js";
-import { type LogReader, PartitionLog, stallMs } from "../../../engine/log/partition-log.js";
-import { Reader } from "../../../engine/nats/stream-reader.js";
-import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
+import { StreamReader } from "../../../engine/nats/stream-reader.js";
 import { partitionsOf } from "../../../engine/routing/layout.js";
 
 /** Told how many commits have been read, of how many. */
@@ -31,8 +37,8 @@ export function logsOf(js: JetStream, deployment: Deployment): PartitionLog[] {
 }
 
 /** What one partition's log held when it was opened: from its base or its start, to its last commit. */
-export class Span {
-  readonly marks: Marks;
+export class LogRange {
+  readonly marks: CommitCheckpoints;
   readonly start: Head;
   readonly commitCount: number;
   readonly lastTime: number;
@@ -59,16 +65,16 @@ export class Span {
     return clockReset && counter < clockReset.counter ? Math.min(time, clockReset.time) : time;
   }
 
-  static async open(log: PartitionLog): Promise<Span> {
+  static async open(log: PartitionLog): Promise<LogRange> {
     // The fence first, or a live owner's would be ahead of the log that was read before it.
     const fenced = await fencedCounter(log);
     try {
       const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
-      const last = await readCurrent(log.js, log.place.stream, () => log.last(), isWhole);
-      return new Span(log, last, last?.counter ?? 0, fenced);
+      const last = await readCurrent(log.js, log.location.stream, () => log.last(), isWhole);
+      return new LogRange(log, last, last?.counter ?? 0, fenced);
     } catch (error) {
       if (!isBreak(error)) throw error;
-      return new Span(log, await lastSound(log), Number.POSITIVE_INFINITY, fenced);
+      return new LogRange(log, await lastValid(log), Number.POSITIVE_INFINITY, fenced);
     }
   }
 
@@ -120,10 +126,15 @@ export class Span {
 }
 
 /** The last commit with a good signature, which says where a log with a damaged end begins. */
-async function lastSound({ js, place, deployment, partition }: PartitionLog): Promise<Commit | undefined> {
+async function lastValid({
+  js,
+  location: place,
+  deployment,
+  partition,
+}: PartitionLog): Promise<Commit | undefined> {
   const chain = new Chain(deployment, partition.name, origin);
   const endSeq = (await js.last(place))?.seq ?? 0;
-  const reader = new Reader(js, place, 0);
+  const reader = new StreamReader(js, place, 0);
   let sound: Commit | undefined;
   try {
     for (let seq = 0, heardAt = performance.now(); seq < endSeq; ) {

@@ -1,15 +1,15 @@
+import { Condition } from "../../../engine/base/waiting.js";
 import type { Commit } from "../../../engine/log/commit.js";
 import type { LogReader } from "../../../engine/log/partition-log.js";
-import { Bell } from "../../../engine/base/waiting.js";
-import { drain, isBreak, type Span } from "./log-range.js";
+import { drain, isBreak, type LogRange } from "./log-range.js";
 
 export interface Placed {
-  readonly span: Span;
+  readonly span: LogRange;
   readonly commit: Commit;
 }
 
 interface Track {
-  readonly span: Span;
+  readonly span: LogRange;
   readonly reader: LogReader;
 }
 
@@ -18,10 +18,10 @@ interface Cursor extends Placed {
 }
 
 /** Several partitions read as one. It holds a batch of each, so its memory does not grow with the log. */
-export class Trail {
+export class MergedLogReader {
   private readonly tracks: Track[] = [];
   private readonly arrived: { track: Track; commits?: Commit[]; error?: unknown }[] = [];
-  private readonly bell = new Bell();
+  private readonly bell = new Condition();
   private following = false;
   /** How many commits `past` has to read. */
   commitCount = 0;
@@ -32,7 +32,7 @@ export class Trail {
   }
 
   /** Reading may skip to a snapshot's commit, if that is from before `since`. */
-  add(span: Span, since: number): void {
+  add(span: LogRange, since: number): void {
     const at = span.marks.snapshot?.at;
     const latest = Math.max(at?.time ?? 0, span.marks.clockReset?.latest ?? 0);
     const skips = at?.log === span.log.deployment.log && latest < since && at.counter > span.start.counter;
@@ -50,7 +50,7 @@ export class Trail {
     /** Latest first. */
     const cursors: Cursor[] = [];
     const breaks: Error[] = [];
-    async function advance(span: Span, rest: AsyncIterator<Commit>): Promise<void> {
+    async function advance(span: LogRange, rest: AsyncIterator<Commit>): Promise<void> {
       try {
         const { done, value: commit } = await rest.next();
         if (done || span.orderOf(commit) > until) return;
@@ -96,7 +96,7 @@ export class Trail {
         (commits) => this.arrived.push({ track, commits }),
         (error: unknown) => this.arrived.push({ track, error }),
       )
-      .finally(() => this.bell.ring());
+      .finally(() => this.bell.notifyAll());
   }
 }
 

@@ -41,16 +41,16 @@ export const pageSchema = z.object({
     .array(z.object({ code: z.string(), message: z.string() }))
     .describe("What keeps the index from catching up"),
 });
-export type Page = z.infer<typeof pageSchema>;
+export type AuditPage = z.infer<typeof pageSchema>;
 
-export type Place = readonly [time: number, partition: string, counter: number, index: number];
+export type PagePosition = readonly [time: number, partition: string, counter: number, index: number];
 
-export function cursorAt(place: Place): string {
+export function cursorAt(place: PagePosition): string {
   return place.join(":");
 }
 
 /** Of a cursor that `checkPageQuery` has passed. */
-export function placeOf(cursor: string): Place {
+export function pagePositionOf(cursor: string): PagePosition {
   const [, time, partition = "", counter, index] = cursorPattern.exec(cursor) ?? [];
   return [Number(time), partition, Number(counter), Number(index)];
 }

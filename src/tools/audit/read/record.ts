@@ -1,7 +1,7 @@
 import { z } from "zod";
-import type { Entry } from "../../../engine/model/entry.js";
 import { limits } from "../../../engine/base/limits.js";
 import { instant } from "../../../engine/base/schemas.js";
+import type { Entry } from "../../../engine/model/entry.js";
 import type { AuditEntry } from "./entries.js";
 
 /** An entry without its events and result: who did what to whom, and what came of it. */

@@ -1,16 +1,16 @@
-import type { Session } from "../../../engine/protocol/connection.js";
+import { LatchlogError } from "../../../engine/base/errors.js";
 import { type Commit, type Head, headOf } from "../../../engine/log/commit.js";
-import { baseOf, readImage } from "../../../engine/log/snapshot.js";
 import { PartitionLog } from "../../../engine/log/partition-log.js";
 import { replay } from "../../../engine/log/replay.js";
+import { baseOf, readSnapshot } from "../../../engine/log/snapshot.js";
 import type { Entry } from "../../../engine/model/entry.js";
-import { LatchlogError } from "../../../engine/base/errors.js";
 import type { Group } from "../../../engine/model/group.js";
 import type { Registry } from "../../../engine/model/registry.js";
+import type { Connection } from "../../../engine/protocol/connection.js";
 import type { Partition } from "../../../engine/routing/layout.js";
 import { Router } from "../../../engine/routing/router.js";
 import { Store } from "../../../engine/state/store.js";
-import { Span } from "./log-range.js";
+import { LogRange } from "./log-range.js";
 
 /** The part of a partition's state that is wanted. */
 export interface Scope {
@@ -22,22 +22,22 @@ export interface Scope {
 }
 
 /** A part of one partition's state, replayed from its base or its start by the code that hosts replay with. */
-export class Past {
+export class ReplayedState {
   readonly store = new Store();
   head: Head;
 
   private constructor(
-    private readonly span: Span,
+    private readonly span: LogRange,
     private readonly scope: Scope,
   ) {
     this.head = span.start;
   }
 
-  static async begin(span: Span, scope: Scope): Promise<Past> {
-    const past = new Past(span, scope);
+  static async begin(span: LogRange, scope: Scope): Promise<ReplayedState> {
+    const past = new ReplayedState(span, scope);
     const base = baseOf(span.marks);
     if (base === undefined) return past;
-    await readImage(span.log, base, ({ actor: name, tenant, shard, status }) => {
+    await readSnapshot(span.log, base, ({ actor: name, tenant, shard, status }) => {
       if (!past.covers(name, tenant)) return undefined;
       const actor = scope.registry.actor(name);
       const table = past.store.open(actor, tenant, shard);
@@ -70,15 +70,17 @@ export class Past {
 }
 
 /** Opens those partitions of a group that `choose` picks. */
-export function openSpans(
-  { js, deployment }: Session,
+export function openLogRanges(
+  { js, deployment }: Connection,
   group: Group,
   choose: (router: Router) => readonly Partition[],
-): Promise<Span[]> {
+): Promise<LogRange[]> {
   if (!Object.hasOwn(deployment.groups, group.name) || deployment.groups[group.name] !== group.placement) {
     const problem = `no host has served the ${group.placement} group "${group.name}"`;
     throw new LatchlogError("unknown_group", `${problem}; start one with \`latchlog serve --actors FILE\``);
   }
   const partitions = choose(new Router(deployment.layout));
-  return Promise.all(partitions.map((partition) => Span.open(new PartitionLog(js, deployment, partition))));
+  return Promise.all(
+    partitions.map((partition) => LogRange.open(new PartitionLog(js, deployment, partition))),
+  );
 }

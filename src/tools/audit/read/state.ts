@@ -1,14 +1,14 @@
 import { builtInActors } from "../../../actors/index.js";
-import type { Session } from "../../../engine/protocol/connection.js";
-import { formatPosition } from "../../../engine/log/position.js";
-import type { Actor } from "../../../engine/model/actor.js";
 import { LatchlogError } from "../../../engine/base/errors.js";
 import { limits } from "../../../engine/base/limits.js";
+import { formatPosition } from "../../../engine/log/position.js";
+import type { Actor } from "../../../engine/model/actor.js";
 import { Registry } from "../../../engine/model/registry.js";
-import { isLive, type Row } from "../../../engine/state/table.js";
+import type { Connection } from "../../../engine/protocol/connection.js";
 import { text } from "../../../engine/protocol/envelope.js";
-import { openSpans, Past } from "./replayed-state.js";
-import type { OnProgress, Span } from "./log-range.js";
+import { isLive, type Row } from "../../../engine/state/table.js";
+import type { LogRange, OnProgress } from "./log-range.js";
+import { openLogRanges, ReplayedState } from "./replayed-state.js";
 
 export interface StateQuery {
   /** The user's own, beside the built-in ones. */
@@ -35,7 +35,7 @@ export interface PastState {
   readonly position: string | undefined;
 }
 
-interface Sighting {
+interface RowVersion {
   readonly row: Row | undefined;
   readonly changedAt?: number;
   readonly position?: string;
@@ -43,7 +43,7 @@ interface Sighting {
 
 /** One state as of a moment, commits of that very millisecond included. It trusts no snapshot. */
 export async function stateAt(
-  session: Session,
+  connection: Connection,
   query: StateQuery,
   onProgress: OnProgress,
 ): Promise<PastState> {
@@ -53,12 +53,12 @@ export async function stateAt(
   // Only an ID says where it is. Any other key is wherever the generation of its day put it.
   const mayBeAnywhere =
     actor.per === "shard" || (actor.group.placement === "sharded" && actor.idType === undefined);
-  const spans = await openSpans(session, actor.group, (router) =>
+  const spans = await openLogRanges(connection, actor.group, (router) =>
     mayBeAnywhere
       ? router.partitionsOfTenant(actor.group, tenant)
       : [router.addressOf(actor, tenant, key).partition],
   );
-  const now = Math.ceil(Math.max(session.now(), ...spans.map(({ lastTime }) => lastTime)));
+  const now = Math.ceil(Math.max(connection.now(), ...spans.map(({ lastTime }) => lastTime)));
   const at = query.at ?? now;
   if (at > Math.max(now, Date.now())) throw new LatchlogError("invalid_time", `${iso(at)} is in the future`);
   const trimmedTo = Math.max(...spans.map(({ start }) => start.time));
@@ -72,7 +72,7 @@ export async function stateAt(
 
   const total = spans.reduce((sum, { commitCount }) => sum + commitCount, 0);
   let done = 0;
-  const sightings: Sighting[] = [];
+  const sightings: RowVersion[] = [];
   for (const span of spans) {
     sightings.push(await watch(span, actor, { tenant, key, at }, () => onProgress(++done, total)));
   }
@@ -98,18 +98,18 @@ function checkKey(actor: Actor, key: string | undefined): string {
 }
 
 async function watch(
-  span: Span,
+  span: LogRange,
   actor: Actor,
   { tenant, key, at }: { tenant: string; key: string; at: number },
   onCommit: () => void,
-): Promise<Sighting> {
+): Promise<RowVersion> {
   // Any event of a per-shard actor may set any row.
   const scope = { registry: new Registry([actor]), tenant, key: actor.per === "shard" ? undefined : key };
-  const past = await Past.begin(span, scope);
-  const shards = new Set(past.store.image().map(({ shard }) => shard));
+  const past = await ReplayedState.begin(span, scope);
+  const shards = new Set(past.store.snapshot().map(({ shard }) => shard));
   const find = (): Row | undefined =>
     Array.from(shards, (shard) => past.store.find(actor, tenant, shard)?.rows.get(key)).find(Boolean);
-  let seen: Sighting = { row: find() };
+  let seen: RowVersion = { row: find() };
   for await (const commit of span.commits()) {
     if (span.orderOf(commit) > at) break;
     past.apply(commit);

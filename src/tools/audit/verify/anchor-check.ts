@@ -1,11 +1,11 @@
-import type { Commit } from "../../../engine/log/commit.js";
-import { formatPosition } from "../../../engine/log/position.js";
 import { LatchlogError } from "../../../engine/base/errors.js";
 import { limits } from "../../../engine/base/limits.js";
+import type { Commit } from "../../../engine/log/commit.js";
+import { formatPosition } from "../../../engine/log/position.js";
 import type { Anchor, Point } from "./anchor.js";
 
 /** What a verification found in one partition. */
-export interface Finding {
+export interface PartitionReport {
   readonly partition: string;
   /** Those that are sound. */
   readonly commits: number;
@@ -48,7 +48,7 @@ export function assertSameLog(
 }
 
 /** A fault, with the commit that it is to be blamed on. */
-class Breach extends LatchlogError {
+class IntegrityError extends LatchlogError {
   constructor(
     code: string,
     readonly counter: number,
@@ -61,7 +61,7 @@ class Breach extends LatchlogError {
 type Claim = Anchor["partitions"][number] & { readonly takenAt: string };
 
 /** Holds one partition's commits, whose chain has been checked, against what anchors say of it. */
-export class Inspection {
+export class AnchorCheck {
   head: Pick<Point, "counter" | "hash"> = { counter: 0, hash: "" };
   private base: Point = { counter: 0, time: 0, hash: "" };
   /**
@@ -119,9 +119,9 @@ export class Inspection {
   }
 
   /** Unless the error knows better, the fault is at the first commit that was not taken. */
-  finding(error?: LatchlogError): Finding {
+  finding(error?: LatchlogError): PartitionReport {
     const { partition, base, head, entries, anchoredTo, anchorExpired } = this;
-    const position = this.at(error instanceof Breach ? error.counter : head.counter + 1);
+    const position = this.at(error instanceof IntegrityError ? error.counter : head.counter + 1);
     return {
       partition,
       commits: head.counter - base.counter,
@@ -141,7 +141,7 @@ export class Inspection {
     if (retentionMs !== null && newestGone + retentionMs <= this.now + limits.clockSkewMs) return;
     const kept = retentionMs === null ? "for ever" : `for ${retentionMs / 1000} s`;
     const problem = `the commits from ${this.at(was.counter + 1)} to ${counter} are gone`;
-    throw new Breach(
+    throw new IntegrityError(
       "log_truncated",
       was.counter + 1,
       `${problem}, but at ${takenAt} they were kept ${kept}`,
@@ -154,7 +154,7 @@ export class Inspection {
       if (head.hash !== hash) {
         const from = Math.min(counter, (this.anchoredTo ?? this.base.counter) + 1);
         const problem = `${this.at(counter)} is not the commit that was there at ${takenAt}`;
-        throw new Breach(
+        throw new IntegrityError(
           "log_rewritten",
           counter,
           `${problem}; the first change is in commits ${from} to ${counter}`,
@@ -170,10 +170,14 @@ export class Inspection {
 }
 
 /** The anchors' partitions that are not among `present`. A whole group may have been taken out. */
-export function findMissing(log: string, present: readonly string[], { anchors = [] }: Trust): Finding[] {
+export function findMissing(
+  log: string,
+  present: readonly string[],
+  { anchors = [] }: Trust,
+): PartitionReport[] {
   const used = anchors.flatMap(({ partitions }) => partitions.filter(({ head }) => head.counter > 0));
   const missing = new Set(used.map(({ name }) => name).filter((name) => !present.includes(name)));
   return Array.from(missing, (name) =>
-    new Inspection(log, name).finding(new LatchlogError("log_truncated", `all of ${name} is missing`)),
+    new AnchorCheck(log, name).finding(new LatchlogError("log_truncated", `all of ${name} is missing`)),
   );
 }

@@ -1,14 +1,14 @@
 import { createPublicKey, hash, type KeyObject, sign, verify } from "node:crypto";
 import { z } from "zod";
+import { LatchlogError } from "../../../engine/base/errors.js";
+import { describeIssues, instant, slug } from "../../../engine/base/schemas.js";
+import type { HostKeys } from "../../../engine/keyring/keyring.js";
 import { type Deployment, logId, publicKey } from "../../../engine/log/deployment.js";
 import { assertNotNewer, format } from "../../../engine/log/format.js";
-import type { JetStream } from "../../../engine/nats/jetstream.js";
-import type { HostKeys } from "../../../engine/keyring/keyring.js";
-import { retentionMs } from "../../../engine/provision/provision.js";
-import { LatchlogError } from "../../../engine/base/errors.js";
 import type { Group } from "../../../engine/model/group.js";
-import { describeIssues, instant, slug } from "../../../engine/base/schemas.js";
-import { logsOf, Span } from "../read/log-range.js";
+import type { JetStream } from "../../../engine/nats/jetstream.js";
+import { retentionMs } from "../../../engine/provision/provision.js";
+import { LogRange, logsOf } from "../read/log-range.js";
 
 /** A commit, by which all before it are known. Counter 0 is the start, and has no hash. */
 const pointSchema = z.strictObject({ counter: z.int().min(0), time: instant, hash: z.string() });
@@ -50,7 +50,7 @@ export async function takeAnchor(
   { id, key }: HostKeys["signing"],
 ): Promise<Anchor> {
   const takenAt = await js.time();
-  const spans = await Promise.all(logsOf(js, deployment).map(Span.open));
+  const spans = await Promise.all(logsOf(js, deployment).map(LogRange.open));
   const pointOf = ({ counter, time, hash }: Point): Point => ({ counter, time, hash });
   const partitions = spans.map((span) => {
     const { name, group } = span.log.partition;

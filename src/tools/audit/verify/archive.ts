@@ -1,24 +1,30 @@
 import { open } from "node:fs/promises";
 import { z } from "zod";
-import { type ArchiveKind, ArchiveReader, ArchiveWriter, asMessage, damaged } from "../../../engine/disk/archive.js";
-import { type Draft, fileFailure } from "../../../engine/disk/atomic-file.js";
-import type { Session } from "../../../engine/protocol/connection.js";
+import { hasCode, LatchlogError, messageOf } from "../../../engine/base/errors.js";
+import {
+  type ArchiveKind,
+  ArchiveReader,
+  ArchiveWriter,
+  asMessage,
+  damaged,
+} from "../../../engine/disk/archive.js";
+import { type AtomicFile, fileFailure } from "../../../engine/disk/atomic-file.js";
+import type { RewrapWatch } from "../../../engine/keyring/rewrap.js";
 import { Chain } from "../../../engine/log/chain.js";
 import { origin } from "../../../engine/log/commit.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
-import type { Watching } from "../../../engine/keyring/rewrap.js";
-import { hasCode, LatchlogError, messageOf } from "../../../engine/base/errors.js";
-import { type Anchor, checkAnchor } from "./anchor.js";
+import type { Connection } from "../../../engine/protocol/connection.js";
 import { askForAnchor } from "../read/audit-client.js";
+import { isBreak, LogRange, logsOf, type OnProgress } from "../read/log-range.js";
+import { type Anchor, checkAnchor } from "./anchor.js";
 import {
+  AnchorCheck,
   assertSameLog,
-  type Finding,
   findMissing,
-  Inspection,
+  type PartitionReport,
   type Trust,
   trustedKey,
 } from "./anchor-check.js";
-import { isBreak, logsOf, type OnProgress, Span } from "../read/log-range.js";
 import { signedCommits, withKey } from "./verify.js";
 
 /*
@@ -35,24 +41,24 @@ type Frames = AsyncGenerator<Label & { readonly data: Buffer }>;
 const kind: ArchiveKind<Label> = { name: "audit archive", label: labelSchema, mistaken: "not_an_archive" };
 
 export async function writeArchive(
-  session: Session,
-  draft: Draft,
-  { onProgress, signal }: Watching,
+  connection: Connection,
+  draft: AtomicFile,
+  { onProgress, signal }: RewrapWatch,
 ): Promise<{ commits: number; entries: number }> {
-  const anchor = await askForAnchor(session);
+  const anchor = await askForAnchor(connection);
   // After the anchor, so that it has every group which that names.
-  const logs = logsOf(session.js, withKey(await readDeployment(session.js), anchor.key.x));
+  const logs = logsOf(connection.js, withKey(await readDeployment(connection.js), anchor.key.x));
   const archive = await ArchiveWriter.begin(draft, kind);
   await archive.add({ kind: "anchor", anchor });
   const total = anchor.partitions.reduce((sum, { base, head }) => sum + head.counter - base.counter, 0);
   let [commits, entries] = [0, 0];
   for (const { name, base, head } of anchor.partitions) {
     const log = logs.find(({ partition }) => partition.name === name);
-    const span = log && (await Span.open(log));
+    const span = log && (await LogRange.open(log));
     if (span?.start.counter !== base.counter) {
       throw new LatchlogError("log_trimmed", `${name} was trimmed during the export; run it again`);
     }
-    const inspection = new Inspection(anchor.log, name, { anchors: [anchor] });
+    const inspection = new AnchorCheck(anchor.log, name, { anchors: [anchor] });
     inspection.begin(base);
     for await (const commit of signedCommits(span)) {
       if (commit.counter > head.counter) break;
@@ -73,7 +79,7 @@ export async function verifyArchive(
   path: string,
   trust: Trust,
   onProgress: OnProgress,
-): Promise<{ anchor: Anchor; findings: Finding[] }> {
+): Promise<{ anchor: Anchor; findings: PartitionReport[] }> {
   const key = trustedKey(trust);
   if (key === undefined) {
     const problem = "an archive's own key proves nothing, since whoever can change the file can change that";
@@ -106,15 +112,20 @@ export async function verifyArchive(
   }
 }
 
-async function walk(frames: Frames, anchor: Anchor, trust: Trust, onFrame: () => void): Promise<Finding[]> {
+async function walk(
+  frames: Frames,
+  anchor: Anchor,
+  trust: Trust,
+  onFrame: () => void,
+): Promise<PartitionReport[]> {
   const { log, ancestors, key, takenAt, partitions } = anchor;
   const identity = { log, ancestors, publicKeys: { [key.id]: key.x } };
   const anchors = [anchor, ...(trust.anchors ?? [])];
   // Whoever holds the key could date an archive ahead, to when its trims would be due.
   const now = Math.min(takenAt, trust.now ?? Date.now());
-  const findings: Finding[] = [];
+  const findings: PartitionReport[] = [];
   for (const { name, base, head } of partitions) {
-    const inspection = new Inspection(log, name, { anchors, now });
+    const inspection = new AnchorCheck(log, name, { anchors, now });
     const chain = new Chain(identity, name, { ...origin, ...base, seq: 1 });
     try {
       inspection.begin(base);

@@ -1,8 +1,8 @@
 import { BTree } from "../../../engine/base/btree.js";
 import { quote } from "../../../engine/base/errors.js";
-import { Pool } from "../../../projections/api-keys/interner.js";
+import { Interner } from "../../../projections/api-keys/interner.js";
 
-export interface Likeness {
+export interface ModelDiff {
   /** The way to a place where the two differ. */
   readonly difference: string | undefined;
   /** Whether a part keeps its contents where they cannot be seen, as in `#private` fields. */
@@ -20,13 +20,13 @@ interface Pair {
  * Compares two models of a projection by what they hold. Unlike `isDeepStrictEqual`, it disregards what
  * follows from the order of arrival: the shape of a tree, a cache, a field that is there but undefined.
  */
-export function compareModels(first: unknown, second: unknown): Likeness {
+export function compareModels(first: unknown, second: unknown): ModelDiff {
   const open: Pair[] = [{ a: first, b: second, name: "model", parent: undefined }];
   const visited = new Map<object, Set<object>>();
   let opaque = false;
   for (let pair = open.pop(); pair !== undefined; pair = open.pop()) {
     const { a, b } = pair;
-    if (Object.is(a, b) || (typeof a === "function" && typeof b === "function") || a instanceof Pool)
+    if (Object.is(a, b) || (typeof a === "function" && typeof b === "function") || a instanceof Interner)
       continue;
     if (!isObject(a) || !isObject(b) || a.constructor?.name !== b.constructor?.name) {
       return { difference: pathOf(pair), opaque };

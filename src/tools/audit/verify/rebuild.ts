@@ -1,16 +1,16 @@
 import { builtInActors } from "../../../actors/index.js";
-import { Folding } from "../../../engine/follower/projector.js";
-import type { Session } from "../../../engine/protocol/connection.js";
-import { baseOf, readImage } from "../../../engine/log/snapshot.js";
-import type { Actor } from "../../../engine/model/actor.js";
 import { LatchlogError } from "../../../engine/base/errors.js";
+import { Projector } from "../../../engine/follower/projector.js";
+import { baseOf, readSnapshot } from "../../../engine/log/snapshot.js";
+import type { Actor } from "../../../engine/model/actor.js";
 import { copyOf } from "../../../engine/model/isolation.js";
 import type { Projection } from "../../../engine/model/projection.js";
 import { Registry } from "../../../engine/model/registry.js";
+import type { Connection } from "../../../engine/protocol/connection.js";
+import type { LogRange, OnProgress } from "../read/log-range.js";
+import { openLogRanges, ReplayedState, type Scope } from "../read/replayed-state.js";
 import { compareModels } from "./model-diff.js";
-import { openSpans, Past, type Scope } from "../read/replayed-state.js";
-import { Snapshot, type SnapshotReport } from "./snapshot-check.js";
-import type { OnProgress, Span } from "../read/log-range.js";
+import { SnapshotCheck, type SnapshotReport } from "./snapshot-check.js";
 
 export interface RebuildQuery {
   readonly projection: Projection;
@@ -43,7 +43,7 @@ export interface Rebuilt {
 
 /** Folds a projection from the log alone, and checks the snapshots against the same replay. It writes nothing. */
 export async function rebuild(
-  session: Session,
+  connection: Connection,
   query: RebuildQuery,
   onProgress: OnProgress,
 ): Promise<Rebuilt> {
@@ -52,9 +52,9 @@ export async function rebuild(
   const folded = projection.folds.map(({ actor }) => actor);
   // By name, since the projection's module may have another copy of a built-in actor.
   const actors = new Map([...builtInActors, ...query.actors, ...folded].map((actor) => [actor.name, actor]));
-  const spans: Span[] = [];
+  const spans: LogRange[] = [];
   for (const group of new Map(folded.map((actor) => [actor.group.name, actor.group])).values()) {
-    const opened = await openSpans(session, group, (router) =>
+    const opened = await openLogRanges(connection, group, (router) =>
       tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant),
     );
     spans.push(...opened);
@@ -81,8 +81,8 @@ export async function rebuild(
 class Build {
   commits = 0;
   events = 0;
-  private readonly fromLog: Folding;
-  private readonly fromSnapshots: Folding;
+  private readonly fromLog: Projector;
+  private readonly fromSnapshots: Projector;
   private usedSnapshot = false;
 
   constructor(
@@ -90,16 +90,16 @@ class Build {
     private readonly scope: Scope,
     private readonly onCommit: (done: number) => void,
   ) {
-    this.fromLog = new Folding(projection, scope.tenant);
-    this.fromSnapshots = new Folding(projection, scope.tenant);
+    this.fromLog = new Projector(projection, scope.tenant);
+    this.fromSnapshots = new Projector(projection, scope.tenant);
   }
 
-  async take(span: Span): Promise<RebuiltPartition> {
+  async take(span: LogRange): Promise<RebuiltPartition> {
     const { log } = span;
-    const loaded = await Snapshot.load(span, this.scope);
-    const snapshot = loaded instanceof Snapshot ? loaded : undefined;
+    const loaded = await SnapshotCheck.load(span, this.scope);
+    const snapshot = loaded instanceof SnapshotCheck ? loaded : undefined;
     const seededTo = await this.seed(span, snapshot);
-    const past = await Past.begin(span, this.scope);
+    const past = await ReplayedState.begin(span, this.scope);
     const snapshotAt = snapshot?.ref.at.counter ?? 0;
     const before = this.commits;
     for await (const commit of span.commits()) {
@@ -115,7 +115,7 @@ class Build {
       partition: log.partition.name,
       base: span.marks.base?.at.counter,
       commits: this.commits - before,
-      snapshot: loaded instanceof Snapshot ? loaded.compareWith(past) : loaded,
+      snapshot: loaded instanceof SnapshotCheck ? loaded.compareWith(past) : loaded,
     };
   }
 
@@ -136,7 +136,7 @@ class Build {
   }
 
   /** Starts each copy as a follower would, and returns the commit that the second then stands at. */
-  private async seed({ log, marks, start }: Span, snapshot: Snapshot | undefined): Promise<number> {
+  private async seed({ log, marks, start }: LogRange, snapshot: SnapshotCheck | undefined): Promise<number> {
     const { group } = log.partition;
     const unseeded = this.projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
     const base = baseOf(marks);
@@ -145,9 +145,9 @@ class Build {
       const remedy = `give its fold of ${unseeded.actor.name} a \`seed\``;
       throw new LatchlogError("invalid_definition", `${problem}; ${remedy}`);
     }
-    if (base) await readImage(log, base, this.fromLog.seedsFrom(log, base.ref));
+    if (base) await readSnapshot(log, base, this.fromLog.seedsFrom(log, base.ref));
     if (snapshot === undefined || unseeded) {
-      if (base) await readImage(log, base, this.fromSnapshots.seedsFrom(log, base.ref));
+      if (base) await readSnapshot(log, base, this.fromSnapshots.seedsFrom(log, base.ref));
       return start.counter;
     }
     snapshot.pourInto(this.fromSnapshots.seedsFrom(log, snapshot.ref));

@@ -1,12 +1,18 @@
 import { isDeepStrictEqual } from "node:util";
-import type { ImageRef } from "../../../engine/log/commit.js";
-import { type ImageSink, isLostImage, readImage, type TableHeader, usableSnapshot } from "../../../engine/log/snapshot.js";
 import { messageOf, quote } from "../../../engine/base/errors.js";
-import { copyOf } from "../../../engine/model/isolation.js";
 import { asStored, faultIn } from "../../../engine/base/json.js";
+import type { SnapshotRef } from "../../../engine/log/commit.js";
+import {
+  isLostSnapshot,
+  readSnapshot,
+  type SnapshotSink,
+  type TableHeader,
+  usableSnapshot,
+} from "../../../engine/log/snapshot.js";
+import { copyOf } from "../../../engine/model/isolation.js";
 import { isLive, type Row } from "../../../engine/state/table.js";
-import type { Past, Scope } from "../read/replayed-state.js";
-import type { Span } from "../read/log-range.js";
+import type { LogRange } from "../read/log-range.js";
+import type { ReplayedState, Scope } from "../read/replayed-state.js";
 
 export interface SnapshotReport {
   /** Hosts and followers pass over one that is `outdated` or `lost`, so neither is a disagreement. */
@@ -26,9 +32,9 @@ interface StoredTable extends TableHeader {
 const differencesShown = 5;
 
 /** A partition's snapshot, held in memory: a host may discard it before a long replay reaches its commit. */
-export class Snapshot {
+export class SnapshotCheck {
   private constructor(
-    readonly ref: ImageRef,
+    readonly ref: SnapshotRef,
     /** Rows that have expired by this time are not compared. A clock reset may have kept or dropped them. */
     private readonly time: number,
     private readonly scope: Scope,
@@ -37,7 +43,7 @@ export class Snapshot {
   ) {}
 
   /** The snapshot, or why there is none to compare. */
-  static async load({ log, marks }: Span, scope: Scope): Promise<Snapshot | SnapshotReport> {
+  static async load({ log, marks }: LogRange, scope: Scope): Promise<SnapshotCheck | SnapshotReport> {
     const counter = marks.snapshot?.at.counter;
     const image = usableSnapshot(log, marks, scope.registry.actors.values());
     if (image === undefined)
@@ -45,7 +51,7 @@ export class Snapshot {
     const tables: StoredTable[] = [];
     const unknownActors = new Set<string>();
     try {
-      await readImage(log, image, (header) => {
+      await readSnapshot(log, image, (header) => {
         const actor = scope.registry.actors.get(header.actor);
         if (actor === undefined) unknownActors.add(header.actor);
         if (actor === undefined || (scope.tenant ?? header.tenant) !== header.tenant) return undefined;
@@ -54,10 +60,10 @@ export class Snapshot {
         return { actor, put: (row) => rows.push(row) };
       });
     } catch (error) {
-      if (!isLostImage(error)) throw error;
+      if (!isLostSnapshot(error)) throw error;
       return { verdict: "lost", counter, remarks: [messageOf(error)] };
     }
-    return new Snapshot(
+    return new SnapshotCheck(
       image.ref,
       Math.max(image.ref.at.time, marks.clockReset?.latest ?? 0),
       scope,
@@ -67,7 +73,7 @@ export class Snapshot {
   }
 
   /** Copies, since a projection may change what it is given. */
-  pourInto(sink: ImageSink): void {
+  pourInto(sink: SnapshotSink): void {
     for (const table of this.tables) {
       const target = sink(table);
       if (target) for (const row of table.rows) target.put({ ...row, value: copyOf(row.value) });
@@ -75,7 +81,7 @@ export class Snapshot {
   }
 
   /** `past` must stand at the snapshot's commit. A row that had expired by then counts as absent. */
-  compareWith(past: Past): SnapshotReport {
+  compareWith(past: ReplayedState): SnapshotReport {
     const { time } = this;
     const { counter, hash } = this.ref.at;
     const remarks: string[] = [];
@@ -101,7 +107,7 @@ export class Snapshot {
         else if (!isSame(row, replayed)) differ(`${placeOf(stored, row)} differs from the log`);
       }
     }
-    for (const table of past.store.image()) {
+    for (const table of past.store.snapshot()) {
       const header = { ...table, actor: table.actor.name };
       if (table.status !== table.actor.lifecycle.initial && !matched.has(placeOf(header))) {
         differ(`${placeOf(header)} is missing from the snapshot`);

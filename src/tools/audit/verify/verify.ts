@@ -1,32 +1,36 @@
-import type { Session } from "../../../engine/protocol/connection.js";
+import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
 import { readBlob } from "../../../engine/log/blobs.js";
 import { type Commit, Signatures } from "../../../engine/log/commit.js";
 import type { Deployment } from "../../../engine/log/deployment.js";
-import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
+import type { Connection } from "../../../engine/protocol/connection.js";
+import { LogRange, logsOf, type OnProgress } from "../read/log-range.js";
 import {
+  AnchorCheck,
   assertSameLog,
-  type Finding,
   findMissing,
-  Inspection,
+  type PartitionReport,
   type Trust,
   trustedKey,
 } from "./anchor-check.js";
-import { logsOf, type OnProgress, Span } from "../read/log-range.js";
 
 /** Checks every commit and base of every partition. A fault ends the check of its own partition alone. */
-export async function verifyLog(session: Session, trust: Trust, onProgress: OnProgress): Promise<Finding[]> {
-  const deployment = withKey(session.deployment, trustedKey(trust));
+export async function verifyLog(
+  connection: Connection,
+  trust: Trust,
+  onProgress: OnProgress,
+): Promise<PartitionReport[]> {
+  const deployment = withKey(connection.deployment, trustedKey(trust));
   assertSameLog(deployment, trust);
-  const logs = logsOf(session.js, deployment);
+  const logs = logsOf(connection.js, deployment);
   const opened = await Promise.all(
-    logs.map(async (log) => ({ name: log.partition.name, span: await Span.open(log).catch(keepFault) })),
+    logs.map(async (log) => ({ name: log.partition.name, span: await LogRange.open(log).catch(keepFault) })),
   );
-  const total = opened.reduce((sum, { span }) => sum + (span instanceof Span ? span.commitCount : 0), 0);
-  const findings: Finding[] = [];
+  const total = opened.reduce((sum, { span }) => sum + (span instanceof LogRange ? span.commitCount : 0), 0);
+  const findings: PartitionReport[] = [];
   let done = 0;
   for (const { name, span } of opened) {
-    const inspection = new Inspection(deployment.log, name, trust);
-    const walk = async (whole: Span): Promise<undefined> => {
+    const inspection = new AnchorCheck(deployment.log, name, trust);
+    const walk = async (whole: LogRange): Promise<undefined> => {
       inspection.begin(whole.start);
       for await (const commit of signedCommits(whole)) {
         inspection.take(commit);
@@ -37,18 +41,18 @@ export async function verifyLog(session: Session, trust: Trust, onProgress: OnPr
       // Reading a base to its end compares it with its digest.
       for await (const _ of base ? readBlob(whole.log, "base", base.state) : []);
     };
-    findings.push(inspection.finding(span instanceof Span ? await walk(span).catch(keepFault) : span));
+    findings.push(inspection.finding(span instanceof LogRange ? await walk(span).catch(keepFault) : span));
   }
   const present = opened.map(({ name }) => name);
   return [...findings, ...findMissing(deployment.log, present, trust)];
 }
 
 /** A reader checks one signature a batch, which vouches for the commits before it but not for their signatures. */
-export async function* signedCommits(span: Span): AsyncGenerator<Commit> {
+export async function* signedCommits(span: LogRange): AsyncGenerator<Commit> {
   const { log } = span;
   const signatures = new Signatures(log.deployment);
   for await (const commit of span.commits()) {
-    if (!signatures.vouchFor(commit)) {
+    if (!signatures.verify(commit)) {
       throw new LatchlogError(
         "log_damaged",
         `no key of this deployment signed ${log.positionOf(commit.counter)}`,
