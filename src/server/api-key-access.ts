@@ -1,8 +1,7 @@
 import { ApiKeyAuthenticator, defaultLeaseShare } from "../adapters/api-key-authenticator.js";
 import { UsageReporter } from "../client/api-keys/usage-reporter.js";
 import { KeyLimiter } from "../client/rate-limits/key-limiter.js";
-import { LatchlogError } from "../engine/base/errors.js";
-import { ignore } from "../engine/base/waiting.js";
+import { ignore, LatchlogError } from "../engine/base/errors.js";
 import type { CommandClient } from "../engine/client/command-client.js";
 import { type Following, follow } from "../engine/follower/follow.js";
 import type { Connection } from "../engine/protocol/connection.js";

@@ -6,8 +6,7 @@ import { integration, integrationUsing } from "../actors/webhooks/integration.js
 import type { ApiKeyAuthenticator } from "../adapters/api-key-authenticator.js";
 import type { Latch } from "../client/latch.js";
 import { ShardPlanCache } from "../client/sharding/shard-plan-cache.js";
-import { hasCode, messageOf } from "../engine/base/errors.js";
-import { ignore } from "../engine/base/waiting.js";
+import { hasCode, ignore, messageOf } from "../engine/base/errors.js";
 import { CommandClient } from "../engine/client/command-client.js";
 import { follow } from "../engine/follower/follow.js";
 import type { Authorize, Logger } from "../engine/host/context.js";
@@ -24,7 +23,6 @@ import { Connection } from "../engine/protocol/connection.js";
 import { defaultTenant, type Request } from "../engine/protocol/messages.js";
 import { type DeploymentOptions, provision } from "../engine/provision/provision.js";
 import { clusterReplicas } from "../engine/provision/replicas.js";
-import { retryWhileUnavailable } from "../engine/provision/streams.js";
 import { grantIndex } from "../projections/system/grant-index.js";
 import { ApiKeyAccess } from "./api-key-access.js";
 import { ConsoleService } from "./console/console-service.js";
@@ -125,9 +123,9 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
         "the deployment has fewer than three replicas, so it cannot serve without one of its NATS servers";
       logger.warn({ replicas }, `${risk}; set --replicas to raise the number, or to confirm it`);
     }
-    const connection = await retryWhileUnavailable(() => Connection.open(js, hostCaller));
+    const connection = await js.retry(() => Connection.open(js, hostCaller));
     undo.push(() => connection.close());
-    const grants = await retryWhileUnavailable(() => follow(connection, grantIndex, {}, grantsTenant));
+    const grants = await js.retry(() => follow(connection, grantIndex, {}, grantsTenant));
     undo.push(() => grants.close());
     const authorize: Authorize = (caller, tenant, actor, command) => {
       if (caller === adminCaller) return true;
@@ -160,7 +158,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     );
     const trouble = (): string | undefined =>
       host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
-    const asAdmin = await retryWhileUnavailable(() => Connection.open(js, adminCaller));
+    const asAdmin = await js.retry(() => Connection.open(js, adminCaller));
     const commands = new CommandClient(asAdmin, { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 });
     undo.splice(1, 0, () => asAdmin.close());
     const keys = new ApiKeyAccess(connection, commands);
@@ -173,11 +171,13 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     const desk = new ConsoleService({ ...sources, hostId: host.id, nats: options.nats });
     undo.push(() => desk.close());
     const ready = host.settled().then(() =>
-      retryWhileUnavailable(() => recordWrittenGroups(js, log)).catch((error: unknown) => {
-        // The next host to start tries again.
-        if (!hasCode(error, "closed"))
-          logger.warn({ cause: messageOf(error) }, "cannot record which logs have commits");
-      }),
+      js
+        .retry(() => recordWrittenGroups(js, log))
+        .catch((error: unknown) => {
+          // The next host to start tries again.
+          if (!hasCode(error, "closed"))
+            logger.warn({ cause: messageOf(error) }, "cannot record which logs have commits");
+        }),
     );
     return {
       id: host.id,

@@ -10,7 +10,7 @@ import { rateLimitStore } from "../../src/adapters/express-rate-limit.js";
 import { sessionStore } from "../../src/adapters/express-session.js";
 import { oidcAdapter } from "../../src/adapters/oidc-provider/index.js";
 import { openConnection } from "../../src/client/latch.js";
-import { ignore } from "../../src/engine/base/waiting.js";
+import { ignore } from "../../src/engine/base/errors.js";
 import { resolveSettings } from "../../src/engine/client/options.js";
 import { Keyring } from "../../src/engine/keyring/keyring.js";
 import { Vaults } from "../../src/engine/keyring/vaults.js";

@@ -6,7 +6,7 @@ import { beforeAll, describe, expect, test, vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { Codec } from "../../src/client/records/codec.js";
-import { ignore } from "../../src/engine/base/waiting.js";
+import { ignore } from "../../src/engine/base/errors.js";
 import { Follower } from "../../src/engine/follower/follower.js";
 import { unwrapKey } from "../../src/engine/keyring/keyring.js";
 import { readFence } from "../../src/engine/log/fence.js";

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { beforeAll, expect, vi } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
-import { ignore } from "../../src/engine/base/waiting.js";
+import { ignore } from "../../src/engine/base/errors.js";
 import { asMessage } from "../../src/engine/disk/archive.js";
 import { Projector } from "../../src/engine/follower/projector.js";
 import { DedupTable } from "../../src/engine/host/partition/dedup-table.js";

@@ -1,6 +1,7 @@
+import { Condition } from "../../engine/base/condition.js";
 import { asError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { Condition } from "../../engine/base/waiting.js";
+import { systemRuntime } from "../../engine/base/system-runtime.js";
 import type { Head } from "../../engine/log/commit.js";
 import type { LogReader, PartitionLog } from "../../engine/log/partition-log.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
@@ -10,7 +11,7 @@ import { type FeedCommit, feedCommitOf, readAfter } from "./feed-commit.js";
 
 /** The end of one partition's log, read once for all the subscribers in a process. */
 export class TailReader {
-  readonly grown = new Condition();
+  readonly grown = new Condition(systemRuntime);
   subscribers = 0;
   fault: Error | undefined;
   private readonly recent: FeedCommit[] = [];

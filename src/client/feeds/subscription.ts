@@ -6,7 +6,6 @@ import { readDeployment } from "../../engine/log/deployment.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
 import type { Actor } from "../../engine/model/actor.js";
 import type { StoredMessage } from "../../engine/nats/jetstream.js";
-import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 import { type FeedCursor, formatCursor, invalidCursor, parseAfter, trimmed } from "./cursor.js";
 import { type FeedCommit, feedCommitOf, feedName, readAfter } from "./feed-commit.js";
 import type { SharedTailReaders, TailReader } from "./shared-tail-readers.js";
@@ -57,7 +56,7 @@ export async function* subscribe<Data extends Numbered>(
   const { partition } = tails.router.addressOf(source.actor, source.tenant, source.key);
   try {
     // The head is asked for first and at once, so that "from now on" is from the moment of subscribing.
-    const [message, deployment] = await retryWhileUnavailable(() =>
+    const [message, deployment] = await js.retry(() =>
       Promise.all([js.last(js.names.log(partition)), readDeployment(js)]),
     );
     const log = new PartitionLog(js, deployment, partition);
@@ -160,7 +159,7 @@ class Subscription<Data extends Numbered> {
   /** A commit before the event with this number. It looks ever further back, so a recent one is found soon. */
   private async seek(sequence: number): Promise<Head> {
     for (let [end, back] = [this.last, 16]; sequence > 0 && back < this.last.seq; back *= 4) {
-      const message = await retryWhileUnavailable(() =>
+      const message = await this.log.js.retry(() =>
         this.log.js.next(this.log.location, this.last.seq - back),
       );
       const start = headOf(message ? this.checked(message) : origin);
@@ -179,7 +178,7 @@ class Subscription<Data extends Numbered> {
 
   private async passageAt({ seq, sequence }: FeedCursor): Promise<FeedCommit> {
     const { js, location: place } = this.log;
-    const message = seq === 0 ? undefined : await retryWhileUnavailable(() => js.at(place.stream, seq));
+    const message = seq === 0 ? undefined : await js.retry(() => js.at(place.stream, seq));
     if (message === undefined && this.base.counter > 0 && seq < this.last.seq) throw trimmed();
     if (seq === 0 && sequence === undefined) return { head: origin, bytes: 0, feeds: new Map() };
     const passage = message?.subject === place.subject ? feedCommitOf(this.checked(message)) : undefined;

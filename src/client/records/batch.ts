@@ -8,15 +8,15 @@ import type { Codec } from "./codec.js";
 import type { KeyFor } from "./reads.js";
 
 /** At most one. If it does not hold, the whole batch is refused as `conflict`. */
-export interface Condition {
+export interface Precondition {
   readonly ifAbsent?: boolean;
   readonly ifPresent?: boolean;
   readonly ifRevision?: number;
 }
 
-export type DeleteTerms = Omit<Condition, "ifAbsent">;
+export type DeleteTerms = Omit<Precondition, "ifAbsent">;
 
-export interface PutTerms extends Condition {
+export interface PutTerms extends Precondition {
   /** In place of the family's. */
   readonly ttlSeconds?: number | undefined;
   /** A record that exists keeps its end, rather than starting a new life. */
@@ -50,7 +50,7 @@ export class RecordBatch {
   }
 
   /** A condition on a record that the batch does not change. */
-  check<K extends Key>(family: Family<K>, key: KeyFor<K>, condition: Condition): this {
+  check<K extends Key>(family: Family<K>, key: KeyFor<K>, condition: Precondition): this {
     return this.#add(() => ({ ...checked(condition), ...this.#codec.address(family, key), op: "check" }));
   }
 
@@ -83,7 +83,7 @@ export class RecordBatch {
 }
 
 /** JSON would drop `ifRevision: found?.revision` where nothing was found, and the write would be blind. */
-export function checked<Terms extends Condition>(terms: Terms): Terms {
+export function checked<Terms extends Precondition>(terms: Terms): Terms {
   if (!("ifRevision" in terms) || terms.ifRevision !== undefined) return terms;
   const message = "ifRevision: is undefined; for a record that must not exist, say ifAbsent";
   throw refusedHere({ code: "invalid_input", message });

@@ -1,6 +1,7 @@
 import { invalidSession, session } from "../../actors/sessions/session.js";
 import { signOut } from "../../actors/sessions/sign-out.js";
-import { backoffMs, pause } from "../../engine/base/waiting.js";
+import { backoffMs, retryPolicies } from "../../engine/base/retry.js";
+import { systemRuntime } from "../../engine/base/system-runtime.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -74,7 +75,7 @@ export class Sessions {
     const giveUpAt = performance.now() + timeoutMs;
     const { get } = callsTo(this.#commands, signOut, wish.id);
     for (let looks = 0; performance.now() < giveUpAt; looks++) {
-      await pause(backoffMs(looks, 5, 250));
+      await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.poll, looks));
       const state = await get({}, { tenant, lane: "direct", timeoutMs: options.timeoutMs }).catch(
         (error: unknown) => {
           if (!(error instanceof UnsettledError)) throw error;

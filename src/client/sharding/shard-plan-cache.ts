@@ -1,8 +1,7 @@
-import { ignore } from "../../engine/base/waiting.js";
+import { ignore } from "../../engine/base/errors.js";
 import { type Following, follow } from "../../engine/follower/follow.js";
 import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 import type { Connection } from "../../engine/protocol/connection.js";
-import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 import { planIndex } from "../../projections/sharding/plan-index.js";
 
 /** A client that is gone by then is better off without. */
@@ -30,7 +29,7 @@ export class ShardPlanCache {
    * keep it from serving the rest: it then begins again as for a client.
    */
   async load(): Promise<void> {
-    await retryWhileUnavailable(() => this.start()).catch(ignore);
+    await this.connection.js.retry(() => this.start()).catch(ignore);
   }
 
   async close(): Promise<void> {

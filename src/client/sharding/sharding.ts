@@ -1,5 +1,5 @@
 import type { Move } from "../../actors/sharding/changes.js";
-import { ignore } from "../../engine/base/waiting.js";
+import { ignore } from "../../engine/base/errors.js";
 import { RefusedError } from "../../engine/client/errors.js";
 import type { KeyCounts } from "../../engine/model/sharding/shard-plan.js";
 import type { Latch } from "../latch.js";

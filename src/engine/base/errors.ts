@@ -32,3 +32,11 @@ const quotedChars = 80;
 export function quote(text: string): string {
   return JSON.stringify(text.length > quotedChars ? `${text.slice(0, quotedChars)}…` : text);
 }
+
+/** Handles a failure that needs no handling. Say why at the place where it is used. */
+export function ignore(): void {}
+
+/** Throws if something that the engine's own code guarantees is not true. That is a bug, and never a caller's mistake. */
+export function invariant(condition: unknown, what: string): asserts condition {
+  if (!condition) throw new LatchlogError("internal", `a broken invariant: ${what}`);
+}

@@ -1,7 +1,8 @@
 import { ShardPlanCache } from "../../client/sharding/shard-plan-cache.js";
 import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { stopwatch } from "../base/steady-clock.js";
+import { stopwatch } from "../base/runtime.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import type { Actor } from "../model/actor.js";
 import { CommandSender } from "../protocol/command-sender.js";
 import type { Connection } from "../protocol/connection.js";
@@ -103,7 +104,7 @@ export class CommandClient {
   ): void {
     if (this.closed) throw new LatchlogError("closed", "this client is closed");
     const isRetry = sinceFirstSent !== undefined;
-    const ageMs = sinceFirstSent ?? stopwatch();
+    const ageMs = sinceFirstSent ?? stopwatch(systemRuntime);
     if (isRetry && ageMs() > safeToRepeatMs(command)) throw tooLateToTell(command);
     const delivered = (reply: Reply | undefined): void => {
       try {

@@ -1,5 +1,6 @@
 import { LatchlogError, messageOf } from "../base/errors.js";
-import { backoffMs, pause } from "../base/waiting.js";
+import { backoffMs, retryPolicies } from "../base/retry.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { resultOf } from "../model/decision.js";
 import { natsFailure } from "../nats/jetstream.js";
 import type { Connection } from "../protocol/connection.js";
@@ -31,7 +32,7 @@ export async function awaitEverywhere(
       const error = cause instanceof LatchlogError ? cause : natsFailure(cause, `ask on ${subject}`);
       if (error.code !== "unavailable" && error.code !== "overloaded") throw error;
       if (cause instanceof LatchlogError) problem = messageOf(error);
-      await pause(Math.min(leftMs, backoffMs(failures++, 10, 250)));
+      await systemRuntime.sleep(Math.min(leftMs, backoffMs(systemRuntime, retryPolicies.poll, failures++)));
     }
   }
 }

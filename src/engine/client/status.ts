@@ -1,6 +1,7 @@
 import { createInbox } from "@nats-io/transport-node";
+import { Condition } from "../base/condition.js";
 import { messageOf } from "../base/errors.js";
-import { Condition } from "../base/waiting.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { deploymentName, readDeployment } from "../log/deployment.js";
 import { PartitionLog } from "../log/partition-log.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
@@ -112,7 +113,7 @@ async function countMessages(
 /** Each host names its peers, so the answers are usually complete long before the time is up. */
 async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
   const hosts = new Map<string, HostStatus>();
-  const heard = new Condition();
+  const heard = new Condition(systemRuntime);
   let nobody = false;
   let refusal: Error | undefined;
   const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {

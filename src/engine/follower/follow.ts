@@ -1,8 +1,7 @@
 import type { Observable } from "rxjs";
 import type { UsageReporter } from "../../client/api-keys/usage-reporter.js";
-import { LatchlogError } from "../base/errors.js";
+import { ignore, LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { ignore } from "../base/waiting.js";
 import { checkTimeout } from "../client/options.js";
 import type { Freshness, Projection, Reads } from "../model/projection.js";
 import type { Connection } from "../protocol/connection.js";

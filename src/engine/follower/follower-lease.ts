@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
-import { steadyNow } from "../base/steady-clock.js";
-import { ignore, pause } from "../base/waiting.js";
+import { ignore } from "../base/errors.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import type { Lease } from "../log/lease.js";
 import type { Projection } from "../model/projection.js";
 import type { Connection } from "../protocol/connection.js";
@@ -53,7 +53,7 @@ export class FollowerLease {
 
   isHeld(): boolean {
     const wall = Date.now();
-    const now = steadyNow(wall);
+    const now = systemRuntime.steadyNow(wall);
     if (now >= this.endsAt) return false;
     // Either the wall clock was set, or a virtual machine was paused with all its other clocks. A renewal tells.
     if (wall >= this.endsAtByWall) {
@@ -72,9 +72,9 @@ export class FollowerLease {
     const { maxStalenessMs } = this.terms;
     // Hosts wait for a lease for as long as it is renewed, so a follower that cannot read the log lets it lapse.
     if (this.isOutOfTouch) await holder.reachHead();
-    const giveUpAt = steadyNow() + heartbeatWaitMs;
-    while (this.releases === releases && steadyNow() < giveUpAt) {
-      const [sentAt, sentAtByWall] = [steadyNow(), Date.now()];
+    const giveUpAt = systemRuntime.steadyNow() + heartbeatWaitMs;
+    while (this.releases === releases && systemRuntime.steadyNow() < giveUpAt) {
+      const [sentAt, sentAtByWall] = [systemRuntime.steadyNow(), Date.now()];
       await this.register(sentAt);
       this.isOutOfTouch = true;
       const currentAt = await holder.reachHead();
@@ -86,7 +86,7 @@ export class FollowerLease {
         this.confirmedAt = sentAtByWall;
         return this.endAt(sentAt + lastsMs, sentAtByWall + maxStalenessMs);
       }
-      await pause(heartbeatPollMs);
+      await systemRuntime.sleep(heartbeatPollMs);
     }
   }
 
@@ -104,7 +104,7 @@ export class FollowerLease {
     const { maxStalenessMs, serveStale } = this.terms;
     await this.write(maxStalenessMs, this.holder.progress());
     if (this.releases !== releases) return;
-    const storedAt = serveStale ? Number.NEGATIVE_INFINITY : steadyNow();
+    const storedAt = serveStale ? Number.NEGATIVE_INFINITY : systemRuntime.steadyNow();
     const { since, until } = this.registered;
     this.registered = {
       since: storedAt < until ? Math.min(since, storedAt) : storedAt,
@@ -121,7 +121,7 @@ export class FollowerLease {
     clearTimeout(this.timer);
     // A timer can fire a little early.
     const check = (): void => (this.isHeld() ? this.watchForLapse() : this.holder.onLapse());
-    this.timer = setTimeout(check, Math.max(1, this.endsAt - steadyNow()));
+    this.timer = setTimeout(check, Math.max(1, this.endsAt - systemRuntime.steadyNow()));
   }
 
   private async write(ttlMs: number, progress: Progress): Promise<void> {

@@ -1,7 +1,9 @@
 import { BehaviorSubject, Subject } from "rxjs";
-import { asError, hasCode, LatchlogError } from "../base/errors.js";
+import { Condition } from "../base/condition.js";
+import { asError, hasCode, ignore, LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { backoffMs, Condition, ignore, pause } from "../base/waiting.js";
+import { backoffMs, retryPolicies } from "../base/retry.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { parsePosition } from "../log/position.js";
 import type { Connection } from "../protocol/connection.js";
 import { CommitAcker } from "./commit-acker.js";
@@ -42,9 +44,9 @@ export class Follower {
   private rebuilds = 0;
   private nextCheck: Promise<void> | undefined;
   private lastCheck: Promise<void> = Promise.resolve();
-  private readonly moved = new Condition();
+  private readonly moved = new Condition(systemRuntime);
   /** Cuts short the wait for the next renewal. */
-  private readonly alarm = new Condition();
+  private readonly alarm = new Condition(systemRuntime);
   private readonly onReconnect = (): void => this.alarm.notifyAll();
 
   private constructor(
@@ -98,7 +100,9 @@ export class Follower {
     this.nextCheck ??= this.lastCheck.then(() => {
       this.nextCheck = undefined;
       const check = this.reachHead().then(ignore);
-      this.lastCheck = Promise.allSettled([check, pause(1000 / limits.catchUpsPerSecond)]).then(ignore);
+      this.lastCheck = Promise.allSettled([check, systemRuntime.sleep(1000 / limits.catchUpsPerSecond)]).then(
+        ignore,
+      );
       return check;
     });
     return this.nextCheck;
@@ -164,8 +168,8 @@ export class Follower {
         restMs = startedAt + everyMs - performance.now();
       } catch (error) {
         restMs = isBroken
-          ? backoffMs(failures.rebuild++, 20, 10_000)
-          : backoffMs(failures.renewal++, 20, Math.min(everyMs, 500));
+          ? backoffMs(systemRuntime, retryPolicies.followerRebuild, failures.rebuild++)
+          : Math.min(everyMs, backoffMs(systemRuntime, retryPolicies.leaseRenewal, failures.renewal++));
         if (hasCode(error, "projection_stopped")) this.stop(asError(error));
         else if (this.phase === "running") this.error = asError(error);
         this.publish();

@@ -1,5 +1,4 @@
-import { hasCode, LatchlogError } from "../base/errors.js";
-import { ignore } from "../base/waiting.js";
+import { hasCode, ignore, LatchlogError } from "../base/errors.js";
 import { parsePosition } from "../log/position.js";
 import { readCurrent } from "../nats/leader.js";
 import type { Change } from "./projector.js";

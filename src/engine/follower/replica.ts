@@ -1,6 +1,7 @@
 import type { StreamState } from "@nats-io/jetstream";
+import { Condition } from "../base/condition.js";
 import { asError, LatchlogError } from "../base/errors.js";
-import { Condition } from "../base/waiting.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { lastOfWholeLog } from "../log/fence.js";
@@ -53,7 +54,7 @@ export class Replica {
   /** Why it has ended. */
   fault: Error | undefined;
   listener: ReplicaListener | undefined;
-  private readonly progressed = new Condition();
+  private readonly progressed = new Condition(systemRuntime);
 
   private constructor(
     private readonly js: JetStream,

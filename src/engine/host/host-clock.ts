@@ -1,6 +1,6 @@
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { steadyNow } from "../base/steady-clock.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { measureOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
 
@@ -26,7 +26,7 @@ export class HostClock {
 
   now(): number {
     const now = Date.now();
-    const aheadMs = now - (this.natsAtOrigin + steadyNow(now));
+    const aheadMs = now - (this.natsAtOrigin + systemRuntime.steadyNow(now));
     if (Math.abs(aheadMs) <= limits.clockSkewMs) return now;
     const gap = `${Math.round(Math.abs(aheadMs) / 1000)} s ${aheadMs > 0 ? "ahead of" : "behind"}`;
     const problem = `this host's clock is ${gap} NATS's; the limit is ${limits.clockSkewMs / 1000} s`;

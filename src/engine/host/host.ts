@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import type { Msg, Subscription } from "@nats-io/transport-node";
-import { asError, hasCode, LatchlogError, messageOf } from "../base/errors.js";
+import { asError, hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { ignore, pause } from "../base/waiting.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { Vaults } from "../keyring/vaults.js";
 import { readDeployment } from "../log/deployment.js";
 import type { FollowUpReply, Reaction } from "../model/reaction.js";
@@ -10,7 +10,6 @@ import type { Registry } from "../model/registry.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
 import type { HostStatus, Request } from "../protocol/messages.js";
 import { assertKnown, type Provisioned } from "../provision/provision.js";
-import { retryWhileUnavailable } from "../provision/streams.js";
 import { type PlanHints, Router } from "../routing/router.js";
 import { DirectProxy } from "./cluster/direct-proxy.js";
 import { IntakeRouter, intakeGroup } from "./cluster/intake-router.js";
@@ -96,7 +95,7 @@ export class Host {
     const { js, deployment, registry, region, snapshotAfterBytes = 4 * 1024 * 1024 } = options;
     assertKnown("region", region === undefined ? [] : [region], "region", deployment.layout.regions);
     const clock = new HostClock();
-    await retryWhileUnavailable(() => clock.compare(js));
+    await js.retry(() => clock.compare(js));
     clock.now();
     const router = new Router(deployment.layout, options.planHints);
     const [partitionRpc, vaults] = [
@@ -113,7 +112,7 @@ export class Host {
       turnedAway: new Map(),
     };
     const host = new Host(context, region);
-    await pause(introductionMs);
+    await systemRuntime.sleep(introductionMs);
     host.supervisors = [...registry.groups.values()].flatMap((group) =>
       router
         .partitionsOf(group)
@@ -188,7 +187,9 @@ export class Host {
     members.announce();
     const briefly = (work: Promise<unknown>): Promise<unknown> => {
       const done = new AbortController();
-      return Promise.race([work.catch(ignore), pause(graceMs, done.signal)]).finally(() => done.abort());
+      return Promise.race([work.catch(ignore), systemRuntime.sleep(graceMs, done.signal)]).finally(() =>
+        done.abort(),
+      );
     };
     await briefly(Promise.all(this.services.map((service) => service.drain())));
     const awaitsSuccessor = ({ processor: owner, partition }: PartitionSupervisor): boolean =>
@@ -251,7 +252,11 @@ export class Host {
   private async keepChecking(): Promise<void> {
     const { js, clock, deployment } = this.context;
     const { signal } = this.stopping;
-    for (await pause(checkEveryMs, signal); !signal.aborted; await pause(checkEveryMs, signal)) {
+    for (
+      await systemRuntime.sleep(checkEveryMs, signal);
+      !signal.aborted;
+      await systemRuntime.sleep(checkEveryMs, signal)
+    ) {
       try {
         const { log } = await readDeployment(js);
         this.recordProblem = undefined;

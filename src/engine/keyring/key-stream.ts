@@ -1,14 +1,13 @@
 import { LatchlogError } from "../base/errors.js";
 import { apiCodeOf, type JetStream, natsFailure, type StoredMessage } from "../nats/jetstream.js";
 import type { StreamSubject } from "../nats/subject-names.js";
-import { retryWhileUnavailable } from "../provision/streams.js";
 
 export type StoredKey = Pick<StoredMessage, "seq" | "data"> & { readonly id: string };
 
 /** The first message from `seq` on, of one key or, with `*`, of any. */
 export async function firstKeyFrom(js: JetStream, id: string, seq: number): Promise<StoredKey | undefined> {
   const place = placeOfKey(js, id);
-  const message = await retryWhileUnavailable(() => js.next(place, seq));
+  const message = await js.retry(() => js.next(place, seq));
   if (message === undefined) return undefined;
   return {
     id: message.subject.slice(place.subject.length - id.length),
@@ -20,7 +19,7 @@ export async function firstKeyFrom(js: JetStream, id: string, seq: number): Prom
 /** Has NATS overwrite a message in its files. A purge, or a newer message, only marks it as gone. */
 export function eraseKeyAt(js: JetStream, seq: number): Promise<void> {
   const { stream } = placeOfKey(js, "*");
-  return retryWhileUnavailable(async () => {
+  return js.retry(async () => {
     try {
       await js.manager.streams.deleteMessage(stream, seq, true);
     } catch (cause) {

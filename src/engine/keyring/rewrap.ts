@@ -2,7 +2,6 @@ import { hasCode, LatchlogError } from "../base/errors.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
-import { retryWhileUnavailable } from "../provision/streams.js";
 import { eraseKeyAt, firstKeyFrom, placeOfKey, type StoredKey } from "./key-stream.js";
 import { Keyring } from "./keyring.js";
 import { unwrap, wrap } from "./wrapping.js";
@@ -70,7 +69,7 @@ export async function assertRotatable(
     throw new LatchlogError("invalid_option", "the new master key is the same as the previous one");
   }
   const keyring = new Keyring(js, masterKey, previousMasterKey);
-  return retryWhileUnavailable(async () => {
+  return js.retry(async () => {
     const deployment = await readDeployment(js);
     await keyring.hostKeys(deployment);
     const last = await keyring.open(deployment.signingKey);
@@ -84,7 +83,7 @@ export async function assertRotatable(
 /** A stream that drops the old copy by itself leaves its bytes on disk. Resolves to the number of keys. */
 function keepOldCopies(js: JetStream): Promise<number> {
   const { stream } = placeOfKey(js, "*");
-  return retryWhileUnavailable(async () => {
+  return js.retry(async () => {
     try {
       return (await js.manager.streams.update(stream, { max_msgs_per_subject: -1 })).state.num_subjects ?? 0;
     } catch (cause) {

@@ -1,7 +1,6 @@
 import { createHmac, randomBytes } from "node:crypto";
 import { decrypt, encrypt } from "../base/cipher.js";
-import { hasCode, LatchlogError } from "../base/errors.js";
-import { ignore } from "../base/waiting.js";
+import { hasCode, ignore, LatchlogError } from "../base/errors.js";
 import type { Sealed, Vault } from "../model/vault.js";
 import type { HostKeys, Keyring } from "./keyring.js";
 

@@ -1,7 +1,8 @@
 import { JetStreamApiCodes } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
 import { hasCode, LatchlogError } from "../base/errors.js";
-import { backoffMs, pause } from "../base/waiting.js";
+import { backoffMs, retryPolicies } from "../base/retry.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { apiCodeOf, type JetStream } from "./jetstream.js";
 import { readCurrent } from "./leader.js";
 import type { StreamSubject } from "./subject-names.js";
@@ -36,7 +37,7 @@ export async function appendIfLastSeq(js: JetStream, write: Write): Promise<numb
     } catch (error) {
       if (!hasCode(error, "unavailable") || performance.now() > giveUpAt || write.signal?.aborted)
         throw error;
-      await pause(backoffMs(failures, 5, 250), write.signal);
+      await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.append, failures), write.signal);
     }
   }
 }

@@ -1,4 +1,4 @@
-import { steadyNow } from "../base/steady-clock.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import type { JetStream } from "./jetstream.js";
 
 export interface ClockOffset {
@@ -10,10 +10,10 @@ export interface ClockOffset {
 }
 
 export async function measureOffset(js: JetStream): Promise<ClockOffset> {
-  const sentAt = steadyNow();
+  const sentAt = systemRuntime.steadyNow();
   const time = await js.time();
   const wall = Date.now();
-  const steady = steadyNow(wall);
+  const steady = systemRuntime.steadyNow(wall);
   const roundTripMs = steady - sentAt;
   return { offsetMs: Math.round(time + roundTripMs / 2 - wall), roundTripMs, wallAheadMs: wall - steady };
 }

@@ -15,7 +15,9 @@ import {
   RequestError,
 } from "@nats-io/transport-node";
 import { LatchlogError, messageOf } from "../base/errors.js";
-import { backoffMs, pause } from "../base/waiting.js";
+import { backoffMs, retry, retryPolicies } from "../base/retry.js";
+import type { Runtime } from "../base/runtime.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { connectNats, type NatsOptions } from "./connect.js";
 import { inboxPrefixOf, type StreamSubject, type SubjectNames } from "./subject-names.js";
 
@@ -35,7 +37,6 @@ export const identityKey = "latchlog.id";
 
 const requestTimeoutMs = 2500;
 const noLeader = 10008;
-const readAttempts = 6;
 
 /** The JetStream calls that Latchlog makes, with failures as coded errors. Each write is tried once. */
 export class JetStream {
@@ -43,6 +44,7 @@ export class JetStream {
   readonly onReconnect = new Set<() => void>();
 
   private constructor(
+    readonly runtime: Runtime,
     readonly nats: NatsConnection,
     readonly names: SubjectNames,
     readonly manager: JetStreamManager,
@@ -52,11 +54,21 @@ export class JetStream {
   }
 
   /** A caller gets inboxes of its own, so that NATS can keep others from its replies. */
-  static async connect(options: NatsOptions, names: SubjectNames, caller?: string): Promise<JetStream> {
+  static async connect(
+    options: NatsOptions,
+    names: SubjectNames,
+    caller?: string,
+    runtime = systemRuntime,
+  ): Promise<JetStream> {
     const inboxPrefix = caller && inboxPrefixOf(caller);
     const nats = await connectNats(options, { name: `latchlog ${caller ?? "host"}`, inboxPrefix });
     const manager = await jetstreamManager(nats, { checkAPI: false, timeout: 5000 });
-    return new JetStream(nats, names, manager, inboxPrefix);
+    return new JetStream(runtime, nats, names, manager, inboxPrefix);
+  }
+
+  /** Repeats `attempt` while NATS is `unavailable`, as a cluster is until it has elected its leaders. */
+  retry<T>(attempt: () => Promise<T>): Promise<T> {
+    return retry(this.runtime, retryPolicies.natsUnavailable, attempt);
   }
 
   /** Resolves to the message's sequence once the stream holds it. */
@@ -112,15 +124,11 @@ export class JetStream {
   }
 
   /** In a split, a server that knows of no leader may answer before the leader does, so it is asked again. */
-  private async read<T>(verb: string, stream: string, query: string): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      try {
-        return await this.request(`$JS.API.STREAM.${verb}.${stream}`, query, `read ${stream}`);
-      } catch (error) {
-        if (apiCodeOf(error) !== noLeader || attempt === readAttempts) throw error;
-        await pause(backoffMs(attempt, 1, 20));
-      }
-    }
+  private read<T>(verb: string, stream: string, query: string): Promise<T> {
+    const request = (): Promise<T> =>
+      this.request(`$JS.API.STREAM.${verb}.${stream}`, query, `read ${stream}`);
+    const shouldRetry = (error: unknown): boolean => apiCodeOf(error) === noLeader;
+    return retry(this.runtime, retryPolicies.staleRead, request, { shouldRetry });
   }
 
   private async request<T>(

@@ -5,8 +5,8 @@
 import type { PeerInfo, StreamInfo } from "@nats-io/jetstream";
 import { millis } from "@nats-io/transport-node";
 import { LatchlogError } from "../base/errors.js";
-import { steadyNow } from "../base/steady-clock.js";
-import { backoffMs, pause } from "../base/waiting.js";
+import { backoffMs, retryPolicies } from "../base/retry.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import type { JetStream } from "./jetstream.js";
 
 /** Replicas answer a heartbeat every second, and call an election after four seconds without one. */
@@ -26,7 +26,7 @@ export async function leaderInfo(
   subjectsFilter?: string,
 ): Promise<LeaderInfo> {
   for (let attempt = 1; ; attempt++) {
-    const sentAt = steadyNow();
+    const sentAt = systemRuntime.steadyNow();
     const info = await js.info(stream, subjectsFilter);
     const silenceMs = majoritySilenceMs(info);
     if (silenceMs < outOfContactMs) return { ...info, confirmedAt: sentAt - silenceMs };
@@ -34,7 +34,7 @@ export async function leaderInfo(
       const problem = info.cluster?.leader ? "a leader that is cut off from its replicas" : "no leader";
       throw new LatchlogError("unavailable", `${stream} has ${problem}, so its end is not known`);
     }
-    await pause(backoffMs(attempt, 1, 20));
+    await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.staleRead, attempt));
   }
 }
 

@@ -1,4 +1,4 @@
-import { ignore } from "../base/waiting.js";
+import { ignore } from "../base/errors.js";
 import type { JetStream } from "./jetstream.js";
 import type { StreamSubject } from "./subject-names.js";
 

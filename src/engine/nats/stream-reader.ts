@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { AckPolicy, DeliverPolicy, type StreamInfo } from "@nats-io/jetstream";
 import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
-import { asError, hasCode, LatchlogError } from "../base/errors.js";
-import { backoffMs, Condition, ignore } from "../base/waiting.js";
+import { Condition } from "../base/condition.js";
+import { asError, hasCode, ignore, LatchlogError } from "../base/errors.js";
+import { backoffMs, retryPolicies } from "../base/retry.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import {
   identityOf,
   type JetStream,
@@ -48,7 +50,7 @@ export class StreamReader {
   private arrived: StoredMessage[] = [];
   private failures = 0;
   private ended: Error | undefined;
-  private readonly bell = new Condition();
+  private readonly bell = new Condition(systemRuntime);
   private readonly onReconnect = (): void => this.reopen();
 
   constructor(
@@ -103,7 +105,8 @@ export class StreamReader {
   }
 
   private async rest(): Promise<void> {
-    if (this.ended === undefined) await this.bell.wait(backoffMs(this.failures++, 5, 500));
+    if (this.ended === undefined)
+      await this.bell.wait(backoffMs(systemRuntime, retryPolicies.consumer, this.failures++));
   }
 
   private async open(): Promise<Consumer> {

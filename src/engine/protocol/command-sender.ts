@@ -1,6 +1,8 @@
+import { Condition } from "../base/condition.js";
 import { asError, hasCode, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { backoffMs, Condition, pause } from "../base/waiting.js";
+import { backoffMs, retryPolicies } from "../base/retry.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { apiCodeOf, hadNoResponders, type JetStream, natsFailure, toBuffer } from "../nats/jetstream.js";
 import { failure, type Reply } from "./messages.js";
 import { countThatFit } from "./pack.js";
@@ -38,7 +40,7 @@ export class CommandSender {
   private flights = 0;
   /** One timer serves every command. */
   private ticker: NodeJS.Timeout | undefined;
-  private readonly emptied = new Condition();
+  private readonly emptied = new Condition(systemRuntime);
 
   constructor(private readonly js: JetStream) {
     js.onReconnect.add(() => {
@@ -152,7 +154,7 @@ export class CommandSender {
           }
         }
         if (batch.some(({ settled, stored }) => !settled && !stored))
-          await pause(backoffMs(failures, 20, 250));
+          await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.enqueue, failures));
       }
     }
   }

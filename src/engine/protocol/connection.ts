@@ -1,5 +1,5 @@
-import { steadyNow } from "../base/steady-clock.js";
-import { ignore } from "../base/waiting.js";
+import { ignore } from "../base/errors.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { measureOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
@@ -39,7 +39,7 @@ export class Connection {
    */
   now(): number {
     const wall = Date.now();
-    const steady = steadyNow(wall);
+    const steady = systemRuntime.steadyNow(wall);
     const expectedWall = steady + this.wallAheadMs;
     if (Math.abs(wall - expectedWall) <= noticeableMs) return wall + this.offsetMs;
     if (steady - this.lastComparedAt > noticeableMs) this.compareInBackground();
@@ -53,7 +53,7 @@ export class Connection {
   }
 
   private async compareClocks(): Promise<void> {
-    this.lastComparedAt = steadyNow();
+    this.lastComparedAt = systemRuntime.steadyNow();
     const { offsetMs, roundTripMs, wallAheadMs } = await measureOffset(this.js);
     this.offsetMs = Math.abs(offsetMs) > noticeableMs + roundTripMs ? offsetMs : 0;
     this.wallAheadMs = wallAheadMs;

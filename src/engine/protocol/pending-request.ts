@@ -1,5 +1,6 @@
 import { LatchlogError } from "../base/errors.js";
-import { backoffMs } from "../base/waiting.js";
+import { backoffMs, retryPolicies } from "../base/retry.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import type { Lane, Reply } from "./messages.js";
 import { packed } from "./pack.js";
 
@@ -110,7 +111,7 @@ export function awaitReply(batch: readonly PendingRequest[]): void {
 /** Has a parcel sent again soon, and less soon each time. */
 export function scheduleResend(request: PendingRequest, problem = "the connection to NATS was lost"): void {
   request.problem = problem;
-  request.resendAt = performance.now() + backoffMs(request.refusals++, 10, 160);
+  request.resendAt = performance.now() + backoffMs(systemRuntime, retryPolicies.resend, request.refusals++);
 }
 
 export function payloadOf(batch: readonly PendingRequest[]): Buffer {

@@ -19,7 +19,7 @@ import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
 import { defaultReplicas } from "./replicas.js";
-import { ensureStreams, groupStreams, retryWhileUnavailable, rootStreams, sharedStreams } from "./streams.js";
+import { ensureStreams, groupStreams, rootStreams, sharedStreams } from "./streams.js";
 
 /** What is left out stays as the deployment has it, or gets its default at the first start. */
 export interface DeploymentOptions {
@@ -56,10 +56,10 @@ export async function provision(
   for (;;) {
     try {
       const stored =
-        (await retryWhileUnavailable(() => findExpected(js, options.expectDeployment))) ??
+        (await js.retry(() => findExpected(js, options.expectDeployment))) ??
         (await bootstrap(js, keyring, groups, options));
-      const lostQueues = await retryWhileUnavailable(() => checkStreams(js, stored.deployment, groups));
-      const keys = await retryWhileUnavailable(() => keyring.hostKeys(stored.deployment));
+      const lostQueues = await js.retry(() => checkStreams(js, stored.deployment, groups));
+      const keys = await js.retry(() => keyring.hostKeys(stored.deployment));
       const deployment = amended(stored.deployment, groups, options);
       const streams = [
         ...rootStreams(js.names),

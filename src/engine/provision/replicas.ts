@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
-import { ignore, pause } from "../base/waiting.js";
+import { ignore } from "../base/errors.js";
+import { systemRuntime } from "../base/system-runtime.js";
 import { apiCodeOf, type JetStream } from "../nats/jetstream.js";
-import { ensureStream, notClustered, removeStream, retryWhileUnavailable, tooFewServers } from "./streams.js";
+import { ensureStream, notClustered, removeStream, tooFewServers } from "./streams.js";
 
 /** The fewest copies of a stream that keep both its data and its quorum when one server is lost. */
 export const clusterReplicas = 3;
@@ -20,12 +21,12 @@ export async function defaultReplicas(
 ): Promise<number> {
   if (js.nats.info?.cluster === undefined) return 1;
   // The wait begins only when the cluster has a leader.
-  await retryWhileUnavailable(() => canPlace(js, 1, undefined));
+  await js.retry(() => canPlace(js, 1, undefined));
   const giveUpAt = performance.now() + joinWaitMs;
   let replicas = clusterReplicas;
   for (const tag of [undefined, ...new Set(Object.values(regionTags))]) {
-    while (replicas > 1 && !(await retryWhileUnavailable(() => canPlace(js, replicas, tag)))) {
-      if (performance.now() < giveUpAt) await pause(probeEveryMs);
+    while (replicas > 1 && !(await js.retry(() => canPlace(js, replicas, tag)))) {
+      if (performance.now() < giveUpAt) await systemRuntime.sleep(probeEveryMs);
       else replicas--;
     }
   }

@@ -1,9 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "@nats-io/jetstream";
 import { nanos } from "@nats-io/transport-node";
-import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
+import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { backoffMs, ignore, pause } from "../base/waiting.js";
+import { backoffMs } from "../base/retry.js";
 import type { Deployment } from "../log/deployment.js";
 import type { Group } from "../model/group.js";
 import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jetstream.js";
@@ -13,7 +13,6 @@ import { partitionsOf } from "../routing/layout.js";
 export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 
 const leaseKeptMs = limits.maxStalenessMs + 10_000;
-const creationPatienceMs = 30_000;
 const nameInUse = 10058;
 const noRoom = 10047;
 export const tooFewServers = 10005;
@@ -89,23 +88,8 @@ export async function ensureStreams(
     );
   }
   await Promise.all(
-    specs.map((wanted) =>
-      retryWhileUnavailable(() => ensureStream(js, { ...wanted, num_replicas: replicas })),
-    ),
+    specs.map((wanted) => js.retry(() => ensureStream(js, { ...wanted, num_replicas: replicas }))),
   );
-}
-
-/** Tries again while NATS is `unavailable`, as a cluster is until it has elected its leaders. */
-export async function retryWhileUnavailable<T>(attempt: () => Promise<T>): Promise<T> {
-  const giveUpAt = performance.now() + creationPatienceMs;
-  for (let failures = 0; ; failures++) {
-    try {
-      return await attempt();
-    } catch (error) {
-      if (!hasCode(error, "unavailable") || performance.now() > giveUpAt) throw error;
-      await pause(backoffMs(failures, 20, 1000));
-    }
-  }
 }
 
 /** The names of the namespace's streams, those that are offline included. */

@@ -1,9 +1,8 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { ApiKeys } from "../../client/api-keys/api-keys.js";
 import { KeyDirectoryCache } from "../../client/api-keys/key-directory-cache.js";
-import { LatchlogError } from "../../engine/base/errors.js";
+import { ignore, LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { ignore } from "../../engine/base/waiting.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { type Follow, type FollowerControls, follow } from "../../engine/follower/follow.js";
 import type { Connection } from "../../engine/protocol/connection.js";

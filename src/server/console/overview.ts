@@ -1,5 +1,6 @@
 import { createInbox } from "@nats-io/transport-node";
-import { Condition } from "../../engine/base/waiting.js";
+import { Condition } from "../../engine/base/condition.js";
+import { systemRuntime } from "../../engine/base/system-runtime.js";
 import { gatherStatus } from "../../engine/client/status.js";
 import { isInbox } from "../../engine/host/ingress/reply-subject.js";
 import { tryParse } from "../../engine/log/lease.js";
@@ -71,7 +72,7 @@ export class Overview {
   private async askHosts(ids: readonly string[]): Promise<Report[]> {
     const { nats, inboxPrefix } = this.sources.connection.js;
     const reports = new Map<string, Report>();
-    const heard = new Condition();
+    const heard = new Condition(systemRuntime);
     const inbox = nats.subscribe(createInbox(inboxPrefix), {
       callback(error, message) {
         const report = error ? undefined : tryParse(reportSchema, message.data);

@@ -1,6 +1,6 @@
 import type { ChildProcess } from "node:child_process";
+import { ignore } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { ignore } from "../../engine/base/waiting.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
 import { forkReader } from "../../tools/audit/fork.js";
 import type { Verdict, VerificationView } from "./views.js";

@@ -1,7 +1,6 @@
 // The process that verifies the log for the console. `Verification` starts it, and ends it.
 import { constants, setPriority } from "node:os";
-import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
-import { ignore } from "../../engine/base/waiting.js";
+import { hasCode, ignore, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { JetStream } from "../../engine/nats/jetstream.js";
 import { hostCaller, SubjectNames } from "../../engine/nats/subject-names.js";
 import { Connection } from "../../engine/protocol/connection.js";

@@ -9,7 +9,7 @@ import {
 } from "../../actors/webhooks/transport.js";
 import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { pause } from "../../engine/base/waiting.js";
+import { systemRuntime } from "../../engine/base/system-runtime.js";
 import type { Logger } from "../../engine/host/context.js";
 import type { WebhookPayload } from "../../events/webhooks/webhooks.js";
 import type { AddressRule } from "./addresses.js";
@@ -107,7 +107,7 @@ function requestOf(
 /** A look-up cannot be aborted, only left behind. */
 async function inTime<T>(work: Promise<T>): Promise<T> {
   const done = new AbortController();
-  const late = pause(limits.webhookTimeoutMs, done.signal).then(() => {
+  const late = systemRuntime.sleep(limits.webhookTimeoutMs, done.signal).then(() => {
     throw new LatchlogError("timeout", `it took over ${limits.webhookTimeoutMs} ms`);
   });
   return Promise.race([work, late]).finally(() => done.abort());

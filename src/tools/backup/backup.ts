@@ -10,7 +10,6 @@ import { format } from "../../engine/log/format.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 import { readToEnd } from "../../engine/nats/read-to-end.js";
-import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 import { backupKind, type Label } from "./frames.js";
 import type { BackupWatch, Summary } from "./progress.js";
 import { awaitQueues } from "./queues.js";
@@ -40,9 +39,9 @@ async function copyNamespace(
   { onProgress, signal, queueWaitMs = 5000 }: BackupOptions,
 ): Promise<Omit<Summary, "bytes">> {
   const { namespace } = js.names;
-  const deployment = await retryWhileUnavailable(() => readDeployment(js));
+  const deployment = await js.retry(() => readDeployment(js));
   const assertNotRotated = await guardAgainstRotation(js, deployment);
-  const takenAt = await retryWhileUnavailable(() => js.time());
+  const takenAt = await js.retry(() => js.time());
   const logs = allPartitions(deployment).map((partition) => new PartitionLog(js, deployment, partition));
   const unapplied = await awaitQueues(js, logs, queueWaitMs, signal);
   await archive.add({ kind: "manifest", format, namespace, takenAt, deployment, unapplied });
@@ -74,7 +73,7 @@ async function copyNamespace(
 
   // After the commits, so that it holds every key that they name.
   const keys = await copyKeyring(js, archive, deployment);
-  if ((await retryWhileUnavailable(() => readDeployment(js))).log !== deployment.log) {
+  if ((await js.retry(() => readDeployment(js))).log !== deployment.log) {
     throw new LatchlogError("log_replaced", "the log was restored during the backup; take it again");
   }
   await assertNotRotated();
@@ -100,7 +99,7 @@ function lengthOf(head: Commit | undefined): number {
 }
 
 function lastCommit(log: PartitionLog): Promise<Commit | undefined> {
-  return retryWhileUnavailable(() => lastOfWholeLog(log));
+  return log.js.retry(() => lastOfWholeLog(log));
 }
 
 async function copyPartition(
@@ -149,9 +148,7 @@ async function copyKeyring(
   const place = js.names.register("key", "*");
   const missing = new Set([deployment.signingKey, deployment.digestKey]);
   let keys = 0;
-  for await (const { subject, data } of readToEnd(js, place, () =>
-    retryWhileUnavailable(() => js.last(place)),
-  )) {
+  for await (const { subject, data } of readToEnd(js, place, () => js.retry(() => js.last(place)))) {
     const id = subject.slice(place.subject.length - 1);
     await archive.add({ kind: "key", id }, data);
     missing.delete(id);

@@ -11,7 +11,6 @@ import { PartitionLog } from "../../engine/log/partition-log.js";
 import { baseOf, readSnapshot } from "../../engine/log/snapshot.js";
 import { Registry } from "../../engine/model/registry.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
-import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 import { Router } from "../../engine/routing/router.js";
 import { type ExecutionContext, type RoutedCommand, ShardContext } from "../../engine/state/context.js";
 import { evolve } from "../../engine/state/evolve.js";
@@ -37,17 +36,17 @@ export async function replaceJwtKeys(
   signal: AbortSignal = new AbortController().signal,
 ): Promise<NewJwtKey[]> {
   const keyring = new Keyring(js, masterKey);
-  const hostKeys = await retryWhileUnavailable(() => keyring.hostKeys(deployment));
+  const hostKeys = await js.retry(() => keyring.hostKeys(deployment));
   const vaults = new Vaults(keyring, hostKeys);
   const newKeys: NewJwtKey[] = [];
   for (const partition of allPartitions(deployment).filter(({ group }) => group === keyManager.group.name)) {
     const log = new PartitionLog(js, deployment, partition);
-    const last = await retryWhileUnavailable(() => log.last());
+    const last = await js.retry(() => log.last());
     if (last === undefined) continue;
     const world = await loadKeyManagers(log, last, signal);
     const tenants = world.store.snapshot().map(({ tenant }) => tenant);
     if (tenants.length === 0) continue;
-    const now = await retryWhileUnavailable(() => js.time());
+    const now = await js.retry(() => js.time());
     const writer = await LogWriter.takeOver(
       log,
       hostKeys.signing,

@@ -1,8 +1,7 @@
-import { pause } from "../../engine/base/waiting.js";
+import { systemRuntime } from "../../engine/base/system-runtime.js";
 import { readFence } from "../../engine/log/fence.js";
 import type { PartitionLog } from "../../engine/log/partition-log.js";
 import { identityOf, type JetStream } from "../../engine/nats/jetstream.js";
-import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 
 const pollMs = 100;
 
@@ -19,17 +18,17 @@ export async function awaitQueues(
   signal: AbortSignal | undefined,
 ): Promise<string[]> {
   async function comesTrue(holds: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
-    while (!(await retryWhileUnavailable(holds))) {
+    while (!(await js.retry(holds))) {
       signal?.throwIfAborted();
       if (performance.now() >= giveUpAt) return false;
-      await pause(pollMs);
+      await systemRuntime.sleep(pollMs);
     }
     return true;
   }
 
   // The intake first, because it empties into the others.
   const intake = () => js.info(js.names.intake().stream);
-  const { last_seq } = (await retryWhileUnavailable(intake)).state;
+  const { last_seq } = (await js.retry(intake)).state;
   const isForwarded = async (): Promise<boolean> => {
     const { messages, first_seq } = (await intake()).state;
     return messages === 0 || first_seq > last_seq;
@@ -39,9 +38,9 @@ export async function awaitQueues(
   const giveUpAt = performance.now() + waitMs;
   for (const log of logs) {
     const place = js.names.queue(log.partition);
-    const seq = (await retryWhileUnavailable(() => js.last(place)))?.seq;
+    const seq = (await js.retry(() => js.last(place)))?.seq;
     if (seq === undefined) continue;
-    const stream = identityOf(await retryWhileUnavailable(() => js.info(place.stream)));
+    const stream = identityOf(await js.retry(() => js.info(place.stream)));
     const isConsumed = async (): Promise<boolean> => {
       const cursors = [(await readFence(log)).fence?.queue, (await log.last())?.marks.queue];
       return cursors.some((cursor) => cursor?.stream === stream && cursor.seq >= seq);

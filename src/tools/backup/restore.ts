@@ -20,7 +20,6 @@ import {
   groupStreams,
   listStreams,
   removeStream,
-  retryWhileUnavailable,
   rootStreams,
   type StreamSpec,
   sharedStreams,
@@ -137,7 +136,7 @@ async function fill(
     const place = placeIn(names);
     const { subject } = place;
     // The keyring keeps one message a subject, so a repeat does no harm.
-    if (kind === "key") return void (await retryWhileUnavailable(() => js.publish(subject, data)));
+    if (kind === "key") return void (await js.retry(() => js.publish(subject, data)));
     const afterSeq = last.subject === subject ? last.seq : 0;
     last = { subject, seq: await appendIfLastSeq(js, { place, afterSeq, data, headers, signal }) };
   }
@@ -154,8 +153,8 @@ async function fill(
 /** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
 async function claim(js: JetStream, replicas: number): Promise<number> {
   const place = js.names.register("meta", "deployment");
-  const streams = await retryWhileUnavailable(() => streamsOf(js));
-  const record = streams.has(place.stream) ? await retryWhileUnavailable(() => js.last(place)) : undefined;
+  const streams = await js.retry(() => streamsOf(js));
+  const record = streams.has(place.stream) ? await js.retry(() => js.last(place)) : undefined;
   const used = [...streams].find(([, messages]) => messages > 0)?.[0];
   if (!record?.headers?.has(restoringHeader) && (record || used)) {
     const problem = `the namespace "${js.names.namespace}" is not empty: ${used ?? place.stream} holds messages`;
@@ -168,7 +167,7 @@ async function claim(js: JetStream, replicas: number): Promise<number> {
   const headers = { [restoringHeader]: "true" };
   const seq = await appendIfLastSeq(js, { place, afterSeq: record?.seq ?? 0, data, headers });
   for (const stream of streams.keys()) {
-    if (stream !== place.stream) await retryWhileUnavailable(() => removeStream(js, stream));
+    if (stream !== place.stream) await js.retry(() => removeStream(js, stream));
   }
   return seq;
 }

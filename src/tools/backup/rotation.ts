@@ -2,7 +2,6 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { placeOfKey, storedKey } from "../../engine/keyring/key-stream.js";
 import type { Deployment } from "../../engine/log/deployment.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
-import { retryWhileUnavailable } from "../../engine/provision/streams.js";
 
 /**
  * Refuses a keyring that is under two master keys, since a restore has one. It resolves to a check that
@@ -15,12 +14,11 @@ export async function guardAgainstRotation(
   js: JetStream,
   { digestKey, signingKey }: Deployment,
 ): Promise<() => Promise<void>> {
-  const seqOf = async (id: string): Promise<number> =>
-    (await retryWhileUnavailable(() => storedKey(js, id))).seq;
+  const seqOf = async (id: string): Promise<number> => (await js.retry(() => storedKey(js, id))).seq;
   const digestSeq = await seqOf(digestKey);
   const signingSeq = await seqOf(signingKey);
   const { stream, subject } = placeOfKey(js, signingKey);
-  const { config, state } = await retryWhileUnavailable(() => js.info(stream, subject));
+  const { config, state } = await js.retry(() => js.info(stream, subject));
   const hasEverBegun = config.max_msgs_per_subject !== 1;
   if (hasEverBegun && (signingSeq < digestSeq || state.subjects?.[subject] !== 1)) throw rotating();
   return async () => {

@@ -1,7 +1,6 @@
 import { parse } from "csv-parse";
-import { hasCode, LatchlogError } from "../../engine/base/errors.js";
+import { hasCode, ignore, LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { ignore } from "../../engine/base/waiting.js";
 import { columnOf, type ImportRow } from "./row.js";
 import { countLines } from "./text.js";
 

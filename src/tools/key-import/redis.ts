@@ -1,6 +1,5 @@
 import { createClient, ErrorReply } from "@redis/client";
-import { LatchlogError, messageOf, quote } from "../../engine/base/errors.js";
-import { ignore } from "../../engine/base/waiting.js";
+import { ignore, LatchlogError, messageOf, quote } from "../../engine/base/errors.js";
 import type { ImportRow } from "./row.js";
 
 const scanCount = 1000;

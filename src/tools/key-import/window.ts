@@ -1,5 +1,6 @@
+import { Condition } from "../../engine/base/condition.js";
 import { asError } from "../../engine/base/errors.js";
-import { Condition } from "../../engine/base/waiting.js";
+import { systemRuntime } from "../../engine/base/system-runtime.js";
 
 /** Enough to fill commits, and few enough to leave a partition's queue to those who are logging in. */
 const maxUnderWay = 1000;
@@ -10,7 +11,7 @@ export class Window {
   /** The first goes alone: if it is forbidden, the log gets one refusal rather than a thousand. */
   private width = 1;
   private failure: Error | undefined;
-  private readonly settled = new Condition();
+  private readonly settled = new Condition(systemRuntime);
 
   /** Resolves once `work` has been started. */
   async add(work: () => Promise<unknown>): Promise<void> {

@@ -4,7 +4,6 @@ import { PartitionLog } from "../../../src/engine/log/partition-log.js";
 import { baseOf } from "../../../src/engine/log/snapshot.js";
 import type { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
-import { retryWhileUnavailable } from "../../../src/engine/provision/streams.js";
 import { partitionsOf } from "../../../src/engine/routing/layout.js";
 import { withoutMessage } from "../../support/nats/tcp-proxy.js";
 import { trueNow } from "./clocks.js";
@@ -32,7 +31,7 @@ export class Witness {
   }
 
   static async start(js: JetStream, history: History, onTrouble: Witness["onTrouble"]): Promise<Witness> {
-    return new Witness(js, await retryWhileUnavailable(() => readDeployment(js)), history, onTrouble);
+    return new Witness(js, await js.retry(() => readDeployment(js)), history, onTrouble);
   }
 
   epochOf(partition: string): number {

@@ -5,7 +5,6 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
-import { retryWhileUnavailable } from "../../../src/engine/provision/streams.js";
 import { connect, type Latch } from "../../../src/index.js";
 import { NatsNode, startCluster } from "../../../src/tools/embedded/index.js";
 import { type SplitCluster, startSplitCluster } from "../../support/nats/split-cluster.js";
@@ -191,7 +190,7 @@ export class World {
 
   private async addClient(name: string): Promise<Client> {
     const link = await this.addLink();
-    const latch = await retryWhileUnavailable(() => connect({ ...link.nats, caller: name }));
+    const latch = await this.js.retry(() => connect({ ...link.nats, caller: name }));
     this.undo.push(() => latch.close());
     this.clients.push({ name, latch, link });
     this.callerLinks.push(link);

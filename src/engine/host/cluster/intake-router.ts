@@ -1,7 +1,9 @@
 import { z } from "zod";
+import { Condition } from "../../base/condition.js";
 import { hasCode, messageOf } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import { backoffMs, Condition, pause } from "../../base/waiting.js";
+import { backoffMs, retryPolicies } from "../../base/retry.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { tryParse } from "../../log/lease.js";
 import type { StoredMessage } from "../../nats/jetstream.js";
 import { QueueTrimmer } from "../../nats/queue-trimmer.js";
@@ -47,7 +49,7 @@ interface Item extends ReplySlot {
 export class IntakeRouter {
   private readonly seat: Assignment;
   private readonly mailbox: ReplyInbox<{ slots: ReplySlot[]; giveUpAt: number }>;
-  private readonly answered = new Condition();
+  private readonly answered = new Condition(systemRuntime);
   private stopping = false;
   private readonly ended: Promise<void>;
 
@@ -155,7 +157,7 @@ export class IntakeRouter {
           break;
         } catch (error) {
           if (!hasCode(error, "unavailable") || !this.isMine) throw error;
-          await pause(backoffMs(failures, 20, 500));
+          await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.forward, failures));
         }
       }
     }

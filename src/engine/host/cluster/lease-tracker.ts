@@ -1,5 +1,6 @@
+import { Condition } from "../../base/condition.js";
 import { LatchlogError } from "../../base/errors.js";
-import { Condition } from "../../base/waiting.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { type Lease, leaseSchema, tryParse } from "../../log/lease.js";
 import type { JetStream } from "../../nats/jetstream.js";
 import { StreamReader } from "../../nats/stream-reader.js";
@@ -22,7 +23,7 @@ export interface TrackedLease {
 export class LeaseTracker {
   /** By caller and lease ID. */
   readonly holders = new Map<string, TrackedLease>();
-  readonly changed = new Condition();
+  readonly changed = new Condition(systemRuntime);
   /** The calls of `current` that are under way, oldest first. */
   private readonly queries = new Set<{ readonly askedAt: number }>();
   private reader: StreamReader;

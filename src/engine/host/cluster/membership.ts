@@ -1,6 +1,7 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
-import { Condition } from "../../base/waiting.js";
+import { Condition } from "../../base/condition.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { tryParse } from "../../log/lease.js";
 import { type JetStream, natsFailure } from "../../nats/jetstream.js";
 import type { Partition } from "../../routing/layout.js";
@@ -44,7 +45,7 @@ export function preferredOwner(
  */
 export class Membership {
   /** Rings when a host comes, goes or says something new. */
-  readonly changed = new Condition();
+  readonly changed = new Condition(systemRuntime);
   private readonly others = new Map<string, { beat: Heartbeat; text: string; heardAt: number }>();
   private own: Heartbeat;
   private echoAt = performance.now();

@@ -1,6 +1,7 @@
-import { hasCode, LatchlogError, messageOf } from "../../base/errors.js";
+import { hasCode, ignore, LatchlogError, messageOf } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import { backoffMs, ignore } from "../../base/waiting.js";
+import { backoffMs, retryPolicies } from "../../base/retry.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { readDeployment } from "../../log/deployment.js";
 import { LogWriter } from "../../log/log-writer.js";
 import { PartitionLog } from "../../log/partition-log.js";
@@ -93,7 +94,9 @@ export class PartitionSupervisor {
         this.report(error);
         await members.changed.until(
           () => signal.aborted || (hasCode(error, "log_ahead") && this.clockResetBy !== undefined),
-          isLasting ? backoffMs(failures, 1000, 30_000) : backoffMs(failures, 20, 1000),
+          isLasting
+            ? backoffMs(systemRuntime, retryPolicies.takeoverAfterLastingFailure, failures)
+            : backoffMs(systemRuntime, retryPolicies.takeover, failures),
         );
         failures++;
         this.declined = false;

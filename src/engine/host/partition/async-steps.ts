@@ -1,5 +1,5 @@
 import { messageOf } from "../../base/errors.js";
-import { pause } from "../../base/waiting.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { failure } from "../../protocol/messages.js";
 import type { ExecutionContext, RoutedCommand } from "../../state/context.js";
 import type { HostContext } from "../context.js";
@@ -99,7 +99,7 @@ export class AsyncSteps {
       Object.assign(pending, await errand());
     } catch (error) {
       // A queued command is never given up. It asks again when its turn next comes.
-      if (pending.lane === "queued") await pause(errandRetryMs);
+      if (pending.lane === "queued") await systemRuntime.sleep(errandRetryMs);
       else
         pending.reply = failure(
           id,

@@ -1,6 +1,8 @@
 import type { Subscription } from "@nats-io/transport-node";
+import { Condition } from "../../base/condition.js";
+import { ignore } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import { Condition, ignore, pause } from "../../base/waiting.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import type { QueueCursor } from "../../log/commit.js";
 import { isAfter } from "../../log/log-writer.js";
 import type { Refusal } from "../../model/decision.js";
@@ -33,7 +35,7 @@ export class CommandInbox {
   readonly queued = new CommandQueue();
   /** While set, direct commands are turned away with it rather than kept waiting. */
   trouble: string | undefined;
-  readonly room = new Condition();
+  readonly room = new Condition(systemRuntime);
   private readonly calls: Subscription;
   private reader: StreamReader | undefined;
   private closed = false;
@@ -66,7 +68,7 @@ export class CommandInbox {
   /** Stops taking commands. Direct ones already on their way are still received. */
   async drain(): Promise<void> {
     this.stopQueue();
-    await Promise.race([this.calls.drain().catch(ignore), pause(drainMs)]);
+    await Promise.race([this.calls.drain().catch(ignore), systemRuntime.sleep(drainMs)]);
   }
 
   close(): void {

@@ -1,4 +1,4 @@
-import { ignore } from "../../base/waiting.js";
+import { ignore } from "../../base/errors.js";
 import type { Commit } from "../../log/commit.js";
 import type { PartitionLog } from "../../log/partition-log.js";
 import type { Entry } from "../../model/entry.js";

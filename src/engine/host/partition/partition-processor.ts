@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { Condition } from "../../base/condition.js";
 import { LatchlogError } from "../../base/errors.js";
-import { Condition } from "../../base/waiting.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import type { CommitCheckpoints } from "../../log/commit.js";
 import type { LogWriter } from "../../log/log-writer.js";
 import type { Group } from "../../model/group.js";
@@ -50,7 +51,7 @@ export class PartitionProcessor {
   private batchCount = 0;
   private markings: { changes: CommitCheckpoints; resolve(): void }[] = [];
   private leaving = false;
-  private readonly wakeUp = new Condition();
+  private readonly wakeUp = new Condition(systemRuntime);
 
   constructor(
     private readonly context: HostContext,

@@ -1,8 +1,10 @@
 import { hash } from "node:crypto";
+import { Condition } from "../../base/condition.js";
 import { LatchlogError, messageOf } from "../../base/errors.js";
 import { assertSerialisable, canonicalJson } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
-import { backoffMs, Condition, pause } from "../../base/waiting.js";
+import { backoffMs, retryPolicies } from "../../base/retry.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { type Commit, type Head, headOf } from "../../log/commit.js";
 import { restoresBefore } from "../../log/deployment.js";
 import type { PartitionLog } from "../../log/partition-log.js";
@@ -15,7 +17,6 @@ import { admit, isFailure } from "../ingress/admit.js";
 
 /** After the last event that concerned it, it keeps its reader for this long. */
 const lingerMs = 1000;
-const longestRetryMs = 60_000;
 const tenantsAtOnce = 256;
 
 /** What a handler has made of one event, for `flush`. */
@@ -35,7 +36,7 @@ export class ReactionRunner {
   private isReading = false;
   /** By tenant. It holds no more than one read of the log brings. */
   private readonly gathered = new Map<string, Gathered[]>();
-  private readonly bell = new Condition();
+  private readonly bell = new Condition(systemRuntime);
 
   constructor(
     private readonly context: HostContext,
@@ -229,7 +230,7 @@ export class ReactionRunner {
         const fields = { reaction: this.reaction.name, position, cause: messageOf(error) };
         this.problem = `held up at ${position}: ${fields.cause}`;
         this.context.logger.warn(fields, "a reaction failed, and will be tried again");
-        await pause(backoffMs(failures, 100, longestRetryMs), this.signal);
+        await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.reaction, failures), this.signal);
       }
     }
   }

@@ -1,5 +1,6 @@
 import { messageOf } from "../../base/errors.js";
-import { backoffMs } from "../../base/waiting.js";
+import { backoffMs, retryPolicies } from "../../base/retry.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { blobLocation, readBlob, writeBlob } from "../../log/blobs.js";
 import type { CommitCheckpoints, Head, SnapshotRef } from "../../log/commit.js";
 import { readDeployment } from "../../log/deployment.js";
@@ -64,7 +65,8 @@ export class Snapshotter {
           this.failures = 0;
         },
         (error: unknown) => {
-          this.restUntil = performance.now() + backoffMs(this.failures++, 1000, 5 * 60_000);
+          this.restUntil =
+            performance.now() + backoffMs(systemRuntime, retryPolicies.snapshot, this.failures++);
           const fields = { partition: this.state.log.partition.name, cause: messageOf(error) };
           if (!this.signal.aborted)
             this.context.logger.warn(fields, "a snapshot or trim failed, and will be tried again");

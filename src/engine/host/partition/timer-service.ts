@@ -1,8 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { LatchlogError } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
+import { backoffMs, retryPolicies } from "../../base/retry.js";
 import { parseOrThrow } from "../../base/schemas.js";
-import { backoffMs } from "../../base/waiting.js";
+import { systemRuntime } from "../../base/system-runtime.js";
 import { timerCaller } from "../../nats/subject-names.js";
 import type { Partition } from "../../routing/layout.js";
 import { shardOf } from "../../routing/shard-map.js";
@@ -65,7 +66,7 @@ export class TimerService {
       const next = current && dueTimer(current, key, later);
       if (current === undefined || next === undefined) return void this.firing.delete(name);
       state.failures = next.at === timer.at && next.command === timer.command ? state.failures + 1 : 0;
-      const waitMs = state.failures === 0 ? 0 : backoffMs(state.failures, 100, limits.timerRetryMs);
+      const waitMs = state.failures === 0 ? 0 : backoffMs(systemRuntime, retryPolicies.timer, state.failures);
       this.retries.move(current, key, undefined, later + waitMs);
     };
     const id = randomUUID();

@@ -1,7 +1,8 @@
 import type { ChildProcess } from "node:child_process";
-import { LatchlogError } from "../../../engine/base/errors.js";
+import { ignore, LatchlogError } from "../../../engine/base/errors.js";
 import { limits } from "../../../engine/base/limits.js";
-import { backoffMs, ignore } from "../../../engine/base/waiting.js";
+import { backoffMs, retryPolicies } from "../../../engine/base/retry.js";
+import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Logger } from "../../../engine/host/context.js";
 import type { NatsOptions } from "../../../engine/nats/connect.js";
 import { forkReader } from "../fork.js";
@@ -137,7 +138,10 @@ export class IndexProcess {
         this.start();
         return;
       }
-      this.restart = setTimeout(() => this.start(), backoffMs(this.failures, 100, 60_000));
+      this.restart = setTimeout(
+        () => this.start(),
+        backoffMs(systemRuntime, retryPolicies.childProcess, this.failures),
+      );
     }
     for (const { settle } of this.waiting.values())
       settle(unavailable(this.stopped ? "the host is stopping" : cause));

@@ -1,6 +1,8 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { hasCode, LatchlogError, messageOf } from "../../../engine/base/errors.js";
-import { backoffMs, Condition, ignore, pause } from "../../../engine/base/waiting.js";
+import { Condition } from "../../../engine/base/condition.js";
+import { hasCode, ignore, LatchlogError, messageOf } from "../../../engine/base/errors.js";
+import { backoffMs, retryPolicies } from "../../../engine/base/retry.js";
+import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import { type Commit, type Head, headOf } from "../../../engine/log/commit.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import type { PartitionLog } from "../../../engine/log/partition-log.js";
@@ -41,8 +43,8 @@ interface Listeners {
 export class Indexer {
   private readonly rows: IndexRows;
   private readonly tracks = new Map<string, Track>();
-  private readonly moved = new Condition();
-  private readonly asked = new Condition();
+  private readonly moved = new Condition(systemRuntime);
+  private readonly asked = new Condition(systemRuntime);
   private asking = 0;
   private turns: Promise<unknown> = Promise.resolve();
 
@@ -141,7 +143,9 @@ export class Indexer {
       track.problem = problem;
       this.moved.notifyAll();
       // To find a break again may take reading the whole partition.
-      await pause(isBreak(error) ? 60_000 : backoffMs(failures, 100, 5000));
+      await systemRuntime.sleep(
+        isBreak(error) ? 60_000 : backoffMs(systemRuntime, retryPolicies.backgroundRead, failures),
+      );
     }
   }
 

@@ -1,6 +1,6 @@
 // The process that keeps the audit index. `IndexProcess` starts it, and starts it again when it ends.
 import { constants, setPriority } from "node:os";
-import { ignore } from "../../../engine/base/waiting.js";
+import { ignore } from "../../../engine/base/errors.js";
 import { lockFolder } from "../../../engine/disk/lock.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import { JetStream } from "../../../engine/nats/jetstream.js";

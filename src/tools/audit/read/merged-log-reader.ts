@@ -1,4 +1,5 @@
-import { Condition } from "../../../engine/base/waiting.js";
+import { Condition } from "../../../engine/base/condition.js";
+import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Commit } from "../../../engine/log/commit.js";
 import type { LogReader } from "../../../engine/log/partition-log.js";
 import { drain, isBreak, type LogRange } from "./log-range.js";
@@ -21,7 +22,7 @@ interface Cursor extends Placed {
 export class MergedLogReader {
   private readonly tracks: Track[] = [];
   private readonly arrived: { track: Track; commits?: Commit[]; error?: unknown }[] = [];
-  private readonly bell = new Condition();
+  private readonly bell = new Condition(systemRuntime);
   private following = false;
   /** How many commits `past` has to read. */
   commitCount = 0;
