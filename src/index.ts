@@ -52,6 +52,7 @@ export { recordIn } from "./client/records/codec.js";
 export type { FollowedRecords } from "./client/records/followed.js";
 export type { RecordPage, RecordReads, StoredRecord } from "./client/records/reads.js";
 export type { Records, RecordsOptions } from "./client/records/store.js";
+export type { FollowOptions } from "./client/shared/follow-options.js";
 export type { Integration, NewIntegration, WebhookDelivery } from "./client/webhooks/webhooks.js";
 export { LatchlogError } from "./engine/base/errors.js";
 export { instant, sha256Hex } from "./engine/base/schemas.js";
@@ -60,7 +61,7 @@ export type { SendOptions } from "./engine/client/command-client.js";
 export { RefusedError, UnsettledError } from "./engine/client/errors.js";
 export type { ConnectOptions } from "./engine/client/options.js";
 export type { Status } from "./engine/client/status.js";
-export type { Following, FollowOptions } from "./engine/follower/follow.js";
+export type { Following } from "./engine/follower/follow.js";
 export type { FollowerStatus } from "./engine/follower/follower.js";
 export type { Change } from "./engine/follower/projector.js";
 // Your own actors and projections

@@ -3,6 +3,7 @@ import type { ClientRateLimitInfo, Options, Store } from "express-rate-limit";
 import { z } from "zod";
 import { rateWindow } from "../actors/rate-limits/rate-window.js";
 import { label } from "../actors/shared/fields.js";
+import { authLimits } from "../actors/shared/limits.js";
 import type { Latch } from "../client/latch.js";
 import { limits } from "../engine/base/limits.js";
 import { Recent } from "../engine/base/recent.js";
@@ -40,8 +41,8 @@ class RateLimitStore implements Store {
   readonly #latch: Latch;
   readonly #secret: string;
   readonly #how: CallOptions;
-  #rule: { limit: number; windowSeconds: number } = { limit: limits.rateCount, windowSeconds: 60 };
-  #excess = new Recent<Excess>(limits.refusedClients, 60_000);
+  #rule: { limit: number; windowSeconds: number } = { limit: authLimits.rateCount, windowSeconds: 60 };
+  #excess = new Recent<Excess>(authLimits.refusedClients, 60_000);
 
   constructor(latch: Latch, { prefix, secret, tenant }: z.output<typeof settings>) {
     this.prefix = prefix;
@@ -52,9 +53,9 @@ class RateLimitStore implements Store {
 
   init({ limit, windowMs }: Options): void {
     // A function's limit is not known here, and `express-slow-down` sets 0 to be told of every hit.
-    const known = typeof limit === "function" || !(limit >= 1) ? limits.rateCount : Math.floor(limit);
-    this.#rule = { limit: Math.min(known, limits.rateCount), windowSeconds: Math.ceil(windowMs / 1000) };
-    this.#excess = new Recent(limits.refusedClients, windowMs);
+    const known = typeof limit === "function" || !(limit >= 1) ? authLimits.rateCount : Math.floor(limit);
+    this.#rule = { limit: Math.min(known, authLimits.rateCount), windowSeconds: Math.ceil(windowMs / 1000) };
+    this.#excess = new Recent(authLimits.refusedClients, windowMs);
   }
 
   async increment(client: string): Promise<ClientRateLimitInfo> {

@@ -3,6 +3,7 @@ import type { Request } from "express";
 import expressSession, { type Session, type SessionData, type Store } from "express-session";
 import { z } from "zod";
 import { isWorthTouching, type Life, webSession } from "../actors/sessions/web-session.js";
+import { authLimits } from "../actors/shared/limits.js";
 import type { Latch } from "../client/latch.js";
 import { unless } from "../client/shared/tokens.js";
 import { decrypt, encrypt } from "../engine/base/cipher.js";
@@ -15,7 +16,7 @@ const settings = z.strictObject({
   /** Default: the client's. */
   tenant: z.string().min(1).max(limits.tenantChars).optional(),
   /** How long an idle session lasts if its cookie has no `maxAge`. Default: a day. */
-  ttlSeconds: z.int().min(1).max(limits.webSessionSeconds).default(86_400),
+  ttlSeconds: z.int().min(1).max(authLimits.webSessionSeconds).default(86_400),
 });
 
 export type SessionStoreOptions = z.input<typeof settings>;
@@ -130,7 +131,7 @@ class SessionStore extends expressSession.Store {
   #lifeOf({ cookie }: SessionData): Life | undefined {
     if (!cookie?.expires) return { ttlMs: this.#idleMs };
     const ttlMs = new Date(cookie.expires).getTime() - Date.now();
-    const bounded = (ms: number): number => Math.min(Math.ceil(ms), limits.webSessionSeconds * 1000);
+    const bounded = (ms: number): number => Math.min(Math.ceil(ms), authLimits.webSessionSeconds * 1000);
     return ttlMs > 0
       ? { ttlMs: bounded(ttlMs), maxAgeMs: bounded(cookie.originalMaxAge || ttlMs) }
       : undefined;
@@ -153,8 +154,8 @@ function seal(id: string, json: string): string {
     throw new LatchlogError("invalid_option", `genid: ${problem}`);
   }
   const plain = Buffer.from(json);
-  if (plain.length > limits.webSessionBytes) {
-    const problem = `the session takes ${plain.length} bytes of JSON; the limit is ${limits.webSessionBytes}`;
+  if (plain.length > authLimits.webSessionBytes) {
+    const problem = `the session takes ${plain.length} bytes of JSON; the limit is ${authLimits.webSessionBytes}`;
     throw new LatchlogError("too_large", problem);
   }
   return encrypt(derive("content", id), plain, webSession.name);

@@ -2,8 +2,8 @@ import { z } from "zod";
 import { label, labels } from "../actors/shared/fields.js";
 import type { Latch } from "../client/latch.js";
 import type { LimiterOptions } from "../client/rate-limits/key-limiter.js";
+import type { FollowOptions } from "../client/shared/follow-options.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
-import type { FollowOptions } from "../engine/follower/follow.js";
 import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
 import { type Admission, ApiKeyAuthenticator, defaultLeaseShare } from "./api-key-authenticator.js";
 

@@ -3,13 +3,7 @@ import { type Calls, callsTo, type KeylessCalls } from "../engine/client/calls.j
 import { CommandClient, type SendOptions } from "../engine/client/command-client.js";
 import { type ConnectOptions, resolveSettings, type Settings } from "../engine/client/options.js";
 import { gatherStatus, type Status } from "../engine/client/status.js";
-import {
-  type Follow,
-  type FollowerControls,
-  type Following,
-  type FollowOptions,
-  follow,
-} from "../engine/follower/follow.js";
+import { type FollowerControls, type Following, follow } from "../engine/follower/follow.js";
 import type { Actor } from "../engine/model/actor.js";
 import type { Projection, Reads } from "../engine/model/projection.js";
 import { JetStream } from "../engine/nats/jetstream.js";
@@ -34,6 +28,8 @@ import {
 } from "./peers/stores.js";
 import { Records, type RecordsOptions } from "./records/store.js";
 import { Sessions } from "./sessions/sessions.js";
+import { ShardPlanCache } from "./sharding/shard-plan-cache.js";
+import type { Follow, FollowOptions } from "./shared/follow-options.js";
 import { Webhooks } from "./webhooks/webhooks.js";
 
 /** A connection to Latchlog. Make one with `connect`, share it, and close it. */
@@ -115,7 +111,7 @@ class Client implements Latch {
   constructor(connection: Connection, settings: Settings, actors: readonly Actor[]) {
     this.#session = connection;
     this.tenant = settings.tenant;
-    this.#commands = new CommandClient(connection, settings);
+    this.#commands = new CommandClient(connection, settings, new ShardPlanCache(connection));
     for (const actor of actors) this.#commands.learn(actor);
     this.apiKeys = new ApiKeys(this.#commands, new KeyDirectoryCache(this.#follow, this.tenant));
     this.sessionTokens = new SessionTokens(this.#commands);

@@ -3,12 +3,12 @@ import { SharedTailReaders } from "../client/feeds/shared-tail-readers.js";
 import type { Opener } from "../client/feeds/sources.js";
 import type { FeedMetadata } from "../client/feeds/subscription.js";
 import { ignore, LatchlogError } from "../engine/base/errors.js";
-import { limits } from "../engine/base/limits.js";
 import type { Connection } from "../engine/protocol/connection.js";
 import type { KeyVerdict } from "../projections/api-keys/api-key-index.js";
 import type { VerifiedKey } from "../projections/api-keys/key-table.js";
 import { implies } from "../projections/shared/verdict.js";
 import type { ApiKeyAccess } from "./api-key-access.js";
+import { serverLimits } from "./limits.js";
 
 export interface StreamRequest {
   /** An API key's secret. Its tenant is the feed's, and it needs one of the scopes. */
@@ -73,8 +73,11 @@ export class EventStreams {
       if (streams === 0) byTenant.delete(tenant);
       else byTenant.set(tenant, streams);
     };
-    if (open.size >= limits.feedStreams || (byTenant.get(tenant) ?? 0) >= limits.feedTenantStreams) {
-      const most = `${limits.feedStreams} streams, and ${limits.feedTenantStreams} of one tenant`;
+    if (
+      open.size >= serverLimits.feedStreams ||
+      (byTenant.get(tenant) ?? 0) >= serverLimits.feedTenantStreams
+    ) {
+      const most = `${serverLimits.feedStreams} streams, and ${serverLimits.feedTenantStreams} of one tenant`;
       throw new LatchlogError("overloaded", `this host serves at most ${most}`);
     }
     const life = new AbortController();
@@ -132,7 +135,7 @@ function streamOf(
     stall = setTimeout(() => {
       life.abort();
       hangUp();
-    }, limits.feedStallMs).unref();
+    }, serverLimits.feedStallMs).unref();
   }
   return new ReadableStream(
     {

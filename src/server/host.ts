@@ -159,7 +159,11 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     const trouble = (): string | undefined =>
       host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
     const asAdmin = await js.retry(() => Connection.open(js, adminCaller));
-    const commands = new CommandClient(asAdmin, { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 });
+    const commands = new CommandClient(
+      asAdmin,
+      { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 },
+      new ShardPlanCache(asAdmin),
+    );
     undo.splice(1, 0, () => asAdmin.close());
     const keys = new ApiKeyAccess(connection, commands);
     const eventStreams = new EventStreams(connection, keys);

@@ -1,7 +1,7 @@
 import { LatchlogError } from "../engine/base/errors.js";
-import { limits } from "../engine/base/limits.js";
 import type { FollowUpReply } from "../engine/model/reaction.js";
 import type { Request } from "../engine/protocol/messages.js";
+import { serverLimits } from "./limits.js";
 
 type Send = (request: Request) => Promise<FollowUpReply>;
 
@@ -16,7 +16,7 @@ export function limitAnonymous(send: Send): Send {
   let pendingBytes = 0;
   return async (request) => {
     const bytes = Math.max(minBytes, Buffer.byteLength(JSON.stringify(request)));
-    if (pendingBytes + bytes > limits.visitorBytes) {
+    if (pendingBytes + bytes > serverLimits.visitorBytes) {
       throw new LatchlogError("overloaded", "this host is working on too many such requests already");
     }
     pendingBytes += bytes;

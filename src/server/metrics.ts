@@ -2,7 +2,6 @@ import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { sharding } from "../actors/sharding/index.js";
 import { integration } from "../actors/webhooks/integration.js";
 import { isRecord } from "../engine/base/json.js";
-import { limits } from "../engine/base/limits.js";
 import type { HostMetrics } from "../engine/host/context.js";
 import type { Actor } from "../engine/model/actor.js";
 import type { HostStatus } from "../engine/protocol/messages.js";
@@ -10,6 +9,7 @@ import { shardLabel } from "../engine/routing/ids.js";
 import type { Partition } from "../engine/routing/layout.js";
 import type { RoutedCommand } from "../engine/state/context.js";
 import type { Traffic } from "./console/traffic.js";
+import { serverLimits } from "./limits.js";
 
 const seconds = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
 
@@ -40,9 +40,9 @@ const tallyKeys = 200;
 export class Metrics implements HostMetrics {
   private readonly registry = new Registry();
   private readonly tallies = new Map<Actor, Map<string, Tally>>();
-  private readonly codes = new Bounded(limits.metricCodes);
-  private readonly shards = new Bounded(limits.metricLabels);
-  private readonly projections = new Bounded(limits.metricProjections);
+  private readonly codes = new Bounded(serverLimits.metricCodes);
+  private readonly shards = new Bounded(serverLimits.metricLabels);
+  private readonly projections = new Bounded(serverLimits.metricProjections);
 
   private readonly duration = this.histogram(
     "command_duration_seconds",

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { LatchlogError, quote } from "../engine/base/errors.js";
-import { limits } from "../engine/base/limits.js";
 import { isLoopback, secureUrl } from "../engine/base/secure-url.js";
 import { type IssuerKey, issuerKey } from "../events/signing/jwks-cache.js";
+import { signingLimits } from "./limits.js";
 
 const configuration = z.object({ issuer: z.string(), jwks_uri: z.string() });
 const jwks = z.object({ keys: z.array(z.unknown()) });
@@ -17,7 +17,7 @@ export function issuerTrouble(issuer: string, problem: string): LatchlogError {
 
 /** An issuer's keys, by OpenID Connect Discovery 1.0. The two requests share one time limit. */
 export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
-  const signal = AbortSignal.timeout(limits.issuerMs);
+  const signal = AbortSignal.timeout(signingLimits.issuerMs);
   async function read<T>(what: string, url: URL | string, schema: z.ZodType<T>): Promise<T> {
     const answer = await fetchJson(url, signal);
     if ("problem" in answer) throw issuerTrouble(issuer, `its ${what} ${answer.problem}`);
@@ -34,8 +34,8 @@ export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
   // RFC 7517 has keys of an unknown kind passed over.
   const keys = (await read("JWKS", url, jwks)).keys.flatMap((key) => issuerKey.safeParse(key).data ?? []);
   if (keys.length === 0) throw issuerTrouble(issuer, "its JWKS holds no public key");
-  if (keys.length > limits.issuerKeys)
-    throw issuerTrouble(issuer, `its JWKS has over ${limits.issuerKeys} keys`);
+  if (keys.length > signingLimits.issuerKeys)
+    throw issuerTrouble(issuer, `its JWKS has over ${signingLimits.issuerKeys} keys`);
   return keys;
 }
 
@@ -65,12 +65,12 @@ async function fetchJson(
     let bytes = 0;
     for await (const chunk of body) {
       bytes += chunk.length;
-      if (bytes > limits.issuerBytes) return { problem: `is over ${limits.issuerBytes} bytes` };
+      if (bytes > signingLimits.issuerBytes) return { problem: `is over ${signingLimits.issuerBytes} bytes` };
       chunks.push(chunk);
     }
     return { json: JSON.parse(new TextDecoder().decode(Buffer.concat(chunks))) };
   } catch (error) {
-    if (signal.aborted) return { problem: `did not come within ${limits.issuerMs} ms` };
+    if (signal.aborted) return { problem: `did not come within ${signingLimits.issuerMs} ms` };
     if (error instanceof SyntaxError) return { problem: "is not JSON" };
     const { code = "no connection" }: { code?: string } = Object(Object(error).cause);
     return { problem: `could not be fetched (${code})` };

@@ -1,10 +1,10 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { createLocalJWKSet } from "jose";
-import { limits } from "../engine/base/limits.js";
 import { Recent } from "../engine/base/recent.js";
 import type { IssuerKey } from "../events/signing/jwks-cache.js";
 import { fetchKeys, issuerTrouble } from "./discovery.js";
+import { signingLimits } from "./limits.js";
 
 export type KeyFinder = ReturnType<typeof createLocalJWKSet>;
 
@@ -68,7 +68,10 @@ export class IssuerKeys {
 
   /** Anyone can send tokens with unknown keys, and each that waits takes room at its partition. */
   private async joinFetch(shared: SharedKeys, bytes: number): Promise<Fetched> {
-    if (this.waiting >= limits.issuerWaits || this.waitingBytes + bytes > limits.issuerWaitBytes) {
+    if (
+      this.waiting >= signingLimits.issuerWaits ||
+      this.waitingBytes + bytes > signingLimits.issuerWaitBytes
+    ) {
       throw issuerTrouble(this.issuer, `${this.waiting} requests are waiting for its keys already`);
     }
     this.fetching ??= this.fetch(shared).finally(() => {
@@ -84,7 +87,7 @@ export class IssuerKeys {
 
   /** The throttle delays a fetch rather than denying it, or a rotation just after one would fail requests. */
   private async fetch(shared: SharedKeys): Promise<Fetched> {
-    const earlyByMs = this.lastStartedAt + limits.issuerRefetchMs - performance.now();
+    const earlyByMs = this.lastStartedAt + signingLimits.issuerRefetchMs - performance.now();
     if (earlyByMs > 0) await delay(earlyByMs);
     const startedAt = performance.now();
     this.lastStartedAt = startedAt;
@@ -92,12 +95,12 @@ export class IssuerKeys {
     const keys = createLocalJWKSet({ keys: jwks });
     // A write is an entry, and any forged token causes a fetch.
     if (!isDeepStrictEqual(this.fresh()?.jwks(), keys.jwks())) shared.write(jwks).catch(() => {});
-    this.hold(keys, limits.issuerKeysMs);
+    this.hold(keys, signingLimits.issuerKeysMs);
     return { keys, startedAt };
   }
 }
 
-const issuers = new Recent<IssuerKeys>(limits.trustedSubjects, limits.issuerKeysMs);
+const issuers = new Recent<IssuerKeys>(signingLimits.trustedSubjects, signingLimits.issuerKeysMs);
 
 /** All tenants share it, so that the throttle holds for the issuer as a whole. */
 export function keysOf(issuer: string): IssuerKeys {

@@ -10,6 +10,7 @@ import {
 import { limits } from "../engine/base/limits.js";
 import { issuerTrouble } from "./discovery.js";
 import { type KeyFinder, keysOf, type SharedKeys } from "./issuer-keys.js";
+import { signingLimits } from "./limits.js";
 
 /** Who a token's issuer says that its bearer is. */
 export interface Identity {
@@ -111,13 +112,13 @@ async function verify(
 
 function identityOf(issuer: string, { payload, lapse }: Verified): Identity | { problem: string } {
   const { sub: subject, aud } = payload;
-  if (typeof subject !== "string" || subject === "" || subject.length > limits.uriChars) {
-    return { problem: `the token needs a subject, of at most ${limits.uriChars} characters` };
+  if (typeof subject !== "string" || subject === "" || subject.length > signingLimits.uriChars) {
+    return { problem: `the token needs a subject, of at most ${signingLimits.uriChars} characters` };
   }
   const claims = auditedClaims.flatMap((name) => {
     const value = payload[name];
     const isPlain = typeof value === "string" || typeof value === "number";
-    return isPlain ? [[name, String(value).slice(0, limits.nameChars)]] : [];
+    return isPlain ? [[name, String(value).slice(0, signingLimits.nameChars)]] : [];
   });
   const audiences = [aud].flat().filter((audience) => typeof audience === "string");
   return { issuer, subject, audiences, claims: Object.fromEntries(claims), lapse };

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { Worker } from "node:worker_threads";
 import { LatchlogError } from "../engine/base/errors.js";
-import { limits } from "../engine/base/limits.js";
+import { signingLimits } from "./limits.js";
 import type { Outcomes, Task } from "./worker.js";
 
 /** By way of the package's root, which finds the built file from the source too. */
@@ -19,8 +19,11 @@ export class Thread {
   private waiting = 0;
 
   run<T extends Task>(task: T, signal: AbortSignal): Promise<Outcomes[T["kind"]]> {
-    if (this.waiting >= limits.openPgpWaits) {
-      throw new LatchlogError("overloaded", `${limits.openPgpWaits} requests are waiting for a key already`);
+    if (this.waiting >= signingLimits.openPgpWaits) {
+      throw new LatchlogError(
+        "overloaded",
+        `${signingLimits.openPgpWaits} requests are waiting for a key already`,
+      );
     }
     this.waiting++;
     const outcome = this.last.then(() => this.perform(task, signal)).finally(() => this.waiting--);

@@ -7,9 +7,9 @@ import {
   type Subkey,
 } from "openpgp";
 import { messageOf } from "../engine/base/errors.js";
-import { limits } from "../engine/base/limits.js";
 import type { KeyFacts } from "../events/signing/signing-key.js";
 import { type Unusable, unusable } from "./armor.js";
+import { signingLimits } from "./limits.js";
 
 export interface UnlockedKey {
   readonly facts: KeyFacts;
@@ -58,8 +58,8 @@ export async function unlock(
     createdAt: key.getCreationTime().getTime(),
     userIds: key
       .getUserIDs()
-      .slice(0, limits.listItems)
-      .map((userId) => userId.slice(0, limits.nameChars)),
+      .slice(0, signingLimits.listItems)
+      .map((userId) => userId.slice(0, signingLimits.nameChars)),
     signerFingerprint: part.getFingerprint().toUpperCase(),
     algorithm,
     bits,

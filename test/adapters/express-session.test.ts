@@ -6,7 +6,7 @@ import express4 from "express4";
 import { sessionStore } from "latchlog/express-session";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { webSession } from "../../src/actors/sessions/web-session.js";
-import { limits } from "../../src/engine/base/limits.js";
+import { authLimits } from "../../src/actors/shared/limits.js";
 import { Scenario } from "../../src/testing/index.js";
 import { deploymentOn } from "../support/deployment.js";
 import { cleanUp, connectTo, startTestNats } from "../support/nats/servers.js";
@@ -179,7 +179,7 @@ test.each([
   [{}, {}, dayMs],
   [{}, { ttlSeconds: 600 }, 10 * minuteMs],
   [{ maxAge: 30 * dayMs }, { ttlSeconds: 600 }, 30 * dayMs],
-  [{ maxAge: 3650 * dayMs }, {}, limits.webSessionSeconds * 1000],
+  [{ maxAge: 3650 * dayMs }, {}, authLimits.webSessionSeconds * 1000],
 ])("the cookie %j with the options %j lives for %i ms", async (cookie, options, expectedMs) => {
   const { visit, logIn, lifeMs } = await shop({ cookie }, options);
   const { jar } = await logIn();
@@ -203,9 +203,11 @@ test("the largest session is kept, and a larger one, a short ID and a bad option
   const { store } = await shop();
   const id = "x".repeat(20);
   const sized = (bytes: number) => ({ text: "a".repeat(bytes - '{"text":"","cookie":{}}'.length) });
-  await store.set(id, sized(limits.webSessionBytes));
-  await expect(store.set(id, sized(limits.webSessionBytes + 1))).rejects.toMatchObject({ code: "too_large" });
-  expect(await store.get(id)).toMatchObject(sized(limits.webSessionBytes));
+  await store.set(id, sized(authLimits.webSessionBytes));
+  await expect(store.set(id, sized(authLimits.webSessionBytes + 1))).rejects.toMatchObject({
+    code: "too_large",
+  });
+  expect(await store.get(id)).toMatchObject(sized(authLimits.webSessionBytes));
   await expect(store.set("17", {})).rejects.toThrow(/genid.* 20 /);
   expect(() => sessionStore(clients[0], { ttl: 5 })).toThrow(/unknown field "ttl"/);
 });

@@ -1,9 +1,9 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { limits } from "../../src/engine/base/limits.js";
 import { hostClock, minuteMs, notesOn, plainClient, write } from "../engine/host/fixtures.js";
 import { errorCodes } from "../support/error-codes.js";
+import { allLimits } from "../support/limits.js";
 import { startTestNats } from "../support/nats/servers.js";
 import { verifyLog } from "./verify-log.js";
 
@@ -18,7 +18,7 @@ test("limits.md has every limit, with its value", () => {
     const [amount, unit = ""] = value.replaceAll(",", "").split(" ");
     return [name, (Number(amount) * units[unit]) / (name.endsWith("Seconds") ? 1000 : 1)];
   });
-  expect(Object.fromEntries(stated)).toEqual(limits);
+  expect(Object.fromEntries(stated)).toEqual(allLimits);
 });
 
 test("errors.md has every code once, and none that the source lacks", () => {

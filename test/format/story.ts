@@ -5,12 +5,12 @@ import { hash } from "node:crypto";
 import { promisify } from "node:util";
 import { expect } from "vitest";
 import { usageBucketOf } from "../../src/actors/api-keys/key-usage.js";
+import { authLimits } from "../../src/actors/shared/limits.js";
 import { rateLimitStore } from "../../src/adapters/express-rate-limit.js";
 import { sessionStore } from "../../src/adapters/express-session.js";
 import { oidcAdapter } from "../../src/adapters/oidc-provider/index.js";
-import { limits } from "../../src/engine/base/limits.js";
 import { type Latch, LatchlogError, readyFamilies } from "../../src/index.js";
-import { lowerLimit } from "../engine/host/fixtures.js";
+import { lowerLimit } from "../support/limits.js";
 import { startIssuer } from "../support/samples/issuer.js";
 import { pkce } from "../support/samples/oauth.js";
 import { pgpKey } from "../support/samples/openpgp.js";
@@ -75,7 +75,7 @@ async function sharding(latch: Latch) {
 }
 
 async function webhooks(latch: Latch) {
-  const defaultBacklog = limits.webhookBacklog;
+  const defaultBacklog = authLimits.webhookBacklog;
   lowerLimit("webhookBacklog", 1);
   const held = [];
   const receiver = await startReceiver((response) => held.push(response));

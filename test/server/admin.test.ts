@@ -2,9 +2,9 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { readEnvFile } from "../../src/engine/base/env-file.js";
-import { limits } from "../../src/engine/base/limits.js";
 import { connect, dpopJti, type Latch } from "../../src/index.js";
 import { type Server, serve } from "../../src/server/index.js";
+import { serverLimits } from "../../src/server/limits.js";
 import { callCli } from "../support/cli.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
@@ -107,7 +107,7 @@ test.each([
   ["?tenant=bad", { baseRegions: { apac: 1 } }, 400, "invalid_config"],
   ["?tenant=bad&dry_run=1", more(4), 400, "invalid_request"],
   ["?tenant=", more(4), 400, "invalid_request"],
-  ["?tenant=bad", " ".repeat(limits.httpBodyBytes + 1), 413, "too_large"],
+  ["?tenant=bad", " ".repeat(serverLimits.httpBodyBytes + 1), 413, "too_large"],
 ])("bad request %# changes nothing", async (query, body, status, code) => {
   expect(await call("PUT", `/admin/sharding/config${query}`, body)).toMatchObject({
     status,
@@ -155,10 +155,12 @@ test("the metrics count commands, commits and refusals, and a tenant's name stay
 });
 
 test("a flood of tenants makes only so many labels", async () => {
-  await Promise.all(Array.from({ length: limits.metricLabels + 50 }, (_, i) => record(`tenant-${i}`, "j")));
+  await Promise.all(
+    Array.from({ length: serverLimits.metricLabels + 50 }, (_, i) => record(`tenant-${i}`, "j")),
+  );
   const series = (await metrics())
     .split("\n")
     .filter((line) => line.startsWith("latchlog_shard_commands_total"));
-  expect(series).toHaveLength(limits.metricLabels + 1);
+  expect(series).toHaveLength(serverLimits.metricLabels + 1);
   expect(series.filter((line) => line.includes('shard="other"'))).toHaveLength(1);
 });

@@ -3,8 +3,9 @@ import { once } from "node:events";
 import { get } from "node:http";
 import { beforeAll, expect, test, vi } from "vitest";
 import { serve } from "../../src/server/index.js";
-import { lowerLimit, range } from "../engine/host/fixtures.js";
+import { range } from "../engine/host/fixtures.js";
 import { deploymentOn } from "../support/deployment.js";
+import { lowerLimit } from "../support/limits.js";
 import { cleanUp, startTestNats } from "../support/nats/servers.js";
 import { sequences } from "../support/samples/feeds.js";
 

@@ -3,8 +3,9 @@ import { gzipSync } from "node:zlib";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { limits } from "../../src/engine/base/limits.js";
 import { jwksUrl } from "../../src/signing/discovery.js";
+import { signingLimits } from "../../src/signing/limits.js";
 import { identify } from "../../src/signing/oidc.js";
-import { lowerLimit } from "../engine/host/fixtures.js";
+import { lowerLimit } from "../support/limits.js";
 import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../support/samples/issuer.js";
 
 const empty = { read: async () => undefined, write: async () => {} };
@@ -68,7 +69,7 @@ test("those who wait are bounded in size too, and a token of a known key is not 
   const [token, forged] = [await issuer.token(), await issuer.token({}, issuerKeyPair())];
   await check(token);
   issuer.on("/jwks", (response) => held.push(response));
-  const half = limits.issuerWaitBytes / 2;
+  const half = signingLimits.issuerWaitBytes / 2;
   const waiting = check(forged, empty, half);
   await expect.poll(() => held.length).toBe(1);
   await expect(check(forged, empty, half)).rejects.toThrow(/waiting for its keys already/);
@@ -103,7 +104,7 @@ test("a withdrawn key is good for as long as the cache, through an outage, and n
   await check(token);
   issuer.keys = [issuerKeyPair()];
   expect(await check(token)).toMatchObject(known);
-  vi.useFakeTimers({ toFake: ["Date"], now: Date.now() + limits.issuerKeysMs });
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.now() + signingLimits.issuerKeysMs });
   onTestFinished(vi.useRealTimers);
   expect((await check(token)).problem).toMatch(/not signed by/);
   const current = await issuer.token();
@@ -120,7 +121,7 @@ test.each([
 });
 
 const weak = { ...generateKeyPairSync("rsa", { modulusLength: 1024 }).publicKey.export({ format: "jwk" }) };
-const huge = " ".repeat(limits.issuerBytes + 1);
+const huge = " ".repeat(signingLimits.issuerBytes + 1);
 const naming = (jwksUri: (url: string) => string) => (response, _, url) =>
   json({ issuer: url, jwks_uri: jwksUri(url) })(response);
 
@@ -156,7 +157,7 @@ test.each([
   issuer.on(path, (response, request) => answer(response, request, issuer.url));
   const header = Buffer.from('{"alg":"RS256","kid":"k"}').toString("base64url");
   const token = (await issuer.token()).replace(/^[^.]+/, header);
-  const defaultMs = limits.issuerMs;
+  const defaultMs = signingLimits.issuerMs;
   if (/within/.test(cause.source)) lowerLimit("issuerMs", 500);
   const error = await check(token).catch((thrown) => thrown);
   expect(error).toMatchObject({ code: "issuer_unavailable", message: expect.stringMatching(cause) });

@@ -2,16 +2,16 @@ import { randomUUID } from "node:crypto";
 import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
+import { authLimits } from "../../src/actors/shared/limits.js";
 import { jwksCache } from "../../src/actors/signing/jwks-cache.js";
 import { readEnvFile } from "../../src/engine/base/env-file.js";
-import { limits } from "../../src/engine/base/limits.js";
 import { LogWriter } from "../../src/engine/log/log-writer.js";
 import { connect, keyManager, readAudit, signingKey, trust, version } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
 import { Thread } from "../../src/signing/thread.js";
-import { lowerLimit } from "../engine/host/fixtures.js";
 import { callCli, jsonLines, root, startNode } from "../support/cli.js";
 import { bytesUnder } from "../support/files.js";
+import { lowerLimit } from "../support/limits.js";
 import { cleanUp, connectTo, tempFolder } from "../support/nats/servers.js";
 import { discoveryPath, json, mainBranch, startIssuer } from "../support/samples/issuer.js";
 import { pgpKey, signerOf } from "../support/samples/openpgp.js";
@@ -108,9 +108,9 @@ describe("over HTTP", () => {
       await sign({}, "0123456789ABCDEF"),
       await sign({}, "bot"),
       await sign({}, key.keyId, ""),
-      await sign({}, key.keyId, "a".repeat(limits.signedBytes + 1)),
+      await sign({}, key.keyId, "a".repeat(authLimits.signedBytes + 1)),
       await http("POST", "/admin/keys", { armoredPrivateKey: key.publicKey }),
-      await sign({}, key.keyId, "a".repeat(limits.signedBytes)),
+      await sign({}, key.keyId, "a".repeat(authLimits.signedBytes)),
       await sign({ sub: "repo:acme/app:ref:refs/heads/new" }),
     ];
     expect(answers.map(outcomeOf)).toEqual([
@@ -135,7 +135,7 @@ describe("over HTTP", () => {
     const post = (text: string) =>
       fetch(url, { method: "POST", headers, body: new Blob([text]).stream(), duplex: "half" });
     expect(await signerOf(await (await post(commit)).text(), commit, key.publicKey)).toBe(key.keyId);
-    expect((await post("a".repeat(limits.signedBytes + 1))).status).toBe(413);
+    expect((await post("a".repeat(authLimits.signedBytes + 1))).status).toBe(413);
   });
 
   test("an issuer that is down gives a 503 that says so", async () => {
@@ -148,10 +148,10 @@ describe("over HTTP", () => {
   });
 
   test("strangers' requests beyond a bound are turned away at the door, and there is room again after", async () => {
-    lowerLimit("visitorBytes", 2 * limits.signedBytes);
+    lowerLimit("visitorBytes", 2 * authLimits.signedBytes);
     lowerLimit("issuerMs", 9000);
     const [{ issuer, http, sign }, held] = [await aTenant(), []];
-    const large = "a".repeat(limits.signedBytes);
+    const large = "a".repeat(authLimits.signedBytes);
     issuer.on("/jwks", (response) => held.push(response));
     const waiting = sign({}, key.keyId, large);
     await expect.poll(() => held.length).toBe(1);

@@ -5,7 +5,7 @@ import { builtInActors } from "../../src/actors/index.js";
 import { jwksCache } from "../../src/actors/signing/jwks-cache.js";
 import { signingKey, trust } from "../../src/index.js";
 import { Scenario } from "../../src/testing/index.js";
-import { lowerLimit } from "../engine/host/fixtures.js";
+import { lowerLimit } from "../support/limits.js";
 import { audience, issuerKeyPair, mainBranch, startIssuer } from "../support/samples/issuer.js";
 import { pgpKey } from "../support/samples/openpgp.js";
 

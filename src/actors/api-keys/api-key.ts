@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { expiryInput, instantInput, sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
@@ -8,8 +7,10 @@ import { type AuditAttributes, accept, type Refused, refuse } from "../../engine
 import { to } from "../../engine/model/events.js";
 import { index } from "../../engine/model/rows.js";
 import { apiKeyEvents } from "../../events/api-keys/api-key.js";
+import { signingLimits } from "../../signing/limits.js";
 import { actorKey, label, labels, noInput } from "../shared/fields.js";
 import { access } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { changed, changesTo } from "../shared/patch.js";
 
 const { Created, Imported, Updated, Disabled, Enabled, Rotated, Revoked } = apiKeyEvents;
@@ -59,7 +60,7 @@ const newKey = z.strictObject({
   hash: sha256Hex,
   name: label,
   scopes: labels,
-  prefix: z.string().min(1).max(limits.displayPrefixChars).optional(),
+  prefix: z.string().min(1).max(authLimits.displayPrefixChars).optional(),
   owner: actorKey.optional(),
   expiresAt: expiryInput.optional(),
   rateLimitPerMinute: ratePerMinute.optional(),
@@ -91,7 +92,7 @@ const createFirst = command.create({
 /** Takes in a key of another system. Sent again, it picks up a revocation and nothing else. */
 const importKey = command.upsert({
   input: newKey.extend({
-    name: z.string().max(limits.nameChars),
+    name: z.string().max(signingLimits.nameChars),
     expiresAt: instantInput.optional(),
     createdAt: instantInput.optional(),
     revokedAt: instantInput.optional(),
@@ -149,7 +150,7 @@ const enable = command({
  */
 const rotate = command({
   input: newKey.pick({ hash: true, prefix: true, expiresAt: true }).extend({
-    overlapSeconds: z.int().min(0).max(limits.overlapSeconds).default(86_400),
+    overlapSeconds: z.int().min(0).max(authLimits.overlapSeconds).default(86_400),
   }),
   decide(key: ApiKeyState, { hash, prefix, expiresAt = key.expiresAt, overlapSeconds }, context) {
     const refusal = whyNotRotated(key, expiresAt, context.now);

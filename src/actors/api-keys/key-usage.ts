@@ -1,7 +1,6 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { quote } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { instantInput } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
@@ -10,6 +9,7 @@ import { fnv1a } from "../../engine/routing/fnv1a.js";
 import { keyUsageEvents } from "../../events/api-keys/key-usage.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 
 const { Used } = keyUsageEvents;
 
@@ -40,7 +40,7 @@ const lifecycle = createMachine({
 /** Times only move forward, so reports from many processes may arrive in any order, or twice. */
 const record = command({
   input: z.strictObject({
-    uses: z.array(z.strictObject({ id: actorKey, at: instantInput })).max(limits.usesPerCommand),
+    uses: z.array(z.strictObject({ id: actorKey, at: instantInput })).max(authLimits.usesPerCommand),
   }),
   decide(bucket: KeyUsageState, { uses }, { key, now }) {
     const stray = uses.find(({ id }) => usageBucketOf(id) !== key);
@@ -80,7 +80,7 @@ export function usageBatches(uses: Iterable<KeyUse>): { key: string; data: { use
   for (const use of latestOf(uses).values()) {
     const key = usageBucketOf(use.id);
     let batch = filling.get(key);
-    if (batch === undefined || batch.length === limits.usesPerCommand) {
+    if (batch === undefined || batch.length === authLimits.usesPerCommand) {
       batch = [];
       filling.set(key, batch);
       batches.push({ key, data: { uses: batch } });

@@ -1,7 +1,6 @@
 import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
@@ -10,6 +9,7 @@ import { index } from "../../engine/model/rows.js";
 import { sessionTokenEvents } from "../../events/api-keys/session-token.js";
 import { labels, noInput } from "../shared/fields.js";
 import { tokens } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { lifetime, publicView, secondsAfter } from "../shared/one-time.js";
 import { verifierOf } from "../shared/proof.js";
 
@@ -50,10 +50,10 @@ const lifecycle = createMachine({
  */
 const mint = command.create({
   input: z.strictObject({
-    parentSecret: z.string().min(1).max(limits.secretChars),
+    parentSecret: z.string().min(1).max(authLimits.secretChars),
     proof: sha256Hex,
     scopes: labels.optional(),
-    ttlSeconds: lifetime(600, limits.sessionTokenSeconds),
+    ttlSeconds: lifetime(600, authLimits.sessionTokenSeconds),
   }),
   directOnly: true,
   decide({ parentSecret, proof, scopes, ttlSeconds }, { key: id, now }) {

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { nestsTooDeep } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
 import { attachment } from "../../events/shared/fields.js";
+import { authLimits } from "../shared/limits.js";
 
 /** It has no `*`, so that a pattern can always name it. */
 export const eventType = z
@@ -11,13 +12,13 @@ export const eventType = z
 /** The publisher's own JSON. Every subscriber sees it, so it is no place for a secret. */
 export const details = attachment
   .refine(
-    (value) => Buffer.byteLength(JSON.stringify(value)) <= limits.feedDetailsBytes,
-    `expected at most ${limits.feedDetailsBytes} bytes of JSON`,
+    (value) => Buffer.byteLength(JSON.stringify(value)) <= authLimits.feedDetailsBytes,
+    `expected at most ${authLimits.feedDetailsBytes} bytes of JSON`,
   )
   // Less than a command may nest: the one that queues its webhooks wraps it, and must never be refused.
   .refine(
-    (value) => !nestsTooDeep(value, limits.feedDetailsDepth),
-    `expected at most ${limits.feedDetailsDepth} levels of nesting`,
+    (value) => !nestsTooDeep(value, authLimits.feedDetailsDepth),
+    `expected at most ${authLimits.feedDetailsDepth} levels of nesting`,
   );
 
 // Any other star is refused: `doc*` would otherwise match nothing, and nobody would hear of a revocation.
@@ -29,7 +30,7 @@ const pattern = z
     'expected a value, "*", or a prefix such as "doc:*" or "identity.*"',
   );
 
-export const patterns = z.array(pattern).min(1).max(limits.feedPatterns);
+export const patterns = z.array(pattern).min(1).max(authLimits.feedPatterns);
 
 export function matchesAny(wanted: readonly string[], value: string): boolean {
   return wanted.some((each) => (each.endsWith("*") ? value.startsWith(each.slice(0, -1)) : value === each));

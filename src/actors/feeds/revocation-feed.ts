@@ -9,6 +9,7 @@ import type { LogOrder } from "../../engine/model/reaction.js";
 import { logOrder, publishedRevocation, revocationFeedEvents } from "../../events/feeds/feeds.js";
 import { actorKey, label, noInput } from "../shared/fields.js";
 import { feeds } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { details, eventType } from "./feed-fields.js";
 import { undelivered, unlessReaction } from "./outbox.js";
 
@@ -87,7 +88,7 @@ export const revocationFeed = defineActor({
   events: revocationFeedEvents,
   group: feeds,
   per: "key",
-  mostKeys: limits.feedNamespaces,
+  mostKeys: authLimits.feedNamespaces,
   lifecycle,
   create: { Opened: () => ({ sequence: 0 }), Published: ({ sequence }) => ({ sequence }) },
   evolve: {

@@ -1,7 +1,6 @@
 import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
@@ -12,8 +11,11 @@ import { search } from "../../engine/model/search.js";
 import { authCodeEvents } from "../../events/oauth/auth-code.js";
 import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
 import type { Attachment } from "../../events/shared/fields.js";
+import { signingLimits } from "../../signing/limits.js";
 import { label, labels } from "../shared/fields.js";
 import { userClient } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
+import { modernId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -57,7 +59,7 @@ const lifecycle = createMachine({
 
 const byUser = index((code: AuthCodeState) => (code.status === "issued" ? code.userId : undefined));
 
-const uri = z.string().min(1).max(limits.uriChars);
+const uri = z.string().min(1).max(signingLimits.uriChars);
 
 const issue = command.create({
   input: z.strictObject({
@@ -73,7 +75,7 @@ const issue = command.create({
       .nullable(),
     dpopJkt: label.optional(),
     data: attached.optional(),
-    ttlSeconds: lifetime(600, limits.authCodeSeconds),
+    ttlSeconds: lifetime(600, authLimits.authCodeSeconds),
   }),
   shardBy: userClientKey,
   decide({ ttlSeconds, ...code }, { key: id, now }) {
@@ -88,7 +90,7 @@ const tokenRequest = z.strictObject({
   proof: sha256Hex,
   clientId: label,
   redirectUri: uri.optional(),
-  codeVerifier: z.string().max(limits.secretChars).optional(),
+  codeVerifier: z.string().max(authLimits.secretChars).optional(),
   dpopJkt: label.optional(),
   refresh: familyTerms.optional(),
 });
@@ -140,6 +142,7 @@ export const authCode = defineActor({
   group: userClient,
   per: "key",
   idType: "acd",
+  normaliseId: modernId,
   voidOnRestore: true,
   lifecycle,
   create: { Issued: (code, { time }) => ({ ...code, grantedAt: time }) },

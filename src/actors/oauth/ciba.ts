@@ -1,5 +1,4 @@
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { refuse } from "../../engine/model/decision.js";
@@ -8,6 +7,7 @@ import { search } from "../../engine/model/search.js";
 import { cibaEvents } from "../../events/oauth/polled-grant.js";
 import { label } from "../shared/fields.js";
 import { clientBased } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { auditAttributes, getPublicView, lifetime } from "../shared/one-time.js";
 import {
   type ApprovalState,
@@ -36,13 +36,13 @@ const request = command.create({
   input: requestFields.extend({
     loginHint: label,
     bindingMessage: z.string().optional(),
-    ttlSeconds: lifetime(300, limits.approvalSeconds),
+    ttlSeconds: lifetime(300, authLimits.approvalSeconds),
   }),
   shardBy: ({ clientId }) => clientId,
   decide({ ttlSeconds, ...asked }, context) {
     const { bindingMessage = "" } = asked;
-    if (bindingMessage.length > limits.bindingMessageChars || notPlain.test(bindingMessage)) {
-      const expected = `expected one line of plain text, of up to ${limits.bindingMessageChars} characters`;
+    if (bindingMessage.length > authLimits.bindingMessageChars || notPlain.test(bindingMessage)) {
+      const expected = `expected one line of plain text, of up to ${authLimits.bindingMessageChars} characters`;
       return refuse("invalid_binding_message", expected).audited(auditAttributes(asked));
     }
     return acceptRequest(cibaEvents.Requested, asked, ttlSeconds, context);

@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
@@ -10,6 +9,8 @@ import type { Attachment } from "../../events/shared/fields.js";
 import { afterMiss, macOfCode, maxAttempts, miss, shortCode } from "../shared/attempts.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { vc } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
+import { modernId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -53,7 +54,7 @@ const create = command.create({
     txCode: shortCode.optional(),
     maxAttempts,
     data: attached.optional(),
-    ttlSeconds: lifetime(86_400, limits.credentialOfferSeconds),
+    ttlSeconds: lifetime(86_400, authLimits.credentialOfferSeconds),
   }),
   directOnly: true,
   shardBy: ({ userId }) => userId,
@@ -108,6 +109,7 @@ export const credentialOffer = defineActor({
   group: vc,
   per: "key",
   idType: "cof",
+  normaliseId: modernId,
   voidOnRestore: true,
   lifecycle,
   create: { Offered: (offer) => offer },

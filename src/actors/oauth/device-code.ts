@@ -1,8 +1,8 @@
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { deviceCodeEvents } from "../../events/oauth/polled-grant.js";
 import { clientBased } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { getPublicView, lifetime } from "../shared/one-time.js";
 import {
   type ApprovalState,
@@ -18,7 +18,7 @@ import {
 const byUser = approvedByUser();
 
 const request = command.create({
-  input: requestFields.extend({ ttlSeconds: lifetime(600, limits.approvalSeconds) }),
+  input: requestFields.extend({ ttlSeconds: lifetime(600, authLimits.approvalSeconds) }),
   shardBy: ({ clientId }) => clientId,
   decide: ({ ttlSeconds, ...asked }, context) =>
     acceptRequest(deviceCodeEvents.Requested, asked, ttlSeconds, context),

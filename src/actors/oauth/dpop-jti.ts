@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -8,6 +7,7 @@ import type { Rows } from "../../engine/model/rows.js";
 import { dpopJtiEvents } from "../../events/oauth/dpop-jti.js";
 import { actorKey, skewSeconds } from "../shared/fields.js";
 import { clientBased } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 
 const { Recorded } = dpopJtiEvents;
 
@@ -26,7 +26,7 @@ const record = command({
   shardBy: ({ clientId, jti }) => [clientId, jti],
   decide(seen: Sightings, { clientId, jti, ttlSeconds }, { now }) {
     if (seen.get(rowKey(clientId, jti)) !== undefined) return refuse("replay", "this jti has been used");
-    const expiresAt = now + Math.min(ttlSeconds + skewSeconds, limits.jtiSeconds) * 1000;
+    const expiresAt = now + Math.min(ttlSeconds + skewSeconds, authLimits.jtiSeconds) * 1000;
     return accept(Recorded({ clientId, jti, expiresAt })).returning({ expiresAt });
   },
 });

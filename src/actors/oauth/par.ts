@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
@@ -9,6 +8,7 @@ import { parEvents } from "../../events/oauth/par.js";
 import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { clientBased } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import {
   attached,
   auditAttributes,
@@ -59,7 +59,7 @@ const push = command.create({
       (parameters) => !clientCredentials.some((name) => name in parameters),
       `leave out ${clientCredentials.join(", ")}, which the log would keep`,
     ),
-    ttlSeconds: lifetime(600, limits.parSeconds),
+    ttlSeconds: lifetime(600, authLimits.parSeconds),
   }),
   shardBy: ({ clientId }) => clientId,
   decide({ ttlSeconds, ...request }, { key: id, now }) {

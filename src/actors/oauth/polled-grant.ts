@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import type { EventMetadata } from "../../engine/model/actor.js";
 import { type Context, command, query } from "../../engine/model/command.js";
@@ -11,6 +10,7 @@ import { search } from "../../engine/model/search.js";
 import type { deviceCodeEvents } from "../../events/oauth/polled-grant.js";
 import type { Attachment } from "../../events/shared/fields.js";
 import { label, labels, noInput } from "../shared/fields.js";
+import { authLimits } from "../shared/limits.js";
 import { attached, auditAttributes, invalidGrant, secondsAfter } from "../shared/one-time.js";
 import { proves } from "../shared/proof.js";
 import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
@@ -60,7 +60,7 @@ export const requestFields = z.strictObject({
   clientId: label,
   scopes: labels,
   data: attached.optional(),
-  intervalSeconds: z.int().min(1).max(limits.pollIntervalSeconds).default(5),
+  intervalSeconds: z.int().min(1).max(authLimits.pollIntervalSeconds).default(5),
 });
 
 /** Accepts a new request, with what its client needs in order to poll. */

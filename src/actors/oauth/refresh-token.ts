@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
@@ -11,6 +10,8 @@ import { refreshTokenEvents } from "../../events/oauth/refresh-token.js";
 import type { Attachment } from "../../events/shared/fields.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { userClient } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
+import { modernId } from "../shared/older-ids.js";
 import { attached, auditAttributes, invalidGrant, lifetime, secondsAfter } from "../shared/one-time.js";
 import { isSameDigest, verifierOf } from "../shared/proof.js";
 import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
@@ -60,8 +61,8 @@ const byUser = index((family: RefreshTokenState) => (family.status === "active" 
 /** What the authorisation server decides about a new family. */
 export const familyTerms = z.strictObject({
   verifier: sha256Hex,
-  ttlSeconds: lifetime(30 * 86_400, limits.refreshTokenSeconds),
-  graceSeconds: z.int().min(0).max(limits.refreshGraceSeconds).default(0),
+  ttlSeconds: lifetime(30 * 86_400, authLimits.refreshTokenSeconds),
+  graceSeconds: z.int().min(0).max(authLimits.refreshGraceSeconds).default(0),
   dpopJkt: label.optional(),
 });
 
@@ -102,9 +103,9 @@ const rotate = command({
     if (standing === "spent") {
       return invalidGrant.because("reuse", family, Revoked({ reason: "reuse" })).detailing({ familyId: key });
     }
-    if (family.rotations >= limits.refreshRotations)
+    if (family.rotations >= authLimits.refreshRotations)
       return invalidGrant.because("too_many_rotations", family);
-    if (standing === "in_grace" && family.live.length >= limits.refreshGraceTokens) {
+    if (standing === "in_grace" && family.live.length >= authLimits.refreshGraceTokens) {
       return invalidGrant.because("grace_used_up", family);
     }
     if (scopes?.some((scope) => !family.scopes.includes(scope))) {
@@ -162,6 +163,7 @@ export const refreshToken = defineActor({
   group: userClient,
   per: "key",
   idType: "rft",
+  normaliseId: modernId,
   voidOnRestore: true,
   lifecycle,
   create: { Issued: ({ verifier, ...family }) => ({ ...family, rotations: 0, live: [verifier], spent: "" }) },

@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { expiryInput } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
@@ -9,6 +8,8 @@ import type { Rows } from "../../engine/model/rows.js";
 import { tokenRevocationEvents } from "../../events/oauth/token-revocation.js";
 import { actorKey, label, skewSeconds } from "../shared/fields.js";
 import { randomHighRps } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
+import { modernId } from "../shared/older-ids.js";
 import { secondsAfter } from "../shared/one-time.js";
 
 const { Revoked } = tokenRevocationEvents;
@@ -33,8 +34,11 @@ const revoke = command({
   shardBy: ({ jti }) => jti,
   decide(revoked: Revocations, revocation, { now }) {
     const { jti, expiresAt } = revocation;
-    if (expiresAt > secondsAfter(now, limits.revocationSeconds)) {
-      return refuse("invalid_input", `data.expiresAt: more than ${limits.revocationSeconds} seconds away`);
+    if (expiresAt > secondsAfter(now, authLimits.revocationSeconds)) {
+      return refuse(
+        "invalid_input",
+        `data.expiresAt: more than ${authLimits.revocationSeconds} seconds away`,
+      );
     }
     const isCovered = (revoked.get(jti) ?? 0) >= expiresAt || listedUntil(expiresAt) <= now;
     return isCovered ? accept() : accept(Revoked(revocation));
@@ -53,6 +57,7 @@ export const tokenRevocation = defineActor({
   group: randomHighRps,
   per: "shard",
   idType: "rev",
+  normaliseId: modernId,
   denyList: true,
   lifecycle,
   evolve: { Revoked: (revoked, { jti, expiresAt }) => revoked.set(jti, expiresAt, listedUntil(expiresAt)) },

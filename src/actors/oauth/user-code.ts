@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
@@ -9,6 +8,7 @@ import type { Vault } from "../../engine/model/vault.js";
 import { userCodeEvents } from "../../events/oauth/user-code.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { lifetime, secondsAfter } from "../shared/one-time.js";
 
 export interface UserCodeState {
@@ -43,7 +43,7 @@ const reserve = command.create({
   input: z.strictObject({
     code: typedCode,
     deviceId: actorKey,
-    ttlSeconds: lifetime(600, limits.approvalSeconds),
+    ttlSeconds: lifetime(600, authLimits.approvalSeconds),
   }),
   decide: ({ deviceId, ttlSeconds }, { now }) =>
     accept(userCodeEvents.Reserved({ deviceId, expiresAt: secondsAfter(now, ttlSeconds) })),

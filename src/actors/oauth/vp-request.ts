@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
@@ -10,6 +9,8 @@ import { vpRequestEvents } from "../../events/oauth/vp-request.js";
 import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { vc } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
+import { modernId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -52,7 +53,7 @@ const open = command.create({
     verifier: sha256Hex,
     clientId: label,
     data: attached.optional(),
-    ttlSeconds: lifetime(300, limits.vpRequestSeconds),
+    ttlSeconds: lifetime(300, authLimits.vpRequestSeconds),
   }),
   shardBy: ({ clientId }) => clientId,
   decide({ ttlSeconds, ...request }, { key: id, now }) {
@@ -90,6 +91,7 @@ export const vpRequest = defineActor({
   group: vc,
   per: "key",
   idType: "vpr",
+  normaliseId: modernId,
   voidOnRestore: true,
   lifecycle,
   create: { Opened: (request) => request },

@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { type Context, command, query } from "../../engine/model/command.js";
@@ -11,6 +10,7 @@ import { search } from "../../engine/model/search.js";
 import { oidcEntityEvents, oidcFamilyEvents } from "../../events/oidc/oidc.js";
 import { actorKey, label, noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { oidcFamily } from "./family.js";
 import {
   described,
@@ -125,7 +125,7 @@ export const oidcEntity = defineActor({
   group: recordStore,
   per: "key",
   voidOnRestore: true,
-  mostKeys: limits.oidcEntities,
+  mostKeys: authLimits.oidcEntities,
   lifecycle,
   create: { Saved: (entity, { time }) => ({ savedAt: time, ...entity }) },
   evolve: {

@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -8,6 +7,7 @@ import type { Sealed } from "../../engine/model/vault.js";
 import { oidcRegistrationEvents } from "../../events/oidc/oidc.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { described, keptUntil, saving } from "./state.js";
 
 const { Saved, Destroyed } = oidcRegistrationEvents;
@@ -50,7 +50,7 @@ export const oidcRegistration = defineActor({
   events: oidcRegistrationEvents,
   group: recordStore,
   per: "key",
-  mostKeys: limits.oidcEntities,
+  mostKeys: authLimits.oidcEntities,
   lifecycle,
   create: { Saved: (saved) => saved },
   evolve: { Saved: (_: OidcRegistrationState, saved) => saved },

@@ -1,9 +1,9 @@
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import type { AuditAttributes } from "../../engine/model/decision.js";
 import { index } from "../../engine/model/rows.js";
 import { type Sealed, sealed } from "../../engine/model/vault.js";
 import { label } from "../shared/fields.js";
+import { authLimits } from "../shared/limits.js";
 import { type Parties, secondsAfter } from "../shared/one-time.js";
 
 export interface OidcEntityState extends Parties {
@@ -50,7 +50,7 @@ export const saving = z.strictObject({
   model: modelName,
   clientId: label.optional(),
   payload: sealed,
-  ttlSeconds: z.int().min(0).max(limits.oidcSeconds).optional(),
+  ttlSeconds: z.int().min(0).max(authLimits.oidcSeconds).optional(),
 });
 
 /**
@@ -58,7 +58,7 @@ export const saving = z.strictObject({
  * unknown one. The margin also lets the mark of what was destroyed outlast any request that had read it.
  */
 export function keptUntil(now: number, ttlSeconds: number | undefined): number | undefined {
-  return ttlSeconds === undefined ? undefined : secondsAfter(now, ttlSeconds + limits.oidcMarginSeconds);
+  return ttlSeconds === undefined ? undefined : secondsAfter(now, ttlSeconds + authLimits.oidcMarginSeconds);
 }
 
 /** Whether a member of this model, saved in this round, has been revoked since. */

@@ -1,12 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import { credentialEvents } from "../../events/peers/credential.js";
+import { signingLimits } from "../../signing/limits.js";
 import { noInput } from "../shared/fields.js";
 import { access } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { changesTo } from "../shared/patch.js";
 
 const { Put, Deleted } = credentialEvents;
@@ -34,14 +35,14 @@ const lifecycle = createMachine({
 
 export const encryptedCredential = z.strictObject({
   keyVersion: z.int().min(0),
-  salt: z.base64().max(limits.nameChars),
-  iv: z.base64().min(1).max(limits.nameChars),
+  salt: z.base64().max(signingLimits.nameChars),
+  iv: z.base64().min(1).max(signingLimits.nameChars),
   data: z
     .base64()
     .min(1)
     .refine(
-      (data) => Buffer.byteLength(data, "base64") <= limits.credentialBytes,
-      `expected up to ${limits.credentialBytes} bytes`,
+      (data) => Buffer.byteLength(data, "base64") <= authLimits.credentialBytes,
+      `expected up to ${authLimits.credentialBytes} bytes`,
     ),
 });
 

@@ -1,12 +1,12 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import { index } from "../../engine/model/rows.js";
 import { peerEvents } from "../../events/peers/peer.js";
+import { signingLimits } from "../../signing/limits.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { access } from "../shared/groups.js";
 import { changed, changesTo } from "../shared/patch.js";
@@ -38,7 +38,7 @@ const lifecycle = createMachine({
 
 const fingerprints = z
   .array(label.regex(/^[A-Za-z0-9-]+:[!-~]+$/, 'expected a fingerprint, such as "ed25519:…" or "SHA256:…"'))
-  .max(limits.listItems);
+  .max(signingLimits.listItems);
 
 const resources = z
   .custom<PeerSettings["resources"]>()
@@ -46,8 +46,8 @@ const resources = z
   .refine((named) => !Object.hasOwn(Object(named), "__proto__"), 'a resource cannot be named "__proto__"')
   .pipe(z.record(label, labels.readonly()))
   .refine(
-    (named) => Object.keys(named).length <= limits.listItems,
-    `expected up to ${limits.listItems} names`,
+    (named) => Object.keys(named).length <= signingLimits.listItems,
+    `expected up to ${signingLimits.listItems} names`,
   );
 
 export const peerSettings = z.strictObject({

@@ -1,12 +1,12 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { rateWindowEvents } from "../../events/rate-limits/rate-window.js";
 import { noInput } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 
 const { Incremented, Decremented, Reset } = rateWindowEvents;
 
@@ -33,13 +33,13 @@ const lifecycle = createMachine({
   },
 });
 
-const hits = z.int().min(1).max(limits.rateCount);
+const hits = z.int().min(1).max(authLimits.rateCount);
 
 const increment = command({
   input: z
     .strictObject({
       limit: hits,
-      windowSeconds: z.int().min(1).max(limits.rateSeconds).default(60),
+      windowSeconds: z.int().min(1).max(authLimits.rateSeconds).default(60),
       /** A fixed window opens with its first hit. In a sliding one, each hit counts for a window's length. */
       sliding: z.boolean().default(false),
       by: hits.default(1),
@@ -125,7 +125,7 @@ export const rateWindow = defineActor({
     Reset: () => ({ slots: [] }),
   },
   expiresAt: ({ slots }) => slots.at(-1)?.until ?? 0,
-  mostKeys: limits.rateKeys,
+  mostKeys: authLimits.rateKeys,
   unaudited: ["rate_limited"],
   commands: { increment, decrement, read, reset },
 });

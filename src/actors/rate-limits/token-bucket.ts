@@ -1,12 +1,12 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { tokenBucketEvents } from "../../events/rate-limits/token-bucket.js";
 import { noInput } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 
 const { Taken, Reset } = tokenBucketEvents;
 
@@ -32,21 +32,21 @@ const lifecycle = createMachine({
 
 const full = { missing: 0, at: 0, refillPerMinute: 1 };
 
-const tokens = z.number().min(0.001).max(limits.rateCount);
+const tokens = z.number().min(0.001).max(authLimits.rateCount);
 
 const draw = z
   .strictObject({
     cost: tokens.default(1),
     capacity: tokens.default(100),
-    refillPerMinute: z.number().positive().max(limits.rateCount).default(100),
+    refillPerMinute: z.number().positive().max(authLimits.rateCount).default(100),
   })
   .refine(({ cost, capacity }) => cost <= capacity, {
     path: ["cost"],
     error: "is over the capacity, so it could never be taken",
   })
-  .refine(({ capacity, refillPerMinute }) => (capacity / refillPerMinute) * 60 <= limits.rateSeconds, {
+  .refine(({ capacity, refillPerMinute }) => (capacity / refillPerMinute) * 60 <= authLimits.rateSeconds, {
     path: ["refillPerMinute"],
-    error: `an empty bucket must fill within ${limits.rateSeconds} seconds`,
+    error: `an empty bucket must fill within ${authLimits.rateSeconds} seconds`,
   });
 
 const take = command({
@@ -88,7 +88,7 @@ export const tokenBucket = defineActor({
     Reset: (_, __, { time }) => ({ ...full, at: time }),
   },
   expiresAt: (bucket) => bucket.at + refillMs(bucket, bucket.missing),
-  mostKeys: limits.rateKeys,
+  mostKeys: authLimits.rateKeys,
   unaudited: ["rate_limited"],
   commands: { take, peek, reset },
 });

@@ -1,10 +1,10 @@
 import { z } from "zod";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { accept, type Decision, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
 import type { Rows } from "../../engine/model/rows.js";
 import { recordsEvents, type WireKey } from "../../events/records/records.js";
+import { authLimits } from "../shared/limits.js";
 import { secondsAfter } from "../shared/one-time.js";
 import { assertStorable } from "./checks.js";
 import { type Family, lifetime } from "./family.js";
@@ -64,8 +64,8 @@ export function stepsOf(
   familyOf: (name: string, field: string) => Family,
   fieldAt: (index: number) => string,
 ): Step[] {
-  if (ops.length > limits.recordOps) {
-    throw new LatchlogError("too_large", `data.ops: ${ops.length} ops; the limit is ${limits.recordOps}`);
+  if (ops.length > authLimits.recordOps) {
+    throw new LatchlogError("too_large", `data.ops: ${ops.length} ops; the limit is ${authLimits.recordOps}`);
   }
   return ops.map((op, index) => {
     const at = fieldAt(index);

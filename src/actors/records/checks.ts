@@ -2,9 +2,9 @@ import { z } from "zod";
 import { cipherOverheadBytes } from "../../engine/base/cipher.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { faultIn, isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import type { WireKey } from "../../events/records/records.js";
+import { authLimits } from "../shared/limits.js";
 import { alwaysSecret, type Family } from "./family.js";
 import { fromWireKey } from "./keys.js";
 import { fromWireValue } from "./values.js";
@@ -53,8 +53,8 @@ function fits(schema: z.ZodType, value: unknown): boolean {
 function assertKeyAndSize(family: Family, key: WireKey, wire: unknown, at: string): void {
   if (family.key) parseOrThrow(family.key, fromWireKey(key), `${at}.key`, "invalid_key");
   const bytes = Buffer.byteLength(JSON.stringify(wire) ?? "");
-  if (bytes <= limits.recordBytes) return;
-  throw new LatchlogError("too_large", `${at}.value: ${bytes} bytes; the limit is ${limits.recordBytes}`);
+  if (bytes <= authLimits.recordBytes) return;
+  throw new LatchlogError("too_large", `${at}.value: ${bytes} bytes; the limit is ${authLimits.recordBytes}`);
 }
 
 export function isEncrypted(wire: unknown): wire is z.infer<typeof encrypted> {

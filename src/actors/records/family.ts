@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
+import { authLimits } from "../shared/limits.js";
 import type { Key } from "./keys.js";
 
 /** A named set of records, in order of key. Make one with `defineFamily`. */
@@ -18,7 +18,7 @@ export interface Family<K extends Key = Key, V = unknown> {
   readonly secret: boolean;
 }
 
-export const lifetime = z.int().min(1).max(limits.recordSeconds);
+export const lifetime = z.int().min(1).max(authLimits.recordSeconds);
 
 /** By shape, since a family may be defined with another copy of zod. */
 const isSchema = (value: unknown): value is Record<string, unknown> =>

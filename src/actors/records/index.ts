@@ -2,7 +2,6 @@ import { createMachine } from "xstate";
 import { z } from "zod";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { type Decision, type Refused, refuse } from "../../engine/model/decision.js";
@@ -11,6 +10,7 @@ import type { Rows } from "../../engine/model/rows.js";
 import { type PutData, recordsEvents } from "../../events/records/records.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import {
   address,
   decideBatch,
@@ -118,7 +118,7 @@ export function recordsWith(own: readonly Family[] = []) {
     group: recordStore,
     per: "shard",
     ordered: true,
-    mostKeys: limits.records,
+    mostKeys: authLimits.records,
     unaudited: malformed,
     lifecycle,
     evolve: {

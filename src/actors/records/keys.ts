@@ -1,7 +1,7 @@
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import type { WireKey } from "../../events/records/records.js";
+import { authLimits } from "../shared/limits.js";
 import { bytesIn } from "./values.js";
 
 export type KeyElement = string | number | Uint8Array;
@@ -19,14 +19,14 @@ export function toWireKey(given: unknown, field: string): WireKey {
 }
 
 export function toWirePrefix(given: readonly unknown[], field: string): WireKey {
-  if (given.length > limits.recordKeyElements) {
-    const problem = `${field}: ${given.length} elements; the limit is ${limits.recordKeyElements}`;
+  if (given.length > authLimits.recordKeyElements) {
+    const problem = `${field}: ${given.length} elements; the limit is ${authLimits.recordKeyElements}`;
     throw new LatchlogError("too_large", problem);
   }
   const key = Array.from(given, (element, index) => toWireElement(element, `${field}[${index}]`));
   const bytes = Buffer.byteLength(JSON.stringify(key));
-  if (bytes <= limits.recordKeyBytes) return key;
-  throw new LatchlogError("too_large", `${field}: ${bytes} bytes; the limit is ${limits.recordKeyBytes}`);
+  if (bytes <= authLimits.recordKeyBytes) return key;
+  throw new LatchlogError("too_large", `${field}: ${bytes} bytes; the limit is ${authLimits.recordKeyBytes}`);
 }
 
 export function toWireElement(element: unknown, field: string): WireElement {

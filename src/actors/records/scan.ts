@@ -1,7 +1,8 @@
 import { z } from "zod";
+import type { KeyRange } from "../../engine/base/btree.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import type { KeyRange, Rows } from "../../engine/model/rows.js";
+import type { Rows } from "../../engine/model/rows.js";
 import type { WireKey } from "../../events/records/records.js";
 import { keyOfRow, pastAll, pastElement, rowKeyOf, toWireElement, toWireKey, toWirePrefix } from "./keys.js";
 

@@ -1,6 +1,6 @@
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
+import { authLimits } from "../shared/limits.js";
 
 // What JSON would change travels as an object with one field, such as {"$date": "…"}.
 
@@ -27,7 +27,11 @@ export function bytesIn(text: unknown): Buffer | undefined {
 }
 
 /** A copy in plain JSON, from which `fromWireValue` gives the same value back. What it could not is refused. */
-export function toWireValue(value: unknown, field: string, depthLeft: number = limits.recordDepth): unknown {
+export function toWireValue(
+  value: unknown,
+  field: string,
+  depthLeft: number = authLimits.recordDepth,
+): unknown {
   if (typeof value === "string" || typeof value === "boolean" || value === null) return value;
   if (typeof value === "number") return survivesJson(value) ? value : { $number: spellNumber(value) };
   if (typeof value === "bigint") return { $bigint: String(value) };
@@ -57,7 +61,11 @@ export function toWireValue(value: unknown, field: string, depthLeft: number = l
 }
 
 /** Always a copy, so that no reader can change what a follower holds. */
-export function fromWireValue(wire: unknown, field: string, depthLeft: number = limits.recordDepth): unknown {
+export function fromWireValue(
+  wire: unknown,
+  field: string,
+  depthLeft: number = authLimits.recordDepth,
+): unknown {
   if (typeof wire === "number" && !survivesJson(wire)) {
     const problem = `${field}: holds -0, or a number past ±(2^53 - 1) that may have been rounded`;
     throw new LatchlogError("invalid_value", `${problem}; send it as {"$bigint": text} or {"$number": text}`);
@@ -98,6 +106,6 @@ function unfit(field: string, what: string): LatchlogError {
 }
 
 function tooDeep(field: string): LatchlogError {
-  const problem = `holds itself, or nests deeper than ${limits.recordDepth} levels`;
+  const problem = `holds itself, or nests deeper than ${authLimits.recordDepth} levels`;
   return new LatchlogError("invalid_value", `${field}: ${problem}`);
 }

@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -9,6 +8,8 @@ import type { Attachment } from "../../events/shared/fields.js";
 import { afterMiss, macOfCode, maxAttempts, miss, shortCode } from "../shared/attempts.js";
 import { label, noInput } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
+import { modernId } from "../shared/older-ids.js";
 import { attached, auditAttributes, lifetime, secondsAfter } from "../shared/one-time.js";
 import { isSameDigest } from "../shared/proof.js";
 
@@ -41,7 +42,7 @@ const issue = command.create({
     userId: label.optional(),
     data: attached.optional(),
     maxAttempts,
-    ttlSeconds: lifetime(300, limits.challengeSeconds),
+    ttlSeconds: lifetime(300, authLimits.challengeSeconds),
   }),
   directOnly: true,
   prepare: ({ value }, context) => macOfCode(value, context),
@@ -83,6 +84,7 @@ export const challenge = defineActor({
   group: randomMediumRps,
   per: "key",
   idType: "cha",
+  normaliseId: modernId,
   voidOnRestore: true,
   lifecycle,
   create: { Issued: (challenge) => challenge },

@@ -1,14 +1,15 @@
 import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { keyed } from "../../engine/model/keyed.js";
 import { samlAssertionEvents } from "../../events/sessions/saml.js";
+import { signingLimits } from "../../signing/limits.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { lifetime, secondsAfter } from "../shared/one-time.js";
 
 export interface SamlAssertionState {
@@ -22,7 +23,7 @@ const lifecycle = createMachine({
   states: { absent: { on: { Recorded: "seen" } }, seen: { type: "final" } },
 });
 
-const assertion = z.strictObject({ issuer: z.string().min(1).max(limits.uriChars), id: actorKey });
+const assertion = z.strictObject({ issuer: z.string().min(1).max(signingLimits.uriChars), id: actorKey });
 
 /** Hashed, since an issuer's name alone may be longer than a key. */
 function keyOf({ issuer, id }: z.output<typeof assertion>): string {
@@ -30,7 +31,7 @@ function keyOf({ issuer, id }: z.output<typeof assertion>): string {
 }
 
 const record = command.upsert({
-  input: assertion.extend({ ttlSeconds: lifetime(1800, limits.samlAssertionSeconds) }),
+  input: assertion.extend({ ttlSeconds: lifetime(1800, authLimits.samlAssertionSeconds) }),
   decide(seen: SamlAssertionState | undefined, { issuer, id, ttlSeconds }, { now }) {
     if (seen) return refuse("replay", "this assertion has been used").audited({ issuer });
     const expiresAt = secondsAfter(now, ttlSeconds);

@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -8,8 +7,10 @@ import { keyed } from "../../engine/model/keyed.js";
 import type { Vault } from "../../engine/model/vault.js";
 import { samlRequestEvents } from "../../events/sessions/saml.js";
 import type { Attachment } from "../../events/shared/fields.js";
+import { signingLimits } from "../../signing/limits.js";
 import { actorKey } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { attached, lifetime, secondsAfter } from "../shared/one-time.js";
 
 const { Opened, Consumed } = samlRequestEvents;
@@ -31,7 +32,7 @@ const lifecycle = createMachine({
 });
 
 const named = z.strictObject({
-  issuer: z.string().min(1).max(limits.uriChars),
+  issuer: z.string().min(1).max(signingLimits.uriChars),
   kind: z.enum(["request", "artifact"]).default("request"),
   id: actorKey,
 });
@@ -42,7 +43,10 @@ function keyOf({ issuer, kind, id }: z.output<typeof named>, mac: Vault["mac"]):
 }
 
 const open = command.create({
-  input: named.extend({ data: attached.optional(), ttlSeconds: lifetime(300, limits.samlRequestSeconds) }),
+  input: named.extend({
+    data: attached.optional(),
+    ttlSeconds: lifetime(300, authLimits.samlRequestSeconds),
+  }),
   decide({ issuer, data, ttlSeconds }, { now }) {
     const expiresAt = secondsAfter(now, ttlSeconds);
     return accept(Opened({ issuer, data, expiresAt })).returning({ expiresAt }).audited({ issuer });

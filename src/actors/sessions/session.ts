@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
@@ -11,6 +10,8 @@ import { sessionEvents } from "../../events/sessions/session.js";
 import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
+import { modernId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -53,7 +54,7 @@ const lifecycle = createMachine({
 
 const byUser = index((session: SessionState) => (session.status === "active" ? session.userId : undefined));
 
-const ttlSeconds = lifetime(3600, limits.sessionSeconds);
+const ttlSeconds = lifetime(3600, authLimits.sessionSeconds);
 
 const create = command.create({
   input: z.strictObject({
@@ -62,7 +63,7 @@ const create = command.create({
     data: attached.default({}),
     ttlSeconds,
     /** How old extensions can make it. By default a day, or `ttlSeconds` if that is longer. */
-    maxAgeSeconds: z.int().min(1).max(limits.sessionSeconds).optional(),
+    maxAgeSeconds: z.int().min(1).max(authLimits.sessionSeconds).optional(),
   }),
   decide({ ttlSeconds, maxAgeSeconds = Math.max(ttlSeconds, 86_400), ...session }, { key: id, now }) {
     const expiresAt = secondsAfter(now, Math.min(ttlSeconds, maxAgeSeconds));
@@ -89,7 +90,7 @@ const merge = command({
     const refusal = refusalOf(session, proof);
     if (refusal) return refusal;
     if (!fitsAttachment(merged(session.data, data))) {
-      return refuse("too_large", `the session's data would take over ${limits.attachedBytes} bytes`);
+      return refuse("too_large", `the session's data would take over ${authLimits.attachedBytes} bytes`);
     }
     return accept(Merged({ data })).audited(auditAttributes(session));
   },
@@ -136,6 +137,7 @@ export const session = defineActor({
   group: randomMediumRps,
   per: "key",
   idType: "ses",
+  normaliseId: modernId,
   // A backup may be older than a session's end, and an ended session never returns.
   voidOnRestore: true,
   lifecycle,

@@ -1,13 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { cipherOverheadBytes } from "../../engine/base/cipher.js";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { webSessionEvents } from "../../events/sessions/web-session.js";
 import { noInput } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 
 const { Saved, Touched, Ended } = webSessionEvents;
 
@@ -30,12 +30,12 @@ const lifecycle = createMachine({
 
 const longestStepMs = 5 * 60_000;
 const minRememberedMs = 60 * 60_000;
-const contentChars = 4 * Math.ceil((limits.webSessionBytes + cipherOverheadBytes) / 3);
+const contentChars = 4 * Math.ceil((authLimits.webSessionBytes + cipherOverheadBytes) / 3);
 
 const durationMs = z
   .int()
   .min(1)
-  .max(limits.webSessionSeconds * 1000);
+  .max(authLimits.webSessionSeconds * 1000);
 /** From now, so that the caller's clock does not matter. */
 const life = z.strictObject({ ttlMs: durationMs, maxAgeMs: durationMs.optional() });
 
@@ -102,7 +102,7 @@ export const webSession = defineActor({
     Ended: (_, ended) => withoutContent(ended),
   },
   expiresAt: (session) => session.expiresAt,
-  mostKeys: limits.webSessions,
+  mostKeys: authLimits.webSessions,
   unaudited: ["not_found", "too_soon"],
   commands: { save, touch, end, get },
 });

@@ -8,6 +8,7 @@ import type { Event } from "../../engine/model/events.js";
 import type { KeyCounts } from "../../engine/model/sharding/shard-plan.js";
 import { ShardMap } from "../../engine/routing/shard-map.js";
 import { shardingEvents } from "../../events/sharding/sharding.js";
+import { authLimits } from "../shared/limits.js";
 import { configSchema, memberName, type ParsedConfig, shardedGroups } from "./config.js";
 import { generationConfigOf, invalid } from "./generation-config.js";
 import { countOf, currentOf, type GenerationConfig, groupIn, type ShardingState } from "./state.js";
@@ -15,7 +16,7 @@ import { countOf, currentOf, type GenerationConfig, groupIn, type ShardingState 
 const { Migrated, Recalled, Annotated, Rescheduled, Retired } = shardingEvents;
 
 /** An earlier generation is first looked at for retirement when a replay set must have emptied. */
-const firstReviewMs = limits.jtiSeconds * 1000;
+const firstReviewMs = authLimits.jtiSeconds * 1000;
 
 /** A count of the live keys, taken after every generation before `openGeneration` had been closed. */
 export interface GenerationCounts {
@@ -182,9 +183,9 @@ function assertRoomFor(generation: number, { earlier }: ShardingState): void {
 /** A plan that no partition could commit would stop every later change, which begins by installing it. */
 function assertSaltsFit(group: string, live: readonly GenerationConfig[]): void {
   const bytes = Buffer.byteLength(JSON.stringify(live.map((each) => groupIn(each, group).salts)));
-  if (bytes <= limits.saltBytes) return;
+  if (bytes <= authLimits.saltBytes) return;
   const problem = `groups.${group}.salts: ${bytes} bytes in the generations in use`;
-  throw invalid(`${problem}, and the limit is ${limits.saltBytes}; use fewer, or retire a generation`);
+  throw invalid(`${problem}, and the limit is ${authLimits.saltBytes}; use fewer, or retire a generation`);
 }
 
 function movesBetween(before: GenerationConfig, after: GenerationConfig, actors: readonly Actor[]): Move[] {

@@ -3,11 +3,13 @@ import { limits } from "../../engine/base/limits.js";
 import { instant, instantInput } from "../../engine/base/schemas.js";
 import type { Actor } from "../../engine/model/actor.js";
 import type { Context } from "../../engine/model/command.js";
+import { signingLimits } from "../../signing/limits.js";
 import { label } from "../shared/fields.js";
+import { authLimits } from "../shared/limits.js";
 import { currentOf, groupIn, type ShardingState } from "./state.js";
 
 const count = z.int().min(1).max(limits.shards);
-const members = z.array(label).max(limits.listItems);
+const members = z.array(label).max(signingLimits.listItems);
 const description = z.string().max(1000);
 /** As databases and `date` print it: with a space before the time, or no colon in the offset. */
 const printedTime = z
@@ -28,7 +30,7 @@ const groupConfig = z.strictObject({
   overrides: z.record(label, count).optional(),
   salts: z
     .record(z.string().min(1).max(limits.keyChars), z.string().min(1).max(64))
-    .refine((salts) => Object.keys(salts).length <= limits.salts, `expected at most ${limits.salts}`)
+    .refine((salts) => Object.keys(salts).length <= authLimits.salts, `expected at most ${authLimits.salts}`)
     .optional(),
 });
 
@@ -40,7 +42,7 @@ export const configSchema = z.strictObject({
   groups: z.record(label, groupConfig).optional(),
   colocationRules: z
     .array(z.strictObject({ members: members.min(2), description: description.optional() }))
-    .max(limits.listItems)
+    .max(signingLimits.listItems)
     .optional(),
   previousGenerations: z
     .array(

@@ -1,14 +1,14 @@
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import type { PrepareContext } from "../../engine/model/command.js";
 import type { Event } from "../../engine/model/events.js";
+import { authLimits } from "./limits.js";
 
 // A code that people type is short enough to guess, so wrong attempts are counted, and short enough to
 // find from its hash, so the log holds an HMAC of it.
 
-export const shortCode = z.string().min(1).max(limits.secretChars);
+export const shortCode = z.string().min(1).max(authLimits.secretChars);
 
-export const maxAttempts = z.int().min(1).max(limits.wrongAttempts).default(5);
+export const maxAttempts = z.int().min(1).max(authLimits.wrongAttempts).default(5);
 
 /** The key is part of it, or whoever may issue codes could issue every one and compare them in the log. */
 export function macOfCode(code: string, { mac, key }: PrepareContext<unknown>): string {

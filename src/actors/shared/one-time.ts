@@ -1,10 +1,10 @@
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { type Command, query } from "../../engine/model/command.js";
 import { type AuditAttributes, type Refusal, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
 import { attachment } from "../../events/shared/fields.js";
 import { noInput } from "./fields.js";
+import { authLimits } from "./limits.js";
 
 // What codes, tokens and sessions share: a lifetime, attached data, and how they are audited, refused and shown.
 
@@ -18,13 +18,13 @@ export function secondsAfter(time: number, seconds: number): number {
 }
 
 export function fitsAttachment(data: object): boolean {
-  return Buffer.byteLength(JSON.stringify(data)) <= limits.attachedBytes;
+  return Buffer.byteLength(JSON.stringify(data)) <= authLimits.attachedBytes;
 }
 
 /** The application's own JSON. The log shows it, so it is no place for a secret. */
 export const attached = attachment.refine(
   fitsAttachment,
-  `expected at most ${limits.attachedBytes} bytes of JSON`,
+  `expected at most ${authLimits.attachedBytes} bytes of JSON`,
 );
 
 /** Whom a code, a token or a session is for. */

@@ -1,6 +1,6 @@
 import { hash, timingSafeEqual } from "node:crypto";
-import { limits } from "../../engine/base/limits.js";
-import { modernId } from "../../engine/routing/ids.js";
+import { authLimits } from "./limits.js";
+import { modernId } from "./older-ids.js";
 
 // A token is `<id>.<secret>`, and the secret never leaves the client. Its SHA-256 is the proof, which a
 // command shows to use the token. The SHA-256 of the proof's hex digits is the verifier, which is all that
@@ -30,7 +30,7 @@ export function withoutColons(token: string): string {
 
 /** Takes whatever a request held. */
 export function parseToken(token: unknown): { id: string; proof: string } | undefined {
-  if (typeof token !== "string" || token.length > limits.secretChars) return undefined;
+  if (typeof token !== "string" || token.length > authLimits.secretChars) return undefined;
   const dot = token.lastIndexOf(".");
   if (dot < 1 || dot === token.length - 1 || /[^\w:.-]/.test(token) || token.includes(":", dot))
     return undefined;

@@ -1,10 +1,10 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { type IssuerKey, issuerKey, jwksCacheEvents } from "../../events/signing/jwks-cache.js";
+import { signingLimits } from "../../signing/limits.js";
 import { scratch } from "../shared/groups.js";
 
 const { Fetched } = jwksCacheEvents;
@@ -24,7 +24,7 @@ const lifecycle = createMachine({
 });
 
 const put = command.upsert({
-  input: z.strictObject({ keys: z.array(issuerKey).max(limits.issuerKeys) }),
+  input: z.strictObject({ keys: z.array(issuerKey).max(signingLimits.issuerKeys) }),
   decide(_: JwksCacheState | undefined, { keys }, { caller, key: issuer }) {
     // Whoever could put a key here could make tokens in the issuer's name.
     if (caller !== "_actor-signingKey") return refuse("forbidden", "only a host caches what it has fetched");
@@ -33,7 +33,7 @@ const put = command.upsert({
 });
 
 function cached({ keys }: { keys: IssuerKey[] }, time: number): Omit<JwksCacheState, "status"> {
-  return { keys, expiresAt: time + limits.issuerKeysMs };
+  return { keys, expiresAt: time + signingLimits.issuerKeysMs };
 }
 
 /** An OIDC issuer's keys, so that what one host has fetched serves all. The key is the issuer. */

@@ -1,10 +1,10 @@
 import { hash } from "node:crypto";
 import type { CryptoKey } from "jose";
 import type { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { Recent } from "../../engine/base/recent.js";
 import type { Sealed, Vault } from "../../engine/model/vault.js";
 import { publicJwk } from "../../events/signing/key-manager.js";
+import { authLimits } from "../shared/limits.js";
 
 export type PublicJwk = Readonly<z.infer<typeof publicJwk>>;
 
@@ -23,7 +23,7 @@ export interface Signature {
 const idleMs = 10 * 60_000;
 
 /** Private keys that are ready to sign, by the ID of their data key. None can be exported again. */
-const unsealed = new Recent<Promise<CryptoKey>>(limits.unsealedKeys, idleMs);
+const unsealed = new Recent<Promise<CryptoKey>>(authLimits.unsealedKeys, idleMs);
 
 let loading: Promise<typeof import("jose")> | undefined;
 

@@ -1,7 +1,6 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { hasCode } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, type Decision, refuse } from "../../engine/model/decision.js";
@@ -9,8 +8,10 @@ import type { Event } from "../../engine/model/events.js";
 import { defineReaction, type ReactionContext } from "../../engine/model/reaction.js";
 import type { Sealed } from "../../engine/model/vault.js";
 import { jwtAlgorithm, keyManagerEvents } from "../../events/signing/key-manager.js";
+import { signingLimits } from "../../signing/limits.js";
 import { label, noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { forgetKey, generateKey, type KeyPair, type PublicJwk, signJwt } from "./jwt-keys.js";
 
 const { Created, Rotated, Retired, Revoked, Discarded } = keyManagerEvents;
@@ -48,8 +49,8 @@ const defaultTtlSeconds = 3600;
 /** What is left out stays as it is. */
 const settings = z.strictObject({
   algorithm: jwtAlgorithm.optional(),
-  overlapSeconds: z.int().min(1).max(limits.overlapSeconds).optional(),
-  rotateEverySeconds: z.int().min(1).max(limits.rotationSeconds).nullish(),
+  overlapSeconds: z.int().min(1).max(authLimits.overlapSeconds).optional(),
+  rotateEverySeconds: z.int().min(1).max(authLimits.rotationSeconds).nullish(),
 });
 
 type Settings = z.output<typeof settings> & { readonly emergency?: boolean };
@@ -72,8 +73,8 @@ const rotate = command.upsert({
   prepare: ({ algorithm }, { state, seal }: PrepareContext<KeyManagerState>) =>
     generateKey(algorithm ?? state?.active.publicKey.alg ?? "RS256", seal),
   decide(keys: KeyManagerState | undefined, wanted, { prepared, now }) {
-    if (!wanted.emergency && (keys?.overlapping.length ?? 0) >= limits.overlappingKeys) {
-      const problem = `${limits.overlappingKeys} keys overlap already; wait for one to retire`;
+    if (!wanted.emergency && (keys?.overlapping.length ?? 0) >= authLimits.overlappingKeys) {
+      const problem = `${authLimits.overlappingKeys} keys overlap already; wait for one to retire`;
       return refuse("too_many_rotations", problem, Discarded(withdrawn(prepared)));
     }
     return activate(keys, prepared, wanted, now);
@@ -101,12 +102,12 @@ const timed = z.undefined("is set by the host; give ttlSeconds").optional();
 
 const signing = z.strictObject({
   claims: z.looseObject({
-    iss: z.string().max(limits.uriChars).optional(),
-    sub: z.string().max(limits.uriChars).optional(),
+    iss: z.string().max(signingLimits.uriChars).optional(),
+    sub: z.string().max(signingLimits.uriChars).optional(),
     iat: timed,
     exp: timed,
   }),
-  ttlSeconds: z.int().min(1).max(limits.overlapSeconds).optional(),
+  ttlSeconds: z.int().min(1).max(authLimits.overlapSeconds).optional(),
   /** The header's `typ`, such as `at+jwt`. */
   type: label.default("JWT"),
 });

@@ -1,6 +1,5 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -12,6 +11,7 @@ import type { Sealed } from "../../engine/model/vault.js";
 import { type KeyFacts, signingKeyEvents } from "../../events/signing/signing-key.js";
 import { noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { keyIdOf } from "./key-id.js";
 import { sign } from "./signing-request.js";
 
@@ -40,8 +40,8 @@ const byId = index((key: SigningKeyState) => keyIdOf(key.fingerprint));
 /** It takes no key: the ID is read from what is stored. Storing a key again replaces it, as after a renewal. */
 const store = command.create({
   input: z.strictObject({
-    armoredPrivateKey: z.string().max(limits.armoredKeyChars),
-    passphrase: z.string().max(limits.secretChars).optional(),
+    armoredPrivateKey: z.string().max(authLimits.armoredKeyChars),
+    passphrase: z.string().max(authLimits.secretChars).optional(),
   }),
   directOnly: true,
   alone: true,
@@ -88,7 +88,7 @@ export const signingKey = defineActor({
   per: "key",
   lifecycle,
   create: { Stored: (stored, { time }) => ({ ...stored, storedAt: time }) },
-  mostKeys: limits.openPgpKeys,
+  mostKeys: authLimits.openPgpKeys,
   indexes: { all, id: byId },
   unaudited: ["invalid_token", "untrusted_subject", "key_not_allowed", "rate_limited", "unavailable"],
   commands: { store, sign, delete: remove, get, list },

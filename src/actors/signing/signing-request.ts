@@ -1,7 +1,6 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
 import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { command, type PrepareContext } from "../../engine/model/command.js";
 import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Found } from "../../engine/model/rows.js";
@@ -9,6 +8,7 @@ import { issuerKey } from "../../events/signing/jwks-cache.js";
 import type { SharedKeys } from "../../signing/issuer-keys.js";
 import type { Identity } from "../../signing/oidc.js";
 import { tokenBucket } from "../rate-limits/token-bucket.js";
+import { authLimits } from "../shared/limits.js";
 import { jwksCache } from "./jwks-cache.js";
 import type { SigningKeyState } from "./signing-key.js";
 import { entriesFor, type TrustLookup, type TrustState, trustsAudience, trustsIssuer } from "./trust.js";
@@ -27,12 +27,12 @@ interface Attempt {
 }
 
 const request = z.strictObject({
-  token: z.string().min(1).max(limits.oidcTokenChars),
+  token: z.string().min(1).max(authLimits.oidcTokenChars),
   payload: z
     .base64()
     .min(1, "there is nothing to sign")
-    .refine((text) => Buffer.byteLength(text, "base64") <= limits.signedBytes, {
-      error: `over ${limits.signedBytes} bytes`,
+    .refine((text) => Buffer.byteLength(text, "base64") <= authLimits.signedBytes, {
+      error: `over ${authLimits.signedBytes} bytes`,
     }),
 });
 
@@ -103,7 +103,7 @@ async function attempt(
     ? undefined
     : await take(context, "sign", who, entry.state.signaturesPerMinute);
   if (refusal || retryAfterMs !== undefined) {
-    const isEntry = (await take(context, "refusals", who, limits.refusedSignings)) === undefined;
+    const isEntry = (await take(context, "refusals", who, authLimits.refusedSignings)) === undefined;
     return { ...known, isEntry, retryAfterMs };
   }
   if (key === undefined || hasExpired(key, now)) return { ...known, isEntry: true };

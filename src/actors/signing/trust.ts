@@ -9,8 +9,10 @@ import { type AuditAttributes, accept, refuse } from "../../engine/model/decisio
 import { type Found, index } from "../../engine/model/rows.js";
 import { search } from "../../engine/model/search.js";
 import { trustEvents, type trustTerms } from "../../events/signing/trust.js";
+import { signingLimits } from "../../signing/limits.js";
 import { actorKey, noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { pgpKeyId } from "./key-id.js";
 
 const { Added, Removed } = trustEvents;
@@ -55,8 +57,8 @@ const terms = z.strictObject({
   audience: claim,
   subjectPrefix: claim.refine((text) => !text.includes("*"), "takes no wildcard; end it at : / or @ instead"),
   exact: z.boolean().default(false),
-  keyIds: z.array(pgpKeyId).min(1).max(limits.listItems).optional(),
-  signaturesPerMinute: z.int().min(1).max(limits.rateCount).default(100),
+  keyIds: z.array(pgpKeyId).min(1).max(signingLimits.listItems).optional(),
+  signaturesPerMinute: z.int().min(1).max(authLimits.rateCount).default(100),
   expiresAt: instantInput.optional(),
 });
 
@@ -95,7 +97,7 @@ export const trust = defineActor({
   lifecycle,
   create: { Added: (added, { time }) => ({ ...added, createdAt: time }) },
   expiresAt: (entry: TrustState) => entry.expiresAt,
-  mostKeys: limits.trustedSubjects,
+  mostKeys: signingLimits.trustedSubjects,
   indexes: {
     all,
     issuer: byIssuer,

@@ -7,6 +7,7 @@ import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { grantsEvents } from "../../events/system/grants.js";
+import { signingLimits } from "../../signing/limits.js";
 import { noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 
@@ -38,13 +39,14 @@ const lifecycle = createMachine({
   },
 });
 
-const listOf = (item: z.ZodString): z.ZodArray<z.ZodString> => z.array(item).min(1).max(limits.listItems);
+const listOf = (item: z.ZodString): z.ZodArray<z.ZodString> =>
+  z.array(item).min(1).max(signingLimits.listItems);
 const names = listOf(z.string().regex(/^(\*|[a-z][A-Za-z0-9]{0,63})$/, 'expected a name, or "*" alone'));
 const tenants = listOf(z.string().min(1).max(limits.tenantChars));
 
 const put = command.upsert({
   input: z.strictObject({
-    rules: z.array(z.strictObject({ tenants, actors: names, commands: names })).max(limits.listItems),
+    rules: z.array(z.strictObject({ tenants, actors: names, commands: names })).max(signingLimits.listItems),
   }),
   decide(held: GrantsState | undefined, { rules }, { tenant, key }) {
     if (tenant !== grantsTenant) {

@@ -1,13 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { quote } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { versionEvents } from "../../events/system/version.js";
 import { label, noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 
 const { Advanced, Registered } = versionEvents;
 
@@ -40,8 +40,8 @@ const register = command({
   input: z.strictObject({ service: label, version: label }),
   decide({ deployments }: VersionState, { service, version }) {
     const known = deployments.find((each) => each.service === service);
-    if (known === undefined && deployments.length >= limits.services) {
-      return refuse("too_many_services", `a tenant can register ${limits.services} services`);
+    if (known === undefined && deployments.length >= authLimits.services) {
+      return refuse("too_many_services", `a tenant can register ${authLimits.services} services`);
     }
     return known?.version === version ? accept() : accept(Registered({ service, version }));
   },

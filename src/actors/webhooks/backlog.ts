@@ -1,7 +1,7 @@
-import { limits } from "../../engine/base/limits.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
 import type { Rows, WritableRows } from "../../engine/model/rows.js";
 import type { Attempt, WebhookPayload } from "../../events/webhooks/webhooks.js";
+import { authLimits } from "../shared/limits.js";
 import type { FeedRange } from "./transport.js";
 
 /** One event on its way to one integration, which numbers its deliveries from 1. */
@@ -42,7 +42,7 @@ const empty: Summary = { kind: "summary", last: 0, pending: 0, leftAfter: {}, ga
 
 /** A settled delivery is kept until this many later ones have been queued. */
 function keptFor(status: Delivery["status"]): number {
-  return status === "delivered" ? limits.webhookDelivered : limits.webhookBacklog;
+  return status === "delivered" ? authLimits.webhookDelivered : authLimits.webhookBacklog;
 }
 
 /** The last event of a feed that the tenant's integrations have been offered. */
@@ -69,7 +69,7 @@ export class Backlog<R extends Readable = Readable> {
 
   /** Whether to fetch more of what was left in the log: by halves, and not for each place that comes free. */
   get hasRoom(): boolean {
-    return this.summary.pending <= limits.webhookBacklog / 2;
+    return this.summary.pending <= authLimits.webhookBacklog / 2;
   }
 
   heard(feed: string): LogOrder | undefined {
@@ -81,7 +81,7 @@ export class Backlog<R extends Readable = Readable> {
     const [oldest] = Object.entries(this.summary.leftAfter).sort(([, a], [, b]) => a[1] - b[1]);
     if (oldest === undefined || !this.hasRoom) return undefined;
     const [feed, after] = oldest;
-    return { tenant, feed, after, upTo: this.heard(feed) ?? after, most: limits.webhookBacklog / 2 };
+    return { tenant, feed, after, upTo: this.heard(feed) ?? after, most: authLimits.webhookBacklog / 2 };
   }
 
   get(number: number | undefined): Delivery | undefined {
@@ -104,7 +104,7 @@ export class Backlog<R extends Readable = Readable> {
   /** All that are kept below a number, newest first. */
   *newestFirst(before = Number.POSITIVE_INFINITY): Generator<Delivery> {
     const { last } = this.summary;
-    const floor = Math.max(0, last - limits.webhookBacklog);
+    const floor = Math.max(0, last - authLimits.webhookBacklog);
     for (let number = Math.min(last, before - 1); number > floor; number--) {
       const delivery = this.get(number);
       if (delivery !== undefined) yield delivery;
@@ -147,7 +147,7 @@ export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
     const lanes =
       lane && behind !== undefined ? { ...others, [failures]: { ...lane, head: behind } } : others;
     this.summarise({ lanes, pending: this.summary.pending - 1 });
-    const attempts = [...delivery.attempts, attempt].slice(-limits.webhookRetries - 1);
+    const attempts = [...delivery.attempts, attempt].slice(-authLimits.webhookRetries - 1);
     if (status === "pending") this.enqueue({ ...delivery, attempts, failures: failures + 1 }, dueAt);
     else if (number <= this.summary.last - keptFor(status)) this.rows.delete(this.keyOf(number));
     else this.put({ ...delivery, attempts, status, dueAt: undefined, behind: undefined });

@@ -1,10 +1,10 @@
-import { limits } from "../../engine/base/limits.js";
 import { type Command, command, type PrepareContext } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
 import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
 import { isLater } from "../feeds/outbox.js";
 import { noInput } from "../shared/fields.js";
+import { authLimits } from "../shared/limits.js";
 import { secondsAfter } from "../shared/one-time.js";
 import { Backlog, type Delivery } from "./backlog.js";
 import { wants } from "./payloads.js";
@@ -82,7 +82,7 @@ async function makeRound(
   const backlog = new Backlog(rows, key);
   const due: Delivery[] = [];
   for (const delivery of backlog.pending()) {
-    if (due.length === limits.webhookRound || (delivery.dueAt ?? 0) > now) break;
+    if (due.length === authLimits.webhookRound || (delivery.dueAt ?? 0) > now) break;
     due.push(delivery);
   }
   const { url, secret, previous, registeredAt } = state;
@@ -107,7 +107,7 @@ function judge(
   now: number,
 ): { attempts: Judged; pausedUntil: number | undefined } {
   const askedMs = Math.max(0, ...outcomes.map(({ retryAfterMs = 0 }) => retryAfterMs));
-  const pausedUntil = askedMs > 0 ? now + Math.min(askedMs, limits.webhookPauseMs) : undefined;
+  const pausedUntil = askedMs > 0 ? now + Math.min(askedMs, authLimits.webhookPauseMs) : undefined;
   const attempts = outcomes.map(({ delivery, afterMs, durationMs, status, error }): Judged[number] => {
     const attempt = { at: startedAt + afterMs, durationMs, status, error };
     const tried = { number: delivery.number, id: delivery.notice.id, attempt };

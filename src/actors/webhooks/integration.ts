@@ -1,7 +1,6 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { type Actor, defineActor } from "../../engine/model/actor.js";
 import { command, type PrepareContext, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -11,6 +10,7 @@ import { search } from "../../engine/model/search.js";
 import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
 import { noInput } from "../shared/fields.js";
 import { webhooks } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { secondsAfter } from "../shared/one-time.js";
 import { changed, changesTo } from "../shared/patch.js";
 import { Backlog } from "./backlog.js";
@@ -62,10 +62,10 @@ const register = command.create({
   prepare: ({ secret }, { seal }) => seal(secret),
   decide(settings, { key: id, prepared: secret }) {
     // One entry names all of a tenant's integrations twice. Were it too large, no event would get past it.
-    if (id.length > limits.integrationNameChars) {
+    if (id.length > authLimits.integrationNameChars) {
       return refuse(
         "invalid_key",
-        `key: ${id.length} characters; the limit is ${limits.integrationNameChars}`,
+        `key: ${id.length} characters; the limit is ${authLimits.integrationNameChars}`,
       );
     }
     return accept(Registered({ ...settings, secret })).returning({ id });
@@ -83,7 +83,7 @@ const update = command({
 const rotate = command({
   input: z.strictObject({
     secret: signingSecret,
-    overlapSeconds: z.int().min(0).max(limits.overlapSeconds).default(86_400),
+    overlapSeconds: z.int().min(0).max(authLimits.overlapSeconds).default(86_400),
   }),
   directOnly: true,
   prepare: ({ secret }, { seal }: PrepareContext<IntegrationState>) => seal(secret),
@@ -135,7 +135,7 @@ export const integration = defineActor({
   events: integrationEvents,
   group: webhooks,
   per: "key",
-  mostKeys: limits.integrations,
+  mostKeys: authLimits.integrations,
   lifecycle,
   create: { Registered: (settings, { time }) => ({ ...settings, registeredAt: time }) },
   evolve: {

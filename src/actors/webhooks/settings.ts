@@ -1,12 +1,13 @@
 import { z } from "zod";
-import { limits } from "../../engine/base/limits.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { signingLimits } from "../../signing/limits.js";
 import { patterns } from "../feeds/feed-fields.js";
+import { authLimits } from "../shared/limits.js";
 
 /** In its normal form, so that what is stored and shown is what is dialled: `0x7f.1` reads `127.0.0.1`. */
 const url = z
   .string()
-  .max(limits.uriChars)
+  .max(signingLimits.uriChars)
   .refine((text) => URL.canParse(text) && /^https?:$/.test(new URL(text).protocol), {
     error: "expected an https or http URL",
     abort: true,
@@ -14,7 +15,7 @@ const url = z
   .transform((text) => new URL(text))
   .refine(({ username, password }) => username + password === "", "holds a login, which the log would show")
   .transform(({ origin, pathname, search }) => origin + pathname + search)
-  .pipe(z.string().max(limits.uriChars));
+  .pipe(z.string().max(signingLimits.uriChars));
 
 /** Also as OpenSSL and Node print it, with colons and in capitals. */
 export const fingerprint = z
@@ -22,7 +23,9 @@ export const fingerprint = z
   .transform((text) => text.replaceAll(":", ""))
   .pipe(sha256Hex);
 
-const retrySeconds = z.array(z.int().min(1).max(limits.webhookRetrySeconds)).max(limits.webhookRetries);
+const retrySeconds = z
+  .array(z.int().min(1).max(authLimits.webhookRetrySeconds))
+  .max(authLimits.webhookRetries);
 
 /** As Standard Webhooks has it: 24 to 64 random bytes. */
 export const signingSecret = z.string().refine((text) => {

@@ -14,6 +14,7 @@ import {
 import { undelivered, unlessReaction } from "../feeds/outbox.js";
 import { actorKey } from "../shared/fields.js";
 import { webhooks } from "../shared/groups.js";
+import { authLimits } from "../shared/limits.js";
 import { Backlog, type Delivery, heardOf, type WebhookRow, WritableBacklog } from "./backlog.js";
 import { orderedPayload, wants } from "./payloads.js";
 import { everyIntegration, type IntegrationState, wake } from "./state.js";
@@ -51,7 +52,7 @@ const queue = command({
       // One that is behind will come to these in the log.
       if (leftAfter[feed]) return [];
       const wanted = news.flatMap((each, index) => (wants(state, each) ? index : []));
-      const picks = wanted.slice(0, Math.max(0, limits.webhookBacklog - pending));
+      const picks = wanted.slice(0, Math.max(0, authLimits.webhookBacklog - pending));
       // The first that found no room. What is left in the log begins after the place just before it.
       const left = news[wanted[picks.length] ?? -1]?.order;
       return { integration, picks, leftAfter: left && ([left[0], left[1], left[2] - 1] as const) };

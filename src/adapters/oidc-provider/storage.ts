@@ -1,6 +1,7 @@
 import { hash } from "node:crypto";
 import type { AdapterPayload } from "oidc-provider";
 import { z } from "zod";
+import { authLimits } from "../../actors/shared/limits.js";
 import type { Latch } from "../../client/latch.js";
 import { Encryption, type EncryptionKey, type EncryptionOptions } from "../../client/records/encryption.js";
 import { LatchlogError } from "../../engine/base/errors.js";
@@ -9,6 +10,7 @@ import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { Sealed } from "../../engine/model/vault.js";
+import { signingLimits } from "../../signing/limits.js";
 
 export interface OidcAdapterOptions extends EncryptionOptions {
   /** Encrypts every payload. It never leaves this process, and all of the provider's processes need the same. */
@@ -34,14 +36,14 @@ export function keyOf(model: string, id: string): string {
 
 /** The provider may give a life that is over, or a fraction. One beyond the limit is as good as endless. */
 export function ttlOf(expiresIn: number | undefined): number | undefined {
-  return expiresIn !== undefined && expiresIn <= limits.oidcSeconds
+  return expiresIn !== undefined && expiresIn <= authLimits.oidcSeconds
     ? Math.max(0, Math.ceil(expiresIn))
     : undefined;
 }
 
 /** A name for the audit log. Nothing is decided by it, so a long one is cut rather than refused. */
 export function nameOf(given: unknown): string | undefined {
-  return typeof given === "string" && given !== "" ? given.slice(0, limits.nameChars) : undefined;
+  return typeof given === "string" && given !== "" ? given.slice(0, signingLimits.nameChars) : undefined;
 }
 
 /** What the adapters of all models share: the way to Latchlog, and the keys. */

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import type { AuditPage } from "../../tools/audit/read/page.js";
+import { toolLimits } from "../../tools/limits.js";
 import { clientCommand, withConnection } from "../shared/connection.js";
 import { wholeNumber } from "../shared/flags.js";
 import { counted, note, printList } from "../shared/output.js";
@@ -19,8 +19,8 @@ interface QueryFlags extends FilterFlags {
 export function addAuditQuery(audit: Command): void {
   addFilterFlags(clientCommand(audit, "query"))
     .description("find entries in a host's index, newest first")
-    .option("--limit <n>", "entries to a page (default: 100)", wholeNumber(1, limits.auditPageItems))
-    .option("--offset <n>", "entries to pass over", wholeNumber(0, limits.auditOffset))
+    .option("--limit <n>", "entries to a page (default: 100)", wholeNumber(1, toolLimits.auditPageItems))
+    .option("--offset <n>", "entries to pass over", wholeNumber(0, toolLimits.auditOffset))
     .option("--after <next>", "go on from where an earlier page ended")
     .option("--no-wait", "answer at once, however far behind the index is")
     .action(query);

@@ -1,7 +1,7 @@
 import { createReadStream, existsSync } from "node:fs";
 import { type Command, InvalidArgumentError } from "commander";
+import { authLimits } from "../../actors/shared/limits.js";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { decodeText } from "../../engine/base/text.js";
 import { gatherPages } from "../../engine/client/pages.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
@@ -20,7 +20,7 @@ interface TrustFlags extends ClientFlags {
 }
 
 /** Room for the largest key in UTF-16. */
-const maxTextBytes = 2 * limits.armoredKeyChars + 2;
+const maxTextBytes = 2 * authLimits.armoredKeyChars + 2;
 
 export function addSigning(program: Command): void {
   const signing = program.command("signing").description("sign git commits for CI jobs, with OpenPGP keys");
@@ -43,7 +43,7 @@ export function addSigning(program: Command): void {
     .option(
       "--signatures-per-minute <n>",
       "for each identity (default: 100)",
-      wholeNumber(1, limits.rateCount),
+      wholeNumber(1, authLimits.rateCount),
     )
     .option("--expires <time>", "when the trust ends, such as 'in 30d'")
     .action(addSubject);
@@ -156,7 +156,7 @@ async function sign(typed: string, file = "-", flags: ClientFlags & { tokenFile?
     (await secretIn(flags.tokenFile, "--token-file")) ?? process.env.LATCHLOG_OIDC_TOKEN
   )?.trim();
   if (!token) throw new InvalidArgumentError("give an OIDC token, with --token-file or LATCHLOG_OIDC_TOKEN");
-  const payload = (await read(file, limits.signedBytes)).toString("base64");
+  const payload = (await read(file, authLimits.signedBytes)).toString("base64");
   const signed = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).sign({ token, payload }));
   await printValue(flags, signed, signed.signature.trimEnd().split("\n"));
 }

@@ -1,6 +1,7 @@
-import type { Follow, Following } from "../../engine/follower/follow.js";
+import type { Following } from "../../engine/follower/follow.js";
 import { apiKeyDirectory } from "../../projections/api-keys/api-key-directory.js";
 import type { InTenant } from "../../projections/shared/by-tenant.js";
+import type { Follow } from "../shared/follow-options.js";
 
 type Directory = Following<ReturnType<typeof apiKeyDirectory.reads>>;
 

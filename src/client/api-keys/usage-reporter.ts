@@ -1,7 +1,7 @@
 import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-usage.js";
+import { authLimits } from "../../actors/shared/limits.js";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import { callsTo } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { KeyTable } from "../../projections/api-keys/key-table.js";
@@ -29,7 +29,7 @@ export class UsageReporter {
   ) {}
 
   /** Has a model note its uses here, if it is one that verifies keys. */
-  attend(model: unknown): void {
+  onModel(model: unknown): void {
     if (!isRecord(model) || !(model.keys instanceof KeyTable)) return;
     model.keys.uses = this.uses;
     if (this.timers.length > 0) return;
@@ -43,15 +43,15 @@ export class UsageReporter {
 
   close(): Promise<void> {
     for (const timer of this.timers) clearInterval(timer);
-    this.giveUpAt = performance.now() + limits.usageOnCloseMs;
+    this.giveUpAt = performance.now() + authLimits.usageOnCloseMs;
     return this.report();
   }
 
   private report(): Promise<void> {
     this.reported = this.reported.then(async () => {
       // Counted beforehand, or keys in constant use would keep it going.
-      let rounds = Math.ceil(this.uses.size / limits.usesPerRound);
-      while ((await this.sendRound()) && rounds-- > 0) this.unsent = this.uses.take(limits.usesPerRound);
+      let rounds = Math.ceil(this.uses.size / authLimits.usesPerRound);
+      while ((await this.sendRound()) && rounds-- > 0) this.unsent = this.uses.take(authLimits.usesPerRound);
     });
     return this.reported;
   }
@@ -80,6 +80,6 @@ export class UsageReporter {
     });
     // One goes ahead, to find out whether a host is there and would take the others.
     await first?.(replyMs);
-    await Promise.all(rest.map((record) => record(limits.usageOnCloseMs)));
+    await Promise.all(rest.map((record) => record(authLimits.usageOnCloseMs)));
   }
 }

@@ -1,6 +1,6 @@
+import { authLimits } from "../../actors/shared/limits.js";
 import { Condition } from "../../engine/base/condition.js";
 import { asError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { systemRuntime } from "../../engine/base/system-runtime.js";
 import type { Head } from "../../engine/log/commit.js";
 import type { LogReader, PartitionLog } from "../../engine/log/partition-log.js";
@@ -50,7 +50,7 @@ export class TailReader {
       // Before the new ones go in: subscribers that keep up then never fall below the floor.
       let dropped = 0;
       for (const { head, bytes } of this.recent) {
-        if (this.bytes <= limits.feedTailBytes) break;
+        if (this.bytes <= authLimits.feedTailBytes) break;
         [this.floor, this.bytes] = [head, this.bytes - bytes];
         dropped++;
       }
@@ -94,7 +94,7 @@ export class SharedTailReaders {
 
   /** A reader holds megabytes, and after a restart every subscriber wants one at the same moment. */
   async inTurn<T>(read: () => Promise<T>): Promise<T> {
-    if (this.reading < limits.feedCatchUps) this.reading++;
+    if (this.reading < authLimits.feedCatchUps) this.reading++;
     else await new Promise<void>((resolve) => this.waiting.push(resolve));
     try {
       return await read();

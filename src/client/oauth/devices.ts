@@ -2,9 +2,9 @@ import { randomInt } from "node:crypto";
 import { deviceCode } from "../../actors/oauth/device-code.js";
 import { typedCode, userCode } from "../../actors/oauth/user-code.js";
 import { rateWindow } from "../../actors/rate-limits/rate-window.js";
+import { authLimits } from "../../actors/shared/limits.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -29,8 +29,8 @@ const alphabet = "BCDFGHJKLMNPQRSTVWXZ";
 const maxDraws = 5;
 
 const guessLimit = {
-  limit: limits.userCodeGuesses,
-  windowSeconds: limits.userCodeGuessSeconds,
+  limit: authLimits.userCodeGuesses,
+  windowSeconds: authLimits.userCodeGuessSeconds,
   sliding: true,
 };
 

@@ -3,9 +3,10 @@ import { credential, type EncryptedCredential } from "../../actors/peers/credent
 import { peer } from "../../actors/peers/peer.js";
 import { type CallOptions, callsTo } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import type { Follow, FollowerControls, FollowOptions } from "../../engine/follower/follow.js";
+import type { FollowerControls } from "../../engine/follower/follow.js";
 import { type CredentialStore, credentialIndex } from "../../projections/peers/credential-index.js";
 import { type PeerReads, peerIndex } from "../../projections/peers/peer-index.js";
+import type { Follow, FollowOptions } from "../shared/follow-options.js";
 
 // A store is one tenant's index with its writes beside it. A write resolves once the index shows it.
 

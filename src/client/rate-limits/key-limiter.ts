@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { rateWindow } from "../../actors/rate-limits/rate-window.js";
+import { authLimits } from "../../actors/shared/limits.js";
 import { hasCode } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { Recent } from "../../engine/base/recent.js";
@@ -65,7 +66,7 @@ const uncounted: Allowance = Object.freeze({ allowed: true, uncounted: true });
 export class KeyLimiter {
   readonly #commands: CommandClient;
   readonly #settings: z.output<typeof settings>;
-  readonly #quotas = new Recent<Quota>(limits.leasedKeys, minuteMs);
+  readonly #quotas = new Recent<Quota>(authLimits.leasedKeys, minuteMs);
 
   constructor(commands: CommandClient, options: LimiterOptions) {
     this.#commands = commands;
@@ -77,7 +78,7 @@ export class KeyLimiter {
     const limit = key.rateLimitPerMinute;
     if (limit === undefined) return allowed;
     if (limit === 0) return refused("rate_limited", minuteMs);
-    const quota = this.#quotaOf(key, Math.min(limit, limits.rateCount));
+    const quota = this.#quotaOf(key, Math.min(limit, authLimits.rateCount));
     return (
       localAnswer(quota) ??
       new Promise((resolve, reject) => {

@@ -3,9 +3,10 @@ import type { Family } from "../../actors/records/family.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { refusedHere } from "../../engine/client/errors.js";
-import type { Follow, FollowerControls } from "../../engine/follower/follow.js";
+import type { FollowerControls } from "../../engine/follower/follow.js";
 import { recordIndexOf } from "../../projections/records/record-index.js";
 import type { StoreOptions } from "../peers/stores.js";
+import type { Follow } from "../shared/follow-options.js";
 import { type Codec, nameOf } from "./codec.js";
 import type { RecordReads } from "./reads.js";
 

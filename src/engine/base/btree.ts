@@ -1,5 +1,4 @@
 import sortedBtree from "sorted-btree";
-import type { KeyRange } from "../model/rows.js";
 
 /** The package is CommonJS. Node gives its whole `exports` as the default; bundlers give the class. */
 export const BTree = typeof sortedBtree === "function" ? sortedBtree : sortedBtree.default;
@@ -17,4 +16,12 @@ export class SortedMap<Value> extends BTree<string, Value> {
       yield entry;
     }
   }
+}
+
+/** The keys from one up to, but without, another, in the order of JavaScript's `<`. */
+export interface KeyRange {
+  readonly from: string;
+  readonly below: string;
+  /** The same keys, highest first. */
+  readonly reverse?: boolean | undefined;
 }

@@ -40,3 +40,10 @@ export function ignore(): void {}
 export function invariant(condition: unknown, what: string): asserts condition {
   if (!condition) throw new LatchlogError("internal", `a broken invariant: ${what}`);
 }
+
+/** A definition has broken a documented rule. The message names the rule and holds no value, so callers see it. */
+export class BrokenRuleError extends LatchlogError {
+  constructor(message: string) {
+    super("invalid_definition", message);
+  }
+}

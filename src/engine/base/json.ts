@@ -1,5 +1,4 @@
-import { BrokenRuleError } from "../model/rules.js";
-import { LatchlogError, quote } from "./errors.js";
+import { BrokenRuleError, LatchlogError, quote } from "./errors.js";
 import { limits } from "./limits.js";
 
 /** Whether arrays and objects nest deeper than the limit. Stops there, so a cycle cannot hang it. */

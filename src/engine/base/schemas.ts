@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { LatchlogError, quote } from "./errors.js";
 import { pathStep } from "./json.js";
+import { limits } from "./limits.js";
 import { lastInstant } from "./time.js";
 
 /** A SHA-256 digest. Either letter case is taken; lower case is kept. */
@@ -67,4 +68,12 @@ export function parseOrThrow<T>(schema: z.ZodType<T>, value: unknown, root: stri
   const parsed = schema.safeParse(value);
   if (!parsed.success) throw new LatchlogError(code, describeIssues(parsed.error, root));
   return parsed.data;
+}
+
+export function checkTimeout(timeoutMs: number): number {
+  if (timeoutMs > 0 && timeoutMs <= limits.deadlineMs) return timeoutMs;
+  throw new LatchlogError(
+    "invalid_option",
+    `timeoutMs: expected more than 0, and at most ${limits.deadlineMs}`,
+  );
 }

@@ -1,7 +1,7 @@
-import { ShardPlanCache } from "../../client/sharding/shard-plan-cache.js";
 import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { stopwatch } from "../base/runtime.js";
+import { checkTimeout } from "../base/schemas.js";
 import { systemRuntime } from "../base/system-runtime.js";
 import type { Actor } from "../model/actor.js";
 import { CommandSender } from "../protocol/command-sender.js";
@@ -9,10 +9,11 @@ import type { Connection } from "../protocol/connection.js";
 import { idOf } from "../protocol/envelope.js";
 import { failure, type Lane, type Reply, type Request } from "../protocol/messages.js";
 import type { OutboundCommand } from "../protocol/pending-request.js";
+import type { PlanHints } from "../routing/router.js";
 import { CommandEncoder } from "./command-encoder.js";
 import { RefusedError, UnsettledError } from "./errors.js";
 import { awaitEverywhere } from "./everywhere.js";
-import { checkLane, checkTimeout, type Sending } from "./options.js";
+import { checkLane, type Sending } from "./options.js";
 
 export interface SendOptions {
   readonly lane?: Lane | undefined;
@@ -22,11 +23,16 @@ export interface SendOptions {
   readonly until?: "committed" | "everywhere" | undefined;
 }
 
+/** Tells the client how tenants are sharded, so that it can send each command straight to its partition. */
+export interface PlanSource {
+  readonly hints: PlanHints;
+  close(): Promise<void>;
+}
+
 const everywhereMs = limits.maxStalenessMs + 10_000;
 
 /** Sends a client's commands, and turns what comes back into results and errors. */
 export class CommandClient {
-  private readonly plans: ShardPlanCache;
   private readonly encoder: CommandEncoder;
   private readonly sender: CommandSender;
   private closed = false;
@@ -34,8 +40,8 @@ export class CommandClient {
   constructor(
     private readonly connection: Connection,
     private readonly settings: Sending,
+    private readonly plans: PlanSource,
   ) {
-    this.plans = new ShardPlanCache(connection);
     this.encoder = new CommandEncoder(connection, settings, this.plans.hints);
     this.sender = new CommandSender(connection.js);
   }

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { readEnvFile } from "../base/env-file.js";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { callerName, parseOrThrow } from "../base/schemas.js";
+import { callerName, checkTimeout, parseOrThrow } from "../base/schemas.js";
 import type { Actor } from "../model/actor.js";
 import type { NatsOptions } from "../nats/connect.js";
 import { defaultNamespace } from "../nats/subject-names.js";
@@ -94,12 +94,4 @@ function withEnvFile(dataDir: string | undefined, environment: Variables): Varia
 export function checkLane(lane: Lane): Lane {
   if (lane === "queued" || lane === "direct") return lane;
   throw new LatchlogError("invalid_option", 'lane: expected "queued" or "direct"');
-}
-
-export function checkTimeout(timeoutMs: number): number {
-  if (timeoutMs > 0 && timeoutMs <= limits.deadlineMs) return timeoutMs;
-  throw new LatchlogError(
-    "invalid_option",
-    `timeoutMs: expected more than 0, and at most ${limits.deadlineMs}`,
-  );
 }

@@ -1,8 +1,7 @@
 import type { Observable } from "rxjs";
-import type { UsageReporter } from "../../client/api-keys/usage-reporter.js";
 import { ignore, LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { checkTimeout } from "../client/options.js";
+import { checkTimeout } from "../base/schemas.js";
 import type { Freshness, Projection, Reads } from "../model/projection.js";
 import type { Connection } from "../protocol/connection.js";
 import { text } from "../protocol/envelope.js";
@@ -10,7 +9,7 @@ import { Follower, type FollowerStatus } from "./follower.js";
 import type { Change } from "./projector.js";
 import type { Replica } from "./replica.js";
 
-export interface FollowOptions {
+export interface FollowSettings {
   /** Default: the client's. */
   readonly tenant?: string | undefined;
   readonly allTenants?: boolean | undefined;
@@ -18,8 +17,6 @@ export interface FollowOptions {
   readonly maxStalenessMs?: number | undefined;
   /** Go on answering when out of touch. `until: "everywhere"` then does not wait for this follower. */
   readonly serveStale?: boolean | undefined;
-  /** Report when the API keys that it verifies were last used. Default: true. */
-  readonly reportUsage?: boolean | undefined;
 }
 
 /** What every follower has, beside its projection's reads. */
@@ -38,26 +35,27 @@ export interface FollowerControls {
   close(): Promise<void>;
 }
 
-export type Following<R extends Reads> = R & FollowerControls;
+/** Is given each model that the follower serves from, and is closed with the follower. */
+export interface ModelObserver {
+  onModel(model: unknown): void;
+  close(): Promise<void>;
+}
 
-export type Follow = <R extends Reads>(
-  projection: Projection<R>,
-  options: FollowOptions,
-) => Promise<Following<R>>;
+export type Following<R extends Reads> = R & FollowerControls;
 
 export function follow<R extends Reads>(
   connection: Connection,
   projection: Projection<R>,
-  options: FollowOptions,
+  options: FollowSettings,
   defaultTenant: string,
-  usage?: UsageReporter,
+  observer?: ModelObserver,
 ): Promise<Following<R>>;
 export async function follow(
   connection: Connection,
   projection: Projection,
-  options: FollowOptions,
+  options: FollowSettings,
   defaultTenant: string,
-  usage?: UsageReporter,
+  observer?: ModelObserver,
 ): Promise<FollowerControls> {
   const { allTenants = false, maxStalenessMs = 15_000, serveStale = false } = options;
   if (
@@ -81,16 +79,16 @@ export async function follow(
     maxStalenessMs,
     serveStale,
   });
-  const controls = controlsOf(follower, usage);
+  const controls = controlsOf(follower, observer);
   try {
-    return Object.assign(guardedReads(follower, controls, usage), controls);
+    return Object.assign(guardedReads(follower, controls, observer), controls);
   } catch (error) {
     await controls.close();
     throw error;
   }
 }
 
-function controlsOf(follower: Follower, usage: UsageReporter | undefined): FollowerControls {
+function controlsOf(follower: Follower, observer: ModelObserver | undefined): FollowerControls {
   let closed: Promise<unknown> | undefined;
   return {
     changes: follower.changes.asObservable(),
@@ -101,7 +99,7 @@ function controlsOf(follower: Follower, usage: UsageReporter | undefined): Follo
     catchUp: () => follower.catchUp(),
     rebuild: ({ fromLog = false } = {}) => follower.rebuild(!fromLog),
     async close() {
-      closed ??= Promise.all([follower.close(), usage?.close()]);
+      closed ??= Promise.all([follower.close(), observer?.close()]);
       await closed;
     },
   };
@@ -114,7 +112,7 @@ function controlsOf(follower: Follower, usage: UsageReporter | undefined): Follo
 function guardedReads(
   follower: Follower,
   controls: FollowerControls,
-  usage: UsageReporter | undefined,
+  observer: ModelObserver | undefined,
 ): Reads {
   const { projection, tenant } = follower.spec;
   let asked = false;
@@ -133,7 +131,7 @@ function guardedReads(
       catchUp: () => follower.catchUp(),
       now: () => follower.connection.now(),
     };
-    usage?.attend(bound.projector.model);
+    observer?.onModel(bound.projector.model);
     return projection.reads(bound.projector.model, freshness);
   }
 

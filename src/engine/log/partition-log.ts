@@ -1,15 +1,12 @@
 import { LatchlogError } from "../base/errors.js";
 import type { JetStream } from "../nats/jetstream.js";
-import { StreamReader } from "../nats/stream-reader.js";
+import { StreamReader, stallMs } from "../nats/stream-reader.js";
 import type { StreamSubject } from "../nats/subject-names.js";
 import type { Partition } from "../routing/layout.js";
 import { Chain } from "./chain.js";
 import { type Commit, type Head, origin } from "./commit.js";
 import type { Deployment } from "./deployment.js";
 import { formatPosition } from "./position.js";
-
-/** How long a read that must reach a known commit may bring nothing. Longer than a NATS election. */
-export const stallMs = 20_000;
 
 /** One partition's log. Hosts, followers and auditors all read it through here. */
 export class PartitionLog {

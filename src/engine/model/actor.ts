@@ -57,6 +57,8 @@ interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, 
   readonly per: "key" | "tenant";
   /** In a sharded group, gives the actor self-routing IDs of this three-letter type. */
   readonly idType?: string;
+  /** Rewrites an ID that has another spelling than the current one, before it is routed. */
+  readonly normaliseId?: (id: string) => string;
   /** The state before the first event, for an actor that is never absent. */
   readonly initial?: NoInfer<Fields<S>>;
   /** The first state, for each event that the lifecycle allows from its initial state. */
@@ -77,6 +79,8 @@ interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
   readonly per: "shard";
   /** Three letters that name the actor in its shards' labels. */
   readonly idType?: string;
+  /** Rewrites an ID that has another spelling than the current one, before it is routed. */
+  readonly normaliseId?: (id: string) => string;
   /** Also keeps the rows in order of key, so that handlers can `scan` them. For a group placed by tenant. */
   readonly ordered?: boolean;
   readonly evolve: {
@@ -95,6 +99,7 @@ export interface Actor<
   readonly per: Per;
   readonly group: Group;
   readonly idType: string | undefined;
+  readonly normaliseId: ((id: string) => string) | undefined;
   readonly ordered: boolean;
   readonly version: number;
   readonly voidOnRestore: boolean;
@@ -141,7 +146,12 @@ export function defineActor<
 export function defineActor(
   spec: Spec<EventSchemas, Commands<unknown>> &
     Pick<Actor, "per"> &
-    Partial<Pick<Actor, "idType" | "ordered" | "indexes" | "create" | "evolve" | "expiresAt" | "timer">> & {
+    Partial<
+      Pick<
+        Actor,
+        "idType" | "normaliseId" | "ordered" | "indexes" | "create" | "evolve" | "expiresAt" | "timer"
+      >
+    > & {
       initial?: object;
     },
 ): Actor {
@@ -152,6 +162,7 @@ export function defineActor(
     per: spec.per,
     group: spec.group,
     idType: spec.idType,
+    normaliseId: spec.normaliseId,
     ordered: spec.ordered ?? false,
     version: spec.version ?? 1,
     voidOnRestore: spec.voidOnRestore ?? false,

@@ -1,14 +1,8 @@
+import type { KeyRange } from "../base/btree.js";
+
 /** An actor's state. The engine keeps `status` equal to the lifecycle's current state. */
 export interface State {
   readonly status: string;
-}
-
-/** The keys from one up to, but without, another, in the order of JavaScript's `<`. */
-export interface KeyRange {
-  readonly from: string;
-  readonly below: string;
-  /** The same keys, highest first. */
-  readonly reverse?: boolean | undefined;
 }
 
 /** The state of a per-shard actor, as its handlers see it. An expired row reads as absent. */

@@ -1,11 +1,4 @@
-import { LatchlogError } from "../base/errors.js";
-
-/** A definition has broken a documented rule. The message names the rule and holds no value, so callers see it. */
-export class BrokenRuleError extends LatchlogError {
-  constructor(message: string) {
-    super("invalid_definition", message);
-  }
-}
+import { BrokenRuleError } from "../base/errors.js";
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === "object" && value !== null && "then" in value && typeof value.then === "function";

@@ -15,7 +15,7 @@ import {
   RequestError,
 } from "@nats-io/transport-node";
 import { LatchlogError, messageOf } from "../base/errors.js";
-import { backoffMs, retry, retryPolicies } from "../base/retry.js";
+import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime } from "../base/runtime.js";
 import { systemRuntime } from "../base/system-runtime.js";
 import { connectNats, type NatsOptions } from "./connect.js";

@@ -1,7 +1,6 @@
 import { LatchlogError } from "../base/errors.js";
-import { stallMs } from "../log/partition-log.js";
 import type { JetStream, StoredMessage } from "./jetstream.js";
-import { StreamReader } from "./stream-reader.js";
+import { StreamReader, stallMs } from "./stream-reader.js";
 import type { StreamSubject } from "./subject-names.js";
 
 /** A subject's messages, at least to the one that is its last now. `last` is for a caller that retries. */

@@ -16,6 +16,9 @@ import {
 import { isCutOff, leaderInfo } from "./leader.js";
 import type { StreamSubject } from "./subject-names.js";
 
+/** How long a read that must reach a known commit may bring nothing. Longer than a NATS election. */
+export const stallMs = 20_000;
+
 const pullBytes = 4 * 1024 * 1024;
 const pullMessages = 100_000;
 const pullMs = 3000;

@@ -3,7 +3,6 @@ import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "
 import { nanos } from "@nats-io/transport-node";
 import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { backoffMs } from "../base/retry.js";
 import type { Deployment } from "../log/deployment.js";
 import type { Group } from "../model/group.js";
 import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jetstream.js";

@@ -6,7 +6,7 @@ import type { Group } from "../model/group.js";
 import { synchronous } from "../model/rules.js";
 import { defaultPlan, type Generation, type ShardPlan } from "../model/sharding/shard-plan.js";
 import { fnv1a } from "./fnv1a.js";
-import { derivedUuid, formatId, modernId, parseId, type RoutingId } from "./ids.js";
+import { derivedUuid, formatId, parseId, type RoutingId } from "./ids.js";
 import { type Layout, type Partition, partitionsOf } from "./layout.js";
 import { at, type Shard, shardIn, shardMapOf, shardOf } from "./shard-map.js";
 
@@ -117,7 +117,7 @@ export class Router {
       );
     }
     const parsed = parseId(key);
-    const id = parsed ? key : modernId(key);
+    const id = parsed ? key : (actor.normaliseId?.(key) ?? key);
     const shard = this.shardNamedBy(actor, parsed ?? parseId(id));
     // This process may not have heard of a later generation. The partition will have, if the ID is real.
     if (shard.generation <= plan.generations[0].generation) assertInPlan(actor, shard, plan);

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { BrokenRuleError } from "../base/errors.js";
 import { assertPlainJson } from "../base/json.js";
 import type { Actor, EventMetadata } from "../model/actor.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
@@ -6,7 +7,7 @@ import { copyOf, isolateLazily, isPure } from "../model/isolation.js";
 import { expiryOf, nextState } from "../model/next-state.js";
 import type { Registry } from "../model/registry.js";
 import type { WritableRows } from "../model/rows.js";
-import { BrokenRuleError, discardIfPromise, synchronous } from "../model/rules.js";
+import { discardIfPromise, synchronous } from "../model/rules.js";
 import type { Store } from "./store.js";
 import { isLive, type Row, type Table } from "./table.js";
 

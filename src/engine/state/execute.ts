@@ -1,4 +1,4 @@
-import { LatchlogError } from "../base/errors.js";
+import { BrokenRuleError, LatchlogError } from "../base/errors.js";
 import { asStored, assertPlainJson } from "../base/json.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
@@ -7,7 +7,7 @@ import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
 import type { Event } from "../model/events.js";
 import { isolate, isPure } from "../model/isolation.js";
-import { BrokenRuleError, discardIfPromise } from "../model/rules.js";
+import { discardIfPromise } from "../model/rules.js";
 import { type ExecutionContext, type RoutedCommand, ShardContext } from "./context.js";
 import { evolve, type UndoLog, undo } from "./evolve.js";
 import type { Store } from "./store.js";

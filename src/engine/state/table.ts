@@ -1,9 +1,10 @@
+import type { KeyRange } from "../base/btree.js";
 import { SortedMap } from "../base/btree.js";
-import { LatchlogError } from "../base/errors.js";
+import { BrokenRuleError, LatchlogError } from "../base/errors.js";
 import type { Actor } from "../model/actor.js";
 import { isolateLazily } from "../model/isolation.js";
-import type { Index, KeyRange } from "../model/rows.js";
-import { BrokenRuleError, synchronous } from "../model/rules.js";
+import type { Index } from "../model/rows.js";
+import { synchronous } from "../model/rules.js";
 
 /** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
 export interface Row {

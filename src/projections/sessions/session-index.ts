@@ -1,8 +1,8 @@
 import { type SessionState, session } from "../../actors/sessions/session.js";
 import { type SignOutState, signOut } from "../../actors/sessions/sign-out.js";
+import { authLimits } from "../../actors/shared/limits.js";
 import { type PublicView, publicView, secondsAfter } from "../../actors/shared/one-time.js";
 import { parseToken, proves } from "../../actors/shared/proof.js";
-import { limits } from "../../engine/base/limits.js";
 import { mirror, type StateKey } from "../../engine/model/mirror.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
@@ -39,7 +39,7 @@ class Sessions {
     const user = tenantKey(tenant, userId);
     this.signedOut.sweep(time);
     if (sessions && time > (this.signedOut.get(user, time) ?? 0)) {
-      this.signedOut.set(user, time, secondsAfter(time, limits.sessionSeconds));
+      this.signedOut.set(user, time, secondsAfter(time, authLimits.sessionSeconds));
     }
   }
 }

@@ -1,5 +1,5 @@
 import { adminScope } from "../../actors/api-keys/api-key.js";
-import { limits } from "../../engine/base/limits.js";
+import { authLimits } from "../../actors/shared/limits.js";
 import type { Freshness } from "../../engine/model/projection.js";
 
 export type InvalidReason =
@@ -31,7 +31,7 @@ export const invalid: Readonly<Record<InvalidReason, Invalid>> = {
 
 /** Secrets come straight from requests. What cannot be one is not worth hashing. */
 export function couldBeSecret(secret: unknown): secret is string {
-  return typeof secret === "string" && secret.length > 0 && secret.length <= limits.secretChars;
+  return typeof secret === "string" && secret.length > 0 && secret.length <= authLimits.secretChars;
 }
 
 export function implies(held: readonly string[], scope: string): boolean {

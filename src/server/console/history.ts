@@ -1,6 +1,5 @@
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import type { Commit } from "../../engine/log/commit.js";
 import { parsePosition } from "../../engine/log/position.js";
@@ -10,6 +9,7 @@ import type { Connection } from "../../engine/protocol/connection.js";
 import { logsOf } from "../../tools/audit/read/log-range.js";
 import type { AuditPage } from "../../tools/audit/read/page.js";
 import type { AuditRecord } from "../../tools/audit/read/record.js";
+import { serverLimits } from "../limits.js";
 import { seekCommit } from "./seek.js";
 import type { ChartView, HistoryView, StepView } from "./views.js";
 
@@ -84,7 +84,7 @@ async function stepsOf(sources: HistorySources, whose: Whose, after: string | un
       ...filter,
       tenant,
       after,
-      limit: limits.consoleHistoryItems,
+      limit: serverLimits.consoleHistoryItems,
     });
     const gaps = [
       ...page.problems.map(({ message }) => message),

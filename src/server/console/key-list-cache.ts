@@ -1,13 +1,15 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { ApiKeys } from "../../client/api-keys/api-keys.js";
 import { KeyDirectoryCache } from "../../client/api-keys/key-directory-cache.js";
+import type { Follow } from "../../client/shared/follow-options.js";
 import { ignore, LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type Follow, type FollowerControls, follow } from "../../engine/follower/follow.js";
+import { type FollowerControls, follow } from "../../engine/follower/follow.js";
 import type { Connection } from "../../engine/protocol/connection.js";
 import type { ListedKey } from "../../projections/api-keys/api-key-directory.js";
 import { effectiveStatus } from "../../projections/api-keys/effective-status.js";
+import { serverLimits } from "../limits.js";
 import type { KeysView, KeyView } from "./views.js";
 
 const keysPerPage = 25;
@@ -35,7 +37,7 @@ export class KeyListCache {
   constructor(
     private readonly connection: Connection,
     private readonly commands: CommandClient,
-    private readonly idleMs: number = limits.consoleKeysMs,
+    private readonly idleMs: number = serverLimits.consoleKeysMs,
   ) {}
 
   /** For changes, which load no keys. */
@@ -54,7 +56,7 @@ export class KeyListCache {
       const part = search.toLowerCase();
       const keys: KeyView[] = [];
       let after = start;
-      for (let seen = 0; seen < limits.consoleSearchKeys; seen += limits.pageItems) {
+      for (let seen = 0; seen < serverLimits.consoleSearchKeys; seen += limits.pageItems) {
         const page = directory.list({ includeRevoked, after, limit: limits.pageItems });
         for (const [at, key] of page.items.entries()) {
           if (!holds(key, part)) continue;
@@ -82,7 +84,7 @@ export class KeyListCache {
   private take(tenant: string): KeyList {
     const shelf = this.shelves.get(tenant) ?? this.shelfFor(tenant);
     this.shelves.delete(tenant);
-    if (this.shelves.size >= limits.consoleTenants) {
+    if (this.shelves.size >= serverLimits.consoleTenants) {
       const [unused] = [...this.shelves].find(([, { searches }]) => searches === 0) ?? [];
       if (unused === undefined)
         throw new LatchlogError("overloaded", "other tenants' keys are being searched");

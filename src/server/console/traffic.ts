@@ -2,6 +2,7 @@ import { z } from "zod";
 import { limits } from "../../engine/base/limits.js";
 import type { Actor } from "../../engine/model/actor.js";
 import type { RoutedCommand } from "../../engine/state/context.js";
+import { serverLimits } from "../limits.js";
 
 export const plotSeconds = 300;
 const sliceSeconds = 10;
@@ -63,7 +64,7 @@ export class Traffic {
     const slice = this.sliceOf(second.second);
     let row = slice.shards.get(actor)?.get(tenant)?.get(shard.generation);
     if (!row?.has(shard.index)) {
-      if (slice.cells >= limits.metricLabels) {
+      if (slice.cells >= serverLimits.metricLabels) {
         slice.others++;
         return;
       }

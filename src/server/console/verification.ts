@@ -1,8 +1,8 @@
 import type { ChildProcess } from "node:child_process";
 import { ignore } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
 import { forkReader } from "../../tools/audit/fork.js";
+import { serverLimits } from "../limits.js";
 import type { Verdict, VerificationView } from "./views.js";
 
 /** By way of `dist`, so that it is also found where this file is run from source. */
@@ -26,7 +26,7 @@ export class Verification {
 
   constructor(
     private readonly settings: VerifierSettings,
-    private readonly maxMs: number = limits.consoleVerifyMs,
+    private readonly maxMs: number = serverLimits.consoleVerifyMs,
   ) {}
 
   /** Joins the run that is under way, if there is one. */

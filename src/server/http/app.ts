@@ -3,8 +3,8 @@ import type { HttpBindings } from "@hono/node-server";
 import { type Context, Hono, type MiddlewareHandler } from "hono";
 import type { z } from "zod";
 import { LatchlogError, messageOf, quote } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Logger } from "../../engine/host/context.js";
+import { serverLimits } from "../limits.js";
 import { type failureSchema, statusOf } from "./failure.js";
 import { RetryLater, type Route } from "./route.js";
 
@@ -87,7 +87,9 @@ async function respond(route: Route, context: Context<Env>): Promise<Response> {
   const answer = await route.answer({
     params: req.param(),
     query: queryOf(req.url),
-    body: route.body ? await readBody(req.raw, route.bodyBytes ?? limits.httpBodyBytes) : new Uint8Array(),
+    body: route.body
+      ? await readBody(req.raw, route.bodyBytes ?? serverLimits.httpBodyBytes)
+      : new Uint8Array(),
     bearer: bearerOf(context),
     requestId: context.var.requestId,
     request: req.raw,

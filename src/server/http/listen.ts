@@ -2,8 +2,8 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { getRequestListener } from "@hono/node-server";
 import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import type { Logger } from "../../engine/host/context.js";
+import { serverLimits } from "../limits.js";
 
 /** Anyone can open connections, and must not be able to fill the log with them. */
 const betweenWarningsMs = 60_000;
@@ -22,7 +22,7 @@ export async function startHttp(
   // The name stands in for a missing `Host`, as in a load balancer's HTTP/1.0 health check.
   const listener = getRequestListener(answer, { hostname: "localhost", overrideGlobalObjects: false });
   const server = createServer(listener);
-  server.maxConnections = limits.httpConnections;
+  server.maxConnections = serverLimits.httpConnections;
   let warnedAt = -Infinity;
   server.on("drop", () => {
     if (performance.now() - warnedAt < betweenWarningsMs) return;

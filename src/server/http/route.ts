@@ -22,7 +22,7 @@ export interface RouteSpec<Params = unknown, Query = unknown, Body = unknown> {
   readonly responseHeaders?: Readonly<Record<string, string>>;
   /** A schema for JSON, `bytes`, or `relayed(schema)`. */
   readonly body?: z.ZodType<Body>;
-  /** Default: `limits.httpBodyBytes`. */
+  /** Default: `serverLimits.httpBodyBytes`. */
   readonly bodyBytes?: number;
 }
 

@@ -1,10 +1,10 @@
 import { z } from "zod";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { parseTime } from "../../engine/base/time.js";
 import { pageSchema } from "../../tools/audit/read/page.js";
 import { filterSchema } from "../../tools/audit/read/record.js";
 import { anchorSchema } from "../../tools/audit/verify/anchor.js";
+import { toolLimits } from "../../tools/limits.js";
 import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
@@ -18,7 +18,7 @@ const whole = (meaning: string): z.ZodType<number | undefined> =>
 
 const time = z
   .string()
-  .max(limits.auditFilterChars)
+  .max(toolLimits.auditFilterChars)
   .optional()
   .describe("Included. Such as 2026-03-01, 2026-03-01T14:30+01:00 or 2h ago; UTC unless it has an offset");
 
@@ -32,7 +32,7 @@ export function auditRoutes(backend: Backend): Route[] {
       query: filterSchema.extend({
         since: time,
         until: time,
-        limit: whole(`Entries to a page. Default: 100; at most ${limits.auditPageItems}`),
+        limit: whole(`Entries to a page. Default: 100; at most ${toolLimits.auditPageItems}`),
         offset: whole("Entries to pass over"),
         after: z.string().optional().describe("The `next` of the page before"),
         waitMs: whole("How long the index gets to catch up with the log. Default: 2,000"),

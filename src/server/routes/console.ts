@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { actorKey } from "../../actors/shared/fields.js";
-import { limits } from "../../engine/base/limits.js";
 import { parseTime } from "../../engine/base/time.js";
+import { signingLimits } from "../../signing/limits.js";
 import { assetRoutes } from "../console/assets.js";
 import type { ConsoleService } from "../console/console-service.js";
 import { flag, type Route, route } from "../http/route.js";
@@ -14,7 +14,7 @@ const newKey = z.strictObject({
   name: z.string(),
   scopes: z.array(z.string()),
   owner: z.string().optional(),
-  expires: z.string().max(limits.nameChars).optional(),
+  expires: z.string().max(signingLimits.nameChars).optional(),
   rateLimitPerMinute: z.number().optional(),
 });
 

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { authLimits } from "../../actors/shared/limits.js";
 import { pgpKeyId } from "../../actors/signing/key-id.js";
 import { signingKey } from "../../actors/signing/signing-key.js";
 import { trust } from "../../actors/signing/trust.js";
@@ -8,6 +9,7 @@ import { instant } from "../../engine/base/schemas.js";
 import type { Request } from "../../engine/protocol/messages.js";
 import { keyFacts } from "../../events/signing/signing-key.js";
 import { trustTerms } from "../../events/signing/trust.js";
+import { signingLimits } from "../../signing/limits.js";
 import { bytes, RetryLater, type Route, route } from "../http/route.js";
 import { ask, type Backend, tenantParam } from "./backend.js";
 
@@ -27,7 +29,7 @@ export function signingRoutes(backend: Backend): Route[] {
     if (reply.ok) return String(reply.result[field]);
     const { code, message, details } = reply.error;
     if (code === "rate_limited") throw new RetryLater(code, message, Number(details?.retryAfterMs));
-    if (code === "issuer_unavailable") throw new RetryLater(code, message, limits.issuerRefetchMs);
+    if (code === "issuer_unavailable") throw new RetryLater(code, message, signingLimits.issuerRefetchMs);
     // The partition changed hands between the commit and its reply.
     if (code === "result_not_kept")
       throw new RetryLater("unavailable", "the signature was lost; ask again", 0);
@@ -54,7 +56,7 @@ export function signingRoutes(backend: Backend): Route[] {
       access: { bearer: "an OIDC token of a trusted subject" },
       query: ofKey,
       body: bytes,
-      bodyBytes: limits.signedBytes,
+      bodyBytes: authLimits.signedBytes,
       returns: "application/pgp-signature",
       async handle({ query: { tenant, keyId }, body, bearer: token, requestId: correlationId }) {
         const data = { token, payload: Buffer.from(body).toString("base64") };

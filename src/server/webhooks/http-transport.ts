@@ -12,6 +12,7 @@ import { limits } from "../../engine/base/limits.js";
 import { systemRuntime } from "../../engine/base/system-runtime.js";
 import type { Logger } from "../../engine/host/context.js";
 import type { WebhookPayload } from "../../events/webhooks/webhooks.js";
+import { serverLimits } from "../limits.js";
 import type { AddressRule } from "./addresses.js";
 import { causeOf, EndpointConnection } from "./endpoint-connection.js";
 
@@ -63,7 +64,7 @@ export class HttpTransport implements WebhookTransport {
     const work = async (): Promise<void> => {
       for (const [index, notice] of waiting) {
         const afterMs = elapsedMs();
-        const timeoutMs = Math.min(limits.webhookTimeoutMs, limits.prepareMs - spareMs - afterMs);
+        const timeoutMs = Math.min(serverLimits.webhookTimeoutMs, limits.prepareMs - spareMs - afterMs);
         const { retryAfterMs, ...answer } = await line.post(...requestOf(notice, signers), timeoutMs);
         const pauseMs = isSuccess(answer.status) ? undefined : retryAfterMs;
         outcomes[index] = { ...answer, afterMs, durationMs: elapsedMs() - afterMs, retryAfterMs: pauseMs };
@@ -73,7 +74,7 @@ export class HttpTransport implements WebhookTransport {
     };
     try {
       this.lines.add(line);
-      if (!this.isClosed) await Promise.all(Array.from({ length: limits.webhookConnections }, work));
+      if (!this.isClosed) await Promise.all(Array.from({ length: serverLimits.webhookConnections }, work));
     } finally {
       this.lines.delete(line);
       line.close();
@@ -107,8 +108,8 @@ function requestOf(
 /** A look-up cannot be aborted, only left behind. */
 async function inTime<T>(work: Promise<T>): Promise<T> {
   const done = new AbortController();
-  const late = systemRuntime.sleep(limits.webhookTimeoutMs, done.signal).then(() => {
-    throw new LatchlogError("timeout", `it took over ${limits.webhookTimeoutMs} ms`);
+  const late = systemRuntime.sleep(serverLimits.webhookTimeoutMs, done.signal).then(() => {
+    throw new LatchlogError("timeout", `it took over ${serverLimits.webhookTimeoutMs} ms`);
   });
   return Promise.race([work, late]).finally(() => done.abort());
 }

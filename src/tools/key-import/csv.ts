@@ -1,6 +1,6 @@
 import { parse } from "csv-parse";
 import { hasCode, ignore, LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
+import { toolLimits } from "../limits.js";
 import { columnOf, type ImportRow } from "./row.js";
 import { countLines } from "./text.js";
 
@@ -60,7 +60,7 @@ async function* recordsOf(
     ltrim: delimiter !== "\t",
     relax_column_count: true,
     relax_quotes: true,
-    max_record_size: limits.importRowChars,
+    max_record_size: toolLimits.importRowChars,
     // Collected here, since a stream that fails drops the records that it had ready.
     on_record(cells) {
       records.push({ line, cells });
@@ -77,7 +77,7 @@ async function* recordsOf(
     if (!error) return;
     // The parser's own message quotes the file.
     const problem = hasCode(error, "CSV_MAX_RECORD_SIZE")
-      ? `is longer than ${limits.importRowChars} characters, or has a quote that is never closed`
+      ? `is longer than ${toolLimits.importRowChars} characters, or has a quote that is never closed`
       : "has a quote that is never closed, or text after a closing one";
     throw new LatchlogError("invalid_file", `line ${line}: ${problem}`);
   }

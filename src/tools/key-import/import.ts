@@ -1,9 +1,9 @@
 import { hash } from "node:crypto";
 import { apiKey } from "../../actors/api-keys/api-key.js";
 import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-usage.js";
+import { authLimits } from "../../actors/shared/limits.js";
 import type { Latch } from "../../client/latch.js";
 import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { earliestInstant, looksLikeSeconds } from "../../engine/base/schemas.js";
 import { RefusedError } from "../../engine/client/errors.js";
 import { type ExistingKeys, readExistingKeys } from "./existing-keys.js";
@@ -76,7 +76,7 @@ class Run {
     }
     await this.sendKey(row.where, key);
     this.noteUse(key);
-    if (this.useCount >= limits.usesPerRound) await this.sendUses();
+    if (this.useCount >= authLimits.usesPerRound) await this.sendUses();
   }
 
   async sendUses(): Promise<void> {

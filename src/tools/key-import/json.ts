@@ -2,6 +2,7 @@ import { JSONParser, TokenType } from "@streamparser/json";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
+import { toolLimits } from "../limits.js";
 import type { ImportRow } from "./row.js";
 
 /** A list of keys; an object that holds such a list; or one key after another, on a line each or spread out. */
@@ -21,7 +22,7 @@ async function* lineRows(text: AsyncIterable<string>): AsyncGenerator<ImportRow>
     lines[0] = held + lines[0];
     held = lines.pop() ?? "";
     for (const each of lines) yield* parsedLine(line++, each);
-    if (held.length > limits.importRowChars) throw tooLong(line);
+    if (held.length > toolLimits.importRowChars) throw tooLong(line);
   }
   yield* parsedLine(line, held);
 }
@@ -72,7 +73,7 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
       throw invalid();
     }
     yield* rows.splice(0);
-    if (heldChars > limits.importRowChars) throw tooLong(startLine);
+    if (heldChars > toolLimits.importRowChars) throw tooLong(startLine);
   }
   if (level > 0) throw new LatchlogError("invalid_file", `line ${line}: the JSON is cut short`);
 }
@@ -86,6 +87,6 @@ function rowOf(line: number, value: unknown, item?: number): ImportRow {
 function tooLong(line: number): LatchlogError {
   return new LatchlogError(
     "invalid_file",
-    `line ${line}: a key is longer than ${limits.importRowChars} characters`,
+    `line ${line}: a key is longer than ${toolLimits.importRowChars} characters`,
   );
 }

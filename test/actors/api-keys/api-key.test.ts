@@ -4,6 +4,7 @@ import { subject } from "../../../src/actors/api-keys/subject.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import { to } from "../../../src/engine/model/events.js";
 import { apiKeyEvents } from "../../../src/events/api-keys/api-key.js";
+import { signingLimits } from "../../../src/signing/limits.js";
 import { given, Scenario, startTime } from "../../../src/testing/given.js";
 import { createKey, sha } from "../../support/samples/keys.js";
 
@@ -30,10 +31,10 @@ describe("create", () => {
   test.each([
     ["hash", "lk_the-secret-itself"],
     ["name", ""],
-    ["name", "x".repeat(limits.nameChars + 1)],
+    ["name", "x".repeat(signingLimits.nameChars + 1)],
     ["scopes", "jobs:read"],
-    ["scopes", Array(limits.listItems + 1).fill("s")],
-    ["tags", ["x".repeat(limits.nameChars + 1)]],
+    ["scopes", Array(signingLimits.listItems + 1).fill("s")],
+    ["tags", ["x".repeat(signingLimits.nameChars + 1)]],
     ["prefix", `lk_${"x".repeat(43)}`],
     ["owner", "x".repeat(limits.keyChars + 1)],
     ["expiresAt", "tomorrow"],

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { keyUsage, usageBatches, usageBucketOf } from "../../../src/actors/api-keys/key-usage.js";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { keyUsageEvents } from "../../../src/events/api-keys/key-usage.js";
 import { Scenario, startTime } from "../../../src/testing/given.js";
 
@@ -37,5 +37,5 @@ test("any number of uses is cut into commands that fit", () => {
   const held = scenario.snapshot().tables[0].rows.flatMap(({ value }) => value.uses);
   expect(held).toHaveLength(uses.length);
   expect(held.every(({ id, at }) => id === `key-${at}`)).toBe(true);
-  expect(Math.max(...batches.map(({ data }) => data.uses.length))).toBe(limits.usesPerCommand);
+  expect(Math.max(...batches.map(({ data }) => data.uses.length))).toBe(authLimits.usesPerCommand);
 });

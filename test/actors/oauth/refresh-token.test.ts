@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { refreshTokenEvents } from "../../../src/events/oauth/refresh-token.js";
 import { refreshToken } from "../../../src/index.js";
 import { Scenario } from "../../../src/testing/index.js";
@@ -63,7 +63,7 @@ test("a request may narrow the scope and not widen it, and the family keeps what
 test("a family ends at its limit of rotations", () => {
   const { scenario, family, rotate } = issued();
   const thousand = Array(1000).fill(Rotated({ verifier: b.verifier }));
-  for (let left = limits.refreshRotations - 1; left > 0; left -= 1000)
+  for (let left = authLimits.refreshRotations - 1; left > 0; left -= 1000)
     family.given(...thousand.slice(0, left));
   rotate(b, c).thenAccepted();
   rotate(c).thenRefused("invalid_grant");
@@ -100,7 +100,7 @@ describe("with a grace", () => {
 
   test("successors are capped", () => {
     const { rotate } = issued({ graceSeconds: 10 });
-    for (let i = 0; i < limits.refreshGraceTokens; i++) rotate(a).thenAccepted();
+    for (let i = 0; i < authLimits.refreshGraceTokens; i++) rotate(a).thenAccepted();
     rotate(a).thenRefused("invalid_grant").thenEvents();
   });
 });

@@ -2,11 +2,11 @@ import { expect, test } from "vitest";
 import { oidcEntity } from "../../../src/actors/oidc/entity.js";
 import { oidcFamily } from "../../../src/actors/oidc/family.js";
 import { oidcRegistration } from "../../../src/actors/oidc/registration.js";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { Scenario } from "../../../src/testing/index.js";
 
 const payload = { key: "k", data: "YQ==" };
-const marginMs = limits.oidcMarginSeconds * 1000;
+const marginMs = authLimits.oidcMarginSeconds * 1000;
 
 function aGrant() {
   const scenario = new Scenario({ actors: [oidcEntity, oidcFamily] });

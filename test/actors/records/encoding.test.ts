@@ -3,7 +3,7 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { fromWireKey, keyOfRow, rowKeyOf, toWireKey } from "../../../src/actors/records/keys.js";
 import { fromWireValue, toWireValue } from "../../../src/actors/records/values.js";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { compareKeys, keyElement } from "../../support/samples/records.js";
 
 const viaJson = (value) => JSON.parse(JSON.stringify(value));
@@ -36,9 +36,9 @@ describe("keys", () => {
   )("%o is refused", (given) => expect(() => rowOf(given)).toThrow(coded("invalid_key")));
 
   test("have limits", () => {
-    rowOf("a".repeat(limits.recordKeyBytes - 4));
-    expect(() => rowOf("a".repeat(limits.recordKeyBytes - 3))).toThrow(coded("too_large"));
-    expect(() => rowOf(Array(limits.recordKeyElements + 1).fill(0))).toThrow(coded("too_large"));
+    rowOf("a".repeat(authLimits.recordKeyBytes - 4));
+    expect(() => rowOf("a".repeat(authLimits.recordKeyBytes - 3))).toThrow(coded("too_large"));
+    expect(() => rowOf(Array(authLimits.recordKeyElements + 1).fill(0))).toThrow(coded("too_large"));
   });
 });
 
@@ -96,8 +96,8 @@ describe("values", () => {
   );
 
   test("nest as deep as the limit", () => {
-    expect(back(nested(limits.recordDepth))).toEqual(nested(limits.recordDepth));
-    expect(() => back(nested(limits.recordDepth + 1))).toThrow(coded("invalid_value", "deeper"));
+    expect(back(nested(authLimits.recordDepth))).toEqual(nested(authLimits.recordDepth));
+    expect(() => back(nested(authLimits.recordDepth + 1))).toThrow(coded("invalid_value", "deeper"));
   });
 
   test.each([

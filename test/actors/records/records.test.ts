@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
 import { recordsWith } from "../../../src/actors/records/index.js";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { defineFamily, readyFamilies, records } from "../../../src/index.js";
 import { Scenario, startTime } from "../../../src/testing/index.js";
 
@@ -92,11 +92,11 @@ describe("a batch", () => {
       /is secret/,
       { family: "mfa_secrets", value: { $encrypted: { key: "k", data: "seed" } } },
     ],
-    ["too_large", /ops\[1\]\.value/, { value: "a".repeat(limits.recordBytes - 1) }],
+    ["too_large", /ops\[1\]\.value/, { value: "a".repeat(authLimits.recordBytes - 1) }],
     ["invalid_input", /one of ifAbsent/, { ifAbsent: true, ifRevision: 1 }],
     ["invalid_input", /one of ifAbsent/, { op: "check", value: undefined }],
     ["invalid_input", /ifRevision/, { ifRevision: null }],
-    ["invalid_input", /ttlSeconds/, { ttlSeconds: limits.recordSeconds + 1 }],
+    ["invalid_input", /ttlSeconds/, { ttlSeconds: authLimits.recordSeconds + 1 }],
     ["invalid_input", /value/, { value: undefined }],
   ])("with a malformed op is %s, whatever else is wrong, and leaves no entry: %s", (code, message, fault) => {
     const { scenario, store } = start();
@@ -105,7 +105,7 @@ describe("a batch", () => {
   });
 
   test("holds up to the limit of ops", () => {
-    const ops = Array.from({ length: limits.recordOps + 1 }, (_, key) => put(key));
+    const ops = Array.from({ length: authLimits.recordOps + 1 }, (_, key) => put(key));
     const { store } = start();
     store.when("batch", { ops }).thenRefused("too_large", /1001 ops/);
     store.when("batch", { ops: ops.slice(1) }).thenAccepted({ revision: 1 });
@@ -202,7 +202,7 @@ describe("a scan", () => {
   test("of large values ends its pages early", () => {
     const { store } = start();
     for (const key of [1, 2, 3, 4, 5])
-      store.when("put", note(key, { value: "a".repeat(limits.recordBytes - 2) }));
+      store.when("put", note(key, { value: "a".repeat(authLimits.recordBytes - 2) }));
     const { items, next } = store.when("scan", { family: "notes" }).result;
     expect([items.length, next]).toEqual([3, [3]]);
     expect(store.when("scan", { family: "notes", after: next }).result.items).toHaveLength(2);

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { session } from "../../../src/index.js";
 import { given, startTime } from "../../../src/testing/index.js";
 import { aSecret } from "../../support/samples/oauth.js";
@@ -14,7 +14,7 @@ test("merging replaces the fields that it names, and null removes one", () => {
 });
 
 test("merging cannot grow the data past its limit", () => {
-  const half = "x".repeat(limits.attachedBytes / 2);
+  const half = "x".repeat(authLimits.attachedBytes / 2);
   created({ data: { a: half } })
     .when("merge", { proof, data: { b: half } })
     .thenRefused("too_large")

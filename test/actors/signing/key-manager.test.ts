@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import { createLocalJWKSet, decodeProtectedHeader, jwtVerify } from "jose";
 import { expect, test } from "vitest";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { jwksIndex, keyManager } from "../../../src/index.js";
 import { given, Scenario } from "../../../src/testing/index.js";
 
@@ -104,7 +104,7 @@ test("what cannot be signed is refused with its cause", async () => {
 test("overlapping keys are bounded, a refused key is discarded, and an emergency is never refused for that", async () => {
   const { keys, jwks, types } = await started();
   (await keys.whenAsync("rotate", { rotateEverySeconds: 60 })).thenRefused("invalid_schedule");
-  for (let i = 0; i < limits.overlappingKeys; i++) (await keys.whenAsync("rotate")).thenAccepted();
+  for (let i = 0; i < authLimits.overlappingKeys; i++) (await keys.whenAsync("rotate")).thenAccepted();
   (await keys.whenAsync("rotate")).thenRefused("too_many_rotations");
   expect(types().filter((type) => type === "Discarded")).toHaveLength(2);
   (await keys.whenAsync("rotate", { emergency: true })).thenAccepted();

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { version } from "../../../src/actors/system/version.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { versionEvents } from "../../../src/events/system/version.js";
 import { given, Scenario, startTime } from "../../../src/testing/given.js";
 
@@ -20,7 +20,7 @@ test("a service's version is the last one registered", () => {
 });
 
 test("at the limit, only known services can register", () => {
-  const all = Array.from({ length: limits.services }, (_, i) =>
+  const all = Array.from({ length: authLimits.services }, (_, i) =>
     versionEvents.Registered({ service: `s${i}`, version: "1" }),
   );
   const story = given(version, ...all)

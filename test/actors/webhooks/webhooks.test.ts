@@ -1,10 +1,12 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { integrationUsing } from "../../../src/actors/webhooks/integration.js";
 import { webhook } from "../../../src/actors/webhooks/webhook.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import { Scenario, startTime } from "../../../src/testing/index.js";
-import { lowerLimit, minuteMs, range } from "../../engine/host/fixtures.js";
+import { minuteMs, range } from "../../engine/host/fixtures.js";
+import { lowerLimit } from "../../support/limits.js";
 
 const secret = `whsec_${"A".repeat(32)}`;
 const url = "https://receiver.test/";
@@ -118,12 +120,12 @@ test("events that are relayed again, in other batches, are queued once", async (
 
 test("the largest batch fits in an entry, whatever a tenant's integrations are called", async () => {
   const hook = await registered();
-  for (const each of range(limits.integrations - 1)) {
+  for (const each of range(authLimits.integrations - 1)) {
     // JSON takes six bytes for each of these characters.
     const register = (chars: number) =>
       hook.another(String(each).padEnd(chars, "\u0001")).whenAsync("register", { url, secret });
     if ((await register(limits.keyChars)).refusal)
-      (await register(limits.integrationNameChars)).thenAccepted();
+      (await register(authLimits.integrationNameChars)).thenAccepted();
   }
   const data = { padding: "x".repeat(limits.commandBytes / 2 / limits.reactionBatch) };
   const notices = range(limits.reactionBatch).map((each) => ({

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from "vitest";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { UsageReporter } from "../../../src/client/api-keys/usage-reporter.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { KeyTable } from "../../../src/projections/api-keys/key-table.js";
 
 test("close() gives up on usage that slow hosts have not taken in time", async () => {
@@ -15,13 +15,13 @@ test("close() gives up on usage that slow hosts have not taken in time", async (
   });
   const reporter = new UsageReporter({ learn() {}, send }, Date.now);
   const keys = new KeyTable();
-  reporter.attend({ keys });
-  for (let id = 0; id < 3 * limits.usesPerRound; id++)
+  reporter.onModel({ keys });
+  for (let id = 0; id < 3 * authLimits.usesPerRound; id++)
     keys.uses.note({ tenant: "t", key: { id: `${id}` }, usedAt: 0 });
 
   const closed = vi.fn();
   void reporter.close().then(closed);
-  await vi.advanceTimersByTimeAsync(limits.usageOnCloseMs);
+  await vi.advanceTimersByTimeAsync(authLimits.usageOnCloseMs);
   expect(closed).toHaveBeenCalled();
-  expect(send.mock.calls.flatMap(([{ data }]) => data.uses).length).toBeGreaterThan(limits.usesPerRound);
+  expect(send.mock.calls.flatMap(([{ data }]) => data.uses).length).toBeGreaterThan(authLimits.usesPerRound);
 });

@@ -2,7 +2,7 @@ import { createCipheriv, hkdfSync, randomBytes } from "node:crypto";
 import { inspect } from "node:util";
 import { beforeAll, describe, expect, test } from "vitest";
 import { z } from "zod";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { defineFamily, type Latch, RefusedError, readyFamilies } from "../../../src/index.js";
 import { oneRegion, plainClient, range } from "../../engine/host/fixtures.js";
 import { deploymentOn } from "../../support/deployment.js";
@@ -136,10 +136,10 @@ test("an op in the wire's form is not sent if JSON would change it, or if it has
 
 test("the largest and deepest records fit, also in many scans at once", async () => {
   const { store } = setUp({ lane: "direct" });
-  const deepest = range(limits.recordDepth).reduce((inner) => [inner], new Date(0));
+  const deepest = range(authLimits.recordDepth).reduce((inner) => [inner], new Date(0));
   await store.batch().put(identities, "deep", deepest).commit();
   expect((await store.get(identities, "deep")).value).toEqual(deepest);
-  await Promise.all(range(5).map((key) => store.put(notes, key, "a".repeat(limits.recordBytes - 2))));
+  await Promise.all(range(5).map((key) => store.put(notes, key, "a".repeat(authLimits.recordBytes - 2))));
   const pages = await Promise.all(range(8).map(() => store.scan(notes)));
   expect(pages.map(({ items, next }) => [items.length, next])).toEqual(Array(8).fill([3, [2]]));
 });
@@ -160,7 +160,7 @@ describe("errors", () => {
     ["invalid_input", (store) => store.put(notes, "a", 1, { ifRevision: undefined })],
     ["invalid_input", (store) => store.put(notes, "a", 1, { tenant: "other" })],
     ["invalid_input", (store) => store.scan(notes, { prefx: ["a"] })],
-    ["too_large", (store) => store.put(notes, "a", "a".repeat(limits.recordBytes))],
+    ["too_large", (store) => store.put(notes, "a", "a".repeat(authLimits.recordBytes))],
     [
       "too_large",
       (store) =>

@@ -1,9 +1,10 @@
 import { inspect } from "node:util";
 import { beforeAll, expect, test, vi } from "vitest";
 import { apiKeyIndex, RefusedError, UnsettledError } from "../../../src/index.js";
+import { lowerLimit } from "../../support/limits.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
-import { codeOf, lowerLimit, minuteMs, note, notesOn, range, write } from "../host/fixtures.js";
+import { codeOf, minuteMs, note, notesOn, range, write } from "../host/fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;
 beforeAll(async () => {

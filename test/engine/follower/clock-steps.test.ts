@@ -9,9 +9,10 @@ import { apiKeyIndex, connect } from "../../../src/index.js";
 import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { serveCli } from "../../support/cli.js";
 import { outcomeOf } from "../../support/followers.js";
+import { lowerLimit } from "../../support/limits.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
-import { lowerLimit, minuteMs, oneRegion } from "../host/fixtures.js";
+import { minuteMs, oneRegion } from "../host/fixtures.js";
 
 const hourMs = 60 * minuteMs;
 const trueNow = Date.now.bind(Date);

@@ -1,8 +1,9 @@
 import { beforeAll, expect, test } from "vitest";
 import { grants, version } from "../../../src/index.js";
+import { lowerLimit } from "../../support/limits.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { startTestNats } from "../../support/nats/servers.js";
-import { codeOf, hostClock, lowerLimit, minuteMs, notesOn, plainClient, range, write } from "./fixtures.js";
+import { codeOf, hostClock, minuteMs, notesOn, plainClient, range, write } from "./fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;
 beforeAll(async () => {

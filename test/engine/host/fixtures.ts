@@ -4,7 +4,6 @@ import { vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { LatchlogError } from "../../../src/engine/base/errors.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { HostClock } from "../../../src/engine/host/host-clock.js";
 import type { HostStatus } from "../../../src/engine/protocol/messages.js";
 import {
@@ -194,10 +193,3 @@ export function hostClock() {
 export const minuteMs = 60_000;
 export const range = (length: number) => Array.from({ length }, (_, index) => index);
 export const codeOf = (reply: { ok: boolean; error?: { code: string } }) => reply.error?.code ?? "ok";
-
-/** Brings a limit within a test's reach. */
-export function lowerLimit(name: keyof typeof limits, value: number): void {
-  const usual = limits[name];
-  Object.assign(limits, { [name]: value });
-  cleanUp(() => Object.assign(limits, { [name]: usual }));
-}

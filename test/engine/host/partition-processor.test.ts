@@ -1,20 +1,10 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { readFence } from "../../../src/engine/log/fence.js";
 import { grants, type Latch } from "../../../src/index.js";
+import { lowerLimit } from "../../support/limits.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { startTestNats } from "../../support/nats/servers.js";
-import {
-  codeOf,
-  gates,
-  hostClock,
-  lowerLimit,
-  minuteMs,
-  note,
-  notesOn,
-  plainClient,
-  range,
-  write,
-} from "./fixtures.js";
+import { codeOf, gates, hostClock, minuteMs, note, notesOn, plainClient, range, write } from "./fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;
 beforeAll(async () => {

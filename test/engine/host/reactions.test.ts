@@ -15,8 +15,9 @@ import {
 } from "../../../src/index.js";
 import { runCli } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
+import { lowerLimit } from "../../support/limits.js";
 import { startTestNats } from "../../support/nats/servers.js";
-import { hostClock, lowerLimit, minuteMs, note, notesOn, write } from "./fixtures.js";
+import { hostClock, minuteMs, note, notesOn, write } from "./fixtures.js";
 
 let url: string;
 beforeAll(async () => {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { modernId } from "../../../src/engine/routing/ids.js";
+import { modernId } from "../../../src/actors/shared/older-ids.js";
 import { defaultLayout } from "../../../src/engine/routing/layout.js";
 import { Router } from "../../../src/engine/routing/router.js";
 import { shardMapOf } from "../../../src/engine/routing/shard-map.js";

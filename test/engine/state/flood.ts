@@ -1,7 +1,8 @@
 // Run with --expose-gc. Floods a store with rate-limit keys through the host's own `execute`, and prints what it saw.
+
 import { rateWindow } from "../../../dist/actors/rate-limits/rate-window.js";
 import { tokenBucket } from "../../../dist/actors/rate-limits/token-bucket.js";
-import { limits } from "../../../dist/engine/base/limits.js";
+import { authLimits } from "../../../dist/actors/shared/limits.js";
 import { execute } from "../../../dist/engine/state/execute.js";
 import { InMemoryHost } from "../../../dist/testing/in-memory-host.js";
 
@@ -34,7 +35,7 @@ const before = heapBytes();
 const outcomes = {};
 for (const send of senders) {
   for (const tenant of ["first", "second"]) {
-    for (let i = 0; i < limits.rateKeys + 1000; i++) {
+    for (let i = 0; i < authLimits.rateKeys + 1000; i++) {
       const outcome = send(tenant, `scim-auth:${i}`);
       outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
       if (i % 100 === 0) world.now++;

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { sessionToken, subject } from "../../../src/actors/index.js";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { sessionTokenIndex } from "../../../src/projections/api-keys/session-token-index.js";
 import { Scenario, startTime } from "../../../src/testing/given.js";
 import { createKey, mintToken, sha } from "../../support/samples/keys.js";
@@ -29,7 +29,7 @@ test("a token lasts ten minutes, is expired for five, and is then forgotten", ()
   const reasons = [599_999, 1, 299_999, 1].map((ms) => scenario.after(ms) && verify().reason);
   expect(reasons).toEqual([undefined, "expired", "expired", "unknown"]);
   token.thenState(undefined);
-  mintToken(scenario, "tk_u", "lk_k", { ttlSeconds: limits.sessionTokenSeconds + 1 }).thenRefused(
+  mintToken(scenario, "tk_u", "lk_k", { ttlSeconds: authLimits.sessionTokenSeconds + 1 }).thenRefused(
     "invalid_input",
   );
 });

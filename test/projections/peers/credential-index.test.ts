@@ -1,11 +1,11 @@
 import { expect, test } from "vitest";
 import { credential } from "../../../src/actors/peers/credential.js";
-import { limits } from "../../../src/engine/base/limits.js";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { credentialIndex, memoryCredentials } from "../../../src/projections/peers/credential-index.js";
 import { given, Scenario } from "../../../src/testing/given.js";
 
 const bytes = (length) => Buffer.from(Array.from({ length }, (_, i) => i % 256)).toString("base64");
-const blob = { keyVersion: 2, salt: "", iv: bytes(12), data: bytes(limits.credentialBytes) };
+const blob = { keyVersion: 2, salt: "", iv: bytes(12), data: bytes(authLimits.credentialBytes) };
 
 test("a blob comes back as it was put, until it is replaced or deleted", () => {
   const scenario = new Scenario();
@@ -39,7 +39,7 @@ test("the store in memory does the same", async () => {
 test.each([
   ["iv", ""],
   ["salt", "not base64"],
-  ["data", bytes(limits.credentialBytes + 1)],
+  ["data", bytes(authLimits.credentialBytes + 1)],
 ])("both refuse a bad %s", async (field, value) => {
   const bad = { ...blob, [field]: value };
   given(credential)

@@ -1,8 +1,8 @@
 import { beforeAll, expect, test } from "vitest";
-import { limits } from "../../../src/engine/base/limits.js";
 import { KeyListCache } from "../../../src/server/console/key-list-cache.js";
 import { seekCommit } from "../../../src/server/console/seek.js";
 import { Verification } from "../../../src/server/console/verification.js";
+import { serverLimits } from "../../../src/server/limits.js";
 import { consoleRoutes } from "../../../src/server/routes/console.js";
 import { statusOf } from "../../support/followers.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
@@ -52,7 +52,7 @@ test("a key's history has its own events alone, by pages, each with the status t
 
   const first = await api("history", { actor: "apiKey", key: id });
   const second = await api("history", { actor: "apiKey", key: id, after: first.next });
-  expect(first.steps).toHaveLength(limits.consoleHistoryItems);
+  expect(first.steps).toHaveLength(serverLimits.consoleHistoryItems);
   expect([first, second]).toMatchObject(Array(2).fill({ current: { status: "revoked" }, gaps: [] }));
   expect([...first.steps, ...second.steps].map(({ status }) => status).reverse()).toEqual([
     "active",
@@ -104,10 +104,10 @@ test("a host follows the keys of a few tenants at most, and of none when nobody 
   }
   // One that is closed has no status.
   const running = () => followers.filter((follower) => statusOf(follower) !== undefined).length;
-  for (let at = 0; at < limits.consoleTenants + 2; at++) await search(host.console.keys, `t${at}`);
-  await expect.poll(running).toBe(limits.consoleTenants);
+  for (let at = 0; at < serverLimits.consoleTenants + 2; at++) await search(host.console.keys, `t${at}`);
+  await expect.poll(running).toBe(serverLimits.consoleTenants);
   await search(new KeyListCache(session, commands, 1), "brief");
-  await expect.poll(running).toBe(limits.consoleTenants);
+  await expect.poll(running).toBe(serverLimits.consoleTenants);
   await host.stop();
   expect(running()).toBe(0);
 });

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { limits } from "../../../src/engine/base/limits.js";
 import { plotSeconds, reportSchema, Traffic } from "../../../src/server/console/traffic.js";
 import { sumTraffic } from "../../../src/server/console/traffic-view.js";
+import { serverLimits } from "../../../src/server/limits.js";
 
 const start = 1_800_000_000_000;
 const actor = { name: "session" };
@@ -53,7 +53,7 @@ test("the heat map adds hosts up, and has the shards that were idle", () => {
 
 test("any number of tenants takes a bounded report, and every command is still counted", () => {
   const { all, view } = hosts(1);
-  const total = limits.metricLabels * 2;
+  const total = serverLimits.metricLabels * 2;
   for (let tenant = 0; tenant < total; tenant++) all[0].count(order(0, `t${tenant}`), false, 1);
   expect(all[0].report("h").shards).toHaveLength(100);
   const { shards, otherShardCommands } = view();

@@ -4,12 +4,12 @@ import { text } from "node:stream/consumers";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
 import { LatchlogError } from "../../../src/engine/base/errors.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { createApp } from "../../../src/server/http/app.js";
 import { startHttp } from "../../../src/server/http/listen.js";
 import { describeRoutes } from "../../../src/server/http/openapi.js";
 import { bytes, flag, RetryLater, relayed, route } from "../../../src/server/http/route.js";
-import { lowerLimit } from "../../engine/host/fixtures.js";
+import { serverLimits } from "../../../src/server/limits.js";
+import { lowerLimit } from "../../support/limits.js";
 
 const routes = [
   route({
@@ -99,7 +99,7 @@ test.each([
   [["PUT", "/things/a?dryRun=maybe", thing], 400, "invalid_request", /true or false/],
   [["PUT", "/things/a", ""], 400, "invalid_json", /empty/],
   [["PUT", "/things/a", '{"name": 1}'], 400, "invalid_input", /^body\.name/],
-  [["PUT", "/things/a", endless()], 413, "too_large", new RegExp(`${limits.httpBodyBytes}`)],
+  [["PUT", "/things/a", endless()], 413, "too_large", new RegExp(`${serverLimits.httpBodyBytes}`)],
   [["POST", "/echo", "12345"], 413, "too_large", /over 4 bytes/],
   [["GET", "/things/a"], 405, "method_not_allowed", /PUT/],
   [["GET", "/nothing"], 404, "not_found", /route/],

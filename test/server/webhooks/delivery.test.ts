@@ -2,13 +2,15 @@ import { createHmac, randomUUID } from "node:crypto";
 import dns from "node:dns";
 import { Webhook } from "standardwebhooks";
 import { beforeAll, expect, onTestFinished, test, vi } from "vitest";
+import { authLimits } from "../../../src/actors/shared/limits.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import type { Latch } from "../../../src/index.js";
 import { AddressRule } from "../../../src/server/webhooks/addresses.js";
 import { HttpTransport } from "../../../src/server/webhooks/http-transport.js";
-import { lowerLimit, range } from "../../engine/host/fixtures.js";
+import { range } from "../../engine/host/fixtures.js";
 import { callCli, jsonLines } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
+import { lowerLimit } from "../../support/limits.js";
 import { startTestNats } from "../../support/nats/servers.js";
 import { answering, startReceiver, webhookAllow } from "../../support/samples/receiver.js";
 
@@ -99,7 +101,7 @@ test("no event that a feed accepts is too deep to be queued, which would hold up
     if (reply.ok) accepted.push(data.subject);
   }
   await expect.poll(() => receiver.subjects().sort()).toEqual(accepted.sort());
-  expect(accepted).toHaveLength(limits.feedDetailsDepth);
+  expect(accepted).toHaveLength(authLimits.feedDetailsDepth);
 });
 
 test("a failure is tried again under the same ID, no sooner than Retry-After says", async () => {

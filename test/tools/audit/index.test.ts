@@ -7,9 +7,10 @@ import { serve } from "../../../src/server/index.js";
 import { askForPage } from "../../../src/tools/audit/read/audit-client.js";
 import { checkPageQuery } from "../../../src/tools/audit/read/page.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
-import { hostClock, lowerLimit, minuteMs, oneRegion, range } from "../../engine/host/fixtures.js";
+import { hostClock, minuteMs, oneRegion, range } from "../../engine/host/fixtures.js";
 import { jsonLines, runCli } from "../../support/cli.js";
 import { untilFrozen } from "../../support/frozen.js";
+import { lowerLimit } from "../../support/limits.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { open, siteOn } from "./fixtures.js";
 

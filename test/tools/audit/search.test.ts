@@ -1,12 +1,13 @@
 // The index's tables alone, on commits made up here.
+
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { limits } from "../../../src/engine/base/limits.js";
 import { IndexFile } from "../../../src/tools/audit/index/database.js";
 import { IndexRows } from "../../../src/tools/audit/index/rows.js";
 import { findPage } from "../../../src/tools/audit/index/search.js";
 import { checkPageQuery } from "../../../src/tools/audit/read/page.js";
 import { passes, recordOf } from "../../../src/tools/audit/read/record.js";
+import { toolLimits } from "../../../src/tools/limits.js";
 import { tempFolder } from "../../support/nats/servers.js";
 
 const log = "0123456789abcdef";
@@ -159,7 +160,7 @@ test.each([{}, { caller: "ci" }, { subjectContains: "service-1" }])(
 );
 
 test("a page over its bytes is refused, with the limit that fits, and never cut short", () => {
-  const padded = { ...entries[0], audit: { metadata: { pad: "x".repeat(limits.auditPageBytes / 2.5) } } };
+  const padded = { ...entries[0], audit: { metadata: { pad: "x".repeat(toolLimits.auditPageBytes / 2.5) } } };
   const { page } = indexOf([commitOf("1.doors.enam.0", 1, start, Array(3).fill(padded))]);
   expect(() => page()).toThrow(
     expect.objectContaining({ code: "too_large", message: expect.stringMatching(/limit of 2$/) }),

@@ -1,10 +1,10 @@
 import { Readable } from "node:stream";
 import { describe, expect, test } from "vitest";
 import { parseTime } from "../../../src/cli/shared/time.js";
-import { limits } from "../../../src/engine/base/limits.js";
 import { fileRows } from "../../../src/tools/key-import/file.js";
 import { keyOf } from "../../../src/tools/key-import/key.js";
 import { ColumnSorter } from "../../../src/tools/key-import/row.js";
+import { toolLimits } from "../../../src/tools/limits.js";
 import { sha } from "../../support/samples/keys.js";
 
 const [a, b] = [sha("a"), sha("b")];
@@ -120,8 +120,10 @@ test.each([
 test.each(["key_hash\n", '{"key_hash":"', '[{"key_hash":"'])(
   "a row without end after %j is refused",
   async (start) => {
-    const endless = start + "a".repeat(2 * limits.importRowChars);
-    expect((await read(endless, 65_536)).at(-1)).toContain(`longer than ${limits.importRowChars} characters`);
+    const endless = start + "a".repeat(2 * toolLimits.importRowChars);
+    expect((await read(endless, 65_536)).at(-1)).toContain(
+      `longer than ${toolLimits.importRowChars} characters`,
+    );
   },
 );
 

@@ -1,10 +1,9 @@
 import { hash } from "node:crypto";
-import { LatchlogError } from "../../base/errors.js";
+import { BrokenRuleError, LatchlogError } from "../../base/errors.js";
 import { assertSerialisable, canonicalJson } from "../../base/json.js";
 import { callerName, parseOrThrow } from "../../base/schemas.js";
 import { derivedKey } from "../../model/command.js";
 import { commandOf } from "../../model/registry.js";
-import { BrokenRuleError } from "../../model/rules.js";
 import { assertCommandSize, checkEnvelope, directOnly, idOf } from "../../protocol/envelope.js";
 import { type Failure, failure, type Lane } from "../../protocol/messages.js";
 import type { RoutedCommand } from "../../state/context.js";

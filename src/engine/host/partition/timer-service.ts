@@ -1,6 +1,5 @@
 import { randomUUID } from "node:crypto";
 import { LatchlogError } from "../../base/errors.js";
-import { limits } from "../../base/limits.js";
 import { backoffMs, retryPolicies } from "../../base/retry.js";
 import { parseOrThrow } from "../../base/schemas.js";
 import { systemRuntime } from "../../base/system-runtime.js";

@@ -1,10 +1,10 @@
 import type { ChildProcess } from "node:child_process";
 import { ignore, LatchlogError } from "../../../engine/base/errors.js";
-import { limits } from "../../../engine/base/limits.js";
 import { backoffMs, retryPolicies } from "../../../engine/base/retry.js";
 import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Logger } from "../../../engine/host/context.js";
 import type { NatsOptions } from "../../../engine/nats/connect.js";
+import { toolLimits } from "../../limits.js";
 import { forkReader } from "../fork.js";
 import type { AuditPage, PageQuery } from "../read/page.js";
 
@@ -82,8 +82,8 @@ export class IndexProcess {
   ask(query: PageQuery): Promise<AuditPage> {
     return new Promise((resolve, reject) => {
       if (this.stopped) throw unavailable("the host is stopping");
-      if (this.waiting.size >= limits.auditQueries) {
-        throw new LatchlogError("overloaded", `${limits.auditQueries} audit queries are waiting already`);
+      if (this.waiting.size >= toolLimits.auditQueries) {
+        throw new LatchlogError("overloaded", `${toolLimits.auditQueries} audit queries are waiting already`);
       }
       this.start();
       const id = ++this.lastId;

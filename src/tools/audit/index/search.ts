@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { LatchlogError } from "../../../engine/base/errors.js";
-import { limits } from "../../../engine/base/limits.js";
+import { toolLimits } from "../../limits.js";
 import { type AuditPage, cursorAt, type PageQuery, pagePositionOf } from "../read/page.js";
 import { type Filter, foldCase, recordSchema } from "../read/record.js";
 import { type IndexFile, parseRow, slotBits, type Value } from "./database.js";
@@ -60,8 +60,8 @@ function readPage(
     const json = file.first(`SELECT ${recordJson} FROM entries WHERE n = ?`, [BigInt(n)]) ?? "";
     bytes += Buffer.byteLength(json);
     // A short page would have whoever counts by `offset` skip the rest of it.
-    if (bytes > limits.auditPageBytes) {
-      const problem = `the page takes over ${limits.auditPageBytes} bytes`;
+    if (bytes > toolLimits.auditPageBytes) {
+      const problem = `the page takes over ${toolLimits.auditPageBytes} bytes`;
       throw new LatchlogError("too_large", `${problem}; ask with a limit of ${items.length}`);
     }
     const [place, metadata, record] = parseRow(rowSchema, json);

@@ -9,10 +9,10 @@ import {
   origin,
 } from "../../../engine/log/commit.js";
 import type { Deployment } from "../../../engine/log/deployment.js";
-import { type LogReader, PartitionLog, stallMs } from "../../../engine/log/partition-log.js";
+import { type LogReader, PartitionLog } from "../../../engine/log/partition-log.js";
 import type { JetStream } from "../../../engine/nats/jetstream.js";
 import { readCurrent } from "../../../engine/nats/leader.js";
-import { StreamReader } from "../../../engine/nats/stream-reader.js";
+import { StreamReader, stallMs } from "../../../engine/nats/stream-reader.js";
 import { partitionsOf } from "../../../engine/routing/layout.js";
 
 /** Told how many commits have been read, of how many. */

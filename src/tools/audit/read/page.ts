@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { LatchlogError } from "../../../engine/base/errors.js";
-import { limits } from "../../../engine/base/limits.js";
 import { instant, parseOrThrow } from "../../../engine/base/schemas.js";
+import { toolLimits } from "../../limits.js";
 import { contradictionIn, filterSchema, recordSchema } from "./record.js";
 
 /** `time:partition:counter:index`. It names a place in the log, so it outlives the index that gave it. */
@@ -9,10 +9,10 @@ const cursorPattern = /^(\d{1,13}):([\w.-]{1,100}):(\d{1,15}):(\d{1,9})$/;
 
 export const pageQuerySchema = z.strictObject({
   ...filterSchema.shape,
-  limit: z.int().min(1).max(limits.auditPageItems).default(100),
-  offset: z.int().min(0).max(limits.auditOffset).default(0),
+  limit: z.int().min(1).max(toolLimits.auditPageItems).default(100),
+  offset: z.int().min(0).max(toolLimits.auditOffset).default(0),
   after: z.string().regex(cursorPattern, "expected the `next` of a page, unchanged").optional(),
-  waitMs: z.int().min(0).max(limits.auditWaitMs).default(2000),
+  waitMs: z.int().min(0).max(toolLimits.auditWaitMs).default(2000),
 });
 export type PageQuery = z.infer<typeof pageQuerySchema>;
 

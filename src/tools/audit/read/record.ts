@@ -1,7 +1,7 @@
 import { z } from "zod";
-import { limits } from "../../../engine/base/limits.js";
 import { instant } from "../../../engine/base/schemas.js";
 import type { Entry } from "../../../engine/model/entry.js";
+import { toolLimits } from "../../limits.js";
 import type { AuditEntry } from "./entries.js";
 
 /** An entry without its events and result: who did what to whom, and what came of it. */
@@ -42,7 +42,7 @@ export function recordOf(entry: AuditEntry): AuditRecord {
 }
 
 /** An empty value is refused: from an unset variable in a script, it would widen the search unnoticed. */
-const value = z.string().min(1, "is empty").max(limits.auditFilterChars).optional();
+const value = z.string().min(1, "is empty").max(toolLimits.auditFilterChars).optional();
 
 export const filterSchema = z.object({
   action: value.describe("An actor and command, such as apiKey.revoke, or an actor alone"),

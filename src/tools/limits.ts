@@ -1,0 +1,16 @@
+const kib = 1024;
+const mib = 1024 * kib;
+
+/** The limits of the audit index and of importing keys. `docs/reference/limits.md` explains each. */
+export const toolLimits = {
+  // What the built-in actors hold
+  importRowChars: mib,
+
+  // The audit index
+  auditPageItems: 1000,
+  auditPageBytes: 8 * mib,
+  auditOffset: 100_000,
+  auditFilterChars: 2048,
+  auditWaitMs: 10_000,
+  auditQueries: 100,
+} as const;
