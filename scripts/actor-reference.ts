@@ -1,4 +1,4 @@
-// Writes docs/actor-reference.md from the definitions of the built-in actors: `npm run reference`.
+// Writes docs/reference/actor-reference.md from the definitions of the built-in actors: `npm run reference`.
 import { writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
@@ -8,7 +8,7 @@ import type { Command } from "../src/model/command.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 
-export const referencePath = fileURLToPath(new URL("../docs/actor-reference.md", import.meta.url));
+export const referencePath = fileURLToPath(new URL("../docs/reference/actor-reference.md", import.meta.url));
 
 const introduction = `# Actor reference
 

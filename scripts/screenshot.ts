@@ -1,4 +1,4 @@
-// Retakes docs/console.png, of two hosts under a minute of made-up sign-ins: `npm run screenshot`.
+// Retakes docs/guides/operate/console.png, of two hosts under a minute of made-up sign-ins: `npm run screenshot`.
 // Given a folder, it writes every page there instead, to look over after a change.
 import { randomBytes } from "node:crypto";
 import { mkdtempSync, rmSync } from "node:fs";
@@ -43,7 +43,10 @@ try {
     await page.goto(`${first.httpUrl}/console#/${place}`);
     await page.locator("table:visible, .timeline").first().waitFor();
     const name = `${place.split("?")[0]}.png`;
-    await page.screenshot({ path: folder ? join(folder, name) : "docs/console.png", fullPage: true });
+    await page.screenshot({
+      path: folder ? join(folder, name) : "docs/guides/operate/console.png",
+      fullPage: true,
+    });
   }
 } finally {
   for (const step of undo.reverse()) await step();

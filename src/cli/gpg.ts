@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 // For git's `gpg.program`: has Latchlog sign, and leaves everything else, such as verifying, to GnuPG.
-// It imports Node alone, so that a CI job needs no more than a copy of this file. See docs/commit-signing.md.
+// It imports Node alone, so that a CI job needs no more than a copy of this file. See docs/guides/build/commit-signing.md.
 import { spawnSync } from "node:child_process";
 import { readFileSync, writeSync } from "node:fs";
 import { buffer } from "node:stream/consumers";

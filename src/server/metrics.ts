@@ -36,7 +36,7 @@ interface Tally {
 
 const tallyKeys = 200;
 
-/** One host's figures, for Prometheus. `docs/metrics.md` lists them. */
+/** One host's figures, for Prometheus. `docs/reference/metrics.md` lists them. */
 export class Metrics implements Meter {
   private readonly registry = new Registry();
   private readonly tallies = new Map<Actor, Map<string, Tally>>();

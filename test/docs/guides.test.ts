@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
-import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { basename, join } from "node:path";
 import { expect, test, vi } from "vitest";
 import { readEnvFile } from "../../src/client/env-file.js";
 import { startTestServer } from "../../src/testing/index.js";
-import { root } from "../support/cli.js";
+import { docPages, readPage } from "../support/docs.js";
 import { cleanUp } from "../support/nats.js";
 import { webhookAllow } from "../support/receiver.js";
 
@@ -19,12 +19,11 @@ function programOf(guide: string): string {
 
 /** The code of these is a file that another test runs. */
 const runElsewhere = ["actors", "reactions", "stored-format"];
-const read = (name: string) => readFileSync(join(root, "docs", `${name}.md`), "utf8");
-const guides = readdirSync(join(root, "docs"))
-  .flatMap((file) => /^(.*)\.md$/.exec(file)?.[1] ?? [])
-  .filter((name) => read(name).includes("```ts") && !runElsewhere.includes(name));
+const guides = docPages
+  .map((page) => basename(page, ".md"))
+  .filter((name) => readPage(name).includes("```ts") && !runElsewhere.includes(name));
 
-test.each(guides)("docs/%s.md does what it says", async (name) => {
+test.each(guides)("%s.md does what it says", async (name) => {
   const server = await startTestServer({ webhookAllow });
   cleanUp(server.stop);
   cleanUp(vi.unstubAllEnvs);
@@ -34,7 +33,7 @@ test.each(guides)("docs/%s.md does what it says", async (name) => {
   // Within the project, so that its imports resolve.
   const folder = mkdtempSync(join(import.meta.dirname, ".guide-"));
   cleanUp(() => rmSync(folder, { recursive: true }));
-  const guide = read(name);
+  const guide = readPage(name);
   writeFileSync(join(folder, "guide.ts"), programOf(guide));
 
   expect.assertions(guide.match(/\/\/ =>/g).length);

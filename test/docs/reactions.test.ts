@@ -3,18 +3,16 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { changeSharding } from "../../src/client/sharding.js";
 import { version } from "../../src/index.js";
-import { root } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
+import { readPage } from "../support/docs.js";
 import { startTestNats } from "../support/nats.js";
 import { countFreezes } from "./count-freezes.js";
 
 const snippetOf = (page: string, language: string) =>
-  new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "ms").exec(
-    readFileSync(join(root, "docs", page), "utf8"),
-  )?.[1] ?? "";
+  new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "ms").exec(readPage(page))?.[1] ?? "";
 
 test("the guides' reaction runs, and their sharding configuration is accepted", async () => {
-  expect(snippetOf("reactions.md", "ts")).toBe(
+  expect(snippetOf("reactions", "ts")).toBe(
     readFileSync(join(import.meta.dirname, "count-freezes.ts"), "utf8"),
   );
   const deployment = deploymentOn((await startTestNats()).url, { reactions: [countFreezes] });
@@ -22,6 +20,6 @@ test("the guides' reaction runs, and their sharding configuration is accepted", 
   const latch = await deployment.client();
   await latch.send({ actor: "subject", key: "ada", command: "freeze" });
   await expect.poll(() => latch.actor(version).get({}, { tenant: "freezes" })).toMatchObject({ version: 1 });
-  const data = JSON.parse(snippetOf("sharding.md", "json"));
+  const data = JSON.parse(snippetOf("sharding", "json"));
   expect(await changeSharding(latch, { command: "put", data })).toMatchObject({ generation: 2 });
 });

@@ -3,13 +3,14 @@ import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { limits } from "../../src/model/limits.js";
 import { hostClock, minuteMs, notesOn, plainClient, write } from "../host/fixtures.js";
+import { docPages, readPage } from "../support/docs.js";
 import { errorCodes } from "../support/error-codes.js";
 import { startTestNats } from "../support/nats.js";
 import { verifyLog } from "./verify-log.js";
 
 const root = join(import.meta.dirname, "../..");
 const read = (path: string) => readFileSync(join(root, path), "utf8");
-const rowsOf = (page: string) => [...read(`docs/${page}.md`).matchAll(/^\| `(\w+)` \| ([^|]*) \|/gm)];
+const rowsOf = (page: string) => [...readPage(page).matchAll(/^\| `(\w+)` \| ([^|]*) \|/gm)];
 
 test("limits.md has every limit, with its value", () => {
   const timeUnits = { ms: 1, s: 1000, min: 60_000, h: 3_600_000, days: 86_400_000 };
@@ -30,22 +31,18 @@ test("errors.md has every code once, and none that the source lacks", () => {
 test("architecture.md has every folder of the source, and no other", () => {
   const folders = readdirSync(join(root, "src")).filter((name) => !name.includes("."));
   expect(
-    read("docs/architecture.md")
+    read("docs/explanation/architecture.md")
       .match(/(?<=`src\/)\w+(?=`)/g)
       .sort(),
   ).toEqual(folders.sort());
 });
 
 test("no page has the markers of a merge conflict", () => {
-  const pages = [
-    "README.md",
-    "CONTRIBUTING.md",
-    ...readdirSync(join(root, "docs")).map((name) => `docs/${name}`),
-  ];
-  expect(pages.filter((page) => page.endsWith(".md") && /^[<>]{7} /m.test(read(page)))).toEqual([]);
+  const pages = ["README.md", "CONTRIBUTING.md", ...docPages];
+  expect(pages.filter((page) => /^[<>]{7} /m.test(read(page)))).toEqual([]);
 });
 
-test("every link of the manual leads to a file and a heading", () => {
+test("every link of the manual leads to a file and a heading, and the index lists every page", () => {
   const anchorsOf = (path: string) =>
     Array.from(read(path).matchAll(/^#+ (.*)/gm), ([, heading]) =>
       heading
@@ -53,21 +50,21 @@ test("every link of the manual leads to a file and a heading", () => {
         .replace(/[^\w -]/g, "")
         .replaceAll(" ", "-"),
     );
-  const docs = readdirSync(join(root, "docs")).flatMap((name) =>
-    name.endsWith(".md") ? `docs/${name}` : [],
-  );
-  const links = ["README.md", "CONTRIBUTING.md", ...docs].flatMap((page) =>
+  const links = ["README.md", "CONTRIBUTING.md", ...docPages].flatMap((page) =>
     Array.from(read(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g), ([, file, anchor]) => ({
       page,
       path: file ? join(dirname(page), file) : page,
       anchor,
     })),
   );
+  const index = "docs/README.md";
   const leads = ({ path, anchor }) =>
     existsSync(join(root, path)) && (!anchor || anchorsOf(path).includes(anchor));
   expect(links.filter((link) => !leads(link))).toEqual([]);
   expect(
-    docs.filter((page) => !links.some((link) => link.page === "README.md" && link.path === page)),
+    docPages.filter(
+      (page) => page !== index && !links.some((link) => link.page === index && link.path === page),
+    ),
   ).toEqual([]);
 });
 
@@ -76,7 +73,7 @@ test.each([
   ["stored-format", ["verify-log.ts"]],
 ])("the code in %s.md is the code that the tests run", (page, files) => {
   const source = files.map((file) => read(`test/docs/${file}`)).join("\n");
-  const snippets = Array.from(read(`docs/${page}.md`).matchAll(/^```ts\n(.*?)^```/gms), ([, code]) => code);
+  const snippets = Array.from(readPage(page).matchAll(/^```ts\n(.*?)^```/gms), ([, code]) => code);
   expect(snippets).not.toEqual([]);
   for (const snippet of snippets) expect(source).toContain(snippet);
 });

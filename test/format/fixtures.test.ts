@@ -59,7 +59,8 @@ test("every version of every built-in event is in a fixture", () => {
     range(version).map((index) => eventName(actor, type, index + 1)),
   );
   expect(defined).toContain("apiKey.Created v1");
-  const remedy = "add them to test/format/story.ts, and write a new fixture as docs/stored-format.md says";
+  const remedy =
+    "add them to test/format/story.ts, and write a new fixture as docs/reference/stored-format.md says";
   expect(
     defined.filter((event) => !held.has(event)),
     remedy,

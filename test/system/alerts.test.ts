@@ -62,5 +62,5 @@ test("a host's metrics pass Prometheus's own check, have all that the rules read
   const served = Array.from(text.matchAll(/^# TYPE (\w+)/gm), ([, name]) => name);
   const namesIn = (path: string) => [...new Set(readFileSync(path, "utf8").match(/latchlog_\w+/g))];
   expect(served).toEqual(expect.arrayContaining(namesIn(rules)));
-  expect(namesIn(join(root, "docs/metrics.md")).sort()).toEqual(served.sort());
+  expect(namesIn(join(root, "docs/reference/metrics.md")).sort()).toEqual(served.sort());
 });

@@ -134,7 +134,9 @@ test("a commit's digest is in the audit log, and an untrusted job makes no commi
   const [trusted, stranger] = [await job(key), await job(key, { sub: "repo:acme/app-fork:pull_request" })];
   await trusted.git("commit", "-S", "--allow-empty", "-m", "Signed");
   await expect(stranger.git("commit", "-S", "--allow-empty", "-m", "Not")).rejects.toThrow("failed to sign");
-  const [recipe] = /^digest=.*/m.exec(readFileSync(join(root, "docs/commit-signing.md"), "utf8"));
+  const [recipe] = /^digest=.*/m.exec(
+    readFileSync(join(root, "docs/guides/build/commit-signing.md"), "utf8"),
+  );
   const digest = await verifier.run("sh", ["-c", `${recipe}; echo $digest`], { cwd: trusted.cwd });
   const payloadSha256 = digest.stdout.trim();
   expect(jsonLines(await audit("--key", key.keyId))).toMatchObject([

@@ -14,7 +14,7 @@ import { root } from "../support/cli.js";
 import { cleanUp, tempFolder } from "../support/nats.js";
 import { openProxy } from "../support/tcp-proxy.js";
 
-const guide = readFileSync(join(root, "docs/middleware.md"), "utf8");
+const guide = readFileSync(join(root, "docs/guides/build/middleware.md"), "utf8");
 
 /** Each puts the guide's block in a file that keeps the program to one folder and to loopback. */
 const proxies = {

@@ -1,4 +1,5 @@
 // The manual's shell snippets, run by bash as they are written, each page against a server of its own.
+
 import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
@@ -9,6 +10,7 @@ import { expect, test } from "vitest";
 import { program } from "../../src/cli/program.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { bin, root } from "../support/cli.js";
+import { docPages } from "../support/docs.js";
 import { cleanUp, tempFolder } from "../support/nats.js";
 
 /** These never end, reach other machines, or need the checkout. Their subcommands and flags are still checked. */
@@ -20,23 +22,23 @@ const invitations = join(root, "examples/invitation.ts");
 
 /** What a page's reader is taken to have. */
 const given: Record<string, string> = {
-  "docs/api-keys.md": `printf 'key_hash,name\\n${randomBytes(32).toString("hex")},old\\n' > keys.csv`,
-  "docs/audit.md": `
+  "docs/guides/build/api-keys.md": `printf 'key_hash,name\\n${randomBytes(32).toString("hex")},old\\n' > keys.csv`,
+  "docs/guides/operate/audit.md": `
     latchlog send apiKey.create k-1 --data '{"hash": "${"0".repeat(64)}", "name": "ci", "scopes": []}'
     latchlog send version.next --tenant acme
     latchlog send dpopJti.record --data '{"clientId": "client-1", "jti": "jti-1", "ttlSeconds": 600}'
     latchlog audit anchor last.json`,
-  "docs/cli.md": `
+  "docs/reference/cli.md": `
     latchlog send apiKey.create k-1 --data '{"hash": "${"0".repeat(64)}", "name": "ci", "scopes": []}'
     echo '{"scopes": ["push"]}' > peer.json
     ln -s '${invitations}' actors.ts`,
-  "docs/commit-signing.md": `
+  "docs/guides/build/commit-signing.md": `
     export GNUPGHOME=$PWD/gnupg; mkdir -m 700 gnupg; trap 'gpgconf --kill all' EXIT
     echo 'a passphrase' > passphrase.txt
     printf '%s\\n' batch disable-dirmngr 'pinentry-mode loopback' 'passphrase-file passphrase.txt' > gnupg/gpg.conf
     echo 's2k-count 65536' > gnupg/gpg-agent.conf
     ln -s '${join(root, "dist")}' dist`,
-  "docs/operations.md": "mkdir infra; cp .latchlog/master.key .",
+  "docs/guides/operate/operations.md": "mkdir infra; cp .latchlog/master.key .",
 };
 
 const source = readdirSync(join(root, "src"), { recursive: true, encoding: "utf8" })
@@ -52,19 +54,17 @@ const labels = [
   ...Array.from(source.matchAll(/\bsubkey\(\w+, "([^"]+)"/g), ([, purpose]) => `latchlog ${purpose}`),
 ];
 
-const pages = ["README.md", ...readdirSync(join(root, "docs")).map((name) => `docs/${name}`)]
-  .filter((page) => page.endsWith(".md"))
-  .map((page) => {
-    const text = readFileSync(join(root, page), "utf8");
-    const blocks = Array.from(text.matchAll(/^```sh\n(.*?)^```/gms), ([, code]) => code).join("");
-    const lines = blocks.replace(/\\\n\s*/g, "").split("\n");
-    const prose = text.replace(/^```.*?^```/gms, "");
-    const spans = Array.from(prose.matchAll(/`([^`]*)`/g), ([, span]) => span.replace(/\s+/g, " "));
-    const prompts = text.match(/(?<=^\$ ).*/gm) ?? [];
-    const mentions = [...lines, ...prompts, ...spans.filter((span) => !labels.includes(span))];
-    const run = lines.filter((line) => ![notRun, needsCommit, /^docker /].some((kind) => kind.test(line)));
-    return { page, mentions, spans, script: run.join("\n").trim() };
-  });
+const pages = ["README.md", ...docPages].map((page) => {
+  const text = readFileSync(join(root, page), "utf8");
+  const blocks = Array.from(text.matchAll(/^```sh\n(.*?)^```/gms), ([, code]) => code).join("");
+  const lines = blocks.replace(/\\\n\s*/g, "").split("\n");
+  const prose = text.replace(/^```.*?^```/gms, "");
+  const spans = Array.from(prose.matchAll(/`([^`]*)`/g), ([, span]) => span.replace(/\s+/g, " "));
+  const prompts = text.match(/(?<=^\$ ).*/gm) ?? [];
+  const mentions = [...lines, ...prompts, ...spans.filter((span) => !labels.includes(span))];
+  const run = lines.filter((line) => ![notRun, needsCommit, /^docker /].some((kind) => kind.test(line)));
+  return { page, mentions, spans, script: run.join("\n").trim() };
+});
 
 /** The first word of a command line that the program would not know. */
 function unknownIn(line: string): string | undefined {
@@ -95,7 +95,7 @@ test("a flag that the manual names apart from its subcommand is a flag of one", 
   const ofOtherPrograms = /^(nats-server|npm|gpg|git|node) |npx vitest |^--export-secret-subkeys$/;
   const named = pages
     // Its flags are the benchmark's.
-    .filter(({ page }) => page !== "docs/performance.md")
+    .filter(({ page }) => page !== "docs/explanation/performance.md")
     .flatMap(({ spans }) => spans.filter((span) => !ofOtherPrograms.test(span)))
     .flatMap((span) => span.match(/(?<![\w-])--[a-z][\w-]*/g) ?? []);
   const known = ["--help", ...flagsUnder(program)];

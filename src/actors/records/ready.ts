@@ -16,7 +16,7 @@ function byPair(name: string): Family<[KeyElement, KeyElement]> {
 
 /**
  * The families that every host has. They take any value, and `defineFamily` knows their lifetimes and secrecy
- * by name. `docs/records.md` says what their keys are.
+ * by name. `docs/guides/build/records.md` says what their keys are.
  */
 export const readyFamilies = Object.freeze({
   // Identity
