@@ -27,7 +27,7 @@ const { only, json, markdown, ...settings } = new Command("npm run bench --")
     1_000_000,
   )
   .option("--cpu-prof <folder>", "in peers, also profile Latchlog's host and load", (path) => resolve(path))
-  .option("--markdown [page]", "also put the tables into a page (default: docs/explanation/performance.md)")
+  .option("--markdown [page]", "also put the tables into a page (default: bench/README.md)")
   .option("--json", "print JSON instead of tables", false)
   .parse()
   .opts<Settings & { only: string[]; json: boolean; markdown?: string | true }>();
@@ -49,7 +49,7 @@ function between(least: number, most: number, kind: "number" | "whole number"): 
 }
 
 await Workspace.main(async (root) => {
-  const page = markdown === true ? join(import.meta.dirname, "../docs/explanation/performance.md") : markdown;
+  const page = markdown === true ? join(import.meta.dirname, "README.md") : markdown;
   const writePage = page === undefined ? undefined : openPage(page);
   // They would change the defaults, or name a server that is not the benchmark's.
   for (const name in process.env) if (name.startsWith("LATCHLOG_")) delete process.env[name];

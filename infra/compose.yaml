@@ -1,4 +1,4 @@
-# Three NATS servers and three hosts on one machine. docs/guides/operate/operations.md says how to make infra/.env.
+# Three NATS servers and three hosts on one machine. docs/guides/operate/deploy.md says how to create infra/.env.
 #
 #   docker compose --file infra/compose.yaml up --build --detach
 

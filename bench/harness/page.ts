@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 
 const results = /(?<=<!-- results -->)[\s\S]*(?=<!-- end of results -->)/;
 
-/** Checks the page at once, not after a long run. What it returns replaces the results there. */
+/** Checks the markers now, so that a bad page fails before a long run. Returns a function that replaces the results. */
 export function openPage(path: string): (tables: string) => void {
   if (!results.test(readFileSync(path, "utf8"))) {
     throw new Error(`${path} needs <!-- results --> and <!-- end of results --> around the tables' place.`);

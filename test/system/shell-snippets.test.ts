@@ -38,7 +38,8 @@ const given: Record<string, string> = {
     printf '%s\\n' batch disable-dirmngr 'pinentry-mode loopback' 'passphrase-file passphrase.txt' > gnupg/gpg.conf
     echo 's2k-count 65536' > gnupg/gpg-agent.conf
     ln -s '${join(root, "dist")}' dist`,
-  "docs/guides/operate/operations.md": "mkdir infra; cp .latchlog/master.key .",
+  "docs/guides/operate/backup.md": "cp .latchlog/master.key .",
+  "docs/guides/operate/deploy.md": "mkdir infra",
 };
 
 const source = readdirSync(join(root, "src"), { recursive: true, encoding: "utf8" })
@@ -94,8 +95,6 @@ function flagsUnder({ options, commands }: Command): string[] {
 test("a flag that the manual names apart from its subcommand is a flag of one", () => {
   const ofOtherPrograms = /^(nats-server|npm|gpg|git|node) |npx vitest |^--export-secret-subkeys$/;
   const named = pages
-    // Its flags are the benchmark's.
-    .filter(({ page }) => page !== "docs/explanation/performance.md")
     .flatMap(({ spans }) => spans.filter((span) => !ofOtherPrograms.test(span)))
     .flatMap((span) => span.match(/(?<![\w-])--[a-z][\w-]*/g) ?? []);
   const known = ["--help", ...flagsUnder(program)];
