@@ -22,7 +22,7 @@ const invitations = join(root, "examples/invitation.ts");
 
 /** What a page's reader is taken to have. */
 const given: Record<string, string> = {
-  "docs/guides/build/api-keys.md": `printf 'key_hash,name\\n${randomBytes(32).toString("hex")},old\\n' > keys.csv`,
+  "docs/guides/build/importing-keys.md": `printf 'key_hash,name\\n${randomBytes(32).toString("hex")},old\\n' > keys.csv`,
   "docs/guides/operate/audit.md": `
     latchlog send apiKey.create k-1 --data '{"hash": "${"0".repeat(64)}", "name": "ci", "scopes": []}'
     latchlog send version.next --tenant acme
@@ -102,7 +102,8 @@ test("a flag that the manual names apart from its subcommand is a flag of one", 
   expect(named.filter((flag) => !known.includes(flag))).toEqual([]);
 });
 
-test.for(pages.filter(({ script }) => script.includes("latchlog")))(
+// The tutorials start their own servers, and test/docs/tutorials.test.ts runs them.
+test.for(pages.filter(({ page, script }) => script.includes("latchlog") && !page.includes("/tutorials/")))(
   "the commands in $page succeed",
   async ({ page, script }) => {
     const { invitation } = await import(invitations);
