@@ -12,17 +12,32 @@ export const referencePath = fileURLToPath(new URL("../docs/reference/actor-refe
 
 const introduction = `# Actor reference
 
-Every built-in actor, with its commands, its stored events and its lifecycle. \`npm run reference\` writes this page from the definitions.
+This page lists every built-in actor, with its commands, its stored events and its lifecycle. Use it when you send
+commands with \`latch.actor\`, \`latch.send\` or the [wire protocol](wire-protocol.md). \`npm run reference\` generates the page
+from the actors' definitions.
 
-A field with \`?\` may be left out, and \`=\` gives its default. A command's kind says what it needs of its key:
+In the tables of commands and events, \`?\` marks an optional field, \`=\` gives a field's default, and \`1..600\` is a range of
+integers. In a lifecycle diagram, each arrow is labelled with the events that cause the transition.
 
-| Kind | Key |
+A command's kind says what the command requires of its key. A *strong read* is answered by the partition's owner, and sees
+every command that was answered before it.
+
+| Kind | What it requires |
 |---|---|
-| create | Must not exist. A command that brings none gets a new one |
-| change | Must exist, if the actor can be absent |
-| upsert | May exist |
-| query | As for change. It is a strong read, and leaves no audit entry |
-| search | None. It is a strong, paged read across all shards |`;
+| create | The key must not exist yet. If the command has no key, the host generates one |
+| change | The key must exist, unless the actor has an initial state and so always exists |
+| upsert | The key may or may not exist |
+| query | The key must exist, unless the actor always exists. A query is a strong read, and leaves no audit entry |
+| search | The command takes no key. A search is a paged strong read across all of a tenant's shards |
+
+The overview below has these columns:
+
+- **Group:** the group whose log the actor shares.
+- **Placement:** what one command can change atomically: a tenant's state (tenant), one key's (hashed) or one shard's (sharded).
+- **State:** whether the actor has one state per key, one per tenant, or one set of rows per shard.
+- **ID type:** the three letters that identify the actor in self-routing IDs and in shard labels.
+- **After a restore:** whether a restore keeps the actor's state or discards it. One-time values are discarded, because a
+  backup may not record that they were used.`;
 
 export function referenceOf(actors: readonly Actor[]): string {
   const sorted = actors.toSorted((a, b) => (a.name < b.name ? -1 : 1));
@@ -34,7 +49,7 @@ export function referenceOf(actors: readonly Actor[]): string {
       group.placement,
       `per ${per}`,
       idType ? `\`${idType}\`` : "",
-      voidOnRestore ? "void" : "kept",
+      voidOnRestore ? "discarded" : "kept",
     ]),
   );
   return `${[introduction, overview, ...sorted.flatMap(sectionOf)].join("\n\n")}\n`;
@@ -62,9 +77,9 @@ function sectionOf(actor: Actor): string[] {
 function notesOn({ directOnly, keyedBy, secretResult, internal }: Command): string[] {
   const notes = {
     "direct lane only": directOnly,
-    "makes its own key": keyedBy,
-    "result is not stored": secretResult,
-    "sent by its timer only": internal,
+    "derives its key from its input": keyedBy,
+    "secret result is not stored": secretResult,
+    "sent only by the actor's timer": internal,
   };
   return Object.entries(notes).flatMap(([note, applies]) => (applies ? [note] : []));
 }
