@@ -1,163 +1,172 @@
-import { join } from "node:path";
+// The rules on who may import what. CONTRIBUTING.md explains them.
+import { join, posix } from "node:path";
 import { describe, expect, test } from "vitest";
 import { type ImportGraph, importGraph, readSources } from "./support/imports.js";
 
-const engine = ["model", "routing", "state", "log", "wire"];
-const domain = ["events", "actors", "projections"];
-/** These may also import each other, as long as no cycle results. */
-const top = [
-  "server",
-  "http",
-  "console",
-  "webhooks",
-  "audit",
-  "backup",
-  "import",
-  "embedded",
-  "testing",
-  "cli",
+const engine = "base model routing state nats log keyring provision protocol disk follower client host";
+
+/** Lowest first. A file may import its own layer and those before it. */
+const layers = [
+  ...engine.split(" ").map((folder) => `engine/${folder}/`),
+  ..."events/ signing/ actors/ projections/ client/ adapters/ tools/ index.ts server/ testing/ cli/".split(
+    " ",
+  ),
 ];
 
-const mayImport = new Map([
-  ["model", []],
-  ["routing", ["model"]],
-  ["state", ["model", "routing"]],
-  ["events", ["model"]],
-  ["signing", ["model", "events"]],
-  // Only prepare steps reach `signing`, and load it when they first run.
-  ["actors", ["model", "routing", "events", "signing"]],
-  ["projections", ["model", "events", "actors"]],
-  ["log", ["model", "routing", "state"]],
-  ["wire", ["model", "routing", "log"]],
-  ["host", engine],
-  ["client", [...engine, ...domain]],
-  ["adapters", [...engine, ...domain, "client"]],
-  ["index.ts", [...engine, ...domain, "client", "audit"]],
-  ...top.map((folder) => [folder, [...engine, ...domain, "host", "client", "adapters", "index.ts", ...top]]),
-]);
-
-const pure = ["model", "routing", "state", ...domain];
-const freeOfIo = ["zod", "xstate", "sorted-btree", "jose", "node:crypto", "node:buffer", "node:util"];
-const notForClients = [
-  "host",
-  "server",
-  "http",
-  "console",
-  "webhooks",
-  "embedded",
-  "cli",
+const pureLayers = [
+  "engine/model/",
+  "engine/routing/",
+  "engine/state/",
+  "events/",
+  "actors/",
+  "projections/",
+];
+const freeOfIo = [
+  "zod",
+  "xstate",
+  "sorted-btree",
+  "lru-cache",
+  "jose",
+  "node:crypto",
+  "node:buffer",
+  "node:util",
+];
+const serverCode = [
+  "engine/host/",
+  "server/",
+  "cli/",
+  "tools/embedded/",
   "hono",
-  "@hono",
+  "@hono/",
   "pino",
   "commander",
   "openpgp",
 ];
+const maxFilesInFolder = 16;
 
-const folderOf = (path: string) => path.split("/")[0];
+/** What the engine must take from its `Runtime`. */
+const ambient =
+  /\bDate\.now\b|new Date\(\)|\bperformance\.now\b|\bMath\.random\b|\brandom(UUID|Int)\b|(?<![.\w])(set(Timeout|Interval|Immediate))\(|node:timers|\bsystemRuntime\b/;
+/** The runtime's definition, and the one place that chooses the system's by default. */
+const mayUseAmbient = ["engine/base/runtime.ts", "engine/base/system-runtime.ts", "engine/nats/jetstream.ts"];
 
-function unknownFolders(graph: ImportGraph): string[] {
-  return [...graph.keys()].filter((file) => !mayImport.has(folderOf(file)));
-}
-
-function edges(graph: ImportGraph) {
-  return [...graph].flatMap(([file, imports]) =>
-    imports.map((edge) => ({ ...edge, from: folderOf(file), to: folderOf(edge.target), file })),
-  );
-}
-
+const isUnder = (prefixes: readonly string[]) => (path: string) =>
+  prefixes.some((prefix) => path.startsWith(prefix));
+const layerOf = (file: string) => layers.findIndex((layer) => file.startsWith(layer));
+const toolOf = (file: string) => /^tools\/([\w-]+)\//.exec(file)?.[1];
 const describeEdge = ({ file, target }) => `${file} -> ${target}`;
 
-function wrongDirections(graph: ImportGraph): string[] {
-  return edges(graph)
-    .filter(({ local, from, to }) =>
-      local ? from !== to && !mayImport.get(from)?.includes(to) : to === "latchlog",
-    )
-    .map(describeEdge);
+function edges(graph: ImportGraph) {
+  return [...graph].flatMap(([file, imports]) => imports.map((edge) => ({ ...edge, file })));
 }
 
-function ioInPureFolders(graph: ImportGraph): string[] {
-  return edges(graph)
-    .filter(({ local, from, to }) => !local && pure.includes(from) && !freeOfIo.includes(to))
-    .map(describeEdge);
-}
-
-/** Everything that can be reached from `starts` in one step or more. */
-function reachable(starts: string[], next: (from: string) => string[]): Set<string> {
-  const reached = new Set(starts.flatMap(next));
+/** Everything that can be reached from `start` in one step or more. */
+function reachable(start: string, next: (from: string) => string[]): string[] {
+  const reached = new Set(next(start));
   for (const from of reached) for (const to of next(from)) reached.add(to);
-  return reached;
+  return [...reached];
 }
 
-function foldersInCycles(graph: ImportGraph): string[] {
-  const crossings = edges(graph).filter(({ local, from, to }) => local && from !== to);
-  const next = (folder: string) => crossings.filter(({ from }) => from === folder).map(({ to }) => to);
-  return [...mayImport.keys()].filter((folder) => reachable([folder], next).has(folder));
-}
+const importsIn = (graph: ImportGraph) => (file: string) =>
+  (graph.get(file) ?? []).map(({ target }) => target);
 
-function serverCodeInClient(graph: ImportGraph): string[] {
-  const entries = [...graph.keys()].filter((file) => ["index.ts", "client"].includes(folderOf(file)));
-  const loads = (file: string) =>
-    (graph.get(file) ?? []).flatMap((edge) => (edge.typeOnly ? [] : edge.target));
-  return [...reachable(entries, loads)].filter((target) => notForClients.includes(folderOf(target)));
-}
+/** Like `importsIn`, without the imports that the compiler erases. */
+const loadsIn = (graph: ImportGraph) => (file: string) =>
+  (graph.get(file) ?? []).flatMap(({ target, typeOnly }) => (typeOnly ? [] : target));
 
-describe("the source", () => {
-  const graph = importGraph(readSources(join(import.meta.dirname, "../src")));
+const rules = {
+  "is in a known layer": (graph: ImportGraph) => [...graph.keys()].filter((file) => layerOf(file) === -1),
 
-  test("was read, and every import in it followed", () => {
+  "imports only its own and lower layers": (graph: ImportGraph) =>
+    edges(graph)
+      .filter(({ local, file, target }) =>
+        local ? layerOf(target) > layerOf(file) : /^latchlog\b/.test(target),
+      )
+      .map(describeEdge),
+
+  "imports no other tool": (graph: ImportGraph) =>
+    edges(graph)
+      .filter(({ file, target }) => toolOf(file) && toolOf(target) && toolOf(file) !== toolOf(target))
+      .map(describeEdge),
+
+  "is in no import cycle": (graph: ImportGraph) =>
+    [...graph.keys()].filter((file) => reachable(file, importsIn(graph)).includes(file)),
+
+  "loads no I/O, if its layer is pure": (graph: ImportGraph) => {
+    // Prepare steps load `signing` when they first run.
+    const loads = (file: string) => (file.startsWith("signing/") ? [] : loadsIn(graph)(file));
+    return [...graph.keys()].filter(isUnder(pureLayers)).flatMap((file) =>
+      reachable(file, loads)
+        .filter((target) => !target.endsWith(".ts") && !freeOfIo.includes(target))
+        .map((target) => describeEdge({ file, target })),
+    );
+  },
+
+  "loads no server code, if `latchlog` loads it": (graph: ImportGraph) => {
+    const loads = (file: string) => (file.startsWith("signing/") ? [] : loadsIn(graph)(file));
+    return reachable("index.ts", loads).filter(isUnder(serverCode));
+  },
+
+  [`is in a folder of at most ${maxFilesInFolder} files`]: (graph: ImportGraph) => {
+    const folders = [...graph.keys()].map((file) => posix.dirname(file));
+    return [...new Set(folders)].filter(
+      (folder) => folders.filter((each) => each === folder).length > maxFilesInFolder,
+    );
+  },
+};
+
+describe("every source file", () => {
+  const sources = readSources(join(import.meta.dirname, "../src"));
+  const graph = importGraph(sources);
+
+  test("was read, and its imports were followed", () => {
     const local = edges(graph).filter((edge) => edge.local);
-    expect(local.some(({ from, to }) => from === "client" && to === "model")).toBe(true);
+    expect(local.length).toBeGreaterThan(graph.size);
     expect(local.filter(({ target }) => !graph.has(target)).map(describeEdge)).toEqual([]);
   });
 
-  test("has only folders with a stated place", () => expect(unknownFolders(graph)).toEqual([]));
-  test("imports downward only", () => expect(wrongDirections(graph)).toEqual([]));
-  test("has no cycle between folders", () => expect(foldersInCycles(graph)).toEqual([]));
-  test("imports no I/O into pure folders", () => expect(ioInPureFolders(graph)).toEqual([]));
-  test("loads no server code with the client", () => expect(serverCodeInClient(graph)).toEqual([]));
+  test.each(Object.keys(rules))("%s", (rule) => expect(rules[rule](graph)).toEqual([]));
+
+  test("takes time and randomness from the runtime, if it is in the engine", () => {
+    const engineFiles = Object.keys(sources).filter((file) => file.startsWith("engine/"));
+    expect(engineFiles.filter((file) => ambient.test(sources[file])).sort()).toEqual(mayUseAmbient);
+  });
 });
 
-describe("the checks catch", () => {
-  test("an unknown folder", () => {
-    expect(unknownFolders(importGraph({ "utils/a.ts": "", "log/a.ts": "" }))).toEqual(["utils/a.ts"]);
+describe("the rules catch", () => {
+  const broken = (sources: Record<string, string>) =>
+    Object.keys(rules).filter((rule) => rules[rule](importGraph(sources)).length > 0);
+
+  test.each([
+    'import { a } from "../../actors/a.js";',
+    'import type {\n  A,\n} from "../../actors/a.js";',
+    'import "../log/../../actors/a.js";',
+    'export * from "../../actors/a.js";',
+    'export { a } from "../../actors/a.js";',
+    'const load = () => import("../../actors/a.js");',
+    'type A = import("../../actors/a.js").A;',
+    'import "latchlog/server";',
+  ])("an engine that knows an actor by %j", (text) => {
+    expect(broken({ "engine/host/a.ts": text })).toEqual(["imports only its own and lower layers"]);
   });
 
   test.each([
-    'import { a } from "../actors/a.js";',
-    'import type {\n  A,\n} from "../actors/a.js";',
-    'import "../log/../actors/a.js";',
-    'export * from "../actors/a.js";',
-    'export { a } from "../actors/a.js";',
-    'const load = () => import("../actors/a.js");',
-    'type A = import("../actors/a.js").A;',
-  ])("a host that knows an actor by %j", (text) => {
-    expect(wrongDirections(importGraph({ "host/a.ts": text }))).toEqual(["host/a.ts -> actors/a.ts"]);
-  });
-
-  test("a way round through the package's own name", () => {
-    expect(wrongDirections(importGraph({ "client/a.ts": 'import "latchlog/server";' }))).toHaveLength(1);
-  });
-
-  test("a cycle", () => {
-    const graph = importGraph({
-      "cli/a.ts": 'import "../server/a.js";',
-      "server/a.ts": 'import "../audit/a.js";',
-      "audit/a.ts": 'import "../backup/a.js";',
-      "backup/a.ts": 'import "../server/b.js";',
-    });
-    expect(foldersInCycles(graph)).toEqual(["server", "audit", "backup"]);
-  });
-
-  test.each(["node:fs/promises", "net", "@nats-io/jetstream"])("%s in a pure folder", (name) => {
-    expect(ioInPureFolders(importGraph({ "state/a.ts": `import "${name}";` }))).toHaveLength(1);
-  });
-
-  test("server code that the entry point loads indirectly", () => {
-    const graph = importGraph({
-      "index.ts": 'export * from "./audit/a.js"; import type { Logger } from "pino";',
-      "audit/a.ts": 'import "../host/a.js";',
-      "host/a.ts": 'import "hono/cors";',
-    });
-    expect(serverCodeInClient(graph)).toEqual(["host/a.ts", "hono/cors"]);
+    ["is in a known layer", { "utils/a.ts": "" }],
+    ["imports no other tool", { "tools/audit/a.ts": 'import "../backup/a.js";' }],
+    [
+      "is in no import cycle",
+      { "cli/a.ts": 'import "./b.js";', "cli/b.ts": 'import type { A } from "./a.js";' },
+    ],
+    [
+      "loads no I/O",
+      { "engine/state/a.ts": 'import "../base/a.js";', "engine/base/a.ts": 'import "node:fs";' },
+    ],
+    [
+      "loads no server code",
+      { "index.ts": 'export * from "./tools/audit/a.js";', "tools/audit/a.ts": 'import "hono/cors";' },
+    ],
+    ["is in a folder", Object.fromEntries(Array.from({ length: 17 }, (_, n) => [`cli/${n}.ts`, ""]))],
+  ])("a file that breaks: %s", (rule, sources) => {
+    expect(broken(sources)).toEqual([expect.stringContaining(rule)]);
   });
 });

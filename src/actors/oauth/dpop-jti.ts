@@ -46,7 +46,7 @@ export const dpopJti = defineActor({
   group: clientBased,
   per: "shard",
   idType: "dpp",
-  denyList: true,
+  onClockReset: () => "restore",
   lifecycle,
   evolve: {
     Recorded: (seen, { clientId, jti, expiresAt }, { time }) =>

@@ -58,7 +58,7 @@ export const tokenRevocation = defineActor({
   per: "shard",
   idType: "rev",
   normaliseId: modernId,
-  denyList: true,
+  onClockReset: () => "restore",
   lifecycle,
   evolve: { Revoked: (revoked, { jti, expiresAt }) => revoked.set(jti, expiresAt, listedUntil(expiresAt)) },
   commands: { revoke, check },

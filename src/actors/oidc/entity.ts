@@ -125,6 +125,7 @@ export const oidcEntity = defineActor({
   group: recordStore,
   per: "key",
   voidOnRestore: true,
+  onClockReset: ({ model }: OidcEntityState) => (model === "ReplayDetection" ? "restore" : undefined),
   mostKeys: authLimits.oidcEntities,
   lifecycle,
   create: { Saved: (entity, { time }) => ({ savedAt: time, ...entity }) },

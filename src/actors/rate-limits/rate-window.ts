@@ -125,6 +125,7 @@ export const rateWindow = defineActor({
     Reset: () => ({ slots: [] }),
   },
   expiresAt: ({ slots }) => slots.at(-1)?.until ?? 0,
+  onClockReset: () => "discard",
   mostKeys: authLimits.rateKeys,
   unaudited: ["rate_limited"],
   commands: { increment, decrement, read, reset },

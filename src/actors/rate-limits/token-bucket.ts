@@ -88,6 +88,7 @@ export const tokenBucket = defineActor({
     Reset: (_, __, { time }) => ({ ...full, at: time }),
   },
   expiresAt: (bucket) => bucket.at + refillMs(bucket, bucket.missing),
+  onClockReset: () => "discard",
   mostKeys: authLimits.rateKeys,
   unaudited: ["rate_limited"],
   commands: { take, peek, reset },

@@ -51,7 +51,7 @@ export const samlAssertion = defineActor({
   events: samlAssertionEvents,
   group: scratch,
   per: "key",
-  denyList: true,
+  onClockReset: () => "restore",
   lifecycle,
   create: { Recorded: ({ expiresAt }, { time }) => ({ seenAt: time, expiresAt }) },
   expiresAt: (seen: SamlAssertionState) => seen.expiresAt,

@@ -74,6 +74,8 @@ export const signOut = defineActor({
   create: { Requested: (wish, { time }) => ({ ...wish, requestedAt: time }) },
   evolve: { Completed: (wish: SignOutState, _, { time }) => ({ ...wish, completedAt: time }) },
   expiresAt: ({ completedAt }) => completedAt && secondsAfter(completedAt, keptSeconds),
+  // Followers refuse every session that began before a sign-out, so one that is dated ahead would lock its user out.
+  onClockReset: ({ status }: SignOutState) => (status === "completed" ? "discard" : undefined),
   commands: { request, complete },
 });
 

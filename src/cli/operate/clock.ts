@@ -21,8 +21,8 @@ export function addClock(program: Command): void {
           ? ["No partition is waiting for a reset."]
           : [
               `Set back the time of ${partitions.join(", ")}.`,
-              "What had expired stays expired. What was made while the clock was ahead lasts too long by as much:",
-              "`latchlog audit replay --since now` lists it.",
+              "Sessions, refresh tokens and one-time values in these partitions are void. Other values keep their dates:",
+              "`latchlog audit replay --since now` lists those that are dated ahead.",
             ],
       );
     });

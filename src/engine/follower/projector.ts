@@ -1,5 +1,5 @@
 import { LatchlogError, messageOf } from "../base/errors.js";
-import type { Commit, SnapshotRef } from "../log/commit.js";
+import type { Commit, CommitCheckpoints, Head, SnapshotRef } from "../log/commit.js";
 import type { PartitionLog } from "../log/partition-log.js";
 import type { SnapshotSink } from "../log/snapshot.js";
 import { copyOf } from "../model/isolation.js";
@@ -20,6 +20,8 @@ export interface Change {
 export class Projector {
   readonly model: unknown;
   private readonly folds: Map<string, Fold>;
+  /** For each partition, the last commit at which a clock reset voided its one-time values. */
+  private readonly voidedAt = new Map<string, number>();
 
   constructor(
     private readonly projection: Projection,
@@ -30,9 +32,14 @@ export class Projector {
     this.folds = new Map(projection.folds.map((fold) => [fold.actor.name, fold]));
   }
 
+  /** Call it before anything of a partition is applied, with the checkpoints of its last commit. */
+  begin(log: PartitionLog, marks: CommitCheckpoints | undefined): void {
+    this.voidedAt.set(log.partition.name, marks?.clockReset?.voidedAt ?? 0);
+  }
+
   seedsFrom(log: PartitionLog, image: SnapshotRef): SnapshotSink {
     return ({ actor, tenant }) => {
-      const fold = this.foldOf(actor, tenant, image.at.log === log.deployment.log);
+      const fold = this.foldOf(actor, tenant, this.isVoided(log, image.at));
       return (
         fold && {
           actor: fold.actor,
@@ -51,12 +58,12 @@ export class Projector {
   /** Applies a whole commit with no pause, so that no read sees a part. Its events are added to `changes`. */
   apply(log: PartitionLog, commit: Commit, changes: Change[] | undefined): void {
     const { time } = commit;
-    const sinceRestore = commit.log === log.deployment.log;
+    const isVoided = this.isVoided(log, commit);
     for (const entry of commit.entries) {
       const { tenant } = entry;
       for (const event of entry.events) {
         const actor = event.actor ?? entry.actor;
-        const fold = this.foldOf(actor, tenant, sinceRestore);
+        const fold = this.foldOf(actor, tenant, isVoided);
         if (fold === undefined) continue;
         const { type } = event;
         const key = event.key ?? entry.key ?? "";
@@ -75,10 +82,16 @@ export class Projector {
     }
   }
 
-  private foldOf(actor: string, tenant: string, sinceRestore: boolean): Fold | undefined {
+  /** Whether a later restore or clock reset has voided the one-time values as they were at this commit. */
+  private isVoided({ deployment, partition }: PartitionLog, { log, counter }: Head): boolean {
+    // A reset's own snapshot is taken at the commit before it, and already shows its effect.
+    return log !== deployment.log || counter + 1 < (this.voidedAt.get(partition.name) ?? 0);
+  }
+
+  private foldOf(actor: string, tenant: string, isVoided: boolean): Fold | undefined {
     if (this.tenant !== undefined && tenant !== this.tenant) return undefined;
     const fold = this.folds.get(actor);
-    return sinceRestore || !fold?.actor.voidOnRestore ? fold : undefined;
+    return isVoided && fold?.actor.voidOnRestore ? undefined : fold;
   }
 
   private stopped(position: string, what: string, cause: unknown): LatchlogError {

@@ -75,6 +75,7 @@ export class Replica {
     for (const partition of partitionsFor(spec, deployment)) {
       const log = new PartitionLog(js, deployment, partition);
       const marks = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
+      folding.begin(log, marks);
       const image = startSnapshotFor(projection, log, marks, useSnapshots);
       try {
         if (image) await readSnapshot(log, image, folding.seedsFrom(log, image.ref));

@@ -4,11 +4,6 @@ import { systemRuntime } from "../base/system-runtime.js";
 import { measureOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
 
-/** Whether a time in the log is later than a difference between two right clocks can explain. */
-export function isAhead(time: number, now: number): boolean {
-  return time > now + limits.logAheadMs;
-}
-
 /**
  * The wall clock, as long as it agrees with NATS's. One command decided by a clock that is a year ahead
  * would expire everything in its partition.

@@ -1,6 +1,7 @@
 import { createPublicKey, hash, type KeyObject, sign, verify } from "node:crypto";
 import { z } from "zod";
 import { isRecord } from "../base/json.js";
+import { limits } from "../base/limits.js";
 import type { Entry } from "../model/entry.js";
 import type { StoredMessage } from "../nats/jetstream.js";
 import { type Deployment, logId } from "./deployment.js";
@@ -64,11 +65,15 @@ const clockResetSchema = z.object({
   latest: count,
   /** Set if commands were answered while the clock was ahead: what had expired by this time stays expired. */
   expiredUpTo: count.optional(),
+  /** The last reset that followed entries with a wrong time. It voided one-time values, as a restore does. */
+  voidedAt: count.optional(),
 });
 export type ClockReset = Readonly<z.infer<typeof clockResetSchema>>;
 
 const checkpointsSchema = z.object({
   queue: queueCursorSchema.optional(),
+  /** Queued commands after `queue` that another partition has decided while an earlier one was waiting. */
+  queueAhead: z.array(queueCursorSchema).optional(),
   intake: intakeCursorSchema.optional(),
   snapshot: snapshotRefSchema.optional(),
   /** The log may be trimmed up to this. */
@@ -99,8 +104,6 @@ const commitSchema = z.object({
   counter: z.int().positive(),
   epoch: z.int().positive(),
   time: count,
-  /** Readers of the first release refuse a `time` that goes back. So after a clock reset the true time is here. */
-  actualTime: count.optional(),
   prev: z.string(),
   key: z.string(),
   marks: checkpointsSchema,
@@ -109,7 +112,7 @@ const commitSchema = z.object({
 
 export type CommitBody = Readonly<z.infer<typeof commitSchema>>;
 
-/** A commit as read from the log. Its `time` is the true one. */
+/** A commit as read from the log. */
 export interface Commit extends CommitBody, Head {
   readonly signature: string;
   readonly data: Buffer;
@@ -117,17 +120,13 @@ export interface Commit extends CommitBody, Head {
 
 /** Entries come as JSON, which each command has already paid for when its size was checked. */
 export function encodeCommit(header: Omit<CommitBody, "entries">, entries: readonly string[]): Buffer {
-  const { time, marks } = header;
-  const latest = marks.clockReset?.latest ?? 0;
-  const stored = time < latest ? { ...header, time: latest, actualTime: time } : header;
-  return Buffer.from(`${JSON.stringify(stored).slice(0, -1)},"entries":[${entries.join(",")}]}`);
+  return Buffer.from(`${JSON.stringify(header).slice(0, -1)},"entries":[${entries.join(",")}]}`);
 }
 
 export function decodeCommit({ seq, data, headers }: Omit<StoredMessage, "subject">): Commit {
   const signature = headers?.get(signatureHeader) ?? "";
   const body = parseStored(commitSchema, data, "commit");
   return Object.assign(body, {
-    time: body.actualTime ?? body.time,
     seq,
     hash: hashOf(data),
     signature,
@@ -176,4 +175,9 @@ export class Signatures {
       key !== undefined && verify(null, signedText(commit.hash), key, Buffer.from(commit.signature, "base64"))
     );
   }
+}
+
+/** Whether a time in the log is later than a difference between two right clocks can explain. */
+export function isAhead(time: number, now: number): boolean {
+  return time > now + limits.logAheadMs;
 }

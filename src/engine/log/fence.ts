@@ -16,6 +16,7 @@ const fenceSchema = z.object({
   time: z.int(),
   answeredAt: z.int().optional(),
   queue: queueCursorSchema.optional(),
+  queueAhead: z.array(queueCursorSchema).optional(),
   intake: intakeCursorSchema.optional(),
 });
 

@@ -8,12 +8,23 @@ import {
   type Head,
   hashOf,
   type QueueCursor,
+  type SnapshotRef,
   signatureHeader,
   signCommit,
 } from "./commit.js";
 import { readFence, writeFence } from "./fence.js";
 import { format } from "./format.js";
 import type { PartitionLog } from "./partition-log.js";
+
+interface TimeReset {
+  readonly time: number;
+  readonly expiredUpTo?: number | undefined;
+  /** Whether the reset voids one-time values. */
+  readonly voids?: boolean;
+  /** As JSON. */
+  readonly entries?: readonly string[];
+  readonly snapshot?: SnapshotRef | undefined;
+}
 
 /** The one writer of a partition. After any failure it is spent: reload, and take over again. */
 export class LogWriter {
@@ -48,7 +59,8 @@ export class LogWriter {
     signal: AbortSignal,
   ): Promise<LogWriter> {
     const writer = new LogWriter(log, signing, from.head, from.marks, signal);
-    await writer.append(Math.max(now, writer.time), []);
+    // This commit decides nothing, so it keeps the last one's time. A clock that is wrong then leaves the log intact.
+    await writer.append(from.head.counter === 0 ? now : from.head.time, []);
     const { seq, fence } = await readFence(log);
     if (fence !== undefined && fence.epoch >= writer.epoch) {
       throw new LatchlogError("fenced", `another host has taken ${log.partition.name}`);
@@ -57,11 +69,12 @@ export class LogWriter {
     writer.marks = {
       ...marks,
       queue: later(marks.queue, fence?.queue),
+      queueAhead: fence?.queueAhead ?? marks.queueAhead,
       intake: later(marks.intake, fence?.intake),
     };
     writer.fenceSeq = seq;
     writer.answeredAt = fence?.answeredAt ?? 0;
-    await writer.confirmOwnership(Math.max(writer.time, fence?.time ?? 0));
+    await writer.confirmOwnership(Math.max(now, writer.time, fence?.time ?? 0));
     return writer;
   }
 
@@ -105,13 +118,40 @@ export class LogWriter {
     return data.length;
   }
 
+  /**
+   * Writes the commit of a clock reset, which is the only kind whose time may be earlier than its predecessor's.
+   * It drops the snapshots that were taken ahead of time, because they lack what expired too early.
+   */
+  async resetTime({
+    time,
+    expiredUpTo,
+    voids,
+    entries = [],
+    snapshot = this.marks.snapshot,
+  }: TimeReset): Promise<void> {
+    const { head, marks } = this;
+    const counter = head.counter + 1;
+    const latest = Math.max(head.time, marks.clockReset?.latest ?? 0);
+    const voidedAt = voids ? counter : marks.clockReset?.voidedAt;
+    const unlessAhead = (ref: SnapshotRef | undefined): SnapshotRef | undefined =>
+      ref && ref.at.time <= time ? ref : undefined;
+    await this.append(time, entries, {
+      ...marks,
+      snapshot: unlessAhead(snapshot),
+      nextBase: unlessAhead(marks.nextBase),
+      clockReset: { counter, time, latest, expiredUpTo, voidedAt },
+    });
+    this.answeredAt = time;
+    await this.confirmOwnership(time);
+  }
+
   /** Proves that this is still the owner, and records the time and the commands consumed, outside the log. */
   async confirmOwnership(time: number, marks: CommitCheckpoints = this.marks): Promise<void> {
     const { log, head, epoch, answeredAt, fenceSeq, signal } = this;
-    const { queue, intake } = marks;
+    const { queue, queueAhead, intake } = marks;
     this.fenceSeq = await writeFence(
       log,
-      { epoch, counter: head.counter, time, answeredAt, queue, intake },
+      { epoch, counter: head.counter, time, answeredAt, queue, queueAhead, intake },
       fenceSeq,
       signal,
     );

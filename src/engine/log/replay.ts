@@ -38,8 +38,8 @@ export function replay(
   now = commit.time,
 ): void {
   if (commit.log !== before.log) store.voidOneTimeValues();
-  const expiredUpTo = clockResetAt(commit)?.expiredUpTo;
-  if (expiredUpTo !== undefined) store.keepExpired(expiredUpTo);
+  const reset = clockResetAt(commit);
+  if (reset?.expiredUpTo !== undefined) store.resetTime(reset.expiredUpTo, reset.voidedAt === reset.counter);
   // The time of a commit that decided nothing may be taken back, with no effect on the state.
   if (commit.entries.length === 0) return;
   try {

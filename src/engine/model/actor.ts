@@ -16,6 +16,8 @@ export interface EventMetadata {
 }
 
 /** A command that an actor sends itself when the time comes. */
+type ClockResetRule = { rule(state: unknown): "restore" | "discard" | undefined }["rule"];
+
 export interface Timer<Name extends string = string> {
   readonly at: number;
   readonly command: Name;
@@ -41,8 +43,11 @@ interface Spec<E extends EventSchemas, C> {
   migrate?(older: unknown, version: number): unknown;
   /** A restored backup may lack the use of a one-time value, so a restore voids this actor's state. */
   readonly voidOnRestore?: boolean;
-  /** Its states refuse something until they expire. A clock reset brings back those that expired too early. */
-  readonly denyList?: boolean;
+  /**
+   * What a clock reset does with a state. `restore` brings back one that expired too early, as a deny-list needs.
+   * `discard` removes one that may hold a wrong time. By default, a state that has expired stays expired.
+   */
+  readonly onClockReset?: ClockResetRule;
   /**
    * The most keys (or rows) that one tenant may hold in one partition. A command that would add another
    * is refused as `too_many_keys`, and leaves no entry. Set it where strangers choose the keys.
@@ -103,7 +108,7 @@ export interface Actor<
   readonly ordered: boolean;
   readonly version: number;
   readonly voidOnRestore: boolean;
-  readonly denyList: boolean;
+  readonly onClockReset: ClockResetRule | undefined;
   readonly mostKeys: number | undefined;
   readonly unaudited: readonly string[];
   readonly vocabulary: EventCatalog<E>;
@@ -166,7 +171,7 @@ export function defineActor(
     ordered: spec.ordered ?? false,
     version: spec.version ?? 1,
     voidOnRestore: spec.voidOnRestore ?? false,
-    denyList: spec.denyList ?? false,
+    onClockReset: spec.onClockReset,
     mostKeys: spec.mostKeys,
     unaudited: spec.unaudited ?? [],
     vocabulary,

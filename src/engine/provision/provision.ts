@@ -197,6 +197,8 @@ function amended(deployment: Deployment, groups: readonly Group[], options: Depl
     regionTags: { ...deployment.regionTags, ...options.regionTags },
     retention: { ...deployment.retention, ...options.retention },
     groups: Object.fromEntries(placements),
+    // The first release kept no such list. A host of that release wrote to each group as soon as it started.
+    writtenGroups: deployment.writtenGroups ?? Object.keys(deployment.groups),
   };
   return parseOrThrow(deploymentSchema, next, "", "invalid_option");
 }

@@ -95,10 +95,18 @@ export class Store {
     }
   }
 
-  /** Before time is set back from `time`, removes what had expired by then. Deny-lists get their rows back. */
-  keepExpired(time: number): void {
-    for (const table of [...this.all()].filter(({ actor }) => !actor.denyList)) {
-      for (const [key, row] of table.rows) if (!isLive(row, time)) this.put(table, key, undefined);
+  /**
+   * Prepares for time to be set back: removes what had expired by `expiredUpTo`, so that it stays expired. With
+   * `voids` it also removes the states that a wrong time would make unsafe. An actor's `onClockReset` overrides both.
+   */
+  resetTime(expiredUpTo: number, voids: boolean): void {
+    for (const table of [...this.all()]) {
+      const { actor } = table;
+      for (const [key, row] of table.rows) {
+        const choice = actor.onClockReset?.(isolateLazily(actor, row.value));
+        const isVoid = voids && (choice === "discard" || actor.voidOnRestore);
+        if (choice !== "restore" && (isVoid || !isLive(row, expiredUpTo))) this.put(table, key, undefined);
+      }
       this.closeIfEmpty(table);
     }
   }

@@ -15,7 +15,8 @@ export const revokedTokens = defineProjection({
     fold(tokenRevocation, {
       on: {
         Revoked(listed, { jti, expiresAt }, { tenant, time }) {
-          listed.sweep(time);
+          // An event may be dated ahead by a wrong clock, and must not free a revocation that is still needed.
+          listed.sweep(Math.min(time, Date.now()));
           list(listed, tenantKey(tenant, jti), expiresAt);
         },
       },

@@ -5,6 +5,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { Keyring } from "../../engine/keyring/keyring.js";
 import { Vaults } from "../../engine/keyring/vaults.js";
 import type { Commit } from "../../engine/log/commit.js";
+import { isAhead } from "../../engine/log/commit.js";
 import { allPartitions, type Deployment } from "../../engine/log/deployment.js";
 import { LogWriter } from "../../engine/log/log-writer.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
@@ -43,7 +44,7 @@ export async function replaceJwtKeys(
     const log = new PartitionLog(js, deployment, partition);
     const last = await js.retry(() => log.last());
     if (last === undefined) continue;
-    const world = await loadKeyManagers(log, last, signal);
+    const { world, lastEntryTime } = await loadKeyManagers(log, last, signal);
     const tenants = world.store.snapshot().map(({ tenant }) => tenant);
     if (tenants.length === 0) continue;
     const now = await js.retry(() => js.time());
@@ -54,6 +55,9 @@ export async function replaceJwtKeys(
       now,
       signal,
     );
+    // A host would set the time back unaided, but not once the entries below were dated ahead.
+    if (isAhead(writer.time, now) && !isAhead(lastEntryTime, now))
+      await writer.resetTime({ time: Math.max(now, lastEntryTime) });
     for (const tenant of tenants) {
       signal.throwIfAborted();
       const order = rotation(log, tenant);
@@ -75,7 +79,7 @@ async function loadKeyManagers(
   log: PartitionLog,
   last: Commit,
   signal: AbortSignal,
-): Promise<ExecutionContext> {
+): Promise<{ world: ExecutionContext; lastEntryTime: number }> {
   const [store, registry] = [new Store(), new Registry([keyManager])];
   const base = baseOf(last.marks);
   if (base !== undefined) {
@@ -85,12 +89,14 @@ async function loadKeyManagers(
       return { actor: keyManager, put: (row) => store.put(table, row.key, row) };
     });
   }
+  let lastEntryTime = base?.ref.at.time ?? 0;
   const reader = log.read(base?.ref.at);
   try {
     for await (const commits of reader.upTo(last.counter)) {
       signal.throwIfAborted();
       for (const { entries, time } of commits) {
         for (const entry of entries) {
+          lastEntryTime = time;
           const events = entry.events.filter(({ actor = entry.actor }) => actor === keyManager.name);
           evolve(store, registry, entry, events, time);
         }
@@ -99,7 +105,7 @@ async function loadKeyManagers(
   } finally {
     reader.close();
   }
-  return { store, registry, router: new Router(log.deployment.layout) };
+  return { world: { store, registry, router: new Router(log.deployment.layout) }, lastEntryTime };
 }
 
 function rotation({ partition }: PartitionLog, tenant: string): RoutedCommand {

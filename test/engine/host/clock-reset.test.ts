@@ -2,6 +2,7 @@
 
 import { beforeAll, expect, test } from "vitest";
 import { parseToken } from "../../../src/actors/shared/proof.js";
+import { mint } from "../../../src/client/shared/tokens.js";
 import { dpopJti, revokedTokens, sessionIndex } from "../../../src/index.js";
 import { readAudit } from "../../../src/tools/audit/read/entries.js";
 import type { NatsNode } from "../../../src/tools/embedded/index.js";
@@ -114,6 +115,8 @@ test("after commands were decided, health names the cause and one audited comman
   expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
   expect([short, long].map((each) => outcomeOf(sessions.verify(each.token)))).toEqual(["unknown", "valid"]);
   expect(["stolen", "c"].map((jti) => outcomeOf(revoked.check(jti)))).toEqual(["revoked", "revoked"]);
+  await revoked.rebuild({ fromLog: true });
+  expect(outcomeOf(revoked.check("stolen"))).toBe("revoked");
 
   async function audited(query) {
     const entries = [];
@@ -126,7 +129,37 @@ test("after commands were decided, health names the cause and one audited comman
   expect((await audited({ since: Date.now() + minuteMs })).map(({ command }) => command)).toContain("record");
   for (const args of [
     ["audit", "verify"],
+    ["audit", "state", "tokenRevocation", "stolen"],
     ["rebuild", "sessionIndex"],
   ])
     expect(await cli(...args)).toMatchObject({ code: 0 });
+});
+
+test("what was written while the clock was ahead cannot outlive a sign-out, or lock a user out", async () => {
+  const { clock, site, host, latch } = await setUp();
+  const plain = await plainClient(server.url, site.namespace);
+  const { verifier, tokenFor } = mint();
+  const take = { actor: "tokenBucket", key: "k", command: "take", data: { cost: 1, capacity: 1 } };
+  clock.advance(dayMs);
+  const [created] = await plain.direct([
+    { actor: "session", command: "create", data: { userId: "cy", verifier } },
+    take,
+  ]);
+  const signOut = await plain.direct({ actor: "signOut", command: "request", data: { userId: "di" } });
+  const progress = () => plain.direct({ actor: "signOut", key: signOut.result.id, command: "get" });
+  await expect.poll(progress).toMatchObject({ result: { status: "completed" } });
+  await host.stop();
+  clock.advance(-dayMs);
+  const next = await site.host();
+  await plain.direct(reset);
+  await expect.poll(next.trouble).toBeUndefined();
+
+  const sessions = await latch.follow(sessionIndex);
+  const { token } = await latch.sessions.create({ userId: "di" });
+  expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
+  expect(codeOf(await plain.direct(take))).toBe("ok");
+  const datedAhead = tokenFor(created.result.id);
+  expect(await latch.sessions.verify(datedAhead)).toBeUndefined();
+  await sessions.rebuild({ fromLog: true });
+  expect(outcomeOf(sessions.verify(datedAhead))).toBe("unknown");
 });

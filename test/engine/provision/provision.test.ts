@@ -136,6 +136,10 @@ test("a host makes no lost stream again, except caches, queues and a base that i
 test("a log that comes back empty together with the fence is refused, and a lost record fails health", async () => {
   const site = await siteOn();
   await (await site.host()).stop();
+  // The record as the first release wrote it.
+  const js = await site.js();
+  const { writtenGroups: _, ...record } = await readDeployment(js);
+  await writeDeployment(js, record, (await js.last(site.record)).seq);
   for (const suffix of ["fence", "log_1_access_enam"]) await site.makeAgainEmpty(site.stream(suffix));
   const [host, latch] = [await site.host(), await site.client()];
   await expect.poll(host.trouble).toMatch(/1.access.enam.0 is empty, but once had commits; restore/);

@@ -178,12 +178,12 @@ const rules: Record<string, Rule> = {
   *chain({ log }) {
     for (const [partition, commits] of log) {
       const wrong = commits.findIndex((commit, index) => {
-        const { hash = "", epoch = 0, time = 0, storedTime = time } = commits[index - 1] ?? {};
+        const { hash = "", epoch = 0, time = 0 } = commits[index - 1] ?? {};
         return (
           commit.counter !== index + 1 ||
           commit.prev !== hash ||
           commit.epoch < epoch ||
-          (commit.storedTime ?? commit.time) < storedTime
+          (commit.time < time && !commit.isClockReset)
         );
       });
       if (wrong === -1) continue;

@@ -63,8 +63,7 @@ export interface SeenCommit {
   readonly counter: number;
   readonly epoch: number;
   readonly time: number;
-  /** It differs after a clock reset, and never goes back. */
-  readonly storedTime?: number;
+  readonly isClockReset?: boolean;
   readonly prev: string;
   readonly hash: string;
   readonly entries: readonly Entry[];

@@ -87,12 +87,12 @@ export class Witness {
       for (;;) {
         for (const { seq, data } of await reader.next()) {
           this.readTo.set(place.subject, seq);
-          const { counter, epoch, time, actualTime, prev, entries, marks } = JSON.parse(data.toString());
+          const { counter, epoch, time, prev, entries, marks } = JSON.parse(data.toString());
           commits.push({
             counter,
             epoch,
-            time: actualTime ?? time,
-            storedTime: time,
+            time,
+            isClockReset: marks.clockReset?.counter === counter,
             prev,
             entries,
             hash: hash("sha256", data),

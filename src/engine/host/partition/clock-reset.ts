@@ -5,14 +5,13 @@
 import { randomUUID } from "node:crypto";
 import { LatchlogError } from "../../base/errors.js";
 import { isRecord } from "../../base/json.js";
-import type { SnapshotRef } from "../../log/commit.js";
+import { isAhead } from "../../log/commit.js";
 import type { LogWriter } from "../../log/log-writer.js";
 import type { Entry } from "../../model/entry.js";
 import { hostCaller } from "../../nats/subject-names.js";
 import { checkEnvelope, idOf } from "../../protocol/envelope.js";
 import { clockResetRequest, defaultTenant, type Reply } from "../../protocol/messages.js";
 import type { HostContext } from "../context.js";
-import { isAhead } from "../host-clock.js";
 import { reject } from "../ingress/admit.js";
 import type { PartitionState } from "./partition-state.js";
 import { writeSnapshot } from "./snapshotter.js";
@@ -60,45 +59,29 @@ export async function resetClockIfAhead(
   signal: AbortSignal,
 ): Promise<void> {
   const now = context.clock.now();
-  const { head, marks, time: from } = writer;
+  const { head, time: from } = writer;
   if (!isAhead(from, now)) return;
   if (requester === undefined) assertNotAhead(state, now);
   // A read, or a refusal that left no entry, may also have told a caller that something had expired.
   const answeredAt = Math.max(state.lastEntryTime, writer.answeredAt);
   const expiredUpTo = isAhead(answeredAt, now) ? answeredAt : undefined;
   const time = expiredUpTo === undefined ? Math.max(now, answeredAt) : now;
-  const latest = Math.max(head.time, marks.clockReset?.latest ?? 0);
-  // An image that was made while the clock was ahead lacks what expired too early.
-  const unlessAhead = (image: SnapshotRef | undefined): SnapshotRef | undefined =>
-    image && !isAhead(image.at.time, now) ? image : undefined;
-  let snapshot = unlessAhead(marks.snapshot);
-  const entries: Entry[] = [];
-  if (expiredUpTo !== undefined) {
-    state.store.keepExpired(expiredUpTo);
-    // Followers cannot work out the state after the reset from events, so they start again from this.
-    snapshot = await writeSnapshot(context, state, "snap", { ...head, time }, signal);
-    const audit = { metadata: { from, to: time } };
-    entries.push({
+  if (expiredUpTo === undefined) await writer.resetTime({ time });
+  else {
+    const voids = isAhead(state.lastEntryTime, now);
+    state.store.resetTime(expiredUpTo, voids);
+    // Followers cannot work out the state after the reset from events, so they start again from this snapshot.
+    const snapshot = await writeSnapshot(context, state, "snap", { ...head, time }, signal);
+    const entry: Entry = {
       ...(requester ?? { id: randomUUID(), caller: hostCaller }),
       ...clockResetRequest,
       tenant: defaultTenant,
       digest: "",
-      audit,
+      audit: { metadata: { from, to: time } },
       events: [],
-    });
+    };
+    await writer.resetTime({ time, expiredUpTo, voids, entries: [JSON.stringify(entry)], snapshot });
   }
-  await writer.append(
-    time,
-    entries.map((entry) => JSON.stringify(entry)),
-    {
-      ...marks,
-      snapshot,
-      nextBase: unlessAhead(marks.nextBase),
-      clockReset: { counter: head.counter + 1, time, latest, expiredUpTo },
-    },
-  );
-  writer.answeredAt = time;
-  await writer.confirmOwnership(time);
   const partition = state.log.partition.name;
   context.logger.warn(
     { partition, aheadMs: from - time },

@@ -1,13 +1,12 @@
 import { messageOf } from "../../base/errors.js";
 import { readBlob } from "../../log/blobs.js";
-import { type Commit, type CommitCheckpoints, type Head, origin } from "../../log/commit.js";
+import { type Commit, type CommitCheckpoints, type Head, isAhead, origin } from "../../log/commit.js";
 import { lastOfWholeLog } from "../../log/fence.js";
 import type { LogReader, PartitionLog } from "../../log/partition-log.js";
 import { loadStore, replay } from "../../log/replay.js";
 import { baseOf, isLostSnapshot, type StoredSnapshot, usableSnapshot } from "../../log/snapshot.js";
 import { Store } from "../../state/store.js";
 import type { HostContext } from "../context.js";
-import { isAhead } from "../host-clock.js";
 import { DedupTable, deduplicatedUntil, fingerprintOf } from "./dedup-table.js";
 
 /** A partition's state, rebuilt from the log by a host that does not own it yet. */

@@ -12,6 +12,10 @@ import { retentionMs } from "../../provision/provision.js";
 import type { HostContext } from "../context.js";
 import type { PartitionState } from "./partition-state.js";
 
+/** A long pause in the log may be a clock that is ahead. Trimming cannot be undone, so it then waits a little. */
+const longPauseMs = 10 * 60_000;
+const restAfterPauseMs = 20_000;
+
 /** Records changed marks in a commit, and resolves once that is stored. */
 export type Mark = (changes: CommitCheckpoints) => Promise<void>;
 
@@ -42,6 +46,7 @@ export class Snapshotter {
     private readonly mark: Mark,
     private readonly signal: AbortSignal,
   ) {
+    if (writer.time - writer.head.time > longPauseMs) this.restUntil = performance.now() + restAfterPauseMs;
     this.tailBytes = state.tailBytes;
     this.snapshotBytes = state.snapshotBytes;
     this.lastEntryCounter = state.lastEntryCounter;
@@ -144,7 +149,13 @@ export class Snapshotter {
   }
 
   private writeImage(shelf: SnapshotKind): Promise<SnapshotRef> {
-    return writeSnapshot(this.context, this.state, shelf, this.writer.head, this.signal);
+    return writeSnapshot(
+      this.context,
+      this.state,
+      shelf,
+      { ...this.writer.head, time: this.writer.time },
+      this.signal,
+    );
   }
 }
 

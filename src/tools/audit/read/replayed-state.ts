@@ -60,7 +60,14 @@ export class ReplayedState {
       if (events.length === 0) return [];
       return events.length === entry.events.length ? entry : { ...entry, events };
     });
-    replay(this.store, this.scope.registry, this.span.log, { ...commit, entries }, this.head);
+    replay(
+      this.store,
+      this.scope.registry,
+      this.span.log,
+      { ...commit, entries },
+      this.head,
+      this.span.orderOf(commit),
+    );
     this.head = headOf(commit);
   }
 

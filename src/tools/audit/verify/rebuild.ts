@@ -96,6 +96,7 @@ class Build {
 
   async take(span: LogRange): Promise<RebuiltPartition> {
     const { log } = span;
+    for (const projector of [this.fromLog, this.fromSnapshots]) projector.begin(log, span.marks);
     const loaded = await SnapshotCheck.load(span, this.scope);
     const snapshot = loaded instanceof SnapshotCheck ? loaded : undefined;
     const seededTo = await this.seed(span, snapshot);
