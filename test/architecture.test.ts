@@ -47,8 +47,13 @@ const maxFilesInFolder = 16;
 /** What the engine must take from its `Runtime`. */
 const ambient =
   /\bDate\.now\b|new Date\(\)|\bperformance\.now\b|\bMath\.random\b|\brandom(UUID|Int)\b|(?<![.\w])(set(Timeout|Interval|Immediate))\(|node:timers|\bsystemRuntime\b/;
-/** The runtime's definition, and the one place that chooses the system's by default. */
-const mayUseAmbient = ["engine/base/runtime.ts", "engine/base/system-runtime.ts", "engine/nats/jetstream.ts"];
+/** The runtime itself, and the code that adapts the real NATS client and the real disk. */
+const mayUseAmbient = [
+  "engine/base/runtime.ts",
+  "engine/base/system-runtime.ts",
+  "engine/nats/connect.ts",
+  "engine/disk/",
+];
 
 const isUnder = (prefixes: readonly string[]) => (path: string) =>
   prefixes.some((prefix) => path.startsWith(prefix));
@@ -129,7 +134,10 @@ describe("every source file", () => {
 
   test("takes time and randomness from the runtime, if it is in the engine", () => {
     const engineFiles = Object.keys(sources).filter((file) => file.startsWith("engine/"));
-    expect(engineFiles.filter((file) => ambient.test(sources[file])).sort()).toEqual(mayUseAmbient);
+    const users = engineFiles.filter((file) => ambient.test(sources[file]));
+    expect(users).toContain("engine/base/system-runtime.ts");
+    // `JetStream.connect` chooses the system's runtime unless it is given another.
+    expect(users.filter((file) => !isUnder(mayUseAmbient)(file))).toEqual(["engine/nats/jetstream.ts"]);
   });
 });
 

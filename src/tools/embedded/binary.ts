@@ -70,7 +70,7 @@ export async function checkNatsVersion(binary: string): Promise<void> {
 
 /** npm installs the package only on Node 22 and later, so Latchlog carries a copy in `vendor`. */
 function packaged(from: string): string[] {
-  const copy = fileURLToPath(new URL("../../vendor/nats-server-linux-x64/bin/nats-server", from));
+  const copy = fileURLToPath(new URL("../../../vendor/nats-server-linux-x64/bin/nats-server", from));
   try {
     return [copy, join(dirname(createRequire(from).resolve(binaryPackage)), "bin", "nats-server")];
   } catch {
