@@ -185,7 +185,7 @@ fuzz(
   { runs: 30, reaching: ["ok"] },
   bytesLike(...rememberedIds),
   async (bytes) => {
-    const ids = new DedupTable();
+    const ids = new DedupTable(Math);
     await ids.decode([bytes], fixture.facts.writtenAt);
     expect(ids.size).toBeLessThanOrEqual(bytes.length / 24);
   },

@@ -1,3 +1,4 @@
+import type { Runtime } from "../base/runtime.js";
 import type { HostKeys } from "../keyring/keyring.js";
 import type { Vaults } from "../keyring/vaults.js";
 import type { Deployment } from "../log/deployment.js";
@@ -13,7 +14,7 @@ import type { PartitionRpc } from "./partition-rpc.js";
 /** The part of pino's interface that a host uses. */
 export type Logger = Record<"info" | "warn" | "error", (fields: object, message: string) => void>;
 
-/** Whether a caller may send a command; undefined while that cannot be known. */
+/** Says whether a caller may send a command. It returns undefined while the host's copy of the grants is stale. */
 export type Authorize = (
   caller: string,
   tenant: string,
@@ -21,21 +22,22 @@ export type Authorize = (
   command: string,
 ) => boolean | undefined;
 
-/** Told of what a host does, on its hot path: each of these must be cheap. */
+/** Receives measurements from the host. The host calls these methods on its hot path, so each must be cheap. */
 export interface HostMetrics {
-  /** `outcome` is `ok` or a refusal's code. The time runs from the command's arrival at its partition. */
-  answered(order: RoutedCommand, outcome: string, durationMs: number, result: unknown): void;
-  /** An earlier generation held the command's key. */
-  foundInEarlierGeneration(order: RoutedCommand): void;
+  /** `outcome` is `ok` or an error code. The duration starts when the command reached its partition. */
+  answered(command: RoutedCommand, outcome: string, durationMs: number, result: unknown): void;
+  /** The command's key was found in an earlier shard generation. */
+  foundInEarlierGeneration(command: RoutedCommand): void;
   committed(partition: Partition, bytes: number, entries: number, durationMs: number): void;
   tookOver(partition: Partition): void;
-  /** A follower's lease ran out, rather than being given up. */
+  /** A follower's lease expired without the follower releasing it. */
   leaseLapsed(projection: string): void;
 }
 
-/** What the parts of one host share. They take it as `host`, and never see the `Host` itself. */
+/** The dependencies that all parts of one host share. */
 export interface HostContext {
   readonly js: JetStream;
+  readonly runtime: Runtime;
   readonly deployment: Deployment;
   readonly keys: HostKeys;
   readonly registry: Registry;
@@ -46,15 +48,16 @@ export interface HostContext {
   readonly clock: HostClock;
   readonly logger: Logger;
   readonly authorize: Authorize;
-  /** The least that a log grows between snapshots. */
+  /** A partition's log must grow by at least this much between two snapshots. */
   readonly snapshotAfterBytes: number;
-  /** Commands turned away without an entry, by code. */
-  readonly turnedAway: Map<string, number>;
+  /** How many commands the host has rejected without a log entry, by error code. */
+  readonly rejections: Map<string, number>;
   readonly metrics: HostMetrics;
 }
 
-export function countRejection({ turnedAway }: HostContext, code: string): number {
-  const count = (turnedAway.get(code) ?? 0) + 1;
-  turnedAway.set(code, count);
+/** Counts one rejection, and returns the new total for its code. */
+export function countRejection({ rejections }: HostContext, code: string): number {
+  const count = (rejections.get(code) ?? 0) + 1;
+  rejections.set(code, count);
   return count;
 }

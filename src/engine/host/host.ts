@@ -1,8 +1,6 @@
-import { randomBytes } from "node:crypto";
 import type { Msg, Subscription } from "@nats-io/transport-node";
 import { asError, hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import { Vaults } from "../keyring/vaults.js";
 import { readDeployment } from "../log/deployment.js";
 import type { FollowUpReply, Reaction } from "../model/reaction.js";
@@ -26,17 +24,17 @@ import type { Requester } from "./partition/clock-reset.js";
 import { PartitionRpc } from "./partition-rpc.js";
 
 /*
- * The way through this folder. A `Host` learns of the others from `Members`, and has a `Steward` for each
- * partition. When the partition should be this host's, the steward loads it (`Recovery`) and starts an `Owner`.
- * The owner's `Desk` takes commands from both lanes, which `admit` turns into jobs; a `Round` decides them for
- * one commit; an `Answer` replies. Beside that loop run `Alarms` (timers), `SideWork` (prepare steps, and the
- * errands that `Whereabouts` needs of other partitions), `Repeats` (commands sent twice), a `Reactor` for each
- * reaction, and the `Keeper` (snapshots and trimming). Commands that come with no route are passed to their
- * partition by the `Forwarder` (queued) or the `Relay` (direct).
+ * A map of this folder. docs/explanation/life-of-a-command.md follows one command through it.
+ *
+ * - `cluster` decides which host does what. `Membership` tracks the live hosts, and one `PartitionSupervisor` for each
+ *   partition loads it and takes it over. `IntakeRouter` and `DirectProxy` route commands that name no partition.
+ * - `ingress` turns NATS messages into validated commands, and sends the replies.
+ * - `partition` is what the owner of a partition runs. `PartitionProcessor` is the loop, and `processCommand` lists
+ *   the steps for one command. Timers, reactions and snapshots run beside the loop.
  */
 
-/** Time for the other hosts to answer a newcomer's first beat, before it claims anything. */
-const introductionMs = 100;
+/** A new host waits this long for the other hosts to answer its first heartbeat, before it claims any partition. */
+const discoveryMs = 100;
 const checkEveryMs = 5000;
 const graceMs = 3000;
 
@@ -52,22 +50,23 @@ export interface HostOptions extends Provisioned {
   readonly snapshotAfterBytes?: number | undefined;
 }
 
-/** One process's share of the partitions, and the services that any host gives. */
+/** One host process. It owns its share of the partitions, and answers the requests that any host can serve. */
 export class Host {
-  readonly id = randomBytes(6).toString("hex");
-  /** Resolves if the host cannot go on. Whoever runs it should stop it, and say why. */
+  readonly id: string;
+  /** Resolves with the reason if the host cannot go on. The program that runs the host should then stop it. */
   readonly failed: Promise<Error>;
   private fail: (error: Error) => void = ignore;
-  private readonly startedAt = Date.now();
+  private readonly startedAt: number;
   private readonly membership: Membership;
   private readonly leases: LeaseTracker;
   private readonly directProxy: DirectProxy;
   private readonly services: Subscription[] = [];
   private supervisors: PartitionSupervisor[] = [];
   private intakeRouter: IntakeRouter | undefined;
-  private problem: string | undefined;
+  /** Set while this host's clock disagrees with NATS's. */
+  private clockError: string | undefined;
   /** Set while the deployment's record is missing or unreadable. */
-  private recordProblem: string | undefined;
+  private recordError: string | undefined;
   private readonly stopping = new AbortController();
   private stopped: Promise<void> | undefined;
 
@@ -75,16 +74,18 @@ export class Host {
     private readonly context: HostContext,
     private readonly region: string | undefined,
   ) {
+    this.id = context.runtime.randomBytes(6).toString("hex");
+    this.startedAt = context.runtime.wallNow();
     this.failed = new Promise((resolve) => {
       this.fail = resolve;
     });
-    this.membership = new Membership(context.js, () => this.beat(), this.fail);
+    this.membership = new Membership(context.js, () => this.heartbeat(), this.fail);
     this.leases = new LeaseTracker(context.js, (projection) => context.metrics.leaseLapsed(projection));
     this.directProxy = new DirectProxy(context, (requester) => this.resetClock(requester));
-    const everywhere = new PropagationBarrier(context, this.leases);
+    const barrier = new PropagationBarrier(context, this.leases);
     this.services.push(this.listen("call", "hosts", (message) => this.directProxy.receive(message)));
-    this.services.push(this.listen("everywhere", "hosts", (message) => void everywhere.receive(message)));
-    this.listen("ack", undefined, (message) => everywhere.hearAck(message));
+    this.services.push(this.listen("everywhere", "hosts", (message) => void barrier.receive(message)));
+    this.listen("ack", undefined, (message) => barrier.receiveAck(message));
     this.listen("status", undefined, ({ subject, reply }) => {
       if (reply && isSafeReplySubject(context, context.js.names.callerIn(subject), reply))
         respond(context, reply, JSON.stringify(this.status()));
@@ -94,8 +95,8 @@ export class Host {
   static async start(options: HostOptions): Promise<Host> {
     const { js, deployment, registry, region, snapshotAfterBytes = 4 * 1024 * 1024 } = options;
     assertKnown("region", region === undefined ? [] : [region], "region", deployment.layout.regions);
-    const clock = new HostClock();
-    await js.retry(() => clock.compare(js));
+    const clock = new HostClock(js);
+    await js.retry(() => clock.synchronise());
     clock.now();
     const router = new Router(deployment.layout, options.planHints);
     const [partitionRpc, vaults] = [
@@ -104,62 +105,64 @@ export class Host {
     ];
     const context = {
       ...options,
+      runtime: js.runtime,
       router,
       partitionRpc,
       vaults,
       clock,
       snapshotAfterBytes,
-      turnedAway: new Map(),
+      rejections: new Map(),
     };
     const host = new Host(context, region);
-    await systemRuntime.sleep(introductionMs);
+    await js.runtime.sleep(discoveryMs);
     host.supervisors = [...registry.groups.values()].flatMap((group) =>
       router
         .partitionsOf(group)
         .map((partition) => new PartitionSupervisor(context, host.membership, group, partition)),
     );
     host.intakeRouter = new IntakeRouter(context, host.membership);
-    void host.keepChecking();
+    void host.checkPeriodically();
     return host;
   }
 
-  /** Resolves when each partition has an owner, or this host has found that it cannot be loaded. */
+  /** Resolves when each partition either has an owner, or has failed to load on this host. */
   async settled(): Promise<void> {
     const isSettled = (supervisor: PartitionSupervisor): boolean =>
-      supervisor.declined || this.isOwned(supervisor);
+      supervisor.hasDeclined || supervisor.isOwned;
     await this.membership.changed.until(
       () => this.stopping.signal.aborted || this.supervisors.every(isSettled),
     );
   }
 
-  /** Why commands are not all being served, or nothing if they are. */
+  /** Why some commands are not being served. It is undefined if the host is healthy. */
   get trouble(): string | undefined {
     if (this.stopping.signal.aborted) return "this host is stopping";
     if (!this.membership.isConnected) return "this host cannot reach NATS";
-    if (this.recordProblem !== undefined) return this.recordProblem;
-    const stuck = this.supervisors.find(
-      (supervisor) => !this.isOwned(supervisor) || supervisor.processor?.isTroubled,
+    if (this.recordError !== undefined) return this.recordError;
+    const unserved = this.supervisors.find(
+      (supervisor) => !supervisor.isOwned || supervisor.processor?.isStalled,
     );
-    if (stuck === undefined) return this.problem;
-    const why = stuck.problem ?? (stuck.processor ? "NATS is not confirming writes" : "it has no owner");
-    return `${stuck.partition.name} is not being served: ${why}`;
+    if (unserved === undefined) return this.clockError;
+    const why =
+      unserved.lastError ?? (unserved.processor ? "NATS is not confirming writes" : "it has no owner");
+    return `${unserved.partition.name} is not being served: ${why}`;
   }
 
   /** The partitions that no live host claims. */
   get unowned(): string[] {
     return this.supervisors
-      .filter((supervisor) => !this.isOwned(supervisor))
+      .filter((supervisor) => !supervisor.isOwned)
       .map(({ partition }) => partition.name);
   }
 
-  /** Sends a command under one of the host's own names, which begin with an underscore. */
+  /** Sends a command under one of the host's own caller names, which begin with an underscore. */
   sendAs(caller: `_${string}`, request: Request): Promise<FollowUpReply> {
     return sendInternal(this.context, caller, request);
   }
 
   status(): HostStatus {
-    const problems = this.supervisors.flatMap(({ partition, problem }) =>
-      problem ? [[partition.name, problem]] : [],
+    const problems = this.supervisors.flatMap(({ partition, lastError }) =>
+      lastError ? [[partition.name, lastError]] : [],
     );
     return {
       id: this.id,
@@ -168,47 +171,55 @@ export class Host {
       leaving: this.stopping.signal.aborted,
       masterKeys: this.context.vaults.masterKeys,
       peers: this.membership.heartbeats.map(({ id }) => id),
-      partitions: this.supervisors.flatMap(({ processor: owner }) => owner?.status ?? []),
-      problems: Object.fromEntries(this.problem ? [["host", this.problem], ...problems] : problems),
-      turnedAway: Object.fromEntries(this.context.turnedAway),
+      partitions: this.supervisors.flatMap(({ processor }) => processor?.status ?? []),
+      ownership: Object.fromEntries(
+        this.supervisors.flatMap(({ partition, state }) =>
+          state === "idle" ? [] : [[partition.name, state]],
+        ),
+      ),
+      problems: Object.fromEntries(this.clockError ? [["host", this.clockError], ...problems] : problems),
+      turnedAway: Object.fromEntries(this.context.rejections),
       followers: this.leases.status.slice(0, limits.followersInStatus),
     };
   }
 
-  /** Serves each partition until another host has loaded it and asks for it. With no other host, stops at once. */
+  /**
+   * Keeps serving each partition until another host has loaded it and asks for it. If there is no other host, it
+   * stops at once.
+   */
   stop(): Promise<void> {
-    this.stopped ??= this.leave();
+    this.stopped ??= this.shutDown();
     return this.stopped;
   }
 
-  private async leave(): Promise<void> {
-    const { membership: members, supervisors: stewards } = this;
+  private async shutDown(): Promise<void> {
+    const { membership, supervisors } = this;
     this.stopping.abort();
-    members.announce();
-    const briefly = (work: Promise<unknown>): Promise<unknown> => {
+    membership.announce();
+    const withinGrace = (work: Promise<unknown>): Promise<unknown> => {
       const done = new AbortController();
-      return Promise.race([work.catch(ignore), systemRuntime.sleep(graceMs, done.signal)]).finally(() =>
-        done.abort(),
+      return Promise.race([work.catch(ignore), this.context.runtime.sleep(graceMs, done.signal)]).finally(
+        () => done.abort(),
       );
     };
-    await briefly(Promise.all(this.services.map((service) => service.drain())));
-    const awaitsSuccessor = ({ processor: owner, partition }: PartitionSupervisor): boolean =>
-      owner !== undefined &&
-      members.isConnected &&
-      preferredOwner(members.heartbeats, partition) !== undefined;
+    await withinGrace(Promise.all(this.services.map((service) => service.drain())));
+    const awaitsSuccessor = ({ processor, partition }: PartitionSupervisor): boolean =>
+      processor !== undefined &&
+      membership.isConnected &&
+      preferredOwner(membership.heartbeats, partition) !== undefined;
     await Promise.all([
-      members.changed.until(() => !stewards.some(awaitsSuccessor), limits.handOverMs),
-      briefly(Promise.all([this.directProxy.drain(), this.intakeRouter?.stop()])),
+      membership.changed.until(() => !supervisors.some(awaitsSuccessor), limits.handOverMs),
+      withinGrace(Promise.all([this.directProxy.drain(), this.intakeRouter?.stop()])),
     ]);
-    await Promise.all(stewards.map((supervisor) => supervisor.stop(graceMs)));
+    await Promise.all(supervisors.map((supervisor) => supervisor.stop(graceMs)));
     this.leases.stop();
-    members.stop();
+    membership.stop();
   }
 
-  /** Resolves to the partitions that were waiting for it, once all of them are served. */
+  /** Resets the time of the partitions that are waiting for it, and resolves to their names once all have an owner. */
   private async resetClock(requester: Requester): Promise<string[]> {
     const waiting = this.supervisors.filter(
-      (supervisor) => supervisor.needsClockReset && !this.isOwned(supervisor),
+      (supervisor) => supervisor.needsClockReset && !supervisor.isOwned,
     );
     const served = await Promise.all(waiting.map((supervisor) => supervisor.resetClock(requester)));
     if (served.includes(false))
@@ -216,23 +227,21 @@ export class Host {
     return waiting.map(({ partition }) => partition.name);
   }
 
-  private isOwned({ processor: owner, partition }: PartitionSupervisor): boolean {
-    return owner !== undefined || this.membership.rivalEpoch(partition.name) > 0;
-  }
-
-  private beat(): Heartbeat {
+  private heartbeat(): Heartbeat {
     const { deployment, registry } = this.context;
     this.checkClock();
-    const offers = !this.stopping.signal.aborted && this.problem === undefined;
-    const owned = this.supervisors.flatMap(({ partition, processor: owner }) =>
-      owner ? [[partition.name, owner.status.epoch]] : [],
+    const offers = !this.stopping.signal.aborted && this.clockError === undefined;
+    const owned = this.supervisors.flatMap(({ partition, processor }) =>
+      processor ? [[partition.name, processor.status.epoch]] : [],
     );
     return {
       id: this.id,
       log: deployment.log,
       region: this.region,
       groups: offers ? [intakeGroup, ...registry.groups.keys()] : [],
-      declined: this.supervisors.filter(({ declined }) => declined).map(({ partition }) => partition.name),
+      declined: this.supervisors
+        .filter(({ hasDeclined }) => hasDeclined)
+        .map(({ partition }) => partition.name),
       owned: Object.fromEntries(owned),
     };
   }
@@ -240,34 +249,35 @@ export class Host {
   private checkClock(): void {
     try {
       this.context.clock.now();
-      this.problem = undefined;
+      this.clockError = undefined;
     } catch (error) {
-      if (this.problem === undefined)
-        this.context.logger.error({ cause: messageOf(error) }, "standing aside");
-      this.problem = messageOf(error);
+      if (this.clockError === undefined)
+        this.context.logger.error({ cause: messageOf(error) }, "not serving any partition");
+      this.clockError = messageOf(error);
     }
   }
 
-  /** Compares the clock with NATS's, and makes sure that this is still the log that the host joined. */
-  private async keepChecking(): Promise<void> {
+  /**
+   * Measures NATS's clock again, and checks that the deployment has not been restored or replaced since this host
+   * started.
+   */
+  private async checkPeriodically(): Promise<void> {
     const { js, clock, deployment } = this.context;
     const { signal } = this.stopping;
-    for (
-      await systemRuntime.sleep(checkEveryMs, signal);
-      !signal.aborted;
-      await systemRuntime.sleep(checkEveryMs, signal)
-    ) {
+    for (;;) {
+      await js.runtime.sleep(checkEveryMs, signal);
+      if (signal.aborted) return;
       try {
         const { log } = await readDeployment(js);
-        this.recordProblem = undefined;
-        await clock.compare(js);
+        this.recordError = undefined;
+        await clock.synchronise();
         if (log === deployment.log) continue;
         this.fail(
           new LatchlogError("log_replaced", "the log was restored or made anew; start this host again"),
         );
       } catch (error) {
         if (hasCode(error, "not_deployed") || hasCode(error, "damaged"))
-          this.recordProblem = "the deployment's record is lost or damaged; restore a backup";
+          this.recordError = "the deployment's record is lost or damaged; restore a backup";
         if (hasCode(error, "newer_format") || hasCode(error, "closed")) this.fail(asError(error));
       }
     }

@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import { LatchlogError, quote } from "../base/errors.js";
 import { resultOf } from "../model/decision.js";
 import type { Registry } from "../model/registry.js";
@@ -7,18 +6,18 @@ import type { JetStream } from "../nats/jetstream.js";
 import { hostCaller } from "../nats/subject-names.js";
 import { CommandSender } from "../protocol/command-sender.js";
 import type { Reply } from "../protocol/messages.js";
+import type { PartitionRequest } from "../protocol/partition-request.js";
 import type { Partition } from "../routing/layout.js";
 import type { Router } from "../routing/router.js";
 import { sumKeyCounts } from "../state/key-counts.js";
-import type { PartitionRequest } from "./ingress/partition-request.js";
 
-/** Under a prepare step's own limit, which some of these run within. */
+/** Prepare steps make some of these calls, so this is shorter than a prepare step's time limit. */
 const timeoutMs = 8000;
 
-/** A host's way to other partitions, whichever host owns them, this one included. */
+/** Sends requests to partitions over the direct lane. It works the same whichever host owns the partition. */
 export class PartitionRpc {
   private readonly sender: CommandSender;
-  /** The latest revision that each partition has been given of each tenant's plan. */
+  /** The latest revision of each tenant's shard plan that each partition has been sent. */
   private readonly installs = new Map<string, { revision: number; done: Promise<unknown> }>();
 
   constructor(
@@ -29,50 +28,52 @@ export class PartitionRpc {
     this.sender = new CommandSender(js);
   }
 
-  /** It rejects as `unavailable` if no outcome comes in time. An overloaded partition is asked again until then. */
+  /** Retries while the partition is overloaded or has no owner. It rejects as `unavailable` when the time is up. */
   ask<Result = Record<string, unknown>>(
     partition: Partition,
     id: string,
-    note: PartitionRequest,
+    request: PartitionRequest,
   ): Promise<Reply<Result>>;
-  ask(partition: Partition, id: string, note: PartitionRequest): Promise<Reply | undefined> {
-    const json = JSON.stringify(note);
-    const subject = this.js.names.call(hostCaller, partition);
-    const shipment = {
+  ask(partition: Partition, id: string, request: PartitionRequest): Promise<Reply | undefined> {
+    const json = JSON.stringify(request);
+    // A message is answered only when all of its commands are. A command that may itself wait for another
+    // partition therefore travels alone, or two partitions could each hold back the reply that the other needs.
+    const mayWait = "caller" in request && request.lookIn === undefined && !request.partOnly;
+    const command = {
       id,
       json,
       bytes: Buffer.byteLength(json),
-      subject,
+      subject: this.js.names.call(hostCaller, partition),
       lane: "direct",
       wantsReply: true,
       timeoutMs,
-      // Two partitions could otherwise each hold back the answer that the other is waiting for.
-      company: "caller" in note && note.lookIn === undefined && !note.partOnly ? "none" : undefined,
+      batchClass: mayWait ? "none" : undefined,
     } as const;
     return new Promise((delivered, reject) => {
       const failed = ({ message }: Error): void =>
         reject(new LatchlogError("unavailable", `${partition.name}: ${message}`));
-      this.sender.send(shipment, { delivered, failed }, true);
+      this.sender.send(command, { delivered, failed }, true);
     });
   }
 
-  /** Resolves once the partition has committed this plan or a later one. */
+  /** Resolves once the partition has committed this shard plan, or a later one. */
   async install(partition: Partition, tenant: string, plan: ShardPlan): Promise<void> {
     const name = `${partition.name} ${tenant}`;
-    let known = this.installs.get(name);
-    if (plan.revision > (known?.revision ?? 0)) {
-      const id = randomUUID();
+    let latest = this.installs.get(name);
+    if (plan.revision > (latest?.revision ?? 0)) {
+      const id = this.js.runtime.randomUuid();
       const install = {
         revision: plan.revision,
         done: this.ask(partition, id, { id, tenant, install: plan }).then(resultOf),
       };
       install.done.catch(() => this.installs.get(name) === install && this.installs.delete(name));
       this.installs.set(name, install);
-      known = install;
+      latest = install;
     }
-    await known?.done;
+    await latest?.done;
   }
 
+  /** The operations on a tenant's partitions that the sharding actor needs. */
   topology(tenant: string): Topology {
     const { registry, router } = this;
     const partitionsOf = (name: string): readonly Partition[] => {
@@ -85,11 +86,11 @@ export class PartitionRpc {
         await Promise.all(partitionsOf(group).map((partition) => this.install(partition, tenant, plan)));
       },
       census: async (group) => {
-        const id = randomUUID();
-        const asked = partitionsOf(group).map((partition) =>
+        const id = this.js.runtime.randomUuid();
+        const replies = partitionsOf(group).map((partition) =>
           this.ask<{ counts: KeyCounts[] }>(partition, id, { id, tenant, census: true }),
         );
-        return sumKeyCounts((await Promise.all(asked)).flatMap((reply) => resultOf(reply).counts));
+        return sumKeyCounts((await Promise.all(replies)).flatMap((reply) => resultOf(reply).counts));
       },
     };
   }

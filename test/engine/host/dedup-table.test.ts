@@ -9,7 +9,7 @@ async function throughSnapshot(ids: DedupTable, seq: number, now: number, chunkB
   async function* chunks() {
     for (let at = 0; at < bytes.length; at += chunkBytes) yield bytes.subarray(at, at + chunkBytes);
   }
-  const copy = new DedupTable();
+  const copy = new DedupTable(Math);
   await copy.decode(chunks(), now);
   return copy;
 }
@@ -26,7 +26,7 @@ test("it remembers what a Map would, through growth, forgetting and snapshots", 
   const fingerprints = Array.from({ length: 3900 }, (_, name) => idOf(name));
   const property = fc.asyncProperty(fc.array(step, { maxLength: 12 }), async (steps) => {
     const model = new Map<string, { until: number; seq: number }>();
-    let [ids, now, seq] = [new DedupTable(), Date.UTC(2030, 0), 2 ** 32 - 3];
+    let [ids, now, seq] = [new DedupTable(Math), Date.UTC(2030, 0), 2 ** 32 - 3];
     for (const { first, count, lifeSeconds, thenSeconds, snapshotChunkBytes } of steps) {
       const until = now + lifeSeconds * 1000;
       seq++;
@@ -49,7 +49,7 @@ test("it remembers what a Map would, through growth, forgetting and snapshots", 
 });
 
 test("a snapshot leaves out what was added after its commit", async () => {
-  const ids = new DedupTable();
+  const ids = new DedupTable(Math);
   ids.add(idOf(1), 9000, 1, 0);
   ids.add(idOf(2), 9000, 2, 0);
   const copy = await throughSnapshot(ids, 1, 0, 7);

@@ -1,12 +1,13 @@
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, expect, test, vi } from "vitest";
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
+import { PartitionRpc } from "../../../src/engine/host/partition-rpc.js";
 import { identityOf } from "../../../src/engine/nats/jetstream.js";
 import { defaultLayout } from "../../../src/engine/routing/layout.js";
 import { Router } from "../../../src/engine/routing/router.js";
 import { tokenRevocation } from "../../../src/index.js";
 import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
-import { startTestNats } from "../../support/nats/servers.js";
+import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 import { hostClock, minuteMs, plainClient, range } from "./fixtures.js";
 
 let server: NatsNode;
@@ -21,6 +22,17 @@ const revocationOf = (jti: string) => ({
   command: "revoke",
   data: { jti, expiresAt: Date.now() + 600 * minuteMs },
 });
+
+const original = new Router(defaultLayout);
+const resharded = new Router(defaultLayout, () => ({
+  revision: 1,
+  generations: [{ ...original.defaultPlan.generations[0], generation: 2, shards: 48 }],
+}));
+
+function partitionOf(router: Router, jti: string) {
+  const request = { id: jti, caller: "admin", tenant: "default" };
+  return router.route(tokenRevocation, tokenRevocation.commands.revoke, request, () => ({ jti })).partition;
+}
 
 async function setUp() {
   const site = deploymentOn(server.url);
@@ -72,21 +84,52 @@ test("commands that a host of the first release forwarded in part, by a later pl
   const { site, host, js, plain, decided, migrate, drained } = await setUp();
   await migrate(48);
   await host.stop();
-  const router = new Router(defaultLayout, () => ({
-    revision: 1,
-    generations: [{ ...new Router(defaultLayout).defaultPlan.generations[0], generation: 2, shards: 48 }],
-  }));
   const stream = identityOf(await js.info(js.names.intake().stream));
   for (const jti of jtis) {
     const command = { id: jti, ...revocationOf(jti) };
     const { seq } = await plain.publish(command);
-    const request = { id: jti, caller: "admin", tenant: "default" };
-    const { revoke } = tokenRevocation.commands;
-    const { partition } = router.route(tokenRevocation, revoke, request, () => command.data);
+    const partition = partitionOf(resharded, jti);
     if (partition.region === "weur") continue;
     const forwarded = { format: 1, stream, items: [{ seq, index: 0, caller: "admin", command }] };
     await js.publish(js.names.queue(partition, "_host").subject, JSON.stringify(forwarded));
   }
+  await site.host();
+  await drained();
+  expect((await decided()).sort()).toEqual(jtis.toSorted());
+});
+
+test("commands that were forwarded past a blocked one are not applied again once their IDs are forgotten", async () => {
+  const clock = hostClock();
+  const { site, host, js, plain, decided, migrate, drained } = await setUp();
+  await migrate(48);
+  const { ask } = PartitionRpc.prototype;
+  const unreachable = vi
+    .spyOn(PartitionRpc.prototype, "ask")
+    .mockImplementation(function (partition, id, request) {
+      return partition.region === "weur" && "caller" in request
+        ? Promise.reject(new Error("down"))
+        : ask.call(this, partition, id, request);
+    });
+  cleanUp(() => unreachable.mockRestore());
+  await plain.publish(jtis.map((jti) => ({ id: jti, ...revocationOf(jti) })));
+  const fenceOf = async (region: string) =>
+    JSON.parse((await js.last(js.names.register("fence", `1.${group}.${region}.0`))).data);
+  for (const [from, to] of [
+    ["apac", "enam"],
+    ["enam", "apac"],
+  ]) {
+    const targets = jtis
+      .filter((jti) => partitionOf(original, jti).region === from)
+      .map((jti) => partitionOf(resharded, jti).region);
+    const pastBlocked = targets.slice(targets.indexOf("weur")).filter((region) => region === to);
+    await expect
+      .poll(async () => (await fenceOf(from)).queueAhead?.length ?? 0)
+      .toBeGreaterThanOrEqual(Math.max(1, pastBlocked.length));
+  }
+  clock.advance(60 * minuteMs);
+  await plain.direct(range(30).map((n) => ({ id: `later-${n}`, ...revocationOf(`later-${n}`) })));
+  await host.stop();
+  unreachable.mockRestore();
   await site.host();
   await drained();
   expect((await decided()).sort()).toEqual(jtis.toSorted());

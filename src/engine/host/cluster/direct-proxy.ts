@@ -1,19 +1,16 @@
-import { randomUUID } from "node:crypto";
 import type { Msg } from "@nats-io/transport-node";
 import { isRecord } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
 import { batchClassOf } from "../../model/command.js";
-import { toBuffer } from "../../nats/jetstream.js";
 import { CommandSender } from "../../protocol/command-sender.js";
-import { failure } from "../../protocol/messages.js";
+import { failure, type Reply } from "../../protocol/messages.js";
+import type { RoutedCommand } from "../../state/context.js";
 import type { HostContext } from "../context.js";
-import { admit, isFailure, type MessageSource } from "../ingress/admit.js";
-import { openMessage } from "../ingress/reply-collector.js";
+import { admit } from "../ingress/admit.js";
+import { openDirect } from "../ingress/command-message.js";
 import { answerClockReset, isClockReset, type Requester } from "../partition/clock-reset.js";
 
-const timeoutMs = limits.relayMs;
-
-/** Does for a direct call that came without a route what the client library would: routes and retries. */
+/** Serves direct commands that name no partition. It routes and retries each one, as the client library would. */
 export class DirectProxy {
   private readonly sender: CommandSender;
 
@@ -26,49 +23,48 @@ export class DirectProxy {
 
   receive(message: Msg): void {
     const { context } = this;
-    const caller = context.js.names.callerIn(message.subject);
-    const opened = openMessage(context, caller, toBuffer(message.data), message.reply, "direct");
+    const opened = openDirect(context, message, "router");
     if (opened === undefined) return;
-    const { commands, answer } = opened;
-    const arrival: MessageSource = { caller, lane: "direct", measure: true, idAt: () => randomUUID() };
-    for (const [index, command] of commands.entries()) {
-      // No partition can decide this one, since those that need it are not being served.
-      if (isClockReset(command)) {
-        void answerClockReset(context, caller, command, this.resetClock).then((reply) =>
-          answer.set(index, reply),
-        );
+    const { requests, source, replies } = opened;
+    for (const [index, request] of requests.entries()) {
+      const answer = (reply: Reply<object>): void => replies.set(index, reply);
+      // The host carries out a clock reset itself, because the partitions that need one have no owner.
+      if (isClockReset(request)) {
+        void answerClockReset(context, source.caller, request, this.resetClock).then(answer);
         continue;
       }
-      const admitted = admit(context, command, index, arrival);
-      if (isFailure(admitted)) {
-        answer.set(index, admitted);
-        continue;
-      }
-      const { id, address } = admitted;
-      const json = JSON.stringify(isRecord(command) ? { ...command, id } : command);
-      const subject = context.js.names.call(caller, address.partition);
-      const company = batchClassOf(admitted.command);
-      this.sender.send(
-        {
-          id,
-          json,
-          bytes: Buffer.byteLength(json),
-          subject,
-          lane: "direct",
-          wantsReply: true,
-          timeoutMs,
-          batchClass: company,
-        },
-        {
-          delivered: (reply) => answer.set(index, reply ?? null),
-          failed: ({ message: why }) =>
-            answer.set(index, failure(id, "unavailable", `${why}; send it again with this ID`)),
-        },
-      );
+      const admission = admit(context, request, source, index);
+      if (admission.kind === "rejected") answer(admission.failure);
+      else this.forward(admission.command, answer);
     }
   }
 
+  /** Resolves once every forwarded command has been answered or has timed out. */
   drain(): Promise<void> {
     return this.sender.drain();
+  }
+
+  private forward(
+    { id, caller, request, command, address }: RoutedCommand,
+    answer: (reply: Reply<object>) => void,
+  ): void {
+    const json = JSON.stringify(isRecord(request) ? { ...request, id } : request);
+    const unknown = (why: string): Reply => failure(id, "unavailable", `${why}; send it again with this ID`);
+    this.sender.send(
+      {
+        id,
+        json,
+        bytes: Buffer.byteLength(json),
+        subject: this.context.js.names.call(caller, address.partition),
+        lane: "direct",
+        wantsReply: true,
+        timeoutMs: limits.relayMs,
+        batchClass: batchClassOf(command),
+      },
+      {
+        delivered: (reply) => answer(reply ?? unknown("its partition gave no outcome")),
+        failed: ({ message }) => answer(unknown(message)),
+      },
+    );
   }
 }

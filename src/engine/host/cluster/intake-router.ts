@@ -1,176 +1,179 @@
 import { z } from "zod";
 import { Condition } from "../../base/condition.js";
-import { hasCode, messageOf } from "../../base/errors.js";
+import { hasCode, invariant, messageOf } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import { backoffMs, retryPolicies } from "../../base/retry.js";
-import { systemRuntime } from "../../base/system-runtime.js";
+import { retry, retryPolicies } from "../../base/retry.js";
 import { tryParse } from "../../log/lease.js";
 import type { StoredMessage } from "../../nats/jetstream.js";
 import { QueueTrimmer } from "../../nats/queue-trimmer.js";
 import { StreamReader } from "../../nats/stream-reader.js";
 import { hostCaller } from "../../nats/subject-names.js";
-import { failure } from "../../protocol/messages.js";
+import { failure, type Reply } from "../../protocol/messages.js";
 import { countThatFit } from "../../protocol/pack.js";
 import { ReplyInbox } from "../../protocol/reply-inbox.js";
 import type { Partition } from "../../routing/layout.js";
 import type { HostContext } from "../context.js";
-import { admit, isFailure, type MessageSource } from "../ingress/admit.js";
-import { replyToOf } from "../ingress/decode.js";
-import { encodeForwarded, type ForwardedItem, idInStream } from "../ingress/intake-format.js";
-import { type AnyReply, openMessage, type ReplyCollector } from "../ingress/reply-collector.js";
+import { admit } from "../ingress/admit.js";
+import { openQueued } from "../ingress/command-message.js";
+import { encodeForwarded, type ForwardedItem } from "../ingress/intake-format.js";
+import type { ReplyCollector } from "../ingress/reply-collector.js";
 import type { Assignment, Membership } from "./membership.js";
 
-/** Hosts share out the intake as they do a partition. No group can have this name. */
+/** The hosts assign the intake to one of themselves as if it were a partition of this group. No real group has the name. */
 export const intakeGroup = "_intake";
 
-const lingerMs = 2000;
-const repliesSchema = z.custom<AnyReply[]>(Array.isArray);
+/** How long a stopping host waits for the replies to commands that it has forwarded. */
+const lastRepliesMs = 2000;
+const restartMs = 1000;
+const repliesSchema = z.custom<Reply<object>[]>(Array.isArray);
 
+/** Where the reply to one forwarded command belongs. */
 interface ReplySlot {
   readonly id: string;
-  readonly answer: ReplyCollector;
+  readonly replies: ReplyCollector;
   readonly index: number;
 }
 
-interface Item extends ReplySlot {
+interface Outgoing extends ReplySlot {
   readonly json: string;
   readonly bytes: number;
 }
 
 /**
- * Moves queued commands that came without a route to their partitions, in order. It keeps no position:
- * each command carries its place in the intake, and a partition passes over places that it has had.
- * So a crash, or two forwarders at once, repeats nothing.
+ * Moves commands from the intake to their partitions' queues, in order. The intake is the stream for queued commands
+ * whose sender named no partition.
  *
- * That is sound only if a command goes to the same partition however often it is forwarded. So the
- * forwarder routes by the default plan, which never changes, and after a resharding the partition that
- * receives a command passes it on.
+ * The router keeps no position of its own. Each forwarded command carries its place in the intake, and a partition
+ * skips the places that it has already consumed. So neither a crash nor a second router applies a command twice.
+ * That works only if a command goes to the same partition every time. The router therefore uses the default shard
+ * plan, which never changes. After a resharding, the receiving partition forwards the command once more.
  */
 export class IntakeRouter {
-  private readonly seat: Assignment;
-  private readonly mailbox: ReplyInbox<{ slots: ReplySlot[]; giveUpAt: number }>;
-  private readonly answered = new Condition(systemRuntime);
-  private stopping = false;
+  private readonly assignment: Assignment;
+  private readonly replyInbox: ReplyInbox<{ slots: ReplySlot[]; giveUpAt: number }>;
+  private readonly replyArrived: Condition;
   private readonly ended: Promise<void>;
+  private isStopping = false;
 
   constructor(
     private readonly context: HostContext,
     private readonly membership: Membership,
   ) {
-    this.seat = { group: intakeGroup, region: context.deployment.layout.homeRegion, name: intakeGroup };
-    this.mailbox = new ReplyInbox(context.js, ({ slots }, reply) => this.passOn(slots, reply));
+    this.assignment = { group: intakeGroup, region: context.deployment.layout.homeRegion, name: intakeGroup };
+    this.replyArrived = new Condition(context.runtime);
+    this.replyInbox = new ReplyInbox(context.js, ({ slots }, data) => this.relayReplies(slots, data));
     this.ended = this.run();
   }
 
   async stop(): Promise<void> {
-    this.stopping = true;
+    this.isStopping = true;
     this.membership.changed.notifyAll();
     await this.ended;
-    await this.answered.until(() => this.mailbox.awaited.size === 0, lingerMs);
+    await this.replyArrived.until(() => this.replyInbox.awaited.size === 0, lastRepliesMs);
   }
 
-  private get isMine(): boolean {
-    return !this.stopping && this.membership.prefersMe(this.seat);
+  private get isAssigned(): boolean {
+    return !this.isStopping && this.membership.prefersMe(this.assignment);
   }
 
   private async run(): Promise<void> {
     const { js, logger } = this.context;
+    const { changed } = this.membership;
     for (;;) {
-      await this.membership.changed.until(() => this.stopping || this.isMine);
-      if (this.stopping) return;
+      await changed.until(() => this.isStopping || this.isAssigned);
+      if (this.isStopping) return;
       const reader = new StreamReader(js, js.names.intake(), 0);
       const trimmer = new QueueTrimmer(js, js.names.intake());
-      void this.membership.changed.until(() => !this.isMine).then(() => reader.close());
+      void changed.until(() => !this.isAssigned).then(() => reader.close());
       try {
-        for (;;) trimmer.consumed(await this.forward(await reader.next(), reader.identity ?? ""));
+        for (;;) {
+          const messages = await reader.next();
+          this.forgetOverdueReplies();
+          const last = messages.at(-1);
+          if (last === undefined) continue;
+          invariant(reader.identity, "a reader that has delivered messages knows its stream");
+          await this.forward(messages, reader.identity);
+          trimmer.consumed(last.seq);
+        }
       } catch (error) {
         reader.close();
         await trimmer.stop(hasCode(error, "closed"));
-        if (!this.isMine) continue;
+        if (!this.isAssigned) continue;
         logger.warn({ cause: messageOf(error) }, "not forwarding from the intake");
-        await this.membership.changed.wait(1000);
+        await changed.wait(restartMs);
       }
     }
   }
 
-  /** Resolves to the last sequence, once every command is in its partition's queue. */
-  private async forward(messages: readonly StoredMessage[], stream: string): Promise<number> {
-    for (const [subject, { giveUpAt }] of this.mailbox.awaited) {
-      if (giveUpAt > performance.now()) break;
-      this.mailbox.awaited.delete(subject);
+  private forgetOverdueReplies(): void {
+    const now = this.context.runtime.monotonicNow();
+    for (const [subject, { giveUpAt }] of this.replyInbox.awaited) {
+      if (giveUpAt > now) break;
+      this.replyInbox.awaited.delete(subject);
     }
-    const routes = new Map<Partition, Item[]>();
-    for (const message of messages) this.sort(message, stream, routes);
-    const outcomes = await Promise.allSettled(
-      Array.from(routes, ([to, items]) => this.deliver(to, stream, items)),
-    );
-    for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
-    return messages.at(-1)?.seq ?? 0;
   }
 
-  private sort(
-    { subject, seq, data, headers }: StoredMessage,
-    stream: string,
-    routes: Map<Partition, Item[]>,
-  ): void {
+  /** Resolves once every command is stored in its partition's queue. `stream` is the identity of the intake's stream. */
+  private async forward(messages: readonly StoredMessage[], stream: string): Promise<void> {
+    const byPartition = new Map<Partition, Outgoing[]>();
+    for (const message of messages) this.route(message, stream, byPartition);
+    const results = await Promise.allSettled(
+      Array.from(byPartition, ([partition, commands]) => this.enqueue(partition, stream, commands)),
+    );
+    for (const result of results) if (result.status === "rejected") throw result.reason;
+  }
+
+  private route(message: StoredMessage, stream: string, byPartition: Map<Partition, Outgoing[]>): void {
     const { context } = this;
-    const caller = context.js.names.callerIn(subject);
-    const opened = openMessage(context, caller, data, replyToOf(headers), "queued");
+    const opened = openQueued(context, stream, message, "router");
     if (opened === undefined) return;
-    const { commands, answer } = opened;
-    const arrival: MessageSource = {
-      caller,
-      lane: "queued",
-      measure: true,
-      idAt: (index) => idInStream(stream, seq, index),
-    };
-    for (const [index, command] of commands.entries()) {
-      const admitted = admit(context, command, index, arrival);
-      if (isFailure(admitted)) {
-        answer.set(index, admitted);
+    const { requests, source, replies } = opened;
+    for (const [index, request] of requests.entries()) {
+      const admission = admit(context, request, source, index);
+      if (admission.kind === "rejected") {
+        replies.set(index, admission.failure);
         continue;
       }
-      const json = JSON.stringify({ seq, index, caller, command } satisfies ForwardedItem);
-      const partition = context.router.partitionByDefaultPlan(admitted.actor, admitted.address);
-      const items = routes.get(partition) ?? [];
-      items.push({ id: admitted.id, answer, index, json, bytes: Buffer.byteLength(json) });
-      routes.set(partition, items);
-    }
-  }
-
-  /** Waits for as long as the queue is full. The intake then fills in its turn, and refuses. */
-  private async deliver(partition: Partition, stream: string, items: readonly Item[]): Promise<void> {
-    const { js } = this.context;
-    const { subject } = js.names.queue(partition, hostCaller);
-    for (let start = 0, count = 0; start < items.length; start += count) {
-      count = countThatFit(items, start);
-      const batch = items.slice(start, start + count);
-      const data = encodeForwarded(stream, batch);
-      const slots = batch.map(({ id, answer, index }) => ({ id, answer, index }));
-      const giveUpAt = performance.now() + limits.deadlineMs;
-      const headers = slots.some(({ answer }) => answer.isWanted)
-        ? this.mailbox.expect({ slots, giveUpAt })
-        : undefined;
-      for (let failures = 0; ; failures++) {
-        try {
-          await js.publish(subject, data, headers);
-          break;
-        } catch (error) {
-          if (!hasCode(error, "unavailable") || !this.isMine) throw error;
-          await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.forward, failures));
-        }
-      }
-    }
-  }
-
-  private passOn(slots: readonly ReplySlot[], data: Buffer): void {
-    const replies = tryParse(repliesSchema, data) ?? [];
-    for (const [at, { id, answer, index }] of slots.entries()) {
-      answer.set(
+      const { id, caller, actor, address } = admission.command;
+      const json = JSON.stringify({
+        seq: message.seq,
         index,
-        replies[at] ?? failure(id, "unavailable", "its partition gave no outcome; send it again"),
+        caller,
+        command: request,
+      } satisfies ForwardedItem);
+      const partition = context.router.partitionByDefaultPlan(actor, address);
+      const commands = byPartition.get(partition) ?? [];
+      commands.push({ id, replies, index, json, bytes: Buffer.byteLength(json) });
+      byPartition.set(partition, commands);
+    }
+  }
+
+  /** Waits for as long as the queue is full. That is back-pressure: the intake then fills up, and rejects publishes. */
+  private async enqueue(partition: Partition, stream: string, commands: readonly Outgoing[]): Promise<void> {
+    const { js, runtime } = this.context;
+    const { subject } = js.names.queue(partition, hostCaller);
+    const shouldRetry = (error: unknown): boolean => hasCode(error, "unavailable") && this.isAssigned;
+    for (let start = 0, count = 0; start < commands.length; start += count) {
+      count = countThatFit(commands, start);
+      const batch = commands.slice(start, start + count);
+      const data = encodeForwarded(stream, batch);
+      const slots = batch.map(({ id, replies, index }) => ({ id, replies, index }));
+      const giveUpAt = runtime.monotonicNow() + limits.deadlineMs;
+      const wantsReplies = slots.some(({ replies }) => replies.isWanted);
+      const headers = wantsReplies ? this.replyInbox.expect({ slots, giveUpAt }) : undefined;
+      await retry(runtime, retryPolicies.forward, () => js.publish(subject, data, headers), { shouldRetry });
+    }
+  }
+
+  /** Passes a partition's replies on to the messages that the commands came from. */
+  private relayReplies(slots: readonly ReplySlot[], data: Buffer): void {
+    const received = tryParse(repliesSchema, data) ?? [];
+    for (const [at, { id, replies, index }] of slots.entries()) {
+      replies.set(
+        index,
+        received[at] ?? failure(id, "unavailable", "its partition gave no outcome; send it again"),
       );
     }
-    this.answered.notifyAll();
+    this.replyArrived.notifyAll();
   }
 }

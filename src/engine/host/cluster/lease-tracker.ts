@@ -1,6 +1,5 @@
 import { Condition } from "../../base/condition.js";
 import { LatchlogError } from "../../base/errors.js";
-import { systemRuntime } from "../../base/system-runtime.js";
 import { type Lease, leaseSchema, tryParse } from "../../log/lease.js";
 import type { JetStream } from "../../nats/jetstream.js";
 import { StreamReader } from "../../nats/stream-reader.js";
@@ -13,35 +12,42 @@ export interface TrackedLease {
   readonly id: string;
   readonly caller: string;
   lease: Lease;
-  /** On this host's monotonic clock, from when it read the renewal: so never before the follower's own. */
+  /**
+   * On this host's monotonic clock. The host counts from when it read the renewal, so this is never earlier than
+   * the follower's own expiry.
+   */
   expiresAt: number;
-  /** The last commit that it has acknowledged in each partition. */
+  /** The last commit that the follower has acknowledged in each partition. */
   readonly acknowledged: Map<string, number>;
 }
 
-/** The followers that may be serving, from a standing read of the lease stream. */
+/**
+ * Tracks the followers' leases by reading the lease stream continuously. A follower may serve reads only while it
+ * holds a lease.
+ */
 export class LeaseTracker {
-  /** By caller and lease ID. */
-  readonly holders = new Map<string, TrackedLease>();
-  readonly changed = new Condition(systemRuntime);
+  /** The keys are `<caller>.<lease ID>`. */
+  readonly byId = new Map<string, TrackedLease>();
+  readonly changed: Condition;
   /** The calls of `current` that are under way, oldest first. */
   private readonly queries = new Set<{ readonly askedAt: number }>();
   private reader: StreamReader;
   private readSeq = 0;
   private prunedAt = 0;
-  private stopped = false;
+  private isStopped = false;
 
   constructor(
     private readonly js: JetStream,
     private readonly onLapse: (projection: string) => void,
   ) {
+    this.changed = new Condition(js.runtime);
     this.reader = new StreamReader(js, js.names.lease(), 0);
     void this.follow();
   }
 
   get status(): FollowerLease[] {
-    const now = performance.now();
-    return [...this.holders.values()]
+    const now = this.js.runtime.monotonicNow();
+    return [...this.byId.values()]
       .filter(({ expiresAt }) => expiresAt > now)
       .map(({ id, caller, lease: { projection, version, counters }, expiresAt }) => ({
         id,
@@ -53,25 +59,28 @@ export class LeaseTracker {
       }));
   }
 
-  /** Every holder whose lease was running when this was called, and perhaps some that came later. */
+  /** Every lease that was unexpired when this was called, and perhaps some later ones. */
   async current(): Promise<TrackedLease[]> {
-    const query = { askedAt: performance.now() };
+    const query = { askedAt: this.js.runtime.monotonicNow() };
     this.queries.add(query);
     try {
       await this.catchUp();
-      return [...this.holders.values()].filter(({ expiresAt }) => expiresAt > query.askedAt);
+      return [...this.byId.values()].filter(({ expiresAt }) => expiresAt > query.askedAt);
     } finally {
       this.queries.delete(query);
     }
   }
 
   stop(): void {
-    this.stopped = true;
+    this.isStopped = true;
     this.reader.close();
     this.changed.notifyAll();
   }
 
-  /** Resolves once every renewal stored before the call is known here. A write proves that; a read would not. */
+  /**
+   * Resolves once this tracker has read every renewal that was stored before the call. It writes a marker to the
+   * stream and waits to read it back, because a read alone could come from a deposed NATS leader.
+   */
   private async catchUp(): Promise<void> {
     const { reader } = this;
     const seq = await this.js.publish(this.js.names.lease(hostCaller, "barrier").subject, "");
@@ -81,45 +90,45 @@ export class LeaseTracker {
   }
 
   private async follow(): Promise<void> {
-    while (!this.stopped) {
+    while (!this.isStopped) {
       try {
         for (const { subject, seq, data } of await this.reader.next()) {
-          this.note(subject, tryParse(leaseSchema, data));
+          this.track(subject, tryParse(leaseSchema, data));
           this.readSeq = seq;
         }
         this.prune();
         this.changed.notifyAll();
       } catch {
-        // The stream is missing or new. The holders that are known stay until their time is up.
+        // The stream is missing, or has been replaced. The known leases stay until they expire.
         this.readSeq = 0;
-        if (!this.stopped) await this.changed.wait(1000);
-        if (!this.stopped) this.reader = new StreamReader(this.js, this.js.names.lease(), 0);
+        if (!this.isStopped) await this.changed.wait(1000);
+        if (!this.isStopped) this.reader = new StreamReader(this.js, this.js.names.lease(), 0);
       }
     }
   }
 
-  private note(subject: string, lease: Lease | undefined): void {
+  private track(subject: string, lease: Lease | undefined): void {
     if (lease === undefined) return;
     const [, , caller = "", id = ""] = subject.split(".");
-    const expiresAt = performance.now() + lease.ttlMs;
-    const holder = this.holders.get(`${caller}.${id}`) ?? {
+    const expiresAt = this.js.runtime.monotonicNow() + lease.ttlMs;
+    const tracked = this.byId.get(`${caller}.${id}`) ?? {
       id,
       caller,
       lease,
       expiresAt,
       acknowledged: new Map(),
     };
-    this.holders.set(`${caller}.${id}`, Object.assign(holder, { lease, expiresAt }));
+    this.byId.set(`${caller}.${id}`, Object.assign(tracked, { lease, expiresAt }));
   }
 
   private prune(): void {
-    const now = performance.now();
+    const now = this.js.runtime.monotonicNow();
     if (now - this.prunedAt < 1000) return;
     this.prunedAt = now;
     const [oldest] = this.queries;
-    for (const [name, { expiresAt, lease }] of this.holders) {
+    for (const [name, { expiresAt, lease }] of this.byId) {
       if (expiresAt > (oldest?.askedAt ?? now)) continue;
-      this.holders.delete(name);
+      this.byId.delete(name);
       if (lease.ttlMs > 0) this.onLapse(lease.projection);
     }
   }

@@ -1,126 +1,138 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
 import { Condition } from "../../base/condition.js";
-import { systemRuntime } from "../../base/system-runtime.js";
+import type { TimerHandle } from "../../base/runtime.js";
 import { tryParse } from "../../log/lease.js";
 import { type JetStream, natsFailure } from "../../nats/jetstream.js";
 import type { Partition } from "../../routing/layout.js";
 
 const heartbeatMs = 400;
-const deadAfterMs = 1300;
+const failedAfterMs = 1300;
 
 const heartbeatSchema = z.object({
   id: z.string(),
   log: z.string(),
   region: z.string().optional(),
-  /** The groups that it offers to serve: none while it is leaving, or its clock is wrong. */
+  /** The groups that the host offers to serve. It offers none while it is stopping, or while its clock is wrong. */
   groups: z.array(z.string()),
-  /** Partitions that it has failed to load. */
+  /** The partitions that the host has failed to load, and leaves to other hosts for now. */
   declined: z.array(z.string()),
-  /** The epoch of each partition that it owns. */
+  /** The epoch of each partition that the host owns. */
   owned: z.record(z.string(), z.int()),
 });
 
 export type Heartbeat = z.infer<typeof heartbeatSchema>;
 
+/** Something that one host is assigned to run: a partition, or the intake. */
 export type Assignment = Pick<Partition, "group" | "region" | "name">;
 
-/** Who should own a partition: of those that offer, a host of its region, then the highest hash. */
+/**
+ * Chooses a partition's owner by rendezvous hashing. Among the hosts that offer to serve it, a host in the
+ * partition's region comes first, and then the highest hash of host and partition wins. So a host that joins or
+ * leaves moves only its own share of the partitions.
+ */
 export function preferredOwner(
-  beats: Iterable<Heartbeat>,
+  heartbeats: Iterable<Heartbeat>,
   { group, region, name }: Assignment,
 ): string | undefined {
   let best: { id: string; rank: string } | undefined;
-  for (const beat of beats) {
-    if (!beat.groups.includes(group) || beat.declined.includes(name)) continue;
-    const rank = `${Number(beat.region === region)}${hash("sha256", `${beat.id} ${name}`)}`;
-    if (best === undefined || rank > best.rank) best = { id: beat.id, rank };
+  for (const heartbeat of heartbeats) {
+    if (!heartbeat.groups.includes(group) || heartbeat.declined.includes(name)) continue;
+    const rank = `${Number(heartbeat.region === region)}${hash("sha256", `${heartbeat.id} ${name}`)}`;
+    if (best === undefined || rank > best.rank) best = { id: heartbeat.id, rank };
   }
   return best?.id;
 }
 
 /**
- * The hosts that are alive. Heartbeats go over core NATS, which keeps working through a JetStream
- * election. They only say who should own a partition: two hosts that disagree are kept safe by the fence.
+ * Failure detection: tracks which hosts are alive. Heartbeats go over core NATS, which keeps working during a
+ * JetStream election. Membership only decides who should own a partition. If two hosts disagree about that,
+ * fencing still lets only one of them write.
  */
 export class Membership {
-  /** Rings when a host comes, goes or says something new. */
-  readonly changed = new Condition(systemRuntime);
-  private readonly others = new Map<string, { beat: Heartbeat; text: string; heardAt: number }>();
+  /** Notified when a host joins, leaves, or sends a heartbeat with new content. */
+  readonly changed: Condition;
+  private readonly others = new Map<string, { heartbeat: Heartbeat; text: string; heardAt: number }>();
   private own: Heartbeat;
-  private echoAt = performance.now();
-  /** Since when this host has heard its own beats without a break. */
-  private listeningSince = performance.now();
+  private ownHeardAt: number;
+  /** Since when this host has received its own heartbeats without a gap. */
+  private listeningSince: number;
   private readonly subject: string;
-  private readonly timer: NodeJS.Timeout;
+  private readonly timer: TimerHandle;
 
   constructor(
     private readonly js: JetStream,
     private readonly describe: () => Heartbeat,
     onFailure: (error: Error) => void,
   ) {
+    this.changed = new Condition(js.runtime);
+    this.ownHeardAt = this.listeningSince = js.runtime.monotonicNow();
     this.own = describe();
     this.subject = js.names.subject("hosts", "beat");
     js.nats.subscribe(this.subject, {
       callback: (error, message) => {
         if (error) onFailure(natsFailure(error, `subscribe to ${this.subject}`));
-        else this.hear(tryParse(heartbeatSchema, message.data));
+        else this.receive(tryParse(heartbeatSchema, message.data));
       },
     });
-    this.timer = setInterval(() => this.announce(), heartbeatMs);
+    this.timer = js.runtime.setInterval(() => this.announce(), heartbeatMs);
     this.announce();
   }
 
   get heartbeats(): Heartbeat[] {
-    return [this.own, ...Array.from(this.others.values(), ({ beat }) => beat)];
+    return [this.own, ...Array.from(this.others.values(), ({ heartbeat }) => heartbeat)];
   }
 
   get isConnected(): boolean {
-    return performance.now() - this.echoAt < deadAfterMs;
+    return this.js.runtime.monotonicNow() - this.ownHeardAt < failedAfterMs;
   }
 
-  prefersMe(seat: Assignment): boolean {
-    return preferredOwner(this.heartbeats, seat) === this.own.id;
+  prefersMe(assignment: Assignment): boolean {
+    return preferredOwner(this.heartbeats, assignment) === this.own.id;
   }
 
-  /** The highest epoch at which another live host claims a partition; 0 if none does. */
+  /** The highest epoch at which another live host claims the partition, or 0 if none does. */
   rivalEpoch(name: string): number {
     return Math.max(0, ...this.heartbeats.slice(1).map(({ owned }) => owned[name] ?? 0));
   }
 
+  /** Sends a heartbeat now. */
   announce(): void {
-    const beat = this.describe();
-    const text = JSON.stringify(beat);
-    const isNews = text !== JSON.stringify(this.own);
-    this.own = beat;
+    const heartbeat = this.describe();
+    const text = JSON.stringify(heartbeat);
+    const hasChanged = text !== JSON.stringify(this.own);
+    this.own = heartbeat;
     if (!this.js.nats.isClosed()) this.js.nats.publish(this.subject, text);
-    if (isNews) this.changed.notifyAll();
+    if (hasChanged) this.changed.notifyAll();
   }
 
   stop(): void {
-    clearInterval(this.timer);
+    this.timer.cancel();
   }
 
-  private hear(beat: Heartbeat | undefined): void {
-    if (beat?.log !== this.own.log) return;
-    const now = performance.now();
-    if (beat.id === this.own.id) {
-      this.hearEcho(now);
+  private receive(heartbeat: Heartbeat | undefined): void {
+    if (heartbeat?.log !== this.own.log) return;
+    const now = this.js.runtime.monotonicNow();
+    if (heartbeat.id === this.own.id) {
+      this.receiveOwn(now);
       return;
     }
-    const known = this.others.get(beat.id);
-    const text = JSON.stringify(beat);
-    this.others.set(beat.id, { beat, text, heardAt: now });
+    const known = this.others.get(heartbeat.id);
+    const text = JSON.stringify(heartbeat);
+    this.others.set(heartbeat.id, { heartbeat, text, heardAt: now });
     if (known === undefined) this.announce();
     if (known?.text !== text) this.changed.notifyAll();
   }
 
-  /** Another's silence counts only while this host hears itself: else it is the one that was cut off or paused. */
-  private hearEcho(now: number): void {
-    if (now - this.echoAt > deadAfterMs) this.listeningSince = now;
-    this.echoAt = now;
+  /**
+   * A host treats a silent peer as failed only while its own heartbeats keep coming back. Otherwise this host may
+   * be the one that was cut off or paused.
+   */
+  private receiveOwn(now: number): void {
+    if (now - this.ownHeardAt > failedAfterMs) this.listeningSince = now;
+    this.ownHeardAt = now;
     for (const [id, { heardAt }] of this.others) {
-      if (now - Math.max(heardAt, this.listeningSince) < deadAfterMs) continue;
+      if (now - Math.max(heardAt, this.listeningSince) < failedAfterMs) continue;
       this.others.delete(id);
       this.changed.notifyAll();
     }

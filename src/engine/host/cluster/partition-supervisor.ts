@@ -1,7 +1,8 @@
-import { hasCode, ignore, LatchlogError, messageOf } from "../../base/errors.js";
+import type { Subscription } from "@nats-io/transport-node";
+import { createActor } from "xstate";
+import { hasCode, ignore, invariant, LatchlogError, messageOf } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
 import { backoffMs, retryPolicies } from "../../base/retry.js";
-import { systemRuntime } from "../../base/system-runtime.js";
 import { readDeployment } from "../../log/deployment.js";
 import { LogWriter } from "../../log/log-writer.js";
 import { PartitionLog } from "../../log/partition-log.js";
@@ -15,30 +16,50 @@ import { assertNotAhead, type Requester, resetClockIfAhead } from "../partition/
 import { PartitionProcessor } from "../partition/partition-processor.js";
 import { PartitionState } from "../partition/partition-state.js";
 import type { Membership } from "./membership.js";
+import { ownershipMachine } from "./ownership-machine.js";
 
+/** How long a new owner waits for the current one to yield. */
 const yieldMs = 400;
 const takeoverAttempts = 5;
-/** Longer than a NATS election takes. */
+/** This is longer than a NATS election takes. */
 const electionMs = 10_000;
-/** Failures that pass by themselves, so this host tries again and does not stand back for another. */
-const passing = ["unavailable", "fenced", "log_gap", "stream_replaced", "clock_skew"];
+/** A failure after an attempt that lasted this long starts the backoff from the beginning. */
+const stableMs = 30_000;
+/** These errors always pass by themselves. */
+const temporaryCodes = ["unavailable", "fenced"];
+/** These errors pass by themselves unless they keep coming back. A gap, for one, is usually a trim during the read. */
+const usuallyTemporaryCodes = ["log_gap", "stream_replaced", "clock_skew"];
+
+/** One attempt to own the partition, from loading it until the ownership ends. */
+interface Attempt {
+  readonly startedAt: number;
+  readonly ownership: AbortController;
+  state?: PartitionState;
+  yieldRequests?: Subscription;
+  error?: unknown;
+}
 
 /**
- * One host's dealings with one partition: wait until it should be ours, load it, ask the owner to
- * yield, take over, serve, and after any failure begin again from the log.
+ * Makes this host the owner of one partition whenever it is the preferred owner, and starts again from the log after
+ * any failure. It runs `ownershipMachine`: each state has a method here, which resolves to the machine's next event.
  */
 export class PartitionSupervisor {
+  /** Set while this host owns the partition. */
   processor: PartitionProcessor | undefined;
-  /** Why the last attempt failed, until one succeeds. */
-  problem: string | undefined;
-  /** Set while this host lets others try, because the failure was not one that passes by itself. */
-  declined = false;
-  /** Set while the partition waits for an operator to reset the clock. */
+  /** Why the last attempt failed. It is cleared when an attempt succeeds. */
+  lastError: string | undefined;
+  /** While this is set, the host's heartbeats tell the other hosts to try the partition instead. */
+  hasDeclined = false;
+  /** Set while the partition waits for an operator to run `latchlog clock reset`. */
   needsClockReset = false;
-  private clockResetBy: Requester | undefined;
-  private readonly stopping = new AbortController();
-  private life = new AbortController();
+  private readonly machine = createActor(ownershipMachine).start();
   private readonly ended: Promise<void>;
+  private attempt: Attempt;
+  private failures = 0;
+  private failingSince = 0;
+  private clockResetBy: Requester | undefined;
+  private isStopping = false;
+  private onAskedToYield = ignore;
 
   constructor(
     private readonly context: HostContext,
@@ -46,137 +67,202 @@ export class PartitionSupervisor {
     private readonly group: Group,
     readonly partition: Partition,
   ) {
+    this.attempt = this.newAttempt();
     this.ended = this.run();
   }
 
-  /** Answers the direct commands that are under way, unless `graceMs` runs out first. */
-  async stop(graceMs: number): Promise<void> {
-    this.stopping.abort();
-    this.membership.changed.notifyAll();
-    const abandon = (): void => this.life.abort(new LatchlogError("closed", "the host is stopping"));
-    const timer = setTimeout(abandon, this.processor ? graceMs : 0);
-    await this.processor?.handOver();
-    await this.ended;
-    clearTimeout(timer);
+  /** The name of the current state in `ownershipMachine`. */
+  get state(): string {
+    return String(this.machine.getSnapshot().value);
   }
 
-  /** Has this host take the partition over and set its time back. It resolves to whether any host then serves it. */
+  /** Whether this host or another live host owns the partition. */
+  get isOwned(): boolean {
+    return this.processor !== undefined || this.membership.rivalEpoch(this.partition.name) > 0;
+  }
+
+  /** Gives the partition up. Direct commands that have already arrived get `graceMs` to be answered. */
+  async stop(graceMs: number): Promise<void> {
+    this.isStopping = true;
+    this.membership.changed.notifyAll();
+    const abandon = (): void =>
+      this.attempt.ownership.abort(new LatchlogError("closed", "the host is stopping"));
+    const timer = this.context.runtime.setTimeout(abandon, this.processor ? graceMs : 0);
+    this.onAskedToYield();
+    await this.ended;
+    timer.cancel();
+  }
+
+  /** Makes this host take the partition over and set its time back. It resolves to whether any host then owns it. */
   async resetClock(requester: Requester): Promise<boolean> {
-    const { membership: members, partition } = this;
     this.clockResetBy = requester;
-    members.changed.notifyAll();
-    const isServed = (): boolean => this.processor !== undefined || members.rivalEpoch(partition.name) > 0;
+    this.membership.changed.notifyAll();
     try {
-      return await members.changed.until(isServed, limits.clockResetMs);
+      return await this.membership.changed.until(() => this.isOwned, limits.clockResetMs);
     } finally {
       if (this.clockResetBy === requester) this.clockResetBy = undefined;
     }
   }
 
   private async run(): Promise<void> {
-    const { membership: members, partition } = this;
-    const { signal } = this.stopping;
-    for (let failures = 0, failingSince = 0; ; ) {
-      await members.changed.until(() => signal.aborted || members.prefersMe(partition));
-      if (signal.aborted) return;
-      const startedAt = performance.now();
+    const activities: Record<string, () => Promise<string>> = {
+      idle: () => this.waitForAssignment(),
+      loading: () => this.load(),
+      takingOver: () => this.takeOver(),
+      serving: () => this.serve(),
+      yielding: () => this.yieldPartition(),
+      backingOff: () => this.backOff(),
+    };
+    for (let activity = activities[this.state]; activity !== undefined; activity = activities[this.state]) {
+      const type = await activity().catch((error: unknown) => {
+        this.attempt.error = error;
+        return "failed";
+      });
+      invariant(
+        this.machine.getSnapshot().can({ type }),
+        `the state ${this.state} expects the event ${type}`,
+      );
+      this.machine.send({ type });
+      if (this.state === "idle" || this.state === "backingOff") this.endAttempt();
+    }
+  }
+
+  private get isAssigned(): boolean {
+    return !this.isStopping && this.membership.prefersMe(this.partition);
+  }
+
+  private async waitForAssignment(): Promise<"assigned" | "hostStopping"> {
+    await this.membership.changed.until(() => this.isStopping || this.isAssigned);
+    return this.isStopping ? "hostStopping" : "assigned";
+  }
+
+  /** Loading is the slow part of a takeover, so it happens while the current owner is still serving. */
+  private async load(): Promise<"loaded" | "unassigned"> {
+    const { context } = this;
+    this.attempt = this.newAttempt();
+    const log = new PartitionLog(context.js, context.deployment, this.partition);
+    const state = await PartitionState.load(context, log);
+    this.attempt.state = state;
+    await state.catchUp(this.attempt.ownership.signal);
+    // This throws if the host can reach only a deposed NATS leader. It could not take over, so the owner must not yield.
+    await leaderInfo(context.js, log.location.stream);
+    return this.isAssigned ? "loaded" : "unassigned";
+  }
+
+  private async takeOver(): Promise<"acquired" | "unassigned"> {
+    const { context } = this;
+    const { state, ownership } = this.attempt;
+    invariant(state, "a partition is loaded before it is taken over");
+    // If the owner does not answer, it is dead or frozen. Fencing makes it safe to go on in either case.
+    await context.js.nats.request(this.yieldSubject, "", { timeout: yieldMs }).catch(ignore);
+    for (let attempts = 1; ; attempts++) {
       try {
-        await this.serve();
+        const writer = await this.fencePreviousOwner(state, ownership.signal);
+        if (this.isStopping) return "unassigned";
+        this.processor = new PartitionProcessor(context, this.group, state, writer, ownership);
+        state.close();
+        return "acquired";
       } catch (error) {
-        if (signal.aborted) return;
-        if (performance.now() - startedAt > 30_000) failures = 0;
-        if (this.problem === undefined) failingSince = performance.now();
-        // A gap is usually a trim that overtook the reader. One that stays is damage.
-        const isLasting =
-          !passing.some((code) => hasCode(error, code)) || (failures >= 3 && !isTransient(error));
-        // In a split, another host may be on a server that reaches the partition's streams.
-        this.declined = isLasting || performance.now() - failingSince > electionMs;
-        this.report(error);
-        await members.changed.until(
-          () => signal.aborted || (hasCode(error, "log_ahead") && this.clockResetBy !== undefined),
-          isLasting
-            ? backoffMs(systemRuntime, retryPolicies.takeoverAfterLastingFailure, failures)
-            : backoffMs(systemRuntime, retryPolicies.takeover, failures),
-        );
-        failures++;
-        this.declined = false;
-        members.announce();
+        // `fenced` means that the previous owner has committed again meanwhile, so there is more to read.
+        if (!hasCode(error, "fenced") || attempts === takeoverAttempts || !this.isAssigned) throw error;
       }
     }
   }
 
-  private async serve(): Promise<void> {
-    const { context, membership: members, partition } = this;
-    this.life = new AbortController();
-    const owner = await this.takeOver();
-    if (owner === undefined) return;
-    const { epoch, counter } = owner.status;
-    const yields = context.js.nats.subscribe(this.yieldSubject, {
+  /** Reads the last commits, and then appends a commit with the next epoch. From then on, the previous owner's writes fail. */
+  private async fencePreviousOwner(state: PartitionState, signal: AbortSignal): Promise<LogWriter> {
+    const { context } = this;
+    await state.catchUp(signal);
+    const { clockResetBy } = this;
+    if (clockResetBy === undefined) assertNotAhead(state, context.clock.now());
+    // The commits of a restored log look valid to a host from before the restore. Only the record shows the restore,
+    // so the record is checked after the commits have been read.
+    if ((await readDeployment(context.js)).log !== context.deployment.log) {
+      throw new LatchlogError("log_replaced", "the log was restored or made anew; start this host again");
+    }
+    const writer = await LogWriter.takeOver(
+      state.log,
+      context.keys.signing,
+      state,
+      context.clock.now(),
+      signal,
+    );
+    if (state.head.log !== context.deployment.log) state.store.voidOneTimeValues();
+    await resetClockIfAhead(context, state, writer, clockResetBy, signal);
+    return writer;
+  }
+
+  private async serve(): Promise<"askedToYield"> {
+    const { context, membership, partition, processor, attempt } = this;
+    invariant(processor, "a serving partition has a processor");
+    const { epoch, counter } = processor.status;
+    const askedToYield = new Promise<void>((resolve) => {
+      this.onAskedToYield = resolve;
+    });
+    if (this.isStopping) this.onAskedToYield();
+    const ended = processor.ended.catch(ignore);
+    attempt.yieldRequests = context.js.nats.subscribe(this.yieldSubject, {
       callback: (error, { reply }) => {
         if (error || !reply || !isSafeReplySubject(context, "", reply)) return;
-        void owner.handOver();
-        void owner.ended.catch(ignore).then(() => respond(context, reply, ""));
+        this.onAskedToYield();
+        void ended.then(() => respond(context, reply, ""));
       },
     });
-    [this.processor, this.problem, this.needsClockReset] = [owner, undefined, false];
+    this.lastError = undefined;
+    this.needsClockReset = false;
     context.metrics.tookOver(partition);
     context.logger.info({ partition: partition.name, epoch, counter }, "took a partition over");
-    members.announce();
-    // An idle owner would learn only at its next write that it has been replaced.
-    const { life } = this;
-    void members.changed
-      .until(() => life.signal.aborted || members.rivalEpoch(partition.name) > epoch)
-      .then(() => life.abort(new LatchlogError("fenced", `another host has taken ${partition.name}`)));
-    try {
-      await owner.ended;
-      context.logger.info({ partition: partition.name }, "handed a partition over");
-    } finally {
-      if (!context.js.nats.isClosed()) yields.unsubscribe();
-      this.processor = undefined;
-      members.announce();
-    }
+    membership.announce();
+    // An idle owner would otherwise learn that it has been replaced only at its next write.
+    const { ownership } = attempt;
+    void membership.changed
+      .until(() => ownership.signal.aborted || membership.rivalEpoch(partition.name) > epoch)
+      .then(() => ownership.abort(new LatchlogError("fenced", `another host has taken ${partition.name}`)));
+    await Promise.race([askedToYield, processor.ended]);
+    return "askedToYield";
   }
 
-  /** The slow part, loading, is done while the last owner still serves. */
-  private async takeOver(): Promise<PartitionProcessor | undefined> {
-    const { context, membership: members, partition, life } = this;
-    const log = new PartitionLog(context.js, context.deployment, partition);
-    const state = await PartitionState.load(context, log);
-    try {
-      await state.catchUp(life.signal);
-      // A host that reads from a deposed leader could not take over, so it must not ask the owner to yield.
-      await leaderInfo(context.js, log.location.stream);
-      if (this.stopping.signal.aborted || !members.prefersMe(partition)) return undefined;
-      // With no answer the owner is gone or frozen, and the fence deals with it.
-      await context.js.nats.request(this.yieldSubject, "", { timeout: yieldMs }).catch(ignore);
-      for (let attempt = 1; ; attempt++) {
-        await state.catchUp(life.signal);
-        const { clockResetBy } = this;
-        if (clockResetBy === undefined) assertNotAhead(state, context.clock.now());
-        // After the read: a restored log holds only commits that a host of the old one would accept.
-        if ((await readDeployment(context.js)).log !== context.deployment.log) {
-          throw new LatchlogError("log_replaced", "the log was restored or made anew; start this host again");
-        }
-        try {
-          const writer = await LogWriter.takeOver(
-            log,
-            context.keys.signing,
-            state,
-            context.clock.now(),
-            life.signal,
-          );
-          if (state.head.log !== context.deployment.log) state.store.voidOneTimeValues();
-          await resetClockIfAhead(context, state, writer, clockResetBy, life.signal);
-          if (this.stopping.signal.aborted) return undefined;
-          return new PartitionProcessor(context, this.group, state, writer, life);
-        } catch (error) {
-          if (!hasCode(error, "fenced") || attempt === takeoverAttempts || !members.prefersMe(partition))
-            throw error;
-        }
-      }
-    } finally {
-      state.close();
-    }
+  private async yieldPartition(): Promise<"released"> {
+    const { processor } = this;
+    invariant(processor, "a yielding partition has a processor");
+    await Promise.all([processor.handOver(), processor.ended]);
+    this.context.logger.info({ partition: this.partition.name }, "handed a partition over");
+    return "released";
+  }
+
+  private async backOff(): Promise<"waited"> {
+    if (this.isStopping) return "waited";
+    const { runtime } = this.context;
+    const { error, startedAt } = this.attempt;
+    const now = runtime.monotonicNow();
+    if (now - startedAt > stableMs) this.failures = 0;
+    if (this.lastError === undefined) this.failingSince = now;
+    const isOneOf = (codes: readonly string[]): boolean => codes.some((code) => hasCode(error, code));
+    const isTemporary = isOneOf(temporaryCodes) || (this.failures < 3 && isOneOf(usuallyTemporaryCodes));
+    // A temporary failure that outlasts an election may be a network split, in which another host can still reach NATS.
+    this.hasDeclined = !isTemporary || now - this.failingSince > electionMs;
+    this.report(error);
+    const policy = isTemporary ? retryPolicies.takeover : retryPolicies.takeoverAfterLastingFailure;
+    const shouldStopWaiting = (): boolean =>
+      this.isStopping || (hasCode(error, "log_ahead") && this.clockResetBy !== undefined);
+    await this.membership.changed.until(shouldStopWaiting, backoffMs(runtime, policy, this.failures++));
+    this.hasDeclined = false;
+    this.membership.announce();
+    return "waited";
+  }
+
+  private newAttempt(): Attempt {
+    return { startedAt: this.context.runtime.monotonicNow(), ownership: new AbortController() };
+  }
+
+  /** Releases whatever the attempt holds. It is safe to call more than once. */
+  private endAttempt(): void {
+    const { attempt, processor } = this;
+    attempt.state?.close();
+    attempt.state = undefined;
+    if (!this.context.js.nats.isClosed()) attempt.yieldRequests?.unsubscribe();
+    this.processor = undefined;
+    if (processor !== undefined) this.membership.announce();
   }
 
   private get yieldSubject(): string {
@@ -190,14 +276,10 @@ export class PartitionSupervisor {
       code: error instanceof LatchlogError ? error.code : undefined,
       cause,
     };
-    if (cause !== this.problem)
-      this.context.logger[this.declined ? "error" : "warn"](fields, "not serving a partition");
+    if (cause !== this.lastError)
+      this.context.logger[this.hasDeclined ? "error" : "warn"](fields, "not serving a partition");
     this.needsClockReset ||= hasCode(error, "log_ahead");
-    this.problem = hasCode(error, "fenced") ? undefined : cause;
+    this.lastError = hasCode(error, "fenced") ? undefined : cause;
     this.membership.announce();
   }
-}
-
-function isTransient(error: unknown): boolean {
-  return hasCode(error, "unavailable") || hasCode(error, "fenced");
 }

@@ -10,17 +10,18 @@ import { respond } from "../ingress/reply-collector.js";
 import { isSafeReplySubject } from "../ingress/reply-subject.js";
 import type { LeaseTracker, TrackedLease } from "./lease-tracker.js";
 
-const pollMs = 1500;
+const longPollMs = 1500;
 const askEveryMs = 250;
-/** For this long a deposed NATS leader may go on answering, so that a follower of the first release renews. */
+/** A deposed NATS leader may answer for this long. A follower of the first release keeps serving from it meanwhile. */
 const deposedLeaderMs = 25_000;
 
 /**
- * Tells a caller when a commit is everywhere: when each follower that holds a lease has acknowledged it, or
- * has let its lease run out. A renewal alone proves nothing, since the follower may read from a deposed leader.
+ * Implements `until: "everywhere"`. A commit is everywhere when each follower with a lease has either acknowledged
+ * the commit or let its lease expire. A renewal alone proves nothing, because the follower may be reading from a
+ * deposed NATS leader.
  */
 export class PropagationBarrier {
-  private waits = 0;
+  private waiting = 0;
 
   constructor(
     private readonly context: HostContext,
@@ -31,31 +32,31 @@ export class PropagationBarrier {
     const { context } = this;
     if (!reply || !isSafeReplySubject(context, context.js.names.callerIn(subject), reply)) return;
     let answer: PropagationReply;
-    this.waits++;
+    this.waiting++;
     try {
-      if (this.waits > limits.everywhereWaits) {
+      if (this.waiting > limits.everywhereWaits) {
         throw new LatchlogError("overloaded", `${limits.everywhereWaits} callers already wait at this host`);
       }
       const position = this.positionIn(tryParse(askSchema, data)?.position);
-      answer = { ok: true, result: await this.spreadOf(position) };
+      answer = { ok: true, result: await this.waitFor(position) };
     } catch (error) {
       answer = reject(context, null, error);
     }
-    this.waits--;
+    this.waiting--;
     respond(context, reply, JSON.stringify(answer));
   }
 
-  hearAck({ subject, data }: Msg): void {
+  receiveAck({ subject, data }: Msg): void {
     const ack = tryParse(ackSchema, data);
-    const holder = ack && this.leases.holders.get(`${this.context.js.names.callerIn(subject)}.${ack.lease}`);
-    if (ack === undefined || holder === undefined) return;
+    const tracked = ack && this.leases.byId.get(`${this.context.js.names.callerIn(subject)}.${ack.lease}`);
+    if (ack === undefined || tracked === undefined) return;
     try {
       const { partition, counter } = this.positionIn(ack.position);
-      if (!Object.hasOwn(holder.lease.counters, partition)) return;
-      holder.acknowledged.set(partition, Math.max(counter, holder.acknowledged.get(partition) ?? 0));
+      if (!Object.hasOwn(tracked.lease.counters, partition)) return;
+      tracked.acknowledged.set(partition, Math.max(counter, tracked.acknowledged.get(partition) ?? 0));
       this.leases.changed.notifyAll();
     } catch {
-      // An acknowledgement of something else counts for nothing.
+      // The position is malformed or belongs to another log, so the acknowledgement is ignored.
     }
   }
 
@@ -65,21 +66,22 @@ export class PropagationBarrier {
     throw new LatchlogError("log_replaced", "position: it is from another log, or from before a restore");
   }
 
-  private async spreadOf(position: Position): Promise<PropagationStatus> {
+  /** Waits until the commit is everywhere, or until the long poll ends and the caller has to ask again. */
+  private async waitFor(position: Position): Promise<PropagationStatus> {
     const { leases, context } = this;
     const { partition, counter } = position;
-    const answerBy = performance.now() + pollMs;
+    const answerBy = context.runtime.monotonicNow() + longPollMs;
     const lacksCommit = ({
       lease: { log = position.log, counters },
       acknowledged,
     }: TrackedLease): boolean => {
       if (!Object.hasOwn(counters, partition)) return false;
-      const renewedAt = log === position.log ? (counters[partition] ?? 0) : 0;
-      return Math.max(renewedAt, acknowledged.get(partition) ?? 0) < counter;
+      const counterAtRenewal = log === position.log ? (counters[partition] ?? 0) : 0;
+      return Math.max(counterAtRenewal, acknowledged.get(partition) ?? 0) < counter;
     };
     let behind = await leases.current();
     for (let askAt = 0; ; ) {
-      const now = performance.now();
+      const now = context.runtime.monotonicNow();
       behind = behind.filter(lacksCommit);
       if (behind.length === 0) return { everywhere: true, withinMs: 0, waitingFor: 0 };
       const lastExpiry = behind.reduce((last, { expiresAt }) => Math.max(last, expiresAt), 0);
@@ -88,7 +90,8 @@ export class PropagationBarrier {
         return { everywhere: false, withinMs: longestMs + deposedLeaderMs, waitingFor: behind.length };
       }
       if (now >= lastExpiry) {
-        // They may have stored renewals that this host has yet to read.
+        // The leases seem to have expired, but the followers may have stored renewals that this host has not read
+        // yet.
         behind = await leases.current();
         continue;
       }

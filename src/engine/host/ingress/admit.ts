@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import { BrokenRuleError, LatchlogError } from "../../base/errors.js";
 import { assertSerialisable, canonicalJson } from "../../base/json.js";
-import { callerName, parseOrThrow } from "../../base/schemas.js";
+import { parseOrThrow } from "../../base/schemas.js";
 import { derivedKey } from "../../model/command.js";
 import { commandOf } from "../../model/registry.js";
 import { assertCommandSize, checkEnvelope, directOnly, idOf } from "../../protocol/envelope.js";
@@ -9,47 +9,43 @@ import { type Failure, failure, type Lane } from "../../protocol/messages.js";
 import type { RoutedCommand } from "../../state/context.js";
 import { countRejection, type HostContext } from "../context.js";
 
-export interface MessageSource {
+/** Where a request came from. */
+export interface RequestSource {
   readonly caller: string;
   readonly lane: Lane;
-  /** Whether the message is large enough for one of its commands to be over the limit. */
-  readonly measure: boolean;
-  /** The ID of a command that brought none. */
-  idAt(index: number): string;
+  /** Whether the request may be over the size limit. Measuring it costs a serialisation. */
+  readonly mayBeTooLarge: boolean;
+  /** Makes an ID for a request that has none. `index` is the request's place in its message. */
+  newId(index: number): string;
 }
 
-/** Checks and routes one command. What fails here is answered and counted, and leaves no entry. */
-export function admit(
-  context: HostContext,
-  raw: unknown,
-  index: number,
-  source: MessageSource,
-): RoutedCommand | Failure {
+export type Admission =
+  | { readonly kind: "admitted"; readonly command: RoutedCommand }
+  | { readonly kind: "rejected"; readonly failure: Failure };
+
+/** Validates one request and finds its partition. A request that fails here is counted, but is not logged. */
+export function admit(context: HostContext, request: unknown, source: RequestSource, index = 0): Admission {
   try {
-    return toRoutedCommand(context, raw, index, source);
+    return { kind: "admitted", command: toRoutedCommand(context, request, source, index) };
   } catch (error) {
-    return reject(context, idOf(raw), error);
+    return { kind: "rejected", failure: reject(context, idOf(request), error) };
   }
-}
-
-export function assertCaller(caller: string): void {
-  parseOrThrow(callerName, caller, "caller", "invalid_request");
 }
 
 function toRoutedCommand(
   { registry, router, keys, vaults }: HostContext,
-  raw: unknown,
+  request: unknown,
+  source: RequestSource,
   index: number,
-  source: MessageSource,
 ): RoutedCommand {
   const { caller, lane } = source;
-  const envelope = checkEnvelope(raw);
-  if (source.measure) assertCommandSize(Buffer.byteLength(JSON.stringify(raw)));
-  const { id = source.idAt(index), tenant, key, data, deadline, remember, correlationId } = envelope;
+  const envelope = checkEnvelope(request);
+  if (source.mayBeTooLarge) assertCommandSize(Buffer.byteLength(JSON.stringify(request)));
+  const { id = source.newId(index), tenant, key, data, deadline, remember, correlationId } = envelope;
   const actor = registry.actor(envelope.actor);
   const command = commandOf(actor, envelope.command);
   if (command.directOnly && lane === "queued") throw directOnly(actor.name, envelope.command);
-  // A number such as 1e999 parses as Infinity, and would be null once the command was passed on.
+  // A number such as 1e999 parses as Infinity, and would turn into null if the command were forwarded.
   assertSerialisable(data, "data");
   const input = parseOrThrow(command.input, data, "data", "invalid_input");
   if (command.keyedBy && key !== undefined) {
@@ -57,9 +53,10 @@ function toRoutedCommand(
   }
   const target = (command.keyedBy && derivedKey(command, input, vaults.of(tenant))) ?? key;
   const address = router.route(actor, command, { id, caller, tenant, key: target }, () => input);
-  // The deadline is left out: a caller that sends a command again may give it more time.
-  const request = `${JSON.stringify([tenant, actor.name, key, envelope.command])}${canonicalJson(data)}`;
-  const digest = hash("sha256", keys.digest + request, "base64url").slice(0, 22);
+  // The digest tells a retry from a different request under the same ID. It leaves out the deadline,
+  // because a caller that retries a command may give it more time.
+  const content = `${JSON.stringify([tenant, actor.name, key, envelope.command])}${canonicalJson(data)}`;
+  const digest = hash("sha256", keys.digest + content, "base64url").slice(0, 22);
   return {
     id,
     caller,
@@ -69,25 +66,24 @@ function toRoutedCommand(
     address,
     input,
     digest,
-    request: raw,
+    request,
     deadline,
     remember,
     correlationId,
   };
 }
 
-export function isFailure(admitted: RoutedCommand | Failure): admitted is Failure {
-  return "error" in admitted;
-}
-
-/** A coded error is the caller's to see. Anything else is a fault in an actor's code, and the operator's. */
+/**
+ * Turns an error into the reply for a command that gets no log entry. The caller sees the code and message of a
+ * `LatchlogError`. Any other error is a bug in an actor's code, and only the host's log describes it.
+ */
 export function reject(context: HostContext, id: string | null, error: unknown): Failure {
   if (!(error instanceof LatchlogError)) return rejectInternal(context, id, error, undefined);
   countRejection(context, error.code);
   return failure(id, error.code, error.message);
 }
 
-/** Logs a failure of an actor's own code, and tells the caller nothing of it but which rule was broken, if any. */
+/** Logs an error that an actor's code threw. The reply reveals nothing about it, except a rule that the actor broke. */
 export function rejectInternal(
   context: HostContext,
   id: string | null,
@@ -95,7 +91,7 @@ export function rejectInternal(
   routed: RoutedCommand | undefined,
 ): Failure {
   countRejection(context, "internal");
-  // What an actor's code throws may quote its input, so the message is kept only where that holds no secret.
+  // The error's message may quote the command's input, so it is withheld if the command handles a secret.
   const mayQuoteSecret = routed === undefined || routed.command.directOnly || routed.command.secretResult;
   const stack =
     (error instanceof Error && error.stack?.split("\n").filter((line) => /^\s+at /.test(line))) || [];

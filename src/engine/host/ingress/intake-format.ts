@@ -1,15 +1,15 @@
 import { z } from "zod";
 import { hasCode } from "../../base/errors.js";
-import type { IntakeCursor, QueueCursor } from "../../log/commit.js";
+import type { QueueCursor } from "../../log/commit.js";
 import { format, parseStored } from "../../log/format.js";
 import { isAfter } from "../../log/log-writer.js";
 import { packed } from "../../protocol/pack.js";
 
-/** What a forwarder puts in a partition's queue: commands from the intake, each with its place there. */
+/** The message that the intake router puts in a partition's queue. Each command comes with its place in the intake. */
 const forwardedSchema = z.object({
   format: z.literal(format),
   stream: z.string(),
-  /** Hosts of the first release routed by the latest plan that they knew, and did not set this. */
+  /** Hosts of the first release do not set this. They routed by the latest shard plan that they knew. */
   byDefaultPlan: z.boolean().optional(),
   items: z.array(z.object({ seq: z.int(), index: z.int(), caller: z.string(), command: z.unknown() })),
 });
@@ -21,7 +21,10 @@ export function encodeForwarded(stream: string, items: readonly { readonly json:
   return `{"format":${format},"stream":${JSON.stringify(stream)},"byDefaultPlan":true,"items":${packed(items)}}`;
 }
 
-/** Junk is passed over. What a later release forwarded throws, and so waits for a host that can read it. */
+/**
+ * Returns undefined for a malformed message. A message from a later release throws, so that it waits for a host
+ * that can read it.
+ */
 export function decodeForwarded(data: Buffer): Forwarded | undefined {
   try {
     return parseStored(forwardedSchema, data, "a forwarded command");
@@ -31,21 +34,16 @@ export function decodeForwarded(data: Buffer): Forwarded | undefined {
   }
 }
 
-/** The ID of a queued command that brought none. It is the same however often the message is read. */
+/** The ID for a queued command that has none. It is the same each time that the message is read. */
 export function idInStream(stream: string, seq: number, index: number): string {
   return `${stream.slice(0, 8)}-${seq}-${index}`;
 }
 
-/** Where a forwarded command stood in the intake, and how its forwarder chose the partition. */
+/** A forwarded command's place in the intake, and how the intake router chose its partition. */
 export interface IntakePlace extends QueueCursor {
   readonly byDefaultPlan: boolean;
 }
 
-/** A partition's intake cursor once it has consumed the command at `place`. */
-export function advanceIntake(
-  cursor: IntakeCursor | undefined,
-  place: IntakePlace,
-): IntakeCursor | undefined {
   if (!isAfter(place, cursor)) return cursor;
   const { byDefaultPlan, ...next } = place;
   if (!byDefaultPlan) return next;
@@ -53,10 +51,3 @@ export function advanceIntake(
   return { ...next, defaultPlanAfter };
 }
 
-/**
- * Whether every copy of this command, and of those up to the cursor, was routed by the default plan. If not,
- * the cursor may have moved past the command while a forwarder was sending it to another partition.
- */
-export function wasRoutedAlike(place: IntakePlace, cursor: IntakeCursor | undefined): boolean {
-  return place.byDefaultPlan && cursor?.defaultPlanAfter !== undefined && place.seq > cursor.defaultPlanAfter;
-}

@@ -2,48 +2,50 @@ import type { QueueCursor } from "../../log/commit.js";
 import type { Failure, Lane, Reply } from "../../protocol/messages.js";
 import type { RoutedCommand } from "../../state/context.js";
 import type { IntakePlace } from "./intake-format.js";
-import type { AnyReply } from "./reply-collector.js";
+import type { ReplySink } from "./reply-collector.js";
 
-/** What came of a command's prepare step. */
-export type Preparation = ({ readonly value: unknown } | { readonly failure: Failure }) & {
-  /** The IDs of the data keys that it made. */
-  readonly made: readonly string[];
-};
+/** The result of a command's prepare step. `dataKeys` are the IDs of the encryption keys that the step created. */
+export type Preparation =
+  | { readonly kind: "prepared"; readonly value: unknown; readonly dataKeys: readonly string[] }
+  | { readonly kind: "failed"; readonly failure: Failure; readonly dataKeys: readonly string[] };
 
-/** One command on its way through a partition. */
+/** A place in a partition's queue. */
+export interface QueuePlace extends QueueCursor {
+  readonly isLastInMessage: boolean;
+}
+
+/** A command that waits at its partition, with everything that the host tracks about it until it is answered. */
 export interface PendingCommand {
-  /** A queued message that is junk is still a job, with nothing here, so that the queue moves past it. */
-  readonly admitted: RoutedCommand | Failure | undefined;
+  /**
+   * Undefined if the request was rejected or its message was malformed. Such a request still waits its turn in
+   * the queue, so that the queue's cursor moves past it.
+   */
+  readonly routed: RoutedCommand | undefined;
   readonly lane: Lane | "timer";
-  readonly replies: { set(index: number, reply: AnyReply): void } | undefined;
-  /** Its place in its message, and so in the reply. */
+  readonly replies: ReplySink | undefined;
+  /** The command's place in its message, which is also its place in the reply. */
   readonly index: number;
   readonly bytes: number;
   /** On the monotonic clock. */
   readonly arrivedAt: number;
-  /** Its place in the partition's queue, and in the intake if it was forwarded from there. */
-  readonly queue?: QueueCursor;
-  readonly intake?: IntakePlace | undefined;
-  /** Whether it is the last of its queued message. */
-  readonly endsMessage?: boolean;
-  /** Set by another partition: decide it only if this earlier generation holds its key. */
+  /** Set for a queued command. */
+  readonly queuePlace?: QueuePlace;
+  /** Set for a queued command that was forwarded from the intake. */
+  readonly intakePlace?: IntakePlace | undefined;
+  /** Set by another partition: decide the command only if this earlier shard generation has its key. */
   readonly lookIn?: number | undefined;
-  /** Set by another partition, which is gathering the parts of a search. */
+  /** Set by another partition, which is gathering the results of a search from all partitions. */
   readonly partOnly?: boolean | undefined;
-  /** Whether work off the loop is under way. It fills in one of the fields below. */
+  /** Whether an asynchronous step is running for the command. The step fills in one of the fields below. */
   isWaiting?: boolean;
-  preparation?: Preparation;
-  /** Its outcome, from the partition that turned out to hold its key. */
-  reply?: Reply<object>;
-  /** The current generation, once no earlier one has been found to hold its key. */
-  clearIn?: number;
+  preparation?: Preparation | undefined;
+  /** The reply, if this partition does not decide the command: it was rejected, or another partition decided it. */
+  reply?: Reply<object> | undefined;
+  /** The current shard generation, once it is known that no earlier generation has the command's key. */
+  newKeyIn?: number | undefined;
 }
 
-export function routedCommandOf({ admitted }: PendingCommand): RoutedCommand | undefined {
-  return admitted === undefined || "error" in admitted ? undefined : admitted;
-}
-
-/** A first-in, first-out list that knows what it holds. */
+/** A first-in, first-out queue of pending commands that tracks their total size. */
 export class CommandQueue {
   bytes = 0;
   private commands: PendingCommand[] = [];
@@ -53,25 +55,31 @@ export class CommandQueue {
     return this.commands.length - this.first;
   }
 
-  push(job: PendingCommand): void {
-    this.commands.push(job);
-    this.bytes += job.bytes;
+  push(pending: PendingCommand): void {
+    this.commands.push(pending);
+    this.bytes += pending.bytes;
   }
 
-  peek(offset = 0): PendingCommand | undefined {
-    return this.commands[this.first + offset];
+  peek(): PendingCommand | undefined {
+    return this.commands[this.first];
   }
 
-  shift(): void {
-    this.bytes -= this.peek()?.bytes ?? 0;
+  /** The first `count` commands, which stay in the queue. */
+  peekMany(count: number): PendingCommand[] {
+    return this.commands.slice(this.first, this.first + count);
+  }
+
+  /** Removes the first command, which the caller got from `peek`. */
+  remove(first: PendingCommand): void {
+    this.bytes -= first.bytes;
     if (++this.first * 2 < this.commands.length) return;
     this.commands = this.commands.slice(this.first);
     this.first = 0;
   }
 
   takeAll(): PendingCommand[] {
-    const jobs = this.commands.slice(this.first);
+    const commands = this.commands.slice(this.first);
     [this.commands, this.first, this.bytes] = [[], 0, 0];
-    return jobs;
+    return commands;
   }
 }

@@ -3,13 +3,14 @@ import { inboxPrefixOf } from "../../nats/subject-names.js";
 import type { Lane } from "../../protocol/messages.js";
 import { countRejection, type HostContext } from "../context.js";
 
-/** Tokens of printable ASCII, each after a full stop, with neither wildcard. */
+/** Subject tokens of printable ASCII, each after a full stop. The wildcards `*` and `>` are excluded. */
 const literalTokens = /^(?:\.[!-)+-\-/-=?-~]+)+$/;
 
 /**
- * NATS does not check a reply subject against its sender's permissions. Left unchecked, a caller
- * could have a host write to the log, or to the API that purges it. `_R_` is how the server itself
- * names the inbox of a request from another account, so no header can rightly hold it.
+ * Says whether a subject is a reply inbox. NATS does not check a reply subject against its sender's permissions,
+ * so without this check a caller could make a host publish to the log, or to the API that purges it. The server
+ * itself uses the prefix `_R_` for a request from another account. That prefix is therefore valid on the direct
+ * lane, but not in a queued message's header.
  */
 export function isInbox(subject: string, caller: string, lane: Lane): boolean {
   const prefix = subject.slice(0, Math.max(0, subject.indexOf(".")));
@@ -20,7 +21,7 @@ export function isInbox(subject: string, caller: string, lane: Lane): boolean {
   );
 }
 
-/** Whether a message may be acted on. One that could only be answered unsafely is dropped whole. */
+/** Says whether the host may process a message. A message with an unsafe reply subject is counted and dropped. */
 export function isSafeReplySubject(
   context: HostContext,
   caller: string,
@@ -29,7 +30,7 @@ export function isSafeReplySubject(
 ): boolean {
   if (!replyTo || isInbox(replyTo, caller, lane)) return true;
   const count = countRejection(context, "invalid_reply_subject");
-  // At the 1st, 2nd, 4th, 8th…, so that a flood cannot fill the operator's disk.
+  // Log only the 1st, 2nd, 4th, 8th and so on, so that a flood cannot fill the operator's disk.
   if (Number.isInteger(Math.log2(count))) {
     const fields = { code: "invalid_reply_subject", caller: caller.slice(0, 64), count };
     context.logger.warn(

@@ -1,30 +1,40 @@
-import { randomUUID } from "node:crypto";
 import { asSent } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
 import type { FollowUpReply } from "../../model/reaction.js";
 import type { Request } from "../../protocol/messages.js";
+import type { RoutedCommand } from "../../state/context.js";
 import type { HostContext } from "../context.js";
-import { admit, isFailure, reject } from "./admit.js";
+import { type Admission, admit, reject } from "./admit.js";
 
 /**
- * Sends a command of the host's own, alone and on the direct lane. `caller` begins with an underscore, so it
- * needs no grant. Each call is a new command. It rejects as `unavailable` if the outcome is not known.
+ * Sends one of the host's own commands on the direct lane, under a new ID. `caller` begins with an underscore, so
+ * the command needs no grant. The promise rejects as `unavailable` if the outcome is not known.
  */
 export async function sendInternal(
   context: HostContext,
   caller: string,
   request: Request,
 ): Promise<FollowUpReply> {
-  const id = randomUUID();
+  const id = context.runtime.randomUuid();
   const deadline = context.clock.now() + limits.relayMs;
-  let command: unknown;
+  let json: unknown;
   try {
-    command = asSent({ ...request, id, deadline }, "");
+    json = asSent({ ...request, id, deadline }, "");
   } catch (error) {
     return reject(context, id, error);
   }
-  const admitted = admit(context, command, 0, { caller, lane: "direct", measure: true, idAt: () => id });
-  return isFailure(admitted)
-    ? admitted
-    : context.partitionRpc.ask(admitted.address.partition, id, { caller, command });
+  const admission = admitInternal(context, caller, json);
+  return admission.kind === "rejected" ? admission.failure : sendAdmitted(context, admission.command);
+}
+
+/** Validates and routes one of the host's own requests, which must have an ID. */
+export function admitInternal(context: HostContext, caller: string, request: unknown): Admission {
+  return admit(context, request, { caller, lane: "direct", mayBeTooLarge: true, newId: () => "" });
+}
+
+export function sendAdmitted(
+  context: HostContext,
+  { id, caller, address, request }: RoutedCommand,
+): Promise<FollowUpReply> {
+  return context.partitionRpc.ask(address.partition, id, { caller, command: request });
 }

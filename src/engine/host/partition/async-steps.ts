@@ -1,105 +1,103 @@
 import { messageOf } from "../../base/errors.js";
-import { systemRuntime } from "../../base/system-runtime.js";
 import { failure } from "../../protocol/messages.js";
-import type { ExecutionContext, RoutedCommand } from "../../state/context.js";
+import type { ExecutionContext } from "../../state/context.js";
 import type { HostContext } from "../context.js";
-import {
-  type CommandQueue,
-  type PendingCommand,
-  type Preparation,
-  routedCommandOf,
-} from "../ingress/pending-command.js";
+import type { CommandQueue, PendingCommand, Preparation } from "../ingress/pending-command.js";
 import type { CommitBatch } from "./commit-batch.js";
 import { prepare } from "./prepare.js";
+import { type Deferred, nextAsyncStep } from "./process-command.js";
 import type { RemoteLookup } from "./shard-resolver.js";
 
+/** How many queued commands may have their asynchronous steps running at once. */
 const lookAhead = 256;
-const errandRetryMs = 250;
+const lookupRetryMs = 250;
+const recordAheadEveryMs = 1000;
 
-/** What commands wait for off a partition's loop: prepare steps, and answers from other partitions. */
+/** Runs the steps that a partition's loop must not wait for: prepare steps, and look-ups in other partitions. */
 export class AsyncSteps {
-  /** The jobs that have stepped aside. Queued ones are not among them: those keep their place. */
+  /** The direct commands whose step is running. A queued command is not listed, because it stays in its queue. */
   readonly commands = new Set<PendingCommand>();
   bytes = 0;
-  /** Copies of a command share a step, or one could be refused while the other went on to be applied. */
-  private readonly steps = new Map<string, Promise<Preparation>>();
-  /** How many queued jobs were last looked at. Until more come, or one's work ends, there is no more to start. */
-  private seen = 0;
+  /** Copies of one command share its prepare step. Otherwise one copy could fail while the other was applied. */
+  private readonly preparing = new Map<string, Promise<Preparation>>();
+  /** How many queued commands `startAhead` last examined. It has nothing new to start until this number changes. */
+  private examined = 0;
+  private recordAheadAt = 0;
 
   constructor(
     private readonly context: HostContext,
     private readonly execution: ExecutionContext,
+    /** A direct command returns to this queue when its step has finished. */
     private readonly direct: CommandQueue,
-    private readonly wake: () => void,
+    private readonly onFinished: () => void,
   ) {}
 
-  /** Says whether the work was over at once. */
-  start(
-    pending: PendingCommand,
-    work: "prepare" | RemoteLookup,
-    routed: RoutedCommand,
-    now: number,
-  ): boolean {
-    if (work !== "prepare") {
-      this.wait(pending, this.runErrand(pending, routed, work));
+  /** Starts a command's step, and says whether the step finished synchronously. */
+  start(pending: PendingCommand, { routed, step }: Deferred, now: number): boolean {
+    if (step !== "prepare") {
+      this.track(pending, this.lookUp(pending, routed.id, step));
       return false;
     }
     const name = `${routed.caller} ${routed.digest} ${routed.address.shard?.id} ${routed.id}`;
-    const preparation = this.steps.get(name) ?? prepare(this.context, this.execution, routed, now);
+    const preparation = this.preparing.get(name) ?? prepare(this.context, this.execution, routed, now);
     if (!(preparation instanceof Promise)) {
       pending.preparation = preparation;
       return true;
     }
-    this.steps.set(name, preparation);
-    this.wait(
-      pending,
-      preparation.then((done) => {
-        this.steps.delete(name);
-        pending.preparation = done;
-      }),
-    );
+    this.preparing.set(name, preparation);
+    const finished = preparation.then((result) => {
+      this.preparing.delete(name);
+      pending.preparation = result;
+    });
+    this.track(pending, finished);
     return false;
   }
 
-  /** Behind a queued job that waits, starts what later ones will need, where that cannot change their outcome. */
-  startAhead(backlog: CommandQueue, round: CommitBatch): void {
-    const inSight = Math.min(lookAhead, backlog.length);
-    if (inSight === this.seen) return;
-    this.seen = inSight;
-    const ahead = { states: new Set<string>(), placings: new Set<string>() };
-    for (let offset = 0; offset < inSight; offset++) {
-      const pending = backlog.peek(offset);
-      const routed = pending && routedCommandOf(pending);
-      if (pending === undefined || routed === undefined) continue;
-      const { actor, address, command } = routed;
-      const { tenant, key, placedBy } = address;
-      const state = JSON.stringify([actor.name, tenant, key]);
-      const placing = JSON.stringify([tenant, key, placedBy?.shardKey, placedBy?.spread]);
-      const need = pending.isWaiting ? undefined : round.needOf(pending, routed);
-      // A search must see all that was ahead of it, and a prepare step all that was ahead for its key.
-      // An errand may have the command decided elsewhere, on the direct lane, which keeps no order.
+  /** While the first queued command waits, starts the steps of later ones, where that cannot change their outcomes. */
+  startAhead(queue: CommandQueue, batch: CommitBatch): void {
+    this.recordDecidedAhead(queue, batch);
+    const count = Math.min(lookAhead, queue.length);
+    if (count === this.examined) return;
+    this.examined = count;
+    const earlier = { stateKeys: new Set<string>(), shardKeys: new Set<string>() };
+    for (const pending of queue.peekMany(count)) {
+      const { routed } = pending;
+      if (routed === undefined) continue;
+      const { tenant, key, placedBy } = routed.address;
+      const stateKey = JSON.stringify([routed.actor.name, tenant, key]);
+      const shardKey = JSON.stringify([tenant, key, placedBy?.shardKey, placedBy?.spread]);
+      const deferred = pending.isWaiting ? undefined : nextAsyncStep(batch, pending, routed);
+      // A prepare step must see the earlier commands for its key, and a search must see all earlier commands.
+      // A look-up may get the command decided elsewhere, over the direct lane, which does not keep order.
       const mustWait =
-        need?.work === "prepare"
-          ? ahead.states.has(state)
-          : command.kind === "search" || ahead.placings.has(placing);
-      if (need && !mustWait) this.start(pending, need.work, need.order, round.now);
-      ahead.states.add(state);
-      ahead.placings.add(placing);
+        deferred?.step === "prepare"
+          ? earlier.stateKeys.has(stateKey)
+          : routed.command.kind === "search" || earlier.shardKeys.has(shardKey);
+      if (deferred && !mustWait) this.start(pending, deferred, batch.now);
+      earlier.stateKeys.add(stateKey);
+      earlier.shardKeys.add(shardKey);
     }
   }
 
-  private async runErrand(
-    pending: PendingCommand,
-    { id }: RoutedCommand,
-    errand: RemoteLookup,
-  ): Promise<void> {
-    // The plan has changed since any prepare step, and with it the ID that a new resource gets.
+  private recordDecidedAhead(queue: CommandQueue, { progress }: CommitBatch): void {
+    const now = this.context.runtime.monotonicNow();
+    if (now < this.recordAheadAt) return;
+    this.recordAheadAt = now + recordAheadEveryMs;
+    for (const { routed, reply, queuePlace } of queue.peekMany(lookAhead)) {
+      if (routed && reply && queuePlace) progress.noteDecidedAhead(queuePlace);
+    }
+  }
+
+  private async lookUp(pending: PendingCommand, id: string, lookUp: RemoteLookup): Promise<void> {
+    // The shard plan has changed since any earlier prepare step, and so has the ID that a new resource gets.
     pending.preparation = undefined;
     try {
-      Object.assign(pending, await errand());
+      const result = await lookUp();
+      if (result.kind === "answered") pending.reply = result.reply;
+      else pending.newKeyIn = result.kind === "newKey" ? result.generation : undefined;
     } catch (error) {
-      // A queued command is never given up. It asks again when its turn next comes.
-      if (pending.lane === "queued") await systemRuntime.sleep(errandRetryMs);
+      // A queued command is never given up. It repeats the look-up when it is next processed.
+      if (pending.lane === "queued") await this.context.runtime.sleep(lookupRetryMs);
       else
         pending.reply = failure(
           id,
@@ -109,20 +107,20 @@ export class AsyncSteps {
     }
   }
 
-  private wait(pending: PendingCommand, work: Promise<void>): void {
+  private track(pending: PendingCommand, step: Promise<void>): void {
     pending.isWaiting = true;
     if (pending.lane !== "queued") {
       this.commands.add(pending);
       this.bytes += pending.bytes;
     }
-    void work.then(() => {
+    void step.then(() => {
       pending.isWaiting = false;
-      if (pending.lane === "queued") this.seen = 0;
+      if (pending.lane === "queued") this.examined = 0;
       if (this.commands.delete(pending)) {
         this.bytes -= pending.bytes;
         this.direct.push(pending);
       }
-      this.wake();
+      this.onFinished();
     });
   }
 }

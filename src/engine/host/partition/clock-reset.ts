@@ -1,8 +1,7 @@
-// A partition's time never goes back by itself, so a clock that was once far ahead would leave it in the future.
-// A clock reset is a commit that sets the time back. A new owner makes one unasked if no entry was written
-// while the clock was ahead. Otherwise an operator has to ask, since the clock may be the one that is wrong now.
+// A partition's time normally never goes back, so a clock that was once far ahead would leave it in the future.
+// A clock reset is a commit that sets the time back. A new owner makes one by itself if no entry was written while
+// the clock was ahead. Otherwise an operator has to ask for it, because the clock may be wrong now instead.
 
-import { randomUUID } from "node:crypto";
 import { LatchlogError } from "../../base/errors.js";
 import { isRecord } from "../../base/json.js";
 import { isAhead } from "../../log/commit.js";
@@ -16,7 +15,7 @@ import { reject } from "../ingress/admit.js";
 import type { PartitionState } from "./partition-state.js";
 import { writeSnapshot } from "./snapshotter.js";
 
-/** Who asked for a reset, as its audit entries say. */
+/** Who asked for a reset. This goes into its audit entries. */
 export type Requester = Pick<Entry, "id" | "caller" | "correlationId">;
 
 export function isClockReset(request: unknown): boolean {
@@ -31,18 +30,18 @@ export async function answerClockReset(
   reset: (requester: Requester) => Promise<string[]>,
 ): Promise<Reply> {
   try {
-    const { id = randomUUID(), actor, command, correlationId } = checkEnvelope(request);
+    const { id = context.runtime.randomUuid(), actor, command, correlationId } = checkEnvelope(request);
     if (!context.authorize(caller, "*", actor, command)) {
       throw new LatchlogError("forbidden", `${caller} has no grant for ${actor}.${command} in all tenants`);
     }
-    // It has no one position: each partition records it in a commit of its own.
+    // The reply has no position, because each partition records the reset in a commit of its own.
     return { id, ok: true, result: { partitions: await reset({ id, caller, correlationId }) }, position: "" };
   } catch (error) {
     return reject(context, idOf(request), error);
   }
 }
 
-/** Throws if the partition decided a command at a time that has yet to come. */
+/** Throws `log_ahead` if the partition's last entry is dated in the future. */
 export function assertNotAhead({ lastEntryTime }: PartitionState, now: number): void {
   if (!isAhead(lastEntryTime, now)) return;
   const problem = `its last command is dated ${new Date(lastEntryTime).toISOString()}, which is in the future`;
@@ -50,7 +49,10 @@ export function assertNotAhead({ lastEntryTime }: PartitionState, now: number): 
   throw new LatchlogError("log_ahead", `${problem}; ${remedy}`);
 }
 
-/** Call it straight after a takeover. `requester` must be set unless `assertNotAhead` has passed. */
+/**
+ * Sets the partition's time back if it is in the future. Call it straight after a takeover. `requester` must be
+ * set if an entry is dated in the future.
+ */
 export async function resetClockIfAhead(
   context: HostContext,
   state: PartitionState,
@@ -62,7 +64,7 @@ export async function resetClockIfAhead(
   const { head, time: from } = writer;
   if (!isAhead(from, now)) return;
   if (requester === undefined) assertNotAhead(state, now);
-  // A read, or a refusal that left no entry, may also have told a caller that something had expired.
+  // A read or a rejection leaves no entry, but it too may have told a caller that something had expired.
   const answeredAt = Math.max(state.lastEntryTime, writer.answeredAt);
   const expiredUpTo = isAhead(answeredAt, now) ? answeredAt : undefined;
   const time = expiredUpTo === undefined ? Math.max(now, answeredAt) : now;
@@ -73,7 +75,7 @@ export async function resetClockIfAhead(
     // Followers cannot work out the state after the reset from events, so they start again from this snapshot.
     const snapshot = await writeSnapshot(context, state, "snap", { ...head, time }, signal);
     const entry: Entry = {
-      ...(requester ?? { id: randomUUID(), caller: hostCaller }),
+      ...(requester ?? { id: context.runtime.randomUuid(), caller: hostCaller }),
       ...clockResetRequest,
       tenant: defaultTenant,
       digest: "",

@@ -1,10 +1,14 @@
-import { hash, randomInt } from "node:crypto";
+import { hash } from "node:crypto";
 import { limits } from "../../base/limits.js";
+import type { Runtime } from "../../base/runtime.js";
 import type { Entry } from "../../model/entry.js";
 
 const minuteMs = 60_000;
 
-/** When an entry's command ID may be forgotten: by then no host's clock would accept the command. */
+/**
+ * The time until which a command's ID must be remembered. After a deadline, no host's clock would accept the
+ * command again.
+ */
 export function deduplicatedUntil(
   { deadline, remember }: Pick<Entry, "deadline" | "remember">,
   time: number,
@@ -15,32 +19,46 @@ export function deduplicatedUntil(
     : Math.max(deadline, time) + 2 * limits.clockSkewMs;
 }
 
-/** A command's identity: the SHA-256 of its caller and ID, a byte to a character. 96 bits of it are kept. */
+/**
+ * A command's idempotency key: the SHA-256 of its caller and ID, with one character for each byte. The table keeps
+ * 96 bits of it.
+ */
 export type Fingerprint = string;
 
 export function fingerprintOf(salt: string, caller: string, id: string): Fingerprint {
   return hash("sha256", `${salt}${caller} ${id}`, "binary");
 }
 
-// A slot is six 32-bit words: three of fingerprint, the second it is kept until, and the commit's sequence.
+// A slot is six 32-bit words. Three hold the fingerprint, one holds the second at which the ID expires, and two
+// hold the stream sequence of the commit.
 const words = 6;
 const slotBytes = words * 4;
 const [untilWord, seqLowWord, seqHighWord] = [3, 4, 5];
 const maxLoad = 0.7;
 
-/** An open-addressed table that is only added to, and is dropped whole once all in it has expired. */
+/**
+ * A hash table with open addressing. Nothing is ever removed from it. It is dropped whole once all of its IDs have
+ * expired.
+ */
 class Segment {
   count = 0;
   lastSecond = 0;
   readonly slots: Uint32Array;
-  /** A snapshot lists IDs in slot order. In a table that hashed alike, they would all pile up at one end. */
-  private readonly multiplier = randomInt(2 ** 31) * 2 + 1;
+  /**
+   * Each segment has its own hash function. A snapshot lists IDs in slot order, and with the same function they
+   * would all collide while it was loaded.
+   */
+  private readonly multiplier: number;
 
-  constructor(readonly capacity: number) {
+  constructor(
+    readonly capacity: number,
+    random: number,
+  ) {
+    this.multiplier = Math.floor(random * 2 ** 31) * 2 + 1;
     this.slots = new Uint32Array(capacity * words);
   }
 
-  home(a: number): number {
+  firstSlotFor(a: number): number {
     return (Math.imul(a, this.multiplier) >>> (Math.clz32(this.capacity) + 1)) * words;
   }
 
@@ -54,7 +72,7 @@ class Segment {
 
   add(a: number, b: number, c: number, second: number, seq: number): void {
     const { slots } = this;
-    let at = this.home(a);
+    let at = this.firstSlotFor(a);
     while (slots[at + untilWord] !== 0) at = at + words === slots.length ? 0 : at + words;
     slots[at] = a;
     slots[at + 1] = b;
@@ -68,7 +86,7 @@ class Segment {
 
   find(a: number, b: number, c: number, second: number): number | undefined {
     const { slots } = this;
-    let at = this.home(a);
+    let at = this.firstSlotFor(a);
     for (; slots[at + untilWord] !== 0; at = at + words === slots.length ? 0 : at + words) {
       const isIt = slots[at] === a && slots[at + 1] === b && slots[at + 2] === c;
       if (isIt && this.word(at + untilWord) > second) return this.seqAt(at);
@@ -77,7 +95,10 @@ class Segment {
   }
 }
 
-/** IDs of like lifetime share segments, so that one long-lived ID cannot pin a million short ones. */
+/**
+ * IDs with similar lifetimes share segments, so that one long-lived ID cannot keep a million short-lived ones in
+ * memory.
+ */
 interface LifetimeClass {
   readonly upToMs: number;
   readonly maxSlots: number;
@@ -86,8 +107,9 @@ interface LifetimeClass {
 }
 
 /**
- * The command IDs that one partition has seen, each with the commit that holds its outcome. At full
- * speed there are millions, so they stay off the heap, in 24-byte slots that the collector never visits.
+ * The deduplication table: the command IDs that one partition has logged, each with the commit that holds its
+ * outcome. At full speed there are millions of IDs. They are therefore kept in typed arrays of 24-byte slots,
+ * which the garbage collector does not scan.
  */
 export class DedupTable {
   private readonly day: LifetimeClass = {
@@ -96,21 +118,23 @@ export class DedupTable {
     segments: [],
     count: 0,
   };
-  private readonly shelves: LifetimeClass[] = [
+  private readonly classes: LifetimeClass[] = [
     { upToMs: 2 * minuteMs, maxSlots: 2 ** 20, segments: [], count: 0 },
     { upToMs: 11 * minuteMs, maxSlots: 2 ** 20, segments: [], count: 0 },
     this.day,
   ];
 
+  constructor(private readonly runtime: Pick<Runtime, "random">) {}
+
   get size(): number {
-    return this.shelves.reduce((sum, { count }) => sum + count, 0);
+    return this.classes.reduce((sum, { count }) => sum + count, 0);
   }
 
   get daySize(): number {
     return this.day.count;
   }
 
-  /** When some memory can next be freed. */
+  /** When the next segment can be freed. */
   get nextExpiryAt(): number {
     return 1000 * Math.min(...this.segments().map(({ lastSecond }) => lastSecond));
   }
@@ -124,7 +148,7 @@ export class DedupTable {
     const a = wordOf(id, 0);
     const b = wordOf(id, 4);
     const c = wordOf(id, 8);
-    for (const { segments } of this.shelves) {
+    for (const { segments } of this.classes) {
       for (const segment of segments) {
         const seq = segment.find(a, b, c, now / 1000);
         if (seq !== undefined) return seq;
@@ -134,14 +158,14 @@ export class DedupTable {
   }
 
   forget(now: number): void {
-    for (const shelf of this.shelves) {
-      if (shelf.segments.every(({ lastSecond }) => lastSecond * 1000 > now)) continue;
-      shelf.segments = shelf.segments.filter(({ lastSecond }) => lastSecond * 1000 > now);
-      shelf.count = shelf.segments.reduce((sum, { count }) => sum + count, 0);
+    for (const lifetime of this.classes) {
+      if (lifetime.segments.every(({ lastSecond }) => lastSecond * 1000 > now)) continue;
+      lifetime.segments = lifetime.segments.filter(({ lastSecond }) => lastSecond * 1000 > now);
+      lifetime.count = lifetime.segments.reduce((sum, { count }) => sum + count, 0);
     }
   }
 
-  /** The moment from which no remembered outcome lies at or before `seq`. */
+  /** The time from which no remembered ID points at the commit `seq`, or at an earlier one. */
   neededUntil(seq: number): number {
     let second = 0;
     for (const segment of this.segments()) {
@@ -152,7 +176,10 @@ export class DedupTable {
     return second * 1000;
   }
 
-  /** The IDs as they were at commit `seq`, as little-endian slots. Adding more meanwhile does no harm. */
+  /**
+   * Serialises the IDs up to the commit `seq`, as little-endian slots. It is safe to add IDs while the result is
+   * being read.
+   */
   encode(seq: number, now: number): Iterable<Buffer> {
     return encodeSegments(this.segments(), seq, now);
   }
@@ -181,18 +208,21 @@ export class DedupTable {
   private put(a: number, b: number, c: number, second: number, seq: number, now: number): void {
     const leftMs = second * 1000 - now;
     if (leftMs <= 0) return;
-    const shelf = this.shelves.find(({ upToMs }) => leftMs <= upToMs) ?? this.day;
-    let segment = shelf.segments.at(-1);
+    const lifetime = this.classes.find(({ upToMs }) => leftMs <= upToMs) ?? this.day;
+    let segment = lifetime.segments.at(-1);
     if (segment === undefined || segment.count >= segment.capacity * maxLoad) {
-      segment = new Segment(Math.min(shelf.maxSlots, 2 ** Math.ceil(Math.log2(2 * shelf.count + 1024))));
-      shelf.segments.push(segment);
+      segment = new Segment(
+        Math.min(lifetime.maxSlots, 2 ** Math.ceil(Math.log2(2 * lifetime.count + 1024))),
+        this.runtime.random(),
+      );
+      lifetime.segments.push(segment);
     }
     segment.add(a, b, c, second, seq);
-    shelf.count++;
+    lifetime.count++;
   }
 
   private segments(): Segment[] {
-    return this.shelves.flatMap(({ segments }) => segments);
+    return this.classes.flatMap(({ segments }) => segments);
   }
 }
 

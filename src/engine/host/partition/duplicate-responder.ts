@@ -2,56 +2,58 @@ import { ignore } from "../../base/errors.js";
 import type { Commit } from "../../log/commit.js";
 import type { PartitionLog } from "../../log/partition-log.js";
 import type { Entry } from "../../model/entry.js";
-import { type Failure, failure, type Reply } from "../../protocol/messages.js";
+import { failure, type Reply } from "../../protocol/messages.js";
 import type { RoutedCommand } from "../../state/context.js";
 import type { PendingCommand } from "../ingress/pending-command.js";
+import { idReused } from "./process-command.js";
 
-export function idReused(id: string): Failure {
-  return failure(id, "id_reused", "id: this caller has used it for a different request");
+/** A command that was sent again. The commit at stream sequence `seq` holds its entry. */
+export interface Duplicate {
+  readonly pending: PendingCommand;
+  readonly routed: RoutedCommand;
+  readonly seq: number;
 }
 
 /**
- * Answers commands that were sent again with their first outcome. It is read back from the log, so
- * that a remembered ID costs a few bytes whatever the size of its result.
+ * Answers a duplicate command with its original outcome. It reads the outcome back from the log, so the
+ * deduplication table needs only a few bytes for each ID, however large the result was.
  */
 export class DuplicateResponder {
-  /** Jobs that wait here, which count towards the partition's bounds. */
+  /** The number and size of the commands that wait here. They count towards the partition's limits. */
   length = 0;
   bytes = 0;
-  private readonly bySeq = new Map<number, { job: PendingCommand; order: RoutedCommand }[]>();
-  private working: Promise<void> | undefined;
+  private readonly bySeq = new Map<number, Duplicate[]>();
+  private running: Promise<void> | undefined;
 
   constructor(
     private readonly log: PartitionLog,
     private readonly onAnswered: () => void,
   ) {}
 
-  add(pending: PendingCommand, routed: RoutedCommand, seq: number): void {
-    const waiting = this.bySeq.get(seq) ?? [];
-    this.bySeq.set(seq, waiting);
-    waiting.push({ job: pending, order: routed });
+  add(duplicate: Duplicate): void {
+    const waiting = this.bySeq.get(duplicate.seq) ?? [];
+    this.bySeq.set(duplicate.seq, waiting);
+    waiting.push(duplicate);
     this.length++;
-    this.bytes += pending.bytes;
-    this.working ??= this.work();
+    this.bytes += duplicate.pending.bytes;
+    this.running ??= this.run();
   }
 
-  /** One commit at a time, each read once for all who wait for it. */
-  private async work(): Promise<void> {
+  /** Reads one commit at a time, and answers all the duplicates that wait for it. */
+  private async run(): Promise<void> {
     for (const [seq, waiting] of this.bySeq) {
       const commit = (await this.log.at(seq).catch(ignore)) || undefined;
       const entries = new Map(commit?.entries.map((entry) => [`${entry.caller} ${entry.id}`, entry]));
       this.bySeq.delete(seq);
-      for (const { job: pending, order: routed } of waiting) {
-        pending.replies?.set(
-          pending.index,
-          this.replyFrom(routed, commit, entries.get(`${routed.caller} ${routed.id}`)),
-        );
+      for (const { pending, routed } of waiting) {
+        const entry = entries.get(`${routed.caller} ${routed.id}`);
+        pending.replies?.set(pending.index, this.replyFrom(routed, commit, entry));
         this.length--;
         this.bytes -= pending.bytes;
       }
       this.onAnswered();
     }
-    this.working = undefined;
+    this.running = undefined;
   }
 
   private replyFrom(

@@ -1,317 +1,325 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
 import { Condition } from "../../base/condition.js";
 import { LatchlogError } from "../../base/errors.js";
-import { systemRuntime } from "../../base/system-runtime.js";
-import type { CommitCheckpoints } from "../../log/commit.js";
-import { isAhead } from "../../log/commit.js";
+import { type CommitCheckpoints, isAhead } from "../../log/commit.js";
 import type { LogWriter } from "../../log/log-writer.js";
 import type { Group } from "../../model/group.js";
 import { QueueTrimmer } from "../../nats/queue-trimmer.js";
 import { failure, type OwnedStatus } from "../../protocol/messages.js";
-import type { ExecutionContext } from "../../state/context.js";
 import { countRejection, type HostContext } from "../context.js";
-import { type CommandQueue, routedCommandOf } from "../ingress/pending-command.js";
 import { AsyncSteps } from "./async-steps.js";
 import { CommandInbox } from "./command-inbox.js";
-import { CommitBatch } from "./commit-batch.js";
+import { type BatchDependencies, CommitBatch } from "./commit-batch.js";
 import { DuplicateResponder } from "./duplicate-responder.js";
 import type { PartitionState } from "./partition-state.js";
+import { QueueProgress } from "./queue-progress.js";
 import { ReactionRunner } from "./reaction-runner.js";
 import { ShardResolver } from "./shard-resolver.js";
 import { Snapshotter } from "./snapshotter.js";
 import { TimerService } from "./timer-service.js";
 
+/** The longest that the loop sleeps when it is idle, and when a queued command is blocked. */
 const idleMs = 1000;
-const heldMs = 50;
-/** A write that has taken this long means that NATS is in trouble. */
-const troubleMs = 2000;
-const sweepRows = 4000;
-const timersAtOnce = 500;
-/** Time enough for a new owner to work off a full queue. */
-const backlogMs = 60_000;
+const blockedMs = 50;
+/** When a write has taken this long, waiting callers are told that the partition is unavailable. */
+const slowWriteMs = 2000;
+const rowsPerSweep = 4000;
+const maxRunningTimers = 500;
+/** A new owner can work through a full queue in this time. */
+const queueCatchUpMs = 60_000;
 
 /**
- * A partition's loop: decide what has arrived, store it as one commit, release the replies. State runs
- * ahead of the log only while a commit is in flight, and if that fails the whole owner is thrown away.
+ * The single writer of one partition. Its loop decides the commands that have arrived, stores them as one commit
+ * (group commit), and then sends their replies. Commands that arrive during a commit share the next one.
+ *
+ * The state in memory is ahead of the log only while a commit is in flight. If that commit fails, the whole processor
+ * is thrown away, and the partition is loaded from the log again.
  */
 export class PartitionProcessor {
-  /** Resolves after `handOver`. Rejects if the partition was lost. */
+  /** Resolves after `handOver`. It rejects if a write failed, or another host has taken the partition. */
   readonly ended: Promise<void>;
-  private readonly execution: ExecutionContext;
+  private readonly dependencies: BatchDependencies;
   private readonly inbox: CommandInbox;
   private readonly timers: TimerService;
   private readonly snapshotter: Snapshotter;
   private readonly duplicates: DuplicateResponder;
-  private readonly trimmer: QueueTrimmer;
-  private readonly shardResolver: ShardResolver;
+  private readonly queueTrimmer: QueueTrimmer;
   private readonly asyncSteps: AsyncSteps;
   private readonly reactionRunners: ReactionRunner[];
+  private readonly wakeUp: Condition;
   private readonly tookOverAt: number;
-  private batch: CommitBatch | undefined;
+  private batchInFlight: CommitBatch | undefined;
   private batchCount = 0;
-  private markings: { changes: CommitCheckpoints; resolve(): void }[] = [];
-  private leaving = false;
-  private readonly wakeUp = new Condition(systemRuntime);
+  /** Changes to the checkpoints that the next commit must store. */
+  private checkpointUpdates: { changes: CommitCheckpoints; resolve(): void }[] = [];
+  private isHandingOver = false;
 
   constructor(
     private readonly context: HostContext,
     group: Group,
     private readonly state: PartitionState,
     private readonly writer: LogWriter,
-    private readonly life: AbortController,
+    /** Aborted, with the reason, when this host's ownership of the partition ends. */
+    private readonly ownership: AbortController,
   ) {
-    const { log, store } = state;
+    const { log, store, dedupTable } = state;
+    const { signal } = ownership;
+    const execution = { store, registry: context.registry, router: context.router };
+    const shardResolver = new ShardResolver(context, execution, log.partition);
+    const checkpoint = (changes: CommitCheckpoints = {}): Promise<void> => this.checkpoint(changes);
+    this.dependencies = { context, execution, shardResolver, dedupTable };
+    this.wakeUp = new Condition(context.runtime);
     this.tookOverAt = writer.time;
-    this.execution = { store, registry: context.registry, router: context.router };
-    this.timers = new TimerService(context, this.execution, log.partition);
-    this.shardResolver = new ShardResolver(context, this.execution, log.partition);
+    this.timers = new TimerService(context, execution, log.partition);
     this.reactionRunners = context.reactions
       .filter(({ actor }) => actor.group.name === group.name)
       .map((reaction) => {
         const cursors = writer.marks.reactions ?? {};
         const cursor = (Object.hasOwn(cursors, reaction.name) && cursors[reaction.name]) || writer.head;
-        return new ReactionRunner(
-          context,
-          reaction,
-          log,
-          cursor,
-          writer.head,
-          () => this.mark({}),
-          life.signal,
-        );
+        return new ReactionRunner(context, reaction, log, cursor, writer.head, checkpoint, signal);
       });
-    const mark = (changes: CommitCheckpoints): Promise<void> => this.mark(changes);
     this.snapshotter = new Snapshotter(
       context,
       group,
       state,
       writer,
       this.reactionRunners,
-      mark,
-      life.signal,
+      checkpoint,
+      signal,
     );
-    this.trimmer = new QueueTrimmer(context.js, context.js.names.queue(log.partition));
-    this.duplicates = new DuplicateResponder(log, () => this.wake());
+    this.queueTrimmer = new QueueTrimmer(context.js, context.js.names.queue(log.partition));
+    this.duplicates = new DuplicateResponder(log, () => this.onCommandsReleased());
     this.inbox = new CommandInbox(context, log.partition, writer.marks.queue, {
-      elsewhere: () => ({
+      inProgress: () => ({
         length: this.asyncSteps.commands.size + this.duplicates.length,
         bytes: this.asyncSteps.bytes + this.duplicates.bytes,
       }),
       onArrival: () => this.wakeUp.notifyAll(),
-      onLeftOver: (seq) => this.trimmer.consumed(seq),
-      onFailure: (error) => life.abort(error),
+      onAlreadyConsumed: (seq) => this.queueTrimmer.consumed(seq),
+      onFailure: (error) => ownership.abort(error),
     });
-    this.asyncSteps = new AsyncSteps(context, this.execution, this.inbox.direct, () => this.wake());
-    life.signal.addEventListener("abort", () => this.wakeUp.notifyAll());
+    this.asyncSteps = new AsyncSteps(context, execution, this.inbox.direct, () => this.onCommandsReleased());
+    signal.addEventListener("abort", () => this.wakeUp.notifyAll());
     this.ended = this.run().finally(() => this.close());
   }
 
   get status(): OwnedStatus {
-    const { log, store, dedupTable: ids } = this.state;
+    const { log, store, dedupTable } = this.state;
     const { epoch, counter } = this.writer.head;
-    const waiting = this.inbox.direct.length + this.inbox.queued.length + this.asyncSteps.commands.size;
-    const reactions = this.reactionRunners.map(({ status }) => status);
     return {
       name: log.partition.name,
       epoch,
       counter,
       rows: store.size,
-      rememberedIds: ids.size,
-      waiting,
+      rememberedIds: dedupTable.size,
+      waiting: this.inbox.direct.length + this.inbox.queued.length + this.asyncSteps.commands.size,
       unread: this.inbox.unread,
-      reactions,
+      reactions: this.reactionRunners.map(({ status }) => status),
     };
   }
 
-  get isTroubled(): boolean {
-    return this.inbox.trouble !== undefined;
+  /** Whether NATS is failing to confirm the current write. */
+  get isStalled(): boolean {
+    return this.inbox.unavailableBecause !== undefined;
   }
 
-  /** Takes no more commands, and ends once the direct ones that it has are answered. */
+  /** Stops accepting commands. The processor ends once it has answered the direct commands that it already has. */
   async handOver(): Promise<void> {
     await this.inbox.drain();
-    this.leaving = true;
+    this.isHandingOver = true;
     this.wakeUp.notifyAll();
   }
 
   private async run(): Promise<void> {
-    const { store, dedupTable: ids } = this.state;
+    const { store, dedupTable } = this.state;
     for (;;) {
-      this.life.signal.throwIfAborted();
+      this.ownership.signal.throwIfAborted();
       const now = this.now();
-      // By time that is on record only: a sweep must not free what the next owner would still see.
-      const moreToSweep = store.sweep(this.writer.time, sweepRows);
-      ids.forget(this.idTime(this.writer.time));
-      if (!this.leaving) this.snapshotter.consider(now);
-      const batch = this.decide(now);
-      if (batch.commands.length > 0 || this.markings.length > 0 || this.mustProve(now))
+      // Free expired rows by the last stored time, not by the clock. The next owner may resume from that time.
+      const moreToSweep = store.sweep(this.writer.time, rowsPerSweep);
+      dedupTable.forget(this.dedupTimeAt(this.writer.time));
+      if (!this.isHandingOver) this.snapshotter.startDueTask(now);
+      const batch = this.buildBatch(now);
+      if (!batch.isEmpty || this.checkpointUpdates.length > 0 || this.mustWriteFence(now))
         await this.commit(batch);
-      else if (this.leaving && this.asyncSteps.commands.size + this.duplicates.length === 0) return;
-      else if (moreToSweep) await nextTurn();
+      else if (this.isHandingOver && this.asyncSteps.commands.size + this.duplicates.length === 0) return;
+      else if (moreToSweep) await this.context.runtime.nextTurn();
       else
         await this.wakeUp.wait(
-          Math.min(this.inbox.queued.length > 0 ? heldMs : idleMs, this.nextAlarmAt() - now),
+          Math.min(this.inbox.queued.length > 0 ? blockedMs : idleMs, this.nextTimerAt() - now),
         );
     }
   }
 
-  /** Time stands still while the clock is a little behind the log. If it is far behind, the next owner sees to it. */
+  /** The time for the next commit. If the clock is slightly behind the log, time stands still until it catches up. */
   private now(): number {
     const now = this.context.clock.now();
+    // If the clock is far behind the log, this processor ends, and the next takeover resets the partition's time.
     if (isAhead(this.writer.time, now)) throw new LatchlogError("clock_skew", "the clock was set back");
     return Math.max(now, this.writer.time);
   }
 
-  /** An idle partition writes to its fence: how far its log has got, and the time when something expires. */
-  private mustProve(now: number): boolean {
+  /**
+   * An idle partition writes to its fence for two reasons. The fence records the log's length, which reveals a log
+   * that later loses its end. It also records the time, which must advance before expired rows and IDs can be freed.
+   */
+  private mustWriteFence(now: number): boolean {
     const { writer } = this;
-    const { store, dedupTable: ids } = this.state;
-    if (now < writer.time + idleMs) return this.leaving && writer.isAheadOfFence;
-    return writer.isAheadOfFence || now >= store.nextExpiryAt || this.idTime(now) >= ids.nextExpiryAt;
+    const { store, dedupTable } = this.state;
+    if (now < writer.time + idleMs) return this.isHandingOver && writer.isAheadOfFence;
+    return (
+      writer.isAheadOfFence || now >= store.nextExpiryAt || this.dedupTimeAt(now) >= dedupTable.nextExpiryAt
+    );
   }
 
   /**
-   * The time by which IDs are forgotten. At first it stands at the last owner's last commit: the queue
-   * may hold a second copy of a command that it applied, however long ago that was.
+   * The time by which command IDs expire. Just after a takeover it stays at the previous owner's last commit. However
+   * long the outage was, the queue may hold a second copy of a command that the previous owner applied.
    */
-  private idTime(now: number): number {
-    return now < this.tookOverAt + backlogMs ? Math.min(this.state.head.time, now) : now;
+  private dedupTimeAt(now: number): number {
+    return now < this.tookOverAt + queueCatchUpMs ? Math.min(this.state.head.time, now) : now;
   }
 
-  private nextAlarmAt(): number {
-    return this.leaving || this.asyncSteps.commands.size >= timersAtOnce
-      ? Number.POSITIVE_INFINITY
-      : this.timers.nextAt;
+  private nextTimerAt(): number {
+    const isPaused = this.isHandingOver || this.asyncSteps.commands.size >= maxRunningTimers;
+    return isPaused ? Number.POSITIVE_INFINITY : this.timers.nextAt;
   }
 
-  private decide(now: number): CommitBatch {
-    const { direct, queued } = this.inbox;
-    const batch = new CommitBatch(
-      this.context,
-      this.execution,
-      this.shardResolver,
-      this.state.dedupTable,
-      this.writer.marks,
-      now,
-      this.idTime(now),
-    );
-    if (this.nextAlarmAt() <= now && direct.length < timersAtOnce * 4) {
-      for (const pending of this.timers.takeDue(now, timersAtOnce)) direct.push(pending);
+  private buildBatch(now: number): CommitBatch {
+    const { direct } = this.inbox;
+    const progress = new QueueProgress(this.dependencies.execution, this.writer.marks);
+    const batch = new CommitBatch(this.dependencies, progress, now, this.dedupTimeAt(now));
+    if (this.nextTimerAt() <= now && direct.length < maxRunningTimers * 4) {
+      for (const pending of this.timers.takeDue(now, maxRunningTimers)) direct.push(pending);
     }
-    // The lanes take turns at going first, so that neither can starve the other.
-    if (this.batchCount++ % 2 === 0) this.decideQueued(batch, queued);
-    this.decideDirect(batch, direct);
-    this.decideQueued(batch, queued);
-    this.inbox.room.notifyAll();
+    // The two lanes take turns at going first, so that neither can starve the other.
+    if (this.batchCount++ % 2 === 0) this.addQueued(batch);
+    this.addDirect(batch);
+    this.addQueued(batch);
+    this.inbox.spaceFreed.notifyAll();
     return batch;
   }
 
-  /** Direct commands are independent of each other: one that must wait steps aside. */
-  private decideDirect(batch: CommitBatch, backlog: CommandQueue): void {
-    for (let pending = backlog.peek(); pending !== undefined && !batch.isFull; pending = backlog.peek()) {
-      const routed = routedCommandOf(pending);
-      const lapsed =
-        pending.lane === "timer" && routed !== undefined && !this.timers.isStillDue(routed, batch.now);
-      // Null: a timer that the state no longer asks for. Undefined: decided. Anything else could not be.
-      const hold = lapsed ? null : batch.take(pending);
-      const isNeed = hold && "work" in hold;
-      if (isNeed && this.asyncSteps.start(pending, hold.work, hold.order, batch.now)) continue;
-      backlog.shift();
-      if (hold === undefined || isNeed) continue;
-      if (hold !== null) countRejection(this.context, hold.error.code);
-      pending.replies?.set(pending.index, hold);
+  /** Direct commands have no order, so a command that has to wait does not hold up the others. */
+  private addDirect(batch: CommitBatch): void {
+    const { direct } = this.inbox;
+    for (let pending = direct.peek(); pending !== undefined && !batch.isFull; pending = direct.peek()) {
+      const isCancelled = pending.lane === "timer" && this.timers.cancelUnlessDue(pending, batch.now);
+      const delay = isCancelled ? undefined : batch.add(pending);
+      // If the step finishes synchronously, the same command is processed again straight away.
+      if (delay?.kind === "deferred" && this.asyncSteps.start(pending, delay, batch.now)) continue;
+      direct.remove(pending);
+      if (delay?.kind !== "blocked") continue;
+      countRejection(this.context, delay.failure.error.code);
+      pending.replies?.set(pending.index, delay.failure);
     }
   }
 
-  /** Queued commands keep their order: one that must wait holds up the rest. */
-  private decideQueued(batch: CommitBatch, backlog: CommandQueue): void {
+  /** Queued commands keep their order, so a command that has to wait holds up those behind it. */
+  private addQueued(batch: CommitBatch): void {
+    const { queued } = this.inbox;
     for (
-      let pending = backlog.peek();
-      pending !== undefined && !pending.isWaiting && !batch.isFull;
-      pending = backlog.peek()
+      let pending = queued.peek();
+      pending && !pending.isWaiting && !batch.isFull;
+      pending = queued.peek()
     ) {
-      const hold = batch.take(pending);
-      if (hold === undefined) backlog.shift();
-      else if (!("work" in hold)) return;
-      else this.asyncSteps.start(pending, hold.work, hold.order, batch.now);
+      const delay = batch.add(pending);
+      if (delay === undefined) queued.remove(pending);
+      else if (delay.kind === "blocked") return;
+      else this.asyncSteps.start(pending, delay, batch.now);
     }
-    if (backlog.peek()?.isWaiting) this.asyncSteps.startAhead(backlog, batch);
+    if (queued.peek()?.isWaiting) this.asyncSteps.startAhead(queued, batch);
   }
 
+  /** Stores the batch and then sends its replies. Either kind of write fails if another host owns the partition. */
   private async commit(batch: CommitBatch): Promise<void> {
-    const { writer, markings } = this;
-    this.batch = batch;
-    this.markings = [];
+    const { writer, checkpointUpdates } = this;
+    const checkpoints = { ...writer.marks, ...batch.progress.cursors };
+    this.batchInFlight = batch;
+    this.checkpointUpdates = [];
     if (batch.commands.length > 0) writer.answeredAt = batch.now;
-    const slow = setTimeout(() => this.turnCallersAway("NATS is not confirming writes"), troubleMs);
+    const slow = this.context.runtime.setTimeout(
+      () => this.rejectWaiting("NATS is not confirming writes"),
+      slowWriteMs,
+    );
     try {
-      if (batch.entries.length === 0 && markings.length === 0)
-        await writer.confirmOwnership(batch.now, batch.marks);
-      else await this.append(batch, Object.assign(batch.marks, ...markings.map(({ changes }) => changes)));
+      // A batch of reads and rejections has nothing for the log. It only has to confirm that this host is the owner.
+      if (batch.entries.length === 0 && checkpointUpdates.length === 0)
+        await writer.confirmOwnership(batch.now, checkpoints);
+      else
+        await this.append(
+          batch,
+          Object.assign(checkpoints, ...checkpointUpdates.map(({ changes }) => changes)),
+        );
     } finally {
-      clearTimeout(slow);
+      slow.cancel();
     }
-    this.batch = undefined;
-    this.inbox.trouble = undefined;
+    this.batchInFlight = undefined;
+    this.inbox.unavailableBecause = undefined;
     batch.onCommitted(writer.head.seq, this.state.log.positionOf(writer.head.counter));
-    for (const { job: pending, order: routed, seq } of batch.duplicates)
-      this.duplicates.add(pending, routed, seq);
-    this.trimmer.consumed(batch.consumedSeq);
-    for (const { resolve } of markings) resolve();
+    for (const duplicate of batch.duplicates) this.duplicates.add(duplicate);
+    this.queueTrimmer.consumed(batch.progress.consumedSeq);
+    for (const { resolve } of checkpointUpdates) resolve();
   }
 
-  private async append(batch: CommitBatch, marks: CommitCheckpoints): Promise<void> {
-    const { writer, reactionRunners: reactors } = this;
-    const cursors = Object.fromEntries(reactors.map(({ reaction, cursor }) => [reaction.name, cursor]));
-    // Those of reactions that this host lacks are kept, for a host that has them.
-    const reactions = reactors.length === 0 ? marks.reactions : { ...marks.reactions, ...cursors };
-    const startedAt = performance.now();
-    const bytes = await writer.append(batch.now, batch.entries, { ...marks, reactions });
-    this.context.metrics.committed(
+  private async append(batch: CommitBatch, checkpoints: CommitCheckpoints): Promise<void> {
+    const { writer, reactionRunners } = this;
+    const { runtime, metrics } = this.context;
+    const cursors = Object.fromEntries(
+      reactionRunners.map(({ reaction, cursor }) => [reaction.name, cursor]),
+    );
+    // The cursors of reactions that this host does not have are kept, for a later owner that has them.
+    const reactions =
+      reactionRunners.length === 0 ? checkpoints.reactions : { ...checkpoints.reactions, ...cursors };
+    const startedAt = runtime.monotonicNow();
+    const bytes = await writer.append(batch.now, batch.entries, { ...checkpoints, reactions });
+    metrics.committed(
       this.state.log.partition,
       bytes,
       batch.entries.length,
-      performance.now() - startedAt,
+      runtime.monotonicNow() - startedAt,
     );
-    if (batch.entries.length > 0) this.snapshotter.noteEntries(bytes);
-    for (const reactor of reactors) {
-      reactor.committed(
+    if (batch.entries.length > 0) this.snapshotter.onEntriesCommitted(bytes);
+    for (const runner of reactionRunners) {
+      runner.onCommitted(
         writer.head,
-        batch.hasEvent((actor, type) => reactor.concerns(actor, type)),
+        batch.hasEvent((actor, type) => runner.handles(actor, type)),
       );
     }
   }
 
-  private mark(changes: CommitCheckpoints): Promise<void> {
+  /** Resolves once a commit has stored these changes to the checkpoints. */
+  private checkpoint(changes: CommitCheckpoints): Promise<void> {
     return new Promise((resolve) => {
-      this.markings.push({ changes, resolve });
+      this.checkpointUpdates.push({ changes, resolve });
       this.wakeUp.notifyAll();
     });
   }
 
-  private wake(): void {
+  private onCommandsReleased(): void {
     this.wakeUp.notifyAll();
-    this.inbox.room.notifyAll();
+    this.inbox.spaceFreed.notifyAll();
   }
 
-  /** `unavailable` promises nothing either way. The caller sends the command again, and learns. */
-  private turnCallersAway(why: string): void {
-    this.inbox.trouble = `${why}; send the command again with the same ID`;
-    const waiting = this.inbox.direct.takeAll();
-    for (const pending of waiting) if (pending.lane === "timer") this.inbox.direct.push(pending);
-    for (const pending of [...(this.batch?.commands ?? []), ...waiting, ...this.asyncSteps.commands]) {
-      if (pending.lane !== "direct") continue;
-      pending.replies?.set(
-        pending.index,
-        failure(pending.admitted?.id ?? null, "unavailable", this.inbox.trouble),
-      );
+  /**
+   * Answers every waiting direct command with `unavailable`. That code does not say whether the command was applied.
+   * The caller finds out by sending the command again with the same ID.
+   */
+  private rejectWaiting(why: string): void {
+    const message = `${why}; send the command again with the same ID`;
+    const { inbox } = this;
+    inbox.unavailableBecause = message;
+    const waiting = inbox.direct.takeAll();
+    for (const pending of waiting) if (pending.lane === "timer") inbox.direct.push(pending);
+    const inFlight = this.batchInFlight?.commands ?? [];
+    for (const { lane, replies, index, routed } of [...inFlight, ...waiting, ...this.asyncSteps.commands]) {
+      if (lane === "direct" && routed) replies?.set(index, failure(routed.id, "unavailable", message));
     }
   }
 
   private close(): void {
     this.inbox.close();
-    this.turnCallersAway("the partition is changing hands");
-    this.life.abort(new LatchlogError("closed", "the partition has changed hands"));
-    void this.trimmer.stop(this.leaving);
+    this.rejectWaiting("the partition is changing hands");
+    this.ownership.abort(new LatchlogError("closed", "the partition has changed hands"));
+    void this.queueTrimmer.stop(this.isHandingOver);
   }
 }

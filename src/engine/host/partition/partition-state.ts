@@ -9,13 +9,19 @@ import { Store } from "../../state/store.js";
 import type { HostContext } from "../context.js";
 import { DedupTable, deduplicatedUntil, fingerprintOf } from "./dedup-table.js";
 
-/** A partition's state, rebuilt from the log by a host that does not own it yet. */
+/**
+ * A partition's state in memory: the actors' rows and the deduplication table. A host loads it before it takes the
+ * partition over.
+ */
 export class PartitionState {
   marks: CommitCheckpoints = {};
-  /** The log's growth since the snapshot, and that snapshot's size: together they say when to make the next. */
-  tailBytes = 0;
+  /**
+   * How much the log has grown since the snapshot, and that snapshot's size. They decide when the next snapshot is
+   * due.
+   */
+  bytesSinceSnapshot = 0;
   readonly snapshotBytes: number;
-  /** The last commit that changed anything, as far as is known. */
+  /** The counter of the last commit that had entries. If none has been read, it is the snapshot's counter. */
   lastEntryCounter: number;
   /** The time of that commit. */
   lastEntryTime: number;
@@ -26,20 +32,23 @@ export class PartitionState {
     readonly log: PartitionLog,
     readonly store: Store,
     readonly dedupTable: DedupTable,
-    image: StoredSnapshot | undefined,
+    start: StoredSnapshot | undefined,
   ) {
-    this.reader = log.read(image?.ref.at ?? origin);
-    this.snapshotBytes = image?.kind === "snap" ? image.ref.state.bytes + (image.ref.ids?.bytes ?? 0) : 0;
+    this.reader = log.read(start?.ref.at ?? origin);
+    this.snapshotBytes = start?.kind === "snap" ? start.ref.state.bytes + (start.ref.ids?.bytes ?? 0) : 0;
     this.lastEntryCounter = this.head.counter;
     this.lastEntryTime = this.head.time;
   }
 
-  /** Starts from the snapshot if it is sound, else from the base, else from the first commit. */
+  /**
+   * Starts from the snapshot if that is usable. Otherwise it starts from the base of a trimmed log, or from the
+   * first commit.
+   */
   static async load(context: HostContext, log: PartitionLog): Promise<PartitionState> {
     const last = await lastOfWholeLog(log);
     const snapshot = last && usableSnapshot(log, last.marks, context.registry.actors.values());
     try {
-      // One that was made while the clock was ahead lacks what expired too early.
+      // A snapshot that was taken while the clock was ahead lacks the rows that expired too early.
       if (snapshot && !isAhead(snapshot.ref.at.time, context.clock.now()))
         return await PartitionState.from(context, log, snapshot);
     } catch (error) {
@@ -55,18 +64,19 @@ export class PartitionState {
   private static async from(
     context: HostContext,
     log: PartitionLog,
-    image: StoredSnapshot | undefined,
+    start: StoredSnapshot | undefined,
   ): Promise<PartitionState> {
-    const store = image ? await loadStore(log, context.registry, image) : new Store();
-    const ids = new DedupTable();
-    if (image?.ref.ids) await ids.decode(readBlob(log, image.kind, image.ref.ids), image.ref.at.time);
-    return new PartitionState(context, log, store, ids, image);
+    const store = start ? await loadStore(log, context.registry, start) : new Store();
+    const dedupTable = new DedupTable(context.runtime);
+    if (start?.ref.ids) await dedupTable.decode(readBlob(log, start.kind, start.ref.ids), start.ref.at.time);
+    return new PartitionState(context, log, store, dedupTable, start);
   }
 
   get head(): Head {
     return this.reader.head;
   }
 
+  /** Replays the commits that have been stored since the last call. */
   async catchUp(signal: AbortSignal): Promise<void> {
     const last = await this.log.last();
     const now = this.context.clock.now();
@@ -75,7 +85,7 @@ export class PartitionState {
       signal.throwIfAborted();
       for (const commit of commits) {
         replay(this.store, this.context.registry, this.log, commit, before, now);
-        this.note(commit, Math.min(last?.time ?? 0, now));
+        this.track(commit, Math.min(last?.time ?? 0, now));
         before = commit;
       }
     }
@@ -85,11 +95,13 @@ export class PartitionState {
     this.reader.close();
   }
 
-  private note(commit: Commit, now: number): void {
+  /** Keeps the commit's checkpoints, and adds its unexpired command IDs to the deduplication table. */
+  private track(commit: Commit, now: number): void {
     this.marks = commit.marks;
-    this.tailBytes += commit.data.length;
+    this.bytesSinceSnapshot += commit.data.length;
     if (commit.entries.length > 0)
       [this.lastEntryCounter, this.lastEntryTime] = [commit.counter, commit.time];
+    // IDs from before a restore are forgotten, because the stream sequences of their commits have changed.
     if (commit.log !== this.log.deployment.log) return;
     for (const entry of commit.entries) {
       const until = deduplicatedUntil(entry, commit.time);

@@ -13,8 +13,8 @@ import type { Preparation } from "../ingress/pending-command.js";
 import { sendInternal } from "../ingress/send-internal.js";
 
 /**
- * Runs a command's prepare step. It never throws or rejects. A `LatchlogError` from the step is the
- * caller's answer, and like any failure here leaves no entry, so that a retry is judged afresh.
+ * Runs a command's prepare step. This function never throws or rejects. If the step throws a `LatchlogError`, that
+ * is the caller's reply. A failed step leaves no log entry, so a retry runs the step again.
  */
 export function prepare(
   context: HostContext,
@@ -22,9 +22,10 @@ export function prepare(
   routed: RoutedCommand,
   now: number,
 ): Preparation | Promise<Preparation> {
-  const made: string[] = [];
+  const dataKeys: string[] = [];
   const failed = (error: unknown): Preparation => ({
-    made,
+    kind: "failed",
+    dataKeys,
     failure:
       error instanceof LatchlogError
         ? reject(context, routed.id, error)
@@ -35,7 +36,7 @@ export function prepare(
   try {
     const shard = new ShardContext(execution, routed, now, undefined);
     const value = routed.command.prepare?.(routed.input, {
-      ...context.vaults.of(tenant, made),
+      ...context.vaults.of(tenant, dataKeys),
       topology: context.partitionRpc.topology(tenant),
       deployment: deploymentOf(execution),
       stateOf: shard.stateOf,
@@ -54,16 +55,20 @@ export function prepare(
         }),
       signal: abort.signal,
     });
-    if (!isThenable(value)) return { value, made };
-    return new Promise<unknown>((resolve, reject) => {
-      const timer = setTimeout(() => {
-        reject(new LatchlogError("prepare_timeout", `the prepare step took over ${limits.prepareMs} ms`));
-        abort.abort();
-      }, limits.prepareMs).unref();
+    if (!isThenable(value)) return { kind: "prepared", value, dataKeys };
+    return new Promise<unknown>((resolve, fail) => {
+      const timer = context.runtime.setTimeout(
+        () => {
+          fail(new LatchlogError("prepare_timeout", `the prepare step took over ${limits.prepareMs} ms`));
+          abort.abort();
+        },
+        limits.prepareMs,
+        { background: true },
+      );
       Promise.resolve(value)
-        .then(resolve, reject)
-        .finally(() => clearTimeout(timer));
-    }).then((resolved) => ({ value: resolved, made }), failed);
+        .then(resolve, fail)
+        .finally(() => timer.cancel());
+    }).then((resolved): Preparation => ({ kind: "prepared", value: resolved, dataKeys }), failed);
   } catch (error) {
     return failed(error);
   }

@@ -1,10 +1,10 @@
 import { hash } from "node:crypto";
+import pLimit from "p-limit";
 import { Condition } from "../../base/condition.js";
-import { LatchlogError, messageOf } from "../../base/errors.js";
+import { ignore, LatchlogError, messageOf } from "../../base/errors.js";
 import { assertSerialisable, canonicalJson } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
-import { backoffMs, retryPolicies } from "../../base/retry.js";
-import { systemRuntime } from "../../base/system-runtime.js";
+import { retry, retryPolicies } from "../../base/retry.js";
 import { type Commit, type Head, headOf } from "../../log/commit.js";
 import { restoresBefore } from "../../log/deployment.js";
 import type { PartitionLog } from "../../log/partition-log.js";
@@ -13,30 +13,31 @@ import { copyOf } from "../../model/isolation.js";
 import type { FollowUp, FollowUpReply, Reaction, ReactionContext } from "../../model/reaction.js";
 import type { ReactionStatus } from "../../protocol/messages.js";
 import type { HostContext } from "../context.js";
-import { admit, isFailure } from "../ingress/admit.js";
+import { admitInternal, sendAdmitted } from "../ingress/send-internal.js";
 
-/** After the last event that concerned it, it keeps its reader for this long. */
-const lingerMs = 1000;
-const tenantsAtOnce = 256;
+/** The runner keeps its log reader open for this long after the last event that it handled. */
+const keepReadingMs = 1000;
+const maxConcurrentTenants = 256;
 
-/** What a handler has made of one event, for `flush`. */
-interface Gathered {
+/** What a handler returned for one event. It waits here for the reaction's `flush`. */
+interface BufferedItem {
   readonly item: unknown;
   readonly context: ReactionContext;
 }
 
 /**
- * Runs one reaction over one partition's log, for as long as this host owns the partition. It reads the
- * log only when a commit concerns it. Its cursor goes into the marks of each commit, and so survives.
+ * Runs one reaction over one partition's log, for as long as this host owns the partition. This is a transactional
+ * outbox: the events are the messages, and each commit stores the runner's cursor as a checkpoint. The runner
+ * reads the log only when a commit holds an event that it handles.
  */
 export class ReactionRunner {
-  private problem: string | undefined;
-  /** The last commit that may hold an event for it. */
-  private wanted: number;
+  private lastError: string | undefined;
+  /** The counter of the last commit that may hold an event for this reaction. */
+  private targetCounter: number;
   private isReading = false;
-  /** By tenant. It holds no more than one read of the log brings. */
-  private readonly gathered = new Map<string, Gathered[]>();
-  private readonly bell = new Condition(systemRuntime);
+  /** The items that wait for `flush`, by tenant. They all come from a single read of the log. */
+  private readonly buffered = new Map<string, BufferedItem[]>();
+  private readonly wakeUp: Condition;
 
   constructor(
     private readonly context: HostContext,
@@ -48,39 +49,42 @@ export class ReactionRunner {
     private readonly saveProgress: () => Promise<void>,
     private readonly signal: AbortSignal,
   ) {
-    this.wanted = head.counter;
-    signal.addEventListener("abort", () => this.bell.notifyAll());
+    this.wakeUp = new Condition(context.runtime);
+    this.targetCounter = head.counter;
+    signal.addEventListener("abort", () => this.wakeUp.notifyAll());
     void this.run();
   }
 
   get status(): ReactionStatus {
     return {
       name: this.reaction.name,
-      lag: Math.max(0, this.wanted - this.cursor.counter),
-      problem: this.problem,
+      lag: Math.max(0, this.targetCounter - this.cursor.counter),
+      problem: this.lastError,
     };
   }
 
-  concerns(actor: string, type: string): boolean {
+  handles(actor: string, type: string): boolean {
     return actor === this.reaction.actor.name && Object.hasOwn(this.reaction.on, type);
   }
 
-  committed(head: Head, concernsIt: boolean): void {
+  /** `hasEvent` says whether the commit holds an event that this reaction handles. */
+  onCommitted(head: Head, hasEvent: boolean): void {
     this.head = head;
-    if (concernsIt) this.wanted = head.counter;
+    if (hasEvent) this.targetCounter = head.counter;
     this.skipAhead();
-    if (concernsIt) this.bell.notifyAll();
+    if (hasEvent) this.wakeUp.notifyAll();
   }
 
   private skipAhead(): void {
     const { counter } = this.cursor;
-    if (!this.isReading && counter >= this.wanted && counter < this.head.counter) this.cursor = this.head;
+    if (!this.isReading && counter >= this.targetCounter && counter < this.head.counter)
+      this.cursor = this.head;
   }
 
   private async run(): Promise<void> {
-    if (this.cursor.counter < this.wanted) await this.retryForever(() => this.skipTrimmed());
+    if (this.cursor.counter < this.targetCounter) await this.retryForever(() => this.skipTrimmed());
     while (!this.signal.aborted) {
-      await this.bell.until(() => this.signal.aborted || this.cursor.counter < this.wanted);
+      await this.wakeUp.until(() => this.signal.aborted || this.cursor.counter < this.targetCounter);
       this.isReading = true;
       await this.retryForever(() => this.read());
       this.isReading = false;
@@ -88,7 +92,10 @@ export class ReactionRunner {
     }
   }
 
-  /** Only hosts that lack this reaction trim past it. Waiting for what is gone would stop it for good. */
+  /**
+   * A host that does not have this reaction may have trimmed the log past its cursor. The runner then logs an
+   * error and continues from the base, because the commits will never come back.
+   */
   private async skipTrimmed(): Promise<void> {
     const { log, cursor } = this;
     const base = (await log.last())?.marks.base?.at;
@@ -106,26 +113,31 @@ export class ReactionRunner {
     const close = (): void => reader.close();
     this.signal.addEventListener("abort", close);
     const { flush } = this.reaction;
+    const { runtime } = this.context;
     let [savedAt, isSaved] = [Number.NEGATIVE_INFINITY, true];
     try {
-      for (let firedAt = 0; this.cursor.counter < this.wanted || performance.now() - firedAt < lingerMs; ) {
+      for (
+        let firedAt = 0;
+        this.cursor.counter < this.targetCounter || runtime.monotonicNow() - firedAt < keepReadingMs;
+      ) {
         let fired = false;
         for (const commit of await reader.next()) {
-          // The next owner's commits are its own to react to.
-          if (commit.epoch > this.head.epoch) await this.bell.until(() => this.signal.aborted);
+          // A later epoch means that another host has taken over. That host reacts to its own commits.
+          if (commit.epoch > this.head.epoch) await this.wakeUp.until(() => this.signal.aborted);
           fired = (await this.reactTo(commit)) || fired;
           this.signal.throwIfAborted();
-          if (this.gathered.size === 0) this.cursor = headOf(commit);
+          if (this.buffered.size === 0) this.cursor = headOf(commit);
         }
-        if (this.gathered.size > 0) {
+        if (this.buffered.size > 0) {
           await this.retryForever(() => this.flush());
           this.signal.throwIfAborted();
           this.cursor = reader.head;
         }
-        if (fired) [firedAt, isSaved] = [performance.now(), false];
-        // Every commit carries the cursor, so a stream of events needs no commit of its own for each batch.
-        if (isSaved || (flush && performance.now() - savedAt < lingerMs)) continue;
-        [savedAt, isSaved] = [performance.now(), true];
+        if (fired) [firedAt, isSaved] = [runtime.monotonicNow(), false];
+        // Any commit stores the cursor. So a reaction with `flush` asks for a commit of its own at most once a
+        // second.
+        if (isSaved || (flush && runtime.monotonicNow() - savedAt < keepReadingMs)) continue;
+        [savedAt, isSaved] = [runtime.monotonicNow(), true];
         void this.saveProgress();
       }
     } finally {
@@ -140,17 +152,18 @@ export class ReactionRunner {
     for (const entry of commit.entries) {
       for (const event of entry.events) {
         index++;
-        if (!this.concerns(event.actor ?? entry.actor, event.type)) continue;
+        if (!this.handles(event.actor ?? entry.actor, event.type)) continue;
         const id = `${name}:${commit.id}:${ordinal++}`;
         await this.retryForever(async () => {
-          // Each attempt gets its own copies, or a second one would find what the first had changed.
+          // Each attempt gets its own copy of the event, so that a retry cannot see what an earlier attempt
+          // changed.
           const context = this.contextOf(id, commit, index, entry, event.key);
           const data = actor.vocabulary.upcast(event.type, event.v, copyOf(event.data));
           const item = await on[event.type]?.(data, context);
           if (flush === undefined) return;
-          const gathered = this.gathered.get(entry.tenant) ?? [];
-          gathered.push({ item, context });
-          this.gathered.set(entry.tenant, gathered);
+          const buffered = this.buffered.get(entry.tenant) ?? [];
+          buffered.push({ item, context });
+          this.buffered.set(entry.tenant, buffered);
         }, commit.counter);
       }
     }
@@ -175,24 +188,27 @@ export class ReactionRunner {
     };
   }
 
-  /** Tenants go side by side, and each one's items in order. What has been flushed is not tried again. */
+  /**
+   * Flushes tenants concurrently, and each tenant's items in order. A retry skips the items that were already
+   * flushed.
+   */
   private async flush(): Promise<void> {
-    const tenants = this.gathered.entries();
-    const work = async (): Promise<void> => {
-      for (const [tenant, gathered] of tenants) {
-        while (gathered.length > 0) {
-          const batch = gathered.slice(0, limits.reactionBatch);
-          const [items, last] = [batch.map(({ item }) => item), batch.at(-1)];
-          if (last) await this.reaction.flush?.(items, last.context);
-          gathered.splice(0, batch.length);
-        }
-        this.gathered.delete(tenant);
-      }
-    };
-    const length = Math.min(tenantsAtOnce, this.gathered.size);
-    for (const outcome of await Promise.allSettled(Array.from({ length }, work))) {
-      if (outcome.status === "rejected") throw outcome.reason;
+    const limit = pLimit(maxConcurrentTenants);
+    const flushes = Array.from(this.buffered, ([tenant, buffered]) =>
+      limit(() => this.flushTenant(tenant, buffered)),
+    );
+    for (const result of await Promise.allSettled(flushes))
+      if (result.status === "rejected") throw result.reason;
+  }
+
+  private async flushTenant(tenant: string, buffered: BufferedItem[]): Promise<void> {
+    while (buffered.length > 0) {
+      const batch = buffered.slice(0, limits.reactionBatch);
+      const [items, last] = [batch.map(({ item }) => item), batch.at(-1)];
+      if (last) await this.reaction.flush?.(items, last.context);
+      buffered.splice(0, batch.length);
     }
+    this.buffered.delete(tenant);
   }
 
   private async send(eventId: string, cause: Entry, followUp: FollowUp): Promise<FollowUpReply> {
@@ -201,42 +217,42 @@ export class ReactionRunner {
     const request = JSON.parse(JSON.stringify({ ...followUp, tenant: followUp.tenant ?? cause.tenant }));
     const id = followUpIdOf(this.context.keys.followUps, eventId, request);
     const command = { ...request, id, correlationId: cause.correlationId ?? cause.id };
-    const caller = `_reaction-${this.reaction.name}`;
-    const admitted = admit(this.context, command, 0, {
-      caller,
-      lane: "direct",
-      measure: true,
-      idAt: () => id,
-    });
-    // A malformed command is the reaction's own fault. It is not passed over, so it shows until it is mended.
-    const reply = isFailure(admitted)
-      ? admitted
-      : await this.context.partitionRpc.ask(admitted.address.partition, id, { caller, command });
-    if (!reply.ok && (reply === admitted || reply.error.code === "internal"))
+    const admission = admitInternal(this.context, `_reaction-${this.reaction.name}`, command);
+    const reply =
+      admission.kind === "rejected" ? admission.failure : await sendAdmitted(this.context, admission.command);
+    // A malformed command is a bug in the reaction. Throwing makes the reaction retry, so the bug shows in `status`.
+    if (!reply.ok && (admission.kind === "rejected" || reply.error.code === "internal")) {
       throw new LatchlogError(reply.error.code, reply.error.message);
+    }
     return reply;
   }
 
-  /** Nothing is ever skipped: what fails is tried again, and shows in the log and in the status meanwhile. */
+  /** A reaction never skips an event. A failure is retried, and meanwhile shows in the host's log and in `status`. */
   private async retryForever(attempt: () => Promise<void>, counter?: number): Promise<void> {
-    for (let failures = 0; !this.signal.aborted; failures++) {
-      try {
-        await attempt();
-        this.problem = undefined;
-        return;
-      } catch (error) {
-        if (this.signal.aborted) return;
-        const position = this.log.positionOf(counter ?? this.cursor.counter + 1);
-        const fields = { reaction: this.reaction.name, position, cause: messageOf(error) };
-        this.problem = `held up at ${position}: ${fields.cause}`;
-        this.context.logger.warn(fields, "a reaction failed, and will be tried again");
-        await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.reaction, failures), this.signal);
-      }
-    }
+    const { context, signal } = this;
+    const shouldRetry = (error: unknown): boolean => {
+      const position = this.log.positionOf(counter ?? this.cursor.counter + 1);
+      const fields = { reaction: this.reaction.name, position, cause: messageOf(error) };
+      this.lastError = `held up at ${position}: ${fields.cause}`;
+      context.logger.warn(fields, "a reaction failed, and will be tried again");
+      return true;
+    };
+    const attemptWhileOwner = async (): Promise<void> => {
+      signal.throwIfAborted();
+      await attempt();
+      this.lastError = undefined;
+    };
+    // This rejects only once the host has lost the partition. The next owner then resumes from the cursor.
+    await retry(context.runtime, retryPolicies.reaction, attemptWhileOwner, { shouldRetry, signal }).catch(
+      ignore,
+    );
   }
 }
 
-/** The same on any host and in any release, so that a reaction which runs again repeats nothing. */
+/**
+ * A follow-up command's ID. It is the same on any host and in any release, so the commands of a reaction that runs
+ * again are deduplicated.
+ */
 export function followUpIdOf(key: string, eventId: string, request: unknown): string {
   return hash("sha256", `${key}${eventId}${canonicalJson(request)}`, "base64url").slice(0, 22);
 }

@@ -1,4 +1,4 @@
-import { LatchlogError } from "../../base/errors.js";
+import { invariant, LatchlogError } from "../../base/errors.js";
 import { isRecord } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
 import { mergePages, type SearchPage } from "../../model/search.js";
@@ -13,21 +13,35 @@ import { reject, rejectInternal } from "../ingress/admit.js";
 import type { PendingCommand } from "../ingress/pending-command.js";
 import { deduplicatedUntil } from "./dedup-table.js";
 
-/** Another partition's answer to a command, or word that no generation before this one holds its key. */
-export type LookupResult = { readonly reply: Reply<object> } | { readonly clearIn: number | undefined };
+export type LookupResult =
+  /** Another partition has answered the command. */
+  | { readonly kind: "answered"; readonly reply: Reply<object> }
+  /** No earlier generation has the key, so it is new in this generation. */
+  | { readonly kind: "newKey"; readonly generation: number }
+  /** This partition has committed a later shard plan, and the command must be resolved again. */
+  | { readonly kind: "planInstalled" };
 
-/** Something to ask of other partitions before a command can be answered here. */
+/** Requests to other partitions that must finish before a command can be answered here. */
 export type RemoteLookup = () => Promise<LookupResult>;
 
+export type Resolution =
+  /** The command is decided in this partition, at the address that it now has. */
+  | { readonly kind: "ready"; readonly routed: RoutedCommand }
+  | { readonly kind: "rejected"; readonly failure: Failure }
+  | { readonly kind: "remote"; readonly lookUp: RemoteLookup };
+
+/** The error code with which an earlier generation says that it does not have a key. Only hosts see it. */
 const notHere = "not_here";
+/** Extra time for a resharding to reach every partition. */
+const planSpreadMs = 60_000;
 
 /**
- * Finds where a command is to be decided, by the plan that this partition has itself committed.
+ * Finds the shard that decides a command, using the shard plan that this partition has committed in its own log.
  *
- * An ID names its shard for good. Any other key lives in the shard where it was first written, and a new
- * one goes to the current generation. So a partition passes on what the current generation puts elsewhere,
- * and offers a new key to the earlier generations first. It gives each partition the plan before asking it,
- * and with that a shard closes to new keys: its "not here" is final, and what is used once stays used once.
+ * A self-routing ID names its shard for ever. Any other key stays in the shard where it was first written, and a
+ * new key goes to the current generation. So a partition forwards a command that the current generation assigns
+ * elsewhere, and it asks the earlier generations before it treats a key as new. It sends the plan to each partition
+ * that it asks. That closes the earlier shard to new keys, which makes the answer "not here" final.
  */
 export class ShardResolver {
   constructor(
@@ -36,91 +50,107 @@ export class ShardResolver {
     private readonly partition: Partition,
   ) {}
 
-  /** The order with its final address, or why there is none yet. */
-  of(pending: PendingCommand, routed: RoutedCommand, now: number): RoutedCommand | Failure | RemoteLookup {
+  resolve(pending: PendingCommand, routed: RoutedCommand, now: number): Resolution {
+    const { context } = this;
     const { actor, command, address } = routed;
-    if (command.kind === "search") return pending.partOnly ? routed : () => this.searchAll(routed);
-    if (address.shard === undefined || pending.lane === "timer") return routed;
-    const kept = committedPlanOf(this.execution, actor.group, address.tenant);
-    const plan = kept?.plan ?? this.context.router.defaultPlan;
+    if (command.kind === "search" && !pending.partOnly)
+      return { kind: "remote", lookUp: () => this.searchAll(routed) };
+    if (command.kind === "search" || address.shard === undefined || pending.lane === "timer")
+      return { kind: "ready", routed };
+    const committed = committedPlanOf(this.execution, actor.group, address.tenant);
+    const plan = committed?.plan ?? context.router.defaultPlan;
     if (address.placedBy === undefined) {
       try {
         assertInPlan(actor, address.shard, plan);
-        return routed;
+        return { kind: "ready", routed };
       } catch (error) {
-        return reject(this.context, routed.id, error);
+        return { kind: "rejected", failure: reject(context, routed.id, error) };
       }
     }
-    // A group that no host served at the tenant's last change was not given the plan. By an earlier one
-    // it would put keys in a generation that may be retired, and lose them when the plan did come.
+    // A group that no host was serving at the last resharding has missed the new plan. With the old plan it would
+    // put keys in a generation that may be retired, and those keys would be lost when the new plan arrived.
     if (address.shard.generation > plan.generations[0].generation) {
-      const { partitionRpc: peers, router } = this.context;
-      return async () => {
-        await peers.install(this.partition, address.tenant, router.planFor(actor, address.tenant));
-        return { clearIn: undefined };
+      const lookUp: RemoteLookup = async () => {
+        await context.partitionRpc.install(
+          this.partition,
+          address.tenant,
+          context.router.planFor(actor, address.tenant),
+        );
+        return { kind: "planInstalled" };
       };
+      return { kind: "remote", lookUp };
     }
     try {
       if (pending.lookIn !== undefined)
-        return this.ifHeld(routed, address.placedBy, plan, pending.lookIn, now);
-      return this.inCurrent(pending, routed, address.placedBy, plan, kept?.since ?? 0, now);
+        return this.inEarlierGeneration(routed, address.placedBy, plan, pending.lookIn, now);
+      return this.inCurrentGeneration(pending, routed, address.placedBy, plan, committed?.since ?? 0, now);
     } catch (error) {
-      return rejectInternal(this.context, routed.id, error, routed);
+      return { kind: "rejected", failure: rejectInternal(context, routed.id, error, routed) };
     }
   }
 
-  private inCurrent(
+  /** `reshardedAt` is when the plan's current generation took effect in this partition. */
+  private inCurrentGeneration(
     pending: PendingCommand,
-    asked: RoutedCommand,
+    sent: RoutedCommand,
     placedBy: ShardKeyInput,
     plan: ShardPlan,
-    since: number,
+    reshardedAt: number,
     now: number,
-  ): RoutedCommand | RemoteLookup {
-    const [current] = plan.generations;
-    const routed = this.moved(asked, placedBy, current);
+  ): Resolution {
+    const [current, ...past] = plan.generations;
+    const routed = this.readdress(sent, placedBy, current);
     const { partition } = routed.address;
-    if (partition.name !== this.partition.name)
-      return async () => ({ reply: await this.pass(routed, plan, partition) });
-    if (plan.generations.length === 1 || pending.clearIn === current.generation) return routed;
-    // A new ID is in no shard yet, but the command itself may be a repeat of one from before the change.
-    const mayBeRepeat = now < deduplicatedUntil({ remember: routed.remember }, since) + 60_000;
-    const earlier = plan.generations
-      .slice(1)
-      .filter(({ retired }, age) =>
-        placedBy.mintFor ? mayBeRepeat && age < limits.liveGenerations : !retired,
-      );
-    if (earlier.length === 0 || shardHasKey(this.execution, routed, now)) return routed;
-    return async () => {
+    if (partition.name !== this.partition.name) {
+      return {
+        kind: "remote",
+        lookUp: async () => ({ kind: "answered", reply: await this.forward(routed, plan, partition) }),
+      };
+    }
+    if (past.length === 0 || pending.newKeyIn === current.generation) return { kind: "ready", routed };
+    // A command that creates an ID has no key in any shard yet. But it may be a retry of a command that an earlier
+    // generation decided, for as long as that generation may still remember the command's ID.
+    const mayBeRetry = now < deduplicatedUntil({ remember: routed.remember }, reshardedAt) + planSpreadMs;
+    const earlier = past.filter(({ retired }, age) =>
+      placedBy.mintFor ? mayBeRetry && age < limits.liveGenerations : !retired,
+    );
+    if (earlier.length === 0 || shardHasKey(this.execution, routed, now)) return { kind: "ready", routed };
+    const lookUp: RemoteLookup = async () => {
       for (const generation of earlier) {
-        const { address } = this.moved(routed, placedBy, generation);
-        const reply = await this.pass(routed, plan, address.partition, generation.generation);
-        if (reply.ok || reply.error.code !== notHere) return { reply };
+        const { address } = this.readdress(routed, placedBy, generation);
+        const reply = await this.forward(routed, plan, address.partition, generation.generation);
+        if (reply.ok || reply.error.code !== notHere) return { kind: "answered", reply };
       }
-      return { clearIn: current.generation };
+      return { kind: "newKey", generation: current.generation };
     };
+    return { kind: "remote", lookUp };
   }
 
-  private ifHeld(
-    asked: RoutedCommand,
+  /** Handles another partition's request to decide the command only if generation `lookIn` has its key. */
+  private inEarlierGeneration(
+    sent: RoutedCommand,
     placedBy: ShardKeyInput,
     plan: ShardPlan,
     lookIn: number,
     now: number,
-  ): RoutedCommand | Failure {
+  ): Resolution {
     const generation = plan.generations.slice(1).find((each) => each.generation === lookIn);
-    const routed = generation && this.moved(asked, placedBy, generation);
-    const absent = failure(asked.id, notHere, "this generation does not hold the key");
+    const routed = generation && this.readdress(sent, placedBy, generation);
+    const absent = {
+      kind: "rejected",
+      failure: failure(sent.id, notHere, "this generation does not hold the key"),
+    } as const;
     if (generation?.retired) return absent;
     if (routed?.address.partition.name !== this.partition.name) {
       throw new LatchlogError("internal", `generation ${lookIn} has no closed shard for this command here`);
     }
     if (!shardHasKey(this.execution, routed, now)) return absent;
     this.context.metrics.foundInEarlierGeneration(routed);
-    return routed;
+    return { kind: "ready", routed };
   }
 
-  private moved(routed: RoutedCommand, placedBy: ShardKeyInput, generation: Generation): RoutedCommand {
+  /** The command with the address that `generation` gives it. */
+  private readdress(routed: RoutedCommand, placedBy: ShardKeyInput, generation: Generation): RoutedCommand {
     if (routed.address.shard?.generation === generation.generation) return routed;
     return {
       ...routed,
@@ -128,46 +158,43 @@ export class ShardResolver {
     };
   }
 
-  private async pass(
+  private async forward(
     routed: RoutedCommand,
     plan: ShardPlan,
     partition: Partition,
     lookIn?: number,
   ): Promise<Reply<object>> {
-    await this.context.partitionRpc.install(partition, routed.address.tenant, plan);
-    return this.context.partitionRpc.ask(partition, routed.id, {
+    const { partitionRpc } = this.context;
+    await partitionRpc.install(partition, routed.address.tenant, plan);
+    return partitionRpc.ask(partition, routed.id, {
       caller: routed.caller,
       command: requestOf(routed),
       lookIn,
     });
   }
 
+  /** Runs a search in every partition that may hold the tenant's keys, and merges the pages. */
   private async searchAll(routed: RoutedCommand): Promise<LookupResult> {
-    const { router, partitionRpc: peers } = this.context;
-    const note = { caller: routed.caller, command: requestOf(routed), partOnly: true };
+    const { router, partitionRpc } = this.context;
+    const request = { caller: routed.caller, command: requestOf(routed), partOnly: true };
     const partitions = router.partitionsOfTenant(routed.actor.group, routed.address.tenant);
     const replies = await Promise.all(
-      partitions.map((partition) => peers.ask<SearchPage>(partition, routed.id, note)),
+      partitions.map((partition) => partitionRpc.ask<SearchPage>(partition, routed.id, request)),
     );
-    const limit = isRecord(routed.input) ? Number(routed.input.limit) : 0;
+    const failed = replies.find((reply) => !reply.ok);
+    if (failed) return { kind: "answered", reply: failed };
     const pages = replies.filter((reply) => reply.ok);
     const [first] = pages;
-    const refusal = replies.find((reply) => !reply.ok);
-    if (refusal || !first)
-      return { reply: refusal ?? failure(routed.id, "internal", "no partition was asked") };
-    return {
-      reply: {
-        ...first,
-        result: mergePages(
-          pages.map(({ result }) => result),
-          limit,
-        ),
-      },
-    };
+    invariant(first && isRecord(routed.input), "a search has a partition and an input with a limit");
+    const result = mergePages(
+      pages.map((page) => page.result),
+      Number(routed.input.limit),
+    );
+    return { kind: "answered", reply: { ...first, result } };
   }
 }
 
-/** The request as it came, so that its digest is the same wherever it is decided. */
+/** The request as the caller sent it, plus its ID. Its digest is therefore the same in whichever partition decides it. */
 function requestOf({ id, request }: RoutedCommand): unknown {
   return isRecord(request) ? { ...request, id } : request;
 }

@@ -1,6 +1,5 @@
 import { messageOf } from "../../base/errors.js";
 import { backoffMs, retryPolicies } from "../../base/retry.js";
-import { systemRuntime } from "../../base/system-runtime.js";
 import { blobLocation, readBlob, writeBlob } from "../../log/blobs.js";
 import type { CommitCheckpoints, Head, SnapshotRef } from "../../log/commit.js";
 import { readDeployment } from "../../log/deployment.js";
@@ -12,29 +11,28 @@ import { retentionMs } from "../../provision/provision.js";
 import type { HostContext } from "../context.js";
 import type { PartitionState } from "./partition-state.js";
 
-/** A long pause in the log may be a clock that is ahead. Trimming cannot be undone, so it then waits a little. */
-const longPauseMs = 10 * 60_000;
-const restAfterPauseMs = 20_000;
-
-/** Records changed marks in a commit, and resolves once that is stored. */
-export type Mark = (changes: CommitCheckpoints) => Promise<void>;
+/** A long gap since the last commit may mean that the clock is ahead. Trimming cannot be undone, so it then waits. */
+const longGapMs = 10 * 60_000;
+const waitAfterLongGapMs = 20_000;
 
 /**
- * A partition's housekeeping, beside its loop: snapshots, bases, and trimming the log behind a base.
+ * Takes a partition's snapshots and compacts its log, in the background and one task at a time.
  *
- * A base is made as `nextBase`, and becomes `base` when it is as old as the retention. So the log holds
- * from one to two retentions, and base plus log is always the whole state.
+ * An ordinary snapshot only makes loading faster. A compaction snapshot, called the base, replaces the commits before
+ * it, which are then trimmed. A base is first recorded as `nextBase`, and becomes `base` when it is as old as the
+ * group's retention. So the log holds between one and two retention periods, and base plus log is the whole state.
  */
 export class Snapshotter {
-  private tailBytes: number;
+  private bytesSinceSnapshot: number;
   private snapshotBytes: number;
   private lastEntryCounter: number;
   private retentionMs: number | undefined;
   private trimNotBefore = 0;
-  /** The last owner may have stopped between recording a base and trimming behind it. */
-  private trimmed = false;
-  private busy = false;
-  private restUntil = 0;
+  /** This starts as false, because the previous owner may have stopped between recording a base and trimming. */
+  private isTrimmed = false;
+  private isBusy = false;
+  /** On the monotonic clock. */
+  private pausedUntil = 0;
   private failures = 0;
 
   constructor(
@@ -43,137 +41,135 @@ export class Snapshotter {
     private readonly state: PartitionState,
     private readonly writer: LogWriter,
     private readonly reactionRunners: readonly { readonly cursor: Head }[],
-    private readonly mark: Mark,
+    /** Resolves once a commit has stored these changes to the checkpoints. */
+    private readonly checkpoint: (changes: CommitCheckpoints) => Promise<void>,
     private readonly signal: AbortSignal,
   ) {
-    if (writer.time - writer.head.time > longPauseMs) this.restUntil = performance.now() + restAfterPauseMs;
-    this.tailBytes = state.tailBytes;
+    if (writer.time - writer.head.time > longGapMs)
+      this.pausedUntil = context.runtime.monotonicNow() + waitAfterLongGapMs;
+    this.bytesSinceSnapshot = state.bytesSinceSnapshot;
     this.snapshotBytes = state.snapshotBytes;
     this.lastEntryCounter = state.lastEntryCounter;
     this.retentionMs = retentionMs(context.deployment, group);
   }
 
-  noteEntries(bytes: number): void {
-    this.tailBytes += bytes;
+  onEntriesCommitted(bytes: number): void {
+    this.bytesSinceSnapshot += bytes;
     this.lastEntryCounter = this.writer.head.counter;
   }
 
-  /** Starts what is due. Call it only when all of the state is committed. */
-  consider(now: number): void {
-    if (this.busy || performance.now() < this.restUntil) return;
-    const chore = this.nextChore(now);
-    if (chore === undefined) return;
-    this.busy = true;
-    void chore
-      .then(
-        () => {
-          this.failures = 0;
-        },
-        (error: unknown) => {
-          this.restUntil =
-            performance.now() + backoffMs(systemRuntime, retryPolicies.snapshot, this.failures++);
-          const fields = { partition: this.state.log.partition.name, cause: messageOf(error) };
-          if (!this.signal.aborted)
-            this.context.logger.warn(fields, "a snapshot or trim failed, and will be tried again");
-        },
-      )
-      .finally(() => {
-        this.busy = false;
-      });
+  /** Call this only between batches, when all of the state in memory has been committed. */
+  startDueTask(now: number): void {
+    if (this.isBusy || this.context.runtime.monotonicNow() < this.pausedUntil) return;
+    const task = this.startTask(now);
+    if (task !== undefined) void this.finish(task);
   }
 
-  private nextChore(now: number): Promise<void> | undefined {
+  private async finish(task: Promise<void>): Promise<void> {
+    const { runtime, logger } = this.context;
+    this.isBusy = true;
+    try {
+      await task;
+      this.failures = 0;
+    } catch (error) {
+      this.pausedUntil = runtime.monotonicNow() + backoffMs(runtime, retryPolicies.snapshot, this.failures++);
+      const fields = { partition: this.state.log.partition.name, cause: messageOf(error) };
+      if (!this.signal.aborted) logger.warn(fields, "a snapshot or trim failed, and will be tried again");
+    }
+    this.isBusy = false;
+  }
+
+  private startTask(now: number): Promise<void> | undefined {
     const { base, nextBase } = this.writer.marks;
-    if (!this.trimmed) return this.trim();
+    if (!this.isTrimmed) return this.trim();
     if (this.retentionMs !== undefined) {
       if (nextBase?.at.log !== this.context.deployment.log) {
         if (this.lastEntryCounter > (base?.at.counter ?? 0)) return this.proposeBase();
       } else if (!isCurrent(nextBase, this.context.registry.actors.values())) {
-        // Trimming behind it would leave only a state that these actors may be unable to read.
+        // Other versions of the actors wrote that base. After a trim, these versions might be unable to load the state.
         return this.proposeBase();
       } else if (now >= Math.max(nextBase.at.time + this.retentionMs, this.trimNotBefore)) {
-        const isRead = this.reactionRunners.every(({ cursor }) => cursor.counter >= nextBase.at.counter);
-        if (isRead) return this.adoptBase(nextBase, now);
+        const reactionsArePast = this.reactionRunners.every(
+          ({ cursor }) => cursor.counter >= nextBase.at.counter,
+        );
+        if (reactionsArePast) return this.adoptBase(nextBase, now);
       }
     }
-    // A snapshot each time the log has grown by the last one's size: a restart then costs what the
-    // state does, and snapshots never more than double what is written.
-    const outgrown = this.tailBytes >= Math.max(this.context.snapshotAfterBytes, this.snapshotBytes);
-    return outgrown ? this.snapshot() : undefined;
+    // Take a snapshot each time the log has grown by the size of the last one. Loading then takes time in proportion
+    // to the state's size, and snapshots at most double the bytes that are written.
+    const isDue = this.bytesSinceSnapshot >= Math.max(this.context.snapshotAfterBytes, this.snapshotBytes);
+    return isDue ? this.takeSnapshot() : undefined;
   }
 
-  private async snapshot(): Promise<void> {
-    const { tailBytes } = this;
+  private async takeSnapshot(): Promise<void> {
+    const { bytesSinceSnapshot } = this;
     const previous = this.writer.marks.snapshot;
-    const snapshot = await this.writeImage("snap");
-    await this.mark({ snapshot });
-    this.tailBytes -= tailBytes;
+    const snapshot = await this.write("snap");
+    await this.checkpoint({ snapshot });
+    this.bytesSinceSnapshot -= bytesSinceSnapshot;
     this.snapshotBytes = snapshot.state.bytes + (snapshot.ids?.bytes ?? 0);
-    // The one before stays, because somebody may be reading it.
-    await this.discardBefore("snap", previous);
+    // The previous snapshot is kept, because another process may be reading it.
+    await this.deleteOlderThan("snap", previous);
   }
 
   private async proposeBase(): Promise<void> {
-    await this.mark({ nextBase: await this.writeImage("base") });
+    await this.checkpoint({ nextBase: await this.write("base") });
   }
 
   private async adoptBase(base: SnapshotRef, now: number): Promise<void> {
-    // The operator may have lengthened the retention through another host.
+    // An operator may have lengthened the retention through another host.
     this.retentionMs = retentionMs(await readDeployment(this.context.js), this.group);
     if (this.retentionMs === undefined || now < base.at.time + this.retentionMs) return;
-    // A repeated command is answered from the log, so its commit stays for as long as its ID does.
+    // A duplicate command is answered from the log, so a commit must stay for as long as its IDs are remembered.
     this.trimNotBefore = this.state.dedupTable.neededUntil(base.at.seq);
     if (now < this.trimNotBefore) return;
     try {
+      // Reading the base checks its digest, before it becomes the only copy of the earlier state.
       for await (const _ of readBlob(this.state.log, "base", base.state)) this.signal.throwIfAborted();
     } catch (error) {
-      if (isLostSnapshot(error)) await this.mark({ nextBase: undefined });
+      if (isLostSnapshot(error)) await this.checkpoint({ nextBase: undefined });
       throw error;
     }
-    await this.mark({ base, nextBase: undefined });
-    this.trimmed = false;
+    await this.checkpoint({ base, nextBase: undefined });
+    this.isTrimmed = false;
   }
 
   private async trim(): Promise<void> {
+    const { js, deployment } = this.context;
     const { base } = this.writer.marks;
-    // The commit that records a base comes after it, so the last commit is never trimmed.
-    if (base?.at.log === this.context.deployment.log)
-      await this.context.js.purge(this.state.log.location, base.at.seq + 1);
-    await this.discardBefore("base", base);
-    this.trimmed = true;
+    // The commit that records a base comes after that base, so the last commit is never trimmed.
+    if (base?.at.log === deployment.log) await js.purge(this.state.log.location, base.at.seq + 1);
+    await this.deleteOlderThan("base", base);
+    this.isTrimmed = true;
   }
 
-  private async discardBefore(shelf: SnapshotKind, image: SnapshotRef | undefined): Promise<void> {
-    if (image?.at.log !== this.context.deployment.log) return;
-    await this.context.js.purge(blobLocation(this.state.log, shelf, "*"), image.state.firstSeq);
+  private async deleteOlderThan(kind: SnapshotKind, kept: SnapshotRef | undefined): Promise<void> {
+    if (kept?.at.log !== this.context.deployment.log) return;
+    await this.context.js.purge(blobLocation(this.state.log, kind, "*"), kept.state.firstSeq);
   }
 
-  private writeImage(shelf: SnapshotKind): Promise<SnapshotRef> {
-    return writeSnapshot(
-      this.context,
-      this.state,
-      shelf,
-      { ...this.writer.head, time: this.writer.time },
-      this.signal,
-    );
+  /** The snapshot is dated with the writer's time, because rows that had expired by then may have been freed. */
+  private write(kind: SnapshotKind): Promise<SnapshotRef> {
+    const { head, time } = this.writer;
+    return writeSnapshot(this.context, this.state, kind, { ...head, time }, this.signal);
   }
 }
 
-/** The state is captured before the first `await`. Rows are immutable, so the loop may go on. */
+/** Captures the state before its first `await`. Rows are immutable, so the partition can go on deciding commands. */
 export async function writeSnapshot(
   { registry }: HostContext,
-  { log, store, dedupTable: ids }: PartitionState,
-  shelf: SnapshotKind,
+  { log, store, dedupTable }: PartitionState,
+  kind: SnapshotKind,
   at: Head,
   signal: AbortSignal,
 ): Promise<SnapshotRef> {
   const tables = encodeTables(store.snapshot());
-  const remembered = shelf === "snap" ? ids.encode(at.seq, at.time) : undefined;
+  const ids = kind === "snap" ? dedupTable.encode(at.seq, at.time) : undefined;
   const actors = [...registry.actors.values()].filter(({ group }) => group.name === log.partition.group);
   return {
     at,
     actors: Object.fromEntries(actors.map(({ name, version }) => [name, version])),
-    state: await writeBlob(log, shelf, tables, signal),
-    ids: remembered && (await writeBlob(log, shelf, remembered, signal)),
+    state: await writeBlob(log, kind, tables, signal),
+    ids: ids && (await writeBlob(log, kind, ids, signal)),
   };
 }

@@ -1,9 +1,9 @@
-import { randomUUID } from "node:crypto";
-import { LatchlogError } from "../../base/errors.js";
+import { invariant, LatchlogError } from "../../base/errors.js";
 import { backoffMs, retryPolicies } from "../../base/retry.js";
 import { parseOrThrow } from "../../base/schemas.js";
-import { systemRuntime } from "../../base/system-runtime.js";
+import type { Timer } from "../../model/actor.js";
 import { timerCaller } from "../../nats/subject-names.js";
+import { failure } from "../../protocol/messages.js";
 import type { Partition } from "../../routing/layout.js";
 import { shardOf } from "../../routing/shard-map.js";
 import type { ExecutionContext, RoutedCommand } from "../../state/context.js";
@@ -14,13 +14,13 @@ import { rejectInternal } from "../ingress/admit.js";
 import type { PendingCommand } from "../ingress/pending-command.js";
 
 /**
- * Turns timers that have come due into commands. A timer derives from state, so one whose command
- * leaves it due (refused, failed, or with no effect) is tried again, less and less often.
+ * Turns due timers into commands. An actor derives its timer from its state, so the timer is still due if its
+ * command was refused, failed or changed nothing. Such a timer fires again, with exponential backoff.
  */
 export class TimerService {
   private readonly retries = new DeadlineQueue(1);
-  /** Keys whose timer has fired and is still due, by actor, tenant and key. */
-  private readonly firing = new Map<string, { failures: number; running: boolean }>();
+  /** The timers that have fired and are still due, by actor, tenant and key. */
+  private readonly fired = new Map<string, { failures: number; isRunning: boolean }>();
 
   constructor(
     private readonly context: HostContext,
@@ -33,85 +33,85 @@ export class TimerService {
     return Math.min(this.execution.store.timers.nextAt ?? never, this.retries.nextAt ?? never);
   }
 
-  takeDue(now: number, most: number): PendingCommand[] {
+  takeDue(now: number, max: number): PendingCommand[] {
     if (this.nextAt > now) return [];
-    const due = [...this.execution.store.timers.takeDue(now, most), ...this.retries.takeDue(now, most)];
-    return due.flatMap((appointment) => this.fire(appointment, now) ?? []);
+    const due = [...this.execution.store.timers.takeDue(now, max), ...this.retries.takeDue(now, max)];
+    return due.flatMap((dueKey) => this.fire(dueKey, now) ?? []);
   }
 
-  /** Whether the state still asks for this job's command. Other commands may have come between. */
-  isStillDue({ actor, address, commandName }: RoutedCommand, now: number): boolean {
+  /** Cancels a timer's command if other commands have changed the state since it fired. It says whether it did. */
+  cancelUnlessDue({ routed, replies, index }: PendingCommand, now: number): boolean {
+    invariant(routed, "a timer's command is valid");
+    const { id, actor, address, commandName } = routed;
     const table = this.execution.store.find(actor, address.tenant, address.shard?.id ?? "");
-    return table !== undefined && dueTimer(table, address.key, now)?.command === commandName;
+    if (table !== undefined && dueTimer(table, address.key, now)?.command === commandName) return false;
+    replies?.set(index, failure(id, "not_found", "the timer is no longer due"));
+    return true;
   }
 
-  private fire({ table, key }: DueKey, now: number): PendingCommand | undefined {
-    const { actor, tenant, shard } = table;
-    const name = JSON.stringify([actor.name, tenant, key]);
-    const state = this.firing.get(name) ?? { failures: 0, running: false };
-    if (state.running) return undefined;
+  private fire(dueKey: DueKey, now: number): PendingCommand | undefined {
+    const { runtime } = this.context;
+    const { table, key } = dueKey;
+    const name = JSON.stringify([table.actor.name, table.tenant, key]);
+    const attempts = this.fired.get(name) ?? { failures: 0, isRunning: false };
+    if (attempts.isRunning) return undefined;
     const timer = dueTimer(table, key, now);
     if (timer === undefined) {
-      this.firing.delete(name);
+      this.fired.delete(name);
       return undefined;
     }
-    this.firing.set(name, state);
-    state.running = true;
-    const firedAt = performance.now();
-    const finish = (): void => {
-      state.running = false;
-      const later = now + Math.floor(performance.now() - firedAt);
-      const current = this.execution.store.find(actor, tenant, shard);
-      const next = current && dueTimer(current, key, later);
-      if (current === undefined || next === undefined) return void this.firing.delete(name);
-      state.failures = next.at === timer.at && next.command === timer.command ? state.failures + 1 : 0;
-      const waitMs = state.failures === 0 ? 0 : backoffMs(systemRuntime, retryPolicies.timer, state.failures);
-      this.retries.move(current, key, undefined, later + waitMs);
+    this.fired.set(name, attempts);
+    attempts.isRunning = true;
+    const firedAt = runtime.monotonicNow();
+    const onFinished = (): void => {
+      attempts.isRunning = false;
+      const finishedAt = now + Math.floor(runtime.monotonicNow() - firedAt);
+      const current = this.execution.store.find(table.actor, table.tenant, table.shard);
+      const next = current && dueTimer(current, key, finishedAt);
+      if (current === undefined || next === undefined) return void this.fired.delete(name);
+      attempts.failures = next.at === timer.at && next.command === timer.command ? attempts.failures + 1 : 0;
+      const waitMs = attempts.failures === 0 ? 0 : backoffMs(runtime, retryPolicies.timer, attempts.failures);
+      this.retries.move(current, key, undefined, finishedAt + waitMs);
     };
-    const id = randomUUID();
+    const id = runtime.randomUuid();
     try {
-      const command = Object.hasOwn(actor.commands, timer.command)
-        ? actor.commands[timer.command]
-        : undefined;
-      if (!command)
-        throw new LatchlogError("invalid_definition", `${actor.name}'s timer names no command of its own`);
-      const input = parseOrThrow(
-        command.input,
-        timer.data ?? {},
-        `${actor.name}.timer.data`,
-        "invalid_definition",
-      );
-      // The table says where the key is. Routing it afresh would go by the current generation.
-      const [generation = 0, index = 0] = shard.split(":").map(Number);
-      const { partition } = this;
-      const address = {
-        partition,
-        tenant,
-        key,
-        shard: shard ? shardOf(generation, index, partition.region) : undefined,
-      };
-      const order = {
-        id,
-        caller: timerCaller,
-        actor,
-        commandName: timer.command,
-        command,
-        address,
-        input,
-        digest: "",
-      };
-      return {
-        admitted: order,
-        lane: "timer",
-        replies: { set: finish },
-        index: 0,
-        bytes: 0,
-        arrivedAt: firedAt,
-      };
+      const routed = this.commandFor(id, dueKey, timer);
+      return { routed, lane: "timer", replies: { set: onFinished }, index: 0, bytes: 0, arrivedAt: firedAt };
     } catch (error) {
       rejectInternal(this.context, id, error, undefined);
-      finish();
+      onFinished();
       return undefined;
     }
+  }
+
+  private commandFor(id: string, { table, key }: DueKey, timer: Timer): RoutedCommand {
+    const { actor, tenant } = table;
+    const { partition } = this;
+    const command = Object.hasOwn(actor.commands, timer.command) ? actor.commands[timer.command] : undefined;
+    if (!command)
+      throw new LatchlogError("invalid_definition", `${actor.name}'s timer names no command of its own`);
+    const input = parseOrThrow(
+      command.input,
+      timer.data ?? {},
+      `${actor.name}.timer.data`,
+      "invalid_definition",
+    );
+    // The address comes from the table. The router would use the current generation, which may not have the key.
+    const [generation, index] = table.shard.split(":").map(Number);
+    const shard =
+      generation === undefined || index === undefined
+        ? undefined
+        : shardOf(generation, index, partition.region);
+    const address = { partition, tenant, key, shard };
+    return {
+      id,
+      caller: timerCaller,
+      actor,
+      commandName: timer.command,
+      command,
+      address,
+      input,
+      digest: "",
+    };
   }
 }

@@ -1,0 +1,35 @@
+import { createMachine } from "xstate";
+
+/** The states of one host with respect to one partition. The diagram in the docs is generated from this chart. */
+export const ownershipMachine = createMachine({
+  initial: "idle",
+  states: {
+    idle: {
+      description: "Another host is the preferred owner.",
+      on: { assigned: "loading", hostStopping: "stopped" },
+    },
+    loading: {
+      description:
+        "The host rebuilds the state from a snapshot and the log. The current owner is still serving.",
+      on: { loaded: "takingOver", unassigned: "idle", failed: "backingOff" },
+    },
+    takingOver: {
+      description:
+        "The host asks the current owner to yield, reads the last commits, and fences that owner out.",
+      on: { acquired: "serving", unassigned: "idle", failed: "backingOff" },
+    },
+    serving: {
+      description: "The host owns the partition and decides its commands.",
+      on: { askedToYield: "yielding", failed: "backingOff" },
+    },
+    yielding: {
+      description: "The host accepts no new commands, and answers the direct commands that it already has.",
+      on: { released: "idle", failed: "backingOff" },
+    },
+    backingOff: {
+      description: "The last attempt failed. The host waits, and may let another host try meanwhile.",
+      on: { waited: "idle" },
+    },
+    stopped: { description: "The host has shut down.", type: "final" },
+  },
+});
