@@ -5,7 +5,7 @@ import { decodeText } from "./text.js";
 const maxEnvFileBytes = 1024 * 1024;
 
 /** One `NAME=value`, and where its value, with any quotes, lies in the text. */
-export interface Assignment {
+export interface EnvAssignment {
   readonly name: string;
   readonly value: string;
   readonly start: number;
@@ -43,32 +43,32 @@ const restOfLine = /[^\S\r\n]*(?:#[^\r\n]*)?(?:[\r\n]|$)/y;
 
 // Node 20's `util.parseEnv` reads indented comments as names, keeps tabs, joins a line with no `=` to
 // the next name and cuts a value at any `#`, all without a word.
-export function scanEnv(text: string, path: string): Assignment[] {
-  const assignments: Assignment[] = [];
-  let at = 0;
+export function scanEnv(text: string, path: string): EnvAssignment[] {
+  const assignments: EnvAssignment[] = [];
+  let offset = 0;
 
   function take(pattern: RegExp): RegExpExecArray | null {
-    pattern.lastIndex = at;
+    pattern.lastIndex = offset;
     const match = pattern.exec(text);
-    if (match) at = pattern.lastIndex;
+    if (match) offset = pattern.lastIndex;
     return match;
   }
 
   // The line itself is not shown, as it may hold a secret.
-  function problem(what: string): LatchlogError {
-    const line = text.slice(0, at).split(/\r\n?|\n/).length;
+  function syntaxError(what: string): LatchlogError {
+    const line = text.slice(0, offset).split(/\r\n?|\n/).length;
     return new LatchlogError("env_file_invalid", `Line ${line} of ${path} ${what}.`);
   }
 
-  for (take(blanksAndComments); at < text.length; take(blanksAndComments)) {
+  for (take(blanksAndComments); offset < text.length; take(blanksAndComments)) {
     const name = take(nameAndEquals)?.[1]?.toUpperCase();
-    if (name === undefined) throw problem("is not NAME=value. Correct it, or start it with # to skip it");
-    const start = at;
+    if (name === undefined) throw syntaxError("is not NAME=value. Correct it, or start it with # to skip it");
+    const start = offset;
     const match = take(quotedValue) ?? take(bareValue);
-    if (!match) throw problem(`has an unclosed or curly quote in ${name}. Use a pair of straight quotes`);
-    const end = at;
+    if (!match) throw syntaxError(`has an unclosed or curly quote in ${name}. Use a pair of straight quotes`);
+    const end = offset;
     if (!take(restOfLine))
-      throw problem(`has text after the closing quote of ${name}. Quote the whole value`);
+      throw syntaxError(`has text after the closing quote of ${name}. Quote the whole value`);
     const [whole, doubleQuoted, singleQuoted] = match;
     const value = doubleQuoted?.replace(/\\(["\\$`])/g, "$1") ?? singleQuoted ?? whole;
     assignments.push({ name, value, start, end });

@@ -26,11 +26,11 @@ export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(String(thrown));
 }
 
-const quotedChars = 80;
+const maxQuotedChars = 80;
 
 /** Shows a caller's text in a message: bounded, and with control characters escaped. */
 export function quote(text: string): string {
-  return JSON.stringify(text.length > quotedChars ? `${text.slice(0, quotedChars)}…` : text);
+  return JSON.stringify(text.length > maxQuotedChars ? `${text.slice(0, maxQuotedChars)}…` : text);
 }
 
 /** Handles a failure that needs no handling. Say why at the place where it is used. */

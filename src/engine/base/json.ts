@@ -39,11 +39,11 @@ export function canonicalJson(value: unknown): string {
 
 /** Throws if JSON would change the value: a Date, a Map, bytes, a bigint, NaN, a hole in an array. */
 export function assertPlainJson(value: unknown, what: string): void {
-  const fault = faultIn(value);
-  if (fault === undefined) return;
-  const where = fault.path === "" ? "" : ` at ${fault.path.replace(/^\./, "")}`;
+  const nonJson = faultIn(value);
+  if (nonJson === undefined) return;
+  const where = nonJson.path === "" ? "" : ` at ${nonJson.path.replace(/^\./, "")}`;
   throw new BrokenRuleError(
-    `${what} holds ${fault.found}${where}; event data, states and results must be plain JSON`,
+    `${what} holds ${nonJson.found}${where}; event data, states and results must be plain JSON`,
   );
 }
 
@@ -52,10 +52,10 @@ export function assertPlainJson(value: unknown, what: string): void {
  * often means "remove the limit". A valid Date, a URL or an instance of a class is sent as JSON writes it.
  */
 export function assertSerialisable(value: unknown, root: string): void {
-  const fault = faultIn(value, "input");
-  if (fault === undefined) return;
-  const field = `${root}${fault.path}`.replace(/^\./, "");
-  throw new LatchlogError("invalid_input", `${field}: is ${fault.found}, which JSON cannot carry`);
+  const nonJson = faultIn(value, "input");
+  if (nonJson === undefined) return;
+  const field = `${root}${nonJson.path}`.replace(/^\./, "");
+  throw new LatchlogError("invalid_input", `${field}: is ${nonJson.found}, which JSON cannot carry`);
 }
 
 /** Input as its receiver will read it. `root` is what a message calls it. */
@@ -75,7 +75,7 @@ function changesInJson(value: unknown): boolean {
 }
 
 /** The first thing in a value that JSON would change. `path` leads to it, as in `.items[2].at`. */
-export interface JsonFault {
+export interface NonJsonValue {
   readonly found: string;
   readonly path: string;
 }
@@ -85,30 +85,30 @@ export function faultIn(
   given: unknown,
   use: "stored" | "input" = "stored",
   depthLeft: number = 2 * limits.dataDepth,
-): JsonFault | undefined {
+): NonJsonValue | undefined {
   if (typeof given === "string" || typeof given === "boolean" || given === null) return undefined;
   const value = use === "input" ? jsonFormOf(given) : given;
   if (value !== given && (value === null || value === undefined)) {
-    return here(given instanceof Date ? "an invalid Date" : "a value whose toJSON gives nothing");
+    return atRoot(given instanceof Date ? "an invalid Date" : "a value whose toJSON gives nothing");
   }
   if (typeof value === "string" || typeof value === "boolean" || value === null) return undefined;
-  if (typeof value === "number") return Number.isFinite(value) ? undefined : here(String(value));
-  if (typeof value !== "object") return here(value === undefined ? "undefined" : `a ${typeof value}`);
-  if (depthLeft === 0) return here("a cycle, or nesting too deep");
+  if (typeof value === "number") return Number.isFinite(value) ? undefined : atRoot(String(value));
+  if (typeof value !== "object") return atRoot(value === undefined ? "undefined" : `a ${typeof value}`);
+  if (depthLeft === 0) return atRoot("a cycle, or nesting too deep");
   if (Array.isArray(value)) {
     for (let index = 0; index < value.length; index++) {
-      const fault = faultIn(value[index], use, depthLeft - 1);
-      if (fault !== undefined) return within(index, fault);
+      const nonJson = faultIn(value[index], use, depthLeft - 1);
+      if (nonJson !== undefined) return nestedIn(index, nonJson);
     }
     return undefined;
   }
   const hasJsonForm = use === "input" ? isOrdinaryObject : isPlainObject;
-  if (!hasJsonForm(value)) return here(`a ${value.constructor?.name || "class instance"}`);
+  if (!hasJsonForm(value)) return atRoot(`a ${value.constructor?.name || "class instance"}`);
   for (const name in value) {
     const field = value[name];
     // An undefined field reads the same once JSON has dropped it. In an array it would become null.
-    const fault = field === undefined ? undefined : faultIn(field, use, depthLeft - 1);
-    if (fault !== undefined && Object.hasOwn(value, name)) return within(name, fault);
+    const nonJson = field === undefined ? undefined : faultIn(field, use, depthLeft - 1);
+    if (nonJson !== undefined && Object.hasOwn(value, name)) return nestedIn(name, nonJson);
   }
   return undefined;
 }
@@ -122,11 +122,11 @@ function jsonFormOf(value: unknown): unknown {
   return isBoxed ? value.valueOf() : value;
 }
 
-function here(found: string): JsonFault {
+function atRoot(found: string): NonJsonValue {
   return { found, path: "" };
 }
 
-function within(step: string | number, { found, path }: JsonFault): JsonFault {
+function nestedIn(step: string | number, { found, path }: NonJsonValue): NonJsonValue {
   return { found, path: `${pathStep(step)}${path}` };
 }
 

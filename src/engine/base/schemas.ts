@@ -48,19 +48,19 @@ export const callerName = z
   .string()
   .regex(/^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$/, "expected up to 64 letters, digits, hyphens and underscores");
 
-const issuesShown = 3;
+const maxIssuesShown = 3;
 
 /** Names each bad field and what it should be. Values are left out: one may be a secret. */
 export function describeIssues(error: z.ZodError, root: string): string {
-  const described = error.issues.slice(0, issuesShown).map((issue) => {
+  const described = error.issues.slice(0, maxIssuesShown).map((issue) => {
     const path = issue.path.reduce<string>((text, step) => `${text}${pathStep(step)}`, root);
     const problem =
       issue.code === "unrecognized_keys"
-        ? `unknown field ${issue.keys.slice(0, issuesShown).map(quote).join(", ")}`
+        ? `unknown field ${issue.keys.slice(0, maxIssuesShown).map(quote).join(", ")}`
         : issue.message.replace(/^Invalid input: /, "");
     return path === "" ? problem : `${path.replace(/^\./, "")}: ${problem}`;
   });
-  const more = error.issues.length - issuesShown;
+  const more = error.issues.length - maxIssuesShown;
   return described.join("; ") + (more > 0 ? `; and ${more} more` : "");
 }
 

@@ -5,7 +5,7 @@ import { ignore } from "./errors.js";
 import type { Runtime, TimerHandle, TimerOptions } from "./runtime.js";
 
 /** A smaller change in the difference between two clocks is noise in reading them. */
-const noticeableMs = 100;
+const clockNoiseMs = 100;
 
 let suspendedMs = 0;
 let wallAheadMs = Date.now() - performance.now();
@@ -17,7 +17,7 @@ let uptimeAheadMs = uptime() * 1000 - performance.now();
  */
 function steadyNow(wall = Date.now()): number {
   const monotonic = performance.now();
-  if (Math.abs(wall - monotonic - wallAheadMs) > noticeableMs) {
+  if (Math.abs(wall - monotonic - wallAheadMs) > clockNoiseMs) {
     const aheadMs = uptime() * 1000 - monotonic;
     suspendedMs += Math.max(0, aheadMs - uptimeAheadMs);
     [wallAheadMs, uptimeAheadMs] = [wall - monotonic, aheadMs];

@@ -7,9 +7,9 @@ const months = "january february march april may june july august september octo
 export const lastInstant = Date.UTC(9999, 11, 31);
 const examples = "write it like 2026-03-01, 2026-03-01T14:30:00+01:00 or '2h ago'";
 
-const clock = String.raw`(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?([ap]m)?`;
-const zone = String.raw`(?:z|utc|gmt)?(?:([+-])(\d\d)(?::?(\d\d))?)?`;
-const timeOfDay = new RegExp(`(?:t| |, | at )${clock} ?${zone}$`);
+const clockPattern = String.raw`(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?([ap]m)?`;
+const zonePattern = String.raw`(?:z|utc|gmt)?(?:([+-])(\d\d)(?::?(\d\d))?)?`;
+const timeOfDay = new RegExp(`(?:t| |, | at )${clockPattern} ?${zonePattern}$`);
 
 /** Seconds in `90s`, `15m`, `12h`, `30d`, `2w` or `30 days`; undefined for anything else. */
 export function secondsIn(text: string): number | undefined {

@@ -16,7 +16,7 @@ const lastLine = (digest: Hash): string => `sha256 ${digest.digest("hex")}\n`;
 const lastLineBytes = lastLine(createHash("sha256")).length;
 const blockBytes = 1024 * 1024;
 /** The most that NATS can be set to carry in one message. */
-const frameBytes = 64 * 1024 * 1024;
+const maxFrameBytes = 64 * 1024 * 1024;
 
 /** One use of the format: its first line is `latchlog <name>`. */
 export interface ArchiveKind<Label> {
@@ -29,10 +29,10 @@ export interface ArchiveKind<Label> {
 export class ArchiveWriter<Label> {
   private digest = createHash("sha256");
 
-  private constructor(private readonly draft: AtomicFile) {}
+  private constructor(private readonly file: AtomicFile) {}
 
-  static async begin<Label>(draft: AtomicFile, kind: ArchiveKind<Label>): Promise<ArchiveWriter<Label>> {
-    const archive = new ArchiveWriter<Label>(draft);
+  static async begin<Label>(file: AtomicFile, kind: ArchiveKind<Label>): Promise<ArchiveWriter<Label>> {
+    const archive = new ArchiveWriter<Label>(file);
     await archive.write(Buffer.from(firstLineOf(kind)));
     return archive;
   }
@@ -43,27 +43,27 @@ export class ArchiveWriter<Label> {
 
   /** Returns a function that takes back everything added since. */
   checkpoint(): () => Promise<void> {
-    const [bytes, digest] = [this.draft.bytes, this.digest.copy()];
+    const [bytes, digest] = [this.file.bytes, this.digest.copy()];
     return async () => {
-      await this.draft.truncate(bytes);
+      await this.file.truncate(bytes);
       this.digest = digest.copy();
     };
   }
 
   end(): Promise<void> {
-    return this.draft.append(Buffer.from(lastLine(this.digest.copy())));
+    return this.file.append(Buffer.from(lastLine(this.digest.copy())));
   }
 
   private write(...pieces: Buffer[]): Promise<void> {
     for (const piece of pieces) this.digest.update(piece);
-    return this.draft.append(...pieces);
+    return this.file.append(...pieces);
   }
 }
 
 /** One pass over an archive. The digest is checked at the end: trust nothing until the frames run out. */
 export class ArchiveReader<Label extends object> {
   private readBytes = 0;
-  private ahead: Buffer = Buffer.alloc(0);
+  private buffered: Buffer = Buffer.alloc(0);
   private readonly digest = createHash("sha256");
 
   constructor(
@@ -74,7 +74,7 @@ export class ArchiveReader<Label extends object> {
   ) {}
 
   get bytes(): number {
-    return this.readBytes - this.ahead.length;
+    return this.readBytes - this.buffered.length;
   }
 
   async *frames(): AsyncGenerator<Label & { readonly data: Buffer }> {
@@ -84,8 +84,8 @@ export class ArchiveReader<Label extends object> {
     while (this.bytes < this.totalBytes - lastLineBytes) {
       const label = parseStored(this.kind.label, await this.line(), "a frame");
       const length = (await this.line()).toString();
-      if (!/^\d+\n$/.test(length) || Number(length) > frameBytes)
-        throw damaged("a frame has no sound length");
+      if (!/^\d+\n$/.test(length) || Number(length) > maxFrameBytes)
+        throw damaged("a frame has no valid length");
       const data = await this.take(Number(length) + 1);
       if (data.at(-1) !== 0x0a) throw damaged("a frame does not end where its length says");
       yield { ...label, data: data.subarray(0, -1) };
@@ -98,30 +98,30 @@ export class ArchiveReader<Label extends object> {
 
   private assertKind(): void {
     const firstLine = firstLineOf(this.kind);
-    const start = this.ahead.toString("latin1", 0, firstLine.length);
+    const start = this.buffered.toString("latin1", 0, firstLine.length);
     if (start === firstLine) return;
-    const why = start.startsWith("\x1f\x8b")
+    const problem = start.startsWith("\x1f\x8b")
       ? "is compressed; unpack it first"
       : start.includes(firstLine.slice(0, 12)) || start.includes("l\0a\0t\0")
         ? "has had its line ends or encoding changed; copy it again, as binary"
         : `is not a Latchlog ${this.kind.name}`;
-    throw new LatchlogError(this.kind.mistaken, `${this.path} ${why}`);
+    throw new LatchlogError(this.kind.mistaken, `${this.path} ${problem}`);
   }
 
   private async line(): Promise<Buffer> {
-    while (!this.ahead.includes("\n")) {
-      if (this.ahead.length > 2 * blockBytes) throw damaged("a line has no end");
+    while (!this.buffered.includes("\n")) {
+      if (this.buffered.length > 2 * blockBytes) throw damaged("a line has no end");
       if (!(await this.readMore())) throw damaged("it was cut short");
     }
-    return this.take(this.ahead.indexOf("\n") + 1);
+    return this.take(this.buffered.indexOf("\n") + 1);
   }
 
   private async take(bytes: number): Promise<Buffer> {
-    while (this.ahead.length < bytes) {
-      if (!(await this.readMore(bytes - this.ahead.length))) throw damaged("it was cut short");
+    while (this.buffered.length < bytes) {
+      if (!(await this.readMore(bytes - this.buffered.length))) throw damaged("it was cut short");
     }
-    const taken = this.ahead.subarray(0, bytes);
-    this.ahead = this.ahead.subarray(bytes);
+    const taken = this.buffered.subarray(0, bytes);
+    this.buffered = this.buffered.subarray(bytes);
     this.digest.update(taken);
     return taken;
   }
@@ -130,7 +130,7 @@ export class ArchiveReader<Label extends object> {
     const block = Buffer.allocUnsafe(Math.max(wantedBytes, blockBytes));
     const { bytesRead } = await this.file.read(block, 0, block.length, this.readBytes);
     this.readBytes += bytesRead;
-    this.ahead = Buffer.concat([this.ahead, block.subarray(0, bytesRead)]);
+    this.buffered = Buffer.concat([this.buffered, block.subarray(0, bytesRead)]);
     return bytesRead > 0;
   }
 }
@@ -146,6 +146,6 @@ export function asMessage(signature: string, data: Buffer): { seq: number; data:
   return { seq: 1, data, headers: signed };
 }
 
-export function damaged(why: string): LatchlogError {
-  return new LatchlogError("damaged", why);
+export function damaged(problem: string): LatchlogError {
+  return new LatchlogError("damaged", problem);
 }

@@ -10,14 +10,14 @@ const blockBytes = 1024 * 1024;
 /** A file that is being written, a block at a time. */
 export class AtomicFile {
   bytes = 0;
-  private held: Buffer[] = [];
+  private buffered: Buffer[] = [];
   private writtenBytes = 0;
 
   constructor(private readonly file: FileHandle) {}
 
   async append(...pieces: Buffer[]): Promise<void> {
     for (const piece of pieces) {
-      this.held.push(piece);
+      this.buffered.push(piece);
       this.bytes += piece.length;
     }
     if (this.bytes - this.writtenBytes >= blockBytes) await this.flush();
@@ -30,7 +30,7 @@ export class AtomicFile {
   }
 
   async flush(): Promise<void> {
-    await this.file.appendFile(Buffer.concat(this.held.splice(0)));
+    await this.file.appendFile(Buffer.concat(this.buffered.splice(0)));
     this.writtenBytes = this.bytes;
   }
 }
@@ -39,33 +39,33 @@ export class AtomicFile {
 export async function writeWhole<T extends object>(
   path: string,
   { overwrite = false }: { readonly overwrite?: boolean | undefined },
-  write: (draft: AtomicFile) => Promise<T>,
+  write: (atomicFile: AtomicFile) => Promise<T>,
 ): Promise<T & { bytes: number }> {
   if (!overwrite && existsSync(path)) {
     throw new LatchlogError("file_exists", `${path} exists; choose another name, or pass --overwrite`);
   }
-  const draftPath = `${path}.${randomUUID()}.tmp`;
+  const tempPath = `${path}.${randomUUID()}.tmp`;
   let file: FileHandle | undefined;
   try {
-    file = await open(draftPath, "ax", 0o600);
-    const draft = new AtomicFile(file);
-    const written = await write(draft);
-    await draft.flush();
+    file = await open(tempPath, "ax", 0o600);
+    const atomicFile = new AtomicFile(file);
+    const written = await write(atomicFile);
+    await atomicFile.flush();
     await file.sync();
-    if (overwrite) await rename(draftPath, path);
+    if (overwrite) await rename(tempPath, path);
     else {
       // A link fails if the name was taken meanwhile. Some file systems that backups go to have no links.
-      await link(draftPath, path).catch((error: unknown) => {
+      await link(tempPath, path).catch((error: unknown) => {
         if (hasCode(error, "EEXIST")) throw error;
-        return rename(draftPath, path);
+        return rename(tempPath, path);
       });
     }
     await syncFolder(dirname(path));
-    return { ...written, bytes: draft.bytes };
+    return { ...written, bytes: atomicFile.bytes };
   } catch (error) {
     throw fileFailure(error, `write ${path}`);
   } finally {
-    await file?.close().finally(() => rm(draftPath, { force: true }));
+    await file?.close().finally(() => rm(tempPath, { force: true }));
   }
 }
 

@@ -5,12 +5,12 @@ import { hasCode } from "../base/errors.js";
 
 /** Writes a file that only its owner can read. After a crash it is the old or the new, never a mix. */
 export async function writePrivateFile(path: string, content: string): Promise<void> {
-  const draft = `${path}.${randomUUID()}.tmp`;
+  const tempPath = `${path}.${randomUUID()}.tmp`;
   try {
-    await writeFile(draft, content, { mode: 0o600, flag: "wx", flush: true });
-    await rename(draft, path);
+    await writeFile(tempPath, content, { mode: 0o600, flag: "wx", flush: true });
+    await rename(tempPath, path);
   } finally {
-    await rm(draft, { force: true });
+    await rm(tempPath, { force: true });
   }
   await syncFolder(dirname(path));
 }

@@ -22,9 +22,9 @@ export interface FolderLock {
  * creating n + 1, which the file system lets only one process do.
  */
 export async function lockFolder(dataDir: string): Promise<FolderLock> {
-  const claims = join(dataDir, "lock");
-  await mkdir(claims, { recursive: true, mode: 0o700 });
-  const mine: Claim = {
+  const claimsDir = join(dataDir, "lock");
+  await mkdir(claimsDir, { recursive: true, mode: 0o700 });
+  const ownClaim: Claim = {
     pid: process.pid,
     started: (await describeProcess(process.pid))?.started ?? "",
     folder: await folderIdentity(dataDir),
@@ -33,29 +33,32 @@ export async function lockFolder(dataDir: string): Promise<FolderLock> {
 
   // A round is repeated only when another process has made a newer claim.
   for (;;) {
-    const last = Math.max(0, ...(await claimNumbers(claims)));
-    const holder = await readClaim(join(claims, String(last)));
-    if (holder?.folder === mine.folder && (await describeProcess(holder.pid))?.started === holder.started) {
+    const last = Math.max(0, ...(await claimNumbers(claimsDir)));
+    const holder = await readClaim(join(claimsDir, String(last)));
+    if (
+      holder?.folder === ownClaim.folder &&
+      (await describeProcess(holder.pid))?.started === holder.started
+    ) {
       throw new LatchlogError(
         "data_folder_locked",
         `Another Latchlog server (process ${holder.pid}, since ${holder.since}) is using ${dataDir}. ` +
           "Stop it, or choose another data folder.",
       );
     }
-    const path = join(claims, String(last + 1));
-    if (!(await createWhole(path, JSON.stringify(mine)))) continue;
-    const numbers = await claimNumbers(claims);
+    const path = join(claimsDir, String(last + 1));
+    if (!(await createAtomically(path, JSON.stringify(ownClaim)))) continue;
+    const numbers = await claimNumbers(claimsDir);
     // A process that stalled may have re-created a number that was since passed and cleared away.
     if (numbers.some((number) => number > last + 1)) continue;
     for (const old of numbers.filter((number) => number <= last)) {
-      await rm(join(claims, String(old)), { force: true });
+      await rm(join(claimsDir, String(old)), { force: true });
     }
     return { release: () => release(path) };
   }
 }
 
-async function claimNumbers(claims: string): Promise<number[]> {
-  return (await readdir(claims)).filter((name) => /^\d{1,15}$/.test(name)).map(Number);
+async function claimNumbers(claimsDir: string): Promise<number[]> {
+  return (await readdir(claimsDir)).filter((name) => /^\d{1,15}$/.test(name)).map(Number);
 }
 
 /** A claim that was released, or torn by a power cut, has no holder. */
@@ -69,17 +72,17 @@ async function readClaim(path: string): Promise<Claim | undefined> {
 }
 
 /** Creates a file unless it exists. By way of a link, so that nobody sees it before its content. */
-async function createWhole(path: string, content: string): Promise<boolean> {
-  const draft = `${path}.${randomUUID()}.tmp`;
+async function createAtomically(path: string, content: string): Promise<boolean> {
+  const tempPath = `${path}.${randomUUID()}.tmp`;
   try {
-    await writeFile(draft, content, { mode: 0o600 });
-    await link(draft, path);
+    await writeFile(tempPath, content, { mode: 0o600 });
+    await link(tempPath, path);
     return true;
   } catch (error) {
     if (hasCode(error, "EEXIST")) return false;
     throw error;
   } finally {
-    await rm(draft, { force: true });
+    await rm(tempPath, { force: true });
   }
 }
 

@@ -30,8 +30,10 @@ function stateProblem(actor: Actor): string | undefined {
   if (!Number.isInteger(actor.version) || actor.version < 1) return "needs a whole version, from 1";
   const { mostKeys = 1 } = actor;
   if (!Number.isInteger(mostKeys) || mostKeys < 1) return "needs a whole mostKeys, from 1";
-  const stray = [...Object.keys(create), ...Object.keys(evolve)].find((type) => !vocabulary.types.has(type));
-  if (stray !== undefined) return `handles ${stray}, which is not one of its events`;
+  const unknownType = [...Object.keys(create), ...Object.keys(evolve)].find(
+    (type) => !vocabulary.types.has(type),
+  );
+  if (unknownType !== undefined) return `handles ${unknownType}, which is not one of its events`;
   if (actor.per === "shard" || actor.initial !== undefined) return undefined;
   for (const [type, next] of lifecycle.steps.get(lifecycle.initial) ?? []) {
     if (next !== lifecycle.initial && create[type] === undefined) {

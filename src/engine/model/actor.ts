@@ -30,7 +30,7 @@ type Fields<S> = Omit<S, "status">;
 type Commands<S> = Record<string, Command<S>>;
 
 /** TypeScript infers nothing through a map over the events. With this, annotating any handler will do. */
-type NamesState<S> = Record<string, (state: S, ...rest: never[]) => unknown>;
+type InfersState<S> = Record<string, (state: S, ...rest: never[]) => unknown>;
 
 interface Spec<E extends EventSchemas, C> {
   readonly events: { readonly vocabulary: EventCatalog<E> };
@@ -71,7 +71,7 @@ interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, 
   /** The next state. It may be the given one, changed, since that is a copy. An event that is not listed changes `status` alone. */
   readonly evolve?: {
     [T in keyof E]?: (state: S, data: EventData<E, T>, at: EventMetadata) => NoInfer<Fields<S>>;
-  } & NamesState<S>;
+  } & InfersState<S>;
   /** From this moment the key reads as absent, and its memory is freed. No event is written. */
   expiresAt?(state: S): number | undefined;
   /** The next thing to do. It derives from state, so it survives a crash. */

@@ -8,7 +8,7 @@ import { synchronous } from "./rules.js";
 import type { Topology } from "./sharding/shard-plan.js";
 import type { Vault } from "./vault.js";
 
-interface Call {
+interface CommandInfo {
   readonly tenant: string;
   readonly caller: string;
   /** Empty for an actor that has no keys. */
@@ -16,7 +16,7 @@ interface Call {
 }
 
 /** What a handler may know besides its state and input. */
-export interface Context<Prepared = undefined> extends Call {
+export interface Context<Prepared = undefined> extends CommandInfo {
   /** The commit's time, in milliseconds since 1970. It never goes backwards within a partition. */
   readonly now: number;
   readonly deployment: { readonly regions: readonly string[]; readonly actors: readonly Actor[] };
@@ -33,7 +33,7 @@ export interface Context<Prepared = undefined> extends Call {
 }
 
 /** `stateOf`, `find` and `some` see the shard as it is when they are called, which `decide` may no longer find. */
-export interface PrepareContext<S> extends Call, Vault, Pick<Context, "stateOf" | "find" | "some"> {
+export interface PrepareContext<S> extends CommandInfo, Vault, Pick<Context, "stateOf" | "find" | "some"> {
   /** The time when the step began. Lifetimes count from `decide`'s. */
   readonly now: number;
   readonly deployment: Context["deployment"];
@@ -52,7 +52,7 @@ export interface PrepareContext<S> extends Call, Vault, Pick<Context, "stateOf" 
 /** A pair is a key, and what tells its commands apart if the key has a salt that spreads it over shards. */
 export type ShardKey = string | readonly [key: string, spread: string];
 
-interface Options<S, Input extends z.ZodType, Prepared> {
+interface CommandOptions<S, Input extends z.ZodType, Prepared> {
   readonly input: Input;
   /** In a sharded group, places a command that comes without a key. A new ID goes anywhere by default. */
   shardBy?(input: z.output<Input>): ShardKey;
@@ -88,7 +88,7 @@ export interface Command<
   Input extends z.ZodType = z.ZodType,
   R extends object = object,
   Kind extends CommandKind = CommandKind,
-> extends Options<S, Input, unknown> {
+> extends CommandOptions<S, Input, unknown> {
   readonly kind: Kind;
   decide(state: S, input: z.output<Input>, context: Context<unknown>): Decision<R>;
 }
@@ -101,7 +101,7 @@ type Handler<S, Input extends z.ZodType, Prepared, Out> = (
 
 /** A command to a key that exists, or to an actor that always does. Any other key is `not_found`. */
 export function command<S, Input extends z.ZodType, R extends object, Prepared = undefined>(
-  spec: Options<S, Input, Prepared> & { decide: Handler<S, Input, Prepared, Decision<R>> },
+  spec: CommandOptions<S, Input, Prepared> & { decide: Handler<S, Input, Prepared, Decision<R>> },
 ): Command<S, Input, R, "change"> {
   return { ...spec, kind: "change" };
 }
@@ -111,7 +111,7 @@ export function command<S, Input extends z.ZodType, R extends object, Prepared =
  * says `never` for it, so that the actor's state is inferred from its other commands.
  */
 command.create = <Input extends z.ZodType, R extends object, Prepared = undefined>(
-  spec: Options<unknown, Input, Prepared> & {
+  spec: CommandOptions<unknown, Input, Prepared> & {
     decide(input: z.output<Input>, context: Context<Prepared>): Decision<R>;
   },
 ): Command<never, Input, R, "create"> => {
@@ -122,19 +122,22 @@ command.create = <Input extends z.ZodType, R extends object, Prepared = undefine
 
 /** A command to a key that may or may not exist. */
 command.upsert = <S, Input extends z.ZodType, R extends object, Prepared = undefined>(
-  spec: Options<S, Input, Prepared> & { decide: Handler<S | undefined, Input, Prepared, Decision<R>> },
+  spec: CommandOptions<S, Input, Prepared> & { decide: Handler<S | undefined, Input, Prepared, Decision<R>> },
 ): Command<S, Input, R, "upsert"> => ({ ...spec, kind: "upsert" });
 
 /** A strong read: it sees every command acknowledged before it, and leaves no audit entry. */
 export function query<S, Input extends z.ZodType, R extends Result, Prepared = undefined>(
-  spec: Pick<Options<S, Input, Prepared>, "input" | "shardBy" | "keyedBy" | "directOnly" | "prepare"> & {
+  spec: Pick<
+    CommandOptions<S, Input, Prepared>,
+    "input" | "shardBy" | "keyedBy" | "directOnly" | "prepare"
+  > & {
     read: Handler<S, Input, Prepared, R | Refused>;
   },
 ): Command<S, Input, R, "query"> {
   const { read, ...options } = spec;
   const decide: Handler<S, Input, Prepared, Decision<R>> = (state, input, context) => {
-    const answer = synchronous(read(state, input, context), "a query", "read");
-    return isRefused(answer) ? answer : accept().returning(answer);
+    const returned = synchronous(read(state, input, context), "a query", "read");
+    return isRefused(returned) ? returned : accept().returning(returned);
   };
   return { ...options, kind: "query", decide };
 }
@@ -163,6 +166,6 @@ export function batchClassOf({ prepare, alone }: Command): "slow" | "none" | und
 }
 
 /** A result is plain data, so only a refusal has methods. */
-function isRefused(answer: object): answer is Refused {
-  return "detailing" in answer && typeof answer.detailing === "function";
+function isRefused(returned: object): returned is Refused {
+  return "detailing" in returned && typeof returned.detailing === "function";
 }

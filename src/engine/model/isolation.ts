@@ -65,25 +65,25 @@ function copiedOnFirstRead(original: unknown): PropertyDescriptor {
 export function copyOf<T>(value: T): T;
 export function copyOf(value: unknown): unknown {
   try {
-    return copyWithin(value, 2 * limits.dataDepth);
+    return copyToDepth(value, 2 * limits.dataDepth);
   } catch (error) {
     if (error instanceof RangeError) return value;
     throw error;
   }
 }
 
-function copyWithin(value: unknown, depthLeft: number): unknown {
+function copyToDepth(value: unknown, depthLeft: number): unknown {
   if (typeof value !== "object" || value === null) return value;
   if (depthLeft === 0) throw new RangeError("the value holds a cycle, or nests too deep");
-  if (Array.isArray(value)) return value.map((item) => copyWithin(item, depthLeft - 1));
-  if (!isPlainObject(value)) return copyOfInstance(value, (item) => copyWithin(item, depthLeft - 1));
+  if (Array.isArray(value)) return value.map((item) => copyToDepth(item, depthLeft - 1));
+  if (!isPlainObject(value)) return copyOfInstance(value, (item) => copyToDepth(item, depthLeft - 1));
   // Spreading keeps a field named `__proto__` as a field, so assigning to it below sets no prototype.
   const copy: Record<string, unknown> = hasPrototype(value)
     ? { ...value }
     : Object.assign(Object.create(null), value);
   for (const name in copy) {
     const field = copy[name];
-    if (typeof field === "object") copy[name] = copyWithin(field, depthLeft - 1);
+    if (typeof field === "object") copy[name] = copyToDepth(field, depthLeft - 1);
   }
   return copy;
 }

@@ -43,21 +43,21 @@ export class Lifecycle {
   private assertPlain(chart: AnyStateMachine, eventTypes: readonly string[]): void {
     for (const node of [chart.root, ...Object.values(chart.states)]) {
       if (node.type === "parallel" || (node !== chart.root && Object.keys(node.states).length > 0)) {
-        this.refuse(`nests states in "${node.key}"; a lifecycle is flat`);
+        this.fail(`nests states in "${node.key}"; a lifecycle is flat`);
       }
       if (node.always || node.after.length > 0 || node.invoke.length > 0) {
-        this.refuse(`leaves "${node.key}" without an event; use the actor's expiresAt or timer`);
+        this.fail(`leaves "${node.key}" without an event; use the actor's expiresAt or timer`);
       }
       for (const [type, transitions] of node.transitions) {
-        if (!eventTypes.includes(type)) this.refuse(`names ${type}, which is not one of its events`);
+        if (!eventTypes.includes(type)) this.fail(`names ${type}, which is not one of its events`);
         if (transitions.some((step) => step.guard !== undefined)) {
-          this.refuse(`guards ${type}; decide in the command's handler`);
+          this.fail(`guards ${type}; decide in the command's handler`);
         }
       }
     }
   }
 
-  private refuse(problem: string): never {
+  private fail(problem: string): never {
     throw new LatchlogError("invalid_definition", `${this.actor}'s lifecycle ${problem}`);
   }
 }

@@ -10,7 +10,7 @@ export type StateKey = Pick<EventMetadata, "tenant" | "key">;
 export interface StateAccess<Model, S> {
   get(model: Model, at: EventMetadata): S | undefined;
   /** No state means that the key is gone. */
-  set(model: Model, place: StateKey, state: S | undefined): void;
+  set(model: Model, stateKey: StateKey, state: S | undefined): void;
 }
 
 /**
@@ -20,15 +20,15 @@ export interface StateAccess<Model, S> {
  */
 export function mirror<Model, A extends Actor & { per: "key" | "tenant" }>(
   actor: A,
-  shelf: StateAccess<Model, StateOf<A>>,
+  access: StateAccess<Model, StateOf<A>>,
 ): Fold<Model>;
-export function mirror<Model>(actor: Actor, shelf: StateAccess<Model, unknown>): Fold<Model> {
+export function mirror<Model>(actor: Actor, access: StateAccess<Model, unknown>): Fold<Model> {
   const on: Fold<Model>["on"] = {};
   for (const type of actor.vocabulary.types.keys()) {
     on[type] = (model, data, at) => {
-      const held = synchronous(shelf.get(model, at), "a mirror", "get");
-      return shelf.set(model, at, nextState(actor, held, type, data, at));
+      const current = synchronous(access.get(model, at), "a mirror", "get");
+      return access.set(model, at, nextState(actor, current, type, data, at));
     };
   }
-  return { actor, on, seed: (model, state, origin) => shelf.set(model, origin, state) };
+  return { actor, on, seed: (model, state, metadata) => access.set(model, metadata, state) };
 }

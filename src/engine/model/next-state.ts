@@ -11,14 +11,14 @@ import { discardIfPromise, synchronous } from "./rules.js";
  */
 export function nextState(
   actor: Actor,
-  held: unknown,
+  current: unknown,
   type: string,
   data: unknown,
   at: EventMetadata,
   isReplay = false,
 ): State | undefined {
   const { lifecycle, initial } = actor;
-  const state = held === undefined || held === null ? copyOf(initial) : isolate(actor, held);
+  const state = current === undefined || current === null ? copyOf(initial) : isolate(actor, current);
   const status = lifecycle.step(isRecord(state) ? String(state.status) : lifecycle.initial, type);
   // For an actor that can be absent, the lifecycle's initial state is absence.
   if (initial === undefined && status === lifecycle.initial) return undefined;

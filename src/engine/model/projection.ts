@@ -5,7 +5,7 @@ import type { Rows } from "./rows.js";
 import { synchronous } from "./rules.js";
 
 /** Where a state in a snapshot belongs. For a per-shard actor, `key` is the row's. */
-export interface Origin {
+export interface SeedMetadata {
   readonly tenant: string;
   readonly key: string;
   readonly expiresAt: number | undefined;
@@ -15,7 +15,7 @@ export interface Origin {
 export interface Fold<Model = unknown> {
   readonly actor: Actor;
   readonly on: Partial<Record<string, Bivariant<[model: Model, data: unknown, at: EventMetadata], void>>>;
-  seed?(model: Model, state: unknown, origin: Origin): void;
+  seed?(model: Model, state: unknown, metadata: SeedMetadata): void;
 }
 
 type SchemasOf<A extends Actor> = A["vocabulary"]["schemas"];
@@ -30,7 +30,7 @@ export interface FoldSpec<Model, A extends Actor> {
    * Takes in one state from a snapshot, with the effect that its events would have had. With it the
    * projection starts from a snapshot and the log's tail; without, it needs the whole log.
    */
-  seed?(model: Model, state: Stored<A>, origin: Origin): void;
+  seed?(model: Model, state: Stored<A>, metadata: SeedMetadata): void;
 }
 
 /** What a projection's reads may ask of the follower that keeps it. */
@@ -75,27 +75,30 @@ export function defineProjection<Model, R extends Reads>(
     throw new LatchlogError("invalid_definition", `${spec.name} needs one fold for each actor that it reads`);
   }
   for (const { actor, on } of folds) {
-    const stray = Object.keys(on).find((type) => !actor.vocabulary.types.has(type));
-    if (stray === undefined) continue;
-    throw new LatchlogError("invalid_definition", `${spec.name} folds ${stray}, which ${actor.name} lacks`);
+    const unknownType = Object.keys(on).find((type) => !actor.vocabulary.types.has(type));
+    if (unknownType === undefined) continue;
+    throw new LatchlogError(
+      "invalid_definition",
+      `${spec.name} folds ${unknownType}, which ${actor.name} lacks`,
+    );
   }
   const { name } = spec;
   return {
     name,
     version: spec.version ?? 1,
-    folds: folds.map((fold) => refusingPromises(name, fold)),
+    folds: folds.map((fold) => requireSynchronous(name, fold)),
     initial: () => synchronous(spec.initial(), name, "initial"),
     reads: (model, freshness) => synchronous(spec.reads(model, freshness), name, "reads"),
   };
 }
 
 /** Nobody waits for a fold, so one that returned a promise could fail unseen, or finish out of order. */
-function refusingPromises<Model>(name: string, fold: Fold<Model>): Fold<Model> {
+function requireSynchronous<Model>(name: string, fold: Fold<Model>): Fold<Model> {
   const on: Fold<Model>["on"] = {};
   for (const type of Object.keys(fold.on)) {
     on[type] = (model, data, at) => synchronous(fold.on[type]?.(model, data, at), name, "fold");
   }
-  const seed: Fold<Model>["seed"] = (model, state, origin) =>
-    synchronous(fold.seed?.(model, state, origin), name, "seed");
+  const seed: Fold<Model>["seed"] = (model, state, metadata) =>
+    synchronous(fold.seed?.(model, state, metadata), name, "seed");
   return { actor: fold.actor, on, seed: fold.seed && seed };
 }

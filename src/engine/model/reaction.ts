@@ -73,9 +73,12 @@ export function defineReaction<A extends Actor, Item = unknown>(spec: {
 }): Reaction;
 export function defineReaction({ name, actor, on, flush }: Reaction): Reaction {
   assertName(name, "reaction", /^[a-z]/, "signOut");
-  const stray = Object.keys(on).find((type) => !actor.vocabulary.types.has(type));
-  if (stray === undefined) return { name, actor, on, flush };
-  throw new LatchlogError("invalid_definition", `${name} reacts to ${stray}, which ${actor.name} lacks`);
+  const unknownType = Object.keys(on).find((type) => !actor.vocabulary.types.has(type));
+  if (unknownType === undefined) return { name, actor, on, flush };
+  throw new LatchlogError(
+    "invalid_definition",
+    `${name} reacts to ${unknownType}, which ${actor.name} lacks`,
+  );
 }
 
 /** Progress is kept by name, and events are read from a log that the host must serve. */

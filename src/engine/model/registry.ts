@@ -9,7 +9,7 @@ import { isShardPlanActor, shardPlanActorOf } from "./sharding/shard-plan-actor.
 export class Registry {
   readonly actors = new Map<string, Actor>();
   readonly groups = new Map<string, Group>();
-  private readonly indexed = new Map<Index, Actor>();
+  private readonly actorsByIndex = new Map<Index, Actor>();
 
   constructor(actors: Iterable<Actor> = []) {
     for (const actor of actors) this.add(actor);
@@ -18,19 +18,21 @@ export class Registry {
   add(actor: Actor): void {
     const known = this.actors.get(actor.name);
     if (known === actor) return;
-    if (known !== undefined) throw clash(`two actors are named ${actor.name}`);
+    if (known !== undefined) throw invalidDefinition(`two actors are named ${actor.name}`);
     const group = this.groups.get(actor.group.name) ?? actor.group;
     if (
       group.placement !== actor.group.placement ||
       group.retentionSeconds !== actor.group.retentionSeconds
     ) {
-      throw clash(`${actor.name} defines the group "${group.name}" differently from another actor`);
+      throw invalidDefinition(
+        `${actor.name} defines the group "${group.name}" differently from another actor`,
+      );
     }
     for (const index of Object.values(actor.indexes)) {
-      const owner = this.indexed.get(index);
-      if (owner !== undefined)
-        throw clash(`${actor.name} and ${owner.name} share an index; make one for each`);
-      this.indexed.set(index, actor);
+      const other = this.actorsByIndex.get(index);
+      if (other !== undefined)
+        throw invalidDefinition(`${actor.name} and ${other.name} share an index; make one for each`);
+      this.actorsByIndex.set(index, actor);
     }
     this.actors.set(actor.name, actor);
     this.groups.set(group.name, group);
@@ -49,9 +51,10 @@ export class Registry {
     throw new LatchlogError("unknown_actor", `actor: there is no ${quote(name)}; there are ${known}`);
   }
 
-  ownerOf(index: Index): Actor {
-    const actor = this.indexed.get(index);
-    if (actor === undefined) throw clash("a handler uses an index that no actor lists under `indexes`");
+  actorOfIndex(index: Index): Actor {
+    const actor = this.actorsByIndex.get(index);
+    if (actor === undefined)
+      throw invalidDefinition("a handler uses an index that no actor lists under `indexes`");
     return actor;
   }
 }
@@ -67,6 +70,6 @@ export function commandOf(actor: Actor, name: string): Command {
   );
 }
 
-function clash(message: string): LatchlogError {
+function invalidDefinition(message: string): LatchlogError {
   return new LatchlogError("invalid_definition", message);
 }

@@ -12,7 +12,7 @@ export function discardIfPromise(value: unknown): boolean {
 }
 
 /** Passes on what a function of a definition has returned, unless that is a promise. */
-export function synchronous<T>(returned: T, owner: string, part: string): T {
+export function synchronous<T>(returned: T, definition: string, part: string): T {
   if (!discardIfPromise(returned)) return returned;
-  throw new BrokenRuleError(`${owner}'s ${part} returned a promise; it must be synchronous`);
+  throw new BrokenRuleError(`${definition}'s ${part} returned a promise; it must be synchronous`);
 }

@@ -19,35 +19,35 @@ export interface SearchPage<Item extends { readonly id: string } = { readonly id
 
 type SearchInput<Shape extends z.ZodRawShape> = z.ZodObject<Shape & typeof paging, z.core.$strict>;
 
-interface SearchSpec<S, Shape extends z.ZodRawShape, Shown> {
+interface SearchSpec<S, Shape extends z.ZodRawShape, View> {
   readonly input: z.ZodObject<Shape>;
   readonly index: Index<S>;
   /** What to look for in the index. */
   value(input: z.output<z.ZodObject<Shape>>): string;
   /** What the caller sees of a state, or nothing to leave it out. */
-  show(state: S, input: z.output<z.ZodObject<Shape>>, now: number): Shown | undefined;
+  show(state: S, input: z.output<z.ZodObject<Shape>>, now: number): View | undefined;
 }
 
 /**
  * A strong, paged read of an index across all of a tenant's shards, in every generation. Each partition
  * answers from its own state, so it cannot miss a key that was created a moment ago, as a projection could.
  */
-export function search<S, Shape extends z.ZodRawShape, Shown extends object>(
-  spec: SearchSpec<S, Shape, Shown>,
-): Command<never, SearchInput<Shape>, SearchPage<Shown & { readonly id: string }>, "search">;
+export function search<S, Shape extends z.ZodRawShape, View extends object>(
+  spec: SearchSpec<S, Shape, View>,
+): Command<never, SearchInput<Shape>, SearchPage<View & { readonly id: string }>, "search">;
 export function search(spec: SearchSpec<unknown, z.ZodRawShape, object>): Command<never> {
   const input = z.strictObject({ ...spec.input.shape, ...paging });
   function decide(
     _: never,
-    asked: z.output<typeof input>,
+    request: z.output<typeof input>,
     { find, now }: Context<unknown>,
   ): ReturnType<Command["decide"]> {
-    const value = synchronous(spec.value(asked), "a search", "value");
+    const value = synchronous(spec.value(request), "a search", "value");
     const items = find(spec.index, value).flatMap(({ key: id, state }) => {
-      const shown = id > (asked.after ?? "") ? spec.show(state, asked, now) : undefined;
-      return shown === undefined ? [] : [{ ...synchronous(shown, "a search", "show"), id }];
+      const view = id > (request.after ?? "") ? spec.show(state, request, now) : undefined;
+      return view === undefined ? [] : [{ ...synchronous(view, "a search", "show"), id }];
     });
-    return accept().returning(mergePages([{ items }], asked.limit));
+    return accept().returning(mergePages([{ items }], request.limit));
   }
   return { kind: "search", input, decide };
 }

@@ -8,7 +8,7 @@ import { defaultPlan, type Generation, type ShardPlan } from "../model/sharding/
 import { fnv1a } from "./fnv1a.js";
 import { derivedUuid, formatId, parseId, type RoutingId } from "./ids.js";
 import { type Layout, type Partition, partitionsOf } from "./layout.js";
-import { at, type Shard, shardIn, shardMapOf, shardOf } from "./shard-map.js";
+import { pick, type Shard, shardIn, shardMapOf, shardOf } from "./shard-map.js";
 
 /** Where a command's state lives. */
 export interface Address {
@@ -64,7 +64,7 @@ export class Router {
   /** The partitions that can hold something of a tenant's. */
   partitionsOfTenant(group: Group, tenant: string): readonly Partition[] {
     const all = this.partitionsOf(group);
-    return group.placement === "tenant" ? [at(all, fnv1a(tenant))] : all;
+    return group.placement === "tenant" ? [pick(all, fnv1a(tenant))] : all;
   }
 
   /** `input` is called only where the shard follows from the command's data. */
@@ -78,7 +78,7 @@ export class Router {
     // Any partition will ask the others.
     if (isSearch)
       return {
-        partition: at(this.partitionsOfTenant(actor.group, tenant), fnv1a(request.id)),
+        partition: pick(this.partitionsOfTenant(actor.group, tenant), fnv1a(request.id)),
         tenant,
         shard: undefined,
         key: "",
@@ -90,12 +90,12 @@ export class Router {
       return this.addressOf(actor, tenant, mintKey(actor, undefined, request, 0));
     }
     if (actor.group.placement !== "sharded") return this.address(actor.group, tenant, undefined, "");
-    const anywhere = `${request.caller} ${request.id}`;
-    const given = synchronous(command.shardBy?.(input()), actor.name, "shardBy") ?? anywhere;
+    const uniqueToCommand = `${request.caller} ${request.id}`;
+    const given = synchronous(command.shardBy?.(input()), actor.name, "shardBy") ?? uniqueToCommand;
     const mintFor = actor.per === "key" ? request : undefined;
     const placedBy =
       typeof given === "string"
-        ? { shardKey: given, spread: mintFor ? anywhere : "", mintFor }
+        ? { shardKey: given, spread: mintFor ? uniqueToCommand : "", mintFor }
         : { shardKey: given[0], spread: given[1], mintFor };
     return this.inGeneration(
       actor,
@@ -164,22 +164,22 @@ export class Router {
     const partitions = this.partitionsOf(group);
     if (shard === undefined) {
       const hashed = group.placement === "hashed" ? `${tenant}:${key}` : tenant;
-      return { partition: at(partitions, fnv1a(hashed)), tenant, shard, key, placedBy };
+      return { partition: pick(partitions, fnv1a(hashed)), tenant, shard, key, placedBy };
     }
     const { regions, partitionsPerRegion } = this.layout;
     const first = regions.indexOf(shard.region) * partitionsPerRegion;
-    const partition = at(partitions, first + ((fnv1a(tenant) + shard.index) % partitionsPerRegion));
+    const partition = pick(partitions, first + ((fnv1a(tenant) + shard.index) % partitionsPerRegion));
     return { partition, tenant, shard, key, placedBy };
   }
 
   /** An ID names its own shard, so every part of it is checked: a forged one must not find a home. */
   private shardNamedBy(actor: Actor, id: RoutingId | undefined): Shard {
     // The key is not shown. One that does not parse may be a whole token, secret included.
-    if (id === undefined) throw forged(`expected g{generation}:{region}:{shard}:${actor.idType}_{uuid}`);
+    if (id === undefined) throw invalidId(`expected g{generation}:{region}:{shard}:${actor.idType}_{uuid}`);
     if (id.type !== actor.idType)
-      throw forged(`its type is ${id.type}, and ${actor.name}'s is ${actor.idType}`);
-    if (!this.layout.regions.includes(id.region)) throw forged(`there is no region ${quote(id.region)}`);
-    if (id.shard >= limits.shards) throw forged(`there is no shard ${id.shard}`);
+      throw invalidId(`its type is ${id.type}, and ${actor.name}'s is ${actor.idType}`);
+    if (!this.layout.regions.includes(id.region)) throw invalidId(`there is no region ${quote(id.region)}`);
+    if (id.shard >= limits.shards) throw invalidId(`there is no shard ${id.shard}`);
     return shardOf(id.generation, id.shard, id.region);
   }
 }
@@ -187,11 +187,12 @@ export class Router {
 /** Throws unless the plan has the shard that an ID names. */
 export function assertInPlan(actor: Actor, { generation, index, region }: Shard, plan: ShardPlan): void {
   const known = plan.generations.find((each) => each.generation === generation);
-  if (known === undefined) throw forged(`there is no generation ${generation}`);
+  if (known === undefined) throw invalidId(`there is no generation ${generation}`);
   const { shards } = shardMapOf(known, actor.name);
   const shard = shards[index];
-  if (shard === undefined) throw forged(`there is no shard ${index}; there are ${shards.length}`);
-  if (shard.region !== region) throw forged(`shard ${index} is in ${shard.region}, not in ${quote(region)}`);
+  if (shard === undefined) throw invalidId(`there is no shard ${index}; there are ${shards.length}`);
+  if (shard.region !== region)
+    throw invalidId(`shard ${index} is in ${shard.region}, not in ${quote(region)}`);
 }
 
 export function mintKey(
@@ -211,6 +212,6 @@ export function mintKey(
   });
 }
 
-function forged(problem: string): LatchlogError {
+function invalidId(problem: string): LatchlogError {
   return new LatchlogError("invalid_key", `key: not a valid ID: ${problem}`);
 }

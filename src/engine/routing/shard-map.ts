@@ -23,29 +23,29 @@ export class ShardMap {
     shares: Readonly<Record<string, number>>,
   ) {
     this.shards = apportion(count, shares)
-      .flatMap(({ region, seats }) => Array.from({ length: seats }, () => region))
+      .flatMap(({ region, shards }) => Array.from({ length: shards }, () => region))
       .map((region, index) => shardOf(generation, index, region));
   }
 
   shardFor(shardKey: string): Shard {
-    return at(this.shards, fnv1a(shardKey));
+    return pick(this.shards, fnv1a(shardKey));
   }
 }
 
 /** Worked out once for each generation, which is never changed. */
-const worked = new WeakMap<Generation, { maps: Map<string, ShardMap>; salts: Map<string, string> }>();
+const cache = new WeakMap<Generation, { maps: Map<string, ShardMap>; salts: Map<string, string> }>();
 
-function workedOut(generation: Generation): NonNullable<ReturnType<typeof worked.get>> {
-  let known = worked.get(generation);
-  if (known === undefined) {
-    known = { maps: new Map(), salts: new Map(generation.salts.map(({ key, salt }) => [key, salt])) };
-    worked.set(generation, known);
+function cacheOf(generation: Generation): NonNullable<ReturnType<typeof cache.get>> {
+  let cached = cache.get(generation);
+  if (cached === undefined) {
+    cached = { maps: new Map(), salts: new Map(generation.salts.map(({ key, salt }) => [key, salt])) };
+    cache.set(generation, cached);
   }
-  return known;
+  return cached;
 }
 
 export function shardMapOf(generation: Generation, actor: string): ShardMap {
-  const { maps } = workedOut(generation);
+  const { maps } = cacheOf(generation);
   let map = maps.get(actor);
   if (map === undefined) {
     const { overrides, shards, shares } = generation;
@@ -58,14 +58,14 @@ export function shardMapOf(generation: Generation, actor: string): ShardMap {
 
 /** A salted key is spread over the shards, and still each of its `spread` values has only one. */
 export function shardIn(generation: Generation, actor: string, shardKey: string, spread: string): Shard {
-  const salt = workedOut(generation).salts.get(shardKey);
+  const salt = cacheOf(generation).salts.get(shardKey);
   return shardMapOf(generation, actor).shardFor(
     salt === undefined ? shardKey : `${shardKey}:${salt}:${spread}`,
   );
 }
 
 /** The item that a number falls on, going round the list. */
-export function at<T>(items: readonly T[], number: number): T {
+export function pick<T>(items: readonly T[], number: number): T {
   const item = items[number % items.length];
   if (item === undefined) throw new RangeError("nothing to choose from");
   return item;
@@ -75,16 +75,16 @@ export function at<T>(items: readonly T[], number: number): T {
 function apportion(
   count: number,
   shares: Readonly<Record<string, number>>,
-): { region: string; seats: number }[] {
+): { region: string; shards: number }[] {
   const total = Object.values(shares).reduce((sum, share) => sum + share, 0);
   const regions = Object.entries(shares)
     .sort(([a], [b]) => (a < b ? -1 : 1))
     .map(([region, share]) => ({
       region,
-      seats: Math.floor((count * share) / total),
+      shards: Math.floor((count * share) / total),
       remainder: (count * share) % total,
     }));
-  const left = count - regions.reduce((sum, { seats }) => sum + seats, 0);
-  for (const region of regions.toSorted((a, b) => b.remainder - a.remainder).slice(0, left)) region.seats++;
+  const left = count - regions.reduce((sum, { shards }) => sum + shards, 0);
+  for (const region of regions.toSorted((a, b) => b.remainder - a.remainder).slice(0, left)) region.shards++;
   return regions;
 }

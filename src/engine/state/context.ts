@@ -49,7 +49,7 @@ export class ShardContext implements Context<unknown> {
   readonly tenant: string;
   readonly caller: string;
   readonly key: string;
-  private minted = 0;
+  private mintedKeys = 0;
 
   constructor(
     readonly execution: ExecutionContext,
@@ -105,12 +105,12 @@ export class ShardContext implements Context<unknown> {
     this.assertSameGroup(actor);
     if (actor.per !== "key") return "";
     const key = named ?? address.key;
-    if (key === "") throw outOfReach(own, `names no key of ${actor.name}`);
+    if (key === "") throw outsideShard(own, `names no key of ${actor.name}`);
     // Only an ID says which shard it is in for good. Any other key moves with the generations.
-    const inReach =
+    const isInShard =
       actor.group.placement === "tenant" ||
       (actor.idType ? isIdIn(address.shard, actor, key) : key === address.key);
-    if (!inReach) throw outOfReach(own, `reaches for a ${actor.name} in another shard`);
+    if (!isInShard) throw outsideShard(own, `reaches for a ${actor.name} in another shard`);
     return key;
   }
 
@@ -121,8 +121,8 @@ export class ShardContext implements Context<unknown> {
 
   private search<S>(index: Index<S>, value: string): Found<S>[];
   private search(index: Index, value: string): Found<unknown>[] {
-    const own = this.indexedBy(index);
-    const actor = this.execution.registry.ownerOf(index);
+    const own = this.tableOfIndex(index);
+    const actor = this.execution.registry.actorOfIndex(index);
     const tables =
       this.routed.command.kind === "search" ? this.execution.store.tablesOf(actor, this.tenant) : [own];
     return tables
@@ -134,17 +134,17 @@ export class ShardContext implements Context<unknown> {
   private searchUntil(index: Index, value: string, test: (state: unknown) => boolean): boolean {
     const passes = (row: Row): boolean =>
       synchronous(test(this.isolate(row.value)), this.routed.actor.name, "test in some()");
-    return this.indexedBy(index)?.some(index, value, this.now, passes) ?? false;
+    return this.tableOfIndex(index)?.some(index, value, this.now, passes) ?? false;
   }
 
   /** A command's ID is forgotten in time and may be used again, so the key that it gives may be taken. */
   private mint(actor: Actor): string {
-    const key = mintKey(actor, this.routed.address.shard, this.routed, ++this.minted);
+    const key = mintKey(actor, this.routed.address.shard, this.routed, ++this.mintedKeys);
     return this.tableOf(actor)?.get(key, this.now) === undefined ? key : this.mint(actor);
   }
 
-  private indexedBy(index: Index): Table | undefined {
-    const actor = this.execution.registry.ownerOf(index);
+  private tableOfIndex(index: Index): Table | undefined {
+    const actor = this.execution.registry.actorOfIndex(index);
     this.assertSameGroup(actor);
     return this.tableOf(actor);
   }
@@ -166,7 +166,7 @@ export class ShardContext implements Context<unknown> {
   private assertSameGroup(actor: Actor): void {
     const own = this.routed.actor;
     if (actor.group.name !== own.group.name)
-      throw outOfReach(own, `reaches for ${actor.name}, in another group`);
+      throw outsideShard(own, `reaches for ${actor.name}, in another group`);
   }
 }
 
@@ -181,6 +181,6 @@ function isIdIn(shard: Shard | undefined, { idType }: Actor, key: string): boole
   );
 }
 
-function outOfReach(actor: Actor, problem: string): LatchlogError {
+function outsideShard(actor: Actor, problem: string): LatchlogError {
   return new LatchlogError("invalid_definition", `a handler of ${actor.name} ${problem}`);
 }

@@ -12,7 +12,7 @@ export class DeadlineQueue {
   private readonly times = new BTree<number, Map<Table, Set<string>>>();
 
   /** Times are rounded up to a multiple of `grainMs`, so that keys due together share their overhead. */
-  constructor(private readonly grainMs: number) {}
+  constructor(private readonly resolutionMs: number) {}
 
   get nextAt(): number | undefined {
     return this.times.minKey();
@@ -30,10 +30,10 @@ export class DeadlineQueue {
   }
 
   /** Removes and returns the earliest appointments that are due, up to `most`. */
-  takeDue(now: number, most: number): DueKey[] {
+  takeDue(now: number, maxKeys: number): DueKey[] {
     const taken: DueKey[] = [];
     for (const dueKey of this.due(now)) {
-      if (taken.length === most) break;
+      if (taken.length === maxKeys) break;
       taken.push(dueKey);
     }
     for (const dueKey of taken) this.remove(dueKey);
@@ -56,6 +56,6 @@ export class DeadlineQueue {
   }
 
   private round(time: number | undefined): number | undefined {
-    return time === undefined ? undefined : Math.ceil(time / this.grainMs) * this.grainMs;
+    return time === undefined ? undefined : Math.ceil(time / this.resolutionMs) * this.resolutionMs;
   }
 }

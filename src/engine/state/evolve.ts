@@ -14,9 +14,9 @@ import { isLive, type Row, type Table } from "./table.js";
 /** What one command has changed so far, in order, so that it can be taken back. With no `key`, only a status. */
 export type UndoLog = { table: Table; key: string | undefined; old: Row | undefined; status: string }[];
 
-type Scope = Pick<Entry, "tenant" | "shard" | "actor" | "key">;
+type EventScope = Pick<Entry, "tenant" | "shard" | "actor" | "key">;
 
-type Write = (key: string, row: Row | undefined) => void;
+type WriteRow = (key: string, row: Row | undefined) => void;
 
 /**
  * Applies stored events. Live commands and replay both come through here, so they cannot disagree. A live
@@ -25,7 +25,7 @@ type Write = (key: string, row: Row | undefined) => void;
 export function evolve(
   store: Store,
   registry: Registry,
-  scope: Scope,
+  scope: EventScope,
   events: readonly StoredEvent[],
   time: number,
   undoLog?: UndoLog,
@@ -37,7 +37,7 @@ export function evolve(
     undoLog?.push({ table, key: undefined, old: undefined, status: table.status });
     const data = actor.vocabulary.upcast(event.type, event.v, event.data);
     const at = { time, tenant: scope.tenant, key: event.key ?? scope.key ?? "" };
-    const write: Write = (key, row) => {
+    const write: WriteRow = (key, row) => {
       if (!isReplay && row !== undefined && !isPure(actor)) assertStorable(actor, row);
       const old = store.put(table, key, row);
       undoLog?.push({ table, key, old, status: table.status });
@@ -46,7 +46,7 @@ export function evolve(
       table.status = actor.lifecycle.step(table.status, event.type);
       const get = (key: string): unknown => table.get(key, time);
       if (isPure(actor)) actor.evolve[event.type]?.(writableRows(table.status, get, write), data, at);
-      else evolveDraft(table, event.type, data, at, write, isReplay);
+      else evolveOnCopies(table, event.type, data, at, write, isReplay);
     } else {
       const state = nextState(actor, table.get(at.key, time), event.type, data, at, isReplay);
       write(at.key, state && { key: at.key, value: state, expiresAt: expiryOf(actor, state) });
@@ -73,31 +73,31 @@ function assertStorable(actor: Actor, { key, value }: Row): void {
  * Runs a per-shard actor's `evolve` on copies of the rows that it touches, and then writes those that it
  * has set, deleted or changed in place. Whatever it does after it has returned reaches only the copies.
  */
-function evolveDraft(
+function evolveOnCopies(
   table: Table,
   type: string,
   data: unknown,
   at: EventMetadata,
-  write: Write,
+  write: WriteRow,
   isReplay: boolean,
 ): void {
   const { actor, status } = table;
   const { time } = at;
-  const draft = new Map<string, Row | undefined>();
+  const copies = new Map<string, Row | undefined>();
   const written = new Set<string>();
-  const setRow: Write = (key, row) => {
-    draft.set(key, row);
+  const setRow: WriteRow = (key, row) => {
+    copies.set(key, row);
     written.add(key);
   };
   const get = (key: string): unknown => {
-    if (!draft.has(key)) draft.set(key, copyOfRow(table.rows.get(key)));
-    const row = draft.get(key);
+    if (!copies.has(key)) copies.set(key, copyOfRow(table.rows.get(key)));
+    const row = copies.get(key);
     return isLive(row, time) ? row.value : undefined;
   };
   const returned = actor.evolve[type]?.(writableRows(status, get, setRow), copyOf(data), at);
   if (isReplay) discardIfPromise(returned);
   else synchronous(returned, actor.name, `handler of ${type}`);
-  for (const [key, row] of draft) {
+  for (const [key, row] of copies) {
     if (written.has(key) || !isDeepStrictEqual(row, table.rows.get(key))) write(key, copyOfRow(row));
   }
 }
@@ -106,7 +106,7 @@ function copyOfRow(row: Row | undefined): Row | undefined {
   return row && { key: row.key, value: copyOf(row.value), expiresAt: row.expiresAt };
 }
 
-function writableRows(status: string, get: (key: string) => unknown, write: Write): WritableRows<unknown> {
+function writableRows(status: string, get: (key: string) => unknown, write: WriteRow): WritableRows<unknown> {
   return {
     status,
     get,

@@ -36,8 +36,8 @@ export function execute(
   const context = new ShardContext(execution, routed, now, prepared);
   const state = context.ownState();
   if (state === undefined && (command.kind === "change" || command.kind === "query")) {
-    const unknown = refuse("not_found", `no such ${actor.name}`);
-    return command.auditUnknownKeys ? record(routed, unknown) : unrecorded(unknown.error);
+    const notFound = refuse("not_found", `no such ${actor.name}`);
+    return command.auditUnknownKeys ? record(routed, notFound) : unrecorded(notFound.error);
   }
   if (state !== undefined && command.kind === "create") {
     return record(routed, refuse("already_exists", `this ${actor.name} exists already`));
@@ -57,7 +57,7 @@ export function execute(
     return unrecorded(decision.error);
   }
 
-  const events = decision.events.map((event) => toStored(execution, context, routed, event));
+  const events = decision.events.map((event) => toStoredEvent(execution, context, routed, event));
   const outcome = record(routed, decision, events);
   if (outcome.entry === undefined) return outcome;
   return applyAtomically(execution, routed, events, now) ?? outcome;
@@ -112,7 +112,7 @@ export function assertDecision(decision: Decision | undefined, { actor, commandN
   assertPlainJson(decision.ok ? decision.result : decision.error, "a result");
 }
 
-function toStored(
+function toStoredEvent(
   execution: ExecutionContext,
   context: ShardContext,
   routed: RoutedCommand,
@@ -147,15 +147,15 @@ function applyAtomically(
   now: number,
 ): Outcome | undefined {
   const { actor, address } = routed;
-  const journal: UndoLog = [];
+  const undoLog: UndoLog = [];
   const scope = { tenant: address.tenant, shard: address.shard?.id, actor: actor.name, key: address.key };
   try {
-    evolve(store, registry, scope, events, now, journal);
-    for (const { table, key, old } of journal) {
+    evolve(store, registry, scope, events, now, undoLog);
+    for (const { table, key, old } of undoLog) {
       if (key === undefined) continue;
       const index = table.conflictOf(key, now);
-      if (index === undefined && !(old === undefined && isOverfull(store, table))) continue;
-      undo(store, journal);
+      if (index === undefined && !(old === undefined && exceedsKeyQuota(store, table))) continue;
+      undo(store, undoLog);
       const { name, mostKeys } = table.actor;
       if (index !== undefined) return record(routed, refuse("conflict", `another ${name} has this ${index}`));
       const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
@@ -163,15 +163,15 @@ function applyAtomically(
     }
     return undefined;
   } catch (error) {
-    undo(store, journal);
+    undo(store, undoLog);
     throw error;
   } finally {
-    for (const { table } of journal) store.closeIfEmpty(table);
+    for (const { table } of undoLog) store.closeIfEmpty(table);
   }
 }
 
 /** Memory is what is bounded, so an expired key counts until the sweep frees it, within a second. */
-function isOverfull(store: Store, { actor, tenant }: Table): boolean {
+function exceedsKeyQuota(store: Store, { actor, tenant }: Table): boolean {
   if (actor.mostKeys === undefined) return false;
   return store.tablesOf(actor, tenant).reduce((keys, { rows }) => keys + rows.size, 0) > actor.mostKeys;
 }

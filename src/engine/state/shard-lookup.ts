@@ -33,7 +33,7 @@ export function shardHasKey(execution: ExecutionContext, routed: RoutedCommand, 
   const context = new ShardContext(execution, routed, now, undefined);
   const rows = context.rowsOf(actor);
   let found = false;
-  const watched: Rows<unknown> = {
+  const trackedRows: Rows<unknown> = {
     ...rows,
     get(row) {
       const value = rows.get(row);
@@ -42,6 +42,6 @@ export function shardHasKey(execution: ExecutionContext, routed: RoutedCommand, 
     },
   };
   // The handler will run again, and must then find its input unchanged.
-  assertDecision(command.decide(watched, isolate(actor, routed.input), context), routed);
+  assertDecision(command.decide(trackedRows, isolate(actor, routed.input), context), routed);
   return found;
 }

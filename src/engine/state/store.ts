@@ -15,12 +15,12 @@ export interface TableSnapshot {
   readonly rows: readonly Row[];
 }
 
-const expiryGrainMs = 1000;
+const expiryResolutionMs = 1000;
 
 /** All of one partition's state, with what is to expire and what is to be done. */
 export class Store {
   readonly timers = new DeadlineQueue(1);
-  private readonly expiries = new DeadlineQueue(expiryGrainMs);
+  private readonly expiries = new DeadlineQueue(expiryResolutionMs);
   /** By actor, then shard, then tenant. */
   private readonly tables = new Map<Actor, Map<string, Map<string, Table>>>();
   private rowCount = 0;
@@ -72,14 +72,14 @@ export class Store {
   }
 
   /** Frees up to `most` expired rows, and says whether there may be more. */
-  sweep(now: number, most: number): boolean {
+  sweep(now: number, maxRows: number): boolean {
     if (this.nextExpiryAt > now) return false;
-    const due = this.expiries.takeDue(now, most);
+    const due = this.expiries.takeDue(now, maxRows);
     for (const { table, key } of due) {
       this.put(table, key, undefined);
       this.closeIfEmpty(table);
     }
-    return due.length === most;
+    return due.length === maxRows;
   }
 
   /** A caller chooses the tenant, so a table that holds nothing must not outlast its command. */
@@ -99,13 +99,13 @@ export class Store {
    * Prepares for time to be set back: removes what had expired by `expiredUpTo`, so that it stays expired. With
    * `voids` it also removes the states that a wrong time would make unsafe. An actor's `onClockReset` overrides both.
    */
-  resetTime(expiredUpTo: number, voids: boolean): void {
+  resetTime(expiredUpTo: number, discardUnsafe: boolean): void {
     for (const table of [...this.all()]) {
       const { actor } = table;
       for (const [key, row] of table.rows) {
-        const choice = actor.onClockReset?.(isolateLazily(actor, row.value));
-        const isVoid = voids && (choice === "discard" || actor.voidOnRestore);
-        if (choice !== "restore" && (isVoid || !isLive(row, expiredUpTo))) this.put(table, key, undefined);
+        const rule = actor.onClockReset?.(isolateLazily(actor, row.value));
+        const isDiscarded = discardUnsafe && (rule === "discard" || actor.voidOnRestore);
+        if (rule !== "restore" && (isDiscarded || !isLive(row, expiredUpTo))) this.put(table, key, undefined);
       }
       this.closeIfEmpty(table);
     }

@@ -18,7 +18,7 @@ export function isLive(row: Row | undefined, now: number): row is Row {
 }
 
 /** The keys that an index lists under each value. Most have one, which is kept without the cost of a set. */
-type Holders = Map<string, string | Set<string>>;
+type KeysByValue = Map<string, string | Set<string>>;
 
 /** One actor type's state in one shard: a row for each key, and the indexes over them. */
 export class Table {
@@ -26,7 +26,7 @@ export class Table {
   status: string;
   readonly rows = new Map<string, Row>();
   private readonly sorted: SortedMap<Row> | undefined;
-  private readonly indexes: { name: string; index: Index; holders: Holders }[];
+  private readonly indexes: { name: string; index: Index; keysByValue: KeysByValue }[];
 
   constructor(
     readonly actor: Actor,
@@ -38,7 +38,7 @@ export class Table {
     this.indexes = Object.entries(actor.indexes).map(([name, index]) => ({
       name,
       index,
-      holders: new Map(),
+      keysByValue: new Map(),
     }));
   }
 
@@ -62,24 +62,25 @@ export class Table {
   *scan(
     range: KeyRange,
     now: number,
-    show: (value: unknown) => unknown,
+    mapValue: (value: unknown) => unknown,
   ): Generator<[key: string, value: unknown]> {
     if (this.sorted === undefined) {
       throw new LatchlogError("invalid_definition", `${this.actor.name} scans its rows, so it needs ordered`);
     }
-    for (const [key, row] of this.sorted.within(range)) if (isLive(row, now)) yield [key, show(row.value)];
+    for (const [key, row] of this.sorted.within(range))
+      if (isLive(row, now)) yield [key, mapValue(row.value)];
   }
 
   find(index: Index, value: string, now: number): Row[] {
     // Sorted, because the order of arrival is not the same after a snapshot.
-    return [...this.holdersOf(index, value)]
+    return [...this.keysWith(index, value)]
       .sort()
       .map((key) => this.rows.get(key))
       .filter((row) => isLive(row, now));
   }
 
   some(index: Index, value: string, now: number, test: (row: Row) => boolean): boolean {
-    for (const key of this.holdersOf(index, value)) {
+    for (const key of this.keysWith(index, value)) {
       const row = this.rows.get(key);
       if (isLive(row, now) && test(row)) return true;
     }
@@ -91,7 +92,7 @@ export class Table {
     if (this.indexes.length === 0) return undefined;
     const row = this.rows.get(key);
     if (!isLive(row, now)) return undefined;
-    const isOther = (holder: Row): boolean => holder !== row;
+    const isOther = (other: Row): boolean => other !== row;
     return this.indexes.find(
       ({ index }) =>
         index.unique &&
@@ -99,22 +100,22 @@ export class Table {
     )?.name;
   }
 
-  private holdersOf(index: Index, value: string): Iterable<string> {
-    const held = this.indexes.find((each) => each.index === index)?.holders.get(value) ?? [];
-    return typeof held === "string" ? [held] : held;
+  private keysWith(index: Index, value: string): Iterable<string> {
+    const keys = this.indexes.find((each) => each.index === index)?.keysByValue.get(value) ?? [];
+    return typeof keys === "string" ? [keys] : keys;
   }
 
   private reindex(key: string, old: Row | undefined, row: Row | undefined): void {
     // An index is its author's code and may throw, so all of it runs before anything changes.
-    const changes = this.indexes.map(({ index, holders }) => ({
-      holders,
+    const changes = this.indexes.map(({ index, keysByValue }) => ({
+      keysByValue,
       before: valuesOf(this.actor, index, old),
       after: valuesOf(this.actor, index, row),
     }));
-    for (const { holders, before, after } of changes) {
+    for (const { keysByValue, before, after } of changes) {
       if (before.length === after.length && before.every((value, i) => value === after[i])) continue;
-      for (const value of before) release(holders, value, key);
-      for (const value of after) hold(holders, value, key);
+      for (const value of before) removeKey(keysByValue, value, key);
+      for (const value of after) addKey(keysByValue, value, key);
     }
   }
 }
@@ -131,14 +132,14 @@ function valuesOf(actor: Actor, index: Index, row: Row | undefined): readonly st
   return [...values];
 }
 
-function hold(holders: Holders, value: string, key: string): void {
-  const held = holders.get(value) ?? key;
-  if (typeof held !== "string") held.add(key);
-  else holders.set(value, held === key ? key : new Set([held, key]));
+function addKey(keysByValue: KeysByValue, value: string, key: string): void {
+  const keys = keysByValue.get(value) ?? key;
+  if (typeof keys !== "string") keys.add(key);
+  else keysByValue.set(value, keys === key ? key : new Set([keys, key]));
 }
 
-function release(holders: Holders, value: string, key: string): void {
-  const held = holders.get(value);
-  if (typeof held === "object") held.delete(key);
-  if (typeof held === "object" ? held.size === 0 : held === key) holders.delete(value);
+function removeKey(keysByValue: KeysByValue, value: string, key: string): void {
+  const keys = keysByValue.get(value);
+  if (typeof keys === "object") keys.delete(key);
+  if (typeof keys === "object" ? keys.size === 0 : keys === key) keysByValue.delete(value);
 }

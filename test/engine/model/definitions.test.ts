@@ -76,18 +76,18 @@ test("nothing follows a final state", () => {
 });
 
 describe("a registry", () => {
-  test("takes one actor twice, but not two of a name", () => {
+  test("accepts the same actor twice, but not two actors with one name", () => {
     expect(new Registry([book, book]).actors.size).toBe(1);
     expect(() => new Registry([lamp(), lamp()])).toThrow(fault(/two actors are named lamp/));
   });
 
-  test("refuses two meanings of a group, and a shared index", () => {
+  test("refuses two different definitions of a group, and a shared index", () => {
     const group = { ...library, retentionSeconds: 60 };
     expect(() => new Registry([book, lamp({ group })])).toThrow(fault(/differently/));
     expect(() => new Registry([book, lamp({ indexes: book.indexes })])).toThrow(fault(/share an index/));
   });
 
-  test("says what there is when a name is unknown", () => {
+  test("lists the known names when a name is unknown", () => {
     expect(() => new Registry([book, tally]).actor("boot")).toThrow('no "boot"; there are book, tally');
   });
 

@@ -38,7 +38,7 @@ test.each([
   ["g01:apac:3:hld_x", /expected g/],
   ["g1:apac:3:hld_x\n", /expected g/],
   ["g1:apac:3:hld_", /expected g/],
-])("the forged ID %j finds no home", (key, message) => {
+])("the forged ID %j is rejected", (key, message) => {
   expect(() => route(hold, "collect", { key })).toThrow(badKey(message));
 });
 

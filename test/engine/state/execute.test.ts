@@ -87,7 +87,7 @@ test.each(["__proto__", "constructor", "a.b c", "*", ">", "🔑", "\ud800"])(
 );
 
 describe("indexes", () => {
-  test("a unique value has one holder in a tenant, until it is given up", () => {
+  test("a unique value belongs to one key in a tenant, until that key releases it", () => {
     const { scenario, books } = shelf("a", "b");
     books[1]
       .when("edit", { barcode: "B0" })
@@ -115,7 +115,7 @@ describe("indexes", () => {
   });
 });
 
-describe("a handler at fault changes nothing", () => {
+describe("a handler with a bug changes nothing", () => {
   const events = defineEvents("gremlin", { Woke: z.object({ mood: z.unknown() }) });
   const { Woke } = events;
   const fail = () => {
@@ -172,7 +172,7 @@ describe("a handler at fault changes nothing", () => {
     held.when("neighbours").thenAccepted({ keys: ["a"] });
   });
 
-  test("a per-shard actor's rows are put back", () => {
+  test("a per-shard actor's rows are rolled back", () => {
     const scenario = new Scenario({ actors: [visit] });
     const decide = () => accept(visitEvents.Entered({ reader: "r", until: 9e12 }), Woke({ mood: "evolve" }));
     expect(() => scenario.of(gremlin(decide, branches)).when("act")).toThrow(/boom/);

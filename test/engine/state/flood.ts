@@ -6,11 +6,11 @@ import { authLimits } from "../../../dist/actors/shared/limits.js";
 import { execute } from "../../../dist/engine/state/execute.js";
 import { InMemoryHost } from "../../../dist/testing/in-memory-host.js";
 
-const world = new InMemoryHost(Date.UTC(2030, 0, 1));
+const host = new InMemoryHost(Date.UTC(2030, 0, 1));
 const sender = (actor, commandName, data) => {
-  world.registry.add(actor);
+  host.registry.add(actor);
   const command = actor.commands[commandName];
-  const order = {
+  const routed = {
     id: "c",
     caller: "test",
     actor,
@@ -20,8 +20,8 @@ const sender = (actor, commandName, data) => {
     digest: "",
   };
   return (tenant, key) => {
-    const address = world.router.addressOf(actor, tenant, key);
-    const { error, entry } = execute(world, { ...order, address }, world.now, undefined);
+    const address = host.router.addressOf(actor, tenant, key);
+    const { error, entry } = execute(host, { ...routed, address }, host.now, undefined);
     return error === undefined ? "accepted" : `${error.code}${entry ? ", in the log" : ""}`;
   };
 };
@@ -38,14 +38,14 @@ for (const send of senders) {
     for (let i = 0; i < authLimits.rateKeys + 1000; i++) {
       const outcome = send(tenant, `scim-auth:${i}`);
       outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
-      if (i % 100 === 0) world.now++;
+      if (i % 100 === 0) host.now++;
     }
   }
 }
-const [rows, full] = [world.store.size, heapBytes()];
+const [rows, full] = [host.store.size, heapBytes()];
 const known = senders[0]("first", "scim-auth:0");
-world.now += 61_000;
-while (world.store.sweep(world.now, 4000));
-const [rowsAfter, after] = [world.store.size, heapBytes()];
+host.now += 61_000;
+while (host.store.sweep(host.now, 4000));
+const [rowsAfter, after] = [host.store.size, heapBytes()];
 const later = senders[0]("first", "new");
 console.log(JSON.stringify({ outcomes, rows, known, rowsAfter, later, before, full, after }));

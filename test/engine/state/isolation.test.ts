@@ -200,7 +200,7 @@ describe("a per-shard actor's rows", () => {
   test.each([
     [(rows) => rows.set(7, 1), /strings as keys/],
     [rejects, /must be synchronous/],
-  ])("are held to the rules: %#", (evolve, message) => {
+  ])("are validated: %#", (evolve, message) => {
     expect(() => given(rowsWith(evolve), one)).toThrow(message);
   });
 });

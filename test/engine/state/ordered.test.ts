@@ -47,7 +47,7 @@ test("a scan has its lower bound and not its upper, either way round", () => {
   story.when("list", { from: "d", below: "b" }).thenAccepted({ words: [] });
 });
 
-test("it has no row that has expired, swept or not, and none of a command that was taken back", () => {
+test("it has no row that has expired, swept or not, and none of a command that was rolled back", () => {
   const story = new Scenario({ now: 1 }).of(wordsOf({ mostKeys: 3 }));
   story.when("add", { words: ["a"], until: 10 }).when("add", { words: ["b"] });
   story.when("add", { words: ["c", "d"] }).thenRefused("too_many_keys");

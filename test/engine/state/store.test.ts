@@ -69,7 +69,7 @@ describe("timers", () => {
   });
 });
 
-test("an image does not change with the store, and a restore voids only what asks for it", () => {
+test("a snapshot does not change with the store, and a restore voids only what asks for it", () => {
   const store = new Store();
   store.put(store.open(hold, "t", "1:0"), "h", row("h", { pin: "1" }, 1000));
   store.put(store.open(visit, "t", "1:0"), "v", row("v", 1));

@@ -19,23 +19,23 @@ const lifecycle = createMachine({
   states: { absent: { on: { Installed: "kept" } }, kept: { on: { Installed: "kept" } } },
 });
 
-const keepers = new Map<string, Actor>();
+const planActors = new Map<string, Actor>();
 
 /**
  * The actor by which each partition of a sharded group holds a tenant's plan in its own log. Whoever owns
  * the partition therefore knows which of its shards are closed to new keys, however stale its other news.
  */
 export function shardPlanActorOf(group: Group): Actor {
-  let keeper = keepers.get(group.name);
-  if (keeper === undefined) {
-    keeper = defineShardPlanActor(group);
-    keepers.set(group.name, keeper);
+  let actor = planActors.get(group.name);
+  if (actor === undefined) {
+    actor = defineShardPlanActor(group);
+    planActors.set(group.name, actor);
   }
-  return keeper;
+  return actor;
 }
 
 export function isShardPlanActor(actor: Actor): boolean {
-  return keepers.get(actor.group.name) === actor;
+  return planActors.get(actor.group.name) === actor;
 }
 
 function defineShardPlanActor(group: Group): Actor {
@@ -45,8 +45,8 @@ function defineShardPlanActor(group: Group): Actor {
   const install = command.upsert({
     input: planSchema,
     internal: true,
-    decide: (kept: CommittedPlan | undefined, plan) =>
-      plan.revision > (kept?.plan.revision ?? 0)
+    decide: (committed: CommittedPlan | undefined, plan) =>
+      plan.revision > (committed?.plan.revision ?? 0)
         ? accept({ ...events.Installed({ plan }), actor: name })
         : accept(),
   });
@@ -57,9 +57,9 @@ function defineShardPlanActor(group: Group): Actor {
     lifecycle,
     create: { Installed: ({ plan }, { time }) => ({ plan, since: time }) },
     evolve: {
-      Installed: (kept: CommittedPlan, { plan }, { time }) => {
-        const isSameGeneration = plan.generations[0].generation === kept.plan.generations[0].generation;
-        return { plan, since: isSameGeneration ? kept.since : time };
+      Installed: (committed: CommittedPlan, { plan }, { time }) => {
+        const isSameGeneration = plan.generations[0].generation === committed.plan.generations[0].generation;
+        return { plan, since: isSameGeneration ? committed.since : time };
       },
     },
     commands: { install },

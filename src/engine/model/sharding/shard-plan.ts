@@ -34,10 +34,10 @@ const defaultShares: Readonly<Record<string, number>> = { apac: 20, enam: 40, we
 
 /** What holds for a tenant with no configuration. Stored state depends on it, so it cannot change. */
 export function defaultPlan(regions: readonly string[]): ShardPlan {
-  const isUsual = regions.toSorted().join() === Object.keys(defaultShares).join();
+  const hasDefaultRegions = regions.toSorted().join() === Object.keys(defaultShares).join();
   const evenShare = (index: number): number =>
     Math.floor((100 + regions.length - 1 - index) / regions.length);
-  const shares = isUsual
+  const shares = hasDefaultRegions
     ? defaultShares
     : Object.fromEntries(regions.toSorted().map((region, index) => [region, evenShare(index)]));
   return { revision: 0, generations: [{ generation: 1, shards: 20, shares, overrides: {}, salts: [] }] };
