@@ -26,14 +26,17 @@ export function secondsIn(text: string): number | undefined {
  * Latchlog prints is. What could be read in two ways is refused.
  */
 export function parseTime(text: string, name: string, now = Date.now()): number {
-  const read = readTime(text.trim().replace(/\s+/g, " "), now);
-  if (typeof read === "number" && read >= 0 && read <= lastInstant) return read;
-  const problem = typeof read === "string" ? read : "is not between 1970 and 9999";
-  throw new LatchlogError("invalid_time", `${name}: ${quote(text)} ${problem}; ${examples}`);
+  const fail: Fail = (problem) => {
+    throw new LatchlogError("invalid_time", `${name}: ${quote(text)} ${problem}; ${examples}`);
+  };
+  const time = readTime(text.trim().replace(/\s+/g, " "), now, fail);
+  return time >= 0 && time <= lastInstant ? time : fail("is not between 1970 and 9999");
 }
 
-/** The moment, or what is wrong with the text. */
-function readTime(typed: string, now: number): number | string {
+/** Throws `invalid_time`, with a message that says what is wrong with the text. */
+type Fail = (problem: string) => never;
+
+function readTime(typed: string, now: number, fail: Fail): number {
   const text = typed.toLowerCase();
   if (text === "now") return now;
   if (/^\d{13}$/.test(text)) return Number(text);
@@ -42,16 +45,14 @@ function readTime(typed: string, now: number): number | string {
   if (ago !== undefined) return now - ago * 1000;
   const ahead = secondsIn(/^in (.*)$/i.exec(typed)?.[1] ?? "");
   if (ahead !== undefined) return now + ahead * 1000;
-  if (secondsIn(typed) !== undefined) return `could be past or future ('${text} ago' or 'in ${text}')`;
+  if (secondsIn(typed) !== undefined) fail(`could be past or future ('${text} ago' or 'in ${text}')`);
 
   const time = timeOfDay.exec(text);
-  const day = readDay(text.slice(0, time?.index), now);
-  if (typeof day === "string" || time === null) return day;
-  const sinceMidnight = readClock(time);
-  return sinceMidnight === undefined ? "has no such time of day" : day + sinceMidnight;
+  const day = readDay(text.slice(0, time?.index), now, fail);
+  return time === null ? day : day + (readClock(time) ?? fail("has no such time of day"));
 }
 
-function readDay(text: string, now: number): number | string {
+function readDay(text: string, now: number, fail: Fail): number {
   const dayMs = unitSeconds.day * 1000;
   const daysAway = ["yesterday", "today", "tomorrow"].indexOf(text);
   if (daysAway !== -1) return now - (now % dayMs) + (daysAway - 1) * dayMs;
@@ -59,22 +60,22 @@ function readDay(text: string, now: number): number | string {
   const parts = text.replace(/^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? /, "").split(/[-/., ]+/);
   const [a = "", b = "", c = ""] = parts;
   if (parts.length !== 3) {
-    return /:\d\d ?[a-z]{3,5}$/.test(text) ? "names a zone, where it needs an offset" : "is not a date";
+    fail(/:\d\d ?[a-z]{3,5}$/.test(text) ? "names a zone, where it needs an offset" : "is not a date");
   }
-  if (/^\d{4}$/.test(a)) return dayOf(a, b, c);
-  if (!/^\d{4}$/.test(c)) return "needs a year of four digits";
-  if (/^[a-z]/.test(b) || Number(a) > 12) return dayOf(c, b, a);
-  if (/^[a-z]/.test(a) || Number(b) > 12 || Number(a) === Number(b)) return dayOf(c, a, b);
-  return "could have the day or the month first";
+  if (/^\d{4}$/.test(a)) return dayOf(a, b, c, fail);
+  if (!/^\d{4}$/.test(c)) fail("needs a year of four digits");
+  if (/^[a-z]/.test(b) || Number(a) > 12) return dayOf(c, b, a, fail);
+  if (/^[a-z]/.test(a) || Number(b) > 12 || Number(a) === Number(b)) return dayOf(c, a, b, fail);
+  return fail("could have the day or the month first");
 }
 
-function dayOf(year: string, monthText: string, dayText: string): number | string {
+function dayOf(year: string, monthText: string, dayText: string, fail: Fail): number {
   const month = /^\d\d?$/.test(monthText)
     ? Number(monthText) - 1
     : months.findIndex((name) => monthText.length >= 3 && name.startsWith(monthText));
   const day = Number(/^(\d\d?)(st|nd|rd|th)?$/.exec(dayText)?.[1]);
   const date = new Date(new Date(0).setUTCFullYear(Number(year), month, day));
-  return date.getUTCMonth() === month && date.getUTCDate() === day ? date.getTime() : "has no such day";
+  return date.getUTCMonth() === month && date.getUTCDate() === day ? date.getTime() : fail("has no such day");
 }
 
 function readClock(match: RegExpExecArray): number | undefined {

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { link, mkdir, readdir, rm, truncate, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
-import { hasCode, LatchlogError } from "../base/errors.js";
+import { hasCode, invariant, LatchlogError } from "../base/errors.js";
 import { folderIdentity, readIfPresent } from "./files.js";
 import { describeProcess } from "./processes.js";
 
@@ -24,9 +24,11 @@ export interface FolderLock {
 export async function lockFolder(dataDir: string): Promise<FolderLock> {
   const claimsDir = join(dataDir, "lock");
   await mkdir(claimsDir, { recursive: true, mode: 0o700 });
+  const self = await describeProcess(process.pid);
+  invariant(self, "this process is running");
   const ownClaim: Claim = {
     pid: process.pid,
-    started: (await describeProcess(process.pid))?.started ?? "",
+    started: self.started,
     folder: await folderIdentity(dataDir),
     since: new Date().toISOString(),
   };

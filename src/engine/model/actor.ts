@@ -1,28 +1,13 @@
 import type { AnyStateMachine } from "xstate";
 import { z } from "zod";
-import { assertValidActor } from "./actor-checks.js";
-import { type Command, query } from "./command.js";
-import type { EventCatalog, EventData, EventSchemas } from "./events.js";
+import { LatchlogError } from "../base/errors.js";
+import { query } from "./command.js";
+import { assertName, type EventCatalog, type EventData, type EventSchemas } from "./events.js";
 import type { Group } from "./group.js";
-import { copyOf } from "./isolation.js";
 import { Lifecycle } from "./lifecycle.js";
 import type { Index, Rows, State, WritableRows } from "./rows.js";
-
-/** Where and when an event happened. */
-export interface EventMetadata {
-  readonly time: number;
-  readonly tenant: string;
-  readonly key: string;
-}
-
-/** A command that an actor sends itself when the time comes. */
-type ClockResetRule = { rule(state: unknown): "restore" | "discard" | undefined }["rule"];
-
-export interface Timer<Name extends string = string> {
-  readonly at: number;
-  readonly command: Name;
-  readonly data?: object;
-}
+import type { Actor, ClockResetRule, Command, EventMetadata, Timer } from "./types.js";
+import { copyOf } from "./user-code/copy.js";
 
 /** A state as `create` and `evolve` return it: the lifecycle supplies `status`. */
 type Fields<S> = Omit<S, "status">;
@@ -93,46 +78,6 @@ interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
   };
 }
 
-/** An actor type, as the engine runs it. Make one with `defineActor`. */
-export interface Actor<
-  E extends EventSchemas = EventSchemas,
-  S = unknown,
-  C = Commands<unknown>,
-  Per = "key" | "tenant" | "shard",
-> {
-  readonly name: string;
-  readonly per: Per;
-  readonly group: Group;
-  readonly idType: string | undefined;
-  readonly normaliseId: ((id: string) => string) | undefined;
-  readonly ordered: boolean;
-  readonly version: number;
-  readonly voidOnRestore: boolean;
-  readonly onClockReset: ClockResetRule | undefined;
-  readonly mostKeys: number | undefined;
-  readonly unaudited: readonly string[];
-  readonly vocabulary: EventCatalog<E>;
-  readonly lifecycle: Lifecycle;
-  readonly commands: C;
-  readonly indexes: Readonly<Record<string, Index>>;
-  readonly initial: S | undefined;
-  readonly create: Partial<Record<string, Bivariant<[data: unknown, at: EventMetadata], object>>>;
-  readonly evolve: Partial<
-    Record<string, Bivariant<[state: unknown, data: unknown, at: EventMetadata], unknown>>
-  >;
-  expiresAt?(state: unknown): number | undefined;
-  timer?(state: unknown): Timer | undefined;
-  migrate?(older: unknown, version: number): unknown;
-}
-
-/**
- * A function that the engine calls untyped, since its definition has checked its parameters. It is the type
- * of a method, whose parameters TypeScript compares both ways, so a handler of one event fits with no cast.
- */
-export type Bivariant<Parameters extends unknown[], Out> = { call(...parameters: Parameters): Out }["call"];
-
-export type StateOf<A extends Actor> = NonNullable<A["initial"]>;
-
 const noInput = z.strictObject({});
 const get = query({ input: noInput, read: (state: State) => state });
 
@@ -187,4 +132,63 @@ export function defineActor(
   };
   assertValidActor(actor);
   return actor;
+}
+
+/** Finds, when an actor is defined, the mistakes that would otherwise surface in production. */
+function assertValidActor(actor: Actor): void {
+  for (const name of Object.keys(actor.commands)) assertName(name, "command", /^[a-z]/, "revoke");
+  const problem = placementProblem(actor) ?? stateProblem(actor) ?? commandProblem(actor);
+  if (problem !== undefined) throw new LatchlogError("invalid_definition", `${actor.name} ${problem}`);
+}
+
+function placementProblem({ per, group, idType, indexes, ordered }: Actor): string | undefined {
+  if (per !== "key" && per !== "tenant" && per !== "shard") return 'needs per: "key", "tenant" or "shard"';
+  if (per === "tenant" && group.placement !== "tenant") {
+    return `is a singleton, which the ${group.placement} group "${group.name}" would split`;
+  }
+  if (group.placement === "hashed" && (per === "shard" || Object.keys(indexes).length > 0)) {
+    return `spans keys, but in the hashed group "${group.name}" each key stands alone`;
+  }
+  if (ordered && (per !== "shard" || group.placement !== "tenant")) {
+    return 'is ordered, so it needs per: "shard", and a group that keeps a tenant\'s rows together';
+  }
+  if (idType === undefined) return undefined;
+  if (group.placement !== "sharded") return "has an idType, but no keys in a sharded group";
+  return /^[a-z]{3}$/.test(idType) ? undefined : "needs an idType of three lower-case letters";
+}
+
+function stateProblem(actor: Actor): string | undefined {
+  const { lifecycle, vocabulary, create, evolve } = actor;
+  if (!Number.isInteger(actor.version) || actor.version < 1) return "needs a whole version, from 1";
+  const { mostKeys = 1 } = actor;
+  if (!Number.isInteger(mostKeys) || mostKeys < 1) return "needs a whole mostKeys, from 1";
+  const unknownType = [...Object.keys(create), ...Object.keys(evolve)].find(
+    (type) => !vocabulary.types.has(type),
+  );
+  if (unknownType !== undefined) return `handles ${unknownType}, which is not one of its events`;
+  if (actor.per === "shard" || actor.initial !== undefined) return undefined;
+  for (const [type, next] of lifecycle.steps.get(lifecycle.initial) ?? []) {
+    if (next !== lifecycle.initial && create[type] === undefined) {
+      return `can begin with ${type}, so it needs create.${type} or an initial state`;
+    }
+  }
+  return undefined;
+}
+
+function commandProblem({ per, group, idType, initial, commands }: Actor): string | undefined {
+  for (const [name, command] of Object.entries(commands)) {
+    if (command.kind === "create" && (per === "shard" || initial !== undefined)) {
+      return `always exists, so ${name} cannot create it`;
+    }
+    if (group.placement === "sharded" && per === "shard" && command.shardBy === undefined) {
+      return `is sharded, so ${name} needs shardBy`;
+    }
+    if (group.placement === "sharded" && per === "shard" && command.prepare) {
+      return `has rows in many shards, so ${name} must be able to decide without a prepare step`;
+    }
+    if (command.keyedBy && (per !== "key" || idType !== undefined || !command.directOnly)) {
+      return `makes the key of ${name} itself, so it needs keys that are not IDs, and directOnly`;
+    }
+  }
+  return undefined;
 }

@@ -1,7 +1,7 @@
 import type { z } from "zod";
 import { LatchlogError, quote } from "../base/errors.js";
-import { copyOf } from "./isolation.js";
-import { synchronous } from "./rules.js";
+import { copyOf } from "./user-code/copy.js";
+import { synchronous } from "./user-code/synchronous.js";
 
 /** Something that happened to an actor. `key` is set when that is not the command's own key. */
 export interface Event<Type extends string = string, Data = unknown> {

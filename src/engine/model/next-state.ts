@@ -1,9 +1,10 @@
 import { LatchlogError } from "../base/errors.js";
 import { assertPlainJson, isOrdinaryObject, isRecord } from "../base/json.js";
-import type { Actor, EventMetadata } from "./actor.js";
-import { copyOf, isolate, isolateLazily, isPure } from "./isolation.js";
 import type { State } from "./rows.js";
-import { discardIfPromise, synchronous } from "./rules.js";
+import type { Actor, EventMetadata } from "./types.js";
+import { copyOf } from "./user-code/copy.js";
+import { isolate, isolateLazily, isPure } from "./user-code/isolate.js";
+import { discardIfPromise, synchronous } from "./user-code/synchronous.js";
 
 /**
  * A key's state after one event. Undefined, before or after, is absence. Neither `held` nor `data` is changed.

@@ -1,8 +1,9 @@
 import { LatchlogError } from "../base/errors.js";
-import type { Actor, Bivariant, EventMetadata, StateOf } from "./actor.js";
 import { assertName, type EventData } from "./events.js";
+import { nextState } from "./next-state.js";
 import type { Rows } from "./rows.js";
-import { synchronous } from "./rules.js";
+import type { Actor, Bivariant, EventMetadata, StateOf } from "./types.js";
+import { synchronous } from "./user-code/synchronous.js";
 
 /** Where a state in a snapshot belongs. For a per-shard actor, `key` is the row's. */
 export interface SeedMetadata {
@@ -101,4 +102,34 @@ function requireSynchronous<Model>(name: string, fold: Fold<Model>): Fold<Model>
   const seed: Fold<Model>["seed"] = (model, state, metadata) =>
     synchronous(fold.seed?.(model, state, metadata), name, "seed");
   return { actor: fold.actor, on, seed: fold.seed && seed };
+}
+
+/** Whose state it is. */
+export type StateKey = Pick<EventMetadata, "tenant" | "key">;
+
+/** Where a projection keeps an actor's states, in whatever form suits its reads. */
+export interface StateAccess<Model, S> {
+  get(model: Model, at: EventMetadata): S | undefined;
+  /** No state means that the key is gone. */
+  set(model: Model, stateKey: StateKey, state: S | undefined): void;
+}
+
+/**
+ * A fold that runs the actor's own `evolve` and hands over each new state, so that events and
+ * snapshots cannot have different effects. For actors with a state to a key. If that expires,
+ * the shelf must give none for a state that had expired by the time of the event.
+ */
+export function mirror<Model, A extends Actor & { per: "key" | "tenant" }>(
+  actor: A,
+  access: StateAccess<Model, StateOf<A>>,
+): Fold<Model>;
+export function mirror<Model>(actor: Actor, access: StateAccess<Model, unknown>): Fold<Model> {
+  const on: Fold<Model>["on"] = {};
+  for (const type of actor.vocabulary.types.keys()) {
+    on[type] = (model, data, at) => {
+      const current = synchronous(access.get(model, at), "a mirror", "get");
+      return access.set(model, at, nextState(actor, current, type, data, at));
+    };
+  }
+  return { actor, on, seed: (model, state, metadata) => access.set(model, metadata, state) };
 }

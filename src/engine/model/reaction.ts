@@ -1,24 +1,10 @@
 import { LatchlogError } from "../base/errors.js";
-import type { Actor, Bivariant, EventMetadata } from "./actor.js";
-import type { AuditAttributes, Refusal } from "./decision.js";
+import type { AuditAttributes } from "./decision.js";
 import { assertName, type EventData } from "./events.js";
 import type { Registry } from "./registry.js";
 import type { Topology } from "./sharding/shard-plan.js";
+import type { Actor, Bivariant, EventMetadata, FollowUp, FollowUpReply } from "./types.js";
 import type { Sealed } from "./vault.js";
-
-/** A command from a reaction. It goes to the event's tenant unless it names another. */
-export interface FollowUp {
-  readonly actor: string;
-  readonly key?: string | undefined;
-  readonly command: string;
-  readonly data?: unknown;
-  readonly tenant?: string | undefined;
-  readonly remember?: "24h" | undefined;
-}
-
-export type FollowUpReply =
-  | { readonly ok: true; readonly result: Record<string, unknown> }
-  | { readonly ok: false; readonly error: Refusal };
 
 /**
  * The restores that a log had been through, the commit's counter, and the event's index in the commit.

@@ -1,9 +1,8 @@
 import { LatchlogError, quote } from "../base/errors.js";
-import type { Actor } from "./actor.js";
-import type { Command } from "./command.js";
 import type { Group } from "./group.js";
 import type { Index } from "./rows.js";
 import { isShardPlanActor, shardPlanActorOf } from "./sharding/shard-plan-actor.js";
+import type { Actor, Command } from "./types.js";
 
 /** The actor types that one process knows. */
 export class Registry {

@@ -1,9 +1,9 @@
 import { z } from "zod";
 import { limits } from "../base/limits.js";
-import type { Command, Context } from "./command.js";
 import { accept } from "./decision.js";
 import type { Index } from "./rows.js";
-import { synchronous } from "./rules.js";
+import type { Command, Context } from "./types.js";
+import { synchronous } from "./user-code/synchronous.js";
 
 const paging = {
   /** The `next` of the page before. */

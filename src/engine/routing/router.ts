@@ -1,10 +1,9 @@
 import { LatchlogError, quote } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import type { Actor } from "../model/actor.js";
-import type { Command } from "../model/command.js";
 import type { Group } from "../model/group.js";
-import { synchronous } from "../model/rules.js";
 import { defaultPlan, type Generation, type ShardPlan } from "../model/sharding/shard-plan.js";
+import type { Actor, Command } from "../model/types.js";
+import { synchronous } from "../model/user-code/synchronous.js";
 import { fnv1a } from "./fnv1a.js";
 import { derivedUuid, formatId, parseId, type RoutingId } from "./ids.js";
 import { type Layout, type Partition, partitionsOf } from "./layout.js";

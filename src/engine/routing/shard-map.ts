@@ -1,3 +1,4 @@
+import { invariant } from "../base/errors.js";
 import type { Generation } from "../model/sharding/shard-plan.js";
 import { fnv1a } from "./fnv1a.js";
 
@@ -32,10 +33,15 @@ export class ShardMap {
   }
 }
 
-/** Worked out once for each generation, which is never changed. */
-const cache = new WeakMap<Generation, { maps: Map<string, ShardMap>; salts: Map<string, string> }>();
+interface GenerationCache {
+  readonly maps: Map<string, ShardMap>;
+  readonly salts: Map<string, string>;
+}
 
-function cacheOf(generation: Generation): NonNullable<ReturnType<typeof cache.get>> {
+/** Worked out once for each generation, which is never changed. */
+const cache = new WeakMap<Generation, GenerationCache>();
+
+function cacheOf(generation: Generation): GenerationCache {
   let cached = cache.get(generation);
   if (cached === undefined) {
     cached = { maps: new Map(), salts: new Map(generation.salts.map(({ key, salt }) => [key, salt])) };
@@ -67,7 +73,7 @@ export function shardIn(generation: Generation, actor: string, shardKey: string,
 /** The item that a number falls on, going round the list. */
 export function pick<T>(items: readonly T[], number: number): T {
   const item = items[number % items.length];
-  if (item === undefined) throw new RangeError("nothing to choose from");
+  invariant(item !== undefined, "a list of shards or partitions is never empty");
   return item;
 }
 

@@ -1,10 +1,9 @@
 import { LatchlogError } from "../base/errors.js";
-import type { Actor, StateOf } from "../model/actor.js";
-import type { Command, Context } from "../model/command.js";
-import { isolateLazily } from "../model/isolation.js";
 import type { Registry } from "../model/registry.js";
 import type { Found, Index, Rows } from "../model/rows.js";
-import { synchronous } from "../model/rules.js";
+import type { Actor, Command, Context, StateOf } from "../model/types.js";
+import { isolateLazily } from "../model/user-code/isolate.js";
+import { synchronous } from "../model/user-code/synchronous.js";
 import { parseId } from "../routing/ids.js";
 import { type Address, mintKey, type Router } from "../routing/router.js";
 import type { Shard } from "../routing/shard-map.js";

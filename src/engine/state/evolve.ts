@@ -1,18 +1,22 @@
 import { isDeepStrictEqual } from "node:util";
 import { BrokenRuleError } from "../base/errors.js";
 import { assertPlainJson } from "../base/json.js";
-import type { Actor, EventMetadata } from "../model/actor.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
-import { copyOf, isolateLazily, isPure } from "../model/isolation.js";
 import { expiryOf, nextState } from "../model/next-state.js";
 import type { Registry } from "../model/registry.js";
 import type { WritableRows } from "../model/rows.js";
-import { discardIfPromise, synchronous } from "../model/rules.js";
+import type { Actor, EventMetadata } from "../model/types.js";
+import { copyOf } from "../model/user-code/copy.js";
+import { isolateLazily, isPure } from "../model/user-code/isolate.js";
+import { discardIfPromise, synchronous } from "../model/user-code/synchronous.js";
 import type { Store } from "./store.js";
 import { isLive, type Row, type Table } from "./table.js";
 
 /** What one command has changed so far, in order, so that it can be taken back. With no `key`, only a status. */
-export type UndoLog = { table: Table; key: string | undefined; old: Row | undefined; status: string }[];
+export type UndoLog = (
+  | { kind: "status"; table: Table; old: string }
+  | { kind: "row"; table: Table; key: string; old: Row | undefined }
+)[];
 
 type EventScope = Pick<Entry, "tenant" | "shard" | "actor" | "key">;
 
@@ -34,13 +38,13 @@ export function evolve(
   for (const event of events) {
     const actor = registry.actor(event.actor ?? scope.actor);
     const table = store.open(actor, scope.tenant, scope.shard ?? "");
-    undoLog?.push({ table, key: undefined, old: undefined, status: table.status });
+    undoLog?.push({ kind: "status", table, old: table.status });
     const data = actor.vocabulary.upcast(event.type, event.v, event.data);
     const at = { time, tenant: scope.tenant, key: event.key ?? scope.key ?? "" };
     const write: WriteRow = (key, row) => {
       if (!isReplay && row !== undefined && !isPure(actor)) assertStorable(actor, row);
       const old = store.put(table, key, row);
-      undoLog?.push({ table, key, old, status: table.status });
+      undoLog?.push({ kind: "row", table, key, old });
     };
     if (actor.per === "shard") {
       table.status = actor.lifecycle.step(table.status, event.type);
@@ -57,9 +61,9 @@ export function evolve(
 }
 
 export function undo(store: Store, undoLog: UndoLog): void {
-  for (const { table, key, old, status } of undoLog.toReversed()) {
-    if (key !== undefined) store.put(table, key, old);
-    table.status = status;
+  for (const change of undoLog.toReversed()) {
+    if (change.kind === "row") store.put(change.table, change.key, change.old);
+    else change.table.status = change.old;
   }
 }
 

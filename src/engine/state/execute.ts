@@ -6,8 +6,8 @@ import { isRead } from "../model/command.js";
 import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
 import type { Event } from "../model/events.js";
-import { isolate, isPure } from "../model/isolation.js";
-import { discardIfPromise } from "../model/rules.js";
+import { isolate, isPure } from "../model/user-code/isolate.js";
+import { discardIfPromise } from "../model/user-code/synchronous.js";
 import { type ExecutionContext, type RoutedCommand, ShardContext } from "./context.js";
 import { evolve, type UndoLog, undo } from "./evolve.js";
 import type { Store } from "./store.js";
@@ -60,7 +60,8 @@ export function execute(
   const events = decision.events.map((event) => toStoredEvent(execution, context, routed, event));
   const outcome = record(routed, decision, events);
   if (outcome.entry === undefined) return outcome;
-  return applyAtomically(execution, routed, events, now) ?? outcome;
+  const refusal = applyAtomically(execution, routed, events, now);
+  return refusal ?? outcome;
 }
 
 /** Makes the audit entry of a decision. */
@@ -151,23 +152,35 @@ function applyAtomically(
   const scope = { tenant: address.tenant, shard: address.shard?.id, actor: actor.name, key: address.key };
   try {
     evolve(store, registry, scope, events, now, undoLog);
-    for (const { table, key, old } of undoLog) {
-      if (key === undefined) continue;
-      const index = table.conflictOf(key, now);
-      if (index === undefined && !(old === undefined && exceedsKeyQuota(store, table))) continue;
-      undo(store, undoLog);
-      const { name, mostKeys } = table.actor;
-      if (index !== undefined) return record(routed, refuse("conflict", `another ${name} has this ${index}`));
-      const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
-      return unrecorded({ code: "too_many_keys", message });
-    }
-    return undefined;
+    const refusal = checkConstraints(store, routed, undoLog, now);
+    if (refusal !== undefined) undo(store, undoLog);
+    return refusal;
   } catch (error) {
     undo(store, undoLog);
     throw error;
   } finally {
     for (const { table } of undoLog) store.closeIfEmpty(table);
   }
+}
+
+function checkConstraints(
+  store: Store,
+  routed: RoutedCommand,
+  undoLog: UndoLog,
+  now: number,
+): Outcome | undefined {
+  for (const change of undoLog) {
+    if (change.kind !== "row") continue;
+    const { table, key, old } = change;
+    const { name, mostKeys } = table.actor;
+    const index = table.conflictOf(key, now);
+    if (index !== undefined) return record(routed, refuse("conflict", `another ${name} has this ${index}`));
+    if (old === undefined && exceedsKeyQuota(store, table)) {
+      const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
+      return unrecorded({ code: "too_many_keys", message });
+    }
+  }
+  return undefined;
 }
 
 /** Memory is what is bounded, so an expired key counts until the sweep frees it, within a second. */

@@ -1,7 +1,7 @@
 import type { Group } from "../model/group.js";
-import { isolate } from "../model/isolation.js";
 import type { Rows } from "../model/rows.js";
 import { type CommittedPlan, shardPlanActorOf } from "../model/sharding/shard-plan-actor.js";
+import { isolate } from "../model/user-code/isolate.js";
 import { type ExecutionContext, type RoutedCommand, ShardContext } from "./context.js";
 import { assertDecision } from "./execute.js";
 

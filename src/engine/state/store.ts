@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 import { LatchlogError } from "../base/errors.js";
-import type { Actor, Timer } from "../model/actor.js";
-import { isolateLazily } from "../model/isolation.js";
-import { discardIfPromise } from "../model/rules.js";
+import type { Actor, Timer } from "../model/types.js";
+import { isolateLazily } from "../model/user-code/isolate.js";
+import { discardIfPromise } from "../model/user-code/synchronous.js";
 import { DeadlineQueue } from "./deadline-queue.js";
 import { isLive, type Row, Table } from "./table.js";
 

@@ -1,10 +1,9 @@
-import type { KeyRange } from "../base/btree.js";
-import { SortedMap } from "../base/btree.js";
+import { type KeyRange, SortedMap } from "../base/btree.js";
 import { BrokenRuleError, LatchlogError } from "../base/errors.js";
-import type { Actor } from "../model/actor.js";
-import { isolateLazily } from "../model/isolation.js";
 import type { Index } from "../model/rows.js";
-import { synchronous } from "../model/rules.js";
+import type { Actor } from "../model/types.js";
+import { isolateLazily } from "../model/user-code/isolate.js";
+import { synchronous } from "../model/user-code/synchronous.js";
 
 /** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
 export interface Row {

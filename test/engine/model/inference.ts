@@ -2,8 +2,8 @@
 import { expectTypeOf } from "vitest";
 import type { SessionTokenState } from "../../../src/actors/api-keys/session-token.js";
 import { apiKey, dpopJti, type sessionToken } from "../../../src/actors/index.js";
-import type { StateOf } from "../../../src/engine/model/actor.js";
 import { defineProjection } from "../../../src/engine/model/projection.js";
+import type { StateOf } from "../../../src/engine/model/types.js";
 import { given, Scenario } from "../../../src/testing/given.js";
 import "../../adapters/inference.js";
 import "../../client/records/inference.js";

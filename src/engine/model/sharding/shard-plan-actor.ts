@@ -1,10 +1,11 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type Actor, defineActor } from "../actor.js";
+import { defineActor } from "../actor.js";
 import { command } from "../command.js";
 import { accept } from "../decision.js";
 import { defineEvents } from "../events.js";
 import type { Group } from "../group.js";
+import type { Actor } from "../types.js";
 import { planSchema, type ShardPlan } from "./shard-plan.js";
 
 export interface CommittedPlan {

@@ -1,4 +1,4 @@
-import { BrokenRuleError } from "../base/errors.js";
+import { BrokenRuleError, ignore } from "../../base/errors.js";
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === "object" && value !== null && "then" in value && typeof value.then === "function";
@@ -7,7 +7,7 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
 /** Says whether a value is a promise, and if so handles its rejection, which would otherwise end the process. */
 export function discardIfPromise(value: unknown): boolean {
   if (!isThenable(value)) return false;
-  Promise.resolve(value).catch(() => {});
+  Promise.resolve(value).catch(ignore);
   return true;
 }
 
