@@ -4,7 +4,7 @@ import { decodeText } from "./text.js";
 
 const maxEnvFileBytes = 1024 * 1024;
 
-/** One `NAME=value`, and where its value, with any quotes, lies in the text. */
+/** One `NAME=value` pair. `start` and `end` are the offsets of the value in the text, including any quotes. */
 export interface EnvAssignment {
   readonly name: string;
   readonly value: string;
@@ -13,8 +13,8 @@ export interface EnvAssignment {
 }
 
 /**
- * Reads `NAME=value` lines. Names come back in upper case, the last of a repeated name wins, and
- * nothing is expanded. A file that does not exist throws `env_file_missing`.
+ * Reads a file of `NAME=value` lines. Names are converted to upper case, and variables are not expanded. If a
+ * name is repeated, its last value is used. Throws `env_file_missing` if the file does not exist.
  */
 export function readEnvFile(path: string): Record<string, string> {
   return Object.fromEntries(scanEnv(readEnvText(path), path).map(({ name, value }) => [name, value]));
@@ -37,12 +37,15 @@ function readBytes(path: string): Uint8Array {
 const blanksAndComments = /(?:\s+|#[^\r\n]*)*/y;
 const nameAndEquals = /(?:export[^\S\r\n]+)?([a-z_][\w.-]*)[^\S\r\n]*=[^\S\r\n]*/iy;
 const quotedValue = /"((?:[^"\\]|\\.)*)"|'([^']*)'/sy;
-// As in a shell, `#` starts a comment only after a space, so a password may hold one.
+// As in a shell, `#` starts a comment only after a space. A password can therefore contain `#`.
 const bareValue = /(?!["'“”‘’])(?:(?<!\s)#|[^\s#]|[^\S\r\n]+(?=[^\s#]))*/y;
 const restOfLine = /[^\S\r\n]*(?:#[^\r\n]*)?(?:[\r\n]|$)/y;
 
-// Node 20's `util.parseEnv` reads indented comments as names, keeps tabs, joins a line with no `=` to
-// the next name and cuts a value at any `#`, all without a word.
+/**
+ * Parses the text of an env file. Node 20's `util.parseEnv` is not used, because it silently misreads files. It
+ * reads indented comments as names, keeps tabs, joins a line without `=` to the next name, and cuts a value at
+ * any `#`.
+ */
 export function scanEnv(text: string, path: string): EnvAssignment[] {
   const assignments: EnvAssignment[] = [];
   let offset = 0;
@@ -54,7 +57,7 @@ export function scanEnv(text: string, path: string): EnvAssignment[] {
     return match;
   }
 
-  // The line itself is not shown, as it may hold a secret.
+  // The message omits the line's text, because that may contain a secret.
   function syntaxError(what: string): LatchlogError {
     const line = text.slice(0, offset).split(/\r\n?|\n/).length;
     return new LatchlogError("env_file_invalid", `Line ${line} of ${path} ${what}.`);

@@ -1,6 +1,6 @@
 /**
- * The one error type that Latchlog throws. Branch on `code`, which is stable; `message` is for
- * people, and never holds a secret.
+ * The base type of every error that Latchlog throws. Branch on `code`, which is stable. `message` is for people
+ * to read, and never contains a secret.
  */
 export class LatchlogError extends Error {
   override readonly name: string = "LatchlogError";
@@ -28,20 +28,23 @@ export function asError(thrown: unknown): Error {
 
 const maxQuotedChars = 80;
 
-/** Shows a caller's text in a message: bounded, and with control characters escaped. */
+/** Quotes a caller's text for an error message. It truncates long text and escapes control characters. */
 export function quote(text: string): string {
   return JSON.stringify(text.length > maxQuotedChars ? `${text.slice(0, maxQuotedChars)}…` : text);
 }
 
-/** Handles a failure that needs no handling. Say why at the place where it is used. */
+/** A `catch` handler that ignores the error. Wherever you use it, add a comment that says why this is safe. */
 export function ignore(): void {}
 
-/** Throws if something that the engine's own code guarantees is not true. That is a bug, and never a caller's mistake. */
+/** Asserts a condition that the engine's own code guarantees. A failure is a bug, never a caller's mistake. */
 export function invariant(condition: unknown, what: string): asserts condition {
   if (!condition) throw new LatchlogError("internal", `a broken invariant: ${what}`);
 }
 
-/** A definition has broken a documented rule. The message names the rule and holds no value, so callers see it. */
+/**
+ * Thrown when a definition, such as an actor, breaks a documented rule. The message names the rule and contains
+ * no data, so it is safe to return to callers.
+ */
 export class BrokenRuleError extends LatchlogError {
   constructor(message: string) {
     super("invalid_definition", message);

@@ -1,7 +1,7 @@
 import { BrokenRuleError, LatchlogError, quote } from "./errors.js";
 import { limits } from "./limits.js";
 
-/** Whether arrays and objects nest deeper than the limit. Stops there, so a cycle cannot hang it. */
+/** Whether arrays and objects nest deeper than the limit. The search stops at the limit, so a cycle is safe. */
 export function nestsTooDeep(value: unknown, depthLeft: number = limits.dataDepth): boolean {
   if (typeof value !== "object" || value === null) return false;
   if (depthLeft === 0) return true;
@@ -21,12 +21,15 @@ export function isPlainObject(value: unknown): value is Record<string, unknown> 
   return prototype === Object.prototype || prototype === null;
 }
 
-/** A plain object or an instance of a user's class, and not a built-in such as a Map, whose content is not in fields. */
+/**
+ * Whether a value is a plain object or an instance of a user's class. Built-in types such as Map do not count,
+ * because their content is not held in fields.
+ */
 export function isOrdinaryObject(value: object): value is Record<string, unknown> {
   return isPlainObject(value) || Object.prototype.toString.call(value) === "[object Object]";
 }
 
-/** JSON with sorted keys, so that equal values have equal text whichever language wrote them. */
+/** Returns JSON with sorted keys, so that equal values have the same text whichever language produced them. */
 export function canonicalJson(value: unknown): string {
   if (Array.isArray(value)) return `[${value.map(canonicalJson).join(",")}]`;
   if (!isRecord(value)) return JSON.stringify(value);
@@ -37,7 +40,10 @@ export function canonicalJson(value: unknown): string {
   return `{${fields.slice(1)}}`;
 }
 
-/** Throws if JSON would change the value: a Date, a Map, bytes, a bigint, NaN, a hole in an array. */
+/**
+ * Throws if the value would not survive a JSON round trip, for example because it contains a Date, a Map, bytes,
+ * a bigint, NaN or a sparse array.
+ */
 export function assertPlainJson(value: unknown, what: string): void {
   const nonJson = faultIn(value);
   if (nonJson === undefined) return;
@@ -48,8 +54,9 @@ export function assertPlainJson(value: unknown, what: string): void {
 }
 
 /**
- * Throws `invalid_input` if JSON would lose a part of a command's input, or turn it into null, which
- * often means "remove the limit". A valid Date, a URL or an instance of a class is sent as JSON writes it.
+ * Throws `invalid_input` if JSON would drop part of a command's input, or turn it into null. An accidental null
+ * is dangerous, because null often means "remove the limit". Valid Dates, URLs and class instances are allowed,
+ * and are sent in their JSON form.
  */
 export function assertSerialisable(value: unknown, root: string): void {
   const nonJson = faultIn(value, "input");
@@ -58,13 +65,13 @@ export function assertSerialisable(value: unknown, root: string): void {
   throw new LatchlogError("invalid_input", `${field}: is ${nonJson.found}, which JSON cannot carry`);
 }
 
-/** Input as its receiver will read it. `root` is what a message calls it. */
+/** Returns the input as its receiver will see it, after a JSON round trip. `root` names it in error messages. */
 export function asSent(value: unknown, root: string): unknown {
   assertSerialisable(value, root);
   return JSON.parse(JSON.stringify(value));
 }
 
-/** A plain value as it will be read back from its JSON. Few differ, and the others are not copied. */
+/** Returns a plain value as it will be after a JSON round trip. It copies the value only if that would differ. */
 export function asStored(value: unknown): unknown {
   return changesInJson(value) ? JSON.parse(JSON.stringify(value)) : value;
 }
@@ -74,13 +81,16 @@ function changesInJson(value: unknown): boolean {
   return Object.getPrototypeOf(value) === null || Object.values(value).some(changesInJson);
 }
 
-/** The first thing in a value that JSON would change. `path` leads to it, as in `.items[2].at`. */
+/** A part of a value that JSON would change. `found` describes it, and `path` locates it, as in `.items[2].at`. */
 export interface NonJsonValue {
   readonly found: string;
   readonly path: string;
 }
 
-/** What is `stored` must read back the same. An `input` may also hold objects that have a JSON form. */
+/**
+ * Finds the first part of a value that JSON would change. A `stored` value must read back exactly as it was. An
+ * `input` value may also contain objects that have a JSON form, such as Dates.
+ */
 export function faultIn(
   given: unknown,
   use: "stored" | "input" = "stored",
@@ -106,14 +116,15 @@ export function faultIn(
   if (!hasJsonForm(value)) return atRoot(`a ${value.constructor?.name || "class instance"}`);
   for (const name in value) {
     const field = value[name];
-    // An undefined field reads the same once JSON has dropped it. In an array it would become null.
+    // An undefined field is allowed, because it still reads as undefined after JSON drops it. An undefined array
+    // item is not allowed, because it would become null.
     const nonJson = field === undefined ? undefined : faultIn(field, use, depthLeft - 1);
     if (nonJson !== undefined && Object.hasOwn(value, name)) return nestedIn(name, nonJson);
   }
   return undefined;
 }
 
-/** What `JSON.stringify` writes in place of a value. */
+/** Returns the value that `JSON.stringify` would write in place of this one. */
 function jsonFormOf(value: unknown): unknown {
   if (typeof value !== "object" && typeof value !== "bigint") return value;
   const { toJSON }: { toJSON?: unknown } = Object(value);
@@ -130,7 +141,7 @@ function nestedIn(step: string | number, { found, path }: NonJsonValue): NonJson
   return { found, path: `${pathStep(step)}${path}` };
 }
 
-/** One step of the path to a field, as messages show it. */
+/** Formats one step of a field's path for an error message, such as `.name` or `[2]`. */
 export function pathStep(step: PropertyKey): string {
   if (typeof step !== "string") return `[${String(step)}]`;
   return /^\w{1,64}$/.test(step) ? `.${step}` : `[${quote(step)}]`;

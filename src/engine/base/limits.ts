@@ -1,7 +1,7 @@
 const kib = 1024;
 const mib = 1024 * kib;
 
-/** Every size, depth, rate and queue that the engine bounds. `docs/reference/limits.md` explains each. */
+/** The engine's limits on sizes, depths, rates and queues. `docs/reference/limits.md` explains each one. */
 export const limits = {
   // One command
   commandBytes: 256 * kib,

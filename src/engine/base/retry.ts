@@ -12,13 +12,13 @@ export interface RetryPolicy {
   readonly maxAttempts?: number;
 }
 
-/** Every backoff in Latchlog. */
+/** The policy for every kind of retry in Latchlog. */
 export const retryPolicies = {
   /** A request that can wait until a NATS cluster has started or has elected its leaders. */
   natsUnavailable: { firstMs: 20, maxMs: 1000, giveUpAfterMs: 30_000 },
   /** A conditional append. It outlasts a NATS election, so that an election does not force a partition to reload. */
   append: { firstMs: 5, maxMs: 250, giveUpAfterMs: 15_000 },
-  /** A read that a deposed NATS leader may have answered before the current leader could. */
+  /** A read whose answer may be stale, because it may have come from a deposed NATS leader. */
   staleRead: { firstMs: 2, maxMs: 20, maxAttempts: 8 },
   /** Creating a consumer again after the last one failed. */
   consumer: { firstMs: 5, maxMs: 500 },
@@ -37,7 +37,7 @@ export const retryPolicies = {
   /** Acquiring a partition after a failure that usually needs an operator. */
   takeoverAfterLastingFailure: { firstMs: 1000, maxMs: 30_000 },
   reaction: { firstMs: 100, maxMs: 60_000 },
-  /** Firing a timer again whose command left it due. */
+  /** Firing a timer again, because it is still due after its command has run. */
   timer: { firstMs: 100, maxMs: limits.timerRetryMs },
   snapshot: { firstMs: 1000, maxMs: 5 * 60_000 },
   /** A background reader of the log, such as the audit index. */
@@ -54,7 +54,7 @@ export function backoffMs(runtime: Runtime, { firstMs, maxMs }: RetryPolicy, fai
 export interface RetryOptions {
   /** Default: errors with the code `unavailable`. */
   readonly shouldRetry?: (error: unknown) => boolean;
-  /** Once it has aborted, the next failure is thrown. */
+  /** After this signal aborts, the next failure is thrown instead of being retried. */
   readonly signal?: AbortSignal | undefined;
 }
 

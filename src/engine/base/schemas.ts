@@ -4,24 +4,29 @@ import { pathStep } from "./json.js";
 import { limits } from "./limits.js";
 import { lastInstant } from "./time.js";
 
-/** A SHA-256 digest. Either letter case is taken; lower case is kept. */
+/** A SHA-256 digest in hex. Upper case is accepted, and converted to lower case. */
 export const sha256Hex = z
   .string()
   .regex(/^[0-9a-fA-F]{64}$/, "expected a SHA-256 digest as 64 hex digits")
   .toLowerCase();
 
-/** A moment, in milliseconds since 1970. */
+/** A time, in milliseconds since 1970. */
 export const instant = z.int().min(0).max(lastInstant);
 
-/** Early in 1978. Every moment up to the year 9999 is a smaller number than this if it is given in seconds. */
+/**
+ * The boundary between times in seconds and times in milliseconds. Every time up to the year 9999 is below this
+ * number when given in seconds. Read as milliseconds, the number is early in 1978.
+ */
 export const earliestInstant = lastInstant / 1000 + 86_400;
 
-/** Whether the number, read as seconds, is a moment after 1973. A smaller one is long past in either unit. */
+/**
+ * Whether a time appears to be in seconds. Times before 1973 do not count, as they are long past in either unit.
+ */
 export function looksLikeSeconds(at: number): boolean {
   return at >= 1e8 && at < earliestInstant;
 }
 
-/** Milliseconds since 1970, or ISO 8601 with an offset. A number that `isSeconds` picks out is refused. */
+/** Accepts milliseconds since 1970, or ISO 8601 with an offset. Rejects a number for which `isSeconds` is true. */
 function instantUnless(isSeconds: (at: number) => boolean): z.ZodType<number, number | string> {
   return z.union(
     [
@@ -32,25 +37,28 @@ function instantUnless(isSeconds: (at: number) => boolean): z.ZodType<number, nu
   );
 }
 
-/** A moment as a caller may write it. Seconds would read as long past, so they are refused. */
+/** A time in a caller's input. Seconds are rejected, because they would be misread as a time long ago. */
 export const instantInput = instantUnless(looksLikeSeconds);
 
-/** The end of something that is still in use. Any number before 2001 is a mistake, such as a lifetime of 3600. */
+/**
+ * An expiry time in a caller's input. A number that means a time before 2001 is rejected as a mistake. For
+ * example, 3600 is probably a lifetime.
+ */
 export const expiryInput = instantUnless((at) => at < 1e12);
 
-/** A name that is safe as a subject token and in a stream's name, on any file system. */
+/** A name that is safe in a NATS subject, and in a stream name on any file system. */
 export const slug = z
   .string()
   .regex(/^[a-z][a-z0-9-]{0,31}$/, "expected up to 32 lower-case letters, digits and hyphens");
 
-/** A caller's name, which is a subject token. Names that begin otherwise are Latchlog's own. */
+/** A caller's name, which is used in NATS subjects. Names that begin with `_` or `-` are reserved for Latchlog. */
 export const callerName = z
   .string()
   .regex(/^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$/, "expected up to 64 letters, digits, hyphens and underscores");
 
 const maxIssuesShown = 3;
 
-/** Names each bad field and what it should be. Values are left out: one may be a secret. */
+/** Describes each invalid field and what was expected. It omits the values, because they may be secrets. */
 export function describeIssues(error: z.ZodError, root: string): string {
   const described = error.issues.slice(0, maxIssuesShown).map((issue) => {
     const path = issue.path.reduce<string>((text, step) => `${text}${pathStep(step)}`, root);

@@ -4,7 +4,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promi
 import { ignore } from "./errors.js";
 import type { Runtime, TimerHandle, TimerOptions } from "./runtime.js";
 
-/** A smaller change in the difference between two clocks is noise in reading them. */
+/** If the gap between two clocks changes by less than this, the change is treated as measurement noise. */
 const clockNoiseMs = 100;
 
 let suspendedMs = 0;

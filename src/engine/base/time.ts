@@ -11,9 +11,12 @@ const clockPattern = String.raw`(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?
 const zonePattern = String.raw`(?:z|utc|gmt)?(?:([+-])(\d\d)(?::?(\d\d))?)?`;
 const timeOfDay = new RegExp(`(?:t| |, | at )${clockPattern} ?${zonePattern}$`);
 
-/** Seconds in `90s`, `15m`, `12h`, `30d`, `2w` or `30 days`; undefined for anything else. */
+/**
+ * Parses a duration such as `90s`, `15m`, `12h`, `30d`, `2w` or `30 days` into seconds. Returns undefined for any
+ * other text.
+ */
 export function secondsIn(text: string): number | undefined {
-  // A capital M may be meant as months.
+  // Reject a capital M, because it could mean months or minutes.
   if (/\d\s*M\s*$/.test(text)) return undefined;
   const [, count, unit = ""] = /^(\d{1,9})\s*([a-z]+)$/.exec(text.trim().toLowerCase()) ?? [];
   const spellings = (name: string): string[] => [name.charAt(0), name.slice(0, 3), name, `${name}s`];
@@ -22,8 +25,8 @@ export function secondsIn(text: string): number | undefined {
 }
 
 /**
- * A moment as people type it, in milliseconds since 1970. With no offset it is UTC, as every time that
- * Latchlog prints is. What could be read in two ways is refused.
+ * Parses a time that a person typed, and returns milliseconds since 1970. A time with no offset is in UTC, like
+ * every time that Latchlog prints. Ambiguous text is rejected. `name` identifies the input in error messages.
  */
 export function parseTime(text: string, name: string, now = Date.now()): number {
   const fail: Fail = (problem) => {

@@ -7,25 +7,26 @@ import { signatureHeader } from "../log/commit.js";
 import { parseStored } from "../log/format.js";
 import type { AtomicFile } from "./atomic-file.js";
 
-/*
- * An archive is a first line, frames, and a last line with the SHA-256 of all that comes before it.
- * A frame is a line of JSON that says what it is, a line with the length of its data, and the data.
+/**
+ * An archive consists of a header line, a series of frames, and a last line with the SHA-256 of everything before
+ * it. Each frame has three parts: a line with a JSON label, a line with the data's length, and the data.
  */
 const firstLineOf = ({ name }: { name: string }): string => `latchlog ${name}\n`;
 const lastLine = (digest: Hash): string => `sha256 ${digest.digest("hex")}\n`;
 const lastLineBytes = lastLine(createHash("sha256")).length;
 const blockBytes = 1024 * 1024;
-/** The most that NATS can be set to carry in one message. */
+/** The largest message size that NATS can be configured to allow. */
 const maxFrameBytes = 64 * 1024 * 1024;
 
-/** One use of the format: its first line is `latchlog <name>`. */
+/** One kind of archive, such as a backup. Its header line is `latchlog <name>`. */
 export interface ArchiveKind<Label> {
   readonly name: string;
   readonly label: z.ZodType<Label>;
-  /** The error's code for a file that is something else. */
+  /** The error code to throw when a file is not an archive of this kind. */
   readonly mistaken: string;
 }
 
+/** Writes an archive, one frame at a time. */
 export class ArchiveWriter<Label> {
   private digest = createHash("sha256");
 
@@ -41,7 +42,7 @@ export class ArchiveWriter<Label> {
     return this.write(Buffer.from(`${JSON.stringify(label)}\n${data.length}\n`), data, Buffer.from("\n"));
   }
 
-  /** Returns a function that takes back everything added since. */
+  /** Returns a function that removes every frame added after this call. */
   checkpoint(): () => Promise<void> {
     const [bytes, digest] = [this.file.bytes, this.digest.copy()];
     return async () => {
@@ -60,7 +61,10 @@ export class ArchiveWriter<Label> {
   }
 }
 
-/** One pass over an archive. The digest is checked at the end: trust nothing until the frames run out. */
+/**
+ * Reads an archive once, from start to end. The digest is checked last, so do not trust any frame until the
+ * iteration has finished.
+ */
 export class ArchiveReader<Label extends object> {
   private readBytes = 0;
   private buffered: Buffer = Buffer.alloc(0);
@@ -136,8 +140,9 @@ export class ArchiveReader<Label extends object> {
 }
 
 /**
- * A frame's commit, as a chain takes it. An archive keeps no stream sequences: any but 0 will do, at which
- * a chain passes over early commits.
+ * Wraps an archived commit as a NATS message, for hash chain verification. Archives do not store stream
+ * sequences, so `seq` is always 1. After a commit with `seq` 0, the verifier would skip repeated commits instead
+ * of rejecting them.
  */
 export function asMessage(signature: string, data: Buffer): { seq: number; data: Buffer; headers: MsgHdrs } {
   if (!/^[\w+/=]*$/.test(signature)) throw damaged("a signature is not base64");

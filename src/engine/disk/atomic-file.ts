@@ -7,7 +7,7 @@ import { syncFolder } from "./files.js";
 
 const blockBytes = 1024 * 1024;
 
-/** A file that is being written, a block at a time. */
+/** A buffered writer for the temporary file that `writeAtomically` creates. */
 export class AtomicFile {
   bytes = 0;
   private buffered: Buffer[] = [];
@@ -35,7 +35,10 @@ export class AtomicFile {
   }
 }
 
-/** Has `write` fill a draft beside the file, which takes the file's name only when it is whole and on disk. */
+/**
+ * Writes a file atomically. `write` fills a temporary file in the same folder. That file gets its final name only
+ * when it is complete and synced to disk.
+ */
 export async function writeWhole<T extends object>(
   path: string,
   { overwrite = false }: { readonly overwrite?: boolean | undefined },
@@ -54,7 +57,8 @@ export async function writeWhole<T extends object>(
     await file.sync();
     if (overwrite) await rename(tempPath, path);
     else {
-      // A link fails if the name was taken meanwhile. Some file systems that backups go to have no links.
+      // Use a hard link, which fails if another process has created the file in the meantime. Fall back to a
+      // rename, because some file systems used for backups do not support links.
       await link(tempPath, path).catch((error: unknown) => {
         if (hasCode(error, "EEXIST")) throw error;
         return rename(tempPath, path);
@@ -69,7 +73,7 @@ export async function writeWhole<T extends object>(
   }
 }
 
-/** Gives the file system's own errors a code, and passes on all others. */
+/** Wraps a file system error as `file_unusable`, and returns any other error unchanged. */
 export function fileFailure(error: unknown, doing: string): unknown {
   if (!(error instanceof Error && "syscall" in error)) return error;
   return new LatchlogError("file_unusable", `cannot ${doing}: ${error.message}`, { cause: error });

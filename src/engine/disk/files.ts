@@ -3,7 +3,9 @@ import { open, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import { hasCode } from "../base/errors.js";
 
-/** Writes a file that only its owner can read. After a crash it is the old or the new, never a mix. */
+/**
+ * Atomically writes a file that only its owner can read. After a crash, it has either the old or the new content.
+ */
 export async function writePrivateFile(path: string, content: string): Promise<void> {
   const tempPath = `${path}.${randomUUID()}.tmp`;
   try {
@@ -31,7 +33,10 @@ export async function readIfPresent(path: string): Promise<Buffer | undefined> {
   }
 }
 
-/** The same for a folder under any name, even after a move, and different for a copy of it. */
+/**
+ * Returns an ID for a folder, made from its device and inode. Renaming the folder keeps the ID, but a copy gets a
+ * new one.
+ */
 export async function folderIdentity(path: string): Promise<string> {
   const { dev, ino } = await stat(path, { bigint: true });
   return `${dev}-${ino}`;

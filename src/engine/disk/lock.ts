@@ -14,12 +14,13 @@ export interface FolderLock {
 }
 
 /**
- * Takes a data folder for this process, or says who has it. It excludes processes that can see each
- * other: not those of other machines or containers.
+ * Locks a data folder for this process, or throws `data_folder_locked` with the holder's PID. The lock works only
+ * between processes that can see each other, so not across machines or containers.
  *
- * Node has no `flock`, and deleting a stale lock file races with whoever has just replaced it. So claims
- * are numbered files, the highest counts, and it is never deleted: taking over from claim n means
- * creating n + 1, which the file system lets only one process do.
+ * Node has no `flock`. A single lock file is unsafe too, because a process that deletes a stale lock could delete
+ * another process's new one. So each claim on the lock is a numbered file. The highest number holds the lock, and
+ * that file is never deleted. To take over from claim n, a process creates the file n + 1. The file system lets
+ * only one process succeed.
  */
 export async function lockFolder(dataDir: string): Promise<FolderLock> {
   const claimsDir = join(dataDir, "lock");
@@ -33,7 +34,7 @@ export async function lockFolder(dataDir: string): Promise<FolderLock> {
     since: new Date().toISOString(),
   };
 
-  // A round is repeated only when another process has made a newer claim.
+  // The loop repeats only if another process has made a newer claim.
   for (;;) {
     const last = Math.max(0, ...(await claimNumbers(claimsDir)));
     const holder = await readClaim(join(claimsDir, String(last)));
@@ -50,7 +51,8 @@ export async function lockFolder(dataDir: string): Promise<FolderLock> {
     const path = join(claimsDir, String(last + 1));
     if (!(await createAtomically(path, JSON.stringify(ownClaim)))) continue;
     const numbers = await claimNumbers(claimsDir);
-    // A process that stalled may have re-created a number that was since passed and cleared away.
+    // If this process stalled, it may have re-created an old number that a newer holder had deleted. It must then
+    // try again.
     if (numbers.some((number) => number > last + 1)) continue;
     for (const old of numbers.filter((number) => number <= last)) {
       await rm(join(claimsDir, String(old)), { force: true });
@@ -63,7 +65,9 @@ async function claimNumbers(claimsDir: string): Promise<number[]> {
   return (await readdir(claimsDir)).filter((name) => /^\d{1,15}$/.test(name)).map(Number);
 }
 
-/** A claim that was released, or torn by a power cut, has no holder. */
+/**
+ * Reads a claim. Returns undefined if the claim is missing, was released, or was left incomplete by a power cut.
+ */
 async function readClaim(path: string): Promise<Claim | undefined> {
   const bytes = await readIfPresent(path);
   try {
@@ -73,7 +77,10 @@ async function readClaim(path: string): Promise<Claim | undefined> {
   }
 }
 
-/** Creates a file unless it exists. By way of a link, so that nobody sees it before its content. */
+/**
+ * Creates a file, or returns false if it already exists. It links a complete temporary file into place, so that
+ * no other process can see the file without its content.
+ */
 async function createAtomically(path: string, content: string): Promise<boolean> {
   const tempPath = `${path}.${randomUUID()}.tmp`;
   try {

@@ -4,12 +4,14 @@ import { promisify } from "node:util";
 import { hasCode } from "../base/errors.js";
 
 export interface RunningProcess {
-  /** Opaque. It differs for a later process with the same PID, also after a reboot. */
+  /**
+   * An opaque start time. It distinguishes this process from a later one with the same PID, even after a reboot.
+   */
   readonly started: string;
   readonly commandLine: string;
 }
 
-/** Describes the process that has this PID now. One that has ended but was not reaped counts as gone. */
+/** Describes the process that has this PID. Returns undefined if there is none, or if it is a zombie. */
 export async function describeProcess(
   pid: number,
   platform: NodeJS.Platform = process.platform,
@@ -19,14 +21,15 @@ export async function describeProcess(
     if (platform === "linux") return await fromProc(pid);
     return await (platform === "win32" ? fromPowerShell(pid) : fromPs(pid));
   } catch (error) {
-    // Not knowing must never pass for "gone": that would let two servers share a store.
+    // Throw if the process exists but could not be inspected. Reporting it as gone could let two servers share a
+    // store.
     if (exists(pid)) throw error;
     return undefined;
   }
 }
 
 function exists(pid: number): boolean {
-  // 0 and below would name process groups.
+  // `process.kill` would treat 0 and negative numbers as process groups.
   if (!Number.isInteger(pid) || pid <= 0) return false;
   try {
     return process.kill(pid, 0);
@@ -41,10 +44,11 @@ async function fromProc(pid: number): Promise<RunningProcess | undefined> {
     readFile(`/proc/${pid}/stat`, "utf8"),
     readFile(`/proc/${pid}/cmdline`, "utf8"),
   ]);
-  // proc(5) numbers the fields from 1. The second, the name in brackets, may hold spaces.
+  // proc(5) numbers the fields from 1. Field 2 is the name in brackets, which may contain spaces.
   const afterName = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
   const [state, threads, startTicks] = [3, 20, 22].map((field) => afterName[field - 3]);
-  // Until its last thread has gone, a process still holds its files and ports.
+  // A zombie counts as gone only when its other threads have exited. Until then, it still holds its files and
+  // ports.
   if (state === "Z" && Number(threads) <= 1) return undefined;
   return { started: `${bootId.trim()}/${startTicks}`, commandLine: commandLine.replaceAll("\0", " ").trim() };
 }

@@ -9,12 +9,15 @@ import type { Index, Rows, State, WritableRows } from "./rows.js";
 import type { Actor, ClockResetRule, Command, EventMetadata, Timer } from "./types.js";
 import { copyOf } from "./user-code/copy.js";
 
-/** A state as `create` and `evolve` return it: the lifecycle supplies `status`. */
+/** The state that `create` and `evolve` return. It omits `status`, which the lifecycle sets. */
 type Fields<S> = Omit<S, "status">;
 
 type Commands<S> = Record<string, Command<S>>;
 
-/** TypeScript infers nothing through a map over the events. With this, annotating any handler will do. */
+/**
+ * Lets TypeScript infer the state type from any one annotated `evolve` handler. TypeScript cannot infer it
+ * through the mapped type over the events.
+ */
 type InfersState<S> = Record<string, (state: S, ...rest: never[]) => unknown>;
 
 interface Spec<E extends EventSchemas, C> {
@@ -22,56 +25,69 @@ interface Spec<E extends EventSchemas, C> {
   readonly group: Group;
   readonly lifecycle: AnyStateMachine;
   readonly commands: C;
-  /** Raise it when the state's shape or `evolve` changes, so that older snapshots are not used. */
+  /** Increase this when the state's shape or `evolve` changes, so that older snapshots are not used. */
   readonly version?: number;
-  /** Brings a state (or a row) of an older version up to date. Needed only where the log is trimmed. */
+  /** Upgrades a state or row from an older version. It is needed only if the group's log is trimmed. */
   migrate?(older: unknown, version: number): unknown;
-  /** A restored backup may lack the use of a one-time value, so a restore voids this actor's state. */
+  /**
+   * Discards this actor's state when a backup is restored. Set it for one-time values, because a value may have
+   * been used after the backup was taken.
+   */
   readonly voidOnRestore?: boolean;
   /**
-   * What a clock reset does with a state. `restore` brings back one that expired too early, as a deny-list needs.
-   * `discard` removes one that may hold a wrong time. By default, a state that has expired stays expired.
+   * Chooses what a clock reset does with a state. `restore` brings back a state that expired too early, which a
+   * deny-list needs. `discard` removes a state that may contain a wrong time. By default, an expired state stays
+   * expired.
    */
   readonly onClockReset?: ClockResetRule;
   /**
-   * The most keys (or rows) that one tenant may hold in one partition. A command that would add another
-   * is refused as `too_many_keys`, and leaves no entry. Set it where strangers choose the keys.
+   * The maximum number of keys or rows that one tenant may have in one partition. A command that would exceed it
+   * fails with `too_many_keys`, and is not logged. Set it if untrusted users can choose the keys.
    */
   readonly mostKeys?: number;
-  /** Refusals with these codes are only counted, and a retry is judged afresh, unless they have events or are `audited`. */
+  /**
+   * Refusals with these codes are counted but not logged, so a retry is decided again. A refusal that has events
+   * or is `audited` is always logged.
+   */
   readonly unaudited?: readonly string[];
 }
 
 interface StateSpec<E extends EventSchemas, S extends State, C> extends Spec<E, C> {
-  /** A state for each key, or a single one for each tenant. */
+  /** Whether the actor has one state for each key, or one for each tenant. */
   readonly per: "key" | "tenant";
   /** In a sharded group, gives the actor self-routing IDs of this three-letter type. */
   readonly idType?: string;
-  /** Rewrites an ID that has another spelling than the current one, before it is routed. */
+  /** Converts an ID in an older format to the current format, before it is routed. */
   readonly normaliseId?: (id: string) => string;
-  /** The state before the first event, for an actor that is never absent. */
+  /** The state before the first event. An actor with an initial state always exists. */
   readonly initial?: NoInfer<Fields<S>>;
-  /** The first state, for each event that the lifecycle allows from its initial state. */
+  /** Builds the first state. It needs a handler for each event that leaves the lifecycle's initial state. */
   readonly create?: { [T in keyof E]?: (data: EventData<E, T>, at: EventMetadata) => NoInfer<Fields<S>> };
-  /** The next state. It may be the given one, changed, since that is a copy. An event that is not listed changes `status` alone. */
+  /**
+   * Returns the next state. A handler receives a copy of the state, so it may change that copy and return it. An
+   * event with no handler changes only `status`.
+   */
   readonly evolve?: {
     [T in keyof E]?: (state: S, data: EventData<E, T>, at: EventMetadata) => NoInfer<Fields<S>>;
   } & InfersState<S>;
-  /** From this moment the key reads as absent, and its memory is freed. No event is written. */
+  /**
+   * Returns the time when the state expires. The key then reads as absent, and its memory is freed. No event is
+   * written.
+   */
   expiresAt?(state: S): number | undefined;
-  /** The next thing to do. It derives from state, so it survives a crash. */
+  /** Returns the next command to schedule. The timer is derived from the state, so it survives a crash. */
   timer?(state: S): Timer<keyof C & string> | undefined;
   readonly indexes?: Record<string, Index<S>>;
 }
 
 interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
-  /** One set of rows for each shard, updated in place. */
+  /** The actor has one set of rows for each shard, which `evolve` updates in place. */
   readonly per: "shard";
-  /** Three letters that name the actor in its shards' labels. */
+  /** Three letters that identify the actor in shard labels. */
   readonly idType?: string;
-  /** Rewrites an ID that has another spelling than the current one, before it is routed. */
+  /** Converts an ID in an older format to the current format, before it is routed. */
   readonly normaliseId?: (id: string) => string;
-  /** Also keeps the rows in order of key, so that handlers can `scan` them. For a group placed by tenant. */
+  /** Keeps the rows sorted by key, so that handlers can `scan` them. The group must be placed by tenant. */
   readonly ordered?: boolean;
   readonly evolve: {
     [T in keyof E]?: (rows: WritableRows<Value>, data: EventData<E, T>, at: EventMetadata) => void;
@@ -81,9 +97,13 @@ interface ShardSpec<E extends EventSchemas, Value, C> extends Spec<E, C> {
 const noInput = z.strictObject({});
 const get = query({ input: noInput, read: (state: State) => state });
 
-/** Every actor with one state to a key can be read strongly. Define `get` to show less. */
+/** Adds a default `get` query, which returns the whole state. An actor can define its own `get` to return less. */
 type WithGet<S extends State, C> = C & Omit<{ get: Command<S, typeof noInput, S, "query"> }, keyof C>;
 
+/**
+ * Defines an actor type from its events, lifecycle, state handlers and commands. Throws `invalid_definition` if
+ * they are inconsistent.
+ */
 export function defineActor<E extends EventSchemas, Value, C extends Commands<Rows<Value>>>(
   spec: ShardSpec<E, Value, C> & { commands: Commands<Rows<Value>> },
 ): Actor<E, Rows<Value>, C, "shard">;
@@ -134,7 +154,7 @@ export function defineActor(
   return actor;
 }
 
-/** Finds, when an actor is defined, the mistakes that would otherwise surface in production. */
+/** Validates an actor when it is defined, to catch mistakes that would otherwise appear only in production. */
 function assertValidActor(actor: Actor): void {
   for (const name of Object.keys(actor.commands)) assertName(name, "command", /^[a-z]/, "revoke");
   const problem = placementProblem(actor) ?? stateProblem(actor) ?? commandProblem(actor);

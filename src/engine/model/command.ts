@@ -11,7 +11,10 @@ type Handler<S, Input extends z.ZodType, Prepared, Out> = (
   context: Context<Prepared>,
 ) => Out;
 
-/** A command to a key that exists, or to an actor that always does. Any other key is `not_found`. */
+/**
+ * Defines a command that changes an existing state. If the key does not exist, the command is refused with
+ * `not_found`.
+ */
 export function command<S, Input extends z.ZodType, R extends object, Prepared = undefined>(
   spec: CommandOptions<S, Input, Prepared> & { decide: Handler<S, Input, Prepared, Decision<R>> },
 ): Command<S, Input, R, "change"> {
@@ -19,8 +22,9 @@ export function command<S, Input extends z.ZodType, R extends object, Prepared =
 }
 
 /**
- * A command that brings a key into being. One that exists is `already_exists`. It sees no state, and
- * says `never` for it, so that the actor's state is inferred from its other commands.
+ * Defines a command that creates a key. If the key already exists, the command is refused with `already_exists`.
+ * The handler receives no state. Its state type is `never`, so that TypeScript infers the actor's state type from
+ * the other commands.
  */
 command.create = <Input extends z.ZodType, R extends object, Prepared = undefined>(
   spec: CommandOptions<unknown, Input, Prepared> & {
@@ -32,12 +36,12 @@ command.create = <Input extends z.ZodType, R extends object, Prepared = undefine
   return { ...spec, kind: "create", decide };
 };
 
-/** A command to a key that may or may not exist. */
+/** Defines a command that runs whether or not its key exists. */
 command.upsert = <S, Input extends z.ZodType, R extends object, Prepared = undefined>(
   spec: CommandOptions<S, Input, Prepared> & { decide: Handler<S | undefined, Input, Prepared, Decision<R>> },
 ): Command<S, Input, R, "upsert"> => ({ ...spec, kind: "upsert" });
 
-/** A strong read: it sees every command acknowledged before it, and leaves no audit entry. */
+/** Defines a strong read. It sees every command that was acknowledged before it, and is not logged. */
 export function query<S, Input extends z.ZodType, R extends Result, Prepared = undefined>(
   spec: Pick<
     CommandOptions<S, Input, Prepared>,
@@ -54,11 +58,12 @@ export function query<S, Input extends z.ZodType, R extends Result, Prepared = u
   return { ...options, kind: "query", decide };
 }
 
+/** Marks a command whose key is derived from its input, so that typed calls take no key. */
 export interface Keyed {
   readonly takesNoKey: true;
 }
 
-/** Gives a command its `keyedBy`, and tells typed calls that it is sent with no key. */
+/** Makes a command derive its key from its input. The command then takes no key, and must use the direct lane. */
 export function keyed<C extends Command<never>>(
   keyedBy: (input: z.output<C["input"]>, mac: Vault["mac"]) => string,
   command: C,
@@ -66,13 +71,16 @@ export function keyed<C extends Command<never>>(
   return { ...command, keyedBy, directOnly: true, takesNoKey: true };
 }
 
-/** What a sender checks before the data becomes JSON. `command` is undefined if it does not know the actor. */
+/**
+ * Checks a command's data before it is converted to JSON. `command` is undefined if the sender does not have the
+ * actor's definition.
+ */
 export function checkBeforeSending(command: Command | undefined, data: unknown): void {
   synchronous(command?.beforeSending?.(data), "a command", "beforeSending");
   assertSerialisable(data, "data");
 }
 
-/** The key that a command makes from its input, if it is `keyed`. */
+/** Returns the key that a `keyed` command derives from its input, or undefined for any other command. */
 export function derivedKey(command: Command, input: unknown, vault: Vault): string | undefined {
   return synchronous(command.keyedBy?.(input, vault.mac), "a command", "keyedBy");
 }
@@ -82,14 +90,17 @@ export function isRead({ kind }: Pick<Command, "kind">): boolean {
 }
 
 /**
- * Which commands this one may share a message with on the direct lane, where a message's replies come
- * together: none, others that have a prepare step, or (undefined) others that have not.
+ * Returns a command's batch class for the direct lane. Only commands of the same class share a message, because
+ * the replies to one message are sent together.
+ * - `none`: the command is always sent in its own message.
+ * - `slow`: the command has a prepare step.
+ * - undefined: any other command.
  */
 export function batchClassOf({ prepare, alone }: Command): "slow" | "none" | undefined {
   return alone ? "none" : prepare && "slow";
 }
 
-/** A result is plain data, so only a refusal has methods. */
+/** Tells a refusal from a result by its method. A result is plain data, so it has no methods. */
 function isRefused(returned: object): returned is Refused {
   return "detailing" in returned && typeof returned.detailing === "function";
 }

@@ -1,25 +1,26 @@
 import { LatchlogError } from "../base/errors.js";
 import type { Event } from "./events.js";
 
-/** What a handler adds to a command's audit entry. */
+/** The attributes that a handler can add to a command's audit entry. */
 export interface AuditAttributes {
   readonly issuer?: string;
   readonly subject?: string;
   readonly metadata?: Readonly<Record<string, unknown>>;
 }
 
-/** Why a command was refused. `code` is stable; `details` are for programs, such as a retry time. */
+/** Why a command was refused. `code` is stable. `details` holds data for programs, such as when to retry. */
 export interface Refusal {
   readonly code: string;
   readonly message: string;
   readonly details?: Readonly<Record<string, unknown>>;
 }
 
-/** A result is a JSON object. Typed calls add the reply's `position` to it, so that name is taken. */
+/** A command's result, which is a JSON object. The name `position` is reserved, because typed calls add it. */
 export type Result = object & { readonly position?: never };
 
 export type Empty = Record<never, never>;
 
+/** A decision to accept a command. Create one with `accept`. */
 export class Accepted<R extends object = object> {
   readonly ok = true;
 
@@ -29,6 +30,7 @@ export class Accepted<R extends object = object> {
     readonly audit?: AuditAttributes,
   ) {}
 
+  /** Sets the result that the caller receives. */
   returning<Next extends Result>(result: Next): Accepted<Next> {
     return new Accepted(this.events, result, this.audit);
   }
@@ -38,6 +40,7 @@ export class Accepted<R extends object = object> {
   }
 }
 
+/** A decision to refuse a command. Create one with `refuse`. */
 export class Refused {
   readonly ok = false;
 
@@ -47,6 +50,7 @@ export class Refused {
     readonly audit?: AuditAttributes,
   ) {}
 
+  /** Sets the refusal's `details`. */
   detailing(details: Record<string, unknown>): Refused {
     return new Refused(this.events, { ...this.error, details }, this.audit);
   }
@@ -56,19 +60,23 @@ export class Refused {
   }
 }
 
+/** What a command handler returns. */
 export type Decision<R extends object = object> = Accepted<R> | Refused;
 
-/** Accepts a command. With no events it changes nothing, and is still an audit entry. */
+/** Accepts a command. If there are no events, the state does not change, but the command is still logged. */
 export function accept(...events: Event[]): Accepted<Empty> {
   return new Accepted(events, {});
 }
 
-/** Refuses a command. A refusal may still change state: a wrong guess is counted, a theft revokes. */
+/**
+ * Refuses a command. A refusal can still have events, for example to count a wrong guess or to revoke a stolen
+ * token.
+ */
 export function refuse(code: string, message: string, ...events: Event[]): Refused {
   return new Refused(events, { code, message });
 }
 
-/** A reply's result, for a sender that can do nothing with a refusal but throw it. */
+/** Returns a reply's result, or throws its refusal as a `LatchlogError`. */
 export function resultOf<R>(
   reply: { readonly ok: true; readonly result: R } | { readonly ok: false; readonly error: Refusal },
 ): R {

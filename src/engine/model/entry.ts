@@ -1,6 +1,6 @@
 import type { AuditAttributes, Refusal } from "./decision.js";
 
-/** An event as the log holds it. `actor` and `key` are left out where they are the entry's own. */
+/** An event as it is stored in the log. `actor` and `key` are omitted when they equal those of the entry. */
 export interface StoredEvent {
   readonly type: string;
   readonly v: number;
@@ -9,18 +9,18 @@ export interface StoredEvent {
   readonly key?: string;
 }
 
-/** One command and what came of it: a line of the audit log, and a change of state. */
+/** The log's record of one command and its outcome. It is both the audit record and the source of state changes. */
 export interface Entry {
   readonly id: string;
   readonly caller: string;
   readonly tenant: string;
   readonly actor: string;
   readonly command: string;
-  /** Left out for an actor that has no keys. */
+  /** Omitted for an actor that has no keys. */
   readonly key?: string;
-  /** `generation:index`, in a sharded group. */
+  /** The shard, as `generation:index`. Set only in a sharded group. */
   readonly shard?: string;
-  /** A keyed digest of the request, which tells a repeat from another request under the same ID. */
+  /** A keyed digest of the request. It distinguishes a duplicate from a different request that reuses the ID. */
   readonly digest: string;
   readonly deadline?: number;
   readonly remember?: "24h";
@@ -28,7 +28,7 @@ export interface Entry {
   readonly audit?: AuditAttributes;
   /** Set when the command was refused. */
   readonly error?: Refusal;
-  /** Set when it was accepted, unless the result is a secret. */
+  /** Set when the command was accepted, unless the result is a secret. */
   readonly result?: object;
   readonly events: readonly StoredEvent[];
 }

@@ -3,7 +3,7 @@ import { LatchlogError, quote } from "../base/errors.js";
 import { copyOf } from "./user-code/copy.js";
 import { synchronous } from "./user-code/synchronous.js";
 
-/** Something that happened to an actor. `key` is set when that is not the command's own key. */
+/** An event that a command handler returns. `key` is set only if the event is not for the command's own key. */
 export interface Event<Type extends string = string, Data = unknown> {
   readonly actor: string;
   readonly type: Type;
@@ -15,7 +15,7 @@ interface Upcaster {
   upcast(older: unknown): unknown;
 }
 
-/** An event's current schema, and the way there from each older one. */
+/** An event's current schema, with the upcasters that convert its older versions. */
 export class Versions<Schema extends z.ZodType = z.ZodType> {
   constructor(
     readonly schema: Schema,
@@ -31,7 +31,7 @@ export class Versions<Schema extends z.ZodType = z.ZodType> {
   }
 }
 
-/** Starts the history of an event whose schema has changed: `versions(first).next(second, upcast)`. */
+/** Declares the versions of an event whose schema has changed: `versions(first).next(second, upcast)`. */
 export function versions<Schema extends z.ZodType>(first: Schema): Versions<Schema> {
   return new Versions(first, []);
 }
@@ -44,7 +44,7 @@ export type EventData<Schemas extends EventSchemas, Type extends keyof Schemas> 
   Current<Schemas[Type]>
 >;
 
-/** The events that one actor type stores. */
+/** The names, versions and schemas of one actor type's events. */
 export class EventCatalog<Schemas extends EventSchemas = EventSchemas> {
   readonly types = new Map<string, Versions>();
 
@@ -57,7 +57,10 @@ export class EventCatalog<Schemas extends EventSchemas = EventSchemas> {
     }
   }
 
-  /** Brings stored data up to the current version. What newer code wrote is an error, never skipped. */
+  /**
+   * Upcasts stored data to the current version. Throws `unknown_event` for a type or version that this code does
+   * not know, so that an event written by newer code is never skipped.
+   */
   upcast(type: string, version: number, data: unknown): unknown {
     const upcasters = this.types.get(type)?.upcasters;
     if (upcasters === undefined || !(version >= 1 && version <= upcasters.length + 1)) {
@@ -67,18 +70,19 @@ export class EventCatalog<Schemas extends EventSchemas = EventSchemas> {
       );
     }
     if (version > upcasters.length) return data;
-    // An upcaster may change its argument, and the same event may be upcast again.
+    // Copy the data first, because an upcaster may change its argument and the same event may be upcast again.
     return upcasters
       .slice(version - 1)
       .reduce((older, step) => synchronous(step.upcast(older), this.actor, "upcaster"), copyOf(data));
   }
 }
 
-/** A function for each event, which makes it, and the vocabulary that they belong to. */
+/** A factory function for each event type, with the actor's event catalogue as `vocabulary`. */
 export type Events<Schemas extends EventSchemas> = {
   readonly [Type in keyof Schemas & string]: (data: z.input<Current<Schemas[Type]>>) => Event<Type>;
 } & { readonly vocabulary: EventCatalog<Schemas> };
 
+/** Declares an actor's name and the schema of each of its events. */
 export function defineEvents<const Schemas extends EventSchemas>(
   actor: string,
   schemas: Schemas,
@@ -93,7 +97,7 @@ export function defineEvents(actor: string, schemas: EventSchemas): Record<strin
   return events;
 }
 
-/** Addresses an event to another key of the command's shard. */
+/** Addresses an event to another key in the command's shard. */
 export function to(key: string, event: Event): Event {
   return { ...event, key };
 }

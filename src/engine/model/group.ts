@@ -8,10 +8,10 @@ export const groupSchema = z.strictObject({
 });
 
 /**
- * Actor types that live together and share a log.
+ * A set of actor types that share a log.
  *
- * `placement` says what one command can change at once: all of a tenant's state (`tenant`), one
- * key's (`hashed`) or one shard's (`sharded`). With no `retentionSeconds` the log is kept for ever.
+ * `placement` sets what one command can change atomically: all of a tenant's state (`tenant`), one key's state
+ * (`hashed`) or one shard's state (`sharded`). Without `retentionSeconds`, the log is kept for ever.
  */
 export type Group = Readonly<z.infer<typeof groupSchema>>;
 

@@ -2,8 +2,9 @@ import { type AnyMachineSnapshot, type AnyStateMachine, initialTransition, trans
 import { LatchlogError } from "../base/errors.js";
 
 /**
- * An xstate chart as a table of (status, event type) to status. xstate takes some 25 µs for a step
- * and kilobytes for a live actor, so the chart is walked once, here, and a state is plain data.
+ * An xstate chart, compiled into a transition table from status and event type to the next status. xstate needs
+ * about 25 µs for each transition and kilobytes for each running machine. With the table, xstate runs only when
+ * the actor is defined, and states are plain data.
  */
 export class Lifecycle {
   readonly initial: string;
@@ -32,14 +33,16 @@ export class Lifecycle {
     }
   }
 
-  /** The status after an event. The chart is the authority: an event that it does not allow throws. */
+  /** Returns the status after an event. Throws `illegal_event` if the chart does not allow the event. */
   step(status: string, type: string): string {
     const next = this.steps.get(status)?.get(type);
     if (next !== undefined) return next;
     throw new LatchlogError("illegal_event", `${this.actor}'s lifecycle has no ${type} in state "${status}"`);
   }
 
-  /** A table can hold only what depends on nothing but the status and the event's type. */
+  /**
+   * Rejects chart features that a table cannot represent. A transition may depend only on status and event type.
+   */
   private assertPlain(chart: AnyStateMachine, eventTypes: readonly string[]): void {
     for (const node of [chart.root, ...Object.values(chart.states)]) {
       if (node.type === "parallel" || (node !== chart.root && Object.keys(node.states).length > 0)) {

@@ -7,8 +7,9 @@ import { isolate, isolateLazily, isPure } from "./user-code/isolate.js";
 import { discardIfPromise, synchronous } from "./user-code/synchronous.js";
 
 /**
- * A key's state after one event. Undefined, before or after, is absence. Neither `held` nor `data` is changed.
- * With `isReplay` it takes whatever the handler returns, because a log that was written must always load.
+ * Returns a key's state after one event, without changing `current` or `data`. An undefined state means that the
+ * key is absent. With `isReplay`, the rules for a handler's result are not enforced, because a committed log must
+ * always load.
  */
 export function nextState(
   actor: Actor,
@@ -21,7 +22,7 @@ export function nextState(
   const { lifecycle, initial } = actor;
   const state = current === undefined || current === null ? copyOf(initial) : isolate(actor, current);
   const status = lifecycle.step(isRecord(state) ? String(state.status) : lifecycle.initial, type);
-  // For an actor that can be absent, the lifecycle's initial state is absence.
+  // If the actor has no initial state, returning to the lifecycle's initial status deletes the key.
   if (initial === undefined && status === lifecycle.initial) return undefined;
   const fields = isPure(actor)
     ? runHandler(actor, state, type, data, at)
@@ -33,13 +34,14 @@ export function nextState(
   if (isReplay) discardIfPromise(fields);
   else {
     synchronous(fields, actor.name, `handler of ${type}`);
-    // Adding the status would turn a Set or a Date into an empty object, which passes for JSON.
+    // Check this before adding the status. That would turn a Set or a Date into a plain object, and hide the
+    // mistake.
     if (!isOrdinaryObject(fields)) assertPlainJson(fields, `${actor.name}'s state`);
   }
   return copyOf(withStatus(fields, status));
 }
 
-/** When a state expires, by its actor's `expiresAt`. */
+/** Returns the time when a state expires, or undefined if it never does. */
 export function expiryOf(actor: Actor, state: unknown): number | undefined {
   if (actor.expiresAt === undefined) return undefined;
   return synchronous(actor.expiresAt(isolateLazily(actor, state)), actor.name, "expiresAt");
@@ -53,8 +55,8 @@ function runHandler(actor: Actor, state: unknown, type: string, data: unknown, a
 
 function withStatus(fields: object, status: string): State {
   if (hasStatus(fields, status)) return fields;
-  // The spread comes last. In Node 20, adding a field after one gives each state a hidden class of its
-  // own, which takes microseconds.
+  // Put the spread last, for speed. In Node 20, adding a field after a spread gives each state its own hidden
+  // class, which costs microseconds.
   const next = { status, ...fields };
   next.status = status;
   return next;

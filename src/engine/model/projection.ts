@@ -5,14 +5,14 @@ import type { Rows } from "./rows.js";
 import type { Actor, Bivariant, EventMetadata, StateOf } from "./types.js";
 import { synchronous } from "./user-code/synchronous.js";
 
-/** Where a state in a snapshot belongs. For a per-shard actor, `key` is the row's. */
+/** The tenant, key and expiry of a state from a snapshot. For a per-shard actor, `key` is the row's key. */
 export interface SeedMetadata {
   readonly tenant: string;
   readonly key: string;
   readonly expiresAt: number | undefined;
 }
 
-/** How one actor type's events change a projection's model. Make one with `fold`. */
+/** How one actor type's events change a projection's model. Create one with `fold`. */
 export interface Fold<Model = unknown> {
   readonly actor: Actor;
   readonly on: Partial<Record<string, Bivariant<[model: Model, data: unknown, at: EventMetadata], void>>>;
@@ -28,28 +28,29 @@ export interface FoldSpec<Model, A extends Actor> {
     [T in keyof SchemasOf<A>]?: (model: Model, data: EventData<SchemasOf<A>, T>, at: EventMetadata) => void;
   };
   /**
-   * Takes in one state from a snapshot, with the effect that its events would have had. With it the
-   * projection starts from a snapshot and the log's tail; without, it needs the whole log.
+   * Adds one state from a snapshot to the model. It must have the same effect as that state's events. With
+   * `seed`, the projection starts from a snapshot and reads only the later commits. Without it, the projection
+   * reads the whole log.
    */
   seed?(model: Model, state: Stored<A>, metadata: SeedMetadata): void;
 }
 
-/** What a projection's reads may ask of the follower that keeps it. */
+/** Lets a projection's read functions check how up to date their follower is. */
 export interface Freshness {
-  /** The one tenant whose events the model holds. Not set where it holds every tenant's. */
+  /** The tenant whose events the model holds. Undefined if the model holds every tenant's events. */
   readonly tenant?: string | undefined;
-  /** Whether the model is within its staleness bound at this instant. A security check refuses if not. */
+  /** Whether the model is currently within its staleness bound. If it is not, a security check must refuse. */
   isFresh(): boolean;
-  /** Throws `stale` if it is not, for reads that have no answer of their own for that. */
+  /** Throws `stale` if the model is not fresh. Use it in reads whose result cannot report staleness. */
   assertFresh(): void;
-  /** Resolves once the model holds all that was committed before the call. Calls share their checks. */
+  /** Resolves once the model includes everything committed before the call. Concurrent calls share one check. */
   catchUp(): Promise<void>;
   now(): number;
 }
 
 export type Reads = Record<string, Bivariant<never[], unknown>>;
 
-/** A read model: a fold over events, with synchronous reads. Make one with `defineProjection`. */
+/** A read model: a fold over events, with synchronous reads. Create one with `defineProjection`. */
 export interface Projection<R extends Reads = Reads, Model = unknown> {
   readonly name: string;
   readonly version: number;
@@ -93,7 +94,10 @@ export function defineProjection<Model, R extends Reads>(
   };
 }
 
-/** Nobody waits for a fold, so one that returned a promise could fail unseen, or finish out of order. */
+/**
+ * Wraps a fold so that it throws if a handler returns a promise. Folds are not awaited, so an asynchronous
+ * handler could fail unnoticed or finish out of order.
+ */
 function requireSynchronous<Model>(name: string, fold: Fold<Model>): Fold<Model> {
   const on: Fold<Model>["on"] = {};
   for (const type of Object.keys(fold.on)) {
@@ -104,20 +108,20 @@ function requireSynchronous<Model>(name: string, fold: Fold<Model>): Fold<Model>
   return { actor: fold.actor, on, seed: fold.seed && seed };
 }
 
-/** Whose state it is. */
+/** Identifies one state of an actor. */
 export type StateKey = Pick<EventMetadata, "tenant" | "key">;
 
-/** Where a projection keeps an actor's states, in whatever form suits its reads. */
+/** Reads and writes an actor's states in a projection's model, which may store them in any form. */
 export interface StateAccess<Model, S> {
   get(model: Model, at: EventMetadata): S | undefined;
-  /** No state means that the key is gone. */
+  /** Stores a state. If `state` is undefined, the key has been deleted. */
   set(model: Model, stateKey: StateKey, state: S | undefined): void;
 }
 
 /**
- * A fold that runs the actor's own `evolve` and hands over each new state, so that events and
- * snapshots cannot have different effects. For actors with a state to a key. If that expires,
- * the shelf must give none for a state that had expired by the time of the event.
+ * Creates a fold that keeps a copy of an actor's states, by running the actor's own `evolve`. Events and
+ * snapshots therefore always give the same model. It does not support per-shard actors. If the actor's states
+ * expire, `access.get` must return undefined for a state that had expired at the time of the event.
  */
 export function mirror<Model, A extends Actor & { per: "key" | "tenant" }>(
   actor: A,

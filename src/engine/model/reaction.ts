@@ -7,33 +7,42 @@ import type { Actor, Bivariant, EventMetadata, FollowUp, FollowUpReply } from ".
 import type { Sealed } from "./vault.js";
 
 /**
- * The restores that a log had been through, the commit's counter, and the event's index in the commit.
- * Compared from the left, it only grows within a partition, also where a restore has cut the log short.
+ * An event's position in its partition: the number of times that the log had been restored, the commit's counter,
+ * and the event's index in the commit. Compared from left to right, positions always increase, even after a
+ * restore has shortened the log.
  */
 export type LogOrder = readonly [restores: number, counter: number, index: number];
 
+/** The context that a reaction's handler receives with each event. */
 export interface ReactionContext extends EventMetadata {
-  /** A receiver that keeps the last `order` of each partition knows a repeat however late it comes. */
+  /**
+   * The event's partition and position. A receiver that stores the last `order` of each partition can detect a
+   * duplicate, however late it arrives.
+   */
   readonly place: { readonly partition: string; readonly order: LogOrder };
-  /** What the command's handler put in the event's audit entry. */
+  /** The audit attributes of the command that produced the event. */
   readonly audit: AuditAttributes | undefined;
-  /** Names this event for this reaction, the same at every attempt: an idempotency key for outside effects. */
+  /**
+   * An idempotency key for external effects. It identifies this event and reaction, and is the same on every
+   * attempt.
+   */
   readonly id: string;
   /** Aborted when this host loses the partition. */
   readonly signal: AbortSignal;
   readonly topology: Topology;
   /**
-   * Resolves to the command's outcome, a refusal included, and rejects if there is none yet. Its ID derives
-   * from the event and the command, so a second attempt is a repeat for as long as IDs are remembered.
+   * Sends a command and resolves to its outcome, which may be a refusal. It rejects if the outcome is not yet
+   * known. The command's ID is derived from the event and the command, so a retry is deduplicated for as long as
+   * the partition keeps that ID.
    */
   send(command: FollowUp): Promise<FollowUpReply>;
-  /** Destroys a sealed value's data key. The log keeps the value, and nobody can ever open it. */
+  /** Destroys a sealed value's data key. The encrypted value stays in the log, but can never be decrypted again. */
   erase(value: Sealed): Promise<void>;
 }
 
 type Handler<Data, Out = unknown> = Bivariant<[data: Data, context: ReactionContext], Out>;
 
-/** What committed events of one actor type lead to. Make one with `defineReaction`. */
+/** Handlers that run after one actor type's events are committed. Create one with `defineReaction`. */
 export interface Reaction {
   readonly name: string;
   readonly actor: Actor;
@@ -44,12 +53,14 @@ export interface Reaction {
 type SchemasOf<A extends Actor> = A["vocabulary"]["schemas"];
 
 /**
- * A handler runs after its event is committed, on the host that owns the partition, in the log's order.
- * Progress is kept in the log. One that throws is tried again until it succeeds, and after a crash the
- * last ones may run again; a replay or a rebuild runs none. A new reaction begins with the next event.
+ * Defines a reaction. Its handlers run in log order on the host that owns the partition, after each event is
+ * committed. A handler that throws is retried until it succeeds. Progress is stored in the log, so the most
+ * recent handlers may run again after a crash. Replays and rebuilds do not run handlers. A newly added reaction
+ * starts at the next event.
  *
- * With `flush`, handlers only make items. It gets those of one tenant, in order and as many as have piled
- * up, with the context of the last. So a burst of events costs a few commands, and not one for each.
+ * With `flush`, the handlers only return items. `flush` then receives one tenant's waiting items as an ordered
+ * batch, with the context of the last item. A burst of events then needs a few commands instead of one for each
+ * event.
  */
 export function defineReaction<A extends Actor, Item = unknown>(spec: {
   readonly name: string;
@@ -67,7 +78,10 @@ export function defineReaction({ name, actor, on, flush }: Reaction): Reaction {
   );
 }
 
-/** Progress is kept by name, and events are read from a log that the host must serve. */
+/**
+ * Checks a host's reactions. Their names must be unique, because progress is stored by name. Their actors must be
+ * registered, because a reaction reads its actor's log.
+ */
 export function assertReactions(reactions: readonly Reaction[], registry: Registry): void {
   for (const [index, { name, actor }] of reactions.entries()) {
     if (reactions.findIndex((other) => other.name === name) !== index) {

@@ -38,7 +38,7 @@ export class Registry {
     if (group.placement === "sharded") this.actors.set(shardPlanActorOf(group).name, shardPlanActorOf(group));
   }
 
-  /** The actors that somebody defined, without those that the engine adds for itself. */
+  /** The registered actors, without the shard plan actors that the engine adds. */
   get defined(): Actor[] {
     return [...this.actors.values()].filter((actor) => !isShardPlanActor(actor));
   }
@@ -58,7 +58,7 @@ export class Registry {
   }
 }
 
-/** A command that a caller may send. */
+/** Looks up a command that callers may send. Throws `unknown_command` if it does not exist or is internal. */
 export function commandOf(actor: Actor, name: string): Command {
   const command = Object.hasOwn(actor.commands, name) ? actor.commands[name] : undefined;
   if (command !== undefined && !command.internal) return command;

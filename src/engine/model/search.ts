@@ -6,13 +6,13 @@ import type { Command, Context } from "./types.js";
 import { synchronous } from "./user-code/synchronous.js";
 
 const paging = {
-  /** The `next` of the page before. */
+  /** The `next` value of the previous page. */
   after: z.string().max(limits.keyChars).optional(),
   limit: z.int().min(1).max(limits.pageItems).default(100),
 };
 
 export interface SearchPage<Item extends { readonly id: string } = { readonly id: string }> {
-  /** In order of ID. */
+  /** Sorted by ID. */
   readonly items: readonly Item[];
   readonly next?: string | undefined;
 }
@@ -22,15 +22,16 @@ type SearchInput<Shape extends z.ZodRawShape> = z.ZodObject<Shape & typeof pagin
 interface SearchSpec<S, Shape extends z.ZodRawShape, View> {
   readonly input: z.ZodObject<Shape>;
   readonly index: Index<S>;
-  /** What to look for in the index. */
+  /** Returns the value to look up in the index. */
   value(input: z.output<z.ZodObject<Shape>>): string;
-  /** What the caller sees of a state, or nothing to leave it out. */
+  /** Returns the caller's view of a state, or undefined to omit that state. */
   show(state: S, input: z.output<z.ZodObject<Shape>>, now: number): View | undefined;
 }
 
 /**
- * A strong, paged read of an index across all of a tenant's shards, in every generation. Each partition
- * answers from its own state, so it cannot miss a key that was created a moment ago, as a projection could.
+ * Defines a strong, paged read of an index across all of a tenant's shards, in every generation. Each partition
+ * answers from its own state. Unlike a projection, a search therefore cannot miss a key that has just been
+ * created.
  */
 export function search<S, Shape extends z.ZodRawShape, View extends object>(
   spec: SearchSpec<S, Shape, View>,
@@ -52,10 +53,12 @@ export function search(spec: SearchSpec<unknown, z.ZodRawShape, object>): Comman
   return { kind: "search", input, decide };
 }
 
-/** The first items of pages that each began at the same place: up to `limit`, and as many as a reply can hold. */
+/**
+ * Merges pages that were read with the same `after`. The result has at most `limit` items, and fits in one reply.
+ */
 export function mergePages(pages: readonly SearchPage[], limit: number): SearchPage {
   const all = pages.flatMap(({ items }) => items).sort((a, b) => (a.id < b.id ? -1 : 1));
-  // Past the end of a page that has more, the rest of that page would be skipped.
+  // Stop at the earliest end of any incomplete page. Going further would skip the items that follow that page.
   const [end] = pages.flatMap(({ next }) => next ?? []).sort();
   let bytes = 0;
   const cut = all.findIndex((item, index) => {

@@ -9,7 +9,7 @@ import type { Found, Index } from "./rows.js";
 import type { Topology } from "./sharding/shard-plan.js";
 import type { Vault } from "./vault.js";
 
-/** An actor type, as the engine runs it. Make one with `defineActor`. */
+/** An actor type (an aggregate), in the form that the engine runs. Create one with `defineActor`. */
 export interface Actor<
   E extends EventSchemas = EventSchemas,
   S = unknown,
@@ -42,11 +42,13 @@ export interface Actor<
 }
 
 /**
- * A function that the engine calls untyped, since its definition has checked its parameters. It is the type
- * of a method, whose parameters TypeScript compares both ways, so a handler of one event fits with no cast.
+ * The type of a user's handler that the engine calls with `unknown` arguments. The handler's parameter types were
+ * already checked where it was defined. This is declared as a method because TypeScript checks method parameters
+ * bivariantly, so a handler for one specific event can be assigned without a cast.
  */
 export type Bivariant<Parameters extends unknown[], Out> = { call(...parameters: Parameters): Out }["call"];
 
+/** The type of an actor's state. */
 export type StateOf<A extends Actor> = NonNullable<A["initial"]>;
 
 /** Where and when an event happened. */
@@ -56,9 +58,10 @@ export interface EventMetadata {
   readonly key: string;
 }
 
+/** An actor's `onClockReset` function. It is declared as a method for the same reason as `Bivariant`. */
 export type ClockResetRule = { rule(state: unknown): "restore" | "discard" | undefined }["rule"];
 
-/** A command that an actor sends itself when the time comes. */
+/** A command that an actor schedules for itself, to be sent at the time `at`. */
 export interface Timer<Name extends string = string> {
   readonly at: number;
   readonly command: Name;
@@ -72,74 +75,94 @@ interface CommandInfo {
   readonly key: string;
 }
 
-/** What a handler may know besides its state and input. */
+/** The context that a command handler receives with its state and input. */
 export interface Context<Prepared = undefined> extends CommandInfo {
   /** The commit's time, in milliseconds since 1970. It never goes backwards within a partition. */
   readonly now: number;
   readonly deployment: { readonly regions: readonly string[]; readonly actors: readonly Actor[] };
-  /** What the command's `prepare` step resolved to. */
+  /** The result of the command's `prepare` step. */
   readonly prepared: Prepared;
-  /** The state of any actor in this shard. */
+  /** Returns the state of any actor in this shard. */
   stateOf<A extends Actor>(actor: A, key?: string): StateOf<A> | undefined;
-  /** The live keys in this shard that an index lists under a value, in order of key. */
+  /** Looks up a value in an index, and returns this shard's matching unexpired states, sorted by key. */
   find<S>(index: Index<S>, value: string): Found<S>[];
-  /** Whether `find` would give a state that passes the test. It stops at the first that does. */
+  /** Whether any state that `find` would return passes the test. It stops at the first match. */
   some<S>(index: Index<S>, value: string, test: (state: S) => boolean): boolean;
-  /** A new key for an actor in this shard. It derives from the command's ID, and is no secret. */
+  /** Returns a new key for an actor in this shard. The key is derived from the command ID, so it is not secret. */
   newKey(actor: Actor): string;
 }
 
-/** `stateOf`, `find` and `some` see the shard as it is when they are called, which `decide` may no longer find. */
+/**
+ * The context that a `prepare` step receives. `stateOf`, `find` and `some` read the shard at the time of the
+ * call. Other commands may change the shard before `decide` runs.
+ */
 export interface PrepareContext<S> extends CommandInfo, Vault, Pick<Context, "stateOf" | "find" | "some"> {
-  /** The time when the step began. Lifetimes count from `decide`'s. */
+  /** The time when the step began. Calculate lifetimes from the `now` that `decide` receives, not from this one. */
   readonly now: number;
   readonly deployment: Context["deployment"];
   readonly topology: Topology;
-  /** The state when the command arrived. It may change before `decide` runs, which has the last word. */
+  /** The state when the command arrived. It may change before `decide` runs, so `decide` must check it again. */
   readonly state: S | undefined;
-  /** Aborted when the step has run out of time. */
+  /** Aborted when the step times out. */
   readonly signal: AbortSignal;
   /**
-   * Sends a command to any actor, as `_actor-<name>`, and resolves to its outcome. That stands whatever
-   * becomes of this command, and a step that runs twice sends it twice.
+   * Sends a command to any actor as the caller `_actor-<name>`, and resolves to its outcome. The sent command is
+   * not undone if this command later fails. If the step runs twice, it sends the command twice.
    */
   send(command: FollowUp): Promise<FollowUpReply>;
 }
 
-/** A pair is a key, and what tells its commands apart if the key has a salt that spreads it over shards. */
+/**
+ * The value that is hashed to choose a shard. A shard plan can salt a busy key to spread it over all shards. In
+ * the pair form, `spread` then chooses the shard, and commands with the same `spread` stay together.
+ */
 export type ShardKey = string | readonly [key: string, spread: string];
 
+/** The parts of a command's definition other than its handler. */
 export interface CommandOptions<S, Input extends z.ZodType, Prepared> {
   readonly input: Input;
-  /** In a sharded group, places a command that comes without a key. A new ID goes anywhere by default. */
+  /**
+   * Chooses the shard for a command that has no key, in a sharded group. By default, a new ID may be created in
+   * any shard.
+   */
   shardBy?(input: z.output<Input>): ShardKey;
-  /** Makes the key from input that the log must not show, such as a short code. Needs `directOnly`. */
+  /** Derives the key from input that must not appear in the log, such as a short code. Requires `directOnly`. */
   keyedBy?(input: z.output<Input>, mac: Vault["mac"]): string;
-  /** Runs in a client that knows the actor, on data that JSON has yet to change. It throws to send nothing. */
+  /**
+   * Checks the data before it is converted to JSON. If it throws, the command is not sent. It runs only in
+   * clients that have the actor's definition.
+   */
   beforeSending?(data: unknown): void;
-  /** Randomness, signing and fetching happen here, off the partition's loop. It may run twice. */
+  /**
+   * Does impure work before `decide`, such as generating random values, signing or fetching. It does not block
+   * the partition's other commands. It may run twice.
+   */
   prepare?(input: z.output<Input>, context: PrepareContext<S>): Prepared | Promise<Prepared>;
-  /** `prepare` may wait for seconds, so the command shares no message, whose replies come together. */
+  /**
+   * Sends the command in its own message. Set this if `prepare` can take seconds. The replies to one message are
+   * sent together, so a slow command would delay the others.
+   */
   readonly alone?: boolean;
-  /** The input holds a secret, so the command is refused on the queued lane, which would store it. */
+  /** Rejects the command on the queued lane, which would store it. Set this if the input contains a secret. */
   readonly directOnly?: boolean;
-  /** The result is a secret: it is sent once the commit is stored, and is itself never stored. */
+  /** Keeps a secret result out of the log. The caller still receives the result, once the commit is stored. */
   readonly secretResult?: boolean;
   /** Only the actor's own timer may send the command. */
   readonly internal?: boolean;
-  /** A refusal for an unknown key becomes an audit entry. By default it is only counted. */
+  /** Logs the refusal when the command's key does not exist. By default, such a refusal is only counted. */
   readonly auditUnknownKeys?: boolean;
 }
 
 /**
- * - `change` needs the key to exist.
- * - `create` needs it not to, and gets a new key if it brings none.
- * - `upsert` takes either.
- * - `query` is a strong read, which leaves no entry.
+ * - `change` requires the key to exist.
+ * - `create` requires the key not to exist. If the command has no key, a new one is generated.
+ * - `upsert` works whether or not the key exists.
+ * - `query` is a strong read, and is not logged.
  * - `search` is a strong read of an index, across all of a tenant's shards. It takes no key.
  */
 export type CommandKind = "change" | "create" | "upsert" | "query" | "search";
 
+/** A command's definition. Create one with `command`, `query` or `search`. */
 export interface Command<
   S = unknown,
   Input extends z.ZodType = z.ZodType,
@@ -150,7 +173,7 @@ export interface Command<
   decide(state: S, input: z.output<Input>, context: Context<unknown>): Decision<R>;
 }
 
-/** A command from a reaction. It goes to the event's tenant unless it names another. */
+/** A command that a reaction or a prepare step sends. It goes to the current tenant unless `tenant` is set. */
 export interface FollowUp {
   readonly actor: string;
   readonly key?: string | undefined;

@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
 
-/** What a self-routing ID says: `g{generation}:{region}:{shard}:{type}_{uuid}`. */
+/** The parts of a self-routing ID, which has the form `g{generation}:{region}:{shard}:{type}_{uuid}`. */
 export interface RoutingId {
   readonly generation: number;
   readonly region: string;
@@ -9,7 +9,7 @@ export interface RoutingId {
   readonly uuid: string;
 }
 
-// No leading zeros: two spellings of one ID would be two keys.
+// Leading zeros are rejected, because two spellings of one ID would be treated as two different keys.
 const pattern = /^g(0|[1-9]\d{0,2}):([a-z][a-z0-9-]{0,31}):(0|[1-9]\d{0,4}):([a-z]{3})_([\w-]{1,128})$/;
 
 export function parseId(id: string): RoutingId | undefined {
@@ -29,8 +29,8 @@ export function shardLabel(tenant: string, id: Pick<RoutingId, "region" | "type"
 }
 
 /**
- * A version 8 UUID that depends only on who sent which command, so that a retry mints the same key
- * and reaches the same partition. `ordinal` tells apart the keys that one command mints.
+ * Derives a version 8 UUID from the caller and the command ID. A retry therefore generates the same key, and
+ * reaches the same partition. `ordinal` distinguishes several keys that one command generates.
  */
 export function derivedUuid(caller: string, commandId: string, ordinal: number): string {
   const hex = hash("sha256", `${ordinal} ${caller} ${commandId}`);

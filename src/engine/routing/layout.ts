@@ -16,7 +16,7 @@ export const layoutSchema = z
     "the home region is not among the regions",
   );
 
-/** The physical shape of a deployment, fixed at its first start. */
+/** A deployment's regions and partition count. They are fixed when it first starts. */
 export type Layout = Readonly<z.infer<typeof layoutSchema>>;
 
 export const defaultLayout: Layout = {
@@ -26,14 +26,16 @@ export const defaultLayout: Layout = {
   partitionsPerRegion: 1,
 };
 
-/** One log subject, with one owner and one commit at a time. */
+/**
+ * One ordered part of a group's log. It has its own NATS subject, and one owner that writes one commit at a time.
+ */
 export interface Partition {
   readonly group: string;
   readonly region: string;
   readonly index: number;
-  /** `layout.group.region`: the partitions that share a log stream and a queue stream. */
+  /** `layout.group.region`. Partitions with the same value share a log stream and a queue stream. */
   readonly streamGroup: string;
-  /** `layout.group.region.index`: the suffix of the partition's subjects. */
+  /** `layout.group.region.index`. The partition's NATS subjects end with this name. */
   readonly name: string;
 }
 

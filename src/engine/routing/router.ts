@@ -17,18 +17,22 @@ export interface Address {
   readonly shard: Shard | undefined;
   /** Empty for an actor that has no keys. */
   readonly key: string;
-  /** Set where no ID names the shard, so that each generation has its own answer. */
+  /**
+   * Set if the shard was chosen by hashing, and not read from an ID. Each generation may then choose a different
+   * shard.
+   */
   readonly placedBy?: ShardKeyInput | undefined;
 }
 
+/** The values that are hashed to choose a command's shard. `spread` is used only if the shard key is salted. */
 export interface ShardKeyInput {
   readonly shardKey: string;
   readonly spread: string;
-  /** Set for a command that gets a new ID, in whichever shard it lands. */
+  /** Set if the command creates a new ID. The ID is derived from these fields and the chosen shard. */
   readonly mintFor: Pick<Routable, "caller" | "id"> | undefined;
 }
 
-/** What routing needs to know of a command. */
+/** The fields of a command that routing uses. */
 export interface Routable {
   readonly id: string;
   readonly caller: string;
@@ -36,10 +40,14 @@ export interface Routable {
   readonly key?: string | undefined;
 }
 
-/** The last plan that this process has heard of. It may be out of date: a partition's own has the last word. */
+/**
+ * Returns this process's cached shard plan. It may be stale, and the plan in a partition's log takes precedence.
+ */
 export type PlanHints = (tenant: string, group: string) => ShardPlan | undefined;
 
-/** Finds a command's partition. Clients and hosts run the same code, and a host checks the client's. */
+/**
+ * Finds a command's partition. Clients and hosts both use it, and a host checks the route that the client chose.
+ */
 export class Router {
   readonly defaultPlan: ShardPlan;
   private readonly partitions = new Map<string, Partition[]>();
@@ -60,13 +68,13 @@ export class Router {
     return partitions;
   }
 
-  /** The partitions that can hold something of a tenant's. */
+  /** Returns the partitions that can hold a tenant's state. */
   partitionsOfTenant(group: Group, tenant: string): readonly Partition[] {
     const all = this.partitionsOf(group);
     return group.placement === "tenant" ? [pick(all, fnv1a(tenant))] : all;
   }
 
-  /** `input` is called only where the shard follows from the command's data. */
+  /** Returns a command's address. It calls `input` only if the shard depends on the command's data. */
   route(actor: Actor, command: Command, request: Routable, input: () => unknown): Address {
     const { tenant, key } = request;
     const isSearch = command.kind === "search";
@@ -74,7 +82,7 @@ export class Router {
       throw new LatchlogError("invalid_key", `key: ${isSearch ? "a search" : actor.name} takes none`);
     }
     if (key !== undefined) return this.addressOf(actor, tenant, key);
-    // Any partition will ask the others.
+    // A search can go to any of the tenant's partitions, because the one that receives it queries the others.
     if (isSearch)
       return {
         partition: pick(this.partitionsOfTenant(actor.group, tenant), fnv1a(request.id)),
@@ -104,6 +112,7 @@ export class Router {
     );
   }
 
+  /** Returns the address of a given key. */
   addressOf(actor: Actor, tenant: string, key: string): Address {
     if (actor.group.placement !== "sharded") return this.address(actor.group, tenant, undefined, key);
     const plan = this.planFor(actor, tenant);
@@ -118,12 +127,13 @@ export class Router {
     const parsed = parseId(key);
     const id = parsed ? key : (actor.normaliseId?.(key) ?? key);
     const shard = this.shardNamedBy(actor, parsed ?? parseId(id));
-    // This process may not have heard of a later generation. The partition will have, if the ID is real.
+    // An ID from a generation newer than the cached plan cannot be checked here. The partition checks it against
+    // its own plan.
     if (shard.generation <= plan.generations[0].generation) assertInPlan(actor, shard, plan);
     return this.address(actor.group, tenant, shard, id);
   }
 
-  /** Where one generation puts a command that no ID has placed. */
+  /** Returns the address that a given generation chooses for a command without a self-routing ID. */
   inGeneration(
     actor: Actor,
     { tenant, key }: Pick<Address, "tenant" | "key">,
@@ -141,14 +151,14 @@ export class Router {
     );
   }
 
-  /** The partition that a command would have if its tenant had never been resharded. */
+  /** Returns the partition that a command would go to if its tenant had never been resharded. */
   partitionByDefaultPlan(actor: Actor, { partition, tenant, placedBy }: Address): Partition {
     if (placedBy === undefined) return partition;
     const shard = shardIn(this.defaultPlan.generations[0], actor.name, placedBy.shardKey, placedBy.spread);
     return this.address(actor.group, tenant, shard, "").partition;
   }
 
-  /** As far as this process has heard. */
+  /** Returns the tenant's cached shard plan, which may be stale, or else the default plan. */
   planFor({ group }: Actor, tenant: string): ShardPlan {
     return this.hints(tenant, group.name) ?? this.defaultPlan;
   }
@@ -171,9 +181,12 @@ export class Router {
     return { partition, tenant, shard, key, placedBy };
   }
 
-  /** An ID names its own shard, so every part of it is checked: a forged one must not find a home. */
+  /**
+   * Returns the shard that an ID names. The caller supplies the ID and could have forged it, so each part is
+   * checked.
+   */
   private shardNamedBy(actor: Actor, id: RoutingId | undefined): Shard {
-    // The key is not shown. One that does not parse may be a whole token, secret included.
+    // The message omits the key. A key that does not parse may be a whole token, including its secret.
     if (id === undefined) throw invalidId(`expected g{generation}:{region}:{shard}:${actor.idType}_{uuid}`);
     if (id.type !== actor.idType)
       throw invalidId(`its type is ${id.type}, and ${actor.name}'s is ${actor.idType}`);
@@ -194,6 +207,7 @@ export function assertInPlan(actor: Actor, { generation, index, region }: Shard,
     throw invalidId(`shard ${index} is in ${shard.region}, not in ${quote(region)}`);
 }
 
+/** Generates a command's new key: a self-routing ID if the actor has an `idType`, and otherwise a UUID. */
 export function mintKey(
   { idType }: Actor,
   shard: Shard | undefined,

@@ -2,11 +2,12 @@ import { invariant } from "../base/errors.js";
 import type { Generation } from "../model/sharding/shard-plan.js";
 import { fnv1a } from "./fnv1a.js";
 
+/** One shard of one generation. */
 export interface Shard {
   readonly generation: number;
   readonly index: number;
   readonly region: string;
-  /** `generation:index`, as entries name it. */
+  /** `generation:index`, the form that log entries use. */
   readonly id: string;
 }
 
@@ -14,7 +15,7 @@ export function shardOf(generation: number, index: number, region: string): Shar
   return { generation, index, region, id: `${generation}:${index}` };
 }
 
-/** One generation's shards of a group, and the region of each. */
+/** The shards of one generation, each assigned to a region. */
 export class ShardMap {
   readonly shards: readonly Shard[];
 
@@ -38,7 +39,7 @@ interface GenerationCache {
   readonly salts: Map<string, string>;
 }
 
-/** Worked out once for each generation, which is never changed. */
+/** A generation object never changes, so its shard maps and salts are computed once. */
 const cache = new WeakMap<Generation, GenerationCache>();
 
 function cacheOf(generation: Generation): GenerationCache {
@@ -62,7 +63,10 @@ export function shardMapOf(generation: Generation, actor: string): ShardMap {
   return map;
 }
 
-/** A salted key is spread over the shards, and still each of its `spread` values has only one. */
+/**
+ * Returns the shard for a shard key. A salted key is hashed together with `spread`, so it is spread over all the
+ * shards, but the same `spread` always gives the same shard.
+ */
 export function shardIn(generation: Generation, actor: string, shardKey: string, spread: string): Shard {
   const salt = cacheOf(generation).salts.get(shardKey);
   return shardMapOf(generation, actor).shardFor(
@@ -70,14 +74,17 @@ export function shardIn(generation: Generation, actor: string, shardKey: string,
   );
 }
 
-/** The item that a number falls on, going round the list. */
+/** Returns the item at `number` modulo the list's length. */
 export function pick<T>(items: readonly T[], number: number): T {
   const item = items[number % items.length];
   invariant(item !== undefined, "a list of shards or partitions is never empty");
   return item;
 }
 
-/** Largest remainder, in whole numbers so that no rounding can differ. Order and ties are alphabetical. */
+/**
+ * Divides the shards among the regions by the largest remainder method. It uses whole numbers, so that every
+ * implementation rounds alike. Regions are listed alphabetically, and ties are broken in that order.
+ */
 function apportion(
   count: number,
   shares: Readonly<Record<string, number>>,

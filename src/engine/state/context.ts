@@ -10,7 +10,7 @@ import type { Shard } from "../routing/shard-map.js";
 import type { Store } from "./store.js";
 import type { Row, Table } from "./table.js";
 
-/** A command that has been checked and routed. */
+/** A command that has been validated and routed. */
 export interface RoutedCommand {
   readonly id: string;
   readonly caller: string;
@@ -20,14 +20,14 @@ export interface RoutedCommand {
   readonly address: Address;
   readonly input: unknown;
   readonly digest: string;
-  /** As it came over the wire, in case it has to be passed on. */
+  /** The original request, which is kept in case the command must be forwarded to another partition. */
   readonly request?: unknown;
   readonly deadline?: number | undefined;
   readonly remember?: "24h" | undefined;
   readonly correlationId?: string | undefined;
 }
 
-/** A partition's state, and what it takes to make sense of it. */
+/** What executing a command needs: the partition's state, the actor definitions and the router. */
 export interface ExecutionContext {
   readonly store: Store;
   readonly registry: Registry;
@@ -43,7 +43,10 @@ export function deploymentOf({ router, registry }: ExecutionContext): Context["d
   };
 }
 
-/** A handler's view of its shard. Every state that it gives out is isolated from the stored one. */
+/**
+ * The context that a command handler receives. It reads only the command's shard. It returns copies of the stored
+ * states, unless the command's actor is pure.
+ */
 export class ShardContext implements Context<unknown> {
   readonly tenant: string;
   readonly caller: string;
@@ -61,7 +64,8 @@ export class ShardContext implements Context<unknown> {
     this.key = routed.address.key;
   }
 
-  // Handlers destructure their context, so these are bound, and made only when they are asked for.
+  // These getters return bound methods, because handlers destructure their context. Binding in a getter means
+  // that a command pays only for the methods that it uses.
   get stateOf(): Context["stateOf"] {
     return this.lookUp.bind(this);
   }
@@ -82,12 +86,12 @@ export class ShardContext implements Context<unknown> {
     return this.mint.bind(this);
   }
 
-  /** The state that the command itself is addressed to. */
+  /** Returns the state that the command is addressed to. */
   ownState(): unknown {
     return this.read(this.routed.actor, this.key);
   }
 
-  /** The rows of a per-shard actor in this shard. */
+  /** Returns a per-shard actor's rows in this shard. */
   rowsOf(actor: Actor): Rows<unknown> {
     const table = this.tableOf(actor);
     return {
@@ -97,7 +101,10 @@ export class ShardContext implements Context<unknown> {
     };
   }
 
-  /** The key that an event or a look-up means, which must be within reach of this one commit. */
+  /**
+   * Resolves the key that an event or a look-up refers to. Throws if the key may be outside the command's shard,
+   * because one command can read and change only one shard.
+   */
   keyWithinShard(actor: Actor, named: string | undefined): string {
     const { address, actor: own } = this.routed;
     if (actor === own && named === undefined) return address.key;
@@ -105,7 +112,8 @@ export class ShardContext implements Context<unknown> {
     if (actor.per !== "key") return "";
     const key = named ?? address.key;
     if (key === "") throw outsideShard(own, `names no key of ${actor.name}`);
-    // Only an ID says which shard it is in for good. Any other key moves with the generations.
+    // Only a self-routing ID proves which shard another key is in. The shard of any other key depends on the
+    // generation.
     const isInShard =
       actor.group.placement === "tenant" ||
       (actor.idType ? isIdIn(address.shard, actor, key) : key === address.key);
@@ -136,7 +144,10 @@ export class ShardContext implements Context<unknown> {
     return this.tableOfIndex(index)?.some(index, value, this.now, passes) ?? false;
   }
 
-  /** A command's ID is forgotten in time and may be used again, so the key that it gives may be taken. */
+  /**
+   * Generates a key that is not in use. The first candidate may be taken, because keys are derived from the
+   * command ID, and an ID can be reused after it leaves the deduplication table.
+   */
   private mint(actor: Actor): string {
     const key = mintKey(actor, this.routed.address.shard, this.routed, ++this.mintedKeys);
     return this.tableOf(actor)?.get(key, this.now) === undefined ? key : this.mint(actor);
@@ -157,7 +168,7 @@ export class ShardContext implements Context<unknown> {
     return this.isolate(this.tableOf(actor)?.get(key, this.now) ?? actor.initial);
   }
 
-  /** What counts is whose handler reads the state, and not whose state it is. */
+  /** Copies a state unless the command's actor is pure. It does not matter which actor the state belongs to. */
   private isolate(state: unknown): unknown {
     return isolateLazily(this.routed.actor, state);
   }

@@ -1,23 +1,28 @@
 import { BTree } from "../base/btree.js";
 import type { Table } from "./table.js";
 
+/** A key in a table, and the time when it is due. */
 export interface DueKey {
   readonly at: number;
   readonly table: Table;
   readonly key: string;
 }
 
-/** Keys by the time at which something is due for them. A key has at most one time. */
+/** A priority queue of keys, ordered by the time when they are due. Each key has at most one due time. */
 export class DeadlineQueue {
   private readonly times = new BTree<number, Map<Table, Set<string>>>();
 
-  /** Times are rounded up to a multiple of `grainMs`, so that keys due together share their overhead. */
+  /**
+   * Times are rounded up to a multiple of `resolutionMs`. Keys with close times then share a bucket, which saves
+   * memory.
+   */
   constructor(private readonly resolutionMs: number) {}
 
   get nextAt(): number | undefined {
     return this.times.minKey();
   }
 
+  /** Changes a key's due time. An undefined `from` adds the key, and an undefined `to` removes it. */
   move(table: Table, key: string, from: number | undefined, to: number | undefined): void {
     const before = this.round(from);
     const after = this.round(to);
@@ -29,7 +34,7 @@ export class DeadlineQueue {
     this.times.set(after, tables);
   }
 
-  /** Removes and returns the earliest appointments that are due, up to `most`. */
+  /** Removes and returns up to `maxKeys` keys that are due, earliest first. */
   takeDue(now: number, maxKeys: number): DueKey[] {
     const taken: DueKey[] = [];
     for (const dueKey of this.due(now)) {

@@ -12,19 +12,28 @@ import { discardIfPromise, synchronous } from "../model/user-code/synchronous.js
 import type { Store } from "./store.js";
 import { isLive, type Row, type Table } from "./table.js";
 
-/** What one command has changed so far, in order, so that it can be taken back. With no `key`, only a status. */
+/**
+ * The changes that one command has made, oldest first. Each record holds the old value of a row or of a table's
+ * status, so that `undo` can restore it.
+ */
 export type UndoLog = (
   | { kind: "status"; table: Table; old: string }
   | { kind: "row"; table: Table; key: string; old: Row | undefined }
 )[];
 
+/** The tenant, shard, actor and key of a command. Its events apply there, unless they name another actor or key. */
 type EventScope = Pick<Entry, "tenant" | "shard" | "actor" | "key">;
 
+/** Sets a row, or deletes it if `row` is undefined. */
 type WriteRow = (key: string, row: Row | undefined) => void;
 
 /**
- * Applies stored events. Live commands and replay both come through here, so they cannot disagree. A live
- * command has a journal, and only it is held to the rules for states: a log that was written must always load.
+ * Applies one command's events to the store. New commands and log replay both use this function, so they always
+ * produce the same state.
+ *
+ * For a new command, pass an `undoLog`. Each change is then recorded in it, and the states that users' actors
+ * return are validated. For replay, omit `undoLog`. Replay skips the validation, because a committed log must
+ * always load.
  */
 export function evolve(
   store: Store,
@@ -49,17 +58,20 @@ export function evolve(
     if (actor.per === "shard") {
       table.status = actor.lifecycle.step(table.status, event.type);
       const get = (key: string): unknown => table.get(key, time);
+      // A built-in ("pure") actor works directly on the stored rows. A user's actor gets copies.
       if (isPure(actor)) actor.evolve[event.type]?.(writableRows(table.status, get, write), data, at);
       else evolveOnCopies(table, event.type, data, at, write, isReplay);
     } else {
       const state = nextState(actor, table.get(at.key, time), event.type, data, at, isReplay);
       write(at.key, state && { key: at.key, value: state, expiresAt: expiryOf(actor, state) });
     }
-    // With a journal, its keeper closes the tables, once it knows that nothing is to be put back.
+    // During replay, remove an empty table at once. For a new command, `execute` removes it later, because a
+    // rollback may need to put rows back in it.
     if (isReplay) store.closeIfEmpty(table);
   }
 }
 
+/** Rolls back the changes in an undo log, newest first. */
 export function undo(store: Store, undoLog: UndoLog): void {
   for (const change of undoLog.toReversed()) {
     if (change.kind === "row") store.put(change.table, change.key, change.old);
@@ -67,6 +79,7 @@ export function undo(store: Store, undoLog: UndoLog): void {
   }
 }
 
+/** Throws unless the row has a string key and a plain JSON value, and the actor's `timer` is synchronous. */
 function assertStorable(actor: Actor, { key, value }: Row): void {
   if (typeof key !== "string") throw new BrokenRuleError(`${actor.name}'s rows must have strings as keys`);
   assertPlainJson(value, `${actor.name}'s state`);
@@ -74,8 +87,9 @@ function assertStorable(actor: Actor, { key, value }: Row): void {
 }
 
 /**
- * Runs a per-shard actor's `evolve` on copies of the rows that it touches, and then writes those that it
- * has set, deleted or changed in place. Whatever it does after it has returned reaches only the copies.
+ * Applies one event to a per-shard actor that a user wrote. The actor's `evolve` handler works on copies of the
+ * rows. When it returns, every row that it set, deleted or modified is written to the table. The handler never
+ * sees a stored row, so it cannot change one later through a reference that it kept.
  */
 function evolveOnCopies(
   table: Table,

@@ -13,7 +13,7 @@ import { evolve, type UndoLog, undo } from "./evolve.js";
 import type { Store } from "./store.js";
 import type { Table } from "./table.js";
 
-/** What came of a command. With no `entry`, nothing changed and nothing is to be stored. */
+/** The result of executing a command. If `entry` is undefined, the state did not change and nothing is logged. */
 export interface Outcome {
   readonly error: Refusal | undefined;
   readonly result: object | undefined;
@@ -23,8 +23,11 @@ export interface Outcome {
 }
 
 /**
- * Decides one command and applies its events: all of them, or none. It throws if the actor's own
- * code is at fault, and then too nothing has changed.
+ * Executes one command against the partition's in-memory state. It loads the state, calls the command's `decide`
+ * handler, builds the log entry and applies the events. The caller then commits the entry.
+ *
+ * Either all of the events are applied, or none is. If the actor's code throws or breaks a rule, this function
+ * throws and leaves the state unchanged.
  */
 export function execute(
   execution: ExecutionContext,
@@ -51,7 +54,8 @@ export function execute(
       : unrecorded(decision.error);
   }
 
-  // A refusal with events or audit attributes is always an entry.
+  // An actor can list refusal codes as `unaudited`, to keep those refusals out of the log. A refusal that has
+  // events or audit attributes is logged even if its code is listed.
   const isBare = decision.events.length === 0 && decision.audit === undefined;
   if (!decision.ok && isBare && actor.unaudited.includes(decision.error.code)) {
     return unrecorded(decision.error);
@@ -59,12 +63,16 @@ export function execute(
 
   const events = decision.events.map((event) => toStoredEvent(execution, context, routed, event));
   const outcome = record(routed, decision, events);
+  // An entry that is too large is not logged, so its events must not be applied.
   if (outcome.entry === undefined) return outcome;
   const refusal = applyAtomically(execution, routed, events, now);
   return refusal ?? outcome;
 }
 
-/** Makes the audit entry of a decision. */
+/**
+ * Returns a decision's outcome with its log entry. If the entry would exceed the size limit, it returns a
+ * `too_large` error with no entry instead.
+ */
 export function record(
   routed: RoutedCommand,
   decision: Decision,
@@ -99,11 +107,15 @@ export function record(
   });
 }
 
-/** A refusal that leaves no entry, so that a retry is judged afresh. */
+/**
+ * Returns a failed outcome that has no log entry. Only logged commands are deduplicated, so a retry of this
+ * command is decided again.
+ */
 export function unrecorded(error: Refusal): Outcome {
   return { error, result: undefined, entry: undefined };
 }
 
+/** Throws unless a handler synchronously returned `accept()` or `refuse()`, with a plain JSON result or error. */
 export function assertDecision(decision: Decision | undefined, { actor, commandName }: RoutedCommand): void {
   if (discardIfPromise(decision) || decision?.events === undefined) {
     throw new BrokenRuleError(
@@ -113,6 +125,7 @@ export function assertDecision(decision: Decision | undefined, { actor, commandN
   assertPlainJson(decision.ok ? decision.result : decision.error, "a result");
 }
 
+/** Validates an event that a handler returned, and converts it to the form that the log stores. */
 function toStoredEvent(
   execution: ExecutionContext,
   context: ShardContext,
@@ -126,20 +139,23 @@ function toStoredEvent(
   const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
   assertPlainJson(data, event.type);
   const key = context.keyWithinShard(actor, event.key);
+  // A built-in ("pure") actor puts event data in its state without copying it. If a user's handler created the
+  // data, `isolate` copies it here. Otherwise that handler could keep a reference and change the state later.
+  const unshared = isPure(actor) ? isolate(routed.actor, data) : data;
   return {
     type: event.type,
     v: versions.upcasters.length + 1,
-    // Replay sees the JSON, so state is built from it now too: spreading an undefined field would differ.
-    // A pure actor keeps the data as it is, so it gets a copy of what a user's handler made.
-    data: asStored(isPure(actor) ? isolate(routed.actor, data) : data),
+    // Replay reads the data from JSON, which drops undefined fields. `asStored` makes the same changes now, so
+    // that this command and its replay build the same state.
+    data: asStored(unshared),
     actor: actor === routed.actor ? undefined : actor.name,
     key: key === routed.address.key ? undefined : key,
   };
 }
 
 /**
- * Applies the events, or says why not. Indexes and bounds are checked at the end, so one command may
- * move a value from one key to another.
+ * Applies a command's events, and returns undefined if that succeeds. If the new state violates a constraint, it
+ * rolls the events back and returns a refusal.
  */
 function applyAtomically(
   { store, registry }: ExecutionContext,
@@ -163,6 +179,10 @@ function applyAtomically(
   }
 }
 
+/**
+ * Returns a refusal if a changed row violates a unique index or the actor's key quota. This check runs after all
+ * of the events are applied, so one command can move a unique value from one key to another.
+ */
 function checkConstraints(
   store: Store,
   routed: RoutedCommand,
@@ -183,7 +203,10 @@ function checkConstraints(
   return undefined;
 }
 
-/** Memory is what is bounded, so an expired key counts until the sweep frees it, within a second. */
+/**
+ * Whether a tenant has more keys than the actor's `mostKeys` allows. The quota limits memory use, so an expired
+ * key counts until it is removed from memory. That happens within a second of its expiry.
+ */
 function exceedsKeyQuota(store: Store, { actor, tenant }: Table): boolean {
   if (actor.mostKeys === undefined) return false;
   return store.tablesOf(actor, tenant).reduce((keys, { rows }) => keys + rows.size, 0) > actor.mostKeys;

@@ -3,7 +3,7 @@ import type { KeyCounts } from "../model/sharding/shard-plan.js";
 import type { ExecutionContext } from "./context.js";
 import { isLive } from "./table.js";
 
-/** Counts a tenant's live keys in one partition, table by table. */
+/** Counts a tenant's unexpired keys in one partition, by actor and generation. */
 export function countKeys(
   { store, registry }: ExecutionContext,
   group: Group,
@@ -32,6 +32,7 @@ export function countKeys(
   );
 }
 
+/** Adds up the counts for each actor and generation. The result lists the newest generation first. */
 export function sumKeyCounts(parts: readonly KeyCounts[]): KeyCounts[] {
   const sums = new Map<string, KeyCounts>();
   for (const part of parts.filter(({ keys }) => keys > 0)) {

@@ -5,7 +5,7 @@ import { isolate } from "../model/user-code/isolate.js";
 import { type ExecutionContext, type RoutedCommand, ShardContext } from "./context.js";
 import { assertDecision } from "./execute.js";
 
-/** The plan that this partition has committed for a tenant, if it has ever been given one. */
+/** Returns the shard plan that this partition has committed for a tenant, or undefined if there is none. */
 export function committedPlanOf(
   execution: ExecutionContext,
   group: Group,
@@ -16,14 +16,16 @@ export function committedPlanOf({ store }: ExecutionContext, group: Group, tenan
 }
 
 /**
- * Whether the shard that a command is addressed to holds what the command is about. For a per-shard
- * actor that is any row which its handler reads. Handlers are pure, so one can be run to find out.
+ * Whether a command's state exists in the shard that the command is addressed to. For a per-shard actor, this
+ * runs the handler and checks whether any row that it reads exists. That trial run is safe, because handlers have
+ * no side effects.
  */
 export function shardHasKey(execution: ExecutionContext, routed: RoutedCommand, now: number): boolean {
   const { actor, command, address } = routed;
   const { tenant, key, shard } = address;
   if (actor.per === "key") {
-    // Actors that share a key can be changed together, so they stay together.
+    // Check every per-key actor. One command can change several actors that share a key, so they must stay in one
+    // shard.
     return [...execution.registry.actors.values()].some(
       (each) =>
         each.per === "key" &&
@@ -41,7 +43,7 @@ export function shardHasKey(execution: ExecutionContext, routed: RoutedCommand, 
       return value;
     },
   };
-  // The handler will run again, and must then find its input unchanged.
+  // Pass a copy of the input, because the handler will run again with the original.
   assertDecision(command.decide(trackedRows, isolate(actor, routed.input), context), routed);
   return found;
 }

@@ -6,7 +6,7 @@ import { discardIfPromise } from "../model/user-code/synchronous.js";
 import { DeadlineQueue } from "./deadline-queue.js";
 import { isLive, type Row, Table } from "./table.js";
 
-/** A table at one instant. It shares its rows with the live one, which never changes them. */
+/** A table's contents at one instant. It can share row objects with the live table, because rows are immutable. */
 export interface TableSnapshot {
   readonly actor: Actor;
   readonly tenant: string;
@@ -17,20 +17,20 @@ export interface TableSnapshot {
 
 const expiryResolutionMs = 1000;
 
-/** All of one partition's state, with what is to expire and what is to be done. */
+/** One partition's in-memory state: its tables, and the queues of their expiries and timers. */
 export class Store {
   readonly timers = new DeadlineQueue(1);
   private readonly expiries = new DeadlineQueue(expiryResolutionMs);
-  /** By actor, then shard, then tenant. */
+  /** The tables, keyed by actor, then shard, then tenant. */
   private readonly tables = new Map<Actor, Map<string, Map<string, Table>>>();
   private rowCount = 0;
 
-  /** Rows in memory, expired ones that have not been swept included. */
+  /** The number of rows in memory, including expired rows that have not yet been swept. */
   get size(): number {
     return this.rowCount;
   }
 
-  /** When a sweep will next have something to free. */
+  /** The earliest time at which `sweep` will have a row to remove. */
   get nextExpiryAt(): number {
     return this.expiries.nextAt ?? Number.POSITIVE_INFINITY;
   }
@@ -39,11 +39,12 @@ export class Store {
     return this.tables.get(actor)?.get(shard)?.get(tenant);
   }
 
-  /** A tenant's tables of one actor, in every shard that has any. */
+  /** Returns a tenant's tables for one actor, from all shards. */
   tablesOf(actor: Actor, tenant: string): Table[] {
     return [...(this.tables.get(actor)?.values() ?? [])].flatMap((tenants) => tenants.get(tenant) ?? []);
   }
 
+  /** Returns a table, and creates it if it does not exist. */
   open(actor: Actor, tenant: string, shard: string): Table {
     const found = this.find(actor, tenant, shard);
     if (found !== undefined) return found;
@@ -54,7 +55,7 @@ export class Store {
     return table;
   }
 
-  /** Sets or removes a row, and returns the one that it replaces. If it throws, nothing has changed. */
+  /** Sets or removes a row, and returns the previous row. If it throws, nothing has changed. */
   put(table: Table, key: string, row: Row | undefined): Row | undefined {
     assertTime(row?.expiresAt, table.actor, "expiry");
     const timer = timerOf(table, row);
@@ -64,14 +65,15 @@ export class Store {
     this.rowCount += Number(row !== undefined) - Number(old !== undefined);
     this.expiries.move(table, key, old?.expiresAt, row?.expiresAt);
     if (oldTimer !== timer && !isDeepStrictEqual(oldTimer, timer)) {
-      // In two steps: the old timer may have been taken, and the new one be due at the same moment.
+      // Remove and add in separate calls. The old timer may already have left the queue, and a single `move`
+      // would not queue the new timer if both have the same time.
       this.timers.move(table, key, oldTimer?.at, undefined);
       this.timers.move(table, key, undefined, timer?.at);
     }
     return old;
   }
 
-  /** Frees up to `most` expired rows, and says whether there may be more. */
+  /** Removes up to `maxRows` expired rows, and returns whether more may remain. */
   sweep(now: number, maxRows: number): boolean {
     if (this.nextExpiryAt > now) return false;
     const due = this.expiries.takeDue(now, maxRows);
@@ -82,12 +84,15 @@ export class Store {
     return due.length === maxRows;
   }
 
-  /** A caller chooses the tenant, so a table that holds nothing must not outlast its command. */
+  /**
+   * Removes a table that holds no state. Callers choose tenant names, so keeping empty tables would let them use
+   * unlimited memory.
+   */
   closeIfEmpty(table: Table): void {
     if (table.rows.size === 0 && table.status === table.actor.lifecycle.initial) this.close(table);
   }
 
-  /** Forgets the state that a restored backup cannot vouch for. */
+  /** Removes the state of every actor that sets `voidOnRestore`. It is called after a backup is restored. */
   voidOneTimeValues(): void {
     for (const table of [...this.all()].filter(({ actor }) => actor.voidOnRestore)) {
       for (const key of table.rows.keys()) this.put(table, key, undefined);
@@ -96,8 +101,10 @@ export class Store {
   }
 
   /**
-   * Prepares for time to be set back: removes what had expired by `expiredUpTo`, so that it stays expired. With
-   * `voids` it also removes the states that a wrong time would make unsafe. An actor's `onClockReset` overrides both.
+   * Prepares the state for a clock reset. It removes the rows that had expired by `expiredUpTo`, so that they
+   * stay expired after time goes back. With `discardUnsafe`, it also removes the rows that a wrong time makes
+   * unsafe: those of `voidOnRestore` actors, and those for which `onClockReset` returns `discard`. A row for
+   * which `onClockReset` returns `restore` is always kept.
    */
   resetTime(expiredUpTo: number, discardUnsafe: boolean): void {
     for (const table of [...this.all()]) {
@@ -111,7 +118,10 @@ export class Store {
     }
   }
 
-  /** Costs one pointer copy for each row: a few milliseconds for a million. */
+  /**
+   * Takes a snapshot of every table. It copies one pointer per row, which takes a few milliseconds for a million
+   * rows.
+   */
   snapshot(): TableSnapshot[] {
     return Array.from(this.all(), ({ actor, tenant, shard, status, rows }) => ({
       actor,
@@ -133,11 +143,12 @@ export class Store {
 
 function timerOf({ actor }: Table, row: Row | undefined): Timer | undefined {
   const timer = row && actor.timer?.(isolateLazily(actor, row.value));
-  // A command that meets an asynchronous timer fails. Here it may be an old log that does, which must load.
+  // Ignore an asynchronous timer instead of throwing, because this also runs during replay, and an old log must
+  // load. For a new command, `evolve` has already rejected such a timer.
   return discardIfPromise(timer) ? undefined : timer;
 }
 
-/** The timer of a live key, if its time has come. */
+/** Returns a key's timer if it is due and the key has not expired. */
 export function dueTimer(table: Table, key: string, now: number): Timer | undefined {
   const row = table.rows.get(key);
   const timer = isLive(row, now) ? timerOf(table, row) : undefined;

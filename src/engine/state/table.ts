@@ -5,23 +5,30 @@ import type { Actor } from "../model/types.js";
 import { isolateLazily } from "../model/user-code/isolate.js";
 import { synchronous } from "../model/user-code/synchronous.js";
 
-/** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
+/**
+ * One key's stored state. Rows are immutable, and an update replaces the whole row. A list of rows is therefore a
+ * snapshot, and a rollback only has to put the old row back.
+ */
 export interface Row {
   readonly key: string;
   readonly value: unknown;
   readonly expiresAt: number | undefined;
 }
 
+/** Whether a row exists and has not expired. */
 export function isLive(row: Row | undefined, now: number): row is Row {
   return row !== undefined && (row.expiresAt === undefined || now < row.expiresAt);
 }
 
-/** The keys that an index lists under each value. Most have one, which is kept without the cost of a set. */
+/**
+ * An index's keys for each value. Most values have one key, which is stored as a string to save the cost of a
+ * Set.
+ */
 type KeysByValue = Map<string, string | Set<string>>;
 
 /** One actor type's state in one shard: a row for each key, and the indexes over them. */
 export class Table {
-  /** A per-shard actor's place in its lifecycle. Other actors keep theirs in each row. */
+  /** The lifecycle status of a per-shard actor. Other actors keep a status in each row. */
   status: string;
   readonly rows = new Map<string, Row>();
   private readonly sorted: SortedMap<Row> | undefined;
@@ -46,7 +53,7 @@ export class Table {
     return isLive(row, now) ? row.value : undefined;
   }
 
-  /** Sets or removes a row, and returns the one that it replaces. */
+  /** Sets or removes a row, and returns the previous row. */
   put(key: string, row: Row | undefined): Row | undefined {
     const old = this.rows.get(key);
     if (this.indexes.length > 0) this.reindex(key, old, row);
@@ -57,7 +64,7 @@ export class Table {
     return old;
   }
 
-  /** Each value goes through `show` as it is taken. */
+  /** Lazily yields the unexpired rows in a range, and passes each value through `mapValue`. */
   *scan(
     range: KeyRange,
     now: number,
@@ -71,7 +78,8 @@ export class Table {
   }
 
   find(index: Index, value: string, now: number): Row[] {
-    // Sorted, because the order of arrival is not the same after a snapshot.
+    // Sort the keys, so that the result is deterministic. Their insertion order differs after a snapshot is
+    // loaded.
     return [...this.keysWith(index, value)]
       .sort()
       .map((key) => this.rows.get(key))
@@ -86,7 +94,7 @@ export class Table {
     return false;
   }
 
-  /** The name of a unique index in which this key shares a value with another. */
+  /** Returns the name of a unique index in which this key has the same value as another key, if there is one. */
   conflictOf(key: string, now: number): string | undefined {
     if (this.indexes.length === 0) return undefined;
     const row = this.rows.get(key);
@@ -105,7 +113,8 @@ export class Table {
   }
 
   private reindex(key: string, old: Row | undefined, row: Row | undefined): void {
-    // An index is its author's code and may throw, so all of it runs before anything changes.
+    // Compute every index's values before changing any index, because index functions are user code and may
+    // throw.
     const changes = this.indexes.map(({ index, keysByValue }) => ({
       keysByValue,
       before: valuesOf(this.actor, index, old),
@@ -124,7 +133,7 @@ function valuesOf(actor: Actor, index: Index, row: Row | undefined): readonly st
   if (typeof values === "string") return [values];
   if (values === undefined || values === null) return [];
   if (Array.isArray(values)) return values;
-  // Found any later, this would leave some indexes changed and others not.
+  // Reject a non-iterable result now. Failing later would leave only some of the indexes updated.
   if (!(Symbol.iterator in Object(values))) {
     throw new BrokenRuleError(`${actor.name}'s index must return a string, a list of strings or undefined`);
   }

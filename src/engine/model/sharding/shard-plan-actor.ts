@@ -8,10 +8,11 @@ import type { Group } from "../group.js";
 import type { Actor } from "../types.js";
 import { planSchema, type ShardPlan } from "./shard-plan.js";
 
+/** The state of a shard plan actor: one partition's copy of a tenant's plan. */
 export interface CommittedPlan {
   readonly status: "kept";
   readonly plan: ShardPlan;
-  /** When the current generation became that, in this partition. */
+  /** The time when this partition first committed the current generation. */
   readonly since: number;
 }
 
@@ -23,8 +24,9 @@ const lifecycle = createMachine({
 const planActors = new Map<string, Actor>();
 
 /**
- * The actor by which each partition of a sharded group holds a tenant's plan in its own log. Whoever owns
- * the partition therefore knows which of its shards are closed to new keys, however stale its other news.
+ * Returns the actor that stores a tenant's shard plan in each partition of a sharded group. The plan is in the
+ * partition's own log. Its owner therefore always knows which shards are closed to new keys, even if the host's
+ * cached plan is stale.
  */
 export function shardPlanActorOf(group: Group): Actor {
   let actor = planActors.get(group.name);
@@ -41,7 +43,7 @@ export function isShardPlanActor(actor: Actor): boolean {
 
 function defineShardPlanActor(group: Group): Actor {
   const events = defineEvents("plan", { Installed: z.object({ plan: planSchema }) });
-  // No user's actor can have a colon in its name.
+  // The colon prevents a name clash, because a user's actor cannot have one in its name.
   const name = `plan:${group.name}`;
   const install = command.upsert({
     input: planSchema,

@@ -9,30 +9,33 @@ const generationSchema = z.object({
   shards: shardCount,
   /** Each region's share of the shards. */
   shares: z.record(slug, z.int().min(0)),
-  /** Actors that have a count of their own. */
+  /** Shard counts for individual actors, which replace `shards`. */
   overrides: z.record(z.string(), shardCount),
-  /** Shard keys that are spread over all the shards. */
+  /** Shard keys that are salted, to spread their commands over all the shards. */
   salts: z.array(z.object({ key: z.string(), salt: z.string() })),
-  /** It holds no key without an ID, and is no longer looked in. IDs go on working. */
+  /**
+   * Set once the generation holds only keys with self-routing IDs. Look-ups for other keys then skip it. Its IDs
+   * still work.
+   */
   retired: z.boolean().optional(),
 });
 
-/** One way of dividing a group into shards. It never changes, but to be retired. */
+/** One version of a group's division into shards. It never changes, except that it can be retired. */
 export type Generation = Readonly<z.infer<typeof generationSchema>>;
 
 export const planSchema = z.object({
-  /** Rises with every change. */
+  /** Increases with every change to the plan. */
   revision: z.int().min(0),
-  /** The current one first, then the earlier ones, newest first. */
+  /** Newest first, so the first generation is the current one. */
   generations: z.tuple([generationSchema], generationSchema),
 });
 
-/** How one tenant's part of one sharded group is divided, now and before. */
+/** A tenant's current and earlier generations for one sharded group. */
 export type ShardPlan = Readonly<z.infer<typeof planSchema>>;
 
 const defaultShares: Readonly<Record<string, number>> = { apac: 20, enam: 40, weur: 40 };
 
-/** What holds for a tenant with no configuration. Stored state depends on it, so it cannot change. */
+/** Returns the plan for a tenant that has no configuration. Never change it, because stored state depends on it. */
 export function defaultPlan(regions: readonly string[]): ShardPlan {
   const hasDefaultRegions = regions.toSorted().join() === Object.keys(defaultShares).join();
   const evenShare = (index: number): number =>
@@ -43,21 +46,24 @@ export function defaultPlan(regions: readonly string[]): ShardPlan {
   return { revision: 0, generations: [{ generation: 1, shards: 20, shares, overrides: {}, salts: [] }] };
 }
 
-/** The live keys of one actor in one generation. */
+/** The number of unexpired keys that one actor has in one generation. */
 export interface KeyCounts {
   readonly actor: string;
   readonly generation: number;
   readonly keys: number;
-  /** Whether they are found by ID, and so do not depend on the generation being looked in. */
+  /** Whether the keys are self-routing IDs, which still work after their generation is retired. */
   readonly selfRouting: boolean;
-  /** When the last of them expires. Not set if one never does. */
+  /** When the last key expires. Undefined if any key never expires. */
   readonly until?: number | undefined;
 }
 
-/** The partitions of the tenant in hand, as the keeper of the sharding configuration needs them. */
+/** Operations on all of the current tenant's partitions, for the actor that manages the sharding configuration. */
 export interface Topology {
-  /** Resolves when each of the group's partitions has committed the plan, which closes the earlier generations. */
+  /**
+   * Sends a plan to each of the group's partitions, and resolves when all have committed it. The earlier
+   * generations are then closed to new keys.
+   */
   install(group: string, plan: ShardPlan): Promise<void>;
-  /** A strong count, over all of the group's partitions. */
+  /** Counts the keys in all of the group's partitions, with strong reads. */
   census(group: string): Promise<KeyCounts[]>;
 }

@@ -2,8 +2,9 @@ import { isPlainObject } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
 
 /**
- * A deep copy. An old log may build a state that is not JSON, so Sets, Maps, Dates and bytes are copied
- * as well. An instance of any other class is shared, and so is a whole value that holds a cycle.
+ * Returns a deep copy. It also copies Sets, Maps, Dates and bytes, because replaying an old log can build a state
+ * that is not JSON. Instances of other classes are shared. A value that contains a cycle is returned without
+ * being copied.
  */
 export function copyOf<T>(value: T): T;
 export function copyOf(value: unknown): unknown {
@@ -20,7 +21,8 @@ function copyToDepth(value: unknown, depthLeft: number): unknown {
   if (depthLeft === 0) throw new RangeError("the value holds a cycle, or nests too deep");
   if (Array.isArray(value)) return value.map((item) => copyToDepth(item, depthLeft - 1));
   if (!isPlainObject(value)) return copyOfInstance(value, (item) => copyToDepth(item, depthLeft - 1));
-  // Spreading keeps a field named `__proto__` as a field, so assigning to it below sets no prototype.
+  // The spread copies a field named `__proto__` as an own field, so the assignment below cannot set the
+  // prototype.
   const copy: Record<string, unknown> = hasPrototype(value)
     ? { ...value }
     : Object.assign(Object.create(null), value);

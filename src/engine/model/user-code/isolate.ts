@@ -2,13 +2,16 @@ import { isPlainObject } from "../../base/json.js";
 import type { Actor } from "../types.js";
 import { copyOf, hasPrototype } from "./copy.js";
 
-// A user's code never holds a stored state: it is given a copy, and what it returns is copied too.
-// Freezing would not do, because it breaks an `evolve` that changes its argument, and silently so
-// in sloppy mode. A proxy would not do either, because `structuredClone` refuses one.
+// User code never gets a reference to stored state. It receives a copy, and its result is copied too. Freezing is
+// not an option, because it breaks an `evolve` that changes its argument (silently, in sloppy mode). A proxy is
+// not an option either, because `structuredClone` rejects proxies.
 
 const pureActors = new WeakSet<Actor>();
 
-/** Exempts a built-in actor from the copying. Its tests check that it changes nothing and stores only JSON. */
+/**
+ * Marks a built-in actor as pure, so that its states are not copied. Tests check that such an actor never changes
+ * its arguments and stores only JSON.
+ */
 export function assumePure<A extends Actor>(actor: A): A {
   pureActors.add(actor);
   return actor;
@@ -18,14 +21,14 @@ export function isPure(actor: Actor): boolean {
   return pureActors.has(actor);
 }
 
-/** A value that passes into or out of an actor's code, copied unless the actor is pure. */
+/** Copies a value that passes into or out of an actor's code, unless the actor is pure. */
 export function isolate(actor: Actor, value: unknown): unknown {
   return isPure(actor) ? value : copyOf(value);
 }
 
 /**
- * As `isolate`, for code that may read only a little of a large state. A field that holds an array or
- * an object is copied when it is first read, so the state itself must never change afterwards.
+ * Like `isolate`, but cheaper for code that reads only part of a large state. Fields that hold arrays or objects
+ * are copied when they are first read. The original state must therefore never change afterwards.
  */
 export function isolateLazily(actor: Actor, state: unknown): unknown {
   if (isPure(actor)) return state;
@@ -40,7 +43,7 @@ export function isolateLazily(actor: Actor, state: unknown): unknown {
   return copy;
 }
 
-/** Whether copying it at once costs less than putting that off. */
+/** Whether a field is so small that copying it now is cheaper than copying it lazily. */
 function isSmall(field: object): boolean {
   return Array.isArray(field) && field.length <= 16;
 }
