@@ -7,32 +7,33 @@ import { signatureHeader } from "../log/commit.js";
 import { parseStored } from "../log/format.js";
 import type { AtomicFile } from "./atomic-file.js";
 
-/*
- * An archive is a first line, frames, and a last line with the SHA-256 of all that comes before it.
- * A frame is a line of JSON that says what it is, a line with the length of its data, and the data.
+/**
+ * An archive consists of a header line, a series of frames, and a last line with the SHA-256 of everything before
+ * it. Each frame has three parts: a line with a JSON label, a line with the data's length, and the data.
  */
 const firstLineOf = ({ name }: { name: string }): string => `latchlog ${name}\n`;
 const lastLine = (digest: Hash): string => `sha256 ${digest.digest("hex")}\n`;
 const lastLineBytes = lastLine(createHash("sha256")).length;
 const blockBytes = 1024 * 1024;
-/** The most that NATS can be set to carry in one message. */
-const frameBytes = 64 * 1024 * 1024;
+/** The largest message size that NATS can be configured to allow. */
+const maxFrameBytes = 64 * 1024 * 1024;
 
-/** One use of the format: its first line is `latchlog <name>`. */
+/** One kind of archive, such as a backup. Its header line is `latchlog <name>`. */
 export interface ArchiveKind<Label> {
   readonly name: string;
   readonly label: z.ZodType<Label>;
-  /** The error's code for a file that is something else. */
+  /** The error code to throw when a file is not an archive of this kind. */
   readonly mistaken: string;
 }
 
+/** Writes an archive, one frame at a time. */
 export class ArchiveWriter<Label> {
   private digest = createHash("sha256");
 
-  private constructor(private readonly draft: AtomicFile) {}
+  private constructor(private readonly file: AtomicFile) {}
 
-  static async begin<Label>(draft: AtomicFile, kind: ArchiveKind<Label>): Promise<ArchiveWriter<Label>> {
-    const archive = new ArchiveWriter<Label>(draft);
+  static async begin<Label>(file: AtomicFile, kind: ArchiveKind<Label>): Promise<ArchiveWriter<Label>> {
+    const archive = new ArchiveWriter<Label>(file);
     await archive.write(Buffer.from(firstLineOf(kind)));
     return archive;
   }
@@ -41,29 +42,32 @@ export class ArchiveWriter<Label> {
     return this.write(Buffer.from(`${JSON.stringify(label)}\n${data.length}\n`), data, Buffer.from("\n"));
   }
 
-  /** Returns a function that takes back everything added since. */
+  /** Returns a function that removes every frame added after this call. */
   checkpoint(): () => Promise<void> {
-    const [bytes, digest] = [this.draft.bytes, this.digest.copy()];
+    const [bytes, digest] = [this.file.bytes, this.digest.copy()];
     return async () => {
-      await this.draft.truncate(bytes);
+      await this.file.truncate(bytes);
       this.digest = digest.copy();
     };
   }
 
   end(): Promise<void> {
-    return this.draft.append(Buffer.from(lastLine(this.digest.copy())));
+    return this.file.append(Buffer.from(lastLine(this.digest.copy())));
   }
 
   private write(...pieces: Buffer[]): Promise<void> {
     for (const piece of pieces) this.digest.update(piece);
-    return this.draft.append(...pieces);
+    return this.file.append(...pieces);
   }
 }
 
-/** One pass over an archive. The digest is checked at the end: trust nothing until the frames run out. */
+/**
+ * Reads an archive once, from start to end. The digest is checked last, so do not trust any frame until the
+ * iteration has finished.
+ */
 export class ArchiveReader<Label extends object> {
   private readBytes = 0;
-  private ahead: Buffer = Buffer.alloc(0);
+  private buffered: Buffer = Buffer.alloc(0);
   private readonly digest = createHash("sha256");
 
   constructor(
@@ -74,7 +78,7 @@ export class ArchiveReader<Label extends object> {
   ) {}
 
   get bytes(): number {
-    return this.readBytes - this.ahead.length;
+    return this.readBytes - this.buffered.length;
   }
 
   async *frames(): AsyncGenerator<Label & { readonly data: Buffer }> {
@@ -84,8 +88,8 @@ export class ArchiveReader<Label extends object> {
     while (this.bytes < this.totalBytes - lastLineBytes) {
       const label = parseStored(this.kind.label, await this.line(), "a frame");
       const length = (await this.line()).toString();
-      if (!/^\d+\n$/.test(length) || Number(length) > frameBytes)
-        throw damaged("a frame has no sound length");
+      if (!/^\d+\n$/.test(length) || Number(length) > maxFrameBytes)
+        throw damaged("a frame has no valid length");
       const data = await this.take(Number(length) + 1);
       if (data.at(-1) !== 0x0a) throw damaged("a frame does not end where its length says");
       yield { ...label, data: data.subarray(0, -1) };
@@ -98,30 +102,30 @@ export class ArchiveReader<Label extends object> {
 
   private assertKind(): void {
     const firstLine = firstLineOf(this.kind);
-    const start = this.ahead.toString("latin1", 0, firstLine.length);
+    const start = this.buffered.toString("latin1", 0, firstLine.length);
     if (start === firstLine) return;
-    const why = start.startsWith("\x1f\x8b")
+    const problem = start.startsWith("\x1f\x8b")
       ? "is compressed; unpack it first"
       : start.includes(firstLine.slice(0, 12)) || start.includes("l\0a\0t\0")
         ? "has had its line ends or encoding changed; copy it again, as binary"
         : `is not a Latchlog ${this.kind.name}`;
-    throw new LatchlogError(this.kind.mistaken, `${this.path} ${why}`);
+    throw new LatchlogError(this.kind.mistaken, `${this.path} ${problem}`);
   }
 
   private async line(): Promise<Buffer> {
-    while (!this.ahead.includes("\n")) {
-      if (this.ahead.length > 2 * blockBytes) throw damaged("a line has no end");
+    while (!this.buffered.includes("\n")) {
+      if (this.buffered.length > 2 * blockBytes) throw damaged("a line has no end");
       if (!(await this.readMore())) throw damaged("it was cut short");
     }
-    return this.take(this.ahead.indexOf("\n") + 1);
+    return this.take(this.buffered.indexOf("\n") + 1);
   }
 
   private async take(bytes: number): Promise<Buffer> {
-    while (this.ahead.length < bytes) {
-      if (!(await this.readMore(bytes - this.ahead.length))) throw damaged("it was cut short");
+    while (this.buffered.length < bytes) {
+      if (!(await this.readMore(bytes - this.buffered.length))) throw damaged("it was cut short");
     }
-    const taken = this.ahead.subarray(0, bytes);
-    this.ahead = this.ahead.subarray(bytes);
+    const taken = this.buffered.subarray(0, bytes);
+    this.buffered = this.buffered.subarray(bytes);
     this.digest.update(taken);
     return taken;
   }
@@ -130,14 +134,15 @@ export class ArchiveReader<Label extends object> {
     const block = Buffer.allocUnsafe(Math.max(wantedBytes, blockBytes));
     const { bytesRead } = await this.file.read(block, 0, block.length, this.readBytes);
     this.readBytes += bytesRead;
-    this.ahead = Buffer.concat([this.ahead, block.subarray(0, bytesRead)]);
+    this.buffered = Buffer.concat([this.buffered, block.subarray(0, bytesRead)]);
     return bytesRead > 0;
   }
 }
 
 /**
- * A frame's commit, as a chain takes it. An archive keeps no stream sequences: any but 0 will do, at which
- * a chain passes over early commits.
+ * Wraps an archived commit as a NATS message, for hash chain verification. Archives do not store stream
+ * sequences, so `seq` is always 1. After a commit with `seq` 0, the verifier would skip repeated commits instead
+ * of rejecting them.
  */
 export function asMessage(signature: string, data: Buffer): { seq: number; data: Buffer; headers: MsgHdrs } {
   if (!/^[\w+/=]*$/.test(signature)) throw damaged("a signature is not base64");
@@ -146,6 +151,6 @@ export function asMessage(signature: string, data: Buffer): { seq: number; data:
   return { seq: 1, data, headers: signed };
 }
 
-export function damaged(why: string): LatchlogError {
-  return new LatchlogError("damaged", why);
+export function damaged(problem: string): LatchlogError {
+  return new LatchlogError("damaged", problem);
 }

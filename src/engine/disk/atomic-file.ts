@@ -7,17 +7,17 @@ import { syncFolder } from "./files.js";
 
 const blockBytes = 1024 * 1024;
 
-/** A file that is being written, a block at a time. */
+/** A buffered writer for the temporary file that `writeAtomically` creates. */
 export class AtomicFile {
   bytes = 0;
-  private held: Buffer[] = [];
+  private buffered: Buffer[] = [];
   private writtenBytes = 0;
 
   constructor(private readonly file: FileHandle) {}
 
   async append(...pieces: Buffer[]): Promise<void> {
     for (const piece of pieces) {
-      this.held.push(piece);
+      this.buffered.push(piece);
       this.bytes += piece.length;
     }
     if (this.bytes - this.writtenBytes >= blockBytes) await this.flush();
@@ -30,46 +30,50 @@ export class AtomicFile {
   }
 
   async flush(): Promise<void> {
-    await this.file.appendFile(Buffer.concat(this.held.splice(0)));
+    await this.file.appendFile(Buffer.concat(this.buffered.splice(0)));
     this.writtenBytes = this.bytes;
   }
 }
 
-/** Has `write` fill a draft beside the file, which takes the file's name only when it is whole and on disk. */
+/**
+ * Writes a file atomically. `write` fills a temporary file in the same folder. That file gets its final name only
+ * when it is complete and synced to disk.
+ */
 export async function writeWhole<T extends object>(
   path: string,
   { overwrite = false }: { readonly overwrite?: boolean | undefined },
-  write: (draft: AtomicFile) => Promise<T>,
+  write: (atomicFile: AtomicFile) => Promise<T>,
 ): Promise<T & { bytes: number }> {
   if (!overwrite && existsSync(path)) {
     throw new LatchlogError("file_exists", `${path} exists; choose another name, or pass --overwrite`);
   }
-  const draftPath = `${path}.${randomUUID()}.tmp`;
+  const tempPath = `${path}.${randomUUID()}.tmp`;
   let file: FileHandle | undefined;
   try {
-    file = await open(draftPath, "ax", 0o600);
-    const draft = new AtomicFile(file);
-    const written = await write(draft);
-    await draft.flush();
+    file = await open(tempPath, "ax", 0o600);
+    const atomicFile = new AtomicFile(file);
+    const written = await write(atomicFile);
+    await atomicFile.flush();
     await file.sync();
-    if (overwrite) await rename(draftPath, path);
+    if (overwrite) await rename(tempPath, path);
     else {
-      // A link fails if the name was taken meanwhile. Some file systems that backups go to have no links.
-      await link(draftPath, path).catch((error: unknown) => {
+      // Use a hard link, which fails if another process has created the file in the meantime. Fall back to a
+      // rename, because some file systems used for backups do not support links.
+      await link(tempPath, path).catch((error: unknown) => {
         if (hasCode(error, "EEXIST")) throw error;
-        return rename(draftPath, path);
+        return rename(tempPath, path);
       });
     }
     await syncFolder(dirname(path));
-    return { ...written, bytes: draft.bytes };
+    return { ...written, bytes: atomicFile.bytes };
   } catch (error) {
     throw fileFailure(error, `write ${path}`);
   } finally {
-    await file?.close().finally(() => rm(draftPath, { force: true }));
+    await file?.close().finally(() => rm(tempPath, { force: true }));
   }
 }
 
-/** Gives the file system's own errors a code, and passes on all others. */
+/** Wraps a file system error as `file_unusable`, and returns any other error unchanged. */
 export function fileFailure(error: unknown, doing: string): unknown {
   if (!(error instanceof Error && "syscall" in error)) return error;
   return new LatchlogError("file_unusable", `cannot ${doing}: ${error.message}`, { cause: error });

@@ -3,14 +3,16 @@ import { open, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import { hasCode } from "../base/errors.js";
 
-/** Writes a file that only its owner can read. After a crash it is the old or the new, never a mix. */
+/**
+ * Atomically writes a file that only its owner can read. After a crash, it has either the old or the new content.
+ */
 export async function writePrivateFile(path: string, content: string): Promise<void> {
-  const draft = `${path}.${randomUUID()}.tmp`;
+  const tempPath = `${path}.${randomUUID()}.tmp`;
   try {
-    await writeFile(draft, content, { mode: 0o600, flag: "wx", flush: true });
-    await rename(draft, path);
+    await writeFile(tempPath, content, { mode: 0o600, flag: "wx", flush: true });
+    await rename(tempPath, path);
   } finally {
-    await rm(draft, { force: true });
+    await rm(tempPath, { force: true });
   }
   await syncFolder(dirname(path));
 }
@@ -31,7 +33,10 @@ export async function readIfPresent(path: string): Promise<Buffer | undefined> {
   }
 }
 
-/** The same for a folder under any name, even after a move, and different for a copy of it. */
+/**
+ * Returns an ID for a folder, made from its device and inode. Renaming the folder keeps the ID, but a copy gets a
+ * new one.
+ */
 export async function folderIdentity(path: string): Promise<string> {
   const { dev, ino } = await stat(path, { bigint: true });
   return `${dev}-${ino}`;

@@ -1,11 +1,13 @@
+import { invariant } from "../base/errors.js";
 import type { Generation } from "../model/sharding/shard-plan.js";
 import { fnv1a } from "./fnv1a.js";
 
+/** One shard of one generation. */
 export interface Shard {
   readonly generation: number;
   readonly index: number;
   readonly region: string;
-  /** `generation:index`, as entries name it. */
+  /** `generation:index`, the form that log entries use. */
   readonly id: string;
 }
 
@@ -13,7 +15,7 @@ export function shardOf(generation: number, index: number, region: string): Shar
   return { generation, index, region, id: `${generation}:${index}` };
 }
 
-/** One generation's shards of a group, and the region of each. */
+/** The shards of one generation, each assigned to a region. */
 export class ShardMap {
   readonly shards: readonly Shard[];
 
@@ -23,29 +25,34 @@ export class ShardMap {
     shares: Readonly<Record<string, number>>,
   ) {
     this.shards = apportion(count, shares)
-      .flatMap(({ region, seats }) => Array.from({ length: seats }, () => region))
+      .flatMap(({ region, shards }) => Array.from({ length: shards }, () => region))
       .map((region, index) => shardOf(generation, index, region));
   }
 
   shardFor(shardKey: string): Shard {
-    return at(this.shards, fnv1a(shardKey));
+    return pick(this.shards, fnv1a(shardKey));
   }
 }
 
-/** Worked out once for each generation, which is never changed. */
-const worked = new WeakMap<Generation, { maps: Map<string, ShardMap>; salts: Map<string, string> }>();
+interface GenerationCache {
+  readonly maps: Map<string, ShardMap>;
+  readonly salts: Map<string, string>;
+}
 
-function workedOut(generation: Generation): NonNullable<ReturnType<typeof worked.get>> {
-  let known = worked.get(generation);
-  if (known === undefined) {
-    known = { maps: new Map(), salts: new Map(generation.salts.map(({ key, salt }) => [key, salt])) };
-    worked.set(generation, known);
+/** A generation object never changes, so its shard maps and salts are computed once. */
+const cache = new WeakMap<Generation, GenerationCache>();
+
+function cacheOf(generation: Generation): GenerationCache {
+  let cached = cache.get(generation);
+  if (cached === undefined) {
+    cached = { maps: new Map(), salts: new Map(generation.salts.map(({ key, salt }) => [key, salt])) };
+    cache.set(generation, cached);
   }
-  return known;
+  return cached;
 }
 
 export function shardMapOf(generation: Generation, actor: string): ShardMap {
-  const { maps } = workedOut(generation);
+  const { maps } = cacheOf(generation);
   let map = maps.get(actor);
   if (map === undefined) {
     const { overrides, shards, shares } = generation;
@@ -56,35 +63,41 @@ export function shardMapOf(generation: Generation, actor: string): ShardMap {
   return map;
 }
 
-/** A salted key is spread over the shards, and still each of its `spread` values has only one. */
+/**
+ * Returns the shard for a shard key. A salted key is hashed together with `spread`, so it is spread over all the
+ * shards, but the same `spread` always gives the same shard.
+ */
 export function shardIn(generation: Generation, actor: string, shardKey: string, spread: string): Shard {
-  const salt = workedOut(generation).salts.get(shardKey);
+  const salt = cacheOf(generation).salts.get(shardKey);
   return shardMapOf(generation, actor).shardFor(
     salt === undefined ? shardKey : `${shardKey}:${salt}:${spread}`,
   );
 }
 
-/** The item that a number falls on, going round the list. */
-export function at<T>(items: readonly T[], number: number): T {
+/** Returns the item at `number` modulo the list's length. */
+export function pick<T>(items: readonly T[], number: number): T {
   const item = items[number % items.length];
-  if (item === undefined) throw new RangeError("nothing to choose from");
+  invariant(item !== undefined, "a list of shards or partitions is never empty");
   return item;
 }
 
-/** Largest remainder, in whole numbers so that no rounding can differ. Order and ties are alphabetical. */
+/**
+ * Divides the shards among the regions by the largest remainder method. It uses whole numbers, so that every
+ * implementation rounds alike. Regions are listed alphabetically, and ties are broken in that order.
+ */
 function apportion(
   count: number,
   shares: Readonly<Record<string, number>>,
-): { region: string; seats: number }[] {
+): { region: string; shards: number }[] {
   const total = Object.values(shares).reduce((sum, share) => sum + share, 0);
   const regions = Object.entries(shares)
     .sort(([a], [b]) => (a < b ? -1 : 1))
     .map(([region, share]) => ({
       region,
-      seats: Math.floor((count * share) / total),
+      shards: Math.floor((count * share) / total),
       remainder: (count * share) % total,
     }));
-  const left = count - regions.reduce((sum, { seats }) => sum + seats, 0);
-  for (const region of regions.toSorted((a, b) => b.remainder - a.remainder).slice(0, left)) region.seats++;
+  const left = count - regions.reduce((sum, { shards }) => sum + shards, 0);
+  for (const region of regions.toSorted((a, b) => b.remainder - a.remainder).slice(0, left)) region.shards++;
   return regions;
 }

@@ -1,17 +1,16 @@
 import { LatchlogError } from "../base/errors.js";
-import type { Actor, StateOf } from "../model/actor.js";
-import type { Command, Context } from "../model/command.js";
-import { isolateLazily } from "../model/isolation.js";
 import type { Registry } from "../model/registry.js";
 import type { Found, Index, Rows } from "../model/rows.js";
-import { synchronous } from "../model/rules.js";
+import type { Actor, Command, Context, StateOf } from "../model/types.js";
+import { isolateLazily } from "../model/user-code/isolate.js";
+import { synchronous } from "../model/user-code/synchronous.js";
 import { parseId } from "../routing/ids.js";
 import { type Address, mintKey, type Router } from "../routing/router.js";
 import type { Shard } from "../routing/shard-map.js";
 import type { Store } from "./store.js";
 import type { Row, Table } from "./table.js";
 
-/** A command that has been checked and routed. */
+/** A command that has been validated and routed. */
 export interface RoutedCommand {
   readonly id: string;
   readonly caller: string;
@@ -21,14 +20,14 @@ export interface RoutedCommand {
   readonly address: Address;
   readonly input: unknown;
   readonly digest: string;
-  /** As it came over the wire, in case it has to be passed on. */
+  /** The original request, which is kept in case the command must be forwarded to another partition. */
   readonly request?: unknown;
   readonly deadline?: number | undefined;
   readonly remember?: "24h" | undefined;
   readonly correlationId?: string | undefined;
 }
 
-/** A partition's state, and what it takes to make sense of it. */
+/** What executing a command needs: the partition's state, the actor definitions and the router. */
 export interface ExecutionContext {
   readonly store: Store;
   readonly registry: Registry;
@@ -44,12 +43,15 @@ export function deploymentOf({ router, registry }: ExecutionContext): Context["d
   };
 }
 
-/** A handler's view of its shard. Every state that it gives out is isolated from the stored one. */
+/**
+ * The context that a command handler receives. It reads only the command's shard. It returns copies of the stored
+ * states, unless the command's actor is pure.
+ */
 export class ShardContext implements Context<unknown> {
   readonly tenant: string;
   readonly caller: string;
   readonly key: string;
-  private minted = 0;
+  private mintedKeys = 0;
 
   constructor(
     readonly execution: ExecutionContext,
@@ -62,7 +64,8 @@ export class ShardContext implements Context<unknown> {
     this.key = routed.address.key;
   }
 
-  // Handlers destructure their context, so these are bound, and made only when they are asked for.
+  // These getters return bound methods, because handlers destructure their context. Binding in a getter means
+  // that a command pays only for the methods that it uses.
   get stateOf(): Context["stateOf"] {
     return this.lookUp.bind(this);
   }
@@ -83,12 +86,12 @@ export class ShardContext implements Context<unknown> {
     return this.mint.bind(this);
   }
 
-  /** The state that the command itself is addressed to. */
+  /** Returns the state that the command is addressed to. */
   ownState(): unknown {
     return this.read(this.routed.actor, this.key);
   }
 
-  /** The rows of a per-shard actor in this shard. */
+  /** Returns a per-shard actor's rows in this shard. */
   rowsOf(actor: Actor): Rows<unknown> {
     const table = this.tableOf(actor);
     return {
@@ -98,19 +101,23 @@ export class ShardContext implements Context<unknown> {
     };
   }
 
-  /** The key that an event or a look-up means, which must be within reach of this one commit. */
+  /**
+   * Resolves the key that an event or a look-up refers to. Throws if the key may be outside the command's shard,
+   * because one command can read and change only one shard.
+   */
   keyWithinShard(actor: Actor, named: string | undefined): string {
     const { address, actor: own } = this.routed;
     if (actor === own && named === undefined) return address.key;
     this.assertSameGroup(actor);
     if (actor.per !== "key") return "";
     const key = named ?? address.key;
-    if (key === "") throw outOfReach(own, `names no key of ${actor.name}`);
-    // Only an ID says which shard it is in for good. Any other key moves with the generations.
-    const inReach =
+    if (key === "") throw outsideShard(own, `names no key of ${actor.name}`);
+    // Only a self-routing ID proves which shard another key is in. The shard of any other key depends on the
+    // generation.
+    const isInShard =
       actor.group.placement === "tenant" ||
       (actor.idType ? isIdIn(address.shard, actor, key) : key === address.key);
-    if (!inReach) throw outOfReach(own, `reaches for a ${actor.name} in another shard`);
+    if (!isInShard) throw outsideShard(own, `reaches for a ${actor.name} in another shard`);
     return key;
   }
 
@@ -121,8 +128,8 @@ export class ShardContext implements Context<unknown> {
 
   private search<S>(index: Index<S>, value: string): Found<S>[];
   private search(index: Index, value: string): Found<unknown>[] {
-    const own = this.indexedBy(index);
-    const actor = this.execution.registry.ownerOf(index);
+    const own = this.tableOfIndex(index);
+    const actor = this.execution.registry.actorOfIndex(index);
     const tables =
       this.routed.command.kind === "search" ? this.execution.store.tablesOf(actor, this.tenant) : [own];
     return tables
@@ -134,17 +141,20 @@ export class ShardContext implements Context<unknown> {
   private searchUntil(index: Index, value: string, test: (state: unknown) => boolean): boolean {
     const passes = (row: Row): boolean =>
       synchronous(test(this.isolate(row.value)), this.routed.actor.name, "test in some()");
-    return this.indexedBy(index)?.some(index, value, this.now, passes) ?? false;
+    return this.tableOfIndex(index)?.some(index, value, this.now, passes) ?? false;
   }
 
-  /** A command's ID is forgotten in time and may be used again, so the key that it gives may be taken. */
+  /**
+   * Generates a key that is not in use. The first candidate may be taken, because keys are derived from the
+   * command ID, and an ID can be reused after it leaves the deduplication table.
+   */
   private mint(actor: Actor): string {
-    const key = mintKey(actor, this.routed.address.shard, this.routed, ++this.minted);
+    const key = mintKey(actor, this.routed.address.shard, this.routed, ++this.mintedKeys);
     return this.tableOf(actor)?.get(key, this.now) === undefined ? key : this.mint(actor);
   }
 
-  private indexedBy(index: Index): Table | undefined {
-    const actor = this.execution.registry.ownerOf(index);
+  private tableOfIndex(index: Index): Table | undefined {
+    const actor = this.execution.registry.actorOfIndex(index);
     this.assertSameGroup(actor);
     return this.tableOf(actor);
   }
@@ -158,7 +168,7 @@ export class ShardContext implements Context<unknown> {
     return this.isolate(this.tableOf(actor)?.get(key, this.now) ?? actor.initial);
   }
 
-  /** What counts is whose handler reads the state, and not whose state it is. */
+  /** Copies a state unless the command's actor is pure. It does not matter which actor the state belongs to. */
   private isolate(state: unknown): unknown {
     return isolateLazily(this.routed.actor, state);
   }
@@ -166,7 +176,7 @@ export class ShardContext implements Context<unknown> {
   private assertSameGroup(actor: Actor): void {
     const own = this.routed.actor;
     if (actor.group.name !== own.group.name)
-      throw outOfReach(own, `reaches for ${actor.name}, in another group`);
+      throw outsideShard(own, `reaches for ${actor.name}, in another group`);
   }
 }
 
@@ -181,6 +191,6 @@ function isIdIn(shard: Shard | undefined, { idType }: Actor, key: string): boole
   );
 }
 
-function outOfReach(actor: Actor, problem: string): LatchlogError {
+function outsideShard(actor: Actor, problem: string): LatchlogError {
   return new LatchlogError("invalid_definition", `a handler of ${actor.name} ${problem}`);
 }

@@ -6,14 +6,14 @@ import { isRead } from "../model/command.js";
 import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
 import type { Event } from "../model/events.js";
-import { isolate, isPure } from "../model/isolation.js";
-import { discardIfPromise } from "../model/rules.js";
+import { isolate, isPure } from "../model/user-code/isolate.js";
+import { discardIfPromise } from "../model/user-code/synchronous.js";
 import { type ExecutionContext, type RoutedCommand, ShardContext } from "./context.js";
 import { evolve, type UndoLog, undo } from "./evolve.js";
 import type { Store } from "./store.js";
 import type { Table } from "./table.js";
 
-/** What came of a command. With no `entry`, nothing changed and nothing is to be stored. */
+/** The result of executing a command. If `entry` is undefined, the state did not change and nothing is logged. */
 export interface Outcome {
   readonly error: Refusal | undefined;
   readonly result: object | undefined;
@@ -23,8 +23,11 @@ export interface Outcome {
 }
 
 /**
- * Decides one command and applies its events: all of them, or none. It throws if the actor's own
- * code is at fault, and then too nothing has changed.
+ * Executes one command against the partition's in-memory state. It loads the state, calls the command's `decide`
+ * handler, builds the log entry and applies the events. The caller then commits the entry.
+ *
+ * Either all of the events are applied, or none is. If the actor's code throws or breaks a rule, this function
+ * throws and leaves the state unchanged.
  */
 export function execute(
   execution: ExecutionContext,
@@ -36,8 +39,8 @@ export function execute(
   const context = new ShardContext(execution, routed, now, prepared);
   const state = context.ownState();
   if (state === undefined && (command.kind === "change" || command.kind === "query")) {
-    const unknown = refuse("not_found", `no such ${actor.name}`);
-    return command.auditUnknownKeys ? record(routed, unknown) : unrecorded(unknown.error);
+    const notFound = refuse("not_found", `no such ${actor.name}`);
+    return command.auditUnknownKeys ? record(routed, notFound) : unrecorded(notFound.error);
   }
   if (state !== undefined && command.kind === "create") {
     return record(routed, refuse("already_exists", `this ${actor.name} exists already`));
@@ -51,19 +54,25 @@ export function execute(
       : unrecorded(decision.error);
   }
 
-  // A refusal with events or audit attributes is always an entry.
+  // An actor can list refusal codes as `unaudited`, to keep those refusals out of the log. A refusal that has
+  // events or audit attributes is logged even if its code is listed.
   const isBare = decision.events.length === 0 && decision.audit === undefined;
   if (!decision.ok && isBare && actor.unaudited.includes(decision.error.code)) {
     return unrecorded(decision.error);
   }
 
-  const events = decision.events.map((event) => toStored(execution, context, routed, event));
+  const events = decision.events.map((event) => toStoredEvent(execution, context, routed, event));
   const outcome = record(routed, decision, events);
+  // An entry that is too large is not logged, so its events must not be applied.
   if (outcome.entry === undefined) return outcome;
-  return applyAtomically(execution, routed, events, now) ?? outcome;
+  const refusal = applyAtomically(execution, routed, events, now);
+  return refusal ?? outcome;
 }
 
-/** Makes the audit entry of a decision. */
+/**
+ * Returns a decision's outcome with its log entry. If the entry would exceed the size limit, it returns a
+ * `too_large` error with no entry instead.
+ */
 export function record(
   routed: RoutedCommand,
   decision: Decision,
@@ -98,11 +107,15 @@ export function record(
   });
 }
 
-/** A refusal that leaves no entry, so that a retry is judged afresh. */
+/**
+ * Returns a failed outcome that has no log entry. Only logged commands are deduplicated, so a retry of this
+ * command is decided again.
+ */
 export function unrecorded(error: Refusal): Outcome {
   return { error, result: undefined, entry: undefined };
 }
 
+/** Throws unless a handler synchronously returned `accept()` or `refuse()`, with a plain JSON result or error. */
 export function assertDecision(decision: Decision | undefined, { actor, commandName }: RoutedCommand): void {
   if (discardIfPromise(decision) || decision?.events === undefined) {
     throw new BrokenRuleError(
@@ -112,7 +125,8 @@ export function assertDecision(decision: Decision | undefined, { actor, commandN
   assertPlainJson(decision.ok ? decision.result : decision.error, "a result");
 }
 
-function toStored(
+/** Validates an event that a handler returned, and converts it to the form that the log stores. */
+function toStoredEvent(
   execution: ExecutionContext,
   context: ShardContext,
   routed: RoutedCommand,
@@ -125,20 +139,23 @@ function toStored(
   const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
   assertPlainJson(data, event.type);
   const key = context.keyWithinShard(actor, event.key);
+  // A built-in ("pure") actor puts event data in its state without copying it. If a user's handler created the
+  // data, `isolate` copies it here. Otherwise that handler could keep a reference and change the state later.
+  const unshared = isPure(actor) ? isolate(routed.actor, data) : data;
   return {
     type: event.type,
     v: versions.upcasters.length + 1,
-    // Replay sees the JSON, so state is built from it now too: spreading an undefined field would differ.
-    // A pure actor keeps the data as it is, so it gets a copy of what a user's handler made.
-    data: asStored(isPure(actor) ? isolate(routed.actor, data) : data),
+    // Replay reads the data from JSON, which drops undefined fields. `asStored` makes the same changes now, so
+    // that this command and its replay build the same state.
+    data: asStored(unshared),
     actor: actor === routed.actor ? undefined : actor.name,
     key: key === routed.address.key ? undefined : key,
   };
 }
 
 /**
- * Applies the events, or says why not. Indexes and bounds are checked at the end, so one command may
- * move a value from one key to another.
+ * Applies a command's events, and returns undefined if that succeeds. If the new state violates a constraint, it
+ * rolls the events back and returns a refusal.
  */
 function applyAtomically(
   { store, registry }: ExecutionContext,
@@ -147,31 +164,50 @@ function applyAtomically(
   now: number,
 ): Outcome | undefined {
   const { actor, address } = routed;
-  const journal: UndoLog = [];
+  const undoLog: UndoLog = [];
   const scope = { tenant: address.tenant, shard: address.shard?.id, actor: actor.name, key: address.key };
   try {
-    evolve(store, registry, scope, events, now, journal);
-    for (const { table, key, old } of journal) {
-      if (key === undefined) continue;
-      const index = table.conflictOf(key, now);
-      if (index === undefined && !(old === undefined && isOverfull(store, table))) continue;
-      undo(store, journal);
-      const { name, mostKeys } = table.actor;
-      if (index !== undefined) return record(routed, refuse("conflict", `another ${name} has this ${index}`));
-      const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
-      return unrecorded({ code: "too_many_keys", message });
-    }
-    return undefined;
+    evolve(store, registry, scope, events, now, undoLog);
+    const refusal = checkConstraints(store, routed, undoLog, now);
+    if (refusal !== undefined) undo(store, undoLog);
+    return refusal;
   } catch (error) {
-    undo(store, journal);
+    undo(store, undoLog);
     throw error;
   } finally {
-    for (const { table } of journal) store.closeIfEmpty(table);
+    for (const { table } of undoLog) store.closeIfEmpty(table);
   }
 }
 
-/** Memory is what is bounded, so an expired key counts until the sweep frees it, within a second. */
-function isOverfull(store: Store, { actor, tenant }: Table): boolean {
+/**
+ * Returns a refusal if a changed row violates a unique index or the actor's key quota. This check runs after all
+ * of the events are applied, so one command can move a unique value from one key to another.
+ */
+function checkConstraints(
+  store: Store,
+  routed: RoutedCommand,
+  undoLog: UndoLog,
+  now: number,
+): Outcome | undefined {
+  for (const change of undoLog) {
+    if (change.kind !== "row") continue;
+    const { table, key, old } = change;
+    const { name, mostKeys } = table.actor;
+    const index = table.conflictOf(key, now);
+    if (index !== undefined) return record(routed, refuse("conflict", `another ${name} has this ${index}`));
+    if (old === undefined && exceedsKeyQuota(store, table)) {
+      const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
+      return unrecorded({ code: "too_many_keys", message });
+    }
+  }
+  return undefined;
+}
+
+/**
+ * Whether a tenant has more keys than the actor's `mostKeys` allows. The quota limits memory use, so an expired
+ * key counts until it is removed from memory. That happens within a second of its expiry.
+ */
+function exceedsKeyQuota(store: Store, { actor, tenant }: Table): boolean {
   if (actor.mostKeys === undefined) return false;
   return store.tablesOf(actor, tenant).reduce((keys, { rows }) => keys + rows.size, 0) > actor.mostKeys;
 }

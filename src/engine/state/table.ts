@@ -1,32 +1,38 @@
-import type { KeyRange } from "../base/btree.js";
-import { SortedMap } from "../base/btree.js";
+import { type KeyRange, SortedMap } from "../base/btree.js";
 import { BrokenRuleError, LatchlogError } from "../base/errors.js";
-import type { Actor } from "../model/actor.js";
-import { isolateLazily } from "../model/isolation.js";
 import type { Index } from "../model/rows.js";
-import { synchronous } from "../model/rules.js";
+import type { Actor } from "../model/types.js";
+import { isolateLazily } from "../model/user-code/isolate.js";
+import { synchronous } from "../model/user-code/synchronous.js";
 
-/** Rows are never changed, only replaced. So a list of them is a snapshot, and undoing is putting back. */
+/**
+ * One key's stored state. Rows are immutable, and an update replaces the whole row. A list of rows is therefore a
+ * snapshot, and a rollback only has to put the old row back.
+ */
 export interface Row {
   readonly key: string;
   readonly value: unknown;
   readonly expiresAt: number | undefined;
 }
 
+/** Whether a row exists and has not expired. */
 export function isLive(row: Row | undefined, now: number): row is Row {
   return row !== undefined && (row.expiresAt === undefined || now < row.expiresAt);
 }
 
-/** The keys that an index lists under each value. Most have one, which is kept without the cost of a set. */
-type Holders = Map<string, string | Set<string>>;
+/**
+ * An index's keys for each value. Most values have one key, which is stored as a string to save the cost of a
+ * Set.
+ */
+type KeysByValue = Map<string, string | Set<string>>;
 
 /** One actor type's state in one shard: a row for each key, and the indexes over them. */
 export class Table {
-  /** A per-shard actor's place in its lifecycle. Other actors keep theirs in each row. */
+  /** The lifecycle status of a per-shard actor. Other actors keep a status in each row. */
   status: string;
   readonly rows = new Map<string, Row>();
   private readonly sorted: SortedMap<Row> | undefined;
-  private readonly indexes: { name: string; index: Index; holders: Holders }[];
+  private readonly indexes: { name: string; index: Index; keysByValue: KeysByValue }[];
 
   constructor(
     readonly actor: Actor,
@@ -38,7 +44,7 @@ export class Table {
     this.indexes = Object.entries(actor.indexes).map(([name, index]) => ({
       name,
       index,
-      holders: new Map(),
+      keysByValue: new Map(),
     }));
   }
 
@@ -47,7 +53,7 @@ export class Table {
     return isLive(row, now) ? row.value : undefined;
   }
 
-  /** Sets or removes a row, and returns the one that it replaces. */
+  /** Sets or removes a row, and returns the previous row. */
   put(key: string, row: Row | undefined): Row | undefined {
     const old = this.rows.get(key);
     if (this.indexes.length > 0) this.reindex(key, old, row);
@@ -58,40 +64,42 @@ export class Table {
     return old;
   }
 
-  /** Each value goes through `show` as it is taken. */
+  /** Lazily yields the unexpired rows in a range, and passes each value through `mapValue`. */
   *scan(
     range: KeyRange,
     now: number,
-    show: (value: unknown) => unknown,
+    mapValue: (value: unknown) => unknown,
   ): Generator<[key: string, value: unknown]> {
     if (this.sorted === undefined) {
       throw new LatchlogError("invalid_definition", `${this.actor.name} scans its rows, so it needs ordered`);
     }
-    for (const [key, row] of this.sorted.within(range)) if (isLive(row, now)) yield [key, show(row.value)];
+    for (const [key, row] of this.sorted.within(range))
+      if (isLive(row, now)) yield [key, mapValue(row.value)];
   }
 
   find(index: Index, value: string, now: number): Row[] {
-    // Sorted, because the order of arrival is not the same after a snapshot.
-    return [...this.holdersOf(index, value)]
+    // Sort the keys, so that the result is deterministic. Their insertion order differs after a snapshot is
+    // loaded.
+    return [...this.keysWith(index, value)]
       .sort()
       .map((key) => this.rows.get(key))
       .filter((row) => isLive(row, now));
   }
 
   some(index: Index, value: string, now: number, test: (row: Row) => boolean): boolean {
-    for (const key of this.holdersOf(index, value)) {
+    for (const key of this.keysWith(index, value)) {
       const row = this.rows.get(key);
       if (isLive(row, now) && test(row)) return true;
     }
     return false;
   }
 
-  /** The name of a unique index in which this key shares a value with another. */
+  /** Returns the name of a unique index in which this key has the same value as another key, if there is one. */
   conflictOf(key: string, now: number): string | undefined {
     if (this.indexes.length === 0) return undefined;
     const row = this.rows.get(key);
     if (!isLive(row, now)) return undefined;
-    const isOther = (holder: Row): boolean => holder !== row;
+    const isOther = (other: Row): boolean => other !== row;
     return this.indexes.find(
       ({ index }) =>
         index.unique &&
@@ -99,22 +107,23 @@ export class Table {
     )?.name;
   }
 
-  private holdersOf(index: Index, value: string): Iterable<string> {
-    const held = this.indexes.find((each) => each.index === index)?.holders.get(value) ?? [];
-    return typeof held === "string" ? [held] : held;
+  private keysWith(index: Index, value: string): Iterable<string> {
+    const keys = this.indexes.find((each) => each.index === index)?.keysByValue.get(value) ?? [];
+    return typeof keys === "string" ? [keys] : keys;
   }
 
   private reindex(key: string, old: Row | undefined, row: Row | undefined): void {
-    // An index is its author's code and may throw, so all of it runs before anything changes.
-    const changes = this.indexes.map(({ index, holders }) => ({
-      holders,
+    // Compute every index's values before changing any index, because index functions are user code and may
+    // throw.
+    const changes = this.indexes.map(({ index, keysByValue }) => ({
+      keysByValue,
       before: valuesOf(this.actor, index, old),
       after: valuesOf(this.actor, index, row),
     }));
-    for (const { holders, before, after } of changes) {
+    for (const { keysByValue, before, after } of changes) {
       if (before.length === after.length && before.every((value, i) => value === after[i])) continue;
-      for (const value of before) release(holders, value, key);
-      for (const value of after) hold(holders, value, key);
+      for (const value of before) removeKey(keysByValue, value, key);
+      for (const value of after) addKey(keysByValue, value, key);
     }
   }
 }
@@ -124,21 +133,21 @@ function valuesOf(actor: Actor, index: Index, row: Row | undefined): readonly st
   if (typeof values === "string") return [values];
   if (values === undefined || values === null) return [];
   if (Array.isArray(values)) return values;
-  // Found any later, this would leave some indexes changed and others not.
+  // Reject a non-iterable result now. Failing later would leave only some of the indexes updated.
   if (!(Symbol.iterator in Object(values))) {
     throw new BrokenRuleError(`${actor.name}'s index must return a string, a list of strings or undefined`);
   }
   return [...values];
 }
 
-function hold(holders: Holders, value: string, key: string): void {
-  const held = holders.get(value) ?? key;
-  if (typeof held !== "string") held.add(key);
-  else holders.set(value, held === key ? key : new Set([held, key]));
+function addKey(keysByValue: KeysByValue, value: string, key: string): void {
+  const keys = keysByValue.get(value) ?? key;
+  if (typeof keys !== "string") keys.add(key);
+  else keysByValue.set(value, keys === key ? key : new Set([keys, key]));
 }
 
-function release(holders: Holders, value: string, key: string): void {
-  const held = holders.get(value);
-  if (typeof held === "object") held.delete(key);
-  if (typeof held === "object" ? held.size === 0 : held === key) holders.delete(value);
+function removeKey(keysByValue: KeysByValue, value: string, key: string): void {
+  const keys = keysByValue.get(value);
+  if (typeof keys === "object") keys.delete(key);
+  if (typeof keys === "object" ? keys.size === 0 : keys === key) keysByValue.delete(value);
 }

@@ -1,16 +1,18 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type Actor, defineActor } from "../actor.js";
+import { defineActor } from "../actor.js";
 import { command } from "../command.js";
 import { accept } from "../decision.js";
 import { defineEvents } from "../events.js";
 import type { Group } from "../group.js";
+import type { Actor } from "../types.js";
 import { planSchema, type ShardPlan } from "./shard-plan.js";
 
+/** The state of a shard plan actor: one partition's copy of a tenant's plan. */
 export interface CommittedPlan {
   readonly status: "kept";
   readonly plan: ShardPlan;
-  /** When the current generation became that, in this partition. */
+  /** The time when this partition first committed the current generation. */
   readonly since: number;
 }
 
@@ -19,34 +21,35 @@ const lifecycle = createMachine({
   states: { absent: { on: { Installed: "kept" } }, kept: { on: { Installed: "kept" } } },
 });
 
-const keepers = new Map<string, Actor>();
+const planActors = new Map<string, Actor>();
 
 /**
- * The actor by which each partition of a sharded group holds a tenant's plan in its own log. Whoever owns
- * the partition therefore knows which of its shards are closed to new keys, however stale its other news.
+ * Returns the actor that stores a tenant's shard plan in each partition of a sharded group. The plan is in the
+ * partition's own log. Its owner therefore always knows which shards are closed to new keys, even if the host's
+ * cached plan is stale.
  */
 export function shardPlanActorOf(group: Group): Actor {
-  let keeper = keepers.get(group.name);
-  if (keeper === undefined) {
-    keeper = defineShardPlanActor(group);
-    keepers.set(group.name, keeper);
+  let actor = planActors.get(group.name);
+  if (actor === undefined) {
+    actor = defineShardPlanActor(group);
+    planActors.set(group.name, actor);
   }
-  return keeper;
+  return actor;
 }
 
 export function isShardPlanActor(actor: Actor): boolean {
-  return keepers.get(actor.group.name) === actor;
+  return planActors.get(actor.group.name) === actor;
 }
 
 function defineShardPlanActor(group: Group): Actor {
   const events = defineEvents("plan", { Installed: z.object({ plan: planSchema }) });
-  // No user's actor can have a colon in its name.
+  // The colon prevents a name clash, because a user's actor cannot have one in its name.
   const name = `plan:${group.name}`;
   const install = command.upsert({
     input: planSchema,
     internal: true,
-    decide: (kept: CommittedPlan | undefined, plan) =>
-      plan.revision > (kept?.plan.revision ?? 0)
+    decide: (committed: CommittedPlan | undefined, plan) =>
+      plan.revision > (committed?.plan.revision ?? 0)
         ? accept({ ...events.Installed({ plan }), actor: name })
         : accept(),
   });
@@ -57,9 +60,9 @@ function defineShardPlanActor(group: Group): Actor {
     lifecycle,
     create: { Installed: ({ plan }, { time }) => ({ plan, since: time }) },
     evolve: {
-      Installed: (kept: CommittedPlan, { plan }, { time }) => {
-        const isSameGeneration = plan.generations[0].generation === kept.plan.generations[0].generation;
-        return { plan, since: isSameGeneration ? kept.since : time };
+      Installed: (committed: CommittedPlan, { plan }, { time }) => {
+        const isSameGeneration = plan.generations[0].generation === committed.plan.generations[0].generation;
+        return { plan, since: isSameGeneration ? committed.since : time };
       },
     },
     commands: { install },
