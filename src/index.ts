@@ -47,11 +47,11 @@ export type {
 export { connect, type Latch } from "./client/latch.js";
 export type { Credentials, Peers } from "./client/peers/stores.js";
 export type { Allowance, KeyLimiter, LimiterOptions } from "./client/rate-limits/key-limiter.js";
-export type { RecordBatch } from "./client/records/batch.js";
 export { recordIn } from "./client/records/codec.js";
-export type { FollowedRecords } from "./client/records/followed.js";
+export type { FollowedRecords } from "./client/records/followed-records.js";
 export type { RecordPage, RecordReads, StoredRecord } from "./client/records/reads.js";
-export type { Records, RecordsOptions } from "./client/records/store.js";
+export type { RecordBatch } from "./client/records/record-batch.js";
+export type { Records, RecordsOptions } from "./client/records/records.js";
 export type { FollowOptions } from "./client/shared/follow-options.js";
 export type { Integration, NewIntegration, WebhookDelivery } from "./client/webhooks/webhooks.js";
 export { LatchlogError } from "./engine/base/errors.js";

@@ -52,16 +52,16 @@ export class ApiKeyAuthenticator {
   async admit(
     request: object,
     header: (name: string) => unknown,
-    demand: RequiredScopes,
+    required: RequiredScopes,
   ): Promise<Admission> {
-    const secret = secretIn(header);
+    const secret = extractSecret(header);
     if (secret === undefined) return noKey;
     const verdict = await this.keys.verifyFresh(secret);
     if (!verdict.valid) return refusalOf(verdict);
     const { key } = verdict;
     // Before the scopes, so that another tenant's key learns no more than a made-up one.
-    if (demand.tenant !== undefined && key.tenant !== demand.tenant) return badKey;
-    if (!satisfies(key.scopes, demand)) return lacking(demand.scopes);
+    if (required.tenant !== undefined && key.tenant !== required.tenant) return badKey;
+    if (!satisfies(key.scopes, required)) return insufficientScope(required.scopes);
     if (key.rateLimitPerMinute === undefined || this.#counted.has(request)) return { key, headers: {} };
     this.#counted.add(request);
     return this.#count(key, key.rateLimitPerMinute);
@@ -73,7 +73,7 @@ export class ApiKeyAuthenticator {
       return { key, headers: allowance.quota ? quotaHeaders(limit, allowance.quota) : {} };
     }
     const { reason, retryAfterMs } = allowance;
-    const retry = { "Retry-After": String(secondsIn(retryAfterMs)) };
+    const retry = { "Retry-After": String(toSeconds(retryAfterMs)) };
     if (reason !== "rate_limited") {
       return refused(503, "unavailable", "the API key's requests cannot be counted just now", retry);
     }
@@ -90,29 +90,31 @@ export function refusalOf({ reason }: Invalid): RefusedRequest {
 }
 
 /** `X-API-Key` wins: where both are sent, `Authorization` is for something else, such as the end user. */
-function secretIn(header: (name: string) => unknown): string | undefined {
-  const [own, authorization] = [header("x-api-key"), header("authorization")];
-  if (typeof own === "string" && own !== "") return own;
+function extractSecret(header: (name: string) => unknown): string | undefined {
+  const [apiKeyHeader, authorization] = [header("x-api-key"), header("authorization")];
+  if (typeof apiKeyHeader === "string" && apiKeyHeader !== "") return apiKeyHeader;
   return typeof authorization === "string" ? /^Bearer +(.+)$/i.exec(authorization)?.[1] : undefined;
 }
 
-function lacking(scopes: readonly string[]): RefusedRequest {
+function insufficientScope(scopes: readonly string[]): RefusedRequest {
   // A scope may be any text, and the header's grammar has no way to escape it.
-  const named = scopes.every((scope) => scopeToken.test(scope)) ? `, scope="${scopes.join(" ")}"` : "";
+  const scopeParameter = scopes.every((scope) => scopeToken.test(scope))
+    ? `, scope="${scopes.join(" ")}"`
+    : "";
   return refused(403, "forbidden", `the API key needs the scope ${scopes.join(" and ")}`, {
-    "WWW-Authenticate": `${challenge}, error="insufficient_scope"${named}`,
+    "WWW-Authenticate": `${challenge}, error="insufficient_scope"${scopeParameter}`,
   });
 }
 
 /** As in draft-ietf-httpapi-ratelimit-headers, from version 8. */
-function quotaHeaders(limit: number, left: { remaining: number; resetAfterMs: number }): Headers {
+function quotaHeaders(limit: number, quota: { remaining: number; resetAfterMs: number }): Headers {
   return {
     "RateLimit-Policy": `"key";q=${limit};w=60`,
-    RateLimit: `"key";r=${left.remaining};t=${secondsIn(left.resetAfterMs)}`,
+    RateLimit: `"key";r=${quota.remaining};t=${toSeconds(quota.resetAfterMs)}`,
   };
 }
 
-function secondsIn(ms: number): number {
+function toSeconds(ms: number): number {
   return Math.max(1, Math.ceil(ms / 1000));
 }
 

@@ -40,7 +40,7 @@ class RateLimitStore implements Store {
   readonly prefix: string;
   readonly #latch: Latch;
   readonly #secret: string;
-  readonly #how: CallOptions;
+  readonly #callOptions: CallOptions;
   #rule: { limit: number; windowSeconds: number } = { limit: authLimits.rateCount, windowSeconds: 60 };
   #excess = new Recent<Excess>(authLimits.refusedClients, 60_000);
 
@@ -48,13 +48,17 @@ class RateLimitStore implements Store {
     this.prefix = prefix;
     this.#latch = latch;
     this.#secret = secret;
-    this.#how = { tenant, lane: "direct" };
+    this.#callOptions = { tenant, lane: "direct" };
   }
 
   init({ limit, windowMs }: Options): void {
     // A function's limit is not known here, and `express-slow-down` sets 0 to be told of every hit.
-    const known = typeof limit === "function" || !(limit >= 1) ? authLimits.rateCount : Math.floor(limit);
-    this.#rule = { limit: Math.min(known, authLimits.rateCount), windowSeconds: Math.ceil(windowMs / 1000) };
+    const fixedLimit =
+      typeof limit === "function" || !(limit >= 1) ? authLimits.rateCount : Math.floor(limit);
+    this.#rule = {
+      limit: Math.min(fixedLimit, authLimits.rateCount),
+      windowSeconds: Math.ceil(windowMs / 1000),
+    };
     this.#excess = new Recent(authLimits.refusedClients, windowMs);
   }
 
@@ -65,7 +69,7 @@ class RateLimitStore implements Store {
     try {
       const { count, resetAfterMs } = await this.#latch
         .actor(rateWindow, key)
-        .increment(this.#rule, this.#how);
+        .increment(this.#rule, this.#callOptions);
       const endsAt = sentAt + resetAfterMs;
       // A new window has opened, perhaps early, after a reset in another process.
       if (count === 1 || endsAt > (this.#excess.get(key)?.endsAt ?? endsAt) + sameWindowMs) {
@@ -87,12 +91,12 @@ class RateLimitStore implements Store {
     const excess = this.#excessOf(key);
     // `skipFailedRequests` gives back each refused hit. Taken off the host's count, it would admit the next.
     if (excess && excess.hits > 0) excess.hits--;
-    else await this.#latch.actor(rateWindow, key).decrement({}, this.#how);
+    else await this.#latch.actor(rateWindow, key).decrement({}, this.#callOptions);
   }
 
   async resetKey(client: string): Promise<void> {
     const key = this.#keyOf(client);
-    await this.#latch.actor(rateWindow, key).reset({}, this.#how);
+    await this.#latch.actor(rateWindow, key).reset({}, this.#callOptions);
     this.#excess.delete(key);
   }
 
@@ -100,14 +104,14 @@ class RateLimitStore implements Store {
     const sentAt = Date.now();
     const { count, resetAfterMs } = await this.#latch
       .actor(rateWindow, this.#keyOf(client))
-      .read({}, this.#how);
+      .read({}, this.#callOptions);
     return count === 0 ? undefined : { totalHits: count, resetTime: new Date(sentAt + resetAfterMs) };
   }
 
   /** A `keyGenerator` in plain JavaScript may give anything, such as a number. */
   #keyOf(client: unknown): string {
-    const named = JSON.stringify([this.prefix, String(client)]);
-    return `${this.prefix}${createHmac("sha256", this.#secret).update(named).digest("base64url")}`;
+    const input = JSON.stringify([this.prefix, String(client)]);
+    return `${this.prefix}${createHmac("sha256", this.#secret).update(input).digest("base64url")}`;
   }
 
   #excessOf(key: string): Excess | undefined {

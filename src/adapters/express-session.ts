@@ -5,7 +5,7 @@ import { z } from "zod";
 import { isWorthTouching, type Life, webSession } from "../actors/sessions/web-session.js";
 import { authLimits } from "../actors/shared/limits.js";
 import type { Latch } from "../client/latch.js";
-import { unless } from "../client/shared/tokens.js";
+import { ignoreRefusal } from "../client/shared/tokens.js";
 import { decrypt, encrypt } from "../engine/base/cipher.js";
 import { LatchlogError } from "../engine/base/errors.js";
 import { limits } from "../engine/base/limits.js";
@@ -27,10 +27,10 @@ export function sessionStore(latch: Latch, options: SessionStoreOptions = {}): S
 }
 
 /** What a host held when a session object was last read or written. */
-interface Seen {
+interface KnownState {
   readonly id: string;
   readonly json: string | undefined;
-  readonly life: Life;
+  readonly lifetime: Life;
   readonly at: number;
 }
 
@@ -41,94 +41,104 @@ const minIdChars = 20;
 
 class SessionStore extends expressSession.Store {
   readonly #latch: Latch;
-  readonly #how: CallOptions;
+  readonly #callOptions: CallOptions;
   readonly #idleMs: number;
-  readonly #seen = new WeakMap<SessionData, Seen>();
+  readonly #known = new WeakMap<SessionData, KnownState>();
 
   constructor(latch: Latch, { tenant, ttlSeconds }: z.output<typeof settings>) {
     super();
     this.#latch = latch;
-    this.#how = { tenant, lane: "direct" };
+    this.#callOptions = { tenant, lane: "direct" };
     this.#idleMs = ttlSeconds * 1000;
   }
 
   get(id: string, done: Callback<SessionData | null>): void {
-    settle(this.#read(id), done);
+    callBack(this.#read(id), done);
   }
 
   set(id: string, session: SessionData, done?: Callback): void {
-    settle(this.#save(id, session), done);
+    callBack(this.#save(id, session), done);
   }
 
   override touch(id: string, session: SessionData, done?: Callback): void {
-    settle(this.#touch(id, session), done);
+    callBack(this.#touch(id, session), done);
   }
 
   destroy(id: string, done?: Callback): void {
-    settle(this.#end(id), done);
+    callBack(this.#end(id), done);
   }
 
   /** The library copies what `get` gave it into a new object, and it is that one which it saves. */
   override createSession(request: Request, stored: SessionData): Session & SessionData {
     const session = super.createSession(request, stored);
-    const seen = this.#seen.get(stored);
-    if (seen) this.#seen.set(session, seen);
+    const known = this.#known.get(stored);
+    if (known) this.#known.set(session, known);
     return session;
   }
 
   async #read(id: string): Promise<SessionData | null> {
-    const held = await unless("not_found", this.#callsTo(id).get({}, this.#how));
-    const json = held && decrypt(derive("content", id), held.content, webSession.name)?.toString();
-    if (held === undefined || json === undefined) return null;
-    const { ttlMs, maxAgeMs } = held;
+    const stored = await ignoreRefusal("not_found", this.#callsTo(id).get({}, this.#callOptions));
+    const json = stored && decrypt(derive("content", id), stored.content, webSession.name)?.toString();
+    if (stored === undefined || json === undefined) return null;
+    const { ttlMs, maxAgeMs } = stored;
     const at = Date.now();
     const session: SessionData = JSON.parse(json);
     Object.assign(session.cookie, {
       originalMaxAge: maxAgeMs ?? null,
       expires: maxAgeMs === undefined ? null : new Date(at + ttlMs).toISOString(),
     });
-    this.#seen.set(session, { id, json, life: { ttlMs, maxAgeMs }, at });
+    this.#known.set(session, { id, json, lifetime: { ttlMs, maxAgeMs }, at });
     return session;
   }
 
   async #save(id: string, session: SessionData): Promise<void> {
-    const [json, life, seen] = [jsonOf(session), this.#lifeOf(session), this.#seenOf(id, session)];
-    if (life === undefined) return this.#end(id);
+    const [json, lifetime, known] = [
+      jsonOf(session),
+      this.#lifetimeOf(session),
+      this.#knownStateOf(id, session),
+    ];
+    if (lifetime === undefined) return this.#end(id);
     // `resave` saves at every request, changed or not.
-    if (json === seen?.json) return this.#touch(id, session);
+    if (json === known?.json) return this.#touch(id, session);
     const content = seal(id, json);
     // Until the reply, and for good if none comes, it is not known what the host holds.
-    if (seen) this.#seen.set(session, { ...seen, json: undefined });
-    const saving = this.#callsTo(id).save({ ...life, content, ifPresent: seen !== undefined }, this.#how);
+    if (known) this.#known.set(session, { ...known, json: undefined });
+    const saving = this.#callsTo(id).save(
+      { ...lifetime, content, ifPresent: known !== undefined },
+      this.#callOptions,
+    );
     // A save that lost to a logout is no error: it is as if the logout had come a moment later.
-    await unless("not_found", saving);
-    this.#seen.set(session, { id, json, life, at: Date.now() });
+    await ignoreRefusal("not_found", saving);
+    this.#known.set(session, { id, json, lifetime, at: Date.now() });
   }
 
   async #touch(id: string, session: SessionData): Promise<void> {
-    const [life, seen] = [this.#lifeOf(session), this.#seenOf(id, session)];
-    if (life === undefined) return this.#end(id);
-    const held = seen && { ...seen.life, ttlMs: seen.life.ttlMs - (Date.now() - seen.at) };
-    if (held && !isWorthTouching(held, life)) return;
-    await unless("not_found", unless("too_soon", this.#callsTo(id).touch(life, this.#how)));
+    const [lifetime, known] = [this.#lifetimeOf(session), this.#knownStateOf(id, session)];
+    if (lifetime === undefined) return this.#end(id);
+    const stored = known && { ...known.lifetime, ttlMs: known.lifetime.ttlMs - (Date.now() - known.at) };
+    if (stored && !isWorthTouching(stored, lifetime)) return;
+    await ignoreRefusal(
+      "not_found",
+      ignoreRefusal("too_soon", this.#callsTo(id).touch(lifetime, this.#callOptions)),
+    );
   }
 
   async #end(id: string): Promise<void> {
     // Only an absent key can meet that refusal, and then there is nothing to end.
-    await unless("too_many_keys", this.#callsTo(id).end({}, this.#how));
+    await ignoreRefusal("too_many_keys", this.#callsTo(id).end({}, this.#callOptions));
   }
 
   #callsTo(id: string): Calls<typeof webSession> {
     return this.#latch.actor(webSession, derive("key", id).toString("base64url"));
   }
 
-  #seenOf(id: string, session: SessionData): Seen | undefined {
-    const seen = this.#seen.get(session);
-    return seen?.id === id ? seen : undefined;
+  #knownStateOf(id: string, session: SessionData): KnownState | undefined {
+    const known = this.#known.get(session);
+    return known?.id === id ? known : undefined;
   }
 
   /** Nothing if the cookie has expired. */
-  #lifeOf({ cookie }: SessionData): Life | undefined {
+  #lifetimeOf({ cookie }: SessionData): Life | undefined {
     if (!cookie?.expires) return { ttlMs: this.#idleMs };
     const ttlMs = new Date(cookie.expires).getTime() - Date.now();
     const bounded = (ms: number): number => Math.min(Math.ceil(ms), authLimits.webSessionSeconds * 1000);
@@ -162,7 +172,7 @@ function seal(id: string, json: string): string {
 }
 
 /** Off the promise, so that what a callback throws is not taken for the store's own failure. */
-function settle<Result>(work: Promise<Result>, done: Callback<Result> | undefined): void {
+function callBack<Result>(work: Promise<Result>, done: Callback<Result> | undefined): void {
   work.then(
     (result) => done && process.nextTick(done, null, result),
     (error: unknown) => done && process.nextTick(done, error),

@@ -11,7 +11,7 @@ import { type Admission, ApiKeyAuthenticator, defaultLeaseShare } from "./api-ke
 export type ApiKeyAuthOptions = FollowOptions & LimiterOptions;
 
 /** Makes a route's middleware. With no scopes, any valid key will do. */
-export type RequireKey<Middleware> = (demand?: {
+export type RequireKey<Middleware> = (required?: {
   readonly scope?: string;
   readonly scopes?: readonly string[];
 }) => Middleware;
@@ -19,7 +19,7 @@ export type RequireKey<Middleware> = (demand?: {
 type Admit = (request: object, header: (name: string) => unknown) => Promise<Admission>;
 
 /** Strict, since a `scope` that is misspelt, or comes from an unset variable, would let every key in. */
-const demanded = z.strictObject({ scope: label.exactOptional(), scopes: labels.exactOptional() });
+const requiredScopesSchema = z.strictObject({ scope: label.exactOptional(), scopes: labels.exactOptional() });
 
 /** What the frameworks share: one follower and one limiter, which last until the client is closed. */
 export async function middlewareOn<Middleware>(
@@ -27,10 +27,10 @@ export async function middlewareOn<Middleware>(
   options: ApiKeyAuthOptions,
   adapt: (admit: Admit) => Middleware,
 ): Promise<RequireKey<Middleware>> {
-  const { tenant, allTenants, maxStalenessMs, serveStale, reportUsage, ...limiting } = options;
+  const { tenant, allTenants, maxStalenessMs, serveStale, reportUsage, ...limiterOptions } = options;
   const limiter = latch.apiKeys.limiter({
-    ...limiting,
-    leaseShare: limiting.leaseShare ?? defaultLeaseShare,
+    ...limiterOptions,
+    leaseShare: limiterOptions.leaseShare ?? defaultLeaseShare,
   });
   const keys = await latch.follow(apiKeyIndex, {
     tenant,
@@ -39,10 +39,15 @@ export async function middlewareOn<Middleware>(
     serveStale,
     reportUsage,
   });
-  const gate = new ApiKeyAuthenticator(keys, limiter);
-  return (given = {}) => {
-    const { scope, scopes = [] } = parseOrThrow(demanded, given, "requireKey(…)", "invalid_option");
-    const demand = { scopes: scope === undefined ? scopes : [scope, ...scopes] };
-    return adapt((request, header) => gate.admit(request, header, demand));
+  const authenticator = new ApiKeyAuthenticator(keys, limiter);
+  return (input = {}) => {
+    const { scope, scopes = [] } = parseOrThrow(
+      requiredScopesSchema,
+      input,
+      "requireKey(…)",
+      "invalid_option",
+    );
+    const required = { scopes: scope === undefined ? scopes : [scope, ...scopes] };
+    return adapt((request, header) => authenticator.admit(request, header, required));
   };
 }

@@ -26,7 +26,7 @@ import {
   type Peers,
   type StoreOptions,
 } from "./peers/stores.js";
-import { Records, type RecordsOptions } from "./records/store.js";
+import { Records, type RecordsOptions } from "./records/records.js";
 import { Sessions } from "./sessions/sessions.js";
 import { ShardPlanCache } from "./sharding/shard-plan-cache.js";
 import type { Follow, FollowOptions } from "./shared/follow-options.js";
@@ -101,15 +101,15 @@ class Client implements Latch {
   readonly permissions: PermissionChanges;
   readonly webhooks: Webhooks;
   // Private in the language's own way, so that logging a client cannot print its password.
-  readonly #session: Connection;
+  readonly #connection: Connection;
   readonly #commands: CommandClient;
-  readonly #tails: SharedTailReaders;
+  readonly #tailReaders: SharedTailReaders;
   readonly #followers = new Set<FollowerControls>();
   readonly #follow: Follow = (projection, options) => this.follow(projection, options);
   #closed: Promise<void> | undefined;
 
   constructor(connection: Connection, settings: Settings, actors: readonly Actor[]) {
-    this.#session = connection;
+    this.#connection = connection;
     this.tenant = settings.tenant;
     this.#commands = new CommandClient(connection, settings, new ShardPlanCache(connection));
     for (const actor of actors) this.#commands.learn(actor);
@@ -118,9 +118,9 @@ class Client implements Latch {
     this.subjects = new Subjects(this.#commands);
     this.sessions = new Sessions(this.#commands);
     this.oauth = oauthOn(this.#commands);
-    this.#tails = new SharedTailReaders(connection);
-    this.revocations = new Revocations(this.#commands, this.#tails, this.tenant);
-    this.permissions = new PermissionChanges(this.#commands, this.#tails, this.tenant);
+    this.#tailReaders = new SharedTailReaders(connection);
+    this.revocations = new Revocations(this.#commands, this.#tailReaders, this.tenant);
+    this.permissions = new PermissionChanges(this.#commands, this.#tailReaders, this.tenant);
     this.webhooks = new Webhooks(this.#commands);
   }
 
@@ -143,7 +143,7 @@ class Client implements Latch {
   }
 
   send(request: Request, options: SendOptions = {}): Promise<Reply> {
-    return this.#commands.send(request, options, asItIs);
+    return this.#commands.send(request, options, identity);
   }
 
   enqueue(request: Request, options: Pick<SendOptions, "timeoutMs"> = {}): Promise<{ id: string }> {
@@ -157,18 +157,18 @@ class Client implements Latch {
     const usage =
       options.reportUsage === false
         ? undefined
-        : new UsageReporter(this.#commands, () => this.#session.now());
-    const follower = await follow(this.#session, projection, options, this.tenant, usage);
+        : new UsageReporter(this.#commands, () => this.#connection.now());
+    const follower = await follow(this.#connection, projection, options, this.tenant, usage);
     this.#followers.add(follower);
     // Closing again waits for the first close, which may still be reporting usage when the client is closed.
-    const forget = (): void => void follower.close().then(() => this.#followers.delete(follower));
-    follower.status.subscribe({ complete: () => queueMicrotask(forget) });
+    const removeWhenClosed = (): void => void follower.close().then(() => this.#followers.delete(follower));
+    follower.status.subscribe({ complete: () => queueMicrotask(removeWhenClosed) });
     if (this.#closed) await follower.close();
     return follower;
   }
 
   status(): Promise<Status> {
-    return gatherStatus(this.#session);
+    return gatherStatus(this.#connection);
   }
 
   close(): Promise<void> {
@@ -177,13 +177,13 @@ class Client implements Latch {
   }
 
   async #shutDown(): Promise<void> {
-    this.#tails.close();
+    this.#tailReaders.close();
     await Promise.all(Array.from(this.#followers, (follower) => follower.close()));
     await this.#commands.close();
-    await this.#session.close();
+    await this.#connection.close();
   }
 }
 
-function asItIs(reply: Reply): Reply {
+function identity(reply: Reply): Reply {
   return reply;
 }

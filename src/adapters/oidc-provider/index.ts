@@ -1,7 +1,7 @@
 import type { AdapterFactory } from "oidc-provider";
 import type { Latch } from "../../client/latch.js";
-import { Entities, Replays } from "./entities.js";
-import { Registrations } from "./registrations.js";
+import { EntityAdapter, ReplayAdapter } from "./entity-adapter.js";
+import { RegistrationAdapter } from "./registration-adapter.js";
 import { type OidcAdapterOptions, Storage } from "./storage.js";
 
 export type { OidcAdapterOptions };
@@ -13,7 +13,9 @@ export function oidcAdapter(latch: Latch, options: OidcAdapterOptions): AdapterF
   const storage = new Storage(latch, options);
   // An arrow, since the provider calls any other function with `new`.
   return (model) => {
-    if (registrationModels.includes(model)) return new Registrations(storage, model);
-    return model === "ReplayDetection" ? new Replays(storage, model) : new Entities(storage, model);
+    if (registrationModels.includes(model)) return new RegistrationAdapter(storage, model);
+    return model === "ReplayDetection"
+      ? new ReplayAdapter(storage, model)
+      : new EntityAdapter(storage, model);
   };
 }

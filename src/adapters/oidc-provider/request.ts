@@ -5,19 +5,19 @@ export class PerRequest<Value> {
   readonly #requests = new WeakMap<KoaContextWithOIDC, Map<string, Value>>();
 
   get(key: string): Value | undefined {
-    return this.#own()?.get(key);
+    return this.#currentValues()?.get(key);
   }
 
   /** The first value stands. */
-  note(key: string, value: Value): void {
-    if (this.get(key) === undefined) this.#own()?.set(key, value);
+  setOnce(key: string, value: Value): void {
+    if (this.get(key) === undefined) this.#currentValues()?.set(key, value);
   }
 
-  forget(key: string): void {
-    this.#own()?.delete(key);
+  delete(key: string): void {
+    this.#currentValues()?.delete(key);
   }
 
-  #own(): Map<string, Value> | undefined {
+  #currentValues(): Map<string, Value> | undefined {
     const { ctx } = Provider;
     if (ctx && !this.#requests.has(ctx)) this.#requests.set(ctx, new Map());
     return ctx && this.#requests.get(ctx);

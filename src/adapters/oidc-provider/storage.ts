@@ -42,13 +42,13 @@ export function ttlOf(expiresIn: number | undefined): number | undefined {
 }
 
 /** A name for the audit log. Nothing is decided by it, so a long one is cut rather than refused. */
-export function nameOf(given: unknown): string | undefined {
-  return typeof given === "string" && given !== "" ? given.slice(0, signingLimits.nameChars) : undefined;
+export function auditName(name: unknown): string | undefined {
+  return typeof name === "string" && name !== "" ? name.slice(0, signingLimits.nameChars) : undefined;
 }
 
 /** What the adapters of all models share: the way to Latchlog, and the keys. */
 export class Storage {
-  readonly how: CallOptions;
+  readonly callOptions: CallOptions;
   readonly #encryption: Encryption;
 
   constructor(
@@ -62,7 +62,7 @@ export class Storage {
     }
     const { tenant = latch.tenant, timeoutMs } = parseOrThrow(settings, options, "", "invalid_option");
     // A browser is waiting, so nothing is gained by a queue.
-    this.how = { tenant, timeoutMs, lane: "direct" };
+    this.callOptions = { tenant, timeoutMs, lane: "direct" };
     this.#encryption = new Encryption(tenant, options);
   }
 

@@ -15,20 +15,20 @@ import type { KeyDirectoryCache } from "./key-directory-cache.js";
 type InputOf<Name extends keyof typeof apiKey.commands> = z.input<(typeof apiKey.commands)[Name]["input"]>;
 
 /** A command's input, less what is derived from the secret. */
-type Issuing<Input> = Omit<Input, "hash" | "prefix"> & {
+type IssueInput<Input> = Omit<Input, "hash" | "prefix"> & {
   /** What the secret begins with, by which people and secret scanners know it. Default: `lk_`. */
   readonly secretPrefix?: string | undefined;
 };
 
-export type NewApiKey = Issuing<InputOf<"create">>;
+export type NewApiKey = IssueInput<InputOf<"create">>;
 export type ApiKeyChanges = InputOf<"update">;
-export type ApiKeyRotation = Issuing<InputOf<"rotate">>;
+export type ApiKeyRotation = IssueInput<InputOf<"rotate">>;
 
 /** The secret is shown this once. */
 export type IssuedKey = Positioned<{ id: string; secret: string }>;
 
 /** Of the secret's random characters, enough to tell keys apart and far too few to help a guess. */
-const shownChars = 7;
+const displayedChars = 7;
 
 /**
  * API keys. A secret is made here, and only its hash leaves this process. The queries see all that was
@@ -44,13 +44,13 @@ export class ApiKeys {
   }
 
   async create(key: NewApiKey, options?: CallOptions): Promise<IssuedKey> {
-    const { secret, data } = issue(key);
+    const { secret, data } = generateKey(key);
     return callsTo(this.#commands, apiKey, undefined, { secret }).create(data, options);
   }
 
   /** A key with the scope `admin`. It is refused as `not_first` if the tenant has a live key. */
   async createFirst(key: Omit<NewApiKey, "scopes">, options?: CallOptions): Promise<IssuedKey> {
-    const { secret, data } = issue(key);
+    const { secret, data } = generateKey(key);
     return callsTo(this.#commands, apiKey, undefined, { secret }).createFirst(data, options);
   }
 
@@ -60,26 +60,26 @@ export class ApiKeys {
     rotation: ApiKeyRotation = {},
     options?: CallOptions,
   ): Promise<IssuedKey & { overlapEndsAt: number }> {
-    const { secret, data } = issue(rotation);
-    return callsTo(this.#commands, apiKey, notSecret(id), { secret }).rotate(data, options);
+    const { secret, data } = generateKey(rotation);
+    return callsTo(this.#commands, apiKey, checkNotSecret(id), { secret }).rotate(data, options);
   }
 
   /** A field that is left out stays as it is, and null removes it. */
   async update(id: string, changes: ApiKeyChanges, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, notSecret(id)).update(changes, options);
+    return callsTo(this.#commands, apiKey, checkNotSecret(id)).update(changes, options);
   }
 
   async disable(id: string, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, notSecret(id)).disable({}, options);
+    return callsTo(this.#commands, apiKey, checkNotSecret(id)).disable({}, options);
   }
 
   async enable(id: string, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, notSecret(id)).enable({}, options);
+    return callsTo(this.#commands, apiKey, checkNotSecret(id)).enable({}, options);
   }
 
   /** It is final, and repeating it changes nothing. */
   async revoke(id: string, options?: CallOptions): Promise<Positioned<object>> {
-    return callsTo(this.#commands, apiKey, notSecret(id)).revoke({}, options);
+    return callsTo(this.#commands, apiKey, checkNotSecret(id)).revoke({}, options);
   }
 
   /** Enforces each key's `rateLimitPerMinute`. Make one, and keep it: it holds what it has leased. */
@@ -108,12 +108,12 @@ export class ApiKeys {
 }
 
 /** Whoever has found a leaked key has its secret to hand. Sent as an ID, that would be stored in a stream. */
-function notSecret(id: string): string {
+function checkNotSecret(id: string): string {
   if (!/^lk_[\w-]{43}$/.test(id)) return id;
   throw new LatchlogError("invalid_key", "that is a key's secret, not its ID; verify it to find the ID");
 }
 
-function issue<Input extends Issuing<object>>({
+function generateKey<Input extends IssueInput<object>>({
   secretPrefix = "lk_",
   ...input
 }: Input): { secret: string; data: Omit<Input, "secretPrefix"> & { hash: string; prefix: string } } {
@@ -122,6 +122,6 @@ function issue<Input extends Issuing<object>>({
     throw new LatchlogError("invalid_input", `secretPrefix: ${expected}, and not "${sessionTokenPrefix}"`);
   }
   const secret = newSecret(secretPrefix);
-  const prefix = secret.slice(0, secretPrefix.length + shownChars);
+  const prefix = secret.slice(0, secretPrefix.length + displayedChars);
   return { secret, data: { ...input, hash: hash("sha256", secret), prefix } };
 }

@@ -7,7 +7,7 @@ type Directory = Following<ReturnType<typeof apiKeyDirectory.reads>>;
 
 /** The followers behind a client's key queries: one for its own tenant, and one for all the others. */
 export class KeyDirectoryCache {
-  private readonly opened = new Map<boolean, Promise<Directory>>();
+  private readonly directories = new Map<boolean, Promise<Directory>>();
 
   constructor(
     private readonly follow: Follow,
@@ -17,7 +17,7 @@ export class KeyDirectoryCache {
   /** A directory that holds all that was committed before the call. */
   async current({ tenant = this.ownTenant }: InTenant): Promise<Directory> {
     const allTenants = tenant !== this.ownTenant;
-    const directory = await (this.opened.get(allTenants) ?? this.open(allTenants));
+    const directory = await (this.directories.get(allTenants) ?? this.open(allTenants));
     // One that has stopped may have met a fault that has since been mended.
     await (directory.isFresh() ? directory.catchUp() : directory.rebuild());
     return directory;
@@ -26,8 +26,8 @@ export class KeyDirectoryCache {
   private open(allTenants: boolean): Promise<Directory> {
     // It catches up before each answer, so it needs no lease, and no revocation waits for it.
     const opening = this.follow(apiKeyDirectory, { allTenants, serveStale: true });
-    this.opened.set(allTenants, opening);
-    opening.catch(() => this.opened.delete(allTenants));
+    this.directories.set(allTenants, opening);
+    opening.catch(() => this.directories.delete(allTenants));
     return opening;
   }
 }

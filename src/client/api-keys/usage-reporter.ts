@@ -9,9 +9,9 @@ import { UsageBuffer } from "../../projections/api-keys/usage-buffer.js";
 
 const reportEveryMs = 5 * 60_000;
 /** All that `close()` waits if no host answers. */
-const replyMs = 2000;
+const probeTimeoutMs = 2000;
 /** A refusal is an entry in the log, so a caller without the grant asks only this often. */
-const askAgainMs = 60 * 60_000;
+const forbiddenRetryMs = 60 * 60_000;
 
 /** Reports when the keys that one follower verified were last used. It never throws: usage is a convenience. */
 export class UsageReporter {
@@ -50,13 +50,14 @@ export class UsageReporter {
   private report(): Promise<void> {
     this.reported = this.reported.then(async () => {
       // Counted beforehand, or keys in constant use would keep it going.
-      let rounds = Math.ceil(this.uses.size / authLimits.usesPerRound);
-      while ((await this.sendRound()) && rounds-- > 0) this.unsent = this.uses.take(authLimits.usesPerRound);
+      let chunksLeft = Math.ceil(this.uses.size / authLimits.usesPerRound);
+      while ((await this.sendUnsent()) && chunksLeft-- > 0)
+        this.unsent = this.uses.take(authLimits.usesPerRound);
     });
     return this.reported;
   }
 
-  private async sendRound(): Promise<boolean> {
+  private async sendUnsent(): Promise<boolean> {
     await Promise.all(
       Array.from(this.unsent, async ([tenant, uses]) => {
         try {
@@ -64,7 +65,7 @@ export class UsageReporter {
         } catch (error) {
           // Times only move forward, so it does no harm to send them all again with the next report.
           if (!hasCode(error, "forbidden")) return;
-          this.forbiddenUntil.set(tenant, performance.now() + askAgainMs);
+          this.forbiddenUntil.set(tenant, performance.now() + forbiddenRetryMs);
         }
         this.unsent.delete(tenant);
       }),
@@ -79,7 +80,7 @@ export class UsageReporter {
       await callsTo(this.commands, keyUsage, key).record(data, { tenant, lane: "direct", timeoutMs });
     });
     // One goes ahead, to find out whether a host is there and would take the others.
-    await first?.(replyMs);
+    await first?.(probeTimeoutMs);
     await Promise.all(rest.map((record) => record(authLimits.usageOnCloseMs)));
   }
 }

@@ -31,6 +31,6 @@ export function invalidCursor(problem: string): LatchlogError {
   return new LatchlogError("invalid_cursor", `after: ${problem}`);
 }
 
-export function trimmed(): LatchlogError {
+export function feedTrimmed(): LatchlogError {
   return new LatchlogError("feed_trimmed", "after: the events that follow are past the log's retention");
 }

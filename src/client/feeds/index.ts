@@ -27,11 +27,11 @@ type Published = Promise<Positioned<{ readonly sequence: number }>>;
 
 export class Revocations {
   readonly #commands: CommandClient;
-  readonly #tails: SharedTailReaders;
+  readonly #tailReaders: SharedTailReaders;
   readonly #tenant: string;
 
-  constructor(commands: CommandClient, tails: SharedTailReaders, tenant: string) {
-    [this.#commands, this.#tails, this.#tenant] = [commands, tails, tenant];
+  constructor(commands: CommandClient, tailReaders: SharedTailReaders, tenant: string) {
+    [this.#commands, this.#tailReaders, this.#tenant] = [commands, tailReaders, tenant];
   }
 
   publish(
@@ -44,17 +44,19 @@ export class Revocations {
 
   /** With no namespace, Latchlog's own revocations: keys, sessions, refresh families and frozen subjects. */
   watch({ namespace = ownNamespace, ...from }: WatchOptions & { namespace?: string } = {}): Feed<Revocation> {
-    return feedOf(revocationsIn(this.#tails, namespace, { ...from, tenant: from.tenant ?? this.#tenant }));
+    return feedOf(
+      revocationsIn(this.#tailReaders, namespace, { ...from, tenant: from.tenant ?? this.#tenant }),
+    );
   }
 }
 
 export class PermissionChanges {
   readonly #commands: CommandClient;
-  readonly #tails: SharedTailReaders;
+  readonly #tailReaders: SharedTailReaders;
   readonly #tenant: string;
 
-  constructor(commands: CommandClient, tails: SharedTailReaders, tenant: string) {
-    [this.#commands, this.#tails, this.#tenant] = [commands, tails, tenant];
+  constructor(commands: CommandClient, tailReaders: SharedTailReaders, tenant: string) {
+    [this.#commands, this.#tailReaders, this.#tenant] = [commands, tailReaders, tenant];
   }
 
   publish(
@@ -65,7 +67,7 @@ export class PermissionChanges {
   }
 
   watch(options: WatchOptions & PermissionFilter = {}): Feed<PermissionChange> {
-    return feedOf(changesIn(this.#tails, { ...options, tenant: options.tenant ?? this.#tenant }));
+    return feedOf(changesIn(this.#tailReaders, { ...options, tenant: options.tenant ?? this.#tenant }));
   }
 }
 
@@ -75,10 +77,10 @@ function feedOf<Event>(open: Opener<Event>): Feed<Event> {
   }
   const observable = new Observable<Event>((subscriber) => {
     const ended = new AbortController();
-    const pass = async (): Promise<void> => {
+    const forward = async (): Promise<void> => {
       for await (const event of eventsUntil(ended.signal)) subscriber.next(event);
     };
-    pass().then(
+    forward().then(
       () => subscriber.complete(),
       (error: unknown) => subscriber.error(error),
     );

@@ -11,9 +11,9 @@ import { type FeedCommit, feedCommitOf, readAfter } from "./feed-commit.js";
 
 /** The end of one partition's log, read once for all the subscribers in a process. */
 export class TailReader {
-  readonly grown = new Condition(systemRuntime);
+  readonly appended = new Condition(systemRuntime);
   subscribers = 0;
-  fault: Error | undefined;
+  error: Error | undefined;
   private readonly recent: FeedCommit[] = [];
   private bytes = 0;
   private readonly reader: LogReader;
@@ -25,9 +25,9 @@ export class TailReader {
   ) {
     this.reader = readAfter(log, floor);
     this.run().catch((error: unknown) => {
-      this.fault = asError(error);
+      this.error = asError(error);
       this.close();
-      this.grown.notifyAll();
+      this.appended.notifyAll();
     });
   }
 
@@ -46,7 +46,7 @@ export class TailReader {
 
   private async run(): Promise<void> {
     for (;;) {
-      const passages = (await this.reader.next()).map(feedCommitOf);
+      const feedCommits = (await this.reader.next()).map(feedCommitOf);
       // Before the new ones go in: subscribers that keep up then never fall below the floor.
       let dropped = 0;
       for (const { head, bytes } of this.recent) {
@@ -55,11 +55,11 @@ export class TailReader {
         dropped++;
       }
       this.recent.splice(0, dropped);
-      for (const passage of passages) {
-        this.recent.push(passage);
-        this.bytes += passage.bytes;
+      for (const feedCommit of feedCommits) {
+        this.recent.push(feedCommit);
+        this.bytes += feedCommit.bytes;
       }
-      if (passages.length > 0) this.grown.notifyAll();
+      if (feedCommits.length > 0) this.appended.notifyAll();
     }
   }
 }
@@ -69,7 +69,7 @@ export class SharedTailReaders {
   readonly js: JetStream;
   readonly router: Router;
   isClosed = false;
-  private readonly open = new Map<string, TailReader>();
+  private readonly tails = new Map<string, TailReader>();
   private reading = 0;
   private readonly waiting: (() => void)[] = [];
 
@@ -78,22 +78,22 @@ export class SharedTailReaders {
     this.router = new Router(deployment.layout);
   }
 
-  join(log: PartitionLog, last: Head): { tail: TailReader; leave(): void } {
+  acquire(log: PartitionLog, last: Head): { tail: TailReader; release(): void } {
     const name = log.positionOf(0);
-    const known = this.open.get(name);
-    const tail = known === undefined || known.fault ? new TailReader(log, last) : known;
-    this.open.set(name, tail);
+    const existing = this.tails.get(name);
+    const tail = existing === undefined || existing.error ? new TailReader(log, last) : existing;
+    this.tails.set(name, tail);
     tail.subscribers++;
-    const leave = (): void => {
+    const release = (): void => {
       if (--tail.subscribers > 0) return;
       tail.close();
-      if (this.open.get(name) === tail) this.open.delete(name);
+      if (this.tails.get(name) === tail) this.tails.delete(name);
     };
-    return { tail, leave };
+    return { tail, release };
   }
 
   /** A reader holds megabytes, and after a restart every subscriber wants one at the same moment. */
-  async inTurn<T>(read: () => Promise<T>): Promise<T> {
+  async limitCatchUp<T>(read: () => Promise<T>): Promise<T> {
     if (this.reading < authLimits.feedCatchUps) this.reading++;
     else await new Promise<void>((resolve) => this.waiting.push(resolve));
     try {
@@ -107,6 +107,6 @@ export class SharedTailReaders {
 
   close(): void {
     this.isClosed = true;
-    for (const tail of this.open.values()) tail.close();
+    for (const tail of this.tails.values()) tail.close();
   }
 }

@@ -7,7 +7,7 @@ import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import { publishedChange, publishedRevocation } from "../../events/feeds/feeds.js";
 import type { SharedTailReaders } from "./shared-tail-readers.js";
-import { type Batch, type FeedMetadata, subscribe } from "./subscription.js";
+import { type FeedBatch, type FeedMetadata, subscribe } from "./subscription.js";
 
 export type Revocation = Readonly<Omit<z.output<typeof publishedRevocation>, "time">> &
   FeedMetadata & { readonly namespace: string };
@@ -27,17 +27,17 @@ export type PermissionFilter = {
 };
 
 /** Checked when it is made, and read from the log each time that it is opened. */
-export type Opener<Event> = (signal: AbortSignal) => AsyncGenerator<Batch<Event>>;
+export type Opener<Event> = (signal: AbortSignal) => AsyncGenerator<FeedBatch<Event>>;
 
-const start = z.strictObject({
+const watchOptions = z.strictObject({
   after: z.unknown().optional(),
   tenant: z.string().min(1).max(limits.tenantChars),
 });
 
 const listOf = <List extends z.ZodType>(list: List): z.ZodOptional<z.ZodType<z.output<List>>> =>
-  z.preprocess((given) => (typeof given === "string" ? [given] : given), list).optional();
+  z.preprocess((value) => (typeof value === "string" ? [value] : value), list).optional();
 
-const filtered = start.extend({
+const filteredWatchOptions = watchOptions.extend({
   type: listOf(z.array(z.enum([...publishedChange.shape.type.options, "*"])).min(1)),
   subject: listOf(patterns),
   resource: listOf(patterns),
@@ -45,32 +45,32 @@ const filtered = start.extend({
 });
 
 export function revocationsIn(
-  tails: SharedTailReaders,
+  tailReaders: SharedTailReaders,
   namespace: string,
   options: WatchOptions,
 ): Opener<Revocation> {
   const key = parseOrThrow(actorKey, namespace, "namespace", "invalid_option");
-  const from = parseOrThrow(start, options, "", "invalid_option");
+  const from = parseOrThrow(watchOptions, options, "", "invalid_option");
   const source = { ...from, actor: revocationFeed, key, schema: publishedRevocation };
   return async function* (signal) {
-    for await (const { events, cursor } of subscribe(tails, source, signal)) {
+    for await (const { events, cursor } of subscribe(tailReaders, source, signal)) {
       yield { events: events.map((event) => ({ namespace, ...event })), cursor };
     }
   };
 }
 
 export function changesIn(
-  tails: SharedTailReaders,
+  tailReaders: SharedTailReaders,
   options: WatchOptions & PermissionFilter,
 ): Opener<PermissionChange> {
-  const { tenant, after, ...wanted } = parseOrThrow(filtered, options, "", "invalid_option");
+  const { tenant, after, ...filter } = parseOrThrow(filteredWatchOptions, options, "", "invalid_option");
   const source = { tenant, after, actor: permissionChanges, key: "", schema: publishedChange };
   const fields = ["type", "subject", "resource", "relation"] as const;
-  const passes = (change: PermissionChange): boolean =>
-    fields.every((field) => matchesAny(wanted[field] ?? ["*"], change[field]));
+  const matches = (change: PermissionChange): boolean =>
+    fields.every((field) => matchesAny(filter[field] ?? ["*"], change[field]));
   return async function* (signal) {
-    for await (const { events, cursor } of subscribe(tails, source, signal)) {
-      yield { events: events.filter(passes), cursor };
+    for await (const { events, cursor } of subscribe(tailReaders, source, signal)) {
+      yield { events: events.filter(matches), cursor };
     }
   };
 }

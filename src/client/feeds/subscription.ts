@@ -6,7 +6,7 @@ import { readDeployment } from "../../engine/log/deployment.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
 import type { Actor } from "../../engine/model/actor.js";
 import type { StoredMessage } from "../../engine/nats/jetstream.js";
-import { type FeedCursor, formatCursor, invalidCursor, parseAfter, trimmed } from "./cursor.js";
+import { type FeedCursor, feedTrimmed, formatCursor, invalidCursor, parseAfter } from "./cursor.js";
 import { type FeedCommit, feedCommitOf, feedName, readAfter } from "./feed-commit.js";
 import type { SharedTailReaders, TailReader } from "./shared-tail-readers.js";
 
@@ -32,7 +32,7 @@ export interface FeedSource<Data extends Numbered> {
 }
 
 /** With no events it is a sign of life, which comes at least every few seconds. */
-export interface Batch<Event> {
+export interface FeedBatch<Event> {
   readonly events: readonly Event[];
   /** Behind all that has been read, other feeds' events included, so that resuming does not read those again. */
   readonly cursor: string;
@@ -40,29 +40,29 @@ export interface Batch<Event> {
 
 const idleMs = 1000;
 /** About the most of the log that one subscriber holds. */
-const stepBytes = 1024 * 1024;
+const maxBatchBytes = 1024 * 1024;
 
 /**
  * Reads a feed from the log, only as fast as it is iterated: the log is the buffer. The first batch comes
  * once the starting point has been found good.
  */
 export async function* subscribe<Data extends Numbered>(
-  tails: SharedTailReaders,
+  tailReaders: SharedTailReaders,
   source: FeedSource<Data>,
   signal: AbortSignal,
-): AsyncGenerator<Batch<Data & FeedMetadata>> {
-  const { js } = tails;
-  const isOver = (): boolean => signal.aborted || tails.isClosed;
-  const { partition } = tails.router.addressOf(source.actor, source.tenant, source.key);
+): AsyncGenerator<FeedBatch<Data & FeedMetadata>> {
+  const { js } = tailReaders;
+  const isStopped = (): boolean => signal.aborted || tailReaders.isClosed;
+  const { partition } = tailReaders.router.addressOf(source.actor, source.tenant, source.key);
   try {
     // The head is asked for first and at once, so that "from now on" is from the moment of subscribing.
     const [message, deployment] = await js.retry(() =>
       Promise.all([js.last(js.names.log(partition)), readDeployment(js)]),
     );
     const log = new PartitionLog(js, deployment, partition);
-    yield* new Subscription(tails, source, log, message, isOver).batches();
+    yield* new Subscription(tailReaders, source, log, message, isStopped).batches();
   } catch (error) {
-    if (!isOver()) throw error;
+    if (!isStopped()) throw error;
   }
 }
 
@@ -73,83 +73,83 @@ class Subscription<Data extends Numbered> {
   private readonly base: Head;
 
   constructor(
-    private readonly tails: SharedTailReaders,
+    private readonly tailReaders: SharedTailReaders,
     private readonly source: FeedSource<Data>,
     private readonly log: PartitionLog,
     lastMessage: StoredMessage | undefined,
-    private readonly isOver: () => boolean,
+    private readonly isStopped: () => boolean,
   ) {
     this.name = feedName(source.tenant, source.actor.name, source.key);
-    const last = lastMessage && this.checked(lastMessage);
+    const last = lastMessage && this.verify(lastMessage);
     const base = last?.marks.base?.at ?? origin;
     this.last = headOf(last ?? origin);
     // Stream sequences do not survive a restore.
     this.base = base.log === log.deployment.log ? base : { ...base, seq: 0 };
   }
 
-  async *batches(): AsyncGenerator<Batch<Data & FeedMetadata>> {
+  async *batches(): AsyncGenerator<FeedBatch<Data & FeedMetadata>> {
     const { deployment } = this.log;
     const after = this.source.after === undefined ? undefined : parseAfter(this.source.after, deployment);
-    const first = typeof after === "object" ? await this.passageAt(after) : undefined;
+    const first = typeof after === "object" ? await this.commitAt(after) : undefined;
     let head = typeof after === "number" ? await this.seek(after) : (first?.head ?? this.last);
-    let given = typeof after === "object" ? after.sequence : after;
+    let lastSequence = typeof after === "object" ? after.sequence : after;
     // Until the feed is seen to reach a number that was asked for, that number may be beyond its end.
-    let isFound = typeof after !== "number" || after === 0;
-    const { tail, leave } = this.tails.join(this.log, this.last);
+    let isStartFound = typeof after !== "number" || after === 0;
+    const { tail, release } = this.tailReaders.acquire(this.log, this.last);
     try {
-      for (let passages = first && given !== undefined ? [first] : []; !this.isOver(); ) {
-        head = passages.at(-1)?.head ?? head;
+      for (let feedCommits = first && lastSequence !== undefined ? [first] : []; !this.isStopped(); ) {
+        head = feedCommits.at(-1)?.head ?? head;
         const events: (Data & FeedMetadata)[] = [];
-        for (const event of passages.flatMap((passage) => this.eventsIn(passage))) {
-          isFound ||= event.sequence >= (given ?? 0);
-          if (given !== undefined && event.sequence <= given) continue;
-          if (given !== undefined && event.sequence > given + 1) throw trimmed();
-          given = event.sequence;
+        for (const event of feedCommits.flatMap((feedCommit) => this.eventsIn(feedCommit))) {
+          isStartFound ||= event.sequence >= (lastSequence ?? 0);
+          if (lastSequence !== undefined && event.sequence <= lastSequence) continue;
+          if (lastSequence !== undefined && event.sequence > lastSequence + 1) throw feedTrimmed();
+          lastSequence = event.sequence;
           events.push(event);
         }
-        if (!isFound && head.counter >= this.last.counter) {
-          if (this.base.counter === 0) throw invalidCursor(`the feed has not reached ${given}`);
-          isFound = true;
+        if (!isStartFound && head.counter >= this.last.counter) {
+          if (this.base.counter === 0) throw invalidCursor(`the feed has not reached ${lastSequence}`);
+          isStartFound = true;
         }
         // A cursor cannot name the base, whose commit is gone.
-        const isNamed = head.counter > this.base.counter || head.counter === 0;
-        if (isFound && isNamed) yield { events, cursor: formatCursor(deployment, { seq: head.seq }) };
-        passages = await this.following(head, tail);
+        const hasCursor = head.counter > this.base.counter || head.counter === 0;
+        if (isStartFound && hasCursor) yield { events, cursor: formatCursor(deployment, { seq: head.seq }) };
+        feedCommits = await this.nextCommits(head, tail);
       }
     } finally {
-      leave();
+      release();
     }
   }
 
-  private async following(head: Head, tail: TailReader): Promise<FeedCommit[]> {
-    const hasNews = (): boolean => head.counter < tail.floor.counter || tail.after(head, 1).length > 0;
-    if (!hasNews() && tail.fault === undefined) await tail.grown.wait(idleMs);
-    if (head.counter < tail.floor.counter) return this.step(head, tail.floor);
-    if (tail.fault && !hasNews()) throw tail.fault;
-    return tail.after(head, stepBytes);
+  private async nextCommits(head: Head, tail: TailReader): Promise<FeedCommit[]> {
+    const hasUnread = (): boolean => head.counter < tail.floor.counter || tail.after(head, 1).length > 0;
+    if (!hasUnread() && tail.error === undefined) await tail.appended.wait(idleMs);
+    if (head.counter < tail.floor.counter) return this.catchUp(head, tail.floor);
+    if (tail.error && !hasUnread()) throw tail.error;
+    return tail.after(head, maxBatchBytes);
   }
 
   /** Reads some of what lies behind the tail. It keeps no reader while the subscriber takes its time. */
-  private step(from: Head, end: Head): Promise<FeedCommit[]> {
-    return this.tails.inTurn(async () => {
+  private catchUp(from: Head, end: Head): Promise<FeedCommit[]> {
+    return this.tailReaders.limitCatchUp(async () => {
       const reader = readAfter(this.log, from);
-      const passages: FeedCommit[] = [];
+      const feedCommits: FeedCommit[] = [];
       const stopAt = performance.now() + idleMs;
       try {
         for (let bytes = 0; reader.head.counter < end.counter && performance.now() < stopAt; ) {
-          if (this.isOver()) break;
+          if (this.isStopped()) break;
           for (const commit of await reader.next()) {
-            const passage = feedCommitOf(commit);
-            if (!passage.feeds.has(this.name)) continue;
-            passages.push(passage);
-            bytes += passage.bytes;
-            if (bytes >= stepBytes) return passages;
+            const feedCommit = feedCommitOf(commit);
+            if (!feedCommit.feeds.has(this.name)) continue;
+            feedCommits.push(feedCommit);
+            bytes += feedCommit.bytes;
+            if (bytes >= maxBatchBytes) return feedCommits;
           }
         }
-        return [...passages, { head: reader.head, bytes: 0, feeds: new Map() }];
+        return [...feedCommits, { head: reader.head, bytes: 0, feeds: new Map() }];
       } catch (error) {
         const base = hasCode(error, "log_gap") && (await this.log.last())?.marks.base;
-        throw base && base.at.counter > reader.head.counter ? trimmed() : error;
+        throw base && base.at.counter > reader.head.counter ? feedTrimmed() : error;
       } finally {
         reader.close();
       }
@@ -158,17 +158,17 @@ class Subscription<Data extends Numbered> {
 
   /** A commit before the event with this number. It looks ever further back, so a recent one is found soon. */
   private async seek(sequence: number): Promise<Head> {
-    for (let [end, back] = [this.last, 16]; sequence > 0 && back < this.last.seq; back *= 4) {
+    for (let [end, distance] = [this.last, 16]; sequence > 0 && distance < this.last.seq; distance *= 4) {
       const message = await this.log.js.retry(() =>
-        this.log.js.next(this.log.location, this.last.seq - back),
+        this.log.js.next(this.log.location, this.last.seq - distance),
       );
-      const start = headOf(message ? this.checked(message) : origin);
+      const start = headOf(message ? this.verify(message) : origin);
       if (start.counter <= this.base.counter + 1) break;
       let first: Data | undefined;
-      for (let head = start; first === undefined && head.counter < end.counter && !this.isOver(); ) {
-        const passages = await this.step(head, end);
-        [first] = passages.slice(0, 1).flatMap((passage) => this.eventsIn(passage));
-        head = passages.at(-1)?.head ?? head;
+      for (let head = start; first === undefined && head.counter < end.counter && !this.isStopped(); ) {
+        const feedCommits = await this.catchUp(head, end);
+        [first] = feedCommits.slice(0, 1).flatMap((feedCommit) => this.eventsIn(feedCommit));
+        head = feedCommits.at(-1)?.head ?? head;
       }
       if (first !== undefined && first.sequence <= sequence + 1) return start;
       end = start;
@@ -176,14 +176,17 @@ class Subscription<Data extends Numbered> {
     return this.base;
   }
 
-  private async passageAt({ seq, sequence }: FeedCursor): Promise<FeedCommit> {
-    const { js, location: place } = this.log;
-    const message = seq === 0 ? undefined : await js.retry(() => js.at(place.stream, seq));
-    if (message === undefined && this.base.counter > 0 && seq < this.last.seq) throw trimmed();
+  private async commitAt({ seq, sequence }: FeedCursor): Promise<FeedCommit> {
+    const { js, location } = this.log;
+    const message = seq === 0 ? undefined : await js.retry(() => js.at(location.stream, seq));
+    if (message === undefined && this.base.counter > 0 && seq < this.last.seq) throw feedTrimmed();
     if (seq === 0 && sequence === undefined) return { head: origin, bytes: 0, feeds: new Map() };
-    const passage = message?.subject === place.subject ? feedCommitOf(this.checked(message)) : undefined;
-    if (passage && (sequence === undefined || this.eventsIn(passage).some((e) => e.sequence === sequence))) {
-      return passage;
+    const feedCommit = message?.subject === location.subject ? feedCommitOf(this.verify(message)) : undefined;
+    if (
+      feedCommit &&
+      (sequence === undefined || this.eventsIn(feedCommit).some((e) => e.sequence === sequence))
+    ) {
+      return feedCommit;
     }
     throw invalidCursor("the cursor is not of this feed");
   }
@@ -196,7 +199,7 @@ class Subscription<Data extends Numbered> {
     });
   }
 
-  private checked(message: StoredMessage): Commit {
+  private verify(message: StoredMessage): Commit {
     return new Chain(this.log.deployment, this.log.partition.name, origin).single(message);
   }
 }

@@ -4,16 +4,16 @@ import { withoutColons } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Ciba = typeof ciba;
 
 /** The client's side of CIBA. The user's side goes by ID: `latch.actor(ciba, id).approve(…)`. */
 export class Backchannel {
-  readonly #requests: Bearer<Ciba>;
+  readonly #requests: TokenClient<Ciba>;
 
   constructor(commands: CommandClient) {
-    this.#requests = new Bearer(commands, ciba, invalidGrant);
+    this.#requests = new TokenClient(commands, ciba, invalidGrant);
   }
 
   async request(
@@ -31,8 +31,8 @@ export class Backchannel {
     request: InputOf<Ciba, "poll">,
     options?: CallOptions,
   ): Promise<ResultOf<Ciba, "poll">> {
-    return this.#requests.present(authReqId, options, (calls, proof, how) =>
-      calls.poll({ ...request, proof }, how),
+    return this.#requests.present(authReqId, options, (calls, proof, callOptions) =>
+      calls.poll({ ...request, proof }, callOptions),
     );
   }
 }

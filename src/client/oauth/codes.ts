@@ -3,7 +3,7 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type AuthCode = typeof authCode;
 type Redemption = InputOf<AuthCode, "redeem">;
@@ -17,10 +17,10 @@ type CodeRedemption = Omit<Redemption, "refresh"> & {
 
 /** Authorisation codes (RFC 6749, section 4.1), with PKCE (RFC 7636). */
 export class Codes {
-  readonly #codes: Bearer<AuthCode>;
+  readonly #codes: TokenClient<AuthCode>;
 
   constructor(commands: CommandClient) {
-    this.#codes = new Bearer(commands, authCode, invalidGrant);
+    this.#codes = new TokenClient(commands, authCode, invalidGrant);
   }
 
   async issue(
@@ -35,14 +35,14 @@ export class Codes {
   /** Spends the code and starts a refresh family, in one commit. Otherwise it is `invalid_grant`. */
   async redeem(
     code: string,
-    { refresh: terms = {}, ...request }: CodeRedemption,
+    { refresh: refreshSettings = {}, ...request }: CodeRedemption,
     options?: CallOptions,
   ): Promise<ResultOf<AuthCode, "redeem"> & { refreshToken: string | undefined }> {
     const { verifier, tokenFor } = mint();
-    const refresh = terms === false ? undefined : { ...terms, verifier };
+    const refresh = refreshSettings === false ? undefined : { ...refreshSettings, verifier };
     return andThen(
-      this.#codes.present(code, options, (calls, proof, how) =>
-        calls.redeem({ ...request, proof, refresh }, how),
+      this.#codes.present(code, options, (calls, proof, callOptions) =>
+        calls.redeem({ ...request, proof, refresh }, callOptions),
       ),
       (grant) => ({ ...grant, refreshToken: grant.familyId && tokenFor(grant.familyId) }),
     );

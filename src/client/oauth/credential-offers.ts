@@ -3,16 +3,16 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Offer = typeof credentialOffer;
 
 /** Credential offers with a pre-authorised code. */
 export class CredentialOffers {
-  readonly #offers: Bearer<Offer>;
+  readonly #offers: TokenClient<Offer>;
 
   constructor(commands: CommandClient) {
-    this.#offers = new Bearer(commands, credentialOffer, invalidGrant);
+    this.#offers = new TokenClient(commands, credentialOffer, invalidGrant);
   }
 
   async create(
@@ -29,8 +29,8 @@ export class CredentialOffers {
     request: InputOf<Offer, "claim"> = {},
     options?: Omit<CallOptions, "lane">,
   ): Promise<ResultOf<Offer, "claim">> {
-    return this.#offers.present(preAuthorizedCode, options, (calls, proof, how) =>
-      calls.claim({ ...request, proof }, how),
+    return this.#offers.present(preAuthorizedCode, options, (calls, proof, callOptions) =>
+      calls.claim({ ...request, proof }, callOptions),
     );
   }
 }

@@ -9,7 +9,7 @@ import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Device = typeof deviceCode;
 
@@ -26,7 +26,7 @@ export interface TypedUserCode {
 const alphabet = "BCDFGHJKLMNPQRSTVWXZ";
 
 /** With a million codes live, one draw in 25,600 is taken. */
-const maxDraws = 5;
+const maxReserveAttempts = 5;
 
 const guessLimit = {
   limit: authLimits.userCodeGuesses,
@@ -37,11 +37,11 @@ const guessLimit = {
 /** The device authorisation grant (RFC 8628). */
 export class Devices {
   readonly #commands: CommandClient;
-  readonly #devices: Bearer<Device>;
+  readonly #devices: TokenClient<Device>;
 
   constructor(commands: CommandClient) {
     this.#commands = commands;
-    this.#devices = new Bearer(commands, deviceCode, invalidGrant);
+    this.#devices = new TokenClient(commands, deviceCode, invalidGrant);
   }
 
   async request(
@@ -50,7 +50,7 @@ export class Devices {
   ): Promise<ResultOf<Device, "request"> & { deviceCode: string; userCode: string }> {
     const { verifier, tokenFor } = mint();
     return andThen(this.#devices.calls().request({ ...request, verifier }, options), (device) =>
-      andThen(this.#reserve(device, maxDraws, options), (code) => ({
+      andThen(this.#reserve(device, maxReserveAttempts, options), (code) => ({
         ...device,
         deviceCode: tokenFor(device.id),
         userCode: code,
@@ -64,14 +64,14 @@ export class Devices {
     request: InputOf<Device, "poll">,
     options?: CallOptions,
   ): Promise<ResultOf<Device, "poll">> {
-    return this.#devices.present(code, options, (calls, proof, how) =>
-      calls.poll({ ...request, proof }, how),
+    return this.#devices.present(code, options, (calls, proof, callOptions) =>
+      calls.poll({ ...request, proof }, callOptions),
     );
   }
 
   /** What to show the user. Otherwise it is `invalid_user_code` or `rate_limited`, as the next two are. */
   review(typed: TypedUserCode, options?: StepOptions): Promise<ResultOf<Device, "review">> {
-    return this.#guess(typed, options, (id) => this.#devices.calls(id).review({}, options));
+    return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).review({}, options));
   }
 
   approve(
@@ -79,16 +79,16 @@ export class Devices {
     approval: InputOf<Device, "approve">,
     options?: StepOptions,
   ): Promise<Positioned<object>> {
-    return this.#guess(typed, options, (id) => this.#devices.calls(id).approve(approval, options));
+    return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).approve(approval, options));
   }
 
   deny(typed: TypedUserCode, options?: StepOptions): Promise<Positioned<object>> {
-    return this.#guess(typed, options, (id) => this.#devices.calls(id).deny({}, options));
+    return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).deny({}, options));
   }
 
   #reserve(
     device: { id: string; expiresInSeconds: number },
-    draws: number,
+    attemptsLeft: number,
     options?: StepOptions,
   ): Promise<string> {
     const half = (): string => Array.from({ length: 4 }, () => alphabet[randomInt(alphabet.length)]).join("");
@@ -98,14 +98,14 @@ export class Devices {
       callsTo(this.#commands, userCode, undefined).reserve(reservation, options),
       () => code,
       (refusal) =>
-        refusal.code === "already_exists" && draws > 1
-          ? this.#reserve(device, draws - 1, options)
+        refusal.code === "already_exists" && attemptsLeft > 1
+          ? this.#reserve(device, attemptsLeft - 1, options)
           : Promise.reject(refusal),
     );
   }
 
   /** A guess is counted before it is tried, so that many at once cannot pass the limit. A right one is given back. */
-  async #guess<Result>(
+  async #withUserCode<Result>(
     { userCode: code, typedBy }: TypedUserCode,
     options: StepOptions | undefined,
     use: (deviceId: string) => Promise<Result>,
@@ -117,18 +117,18 @@ export class Devices {
     const guesses = callsTo(this.#commands, rateWindow, `user-code:${typedBy}`);
     const codes = callsTo(this.#commands, userCode, undefined);
     const found = andThen(guesses.increment(guessLimit, options), () => codes.find({ code }, options));
-    const forgiven = andThen(found, ({ deviceId }) =>
+    const used = andThen(found, ({ deviceId }) =>
       andThen(guesses.decrement({}, options), () => use(deviceId)),
     );
     return andThen(
-      forgiven,
+      used,
       (result) => result,
-      (refusal) => Promise.reject(ofNoUse.includes(refusal.code) ? invalidUserCode() : refusal),
+      (refusal) => Promise.reject(invalidCodeRefusals.includes(refusal.code) ? invalidUserCode() : refusal),
     );
   }
 }
 
-const ofNoUse = ["not_found", "already_decided", "expired_token"];
+const invalidCodeRefusals = ["not_found", "already_decided", "expired_token"];
 
 function invalidUserCode(): RefusedError {
   return refusedHere({ code: "invalid_user_code", message: "the code is wrong, expired or used" });

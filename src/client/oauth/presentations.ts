@@ -3,16 +3,16 @@ import { withoutColons } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type VpRequest = typeof vpRequest;
 
 /** Requests for a verifiable presentation. The verdict goes by ID: `latch.actor(vpRequest, id).verify()`. */
 export class Presentations {
-  readonly #requests: Bearer<VpRequest>;
+  readonly #requests: TokenClient<VpRequest>;
 
   constructor(commands: CommandClient) {
-    this.#requests = new Bearer(commands, vpRequest, invalidNonce);
+    this.#requests = new TokenClient(commands, vpRequest, invalidNonce);
   }
 
   /** The nonce names its request, and has only characters that are safe in a URL. */
@@ -27,6 +27,8 @@ export class Presentations {
 
   /** Spends the nonce that a presentation is bound to. */
   receive(nonce: string, options?: CallOptions): Promise<ResultOf<VpRequest, "receive">> {
-    return this.#requests.present(nonce, options, (calls, proof, how) => calls.receive({ proof }, how));
+    return this.#requests.present(nonce, options, (calls, proof, callOptions) =>
+      calls.receive({ proof }, callOptions),
+    );
   }
 }

@@ -3,7 +3,7 @@ import { isOrdinaryObject } from "../../engine/base/json.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Par = typeof par;
 
@@ -12,10 +12,10 @@ const prefix = "urn:ietf:params:oauth:request_uri:";
 
 /** Pushed authorisation requests (RFC 9126). */
 export class PushedRequests {
-  readonly #requests: Bearer<Par>;
+  readonly #requests: TokenClient<Par>;
 
   constructor(commands: CommandClient) {
-    this.#requests = new Bearer(commands, par, invalidRequestUri);
+    this.#requests = new TokenClient(commands, par, invalidRequestUri);
   }
 
   /** The parameters may be the form as it came: the client's credentials are taken out here. */
@@ -37,8 +37,8 @@ export class PushedRequests {
   ): Promise<ResultOf<Par, "consume">> {
     const token =
       typeof requestUri === "string" && requestUri.startsWith(prefix) ? requestUri.slice(prefix.length) : "";
-    return this.#requests.present(token, options, (calls, proof, how) =>
-      calls.consume({ ...request, proof }, how),
+    return this.#requests.present(token, options, (calls, proof, callOptions) =>
+      calls.consume({ ...request, proof }, callOptions),
     );
   }
 }

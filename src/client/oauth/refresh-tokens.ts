@@ -3,7 +3,7 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf, unless } from "../shared/tokens.js";
+import { type InputOf, ignoreRefusal, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Family = typeof refreshToken;
 
@@ -12,10 +12,10 @@ type RefreshRequest = InputOf<Family, "rotate">;
 
 /** Refresh tokens (RFC 6749, section 6) that rotate, and whose reuse revokes their family (RFC 9700). */
 export class RefreshTokens {
-  readonly #families: Bearer<Family>;
+  readonly #families: TokenClient<Family>;
 
   constructor(commands: CommandClient) {
-    this.#families = new Bearer(commands, refreshToken, invalidGrant);
+    this.#families = new TokenClient(commands, refreshToken, invalidGrant);
   }
 
   /** Starts a family for a grant that has no authorisation code, such as a device's. */
@@ -36,8 +36,8 @@ export class RefreshTokens {
   ): Promise<ResultOf<Family, "rotate"> & { refreshToken: string }> {
     const { verifier: nextVerifier, tokenFor } = mint();
     return andThen(
-      this.#families.present(token, options, (calls, proof, how) =>
-        calls.rotate({ ...request, proof, nextVerifier }, how),
+      this.#families.present(token, options, (calls, proof, callOptions) =>
+        calls.rotate({ ...request, proof, nextVerifier }, callOptions),
       ),
       (grant) => ({ ...grant, refreshToken: tokenFor(grant.familyId) }),
     );
@@ -48,17 +48,17 @@ export class RefreshTokens {
     token: string,
     options?: Omit<CallOptions, "lane">,
   ): Promise<ResultOf<Family, "inspect"> | undefined> {
-    const found = this.#families.present(token, options, (calls, proof, how) =>
-      calls.inspect({ proof }, how),
+    const found = this.#families.present(token, options, (calls, proof, callOptions) =>
+      calls.inspect({ proof }, callOptions),
     );
-    return unless(invalidGrant.code, found);
+    return ignoreRefusal(invalidGrant.code, found);
   }
 
   /** Revokes the family of a client's token, and says whether it was one. To RFC 7009, neither is an error. */
   revoke(token: string, request: InputOf<Family, "surrender">, options?: CallOptions): Promise<boolean> {
-    const revoked = this.#families.present(token, options, (calls, proof, how) =>
-      calls.surrender({ ...request, proof }, how),
+    const revoked = this.#families.present(token, options, (calls, proof, callOptions) =>
+      calls.surrender({ ...request, proof }, callOptions),
     );
-    return andThen(unless(invalidGrant.code, revoked), (result) => result !== undefined);
+    return andThen(ignoreRefusal(invalidGrant.code, revoked), (result) => result !== undefined);
   }
 }

@@ -36,13 +36,13 @@ export async function openCredentials(
   const { tenant } = options;
   return {
     ...index,
-    async put(provider, blob, how) {
-      await shown(index, callsTo(commands, credential, provider).put(blob, { ...how, tenant }));
+    async put(provider, blob, callOptions) {
+      await shown(index, callsTo(commands, credential, provider).put(blob, { ...callOptions, tenant }));
     },
-    async delete(provider, how) {
+    async delete(provider, callOptions) {
       const { existed } = await shown(
         index,
-        callsTo(commands, credential, provider).delete({}, { ...how, tenant }),
+        callsTo(commands, credential, provider).delete({}, { ...callOptions, tenant }),
       );
       return { existed };
     },
@@ -58,14 +58,14 @@ export async function openPeers(
   const { tenant } = options;
   return {
     ...index,
-    async put(id, settings, how) {
-      await shown(index, callsTo(commands, peer, id).put(settings, { ...how, tenant }));
+    async put(id, settings, callOptions) {
+      await shown(index, callsTo(commands, peer, id).put(settings, { ...callOptions, tenant }));
     },
-    async update(id, changes, how) {
-      await shown(index, callsTo(commands, peer, id).update(changes, { ...how, tenant }));
+    async update(id, changes, callOptions) {
+      await shown(index, callsTo(commands, peer, id).update(changes, { ...callOptions, tenant }));
     },
-    async remove(id, how) {
-      await shown(index, callsTo(commands, peer, id).remove({}, { ...how, tenant }));
+    async remove(id, callOptions) {
+      await shown(index, callsTo(commands, peer, id).remove({}, { ...callOptions, tenant }));
     },
   };
 }

@@ -42,22 +42,22 @@ type LimitedKey = Pick<VerifiedKey, "id" | "tenant" | "rateLimitPerMinute">;
 /** What this process holds of one key's minute. Times are by the monotonic clock. */
 interface Quota {
   readonly limit: number;
-  left: number;
+  unused: number;
   /** How much was leased in this minute. */
   leased: number;
   /** How much nobody had taken, at the last lease. */
-  untaken: number;
+  remainingAtHost: number;
   endsAt: number;
   /** The answer, until `askAt`, for what the lease does not cover. */
-  standing: Allowance | undefined;
-  standingSince: number;
-  askAt: number;
+  cachedAnswer: Allowance | undefined;
+  cachedAt: number;
+  cachedUntil: number;
   readonly waiting: { resolve(allowance: Allowance): void; reject(error: unknown): void }[];
 }
 
 const minuteMs = 60_000;
 /** How long a refusal or a silence is taken to hold, so that a flood asks the host only this often. */
-const standsMs = 1000;
+const answerCacheMs = 1000;
 
 const allowed: Allowance = Object.freeze({ allowed: true });
 const uncounted: Allowance = Object.freeze({ allowed: true, uncounted: true });
@@ -82,22 +82,22 @@ export class KeyLimiter {
     return (
       localAnswer(quota) ??
       new Promise((resolve, reject) => {
-        if (quota.waiting.push({ resolve, reject }) === 1) void this.#serve(key, quota);
+        if (quota.waiting.push({ resolve, reject }) === 1) void this.#serveWaiting(key, quota);
       })
     );
   }
 
   #quotaOf({ tenant, id }: LimitedKey, limit: number): Quota {
     const name = `${tenant.length}:${tenant}${id}`;
-    const held = this.#quotas.get(name);
-    if (held?.limit === limit) return held;
-    const counts = { left: 0, leased: 0, untaken: 0 };
-    const times = { endsAt: 0, standingSince: 0, askAt: 0 };
-    return this.#quotas.set(name, { limit, standing: undefined, waiting: [], ...counts, ...times });
+    const existing = this.#quotas.get(name);
+    if (existing?.limit === limit) return existing;
+    const counts = { unused: 0, leased: 0, remainingAtHost: 0 };
+    const times = { endsAt: 0, cachedAt: 0, cachedUntil: 0 };
+    return this.#quotas.set(name, { limit, cachedAnswer: undefined, waiting: [], ...counts, ...times });
   }
 
   /** One command is under way for a key at a time, and the next asks for all who have come meanwhile. */
-  async #serve(key: LimitedKey, quota: Quota): Promise<void> {
+  async #serveWaiting(key: LimitedKey, quota: Quota): Promise<void> {
     const { waiting } = quota;
     try {
       while (waiting.length > 0) {
@@ -123,10 +123,10 @@ export class KeyLimiter {
     const sentAt = performance.now();
     if (sentAt >= quota.endsAt) quota.leased = 0;
     // Leases double as they are used up, so that a process which seldom sees a key strands little of it.
-    const ahead = Math.min(quota.leased, Math.floor(quota.limit * leaseShare));
-    const stand = (answer: Allowance, forMs: number): { granted: number; rest: Allowance } => {
+    const prefetch = Math.min(quota.leased, Math.floor(quota.limit * leaseShare));
+    const cacheAnswer = (answer: Allowance, forMs: number): { granted: number; rest: Allowance } => {
       const now = performance.now();
-      Object.assign(quota, { standing: answer, standingSince: now, askAt: now + forMs });
+      Object.assign(quota, { cachedAnswer: answer, cachedAt: now, cachedUntil: now + forMs });
       return { granted: 0, rest: answer };
     };
     try {
@@ -135,44 +135,48 @@ export class KeyLimiter {
         rateWindow,
         `api-key:${key.id}`,
       ).increment(
-        { limit: quota.limit, by: Math.min(needed + ahead, quota.limit), partial: true },
+        { limit: quota.limit, by: Math.min(needed + prefetch, quota.limit), partial: true },
         { tenant: key.tenant, lane: "direct", timeoutMs },
       );
-      quota.left = Math.max(0, granted - needed);
+      quota.unused = Math.max(0, granted - needed);
       quota.leased += granted;
-      quota.untaken = remaining;
+      quota.remainingAtHost = remaining;
       // From when it was asked for, so that a lease ends no later than the window which counted it.
       quota.endsAt = sentAt + resetAfterMs;
       return { granted: Math.min(granted, needed), rest: refused("rate_limited", resetAfterMs) };
     } catch (error) {
       if (error instanceof RefusedError && error.code === "rate_limited") {
         const retryAfterMs = Number(error.details?.retryAfterMs);
-        const forMs = leaseShare === 0 ? 0 : Math.min(standsMs, retryAfterMs);
-        return stand(refused("rate_limited", retryAfterMs), forMs);
+        const forMs = leaseShare === 0 ? 0 : Math.min(answerCacheMs, retryAfterMs);
+        return cacheAnswer(refused("rate_limited", retryAfterMs), forMs);
       }
-      if (hasCode(error, "too_many_keys")) return stand(refused("too_many_keys", standsMs), standsMs);
+      if (hasCode(error, "too_many_keys"))
+        return cacheAnswer(refused("too_many_keys", answerCacheMs), answerCacheMs);
       if (!["timeout", "unavailable", "overloaded"].some((code) => hasCode(error, code))) throw error;
-      return stand(whenUnavailable === "allow" ? uncounted : refused("unavailable", standsMs), standsMs);
+      return cacheAnswer(
+        whenUnavailable === "allow" ? uncounted : refused("unavailable", answerCacheMs),
+        answerCacheMs,
+      );
     }
   }
 }
 
 function localAnswer(quota: Quota): Allowance | undefined {
   const now = performance.now();
-  if (quota.left > 0 && now < quota.endsAt) {
-    quota.left--;
+  if (quota.unused > 0 && now < quota.endsAt) {
+    quota.unused--;
     return counted(quota, 0);
   }
-  const { standing, standingSince, askAt } = quota;
-  if (standing === undefined || now >= askAt) return undefined;
-  if (standing.allowed) return standing;
-  return refused(standing.reason, Math.ceil(standing.retryAfterMs - (now - standingSince)));
+  const { cachedAnswer, cachedAt, cachedUntil } = quota;
+  if (cachedAnswer === undefined || now >= cachedUntil) return undefined;
+  if (cachedAnswer.allowed) return cachedAnswer;
+  return refused(cachedAnswer.reason, Math.ceil(cachedAnswer.retryAfterMs - (now - cachedAt)));
 }
 
 /** `behind` is how many more were granted by the same command. */
-function counted({ untaken, left, endsAt }: Quota, behind: number): Allowance {
+function counted({ remainingAtHost, unused, endsAt }: Quota, grantedAfter: number): Allowance {
   const resetAfterMs = Math.max(1, Math.ceil(endsAt - performance.now()));
-  return { allowed: true, quota: { remaining: untaken + left + behind, resetAfterMs } };
+  return { allowed: true, quota: { remaining: remainingAtHost + unused + grantedAfter, resetAfterMs } };
 }
 
 function refused(reason: Extract<Allowance, { allowed: false }>["reason"], retryAfterMs: number): Allowance {

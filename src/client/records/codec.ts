@@ -25,12 +25,12 @@ export class Codec {
   }
 
   address(family: Family, key: unknown): RecordAddress {
-    return refusingHere(() => ({ family: nameOf(family), key: toWireKey(key, `${family.name}.key`) }));
+    return asRefusal(() => ({ family: familyName(family), key: toWireKey(key, `${family.name}.key`) }));
   }
 
-  writing(family: Family, given: unknown, value: unknown): RecordAddress & { readonly value: unknown } {
-    const { family: name, key } = this.address(family, given);
-    return refusingHere(() => {
+  writing(family: Family, recordKey: unknown, value: unknown): RecordAddress & { readonly value: unknown } {
+    const { family: name, key } = this.address(family, recordKey);
+    return asRefusal(() => {
       const wire = toWireValue(value, `${name}.value`);
       if (!family.secret) {
         assertStorable(family, key, wire, name);
@@ -43,13 +43,13 @@ export class Codec {
   }
 
   scan(family: Family, options: object): WireScan {
-    return refusingHere(() =>
-      toWireScan(parseOrThrow(scanInput, { ...options, family: nameOf(family) }, "", "invalid_input")),
+    return asRefusal(() =>
+      toWireScan(parseOrThrow(scanInput, { ...options, family: familyName(family) }, "", "invalid_input")),
     );
   }
 
   /** The schemas were checked when the record was put, and that is what its types rest on. */
-  record<K extends Key, V>(family: Family<K, V>, key: WireKey, held: Held): StoredRecord<K, V>;
+  record<K extends Key, V>(family: Family<K, V>, key: WireKey, stored: Held): StoredRecord<K, V>;
   record({ name, secret }: Family, key: WireKey, { value, revision, expiresAt }: Held): StoredRecord {
     if (secret && !isEncrypted(value)) {
       assertNotNewer(isRecord(value) && value.$encrypted, `a record in ${name}`);
@@ -77,14 +77,14 @@ export function recordIn<K extends Key, V>(
   return put.family === family.name ? new Codec("", {}).record(family, put.key, put) : undefined;
 }
 
-export function nameOf(family: Family): string {
+export function familyName(family: Family): string {
   if (typeof family?.name === "string") return family.name;
   const message = "expected what defineFamily returns, or one of readyFamilies";
   throw refusedHere({ code: "unknown_family", message });
 }
 
 /** What a host would refuse fails in the same way when it is found out before sending. */
-function refusingHere<T>(check: () => T): T {
+function asRefusal<T>(check: () => T): T {
   try {
     return check();
   } catch (error) {

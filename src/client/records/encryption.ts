@@ -17,7 +17,7 @@ export interface EncryptionOptions {
 const keyBytes = 32;
 
 /** The application's key is never used as it is. Each purpose has its own, derived from it. */
-interface Derived {
+interface DerivedKeys {
   readonly name: string;
   readonly cipher: Buffer;
   readonly mac: Buffer;
@@ -26,8 +26,8 @@ interface Derived {
 /** Encrypts one tenant's secret records. Each is bound to its place, so one copied to another does not open. */
 export class Encryption {
   // Private in the language's own way, so that logging a store cannot print its keys.
-  readonly #keys: ReadonlyMap<string, Derived>;
-  readonly #current: Derived | undefined;
+  readonly #keys: ReadonlyMap<string, DerivedKeys>;
+  readonly #current: DerivedKeys | undefined;
   readonly #tenant: string;
 
   constructor(tenant: string, { encryptionKey, previousEncryptionKeys = [] }: EncryptionOptions) {
@@ -45,7 +45,10 @@ export class Encryption {
       throw new LatchlogError("encryption_key_missing", problem);
     }
     const { name, cipher } = this.#current;
-    return { key: name, data: encrypt(cipher, Buffer.from(JSON.stringify(wire)), this.#placeOf(rowKey)) };
+    return {
+      key: name,
+      data: encrypt(cipher, Buffer.from(JSON.stringify(wire)), this.#associatedData(rowKey)),
+    };
   }
 
   open(sealed: Sealed, family: string, rowKey: string): unknown {
@@ -56,7 +59,7 @@ export class Encryption {
       throw new LatchlogError("encryption_key_missing", `${problem}; ${remedy}`);
     }
     try {
-      return JSON.parse(decrypt(key.cipher, sealed.data, this.#placeOf(rowKey))?.toString() ?? "");
+      return JSON.parse(decrypt(key.cipher, sealed.data, this.#associatedData(rowKey))?.toString() ?? "");
     } catch {
       // The parser's own message would quote the secret.
       const problem = `a record in ${family} is damaged, or was copied from another key, family or tenant`;
@@ -66,14 +69,14 @@ export class Encryption {
 
   /** Hides a value that is too short for a plain hash: its HMAC under each key, the current one first. */
   macs(text: string): string[] {
-    const place = this.#placeOf(text);
+    const input = this.#associatedData(text);
     return Array.from(this.#keys.values(), ({ mac }) =>
-      createHmac("sha256", mac).update(place).digest("hex"),
+      createHmac("sha256", mac).update(input).digest("hex"),
     );
   }
 
   /** A row's key holds no line break. */
-  #placeOf(rowKey: string): string {
+  #associatedData(rowKey: string): string {
     return `${rowKey}\n${this.#tenant}`;
   }
 }
@@ -88,8 +91,8 @@ function bytesOf(key: EncryptionKey, option: string): Buffer {
   );
 }
 
-function derive(given: EncryptionKey, option: string): Derived {
-  const key = bytesOf(given, option);
+function derive(encryptionKey: EncryptionKey, option: string): DerivedKeys {
+  const key = bytesOf(encryptionKey, option);
   return {
     name: subkey(key, "records key name", 8).toString("hex"),
     cipher: subkey(key, "records"),

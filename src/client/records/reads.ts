@@ -40,8 +40,8 @@ export interface ScanOptions<K extends Key = Key> {
 
 export type RecordSource = "host" | "follower";
 
-type Answer<From extends RecordSource, T> = From extends "host" ? Promise<T> : T;
-type Sequence<From extends RecordSource, T> = From extends "host" ? AsyncIterable<T> : Iterable<T>;
+type ReadResult<From extends RecordSource, T> = From extends "host" ? Promise<T> : T;
+type ReadIterable<From extends RecordSource, T> = From extends "host" ? AsyncIterable<T> : Iterable<T>;
 
 /**
  * The reads of a host, which are strong, and of a follower, which are synchronous.
@@ -49,11 +49,17 @@ type Sequence<From extends RecordSource, T> = From extends "host" ? AsyncIterabl
  */
 export interface RecordReads<From extends RecordSource = RecordSource> {
   /** Fails as `not_found` if there is none. */
-  get<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Answer<From, StoredRecord<K, V>>;
-  find<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Answer<From, StoredRecord<K, V> | undefined>;
-  exists<K extends Key>(family: Family<K>, key: KeyFor<K>): Answer<From, boolean>;
+  get<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): ReadResult<From, StoredRecord<K, V>>;
+  find<K extends Key, V>(
+    family: Family<K, V>,
+    key: KeyFor<K>,
+  ): ReadResult<From, StoredRecord<K, V> | undefined>;
+  exists<K extends Key>(family: Family<K>, key: KeyFor<K>): ReadResult<From, boolean>;
   /** One page, in order of key, as of one instant. */
-  scan<K extends Key, V>(family: Family<K, V>, options?: ScanOptions<K>): Answer<From, RecordPage<K, V>>;
+  scan<K extends Key, V>(family: Family<K, V>, options?: ScanOptions<K>): ReadResult<From, RecordPage<K, V>>;
   /** Every record of a scan, read a page at a time. */
-  all<K extends Key, V>(family: Family<K, V>, options?: ScanOptions<K>): Sequence<From, StoredRecord<K, V>>;
+  all<K extends Key, V>(
+    family: Family<K, V>,
+    options?: ScanOptions<K>,
+  ): ReadIterable<From, StoredRecord<K, V>>;
 }

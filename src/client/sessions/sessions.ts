@@ -6,22 +6,22 @@ import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { UnsettledError } from "../../engine/client/errors.js";
-import { Bearer, type InputOf, mint, type ResultOf, unless } from "../shared/tokens.js";
+import { type InputOf, ignoreRefusal, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Session = typeof session;
 type DirectOptions = Omit<CallOptions, "lane">;
 type SignOutRequest = Positioned<{ id: string }>;
 
-const signOutMs = 30_000;
+const defaultSignOutTimeoutMs = 30_000;
 
 /** Users' sessions, by their tokens. `sessionIndex` verifies them in memory. */
 export class Sessions {
   readonly #commands: CommandClient;
-  readonly #sessions: Bearer<Session>;
+  readonly #sessions: TokenClient<Session>;
 
   constructor(commands: CommandClient) {
     this.#commands = commands;
-    this.#sessions = new Bearer(commands, session, invalidSession);
+    this.#sessions = new TokenClient(commands, session, invalidSession);
   }
 
   /** The token is for the cookie, and is shown this once. */
@@ -36,13 +36,17 @@ export class Sessions {
 
   /** The session, by a strong read, if the token is of one that is active. */
   verify(token: string, options?: DirectOptions): Promise<ResultOf<Session, "verify"> | undefined> {
-    const found = this.#sessions.present(token, options, (calls, proof, how) => calls.verify({ proof }, how));
-    return unless(invalidSession.code, found);
+    const found = this.#sessions.present(token, options, (calls, proof, callOptions) =>
+      calls.verify({ proof }, callOptions),
+    );
+    return ignoreRefusal(invalidSession.code, found);
   }
 
   /** Replaces the fields of the session's data that it names. Null removes one. */
   merge(token: string, data: Record<string, unknown>, options?: DirectOptions): Promise<Positioned<object>> {
-    return this.#sessions.present(token, options, (calls, proof, how) => calls.merge({ proof, data }, how));
+    return this.#sessions.present(token, options, (calls, proof, callOptions) =>
+      calls.merge({ proof, data }, callOptions),
+    );
   }
 
   extend(
@@ -50,41 +54,43 @@ export class Sessions {
     extension: InputOf<Session, "extend"> = {},
     options?: DirectOptions,
   ): Promise<ResultOf<Session, "extend">> {
-    return this.#sessions.present(token, options, (calls, proof, how) =>
-      calls.extend({ ...extension, proof }, how),
+    return this.#sessions.present(token, options, (calls, proof, callOptions) =>
+      calls.extend({ ...extension, proof }, callOptions),
     );
   }
 
   /** Says whether there was a session to end. */
   end(token: string, options?: DirectOptions): Promise<boolean> {
-    const ended = this.#sessions.present(token, options, (calls, proof, how) => calls.end({ proof }, how));
-    return andThen(unless(invalidSession.code, ended), (result) => result !== undefined);
+    const ended = this.#sessions.present(token, options, (calls, proof, callOptions) =>
+      calls.end({ proof }, callOptions),
+    );
+    return andThen(ignoreRefusal(invalidSession.code, ended), (result) => result !== undefined);
   }
 
   /**
    * Ends a user's sessions and revokes their codes and refresh families; with `clientId`, only that client's
    * codes and families. It resolves when that is done. The hosts finish it even if this process dies.
    */
-  signOut(wish: InputOf<typeof signOut, "request">, options: CallOptions = {}): Promise<SignOutRequest> {
-    const requested = callsTo(this.#commands, signOut, undefined).request(wish, options);
+  signOut(request: InputOf<typeof signOut, "request">, options: CallOptions = {}): Promise<SignOutRequest> {
+    const requested = callsTo(this.#commands, signOut, undefined).request(request, options);
     return andThen(requested, (committed) => this.#whenDone(committed, options));
   }
 
-  async #whenDone(wish: SignOutRequest, options: CallOptions): Promise<SignOutRequest> {
-    const { tenant, timeoutMs = signOutMs } = options;
+  async #whenDone(request: SignOutRequest, options: CallOptions): Promise<SignOutRequest> {
+    const { tenant, timeoutMs = defaultSignOutTimeoutMs } = options;
     const giveUpAt = performance.now() + timeoutMs;
-    const { get } = callsTo(this.#commands, signOut, wish.id);
-    for (let looks = 0; performance.now() < giveUpAt; looks++) {
-      await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.poll, looks));
+    const { get } = callsTo(this.#commands, signOut, request.id);
+    for (let polls = 0; performance.now() < giveUpAt; polls++) {
+      await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.poll, polls));
       const state = await get({}, { tenant, lane: "direct", timeoutMs: options.timeoutMs }).catch(
         (error: unknown) => {
           if (!(error instanceof UnsettledError)) throw error;
         },
       );
-      if (state?.status === "completed") return wish;
+      if (state?.status === "completed") return request;
     }
     const problem = `the sign-out is committed and will be carried out, but was not done in ${timeoutMs} ms`;
-    const again = (): Promise<SignOutRequest> => this.#whenDone(wish, options);
-    throw new UnsettledError("committed_not_done", problem, wish.id, again, wish.position);
+    const retry = (): Promise<SignOutRequest> => this.#whenDone(request, options);
+    throw new UnsettledError("committed_not_done", problem, request.id, retry, request.position);
   }
 }

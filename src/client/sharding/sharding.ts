@@ -29,8 +29,8 @@ export async function changeSharding(
   { command, data, tenant, dryRun = false, correlationId }: ShardingChange,
 ): Promise<object> {
   const request = { actor: "sharding", tenant, correlationId };
-  const asked = dryRun ? { command: "preview", data: { command, data } } : { command, data };
-  const reply = await latch.send({ ...request, ...asked }, { lane: "direct" });
+  const operation = dryRun ? { command: "preview", data: { command, data } } : { command, data };
+  const reply = await latch.send({ ...request, ...operation }, { lane: "direct" });
   if (!reply.ok) throw new RefusedError(reply);
   // The change is committed either way, and the hosts go on until every partition has it.
   if (!dryRun) await latch.send({ ...request, command: "settle" }, { lane: "direct" }).catch(ignore);

@@ -15,7 +15,7 @@ export type InputOf<A extends Actor, Name extends keyof A["commands"]> = Omit<
 >;
 
 export type ResultOf<A extends Actor, Name extends keyof Calls<A>> = Calls<A>[Name] extends (
-  ...given: never[]
+  ...args: never[]
 ) => Promise<infer Result>
   ? Result
   : never;
@@ -27,11 +27,11 @@ export function mint(): { readonly verifier: string; tokenFor(id: string): strin
 }
 
 /** Uses the tokens of one actor. Whatever is wrong with a token, a stranger gets the one refusal. */
-export class Bearer<A extends Actor> {
+export class TokenClient<A extends Actor> {
   constructor(
     private readonly commands: CommandClient,
     private readonly actor: A,
-    private readonly vague: Refusal,
+    private readonly opaqueRefusal: Refusal,
   ) {}
 
   calls(id?: string): Calls<A> {
@@ -42,14 +42,14 @@ export class Bearer<A extends Actor> {
   async present<Result>(
     token: string,
     options: CallOptions | undefined,
-    use: (calls: Calls<A>, proof: string, options: CallOptions) => Promise<Result>,
+    send: (calls: Calls<A>, proof: string, options: CallOptions) => Promise<Result>,
   ): Promise<Result> {
     const presented = parseToken(token);
-    if (presented === undefined) throw refusedHere(this.vague);
+    if (presented === undefined) throw refusedHere(this.opaqueRefusal);
     return andThen(
-      use(this.calls(presented.id), presented.proof, { ...options, lane: options?.lane ?? "direct" }),
+      send(this.calls(presented.id), presented.proof, { ...options, lane: options?.lane ?? "direct" }),
       (result) => result,
-      (refusal) => Promise.reject(isUnknownKey(refusal) ? refusedHere(this.vague) : refusal),
+      (refusal) => Promise.reject(isUnknownKey(refusal) ? refusedHere(this.opaqueRefusal) : refusal),
     );
   }
 }
@@ -59,7 +59,7 @@ function isUnknownKey({ code }: RefusedError): boolean {
 }
 
 /** For a call to which a refusal with this code is an answer. */
-export function unless<Result>(code: string, call: Promise<Result>): Promise<Result | undefined> {
+export function ignoreRefusal<Result>(code: string, call: Promise<Result>): Promise<Result | undefined> {
   return andThen<Result, Result | undefined>(
     call,
     (result) => result,

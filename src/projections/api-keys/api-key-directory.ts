@@ -47,7 +47,7 @@ class TenantKeys {
     this.byExpiry.move(id, before && (before.expiresAt ?? Infinity), after && (after.expiresAt ?? Infinity));
   }
 
-  use({ id, at }: KeyUse): void {
+  recordUse({ id, at }: KeyUse): void {
     const key = unrevoked(this.states.get(id));
     if (key !== undefined) this.byActivity.move(id, this.lastUsed.get(id) ?? key.createdAt, at);
     this.lastUsed.set(id, at);
@@ -63,9 +63,9 @@ class TenantKeys {
 
   page(
     options: PageOptions,
-    walk: (start: TimeIndexEntry | undefined) => Iterable<TimeIndexEntry>,
+    entriesAfter: (start: TimeIndexEntry | undefined) => Iterable<TimeIndexEntry>,
   ): Page<ListedKey> {
-    const { items, next } = pageOf(options, walk);
+    const { items, next } = pageOf(options, entriesAfter);
     return { items: items.flatMap(({ id }) => this.describe(id) ?? []), next };
   }
 }
@@ -79,9 +79,9 @@ export const apiKeyDirectory = defineProjection({
   folds: (fold) => [
     mirror(apiKey, {
       get: (tenants: Tenants, { tenant, key }) => tenants.get(tenant)?.states.get(key),
-      set: (tenants, { tenant, key }, state) => state && open(tenants, tenant).set(key, state),
+      set: (tenants, { tenant, key }, state) => state && getOrAddTenant(tenants, tenant).set(key, state),
     }),
-    fold(keyUsage, { on: { Used: takeUses }, seed: takeUses }),
+    fold(keyUsage, { on: { Used: applyUses }, seed: applyUses }),
   ],
   reads(tenants, freshness) {
     function keysIn(where: InTenant | undefined): TenantKeys {
@@ -96,15 +96,15 @@ export const apiKeyDirectory = defineProjection({
       list(options: ListKeysOptions = {}): Page<ListedKey> {
         const keys = keysIn(options);
         const since = parseOrThrow(instantInput, options.createdSince ?? 0, "createdSince", "invalid_input");
-        const timeline = options.includeRevoked ? keys.byCreation : keys.unrevokedByCreation;
-        return keys.page(options, (start) => timeline.backFrom(start, since));
+        const index = options.includeRevoked ? keys.byCreation : keys.unrevokedByCreation;
+        return keys.page(options, (start) => index.descending(start, since));
       },
 
       /** Unrevoked keys, longest idle first. One that was never used counts from its creation. */
       unusedSince(time: number | string, options: InTenant & PageOptions = {}): Page<ListedKey> {
         const keys = keysIn(options);
         const until = parseOrThrow(instantInput, time, "time", "invalid_input");
-        return keys.page(options, (start) => keys.byActivity.onFrom(start, until));
+        return keys.page(options, (start) => keys.byActivity.ascending(start, until));
       },
 
       /** Whether any key is neither revoked nor expired, which is when `createFirst` refuses. */
@@ -113,15 +113,15 @@ export const apiKeyDirectory = defineProjection({
   },
 });
 
-function open(tenants: Tenants, tenant: string): TenantKeys {
+function getOrAddTenant(tenants: Tenants, tenant: string): TenantKeys {
   const keys = tenants.get(tenant) ?? new TenantKeys(tenant);
   tenants.set(tenant, keys);
   return keys;
 }
 
-function takeUses(tenants: Tenants, { uses }: { uses: readonly KeyUse[] }, { tenant }: StateKey): void {
-  const keys = open(tenants, tenant);
-  for (const use of uses) keys.use(use);
+function applyUses(tenants: Tenants, { uses }: { uses: readonly KeyUse[] }, { tenant }: StateKey): void {
+  const keys = getOrAddTenant(tenants, tenant);
+  for (const use of uses) keys.recordUse(use);
 }
 
 function unrevoked(key: ApiKeyState | undefined): ApiKeyState | undefined {

@@ -6,19 +6,19 @@ export class Interner {
   private readonly lists = new Map<string, readonly string[]>();
 
   text(text: string): string {
-    return this.texts.get(text) ?? remember(this.texts, text, text);
+    return this.texts.get(text) ?? intern(this.texts, text, text);
   }
 
   /** A frozen copy. */
   list(items: readonly string[]): readonly string[] {
-    const name = JSON.stringify(items);
-    return this.lists.get(name) ?? remember(this.lists, name, Object.freeze([...items]));
+    const key = JSON.stringify(items);
+    return this.lists.get(key) ?? intern(this.lists, key, Object.freeze([...items]));
   }
 }
 
 /** Where values do not repeat, the pool would only add to their cost. So a full one starts afresh. */
-function remember<Value>(pool: Map<string, Value>, name: string, value: Value): Value {
-  if (pool.size === maxEntries) pool.clear();
-  pool.set(name, value);
+function intern<Value>(values: Map<string, Value>, key: string, value: Value): Value {
+  if (values.size === maxEntries) values.clear();
+  values.set(key, value);
   return value;
 }

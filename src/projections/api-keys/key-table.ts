@@ -5,7 +5,7 @@ import type { Fold, Freshness } from "../../engine/model/projection.js";
 import { ByTenant } from "../shared/by-tenant.js";
 import { type Invalid, invalid, satisfies, type VerifyOptions } from "../shared/verdict.js";
 import { Interner } from "./interner.js";
-import type { Usable, UsageBuffer } from "./usage-buffer.js";
+import type { UsageBuffer, UsageEntry } from "./usage-buffer.js";
 
 /** A key that has been verified. It is frozen: the index gives the same object to every caller. */
 export interface VerifiedKey extends ApiKeySettings {
@@ -20,8 +20,8 @@ export interface ValidKey {
 }
 
 /** Among a million keys each object visited is a cache miss, so all that a check reads is in this one. */
-interface Slot
-  extends Usable,
+interface KeyEntry
+  extends UsageEntry,
     Pick<ApiKeyState, "status" | "hash" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
   readonly key: VerifiedKey;
 }
@@ -31,21 +31,21 @@ export class KeyTable {
   /** Where keys that pass a check are noted, if anybody reports them. */
   uses: UsageBuffer | undefined;
   readonly frozen = new ByTenant<SubjectState>();
-  private readonly byHash = new Map<string, Slot>();
-  private readonly byId = new ByTenant<Slot>();
-  private readonly pool = new Interner();
+  private readonly byHash = new Map<string, KeyEntry>();
+  private readonly byId = new ByTenant<KeyEntry>();
+  private readonly interner = new Interner();
 
-  check(hash: string, freshness: Freshness, demand?: VerifyOptions): ValidKey | Invalid {
-    const slot = this.byHash.get(hash);
-    if (slot === undefined) return invalid.unknown;
-    if (slot.status === "revoked") return invalid.revoked;
-    if (slot.expiresAt !== undefined && slot.expiresAt <= freshness.now()) return invalid.expired;
-    if (slot.status === "disabled") return invalid.disabled;
-    if (slot.owner !== undefined && this.frozen.get(slot.tenant, slot.owner)) return invalid.frozen;
-    if (!satisfies(slot.scopes, demand)) return invalid.missing_scope;
-    this.uses?.note(slot);
+  check(hash: string, freshness: Freshness, required?: VerifyOptions): ValidKey | Invalid {
+    const entry = this.byHash.get(hash);
+    if (entry === undefined) return invalid.unknown;
+    if (entry.status === "revoked") return invalid.revoked;
+    if (entry.expiresAt !== undefined && entry.expiresAt <= freshness.now()) return invalid.expired;
+    if (entry.status === "disabled") return invalid.disabled;
+    if (entry.owner !== undefined && this.frozen.get(entry.tenant, entry.owner)) return invalid.frozen;
+    if (!satisfies(entry.scopes, required)) return invalid.missing_scope;
+    this.uses?.record(entry);
     // A new answer costs less than fetching a stored one from memory.
-    return { valid: true, key: slot.key };
+    return { valid: true, key: entry.key };
   }
 
   tenantOf(hash: string): string | undefined {
@@ -53,27 +53,29 @@ export class KeyTable {
   }
 
   get({ tenant, key }: StateKey): ApiKeyState | undefined {
-    const slot = this.byId.get(tenant, key);
-    return slot && { ...slot.key, status: slot.status, hash: slot.hash, registeredAt: slot.registeredAt };
+    const entry = this.byId.get(tenant, key);
+    return (
+      entry && { ...entry.key, status: entry.status, hash: entry.hash, registeredAt: entry.registeredAt }
+    );
   }
 
-  set(place: StateKey, state: ApiKeyState): void {
-    const old = this.byId.get(place.tenant, place.key);
-    const slot = this.slotFor(old?.key.id ?? place.key, this.pool.text(place.tenant), state);
+  set(stateKey: StateKey, state: ApiKeyState): void {
+    const old = this.byId.get(stateKey.tenant, stateKey.key);
+    const entry = this.entryFor(old?.key.id ?? stateKey.key, this.interner.text(stateKey.tenant), state);
     if (old !== undefined) {
       // In place: a key keeps its hash, and its one entry in the list of uses.
-      Object.assign(old, slot, { usedAt: old.usedAt });
+      Object.assign(old, entry, { usedAt: old.usedAt });
       return;
     }
-    this.byId.set(place, slot);
-    const holder = this.byHash.get(slot.hash);
-    if (holder === undefined || precedes(slot, holder)) this.byHash.set(slot.hash, slot);
+    this.byId.set(stateKey, entry);
+    const existing = this.byHash.get(entry.hash);
+    if (existing === undefined || precedes(entry, existing)) this.byHash.set(entry.hash, entry);
   }
 
-  private slotFor(id: string, tenant: string, state: ApiKeyState): Slot {
+  private entryFor(id: string, tenant: string, state: ApiKeyState): KeyEntry {
     const { hash, registeredAt, name, prefix, owner, expiresAt, rateLimitPerMinute, createdAt } = state;
-    const scopes = this.pool.list(state.scopes);
-    const tags = state.tags && this.pool.list(state.tags);
+    const scopes = this.interner.list(state.scopes);
+    const tags = state.tags && this.interner.list(state.tags);
     const key = { id, tenant, name, scopes, prefix, owner, expiresAt, rateLimitPerMinute, tags, createdAt };
     return {
       status: state.status,
@@ -93,19 +95,19 @@ export class KeyTable {
  * Anyone who reads the log knows the hashes, and could register one in another tenant. The first
  * registration keeps a hash for good, revoked or not, in whatever order the partitions are read.
  */
-function precedes(a: Slot, b: Slot): boolean {
+function precedes(a: KeyEntry, b: KeyEntry): boolean {
   return a.registeredAt === b.registeredAt ? a.tenant < b.tenant : a.registeredAt < b.registeredAt;
 }
 
 export function keyFolds<Model extends { readonly keys: KeyTable }>(): Fold<Model>[] {
   return [
     mirror(apiKey, {
-      get: ({ keys }: Model, place) => keys.get(place),
-      set: ({ keys }, place, state) => state && keys.set(place, state),
+      get: ({ keys }: Model, stateKey) => keys.get(stateKey),
+      set: ({ keys }, stateKey, state) => state && keys.set(stateKey, state),
     }),
     mirror(subject, {
       get: ({ keys }: Model, { tenant, key }) => keys.frozen.get(tenant, key),
-      set: ({ keys }, place, state) => keys.frozen.set(place, state),
+      set: ({ keys }, stateKey, state) => keys.frozen.set(stateKey, state),
     }),
   ];
 }

@@ -59,7 +59,7 @@ export const sessionTokenIndex = defineProjection({
       const parent = keys.check(token.parentHash, freshness);
       if (!parent.valid) return parent;
       const { id: keyId, tenant, owner } = parent.key;
-      const scopes = within(parent.key.scopes, token.scopes);
+      const scopes = intersectScopes(parent.key.scopes, token.scopes);
       if (!satisfies(scopes, options)) return invalid.missing_scope;
       const expiresAt = Math.min(token.expiresAt, parent.key.expiresAt ?? Infinity);
       return { valid: true, token: { id: token.key, tenant, keyId, owner, scopes, expiresAt } };
@@ -81,7 +81,10 @@ function couldBeToken(secret: unknown): secret is string {
 }
 
 /** What both lists allow. */
-function within(parent: readonly string[], wanted: readonly string[] | undefined): readonly string[] {
-  if (wanted === undefined || wanted.includes(adminScope)) return parent;
-  return wanted.filter((scope) => implies(parent, scope));
+function intersectScopes(
+  parent: readonly string[],
+  requested: readonly string[] | undefined,
+): readonly string[] {
+  if (requested === undefined || requested.includes(adminScope)) return parent;
+  return requested.filter((scope) => implies(parent, scope));
 }

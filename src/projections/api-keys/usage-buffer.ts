@@ -4,7 +4,7 @@ import type { KeyUse } from "../../actors/api-keys/key-usage.js";
 const epochSeconds = Date.UTC(2025, 0) / 1000;
 
 /** A key's place in an index, which carries its own time: a check has just fetched it from memory anyway. */
-export interface Usable {
+export interface UsageEntry {
   readonly tenant: string;
   readonly key: { readonly id: string };
   /** 0 if it has not been used since it was last taken from the list. */
@@ -13,7 +13,7 @@ export interface Usable {
 
 /** The keys that have been used and not yet reported. Each is listed once, however often it is used. */
 export class UsageBuffer {
-  private readonly used: Usable[] = [];
+  private readonly used: UsageEntry[] = [];
   private second = 1;
 
   get size(): number {
@@ -25,19 +25,19 @@ export class UsageBuffer {
     this.second = (now / 1000 - epochSeconds) | 0 || 1;
   }
 
-  note(key: Usable): void {
+  record(key: UsageEntry): void {
     if (key.usedAt === 0) this.used.push(key);
     key.usedAt = this.second;
   }
 
   /** Removes the `most` that have waited longest, and gives their times, to the second, by tenant. */
-  take(most: number): Map<string, KeyUse[]> {
+  take(max: number): Map<string, KeyUse[]> {
     const byTenant = new Map<string, KeyUse[]>();
-    for (const each of this.used.splice(0, most)) {
-      const uses = byTenant.get(each.tenant) ?? [];
-      byTenant.set(each.tenant, uses);
-      uses.push({ id: each.key.id, at: (each.usedAt + epochSeconds) * 1000 });
-      each.usedAt = 0;
+    for (const entry of this.used.splice(0, max)) {
+      const uses = byTenant.get(entry.tenant) ?? [];
+      byTenant.set(entry.tenant, uses);
+      uses.push({ id: entry.key.id, at: (entry.usedAt + epochSeconds) * 1000 });
+      entry.usedAt = 0;
     }
     return byTenant;
   }

@@ -14,27 +14,28 @@ export const revokedTokens = defineProjection({
   folds: (fold) => [
     fold(tokenRevocation, {
       on: {
-        Revoked(listed, { jti, expiresAt }, { tenant, time }) {
+        Revoked(denyList, { jti, expiresAt }, { tenant, time }) {
           // An event may be dated ahead by a wrong clock, and must not free a revocation that is still needed.
-          listed.sweep(Math.min(time, Date.now()));
-          list(listed, tenantKey(tenant, jti), expiresAt);
+          denyList.sweep(Math.min(time, Date.now()));
+          addToDenyList(denyList, tenantKey(tenant, jti), expiresAt);
         },
       },
-      seed: (listed, expiresAt, { tenant, key }) => list(listed, tenantKey(tenant, key), expiresAt),
+      seed: (denyList, expiresAt, { tenant, key }) =>
+        addToDenyList(denyList, tenantKey(tenant, key), expiresAt),
     }),
   ],
-  reads: (listed, freshness) => ({
+  reads: (denyList, freshness) => ({
     /** For a token whose signature and lifetime have been checked. One with no `jti` that could be listed is `unknown`. */
     check(jti: unknown, where?: InTenant): typeof notListed | Invalid {
       if (!freshness.isFresh()) return invalid.stale;
       if (typeof jti !== "string" || jti === "" || jti.length > limits.keyChars) return invalid.unknown;
       const key = tenantKey(freshTenant(freshness, where), jti);
-      return listed.get(key, freshness.now()) === undefined ? notListed : invalid.revoked;
+      return denyList.get(key, freshness.now()) === undefined ? notListed : invalid.revoked;
     },
   }),
 });
 
 /** Two generations may each have listed a jti, and their logs are read in any order. */
-function list(listed: TtlMap<number>, key: string, expiresAt: number): void {
-  if (expiresAt > (listed.get(key, 0) ?? 0)) listed.set(key, expiresAt, listedUntil(expiresAt));
+function addToDenyList(denyList: TtlMap<number>, key: string, expiresAt: number): void {
+  if (expiresAt > (denyList.get(key, 0) ?? 0)) denyList.set(key, expiresAt, listedUntil(expiresAt));
 }

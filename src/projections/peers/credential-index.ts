@@ -17,15 +17,22 @@ export const credentialIndex = defineProjection({
   name: "credentialIndex",
   initial: (): Credentials => new ByTenant(),
   folds: (fold) => [
-    fold(credential, { on: { Put: put, Deleted: (held, _, at) => held.set(at, undefined) }, seed: put }),
+    fold(credential, {
+      on: { Put: put, Deleted: (credentials, _, at) => credentials.set(at, undefined) },
+      seed: put,
+    }),
   ],
-  reads: (held, freshness): CredentialReads => ({
-    get: (provider, where) => held.get(freshTenant(freshness, where), provider),
+  reads: (credentials, freshness): CredentialReads => ({
+    get: (provider, where) => credentials.get(freshTenant(freshness, where), provider),
   }),
 });
 
-function put(held: Credentials, { keyVersion, salt, iv, data }: EncryptedCredential, place: StateKey): void {
-  held.set(place, Object.freeze({ keyVersion, salt, iv, data }));
+function put(
+  credentials: Credentials,
+  { keyVersion, salt, iv, data }: EncryptedCredential,
+  stateKey: StateKey,
+): void {
+  credentials.set(stateKey, Object.freeze({ keyVersion, salt, iv, data }));
 }
 
 /** What `memoryCredentials()` and `latch.credentials()` have in common. */
@@ -36,13 +43,16 @@ export interface CredentialStore extends CredentialReads {
 
 /** Credentials that last as long as the process, with no server and no tenants. */
 export function memoryCredentials(): CredentialStore {
-  const held = new Map<string, EncryptedCredential>();
+  const credentials = new Map<string, EncryptedCredential>();
   return {
-    get: (provider) => held.get(provider),
+    get: (provider) => credentials.get(provider),
     async put(provider, blob) {
       const key = parseOrThrow(actorKey, provider, "provider", "invalid_key");
-      held.set(key, Object.freeze(parseOrThrow(encryptedCredential, blob, "credential", "invalid_input")));
+      credentials.set(
+        key,
+        Object.freeze(parseOrThrow(encryptedCredential, blob, "credential", "invalid_input")),
+      );
     },
-    delete: async (provider) => ({ existed: held.delete(provider) }),
+    delete: async (provider) => ({ existed: credentials.delete(provider) }),
   };
 }

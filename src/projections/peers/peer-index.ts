@@ -33,20 +33,24 @@ class PeerTable {
   readonly byFingerprint = new ByTenant<PeerIdentity>();
   readonly byTokenHash = new ByTenant<PeerIdentity>();
 
-  set(place: StateKey, settings: PeerSettings | undefined): void {
-    const old = this.byId.get(place.tenant, place.key);
-    const peer = settings && frozenPeer(place.key, settings);
-    this.byId.set(place, peer);
-    if (old !== undefined) this.point(place.tenant, old, undefined);
+  set(stateKey: StateKey, settings: PeerSettings | undefined): void {
+    const old = this.byId.get(stateKey.tenant, stateKey.key);
+    const peer = settings && frozenPeer(stateKey.key, settings);
+    this.byId.set(stateKey, peer);
+    if (old !== undefined) this.indexIdentity(stateKey.tenant, old, undefined);
     if (!peer?.enabled) return;
-    this.point(
-      place.tenant,
+    this.indexIdentity(
+      stateKey.tenant,
       peer,
       Object.freeze({ id: peer.id, scopes: peer.scopes, resources: peer.resources }),
     );
   }
 
-  private point(tenant: string, { fingerprints, tokenHash }: Peer, identity: PeerIdentity | undefined): void {
+  private indexIdentity(
+    tenant: string,
+    { fingerprints, tokenHash }: Peer,
+    identity: PeerIdentity | undefined,
+  ): void {
     for (const key of fingerprints) this.byFingerprint.set({ tenant, key }, identity);
     if (tokenHash !== undefined) this.byTokenHash.set({ tenant, key: tokenHash }, identity);
   }
@@ -59,10 +63,10 @@ export const peerIndex = defineProjection({
   folds: () => [
     mirror(peer, {
       get(peers: PeerTable, { tenant, key }): PeerState | undefined {
-        const held = peers.byId.get(tenant, key);
-        return held && { ...held, status: "known" };
+        const stored = peers.byId.get(tenant, key);
+        return stored && { ...stored, status: "known" };
       },
-      set: (peers, place, state) => peers.set(place, state),
+      set: (peers, stateKey, state) => peers.set(stateKey, state),
     }),
   ],
   reads: (peers, freshness) =>
@@ -83,7 +87,7 @@ export interface MemoryPeers extends PeerReads {
 
 /** Peers from a list, such as a configuration file's, with no server. The list serves any tenant. */
 export function memoryPeers(peers: PeerList = []): MemoryPeers {
-  let table = tableOf(peers);
+  let table = buildTable(peers);
   const reads = peerReads(
     () => table,
     () => "",
@@ -91,7 +95,7 @@ export function memoryPeers(peers: PeerList = []): MemoryPeers {
   return {
     ...reads,
     replace(next) {
-      table = tableOf(next);
+      table = buildTable(next);
     },
   };
 }
@@ -108,7 +112,7 @@ function peerReads(table: () => PeerTable, tenantOf: (where: InTenant | undefine
   };
 }
 
-function tableOf(list: PeerList): PeerTable {
+function buildTable(list: PeerList): PeerTable {
   const table = new PeerTable();
   const holders = new Map<string, Peer>();
   for (const peer of parseOrThrow(peerList, list, "peers", "invalid_input")) {

@@ -16,38 +16,38 @@ export type RecordIndexReads = {
 };
 
 /** More than any one commit adds, so a backlog shrinks; and few enough that no commit stalls the process. */
-const sweptPerCommit = 10_000;
+const maxSweptPerCommit = 10_000;
 
 /** One tenant's records, in order. */
 class RecordTable {
   private readonly rows = new SortedMap<Held>();
-  private readonly ends = new TimeIndex();
+  private readonly byExpiry = new TimeIndex();
   /** The time of the last commit whose sweep had to stop short. */
-  private stoppedAt: number | undefined;
+  private sweepStoppedAt: number | undefined;
 
   get(rowKey: string, now: number): Held | undefined {
-    const held = this.rows.get(rowKey);
-    return held && isLive(held, now) ? held : undefined;
+    const record = this.rows.get(rowKey);
+    return record && isLive(record, now) ? record : undefined;
   }
 
   *scan(range: KeyRange, now: number): Generator<[string, Held]> {
     for (const row of this.rows.within(range)) if (isLive(row[1], now)) yield row;
   }
 
-  set(rowKey: string, held: Held | undefined): void {
-    this.ends.move(rowKey, this.rows.get(rowKey)?.expiresAt, held?.expiresAt);
-    if (held === undefined) this.rows.delete(rowKey);
-    else this.rows.set(rowKey, held);
+  set(rowKey: string, record: Held | undefined): void {
+    this.byExpiry.move(rowKey, this.rows.get(rowKey)?.expiresAt, record?.expiresAt);
+    if (record === undefined) this.rows.delete(rowKey);
+    else this.rows.set(rowKey, record);
   }
 
   /** By the log's time, so that a wrong clock here loses nothing. */
   sweep(time: number): void {
-    if (time === this.stoppedAt) return;
+    if (time === this.sweepStoppedAt) return;
     let swept = 0;
-    for (const { id } of this.ends.onFrom(undefined, time)) {
+    for (const { id } of this.byExpiry.ascending(undefined, time)) {
       this.set(id, undefined);
-      if (++swept < sweptPerCommit) continue;
-      this.stoppedAt = time;
+      if (++swept < maxSweptPerCommit) continue;
+      this.sweepStoppedAt = time;
       return;
     }
   }
@@ -60,10 +60,10 @@ function isLive({ expiresAt }: Held, now: number): boolean {
 type Tables = Map<string, RecordTable>;
 
 /** The records of some families, in memory. Those of the others take none. */
-export function recordIndexOf(isChosen: (family: string) => boolean): Projection<RecordIndexReads, Tables> {
-  function set(tables: Tables, tenant: string, rowKey: string, held: Held | undefined): void {
+export function recordIndexOf(isFollowed: (family: string) => boolean): Projection<RecordIndexReads, Tables> {
+  function set(tables: Tables, tenant: string, rowKey: string, record: Held | undefined): void {
     const table = tables.get(tenant) ?? new RecordTable();
-    table.set(rowKey, held);
+    table.set(rowKey, record);
     tables.set(tenant, table);
   }
 
@@ -75,14 +75,14 @@ export function recordIndexOf(isChosen: (family: string) => boolean): Projection
         on: {
           Put(tables, put, { tenant, time }) {
             tables.get(tenant)?.sweep(time);
-            if (isChosen(put.family)) set(tables, tenant, rowKeyOf(put.family, put.key), heldAfter(put));
+            if (isFollowed(put.family)) set(tables, tenant, rowKeyOf(put.family, put.key), heldAfter(put));
           },
           Deleted(tables, { family, key }, { tenant }) {
-            if (isChosen(family)) set(tables, tenant, rowKeyOf(family, key), undefined);
+            if (isFollowed(family)) set(tables, tenant, rowKeyOf(family, key), undefined);
           },
         },
-        seed(tables, held, { tenant, key }) {
-          if (key !== revisionRow && isChosen(familyOfRow(key))) set(tables, tenant, key, held);
+        seed(tables, record, { tenant, key }) {
+          if (key !== revisionRow && isFollowed(familyOfRow(key))) set(tables, tenant, key, record);
         },
       }),
     ],

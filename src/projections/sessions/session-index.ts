@@ -11,7 +11,7 @@ import { type Invalid, invalid, verifyAfterCatchUp } from "../shared/verdict.js"
 
 export type SessionVerdict = { readonly valid: true; readonly session: PublicView<SessionState> } | Invalid;
 
-class Sessions {
+class SessionTable {
   /**
    * Each shard is swept by the time of its own events. Logs are read in any order, so by another's time
    * a session could go before the event that extends it has come.
@@ -47,18 +47,18 @@ class Sessions {
 /** Verifies sessions in memory. */
 export const sessionIndex = defineProjection({
   name: "sessionIndex",
-  initial: () => new Sessions(),
+  initial: () => new SessionTable(),
   folds: (fold) => [
     mirror(session, {
-      get(sessions: Sessions, at) {
+      get(sessions: SessionTable, at) {
         sessions.shardFor(at).sweep(at.time);
         return sessions.get(at, at.time);
       },
       set: (sessions, at, state) => state && sessions.shardFor(at).set(at.key, state, state.expiresAt),
     }),
     fold(signOut, {
-      on: { Requested: (sessions, wish, { tenant, time }) => sessions.signOut(tenant, wish, time) },
-      seed: (sessions, wish, { tenant }) => sessions.signOut(tenant, wish, wish.requestedAt),
+      on: { Requested: (sessions, request, { tenant, time }) => sessions.signOut(tenant, request, time) },
+      seed: (sessions, request, { tenant }) => sessions.signOut(tenant, request, request.requestedAt),
     }),
   ],
   reads(sessions, freshness) {

@@ -23,23 +23,23 @@ const cursorContent = z.tuple([z.number(), z.string()]);
 /** One page of a walk along a timeline. */
 export function pageOf(
   options: PageOptions,
-  walk: (start: TimeIndexEntry | undefined) => Iterable<TimeIndexEntry>,
+  entriesAfter: (start: TimeIndexEntry | undefined) => Iterable<TimeIndexEntry>,
 ): Page<TimeIndexEntry> {
   const limit = parseOrThrow(pageSize, options.limit, "limit", "invalid_input");
   const items: TimeIndexEntry[] = [];
-  for (const mark of walk(options.after === undefined ? undefined : markOf(options.after))) {
+  for (const entry of entriesAfter(options.after === undefined ? undefined : parseCursor(options.after))) {
     const last = items[limit - 1];
-    if (last !== undefined) return { items, next: cursorOf(last) };
-    items.push(mark);
+    if (last !== undefined) return { items, next: formatCursor(last) };
+    items.push(entry);
   }
   return { items, next: undefined };
 }
 
-function cursorOf({ at, id }: TimeIndexEntry): string {
+function formatCursor({ at, id }: TimeIndexEntry): string {
   return Buffer.from(JSON.stringify([at, id])).toString("base64url");
 }
 
-function markOf(cursor: string): TimeIndexEntry {
+function parseCursor(cursor: string): TimeIndexEntry {
   try {
     const [at, id] = cursorContent.parse(JSON.parse(Buffer.from(cursor, "base64url").toString()));
     return { at, id };

@@ -8,31 +8,32 @@ export interface TimeIndexEntry {
 
 /** IDs in order of a time. A step from any place costs O(log n), so a page costs what it holds. */
 export class TimeIndex {
-  private readonly marks = new BTree<TimeIndexEntry, undefined>(undefined, compare);
+  private readonly entries = new BTree<TimeIndexEntry, undefined>(undefined, compare);
 
   get latest(): TimeIndexEntry | undefined {
-    return this.marks.maxKey();
+    return this.entries.maxKey();
   }
 
   /** No time is no place in the timeline. */
   move(id: string, from: number | undefined, to: number | undefined): void {
     if (from === to) return;
-    if (from !== undefined) this.marks.delete({ at: from, id });
-    if (to !== undefined) this.marks.set({ at: to, id }, undefined);
+    if (from !== undefined) this.entries.delete({ at: from, id });
+    if (to !== undefined) this.entries.set({ at: to, id }, undefined);
   }
 
   /** The marks before this one, or all, from the latest back to the time `since`. */
-  *backFrom(start: TimeIndexEntry | undefined, since: number): Generator<TimeIndexEntry> {
-    const before = (mark: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
-      this.marks.nextLowerKey(mark);
-    for (let mark = before(start); mark !== undefined && mark.at >= since; mark = before(mark)) yield mark;
+  *descending(start: TimeIndexEntry | undefined, since: number): Generator<TimeIndexEntry> {
+    const before = (entry: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
+      this.entries.nextLowerKey(entry);
+    for (let entry = before(start); entry !== undefined && entry.at >= since; entry = before(entry))
+      yield entry;
   }
 
   /** The marks after this one, or all, from the earliest to just before the time `until`. */
-  *onFrom(start: TimeIndexEntry | undefined, until: number): Generator<TimeIndexEntry> {
-    const after = (mark: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
-      this.marks.nextHigherKey(mark);
-    for (let mark = after(start); mark !== undefined && mark.at < until; mark = after(mark)) yield mark;
+  *ascending(start: TimeIndexEntry | undefined, until: number): Generator<TimeIndexEntry> {
+    const after = (entry: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
+      this.entries.nextHigherKey(entry);
+    for (let entry = after(start); entry !== undefined && entry.at < until; entry = after(entry)) yield entry;
   }
 }
 

@@ -1,33 +1,33 @@
 import { TimeIndex } from "./time-index.js";
 
 /** More than any one event adds, so a backlog shrinks; and few enough that no event stalls the process. */
-export const sweptPerEvent = 1000;
+export const maxSweptPerEvent = 1000;
 
 /** Values that each have an end, after which a sweep frees them. */
 export class TtlMap<Value> {
-  private readonly held = new Map<string, { readonly value: Value; readonly until: number }>();
-  private readonly ends = new TimeIndex();
+  private readonly entries = new Map<string, { readonly value: Value; readonly expiresAt: number }>();
+  private readonly byExpiry = new TimeIndex();
 
   get size(): number {
-    return this.held.size;
+    return this.entries.size;
   }
 
   get(key: string, now: number): Value | undefined {
-    const held = this.held.get(key);
-    return held && now < held.until ? held.value : undefined;
+    const entry = this.entries.get(key);
+    return entry && now < entry.expiresAt ? entry.value : undefined;
   }
 
-  set(key: string, value: Value, until: number): void {
-    this.ends.move(key, this.held.get(key)?.until, until);
-    this.held.set(key, { value, until });
+  set(key: string, value: Value, expiresAt: number): void {
+    this.byExpiry.move(key, this.entries.get(key)?.expiresAt, expiresAt);
+    this.entries.set(key, { value, expiresAt });
   }
 
   sweep(time: number): void {
     let swept = 0;
-    for (const { id, at } of this.ends.onFrom(undefined, time)) {
-      this.ends.move(id, at, undefined);
-      this.held.delete(id);
-      if (++swept === sweptPerEvent) return;
+    for (const { id, at } of this.byExpiry.ascending(undefined, time)) {
+      this.byExpiry.move(id, at, undefined);
+      this.entries.delete(id);
+      if (++swept === maxSweptPerEvent) return;
     }
   }
 }

@@ -16,17 +16,17 @@ export interface VerifyOptions {
   readonly scopes?: readonly string[];
 }
 
-const because = (reason: InvalidReason): Invalid => Object.freeze({ valid: false, reason });
+const invalidVerdict = (reason: InvalidReason): Invalid => Object.freeze({ valid: false, reason });
 
 /** Made once, so that a flood of bad secrets makes no garbage. */
 export const invalid: Readonly<Record<InvalidReason, Invalid>> = {
-  unknown: because("unknown"),
-  revoked: because("revoked"),
-  expired: because("expired"),
-  disabled: because("disabled"),
-  frozen: because("frozen"),
-  missing_scope: because("missing_scope"),
-  stale: because("stale"),
+  unknown: invalidVerdict("unknown"),
+  revoked: invalidVerdict("revoked"),
+  expired: invalidVerdict("expired"),
+  disabled: invalidVerdict("disabled"),
+  frozen: invalidVerdict("frozen"),
+  missing_scope: invalidVerdict("missing_scope"),
+  stale: invalidVerdict("stale"),
 };
 
 /** Secrets come straight from requests. What cannot be one is not worth hashing. */
@@ -34,36 +34,36 @@ export function couldBeSecret(secret: unknown): secret is string {
   return typeof secret === "string" && secret.length > 0 && secret.length <= authLimits.secretChars;
 }
 
-export function implies(held: readonly string[], scope: string): boolean {
-  return held.includes(scope) || held.includes(adminScope);
+export function implies(granted: readonly string[], scope: string): boolean {
+  return granted.includes(scope) || granted.includes(adminScope);
 }
 
 /**
  * A demand that makes no sense is not met. Neither `verify(secret, "admin")` nor a scope that was looked up
  * and not found may pass for no demand at all.
  */
-export function satisfies(held: readonly string[], demand: VerifyOptions | undefined): boolean {
-  if (demand === undefined) return true;
-  if (typeof demand !== "object" || demand === null || Array.isArray(demand)) return false;
-  const { scope, scopes }: VerifyOptions = demand;
-  if ("scope" in demand && (scope === undefined || !implies(held, scope))) return false;
-  if (!("scopes" in demand)) return true;
+export function satisfies(granted: readonly string[], required: VerifyOptions | undefined): boolean {
+  if (required === undefined) return true;
+  if (typeof required !== "object" || required === null || Array.isArray(required)) return false;
+  const { scope, scopes }: VerifyOptions = required;
+  if ("scope" in required && (scope === undefined || !implies(granted, scope))) return false;
+  if (!("scopes" in required)) return true;
   if (!Array.isArray(scopes)) return false;
-  for (const each of scopes) if (!implies(held, each)) return false;
+  for (const each of scopes) if (!implies(granted, each)) return false;
   return true;
 }
 
 /** Before it says "unknown", catches up with the log and looks again: the secret may be a moment old. */
 export async function verifyAfterCatchUp<Valid extends { readonly valid: true }>(
   freshness: Freshness,
-  look: () => Valid | Invalid,
+  verify: () => Valid | Invalid,
 ): Promise<Valid | Invalid> {
-  const first = look();
+  const first = verify();
   if (first !== invalid.unknown) return first;
   try {
     await freshness.catchUp();
   } catch {
     return invalid.stale;
   }
-  return look();
+  return verify();
 }

@@ -18,13 +18,13 @@ export const jwksIndex = defineProjection({
   initial: (): Managers => new ByTenant(),
   folds: () => [
     mirror<Managers, typeof keyManager>(keyManager, {
-      get: (held, { tenant, key }) => held.get(tenant, key),
-      set: (held, place, keys) => held.set(place, keys),
+      get: (managers, { tenant, key }) => managers.get(tenant, key),
+      set: (managers, stateKey, keys) => managers.set(stateKey, keys),
     }),
   ],
-  reads(held, freshness) {
+  reads(managers, freshness) {
     function published(where: InTenant | undefined): PublicJwk[] {
-      const keys = held.get(freshTenant(freshness, where), "");
+      const keys = managers.get(freshTenant(freshness, where), "");
       // Frozen and always the same object, so that jose imports each key once.
       return keys ? publishedAt(keys, freshness.now()).map(({ publicKey }) => Object.freeze(publicKey)) : [];
     }

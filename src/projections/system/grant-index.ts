@@ -34,7 +34,7 @@ export const grantIndex = defineProjection({
     list: (): Grant[] =>
       [...callers]
         .sort(([a], [b]) => (a < b ? -1 : 1))
-        .map(([caller, rules]) => ({ caller, rules: rules.map(asWritten) })),
+        .map(([caller, rules]) => ({ caller, rules: rules.map(asLists) })),
   }),
 });
 
@@ -64,6 +64,6 @@ function asSets({ tenants, actors, commands }: GrantRule): Rule {
   return { tenants: new Set(tenants), actors: new Set(actors), commands: new Set(commands) };
 }
 
-function asWritten({ tenants, actors, commands }: Rule): GrantRule {
+function asLists({ tenants, actors, commands }: Rule): GrantRule {
   return { tenants: [...tenants], actors: [...actors], commands: [...commands] };
 }

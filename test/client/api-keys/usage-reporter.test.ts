@@ -17,7 +17,7 @@ test("close() gives up on usage that slow hosts have not taken in time", async (
   const keys = new KeyTable();
   reporter.onModel({ keys });
   for (let id = 0; id < 3 * authLimits.usesPerRound; id++)
-    keys.uses.note({ tenant: "t", key: { id: `${id}` }, usedAt: 0 });
+    keys.uses.record({ tenant: "t", key: { id: `${id}` }, usedAt: 0 });
 
   const closed = vi.fn();
   void reporter.close().then(closed);

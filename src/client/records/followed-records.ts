@@ -7,7 +7,7 @@ import type { FollowerControls } from "../../engine/follower/follow.js";
 import { recordIndexOf } from "../../projections/records/record-index.js";
 import type { StoreOptions } from "../peers/stores.js";
 import type { Follow } from "../shared/follow-options.js";
-import { type Codec, nameOf } from "./codec.js";
+import { type Codec, familyName } from "./codec.js";
 import type { RecordReads } from "./reads.js";
 
 /** Some families of one tenant, in this process's memory. Out of touch with the log, each read throws `stale`. */
@@ -22,14 +22,14 @@ export async function followRecords(
   if (!Array.isArray(families) || families.length === 0) {
     throw new LatchlogError("invalid_option", "families: expected a list of those to follow");
   }
-  const names = new Set(families.map(nameOf));
+  const names = new Set(families.map(familyName));
   const projection = recordIndexOf((name) => names.has(name));
   const { get, scan, changes, ...controls } = await follow(projection, options);
 
   /** Answering that there is nothing would be a guess. */
-  function chosen<Asked extends { readonly family: string }>(asked: Asked): Asked {
-    if (names.has(asked.family)) return asked;
-    const problem = `this follower holds ${[...names].join(", ")}, and not ${asked.family}`;
+  function checkFollowed<Request extends { readonly family: string }>(request: Request): Request {
+    if (names.has(request.family)) return request;
+    const problem = `this follower holds ${[...names].join(", ")}, and not ${request.family}`;
     throw new LatchlogError("not_followed", problem);
   }
 
@@ -39,21 +39,23 @@ export async function followRecords(
       if (found !== undefined) return found;
       throw refusedHere({ code: "not_found", message: `no such record in ${family.name}` });
     },
-    find(family, given) {
-      const { key } = chosen(codec.address(family, given));
-      const held = get(family.name, key);
-      return held && codec.record(family, key, held);
+    find(family, recordKey) {
+      const { key } = checkFollowed(codec.address(family, recordKey));
+      const stored = get(family.name, key);
+      return stored && codec.record(family, key, stored);
     },
-    exists: (family, key) => get(family.name, chosen(codec.address(family, key)).key) !== undefined,
-    scan: (family, range = {}) => codec.page(family, scan(chosen(codec.scan(family, range)))),
+    exists: (family, key) => get(family.name, checkFollowed(codec.address(family, key)).key) !== undefined,
+    scan: (family, range = {}) => codec.page(family, scan(checkFollowed(codec.scan(family, range)))),
     *all(family, range = {}) {
-      const first = chosen(codec.scan(family, range));
+      const first = checkFollowed(codec.scan(family, range));
       for (let page = scan(first); ; page = scan({ ...first, after: page.next })) {
         yield* codec.page(family, page).items;
         if (page.next === undefined) return;
       }
     },
   };
-  const ofChosen = changes.pipe(filter(({ data }) => isRecord(data) && names.has(String(data.family))));
-  return { ...reads, ...controls, changes: ofChosen };
+  const followedChanges = changes.pipe(
+    filter(({ data }) => isRecord(data) && names.has(String(data.family))),
+  );
+  return { ...reads, ...controls, changes: followedChanges };
 }

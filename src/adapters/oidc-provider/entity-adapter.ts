@@ -2,11 +2,11 @@ import { type Adapter, type AdapterPayload, errors } from "oidc-provider";
 import { oidcEntity } from "../../actors/oidc/entity.js";
 import { oidcFamily } from "../../actors/oidc/family.js";
 import type { FoundEntity } from "../../actors/oidc/state.js";
-import { unless } from "../../client/shared/tokens.js";
+import { ignoreRefusal } from "../../client/shared/tokens.js";
 import { hasCode } from "../../engine/base/errors.js";
 import type { Calls } from "../../engine/client/calls.js";
 import { announceRevoked, isReplacingSession, PerRequest, requestingClientId } from "./request.js";
-import { keyOf, nameOf, type Storage, ttlOf } from "./storage.js";
+import { auditName, keyOf, type Storage, ttlOf } from "./storage.js";
 
 /** The round in which a request first read each family. What it saves is void if that was cleared since. */
 const roundsRead = new PerRequest<number>();
@@ -15,7 +15,7 @@ const roundsRead = new PerRequest<number>();
 const grantsRead = new PerRequest<string>();
 
 /** The adapter of codes, tokens, grants, sessions and interactions. */
-export class Entities implements Adapter {
+export class EntityAdapter implements Adapter {
   constructor(
     protected readonly storage: Storage,
     protected readonly model: string,
@@ -27,15 +27,15 @@ export class Entities implements Adapter {
     const family = familyOf(model, id, payload);
     const entity = {
       model,
-      userId: nameOf(payload.accountId ?? payload.session?.accountId),
-      clientId: model === "Session" ? undefined : nameOf(payload.clientId ?? requestingClientId()),
+      userId: auditName(payload.accountId ?? payload.session?.accountId),
+      clientId: model === "Session" ? undefined : auditName(payload.clientId ?? requestingClientId()),
       payload: storage.seal(model, key, payload),
       family: family === undefined ? undefined : { key: family, readInRound: roundsRead.get(family) },
       userCodeMac: payload.userCode ? storage.macsOf(payload.userCode)[0] : undefined,
       ttlSeconds: ttlOf(expiresIn),
     };
     try {
-      await this.entity(key).save(entity, storage.how);
+      await this.entity(key).save(entity, storage.callOptions);
     } catch (cause) {
       // It came too late. To its request it is as if it had come just in time, and been revoked with the rest.
       // An error would let those who replay a code take the response from the one who redeemed it.
@@ -47,21 +47,21 @@ export class Entities implements Adapter {
   }
 
   find(id: string): Promise<AdapterPayload | undefined> {
-    return this.opened(this.entity(keyOf(this.model, id)).find({}, this.storage.how));
+    return this.decryptFound(this.entity(keyOf(this.model, id)).find({}, this.storage.callOptions));
   }
 
   findByUid(uid: string): Promise<AdapterPayload | undefined> {
-    const { latch, how } = this.storage;
+    const { latch, callOptions } = this.storage;
     // A token that claims a session and names none has no session.
     if (typeof uid !== "string") return Promise.resolve(undefined);
-    return this.opened(latch.actor(oidcFamily, keyOf("Session", uid)).findSession({}, how));
+    return this.decryptFound(latch.actor(oidcFamily, keyOf("Session", uid)).findSession({}, callOptions));
   }
 
   async findByUserCode(userCode: string): Promise<AdapterPayload | undefined> {
-    const { latch, how } = this.storage;
+    const { latch, callOptions } = this.storage;
     for (const userCodeMac of this.storage.macsOf(userCode)) {
-      const [holder] = (await latch.actor(oidcEntity).findByUserCode({ userCodeMac }, how)).items;
-      if (holder) return this.opened(this.entity(holder.id).find({}, how));
+      const [holder] = (await latch.actor(oidcEntity).findByUserCode({ userCodeMac }, callOptions)).items;
+      if (holder) return this.decryptFound(this.entity(holder.id).find({}, callOptions));
     }
     return undefined;
   }
@@ -70,7 +70,7 @@ export class Entities implements Adapter {
   async consume(id: string): Promise<void> {
     const key = keyOf(this.model, id);
     try {
-      await this.entity(key).consume({}, this.storage.how);
+      await this.entity(key).consume({}, this.storage.callOptions);
     } catch (cause) {
       if (!["already_used", "revoked", "not_found"].some((code) => hasCode(cause, code))) throw cause;
       const grantId = grantsRead.get(key);
@@ -85,29 +85,35 @@ export class Entities implements Adapter {
   async destroy(id: string | undefined): Promise<void> {
     if (id === undefined) return;
     const replaced = this.model === "Session" && isReplacingSession(id);
-    await unless("not_found", this.entity(keyOf(this.model, id)).destroy({ replaced }, this.storage.how));
+    await ignoreRefusal(
+      "not_found",
+      this.entity(keyOf(this.model, id)).destroy({ replaced }, this.storage.callOptions),
+    );
   }
 
   async revokeByGrantId(grantId: string | undefined): Promise<void> {
     if (grantId === undefined) return;
-    const { latch, how } = this.storage;
+    const { latch, callOptions } = this.storage;
     const family = keyOf("Grant", grantId);
-    await unless("not_found", latch.actor(oidcFamily, family).clear({ model: this.model }, how));
+    await ignoreRefusal(
+      "not_found",
+      latch.actor(oidcFamily, family).clear({ model: this.model }, callOptions),
+    );
     // What a request issues after its own revocation is meant to stand.
-    roundsRead.forget(family);
+    roundsRead.delete(family);
   }
 
   protected entity(key: string): Calls<typeof oidcEntity> {
     return this.storage.latch.actor(oidcEntity, key);
   }
 
-  private async opened(reading: Promise<FoundEntity>): Promise<AdapterPayload | undefined> {
-    const found = await unless("not_found", reading);
+  private async decryptFound(reading: Promise<FoundEntity>): Promise<AdapterPayload | undefined> {
+    const found = await ignoreRefusal("not_found", reading);
     if (found?.payload === undefined) return undefined;
     const { id: key, family, consumedAt } = found;
     const payload = this.storage.open(this.model, key, found.payload);
-    if (family) roundsRead.note(family.key, family.round);
-    if (family && payload.grantId) grantsRead.note(key, payload.grantId);
+    if (family) roundsRead.setOnce(family.key, family.round);
+    if (family && payload.grantId) grantsRead.setOnce(key, payload.grantId);
     return consumedAt === undefined ? payload : { ...payload, consumed: Math.floor(consumedAt / 1000) };
   }
 }
@@ -116,11 +122,14 @@ export class Entities implements Adapter {
  * The provider looks for a proof's ID, and saves it if it is new. So here the look takes the ID: of two at
  * once, one finds it, and the provider refuses that one with the error that its endpoint calls for.
  */
-export class Replays extends Entities {
+export class ReplayAdapter extends EntityAdapter {
   override async find(id: string): Promise<AdapterPayload | undefined> {
     const { model } = this;
-    const claim = { model, clientId: nameOf(requestingClientId()) };
-    const won = await unless("replay", this.entity(keyOf(model, id)).claim(claim, this.storage.how));
+    const claim = { model, clientId: auditName(requestingClientId()) };
+    const won = await ignoreRefusal(
+      "replay",
+      this.entity(keyOf(model, id)).claim(claim, this.storage.callOptions),
+    );
     return won ? undefined : { jti: id, kind: model };
   }
 }

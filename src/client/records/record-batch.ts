@@ -14,9 +14,9 @@ export interface Precondition {
   readonly ifRevision?: number;
 }
 
-export type DeleteTerms = Omit<Precondition, "ifAbsent">;
+export type DeletePrecondition = Omit<Precondition, "ifAbsent">;
 
-export interface PutTerms extends Precondition {
+export interface PutOptions extends Precondition {
   /** In place of the family's. */
   readonly ttlSeconds?: number | undefined;
   /** A record that exists keeps its end, rather than starting a new life. */
@@ -41,21 +41,38 @@ export class RecordBatch {
   }
 
   /** The value is copied now. */
-  put<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>, value: NoInfer<V>, terms: PutTerms = {}): this {
-    return this.#add(() => ({ ...checked(terms), ...this.#codec.writing(family, key, value), op: "put" }));
+  put<K extends Key, V>(
+    family: Family<K, V>,
+    key: KeyFor<K>,
+    value: NoInfer<V>,
+    options: PutOptions = {},
+  ): this {
+    return this.#add(() => ({
+      ...checkPrecondition(options),
+      ...this.#codec.writing(family, key, value),
+      op: "put",
+    }));
   }
 
-  delete<K extends Key>(family: Family<K>, key: KeyFor<K>, terms: DeleteTerms = {}): this {
-    return this.#add(() => ({ ...checked(terms), ...this.#codec.address(family, key), op: "delete" }));
+  delete<K extends Key>(family: Family<K>, key: KeyFor<K>, options: DeletePrecondition = {}): this {
+    return this.#add(() => ({
+      ...checkPrecondition(options),
+      ...this.#codec.address(family, key),
+      op: "delete",
+    }));
   }
 
   /** A condition on a record that the batch does not change. */
   check<K extends Key>(family: Family<K>, key: KeyFor<K>, condition: Precondition): this {
-    return this.#add(() => ({ ...checked(condition), ...this.#codec.address(family, key), op: "check" }));
+    return this.#add(() => ({
+      ...checkPrecondition(condition),
+      ...this.#codec.address(family, key),
+      op: "check",
+    }));
   }
 
   async commit(options: WriteOptions = {}): Promise<Positioned<Written>> {
-    const ops = this.#open();
+    const ops = this.#pendingOps();
     this.#ops = undefined;
     if (this.#failure) throw this.#failure.error;
     return this.#send(ops, options);
@@ -66,25 +83,25 @@ export class RecordBatch {
     this.#ops = undefined;
   }
 
-  #add(make: () => Op): this {
-    const ops = this.#open();
+  #add(buildOp: () => Op): this {
+    const ops = this.#pendingOps();
     try {
-      ops.push(make());
+      ops.push(buildOp());
     } catch (error) {
       this.#failure ??= { error };
     }
     return this;
   }
 
-  #open(): Op[] {
+  #pendingOps(): Op[] {
     if (this.#ops !== undefined) return this.#ops;
     throw new LatchlogError("closed", "this batch has been committed or rolled back; begin another");
   }
 }
 
 /** JSON would drop `ifRevision: found?.revision` where nothing was found, and the write would be blind. */
-export function checked<Terms extends Precondition>(terms: Terms): Terms {
-  if (!("ifRevision" in terms) || terms.ifRevision !== undefined) return terms;
+export function checkPrecondition<Options extends Precondition>(options: Options): Options {
+  if (!("ifRevision" in options) || options.ifRevision !== undefined) return options;
   const message = "ifRevision: is undefined; for a record that must not exist, say ifAbsent";
   throw refusedHere({ code: "invalid_input", message });
 }

@@ -1,16 +1,16 @@
 import { type Adapter, type AdapterPayload, errors } from "oidc-provider";
 import { oidcRegistration } from "../../actors/oidc/registration.js";
-import { unless } from "../../client/shared/tokens.js";
+import { ignoreRefusal } from "../../client/shared/tokens.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import type { Calls } from "../../engine/client/calls.js";
 import { isDeletingClient, PerRequest } from "./request.js";
-import { keyOf, nameOf, type Storage, ttlOf } from "./storage.js";
+import { auditName, keyOf, type Storage, ttlOf } from "./storage.js";
 
 /** A request that saves what it has read means to update it, and must not bring it back. */
-const read = new PerRequest<true>();
+const wasRead = new PerRequest<true>();
 
 /** The adapter of clients, and of the tokens that register and manage them. */
-export class Registrations implements Adapter {
+export class RegistrationAdapter implements Adapter {
   constructor(
     private readonly storage: Storage,
     private readonly model: string,
@@ -21,31 +21,37 @@ export class Registrations implements Adapter {
     const key = keyOf(model, id);
     const registration = {
       model,
-      clientId: nameOf(payload.client_id ?? payload.clientId),
+      clientId: auditName(payload.client_id ?? payload.clientId),
       payload: storage.seal(model, key, payload),
       // Code that seeds clients often writes 0 for no end. A token's own end is in its payload.
       ttlSeconds: expiresIn ? ttlOf(expiresIn) : undefined,
-      ifPresent: read.get(key),
+      ifPresent: wasRead.get(key),
     };
-    const saved = await unless("revoked", this.registration(key).save(registration, storage.how));
+    const saved = await ignoreRefusal(
+      "revoked",
+      this.registration(key).save(registration, storage.callOptions),
+    );
     // RFC 7592, section 2.2.
     if (!saved) throw new errors.InvalidToken(`this ${model} has been deleted`);
   }
 
   async find(id: string): Promise<AdapterPayload | undefined> {
     const key = keyOf(this.model, id);
-    const held = await unless("not_found", this.registration(key).get({}, this.storage.how));
-    if (held) read.note(key, true);
-    return held && this.storage.open(this.model, key, held.payload);
+    const stored = await ignoreRefusal("not_found", this.registration(key).get({}, this.storage.callOptions));
+    if (stored) wasRead.setOnce(key, true);
+    return stored && this.storage.open(this.model, key, stored.payload);
   }
 
   async destroy(id: string): Promise<void> {
     const key = keyOf(this.model, id);
-    const destroyed = await unless("not_found", this.registration(key).destroy({}, this.storage.how));
+    const destroyed = await ignoreRefusal(
+      "not_found",
+      this.registration(key).destroy({}, this.storage.callOptions),
+    );
     // A token is spent by destroying it. Of the requests that have read one, only one may get its successor.
-    const lost = !destroyed && read.get(key) && !isDeletingClient();
-    read.forget(key);
-    if (lost) throw new errors.InvalidToken(`this ${this.model} has been used or deleted`);
+    const lostRace = !destroyed && wasRead.get(key) && !isDeletingClient();
+    wasRead.delete(key);
+    if (lostRace) throw new errors.InvalidToken(`this ${this.model} has been used or deleted`);
   }
 
   async findByUid(): Promise<undefined> {}

@@ -6,12 +6,18 @@ import { type CallOptions, type Calls, callsTo, type Positioned } from "../../en
 import type { CommandClient, SendOptions } from "../../engine/client/command-client.js";
 import type { StoreOptions } from "../peers/stores.js";
 import type { Follow } from "../shared/follow-options.js";
-import { unless } from "../shared/tokens.js";
-import { checked, type DeleteTerms, type PutTerms, RecordBatch, type WriteOptions } from "./batch.js";
+import { ignoreRefusal } from "../shared/tokens.js";
 import { Codec } from "./codec.js";
 import type { EncryptionOptions } from "./encryption.js";
-import { type FollowedRecords, followRecords } from "./followed.js";
+import { type FollowedRecords, followRecords } from "./followed-records.js";
 import type { KeyFor, RecordPage, RecordReads, ScanOptions, StoredRecord } from "./reads.js";
+import {
+  checkPrecondition,
+  type DeletePrecondition,
+  type PutOptions,
+  RecordBatch,
+  type WriteOptions,
+} from "./record-batch.js";
 
 export interface RecordsOptions extends EncryptionOptions, Pick<SendOptions, "lane" | "timeoutMs"> {
   /** Default: the client's. */
@@ -23,35 +29,38 @@ export class Records implements RecordReads<"host"> {
   readonly #calls: Calls<typeof records>;
   readonly #follow: Follow;
   readonly #codec: Codec;
-  readonly #how: CallOptions;
+  readonly #callOptions: CallOptions;
 
   constructor(commands: CommandClient, follow: Follow, tenant: string, options: RecordsOptions) {
     this.#calls = callsTo(commands, records, undefined);
     this.#follow = follow;
     this.#codec = new Codec(tenant, options);
-    this.#how = { tenant, lane: options.lane, timeoutMs: options.timeoutMs };
+    this.#callOptions = { tenant, lane: options.lane, timeoutMs: options.timeoutMs };
   }
 
   async get<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Promise<StoredRecord<K, V>> {
     const address = this.#codec.address(family, key);
-    return andThen(this.#calls.get(address, this.#how), (held) =>
-      this.#codec.record(family, address.key, held),
+    return andThen(this.#calls.get(address, this.#callOptions), (stored) =>
+      this.#codec.record(family, address.key, stored),
     );
   }
 
   find<K extends Key, V>(family: Family<K, V>, key: KeyFor<K>): Promise<StoredRecord<K, V> | undefined> {
-    return unless("not_found", this.get(family, key));
+    return ignoreRefusal("not_found", this.get(family, key));
   }
 
   async exists<K extends Key>(family: Family<K>, key: KeyFor<K>): Promise<boolean> {
-    return andThen(this.#calls.exists(this.#codec.address(family, key), this.#how), ({ exists }) => exists);
+    return andThen(
+      this.#calls.exists(this.#codec.address(family, key), this.#callOptions),
+      ({ exists }) => exists,
+    );
   }
 
   async scan<K extends Key, V>(
     family: Family<K, V>,
     options: ScanOptions<K> = {},
   ): Promise<RecordPage<K, V>> {
-    const scanned = this.#calls.scan(this.#codec.scan(family, options), this.#how);
+    const scanned = this.#calls.scan(this.#codec.scan(family, options), this.#callOptions);
     return andThen(scanned, (page) => this.#codec.page(family, page));
   }
 
@@ -60,7 +69,7 @@ export class Records implements RecordReads<"host"> {
     options: ScanOptions<K> = {},
   ): AsyncIterable<StoredRecord<K, V>> {
     for (let scan = this.#codec.scan(family, options); ; ) {
-      const page = await this.#calls.scan(scan, this.#how);
+      const page = await this.#calls.scan(scan, this.#callOptions);
       yield* this.#codec.page(family, page).items;
       if (page.next === undefined) return;
       scan = { ...scan, after: page.next };
@@ -71,40 +80,43 @@ export class Records implements RecordReads<"host"> {
     family: Family<K, V>,
     key: KeyFor<K>,
     value: NoInfer<V>,
-    options: PutTerms & WriteOptions = {},
+    options: PutOptions & WriteOptions = {},
   ): Promise<Positioned<{ revision: number }>> {
-    const { how, terms } = this.#split(checked(options));
-    const put = this.#calls.put({ ...terms, ...this.#codec.writing(family, key, value) }, how);
+    const { callOptions, input } = this.#splitOptions(checkPrecondition(options));
+    const put = this.#calls.put({ ...input, ...this.#codec.writing(family, key, value) }, callOptions);
     return andThen(put, ({ revision, position }) => ({ revision, position }));
   }
 
   async delete<K extends Key>(
     family: Family<K>,
     key: KeyFor<K>,
-    options: DeleteTerms & WriteOptions = {},
+    options: DeletePrecondition & WriteOptions = {},
   ): Promise<Positioned<{ existed: boolean }>> {
-    const { how, terms } = this.#split(checked(options));
-    const deletion = this.#calls.delete({ ...terms, ...this.#codec.address(family, key) }, how);
+    const { callOptions, input } = this.#splitOptions(checkPrecondition(options));
+    const deletion = this.#calls.delete({ ...input, ...this.#codec.address(family, key) }, callOptions);
     return andThen(deletion, ({ deleted, position }) => ({ existed: deleted > 0, position }));
   }
 
   batch(): RecordBatch {
     return new RecordBatch(this.#codec, (ops, options) => {
-      const { how, terms } = this.#split(options);
-      return this.#calls.batch({ ...terms, ops }, how);
+      const { callOptions, input } = this.#splitOptions(options);
+      return this.#calls.batch({ ...input, ops }, callOptions);
     });
   }
 
   /** Keeps these families in memory, with the same reads made synchronous. Resolves when it has caught up. */
   follow(families: readonly Family[], options: Omit<StoreOptions, "tenant"> = {}): Promise<FollowedRecords> {
-    return followRecords(this.#follow, this.#codec, families, { ...options, tenant: this.#how.tenant });
+    return followRecords(this.#follow, this.#codec, families, {
+      ...options,
+      tenant: this.#callOptions.tenant,
+    });
   }
 
   /** What is not a call's option goes to the host, which refuses a misspelt condition rather than ignore it. */
-  #split<Options extends WriteOptions>(
+  #splitOptions<Options extends WriteOptions>(
     options: Options,
-  ): { how: CallOptions; terms: Omit<Options, keyof WriteOptions> } {
-    const { tenant, lane: defaultLane, timeoutMs: defaultMs } = this.#how;
+  ): { callOptions: CallOptions; input: Omit<Options, keyof WriteOptions> } {
+    const { tenant, lane: defaultLane, timeoutMs: defaultTimeoutMs } = this.#callOptions;
     const {
       id,
       deadline,
@@ -112,9 +124,9 @@ export class Records implements RecordReads<"host"> {
       remember,
       until,
       lane = defaultLane,
-      timeoutMs = defaultMs,
-      ...terms
+      timeoutMs = defaultTimeoutMs,
+      ...input
     } = options;
-    return { how: { id, deadline, correlationId, remember, until, lane, timeoutMs, tenant }, terms };
+    return { callOptions: { id, deadline, correlationId, remember, until, lane, timeoutMs, tenant }, input };
   }
 }
