@@ -1,12 +1,12 @@
 import { createHmac } from "node:crypto";
 import type { ClientRateLimitInfo, Options, Store } from "express-rate-limit";
+import { LRUCache } from "lru-cache";
 import { z } from "zod";
 import { rateWindow } from "../actors/rate-limits/rate-window.js";
 import { label } from "../actors/shared/fields.js";
 import { authLimits } from "../actors/shared/limits.js";
 import type { Latch } from "../client/latch.js";
 import { limits } from "../engine/base/limits.js";
-import { Recent } from "../engine/base/recent.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
 import type { CallOptions } from "../engine/client/calls.js";
 import { RefusedError } from "../engine/client/errors.js";
@@ -42,7 +42,11 @@ class RateLimitStore implements Store {
   readonly #secret: string;
   readonly #callOptions: CallOptions;
   #rule: { limit: number; windowSeconds: number } = { limit: authLimits.rateCount, windowSeconds: 60 };
-  #excess = new Recent<Excess>(authLimits.refusedClients, 60_000);
+  /** Each entry has its own `endsAt`, so the cache needs no `ttl`. `max` would allocate every entry in advance. */
+  readonly #excess = new LRUCache<string, Excess>({
+    maxSize: authLimits.refusedClients,
+    sizeCalculation: () => 1,
+  });
 
   constructor(latch: Latch, { prefix, secret, tenant }: z.output<typeof settings>) {
     this.prefix = prefix;
@@ -59,7 +63,7 @@ class RateLimitStore implements Store {
       limit: Math.min(fixedLimit, authLimits.rateCount),
       windowSeconds: Math.ceil(windowMs / 1000),
     };
-    this.#excess = new Recent(authLimits.refusedClients, windowMs);
+    this.#excess.clear();
   }
 
   async increment(client: string): Promise<ClientRateLimitInfo> {
@@ -81,7 +85,8 @@ class RateLimitStore implements Store {
       if (!(error instanceof RefusedError && ["rate_limited", "too_many_keys"].includes(error.code)))
         throw error;
       const endsAt = sentAt + Number(error.details?.retryAfterMs ?? 1000);
-      const excess = this.#excessOf(key) ?? this.#excess.set(key, { hits: 0, endsAt });
+      const excess = this.#excessOf(key) ?? { hits: 0, endsAt };
+      this.#excess.set(key, excess);
       return { totalHits: this.#rule.limit + ++excess.hits, resetTime: new Date(excess.endsAt) };
     }
   }

@@ -19,17 +19,13 @@ import { UsageReporter } from "./api-keys/usage-reporter.js";
 import { PermissionChanges, Revocations } from "./feeds/index.js";
 import { SharedTailReaders } from "./feeds/shared-tail-readers.js";
 import { type OAuth, oauthOn } from "./oauth/index.js";
-import {
-  type Credentials,
-  openCredentials,
-  openPeers,
-  type Peers,
-  type StoreOptions,
-} from "./peers/stores.js";
+import { type Credentials, openCredentials } from "./peers/credentials.js";
+import { openPeers, type Peers } from "./peers/peers.js";
 import { Records, type RecordsOptions } from "./records/records.js";
 import { Sessions } from "./sessions/sessions.js";
 import { ShardPlanCache } from "./sharding/shard-plan-cache.js";
 import type { Follow, FollowOptions } from "./shared/follow-options.js";
+import type { StoreOptions } from "./shared/store.js";
 import { Webhooks } from "./webhooks/webhooks.js";
 
 /** A connection to Latchlog. Make one with `connect`, share it, and close it. */

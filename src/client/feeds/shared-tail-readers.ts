@@ -1,7 +1,7 @@
+import pLimit from "p-limit";
 import { authLimits } from "../../actors/shared/limits.js";
 import { Condition } from "../../engine/base/condition.js";
-import { asError } from "../../engine/base/errors.js";
-import { systemRuntime } from "../../engine/base/system-runtime.js";
+import { asError, invariant } from "../../engine/base/errors.js";
 import type { Head } from "../../engine/log/commit.js";
 import type { LogReader, PartitionLog } from "../../engine/log/partition-log.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
@@ -11,7 +11,7 @@ import { type FeedCommit, feedCommitOf, readAfter } from "./feed-commit.js";
 
 /** The end of one partition's log, read once for all the subscribers in a process. */
 export class TailReader {
-  readonly appended = new Condition(systemRuntime);
+  readonly appended: Condition;
   subscribers = 0;
   error: Error | undefined;
   private readonly recent: FeedCommit[] = [];
@@ -23,6 +23,7 @@ export class TailReader {
     /** The last commit that is not held here. */
     public floor: Head,
   ) {
+    this.appended = new Condition(log.js.runtime);
     this.reader = readAfter(log, floor);
     this.run().catch((error: unknown) => {
       this.error = asError(error);
@@ -35,8 +36,11 @@ export class TailReader {
   after({ counter }: Head, maxBytes: number): FeedCommit[] {
     const start = counter - this.floor.counter;
     let end = start;
-    for (let bytes = 0; end < this.recent.length && bytes < maxBytes; )
-      bytes += this.recent[end++]?.bytes ?? 0;
+    for (let bytes = 0; end < this.recent.length && bytes < maxBytes; end++) {
+      const feedCommit = this.recent[end];
+      invariant(feedCommit, "a subscriber reads the tail only above its floor");
+      bytes += feedCommit.bytes;
+    }
     return this.recent.slice(start, end);
   }
 
@@ -68,10 +72,10 @@ export class TailReader {
 export class SharedTailReaders {
   readonly js: JetStream;
   readonly router: Router;
+  /** A reader holds megabytes, and after a restart every subscriber wants one at the same moment. */
+  readonly limitCatchUp = pLimit(authLimits.feedCatchUps);
   isClosed = false;
   private readonly tails = new Map<string, TailReader>();
-  private reading = 0;
-  private readonly waiting: (() => void)[] = [];
 
   constructor({ js, deployment }: Connection) {
     this.js = js;
@@ -90,19 +94,6 @@ export class SharedTailReaders {
       if (this.tails.get(name) === tail) this.tails.delete(name);
     };
     return { tail, release };
-  }
-
-  /** A reader holds megabytes, and after a restart every subscriber wants one at the same moment. */
-  async limitCatchUp<T>(read: () => Promise<T>): Promise<T> {
-    if (this.reading < authLimits.feedCatchUps) this.reading++;
-    else await new Promise<void>((resolve) => this.waiting.push(resolve));
-    try {
-      return await read();
-    } finally {
-      const next = this.waiting.shift();
-      if (next === undefined) this.reading--;
-      else next();
-    }
   }
 
   close(): void {

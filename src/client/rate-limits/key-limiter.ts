@@ -1,9 +1,9 @@
+import { LRUCache } from "lru-cache";
 import { z } from "zod";
 import { rateWindow } from "../../actors/rate-limits/rate-window.js";
 import { authLimits } from "../../actors/shared/limits.js";
 import { hasCode } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import { Recent } from "../../engine/base/recent.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import { callsTo } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -66,7 +66,15 @@ const uncounted: Allowance = Object.freeze({ allowed: true, uncounted: true });
 export class KeyLimiter {
   readonly #commands: CommandClient;
   readonly #settings: z.output<typeof settings>;
-  readonly #quotas = new Recent<Quota>(authLimits.leasedKeys, minuteMs);
+  readonly #quotas = new LRUCache<string, Quota>({
+    // `max` would allocate room for every entry in advance.
+    maxSize: authLimits.leasedKeys,
+    sizeCalculation: () => 1,
+    ttl: minuteMs,
+    updateAgeOnGet: true,
+    // With the default, the cache would start a timer every millisecond under load.
+    ttlResolution: 1000,
+  });
 
   constructor(commands: CommandClient, options: LimiterOptions) {
     this.#commands = commands;
@@ -93,7 +101,9 @@ export class KeyLimiter {
     if (existing?.limit === limit) return existing;
     const counts = { unused: 0, leased: 0, remainingAtHost: 0 };
     const times = { endsAt: 0, cachedAt: 0, cachedUntil: 0 };
-    return this.#quotas.set(name, { limit, cachedAnswer: undefined, waiting: [], ...counts, ...times });
+    const quota: Quota = { limit, cachedAnswer: undefined, waiting: [], ...counts, ...times };
+    this.#quotas.set(name, quota);
+    return quota;
   }
 
   /** One command is under way for a key at a time, and the next asks for all who have come meanwhile. */

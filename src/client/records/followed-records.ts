@@ -5,8 +5,8 @@ import { isRecord } from "../../engine/base/json.js";
 import { refusedHere } from "../../engine/client/errors.js";
 import type { FollowerControls } from "../../engine/follower/follow.js";
 import { recordIndexOf } from "../../projections/records/record-index.js";
-import type { StoreOptions } from "../peers/stores.js";
 import type { Follow } from "../shared/follow-options.js";
+import type { StoreOptions } from "../shared/store.js";
 import { type Codec, familyName } from "./codec.js";
 import type { RecordReads } from "./reads.js";
 

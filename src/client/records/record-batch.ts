@@ -2,8 +2,9 @@ import type { Op, Written } from "../../actors/records/batch.js";
 import type { Family } from "../../actors/records/family.js";
 import type { Key } from "../../actors/records/keys.js";
 import { LatchlogError } from "../../engine/base/errors.js";
-import type { CallOptions, Positioned } from "../../engine/client/calls.js";
+import type { Positioned } from "../../engine/client/calls.js";
 import { refusedHere } from "../../engine/client/errors.js";
+import type { WriteOptions } from "../shared/store.js";
 import type { Codec } from "./codec.js";
 import type { KeyFor } from "./reads.js";
 
@@ -22,8 +23,6 @@ export interface PutOptions extends Precondition {
   /** A record that exists keeps its end, rather than starting a new life. */
   readonly keepExpiry?: boolean | undefined;
 }
-
-export type WriteOptions = Omit<CallOptions, "tenant">;
 
 type Send = (ops: Op[], options: WriteOptions) => Promise<Positioned<Written>>;
 

@@ -4,20 +4,14 @@ import type { Key } from "../../actors/records/keys.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, type Calls, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient, SendOptions } from "../../engine/client/command-client.js";
-import type { StoreOptions } from "../peers/stores.js";
 import type { Follow } from "../shared/follow-options.js";
+import type { StoreOptions, WriteOptions } from "../shared/store.js";
 import { ignoreRefusal } from "../shared/tokens.js";
 import { Codec } from "./codec.js";
 import type { EncryptionOptions } from "./encryption.js";
 import { type FollowedRecords, followRecords } from "./followed-records.js";
 import type { KeyFor, RecordPage, RecordReads, ScanOptions, StoredRecord } from "./reads.js";
-import {
-  checkPrecondition,
-  type DeletePrecondition,
-  type PutOptions,
-  RecordBatch,
-  type WriteOptions,
-} from "./record-batch.js";
+import { checkPrecondition, type DeletePrecondition, type PutOptions, RecordBatch } from "./record-batch.js";
 
 export interface RecordsOptions extends EncryptionOptions, Pick<SendOptions, "lane" | "timeoutMs"> {
   /** Default: the client's. */
