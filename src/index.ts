@@ -1,4 +1,5 @@
-// The public API of the `latchlog` package. The blank line after each heading keeps import sorting from mixing the sections.
+// The public API of `latchlog`. Keep the blank line after each heading: it stops the formatter from sorting
+// exports across sections.
 
 // Connecting, and sending commands
 

@@ -6,13 +6,15 @@ import { type Invalid, satisfies } from "../projections/shared/verdict.js";
 
 type Headers = Readonly<Record<string, string>>;
 
+/** What a route requires of an API key. */
 export interface RequiredScopes {
-  /** The key needs all of them. */
+  /** The key must have all of these scopes. */
   readonly scopes: readonly string[];
-  /** For keys that come from a follower of every tenant. */
+  /** The tenant to which the key must belong. Set it if the keys come from a follower of all tenants. */
   readonly tenant?: string | undefined;
 }
 
+/** The HTTP response for a request that is refused. */
 export interface RefusedRequest {
   readonly key?: undefined;
   readonly status: 401 | 403 | 429 | 503;
@@ -20,13 +22,16 @@ export interface RefusedRequest {
   readonly body: { readonly ok: false; readonly error: Refusal };
 }
 
-/** Either way, `headers` belong on the response. */
+/** The verified key, or a refusal. In both cases, add `headers` to the response. */
 export type Admission = { readonly key: VerifiedKey; readonly headers: Headers } | RefusedRequest;
 
-/** Most requests then make no network call, and four processes still give a key 85% of its limit. */
+/**
+ * With this share most requests make no network call, and a key still gets 85% of its limit across four
+ * processes.
+ */
 export const defaultLeaseShare = 0.05;
 
-// RFC 6750, section 3: a challenge has at least one parameter, and names no error if no token was sent.
+// RFC 6750, section 3: a challenge must have a parameter, and must not name an error if no token was sent.
 const challenge = 'Bearer realm="api"';
 const scopeToken = /^[\x21\x23-\x5b\x5d-\x7e]+$/;
 
@@ -38,9 +43,11 @@ const badKey = refused(401, "unauthenticated", "the API key is unknown, or is no
 });
 const stale = refused(503, "stale", "API keys cannot be checked just now", { "Retry-After": "1" });
 
-/** Judges HTTP requests by their API keys, for every framework's middleware and for `/verify`. */
+/**
+ * Authenticates and rate-limits HTTP requests by API key. Each framework's middleware and `/verify` use it.
+ */
 export class ApiKeyAuthenticator {
-  /** A request may pass a router's check and then a route's, and counts once. */
+  /** The requests already counted. A request counts once, even if both a router and a route check it. */
   readonly #counted = new WeakSet<object>();
 
   constructor(
@@ -48,7 +55,10 @@ export class ApiKeyAuthenticator {
     private readonly limiter: KeyLimiter,
   ) {}
 
-  /** `header` is asked for lower-case names. It rejects only for a fault, such as a missing grant. */
+  /**
+   * Checks a request's key, scopes and rate limit. It calls `header` with lower-case names. It rejects only
+   * on an unexpected error, such as a missing grant.
+   */
   async admit(
     request: object,
     header: (name: string) => unknown,
@@ -59,7 +69,8 @@ export class ApiKeyAuthenticator {
     const verdict = await this.keys.verifyFresh(secret);
     if (!verdict.valid) return refusalOf(verdict);
     const { key } = verdict;
-    // Before the scopes, so that another tenant's key learns no more than a made-up one.
+    // Check the tenant before the scopes, so that another tenant's key gets the same answer as an unknown
+    // key.
     if (required.tenant !== undefined && key.tenant !== required.tenant) return badKey;
     if (!satisfies(key.scopes, required)) return insufficientScope(required.scopes);
     if (key.rateLimitPerMinute === undefined || this.#counted.has(request)) return { key, headers: {} };
@@ -84,12 +95,18 @@ export class ApiKeyAuthenticator {
   }
 }
 
-/** A stranger is not told whether a key was ever real. */
+/**
+ * Returns the response for an invalid key. It hides the reason, so a caller cannot tell whether the key ever
+ * existed.
+ */
 export function refusalOf({ reason }: Invalid): RefusedRequest {
   return reason === "stale" ? stale : badKey;
 }
 
-/** `X-API-Key` wins: where both are sent, `Authorization` is for something else, such as the end user. */
+/**
+ * Prefers `X-API-Key`. If both headers are sent, `Authorization` identifies something else, such as the end
+ * user.
+ */
 function extractSecret(header: (name: string) => unknown): string | undefined {
   const [apiKeyHeader, authorization] = [header("x-api-key"), header("authorization")];
   if (typeof apiKeyHeader === "string" && apiKeyHeader !== "") return apiKeyHeader;
@@ -97,7 +114,7 @@ function extractSecret(header: (name: string) => unknown): string | undefined {
 }
 
 function insufficientScope(scopes: readonly string[]): RefusedRequest {
-  // A scope may be any text, and the header's grammar has no way to escape it.
+  // Omit the `scope` parameter if a scope has characters that the header's grammar cannot represent.
   const scopeParameter = scopes.every((scope) => scopeToken.test(scope))
     ? `, scope="${scopes.join(" ")}"`
     : "";
@@ -106,7 +123,7 @@ function insufficientScope(scopes: readonly string[]): RefusedRequest {
   });
 }
 
-/** As in draft-ietf-httpapi-ratelimit-headers, from version 8. */
+/** The headers follow draft-ietf-httpapi-ratelimit-headers, version 8 and later. */
 function quotaHeaders(limit: number, quota: { remaining: number; resetAfterMs: number }): Headers {
   return {
     "RateLimit-Policy": `"key";q=${limit};w=60`,

@@ -12,28 +12,34 @@ import type { CallOptions } from "../engine/client/calls.js";
 import { RefusedError } from "../engine/client/errors.js";
 
 const settings = z.strictObject({
-  /** Names the rule, such as `login:`. Stores with the same prefix and secret share their counts. */
+  /** The name of the rule, such as `login:`. Stores with the same prefix and secret share their counts. */
   prefix: label,
-  /** Keys the digest that the log holds. Without one, an IP address could be found by trying them all. */
+  /**
+   * The HMAC key that hides client identifiers in the log. With a plain hash, an IP address could be
+   * recovered by brute force.
+   */
   secret: z.string().min(16),
-  /** Default: the client's. */
+  /** Default: the client's tenant. */
   tenant: z.string().min(1).max(limits.tenantChars).optional(),
 });
 
 export type RateLimitStoreOptions = z.input<typeof settings>;
 
-/** A store for one `express-rate-limit` limiter, whose counts all processes share. */
+/** Creates a store for one `express-rate-limit` limiter. All your processes share its counts. */
 export function rateLimitStore(latch: Latch, options: RateLimitStoreOptions): Store {
   return new RateLimitStore(latch, parseOrThrow(settings, options, "", "invalid_option"));
 }
 
-/** The hits of one window that were over the limit. No host counted them, so a flood of them writes nothing. */
+/**
+ * A client's hits over the limit in one window. They are counted only in this process, so a flood of them
+ * writes nothing to the log.
+ */
 interface Excess {
   hits: number;
   readonly endsAt: number;
 }
 
-/** Two replies about one window differ by their time in transit. */
+/** End times this close together belong to the same window. They differ only because of network latency. */
 const sameWindowMs = 1000;
 
 class RateLimitStore implements Store {
@@ -56,7 +62,8 @@ class RateLimitStore implements Store {
   }
 
   init({ limit, windowMs }: Options): void {
-    // A function's limit is not known here, and `express-slow-down` sets 0 to be told of every hit.
+    // Use the maximum if there is no fixed limit for the host to enforce. The limit may be a function of the
+    // request, and `express-slow-down` sets it to 0 in order to see every hit.
     const fixedLimit =
       typeof limit === "function" || !(limit >= 1) ? authLimits.rateCount : Math.floor(limit);
     this.#rule = {
@@ -68,20 +75,22 @@ class RateLimitStore implements Store {
 
   async increment(client: string): Promise<ClientRateLimitInfo> {
     const key = this.#keyOf(client);
-    // From before the call, so that the library never gives a hit back to the window after its own.
+    // Measure from before the call, so that `resetTime` is never late. The library could otherwise refund a
+    // hit to the next window.
     const sentAt = Date.now();
     try {
       const { count, resetAfterMs } = await this.#latch
         .actor(rateWindow, key)
         .increment(this.#rule, this.#callOptions);
       const endsAt = sentAt + resetAfterMs;
-      // A new window has opened, perhaps early, after a reset in another process.
+      // Drop the excess hits if a new window has opened. A reset in another process can open one early.
       if (count === 1 || endsAt > (this.#excess.get(key)?.endsAt ?? endsAt) + sameWindowMs) {
         this.#excess.delete(key);
       }
       return { totalHits: count, resetTime: new Date(endsAt) };
     } catch (error) {
-      // A full tenant is a refusal too. As an error, `passOnStoreError` would let a flood of keys through.
+      // Treat `too_many_keys` as over the limit too. If it were thrown, `passOnStoreError` would let a flood
+      // of new clients through.
       if (!(error instanceof RefusedError && ["rate_limited", "too_many_keys"].includes(error.code)))
         throw error;
       const endsAt = sentAt + Number(error.details?.retryAfterMs ?? 1000);
@@ -94,7 +103,8 @@ class RateLimitStore implements Store {
   async decrement(client: string): Promise<void> {
     const key = this.#keyOf(client);
     const excess = this.#excessOf(key);
-    // `skipFailedRequests` gives back each refused hit. Taken off the host's count, it would admit the next.
+    // `skipFailedRequests` refunds each refused hit. The host never counted those, so refund them locally.
+    // Decrementing the host's count would let the next request through.
     if (excess && excess.hits > 0) excess.hits--;
     else await this.#latch.actor(rateWindow, key).decrement({}, this.#callOptions);
   }
@@ -113,7 +123,9 @@ class RateLimitStore implements Store {
     return count === 0 ? undefined : { totalHits: count, resetTime: new Date(sentAt + resetAfterMs) };
   }
 
-  /** A `keyGenerator` in plain JavaScript may give anything, such as a number. */
+  /**
+   * `client` is unknown because a `keyGenerator` in plain JavaScript may return anything, such as a number.
+   */
   #keyOf(client: unknown): string {
     const input = JSON.stringify([this.prefix, String(client)]);
     return `${this.prefix}${createHmac("sha256", this.#secret).update(input).digest("base64url")}`;

@@ -13,7 +13,7 @@ import { parseOrThrow } from "../engine/base/schemas.js";
 import type { CallOptions, Calls } from "../engine/client/calls.js";
 
 const settings = z.strictObject({
-  /** Default: the client's. */
+  /** Default: the client's tenant. */
   tenant: z.string().min(1).max(limits.tenantChars).optional(),
   /** How long an idle session lasts if its cookie has no `maxAge`. Default: a day. */
   ttlSeconds: z.int().min(1).max(authLimits.webSessionSeconds).default(86_400),
@@ -21,12 +21,15 @@ const settings = z.strictObject({
 
 export type SessionStoreOptions = z.input<typeof settings>;
 
-/** A store for `express-session`. Neither a session's ID nor its content leaves this process in the clear. */
+/**
+ * Creates a store for `express-session`. A session's ID is hashed, and its content is encrypted, before
+ * either leaves this process.
+ */
 export function sessionStore(latch: Latch, options: SessionStoreOptions = {}): Store {
   return new SessionStore(latch, parseOrThrow(settings, options, "", "invalid_option"));
 }
 
-/** What a host held when a session object was last read or written. */
+/** What the host had stored when a session object was last read or written. */
 interface KnownState {
   readonly id: string;
   readonly json: string | undefined;
@@ -36,7 +39,10 @@ interface KnownState {
 
 type Callback<Result = void> = (error: unknown, result?: Result) => void;
 
-/** The ID is all that the encryption rests on. A UUID has 36 characters, and the library's own IDs 32. */
+/**
+ * The encryption key is derived from the ID alone, so the ID must be long. A UUID has 36 characters, and the
+ * library's own IDs have 32.
+ */
 const minIdChars = 20;
 
 class SessionStore extends expressSession.Store {
@@ -68,7 +74,10 @@ class SessionStore extends expressSession.Store {
     callBack(this.#end(id), done);
   }
 
-  /** The library copies what `get` gave it into a new object, and it is that one which it saves. */
+  /**
+   * The library copies the result of `get` into a new object, and later saves the copy. Carry the known state
+   * over to it.
+   */
   override createSession(request: Request, stored: SessionData): Session & SessionData {
     const session = super.createSession(request, stored);
     const known = this.#known.get(stored);
@@ -98,16 +107,17 @@ class SessionStore extends expressSession.Store {
       this.#knownStateOf(id, session),
     ];
     if (lifetime === undefined) return this.#end(id);
-    // `resave` saves at every request, changed or not.
+    // With `resave`, the library saves on every request. Only touch a session whose content is unchanged.
     if (json === known?.json) return this.#touch(id, session);
     const content = seal(id, json);
-    // Until the reply, and for good if none comes, it is not known what the host holds.
+    // The stored content is unknown until the reply arrives, and stays unknown if the call fails.
     if (known) this.#known.set(session, { ...known, json: undefined });
     const saving = this.#callsTo(id).save(
       { ...lifetime, content, ifPresent: known !== undefined },
       this.#callOptions,
     );
-    // A save that lost to a logout is no error: it is as if the logout had come a moment later.
+    // Ignore a save that lost a race with a logout. The result is the same as if the logout had come just
+    // after it.
     await ignoreRefusal("not_found", saving);
     this.#known.set(session, { id, json, lifetime, at: Date.now() });
   }
@@ -124,7 +134,7 @@ class SessionStore extends expressSession.Store {
   }
 
   async #end(id: string): Promise<void> {
-    // Only an absent key can meet that refusal, and then there is nothing to end.
+    // `too_many_keys` is returned only if the session does not exist, so there is nothing to end.
     await ignoreRefusal("too_many_keys", this.#callsTo(id).end({}, this.#callOptions));
   }
 
@@ -137,7 +147,7 @@ class SessionStore extends expressSession.Store {
     return known?.id === id ? known : undefined;
   }
 
-  /** Nothing if the cookie has expired. */
+  /** Returns the session's remaining lifetime, or undefined if its cookie has expired. */
   #lifetimeOf({ cookie }: SessionData): Life | undefined {
     if (!cookie?.expires) return { ttlMs: this.#idleMs };
     const ttlMs = new Date(cookie.expires).getTime() - Date.now();
@@ -152,7 +162,10 @@ function derive(purpose: "key" | "content", id: string): Buffer {
   return createHmac("sha256", `latchlog webSession ${purpose}`).update(id).digest();
 }
 
-/** Without the cookie's times, which a touch must be able to move without writing the content. */
+/**
+ * Serialises a session without its cookie's times, so that a touch can change them without rewriting the
+ * content.
+ */
 function jsonOf(session: SessionData): string {
   const { expires: _, originalMaxAge: __, ...cookie } = JSON.parse(JSON.stringify(session.cookie ?? {}));
   return JSON.stringify({ ...session, cookie });
@@ -171,7 +184,10 @@ function seal(id: string, json: string): string {
   return encrypt(derive("content", id), plain, webSession.name);
 }
 
-/** Off the promise, so that what a callback throws is not taken for the store's own failure. */
+/**
+ * Passes a promise's outcome to a callback. It calls back outside the promise chain, so that an exception in
+ * the callback is not mistaken for a failure of the store.
+ */
 function callBack<Result>(work: Promise<Result>, done: Callback<Result> | undefined): void {
   work.then(
     (result) => done && process.nextTick(done, null, result),

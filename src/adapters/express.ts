@@ -8,20 +8,26 @@ export type { ApiKeyAuthOptions };
 declare global {
   namespace Express {
     interface Request {
-      /** Set behind `requireKey`. */
+      /** The verified API key. It is set in handlers that run after `requireKey`. */
       apiKey?: VerifiedKey;
     }
   }
 }
 
-/** In Node's own types, which suit Express 4 and 5, and leave a route's parameters to be inferred from its path. */
+/**
+ * This uses Node's own types. They suit both Express 4 and 5, and let Express infer a route's parameters from
+ * its path.
+ */
 type Middleware = (
   request: IncomingMessage & Express.Request,
   response: ServerResponse,
   next: (error?: unknown) => void,
 ) => void;
 
-/** Resolves to `requireKey` once the keys are in memory. Handlers behind it have `request.apiKey`. */
+/**
+ * Loads the API keys into memory, and resolves to `requireKey`, which creates Express middleware. Later
+ * handlers can read the verified key from `request.apiKey`.
+ */
 export function apiKeyAuth(latch: Latch, options: ApiKeyAuthOptions = {}): Promise<RequireKey<Middleware>> {
   return middlewareOn<Middleware>(latch, options, (admit) => (request, response, next) => {
     admit(request, (name) => request.headers[name])
@@ -36,7 +42,7 @@ export function apiKeyAuth(latch: Latch, options: ApiKeyAuthOptions = {}): Promi
         response.setHeader("Content-Type", "application/json");
         response.end(JSON.stringify(admission.body));
       })
-      // Express 4 does not look at a promise.
+      // Pass errors to `next`, because Express 4 ignores a returned promise.
       .catch(next);
   });
 }

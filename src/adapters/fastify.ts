@@ -7,16 +7,19 @@ export type { ApiKeyAuthOptions };
 
 declare module "fastify" {
   interface FastifyRequest {
-    /** Set behind `requireKey`. */
+    /** The verified API key. It is set in handlers that run after `requireKey`. */
     apiKey?: VerifiedKey;
   }
 }
 
 type Hook = (request: FastifyRequest, reply: FastifyReply, done: (error?: Error) => void) => void;
 
-/** Resolves to `requireKey`, which makes `onRequest` hooks. Handlers behind one have `request.apiKey`. */
+/**
+ * Loads the API keys into memory, and resolves to `requireKey`, which creates `onRequest` hooks. The route's
+ * handler can read the verified key from `request.apiKey`.
+ */
 export function apiKeyAuth(latch: Latch, options: ApiKeyAuthOptions = {}): Promise<RequireKey<Hook>> {
-  // Not an async hook: Fastify goes on to the handler after one of those unless the reply has ended by then.
+  // Use a callback hook. After an async hook, Fastify runs the handler unless the reply has already ended.
   return middlewareOn<Hook>(latch, options, (admit) => (request, reply, done) => {
     admit(request, (name) => request.headers[name])
       .then((admission) => {
@@ -26,7 +29,7 @@ export function apiKeyAuth(latch: Latch, options: ApiKeyAuthOptions = {}): Promi
           done();
           return;
         }
-        // As text, which a route's own response schema cannot cut down.
+        // Send a string, so that the route's response schema cannot strip fields from the body.
         reply.code(admission.status).type("application/json").send(JSON.stringify(admission.body));
       })
       .catch(done);

@@ -7,14 +7,17 @@ export type { ApiKeyAuthOptions };
 
 type Middleware = MiddlewareHandler<{ Variables: { apiKey: VerifiedKey } }>;
 
-/** Resolves to `requireKey` once the keys are in memory. Handlers behind it have `context.var.apiKey`. */
+/**
+ * Loads the API keys into memory, and resolves to `requireKey`, which creates Hono middleware. Later handlers
+ * can read the verified key from `context.var.apiKey`.
+ */
 export function apiKeyAuth(latch: Latch, options: ApiKeyAuthOptions = {}): Promise<RequireKey<Middleware>> {
   return middlewareOn<Middleware>(latch, options, (admit) => async (context, next) => {
     const admission = await admit(context, (name) => context.req.header(name));
     if (!admission.key) return context.json(admission.body, admission.status, admission.headers);
     context.set("apiKey", admission.key);
     await next();
-    // Afterwards, or a handler that makes its own `Response` would lose them.
+    // Set the headers after the handler. A handler that returns its own `Response` would otherwise drop them.
     for (const [name, value] of Object.entries(admission.headers)) context.header(name, value);
     return undefined;
   });

@@ -7,10 +7,12 @@ import { parseOrThrow } from "../engine/base/schemas.js";
 import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
 import { type Admission, ApiKeyAuthenticator, defaultLeaseShare } from "./api-key-authenticator.js";
 
-/** Those of a follower and of a limiter, except that `leaseShare` is 0.05 by default. */
+/** The options of the middleware's follower and rate limiter. Here `leaseShare` defaults to 0.05. */
 export type ApiKeyAuthOptions = FollowOptions & LimiterOptions;
 
-/** Makes a route's middleware. With no scopes, any valid key will do. */
+/**
+ * Creates middleware that requires an API key with the given scopes. With no scopes, any valid key passes.
+ */
 export type RequireKey<Middleware> = (required?: {
   readonly scope?: string;
   readonly scopes?: readonly string[];
@@ -18,10 +20,13 @@ export type RequireKey<Middleware> = (required?: {
 
 type Admit = (request: object, header: (name: string) => unknown) => Promise<Admission>;
 
-/** Strict, since a `scope` that is misspelt, or comes from an unset variable, would let every key in. */
+/** The schema is strict, because a misspelt or undefined `scope` would otherwise let every key in. */
 const requiredScopesSchema = z.strictObject({ scope: label.exactOptional(), scopes: labels.exactOptional() });
 
-/** What the frameworks share: one follower and one limiter, which last until the client is closed. */
+/**
+ * Builds `requireKey` for one framework. All its routes share one follower and one limiter, which last until
+ * the client is closed.
+ */
 export async function middlewareOn<Middleware>(
   latch: Latch,
   options: ApiKeyAuthOptions,

@@ -28,53 +28,80 @@ import type { Follow, FollowOptions } from "./shared/follow-options.js";
 import type { StoreOptions } from "./shared/store.js";
 import { Webhooks } from "./webhooks/webhooks.js";
 
-/** A connection to Latchlog. Make one with `connect`, share it, and close it. */
+/**
+ * A connection to Latchlog. Create one with `connect`, share it across your process, and close it at the end.
+ */
 export interface Latch {
-  /** The tenant of every call that names none. */
+  /** The default tenant, for calls that do not name one. */
   readonly tenant: string;
+  /** Creates, changes, revokes and lists API keys. */
   readonly apiKeys: ApiKeys;
+  /** Mints and revokes short-lived tokens that stand in for API keys. */
   readonly sessionTokens: SessionTokens;
+  /** Freezes and unfreezes the owners of API keys. */
   readonly subjects: Subjects;
+  /** Creates, verifies and ends users' sessions. */
   readonly sessions: Sessions;
+  /** Stores the state of an OAuth authorisation server. */
   readonly oauth: OAuth;
+  /** Publishes and watches revocations. */
   readonly revocations: Revocations;
+  /** Publishes and watches permission changes. */
   readonly permissions: PermissionChanges;
+  /** Manages the services that receive webhooks. */
   readonly webhooks: Webhooks;
 
-  /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
+  /** Opens one tenant's peers. Reads are synchronous, from a follower of `peerIndex`. */
   peers(options?: StoreOptions): Promise<Peers>;
 
-  /** Follows `credentialIndex`, and puts the writes beside it: the shape of `memoryCredentials()`. */
+  /**
+   * Opens one tenant's encrypted credentials, with the same interface as `memoryCredentials()`. Reads are
+   * synchronous, from a follower of `credentialIndex`.
+   */
   credentials(options?: StoreOptions): Promise<Credentials>;
 
-  /** One tenant's records. It holds no resource, so there is nothing to close. */
+  /** Returns one tenant's record store. It holds no resources, so you need not close it. */
   records(options?: RecordsOptions): Records;
 
-  /** An actor's commands as typed functions: `latch.actor(apiKey, id).disable()`. */
+  /** Returns an actor's commands as typed functions, as in `latch.actor(apiKey, id).disable()`. */
   actor<A extends Actor>(actor: A): KeylessCalls<A>;
   actor<A extends Actor & { per: "key" }>(actor: A, key: string): Calls<A>;
 
-  /** Resolves to the wire reply, refusals included. It rejects only if the outcome is not known. */
+  /**
+   * Sends a command and resolves to its reply, even if that is a refusal. It rejects only if the outcome is
+   * unknown.
+   */
   send(request: Request, options?: SendOptions): Promise<Reply>;
 
-  /** Resolves once JetStream holds the command. It has no deadline, and is applied when a host next runs. */
+  /**
+   * Queues a command, and resolves once JetStream has stored it. The command has no deadline, so it waits for
+   * a host if none is running.
+   */
   enqueue(request: Request, options?: Pick<SendOptions, "timeoutMs">): Promise<{ id: string }>;
 
-  /** Keeps a projection in this process's memory. Resolves when it has caught up. */
+  /**
+   * Starts a follower, which keeps a projection in this process's memory. It resolves once the follower has
+   * caught up with the log.
+   */
   follow<R extends Reads>(projection: Projection<R>, options?: FollowOptions): Promise<Following<R>>;
 
+  /** Reports the state of the deployment's hosts and partitions. */
   status(): Promise<Status>;
 
-  /** Waits for the commands that are under way, closes the followers, and disconnects. */
+  /** Closes the followers, waits for the commands in flight, and disconnects. */
   close(): Promise<void>;
 }
 
-/** Finds the server from `options`, else from `LATCHLOG_*` variables, else from `./.latchlog/env`. */
+/**
+ * Connects to Latchlog. Settings come from `options`, then from the `LATCHLOG_*` environment variables, then
+ * from `./.latchlog/env`.
+ */
 export async function connect(options: ConnectOptions = {}): Promise<Latch> {
   const settings = resolveSettings(options);
   return new Client(await openConnection(settings), settings, [...builtInActors, ...(options.actors ?? [])]);
 }
 
+/** Opens the low-level connection that a client, or a reader of the log, is built on. */
 export async function openConnection({ nats, namespace, caller }: Settings): Promise<Connection> {
   const js = await JetStream.connect(nats, new SubjectNames(namespace), caller);
   try {
@@ -96,7 +123,7 @@ class Client implements Latch {
   readonly revocations: Revocations;
   readonly permissions: PermissionChanges;
   readonly webhooks: Webhooks;
-  // Private in the language's own way, so that logging a client cannot print its password.
+  // These are `#private` fields, so that logging a client cannot print its password.
   readonly #connection: Connection;
   readonly #commands: CommandClient;
   readonly #tailReaders: SharedTailReaders;
@@ -156,7 +183,8 @@ class Client implements Latch {
         : new UsageReporter(this.#commands, () => this.#connection.now());
     const follower = await follow(this.#connection, projection, options, this.tenant, usage);
     this.#followers.add(follower);
-    // Closing again waits for the first close, which may still be reporting usage when the client is closed.
+    // Keep a closing follower in the set until it has finished, so that the client's `close` waits for its
+    // last usage report. A second `close()` resolves when the first one does.
     const removeWhenClosed = (): void => void follower.close().then(() => this.#followers.delete(follower));
     follower.status.subscribe({ complete: () => queueMicrotask(removeWhenClosed) });
     if (this.#closed) await follower.close();

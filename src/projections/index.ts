@@ -23,6 +23,7 @@ export {
   sessionTokenIndex,
 };
 
+/** The built-in projections, which `latchlog rebuild` and the format tests replay. */
 export const builtInProjections: readonly Projection[] = [
   jwksIndex,
   apiKeyIndex,

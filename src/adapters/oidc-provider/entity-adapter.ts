@@ -8,13 +8,19 @@ import type { Calls } from "../../engine/client/calls.js";
 import { announceRevoked, isReplacingSession, PerRequest, requestingClientId } from "./request.js";
 import { auditName, keyOf, type Storage, ttlOf } from "./storage.js";
 
-/** The round in which a request first read each family. What it saves is void if that was cleared since. */
+/**
+ * Each family's `round` when the request first read it. The round increases whenever members of the family
+ * are cleared. An entity that the request saves is invalid if its model has been cleared since that round.
+ */
 const roundsRead = new PerRequest<number>();
 
-/** The grant of each entity that a request has read. `consume` is given only the entity's ID. */
+/**
+ * The grant ID of each entity that the request has read. `consume` needs it, but receives only the entity's
+ * ID.
+ */
 const grantsRead = new PerRequest<string>();
 
-/** The adapter of codes, tokens, grants, sessions and interactions. */
+/** The adapter for codes, tokens, grants, sessions and interactions. */
 export class EntityAdapter implements Adapter {
   constructor(
     protected readonly storage: Storage,
@@ -37,8 +43,8 @@ export class EntityAdapter implements Adapter {
     try {
       await this.entity(key).save(entity, storage.callOptions);
     } catch (cause) {
-      // It came too late. To its request it is as if it had come just in time, and been revoked with the rest.
-      // An error would let those who replay a code take the response from the one who redeemed it.
+      // The save lost a race with a revocation. Report success, as if the entity had been saved first and
+      // then revoked. With an error, an attacker could replay a code to make the legitimate request fail.
       if (hasCode(cause, "revoked") || hasCode(cause, "already_used")) return;
       if (hasCode(cause, "conflict"))
         throw new errors.TemporarilyUnavailable("no user code is free; try again");
@@ -52,7 +58,7 @@ export class EntityAdapter implements Adapter {
 
   findByUid(uid: string): Promise<AdapterPayload | undefined> {
     const { latch, callOptions } = this.storage;
-    // A token that claims a session and names none has no session.
+    // A token may be bound to a session and yet have no session UID. There is then no session to find.
     if (typeof uid !== "string") return Promise.resolve(undefined);
     return this.decryptFound(latch.actor(oidcFamily, keyOf("Session", uid)).findSession({}, callOptions));
   }
@@ -66,7 +72,10 @@ export class EntityAdapter implements Adapter {
     return undefined;
   }
 
-  /** The provider has checked that it is unused, but so may another request have. Here only one wins. */
+  /**
+   * Marks an entity as used. Concurrent requests may all have passed the provider's own check, but only one
+   * of them succeeds here.
+   */
   async consume(id: string): Promise<void> {
     const key = keyOf(this.model, id);
     try {
@@ -81,7 +90,10 @@ export class EntityAdapter implements Adapter {
     }
   }
 
-  /** Here and in `revokeByGrantId`, version 9.0 gives no ID when a request that was denied is polled again. */
+  /**
+   * The ID may be undefined, here and in `revokeByGrantId`: `oidc-provider` 9.0 passes none when a denied
+   * request is polled again.
+   */
   async destroy(id: string | undefined): Promise<void> {
     if (id === undefined) return;
     const replaced = this.model === "Session" && isReplacingSession(id);
@@ -99,7 +111,7 @@ export class EntityAdapter implements Adapter {
       "not_found",
       latch.actor(oidcFamily, family).clear({ model: this.model }, callOptions),
     );
-    // What a request issues after its own revocation is meant to stand.
+    // Forget the round, so that tokens which this request issues after its own revocation are valid.
     roundsRead.delete(family);
   }
 
@@ -119,8 +131,9 @@ export class EntityAdapter implements Adapter {
 }
 
 /**
- * The provider looks for a proof's ID, and saves it if it is new. So here the look takes the ID: of two at
- * once, one finds it, and the provider refuses that one with the error that its endpoint calls for.
+ * The adapter for replay detection. The provider calls `find` with a proof's ID, and saves the ID if it is
+ * new. That is a race, so this `find` claims the ID atomically. Of two concurrent requests, the loser finds
+ * the ID, and the provider refuses it with the right error for its endpoint.
  */
 export class ReplayAdapter extends EntityAdapter {
   override async find(id: string): Promise<AdapterPayload | undefined> {
@@ -134,9 +147,10 @@ export class ReplayAdapter extends EntityAdapter {
   }
 }
 
+/** Returns the key of the entity's family: the grant or session with which it is revoked. */
 function familyOf(model: string, id: string, { uid, grantId }: AdapterPayload): string | undefined {
   if (model === "Grant") return keyOf("Grant", id);
   if (model === "Session") return uid ? keyOf("Session", uid) : undefined;
-  // An interaction only mentions a grant, and goes on to make another if that is revoked.
+  // An interaction is not in its grant's family. If that grant is revoked, the interaction creates a new one.
   return grantId && model !== "Interaction" ? keyOf("Grant", grantId) : undefined;
 }

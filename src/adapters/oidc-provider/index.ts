@@ -8,10 +8,10 @@ export type { OidcAdapterOptions };
 
 const registrationModels = ["Client", "InitialAccessToken", "RegistrationAccessToken"];
 
-/** The `adapter` of an `oidc-provider`. It holds no resource of its own, so there is nothing to close. */
+/** Creates the `adapter` option for `oidc-provider`. It holds no resources, so you need not close it. */
 export function oidcAdapter(latch: Latch, options: OidcAdapterOptions): AdapterFactory {
   const storage = new Storage(latch, options);
-  // An arrow, since the provider calls any other function with `new`.
+  // This must be an arrow function, because the provider calls any other function with `new`.
   return (model) => {
     if (registrationModels.includes(model)) return new RegistrationAdapter(storage, model);
     return model === "ReplayDetection"

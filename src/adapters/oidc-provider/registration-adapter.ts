@@ -6,10 +6,13 @@ import type { Calls } from "../../engine/client/calls.js";
 import { isDeletingClient, PerRequest } from "./request.js";
 import { auditName, keyOf, type Storage, ttlOf } from "./storage.js";
 
-/** A request that saves what it has read means to update it, and must not bring it back. */
+/**
+ * The registrations that the request has read. Saving one of them is an update, which must not recreate it if
+ * it has since been deleted.
+ */
 const wasRead = new PerRequest<true>();
 
-/** The adapter of clients, and of the tokens that register and manage them. */
+/** The adapter for clients, and for the tokens that register and manage them. */
 export class RegistrationAdapter implements Adapter {
   constructor(
     private readonly storage: Storage,
@@ -23,7 +26,8 @@ export class RegistrationAdapter implements Adapter {
       model,
       clientId: auditName(payload.client_id ?? payload.clientId),
       payload: storage.seal(model, key, payload),
-      // Code that seeds clients often writes 0 for no end. A token's own end is in its payload.
+      // Treat 0 as no expiry, because code that seeds clients often passes it. A token's payload still holds
+      // its own expiry.
       ttlSeconds: expiresIn ? ttlOf(expiresIn) : undefined,
       ifPresent: wasRead.get(key),
     };
@@ -48,7 +52,8 @@ export class RegistrationAdapter implements Adapter {
       "not_found",
       this.registration(key).destroy({}, this.storage.callOptions),
     );
-    // A token is spent by destroying it. Of the requests that have read one, only one may get its successor.
+    // The provider consumes a token by destroying it. If several requests have read the same token, only the
+    // one that destroys it may receive its replacement.
     const lostRace = !destroyed && wasRead.get(key) && !isDeletingClient();
     wasRead.delete(key);
     if (lostRace) throw new errors.InvalidToken(`this ${this.model} has been used or deleted`);

@@ -1,6 +1,6 @@
 import { type KoaContextWithOIDC, Provider } from "oidc-provider";
 
-/** Something that each request to the provider remembers of its own. Outside a request it holds nothing. */
+/** A map that is scoped to the provider's current HTTP request. Outside a request it is always empty. */
 export class PerRequest<Value> {
   readonly #requests = new WeakMap<KoaContextWithOIDC, Map<string, Value>>();
 
@@ -8,7 +8,7 @@ export class PerRequest<Value> {
     return this.#currentValues()?.get(key);
   }
 
-  /** The first value stands. */
+  /** Sets the value, unless the key already has one. */
   setOnce(key: string, value: Value): void {
     if (this.get(key) === undefined) this.#currentValues()?.set(key, value);
   }
@@ -28,7 +28,10 @@ export function requestingClientId(): string | undefined {
   return Provider.ctx?.oidc?.client?.clientId;
 }
 
-/** The provider destroys a session's ID both to sign its user out and to give it a new one. */
+/**
+ * Whether the provider is destroying this session ID in order to replace it, rather than to sign the user
+ * out.
+ */
 export function isReplacingSession(id: string): boolean {
   const session = Provider.ctx?.oidc?.session;
   return session !== undefined && "oldId" in session && session.oldId === id;
@@ -38,7 +41,7 @@ export function isDeletingClient(): boolean {
   return Provider.ctx?.oidc?.route === "client_delete";
 }
 
-/** Tells the provider's listeners, as it does itself when it sees a second use. */
+/** Emits `grant.revoked`, as the provider does when it detects a second use itself. */
 export function announceRevoked(grantId: string): void {
   const { ctx } = Provider;
   ctx?.oidc?.provider.emit("grant.revoked", ctx, grantId);

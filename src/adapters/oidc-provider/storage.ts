@@ -13,15 +13,21 @@ import type { Sealed } from "../../engine/model/vault.js";
 import { signingLimits } from "../../signing/limits.js";
 
 export interface OidcAdapterOptions extends EncryptionOptions {
-  /** Encrypts every payload. It never leaves this process, and all of the provider's processes need the same. */
+  /**
+   * The key that encrypts every payload. It is never sent to Latchlog. All the provider's processes need the
+   * same key.
+   */
   readonly encryptionKey: EncryptionKey;
-  /** Default: the client's. Each issuer needs its own. */
+  /** Default: the client's tenant. Each issuer needs its own tenant. */
   readonly tenant?: string | undefined;
-  /** For each call to Latchlog. Default: the client's. */
+  /** The timeout of each call to Latchlog. Default: the client's. */
   readonly timeoutMs?: number | undefined;
 }
 
-/** Strict, since with a misspelt `tenant` two issuers would accept each other's tokens. `Encryption` checks the keys. */
+/**
+ * The schema is strict, because a misspelt `tenant` would make two issuers accept each other's tokens.
+ * `Encryption` validates the keys.
+ */
 const settings = z.strictObject({
   encryptionKey: z.unknown(),
   previousEncryptionKeys: z.array(z.unknown()).optional(),
@@ -29,24 +35,33 @@ const settings = z.strictObject({
   timeoutMs: z.number().positive().max(limits.deadlineMs).optional(),
 });
 
-/** The provider's IDs are bearer secrets. They are long and random, so a hash hides them and needs no key. */
+/**
+ * Returns the actor key for an ID. The provider's IDs are bearer secrets, so the key holds only a hash. They
+ * are long and random, so an unkeyed hash is enough.
+ */
 export function keyOf(model: string, id: string): string {
   return `${model}:${hash("sha256", id)}`;
 }
 
-/** The provider may give a life that is over, or a fraction. One beyond the limit is as good as endless. */
+/**
+ * Converts the provider's `expiresIn`, which may be negative or fractional, to whole seconds. A lifetime
+ * above the limit is treated as no expiry.
+ */
 export function ttlOf(expiresIn: number | undefined): number | undefined {
   return expiresIn !== undefined && expiresIn <= authLimits.oidcSeconds
     ? Math.max(0, Math.ceil(expiresIn))
     : undefined;
 }
 
-/** A name for the audit log. Nothing is decided by it, so a long one is cut rather than refused. */
+/**
+ * Returns a name for the audit log. A long name is truncated instead of refused, because no decision depends
+ * on it.
+ */
 export function auditName(name: unknown): string | undefined {
   return typeof name === "string" && name !== "" ? name.slice(0, signingLimits.nameChars) : undefined;
 }
 
-/** What the adapters of all models share: the way to Latchlog, and the keys. */
+/** What the adapters of all models share: the client, its call options and the encryption keys. */
 export class Storage {
   readonly callOptions: CallOptions;
   readonly #encryption: Encryption;
@@ -55,13 +70,13 @@ export class Storage {
     readonly latch: Latch,
     options: OidcAdapterOptions,
   ) {
-    // Often an unset variable. It is better found now than at the first sign-in.
+    // A missing key is usually an unset environment variable. Fail now instead of at the first sign-in.
     if (options?.encryptionKey === undefined) {
       const problem = "encryptionKey: missing; make one with `openssl rand -base64 32`";
       throw new LatchlogError("invalid_option", problem);
     }
     const { tenant = latch.tenant, timeoutMs } = parseOrThrow(settings, options, "", "invalid_option");
-    // A browser is waiting, so nothing is gained by a queue.
+    // Use the direct lane. A browser is waiting for the answer, so queueing the command gains nothing.
     this.callOptions = { tenant, timeoutMs, lane: "direct" };
     this.#encryption = new Encryption(tenant, options);
   }
@@ -76,7 +91,10 @@ export class Storage {
     throw new LatchlogError("undecryptable", `a record in ${model} is not a payload`);
   }
 
-  /** A user code is short enough to be found from a hash. The first is under the current key. */
+  /**
+   * Returns a user code's HMAC under each key, current key first. A user code is so short that a plain hash
+   * could be reversed by brute force.
+   */
   macsOf(userCode: string): string[] {
     return this.#encryption.macs(`oidc user code ${userCode}`);
   }

@@ -14,25 +14,33 @@ import type { KeyDirectoryCache } from "./key-directory-cache.js";
 
 type InputOf<Name extends keyof typeof apiKey.commands> = z.input<(typeof apiKey.commands)[Name]["input"]>;
 
-/** A command's input, less what is derived from the secret. */
+/** A command's input, without the fields that the client derives from the secret. */
 type IssueInput<Input> = Omit<Input, "hash" | "prefix"> & {
-  /** What the secret begins with, by which people and secret scanners know it. Default: `lk_`. */
+  /** The start of the secret, which lets people and secret scanners recognise it. Default: `lk_`. */
   readonly secretPrefix?: string | undefined;
 };
 
+/** The settings of a new API key. */
 export type NewApiKey = IssueInput<InputOf<"create">>;
+/** Changes to an API key's settings. An omitted field is unchanged, and null removes a field. */
 export type ApiKeyChanges = InputOf<"update">;
+/** The options of a key rotation. */
 export type ApiKeyRotation = IssueInput<InputOf<"rotate">>;
 
-/** The secret is shown this once. */
+/** A new key's ID and secret. The secret cannot be retrieved again. */
 export type IssuedKey = Positioned<{ id: string; secret: string }>;
 
-/** Of the secret's random characters, enough to tell keys apart and far too few to help a guess. */
+/**
+ * How many of a secret's random characters are displayed: enough to tell keys apart, but too few to help a
+ * guess.
+ */
 const displayedChars = 7;
 
 /**
- * API keys. A secret is made here, and only its hash leaves this process. The queries see all that was
- * committed before they were asked; the first loads the keys, which then stay in memory.
+ * Manages API keys. Secrets are generated in this process, and only their hashes are sent to Latchlog.
+ *
+ * The queries see everything that was committed before the call. The first query loads the keys, which then
+ * stay in memory.
  */
 export class ApiKeys {
   readonly #commands: CommandClient;
@@ -43,18 +51,24 @@ export class ApiKeys {
     this.#directories = directories;
   }
 
+  /** Creates a key, and returns its secret. The secret cannot be retrieved again. */
   async create(key: NewApiKey, options?: CallOptions): Promise<IssuedKey> {
     const { secret, data } = generateKey(key);
     return callsTo(this.#commands, apiKey, undefined, { secret }).create(data, options);
   }
 
-  /** A key with the scope `admin`. It is refused as `not_first` if the tenant has a live key. */
+  /**
+   * Creates a key with the `admin` scope. It is refused as `not_first` if the tenant already has a live key.
+   */
   async createFirst(key: Omit<NewApiKey, "scopes">, options?: CallOptions): Promise<IssuedKey> {
     const { secret, data } = generateKey(key);
     return callsTo(this.#commands, apiKey, undefined, { secret }).createFirst(data, options);
   }
 
-  /** Makes a successor with the same settings. The old key expires when the overlap ends: by default, in a day. */
+  /**
+   * Creates a new key with the same settings. The old key expires when the overlap ends, by default after a
+   * day.
+   */
   async rotate(
     id: string,
     rotation: ApiKeyRotation = {},
@@ -64,50 +78,62 @@ export class ApiKeys {
     return callsTo(this.#commands, apiKey, checkNotSecret(id), { secret }).rotate(data, options);
   }
 
-  /** A field that is left out stays as it is, and null removes it. */
+  /** Changes a key's settings. An omitted field is unchanged, and null removes a field. */
   async update(id: string, changes: ApiKeyChanges, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, apiKey, checkNotSecret(id)).update(changes, options);
   }
 
+  /** Makes a key fail verification until you enable it again. */
   async disable(id: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, apiKey, checkNotSecret(id)).disable({}, options);
   }
 
+  /** Enables a disabled key. A revoked key cannot be enabled. */
   async enable(id: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, apiKey, checkNotSecret(id)).enable({}, options);
   }
 
-  /** It is final, and repeating it changes nothing. */
+  /** Revokes a key permanently. Revoking it again has no effect. */
   async revoke(id: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, apiKey, checkNotSecret(id)).revoke({}, options);
   }
 
-  /** Enforces each key's `rateLimitPerMinute`. Make one, and keep it: it holds what it has leased. */
+  /**
+   * Creates a limiter that enforces each key's `rateLimitPerMinute`. Create one and reuse it, because it
+   * holds the quota that it has leased.
+   */
   limiter(options: LimiterOptions = {}): KeyLimiter {
     return new KeyLimiter(this.#commands, options);
   }
 
+  /** Returns the key with this ID, or undefined if there is none. */
   async get(id: string, where: InTenant = {}): Promise<ListedKey | undefined> {
     return (await this.#directories.current(where)).get(id, where);
   }
 
-  /** Newest first. */
+  /** Lists keys, newest first. */
   async list(options: ListKeysOptions = {}): Promise<Page<ListedKey>> {
     return (await this.#directories.current(options)).list(options);
   }
 
-  /** Unrevoked keys, longest idle first. One that was never used counts from its creation. */
+  /**
+   * Lists the unrevoked keys not used since `time`, longest idle first. A key that was never used counts as
+   * idle since its creation.
+   */
   async unusedSince(time: number | string, options: InTenant & PageOptions = {}): Promise<Page<ListedKey>> {
     return (await this.#directories.current(options)).unusedSince(time, options);
   }
 
-  /** Whether any key is neither revoked nor expired. */
+  /** Whether the tenant has a key that is neither revoked nor expired. */
   async hasLiveKey(where: InTenant = {}): Promise<boolean> {
     return (await this.#directories.current(where)).hasLiveKey(where);
   }
 }
 
-/** Whoever has found a leaked key has its secret to hand. Sent as an ID, that would be stored in a stream. */
+/**
+ * Throws if `id` looks like a secret. Someone revoking a leaked key may pass its secret by mistake, and the
+ * command would then store that secret in a stream.
+ */
 function checkNotSecret(id: string): string {
   if (!/^lk_[\w-]{43}$/.test(id)) return id;
   throw new LatchlogError("invalid_key", "that is a key's secret, not its ID; verify it to find the ID");

@@ -7,7 +7,7 @@ import { newSecret } from "../shared/secret.js";
 
 export type NewSessionToken = Pick<z.input<typeof sessionToken.commands.mint.input>, "scopes" | "ttlSeconds">;
 
-/** Short-lived stand-ins for API keys. `sessionTokenIndex` verifies them. */
+/** Short-lived tokens that stand in for API keys. To verify them, follow `sessionTokenIndex`. */
 export class SessionTokens {
   readonly #commands: CommandClient;
 
@@ -15,7 +15,10 @@ export class SessionTokens {
     this.#commands = commands;
   }
 
-  /** The key is not judged here, but each time that the token is verified. The secret is shown this once. */
+  /**
+   * Mints a token from an API key's secret. The key is not checked now, but each time the token is verified.
+   * The token's secret cannot be retrieved again.
+   */
   mint(
     keySecret: string,
     token: NewSessionToken = {},
@@ -26,6 +29,7 @@ export class SessionTokens {
     return callsTo(this.#commands, sessionToken, undefined, { secret }).mint(data, options);
   }
 
+  /** Revokes one token. Its API key is not affected. */
   revoke(id: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, sessionToken, id).revoke({}, options);
   }

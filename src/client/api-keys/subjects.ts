@@ -2,7 +2,7 @@ import { subject } from "../../actors/api-keys/subject.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 
-/** The owners of API keys. While one is frozen, none of its keys or session tokens verifies. */
+/** The owners of API keys. While an owner is frozen, all its keys and session tokens fail verification. */
 export class Subjects {
   readonly #commands: CommandClient;
 
@@ -10,6 +10,7 @@ export class Subjects {
     this.#commands = commands;
   }
 
+  /** Blocks all the owner's keys and session tokens until you unfreeze it. */
   freeze(
     owner: string,
     options: CallOptions & { readonly reason?: string } = {},
@@ -17,6 +18,7 @@ export class Subjects {
     return callsTo(this.#commands, subject, owner).freeze({ reason: options.reason }, options);
   }
 
+  /** Lets the owner's keys and session tokens pass verification again. */
   unfreeze(owner: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, subject, owner).unfreeze({}, options);
   }

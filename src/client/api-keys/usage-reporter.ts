@@ -8,15 +8,18 @@ import { KeyTable } from "../../projections/api-keys/key-table.js";
 import { UsageBuffer } from "../../projections/api-keys/usage-buffer.js";
 
 const reportEveryMs = 5 * 60_000;
-/** All that `close()` waits if no host answers. */
+/** The timeout of a tenant's first command in a report. `close()` waits only this long if no host answers. */
 const probeTimeoutMs = 2000;
-/** A refusal is an entry in the log, so a caller without the grant asks only this often. */
+/** How long to pause reporting after a `forbidden` refusal, because each refusal adds an entry to the log. */
 const forbiddenRetryMs = 60 * 60_000;
 
-/** Reports when the keys that one follower verified were last used. It never throws: usage is a convenience. */
+/**
+ * Periodically reports the last use of each API key that one follower has verified. Reporting is best-effort,
+ * and never throws.
+ */
 export class UsageReporter {
   private readonly uses = new UsageBuffer();
-  /** One round's uses, by tenant, until a host has them. */
+  /** The uses taken from the buffer that no host has acknowledged yet, by tenant. */
   private unsent = new Map<string, KeyUse[]>();
   private readonly forbiddenUntil = new Map<string, number>();
   private reported = Promise.resolve();
@@ -28,7 +31,7 @@ export class UsageReporter {
     private readonly now: () => number,
   ) {}
 
-  /** Has a model note its uses here, if it is one that verifies keys. */
+  /** Attaches the usage buffer to a follower's model, if that model verifies API keys. */
   onModel(model: unknown): void {
     if (!isRecord(model) || !(model.keys instanceof KeyTable)) return;
     model.keys.uses = this.uses;
@@ -49,7 +52,7 @@ export class UsageReporter {
 
   private report(): Promise<void> {
     this.reported = this.reported.then(async () => {
-      // Counted beforehand, or keys in constant use would keep it going.
+      // Count the chunks in advance. Otherwise keys in constant use would keep this loop running for ever.
       let chunksLeft = Math.ceil(this.uses.size / authLimits.usesPerRound);
       while ((await this.sendUnsent()) && chunksLeft-- > 0)
         this.unsent = this.uses.take(authLimits.usesPerRound);
@@ -57,13 +60,15 @@ export class UsageReporter {
     return this.reported;
   }
 
+  /** Resolves to whether nothing is left to send. */
   private async sendUnsent(): Promise<boolean> {
     await Promise.all(
       Array.from(this.unsent, async ([tenant, uses]) => {
         try {
           if (performance.now() >= (this.forbiddenUntil.get(tenant) ?? 0)) await this.send(tenant, uses);
         } catch (error) {
-          // Times only move forward, so it does no harm to send them all again with the next report.
+          // Keep these uses for the next report. Repeating one is harmless, because last-use times only
+          // increase.
           if (!hasCode(error, "forbidden")) return;
           this.forbiddenUntil.set(tenant, performance.now() + forbiddenRetryMs);
         }
@@ -79,7 +84,7 @@ export class UsageReporter {
       if (timeoutMs < 1) throw new LatchlogError("timeout", "there is no time left to report usage");
       await callsTo(this.commands, keyUsage, key).record(data, { tenant, lane: "direct", timeoutMs });
     });
-    // One goes ahead, to find out whether a host is there and would take the others.
+    // Send one command first, to check that a host is running and will accept the rest.
     await first?.(probeTimeoutMs);
     await Promise.all(rest.map((record) => record(authLimits.usageOnCloseMs)));
   }

@@ -1,9 +1,13 @@
 import { LatchlogError } from "../../engine/base/errors.js";
 import type { Deployment } from "../../engine/log/deployment.js";
 
-/** A commit by its stream sequence and, unless all of that commit has been read, the last event read in it. */
+/** A position in a feed. */
 export interface FeedCursor {
+  /** The stream sequence of a commit. */
   readonly seq: number;
+  /**
+   * The feed's number for the last event read from that commit. It is absent if the whole commit was read.
+   */
   readonly sequence?: number | undefined;
 }
 
@@ -11,12 +15,16 @@ export function formatCursor({ log }: Deployment, { seq, sequence }: FeedCursor)
   return sequence === undefined ? `${log}-${seq}` : `${log}-${seq}-${sequence}`;
 }
 
-/** A number, also one that came as text in a header, or a cursor of this very log. */
+/**
+ * Parses the `after` option. It is either an event's sequence number, which may be text from an HTTP header,
+ * or a cursor of the current log.
+ */
 export function parseAfter(after: unknown, deployment: Deployment): number | FeedCursor {
   const text = typeof after === "number" || typeof after === "string" ? String(after) : "";
   if (/^\d{1,15}$/.test(text)) return Number(text);
   const [, log, seq, sequence] = /^([0-9a-f]{16})-(\d{1,16})(?:-(\d{1,15}))?$/.exec(text) ?? [];
-  // A restored stream's sequences have 16 digits, but not every such number is exact.
+  // The pattern allows 16 digits for a restored stream's sequences, but not all such numbers are safe
+  // integers.
   if (log === undefined || !Number.isSafeInteger(Number(seq)))
     throw invalidCursor("expected an event's `cursor`, or a whole number from 0");
   if (deployment.ancestors.includes(log)) {

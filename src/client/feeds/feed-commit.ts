@@ -4,7 +4,9 @@ import { LogReader, type PartitionLog } from "../../engine/log/partition-log.js"
 import type { StoredEvent } from "../../engine/model/entry.js";
 import { StreamReader } from "../../engine/nats/stream-reader.js";
 
-/** One commit, with the published events of each feed in it. Subscribers share it, and pick their own. */
+/**
+ * One commit's published events, grouped by feed. Subscribers share this object, and each reads its own feed.
+ */
 export interface FeedCommit {
   readonly head: Head;
   readonly bytes: number;
@@ -20,7 +22,7 @@ export function feedCommitOf(commit: Commit): FeedCommit {
   for (const { tenant, actor, key = "", events } of commit.entries) {
     const published = events.filter(({ type }) => type === "Published");
     if (published.length === 0) continue;
-    // A command publishes to its own feed only.
+    // A command publishes only to its own feed, so the entry's key identifies the feed.
     const name = feedName(tenant, actor, key);
     const earlier = feeds.get(name);
     if (earlier === undefined) feeds.set(name, published);
@@ -30,8 +32,9 @@ export function feedCommitOf(commit: Commit): FeedCommit {
 }
 
 /**
- * Unlike `log.read`, it trusts the stream sequence of a commit from before a restore. That is sound for a
- * head that was read from today's stream, and spares reading a restored log from its start at every step.
+ * Opens a reader of the commits after `head`, which must have been read from the current stream. Unlike
+ * `log.read`, it trusts the head's stream sequence even if that commit predates a restore. Otherwise each
+ * catch-up would read a restored log from its start.
  */
 export function readAfter(log: PartitionLog, head: Head): LogReader {
   const chain = new Chain(log.deployment, log.partition.name, head);

@@ -18,13 +18,17 @@ import {
 export type { PermissionChange, PermissionFilter, Revocation, WatchOptions };
 
 /**
- * A feed's events in order, with no gap or repeat. It waits out a lost connection, and ends when the client
- * is closed. A subscriber is given events as fast as they are read; `for await` reads only as fast as it asks.
+ * A feed's events, in order and without gaps or duplicates. It resumes after a lost connection, and ends when
+ * the client is closed.
+ *
+ * `subscribe` delivers events as fast as they can be read. `for await` applies backpressure, and reads only
+ * as fast as your loop runs.
  */
 export type Feed<Event> = Observable<Event> & AsyncIterable<Event>;
 
 type Published = Promise<Positioned<{ readonly sequence: number }>>;
 
+/** Feeds of revocations, one for each tenant and namespace. */
 export class Revocations {
   readonly #commands: CommandClient;
   readonly #tailReaders: SharedTailReaders;
@@ -34,6 +38,7 @@ export class Revocations {
     [this.#commands, this.#tailReaders, this.#tenant] = [commands, tailReaders, tenant];
   }
 
+  /** Appends a revocation to a namespace's feed, and returns its sequence number. */
   publish(
     namespace: string,
     revocation: z.input<typeof revocationFeed.commands.publish.input>,
@@ -42,7 +47,10 @@ export class Revocations {
     return callsTo(this.#commands, revocationFeed, namespace).publish(revocation, options);
   }
 
-  /** With no namespace, Latchlog's own revocations: keys, sessions, refresh families and frozen subjects. */
+  /**
+   * Watches a namespace's feed. By default it watches Latchlog's own revocations: of API keys, sessions and
+   * refresh token families, and frozen subjects.
+   */
   watch({ namespace = ownNamespace, ...from }: WatchOptions & { namespace?: string } = {}): Feed<Revocation> {
     return feedOf(
       revocationsIn(this.#tailReaders, namespace, { ...from, tenant: from.tenant ?? this.#tenant }),
@@ -50,6 +58,7 @@ export class Revocations {
   }
 }
 
+/** Feeds of permission changes, one for each tenant. */
 export class PermissionChanges {
   readonly #commands: CommandClient;
   readonly #tailReaders: SharedTailReaders;
@@ -59,6 +68,7 @@ export class PermissionChanges {
     [this.#commands, this.#tailReaders, this.#tenant] = [commands, tailReaders, tenant];
   }
 
+  /** Appends a change to the tenant's feed, and returns its sequence number. */
   publish(
     change: z.input<typeof permissionChanges.commands.publish.input>,
     options?: CallOptions,
@@ -66,6 +76,7 @@ export class PermissionChanges {
     return callsTo(this.#commands, permissionChanges, undefined).publish(change, options);
   }
 
+  /** Watches the changes that match the filter. */
   watch(options: WatchOptions & PermissionFilter = {}): Feed<PermissionChange> {
     return feedOf(changesIn(this.#tailReaders, { ...options, tenant: options.tenant ?? this.#tenant }));
   }

@@ -9,8 +9,12 @@ import type { Connection } from "../../engine/protocol/connection.js";
 import { Router } from "../../engine/routing/router.js";
 import { type FeedCommit, feedCommitOf, readAfter } from "./feed-commit.js";
 
-/** The end of one partition's log, read once for all the subscribers in a process. */
+/**
+ * Follows the end of one partition's log, and buffers its latest commits for all of a connection's
+ * subscribers.
+ */
 export class TailReader {
+  /** Notified when commits are buffered, or when reading fails. */
   readonly appended: Condition;
   subscribers = 0;
   error: Error | undefined;
@@ -20,7 +24,9 @@ export class TailReader {
 
   constructor(
     log: PartitionLog,
-    /** The last commit that is not held here. */
+    /**
+     * The commit just before the first buffered one. A subscriber that is behind it must read the log itself.
+     */
     public floor: Head,
   ) {
     this.appended = new Condition(log.js.runtime);
@@ -32,7 +38,9 @@ export class TailReader {
     });
   }
 
-  /** The next commits after one that is not below the floor, until they reach `maxBytes`. */
+  /**
+   * Returns the buffered commits after the given one, up to about `maxBytes`. It must not be below `floor`.
+   */
   after({ counter }: Head, maxBytes: number): FeedCommit[] {
     const start = counter - this.floor.counter;
     let end = start;
@@ -51,7 +59,7 @@ export class TailReader {
   private async run(): Promise<void> {
     for (;;) {
       const feedCommits = (await this.reader.next()).map(feedCommitOf);
-      // Before the new ones go in: subscribers that keep up then never fall below the floor.
+      // Evict before adding the new commits, so that a subscriber that keeps up never falls below the floor.
       let dropped = 0;
       for (const { head, bytes } of this.recent) {
         if (this.bytes <= authLimits.feedTailBytes) break;
@@ -68,11 +76,17 @@ export class TailReader {
   }
 }
 
-/** What the subscribers of one connection share: the tails, and the turns at reading further back. */
+/**
+ * What the feed subscribers of one connection share: one `TailReader` for each partition, and a limit on
+ * concurrent catch-up reads.
+ */
 export class SharedTailReaders {
   readonly js: JetStream;
   readonly router: Router;
-  /** A reader holds megabytes, and after a restart every subscriber wants one at the same moment. */
+  /**
+   * Limits concurrent catch-up reads. Each buffers megabytes, and after a restart every subscriber needs one
+   * at the same time.
+   */
   readonly limitCatchUp = pLimit(authLimits.feedCatchUps);
   isClosed = false;
   private readonly tails = new Map<string, TailReader>();
@@ -82,6 +96,7 @@ export class SharedTailReaders {
     this.router = new Router(deployment.layout);
   }
 
+  /** Returns the partition's reader, starting one at `last` if necessary. The last `release` closes it. */
   acquire(log: PartitionLog, last: Head): { tail: TailReader; release(): void } {
     const name = log.positionOf(0);
     const existing = this.tails.get(name);

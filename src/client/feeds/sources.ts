@@ -9,24 +9,32 @@ import { publishedChange, publishedRevocation } from "../../events/feeds/feeds.j
 import type { SharedTailReaders } from "./shared-tail-readers.js";
 import { type FeedBatch, type FeedMetadata, subscribe } from "./subscription.js";
 
+/** One event of a revocation feed. */
 export type Revocation = Readonly<Omit<z.output<typeof publishedRevocation>, "time">> &
   FeedMetadata & { readonly namespace: string };
 
+/** One event of the feed of permission changes. */
 export type PermissionChange = Readonly<z.output<typeof publishedChange>> & FeedMetadata;
 
 export interface WatchOptions {
-  /** An event's `cursor`, or its `sequence`: 0 is the beginning. Default: only what is published from now on. */
+  /**
+   * Where to resume: after the event with this `cursor` or `sequence`. Pass 0 to read from the beginning.
+   * Default: only the events published from now on.
+   */
   readonly after?: number | string | undefined;
-  /** Default: the client's. */
+  /** Default: the client's tenant. */
   readonly tenant?: string | undefined;
 }
 
-/** Each is a value, `*`, a prefix such as `doc:*`, or a list of these. A change must pass all that are given. */
+/**
+ * Selects permission changes. Each field is a value, `*`, a prefix such as `doc:*`, or a list of these. A
+ * change must match every field that you give.
+ */
 export type PermissionFilter = {
   readonly [Field in "type" | "subject" | "resource" | "relation"]?: string | readonly string[] | undefined;
 };
 
-/** Checked when it is made, and read from the log each time that it is opened. */
+/** Starts a new subscription each time it is called. Its options were validated when it was created. */
 export type Opener<Event> = (signal: AbortSignal) => AsyncGenerator<FeedBatch<Event>>;
 
 const watchOptions = z.strictObject({

@@ -14,15 +14,15 @@ export interface Numbered {
   readonly sequence: number;
 }
 
-/** What a subscriber gets beside an event's own fields. */
+/** The fields that every feed event has, in addition to its own. */
 export interface FeedMetadata {
-  /** In milliseconds since 1970. */
+  /** The event's time, in milliseconds since 1970. */
   readonly time: number;
-  /** Give it as `after` to go on behind this event. */
+  /** Pass this as `after` to resume after this event. */
   readonly cursor: string;
 }
 
-/** One feed of one tenant, and where in it to begin. */
+/** Identifies one tenant's feed, and the position at which to start reading it. */
 export interface FeedSource<Data extends Numbered> {
   readonly tenant: string;
   readonly actor: Actor;
@@ -31,20 +31,24 @@ export interface FeedSource<Data extends Numbered> {
   readonly after?: unknown;
 }
 
-/** With no events it is a sign of life, which comes at least every few seconds. */
+/** The next events of a feed. An empty batch is a heartbeat, and one comes at least every few seconds. */
 export interface FeedBatch<Event> {
   readonly events: readonly Event[];
-  /** Behind all that has been read, other feeds' events included, so that resuming does not read those again. */
+  /**
+   * The position after everything read so far, including other feeds' events, so that resuming skips those
+   * too.
+   */
   readonly cursor: string;
 }
 
+/** How long to wait or read before yielding a batch, even an empty one. */
 const idleMs = 1000;
-/** About the most of the log that one subscriber holds. */
+/** The approximate limit on the bytes of log that one subscriber holds in memory. */
 const maxBatchBytes = 1024 * 1024;
 
 /**
- * Reads a feed from the log, only as fast as it is iterated: the log is the buffer. The first batch comes
- * once the starting point has been found good.
+ * Reads a feed from the log, only as fast as the caller iterates, so a slow subscriber needs no buffer. The
+ * first batch is yielded once the starting position has been validated.
  */
 export async function* subscribe<Data extends Numbered>(
   tailReaders: SharedTailReaders,
@@ -55,7 +59,7 @@ export async function* subscribe<Data extends Numbered>(
   const isStopped = (): boolean => signal.aborted || tailReaders.isClosed;
   const { partition } = tailReaders.router.addressOf(source.actor, source.tenant, source.key);
   try {
-    // The head is asked for first and at once, so that "from now on" is from the moment of subscribing.
+    // Request the log's head immediately, so that "from now on" starts at the moment of subscribing.
     const [message, deployment] = await js.retry(() =>
       Promise.all([js.last(js.names.log(partition)), readDeployment(js)]),
     );
@@ -66,10 +70,12 @@ export async function* subscribe<Data extends Numbered>(
   }
 }
 
+/** One subscriber's read of a feed. It catches up from the log, and then reads from the shared tail. */
 class Subscription<Data extends Numbered> {
   private readonly name: string;
-  /** The log's last commit at the time of subscribing, and the last before those that it still holds. */
+  /** The log's last commit at the time of subscribing. */
   private readonly last: Head;
+  /** The last commit that retention has removed, or the origin if it has removed none. */
   private readonly base: Head;
 
   constructor(
@@ -83,7 +89,7 @@ class Subscription<Data extends Numbered> {
     const last = lastMessage && this.verify(lastMessage);
     const base = last?.marks.base?.at ?? origin;
     this.last = headOf(last ?? origin);
-    // Stream sequences do not survive a restore.
+    // A restore changes stream sequences, so discard one that was recorded before it.
     this.base = base.log === log.deployment.log ? base : { ...base, seq: 0 };
   }
 
@@ -93,7 +99,7 @@ class Subscription<Data extends Numbered> {
     const first = typeof after === "object" ? await this.commitAt(after) : undefined;
     let head = typeof after === "number" ? await this.seek(after) : (first?.head ?? this.last);
     let lastSequence = typeof after === "object" ? after.sequence : after;
-    // Until the feed is seen to reach a number that was asked for, that number may be beyond its end.
+    // A requested sequence number may be beyond the feed's end. Yield nothing until the feed has reached it.
     let isStartFound = typeof after !== "number" || after === 0;
     const { tail, release } = this.tailReaders.acquire(this.log, this.last);
     try {
@@ -108,10 +114,12 @@ class Subscription<Data extends Numbered> {
           events.push(event);
         }
         if (!isStartFound && head.counter >= this.last.counter) {
+          // If the log has been trimmed, the requested event may be among those removed, so accept the
+          // number.
           if (this.base.counter === 0) throw invalidCursor(`the feed has not reached ${lastSequence}`);
           isStartFound = true;
         }
-        // A cursor cannot name the base, whose commit is gone.
+        // A cursor cannot point to the base, because that commit has been removed.
         const hasCursor = head.counter > this.base.counter || head.counter === 0;
         if (isStartFound && hasCursor) yield { events, cursor: formatCursor(deployment, { seq: head.seq }) };
         feedCommits = await this.nextCommits(head, tail);
@@ -121,6 +129,7 @@ class Subscription<Data extends Numbered> {
     }
   }
 
+  /** Returns the commits after `head`. It returns none if nothing arrives within `idleMs`. */
   private async nextCommits(head: Head, tail: TailReader): Promise<FeedCommit[]> {
     const hasUnread = (): boolean => head.counter < tail.floor.counter || tail.after(head, 1).length > 0;
     if (!hasUnread() && tail.error === undefined) await tail.appended.wait(idleMs);
@@ -129,7 +138,10 @@ class Subscription<Data extends Numbered> {
     return tail.after(head, maxBatchBytes);
   }
 
-  /** Reads some of what lies behind the tail. It keeps no reader while the subscriber takes its time. */
+  /**
+   * Reads one batch of the commits that are older than the shared tail. It closes its reader before
+   * returning, so that a slow subscriber does not hold one open.
+   */
   private catchUp(from: Head, end: Head): Promise<FeedCommit[]> {
     return this.tailReaders.limitCatchUp(async () => {
       const reader = readAfter(this.log, from);
@@ -146,6 +158,7 @@ class Subscription<Data extends Numbered> {
             if (bytes >= maxBatchBytes) return feedCommits;
           }
         }
+        // The empty last item advances the subscriber past the commits that had nothing for its feed.
         return [...feedCommits, { head: reader.head, bytes: 0, feeds: new Map() }];
       } catch (error) {
         const base = hasCode(error, "log_gap") && (await this.log.last())?.marks.base;
@@ -156,7 +169,10 @@ class Subscription<Data extends Numbered> {
     });
   }
 
-  /** A commit before the event with this number. It looks ever further back, so a recent one is found soon. */
+  /**
+   * Finds a commit from which to read the events after this sequence number. It searches back from the end in
+   * growing steps, so it finds a recent event quickly.
+   */
   private async seek(sequence: number): Promise<Head> {
     for (let [end, distance] = [this.last, 16]; sequence > 0 && distance < this.last.seq; distance *= 4) {
       const message = await this.log.js.retry(() =>
@@ -176,6 +192,7 @@ class Subscription<Data extends Numbered> {
     return this.base;
   }
 
+  /** Loads the commit that a cursor points to, and checks that the cursor belongs to this feed. */
   private async commitAt({ seq, sequence }: FeedCursor): Promise<FeedCommit> {
     const { js, location } = this.log;
     const message = seq === 0 ? undefined : await js.retry(() => js.at(location.stream, seq));

@@ -8,7 +8,10 @@ import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens
 
 type Ciba = typeof ciba;
 
-/** The client's side of CIBA. The user's side goes by ID: `latch.actor(ciba, id).approve(…)`. */
+/**
+ * The OAuth client's side of Client-Initiated Backchannel Authentication (CIBA). To record the user's
+ * decision, use the request's ID: `latch.actor(ciba, id).approve(…)`.
+ */
 export class Backchannel {
   readonly #requests: TokenClient<Ciba>;
 
@@ -16,6 +19,7 @@ export class Backchannel {
     this.#requests = new TokenClient(commands, ciba, invalidGrant);
   }
 
+  /** Starts an authentication request, and returns the `authReqId` with which the client polls. */
   async request(
     request: InputOf<Ciba, "request">,
     options?: CallOptions,
@@ -25,7 +29,10 @@ export class Backchannel {
     return andThen(requested, (result) => ({ ...result, authReqId: withoutColons(tokenFor(result.id)) }));
   }
 
-  /** Gives the grant once. Until then it is refused, with the code that the token endpoint is to send. */
+  /**
+   * Returns the grant once the user has approved, and only once. Otherwise the call is refused with the error
+   * code that the token endpoint should send.
+   */
   poll(
     authReqId: string,
     request: InputOf<Ciba, "poll">,

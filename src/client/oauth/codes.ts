@@ -11,7 +11,7 @@ type Redemption = InputOf<AuthCode, "redeem">;
 type NewCode = InputOf<AuthCode, "issue">;
 
 type CodeRedemption = Omit<Redemption, "refresh"> & {
-  /** The terms of the refresh family, or false for none. */
+  /** The settings of the new refresh token family, or false to issue no refresh token. */
   readonly refresh?: Omit<NonNullable<Redemption["refresh"]>, "verifier"> | false | undefined;
 };
 
@@ -23,6 +23,7 @@ export class Codes {
     this.#codes = new TokenClient(commands, authCode, invalidGrant);
   }
 
+  /** Issues a single-use authorisation code. */
   async issue(
     grant: NewCode,
     options?: CallOptions,
@@ -32,7 +33,10 @@ export class Codes {
     return andThen(issued, (result) => ({ ...result, code: tokenFor(result.id) }));
   }
 
-  /** Spends the code and starts a refresh family, in one commit. Otherwise it is `invalid_grant`. */
+  /**
+   * Consumes the code and starts a refresh token family, in one commit. A code that cannot be redeemed is
+   * refused as `invalid_grant`.
+   */
   async redeem(
     code: string,
     { refresh: refreshSettings = {}, ...request }: CodeRedemption,

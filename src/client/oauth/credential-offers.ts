@@ -7,7 +7,7 @@ import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens
 
 type Offer = typeof credentialOffer;
 
-/** Credential offers with a pre-authorised code. */
+/** Offers of a verifiable credential, each with a pre-authorised code. */
 export class CredentialOffers {
   readonly #offers: TokenClient<Offer>;
 
@@ -15,6 +15,7 @@ export class CredentialOffers {
     this.#offers = new TokenClient(commands, credentialOffer, invalidGrant);
   }
 
+  /** Creates an offer, and returns its pre-authorised code. */
   async create(
     offer: InputOf<Offer, "create">,
     options?: Omit<CallOptions, "lane">,
@@ -24,6 +25,7 @@ export class CredentialOffers {
     return andThen(created, (result) => ({ ...result, preAuthorizedCode: tokenFor(result.id) }));
   }
 
+  /** Consumes a pre-authorised code, and returns its offer. */
   claim(
     preAuthorizedCode: string,
     request: InputOf<Offer, "claim"> = {},

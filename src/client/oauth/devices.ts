@@ -13,19 +13,28 @@ import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens
 
 type Device = typeof deviceCode;
 
-/** These calls are several commands each, so they take only what can hold for all of them. */
+/**
+ * The options of a call that sends several commands. Only options that can apply to every command are
+ * allowed.
+ */
 type StepOptions = Pick<CallOptions, "tenant" | "correlationId" | "timeoutMs">;
 
+/** A user code as someone typed it. */
 export interface TypedUserCode {
   readonly userCode: string;
-  /** Whose wrong guesses are counted together: the signed-in user's ID, or else an IP address. */
+  /**
+   * Who typed the code: the signed-in user's ID, or else an IP address. Wrong guesses are limited per value.
+   */
   readonly typedBy: string;
 }
 
-/** No vowels, so no words, and nothing that looks like a digit (RFC 8628, section 6.1). */
+/**
+ * The alphabet has no vowels, so codes spell no words, and no letters that resemble digits (RFC 8628, section
+ * 6.1).
+ */
 const alphabet = "BCDFGHJKLMNPQRSTVWXZ";
 
-/** With a million codes live, one draw in 25,600 is taken. */
+/** With a million live codes, a random code collides with one of them once in 25,600 attempts. */
 const maxReserveAttempts = 5;
 
 const guessLimit = {
@@ -44,6 +53,9 @@ export class Devices {
     this.#devices = new TokenClient(commands, deviceCode, invalidGrant);
   }
 
+  /**
+   * Starts a request. It returns the `deviceCode` with which the device polls, and the `userCode` to display.
+   */
   async request(
     request: InputOf<Device, "request">,
     options?: StepOptions,
@@ -58,7 +70,10 @@ export class Devices {
     );
   }
 
-  /** Gives the grant once. Until then it is refused, with the code that the token endpoint is to send. */
+  /**
+   * Returns the grant once the user has approved, and only once. Otherwise the call is refused with the error
+   * code that the token endpoint should send.
+   */
   poll(
     code: string,
     request: InputOf<Device, "poll">,
@@ -69,11 +84,12 @@ export class Devices {
     );
   }
 
-  /** What to show the user. Otherwise it is `invalid_user_code` or `rate_limited`, as the next two are. */
+  /** Returns the request to show to the user. It may be refused as `invalid_user_code` or `rate_limited`. */
   review(typed: TypedUserCode, options?: StepOptions): Promise<ResultOf<Device, "review">> {
     return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).review({}, options));
   }
 
+  /** Records the user's approval. It may be refused as `invalid_user_code` or `rate_limited`. */
   approve(
     typed: TypedUserCode,
     approval: InputOf<Device, "approve">,
@@ -82,10 +98,12 @@ export class Devices {
     return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).approve(approval, options));
   }
 
+  /** Records the user's denial. It may be refused as `invalid_user_code` or `rate_limited`. */
   deny(typed: TypedUserCode, options?: StepOptions): Promise<Positioned<object>> {
     return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).deny({}, options));
   }
 
+  /** Reserves a random user code for the device, and tries another if that one is taken. */
   #reserve(
     device: { id: string; expiresInSeconds: number },
     attemptsLeft: number,
@@ -104,7 +122,10 @@ export class Devices {
     );
   }
 
-  /** A guess is counted before it is tried, so that many at once cannot pass the limit. A right one is given back. */
+  /**
+   * Finds the device for a user code, and calls `use` with its ID. The guess is counted before the look-up,
+   * so that concurrent guesses cannot exceed the limit. A correct guess is then subtracted again.
+   */
   async #withUserCode<Result>(
     { userCode: code, typedBy }: TypedUserCode,
     options: StepOptions | undefined,

@@ -13,17 +13,30 @@ import { Presentations } from "./presentations.js";
 import { PushedRequests } from "./pushed-requests.js";
 import { RefreshTokens } from "./refresh-tokens.js";
 
-/** The state of an authorisation server. Secrets are made here, and only hashes of them leave the process. */
+/**
+ * The state of an OAuth authorisation server. Secrets are generated in this process, and only their hashes
+ * are sent to Latchlog.
+ */
 export interface OAuth {
+  /** Authorisation codes. */
   readonly codes: Codes;
+  /** Rotating refresh tokens. */
   readonly refreshTokens: RefreshTokens;
+  /** Pushed authorisation requests. */
   readonly par: PushedRequests;
+  /** The device authorisation grant. */
   readonly devices: Devices;
+  /** Client-Initiated Backchannel Authentication. */
   readonly ciba: Backchannel;
+  /** Offers of a verifiable credential. */
   readonly credentialOffers: CredentialOffers;
+  /** Requests for a verifiable presentation. */
   readonly vpRequests: Presentations;
 
-  /** Puts tokens on the deny-list, each by a command of its own. If it rejects, call it again with them all. */
+  /**
+   * Adds access tokens to the deny-list. Each token is a separate command, so a failed call may have revoked
+   * only some. If it rejects, call it again with all the tokens.
+   */
   revokeTokens(
     tokens: Iterable<InputOf<typeof tokenRevocation, "revoke">>,
     options?: Omit<CallOptions, "id">,
@@ -43,7 +56,7 @@ export function oauthOn(commands: CommandClient): OAuth {
       const { revoke } = callsTo(commands, tokenRevocation, undefined);
       const all = [...tokens];
       const failures: unknown[] = [];
-      // One bad token must not leave those after it unrevoked.
+      // Collect refusals and carry on, so that one bad token does not leave the later ones unrevoked.
       for (let start = 0; start < all.length; start += limits.batchCommands) {
         const batch = all.slice(start, start + limits.batchCommands);
         await Promise.all(

@@ -7,7 +7,10 @@ import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens
 
 type VpRequest = typeof vpRequest;
 
-/** Requests for a verifiable presentation. The verdict goes by ID: `latch.actor(vpRequest, id).verify()`. */
+/**
+ * Requests for a verifiable presentation. To record the result of checking a presentation, use the request's
+ * ID: `latch.actor(vpRequest, id).verify()`.
+ */
 export class Presentations {
   readonly #requests: TokenClient<VpRequest>;
 
@@ -15,7 +18,7 @@ export class Presentations {
     this.#requests = new TokenClient(commands, vpRequest, invalidNonce);
   }
 
-  /** The nonce names its request, and has only characters that are safe in a URL. */
+  /** Opens a request and returns its nonce. The nonce identifies the request, and is safe to use in a URL. */
   async open(
     request: InputOf<VpRequest, "open">,
     options?: CallOptions,
@@ -25,7 +28,7 @@ export class Presentations {
     return andThen(opened, (result) => ({ ...result, nonce: withoutColons(tokenFor(result.id)) }));
   }
 
-  /** Spends the nonce that a presentation is bound to. */
+  /** Consumes the nonce to which a presentation is bound, and returns its request. */
   receive(nonce: string, options?: CallOptions): Promise<ResultOf<VpRequest, "receive">> {
     return this.#requests.present(nonce, options, (calls, proof, callOptions) =>
       calls.receive({ proof }, callOptions),

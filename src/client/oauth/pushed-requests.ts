@@ -18,7 +18,10 @@ export class PushedRequests {
     this.#requests = new TokenClient(commands, par, invalidRequestUri);
   }
 
-  /** The parameters may be the form as it came: the client's credentials are taken out here. */
+  /**
+   * Stores a request and returns its `requestUri`. You may pass the posted form as the parameters, because
+   * the client's credentials are removed before sending.
+   */
   async push(
     request: InputOf<Par, "push">,
     options?: CallOptions,
@@ -29,7 +32,7 @@ export class PushedRequests {
     return andThen(pushed, (result) => ({ ...result, requestUri: `${prefix}${tokenFor(result.id)}` }));
   }
 
-  /** Gives the parameters once, and only for the client that pushed them. */
+  /** Returns the request's parameters. It succeeds only once, and only for the client that pushed them. */
   consume(
     requestUri: string,
     request: InputOf<Par, "consume">,
@@ -46,7 +49,8 @@ export class PushedRequests {
 type Form = InputOf<Par, "push">["parameters"];
 
 function withoutCredentials(parameters: Form): Form {
-  // A Map or URLSearchParams has no fields, so it would be pushed as empty. Left as it is, it is refused.
+  // Pass a Map or URLSearchParams through unchanged, so that it is refused. Copying its properties would push
+  // an empty form.
   if (!isOrdinaryObject(parameters)) return parameters;
   return Object.fromEntries(Object.entries(parameters).filter(([name]) => !clientCredentials.includes(name)));
 }

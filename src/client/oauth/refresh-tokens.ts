@@ -10,7 +10,9 @@ type Family = typeof refreshToken;
 type NewRefreshToken = InputOf<Family, "issue">;
 type RefreshRequest = InputOf<Family, "rotate">;
 
-/** Refresh tokens (RFC 6749, section 6) that rotate, and whose reuse revokes their family (RFC 9700). */
+/**
+ * Rotating refresh tokens (RFC 6749, section 6). Reusing a spent token revokes its whole family (RFC 9700).
+ */
 export class RefreshTokens {
   readonly #families: TokenClient<Family>;
 
@@ -18,7 +20,7 @@ export class RefreshTokens {
     this.#families = new TokenClient(commands, refreshToken, invalidGrant);
   }
 
-  /** Starts a family for a grant that has no authorisation code, such as a device's. */
+  /** Starts a token family for a grant that has no authorisation code, such as a device grant. */
   async issue(
     grant: NewRefreshToken,
     options?: CallOptions,
@@ -28,7 +30,7 @@ export class RefreshTokens {
     return andThen(issued, ({ id, ...rest }) => ({ ...rest, familyId: id, refreshToken: tokenFor(id) }));
   }
 
-  /** Spends the token and gives the next. Otherwise it is `invalid_grant` or `invalid_scope`. */
+  /** Consumes the token and returns the next one. It may be refused as `invalid_grant` or `invalid_scope`. */
   async rotate(
     token: string,
     request: RefreshRequest,
@@ -43,7 +45,9 @@ export class RefreshTokens {
     );
   }
 
-  /** The family of a token that is live, for introspection (RFC 7662). It spends nothing. */
+  /**
+   * Returns a live token's family, for introspection (RFC 7662), or undefined. It does not consume the token.
+   */
   inspect(
     token: string,
     options?: Omit<CallOptions, "lane">,
@@ -54,7 +58,10 @@ export class RefreshTokens {
     return ignoreRefusal(invalidGrant.code, found);
   }
 
-  /** Revokes the family of a client's token, and says whether it was one. To RFC 7009, neither is an error. */
+  /**
+   * Revokes the token's family on behalf of its client. It resolves to false for an invalid token, which RFC
+   * 7009 does not treat as an error.
+   */
   revoke(token: string, request: InputOf<Family, "surrender">, options?: CallOptions): Promise<boolean> {
     const revoked = this.#families.present(token, options, (calls, proof, callOptions) =>
       calls.surrender({ ...request, proof }, callOptions),

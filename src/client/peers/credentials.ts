@@ -6,6 +6,9 @@ import { type CredentialStore, credentialIndex } from "../../projections/peers/c
 import type { Follow } from "../shared/follow-options.js";
 import { type StoreOptions, type WriteOptions, whenVisible } from "../shared/store.js";
 
+/**
+ * One tenant's encrypted credentials. Reads come from memory, and a write resolves once the reads reflect it.
+ */
 export interface Credentials extends CredentialStore, FollowerControls {
   put(provider: string, blob: EncryptedCredential, options?: WriteOptions): Promise<void>;
   delete(provider: string, options?: WriteOptions): Promise<{ existed: boolean }>;

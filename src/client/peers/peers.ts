@@ -9,11 +9,13 @@ import { type StoreOptions, type WriteOptions, whenVisible } from "../shared/sto
 
 export type PeerChanges = z.input<typeof peer.commands.update.input>;
 
+/** One tenant's peers. Reads come from memory, and a write resolves once the reads reflect it. */
 export interface Peers extends PeerReads, FollowerControls {
-  /** Adds a peer, or replaces it whole. */
+  /** Adds a peer, or replaces all its settings. */
   put(id: string, settings: z.input<typeof peer.commands.put.input>, options?: WriteOptions): Promise<void>;
-  /** A field that is left out stays as it is, and null removes it. */
+  /** Changes some of a peer's settings. An omitted field is unchanged, and null removes a field. */
   update(id: string, changes: PeerChanges, options?: WriteOptions): Promise<void>;
+  /** Removes a peer. */
   remove(id: string, options?: WriteOptions): Promise<void>;
 }
 

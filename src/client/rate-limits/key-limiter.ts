@@ -12,23 +12,31 @@ import type { VerifiedKey } from "../../projections/api-keys/key-table.js";
 
 const settings = z.strictObject({
   /**
-   * The largest part of a key's limit that this process takes ahead of need. With 0, the default, a host
-   * counts every request. A lease lets no more through, but what it leaves unused is lost for that minute.
+   * The largest fraction of a key's limit that this process leases in advance, to answer requests without a
+   * network call. With 0, the default, a host counts every request. Leasing never exceeds the limit, but
+   * leased quota that goes unused is lost for that minute.
    */
   leaseShare: z.number().min(0).max(1).default(0),
-  /** The answer once the lease is spent and no host replies. */
+  /**
+   * Whether to refuse or allow a request when the lease is used up and no host replies. Default: `refuse`.
+   */
   whenUnavailable: z.enum(["refuse", "allow"]).default("refuse"),
+  /** How long to wait for a host. Default: 1,000. */
   timeoutMs: z.int().min(1).max(limits.deadlineMs).default(1000),
 });
 
 export type LimiterOptions = z.input<typeof settings>;
 
+/** A limiter's decision about one request. */
 export type Allowance =
   | {
       readonly allowed: true;
-      /** Set for a request that was counted. What others took since this process last asked is not in it. */
+      /**
+       * Set if the request was counted. `remaining` does not allow for what other processes have used since
+       * this process last asked a host.
+       */
       readonly quota?: { readonly remaining: number; readonly resetAfterMs: number };
-      /** Set when a request is let through because no host replied. */
+      /** Set if the request was allowed without being counted, because no host replied. */
       readonly uncounted?: true;
     }
   | {
@@ -39,16 +47,17 @@ export type Allowance =
 
 type LimitedKey = Pick<VerifiedKey, "id" | "tenant" | "rateLimitPerMinute">;
 
-/** What this process holds of one key's minute. Times are by the monotonic clock. */
+/** This process's view of one key's current rate window. Times are on the monotonic clock. */
 interface Quota {
   readonly limit: number;
+  /** The leased requests that have not been used yet. */
   unused: number;
-  /** How much was leased in this minute. */
+  /** The total leased in this window. */
   leased: number;
-  /** How much nobody had taken, at the last lease. */
+  /** The quota that no process had leased, as of the last reply. */
   remainingAtHost: number;
   endsAt: number;
-  /** The answer, until `askAt`, for what the lease does not cover. */
+  /** The answer to give, until `cachedUntil`, to requests that the lease does not cover. */
   cachedAnswer: Allowance | undefined;
   cachedAt: number;
   cachedUntil: number;
@@ -56,13 +65,16 @@ interface Quota {
 }
 
 const minuteMs = 60_000;
-/** How long a refusal or a silence is taken to hold, so that a flood asks the host only this often. */
+/** How long a refusal or a timeout is cached, so that a flood of requests asks the host only this often. */
 const answerCacheMs = 1000;
 
 const allowed: Allowance = Object.freeze({ allowed: true });
 const uncounted: Allowance = Object.freeze({ allowed: true, uncounted: true });
 
-/** Counts each API key's requests in the `rateWindow` named `api-key:<id>`, which all processes share. */
+/**
+ * Enforces API keys' rate limits across processes. It counts each key's requests in the shared `rateWindow`
+ * named `api-key:<id>`.
+ */
 export class KeyLimiter {
   readonly #commands: CommandClient;
   readonly #settings: z.output<typeof settings>;
@@ -81,7 +93,7 @@ export class KeyLimiter {
     this.#settings = parseOrThrow(settings, options, "", "invalid_option");
   }
 
-  /** Counts one request of a verified key. A key with no limit is allowed at once. */
+  /** Counts one request by a verified key. A key with no limit is allowed immediately. */
   async take(key: LimitedKey): Promise<Allowance> {
     const limit = key.rateLimitPerMinute;
     if (limit === undefined) return allowed;
@@ -106,7 +118,10 @@ export class KeyLimiter {
     return quota;
   }
 
-  /** One command is under way for a key at a time, and the next asks for all who have come meanwhile. */
+  /**
+   * Answers the requests that are waiting for quota. Each key has at most one command in flight, and the next
+   * command covers all the requests that arrived in the meantime.
+   */
   async #serveWaiting(key: LimitedKey, quota: Quota): Promise<void> {
     const { waiting } = quota;
     try {
@@ -127,12 +142,16 @@ export class KeyLimiter {
     }
   }
 
-  /** Says how many of the needed were granted, and what the rest are told. */
+  /**
+   * Asks a host for quota. Returns how many of the `needed` requests were granted, and the answer for the
+   * rest.
+   */
   async #lease(key: LimitedKey, quota: Quota, needed: number): Promise<{ granted: number; rest: Allowance }> {
     const { leaseShare, whenUnavailable, timeoutMs } = this.#settings;
     const sentAt = performance.now();
     if (sentAt >= quota.endsAt) quota.leased = 0;
-    // Leases double as they are used up, so that a process which seldom sees a key strands little of it.
+    // Start small and double the lease each time, so that a process which rarely sees a key wastes little
+    // quota.
     const prefetch = Math.min(quota.leased, Math.floor(quota.limit * leaseShare));
     const cacheAnswer = (answer: Allowance, forMs: number): { granted: number; rest: Allowance } => {
       const now = performance.now();
@@ -151,7 +170,7 @@ export class KeyLimiter {
       quota.unused = Math.max(0, granted - needed);
       quota.leased += granted;
       quota.remainingAtHost = remaining;
-      // From when it was asked for, so that a lease ends no later than the window which counted it.
+      // Measure from the time of sending, so that the lease cannot outlast the host's window.
       quota.endsAt = sentAt + resetAfterMs;
       return { granted: Math.min(granted, needed), rest: refused("rate_limited", resetAfterMs) };
     } catch (error) {
@@ -171,6 +190,7 @@ export class KeyLimiter {
   }
 }
 
+/** Answers from the lease or the cached answer. Returns undefined if a host must be asked. */
 function localAnswer(quota: Quota): Allowance | undefined {
   const now = performance.now();
   if (quota.unused > 0 && now < quota.endsAt) {
@@ -183,7 +203,7 @@ function localAnswer(quota: Quota): Allowance | undefined {
   return refused(cachedAnswer.reason, Math.ceil(cachedAnswer.retryAfterMs - (now - cachedAt)));
 }
 
-/** `behind` is how many more were granted by the same command. */
+/** `grantedAfter` is the number of later requests that the same command granted. */
 function counted({ remainingAtHost, unused, endsAt }: Quota, grantedAfter: number): Allowance {
   const resetAfterMs = Math.max(1, Math.ceil(endsAt - performance.now()));
   return { allowed: true, quota: { remaining: remainingAtHost + unused + grantedAfter, resetAfterMs } };

@@ -16,7 +16,7 @@ import type { RecordPage, StoredRecord } from "./reads.js";
 
 export type RecordAddress = z.infer<typeof address> & { readonly key: WireKey };
 
-/** Turns one tenant's records into what the wire carries, and back. */
+/** Converts one tenant's records to and from their wire format, encrypting those of secret families. */
 export class Codec {
   private readonly encryption: Encryption;
 
@@ -28,6 +28,7 @@ export class Codec {
     return asRefusal(() => ({ family: familyName(family), key: toWireKey(key, `${family.name}.key`) }));
   }
 
+  /** Validates and encodes a record for a write. */
   writing(family: Family, recordKey: unknown, value: unknown): RecordAddress & { readonly value: unknown } {
     const { family: name, key } = this.address(family, recordKey);
     return asRefusal(() => {
@@ -48,12 +49,14 @@ export class Codec {
     );
   }
 
-  /** The schemas were checked when the record was put, and that is what its types rest on. */
+  /**
+   * Decodes a record. It is not validated again: its types rely on the validation done when it was written.
+   */
   record<K extends Key, V>(family: Family<K, V>, key: WireKey, stored: Held): StoredRecord<K, V>;
   record({ name, secret }: Family, key: WireKey, { value, revision, expiresAt }: Held): StoredRecord {
     if (secret && !isEncrypted(value)) {
       assertNotNewer(isRecord(value) && value.$encrypted, `a record in ${name}`);
-      // Taking it would let whoever can write records choose a secret without having the key.
+      // Refuse a plaintext value. Otherwise anyone who can write records could set a secret without the key.
       const remedy = "read it with a definition that is not secret, and put it again with this one";
       throw new LatchlogError("not_encrypted", `a record in ${name} was put in the clear; ${remedy}`);
     }
@@ -69,7 +72,10 @@ export class Codec {
   }
 }
 
-/** The record of a `Put` event, as a reaction sees it, if it is of this family. For families that are not secret. */
+/**
+ * Returns the record in a `Put` event, or undefined if it belongs to another family. Use it in a reaction. It
+ * cannot decrypt the records of a secret family.
+ */
 export function recordIn<K extends Key, V>(
   family: Family<K, V>,
   put: PutData,
@@ -83,7 +89,7 @@ export function familyName(family: Family): string {
   throw refusedHere({ code: "unknown_family", message });
 }
 
-/** What a host would refuse fails in the same way when it is found out before sending. */
+/** Runs a local check, and turns its error into the `RefusedError` that a host would have caused. */
 function asRefusal<T>(check: () => T): T {
   try {
     return check();

@@ -4,28 +4,33 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { subkey } from "../../engine/base/subkey.js";
 import type { Sealed } from "../../engine/model/vault.js";
 
-/** 32 bytes, or the same in base64. */
+/** A key of 32 bytes, given as bytes or in base64. */
 export type EncryptionKey = Uint8Array | string;
 
 export interface EncryptionOptions {
-  /** The application's key for secret families. It never leaves this process. */
+  /** The application's key, which encrypts the records of secret families. It never leaves this process. */
   readonly encryptionKey?: EncryptionKey | undefined;
-  /** Keys that it has replaced, which only decrypt. */
+  /** Earlier values of `encryptionKey`. They are used only to decrypt. */
   readonly previousEncryptionKeys?: readonly EncryptionKey[] | undefined;
 }
 
 const keyBytes = 32;
 
-/** The application's key is never used as it is. Each purpose has its own, derived from it. */
+/**
+ * The values derived from one application key, one for each purpose. The key itself is never used directly.
+ */
 interface DerivedKeys {
   readonly name: string;
   readonly cipher: Buffer;
   readonly mac: Buffer;
 }
 
-/** Encrypts one tenant's secret records. Each is bound to its place, so one copied to another does not open. */
+/**
+ * Encrypts one tenant's secret records. Each ciphertext is bound to its tenant, family and key, so a copy
+ * stored elsewhere does not decrypt.
+ */
 export class Encryption {
-  // Private in the language's own way, so that logging a store cannot print its keys.
+  // These are `#private` fields, so that logging a store cannot print its keys.
   readonly #keys: ReadonlyMap<string, DerivedKeys>;
   readonly #current: DerivedKeys | undefined;
   readonly #tenant: string;
@@ -61,13 +66,16 @@ export class Encryption {
     try {
       return JSON.parse(decrypt(key.cipher, sealed.data, this.#associatedData(rowKey))?.toString() ?? "");
     } catch {
-      // The parser's own message would quote the secret.
+      // Discard the original error, because the JSON parser's message would quote the secret.
       const problem = `a record in ${family} is damaged, or was copied from another key, family or tenant`;
       throw new LatchlogError("undecryptable", problem);
     }
   }
 
-  /** Hides a value that is too short for a plain hash: its HMAC under each key, the current one first. */
+  /**
+   * Returns the text's HMAC under each key, current key first. Use it for values so short that a plain hash
+   * could be reversed by brute force.
+   */
   macs(text: string): string[] {
     const input = this.#associatedData(text);
     return Array.from(this.#keys.values(), ({ mac }) =>
@@ -75,7 +83,7 @@ export class Encryption {
     );
   }
 
-  /** A row's key holds no line break. */
+  /** A row key never contains a line break, so the result is unambiguous. */
   #associatedData(rowKey: string): string {
     return `${rowKey}\n${this.#tenant}`;
   }

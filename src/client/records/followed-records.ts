@@ -10,7 +10,10 @@ import type { StoreOptions } from "../shared/store.js";
 import { type Codec, familyName } from "./codec.js";
 import type { RecordReads } from "./reads.js";
 
-/** Some families of one tenant, in this process's memory. Out of touch with the log, each read throws `stale`. */
+/**
+ * Selected families of one tenant's records, held in this process's memory. Every read throws `stale` if the
+ * follower is stale.
+ */
 export interface FollowedRecords extends RecordReads<"follower">, FollowerControls {}
 
 export async function followRecords(
@@ -26,7 +29,9 @@ export async function followRecords(
   const projection = recordIndexOf((name) => names.has(name));
   const { get, scan, changes, ...controls } = await follow(projection, options);
 
-  /** Answering that there is nothing would be a guess. */
+  /**
+   * Throws for a family that is not followed. An empty answer would wrongly suggest that it has no records.
+   */
   function checkFollowed<Request extends { readonly family: string }>(request: Request): Request {
     if (names.has(request.family)) return request;
     const problem = `this follower holds ${[...names].join(", ")}, and not ${request.family}`;

@@ -8,30 +8,39 @@ import type { WriteOptions } from "../shared/store.js";
 import type { Codec } from "./codec.js";
 import type { KeyFor } from "./reads.js";
 
-/** At most one. If it does not hold, the whole batch is refused as `conflict`. */
+/**
+ * A condition on a record. Set at most one field. If the condition fails, the whole write or batch is refused
+ * as `conflict`.
+ */
 export interface Precondition {
+  /** The record must not exist. */
   readonly ifAbsent?: boolean;
+  /** The record must exist. */
   readonly ifPresent?: boolean;
+  /** The record must have this revision. */
   readonly ifRevision?: number;
 }
 
 export type DeletePrecondition = Omit<Precondition, "ifAbsent">;
 
 export interface PutOptions extends Precondition {
-  /** In place of the family's. */
+  /** The record's lifetime. Default: the family's. */
   readonly ttlSeconds?: number | undefined;
-  /** A record that exists keeps its end, rather than starting a new life. */
+  /** If the record exists, keep its expiry time instead of restarting its lifetime. */
   readonly keepExpiry?: boolean | undefined;
 }
 
 type Send = (ops: Op[], options: WriteOptions) => Promise<Positioned<Written>>;
 
-/** Changes that are made together or not at all. Nothing is sent before `commit`. */
+/** A set of changes that are applied atomically. Nothing is sent until `commit`. */
 export class RecordBatch {
   readonly #codec: Codec;
   readonly #send: Send;
   #ops: Op[] | undefined = [];
-  /** Kept for `commit`, so that catching it cannot leave a batch that lacks an op. */
+  /**
+   * The first error in adding an operation. `commit` throws it, so that a caller cannot catch it early and
+   * then commit an incomplete batch.
+   */
   #failure: { readonly error: unknown } | undefined;
 
   constructor(codec: Codec, send: Send) {
@@ -39,7 +48,7 @@ export class RecordBatch {
     this.#send = send;
   }
 
-  /** The value is copied now. */
+  /** Adds a write of one record. The value is copied at once, so later changes to it have no effect. */
   put<K extends Key, V>(
     family: Family<K, V>,
     key: KeyFor<K>,
@@ -53,6 +62,7 @@ export class RecordBatch {
     }));
   }
 
+  /** Adds a deletion of one record. */
   delete<K extends Key>(family: Family<K>, key: KeyFor<K>, options: DeletePrecondition = {}): this {
     return this.#add(() => ({
       ...checkPrecondition(options),
@@ -61,7 +71,7 @@ export class RecordBatch {
     }));
   }
 
-  /** A condition on a record that the batch does not change. */
+  /** Adds a condition on a record that the batch does not change. */
   check<K extends Key>(family: Family<K>, key: KeyFor<K>, condition: Precondition): this {
     return this.#add(() => ({
       ...checkPrecondition(condition),
@@ -70,6 +80,7 @@ export class RecordBatch {
     }));
   }
 
+  /** Sends the batch as one command. The batch cannot be used afterwards. */
   async commit(options: WriteOptions = {}): Promise<Positioned<Written>> {
     const ops = this.#pendingOps();
     this.#ops = undefined;
@@ -77,7 +88,7 @@ export class RecordBatch {
     return this.#send(ops, options);
   }
 
-  /** Drops the batch. After `commit` it does nothing, so it may stand in a `finally`. */
+  /** Discards the batch. It does nothing after `commit`, so you can call it in a `finally` block. */
   rollback(): void {
     this.#ops = undefined;
   }
@@ -98,7 +109,10 @@ export class RecordBatch {
   }
 }
 
-/** JSON would drop `ifRevision: found?.revision` where nothing was found, and the write would be blind. */
+/**
+ * Refuses an `ifRevision` that is present but undefined, as in `ifRevision: found?.revision`. JSON would drop
+ * the field, and the write would become unconditional.
+ */
 export function checkPrecondition<Options extends Precondition>(options: Options): Options {
   if (!("ifRevision" in options) || options.ifRevision !== undefined) return options;
   const message = "ifRevision: is undefined; for a record that must not exist, say ifAbsent";

@@ -14,11 +14,11 @@ import type { KeyFor, RecordPage, RecordReads, ScanOptions, StoredRecord } from 
 import { checkPrecondition, type DeletePrecondition, type PutOptions, RecordBatch } from "./record-batch.js";
 
 export interface RecordsOptions extends EncryptionOptions, Pick<SendOptions, "lane" | "timeoutMs"> {
-  /** Default: the client's. */
+  /** Default: the client's tenant. */
   readonly tenant?: string | undefined;
 }
 
-/** One tenant's records. A read goes to the host, and sees every write that was acknowledged before it. */
+/** One tenant's record store. Each read goes to a host, and sees every write acknowledged before it. */
 export class Records implements RecordReads<"host"> {
   readonly #calls: Calls<typeof records>;
   readonly #follow: Follow;
@@ -70,6 +70,7 @@ export class Records implements RecordReads<"host"> {
     }
   }
 
+  /** Creates or replaces a record, and returns its new revision. */
   async put<K extends Key, V>(
     family: Family<K, V>,
     key: KeyFor<K>,
@@ -81,6 +82,7 @@ export class Records implements RecordReads<"host"> {
     return andThen(put, ({ revision, position }) => ({ revision, position }));
   }
 
+  /** Deletes a record, and reports whether it existed. */
   async delete<K extends Key>(
     family: Family<K>,
     key: KeyFor<K>,
@@ -91,6 +93,7 @@ export class Records implements RecordReads<"host"> {
     return andThen(deletion, ({ deleted, position }) => ({ existed: deleted > 0, position }));
   }
 
+  /** Starts a batch of changes that are applied atomically. */
   batch(): RecordBatch {
     return new RecordBatch(this.#codec, (ops, options) => {
       const { callOptions, input } = this.#splitOptions(options);
@@ -98,7 +101,10 @@ export class Records implements RecordReads<"host"> {
     });
   }
 
-  /** Keeps these families in memory, with the same reads made synchronous. Resolves when it has caught up. */
+  /**
+   * Keeps these families in memory, and offers the same reads synchronously. It resolves once the follower
+   * has caught up with the log.
+   */
   follow(families: readonly Family[], options: Omit<StoreOptions, "tenant"> = {}): Promise<FollowedRecords> {
     return followRecords(this.#follow, this.#codec, families, {
       ...options,
@@ -106,7 +112,10 @@ export class Records implements RecordReads<"host"> {
     });
   }
 
-  /** What is not a call's option goes to the host, which refuses a misspelt condition rather than ignore it. */
+  /**
+   * Separates the call options from the command's input. Unknown fields go into the input, so that the host
+   * refuses a misspelt precondition instead of ignoring it.
+   */
   #splitOptions<Options extends WriteOptions>(
     options: Options,
   ): { callOptions: CallOptions; input: Omit<Options, keyof WriteOptions> } {

@@ -14,7 +14,7 @@ type SignOutRequest = Positioned<{ id: string }>;
 
 const defaultSignOutTimeoutMs = 30_000;
 
-/** Users' sessions, by their tokens. `sessionIndex` verifies them in memory. */
+/** Users' sessions, each identified by its token. To verify sessions in memory, follow `sessionIndex`. */
 export class Sessions {
   readonly #commands: CommandClient;
   readonly #sessions: TokenClient<Session>;
@@ -24,7 +24,7 @@ export class Sessions {
     this.#sessions = new TokenClient(commands, session, invalidSession);
   }
 
-  /** The token is for the cookie, and is shown this once. */
+  /** Creates a session, and returns the token to put in its cookie. The token cannot be retrieved again. */
   async create(
     fields: InputOf<Session, "create">,
     options?: CallOptions,
@@ -34,7 +34,7 @@ export class Sessions {
     return andThen(created, (result) => ({ ...result, token: tokenFor(result.id) }));
   }
 
-  /** The session, by a strong read, if the token is of one that is active. */
+  /** Returns the token's session if it is active, or undefined. This is a strong read. */
   verify(token: string, options?: DirectOptions): Promise<ResultOf<Session, "verify"> | undefined> {
     const found = this.#sessions.present(token, options, (calls, proof, callOptions) =>
       calls.verify({ proof }, callOptions),
@@ -42,13 +42,16 @@ export class Sessions {
     return ignoreRefusal(invalidSession.code, found);
   }
 
-  /** Replaces the fields of the session's data that it names. Null removes one. */
+  /** Replaces the given fields of the session's data. Null removes a field. */
   merge(token: string, data: Record<string, unknown>, options?: DirectOptions): Promise<Positioned<object>> {
     return this.#sessions.present(token, options, (calls, proof, callOptions) =>
       calls.merge({ proof, data }, callOptions),
     );
   }
 
+  /**
+   * Extends the session to `ttlSeconds` from now, up to its maximum lifetime. It never shortens a session.
+   */
   extend(
     token: string,
     extension: InputOf<Session, "extend"> = {},
@@ -59,7 +62,7 @@ export class Sessions {
     );
   }
 
-  /** Says whether there was a session to end. */
+  /** Ends the session, and resolves to whether there was one to end. */
   end(token: string, options?: DirectOptions): Promise<boolean> {
     const ended = this.#sessions.present(token, options, (calls, proof, callOptions) =>
       calls.end({ proof }, callOptions),
@@ -68,14 +71,18 @@ export class Sessions {
   }
 
   /**
-   * Ends a user's sessions and revokes their codes and refresh families; with `clientId`, only that client's
-   * codes and families. It resolves when that is done. The hosts finish it even if this process dies.
+   * Ends a user's sessions, and revokes their authorisation codes and refresh token families. With
+   * `clientId`, it revokes only that client's codes and families.
+   *
+   * It resolves when the sign-out is complete. Once the request is committed, the hosts complete it even if
+   * this process dies.
    */
   signOut(request: InputOf<typeof signOut, "request">, options: CallOptions = {}): Promise<SignOutRequest> {
     const requested = callsTo(this.#commands, signOut, undefined).request(request, options);
     return andThen(requested, (committed) => this.#whenDone(committed, options));
   }
 
+  /** Polls a committed sign-out until it is complete. */
   async #whenDone(request: SignOutRequest, options: CallOptions): Promise<SignOutRequest> {
     const { tenant, timeoutMs = defaultSignOutTimeoutMs } = options;
     const giveUpAt = performance.now() + timeoutMs;

@@ -4,13 +4,14 @@ import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 import type { Connection } from "../../engine/protocol/connection.js";
 import { planIndex } from "../../projections/sharding/plan-index.js";
 
-/** A client that is gone by then is better off without. */
+/** Wait this long before loading the shard plans, so that short-lived clients never pay for them. */
 const startAfterMs = 500;
 const retryAfterMs = 60_000;
 
 /**
- * What this process knows of the tenants' sharding. It begins to follow when a sharded command is first
- * routed. Until it has caught up, or if it may not read that log, hosts pass commands on where need be.
+ * Caches the tenants' shard plans, for routing. It starts a follower after the first sharded command is
+ * routed. Until that has caught up, or if this caller may not read the routing log, the hosts forward any
+ * command that reaches the wrong partition.
  */
 export class ShardPlanCache {
   private index: Following<ReturnType<typeof planIndex.reads>> | undefined;
@@ -25,8 +26,9 @@ export class ShardPlanCache {
   };
 
   /**
-   * For a host, which should not place a key before it knows. A routing log that stays unreadable does not
-   * keep it from serving the rest: it then begins again as for a client.
+   * Loads the plans now. A host calls it, because it should know the plans before it routes a key. If the
+   * routing log stays unreadable, this resolves anyway, so that the host can serve everything else. The plans
+   * are then loaded lazily, as for a client.
    */
   async load(): Promise<void> {
     await this.connection.js.retry(() => this.start()).catch(ignore);

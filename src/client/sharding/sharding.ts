@@ -14,15 +14,19 @@ export interface ShardingChange {
 
 export interface ShardingOutcome {
   readonly dryRun: boolean;
-  /** The current generation afterwards, and whether the change made it. */
+  /** The current generation after the change. */
   readonly generation: number;
+  /** Whether the change created that generation. */
   readonly newGeneration: boolean;
   readonly moves: readonly Move[];
-  /** Set for a dry run. */
+  /** The number of live keys in each generation. It is set only for a dry run. */
   readonly liveKeys?: readonly KeyCounts[];
 }
 
-/** Makes or previews a change. It waits for the partitions to have it, so that the next new ID shows it. */
+/**
+ * Applies or previews a sharding change. After applying one, it waits until every partition has the new plan,
+ * so that the next new ID uses it.
+ */
 export function changeSharding(latch: Pick<Latch, "send">, change: ShardingChange): Promise<ShardingOutcome>;
 export async function changeSharding(
   latch: Pick<Latch, "send">,
@@ -32,7 +36,7 @@ export async function changeSharding(
   const operation = dryRun ? { command: "preview", data: { command, data } } : { command, data };
   const reply = await latch.send({ ...request, ...operation }, { lane: "direct" });
   if (!reply.ok) throw new RefusedError(reply);
-  // The change is committed either way, and the hosts go on until every partition has it.
+  // Ignore a failed wait. The change is already committed, and the hosts retry until every partition has it.
   if (!dryRun) await latch.send({ ...request, command: "settle" }, { lane: "direct" }).catch(ignore);
   return { dryRun, ...reply.result };
 }

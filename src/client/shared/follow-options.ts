@@ -1,8 +1,9 @@
 import type { Following, FollowSettings } from "../../engine/follower/follow.js";
 import type { Projection, Reads } from "../../engine/model/projection.js";
 
+/** The options of `latch.follow`. */
 export interface FollowOptions extends FollowSettings {
-  /** Report when the API keys that the follower verifies were last used. Default: true. */
+  /** Whether the follower reports the last use of each API key that it verifies. Default: true. */
   readonly reportUsage?: boolean | undefined;
 }
 

@@ -2,11 +2,14 @@ import { randomFillSync } from "node:crypto";
 
 const secretBytes = 32;
 
-/** One call for randomness costs as much as a command, whatever its size. */
+/** Random bytes are generated in bulk, because each call to the generator costs as much as a command. */
 const pool = Buffer.alloc(128 * secretBytes);
 let used = pool.length;
 
-/** 256 random bits after the prefix: too many to guess, so an unsalted hash of it gives nothing away. */
+/**
+ * Returns the prefix followed by 256 random bits. That is too many to guess, so an unsalted hash of the
+ * secret is safe to store.
+ */
 export function newSecret(prefix: string): string {
   if (used === pool.length) {
     randomFillSync(pool);

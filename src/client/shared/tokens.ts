@@ -8,25 +8,32 @@ import type { Actor } from "../../engine/model/actor.js";
 import type { Refusal } from "../../engine/model/decision.js";
 import { newSecret } from "./secret.js";
 
-/** A command's input, less what the client derives from a secret. */
+/** A command's input, without the fields that the client derives from a secret. */
 export type InputOf<A extends Actor, Name extends keyof A["commands"]> = Omit<
   z.input<A["commands"][Name]["input"]>,
   "verifier" | "nextVerifier" | "proof"
 >;
 
+/** The value to which a command's call resolves. */
 export type ResultOf<A extends Actor, Name extends keyof Calls<A>> = Calls<A>[Name] extends (
   ...args: never[]
 ) => Promise<infer Result>
   ? Result
   : never;
 
-/** A new secret: what the host is to keep of it, and the token that it makes with an ID. */
+/**
+ * Generates a token's secret. Returns the verifier for the host to store, and a function that builds the
+ * token, `<id>.<secret>`, once the host has assigned an ID.
+ */
 export function mint(): { readonly verifier: string; tokenFor(id: string): string } {
   const secret = newSecret("");
   return { verifier: verifierOf(proofOf(secret)), tokenFor: (id) => `${id}.${secret}` };
 }
 
-/** Uses the tokens of one actor. Whatever is wrong with a token, a stranger gets the one refusal. */
+/**
+ * Sends commands to one actor on behalf of a token's holder. A malformed, unknown or wrong token always gets
+ * the same refusal, so that an unauthorised caller learns nothing from it.
+ */
 export class TokenClient<A extends Actor> {
   constructor(
     private readonly commands: CommandClient,
@@ -38,7 +45,10 @@ export class TokenClient<A extends Actor> {
     return callsTo(this.commands, this.actor, id);
   }
 
-  /** The proof goes on the direct lane unless the caller says otherwise: the queue would store it. */
+  /**
+   * Parses a token, and calls `send` with its proof, which is the hash of its secret. The lane defaults to
+   * direct, because the queued lane would store the proof in a stream.
+   */
   async present<Result>(
     token: string,
     options: CallOptions | undefined,
@@ -58,7 +68,7 @@ function isUnknownKey({ code }: RefusedError): boolean {
   return code === "not_found" || code === "invalid_key";
 }
 
-/** For a call to which a refusal with this code is an answer. */
+/** Resolves to undefined if the call is refused with `code`. Every other outcome passes through. */
 export function ignoreRefusal<Result>(code: string, call: Promise<Result>): Promise<Result | undefined> {
   return andThen<Result, Result | undefined>(
     call,

@@ -9,8 +9,12 @@ import { gatherPages } from "../../engine/client/pages.js";
 
 export type { Integration, IntegrationBacklog, WebhookDelivery };
 
+/** The settings of a service that is to receive webhooks. */
 export type NewIntegration = z.input<typeof newSettings> & {
-  /** Default: a new one. Bring your own where the receiver is set up first, or to repeat a call by its `id`. */
+  /**
+   * The signing secret. Default: a random one. Supply your own if the receiver is set up first, or if you may
+   * repeat the call with the same command `id`.
+   */
   readonly secret?: string | undefined;
 };
 
@@ -18,7 +22,10 @@ type DeliveryQuery = Omit<z.input<typeof webhook.commands.list.input>, "integrat
 
 type WithSecret<Result> = Promise<Positioned<Result & { readonly secret: string }>>;
 
-/** The services that are told of revocations and permission changes by HTTP, each under a name of your choice. */
+/**
+ * Manages integrations: the services that receive revocations and permission changes over HTTP. You choose
+ * each integration's ID.
+ */
 export class Webhooks {
   readonly #commands: CommandClient;
 
@@ -26,7 +33,7 @@ export class Webhooks {
     this.#commands = commands;
   }
 
-  /** The secret is never shown again. */
+  /** Registers an integration, and returns its signing secret. The secret cannot be retrieved again. */
   register(
     id: string,
     { secret = newSigningSecret(), ...settings }: NewIntegration,
@@ -35,7 +42,7 @@ export class Webhooks {
     return callsTo(this.#commands, integration, id, { secret }).register({ ...settings, secret }, options);
   }
 
-  /** Pending deliveries go to the new URL. */
+  /** Changes an integration's settings. If the URL changes, pending deliveries go to the new one. */
   update(
     id: string,
     changes: z.input<typeof changedSettings>,
@@ -44,7 +51,10 @@ export class Webhooks {
     return callsTo(this.#commands, integration, id).update(changes, options);
   }
 
-  /** Until the overlap ends, by default in a day, each request is signed with both secrets. */
+  /**
+   * Replaces the signing secret. Requests are signed with both secrets until the overlap ends, by default
+   * after a day.
+   */
   rotate(
     id: string,
     { secret = newSigningSecret(), overlapSeconds }: { secret?: string; overlapSeconds?: number } = {},
@@ -53,26 +63,28 @@ export class Webhooks {
     return callsTo(this.#commands, integration, id, { secret }).rotate({ secret, overlapSeconds }, options);
   }
 
+  /** Removes an integration, and discards its deliveries. */
   remove(id: string, options?: CallOptions): Promise<Positioned<object>> {
     return callsTo(this.#commands, integration, id).remove({}, options);
   }
 
+  /** Returns an integration's settings and the state of its backlog. */
   get(id: string, options?: CallOptions): Promise<Positioned<Integration & IntegrationBacklog>> {
     return callsTo(this.#commands, integration, id).get({}, options);
   }
 
-  /** In order of name. */
+  /** Lists all integrations, in order of ID. */
   async list(options?: CallOptions): Promise<Integration[]> {
     const { list } = callsTo(this.#commands, integration, undefined);
     return (await gatherPages<Integration>((paging) => list(paging, options))).items;
   }
 
-  /** The service whose certificate has this SHA-256 fingerprint. */
+  /** Returns the integration whose certificate has this SHA-256 fingerprint, if there is one. */
   async find(fingerprint: string, options?: CallOptions): Promise<Integration | undefined> {
     return (await callsTo(this.#commands, integration, undefined).find({ fingerprint }, options)).items[0];
   }
 
-  /** Newest first. Give `next` as `after` for the following page. */
+  /** Lists an integration's deliveries, newest first. Pass `next` as `after` to get the next page. */
   deliveries(
     id: string,
     query: DeliveryQuery = {},
@@ -81,7 +93,10 @@ export class Webhooks {
     return callsTo(this.#commands, webhook, undefined).list({ ...query, integration: id }, options);
   }
 
-  /** One delivery, from the start of the schedule. With no number, all that are abandoned or waiting to retry. */
+  /**
+   * Sends a delivery again, and restarts its retry schedule. Without a number, it resends all the deliveries
+   * that are abandoned or waiting for a retry.
+   */
   resend(
     id: string,
     number?: number,

@@ -12,26 +12,31 @@ import { freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { type Page, type PageOptions, pageOf } from "../shared/page.js";
 import { TimeIndex, type TimeIndexEntry } from "../shared/time-index.js";
 
+/** An API key as the management queries return it. It never includes the secret. */
 export interface ListedKey extends ApiKeyDescription {
-  /** As of the last report by the processes that verify it. */
+  /**
+   * When the key was last used, in milliseconds since 1970. Verifying processes report usage every few
+   * minutes, so it can lag.
+   */
   readonly lastUsedAt: number | undefined;
 }
 
 export interface ListKeysOptions extends InTenant, PageOptions {
+  /** Whether to list revoked keys too. Default: false. */
   readonly includeRevoked?: boolean | undefined;
-  /** Milliseconds since 1970, or ISO 8601. */
+  /** Lists only the keys created at or after this time, given in milliseconds since 1970 or in ISO 8601. */
   readonly createdSince?: number | string | undefined;
 }
 
-/** One tenant's keys, in each order that a query needs. */
+/** One tenant's API keys, with an index for each order in which they are queried. */
 class TenantKeys {
   readonly states = new Map<string, ApiKeyState>();
   readonly byCreation = new TimeIndex();
-  /** These three leave out revoked keys. */
+  /** This index and the next two exclude revoked keys. */
   readonly unrevokedByCreation = new TimeIndex();
   readonly byActivity = new TimeIndex();
   readonly byExpiry = new TimeIndex();
-  /** Usage has a log of its own, so it may be read before the key that it is about. */
+  /** Kept apart from `states`, because usage is in a different log and may arrive before the key does. */
   private readonly lastUsed = new Map<string, number>();
 
   constructor(private readonly tenant: string) {}
@@ -53,7 +58,7 @@ class TenantKeys {
     this.lastUsed.set(id, at);
   }
 
-  /** A copy, which the caller may change. */
+  /** Returns a copy, which the caller may change. */
   describe(id: string): ListedKey | undefined {
     const key = this.states.get(id);
     if (key === undefined) return undefined;
@@ -72,7 +77,10 @@ class TenantKeys {
 
 type Tenants = Map<string, TenantKeys>;
 
-/** Lists API keys for those who manage them. It is apart from `apiKeyIndex`, which stays small for it. */
+/**
+ * Lists API keys for management queries. It is separate from `apiKeyIndex`, so that a process which only
+ * verifies keys does not hold these indexes in memory.
+ */
 export const apiKeyDirectory = defineProjection({
   name: "apiKeyDirectory",
   initial: (): Tenants => new Map(),
@@ -92,7 +100,7 @@ export const apiKeyDirectory = defineProjection({
     return {
       get: (id: string, where?: InTenant): ListedKey | undefined => keysIn(where).describe(id),
 
-      /** Newest first. */
+      /** Lists keys, newest first. */
       list(options: ListKeysOptions = {}): Page<ListedKey> {
         const keys = keysIn(options);
         const since = parseOrThrow(instantInput, options.createdSince ?? 0, "createdSince", "invalid_input");
@@ -100,14 +108,19 @@ export const apiKeyDirectory = defineProjection({
         return keys.page(options, (start) => index.descending(start, since));
       },
 
-      /** Unrevoked keys, longest idle first. One that was never used counts from its creation. */
+      /**
+       * Lists the unrevoked keys not used since `time`, longest idle first. A key that was never used counts
+       * as idle since its creation.
+       */
       unusedSince(time: number | string, options: InTenant & PageOptions = {}): Page<ListedKey> {
         const keys = keysIn(options);
         const until = parseOrThrow(instantInput, time, "time", "invalid_input");
         return keys.page(options, (start) => keys.byActivity.ascending(start, until));
       },
 
-      /** Whether any key is neither revoked nor expired, which is when `createFirst` refuses. */
+      /**
+       * Whether the tenant has a key that is neither revoked nor expired. If so, `createFirst` is refused.
+       */
       hasLiveKey: (where?: InTenant): boolean => (keysIn(where).byExpiry.latest?.at ?? 0) > freshness.now(),
     };
   },

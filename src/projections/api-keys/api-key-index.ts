@@ -9,21 +9,28 @@ import {
 } from "../shared/verdict.js";
 import { KeyTable, keyFolds, type ValidKey } from "./key-table.js";
 
+/** The result of verifying an API key: the key, or the reason that it is not valid. */
 export type KeyVerdict = ValidKey | Invalid;
 
-/** Verifies API keys in memory: one hash and one look-up, with no network call and no write. */
+/**
+ * A projection that verifies API keys in memory. A check costs one hash and one look-up, with no network call
+ * and no write.
+ */
 export const apiKeyIndex = defineProjection({
   name: "apiKeyIndex",
   initial: () => ({ keys: new KeyTable() }),
   folds: () => keyFolds(),
   reads({ keys }, freshness) {
-    /** Takes whatever a request held, and never throws. */
+    /** Verifies a secret. It accepts any value from a request, and never throws. */
     function verify(secret: unknown, options?: VerifyOptions): KeyVerdict {
       if (!freshness.isFresh()) return invalid.stale;
       return couldBeSecret(secret) ? keys.check(hash("sha256", secret), freshness, options) : invalid.unknown;
     }
 
-    /** As `verify`, but also finds a key that was made a moment ago in another process. */
+    /**
+     * Like `verify`, but catches up with the log before answering `unknown`. It therefore finds a key that
+     * another process has just created.
+     */
     async function verifyFresh(secret: unknown, options?: VerifyOptions): Promise<KeyVerdict> {
       return couldBeSecret(secret)
         ? verifyAfterCatchUp(freshness, () => verify(secret, options))

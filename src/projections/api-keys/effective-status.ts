@@ -1,7 +1,10 @@
-// Apart from the directory, so that the command line has it without loading the actors.
+// This is separate from the directory, so that the command line can import it without loading the actors.
 import type { ListedKey } from "./api-key-directory.js";
 
-/** A key's status as a person reads it. An expiry is no event, so the stored one never says `expired`. */
+/**
+ * Returns a key's status, allowing for expiry. The stored status is never `expired`, because expiry produces
+ * no event.
+ */
 export function effectiveStatus(
   { status, expiresAt = Number.POSITIVE_INFINITY }: ListedKey,
   now: number,

@@ -7,7 +7,7 @@ import { type Invalid, invalid, satisfies, type VerifyOptions } from "../shared/
 import { Interner } from "./interner.js";
 import type { UsageBuffer, UsageEntry } from "./usage-buffer.js";
 
-/** A key that has been verified. It is frozen: the index gives the same object to every caller. */
+/** An API key that passed verification. The object is frozen, because every caller receives the same one. */
 export interface VerifiedKey extends ApiKeySettings {
   readonly id: string;
   readonly tenant: string;
@@ -19,16 +19,19 @@ export interface ValidKey {
   readonly key: VerifiedKey;
 }
 
-/** Among a million keys each object visited is a cache miss, so all that a check reads is in this one. */
+/**
+ * Everything that a check reads about one key. It is one flat object because, among a million keys, each
+ * extra object visited costs a CPU cache miss.
+ */
 interface KeyEntry
   extends UsageEntry,
     Pick<ApiKeyState, "status" | "hash" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
   readonly key: VerifiedKey;
 }
 
-/** API keys by hash, and the owners that are frozen: what it takes to verify a key or a session token. */
+/** The data needed to verify an API key or a session token: the keys by hash, and the frozen owners. */
 export class KeyTable {
-  /** Where keys that pass a check are noted, if anybody reports them. */
+  /** Records the keys that pass a check. It is set only if usage is being reported. */
   uses: UsageBuffer | undefined;
   readonly frozen = new ByTenant<SubjectState>();
   private readonly byHash = new Map<string, KeyEntry>();
@@ -44,7 +47,7 @@ export class KeyTable {
     if (entry.owner !== undefined && this.frozen.get(entry.tenant, entry.owner)) return invalid.frozen;
     if (!satisfies(entry.scopes, required)) return invalid.missing_scope;
     this.uses?.record(entry);
-    // A new answer costs less than fetching a stored one from memory.
+    // Allocating a new result is cheaper than the cache miss of loading a stored one.
     return { valid: true, key: entry.key };
   }
 
@@ -63,7 +66,7 @@ export class KeyTable {
     const old = this.byId.get(stateKey.tenant, stateKey.key);
     const entry = this.entryFor(old?.key.id ?? stateKey.key, this.interner.text(stateKey.tenant), state);
     if (old !== undefined) {
-      // In place: a key keeps its hash, and its one entry in the list of uses.
+      // Update the entry in place, because `byHash` and the usage buffer both refer to this object.
       Object.assign(old, entry, { usedAt: old.usedAt });
       return;
     }
@@ -92,13 +95,15 @@ export class KeyTable {
 }
 
 /**
- * Anyone who reads the log knows the hashes, and could register one in another tenant. The first
- * registration keeps a hash for good, revoked or not, in whatever order the partitions are read.
+ * Whether `a` wins over `b` when both have the same hash. Anyone who can read the log knows the hashes, and
+ * could register one in another tenant. The first registration therefore keeps the hash permanently, even
+ * once revoked, and regardless of the order in which partitions are read.
  */
 function precedes(a: KeyEntry, b: KeyEntry): boolean {
   return a.registeredAt === b.registeredAt ? a.tenant < b.tenant : a.registeredAt < b.registeredAt;
 }
 
+/** The folds that keep a model's `KeyTable` up to date. */
 export function keyFolds<Model extends { readonly keys: KeyTable }>(): Fold<Model>[] {
   return [
     mirror(apiKey, {

@@ -14,21 +14,26 @@ import {
 import { KeyTable, keyFolds } from "./key-table.js";
 import { TokenTable } from "./token-table.js";
 
+/** A session token that passed verification. */
 export interface VerifiedToken {
   readonly id: string;
   readonly tenant: string;
-  /** The ID of the API key that it was minted from. */
+  /** The ID of the API key from which the token was minted. */
   readonly keyId: string;
   readonly owner: string | undefined;
-  /** Those of its scopes that the key has now. */
+  /** The token's scopes, limited to those that its API key currently has. */
   readonly scopes: readonly string[];
-  /** Its own end or the key's, whichever comes first. */
+  /** When the token or its API key expires, whichever is sooner, in milliseconds since 1970. */
   readonly expiresAt: number;
 }
 
+/** The result of verifying a session token: the token, or the reason that it is not valid. */
 export type TokenVerdict = { readonly valid: true; readonly token: VerifiedToken } | Invalid;
 
-/** Verifies session tokens in memory. A token is never worth more than its API key is at that moment. */
+/**
+ * A projection that verifies session tokens in memory. Each check also checks the token's API key, so a token
+ * never allows more than its key currently does.
+ */
 export const sessionTokenIndex = defineProjection({
   name: "sessionTokenIndex",
   initial: () => ({ keys: new KeyTable(), tokens: new TokenTable() }),
@@ -46,7 +51,7 @@ export const sessionTokenIndex = defineProjection({
     }),
   ],
   reads({ keys, tokens }, freshness) {
-    /** Takes whatever a request held, and never throws. */
+    /** Verifies a token's secret. It accepts any value from a request, and never throws. */
     function verify(secret: unknown, options?: VerifyOptions): TokenVerdict {
       if (!freshness.isFresh()) return invalid.stale;
       if (!couldBeToken(secret)) return invalid.unknown;
@@ -65,7 +70,10 @@ export const sessionTokenIndex = defineProjection({
       return { valid: true, token: { id: token.key, tenant, keyId, owner, scopes, expiresAt } };
     }
 
-    /** As `verify`, but also finds a token that was minted a moment ago in another process. */
+    /**
+     * Like `verify`, but catches up with the log before answering `unknown`. It therefore finds a token that
+     * another process has just minted.
+     */
     async function verifyFresh(secret: unknown, options?: VerifyOptions): Promise<TokenVerdict> {
       return couldBeToken(secret)
         ? verifyAfterCatchUp(freshness, () => verify(secret, options))
@@ -80,7 +88,7 @@ function couldBeToken(secret: unknown): secret is string {
   return couldBeSecret(secret) && secret.startsWith(sessionTokenPrefix);
 }
 
-/** What both lists allow. */
+/** Returns the scopes that both the key and the token allow. A token with no list inherits the key's. */
 function intersectScopes(
   parent: readonly string[],
   requested: readonly string[] | undefined,

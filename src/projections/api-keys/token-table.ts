@@ -8,9 +8,15 @@ export interface TokenEntry extends StateKey, Omit<SessionTokenState, "status"> 
   status: SessionTokenState["status"];
 }
 
-/** Session tokens by verifier, until they are forgotten. */
+/**
+ * Session tokens, indexed by verifier. A token is kept until its `forgottenAt` time, shortly after it
+ * expires.
+ */
 export class TokenTable {
-  /** A list, since whoever holds a token can mint it again: in another tenant, or once it is forgotten. */
+  /**
+   * Several tokens can share a verifier, because a token's holder can mint the same secret again: in another
+   * tenant, or after the first token is forgotten.
+   */
   private readonly byVerifier = new Map<string, readonly TokenEntry[]>();
   private readonly byId = new ByTenant<TokenEntry>();
   private readonly byRemovalSecond = new BTree<number, TokenEntry[]>();
@@ -19,7 +25,7 @@ export class TokenTable {
     return this.byVerifier.size;
   }
 
-  /** The first that was minted, of those that are not yet forgotten. */
+  /** Returns the earliest token with this verifier that is not yet forgotten. */
   find(verifier: string, now: number): TokenEntry | undefined {
     return this.byVerifier.get(verifier)?.find((token) => now < forgottenAt(token));
   }
@@ -40,6 +46,7 @@ export class TokenTable {
     if (token !== undefined) token.status = "revoked";
   }
 
+  /** Removes a bounded number of the tokens that were forgotten by `time`. */
   sweep(time: number): void {
     for (let swept = 0; swept < maxSweptPerEvent; swept++) {
       const second = this.byRemovalSecond.minKey();

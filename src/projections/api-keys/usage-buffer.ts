@@ -1,17 +1,23 @@
 import type { KeyUse } from "../../actors/api-keys/key-usage.js";
 
-/** Seconds counted from here stay small integers for decades, which V8 stores without allocating. */
+/**
+ * Times are stored as seconds since 2025. For decades these fit V8's small integers, which need no
+ * allocation.
+ */
 const epochSeconds = Date.UTC(2025, 0) / 1000;
 
-/** A key's place in an index, which carries its own time: a check has just fetched it from memory anyway. */
+/**
+ * The part of a key's index entry that tracks usage. The time is stored on the entry itself, because a check
+ * has just loaded that object into the CPU cache.
+ */
 export interface UsageEntry {
   readonly tenant: string;
   readonly key: { readonly id: string };
-  /** 0 if it has not been used since it was last taken from the list. */
+  /** The last use, in seconds since `epochSeconds`. It is 0 while the key is not in the buffer. */
   usedAt: number;
 }
 
-/** The keys that have been used and not yet reported. Each is listed once, however often it is used. */
+/** The keys that have been used but not yet reported. A key appears once, however often it is used. */
 export class UsageBuffer {
   private readonly used: UsageEntry[] = [];
   private second = 1;
@@ -20,7 +26,7 @@ export class UsageBuffer {
     return this.used.length;
   }
 
-  /** Sets the time that uses are noted at, which spares each check a look at the clock. */
+  /** Sets the time at which later uses are recorded, so that a check need not read the clock. */
   tick(now: number): void {
     this.second = (now / 1000 - epochSeconds) | 0 || 1;
   }
@@ -30,7 +36,10 @@ export class UsageBuffer {
     key.usedAt = this.second;
   }
 
-  /** Removes the `most` that have waited longest, and gives their times, to the second, by tenant. */
+  /**
+   * Removes up to `max` of the oldest entries. Returns their uses, grouped by tenant and accurate to a
+   * second.
+   */
   take(max: number): Map<string, KeyUse[]> {
     const byTenant = new Map<string, KeyUse[]>();
     for (const entry of this.used.splice(0, max)) {

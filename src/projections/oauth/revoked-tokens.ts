@@ -7,7 +7,7 @@ import { type Invalid, invalid } from "../shared/verdict.js";
 
 const notListed = { valid: true } as const;
 
-/** The deny-list, in memory. */
+/** A projection that holds the deny-list of revoked access tokens in memory. */
 export const revokedTokens = defineProjection({
   name: "revokedTokens",
   initial: () => new TtlMap<number>(),
@@ -15,7 +15,8 @@ export const revokedTokens = defineProjection({
     fold(tokenRevocation, {
       on: {
         Revoked(denyList, { jti, expiresAt }, { tenant, time }) {
-          // An event may be dated ahead by a wrong clock, and must not free a revocation that is still needed.
+          // Never sweep beyond the local time. A host with a wrong clock may have dated this event in the
+          // future, and sweeping to that time would drop revocations that are still needed.
           denyList.sweep(Math.min(time, Date.now()));
           addToDenyList(denyList, tenantKey(tenant, jti), expiresAt);
         },
@@ -25,7 +26,10 @@ export const revokedTokens = defineProjection({
     }),
   ],
   reads: (denyList, freshness) => ({
-    /** For a token whose signature and lifetime have been checked. One with no `jti` that could be listed is `unknown`. */
+    /**
+     * Checks a token's `jti` against the deny-list. Verify the token's signature and expiry first. A `jti`
+     * that is missing, or too long to be listed, is `unknown`.
+     */
     check(jti: unknown, where?: InTenant): typeof notListed | Invalid {
       if (!freshness.isFresh()) return invalid.stale;
       if (typeof jti !== "string" || jti === "" || jti.length > limits.keyChars) return invalid.unknown;
@@ -35,7 +39,10 @@ export const revokedTokens = defineProjection({
   }),
 });
 
-/** Two generations may each have listed a jti, and their logs are read in any order. */
+/**
+ * Lists a `jti`, keeping the later expiry. Two shard generations may each have listed it, and their logs are
+ * read in any order.
+ */
 function addToDenyList(denyList: TtlMap<number>, key: string, expiresAt: number): void {
   if (expiresAt > (denyList.get(key, 0) ?? 0)) denyList.set(key, expiresAt, listedUntil(expiresAt));
 }

@@ -5,14 +5,15 @@ import type { StateKey } from "../../engine/model/mirror.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 
-/** The reads of `credentialIndex` and of `memoryCredentials`. */
+/** The reads that `credentialIndex` and `memoryCredentials` share. */
 export type CredentialReads = {
+  /** Returns the provider's encrypted credential, if there is one. */
   get(provider: string, where?: InTenant): EncryptedCredential | undefined;
 };
 
 type Credentials = ByTenant<EncryptedCredential>;
 
-/** Each provider's encrypted credential, in memory. Out of touch with the log, `get` throws `stale`. */
+/** A projection of each provider's encrypted credential. `get` throws `stale` if the follower is stale. */
 export const credentialIndex = defineProjection({
   name: "credentialIndex",
   initial: (): Credentials => new ByTenant(),
@@ -35,13 +36,15 @@ function put(
   credentials.set(stateKey, Object.freeze({ keyVersion, salt, iv, data }));
 }
 
-/** What `memoryCredentials()` and `latch.credentials()` have in common. */
+/** The interface that `memoryCredentials()` and `latch.credentials()` both implement. */
 export interface CredentialStore extends CredentialReads {
+  /** Stores the provider's credential, replacing any earlier one. */
   put(provider: string, blob: EncryptedCredential): Promise<void>;
+  /** Deletes the provider's credential, and reports whether there was one. */
   delete(provider: string): Promise<{ existed: boolean }>;
 }
 
-/** Credentials that last as long as the process, with no server and no tenants. */
+/** Creates a credential store in this process's memory. It needs no server, and has no tenants. */
 export function memoryCredentials(): CredentialStore {
   const credentials = new Map<string, EncryptedCredential>();
   return {

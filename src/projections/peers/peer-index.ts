@@ -9,25 +9,32 @@ import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { couldBeSecret } from "../shared/verdict.js";
 
-/** Who a peer is, and what it may do. It is frozen: the index gives the same object to every caller. */
+/** A peer's ID and permissions. The object is frozen, because every caller receives the same one. */
 export interface PeerIdentity extends Pick<PeerSettings, "scopes" | "resources"> {
   readonly id: string;
 }
 
+/** A machine that is identified by a public key's fingerprint or by a token. */
 export interface Peer extends PeerSettings {
   readonly id: string;
 }
 
-/** The reads of `peerIndex` and of `memoryPeers`. A disabled peer resolves to nothing. */
+/** The reads that `peerIndex` and `memoryPeers` share. */
 export type PeerReads = {
+  /** Returns the enabled peer that has this fingerprint, if there is one. */
   resolveFingerprint(fingerprint: string, where?: InTenant): PeerIdentity | undefined;
+  /** Returns the enabled peer that has this token, if there is one. It accepts any value from a request. */
   resolveToken(token: unknown, where?: InTenant): PeerIdentity | undefined;
+  /** Returns the peer with this ID, even if it is disabled. */
   get(id: string, where?: InTenant): Peer | undefined;
-  /** In order of ID, disabled ones included. */
+  /** Lists all peers in order of ID, including disabled ones. */
   list(where?: InTenant): Peer[];
 };
 
-/** One machine may be a peer of several tenants, so every look-up is within one. */
+/**
+ * Peers by ID, fingerprint and token hash. Every index is per tenant, because one machine may be a peer of
+ * several tenants.
+ */
 class PeerTable {
   readonly byId = new ByTenant<Peer>();
   readonly byFingerprint = new ByTenant<PeerIdentity>();
@@ -56,7 +63,7 @@ class PeerTable {
   }
 }
 
-/** Resolves peers in memory. Out of touch with the log, every read throws `stale`. */
+/** A projection that resolves peers in memory. Every read throws `stale` if the follower is stale. */
 export const peerIndex = defineProjection({
   name: "peerIndex",
   initial: () => new PeerTable(),
@@ -81,11 +88,14 @@ const peerList = z.array(peerSettings.extend({ id: actorKey }));
 export type PeerList = z.input<typeof peerList>;
 
 export interface MemoryPeers extends PeerReads {
-  /** Swaps in another list whole. If the list is at fault, it throws and the old one stays. */
+  /** Replaces all the peers. If the new list is invalid, it throws and keeps the old one. */
   replace(peers: PeerList): void;
 }
 
-/** Peers from a list, such as a configuration file's, with no server. The list serves any tenant. */
+/**
+ * Resolves peers from a list, such as one in a configuration file. It needs no server, and gives the same
+ * answers for every tenant.
+ */
 export function memoryPeers(peers: PeerList = []): MemoryPeers {
   let table = buildTable(peers);
   const reads = peerReads(
@@ -133,7 +143,7 @@ function buildTable(list: PeerList): PeerTable {
 
 function frozenPeer(id: string, settings: PeerSettings): Peer {
   const { tokenHash, displayName, enabled } = settings;
-  // With no prototype, a resource named "constructor" is absent like any other.
+  // Use no prototype, so that looking up a resource named "constructor" finds nothing.
   const resources: Record<string, readonly string[]> = Object.create(null);
   for (const [name, items] of Object.entries(settings.resources)) resources[name] = Object.freeze([...items]);
   return Object.freeze({

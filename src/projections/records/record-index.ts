@@ -9,20 +9,22 @@ import type { WireKey } from "../../events/records/records.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { TimeIndex } from "../shared/time-index.js";
 
-/** Records as the wire has them. `latch.records().follow()` gives them their types, and decrypts them. */
+/** Reads that return records in their wire format. `latch.records().follow()` decodes and decrypts them. */
 export type RecordIndexReads = {
   get(family: string, key: WireKey, where?: InTenant): Held | undefined;
   scan(scan: WireScan, where?: InTenant): WirePage;
 };
 
-/** More than any one commit adds, so a backlog shrinks; and few enough that no commit stalls the process. */
+/**
+ * This is more than one commit can add, so a backlog shrinks. It is small enough not to stall the process.
+ */
 const maxSweptPerCommit = 10_000;
 
-/** One tenant's records, in order. */
+/** One tenant's records, in key order. */
 class RecordTable {
   private readonly rows = new SortedMap<Held>();
   private readonly byExpiry = new TimeIndex();
-  /** The time of the last commit whose sweep had to stop short. */
+  /** The time of the last commit whose sweep reached the limit. Later events of that commit do not sweep. */
   private sweepStoppedAt: number | undefined;
 
   get(rowKey: string, now: number): Held | undefined {
@@ -40,7 +42,7 @@ class RecordTable {
     else this.rows.set(rowKey, record);
   }
 
-  /** By the log's time, so that a wrong clock here loses nothing. */
+  /** Removes expired records. It uses the log's time, so that a wrong local clock cannot remove live ones. */
   sweep(time: number): void {
     if (time === this.sweepStoppedAt) return;
     let swept = 0;
@@ -59,7 +61,7 @@ function isLive({ expiresAt }: Held, now: number): boolean {
 
 type Tables = Map<string, RecordTable>;
 
-/** The records of some families, in memory. Those of the others take none. */
+/** Creates a projection of the families for which `isFollowed` is true. Other families take no memory. */
 export function recordIndexOf(isFollowed: (family: string) => boolean): Projection<RecordIndexReads, Tables> {
   function set(tables: Tables, tenant: string, rowKey: string, record: Held | undefined): void {
     const table = tables.get(tenant) ?? new RecordTable();
@@ -97,5 +99,5 @@ export function recordIndexOf(isFollowed: (family: string) => boolean): Projecti
   });
 }
 
-/** Every family, as `latchlog rebuild` checks it. */
+/** The projection of all families, which `latchlog rebuild` checks. */
 export const recordIndex = recordIndexOf(() => true);

@@ -9,15 +9,20 @@ import { freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { TtlMap, tenantKey } from "../shared/ttl-map.js";
 import { type Invalid, invalid, verifyAfterCatchUp } from "../shared/verdict.js";
 
+/** The result of verifying a session's token: the session, or the reason that it is not valid. */
 export type SessionVerdict = { readonly valid: true; readonly session: PublicView<SessionState> } | Invalid;
 
+/** The read model of `sessionIndex`: sessions by shard, and each user's latest sign-out. */
 class SessionTable {
   /**
-   * Each shard is swept by the time of its own events. Logs are read in any order, so by another's time
-   * a session could go before the event that extends it has come.
+   * Each shard is swept by the time of its own events. Logs are read in any order, so sweeping by another
+   * shard's time could remove a session before the event that extends it arrives.
    */
   private readonly shards = new Map<string, TtlMap<SessionState>>();
-  /** When each user last signed out. It holds at once, while the hosts are still ending each session. */
+  /**
+   * When each user last signed out. It invalidates their sessions at once, while the hosts are still ending
+   * them one by one.
+   */
   readonly signedOut = new TtlMap<number>();
 
   get({ tenant, key }: StateKey, now: number): SessionState | undefined {
@@ -44,7 +49,7 @@ class SessionTable {
   }
 }
 
-/** Verifies sessions in memory. */
+/** A projection that verifies users' sessions in memory. */
 export const sessionIndex = defineProjection({
   name: "sessionIndex",
   initial: () => new SessionTable(),
@@ -62,7 +67,10 @@ export const sessionIndex = defineProjection({
     }),
   ],
   reads(sessions, freshness) {
-    /** Takes whatever a request held. An expired session is `unknown`, and an ended one `revoked`. */
+    /**
+     * Verifies a session's token. It accepts any value from a request. An expired session is `unknown`, and
+     * an ended one is `revoked`.
+     */
     function verify(token: unknown, where?: InTenant): SessionVerdict {
       if (!freshness.isFresh()) return invalid.stale;
       const tenant = freshTenant(freshness, where);
@@ -78,7 +86,10 @@ export const sessionIndex = defineProjection({
       };
     }
 
-    /** As `verify`, but also finds a session that was created a moment ago in another process. */
+    /**
+     * Like `verify`, but catches up with the log before answering `unknown`. It therefore finds a session
+     * that another process has just created.
+     */
     async function verifyFresh(token: unknown, where?: InTenant): Promise<SessionVerdict> {
       return parseToken(token)
         ? verifyAfterCatchUp(freshness, () => verify(token, where))
@@ -89,6 +100,7 @@ export const sessionIndex = defineProjection({
   },
 });
 
+/** A session's ID is self-routing: the part before its last colon names its shard. */
 function shardOf(tenant: string, id: string): string {
   return tenantKey(tenant, id.slice(0, id.lastIndexOf(":")));
 }

@@ -6,7 +6,10 @@ import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 
 type Tenants = Map<string, { readonly state: ShardingState; readonly plans: Map<string, ShardPlan> }>;
 
-/** Each tenant's plans, by which clients and hosts route. Being out of date costs a hop, never a key. */
+/**
+ * A projection of each tenant's shard plans, which clients and hosts use to route commands. A stale plan
+ * costs an extra hop, but never loses a key.
+ */
 export const planIndex = defineProjection({
   name: "planIndex",
   initial: (): Tenants => new Map(),
@@ -18,7 +21,8 @@ export const planIndex = defineProjection({
   ],
   reads: (tenants, freshness) => ({
     plan(tenant: string, group: string, regions: readonly string[]): ShardPlan | undefined {
-      // Asking makes this read its own judge of staleness, and the last known plan is better than the default.
+      // Calling `isFresh` tells the follower that this read handles staleness itself, so the follower does
+      // not throw `stale`. The last known plan is better than the default one.
       freshness.isFresh();
       const known = tenants.get(tenant);
       if (known === undefined) return undefined;

@@ -2,7 +2,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import type { StateKey } from "../../engine/model/mirror.js";
 import type { Freshness } from "../../engine/model/projection.js";
 
-/** A value for each key of each tenant. A tenant with none takes no memory. */
+/** A map keyed by tenant and then by key. A tenant with no values takes no memory. */
 export class ByTenant<Value> {
   private readonly tenants = new Map<string, Map<string, Value>>();
 
@@ -10,7 +10,7 @@ export class ByTenant<Value> {
     return this.tenants.get(tenant)?.get(key);
   }
 
-  /** No value removes the key. */
+  /** Sets the value, or removes the key if the value is undefined. */
   set({ tenant, key }: StateKey, value: Value | undefined): void {
     const values = this.tenants.get(tenant) ?? new Map<string, Value>();
     if (value === undefined) values.delete(key);
@@ -24,12 +24,13 @@ export class ByTenant<Value> {
   }
 }
 
-/** A follower of one tenant needs no `tenant`; a follower of all does. */
+/** Selects the tenant that a read applies to. */
 export interface InTenant {
+  /** Default: the follower's or the client's tenant. A follower of all tenants requires it. */
   readonly tenant?: string | undefined;
 }
 
-/** The tenant that a read is about, once the model is known to be fresh. It is never guessed. */
+/** Returns the tenant that a read applies to. It throws if the model is stale, or if no tenant is known. */
 export function freshTenant(freshness: Freshness, where: InTenant | undefined): string {
   freshness.assertFresh();
   const tenant = where?.tenant ?? freshness.tenant;

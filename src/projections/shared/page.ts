@@ -5,22 +5,23 @@ import { parseOrThrow } from "../../engine/base/schemas.js";
 import type { TimeIndexEntry } from "./time-index.js";
 
 export interface PageOptions {
-  /** 100 by default. */
+  /** The maximum number of items in the page. Default: 100. */
   readonly limit?: number | undefined;
-  /** The `next` of the page before. It stays good while items come and go. */
+  /** The `next` cursor of the previous page. It stays valid when items are added or removed. */
   readonly after?: string | undefined;
 }
 
+/** One page of a listing. */
 export interface Page<Item> {
   readonly items: Item[];
-  /** Set when there is more. */
+  /** The cursor to pass as `after` for the next page. It is undefined on the last page. */
   readonly next: string | undefined;
 }
 
 const pageSize = z.int().min(1).max(limits.pageItems).default(100);
 const cursorContent = z.tuple([z.number(), z.string()]);
 
-/** One page of a walk along a timeline. */
+/** Reads one page of a `TimeIndex`. `entriesAfter` iterates from the cursor, in the listing's order. */
 export function pageOf(
   options: PageOptions,
   entriesAfter: (start: TimeIndexEntry | undefined) => Iterable<TimeIndexEntry>,

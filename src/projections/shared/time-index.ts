@@ -1,12 +1,11 @@
 import { BTree } from "../../engine/base/btree.js";
 
-/** A place in a timeline. */
 export interface TimeIndexEntry {
   readonly at: number;
   readonly id: string;
 }
 
-/** IDs in order of a time. A step from any place costs O(log n), so a page costs what it holds. */
+/** A set of IDs ordered by time. Each step of an iteration costs O(log n), wherever it starts. */
 export class TimeIndex {
   private readonly entries = new BTree<TimeIndexEntry, undefined>(undefined, compare);
 
@@ -14,14 +13,16 @@ export class TimeIndex {
     return this.entries.maxKey();
   }
 
-  /** No time is no place in the timeline. */
+  /** Changes an ID's time. An undefined `from` adds the ID, and an undefined `to` removes it. */
   move(id: string, from: number | undefined, to: number | undefined): void {
     if (from === to) return;
     if (from !== undefined) this.entries.delete({ at: from, id });
     if (to !== undefined) this.entries.set({ at: to, id }, undefined);
   }
 
-  /** The marks before this one, or all, from the latest back to the time `since`. */
+  /**
+   * Yields the entries before `start`, or all of them, latest first. It stops after those at time `since`.
+   */
   *descending(start: TimeIndexEntry | undefined, since: number): Generator<TimeIndexEntry> {
     const before = (entry: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
       this.entries.nextLowerKey(entry);
@@ -29,7 +30,9 @@ export class TimeIndex {
       yield entry;
   }
 
-  /** The marks after this one, or all, from the earliest to just before the time `until`. */
+  /**
+   * Yields the entries after `start`, or all of them, earliest first. It stops before those at time `until`.
+   */
   *ascending(start: TimeIndexEntry | undefined, until: number): Generator<TimeIndexEntry> {
     const after = (entry: TimeIndexEntry | undefined): TimeIndexEntry | undefined =>
       this.entries.nextHigherKey(entry);

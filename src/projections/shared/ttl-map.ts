@@ -1,9 +1,9 @@
 import { TimeIndex } from "./time-index.js";
 
-/** More than any one event adds, so a backlog shrinks; and few enough that no event stalls the process. */
+/** This is more than one event can add, so a backlog shrinks. It is small enough not to stall the process. */
 export const maxSweptPerEvent = 1000;
 
-/** Values that each have an end, after which a sweep frees them. */
+/** A map whose entries expire. `get` ignores an expired entry, and `sweep` frees its memory. */
 export class TtlMap<Value> {
   private readonly entries = new Map<string, { readonly value: Value; readonly expiresAt: number }>();
   private readonly byExpiry = new TimeIndex();
@@ -32,7 +32,10 @@ export class TtlMap<Value> {
   }
 }
 
-/** One string for a key of a tenant. Either may hold any separator, so the first says how long it is. */
+/**
+ * Joins a tenant and a key into one map key. It uses a length prefix, because either may contain any
+ * separator.
+ */
 export function tenantKey(tenant: string, key: string): string {
   return `${tenant.length}:${tenant}${key}`;
 }

@@ -2,15 +2,20 @@ import { adminScope } from "../../actors/api-keys/api-key.js";
 import { authLimits } from "../../actors/shared/limits.js";
 import type { Freshness } from "../../engine/model/projection.js";
 
+/**
+ * Why a secret failed verification. `stale` means that the follower could not confirm that it is up to date,
+ * so the secret may still be valid.
+ */
 export type InvalidReason =
   "unknown" | "revoked" | "expired" | "disabled" | "frozen" | "missing_scope" | "stale";
 
+/** The result of a failed verification. */
 export interface Invalid {
   readonly valid: false;
   readonly reason: InvalidReason;
 }
 
-/** What a secret must allow. If both are given, both must hold. */
+/** The scopes that a secret must have. If you give both fields, it must have all their scopes. */
 export interface VerifyOptions {
   readonly scope?: string;
   readonly scopes?: readonly string[];
@@ -18,7 +23,7 @@ export interface VerifyOptions {
 
 const invalidVerdict = (reason: InvalidReason): Invalid => Object.freeze({ valid: false, reason });
 
-/** Made once, so that a flood of bad secrets makes no garbage. */
+/** These results are shared, so that a flood of bad secrets allocates nothing. */
 export const invalid: Readonly<Record<InvalidReason, Invalid>> = {
   unknown: invalidVerdict("unknown"),
   revoked: invalidVerdict("revoked"),
@@ -29,18 +34,19 @@ export const invalid: Readonly<Record<InvalidReason, Invalid>> = {
   stale: invalidVerdict("stale"),
 };
 
-/** Secrets come straight from requests. What cannot be one is not worth hashing. */
+/** Whether a value from a request has the type and length of a secret. Other values are not worth hashing. */
 export function couldBeSecret(secret: unknown): secret is string {
   return typeof secret === "string" && secret.length > 0 && secret.length <= authLimits.secretChars;
 }
 
+/** Whether the granted scopes include `scope`. The `admin` scope includes every other. */
 export function implies(granted: readonly string[], scope: string): boolean {
   return granted.includes(scope) || granted.includes(adminScope);
 }
 
 /**
- * A demand that makes no sense is not met. Neither `verify(secret, "admin")` nor a scope that was looked up
- * and not found may pass for no demand at all.
+ * Whether the granted scopes meet the requirement. A malformed requirement fails closed: mistakes such as
+ * `verify(secret, "admin")` or `{ scope: undefined }` must not be taken to require nothing.
  */
 export function satisfies(granted: readonly string[], required: VerifyOptions | undefined): boolean {
   if (required === undefined) return true;
@@ -53,7 +59,10 @@ export function satisfies(granted: readonly string[], required: VerifyOptions | 
   return true;
 }
 
-/** Before it says "unknown", catches up with the log and looks again: the secret may be a moment old. */
+/**
+ * Calls `verify`. If the result is `unknown`, it catches up with the log and calls it again, because the
+ * secret may have just been created.
+ */
 export async function verifyAfterCatchUp<Valid extends { readonly valid: true }>(
   freshness: Freshness,
   verify: () => Valid | Invalid,

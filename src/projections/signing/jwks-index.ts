@@ -5,14 +5,14 @@ import { mirror } from "../../engine/model/mirror.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 
-/** A JSON Web Key Set (RFC 7517), as it is served. */
+/** A JSON Web Key Set (RFC 7517), ready to serve. */
 export interface Jwks {
   keys: PublicJwk[];
 }
 
 type Managers = ByTenant<KeyManagerState>;
 
-/** The public keys that JWTs verify against. Out of touch with the log, its reads throw `stale`. */
+/** A projection of the public keys that verify JWTs. Its reads throw `stale` if the follower is stale. */
 export const jwksIndex = defineProjection({
   name: "jwksIndex",
   initial: (): Managers => new ByTenant(),
@@ -25,13 +25,17 @@ export const jwksIndex = defineProjection({
   reads(managers, freshness) {
     function published(where: InTenant | undefined): PublicJwk[] {
       const keys = managers.get(freshTenant(freshness, where), "");
-      // Frozen and always the same object, so that jose imports each key once.
+      // Return the same frozen object each time, so that jose imports each key only once.
       return keys ? publishedAt(keys, freshness.now()).map(({ publicKey }) => Object.freeze(publicKey)) : [];
     }
     return {
+      /** Returns the public keys that are currently published. */
       jwks: (where?: InTenant): Jwks => ({ keys: published(where) }),
 
-      /** The key that a token's header names. Before it rejects, it catches up: the key may be a moment old. */
+      /**
+       * Returns the key that a token's header names, or rejects with `unknown_key`. It catches up with the
+       * log before rejecting, because the key may have just been created.
+       */
       async keyFor({ kid }: { kid?: string | undefined }, where?: InTenant): Promise<PublicJwk> {
         const find = (): PublicJwk | undefined => published(where).find((key) => key.kid === kid);
         if (find() === undefined) await freshness.catchUp();

@@ -9,7 +9,10 @@ export interface Grant {
 type Rule = Record<keyof GrantRule, ReadonlySet<string>>;
 type RulesByCaller = Map<string, readonly Rule[]>;
 
-/** What each caller may send. A host asks it about every command, and sees to its freshness. */
+/**
+ * A projection of the commands that each caller may send. A host consults it for every command, and checks
+ * its freshness itself.
+ */
 export const grantIndex = defineProjection({
   name: "grantIndex",
   initial: (): RulesByCaller => new Map(),
@@ -30,7 +33,7 @@ export const grantIndex = defineProjection({
       return callers.get(caller)?.some((rule) => covers(rule, tenant, actor, command)) ?? false;
     },
 
-    /** Every caller's rules, in order of name. */
+    /** Lists each caller's rules, in order of caller name. */
     list: (): Grant[] =>
       [...callers]
         .sort(([a], [b]) => (a < b ? -1 : 1))
@@ -54,7 +57,7 @@ function covers(
 ): boolean {
   return (
     (tenants.has(tenant) || tenants.has("*")) &&
-    // Whoever may change grants may do anything, so that has to be given by name.
+    // The wildcard excludes the `grants` actor, because a caller who can change grants can do anything.
     (actors.has(actor) || (actors.has("*") && actor !== grants.name)) &&
     (commands.has(command) || commands.has("*"))
   );
