@@ -18,11 +18,11 @@ import { grant, listen } from "./web.js";
 
 const demands = { any: [], read: ["jobs:read"], both: ["jobs:read", "jobs:write"], odd: ['größe "x"\r\n'] };
 /** So that a busy machine does not turn a count into a 503. */
-const patient = { timeoutMs: 30_000 };
+const longTimeout = { timeoutMs: 30_000 };
 
-/** Each serves the demands above, behind a check for the whole app, and answers with the verified key. */
+/** Each serves routes with the scope requirements above, behind a check for the whole app, and answers with the verified key. */
 const onExpress = (express) => async (latch: Latch) => {
-  const requireKey = await expressAuth(latch, patient);
+  const requireKey = await expressAuth(latch, longTimeout);
   const app = express().use(requireKey());
   for (const [name, scopes] of Object.entries(demands)) {
     app.get(`/${name}`, requireKey({ scopes }), (request, response) =>
@@ -35,7 +35,7 @@ const frameworks = {
   "Express 4": onExpress(express4),
   "Express 5": onExpress(express5),
   async Hono(latch: Latch) {
-    const requireKey = await honoAuth(latch, patient);
+    const requireKey = await honoAuth(latch, longTimeout);
     const app = new Hono().use(requireKey()).onError((_, context) => context.text("", 500));
     for (const [name, scopes] of Object.entries(demands)) {
       app.get(`/${name}`, requireKey({ scopes }), (context) => Response.json(handled(context.var.apiKey)));
@@ -43,7 +43,7 @@ const frameworks = {
     return listen(getRequestListener(app.fetch, { overrideGlobalObjects: false }));
   },
   async Fastify(latch: Latch) {
-    const requireKey = await fastifyAuth(latch, patient);
+    const requireKey = await fastifyAuth(latch, longTimeout);
     const app = Fastify().addHook("onRequest", requireKey());
     // A slow hook, during which a refusal has been sent and has not ended.
     app.addHook("onSend", () => setImmediate());
@@ -121,12 +121,12 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
     expect(body).toMatchObject({ id, tenant: "default", name: "ci", owner: "ada", scopes });
   });
 
-  const spoiled = (spoil, fields?: object) => async () => {
+  const headersAfter = (spoil, fields?: object) => async () => {
     const { id, secret } = await newKey(fields);
     await spoil(id);
     return bearer(secret);
   };
-  const sound = spoiled(() => {});
+  const validHeaders = headersAfter(() => {});
 
   test.each([
     ["no key", "read", () => ({}), [401, "unauthenticated", challenge]],
@@ -136,21 +136,21 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
     [
       "a bad X-API-Key beside a good token",
       "read",
-      async () => ({ ...(await sound()), "X-API-Key": "x" }),
+      async () => ({ ...(await validHeaders()), "X-API-Key": "x" }),
       invalid,
     ],
-    ["a revoked key", "read", spoiled((id) => admin.apiKeys.revoke(id, everywhere)), invalid],
-    ["a disabled key", "read", spoiled((id) => admin.apiKeys.disable(id, everywhere)), invalid],
+    ["a revoked key", "read", headersAfter((id) => admin.apiKeys.revoke(id, everywhere)), invalid],
+    ["a disabled key", "read", headersAfter((id) => admin.apiKeys.disable(id, everywhere)), invalid],
     [
       "an expired key",
       "read",
-      spoiled((id) => admin.apiKeys.update(id, { expiresAt: 1 }, everywhere)),
+      headersAfter((id) => admin.apiKeys.update(id, { expiresAt: 1 }, everywhere)),
       invalid,
     ],
     [
       "a frozen owner's key",
       "read",
-      spoiled(() => admin.subjects.freeze(name, everywhere), { owner: name }),
+      headersAfter(() => admin.subjects.freeze(name, everywhere), { owner: name }),
       invalid,
     ],
     [
@@ -159,8 +159,13 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
       async () => bearer((await newKey({}, { tenant: "other" })).secret),
       invalid,
     ],
-    ["one scope of two", "both", sound, [403, "forbidden", `${insufficient}, scope="jobs:read jobs:write"`]],
-    ["the lack of a scope that no header can hold", "odd", sound, [403, "forbidden", insufficient]],
+    [
+      "one scope of two",
+      "both",
+      validHeaders,
+      [403, "forbidden", `${insufficient}, scope="jobs:read jobs:write"`],
+    ],
+    ["the lack of a scope that no header can hold", "odd", validHeaders, [403, "forbidden", insufficient]],
   ])("refuses %s", async (_, demand, headersOf, expected) => {
     handled.mockClear();
     const { status, body, headers } = await ask(demand, await headersOf());
@@ -232,7 +237,7 @@ test("a key's use is reported with the stated grants", async () => {
   expect((await admin.apiKeys.get(id)).lastUsedAt).toBeGreaterThan(0);
 });
 
-test("a misspelt option or demand is refused, and opens nothing", async () => {
+test("a misspelt option or scope requirement is refused, and opens nothing", async () => {
   await expect(expressAuth(admin, { tennant: "acme" })).rejects.toThrow(/unknown field "tennant"/);
   const requireKey = await honoAuth(admin, { tenant: "acme" });
   expect(() => requireKey({ scpoe: "a" })).toThrow(/unknown field "scpoe"/);

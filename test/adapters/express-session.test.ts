@@ -36,12 +36,12 @@ async function shop(options = {}, storeOptions = {}, express = express5) {
   const tenant = `shop-${tenants++}`;
   const steps = [];
   const stores = clients.map((latch) => sessionStore(latch, { tenant, ...storeOptions }));
-  const usual = { secret: "s", resave: false, saveUninitialized: false };
+  const defaults = { secret: "s", resave: false, saveUninitialized: false };
   const urls = await Promise.all(
     stores.map((store) =>
       listen(
         express()
-          .use(session({ ...usual, ...options, store }))
+          .use(session({ ...defaults, ...options, store }))
           .get("/:step", async (request, response) => {
             await steps[request.params.step](request);
             response.json({ ...request.session, id: request.sessionID });

@@ -23,7 +23,7 @@ express()
     expectTypeOf(request.apiKey).toEqualTypeOf<VerifiedKey | undefined>();
     expectTypeOf(request.params.id).toEqualTypeOf<string>();
   });
-// @ts-expect-error A demand is an object.
+// @ts-expect-error The required scopes are given as an object.
 forExpress("a");
 
 const forFastify = await fastifyAuth(latch);

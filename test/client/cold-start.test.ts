@@ -40,7 +40,7 @@ test("with every process killed and every snapshot deleted, projections come bac
   await (await latch.peers()).put("worker", { fingerprints: ["SHA256:a"] });
   await (await latch.credentials()).put("github", { keyVersion: 1, salt: "", iv: "AA==", data: "AQ==" });
 
-  async function picture(client) {
+  async function readAll(client) {
     const [byKey, byToken, directory] = await Promise.all(
       [apiKeyIndex, sessionTokenIndex, apiKeyDirectory].map((it) =>
         client.follow(it, { reportUsage: false }),
@@ -54,7 +54,7 @@ test("with every process killed and every snapshot deleted, projections come bac
       credential: (await client.credentials()).get("github"),
     };
   }
-  const before = await picture(latch);
+  const before = await readAll(latch);
   expect(new Set(before.tokens.map(({ reason }) => reason))).toEqual(
     new Set([undefined, "revoked", "disabled", "frozen"]),
   );
@@ -66,9 +66,9 @@ test("with every process killed and every snapshot deleted, projections come bac
   await nats.kill();
   await nats.restart();
   const { streams } = (await deploymentOn(nats.url).js()).manager;
-  const shelves = await streams.names(`${namespace}.snap.>`).next();
-  const purged = await Promise.all(shelves.map(async (name) => (await streams.purge(name)).purged));
+  const snapshotStreams = await streams.names(`${namespace}.snap.>`).next();
+  const purged = await Promise.all(snapshotStreams.map(async (name) => (await streams.purge(name)).purged));
   expect(Math.max(...purged)).toBeGreaterThan(0);
 
-  expect(await picture(await deployment.client())).toEqual(before);
+  expect(await readAll(await deployment.client())).toEqual(before);
 });

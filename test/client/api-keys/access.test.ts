@@ -33,9 +33,9 @@ describe("an API key", () => {
   test("keeps its secret out of the log when that is given for its ID", async () => {
     const { deployment, apiKeys } = await setUp();
     const { secret } = await apiKeys.create(aKey);
-    const stranger = (await deployment.client({ caller: "stranger" })).apiKeys;
+    const unauthorised = (await deployment.client({ caller: "stranger" })).apiKeys;
     for (const verb of ["revoke", "disable", "enable", "update", "rotate"]) {
-      await expect(stranger[verb](secret, {})).rejects.toMatchObject({ code: "invalid_key" });
+      await expect(unauthorised[verb](secret, {})).rejects.toMatchObject({ code: "invalid_key" });
     }
     expect(JSON.stringify(await deployment.entriesOf("access"))).not.toContain(secret);
   });

@@ -14,7 +14,7 @@ beforeAll(async () => {
 });
 
 const keyOf = (id: string, rateLimitPerMinute?: number) => ({ id, tenant: "default", rateLimitPerMinute });
-const patient = { timeoutMs: 30_000 };
+const longTimeout = { timeoutMs: 30_000 };
 const entriesOf = async (key: string) =>
   (await deployment.entriesOf("scratch")).filter((entry) => entry.key === key);
 const many = (count: number, each) => Promise.all(Array.from({ length: count }, (_, i) => each(i)));
@@ -33,7 +33,7 @@ test("of 300 takes at once from two clients, a bucket grants its 100, and only t
 });
 
 test("two exact limiters pass the limit between them, and see a reset at once", async () => {
-  const limiters = clients.map((latch) => latch.apiKeys.limiter(patient));
+  const limiters = clients.map((latch) => latch.apiKeys.limiter(longTimeout));
   const answers = await many(500, (i) => limiters[i % 2].take(keyOf("exact", 120)));
   expect(answers.filter(({ allowed }) => allowed)).toHaveLength(120);
   expect(new Set(answers.flatMap(({ quota }) => quota?.remaining ?? [])).size).toBe(120);
@@ -45,7 +45,7 @@ test("two exact limiters pass the limit between them, and see a reset at once", 
 
 test("leases make few calls, never pass the limit, and strand no more than is stated", async () => {
   const [busy, quiet, rare] = [0, 1, 1].map((i) =>
-    clients[i].apiKeys.limiter({ ...patient, leaseShare: 0.05 }),
+    clients[i].apiKeys.limiter({ ...longTimeout, leaseShare: 0.05 }),
   );
   const key = keyOf("leased", 2000);
   let passed = 0;
@@ -62,7 +62,7 @@ test("leases make few calls, never pass the limit, and strand no more than is st
 });
 
 test("a lease lapses with its window, and with a change of the limit", async () => {
-  const limiter = clients[0].apiKeys.limiter({ ...patient, leaseShare: 1 });
+  const limiter = clients[0].apiKeys.limiter({ ...longTimeout, leaseShare: 1 });
   const counted = async () => (await clients[0].actor(rateWindow, "api-key:lapsing").read()).count;
   for (let i = 0; i < 4; i++) await limiter.take(keyOf("lapsing", 100));
   expect(await counted()).toBe(7);
@@ -78,9 +78,9 @@ test("a lease lapses with its window, and with a change of the limit", async () 
 });
 
 test("with no host, a lease is spent, and then the answer is the one that was chosen", async () => {
-  const lonely = deploymentOn(url);
-  const host = await lonely.host();
-  const { apiKeys } = await lonely.client();
+  const isolated = deploymentOn(url);
+  const host = await isolated.host();
+  const { apiKeys } = await isolated.client();
   const key = keyOf("k", 100);
   const leased = apiKeys.limiter({ leaseShare: 0.5, timeoutMs: 3000 });
   for (let i = 0; i < 2; i++) await leased.take(key);
@@ -91,14 +91,14 @@ test("with no host, a lease is spent, and then the answer is the one that was ch
   expect(await lenient.take(key)).toEqual({ allowed: true, uncounted: true });
   expect(await lenient.take(keyOf("free"))).toEqual({ allowed: true });
   expect(await lenient.take(keyOf("shut", 0))).toMatchObject({ allowed: false, reason: "rate_limited" });
-  await lonely.host();
+  await isolated.host();
   await expect.poll(() => leased.take(key)).toMatchObject({ allowed: true });
 });
 
 test("a missing grant is an error and a full tenant a refusal, whatever was chosen for an outage", async () => {
-  const lenient = { ...patient, whenUnavailable: "allow" };
-  const stranger = (await deployment.client({ caller: "stranger" })).apiKeys.limiter(lenient);
-  await expect(stranger.take(keyOf("k", 5))).rejects.toMatchObject({ code: "forbidden" });
+  const lenient = { ...longTimeout, whenUnavailable: "allow" };
+  const unauthorised = (await deployment.client({ caller: "stranger" })).apiKeys.limiter(lenient);
+  await expect(unauthorised.take(keyOf("k", 5))).rejects.toMatchObject({ code: "forbidden" });
 
   cleanUp(vi.restoreAllMocks);
   vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(1);

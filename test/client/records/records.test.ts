@@ -177,9 +177,9 @@ describe("errors", () => {
 
   test("with no host a read is unavailable and can be retried, and with no NATS a follower is stale", async () => {
     const nats = await startTestNats();
-    const lonely = deploymentOn(nats.url, { layout: oneRegion });
-    const host = await lonely.host();
-    const client = await lonely.client();
+    const isolated = deploymentOn(nats.url, { layout: oneRegion });
+    const host = await isolated.host();
+    const client = await isolated.client();
     await client.records().put(identities, "a", 1n);
     const follower = await client.records().follow([identities], { maxStalenessMs: 1000 });
     await host.stop();
@@ -188,7 +188,7 @@ describe("errors", () => {
       .find(identities, "a")
       .catch((thrown) => thrown);
     expect(error.code).toBe("unavailable");
-    const next = await lonely.host();
+    const next = await isolated.host();
     await expect.poll(() => error.retry()).toMatchObject({ key: ["a"], value: 1n });
 
     await next.stop();

@@ -40,11 +40,11 @@ async function signIn(userId: string, clientId = "app") {
 const grants = ["code", "family", "device", "ciba"];
 const everything = ["session", ...grants];
 
-/** Runs the reaction to a wish here, as a host would that came to it late, or again. */
+/** Runs the sign-out reaction in this process, as a host would if it ran late or retried. */
 async function react(id: string) {
-  const { requestedAt: time, ...wish } = await latch.actor(signOut, id).get();
+  const { requestedAt: time, ...request } = await latch.actor(signOut, id).get();
   const send = async (command) => (command.command === "complete" ? { ok: true } : latch.send(command));
-  await carryOutSignOut.on.Requested(wish, { time, key: id, send });
+  await carryOutSignOut.on.Requested(request, { time, key: id, send });
 }
 
 test("a session is created, changed, listed and ended, and a follower keeps up", async () => {
@@ -102,7 +102,7 @@ test("a sign-out is carried out though the user's families would not fit in one 
   expect((await latch.actor(refreshToken).list({ userId: "eve" })).items).toEqual([]);
 });
 
-test("a sign-in after the wish survives a reaction that runs late, or again", async () => {
+test("a sign-in after the sign-out request survives a reaction that runs late, or again", async () => {
   const { id } = await latch.sessions.signOut({ userId: "cy" });
   const working = await signIn("cy");
   await react(id);
@@ -119,7 +119,7 @@ test("codes that are redeemed while the user is signed out leave no family", asy
   expect((await latch.actor(refreshToken).list({ userId: "di" })).items).toEqual([]);
 });
 
-test("a wish that is sent while no host runs is carried out by the next", async () => {
+test("a sign-out request that is sent while no host runs is carried out by the next", async () => {
   const deployment = deploymentOn(url);
   const host = await deployment.host();
   const client = await deployment.client();

@@ -53,7 +53,7 @@ test.each([
   ["delete", "missing_scope"],
   [["delete"], "missing_scope"],
   [null, "missing_scope"],
-])("the demand %j is %s", (demand, expected) => {
+])("the requirement %j is %s", (demand, expected) => {
   expect(verifyIn(withKey({ scopes: ["read", "write"] }).scenario, "lk_k", demand)).toBe(expected);
 });
 
@@ -61,10 +61,10 @@ test("admin implies every scope", () => {
   expect(verifyIn(withKey({ scopes: ["admin"] }).scenario, "lk_k", { scopes: ["a", "b"] })).toBe("valid");
 });
 
-test("junk is unknown, and so is the hash that the log shows", () => {
+test("a malformed secret is unknown, and so is the hash that the log shows", () => {
   const { scenario } = withKey();
   createKey(scenario, "empty", { secret: "" });
-  const junk = [
+  const malformed = [
     undefined,
     null,
     1,
@@ -77,7 +77,7 @@ test("junk is unknown, and so is the hash that the log shows", () => {
     "lk_k ",
     sha("lk_k"),
   ];
-  for (const secret of junk) expect(verifyIn(scenario, secret)).toBe("unknown");
+  for (const secret of malformed) expect(verifyIn(scenario, secret)).toBe("unknown");
 });
 
 test("both secrets work during an overlap, and then only the new one", () => {
@@ -130,7 +130,7 @@ describe("verifyFresh", () => {
     expect(outcome(await verifyFresh("lk_other"))).toBe("unknown");
   });
 
-  test("is stale if it cannot catch up, and does not try for junk", async () => {
+  test("is stale if it cannot catch up, and does not try for a malformed secret", async () => {
     const catchUp = vi.fn().mockRejectedValue(new Error("cut off"));
     const { verifyFresh } = apiKeyIndex.reads(apiKeyIndex.initial(), { isFresh: () => true, catchUp });
     expect((await Promise.all([7, "", "lk_k"].map((s) => verifyFresh(s)))).map(outcome)).toEqual([

@@ -23,7 +23,7 @@ test("a token is listed for its own tenant until its latest end, from the log or
   expect(verdicts("j")).toEqual(["valid", "valid"]);
 });
 
-test("a follower that is out of touch passes no token", () => {
+test("a follower that is stale passes no token", () => {
   expect(reasonOf(new Scenario().project(revokedTokens, { isFresh: () => false }).check("j"))).toBe("stale");
 });
 

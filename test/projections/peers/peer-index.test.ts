@@ -27,7 +27,7 @@ describe.each([
     );
   });
 
-  test("a disabled peer is listed, but resolves to nothing, like junk", () => {
+  test("a disabled peer is listed, but resolves to nothing, like a malformed token", () => {
     expect(list().map(({ id }) => id)).toEqual(["a", "b"]);
     expect(get("b")).toEqual({ ...b, scopes: [], resources: {} });
     for (const token of ["token-b", a.tokenHash, undefined, {}]) expect(resolveToken(token)).toBeUndefined();

@@ -30,7 +30,7 @@ test("it follows a session to its last millisecond, from the log or from a snaps
   expect(views.map(({ verify }) => reasonOf(verify(token)))).toEqual(["unknown", "unknown"]);
 });
 
-test("it takes only the token, in its own tenant, while it is in touch", () => {
+test("it takes only the token, in its own tenant, while it is fresh", () => {
   const scenario = new Scenario();
   const { story, proof, verifier, token } = signIn(scenario);
   const { verify } = scenario.project(sessionIndex, { allTenants: true });
@@ -45,7 +45,7 @@ test("it takes only the token, in its own tenant, while it is in touch", () => {
   expect(reasonOf(scenario.project(sessionIndex, { isFresh: () => false }).verify(token))).toBe("stale");
 });
 
-test("a sign-out holds from its wish, for the sessions that the user had then", () => {
+test("a sign-out holds from its request, for the sessions that the user had then", () => {
   const scenario = new Scenario();
   const [before, others, ended] = [signIn(scenario), signIn(scenario, "bo"), signIn(scenario, "bo")];
   ended.story.when("revoke");

@@ -24,7 +24,7 @@ test("one rule has to cover the tenant, the actor and the command", () => {
   expect(allows("svc", "*", "apiKey", "create")).toBe(false);
 });
 
-test("admin has all, a stranger none, and grants have to be given by name", () => {
+test("admin has all, an unknown caller none, and grants have to be given by name", () => {
   const { allows } = granted(anything);
   expect(["admin", "svc", "constructor"].map((caller) => allows(caller, "t", "peer", "put"))).toEqual([
     true,
