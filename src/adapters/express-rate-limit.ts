@@ -48,7 +48,7 @@ class RateLimitStore implements Store {
   readonly #secret: string;
   readonly #callOptions: CallOptions;
   #rule: { limit: number; windowSeconds: number } = { limit: authLimits.rateCount, windowSeconds: 60 };
-  /** Each entry has its own `endsAt`, so the cache needs no `ttl`. `max` would allocate every entry in advance. */
+  /** Entries have their own `endsAt`, so no `ttl` is needed. `max` would allocate them all in advance. */
   readonly #excess = new LRUCache<string, Excess>({
     maxSize: authLimits.refusedClients,
     sizeCalculation: () => 1,

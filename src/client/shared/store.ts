@@ -9,7 +9,7 @@ export type StoreOptions = Omit<FollowOptions, "allTenants" | "reportUsage">;
 /** The options of one write. The store supplies the tenant. */
 export type WriteOptions = Omit<CallOptions, "tenant">;
 
-/** Resolves to a write's result once the follower has applied the write, so that callers read their own writes. */
+/** Resolves to a write's result once the follower has applied it, so that callers read their own writes. */
 export async function whenVisible<Result extends { position: string }>(
   follower: FollowerControls,
   write: Promise<Result>,
