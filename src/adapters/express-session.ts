@@ -5,7 +5,7 @@ import { z } from "zod";
 import { isWorthTouching, type Life, webSession } from "../actors/sessions/web-session.js";
 import { authLimits } from "../actors/shared/limits.js";
 import type { Latch } from "../client/latch.js";
-import { unless } from "../client/shared/tokens.js";
+import { ignoreRefusal } from "../client/shared/tokens.js";
 import { decrypt, encrypt } from "../engine/base/cipher.js";
 import { LatchlogError } from "../engine/base/errors.js";
 import { limits } from "../engine/base/limits.js";
@@ -13,7 +13,7 @@ import { parseOrThrow } from "../engine/base/schemas.js";
 import type { CallOptions, Calls } from "../engine/client/calls.js";
 
 const settings = z.strictObject({
-  /** Default: the client's. */
+  /** Default: the client's tenant. */
   tenant: z.string().min(1).max(limits.tenantChars).optional(),
   /** How long an idle session lasts if its cookie has no `maxAge`. Default: a day. */
   ttlSeconds: z.int().min(1).max(authLimits.webSessionSeconds).default(86_400),
@@ -21,114 +21,134 @@ const settings = z.strictObject({
 
 export type SessionStoreOptions = z.input<typeof settings>;
 
-/** A store for `express-session`. Neither a session's ID nor its content leaves this process in the clear. */
+/**
+ * Creates a store for `express-session`. A session's ID is hashed, and its content is encrypted, before
+ * either leaves this process.
+ */
 export function sessionStore(latch: Latch, options: SessionStoreOptions = {}): Store {
   return new SessionStore(latch, parseOrThrow(settings, options, "", "invalid_option"));
 }
 
-/** What a host held when a session object was last read or written. */
-interface Seen {
+/** What the host had stored when a session object was last read or written. */
+interface KnownState {
   readonly id: string;
   readonly json: string | undefined;
-  readonly life: Life;
+  readonly lifetime: Life;
   readonly at: number;
 }
 
 type Callback<Result = void> = (error: unknown, result?: Result) => void;
 
-/** The ID is all that the encryption rests on. A UUID has 36 characters, and the library's own IDs 32. */
+/**
+ * The encryption key is derived from the ID alone, so the ID must be long. A UUID has 36 characters, and the
+ * library's own IDs have 32.
+ */
 const minIdChars = 20;
 
 class SessionStore extends expressSession.Store {
   readonly #latch: Latch;
-  readonly #how: CallOptions;
+  readonly #callOptions: CallOptions;
   readonly #idleMs: number;
-  readonly #seen = new WeakMap<SessionData, Seen>();
+  readonly #known = new WeakMap<SessionData, KnownState>();
 
   constructor(latch: Latch, { tenant, ttlSeconds }: z.output<typeof settings>) {
     super();
     this.#latch = latch;
-    this.#how = { tenant, lane: "direct" };
+    this.#callOptions = { tenant, lane: "direct" };
     this.#idleMs = ttlSeconds * 1000;
   }
 
   get(id: string, done: Callback<SessionData | null>): void {
-    settle(this.#read(id), done);
+    callBack(this.#read(id), done);
   }
 
   set(id: string, session: SessionData, done?: Callback): void {
-    settle(this.#save(id, session), done);
+    callBack(this.#save(id, session), done);
   }
 
   override touch(id: string, session: SessionData, done?: Callback): void {
-    settle(this.#touch(id, session), done);
+    callBack(this.#touch(id, session), done);
   }
 
   destroy(id: string, done?: Callback): void {
-    settle(this.#end(id), done);
+    callBack(this.#end(id), done);
   }
 
-  /** The library copies what `get` gave it into a new object, and it is that one which it saves. */
+  /**
+   * The library copies the result of `get` into a new object, and later saves the copy. Carry the known state
+   * over to it.
+   */
   override createSession(request: Request, stored: SessionData): Session & SessionData {
     const session = super.createSession(request, stored);
-    const seen = this.#seen.get(stored);
-    if (seen) this.#seen.set(session, seen);
+    const known = this.#known.get(stored);
+    if (known) this.#known.set(session, known);
     return session;
   }
 
   async #read(id: string): Promise<SessionData | null> {
-    const held = await unless("not_found", this.#callsTo(id).get({}, this.#how));
-    const json = held && decrypt(derive("content", id), held.content, webSession.name)?.toString();
-    if (held === undefined || json === undefined) return null;
-    const { ttlMs, maxAgeMs } = held;
+    const stored = await ignoreRefusal("not_found", this.#callsTo(id).get({}, this.#callOptions));
+    const json = stored && decrypt(derive("content", id), stored.content, webSession.name)?.toString();
+    if (stored === undefined || json === undefined) return null;
+    const { ttlMs, maxAgeMs } = stored;
     const at = Date.now();
     const session: SessionData = JSON.parse(json);
     Object.assign(session.cookie, {
       originalMaxAge: maxAgeMs ?? null,
       expires: maxAgeMs === undefined ? null : new Date(at + ttlMs).toISOString(),
     });
-    this.#seen.set(session, { id, json, life: { ttlMs, maxAgeMs }, at });
+    this.#known.set(session, { id, json, lifetime: { ttlMs, maxAgeMs }, at });
     return session;
   }
 
   async #save(id: string, session: SessionData): Promise<void> {
-    const [json, life, seen] = [jsonOf(session), this.#lifeOf(session), this.#seenOf(id, session)];
-    if (life === undefined) return this.#end(id);
-    // `resave` saves at every request, changed or not.
-    if (json === seen?.json) return this.#touch(id, session);
+    const [json, lifetime, known] = [
+      jsonOf(session),
+      this.#lifetimeOf(session),
+      this.#knownStateOf(id, session),
+    ];
+    if (lifetime === undefined) return this.#end(id);
+    // With `resave`, the library saves on every request. Only touch a session whose content is unchanged.
+    if (json === known?.json) return this.#touch(id, session);
     const content = seal(id, json);
-    // Until the reply, and for good if none comes, it is not known what the host holds.
-    if (seen) this.#seen.set(session, { ...seen, json: undefined });
-    const saving = this.#callsTo(id).save({ ...life, content, ifPresent: seen !== undefined }, this.#how);
-    // A save that lost to a logout is no error: it is as if the logout had come a moment later.
-    await unless("not_found", saving);
-    this.#seen.set(session, { id, json, life, at: Date.now() });
+    // The stored content is unknown until the reply arrives, and stays unknown if the call fails.
+    if (known) this.#known.set(session, { ...known, json: undefined });
+    const saving = this.#callsTo(id).save(
+      { ...lifetime, content, ifPresent: known !== undefined },
+      this.#callOptions,
+    );
+    // Ignore a save that lost a race with a logout. The result is the same as if the logout had come just
+    // after it.
+    await ignoreRefusal("not_found", saving);
+    this.#known.set(session, { id, json, lifetime, at: Date.now() });
   }
 
   async #touch(id: string, session: SessionData): Promise<void> {
-    const [life, seen] = [this.#lifeOf(session), this.#seenOf(id, session)];
-    if (life === undefined) return this.#end(id);
-    const held = seen && { ...seen.life, ttlMs: seen.life.ttlMs - (Date.now() - seen.at) };
-    if (held && !isWorthTouching(held, life)) return;
-    await unless("not_found", unless("too_soon", this.#callsTo(id).touch(life, this.#how)));
+    const [lifetime, known] = [this.#lifetimeOf(session), this.#knownStateOf(id, session)];
+    if (lifetime === undefined) return this.#end(id);
+    const stored = known && { ...known.lifetime, ttlMs: known.lifetime.ttlMs - (Date.now() - known.at) };
+    if (stored && !isWorthTouching(stored, lifetime)) return;
+    await ignoreRefusal(
+      "not_found",
+      ignoreRefusal("too_soon", this.#callsTo(id).touch(lifetime, this.#callOptions)),
+    );
   }
 
   async #end(id: string): Promise<void> {
-    // Only an absent key can meet that refusal, and then there is nothing to end.
-    await unless("too_many_keys", this.#callsTo(id).end({}, this.#how));
+    // `too_many_keys` is returned only if the session does not exist, so there is nothing to end.
+    await ignoreRefusal("too_many_keys", this.#callsTo(id).end({}, this.#callOptions));
   }
 
   #callsTo(id: string): Calls<typeof webSession> {
     return this.#latch.actor(webSession, derive("key", id).toString("base64url"));
   }
 
-  #seenOf(id: string, session: SessionData): Seen | undefined {
-    const seen = this.#seen.get(session);
-    return seen?.id === id ? seen : undefined;
+  #knownStateOf(id: string, session: SessionData): KnownState | undefined {
+    const known = this.#known.get(session);
+    return known?.id === id ? known : undefined;
   }
 
-  /** Nothing if the cookie has expired. */
-  #lifeOf({ cookie }: SessionData): Life | undefined {
+  /** Returns the session's remaining lifetime, or undefined if its cookie has expired. */
+  #lifetimeOf({ cookie }: SessionData): Life | undefined {
     if (!cookie?.expires) return { ttlMs: this.#idleMs };
     const ttlMs = new Date(cookie.expires).getTime() - Date.now();
     const bounded = (ms: number): number => Math.min(Math.ceil(ms), authLimits.webSessionSeconds * 1000);
@@ -142,7 +162,10 @@ function derive(purpose: "key" | "content", id: string): Buffer {
   return createHmac("sha256", `latchlog webSession ${purpose}`).update(id).digest();
 }
 
-/** Without the cookie's times, which a touch must be able to move without writing the content. */
+/**
+ * Serialises a session without its cookie's times, so that a touch can change them without rewriting the
+ * content.
+ */
 function jsonOf(session: SessionData): string {
   const { expires: _, originalMaxAge: __, ...cookie } = JSON.parse(JSON.stringify(session.cookie ?? {}));
   return JSON.stringify({ ...session, cookie });
@@ -161,8 +184,11 @@ function seal(id: string, json: string): string {
   return encrypt(derive("content", id), plain, webSession.name);
 }
 
-/** Off the promise, so that what a callback throws is not taken for the store's own failure. */
-function settle<Result>(work: Promise<Result>, done: Callback<Result> | undefined): void {
+/**
+ * Passes a promise's outcome to a callback. It calls back outside the promise chain, so that an exception in
+ * the callback is not mistaken for a failure of the store.
+ */
+function callBack<Result>(work: Promise<Result>, done: Callback<Result> | undefined): void {
   work.then(
     (result) => done && process.nextTick(done, null, result),
     (error: unknown) => done && process.nextTick(done, error),

@@ -7,30 +7,35 @@ import { parseOrThrow } from "../engine/base/schemas.js";
 import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
 import { type Admission, ApiKeyAuthenticator, defaultLeaseShare } from "./api-key-authenticator.js";
 
-/** Those of a follower and of a limiter, except that `leaseShare` is 0.05 by default. */
+/** The options of the middleware's follower and rate limiter. Here `leaseShare` defaults to 0.05. */
 export type ApiKeyAuthOptions = FollowOptions & LimiterOptions;
 
-/** Makes a route's middleware. With no scopes, any valid key will do. */
-export type RequireKey<Middleware> = (demand?: {
+/**
+ * Creates middleware that requires an API key with the given scopes. With no scopes, any valid key passes.
+ */
+export type RequireKey<Middleware> = (required?: {
   readonly scope?: string;
   readonly scopes?: readonly string[];
 }) => Middleware;
 
 type Admit = (request: object, header: (name: string) => unknown) => Promise<Admission>;
 
-/** Strict, since a `scope` that is misspelt, or comes from an unset variable, would let every key in. */
-const demanded = z.strictObject({ scope: label.exactOptional(), scopes: labels.exactOptional() });
+/** The schema is strict, because a misspelt or undefined `scope` would otherwise let every key in. */
+const requiredScopesSchema = z.strictObject({ scope: label.exactOptional(), scopes: labels.exactOptional() });
 
-/** What the frameworks share: one follower and one limiter, which last until the client is closed. */
+/**
+ * Builds `requireKey` for one framework. All its routes share one follower and one limiter, which last until
+ * the client is closed.
+ */
 export async function middlewareOn<Middleware>(
   latch: Latch,
   options: ApiKeyAuthOptions,
   adapt: (admit: Admit) => Middleware,
 ): Promise<RequireKey<Middleware>> {
-  const { tenant, allTenants, maxStalenessMs, serveStale, reportUsage, ...limiting } = options;
+  const { tenant, allTenants, maxStalenessMs, serveStale, reportUsage, ...limiterOptions } = options;
   const limiter = latch.apiKeys.limiter({
-    ...limiting,
-    leaseShare: limiting.leaseShare ?? defaultLeaseShare,
+    ...limiterOptions,
+    leaseShare: limiterOptions.leaseShare ?? defaultLeaseShare,
   });
   const keys = await latch.follow(apiKeyIndex, {
     tenant,
@@ -39,10 +44,15 @@ export async function middlewareOn<Middleware>(
     serveStale,
     reportUsage,
   });
-  const gate = new ApiKeyAuthenticator(keys, limiter);
-  return (given = {}) => {
-    const { scope, scopes = [] } = parseOrThrow(demanded, given, "requireKey(…)", "invalid_option");
-    const demand = { scopes: scope === undefined ? scopes : [scope, ...scopes] };
-    return adapt((request, header) => gate.admit(request, header, demand));
+  const authenticator = new ApiKeyAuthenticator(keys, limiter);
+  return (input = {}) => {
+    const { scope, scopes = [] } = parseOrThrow(
+      requiredScopesSchema,
+      input,
+      "requireKey(…)",
+      "invalid_option",
+    );
+    const required = { scopes: scope === undefined ? scopes : [scope, ...scopes] };
+    return adapt((request, header) => authenticator.admit(request, header, required));
   };
 }

@@ -19,66 +19,89 @@ import { UsageReporter } from "./api-keys/usage-reporter.js";
 import { PermissionChanges, Revocations } from "./feeds/index.js";
 import { SharedTailReaders } from "./feeds/shared-tail-readers.js";
 import { type OAuth, oauthOn } from "./oauth/index.js";
-import {
-  type Credentials,
-  openCredentials,
-  openPeers,
-  type Peers,
-  type StoreOptions,
-} from "./peers/stores.js";
-import { Records, type RecordsOptions } from "./records/store.js";
+import { type Credentials, openCredentials } from "./peers/credentials.js";
+import { openPeers, type Peers } from "./peers/peers.js";
+import { Records, type RecordsOptions } from "./records/records.js";
 import { Sessions } from "./sessions/sessions.js";
 import { ShardPlanCache } from "./sharding/shard-plan-cache.js";
 import type { Follow, FollowOptions } from "./shared/follow-options.js";
+import type { StoreOptions } from "./shared/store.js";
 import { Webhooks } from "./webhooks/webhooks.js";
 
-/** A connection to Latchlog. Make one with `connect`, share it, and close it. */
+/**
+ * A connection to Latchlog. Create one with `connect`, share it across your process, and close it at the end.
+ */
 export interface Latch {
-  /** The tenant of every call that names none. */
+  /** The default tenant, for calls that do not name one. */
   readonly tenant: string;
+  /** Creates, changes, revokes and lists API keys. */
   readonly apiKeys: ApiKeys;
+  /** Mints and revokes short-lived tokens that stand in for API keys. */
   readonly sessionTokens: SessionTokens;
+  /** Freezes and unfreezes the owners of API keys. */
   readonly subjects: Subjects;
+  /** Creates, verifies and ends users' sessions. */
   readonly sessions: Sessions;
+  /** Stores the state of an OAuth authorisation server. */
   readonly oauth: OAuth;
+  /** Publishes and watches revocations. */
   readonly revocations: Revocations;
+  /** Publishes and watches permission changes. */
   readonly permissions: PermissionChanges;
+  /** Manages the services that receive webhooks. */
   readonly webhooks: Webhooks;
 
-  /** Follows `peerIndex`, and puts the writes beside its synchronous reads. */
+  /** Opens one tenant's peers. Reads are synchronous, from a follower of `peerIndex`. */
   peers(options?: StoreOptions): Promise<Peers>;
 
-  /** Follows `credentialIndex`, and puts the writes beside it: the shape of `memoryCredentials()`. */
+  /**
+   * Opens one tenant's encrypted credentials, with the same interface as `memoryCredentials()`. Reads are
+   * synchronous, from a follower of `credentialIndex`.
+   */
   credentials(options?: StoreOptions): Promise<Credentials>;
 
-  /** One tenant's records. It holds no resource, so there is nothing to close. */
+  /** Returns one tenant's record store. It holds no resources, so you need not close it. */
   records(options?: RecordsOptions): Records;
 
-  /** An actor's commands as typed functions: `latch.actor(apiKey, id).disable()`. */
+  /** Returns an actor's commands as typed functions, as in `latch.actor(apiKey, id).disable()`. */
   actor<A extends Actor>(actor: A): KeylessCalls<A>;
   actor<A extends Actor & { per: "key" }>(actor: A, key: string): Calls<A>;
 
-  /** Resolves to the wire reply, refusals included. It rejects only if the outcome is not known. */
+  /**
+   * Sends a command and resolves to its reply, even if that is a refusal. It rejects only if the outcome is
+   * unknown.
+   */
   send(request: Request, options?: SendOptions): Promise<Reply>;
 
-  /** Resolves once JetStream holds the command. It has no deadline, and is applied when a host next runs. */
+  /**
+   * Queues a command, and resolves once JetStream has stored it. The command has no deadline, so it waits for
+   * a host if none is running.
+   */
   enqueue(request: Request, options?: Pick<SendOptions, "timeoutMs">): Promise<{ id: string }>;
 
-  /** Keeps a projection in this process's memory. Resolves when it has caught up. */
+  /**
+   * Starts a follower, which keeps a projection in this process's memory. It resolves once the follower has
+   * caught up with the log.
+   */
   follow<R extends Reads>(projection: Projection<R>, options?: FollowOptions): Promise<Following<R>>;
 
+  /** Reports the state of the deployment's hosts and partitions. */
   status(): Promise<Status>;
 
-  /** Waits for the commands that are under way, closes the followers, and disconnects. */
+  /** Closes the followers, waits for the commands in flight, and disconnects. */
   close(): Promise<void>;
 }
 
-/** Finds the server from `options`, else from `LATCHLOG_*` variables, else from `./.latchlog/env`. */
+/**
+ * Connects to Latchlog. Settings come from `options`, then from the `LATCHLOG_*` environment variables, then
+ * from `./.latchlog/env`.
+ */
 export async function connect(options: ConnectOptions = {}): Promise<Latch> {
   const settings = resolveSettings(options);
   return new Client(await openConnection(settings), settings, [...builtInActors, ...(options.actors ?? [])]);
 }
 
+/** Opens the low-level connection that a client, or a reader of the log, is built on. */
 export async function openConnection({ nats, namespace, caller }: Settings): Promise<Connection> {
   const js = await JetStream.connect(nats, new SubjectNames(namespace), caller);
   try {
@@ -100,16 +123,16 @@ class Client implements Latch {
   readonly revocations: Revocations;
   readonly permissions: PermissionChanges;
   readonly webhooks: Webhooks;
-  // Private in the language's own way, so that logging a client cannot print its password.
-  readonly #session: Connection;
+  // These are `#private` fields, so that logging a client cannot print its password.
+  readonly #connection: Connection;
   readonly #commands: CommandClient;
-  readonly #tails: SharedTailReaders;
+  readonly #tailReaders: SharedTailReaders;
   readonly #followers = new Set<FollowerControls>();
   readonly #follow: Follow = (projection, options) => this.follow(projection, options);
   #closed: Promise<void> | undefined;
 
   constructor(connection: Connection, settings: Settings, actors: readonly Actor[]) {
-    this.#session = connection;
+    this.#connection = connection;
     this.tenant = settings.tenant;
     this.#commands = new CommandClient(connection, settings, new ShardPlanCache(connection));
     for (const actor of actors) this.#commands.learn(actor);
@@ -118,9 +141,9 @@ class Client implements Latch {
     this.subjects = new Subjects(this.#commands);
     this.sessions = new Sessions(this.#commands);
     this.oauth = oauthOn(this.#commands);
-    this.#tails = new SharedTailReaders(connection);
-    this.revocations = new Revocations(this.#commands, this.#tails, this.tenant);
-    this.permissions = new PermissionChanges(this.#commands, this.#tails, this.tenant);
+    this.#tailReaders = new SharedTailReaders(connection);
+    this.revocations = new Revocations(this.#commands, this.#tailReaders, this.tenant);
+    this.permissions = new PermissionChanges(this.#commands, this.#tailReaders, this.tenant);
     this.webhooks = new Webhooks(this.#commands);
   }
 
@@ -143,7 +166,7 @@ class Client implements Latch {
   }
 
   send(request: Request, options: SendOptions = {}): Promise<Reply> {
-    return this.#commands.send(request, options, asItIs);
+    return this.#commands.send(request, options, identity);
   }
 
   enqueue(request: Request, options: Pick<SendOptions, "timeoutMs"> = {}): Promise<{ id: string }> {
@@ -157,18 +180,19 @@ class Client implements Latch {
     const usage =
       options.reportUsage === false
         ? undefined
-        : new UsageReporter(this.#commands, () => this.#session.now());
-    const follower = await follow(this.#session, projection, options, this.tenant, usage);
+        : new UsageReporter(this.#commands, () => this.#connection.now());
+    const follower = await follow(this.#connection, projection, options, this.tenant, usage);
     this.#followers.add(follower);
-    // Closing again waits for the first close, which may still be reporting usage when the client is closed.
-    const forget = (): void => void follower.close().then(() => this.#followers.delete(follower));
-    follower.status.subscribe({ complete: () => queueMicrotask(forget) });
+    // Keep a closing follower in the set until it has finished, so that the client's `close` waits for its
+    // last usage report. A second `close()` resolves when the first one does.
+    const removeWhenClosed = (): void => void follower.close().then(() => this.#followers.delete(follower));
+    follower.status.subscribe({ complete: () => queueMicrotask(removeWhenClosed) });
     if (this.#closed) await follower.close();
     return follower;
   }
 
   status(): Promise<Status> {
-    return gatherStatus(this.#session);
+    return gatherStatus(this.#connection);
   }
 
   close(): Promise<void> {
@@ -177,13 +201,13 @@ class Client implements Latch {
   }
 
   async #shutDown(): Promise<void> {
-    this.#tails.close();
+    this.#tailReaders.close();
     await Promise.all(Array.from(this.#followers, (follower) => follower.close()));
     await this.#commands.close();
-    await this.#session.close();
+    await this.#connection.close();
   }
 }
 
-function asItIs(reply: Reply): Reply {
+function identity(reply: Reply): Reply {
   return reply;
 }

@@ -4,18 +4,22 @@ import { withoutColons } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Ciba = typeof ciba;
 
-/** The client's side of CIBA. The user's side goes by ID: `latch.actor(ciba, id).approve(…)`. */
+/**
+ * The OAuth client's side of Client-Initiated Backchannel Authentication (CIBA). To record the user's
+ * decision, use the request's ID: `latch.actor(ciba, id).approve(…)`.
+ */
 export class Backchannel {
-  readonly #requests: Bearer<Ciba>;
+  readonly #requests: TokenClient<Ciba>;
 
   constructor(commands: CommandClient) {
-    this.#requests = new Bearer(commands, ciba, invalidGrant);
+    this.#requests = new TokenClient(commands, ciba, invalidGrant);
   }
 
+  /** Starts an authentication request, and returns the `authReqId` with which the client polls. */
   async request(
     request: InputOf<Ciba, "request">,
     options?: CallOptions,
@@ -25,14 +29,17 @@ export class Backchannel {
     return andThen(requested, (result) => ({ ...result, authReqId: withoutColons(tokenFor(result.id)) }));
   }
 
-  /** Gives the grant once. Until then it is refused, with the code that the token endpoint is to send. */
+  /**
+   * Returns the grant once the user has approved, and only once. Otherwise the call is refused with the error
+   * code that the token endpoint should send.
+   */
   poll(
     authReqId: string,
     request: InputOf<Ciba, "poll">,
     options?: CallOptions,
   ): Promise<ResultOf<Ciba, "poll">> {
-    return this.#requests.present(authReqId, options, (calls, proof, how) =>
-      calls.poll({ ...request, proof }, how),
+    return this.#requests.present(authReqId, options, (calls, proof, callOptions) =>
+      calls.poll({ ...request, proof }, callOptions),
     );
   }
 }

@@ -3,7 +3,7 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type AuthCode = typeof authCode;
 type Redemption = InputOf<AuthCode, "redeem">;
@@ -11,18 +11,19 @@ type Redemption = InputOf<AuthCode, "redeem">;
 type NewCode = InputOf<AuthCode, "issue">;
 
 type CodeRedemption = Omit<Redemption, "refresh"> & {
-  /** The terms of the refresh family, or false for none. */
+  /** The settings of the new refresh token family, or false to issue no refresh token. */
   readonly refresh?: Omit<NonNullable<Redemption["refresh"]>, "verifier"> | false | undefined;
 };
 
 /** Authorisation codes (RFC 6749, section 4.1), with PKCE (RFC 7636). */
 export class Codes {
-  readonly #codes: Bearer<AuthCode>;
+  readonly #codes: TokenClient<AuthCode>;
 
   constructor(commands: CommandClient) {
-    this.#codes = new Bearer(commands, authCode, invalidGrant);
+    this.#codes = new TokenClient(commands, authCode, invalidGrant);
   }
 
+  /** Issues a single-use authorisation code. */
   async issue(
     grant: NewCode,
     options?: CallOptions,
@@ -32,17 +33,20 @@ export class Codes {
     return andThen(issued, (result) => ({ ...result, code: tokenFor(result.id) }));
   }
 
-  /** Spends the code and starts a refresh family, in one commit. Otherwise it is `invalid_grant`. */
+  /**
+   * Consumes the code and starts a refresh token family, in one commit. A code that cannot be redeemed is
+   * refused as `invalid_grant`.
+   */
   async redeem(
     code: string,
-    { refresh: terms = {}, ...request }: CodeRedemption,
+    { refresh: refreshSettings = {}, ...request }: CodeRedemption,
     options?: CallOptions,
   ): Promise<ResultOf<AuthCode, "redeem"> & { refreshToken: string | undefined }> {
     const { verifier, tokenFor } = mint();
-    const refresh = terms === false ? undefined : { ...terms, verifier };
+    const refresh = refreshSettings === false ? undefined : { ...refreshSettings, verifier };
     return andThen(
-      this.#codes.present(code, options, (calls, proof, how) =>
-        calls.redeem({ ...request, proof, refresh }, how),
+      this.#codes.present(code, options, (calls, proof, callOptions) =>
+        calls.redeem({ ...request, proof, refresh }, callOptions),
       ),
       (grant) => ({ ...grant, refreshToken: grant.familyId && tokenFor(grant.familyId) }),
     );

@@ -3,18 +3,19 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Offer = typeof credentialOffer;
 
-/** Credential offers with a pre-authorised code. */
+/** Offers of a verifiable credential, each with a pre-authorised code. */
 export class CredentialOffers {
-  readonly #offers: Bearer<Offer>;
+  readonly #offers: TokenClient<Offer>;
 
   constructor(commands: CommandClient) {
-    this.#offers = new Bearer(commands, credentialOffer, invalidGrant);
+    this.#offers = new TokenClient(commands, credentialOffer, invalidGrant);
   }
 
+  /** Creates an offer, and returns its pre-authorised code. */
   async create(
     offer: InputOf<Offer, "create">,
     options?: Omit<CallOptions, "lane">,
@@ -24,13 +25,14 @@ export class CredentialOffers {
     return andThen(created, (result) => ({ ...result, preAuthorizedCode: tokenFor(result.id) }));
   }
 
+  /** Consumes a pre-authorised code, and returns its offer. */
   claim(
     preAuthorizedCode: string,
     request: InputOf<Offer, "claim"> = {},
     options?: Omit<CallOptions, "lane">,
   ): Promise<ResultOf<Offer, "claim">> {
-    return this.#offers.present(preAuthorizedCode, options, (calls, proof, how) =>
-      calls.claim({ ...request, proof }, how),
+    return this.#offers.present(preAuthorizedCode, options, (calls, proof, callOptions) =>
+      calls.claim({ ...request, proof }, callOptions),
     );
   }
 }

@@ -9,24 +9,33 @@ import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
-import { Bearer, type InputOf, mint, type ResultOf } from "../shared/tokens.js";
+import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Device = typeof deviceCode;
 
-/** These calls are several commands each, so they take only what can hold for all of them. */
+/**
+ * The options of a call that sends several commands. Only options that can apply to every command are
+ * allowed.
+ */
 type StepOptions = Pick<CallOptions, "tenant" | "correlationId" | "timeoutMs">;
 
+/** A user code as someone typed it. */
 export interface TypedUserCode {
   readonly userCode: string;
-  /** Whose wrong guesses are counted together: the signed-in user's ID, or else an IP address. */
+  /**
+   * Who typed the code: the signed-in user's ID, or else an IP address. Wrong guesses are limited per value.
+   */
   readonly typedBy: string;
 }
 
-/** No vowels, so no words, and nothing that looks like a digit (RFC 8628, section 6.1). */
+/**
+ * The alphabet has no vowels, so codes spell no words, and no letters that resemble digits (RFC 8628, section
+ * 6.1).
+ */
 const alphabet = "BCDFGHJKLMNPQRSTVWXZ";
 
-/** With a million codes live, one draw in 25,600 is taken. */
-const maxDraws = 5;
+/** With a million live codes, a random code collides with one of them once in 25,600 attempts. */
+const maxReserveAttempts = 5;
 
 const guessLimit = {
   limit: authLimits.userCodeGuesses,
@@ -37,20 +46,23 @@ const guessLimit = {
 /** The device authorisation grant (RFC 8628). */
 export class Devices {
   readonly #commands: CommandClient;
-  readonly #devices: Bearer<Device>;
+  readonly #devices: TokenClient<Device>;
 
   constructor(commands: CommandClient) {
     this.#commands = commands;
-    this.#devices = new Bearer(commands, deviceCode, invalidGrant);
+    this.#devices = new TokenClient(commands, deviceCode, invalidGrant);
   }
 
+  /**
+   * Starts a request. It returns the `deviceCode` with which the device polls, and the `userCode` to display.
+   */
   async request(
     request: InputOf<Device, "request">,
     options?: StepOptions,
   ): Promise<ResultOf<Device, "request"> & { deviceCode: string; userCode: string }> {
     const { verifier, tokenFor } = mint();
     return andThen(this.#devices.calls().request({ ...request, verifier }, options), (device) =>
-      andThen(this.#reserve(device, maxDraws, options), (code) => ({
+      andThen(this.#reserve(device, maxReserveAttempts, options), (code) => ({
         ...device,
         deviceCode: tokenFor(device.id),
         userCode: code,
@@ -58,37 +70,43 @@ export class Devices {
     );
   }
 
-  /** Gives the grant once. Until then it is refused, with the code that the token endpoint is to send. */
+  /**
+   * Returns the grant once the user has approved, and only once. Otherwise the call is refused with the error
+   * code that the token endpoint should send.
+   */
   poll(
     code: string,
     request: InputOf<Device, "poll">,
     options?: CallOptions,
   ): Promise<ResultOf<Device, "poll">> {
-    return this.#devices.present(code, options, (calls, proof, how) =>
-      calls.poll({ ...request, proof }, how),
+    return this.#devices.present(code, options, (calls, proof, callOptions) =>
+      calls.poll({ ...request, proof }, callOptions),
     );
   }
 
-  /** What to show the user. Otherwise it is `invalid_user_code` or `rate_limited`, as the next two are. */
+  /** Returns the request to show to the user. It may be refused as `invalid_user_code` or `rate_limited`. */
   review(typed: TypedUserCode, options?: StepOptions): Promise<ResultOf<Device, "review">> {
-    return this.#guess(typed, options, (id) => this.#devices.calls(id).review({}, options));
+    return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).review({}, options));
   }
 
+  /** Records the user's approval. It may be refused as `invalid_user_code` or `rate_limited`. */
   approve(
     typed: TypedUserCode,
     approval: InputOf<Device, "approve">,
     options?: StepOptions,
   ): Promise<Positioned<object>> {
-    return this.#guess(typed, options, (id) => this.#devices.calls(id).approve(approval, options));
+    return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).approve(approval, options));
   }
 
+  /** Records the user's denial. It may be refused as `invalid_user_code` or `rate_limited`. */
   deny(typed: TypedUserCode, options?: StepOptions): Promise<Positioned<object>> {
-    return this.#guess(typed, options, (id) => this.#devices.calls(id).deny({}, options));
+    return this.#withUserCode(typed, options, (id) => this.#devices.calls(id).deny({}, options));
   }
 
+  /** Reserves a random user code for the device, and tries another if that one is taken. */
   #reserve(
     device: { id: string; expiresInSeconds: number },
-    draws: number,
+    attemptsLeft: number,
     options?: StepOptions,
   ): Promise<string> {
     const half = (): string => Array.from({ length: 4 }, () => alphabet[randomInt(alphabet.length)]).join("");
@@ -98,14 +116,17 @@ export class Devices {
       callsTo(this.#commands, userCode, undefined).reserve(reservation, options),
       () => code,
       (refusal) =>
-        refusal.code === "already_exists" && draws > 1
-          ? this.#reserve(device, draws - 1, options)
+        refusal.code === "already_exists" && attemptsLeft > 1
+          ? this.#reserve(device, attemptsLeft - 1, options)
           : Promise.reject(refusal),
     );
   }
 
-  /** A guess is counted before it is tried, so that many at once cannot pass the limit. A right one is given back. */
-  async #guess<Result>(
+  /**
+   * Finds the device for a user code, and calls `use` with its ID. The guess is counted before the look-up,
+   * so that concurrent guesses cannot exceed the limit. A correct guess is then subtracted again.
+   */
+  async #withUserCode<Result>(
     { userCode: code, typedBy }: TypedUserCode,
     options: StepOptions | undefined,
     use: (deviceId: string) => Promise<Result>,
@@ -117,18 +138,18 @@ export class Devices {
     const guesses = callsTo(this.#commands, rateWindow, `user-code:${typedBy}`);
     const codes = callsTo(this.#commands, userCode, undefined);
     const found = andThen(guesses.increment(guessLimit, options), () => codes.find({ code }, options));
-    const forgiven = andThen(found, ({ deviceId }) =>
+    const used = andThen(found, ({ deviceId }) =>
       andThen(guesses.decrement({}, options), () => use(deviceId)),
     );
     return andThen(
-      forgiven,
+      used,
       (result) => result,
-      (refusal) => Promise.reject(ofNoUse.includes(refusal.code) ? invalidUserCode() : refusal),
+      (refusal) => Promise.reject(invalidCodeRefusals.includes(refusal.code) ? invalidUserCode() : refusal),
     );
   }
 }
 
-const ofNoUse = ["not_found", "already_decided", "expired_token"];
+const invalidCodeRefusals = ["not_found", "already_decided", "expired_token"];
 
 function invalidUserCode(): RefusedError {
   return refusedHere({ code: "invalid_user_code", message: "the code is wrong, expired or used" });

@@ -3,22 +3,24 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { Bearer, type InputOf, mint, type ResultOf, unless } from "../shared/tokens.js";
+import { type InputOf, ignoreRefusal, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Family = typeof refreshToken;
 
 type NewRefreshToken = InputOf<Family, "issue">;
 type RefreshRequest = InputOf<Family, "rotate">;
 
-/** Refresh tokens (RFC 6749, section 6) that rotate, and whose reuse revokes their family (RFC 9700). */
+/**
+ * Rotating refresh tokens (RFC 6749, section 6). Reusing a spent token revokes its whole family (RFC 9700).
+ */
 export class RefreshTokens {
-  readonly #families: Bearer<Family>;
+  readonly #families: TokenClient<Family>;
 
   constructor(commands: CommandClient) {
-    this.#families = new Bearer(commands, refreshToken, invalidGrant);
+    this.#families = new TokenClient(commands, refreshToken, invalidGrant);
   }
 
-  /** Starts a family for a grant that has no authorisation code, such as a device's. */
+  /** Starts a token family for a grant that has no authorisation code, such as a device grant. */
   async issue(
     grant: NewRefreshToken,
     options?: CallOptions,
@@ -28,7 +30,7 @@ export class RefreshTokens {
     return andThen(issued, ({ id, ...rest }) => ({ ...rest, familyId: id, refreshToken: tokenFor(id) }));
   }
 
-  /** Spends the token and gives the next. Otherwise it is `invalid_grant` or `invalid_scope`. */
+  /** Consumes the token and returns the next one. It may be refused as `invalid_grant` or `invalid_scope`. */
   async rotate(
     token: string,
     request: RefreshRequest,
@@ -36,29 +38,34 @@ export class RefreshTokens {
   ): Promise<ResultOf<Family, "rotate"> & { refreshToken: string }> {
     const { verifier: nextVerifier, tokenFor } = mint();
     return andThen(
-      this.#families.present(token, options, (calls, proof, how) =>
-        calls.rotate({ ...request, proof, nextVerifier }, how),
+      this.#families.present(token, options, (calls, proof, callOptions) =>
+        calls.rotate({ ...request, proof, nextVerifier }, callOptions),
       ),
       (grant) => ({ ...grant, refreshToken: tokenFor(grant.familyId) }),
     );
   }
 
-  /** The family of a token that is live, for introspection (RFC 7662). It spends nothing. */
+  /**
+   * Returns a live token's family, for introspection (RFC 7662), or undefined. It does not consume the token.
+   */
   inspect(
     token: string,
     options?: Omit<CallOptions, "lane">,
   ): Promise<ResultOf<Family, "inspect"> | undefined> {
-    const found = this.#families.present(token, options, (calls, proof, how) =>
-      calls.inspect({ proof }, how),
+    const found = this.#families.present(token, options, (calls, proof, callOptions) =>
+      calls.inspect({ proof }, callOptions),
     );
-    return unless(invalidGrant.code, found);
+    return ignoreRefusal(invalidGrant.code, found);
   }
 
-  /** Revokes the family of a client's token, and says whether it was one. To RFC 7009, neither is an error. */
+  /**
+   * Revokes the token's family on behalf of its client. It resolves to false for an invalid token, which RFC
+   * 7009 does not treat as an error.
+   */
   revoke(token: string, request: InputOf<Family, "surrender">, options?: CallOptions): Promise<boolean> {
-    const revoked = this.#families.present(token, options, (calls, proof, how) =>
-      calls.surrender({ ...request, proof }, how),
+    const revoked = this.#families.present(token, options, (calls, proof, callOptions) =>
+      calls.surrender({ ...request, proof }, callOptions),
     );
-    return andThen(unless(invalidGrant.code, revoked), (result) => result !== undefined);
+    return andThen(ignoreRefusal(invalidGrant.code, revoked), (result) => result !== undefined);
   }
 }

@@ -16,7 +16,7 @@ import type { RecordPage, StoredRecord } from "./reads.js";
 
 export type RecordAddress = z.infer<typeof address> & { readonly key: WireKey };
 
-/** Turns one tenant's records into what the wire carries, and back. */
+/** Converts one tenant's records to and from their wire format, encrypting those of secret families. */
 export class Codec {
   private readonly encryption: Encryption;
 
@@ -25,12 +25,13 @@ export class Codec {
   }
 
   address(family: Family, key: unknown): RecordAddress {
-    return refusingHere(() => ({ family: nameOf(family), key: toWireKey(key, `${family.name}.key`) }));
+    return asRefusal(() => ({ family: familyName(family), key: toWireKey(key, `${family.name}.key`) }));
   }
 
-  writing(family: Family, given: unknown, value: unknown): RecordAddress & { readonly value: unknown } {
-    const { family: name, key } = this.address(family, given);
-    return refusingHere(() => {
+  /** Validates and encodes a record for a write. */
+  writing(family: Family, recordKey: unknown, value: unknown): RecordAddress & { readonly value: unknown } {
+    const { family: name, key } = this.address(family, recordKey);
+    return asRefusal(() => {
       const wire = toWireValue(value, `${name}.value`);
       if (!family.secret) {
         assertStorable(family, key, wire, name);
@@ -43,17 +44,19 @@ export class Codec {
   }
 
   scan(family: Family, options: object): WireScan {
-    return refusingHere(() =>
-      toWireScan(parseOrThrow(scanInput, { ...options, family: nameOf(family) }, "", "invalid_input")),
+    return asRefusal(() =>
+      toWireScan(parseOrThrow(scanInput, { ...options, family: familyName(family) }, "", "invalid_input")),
     );
   }
 
-  /** The schemas were checked when the record was put, and that is what its types rest on. */
-  record<K extends Key, V>(family: Family<K, V>, key: WireKey, held: Held): StoredRecord<K, V>;
+  /**
+   * Decodes a record. It is not validated again: its types rely on the validation done when it was written.
+   */
+  record<K extends Key, V>(family: Family<K, V>, key: WireKey, stored: Held): StoredRecord<K, V>;
   record({ name, secret }: Family, key: WireKey, { value, revision, expiresAt }: Held): StoredRecord {
     if (secret && !isEncrypted(value)) {
       assertNotNewer(isRecord(value) && value.$encrypted, `a record in ${name}`);
-      // Taking it would let whoever can write records choose a secret without having the key.
+      // Refuse a plaintext value. Otherwise anyone who can write records could set a secret without the key.
       const remedy = "read it with a definition that is not secret, and put it again with this one";
       throw new LatchlogError("not_encrypted", `a record in ${name} was put in the clear; ${remedy}`);
     }
@@ -69,7 +72,10 @@ export class Codec {
   }
 }
 
-/** The record of a `Put` event, as a reaction sees it, if it is of this family. For families that are not secret. */
+/**
+ * Returns the record in a `Put` event, or undefined if it belongs to another family. Use it in a reaction. It
+ * cannot decrypt the records of a secret family.
+ */
 export function recordIn<K extends Key, V>(
   family: Family<K, V>,
   put: PutData,
@@ -77,14 +83,14 @@ export function recordIn<K extends Key, V>(
   return put.family === family.name ? new Codec("", {}).record(family, put.key, put) : undefined;
 }
 
-export function nameOf(family: Family): string {
+export function familyName(family: Family): string {
   if (typeof family?.name === "string") return family.name;
   const message = "expected what defineFamily returns, or one of readyFamilies";
   throw refusedHere({ code: "unknown_family", message });
 }
 
-/** What a host would refuse fails in the same way when it is found out before sending. */
-function refusingHere<T>(check: () => T): T {
+/** Runs a local check, and turns its error into the `RefusedError` that a host would have caused. */
+function asRefusal<T>(check: () => T): T {
   try {
     return check();
   } catch (error) {

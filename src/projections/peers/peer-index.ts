@@ -9,60 +9,71 @@ import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { couldBeSecret } from "../shared/verdict.js";
 
-/** Who a peer is, and what it may do. It is frozen: the index gives the same object to every caller. */
+/** A peer's ID and permissions. The object is frozen, because every caller receives the same one. */
 export interface PeerIdentity extends Pick<PeerSettings, "scopes" | "resources"> {
   readonly id: string;
 }
 
+/** A machine that is identified by a public key's fingerprint or by a token. */
 export interface Peer extends PeerSettings {
   readonly id: string;
 }
 
-/** The reads of `peerIndex` and of `memoryPeers`. A disabled peer resolves to nothing. */
+/** The reads that `peerIndex` and `memoryPeers` share. */
 export type PeerReads = {
+  /** Returns the enabled peer that has this fingerprint, if there is one. */
   resolveFingerprint(fingerprint: string, where?: InTenant): PeerIdentity | undefined;
+  /** Returns the enabled peer that has this token, if there is one. It accepts any value from a request. */
   resolveToken(token: unknown, where?: InTenant): PeerIdentity | undefined;
+  /** Returns the peer with this ID, even if it is disabled. */
   get(id: string, where?: InTenant): Peer | undefined;
-  /** In order of ID, disabled ones included. */
+  /** Lists all peers in order of ID, including disabled ones. */
   list(where?: InTenant): Peer[];
 };
 
-/** One machine may be a peer of several tenants, so every look-up is within one. */
+/**
+ * Peers by ID, fingerprint and token hash. Every index is per tenant, because one machine may be a peer of
+ * several tenants.
+ */
 class PeerTable {
   readonly byId = new ByTenant<Peer>();
   readonly byFingerprint = new ByTenant<PeerIdentity>();
   readonly byTokenHash = new ByTenant<PeerIdentity>();
 
-  set(place: StateKey, settings: PeerSettings | undefined): void {
-    const old = this.byId.get(place.tenant, place.key);
-    const peer = settings && frozenPeer(place.key, settings);
-    this.byId.set(place, peer);
-    if (old !== undefined) this.point(place.tenant, old, undefined);
+  set(stateKey: StateKey, settings: PeerSettings | undefined): void {
+    const old = this.byId.get(stateKey.tenant, stateKey.key);
+    const peer = settings && frozenPeer(stateKey.key, settings);
+    this.byId.set(stateKey, peer);
+    if (old !== undefined) this.indexIdentity(stateKey.tenant, old, undefined);
     if (!peer?.enabled) return;
-    this.point(
-      place.tenant,
+    this.indexIdentity(
+      stateKey.tenant,
       peer,
       Object.freeze({ id: peer.id, scopes: peer.scopes, resources: peer.resources }),
     );
   }
 
-  private point(tenant: string, { fingerprints, tokenHash }: Peer, identity: PeerIdentity | undefined): void {
+  private indexIdentity(
+    tenant: string,
+    { fingerprints, tokenHash }: Peer,
+    identity: PeerIdentity | undefined,
+  ): void {
     for (const key of fingerprints) this.byFingerprint.set({ tenant, key }, identity);
     if (tokenHash !== undefined) this.byTokenHash.set({ tenant, key: tokenHash }, identity);
   }
 }
 
-/** Resolves peers in memory. Out of touch with the log, every read throws `stale`. */
+/** A projection that resolves peers in memory. Every read throws `stale` if the follower is stale. */
 export const peerIndex = defineProjection({
   name: "peerIndex",
   initial: () => new PeerTable(),
   folds: () => [
     mirror(peer, {
       get(peers: PeerTable, { tenant, key }): PeerState | undefined {
-        const held = peers.byId.get(tenant, key);
-        return held && { ...held, status: "known" };
+        const stored = peers.byId.get(tenant, key);
+        return stored && { ...stored, status: "known" };
       },
-      set: (peers, place, state) => peers.set(place, state),
+      set: (peers, stateKey, state) => peers.set(stateKey, state),
     }),
   ],
   reads: (peers, freshness) =>
@@ -77,13 +88,16 @@ const peerList = z.array(peerSettings.extend({ id: actorKey }));
 export type PeerList = z.input<typeof peerList>;
 
 export interface MemoryPeers extends PeerReads {
-  /** Swaps in another list whole. If the list is at fault, it throws and the old one stays. */
+  /** Replaces all the peers. If the new list is invalid, it throws and keeps the old one. */
   replace(peers: PeerList): void;
 }
 
-/** Peers from a list, such as a configuration file's, with no server. The list serves any tenant. */
+/**
+ * Resolves peers from a list, such as one in a configuration file. It needs no server, and gives the same
+ * answers for every tenant.
+ */
 export function memoryPeers(peers: PeerList = []): MemoryPeers {
-  let table = tableOf(peers);
+  let table = buildTable(peers);
   const reads = peerReads(
     () => table,
     () => "",
@@ -91,7 +105,7 @@ export function memoryPeers(peers: PeerList = []): MemoryPeers {
   return {
     ...reads,
     replace(next) {
-      table = tableOf(next);
+      table = buildTable(next);
     },
   };
 }
@@ -108,7 +122,7 @@ function peerReads(table: () => PeerTable, tenantOf: (where: InTenant | undefine
   };
 }
 
-function tableOf(list: PeerList): PeerTable {
+function buildTable(list: PeerList): PeerTable {
   const table = new PeerTable();
   const holders = new Map<string, Peer>();
   for (const peer of parseOrThrow(peerList, list, "peers", "invalid_input")) {
@@ -129,7 +143,7 @@ function tableOf(list: PeerList): PeerTable {
 
 function frozenPeer(id: string, settings: PeerSettings): Peer {
   const { tokenHash, displayName, enabled } = settings;
-  // With no prototype, a resource named "constructor" is absent like any other.
+  // Use no prototype, so that looking up a resource named "constructor" finds nothing.
   const resources: Record<string, readonly string[]> = Object.create(null);
   for (const [name, items] of Object.entries(settings.resources)) resources[name] = Object.freeze([...items]);
   return Object.freeze({

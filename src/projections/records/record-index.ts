@@ -9,45 +9,47 @@ import type { WireKey } from "../../events/records/records.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { TimeIndex } from "../shared/time-index.js";
 
-/** Records as the wire has them. `latch.records().follow()` gives them their types, and decrypts them. */
+/** Reads that return records in their wire format. `latch.records().follow()` decodes and decrypts them. */
 export type RecordIndexReads = {
   get(family: string, key: WireKey, where?: InTenant): Held | undefined;
   scan(scan: WireScan, where?: InTenant): WirePage;
 };
 
-/** More than any one commit adds, so a backlog shrinks; and few enough that no commit stalls the process. */
-const sweptPerCommit = 10_000;
+/**
+ * This is more than one commit can add, so a backlog shrinks. It is small enough not to stall the process.
+ */
+const maxSweptPerCommit = 10_000;
 
-/** One tenant's records, in order. */
+/** One tenant's records, in key order. */
 class RecordTable {
   private readonly rows = new SortedMap<Held>();
-  private readonly ends = new TimeIndex();
-  /** The time of the last commit whose sweep had to stop short. */
-  private stoppedAt: number | undefined;
+  private readonly byExpiry = new TimeIndex();
+  /** The time of the last commit whose sweep reached the limit. Later events of that commit do not sweep. */
+  private sweepStoppedAt: number | undefined;
 
   get(rowKey: string, now: number): Held | undefined {
-    const held = this.rows.get(rowKey);
-    return held && isLive(held, now) ? held : undefined;
+    const record = this.rows.get(rowKey);
+    return record && isLive(record, now) ? record : undefined;
   }
 
   *scan(range: KeyRange, now: number): Generator<[string, Held]> {
     for (const row of this.rows.within(range)) if (isLive(row[1], now)) yield row;
   }
 
-  set(rowKey: string, held: Held | undefined): void {
-    this.ends.move(rowKey, this.rows.get(rowKey)?.expiresAt, held?.expiresAt);
-    if (held === undefined) this.rows.delete(rowKey);
-    else this.rows.set(rowKey, held);
+  set(rowKey: string, record: Held | undefined): void {
+    this.byExpiry.move(rowKey, this.rows.get(rowKey)?.expiresAt, record?.expiresAt);
+    if (record === undefined) this.rows.delete(rowKey);
+    else this.rows.set(rowKey, record);
   }
 
-  /** By the log's time, so that a wrong clock here loses nothing. */
+  /** Removes expired records. It uses the log's time, so that a wrong local clock cannot remove live ones. */
   sweep(time: number): void {
-    if (time === this.stoppedAt) return;
+    if (time === this.sweepStoppedAt) return;
     let swept = 0;
-    for (const { id } of this.ends.onFrom(undefined, time)) {
+    for (const { id } of this.byExpiry.ascending(undefined, time)) {
       this.set(id, undefined);
-      if (++swept < sweptPerCommit) continue;
-      this.stoppedAt = time;
+      if (++swept < maxSweptPerCommit) continue;
+      this.sweepStoppedAt = time;
       return;
     }
   }
@@ -59,11 +61,11 @@ function isLive({ expiresAt }: Held, now: number): boolean {
 
 type Tables = Map<string, RecordTable>;
 
-/** The records of some families, in memory. Those of the others take none. */
-export function recordIndexOf(isChosen: (family: string) => boolean): Projection<RecordIndexReads, Tables> {
-  function set(tables: Tables, tenant: string, rowKey: string, held: Held | undefined): void {
+/** Creates a projection of the families for which `isFollowed` is true. Other families take no memory. */
+export function recordIndexOf(isFollowed: (family: string) => boolean): Projection<RecordIndexReads, Tables> {
+  function set(tables: Tables, tenant: string, rowKey: string, record: Held | undefined): void {
     const table = tables.get(tenant) ?? new RecordTable();
-    table.set(rowKey, held);
+    table.set(rowKey, record);
     tables.set(tenant, table);
   }
 
@@ -75,14 +77,14 @@ export function recordIndexOf(isChosen: (family: string) => boolean): Projection
         on: {
           Put(tables, put, { tenant, time }) {
             tables.get(tenant)?.sweep(time);
-            if (isChosen(put.family)) set(tables, tenant, rowKeyOf(put.family, put.key), heldAfter(put));
+            if (isFollowed(put.family)) set(tables, tenant, rowKeyOf(put.family, put.key), heldAfter(put));
           },
           Deleted(tables, { family, key }, { tenant }) {
-            if (isChosen(family)) set(tables, tenant, rowKeyOf(family, key), undefined);
+            if (isFollowed(family)) set(tables, tenant, rowKeyOf(family, key), undefined);
           },
         },
-        seed(tables, held, { tenant, key }) {
-          if (key !== revisionRow && isChosen(familyOfRow(key))) set(tables, tenant, key, held);
+        seed(tables, record, { tenant, key }) {
+          if (key !== revisionRow && isFollowed(familyOfRow(key))) set(tables, tenant, key, record);
         },
       }),
     ],
@@ -97,5 +99,5 @@ export function recordIndexOf(isChosen: (family: string) => boolean): Projection
   });
 }
 
-/** Every family, as `latchlog rebuild` checks it. */
+/** The projection of all families, which `latchlog rebuild` checks. */
 export const recordIndex = recordIndexOf(() => true);
