@@ -7,9 +7,9 @@ import { buffer } from "node:stream/consumers";
 import { setTimeout as delay } from "node:timers/promises";
 
 const { env } = process;
-const attempts = 4;
-const longestWaitSeconds = 60;
-const requestMs = 30_000;
+const maxAttempts = 4;
+const maxWaitSeconds = 60;
+const requestTimeoutMs = 30_000;
 
 try {
   const args = process.argv.slice(2);
@@ -19,7 +19,7 @@ try {
     console.log(
       "Signs through Latchlog, as git's gpg.program. To try it: echo test | latchlog-gpg -bsau KEY_ID",
     );
-  } else passOn(args);
+  } else delegateToGnuPG(args);
 } catch (error) {
   const message = error instanceof Error ? error.message : String(error);
   console.error(`latchlog-gpg: ${message.replace(/[\p{Cc}\p{Cf}]/gu, " ")}`);
@@ -29,7 +29,7 @@ try {
 async function sign(args: readonly string[]): Promise<void> {
   const service = env.LATCHLOG_URL?.trim().replace(/\/+$/, "");
   if (!service) throw new Error("set LATCHLOG_URL to the address of Latchlog's HTTP port");
-  const url = secure(`${service}/sign`, "LATCHLOG_URL");
+  const url = secureUrl(`${service}/sign`, "LATCHLOG_URL");
   const keyId = args[args.indexOf("-bsau") + 1] ?? "";
   // With no key configured, git gives the committer's name and address.
   if (keyId === "" || keyId.includes("@")) throw new Error("set git's user.signingkey to the key's ID");
@@ -37,7 +37,7 @@ async function sign(args: readonly string[]): Promise<void> {
   if (env.LATCHLOG_TENANT) url.searchParams.set("tenant", env.LATCHLOG_TENANT);
 
   const token = await oidcToken(env.LATCHLOG_AUDIENCE || service);
-  const signature = await call("Latchlog", url, token, await buffer(process.stdin));
+  const signature = await fetchWithRetry("Latchlog", url, token, await buffer(process.stdin));
   if (!signature.startsWith("-----BEGIN PGP SIGNATURE-----")) {
     throw new Error("the answer is no signature; check LATCHLOG_URL");
   }
@@ -48,16 +48,16 @@ async function sign(args: readonly string[]): Promise<void> {
 }
 
 async function oidcToken(audience: string): Promise<string> {
-  const { ACTIONS_ID_TOKEN_REQUEST_URL: github, ACTIONS_ID_TOKEN_REQUEST_TOKEN: permit } = env;
+  const { ACTIONS_ID_TOKEN_REQUEST_URL: github, ACTIONS_ID_TOKEN_REQUEST_TOKEN: requestToken } = env;
   const file = env.LATCHLOG_OIDC_TOKEN_FILE;
   const given = env.LATCHLOG_OIDC_TOKEN || (file && readToken(file));
   if (given) return given.trim();
-  if (!github || !permit) {
+  if (!github || !requestToken) {
     throw new Error("there is no OIDC token: set LATCHLOG_OIDC_TOKEN, or on GitHub permit `id-token: write`");
   }
-  const url = secure(github, "ACTIONS_ID_TOKEN_REQUEST_URL");
+  const url = secureUrl(github, "ACTIONS_ID_TOKEN_REQUEST_URL");
   url.searchParams.set("audience", audience);
-  const { value } = parse(await call("GitHub", url, permit));
+  const { value } = parse(await fetchWithRetry("GitHub", url, requestToken));
   if (typeof value !== "string") throw new Error("GitHub's answer holds no token");
   return value;
 }
@@ -73,7 +73,7 @@ function readToken(file: string): string {
 }
 
 /** Tries again where that may help: when there is no connection, too many requests, or a passing failure. */
-async function call(name: string, url: URL, bearer: string, body?: Buffer): Promise<string> {
+async function fetchWithRetry(name: string, url: URL, bearer: string, body?: Buffer): Promise<string> {
   // The complaint of `fetch` would repeat it.
   if (!/^[!-~]+$/.test(bearer))
     throw new Error(`the token for ${name} holds spaces or other stray characters`);
@@ -86,17 +86,17 @@ async function call(name: string, url: URL, bearer: string, body?: Buffer): Prom
         headers: { Authorization: `Bearer ${bearer}`, "Content-Type": "application/octet-stream" },
         body,
         redirect: "manual",
-        signal: AbortSignal.timeout(requestMs),
+        signal: AbortSignal.timeout(requestTimeoutMs),
       });
       const text = await response.text();
       if (response.ok) return text;
       problem = `${name} answered ${response.status}${causeIn(text)}`;
-      const isPassing = [429, 502, 503, 504].includes(response.status);
-      waitSeconds = isPassing ? Number(response.headers.get("Retry-After")) || waitSeconds : Infinity;
+      const isRetryable = [429, 502, 503, 504].includes(response.status);
+      waitSeconds = isRetryable ? Number(response.headers.get("Retry-After")) || waitSeconds : Infinity;
     } catch (error) {
       problem = `cannot reach ${name} at ${url.origin}: ${Object(Object(error).cause).code ?? "no answer"}`;
     }
-    if (attempt === attempts || waitSeconds > longestWaitSeconds) throw new Error(problem);
+    if (attempt === maxAttempts || waitSeconds > maxWaitSeconds) throw new Error(problem);
     await delay(waitSeconds * 1000);
   }
 }
@@ -116,14 +116,14 @@ function parse(json: string): Record<string, unknown> {
 }
 
 /** Whoever reads a token on its way can sign with it. */
-function secure(text: string, name: string): URL {
+function secureUrl(text: string, name: string): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   const isLoopback = /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url?.hostname ?? "");
   if (url?.protocol === "https:" || (url?.protocol === "http:" && isLoopback)) return url;
   throw new Error(`${name} must be an HTTPS URL, or an HTTP one on loopback`);
 }
 
-function passOn(args: readonly string[]): void {
+function delegateToGnuPG(args: readonly string[]): void {
   if (env.LATCHLOG_GPG_RUNNING) throw new Error("LATCHLOG_GPG must name GnuPG, and not this program");
   const gpg = env.LATCHLOG_GPG || "gpg";
   const { status, error } = spawnSync(gpg, args, {

@@ -8,14 +8,14 @@ import type { Connection } from "../engine/protocol/connection.js";
 import { defaultTenant } from "../engine/protocol/messages.js";
 import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
 
-type Keys = Following<ReturnType<typeof apiKeyIndex.reads>>;
+type ApiKeyFollower = Following<ReturnType<typeof apiKeyIndex.reads>>;
 
 /** The API keys that a host's own routes check. One follower serves all tenants, so no request can add another. */
 export class ApiKeyAccess {
-  readonly gate: ApiKeyAuthenticator;
+  readonly authenticator: ApiKeyAuthenticator;
   private readonly usage: UsageReporter;
   /** Loaded for the first request that brings a key: most hosts never see one. */
-  private keys: Promise<Keys> | undefined;
+  private keys: Promise<ApiKeyFollower> | undefined;
   private isClosed = false;
 
   constructor(
@@ -23,13 +23,13 @@ export class ApiKeyAccess {
     commands: CommandClient,
   ) {
     this.usage = new UsageReporter(commands, () => connection.now());
-    this.gate = new ApiKeyAuthenticator(
-      { verifyFresh: async (secret) => (await this.followed()).verifyFresh(secret) },
+    this.authenticator = new ApiKeyAuthenticator(
+      { verifyFresh: async (secret) => (await this.follower()).verifyFresh(secret) },
       new KeyLimiter(commands, { leaseShare: defaultLeaseShare }),
     );
   }
 
-  followed(): Promise<Keys> {
+  follower(): Promise<ApiKeyFollower> {
     if (this.isClosed) throw new LatchlogError("unavailable", "this host is stopping");
     this.keys ??= follow(this.connection, apiKeyIndex, { allTenants: true }, defaultTenant, this.usage).catch(
       (cause: unknown) => {

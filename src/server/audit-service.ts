@@ -47,26 +47,26 @@ export async function openAuditService(
     return index ? index.ask(checked) : askForPage({ js, caller: adminCaller }, checked);
   }
 
-  let anchored: Promise<unknown> = Promise.resolve();
-  let next: Promise<Anchor> | undefined;
+  let previousAnchor: Promise<unknown> = Promise.resolve();
+  let nextAnchor: Promise<Anchor> | undefined;
   /** One at a time, and all who ask meanwhile share the next: however many they are, commands go on. */
   function anchor(): Promise<Anchor> {
-    next ??= anchored.then(() => {
-      next = undefined;
+    nextAnchor ??= previousAnchor.then(() => {
+      nextAnchor = undefined;
       return anchorNow(js, options);
     });
-    anchored = next.catch(ignore);
-    return next;
+    previousAnchor = nextAnchor.catch(ignore);
+    return nextAnchor;
   }
 
-  function listen(verb: Verb, answer: (caller: string, message: Msg) => Promise<unknown>): void {
+  function listen(verb: Verb, handler: (caller: string, message: Msg) => Promise<unknown>): void {
     js.nats.subscribe(js.names.subject("audit", "*", verb), {
       queue: "hosts",
       callback(error, message) {
         if (error) return logger?.warn({ cause: error.message }, `cannot take audit ${verb} requests`);
         const caller = js.names.callerIn(message.subject);
         if (isInbox(message.reply ?? "", caller, "direct"))
-          respond(message, answer(caller, message)).catch(ignore);
+          respond(message, handler(caller, message)).catch(ignore);
       },
     });
   }
@@ -114,12 +114,12 @@ async function anchorNow(
   return takeAnchor(js, deployment, groups, signing);
 }
 
-async function respond(message: Msg, answer: Promise<unknown>): Promise<void> {
+async function respond(message: Msg, response: Promise<unknown>): Promise<void> {
   const failure = (error: unknown): AuditReply => ({
     ok: false,
     error: { code: error instanceof LatchlogError ? error.code : "internal", message: messageOf(error) },
   });
-  const reply = JSON.stringify(await answer.then((result): AuditReply => ({ ok: true, result }), failure));
+  const reply = JSON.stringify(await response.then((result): AuditReply => ({ ok: true, result }), failure));
   const tooLarge = new LatchlogError(
     "reply_too_large",
     "the answer does not fit in a NATS message; ask for less, or over HTTP",

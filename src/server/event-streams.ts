@@ -15,8 +15,8 @@ export interface StreamRequest {
   readonly secret: string;
   readonly scopes: readonly string[];
   readonly signal: AbortSignal;
-  hangUp(): void;
-  feedOf(tails: SharedTailReaders, tenant: string): Opener<FeedMetadata>;
+  disconnect(): void;
+  openerFor(tailReaders: SharedTailReaders, tenant: string): Opener<FeedMetadata>;
 }
 
 /** Well under the minute after which proxies commonly cut an idle connection. */
@@ -25,7 +25,7 @@ const eventsPerChunk = 32;
 
 /** One host's subscribers by Server-Sent Events. */
 export class EventStreams {
-  private readonly tails: SharedTailReaders;
+  private readonly tailReaders: SharedTailReaders;
   private readonly open = new Set<AbortController>();
   private readonly byTenant = new Map<string, number>();
 
@@ -33,7 +33,7 @@ export class EventStreams {
     connection: Connection,
     private readonly keys: ApiKeyAccess,
   ) {
-    this.tails = new SharedTailReaders(connection);
+    this.tailReaders = new SharedTailReaders(connection);
   }
 
   /** Rejects, before anything is sent, for a key or a starting point that is no good. */
@@ -41,32 +41,32 @@ export class EventStreams {
     secret,
     scopes,
     signal,
-    hangUp,
-    feedOf,
+    disconnect,
+    openerFor,
   }: StreamRequest): Promise<ReadableStream<Uint8Array>> {
-    const keys = await this.keys.followed();
-    const { tenant } = admit(await keys.verifyFresh(secret), scopes);
-    const feed = feedOf(this.tails, tenant);
+    const keys = await this.keys.follower();
+    const { tenant } = authorize(await keys.verifyFresh(secret), scopes);
+    const openFeed = openerFor(this.tailReaders, tenant);
     signal.throwIfAborted();
-    const life = this.seat(tenant);
-    signal.addEventListener("abort", () => life.abort());
-    const chunks = chunksOf(feed(life.signal), () => admit(keys.verify(secret), scopes));
-    life.signal.addEventListener("abort", () => void chunks.return(undefined).catch(ignore));
+    const lifetime = this.reserveSlot(tenant);
+    signal.addEventListener("abort", () => lifetime.abort());
+    const chunks = chunksOf(openFeed(lifetime.signal), () => authorize(keys.verify(secret), scopes));
+    lifetime.signal.addEventListener("abort", () => void chunks.return(undefined).catch(ignore));
     try {
-      return streamOf((await chunks.next()).value ?? "", chunks, life, hangUp);
+      return streamOf((await chunks.next()).value ?? "", chunks, lifetime, disconnect);
     } catch (error) {
-      life.abort();
+      lifetime.abort();
       throw error;
     }
   }
 
   close(): void {
-    this.tails.close();
-    for (const life of this.open) life.abort();
+    this.tailReaders.close();
+    for (const lifetime of this.open) lifetime.abort();
   }
 
   /** Aborting it gives the seat up. */
-  private seat(tenant: string): AbortController {
+  private reserveSlot(tenant: string): AbortController {
     const { open, byTenant } = this;
     const count = (step: number): void => {
       const streams = (byTenant.get(tenant) ?? 0) + step;
@@ -77,21 +77,21 @@ export class EventStreams {
       open.size >= serverLimits.feedStreams ||
       (byTenant.get(tenant) ?? 0) >= serverLimits.feedTenantStreams
     ) {
-      const most = `${serverLimits.feedStreams} streams, and ${serverLimits.feedTenantStreams} of one tenant`;
-      throw new LatchlogError("overloaded", `this host serves at most ${most}`);
+      const limit = `${serverLimits.feedStreams} streams, and ${serverLimits.feedTenantStreams} of one tenant`;
+      throw new LatchlogError("overloaded", `this host serves at most ${limit}`);
     }
-    const life = new AbortController();
-    open.add(life);
+    const lifetime = new AbortController();
+    open.add(lifetime);
     count(1);
-    life.signal.addEventListener("abort", () => {
-      open.delete(life);
+    lifetime.signal.addEventListener("abort", () => {
+      open.delete(lifetime);
       count(-1);
     });
-    return life;
+    return lifetime;
   }
 }
 
-function admit(verdict: KeyVerdict, scopes: readonly string[]): VerifiedKey {
+function authorize(verdict: KeyVerdict, scopes: readonly string[]): VerifiedKey {
   if (!verdict.valid) {
     const { code, message } = refusalOf(verdict).body.error;
     throw new LatchlogError(code, message);
@@ -109,8 +109,8 @@ async function* chunksOf(
   for await (const { events, cursor } of batches) {
     for (let from = 0; from < events.length; from += eventsPerChunk) {
       assertAllowed();
-      const some = events.slice(from, from + eventsPerChunk);
-      yield some.map((event) => `id: ${event.cursor}\ndata: ${JSON.stringify(event)}\n\n`).join("");
+      const chunkEvents = events.slice(from, from + eventsPerChunk);
+      yield chunkEvents.map((event) => `id: ${event.cursor}\ndata: ${JSON.stringify(event)}\n\n`).join("");
       sentAt = performance.now();
     }
     assertAllowed();
@@ -125,43 +125,43 @@ async function* chunksOf(
 function streamOf(
   first: string,
   rest: AsyncGenerator<string, undefined>,
-  life: AbortController,
-  hangUp: () => void,
+  lifetime: AbortController,
+  disconnect: () => void,
 ): ReadableStream<Uint8Array> {
-  let stall: NodeJS.Timeout | undefined;
+  let stallTimer: NodeJS.Timeout | undefined;
   let isCancelled = false;
-  function offer(controller: ReadableStreamDefaultController<Uint8Array>, chunk: string): void {
+  function enqueue(controller: ReadableStreamDefaultController<Uint8Array>, chunk: string): void {
     controller.enqueue(Buffer.from(chunk));
-    stall = setTimeout(() => {
-      life.abort();
-      hangUp();
+    stallTimer = setTimeout(() => {
+      lifetime.abort();
+      disconnect();
     }, serverLimits.feedStallMs).unref();
   }
   return new ReadableStream(
     {
-      start: (controller) => offer(controller, first),
+      start: (controller) => enqueue(controller, first),
       async pull(controller) {
-        clearTimeout(stall);
+        clearTimeout(stallTimer);
         const { value, done } = await rest
           .next()
-          .catch((error: unknown) => ({ value: farewell(error), done: true }));
+          .catch((error: unknown) => ({ value: endEvent(error), done: true }));
         if (isCancelled) return;
-        if (!done) return offer(controller, value ?? "");
+        if (!done) return enqueue(controller, value ?? "");
         if (value !== undefined) controller.enqueue(Buffer.from(value));
         controller.close();
-        life.abort();
+        lifetime.abort();
       },
       cancel() {
         isCancelled = true;
-        clearTimeout(stall);
-        life.abort();
+        clearTimeout(stallTimer);
+        lifetime.abort();
       },
     },
     { highWaterMark: 0 },
   );
 }
 
-function farewell(error: unknown): string {
+function endEvent(error: unknown): string {
   const { code, message } =
     error instanceof LatchlogError ? error : { code: "internal", message: "the feed failed" };
   return `event: end\ndata: ${JSON.stringify({ code, message })}\n\n`;

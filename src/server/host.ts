@@ -30,7 +30,7 @@ import { Traffic } from "./console/traffic.js";
 import { EventStreams } from "./event-streams.js";
 import { limitAnonymous } from "./limit-anonymous.js";
 import { Metrics } from "./metrics.js";
-import { AddressRule } from "./webhooks/addresses.js";
+import { AddressRule } from "./webhooks/address-rule.js";
 import { backfill } from "./webhooks/backfill.js";
 import { HttpTransport } from "./webhooks/http-transport.js";
 
@@ -74,38 +74,38 @@ export interface RunningHost {
   /** In Prometheus's text format. */
   metrics(): Promise<string>;
   readonly eventStreams: Pick<EventStreams, "start">;
-  readonly keyGate: Pick<ApiKeyAuthenticator, "admit">;
+  readonly apiKeyAuthenticator: Pick<ApiKeyAuthenticator, "admit">;
   readonly console: ConsoleService;
   /** Sends as `admin`, for the routes behind the admin token. */
   readonly admin: Pick<Latch, "send">;
   /** Sends as `_http`, for the routes that anyone may call, so that the log does not name `admin` for them. */
-  sendForVisitor(request: Request): Promise<FollowUpReply>;
+  sendAnonymously(request: Request): Promise<FollowUpReply>;
   /** Hands its partitions to the other hosts, if there are any, and disconnects. */
   stop(): Promise<void>;
 }
 
-const silent: Logger = { info: ignore, warn: ignore, error: ignore };
+const silentLogger: Logger = { info: ignore, warn: ignore, error: ignore };
 
 /** Joins a deployment on an existing NATS, or founds one. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
-  const { masterKey, region, snapshotAfterBytes, logger = silent } = options;
-  const outlet = new HttpTransport(
+  const { masterKey, region, snapshotAfterBytes, logger = silentLogger } = options;
+  const transport = new HttpTransport(
     new AddressRule(options.webhookAllow),
-    (stretch) => backfill(js, stretch),
+    (range) => backfill(js, range),
     logger,
   );
-  const asServed = new Map<Actor, Actor>([
+  const configuredActors = new Map<Actor, Actor>([
     [records, recordsWith(options.families)],
-    [integration, integrationUsing(outlet)],
+    [integration, integrationUsing(transport)],
   ]);
   const actors = new Set([...builtInActors, ...(options.actors ?? [])]);
-  const registry = new Registry(Array.from(actors, (actor) => asServed.get(actor) ?? actor));
+  const registry = new Registry(Array.from(actors, (actor) => configuredActors.get(actor) ?? actor));
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new SubjectNames(options.namespace));
-  const undo: (() => Promise<void>)[] = [() => js.nats.close()];
+  const cleanups: (() => Promise<void>)[] = [() => js.nats.close()];
   const stop = async (): Promise<void> => {
-    for (const step of undo.toReversed()) await step();
+    for (const cleanup of cleanups.toReversed()) await cleanup();
   };
   try {
     const { lostQueues, ...provisioned } = await provision(
@@ -124,9 +124,9 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       logger.warn({ replicas }, `${risk}; set --replicas to raise the number, or to confirm it`);
     }
     const connection = await js.retry(() => Connection.open(js, hostCaller));
-    undo.push(() => connection.close());
+    cleanups.push(() => connection.close());
     const grants = await js.retry(() => follow(connection, grantIndex, {}, grantsTenant));
-    undo.push(() => grants.close());
+    cleanups.push(() => grants.close());
     const authorize: Authorize = (caller, tenant, actor, command) => {
       if (caller === adminCaller) return true;
       try {
@@ -138,7 +138,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     };
     const traffic = new Traffic(() => connection.now());
     const [plans, metrics] = [new ShardPlanCache(connection), new Metrics(traffic)];
-    undo.push(() => plans.close());
+    cleanups.push(() => plans.close());
     await plans.load();
     const host = await Host.start({
       ...provisioned,
@@ -152,8 +152,8 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       region,
       snapshotAfterBytes,
     });
-    undo.push(
-      async () => outlet.close(),
+    cleanups.push(
+      async () => transport.close(),
       () => host.stop(),
     );
     const trouble = (): string | undefined =>
@@ -164,16 +164,16 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       { tenant: defaultTenant, lane: "direct", timeoutMs: 20_000 },
       new ShardPlanCache(asAdmin),
     );
-    undo.splice(1, 0, () => asAdmin.close());
+    cleanups.splice(1, 0, () => asAdmin.close());
     const keys = new ApiKeyAccess(connection, commands);
     const eventStreams = new EventStreams(connection, keys);
-    undo.push(() => {
+    cleanups.push(() => {
       eventStreams.close();
       return keys.close();
     });
     const sources = { connection, commands, registry, traffic, planHints: plans.hints };
-    const desk = new ConsoleService({ ...sources, hostId: host.id, nats: options.nats });
-    undo.push(() => desk.close());
+    const consoleService = new ConsoleService({ ...sources, hostId: host.id, nats: options.nats });
+    cleanups.push(() => consoleService.close());
     const ready = host.settled().then(() =>
       js
         .retry(() => recordWrittenGroups(js, log))
@@ -186,15 +186,15 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
     return {
       id: host.id,
       deployment: deploymentName(provisioned.deployment),
-      console: desk,
+      console: consoleService,
       eventStreams,
-      keyGate: keys.gate,
+      apiKeyAuthenticator: keys.authenticator,
       ready,
       failed: host.failed,
       trouble,
       metrics: () => metrics.render(host.status(), host.unowned.length),
-      admin: { send: (request, how = {}) => commands.send(request, how, (reply) => reply) },
-      sendForVisitor: limitAnonymous((request) => host.sendAs("_http", request)),
+      admin: { send: (request, sendOptions = {}) => commands.send(request, sendOptions, (reply) => reply) },
+      sendAnonymously: limitAnonymous((request) => host.sendAs("_http", request)),
       stop,
     };
   } catch (error) {

@@ -31,20 +31,22 @@ export function rotateOnNats(
   nats: NatsOptions,
   namespace: string | undefined,
   keys: MasterKeys,
-  watching?: RewrapWatch,
+  watch?: RewrapWatch,
 ): Promise<Rotated> {
-  return connected(nats, namespace, async (js) => {
+  return withJetStream(nats, namespace, async (js) => {
     await assertRotatable(js, keys);
     const fingerprint = fingerprintOf(keys.masterKey);
     const connection = await Connection.open(js, hostCaller);
     try {
       const { hosts } = await gatherStatus(connection);
-      const lacking = hosts.filter(({ masterKeys }) => !masterKeys.includes(fingerprint)).map(({ id }) => id);
-      if (lacking.length > 0) {
-        const problem = `these hosts lack the new master key: ${lacking.join(", ")}`;
+      const hostsWithoutKey = hosts
+        .filter(({ masterKeys }) => !masterKeys.includes(fingerprint))
+        .map(({ id }) => id);
+      if (hostsWithoutKey.length > 0) {
+        const problem = `these hosts lack the new master key: ${hostsWithoutKey.join(", ")}`;
         throw new LatchlogError("hosts_not_ready", `${problem}; restart each with both keys first`);
       }
-      return { ...(await rewrapKeyring(js, keys, watching)), fingerprint };
+      return { ...(await rewrapKeyring(js, keys, watch)), fingerprint };
     } finally {
       await connection.close();
     }
@@ -52,7 +54,7 @@ export function rotateOnNats(
 }
 
 /** Gives a data folder, which no server may be using, a new master key. All of its namespaces share it. */
-export async function rotateInFolder(folder: string, watching?: RewrapWatch): Promise<Rotated> {
+export async function rotateInFolder(folder: string, watch?: RewrapWatch): Promise<Rotated> {
   const dataDir = resolve(folder);
   if (!existsSync(join(dataDir, "nats", "jetstream"))) {
     throw new LatchlogError(
@@ -75,8 +77,8 @@ export async function rotateInFolder(folder: string, watching?: RewrapWatch): Pr
     const keys = { masterKey: await ensureNextMasterKey(dataDir), previousMasterKey };
     const parts: Rewrapped[] = [];
     for (const namespace of namespaces) {
-      await connected(nats, namespace, async (js) => {
-        if (await findDeployment(js)) parts.push(await rewrapKeyring(js, keys, watching));
+      await withJetStream(nats, namespace, async (js) => {
+        if (await findDeployment(js)) parts.push(await rewrapKeyring(js, keys, watch));
       });
     }
     return {
@@ -92,7 +94,7 @@ export async function rotateInFolder(folder: string, watching?: RewrapWatch): Pr
 
 /** The namespaces that have a meta or key stream. */
 export function namespacesOn(nats: NatsOptions): Promise<string[]> {
-  return connected(nats, undefined, async (js) => {
+  return withJetStream(nats, undefined, async (js) => {
     const namespaces: string[] = [];
     for await (const stream of js.manager.streams.names()) {
       namespaces.push(...(/^[a-z][a-z0-9-]*(?=_(?:key|meta)$)/.exec(stream) ?? []));
@@ -101,7 +103,7 @@ export function namespacesOn(nats: NatsOptions): Promise<string[]> {
   });
 }
 
-async function connected<T>(
+async function withJetStream<T>(
   nats: NatsOptions,
   namespace: string | undefined,
   work: (js: JetStream) => Promise<T>,

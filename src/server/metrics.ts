@@ -11,16 +11,16 @@ import type { RoutedCommand } from "../engine/state/context.js";
 import type { Traffic } from "./console/traffic.js";
 import { serverLimits } from "./limits.js";
 
-const seconds = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
+const durationBuckets = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
 
 /** Lets through the first so many values of a label that callers choose, and calls the rest `other`. */
-class Bounded {
+class BoundedLabel {
   private readonly seen = new Set<string>();
 
-  constructor(private readonly most: number) {}
+  constructor(private readonly maxValues: number) {}
 
   of(value: string): string {
-    if (this.seen.size < this.most) this.seen.add(value);
+    if (this.seen.size < this.maxValues) this.seen.add(value);
     return this.seen.has(value) ? value : "other";
   }
 }
@@ -34,21 +34,21 @@ interface Tally {
   readonly shards: Map<string, Map<number, number>>;
 }
 
-const tallyKeys = 200;
+const maxTallyKeys = 200;
 
 /** One host's figures, for Prometheus. `docs/reference/metrics.md` lists them. */
 export class Metrics implements HostMetrics {
   private readonly registry = new Registry();
   private readonly tallies = new Map<Actor, Map<string, Tally>>();
-  private readonly codes = new Bounded(serverLimits.metricCodes);
-  private readonly shards = new Bounded(serverLimits.metricLabels);
-  private readonly projections = new Bounded(serverLimits.metricProjections);
+  private readonly codes = new BoundedLabel(serverLimits.metricCodes);
+  private readonly shards = new BoundedLabel(serverLimits.metricLabels);
+  private readonly projections = new BoundedLabel(serverLimits.metricProjections);
 
   private readonly duration = this.histogram(
     "command_duration_seconds",
     "From arrival at the partition to the reply",
     ["actor", "region"],
-    seconds,
+    durationBuckets,
   );
   private readonly commands = this.counter("commands_total", "Commands decided", [
     "actor",
@@ -84,7 +84,7 @@ export class Metrics implements HostMetrics {
     "commit_duration_seconds",
     "Signing and storing a commit",
     ["group"],
-    seconds,
+    durationBuckets,
   );
   private readonly takeovers = this.counter("takeovers_total", "Partitions that this host took over", [
     "group",
@@ -120,9 +120,9 @@ export class Metrics implements HostMetrics {
 
   constructor(private readonly traffic: Traffic) {}
 
-  answered(order: RoutedCommand, outcome: string, durationMs: number, result: unknown): void {
-    const { actor, address } = order;
-    this.traffic.count(order, outcome !== "ok", durationMs);
+  answered(routed: RoutedCommand, outcome: string, durationMs: number, result: unknown): void {
+    const { actor, address } = routed;
+    this.traffic.count(routed, outcome !== "ok", durationMs);
     if (actor.name === integration.name && isRecord(result))
       this.abandoned.inc(Number(result.abandoned ?? 0));
     const { partition, shard, tenant } = address;
@@ -133,7 +133,7 @@ export class Metrics implements HostMetrics {
       const counts = tally.shards.get(tenant) ?? new Map<number, number>();
       tally.shards.set(tenant, counts.set(shard.index, (counts.get(shard.index) ?? 0) + 1));
     }
-    if (tally.shards.size + tally.outcomes.size > tallyKeys) this.count(tally);
+    if (tally.shards.size + tally.outcomes.size > maxTallyKeys) this.count(tally);
   }
 
   foundInEarlierGeneration({ actor }: RoutedCommand): void {

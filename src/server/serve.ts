@@ -43,10 +43,10 @@ export interface Server extends Pick<RunningHost, "id" | "deployment" | "failed"
 
 /** Starts a host, HTTP and, unless `nats` is given, a NATS server. Resolves once commands are served. */
 export async function serve(options: ServeOptions = {}): Promise<Server> {
-  const undo: (() => Promise<void>)[] = [];
+  const cleanups: (() => Promise<void>)[] = [];
   let stopped: Promise<void> | undefined;
   const stop = (): Promise<void> => {
-    stopped ??= undo.reduceRight((before, step) => before.finally(step), Promise.resolve());
+    stopped ??= cleanups.reduceRight((before, cleanup) => before.finally(cleanup), Promise.resolve());
     return stopped;
   };
   try {
@@ -60,35 +60,35 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
       namespace,
     } = options;
     const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace });
-    if (embedded) undo.push(embedded.stop);
+    if (embedded) cleanups.push(embedded.stop);
     const adminToken = embedded?.adminToken ?? options.adminToken;
     const routes = allRoutes({ host: () => host ?? stillStarting(), audit: () => audit ?? stillStarting() });
     const app = createApp(routes, { adminToken, logger: options.logger });
     const http = await startHttp(httpAddress, httpPort, app.fetch, options.logger);
-    undo.push(http.close);
+    cleanups.push(http.close);
 
     const masterKey = embedded?.masterKey ?? options.masterKey;
     if (masterKey === undefined)
       throw new LatchlogError("invalid_option", "joining a NATS needs the master key");
-    const next = embedded && (await readNextMasterKey(dataDir));
-    const joining = {
+    const nextMasterKey = embedded && (await readNextMasterKey(dataDir));
+    const hostOptions = {
       ...options,
       nats: options.nats ?? { servers: embedded?.url, ...embedded?.host },
       masterKey,
-      ...(next && { masterKey: next, previousMasterKey: masterKey }),
+      ...(nextMasterKey && { masterKey: nextMasterKey, previousMasterKey: masterKey }),
     };
     if (embedded?.wasUsed)
-      assertHoldsDeployment(dataDir, await namespacesOn(joining.nats), options.namespace);
-    host = await startHost(joining);
-    undo.push(host.stop);
+      assertHoldsDeployment(dataDir, await namespacesOn(hostOptions.nats), options.namespace);
+    host = await startHost(hostOptions);
+    cleanups.push(host.stop);
     if (embedded && !embedded.wasUsed) await embedded.markUsed();
-    audit = await openAuditService(joining, embedded && join(dataDir, "audit"));
-    undo.push(audit.close);
+    audit = await openAuditService(hostOptions, embedded && join(dataDir, "audit"));
+    cleanups.push(audit.close);
 
-    const natsGone = embedded?.exited.then(
+    const natsExited = embedded?.exited.then(
       () => new LatchlogError("nats_exited", "the embedded nats-server has stopped"),
     );
-    const failed = Promise.race(natsGone ? [host.failed, natsGone] : [host.failed]);
+    const failed = Promise.race(natsExited ? [host.failed, natsExited] : [host.failed]);
     const failure = await Promise.race([host.ready, failed]);
     if (failure) throw failure;
     return {
@@ -107,15 +107,19 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
 }
 
 /** A folder that has been used gets a new deployment only in a namespace that was asked for by name. */
-function assertHoldsDeployment(dataDir: string, held: readonly string[], asked: string | undefined): void {
-  if (held.length === 0) {
+function assertHoldsDeployment(
+  dataDir: string,
+  existing: readonly string[],
+  requested: string | undefined,
+): void {
+  if (existing.length === 0) {
     const problem = `the data folder ${dataDir} has been used, but its store, ${join(dataDir, "nats")}, has no deployment`;
     const remedy =
       "put the store back, restore a backup with `latchlog restore`, or choose another folder to start afresh";
     throw new LatchlogError("data_lost", `${problem}; ${remedy}`);
   }
-  if (asked !== undefined || held.includes(defaultNamespace)) return;
-  const problem = `the data folder ${dataDir} holds the namespace ${held.join(", ")}, and not ${defaultNamespace}`;
+  if (requested !== undefined || existing.includes(defaultNamespace)) return;
+  const problem = `the data folder ${dataDir} holds the namespace ${existing.join(", ")}, and not ${defaultNamespace}`;
   throw new LatchlogError("wrong_deployment", `${problem}; say which to serve with --namespace`);
 }
 

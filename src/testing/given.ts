@@ -16,40 +16,40 @@ export interface ScenarioOptions {
 
 /** Actors, a clock and a log, in memory. Commands run through the code that a host runs them through. */
 export class Scenario {
-  private readonly stage: InMemoryHost;
+  private readonly host: InMemoryHost;
 
   constructor({ actors = [], now = startTime }: ScenarioOptions = {}) {
-    this.stage = new InMemoryHost(now);
-    for (const actor of actors) this.stage.registry.add(actor);
+    this.host = new InMemoryHost(now);
+    for (const actor of actors) this.host.registry.add(actor);
   }
 
   get now(): number {
-    return this.stage.now;
+    return this.host.now;
   }
 
   /** The audit log so far. */
   get entries(): readonly TimedEntry[] {
-    return this.stage.entries;
+    return this.host.entries;
   }
 
   /** The story of one key of an actor. */
   of<A extends Actor>(actor: A, cast: string | Cast = {}): Story<A> {
-    return new Story(this.stage, actor, typeof cast === "string" ? { key: cast } : cast);
+    return new Story(this.host, actor, typeof cast === "string" ? { key: cast } : cast);
   }
 
   /** Moves the clock. Timers fire at their time, and keys expire. */
   after(ms: number): this {
-    for (const order of this.stage.advance(ms)) this.stage.send(order);
+    for (const routed of this.host.advance(ms)) this.host.send(routed);
     return this;
   }
 
   snapshot(): Snapshot {
-    return { tables: this.stage.store.snapshot(), entries: this.stage.entries.length };
+    return { tables: this.host.store.snapshot(), entries: this.host.entries.length };
   }
 
   /** The reads of a projection that has folded the events so far. They go by the scenario's clock. */
   project<R extends Reads, Model>(projection: Projection<R, Model>, options: ProjectOptions = {}): R {
-    return project(this.stage, projection, options);
+    return project(this.host, projection, options);
   }
 }
 

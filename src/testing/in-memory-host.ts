@@ -25,7 +25,7 @@ import {
 import { execute, type Outcome, unrecorded } from "../engine/state/execute.js";
 import { countKeys } from "../engine/state/key-counts.js";
 import { dueTimer, Store } from "../engine/state/store.js";
-import { MemoryVault } from "./vault.js";
+import { MemoryVault } from "./memory-vault.js";
 
 /** An entry, and the time of the commit that would hold it. */
 export interface TimedEntry extends Entry {
@@ -51,28 +51,28 @@ export class InMemoryHost implements ExecutionContext {
   }
 
   stateAt(actor: Actor, address: Address): unknown {
-    const state = new ShardContext(this, history(actor, address, []), this.now, undefined).ownState();
+    const state = new ShardContext(this, givenCommand(actor, address, []), this.now, undefined).ownState();
     return actor.per === "shard" ? state : copyOf(state);
   }
 
   /** Stores events as a command's would be, so they must fit their schemas and the lifecycle. */
-  recall(actor: Actor, address: Address, events: readonly Event[], time: number): void {
-    const { error } = this.run(history(actor, address, events), undefined, time);
+  applyGiven(actor: Actor, address: Address, events: readonly Event[], time: number): void {
+    const { error } = this.run(givenCommand(actor, address, events), undefined, time);
     if (error !== undefined) throw new LatchlogError(error.code, `the given events: ${error.message}`);
   }
 
-  send(order: RoutedCommand): Outcome {
-    const prepared = this.prepare(order);
-    if (!(prepared instanceof Promise)) return this.run(order, prepared, this.now);
+  send(routed: RoutedCommand): Outcome {
+    const prepared = this.prepare(routed);
+    if (!(prepared instanceof Promise)) return this.run(routed, prepared, this.now);
     prepared.catch(() => {});
     throw new LatchlogError(
       "invalid_test",
-      `${order.actor.name}.${order.commandName} prepares asynchronously; await whenAsync() or afterAsync()`,
+      `${routed.actor.name}.${routed.commandName} prepares asynchronously; await whenAsync() or afterAsync()`,
     );
   }
 
-  async sendAsync(order: RoutedCommand): Promise<Outcome> {
-    return this.run(order, await this.prepare(order), this.now);
+  async sendAsync(routed: RoutedCommand): Promise<Outcome> {
+    return this.run(routed, await this.prepare(routed), this.now);
   }
 
   /** Moves the clock, stopping at each timer on the way. The caller sends what is yielded. */
@@ -91,13 +91,13 @@ export class InMemoryHost implements ExecutionContext {
       this.now = Math.max(this.now, at);
       const timer = dueTimer(table, key, this.now);
       if (timer === undefined) continue;
-      yield this.orderFor(table.actor, this.router.addressOf(table.actor, table.tenant, key), timer);
+      yield this.timerCommand(table.actor, this.router.addressOf(table.actor, table.tenant, key), timer);
     }
     this.now = end;
     this.store.sweep(end, Infinity);
   }
 
-  private orderFor(
+  private timerCommand(
     actor: Actor,
     address: Address,
     { command: commandName, data = {} }: Timer,
@@ -113,9 +113,9 @@ export class InMemoryHost implements ExecutionContext {
     return { id: this.nextId(), caller: "_timer", actor, commandName, command, address, input, digest: "" };
   }
 
-  private prepare(order: RoutedCommand): unknown {
-    const { actor, command, address, caller, input } = order;
-    const { find, some, stateOf } = new ShardContext(this, order, this.now, undefined);
+  private prepare(routed: RoutedCommand): unknown {
+    const { actor, command, address, caller, input } = routed;
+    const { find, some, stateOf } = new ShardContext(this, routed, this.now, undefined);
     return command.prepare?.(input, {
       ...this.vault.of(address.tenant),
       topology: this.topology(address.tenant),
@@ -129,17 +129,17 @@ export class InMemoryHost implements ExecutionContext {
       signal: AbortSignal.timeout(limits.prepareMs),
       find,
       some,
-      send: (followUp) => this.sendFor(order, followUp),
+      send: (followUp) => this.sendFollowUp(routed, followUp),
     });
   }
 
-  private async sendFor(cause: RoutedCommand, followUp: FollowUp): Promise<FollowUpReply> {
-    const order = orRefusal(() => this.orderFrom(cause, followUp));
-    const { error, result } = "command" in order ? await this.sendAsync(order) : order;
+  private async sendFollowUp(cause: RoutedCommand, followUp: FollowUp): Promise<FollowUpReply> {
+    const routed = tryAdmit(() => this.followUpCommand(cause, followUp));
+    const { error, result } = "command" in routed ? await this.sendAsync(routed) : routed;
     return error ? { ok: false, error } : { ok: true, result: copyOf({ ...result }) };
   }
 
-  private orderFrom(cause: RoutedCommand, followUp: FollowUp): RoutedCommand {
+  private followUpCommand(cause: RoutedCommand, followUp: FollowUp): RoutedCommand {
     const envelope = checkEnvelope(
       asSent({ ...followUp, tenant: followUp.tenant ?? cause.address.tenant }, ""),
     );
@@ -164,19 +164,19 @@ export class InMemoryHost implements ExecutionContext {
     };
   }
 
-  private run(order: RoutedCommand, prepared: unknown, time: number): Outcome {
-    const outcome = execute(this, order, time, prepared);
+  private run(routed: RoutedCommand, prepared: unknown, time: number): Outcome {
+    const outcome = execute(this, routed, time, prepared);
     if (outcome.entry !== undefined) this.entries.push({ ...JSON.parse(outcome.entry.json), time });
     // A host does not check the built-in actors' states, so their tests must.
-    const isUnchecked = isPure(order.actor) && order.actor.per !== "shard";
-    const state = isUnchecked ? this.stateAt(order.actor, order.address) : undefined;
-    if (state !== undefined) assertPlainJson(state, `${order.actor.name}'s state`);
+    const isUnchecked = isPure(routed.actor) && routed.actor.per !== "shard";
+    const state = isUnchecked ? this.stateAt(routed.actor, routed.address) : undefined;
+    if (state !== undefined) assertPlainJson(state, `${routed.actor.name}'s state`);
     return outcome;
   }
 }
 
 /** The order, or else the refusal that a host would give to a command which it cannot admit. */
-export function orRefusal(admit: () => RoutedCommand): RoutedCommand | Outcome {
+export function tryAdmit(admit: () => RoutedCommand): RoutedCommand | Outcome {
   try {
     return admit();
   } catch (error) {
@@ -185,7 +185,7 @@ export function orRefusal(admit: () => RoutedCommand): RoutedCommand | Outcome {
   }
 }
 
-function history(actor: Actor, address: Address, events: readonly Event[]): RoutedCommand {
+function givenCommand(actor: Actor, address: Address, events: readonly Event[]): RoutedCommand {
   const given: Command = command.upsert({ input: z.unknown(), decide: () => accept(...events) });
   return {
     id: "given",

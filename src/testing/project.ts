@@ -22,7 +22,7 @@ export interface ProjectOptions {
 
 /** Folds what has happened so far. Later events arrive only when a read asks to catch up. */
 export function project<R extends Reads, Model>(
-  stage: InMemoryHost,
+  host: InMemoryHost,
   projection: Projection<R, Model>,
   { tenant = "default", allTenants = false, from, isFresh = () => true }: ProjectOptions,
 ): R {
@@ -48,8 +48,8 @@ export function project<R extends Reads, Model>(
 
   let applied = from?.entries ?? 0;
   function catchUp(): void {
-    stage.entries.slice(applied).filter(isFollowed).forEach(apply);
-    applied = stage.entries.length;
+    host.entries.slice(applied).filter(isFollowed).forEach(apply);
+    applied = host.entries.length;
   }
 
   const freshness: Freshness = {
@@ -62,7 +62,7 @@ export function project<R extends Reads, Model>(
       freshness.assertFresh();
       catchUp();
     },
-    now: () => stage.now,
+    now: () => host.now,
   };
   from?.tables.filter(isFollowed).forEach(seed);
   catchUp();

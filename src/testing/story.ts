@@ -12,7 +12,7 @@ import { type Address, mintKey } from "../engine/routing/router.js";
 import { shardIn } from "../engine/routing/shard-map.js";
 import type { RoutedCommand } from "../engine/state/context.js";
 import type { Outcome } from "../engine/state/execute.js";
-import { type InMemoryHost, orRefusal } from "./in-memory-host.js";
+import { type InMemoryHost, tryAdmit } from "./in-memory-host.js";
 
 type CommandName<A extends Actor> = keyof A["commands"] & string;
 type InputOf<C> = C extends { input: infer Input extends z.ZodType } ? z.input<Input> : never;
@@ -34,28 +34,28 @@ export class Story<A extends Actor, R = unknown> {
   private readonly tenant: string;
   private readonly caller: string;
   private address: Address | undefined;
-  private named: string | undefined;
-  private last: Outcome | undefined;
+  private knownKey: string | undefined;
+  private lastOutcome: Outcome | undefined;
   /** A per-shard actor's shard follows from a command's data, so its history waits for one. */
-  private readonly unplaced: { events: Event[]; time: number }[] = [];
+  private readonly pendingGiven: { events: Event[]; time: number }[] = [];
 
   constructor(
-    private readonly stage: InMemoryHost,
+    private readonly host: InMemoryHost,
     private readonly actor: A,
     { key, tenant = "default", caller = "test" }: Cast,
   ) {
-    stage.registry.add(actor);
-    this.named = key;
+    host.registry.add(actor);
+    this.knownKey = key;
     this.tenant = tenant;
     this.caller = caller;
   }
 
   get key(): string {
-    return this.place().key;
+    return this.resolveAddress().key;
   }
 
   get state(): StateOf<A> | undefined {
-    return typed(this.stage.stateAt(this.actor, this.place()));
+    return typed(this.host.stateAt(this.actor, this.resolveAddress()));
   }
 
   /** The result of the last command, which must have been accepted. */
@@ -71,9 +71,9 @@ export class Story<A extends Actor, R = unknown> {
 
   given(...events: Event[]): this {
     if (events.length === 0) return this;
-    if (this.address === undefined && this.isPlacedByData())
-      this.unplaced.push({ events, time: this.stage.now });
-    else this.stage.recall(this.actor, this.place(), events, this.stage.now);
+    if (this.address === undefined && this.isShardedByData())
+      this.pendingGiven.push({ events, time: this.host.now });
+    else this.host.applyGiven(this.actor, this.resolveAddress(), events, this.host.now);
     return this;
   }
 
@@ -83,8 +83,8 @@ export class Story<A extends Actor, R = unknown> {
     ...data: Data<A["commands"][Name]>
   ): Story<A, ResultOf<A["commands"][Name]>>;
   when(name: string, data: unknown = {}): Story<A> {
-    const order = this.orderFor(name, data);
-    this.last = "command" in order ? this.stage.send(order) : order;
+    const routed = this.admit(name, data);
+    this.lastOutcome = "command" in routed ? this.host.send(routed) : routed;
     return this;
   }
 
@@ -94,20 +94,20 @@ export class Story<A extends Actor, R = unknown> {
     ...data: Data<A["commands"][Name]>
   ): Promise<Story<A, ResultOf<A["commands"][Name]>>>;
   async whenAsync(name: string, data: unknown = {}): Promise<Story<A>> {
-    const order = this.orderFor(name, data);
-    this.last = "command" in order ? await this.stage.sendAsync(order) : order;
+    const routed = this.admit(name, data);
+    this.lastOutcome = "command" in routed ? await this.host.sendAsync(routed) : routed;
     return this;
   }
 
   /** Moves the clock, for every story of the scenario. Timers fire at their time, and keys expire. */
   after(ms: number): this {
-    for (const order of this.stage.advance(ms)) this.stage.send(order);
+    for (const routed of this.host.advance(ms)) this.host.send(routed);
     return this;
   }
 
   /** `after`, where a timer's command has an asynchronous `prepare` step. */
   async afterAsync(ms: number): Promise<this> {
-    for (const order of this.stage.advance(ms)) await this.stage.sendAsync(order);
+    for (const routed of this.host.advance(ms)) await this.host.sendAsync(routed);
     return this;
   }
 
@@ -143,67 +143,67 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  private orderFor(commandName: string, data: unknown): RoutedCommand | Outcome {
-    const { actor, caller, tenant, stage } = this;
-    const id = stage.nextId();
-    const order = orRefusal(() => {
+  private admit(commandName: string, data: unknown): RoutedCommand | Outcome {
+    const { actor, caller, tenant, host } = this;
+    const id = host.nextId();
+    const routed = tryAdmit(() => {
       const command = commandOf(actor, commandName);
       const sent = checkEnvelope({ actor: actor.name, command: commandName, data }).data;
       checkBeforeSending(command, sent);
       const input = parseOrThrow(command.input, asJson(sent), "data", "invalid_input");
       const key = this.keyFor(command, input);
-      const address = stage.router.route(actor, command, { id, caller, tenant, key }, () => input);
+      const address = host.router.route(actor, command, { id, caller, tenant, key }, () => input);
       return { id, caller, actor, commandName, command, address, input, digest: "" };
     });
-    if ("command" in order && order.command.kind !== "search") this.settleAt(order.address);
-    return order;
+    if ("command" in routed && routed.command.kind !== "search") this.setAddress(routed.address);
+    return routed;
   }
 
   private keyFor(command: Command, input: unknown): string | undefined {
-    if (command.keyedBy) return derivedKey(command, input, this.stage.vault.of(this.tenant));
+    if (command.keyedBy) return derivedKey(command, input, this.host.vault.of(this.tenant));
     if (command.kind === "search") return undefined;
-    return this.actor.per === "key" && command.kind !== "create" ? this.key : this.named;
+    return this.actor.per === "key" && command.kind !== "create" ? this.key : this.knownKey;
   }
 
-  private place(): Address {
+  private resolveAddress(): Address {
     if (this.address !== undefined) return this.address;
-    if (this.isPlacedByData()) {
+    if (this.isShardedByData()) {
       throw new LatchlogError(
         "invalid_test",
         `${this.actor.name} has no shard until a command is sent to it`,
       );
     }
-    const { actor, caller, tenant, stage } = this;
-    const shard = shardIn(stage.router.defaultPlan.generations[0], actor.name, "", "");
+    const { actor, caller, tenant, host } = this;
+    const shard = shardIn(host.router.defaultPlan.generations[0], actor.name, "", "");
     const key =
-      actor.per === "key" ? (this.named ?? mintKey(actor, shard, { caller, id: stage.nextId() }, 0)) : "";
-    return this.settleAt(stage.router.addressOf(actor, tenant, key));
+      actor.per === "key" ? (this.knownKey ?? mintKey(actor, shard, { caller, id: host.nextId() }, 0)) : "";
+    return this.setAddress(host.router.addressOf(actor, tenant, key));
   }
 
-  private settleAt(address: Address): Address {
+  private setAddress(address: Address): Address {
     this.address = address;
-    if (this.actor.per === "key") this.named = address.key;
-    for (const { events, time } of this.unplaced.splice(0))
-      this.stage.recall(this.actor, address, events, time);
+    if (this.actor.per === "key") this.knownKey = address.key;
+    for (const { events, time } of this.pendingGiven.splice(0))
+      this.host.applyGiven(this.actor, address, events, time);
     return address;
   }
 
-  private isPlacedByData(): boolean {
+  private isShardedByData(): boolean {
     return this.actor.per === "shard" && this.actor.group.placement === "sharded";
   }
 
   private outcome(): Outcome {
-    if (this.last === undefined)
+    if (this.lastOutcome === undefined)
       throw new LatchlogError("invalid_test", "no command has been sent; call when()");
-    return this.last;
+    return this.lastOutcome;
   }
 }
 
 function assertFields(actual: unknown, fields: object): void {
   if (actual === undefined) assert.fail("expected a state, but the key is absent");
-  const held = new Map(Object.entries(Object(actual)));
-  const named = Object.fromEntries(Object.keys(fields).map((field) => [field, held.get(field)]));
-  assert.deepEqual(asJson(named), asJson(fields));
+  const actualFields = new Map(Object.entries(Object(actual)));
+  const selected = Object.fromEntries(Object.keys(fields).map((field) => [field, actualFields.get(field)]));
+  assert.deepEqual(asJson(selected), asJson(fields));
 }
 
 /** A value as it would be after the wire or the log. */

@@ -62,11 +62,11 @@ async function replay(flags: ReplayFlags): Promise<void> {
     found = true;
     await printLines(flags.json ? [toJson(entry)] : describe(entry));
   }
-  if (!found && !flags.json && !follow) note(flags, `No entry matches.${await spellingOf(actor)}`);
+  if (!found && !flags.json && !follow) note(flags, `No entry matches.${await spellingHint(actor)}`);
 }
 
 /** To an auditor, a misspelt actor must not look like one to which nothing has happened. */
-async function spellingOf(actor: string | undefined): Promise<string> {
+async function spellingHint(actor: string | undefined): Promise<string> {
   const names = (await import("../../actors/index.js")).builtInActors.map(({ name }) => name);
   if (actor === undefined || names.includes(actor)) return "";
   return ` Is ${quote(actor)} one of your own actors? The built-in ones are ${names.join(", ")}.`;
@@ -77,13 +77,13 @@ function describe(entry: AuditEntry): string[] {
   const heading = [
     formatTime(time),
     subjectOf(`${actor}.${command}`, key),
-    error ? `refused: ${word(error.code)}` : "ok",
-    `by ${word(caller)} in ${word(tenant)}`,
+    error ? `refused: ${quoteIfNeeded(error.code)}` : "ok",
+    `by ${quoteIfNeeded(caller)} in ${quoteIfNeeded(tenant)}`,
     position,
   ];
   const details = [
     error && `reason ${toJson(error.message)}`,
-    correlationId && `correlation ${word(correlationId)}`,
+    correlationId && `correlation ${quoteIfNeeded(correlationId)}`,
     audit && `audit ${toJson(audit)}`,
     ...entry.events.map((event) => {
       const elsewhere = event.actor !== undefined || event.key !== undefined;
@@ -95,33 +95,38 @@ function describe(entry: AuditEntry): string[] {
 }
 
 function subjectOf(name: string, key: string | undefined): string {
-  return key ? `${word(name)} ${word(key)}` : word(name);
+  return key ? `${quoteIfNeeded(name)} ${quoteIfNeeded(key)}` : quoteIfNeeded(name);
 }
 
 /** A key such as `k  ok  by admin` must not read as more of the line. */
-function word(text: string): string {
+function quoteIfNeeded(text: string): string {
   return /^[\w.:@/+=-]+$/.test(text) ? text : toJson(text);
 }
 
 async function state(name: string, given: string | undefined, flags: StateFlags): Promise<void> {
   const key = name === "records" && given?.startsWith("[") ? await rowKeyIn(given) : given;
-  const asked = timeOf(flags.at, "--at");
+  const requestedTime = timeOf(flags.at, "--at");
   const { actors } = await loadDefinitions(flags.actors);
   const { stateAt } = await import("../../tools/audit/read/state.js");
   const progress = new ProgressReporter(flags, "replaying", "commits");
-  const past = await withConnection(flags, (connection, { tenant }) =>
-    stateAt(connection, { actors, actor: name, tenant, key, at: asked }, progress.update.bind(progress)),
+  const result = await withConnection(flags, (connection, { tenant }) =>
+    stateAt(
+      connection,
+      { actors, actor: name, tenant, key, at: requestedTime },
+      progress.update.bind(progress),
+    ),
   ).finally(() => progress.end());
-  const { tenant, at, expiresAt, changedAt, position } = past;
+  const { tenant, at, expiresAt, changedAt, position } = result;
   const what = `${name}${key === undefined ? "" : ` ${quote(key)}`} in ${quote(tenant)}`;
-  if (past.state === undefined) {
-    const why = expiresAt === undefined ? "" : `; it expired at ${formatTime(expiresAt)}`;
-    throw new LatchlogError("not_found", `there was no ${what} at ${formatTime(at)}${why}`);
+  if (result.state === undefined) {
+    const reason = expiresAt === undefined ? "" : `; it expired at ${formatTime(expiresAt)}`;
+    throw new LatchlogError("not_found", `there was no ${what} at ${formatTime(at)}${reason}`);
   }
-  const held = typeof past.state === "object" && past.state !== null ? past.state : { value: past.state };
-  await printValue(flags, past, [
+  const value =
+    typeof result.state === "object" && result.state !== null ? result.state : { value: result.state };
+  await printValue(flags, result, [
     `${what} at ${formatTime(at)}`,
-    ...fields(held).map((line) => `  ${line}`),
+    ...fields(value).map((line) => `  ${line}`),
     ...fields({ "last changed": formatTime(changedAt), position, expires: formatTime(expiresAt) }),
   ]);
 }

@@ -33,9 +33,9 @@ export function addAuditExport(audit: Command): void {
 }
 
 async function run(file: string | undefined, flags: ExportFlags): Promise<void> {
-  const ending = extname(file ?? "").toLowerCase();
-  const format = flags.format ?? formatNames.find((name) => ending === `.${name}`) ?? "jsonl";
-  const filter = await checked(filterOf(flags));
+  const extension = extname(file ?? "").toLowerCase();
+  const format = flags.format ?? formatNames.find((name) => extension === `.${name}`) ?? "jsonl";
+  const filter = await validateFilter(filterOf(flags));
   const path = file === "-" ? undefined : file;
   if (
     format === "archive" &&
@@ -49,20 +49,20 @@ async function run(file: string | undefined, flags: ExportFlags): Promise<void> 
   const onProgress = progress.update.bind(progress);
   if (path === undefined) {
     // On one terminal, the bar would be drawn through the entries.
-    const watching = process.stdout.isTTY ? {} : { onProgress };
-    await writeEntries(flags, format, filter, watching, toOutput).finally(() => progress.end());
+    const watch = process.stdout.isTTY ? {} : { onProgress };
+    await writeEntries(flags, format, filter, watch, toOutput).finally(() => progress.end());
     return;
   }
 
   const { writeWhole } = await import("../../engine/disk/atomic-file.js");
   const signal = interruption();
-  const written = await writeWhole(path, flags, async (draft) => {
-    const watching = { onProgress, signal };
+  const written = await writeWhole(path, flags, async (output) => {
+    const watch = { onProgress, signal };
     if (format !== "archive") {
-      return writeEntries(flags, format, filter, watching, (text) => draft.append(Buffer.from(text)));
+      return writeEntries(flags, format, filter, watch, (text) => output.append(Buffer.from(text)));
     }
     const { writeArchive } = await import("../../tools/audit/verify/archive.js");
-    return withConnection(connectionOf(flags), (connection) => writeArchive(connection, draft, watching));
+    return withConnection(connectionOf(flags), (connection) => writeArchive(connection, output, watch));
   })
     .catch((error: unknown) => {
       throw signal.aborted
@@ -75,7 +75,7 @@ async function run(file: string | undefined, flags: ExportFlags): Promise<void> 
   ]);
 }
 
-async function checked(filter: Filter): Promise<Filter> {
+async function validateFilter(filter: Filter): Promise<Filter> {
   const { checkPageQuery } = await import("../../tools/audit/read/page.js");
   checkPageQuery(filter);
   return filter;
@@ -85,20 +85,20 @@ async function writeEntries(
   flags: ExportFlags,
   format: ExportFlags["format"],
   filter: Filter,
-  watching: RewrapWatch,
+  watch: RewrapWatch,
   write: (text: string) => Promise<void>,
 ): Promise<{ entries: number }> {
   const { readAudit } = await import("../../tools/audit/read/entries.js");
   const { passes } = await import("../../tools/audit/read/record.js");
   const { formats } = await import("./formats.js");
   const { heading, line } = formats[format === "csv" ? "csv" : "jsonl"];
-  const unread: string[] = [];
+  const forbiddenGroups: string[] = [];
   const onNotice = ({ message, ...notice }: AuditNotice): void => {
-    if (notice.kind === "forbidden") unread.push(`"${notice.group}"`);
+    if (notice.kind === "forbidden") forbiddenGroups.push(`"${notice.group}"`);
     else note(flags, message, notice);
   };
   const { tenant, since, until } = filter;
-  const query = { tenant, since, until, actor: filter.action?.split(".")[0], onNotice, ...watching };
+  const query = { tenant, since, until, actor: filter.action?.split(".")[0], onNotice, ...watch };
   let [block, entries]: [string, number] = [heading, 0];
   try {
     for await (const entry of readAudit(query, connectOptionsOf(connectionOf(flags)))) {
@@ -115,9 +115,9 @@ async function writeEntries(
     if (entries > 0) await write(block);
   }
   if (entries === 0) await write(block);
-  watching.signal?.throwIfAborted();
-  if (unread.length === 0) return { entries };
-  const problem = `the export is incomplete: this NATS user may not read ${unread.join(", ")}`;
+  watch.signal?.throwIfAborted();
+  if (forbiddenGroups.length === 0) return { entries };
+  const problem = `the export is incomplete: this NATS user may not read ${forbiddenGroups.join(", ")}`;
   throw new LatchlogError(
     "forbidden",
     `${problem}; use one that reads every group, or narrow it with --action`,

@@ -7,12 +7,12 @@ export type FilterFlags = Omit<ClientFlags, "tenant" | "caller"> &
   Omit<Filter, "since" | "until"> & { readonly since?: string; readonly until?: string };
 
 export function addFilterFlags(command: Command): Command {
-  const meanings = new Map([
+  const descriptions = new Map([
     ["--tenant", "only this tenant's entries (default: all)"],
     ["--caller", "only this caller's entries; LATCHLOG_CALLER says who is asking"],
   ]);
   for (const option of command.options)
-    option.description = meanings.get(option.long ?? "") ?? option.description;
+    option.description = descriptions.get(option.long ?? "") ?? option.description;
   return command
     .optionsGroup("Filters, beside --tenant and --caller:")
     .option("--action <actor.command>", "such as apiKey.revoke, or an actor alone")

@@ -37,13 +37,13 @@ function cellOf(record: AuditRecord, column: keyof AuditRecord): string {
 }
 
 /** Where a formula could begin. A spreadsheet set to semicolons also begins a cell after each of those. */
-const formula = /(^|;)(?=[\s"]*[=+\-@＝＋－＠])/g;
+const formulaStart = /(^|;)(?=[\s"]*[=+\-@＝＋－＠])/g;
 /** What would become a number or a date, and lose its leading zeros or its last digits; and the mark itself. */
-const converted = /^(?:[\s.]*\d[\d\s.,:/%e+-]*$|')/i;
+const autoConverted = /^(?:[\s.]*\d[\d\s.,:/%e+-]*$|')/i;
 
 /** Text that a spreadsheet shows as text. Controls are escaped, so that a row is one line. */
 export function textCell(text: string): string {
-  const shown = printable(text);
-  const marked = (converted.test(shown) ? `'${shown}` : shown).replace(formula, "$1'");
+  const escaped = printable(text);
+  const marked = (autoConverted.test(escaped) ? `'${escaped}` : escaped).replace(formulaStart, "$1'");
   return `"${marked.replaceAll('"', '""')}"`;
 }

@@ -63,17 +63,17 @@ async function fetchPage(flags: QueryFlags): Promise<AuditPage> {
   const { limit, offset, after, wait } = flags;
   const { checkPageQuery } = await import("../../tools/audit/read/page.js");
   const { askForPage } = await import("../../tools/audit/read/audit-client.js");
-  const asked = checkPageQuery({ ...filterOf(flags), limit, offset, after, waitMs: wait ? 1000 : 0 });
+  const pageQuery = checkPageQuery({ ...filterOf(flags), limit, offset, after, waitMs: wait ? 1000 : 0 });
   const progress = new ProgressReporter(flags, "indexing", "commits");
   return withConnection(connectionOf(flags), async (connection) => {
-    let [began, most] = [Number.POSITIVE_INFINITY, 0];
+    let [startedAt, maxBehind] = [Number.POSITIVE_INFINITY, 0];
     for (;;) {
-      const page = await askForPage(connection, asked);
+      const page = await askForPage(connection, pageQuery);
       const { behind, completeBefore, problems } = page;
       // A log that grows meanwhile must not keep this waiting for ever.
-      if (!wait || !behind || problems.length > 0 || completeBefore > began) return page;
-      [began, most] = [Math.min(began, connection.now()), Math.max(most, behind)];
-      progress.update(most - behind, most);
+      if (!wait || !behind || problems.length > 0 || completeBefore > startedAt) return page;
+      [startedAt, maxBehind] = [Math.min(startedAt, connection.now()), Math.max(maxBehind, behind)];
+      progress.update(maxBehind - behind, maxBehind);
     }
   }).finally(() => progress.end());
 }

@@ -55,11 +55,11 @@ async function verify(archive: string | undefined, flags: VerifyFlags): Promise<
   const sum = (field: "commits" | "entries"): number => findings.reduce((all, each) => all + each[field], 0);
   const [commits, entries] = [sum("commits"), sum("entries")];
   const what = archive === undefined ? "The log" : `The archive of ${formatTime(takenAt)}`;
-  const held = `${counted(entries, "entry", "entries")} in ${counted(commits, "commit")}`;
+  const totals = `${counted(entries, "entry", "entries")} in ${counted(commits, "commit")}`;
   await printValue(flags, { ok: faults.length === 0, takenAt, commits, entries, partitions: findings }, [
     ...describe(findings),
     ...(faults.length === 0
-      ? [`${what} is sound: ${held} of ${counted(findings.length, "partition")}.`]
+      ? [`${what} is sound: ${totals} of ${counted(findings.length, "partition")}.`]
       : []),
   ]);
   const [first] = faults;

@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { GrantRule } from "../../actors/system/grants.js";
 import { RefusedError } from "../../engine/client/errors.js";
-import { parseTarget } from "../operate/send.js";
+import { parseCommandName } from "../operate/send.js";
 import { type ClientFlags, clientCommand, connectOptionsOf, withLatch } from "../shared/connection.js";
 import { listed } from "../shared/flags.js";
 import { readJson } from "../shared/json-input.js";
@@ -29,7 +29,7 @@ export function addGrants(program: Command): void {
       const rules = flags.rules === undefined ? await rulesOf(flags) : await readJson(flags.rules, "--rules");
       const position = await change(flags, "put", caller, { rules });
       await printValue(flags, { caller, rules, position }, [`Every host has the new grants of ${caller}.`]);
-      await noteUnknown(flags);
+      await warnOfUnknownNames(flags);
     });
   clientCommand(grants, "remove <caller>")
     .description("take all of a caller's grants away, and wait until every host knows")
@@ -45,7 +45,7 @@ async function rulesOf(flags: PutFlags): Promise<GrantRule[]> {
   const { allow } = flags;
   if (allow === undefined) throw new InvalidArgumentError("say what to allow, with --allow or --rules");
   const byActor = new Map<string, string[]>();
-  for (const { actor, command } of allow.map(targetOf)) {
+  for (const { actor, command } of allow.map(parsePattern)) {
     byActor.set(actor, [...(byActor.get(actor) ?? []), command]);
   }
   const { resolveSettings } = await import("../../engine/client/options.js");
@@ -54,10 +54,10 @@ async function rulesOf(flags: PutFlags): Promise<GrantRule[]> {
 }
 
 /** A misspelt name allows nothing, silently. It cannot be refused: the hosts may have actors of the user's own. */
-async function noteUnknown(flags: PutFlags): Promise<void> {
+async function warnOfUnknownNames(flags: PutFlags): Promise<void> {
   const { builtInActors } = await import("../../actors/index.js");
   for (const text of flags.allow ?? []) {
-    const { actor: name, command } = targetOf(text);
+    const { actor: name, command } = parsePattern(text);
     const actor = builtInActors.find((each) => each.name === name);
     if (actor === undefined && name !== "*") {
       note(flags, `${name} is no built-in actor. Unless it is one of your own, ${text} allows nothing.`);
@@ -67,8 +67,8 @@ async function noteUnknown(flags: PutFlags): Promise<void> {
   }
 }
 
-function targetOf(text: string): ReturnType<typeof parseTarget> {
-  return parseTarget(text === "*" ? "*.*" : text);
+function parsePattern(text: string): ReturnType<typeof parseCommandName> {
+  return parseCommandName(text === "*" ? "*.*" : text);
 }
 
 async function change(flags: ClientFlags, command: string, key: string, data: object): Promise<string> {

@@ -27,19 +27,19 @@ export function addJwks(program: Command): void {
 
 async function get(flags: ClientFlags): Promise<void> {
   const { keyManager } = await import("../../actors/signing/key-manager.js");
-  const shown = await withLatch(flags, (latch) => latch.actor(keyManager).get()).catch((error: unknown) => {
+  const keySet = await withLatch(flags, (latch) => latch.actor(keyManager).get()).catch((error: unknown) => {
     if (!hasCode(error, "not_found")) throw error;
   });
-  if (!shown)
+  if (!keySet)
     return printValue(flags, { keys: [] }, ["There is no key. `latchlog jwks rotate` makes the first."]);
-  const lines = table(shown.keys, {
+  const lines = table(keySet.keys, {
     kid: ({ publicKey }) => publicKey.kid,
     algorithm: ({ publicKey }) => publicKey.alg,
     status: ({ retiresAt }) => (retiresAt === undefined ? "active" : "overlapping"),
     created: ({ createdAt }) => formatTime(createdAt),
-    until: ({ retiresAt }) => formatTime(retiresAt ?? shown.rotatesAt),
+    until: ({ retiresAt }) => formatTime(retiresAt ?? keySet.rotatesAt),
   });
-  await printValue(flags, { keys: shown.keys.map(({ publicKey }) => publicKey) }, lines);
+  await printValue(flags, { keys: keySet.keys.map(({ publicKey }) => publicKey) }, lines);
 }
 
 async function rotate(flags: RotateFlags): Promise<void> {

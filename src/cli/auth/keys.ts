@@ -178,7 +178,7 @@ async function verify(
   await printValue(
     flags,
     verdict,
-    verdict.valid ? ["valid", ...readable(verdict.key)] : [`invalid: ${verdict.reason}`],
+    verdict.valid ? ["valid", ...keyFields(verdict.key)] : [`invalid: ${verdict.reason}`],
   );
   if (!verdict.valid) process.exitCode = exitCodes.failed;
 }
@@ -193,7 +193,7 @@ async function readSecret(): Promise<string> {
 async function get(id: string, flags: ClientFlags): Promise<void> {
   const key = await withLatch(flags, ({ apiKeys }) => apiKeys.get(id));
   if (key === undefined) throw new LatchlogError("not_found", `this tenant has no key ${quote(id)}`);
-  await printValue(flags, key, readable({ ...key, status: effectiveStatus(key, Date.now()) }));
+  await printValue(flags, key, keyFields({ ...key, status: effectiveStatus(key, Date.now()) }));
 }
 
 const columns: Columns<ListedKey> = {
@@ -222,10 +222,10 @@ async function list(flags: ListFlags): Promise<void> {
   await printList(flags, items, columns, "No keys.");
 }
 
-function readable(key: object): string[] {
-  const shown = Object.entries(key).map(([name, value]) => [
+function keyFields(key: object): string[] {
+  const entries = Object.entries(key).map(([name, value]) => [
     name,
     name.endsWith("At") ? formatTime(value) : value,
   ]);
-  return fields(Object.fromEntries(shown));
+  return fields(Object.fromEntries(entries));
 }

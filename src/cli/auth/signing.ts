@@ -91,10 +91,10 @@ async function listKeys(flags: ClientFlags): Promise<void> {
   );
 }
 
-async function deleteKey(typed: string, flags: ClientFlags): Promise<void> {
+async function deleteKey(keyIdText: string, flags: ClientFlags): Promise<void> {
   const [{ signingKey }, keyId] = await Promise.all([
     import("../../actors/signing/signing-key.js"),
-    keyIdIn(typed),
+    keyIdIn(keyIdText),
   ]);
   const outcome = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).delete());
   await printValue(flags, { keyId, ...outcome }, [
@@ -137,19 +137,23 @@ async function removeSubject(id: string, flags: ClientFlags): Promise<void> {
   await printValue(flags, { id, position }, [`removed ${id}`]);
 }
 
-async function publicKey(typed: string, flags: ClientFlags): Promise<void> {
+async function publicKey(keyIdText: string, flags: ClientFlags): Promise<void> {
   const [{ signingKey }, keyId] = await Promise.all([
     import("../../actors/signing/signing-key.js"),
-    keyIdIn(typed),
+    keyIdIn(keyIdText),
   ]);
   const key = await withLatch(flags, (latch) => latch.actor(signingKey, keyId).get());
   await printValue(flags, key, key.publicKey.trimEnd().split("\n"));
 }
 
-async function sign(typed: string, file = "-", flags: ClientFlags & { tokenFile?: string }): Promise<void> {
+async function sign(
+  keyIdText: string,
+  file = "-",
+  flags: ClientFlags & { tokenFile?: string },
+): Promise<void> {
   const [{ signingKey }, keyId] = await Promise.all([
     import("../../actors/signing/signing-key.js"),
-    keyIdIn(typed),
+    keyIdIn(keyIdText),
   ]);
   if (file === "-" && flags.tokenFile === "-") throw bothOnStandardInput();
   const token = (
@@ -161,10 +165,10 @@ async function sign(typed: string, file = "-", flags: ClientFlags & { tokenFile?
   await printValue(flags, signed, signed.signature.trimEnd().split("\n"));
 }
 
-async function keyIdIn(typed: string): Promise<string> {
+async function keyIdIn(keyIdText: string): Promise<string> {
   const { pgpKeyId } = await import("../../actors/signing/key-id.js");
   const { parseOrThrow } = await import("../../engine/base/schemas.js");
-  return parseOrThrow(pgpKeyId, typed, "keyId", "invalid_key");
+  return parseOrThrow(pgpKeyId, keyIdText, "keyId", "invalid_key");
 }
 
 /** A file's first line. A name that is no file's is not repeated: it may be the secret itself. */

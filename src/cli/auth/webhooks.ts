@@ -88,9 +88,9 @@ function rotate(id: string, flags: ClientFlags & { overlap: string }): Promise<v
   );
 }
 
-async function printSecret(flags: ClientFlags, made: { id: string; secret: string }): Promise<void> {
-  await printValue(flags, made, [made.secret]);
-  if (!flags.json) note(flags, `This is the signing secret of ${made.id}. It is not shown again.`);
+async function printSecret(flags: ClientFlags, issued: { id: string; secret: string }): Promise<void> {
+  await printValue(flags, issued, [issued.secret]);
+  if (!flags.json) note(flags, `This is the signing secret of ${issued.id}. It is not shown again.`);
 }
 
 function update(id: string, flags: SettingsFlags & { url?: string }): Promise<void> {

@@ -11,8 +11,8 @@ export function addClock(program: Command): void {
   clientCommand(clock, "reset")
     .description("set back the time of the partitions that decided commands while the clock was ahead")
     .action(async (flags: ClientFlags) => {
-      const how = { lane: "direct", timeoutMs: 2 * limits.clockResetMs } as const;
-      const result = resultOf(await withLatch(flags, (latch) => latch.send(clockResetRequest, how)));
+      const options = { lane: "direct", timeoutMs: 2 * limits.clockResetMs } as const;
+      const result = resultOf(await withLatch(flags, (latch) => latch.send(clockResetRequest, options)));
       const partitions = [result.partitions].flat();
       await printValue(
         flags,

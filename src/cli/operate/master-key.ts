@@ -22,10 +22,10 @@ export function addMasterKey(program: Command): void {
 }
 
 async function run(flags: OutputFlags & TargetFlags): Promise<void> {
-  const bar = new ProgressReporter(flags, "rewrapping", "keys");
+  const progress = new ProgressReporter(flags, "rewrapping", "keys");
   const rotated = await interruptibly("run it again to finish", (signal) =>
-    rotate(flags, { signal, onProgress: (done, total) => bar.update(done, total) }),
-  ).finally(() => bar.end());
+    rotate(flags, { signal, onProgress: (done, total) => progress.update(done, total) }),
+  ).finally(() => progress.end());
   const { rewrapped, fingerprint, retiredKeyFile, unreadable } = rotated;
   await printValue(flags, rotated, [
     `Rewrapped ${counted(rewrapped, "key")}. The master key is now the one with the fingerprint ${fingerprint}.`,
@@ -40,14 +40,14 @@ async function run(flags: OutputFlags & TargetFlags): Promise<void> {
   );
 }
 
-async function rotate(flags: TargetFlags, watching: RewrapWatch): Promise<Rotated> {
-  const place = await targetOf(flags);
+async function rotate(flags: TargetFlags, watch: RewrapWatch): Promise<Rotated> {
+  const target = await targetOf(flags);
   const { rotateInFolder, rotateOnNats } = await import("../../server/master-key.js");
-  if (place.nats === undefined) return rotateInFolder(place.dataDir, watching);
+  if (target.nats === undefined) return rotateInFolder(target.dataDir, watch);
   const { masterKey, previousMasterKey } = masterKeys();
   if (previousMasterKey === undefined) {
     const remedy = "put the key in use there, and the new one in LATCHLOG_MASTER_KEY";
     throw new LatchlogError("invalid_option", `LATCHLOG_PREVIOUS_MASTER_KEY is not set; ${remedy}`);
   }
-  return rotateOnNats(place.nats, place.namespace, { masterKey, previousMasterKey }, watching);
+  return rotateOnNats(target.nats, target.namespace, { masterKey, previousMasterKey }, watch);
 }

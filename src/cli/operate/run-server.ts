@@ -27,17 +27,17 @@ export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Pr
     },
   };
   if (interrupted.aborted) return;
-  const asked = once(interrupted, "abort").then(() => undefined);
+  const stopRequested = once(interrupted, "abort").then(() => undefined);
   const starting = start(options).catch((error: unknown) => {
     if (!interrupted.aborted) throw error;
   });
-  const server = await Promise.race([starting, asked.then(() => delay(abandonStartMs))]);
+  const server = await Promise.race([starting, stopRequested.then(() => delay(abandonStartMs))]);
   if (!server) return;
   try {
     if (interrupted.aborted) return;
     serving = true;
     await announce(flags, options, server);
-    const failure = await Promise.race([asked, server.failed]);
+    const failure = await Promise.race([stopRequested, server.failed]);
     if (failure && !interrupted.aborted) throw failure;
     serving = false;
     log.info("stopping");
@@ -49,17 +49,17 @@ export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Pr
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   const { natsPort, httpPort, httpAddress, region, replicas, retention, queueBytes } = flags;
   const { regions, homeRegion, partitionsPerRegion } = flags;
-  const place = await targetOf(flags);
-  const secrets = place.nats && { ...masterKeys(), adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim() };
+  const target = await targetOf(flags);
+  const secrets = target.nats && { ...masterKeys(), adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim() };
   const { actors, reactions, families } = await loadDefinitions(flags.actors);
   return {
-    ...place,
+    ...target,
     ...secrets,
     natsPort,
     httpPort,
     httpAddress,
     auditIndex: flags.auditIndex,
-    namespace: place.namespace ?? defaultNamespace,
+    namespace: target.namespace ?? defaultNamespace,
     region,
     webhookAllow: flags.webhookAllow,
     expectDeployment: flags.expectDeployment ?? (process.env.LATCHLOG_EXPECT_DEPLOYMENT?.trim() || undefined),
@@ -108,10 +108,10 @@ function announce(
   const natsUrl = embedded?.url ?? flags.nats;
   const envFile = embedded?.envFile;
   const names = actors.map(({ name }) => name);
-  const moved = flags.httpPort === undefined && !httpUrl.endsWith(`:${defaultHttpPort}`);
+  const isOnOtherPort = flags.httpPort === undefined && !httpUrl.endsWith(`:${defaultHttpPort}`);
   const facts = fields({
     NATS: natsUrl,
-    HTTP: moved ? `${httpUrl} (the usual port, ${defaultHttpPort}, is taken)` : httpUrl,
+    HTTP: isOnOtherPort ? `${httpUrl} (the usual port, ${defaultHttpPort}, is taken)` : httpUrl,
     console: `${httpUrl}/console`,
     namespace: namespace === defaultNamespace ? undefined : namespace,
     deployment,

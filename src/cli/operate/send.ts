@@ -16,12 +16,12 @@ interface SendFlags
   readonly enqueue?: boolean;
 }
 
-type Target = Pick<Request, "actor" | "command">;
+type CommandName = Pick<Request, "actor" | "command">;
 
 export function addSend(program: Command): void {
   clientCommand(program, "send")
     .description("send one command to any actor, and print its result")
-    .argument("<actor.command>", "such as version.next", parseTarget)
+    .argument("<actor.command>", "such as version.next", parseCommandName)
     .argument("[key]", "which one of that actor; left out where it has no keys, or can mint one")
     .option("--data <json>", "the command's input: JSON, @file, or - for standard input", "{}")
     .option("--id <id>", "the command's ID; sending it again gives the first outcome")
@@ -40,25 +40,25 @@ export function addSend(program: Command): void {
       ]),
     )
     .addOption(actorsOption())
-    .action((target: Target, key: string | undefined, flags: SendFlags) =>
-      send(target, key, flags).catch(advise),
+    .action((name: CommandName, key: string | undefined, flags: SendFlags) =>
+      send(name, key, flags).catch(addRetryAdvice),
     );
 }
 
-export function parseTarget(text: string): Target {
+export function parseCommandName(text: string): CommandName {
   const [, actor, command] = /^([^.]+)\.([^.]+)$/.exec(text) ?? [];
   if (actor !== undefined && command !== undefined) return { actor, command };
   throw new InvalidArgumentError("Expected actor.command, such as apiKey.create.");
 }
 
-async function send(target: Target, key: string | undefined, flags: SendFlags): Promise<void> {
+async function send(name: CommandName, key: string | undefined, flags: SendFlags): Promise<void> {
   const { id, correlationId, lane, until } = flags;
-  const request = { ...target, key, id, correlationId, data: await readJson(flags.data, "--data") };
+  const request = { ...name, key, id, correlationId, data: await readJson(flags.data, "--data") };
   const { actors } = await loadDefinitions(flags.actors);
   if (flags.enqueue) {
     const queued = await withLatch(flags, (latch) => latch.enqueue(request), { actors });
-    const said = `Queued as ${queued.id}. Its outcome will be in the audit log.`;
-    return printValue(flags, { ...queued, queued: true }, [said]);
+    const message = `Queued as ${queued.id}. Its outcome will be in the audit log.`;
+    return printValue(flags, { ...queued, queued: true }, [message]);
   }
   const options = { lane, until, timeoutMs: flags.timeoutMs };
   const reply = await withLatch(flags, (latch) => latch.send(request, options), { actors });
@@ -66,7 +66,7 @@ async function send(target: Target, key: string | undefined, flags: SendFlags): 
   if (!reply.ok) throw new RefusedError(reply);
 }
 
-function advise(error: unknown): never {
+function addRetryAdvice(error: unknown): never {
   if (error instanceof UnsettledError)
     error.message += "; to settle it, send the same again with this ID as --id";
   throw error;

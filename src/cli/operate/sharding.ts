@@ -21,17 +21,17 @@ export function addSharding(program: Command): void {
   const sharding = program
     .command("sharding")
     .description("show and change how a tenant's groups are divided");
-  const changing = (nameAndArguments: string, description: string): Command =>
+  const changeCommand = (nameAndArguments: string, description: string): Command =>
     clientCommand(sharding, nameAndArguments)
       .description(description)
       .option("--dry-run", "say what would move, and change nothing");
   clientCommand(sharding, "show")
     .description("show the configuration; with --json, as `set` takes it")
     .action(show);
-  changing("set <file>", "replace the configuration with a JSON file's, or - for standard input").action(
+  changeCommand("set <file>", "replace the configuration with a JSON file's, or - for standard input").action(
     async (file: string, flags: ChangeFlags) => change(flags, "put", await readJsonFile(file)),
   );
-  changing("migrate", "change some of the configuration, as a new generation")
+  changeCommand("migrate", "change some of the configuration, as a new generation")
     .option(
       "--shards <group=n>",
       "a group's count of shards; repeatable",
@@ -44,9 +44,11 @@ export function addSharding(program: Command): void {
     )
     .option("--changes <json>", "instead, part of a configuration: JSON, @file or -")
     .action(async (flags: MigrateFlags) => change(flags, "migrate", await changesIn(flags)));
-  changing("retire <generation>", "stop looking for keys in an earlier generation, if it holds none").action(
-    (generation: string, flags: ChangeFlags) =>
-      change(flags, "retire", { generation: wholeNumber(0, limits.generations)(generation) }),
+  changeCommand(
+    "retire <generation>",
+    "stop looking for keys in an earlier generation, if it holds none",
+  ).action((generation: string, flags: ChangeFlags) =>
+    change(flags, "retire", { generation: wholeNumber(0, limits.generations)(generation) }),
   );
 }
 
@@ -87,20 +89,20 @@ async function change(flags: ChangeFlags, command: ShardingChange["command"], da
     changeSharding(latch, { command, data, dryRun: flags.dryRun }),
   );
   const { moves, liveKeys = [] } = outcome;
-  const placed = table(moves, {
+  const movesTable = table(moves, {
     member: ({ member }) => member,
     from: ({ from }) => shardsOf(from),
     to: afterwards,
   });
-  const staying = table(liveKeys, {
+  const liveKeysTable = table(liveKeys, {
     member: ({ actor }) => actor,
     generation: ({ generation }) => generation,
     keys: ({ keys }) => keys,
   });
   await printValue(flags, outcome, [
     headline(command, outcome),
-    ...(moves.length > 0 ? ["", "New keys:", ...placed] : []),
-    ...(liveKeys.length > 0 ? ["", "Live keys, which stay where they are:", ...staying] : []),
+    ...(moves.length > 0 ? ["", "New keys:", ...movesTable] : []),
+    ...(liveKeys.length > 0 ? ["", "Live keys, which stay where they are:", ...liveKeysTable] : []),
   ]);
 }
 

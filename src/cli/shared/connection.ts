@@ -80,10 +80,10 @@ export async function withConnection<T>(
   flags: ClientFlags,
   work: (connection: Connection, settings: Settings) => Promise<T>,
 ): Promise<T> {
-  const { openConnection: openSession } = await import("../../client/latch.js");
+  const { openConnection } = await import("../../client/latch.js");
   const { resolveSettings } = await import("../../engine/client/options.js");
   const settings = resolveSettings(connectOptionsOf(flags));
-  const connection = await openSession(settings);
+  const connection = await openConnection(settings);
   try {
     return await work(connection, settings);
   } finally {

@@ -12,13 +12,13 @@ export function interruption(): AbortSignal {
 
 /** Runs `work`, which stops cleanly at Ctrl-C. The error then says `whatNow`. */
 export async function interruptibly<T>(
-  whatNow: string,
+  advice: string,
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   const signal = interruption();
   try {
     return await work(signal);
   } catch (error) {
-    throw signal.aborted ? new LatchlogError("interrupted", `interrupted; ${whatNow}`) : error;
+    throw signal.aborted ? new LatchlogError("interrupted", `interrupted; ${advice}`) : error;
   }
 }

@@ -13,7 +13,7 @@ export type Columns<Row> = Readonly<Record<string, (row: Row) => Cell>>;
 const unsafe = /(?![\u200c\u200d])[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
 
 /** A column is padded to no more than this, so that one long name does not widen every row. */
-const paddedChars = 64;
+const maxPaddedChars = 64;
 
 /** Text that cannot drive a terminal or pass for another line. The escapes are JSON's. */
 export function printable(text: string): string {
@@ -84,7 +84,7 @@ function aligned(rows: readonly string[][]): string[] {
   const widths: number[] = [];
   for (const row of rows) {
     row.forEach((cell, column) => {
-      widths[column] = Math.max(widths[column] ?? 0, Math.min(cell.length, paddedChars));
+      widths[column] = Math.max(widths[column] ?? 0, Math.min(cell.length, maxPaddedChars));
     });
   }
   const padded = (cell: string, column: number): string =>

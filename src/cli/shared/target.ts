@@ -16,8 +16,8 @@ export type Target = { readonly namespace: string | undefined } & (
   | { readonly nats: NatsOptions }
 );
 
-export function dataDirOption(meaning = "the data folder", flags = "--data-dir <dir>"): Option {
-  return new Option(flags, `${meaning} (default: ./.latchlog)`).conflicts("nats");
+export function dataDirOption(description = "the data folder", flags = "--data-dir <dir>"): Option {
+  return new Option(flags, `${description} (default: ./.latchlog)`).conflicts("nats");
 }
 
 export async function targetOf(flags: TargetFlags): Promise<Target> {

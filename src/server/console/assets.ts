@@ -6,7 +6,7 @@ import { type Route, route } from "../http/route.js";
 /** By way of `dist`, so that it is also found where this file is run from source. */
 const folder = new URL("../../../dist/server/console/browser/", import.meta.url);
 
-const policy = [
+const contentSecurityPolicy = [
   "default-src 'none'",
   "script-src 'self'",
   "style-src 'self'",
@@ -21,7 +21,7 @@ const policy = [
 ];
 
 const headers = {
-  "Content-Security-Policy": policy.join("; "),
+  "Content-Security-Policy": contentSecurityPolicy.join("; "),
   "Cross-Origin-Opener-Policy": "same-origin",
   "Cross-Origin-Resource-Policy": "same-origin",
   "Referrer-Policy": "no-referrer",

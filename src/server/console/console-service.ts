@@ -4,7 +4,7 @@ import { type HistorySources, historyOf } from "./history.js";
 import { KeyListCache } from "./key-list-cache.js";
 import { Overview, type OverviewSources } from "./overview.js";
 import { Verification } from "./verification.js";
-import type { HistoryView, SiteView } from "./views.js";
+import type { DeploymentView, HistoryView } from "./views.js";
 
 export interface ConsoleSources extends OverviewSources {
   readonly nats: NatsOptions;
@@ -34,7 +34,7 @@ export class ConsoleService {
     this.keys = new KeyListCache(connection, commands);
   }
 
-  site(): SiteView {
+  deployment(): DeploymentView {
     const { connection, hostId, registry } = this.sources;
     const actors = registry.defined.map(({ name, per, commands }) => ({
       name,

@@ -10,7 +10,7 @@ import { logsOf } from "../../tools/audit/read/log-range.js";
 import type { AuditPage } from "../../tools/audit/read/page.js";
 import type { AuditRecord } from "../../tools/audit/read/record.js";
 import { serverLimits } from "../limits.js";
-import { seekCommit } from "./seek.js";
+import { seekCommit } from "./seek-commit.js";
 import type { ChartView, HistoryView, StepView } from "./views.js";
 
 export interface HistorySources {
@@ -19,34 +19,34 @@ export interface HistorySources {
   queryAudit(input: object): Promise<AuditPage>;
 }
 
-export interface Whose {
+export interface HistoryTarget {
   readonly actor: Actor;
   readonly tenant: string;
   /** Not set for an actor that has one state for each tenant. */
   readonly key: string | undefined;
 }
 
-type Steps = Pick<HistoryView, "steps" | "next" | "gaps" | "problem">;
+type StepPage = Pick<HistoryView, "steps" | "next" | "gaps" | "problem">;
 
 /** The index says where a key's entries are, and the log what they hold. So it costs the page, not the log. */
 export async function historyOf(
   sources: HistorySources,
-  whose: Whose,
+  target: HistoryTarget,
   after: string | undefined,
 ): Promise<HistoryView> {
-  assertHasHistory(whose);
-  const [page, owned] = await Promise.all([
-    stepsOf(sources, whose, after),
-    askOwner(sources.commands, whose),
+  assertHasHistory(target);
+  const [page, ownerStatus] = await Promise.all([
+    stepsOf(sources, target, after),
+    statusFromOwner(sources.commands, target),
   ]);
-  const view = { ...page, chart: chartOf(whose.actor.lifecycle) };
-  if (owned !== undefined) return { ...view, current: { status: owned, by: "owner" } };
-  const { steps } = after === undefined ? page : await stepsOf(sources, whose, undefined);
+  const view = { ...page, chart: chartOf(target.actor.lifecycle) };
+  if (ownerStatus !== undefined) return { ...view, current: { status: ownerStatus, by: "owner" } };
+  const { steps } = after === undefined ? page : await stepsOf(sources, target, undefined);
   const status = steps.find(({ events }) => events.length > 0)?.status;
   return { ...view, current: status === undefined ? undefined : { status, by: "events" } };
 }
 
-function assertHasHistory({ actor: { name, per }, key }: Whose): void {
+function assertHasHistory({ actor: { name, per }, key }: HistoryTarget): void {
   const problems = {
     shard: `${name} keeps one state for a whole shard; filter the audit log by its name instead`,
     tenant: key === undefined ? undefined : `key: ${name} takes none`,
@@ -64,7 +64,10 @@ function chartOf({ initial, steps }: Lifecycle): ChartView {
 }
 
 /** Only the owner knows of an expiry, which is no event. An actor's own `get` may keep the status to itself. */
-async function askOwner(commands: CommandClient, { actor, tenant, key }: Whose): Promise<string | undefined> {
+async function statusFromOwner(
+  commands: CommandClient,
+  { actor, tenant, key }: HistoryTarget,
+): Promise<string | undefined> {
   if (actor.commands.get?.kind !== "query") return undefined;
   const request = { tenant, actor: actor.name, key, command: "get", data: {} };
   // With no owner to ask, the history is still worth showing.
@@ -75,8 +78,12 @@ async function askOwner(commands: CommandClient, { actor, tenant, key }: Whose):
   return typeof status === "string" && actor.lifecycle.steps.has(status) ? status : undefined;
 }
 
-async function stepsOf(sources: HistorySources, whose: Whose, after: string | undefined): Promise<Steps> {
-  const { actor, tenant, key } = whose;
+async function stepsOf(
+  sources: HistorySources,
+  target: HistoryTarget,
+  after: string | undefined,
+): Promise<StepPage> {
+  const { actor, tenant, key } = target;
   // By key alone, since a command to another actor may have changed it.
   const filter = key === undefined ? { action: actor.name } : { key };
   try {
@@ -93,7 +100,7 @@ async function stepsOf(sources: HistorySources, whose: Whose, after: string | un
         ? ["retention has removed this group's older entries"]
         : []),
     ];
-    const steps = await readSteps(sources.connection, whose, page.items);
+    const steps = await readSteps(sources.connection, target, page.items);
     return { steps: withStatuses(actor.lifecycle, steps), next: page.next, gaps };
   } catch (error) {
     if (!(error instanceof LatchlogError)) throw error;
@@ -103,17 +110,17 @@ async function stepsOf(sources: HistorySources, whose: Whose, after: string | un
 
 async function readSteps(
   { js, deployment }: Connection,
-  { actor, tenant, key }: Whose,
+  { actor, tenant, key }: HistoryTarget,
   records: readonly AuditRecord[],
 ): Promise<StepView[]> {
   const logs = logsOf(js, deployment).filter(({ partition }) => partition.group === actor.group.name);
-  const reached = new Map<string, Commit>();
+  const lastCommitRead = new Map<string, Commit>();
   const steps: StepView[] = [];
   for (const { id, time, position, action, caller } of records) {
     const { partition, counter } = parsePosition(position);
     const log = logs.find((each) => each.partition.name === partition);
     if (log === undefined) continue;
-    const later = reached.get(partition) ?? (await log.last());
+    const later = lastCommitRead.get(partition) ?? (await log.last());
     const commit = later && (await seekCommit(log, counter, later));
     const entry = commit?.entries.find(
       (each) => each.id === id && each.caller === caller && each.tenant === tenant,
@@ -125,11 +132,11 @@ async function readSteps(
         `the index has an entry at ${position} that the log lacks; ${remedy}`,
       );
     }
-    reached.set(partition, commit);
-    const isMeant = (part: { actor?: string; key?: string }): boolean =>
+    lastCommitRead.set(partition, commit);
+    const isAboutTarget = (part: { actor?: string; key?: string }): boolean =>
       (part.actor ?? entry.actor) === actor.name && (key === undefined || (part.key ?? entry.key) === key);
-    const events = entry.events.filter(isMeant).map(({ type, data }) => ({ type, data: masked(data) }));
-    if (events.length > 0 || isMeant(entry))
+    const events = entry.events.filter(isAboutTarget).map(({ type, data }) => ({ type, data: masked(data) }));
+    if (events.length > 0 || isAboutTarget(entry))
       steps.push({ time, position, action, caller, error: entry.error, events });
   }
   return steps;

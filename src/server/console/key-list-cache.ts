@@ -25,14 +25,14 @@ export interface KeySearch {
 interface KeyList {
   readonly directories: KeyDirectoryCache;
   readonly followers: Promise<FollowerControls>[];
-  searches: number;
-  idle?: NodeJS.Timeout;
+  activeSearches: number;
+  idleTimer?: NodeJS.Timeout;
 }
 
 /** The API keys of the few tenants that somebody is looking at. A host lets go of them when nobody does. */
 export class KeyListCache {
   /** The least recently searched first. */
-  private readonly shelves = new Map<string, KeyList>();
+  private readonly lists = new Map<string, KeyList>();
 
   constructor(
     private readonly connection: Connection,
@@ -42,24 +42,24 @@ export class KeyListCache {
 
   /** For changes, which load no keys. */
   get apiKeys(): Pick<ApiKeys, "create" | "revoke"> {
-    return new ApiKeys(this.commands, this.shelfFor("").directories);
+    return new ApiKeys(this.commands, this.createList("").directories);
   }
 
   /** Newest first. A search that has looked at its share of keys ends early, and `next` goes on from there. */
   async search({ tenant, search, includeRevoked, after: start }: KeySearch): Promise<KeysView> {
-    const shelf = this.take(tenant);
+    const list = this.acquire(tenant);
     try {
-      const directory = await shelf.directories.current({ tenant });
+      const directory = await list.directories.current({ tenant });
       const show = (key: ListedKey): KeyView => viewOf(key, this.connection.now());
-      const named = directory.get(search);
-      if (named) return { keys: [show(named)] };
-      const part = search.toLowerCase();
+      const exactMatch = directory.get(search);
+      if (exactMatch) return { keys: [show(exactMatch)] };
+      const term = search.toLowerCase();
       const keys: KeyView[] = [];
       let after = start;
       for (let seen = 0; seen < serverLimits.consoleSearchKeys; seen += limits.pageItems) {
         const page = directory.list({ includeRevoked, after, limit: limits.pageItems });
         for (const [at, key] of page.items.entries()) {
-          if (!holds(key, part)) continue;
+          if (!matches(key, term)) continue;
           if (keys.length < keysPerPage) keys.push(show(key));
           else
             return {
@@ -73,50 +73,51 @@ export class KeyListCache {
       }
       return { keys, next: after };
     } finally {
-      if (--shelf.searches === 0) shelf.idle = setTimeout(() => this.drop(tenant), this.idleMs).unref();
+      if (--list.activeSearches === 0)
+        list.idleTimer = setTimeout(() => this.evict(tenant), this.idleMs).unref();
     }
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.shelves.keys()].map((tenant) => this.drop(tenant)));
+    await Promise.all([...this.lists.keys()].map((tenant) => this.evict(tenant)));
   }
 
-  private take(tenant: string): KeyList {
-    const shelf = this.shelves.get(tenant) ?? this.shelfFor(tenant);
-    this.shelves.delete(tenant);
-    if (this.shelves.size >= serverLimits.consoleTenants) {
-      const [unused] = [...this.shelves].find(([, { searches }]) => searches === 0) ?? [];
+  private acquire(tenant: string): KeyList {
+    const list = this.lists.get(tenant) ?? this.createList(tenant);
+    this.lists.delete(tenant);
+    if (this.lists.size >= serverLimits.consoleTenants) {
+      const [unused] = [...this.lists].find(([, { activeSearches }]) => activeSearches === 0) ?? [];
       if (unused === undefined)
         throw new LatchlogError("overloaded", "other tenants' keys are being searched");
-      void this.drop(unused);
+      void this.evict(unused);
     }
-    this.shelves.set(tenant, shelf);
-    clearTimeout(shelf.idle);
-    shelf.searches++;
-    return shelf;
+    this.lists.set(tenant, list);
+    clearTimeout(list.idleTimer);
+    list.activeSearches++;
+    return list;
   }
 
-  private shelfFor(tenant: string): KeyList {
+  private createList(tenant: string): KeyList {
     const followers: KeyList["followers"] = [];
-    const followHere: Follow = (projection, options) => {
+    const followAndTrack: Follow = (projection, options) => {
       const following = follow(this.connection, projection, options, tenant);
       followers.push(following);
       return following;
     };
-    return { directories: new KeyDirectoryCache(followHere, tenant), followers, searches: 0 };
+    return { directories: new KeyDirectoryCache(followAndTrack, tenant), followers, activeSearches: 0 };
   }
 
-  private async drop(tenant: string): Promise<void> {
-    const { idle, followers = [] } = this.shelves.get(tenant) ?? {};
-    this.shelves.delete(tenant);
-    clearTimeout(idle);
+  private async evict(tenant: string): Promise<void> {
+    const { idleTimer, followers = [] } = this.lists.get(tenant) ?? {};
+    this.lists.delete(tenant);
+    clearTimeout(idleTimer);
     // One that failed to start has nothing to close.
     await Promise.all(followers.map((following) => following.then(({ close }) => close()).catch(ignore)));
   }
 }
 
-function holds({ id, name, prefix = "", owner = "", scopes, tags = [] }: ListedKey, part: string): boolean {
-  return [id, name, prefix, owner, ...scopes, ...tags].some((text) => text.toLowerCase().includes(part));
+function matches({ id, name, prefix = "", owner = "", scopes, tags = [] }: ListedKey, term: string): boolean {
+  return [id, name, prefix, owner, ...scopes, ...tags].some((text) => text.toLowerCase().includes(term));
 }
 
 function viewOf(key: ListedKey, now: number): KeyView {

@@ -14,7 +14,7 @@ import { type Report, reportSchema, type Traffic } from "./traffic.js";
 import { sumTraffic } from "./traffic-view.js";
 import type { OverviewView, ShardRow } from "./views.js";
 
-const gatherMs = 1000;
+const reportTimeoutMs = 1000;
 
 export interface OverviewSources {
   readonly hostId: string;
@@ -53,7 +53,7 @@ export class Overview {
     const { connection } = this.sources;
     const { replicas, hosts, partitions, intake, followers } = await gatherStatus(connection);
     const now = connection.now();
-    const reports = await this.askHosts(hosts.map(({ id }) => id));
+    const reports = await this.requestReports(hosts.map(({ id }) => id));
     const since = Math.min(now, ...hosts.map(({ startedAt }) => startedAt));
     return {
       replicas,
@@ -69,19 +69,19 @@ export class Overview {
     };
   }
 
-  private async askHosts(ids: readonly string[]): Promise<Report[]> {
+  private async requestReports(ids: readonly string[]): Promise<Report[]> {
     const { nats, inboxPrefix } = this.sources.connection.js;
     const reports = new Map<string, Report>();
-    const heard = new Condition(systemRuntime);
+    const reportArrived = new Condition(systemRuntime);
     const inbox = nats.subscribe(createInbox(inboxPrefix), {
       callback(error, message) {
         const report = error ? undefined : tryParse(reportSchema, message.data);
         if (report && ids.includes(report.host)) reports.set(report.host, report);
-        heard.notifyAll();
+        reportArrived.notifyAll();
       },
     });
     nats.publish(this.subject, "", { reply: inbox.getSubject() });
-    await heard.until(() => reports.size === ids.length, gatherMs);
+    await reportArrived.until(() => reports.size === ids.length, reportTimeoutMs);
     inbox.unsubscribe();
     return [...reports.values()];
   }

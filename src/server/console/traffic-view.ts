@@ -1,5 +1,13 @@
 import type { Shard } from "../../engine/routing/shard-map.js";
-import { busiest, type Counts, middleOf, plotSeconds, type Report, sumOf, totalOf } from "./traffic.js";
+import {
+  bucketMidpointMs,
+  busiest,
+  type Counts,
+  plotSeconds,
+  type Report,
+  sumOf,
+  totalOf,
+} from "./traffic.js";
 import type { Load, ShardRow, TrafficView } from "./views.js";
 
 const recentSeconds = 5;
@@ -9,7 +17,7 @@ const settleMs = 500;
 
 type Second = Report["seconds"][number];
 
-export interface Setting {
+export interface TrafficContext {
   readonly now: number;
   /** When the oldest of the hosts started. */
   readonly since: number;
@@ -17,17 +25,20 @@ export interface Setting {
   shardsOf(row: Omit<ShardRow, "cells">): readonly Shard[];
 }
 
-export function sumTraffic(reports: readonly Report[], { now, since, shardsOf }: Setting): TrafficView {
+export function sumTraffic(
+  reports: readonly Report[],
+  { now, since, shardsOf }: TrafficContext,
+): TrafficView {
   const end = Math.floor((now - settleMs) / 1000);
   const start = Math.min(end, Math.max(Math.floor(now / 1000) - plotSeconds + 1, Math.floor(since / 1000)));
   const bySecond = Array.from({ length: end - start }, (): Second[] => []);
   for (const each of reports.flatMap(({ seconds }) => seconds)) bySecond[each.second - start]?.push(each);
 
-  const span = Math.max(1, Math.min(recentSeconds, end - start));
+  const windowSeconds = Math.max(1, Math.min(recentSeconds, end - start));
   const recentOf = (seconds: readonly Second[]): Load =>
     loadOf(
-      seconds.filter(({ second }) => second >= end - span && second < end),
-      span,
+      seconds.filter(({ second }) => second >= end - windowSeconds && second < end),
+      windowSeconds,
     );
   const { rows, rest } = busiest(
     reports.flatMap(({ shards }) => shards),
@@ -53,10 +64,10 @@ function loadOf(parts: readonly Second[], seconds: number): Load {
 }
 
 function percentileOf(latencies: Counts, share: number): number | undefined {
-  let left = totalOf(latencies) * share;
+  let remaining = totalOf(latencies) * share;
   for (const [bucket, count] of latencies) {
-    left -= count;
-    if (left <= 0) return Number(middleOf(bucket).toPrecision(3));
+    remaining -= count;
+    if (remaining <= 0) return Number(bucketMidpointMs(bucket).toPrecision(3));
   }
   return undefined;
 }

@@ -30,7 +30,7 @@ function bucketOf(ms: number): number {
   return Math.max(0, Math.floor(Math.log2(ms / minMs) * bucketsPerDoubling));
 }
 
-export function middleOf(bucket: number): number {
+export function bucketMidpointMs(bucket: number): number {
   return minMs * 2 ** ((bucket + 0.5) / bucketsPerDoubling);
 }
 
@@ -57,7 +57,7 @@ export class Traffic {
   constructor(private readonly now: () => number) {}
 
   count({ actor, address: { tenant, shard } }: RoutedCommand, isRefused: boolean, durationMs: number): void {
-    const second = this.current();
+    const second = this.currentSecond();
     if (isRefused) second.refused++;
     add(second.latencies, bucketOf(durationMs), 1);
     if (shard === undefined) return;
@@ -69,7 +69,7 @@ export class Traffic {
         return;
       }
       slice.cells++;
-      row ??= within(within(within(slice.shards, actor), tenant), shard.generation);
+      row ??= innerMap(innerMap(innerMap(slice.shards, actor), tenant), shard.generation);
     }
     add(row, shard.index, 1);
   }
@@ -87,10 +87,10 @@ export class Traffic {
     };
   }
 
-  private current(): Second {
+  private currentSecond(): Second {
     const second = Math.floor(this.now() / 1000);
-    const held = this.seconds[second % plotSeconds];
-    if (held?.second === second) return held;
+    const existing = this.seconds[second % plotSeconds];
+    if (existing?.second === second) return existing;
     const fresh = { second, refused: 0, latencies: new Map() };
     this.seconds[second % plotSeconds] = fresh;
     return fresh;
@@ -98,8 +98,8 @@ export class Traffic {
 
   private sliceOf(second: number): Slice {
     const slice = Math.floor(second / sliceSeconds);
-    const held = this.slices[slice % slicesKept];
-    if (held?.slice === slice) return held;
+    const existing = this.slices[slice % slicesKept];
+    if (existing?.slice === slice) return existing;
     const fresh = { slice, shards: new Map(), cells: 0, others: 0 };
     this.slices[slice % slicesKept] = fresh;
     return fresh;
@@ -107,18 +107,18 @@ export class Traffic {
 }
 
 /** Joins the rows that are of the same shards, and keeps the `most` busiest. `rest` is the others' commands. */
-export function busiest(parts: readonly Row[], most: number): { rows: Row[]; rest: number } {
-  const joined = new Map<string, Row>();
+export function busiest(parts: readonly Row[], maxRows: number): { rows: Row[]; rest: number } {
+  const merged = new Map<string, Row>();
   for (const part of parts) {
     const name = `${part.actor} ${part.generation} ${part.tenant}`;
-    joined.set(name, { ...part, commands: sumOf([joined.get(name)?.commands ?? [], part.commands]) });
+    merged.set(name, { ...part, commands: sumOf([merged.get(name)?.commands ?? [], part.commands]) });
   }
-  const ranked = Array.from(joined.values(), (row) => ({ row, total: totalOf(row.commands) })).sort(
+  const ranked = Array.from(merged.values(), (row) => ({ row, total: totalOf(row.commands) })).sort(
     (a, b) => b.total - a.total,
   );
   return {
-    rows: ranked.slice(0, most).map(({ row }) => row),
-    rest: ranked.slice(most).reduce((sum, { total }) => sum + total, 0),
+    rows: ranked.slice(0, maxRows).map(({ row }) => row),
+    rest: ranked.slice(maxRows).reduce((sum, { total }) => sum + total, 0),
   };
 }
 
@@ -143,11 +143,11 @@ function rowsOf({ shards }: Slice): Row[] {
   );
 }
 
-function add(sums: Map<number, number>, number: number, count: number): void {
+function add(sums: Map<number, number>, number, count: number): void {
   sums.set(number, (sums.get(number) ?? 0) + count);
 }
 
-function within<Key, Inner, Value>(outer: Map<Key, Map<Inner, Value>>, key: Key): Map<Inner, Value> {
+function innerMap<Key, Inner, Value>(outer: Map<Key, Map<Inner, Value>>, key: Key): Map<Inner, Value> {
   const inner = outer.get(key) ?? new Map<Inner, Value>();
   outer.set(key, inner);
   return inner;

@@ -1,11 +1,11 @@
 // What the console's routes give its pages. It imports nothing, since the browser's build reads it too.
 
-export interface Problem {
+export interface ErrorView {
   readonly code: string;
   readonly message: string;
 }
 
-export interface SiteView {
+export interface DeploymentView {
   readonly namespace: string;
   /** The host that serves the page. */
   readonly host: string;
@@ -95,8 +95,8 @@ export type Verdict =
       readonly entries: number;
       readonly partitions: number;
     }
-  | { readonly state: "damaged"; readonly faults: readonly Problem[] }
-  | { readonly state: "unfinished"; readonly problem: Problem };
+  | { readonly state: "damaged"; readonly faults: readonly ErrorView[] }
+  | { readonly state: "unfinished"; readonly problem: ErrorView };
 
 export interface ChartView {
   readonly initial: string;
@@ -116,7 +116,7 @@ export interface HistoryView {
   /** Why there may be steps that are not here. */
   readonly gaps: readonly string[];
   /** Why there are none. */
-  readonly problem?: Problem | undefined;
+  readonly problem?: ErrorView | undefined;
 }
 
 export interface StepView {
@@ -124,7 +124,7 @@ export interface StepView {
   readonly position: string;
   readonly action: string;
   readonly caller: string;
-  readonly error?: Problem | undefined;
+  readonly error?: ErrorView | undefined;
   /** Those of this key alone. */
   readonly events: readonly { readonly type: string; readonly data: unknown }[];
   /** The status that they led to, if they and the ones before them leave no doubt. */
@@ -154,7 +154,7 @@ export interface AuditView {
   readonly next?: string | undefined;
   readonly behind: number | null;
   readonly trimmed: Readonly<Record<string, number>>;
-  readonly problems: readonly Problem[];
+  readonly problems: readonly ErrorView[];
 }
 
 export interface EntryView {

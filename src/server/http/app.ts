@@ -26,7 +26,7 @@ export function createApp(routes: readonly Route[], { adminToken, logger }: AppO
     await next();
   });
   for (const route of routes) {
-    app.on(route.method, route.path, guard(route, adminToken), (context) => respond(route, context));
+    app.on(route.method, route.path, authenticate(route, adminToken), (context) => respond(route, context));
   }
   for (const path of new Set(routes.map((route) => route.path))) {
     const allowed = routes.flatMap((route) => (route.path === path ? route.method : [])).join(", ");
@@ -44,15 +44,15 @@ export function createApp(routes: readonly Route[], { adminToken, logger }: AppO
     });
 }
 
-function guard({ access }: Route, adminToken: string | undefined): MiddlewareHandler<Env> {
+function authenticate({ access }: Route, adminToken: string | undefined): MiddlewareHandler<Env> {
   // Digests are compared, so that neither the token's length nor its first bytes show in the time taken.
   const expected = adminToken ? hash("sha256", adminToken, "buffer") : undefined;
-  const admits = (bearer: string): boolean =>
+  const accepts = (bearer: string): boolean =>
     access === "admin"
       ? expected !== undefined && timingSafeEqual(expected, hash("sha256", bearer, "buffer"))
       : bearer !== "";
   return (context, next) => {
-    if (access === "public" || admits(bearerOf(context))) return next();
+    if (access === "public" || accepts(bearerOf(context))) return next();
     const wanted = access === "admin" ? "the admin token" : access.bearer;
     throw new LatchlogError("unauthenticated", `send ${wanted} as \`Authorization: Bearer …\``);
   };
@@ -84,7 +84,7 @@ async function readBody({ headers, body }: Request, maxBytes: number): Promise<U
 
 async function respond(route: Route, context: Context<Env>): Promise<Response> {
   const { req } = context;
-  const answer = await route.answer({
+  const result = await route.invoke({
     params: req.param(),
     query: queryOf(req.url),
     body: route.body
@@ -94,13 +94,13 @@ async function respond(route: Route, context: Context<Env>): Promise<Response> {
     requestId: context.var.requestId,
     request: req.raw,
     setHeader: (name, value) => context.header(name, value),
-    hangUp: () => context.env?.outgoing?.destroy(),
+    disconnect: () => context.env?.outgoing?.destroy(),
   });
   const contentType = typeof route.returns === "string" ? route.returns : undefined;
-  if (contentType && (typeof answer === "string" || answer instanceof ReadableStream)) {
-    return context.body(answer, 200, { "Content-Type": contentType });
+  if (contentType && (typeof result === "string" || result instanceof ReadableStream)) {
+    return context.body(result, 200, { "Content-Type": contentType });
   }
-  return context.json(answer);
+  return context.json(result);
 }
 
 function queryOf(url: string): Record<string, string> {

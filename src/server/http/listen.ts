@@ -6,7 +6,7 @@ import type { Logger } from "../../engine/host/context.js";
 import { serverLimits } from "../limits.js";
 
 /** Anyone can open connections, and must not be able to fill the log with them. */
-const betweenWarningsMs = 60_000;
+const warningIntervalMs = 60_000;
 
 export interface HttpServer {
   readonly url: string;
@@ -16,16 +16,16 @@ export interface HttpServer {
 export async function startHttp(
   address: string,
   port: number,
-  answer: (request: Request) => Response | Promise<Response>,
+  handler: (request: Request) => Response | Promise<Response>,
   logger?: Pick<Logger, "warn">,
 ): Promise<HttpServer> {
   // The name stands in for a missing `Host`, as in a load balancer's HTTP/1.0 health check.
-  const listener = getRequestListener(answer, { hostname: "localhost", overrideGlobalObjects: false });
+  const listener = getRequestListener(handler, { hostname: "localhost", overrideGlobalObjects: false });
   const server = createServer(listener);
   server.maxConnections = serverLimits.httpConnections;
   let warnedAt = -Infinity;
   server.on("drop", () => {
-    if (performance.now() - warnedAt < betweenWarningsMs) return;
+    if (performance.now() - warnedAt < warningIntervalMs) return;
     warnedAt = performance.now();
     logger?.warn({ limit: server.maxConnections }, "too many HTTP connections; new ones are being closed");
   });

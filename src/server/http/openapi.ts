@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { failureSchema } from "./failure.js";
-import { type Access, bytes, describedBy, type Route } from "./route.js";
+import { type Access, bytes, documentedSchemaOf, type Route } from "./route.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 
@@ -53,9 +53,9 @@ function operationOf(route: Route): object {
   };
 }
 
-function headersOf(meanings: Readonly<Record<string, string>>): Record<string, object> {
+function headersOf(descriptions: Readonly<Record<string, string>>): Record<string, object> {
   return Object.fromEntries(
-    Object.entries(meanings).map(([name, description]) => [
+    Object.entries(descriptions).map(([name, description]) => [
       name,
       { description, schema: { type: "string" } },
     ]),
@@ -68,11 +68,11 @@ function securityOf(access: Access): object {
   return { security: [{ bearer: [] }], description: `The bearer token is ${access.bearer}.` };
 }
 
-function parametersOf(object: z.ZodType | undefined, place: "path" | "query"): object[] {
+function parametersOf(object: z.ZodType | undefined, location: "path" | "query"): object[] {
   const { properties = {}, required = [] } = object ? schemaOf(object, "input") : {};
   return Object.entries(properties).map(([name, schema]) => ({
     name,
-    in: place,
+    in: location,
     required: required.includes(name),
     schema,
   }));
@@ -80,7 +80,7 @@ function parametersOf(object: z.ZodType | undefined, place: "path" | "query"): o
 
 function contentOf(content: z.ZodType | string, io: "input" | "output"): object {
   if (typeof content === "string") return { [content]: {} };
-  return { "application/json": { schema: schemaOf(describedBy(content), io) } };
+  return { "application/json": { schema: schemaOf(documentedSchemaOf(content), io) } };
 }
 
 function schemaOf(schema: z.ZodType, io: "input" | "output"): Schema {

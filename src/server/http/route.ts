@@ -26,7 +26,7 @@ export interface RouteSpec<Params = unknown, Query = unknown, Body = unknown> {
   readonly bodyBytes?: number;
 }
 
-export interface Call<Params = unknown, Query = unknown, Body = unknown> {
+export interface RouteCall<Params = unknown, Query = unknown, Body = unknown> {
   readonly params: Params;
   readonly query: Query;
   readonly body: Body;
@@ -39,7 +39,7 @@ export interface Call<Params = unknown, Query = unknown, Body = unknown> {
   /** Sets a header of the answer, or replaces a usual one. It stays if the handler then throws. */
   setHeader(name: string, value: string): void;
   /** Cuts the connection, for an answer that is streamed to a caller who no longer reads. */
-  hangUp(): void;
+  disconnect(): void;
 }
 
 type Content = string | ReadableStream<Uint8Array>;
@@ -47,23 +47,23 @@ type Content = string | ReadableStream<Uint8Array>;
 export interface Route extends RouteSpec {
   /** The schema of a JSON answer, or the media type of any other. */
   readonly returns: z.ZodType | string;
-  answer(call: Call<unknown, unknown, Uint8Array>): Promise<unknown>;
+  invoke(call: RouteCall<unknown, unknown, Uint8Array>): Promise<unknown>;
 }
 
 /** A body that is taken as it is. */
 export const bytes: z.ZodType<Uint8Array> = z.instanceof(Uint8Array);
 
-const relayedSchemas = new WeakMap<z.ZodType, z.ZodType>();
+const documentedSchemas = new WeakMap<z.ZodType, z.ZodType>();
 
 /** JSON that an actor checks or makes, and `schema` describes. A bad body is then a refusal in the audit log. */
-export function relayed(schema: z.ZodType): z.ZodType {
+export function passThrough(schema: z.ZodType): z.ZodType {
   const anything = z.unknown();
-  relayedSchemas.set(anything, schema);
+  documentedSchemas.set(anything, schema);
   return anything;
 }
 
-export function describedBy(body: z.ZodType): z.ZodType {
-  return relayedSchemas.get(body) ?? body;
+export function documentedSchemaOf(body: z.ZodType): z.ZodType {
+  return documentedSchemas.get(body) ?? body;
 }
 
 /** A query parameter that is on when it is named with no value. */
@@ -88,32 +88,32 @@ export class RetryLater extends LatchlogError {
 export function route<Params, Query, Body>(
   spec: RouteSpec<Params, Query, Body> & {
     readonly returns: z.ZodType;
-    handle(call: Call<Params, Query, Body>): Promise<unknown>;
+    handle(call: RouteCall<Params, Query, Body>): Promise<unknown>;
   },
 ): Route;
 export function route<Params, Query, Body>(
   spec: RouteSpec<Params, Query, Body> & {
     readonly returns: string;
-    handle(call: Call<Params, Query, Body>): Promise<Content>;
+    handle(call: RouteCall<Params, Query, Body>): Promise<Content>;
   },
 ): Route;
 export function route({
   handle,
   ...spec
-}: Omit<Route, "answer"> & { handle(call: Call): Promise<unknown> }): Route {
+}: Omit<Route, "answer"> & { handle(call: RouteCall): Promise<unknown> }): Route {
   const { params = z.object({}), query = z.object({}), body, returns } = spec;
   const strictQuery = query instanceof z.ZodObject ? query.strict() : query;
   return {
     ...spec,
-    async answer(call) {
-      const answer = await handle({
+    async invoke(call) {
+      const result = await handle({
         ...call,
         params: parseOrThrow(params, call.params, "path", "invalid_request"),
         // Strictly: a misspelt `dryRun` or `tenant` must not turn into a real change, or another tenant's.
         query: parseOrThrow(strictQuery, call.query, "query", "invalid_request"),
         body: body && (body === bytes ? call.body : readJson(body, call.body)),
       });
-      return typeof returns === "string" ? answer : returns.parse(answer);
+      return typeof returns === "string" ? result : returns.parse(result);
     },
   };
 }

@@ -8,13 +8,13 @@ import { toolLimits } from "../../tools/limits.js";
 import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
-const whole = (meaning: string): z.ZodType<number | undefined> =>
+const wholeNumber = (description: string): z.ZodType<number | undefined> =>
   z
     .string()
     .regex(/^\d{1,9}$/, "expected a whole number")
     .transform(Number)
     .optional()
-    .describe(meaning);
+    .describe(description);
 
 const time = z
   .string()
@@ -32,10 +32,10 @@ export function auditRoutes(backend: Backend): Route[] {
       query: filterSchema.extend({
         since: time,
         until: time,
-        limit: whole(`Entries to a page. Default: 100; at most ${toolLimits.auditPageItems}`),
-        offset: whole("Entries to pass over"),
+        limit: wholeNumber(`Entries to a page. Default: 100; at most ${toolLimits.auditPageItems}`),
+        offset: wholeNumber("Entries to pass over"),
         after: z.string().optional().describe("The `next` of the page before"),
-        waitMs: whole("How long the index gets to catch up with the log. Default: 2,000"),
+        waitMs: wholeNumber("How long the index gets to catch up with the log. Default: 2,000"),
       }),
       returns: pageSchema,
       handle: ({ query: { since, until, ...rest } }) =>

@@ -16,6 +16,6 @@ export interface Backend {
 export const tenantParam = z.string().min(1).max(limits.tenantChars).default(defaultTenant);
 
 /** Sends a command as `admin`, on the direct lane. Gives its result, and throws its refusal. */
-export async function ask(backend: Backend, request: Parameters<Latch["send"]>[0]): Promise<unknown> {
+export async function sendAsAdmin(backend: Backend, request: Parameters<Latch["send"]>[0]): Promise<unknown> {
   return resultOf(await backend.host().admin.send(request, { lane: "direct" }));
 }

@@ -20,25 +20,25 @@ const newKey = z.strictObject({
 
 /** They change with the pages that they serve. So they are no promise, and not in the OpenAPI document. */
 export function consoleRoutes(backend: Backend): Route[] {
-  const desk = (): ConsoleService => backend.host().console;
+  const service = (): ConsoleService => backend.host().console;
   const api = (method: "GET" | "POST", name: string) =>
     ({ method, path: `/console/api/${name}`, summary: name, access: "admin", returns: z.unknown() }) as const;
 
   return [
     ...assetRoutes(),
-    route({ ...api("GET", "site"), handle: async () => desk().site() }),
-    route({ ...api("GET", "overview"), handle: () => desk().overview.view() }),
-    route({ ...api("GET", "verification"), handle: async () => desk().verification.view }),
-    route({ ...api("POST", "verification"), handle: async () => desk().verification.start() }),
+    route({ ...api("GET", "site"), handle: async () => service().deployment() }),
+    route({ ...api("GET", "overview"), handle: () => service().overview.view() }),
+    route({ ...api("GET", "verification"), handle: async () => service().verification.view }),
+    route({ ...api("POST", "verification"), handle: async () => service().verification.start() }),
     route({
       ...api("GET", "history"),
       query: z.object({ actor: z.string(), tenant, key: actorKey.optional(), after }),
-      handle: ({ query }) => desk().history(query, backend.audit().query),
+      handle: ({ query }) => service().history(query, backend.audit().query),
     }),
     route({
       ...api("GET", "keys"),
       query: z.object({ tenant, search: actorKey.default(""), includeRevoked: flag.default(false), after }),
-      handle: ({ query }) => desk().keys.search(query),
+      handle: ({ query }) => service().keys.search(query),
     }),
     route({
       ...api("POST", "keys"),
@@ -46,7 +46,7 @@ export function consoleRoutes(backend: Backend): Route[] {
       body: newKey,
       handle({ query, body: { expires, ...key }, requestId: correlationId }) {
         const expiresAt = expires === undefined ? undefined : parseTime(expires, "expires");
-        return desk().keys.apiKeys.create({ ...key, expiresAt }, { ...query, correlationId });
+        return service().keys.apiKeys.create({ ...key, expiresAt }, { ...query, correlationId });
       },
     }),
     route({
@@ -54,7 +54,7 @@ export function consoleRoutes(backend: Backend): Route[] {
       query: z.object({ tenant }),
       body: z.strictObject({ id: actorKey }),
       handle: ({ query, body, requestId: correlationId }) =>
-        desk().keys.apiKeys.revoke(body.id, { ...query, correlationId, until: "everywhere" }),
+        service().keys.apiKeys.revoke(body.id, { ...query, correlationId, until: "everywhere" }),
     }),
   ];
 }

@@ -22,8 +22,8 @@ const filter = z
   .describe("Values, `*`, or prefixes such as `doc:*`, with commas between");
 
 /** A client reconnects with the URL that it began with, so the header is the later of the two. */
-function startOf({ headers }: Request, asked: string | undefined): string | undefined {
-  return headers.get("Last-Event-ID") || asked;
+function startOf({ headers }: Request, afterParam: string | undefined): string | undefined {
+  return headers.get("Last-Event-ID") || afterParam;
 }
 
 export function feedRoutes(backend: Backend): Route[] {
@@ -35,14 +35,14 @@ export function feedRoutes(backend: Backend): Route[] {
       access: { bearer: "an API key with the scope feeds:revocations" },
       params: z.object({ namespace: actorKey }),
       query: z.object({ after }),
-      handle: ({ params: { namespace }, query, bearer, request, hangUp }) =>
+      handle: ({ params: { namespace }, query, bearer, request, disconnect }) =>
         backend.host().eventStreams.start({
           secret: bearer,
           scopes: ["feeds:revocations", `feeds:revocations:${namespace}`],
           signal: request.signal,
-          hangUp,
-          feedOf: (tails, tenant) =>
-            revocationsIn(tails, namespace, { tenant, after: startOf(request, query.after) }),
+          disconnect,
+          openerFor: (tailReaders, tenant) =>
+            revocationsIn(tailReaders, namespace, { tenant, after: startOf(request, query.after) }),
         }),
     }),
     route({
@@ -51,14 +51,14 @@ export function feedRoutes(backend: Backend): Route[] {
       summary: "Follow a tenant's permission changes",
       access: { bearer: "an API key with the scope feeds:permissions" },
       query: z.object({ after, type: filter, subject: filter, resource: filter, relation: filter }),
-      handle: ({ query, bearer, request, hangUp }) =>
+      handle: ({ query, bearer, request, disconnect }) =>
         backend.host().eventStreams.start({
           secret: bearer,
           scopes: ["feeds:permissions"],
           signal: request.signal,
-          hangUp,
-          feedOf: (tails, tenant) =>
-            changesIn(tails, { ...query, tenant, after: startOf(request, query.after) }),
+          disconnect,
+          openerFor: (tailReaders, tenant) =>
+            changesIn(tailReaders, { ...query, tenant, after: startOf(request, query.after) }),
         }),
     }),
   ];

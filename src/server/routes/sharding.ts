@@ -2,8 +2,8 @@ import { z } from "zod";
 import { configSchema } from "../../actors/sharding/config.js";
 import { sharding } from "../../actors/sharding/index.js";
 import { changeSharding, type ShardingChange } from "../../client/sharding/sharding.js";
-import { flag, type Route, type RouteSpec, relayed, route } from "../http/route.js";
-import { ask, type Backend, tenantParam } from "./backend.js";
+import { flag, passThrough, type Route, type RouteSpec, route } from "../http/route.js";
+import { type Backend, sendAsAdmin, tenantParam } from "./backend.js";
 
 const outcome = z.object({
   dryRun: z.boolean(),
@@ -23,7 +23,7 @@ export function shardingRoutes(backend: Backend): Route[] {
       ...spec,
       access: "admin",
       query: z.object({ tenant: tenantParam, dryRun: flag.default(false) }),
-      body: relayed(body),
+      body: passThrough(body),
       returns: outcome,
       handle: async ({ query, body: data, requestId }) =>
         changeSharding(backend.host().admin, { command, data, ...query, correlationId: requestId }),
@@ -37,8 +37,8 @@ export function shardingRoutes(backend: Backend): Route[] {
       summary: "Show a tenant's sharding",
       access: "admin",
       query: z.object({ tenant: tenantParam }),
-      returns: relayed(configSchema),
-      handle: ({ query }) => ask(backend, { actor: sharding.name, command: "get", ...query }),
+      returns: passThrough(configSchema),
+      handle: ({ query }) => sendAsAdmin(backend, { actor: sharding.name, command: "get", ...query }),
     }),
     change(
       "put",

@@ -11,7 +11,7 @@ import { keyFacts } from "../../events/signing/signing-key.js";
 import { trustTerms } from "../../events/signing/trust.js";
 import { signingLimits } from "../../signing/limits.js";
 import { bytes, RetryLater, type Route, route } from "../http/route.js";
-import { ask, type Backend, tenantParam } from "./backend.js";
+import { type Backend, sendAsAdmin, tenantParam } from "./backend.js";
 
 const inTenant = z.object({ tenant: tenantParam });
 const ofKey = inTenant.extend({ keyId: pgpKeyId });
@@ -24,8 +24,8 @@ const key = z.object({ keyId: z.string(), ...keyFacts.shape });
 const subject = z.object({ id: z.string(), ...trustTerms.shape, createdAt: instant });
 
 export function signingRoutes(backend: Backend): Route[] {
-  async function askForVisitor(request: Request, field: string): Promise<string> {
-    const reply = await backend.host().sendForVisitor(request);
+  async function sendAnonymously(request: Request, field: string): Promise<string> {
+    const reply = await backend.host().sendAnonymously(request);
     if (reply.ok) return String(reply.result[field]);
     const { code, message, details } = reply.error;
     if (code === "rate_limited") throw new RetryLater(code, message, Number(details?.retryAfterMs));
@@ -44,7 +44,8 @@ export function signingRoutes(backend: Backend): Route[] {
       access: "admin",
       query: paged,
       returns: z.object({ items: z.array(item), next: z.string().optional() }),
-      handle: ({ query: { tenant, ...data } }) => ask(backend, { tenant, actor, command: "list", data }),
+      handle: ({ query: { tenant, ...data } }) =>
+        sendAsAdmin(backend, { tenant, actor, command: "list", data }),
     });
   }
 
@@ -61,7 +62,7 @@ export function signingRoutes(backend: Backend): Route[] {
       async handle({ query: { tenant, keyId }, body, bearer: token, requestId: correlationId }) {
         const data = { token, payload: Buffer.from(body).toString("base64") };
         const request = { tenant, actor: signingKey.name, key: keyId, command: "sign", data, correlationId };
-        return askForVisitor(request, "signature");
+        return sendAnonymously(request, "signature");
       },
     }),
     route({
@@ -72,7 +73,7 @@ export function signingRoutes(backend: Backend): Route[] {
       query: ofKey,
       returns: "application/pgp-keys",
       handle: ({ query: { tenant, keyId } }) =>
-        askForVisitor({ tenant, actor: signingKey.name, key: keyId, command: "get" }, "publicKey"),
+        sendAnonymously({ tenant, actor: signingKey.name, key: keyId, command: "get" }, "publicKey"),
     }),
     route({
       method: "POST",
@@ -84,7 +85,7 @@ export function signingRoutes(backend: Backend): Route[] {
       bodyBytes: limits.commandBytes,
       returns: key.extend({ replaced: z.boolean() }),
       handle: ({ query, body: data, requestId: correlationId }) =>
-        ask(backend, { ...query, actor: signingKey.name, command: "store", data, correlationId }),
+        sendAsAdmin(backend, { ...query, actor: signingKey.name, command: "store", data, correlationId }),
     }),
     listing("/admin/keys", "List the OpenPGP keys", signingKey.name, key.extend({ storedAt: instant })),
     route({
@@ -96,7 +97,13 @@ export function signingRoutes(backend: Backend): Route[] {
       query: inTenant,
       returns: z.object({ existed: z.boolean() }),
       handle: ({ params, query, requestId: correlationId }) =>
-        ask(backend, { ...query, actor: signingKey.name, key: params.id, command: "delete", correlationId }),
+        sendAsAdmin(backend, {
+          ...query,
+          actor: signingKey.name,
+          key: params.id,
+          command: "delete",
+          correlationId,
+        }),
     }),
     route({
       method: "POST",
@@ -107,7 +114,7 @@ export function signingRoutes(backend: Backend): Route[] {
       body: trust.commands.add.input,
       returns: subject,
       handle: ({ query, body: data, requestId: correlationId }) =>
-        ask(backend, { ...query, actor: trust.name, command: "add", data, correlationId }),
+        sendAsAdmin(backend, { ...query, actor: trust.name, command: "add", data, correlationId }),
     }),
     listing("/admin/subjects", "List who is trusted to sign", trust.name, subject),
     route({
@@ -119,7 +126,13 @@ export function signingRoutes(backend: Backend): Route[] {
       query: inTenant,
       returns: z.object({ id: z.string() }),
       async handle({ params, query, requestId: correlationId }) {
-        await ask(backend, { ...query, actor: trust.name, key: params.id, command: "remove", correlationId });
+        await sendAsAdmin(backend, {
+          ...query,
+          actor: trust.name,
+          key: params.id,
+          command: "remove",
+          correlationId,
+        });
         return params;
       },
     }),

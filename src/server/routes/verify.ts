@@ -49,10 +49,10 @@ export function verifyRoutes(backend: Backend): Route[] {
       },
       returns: identity,
       async handle({ query: { tenant, scopes = [] }, request, setHeader }) {
-        const demand = { scopes, tenant: tenant === anyTenant ? undefined : tenant };
+        const required = { scopes, tenant: tenant === anyTenant ? undefined : tenant };
         const admission = await backend
           .host()
-          .keyGate.admit(request, (name) => request.headers.get(name), demand);
+          .apiKeyAuthenticator.admit(request, (name) => request.headers.get(name), required);
         for (const [name, value] of Object.entries(admission.headers)) setHeader(name, value);
         if (!admission.key) throw new LatchlogError(admission.body.error.code, admission.body.error.message);
         // One header that is never empty, so a proxy always has something to overwrite the visitor's with.

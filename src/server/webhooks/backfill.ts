@@ -14,12 +14,12 @@ import { PartitionLog } from "../../engine/log/partition-log.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 import { Router } from "../../engine/routing/router.js";
 
-const readForMs = 2000;
+const maxReadMs = 2000;
 
 /** Reads the start of a stretch of a feed's log: as much as one entry and one prepare step have room for. */
-export async function backfill(js: JetStream, stretch: FeedRange): Promise<Backfill> {
+export async function backfill(js: JetStream, range: FeedRange): Promise<Backfill> {
   const deployment = await readDeployment(js);
-  const { tenant, after, upTo, most } = stretch;
+  const { tenant, after, upTo, most } = range;
   const [partition] = new Router(deployment.layout).partitionsOfTenant(feeds, tenant);
   const log = partition && new PartitionLog(js, deployment, partition);
   const last = await log?.last();
@@ -30,16 +30,16 @@ export async function backfill(js: JetStream, stretch: FeedRange): Promise<Backf
   const start = await commitBefore(log, after[1], last);
   const reader = start && start.counter > base.counter ? readAfter(log, start) : log.read(base);
   const notices: OrderedPayload[] = [];
-  const stopAt = performance.now() + readForMs;
+  const stopAt = performance.now() + maxReadMs;
   let bytes = 0;
   try {
     for await (const commits of reader.upTo(Math.min(upTo[1], last.counter))) {
       for (const commit of commits) {
-        for (const notice of noticesIn(commit, deployment, stretch)) {
-          notices.push(notice);
-          bytes += Buffer.byteLength(JSON.stringify(notice));
+        for (const payload of payloadsIn(commit, deployment, range)) {
+          notices.push(payload);
+          bytes += Buffer.byteLength(JSON.stringify(payload));
           if (notices.length >= most || bytes > limits.entryBytes / 2) {
-            return { notices, reached: notice.order, trimmed };
+            return { notices, reached: payload.order, trimmed };
           }
         }
         // Out of time: all is read up to the place just before the next commit's first event.
@@ -58,7 +58,7 @@ export async function backfill(js: JetStream, stretch: FeedRange): Promise<Backf
   }
 }
 
-function* noticesIn(
+function* payloadsIn(
   { entries, log, counter, time }: Commit,
   deployment: Deployment,
   { tenant, feed, after, upTo }: FeedRange,

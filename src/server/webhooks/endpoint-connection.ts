@@ -6,7 +6,7 @@ import type { DeliveryOutcome } from "../../actors/webhooks/transport.js";
 export type EndpointResponse = Pick<DeliveryOutcome, "status" | "error" | "retryAfterMs">;
 
 /** An answer's body means nothing. A short one is read, so that the connection can be used again. */
-const bodyBytes = 64 * 1024;
+const maxBodyBytes = 64 * 1024;
 
 /** Connections to one URL, at addresses that have been judged. It follows no redirect and uses no proxy. */
 export class EndpointConnection {
@@ -24,26 +24,26 @@ export class EndpointConnection {
   /** It never rejects. */
   post(headers: Record<string, string>, body: string, timeoutMs: number): Promise<EndpointResponse> {
     return new Promise((resolve) => {
-      let answer: EndpointResponse | undefined;
+      let result: EndpointResponse | undefined;
       const request = this.protocol.request(this.url, { method: "POST", agent: this.agent, headers });
       const timer = setTimeout(() => {
-        answer ??= { error: "timeout" };
+        result ??= { error: "timeout" };
         request.destroy();
       }, timeoutMs);
       request.on("response", (response) => {
-        answer = { status: response.statusCode, retryAfterMs: retryAfterMs(response.headers["retry-after"]) };
+        result = { status: response.statusCode, retryAfterMs: retryAfterMs(response.headers["retry-after"]) };
         let bytes = 0;
         response.on("data", ({ length }: Buffer) => {
           bytes += length;
-          if (bytes > bodyBytes) request.destroy();
+          if (bytes > maxBodyBytes) request.destroy();
         });
       });
       request.on("error", (error) => {
-        answer ??= { error: causeOf(error) };
+        result ??= { error: causeOf(error) };
       });
       request.on("close", () => {
         clearTimeout(timer);
-        resolve(answer ?? { error: "ECONNRESET" });
+        resolve(result ?? { error: "ECONNRESET" });
       });
       request.end(body);
     });

@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from "vitest";
 import { KeyListCache } from "../../../src/server/console/key-list-cache.js";
-import { seekCommit } from "../../../src/server/console/seek.js";
+import { seekCommit } from "../../../src/server/console/seek-commit.js";
 import { Verification } from "../../../src/server/console/verification.js";
 import { serverLimits } from "../../../src/server/limits.js";
 import { consoleRoutes } from "../../../src/server/routes/console.js";
@@ -95,18 +95,18 @@ test("a search gives each matching key once over its pages, in any letter case",
 test("a host follows the keys of a few tenants at most, and of none when nobody looks", async () => {
   const quiet = siteOn(servers);
   const host = await quiet.host();
-  const { connection: session, commands } = host.console.sources;
+  const { connection, commands } = host.console.sources;
   const followers = [];
-  async function search(shelves, tenant: string) {
-    const searching = shelves.search({ tenant, search: "", includeRevoked: false });
-    followers.push(await shelves.shelves.get(tenant).followers[0]);
+  async function search(cache, tenant: string) {
+    const searching = cache.search({ tenant, search: "", includeRevoked: false });
+    followers.push(await cache.lists.get(tenant).followers[0]);
     await searching;
   }
   // One that is closed has no status.
   const running = () => followers.filter((follower) => statusOf(follower) !== undefined).length;
   for (let at = 0; at < serverLimits.consoleTenants + 2; at++) await search(host.console.keys, `t${at}`);
   await expect.poll(running).toBe(serverLimits.consoleTenants);
-  await search(new KeyListCache(session, commands, 1), "brief");
+  await search(new KeyListCache(connection, commands, 1), "brief");
   await expect.poll(running).toBe(serverLimits.consoleTenants);
   await host.stop();
   expect(running()).toBe(0);

@@ -5,7 +5,7 @@ import { serverLimits } from "../../../src/server/limits.js";
 
 const start = 1_800_000_000_000;
 const actor = { name: "session" };
-const order = (index?: number, tenant = "acme") =>
+const routed = (index?: number, tenant = "acme") =>
   ({
     actor,
     address: { tenant, shard: index === undefined ? undefined : { generation: 1, index } },
@@ -24,8 +24,8 @@ function hosts(count: number) {
 
 test("percentiles are of all hosts' commands together, and within a tenth", () => {
   const { clock, all, view } = hosts(2);
-  for (let count = 0; count < 980; count++) all[0].count(order(), false, 2);
-  for (let count = 0; count < 20; count++) all[1].count(order(), true, 300);
+  for (let count = 0; count < 980; count++) all[0].count(routed(), false, 2);
+  for (let count = 0; count < 20; count++) all[1].count(routed(), true, 300);
   clock.now += 1600;
   const { seconds, hosts: byHost } = view();
   expect(seconds).toMatchObject([{ time: start, commands: 1000, refused: 20 }]);
@@ -36,7 +36,7 @@ test("percentiles are of all hosts' commands together, and within a tenth", () =
 
 test("a quiet second has no latency, and what has left the plot does not come round again", () => {
   const { clock, all, view } = hosts(1);
-  all[0].count(order(1), false, 2);
+  all[0].count(routed(1), false, 2);
   clock.now += plotSeconds * 1000 + 1600;
   const { seconds, shards } = view();
   expect(seconds.length).toBeGreaterThan(plotSeconds - 3);
@@ -46,15 +46,15 @@ test("a quiet second has no latency, and what has left the plot does not come ro
 
 test("the heat map adds hosts up, and has the shards that were idle", () => {
   const { all, view } = hosts(2);
-  for (const index of [0, 2, 2]) all[0].count(order(index), false, 1);
-  all[1].count(order(2), false, 1);
+  for (const index of [0, 2, 2]) all[0].count(routed(index), false, 1);
+  all[1].count(routed(2), false, 1);
   expect(view().shards[0].cells.map(({ commands }) => commands)).toEqual([1, 0, 3, 0]);
 });
 
 test("any number of tenants takes a bounded report, and every command is still counted", () => {
   const { all, view } = hosts(1);
   const total = serverLimits.metricLabels * 2;
-  for (let tenant = 0; tenant < total; tenant++) all[0].count(order(0, `t${tenant}`), false, 1);
+  for (let tenant = 0; tenant < total; tenant++) all[0].count(routed(0, `t${tenant}`), false, 1);
   expect(all[0].report("h").shards).toHaveLength(100);
   const { shards, otherShardCommands } = view();
   expect(shards.length + otherShardCommands).toBe(total);

@@ -7,7 +7,7 @@ import { LatchlogError } from "../../../src/engine/base/errors.js";
 import { createApp } from "../../../src/server/http/app.js";
 import { startHttp } from "../../../src/server/http/listen.js";
 import { describeRoutes } from "../../../src/server/http/openapi.js";
-import { bytes, flag, RetryLater, relayed, route } from "../../../src/server/http/route.js";
+import { bytes, flag, passThrough, RetryLater, route } from "../../../src/server/http/route.js";
 import { serverLimits } from "../../../src/server/limits.js";
 import { lowerLimit } from "../../support/limits.js";
 
@@ -39,7 +39,7 @@ const routes = [
     path: "/fail",
     summary: "Fail",
     access: "public",
-    body: relayed(z.object({ afterMs: z.int() })),
+    body: passThrough(z.object({ afterMs: z.int() })),
     returns: z.object({}),
     async handle({ body }) {
       throw body.afterMs

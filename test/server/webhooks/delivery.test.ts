@@ -5,7 +5,7 @@ import { beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { authLimits } from "../../../src/actors/shared/limits.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import type { Latch } from "../../../src/index.js";
-import { AddressRule } from "../../../src/server/webhooks/addresses.js";
+import { AddressRule } from "../../../src/server/webhooks/address-rule.js";
 import { HttpTransport } from "../../../src/server/webhooks/http-transport.js";
 import { range } from "../../engine/host/fixtures.js";
 import { callCli, jsonLines } from "../../support/cli.js";
@@ -244,8 +244,8 @@ test("a request goes to the address that was judged, and its name is not looked 
   // Should the request ask the system after all, it is stopped here and reaches no name server.
   const system = vi.spyOn(dns, "lookup").mockImplementation(() => expect.unreachable());
   onTestFinished(() => system.mockRestore());
-  const outlet = new HttpTransport(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));
-  const posted = await outlet.post({
+  const transport = new HttpTransport(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));
+  const posted = await transport.post({
     url: `http://receiver.test:${receiver.port}/`,
     notices: [{ id: "msg_1", type: "t", time: 0, data: {} }],
     secrets: async () => [`whsec_${"A".repeat(32)}`],

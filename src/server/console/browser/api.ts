@@ -1,11 +1,11 @@
-import type { Problem } from "../views.js";
-import { type Params, queryOf } from "./place.js";
+import type { ErrorView } from "../views.js";
+import { type Params, queryOf } from "./navigation.js";
 
-const tokenItem = "latchlog-admin-token";
+const tokenStorageKey = "latchlog-admin-token";
 /** Over the 20 s that a host gives a command. */
-const patienceMs = 30_000;
+const timeoutMs = 30_000;
 
-export class Failure extends Error implements Problem {
+export class ApiError extends Error implements ErrorView {
   constructor(
     readonly code: string,
     message: string,
@@ -16,11 +16,11 @@ export class Failure extends Error implements Problem {
 
 /** It is sent as a header and is no cookie, so a browser never adds it to another site's request. */
 export const token = {
-  get: (): string | null => sessionStorage.getItem(tokenItem),
-  set: (value: string): void => sessionStorage.setItem(tokenItem, value),
-  forget(why: "asked" | "refused"): void {
-    sessionStorage.removeItem(tokenItem);
-    dispatchEvent(new CustomEvent("signedout", { detail: why }));
+  get: (): string | null => sessionStorage.getItem(tokenStorageKey),
+  set: (value: string): void => sessionStorage.setItem(tokenStorageKey, value),
+  forget(reason: "asked" | "refused"): void {
+    sessionStorage.removeItem(tokenStorageKey);
+    dispatchEvent(new CustomEvent("signedout", { detail: reason }));
   },
 };
 
@@ -35,28 +35,28 @@ export function post<View>(path: string, params: Params = {}, body?: object): Pr
 
 export async function request<View>(url: string, bearer: string, init: RequestInit = {}): Promise<View> {
   const headers = { Authorization: `Bearer ${bearer}` };
-  const signal = AbortSignal.any([AbortSignal.timeout(patienceMs), ...(init.signal ? [init.signal] : [])]);
+  const signal = AbortSignal.any([AbortSignal.timeout(timeoutMs), ...(init.signal ? [init.signal] : [])]);
   const response = await fetch(url, { ...init, headers, signal }).catch(() => {
-    throw new Failure("unreachable", "the host does not answer");
+    throw new ApiError("unreachable", "the host does not answer");
   });
   const body = await response.json().catch(() => undefined);
   if (response.ok && body !== undefined) return body;
-  if (typeof body?.error?.code === "string") throw new Failure(body.error.code, body.error.message);
-  if (response.status === 431) throw new Failure("invalid_request", "what was entered is too long");
-  throw new Failure("unreachable", `the answer, with status ${response.status}, was not the host's`);
+  if (typeof body?.error?.code === "string") throw new ApiError(body.error.code, body.error.message);
+  if (response.status === 431) throw new ApiError("invalid_request", "what was entered is too long");
+  throw new ApiError("unreachable", `the answer, with status ${response.status}, was not the host's`);
 }
 
-export function problemOf(error: unknown): Problem {
-  return error instanceof Failure ? error : { code: "internal", message: String(error) };
+export function errorViewOf(error: unknown): ErrorView {
+  return error instanceof ApiError ? error : { code: "internal", message: String(error) };
 }
 
 async function asAdmin<View>(url: string, init: RequestInit): Promise<View> {
-  const sent = token.get();
+  const sentToken = token.get();
   try {
-    return await request(url, sent ?? "", init);
+    return await request(url, sentToken ?? "", init);
   } catch (error) {
     // A late answer says nothing of a token that was entered since.
-    if (problemOf(error).code === "unauthenticated" && token.get() === sent) token.forget("refused");
+    if (errorViewOf(error).code === "unauthenticated" && token.get() === sentToken) token.forget("refused");
     throw error;
   }
 }

@@ -1,17 +1,28 @@
-import type { AuditView, SiteView } from "../views.js";
-import { get, problemOf } from "./api.js";
+import type { AuditView, DeploymentView } from "../views.js";
+import { errorViewOf, get } from "./api.js";
+import {
+  card,
+  code,
+  empty,
+  errorNotice,
+  heading,
+  isInvalidRequest,
+  loading,
+  notice,
+  pager,
+  queryErrorNotice,
+} from "./components.js";
 import { type Child, html, show } from "./dom.js";
 import { EntryList } from "./entry-list.js";
-import { counted, moment, sentence } from "./format.js";
-import { checkbox, choice, field, filterForm, submit } from "./forms.js";
-import { repeat, type Visit } from "./page.js";
-import { card, code, empty, failure, heading, isMistake, loading, notice, pager, refusal } from "./parts.js";
-import { linkTo, type Params } from "./place.js";
+import { counted, formatTime, sentence } from "./format.js";
+import { checkbox, field, filterForm, select, submit } from "./forms.js";
+import { linkTo, type Params } from "./navigation.js";
+import { type PageContext, poll } from "./page.js";
 import { verificationCard } from "./verification-card.js";
 
 const entriesPerPage = 50;
 
-const rarer = {
+const extraFilters = {
   subject: "Whole subject",
   key: "Key",
   caller: "Caller",
@@ -22,34 +33,37 @@ const rarer = {
   id: "Command ID",
 };
 
-export function auditPage({ site, params, signal }: Visit): Child {
+export function auditPage({ deployment, params, signal }: PageContext): Child {
   const { live, ...query } = params;
   const isLive = live === "true";
-  const [trouble, rest] = [
+  const [errorArea, footer] = [
     html("div"),
     html("div", {}, loading("Searching… The first search builds the index.")),
   ];
-  const list = new EntryList(site);
-  let isSettled = false;
+  const list = new EntryList(deployment);
+  let isFinal = false;
 
-  void repeat(1000, signal, async () => {
-    if (isSettled) return;
+  void poll(1000, signal, async () => {
+    if (isFinal) return;
     try {
       const view = await get<AuditView>("/admin/audit", { ...query, limit: String(entriesPerPage) }, signal);
       // A page that is short for want of the index fills as that catches up.
-      isSettled = !isLive && view.behind === 0;
-      show(trouble, caveats(view));
+      isFinal = !isLive && view.behind === 0;
+      show(errorArea, completenessNotices(view));
       list.update(view.items);
       show(
-        rest,
-        view.items.length === 0 && view.behind === 0 && nothing(query),
+        footer,
+        view.items.length === 0 && view.behind === 0 && emptyState(query),
         pager("audit", params, view.next),
       );
     } catch (error) {
-      const problem = problemOf(error);
-      isSettled = isMistake(problem);
-      show(trouble, isSettled ? refusal("audit", problem) : failure(problem, "This page keeps trying."));
-      show(rest);
+      const problem = errorViewOf(error);
+      isFinal = isInvalidRequest(problem);
+      show(
+        errorArea,
+        isFinal ? queryErrorNotice("audit", problem) : errorNotice(problem, "This page keeps trying."),
+      );
+      show(footer);
     }
   });
   const order = isLive
@@ -58,15 +72,15 @@ export function auditPage({ site, params, signal }: Visit): Child {
   return [
     heading("Audit", "Every change and every refusal that matters, from the log that is the state."),
     verificationCard(signal),
-    filters(site, params),
-    trouble,
-    card("Entries", order, list.element, rest),
+    filters(deployment, params),
+    errorArea,
+    card("Entries", order, list.element, footer),
   ];
 }
 
-function filters({ actors }: SiteView, params: Params): HTMLElement {
-  const text = (label: string, name: string, more = {}): HTMLElement =>
-    field(label, name, { value: params[name], ...more });
+function filters({ actors }: DeploymentView, params: Params): HTMLElement {
+  const text = (label: string, name: string, attributes = {}): HTMLElement =>
+    field(label, name, { value: params[name], ...attributes });
   const actions = actors.flatMap(({ name, commands }) => [
     name,
     ...commands.map((each) => `${name}.${each}`),
@@ -84,7 +98,7 @@ function filters({ actors }: SiteView, params: Params): HTMLElement {
       { class: "fields" },
       text("Subject contains", "subjectContains", { type: "search" }),
       text("Action", "action", { list: "actions", placeholder: "apiKey.revoke" }),
-      choice("Outcome", "outcome", outcomes, params.outcome),
+      select("Outcome", "outcome", outcomes, params.outcome),
       text("Since", "since", { placeholder: "2h ago" }),
       text("Until", "until", { placeholder: "2026-03-01 14:30" }),
       submit("Search"),
@@ -92,12 +106,12 @@ function filters({ actors }: SiteView, params: Params): HTMLElement {
     ),
     html(
       "details",
-      { open: Object.keys(rarer).some((name) => params[name]) },
+      { open: Object.keys(extraFilters).some((name) => params[name]) },
       html("summary", {}, "More filters"),
       html(
         "div",
         { class: "fields" },
-        Object.entries(rarer).map(([name, label]) => text(label, name)),
+        Object.entries(extraFilters).map(([name, label]) => text(label, name)),
       ),
     ),
     html(
@@ -109,20 +123,21 @@ function filters({ actors }: SiteView, params: Params): HTMLElement {
 }
 
 /** Why the list may lack entries that match. */
-function caveats({ behind, problems, trimmed }: AuditView): Child {
+function completenessNotices({ behind, problems, trimmed }: AuditView): Child {
   const lag =
     behind === null
       ? "cannot tell how far the log has come"
       : `is ${counted(behind, "commit")} behind the log`;
-  const cuts = Object.entries(trimmed).map(([group, time]) => `${group} up to ${moment(time)}`);
+  const trimmedGroups = Object.entries(trimmed).map(([group, time]) => `${group} up to ${formatTime(time)}`);
   return [
     problems.map(({ message }) => notice("bad", sentence(message))),
     behind !== 0 && notice("warn", `The index ${lag}, so entries may be missing. This page keeps asking.`),
-    cuts.length > 0 && notice("plain", `Retention has removed older entries: ${cuts.join(", ")}.`),
+    trimmedGroups.length > 0 &&
+      notice("plain", `Retention has removed older entries: ${trimmedGroups.join(", ")}.`),
   ];
 }
 
-function nothing(query: Params): Child {
+function emptyState(query: Params): Child {
   if (!Object.values(query).some(Boolean)) {
     const create = html("a", { href: linkTo("keys") }, "Create an API key");
     return empty("The log is empty", create, " or run ", code("latchlog send"), ", and it shows here.");

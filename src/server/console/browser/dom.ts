@@ -8,7 +8,7 @@ export function html<Tag extends keyof HTMLElementTagNameMap>(
   attributes: Attributes = {},
   ...children: Child[]
 ): HTMLElementTagNameMap[Tag] {
-  return filled(document.createElement(tag), attributes, children);
+  return populate(document.createElement(tag), attributes, children);
 }
 
 export function svg(
@@ -16,7 +16,7 @@ export function svg(
   attributes: Attributes,
   ...children: Child[]
 ): SVGElement {
-  return filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+  return populate(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
 /** Leaves what is already so untouched, and with it the reader's selection and focus. */
@@ -34,10 +34,11 @@ export function show(parent: Element, ...children: Child[]): void {
 export function redraw(parent: Element, ...children: Child[]): void {
   const [nodes, old] = [nodesOf(children), [...parent.childNodes]];
   for (const [at, node] of nodes.entries()) {
-    const was = old[at];
-    if (was === undefined) parent.append(node);
-    else if (!was.cloneNode().isEqualNode(node.cloneNode())) was.replaceWith(node);
-    else if (was instanceof Element && !was.isEqualNode(node)) redraw(was, [...node.childNodes]);
+    const existing = old[at];
+    if (existing === undefined) parent.append(node);
+    else if (!existing.cloneNode().isEqualNode(node.cloneNode())) existing.replaceWith(node);
+    else if (existing instanceof Element && !existing.isEqualNode(node))
+      redraw(existing, [...node.childNodes]);
   }
   for (const surplus of old.slice(nodes.length)) surplus.remove();
 }
@@ -49,7 +50,7 @@ export function visible(text: string): string {
   });
 }
 
-function filled<Made extends Element>(element: Made, attributes: Attributes, children: Child[]): Made {
+function populate<E extends Element>(element: E, attributes: Attributes, children: Child[]): E {
   for (const [name, value] of Object.entries(attributes)) {
     if (value !== undefined && value !== false)
       element.setAttribute(name, value === true ? "" : String(value));

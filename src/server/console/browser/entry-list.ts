@@ -1,9 +1,9 @@
-import type { EntryView, SiteView } from "../views.js";
+import type { DeploymentView, EntryView } from "../views.js";
+import { badge, type Column, code, rowOf, tableOf } from "./components.js";
 import { type Child, html } from "./dom.js";
-import { absent, moment } from "./format.js";
+import { absent, formatTime } from "./format.js";
 import { button } from "./forms.js";
-import { badge, type Column, code, rowOf, tableOf } from "./parts.js";
-import { linkTo } from "./place.js";
+import { linkTo } from "./navigation.js";
 
 /** Audit entries. A row that stays is not made again, so a live tail keeps the focus and what was opened. */
 export class EntryList {
@@ -12,13 +12,13 @@ export class EntryList {
   private readonly columns: readonly Column<EntryView>[];
   private rows = new Map<string, HTMLElement>();
 
-  constructor(site: SiteView) {
+  constructor(deployment: DeploymentView) {
     this.columns = [
-      { title: "Time (UTC)", class: "tight", cell: ({ time }) => moment(time, "millisecond") },
+      { title: "Time (UTC)", class: "tight", cell: ({ time }) => formatTime(time, "millisecond") },
       { title: "Action", class: "tight", cell: ({ action }) => code(action) },
       { title: "Outcome", cell: ({ errorCode }) => badge(errorCode ? "warn" : "good", errorCode ?? "ok") },
       { title: "Subject", class: "words", cell: ({ subject }) => subject ?? absent },
-      { title: "Key", class: "clipped", cell: (entry) => historyLink(site, entry) },
+      { title: "Key", class: "clipped", cell: (entry) => historyLink(deployment, entry) },
       { title: "Caller", class: "words", cell: ({ caller }) => caller },
       { title: "Tenant", class: "words", cell: ({ tenant }) => tenant },
       { title: "Details", class: "number", cell: detailsButton },
@@ -28,9 +28,9 @@ export class EntryList {
   }
 
   update(entries: readonly EntryView[]): void {
-    const named = entries.map((entry) => [JSON.stringify(entry), entry] as const);
+    const keyed = entries.map((entry) => [JSON.stringify(entry), entry] as const);
     const rows = new Map(
-      named.map(([name, entry]) => [name, this.rows.get(name) ?? rowOf(this.columns, entry)]),
+      keyed.map(([name, entry]) => [name, this.rows.get(name) ?? rowOf(this.columns, entry)]),
     );
     for (const [name, row] of this.rows) {
       if (rows.has(name)) continue;
@@ -48,15 +48,15 @@ export class EntryList {
   }
 }
 
-function historyLink({ actors }: SiteView, { action, key, tenant }: EntryView): Child {
+function historyLink({ actors }: DeploymentView, { action, key, tenant }: EntryView): Child {
   const actor = actors.find(({ name }) => action.startsWith(`${name}.`));
   if (key === undefined || actor?.per !== "key") return key === undefined ? absent : code(key);
   return html("a", { href: linkTo("history", { actor: actor.name, key, tenant }) }, code(key));
 }
 
 function detailsButton(entry: EntryView): HTMLElement {
-  const toggle = button("Show", flip, { class: "quiet", "aria-expanded": "false" });
-  function flip(): void {
+  const toggle = button("Show", toggleDetails, { class: "quiet", "aria-expanded": "false" });
+  function toggleDetails(): void {
     const row = toggle.closest("tr");
     const open = row && detailsAfter(row);
     if (open) open.remove();

@@ -1,15 +1,15 @@
-const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
-const rough = new Intl.NumberFormat("en", { maximumSignificantDigits: 2 });
+const integerFormat = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+const twoDigitFormat = new Intl.NumberFormat("en", { maximumSignificantDigits: 2 });
 
 export const absent = "–";
 
-export function amount(value: number | undefined): string {
+export function formatNumber(value: number | undefined): string {
   if (value === undefined) return absent;
-  return (value < 10 ? rough : whole).format(value);
+  return (value < 10 ? twoDigitFormat : integerFormat).format(value);
 }
 
 export function counted(count: number, noun: string, plural = `${noun}s`): string {
-  return `${amount(count)} ${count === 1 ? noun : plural}`;
+  return `${formatNumber(count)} ${count === 1 ? noun : plural}`;
 }
 
 const units = [
@@ -19,14 +19,14 @@ const units = [
   ["s", 1000],
 ] as const;
 
-export function duration(ms: number | undefined): string {
+export function formatDuration(ms: number | undefined): string {
   if (ms === undefined) return absent;
   const [unit, size] = units.find(([, each]) => ms >= each) ?? ["ms", 1];
-  return `${amount(Math.max(0, ms) / size)} ${unit}`;
+  return `${formatNumber(Math.max(0, ms) / size)} ${unit}`;
 }
 
 /** In UTC, as the filters and the command line read times: two people with one link see the same. */
-export function moment(time: number, upTo: "day" | "second" | "millisecond" = "second"): string {
+export function formatTime(time: number, upTo: "day" | "second" | "millisecond" = "second"): string {
   const length = { day: 10, second: 19, millisecond: 23 }[upTo];
   return new Date(time).toISOString().slice(0, length).replace("T", " ");
 }

@@ -1,5 +1,5 @@
 import { type Attributes, type Child, html } from "./dom.js";
-import { go, type Params } from "./place.js";
+import { navigate, type Params } from "./navigation.js";
 import { publicPart } from "./secrets.js";
 
 export function field(label: string, name: string, attributes: Attributes = {}): HTMLElement {
@@ -8,7 +8,7 @@ export function field(label: string, name: string, attributes: Attributes = {}):
 }
 
 /** Each option is a value and its text. */
-export function choice(
+export function select(
   label: string,
   name: string,
   options: readonly (readonly [string, string])[],
@@ -27,9 +27,9 @@ export function checkbox(label: string, name: string, checked: boolean): HTMLEle
   return html("label", { class: "check" }, input, label);
 }
 
-export function button(text: string, act: () => void, attributes: Attributes = {}): HTMLButtonElement {
+export function button(text: string, action: () => void, attributes: Attributes = {}): HTMLButtonElement {
   const element = html("button", { type: "button", ...attributes }, text);
-  element.addEventListener("click", act);
+  element.addEventListener("click", action);
   return element;
 }
 
@@ -44,7 +44,7 @@ export function filterForm(page: string, params: Params, ...content: Child[]): H
       name,
       value === params[name] ? value : publicPart(value),
     ]);
-    go(page, Object.fromEntries(safe));
+    navigate(page, Object.fromEntries(safe));
   }
   return form({ class: "card filters", role: "search" }, search, content);
 }
@@ -52,7 +52,7 @@ export function filterForm(page: string, params: Params, ...content: Child[]): H
 /** While `act` is at work, the form is not sent again: a double click makes one key. */
 export function form(
   attributes: Attributes,
-  act: (values: Params) => unknown,
+  action: (values: Params) => unknown,
   ...content: Child[]
 ): HTMLFormElement {
   const element = html("form", attributes, content);
@@ -62,7 +62,7 @@ export function form(
     element.ariaBusy = "true";
     try {
       const values = Array.from(new FormData(element), ([name, value]) => [name, String(value).trim()]);
-      await act(Object.fromEntries(values));
+      await action(Object.fromEntries(values));
     } finally {
       element.ariaBusy = "false";
     }

@@ -1,9 +1,9 @@
 import type { ShardRow, TrafficView } from "../views.js";
+import { empty } from "./components.js";
 import { type Child, html } from "./dom.js";
-import { amount, counted } from "./format.js";
-import { empty } from "./parts.js";
+import { counted, formatNumber } from "./format.js";
 
-const hottest = 5;
+const maxHeat = 5;
 /** More do not fit in one line, and are drawn small. */
 const maxBars = 48;
 
@@ -16,8 +16,8 @@ export function heatMap({ shards, otherShardCommands }: TrafficView): Child {
     );
   }
   const peak = Math.max(...shards.map(peakOf));
-  const scale = Array.from({ length: hottest + 1 }, (_, heat) => html("i", { "data-heat": heat }));
-  const rest = otherShardCommands > 0 && `; ${amount(otherShardCommands)} more in quieter rows`;
+  const scale = Array.from({ length: maxHeat + 1 }, (_, heat) => html("i", { "data-heat": heat }));
+  const rest = otherShardCommands > 0 && `; ${formatNumber(otherShardCommands)} more in quieter rows`;
   return [
     html(
       "div",
@@ -32,11 +32,11 @@ function rowOf(row: ShardRow, peak: number): Child {
   const { actor, tenant, generation, cells } = row;
   const total = cells.reduce((sum, { commands }) => sum + commands, 0);
   const busiest = cells.findIndex(({ commands }) => commands === peakOf(row));
-  const summary = `${counted(cells.length, "shard")}; the busiest is ${busiest}, with ${amount(peakOf(row))}`;
+  const summary = `${counted(cells.length, "shard")}; the busiest is ${busiest}, with ${formatNumber(peakOf(row))}`;
   const squares = cells.map(({ region, commands }, index) =>
     html("i", {
       // By the root, or one hot shard would leave all others alike.
-      "data-heat": Math.ceil(Math.sqrt(commands / peak) * hottest),
+      "data-heat": Math.ceil(Math.sqrt(commands / peak) * maxHeat),
       title: `Shard ${index}${region ? ` in ${region}` : ""}: ${counted(commands, "command")}`,
     }),
   );
@@ -47,7 +47,7 @@ function rowOf(row: ShardRow, peak: number): Child {
       { class: cells.length > maxBars ? "cells dots" : "cells", role: "img", "aria-label": summary },
       squares,
     ),
-    html("div", { class: "number" }, amount(total)),
+    html("div", { class: "number" }, formatNumber(total)),
   ];
 }
 

@@ -1,21 +1,21 @@
 import type { KeyView } from "../views.js";
-import { post, problemOf } from "./api.js";
+import { errorViewOf, post } from "./api.js";
+import { code, errorNotice, notice } from "./components.js";
 import { type Child, html, show } from "./dom.js";
 import { button, field, form, submit } from "./forms.js";
-import { code, failure, notice } from "./parts.js";
-import type { Params } from "./place.js";
+import type { Params } from "./navigation.js";
 import { publicPart } from "./secrets.js";
 
 /** After these, nobody knows whether the change was made. */
-const doubtful = ["unreachable", "unavailable", "timeout", "internal"];
+const inDoubtCodes = ["unreachable", "unavailable", "timeout", "internal"];
 
-export function askToCreate(tenant: string, onChange: () => void): void {
-  const trouble = html("div");
+export function openCreateDialog(tenant: string, onChange: () => void): void {
+  const errorArea = html("div");
   async function create(values: Params): Promise<void> {
-    const [pasted] = Object.entries(values).find(([, text = ""]) => publicPart(text) !== text) ?? [];
-    if (pasted !== undefined) {
-      const warning = `${pasted}: this looks like a secret, which the log would keep. Take it out.`;
-      return show(trouble, notice("bad", warning));
+    const [fieldWithSecret] = Object.entries(values).find(([, text = ""]) => publicPart(text) !== text) ?? [];
+    if (fieldWithSecret !== undefined) {
+      const warning = `${fieldWithSecret}: this looks like a secret, which the log would keep. Take it out.`;
+      return show(errorArea, notice("bad", warning));
     }
     const { name, scopes = "", owner, expires, rate } = values;
     const key = {
@@ -28,11 +28,11 @@ export function askToCreate(tenant: string, onChange: () => void): void {
     try {
       const { secret } = await post<{ secret: string }>("/console/api/keys", { tenant }, key);
       dialog.close();
-      reveal(secret);
+      showSecret(secret);
     } catch (error) {
-      const problem = problemOf(error);
+      const problem = errorViewOf(error);
       const doubt = "The key may have been made, with a secret that nobody has: if it is listed, revoke it.";
-      show(trouble, failure(problem, doubtful.includes(problem.code) && doubt));
+      show(errorArea, errorNotice(problem, inDoubtCodes.includes(problem.code) && doubt));
     }
     onChange();
   }
@@ -45,13 +45,13 @@ export function askToCreate(tenant: string, onChange: () => void): void {
     field("Owner (optional)", "owner"),
     field("Expires (optional, UTC)", "expires", { placeholder: "2030-01-31" }),
     field("Requests a minute (optional)", "rate", { type: "number", min: 1 }),
-    trouble,
+    errorArea,
     footer(submit("Create")),
   );
 }
 
-function reveal(secret: string): void {
-  const [shown, outcome] = [
+function showSecret(secret: string): void {
+  const [secretElement, outcome] = [
     html("code", { class: "secret" }, secret),
     html("span", { class: "muted", role: "status" }),
   ];
@@ -61,7 +61,7 @@ function reveal(secret: string): void {
       show(outcome, "Copied.");
     } catch {
       // A page that is neither HTTPS nor local has no clipboard.
-      getSelection()?.selectAllChildren(shown);
+      getSelection()?.selectAllChildren(secretElement);
       show(outcome, "Selected: copy it with the keyboard.");
     }
   }
@@ -69,20 +69,23 @@ function reveal(secret: string): void {
     "Copy the secret now",
     () => dialog.close(),
     notice("warn", "It is shown this once. Latchlog keeps only its hash."),
-    shown,
+    secretElement,
     html("footer", {}, outcome, button("Copy", copy), submit("Done")),
   );
 }
 
-export function askToRevoke(tenant: string, key: KeyView, onRevoked: (key: KeyView) => void): void {
-  const trouble = html("div");
+export function openRevokeDialog(tenant: string, key: KeyView, onRevoked: (key: KeyView) => void): void {
+  const errorArea = html("div");
   async function revoke(): Promise<void> {
     try {
       await post("/console/api/revocations", { tenant }, { id: key.id });
       dialog.close();
       onRevoked(key);
     } catch (error) {
-      show(trouble, failure(problemOf(error), "Take the key as still valid. It is safe to revoke it again."));
+      show(
+        errorArea,
+        errorNotice(errorViewOf(error), "Take the key as still valid. It is safe to revoke it again."),
+      );
     }
   }
   const dialog = openDialog(
@@ -90,7 +93,7 @@ export function askToRevoke(tenant: string, key: KeyView, onRevoked: (key: KeyVi
     revoke,
     html("p", { class: "words" }, html("strong", {}, key.name), " ", code(key.prefix ?? key.id)),
     html("p", {}, "Services will refuse it from now on. This cannot be undone."),
-    trouble,
+    errorArea,
     footer(submit("Revoke", "primary danger")),
   );
 }
@@ -98,27 +101,31 @@ export function askToRevoke(tenant: string, key: KeyView, onRevoked: (key: KeyVi
 function footer(confirm: HTMLElement): HTMLElement {
   const cancel = button("Cancel", () => {
     const dialog = cancel.closest("dialog");
-    if (dialog && !mustStay(dialog)) dialog.close();
+    if (dialog && !mustStayOpen(dialog)) dialog.close();
   });
   return html("footer", {}, cancel, confirm);
 }
 
 /** A change that was sent cannot be called back, and its outcome must be seen. A secret would be lost. */
-function mustStay(dialog: HTMLDialogElement): boolean {
+function mustStayOpen(dialog: HTMLDialogElement): boolean {
   return dialog.querySelector("[aria-busy=true], .secret") !== null;
 }
 
 /** Closing takes it out of the document, and a secret with it. */
-function openDialog(title: string, act: (values: Params) => unknown, ...content: Child[]): HTMLDialogElement {
+function openDialog(
+  title: string,
+  action: (values: Params) => unknown,
+  ...content: Child[]
+): HTMLDialogElement {
   const dialog = html(
     "dialog",
     { "aria-label": title },
-    form({ class: "stack" }, act, html("h2", {}, title), content),
+    form({ class: "stack" }, action, html("h2", {}, title), content),
   );
-  dialog.addEventListener("cancel", (event) => mustStay(dialog) && event.preventDefault());
+  dialog.addEventListener("cancel", (event) => mustStayOpen(dialog) && event.preventDefault());
   // A browser lets only the first Escape's `cancel` be refused.
   dialog.addEventListener("keydown", (event) => {
-    if (event.key === "Escape" && mustStay(dialog)) event.preventDefault();
+    if (event.key === "Escape" && mustStayOpen(dialog)) event.preventDefault();
   });
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);

@@ -1,10 +1,5 @@
 import type { KeysView, KeyView } from "../views.js";
-import { get, problemOf } from "./api.js";
-import { type Child, html, show } from "./dom.js";
-import { absent, moment } from "./format.js";
-import { button, checkbox, field, filterForm, submit } from "./forms.js";
-import { askToCreate, askToRevoke } from "./key-dialogs.js";
-import type { Visit } from "./page.js";
+import { errorViewOf, get } from "./api.js";
 import {
   badge,
   card,
@@ -14,11 +9,16 @@ import {
   loading,
   notice,
   pager,
-  refusal,
+  queryErrorNotice,
   type Tone,
   table,
-} from "./parts.js";
-import { linkTo, type Params } from "./place.js";
+} from "./components.js";
+import { type Child, html, show } from "./dom.js";
+import { absent, formatTime } from "./format.js";
+import { button, checkbox, field, filterForm, submit } from "./forms.js";
+import { openCreateDialog, openRevokeDialog } from "./key-dialogs.js";
+import { linkTo, type Params } from "./navigation.js";
+import type { PageContext } from "./page.js";
 
 const tones: Readonly<Record<KeyView["standing"], Tone>> = {
   active: "good",
@@ -27,27 +27,30 @@ const tones: Readonly<Record<KeyView["standing"], Tone>> = {
   revoked: "bad",
 };
 
-export function keysPage({ params, signal }: Visit): Child {
+export function keysPage({ params, signal }: PageContext): Child {
   const tenant = params.tenant || "default";
-  const [news, result] = [html("div"), html("div", {}, loading("Loading the keys…"))];
-  const create = button("Create key", () => askToCreate(tenant, load), { class: "primary", name: "create" });
+  const [messageArea, result] = [html("div"), html("div", {}, loading("Loading the keys…"))];
+  const create = button("Create key", () => openCreateDialog(tenant, load), {
+    class: "primary",
+    name: "create",
+  });
 
   async function load(): Promise<void> {
     try {
       const { keys, next } = await get<KeysView>("/console/api/keys", params, signal);
       show(
         result,
-        keys.length > 0 ? list(keys, tenant, revoked) : nothing(params, next),
+        keys.length > 0 ? list(keys, tenant, onKeyRevoked) : emptyState(params, next),
         pager("keys", params, next),
       );
     } catch (error) {
-      show(result, refusal("keys", problemOf(error)));
+      show(result, queryErrorNotice("keys", errorViewOf(error)));
     }
   }
-  function revoked({ name }: KeyView): void {
-    const reach = ["No follower accepts it now, unless it is set to ", code("serveStale"), "."];
-    const done = notice("good", html("strong", {}, name), " is revoked. ", reach);
-    show(news, done);
+  function onKeyRevoked({ name }: KeyView): void {
+    const guarantee = ["No follower accepts it now, unless it is set to ", code("serveStale"), "."];
+    const done = notice("good", html("strong", {}, name), " is revoked. ", guarantee);
+    show(messageArea, done);
     // Its row, which had the focus, is about to go.
     done.tabIndex = -1;
     done.focus();
@@ -57,7 +60,7 @@ export function keysPage({ params, signal }: Visit): Child {
   return [
     heading("API keys", "Only a hash of each secret is stored.", create),
     searchForm(params),
-    news,
+    messageArea,
     card("Keys", ["newest first, in tenant ", code(tenant)], result),
   ];
 }
@@ -76,10 +79,10 @@ function list(keys: readonly KeyView[], tenant: string, onRevoked: (key: KeyView
   const day = (time: number | undefined, otherwise: string): Child =>
     time === undefined
       ? html("span", { class: "muted" }, otherwise)
-      : html("span", { title: `${moment(time)} UTC` }, moment(time, "day"));
+      : html("span", { title: `${formatTime(time)} UTC` }, formatTime(time, "day"));
   const revoke = (key: KeyView): Child =>
     key.standing !== "revoked" &&
-    button("Revoke", () => askToRevoke(tenant, key, onRevoked), {
+    button("Revoke", () => openRevokeDialog(tenant, key, onRevoked), {
       class: "quiet danger",
       "aria-label": `Revoke ${key.name}`,
     });
@@ -109,7 +112,7 @@ function list(keys: readonly KeyView[], tenant: string, onRevoked: (key: KeyView
   );
 }
 
-function nothing({ search, includeRevoked }: Params, next: string | undefined): Child {
+function emptyState({ search, includeRevoked }: Params, next: string | undefined): Child {
   if (next !== undefined)
     return empty("None among these keys", "There are more to search: go on to the older ones.");
   const hidden = includeRevoked === "true" ? "" : " Revoked keys are left out unless you include them.";

@@ -3,7 +3,7 @@
 import type { ChartView } from "../views.js";
 import { type Child, html, svg } from "./dom.js";
 
-const row = 16;
+const rowHeight = 16;
 const padding = 12;
 const laneWidth = 14;
 /** Of the labels' fixed-width type, and a little over. */
@@ -25,30 +25,31 @@ interface Box {
 export function lifecycleChart(
   chart: ChartView,
   current: string | undefined,
-  taken: ReadonlySet<string>,
+  seenEvents: ReadonlySet<string>,
 ): Child {
   const names = orderOf(chart);
   const arrows = arrowsOf(chart, names);
-  const around = arrows.filter(({ from, to }) => to !== from && to !== from + 1);
-  around.sort((a, b) => Math.abs(a.to - a.from) - Math.abs(b.to - b.from));
+  const sideArrows = arrows.filter(({ from, to }) => to !== from && to !== from + 1);
+  sideArrows.sort((a, b) => Math.abs(a.to - a.from) - Math.abs(b.to - b.from));
   const eventsOf = (from: number, to: number): readonly string[] =>
     arrows.find((arrow) => arrow.from === from && arrow.to === to)?.events ?? [];
-  const stays = (at: number): string[] => eventsOf(at, at).map((event) => `↻ ${event}`);
-  const side = widthOf([...names, ...names.flatMap((_, at) => stays(at))]) + 4 * padding;
-  const firstLane = side + widthOf(around.flatMap(({ events }) => events)) + 2 * padding;
+  const selfTransitions = (at: number): string[] => eventsOf(at, at).map((event) => `↻ ${event}`);
+  const boxWidth = widthOf([...names, ...names.flatMap((_, at) => selfTransitions(at))]) + 4 * padding;
+  const firstLane = boxWidth + widthOf(sideArrows.flatMap(({ events }) => events)) + 2 * padding;
   const labels = (events: readonly string[], x: number, y: number): Child =>
     events.map((text, at) =>
       svg(
         "text",
-        { x, y: y + at * row, class: taken.has(text.replace("↻ ", "")) ? "taken" : undefined },
+        { x, y: y + at * rowHeight, class: seenEvents.has(text.replace("↻ ", "")) ? "taken" : undefined },
         text,
       ),
     );
 
   const boxes: Box[] = [];
   for (const at of names.keys()) {
-    const gap = at === 0 ? 2 : 2 * row + row * Math.max(0, eventsOf(at - 1, at).length - 1) + padding;
-    boxes.push(boxAt((boxes.at(-1)?.bottom ?? 0) + gap, at, around, 1 + stays(at).length));
+    const gap =
+      at === 0 ? 2 : 2 * rowHeight + rowHeight * Math.max(0, eventsOf(at - 1, at).length - 1) + padding;
+    boxes.push(boxAt((boxes.at(-1)?.bottom ?? 0) + gap, at, sideArrows, 1 + selfTransitions(at).length));
   }
   const states = boxes.map(({ top, bottom }, at) => {
     const [down, next] = [eventsOf(at, at + 1), boxes[at + 1]?.top ?? 0];
@@ -56,38 +57,43 @@ export function lifecycleChart(
       svg(
         "g",
         { class: "state", "aria-current": names[at] === current && "true" },
-        svg("rect", { x: 2, y: top, width: side - 2, height: bottom - top, rx: 8 }),
+        svg("rect", { x: 2, y: top, width: boxWidth - 2, height: bottom - top, rx: 8 }),
         svg("text", { class: "name", x: padding + 2, y: top + 2 * padding }, names[at]),
-        labels(stays(at), padding + 2, top + 2 * padding + row + 2),
+        labels(selfTransitions(at), padding + 2, top + 2 * padding + rowHeight + 2),
       ),
       down.length > 0 && [
         svg("path", { d: `M28,${bottom}V${next - 1}m-4,-6l4,6l4,-6` }),
-        labels(down, 38, bottom + row + 9),
+        labels(down, 38, bottom + rowHeight + 9),
       ],
     ];
   });
-  const detours = around.map((arrow, lane) => {
+  const sidePaths = sideArrows.map((arrow, lane) => {
     const [start = 0, end = 0] = [arrow.from, arrow.to].map((at) => boxes[at]?.ports.get(arrow));
-    const d = `M${side},${start}H${firstLane + lane * laneWidth}V${end}H${side + 1}m6,-4l-6,4l6,4`;
+    const d = `M${boxWidth},${start}H${firstLane + lane * laneWidth}V${end}H${boxWidth + 1}m6,-4l-6,4l6,4`;
     return [
       svg("path", { d }),
-      labels(arrow.events, side + padding, start - 4 - (arrow.events.length - 1) * row),
+      labels(arrow.events, boxWidth + padding, start - 4 - (arrow.events.length - 1) * rowHeight),
     ];
   });
 
   const width = Math.max(
-    firstLane + around.length * laneWidth,
+    firstLane + sideArrows.length * laneWidth,
     40 + widthOf(arrows.flatMap(({ events }) => events)),
   );
   const height = (boxes.at(-1)?.bottom ?? 0) + 2;
-  const said = arrows.map(
+  const descriptions = arrows.map(
     ({ from, to, events }) => `${names[from]} to ${names[to]} on ${events.join(" or ")}`,
   );
-  const attributes = { width, viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": said.join("; ") };
+  const attributes = {
+    width,
+    viewBox: `0 0 ${width} ${height}`,
+    role: "img",
+    "aria-label": descriptions.join("; "),
+  };
   return html(
     "figure",
     { class: "chart" },
-    svg("svg", attributes, states, detours),
+    svg("svg", attributes, states, sidePaths),
     html("figcaption", { class: "muted" }, "Events on this page are in bold."),
   );
 }
@@ -117,17 +123,17 @@ function arrowsOf({ states }: ChartView, names: readonly string[]): Arrow[] {
   );
 }
 
-function boxAt(top: number, at: number, around: readonly Arrow[], lines: number): Box {
+function boxAt(top: number, at: number, sideArrows: readonly Arrow[], lines: number): Box {
   const ports = new Map<Arrow, number>();
   // Those that lead up come first, and short ones are outermost, so that few lines cross.
-  const upward = around.filter(({ from, to }) => Math.max(from, to) === at);
-  const downward = around.filter(({ from, to }) => Math.min(from, to) === at).reverse();
+  const upward = sideArrows.filter(({ from, to }) => Math.max(from, to) === at);
+  const downward = sideArrows.filter(({ from, to }) => Math.min(from, to) === at).reverse();
   let y = top;
   for (const arrow of [...upward, ...downward]) {
-    y += arrow.from === at ? arrow.events.length * row + 4 : row;
+    y += arrow.from === at ? arrow.events.length * rowHeight + 4 : rowHeight;
     ports.set(arrow, y);
   }
-  return { top, bottom: Math.max(y + padding, top + lines * row + 2 * padding), ports };
+  return { top, bottom: Math.max(y + padding, top + lines * rowHeight + 2 * padding), ports };
 }
 
 function widthOf(texts: readonly string[]): number {

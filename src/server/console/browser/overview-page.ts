@@ -1,10 +1,10 @@
 import type { FollowerView, HostView, OverviewView, PartitionView } from "../views.js";
-import { get, problemOf } from "./api.js";
+import { errorViewOf, get } from "./api.js";
+import { badge, card, code, empty, errorNotice, heading, loading, type Tone, table } from "./components.js";
 import { type Child, html, redraw, show } from "./dom.js";
-import { amount, counted, duration, moment } from "./format.js";
+import { counted, formatDuration, formatNumber, formatTime } from "./format.js";
 import { heatMap } from "./heat-map.js";
-import { repeat, type Visit } from "./page.js";
-import { badge, card, code, empty, failure, heading, loading, type Tone, table } from "./parts.js";
+import { type PageContext, poll } from "./page.js";
 import { plot } from "./plot.js";
 
 type Panel = readonly [title: string, aside: string, render: (view: OverviewView) => Child];
@@ -18,30 +18,30 @@ const panels: readonly Panel[] = [
   ["Followers", "lag is commits since its last report", followers],
 ];
 
-export function overviewPage({ site, signal }: Visit): Child {
-  const [trouble, summary] = [html("div"), html("dl", { class: "tiles" })];
-  const places = panels.map(() => html("div", { class: "panel" }, loading("Asking the hosts…")));
-  const cards = panels.map(([title, aside], at) => card(title, aside, places[at]));
+export function overviewPage({ deployment, signal }: PageContext): Child {
+  const [errorArea, summary] = [html("div"), html("dl", { class: "tiles" })];
+  const panelBodies = panels.map(() => html("div", { class: "panel" }, loading("Asking the hosts…")));
+  const cards = panels.map(([title, aside], at) => card(title, aside, panelBodies[at]));
   const figures = html("div", {}, summary, html("div", { class: "grid" }, cards));
   let answeredAt: number | undefined;
 
-  void repeat(1000, signal, async () => {
+  void poll(1000, signal, async () => {
     try {
       const view = await get<OverviewView>("/console/api/overview", {}, signal);
       answeredAt = Date.now();
-      show(trouble);
+      show(errorArea);
       redraw(summary, tiles(view));
-      for (const [at, place] of places.entries()) redraw(place, panels[at]?.[2](view));
+      for (const [at, body] of panelBodies.entries()) redraw(body, panels[at]?.[2](view));
       figures.classList.remove("stale");
     } catch (error) {
-      const age = answeredAt === undefined ? "" : `What is below is from ${moment(answeredAt)} UTC. `;
-      show(trouble, failure(problemOf(error), age, "This page keeps trying."));
+      const age = answeredAt === undefined ? "" : `What is below is from ${formatTime(answeredAt)} UTC. `;
+      show(errorArea, errorNotice(errorViewOf(error), age, "This page keeps trying."));
       figures.classList.add("stale");
     }
   });
   return [
-    heading("Overview", ["The whole deployment, live, as seen from ", code(site.host), "."]),
-    trouble,
+    heading("Overview", ["The whole deployment, live, as seen from ", code(deployment.host), "."]),
+    errorArea,
     figures,
   ];
 }
@@ -58,33 +58,37 @@ function tiles({ hosts, partitions, followers, intake, replicas, traffic: { rece
   const served = partitions.filter(isServed).length;
   const queued = partitions.reduce((sum, each) => sum + (each.queued ?? 0), intake);
   const lag =
-    followers.length === 0 ? undefined : followers.reduce((most, each) => Math.max(most, each.lag), 0);
-  const spread = `${counted(hosts.length, "host")}, ${counted(replicas, "replica")}`;
+    followers.length === 0 ? undefined : followers.reduce((max, each) => Math.max(max, each.lag), 0);
+  const hostsAndReplicas = `${counted(hosts.length, "host")}, ${counted(replicas, "replica")}`;
   return [
     tile(
       "Partitions served",
       `${served} of ${partitions.length}`,
-      spread,
+      hostsAndReplicas,
       served < partitions.length ? "bad" : "good",
     ),
-    tile("Commands a second", amount(recent.commands), `${amount(recent.refused)} refused`),
-    tile("Latency, p99", duration(recent.p99Ms), `p50 ${duration(recent.p50Ms)}`),
-    tile("Queued", amount(queued), "messages in the queues"),
-    tile("Greatest follower lag", amount(lag), `${counted(followers.length, "follower")}, hosts included`),
+    tile("Commands a second", formatNumber(recent.commands), `${formatNumber(recent.refused)} refused`),
+    tile("Latency, p99", formatDuration(recent.p99Ms), `p50 ${formatDuration(recent.p50Ms)}`),
+    tile("Queued", formatNumber(queued), "messages in the queues"),
+    tile(
+      "Greatest follower lag",
+      formatNumber(lag),
+      `${counted(followers.length, "follower")}, hosts included`,
+    ),
   ];
 }
 
 function throughput({ traffic: { seconds } }: OverviewView): Child {
   return plot("Commands a second", seconds, [
-    { name: "all", valueAt: (second) => second.commands, look: "main area" },
-    { name: "refused", valueAt: (second) => second.refused, look: "warn" },
+    { name: "all", valueAt: (second) => second.commands, className: "main area" },
+    { name: "refused", valueAt: (second) => second.refused, className: "warn" },
   ]);
 }
 
 function latency({ traffic: { seconds } }: OverviewView): Child {
   return plot("Milliseconds", seconds, [
-    { name: "p50", valueAt: (second) => second.p50Ms, look: "main" },
-    { name: "p99", valueAt: (second) => second.p99Ms, look: "other" },
+    { name: "p50", valueAt: (second) => second.p50Ms, className: "main" },
+    { name: "p99", valueAt: (second) => second.p99Ms, className: "other" },
   ]);
 }
 
@@ -93,7 +97,7 @@ function hosts({ hosts: all, traffic }: OverviewView): Child {
   const state = ({ problem, leaving }: HostView): Child =>
     problem === undefined
       ? badge(leaving ? "warn" : "good", leaving ? "leaving" : "serving")
-      : troubled(problem);
+      : problemText(problem);
   return table<HostView>(
     [
       {
@@ -101,9 +105,9 @@ function hosts({ hosts: all, traffic }: OverviewView): Child {
         cell: ({ id, region }) => [code(id), region && html("span", { class: "muted" }, ` ${region}`)],
       },
       { title: "State", cell: state },
-      { title: "Up", class: "number", cell: ({ startedAt }) => duration(Date.now() - startedAt) },
-      { title: "Partitions", class: "number", cell: (host) => amount(host.partitions) },
-      { title: "Commands/s", class: "number", cell: ({ id }) => amount(traffic.hosts[id]) },
+      { title: "Up", class: "number", cell: ({ startedAt }) => formatDuration(Date.now() - startedAt) },
+      { title: "Partitions", class: "number", cell: (host) => formatNumber(host.partitions) },
+      { title: "Commands/s", class: "number", cell: ({ id }) => formatNumber(traffic.hosts[id]) },
     ],
     all,
   );
@@ -113,16 +117,16 @@ function hosts({ hosts: all, traffic }: OverviewView): Child {
 function partitions({ partitions: all }: OverviewView): Child {
   const ownerOf = ({ owner, problem }: PartitionView): Child => [
     owner === undefined ? badge("bad", "no owner") : code(owner),
-    problem !== undefined && troubled(problem),
+    problem !== undefined && problemText(problem),
   ];
   return table<PartitionView>(
     [
       { title: "Partition", cell: ({ name }) => code(name) },
       { title: "Owner", cell: ownerOf },
-      { title: "Epoch", class: "number", cell: ({ epoch }) => amount(epoch) },
-      { title: "Commits", class: "number", cell: ({ commits }) => amount(commits) },
-      { title: "Rows", class: "number", cell: ({ rows }) => amount(rows) },
-      { title: "Queued", class: "number", cell: ({ queued }) => amount(queued) },
+      { title: "Epoch", class: "number", cell: ({ epoch }) => formatNumber(epoch) },
+      { title: "Commits", class: "number", cell: ({ commits }) => formatNumber(commits) },
+      { title: "Rows", class: "number", cell: ({ rows }) => formatNumber(rows) },
+      { title: "Queued", class: "number", cell: ({ queued }) => formatNumber(queued) },
     ],
     all.toSorted((a, b) => Number(isServed(a)) - Number(isServed(b))),
   );
@@ -142,8 +146,8 @@ function followers({ followers: all }: OverviewView): Child {
     [
       { title: "Caller", cell: ({ caller }) => caller },
       { title: "Projection", cell: ({ projection }) => code(projection) },
-      { title: "Lag", class: "number", cell: ({ lag }) => amount(lag) },
-      { title: "Lease ends in", class: "number", cell: ({ expiresInMs }) => duration(expiresInMs) },
+      { title: "Lag", class: "number", cell: ({ lag }) => formatNumber(lag) },
+      { title: "Lease ends in", class: "number", cell: ({ expiresInMs }) => formatDuration(expiresInMs) },
     ],
     all.toSorted((a, b) => b.lag - a.lag),
   );
@@ -153,6 +157,6 @@ function isServed({ owner, problem }: PartitionView): boolean {
   return owner !== undefined && problem === undefined;
 }
 
-function troubled(problem: string): Child {
+function problemText(problem: string): Child {
   return html("div", { class: "problem" }, problem);
 }

@@ -1,10 +1,10 @@
 import { type Child, html, svg } from "./dom.js";
-import { amount, moment } from "./format.js";
+import { formatNumber, formatTime } from "./format.js";
 
 export interface Series<Point> {
   readonly name: string;
   /** Classes of `figures.css`. */
-  readonly look: string;
+  readonly className: string;
   /** Nothing leaves a gap in the line. */
   valueAt(point: Point): number | undefined;
 }
@@ -20,39 +20,39 @@ export function plot<Point extends { readonly time: number }>(
   series: readonly Series<Point>[],
 ): Child {
   const end = points.at(-1)?.time ?? Date.now();
-  const span = Math.max(minSpanMs, end - (points[0]?.time ?? end));
+  const rangeMs = Math.max(minSpanMs, end - (points[0]?.time ?? end));
   const peaks = series.map(({ valueAt }) => Math.max(0, ...points.map((point) => valueAt(point) ?? 0)));
   const levels = levelsUpTo(Math.max(...peaks));
-  const x = (time: number): number => right - ((end - time) / span) * (right - left);
+  const x = (time: number): number => right - ((end - time) / rangeMs) * (right - left);
   const y = (value: number): number => bottom - (value / (levels.at(-1) ?? 1)) * (bottom - top);
 
   const grid = levels.map((level) => [
     svg("line", { class: "rule", x1: left, x2: right, y1: y(level), y2: y(level) }),
-    svg("text", { x: left - 8, y: y(level) + 4, "text-anchor": "end" }, amount(level)),
+    svg("text", { x: left - 8, y: y(level) + 4, "text-anchor": "end" }, formatNumber(level)),
   ]);
-  const clock = ticksIn(end - span, end)
+  const timeLabels = ticksIn(end - rangeMs, end)
     .filter((time) => x(time) < right - 20)
     .map((time) =>
-      svg("text", { x: x(time), y: height - 4, "text-anchor": "middle" }, moment(time).slice(11)),
+      svg("text", { x: x(time), y: height - 4, "text-anchor": "middle" }, formatTime(time).slice(11)),
     );
-  const lines = series.flatMap(({ look, valueAt }) =>
-    runsOf(points, valueAt).map((run) => {
-      const path = run.map(([time, value]) => `${x(time).toFixed(1)},${y(value).toFixed(1)}`).join("L");
-      const floor = `V${bottom}H${x(run[0]?.[0] ?? end)}Z`;
+  const lines = series.flatMap(({ className, valueAt }) =>
+    segmentsOf(points, valueAt).map((segment) => {
+      const path = segment.map(([time, value]) => `${x(time).toFixed(1)},${y(value).toFixed(1)}`).join("L");
+      const floor = `V${bottom}H${x(segment[0]?.[0] ?? end)}Z`;
       // The step of no length makes a lone point a dot.
-      const line = svg("path", { class: `line ${look}`, d: `M${path}h0` });
-      return [look.includes("area") && svg("path", { class: "fill", d: `M${path}${floor}` }), line];
+      const line = svg("path", { class: `line ${className}`, d: `M${path}h0` });
+      return [className.includes("area") && svg("path", { class: "fill", d: `M${path}${floor}` }), line];
     }),
   );
-  const said = series.map(({ name }, at) => `${name}, at most ${amount(peaks[at])}`);
-  const label = `${unit}: ${said.join("; ")}`;
-  const legend = series.map(({ look }, at) => html("li", { class: look }, said[at]));
+  const descriptions = series.map(({ name }, at) => `${name}, at most ${formatNumber(peaks[at])}`);
+  const label = `${unit}: ${descriptions.join("; ")}`;
+  const legend = series.map(({ className }, at) => html("li", { class: className }, descriptions[at]));
   return [
     svg(
       "svg",
       { class: "plot", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": label },
       grid,
-      clock,
+      timeLabels,
       lines,
     ),
     html("ul", { class: "legend", "aria-hidden": "true" }, legend),
@@ -73,17 +73,17 @@ function ticksIn(start: number, end: number): number[] {
   return Array.from({ length: Math.floor(end / step) - first + 1 }, (_, at) => (first + at) * step);
 }
 
-type Run = [time: number, value: number][];
+type Segment = [time: number, value: number][];
 
-function runsOf<Point extends { readonly time: number }>(
+function segmentsOf<Point extends { readonly time: number }>(
   points: readonly Point[],
   valueAt: Series<Point>["valueAt"],
-): Run[] {
-  const runs: Run[] = [[]];
+): Segment[] {
+  const segments: Segment[] = [[]];
   for (const point of points) {
     const value = valueAt(point);
-    if (value === undefined) runs.push([]);
-    else runs.at(-1)?.push([point.time, value]);
+    if (value === undefined) segments.push([]);
+    else segments.at(-1)?.push([point.time, value]);
   }
-  return runs.filter((run) => run.length > 0);
+  return segments.filter((segment) => segment.length > 0);
 }

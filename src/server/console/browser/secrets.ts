@@ -2,7 +2,7 @@
 import { token } from "./api.js";
 
 /** Each finds a secret, and captures the part of it that is public. */
-const shapes = [
+const secretPatterns = [
   // A token: its ID, a full stop, and 43 random characters.
   /(g\d+[:.][a-z\d-]+[:.]\d+[:.]\w+_[\w-]+)\.[\w-]{43}/,
   // An API key: any prefix, and as many. Words and hex digits have no capital after a small letter.
@@ -15,5 +15,5 @@ export function publicPart(text: string): string {
   const adminToken = token.get() ?? "";
   // A trial's token may be a word, such as "admin", that one also searches for.
   if (adminToken.length >= 12 && text.includes(adminToken)) return "";
-  return shapes.map((shape) => shape.exec(text)?.[1]).find(Boolean) ?? text;
+  return secretPatterns.map((pattern) => pattern.exec(text)?.[1]).find(Boolean) ?? text;
 }

@@ -1,25 +1,25 @@
-import { problemOf, request, token } from "./api.js";
+import { errorViewOf, request, token } from "./api.js";
+import { code, errorNotice, notice } from "./components.js";
 import { html, show } from "./dom.js";
 import { field, form, submit } from "./forms.js";
-import { code, failure, notice } from "./parts.js";
-import type { Params } from "./place.js";
+import type { Params } from "./navigation.js";
 
-export function signIn(then: () => void, wasRefused: boolean): HTMLElement {
+export function signIn(onSignedIn: () => void, wasRefused: boolean): HTMLElement {
   const changed = notice("warn", "The host no longer takes this tab's token. Enter its present one.");
-  const trouble = html("div", {}, wasRefused && changed);
+  const errorArea = html("div", {}, wasRefused && changed);
   const refused = notice("bad", "That is not this host's admin token. Copy it again, whole.");
   async function enter(values: Params): Promise<void> {
     // People copy the file's whole line.
     const text = (values.token ?? "").replace(/^(?:export +)?LATCHLOG_ADMIN_TOKEN=(['"]?)(.*)\1$/, "$2");
-    show(trouble);
-    if (/[^ -~]/.test(text)) return show(trouble, refused);
+    show(errorArea);
+    if (/[^ -~]/.test(text)) return show(errorArea, refused);
     try {
       await request("/console/api/site", text);
       token.set(text);
-      then();
+      onSignedIn();
     } catch (error) {
-      const problem = problemOf(error);
-      show(trouble, problem.code === "unauthenticated" ? refused : failure(problem));
+      const problem = errorViewOf(error);
+      show(errorArea, problem.code === "unauthenticated" ? refused : errorNotice(problem));
     }
   }
   const where = [
@@ -39,7 +39,7 @@ export function signIn(then: () => void, wasRefused: boolean): HTMLElement {
       html("h1", {}, "Sign in to Latchlog"),
       field("Admin token", "token", { type: "password", required: true, autofocus: true }),
       html("p", { class: "muted" }, where, " Only this tab keeps it."),
-      trouble,
+      errorArea,
       submit("Sign in"),
     ),
   );

@@ -1,24 +1,24 @@
 import type { VerificationView } from "../views.js";
-import { get, post, problemOf } from "./api.js";
+import { errorViewOf, get, post } from "./api.js";
+import { badge, code } from "./components.js";
 import { type Child, html, show } from "./dom.js";
-import { counted, moment, sentence } from "./format.js";
+import { counted, formatTime, sentence } from "./format.js";
 import { button } from "./forms.js";
-import { repeat } from "./page.js";
-import { badge, code } from "./parts.js";
+import { poll } from "./page.js";
 
 const path = "/console/api/verification";
 
 /** It never says more than a run has shown, and says when that was. */
 export function verificationCard(signal: AbortSignal): HTMLElement {
   const status = html("div", { role: "status" }, "Asking…");
-  async function update(asking: Promise<VerificationView>): Promise<void> {
+  async function update(response: Promise<VerificationView>): Promise<void> {
     try {
-      show(status, verdictOf(await asking));
+      show(status, verdictOf(await response));
     } catch (error) {
-      show(status, badge("warn", "Unknown"), sentence(problemOf(error).message));
+      show(status, badge("warn", "Unknown"), sentence(errorViewOf(error).message));
     }
   }
-  void repeat(1000, signal, () => update(get(path, {}, signal)));
+  void poll(1000, signal, () => update(get(path, {}, signal)));
   const start = button("Verify now", () => update(post(path)));
   return html(
     "section",
@@ -36,7 +36,7 @@ function verdictOf(view: VerificationView): Child {
       "This host has not checked the hashes and signatures since it started.",
     ];
   }
-  const when = `${moment(view.startedAt)} UTC`;
+  const when = `${formatTime(view.startedAt)} UTC`;
   switch (view.state) {
     case "running":
       return [

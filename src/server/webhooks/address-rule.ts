@@ -5,7 +5,7 @@ import { LatchlogError, quote } from "../../engine/base/errors.js";
 export type Resolver = (hostname: string) => Promise<readonly string[]>;
 
 /** IANA's special-purpose IPv4 ranges that are not globally reachable, with multicast and the reserved rest. */
-const notPublic = rangesOf([
+const notPublic = matcherFor([
   "0.0.0.0/8",
   "10.0.0.0/8",
   "100.64.0.0/10",
@@ -28,11 +28,11 @@ const notPublic = rangesOf([
 ]);
 
 /** Of IPv6 only this is public. Loopback, link-local, unique-local and multicast all lie outside it. */
-const maybePublic = rangesOf(["0.0.0.0/0", "2000::/3"]);
+const maybePublic = matcherFor(["0.0.0.0/0", "2000::/3"]);
 
 /** Which addresses a webhook may go to: public ones, and those that the operator has allowed. */
 export class AddressRule {
-  private readonly allowed: Ranges;
+  private readonly allowed: RangeMatcher;
   /** A look-up holds one of libuv's few threads until it ends, so a name that hangs must not take them all. */
   private readonly lookUps = new Map<string, Promise<readonly string[]>>();
 
@@ -40,7 +40,7 @@ export class AddressRule {
     allow: readonly string[] = [],
     private readonly resolve: Resolver = resolveBySystem,
   ) {
-    this.allowed = rangesOf(allow);
+    this.allowed = matcherFor(allow);
   }
 
   permits(given: string): boolean {
@@ -51,7 +51,7 @@ export class AddressRule {
   }
 
   /** Throws for a URL whose host is an address that is not permitted. A name is judged when it is dialled. */
-  vet(url: URL): void {
+  assertPermitted(url: URL): void {
     const host = hostOf(url);
     if (isIP(host) !== 0 && !this.permits(host)) throw refused(host);
   }
@@ -90,20 +90,20 @@ function ipv4Within(address: string): string | undefined {
   return Buffer.from(high.padStart(4, "0") + low.padStart(4, "0"), "hex").join(".");
 }
 
-type Ranges = (address: string) => boolean;
+type RangeMatcher = (address: string) => boolean;
 
 /** A list for each family: in one, Node would let an IPv6 range such as `::/0` take in IPv4 addresses too. */
-function rangesOf(ranges: readonly string[]): Ranges {
+function matcherFor(ranges: readonly string[]): RangeMatcher {
   const lists = { ipv4: new BlockList(), ipv6: new BlockList() };
   const familyOf = (address: string): keyof typeof lists => (isIP(address) === 4 ? "ipv4" : "ipv6");
   for (const range of ranges) {
     const [, address = "", bits] = /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(range) ?? [];
-    const most = familyOf(address) === "ipv4" ? 32 : 128;
-    if (isIP(address) === 0 || Number(bits ?? most) > most) {
+    const maxBits = familyOf(address) === "ipv4" ? 32 : 128;
+    if (isIP(address) === 0 || Number(bits ?? maxBits) > maxBits) {
       const problem = `${quote(range)} is no address or range; expected one such as 10.0.4.7 or 10.0.0.0/8`;
       throw new LatchlogError("invalid_option", `webhookAllow: ${problem}`);
     }
-    lists[familyOf(address)].addSubnet(address, Number(bits ?? most), familyOf(address));
+    lists[familyOf(address)].addSubnet(address, Number(bits ?? maxBits), familyOf(address));
   }
   return (address) => lists[familyOf(address)].check(address, familyOf(address));
 }

@@ -1,8 +1,8 @@
 // What the pages are built of.
-import type { Problem } from "../views.js";
+import type { ErrorView } from "../views.js";
 import { type Child, html } from "./dom.js";
 import { sentence } from "./format.js";
-import { linkTo, type Params } from "./place.js";
+import { linkTo, type Params } from "./navigation.js";
 
 export type Tone = "good" | "warn" | "bad" | "plain";
 
@@ -37,30 +37,30 @@ export function notice(tone: Tone, ...content: Child[]): HTMLElement {
 }
 
 const checkHost = "Check that Latchlog is running and can reach NATS: its /health says what is wrong.";
-const correct = "Correct it and try again.";
+const correctInput = "Correct it and try again.";
 const remedies: Readonly<Record<string, string>> = {
   unreachable: "Check that Latchlog is running, and that you can reach it.",
   unavailable: checkHost,
   timeout: checkHost,
   overloaded: "Try again in a moment.",
-  invalid_request: correct,
-  invalid_input: correct,
-  invalid_option: correct,
+  invalid_request: correctInput,
+  invalid_input: correctInput,
+  invalid_option: correctInput,
 };
 
-export function failure({ code: name, message }: Problem, ...more: Child[]): HTMLElement {
+export function errorNotice({ code: name, message }: ErrorView, ...more: Child[]): HTMLElement {
   // A host's message has its own remedy after a semicolon.
   const remedy = message.includes("; ") ? undefined : remedies[name];
   return notice("bad", html("strong", {}, sentence(message)), " ", remedy, " ", more, " ", code(name));
 }
 
 /** For what a page was asked. The mistake may be in a part of the link that no field shows. */
-export function refusal(page: string, problem: Problem): HTMLElement {
-  return failure(problem, isMistake(problem) && html("a", { href: linkTo(page) }, "Start over."));
+export function queryErrorNotice(page: string, problem: ErrorView): HTMLElement {
+  return errorNotice(problem, isInvalidRequest(problem) && html("a", { href: linkTo(page) }, "Start over."));
 }
 
 /** Asking again would not help. */
-export function isMistake({ code: name }: Problem): boolean {
+export function isInvalidRequest({ code: name }: ErrorView): boolean {
   return /^(invalid|unknown)_/.test(name);
 }
 
@@ -83,8 +83,8 @@ export function table<Row>(columns: readonly Column<Row>[], rows: readonly Row[]
 
 export function tableOf<Row>(columns: readonly Column<Row>[], body: HTMLElement): HTMLElement {
   const titles = columns.map((column) => html("th", { scope: "col", class: column.class }, column.title));
-  const whole = html("table", {}, html("thead", {}, html("tr", {}, titles)), body);
-  return html("div", { class: "scroll", tabindex: 0 }, whole);
+  const element = html("table", {}, html("thead", {}, html("tr", {}, titles)), body);
+  return html("div", { class: "scroll", tabindex: 0 }, element);
 }
 
 export function rowOf<Row>(columns: readonly Column<Row>[], row: Row): HTMLElement {

@@ -1,5 +1,5 @@
 import { describe, expect, test, vi } from "vitest";
-import { AddressRule } from "../../../src/server/webhooks/addresses.js";
+import { AddressRule } from "../../../src/server/webhooks/address-rule.js";
 import { retryAfterMs } from "../../../src/server/webhooks/endpoint-connection.js";
 
 // The rule alone, with a resolver that is a table. Nothing here opens a socket or asks a name server.
@@ -41,7 +41,7 @@ describe("by default", () => {
     "[::ffff:10.0.0.1]",
   ])("the spelling %s is refused, also at registration", async (host) => {
     expect(await dialled(rule, host)).toBe("address_refused");
-    expect(() => rule.vet(new URL(`http://${host}/`))).toThrow("--webhook-allow");
+    expect(() => rule.assertPermitted(new URL(`http://${host}/`))).toThrow("--webhook-allow");
   });
 
   test("a name is judged by its addresses, and only the permitted ones are dialled", async () => {
@@ -64,7 +64,7 @@ describe("by default", () => {
 test("a name that has turned private is refused from then on, and registration looks up none", async () => {
   const resolve = vi.fn().mockResolvedValueOnce(["93.184.216.34"]).mockResolvedValue(["192.168.0.1"]);
   const rule = new AddressRule([], resolve);
-  rule.vet(new URL("https://turning.test/"));
+  rule.assertPermitted(new URL("https://turning.test/"));
   expect(resolve).not.toHaveBeenCalled();
   expect(await dialled(rule, "turning.test")).toEqual(["93.184.216.34"]);
   expect(await dialled(rule, "turning.test")).toBe("address_refused");

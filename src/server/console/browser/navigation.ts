@@ -2,12 +2,12 @@
 
 export type Params = Readonly<Record<string, string | undefined>>;
 
-export interface Place {
+export interface PageLocation {
   readonly page: string;
   readonly params: Params;
 }
 
-export function here(): Place {
+export function currentLocation(): PageLocation {
   const [, page = "", query = ""] = /^#?\/?([^?]*)\??(.*)$/s.exec(location.hash) ?? [];
   return { page: page || "overview", params: Object.fromEntries(new URLSearchParams(query)) };
 }
@@ -17,7 +17,7 @@ export function linkTo(page: string, params: Params = {}): string {
 }
 
 /** To go to where one is loads it again. */
-export function go(page: string, params: Params): void {
+export function navigate(page: string, params: Params): void {
   const link = linkTo(page, params);
   if (link === location.hash) dispatchEvent(new HashChangeEvent("hashchange"));
   else location.hash = link;
