@@ -142,12 +142,12 @@ function streamOf(
       start: (controller) => enqueue(controller, first),
       async pull(controller) {
         clearTimeout(stallTimer);
-        const { value, done } = await rest
+        const next = await rest
           .next()
-          .catch((error: unknown) => ({ value: endEvent(error), done: true }));
+          .catch((error: unknown) => ({ value: endEvent(error), done: true }) as const);
         if (isCancelled) return;
-        if (!done) return enqueue(controller, value ?? "");
-        if (value !== undefined) controller.enqueue(Buffer.from(value));
+        if (!next.done) return enqueue(controller, next.value);
+        if (next.value !== undefined) controller.enqueue(Buffer.from(next.value));
         controller.close();
         lifetime.abort();
       },

@@ -176,11 +176,11 @@ export class Metrics implements HostMetrics {
       this.depth.set({ partition }, unread);
       this.rows.set({ partition }, rows);
       for (const { name: reaction, lag } of reactions) this.reactionLag.set({ reaction, partition }, lag);
-      for (const { projection, counters } of status.followers.filter((each) =>
-        Object.hasOwn(each.counters, partition),
-      )) {
+      for (const { projection, counters } of status.followers) {
+        const applied = counters[partition];
+        if (applied === undefined) continue;
         const name = this.projections.of(projection);
-        lags.set(name, Math.max(lags.get(name) ?? 0, counter - (counters[partition] ?? 0)));
+        lags.set(name, Math.max(lags.get(name) ?? 0, counter - applied));
       }
     }
     for (const [projection, lag] of lags) this.followerLag.set({ projection }, lag);

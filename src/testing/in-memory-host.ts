@@ -32,6 +32,11 @@ export interface TimedEntry extends Entry {
   readonly time: number;
 }
 
+/** The result of validating and routing a command. */
+export type Admission =
+  | { readonly kind: "admitted"; readonly routed: RoutedCommand }
+  | { readonly kind: "rejected"; readonly outcome: Outcome };
+
 /** Timers that fire this often in one step of the clock are taken to be going round in a circle. */
 const maxTimers = 100_000;
 
@@ -134,8 +139,9 @@ export class InMemoryHost implements ExecutionContext {
   }
 
   private async sendFollowUp(cause: RoutedCommand, followUp: FollowUp): Promise<FollowUpReply> {
-    const routed = tryAdmit(() => this.followUpCommand(cause, followUp));
-    const { error, result } = "command" in routed ? await this.sendAsync(routed) : routed;
+    const admission = tryAdmit(() => this.followUpCommand(cause, followUp));
+    const { error, result } =
+      admission.kind === "admitted" ? await this.sendAsync(admission.routed) : admission.outcome;
     return error ? { ok: false, error } : { ok: true, result: copyOf({ ...result }) };
   }
 
@@ -176,12 +182,12 @@ export class InMemoryHost implements ExecutionContext {
 }
 
 /** The order, or else the refusal that a host would give to a command which it cannot admit. */
-export function tryAdmit(admit: () => RoutedCommand): RoutedCommand | Outcome {
+export function tryAdmit(admit: () => RoutedCommand): Admission {
   try {
-    return admit();
+    return { kind: "admitted", routed: admit() };
   } catch (error) {
-    if (error instanceof LatchlogError) return unrecorded({ code: error.code, message: error.message });
-    throw error;
+    if (!(error instanceof LatchlogError)) throw error;
+    return { kind: "rejected", outcome: unrecorded({ code: error.code, message: error.message }) };
   }
 }
 

@@ -10,9 +10,8 @@ import { commandOf } from "../engine/model/registry.js";
 import { checkEnvelope } from "../engine/protocol/envelope.js";
 import { type Address, mintKey } from "../engine/routing/router.js";
 import { shardIn } from "../engine/routing/shard-map.js";
-import type { RoutedCommand } from "../engine/state/context.js";
 import type { Outcome } from "../engine/state/execute.js";
-import { type InMemoryHost, tryAdmit } from "./in-memory-host.js";
+import { type Admission, type InMemoryHost, tryAdmit } from "./in-memory-host.js";
 
 type CommandName<A extends Actor> = keyof A["commands"] & string;
 type InputOf<C> = C extends { input: infer Input extends z.ZodType } ? z.input<Input> : never;
@@ -83,8 +82,8 @@ export class Story<A extends Actor, R = unknown> {
     ...data: Data<A["commands"][Name]>
   ): Story<A, ResultOf<A["commands"][Name]>>;
   when(name: string, data: unknown = {}): Story<A> {
-    const routed = this.admit(name, data);
-    this.lastOutcome = "command" in routed ? this.host.send(routed) : routed;
+    const admission = this.admit(name, data);
+    this.lastOutcome = admission.kind === "admitted" ? this.host.send(admission.routed) : admission.outcome;
     return this;
   }
 
@@ -94,8 +93,9 @@ export class Story<A extends Actor, R = unknown> {
     ...data: Data<A["commands"][Name]>
   ): Promise<Story<A, ResultOf<A["commands"][Name]>>>;
   async whenAsync(name: string, data: unknown = {}): Promise<Story<A>> {
-    const routed = this.admit(name, data);
-    this.lastOutcome = "command" in routed ? await this.host.sendAsync(routed) : routed;
+    const admission = this.admit(name, data);
+    this.lastOutcome =
+      admission.kind === "admitted" ? await this.host.sendAsync(admission.routed) : admission.outcome;
     return this;
   }
 
@@ -143,10 +143,10 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  private admit(commandName: string, data: unknown): RoutedCommand | Outcome {
+  private admit(commandName: string, data: unknown): Admission {
     const { actor, caller, tenant, host } = this;
     const id = host.nextId();
-    const routed = tryAdmit(() => {
+    const admission = tryAdmit(() => {
       const command = commandOf(actor, commandName);
       const sent = checkEnvelope({ actor: actor.name, command: commandName, data }).data;
       checkBeforeSending(command, sent);
@@ -155,8 +155,9 @@ export class Story<A extends Actor, R = unknown> {
       const address = host.router.route(actor, command, { id, caller, tenant, key }, () => input);
       return { id, caller, actor, commandName, command, address, input, digest: "" };
     });
-    if ("command" in routed && routed.command.kind !== "search") this.setAddress(routed.address);
-    return routed;
+    if (admission.kind === "admitted" && admission.routed.command.kind !== "search")
+      this.setAddress(admission.routed.address);
+    return admission;
   }
 
   private keyFor(command: Command, input: unknown): string | undefined {

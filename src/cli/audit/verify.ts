@@ -1,6 +1,6 @@
 import { createReadStream } from "node:fs";
 import type { Command } from "commander";
-import { LatchlogError } from "../../engine/base/errors.js";
+import { invariant, LatchlogError } from "../../engine/base/errors.js";
 import { parseJson } from "../../engine/base/text.js";
 import type { PartitionReport, Trust } from "../../tools/audit/verify/anchor-check.js";
 import { type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
@@ -117,6 +117,7 @@ async function anchor(file: string | undefined, flags: AnchorFlags): Promise<voi
 async function publicKey(flags: ClientFlags): Promise<void> {
   const { pemOf } = await import("../../tools/audit/verify/anchor.js");
   const { publicKeys, signingKey: id } = await withConnection(flags, async ({ deployment }) => deployment);
-  const x = publicKeys[id] ?? "";
+  const x = publicKeys[id];
+  invariant(x !== undefined, "the deployment record holds the public part of its signing key");
   await printLines(flags.json ? [toJson({ id, x, pem: pemOf(x) })] : pemOf(x).trim().split("\n"));
 }

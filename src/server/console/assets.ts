@@ -6,6 +6,9 @@ import { type Route, route } from "../http/route.js";
 /** By way of `dist`, so that it is also found where this file is run from source. */
 const folder = new URL("../../../dist/server/console/browser/", import.meta.url);
 
+/** The folders that hold scripts. Each has its own route, so a request never supplies a folder name. */
+const scriptFolders = ["", "pages/", "widgets/"];
+
 const contentSecurityPolicy = [
   "default-src 'none'",
   "script-src 'self'",
@@ -33,14 +36,22 @@ export function assetRoutes(): Route[] {
     asset("/console", "text/html", () => "index.html"),
     asset("/console/", "text/html", () => "index.html"),
     asset("/console/icon.svg", "image/svg+xml", () => "icon.svg"),
-    asset("/console/scripts/:name", "text/javascript", (name) => /^[a-z-]+\.js$/.exec(name)?.[0]),
-    asset("/console/styles/:name", "text/css", (name) =>
-      /^[a-z-]+\.css$/.test(name) ? `styles/${name}` : undefined,
+    ...scriptFolders.map((subfolder) =>
+      asset(`/console/scripts/${subfolder}:name`, "text/javascript", fileIn(subfolder, /^[a-z-]+\.js$/)),
     ),
+    asset("/console/styles/:name", "text/css", fileIn("styles/", /^[a-z-]+\.css$/)),
   ];
 }
 
-function asset(path: string, type: string, fileOf: (name: string) => string | undefined): Route {
+/** Maps the name in a URL to a path within the console's folder, or to undefined if it must not be served. */
+type FileOf = (name: string) => string | undefined;
+
+/** `pattern` must not match a slash or `..`, so that a request cannot leave the subfolder. */
+function fileIn(subfolder: string, pattern: RegExp): FileOf {
+  return (name) => (pattern.test(name) ? subfolder + name : undefined);
+}
+
+function asset(path: string, type: string, fileOf: FileOf): Route {
   return route({
     method: "GET",
     path,

@@ -39,9 +39,9 @@ export class ConsoleService {
     const actors = registry.defined.map(({ name, per, commands }) => ({
       name,
       per,
-      commands: Object.keys(commands).filter(
-        (each) => !["query", "search"].includes(commands[each]?.kind ?? ""),
-      ),
+      commands: Object.entries(commands)
+        .filter(([, { kind }]) => kind !== "query" && kind !== "search")
+        .map(([command]) => command),
     }));
     return { namespace: connection.js.names.namespace, host: hostId, actors };
   }

@@ -1,6 +1,5 @@
 import { createInbox } from "@nats-io/transport-node";
 import { Condition } from "../../engine/base/condition.js";
-import { systemRuntime } from "../../engine/base/system-runtime.js";
 import { gatherStatus } from "../../engine/client/status.js";
 import { isInbox } from "../../engine/host/ingress/reply-subject.js";
 import { tryParse } from "../../engine/log/lease.js";
@@ -58,7 +57,10 @@ export class Overview {
     return {
       replicas,
       hosts: hosts.map(({ id, region, startedAt, leaving, partitions: owned, problems }) => ({
-        ...{ id, region, startedAt, leaving },
+        id,
+        region,
+        startedAt,
+        leaving,
         partitions: owned,
         problem: problems.host,
       })),
@@ -70,9 +72,9 @@ export class Overview {
   }
 
   private async requestReports(ids: readonly string[]): Promise<Report[]> {
-    const { nats, inboxPrefix } = this.sources.connection.js;
+    const { nats, inboxPrefix, runtime } = this.sources.connection.js;
     const reports = new Map<string, Report>();
-    const reportArrived = new Condition(systemRuntime);
+    const reportArrived = new Condition(runtime);
     const inbox = nats.subscribe(createInbox(inboxPrefix), {
       callback(error, message) {
         const report = error ? undefined : tryParse(reportSchema, message.data);

@@ -127,7 +127,7 @@ export type Counts = z.infer<typeof counts>;
 /** In order of the number. */
 export function sumOf(parts: readonly Counts[]): Counts {
   const sums = new Map<number, number>();
-  for (const [number, count] of parts.flat()) add(sums, number, count);
+  for (const [index, count] of parts.flat()) add(sums, index, count);
   return [...sums].sort(([a], [b]) => a - b);
 }
 
@@ -143,8 +143,8 @@ function rowsOf({ shards }: Slice): Row[] {
   );
 }
 
-function add(sums: Map<number, number>, number, count: number): void {
-  sums.set(number, (sums.get(number) ?? 0) + count);
+function add(sums: Map<number, number>, index: number, count: number): void {
+  sums.set(index, (sums.get(index) ?? 0) + count);
 }
 
 function innerMap<Key, Inner, Value>(outer: Map<Key, Map<Inner, Value>>, key: Key): Map<Inner, Value> {

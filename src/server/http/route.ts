@@ -100,7 +100,7 @@ export function route<Params, Query, Body>(
 export function route({
   handle,
   ...spec
-}: Omit<Route, "answer"> & { handle(call: RouteCall): Promise<unknown> }): Route {
+}: Omit<Route, "invoke"> & { handle(call: RouteCall): Promise<unknown> }): Route {
   const { params = z.object({}), query = z.object({}), body, returns } = spec;
   const strictQuery = query instanceof z.ZodObject ? query.strict() : query;
   return {

@@ -2,6 +2,7 @@ import http from "node:http";
 import https from "node:https";
 import { isIP, type LookupFunction } from "node:net";
 import type { DeliveryOutcome } from "../../actors/webhooks/transport.js";
+import { invariant } from "../../engine/base/errors.js";
 
 export type EndpointResponse = Pick<DeliveryOutcome, "status" | "error" | "retryAfterMs">;
 
@@ -71,9 +72,9 @@ export function retryAfterMs(header = "", now = Date.now()): number | undefined 
 
 function pinnedTo(addresses: readonly string[]): LookupFunction {
   const all = addresses.map((address) => ({ address, family: isIP(address) }));
+  const [first] = all;
+  invariant(first, "an endpoint has at least one permitted address");
   // Not at once: a connection that fails at once would otherwise do so before anything listens for its error.
   return (_name, options, callback) =>
-    setImmediate(() =>
-      options.all ? callback(null, all) : callback(null, all[0]?.address ?? "", all[0]?.family),
-    );
+    setImmediate(() => (options.all ? callback(null, all) : callback(null, first.address, first.family)));
 }

@@ -48,16 +48,19 @@ export class HttpTransport implements WebhookTransport {
     if (notices.length === 0) return [];
     const startedAt = performance.now();
     const elapsedMs = (): number => Math.round(performance.now() - startedAt);
-    let ready: [string[], string[]];
+    let addresses: string[];
+    let signingSecrets: string[];
     try {
-      ready = await withTimeout(Promise.all([this.rule.addressesOf(new URL(url)), secrets()]));
+      [addresses, signingSecrets] = await withTimeout(
+        Promise.all([this.rule.addressesOf(new URL(url)), secrets()]),
+      );
     } catch (error) {
       // Trouble with NATS is not the endpoint's fault, and must not use up its attempts.
       if (hasCode(error, "unavailable") || hasCode(error, "closed")) throw error;
       return notices.map(() => ({ afterMs: 0, durationMs: elapsedMs(), error: causeOf(error) }));
     }
-    const signers = ready[1].map((secret) => new Webhook(secret));
-    const connection = new EndpointConnection(new URL(url), ready[0]);
+    const signers = signingSecrets.map((secret) => new Webhook(secret));
+    const connection = new EndpointConnection(new URL(url), addresses);
     const outcomes: DeliveryOutcome[] = [];
     const waiting = notices.entries();
     let isPaused = false;

@@ -1,3 +1,5 @@
+import { readdirSync } from "node:fs";
+import { sep } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { KeyListCache } from "../../../src/server/console/key-list-cache.js";
 import { seekCommit } from "../../../src/server/console/seek-commit.js";
@@ -30,12 +32,41 @@ test("every route but the page's own files needs the admin token, and no cookie 
 });
 
 test.each([
-  "scripts/..%2Fdesk.js",
+  "scripts/..%2Fassets.js",
+  "scripts/pages/..%2Fmain.js",
+  "scripts/widgets/..%2F..%2Fassets.js",
+  "scripts/..%2F/assets.js",
+  "scripts/pages%2Fsign-in.js",
+  "scripts/pages/..%5Cmain.js",
+  "scripts/styles/base.css",
   "scripts/none.js",
   "styles/..%2Fmain.js",
   `scripts/${"a".repeat(999)}.js`,
 ])("no other file is served, case %#", async (path) => {
   expect((await fetch(`${server.httpUrl}/console/${path}`)).status).toBe(404);
+});
+
+test("every script that the page loads, and every script that those import, is served", async () => {
+  const page = await (await fetch(`${server.httpUrl}/console`)).text();
+  const paths = new Set(Array.from(page.matchAll(/<script [^>]*src="([^"]+)"/g), ([, path]) => path));
+  for (const path of paths) {
+    const response = await fetch(server.httpUrl + path);
+    expect(response.status, path).toBe(200);
+    expect(response.headers.get("Content-Type"), path).toMatch(/^text\/javascript/);
+    for (const [, specifier] of (await response.text()).matchAll(/\b(?:from|import) ?\(?"(\S+\.js)"/g)) {
+      expect(specifier, path).toMatch(/^\.\.?\//);
+      paths.add(new URL(specifier, response.url).pathname);
+    }
+  }
+  // Every source file was reached, so the search above missed no import.
+  const sources = readdirSync(new URL("../../../src/server/console/browser", import.meta.url), {
+    recursive: true,
+    encoding: "utf8",
+  });
+  const scripts = sources
+    .filter((file) => file.endsWith(".ts"))
+    .map((file) => `/console/scripts/${file.replaceAll(sep, "/").replace(/ts$/, "js")}`);
+  expect([...paths].sort()).toEqual(scripts.sort());
 });
 
 test("a key's history has its own events alone, by pages, each with the status that it led to", async () => {

@@ -1,15 +1,15 @@
 import type { DeploymentView } from "../views.js";
 import { errorViewOf, get, token } from "./api.js";
-import { auditPage } from "./audit-page.js";
-import { code, errorNotice, heading } from "./components.js";
 import { type Child, html } from "./dom.js";
-import { button } from "./forms.js";
-import { historyPage } from "./history-page.js";
-import { keysPage } from "./keys-page.js";
 import { currentLocation, linkTo } from "./navigation.js";
-import { overviewPage } from "./overview-page.js";
 import type { Page, PageContext } from "./page.js";
-import { signIn } from "./sign-in.js";
+import { auditPage } from "./pages/audit-page.js";
+import { historyPage } from "./pages/history-page.js";
+import { keysPage } from "./pages/keys-page.js";
+import { overviewPage } from "./pages/overview-page.js";
+import { signIn } from "./pages/sign-in.js";
+import { code, errorNotice, heading } from "./widgets/components.js";
+import { button } from "./widgets/forms.js";
 
 const pages = new Map<string, { readonly title: string; readonly render: Page }>([
   ["overview", { title: "Overview", render: overviewPage }],

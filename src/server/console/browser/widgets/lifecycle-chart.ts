@@ -1,7 +1,7 @@
 // States stand in a column. An arrow to the next goes straight down; any other has its own rows and its own
 // lane at the right. So no two labels meet, whatever chart an actor has.
-import type { ChartView } from "../views.js";
-import { type Child, html, svg } from "./dom.js";
+import type { ChartView } from "../../views.js";
+import { type Child, html, svg } from "../dom.js";
 
 const rowHeight = 16;
 const padding = 12;

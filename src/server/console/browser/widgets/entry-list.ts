@@ -1,9 +1,9 @@
-import type { DeploymentView, EntryView } from "../views.js";
+import type { DeploymentView, EntryView } from "../../views.js";
+import { type Child, html } from "../dom.js";
+import { absent, formatTime } from "../format.js";
+import { linkTo } from "../navigation.js";
 import { badge, type Column, code, rowOf, tableOf } from "./components.js";
-import { type Child, html } from "./dom.js";
-import { absent, formatTime } from "./format.js";
 import { button } from "./forms.js";
-import { linkTo } from "./navigation.js";
 
 /** Audit entries. A row that stays is not made again, so a live tail keeps the focus and what was opened. */
 export class EntryList {

@@ -1,5 +1,5 @@
-import { type Child, html, svg } from "./dom.js";
-import { formatNumber, formatTime } from "./format.js";
+import { type Child, html, svg } from "../dom.js";
+import { formatNumber, formatTime } from "../format.js";
 
 export interface Series<Point> {
   readonly name: string;

@@ -1,5 +1,9 @@
-import type { DeploymentView, HistoryView, StepView } from "../views.js";
-import { errorViewOf, get } from "./api.js";
+import type { DeploymentView, HistoryView, StepView } from "../../views.js";
+import { errorViewOf, get } from "../api.js";
+import { type Child, html, show } from "../dom.js";
+import { formatTime, sentence } from "../format.js";
+import { linkTo, type Params } from "../navigation.js";
+import type { PageContext } from "../page.js";
 import {
   badge,
   card,
@@ -11,13 +15,9 @@ import {
   notice,
   pager,
   queryErrorNotice,
-} from "./components.js";
-import { type Child, html, show } from "./dom.js";
-import { formatTime, sentence } from "./format.js";
-import { field, filterForm, select, submit } from "./forms.js";
-import { lifecycleChart } from "./lifecycle-chart.js";
-import { linkTo, type Params } from "./navigation.js";
-import type { PageContext } from "./page.js";
+} from "../widgets/components.js";
+import { field, filterForm, select, submit } from "../widgets/forms.js";
+import { lifecycleChart } from "../widgets/lifecycle-chart.js";
 
 export function historyPage({ deployment, params, signal }: PageContext): Child {
   const result = html(

@@ -1,5 +1,9 @@
-import type { KeysView, KeyView } from "../views.js";
-import { errorViewOf, get } from "./api.js";
+import type { KeysView, KeyView } from "../../views.js";
+import { errorViewOf, get } from "../api.js";
+import { type Child, html, show } from "../dom.js";
+import { absent, formatTime } from "../format.js";
+import { linkTo, type Params } from "../navigation.js";
+import type { PageContext } from "../page.js";
 import {
   badge,
   card,
@@ -12,13 +16,9 @@ import {
   queryErrorNotice,
   type Tone,
   table,
-} from "./components.js";
-import { type Child, html, show } from "./dom.js";
-import { absent, formatTime } from "./format.js";
-import { button, checkbox, field, filterForm, submit } from "./forms.js";
-import { openCreateDialog, openRevokeDialog } from "./key-dialogs.js";
-import { linkTo, type Params } from "./navigation.js";
-import type { PageContext } from "./page.js";
+} from "../widgets/components.js";
+import { button, checkbox, field, filterForm, submit } from "../widgets/forms.js";
+import { openCreateDialog, openRevokeDialog } from "../widgets/key-dialogs.js";
 
 const tones: Readonly<Record<KeyView["standing"], Tone>> = {
   active: "good",

@@ -1,10 +1,10 @@
-import type { KeyView } from "../views.js";
-import { errorViewOf, post } from "./api.js";
+import type { KeyView } from "../../views.js";
+import { errorViewOf, post } from "../api.js";
+import { type Child, html, show } from "../dom.js";
+import type { Params } from "../navigation.js";
+import { publicPart } from "../secrets.js";
 import { code, errorNotice, notice } from "./components.js";
-import { type Child, html, show } from "./dom.js";
 import { button, field, form, submit } from "./forms.js";
-import type { Params } from "./navigation.js";
-import { publicPart } from "./secrets.js";
 
 /** After these, nobody knows whether the change was made. */
 const inDoubtCodes = ["unreachable", "unavailable", "timeout", "internal"];

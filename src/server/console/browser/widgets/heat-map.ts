@@ -1,7 +1,7 @@
-import type { ShardRow, TrafficView } from "../views.js";
+import type { ShardRow, TrafficView } from "../../views.js";
+import { type Child, html } from "../dom.js";
+import { counted, formatNumber } from "../format.js";
 import { empty } from "./components.js";
-import { type Child, html } from "./dom.js";
-import { counted, formatNumber } from "./format.js";
 
 const maxHeat = 5;
 /** More do not fit in one line, and are drawn small. */

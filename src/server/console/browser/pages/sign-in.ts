@@ -1,8 +1,8 @@
-import { errorViewOf, request, token } from "./api.js";
-import { code, errorNotice, notice } from "./components.js";
-import { html, show } from "./dom.js";
-import { field, form, submit } from "./forms.js";
-import type { Params } from "./navigation.js";
+import { errorViewOf, request, token } from "../api.js";
+import { html, show } from "../dom.js";
+import type { Params } from "../navigation.js";
+import { code, errorNotice, notice } from "../widgets/components.js";
+import { field, form, submit } from "../widgets/forms.js";
 
 export function signIn(onSignedIn: () => void, wasRefused: boolean): HTMLElement {
   const changed = notice("warn", "The host no longer takes this tab's token. Enter its present one.");

@@ -1,5 +1,9 @@
-import type { AuditView, DeploymentView } from "../views.js";
-import { errorViewOf, get } from "./api.js";
+import type { AuditView, DeploymentView } from "../../views.js";
+import { errorViewOf, get } from "../api.js";
+import { type Child, html, show } from "../dom.js";
+import { counted, formatTime, sentence } from "../format.js";
+import { linkTo, type Params } from "../navigation.js";
+import { type PageContext, poll } from "../page.js";
 import {
   card,
   code,
@@ -11,14 +15,10 @@ import {
   notice,
   pager,
   queryErrorNotice,
-} from "./components.js";
-import { type Child, html, show } from "./dom.js";
-import { EntryList } from "./entry-list.js";
-import { counted, formatTime, sentence } from "./format.js";
-import { checkbox, field, filterForm, select, submit } from "./forms.js";
-import { linkTo, type Params } from "./navigation.js";
-import { type PageContext, poll } from "./page.js";
-import { verificationCard } from "./verification-card.js";
+} from "../widgets/components.js";
+import { EntryList } from "../widgets/entry-list.js";
+import { checkbox, field, filterForm, select, submit } from "../widgets/forms.js";
+import { verificationCard } from "../widgets/verification-card.js";
 
 const entriesPerPage = 50;
 

@@ -1,6 +1,6 @@
-import { type Attributes, type Child, html } from "./dom.js";
-import { navigate, type Params } from "./navigation.js";
-import { publicPart } from "./secrets.js";
+import { type Attributes, type Child, html } from "../dom.js";
+import { navigate, type Params } from "../navigation.js";
+import { publicPart } from "../secrets.js";
 
 export function field(label: string, name: string, attributes: Attributes = {}): HTMLElement {
   const plain = { autocomplete: "off", autocapitalize: "off", spellcheck: "false" };

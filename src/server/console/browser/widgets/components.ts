@@ -1,8 +1,8 @@
 // What the pages are built of.
-import type { ErrorView } from "../views.js";
-import { type Child, html } from "./dom.js";
-import { sentence } from "./format.js";
-import { linkTo, type Params } from "./navigation.js";
+import type { ErrorView } from "../../views.js";
+import { type Child, html } from "../dom.js";
+import { sentence } from "../format.js";
+import { linkTo, type Params } from "../navigation.js";
 
 export type Tone = "good" | "warn" | "bad" | "plain";
 

@@ -1,11 +1,21 @@
-import type { FollowerView, HostView, OverviewView, PartitionView } from "../views.js";
-import { errorViewOf, get } from "./api.js";
-import { badge, card, code, empty, errorNotice, heading, loading, type Tone, table } from "./components.js";
-import { type Child, html, redraw, show } from "./dom.js";
-import { counted, formatDuration, formatNumber, formatTime } from "./format.js";
-import { heatMap } from "./heat-map.js";
-import { type PageContext, poll } from "./page.js";
-import { plot } from "./plot.js";
+import type { FollowerView, HostView, OverviewView, PartitionView } from "../../views.js";
+import { errorViewOf, get } from "../api.js";
+import { type Child, html, redraw, show } from "../dom.js";
+import { counted, formatDuration, formatNumber, formatTime } from "../format.js";
+import { type PageContext, poll } from "../page.js";
+import {
+  badge,
+  card,
+  code,
+  empty,
+  errorNotice,
+  heading,
+  loading,
+  type Tone,
+  table,
+} from "../widgets/components.js";
+import { heatMap } from "../widgets/heat-map.js";
+import { plot } from "../widgets/plot.js";
 
 type Panel = readonly [title: string, aside: string, render: (view: OverviewView) => Child];
 
@@ -20,8 +30,11 @@ const panels: readonly Panel[] = [
 
 export function overviewPage({ deployment, signal }: PageContext): Child {
   const [errorArea, summary] = [html("div"), html("dl", { class: "tiles" })];
-  const panelBodies = panels.map(() => html("div", { class: "panel" }, loading("Asking the hosts…")));
-  const cards = panels.map(([title, aside], at) => card(title, aside, panelBodies[at]));
+  const sections = panels.map(([title, aside, render]) => {
+    const body = html("div", { class: "panel" }, loading("Asking the hosts…"));
+    return { body, render, element: card(title, aside, body) };
+  });
+  const cards = sections.map(({ element }) => element);
   const figures = html("div", {}, summary, html("div", { class: "grid" }, cards));
   let answeredAt: number | undefined;
 
@@ -31,7 +44,7 @@ export function overviewPage({ deployment, signal }: PageContext): Child {
       answeredAt = Date.now();
       show(errorArea);
       redraw(summary, tiles(view));
-      for (const [at, body] of panelBodies.entries()) redraw(body, panels[at]?.[2](view));
+      for (const { body, render } of sections) redraw(body, render(view));
       figures.classList.remove("stale");
     } catch (error) {
       const age = answeredAt === undefined ? "" : `What is below is from ${formatTime(answeredAt)} UTC. `;

@@ -1,10 +1,10 @@
-import type { VerificationView } from "../views.js";
-import { errorViewOf, get, post } from "./api.js";
+import type { VerificationView } from "../../views.js";
+import { errorViewOf, get, post } from "../api.js";
+import { type Child, html, show } from "../dom.js";
+import { counted, formatTime, sentence } from "../format.js";
+import { poll } from "../page.js";
 import { badge, code } from "./components.js";
-import { type Child, html, show } from "./dom.js";
-import { counted, formatTime, sentence } from "./format.js";
 import { button } from "./forms.js";
-import { poll } from "./page.js";
 
 const path = "/console/api/verification";
 
