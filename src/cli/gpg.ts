@@ -1,6 +1,7 @@
 #!/usr/bin/env node
-// For git's `gpg.program`: has Latchlog sign, and leaves everything else, such as verifying, to GnuPG.
-// It imports Node alone, so that a CI job needs no more than a copy of this file. See docs/guides/build/commit-signing.md.
+// A program for git's `gpg.program` setting. It asks Latchlog to sign, and passes everything else, such as
+// verifying, to GnuPG. It imports only Node's own modules, so that a CI job needs just a copy of this file. See
+// docs/guides/build/commit-signing.md.
 import { spawnSync } from "node:child_process";
 import { readFileSync, writeSync } from "node:fs";
 import { buffer } from "node:stream/consumers";
@@ -31,7 +32,7 @@ async function sign(args: readonly string[]): Promise<void> {
   if (!service) throw new Error("set LATCHLOG_URL to the address of Latchlog's HTTP port");
   const url = secureUrl(`${service}/sign`, "LATCHLOG_URL");
   const keyId = args[args.indexOf("-bsau") + 1] ?? "";
-  // With no key configured, git gives the committer's name and address.
+  // When no key is configured, git passes the committer's name and email address.
   if (keyId === "" || keyId.includes("@")) throw new Error("set git's user.signingkey to the key's ID");
   url.searchParams.set("keyId", keyId);
   if (env.LATCHLOG_TENANT) url.searchParams.set("tenant", env.LATCHLOG_TENANT);
@@ -42,7 +43,7 @@ async function sign(args: readonly string[]): Promise<void> {
     throw new Error("the answer is no signature; check LATCHLOG_URL");
   }
   process.stdout.write(signature);
-  // Git takes the signature only once it has seen this, after a line end.
+  // Git accepts the signature only if it sees SIG_CREATED after a newline, so another status line comes first.
   const statusFd = /--status-fd[= ](\d+)/.exec(args.join(" "))?.[1];
   if (statusFd) writeSync(Number(statusFd), "[GNUPG:] BEGIN_SIGNING\n[GNUPG:] SIG_CREATED D\n");
 }
@@ -64,17 +65,20 @@ async function oidcToken(audience: string): Promise<string> {
 
 function readToken(file: string): string {
   try {
-    // A token is ASCII, so this also reads it from UTF-16 and past a byte-order mark.
+    // A token is ASCII. Dropping all other bytes therefore also handles UTF-16 and a byte-order mark.
     return readFileSync(file, "latin1").replace(/[^ -~]/g, "");
   } catch (error) {
-    // Its message repeats the name, which may be the token itself.
+    // Report only the code. The message includes the file name, which may be the token itself by mistake.
     throw new Error(`cannot read the file that LATCHLOG_OIDC_TOKEN_FILE names: ${Object(error).code}`);
   }
 }
 
-/** Tries again where that may help: when there is no connection, too many requests, or a passing failure. */
+/**
+ * Sends a request and returns the body. It retries after network errors, rate limiting and temporary server
+ * errors.
+ */
 async function fetchWithRetry(name: string, url: URL, bearer: string, body?: Buffer): Promise<string> {
-  // The complaint of `fetch` would repeat it.
+  // Check the token first, because the error from `fetch` would print it.
   if (!/^[!-~]+$/.test(bearer))
     throw new Error(`the token for ${name} holds spaces or other stray characters`);
   for (let attempt = 1; ; attempt++) {
@@ -115,7 +119,7 @@ function parse(json: string): Record<string, unknown> {
   }
 }
 
-/** Whoever reads a token on its way can sign with it. */
+/** Parses a URL and requires HTTPS, except on loopback. Anyone who intercepts a token can sign with it. */
 function secureUrl(text: string, name: string): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   const isLoopback = /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url?.hostname ?? "");

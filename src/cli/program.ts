@@ -32,7 +32,7 @@ export const program = new Command("latchlog")
     command.setOptionValue("json", root.opts().json === true);
   });
 
-// These files declare flags. What takes time to load, they import once their command runs.
+// These modules only declare commands and flags. Each imports its slow dependencies when its command runs.
 addServe(program);
 addStatus(program);
 addClock(program);

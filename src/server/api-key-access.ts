@@ -10,11 +10,14 @@ import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
 
 type ApiKeyFollower = Following<ReturnType<typeof apiKeyIndex.reads>>;
 
-/** The API keys that a host's own routes check. One follower serves all tenants, so no request can add another. */
+/**
+ * Verifies API keys for a host's own routes. One follower serves all tenants, so that requests cannot make the
+ * host start more.
+ */
 export class ApiKeyAccess {
   readonly authenticator: ApiKeyAuthenticator;
   private readonly usage: UsageReporter;
-  /** Loaded for the first request that brings a key: most hosts never see one. */
+  /** The follower starts on the first request that carries a key, because most hosts never receive one. */
   private keys: Promise<ApiKeyFollower> | undefined;
   private isClosed = false;
 
@@ -34,7 +37,7 @@ export class ApiKeyAccess {
     this.keys ??= follow(this.connection, apiKeyIndex, { allTenants: true }, defaultTenant, this.usage).catch(
       (cause: unknown) => {
         this.keys = undefined;
-        // Whatever the cause, it is not the visitor's fault, and its code is all that they may see of it.
+        // Report every cause as `unavailable`, because the client is not at fault. Reveal only the cause's code.
         const code = cause instanceof LatchlogError ? cause.code : "internal";
         throw new LatchlogError("unavailable", `this host cannot load the API keys (${code})`, { cause });
       },

@@ -18,9 +18,9 @@ import { type AuditPage, checkPageQuery } from "../tools/audit/read/page.js";
 import { type Anchor, takeAnchor } from "../tools/audit/verify/anchor.js";
 import type { StartHostOptions } from "./host.js";
 
-/** What a host does for auditors, over HTTP and NATS alike. */
+/** Answers audit queries and signs anchors, for both HTTP and NATS requests. */
 export interface AuditService {
-  /** A host with no index asks one that has. */
+  /** Queries the audit index. A host that has no index forwards the query to one that has. */
   query(input: unknown): Promise<AuditPage>;
   anchor(): Promise<Anchor>;
   close(): Promise<void>;
@@ -28,7 +28,7 @@ export interface AuditService {
 
 type Options = StartHostOptions & { readonly auditIndex?: string | false | undefined };
 
-/** `defaultFolder` is where the index goes if `auditIndex` says nothing. */
+/** Starts the audit service. The index is kept in `defaultFolder` unless `auditIndex` is set. */
 export async function openAuditService(
   options: Options,
   defaultFolder: string | undefined,
@@ -36,10 +36,11 @@ export async function openAuditService(
   const { nats, namespace, logger, auditIndex } = options;
   if (typeof auditIndex === "string") await prepareFolder(auditIndex);
   const folder = auditIndex ?? defaultFolder;
-  // A connection of its own, so that no command waits behind a page.
+  // Use a separate connection, so that commands never wait behind a large page of results.
   const js = await JetStream.connect(nats, new SubjectNames(namespace));
   const index = folder ? new IndexProcess({ folder: resolve(folder), nats, namespace }, logger) : undefined;
-  // The usual folder is made by the first query, so a server that is never asked never pays.
+  // Start indexing now only if the folder exists. The first query creates the default folder, so a server that
+  // is never queried never builds an index.
   if (folder && existsSync(folder)) index?.start();
 
   async function query(input: unknown): Promise<AuditPage> {
@@ -49,7 +50,10 @@ export async function openAuditService(
 
   let previousAnchor: Promise<unknown> = Promise.resolve();
   let nextAnchor: Promise<Anchor> | undefined;
-  /** One at a time, and all who ask meanwhile share the next: however many they are, commands go on. */
+  /**
+   * Takes one anchor at a time, so that a flood of requests cannot delay commands. All requests that arrive
+   * while an anchor is being taken share the next one.
+   */
   function anchor(): Promise<Anchor> {
     nextAnchor ??= previousAnchor.then(() => {
       nextAnchor = undefined;
@@ -74,13 +78,14 @@ export async function openAuditService(
   listen("anchor", anchor);
   if (index) {
     listen("query", async (caller, message) => {
-      // The index holds every group, whatever NATS lets a caller read.
+      // Only admin may query, because the index holds every group, including those that NATS would not let the
+      // caller read.
       if (caller !== adminCaller)
         throw new LatchlogError("forbidden", "only admin may query the audit index");
       return query(parseJson(message.string(), "the query"));
     });
   }
-  // If this is lost, the subscriptions are made again with the connection.
+  // A failed flush is harmless: the client subscribes again when it reconnects.
   await js.nats.flush().catch(ignore);
   return {
     query,

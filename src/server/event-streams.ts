@@ -11,7 +11,7 @@ import type { ApiKeyAccess } from "./api-key-access.js";
 import { serverLimits } from "./limits.js";
 
 export interface StreamRequest {
-  /** An API key's secret. Its tenant is the feed's, and it needs one of the scopes. */
+  /** An API key's secret. The key must have one of `scopes`, and its tenant selects the feed. */
   readonly secret: string;
   readonly scopes: readonly string[];
   readonly signal: AbortSignal;
@@ -19,11 +19,11 @@ export interface StreamRequest {
   openerFor(tailReaders: SharedTailReaders, tenant: string): Opener<FeedMetadata>;
 }
 
-/** Well under the minute after which proxies commonly cut an idle connection. */
+/** Proxies commonly close a connection that is idle for a minute, so this is much shorter. */
 const heartbeatMs = 15_000;
 const eventsPerChunk = 32;
 
-/** One host's subscribers by Server-Sent Events. */
+/** Serves feeds to one host's subscribers as Server-Sent Events. */
 export class EventStreams {
   private readonly tailReaders: SharedTailReaders;
   private readonly open = new Set<AbortController>();
@@ -36,7 +36,7 @@ export class EventStreams {
     this.tailReaders = new SharedTailReaders(connection);
   }
 
-  /** Rejects, before anything is sent, for a key or a starting point that is no good. */
+  /** Opens a stream. If the key or the starting point is invalid, it rejects before anything is sent. */
   async start({
     secret,
     scopes,
@@ -65,7 +65,7 @@ export class EventStreams {
     for (const lifetime of this.open) lifetime.abort();
   }
 
-  /** Aborting it gives the seat up. */
+  /** Counts a new stream against the host's and the tenant's limits. Aborting the result releases the slot. */
   private reserveSlot(tenant: string): AbortController {
     const { open, byTenant } = this;
     const count = (step: number): void => {
@@ -100,7 +100,10 @@ function authorize(verdict: KeyVerdict, scopes: readonly string[]): VerifiedKey 
   throw new LatchlogError("forbidden", `the API key needs the scope ${scopes.join(" or ")}`);
 }
 
-/** The key is checked before each chunk, so nothing is sent once its revocation is everywhere. */
+/**
+ * Formats a feed as chunks of Server-Sent Events. It checks the API key before each chunk, so nothing is sent
+ * after the key's revocation has reached every follower.
+ */
 async function* chunksOf(
   batches: ReturnType<Opener<FeedMetadata>>,
   assertAllowed: () => void,
@@ -115,13 +118,17 @@ async function* chunksOf(
     }
     assertAllowed();
     if (sentAt !== undefined && performance.now() - sentAt < heartbeatMs) continue;
-    // An ID with no data fires no event. A subscriber that has had none yet can resume from it.
+    // Send a heartbeat. An ID without data fires no event, but gives a cursor to a subscriber that has had no
+    // events.
     yield `id: ${cursor}\n\n`;
     sentAt = performance.now();
   }
 }
 
-/** It makes a chunk only when the last has been taken, and drops a subscriber that takes none for too long. */
+/**
+ * Wraps the chunks in a stream with backpressure: a chunk is produced only after the previous one has been
+ * read. A subscriber that reads nothing for `feedStallMs` is disconnected.
+ */
 function streamOf(
   first: string,
   rest: AsyncGenerator<string, undefined>,

@@ -34,22 +34,22 @@ import { AddressRule } from "./webhooks/address-rule.js";
 import { backfill } from "./webhooks/backfill.js";
 import { HttpTransport } from "./webhooks/http-transport.js";
 
-/** What a host serves, wherever its NATS is. */
+/** The host settings that apply to both an embedded and an existing NATS. */
 export interface HostSettings extends DeploymentOptions {
   readonly namespace?: string | undefined;
-  /** Your own actors, beside the built-in ones. Give every host the same. */
+  /** Your own actors, in addition to the built-in ones. Give every host the same list. */
   readonly actors?: readonly Actor[] | undefined;
-  /** Your own reactions. Give every host the same. */
+  /** Your own reactions. Give every host the same list. */
   readonly reactions?: readonly Reaction[] | undefined;
-  /** Your own families of records, beside the ready ones. Give every host the same. */
+  /** Your own record families, in addition to the built-in ones. Give every host the same list. */
   readonly families?: readonly Family[] | undefined;
   /** The region whose partitions this host prefers. */
   readonly region?: string | undefined;
-  /** The least that a partition's log grows between snapshots. Default: 4 MiB. */
+  /** The minimum growth of a partition's log between snapshots. Default: 4 MiB. */
   readonly snapshotAfterBytes?: number | undefined;
   /** Addresses and ranges, such as `10.0.0.0/8`, that webhooks may go to although they are not public. */
   readonly webhookAllow?: readonly string[] | undefined;
-  /** Default: none. */
+  /** By default, nothing is logged. */
   readonly logger?: Logger | undefined;
 }
 
@@ -57,36 +57,40 @@ export interface StartHostOptions extends HostSettings {
   readonly nats: NatsOptions;
   /** 32 bytes, the same for every host. */
   readonly masterKey: Uint8Array;
-  /** The key that `masterKey` replaces, until `latchlog master-key rotate` has finished. */
+  /** The key that `masterKey` replaces. Set it until `latchlog master-key rotate` has finished. */
   readonly previousMasterKey?: Uint8Array | undefined;
 }
 
+/** A started host, with the services that the HTTP routes use. */
 export interface RunningHost {
   readonly id: string;
   /** The deployment's name, as `expectDeployment` takes it. A restore does not change it. */
   readonly deployment: string;
-  /** Resolves when each partition has an owner, or has been found not to load. */
+  /** Resolves when every partition either has an owner or has failed to load. */
   readonly ready: Promise<void>;
-  /** Resolves if the host cannot go on. Stop it then. */
+  /** Resolves with the cause if the host cannot continue. The caller should then stop it. */
   readonly failed: Promise<Error>;
-  /** Why commands are not all being served, or nothing if they are. */
+  /** Returns the reason why some commands are not being served, or undefined if the host is healthy. */
   trouble(): string | undefined;
-  /** In Prometheus's text format. */
+  /** Returns the metrics in Prometheus's text format. */
   metrics(): Promise<string>;
   readonly eventStreams: Pick<EventStreams, "start">;
   readonly apiKeyAuthenticator: Pick<ApiKeyAuthenticator, "admit">;
   readonly console: ConsoleService;
-  /** Sends as `admin`, for the routes behind the admin token. */
+  /** Sends commands as `admin`, for the routes that require the admin token. */
   readonly admin: Pick<Latch, "send">;
-  /** Sends as `_http`, for the routes that anyone may call, so that the log does not name `admin` for them. */
+  /**
+   * Sends a command as `_http`, for the routes that anyone may call, so that the log does not attribute it to
+   * `admin`.
+   */
   sendAnonymously(request: Request): Promise<FollowUpReply>;
-  /** Hands its partitions to the other hosts, if there are any, and disconnects. */
+  /** Hands the host's partitions to the other hosts, if there are any, and disconnects. */
   stop(): Promise<void>;
 }
 
 const silentLogger: Logger = { info: ignore, warn: ignore, error: ignore };
 
-/** Joins a deployment on an existing NATS, or founds one. */
+/** Starts a host on an existing NATS. It joins the deployment there, or creates one if there is none. */
 export async function startHost(options: StartHostOptions): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silentLogger } = options;
   const transport = new HttpTransport(
@@ -132,7 +136,8 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       try {
         return grants.allows(caller, tenant, actor, command);
       } catch {
-        // They are stale, and a grant may have been taken away since.
+        // The grants follower is stale, so a grant may have been removed. Undefined means that the answer is
+        // unknown.
         return undefined;
       }
     };

@@ -5,12 +5,12 @@ import { serverLimits } from "./limits.js";
 
 type Send = (request: Request) => Promise<FollowUpReply>;
 
-/** What the smallest command counts as, so that their number is bounded too. */
+/** Every command counts as at least this size, so that the number of commands is bounded too. */
 const minBytes = 1024;
 
 /**
- * Bounds the commands that are under way for people who have proved nothing yet. They share the host's
- * connection to NATS, and their partition's room, with everybody else's.
+ * Limits the total size of the commands in progress for unauthenticated requests. Those commands share the
+ * host's NATS connection and the partition's queue with all others, and must not crowd them out.
  */
 export function limitAnonymous(send: Send): Send {
   let pendingBytes = 0;

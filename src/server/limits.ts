@@ -3,7 +3,7 @@ const mib = 1024 * kib;
 
 /** The limits of a host's HTTP routes, metrics, console and webhook deliveries. `docs/reference/limits.md` explains each. */
 export const serverLimits = {
-  // A deployment
+  // HTTP and metrics
   httpConnections: 20_000,
   httpBodyBytes: 128 * kib,
   visitorBytes: 4 * mib,

@@ -20,13 +20,16 @@ import { startEmbedded } from "../tools/embedded/index.js";
 import { ensureNextMasterKey, promoteNextMasterKey } from "../tools/embedded/next-master-key.js";
 
 export interface Rotated extends Rewrapped {
-  /** The new master key's. */
+  /** The fingerprint of the new master key. */
   readonly fingerprint: string;
-  /** In a data folder, the file that now holds the old key. */
+  /** The file that now holds the old key. It is set only for a data folder. */
   readonly retiredKeyFile?: string;
 }
 
-/** Rotates a namespace on an existing NATS, as the hosts' user. Every running host must hold both keys. */
+/**
+ * Rotates the master key of one namespace on an existing NATS. It needs the hosts' NATS user, and every running
+ * host must hold both keys.
+ */
 export function rotateOnNats(
   nats: NatsOptions,
   namespace: string | undefined,
@@ -53,7 +56,7 @@ export function rotateOnNats(
   });
 }
 
-/** Gives a data folder, which no server may be using, a new master key. All of its namespaces share it. */
+/** Rotates the master key of a data folder, for all of its namespaces. No server may be using the folder. */
 export async function rotateInFolder(folder: string, watch?: RewrapWatch): Promise<Rotated> {
   const dataDir = resolve(folder);
   if (!existsSync(join(dataDir, "nats", "jetstream"))) {
@@ -62,7 +65,8 @@ export async function rotateInFolder(folder: string, watch?: RewrapWatch): Promi
       `${dataDir} is not the data folder of a server; name one with --data-dir`,
     );
   }
-  // Starting rewrites `env`, which must go on naming the namespace that clients have been using.
+  // Starting NATS rewrites the `env` file. Pass the namespace that the file names now, so that clients keep
+  // using it.
   const envFile = join(dataDir, "env");
   const namespace = (existsSync(envFile) && readEnvFile(envFile).LATCHLOG_NAMESPACE) || undefined;
   const embedded = await startEmbedded({ dataDir, namespace }).catch((error: unknown) => {
@@ -92,7 +96,7 @@ export async function rotateInFolder(folder: string, watch?: RewrapWatch): Promi
   }
 }
 
-/** The namespaces that have a meta or key stream. */
+/** Lists the namespaces that have a meta or key stream. */
 export function namespacesOn(nats: NatsOptions): Promise<string[]> {
   return withJetStream(nats, undefined, async (js) => {
     const namespaces: string[] = [];

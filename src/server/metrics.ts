@@ -13,7 +13,10 @@ import { serverLimits } from "./limits.js";
 
 const durationBuckets = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
 
-/** Lets through the first so many values of a label that callers choose, and calls the rest `other`. */
+/**
+ * Limits the cardinality of a label whose values callers choose. After `maxValues` values, new ones become
+ * `other`.
+ */
 class BoundedLabel {
   private readonly seen = new Set<string>();
 
@@ -25,18 +28,21 @@ class BoundedLabel {
   }
 }
 
-/** Counts that the library has yet to be told of. Its own increment builds and hashes the labels each time. */
+/**
+ * Counts that have not been added to the Prometheus counters yet. They are buffered because the library builds
+ * and hashes the labels on every increment, which is too slow to do for each command.
+ */
 interface Tally {
   readonly actor: Actor;
   readonly labels: { readonly actor: string; readonly region: string };
   readonly outcomes: Map<string, number>;
-  /** By tenant, then by shard. */
+  /** Command counts by tenant and shard index. */
   readonly shards: Map<string, Map<number, number>>;
 }
 
 const maxTallyKeys = 200;
 
-/** One host's figures, for Prometheus. `docs/reference/metrics.md` lists them. */
+/** One host's Prometheus metrics. `docs/reference/metrics.md` lists them. */
 export class Metrics implements HostMetrics {
   private readonly registry = new Registry();
   private readonly tallies = new Map<Actor, Map<string, Tally>>();

@@ -13,23 +13,23 @@ import { namespacesOn } from "./master-key.js";
 import { allRoutes } from "./routes/index.js";
 
 export interface ServeOptions extends HostSettings {
-  /** An existing NATS to join, which needs `masterKey`. Without it, one is started on `dataDir`. */
+  /** An existing NATS to join. It requires `masterKey`. By default, an embedded NATS is started in `dataDir`. */
   readonly nats?: NatsOptions | undefined;
   readonly masterKey?: Uint8Array | undefined;
-  /** The key that `masterKey` replaces, until `latchlog master-key rotate` has finished. */
+  /** The key that `masterKey` replaces. Set it until `latchlog master-key rotate` has finished. */
   readonly previousMasterKey?: Uint8Array | undefined;
-  /** With `nats`, the bearer token of the routes under `/admin`. With none they are closed. */
+  /** The bearer token for the `/admin` routes, when `nats` is set. Without it, those routes refuse every request. */
   readonly adminToken?: string | undefined;
   /** Default: `./.latchlog`. */
   readonly dataDir?: string | undefined;
   /**
-   * The folder of the audit index, or false for none. Default: with `nats` none, and otherwise
-   * `<dataDir>/audit`, which is made when it is first queried.
+   * The folder of the audit index, or false for no index. With `nats`, the default is no index. Otherwise it is
+   * `<dataDir>/audit`, which the first query creates.
    */
   readonly auditIndex?: string | false | undefined;
-  /** Default: the last run's if it is free, else any. */
+  /** The port of the embedded NATS. Default: the previous run's port if it is free, and otherwise any free port. */
   readonly natsPort?: number | undefined;
-  /** Default: any free one. */
+  /** Default: any free port. */
   readonly httpPort?: number | undefined;
   /** Default: loopback. */
   readonly httpAddress?: string | undefined;
@@ -37,11 +37,17 @@ export interface ServeOptions extends HostSettings {
 
 export interface Server extends Pick<RunningHost, "id" | "deployment" | "failed" | "trouble" | "stop"> {
   readonly httpUrl: string;
-  /** Set for the embedded NATS: its URL, and the file from which `connect()` takes its credentials. */
+  /**
+   * The URL of the embedded NATS, and the file from which `connect()` reads its credentials. Undefined with
+   * `nats`.
+   */
   readonly embedded: { readonly url: string; readonly envFile: string } | undefined;
 }
 
-/** Starts a host, HTTP and, unless `nats` is given, a NATS server. Resolves once commands are served. */
+/**
+ * Starts a host, an HTTP server and, unless `nats` is given, a NATS server. Resolves once commands are being
+ * served.
+ */
 export async function serve(options: ServeOptions = {}): Promise<Server> {
   const cleanups: (() => Promise<void>)[] = [];
   let stopped: Promise<void> | undefined;
@@ -106,7 +112,10 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
   }
 }
 
-/** A folder that has been used gets a new deployment only in a namespace that was asked for by name. */
+/**
+ * Checks a data folder that has been used before, so that an empty deployment is not created by accident. A new
+ * deployment is allowed there only in a namespace that was requested explicitly.
+ */
 function assertHoldsDeployment(
   dataDir: string,
   existing: readonly string[],

@@ -5,16 +5,19 @@ import { InMemoryHost, type TimedEntry } from "./in-memory-host.js";
 import { type ProjectOptions, project, type Snapshot } from "./project.js";
 import { type Cast, Story } from "./story.js";
 
-/** Where a scenario's clock starts, unless it is set: 2030-01-01T00:00:00Z. */
+/** The default start time of a scenario's clock: 2030-01-01T00:00:00Z. */
 export const startTime = Date.UTC(2030, 0, 1);
 
 export interface ScenarioOptions {
-  /** Actors that the handlers under test read or change, besides their own. */
+  /** Other actors that the handlers under test read or change. */
   readonly actors?: readonly Actor[];
   readonly now?: number;
 }
 
-/** Actors, a clock and a log, in memory. Commands run through the code that a host runs them through. */
+/**
+ * An in-memory test fixture with actors, a clock and a log. It executes commands with the same code as a real
+ * host.
+ */
 export class Scenario {
   private readonly host: InMemoryHost;
 
@@ -32,12 +35,12 @@ export class Scenario {
     return this.host.entries;
   }
 
-  /** The story of one key of an actor. */
+  /** Starts a given-when-then test of one key of an actor. */
   of<A extends Actor>(actor: A, cast: string | Cast = {}): Story<A> {
     return new Story(this.host, actor, typeof cast === "string" ? { key: cast } : cast);
   }
 
-  /** Moves the clock. Timers fire at their time, and keys expire. */
+  /** Advances the clock. Timers fire when they are due, and keys expire. */
   after(ms: number): this {
     for (const routed of this.host.advance(ms)) this.host.send(routed);
     return this;
@@ -47,14 +50,14 @@ export class Scenario {
     return { tables: this.host.store.snapshot(), entries: this.host.entries.length };
   }
 
-  /** The reads of a projection that has folded the events so far. They go by the scenario's clock. */
+  /** Builds a projection from the events so far, and returns its read functions. They use the scenario's clock. */
   project<R extends Reads, Model>(projection: Projection<R, Model>, options: ProjectOptions = {}): R {
     return project(this.host, projection, options);
   }
 }
 
 /**
- * Starts the test of one key of an actor, from the events that have happened to it.
+ * Starts a given-when-then test of one key of an actor. `events` are the key's past events.
  *
  * @example
  * given(apiKey, Created({ hash, name, scopes }), Revoked({})).when("enable").thenRefused("revoked");

@@ -27,7 +27,7 @@ import { countKeys } from "../engine/state/key-counts.js";
 import { dueTimer, Store } from "../engine/state/store.js";
 import { MemoryVault } from "./memory-vault.js";
 
-/** An entry, and the time of the commit that would hold it. */
+/** A log entry, with the time that its commit would have. */
 export interface TimedEntry extends Entry {
   readonly time: number;
 }
@@ -37,10 +37,10 @@ export type Admission =
   | { readonly kind: "admitted"; readonly routed: RoutedCommand }
   | { readonly kind: "rejected"; readonly outcome: Outcome };
 
-/** Timers that fire this often in one step of the clock are taken to be going round in a circle. */
+/** If timers fire this many times in one advance of the clock, they are assumed to be in an endless loop. */
 const maxTimers = 100_000;
 
-/** What a host does with a command, with a clock that the test sets and an array for a log. */
+/** Executes commands as a host does, but without NATS. The test controls the clock, and the log is an array. */
 export class InMemoryHost implements ExecutionContext {
   readonly store = new Store();
   readonly registry = new Registry();
@@ -60,7 +60,10 @@ export class InMemoryHost implements ExecutionContext {
     return actor.per === "shard" ? state : copyOf(state);
   }
 
-  /** Stores events as a command's would be, so they must fit their schemas and the lifecycle. */
+  /**
+   * Stores past events by running a command that emits them, so they must satisfy their schemas and the
+   * lifecycle.
+   */
   applyGiven(actor: Actor, address: Address, events: readonly Event[], time: number): void {
     const { error } = this.run(givenCommand(actor, address, events), undefined, time);
     if (error !== undefined) throw new LatchlogError(error.code, `the given events: ${error.message}`);
@@ -80,7 +83,10 @@ export class InMemoryHost implements ExecutionContext {
     return this.run(routed, await this.prepare(routed), this.now);
   }
 
-  /** Moves the clock, stopping at each timer on the way. The caller sends what is yielded. */
+  /**
+   * Advances the clock, stopping at each timer that is due. It yields the timer's command, which the caller
+   * must send.
+   */
   *advance(ms: number): Generator<RoutedCommand> {
     if (!(Number.isInteger(ms) && ms >= 0)) {
       throw new LatchlogError("invalid_test", `the clock moves forward by whole milliseconds, not by ${ms}`);
@@ -159,7 +165,7 @@ export class InMemoryHost implements ExecutionContext {
     return { ...sender, actor, commandName, command, address, input, digest: "" };
   }
 
-  /** One store stands for every partition, and nothing here is resharded. */
+  /** A topology for tests, in which one store holds every partition and resharding has no effect. */
   private topology(tenant: string): Topology {
     return {
       install: async () => {},
@@ -173,7 +179,7 @@ export class InMemoryHost implements ExecutionContext {
   private run(routed: RoutedCommand, prepared: unknown, time: number): Outcome {
     const outcome = execute(this, routed, time, prepared);
     if (outcome.entry !== undefined) this.entries.push({ ...JSON.parse(outcome.entry.json), time });
-    // A host does not check the built-in actors' states, so their tests must.
+    // For speed, a host does not check that the built-in actors' states are plain JSON, so it is checked here.
     const isUnchecked = isPure(routed.actor) && routed.actor.per !== "shard";
     const state = isUnchecked ? this.stateAt(routed.actor, routed.address) : undefined;
     if (state !== undefined) assertPlainJson(state, `${routed.actor.name}'s state`);
@@ -181,7 +187,7 @@ export class InMemoryHost implements ExecutionContext {
   }
 }
 
-/** The order, or else the refusal that a host would give to a command which it cannot admit. */
+/** Runs `admit`, and turns a `LatchlogError` into the rejection that a real host would send. */
 export function tryAdmit(admit: () => RoutedCommand): Admission {
   try {
     return { kind: "admitted", routed: admit() };

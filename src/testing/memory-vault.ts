@@ -2,7 +2,10 @@ import { createHmac, randomBytes, randomUUID } from "node:crypto";
 import { LatchlogError } from "../engine/base/errors.js";
 import type { Sealed, Vault } from "../engine/model/vault.js";
 
-/** A scenario's stand-in for the keyring: sealed values are kept here, and an event holds only a ticket. */
+/**
+ * An in-memory replacement for the keyring. It keeps sealed values unencrypted, and events hold only a
+ * reference to them.
+ */
 export class MemoryVault {
   private readonly macKey = randomBytes(32);
   private readonly values = new Map<string, { tenant: string; plain: Buffer }>();

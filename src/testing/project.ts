@@ -4,23 +4,23 @@ import type { TableSnapshot } from "../engine/state/store.js";
 import type { InMemoryHost, TimedEntry } from "./in-memory-host.js";
 import { asJson } from "./story.js";
 
-/** A scenario's state at one moment, and how many entries led to it. */
+/** A scenario's state at one moment, and the number of entries in its log at that moment. */
 export interface Snapshot {
   readonly tables: readonly TableSnapshot[];
   readonly entries: number;
 }
 
 export interface ProjectOptions {
-  /** `default` by default. */
+  /** The tenant to follow. Default: `default`. */
   readonly tenant?: string;
   readonly allTenants?: boolean;
   /** Seeds the projection from a snapshot, and folds only the events after it. */
   readonly from?: Snapshot;
-  /** Says whether the follower is in touch with the log. By default it is. */
+  /** Return false to simulate a stale follower. By default the follower is always fresh. */
   isFresh?(): boolean;
 }
 
-/** Folds what has happened so far. Later events arrive only when a read asks to catch up. */
+/** Builds a projection from the events so far. Later events are applied only when a read calls `catchUp`. */
 export function project<R extends Reads, Model>(
   host: InMemoryHost,
   projection: Projection<R, Model>,

@@ -7,16 +7,16 @@ import type { HostSettings } from "../server/host.js";
 import { serve } from "../server/serve.js";
 
 export interface TestServer {
-  /** Its `env` file says how to reach the server, for a child process or another NATS client. */
+  /** The data folder. Its `env` file tells a child process or another NATS client how to connect. */
   readonly dataDir: string;
   readonly httpUrl: string;
-  /** A client that knows the server's actors, and is closed with it. */
+  /** Connects a client that knows the server's actors. `stop` closes it. */
   connect(options?: ConnectOptions): Promise<Latch>;
   /** Closes the clients, stops the server and deletes its data. */
   stop(): Promise<void>;
 }
 
-/** The real thing, a nats-server and a host, on free loopback ports and in a temporary folder. */
+/** Starts a real nats-server and host, on free loopback ports and in a temporary folder. */
 export async function startTestServer(settings: HostSettings = {}): Promise<TestServer> {
   const dataDir = await mkdtemp(join(tmpdir(), "latchlog-"));
   const remove = (): Promise<void> => rm(dataDir, { recursive: true, force: true });

@@ -17,25 +17,31 @@ type CommandName<A extends Actor> = keyof A["commands"] & string;
 type InputOf<C> = C extends { input: infer Input extends z.ZodType } ? z.input<Input> : never;
 type ResultOf<C> = C extends Command<never, z.ZodType, infer R> ? R : never;
 
-/** The data may be left out where `{}` would do. */
+/** A command's data argument, which is optional if `{}` is valid input. */
 type Data<C> = Record<never, never> extends InputOf<C> ? [data?: InputOf<C>] : [data: InputOf<C>];
 
-/** Whom a story is about, and who sends its commands. */
+/** The key, tenant and caller that a `Story` uses. */
 export interface Cast {
-  /** With none, the story is about the key that its first command mints, or else about one made up. */
+  /** Default: the key that the story's first command creates, or otherwise a generated key. */
   readonly key?: string;
   readonly tenant?: string;
   readonly caller?: string;
 }
 
-/** What happens to one key of one actor. Every `then` is about the last `when`, and throws if it is untrue. */
+/**
+ * A given-when-then test of one key of one actor. Each `then…` method checks the last `when`, and throws on
+ * failure.
+ */
 export class Story<A extends Actor, R = unknown> {
   private readonly tenant: string;
   private readonly caller: string;
   private address: Address | undefined;
   private knownKey: string | undefined;
   private lastOutcome: Outcome | undefined;
-  /** A per-shard actor's shard follows from a command's data, so its history waits for one. */
+  /**
+   * Given events that cannot be stored yet. A per-shard actor's shard depends on a command's data, so they wait
+   * for the first command.
+   */
   private readonly pendingGiven: { events: Event[]; time: number }[] = [];
 
   constructor(
@@ -76,7 +82,10 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  /** Bad data is a refusal, as it is for a caller. A handler that throws, throws here. */
+  /**
+   * Sends a command. Invalid data gives a refusal, as it does for a real caller. A handler's exception is
+   * rethrown.
+   */
   when<Name extends CommandName<A>>(
     name: Name,
     ...data: Data<A["commands"][Name]>
@@ -87,7 +96,7 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  /** `when`, for a command whose `prepare` step is asynchronous. */
+  /** Like `when`, for a command whose `prepare` step is asynchronous. */
   whenAsync<Name extends CommandName<A>>(
     name: Name,
     ...data: Data<A["commands"][Name]>
@@ -99,19 +108,19 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  /** Moves the clock, for every story of the scenario. Timers fire at their time, and keys expire. */
+  /** Advances the clock for every story in the scenario. Timers fire when they are due, and keys expire. */
   after(ms: number): this {
     for (const routed of this.host.advance(ms)) this.host.send(routed);
     return this;
   }
 
-  /** `after`, where a timer's command has an asynchronous `prepare` step. */
+  /** Like `after`, for a timer whose command has an asynchronous `prepare` step. */
   async afterAsync(ms: number): Promise<this> {
     for (const routed of this.host.advance(ms)) await this.host.sendAsync(routed);
     return this;
   }
 
-  /** The command was accepted, with a result that has these fields. */
+  /** Asserts that the command was accepted, and that its result has these fields. */
   thenAccepted(fields: Partial<R> = {}): this {
     assertFields(this.result, fields);
     return this;
@@ -126,7 +135,7 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  /** The command stored exactly these events, whether it was accepted or refused. */
+  /** Asserts that the command stored exactly these events, whether it was accepted or refused. */
   thenEvents(...events: Event[]): this {
     const { entry } = this.outcome();
     const stored: Event[] = entry === undefined ? [] : JSON.parse(entry.json).events;
@@ -136,7 +145,7 @@ export class Story<A extends Actor, R = unknown> {
     return this;
   }
 
-  /** The state has these fields. With `undefined`, the key is absent. */
+  /** Asserts that the state has these fields. Pass `undefined` to assert that the key is absent. */
   thenState(fields: Partial<StateOf<A>> | undefined): this {
     if (fields === undefined) assert.equal(this.state, undefined);
     else assertFields(this.state, fields);
@@ -207,12 +216,15 @@ function assertFields(actual: unknown, fields: object): void {
   assert.deepEqual(asJson(selected), asJson(fields));
 }
 
-/** A value as it would be after the wire or the log. */
+/** Returns the value after a JSON round trip, as it would come from the wire or the log. */
 export function asJson(value: unknown): unknown {
   return JSON.parse(JSON.stringify(value));
 }
 
-/** The engine is untyped; the actor's definition, which it has just run, vouches for the type. */
+/**
+ * Gives a type to a value from the untyped engine. That is safe because the actor's own definition produced the
+ * value.
+ */
 function typed<T>(value: unknown): T;
 function typed(value: unknown): unknown {
   return value;

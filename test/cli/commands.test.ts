@@ -24,10 +24,10 @@ beforeAll(async () => {
 
 type Options = RunOptions & { start?: typeof callCli };
 
-/** For what depends on a real process: its pipes, and its exit code. */
+/** Runs a real process, for tests of its pipes and its exit code. */
 const asChild: Options = { start: runCli };
 
-/** Words are split at spaces; `rest` goes as it is. */
+/** The command line is split at spaces. The arguments in `rest` are passed unchanged. */
 const run = (words: string, rest: string[] = [], { start = callCli, ...options }: Options = {}) =>
   start([...words.split(" "), ...rest], { env, ...options });
 

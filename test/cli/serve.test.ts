@@ -20,7 +20,7 @@ async function listen(onSocket?: (socket: Socket) => void, port = 0, address = "
   return String((server.address() as AddressInfo).port);
 }
 
-/** The error that a start ends on, having printed nothing else. */
+/** Returns the error of a start that fails and prints nothing else. */
 async function refusal(args: string[], options?: RunOptions) {
   const { code, stdout, stderr } = await runCli(["serve", "--json", "--http-port", "0", ...args], options);
   expect({ failed: code > 0, stdout }).toEqual({ failed: true, stdout: "" });
@@ -67,7 +67,7 @@ describe("with its own NATS", () => {
     const dataDir = join(cwd, ".latchlog");
     const first = await serveCli([], { cwd });
     await first.stop("SIGKILL");
-    // Whatever fails below, a start on the folder takes the orphan away.
+    // If the test fails, starting a server on the folder stops the orphaned NATS.
     let second: ReturnType<typeof serveCli> | undefined;
     cleanUp(async () => second ?? (await (await serveCli([], { cwd })).stop()));
 
@@ -102,7 +102,7 @@ describe("with its own NATS", () => {
     expect(await refusal([flag, port])).toMatch(new RegExp(`^port_taken: .*${port}`));
   });
 
-  // Only Linux has every loopback address, and one of its own keeps the usual port clear of other programs.
+  // The test uses its own loopback address, so that the default port is free. Only Linux has such addresses.
   test.runIf(process.platform === "linux")("the usual HTTP port is used unless it is taken", async () => {
     const address = `127.42.${process.pid % 256}.1`;
     const urls = [];

@@ -31,7 +31,7 @@ async function newTenant(...scopes: string[]) {
   return { latch, key, publish };
 }
 
-/** Reads a stream as the HTML standard has an EventSource do. */
+/** Parses a stream as the HTML standard specifies for an EventSource. */
 async function subscribe(path: string, secret: string, lastEventId?: string) {
   const headers = { Authorization: `Bearer ${secret}`, ...(lastEventId && { "Last-Event-ID": lastEventId }) };
   const request = get(`${httpUrl}/feeds/${path}`, { headers, agent: false });
@@ -64,7 +64,7 @@ const accounts = "revocations/accounts";
 test("a stream has its key's tenant's events, and resumes from Last-Event-ID with no gap or repeat", async () => {
   const [{ key, publish }, other] = [await newTenant("feeds:revocations"), await newTenant()];
   await publish("earlier");
-  // It is cut off before its first event, and has an ID all the same.
+  // The subscriber disconnects before its first event, but already has an ID to resume from.
   const empty = await subscribe(accounts, key.secret);
   expect(empty.response.headers["content-type"]).toBe("text/event-stream");
   await expect.poll(() => empty.lastEventId).toBeDefined();
@@ -149,7 +149,7 @@ test("a subscriber that stops reading is dropped, gives up its seat, and can res
   expect(await refusalOf(accounts, key.secret)).toBe("503 overloaded");
   stalled.response.pause();
   lowerLimit("feedStallMs", 300);
-  // Until the sockets' buffers are full, whatever size the system gives them.
+  // Continue until the socket buffers are full, whatever their size on this system.
   let published = 0;
   for (; await refusalOf(accounts, key.secret); published += 500) {
     expect(published).toBeLessThan(50_000);
@@ -161,7 +161,7 @@ test("a subscriber that stops reading is dropped, gives up its seat, and can res
   expect(stalled.events.length).toBeLessThan(published);
   expect(printed).not.toHaveBeenCalled();
 
-  // The request that found the seat free may have yet to leave it.
+  // The request that found the slot free may not have released it yet.
   let resumed: typeof stalled;
   await vi.waitFor(async () => {
     resumed = await subscribe(accounts, key.secret, stalled.lastEventId);

@@ -47,7 +47,7 @@ export function addAudit(program: Command): void {
 async function replay(flags: ReplayFlags): Promise<void> {
   const { tenant, actor, key, follow } = flags;
   if (actor === "records" && key !== undefined) {
-    // To an auditor, "no entry matches" would say that the record was never touched.
+    // Refuse the filter. It would match nothing, and an auditor could conclude that the record was never changed.
     const remedy = "leave it out and search the events, or use `latchlog audit state records`";
     throw new LatchlogError("invalid_option", `--key: entries of records have none; ${remedy}`);
   }
@@ -65,7 +65,10 @@ async function replay(flags: ReplayFlags): Promise<void> {
   if (!found && !flags.json && !follow) note(flags, `No entry matches.${await spellingHint(actor)}`);
 }
 
-/** To an auditor, a misspelt actor must not look like one to which nothing has happened. */
+/**
+ * Returns a hint if the actor is not built in, so that an auditor does not mistake a misspelt name for an actor
+ * with no entries.
+ */
 async function spellingHint(actor: string | undefined): Promise<string> {
   const names = (await import("../../actors/index.js")).builtInActors.map(({ name }) => name);
   if (actor === undefined || names.includes(actor)) return "";
@@ -98,7 +101,7 @@ function subjectOf(name: string, key: string | undefined): string {
   return key ? `${quoteIfNeeded(name)} ${quoteIfNeeded(key)}` : quoteIfNeeded(name);
 }
 
-/** A key such as `k  ok  by admin` must not read as more of the line. */
+/** Quotes text that is not a plain word, so that a key such as `k  ok  by admin` cannot imitate other fields. */
 function quoteIfNeeded(text: string): string {
   return /^[\w.:@/+=-]+$/.test(text) ? text : toJson(text);
 }

@@ -48,7 +48,7 @@ async function run(file: string | undefined, flags: ExportFlags): Promise<void> 
   const progress = new ProgressReporter(flags, "exporting", "commits");
   const onProgress = progress.update.bind(progress);
   if (path === undefined) {
-    // On one terminal, the bar would be drawn through the entries.
+    // Show no progress bar when the entries go to the terminal, because the two would be mixed.
     const watch = process.stdout.isTTY ? {} : { onProgress };
     await writeEntries(flags, format, filter, watch, toOutput).finally(() => progress.end());
     return;
@@ -111,7 +111,7 @@ async function writeEntries(
       await write(full);
     }
   } finally {
-    // Also where the log is broken: what came before the break is sound.
+    // Write the last block even if the log is damaged, because the entries before the damage are valid.
     if (entries > 0) await write(block);
   }
   if (entries === 0) await write(block);

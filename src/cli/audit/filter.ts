@@ -38,7 +38,7 @@ export function filterOf(flags: FilterFlags): Filter {
   return { ...names, outcome, errorCode, since, until };
 }
 
-/** Without the two connection flags that are filters here. */
+/** Returns the flags for connecting. It omits `--tenant` and `--caller`, which are filters in these commands. */
 export function connectionOf(flags: FilterFlags): ClientFlags {
   return { ...flags, tenant: undefined, caller: undefined };
 }

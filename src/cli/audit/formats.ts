@@ -20,7 +20,7 @@ export const formats = {
     },
   },
   csv: {
-    // Without the byte-order mark, Excel takes UTF-8 for a legacy code page.
+    // Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
     heading: `\uFEFF${columns.join(",")}\r\n`,
     line(entry) {
       const record = recordOf(entry);
@@ -36,12 +36,21 @@ function cellOf(record: AuditRecord, column: keyof AuditRecord): string {
   return textCell(typeof value === "string" ? value : JSON.stringify(value));
 }
 
-/** Where a formula could begin. A spreadsheet set to semicolons also begins a cell after each of those. */
+/**
+ * Matches where a spreadsheet could start a formula. That includes after a semicolon, the separator in some
+ * locales.
+ */
 const formulaStart = /(^|;)(?=[\s"]*[=+\-@＝＋－＠])/g;
-/** What would become a number or a date, and lose its leading zeros or its last digits; and the mark itself. */
+/**
+ * Matches text that a spreadsheet would convert to a number or date, losing leading zeros or final digits. It
+ * also matches a leading apostrophe, which is the escape character.
+ */
 const autoConverted = /^(?:[\s.]*\d[\d\s.,:/%e+-]*$|')/i;
 
-/** Text that a spreadsheet shows as text. Controls are escaped, so that a row is one line. */
+/**
+ * Quotes a CSV cell so that a spreadsheet shows it as text. Control characters are escaped to keep each row on
+ * one line.
+ */
 export function textCell(text: string): string {
   const escaped = printable(text);
   const marked = (autoConverted.test(escaped) ? `'${escaped}` : escaped).replace(formulaStart, "$1'");

@@ -58,7 +58,7 @@ async function query(flags: QueryFlags): Promise<void> {
   if (first) throw new LatchlogError(first.code, problems.map(({ message }) => message).join("\n"));
 }
 
-/** Asks again while the index catches up, as it must when it is first built. */
+/** Fetches a page. Unless `--no-wait` is given, it repeats the query until the index has caught up with the log. */
 async function fetchPage(flags: QueryFlags): Promise<AuditPage> {
   const { limit, offset, after, wait } = flags;
   const { checkPageQuery } = await import("../../tools/audit/read/page.js");
@@ -70,7 +70,7 @@ async function fetchPage(flags: QueryFlags): Promise<AuditPage> {
     for (;;) {
       const page = await askForPage(connection, pageQuery);
       const { behind, completeBefore, problems } = page;
-      // A log that grows meanwhile must not keep this waiting for ever.
+      // Stop once the index covers the time when the wait began, so that a growing log cannot prolong it for ever.
       if (!wait || !behind || problems.length > 0 || completeBefore > startedAt) return page;
       [startedAt, maxBehind] = [Math.min(startedAt, connection.now()), Math.max(maxBehind, behind)];
       progress.update(maxBehind - behind, maxBehind);

@@ -76,7 +76,7 @@ async function verify(archive: string | undefined, flags: VerifyFlags): Promise<
   }
 }
 
-/** Partitions that were never used would only bury the others. */
+/** Formats the reports as a table. Unused partitions are omitted, so that the others are easy to find. */
 function describe(findings: readonly PartitionReport[]): string[] {
   const shown = findings.filter(({ entries, trimmedTo, fault }) => entries > 0 || trimmedTo || fault);
   if (shown.length === 0) return [];

@@ -40,7 +40,10 @@ export function addGrants(program: Command): void {
   clientCommand(grants, "list").description("show every caller's grants").action(list);
 }
 
-/** A rule for each actor, since one rule would allow every listed command of every listed actor. */
+/**
+ * Converts `--allow` into one rule for each actor. A single rule would allow every listed command on every
+ * listed actor.
+ */
 async function rulesOf(flags: PutFlags): Promise<GrantRule[]> {
   const { allow } = flags;
   if (allow === undefined) throw new InvalidArgumentError("say what to allow, with --allow or --rules");
@@ -53,7 +56,10 @@ async function rulesOf(flags: PutFlags): Promise<GrantRule[]> {
   return Array.from(byActor, ([actor, commands]) => ({ tenants, actors: [actor], commands }));
 }
 
-/** A misspelt name allows nothing, silently. It cannot be refused: the hosts may have actors of the user's own. */
+/**
+ * Warns of names that are not built in, because a misspelt name silently allows nothing. It is not an error,
+ * because the hosts may have the user's own actors.
+ */
 async function warnOfUnknownNames(flags: PutFlags): Promise<void> {
   const { builtInActors } = await import("../../actors/index.js");
   for (const text of flags.allow ?? []) {

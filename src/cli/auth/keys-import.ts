@@ -78,7 +78,7 @@ async function rowsOf(
 }
 
 async function* bytesOf(file: string): AsyncGenerator<Buffer> {
-  // The system's message would repeat it, password and all.
+  // Refuse a URL here, because the file system's error would print it, including any password.
   if (file.includes("://")) throw new InvalidArgumentError("a URL goes after --redis");
   try {
     yield* file === "-" ? process.stdin : createReadStream(file);

@@ -13,7 +13,7 @@ import { type Columns, fields, note, printList, printValue } from "../shared/out
 import { formatTime, parseOverlap, timeOf } from "../shared/time.js";
 import { addKeysImport } from "./keys-import.js";
 
-/** A `--no-…` flag gives false. */
+/** A `--no-…` flag sets its field to false. */
 interface SettingFlags {
   readonly name?: string;
   readonly scope?: string[];
@@ -170,9 +170,9 @@ async function verify(
   const secret = given === undefined || given === "-" ? await readSecret() : given;
   const { apiKeyIndex } = await import("../../projections/api-keys/api-key-index.js");
   const verdict = await withLatch(flags, async (latch) => {
-    // It has just caught up, so it needs no lease; and an operator's look at a key is not a use of it.
+    // The follower has just caught up, so it needs no lease. An operator's check does not count as a use of the key.
     const keys = await latch.follow(apiKeyIndex, { serveStale: true, reportUsage: false });
-    // `verify` refuses every key for `scopes: undefined`, so no flag has to mean an empty list.
+    // Pass an empty list when there is no `--scope`, because `verify` refuses every key for `scopes: undefined`.
     return keys.verify(secret, { scopes: flags.scope ?? [] });
   });
   await printValue(

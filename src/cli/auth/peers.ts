@@ -6,7 +6,7 @@ import { type ClientFlags, clientCommand, withLatch } from "../shared/connection
 import { listed, pairs } from "../shared/flags.js";
 import { type Columns, printList } from "../shared/output.js";
 
-/** A `--no-…` flag gives false. */
+/** A `--no-…` flag sets its field to false. */
 interface PeerFlags extends ChangeFlags {
   readonly fingerprint?: string[] | false;
   readonly tokenHash?: string | false;
@@ -99,7 +99,7 @@ const columns: Columns<Peer> = {
 };
 
 async function list(flags: ClientFlags): Promise<void> {
-  // It has just caught up, so it needs no lease.
+  // The follower has just caught up, so it needs no lease.
   const peers = await withLatch(flags, async (latch) => (await latch.peers({ serveStale: true })).list());
   await printList(flags, peers, columns, "No peers.");
 }

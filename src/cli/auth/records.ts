@@ -11,7 +11,7 @@ import { readJson } from "../shared/json-input.js";
 import { type Columns, note, printList, printValue, toJson } from "../shared/output.js";
 import { formatTime, secondsIn } from "../shared/time.js";
 
-// Keys and values are read and printed as the wire has them, so a secret value stays encrypted.
+// Keys and values are read and printed in their wire format, so secret values stay encrypted.
 
 type RecordCalls = Calls<typeof import("../../actors/records/index.js").records>;
 
@@ -85,7 +85,10 @@ function keyIn(text: string): unknown {
   }
 }
 
-/** For `audit state`, since nobody can spell a number's row key by hand. */
+/**
+ * Converts a JSON tuple of family and key into the stored row key. `audit state` uses it, because the encoding
+ * of numbers is impractical to type.
+ */
 export async function rowKeyIn(text: string): Promise<string> {
   const { rowKeyOf, toWireKey } = await import("../../actors/records/keys.js");
   const tuple = parseJson(text, "key");

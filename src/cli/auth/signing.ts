@@ -19,7 +19,7 @@ interface TrustFlags extends ClientFlags {
   readonly expires?: string;
 }
 
-/** Room for the largest key in UTF-16. */
+/** Enough bytes for the largest key in UTF-16, with a byte-order mark. */
 const maxTextBytes = 2 * authLimits.armoredKeyChars + 2;
 
 export function addSigning(program: Command): void {
@@ -61,7 +61,7 @@ async function storeKey(file: string, flags: ClientFlags & { passphraseFile?: st
   const { signingKey } = await import("../../actors/signing/signing-key.js");
   if (file === "-" && flags.passphraseFile === "-") throw bothOnStandardInput();
   const bytes = await read(file, maxTextBytes);
-  // The first byte of a secret-key packet, in the old framing or the new.
+  // These bytes start a binary OpenPGP secret-key packet, in the old or the new packet format.
   if ([0x94, 0x95, 0xc5].includes(bytes[0] ?? 0)) {
     throw new LatchlogError("invalid_private_key", "this key is binary; export it again with --armor");
   }
@@ -171,7 +171,10 @@ async function keyIdIn(keyIdText: string): Promise<string> {
   return parseOrThrow(pgpKeyId, keyIdText, "keyId", "invalid_key");
 }
 
-/** A file's first line. A name that is no file's is not repeated: it may be the secret itself. */
+/**
+ * Reads a secret from a file's first line. If the file is missing, the error omits its name, which may be the
+ * secret.
+ */
 async function secretIn(file: string | undefined, flag: string): Promise<string | undefined> {
   if (!file) return undefined;
   if (file !== "-" && !existsSync(file)) throw new InvalidArgumentError(`${flag} names no file that exists`);
@@ -179,7 +182,7 @@ async function secretIn(file: string | undefined, flag: string): Promise<string 
 }
 
 async function read(file: string, maxBytes: number): Promise<Buffer> {
-  // Someone has put the key itself in place of its file's name, which an error would repeat.
+  // The user has passed the key instead of a file name. Stop here, because the file system's error would print it.
   if (file.includes("PRIVATE KEY")) throw new InvalidArgumentError("give the name of a file, not the key");
   return readBytes(file === "-" ? process.stdin : createReadStream(file), nameOf(file), maxBytes);
 }

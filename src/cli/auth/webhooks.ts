@@ -12,7 +12,10 @@ import { listed, wholeNumber } from "../shared/flags.js";
 import { type Columns, counted, note, printList, printValue } from "../shared/output.js";
 import { formatTime, parseOverlap, parseSeconds } from "../shared/time.js";
 
-/** `--namespace`, in the singular, names the deployment. A `--no-…` flag gives false. */
+/**
+ * The filter is `--namespaces`, because `--namespace` names the deployment. A `--no-…` flag sets its field to
+ * false.
+ */
 interface SettingsFlags extends ClientFlags {
   readonly type?: string[];
   readonly namespaces?: string[];

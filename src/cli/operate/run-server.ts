@@ -10,17 +10,20 @@ import { fields, printValue } from "../shared/output.js";
 import { masterKeys, targetOf } from "../shared/target.js";
 import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 
-/** How long a signal waits for a start, which may itself be waiting for a quorum or a long replay. */
+/**
+ * How long to wait for start-up to finish after a stop signal. Start-up may be blocked on a quorum or a long
+ * replay.
+ */
 const abandonStartMs = 5000;
 
-/** Serves until `interrupted`, and throws if the server fails first. */
+/** Runs the server until `interrupted` aborts. It throws if the server fails first. */
 export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Promise<void> {
   const log = createLogger(flags.logLevel, flags.json);
   let serving = false;
   const options: ServeOptions = {
     ...(await optionsOf(flags)),
     logger: {
-      // A start takes every partition over and a stop hands each on, which is no news.
+      // Log at debug level while starting and stopping, when every partition is expected to change owner.
       info: (details, message) => log[serving ? "info" : "debug"](details, message),
       warn: log.warn.bind(log),
       error: log.error.bind(log),
@@ -74,14 +77,17 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   };
 }
 
-/** With no HTTP port named, the default if it can be had, and otherwise any. */
+/**
+ * Starts the server. If no HTTP port was given, it uses the default port if that is free, and otherwise any
+ * free port.
+ */
 async function start(options: ServeOptions): Promise<Server> {
   if (options.httpPort !== undefined) return serve(options);
   if (await isFree(defaultHttpPort, options.httpAddress)) {
     try {
       return await serve({ ...options, httpPort: defaultHttpPort });
     } catch (error) {
-      // Another host, started at the same moment, has taken it since.
+      // Another host that started at the same time may have taken the port since the check.
       if (!hasCode(error, "port_taken")) throw error;
     }
   }

@@ -64,7 +64,7 @@ export function addServe(program: Command): void {
     .optionsGroup("An existing NATS:")
     .option("--nats <urls>", "join it, with LATCHLOG_MASTER_KEY (32 bytes, base64) from the environment");
   addLoginFlags(command).action(async (flags: ServeFlags) => {
-    // First, so that a signal during the import is also a clean stop.
+    // Handle signals before the import, so that a signal during the import also stops the process cleanly.
     const interrupted = interruption();
     const { runServer } = await import("./run-server.js");
     await runServer(flags, interrupted);

@@ -7,7 +7,10 @@ export interface ChangeFlags extends ClientFlags {
   readonly until: "committed" | "everywhere";
 }
 
-/** Whoever takes access away by hand wants to know that it is gone, so the default is to wait for that. */
+/**
+ * The `--until` flag. It defaults to `everywhere`, because an operator who removes access wants to know that it
+ * is gone.
+ */
 export function untilOption(): Option {
   return new Option(
     "--until <when>",
@@ -17,7 +20,7 @@ export function untilOption(): Option {
     .default("everywhere");
 }
 
-/** Makes a change, and says so, as in `revoked k-1`. */
+/** Makes a change and prints a confirmation, such as `revoked k-1`. */
 export function printChange(
   flags: ChangeFlags,
   id: string,
@@ -33,7 +36,7 @@ export function printChange(
   });
 }
 
-/** An update with no flag is a mistake, and must not pass for a change. */
+/** Throws if an update has no flags, so that the mistake is not reported as a successful change. */
 export function assertChanges(changes: object, suchAs: string): void {
   if (Object.values(changes).some((change) => change !== undefined)) return;
   throw new InvalidArgumentError(`say what to change, such as ${suchAs}`);

@@ -7,10 +7,10 @@ import type { Connection } from "../../engine/protocol/connection.js";
 import { wholeNumber } from "./flags.js";
 import type { OutputFlags } from "./output.js";
 
-/** There is no flag for a password, which other users of the machine could read. */
+/** The NATS login flags. There is no password flag, because other users of the machine can read command lines. */
 export type LoginFlags = Omit<NatsOptions, "servers" | "password" | "ignoreClusterUpdates">;
 
-/** What the action of a `clientCommand` is given, beside its own flags. */
+/** The flags that the action of every `clientCommand` receives. */
 export interface ClientFlags
   extends OutputFlags,
     LoginFlags,
@@ -42,7 +42,7 @@ export function addLoginFlags(command: Command): Command {
     .option("--tls-key-file <file>", "this side's key");
 }
 
-/** Not a flag's parser, whose complaint would repeat the value. */
+/** Throws if the URLs contain a login. This is not a flag parser, because Commander's error would print the value. */
 export function assertNoPassword(urls: string | undefined, flag: string): void {
   if (!urls?.includes("@")) return;
   throw new InvalidArgumentError(
@@ -60,7 +60,7 @@ export function connectOptionsOf(flags: ClientFlags): ConnectOptions {
   return { ...loginOf(flags), dataDir, servers, namespace, tenant, caller, timeoutMs };
 }
 
-/** Connects, does `work`, and closes. */
+/** Connects a client, runs `work`, and closes the client. */
 export async function withLatch<T>(
   flags: ClientFlags,
   work: (latch: Latch) => Promise<T>,
@@ -75,7 +75,7 @@ export async function withLatch<T>(
   }
 }
 
-/** The same, for a command that works on the streams themselves. */
+/** Like `withLatch`, but gives the underlying connection, for commands that read the streams directly. */
 export async function withConnection<T>(
   flags: ClientFlags,
   work: (connection: Connection, settings: Settings) => Promise<T>,

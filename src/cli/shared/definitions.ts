@@ -27,7 +27,10 @@ export function actorsOption(): Option {
   return new Option("--actors <file>", description).argParser(repeated);
 }
 
-/** The actors and projections that the files export, by name or in arrays. Built-in ones are left out. */
+/**
+ * Loads the actors, projections, reactions and families that the files export, singly or in arrays. Built-in
+ * actors and projections are left out.
+ */
 export async function loadDefinitions(files: readonly string[] = []): Promise<Definitions> {
   const found = new Set<unknown>();
   for (const file of files) {
@@ -63,7 +66,7 @@ async function load(file: string): Promise<Record<string, unknown>> {
 
 let typeScriptEnabled = false;
 
-/** Uses the tsx of the file's project, or else one installed beside Latchlog. */
+/** Registers tsx, to load TypeScript. It prefers the copy in the file's project to one installed beside Latchlog. */
 async function enableTypeScript(file: string, path: string): Promise<void> {
   if (typeScriptEnabled) return;
   const api = [path, import.meta.url].map(findTsx).find(Boolean);
@@ -82,7 +85,7 @@ function findTsx(from: string): string | undefined {
   }
 }
 
-/** By shape, since the file may import another copy of Latchlog than the one that is running. */
+/** Definitions are recognised by their shape, because the file may import a different copy of Latchlog. */
 function isActor(value: unknown): value is Actor {
   return hasAll(value, ["name", "group", "vocabulary", "lifecycle", "commands"]);
 }

@@ -4,7 +4,7 @@ import { printable, toJson } from "./output.js";
 
 export const exitCodes = { failed: 1, usage: 2, unsettled: 3 } as const;
 
-/** The one way that a command fails: it throws, and this tells the user on standard error. */
+/** Prints a command's error on standard error and sets the exit code. Commands fail only by throwing. */
 export function reportFailure(error: unknown, json: boolean): void {
   if (error instanceof CommanderError && (error.exitCode === 0 || error.code === "commander.help")) {
     process.exitCode = error.exitCode && exitCodes.usage;
@@ -17,7 +17,8 @@ export function reportFailure(error: unknown, json: boolean): void {
   const lines = json
     ? [toJson({ id: commandId, ok: false, error: { code, message, details }, position })]
     : [
-        // Some messages end in a command to run or a server's last words. Users' text in them is quoted.
+        // Keep line breaks, because some messages end in a command to run or a server's output. Text from users
+        // is already quoted, so it cannot add lines.
         ...`latchlog: ${code}: ${message}`.replaceAll("\n", "\n  ").split("\n"),
         details !== undefined && `  details: ${toJson(details)}`,
         commandId !== undefined && `  command ID: ${commandId}`,
@@ -34,14 +35,14 @@ function describe(error: unknown): { code: string; message: string } {
   if (!(error instanceof CommanderError)) return { code: "internal", message: messageOf(error) };
   const message = error.message
     .replace(/^error: /, "")
-    // What follows an unknown flag may be a password.
+    // Remove an unknown flag's value, which may be a password.
     .replace(/^(unknown option '[^=']*)=.*'/s, "$1'")
     .replace("\n(Did you mean", " (did you mean")
     .replace(/\.$/, "");
   return { code: "usage", message: `${message}; see --help` };
 }
 
-/** `latchlog audit replay | head` has not failed when `head` has had enough. */
+/** Exits quietly when the reader closes standard output, as in `latchlog audit replay | head`. */
 export function stopOnClosedPipe(): void {
   process.stdout.on("error", (error) => {
     if (!hasCode(error, "EPIPE")) {
@@ -49,16 +50,19 @@ export function stopOnClosedPipe(): void {
     }
     process.exit();
   });
-  // A server outlives whoever was reading its log.
+  // Ignore errors on standard error, so that a server keeps running when its log's reader exits.
   process.stderr.on("error", () => {});
 }
 
-/** A module given with `--actors` may hold a timer or a socket, which must not keep a finished command alive. */
+/**
+ * Flushes the output and exits. The exit is explicit, because a module loaded by `--actors` may hold a timer or
+ * socket that would keep the process alive.
+ */
 export async function exitWhenWritten(): Promise<never> {
   await Promise.all(
     [process.stdout, process.stderr].map((stream) => new Promise((written) => stream.write("", written))),
   );
-  // A failed write tells its stream's listeners only after its callback.
+  // Wait one more turn, because a failed write emits its `error` event after its callback.
   await new Promise(setImmediate);
   process.exit();
 }

@@ -1,6 +1,6 @@
 import { InvalidArgumentError } from "commander";
 
-/** A flag's parser that takes a whole number in a range. */
+/** Returns a flag parser that accepts a whole number from `min` to `max`. */
 export function wholeNumber(min: number, max: number): (text: string) => number {
   return (text) => {
     const value = /^\d+$/.test(text) ? Number(text) : Number.NaN;
@@ -9,19 +9,19 @@ export function wholeNumber(min: number, max: number): (text: string) => number 
   };
 }
 
-/** A flag's parser that collects each use of the flag. */
+/** A flag parser that collects every use of the flag. */
 export function repeated(text: string, earlier: readonly string[] = []): string[] {
   return [...earlier, text];
 }
 
-/** The same, where one use may also list several with commas between. */
+/** Like `repeated`, but each use may also be a comma-separated list. */
 export function listed(text: string, earlier: readonly string[] = []): string[] {
   const items = text.split(",").map((item) => item.trim());
   if (items.includes("")) throw new InvalidArgumentError("Expected names with commas between.");
   return [...earlier, ...items];
 }
 
-/** A flag's parser that collects `name=value` pairs. */
+/** Returns a flag parser that collects `name=value` pairs. */
 export function pairs<Value>(
   parse: (value: string) => Value,
 ): (text: string, earlier?: Readonly<Record<string, Value>>) => Record<string, Value> {

@@ -1,8 +1,8 @@
 import { LatchlogError } from "../../engine/base/errors.js";
 
 /**
- * From now on, SIGINT and SIGTERM ask the command to stop instead of ending the process. A second one
- * changes nothing: under npm, one Ctrl-C arrives twice.
+ * Returns a signal that aborts on SIGINT or SIGTERM, which then no longer end the process. A second signal does
+ * not force an exit, because under npm one Ctrl-C arrives twice.
  */
 export function interruption(): AbortSignal {
   const controller = new AbortController();
@@ -10,7 +10,7 @@ export function interruption(): AbortSignal {
   return controller.signal;
 }
 
-/** Runs `work`, which stops cleanly at Ctrl-C. The error then says `whatNow`. */
+/** Runs `work` with a signal that aborts on Ctrl-C. If it is interrupted, the error includes `advice`. */
 export async function interruptibly<T>(
   advice: string,
   work: (signal: AbortSignal) => Promise<T>,

@@ -4,16 +4,16 @@ import { LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import { decodeText, parseJson } from "../../engine/base/text.js";
 
-/** Room for the largest command, indented and in UTF-16. */
+/** Enough bytes for the largest command, when it is indented and in UTF-16. */
 const maxJsonBytes = 16 * limits.commandBytes;
 
-/** A flag's value as JSON: the text itself, `@path` for a file, or `-` for standard input. */
+/** Parses a flag's value as JSON. The value is the JSON itself, `@path` for a file, or `-` for standard input. */
 export async function readJson(value: string, flag: string): Promise<unknown> {
   if (value === "-") return readJsonFile(value);
   return value.startsWith("@") ? readJsonFile(value.slice(1)) : parseJson(value, flag);
 }
 
-/** `-` is standard input. */
+/** Reads a JSON file, or standard input if the path is `-`. */
 export async function readJsonFile(path: string): Promise<unknown> {
   const [source, name] = path === "-" ? [process.stdin, "standard input"] : [createReadStream(path), path];
   return parseJson(await readText(source, name), name);

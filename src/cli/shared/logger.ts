@@ -1,7 +1,10 @@
 import { type Logger, pino } from "pino";
 import { printable, toJson } from "./output.js";
 
-/** Logs on standard error: JSON Lines, or lines for people when that is a terminal. */
+/**
+ * Creates a logger that writes JSON Lines to standard error. On a terminal it writes readable text, unless
+ * `json` is set.
+ */
 export function createLogger(level: string, json: boolean): Logger {
   const format = process.stderr.isTTY && !json ? readable : printable;
   return pino(

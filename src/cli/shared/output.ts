@@ -6,16 +6,19 @@ export interface OutputFlags {
 
 export type Cell = string | number | boolean | null | undefined;
 
-/** A table's headings, and how each column's cell is had from a row. */
+/** A table's columns. Each maps a heading to the function that gives a row's cell. */
 export type Columns<Row> = Readonly<Record<string, (row: Row) => Cell>>;
 
-/** Controls, line separators, lone surrogates, and whatever reorders or hides text. Joiners stay, for emoji. */
+/**
+ * Matches control characters, line separators, lone surrogates, and characters that reorder or hide text.
+ * Joiners are allowed, because emoji need them.
+ */
 const unsafe = /(?![\u200c\u200d])[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
 
-/** A column is padded to no more than this, so that one long name does not widen every row. */
+/** The maximum width that a column is padded to, so that one long value does not widen every row. */
 const maxPaddedChars = 64;
 
-/** Text that cannot drive a terminal or pass for another line. The escapes are JSON's. */
+/** Escapes unsafe characters as JSON does, so that the text cannot control the terminal or imitate another line. */
 export function printable(text: string): string {
   return text.replace(unsafe, (found) =>
     found
@@ -25,12 +28,12 @@ export function printable(text: string): string {
   );
 }
 
-/** JSON on one line that parses to the same value, and is as safe to show as `printable` text. */
+/** Serialises a value as one line of JSON, with the same characters escaped as in `printable`. */
 export function toJson(value: unknown): string {
   return printable(JSON.stringify(value) ?? "null");
 }
 
-/** Writes a line to standard output, and resolves when there is room for more. */
+/** Writes a line to standard output. If the buffer is full, it waits for it to drain. */
 export async function print(line = ""): Promise<void> {
   if (!process.stdout.write(`${printable(line)}\n`)) await once(process.stdout, "drain");
 }
@@ -39,17 +42,20 @@ export async function printLines(lines: Iterable<string>): Promise<void> {
   for (const line of lines) await print(line);
 }
 
-/** A remark on standard error, where it stays out of a script's way. */
+/** Prints a message on standard error, so that it does not mix with output that a script parses. */
 export function note({ json }: OutputFlags, message: string, fields: object = {}): void {
   process.stderr.write(`${json ? toJson({ note: message, ...fields }) : printable(message)}\n`);
 }
 
-/** One value: a line of JSON, or else `lines`, which by default are its fields. */
+/** Prints one value: as JSON with `--json`, and otherwise as `lines`, which default to the value's fields. */
 export function printValue({ json }: OutputFlags, value: object, lines?: readonly string[]): Promise<void> {
   return printLines(json ? [toJson(value)] : (lines ?? fields(value)));
 }
 
-/** A list: JSON Lines, or else a table. With no rows, `empty` is said instead of the headings. */
+/**
+ * Prints a list: as JSON Lines with `--json`, and otherwise as a table. `empty` replaces a table that has no
+ * rows.
+ */
 export function printList<Row>(
   { json }: OutputFlags,
   rows: readonly Row[],
@@ -59,7 +65,7 @@ export function printList<Row>(
   return printLines(json ? rows.map(toJson) : rows.length === 0 ? [empty] : table(rows, columns));
 }
 
-/** A line for each field that is set, with the values aligned. */
+/** Formats each defined field as one line, with the values aligned. */
 export function fields(value: object): string[] {
   return aligned(
     Object.entries(value)

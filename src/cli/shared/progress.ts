@@ -5,22 +5,22 @@ const lineEveryMs = 5000;
 const barChars = 24;
 
 /**
- * Progress on standard error: a bar on a terminal, and elsewhere a line every few seconds, so a quick job
- * says nothing. Call `end` before printing anything else, also when the job fails.
+ * Reports progress on standard error. On a terminal it draws a bar. Elsewhere it prints a line every few
+ * seconds, so a quick job prints nothing. Call `end` before printing anything else, even if the job fails.
  */
 export class ProgressReporter {
   private readonly onTerminal = process.stderr.isTTY && process.env.TERM !== "dumb";
   private shownAt = performance.now();
   private drawn = false;
 
-  /** As in `new Progress(flags, "replaying", "commits")`. */
+  /** For example, `new ProgressReporter(flags, "replaying", "commits")`. */
   constructor(
     private readonly flags: OutputFlags,
     private readonly label: string,
     private readonly unit: string,
   ) {}
 
-  /** Cheap enough to call for every item. Leave `total` out if it is not known. */
+  /** This is cheap enough to call for every item. Omit `total` if it is unknown. */
   update(done: number, total?: number): void {
     const now = performance.now();
     if (now - this.shownAt < (this.onTerminal ? redrawMs : lineEveryMs)) return;

@@ -1,4 +1,5 @@
-// For the subcommands that work as a host does: on a data folder, or on an existing NATS as the hosts' user.
+// Chooses where the subcommands that need a host's access run: on a data folder, or on an existing NATS with
+// the hosts' user.
 import { Option } from "commander";
 import { LatchlogError } from "../../engine/base/errors.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
@@ -11,6 +12,7 @@ export interface TargetFlags extends LoginFlags {
   readonly replicas?: number;
 }
 
+/** A data folder or an existing NATS. */
 export type Target = { readonly namespace: string | undefined } & (
   | { readonly dataDir: string; readonly nats?: undefined }
   | { readonly nats: NatsOptions }
@@ -36,7 +38,7 @@ export async function targetOf(flags: TargetFlags): Promise<Target> {
   return { namespace, dataDir: flags.dataDir ?? defaultDataDir };
 }
 
-/** The master keys of a host that joins an existing NATS. */
+/** Reads the master keys from the environment, for a host that joins an existing NATS. */
 export function masterKeys(): { masterKey: Buffer; previousMasterKey: Buffer | undefined } {
   const masterKey = masterKeyIn("LATCHLOG_MASTER_KEY");
   if (masterKey) return { masterKey, previousMasterKey: masterKeyIn("LATCHLOG_PREVIOUS_MASTER_KEY") };

@@ -3,19 +3,19 @@ import { parseTime, secondsIn } from "../../engine/base/time.js";
 
 export { parseTime, secondsIn };
 
-/** `name` is what the message calls the value, such as `--overlap`. */
+/** Parses a duration such as `15m`. `name` identifies the value in the error message, for example `--overlap`. */
 export function parseSeconds(text: string, name: string): number {
   const seconds = secondsIn(text);
   if (seconds !== undefined) return seconds;
   throw new LatchlogError("invalid_option", `${name}: ${quote(text)} is not like 90s, 15m, 12h, 30d or 2w`);
 }
 
-/** An overlap may be none at all. */
+/** Parses `--overlap`, which also accepts a plain `0`. */
 export function parseOverlap(text: string): number {
   return text === "0" ? 0 : parseSeconds(text, "--overlap");
 }
 
-/** The time in a flag, if the flag was given. */
+/** Parses the time in an optional flag. */
 export function timeOf(text: string | undefined, flag: string): number | undefined {
   return text === undefined ? undefined : parseTime(text, flag);
 }

@@ -3,7 +3,7 @@ import { z } from "zod";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
 import { type Route, route } from "../http/route.js";
 
-/** By way of `dist`, so that it is also found where this file is run from source. */
+/** The compiled browser code. The path goes through `dist`, so that it also works when this file runs from source. */
 const folder = new URL("../../../dist/server/console/browser/", import.meta.url);
 
 /** The folders that hold scripts. Each has its own route, so a request never supplies a folder name. */
@@ -18,7 +18,7 @@ const contentSecurityPolicy = [
   "base-uri 'none'",
   "form-action 'none'",
   "frame-ancestors 'none'",
-  // With no policy allowed, no string can become markup or code at all.
+  // Require Trusted Types but allow no policy, so that the browser refuses to turn any string into markup or code.
   "require-trusted-types-for 'script'",
   "trusted-types 'none'",
 ];
@@ -30,7 +30,10 @@ const headers = {
   "Referrer-Policy": "no-referrer",
 };
 
-/** The page and what it loads. They hold no data, so they need no token: a browser could not send one. */
+/**
+ * Serves the console's page, scripts and styles. These routes are public, because the files hold no data and a
+ * browser cannot add a bearer token when it loads them.
+ */
 export function assetRoutes(): Route[] {
   return [
     asset("/console", "text/html", () => "index.html"),
@@ -58,7 +61,7 @@ function asset(path: string, type: string, fileOf: FileOf): Route {
     summary: "A file of the console",
     access: "public",
     params: z.object({ name: z.string().default("") }),
-    // Chat and mail programs add parameters to a link.
+    // Accept any query, because chat and mail programs add parameters to links.
     query: z.record(z.string(), z.string()),
     returns: `${type}; charset=utf-8`,
     async handle({ params, setHeader }) {

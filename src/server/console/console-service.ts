@@ -8,7 +8,7 @@ import type { DeploymentView, HistoryView } from "./views.js";
 
 export interface ConsoleSources extends OverviewSources {
   readonly nats: NatsOptions;
-  /** They are sent as `admin`. */
+  /** Sends commands as `admin`. */
   readonly commands: CommandClient;
 }
 
@@ -19,7 +19,7 @@ export interface HistoryQuery {
   readonly after?: string | undefined;
 }
 
-/** What one host does for the console. Until it is asked, it runs no timer, reader or process. */
+/** The back end of the web console on one host. It starts no timer, reader or process until a request needs one. */
 export class ConsoleService {
   readonly overview: Overview;
   readonly verification: Verification;

@@ -19,16 +19,20 @@ export interface HistorySources {
   queryAudit(input: object): Promise<AuditPage>;
 }
 
+/** Identifies the state whose history is wanted. */
 export interface HistoryTarget {
   readonly actor: Actor;
   readonly tenant: string;
-  /** Not set for an actor that has one state for each tenant. */
+  /** Undefined for an actor that has one state for each tenant. */
   readonly key: string | undefined;
 }
 
 type StepPage = Pick<HistoryView, "steps" | "next" | "gaps" | "problem">;
 
-/** The index says where a key's entries are, and the log what they hold. So it costs the page, not the log. */
+/**
+ * Returns one page of a key's history. The audit index supplies the entries' positions, and their events are
+ * then read from the log. The cost therefore depends on the page size, and the log is never replayed.
+ */
 export async function historyOf(
   sources: HistorySources,
   target: HistoryTarget,
@@ -63,14 +67,17 @@ function chartOf({ initial, steps }: Lifecycle): ChartView {
   return { initial, states };
 }
 
-/** Only the owner knows of an expiry, which is no event. An actor's own `get` may keep the status to itself. */
+/**
+ * Asks the partition's owner for the key's current status. The events are not enough, because expiry is not an
+ * event. Returns undefined if the actor's `get` query does not reveal the status.
+ */
 async function statusFromOwner(
   commands: CommandClient,
   { actor, tenant, key }: HistoryTarget,
 ): Promise<string | undefined> {
   if (actor.commands.get?.kind !== "query") return undefined;
   const request = { tenant, actor: actor.name, key, command: "get", data: {} };
-  // With no owner to ask, the history is still worth showing.
+  // Ignore a failure, because the history is still useful when the partition has no owner.
   const reply = await commands.send(request, { timeoutMs: 3000 }, (it) => it).catch(() => undefined);
   if (reply === undefined) return undefined;
   if (!reply.ok) return reply.error.code === "not_found" ? actor.lifecycle.initial : undefined;
@@ -84,7 +91,7 @@ async function stepsOf(
   after: string | undefined,
 ): Promise<StepPage> {
   const { actor, tenant, key } = target;
-  // By key alone, since a command to another actor may have changed it.
+  // Filter by key and not by actor, because a command to another actor may have changed this key.
   const filter = key === undefined ? { action: actor.name } : { key };
   try {
     const page = await sources.queryAudit({
@@ -142,10 +149,13 @@ async function readSteps(
   return steps;
 }
 
-/** Digests of secrets, ciphertext, and what an application attached, which may be another system's tokens. */
+/**
+ * The fields to hide: digests of secrets, ciphertext, and application data, which may hold another system's
+ * tokens.
+ */
 const privateField = /^(hash|verifier|mac|secret|privateKey|payload|content|data|parameters)$|(Hash|Mac)$/;
 
-/** A history is read on a screen, and ends up in screenshots. */
+/** Hides private fields at any depth, because a history is shown on screen and may end up in screenshots. */
 function masked(data: unknown): unknown {
   if (Array.isArray(data)) return data.map(masked);
   if (!isRecord(data)) return data;
@@ -154,12 +164,16 @@ function masked(data: unknown): unknown {
   );
 }
 
-/** A page may begin anywhere in a key's life. So it walks the chart from every state, and sees which are left. */
+/**
+ * Adds to each step the status that it led to. A page can start anywhere in a key's life, so the starting
+ * status is unknown. This applies the events to every possible status, and reports a status when only one
+ * remains.
+ */
 function withStatuses({ initial, steps: chart }: Lifecycle, newestFirst: readonly StepView[]): StepView[] {
   let possible = new Set(chart.keys());
   const walked: StepView[] = [];
   for (const step of newestFirst.toReversed()) {
-    // Between two commands the key may have expired, and so be back at the start.
+    // The key may have expired since the previous command, which returns it to the initial status.
     if (step.events.length > 0) possible.add(initial);
     for (const { type } of step.events) {
       possible = new Set([...possible].flatMap((status) => chart.get(status)?.get(type) ?? []));

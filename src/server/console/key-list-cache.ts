@@ -21,7 +21,7 @@ export interface KeySearch {
   readonly after?: string | undefined;
 }
 
-/** One tenant's keys, which are loaded by the first search. */
+/** One tenant's API keys. The first search loads them. */
 interface KeyList {
   readonly directories: KeyDirectoryCache;
   readonly followers: Promise<FollowerControls>[];
@@ -29,9 +29,12 @@ interface KeyList {
   idleTimer?: NodeJS.Timeout;
 }
 
-/** The API keys of the few tenants that somebody is looking at. A host lets go of them when nobody does. */
+/**
+ * Searches API keys for the console. It keeps the keys of a few recently searched tenants in memory, and evicts
+ * a tenant that has been idle for `idleMs`.
+ */
 export class KeyListCache {
-  /** The least recently searched first. */
+  /** The lists by tenant, with the least recently searched first. */
   private readonly lists = new Map<string, KeyList>();
 
   constructor(
@@ -40,12 +43,15 @@ export class KeyListCache {
     private readonly idleMs: number = serverLimits.consoleKeysMs,
   ) {}
 
-  /** For changes, which load no keys. */
+  /** A client for creating and revoking keys. Neither call loads a key list. */
   get apiKeys(): Pick<ApiKeys, "create" | "revoke"> {
     return new ApiKeys(this.commands, this.createList("").directories);
   }
 
-  /** Newest first. A search that has looked at its share of keys ends early, and `next` goes on from there. */
+  /**
+   * Returns matching keys, newest first. A search stops after examining `consoleSearchKeys` keys, even if the
+   * page is not full. The caller continues from `next`.
+   */
   async search({ tenant, search, includeRevoked, after: start }: KeySearch): Promise<KeysView> {
     const list = this.acquire(tenant);
     try {
@@ -111,7 +117,7 @@ export class KeyListCache {
     const { idleTimer, followers = [] } = this.lists.get(tenant) ?? {};
     this.lists.delete(tenant);
     clearTimeout(idleTimer);
-    // One that failed to start has nothing to close.
+    // A follower that failed to start needs no closing, so its error is ignored.
     await Promise.all(followers.map((following) => following.then(({ close }) => close()).catch(ignore)));
   }
 }

@@ -23,9 +23,12 @@ export interface OverviewSources {
   readonly traffic: Traffic;
 }
 
-/** The whole deployment as it is now. Hosts are asked when somebody looks, and never otherwise. */
+/** Builds the console's overview of the whole deployment. It queries the other hosts only when a user asks for it. */
 export class Overview {
-  /** Beside the heartbeats, and not a part of `status`: every caller may see that, and this names tenants. */
+  /**
+   * The subject for traffic reports, which only hosts may use. The reports name tenants, so they are not part
+   * of `status`, which every caller may read.
+   */
   private readonly subject: string;
   private gathering: Promise<OverviewView> | undefined;
 
@@ -40,7 +43,7 @@ export class Overview {
     });
   }
 
-  /** All who ask meanwhile share one answer. */
+  /** Returns the current overview. Concurrent calls share one result. */
   view(): Promise<OverviewView> {
     this.gathering ??= this.gather().finally(() => {
       this.gathering = undefined;

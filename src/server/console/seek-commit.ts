@@ -2,8 +2,9 @@ import type { Commit } from "../../engine/log/commit.js";
 import type { PartitionLog } from "../../engine/log/partition-log.js";
 
 /**
- * The commit with this counter, its signature checked, or nothing if it is gone. A stream knows only its own
- * sequence, which partitions share. So this halves the range below `later`, a commit that does not precede it.
+ * Finds the commit with this counter and verifies its signature. Returns undefined if the commit no longer
+ * exists. JetStream can only look up stream sequences, which several partitions share, so this is a binary
+ * search over them. `later` is the upper bound: any commit at or after the one that is wanted.
  */
 export async function seekCommit(
   log: PartitionLog,
@@ -11,7 +12,8 @@ export async function seekCommit(
   later: Commit,
 ): Promise<Commit | undefined> {
   if (later.counter === counter) return later;
-  // Each commit between takes a sequence of its own. Where one partition is the busy one, the first guess is right.
+  // Every commit in between uses one sequence, which gives the highest possible one. Try that first: it is
+  // correct if no other partition has written in between.
   let [low, high] = [1, later.seq - (later.counter - counter)];
   for (let guess = high; low <= high; guess = Math.ceil((low + high) / 2)) {
     const found = await log.from(guess);

@@ -12,19 +12,23 @@ import type { Load, ShardRow, TrafficView } from "./views.js";
 
 const recentSeconds = 5;
 const rowsShown = 12;
-/** A second is shown once every host has left it, though their clocks differ a little. */
+/**
+ * A second is shown only this long after it ends, so that hosts whose clocks are slightly behind have finished
+ * it.
+ */
 const settleMs = 500;
 
 type Second = Report["seconds"][number];
 
 export interface TrafficContext {
   readonly now: number;
-  /** When the oldest of the hosts started. */
+  /** The start time of the oldest host. */
   readonly since: number;
-  /** None if this host does not know the actor or the generation. */
+  /** Returns the row's shards, or an empty list if this host does not know the actor or the generation. */
   shardsOf(row: Omit<ShardRow, "cells">): readonly Shard[];
 }
 
+/** Combines the hosts' traffic reports into the figures that the overview page shows. */
 export function sumTraffic(
   reports: readonly Report[],
   { now, since, shardsOf }: TrafficContext,
@@ -72,7 +76,7 @@ function percentileOf(latencies: Counts, share: number): number | undefined {
   return undefined;
 }
 
-/** With the shards that had no command, so that an uneven spread shows. */
+/** Returns a cell for every shard, including idle ones, so that an uneven distribution is visible. */
 function cellsOf(commands: Counts, shards: readonly Shard[]): ShardRow["cells"] {
   const byIndex = new Map(commands);
   const length = Math.max(shards.length, Math.max(...byIndex.keys()) + 1);

@@ -9,10 +9,13 @@ const sliceSeconds = 10;
 const slicesKept = 6;
 const rowsReported = 100;
 
-/** Counts by a whole number: a latency's bucket, or a shard's index. */
+/** Pairs of an index and a count. The index identifies a latency bucket or a shard. */
 const counts = z.array(z.tuple([z.int().min(0).max(limits.shards), z.int()]));
 
-/** What one host tells another. Hosts of different versions that cannot read it leave each other out. */
+/**
+ * The traffic report that hosts send each other. A host ignores a report from another version that it cannot
+ * parse.
+ */
 export const reportSchema = z.object({
   host: z.string(),
   seconds: z.array(z.object({ second: z.int(), refused: z.int(), latencies: counts })),
@@ -22,7 +25,10 @@ export const reportSchema = z.object({
 export type Report = z.infer<typeof reportSchema>;
 type Row = Report["shards"][number];
 
-/** Buckets add up over hosts, which percentiles do not. Four to a doubling put one within 10%. */
+/**
+ * Latencies are kept as a histogram, because buckets can be summed across hosts and percentiles cannot. With
+ * four buckets for each doubling, a percentile is accurate to within 10%.
+ */
 const bucketsPerDoubling = 4;
 const minMs = 0.01;
 
@@ -40,20 +46,27 @@ interface Second {
   readonly latencies: Map<number, number>;
 }
 
+/**
+ * The command counts of one ten-second period. `others` counts the commands to shards beyond the limit on
+ * `cells`.
+ */
 interface Slice {
   readonly slice: number;
-  /** By actor, tenant and generation, and then by index. */
+  /** Command counts by actor, tenant, generation and shard index. */
   readonly shards: Map<Actor, Map<string, Map<number, Map<number, number>>>>;
   cells: number;
   others: number;
 }
 
-/** One host's last few minutes, in two rings. Only a command moves them on, so it needs no timer. */
+/**
+ * Records one host's recent commands in two ring buffers: latencies by the second, and shard counts by the
+ * ten-second slice. Old slots are overwritten when a command is counted, so no timer is needed.
+ */
 export class Traffic {
   private readonly seconds: Second[] = [];
   private readonly slices: Slice[] = [];
 
-  /** Hosts' seconds are added up, so `now` is by the clock that they share. */
+  /** `now` must read the clock that all hosts share, because their counts are summed second by second. */
   constructor(private readonly now: () => number) {}
 
   count({ actor, address: { tenant, shard } }: RoutedCommand, isRefused: boolean, durationMs: number): void {
@@ -106,7 +119,10 @@ export class Traffic {
   }
 }
 
-/** Joins the rows that are of the same shards, and keeps the `most` busiest. `rest` is the others' commands. */
+/**
+ * Merges the rows that have the same actor, tenant and generation, and returns the `maxRows` busiest. `rest` is
+ * the number of commands in the remaining rows.
+ */
 export function busiest(parts: readonly Row[], maxRows: number): { rows: Row[]; rest: number } {
   const merged = new Map<string, Row>();
   for (const part of parts) {
@@ -124,7 +140,7 @@ export function busiest(parts: readonly Row[], maxRows: number): { rows: Row[]; 
 
 export type Counts = z.infer<typeof counts>;
 
-/** In order of the number. */
+/** Sums the counts for each index, and sorts the result by index. */
 export function sumOf(parts: readonly Counts[]): Counts {
   const sums = new Map<number, number>();
   for (const [index, count] of parts.flat()) add(sums, index, count);

@@ -1,4 +1,4 @@
-// What the console's routes give its pages. It imports nothing, since the browser's build reads it too.
+// The types of the console API's responses. This file imports nothing, because the browser project also compiles it.
 
 export interface ErrorView {
   readonly code: string;
@@ -22,7 +22,7 @@ export interface OverviewView {
   readonly replicas: number;
   readonly hosts: readonly HostView[];
   readonly partitions: readonly PartitionView[];
-  /** Queued messages that have yet to be routed. */
+  /** The number of queued messages that have not been routed to a partition yet. */
   readonly intake: number;
   readonly followers: readonly FollowerView[];
   readonly traffic: TrafficView;
@@ -54,28 +54,28 @@ export interface FollowerView {
   readonly expiresInMs: number;
 }
 
-/** The sum over the hosts that reported. */
+/** Traffic, summed over the hosts that reported. */
 export interface TrafficView {
-  /** Each one's commands a second, of late. */
+  /** Each host's recent commands per second, by host ID. */
   readonly hosts: Readonly<Record<string, number>>;
-  /** The last few seconds as one, by the second. */
+  /** The average per second over the last few seconds. */
   readonly recent: Load;
-  /** Oldest first, and none from before the oldest of the hosts started. */
+  /** One item for each second, oldest first. The list starts no earlier than the oldest host did. */
   readonly seconds: readonly (Load & { readonly time: number })[];
   readonly shards: readonly ShardRow[];
-  /** Commands to shards that are in none of the rows. */
+  /** The number of commands to shards that `shards` does not list. */
   readonly otherShardCommands: number;
 }
 
 export interface Load {
   readonly commands: number;
   readonly refused: number;
-  /** Not set where there was no command. */
+  /** Undefined if there were no commands. */
   readonly p50Ms?: number | undefined;
   readonly p99Ms?: number | undefined;
 }
 
-/** One generation's shards of one actor and tenant, by index. */
+/** The command counts for one actor, tenant and generation. `cells` is indexed by shard. */
 export interface ShardRow {
   readonly tenant: string;
   readonly actor: string;
@@ -108,14 +108,17 @@ export interface ChartView {
 
 export interface HistoryView {
   readonly chart: ChartView;
-  /** By its owner's word where that shows a status, and else by its last events. */
+  /**
+   * The key's current status. It comes from the partition's owner if possible, and otherwise from the latest
+   * events.
+   */
   readonly current?: { readonly status: string; readonly by: "owner" | "events" } | undefined;
   /** Newest first. */
   readonly steps: readonly StepView[];
   readonly next?: string | undefined;
-  /** Why there may be steps that are not here. */
+  /** The reasons why steps may be missing. */
   readonly gaps: readonly string[];
-  /** Why there are none. */
+  /** The error that prevented the steps from being read. */
   readonly problem?: ErrorView | undefined;
 }
 
@@ -125,9 +128,9 @@ export interface StepView {
   readonly action: string;
   readonly caller: string;
   readonly error?: ErrorView | undefined;
-  /** Those of this key alone. */
+  /** The entry's events that belong to this key. */
   readonly events: readonly { readonly type: string; readonly data: unknown }[];
-  /** The status that they led to, if they and the ones before them leave no doubt. */
+  /** The status after these events, if they and the earlier events on the page determine it. */
   readonly status?: string | undefined;
 }
 
@@ -148,7 +151,7 @@ export interface KeyView {
   readonly lastUsedAt?: number | undefined;
 }
 
-/** What the pages read of an answer of `GET /admin/audit`. */
+/** The part of the response of `GET /admin/audit` that the pages use. */
 export interface AuditView {
   readonly items: readonly EntryView[];
   readonly next?: string | undefined;

@@ -9,14 +9,17 @@ import { type failureSchema, statusOf } from "./failure.js";
 import { RetryLater, type Route } from "./route.js";
 
 export interface AppOptions {
-  /** With none, every admin route is refused. */
+  /** If this is undefined, all requests to admin routes are refused. */
   readonly adminToken: string | undefined;
   readonly logger: Logger | undefined;
 }
 
 type Env = { Bindings: Partial<HttpBindings>; Variables: { requestId: string } };
 
-/** What all routes share. The caller is judged before the body is read, and the body's size before its content. */
+/**
+ * Builds the HTTP application, with the handling that all routes share. A request is authenticated before its
+ * body is read, and the body's size is checked before it is parsed.
+ */
 export function createApp(routes: readonly Route[], { adminToken, logger }: AppOptions): Hono<Env> {
   const app = new Hono<Env>().use(async (context, next) => {
     context.set("requestId", randomUUID());
@@ -45,7 +48,7 @@ export function createApp(routes: readonly Route[], { adminToken, logger }: AppO
 }
 
 function authenticate({ access }: Route, adminToken: string | undefined): MiddlewareHandler<Env> {
-  // Digests are compared, so that neither the token's length nor its first bytes show in the time taken.
+  // Compare digests, so that timing reveals neither the token's length nor its first bytes.
   const expected = adminToken ? hash("sha256", adminToken, "buffer") : undefined;
   const accepts = (bearer: string): boolean =>
     access === "admin"
@@ -62,7 +65,10 @@ function bearerOf(context: Context<Env>): string {
   return /^Bearer +(.+)$/i.exec(context.req.header("Authorization") ?? "")?.[1] ?? "";
 }
 
-/** Not hono's `bodyLimit`, which on Node fails for a request that states no length, such as any DELETE. */
+/**
+ * Reads a body of at most `maxBytes`. Hono's `bodyLimit` is not used, because on Node it fails for a request
+ * without a length, such as any DELETE.
+ */
 async function readBody({ headers, body }: Request, maxBytes: number): Promise<Uint8Array> {
   const tooLarge = (): Error => new LatchlogError("too_large", `the body is over ${maxBytes} bytes`);
   if (Number(headers.get("Content-Length")) > maxBytes) throw tooLarge();
@@ -75,7 +81,7 @@ async function readBody({ headers, body }: Request, maxBytes: number): Promise<U
       chunks.push(chunk);
     }
   } catch (cause) {
-    // As a fault it would be logged, and anyone can hang up.
+    // Treat this as the client's error. Internal errors are logged, so anyone could fill the log by disconnecting.
     throw new LatchlogError("invalid_request", "the body was cut short", { cause });
   }
   if (bytes > maxBytes) throw tooLarge();

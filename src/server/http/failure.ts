@@ -1,14 +1,14 @@
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { z } from "zod";
 
-/** The body of every answer that is not a success. */
+/** The body of every error response. */
 export const failureSchema = z.object({
   ok: z.literal(false),
   error: z.object({ code: z.string(), message: z.string() }),
   requestId: z.string(),
 });
 
-/** Any other code is the request's fault, and a 400. */
+/** The HTTP status for each error code. Any other code is a client error, with status 400. */
 const statuses = new Map<string, ContentfulStatusCode>([
   ["unauthenticated", 401],
   ["invalid_token", 401],

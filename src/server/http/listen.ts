@@ -5,7 +5,7 @@ import { hasCode, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import type { Logger } from "../../engine/host/context.js";
 import { serverLimits } from "../limits.js";
 
-/** Anyone can open connections, and must not be able to fill the log with them. */
+/** The warning about dropped connections is rate-limited, so that nobody can fill the log by opening connections. */
 const warningIntervalMs = 60_000;
 
 export interface HttpServer {
@@ -13,13 +13,14 @@ export interface HttpServer {
   close(): Promise<void>;
 }
 
+/** Starts an HTTP server with a limit on its connections. Port 0 selects any free port. */
 export async function startHttp(
   address: string,
   port: number,
   handler: (request: Request) => Response | Promise<Response>,
   logger?: Pick<Logger, "warn">,
 ): Promise<HttpServer> {
-  // The name stands in for a missing `Host`, as in a load balancer's HTTP/1.0 health check.
+  // `hostname` is used when a request has no `Host` header, as in a load balancer's HTTP/1.0 health check.
   const listener = getRequestListener(handler, { hostname: "localhost", overrideGlobalObjects: false });
   const server = createServer(listener);
   server.maxConnections = serverLimits.httpConnections;

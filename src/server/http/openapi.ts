@@ -4,7 +4,7 @@ import { type Access, bytes, documentedSchemaOf, type Route } from "./route.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 
-/** An OpenAPI 3.1 document, whose schemas are the ones that check each request and answer. */
+/** Generates an OpenAPI 3.1 document from the same schemas that validate the requests and responses. */
 export function describeRoutes(routes: readonly Route[], version: string): object {
   const paths: Record<string, Record<string, object>> = {};
   for (const route of routes) {

@@ -52,7 +52,7 @@ export function auditRoutes(backend: Backend): Route[] {
           .audit()
           .anchor()
           .catch((error: unknown) => {
-            // A broken log is not the request's fault.
+            // Report `unavailable` instead of status 400, because a damaged log is not the client's error.
             if (!(error instanceof LatchlogError)) throw error;
             throw new LatchlogError("unavailable", `cannot take an anchor: ${error.message}`);
           }),
@@ -60,7 +60,7 @@ export function auditRoutes(backend: Backend): Route[] {
   ];
 }
 
-/** An offset's plus sign that was not escaped has become a space. */
+/** Parses a time from the query. An unescaped `+` before a UTC offset arrives as a space, so it is restored first. */
 function timeIn(text: string | undefined, name: string): number | undefined {
   if (text === undefined) return undefined;
   return parseTime(text.replace(/(:\d\d(?:[.,]\d+)?) +(\d\d(?::?\d\d)?)$/, "$1+$2"), name);

@@ -9,7 +9,7 @@ import { type Backend, tenantParam as tenant } from "./backend.js";
 
 const after = z.string().optional();
 
-/** The actor checks the rest. */
+/** Only the shape is checked here. The actor validates the values. */
 const newKey = z.strictObject({
   name: z.string(),
   scopes: z.array(z.string()),
@@ -18,7 +18,10 @@ const newKey = z.strictObject({
   rateLimitPerMinute: z.number().optional(),
 });
 
-/** They change with the pages that they serve. So they are no promise, and not in the OpenAPI document. */
+/**
+ * The console's routes. They change together with its pages, so they are not a stable API and are not in the
+ * OpenAPI document.
+ */
 export function consoleRoutes(backend: Backend): Route[] {
   const service = (): ConsoleService => backend.host().console;
   const api = (method: "GET" | "POST", name: string) =>

@@ -21,7 +21,10 @@ const filter = z
   .optional()
   .describe("Values, `*`, or prefixes such as `doc:*`, with commas between");
 
-/** A client reconnects with the URL that it began with, so the header is the later of the two. */
+/**
+ * Returns the cursor to start after. The header takes precedence, because a client reconnects with its original
+ * URL.
+ */
 function startOf({ headers }: Request, afterParam: string | undefined): string | undefined {
   return headers.get("Last-Event-ID") || afterParam;
 }

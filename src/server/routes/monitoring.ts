@@ -3,7 +3,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
-/** Probes and scrapers add parameters of their own. */
+/** Accept any query, because health probes and scrapers add parameters of their own. */
 const anyQuery = z.record(z.string(), z.string());
 
 export function monitoringRoutes({ host }: Backend): Route[] {

@@ -30,7 +30,7 @@ export function signingRoutes(backend: Backend): Route[] {
     const { code, message, details } = reply.error;
     if (code === "rate_limited") throw new RetryLater(code, message, Number(details?.retryAfterMs));
     if (code === "issuer_unavailable") throw new RetryLater(code, message, signingLimits.issuerRefetchMs);
-    // The partition changed hands between the commit and its reply.
+    // The partition changed owner between the commit and the reply, and the log does not store signatures.
     if (code === "result_not_kept")
       throw new RetryLater("unavailable", "the signature was lost; ask again", 0);
     throw new LatchlogError(code, message);

@@ -8,7 +8,8 @@ import type { Backend } from "./backend.js";
 const anyTenant = "*";
 
 const query = z.object({
-  // No default. Caddy passes on the visitor's query where its configuration has none, and that must not work.
+  // The tenant has no default. If Caddy's configuration has no query, Caddy forwards the client's, and the
+  // client could then choose the tenant. Requiring it makes that configuration fail at once.
   tenant: z
     .string({ error: "missing; the proxy's configuration must name one, such as `default`" })
     .min(1)
@@ -30,6 +31,7 @@ const identity = z.object({
   scopes: z.array(z.string()),
 });
 
+/** The forward-auth route, which a reverse proxy calls to check each request's API key. */
 export function verifyRoutes(backend: Backend): Route[] {
   return [
     route({
@@ -55,8 +57,9 @@ export function verifyRoutes(backend: Backend): Route[] {
           .apiKeyAuthenticator.admit(request, (name) => request.headers.get(name), required);
         for (const [name, value] of Object.entries(admission.headers)) setHeader(name, value);
         if (!admission.key) throw new LatchlogError(admission.body.error.code, admission.body.error.message);
-        // One header that is never empty, so a proxy always has something to overwrite the visitor's with.
-        // Its name has no hyphen, which CGI and its heirs would confuse with a visitor's underscore.
+        // Send the identity in a single header that is never empty, so that the proxy always overwrites a
+        // forged one. The name has no hyphen, because CGI-style servers treat a client's underscore as the same
+        // character.
         setHeader("Latchlog", asciiJson(identity.parse(admission.key)));
         return admission.key;
       },

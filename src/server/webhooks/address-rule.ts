@@ -4,7 +4,7 @@ import { LatchlogError, quote } from "../../engine/base/errors.js";
 
 export type Resolver = (hostname: string) => Promise<readonly string[]>;
 
-/** IANA's special-purpose IPv4 ranges that are not globally reachable, with multicast and the reserved rest. */
+/** IANA's special-purpose ranges that are not globally reachable, and IPv4's multicast and reserved ranges. */
 const notPublic = matcherFor([
   "0.0.0.0/8",
   "10.0.0.0/8",
@@ -20,20 +20,26 @@ const notPublic = matcherFor([
   "198.51.100.0/24",
   "203.0.113.0/24",
   "224.0.0.0/3",
-  // Within IPv6's global unicast: protocol assignments with Teredo, documentation, and 6to4.
+  // These lie within IPv6 global unicast: protocol assignments (including Teredo), documentation and 6to4.
   "2001::/23",
   "2001:db8::/32",
   "2002::/16",
   "3fff::/20",
 ]);
 
-/** Of IPv6 only this is public. Loopback, link-local, unique-local and multicast all lie outside it. */
+/** All of IPv4, and IPv6 global unicast. IPv6 loopback, link-local, unique-local and multicast are outside it. */
 const maybePublic = matcherFor(["0.0.0.0/0", "2000::/3"]);
 
-/** Which addresses a webhook may go to: public ones, and those that the operator has allowed. */
+/**
+ * Protects against server-side request forgery. Webhooks may go only to public addresses, and to those that the
+ * operator has allowed.
+ */
 export class AddressRule {
   private readonly allowed: RangeMatcher;
-  /** A look-up holds one of libuv's few threads until it ends, so a name that hangs must not take them all. */
+  /**
+   * The DNS look-ups in progress, by name. Each occupies one of libuv's few threads, so concurrent look-ups of
+   * a name are shared. Otherwise one name that hangs could occupy them all.
+   */
   private readonly lookUps = new Map<string, Promise<readonly string[]>>();
 
   constructor(
@@ -44,19 +50,25 @@ export class AddressRule {
   }
 
   permits(given: string): boolean {
-    // A zone makes an address local to one link, whatever its digits.
+    // Refuse an address with a zone ID (`%`), which is always local to one link.
     if (isIP(given) === 0 || given.includes("%")) return false;
     const address = ipv4Within(given) ?? given;
     return this.allowed(address) || (maybePublic(address) && !notPublic(address));
   }
 
-  /** Throws for a URL whose host is an address that is not permitted. A name is judged when it is dialled. */
+  /**
+   * Throws if the URL's host is an IP address that is not permitted. Host names are checked later, by
+   * `addressesOf`.
+   */
   assertPermitted(url: URL): void {
     const host = hostOf(url);
     if (isIP(host) !== 0 && !this.permits(host)) throw refused(host);
   }
 
-  /** The addresses to dial. Dial no other: a second look-up could give another answer. */
+  /**
+   * Resolves the URL's host to its permitted addresses. Connect only to these, because a second look-up could
+   * return different ones (DNS rebinding).
+   */
   async addressesOf(url: URL): Promise<string[]> {
     const host = hostOf(url);
     const addresses = (isIP(host) === 0 ? await this.lookUp(host) : [host]).filter((each) =>
@@ -81,7 +93,7 @@ function hostOf({ hostname }: URL): string {
   return hostname.replace(/^\[(.*)\]$/, "$1");
 }
 
-/** The IPv4 address that a mapped or NAT64 address leads to. */
+/** Returns the IPv4 address inside an IPv4-mapped or NAT64 address. */
 function ipv4Within(address: string): string | undefined {
   if (isIP(address) !== 6) return undefined;
   const normal = new URL(`http://[${address}]`).hostname;
@@ -92,7 +104,10 @@ function ipv4Within(address: string): string | undefined {
 
 type RangeMatcher = (address: string) => boolean;
 
-/** A list for each family: in one, Node would let an IPv6 range such as `::/0` take in IPv4 addresses too. */
+/**
+ * Builds a test for whether an address is in any of the ranges. IPv4 and IPv6 have separate lists, because in a
+ * single list Node would match IPv4 addresses against an IPv6 range such as `::/0`.
+ */
 function matcherFor(ranges: readonly string[]): RangeMatcher {
   const lists = { ipv4: new BlockList(), ipv6: new BlockList() };
   const familyOf = (address: string): keyof typeof lists => (isIP(address) === 4 ? "ipv4" : "ipv6");
@@ -108,7 +123,10 @@ function matcherFor(ranges: readonly string[]): RangeMatcher {
   return (address) => lists[familyOf(address)].check(address, familyOf(address));
 }
 
-/** It does not say what a name led to, which would map the hosts' network for whoever registered it. */
+/**
+ * The message omits the resolved addresses, which would reveal the hosts' network to whoever registered the
+ * webhook.
+ */
 function refused(host: string): LatchlogError {
   const remedy = "an operator can allow it with `latchlog serve --webhook-allow`";
   return new LatchlogError("address_refused", `url: ${quote(host)} is not a public address; ${remedy}`);

@@ -16,7 +16,11 @@ import { Router } from "../../engine/routing/router.js";
 
 const maxReadMs = 2000;
 
-/** Reads the start of a stretch of a feed's log: as much as one entry and one prepare step have room for. */
+/**
+ * Reads a range of a feed's events from the log, to refill a webhook's backlog. It stops early when the
+ * payloads would not fit in one entry, or when the prepare step is short of time. `reached` says how far it
+ * got.
+ */
 export async function backfill(js: JetStream, range: FeedRange): Promise<Backfill> {
   const deployment = await readDeployment(js);
   const { tenant, after, upTo, most } = range;
@@ -42,7 +46,7 @@ export async function backfill(js: JetStream, range: FeedRange): Promise<Backfil
             return { notices, reached: payload.order, trimmed };
           }
         }
-        // Out of time: all is read up to the place just before the next commit's first event.
+        // Time has run out. Report the position just before the next commit's first event.
         if (performance.now() > stopAt && commit.counter > after[1] && commit.counter < upTo[1]) {
           return {
             notices,
@@ -76,7 +80,10 @@ function* payloadsIn(
   }
 }
 
-/** By bisection: counters survive a restore, and the stream sequences that a reader needs do not. */
+/**
+ * Finds the last commit before `counter` by binary search. A reader needs a stream sequence, but only counters
+ * are stored, because sequences change in a restore.
+ */
 async function commitBefore(log: PartitionLog, counter: number, last: Head): Promise<Head | undefined> {
   const chain = new Chain(log.deployment, log.partition.name, origin);
   let found: Head | undefined;

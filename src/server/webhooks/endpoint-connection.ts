@@ -6,10 +6,13 @@ import { invariant } from "../../engine/base/errors.js";
 
 export type EndpointResponse = Pick<DeliveryOutcome, "status" | "error" | "retryAfterMs">;
 
-/** An answer's body means nothing. A short one is read, so that the connection can be used again. */
+/** The response body is ignored. Up to this much is still read, so that the connection can be reused. */
 const maxBodyBytes = 64 * 1024;
 
-/** Connections to one URL, at addresses that have been judged. It follows no redirect and uses no proxy. */
+/**
+ * A pool of keep-alive connections to one webhook URL. It connects only to the addresses that it is given,
+ * follows no redirects and uses no proxy.
+ */
 export class EndpointConnection {
   private readonly protocol: typeof http | typeof https;
   private readonly agent: http.Agent;
@@ -22,7 +25,7 @@ export class EndpointConnection {
     this.agent = new this.protocol.Agent({ keepAlive: true, lookup: pinnedTo(addresses) });
   }
 
-  /** It never rejects. */
+  /** Posts one request. It never rejects: a failure is returned in `error`. */
   post(headers: Record<string, string>, body: string, timeoutMs: number): Promise<EndpointResponse> {
     return new Promise((resolve) => {
       let result: EndpointResponse | undefined;
@@ -55,15 +58,15 @@ export class EndpointConnection {
   }
 }
 
-/** The code alone. A message may hold an address of the hosts' network, or text of the endpoint's choosing. */
+/** Returns only the error's code. Its message could contain an internal address, or text that the endpoint chose. */
 export function causeOf(error: unknown): string {
   return error instanceof Error && "code" in error ? String(error.code).slice(0, 64) : "failed";
 }
 
-/** Seconds, or an HTTP date (RFC 9110, section 10.2.3). */
+/** Parses a `Retry-After` header, which holds either seconds or an HTTP date (RFC 9110, section 10.2.3). */
 export function retryAfterMs(header = "", now = Date.now()): number | undefined {
   if (/^\d+$/.test(header)) return Number(header.slice(0, 12)) * 1000;
-  // The oldest of the three forms names no zone, and `Date.parse` would take it for local time.
+  // Append GMT, because the asctime format has no zone and `Date.parse` would read it as local time.
   const date = /^[A-Z][a-z]{2,8},? /.test(header)
     ? Date.parse(header.replace(/( GMT)?$/, " GMT"))
     : Number.NaN;
@@ -74,7 +77,7 @@ function pinnedTo(addresses: readonly string[]): LookupFunction {
   const all = addresses.map((address) => ({ address, family: isIP(address) }));
   const [first] = all;
   invariant(first, "an endpoint has at least one permitted address");
-  // Not at once: a connection that fails at once would otherwise do so before anything listens for its error.
+  // Call back asynchronously. Otherwise a connection could fail before its error listener has been added.
   return (_name, options, callback) =>
     setImmediate(() => (options.all ? callback(null, all) : callback(null, first.address, first.family)));
 }

@@ -16,11 +16,14 @@ import { serverLimits } from "../limits.js";
 import type { AddressRule } from "./address-rule.js";
 import { causeOf, EndpointConnection } from "./endpoint-connection.js";
 
-/** A round begins requests for this long, so that the last still has its full time within the prepare step's. */
+/**
+ * A batch starts new requests only for this long, so that the last one gets its full timeout before the prepare
+ * step's time limit.
+ */
 const startWithinMs = 1000;
 const marginMs = 500;
 
-/** Posts webhooks as Standard Webhooks specifies, to the addresses that the rule permits. */
+/** Posts webhooks in the Standard Webhooks format, to the addresses that the `AddressRule` permits. */
 export class HttpTransport implements WebhookTransport {
   private readonly connections = new Set<EndpointConnection>();
   private isClosed = false;
@@ -55,7 +58,7 @@ export class HttpTransport implements WebhookTransport {
         Promise.all([this.rule.addressesOf(new URL(url)), secrets()]),
       );
     } catch (error) {
-      // Trouble with NATS is not the endpoint's fault, and must not use up its attempts.
+      // Rethrow NATS failures. They are not the endpoint's fault, so they must not count as delivery attempts.
       if (hasCode(error, "unavailable") || hasCode(error, "closed")) throw error;
       return notices.map(() => ({ afterMs: 0, durationMs: elapsedMs(), error: causeOf(error) }));
     }
@@ -88,7 +91,7 @@ export class HttpTransport implements WebhookTransport {
     return outcomes;
   }
 
-  /** Call it once the host has stopped: the requests that it cuts off are not to be recorded as failures. */
+  /** Aborts the requests in flight. Call it after the host has stopped, so that they are not recorded as failures. */
   close(): void {
     this.isClosed = true;
     for (const connection of this.connections) connection.close();
@@ -111,7 +114,7 @@ function requestOf(
   return [headers, body];
 }
 
-/** A look-up cannot be aborted, only left behind. */
+/** Rejects if `work` takes too long. The work itself continues, because a DNS look-up cannot be aborted. */
 async function withTimeout<T>(work: Promise<T>): Promise<T> {
   const done = new AbortController();
   const timeout = systemRuntime.sleep(serverLimits.webhookTimeoutMs, done.signal).then(() => {

@@ -133,7 +133,7 @@ test("a host follows the keys of a few tenants at most, and of none when nobody 
     followers.push(await cache.lists.get(tenant).followers[0]);
     await searching;
   }
-  // One that is closed has no status.
+  // A closed follower has no status.
   const running = () => followers.filter((follower) => statusOf(follower) !== undefined).length;
   for (let at = 0; at < serverLimits.consoleTenants + 2; at++) await search(host.console.keys, `t${at}`);
   await expect.poll(running).toBe(serverLimits.consoleTenants);

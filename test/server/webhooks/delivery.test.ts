@@ -24,7 +24,7 @@ beforeAll(async () => {
   await site.js();
 });
 
-/** Its integrations go when the test ends, so that no retry reaches a port that another has taken since. */
+/** The integrations are removed when the test ends, so that no retry reaches a port that has been reused. */
 async function newTenant() {
   const tenant = randomUUID();
   const latch = await site.client({ tenant });
@@ -157,7 +157,7 @@ test("dead and slow endpoints delay no other", async () => {
   for (const each of range(5)) await webhooks.register(`a-slow-${each}`, { url: slow.url });
   await webhooks.register("dead", { url: dead.url });
   await webhooks.register("sound", { url: sound.url });
-  // So that it is not a time-out that lets the others go on.
+  // This ensures that the other deliveries do not proceed merely because of a timeout.
   lowerLimit("prepareMs", 600_000);
   lowerLimit("webhookTimeoutMs", 500_000);
   await publish("first");

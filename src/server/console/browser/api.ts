@@ -2,9 +2,10 @@ import type { ErrorView } from "../views.js";
 import { type Params, queryOf } from "./navigation.js";
 
 const tokenStorageKey = "latchlog-admin-token";
-/** Over the 20 s that a host gives a command. */
+/** Longer than the 20 s that a host waits for a command, so that the host's own error arrives first. */
 const timeoutMs = 30_000;
 
+/** An error response from the host, or a failure to reach it. */
 export class ApiError extends Error implements ErrorView {
   constructor(
     readonly code: string,
@@ -14,7 +15,10 @@ export class ApiError extends Error implements ErrorView {
   }
 }
 
-/** It is sent as a header and is no cookie, so a browser never adds it to another site's request. */
+/**
+ * The admin token, which is kept for this tab only. It is sent as a header and not as a cookie, so the browser
+ * never adds it to a request from another site.
+ */
 export const token = {
   get: (): string | null => sessionStorage.getItem(tokenStorageKey),
   set: (value: string): void => sessionStorage.setItem(tokenStorageKey, value),
@@ -28,7 +32,7 @@ export function get<View>(path: string, params: Params, signal: AbortSignal): Pr
   return asAdmin(path + queryOf(params), { signal });
 }
 
-/** It takes no signal: a change is seen through, though its page is left. */
+/** Sends a change. It takes no abort signal, so that the change completes even if the user leaves the page. */
 export function post<View>(path: string, params: Params = {}, body?: object): Promise<View> {
   return asAdmin(path + queryOf(params), { method: "POST", body: JSON.stringify(body) ?? null });
 }
@@ -55,7 +59,7 @@ async function asAdmin<View>(url: string, init: RequestInit): Promise<View> {
   try {
     return await request(url, sentToken ?? "", init);
   } catch (error) {
-    // A late answer says nothing of a token that was entered since.
+    // Sign out only if the refused token is still the current one. The user may have entered another since.
     if (errorViewOf(error).code === "unauthenticated" && token.get() === sentToken) token.forget("refused");
     throw error;
   }

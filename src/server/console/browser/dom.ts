@@ -1,4 +1,4 @@
-// The only way in which the pages make elements. A string always becomes text, and never markup.
+// The pages create all their elements with these functions. Strings always become text nodes, never markup.
 
 export type Child = Node | string | number | undefined | false | readonly Child[];
 export type Attributes = Readonly<Record<string, string | number | boolean | undefined>>;
@@ -19,7 +19,7 @@ export function svg(
   return populate(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
-/** Leaves what is already so untouched, and with it the reader's selection and focus. */
+/** Replaces the children of `parent`. If they are unchanged it does nothing, which keeps the selection and focus. */
 export function show(parent: Element, ...children: Child[]): void {
   const nodes = nodesOf(children);
   const old = parent.childNodes;
@@ -28,8 +28,8 @@ export function show(parent: Element, ...children: Child[]): void {
 }
 
 /**
- * As `show`, but it changes only what differs, so that a table which is refreshed stays scrolled and focused.
- * It is not for controls: one that stays would keep its old listener.
+ * Like `show`, but replaces only the nodes that differ, so that a refreshed table keeps its scroll position and
+ * focus. Do not use it for controls: a node that is kept also keeps its old listener.
  */
 export function redraw(parent: Element, ...children: Child[]): void {
   const [nodes, old] = [nodesOf(children), [...parent.childNodes]];
@@ -43,7 +43,7 @@ export function redraw(parent: Element, ...children: Child[]): void {
   for (const surplus of old.slice(nodes.length)) surplus.remove();
 }
 
-/** Spells out what would be unseen or would reorder its neighbours, so that one name cannot pass for another. */
+/** Escapes invisible and bidirectional control characters, so that one name cannot be made to look like another. */
 export function visible(text: string): string {
   return text.replace(/[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\p{Bidi_Control}\u200b\u2060\ufeff]/gu, (character) => {
     return `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;

@@ -25,14 +25,14 @@ export function formatDuration(ms: number | undefined): string {
   return `${formatNumber(Math.max(0, ms) / size)} ${unit}`;
 }
 
-/** In UTC, as the filters and the command line read times: two people with one link see the same. */
+/** Formats a time in UTC, which the filters and the command line also use. A link then looks the same to everyone. */
 export function formatTime(time: number, upTo: "day" | "second" | "millisecond" = "second"): string {
   const length = { day: 10, second: 19, millisecond: 23 }[upTo];
   return new Date(time).toISOString().slice(0, length).replace("T", " ");
 }
 
 export function sentence(message: string): string {
-  // One that begins with a field's name keeps its spelling.
+  // Capitalise only a plain first word. A message that begins with a field's name keeps its spelling.
   const text = /^[a-z]+ /.test(message) ? message.charAt(0).toUpperCase() + message.slice(1) : message;
   return /[.?!]$/.test(text) ? text : `${text}.`;
 }

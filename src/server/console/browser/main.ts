@@ -18,7 +18,10 @@ const pages = new Map<string, { readonly title: string; readonly render: Page }>
   ["keys", { title: "API keys", render: keysPage }],
 ]);
 
-/** Dialogs are beside it, so that going back a page cannot take away a secret that is shown once. */
+/**
+ * The pages' container. Dialogs are outside it, so that navigating cannot remove a secret that is shown only
+ * once.
+ */
 const root = document.body.appendChild(html("div", { id: "root" }));
 let pageController = new AbortController();
 let deployment: DeploymentView | undefined;
@@ -70,7 +73,10 @@ function contentOf(page: string, context: PageContext): Child {
   return pages.get(page)?.render(context) ?? heading("No such page", advice);
 }
 
-/** Within a page the focus stays on the control that was used. On another it moves to the title. */
+/**
+ * Shows a page. If it is the same page as before, the control that had the focus keeps it. Otherwise the title
+ * gets it.
+ */
 function renderPage(page: string, content: Child): void {
   const title = `${pages.get(page)?.title ?? "No such page"} · Latchlog`;
   const control = title === document.title ? document.activeElement?.getAttribute("name") : undefined;

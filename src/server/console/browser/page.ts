@@ -2,17 +2,18 @@ import type { DeploymentView } from "../views.js";
 import type { Child } from "./dom.js";
 import type { Params } from "./navigation.js";
 
+/** What a page needs in order to render. */
 export interface PageContext {
   readonly deployment: DeploymentView;
   readonly params: Params;
-  /** Aborts when the page is left. */
+  /** Aborts when the user leaves the page. */
   readonly signal: AbortSignal;
 }
 
-/** Gives its frame at once, and fills it as answers come. */
+/** Renders a page. It returns the layout at once, and fills it in as responses arrive. */
 export type Page = (visit: PageContext) => Child;
 
-/** Runs `task` again `pauseMs` after each run, until the page is left. A tab that nobody sees asks nothing. */
+/** Runs `task` repeatedly, `pauseMs` apart, until the signal aborts. Polling pauses while the tab is hidden. */
 export async function poll(pauseMs: number, signal: AbortSignal, task: () => Promise<void>): Promise<void> {
   while (!signal.aborted) {
     await task();

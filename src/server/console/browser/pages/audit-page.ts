@@ -47,7 +47,7 @@ export function auditPage({ deployment, params, signal }: PageContext): Child {
     if (isFinal) return;
     try {
       const view = await get<AuditView>("/admin/audit", { ...query, limit: String(entriesPerPage) }, signal);
-      // A page that is short for want of the index fills as that catches up.
+      // Keep polling while the index is behind the log, because more entries may appear.
       isFinal = !isLive && view.behind === 0;
       show(errorArea, completenessNotices(view));
       list.update(view.items);
@@ -122,7 +122,7 @@ function filters({ actors }: DeploymentView, params: Params): HTMLElement {
   );
 }
 
-/** Why the list may lack entries that match. */
+/** Notices that explain why matching entries may be missing from the list. */
 function completenessNotices({ behind, problems, trimmed }: AuditView): Child {
   const lag =
     behind === null

@@ -51,7 +51,7 @@ export function keysPage({ params, signal }: PageContext): Child {
     const guarantee = ["No follower accepts it now, unless it is set to ", code("serveStale"), "."];
     const done = notice("good", html("strong", {}, name), " is revoked. ", guarantee);
     show(messageArea, done);
-    // Its row, which had the focus, is about to go.
+    // Move the focus to the message, because the row that had it is about to be replaced.
     done.tabIndex = -1;
     done.focus();
     void load();

@@ -126,7 +126,7 @@ function hosts({ hosts: all, traffic }: OverviewView): Child {
   );
 }
 
-/** Those in trouble first, so that nobody has to scroll for them. */
+/** Lists the partitions. Those that are not being served come first, so that they are visible without scrolling. */
 function partitions({ partitions: all }: OverviewView): Child {
   const ownerOf = ({ owner, problem }: PartitionView): Child => [
     owner === undefined ? badge("bad", "no owner") : code(owner),
@@ -146,7 +146,7 @@ function partitions({ partitions: all }: OverviewView): Child {
 }
 
 function followers({ followers: all }: OverviewView): Child {
-  // Each host follows the grants.
+  // Every host follows the grants, so the hosts' own followers do not count as services.
   if (all.every(({ caller }) => caller === "_host")) {
     return empty(
       "No service follows the log",

@@ -9,7 +9,7 @@ export function signIn(onSignedIn: () => void, wasRefused: boolean): HTMLElement
   const errorArea = html("div", {}, wasRefused && changed);
   const refused = notice("bad", "That is not this host's admin token. Copy it again, whole.");
   async function enter(values: Params): Promise<void> {
-    // People copy the file's whole line.
+    // Accept the whole line from the env file, because people often copy it.
     const text = (values.token ?? "").replace(/^(?:export +)?LATCHLOG_ADMIN_TOKEN=(['"]?)(.*)\1$/, "$2");
     show(errorArea);
     if (/[^ -~]/.test(text)) return show(errorArea, refused);

@@ -1,4 +1,4 @@
-// What the pages are built of.
+// The small components that the pages share: headings, cards, notices, tables and the pager.
 import type { ErrorView } from "../../views.js";
 import { type Child, html } from "../dom.js";
 import { sentence } from "../format.js";
@@ -49,17 +49,20 @@ const remedies: Readonly<Record<string, string>> = {
 };
 
 export function errorNotice({ code: name, message }: ErrorView, ...more: Child[]): HTMLElement {
-  // A host's message has its own remedy after a semicolon.
+  // A message with a semicolon already ends in the host's own advice.
   const remedy = message.includes("; ") ? undefined : remedies[name];
   return notice("bad", html("strong", {}, sentence(message)), " ", remedy, " ", more, " ", code(name));
 }
 
-/** For what a page was asked. The mistake may be in a part of the link that no field shows. */
+/**
+ * Shows why a page's query failed. For an invalid query it adds a link that clears the parameters, because the
+ * invalid one may not appear in any form field.
+ */
 export function queryErrorNotice(page: string, problem: ErrorView): HTMLElement {
   return errorNotice(problem, isInvalidRequest(problem) && html("a", { href: linkTo(page) }, "Start over."));
 }
 
-/** Asking again would not help. */
+/** Whether the request itself is wrong, so that retrying cannot help. */
 export function isInvalidRequest({ code: name }: ErrorView): boolean {
   return /^(invalid|unknown)_/.test(name);
 }
@@ -95,7 +98,10 @@ export function rowOf<Row>(columns: readonly Column<Row>[], row: Row): HTMLEleme
   );
 }
 
-/** A cursor leads only onward. The way back by one page is the browser's. */
+/**
+ * Links to the newest page and to the next older one. Cursors only go forwards, so the browser's Back button is
+ * the way to the previous page.
+ */
 export function pager(page: string, params: Params, next: string | undefined): Child {
   if (!params.after && next === undefined) return undefined;
   const link = (text: string, after?: string): HTMLElement =>

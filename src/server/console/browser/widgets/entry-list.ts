@@ -5,7 +5,7 @@ import { linkTo } from "../navigation.js";
 import { badge, type Column, code, rowOf, tableOf } from "./components.js";
 import { button } from "./forms.js";
 
-/** Audit entries. A row that stays is not made again, so a live tail keeps the focus and what was opened. */
+/** A table of audit entries. Updates reuse existing rows, so a live tail keeps the focus and any open details. */
 export class EntryList {
   readonly element: HTMLElement;
   private readonly body = html("tbody");
@@ -34,7 +34,7 @@ export class EntryList {
     );
     for (const [name, row] of this.rows) {
       if (rows.has(name)) continue;
-      // Under load a row is among the newest for less time than it takes to read.
+      // Keep a row that is open or focused. Under load it would otherwise disappear before the user had read it.
       if (detailsAfter(row) || row.contains(document.activeElement)) rows.set(name, row);
       else row.remove();
     }

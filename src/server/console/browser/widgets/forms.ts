@@ -7,14 +7,14 @@ export function field(label: string, name: string, attributes: Attributes = {}):
   return html("label", {}, html("span", {}, label), html("input", { name, ...plain, ...attributes }));
 }
 
-/** Each option is a value and its text. */
+/** A labelled drop-down list. Each option is a pair of a value and its text. */
 export function select(
   label: string,
   name: string,
   options: readonly (readonly [string, string])[],
   chosen = "",
 ): HTMLElement {
-  // A link may name what the list lacks, and the form must not show another filter than is in force.
+  // Add the chosen value if the options lack it, so that the form always shows the filter that the URL applies.
   const all =
     chosen === "" || options.some(([value]) => value === chosen) ? options : [...options, [chosen, chosen]];
   const items = all.map(([value, text]) => html("option", { value, selected: value === chosen }, text));
@@ -37,7 +37,11 @@ export function submit(text: string, tone = "primary"): HTMLButtonElement {
   return html("button", { class: tone, name: "submit" }, text);
 }
 
-/** Leads to `page` with its values. Those that came with the link are no news, and may be IDs that look secret. */
+/**
+ * A search form that navigates to `page`, with its values as parameters. Secrets are removed from values that
+ * the user changed. Unchanged values are kept, because they are already in the URL and may be IDs that only
+ * look like secrets.
+ */
 export function filterForm(page: string, params: Params, ...content: Child[]): HTMLFormElement {
   function search(values: Params): void {
     const safe = Object.entries(values).map(([name, value = ""]) => [
@@ -49,7 +53,7 @@ export function filterForm(page: string, params: Params, ...content: Child[]): H
   return form({ class: "card filters", role: "search" }, search, content);
 }
 
-/** While `act` is at work, the form is not sent again: a double click makes one key. */
+/** A form that ignores further submissions while `action` runs, so that a double click cannot create two keys. */
 export function form(
   attributes: Attributes,
   action: (values: Params) => unknown,

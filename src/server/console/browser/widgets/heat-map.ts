@@ -4,10 +4,13 @@ import { counted, formatNumber } from "../format.js";
 import { empty } from "./components.js";
 
 const maxHeat = 5;
-/** More do not fit in one line, and are drawn small. */
+/** A row with more shards than this does not fit on one line, and is drawn as small dots. */
 const maxBars = 48;
 
-/** All rows share one scale, so a busy actor shows as well as a busy shard. */
+/**
+ * Draws the number of commands for each shard. All rows share one colour scale, so that actors can be compared
+ * too.
+ */
 export function heatMap({ shards, otherShardCommands }: TrafficView): Child {
   if (shards.length === 0) {
     return empty(
@@ -35,7 +38,7 @@ function rowOf(row: ShardRow, peak: number): Child {
   const summary = `${counted(cells.length, "shard")}; the busiest is ${busiest}, with ${formatNumber(peakOf(row))}`;
   const squares = cells.map(({ region, commands }, index) =>
     html("i", {
-      // By the root, or one hot shard would leave all others alike.
+      // Use a square-root scale. On a linear scale, one hot shard would give all the others the same colour.
       "data-heat": Math.ceil(Math.sqrt(commands / peak) * maxHeat),
       title: `Shard ${index}${region ? ` in ${region}` : ""}: ${counted(commands, "command")}`,
     }),

@@ -6,7 +6,7 @@ import { publicPart } from "../secrets.js";
 import { code, errorNotice, notice } from "./components.js";
 import { button, field, form, submit } from "./forms.js";
 
-/** After these, nobody knows whether the change was made. */
+/** The error codes after which it is unknown whether the change was made. */
 const inDoubtCodes = ["unreachable", "unavailable", "timeout", "internal"];
 
 export function openCreateDialog(tenant: string, onChange: () => void): void {
@@ -60,7 +60,7 @@ function showSecret(secret: string): void {
       await navigator.clipboard.writeText(secret);
       show(outcome, "Copied.");
     } catch {
-      // A page that is neither HTTPS nor local has no clipboard.
+      // The clipboard API is available only over HTTPS or on localhost.
       getSelection()?.selectAllChildren(secretElement);
       show(outcome, "Selected: copy it with the keyboard.");
     }
@@ -106,12 +106,15 @@ function footer(confirm: HTMLElement): HTMLElement {
   return html("footer", {}, cancel, confirm);
 }
 
-/** A change that was sent cannot be called back, and its outcome must be seen. A secret would be lost. */
+/**
+ * Whether the dialog must not be closed. That is so while a request is in flight, because it cannot be
+ * cancelled and the user must see its outcome. It is also so while a secret is shown, because it would be lost.
+ */
 function mustStayOpen(dialog: HTMLDialogElement): boolean {
   return dialog.querySelector("[aria-busy=true], .secret") !== null;
 }
 
-/** Closing takes it out of the document, and a secret with it. */
+/** Opens a modal dialog. Closing it removes it from the document, together with any secret that it shows. */
 function openDialog(
   title: string,
   action: (values: Params) => unknown,
@@ -123,7 +126,7 @@ function openDialog(
     form({ class: "stack" }, action, html("h2", {}, title), content),
   );
   dialog.addEventListener("cancel", (event) => mustStayOpen(dialog) && event.preventDefault());
-  // A browser lets only the first Escape's `cancel` be refused.
+  // Block the key as well, because browsers let a page prevent `cancel` only for the first Escape.
   dialog.addEventListener("keydown", (event) => {
     if (event.key === "Escape" && mustStayOpen(dialog)) event.preventDefault();
   });

@@ -1,12 +1,12 @@
-// States stand in a column. An arrow to the next goes straight down; any other has its own rows and its own
-// lane at the right. So no two labels meet, whatever chart an actor has.
+// Draws an actor's lifecycle, with the states in one column. An arrow to the next state goes straight down.
+// Every other arrow gets its own rows and its own lane on the right, so labels never overlap.
 import type { ChartView } from "../../views.js";
 import { type Child, html, svg } from "../dom.js";
 
 const rowHeight = 16;
 const padding = 12;
 const laneWidth = 14;
-/** Of the labels' fixed-width type, and a little over. */
+/** The width of one character in the labels' monospace font, rounded up. */
 const charWidth = 7;
 
 interface Arrow {
@@ -18,7 +18,7 @@ interface Arrow {
 interface Box {
   readonly top: number;
   readonly bottom: number;
-  /** Where each arrow that leaves or arrives at the side meets it. */
+  /** The y coordinate at which each side arrow touches the box. */
   readonly ports: ReadonlyMap<Arrow, number>;
 }
 
@@ -98,7 +98,7 @@ export function lifecycleChart(
   );
 }
 
-/** From the initial state outward, with those that nothing leaves last. */
+/** Orders the states breadth-first from the initial state, and puts final states last. */
 function orderOf({ initial, states }: ChartView): string[] {
   const exitsOf = (name: string): string[] =>
     states
@@ -112,7 +112,7 @@ function orderOf({ initial, states }: ChartView): string[] {
   );
 }
 
-/** One for all events between the same two states. */
+/** Returns one arrow for each pair of states, with all the events that make that transition. */
 function arrowsOf({ states }: ChartView, names: readonly string[]): Arrow[] {
   return states.flatMap(({ name, exits }) =>
     [...new Set(exits.map(({ to }) => to))].map((to) => ({
@@ -125,7 +125,8 @@ function arrowsOf({ states }: ChartView, names: readonly string[]): Arrow[] {
 
 function boxAt(top: number, at: number, sideArrows: readonly Arrow[], lines: number): Box {
   const ports = new Map<Arrow, number>();
-  // Those that lead up come first, and short ones are outermost, so that few lines cross.
+  // To reduce crossings, put arrows that connect to higher states first, and the shortest arrows nearest to the
+  // box's top and bottom.
   const upward = sideArrows.filter(({ from, to }) => Math.max(from, to) === at);
   const downward = sideArrows.filter(({ from, to }) => Math.min(from, to) === at).reverse();
   let y = top;

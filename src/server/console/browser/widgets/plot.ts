@@ -3,9 +3,9 @@ import { formatNumber, formatTime } from "../format.js";
 
 export interface Series<Point> {
   readonly name: string;
-  /** Classes of `figures.css`. */
+  /** Class names from `figures.css`. */
   readonly className: string;
-  /** Nothing leaves a gap in the line. */
+  /** Returning undefined leaves a gap in the line. */
   valueAt(point: Point): number | undefined;
 }
 
@@ -13,7 +13,7 @@ const [width, height] = [600, 170];
 const [left, right, top, bottom] = [48, width - 8, 8, height - 22];
 const minSpanMs = 60_000;
 
-/** Lines over time from zero up, with the newest point at the right edge. */
+/** Draws a line chart over time. The y axis starts at zero, and the newest point is at the right edge. */
 export function plot<Point extends { readonly time: number }>(
   unit: string,
   points: readonly Point[],
@@ -39,7 +39,7 @@ export function plot<Point extends { readonly time: number }>(
     segmentsOf(points, valueAt).map((segment) => {
       const path = segment.map(([time, value]) => `${x(time).toFixed(1)},${y(value).toFixed(1)}`).join("L");
       const floor = `V${bottom}H${x(segment[0]?.[0] ?? end)}Z`;
-      // The step of no length makes a lone point a dot.
+      // The zero-length step `h0` makes a single point visible as a dot.
       const line = svg("path", { class: `line ${className}`, d: `M${path}h0` });
       return [className.includes("area") && svg("path", { class: "fill", d: `M${path}${floor}` }), line];
     }),
@@ -59,7 +59,7 @@ export function plot<Point extends { readonly time: number }>(
   ];
 }
 
-/** Round numbers, from zero to the first that is not under `peak`. */
+/** Returns round values for the grid lines, from zero up to the first that is at least `peak`. */
 function levelsUpTo(peak: number): number[] {
   if (peak === 0) return [0, 1];
   const power = 10 ** Math.floor(Math.log10(peak / 4));

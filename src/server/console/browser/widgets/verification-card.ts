@@ -8,7 +8,7 @@ import { button } from "./forms.js";
 
 const path = "/console/api/verification";
 
-/** It never says more than a run has shown, and says when that was. */
+/** Shows the result and time of the last verification of the log, with a button that starts a new one. */
 export function verificationCard(signal: AbortSignal): HTMLElement {
   const status = html("div", { role: "status" }, "Asking…");
   async function update(response: Promise<VerificationView>): Promise<void> {
