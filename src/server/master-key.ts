@@ -20,39 +20,44 @@ import { startEmbedded } from "../tools/embedded/index.js";
 import { ensureNextMasterKey, promoteNextMasterKey } from "../tools/embedded/next-master-key.js";
 
 export interface Rotated extends Rewrapped {
-  /** The new master key's. */
+  /** The fingerprint of the new master key. */
   readonly fingerprint: string;
-  /** In a data folder, the file that now holds the old key. */
+  /** The file that now holds the old key. It is set only for a data folder. */
   readonly retiredKeyFile?: string;
 }
 
-/** Rotates a namespace on an existing NATS, as the hosts' user. Every running host must hold both keys. */
+/**
+ * Rotates the master key of one namespace on an existing NATS. It needs the hosts' NATS user, and every running
+ * host must hold both keys.
+ */
 export function rotateOnNats(
   nats: NatsOptions,
   namespace: string | undefined,
   keys: MasterKeys,
-  watching?: RewrapWatch,
+  watch?: RewrapWatch,
 ): Promise<Rotated> {
-  return connected(nats, namespace, async (js) => {
+  return withJetStream(nats, namespace, async (js) => {
     await assertRotatable(js, keys);
     const fingerprint = fingerprintOf(keys.masterKey);
     const connection = await Connection.open(js, hostCaller);
     try {
       const { hosts } = await gatherStatus(connection);
-      const lacking = hosts.filter(({ masterKeys }) => !masterKeys.includes(fingerprint)).map(({ id }) => id);
-      if (lacking.length > 0) {
-        const problem = `these hosts lack the new master key: ${lacking.join(", ")}`;
+      const hostsWithoutKey = hosts
+        .filter(({ masterKeys }) => !masterKeys.includes(fingerprint))
+        .map(({ id }) => id);
+      if (hostsWithoutKey.length > 0) {
+        const problem = `these hosts lack the new master key: ${hostsWithoutKey.join(", ")}`;
         throw new LatchlogError("hosts_not_ready", `${problem}; restart each with both keys first`);
       }
-      return { ...(await rewrapKeyring(js, keys, watching)), fingerprint };
+      return { ...(await rewrapKeyring(js, keys, watch)), fingerprint };
     } finally {
       await connection.close();
     }
   });
 }
 
-/** Gives a data folder, which no server may be using, a new master key. All of its namespaces share it. */
-export async function rotateInFolder(folder: string, watching?: RewrapWatch): Promise<Rotated> {
+/** Rotates the master key of a data folder, for all of its namespaces. No server may be using the folder. */
+export async function rotateInFolder(folder: string, watch?: RewrapWatch): Promise<Rotated> {
   const dataDir = resolve(folder);
   if (!existsSync(join(dataDir, "nats", "jetstream"))) {
     throw new LatchlogError(
@@ -60,7 +65,8 @@ export async function rotateInFolder(folder: string, watching?: RewrapWatch): Pr
       `${dataDir} is not the data folder of a server; name one with --data-dir`,
     );
   }
-  // Starting rewrites `env`, which must go on naming the namespace that clients have been using.
+  // Starting NATS rewrites the `env` file. Pass the namespace that the file names now, so that clients keep
+  // using it.
   const envFile = join(dataDir, "env");
   const namespace = (existsSync(envFile) && readEnvFile(envFile).LATCHLOG_NAMESPACE) || undefined;
   const embedded = await startEmbedded({ dataDir, namespace }).catch((error: unknown) => {
@@ -75,8 +81,8 @@ export async function rotateInFolder(folder: string, watching?: RewrapWatch): Pr
     const keys = { masterKey: await ensureNextMasterKey(dataDir), previousMasterKey };
     const parts: Rewrapped[] = [];
     for (const namespace of namespaces) {
-      await connected(nats, namespace, async (js) => {
-        if (await findDeployment(js)) parts.push(await rewrapKeyring(js, keys, watching));
+      await withJetStream(nats, namespace, async (js) => {
+        if (await findDeployment(js)) parts.push(await rewrapKeyring(js, keys, watch));
       });
     }
     return {
@@ -90,9 +96,9 @@ export async function rotateInFolder(folder: string, watching?: RewrapWatch): Pr
   }
 }
 
-/** The namespaces that have a meta or key stream. */
+/** Lists the namespaces that have a meta or key stream. */
 export function namespacesOn(nats: NatsOptions): Promise<string[]> {
-  return connected(nats, undefined, async (js) => {
+  return withJetStream(nats, undefined, async (js) => {
     const namespaces: string[] = [];
     for await (const stream of js.manager.streams.names()) {
       namespaces.push(...(/^[a-z][a-z0-9-]*(?=_(?:key|meta)$)/.exec(stream) ?? []));
@@ -101,7 +107,7 @@ export function namespacesOn(nats: NatsOptions): Promise<string[]> {
   });
 }
 
-async function connected<T>(
+async function withJetStream<T>(
   nats: NatsOptions,
   namespace: string | undefined,
   work: (js: JetStream) => Promise<T>,

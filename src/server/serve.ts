@@ -13,23 +13,23 @@ import { namespacesOn } from "./master-key.js";
 import { allRoutes } from "./routes/index.js";
 
 export interface ServeOptions extends HostSettings {
-  /** An existing NATS to join, which needs `masterKey`. Without it, one is started on `dataDir`. */
+  /** An existing NATS to join. It requires `masterKey`. By default, an embedded NATS is started in `dataDir`. */
   readonly nats?: NatsOptions | undefined;
   readonly masterKey?: Uint8Array | undefined;
-  /** The key that `masterKey` replaces, until `latchlog master-key rotate` has finished. */
+  /** The key that `masterKey` replaces. Set it until `latchlog master-key rotate` has finished. */
   readonly previousMasterKey?: Uint8Array | undefined;
-  /** With `nats`, the bearer token of the routes under `/admin`. With none they are closed. */
+  /** The bearer token for the `/admin` routes, when `nats` is set. Without it, those routes refuse every request. */
   readonly adminToken?: string | undefined;
   /** Default: `./.latchlog`. */
   readonly dataDir?: string | undefined;
   /**
-   * The folder of the audit index, or false for none. Default: with `nats` none, and otherwise
-   * `<dataDir>/audit`, which is made when it is first queried.
+   * The folder of the audit index, or false for no index. With `nats`, the default is no index. Otherwise it is
+   * `<dataDir>/audit`, which the first query creates.
    */
   readonly auditIndex?: string | false | undefined;
-  /** Default: the last run's if it is free, else any. */
+  /** The port of the embedded NATS. Default: the previous run's port if it is free, and otherwise any free port. */
   readonly natsPort?: number | undefined;
-  /** Default: any free one. */
+  /** Default: any free port. */
   readonly httpPort?: number | undefined;
   /** Default: loopback. */
   readonly httpAddress?: string | undefined;
@@ -37,16 +37,22 @@ export interface ServeOptions extends HostSettings {
 
 export interface Server extends Pick<RunningHost, "id" | "deployment" | "failed" | "trouble" | "stop"> {
   readonly httpUrl: string;
-  /** Set for the embedded NATS: its URL, and the file from which `connect()` takes its credentials. */
+  /**
+   * The URL of the embedded NATS, and the file from which `connect()` reads its credentials. Undefined with
+   * `nats`.
+   */
   readonly embedded: { readonly url: string; readonly envFile: string } | undefined;
 }
 
-/** Starts a host, HTTP and, unless `nats` is given, a NATS server. Resolves once commands are served. */
+/**
+ * Starts a host, an HTTP server and, unless `nats` is given, a NATS server. Resolves once commands are being
+ * served.
+ */
 export async function serve(options: ServeOptions = {}): Promise<Server> {
-  const undo: (() => Promise<void>)[] = [];
+  const cleanups: (() => Promise<void>)[] = [];
   let stopped: Promise<void> | undefined;
   const stop = (): Promise<void> => {
-    stopped ??= undo.reduceRight((before, step) => before.finally(step), Promise.resolve());
+    stopped ??= cleanups.reduceRight((before, cleanup) => before.finally(cleanup), Promise.resolve());
     return stopped;
   };
   try {
@@ -60,35 +66,35 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
       namespace,
     } = options;
     const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace });
-    if (embedded) undo.push(embedded.stop);
+    if (embedded) cleanups.push(embedded.stop);
     const adminToken = embedded?.adminToken ?? options.adminToken;
     const routes = allRoutes({ host: () => host ?? stillStarting(), audit: () => audit ?? stillStarting() });
     const app = createApp(routes, { adminToken, logger: options.logger });
     const http = await startHttp(httpAddress, httpPort, app.fetch, options.logger);
-    undo.push(http.close);
+    cleanups.push(http.close);
 
     const masterKey = embedded?.masterKey ?? options.masterKey;
     if (masterKey === undefined)
       throw new LatchlogError("invalid_option", "joining a NATS needs the master key");
-    const next = embedded && (await readNextMasterKey(dataDir));
-    const joining = {
+    const nextMasterKey = embedded && (await readNextMasterKey(dataDir));
+    const hostOptions = {
       ...options,
       nats: options.nats ?? { servers: embedded?.url, ...embedded?.host },
       masterKey,
-      ...(next && { masterKey: next, previousMasterKey: masterKey }),
+      ...(nextMasterKey && { masterKey: nextMasterKey, previousMasterKey: masterKey }),
     };
     if (embedded?.wasUsed)
-      assertHoldsDeployment(dataDir, await namespacesOn(joining.nats), options.namespace);
-    host = await startHost(joining);
-    undo.push(host.stop);
+      assertHoldsDeployment(dataDir, await namespacesOn(hostOptions.nats), options.namespace);
+    host = await startHost(hostOptions);
+    cleanups.push(host.stop);
     if (embedded && !embedded.wasUsed) await embedded.markUsed();
-    audit = await openAuditService(joining, embedded && join(dataDir, "audit"));
-    undo.push(audit.close);
+    audit = await openAuditService(hostOptions, embedded && join(dataDir, "audit"));
+    cleanups.push(audit.close);
 
-    const natsGone = embedded?.exited.then(
+    const natsExited = embedded?.exited.then(
       () => new LatchlogError("nats_exited", "the embedded nats-server has stopped"),
     );
-    const failed = Promise.race(natsGone ? [host.failed, natsGone] : [host.failed]);
+    const failed = Promise.race(natsExited ? [host.failed, natsExited] : [host.failed]);
     const failure = await Promise.race([host.ready, failed]);
     if (failure) throw failure;
     return {
@@ -106,16 +112,23 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
   }
 }
 
-/** A folder that has been used gets a new deployment only in a namespace that was asked for by name. */
-function assertHoldsDeployment(dataDir: string, held: readonly string[], asked: string | undefined): void {
-  if (held.length === 0) {
+/**
+ * Checks a data folder that has been used before, so that an empty deployment is not created by accident. A new
+ * deployment is allowed there only in a namespace that was requested explicitly.
+ */
+function assertHoldsDeployment(
+  dataDir: string,
+  existing: readonly string[],
+  requested: string | undefined,
+): void {
+  if (existing.length === 0) {
     const problem = `the data folder ${dataDir} has been used, but its store, ${join(dataDir, "nats")}, has no deployment`;
     const remedy =
       "put the store back, restore a backup with `latchlog restore`, or choose another folder to start afresh";
     throw new LatchlogError("data_lost", `${problem}; ${remedy}`);
   }
-  if (asked !== undefined || held.includes(defaultNamespace)) return;
-  const problem = `the data folder ${dataDir} holds the namespace ${held.join(", ")}, and not ${defaultNamespace}`;
+  if (requested !== undefined || existing.includes(defaultNamespace)) return;
+  const problem = `the data folder ${dataDir} holds the namespace ${existing.join(", ")}, and not ${defaultNamespace}`;
   throw new LatchlogError("wrong_deployment", `${problem}; say which to serve with --namespace`);
 }
 

@@ -25,17 +25,22 @@ import {
 import { execute, type Outcome, unrecorded } from "../engine/state/execute.js";
 import { countKeys } from "../engine/state/key-counts.js";
 import { dueTimer, Store } from "../engine/state/store.js";
-import { MemoryVault } from "./vault.js";
+import { MemoryVault } from "./memory-vault.js";
 
-/** An entry, and the time of the commit that would hold it. */
+/** A log entry, with the time that its commit would have. */
 export interface TimedEntry extends Entry {
   readonly time: number;
 }
 
-/** Timers that fire this often in one step of the clock are taken to be going round in a circle. */
+/** The result of validating and routing a command. */
+export type Admission =
+  | { readonly kind: "admitted"; readonly routed: RoutedCommand }
+  | { readonly kind: "rejected"; readonly outcome: Outcome };
+
+/** If timers fire this many times in one advance of the clock, they are assumed to be in an endless loop. */
 const maxTimers = 100_000;
 
-/** What a host does with a command, with a clock that the test sets and an array for a log. */
+/** Executes commands as a host does, but without NATS. The test controls the clock, and the log is an array. */
 export class InMemoryHost implements ExecutionContext {
   readonly store = new Store();
   readonly registry = new Registry();
@@ -51,31 +56,37 @@ export class InMemoryHost implements ExecutionContext {
   }
 
   stateAt(actor: Actor, address: Address): unknown {
-    const state = new ShardContext(this, history(actor, address, []), this.now, undefined).ownState();
+    const state = new ShardContext(this, givenCommand(actor, address, []), this.now, undefined).ownState();
     return actor.per === "shard" ? state : copyOf(state);
   }
 
-  /** Stores events as a command's would be, so they must fit their schemas and the lifecycle. */
-  recall(actor: Actor, address: Address, events: readonly Event[], time: number): void {
-    const { error } = this.run(history(actor, address, events), undefined, time);
+  /**
+   * Stores past events by running a command that emits them, so they must satisfy their schemas and the
+   * lifecycle.
+   */
+  applyGiven(actor: Actor, address: Address, events: readonly Event[], time: number): void {
+    const { error } = this.run(givenCommand(actor, address, events), undefined, time);
     if (error !== undefined) throw new LatchlogError(error.code, `the given events: ${error.message}`);
   }
 
-  send(order: RoutedCommand): Outcome {
-    const prepared = this.prepare(order);
-    if (!(prepared instanceof Promise)) return this.run(order, prepared, this.now);
+  send(routed: RoutedCommand): Outcome {
+    const prepared = this.prepare(routed);
+    if (!(prepared instanceof Promise)) return this.run(routed, prepared, this.now);
     prepared.catch(() => {});
     throw new LatchlogError(
       "invalid_test",
-      `${order.actor.name}.${order.commandName} prepares asynchronously; await whenAsync() or afterAsync()`,
+      `${routed.actor.name}.${routed.commandName} prepares asynchronously; await whenAsync() or afterAsync()`,
     );
   }
 
-  async sendAsync(order: RoutedCommand): Promise<Outcome> {
-    return this.run(order, await this.prepare(order), this.now);
+  async sendAsync(routed: RoutedCommand): Promise<Outcome> {
+    return this.run(routed, await this.prepare(routed), this.now);
   }
 
-  /** Moves the clock, stopping at each timer on the way. The caller sends what is yielded. */
+  /**
+   * Advances the clock, stopping at each timer that is due. It yields the timer's command, which the caller
+   * must send.
+   */
   *advance(ms: number): Generator<RoutedCommand> {
     if (!(Number.isInteger(ms) && ms >= 0)) {
       throw new LatchlogError("invalid_test", `the clock moves forward by whole milliseconds, not by ${ms}`);
@@ -91,13 +102,13 @@ export class InMemoryHost implements ExecutionContext {
       this.now = Math.max(this.now, at);
       const timer = dueTimer(table, key, this.now);
       if (timer === undefined) continue;
-      yield this.orderFor(table.actor, this.router.addressOf(table.actor, table.tenant, key), timer);
+      yield this.timerCommand(table.actor, this.router.addressOf(table.actor, table.tenant, key), timer);
     }
     this.now = end;
     this.store.sweep(end, Infinity);
   }
 
-  private orderFor(
+  private timerCommand(
     actor: Actor,
     address: Address,
     { command: commandName, data = {} }: Timer,
@@ -113,9 +124,9 @@ export class InMemoryHost implements ExecutionContext {
     return { id: this.nextId(), caller: "_timer", actor, commandName, command, address, input, digest: "" };
   }
 
-  private prepare(order: RoutedCommand): unknown {
-    const { actor, command, address, caller, input } = order;
-    const { find, some, stateOf } = new ShardContext(this, order, this.now, undefined);
+  private prepare(routed: RoutedCommand): unknown {
+    const { actor, command, address, caller, input } = routed;
+    const { find, some, stateOf } = new ShardContext(this, routed, this.now, undefined);
     return command.prepare?.(input, {
       ...this.vault.of(address.tenant),
       topology: this.topology(address.tenant),
@@ -129,17 +140,18 @@ export class InMemoryHost implements ExecutionContext {
       signal: AbortSignal.timeout(limits.prepareMs),
       find,
       some,
-      send: (followUp) => this.sendFor(order, followUp),
+      send: (followUp) => this.sendFollowUp(routed, followUp),
     });
   }
 
-  private async sendFor(cause: RoutedCommand, followUp: FollowUp): Promise<FollowUpReply> {
-    const order = orRefusal(() => this.orderFrom(cause, followUp));
-    const { error, result } = "command" in order ? await this.sendAsync(order) : order;
+  private async sendFollowUp(cause: RoutedCommand, followUp: FollowUp): Promise<FollowUpReply> {
+    const admission = tryAdmit(() => this.followUpCommand(cause, followUp));
+    const { error, result } =
+      admission.kind === "admitted" ? await this.sendAsync(admission.routed) : admission.outcome;
     return error ? { ok: false, error } : { ok: true, result: copyOf({ ...result }) };
   }
 
-  private orderFrom(cause: RoutedCommand, followUp: FollowUp): RoutedCommand {
+  private followUpCommand(cause: RoutedCommand, followUp: FollowUp): RoutedCommand {
     const envelope = checkEnvelope(
       asSent({ ...followUp, tenant: followUp.tenant ?? cause.address.tenant }, ""),
     );
@@ -153,7 +165,7 @@ export class InMemoryHost implements ExecutionContext {
     return { ...sender, actor, commandName, command, address, input, digest: "" };
   }
 
-  /** One store stands for every partition, and nothing here is resharded. */
+  /** A topology for tests, in which one store holds every partition and resharding has no effect. */
   private topology(tenant: string): Topology {
     return {
       install: async () => {},
@@ -164,28 +176,28 @@ export class InMemoryHost implements ExecutionContext {
     };
   }
 
-  private run(order: RoutedCommand, prepared: unknown, time: number): Outcome {
-    const outcome = execute(this, order, time, prepared);
+  private run(routed: RoutedCommand, prepared: unknown, time: number): Outcome {
+    const outcome = execute(this, routed, time, prepared);
     if (outcome.entry !== undefined) this.entries.push({ ...JSON.parse(outcome.entry.json), time });
-    // A host does not check the built-in actors' states, so their tests must.
-    const isUnchecked = isPure(order.actor) && order.actor.per !== "shard";
-    const state = isUnchecked ? this.stateAt(order.actor, order.address) : undefined;
-    if (state !== undefined) assertPlainJson(state, `${order.actor.name}'s state`);
+    // For speed, a host does not check that the built-in actors' states are plain JSON, so it is checked here.
+    const isUnchecked = isPure(routed.actor) && routed.actor.per !== "shard";
+    const state = isUnchecked ? this.stateAt(routed.actor, routed.address) : undefined;
+    if (state !== undefined) assertPlainJson(state, `${routed.actor.name}'s state`);
     return outcome;
   }
 }
 
-/** The order, or else the refusal that a host would give to a command which it cannot admit. */
-export function orRefusal(admit: () => RoutedCommand): RoutedCommand | Outcome {
+/** Runs `admit`, and turns a `LatchlogError` into the rejection that a real host would send. */
+export function tryAdmit(admit: () => RoutedCommand): Admission {
   try {
-    return admit();
+    return { kind: "admitted", routed: admit() };
   } catch (error) {
-    if (error instanceof LatchlogError) return unrecorded({ code: error.code, message: error.message });
-    throw error;
+    if (!(error instanceof LatchlogError)) throw error;
+    return { kind: "rejected", outcome: unrecorded({ code: error.code, message: error.message }) };
   }
 }
 
-function history(actor: Actor, address: Address, events: readonly Event[]): RoutedCommand {
+function givenCommand(actor: Actor, address: Address, events: readonly Event[]): RoutedCommand {
   const given: Command = command.upsert({ input: z.unknown(), decide: () => accept(...events) });
   return {
     id: "given",

@@ -1,6 +1,6 @@
 import { createReadStream } from "node:fs";
 import type { Command } from "commander";
-import { LatchlogError } from "../../engine/base/errors.js";
+import { invariant, LatchlogError } from "../../engine/base/errors.js";
 import { parseJson } from "../../engine/base/text.js";
 import type { PartitionReport, Trust } from "../../tools/audit/verify/anchor-check.js";
 import { type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
@@ -55,11 +55,11 @@ async function verify(archive: string | undefined, flags: VerifyFlags): Promise<
   const sum = (field: "commits" | "entries"): number => findings.reduce((all, each) => all + each[field], 0);
   const [commits, entries] = [sum("commits"), sum("entries")];
   const what = archive === undefined ? "The log" : `The archive of ${formatTime(takenAt)}`;
-  const held = `${counted(entries, "entry", "entries")} in ${counted(commits, "commit")}`;
+  const totals = `${counted(entries, "entry", "entries")} in ${counted(commits, "commit")}`;
   await printValue(flags, { ok: faults.length === 0, takenAt, commits, entries, partitions: findings }, [
     ...describe(findings),
     ...(faults.length === 0
-      ? [`${what} is sound: ${held} of ${counted(findings.length, "partition")}.`]
+      ? [`${what} is sound: ${totals} of ${counted(findings.length, "partition")}.`]
       : []),
   ]);
   const [first] = faults;
@@ -76,7 +76,7 @@ async function verify(archive: string | undefined, flags: VerifyFlags): Promise<
   }
 }
 
-/** Partitions that were never used would only bury the others. */
+/** Formats the reports as a table. Unused partitions are omitted, so that the others are easy to find. */
 function describe(findings: readonly PartitionReport[]): string[] {
   const shown = findings.filter(({ entries, trimmedTo, fault }) => entries > 0 || trimmedTo || fault);
   if (shown.length === 0) return [];
@@ -117,6 +117,7 @@ async function anchor(file: string | undefined, flags: AnchorFlags): Promise<voi
 async function publicKey(flags: ClientFlags): Promise<void> {
   const { pemOf } = await import("../../tools/audit/verify/anchor.js");
   const { publicKeys, signingKey: id } = await withConnection(flags, async ({ deployment }) => deployment);
-  const x = publicKeys[id] ?? "";
+  const x = publicKeys[id];
+  invariant(x !== undefined, "the deployment record holds the public part of its signing key");
   await printLines(flags.json ? [toJson({ id, x, pem: pemOf(x) })] : pemOf(x).trim().split("\n"));
 }

@@ -13,7 +13,7 @@ import { type Columns, fields, note, printList, printValue } from "../shared/out
 import { formatTime, parseOverlap, timeOf } from "../shared/time.js";
 import { addKeysImport } from "./keys-import.js";
 
-/** A `--no-…` flag gives false. */
+/** A `--no-…` flag sets its field to false. */
 interface SettingFlags {
   readonly name?: string;
   readonly scope?: string[];
@@ -170,15 +170,15 @@ async function verify(
   const secret = given === undefined || given === "-" ? await readSecret() : given;
   const { apiKeyIndex } = await import("../../projections/api-keys/api-key-index.js");
   const verdict = await withLatch(flags, async (latch) => {
-    // It has just caught up, so it needs no lease; and an operator's look at a key is not a use of it.
+    // The follower has just caught up, so it needs no lease. An operator's check does not count as a use of the key.
     const keys = await latch.follow(apiKeyIndex, { serveStale: true, reportUsage: false });
-    // `verify` refuses every key for `scopes: undefined`, so no flag has to mean an empty list.
+    // Pass an empty list when there is no `--scope`, because `verify` refuses every key for `scopes: undefined`.
     return keys.verify(secret, { scopes: flags.scope ?? [] });
   });
   await printValue(
     flags,
     verdict,
-    verdict.valid ? ["valid", ...readable(verdict.key)] : [`invalid: ${verdict.reason}`],
+    verdict.valid ? ["valid", ...keyFields(verdict.key)] : [`invalid: ${verdict.reason}`],
   );
   if (!verdict.valid) process.exitCode = exitCodes.failed;
 }
@@ -193,7 +193,7 @@ async function readSecret(): Promise<string> {
 async function get(id: string, flags: ClientFlags): Promise<void> {
   const key = await withLatch(flags, ({ apiKeys }) => apiKeys.get(id));
   if (key === undefined) throw new LatchlogError("not_found", `this tenant has no key ${quote(id)}`);
-  await printValue(flags, key, readable({ ...key, status: effectiveStatus(key, Date.now()) }));
+  await printValue(flags, key, keyFields({ ...key, status: effectiveStatus(key, Date.now()) }));
 }
 
 const columns: Columns<ListedKey> = {
@@ -222,10 +222,10 @@ async function list(flags: ListFlags): Promise<void> {
   await printList(flags, items, columns, "No keys.");
 }
 
-function readable(key: object): string[] {
-  const shown = Object.entries(key).map(([name, value]) => [
+function keyFields(key: object): string[] {
+  const entries = Object.entries(key).map(([name, value]) => [
     name,
     name.endsWith("At") ? formatTime(value) : value,
   ]);
-  return fields(Object.fromEntries(shown));
+  return fields(Object.fromEntries(entries));
 }

@@ -12,7 +12,10 @@ import { listed, wholeNumber } from "../shared/flags.js";
 import { type Columns, counted, note, printList, printValue } from "../shared/output.js";
 import { formatTime, parseOverlap, parseSeconds } from "../shared/time.js";
 
-/** `--namespace`, in the singular, names the deployment. A `--no-…` flag gives false. */
+/**
+ * The filter is `--namespaces`, because `--namespace` names the deployment. A `--no-…` flag sets its field to
+ * false.
+ */
 interface SettingsFlags extends ClientFlags {
   readonly type?: string[];
   readonly namespaces?: string[];
@@ -88,9 +91,9 @@ function rotate(id: string, flags: ClientFlags & { overlap: string }): Promise<v
   );
 }
 
-async function printSecret(flags: ClientFlags, made: { id: string; secret: string }): Promise<void> {
-  await printValue(flags, made, [made.secret]);
-  if (!flags.json) note(flags, `This is the signing secret of ${made.id}. It is not shown again.`);
+async function printSecret(flags: ClientFlags, issued: { id: string; secret: string }): Promise<void> {
+  await printValue(flags, issued, [issued.secret]);
+  if (!flags.json) note(flags, `This is the signing secret of ${issued.id}. It is not shown again.`);
 }
 
 function update(id: string, flags: SettingsFlags & { url?: string }): Promise<void> {

@@ -10,34 +10,37 @@ import { fields, printValue } from "../shared/output.js";
 import { masterKeys, targetOf } from "../shared/target.js";
 import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 
-/** How long a signal waits for a start, which may itself be waiting for a quorum or a long replay. */
+/**
+ * How long to wait for start-up to finish after a stop signal. Start-up may be blocked on a quorum or a long
+ * replay.
+ */
 const abandonStartMs = 5000;
 
-/** Serves until `interrupted`, and throws if the server fails first. */
+/** Runs the server until `interrupted` aborts. It throws if the server fails first. */
 export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Promise<void> {
   const log = createLogger(flags.logLevel, flags.json);
   let serving = false;
   const options: ServeOptions = {
     ...(await optionsOf(flags)),
     logger: {
-      // A start takes every partition over and a stop hands each on, which is no news.
+      // Log at debug level while starting and stopping, when every partition is expected to change owner.
       info: (details, message) => log[serving ? "info" : "debug"](details, message),
       warn: log.warn.bind(log),
       error: log.error.bind(log),
     },
   };
   if (interrupted.aborted) return;
-  const asked = once(interrupted, "abort").then(() => undefined);
+  const stopRequested = once(interrupted, "abort").then(() => undefined);
   const starting = start(options).catch((error: unknown) => {
     if (!interrupted.aborted) throw error;
   });
-  const server = await Promise.race([starting, asked.then(() => delay(abandonStartMs))]);
+  const server = await Promise.race([starting, stopRequested.then(() => delay(abandonStartMs))]);
   if (!server) return;
   try {
     if (interrupted.aborted) return;
     serving = true;
     await announce(flags, options, server);
-    const failure = await Promise.race([asked, server.failed]);
+    const failure = await Promise.race([stopRequested, server.failed]);
     if (failure && !interrupted.aborted) throw failure;
     serving = false;
     log.info("stopping");
@@ -49,17 +52,17 @@ export async function runServer(flags: ServeFlags, interrupted: AbortSignal): Pr
 async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   const { natsPort, httpPort, httpAddress, region, replicas, retention, queueBytes } = flags;
   const { regions, homeRegion, partitionsPerRegion } = flags;
-  const place = await targetOf(flags);
-  const secrets = place.nats && { ...masterKeys(), adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim() };
+  const target = await targetOf(flags);
+  const secrets = target.nats && { ...masterKeys(), adminToken: process.env.LATCHLOG_ADMIN_TOKEN?.trim() };
   const { actors, reactions, families } = await loadDefinitions(flags.actors);
   return {
-    ...place,
+    ...target,
     ...secrets,
     natsPort,
     httpPort,
     httpAddress,
     auditIndex: flags.auditIndex,
-    namespace: place.namespace ?? defaultNamespace,
+    namespace: target.namespace ?? defaultNamespace,
     region,
     webhookAllow: flags.webhookAllow,
     expectDeployment: flags.expectDeployment ?? (process.env.LATCHLOG_EXPECT_DEPLOYMENT?.trim() || undefined),
@@ -74,14 +77,17 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   };
 }
 
-/** With no HTTP port named, the default if it can be had, and otherwise any. */
+/**
+ * Starts the server. If no HTTP port was given, it uses the default port if that is free, and otherwise any
+ * free port.
+ */
 async function start(options: ServeOptions): Promise<Server> {
   if (options.httpPort !== undefined) return serve(options);
   if (await isFree(defaultHttpPort, options.httpAddress)) {
     try {
       return await serve({ ...options, httpPort: defaultHttpPort });
     } catch (error) {
-      // Another host, started at the same moment, has taken it since.
+      // Another host that started at the same time may have taken the port since the check.
       if (!hasCode(error, "port_taken")) throw error;
     }
   }
@@ -108,10 +114,10 @@ function announce(
   const natsUrl = embedded?.url ?? flags.nats;
   const envFile = embedded?.envFile;
   const names = actors.map(({ name }) => name);
-  const moved = flags.httpPort === undefined && !httpUrl.endsWith(`:${defaultHttpPort}`);
+  const isOnOtherPort = flags.httpPort === undefined && !httpUrl.endsWith(`:${defaultHttpPort}`);
   const facts = fields({
     NATS: natsUrl,
-    HTTP: moved ? `${httpUrl} (the usual port, ${defaultHttpPort}, is taken)` : httpUrl,
+    HTTP: isOnOtherPort ? `${httpUrl} (the usual port, ${defaultHttpPort}, is taken)` : httpUrl,
     console: `${httpUrl}/console`,
     namespace: namespace === defaultNamespace ? undefined : namespace,
     deployment,

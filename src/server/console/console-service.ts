@@ -4,11 +4,11 @@ import { type HistorySources, historyOf } from "./history.js";
 import { KeyListCache } from "./key-list-cache.js";
 import { Overview, type OverviewSources } from "./overview.js";
 import { Verification } from "./verification.js";
-import type { HistoryView, SiteView } from "./views.js";
+import type { DeploymentView, HistoryView } from "./views.js";
 
 export interface ConsoleSources extends OverviewSources {
   readonly nats: NatsOptions;
-  /** They are sent as `admin`. */
+  /** Sends commands as `admin`. */
   readonly commands: CommandClient;
 }
 
@@ -19,7 +19,7 @@ export interface HistoryQuery {
   readonly after?: string | undefined;
 }
 
-/** What one host does for the console. Until it is asked, it runs no timer, reader or process. */
+/** The back end of the web console on one host. It starts no timer, reader or process until a request needs one. */
 export class ConsoleService {
   readonly overview: Overview;
   readonly verification: Verification;
@@ -34,14 +34,14 @@ export class ConsoleService {
     this.keys = new KeyListCache(connection, commands);
   }
 
-  site(): SiteView {
+  deployment(): DeploymentView {
     const { connection, hostId, registry } = this.sources;
     const actors = registry.defined.map(({ name, per, commands }) => ({
       name,
       per,
-      commands: Object.keys(commands).filter(
-        (each) => !["query", "search"].includes(commands[each]?.kind ?? ""),
-      ),
+      commands: Object.entries(commands)
+        .filter(([, { kind }]) => kind !== "query" && kind !== "search")
+        .map(([command]) => command),
     }));
     return { namespace: connection.js.names.namespace, host: hostId, actors };
   }

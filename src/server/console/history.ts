@@ -10,7 +10,7 @@ import { logsOf } from "../../tools/audit/read/log-range.js";
 import type { AuditPage } from "../../tools/audit/read/page.js";
 import type { AuditRecord } from "../../tools/audit/read/record.js";
 import { serverLimits } from "../limits.js";
-import { seekCommit } from "./seek.js";
+import { seekCommit } from "./seek-commit.js";
 import type { ChartView, HistoryView, StepView } from "./views.js";
 
 export interface HistorySources {
@@ -19,34 +19,38 @@ export interface HistorySources {
   queryAudit(input: object): Promise<AuditPage>;
 }
 
-export interface Whose {
+/** Identifies the state whose history is wanted. */
+export interface HistoryTarget {
   readonly actor: Actor;
   readonly tenant: string;
-  /** Not set for an actor that has one state for each tenant. */
+  /** Undefined for an actor that has one state for each tenant. */
   readonly key: string | undefined;
 }
 
-type Steps = Pick<HistoryView, "steps" | "next" | "gaps" | "problem">;
+type StepPage = Pick<HistoryView, "steps" | "next" | "gaps" | "problem">;
 
-/** The index says where a key's entries are, and the log what they hold. So it costs the page, not the log. */
+/**
+ * Returns one page of a key's history. The audit index supplies the entries' positions, and their events are
+ * then read from the log. The cost therefore depends on the page size, and the log is never replayed.
+ */
 export async function historyOf(
   sources: HistorySources,
-  whose: Whose,
+  target: HistoryTarget,
   after: string | undefined,
 ): Promise<HistoryView> {
-  assertHasHistory(whose);
-  const [page, owned] = await Promise.all([
-    stepsOf(sources, whose, after),
-    askOwner(sources.commands, whose),
+  assertHasHistory(target);
+  const [page, ownerStatus] = await Promise.all([
+    stepsOf(sources, target, after),
+    statusFromOwner(sources.commands, target),
   ]);
-  const view = { ...page, chart: chartOf(whose.actor.lifecycle) };
-  if (owned !== undefined) return { ...view, current: { status: owned, by: "owner" } };
-  const { steps } = after === undefined ? page : await stepsOf(sources, whose, undefined);
+  const view = { ...page, chart: chartOf(target.actor.lifecycle) };
+  if (ownerStatus !== undefined) return { ...view, current: { status: ownerStatus, by: "owner" } };
+  const { steps } = after === undefined ? page : await stepsOf(sources, target, undefined);
   const status = steps.find(({ events }) => events.length > 0)?.status;
   return { ...view, current: status === undefined ? undefined : { status, by: "events" } };
 }
 
-function assertHasHistory({ actor: { name, per }, key }: Whose): void {
+function assertHasHistory({ actor: { name, per }, key }: HistoryTarget): void {
   const problems = {
     shard: `${name} keeps one state for a whole shard; filter the audit log by its name instead`,
     tenant: key === undefined ? undefined : `key: ${name} takes none`,
@@ -63,11 +67,17 @@ function chartOf({ initial, steps }: Lifecycle): ChartView {
   return { initial, states };
 }
 
-/** Only the owner knows of an expiry, which is no event. An actor's own `get` may keep the status to itself. */
-async function askOwner(commands: CommandClient, { actor, tenant, key }: Whose): Promise<string | undefined> {
+/**
+ * Asks the partition's owner for the key's current status. The events are not enough, because expiry is not an
+ * event. Returns undefined if the actor's `get` query does not reveal the status.
+ */
+async function statusFromOwner(
+  commands: CommandClient,
+  { actor, tenant, key }: HistoryTarget,
+): Promise<string | undefined> {
   if (actor.commands.get?.kind !== "query") return undefined;
   const request = { tenant, actor: actor.name, key, command: "get", data: {} };
-  // With no owner to ask, the history is still worth showing.
+  // Ignore a failure, because the history is still useful when the partition has no owner.
   const reply = await commands.send(request, { timeoutMs: 3000 }, (it) => it).catch(() => undefined);
   if (reply === undefined) return undefined;
   if (!reply.ok) return reply.error.code === "not_found" ? actor.lifecycle.initial : undefined;
@@ -75,9 +85,13 @@ async function askOwner(commands: CommandClient, { actor, tenant, key }: Whose):
   return typeof status === "string" && actor.lifecycle.steps.has(status) ? status : undefined;
 }
 
-async function stepsOf(sources: HistorySources, whose: Whose, after: string | undefined): Promise<Steps> {
-  const { actor, tenant, key } = whose;
-  // By key alone, since a command to another actor may have changed it.
+async function stepsOf(
+  sources: HistorySources,
+  target: HistoryTarget,
+  after: string | undefined,
+): Promise<StepPage> {
+  const { actor, tenant, key } = target;
+  // Filter by key and not by actor, because a command to another actor may have changed this key.
   const filter = key === undefined ? { action: actor.name } : { key };
   try {
     const page = await sources.queryAudit({
@@ -93,7 +107,7 @@ async function stepsOf(sources: HistorySources, whose: Whose, after: string | un
         ? ["retention has removed this group's older entries"]
         : []),
     ];
-    const steps = await readSteps(sources.connection, whose, page.items);
+    const steps = await readSteps(sources.connection, target, page.items);
     return { steps: withStatuses(actor.lifecycle, steps), next: page.next, gaps };
   } catch (error) {
     if (!(error instanceof LatchlogError)) throw error;
@@ -103,17 +117,17 @@ async function stepsOf(sources: HistorySources, whose: Whose, after: string | un
 
 async function readSteps(
   { js, deployment }: Connection,
-  { actor, tenant, key }: Whose,
+  { actor, tenant, key }: HistoryTarget,
   records: readonly AuditRecord[],
 ): Promise<StepView[]> {
   const logs = logsOf(js, deployment).filter(({ partition }) => partition.group === actor.group.name);
-  const reached = new Map<string, Commit>();
+  const lastCommitRead = new Map<string, Commit>();
   const steps: StepView[] = [];
   for (const { id, time, position, action, caller } of records) {
     const { partition, counter } = parsePosition(position);
     const log = logs.find((each) => each.partition.name === partition);
     if (log === undefined) continue;
-    const later = reached.get(partition) ?? (await log.last());
+    const later = lastCommitRead.get(partition) ?? (await log.last());
     const commit = later && (await seekCommit(log, counter, later));
     const entry = commit?.entries.find(
       (each) => each.id === id && each.caller === caller && each.tenant === tenant,
@@ -125,20 +139,23 @@ async function readSteps(
         `the index has an entry at ${position} that the log lacks; ${remedy}`,
       );
     }
-    reached.set(partition, commit);
-    const isMeant = (part: { actor?: string; key?: string }): boolean =>
+    lastCommitRead.set(partition, commit);
+    const isAboutTarget = (part: { actor?: string; key?: string }): boolean =>
       (part.actor ?? entry.actor) === actor.name && (key === undefined || (part.key ?? entry.key) === key);
-    const events = entry.events.filter(isMeant).map(({ type, data }) => ({ type, data: masked(data) }));
-    if (events.length > 0 || isMeant(entry))
+    const events = entry.events.filter(isAboutTarget).map(({ type, data }) => ({ type, data: masked(data) }));
+    if (events.length > 0 || isAboutTarget(entry))
       steps.push({ time, position, action, caller, error: entry.error, events });
   }
   return steps;
 }
 
-/** Digests of secrets, ciphertext, and what an application attached, which may be another system's tokens. */
+/**
+ * The fields to hide: digests of secrets, ciphertext, and application data, which may hold another system's
+ * tokens.
+ */
 const privateField = /^(hash|verifier|mac|secret|privateKey|payload|content|data|parameters)$|(Hash|Mac)$/;
 
-/** A history is read on a screen, and ends up in screenshots. */
+/** Hides private fields at any depth, because a history is shown on screen and may end up in screenshots. */
 function masked(data: unknown): unknown {
   if (Array.isArray(data)) return data.map(masked);
   if (!isRecord(data)) return data;
@@ -147,12 +164,16 @@ function masked(data: unknown): unknown {
   );
 }
 
-/** A page may begin anywhere in a key's life. So it walks the chart from every state, and sees which are left. */
+/**
+ * Adds to each step the status that it led to. A page can start anywhere in a key's life, so the starting
+ * status is unknown. This applies the events to every possible status, and reports a status when only one
+ * remains.
+ */
 function withStatuses({ initial, steps: chart }: Lifecycle, newestFirst: readonly StepView[]): StepView[] {
   let possible = new Set(chart.keys());
   const walked: StepView[] = [];
   for (const step of newestFirst.toReversed()) {
-    // Between two commands the key may have expired, and so be back at the start.
+    // The key may have expired since the previous command, which returns it to the initial status.
     if (step.events.length > 0) possible.add(initial);
     for (const { type } of step.events) {
       possible = new Set([...possible].flatMap((status) => chart.get(status)?.get(type) ?? []));

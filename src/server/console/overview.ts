@@ -1,6 +1,5 @@
 import { createInbox } from "@nats-io/transport-node";
 import { Condition } from "../../engine/base/condition.js";
-import { systemRuntime } from "../../engine/base/system-runtime.js";
 import { gatherStatus } from "../../engine/client/status.js";
 import { isInbox } from "../../engine/host/ingress/reply-subject.js";
 import { tryParse } from "../../engine/log/lease.js";
@@ -14,7 +13,7 @@ import { type Report, reportSchema, type Traffic } from "./traffic.js";
 import { sumTraffic } from "./traffic-view.js";
 import type { OverviewView, ShardRow } from "./views.js";
 
-const gatherMs = 1000;
+const reportTimeoutMs = 1000;
 
 export interface OverviewSources {
   readonly hostId: string;
@@ -24,9 +23,12 @@ export interface OverviewSources {
   readonly traffic: Traffic;
 }
 
-/** The whole deployment as it is now. Hosts are asked when somebody looks, and never otherwise. */
+/** Builds the console's overview of the whole deployment. It queries the other hosts only when a user asks for it. */
 export class Overview {
-  /** Beside the heartbeats, and not a part of `status`: every caller may see that, and this names tenants. */
+  /**
+   * The subject for traffic reports, which only hosts may use. The reports name tenants, so they are not part
+   * of `status`, which every caller may read.
+   */
   private readonly subject: string;
   private gathering: Promise<OverviewView> | undefined;
 
@@ -41,7 +43,7 @@ export class Overview {
     });
   }
 
-  /** All who ask meanwhile share one answer. */
+  /** Returns the current overview. Concurrent calls share one result. */
   view(): Promise<OverviewView> {
     this.gathering ??= this.gather().finally(() => {
       this.gathering = undefined;
@@ -53,12 +55,15 @@ export class Overview {
     const { connection } = this.sources;
     const { replicas, hosts, partitions, intake, followers } = await gatherStatus(connection);
     const now = connection.now();
-    const reports = await this.askHosts(hosts.map(({ id }) => id));
+    const reports = await this.requestReports(hosts.map(({ id }) => id));
     const since = Math.min(now, ...hosts.map(({ startedAt }) => startedAt));
     return {
       replicas,
       hosts: hosts.map(({ id, region, startedAt, leaving, partitions: owned, problems }) => ({
-        ...{ id, region, startedAt, leaving },
+        id,
+        region,
+        startedAt,
+        leaving,
         partitions: owned,
         problem: problems.host,
       })),
@@ -69,19 +74,19 @@ export class Overview {
     };
   }
 
-  private async askHosts(ids: readonly string[]): Promise<Report[]> {
-    const { nats, inboxPrefix } = this.sources.connection.js;
+  private async requestReports(ids: readonly string[]): Promise<Report[]> {
+    const { nats, inboxPrefix, runtime } = this.sources.connection.js;
     const reports = new Map<string, Report>();
-    const heard = new Condition(systemRuntime);
+    const reportArrived = new Condition(runtime);
     const inbox = nats.subscribe(createInbox(inboxPrefix), {
       callback(error, message) {
         const report = error ? undefined : tryParse(reportSchema, message.data);
         if (report && ids.includes(report.host)) reports.set(report.host, report);
-        heard.notifyAll();
+        reportArrived.notifyAll();
       },
     });
     nats.publish(this.subject, "", { reply: inbox.getSubject() });
-    await heard.until(() => reports.size === ids.length, gatherMs);
+    await reportArrived.until(() => reports.size === ids.length, reportTimeoutMs);
     inbox.unsubscribe();
     return [...reports.values()];
   }

@@ -9,10 +9,13 @@ const sliceSeconds = 10;
 const slicesKept = 6;
 const rowsReported = 100;
 
-/** Counts by a whole number: a latency's bucket, or a shard's index. */
+/** Pairs of an index and a count. The index identifies a latency bucket or a shard. */
 const counts = z.array(z.tuple([z.int().min(0).max(limits.shards), z.int()]));
 
-/** What one host tells another. Hosts of different versions that cannot read it leave each other out. */
+/**
+ * The traffic report that hosts send each other. A host ignores a report from another version that it cannot
+ * parse.
+ */
 export const reportSchema = z.object({
   host: z.string(),
   seconds: z.array(z.object({ second: z.int(), refused: z.int(), latencies: counts })),
@@ -22,7 +25,10 @@ export const reportSchema = z.object({
 export type Report = z.infer<typeof reportSchema>;
 type Row = Report["shards"][number];
 
-/** Buckets add up over hosts, which percentiles do not. Four to a doubling put one within 10%. */
+/**
+ * Latencies are kept as a histogram, because buckets can be summed across hosts and percentiles cannot. With
+ * four buckets for each doubling, a percentile is accurate to within 10%.
+ */
 const bucketsPerDoubling = 4;
 const minMs = 0.01;
 
@@ -30,7 +36,7 @@ function bucketOf(ms: number): number {
   return Math.max(0, Math.floor(Math.log2(ms / minMs) * bucketsPerDoubling));
 }
 
-export function middleOf(bucket: number): number {
+export function bucketMidpointMs(bucket: number): number {
   return minMs * 2 ** ((bucket + 0.5) / bucketsPerDoubling);
 }
 
@@ -40,24 +46,31 @@ interface Second {
   readonly latencies: Map<number, number>;
 }
 
+/**
+ * The command counts of one ten-second period. `others` counts the commands to shards beyond the limit on
+ * `cells`.
+ */
 interface Slice {
   readonly slice: number;
-  /** By actor, tenant and generation, and then by index. */
+  /** Command counts by actor, tenant, generation and shard index. */
   readonly shards: Map<Actor, Map<string, Map<number, Map<number, number>>>>;
   cells: number;
   others: number;
 }
 
-/** One host's last few minutes, in two rings. Only a command moves them on, so it needs no timer. */
+/**
+ * Records one host's recent commands in two ring buffers: latencies by the second, and shard counts by the
+ * ten-second slice. Old slots are overwritten when a command is counted, so no timer is needed.
+ */
 export class Traffic {
   private readonly seconds: Second[] = [];
   private readonly slices: Slice[] = [];
 
-  /** Hosts' seconds are added up, so `now` is by the clock that they share. */
+  /** `now` must read the clock that all hosts share, because their counts are summed second by second. */
   constructor(private readonly now: () => number) {}
 
   count({ actor, address: { tenant, shard } }: RoutedCommand, isRefused: boolean, durationMs: number): void {
-    const second = this.current();
+    const second = this.currentSecond();
     if (isRefused) second.refused++;
     add(second.latencies, bucketOf(durationMs), 1);
     if (shard === undefined) return;
@@ -69,7 +82,7 @@ export class Traffic {
         return;
       }
       slice.cells++;
-      row ??= within(within(within(slice.shards, actor), tenant), shard.generation);
+      row ??= innerMap(innerMap(innerMap(slice.shards, actor), tenant), shard.generation);
     }
     add(row, shard.index, 1);
   }
@@ -87,10 +100,10 @@ export class Traffic {
     };
   }
 
-  private current(): Second {
+  private currentSecond(): Second {
     const second = Math.floor(this.now() / 1000);
-    const held = this.seconds[second % plotSeconds];
-    if (held?.second === second) return held;
+    const existing = this.seconds[second % plotSeconds];
+    if (existing?.second === second) return existing;
     const fresh = { second, refused: 0, latencies: new Map() };
     this.seconds[second % plotSeconds] = fresh;
     return fresh;
@@ -98,36 +111,39 @@ export class Traffic {
 
   private sliceOf(second: number): Slice {
     const slice = Math.floor(second / sliceSeconds);
-    const held = this.slices[slice % slicesKept];
-    if (held?.slice === slice) return held;
+    const existing = this.slices[slice % slicesKept];
+    if (existing?.slice === slice) return existing;
     const fresh = { slice, shards: new Map(), cells: 0, others: 0 };
     this.slices[slice % slicesKept] = fresh;
     return fresh;
   }
 }
 
-/** Joins the rows that are of the same shards, and keeps the `most` busiest. `rest` is the others' commands. */
-export function busiest(parts: readonly Row[], most: number): { rows: Row[]; rest: number } {
-  const joined = new Map<string, Row>();
+/**
+ * Merges the rows that have the same actor, tenant and generation, and returns the `maxRows` busiest. `rest` is
+ * the number of commands in the remaining rows.
+ */
+export function busiest(parts: readonly Row[], maxRows: number): { rows: Row[]; rest: number } {
+  const merged = new Map<string, Row>();
   for (const part of parts) {
     const name = `${part.actor} ${part.generation} ${part.tenant}`;
-    joined.set(name, { ...part, commands: sumOf([joined.get(name)?.commands ?? [], part.commands]) });
+    merged.set(name, { ...part, commands: sumOf([merged.get(name)?.commands ?? [], part.commands]) });
   }
-  const ranked = Array.from(joined.values(), (row) => ({ row, total: totalOf(row.commands) })).sort(
+  const ranked = Array.from(merged.values(), (row) => ({ row, total: totalOf(row.commands) })).sort(
     (a, b) => b.total - a.total,
   );
   return {
-    rows: ranked.slice(0, most).map(({ row }) => row),
-    rest: ranked.slice(most).reduce((sum, { total }) => sum + total, 0),
+    rows: ranked.slice(0, maxRows).map(({ row }) => row),
+    rest: ranked.slice(maxRows).reduce((sum, { total }) => sum + total, 0),
   };
 }
 
 export type Counts = z.infer<typeof counts>;
 
-/** In order of the number. */
+/** Sums the counts for each index, and sorts the result by index. */
 export function sumOf(parts: readonly Counts[]): Counts {
   const sums = new Map<number, number>();
-  for (const [number, count] of parts.flat()) add(sums, number, count);
+  for (const [index, count] of parts.flat()) add(sums, index, count);
   return [...sums].sort(([a], [b]) => a - b);
 }
 
@@ -143,11 +159,11 @@ function rowsOf({ shards }: Slice): Row[] {
   );
 }
 
-function add(sums: Map<number, number>, number: number, count: number): void {
-  sums.set(number, (sums.get(number) ?? 0) + count);
+function add(sums: Map<number, number>, index: number, count: number): void {
+  sums.set(index, (sums.get(index) ?? 0) + count);
 }
 
-function within<Key, Inner, Value>(outer: Map<Key, Map<Inner, Value>>, key: Key): Map<Inner, Value> {
+function innerMap<Key, Inner, Value>(outer: Map<Key, Map<Inner, Value>>, key: Key): Map<Inner, Value> {
   const inner = outer.get(key) ?? new Map<Inner, Value>();
   outer.set(key, inner);
   return inner;

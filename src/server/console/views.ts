@@ -1,11 +1,11 @@
-// What the console's routes give its pages. It imports nothing, since the browser's build reads it too.
+// The types of the console API's responses. This file imports nothing, because the browser project also compiles it.
 
-export interface Problem {
+export interface ErrorView {
   readonly code: string;
   readonly message: string;
 }
 
-export interface SiteView {
+export interface DeploymentView {
   readonly namespace: string;
   /** The host that serves the page. */
   readonly host: string;
@@ -22,7 +22,7 @@ export interface OverviewView {
   readonly replicas: number;
   readonly hosts: readonly HostView[];
   readonly partitions: readonly PartitionView[];
-  /** Queued messages that have yet to be routed. */
+  /** The number of queued messages that have not been routed to a partition yet. */
   readonly intake: number;
   readonly followers: readonly FollowerView[];
   readonly traffic: TrafficView;
@@ -54,28 +54,28 @@ export interface FollowerView {
   readonly expiresInMs: number;
 }
 
-/** The sum over the hosts that reported. */
+/** Traffic, summed over the hosts that reported. */
 export interface TrafficView {
-  /** Each one's commands a second, of late. */
+  /** Each host's recent commands per second, by host ID. */
   readonly hosts: Readonly<Record<string, number>>;
-  /** The last few seconds as one, by the second. */
+  /** The average per second over the last few seconds. */
   readonly recent: Load;
-  /** Oldest first, and none from before the oldest of the hosts started. */
+  /** One item for each second, oldest first. The list starts no earlier than the oldest host did. */
   readonly seconds: readonly (Load & { readonly time: number })[];
   readonly shards: readonly ShardRow[];
-  /** Commands to shards that are in none of the rows. */
+  /** The number of commands to shards that `shards` does not list. */
   readonly otherShardCommands: number;
 }
 
 export interface Load {
   readonly commands: number;
   readonly refused: number;
-  /** Not set where there was no command. */
+  /** Undefined if there were no commands. */
   readonly p50Ms?: number | undefined;
   readonly p99Ms?: number | undefined;
 }
 
-/** One generation's shards of one actor and tenant, by index. */
+/** The command counts for one actor, tenant and generation. `cells` is indexed by shard. */
 export interface ShardRow {
   readonly tenant: string;
   readonly actor: string;
@@ -95,8 +95,8 @@ export type Verdict =
       readonly entries: number;
       readonly partitions: number;
     }
-  | { readonly state: "damaged"; readonly faults: readonly Problem[] }
-  | { readonly state: "unfinished"; readonly problem: Problem };
+  | { readonly state: "damaged"; readonly faults: readonly ErrorView[] }
+  | { readonly state: "unfinished"; readonly problem: ErrorView };
 
 export interface ChartView {
   readonly initial: string;
@@ -108,15 +108,18 @@ export interface ChartView {
 
 export interface HistoryView {
   readonly chart: ChartView;
-  /** By its owner's word where that shows a status, and else by its last events. */
+  /**
+   * The key's current status. It comes from the partition's owner if possible, and otherwise from the latest
+   * events.
+   */
   readonly current?: { readonly status: string; readonly by: "owner" | "events" } | undefined;
   /** Newest first. */
   readonly steps: readonly StepView[];
   readonly next?: string | undefined;
-  /** Why there may be steps that are not here. */
+  /** The reasons why steps may be missing. */
   readonly gaps: readonly string[];
-  /** Why there are none. */
-  readonly problem?: Problem | undefined;
+  /** The error that prevented the steps from being read. */
+  readonly problem?: ErrorView | undefined;
 }
 
 export interface StepView {
@@ -124,10 +127,10 @@ export interface StepView {
   readonly position: string;
   readonly action: string;
   readonly caller: string;
-  readonly error?: Problem | undefined;
-  /** Those of this key alone. */
+  readonly error?: ErrorView | undefined;
+  /** The entry's events that belong to this key. */
   readonly events: readonly { readonly type: string; readonly data: unknown }[];
-  /** The status that they led to, if they and the ones before them leave no doubt. */
+  /** The status after these events, if they and the earlier events on the page determine it. */
   readonly status?: string | undefined;
 }
 
@@ -148,13 +151,13 @@ export interface KeyView {
   readonly lastUsedAt?: number | undefined;
 }
 
-/** What the pages read of an answer of `GET /admin/audit`. */
+/** The part of the response of `GET /admin/audit` that the pages use. */
 export interface AuditView {
   readonly items: readonly EntryView[];
   readonly next?: string | undefined;
   readonly behind: number | null;
   readonly trimmed: Readonly<Record<string, number>>;
-  readonly problems: readonly Problem[];
+  readonly problems: readonly ErrorView[];
 }
 
 export interface EntryView {

@@ -9,14 +9,17 @@ import { type failureSchema, statusOf } from "./failure.js";
 import { RetryLater, type Route } from "./route.js";
 
 export interface AppOptions {
-  /** With none, every admin route is refused. */
+  /** If this is undefined, all requests to admin routes are refused. */
   readonly adminToken: string | undefined;
   readonly logger: Logger | undefined;
 }
 
 type Env = { Bindings: Partial<HttpBindings>; Variables: { requestId: string } };
 
-/** What all routes share. The caller is judged before the body is read, and the body's size before its content. */
+/**
+ * Builds the HTTP application, with the handling that all routes share. A request is authenticated before its
+ * body is read, and the body's size is checked before it is parsed.
+ */
 export function createApp(routes: readonly Route[], { adminToken, logger }: AppOptions): Hono<Env> {
   const app = new Hono<Env>().use(async (context, next) => {
     context.set("requestId", randomUUID());
@@ -26,7 +29,7 @@ export function createApp(routes: readonly Route[], { adminToken, logger }: AppO
     await next();
   });
   for (const route of routes) {
-    app.on(route.method, route.path, guard(route, adminToken), (context) => respond(route, context));
+    app.on(route.method, route.path, authenticate(route, adminToken), (context) => respond(route, context));
   }
   for (const path of new Set(routes.map((route) => route.path))) {
     const allowed = routes.flatMap((route) => (route.path === path ? route.method : [])).join(", ");
@@ -44,15 +47,15 @@ export function createApp(routes: readonly Route[], { adminToken, logger }: AppO
     });
 }
 
-function guard({ access }: Route, adminToken: string | undefined): MiddlewareHandler<Env> {
-  // Digests are compared, so that neither the token's length nor its first bytes show in the time taken.
+function authenticate({ access }: Route, adminToken: string | undefined): MiddlewareHandler<Env> {
+  // Compare digests, so that timing reveals neither the token's length nor its first bytes.
   const expected = adminToken ? hash("sha256", adminToken, "buffer") : undefined;
-  const admits = (bearer: string): boolean =>
+  const accepts = (bearer: string): boolean =>
     access === "admin"
       ? expected !== undefined && timingSafeEqual(expected, hash("sha256", bearer, "buffer"))
       : bearer !== "";
   return (context, next) => {
-    if (access === "public" || admits(bearerOf(context))) return next();
+    if (access === "public" || accepts(bearerOf(context))) return next();
     const wanted = access === "admin" ? "the admin token" : access.bearer;
     throw new LatchlogError("unauthenticated", `send ${wanted} as \`Authorization: Bearer …\``);
   };
@@ -62,7 +65,10 @@ function bearerOf(context: Context<Env>): string {
   return /^Bearer +(.+)$/i.exec(context.req.header("Authorization") ?? "")?.[1] ?? "";
 }
 
-/** Not hono's `bodyLimit`, which on Node fails for a request that states no length, such as any DELETE. */
+/**
+ * Reads a body of at most `maxBytes`. Hono's `bodyLimit` is not used, because on Node it fails for a request
+ * without a length, such as any DELETE.
+ */
 async function readBody({ headers, body }: Request, maxBytes: number): Promise<Uint8Array> {
   const tooLarge = (): Error => new LatchlogError("too_large", `the body is over ${maxBytes} bytes`);
   if (Number(headers.get("Content-Length")) > maxBytes) throw tooLarge();
@@ -75,7 +81,7 @@ async function readBody({ headers, body }: Request, maxBytes: number): Promise<U
       chunks.push(chunk);
     }
   } catch (cause) {
-    // As a fault it would be logged, and anyone can hang up.
+    // Treat this as the client's error. Internal errors are logged, so anyone could fill the log by disconnecting.
     throw new LatchlogError("invalid_request", "the body was cut short", { cause });
   }
   if (bytes > maxBytes) throw tooLarge();
@@ -84,7 +90,7 @@ async function readBody({ headers, body }: Request, maxBytes: number): Promise<U
 
 async function respond(route: Route, context: Context<Env>): Promise<Response> {
   const { req } = context;
-  const answer = await route.answer({
+  const result = await route.invoke({
     params: req.param(),
     query: queryOf(req.url),
     body: route.body
@@ -94,13 +100,13 @@ async function respond(route: Route, context: Context<Env>): Promise<Response> {
     requestId: context.var.requestId,
     request: req.raw,
     setHeader: (name, value) => context.header(name, value),
-    hangUp: () => context.env?.outgoing?.destroy(),
+    disconnect: () => context.env?.outgoing?.destroy(),
   });
   const contentType = typeof route.returns === "string" ? route.returns : undefined;
-  if (contentType && (typeof answer === "string" || answer instanceof ReadableStream)) {
-    return context.body(answer, 200, { "Content-Type": contentType });
+  if (contentType && (typeof result === "string" || result instanceof ReadableStream)) {
+    return context.body(result, 200, { "Content-Type": contentType });
   }
-  return context.json(answer);
+  return context.json(result);
 }
 
 function queryOf(url: string): Record<string, string> {

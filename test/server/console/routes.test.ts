@@ -1,6 +1,8 @@
+import { readdirSync } from "node:fs";
+import { sep } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { KeyListCache } from "../../../src/server/console/key-list-cache.js";
-import { seekCommit } from "../../../src/server/console/seek.js";
+import { seekCommit } from "../../../src/server/console/seek-commit.js";
 import { Verification } from "../../../src/server/console/verification.js";
 import { serverLimits } from "../../../src/server/limits.js";
 import { consoleRoutes } from "../../../src/server/routes/console.js";
@@ -30,12 +32,41 @@ test("every route but the page's own files needs the admin token, and no cookie 
 });
 
 test.each([
-  "scripts/..%2Fdesk.js",
+  "scripts/..%2Fassets.js",
+  "scripts/pages/..%2Fmain.js",
+  "scripts/widgets/..%2F..%2Fassets.js",
+  "scripts/..%2F/assets.js",
+  "scripts/pages%2Fsign-in.js",
+  "scripts/pages/..%5Cmain.js",
+  "scripts/styles/base.css",
   "scripts/none.js",
   "styles/..%2Fmain.js",
   `scripts/${"a".repeat(999)}.js`,
 ])("no other file is served, case %#", async (path) => {
   expect((await fetch(`${server.httpUrl}/console/${path}`)).status).toBe(404);
+});
+
+test("every script that the page loads, and every script that those import, is served", async () => {
+  const page = await (await fetch(`${server.httpUrl}/console`)).text();
+  const paths = new Set(Array.from(page.matchAll(/<script [^>]*src="([^"]+)"/g), ([, path]) => path));
+  for (const path of paths) {
+    const response = await fetch(server.httpUrl + path);
+    expect(response.status, path).toBe(200);
+    expect(response.headers.get("Content-Type"), path).toMatch(/^text\/javascript/);
+    for (const [, specifier] of (await response.text()).matchAll(/\b(?:from|import) ?\(?"(\S+\.js)"/g)) {
+      expect(specifier, path).toMatch(/^\.\.?\//);
+      paths.add(new URL(specifier, response.url).pathname);
+    }
+  }
+  // Every source file was reached, so the search above missed no import.
+  const sources = readdirSync(new URL("../../../src/server/console/browser", import.meta.url), {
+    recursive: true,
+    encoding: "utf8",
+  });
+  const scripts = sources
+    .filter((file) => file.endsWith(".ts"))
+    .map((file) => `/console/scripts/${file.replaceAll(sep, "/").replace(/ts$/, "js")}`);
+  expect([...paths].sort()).toEqual(scripts.sort());
 });
 
 test("a key's history has its own events alone, by pages, each with the status that it led to", async () => {
@@ -95,18 +126,18 @@ test("a search gives each matching key once over its pages, in any letter case",
 test("a host follows the keys of a few tenants at most, and of none when nobody looks", async () => {
   const quiet = siteOn(servers);
   const host = await quiet.host();
-  const { connection: session, commands } = host.console.sources;
+  const { connection, commands } = host.console.sources;
   const followers = [];
-  async function search(shelves, tenant: string) {
-    const searching = shelves.search({ tenant, search: "", includeRevoked: false });
-    followers.push(await shelves.shelves.get(tenant).followers[0]);
+  async function search(cache, tenant: string) {
+    const searching = cache.search({ tenant, search: "", includeRevoked: false });
+    followers.push(await cache.lists.get(tenant).followers[0]);
     await searching;
   }
-  // One that is closed has no status.
+  // A closed follower has no status.
   const running = () => followers.filter((follower) => statusOf(follower) !== undefined).length;
   for (let at = 0; at < serverLimits.consoleTenants + 2; at++) await search(host.console.keys, `t${at}`);
   await expect.poll(running).toBe(serverLimits.consoleTenants);
-  await search(new KeyListCache(session, commands, 1), "brief");
+  await search(new KeyListCache(connection, commands, 1), "brief");
   await expect.poll(running).toBe(serverLimits.consoleTenants);
   await host.stop();
   expect(running()).toBe(0);

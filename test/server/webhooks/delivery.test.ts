@@ -5,7 +5,7 @@ import { beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { authLimits } from "../../../src/actors/shared/limits.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import type { Latch } from "../../../src/index.js";
-import { AddressRule } from "../../../src/server/webhooks/addresses.js";
+import { AddressRule } from "../../../src/server/webhooks/address-rule.js";
 import { HttpTransport } from "../../../src/server/webhooks/http-transport.js";
 import { range } from "../../engine/host/fixtures.js";
 import { callCli, jsonLines } from "../../support/cli.js";
@@ -24,7 +24,7 @@ beforeAll(async () => {
   await site.js();
 });
 
-/** Its integrations go when the test ends, so that no retry reaches a port that another has taken since. */
+/** The integrations are removed when the test ends, so that no retry reaches a port that has been reused. */
 async function newTenant() {
   const tenant = randomUUID();
   const latch = await site.client({ tenant });
@@ -157,7 +157,7 @@ test("dead and slow endpoints delay no other", async () => {
   for (const each of range(5)) await webhooks.register(`a-slow-${each}`, { url: slow.url });
   await webhooks.register("dead", { url: dead.url });
   await webhooks.register("sound", { url: sound.url });
-  // So that it is not a time-out that lets the others go on.
+  // This ensures that the other deliveries do not proceed merely because of a timeout.
   lowerLimit("prepareMs", 600_000);
   lowerLimit("webhookTimeoutMs", 500_000);
   await publish("first");
@@ -244,8 +244,8 @@ test("a request goes to the address that was judged, and its name is not looked 
   // Should the request ask the system after all, it is stopped here and reaches no name server.
   const system = vi.spyOn(dns, "lookup").mockImplementation(() => expect.unreachable());
   onTestFinished(() => system.mockRestore());
-  const outlet = new HttpTransport(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));
-  const posted = await outlet.post({
+  const transport = new HttpTransport(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));
+  const posted = await transport.post({
     url: `http://receiver.test:${receiver.port}/`,
     notices: [{ id: "msg_1", type: "t", time: 0, data: {} }],
     secrets: async () => [`whsec_${"A".repeat(32)}`],

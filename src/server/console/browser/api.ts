@@ -1,11 +1,12 @@
-import type { Problem } from "../views.js";
-import { type Params, queryOf } from "./place.js";
+import type { ErrorView } from "../views.js";
+import { type Params, queryOf } from "./navigation.js";
 
-const tokenItem = "latchlog-admin-token";
-/** Over the 20 s that a host gives a command. */
-const patienceMs = 30_000;
+const tokenStorageKey = "latchlog-admin-token";
+/** Longer than the 20 s that a host waits for a command, so that the host's own error arrives first. */
+const timeoutMs = 30_000;
 
-export class Failure extends Error implements Problem {
+/** An error response from the host, or a failure to reach it. */
+export class ApiError extends Error implements ErrorView {
   constructor(
     readonly code: string,
     message: string,
@@ -14,13 +15,16 @@ export class Failure extends Error implements Problem {
   }
 }
 
-/** It is sent as a header and is no cookie, so a browser never adds it to another site's request. */
+/**
+ * The admin token, which is kept for this tab only. It is sent as a header and not as a cookie, so the browser
+ * never adds it to a request from another site.
+ */
 export const token = {
-  get: (): string | null => sessionStorage.getItem(tokenItem),
-  set: (value: string): void => sessionStorage.setItem(tokenItem, value),
-  forget(why: "asked" | "refused"): void {
-    sessionStorage.removeItem(tokenItem);
-    dispatchEvent(new CustomEvent("signedout", { detail: why }));
+  get: (): string | null => sessionStorage.getItem(tokenStorageKey),
+  set: (value: string): void => sessionStorage.setItem(tokenStorageKey, value),
+  forget(reason: "asked" | "refused"): void {
+    sessionStorage.removeItem(tokenStorageKey);
+    dispatchEvent(new CustomEvent("signedout", { detail: reason }));
   },
 };
 
@@ -28,35 +32,35 @@ export function get<View>(path: string, params: Params, signal: AbortSignal): Pr
   return asAdmin(path + queryOf(params), { signal });
 }
 
-/** It takes no signal: a change is seen through, though its page is left. */
+/** Sends a change. It takes no abort signal, so that the change completes even if the user leaves the page. */
 export function post<View>(path: string, params: Params = {}, body?: object): Promise<View> {
   return asAdmin(path + queryOf(params), { method: "POST", body: JSON.stringify(body) ?? null });
 }
 
 export async function request<View>(url: string, bearer: string, init: RequestInit = {}): Promise<View> {
   const headers = { Authorization: `Bearer ${bearer}` };
-  const signal = AbortSignal.any([AbortSignal.timeout(patienceMs), ...(init.signal ? [init.signal] : [])]);
+  const signal = AbortSignal.any([AbortSignal.timeout(timeoutMs), ...(init.signal ? [init.signal] : [])]);
   const response = await fetch(url, { ...init, headers, signal }).catch(() => {
-    throw new Failure("unreachable", "the host does not answer");
+    throw new ApiError("unreachable", "the host does not answer");
   });
   const body = await response.json().catch(() => undefined);
   if (response.ok && body !== undefined) return body;
-  if (typeof body?.error?.code === "string") throw new Failure(body.error.code, body.error.message);
-  if (response.status === 431) throw new Failure("invalid_request", "what was entered is too long");
-  throw new Failure("unreachable", `the answer, with status ${response.status}, was not the host's`);
+  if (typeof body?.error?.code === "string") throw new ApiError(body.error.code, body.error.message);
+  if (response.status === 431) throw new ApiError("invalid_request", "what was entered is too long");
+  throw new ApiError("unreachable", `the answer, with status ${response.status}, was not the host's`);
 }
 
-export function problemOf(error: unknown): Problem {
-  return error instanceof Failure ? error : { code: "internal", message: String(error) };
+export function errorViewOf(error: unknown): ErrorView {
+  return error instanceof ApiError ? error : { code: "internal", message: String(error) };
 }
 
 async function asAdmin<View>(url: string, init: RequestInit): Promise<View> {
-  const sent = token.get();
+  const sentToken = token.get();
   try {
-    return await request(url, sent ?? "", init);
+    return await request(url, sentToken ?? "", init);
   } catch (error) {
-    // A late answer says nothing of a token that was entered since.
-    if (problemOf(error).code === "unauthenticated" && token.get() === sent) token.forget("refused");
+    // Sign out only if the refused token is still the current one. The user may have entered another since.
+    if (errorViewOf(error).code === "unauthenticated" && token.get() === sentToken) token.forget("refused");
     throw error;
   }
 }

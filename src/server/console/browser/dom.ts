@@ -1,4 +1,4 @@
-// The only way in which the pages make elements. A string always becomes text, and never markup.
+// The pages create all their elements with these functions. Strings always become text nodes, never markup.
 
 export type Child = Node | string | number | undefined | false | readonly Child[];
 export type Attributes = Readonly<Record<string, string | number | boolean | undefined>>;
@@ -8,7 +8,7 @@ export function html<Tag extends keyof HTMLElementTagNameMap>(
   attributes: Attributes = {},
   ...children: Child[]
 ): HTMLElementTagNameMap[Tag] {
-  return filled(document.createElement(tag), attributes, children);
+  return populate(document.createElement(tag), attributes, children);
 }
 
 export function svg(
@@ -16,10 +16,10 @@ export function svg(
   attributes: Attributes,
   ...children: Child[]
 ): SVGElement {
-  return filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+  return populate(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
-/** Leaves what is already so untouched, and with it the reader's selection and focus. */
+/** Replaces the children of `parent`. If they are unchanged it does nothing, which keeps the selection and focus. */
 export function show(parent: Element, ...children: Child[]): void {
   const nodes = nodesOf(children);
   const old = parent.childNodes;
@@ -28,28 +28,29 @@ export function show(parent: Element, ...children: Child[]): void {
 }
 
 /**
- * As `show`, but it changes only what differs, so that a table which is refreshed stays scrolled and focused.
- * It is not for controls: one that stays would keep its old listener.
+ * Like `show`, but replaces only the nodes that differ, so that a refreshed table keeps its scroll position and
+ * focus. Do not use it for controls: a node that is kept also keeps its old listener.
  */
 export function redraw(parent: Element, ...children: Child[]): void {
   const [nodes, old] = [nodesOf(children), [...parent.childNodes]];
   for (const [at, node] of nodes.entries()) {
-    const was = old[at];
-    if (was === undefined) parent.append(node);
-    else if (!was.cloneNode().isEqualNode(node.cloneNode())) was.replaceWith(node);
-    else if (was instanceof Element && !was.isEqualNode(node)) redraw(was, [...node.childNodes]);
+    const existing = old[at];
+    if (existing === undefined) parent.append(node);
+    else if (!existing.cloneNode().isEqualNode(node.cloneNode())) existing.replaceWith(node);
+    else if (existing instanceof Element && !existing.isEqualNode(node))
+      redraw(existing, [...node.childNodes]);
   }
   for (const surplus of old.slice(nodes.length)) surplus.remove();
 }
 
-/** Spells out what would be unseen or would reorder its neighbours, so that one name cannot pass for another. */
+/** Escapes invisible and bidirectional control characters, so that one name cannot be made to look like another. */
 export function visible(text: string): string {
   return text.replace(/[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\p{Bidi_Control}\u200b\u2060\ufeff]/gu, (character) => {
     return `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
   });
 }
 
-function filled<Made extends Element>(element: Made, attributes: Attributes, children: Child[]): Made {
+function populate<E extends Element>(element: E, attributes: Attributes, children: Child[]): E {
   for (const [name, value] of Object.entries(attributes)) {
     if (value !== undefined && value !== false)
       element.setAttribute(name, value === true ? "" : String(value));

@@ -1,13 +1,16 @@
-import type { ShardRow, TrafficView } from "../views.js";
-import { type Child, html } from "./dom.js";
-import { amount, counted } from "./format.js";
-import { empty } from "./parts.js";
+import type { ShardRow, TrafficView } from "../../views.js";
+import { type Child, html } from "../dom.js";
+import { counted, formatNumber } from "../format.js";
+import { empty } from "./components.js";
 
-const hottest = 5;
-/** More do not fit in one line, and are drawn small. */
+const maxHeat = 5;
+/** A row with more shards than this does not fit on one line, and is drawn as small dots. */
 const maxBars = 48;
 
-/** All rows share one scale, so a busy actor shows as well as a busy shard. */
+/**
+ * Draws the number of commands for each shard. All rows share one colour scale, so that actors can be compared
+ * too.
+ */
 export function heatMap({ shards, otherShardCommands }: TrafficView): Child {
   if (shards.length === 0) {
     return empty(
@@ -16,8 +19,8 @@ export function heatMap({ shards, otherShardCommands }: TrafficView): Child {
     );
   }
   const peak = Math.max(...shards.map(peakOf));
-  const scale = Array.from({ length: hottest + 1 }, (_, heat) => html("i", { "data-heat": heat }));
-  const rest = otherShardCommands > 0 && `; ${amount(otherShardCommands)} more in quieter rows`;
+  const scale = Array.from({ length: maxHeat + 1 }, (_, heat) => html("i", { "data-heat": heat }));
+  const rest = otherShardCommands > 0 && `; ${formatNumber(otherShardCommands)} more in quieter rows`;
   return [
     html(
       "div",
@@ -32,11 +35,11 @@ function rowOf(row: ShardRow, peak: number): Child {
   const { actor, tenant, generation, cells } = row;
   const total = cells.reduce((sum, { commands }) => sum + commands, 0);
   const busiest = cells.findIndex(({ commands }) => commands === peakOf(row));
-  const summary = `${counted(cells.length, "shard")}; the busiest is ${busiest}, with ${amount(peakOf(row))}`;
+  const summary = `${counted(cells.length, "shard")}; the busiest is ${busiest}, with ${formatNumber(peakOf(row))}`;
   const squares = cells.map(({ region, commands }, index) =>
     html("i", {
-      // By the root, or one hot shard would leave all others alike.
-      "data-heat": Math.ceil(Math.sqrt(commands / peak) * hottest),
+      // Use a square-root scale. On a linear scale, one hot shard would give all the others the same colour.
+      "data-heat": Math.ceil(Math.sqrt(commands / peak) * maxHeat),
       title: `Shard ${index}${region ? ` in ${region}` : ""}: ${counted(commands, "command")}`,
     }),
   );
@@ -47,7 +50,7 @@ function rowOf(row: ShardRow, peak: number): Child {
       { class: cells.length > maxBars ? "cells dots" : "cells", role: "img", "aria-label": summary },
       squares,
     ),
-    html("div", { class: "number" }, amount(total)),
+    html("div", { class: "number" }, formatNumber(total)),
   ];
 }
 

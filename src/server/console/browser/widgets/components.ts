@@ -1,8 +1,8 @@
-// What the pages are built of.
-import type { Problem } from "../views.js";
-import { type Child, html } from "./dom.js";
-import { sentence } from "./format.js";
-import { linkTo, type Params } from "./place.js";
+// The small components that the pages share: headings, cards, notices, tables and the pager.
+import type { ErrorView } from "../../views.js";
+import { type Child, html } from "../dom.js";
+import { sentence } from "../format.js";
+import { linkTo, type Params } from "../navigation.js";
 
 export type Tone = "good" | "warn" | "bad" | "plain";
 
@@ -37,30 +37,33 @@ export function notice(tone: Tone, ...content: Child[]): HTMLElement {
 }
 
 const checkHost = "Check that Latchlog is running and can reach NATS: its /health says what is wrong.";
-const correct = "Correct it and try again.";
+const correctInput = "Correct it and try again.";
 const remedies: Readonly<Record<string, string>> = {
   unreachable: "Check that Latchlog is running, and that you can reach it.",
   unavailable: checkHost,
   timeout: checkHost,
   overloaded: "Try again in a moment.",
-  invalid_request: correct,
-  invalid_input: correct,
-  invalid_option: correct,
+  invalid_request: correctInput,
+  invalid_input: correctInput,
+  invalid_option: correctInput,
 };
 
-export function failure({ code: name, message }: Problem, ...more: Child[]): HTMLElement {
-  // A host's message has its own remedy after a semicolon.
+export function errorNotice({ code: name, message }: ErrorView, ...more: Child[]): HTMLElement {
+  // A message with a semicolon already ends in the host's own advice.
   const remedy = message.includes("; ") ? undefined : remedies[name];
   return notice("bad", html("strong", {}, sentence(message)), " ", remedy, " ", more, " ", code(name));
 }
 
-/** For what a page was asked. The mistake may be in a part of the link that no field shows. */
-export function refusal(page: string, problem: Problem): HTMLElement {
-  return failure(problem, isMistake(problem) && html("a", { href: linkTo(page) }, "Start over."));
+/**
+ * Shows why a page's query failed. For an invalid query it adds a link that clears the parameters, because the
+ * invalid one may not appear in any form field.
+ */
+export function queryErrorNotice(page: string, problem: ErrorView): HTMLElement {
+  return errorNotice(problem, isInvalidRequest(problem) && html("a", { href: linkTo(page) }, "Start over."));
 }
 
-/** Asking again would not help. */
-export function isMistake({ code: name }: Problem): boolean {
+/** Whether the request itself is wrong, so that retrying cannot help. */
+export function isInvalidRequest({ code: name }: ErrorView): boolean {
   return /^(invalid|unknown)_/.test(name);
 }
 
@@ -83,8 +86,8 @@ export function table<Row>(columns: readonly Column<Row>[], rows: readonly Row[]
 
 export function tableOf<Row>(columns: readonly Column<Row>[], body: HTMLElement): HTMLElement {
   const titles = columns.map((column) => html("th", { scope: "col", class: column.class }, column.title));
-  const whole = html("table", {}, html("thead", {}, html("tr", {}, titles)), body);
-  return html("div", { class: "scroll", tabindex: 0 }, whole);
+  const element = html("table", {}, html("thead", {}, html("tr", {}, titles)), body);
+  return html("div", { class: "scroll", tabindex: 0 }, element);
 }
 
 export function rowOf<Row>(columns: readonly Column<Row>[], row: Row): HTMLElement {
@@ -95,7 +98,10 @@ export function rowOf<Row>(columns: readonly Column<Row>[], row: Row): HTMLEleme
   );
 }
 
-/** A cursor leads only onward. The way back by one page is the browser's. */
+/**
+ * Links to the newest page and to the next older one. Cursors only go forwards, so the browser's Back button is
+ * the way to the previous page.
+ */
 export function pager(page: string, params: Params, next: string | undefined): Child {
   if (!params.after && next === undefined) return undefined;
   const link = (text: string, after?: string): HTMLElement =>
