@@ -2,7 +2,6 @@ import { z } from "zod";
 import { hasCode } from "../../base/errors.js";
 import type { QueueCursor } from "../../log/commit.js";
 import { format, parseStored } from "../../log/format.js";
-import { isAfter } from "../../log/log-writer.js";
 import { packed } from "../../protocol/pack.js";
 
 /** The message that the intake router puts in a partition's queue. Each command comes with its place in the intake. */
@@ -43,11 +42,3 @@ export function idInStream(stream: string, seq: number, index: number): string {
 export interface IntakePlace extends QueueCursor {
   readonly byDefaultPlan: boolean;
 }
-
-  if (!isAfter(place, cursor)) return cursor;
-  const { byDefaultPlan, ...next } = place;
-  if (!byDefaultPlan) return next;
-  const defaultPlanAfter = cursor?.stream === place.stream ? (cursor.defaultPlanAfter ?? cursor.seq) : 0;
-  return { ...next, defaultPlanAfter };
-}
-
