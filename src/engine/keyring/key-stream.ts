@@ -6,11 +6,11 @@ export type StoredKey = Pick<StoredMessage, "seq" | "data"> & { readonly id: str
 
 /** The first message from `seq` on, of one key or, with `*`, of any. */
 export async function firstKeyFrom(js: JetStream, id: string, seq: number): Promise<StoredKey | undefined> {
-  const place = placeOfKey(js, id);
-  const message = await js.retry(() => js.next(place, seq));
+  const location = placeOfKey(js, id);
+  const message = await js.retry(() => js.next(location, seq));
   if (message === undefined) return undefined;
   return {
-    id: message.subject.slice(place.subject.length - id.length),
+    id: message.subject.slice(location.subject.length - id.length),
     seq: message.seq,
     data: message.data,
   };

@@ -30,7 +30,7 @@ export interface HostKeys {
 export class Keyring {
   private readonly masterKeys: readonly Uint8Array[];
   /** Not known while the deployment is being founded. */
-  private digestKey: string | undefined;
+  private digestKeyId: string | undefined;
 
   constructor(
     private readonly js: JetStream,
@@ -49,7 +49,7 @@ export class Keyring {
 
   /** Stores a key under the current master key, and resolves to its ID. */
   async add(key: Uint8Array): Promise<string> {
-    for (let masterKey = await this.current(); ; ) {
+    for (let masterKey = await this.currentMasterKey(); ; ) {
       const id = randomBytes(8).toString("hex");
       await appendIfLastSeq(this.js, {
         place: placeOfKey(this.js, id),
@@ -57,7 +57,7 @@ export class Keyring {
         data: wrap(id, key, masterKey),
       });
       // A rotation that begins after this look will find the key. One that began before may have passed it by.
-      const current = await this.current().catch(async (error: unknown) => {
+      const current = await this.currentMasterKey().catch(async (error: unknown) => {
         if (hasCode(error, "wrong_master_key")) await this.destroy(id);
         throw error;
       });
@@ -88,7 +88,7 @@ export class Keyring {
         "a rotation of the master key is unfinished, and needs both the new and the previous key";
       throw new LatchlogError("wrong_master_key", `${problem}; \`latchlog master-key rotate\` finishes it`);
     }
-    this.digestKey = digestKey;
+    this.digestKeyId = digestKey;
     return {
       signing: { id: signingKey, key: createPrivateKey({ key: signing, format: "der", type: "pkcs8" }) },
       digest: subkey(digest, "request digest").toString("base64"),
@@ -105,8 +105,8 @@ export class Keyring {
     return opened;
   }
 
-  private async current(): Promise<Uint8Array> {
-    return this.digestKey === undefined ? this.masterKey : (await this.open(this.digestKey)).masterKey;
+  private async currentMasterKey(): Promise<Uint8Array> {
+    return this.digestKeyId === undefined ? this.masterKey : (await this.open(this.digestKeyId)).masterKey;
   }
 }
 

@@ -31,22 +31,22 @@ export interface RewrapWatch {
 export async function rewrapKeyring(
   js: JetStream,
   keys: MasterKeys,
-  watching: RewrapWatch = {},
+  watch: RewrapWatch = {},
 ): Promise<Rewrapped> {
   const { digestKey, signingKey } = await assertRotatable(js, keys);
-  const total = await keepOldCopies(js);
+  const total = await disableAutomaticRemoval(js);
   const unreadable: string[] = [];
   let rewrapped = 0;
 
   async function rewrapAll(id: string, except?: string): Promise<void> {
     for (let copy = await firstKeyFrom(js, id, 1); copy; copy = await firstKeyFrom(js, id, copy.seq + 1)) {
-      watching.signal?.throwIfAborted();
+      watch.signal?.throwIfAborted();
       if (copy.id === except) continue;
       const outcome = await rewrapOne(js, copy, keys);
       if (outcome === "unreadable") unreadable.push(copy.id);
       if (outcome !== "rewrapped") continue;
       rewrapped++;
-      watching.onProgress?.(rewrapped, Math.max(rewrapped, total));
+      watch.onProgress?.(rewrapped, Math.max(rewrapped, total));
     }
   }
 
@@ -72,16 +72,16 @@ export async function assertRotatable(
   return js.retry(async () => {
     const deployment = await readDeployment(js);
     await keyring.hostKeys(deployment);
-    const last = await keyring.open(deployment.signingKey);
-    const first = await keyring.open(deployment.digestKey);
-    if (first.masterKey === masterKey || last.masterKey === previousMasterKey) return deployment;
+    const signing = await keyring.open(deployment.signingKey);
+    const digest = await keyring.open(deployment.digestKey);
+    if (digest.masterKey === masterKey || signing.masterKey === previousMasterKey) return deployment;
     const problem = "a rotation the other way is unfinished; swap the two keys, and finish that first";
     throw new LatchlogError("wrong_master_key", problem);
   });
 }
 
 /** A stream that drops the old copy by itself leaves its bytes on disk. Resolves to the number of keys. */
-function keepOldCopies(js: JetStream): Promise<number> {
+function disableAutomaticRemoval(js: JetStream): Promise<number> {
   const { stream } = placeOfKey(js, "*");
   return js.retry(async () => {
     try {

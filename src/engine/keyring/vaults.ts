@@ -17,7 +17,7 @@ export class Vaults {
   }
 
   /** `made` collects the IDs of the data keys that `seal` makes. */
-  of(tenant: string, made?: string[]): Vault {
+  of(tenant: string, createdKeyIds?: string[]): Vault {
     return {
       mac: (text) =>
         createHmac("sha256", this.keys.mac)
@@ -25,7 +25,7 @@ export class Vaults {
           .digest("hex"),
       seal: async (plain) => {
         const value = await this.seal(tenant, Buffer.from(plain));
-        made?.push(value.key);
+        createdKeyIds?.push(value.key);
         return value;
       },
       unseal: (value) => this.unseal(tenant, value),

@@ -9,28 +9,24 @@ import type { PartitionLog } from "./partition-log.js";
 /** Small enough that making or parsing one holds the event loop for a few milliseconds. */
 const chunkBytes = 256 * 1024;
 
-export function blobLocation(
-  { js, partition }: PartitionLog,
-  shelf: SnapshotKind,
-  id: string,
-): StreamSubject {
-  return js.names.snapshots(shelf, partition.group, `${partition.name}.${id}`);
+export function blobLocation({ js, partition }: PartitionLog, kind: SnapshotKind, id: string): StreamSubject {
+  return js.names.snapshots(kind, partition.group, `${partition.name}.${id}`);
 }
 
 /** Stores bytes of any length under a new name. Only one chunk is in memory at a time. */
 export async function writeBlob(
   log: PartitionLog,
-  shelf: SnapshotKind,
+  kind: SnapshotKind,
   pieces: Iterable<Buffer>,
   signal: AbortSignal,
 ): Promise<BlobRef> {
   const id = randomUUID();
-  const place = blobLocation(log, shelf, id);
+  const target = { place: blobLocation(log, kind, id), signal };
   const digest = createHash("sha256");
   let [firstSeq, afterSeq, bytes] = [0, 0, 0];
   for (const data of inChunks(pieces)) {
     signal.throwIfAborted();
-    afterSeq = await appendIfLastSeq(log.js, { place, afterSeq, data, signal });
+    afterSeq = await appendIfLastSeq(log.js, { ...target, afterSeq, data });
     firstSeq ||= afterSeq;
     bytes += data.length;
     digest.update(data);
@@ -39,37 +35,33 @@ export async function writeBlob(
 }
 
 /** Yields a blob's chunks. The digest is checked at the end: on `image_damaged`, discard what was built. */
-export async function* readBlob(
-  log: PartitionLog,
-  shelf: SnapshotKind,
-  ref: BlobRef,
-): AsyncGenerator<Buffer> {
-  const place = blobLocation(log, shelf, ref.id);
+export async function* readBlob(log: PartitionLog, kind: SnapshotKind, ref: BlobRef): AsyncGenerator<Buffer> {
+  const location = blobLocation(log, kind, ref.id);
   const digest = createHash("sha256");
   let found = false;
-  for await (const { data } of readToEnd(log.js, place)) {
+  for await (const { data } of readToEnd(log.js, location)) {
     found = true;
     digest.update(data);
     yield data;
   }
   if (found && digest.digest("hex") === ref.sha256) return;
   // It may have been removed while it was read.
-  const problem = (await log.js.last(place)) ? "does not match the digest in the log" : "is missing";
-  throw new LatchlogError("image_damaged", `${place.subject} ${problem}`);
+  const problem = (await log.js.last(location)) ? "does not match the digest in the log" : "is missing";
+  throw new LatchlogError("image_damaged", `${location.subject} ${problem}`);
 }
 
 /** Always yields at least once, so that an empty blob can be told from a missing one. */
 function* inChunks(pieces: Iterable<Buffer>): Generator<Buffer> {
-  let held: Buffer[] = [];
-  let heldBytes = 0;
+  let buffered: Buffer[] = [];
+  let bufferedBytes = 0;
   for (const piece of pieces) {
-    held.push(piece);
-    heldBytes += piece.length;
-    if (heldBytes <= chunkBytes) continue;
-    let rest = Buffer.concat(held);
+    buffered.push(piece);
+    bufferedBytes += piece.length;
+    if (bufferedBytes <= chunkBytes) continue;
+    let rest = Buffer.concat(buffered);
     for (; rest.length > chunkBytes; rest = rest.subarray(chunkBytes)) yield rest.subarray(0, chunkBytes);
-    held = [rest];
-    heldBytes = rest.length;
+    buffered = [rest];
+    bufferedBytes = rest.length;
   }
-  yield Buffer.concat(held);
+  yield Buffer.concat(buffered);
 }

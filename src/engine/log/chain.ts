@@ -25,20 +25,20 @@ export class Chain {
     const commits: Commit[] = [];
     for (const message of messages) {
       if (this.fault !== undefined) break;
-      const before = commits.at(-1) ?? this.head;
+      const previous = commits.at(-1) ?? this.head;
       try {
         const commit = decodeCommit(message);
         // A restored log is read from its start, which may lie before its base.
-        if (before.seq === 0 && commit.counter <= before.counter) continue;
-        this.assertFollows(commit, before);
+        if (previous.seq === 0 && commit.counter <= previous.counter) continue;
+        this.assertFollows(commit, previous);
         commits.push(commit);
       } catch (error) {
-        this.fault = this.faultAt(before.counter + 1, message.seq, asError(error));
+        this.fault = this.errorAt(previous.counter + 1, message.seq, asError(error));
       }
     }
     // Each commit holds the hash of the one before, so the last signature vouches for them all.
     for (let last = commits.at(-1); last && !this.signatures.verify(last); last = commits.at(-1)) {
-      this.fault = this.faultAt(last.counter, last.seq, unsigned());
+      this.fault = this.errorAt(last.counter, last.seq, unsignedError());
       commits.pop();
     }
     this.head = headOf(commits.at(-1) ?? this.head);
@@ -50,24 +50,24 @@ export class Chain {
     try {
       const commit = decodeCommit(message);
       this.assertBelongs(commit);
-      if (!this.signatures.verify(commit)) throw unsigned();
+      if (!this.signatures.verify(commit)) throw unsignedError();
       return commit;
     } catch (error) {
-      throw this.faultAt(undefined, message.seq, asError(error));
+      throw this.errorAt(undefined, message.seq, asError(error));
     }
   }
 
-  private assertFollows(commit: Commit, before: Head): void {
+  private assertFollows(commit: Commit, previous: Head): void {
     this.assertBelongs(commit);
-    if (commit.counter > before.counter + 1) {
+    if (commit.counter > previous.counter + 1) {
       throw new LatchlogError("log_gap", `it is missing; the next one there is ${commit.counter}`);
     }
     const inOrder =
-      commit.counter > before.counter &&
-      commit.epoch >= before.epoch &&
-      (commit.time >= before.time || clockResetAt(commit) !== undefined) &&
-      this.lineage.indexOf(commit.log) >= this.lineage.indexOf(before.log);
-    if (!inOrder || commit.prev !== before.hash) {
+      commit.counter > previous.counter &&
+      commit.epoch >= previous.epoch &&
+      (commit.time >= previous.time || clockResetAt(commit) !== undefined) &&
+      this.lineage.indexOf(commit.log) >= this.lineage.indexOf(previous.log);
+    if (!inOrder || commit.prev !== previous.hash) {
       throw new LatchlogError("log_fork", "it does not follow from the commit before it");
     }
   }
@@ -81,7 +81,7 @@ export class Chain {
     }
   }
 
-  private faultAt(counter: number | undefined, seq: number, cause: Error): LatchlogError {
+  private errorAt(counter: number | undefined, seq: number, cause: Error): LatchlogError {
     const { partition, deployment } = this;
     const where =
       counter === undefined ? partition : formatPosition({ log: deployment.log, partition, counter });
@@ -90,6 +90,6 @@ export class Chain {
   }
 }
 
-function unsigned(): LatchlogError {
+function unsignedError(): LatchlogError {
   return new LatchlogError("log_damaged", "no key of this deployment signed it");
 }

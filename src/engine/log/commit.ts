@@ -89,7 +89,7 @@ const checkpointsSchema = z.object({
 export type CommitCheckpoints = Readonly<z.infer<typeof checkpointsSchema>>;
 
 /** Only what readers find their way by. The signature vouches for the rest, and a schema would double a replay's cost. */
-function isWalkable(entry: unknown): boolean {
+function hasEntryShape(entry: unknown): boolean {
   if (!isRecord(entry) || typeof entry.actor !== "string" || !Array.isArray(entry.events)) return false;
   return entry.events.every(
     (event) => isRecord(event) && typeof event.type === "string" && typeof (event.actor ?? "") === "string",
@@ -107,7 +107,7 @@ const commitSchema = z.object({
   prev: z.string(),
   key: z.string(),
   marks: checkpointsSchema,
-  entries: z.custom<readonly Entry[]>((entries) => Array.isArray(entries) && entries.every(isWalkable)),
+  entries: z.custom<readonly Entry[]>((entries) => Array.isArray(entries) && entries.every(hasEntryShape)),
 });
 
 export type CommitBody = Readonly<z.infer<typeof commitSchema>>;

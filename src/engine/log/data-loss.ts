@@ -9,7 +9,7 @@ import { partitionsOf } from "../routing/layout.js";
 import { type Deployment, findDeployment, readDeployment, writeDeployment } from "./deployment.js";
 import { PartitionLog } from "./partition-log.js";
 
-const namedStreams = 3;
+const maxStreamsNamed = 3;
 
 export function dataLost(problem: string): LatchlogError {
   const remedy = "bring the lost storage back, or restore a backup with `latchlog restore`";
@@ -21,13 +21,13 @@ export function dataLost(problem: string): LatchlogError {
  * streams, adds keys, writes the record, and only then makes other streams. So whatever it leaves when it
  * crashes before the record is no trace. Look for the record again afterwards: another host may have written it.
  */
-export async function findTrace(js: JetStream): Promise<string | undefined> {
+export async function findDeploymentEvidence(js: JetStream): Promise<string | undefined> {
   const [meta, key] = [js.names.register("meta", "*").stream, js.names.register("key", "*").stream];
   // Before the list is read, so that a host that is adding keys has its meta stream in the list.
   const hasKeys = await wasWritten(js, key);
   const streams = await listStreams(js);
   const others = streams.filter((name) => name !== meta && name !== key);
-  if (others.length > 0) return `its other streams exist (${summarize(others)})`;
+  if (others.length > 0) return `its other streams exist (${summarise(others)})`;
   if (!streams.includes(meta)) return hasKeys ? `its keyring, ${key}, exists` : undefined;
   return (await wasWritten(js, meta)) ? `${meta} once held one` : undefined;
 }
@@ -75,7 +75,7 @@ export async function checkStreams(
     [...new Set(streams)].filter((name) => !existing.has(name));
   const lost = missing(needed);
   if (lost.length === 0) return missing(queues);
-  throw dataLost(`the deployment in the namespace "${names.namespace}" has lost ${summarize(lost)}`);
+  throw dataLost(`the deployment in the namespace "${names.namespace}" has lost ${summarise(lost)}`);
 }
 
 /**
@@ -107,8 +107,10 @@ async function hasCommits(
   group: Pick<Group, "name" | "placement">,
 ): Promise<boolean> {
   try {
-    const lasts = await Promise.all(partitionsOf(layout, group).map((each) => js.last(js.names.log(each))));
-    return lasts.every((last) => last !== undefined);
+    const lastCommits = await Promise.all(
+      partitionsOf(layout, group).map((each) => js.last(js.names.log(each))),
+    );
+    return lastCommits.every((last) => last !== undefined);
   } catch (error) {
     // An operator may delete the streams of a group that no host serves any more.
     if (hasCode(error, "stream_missing")) return false;
@@ -121,17 +123,17 @@ export async function assertNeverWritten({
   js,
   deployment,
   partition,
-  location: place,
+  location,
 }: PartitionLog): Promise<void> {
   const { log, writtenGroups } = await readDeployment(js);
   if (log !== deployment.log || !writtenGroups?.includes(partition.group)) return;
   // Its first commit may have been written since it was found empty.
-  if ((await js.last(place)) !== undefined) return;
+  if ((await js.last(location)) !== undefined) return;
   const problem = `the log of ${partition.name} is empty, but once had commits`;
   throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);
 }
 
-function summarize(streams: readonly string[]): string {
-  const more = streams.length - namedStreams;
-  return `${streams.slice(0, namedStreams).join(", ")}${more > 0 ? ` and ${more} more` : ""}`;
+function summarise(streams: readonly string[]): string {
+  const more = streams.length - maxStreamsNamed;
+  return `${streams.slice(0, maxStreamsNamed).join(", ")}${more > 0 ? ` and ${more} more` : ""}`;
 }

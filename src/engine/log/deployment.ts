@@ -50,8 +50,8 @@ export function deploymentName({ log, ancestors }: Deployment): string {
 }
 
 /** How many restores lie before the commits that name this log. */
-export function restoresBefore({ log, ancestors }: Deployment, named: string): number {
-  return named === log ? ancestors.length : ancestors.indexOf(named);
+export function restoresBefore({ log, ancestors }: Deployment, commitLog: string): number {
+  return commitLog === log ? ancestors.length : ancestors.indexOf(commitLog);
 }
 
 export interface StoredDeployment {

@@ -24,14 +24,14 @@ const fenceSchema = z.object({
  * A partition's second guarded subject, which keeps only its last message. Writing to it proves
  * ownership as a commit would, so strong reads and junk need not grow a permanent log.
  */
-type Fence = z.infer<typeof fenceSchema>;
+type FenceRecord = z.infer<typeof fenceSchema>;
 
-function placeOf({ js, partition }: PartitionLog): StreamSubject {
+function fenceLocation({ js, partition }: PartitionLog): StreamSubject {
   return js.names.register("fence", partition.name);
 }
 
-export async function readFence(log: PartitionLog): Promise<{ seq: number; fence: Fence | undefined }> {
-  const message = await log.js.last(placeOf(log));
+export async function readFence(log: PartitionLog): Promise<{ seq: number; fence: FenceRecord | undefined }> {
+  const message = await log.js.last(fenceLocation(log));
   const fence = message && parseStored(fenceSchema, message.data, "fence");
   return { seq: message?.seq ?? 0, fence: fence?.log === log.deployment.log ? fence : undefined };
 }
@@ -39,13 +39,13 @@ export async function readFence(log: PartitionLog): Promise<{ seq: number; fence
 /** Resolves to the new sequence, and throws `fenced` if another has written since `afterSeq`. */
 export function writeFence(
   log: PartitionLog,
-  proof: Omit<Fence, "format" | "log">,
+  record: Omit<FenceRecord, "format" | "log">,
   afterSeq: number,
   signal: AbortSignal,
 ): Promise<number> {
   // With `after`, no two writes have the same bytes.
-  const data = Buffer.from(JSON.stringify({ format, log: log.deployment.log, ...proof, after: afterSeq }));
-  return appendIfLastSeq(log.js, { place: placeOf(log), afterSeq, data, signal });
+  const data = Buffer.from(JSON.stringify({ format, log: log.deployment.log, ...record, after: afterSeq }));
+  return appendIfLastSeq(log.js, { place: fenceLocation(log), afterSeq, data, signal });
 }
 
 /**
@@ -53,11 +53,11 @@ export function writeFence(
  * it once went. That is read first, or a live owner's would be ahead of the log.
  */
 export async function lastOfWholeLog(log: PartitionLog, fencedCounter?: number): Promise<Commit | undefined> {
-  const fenced = fencedCounter ?? (await readFence(log)).fence?.counter ?? 0;
-  const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
-  const last = await readCurrent(log.js, log.location.stream, () => log.last(), isWhole);
-  if (last === undefined && fenced === 0) await assertNeverWritten(log);
-  if (isWhole(last)) return last;
-  const problem = `the log of ${log.partition.name} ends at commit ${last?.counter ?? 0}, but once reached ${fenced}`;
+  const minCounter = fencedCounter ?? (await readFence(log)).fence?.counter ?? 0;
+  const isComplete = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= minCounter;
+  const last = await readCurrent(log.js, log.location.stream, () => log.last(), isComplete);
+  if (last === undefined && minCounter === 0) await assertNeverWritten(log);
+  if (isComplete(last)) return last;
+  const problem = `the log of ${log.partition.name} ends at commit ${last?.counter ?? 0}, but once reached ${minCounter}`;
   throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);
 }

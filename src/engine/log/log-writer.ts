@@ -16,7 +16,7 @@ import { readFence, writeFence } from "./fence.js";
 import { format } from "./format.js";
 import type { PartitionLog } from "./partition-log.js";
 
-interface TimeReset {
+interface ClockResetOptions {
   readonly time: number;
   readonly expiredUpTo?: number | undefined;
   /** Whether the reset voids one-time values. */
@@ -38,7 +38,7 @@ export class LogWriter {
 
   private constructor(
     private readonly log: PartitionLog,
-    private readonly signing: HostKeys["signing"],
+    private readonly signingKey: HostKeys["signing"],
     public head: Head,
     public marks: CommitCheckpoints,
     private readonly signal: AbortSignal,
@@ -53,24 +53,24 @@ export class LogWriter {
    */
   static async takeOver(
     log: PartitionLog,
-    signing: HostKeys["signing"],
+    signingKey: HostKeys["signing"],
     from: { head: Head; marks: CommitCheckpoints },
     now: number,
     signal: AbortSignal,
   ): Promise<LogWriter> {
-    const writer = new LogWriter(log, signing, from.head, from.marks, signal);
+    const writer = new LogWriter(log, signingKey, from.head, from.marks, signal);
     // This commit decides nothing, so it keeps the last one's time. A clock that is wrong then leaves the log intact.
     await writer.append(from.head.counter === 0 ? now : from.head.time, []);
     const { seq, fence } = await readFence(log);
     if (fence !== undefined && fence.epoch >= writer.epoch) {
       throw new LatchlogError("fenced", `another host has taken ${log.partition.name}`);
     }
-    const { marks } = writer;
+    const inLog = writer.marks;
     writer.marks = {
-      ...marks,
-      queue: later(marks.queue, fence?.queue),
-      queueAhead: fence?.queueAhead ?? marks.queueAhead,
-      intake: later(marks.intake, fence?.intake),
+      ...inLog,
+      queue: laterCursor(inLog.queue, fence?.queue),
+      queueAhead: fence?.queueAhead ?? inLog.queueAhead,
+      intake: laterCursor(inLog.intake, fence?.intake),
     };
     writer.fenceSeq = seq;
     writer.answeredAt = fence?.answeredAt ?? 0;
@@ -87,24 +87,24 @@ export class LogWriter {
   async append(
     time: number,
     entries: readonly string[],
-    marks: CommitCheckpoints = this.marks,
+    checkpoints: CommitCheckpoints = this.marks,
   ): Promise<number> {
-    const { log, head, epoch, signing, signal } = this;
-    const stamp = { log: log.deployment.log, counter: head.counter + 1, epoch, time };
+    const { log, head, epoch, signingKey, signal } = this;
+    const headFields = { log: log.deployment.log, counter: head.counter + 1, epoch, time };
     const data = encodeCommit(
       {
         format,
         partition: log.partition.name,
         id: randomUUID(),
-        ...stamp,
+        ...headFields,
         prev: head.hash,
-        key: signing.id,
-        marks,
+        key: signingKey.id,
+        marks: checkpoints,
       },
       entries,
     );
     const hash = hashOf(data);
-    const headers = { [signatureHeader]: signCommit(hash, signing.key) };
+    const headers = { [signatureHeader]: signCommit(hash, signingKey.key) };
     const write = { place: log.location, afterSeq: head.seq, data, headers, signal };
     const seq = await appendIfLastSeq(log.js, write).catch(async (error: unknown) => {
       // Not a rival, but a log that has lost its end. On record, that keeps every host from serving the rest.
@@ -112,8 +112,8 @@ export class LogWriter {
         await this.confirmOwnership(this.time);
       throw error;
     });
-    this.head = { ...stamp, seq, hash };
-    this.marks = marks;
+    this.head = { ...headFields, seq, hash };
+    this.marks = checkpoints;
     this.time = time;
     return data.length;
   }
@@ -128,17 +128,18 @@ export class LogWriter {
     voids,
     entries = [],
     snapshot = this.marks.snapshot,
-  }: TimeReset): Promise<void> {
-    const { head, marks } = this;
+  }: ClockResetOptions): Promise<void> {
+    const { head } = this;
+    const checkpoints = this.marks;
     const counter = head.counter + 1;
-    const latest = Math.max(head.time, marks.clockReset?.latest ?? 0);
-    const voidedAt = voids ? counter : marks.clockReset?.voidedAt;
+    const latest = Math.max(head.time, checkpoints.clockReset?.latest ?? 0);
+    const voidedAt = voids ? counter : checkpoints.clockReset?.voidedAt;
     const unlessAhead = (ref: SnapshotRef | undefined): SnapshotRef | undefined =>
       ref && ref.at.time <= time ? ref : undefined;
     await this.append(time, entries, {
-      ...marks,
+      ...checkpoints,
       snapshot: unlessAhead(snapshot),
-      nextBase: unlessAhead(marks.nextBase),
+      nextBase: unlessAhead(checkpoints.nextBase),
       clockReset: { counter, time, latest, expiredUpTo, voidedAt },
     });
     this.answeredAt = time;
@@ -146,9 +147,9 @@ export class LogWriter {
   }
 
   /** Proves that this is still the owner, and records the time and the commands consumed, outside the log. */
-  async confirmOwnership(time: number, marks: CommitCheckpoints = this.marks): Promise<void> {
+  async confirmOwnership(time: number, checkpoints: CommitCheckpoints = this.marks): Promise<void> {
     const { log, head, epoch, answeredAt, fenceSeq, signal } = this;
-    const { queue, queueAhead, intake } = marks;
+    const { queue, queueAhead, intake } = checkpoints;
     this.fenceSeq = await writeFence(
       log,
       { epoch, counter: head.counter, time, answeredAt, queue, queueAhead, intake },
@@ -156,7 +157,7 @@ export class LogWriter {
       signal,
     );
     this.fenceCounter = head.counter;
-    this.marks = marks;
+    this.marks = checkpoints;
     this.time = time;
   }
 }
@@ -167,7 +168,7 @@ export function isAfter(cursor: QueueCursor, other: QueueCursor | undefined): bo
 }
 
 /** Of two streams, the log's is kept: at worst, commands that changed nothing are judged again. */
-function later<C extends QueueCursor>(inLog: C | undefined, inFence: C | undefined): C | undefined {
+function laterCursor<C extends QueueCursor>(inLog: C | undefined, inFence: C | undefined): C | undefined {
   if (inLog === undefined || inFence === undefined) return inLog ?? inFence;
   return inLog.stream === inFence.stream && isAfter(inFence, inLog) ? inFence : inLog;
 }

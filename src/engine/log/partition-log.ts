@@ -11,7 +11,7 @@ import { formatPosition } from "./position.js";
 /** One partition's log. Hosts, followers and auditors all read it through here. */
 export class PartitionLog {
   readonly location: StreamSubject;
-  private readonly checker: Chain;
+  private readonly verifier: Chain;
 
   constructor(
     readonly js: JetStream,
@@ -19,24 +19,24 @@ export class PartitionLog {
     readonly partition: Partition,
   ) {
     this.location = js.names.log(partition);
-    this.checker = new Chain(deployment, partition.name, origin);
+    this.verifier = new Chain(deployment, partition.name, origin);
   }
 
   /** The last commit, as the stream's leader has it. */
   async last(): Promise<Commit | undefined> {
     const message = await this.js.last(this.location);
-    return message && this.checker.single(message);
+    return message && this.verifier.single(message);
   }
 
   async at(seq: number): Promise<Commit | undefined> {
     const message = await this.js.at(this.location.stream, seq);
-    return message && this.checker.single(message);
+    return message && this.verifier.single(message);
   }
 
   /** The first commit at or after a sequence of the stream, which other partitions share. */
   async from(seq: number): Promise<Commit | undefined> {
     const message = await this.js.next(this.location, seq);
-    return message && this.checker.single(message);
+    return message && this.verifier.single(message);
   }
 
   /** Reads what follows `head`. Close the reader when done. */

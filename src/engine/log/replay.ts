@@ -9,18 +9,18 @@ import { readSnapshot, type StoredSnapshot } from "./snapshot.js";
 export async function loadStore(
   log: PartitionLog,
   registry: Registry,
-  image: StoredSnapshot,
+  snapshot: StoredSnapshot,
 ): Promise<Store> {
   const store = new Store();
-  await readSnapshot(log, image, ({ actor: name, tenant, shard, status }) => {
+  await readSnapshot(log, snapshot, ({ actor: name, tenant, shard, status }) => {
     const actor = registry.actors.get(name);
-    if (actor === undefined) throw lacksActor(log, image.ref.at, name);
+    if (actor === undefined) throw missingActorError(log, snapshot.ref.at, name);
     const table = store.open(actor, tenant, shard);
     table.status = status;
     return { actor, put: (row) => store.put(table, row.key, row) };
   }).catch((cause: unknown) => {
     // It comes from an actor's own code, which cannot take one of the states.
-    throw cause instanceof LatchlogError ? cause : cannotReplay(log, image.ref.at, messageOf(cause), cause);
+    throw cause instanceof LatchlogError ? cause : replayError(log, snapshot.ref.at, messageOf(cause), cause);
   });
   return store;
 }
@@ -34,10 +34,10 @@ export function replay(
   registry: Registry,
   log: PartitionLog,
   commit: Commit,
-  before: Head,
+  previous: Head,
   now = commit.time,
 ): void {
-  if (commit.log !== before.log) store.voidOneTimeValues();
+  if (commit.log !== previous.log) store.voidOneTimeValues();
   const reset = clockResetAt(commit);
   if (reset?.expiredUpTo !== undefined) store.resetTime(reset.expiredUpTo, reset.voidedAt === reset.counter);
   // The time of a commit that decided nothing may be taken back, with no effect on the state.
@@ -49,21 +49,21 @@ export function replay(
       const named = commit.entries.flatMap(({ actor, events }) =>
         events.map((event) => event.actor ?? actor),
       );
-      throw lacksActor(log, commit, named.find((name) => !registry.actors.has(name)) ?? "");
+      throw missingActorError(log, commit, named.find((name) => !registry.actors.has(name)) ?? "");
     }
-    throw cannotReplay(log, commit, messageOf(cause), cause);
+    throw replayError(log, commit, messageOf(cause), cause);
   }
   store.sweep(Math.min(commit.time, now), Number.POSITIVE_INFINITY);
 }
 
-function lacksActor(log: PartitionLog, at: Head, name: string): LatchlogError {
-  return cannotReplay(
+function missingActorError(log: PartitionLog, at: Head, name: string): LatchlogError {
+  return replayError(
     log,
     at,
     `this host lacks the actor ${quote(name)}; upgrade it, or give it the others' actors`,
   );
 }
 
-function cannotReplay(log: PartitionLog, { counter }: Head, why: string, cause?: unknown): LatchlogError {
-  return new LatchlogError("replay_failed", `cannot replay ${log.positionOf(counter)}: ${why}`, { cause });
+function replayError(log: PartitionLog, { counter }: Head, reason: string, cause?: unknown): LatchlogError {
+  return new LatchlogError("replay_failed", `cannot replay ${log.positionOf(counter)}: ${reason}`, { cause });
 }

@@ -93,7 +93,7 @@ function serialised(row: StoredRow, { actor, tenant }: TableHeader): string {
 
 export async function readSnapshot(
   log: PartitionLog,
-  { kind: shelf, ref }: StoredSnapshot,
+  { kind, ref }: StoredSnapshot,
   sink: SnapshotSink,
 ): Promise<void> {
   let table: ReturnType<SnapshotSink>;
@@ -104,11 +104,11 @@ export async function readSnapshot(
   function parse<T>(schema: z.ZodType<T>, line: Buffer): T {
     const parsed = tryParse(schema, line);
     if (parsed !== undefined) return parsed;
-    const { subject } = blobLocation(log, shelf, ref.state.id);
+    const { subject } = blobLocation(log, kind, ref.state.id);
     throw new LatchlogError("image_damaged", `${subject} has a line that is neither a table nor rows`);
   }
 
-  function take(line: Buffer): void {
+  function readLine(line: Buffer): void {
     if (line[0] === "{".charCodeAt(0)) {
       const header = parse(headerSchema, line);
       table = sink(header);
@@ -119,14 +119,14 @@ export async function readSnapshot(
     }
   }
 
-  for await (const chunk of readBlob(log, shelf, ref.state)) {
+  for await (const chunk of readBlob(log, kind, ref.state)) {
     // Read on to the digest, which tells damage from a fault in the code that takes the rows.
     if (failure !== undefined) continue;
     try {
       let start = 0;
       for (let end = chunk.indexOf("\n"); end !== -1; start = end + 1, end = chunk.indexOf("\n", start)) {
         const tail = chunk.subarray(start, end);
-        take(partial.length === 0 ? tail : Buffer.concat([...partial, tail]));
+        readLine(partial.length === 0 ? tail : Buffer.concat([...partial, tail]));
         partial = [];
       }
       partial.push(chunk.subarray(start));
@@ -152,11 +152,12 @@ function migrated(actor: Actor, version: number, row: Row): Row {
 /** The snapshot, unless it is from before a restore, behind the base, or made by other versions of `actors`. */
 export function usableSnapshot(
   log: PartitionLog,
-  marks: CommitCheckpoints,
+  checkpoints: CommitCheckpoints,
   actors: Iterable<Actor>,
 ): StoredSnapshot | undefined {
-  const ref = marks.snapshot;
-  if (ref?.at.log !== log.deployment.log || ref.at.counter < (marks.base?.at.counter ?? 0)) return undefined;
+  const ref = checkpoints.snapshot;
+  if (ref?.at.log !== log.deployment.log || ref.at.counter < (checkpoints.base?.at.counter ?? 0))
+    return undefined;
   return isCurrent(ref, actors) ? { kind: "snap", ref } : undefined;
 }
 
@@ -168,8 +169,8 @@ export function isCurrent(ref: SnapshotRef, actors: Iterable<Actor>): boolean {
 }
 
 /** Where a full replay begins: the base of a trimmed log, or nothing. */
-export function baseOf(marks: CommitCheckpoints | undefined): StoredSnapshot | undefined {
-  return marks?.base && { kind: "base", ref: marks.base };
+export function baseOf(checkpoints: CommitCheckpoints | undefined): StoredSnapshot | undefined {
+  return checkpoints?.base && { kind: "base", ref: checkpoints.base };
 }
 
 /** Whether a snapshot's failure is one that starting without it gets round. */

@@ -10,12 +10,12 @@ import type { StreamSubject } from "./subject-names.js";
 /** Longer than a NATS leader election, so that one costs no reload. */
 const patienceMs = 15_000;
 /** The subject has another last message, or another guarded write to it is in flight. */
-const refusals: readonly (number | undefined)[] = [
+const conflictCodes: readonly (number | undefined)[] = [
   JetStreamApiCodes.StreamWrongLastSequence,
   JetStreamApiCodes.StreamWrongLastSequenceUnknown,
 ];
 
-interface Write {
+interface ConditionalAppend {
   readonly place: StreamSubject;
   /** The stream sequence of the subject's last message; 0 for none. */
   readonly afterSeq: number;
@@ -29,11 +29,11 @@ interface Write {
  * Appends to a subject only if nobody else has, and resolves to the new sequence. It throws `fenced`
  * if somebody has, and `unavailable` if NATS would not say. After either, the write may have landed.
  */
-export async function appendIfLastSeq(js: JetStream, write: Write): Promise<number> {
+export async function appendIfLastSeq(js: JetStream, write: ConditionalAppend): Promise<number> {
   const giveUpAt = performance.now() + patienceMs;
   for (let failures = 0; ; failures++) {
     try {
-      return await attempt(js, write);
+      return await appendOnce(js, write);
     } catch (error) {
       if (!hasCode(error, "unavailable") || performance.now() > giveUpAt || write.signal?.aborted)
         throw error;
@@ -42,18 +42,18 @@ export async function appendIfLastSeq(js: JetStream, write: Write): Promise<numb
   }
 }
 
-async function attempt(
+async function appendOnce(
   js: JetStream,
-  { place, afterSeq, data, headers: extra = {} }: Write,
+  { place, afterSeq, data, headers: extra = {} }: ConditionalAppend,
 ): Promise<number> {
   // No message ID: on a resend, one replica ignores it and three call it a duplicate. The bytes decide.
-  const guard = headers();
-  guard.set("Nats-Expected-Last-Subject-Sequence", String(afterSeq));
-  for (const [name, value] of Object.entries(extra)) guard.set(name, value);
+  const allHeaders = headers();
+  allHeaders.set("Nats-Expected-Last-Subject-Sequence", String(afterSeq));
+  for (const [name, value] of Object.entries(extra)) allHeaders.set(name, value);
   try {
-    return await js.publish(place.subject, data, guard);
+    return await js.publish(place.subject, data, allHeaders);
   } catch (error) {
-    if (!refusals.includes(apiCodeOf(error))) throw error;
+    if (!conflictCodes.includes(apiCodeOf(error))) throw error;
     // A refusal also follows a write that landed but lost its ack, and one that a deposed leader answered first.
     const last = await readCurrent(
       js,

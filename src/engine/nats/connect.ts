@@ -40,7 +40,7 @@ export async function connectNats(
   const wantsTls = ca || cert || key || urls.some((url) => url.protocol === "tls:");
   const authenticator = authenticatorFor(options, urls[0]);
   try {
-    return await connectOrGiveUp(servers.length, {
+    return await connectOrFail(servers.length, {
       ...identity,
       servers,
       authenticator,
@@ -68,10 +68,10 @@ export async function connectNats(
  * A server names its peers before it refuses a login, and the library would go from one to the next for
  * ever. So the first connection gets one round, and then another that ignores them and yields the cause.
  */
-async function connectOrGiveUp(attempts: number, options: NodeConnectionOptions): Promise<NatsConnection> {
+async function connectOrFail(attempts: number, options: NodeConnectionOptions): Promise<NatsConnection> {
   let attemptsLeft = attempts;
   let poolSize = attempts;
-  const reconnectDelayHandler = pacer(() => poolSize);
+  const reconnectDelayHandler = reconnectDelay(() => poolSize);
   try {
     const nats = await connect({
       ...options,
@@ -94,13 +94,13 @@ async function connectOrGiveUp(attempts: number, options: NodeConnectionOptions)
  * The time between two attempts at one server. The library counts it by the wall clock, so once that is set
  * back it would wait for the clock to catch up. Each server is then tried at once, which dates it anew.
  */
-function pacer(poolSize: () => number): () => number {
-  let [askedAt, unpaced] = [0, 0];
+function reconnectDelay(poolSize: () => number): () => number {
+  let [lastCalledAt, immediateAttempts] = [0, 0];
   return () => {
     const now = Date.now();
-    if (now < askedAt) unpaced = poolSize();
-    askedAt = now;
-    return unpaced-- > 0 ? Number.NEGATIVE_INFINITY : 200 + Math.random() * 100;
+    if (now < lastCalledAt) immediateAttempts = poolSize();
+    lastCalledAt = now;
+    return immediateAttempts-- > 0 ? Number.NEGATIVE_INFINITY : 200 + Math.random() * 100;
   };
 }
 
@@ -108,8 +108,8 @@ function parseServers(servers: NatsOptions["servers"] = []): URL[] {
   const listed = [servers].flat().flatMap((text) => text.split(/[\s,]+/).filter(Boolean));
   if (listed.length === 0) throw new LatchlogError("invalid_option", "servers: give at least one NATS URL");
   return listed.map((text, index) => {
-    const spelled = text.includes("://") ? text : `nats://${text}`;
-    const url = URL.canParse(spelled) ? new URL(spelled) : undefined;
+    const withScheme = text.includes("://") ? text : `nats://${text}`;
+    const url = URL.canParse(withScheme) ? new URL(withScheme) : undefined;
     if (url?.host && ["nats:", "tls:"].includes(url.protocol)) return url;
     // The text is not shown: it may hold a password.
     throw new LatchlogError("invalid_option", `servers: entry ${index + 1} is not like nats://host:4222`);
@@ -119,11 +119,11 @@ function parseServers(servers: NatsOptions["servers"] = []): URL[] {
 function authenticatorFor(options: NatsOptions, url: URL | undefined): Authenticator | undefined {
   const creds = readText(options.credsFile);
   if (creds !== undefined)
-    return checked(credsAuthenticator(Buffer.from(creds)), options.credsFile, "JWT and seed");
+    return validated(credsAuthenticator(Buffer.from(creds)), options.credsFile, "JWT and seed");
   const nkey = readText(options.nkeyFile);
   if (nkey !== undefined) {
     const seed = /\bSU[A-Z2-7]{56}\b/.exec(nkey)?.[0] ?? "none";
-    return checked(nkeyAuthenticator(Buffer.from(seed)), options.nkeyFile, "user's nkey seed");
+    return validated(nkeyAuthenticator(Buffer.from(seed)), options.nkeyFile, "user's nkey seed");
   }
   if (url?.password) {
     return usernamePasswordAuthenticator(decodeURIComponent(url.username), decodeURIComponent(url.password));
@@ -134,7 +134,7 @@ function authenticatorFor(options: NatsOptions, url: URL | undefined): Authentic
 }
 
 /** Tries the file now, or a damaged one would look like a server that cannot be reached. */
-function checked(authenticator: Authenticator, path: string | undefined, content: string): Authenticator {
+function validated(authenticator: Authenticator, path: string | undefined, content: string): Authenticator {
   try {
     authenticator("nonce");
     return authenticator;

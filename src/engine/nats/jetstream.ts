@@ -115,7 +115,9 @@ export class JetStream {
       }>("MSG.GET", stream, JSON.stringify(query));
       const { seq, subject, data = "", hdrs } = message;
       const headers =
-        hdrs === undefined ? undefined : readable(() => MsgHdrsImpl.decode(Buffer.from(hdrs, "base64")));
+        hdrs === undefined
+          ? undefined
+          : tryDecodeHeaders(() => MsgHdrsImpl.decode(Buffer.from(hdrs, "base64")));
       return { seq, subject, data: Buffer.from(data, "base64"), headers };
     } catch (error) {
       if (apiCodeOf(error) === JetStreamApiCodes.NoMessageFound) return undefined;
@@ -134,7 +136,7 @@ export class JetStream {
   private async request<T>(
     subject: string,
     data: Uint8Array | string,
-    doing: string,
+    action: string,
     headers?: MsgHdrs,
   ): Promise<T> {
     try {
@@ -145,16 +147,16 @@ export class JetStream {
       if (reply.error !== undefined) throw new JetStreamApiError(reply.error);
       return reply;
     } catch (cause) {
-      throw natsFailure(cause, doing);
+      throw natsFailure(cause, action);
     }
   }
 
   /** The library would wait out the time-out for a reply that went down with the connection. */
   private unlessReconnected<T>(reply: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      const lost = (): void => reject(new Error("the connection to NATS was lost"));
-      this.onReconnect.add(lost);
-      reply.then(resolve, reject).finally(() => this.onReconnect.delete(lost));
+      const onLost = (): void => reject(new Error("the connection to NATS was lost"));
+      this.onReconnect.add(onLost);
+      reply.then(resolve, reject).finally(() => this.onReconnect.delete(onLost));
     });
   }
 
@@ -166,7 +168,7 @@ export class JetStream {
 }
 
 /** NATS stores headers that its client throws on. They count as none, or one message would stop every reader. */
-export function readable(decode: () => MsgHdrs | undefined): MsgHdrs | undefined {
+export function tryDecodeHeaders(decode: () => MsgHdrs | undefined): MsgHdrs | undefined {
   try {
     return decode();
   } catch {
@@ -191,9 +193,9 @@ export function hadNoResponders(error: unknown): boolean {
 }
 
 /** Only `unavailable` is worth another attempt. */
-export function natsFailure(cause: unknown, doing: string): LatchlogError {
-  const fail = (code: string, why: string): LatchlogError =>
-    new LatchlogError(code, `cannot ${doing}: ${why}`, { cause });
+export function natsFailure(cause: unknown, action: string): LatchlogError {
+  const fail = (code: string, reason: string): LatchlogError =>
+    new LatchlogError(code, `cannot ${action}: ${reason}`, { cause });
   const root = cause instanceof RequestError ? (cause.cause ?? cause) : cause;
   if (root instanceof PermissionViolationError) return fail("forbidden", "this NATS user has no permission");
   if (root instanceof ClosedConnectionError || root instanceof DrainingConnectionError) {

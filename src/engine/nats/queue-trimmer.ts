@@ -13,7 +13,7 @@ export class QueueTrimmer {
 
   constructor(
     private readonly js: JetStream,
-    private readonly place: StreamSubject,
+    private readonly location: StreamSubject,
   ) {}
 
   consumed(seq: number): void {
@@ -36,7 +36,7 @@ export class QueueTrimmer {
   /** A failure costs only space, until the next attempt. */
   private async trim(): Promise<void> {
     const seq = this.consumedSeq;
-    await this.js.purge(this.place, seq + 1).then(() => {
+    await this.js.purge(this.location, seq + 1).then(() => {
       this.trimmedSeq = seq;
     }, ignore);
   }

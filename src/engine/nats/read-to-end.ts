@@ -6,11 +6,11 @@ import type { StreamSubject } from "./subject-names.js";
 /** A subject's messages, at least to the one that is its last now. `last` is for a caller that retries. */
 export async function* readToEnd(
   js: JetStream,
-  place: StreamSubject,
-  last: () => Promise<StoredMessage | undefined> = () => js.last(place),
+  location: StreamSubject,
+  readLast: () => Promise<StoredMessage | undefined> = () => js.last(location),
 ): AsyncGenerator<StoredMessage> {
-  let endSeq = (await last())?.seq ?? 0;
-  const reader = new StreamReader(js, place, 0);
+  let endSeq = (await readLast())?.seq ?? 0;
+  const reader = new StreamReader(js, location, 0);
   try {
     for (let seq = 0, progressAt = performance.now(); seq < endSeq; ) {
       const messages = await reader.next();
@@ -20,9 +20,9 @@ export async function* readToEnd(
       }
       if (messages.length > 0) continue;
       // The end may have been removed meanwhile.
-      endSeq = Math.min(endSeq, (await last())?.seq ?? 0);
+      endSeq = Math.min(endSeq, (await readLast())?.seq ?? 0);
       if (seq < endSeq && performance.now() - progressAt > stallMs) {
-        throw reader.trouble ?? new LatchlogError("unavailable", `${place.subject} cannot be read`);
+        throw reader.trouble ?? new LatchlogError("unavailable", `${location.subject} cannot be read`);
       }
     }
   } finally {

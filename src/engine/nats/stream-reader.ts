@@ -9,7 +9,7 @@ import {
   identityOf,
   type JetStream,
   natsFailure,
-  readable,
+  tryDecodeHeaders,
   type StoredMessage,
   toBuffer,
 } from "./jetstream.js";
@@ -22,17 +22,17 @@ export const stallMs = 20_000;
 const pullBytes = 4 * 1024 * 1024;
 const pullMessages = 100_000;
 const pullMs = 3000;
-const silenceMs = pullMs + 1500;
-const consumerLingersMs = 30_000;
+const maxSilenceMs = pullMs + 1500;
+const consumerInactiveMs = 30_000;
 
 /** One consumer, from its creation until anything about it is in doubt. */
 interface Consumer {
-  readonly consumer: string;
+  readonly name: string;
   /** The server that holds the consumer, if the stream has several replicas. */
   readonly server: string | undefined;
   readonly inbox: Subscription;
   delivered: number;
-  heardAt: number;
+  lastActivityAt: number;
   /** What the open pull may still bring. */
   pull: { messages: number; bytes: number } | undefined;
 }
@@ -49,11 +49,11 @@ export class StreamReader {
   pending = 0;
   /** Why NATS cannot be read just now. The reader keeps trying. */
   trouble: Error | undefined;
-  private session: Consumer | undefined;
-  private arrived: StoredMessage[] = [];
+  private consumer: Consumer | undefined;
+  private received: StoredMessage[] = [];
   private failures = 0;
-  private ended: Error | undefined;
-  private readonly bell = new Condition(systemRuntime);
+  private closedBy: Error | undefined;
+  private readonly wakeUp = new Condition(systemRuntime);
   private readonly onReconnect = (): void => this.reopen();
 
   constructor(
@@ -70,89 +70,90 @@ export class StreamReader {
    * It throws what trying again cannot mend: `stream_missing`, `stream_replaced`, `forbidden`, `closed`.
    */
   async next(): Promise<StoredMessage[]> {
-    if (this.arrived.length === 0 && this.ended === undefined) await this.fill();
-    if (this.ended !== undefined) throw this.ended;
-    const { arrived } = this;
-    this.arrived = [];
-    return arrived;
+    if (this.received.length === 0 && this.closedBy === undefined) await this.fill();
+    if (this.closedBy !== undefined) throw this.closedBy;
+    const { received } = this;
+    this.received = [];
+    return received;
   }
 
   /** Drops the consumer. The next read makes another, which may find a healthier server. */
   reopen(): void {
-    const { session } = this;
-    this.session = undefined;
-    this.bell.notifyAll();
-    if (session === undefined || this.js.nats.isClosed()) return;
-    session.inbox.unsubscribe();
-    this.discard(session.consumer);
+    const { consumer } = this;
+    this.consumer = undefined;
+    this.wakeUp.notifyAll();
+    if (consumer === undefined || this.js.nats.isClosed()) return;
+    consumer.inbox.unsubscribe();
+    this.deleteConsumer(consumer.name);
   }
 
   close(reason: Error = new LatchlogError("closed", "the reader is closed")): void {
-    this.ended ??= reason;
+    this.closedBy ??= reason;
     this.js.onReconnect.delete(this.onReconnect);
     this.reopen();
   }
 
   private async fill(): Promise<void> {
     try {
-      const session = this.session ?? (await this.open());
-      if (session.pull === undefined) this.pull(session);
-      await this.bell.wait(session.heardAt + silenceMs - performance.now());
-      if (session.pull !== undefined && performance.now() - session.heardAt >= silenceMs - 1) this.reopen();
-      if (this.session !== session && this.arrived.length === 0) await this.rest();
+      const consumer = this.consumer ?? (await this.open());
+      if (consumer.pull === undefined) this.pull(consumer);
+      await this.wakeUp.wait(consumer.lastActivityAt + maxSilenceMs - performance.now());
+      if (consumer.pull !== undefined && performance.now() - consumer.lastActivityAt >= maxSilenceMs - 1)
+        this.reopen();
+      if (this.consumer !== consumer && this.received.length === 0) await this.backOff();
     } catch (error) {
       if (!hasCode(error, "unavailable")) return this.close(asError(error));
       this.trouble = asError(error);
-      await this.rest();
+      await this.backOff();
     }
   }
 
-  private async rest(): Promise<void> {
-    if (this.ended === undefined)
-      await this.bell.wait(backoffMs(systemRuntime, retryPolicies.consumer, this.failures++));
+  private async backOff(): Promise<void> {
+    if (this.closedBy === undefined)
+      await this.wakeUp.wait(backoffMs(systemRuntime, retryPolicies.consumer, this.failures++));
   }
 
   private async open(): Promise<Consumer> {
-    const { js, location: place } = this;
-    const consumer = randomUUID();
+    const { js, location } = this;
+    const name = randomUUID();
     const { cluster } = await js.manager.consumers
-      .add(place.stream, {
-        name: consumer,
-        filter_subject: place.subject,
+      .add(location.stream, {
+        name,
+        filter_subject: location.subject,
         deliver_policy: DeliverPolicy.StartSequence,
         opt_start_seq: this.afterSeq + 1,
         ack_policy: AckPolicy.None,
         mem_storage: true,
         num_replicas: 1,
-        inactive_threshold: nanos(consumerLingersMs),
+        inactive_threshold: nanos(consumerInactiveMs),
       })
       .catch((cause: unknown) => {
-        throw natsFailure(cause, `read ${place.stream}`);
+        throw natsFailure(cause, `read ${location.stream}`);
       });
     // In this order: a consumer dies with its stream, so it belongs to the stream that is checked here.
     const { config } = await this.checkStream(cluster?.leader).catch((error: unknown) => {
-      this.discard(consumer);
+      this.deleteConsumer(name);
       throw error;
     });
     const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
       callback: (error, message) => {
-        if (this.session !== session) return;
-        if (error) this.close(natsFailure(error, `read ${place.stream}`));
-        else this.receive(session, message);
+        if (this.consumer !== consumer) return;
+        if (error) this.close(natsFailure(error, `read ${location.stream}`));
+        else this.receive(consumer, message);
       },
     });
     const server = config.num_replicas > 1 ? cluster?.leader : undefined;
-    const session: Consumer = { consumer, server, inbox, delivered: 0, heardAt: 0, pull: undefined };
-    this.session = session;
+    const consumer: Consumer = { name, server, inbox, delivered: 0, lastActivityAt: 0, pull: undefined };
+    this.consumer = consumer;
     this.trouble = undefined;
-    return session;
+    return consumer;
   }
 
   /** Throws unless this is still the same stream, and the consumer's server gets its new messages. */
   private async checkStream(server: string | undefined): Promise<StreamInfo> {
     const { stream } = this.location;
     const info = await leaderInfo(this.js, stream);
-    if (this.ended !== undefined) throw this.ended;
+    if (this.closedBy !== undefined) throw this.closedBy;
     this.identity ??= identityOf(info);
     if (this.identity !== identityOf(info)) {
       throw new LatchlogError("stream_replaced", `${stream} was deleted and made again`);
@@ -166,57 +167,57 @@ export class StreamReader {
   }
 
   /** A consumer on a replica that is cut off from the leader looks idle for as long as the split lasts. */
-  private async leaveIfCutOff(session: Consumer): Promise<void> {
-    if (session.server === undefined) return;
+  private async reopenIfCutOff(consumer: Consumer): Promise<void> {
+    if (consumer.server === undefined) return;
     // While no leader answers, there is no better server to go to.
     const info = await leaderInfo(this.js, this.location.stream).catch(ignore);
-    if (info && isCutOff(info, session.server) && this.session === session) this.reopen();
+    if (info && isCutOff(info, consumer.server) && this.consumer === consumer) this.reopen();
   }
 
-  private pull(session: Consumer): void {
-    session.pull = { messages: pullMessages, bytes: pullBytes };
-    session.heardAt = performance.now();
-    const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.location.stream}.${session.consumer}`;
+  private pull(consumer: Consumer): void {
+    consumer.pull = { messages: pullMessages, bytes: pullBytes };
+    consumer.lastActivityAt = performance.now();
+    const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.location.stream}.${consumer.name}`;
     const request = JSON.stringify({ batch: pullMessages, max_bytes: pullBytes, expires: nanos(pullMs) });
     try {
-      this.js.nats.publish(subject, request, { reply: session.inbox.getSubject() });
+      this.js.nats.publish(subject, request, { reply: consumer.inbox.getSubject() });
     } catch (cause) {
       throw natsFailure(cause, `read ${this.location.stream}`);
     }
   }
 
-  private receive(session: Consumer, message: Msg): void {
-    const { pull } = session;
+  private receive(consumer: Consumer, message: Msg): void {
+    const { pull } = consumer;
     const { subject, reply, data } = message;
-    const headers = readable(() => message.headers);
-    session.heardAt = performance.now();
-    this.bell.notifyAll();
+    const headers = tryDecodeHeaders(() => message.headers);
+    consumer.lastActivityAt = performance.now();
+    this.wakeUp.notifyAll();
     if (!reply) {
       // A pull's last word says how many messages it did not send. Any other count means that one was lost.
-      const sound = headers?.get("Nats-Pending-Messages") === String(pull?.messages);
-      session.pull = undefined;
-      if (sound) this.failures = 0;
+      const isComplete = headers?.get("Nats-Pending-Messages") === String(pull?.messages);
+      consumer.pull = undefined;
+      if (isComplete) this.failures = 0;
       else this.reopen();
-      if (pull?.messages === pullMessages) void this.leaveIfCutOff(session);
+      if (pull?.messages === pullMessages) void this.reopenIfCutOff(consumer);
       return;
     }
     const { seq, delivery, pending } = parseAckSubject(reply);
-    if (pull === undefined || delivery !== ++session.delivered) {
+    if (pull === undefined || delivery !== ++consumer.delivered) {
       this.reopen();
       return;
     }
     pull.bytes -= subject.length + reply.length + data.length + (headers?.toString().length ?? 0);
-    if (--pull.messages === 0 || pull.bytes === 0) session.pull = undefined;
+    if (--pull.messages === 0 || pull.bytes === 0) consumer.pull = undefined;
     this.pending = pending;
     this.failures = 0;
     if (seq <= this.afterSeq) return;
     this.afterSeq = seq;
-    this.arrived.push({ seq, subject, data: toBuffer(data), headers });
+    this.received.push({ seq, subject, data: toBuffer(data), headers });
   }
 
   /** If this is lost, the server removes the consumer by itself a little later. */
-  private discard(consumer: string): void {
-    this.js.manager.consumers.delete(this.location.stream, consumer).catch(ignore);
+  private deleteConsumer(name: string): void {
+    this.js.manager.consumers.delete(this.location.stream, name).catch(ignore);
   }
 }
 

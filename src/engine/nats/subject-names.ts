@@ -43,8 +43,8 @@ export class SubjectNames {
   }
 
   /** Snapshots or bases. `path` is a partition's name and what follows it. */
-  snapshots(shelf: SnapshotKind, group: string, path: string): StreamSubject {
-    return { stream: this.stream(shelf, group), subject: this.subject(shelf, path) };
+  snapshots(kind: SnapshotKind, group: string, path: string): StreamSubject {
+    return { stream: this.stream(kind, group), subject: this.subject(kind, path) };
   }
 
   /** The streams that keep only the last message of each subject. */

@@ -4,7 +4,7 @@ import { hasCode, LatchlogError, quote } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
 import { type HostKeys, Keyring } from "../keyring/keyring.js";
-import { checkStreams, dataLost, findTrace } from "../log/data-loss.js";
+import { checkStreams, dataLost, findDeploymentEvidence } from "../log/data-loss.js";
 import {
   type Deployment,
   deploymentName,
@@ -60,7 +60,7 @@ export async function provision(
         (await bootstrap(js, keyring, groups, options));
       const lostQueues = await js.retry(() => checkStreams(js, stored.deployment, groups));
       const keys = await js.retry(() => keyring.hostKeys(stored.deployment));
-      const deployment = amended(stored.deployment, groups, options);
+      const deployment = withOptions(stored.deployment, groups, options);
       const streams = [
         ...rootStreams(js.names),
         ...sharedStreams(js.names, queueBytes),
@@ -110,10 +110,10 @@ async function findExpected(
   }
   const where = `the namespace "${js.names.namespace}"`;
   let stored = await findDeployment(js);
-  const trace = stored ? undefined : await findTrace(js);
-  if (trace !== undefined) {
+  const evidence = stored ? undefined : await findDeploymentEvidence(js);
+  if (evidence !== undefined) {
     stored = await findDeployment(js);
-    if (stored === undefined) throw dataLost(`${where} has no deployment record, but ${trace}`);
+    if (stored === undefined) throw dataLost(`${where} has no deployment record, but ${evidence}`);
   }
   const name = stored && deploymentName(stored.deployment);
   if (expected === undefined || expected === name) return stored;
@@ -143,7 +143,7 @@ async function bootstrap(
     digestKey: "",
   };
   // A mistake in the options must not leave a deployment behind.
-  const { regionTags } = amended(blank, groups, options);
+  const { regionTags } = withOptions(blank, groups, options);
   const replicas = options.replicas ?? (await defaultReplicas(js, regionTags));
   await ensureStreams(js, rootStreams(js.names), replicas);
   const { publicKey, privateKey } = generateKeyPairSync("ed25519");
@@ -166,19 +166,25 @@ export function newLogId(): string {
   return randomBytes(8).toString("hex");
 }
 
-function firstLayout(asked: DeploymentOptions["layout"] = {}): Layout {
-  const regions = (asked.regions ?? defaultLayout.regions).toSorted();
-  const usual = regions.includes(defaultLayout.homeRegion) ? defaultLayout.homeRegion : asked.regions?.[0];
+function firstLayout(requested: DeploymentOptions["layout"] = {}): Layout {
+  const regions = (requested.regions ?? defaultLayout.regions).toSorted();
+  const defaultHome = regions.includes(defaultLayout.homeRegion)
+    ? defaultLayout.homeRegion
+    : requested.regions?.[0];
   const layout = {
     number: defaultLayout.number,
     regions,
-    homeRegion: asked.homeRegion ?? usual,
-    partitionsPerRegion: asked.partitionsPerRegion ?? defaultLayout.partitionsPerRegion,
+    homeRegion: requested.homeRegion ?? defaultHome,
+    partitionsPerRegion: requested.partitionsPerRegion ?? defaultLayout.partitionsPerRegion,
   };
   return parseOrThrow(layoutSchema, layout, "layout", "invalid_option");
 }
 
-function amended(deployment: Deployment, groups: readonly Group[], options: DeploymentOptions): Deployment {
+function withOptions(
+  deployment: Deployment,
+  groups: readonly Group[],
+  options: DeploymentOptions,
+): Deployment {
   assertSameLayout(deployment.layout, options.layout);
   const placements = new Map(Object.entries(deployment.groups));
   for (const { name, placement } of groups) {
@@ -209,14 +215,14 @@ export function assertKnown(
   kind: string,
   known: readonly string[],
 ): void {
-  const stray = names.find((name) => !known.includes(name));
-  if (stray === undefined) return;
-  const problem = `${option}: there is no ${kind} ${quote(stray)}; there are ${known.join(", ")}`;
+  const unknown = names.find((name) => !known.includes(name));
+  if (unknown === undefined) return;
+  const problem = `${option}: there is no ${kind} ${quote(unknown)}; there are ${known.join(", ")}`;
   throw new LatchlogError("invalid_option", problem);
 }
 
-function assertSameLayout(stored: Layout, asked: DeploymentOptions["layout"] = {}): void {
-  const wanted = { ...asked, regions: asked.regions?.toSorted() };
+function assertSameLayout(stored: Layout, requested: DeploymentOptions["layout"] = {}): void {
+  const wanted = { ...requested, regions: requested.regions?.toSorted() };
   for (const field of ["regions", "homeRegion", "partitionsPerRegion"] as const) {
     if (wanted[field] === undefined || String(wanted[field]) === String(stored[field])) continue;
     const problem = `this deployment's ${field} is ${stored[field]}, not ${wanted[field]}`;

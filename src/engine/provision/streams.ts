@@ -11,13 +11,13 @@ import { partitionsOf } from "../routing/layout.js";
 
 export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 
-const leaseKeptMs = limits.maxStalenessMs + 10_000;
+const leaseRetentionMs = limits.maxStalenessMs + 10_000;
 const nameInUse = 10058;
 const noRoom = 10047;
 export const tooFewServers = 10005;
 export const notClustered = 10074;
 /** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
-const lastingRefusals = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
+const permanentErrorCodes = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
 
 function spec({ stream, subject }: StreamSubject, rest: Partial<StreamConfig> = {}): StreamSpec {
   return { name: stream, subjects: [subject], ...rest };
@@ -25,15 +25,15 @@ function spec({ stream, subject }: StreamSubject, rest: Partial<StreamConfig> = 
 
 /** The deployment's record and its keyring. */
 export function rootStreams(names: SubjectNames): StreamSpec[] {
-  return [names.register("meta", "*"), names.register("key", "*")].map((place) =>
-    spec(place, { max_msgs_per_subject: 1 }),
+  return [names.register("meta", "*"), names.register("key", "*")].map((location) =>
+    spec(location, { max_msgs_per_subject: 1 }),
   );
 }
 
 export function sharedStreams(names: SubjectNames, queueBytes: number): StreamSpec[] {
   return [
     spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
-    spec(names.lease(), { max_age: nanos(leaseKeptMs), ...queueLimits(limits.leaseBytes) }),
+    spec(names.lease(), { max_age: nanos(leaseRetentionMs), ...queueLimits(limits.leaseBytes) }),
     spec(names.intake(), queueLimits(queueBytes)),
   ];
 }
@@ -44,24 +44,27 @@ export function groupStreams(
   group: Pick<Group, "name" | "placement">,
   queueBytes: number,
 ): StreamSpec[] {
-  const placed = (region: string): Partial<StreamConfig> => {
+  const placementIn = (region: string): Partial<StreamConfig> => {
     const tag = Object.hasOwn(regionTags, region) ? regionTags[region] : undefined;
     return tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
   };
   const partitions = partitionsOf(layout, group);
-  const sites = partitions.filter(({ index }) => index === 0);
-  const shelves = (["snap", "base"] as const).map((shelf) =>
-    spec(names.snapshots(shelf, group.name, `${layout.number}.${group.name}.>`), placed(layout.homeRegion)),
+  const firstPartitions = partitions.filter(({ index }) => index === 0);
+  const snapshotStreams = (["snap", "base"] as const).map((kind) =>
+    spec(
+      names.snapshots(kind, group.name, `${layout.number}.${group.name}.>`),
+      placementIn(layout.homeRegion),
+    ),
   );
-  return shelves.concat(
-    sites.flatMap(({ streamGroup, region }) => [
-      spec(names.log({ streamGroup, name: `${streamGroup}.*` }), placed(region)),
+  return snapshotStreams.concat(
+    firstPartitions.flatMap(({ streamGroup, region }) => [
+      spec(names.log({ streamGroup, name: `${streamGroup}.*` }), placementIn(region)),
       spec(names.queue({ streamGroup, name: `${streamGroup}.*` }), {
         // No wildcard: what was sent to a partition that does not exist would never be read or trimmed.
         subjects: partitions
           .filter((each) => each.streamGroup === streamGroup)
           .map((each) => names.queue(each).subject),
-        ...placed(region),
+        ...placementIn(region),
         ...queueLimits(queueBytes),
       }),
     ]),
@@ -140,7 +143,7 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
     if (code === noRoom && existing === undefined && (await js.info(name).catch(ignore))) return;
     if (code === tooFewServers)
       throw natsFailure(cause, `set up ${name} with replicas set to ${num_replicas}`);
-    if (code === undefined || !lastingRefusals.has(code)) throw natsFailure(cause, `set up ${name}`);
+    if (code === undefined || !permanentErrorCodes.has(code)) throw natsFailure(cause, `set up ${name}`);
     throw new LatchlogError("nats_refused", `NATS will not set up ${name}: ${messageOf(cause)}`, { cause });
   }
 }

@@ -10,7 +10,7 @@ beforeAll(async () => {
 });
 
 type Signer = Parameters<typeof signCommit>[1];
-const stranger = generateKeyPairSync("ed25519").privateKey;
+const foreignKey = generateKeyPairSync("ed25519").privateKey;
 
 function edited(commit: Commit, changes: object, key?: Signer): Commit {
   const data = Buffer.from(JSON.stringify({ ...JSON.parse(commit.data.toString()), ...changes }));
@@ -29,8 +29,8 @@ const third = (changes: object) => (all: Commit[], key: Signer) => all.with(2, e
 
 test.each<[string, (commits: Commit[], own: Signer) => Commit[], string]>([
   ["changed", (all) => all.with(2, edited(all[2], { entries: [] })), "log_damaged"],
-  ["changed, with the chain mended", (all) => rechained(all), "log_damaged"],
-  ["forged with another key", (all) => rechained(all, stranger), "log_damaged"],
+  ["changed, with the hash chain recomputed", (all) => rechained(all), "log_damaged"],
+  ["forged with another key", (all) => rechained(all, foreignKey), "log_damaged"],
   ["removed", (all) => all.toSpliced(2, 1), "log_gap"],
   ["swapped with the next", (all) => all.with(2, all[3]).with(3, all[2]), "log_gap"],
   ["a copy of the one before", (all) => all.toSpliced(2, 0, all[1]), "log_fork"],
@@ -44,18 +44,18 @@ test.each<[string, (commits: Commit[], own: Signer) => Commit[], string]>([
   const { log, keys, takeOver, read, rewrite } = await bareLog(url);
   const writer = await takeOver();
   for (const text of "abcd") await writer.append(writer.time, entry(text));
-  const { commits: sound } = await read(5);
-  await rewrite(sound);
-  expect(await read(5)).toMatchObject({ commits: { length: 5 }, fault: undefined });
+  const { commits: valid } = await read(5);
+  await rewrite(valid);
+  expect(await read(5)).toMatchObject({ commits: { length: 5 }, error: undefined });
 
-  await rewrite(tamper(sound, keys.signing.key));
-  const { commits, fault } = await read(5);
-  expect(commits.map(({ hash }) => hash)).toEqual([sound[0].hash, sound[1].hash]);
-  expect(fault).toMatchObject({ code, message: expect.stringContaining(`stops at ${log.positionOf(3)} `) });
+  await rewrite(tamper(valid, keys.signing.key));
+  const { commits, error } = await read(5);
+  expect(commits.map(({ hash }) => hash)).toEqual([valid[0].hash, valid[1].hash]);
+  expect(error).toMatchObject({ code, message: expect.stringContaining(`stops at ${log.positionOf(3)} `) });
 });
 
 test("a last commit that no key of the deployment signed is refused when it is fetched alone", async () => {
   const { log, keys, takeOver } = await bareLog(url);
-  await takeOver(log, { id: keys.signing.id, key: stranger });
+  await takeOver(log, { id: keys.signing.id, key: foreignKey });
   await expect(log.last()).rejects.toMatchObject({ code: "log_damaged" });
 });

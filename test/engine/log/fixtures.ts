@@ -12,15 +12,16 @@ const group = { name: "bare", placement: "tenant" } as const;
 
 /** One partition's log, with no host. */
 export async function bareLog(servers: string | string[], replicas = 1) {
-  const site = deploymentOn(servers);
-  const js = await site.js();
-  const provide = () => provision(js, site.masterKey, [group], { replicas, layout: { regions: ["enam"] } });
+  const testDeployment = deploymentOn(servers);
+  const js = await testDeployment.js();
+  const provide = () =>
+    provision(js, testDeployment.masterKey, [group], { replicas, layout: { regions: ["enam"] } });
   const { deployment, keys } = await provide();
   const [partition] = partitionsOf(deployment.layout, group);
   const log = new PartitionLog(js, deployment, partition);
 
   async function through(url: string) {
-    const other = await JetStream.connect({ servers: url, ignoreClusterUpdates: true }, site.names);
+    const other = await JetStream.connect({ servers: url, ignoreClusterUpdates: true }, testDeployment.names);
     cleanUp(() => other.nats.close());
     return new PartitionLog(other, deployment, partition);
   }
@@ -37,9 +38,9 @@ export async function bareLog(servers: string | string[], replicas = 1) {
     const reader = by.read();
     try {
       for await (const batch of reader.upTo(counter)) commits.push(...batch);
-      return { commits, fault: undefined };
-    } catch (fault) {
-      return { commits, fault };
+      return { commits, error: undefined };
+    } catch (error) {
+      return { commits, error };
     } finally {
       reader.close();
     }

@@ -44,16 +44,16 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     const { js, log, through, takeOver, read } = await start();
     const proxy = await startProxy(nodes[0]);
     const writer = await takeOver(await through(proxy.url));
-    const refusals: string[] = [];
+    const conflicts: string[] = [];
     proxy.intercept(
       "toClient",
-      (chunk) => void refusals.push(...(chunk.toString().match(/"err_code":10071/g) ?? [])),
+      (chunk) => void conflicts.push(...(chunk.toString().match(/"err_code":10071/g) ?? [])),
     );
     const lost = proxy.cutAt("toClient", `${log.location.stream}","seq"`);
     await writer.append(writer.time, entry("a"));
     await lost;
     await writer.append(writer.time, entry("b"));
-    expect(refusals).not.toEqual([]);
+    expect(conflicts).not.toEqual([]);
     const stored = (await read(3)).commits.flatMap(({ entries }) => entries);
     expect(stored).toMatchObject([{ text: "a" }, { text: "b" }]);
     expect((await js.info(log.location.stream)).state.messages).toBe(3);
@@ -86,7 +86,7 @@ describe("a reader", () => {
     const lost = proxy.loseMessage("toClient", `"text":"${text}"`);
     expect(await read(3, await through(proxy.url))).toMatchObject({
       commits: { length: 3 },
-      fault: undefined,
+      error: undefined,
     });
     await lost;
   });

@@ -21,23 +21,23 @@ beforeAll(async () => {
   servers = (await startTestNats()).url;
 });
 
-async function siteOn(url: string | string[] = servers, more = {}) {
-  const site = deploymentOn(url, { ...settings, ...more });
-  const js = await site.js();
+async function setUp(url: string | string[] = servers, more = {}) {
+  const setup = deploymentOn(url, { ...settings, ...more });
+  const js = await setup.js();
   const { streams } = js.manager;
-  const stream = (suffix: string) => `${site.namespace}_${suffix}`;
+  const stream = (suffix: string) => `${setup.namespace}_${suffix}`;
   const list = async () =>
     (await streams.names().next()).filter((name) => name.startsWith(stream(""))).sort();
   return {
-    ...site,
+    ...setup,
     streams,
     stream,
     list,
     record: js.names.register("meta", "deployment"),
     /** Sets the namespace up without starting a host. */
-    provide: (options = {}) => provision(js, site.masterKey, [], { layout, ...options }),
+    provide: (options = {}) => provision(js, setup.masterKey, [], { layout, ...options }),
     /** As a clustered server does after it has lost its disk. */
-    async makeAgainEmpty(name: string) {
+    async recreateEmpty(name: string) {
       const { config } = await streams.info(name);
       await streams.delete(name);
       await streams.add(config);
@@ -48,37 +48,37 @@ async function siteOn(url: string | string[] = servers, more = {}) {
   };
 }
 
-type Site = Awaited<ReturnType<typeof siteOn>>;
+type Setup = Awaited<ReturnType<typeof setUp>>;
 
 describe("a host founds nothing", () => {
-  test.each<[string, (site: Site) => Promise<unknown>, string]>([
-    ["whose meta stream is gone", (site) => site.streams.delete(site.stream("meta")), "other streams"],
-    ["whose meta stream is new", (site) => site.makeAgainEmpty(site.stream("meta")), "other streams"],
-    ["with only a keyring", (site) => site.keepOnly("key"), "keyring"],
-    ["with only an empty stream", (site) => site.keepOnly("lease"), "_lease"],
+  test.each<[string, (setup: Setup) => Promise<unknown>, string]>([
+    ["whose meta stream is gone", (setup) => setup.streams.delete(setup.stream("meta")), "other streams"],
+    ["whose meta stream is new", (setup) => setup.recreateEmpty(setup.stream("meta")), "other streams"],
+    ["with only a keyring", (setup) => setup.keepOnly("key"), "keyring"],
+    ["with only an empty stream", (setup) => setup.keepOnly("lease"), "_lease"],
     [
       "with only a meta stream that has lost its record",
-      (site) => site.keepOnly("meta").then(() => site.streams.purge(site.stream("meta"))),
+      (setup) => setup.keepOnly("meta").then(() => setup.streams.purge(setup.stream("meta"))),
       "once held",
     ],
-  ])("over a deployment %s", async (_, damage, trace) => {
-    const site = await siteOn();
-    await site.provide();
-    await damage(site);
-    const before = await site.list();
-    await expect(site.host()).rejects.toMatchObject(lost(trace));
-    expect(await site.list()).toEqual(before);
-    await expect(site.client()).rejects.toMatchObject({
+  ])("over a deployment %s", async (_, damage, evidence) => {
+    const setup = await setUp();
+    await setup.provide();
+    await damage(setup);
+    const before = await setup.list();
+    await expect(setup.host()).rejects.toMatchObject(lost(evidence));
+    expect(await setup.list()).toEqual(before);
+    await expect(setup.client()).rejects.toMatchObject({
       code: "not_deployed",
       message: expect.not.stringContaining("latchlog serve"),
     });
   });
 
   test("over an unreadable record", async () => {
-    const site = await siteOn();
-    await site.provide();
-    await (await site.js()).publish(site.record.subject, "{");
-    await expect(site.host()).rejects.toMatchObject({
+    const setup = await setUp();
+    await setup.provide();
+    await (await setup.js()).publish(setup.record.subject, "{");
+    await expect(setup.host()).rejects.toMatchObject({
       code: "damaged",
       message: expect.stringContaining("restore a backup"),
     });
@@ -100,71 +100,71 @@ describe("a host founds nothing", () => {
 });
 
 test("a first start that crashed before it wrote the record is finished by the next", async () => {
-  const site = await siteOn();
-  const js = await site.js();
+  const setup = await setUp();
+  const js = await setup.js();
   await ensureStreams(js, rootStreams(js.names), 1);
-  await new Keyring(js, site.masterKey).add(randomBytes(32));
-  const [first, second] = await Promise.all([site.provide(), site.provide()]);
+  await new Keyring(js, setup.masterKey).add(randomBytes(32));
+  const [first, second] = await Promise.all([setup.provide(), setup.provide()]);
   expect(first.deployment.log).toBe(second.deployment.log);
 });
 
 test("a host makes no lost stream again, except caches, queues and a base that is not in use", async () => {
-  const site = await siteOn();
-  await (await site.host()).stop();
+  const setup = await setUp();
+  await (await setup.host()).stop();
   for (const suffix of ["snap_notes", "base_notes", "lease", "intake"])
-    await site.streams.delete(site.stream(suffix));
-  const host = await site.host({ retention: { notes: 1 } });
-  expect(site.logged.filter(({ level }) => level !== "info")).toMatchObject([
-    { streams: [site.stream("intake")] },
+    await setup.streams.delete(setup.stream(suffix));
+  const host = await setup.host({ retention: { notes: 1 } });
+  expect(setup.logged.filter(({ level }) => level !== "info")).toMatchObject([
+    { streams: [setup.stream("intake")] },
   ]);
-  await put(await site.client(), "note", "n", "text", { deadline: Date.now() + 1500 });
-  const [notes] = await site.logsOf("notes");
+  await put(await setup.client(), "note", "n", "text", { deadline: Date.now() + 1500 });
+  const [notes] = await setup.logsOf("notes");
   await expect.poll(async () => (await notes.last()).marks.base).toBeDefined();
   await host.stop();
 
   // The record as the first release wrote it.
-  const js = await site.js();
+  const js = await setup.js();
   const { writtenGroups: _, ...record } = await readDeployment(js);
-  await writeDeployment(js, record, (await js.last(site.record)).seq);
+  await writeDeployment(js, record, (await js.last(setup.record)).seq);
   for (const suffix of ["base_notes", "log_1_access_enam", "fence", "key"]) {
-    await site.streams.delete(site.stream(suffix));
-    await expect(site.host()).rejects.toMatchObject(lost(site.stream(suffix)));
-    expect(await site.list()).not.toContain(site.stream(suffix));
+    await setup.streams.delete(setup.stream(suffix));
+    await expect(setup.host()).rejects.toMatchObject(lost(setup.stream(suffix)));
+    expect(await setup.list()).not.toContain(setup.stream(suffix));
   }
 });
 
 test("a log that comes back empty together with the fence is refused, and a lost record fails health", async () => {
-  const site = await siteOn();
-  await (await site.host()).stop();
+  const setup = await setUp();
+  await (await setup.host()).stop();
   // The record as the first release wrote it.
-  const js = await site.js();
+  const js = await setup.js();
   const { writtenGroups: _, ...record } = await readDeployment(js);
-  await writeDeployment(js, record, (await js.last(site.record)).seq);
-  for (const suffix of ["fence", "log_1_access_enam"]) await site.makeAgainEmpty(site.stream(suffix));
-  const [host, latch] = [await site.host(), await site.client()];
+  await writeDeployment(js, record, (await js.last(setup.record)).seq);
+  for (const suffix of ["fence", "log_1_access_enam"]) await setup.recreateEmpty(setup.stream(suffix));
+  const [host, latch] = [await setup.host(), await setup.client()];
   await expect.poll(host.trouble).toMatch(/1.access.enam.0 is empty, but once had commits; restore/);
   await expect(latch.follow(apiKeyIndex)).rejects.toMatchObject({ code: "log_truncated" });
 
-  await site.streams.delete(site.stream("meta"));
+  await setup.streams.delete(setup.stream("meta"));
   await expect.poll(host.trouble).toBe("the deployment's record is lost or damaged; restore a backup");
 });
 
 test("a host that expects a deployment joins that one, also after a restore, and no other", async () => {
-  const [site, target] = [await siteOn(), await siteOn()];
-  const host = await site.host();
+  const [setup, target] = [await setUp(), await setUp()];
+  const host = await setup.host();
   const expectDeployment = host.deployment;
-  expect((await (await site.client()).status()).deployment).toBe(expectDeployment);
-  await expect(site.host({ expectDeployment: "0123456789abcdef" })).rejects.toMatchObject({
+  expect((await (await setup.client()).status()).deployment).toBe(expectDeployment);
+  await expect(setup.host({ expectDeployment: "0123456789abcdef" })).rejects.toMatchObject({
     code: "wrong_deployment",
     message: expect.stringContaining(`holds ${expectDeployment}`),
   });
-  await expect(site.host({ expectDeployment: "" })).rejects.toMatchObject({ code: "invalid_option" });
+  await expect(setup.host({ expectDeployment: "" })).rejects.toMatchObject({ code: "invalid_option" });
   await expect(target.host({ expectDeployment })).rejects.toMatchObject({ code: "wrong_deployment" });
   expect(await target.list()).toEqual([]);
 
   const file = join(tempFolder(), "backup");
-  await backUp(await site.js(), file);
-  const { masterKey } = site;
+  await backUp(await setup.js(), file);
+  const { masterKey } = setup;
   const restored = await restore(file, {
     into: { nats: { servers } },
     namespace: target.namespace,
@@ -176,13 +176,13 @@ test("a host that expects a deployment joins that one, also after a restore, and
 
 test("on a cluster a new deployment has three replicas, and one that asked for fewer keeps them", async () => {
   const { urls } = await startTestCluster();
-  const replicasOf = async (site: Site) => {
-    const infos = await Promise.all((await site.list()).map((name) => site.streams.info(name)));
+  const replicasOf = async (setup: Setup) => {
+    const infos = await Promise.all((await setup.list()).map((name) => setup.streams.info(name)));
     return infos.map(({ config }) => config.num_replicas);
   };
-  const [usual, single] = [await siteOn(urls), await siteOn(urls)];
-  await Promise.all([usual.provide(), usual.provide()]);
-  expect(await replicasOf(usual)).toEqual([3, 3, 3, 3, 3]);
+  const [byDefault, single] = [await setUp(urls), await setUp(urls)];
+  await Promise.all([byDefault.provide(), byDefault.provide()]);
+  expect(await replicasOf(byDefault)).toEqual([3, 3, 3, 3, 3]);
   await single.provide({ replicas: 1 });
   await single.provide();
   expect(await replicasOf(single)).toEqual([1, 1, 1, 1, 1]);
