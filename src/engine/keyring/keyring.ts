@@ -1,6 +1,7 @@
-import { createPrivateKey, type KeyObject, randomBytes } from "node:crypto";
+import { createPrivateKey } from "node:crypto";
 import { hasCode, LatchlogError } from "../base/errors.js";
 import { subkey } from "../base/subkey.js";
+import type { CommitSigningKey } from "../log/commit.js";
 import type { Deployment } from "../log/deployment.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import type { JetStream } from "../nats/jetstream.js";
@@ -11,7 +12,7 @@ export const masterKeyBytes = 32;
 
 /** What a host needs in order to write. */
 export interface HostKeys {
-  readonly signing: { readonly id: string; readonly key: KeyObject };
+  readonly signing: CommitSigningKey;
   /** The rest derive from the deployment's digest key. A request's digest would otherwise give away a short code. */
   readonly digest: string;
   /** So that nobody can choose command IDs that collide where they are remembered. */
@@ -50,7 +51,7 @@ export class Keyring {
   /** Stores a key under the current master key, and resolves to its ID. */
   async add(key: Uint8Array): Promise<string> {
     for (let masterKey = await this.currentMasterKey(); ; ) {
-      const id = randomBytes(8).toString("hex");
+      const id = this.js.runtime.randomBytes(8).toString("hex");
       await appendIfLastSeq(this.js, {
         place: placeOfKey(this.js, id),
         afterSeq: 0,

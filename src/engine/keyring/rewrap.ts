@@ -96,10 +96,10 @@ async function rewrapOne(
   js: JetStream,
   { id, seq, data }: StoredKey,
   { masterKey, previousMasterKey }: MasterKeys,
-): Promise<"rewrapped" | "unreadable" | undefined> {
+): Promise<"rewrapped" | "unreadable" | "unchanged"> {
   const opened = unwrap(id, data, [masterKey, previousMasterKey]);
   if (opened === undefined) return "unreadable";
-  if (opened.masterKey === masterKey) return undefined;
+  if (opened.masterKey === masterKey) return "unchanged";
   try {
     await appendIfLastSeq(js, {
       place: placeOfKey(js, id),

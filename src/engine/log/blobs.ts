@@ -1,4 +1,4 @@
-import { createHash, randomUUID } from "node:crypto";
+import { createHash } from "node:crypto";
 import { LatchlogError } from "../base/errors.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import { readToEnd } from "../nats/read-to-end.js";
@@ -20,7 +20,7 @@ export async function writeBlob(
   pieces: Iterable<Buffer>,
   signal: AbortSignal,
 ): Promise<BlobRef> {
-  const id = randomUUID();
+  const id = log.js.runtime.randomUuid();
   const target = { place: blobLocation(log, kind, id), signal };
   const digest = createHash("sha256");
   let [firstSeq, afterSeq, bytes] = [0, 0, 0];

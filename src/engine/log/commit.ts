@@ -152,6 +152,12 @@ function signedText(commitHash: string): Buffer {
   return Buffer.from(`latchlog commit ${commitHash}`);
 }
 
+/** The private key that signs commits, and its ID in the deployment's `publicKeys`. */
+export interface CommitSigningKey {
+  readonly id: string;
+  readonly key: KeyObject;
+}
+
 export function signCommit(commitHash: string, key: KeyObject): string {
   return sign(null, signedText(commitHash), key).toString("base64");
 }

@@ -4,79 +4,9 @@ import { isDeepStrictEqual } from "node:util";
 import { hasCode, LatchlogError } from "../base/errors.js";
 import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
-import { listStreams } from "../provision/streams.js";
 import { partitionsOf } from "../routing/layout.js";
 import { type Deployment, findDeployment, readDeployment, writeDeployment } from "./deployment.js";
-import { PartitionLog } from "./partition-log.js";
-
-const maxStreamsNamed = 3;
-
-export function dataLost(problem: string): LatchlogError {
-  const remedy = "bring the lost storage back, or restore a backup with `latchlog restore`";
-  return new LatchlogError("data_lost", `${problem}; ${remedy}`);
-}
-
-/**
- * Says what shows that a namespace with no record has had a deployment. A first start makes the meta and key
- * streams, adds keys, writes the record, and only then makes other streams. So whatever it leaves when it
- * crashes before the record is no trace. Look for the record again afterwards: another host may have written it.
- */
-export async function findDeploymentEvidence(js: JetStream): Promise<string | undefined> {
-  const [meta, key] = [js.names.register("meta", "*").stream, js.names.register("key", "*").stream];
-  // Before the list is read, so that a host that is adding keys has its meta stream in the list.
-  const hasKeys = await wasWritten(js, key);
-  const streams = await listStreams(js);
-  const others = streams.filter((name) => name !== meta && name !== key);
-  if (others.length > 0) return `its other streams exist (${summarise(others)})`;
-  if (!streams.includes(meta)) return hasKeys ? `its keyring, ${key}, exists` : undefined;
-  return (await wasWritten(js, meta)) ? `${meta} once held one` : undefined;
-}
-
-async function wasWritten(js: JetStream, stream: string): Promise<boolean> {
-  try {
-    return (await js.info(stream)).state.last_seq > 0;
-  } catch (error) {
-    if (hasCode(error, "stream_missing")) return false;
-    throw error;
-  }
-}
-
-/**
- * Throws if a deployment lacks a stream that these groups cannot do without. It resolves to the missing
- * command queues, which a host makes again although the commands in them are lost.
- */
-export async function checkStreams(
-  js: JetStream,
-  deployment: Deployment,
-  groups: readonly Group[],
-): Promise<string[]> {
-  const { names } = js;
-  const needed = [names.register("key", "*").stream];
-  const queues: string[] = [];
-  const existing = new Set(await listStreams(js));
-  // A record without the list is older than it, and any of its groups may have commits.
-  const { writtenGroups = Object.keys(deployment.groups) } = deployment;
-  if (writtenGroups.length > 0) {
-    needed.push(names.register("fence", "*").stream);
-    queues.push(names.intake().stream);
-  }
-  for (const group of groups.filter(({ name }) => writtenGroups.includes(name))) {
-    const base = names.snapshots("base", group.name, "*").stream;
-    for (const partition of partitionsOf(deployment.layout, group)) {
-      const log = new PartitionLog(js, deployment, partition);
-      needed.push(log.location.stream);
-      queues.push(names.queue(partition).stream);
-      // The base stream holds nothing that matters until the log is trimmed.
-      if (existing.has(base) || !existing.has(log.location.stream)) continue;
-      if ((await log.last())?.marks.base) needed.push(base);
-    }
-  }
-  const missing = (streams: string[]): string[] =>
-    [...new Set(streams)].filter((name) => !existing.has(name));
-  const lost = missing(needed);
-  if (lost.length === 0) return missing(queues);
-  throw dataLost(`the deployment in the namespace "${names.namespace}" has lost ${summarise(lost)}`);
-}
+import type { PartitionLog } from "./partition-log.js";
 
 /**
  * Lists in the record each group whose partitions all have a commit. A clustered server that has lost its
@@ -131,9 +61,4 @@ export async function assertNeverWritten({
   if ((await js.last(location)) !== undefined) return;
   const problem = `the log of ${partition.name} is empty, but once had commits`;
   throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);
-}
-
-function summarise(streams: readonly string[]): string {
-  const more = streams.length - maxStreamsNamed;
-  return `${streams.slice(0, maxStreamsNamed).join(", ")}${more > 0 ? ` and ${more} more` : ""}`;
 }

@@ -1,9 +1,8 @@
-import { randomUUID } from "node:crypto";
 import { hasCode, LatchlogError } from "../base/errors.js";
-import type { HostKeys } from "../keyring/keyring.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import {
   type CommitCheckpoints,
+  type CommitSigningKey,
   encodeCommit,
   type Head,
   hashOf,
@@ -38,7 +37,7 @@ export class LogWriter {
 
   private constructor(
     private readonly log: PartitionLog,
-    private readonly signingKey: HostKeys["signing"],
+    private readonly signingKey: CommitSigningKey,
     public head: Head,
     public marks: CommitCheckpoints,
     private readonly signal: AbortSignal,
@@ -53,7 +52,7 @@ export class LogWriter {
    */
   static async takeOver(
     log: PartitionLog,
-    signingKey: HostKeys["signing"],
+    signingKey: CommitSigningKey,
     from: { head: Head; marks: CommitCheckpoints },
     now: number,
     signal: AbortSignal,
@@ -95,7 +94,7 @@ export class LogWriter {
       {
         format,
         partition: log.partition.name,
-        id: randomUUID(),
+        id: log.js.runtime.randomUuid(),
         ...headFields,
         prev: head.hash,
         key: signingKey.id,

@@ -1,6 +1,6 @@
-import { LatchlogError } from "../base/errors.js";
 import type { JetStream } from "../nats/jetstream.js";
-import { StreamReader, stallMs } from "../nats/stream-reader.js";
+import { StallTimer } from "../nats/stall-timer.js";
+import { StreamReader } from "../nats/stream-reader.js";
 import type { StreamSubject } from "../nats/subject-names.js";
 import type { Partition } from "../routing/layout.js";
 import { Chain } from "./chain.js";
@@ -74,14 +74,14 @@ export class LogReader {
 
   /** Reads until `counter` has been read. The last batch may go beyond it. */
   async *upTo(counter: number): AsyncGenerator<Commit[]> {
-    for (let progressAt = performance.now(); this.head.counter < counter; ) {
+    const stallTimer = new StallTimer(this.log.js.runtime, this.source);
+    while (this.head.counter < counter) {
       const commits = await this.next();
       if (commits.length > 0) {
         yield commits;
-        progressAt = performance.now();
-      } else if (performance.now() - progressAt > stallMs) {
-        const stuck = `the log cannot be read past ${this.log.positionOf(this.head.counter)}`;
-        throw this.source.trouble ?? new LatchlogError("unavailable", stuck);
+        stallTimer.reset();
+      } else {
+        stallTimer.throwIfStalled(`the log cannot be read past ${this.log.positionOf(this.head.counter)}`);
       }
     }
   }

@@ -1,4 +1,4 @@
-import { LatchlogError } from "../base/errors.js";
+import { invariant, LatchlogError } from "../base/errors.js";
 
 /** One commit of one log. To callers it is opaque text. */
 export interface Position {
@@ -22,5 +22,7 @@ export function parsePosition(text: unknown): Position {
 }
 
 export function groupOf({ partition }: Position): string {
-  return partition.split(".", 2)[1] ?? "";
+  const [, group] = partition.split(".", 2);
+  invariant(group !== undefined, "a partition's name includes its group");
+  return group;
 }

@@ -49,7 +49,8 @@ export function replay(
       const named = commit.entries.flatMap(({ actor, events }) =>
         events.map((event) => event.actor ?? actor),
       );
-      throw missingActorError(log, commit, named.find((name) => !registry.actors.has(name)) ?? "");
+      const missing = named.find((name) => !registry.actors.has(name));
+      if (missing !== undefined) throw missingActorError(log, commit, missing);
     }
     throw replayError(log, commit, messageOf(cause), cause);
   }

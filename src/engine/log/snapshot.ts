@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { deserialize, serialize } from "node:v8";
 import { z } from "zod";
@@ -133,7 +132,7 @@ export async function readSnapshot(
     } catch (error) {
       failure = { error };
     }
-    await nextTurn();
+    await log.js.runtime.nextTurn();
   }
   if (failure !== undefined) throw failure.error;
 }

@@ -1,14 +1,11 @@
 import { JetStreamApiCodes } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
-import { hasCode, LatchlogError } from "../base/errors.js";
-import { backoffMs, retryPolicies } from "../base/retry.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import { LatchlogError } from "../base/errors.js";
+import { retry, retryPolicies } from "../base/retry.js";
 import { apiCodeOf, type JetStream } from "./jetstream.js";
 import { readCurrent } from "./leader.js";
 import type { StreamSubject } from "./subject-names.js";
 
-/** Longer than a NATS leader election, so that one costs no reload. */
-const patienceMs = 15_000;
 /** The subject has another last message, or another guarded write to it is in flight. */
 const conflictCodes: readonly (number | undefined)[] = [
   JetStreamApiCodes.StreamWrongLastSequence,
@@ -29,40 +26,30 @@ interface ConditionalAppend {
  * Appends to a subject only if nobody else has, and resolves to the new sequence. It throws `fenced`
  * if somebody has, and `unavailable` if NATS would not say. After either, the write may have landed.
  */
-export async function appendIfLastSeq(js: JetStream, write: ConditionalAppend): Promise<number> {
-  const giveUpAt = performance.now() + patienceMs;
-  for (let failures = 0; ; failures++) {
-    try {
-      return await appendOnce(js, write);
-    } catch (error) {
-      if (!hasCode(error, "unavailable") || performance.now() > giveUpAt || write.signal?.aborted)
-        throw error;
-      await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.append, failures), write.signal);
-    }
-  }
+export function appendIfLastSeq(js: JetStream, write: ConditionalAppend): Promise<number> {
+  return retry(js.runtime, retryPolicies.append, () => appendOnce(js, write), { signal: write.signal });
 }
 
-async function appendOnce(
-  js: JetStream,
-  { place, afterSeq, data, headers: extra = {} }: ConditionalAppend,
-): Promise<number> {
+async function appendOnce(js: JetStream, write: ConditionalAppend): Promise<number> {
+  const { afterSeq, data, headers: extra = {} } = write;
+  const { stream, subject } = write.place;
   // No message ID: on a resend, one replica ignores it and three call it a duplicate. The bytes decide.
   const allHeaders = headers();
   allHeaders.set("Nats-Expected-Last-Subject-Sequence", String(afterSeq));
   for (const [name, value] of Object.entries(extra)) allHeaders.set(name, value);
   try {
-    return await js.publish(place.subject, data, allHeaders);
+    return await js.publish(subject, data, allHeaders);
   } catch (error) {
     if (!conflictCodes.includes(apiCodeOf(error))) throw error;
     // A refusal also follows a write that landed but lost its ack, and one that a deposed leader answered first.
     const last = await readCurrent(
       js,
-      place.stream,
-      () => js.last(place),
+      stream,
+      () => js.last(write.place),
       (message) => (message?.seq ?? 0) >= afterSeq,
     );
     if ((last?.seq ?? 0) === afterSeq) throw error;
     if (last?.data.equals(data)) return last.seq;
-    throw new LatchlogError("fenced", `another writer has taken ${place.subject}`);
+    throw new LatchlogError("fenced", `another writer has taken ${subject}`);
   }
 }

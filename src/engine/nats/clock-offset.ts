@@ -1,4 +1,3 @@
-import { systemRuntime } from "../base/system-runtime.js";
 import type { JetStream } from "./jetstream.js";
 
 export interface ClockOffset {
@@ -10,10 +9,10 @@ export interface ClockOffset {
 }
 
 export async function measureOffset(js: JetStream): Promise<ClockOffset> {
-  const sentAt = systemRuntime.steadyNow();
+  const sentAt = js.runtime.steadyNow();
   const time = await js.time();
-  const wall = Date.now();
-  const steady = systemRuntime.steadyNow(wall);
+  const wall = js.runtime.wallNow();
+  const steady = js.runtime.steadyNow(wall);
   const roundTripMs = steady - sentAt;
   return { offsetMs: Math.round(time + roundTripMs / 2 - wall), roundTripMs, wallAheadMs: wall - steady };
 }

@@ -14,7 +14,7 @@ import {
   PermissionViolationError,
   RequestError,
 } from "@nats-io/transport-node";
-import { LatchlogError, messageOf } from "../base/errors.js";
+import { invariant, LatchlogError, messageOf } from "../base/errors.js";
 import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime } from "../base/runtime.js";
 import { systemRuntime } from "../base/system-runtime.js";
@@ -105,7 +105,9 @@ export class JetStream {
 
   /** NATS's clock, in milliseconds since 1970. */
   async time(): Promise<number> {
-    return Date.parse((await this.info(this.names.register("meta", "*").stream)).ts ?? "");
+    const { ts } = await this.info(this.names.register("meta", "*").stream);
+    invariant(ts !== undefined, "a supported NATS server reports its time");
+    return Date.parse(ts);
   }
 
   private async message(stream: string, query: object): Promise<StoredMessage | undefined> {

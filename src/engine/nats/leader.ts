@@ -5,14 +5,11 @@
 import type { PeerInfo, StreamInfo } from "@nats-io/jetstream";
 import { millis } from "@nats-io/transport-node";
 import { LatchlogError } from "../base/errors.js";
-import { backoffMs, retryPolicies } from "../base/retry.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import { retry, retryPolicies } from "../base/retry.js";
 import type { JetStream } from "./jetstream.js";
 
 /** Replicas answer a heartbeat every second, and call an election after four seconds without one. */
 const outOfContactMs = 3000;
-/** Each attempt is a new race between the servers that answer. */
-const attempts = 8;
 
 export interface LeaderInfo extends StreamInfo {
   /** When a majority of the replicas last accepted this leader, on the steady clock. */
@@ -20,42 +17,49 @@ export interface LeaderInfo extends StreamInfo {
 }
 
 /** A stream's info from a leader that is in contact with a majority. Otherwise it throws `unavailable`. */
-export async function leaderInfo(
-  js: JetStream,
-  stream: string,
-  subjectsFilter?: string,
-): Promise<LeaderInfo> {
-  for (let attempt = 1; ; attempt++) {
-    const sentAt = systemRuntime.steadyNow();
+export function leaderInfo(js: JetStream, stream: string, subjectsFilter?: string): Promise<LeaderInfo> {
+  return retryWhileStale(js, async (stale) => {
+    const sentAt = js.runtime.steadyNow();
     const info = await js.info(stream, subjectsFilter);
     const silenceMs = majoritySilenceMs(info);
     if (silenceMs < outOfContactMs) return { ...info, confirmedAt: sentAt - silenceMs };
-    if (attempt === attempts) {
-      const problem = info.cluster?.leader ? "a leader that is cut off from its replicas" : "no leader";
-      throw new LatchlogError("unavailable", `${stream} has ${problem}, so its end is not known`);
-    }
-    await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.staleRead, attempt));
-  }
+    const problem = info.cluster?.leader ? "a leader that is cut off from its replicas" : "no leader";
+    throw stale(`${stream} has ${problem}, so its end is not known`);
+  });
 }
 
 /**
  * Repeats a read whose answer fails `isPlausible`, which usually checks that it holds what was seen before.
  * It returns such an answer only when no server of the stream can be out of date, so the loss is real.
  */
-export async function readCurrent<T>(
+export function readCurrent<T>(
   js: JetStream,
   stream: string,
   read: () => Promise<T>,
   isPlausible: (answer: T) => boolean,
 ): Promise<T> {
-  for (let attempt = 0; attempt < attempts; attempt++) {
+  return retryWhileStale(js, async (stale) => {
     const answer = await read();
     if (isPlausible(answer)) return answer;
     const { cluster } = await leaderInfo(js, stream);
     if ((cluster?.replicas ?? []).every(isInContact)) return read();
-  }
-  const problem = `${stream} seems to have lost messages, but one of its servers is out of contact`;
-  throw new LatchlogError("unavailable", `${problem}, and may have answered from an old copy`);
+    const problem = `${stream} seems to have lost messages, but one of its servers is out of contact`;
+    throw stale(`${problem}, and may have answered from an old copy`);
+  });
+}
+
+/**
+ * Repeats `attempt` while it throws an error that it made with `stale`, and retries no other error.
+ * Repeating helps because a different server may be the first to answer each time.
+ */
+function retryWhileStale<T>(
+  js: JetStream,
+  attempt: (stale: (message: string) => Error) => Promise<T>,
+): Promise<T> {
+  let staleError: Error | undefined;
+  const stale = (message: string): Error => (staleError = new LatchlogError("unavailable", message));
+  const shouldRetry = (error: unknown): boolean => error === staleError;
+  return retry(js.runtime, retryPolicies.staleRead, () => attempt(stale), { shouldRetry });
 }
 
 /** Whether the named server is a replica that the leader has stopped hearing from. */

@@ -1,4 +1,5 @@
 import { ignore } from "../base/errors.js";
+import type { TimerHandle } from "../base/runtime.js";
 import type { JetStream } from "./jetstream.js";
 import type { StreamSubject } from "./subject-names.js";
 
@@ -8,7 +9,7 @@ const intervalMs = 500;
 export class QueueTrimmer {
   private consumedSeq = 0;
   private trimmedSeq = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: TimerHandle | undefined;
   private stopped = false;
 
   constructor(
@@ -19,7 +20,7 @@ export class QueueTrimmer {
   consumed(seq: number): void {
     this.consumedSeq = Math.max(this.consumedSeq, seq);
     if (this.consumedSeq === this.trimmedSeq || this.stopped) return;
-    this.timer ??= setTimeout(async () => {
+    this.timer ??= this.js.runtime.setTimeout(async () => {
       await this.trim();
       this.timer = undefined;
       this.consumed(0);
@@ -29,7 +30,7 @@ export class QueueTrimmer {
   /** With `finish`, trims what is left. Otherwise that falls to whoever reads the stream next. */
   async stop(finish: boolean): Promise<void> {
     this.stopped = true;
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     if (finish && this.consumedSeq > this.trimmedSeq) await this.trim();
   }
 

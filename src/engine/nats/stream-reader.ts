@@ -1,17 +1,15 @@
-import { randomUUID } from "node:crypto";
 import { AckPolicy, DeliverPolicy, type StreamInfo } from "@nats-io/jetstream";
 import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
 import { Condition } from "../base/condition.js";
 import { asError, hasCode, ignore, LatchlogError } from "../base/errors.js";
 import { backoffMs, retryPolicies } from "../base/retry.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import {
   identityOf,
   type JetStream,
   natsFailure,
-  tryDecodeHeaders,
   type StoredMessage,
   toBuffer,
+  tryDecodeHeaders,
 } from "./jetstream.js";
 import { isCutOff, leaderInfo } from "./leader.js";
 import type { StreamSubject } from "./subject-names.js";
@@ -53,7 +51,7 @@ export class StreamReader {
   private received: StoredMessage[] = [];
   private failures = 0;
   private closedBy: Error | undefined;
-  private readonly wakeUp = new Condition(systemRuntime);
+  private readonly wakeUp: Condition;
   private readonly onReconnect = (): void => this.reopen();
 
   constructor(
@@ -62,6 +60,7 @@ export class StreamReader {
     private afterSeq: number,
     public identity?: string,
   ) {
+    this.wakeUp = new Condition(js.runtime);
     js.onReconnect.add(this.onReconnect);
   }
 
@@ -97,9 +96,9 @@ export class StreamReader {
     try {
       const consumer = this.consumer ?? (await this.open());
       if (consumer.pull === undefined) this.pull(consumer);
-      await this.wakeUp.wait(consumer.lastActivityAt + maxSilenceMs - performance.now());
-      if (consumer.pull !== undefined && performance.now() - consumer.lastActivityAt >= maxSilenceMs - 1)
-        this.reopen();
+      const silenceMs = (): number => this.js.runtime.monotonicNow() - consumer.lastActivityAt;
+      await this.wakeUp.wait(maxSilenceMs - silenceMs());
+      if (consumer.pull !== undefined && silenceMs() >= maxSilenceMs - 1) this.reopen();
       if (this.consumer !== consumer && this.received.length === 0) await this.backOff();
     } catch (error) {
       if (!hasCode(error, "unavailable")) return this.close(asError(error));
@@ -110,12 +109,12 @@ export class StreamReader {
 
   private async backOff(): Promise<void> {
     if (this.closedBy === undefined)
-      await this.wakeUp.wait(backoffMs(systemRuntime, retryPolicies.consumer, this.failures++));
+      await this.wakeUp.wait(backoffMs(this.js.runtime, retryPolicies.consumer, this.failures++));
   }
 
   private async open(): Promise<Consumer> {
     const { js, location } = this;
-    const name = randomUUID();
+    const name = js.runtime.randomUuid();
     const { cluster } = await js.manager.consumers
       .add(location.stream, {
         name,
@@ -176,7 +175,7 @@ export class StreamReader {
 
   private pull(consumer: Consumer): void {
     consumer.pull = { messages: pullMessages, bytes: pullBytes };
-    consumer.lastActivityAt = performance.now();
+    consumer.lastActivityAt = this.js.runtime.monotonicNow();
     const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.location.stream}.${consumer.name}`;
     const request = JSON.stringify({ batch: pullMessages, max_bytes: pullBytes, expires: nanos(pullMs) });
     try {
@@ -190,7 +189,7 @@ export class StreamReader {
     const { pull } = consumer;
     const { subject, reply, data } = message;
     const headers = tryDecodeHeaders(() => message.headers);
-    consumer.lastActivityAt = performance.now();
+    consumer.lastActivityAt = this.js.runtime.monotonicNow();
     this.wakeUp.notifyAll();
     if (!reply) {
       // A pull's last word says how many messages it did not send. Any other count means that one was lost.

@@ -1,10 +1,9 @@
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import { hasCode, LatchlogError, quote } from "../base/errors.js";
+import { hasCode, invariant, LatchlogError, quote } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
 import { type HostKeys, Keyring } from "../keyring/keyring.js";
-import { checkStreams, dataLost, findDeploymentEvidence } from "../log/data-loss.js";
 import {
   type Deployment,
   deploymentName,
@@ -18,6 +17,7 @@ import { format } from "../log/format.js";
 import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
+import { checkStreams, dataLost, findDeploymentEvidence } from "./lost-streams.js";
 import { defaultReplicas } from "./replicas.js";
 import { ensureStreams, groupStreams, rootStreams, sharedStreams } from "./streams.js";
 
@@ -149,7 +149,9 @@ async function bootstrap(
   const { publicKey, privateKey } = generateKeyPairSync("ed25519");
   const signingKey = await keyring.add(privateKey.export({ format: "der", type: "pkcs8" }));
   const digestKey = await keyring.add(randomBytes(32));
-  const publicKeys = { [signingKey]: publicKey.export({ format: "jwk" }).x ?? "" };
+  const { x } = publicKey.export({ format: "jwk" });
+  invariant(x !== undefined, "an Ed25519 JWK holds the public key in `x`");
+  const publicKeys = { [signingKey]: x };
   const deployment = { ...blank, replicas, publicKeys, signingKey, digestKey };
   try {
     return { deployment, seq: await writeDeployment(js, deployment, 0) };

@@ -1,6 +1,4 @@
-import { randomBytes } from "node:crypto";
 import { ignore } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import { apiCodeOf, type JetStream } from "../nats/jetstream.js";
 import { ensureStream, notClustered, removeStream, tooFewServers } from "./streams.js";
 
@@ -22,11 +20,11 @@ export async function defaultReplicas(
   if (js.nats.info?.cluster === undefined) return 1;
   // The wait begins only when the cluster has a leader.
   await js.retry(() => canPlace(js, 1, undefined));
-  const giveUpAt = performance.now() + joinWaitMs;
+  const giveUpAt = js.runtime.monotonicNow() + joinWaitMs;
   let replicas = clusterReplicas;
   for (const tag of [undefined, ...new Set(Object.values(regionTags))]) {
     while (replicas > 1 && !(await js.retry(() => canPlace(js, replicas, tag)))) {
-      if (performance.now() < giveUpAt) await systemRuntime.sleep(probeEveryMs);
+      if (js.runtime.monotonicNow() < giveUpAt) await js.runtime.sleep(probeEveryMs);
       else replicas--;
     }
   }
@@ -36,7 +34,7 @@ export async function defaultReplicas(
 /** NATS does not tell a client how many servers it has, so this creates an empty stream and removes it. */
 async function canPlace(js: JetStream, replicas: number, tag: string | undefined): Promise<boolean> {
   // Its subject is its name, which is outside the namespace, so it is never taken for a part of a deployment.
-  const name = `${js.names.namespace}_probe_${randomBytes(4).toString("hex")}`;
+  const name = `${js.names.namespace}_probe_${js.runtime.randomBytes(4).toString("hex")}`;
   const placement = tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
   try {
     await ensureStream(js, { name, num_replicas: replicas, ...placement });

@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "@nats-io/jetstream";
 import { nanos } from "@nats-io/transport-node";
 import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
@@ -120,7 +119,7 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
   });
   try {
     if (existing === undefined) {
-      const metadata = { [identityKey]: randomUUID() };
+      const metadata = { [identityKey]: js.runtime.randomUuid() };
       await js.manager.streams.add({
         storage: StorageType.File,
         retention: RetentionPolicy.Limits,

@@ -26,7 +26,8 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     const next = await takeOver();
     await expect(old.append(old.time, entry("stale"))).rejects.toMatchObject({ code: "fenced" });
     await expect(old.confirmOwnership(old.time)).rejects.toMatchObject({ code: "fenced" });
-    expect(next).toMatchObject({ time: old.time, marks: { queue } });
+    expect(next.time).toBe(old.time);
+    expect(next.marks).toMatchObject({ queue });
     await next.append(next.time, entry("fresh"));
     expect((await read(3)).commits.map(({ epoch }) => epoch)).toEqual([1, 2, 2]);
   });
