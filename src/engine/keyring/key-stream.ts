@@ -2,9 +2,10 @@ import { LatchlogError } from "../base/errors.js";
 import { apiCodeOf, type JetStream, natsFailure, type StoredMessage } from "../nats/jetstream.js";
 import type { StreamSubject } from "../nats/subject-names.js";
 
+/** One stored copy of a key, still wrapped. A key can have two copies during a rotation of the master key. */
 export type StoredKey = Pick<StoredMessage, "seq" | "data"> & { readonly id: string };
 
-/** The first message from `seq` on, of one key or, with `*`, of any. */
+/** Reads the first stored copy of a key at or after `seq`. The ID `*` matches every key. */
 export async function firstKeyFrom(js: JetStream, id: string, seq: number): Promise<StoredKey | undefined> {
   const location = placeOfKey(js, id);
   const message = await js.retry(() => js.next(location, seq));
@@ -16,7 +17,9 @@ export async function firstKeyFrom(js: JetStream, id: string, seq: number): Prom
   };
 }
 
-/** Has NATS overwrite a message in its files. A purge, or a newer message, only marks it as gone. */
+/**
+ * Erases a stored copy by making NATS overwrite it on disk. Purging or replacing it would only mark it as deleted.
+ */
 export function eraseKeyAt(js: JetStream, seq: number): Promise<void> {
   const { stream } = placeOfKey(js, "*");
   return js.retry(async () => {
@@ -24,12 +27,13 @@ export function eraseKeyAt(js: JetStream, seq: number): Promise<void> {
       await js.manager.streams.deleteMessage(stream, seq, true);
     } catch (cause) {
       const failure = natsFailure(cause, `erase from ${stream}`);
-      // NATS also refuses if an earlier attempt, or another process, has erased it.
+      // NATS also returns an error if the message is already erased. That counts as success.
       if (apiCodeOf(cause) === undefined || (await js.at(stream, seq)) !== undefined) throw failure;
     }
   });
 }
 
+/** Reads the latest stored copy of a key. Throws `key_missing` if there is none. */
 export async function storedKey(js: JetStream, id: string): Promise<StoredKey> {
   const message = await js.last(placeOfKey(js, id));
   if (message !== undefined) return { id, seq: message.seq, data: message.data };

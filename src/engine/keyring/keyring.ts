@@ -10,27 +10,29 @@ import { fingerprintOf, type Unwrapped, unwrap, wrap } from "./wrapping.js";
 
 export const masterKeyBytes = 32;
 
-/** What a host needs in order to write. */
+/** The secrets that a host needs. All except `signing` are derived from the deployment's digest key. */
 export interface HostKeys {
   readonly signing: CommitSigningKey;
-  /** The rest derive from the deployment's digest key. A request's digest would otherwise give away a short code. */
+  /** The key for request digests. Without a key, a short code in a request could be guessed from its digest. */
   readonly digest: string;
-  /** So that nobody can choose command IDs that collide where they are remembered. */
+  /** The key for hashing command IDs, so that nobody can choose IDs that collide in the deduplication table. */
   readonly commandIds: string;
-  /** Keys the IDs of the commands that reactions send, which are digests of them too. */
+  /** The key for the IDs of commands that reactions send. Those IDs are also digests of the commands' content. */
   readonly followUps: string;
+  /** The key for `Vault.mac`. */
   readonly mac: Buffer;
 }
 
 /**
- * Secret keys, kept outside the log so that one can be destroyed, and wrapped by the master key.
+ * Stores secret keys, each wrapped (encrypted) with the master key. They are kept outside the log, so that a key
+ * can be destroyed.
  *
- * During a rotation it has two master keys. The current one is whichever wraps the deployment's digest
- * key, so the keyring itself is the only record of that, and a backup needs no other.
+ * During a rotation there are two master keys. The current one is whichever wraps the deployment's digest key.
+ * Nothing else records the state of a rotation, so a backup of the keyring captures it.
  */
 export class Keyring {
   private readonly masterKeys: readonly Uint8Array[];
-  /** Not known while the deployment is being founded. */
+  /** It is undefined until `hostKeys` has run, so also while the deployment is being created. */
   private digestKeyId: string | undefined;
 
   constructor(
@@ -57,7 +59,8 @@ export class Keyring {
         afterSeq: 0,
         data: wrap(id, key, masterKey),
       });
-      // A rotation that begins after this look will find the key. One that began before may have passed it by.
+      // Check that the master key is still current. A rotation that starts after this check will find the new key.
+      // One that started earlier may have missed it, so destroy the key and store it again.
       const current = await this.currentMasterKey().catch(async (error: unknown) => {
         if (hasCode(error, "wrong_master_key")) await this.destroy(id);
         throw error;
@@ -72,14 +75,20 @@ export class Keyring {
     return (await this.open(id)).key;
   }
 
-  /** Oldest first, since a rotation may have left two copies, and may add one until none is left. */
+  /**
+   * Erases every copy of a key, oldest first. It repeats until none is left, because a rotation may have left two
+   * copies, and a running rotation can add another while any copy remains.
+   */
   async destroy(id: string): Promise<void> {
     for (let copy = await firstKeyFrom(this.js, id, 1); copy; copy = await firstKeyFrom(this.js, id, 1)) {
       await eraseKeyAt(this.js, copy.seq);
     }
   }
 
-  /** A rotation rewraps the digest key first and the signing key last, so whoever opens both can open all. */
+  /**
+   * Unwraps the deployment's digest and signing keys. A rotation rewraps the digest key first and the signing key
+   * last, so a host that can unwrap both can unwrap every key.
+   */
   async hostKeys({ signingKey, digestKey }: Deployment): Promise<HostKeys> {
     const stored = await Promise.all([signingKey, digestKey].map((id) => storedKey(this.js, id)));
     const [signing, digest] = stored.map(({ id, data }) => unwrap(id, data, this.masterKeys)?.key);
@@ -99,7 +108,7 @@ export class Keyring {
     };
   }
 
-  /** Also says which master key it is under. */
+  /** Unwraps a key, and also returns the master key that it was wrapped with. */
   async open(id: string): Promise<Unwrapped> {
     const opened = unwrap(id, (await storedKey(this.js, id)).data, this.masterKeys);
     if (opened === undefined) throw wrongMasterKey();

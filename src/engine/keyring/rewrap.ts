@@ -14,7 +14,7 @@ export interface MasterKeys {
 export interface Rewrapped {
   /** How many keys this run moved to the new master key. */
   readonly rewrapped: number;
-  /** The IDs of keys that neither master key opens. They are left as they are. */
+  /** The IDs of keys that neither master key can unwrap. They are left unchanged. */
   readonly unreadable: readonly string[];
 }
 
@@ -25,8 +25,8 @@ export interface RewrapWatch {
 }
 
 /**
- * Moves a keyring from the previous master key to the new one, while hosts that hold both go on serving.
- * Each key is written anew before its old copy is erased, so a run may end anywhere and be repeated.
+ * Rewraps every key with the new master key. Hosts that have both master keys keep serving meanwhile. Each key's
+ * new copy is written before its old copy is erased, so an interrupted run can safely be repeated.
  */
 export async function rewrapKeyring(
   js: JetStream,
@@ -50,17 +50,17 @@ export async function rewrapKeyring(
     }
   }
 
-  // From here on, hosts seal under the new key.
+  // Rewrap the digest key first. After that, hosts wrap new data keys with the new master key.
   await rewrapAll(digestKey);
-  // Unless a rotation to some other key came first.
+  // Check again, in case a concurrent rotation to a different master key rewrapped the digest key first.
   await assertRotatable(js, keys);
   await rewrapAll("*", signingKey);
-  // From here on, a host can start without the previous one.
+  // Rewrap the signing key last. After that, a host can start without the previous master key.
   await rewrapAll(signingKey);
   return { rewrapped, unreadable };
 }
 
-/** Throws if these two keys cannot begin or finish a rotation. It writes nothing. */
+/** Throws unless these two master keys can start or finish a rotation. It writes nothing. */
 export async function assertRotatable(
   js: JetStream,
   { masterKey, previousMasterKey }: MasterKeys,
@@ -80,7 +80,10 @@ export async function assertRotatable(
   });
 }
 
-/** A stream that drops the old copy by itself leaves its bytes on disk. Resolves to the number of keys. */
+/**
+ * Stops NATS from removing a key's old copy when a new one is written. That removal would leave the old bytes on
+ * disk, where `eraseKeyAt` could no longer overwrite them. Resolves to the number of keys.
+ */
 function disableAutomaticRemoval(js: JetStream): Promise<number> {
   const { stream } = placeOfKey(js, "*");
   return js.retry(async () => {
@@ -107,7 +110,8 @@ async function rewrapOne(
       data: wrap(id, opened.key, masterKey),
     });
   } catch (error) {
-    // An earlier run wrote the new copy, or the key has been destroyed, and must stay so.
+    // On a conflict, only erase the old copy. Either an earlier run already wrote the new copy, or the key has been
+    // destroyed and must not be written again.
     if (!hasCode(error, "fenced")) throw error;
   }
   await eraseKeyAt(js, seq);

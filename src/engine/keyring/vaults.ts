@@ -4,7 +4,10 @@ import { hasCode, ignore, LatchlogError } from "../base/errors.js";
 import type { Sealed, Vault } from "../model/vault.js";
 import type { HostKeys, Keyring } from "./keyring.js";
 
-/** Seals values, each under a data key of its own in the keyring, and keys the digests of short codes. */
+/**
+ * Provides each tenant's `Vault`. Sealing is envelope encryption: each value is encrypted with its own data key,
+ * which is stored in the keyring. A vault also computes HMACs of short codes.
+ */
 export class Vaults {
   constructor(
     private readonly keyring: Keyring,
@@ -16,7 +19,7 @@ export class Vaults {
     return this.keyring.fingerprints;
   }
 
-  /** `made` collects the IDs of the data keys that `seal` makes. */
+  /** Returns a tenant's vault. Its `seal` adds the ID of each new data key to `createdKeyIds`. */
   of(tenant: string, createdKeyIds?: string[]): Vault {
     return {
       mac: (text) =>
@@ -32,7 +35,10 @@ export class Vaults {
     };
   }
 
-  /** It is opened first. That shows the key to be this value's and this tenant's, and none of the host's own. */
+  /**
+   * Destroys a sealed value's data key. It unseals the value first, to prove that the key belongs to this value and
+   * this tenant. A forged value therefore cannot destroy another key, such as one of the host's own.
+   */
   async erase(tenant: string, value: Sealed): Promise<void> {
     try {
       await this.unseal(tenant, value);
@@ -43,7 +49,7 @@ export class Vaults {
     await this.keyring.destroy(value.key);
   }
 
-  /** Destroys data keys that nothing refers to. One that is missed opens nothing, so it only does its best. */
+  /** Destroys data keys that no stored value uses. It ignores failures, because a leftover key decrypts nothing. */
   async discard(ids: readonly string[]): Promise<void> {
     for (const id of ids) await this.keyring.destroy(id).catch(ignore);
   }
@@ -57,7 +63,7 @@ export class Vaults {
   private async unseal(tenant: string, { key, data }: Sealed): Promise<Buffer> {
     const damaged = (): LatchlogError =>
       new LatchlogError("unsealable", "the sealed value is damaged, or is another tenant's");
-    // It becomes a token of a subject.
+    // Validate the key's ID, because it becomes part of a NATS subject.
     if (!/^[0-9a-f]{16}$/.test(key)) throw damaged();
     const plain = decrypt(await this.keyring.get(key), data, tenant);
     if (plain === undefined) throw damaged();

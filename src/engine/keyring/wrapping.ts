@@ -7,17 +7,18 @@ const wrappedKey = z.object({ format: z.literal(format), wrapped: z.base64() });
 
 const wrappingKeyOf = (masterKey: Uint8Array): Buffer => subkey(masterKey, "keyring");
 
-/** A key as the keyring stores it: encrypted under the master key, and bound to its ID. */
+/** Encrypts a key with the master key, for storage. The result can be unwrapped only under the same ID. */
 export function wrap(id: string, key: Uint8Array, masterKey: Uint8Array): Buffer {
   return Buffer.from(JSON.stringify({ format, wrapped: encrypt(wrappingKeyOf(masterKey), key, id) }));
 }
 
 export interface Unwrapped {
   readonly key: Buffer;
-  /** The one that opened it. */
+  /** The master key that unwrapped `key`. */
   readonly masterKey: Uint8Array;
 }
 
+/** Tries each master key in turn. Returns undefined if none of them decrypts the stored key. */
 export function unwrap(id: string, stored: Buffer, masterKeys: readonly Uint8Array[]): Unwrapped | undefined {
   const { wrapped } = parseStored(wrappedKey, stored, `key ${id}`);
   for (const masterKey of masterKeys) {
@@ -27,7 +28,7 @@ export function unwrap(id: string, stored: Buffer, masterKeys: readonly Uint8Arr
   return undefined;
 }
 
-/** Names a master key without giving it away. */
+/** Returns a short identifier of a master key, which reveals nothing about the key. */
 export function fingerprintOf(masterKey: Uint8Array): string {
   return subkey(masterKey, "master key name", 8).toString("hex");
 }

@@ -6,14 +6,14 @@ import type { SnapshotKind, StreamSubject } from "../nats/subject-names.js";
 import type { BlobRef } from "./commit.js";
 import type { PartitionLog } from "./partition-log.js";
 
-/** Small enough that making or parsing one holds the event loop for a few milliseconds. */
+/** A chunk is small enough that encoding or parsing it blocks the event loop for only a few milliseconds. */
 const chunkBytes = 256 * 1024;
 
 export function blobLocation({ js, partition }: PartitionLog, kind: SnapshotKind, id: string): StreamSubject {
   return js.names.snapshots(kind, partition.group, `${partition.name}.${id}`);
 }
 
-/** Stores bytes of any length under a new name. Only one chunk is in memory at a time. */
+/** Stores bytes of any length as a series of chunks on a new subject. Only one chunk is in memory at a time. */
 export async function writeBlob(
   log: PartitionLog,
   kind: SnapshotKind,
@@ -34,7 +34,10 @@ export async function writeBlob(
   return { id, firstSeq, bytes, sha256: digest.digest("hex") };
 }
 
-/** Yields a blob's chunks. The digest is checked at the end: on `image_damaged`, discard what was built. */
+/**
+ * Yields a blob's chunks. The digest is checked only after the last chunk, so if this throws `image_damaged`, the
+ * caller must discard whatever it built from them.
+ */
 export async function* readBlob(log: PartitionLog, kind: SnapshotKind, ref: BlobRef): AsyncGenerator<Buffer> {
   const location = blobLocation(log, kind, ref.id);
   const digest = createHash("sha256");
@@ -45,12 +48,12 @@ export async function* readBlob(log: PartitionLog, kind: SnapshotKind, ref: Blob
     yield data;
   }
   if (found && digest.digest("hex") === ref.sha256) return;
-  // It may have been removed while it was read.
+  // Look again to choose the message, because the blob may have been removed during the read.
   const problem = (await log.js.last(location)) ? "does not match the digest in the log" : "is missing";
   throw new LatchlogError("image_damaged", `${location.subject} ${problem}`);
 }
 
-/** Always yields at least once, so that an empty blob can be told from a missing one. */
+/** Regroups `pieces` into chunks. It yields at least one, so that an empty blob differs from a missing blob. */
 function* inChunks(pieces: Iterable<Buffer>): Generator<Buffer> {
   let buffered: Buffer[] = [];
   let bufferedBytes = 0;

@@ -4,10 +4,11 @@ import { type Commit, clockResetAt, decodeCommit, type Head, headOf, Signatures 
 import type { Deployment } from "./deployment.js";
 import { formatPosition } from "./position.js";
 
-/** Checks one partition's commits as they come: their counters, hashes, log identity and signatures. */
+/** Verifies one partition's hash chain, commit by commit: the counters, hashes, log identity and signatures. */
 export class Chain {
-  /** What is wrong with the commit after `head`. Nothing beyond it is ever accepted. */
+  /** Why the commit after `head` is invalid. Once this is set, the chain accepts no more commits. */
   fault: Error | undefined;
+  /** The identities that the log has had, oldest first. Each restore adds one. */
   private readonly lineage: string[];
   private readonly signatures: Signatures;
 
@@ -20,7 +21,7 @@ export class Chain {
     this.signatures = new Signatures(deployment);
   }
 
-  /** Returns the commits that are sound, up to the first that is not, and moves `head` past them. */
+  /** Verifies the next messages, and advances `head`. Returns the commits before the first invalid one. */
   extend(messages: readonly Omit<StoredMessage, "subject">[]): Commit[] {
     const commits: Commit[] = [];
     for (const message of messages) {
@@ -28,7 +29,8 @@ export class Chain {
       const previous = commits.at(-1) ?? this.head;
       try {
         const commit = decodeCommit(message);
-        // A restored log is read from its start, which may lie before its base.
+        // A restored log is read from its first message, so skip the commits that the starting head already
+        // includes.
         if (previous.seq === 0 && commit.counter <= previous.counter) continue;
         this.assertFollows(commit, previous);
         commits.push(commit);
@@ -36,7 +38,8 @@ export class Chain {
         this.fault = this.errorAt(previous.counter + 1, message.seq, asError(error));
       }
     }
-    // Each commit holds the hash of the one before, so the last signature vouches for them all.
+    // Verify only the last signature. Each commit holds the hash of the previous one, so that signature covers the
+    // whole batch. If it is invalid, drop that commit and try the one before.
     for (let last = commits.at(-1); last && !this.signatures.verify(last); last = commits.at(-1)) {
       this.fault = this.errorAt(last.counter, last.seq, unsignedError());
       commits.pop();
@@ -45,7 +48,7 @@ export class Chain {
     return commits;
   }
 
-  /** Checks a commit that was fetched alone. */
+  /** Verifies one commit's signature, log identity and partition, but not its link to the previous commit. */
   single(message: StoredMessage): Commit {
     try {
       const commit = decodeCommit(message);

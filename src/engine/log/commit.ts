@@ -7,33 +7,49 @@ import type { StoredMessage } from "../nats/jetstream.js";
 import { type Deployment, logId } from "./deployment.js";
 import { format, parseStored } from "./format.js";
 
+/** The NATS header that carries a commit's signature. */
 export const signatureHeader = "Latchlog-Signature";
 
 const count = z.int().min(0);
 
-/** The last command consumed from a stream: the stream's identity, the message, and the index within it. */
+/**
+ * A checkpoint in a command queue: the last command that was consumed. `stream` is the stream's identity, `seq` is
+ * the message's sequence, and `index` is the command's position within that message.
+ */
 export const queueCursorSchema = z.object({ stream: z.string(), seq: count, index: count });
 export type QueueCursor = Readonly<z.infer<typeof queueCursorSchema>>;
 
-/** The last command that a partition has consumed of those that were forwarded from the intake. */
+/**
+ * A checkpoint in the intake, which is the stream of queued commands that name no partition. Hosts forward those
+ * commands to partitions. This cursor is the last forwarded command that this partition consumed.
+ */
 export const intakeCursorSchema = queueCursorSchema.extend({
-  /** Intake messages after this sequence were routed by the default plan. Unset if the last one was not. */
+  /**
+   * Every command that this partition consumed after this intake sequence was routed with the default shard plan.
+   * The field is unset if the last command was routed with another plan.
+   */
   defaultPlanAfter: count.optional(),
 });
 export type IntakeCursor = Readonly<z.infer<typeof intakeCursorSchema>>;
 
 export const headSchema = z.object({
+  /** The log's identity. A restore gives the log a new one. */
   log: z.string(),
+  /** The commit's sequence in the NATS stream. The optimistic concurrency check compares this number. */
   seq: count,
+  /** The commit's number within its partition, starting at 1. */
   counter: count,
+  /** The writer's term of ownership. It increases by one at each takeover. */
   epoch: count,
   time: count,
+  /** The SHA-256 of the commit's bytes. The next commit stores it as `prev`, which forms the hash chain. */
   hash: z.string(),
 });
 
-/** A partition's log up to one commit: all that it takes to check or write the next. */
+/** Identifies the last commit written or read. It holds everything needed to write or verify the next commit. */
 export type Head = Readonly<z.infer<typeof headSchema>>;
 
+/** The head of an empty log. */
 export const origin: Head = { log: "", seq: 0, counter: 0, epoch: 0, time: 0, hash: "" };
 
 const blobSchema = z.object({
@@ -42,53 +58,76 @@ const blobSchema = z.object({
   bytes: count,
   sha256: z.string(),
 });
+/** A reference to bytes that are stored outside the log. See `blobs.ts`. */
 export type BlobRef = Readonly<z.infer<typeof blobSchema>>;
 
 const snapshotRefSchema = z.object({
+  /** The last commit that the snapshot includes. */
   at: headSchema,
-  /** The version of each actor when the image was made. */
+  /** The version of each actor when the snapshot was taken. */
   actors: z.record(z.string(), z.int()),
   state: blobSchema,
-  /** Remembered command IDs. A base has none: the log is not trimmed until they are forgotten. */
+  /**
+   * The deduplication table. A compaction snapshot does not need one, because commits are removed only after their
+   * command IDs have expired.
+   */
   ids: blobSchema.optional(),
 });
 
-/** A snapshot or a base: a partition's state at one commit. */
+/** A reference to a snapshot, which is a partition's state at one commit. */
 export type SnapshotRef = Readonly<z.infer<typeof snapshotRefSchema>>;
 
-/** A commit at which the partition's time was set back, because the clock had been ahead. */
+/** Describes a commit that set the partition's time back, because a host's clock had been ahead. */
 const clockResetSchema = z.object({
   counter: count,
-  /** The time that it was set back to. */
+  /** The time that the partition went back to. */
   time: count,
-  /** The latest time that any commit before it has. */
+  /** The latest time of any commit before the reset. */
   latest: count,
-  /** Set if commands were answered while the clock was ahead: what had expired by this time stays expired. */
+  /**
+   * State that had expired by this time stays expired. It is set if commands were answered while the clock was
+   * ahead, because their callers may have been told of the expiry.
+   */
   expiredUpTo: count.optional(),
-  /** The last reset that followed entries with a wrong time. It voided one-time values, as a restore does. */
+  /**
+   * The counter of the last reset that invalidated one-time values. A reset does that if entries were committed
+   * while the clock was ahead.
+   */
   voidedAt: count.optional(),
 });
 export type ClockReset = Readonly<z.infer<typeof clockResetSchema>>;
 
 const checkpointsSchema = z.object({
+  /** The last command consumed from the partition's queue. */
   queue: queueCursorSchema.optional(),
-  /** Queued commands after `queue` that another partition has decided while an earlier one was waiting. */
+  /**
+   * Commands beyond the `queue` checkpoint that are already done. Another partition decided them while an earlier
+   * command in this queue was still waiting.
+   */
   queueAhead: z.array(queueCursorSchema).optional(),
   intake: intakeCursorSchema.optional(),
+  /** The latest snapshot. It only shortens replay, so it can be rebuilt from the log. */
   snapshot: snapshotRefSchema.optional(),
-  /** The log may be trimmed up to this. */
+  /** The compaction snapshot. It replaces the commits that it includes, so those may be removed from the log. */
   base: snapshotRefSchema.optional(),
-  /** It becomes the base when it is as old as the retention. */
+  /** The next compaction snapshot. It replaces `base` once it is older than the retention period. */
   nextBase: snapshotRefSchema.optional(),
-  /** For each reaction, the last commit that it is done with. */
+  /** For each reaction, the last commit that it has finished processing. */
   reactions: z.record(z.string(), headSchema).optional(),
+  /** The most recent clock reset. */
   clockReset: clockResetSchema.optional(),
 });
 
-/** What every commit carries forward, so that the last one alone says where to begin. */
+/**
+ * A partition's checkpoints: its queue positions, its snapshots and its reactions' progress. Every commit repeats
+ * them all, so a new owner needs only the last commit to know where to resume.
+ */
 export type CommitCheckpoints = Readonly<z.infer<typeof checkpointsSchema>>;
 
-/** Only what readers find their way by. The signature vouches for the rest, and a schema would double a replay's cost. */
+/**
+ * Checks only the fields that readers need in order to iterate over an entry's events. Validating the whole entry
+ * would double the cost of replay, and the signature already shows that a host wrote it.
+ */
 function hasEntryShape(entry: unknown): boolean {
   if (!isRecord(entry) || typeof entry.actor !== "string" || !Array.isArray(entry.events)) return false;
   return entry.events.every(
@@ -100,16 +139,24 @@ const commitSchema = z.object({
   format: z.literal(format),
   log: logId,
   partition: z.string(),
+  /** A random ID that makes the commit's bytes unique, as `appendIfLastSeq` requires. */
   id: z.string(),
   counter: z.int().positive(),
   epoch: z.int().positive(),
   time: count,
+  /** The hash of the previous commit. This is the link in the hash chain. */
   prev: z.string(),
+  /** The ID of the key that signed the commit. */
   key: z.string(),
+  /** The checkpoints. `marks` is their name in the stored format. */
   marks: checkpointsSchema,
   entries: z.custom<readonly Entry[]>((entries) => Array.isArray(entries) && entries.every(hasEntryShape)),
 });
 
+/**
+ * The stored JSON of a commit: a batch of entries for one partition, written as one NATS message. `Head` explains
+ * the fields `log`, `counter` and `epoch`.
+ */
 export type CommitBody = Readonly<z.infer<typeof commitSchema>>;
 
 /** A commit as read from the log. */
@@ -118,11 +165,12 @@ export interface Commit extends CommitBody, Head {
   readonly data: Buffer;
 }
 
-/** Entries come as JSON, which each command has already paid for when its size was checked. */
+/** Encodes a commit. The entries are passed as JSON, because each was already encoded to check its size. */
 export function encodeCommit(header: Omit<CommitBody, "entries">, entries: readonly string[]): Buffer {
   return Buffer.from(`${JSON.stringify(header).slice(0, -1)},"entries":[${entries.join(",")}]}`);
 }
 
+/** Parses and hashes a stored commit. It does not verify the hash chain or the signature: `Chain` does that. */
 export function decodeCommit({ seq, data, headers }: Omit<StoredMessage, "subject">): Commit {
   const signature = headers?.get(signatureHeader) ?? "";
   const body = parseStored(commitSchema, data, "commit");
@@ -134,7 +182,10 @@ export function decodeCommit({ seq, data, headers }: Omit<StoredMessage, "subjec
   });
 }
 
-/** The reset that this very commit makes, if it makes one. */
+/**
+ * Returns the clock reset that this commit made, if any. Every later commit repeats that reset in its checkpoints,
+ * so the counter must match.
+ */
 export function clockResetAt({ counter, marks }: Commit): ClockReset | undefined {
   return marks.clockReset?.counter === counter ? marks.clockReset : undefined;
 }
@@ -147,7 +198,10 @@ export function hashOf(data: Uint8Array): string {
   return hash("sha256", data);
 }
 
-/** The hash is signed rather than the bytes, which the chain has hashed already. */
+/**
+ * The signature covers the commit's hash, not its bytes. The hash chain needs that hash anyway, so the bytes are
+ * hashed only once.
+ */
 function signedText(commitHash: string): Buffer {
   return Buffer.from(`latchlog commit ${commitHash}`);
 }
@@ -162,7 +216,7 @@ export function signCommit(commitHash: string, key: KeyObject): string {
   return sign(null, signedText(commitHash), key).toString("base64");
 }
 
-/** Checks commits against a deployment's public keys. */
+/** Verifies commit signatures against a deployment's public keys. */
 export class Signatures {
   private readonly keys: Map<string, KeyObject>;
 
@@ -183,7 +237,7 @@ export class Signatures {
   }
 }
 
-/** Whether a time in the log is later than a difference between two right clocks can explain. */
+/** Whether `time` is further ahead of `now` than normal clock skew can explain. */
 export function isAhead(time: number, now: number): boolean {
   return time > now + limits.logAheadMs;
 }

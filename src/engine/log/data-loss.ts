@@ -1,5 +1,5 @@
-// Tells lost data from a first start. Empty streams in the place of lost ones would forget revocations, and
-// accept one-time values again.
+// Distinguishes a log that has lost all its commits from a log that never had any. A host that served such a log as
+// new would forget revocations and accept one-time values a second time.
 import { isDeepStrictEqual } from "node:util";
 import { hasCode, LatchlogError } from "../base/errors.js";
 import type { Group } from "../model/group.js";
@@ -9,8 +9,10 @@ import { type Deployment, findDeployment, readDeployment, writeDeployment } from
 import type { PartitionLog } from "./partition-log.js";
 
 /**
- * Lists in the record each group whose partitions all have a commit. A clustered server that has lost its
- * disk makes its streams again, empty. If it held a log and the fence, only this list shows the loss.
+ * Adds a group to `writtenGroups` in the deployment record once each of its partitions has a commit.
+ *
+ * A clustered NATS server that has lost its disk recreates its streams empty. If that server held both a log and
+ * the fence register, this list is the only evidence of the loss.
  */
 export async function recordWrittenGroups(js: JetStream, logId: string): Promise<void> {
   for (;;) {
@@ -48,7 +50,7 @@ async function hasCommits(
   }
 }
 
-/** For a log that was found empty: throws if the record says that it has had commits. */
+/** Call this when a log is found empty. Throws `log_truncated` if the deployment record says that it had commits. */
 export async function assertNeverWritten({
   js,
   deployment,
@@ -57,7 +59,7 @@ export async function assertNeverWritten({
 }: PartitionLog): Promise<void> {
   const { log, writtenGroups } = await readDeployment(js);
   if (log !== deployment.log || !writtenGroups?.includes(partition.group)) return;
-  // Its first commit may have been written since it was found empty.
+  // Look again, because the first commit may have been written since the caller found the log empty.
   if ((await js.last(location)) !== undefined) return;
   const problem = `the log of ${partition.name} is empty, but once had commits`;
   throw new LatchlogError("log_truncated", `${problem}; restore it from a backup`);

@@ -8,48 +8,51 @@ import type { JetStream } from "../nats/jetstream.js";
 import { layoutSchema, type Partition, partitionsOf } from "../routing/layout.js";
 import { format, parseStored } from "./format.js";
 
-/** Marks what a restore keeps in the record's place until it is done, so that no host founds or joins. */
+/**
+ * A restore in progress stores a placeholder with this header instead of the deployment record. The placeholder
+ * stops hosts from creating or joining a deployment.
+ */
 export const restoringHeader = "Latchlog-Restoring";
 
 export const logId = z.string().regex(/^[0-9a-f]{16}$/);
 export const publicKey = z.string().regex(/^[\w-]{43}$/, "expected 32 bytes in base64url");
 
-// Loose, so that a host keeps what a later release has added without changing the format.
+// The schema keeps unknown fields, so that a host which rewrites the record preserves what a later release added.
 export const deploymentSchema = z.looseObject({
   format: z.literal(format),
-  /** The log's identity. A restore gives it a new one, and lists the old one last in `ancestors`. */
+  /** The log's identity. A restore assigns a new one, and appends the old one to `ancestors`. */
   log: logId,
   ancestors: z.array(logId),
   layout: layoutSchema,
   replicas: z.int().min(1).max(limits.replicas),
-  /** The NATS server tag that a region's streams are placed by. */
+  /** For each region, the tag of the NATS servers that hold its streams. */
   regionTags: z.record(slug, z.string()),
-  /** Set by the operator, over a group's own: seconds, or null for ever. */
+  /** For each group, the operator's override of its retention: seconds, or null to keep the log for ever. */
   retention: z.record(slug, z.int().positive().nullable()),
   /** The groups whose streams exist. */
   groups: z.record(slug, groupSchema.shape.placement),
-  /** The groups whose partitions have all had a commit. An empty log of one of these has lost its data. */
+  /** The groups in which every partition has had a commit. An empty log in such a group has lost its data. */
   writtenGroups: z.array(slug).optional(),
   /** Ed25519 keys that may sign commits, by ID. */
   publicKeys: z.record(z.string(), publicKey),
-  /** IDs in the keyring. */
+  /** The keyring IDs of the key that signs commits and of the key from which digest keys are derived. */
   signingKey: z.string(),
   digestKey: z.string(),
 });
 
-/** What all hosts and clients of a namespace agree on. It holds no secret. */
+/** The deployment record: the settings that all hosts and clients of a namespace share. It holds no secret. */
 export type Deployment = Readonly<z.infer<typeof deploymentSchema>>;
 
 export function allPartitions({ layout, groups }: Deployment): Partition[] {
   return Object.entries(groups).flatMap(([name, placement]) => partitionsOf(layout, { name, placement }));
 }
 
-/** The name that tells one deployment from another: its first log's identity, which restores leave as it is. */
+/** A deployment's name is the identity of its first log, so a restore does not change it. */
 export function deploymentName({ log, ancestors }: Deployment): string {
   return ancestors[0] ?? log;
 }
 
-/** How many restores lie before the commits that name this log. */
+/** Returns how many restores had happened when the log had the identity `commitLog`. */
 export function restoresBefore({ log, ancestors }: Deployment, commitLog: string): number {
   return commitLog === log ? ancestors.length : ancestors.indexOf(commitLog);
 }
@@ -87,7 +90,7 @@ export async function readDeployment(js: JetStream): Promise<Deployment> {
   throw new LatchlogError("not_deployed", `${problem}; ${causes}`);
 }
 
-/** Throws `fenced` if the record has changed since `afterSeq`. */
+/** Writes the record with optimistic concurrency. Throws `fenced` if it has changed since `afterSeq`. */
 export function writeDeployment(js: JetStream, deployment: Deployment, afterSeq: number): Promise<number> {
   const data = Buffer.from(JSON.stringify(deployment));
   return appendIfLastSeq(js, { place: js.names.register("meta", "deployment"), afterSeq, data });

@@ -1,24 +1,28 @@
 import { z } from "zod";
 import { limits } from "../base/limits.js";
 
-/** A follower's promise to stop serving `ttlMs` after it sent this, unless it renews. 0 gives the lease up. */
+/**
+ * A read lease. The follower promises to stop answering `ttlMs` after it sent this message, unless it renews the
+ * lease. A `ttlMs` of 0 releases the lease.
+ */
 export const leaseSchema = z.object({
   ttlMs: z.int().min(0).max(limits.maxStalenessMs),
   projection: z.string().max(64),
   version: z.int(),
-  /** The log that `counters` belong to. Followers of the first release leave it out. */
+  /** The identity of the log that `counters` refer to. Followers of the first release omit it. */
   log: z.string().max(64).optional(),
-  /** The partitions that it follows, and the last commit applied from each. */
+  /** For each partition that the follower reads, the counter of the last commit that it has applied. */
   counters: z.record(z.string(), z.int()),
 });
 
 export type Lease = z.infer<typeof leaseSchema>;
 
-/** A host's question, "who has applied this commit?", and with `lease` a follower's answer. */
+/** A host's request that followers acknowledge the commit at `position` once they have applied it. */
 export const askSchema = z.object({ position: z.string().max(128) });
+/** A follower's acknowledgement, which names the follower's lease. */
 export const ackSchema = askSchema.extend({ lease: z.string().max(64) });
 
-/** Reads a small JSON message from the bus, where anything else is to be passed over. */
+/** Parses and validates a small JSON message. Returns undefined if the message is malformed. */
 export function tryParse<T>(schema: z.ZodType<T>, data: Uint8Array): T | undefined {
   try {
     return schema.parse(JSON.parse(Buffer.from(data).toString()));

@@ -16,28 +16,51 @@ import { format } from "./format.js";
 import type { PartitionLog } from "./partition-log.js";
 
 interface ClockResetOptions {
+  /** The time that the partition goes back to. */
   readonly time: number;
+  /** State that had expired by this time stays expired after the reset. */
   readonly expiredUpTo?: number | undefined;
-  /** Whether the reset voids one-time values. */
+  /** Whether the reset invalidates one-time values. */
   readonly voids?: boolean;
-  /** As JSON. */
+  /** The entries of the reset's commit, each encoded as JSON. */
   readonly entries?: readonly string[];
+  /** A snapshot of the state after the reset. Default: the current snapshot. */
   readonly snapshot?: SnapshotRef | undefined;
 }
 
-/** The one writer of a partition. After any failure it is spent: reload, and take over again. */
+/**
+ * The single writer of a partition's log.
+ *
+ * Fencing relies on optimistic concurrency. The writer remembers the sequence of the last message on two NATS
+ * subjects: the log and the fence register (see `fence.ts`). NATS accepts a write only if the subject still ends at
+ * that sequence. A new owner writes to both subjects when it takes over. From then on, the deposed owner's
+ * sequences are out of date, and all its writes fail with `fenced`. No clock, lease or heartbeat is involved.
+ *
+ * Each takeover also increases the epoch, which every commit records. NATS does not check the epoch. Readers check
+ * that it never decreases, and `takeOver` uses it to detect a newer owner.
+ *
+ * Do not use a writer after any of its writes has failed, because that write may have been stored. Reload the
+ * partition and take over again.
+ */
 export class LogWriter {
-  /** No later commit, by this owner or the next, has an earlier time, unless it resets the clock. */
+  /**
+   * The partition's time. Later commits never have an earlier time, even after a takeover. The only exception is a
+   * clock reset.
+   */
   time: number;
-  /** When a command was last answered, with an entry or without. The fence keeps it for a clock reset. */
+  /** When the partition last answered a command, even one that produced no entry. A clock reset needs this. */
   answeredAt = 0;
+  /** This owner's term of ownership: one more than the epoch of the last commit before the takeover. */
   private readonly epoch: number;
+  /** The sequence at which this writer expects the fence register to end. */
   private fenceSeq = 0;
+  /** The commit counter that this writer last recorded in the fence register. */
   private fenceCounter = 0;
 
   private constructor(
     private readonly log: PartitionLog,
     private readonly signingKey: CommitSigningKey,
+    /** The log's last commit. The next append expects the log to end at `head.seq`. */
     public head: Head,
     public marks: CommitCheckpoints,
     private readonly signal: AbortSignal,
@@ -47,8 +70,15 @@ export class LogWriter {
   }
 
   /**
-   * Shuts the last owner out of the log, and then out of the fence. Until the second step that owner
-   * may still answer reads, and rightly: this one has changed nothing yet.
+   * Makes this host the partition's owner, and fences the previous owner in two steps:
+   * 1. Append an empty commit with the next epoch. The previous owner can no longer commit.
+   * 2. Write to the fence register. The previous owner can no longer answer strong reads.
+   *
+   * Between the steps, the previous owner may still answer reads. Those answers are correct, because the new owner
+   * has not changed any state yet.
+   *
+   * `from` is the last commit that the caller has replayed, and its checkpoints. Throws `fenced` if another host
+   * has committed since then, or writes to the fence register first.
    */
   static async takeOver(
     log: PartitionLog,
@@ -58,12 +88,15 @@ export class LogWriter {
     signal: AbortSignal,
   ): Promise<LogWriter> {
     const writer = new LogWriter(log, signingKey, from.head, from.marks, signal);
-    // This commit decides nothing, so it keeps the last one's time. A clock that is wrong then leaves the log intact.
+    // Step 1. The empty commit reuses the previous commit's time, if there is one. A host with a wrong clock
+    // therefore does not put a wrong time in the log just by taking over.
     await writer.append(from.head.counter === 0 ? now : from.head.time, []);
+    // Step 2. Give up if a newer owner has taken over since step 1.
     const { seq, fence } = await readFence(log);
     if (fence !== undefined && fence.epoch >= writer.epoch) {
       throw new LatchlogError("fenced", `another host has taken ${log.partition.name}`);
     }
+    // Resume from the register's queue checkpoints where they are ahead of the log's.
     const inLog = writer.marks;
     writer.marks = {
       ...inLog,
@@ -77,12 +110,15 @@ export class LogWriter {
     return writer;
   }
 
-  /** Whether there are commits whose removal the fence would not show. */
+  /** Whether the log has commits that the fence register does not count yet. Their loss could not be detected. */
   get isAheadOfFence(): boolean {
     return this.head.counter > this.fenceCounter;
   }
 
-  /** Stores a commit with these entries, given as JSON, and resolves to its size in bytes. */
+  /**
+   * Appends one signed commit to the hash chain, and resolves to its size in bytes. Each entry is already encoded
+   * as JSON. Throws `fenced` if another host has taken over.
+   */
   async append(
     time: number,
     entries: readonly string[],
@@ -106,7 +142,8 @@ export class LogWriter {
     const headers = { [signatureHeader]: signCommit(hash, signingKey.key) };
     const write = { place: log.location, afterSeq: head.seq, data, headers, signal };
     const seq = await appendIfLastSeq(log.js, write).catch(async (error: unknown) => {
-      // Not a rival, but a log that has lost its end. On record, that keeps every host from serving the rest.
+      // If the log now ends before this writer's head, the conflict comes from lost commits, not from a takeover.
+      // Record the true length in the fence register, so that every host refuses to serve the truncated log.
       if (hasCode(error, "fenced") && ((await log.js.last(log.location))?.seq ?? 0) < head.seq)
         await this.confirmOwnership(this.time);
       throw error;
@@ -118,8 +155,11 @@ export class LogWriter {
   }
 
   /**
-   * Writes the commit of a clock reset, which is the only kind whose time may be earlier than its predecessor's.
-   * It drops the snapshots that were taken ahead of time, because they lack what expired too early.
+   * Commits a clock reset, which sets the partition's time back. No other commit may have an earlier time than the
+   * commit before it.
+   *
+   * Snapshots dated after the new time are dropped from the checkpoints. They were taken while the clock was ahead,
+   * so they lack the state that expired too early.
    */
   async resetTime({
     time,
@@ -145,7 +185,10 @@ export class LogWriter {
     await this.confirmOwnership(time);
   }
 
-  /** Proves that this is still the owner, and records the time and the commands consumed, outside the log. */
+  /**
+   * Confirms that this host is still the owner, by writing to the fence register instead of the log. The write also
+   * records the time, the log's length and the queue checkpoints. Throws `fenced` if another host has taken over.
+   */
   async confirmOwnership(time: number, checkpoints: CommitCheckpoints = this.marks): Promise<void> {
     const { log, head, epoch, answeredAt, fenceSeq, signal } = this;
     const { queue, queueAhead, intake } = checkpoints;
@@ -161,12 +204,16 @@ export class LogWriter {
   }
 }
 
+/** Whether `cursor` is later than `other`. It is also true if `other` is undefined or belongs to another stream. */
 export function isAfter(cursor: QueueCursor, other: QueueCursor | undefined): boolean {
   if (other?.stream !== cursor.stream) return true;
   return cursor.seq === other.seq ? cursor.index > other.index : cursor.seq > other.seq;
 }
 
-/** Of two streams, the log's is kept: at worst, commands that changed nothing are judged again. */
+/**
+ * Returns the later of two queue cursors. Cursors of different streams cannot be compared, so the log's cursor is
+ * then used. That is safe: at worst, some commands that changed nothing are processed again.
+ */
 function laterCursor<C extends QueueCursor>(inLog: C | undefined, inFence: C | undefined): C | undefined {
   if (inLog === undefined || inFence === undefined) return inLog ?? inFence;
   return inLog.stream === inFence.stream && isAfter(inFence, inLog) ? inFence : inLog;

@@ -8,7 +8,7 @@ import { type Commit, type Head, origin } from "./commit.js";
 import type { Deployment } from "./deployment.js";
 import { formatPosition } from "./position.js";
 
-/** One partition's log. Hosts, followers and auditors all read it through here. */
+/** Read access to one partition's log, for hosts, followers and audit tools. It verifies every commit it returns. */
 export class PartitionLog {
   readonly location: StreamSubject;
   private readonly verifier: Chain;
@@ -22,7 +22,7 @@ export class PartitionLog {
     this.verifier = new Chain(deployment, partition.name, origin);
   }
 
-  /** The last commit, as the stream's leader has it. */
+  /** Reads the last commit from the stream's leader. */
   async last(): Promise<Commit | undefined> {
     const message = await this.js.last(this.location);
     return message && this.verifier.single(message);
@@ -33,15 +33,15 @@ export class PartitionLog {
     return message && this.verifier.single(message);
   }
 
-  /** The first commit at or after a sequence of the stream, which other partitions share. */
+  /** Reads this partition's first commit at or after `seq`. Partitions share a stream, so sequences have gaps. */
   async from(seq: number): Promise<Commit | undefined> {
     const message = await this.js.next(this.location, seq);
     return message && this.verifier.single(message);
   }
 
-  /** Reads what follows `head`. Close the reader when done. */
+  /** Opens a reader of the commits after `head`. The caller must close it. */
   read(head: Head = origin): LogReader {
-    // Stream sequences do not survive a restore.
+    // A restore changes the stream sequences. If `head` is from before a restore, read from the start.
     const from = head.log === this.deployment.log ? head : { ...head, seq: 0 };
     const reader = new StreamReader(this.js, this.location, from.seq);
     return new LogReader(this, reader, new Chain(this.deployment, this.partition.name, from));
@@ -52,7 +52,7 @@ export class PartitionLog {
   }
 }
 
-/** Yields only commits that have been checked, and throws with the position of the first that fails. */
+/** Reads a log in order and verifies its hash chain. At the first invalid commit, it throws with that position. */
 export class LogReader {
   constructor(
     private readonly log: PartitionLog,
@@ -64,7 +64,7 @@ export class LogReader {
     return this.chain.head;
   }
 
-  /** The commits that have arrived, waiting a few seconds at most. */
+  /** Returns the commits that have arrived, and waits a few seconds at most. */
   async next(): Promise<Commit[]> {
     const { chain } = this;
     const commits = chain.fault ? [] : chain.extend(await this.source.next());
@@ -72,7 +72,7 @@ export class LogReader {
     return commits;
   }
 
-  /** Reads until `counter` has been read. The last batch may go beyond it. */
+  /** Yields batches until the commit with this counter has been read. The last batch may include later commits. */
   async *upTo(counter: number): AsyncGenerator<Commit[]> {
     const stallTimer = new StallTimer(this.log.js.runtime, this.source);
     while (this.head.counter < counter) {

@@ -1,6 +1,6 @@
 import { invariant, LatchlogError } from "../base/errors.js";
 
-/** One commit of one log. To callers it is opaque text. */
+/** Identifies one commit of one log. Callers see it only as opaque text. */
 export interface Position {
   readonly log: string;
   readonly partition: string;

@@ -6,6 +6,7 @@ import { type Commit, clockResetAt, type Head } from "./commit.js";
 import type { PartitionLog } from "./partition-log.js";
 import { readSnapshot, type StoredSnapshot } from "./snapshot.js";
 
+/** Builds a partition's state from a snapshot. */
 export async function loadStore(
   log: PartitionLog,
   registry: Registry,
@@ -19,15 +20,15 @@ export async function loadStore(
     table.status = status;
     return { actor, put: (row) => store.put(table, row.key, row) };
   }).catch((cause: unknown) => {
-    // It comes from an actor's own code, which cannot take one of the states.
+    // Any error other than a `LatchlogError` comes from an actor's own code, which failed on a stored state.
     throw cause instanceof LatchlogError ? cause : replayError(log, snapshot.ref.at, messageOf(cause), cause);
   });
   return store;
 }
 
 /**
- * Applies a commit to a partition's state. `before` is the commit that it follows. Nothing that is still live
- * at `now` is freed, since the commit may be from a clock that was ahead.
+ * Applies a commit to a partition's state. `previous` is the commit before it. Rows that have not expired by `now`
+ * are kept even if the commit's time is later, because the writer's clock may have been ahead.
  */
 export function replay(
   store: Store,
@@ -37,10 +38,11 @@ export function replay(
   previous: Head,
   now = commit.time,
 ): void {
+  // A change of log identity marks a restore.
   if (commit.log !== previous.log) store.voidOneTimeValues();
   const reset = clockResetAt(commit);
   if (reset?.expiredUpTo !== undefined) store.resetTime(reset.expiredUpTo, reset.voidedAt === reset.counter);
-  // The time of a commit that decided nothing may be taken back, with no effect on the state.
+  // An empty commit expires no rows, so that a clock reset can undo its time without affecting the state.
   if (commit.entries.length === 0) return;
   try {
     for (const entry of commit.entries) evolve(store, registry, entry, entry.events, commit.time);

@@ -24,19 +24,20 @@ const headerSchema = z.object({
   status: z.string(),
 });
 
-/** Where the rows that follow in an image belong. */
+/** The line of a snapshot that starts a table. The lines after it hold that table's rows. */
 export type TableHeader = Readonly<z.infer<typeof headerSchema>>;
 
 type StoredRow = [key: string, value: unknown, expiresAt?: number];
 
-/** By hand, because it runs for every row. */
+/** This check is written by hand for speed, because it runs for every row. */
 const rowsSchema = z.custom<StoredRow[]>(
   (rows) => Array.isArray(rows) && rows.every((row) => Array.isArray(row) && typeof row[0] === "string"),
 );
 
 /**
- * A line with one row whose state is not JSON, which only the replay of an old log can build. The row is in
- * V8's serialisation format, as base64. A reader that does not know such a line takes the image for damaged.
+ * A line that holds one row whose state is not plain JSON. Only the replay of an old log can produce such a state.
+ * The row is in V8's serialisation format, as base64. A release that does not know this kind of line treats the
+ * snapshot as damaged.
  */
 const serialisedRowSchema = z.tuple([z.literal("v8"), z.base64()]).transform(([, text]) => {
   try {
@@ -48,15 +49,16 @@ const serialisedRowSchema = z.tuple([z.literal("v8"), z.base64()]).transform(([,
 
 const lineOfRowsSchema = z.union([rowsSchema, serialisedRowSchema.pipe(rowsSchema)]);
 
+/** Everything needed to read a snapshot: its kind, which selects the stream, and its reference from a commit. */
 export interface StoredSnapshot {
   readonly kind: SnapshotKind;
   readonly ref: SnapshotRef;
 }
 
-/** Takes in an image's tables. It returns nothing for one that it does not want. */
+/** Called for each table in a snapshot. It returns a receiver for the table's rows, or undefined to skip them. */
 export type SnapshotSink = (table: TableHeader) => { actor: Actor; put(row: Row): void } | undefined;
 
-/** JSON Lines: an object for each table, followed by arrays of its rows. */
+/** Encodes a snapshot as JSON Lines: an object for each table, followed by arrays of its rows. */
 export function* encodeTables(tables: readonly TableSnapshot[]): Generator<Buffer> {
   for (const { actor, tenant, shard, status, rows } of tables) {
     const header: TableHeader = { actor: actor.name, tenant, shard, status };
@@ -73,7 +75,7 @@ export function* encodeTables(tables: readonly TableSnapshot[]): Generator<Buffe
   }
 }
 
-/** It throws if the row would not read back the same, as with a function or an instance of a user's class. */
+/** Serialises a row with V8. Throws if it would not read back equal, as with a function or a class instance. */
 function serialised(row: StoredRow, { actor, tenant }: TableHeader): string {
   let cause: unknown;
   try {
@@ -90,6 +92,7 @@ function serialised(row: StoredRow, { actor, tenant }: TableHeader): string {
   });
 }
 
+/** Streams a snapshot's rows into `sink`, and migrates those that an older version of their actor wrote. */
 export async function readSnapshot(
   log: PartitionLog,
   { kind, ref }: StoredSnapshot,
@@ -119,7 +122,8 @@ export async function readSnapshot(
   }
 
   for await (const chunk of readBlob(log, kind, ref.state)) {
-    // Read on to the digest, which tells damage from a fault in the code that takes the rows.
+    // After a failure, keep reading so that `readBlob` checks the digest. A damaged snapshot is then reported as
+    // damaged, and not as an error in the code that received its rows.
     if (failure !== undefined) continue;
     try {
       let start = 0;
@@ -148,7 +152,10 @@ function migrated(actor: Actor, version: number, row: Row): Row {
   return { key: row.key, value, expiresAt: actor.per === "shard" ? row.expiresAt : expiryOf(actor, value) };
 }
 
-/** The snapshot, unless it is from before a restore, behind the base, or made by other versions of `actors`. */
+/**
+ * Returns the latest snapshot if replay can start from it. Replay cannot if the snapshot predates a restore, is
+ * older than the compaction snapshot, or was written by other versions of `actors`.
+ */
 export function usableSnapshot(
   log: PartitionLog,
   checkpoints: CommitCheckpoints,
@@ -160,19 +167,19 @@ export function usableSnapshot(
   return isCurrent(ref, actors) ? { kind: "snap", ref } : undefined;
 }
 
-/** Whether an image was made by these versions of the actors that it holds. */
+/** Whether each of `actors` that appears in the snapshot has the same version there. */
 export function isCurrent(ref: SnapshotRef, actors: Iterable<Actor>): boolean {
   return [...actors].every(
     ({ name, version }) => !Object.hasOwn(ref.actors, name) || ref.actors[name] === version,
   );
 }
 
-/** Where a full replay begins: the base of a trimmed log, or nothing. */
+/** Returns the compaction snapshot, where a full replay begins. It is undefined if the log was never compacted. */
 export function baseOf(checkpoints: CommitCheckpoints | undefined): StoredSnapshot | undefined {
   return checkpoints?.base && { kind: "base", ref: checkpoints.base };
 }
 
-/** Whether a snapshot's failure is one that starting without it gets round. */
+/** Whether the error means that a snapshot is damaged or missing. The caller can then replay without it. */
 export function isLostSnapshot(error: unknown): boolean {
   return hasCode(error, "image_damaged") || hasCode(error, "stream_missing");
 }

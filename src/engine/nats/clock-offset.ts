@@ -1,13 +1,14 @@
 import type { JetStream } from "./jetstream.js";
 
 export interface ClockOffset {
-  /** How far NATS's clock is ahead of the wall clock, give or take half of `roundTripMs`. */
+  /** How far NATS's clock is ahead of the local wall clock. The error is at most half of `roundTripMs`. */
   readonly offsetMs: number;
   readonly roundTripMs: number;
-  /** How far the wall clock was ahead of the steady clock at that moment. */
+  /** How far the wall clock was ahead of the steady clock at the time of the measurement. */
   readonly wallAheadMs: number;
 }
 
+/** Compares the local clocks with NATS's clock, using one request. */
 export async function measureOffset(js: JetStream): Promise<ClockOffset> {
   const sentAt = js.runtime.steadyNow();
   const time = await js.time();

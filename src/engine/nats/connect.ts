@@ -14,7 +14,7 @@ import { decodeText } from "../base/text.js";
 
 /** How to reach NATS and log in. */
 export interface NatsOptions {
-  /** One URL or several, as a list or with commas between. `tls://` insists on TLS. */
+  /** One or more URLs, as an array or separated by commas. A `tls://` URL makes TLS mandatory. */
   readonly servers?: string | readonly string[] | undefined;
   readonly user?: string | undefined;
   readonly password?: string | undefined;
@@ -22,14 +22,15 @@ export interface NatsOptions {
   readonly nkeyFile?: string | undefined;
   /** A NATS credentials file: a user JWT and its seed. */
   readonly credsFile?: string | undefined;
-  /** PEM files: the authority to trust, and this side's certificate and key. Any of them insists on TLS. */
+  /** PEM files: the certificate authority, and the client's certificate and key. Setting any makes TLS mandatory. */
   readonly tlsCaFile?: string | undefined;
   readonly tlsCertFile?: string | undefined;
   readonly tlsKeyFile?: string | undefined;
-  /** Reconnect only to `servers`, not to the addresses that a cluster announces: for use behind a proxy. */
+  /** Reconnects only to `servers`, and ignores the addresses that a cluster announces. Use it behind a proxy. */
   readonly ignoreClusterUpdates?: boolean | undefined;
 }
 
+/** Opens a NATS connection. The first attempt can fail, but an open connection keeps reconnecting for ever. */
 export async function connectNats(
   options: NatsOptions,
   identity: { name: string; inboxPrefix?: string },
@@ -47,7 +48,7 @@ export async function connectNats(
       tls: wantsTls ? { ca, cert, key } : undefined,
       ignoreClusterUpdates: options.ignoreClusterUpdates,
       timeout: 5000,
-      // The defaults give up after ten attempts, and take minutes to notice a dead link.
+      // By default, the NATS library gives up after ten reconnects and takes minutes to notice a dead connection.
       maxReconnectAttempts: -1,
       ignoreAuthErrorAbort: true,
       pingInterval: 3000,
@@ -65,8 +66,9 @@ export async function connectNats(
 }
 
 /**
- * A server names its peers before it refuses a login, and the library would go from one to the next for
- * ever. So the first connection gets one round, and then another that ignores them and yields the cause.
+ * Makes the first connection, with a limited number of attempts. A server announces the rest of its cluster before
+ * it refuses a login, so the NATS library would try one server after another for ever. After `attempts` failures,
+ * this connects once more with the announcements ignored, so that the library throws the real cause.
  */
 async function connectOrFail(attempts: number, options: NodeConnectionOptions): Promise<NatsConnection> {
   let attemptsLeft = attempts;
@@ -91,8 +93,11 @@ async function connectOrFail(attempts: number, options: NodeConnectionOptions): 
 }
 
 /**
- * The time between two attempts at one server. The library counts it by the wall clock, so once that is set
- * back it would wait for the clock to catch up. Each server is then tried at once, which dates it anew.
+ * Returns the handler that gives the delay between two attempts to reconnect to one server.
+ *
+ * The NATS library measures this delay on the wall clock. If that clock is set back, the library would wait until
+ * the clock had caught up. In that case the handler lets each server be tried once without delay, which refreshes
+ * the library's timestamp for that server.
  */
 function reconnectDelay(poolSize: () => number): () => number {
   let [lastCalledAt, immediateAttempts] = [0, 0];
@@ -111,7 +116,7 @@ function parseServers(servers: NatsOptions["servers"] = []): URL[] {
     const withScheme = text.includes("://") ? text : `nats://${text}`;
     const url = URL.canParse(withScheme) ? new URL(withScheme) : undefined;
     if (url?.host && ["nats:", "tls:"].includes(url.protocol)) return url;
-    // The text is not shown: it may hold a password.
+    // The message omits the URL, because the URL may contain a password.
     throw new LatchlogError("invalid_option", `servers: entry ${index + 1} is not like nats://host:4222`);
   });
 }
@@ -133,7 +138,7 @@ function authenticatorFor(options: NatsOptions, url: URL | undefined): Authentic
   throw new LatchlogError("invalid_option", "there is a NATS password, but no user to go with it");
 }
 
-/** Tries the file now, or a damaged one would look like a server that cannot be reached. */
+/** Tests the credentials now. Otherwise a damaged credentials file would be reported as an unreachable server. */
 function validated(authenticator: Authenticator, path: string | undefined, content: string): Authenticator {
   try {
     authenticator("nonce");

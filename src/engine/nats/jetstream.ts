@@ -32,15 +32,18 @@ interface ApiReply {
   readonly error?: { code: number; err_code: number; description: string };
 }
 
-/** Set when a stream is made. A stream that was deleted and made again has the same name but not this. */
+/** The metadata key for a stream's random identity. A stream that is deleted and recreated gets a new identity. */
 export const identityKey = "latchlog.id";
 
 const requestTimeoutMs = 2500;
 const noLeader = 10008;
 
-/** The JetStream calls that Latchlog makes, with failures as coded errors. Each write is tried once. */
+/**
+ * A NATS connection, with the JetStream calls that Latchlog makes. Failures are thrown as `LatchlogError`s. Writes
+ * are never retried here.
+ */
 export class JetStream {
-  /** Called after each reconnect: whatever was in flight is lost. */
+  /** Listeners that are called after each reconnect. Any request that was in flight has been lost by then. */
   readonly onReconnect = new Set<() => void>();
 
   private constructor(
@@ -53,7 +56,9 @@ export class JetStream {
     void this.watchConnection();
   }
 
-  /** A caller gets inboxes of its own, so that NATS can keep others from its replies. */
+  /**
+   * Connects to NATS. Each caller gets its own inbox prefix, so that NATS permissions can keep its replies private.
+   */
   static async connect(
     options: NatsOptions,
     names: SubjectNames,
@@ -66,17 +71,20 @@ export class JetStream {
     return new JetStream(runtime, nats, names, manager, inboxPrefix);
   }
 
-  /** Repeats `attempt` while NATS is `unavailable`, as a cluster is until it has elected its leaders. */
+  /** Retries `attempt` while it fails with `unavailable`, as requests do while a NATS cluster elects its leaders. */
   retry<T>(attempt: () => Promise<T>): Promise<T> {
     return retry(this.runtime, retryPolicies.natsUnavailable, attempt);
   }
 
-  /** Resolves to the message's sequence once the stream holds it. */
+  /** Resolves to the message's sequence once the stream has stored it. */
   async publish(subject: string, data: Uint8Array | string, headers?: MsgHdrs): Promise<number> {
     return (await this.request<{ seq: number }>(subject, data, `write to ${subject}`, headers)).seq;
   }
 
-  /** The subject's last message. A leader answers, though in a split it may be a deposed one: see `leader.ts`. */
+  /**
+   * Reads the subject's last message from the stream's leader. During a network split, a deposed leader may answer
+   * with stale data: see `leader.ts`.
+   */
   last({ stream, subject }: StreamSubject): Promise<StoredMessage | undefined> {
     return this.message(stream, { last_by_subj: subject });
   }
@@ -85,7 +93,7 @@ export class JetStream {
     return this.message(stream, { seq });
   }
 
-  /** The subject's first message from `seq` on. */
+  /** Reads the subject's first message at or after `seq`. */
   next({ stream, subject }: StreamSubject, seq: number): Promise<StoredMessage | undefined> {
     return this.message(stream, { seq, next_by_subj: subject });
   }
@@ -95,9 +103,9 @@ export class JetStream {
     return this.read("INFO", stream, query);
   }
 
-  /** Removes the subject's messages: those before `beforeSeq`, or all. */
+  /** Removes the subject's messages before `beforeSeq`, or all of them if `beforeSeq` is omitted. */
   async purge({ stream, subject }: StreamSubject, beforeSeq?: number): Promise<void> {
-    // To the server, a sequence of 0 means everything.
+    // There is nothing before sequence 1, and NATS would treat a sequence of 0 as a request to remove everything.
     if (beforeSeq !== undefined && beforeSeq <= 1) return;
     const query = JSON.stringify({ filter: subject, seq: beforeSeq });
     await this.request(`$JS.API.STREAM.PURGE.${stream}`, query, `trim ${stream}`);
@@ -127,7 +135,7 @@ export class JetStream {
     }
   }
 
-  /** In a split, a server that knows of no leader may answer before the leader does, so it is asked again. */
+  /** Retries a "no leader" answer. During a network split, a cut-off server may give it before the leader answers. */
   private read<T>(verb: string, stream: string, query: string): Promise<T> {
     const request = (): Promise<T> =>
       this.request(`$JS.API.STREAM.${verb}.${stream}`, query, `read ${stream}`);
@@ -153,7 +161,10 @@ export class JetStream {
     }
   }
 
-  /** The library would wait out the time-out for a reply that went down with the connection. */
+  /**
+   * Rejects as soon as the connection is re-established. The reply was lost with the old connection, but the NATS
+   * library would wait for it until the timeout.
+   */
   private unlessReconnected<T>(reply: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       const onLost = (): void => reject(new Error("the connection to NATS was lost"));
@@ -169,7 +180,10 @@ export class JetStream {
   }
 }
 
-/** NATS stores headers that its client throws on. They count as none, or one message would stop every reader. */
+/**
+ * Returns undefined if a message's headers cannot be decoded. The NATS server stores some headers that its client
+ * library throws on, and one such message would otherwise stop every reader.
+ */
 export function tryDecodeHeaders(decode: () => MsgHdrs | undefined): MsgHdrs | undefined {
   try {
     return decode();
@@ -178,23 +192,24 @@ export function tryDecodeHeaders(decode: () => MsgHdrs | undefined): MsgHdrs | u
   }
 }
 
+/** Returns a value that differs between a stream and a recreated stream of the same name. */
 export function identityOf(info: StreamInfo): string {
   return info.config.metadata?.[identityKey] ?? info.created;
 }
 
-/** The server's own error number behind a failure, if the server refused. */
+/** Returns the JetStream error code of a failure, or undefined if the failure is not an error reply from NATS. */
 export function apiCodeOf(error: unknown): number | undefined {
   const cause = error instanceof LatchlogError ? error.cause : error;
   return cause instanceof JetStreamApiError ? cause.code : undefined;
 }
 
-/** Whether nobody was listening, so that the request surely had no effect. */
+/** Whether a request failed because its subject had no subscriber. Such a request certainly had no effect. */
 export function hadNoResponders(error: unknown): boolean {
   const cause = error instanceof LatchlogError ? error.cause : error;
   return cause instanceof RequestError && cause.isNoResponders();
 }
 
-/** Only `unavailable` is worth another attempt. */
+/** Converts an error from the NATS library to a `LatchlogError`. Only the code `unavailable` is worth a retry. */
 export function natsFailure(cause: unknown, action: string): LatchlogError {
   const fail = (code: string, reason: string): LatchlogError =>
     new LatchlogError(code, `cannot ${action}: ${reason}`, { cause });

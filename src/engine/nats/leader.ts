@@ -1,6 +1,8 @@
-// In a network split, a stream's deposed leader goes on answering reads from its own copy for about 20 s, and
-// then answers as a server with no leader. A client gets whichever answer comes first. The functions here tell
-// such answers from the current leader's, by when the answering server last heard from the other replicas.
+// Detects stale reads from a NATS cluster. "Leader" here means the NATS server that leads a stream's replicas.
+//
+// During a network split, a deposed leader keeps answering reads from its own copy for about 20 s. After that, it
+// answers that there is no leader. A client gets whichever answer arrives first. These functions recognise a stale
+// answer by checking when the answering server last heard from the other replicas.
 
 import type { PeerInfo, StreamInfo } from "@nats-io/jetstream";
 import { millis } from "@nats-io/transport-node";
@@ -8,15 +10,18 @@ import { LatchlogError } from "../base/errors.js";
 import { retry, retryPolicies } from "../base/retry.js";
 import type { JetStream } from "./jetstream.js";
 
-/** Replicas answer a heartbeat every second, and call an election after four seconds without one. */
+/**
+ * A replica that is silent for this long is out of contact. Replicas answer a heartbeat every second, and start an
+ * election after four seconds without one.
+ */
 const outOfContactMs = 3000;
 
 export interface LeaderInfo extends StreamInfo {
-  /** When a majority of the replicas last accepted this leader, on the steady clock. */
+  /** When the leader last heard from a majority of the replicas, on the steady clock. */
   readonly confirmedAt: number;
 }
 
-/** A stream's info from a leader that is in contact with a majority. Otherwise it throws `unavailable`. */
+/** Reads a stream's info from a leader in contact with a majority. Throws `unavailable` if no such leader answers. */
 export function leaderInfo(js: JetStream, stream: string, subjectsFilter?: string): Promise<LeaderInfo> {
   return retryWhileStale(js, async (stale) => {
     const sentAt = js.runtime.steadyNow();
@@ -29,8 +34,11 @@ export function leaderInfo(js: JetStream, stream: string, subjectsFilter?: strin
 }
 
 /**
- * Repeats a read whose answer fails `isPlausible`, which usually checks that it holds what was seen before.
- * It returns such an answer only when no server of the stream can be out of date, so the loss is real.
+ * Runs `read`, and repeats it if the answer may have come from a stale server. `isPlausible` usually checks that
+ * the answer includes data that the caller has already seen.
+ *
+ * An implausible answer is returned only if all the stream's replicas are in contact with the leader. None of them
+ * can then be stale, so the data really is lost. Throws `unavailable` if the doubt remains.
  */
 export function readCurrent<T>(
   js: JetStream,
@@ -67,10 +75,11 @@ export function isCutOff({ cluster }: StreamInfo, server: string | undefined): b
   return (cluster?.replicas ?? []).some((replica) => replica.name === server && !isInContact(replica));
 }
 
+/** How long ago the answering server last heard from a majority of the stream's replicas. */
 function majoritySilenceMs({ cluster }: StreamInfo): number {
   if (cluster === undefined) return 0;
   if (!cluster.leader) return Number.POSITIVE_INFINITY;
-  // The leader counts towards the majority, and always hears itself.
+  // The leader counts towards the majority, with a silence of 0.
   const silences = [0, ...(cluster.replicas ?? []).map(silenceMsOf)].sort((a, b) => a - b);
   return Math.max(...silences.slice(0, Math.floor(silences.length / 2) + 1));
 }
@@ -79,7 +88,10 @@ function isInContact(replica: PeerInfo): boolean {
   return silenceMsOf(replica) < outOfContactMs;
 }
 
-/** NATS reports 0 for a replica that it has never heard from. */
+/**
+ * How long the replica has been silent. NATS reports 0 for a replica that has never answered, so that is a special
+ * case.
+ */
 function silenceMsOf({ active, current }: PeerInfo): number {
   return active > 0 || current ? millis(active) : Number.POSITIVE_INFINITY;
 }

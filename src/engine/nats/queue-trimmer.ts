@@ -5,7 +5,7 @@ import type { StreamSubject } from "./subject-names.js";
 
 const intervalMs = 500;
 
-/** Removes consumed messages from a command stream, a batch at a time. */
+/** Removes consumed messages from a command queue, with at most one purge every `intervalMs`. */
 export class QueueTrimmer {
   private consumedSeq = 0;
   private trimmedSeq = 0;
@@ -17,24 +17,26 @@ export class QueueTrimmer {
     private readonly location: StreamSubject,
   ) {}
 
+  /** Records that the messages up to and including `seq` may be removed. */
   consumed(seq: number): void {
     this.consumedSeq = Math.max(this.consumedSeq, seq);
     if (this.consumedSeq === this.trimmedSeq || this.stopped) return;
     this.timer ??= this.js.runtime.setTimeout(async () => {
       await this.trim();
       this.timer = undefined;
+      // Schedule another purge if this one failed, or if more messages were consumed meanwhile.
       this.consumed(0);
     }, intervalMs);
   }
 
-  /** With `finish`, trims what is left. Otherwise that falls to whoever reads the stream next. */
+  /** Stops the timer. With `finish`, it purges one last time. Otherwise the queue's next reader removes the rest. */
   async stop(finish: boolean): Promise<void> {
     this.stopped = true;
     this.timer?.cancel();
     if (finish && this.consumedSeq > this.trimmedSeq) await this.trim();
   }
 
-  /** A failure costs only space, until the next attempt. */
+  /** Ignores a failure, because the messages only take up space until the next purge. */
   private async trim(): Promise<void> {
     const seq = this.consumedSeq;
     await this.js.purge(this.location, seq + 1).then(() => {

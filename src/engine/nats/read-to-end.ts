@@ -3,7 +3,10 @@ import { StallTimer } from "./stall-timer.js";
 import { StreamReader } from "./stream-reader.js";
 import type { StreamSubject } from "./subject-names.js";
 
-/** A subject's messages, at least to the one that is its last now. `last` is for a caller that retries. */
+/**
+ * Yields a subject's messages from the start, at least up to the message that is last when the read begins. A
+ * caller can pass its own `readLast` to add retries to the look-up of that message.
+ */
 export async function* readToEnd(
   js: JetStream,
   location: StreamSubject,
@@ -21,7 +24,7 @@ export async function* readToEnd(
       }
       if (messages.length > 0) stallTimer.reset();
       else {
-        // The end may have been removed meanwhile.
+        // Nothing arrived. Check whether the last message has been removed since the read began.
         endSeq = Math.min(endSeq, (await readLast())?.seq ?? 0);
         if (seq < endSeq) stallTimer.throwIfStalled(`${location.subject} cannot be read`);
       }

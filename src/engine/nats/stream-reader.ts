@@ -14,7 +14,7 @@ import {
 import { isCutOff, leaderInfo } from "./leader.js";
 import type { StreamSubject } from "./subject-names.js";
 
-/** How long a read that must reach a known commit may bring nothing. Longer than a NATS election. */
+/** How long a read may wait for a message that is known to exist. It is longer than a NATS election. */
 export const stallMs = 20_000;
 
 const pullBytes = 4 * 1024 * 1024;
@@ -23,33 +23,37 @@ const pullMs = 3000;
 const maxSilenceMs = pullMs + 1500;
 const consumerInactiveMs = 30_000;
 
-/** One consumer, from its creation until anything about it is in doubt. */
+/** A temporary JetStream consumer. The reader replaces it whenever a message may have been lost. */
 interface Consumer {
   readonly name: string;
   /** The server that holds the consumer, if the stream has several replicas. */
   readonly server: string | undefined;
   readonly inbox: Subscription;
+  /** How many messages have arrived from this consumer. */
   delivered: number;
+  /** When the last pull request was sent or the last message arrived, on the monotonic clock. */
   lastActivityAt: number;
-  /** What the open pull may still bring. */
+  /** How much the open pull request may still deliver. It is undefined if no request is open. */
   pull: { messages: number; bytes: number } | undefined;
 }
 
 /**
- * Reads a subject of a stream in order, with no acks and in bounded memory.
+ * Reads one subject of a stream in order, without acknowledgements and in bounded memory.
  *
- * The library's ordered consumer misses a lost last message, retries a deleted stream for ever and
- * resumes a recreated one at the old sequence. This one accounts for every message of every pull,
- * and on any doubt makes a new consumer, after checking that the stream is still the same.
+ * The NATS library's ordered consumer is not suitable. It does not notice when the last message is lost, it retries
+ * a deleted stream for ever, and it resumes a recreated stream at the old sequence. This reader counts the messages
+ * of every pull request. If one may be missing, it creates a new consumer and checks that the stream is still the
+ * same one.
  */
 export class StreamReader {
-  /** Messages that the server held beyond the last one delivered. */
+  /** How many more messages the server had when it delivered the latest one. */
   pending = 0;
-  /** Why NATS cannot be read just now. The reader keeps trying. */
+  /** The temporary error that currently prevents reading, if any. The reader keeps retrying. */
   trouble: Error | undefined;
   private consumer: Consumer | undefined;
   private received: StoredMessage[] = [];
   private failures = 0;
+  /** The error that closed the reader. Every later read throws it. */
   private closedBy: Error | undefined;
   private readonly wakeUp: Condition;
   private readonly onReconnect = (): void => this.reopen();
@@ -65,8 +69,9 @@ export class StreamReader {
   }
 
   /**
-   * The messages that have arrived, waiting a few seconds at most: none means idle, or `trouble`.
-   * It throws what trying again cannot mend: `stream_missing`, `stream_replaced`, `forbidden`, `closed`.
+   * Returns the messages that have arrived, and waits a few seconds at most. An empty result means that the subject
+   * is idle, or that NATS is unavailable (see `lastError`). Throws the errors that a retry cannot fix:
+   * `stream_missing`, `stream_replaced`, `forbidden` and `closed`.
    */
   async next(): Promise<StoredMessage[]> {
     if (this.received.length === 0 && this.closedBy === undefined) await this.fill();
@@ -76,7 +81,7 @@ export class StreamReader {
     return received;
   }
 
-  /** Drops the consumer. The next read makes another, which may find a healthier server. */
+  /** Drops the consumer. The next read creates a new one, which NATS may place on a healthier server. */
   reopen(): void {
     const { consumer } = this;
     this.consumer = undefined;
@@ -129,7 +134,8 @@ export class StreamReader {
       .catch((cause: unknown) => {
         throw natsFailure(cause, `read ${location.stream}`);
       });
-    // In this order: a consumer dies with its stream, so it belongs to the stream that is checked here.
+    // Check the stream after creating the consumer. Deleting a stream also deletes its consumers, so a consumer
+    // that works must belong to the stream that was checked.
     const { config } = await this.checkStream(cluster?.leader).catch((error: unknown) => {
       this.deleteConsumer(name);
       throw error;
@@ -148,7 +154,9 @@ export class StreamReader {
     return consumer;
   }
 
-  /** Throws unless this is still the same stream, and the consumer's server gets its new messages. */
+  /**
+   * Throws if the stream was replaced or has lost messages, or if the consumer's server is cut off from the leader.
+   */
   private async checkStream(server: string | undefined): Promise<StreamInfo> {
     const { stream } = this.location;
     const info = await leaderInfo(this.js, stream);
@@ -165,10 +173,13 @@ export class StreamReader {
     throw new LatchlogError("unavailable", `${server} is cut off from the leader of ${stream}`);
   }
 
-  /** A consumer on a replica that is cut off from the leader looks idle for as long as the split lasts. */
+  /**
+   * Replaces the consumer if its server is cut off from the stream's leader. Such a consumer gets no new messages,
+   * so the subject would look idle until the network split ended.
+   */
   private async reopenIfCutOff(consumer: Consumer): Promise<void> {
     if (consumer.server === undefined) return;
-    // While no leader answers, there is no better server to go to.
+    // Ignore a failure: if no leader answers, there is no better server to move to.
     const info = await leaderInfo(this.js, this.location.stream).catch(ignore);
     if (info && isCutOff(info, consumer.server) && this.consumer === consumer) this.reopen();
   }
@@ -192,7 +203,8 @@ export class StreamReader {
     consumer.lastActivityAt = this.js.runtime.monotonicNow();
     this.wakeUp.notifyAll();
     if (!reply) {
-      // A pull's last word says how many messages it did not send. Any other count means that one was lost.
+      // This status message ends the pull request, and says how many of the requested messages were not sent. If
+      // that differs from the reader's own count, a message was lost on the way.
       const isComplete = headers?.get("Nats-Pending-Messages") === String(pull?.messages);
       consumer.pull = undefined;
       if (isComplete) this.failures = 0;
@@ -214,13 +226,13 @@ export class StreamReader {
     this.received.push({ seq, subject, data: toBuffer(data), headers });
   }
 
-  /** If this is lost, the server removes the consumer by itself a little later. */
+  /** Ignores a failure, because the server removes an inactive consumer by itself. */
   private deleteConsumer(name: string): void {
     this.js.manager.consumers.delete(this.location.stream, name).catch(ignore);
   }
 }
 
-/** `$JS.ACK.[domain.account.]stream.consumer.attempts.seq.delivery.time.pending` */
+/** Parses `$JS.ACK.[domain.account.]stream.consumer.attempts.seq.delivery.time.pending`. */
 function parseAckSubject(subject: string): { seq: number; delivery: number; pending: number } {
   const tokens = subject.split(".");
   const at = tokens.length === 9 ? 5 : 7;

@@ -3,7 +3,7 @@ import type { Partition } from "../routing/layout.js";
 
 export const defaultNamespace = "latchlog";
 
-/** The callers that are Latchlog itself. No user's name can begin with an underscore. */
+/** Latchlog's own caller names. They cannot clash with a user's, which may not begin with an underscore. */
 export const hostCaller = "_host";
 export const timerCaller = "_timer";
 
@@ -17,9 +17,10 @@ export interface StreamSubject {
   readonly subject: string;
 }
 
+/** `snap` is an ordinary snapshot, which only shortens replay. `base` is a compaction snapshot. */
 export type SnapshotKind = "snap" | "base";
 
-/** Every stream and subject of one namespace. No token is ever a user's free text. */
+/** Builds the stream names and subjects of one namespace. No subject token is ever free text from a user. */
 export class SubjectNames {
   constructor(readonly namespace: string = defaultNamespace) {
     parseOrThrow(slug, namespace, "namespace", "invalid_option");
@@ -33,21 +34,22 @@ export class SubjectNames {
     return { stream: this.stream("queue", streamGroup), subject: this.subject("cmd", caller, name) };
   }
 
-  /** Queued commands that came without a route. */
+  /** The queue for commands that name no partition. */
   intake(caller = "*"): StreamSubject {
     return { stream: this.stream("intake"), subject: this.subject("cmd", caller) };
   }
 
+  /** The subject for commands on the direct lane, which are NATS requests. */
   call(caller: string, partition?: Partition): string {
     return partition ? this.subject("call", caller, partition.name) : this.subject("call", caller);
   }
 
-  /** Snapshots or bases. `path` is a partition's name and what follows it. */
+  /** Where a group's snapshots of one kind are stored. `path` is a partition's name and a blob ID, or a wildcard. */
   snapshots(kind: SnapshotKind, group: string, path: string): StreamSubject {
     return { stream: this.stream(kind, group), subject: this.subject(kind, path) };
   }
 
-  /** The streams that keep only the last message of each subject. */
+  /** A register: a subject of which only the last message matters. */
   register(kind: "meta" | "key" | "fence", name: string): StreamSubject {
     return { stream: this.stream(kind), subject: this.subject(kind, name) };
   }
@@ -60,7 +62,10 @@ export class SubjectNames {
     return `${this.namespace}.${tokens.join(".")}`;
   }
 
-  /** The caller that a subject names. NATS's permissions vouch for it. */
+  /**
+   * Returns the caller's name from a subject. It can be trusted, because NATS permissions let a caller publish only
+   * under its own name.
+   */
   callerIn(subject: string): string {
     return subject.split(".", 3)[2] ?? "";
   }

@@ -17,13 +17,16 @@ export function dataLost(problem: string): LatchlogError {
 }
 
 /**
- * Says what shows that a namespace with no record has had a deployment. A first start makes the meta and key
- * streams, adds keys, writes the record, and only then makes other streams. So whatever it leaves when it
- * crashes before the record is no trace. Look for the record again afterwards: another host may have written it.
+ * Looks for evidence that a namespace without a deployment record once had a deployment, and describes it.
+ *
+ * A first start creates the meta and key streams, adds the keys, writes the record, and only then creates the other
+ * streams. What it leaves behind if it crashes before writing the record does not count as evidence.
+ *
+ * If there is evidence, the caller must look for the record again, because another host may just have written it.
  */
 export async function findDeploymentEvidence(js: JetStream): Promise<string | undefined> {
   const [meta, key] = [js.names.register("meta", "*").stream, js.names.register("key", "*").stream];
-  // Before the list is read, so that a host that is adding keys has its meta stream in the list.
+  // Check for keys before listing the streams. If another host is adding keys, its meta stream is then in the list.
   const hasKeys = await wasWritten(js, key);
   const streams = await listStreams(js);
   const others = streams.filter((name) => name !== meta && name !== key);
@@ -42,8 +45,8 @@ async function wasWritten(js: JetStream, stream: string): Promise<boolean> {
 }
 
 /**
- * Throws if a deployment lacks a stream that these groups cannot do without. It resolves to the missing
- * command queues, which a host makes again although the commands in them are lost.
+ * Throws `data_lost` if a stream that these groups need is missing. A missing command queue is not fatal: the host
+ * recreates it, although its commands are lost. Resolves to the names of those queues.
  */
 export async function checkStreams(
   js: JetStream,
@@ -54,7 +57,7 @@ export async function checkStreams(
   const needed = [names.register("key", "*").stream];
   const queues: string[] = [];
   const existing = new Set(await listStreams(js));
-  // A record without the list is older than it, and any of its groups may have commits.
+  // A record from an older release has no `writtenGroups`, so assume that all its groups have commits.
   const { writtenGroups = Object.keys(deployment.groups) } = deployment;
   if (writtenGroups.length > 0) {
     needed.push(names.register("fence", "*").stream);
@@ -66,7 +69,7 @@ export async function checkStreams(
       const log = new PartitionLog(js, deployment, partition);
       needed.push(log.location.stream);
       queues.push(names.queue(partition).stream);
-      // The base stream holds nothing that matters until the log is trimmed.
+      // The stream of compaction snapshots is needed only if the last commit refers to one.
       if (existing.has(base) || !existing.has(log.location.stream)) continue;
       if ((await log.last())?.marks.base) needed.push(base);
     }

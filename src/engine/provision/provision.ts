@@ -21,19 +21,19 @@ import { checkStreams, dataLost, findDeploymentEvidence } from "./lost-streams.j
 import { defaultReplicas } from "./replicas.js";
 import { ensureStreams, groupStreams, rootStreams, sharedStreams } from "./streams.js";
 
-/** What is left out stays as the deployment has it, or gets its default at the first start. */
+/** An omitted option keeps the deployment's current value, or gets its default at the first start. */
 export interface DeploymentOptions {
-  /** The name of the deployment to join. The host then refuses any other, and never founds one. */
+  /** The name of the deployment to join. The host then refuses to join any other, and never creates one. */
   readonly expectDeployment?: string | undefined;
-  /** Fixed at the first start. A host that asks for another refuses to join. */
+  /** The layout is fixed at the first start. A host that asks for a different one refuses to join. */
   readonly layout?: Partial<Omit<Layout, "number">> | undefined;
-  /** Copies of every stream. Default: 3 on a NATS cluster, and 1 on a lone server. */
+  /** The number of copies of every stream. Default: 3 on a NATS cluster, and 1 on a single server. */
   readonly replicas?: number | undefined;
-  /** For each region, the NATS server tag that its streams are placed by. */
+  /** For each region, the tag of the NATS servers that hold its streams. */
   readonly regionTags?: Readonly<Record<string, string>> | undefined;
-  /** For each group, how many seconds of its log are kept; null is for ever. */
+  /** For each group, how many seconds of its log are kept. Null keeps the log for ever. */
   readonly retention?: Readonly<Record<string, number | null>> | undefined;
-  /** The most that a queue stream holds, set when the stream is made. */
+  /** The maximum size of a queue stream. It applies only when the stream is created. */
   readonly queueBytes?: number | undefined;
 }
 
@@ -43,7 +43,10 @@ export interface Provisioned {
   readonly keys: HostKeys;
 }
 
-/** Sets a namespace up, or joins it. Any number of hosts may do this at once, and they will agree. */
+/**
+ * Creates a deployment in the namespace, or joins the existing one, and creates any streams that it needs. Hosts
+ * may do this concurrently: the record is written with optimistic concurrency, and a host that loses starts again.
+ */
 export async function provision(
   js: JetStream,
   masterKey: Uint8Array,
@@ -67,7 +70,7 @@ export async function provision(
         ...groups.flatMap((group) => groupStreams(js.names, deployment, group, queueBytes)),
       ];
       await ensureStreams(js, streams, deployment.replicas);
-      // Last, so that a client finds a group only once its streams exist.
+      // Write the record last, so that a client sees a group only after its streams exist.
       if (!isDeepStrictEqual(deployment, stored.deployment))
         await writeDeployment(js, deployment, stored.seq);
       return { deployment, keyring, keys, lostQueues };
@@ -77,6 +80,7 @@ export async function provision(
   }
 }
 
+/** Throws if the NATS server is too old, lacks JetStream, or has too small a limit on message size. */
 export function assertSuitable({ nats }: JetStream): void {
   const { version = "0.0", jetstream, max_payload = 0 } = nats.info ?? {};
   const [major = 0, minor = 0] = version.split(".").map(Number);
@@ -98,7 +102,7 @@ export function assertSuitable({ nats }: JetStream): void {
   }
 }
 
-/** Resolves to the deployment to join, or to nothing if this host may found one. */
+/** Resolves to the deployment to join, or to undefined if this host may create one. */
 async function findExpected(
   js: JetStream,
   expected: string | undefined,
@@ -122,6 +126,7 @@ async function findExpected(
   throw new LatchlogError("wrong_deployment", `${problem}; ${remedy}`);
 }
 
+/** Creates a deployment's keys and record. Throws `fenced` if another host writes the record first. */
 async function bootstrap(
   js: JetStream,
   keyring: Keyring,
@@ -142,7 +147,7 @@ async function bootstrap(
     signingKey: "",
     digestKey: "",
   };
-  // A mistake in the options must not leave a deployment behind.
+  // Validate the options before writing anything, so that a mistake does not leave a deployment behind.
   const { regionTags } = withOptions(blank, groups, options);
   const replicas = options.replicas ?? (await defaultReplicas(js, regionTags));
   await ensureStreams(js, rootStreams(js.names), replicas);
@@ -156,7 +161,8 @@ async function bootstrap(
   try {
     return { deployment, seq: await writeDeployment(js, deployment, 0) };
   } catch (error) {
-    // `fenced` is also the answer when this record did land, and another host has already amended it.
+    // Destroy the new keys only if another host's record won. `fenced` is also thrown if this record was stored and
+    // another host has already updated it. The keys are then in use.
     if (hasCode(error, "fenced") && (await findDeployment(js))?.deployment.log !== deployment.log) {
       await Promise.all([keyring.destroy(signingKey), keyring.destroy(digestKey)]);
     }
@@ -182,6 +188,7 @@ function firstLayout(requested: DeploymentOptions["layout"] = {}): Layout {
   return parseOrThrow(layoutSchema, layout, "layout", "invalid_option");
 }
 
+/** Returns the record with this host's groups and options applied. Throws if they conflict with the record. */
 function withOptions(
   deployment: Deployment,
   groups: readonly Group[],
@@ -205,7 +212,7 @@ function withOptions(
     regionTags: { ...deployment.regionTags, ...options.regionTags },
     retention: { ...deployment.retention, ...options.retention },
     groups: Object.fromEntries(placements),
-    // The first release kept no such list. A host of that release wrote to each group as soon as it started.
+    // A record from the first release has no such list. That release wrote to every group as soon as it started.
     writtenGroups: deployment.writtenGroups ?? Object.keys(deployment.groups),
   };
   return parseOrThrow(deploymentSchema, next, "", "invalid_option");
@@ -232,7 +239,7 @@ function assertSameLayout(stored: Layout, requested: DeploymentOptions["layout"]
   }
 }
 
-/** How long a group's log is kept, or undefined for ever. */
+/** Returns how long a group's log is kept, or undefined if it is kept for ever. */
 export function retentionMs({ retention }: Deployment, group: Group): number | undefined {
   const seconds = Object.hasOwn(retention, group.name) ? retention[group.name] : group.retentionSeconds;
   return typeof seconds === "number" ? seconds * 1000 : undefined;

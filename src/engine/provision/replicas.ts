@@ -5,20 +5,20 @@ import { ensureStream, notClustered, removeStream, tooFewServers } from "./strea
 /** The fewest copies of a stream that keep both its data and its quorum when one server is lost. */
 export const clusterReplicas = 3;
 
-/** A cluster that is still starting looks like a small one, so its servers get this long to join. */
+/** How long to wait for servers to join. A cluster that is still starting looks like one with too few servers. */
 const joinWaitMs = 10_000;
 const probeEveryMs = 250;
 
 /**
- * The replicas of a new deployment that asks for no number: one on a lone server, and three on a cluster.
- * It is fewer only if the cluster, or the part of it that a region's tag selects, has too few servers.
+ * Chooses the number of replicas for a new deployment: one on a single server, and three on a cluster. It chooses
+ * fewer than three if the cluster has too few servers, or too few with some region's tag.
  */
 export async function defaultReplicas(
   js: JetStream,
   regionTags: Readonly<Record<string, string>>,
 ): Promise<number> {
   if (js.nats.info?.cluster === undefined) return 1;
-  // The wait begins only when the cluster has a leader.
+  // Wait until the cluster has a leader before starting to count `joinWaitMs`.
   await js.retry(() => canPlace(js, 1, undefined));
   const giveUpAt = js.runtime.monotonicNow() + joinWaitMs;
   let replicas = clusterReplicas;
@@ -31,9 +31,13 @@ export async function defaultReplicas(
   return replicas;
 }
 
-/** NATS does not tell a client how many servers it has, so this creates an empty stream and removes it. */
+/**
+ * Whether NATS can place this many replicas. NATS does not tell a client how many servers it has, so this creates
+ * an empty stream and removes it again.
+ */
 async function canPlace(js: JetStream, replicas: number, tag: string | undefined): Promise<boolean> {
-  // Its subject is its name, which is outside the namespace, so it is never taken for a part of a deployment.
+  // The probe's subject defaults to its name. That subject is outside the namespace, so the probe is never mistaken
+  // for part of a deployment.
   const name = `${js.names.namespace}_probe_${js.runtime.randomBytes(4).toString("hex")}`;
   const placement = tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
   try {
@@ -43,7 +47,7 @@ async function canPlace(js: JetStream, replicas: number, tag: string | undefined
   } catch (error) {
     const code = apiCodeOf(error);
     if (code === tooFewServers || code === notClustered) return false;
-    // After a time-out, the stream may exist.
+    // The stream may have been created even though the request timed out.
     if (code === undefined) await removeStream(js, name).catch(ignore);
     throw error;
   }

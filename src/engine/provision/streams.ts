@@ -15,20 +15,24 @@ const nameInUse = 10058;
 const noRoom = 10047;
 export const tooFewServers = 10005;
 export const notClustered = 10074;
-/** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
+/**
+ * JetStream errors that a retry cannot fix: replicas without a cluster, overlapping subjects, no space or a bad
+ * limit.
+ */
 const permanentErrorCodes = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
 
 function spec({ stream, subject }: StreamSubject, rest: Partial<StreamConfig> = {}): StreamSpec {
   return { name: stream, subjects: [subject], ...rest };
 }
 
-/** The deployment's record and its keyring. */
+/** The streams for the deployment record and the keyring. */
 export function rootStreams(names: SubjectNames): StreamSpec[] {
   return [names.register("meta", "*"), names.register("key", "*")].map((location) =>
     spec(location, { max_msgs_per_subject: 1 }),
   );
 }
 
+/** The streams that all groups share: the fence registers, the followers' leases and the intake. */
 export function sharedStreams(names: SubjectNames, queueBytes: number): StreamSpec[] {
   return [
     spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
@@ -37,6 +41,7 @@ export function sharedStreams(names: SubjectNames, queueBytes: number): StreamSp
   ];
 }
 
+/** A group's streams: one for each kind of snapshot, and a log and a queue for each of its regions. */
 export function groupStreams(
   names: SubjectNames,
   { layout, regionTags }: Deployment,
@@ -59,7 +64,8 @@ export function groupStreams(
     firstPartitions.flatMap(({ streamGroup, region }) => [
       spec(names.log({ streamGroup, name: `${streamGroup}.*` }), placementIn(region)),
       spec(names.queue({ streamGroup, name: `${streamGroup}.*` }), {
-        // No wildcard: what was sent to a partition that does not exist would never be read or trimmed.
+        // List each partition instead of using a wildcard. Otherwise the stream would accept commands for a
+        // partition that does not exist, and nothing would ever read or remove them.
         subjects: partitions
           .filter((each) => each.streamGroup === streamGroup)
           .map((each) => names.queue(each).subject),
@@ -70,18 +76,19 @@ export function groupStreams(
   );
 }
 
-/** A full queue refuses new commands, and never drops old ones. Nor does it take one too large to pull. */
+/** A full queue rejects new commands instead of dropping old ones. It also rejects a message too large to be read. */
 function queueLimits(queueBytes: number): Partial<StreamConfig> {
   return { max_bytes: queueBytes, max_msg_size: limits.messageBytes, discard: DiscardPolicy.New };
 }
 
-/** Makes the streams that are missing, and brings the replicas and placement of the others into line. */
+/** Creates the streams that are missing, and updates the replicas and placement of those that exist. */
 export async function ensureStreams(
   js: JetStream,
   specs: readonly StreamSpec[],
   replicas: number,
 ): Promise<void> {
-  // A lone server refuses to make such a stream, but lets an existing one claim any number of replicas.
+  // A single server refuses to create a replicated stream, but accepts any replica count in an update. So check
+  // here.
   if (replicas > 1 && js.nats.info?.cluster === undefined) {
     throw new LatchlogError(
       "nats_refused",
@@ -93,7 +100,7 @@ export async function ensureStreams(
   );
 }
 
-/** The names of the namespace's streams, those that are offline included. */
+/** Lists the names of the namespace's streams, including those that are offline. */
 export async function listStreams(js: JetStream): Promise<string[]> {
   const found: string[] = [];
   try {
@@ -128,7 +135,7 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
       });
       return;
     }
-    // NATS will not scale and move a stream in one update.
+    // NATS cannot change a stream's replicas and its placement in one update.
     if (existing.config.num_replicas !== num_replicas)
       await js.manager.streams.update(name, { num_replicas });
     if (placement && placement.tags?.join() !== existing.config.placement?.tags?.join()) {
@@ -136,9 +143,10 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
     }
   } catch (cause) {
     const code = apiCodeOf(cause);
-    // Another host has just made it.
+    // Another host has just created the stream.
     if (code === nameInUse) return;
-    // NATS looks for room before it looks at the name, and the other host's stream has taken that room.
+    // NATS checks for space before it checks the name. So if another host has just created the stream and used up
+    // the space, the error is `noRoom` instead of `nameInUse`.
     if (code === noRoom && existing === undefined && (await js.info(name).catch(ignore))) return;
     if (code === tooFewServers)
       throw natsFailure(cause, `set up ${name} with replicas set to ${num_replicas}`);

@@ -18,7 +18,7 @@ function edited(commit: Commit, changes: object, key?: Signer): Commit {
   return { ...commit, data, hash, signature: key ? signCommit(hash, key) : commit.signature };
 }
 
-/** Changes the third commit and mends the chain behind it. */
+/** Changes the third commit, and recomputes the hash chain after it. */
 function rechained(commits: Commit[], key?: Signer): Commit[] {
   const forged = [...commits.slice(0, 2), edited(commits[2], { entries: [] }, key)];
   for (const commit of commits.slice(3)) forged.push(edited(commit, { prev: forged.at(-1)?.hash }, key));

@@ -10,7 +10,7 @@ import { cleanUp } from "../../support/nats/servers.js";
 
 const group = { name: "bare", placement: "tenant" } as const;
 
-/** One partition's log, with no host. */
+/** Sets up one partition's log, with no host. */
 export async function bareLog(servers: string | string[], replicas = 1) {
   const testDeployment = deploymentOn(servers);
   const js = await testDeployment.js();
@@ -32,7 +32,7 @@ export async function bareLog(servers: string | string[], replicas = 1) {
     return LogWriter.takeOver(by, signing, from, Date.now(), new AbortController().signal);
   }
 
-  /** Reads from the start up to a counter, and returns what was handed out before any fault. */
+  /** Reads from the start up to a counter. Returns the commits that were read, and the error if there was one. */
   async function read(counter: number, by = log) {
     const commits: Commit[] = [];
     const reader = by.read();
@@ -46,7 +46,7 @@ export async function bareLog(servers: string | string[], replicas = 1) {
     }
   }
 
-  /** Replaces the log, as somebody with the run of the NATS server could. */
+  /** Replaces the log, as somebody with full access to the NATS server could. */
   async function rewrite(commits: Pick<Commit, "data" | "signature">[]) {
     await js.purge(log.location);
     for (const { data, signature } of commits) {

@@ -1,4 +1,4 @@
-// What JetStream does that a writer or a reader could mistake, on one replica and on three.
+// Tests the JetStream behaviour that could mislead a writer or a reader, with one replica and with three.
 import { beforeAll, describe, expect, test } from "vitest";
 import { readBlob, writeBlob } from "../../../src/engine/log/blobs.js";
 import { origin } from "../../../src/engine/log/commit.js";
@@ -18,7 +18,7 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
   });
   const start = () => bareLog(nodes[0].url, replicas);
 
-  test("a takeover shuts the last writer out of the log and out of the fence", async () => {
+  test("a takeover fences the previous owner on both the log and the fence register", async () => {
     const { takeOver, read } = await start();
     const old = await takeOver();
     const queue = { stream: "s", seq: 7, index: 1 };
@@ -60,7 +60,7 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     expect((await js.info(log.location.stream)).state.messages).toBe(3);
   });
 
-  test("a stream that was deleted and made again is not read on from the old sequence", async () => {
+  test("a stream that was deleted and recreated is not resumed at the old sequence", async () => {
     const { js, log, provide } = await start();
     await js.publish(log.location.subject, "old");
     const reader = new StreamReader(js, log.location, 0);

@@ -36,7 +36,7 @@ async function setUp(url: string | string[] = servers, more = {}) {
     record: js.names.register("meta", "deployment"),
     /** Sets the namespace up without starting a host. */
     provide: (options = {}) => provision(js, setup.masterKey, [], { layout, ...options }),
-    /** As a clustered server does after it has lost its disk. */
+    /** Recreates a stream with no messages, as a clustered server does after it has lost its disk. */
     async recreateEmpty(name: string) {
       const { config } = await streams.info(name);
       await streams.delete(name);
@@ -50,7 +50,7 @@ async function setUp(url: string | string[] = servers, more = {}) {
 
 type Setup = Awaited<ReturnType<typeof setUp>>;
 
-describe("a host founds nothing", () => {
+describe("a host creates no deployment", () => {
   test.each<[string, (setup: Setup) => Promise<unknown>, string]>([
     ["whose meta stream is gone", (setup) => setup.streams.delete(setup.stream("meta")), "other streams"],
     ["whose meta stream is new", (setup) => setup.recreateEmpty(setup.stream("meta")), "other streams"],
@@ -108,7 +108,7 @@ test("a first start that crashed before it wrote the record is finished by the n
   expect(first.deployment.log).toBe(second.deployment.log);
 });
 
-test("a host makes no lost stream again, except caches, queues and a base that is not in use", async () => {
+test("a host recreates no lost stream, except caches, queues and a base that is not in use", async () => {
   const setup = await setUp();
   await (await setup.host()).stop();
   for (const suffix of ["snap_notes", "base_notes", "lease", "intake"])
