@@ -14,7 +14,7 @@ export interface MasterKeys {
 export interface Rewrapped {
   /** How many keys this run moved to the new master key. */
   readonly rewrapped: number;
-  /** The IDs of keys that neither master key opens. They are left as they are. */
+  /** The IDs of keys that neither master key can unwrap. They are left unchanged. */
   readonly unreadable: readonly string[];
 }
 
@@ -25,42 +25,42 @@ export interface RewrapWatch {
 }
 
 /**
- * Moves a keyring from the previous master key to the new one, while hosts that hold both go on serving.
- * Each key is written anew before its old copy is erased, so a run may end anywhere and be repeated.
+ * Rewraps every key with the new master key. Hosts that have both master keys keep serving meanwhile. Each key's
+ * new copy is written before its old copy is erased, so an interrupted run can safely be repeated.
  */
 export async function rewrapKeyring(
   js: JetStream,
   keys: MasterKeys,
-  watching: RewrapWatch = {},
+  watch: RewrapWatch = {},
 ): Promise<Rewrapped> {
   const { digestKey, signingKey } = await assertRotatable(js, keys);
-  const total = await keepOldCopies(js);
+  const total = await disableAutomaticRemoval(js);
   const unreadable: string[] = [];
   let rewrapped = 0;
 
   async function rewrapAll(id: string, except?: string): Promise<void> {
     for (let copy = await firstKeyFrom(js, id, 1); copy; copy = await firstKeyFrom(js, id, copy.seq + 1)) {
-      watching.signal?.throwIfAborted();
+      watch.signal?.throwIfAborted();
       if (copy.id === except) continue;
       const outcome = await rewrapOne(js, copy, keys);
       if (outcome === "unreadable") unreadable.push(copy.id);
       if (outcome !== "rewrapped") continue;
       rewrapped++;
-      watching.onProgress?.(rewrapped, Math.max(rewrapped, total));
+      watch.onProgress?.(rewrapped, Math.max(rewrapped, total));
     }
   }
 
-  // From here on, hosts seal under the new key.
+  // Rewrap the digest key first. After that, hosts wrap new data keys with the new master key.
   await rewrapAll(digestKey);
-  // Unless a rotation to some other key came first.
+  // Check again, in case a concurrent rotation to a different master key rewrapped the digest key first.
   await assertRotatable(js, keys);
   await rewrapAll("*", signingKey);
-  // From here on, a host can start without the previous one.
+  // Rewrap the signing key last. After that, a host can start without the previous master key.
   await rewrapAll(signingKey);
   return { rewrapped, unreadable };
 }
 
-/** Throws if these two keys cannot begin or finish a rotation. It writes nothing. */
+/** Throws unless these two master keys can start or finish a rotation. It writes nothing. */
 export async function assertRotatable(
   js: JetStream,
   { masterKey, previousMasterKey }: MasterKeys,
@@ -72,16 +72,19 @@ export async function assertRotatable(
   return js.retry(async () => {
     const deployment = await readDeployment(js);
     await keyring.hostKeys(deployment);
-    const last = await keyring.open(deployment.signingKey);
-    const first = await keyring.open(deployment.digestKey);
-    if (first.masterKey === masterKey || last.masterKey === previousMasterKey) return deployment;
+    const signing = await keyring.open(deployment.signingKey);
+    const digest = await keyring.open(deployment.digestKey);
+    if (digest.masterKey === masterKey || signing.masterKey === previousMasterKey) return deployment;
     const problem = "a rotation the other way is unfinished; swap the two keys, and finish that first";
     throw new LatchlogError("wrong_master_key", problem);
   });
 }
 
-/** A stream that drops the old copy by itself leaves its bytes on disk. Resolves to the number of keys. */
-function keepOldCopies(js: JetStream): Promise<number> {
+/**
+ * Stops NATS from removing a key's old copy when a new one is written. That removal would leave the old bytes on
+ * disk, where `eraseKeyAt` could no longer overwrite them. Resolves to the number of keys.
+ */
+function disableAutomaticRemoval(js: JetStream): Promise<number> {
   const { stream } = placeOfKey(js, "*");
   return js.retry(async () => {
     try {
@@ -96,10 +99,10 @@ async function rewrapOne(
   js: JetStream,
   { id, seq, data }: StoredKey,
   { masterKey, previousMasterKey }: MasterKeys,
-): Promise<"rewrapped" | "unreadable" | undefined> {
+): Promise<"rewrapped" | "unreadable" | "unchanged"> {
   const opened = unwrap(id, data, [masterKey, previousMasterKey]);
   if (opened === undefined) return "unreadable";
-  if (opened.masterKey === masterKey) return undefined;
+  if (opened.masterKey === masterKey) return "unchanged";
   try {
     await appendIfLastSeq(js, {
       place: placeOfKey(js, id),
@@ -107,7 +110,8 @@ async function rewrapOne(
       data: wrap(id, opened.key, masterKey),
     });
   } catch (error) {
-    // An earlier run wrote the new copy, or the key has been destroyed, and must stay so.
+    // On a conflict, only erase the old copy. Either an earlier run already wrote the new copy, or the key has been
+    // destroyed and must not be written again.
     if (!hasCode(error, "fenced")) throw error;
   }
   await eraseKeyAt(js, seq);

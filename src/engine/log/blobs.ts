@@ -1,4 +1,4 @@
-import { createHash, randomUUID } from "node:crypto";
+import { createHash } from "node:crypto";
 import { LatchlogError } from "../base/errors.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import { readToEnd } from "../nats/read-to-end.js";
@@ -6,31 +6,27 @@ import type { SnapshotKind, StreamSubject } from "../nats/subject-names.js";
 import type { BlobRef } from "./commit.js";
 import type { PartitionLog } from "./partition-log.js";
 
-/** Small enough that making or parsing one holds the event loop for a few milliseconds. */
+/** A chunk is small enough that encoding or parsing it blocks the event loop for only a few milliseconds. */
 const chunkBytes = 256 * 1024;
 
-export function blobLocation(
-  { js, partition }: PartitionLog,
-  shelf: SnapshotKind,
-  id: string,
-): StreamSubject {
-  return js.names.snapshots(shelf, partition.group, `${partition.name}.${id}`);
+export function blobLocation({ js, partition }: PartitionLog, kind: SnapshotKind, id: string): StreamSubject {
+  return js.names.snapshots(kind, partition.group, `${partition.name}.${id}`);
 }
 
-/** Stores bytes of any length under a new name. Only one chunk is in memory at a time. */
+/** Stores bytes of any length as a series of chunks on a new subject. Only one chunk is in memory at a time. */
 export async function writeBlob(
   log: PartitionLog,
-  shelf: SnapshotKind,
+  kind: SnapshotKind,
   pieces: Iterable<Buffer>,
   signal: AbortSignal,
 ): Promise<BlobRef> {
-  const id = randomUUID();
-  const place = blobLocation(log, shelf, id);
+  const id = log.js.runtime.randomUuid();
+  const target = { place: blobLocation(log, kind, id), signal };
   const digest = createHash("sha256");
   let [firstSeq, afterSeq, bytes] = [0, 0, 0];
   for (const data of inChunks(pieces)) {
     signal.throwIfAborted();
-    afterSeq = await appendIfLastSeq(log.js, { place, afterSeq, data, signal });
+    afterSeq = await appendIfLastSeq(log.js, { ...target, afterSeq, data });
     firstSeq ||= afterSeq;
     bytes += data.length;
     digest.update(data);
@@ -38,38 +34,37 @@ export async function writeBlob(
   return { id, firstSeq, bytes, sha256: digest.digest("hex") };
 }
 
-/** Yields a blob's chunks. The digest is checked at the end: on `image_damaged`, discard what was built. */
-export async function* readBlob(
-  log: PartitionLog,
-  shelf: SnapshotKind,
-  ref: BlobRef,
-): AsyncGenerator<Buffer> {
-  const place = blobLocation(log, shelf, ref.id);
+/**
+ * Yields a blob's chunks. The digest is checked only after the last chunk, so if this throws `image_damaged`, the
+ * caller must discard whatever it built from them.
+ */
+export async function* readBlob(log: PartitionLog, kind: SnapshotKind, ref: BlobRef): AsyncGenerator<Buffer> {
+  const location = blobLocation(log, kind, ref.id);
   const digest = createHash("sha256");
   let found = false;
-  for await (const { data } of readToEnd(log.js, place)) {
+  for await (const { data } of readToEnd(log.js, location)) {
     found = true;
     digest.update(data);
     yield data;
   }
   if (found && digest.digest("hex") === ref.sha256) return;
-  // It may have been removed while it was read.
-  const problem = (await log.js.last(place)) ? "does not match the digest in the log" : "is missing";
-  throw new LatchlogError("image_damaged", `${place.subject} ${problem}`);
+  // Look again to choose the message, because the blob may have been removed during the read.
+  const problem = (await log.js.last(location)) ? "does not match the digest in the log" : "is missing";
+  throw new LatchlogError("image_damaged", `${location.subject} ${problem}`);
 }
 
-/** Always yields at least once, so that an empty blob can be told from a missing one. */
+/** Regroups `pieces` into chunks. It yields at least one, so that an empty blob differs from a missing blob. */
 function* inChunks(pieces: Iterable<Buffer>): Generator<Buffer> {
-  let held: Buffer[] = [];
-  let heldBytes = 0;
+  let buffered: Buffer[] = [];
+  let bufferedBytes = 0;
   for (const piece of pieces) {
-    held.push(piece);
-    heldBytes += piece.length;
-    if (heldBytes <= chunkBytes) continue;
-    let rest = Buffer.concat(held);
+    buffered.push(piece);
+    bufferedBytes += piece.length;
+    if (bufferedBytes <= chunkBytes) continue;
+    let rest = Buffer.concat(buffered);
     for (; rest.length > chunkBytes; rest = rest.subarray(chunkBytes)) yield rest.subarray(0, chunkBytes);
-    held = [rest];
-    heldBytes = rest.length;
+    buffered = [rest];
+    bufferedBytes = rest.length;
   }
-  yield Buffer.concat(held);
+  yield Buffer.concat(buffered);
 }

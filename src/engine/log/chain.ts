@@ -4,10 +4,11 @@ import { type Commit, clockResetAt, decodeCommit, type Head, headOf, Signatures 
 import type { Deployment } from "./deployment.js";
 import { formatPosition } from "./position.js";
 
-/** Checks one partition's commits as they come: their counters, hashes, log identity and signatures. */
+/** Verifies one partition's hash chain, commit by commit: the counters, hashes, log identity and signatures. */
 export class Chain {
-  /** What is wrong with the commit after `head`. Nothing beyond it is ever accepted. */
+  /** Why the commit after `head` is invalid. Once this is set, the chain accepts no more commits. */
   fault: Error | undefined;
+  /** The identities that the log has had, oldest first. Each restore adds one. */
   private readonly lineage: string[];
   private readonly signatures: Signatures;
 
@@ -20,54 +21,56 @@ export class Chain {
     this.signatures = new Signatures(deployment);
   }
 
-  /** Returns the commits that are sound, up to the first that is not, and moves `head` past them. */
+  /** Verifies the next messages, and advances `head`. Returns the commits before the first invalid one. */
   extend(messages: readonly Omit<StoredMessage, "subject">[]): Commit[] {
     const commits: Commit[] = [];
     for (const message of messages) {
       if (this.fault !== undefined) break;
-      const before = commits.at(-1) ?? this.head;
+      const previous = commits.at(-1) ?? this.head;
       try {
         const commit = decodeCommit(message);
-        // A restored log is read from its start, which may lie before its base.
-        if (before.seq === 0 && commit.counter <= before.counter) continue;
-        this.assertFollows(commit, before);
+        // A restored log is read from its first message, so skip the commits that the starting head already
+        // includes.
+        if (previous.seq === 0 && commit.counter <= previous.counter) continue;
+        this.assertFollows(commit, previous);
         commits.push(commit);
       } catch (error) {
-        this.fault = this.faultAt(before.counter + 1, message.seq, asError(error));
+        this.fault = this.errorAt(previous.counter + 1, message.seq, asError(error));
       }
     }
-    // Each commit holds the hash of the one before, so the last signature vouches for them all.
+    // Verify only the last signature. Each commit holds the hash of the previous one, so that signature covers the
+    // whole batch. If it is invalid, drop that commit and try the one before.
     for (let last = commits.at(-1); last && !this.signatures.verify(last); last = commits.at(-1)) {
-      this.fault = this.faultAt(last.counter, last.seq, unsigned());
+      this.fault = this.errorAt(last.counter, last.seq, unsignedError());
       commits.pop();
     }
     this.head = headOf(commits.at(-1) ?? this.head);
     return commits;
   }
 
-  /** Checks a commit that was fetched alone. */
+  /** Verifies one commit's signature, log identity and partition, but not its link to the previous commit. */
   single(message: StoredMessage): Commit {
     try {
       const commit = decodeCommit(message);
       this.assertBelongs(commit);
-      if (!this.signatures.verify(commit)) throw unsigned();
+      if (!this.signatures.verify(commit)) throw unsignedError();
       return commit;
     } catch (error) {
-      throw this.faultAt(undefined, message.seq, asError(error));
+      throw this.errorAt(undefined, message.seq, asError(error));
     }
   }
 
-  private assertFollows(commit: Commit, before: Head): void {
+  private assertFollows(commit: Commit, previous: Head): void {
     this.assertBelongs(commit);
-    if (commit.counter > before.counter + 1) {
+    if (commit.counter > previous.counter + 1) {
       throw new LatchlogError("log_gap", `it is missing; the next one there is ${commit.counter}`);
     }
     const inOrder =
-      commit.counter > before.counter &&
-      commit.epoch >= before.epoch &&
-      (commit.time >= before.time || clockResetAt(commit) !== undefined) &&
-      this.lineage.indexOf(commit.log) >= this.lineage.indexOf(before.log);
-    if (!inOrder || commit.prev !== before.hash) {
+      commit.counter > previous.counter &&
+      commit.epoch >= previous.epoch &&
+      (commit.time >= previous.time || clockResetAt(commit) !== undefined) &&
+      this.lineage.indexOf(commit.log) >= this.lineage.indexOf(previous.log);
+    if (!inOrder || commit.prev !== previous.hash) {
       throw new LatchlogError("log_fork", "it does not follow from the commit before it");
     }
   }
@@ -81,7 +84,7 @@ export class Chain {
     }
   }
 
-  private faultAt(counter: number | undefined, seq: number, cause: Error): LatchlogError {
+  private errorAt(counter: number | undefined, seq: number, cause: Error): LatchlogError {
     const { partition, deployment } = this;
     const where =
       counter === undefined ? partition : formatPosition({ log: deployment.log, partition, counter });
@@ -90,6 +93,6 @@ export class Chain {
   }
 }
 
-function unsigned(): LatchlogError {
+function unsignedError(): LatchlogError {
   return new LatchlogError("log_damaged", "no key of this deployment signed it");
 }

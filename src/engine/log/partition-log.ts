@@ -1,6 +1,6 @@
-import { LatchlogError } from "../base/errors.js";
 import type { JetStream } from "../nats/jetstream.js";
-import { StreamReader, stallMs } from "../nats/stream-reader.js";
+import { StallTimer } from "../nats/stall-timer.js";
+import { StreamReader } from "../nats/stream-reader.js";
 import type { StreamSubject } from "../nats/subject-names.js";
 import type { Partition } from "../routing/layout.js";
 import { Chain } from "./chain.js";
@@ -8,10 +8,10 @@ import { type Commit, type Head, origin } from "./commit.js";
 import type { Deployment } from "./deployment.js";
 import { formatPosition } from "./position.js";
 
-/** One partition's log. Hosts, followers and auditors all read it through here. */
+/** Read access to one partition's log, for hosts, followers and audit tools. It verifies every commit it returns. */
 export class PartitionLog {
   readonly location: StreamSubject;
-  private readonly checker: Chain;
+  private readonly verifier: Chain;
 
   constructor(
     readonly js: JetStream,
@@ -19,29 +19,29 @@ export class PartitionLog {
     readonly partition: Partition,
   ) {
     this.location = js.names.log(partition);
-    this.checker = new Chain(deployment, partition.name, origin);
+    this.verifier = new Chain(deployment, partition.name, origin);
   }
 
-  /** The last commit, as the stream's leader has it. */
+  /** Reads the last commit from the stream's leader. */
   async last(): Promise<Commit | undefined> {
     const message = await this.js.last(this.location);
-    return message && this.checker.single(message);
+    return message && this.verifier.single(message);
   }
 
   async at(seq: number): Promise<Commit | undefined> {
     const message = await this.js.at(this.location.stream, seq);
-    return message && this.checker.single(message);
+    return message && this.verifier.single(message);
   }
 
-  /** The first commit at or after a sequence of the stream, which other partitions share. */
+  /** Reads this partition's first commit at or after `seq`. Partitions share a stream, so sequences have gaps. */
   async from(seq: number): Promise<Commit | undefined> {
     const message = await this.js.next(this.location, seq);
-    return message && this.checker.single(message);
+    return message && this.verifier.single(message);
   }
 
-  /** Reads what follows `head`. Close the reader when done. */
+  /** Opens a reader of the commits after `head`. The caller must close it. */
   read(head: Head = origin): LogReader {
-    // Stream sequences do not survive a restore.
+    // A restore changes the stream sequences. If `head` is from before a restore, read from the start.
     const from = head.log === this.deployment.log ? head : { ...head, seq: 0 };
     const reader = new StreamReader(this.js, this.location, from.seq);
     return new LogReader(this, reader, new Chain(this.deployment, this.partition.name, from));
@@ -52,7 +52,7 @@ export class PartitionLog {
   }
 }
 
-/** Yields only commits that have been checked, and throws with the position of the first that fails. */
+/** Reads a log in order and verifies its hash chain. At the first invalid commit, it throws with that position. */
 export class LogReader {
   constructor(
     private readonly log: PartitionLog,
@@ -64,7 +64,7 @@ export class LogReader {
     return this.chain.head;
   }
 
-  /** The commits that have arrived, waiting a few seconds at most. */
+  /** Returns the commits that have arrived, and waits a few seconds at most. */
   async next(): Promise<Commit[]> {
     const { chain } = this;
     const commits = chain.fault ? [] : chain.extend(await this.source.next());
@@ -72,16 +72,16 @@ export class LogReader {
     return commits;
   }
 
-  /** Reads until `counter` has been read. The last batch may go beyond it. */
+  /** Yields batches until the commit with this counter has been read. The last batch may include later commits. */
   async *upTo(counter: number): AsyncGenerator<Commit[]> {
-    for (let progressAt = performance.now(); this.head.counter < counter; ) {
+    const stallTimer = new StallTimer(this.log.js.runtime, this.source);
+    while (this.head.counter < counter) {
       const commits = await this.next();
       if (commits.length > 0) {
         yield commits;
-        progressAt = performance.now();
-      } else if (performance.now() - progressAt > stallMs) {
-        const stuck = `the log cannot be read past ${this.log.positionOf(this.head.counter)}`;
-        throw this.source.trouble ?? new LatchlogError("unavailable", stuck);
+        stallTimer.reset();
+      } else {
+        stallTimer.throwIfStalled(`the log cannot be read past ${this.log.positionOf(this.head.counter)}`);
       }
     }
   }

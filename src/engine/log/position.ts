@@ -1,6 +1,6 @@
-import { LatchlogError } from "../base/errors.js";
+import { invariant, LatchlogError } from "../base/errors.js";
 
-/** One commit of one log. To callers it is opaque text. */
+/** Identifies one commit of one log. Callers see it only as opaque text. */
 export interface Position {
   readonly log: string;
   readonly partition: string;
@@ -22,5 +22,7 @@ export function parsePosition(text: unknown): Position {
 }
 
 export function groupOf({ partition }: Position): string {
-  return partition.split(".", 2)[1] ?? "";
+  const [, group] = partition.split(".", 2);
+  invariant(group !== undefined, "a partition's name includes its group");
+  return group;
 }

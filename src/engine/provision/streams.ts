@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "@nats-io/jetstream";
 import { nanos } from "@nats-io/transport-node";
 import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
@@ -11,75 +10,85 @@ import { partitionsOf } from "../routing/layout.js";
 
 export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 
-const leaseKeptMs = limits.maxStalenessMs + 10_000;
+const leaseRetentionMs = limits.maxStalenessMs + 10_000;
 const nameInUse = 10058;
 const noRoom = 10047;
 export const tooFewServers = 10005;
 export const notClustered = 10074;
-/** Refusals that waiting cannot mend: replicas without a cluster, overlapping subjects, no room, a bad limit. */
-const lastingRefusals = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
+/**
+ * JetStream errors that a retry cannot fix: replicas without a cluster, overlapping subjects, no space or a bad
+ * limit.
+ */
+const permanentErrorCodes = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
 
 function spec({ stream, subject }: StreamSubject, rest: Partial<StreamConfig> = {}): StreamSpec {
   return { name: stream, subjects: [subject], ...rest };
 }
 
-/** The deployment's record and its keyring. */
+/** The streams for the deployment record and the keyring. */
 export function rootStreams(names: SubjectNames): StreamSpec[] {
-  return [names.register("meta", "*"), names.register("key", "*")].map((place) =>
-    spec(place, { max_msgs_per_subject: 1 }),
+  return [names.register("meta", "*"), names.register("key", "*")].map((location) =>
+    spec(location, { max_msgs_per_subject: 1 }),
   );
 }
 
+/** The streams that all groups share: the fence registers, the followers' leases and the intake. */
 export function sharedStreams(names: SubjectNames, queueBytes: number): StreamSpec[] {
   return [
     spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
-    spec(names.lease(), { max_age: nanos(leaseKeptMs), ...queueLimits(limits.leaseBytes) }),
+    spec(names.lease(), { max_age: nanos(leaseRetentionMs), ...queueLimits(limits.leaseBytes) }),
     spec(names.intake(), queueLimits(queueBytes)),
   ];
 }
 
+/** A group's streams: one for each kind of snapshot, and a log and a queue for each of its regions. */
 export function groupStreams(
   names: SubjectNames,
   { layout, regionTags }: Deployment,
   group: Pick<Group, "name" | "placement">,
   queueBytes: number,
 ): StreamSpec[] {
-  const placed = (region: string): Partial<StreamConfig> => {
+  const placementIn = (region: string): Partial<StreamConfig> => {
     const tag = Object.hasOwn(regionTags, region) ? regionTags[region] : undefined;
     return tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
   };
   const partitions = partitionsOf(layout, group);
-  const sites = partitions.filter(({ index }) => index === 0);
-  const shelves = (["snap", "base"] as const).map((shelf) =>
-    spec(names.snapshots(shelf, group.name, `${layout.number}.${group.name}.>`), placed(layout.homeRegion)),
+  const firstPartitions = partitions.filter(({ index }) => index === 0);
+  const snapshotStreams = (["snap", "base"] as const).map((kind) =>
+    spec(
+      names.snapshots(kind, group.name, `${layout.number}.${group.name}.>`),
+      placementIn(layout.homeRegion),
+    ),
   );
-  return shelves.concat(
-    sites.flatMap(({ streamGroup, region }) => [
-      spec(names.log({ streamGroup, name: `${streamGroup}.*` }), placed(region)),
+  return snapshotStreams.concat(
+    firstPartitions.flatMap(({ streamGroup, region }) => [
+      spec(names.log({ streamGroup, name: `${streamGroup}.*` }), placementIn(region)),
       spec(names.queue({ streamGroup, name: `${streamGroup}.*` }), {
-        // No wildcard: what was sent to a partition that does not exist would never be read or trimmed.
+        // List each partition instead of using a wildcard. Otherwise the stream would accept commands for a
+        // partition that does not exist, and nothing would ever read or remove them.
         subjects: partitions
           .filter((each) => each.streamGroup === streamGroup)
           .map((each) => names.queue(each).subject),
-        ...placed(region),
+        ...placementIn(region),
         ...queueLimits(queueBytes),
       }),
     ]),
   );
 }
 
-/** A full queue refuses new commands, and never drops old ones. Nor does it take one too large to pull. */
+/** A full queue rejects new commands instead of dropping old ones. It also rejects a message too large to be read. */
 function queueLimits(queueBytes: number): Partial<StreamConfig> {
   return { max_bytes: queueBytes, max_msg_size: limits.messageBytes, discard: DiscardPolicy.New };
 }
 
-/** Makes the streams that are missing, and brings the replicas and placement of the others into line. */
+/** Creates the streams that are missing, and updates the replicas and placement of those that exist. */
 export async function ensureStreams(
   js: JetStream,
   specs: readonly StreamSpec[],
   replicas: number,
 ): Promise<void> {
-  // A lone server refuses to make such a stream, but lets an existing one claim any number of replicas.
+  // A single server refuses to create a replicated stream, but accepts any replica count in an update. So check
+  // here.
   if (replicas > 1 && js.nats.info?.cluster === undefined) {
     throw new LatchlogError(
       "nats_refused",
@@ -91,7 +100,7 @@ export async function ensureStreams(
   );
 }
 
-/** The names of the namespace's streams, those that are offline included. */
+/** Lists the names of the namespace's streams, including those that are offline. */
 export async function listStreams(js: JetStream): Promise<string[]> {
   const found: string[] = [];
   try {
@@ -117,7 +126,7 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
   });
   try {
     if (existing === undefined) {
-      const metadata = { [identityKey]: randomUUID() };
+      const metadata = { [identityKey]: js.runtime.randomUuid() };
       await js.manager.streams.add({
         storage: StorageType.File,
         retention: RetentionPolicy.Limits,
@@ -126,7 +135,7 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
       });
       return;
     }
-    // NATS will not scale and move a stream in one update.
+    // NATS cannot change a stream's replicas and its placement in one update.
     if (existing.config.num_replicas !== num_replicas)
       await js.manager.streams.update(name, { num_replicas });
     if (placement && placement.tags?.join() !== existing.config.placement?.tags?.join()) {
@@ -134,13 +143,14 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
     }
   } catch (cause) {
     const code = apiCodeOf(cause);
-    // Another host has just made it.
+    // Another host has just created the stream.
     if (code === nameInUse) return;
-    // NATS looks for room before it looks at the name, and the other host's stream has taken that room.
+    // NATS checks for space before it checks the name. So if another host has just created the stream and used up
+    // the space, the error is `noRoom` instead of `nameInUse`.
     if (code === noRoom && existing === undefined && (await js.info(name).catch(ignore))) return;
     if (code === tooFewServers)
       throw natsFailure(cause, `set up ${name} with replicas set to ${num_replicas}`);
-    if (code === undefined || !lastingRefusals.has(code)) throw natsFailure(cause, `set up ${name}`);
+    if (code === undefined || !permanentErrorCodes.has(code)) throw natsFailure(cause, `set up ${name}`);
     throw new LatchlogError("nats_refused", `NATS will not set up ${name}: ${messageOf(cause)}`, { cause });
   }
 }

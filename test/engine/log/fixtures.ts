@@ -10,17 +10,18 @@ import { cleanUp } from "../../support/nats/servers.js";
 
 const group = { name: "bare", placement: "tenant" } as const;
 
-/** One partition's log, with no host. */
+/** Sets up one partition's log, with no host. */
 export async function bareLog(servers: string | string[], replicas = 1) {
-  const site = deploymentOn(servers);
-  const js = await site.js();
-  const provide = () => provision(js, site.masterKey, [group], { replicas, layout: { regions: ["enam"] } });
+  const testDeployment = deploymentOn(servers);
+  const js = await testDeployment.js();
+  const provide = () =>
+    provision(js, testDeployment.masterKey, [group], { replicas, layout: { regions: ["enam"] } });
   const { deployment, keys } = await provide();
   const [partition] = partitionsOf(deployment.layout, group);
   const log = new PartitionLog(js, deployment, partition);
 
   async function through(url: string) {
-    const other = await JetStream.connect({ servers: url, ignoreClusterUpdates: true }, site.names);
+    const other = await JetStream.connect({ servers: url, ignoreClusterUpdates: true }, testDeployment.names);
     cleanUp(() => other.nats.close());
     return new PartitionLog(other, deployment, partition);
   }
@@ -31,21 +32,21 @@ export async function bareLog(servers: string | string[], replicas = 1) {
     return LogWriter.takeOver(by, signing, from, Date.now(), new AbortController().signal);
   }
 
-  /** Reads from the start up to a counter, and returns what was handed out before any fault. */
+  /** Reads from the start up to a counter. Returns the commits that were read, and the error if there was one. */
   async function read(counter: number, by = log) {
     const commits: Commit[] = [];
     const reader = by.read();
     try {
       for await (const batch of reader.upTo(counter)) commits.push(...batch);
-      return { commits, fault: undefined };
-    } catch (fault) {
-      return { commits, fault };
+      return { commits, error: undefined };
+    } catch (error) {
+      return { commits, error };
     } finally {
       reader.close();
     }
   }
 
-  /** Replaces the log, as somebody with the run of the NATS server could. */
+  /** Replaces the log, as somebody with full access to the NATS server could. */
   async function rewrite(commits: Pick<Commit, "data" | "signature">[]) {
     await js.purge(log.location);
     for (const { data, signature } of commits) {

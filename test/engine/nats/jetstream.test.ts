@@ -1,4 +1,4 @@
-// What JetStream does that a writer or a reader could mistake, on one replica and on three.
+// Tests the JetStream behaviour that could mislead a writer or a reader, with one replica and with three.
 import { beforeAll, describe, expect, test } from "vitest";
 import { readBlob, writeBlob } from "../../../src/engine/log/blobs.js";
 import { origin } from "../../../src/engine/log/commit.js";
@@ -18,7 +18,7 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
   });
   const start = () => bareLog(nodes[0].url, replicas);
 
-  test("a takeover shuts the last writer out of the log and out of the fence", async () => {
+  test("a takeover fences the previous owner on both the log and the fence register", async () => {
     const { takeOver, read } = await start();
     const old = await takeOver();
     const queue = { stream: "s", seq: 7, index: 1 };
@@ -26,7 +26,8 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     const next = await takeOver();
     await expect(old.append(old.time, entry("stale"))).rejects.toMatchObject({ code: "fenced" });
     await expect(old.confirmOwnership(old.time)).rejects.toMatchObject({ code: "fenced" });
-    expect(next).toMatchObject({ time: old.time, marks: { queue } });
+    expect(next.time).toBe(old.time);
+    expect(next.marks).toMatchObject({ queue });
     await next.append(next.time, entry("fresh"));
     expect((await read(3)).commits.map(({ epoch }) => epoch)).toEqual([1, 2, 2]);
   });
@@ -44,22 +45,22 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     const { js, log, through, takeOver, read } = await start();
     const proxy = await startProxy(nodes[0]);
     const writer = await takeOver(await through(proxy.url));
-    const refusals: string[] = [];
+    const conflicts: string[] = [];
     proxy.intercept(
       "toClient",
-      (chunk) => void refusals.push(...(chunk.toString().match(/"err_code":10071/g) ?? [])),
+      (chunk) => void conflicts.push(...(chunk.toString().match(/"err_code":10071/g) ?? [])),
     );
     const lost = proxy.cutAt("toClient", `${log.location.stream}","seq"`);
     await writer.append(writer.time, entry("a"));
     await lost;
     await writer.append(writer.time, entry("b"));
-    expect(refusals).not.toEqual([]);
+    expect(conflicts).not.toEqual([]);
     const stored = (await read(3)).commits.flatMap(({ entries }) => entries);
     expect(stored).toMatchObject([{ text: "a" }, { text: "b" }]);
     expect((await js.info(log.location.stream)).state.messages).toBe(3);
   });
 
-  test("a stream that was deleted and made again is not read on from the old sequence", async () => {
+  test("a stream that was deleted and recreated is not resumed at the old sequence", async () => {
     const { js, log, provide } = await start();
     await js.publish(log.location.subject, "old");
     const reader = new StreamReader(js, log.location, 0);
@@ -86,7 +87,7 @@ describe("a reader", () => {
     const lost = proxy.loseMessage("toClient", `"text":"${text}"`);
     expect(await read(3, await through(proxy.url))).toMatchObject({
       commits: { length: 3 },
-      fault: undefined,
+      error: undefined,
     });
     await lost;
   });
