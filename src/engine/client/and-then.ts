@@ -9,7 +9,7 @@ export function andThen<A, B>(
   return call.then(accepted, (error: unknown) => {
     if (refused && error instanceof RefusedError) return refused(error);
     if (!(error instanceof UnsettledError)) throw error;
-    const again = (): Promise<B> => andThen(error.retry(), accepted, refused);
-    throw new UnsettledError(error.code, error.message, error.commandId, again, error.position);
+    const retry = (): Promise<B> => andThen(error.retry(), accepted, refused);
+    throw new UnsettledError(error.code, error.message, error.commandId, retry, error.position);
   });
 }

@@ -14,10 +14,10 @@ export type Positioned<Result> = Result & { readonly position: string };
 
 type Call<C, Extra> = C extends {
   input: infer Input extends z.ZodType;
-  decide(...given: never[]): Decision<infer Result>;
+  decide(...args: never[]): Decision<infer Result>;
 }
   ? (
-      ...given: Empty extends z.input<Input>
+      ...args: Empty extends z.input<Input>
         ? [data?: z.input<Input>, options?: CallOptions]
         : [data: z.input<Input>, options?: CallOptions]
     ) => Promise<Positioned<Result & Extra>>

@@ -13,7 +13,7 @@ import type { PlanHints } from "../routing/router.js";
 import { CommandEncoder } from "./command-encoder.js";
 import { RefusedError, UnsettledError } from "./errors.js";
 import { awaitEverywhere } from "./everywhere.js";
-import { checkLane, type Sending } from "./options.js";
+import { checkLane, type SendDefaults } from "./options.js";
 
 export interface SendOptions {
   readonly lane?: Lane | undefined;
@@ -29,7 +29,7 @@ export interface PlanSource {
   close(): Promise<void>;
 }
 
-const everywhereMs = limits.maxStalenessMs + 10_000;
+const defaultEverywhereTimeoutMs = limits.maxStalenessMs + 10_000;
 
 /** Sends a client's commands, and turns what comes back into results and errors. */
 export class CommandClient {
@@ -39,10 +39,10 @@ export class CommandClient {
 
   constructor(
     private readonly connection: Connection,
-    private readonly settings: Sending,
+    private readonly defaults: SendDefaults,
     private readonly plans: PlanSource,
   ) {
-    this.encoder = new CommandEncoder(connection, settings, this.plans.hints);
+    this.encoder = new CommandEncoder(connection, defaults, this.plans.hints);
     this.sender = new CommandSender(connection.js);
   }
 
@@ -53,32 +53,39 @@ export class CommandClient {
   /** `finish` makes the result of the reply, also when that comes by way of `retry()`. */
   send<T>(request: Request, options: SendOptions, finish: (reply: Reply) => T): Promise<T> {
     return new Promise((resolve, reject) => {
-      const { lane, timeoutMs = this.settings.timeoutMs, until = "committed" } = options;
+      const { lane, timeoutMs = this.defaults.timeoutMs, until = "committed" } = options;
       if (until !== "committed" && until !== "everywhere") {
         throw new LatchlogError("invalid_option", 'until: expected "committed" or "everywhere"');
       }
-      const manner = { lane: lane && checkLane(lane), timeoutMs: checkTimeout(timeoutMs), wantsReply: true };
+      const settings = {
+        lane: lane && checkLane(lane),
+        timeoutMs: checkTimeout(timeoutMs),
+        wantsReply: true,
+      };
       let command: OutboundCommand;
       try {
-        command = this.encoder.encode(request, manner);
+        command = this.encoder.encode(request, settings);
       } catch (error) {
         if (!(error instanceof LatchlogError)) throw error;
         return resolve(finish(failure(idOf(request), error.code, error.message)));
       }
-      const conclude = (reply: Reply | undefined): T | Promise<T> => {
+      const toResult = (reply: Reply | undefined): T | Promise<T> => {
         if (reply === undefined) throw new LatchlogError("internal", "a command ended with no reply");
         if (until === "committed" || reply.position === undefined) return finish(reply);
-        return this.spread(command.id, reply.position, options.timeoutMs ?? everywhereMs, () =>
-          finish(reply),
+        return this.finishOnceEverywhere(
+          command.id,
+          reply.position,
+          options.timeoutMs ?? defaultEverywhereTimeoutMs,
+          () => finish(reply),
         );
       };
-      this.dispatch(command, undefined, conclude, resolve, reject);
+      this.dispatch(command, undefined, toResult, resolve, reject);
     });
   }
 
   enqueue(
     request: Request,
-    { timeoutMs = this.settings.timeoutMs }: Pick<SendOptions, "timeoutMs">,
+    { timeoutMs = this.defaults.timeoutMs }: Pick<SendOptions, "timeoutMs">,
   ): Promise<{ id: string }> {
     return new Promise((resolve, reject) => {
       const command = this.encoder.encode(request, {
@@ -86,11 +93,11 @@ export class CommandClient {
         timeoutMs: checkTimeout(timeoutMs),
         wantsReply: false,
       });
-      const conclude = (reply: Reply | undefined): { id: string } => {
+      const toResult = (reply: Reply | undefined): { id: string } => {
         if (reply?.ok === false && reply.error.code === "overloaded") throw new RefusedError(reply);
         return { id: command.id };
       };
-      this.dispatch(command, undefined, conclude, resolve, reject);
+      this.dispatch(command, undefined, toResult, resolve, reject);
     });
   }
 
@@ -104,20 +111,20 @@ export class CommandClient {
   private dispatch<T>(
     command: OutboundCommand,
     sinceFirstSent: (() => number) | undefined,
-    conclude: (reply: Reply | undefined) => T | Promise<T>,
+    toResult: (reply: Reply | undefined) => T | Promise<T>,
     resolve: (result: T | Promise<T>) => void,
     reject: (error: unknown) => void,
   ): void {
     if (this.closed) throw new LatchlogError("closed", "this client is closed");
     const isRetry = sinceFirstSent !== undefined;
     const ageMs = sinceFirstSent ?? stopwatch(systemRuntime);
-    if (isRetry && ageMs() > safeToRepeatMs(command)) throw tooLateToTell(command);
+    if (isRetry && ageMs() > safeRetryWindowMs(command)) throw outcomeUnknownError(command);
     const delivered = (reply: Reply | undefined): void => {
       try {
         const isLate = reply?.ok === false && reply.error.code === "deadline_exceeded";
         // An earlier copy may have been applied, and its ID forgotten since.
-        if (isLate && ageMs() > limits.clockSkewMs) throw tooLateToTell(command);
-        resolve(conclude(reply));
+        if (isLate && ageMs() > limits.clockSkewMs) throw outcomeUnknownError(command);
+        resolve(toResult(reply));
       } catch (error) {
         reject(error);
       }
@@ -128,40 +135,45 @@ export class CommandClient {
         reject(error);
         return;
       }
-      const again = (): Promise<T> =>
-        new Promise((...settle) => this.dispatch(command, ageMs, conclude, ...settle));
+      const retry = (): Promise<T> =>
+        new Promise((...settle) => this.dispatch(command, ageMs, toResult, ...settle));
       reject(
         new UnsettledError(
           code,
           `${error.message}; the outcome is unknown, and retry() finds it out`,
           command.id,
-          again,
+          retry,
         ),
       );
     };
     this.sender.send(command, { delivered, failed }, isRetry);
   }
 
-  private async spread<T>(id: string, position: string, timeoutMs: number, finish: () => T): Promise<T> {
+  private async finishOnceEverywhere<T>(
+    id: string,
+    position: string,
+    timeoutMs: number,
+    finish: () => T,
+  ): Promise<T> {
     try {
       await awaitEverywhere(this.connection, position, timeoutMs);
     } catch (error) {
-      const again = (): Promise<T> => this.spread(id, position, timeoutMs, finish);
+      const retry = (): Promise<T> => this.finishOnceEverywhere(id, position, timeoutMs, finish);
       const problem = `the command is committed, but not known to be everywhere: ${messageOf(error)}`;
-      throw new UnsettledError("committed_not_everywhere", problem, id, again, position);
+      throw new UnsettledError("committed_not_everywhere", problem, id, retry, position);
     }
     return finish();
   }
 }
 
 /** A deadline makes any repeat safe. Without one, the last copy must arrive while the ID is remembered. */
-function safeToRepeatMs({ json, timeoutMs }: OutboundCommand): number {
+function safeRetryWindowMs({ json, timeoutMs }: OutboundCommand): number {
   const { deadline, remember }: Request = JSON.parse(json);
   if (deadline !== undefined) return Number.POSITIVE_INFINITY;
   return (remember ? limits.rememberedDayMs : limits.rememberedMs) - timeoutMs - 2 * limits.clockSkewMs;
 }
 
-function tooLateToTell({ id }: OutboundCommand): LatchlogError {
+function outcomeUnknownError({ id }: OutboundCommand): LatchlogError {
   const problem = `command ${id} was sent too long ago for hosts to know whether it was applied`;
   return new LatchlogError("outcome_unknown", `${problem}; read the state, or the audit log`);
 }

@@ -11,7 +11,7 @@ import type { Lane, Request } from "../protocol/messages.js";
 import type { OutboundCommand } from "../protocol/pending-request.js";
 import type { Partition } from "../routing/layout.js";
 import { type PlanHints, Router } from "../routing/router.js";
-import type { Sending } from "./options.js";
+import type { SendDefaults } from "./options.js";
 
 /** Time for a `retry()` after a time-out. Hosts remember an ID for this long, so it is not longer. */
 const defaultDeadlineMs = 60_000;
@@ -32,7 +32,7 @@ export class CommandEncoder {
 
   constructor(
     private readonly connection: Connection,
-    private readonly settings: Sending,
+    private readonly defaults: SendDefaults,
     hints: PlanHints,
   ) {
     this.router = new Router(connection.deployment.layout, hints);
@@ -42,7 +42,7 @@ export class CommandEncoder {
     this.actors.set(actor.name, actor);
   }
 
-  encode(request: Request, { lane: asked, timeoutMs, wantsReply }: SendSettings): OutboundCommand {
+  encode(request: Request, { lane: requestedLane, timeoutMs, wantsReply }: SendSettings): OutboundCommand {
     const envelope = checkEnvelope(request);
     const {
       id = `${this.idPrefix}${(this.serial++).toString(36)}`,
@@ -51,11 +51,12 @@ export class CommandEncoder {
       correlationId,
       remember,
     } = envelope;
-    const tenant = request.tenant ?? this.settings.tenant;
+    const tenant = request.tenant ?? this.defaults.tenant;
     // A caller's own ID is one that it may send again later, so it gets the longer memory of having no deadline.
-    const ours = wantsReply && envelope.id === undefined;
+    const getsDefaultDeadline = wantsReply && envelope.id === undefined;
     const waitMs = Math.min(limits.deadlineMs, Math.max(defaultDeadlineMs, timeoutMs));
-    const deadline = envelope.deadline ?? (ours ? this.connection.now() + Math.ceil(waitMs) : undefined);
+    const deadline =
+      envelope.deadline ?? (getsDefaultDeadline ? this.connection.now() + Math.ceil(waitMs) : undefined);
     const actor = this.actors.get(envelope.actor);
     const command = actor && commandOf(actor, envelope.command);
     checkBeforeSending(command, data);
@@ -73,8 +74,8 @@ export class CommandEncoder {
     const bytes = Buffer.byteLength(json);
     assertCommandSize(bytes);
 
-    if (command?.directOnly && asked === "queued") throw directOnly(envelope.actor, envelope.command);
-    const lane = command?.directOnly ? "direct" : (asked ?? this.settings.lane);
+    if (command?.directOnly && requestedLane === "queued") throw directOnly(envelope.actor, envelope.command);
+    const lane = command?.directOnly ? "direct" : (requestedLane ?? this.defaults.lane);
     // Nobody will hear the host refuse it, so what can be checked is checked here.
     if (command && !wantsReply) inputOf(command, json);
     const { caller, deployment } = this.connection;

@@ -26,21 +26,21 @@ export function refusedHere({ code, message }: Refusal): RefusedError {
  */
 export class UnsettledError<T = unknown> extends LatchlogError {
   // Private in the language's own way, so that logging the error cannot print a secret that it would resend.
-  readonly #again: () => Promise<T>;
+  readonly #retry: () => Promise<T>;
 
   constructor(
     code: string,
     message: string,
     readonly commandId: string,
-    again: () => Promise<T>,
+    retry: () => Promise<T>,
     readonly position?: string,
   ) {
     super(code, message);
-    this.#again = again;
+    this.#retry = retry;
   }
 
   /** Goes on with the very same command, which is never applied twice, and resolves as the call would have. */
   retry(): Promise<T> {
-    return this.#again();
+    return this.#retry();
   }
 }

@@ -7,7 +7,7 @@ import type { Connection } from "../protocol/connection.js";
 import type { PropagationReply } from "../protocol/messages.js";
 
 /** A host answers sooner than this even when followers are still behind. */
-const requestMs = 2500;
+const requestTimeoutMs = 2500;
 
 /** Resolves once a host confirms that no follower can be serving without the commit. Otherwise it throws, saying what it waited for. */
 export async function awaitEverywhere(
@@ -23,11 +23,11 @@ export async function awaitEverywhere(
     if (leftMs <= 0) throw new LatchlogError("committed_not_everywhere", problem);
     try {
       const message = await js.nats.request(subject, JSON.stringify({ position }), {
-        timeout: Math.max(1, Math.min(requestMs, leftMs)),
+        timeout: Math.max(1, Math.min(requestTimeoutMs, leftMs)),
       });
-      const spread = resultOf(message.json<PropagationReply>());
-      if (spread.everywhere) return;
-      problem = `${spread.waitingFor} of the followers may not have it yet`;
+      const propagation = resultOf(message.json<PropagationReply>());
+      if (propagation.everywhere) return;
+      problem = `${propagation.waitingFor} of the followers may not have it yet`;
     } catch (cause) {
       const error = cause instanceof LatchlogError ? cause : natsFailure(cause, `ask on ${subject}`);
       if (error.code !== "unavailable" && error.code !== "overloaded") throw error;

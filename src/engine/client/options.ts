@@ -37,16 +37,16 @@ export interface Settings {
   readonly timeoutMs: number;
 }
 
-export type Sending = Pick<Settings, "tenant" | "lane" | "timeoutMs">;
+export type SendDefaults = Pick<Settings, "tenant" | "lane" | "timeoutMs">;
 
 type Variables = Readonly<Record<string, string | undefined>>;
 
 /** Options, else `LATCHLOG_*` variables, else the data folder's `env`. */
 export function resolveSettings(options: ConnectOptions, environment: Variables = process.env): Settings {
   // The file's password is for the file's server, so it is never mixed with a server named elsewhere.
-  const named =
+  const isServerNamed =
     options.servers !== undefined || (environment.LATCHLOG_SERVERS && options.dataDir === undefined);
-  const variables = named ? environment : withEnvFile(options.dataDir, environment);
+  const variables = isServerNamed ? environment : withEnvFile(options.dataDir, environment);
   const caller = options.caller ?? (variables.LATCHLOG_CALLER || "admin");
   const nats = natsOptionsFrom(options, variables);
   return {

@@ -1,21 +1,21 @@
 import { limits } from "../base/limits.js";
 
-interface Listing<Item, Mark> {
+interface Page<Item, Cursor> {
   readonly items: readonly Item[];
-  readonly next?: Mark | undefined;
+  readonly next?: Cursor | undefined;
 }
 
 /** Reads page after page, up to `most` items. `next` is set if that left some unread. */
-export async function gatherPages<Item, Mark = string>(
-  read: (paging: { after: NoInfer<Mark> | undefined; limit: number }) => Promise<Listing<Item, Mark>>,
-  most = Number.POSITIVE_INFINITY,
-): Promise<{ items: Item[]; next: Mark | undefined }> {
+export async function gatherPages<Item, Cursor = string>(
+  read: (paging: { after: NoInfer<Cursor> | undefined; limit: number }) => Promise<Page<Item, Cursor>>,
+  maxItems = Number.POSITIVE_INFINITY,
+): Promise<{ items: Item[]; next: Cursor | undefined }> {
   const items: Item[] = [];
-  let next: Mark | undefined;
+  let next: Cursor | undefined;
   do {
-    const page = await read({ after: next, limit: Math.min(limits.pageItems, most - items.length) });
+    const page = await read({ after: next, limit: Math.min(limits.pageItems, maxItems - items.length) });
     items.push(...page.items);
     next = page.next;
-  } while (next !== undefined && items.length < most);
+  } while (next !== undefined && items.length < maxItems);
   return { items, next };
 }

@@ -9,7 +9,7 @@ import type { Connection } from "../protocol/connection.js";
 import type { FollowerLease, HostStatus, ReactionStatus } from "../protocol/messages.js";
 import { type Layout, partitionsOf } from "../routing/layout.js";
 
-const gatherMs = 1000;
+const hostReplyTimeoutMs = 1000;
 
 export interface PartitionStatus {
   readonly name: string;
@@ -58,11 +58,11 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
       const { name } = partition;
       const claim = claims.find((each) => each.name === name);
       let problem = claim ? undefined : hosts.map(({ problems }) => problems[name]).find(Boolean);
-      const noting = (error: unknown): undefined => {
+      const recordProblem = (error: unknown): undefined => {
         problem ??= messageOf(error);
       };
-      const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(noting));
-      const queued = await countMessages(js, js.names.queue(partition)).catch(noting);
+      const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(recordProblem));
+      const queued = await countMessages(js, js.names.queue(partition)).catch(recordProblem);
       const { id: owner, waiting, rows, reactions = [] } = claim ?? {};
       return {
         name,
@@ -113,25 +113,28 @@ async function countMessages(
 /** Each host names its peers, so the answers are usually complete long before the time is up. */
 async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
   const hosts = new Map<string, HostStatus>();
-  const heard = new Condition(systemRuntime);
-  let nobody = false;
-  let refusal: Error | undefined;
+  const replied = new Condition(systemRuntime);
+  let hasNoResponders = false;
+  let subscriptionError: Error | undefined;
   const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
     callback: (error, message) => {
-      if (error) refusal = natsFailure(error, "ask the hosts");
-      else if (message.data.length === 0) nobody = true;
+      if (error) subscriptionError = natsFailure(error, "ask the hosts");
+      else if (message.data.length === 0) hasNoResponders = true;
       else {
         const host = message.json<HostStatus>();
         hosts.set(host.id, host);
       }
-      heard.notifyAll();
+      replied.notifyAll();
     },
   });
   js.nats.publish(js.names.subject("status", caller), "", { reply: inbox.getSubject() });
   const isComplete = (): boolean =>
     hosts.size > 0 && [...hosts.values()].every(({ peers }) => peers.every((id) => hosts.has(id)));
-  await heard.until(() => nobody || refusal !== undefined || isComplete(), gatherMs);
+  await replied.until(
+    () => hasNoResponders || subscriptionError !== undefined || isComplete(),
+    hostReplyTimeoutMs,
+  );
   inbox.unsubscribe();
-  if (refusal) throw refusal;
+  if (subscriptionError) throw subscriptionError;
   return [...hosts.values()].sort((a, b) => a.startedAt - b.startedAt);
 }

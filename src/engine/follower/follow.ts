@@ -115,32 +115,32 @@ function guardedReads(
   observer: ModelObserver | undefined,
 ): Reads {
   const { projection, tenant } = follower.spec;
-  let asked = false;
+  let checkedFreshness = false;
   let replica = follower.replica;
 
-  function readsOf(bound: Replica): Reads {
+  function readsOf(boundReplica: Replica): Reads {
     const freshness: Freshness = {
       tenant,
       isFresh() {
-        asked = true;
-        return follower.replica === bound && follower.isFresh();
+        checkedFreshness = true;
+        return follower.replica === boundReplica && follower.isFresh();
       },
       assertFresh() {
-        if (!freshness.isFresh()) throw follower.staleness();
+        if (!freshness.isFresh()) throw follower.staleError();
       },
       catchUp: () => follower.catchUp(),
       now: () => follower.connection.now(),
     };
-    observer?.onModel(bound.projector.model);
-    return projection.reads(bound.projector.model, freshness);
+    observer?.onModel(boundReplica.projector.model);
+    return projection.reads(boundReplica.projector.model, freshness);
   }
 
   /** A read that waits may outlive its replica, and is then made again on the heir. */
-  async function awaited(answer: Promise<unknown>, again: () => unknown): Promise<unknown> {
-    const [bound, hasAsked] = [replica, asked];
+  async function guardAsyncRead(answer: Promise<unknown>, readAgain: () => unknown): Promise<unknown> {
+    const [boundReplica, hadCheckedFreshness] = [replica, checkedFreshness];
     await answer.catch(ignore);
-    if (follower.replica !== bound) return again();
-    if (!hasAsked && !follower.isFresh()) throw follower.staleness();
+    if (follower.replica !== boundReplica) return readAgain();
+    if (!hadCheckedFreshness && !follower.isFresh()) throw follower.staleError();
     return answer;
   }
 
@@ -150,12 +150,12 @@ function guardedReads(
     if (name in controls || name === "then") {
       throw new LatchlogError("invalid_definition", `${projection.name} cannot name a read "${name}"`);
     }
-    const read = (...given: never[]): unknown => {
+    const read = (...args: never[]): unknown => {
       if (follower.replica !== replica) [replica, reads] = [follower.replica, readsOf(follower.replica)];
-      asked = false;
-      const answer = reads[name]?.(...given);
-      if (answer instanceof Promise) return awaited(answer, () => read(...given));
-      if (!asked && !follower.isFresh()) throw follower.staleness();
+      checkedFreshness = false;
+      const answer = reads[name]?.(...args);
+      if (answer instanceof Promise) return guardAsyncRead(answer, () => read(...args));
+      if (!checkedFreshness && !follower.isFresh()) throw follower.staleError();
       return answer;
     };
     guarded[name] = read;

@@ -11,7 +11,7 @@ const afterJumpMs = 1000;
 const heartbeatWaitMs = 5000;
 const heartbeatPollMs = 50;
 
-export interface LeaseTerms {
+export interface LeaseSettings {
   readonly projection: Projection;
   readonly maxStalenessMs: number;
   /** Such a follower times its lease, for its status, but promises the hosts nothing. */
@@ -24,9 +24,9 @@ type Progress = Pick<Lease, "log" | "counters">;
 export interface LeaseHolder {
   progress(): Progress;
   /** Catches up with the log, and resolves to the moment up to which the head that it read was current. */
-  reachHead(): Promise<number>;
+  catchUpWithHead(): Promise<number>;
   renewSoon(): void;
-  onLapse(): void;
+  onExpired(): void;
 }
 
 /**
@@ -41,13 +41,13 @@ export class FollowerLease {
   private endsAtByWall = 0;
   /** The span in which the lease stream has shown this lease without a break. */
   private registered = { since: 0, until: 0 };
-  private isOutOfTouch = false;
-  private releases = 0;
+  private isCatchUpIncomplete = false;
+  private releaseCount = 0;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly connection: Connection,
-    private readonly terms: LeaseTerms,
+    private readonly settings: LeaseSettings,
     private readonly holder: LeaseHolder,
   ) {}
 
@@ -57,7 +57,7 @@ export class FollowerLease {
     if (now >= this.endsAt) return false;
     // Either the wall clock was set, or a virtual machine was paused with all its other clocks. A renewal tells.
     if (wall >= this.endsAtByWall) {
-      this.endAt(Math.min(this.endsAt, now + afterJumpMs), Number.POSITIVE_INFINITY);
+      this.setEnd(Math.min(this.endsAt, now + afterJumpMs), Number.POSITIVE_INFINITY);
       this.holder.renewSoon();
     }
     return true;
@@ -68,23 +68,23 @@ export class FollowerLease {
    * after the lease was registered. So for any commit, either a host sees the lease, or the follower has the commit.
    */
   async renew(): Promise<void> {
-    const { releases, holder } = this;
-    const { maxStalenessMs } = this.terms;
+    const { releaseCount, holder } = this;
+    const { maxStalenessMs } = this.settings;
     // Hosts wait for a lease for as long as it is renewed, so a follower that cannot read the log lets it lapse.
-    if (this.isOutOfTouch) await holder.reachHead();
+    if (this.isCatchUpIncomplete) await holder.catchUpWithHead();
     const giveUpAt = systemRuntime.steadyNow() + heartbeatWaitMs;
-    while (this.releases === releases && systemRuntime.steadyNow() < giveUpAt) {
+    while (this.releaseCount === releaseCount && systemRuntime.steadyNow() < giveUpAt) {
       const [sentAt, sentAtByWall] = [systemRuntime.steadyNow(), Date.now()];
       await this.register(sentAt);
-      this.isOutOfTouch = true;
-      const currentAt = await holder.reachHead();
-      this.isOutOfTouch = false;
+      this.isCatchUpIncomplete = true;
+      const currentAt = await holder.catchUpWithHead();
+      this.isCatchUpIncomplete = false;
       if (currentAt >= this.registered.since) {
         // A replicated stream confirms its leader once a second. A short lease cannot spare all of that.
         const lastsMs = maxStalenessMs - Math.min(Math.max(0, sentAt - currentAt), maxStalenessMs / 4);
-        if (this.releases !== releases || sentAt + lastsMs < this.endsAt) return;
+        if (this.releaseCount !== releaseCount || sentAt + lastsMs < this.endsAt) return;
         this.confirmedAt = sentAtByWall;
-        return this.endAt(sentAt + lastsMs, sentAtByWall + maxStalenessMs);
+        return this.setEnd(sentAt + lastsMs, sentAtByWall + maxStalenessMs);
       }
       await systemRuntime.sleep(heartbeatPollMs);
     }
@@ -92,7 +92,7 @@ export class FollowerLease {
 
   /** Spares whoever waits for "everywhere". If it is lost, they wait for the lease to run out. */
   async release(): Promise<void> {
-    this.releases++;
+    this.releaseCount++;
     this.endsAt = 0;
     this.registered = { since: Number.POSITIVE_INFINITY, until: 0 };
     clearTimeout(this.timer);
@@ -100,10 +100,10 @@ export class FollowerLease {
   }
 
   private async register(sentAt: number): Promise<void> {
-    const { releases } = this;
-    const { maxStalenessMs, serveStale } = this.terms;
+    const { releaseCount } = this;
+    const { maxStalenessMs, serveStale } = this.settings;
     await this.write(maxStalenessMs, this.holder.progress());
-    if (this.releases !== releases) return;
+    if (this.releaseCount !== releaseCount) return;
     const storedAt = serveStale ? Number.NEGATIVE_INFINITY : systemRuntime.steadyNow();
     const { since, until } = this.registered;
     this.registered = {
@@ -112,21 +112,21 @@ export class FollowerLease {
     };
   }
 
-  private endAt(endsAt: number, endsAtByWall: number): void {
+  private setEnd(endsAt: number, endsAtByWall: number): void {
     [this.endsAt, this.endsAtByWall] = [endsAt, endsAtByWall];
-    this.watchForLapse();
+    this.watchForExpiry();
   }
 
-  private watchForLapse(): void {
+  private watchForExpiry(): void {
     clearTimeout(this.timer);
     // A timer can fire a little early.
-    const check = (): void => (this.isHeld() ? this.watchForLapse() : this.holder.onLapse());
+    const check = (): void => (this.isHeld() ? this.watchForExpiry() : this.holder.onExpired());
     this.timer = setTimeout(check, Math.max(1, this.endsAt - systemRuntime.steadyNow()));
   }
 
   private async write(ttlMs: number, progress: Progress): Promise<void> {
     const { js, caller } = this.connection;
-    const { projection, serveStale } = this.terms;
+    const { projection, serveStale } = this.settings;
     if (serveStale) return;
     const lease: Lease = { ttlMs, projection: projection.name, version: projection.version, ...progress };
     await js.publish(js.names.lease(caller, this.id).subject, JSON.stringify(lease));

@@ -7,7 +7,7 @@ import { systemRuntime } from "../base/system-runtime.js";
 import { parsePosition } from "../log/position.js";
 import type { Connection } from "../protocol/connection.js";
 import { CommitAcker } from "./commit-acker.js";
-import { FollowerLease, type LeaseTerms } from "./follower-lease.js";
+import { FollowerLease, type LeaseSettings } from "./follower-lease.js";
 import type { Change } from "./projector.js";
 import type { Replica, ReplicaSpec } from "./replica.js";
 import { buildReplica, swapReplica } from "./replica-swap.js";
@@ -25,7 +25,7 @@ export interface FollowerStatus {
   readonly error: Error | undefined;
 }
 
-export type FollowerSpec = ReplicaSpec & LeaseTerms;
+export type FollowerSpec = ReplicaSpec & LeaseSettings;
 
 /** The log is not as it was left, and a new copy may find it whole. */
 const fixedByRebuilding = ["log_gap", "log_replaced", "stream_missing", "stream_replaced"];
@@ -44,10 +44,10 @@ export class Follower {
   private rebuilds = 0;
   private nextCheck: Promise<void> | undefined;
   private lastCheck: Promise<void> = Promise.resolve();
-  private readonly moved = new Condition(systemRuntime);
+  private readonly progressed = new Condition(systemRuntime);
   /** Cuts short the wait for the next renewal. */
-  private readonly alarm = new Condition(systemRuntime);
-  private readonly onReconnect = (): void => this.alarm.notifyAll();
+  private readonly renewalDue = new Condition(systemRuntime);
+  private readonly onReconnect = (): void => this.renewalDue.notifyAll();
 
   private constructor(
     readonly connection: Connection,
@@ -56,12 +56,13 @@ export class Follower {
   ) {
     this.lease = new FollowerLease(connection, spec, {
       progress: () => ({ log: this.replica.deployment.log, counters: this.replica.counters }),
-      reachHead: () => this.reachHead(),
-      renewSoon: () => this.alarm.notifyAll(),
-      onLapse: () => this.publish(),
+      catchUpWithHead: () => this.catchUpWithHead(),
+      renewSoon: () => this.renewalDue.notifyAll(),
+      onExpired: () => this.publish(),
     });
-    const hurry = (): void => void this.catchUp().catch(ignore);
-    if (!spec.serveStale) this.acker = new CommitAcker(connection, this.lease.id, () => this.replica, hurry);
+    const catchUpInBackground = (): void => void this.catchUp().catch(ignore);
+    if (!spec.serveStale)
+      this.acker = new CommitAcker(connection, this.lease.id, () => this.replica, catchUpInBackground);
     this.status = new BehaviorSubject(this.describe());
     this.watch(replica);
     spec.js.onReconnect.add(this.onReconnect);
@@ -83,7 +84,7 @@ export class Follower {
     return this.phase === "running" && (this.spec.serveStale || this.lease.isHeld());
   }
 
-  staleness(): LatchlogError {
+  staleError(): LatchlogError {
     const { projection, maxStalenessMs } = this.spec;
     if (this.phase === "closed")
       return new LatchlogError("closed", `the follower of ${projection.name} is closed`);
@@ -99,7 +100,7 @@ export class Follower {
   catchUp(): Promise<void> {
     this.nextCheck ??= this.lastCheck.then(() => {
       this.nextCheck = undefined;
-      const check = this.reachHead().then(ignore);
+      const check = this.catchUpWithHead().then(ignore);
       this.lastCheck = Promise.allSettled([check, systemRuntime.sleep(1000 / limits.catchUpsPerSecond)]).then(
         ignore,
       );
@@ -112,16 +113,16 @@ export class Follower {
     const { log, partition, counter } = parsePosition(text);
     const giveUpAt = performance.now() + timeoutMs;
     const hasIt = (): boolean => {
-      const { deployment, cursors: tracks } = this.replica;
-      if (this.phase !== "running") throw this.staleness();
+      const { deployment, cursors } = this.replica;
+      if (this.phase !== "running") throw this.staleError();
       if (deployment.ancestors.includes(log)) {
         throw new LatchlogError("log_replaced", "position: it is from before the log was restored");
       }
       // A commit in another partition holds nothing that this projection reads.
-      return log === deployment.log && (tracks.get(partition)?.applied.counter ?? counter) >= counter;
+      return log === deployment.log && (cursors.get(partition)?.applied.counter ?? counter) >= counter;
     };
     for (let waitMs = 50; performance.now() < giveUpAt; waitMs = 500) {
-      if (await this.moved.until(hasIt, Math.min(waitMs, giveUpAt - performance.now()))) return;
+      if (await this.progressed.until(hasIt, Math.min(waitMs, giveUpAt - performance.now()))) return;
       this.catchUp().catch(ignore);
     }
     const why = log === this.replica.deployment.log ? "" : ", which is from another log";
@@ -131,7 +132,7 @@ export class Follower {
   async rebuild(useSnapshots: boolean): Promise<void> {
     // The one under way may be using the snapshots that this caller distrusts.
     if (!useSnapshots) await this.rebuilding?.catch(ignore);
-    if (this.phase === "closed") throw this.staleness();
+    if (this.phase === "closed") throw this.staleError();
     this.rebuilding ??= this.replace(useSnapshots).finally(() => {
       this.rebuilding = undefined;
       this.publish();
@@ -147,7 +148,7 @@ export class Follower {
     this.spec.js.onReconnect.delete(this.onReconnect);
     this.replica.close();
     this.acker?.close();
-    this.alarm.notifyAll();
+    this.renewalDue.notifyAll();
     this.publish();
     this.changes.complete();
     this.status.complete();
@@ -157,17 +158,17 @@ export class Follower {
   private async keepFresh(): Promise<void> {
     const everyMs = this.spec.maxStalenessMs / renewalsPerLease;
     const failures = { renewal: 0, rebuild: 0 };
-    for (let restMs = everyMs; this.phase !== "closed"; ) {
-      await this.alarm.wait(this.phase === "stopped" ? undefined : restMs);
+    for (let delayMs = everyMs; this.phase !== "closed"; ) {
+      await this.renewalDue.wait(this.phase === "stopped" ? undefined : delayMs);
       if (this.phase !== "running") continue;
       const startedAt = performance.now();
-      const isBroken = this.replica.fault !== undefined;
+      const isBroken = this.replica.error !== undefined;
       try {
         await (isBroken ? this.rebuild(true) : this.renew());
         failures.renewal = failures.rebuild = 0;
-        restMs = startedAt + everyMs - performance.now();
+        delayMs = startedAt + everyMs - performance.now();
       } catch (error) {
-        restMs = isBroken
+        delayMs = isBroken
           ? backoffMs(systemRuntime, retryPolicies.followerRebuild, failures.rebuild++)
           : Math.min(everyMs, backoffMs(systemRuntime, retryPolicies.leaseRenewal, failures.renewal++));
         if (hasCode(error, "projection_stopped")) this.stop(asError(error));
@@ -178,66 +179,66 @@ export class Follower {
   }
 
   private async renew(): Promise<void> {
-    if (this.phase !== "running") throw this.error ?? this.staleness();
+    if (this.phase !== "running") throw this.error ?? this.staleError();
     await this.lease.renew();
-    if (this.replica.fault === undefined) this.error = undefined;
+    if (this.replica.error === undefined) this.error = undefined;
     this.publish();
   }
 
   /** If the replica is replaced meanwhile, the check is made again on its heir. */
-  private async reachHead(): Promise<number> {
+  private async catchUpWithHead(): Promise<number> {
     const { replica } = this;
     try {
       const currentAt = await replica.catchUp();
       if (this.replica === replica) return currentAt;
     } catch (error) {
       if (hasCode(error, "superseded"))
-        await this.moved.until(() => this.replica !== replica || !this.rebuilding);
+        await this.progressed.until(() => this.replica !== replica || !this.rebuilding);
       if (this.replica === replica) throw error;
     }
-    return this.reachHead();
+    return this.catchUpWithHead();
   }
 
   private async replace(useSnapshots: boolean): Promise<void> {
     const replacement = await buildReplica(this.spec, useSnapshots);
     try {
       await swapReplica(this.replica, replacement, (missed) => {
-        if (this.phase === "closed") throw this.staleness();
-        if (replacement.fault) throw replacement.fault;
+        if (this.phase === "closed") throw this.staleError();
+        if (replacement.error) throw replacement.error;
         [this.replica, this.phase] = [replacement, "running"];
         this.rebuilds++;
         this.watch(replacement);
-        this.announce(missed);
+        this.emitChanges(missed);
       });
     } catch (error) {
       replacement.close();
       throw error;
     }
-    this.moved.notifyAll();
-    this.alarm.notifyAll();
+    this.progressed.notifyAll();
+    this.renewalDue.notifyAll();
     await this.renew();
   }
 
   private watch(replica: Replica): void {
-    const moved = (): void => {
-      const { fault } = replica;
-      if (fault !== undefined && !hasCode(fault, "superseded") && this.phase === "running") {
-        this.error = fault;
-        if (!fixedByRebuilding.some((code) => hasCode(fault, code))) this.stop(fault);
-        this.alarm.notifyAll();
+    const onProgress = (): void => {
+      const { error } = replica;
+      if (error !== undefined && !hasCode(error, "superseded") && this.phase === "running") {
+        this.error = error;
+        if (!fixedByRebuilding.some((code) => hasCode(error, code))) this.stop(error);
+        this.renewalDue.notifyAll();
       }
-      if (fault !== undefined || replica.lag !== this.status.value.lag) this.publish();
-      else this.moved.notifyAll();
+      if (error !== undefined || replica.lag !== this.status.value.lag) this.publish();
+      else this.progressed.notifyAll();
     };
     replica.listener = {
       wantsChanges: () => this.changes.observed,
-      applied: (changes) => this.announce(changes),
-      moved,
+      onCommit: (changes) => this.emitChanges(changes),
+      onProgress,
     };
-    moved();
+    onProgress();
   }
 
-  private announce(changes: readonly Change[]): void {
+  private emitChanges(changes: readonly Change[]): void {
     this.acker?.send();
     for (const change of changes) this.changes.next(change);
   }
@@ -250,7 +251,7 @@ export class Follower {
 
   private publish(): void {
     this.status.next(this.describe());
-    this.moved.notifyAll();
+    this.progressed.notifyAll();
   }
 
   private describe(): FollowerStatus {

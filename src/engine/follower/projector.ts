@@ -33,13 +33,13 @@ export class Projector {
   }
 
   /** Call it before anything of a partition is applied, with the checkpoints of its last commit. */
-  begin(log: PartitionLog, marks: CommitCheckpoints | undefined): void {
-    this.voidedAt.set(log.partition.name, marks?.clockReset?.voidedAt ?? 0);
+  begin(log: PartitionLog, checkpoints: CommitCheckpoints | undefined): void {
+    this.voidedAt.set(log.partition.name, checkpoints?.clockReset?.voidedAt ?? 0);
   }
 
-  seedsFrom(log: PartitionLog, image: SnapshotRef): SnapshotSink {
+  seedsFrom(log: PartitionLog, snapshot: SnapshotRef): SnapshotSink {
     return ({ actor, tenant }) => {
-      const fold = this.foldOf(actor, tenant, this.isVoided(log, image.at));
+      const fold = this.foldOf(actor, tenant, this.isVoided(log, snapshot.at));
       return (
         fold && {
           actor: fold.actor,
@@ -47,7 +47,7 @@ export class Projector {
             try {
               fold.seed?.(this.model, value, { tenant, key, expiresAt });
             } catch (cause) {
-              throw this.stopped(log.positionOf(image.at.counter), `a state of ${actor}`, cause);
+              throw this.stoppedError(log.positionOf(snapshot.at.counter), `a state of ${actor}`, cause);
             }
           },
         }
@@ -76,7 +76,7 @@ export class Projector {
           }
           fold.on[type]?.(this.model, data, { time, tenant, key });
         } catch (cause) {
-          throw this.stopped(log.positionOf(commit.counter), `${actor}.${type}`, cause);
+          throw this.stoppedError(log.positionOf(commit.counter), `${actor}.${type}`, cause);
         }
       }
     }
@@ -94,7 +94,7 @@ export class Projector {
     return isVoided && fold?.actor.voidOnRestore ? undefined : fold;
   }
 
-  private stopped(position: string, what: string, cause: unknown): LatchlogError {
+  private stoppedError(position: string, what: string, cause: unknown): LatchlogError {
     const problem = `${this.projection.name} stopped at ${position}, on ${what}: ${messageOf(cause)}`;
     return new LatchlogError("projection_stopped", problem, { cause });
   }

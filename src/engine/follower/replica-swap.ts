@@ -34,43 +34,43 @@ export async function swapReplica(
   const seen: Change[] = [];
   replacement.listener = {
     wantsChanges: () => true,
-    applied(changes) {
+    onCommit(changes) {
       for (const change of changes) seen.push(change);
     },
-    moved: ignore,
+    onProgress: ignore,
   };
   // This takes it past all that the heir took in unwatched. If it cannot, it is being replaced anyway.
-  if (old.fault === undefined) await old.catchUp().catch(ignore);
+  if (old.error === undefined) await old.catchUp().catch(ignore);
   const isSameLog = replacement.deployment.log === old.deployment.log;
   if (isSameLog) await assertStillInLog(old);
   old.close(new LatchlogError("superseded", "the follower is being rebuilt"));
-  const had = isSameLog ? old.counters : {};
+  const oldCounters = isSameLog ? old.counters : {};
   await replacement.catchUp();
-  for (const [partition, counter] of Object.entries(had)) {
+  for (const [partition, counter] of Object.entries(oldCounters)) {
     if ((replacement.cursors.get(partition)?.applied.counter ?? 0) < counter)
-      throw truncated(partition, counter);
+      throw truncatedError(partition, counter);
   }
   swap(
     seen.filter(({ position }) => {
       const { partition, counter } = parsePosition(position);
-      return counter > (had[partition] ?? 0);
+      return counter > (oldCounters[partition] ?? 0);
     }),
   );
 }
 
 /** By hash, since a log that lost its end may have grown as long again. */
-async function assertStillInLog({ cursors: tracks }: Replica): Promise<void> {
-  for (const [partition, { log, applied }] of tracks) {
+async function assertStillInLog({ cursors }: Replica): Promise<void> {
+  for (const [partition, { log, applied }] of cursors) {
     if (applied.seq === 0) continue;
     const stored = await readCurrent(log.js, log.location.stream, () => log.at(applied.seq), Boolean);
     if (stored?.hash === applied.hash) continue;
     const trimmedTo = (await log.last())?.marks.base?.at.counter ?? 0;
-    if (trimmedTo < applied.counter) throw truncated(partition, applied.counter);
+    if (trimmedTo < applied.counter) throw truncatedError(partition, applied.counter);
   }
 }
 
 /** A log that has lost its end has lost revocations. Only a restore, which renames the log, may do that. */
-function truncated(partition: string, counter: number): LatchlogError {
+function truncatedError(partition: string, counter: number): LatchlogError {
   const problem = `the log of ${partition} has lost commit ${counter}, which this follower had applied`;
   return new LatchlogError("log_truncated", `${problem}; restore it from a backup`);
 }

@@ -29,9 +29,9 @@ export interface ReplicaSpec {
 export interface ReplicaListener {
   wantsChanges(): boolean;
   /** After each commit. */
-  applied(changes: readonly Change[]): void;
+  onCommit(changes: readonly Change[]): void;
   /** After a batch of commits, on learning that it is behind, and at the replica's end. */
-  moved(): void;
+  onProgress(): void;
 }
 
 interface PartitionCursor {
@@ -41,19 +41,19 @@ interface PartitionCursor {
   /** The commit of the last clock reset when this replica was built, or 0. */
   readonly clockResetCounter: number;
   /** The stream has been seen to hold nothing more for this partition up to here. */
-  clearSeq: number;
+  checkedSeq: number;
   /** How many messages had been removed from the stream by then. */
-  removed: number;
+  removedMessages: number;
   /** At least this many of the partition's commits have been trimmed from the stream. */
-  trimmed: number;
+  trimmedCommits: number;
   /** A commit that is known to be stored, though it has not arrived. */
-  overdue: number;
+  overdueCounter: number;
 }
 
 /** One copy of a projection, kept up with the log until something goes wrong. It is never repaired, only replaced. */
 export class Replica {
   /** Why it has ended. */
-  fault: Error | undefined;
+  error: Error | undefined;
   listener: ReplicaListener | undefined;
   private readonly progressed = new Condition(systemRuntime);
 
@@ -63,29 +63,33 @@ export class Replica {
     readonly projector: Projector,
     readonly cursors: ReadonlyMap<string, PartitionCursor>,
   ) {
-    for (const cursor of cursors.values()) void this.follow(cursor);
+    for (const cursor of cursors.values()) void this.applyCommits(cursor);
   }
 
   /** Loads each partition's snapshot or base, and begins on what follows it. */
   static async start(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
     const { js, projection, tenant } = spec;
     const deployment = await readDeployment(js);
-    const folding = new Projector(projection, tenant);
+    const projector = new Projector(projection, tenant);
     const starts: { log: PartitionLog; head: Head; clockResetCounter: number }[] = [];
     for (const partition of partitionsFor(spec, deployment)) {
       const log = new PartitionLog(js, deployment, partition);
-      const marks = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
-      folding.begin(log, marks);
-      const image = startSnapshotFor(projection, log, marks, useSnapshots);
+      const checkpoints = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
+      projector.begin(log, checkpoints);
+      const snapshot = startSnapshotFor(projection, log, checkpoints, useSnapshots);
       try {
-        if (image) await readSnapshot(log, image, folding.seedsFrom(log, image.ref));
+        if (snapshot) await readSnapshot(log, snapshot, projector.seedsFrom(log, snapshot.ref));
       } catch (error) {
-        if (image?.kind === "snap" && isLostSnapshot(error)) return Replica.start(spec, false);
+        if (snapshot?.kind === "snap" && isLostSnapshot(error)) return Replica.start(spec, false);
         throw error;
       }
-      starts.push({ log, head: image?.ref.at ?? origin, clockResetCounter: marks?.clockReset?.counter ?? 0 });
+      starts.push({
+        log,
+        head: snapshot?.ref.at ?? origin,
+        clockResetCounter: checkpoints?.clockReset?.counter ?? 0,
+      });
     }
-    const tracks = starts.map(({ log, head, clockResetCounter }): [string, PartitionCursor] => {
+    const cursors = starts.map(({ log, head, clockResetCounter }): [string, PartitionCursor] => {
       const reader = log.read(head);
       return [
         log.partition.name,
@@ -94,14 +98,14 @@ export class Replica {
           reader,
           applied: reader.head,
           clockResetCounter,
-          clearSeq: 0,
-          removed: 0,
-          trimmed: 0,
-          overdue: 0,
+          checkedSeq: 0,
+          removedMessages: 0,
+          trimmedCommits: 0,
+          overdueCounter: 0,
         },
       ];
     });
-    return new Replica(js, deployment, folding, new Map(tracks));
+    return new Replica(js, deployment, projector, new Map(cursors));
   }
 
   get counters(): Record<string, number> {
@@ -111,8 +115,8 @@ export class Replica {
   /** Commits that NATS was last known to hold beyond those applied. */
   get lag(): number {
     let lag = 0;
-    for (const { reader, applied, overdue } of this.cursors.values()) {
-      lag += Math.max(reader.head.counter + reader.source.pending, overdue) - applied.counter;
+    for (const { reader, applied, overdueCounter } of this.cursors.values()) {
+      lag += Math.max(reader.head.counter + reader.source.pending, overdueCounter) - applied.counter;
     }
     return lag;
   }
@@ -122,31 +126,31 @@ export class Replica {
    * on the steady clock, up to which those leaders are known not to have been deposed.
    */
   async catchUp(): Promise<number> {
-    if (this.fault) throw this.fault;
+    if (this.error) throw this.error;
     const byStream = new Map<string, PartitionCursor[]>();
     for (const cursor of this.cursors.values()) {
       byStream.set(cursor.log.location.stream, [...(byStream.get(cursor.log.location.stream) ?? []), cursor]);
     }
     const confirmations = await Promise.all(
-      Array.from(byStream, ([stream, tracks]) => this.catchUpWith(stream, tracks)),
+      Array.from(byStream, ([stream, cursors]) => this.catchUpStream(stream, cursors)),
     );
-    if (this.fault) throw this.fault;
+    if (this.error) throw this.error;
     return Math.min(...confirmations);
   }
 
-  close(fault: Error = new LatchlogError("closed", "the follower is closed")): void {
-    if (this.fault) return;
-    this.fault = fault;
+  close(error: Error = new LatchlogError("closed", "the follower is closed")): void {
+    if (this.error) return;
+    this.error = error;
     for (const { reader } of this.cursors.values()) reader.close();
     this.progressed.notifyAll();
-    this.listener?.moved();
+    this.listener?.onProgress();
   }
 
-  private async follow(cursor: PartitionCursor): Promise<void> {
+  private async applyCommits(cursor: PartitionCursor): Promise<void> {
     try {
       for (;;) {
         for (const commit of await cursor.reader.next()) {
-          if (this.fault) return;
+          if (this.error) return;
           if (clockResetAt(commit)?.expiredUpTo !== undefined && commit.counter > cursor.clockResetCounter) {
             // The reset changes the state without events, and leaves a snapshot of the result.
             throw new LatchlogError("log_replaced", `the clock of ${commit.partition} was reset`);
@@ -154,12 +158,12 @@ export class Replica {
           const changes = this.listener?.wantsChanges() ? [] : undefined;
           this.projector.apply(cursor.log, commit, changes);
           cursor.applied = commit;
-          this.listener?.applied(changes ?? []);
+          this.listener?.onCommit(changes ?? []);
         }
         // The head alone, so that the last commit's entries can be collected.
         cursor.applied = cursor.reader.head;
         this.progressed.notifyAll();
-        this.listener?.moved();
+        this.listener?.onProgress();
       }
     } catch (error) {
       // With no pause: a fold that threw has left half a commit in the model.
@@ -167,53 +171,63 @@ export class Replica {
     }
   }
 
-  private async catchUpWith(stream: string, tracks: readonly PartitionCursor[]): Promise<number> {
-    const before = tracks.map((cursor) => ({ track: cursor, had: cursor.applied }));
+  private async catchUpStream(stream: string, cursors: readonly PartitionCursor[]): Promise<number> {
+    const before = cursors.map((cursor) => ({ cursor, appliedBefore: cursor.applied }));
     const info = await leaderInfo(this.js, stream, ">");
-    for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
+    for (const { reader } of cursors) reader.source.identity ??= identityOf(info);
     const isReplaced = before.some(
-      ({ track: cursor, had }) =>
-        info.state.last_seq < had.seq || cursor.reader.source.identity !== identityOf(info),
+      ({ cursor, appliedBefore }) =>
+        info.state.last_seq < appliedBefore.seq || cursor.reader.source.identity !== identityOf(info),
     );
-    if (isReplaced) throw this.lose(stream);
-    await Promise.all(before.map(({ track: cursor, had }) => this.catchUpTrack(cursor, had, info.state)));
+    if (isReplaced) throw this.closeAsReplaced(stream);
+    await Promise.all(
+      before.map(({ cursor, appliedBefore }) => this.catchUpPartition(cursor, appliedBefore, info.state)),
+    );
     return info.confirmedAt;
   }
 
   /** `had` is what the track had applied before the leader was asked for the stream's `state`. */
-  private async catchUpTrack(cursor: PartitionCursor, had: Head, state: StreamState): Promise<void> {
+  private async catchUpPartition(
+    cursor: PartitionCursor,
+    appliedBefore: Head,
+    state: StreamState,
+  ): Promise<void> {
     const { js } = this;
-    const { location: place } = cursor.log;
+    const { location } = cursor.log;
     // A deposed leader may answer the request for the last message, but this count is the current leader's.
-    const stored = state.subjects?.[place.subject] ?? 0;
-    const removed = state.last_seq - state.messages;
-    const isUnsure =
-      Math.max(cursor.applied.seq, cursor.clearSeq) < state.last_seq || cursor.removed !== removed;
-    if (isUnsure) {
-      const lastSeq = async (): Promise<number> => (await js.last(place))?.seq ?? 0;
-      const seq = await readCurrent(js, place.stream, lastSeq, (answer) => answer >= had.seq);
-      if (seq < had.seq) throw this.lose(place.stream);
-      await this.reach(cursor, (applied) => applied.seq >= seq);
-      [cursor.clearSeq, cursor.removed] = [state.last_seq, removed];
+    const storedCommits = state.subjects?.[location.subject] ?? 0;
+    const removedMessages = state.last_seq - state.messages;
+    const mayHaveChanged =
+      Math.max(cursor.applied.seq, cursor.checkedSeq) < state.last_seq ||
+      cursor.removedMessages !== removedMessages;
+    if (mayHaveChanged) {
+      const lastSeq = async (): Promise<number> => (await js.last(location))?.seq ?? 0;
+      const seq = await readCurrent(js, location.stream, lastSeq, (answer) => answer >= appliedBefore.seq);
+      if (seq < appliedBefore.seq) throw this.closeAsReplaced(location.stream);
+      await this.waitUntilApplied(cursor, (applied) => applied.seq >= seq);
+      [cursor.checkedSeq, cursor.removedMessages] = [state.last_seq, removedMessages];
     }
-    cursor.trimmed = Math.max(cursor.trimmed, had.counter - stored);
-    const counter = cursor.trimmed + stored;
-    await this.reach(cursor, (applied) => applied.counter >= counter);
+    cursor.trimmedCommits = Math.max(cursor.trimmedCommits, appliedBefore.counter - storedCommits);
+    const counter = cursor.trimmedCommits + storedCommits;
+    await this.waitUntilApplied(cursor, (applied) => applied.counter >= counter);
   }
 
-  private lose(stream: string): Error {
-    const fault = new LatchlogError("stream_replaced", `${stream} no longer holds what was read from it`);
-    this.close(fault);
-    return this.fault ?? fault;
+  private closeAsReplaced(stream: string): Error {
+    const error = new LatchlogError("stream_replaced", `${stream} no longer holds what was read from it`);
+    this.close(error);
+    return this.error ?? error;
   }
 
-  private async reach(cursor: PartitionCursor, isFarEnough: (applied: Head) => boolean): Promise<void> {
+  private async waitUntilApplied(
+    cursor: PartitionCursor,
+    isFarEnough: (applied: Head) => boolean,
+  ): Promise<void> {
     const { source } = cursor.reader;
     for (let stalledMs = 0, waitMs = overdueMs; !isFarEnough(cursor.applied); ) {
-      if (this.fault) throw this.fault;
+      if (this.error) throw this.error;
       const { counter } = cursor.applied;
-      const moved = (): boolean => this.fault !== undefined || cursor.applied.counter > counter;
-      if (await this.progressed.until(moved, waitMs)) {
+      const hasProgressed = (): boolean => this.error !== undefined || cursor.applied.counter > counter;
+      if (await this.progressed.until(hasProgressed, waitMs)) {
         [stalledMs, waitMs] = [0, overdueMs];
         continue;
       }
@@ -222,8 +236,8 @@ export class Replica {
       if (stalledMs > stallMs / 2)
         throw source.trouble ?? new LatchlogError("unavailable", "the log is not arriving");
       source.reopen();
-      cursor.overdue = (await cursor.log.last())?.counter ?? 0;
-      this.listener?.moved();
+      cursor.overdueCounter = (await cursor.log.last())?.counter ?? 0;
+      this.listener?.onProgress();
     }
   }
 }

@@ -9,19 +9,19 @@ import type { Projection } from "../model/projection.js";
 export function startSnapshotFor(
   projection: Projection,
   log: PartitionLog,
-  marks: CommitCheckpoints | undefined,
+  checkpoints: CommitCheckpoints | undefined,
   useSnapshots: boolean,
 ): StoredSnapshot | undefined {
   const { group } = log.partition;
-  const mayUseSnapshot = canSeed(projection, group, marks) && useSnapshots;
+  const mayUseSnapshot = canSeed(projection, group, checkpoints) && useSnapshots;
   const actors = projection.folds.map(({ actor }) => actor).filter((actor) => actor.group.name === group);
-  return (mayUseSnapshot && marks && usableSnapshot(log, marks, actors)) || baseOf(marks);
+  return (mayUseSnapshot && checkpoints && usableSnapshot(log, checkpoints, actors)) || baseOf(checkpoints);
 }
 
 /** Whether a projection can start from an image of this group. It throws if it cannot, and has to. */
-function canSeed(projection: Projection, group: string, marks: CommitCheckpoints | undefined): boolean {
+function canSeed(projection: Projection, group: string, checkpoints: CommitCheckpoints | undefined): boolean {
   const unseeded = projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
-  if (unseeded && marks?.base) {
+  if (unseeded && checkpoints?.base) {
     const problem = `the log of "${group}" is trimmed, so ${projection.name} must start from its base`;
     const remedy = `give its fold of ${unseeded.actor.name} a \`seed\``;
     throw new LatchlogError("invalid_definition", `${problem}; ${remedy}`);

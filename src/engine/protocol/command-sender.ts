@@ -35,9 +35,9 @@ const storeFailed = 10077;
 export class CommandSender {
   private readonly pending = new Set<PendingRequest>();
   private pendingBytes = 0;
-  private readonly lines = new Map<string, SendQueue>();
-  private mailbox: ReplyInbox<SentBatch> | undefined;
-  private flights = 0;
+  private readonly queues = new Map<string, SendQueue>();
+  private replyInbox: ReplyInbox<SentBatch> | undefined;
+  private batchCount = 0;
   /** One timer serves every command. */
   private ticker: NodeJS.Timeout | undefined;
   private readonly emptied = new Condition(systemRuntime);
@@ -48,19 +48,19 @@ export class CommandSender {
     });
   }
 
-  send(command: OutboundCommand, sender: SendCallbacks, inDoubt = false): void {
+  send(command: OutboundCommand, callbacks: SendCallbacks, inDoubt = false): void {
     if (this.pending.size >= limits.clientPendingCommands || this.pendingBytes >= limits.clientPendingBytes) {
       const bounds = `${limits.clientPendingCommands} commands or ${limits.clientPendingBytes} bytes`;
       const problem = `${bounds} already await a reply in this process`;
-      if (inDoubt) sender.failed(new LatchlogError("unavailable", problem));
-      else sender.delivered(failure(command.id, "overloaded", problem));
+      if (inDoubt) callbacks.failed(new LatchlogError("unavailable", problem));
+      else callbacks.delivered(failure(command.id, "overloaded", problem));
       return;
     }
-    const request = pendingRequestOf(command, sender, this.lineFor(command), inDoubt);
+    const request = pendingRequestOf(command, callbacks, this.queueFor(command), inDoubt);
     this.pending.add(request);
     this.pendingBytes += command.bytes;
     this.ticker ??= setInterval(() => this.tick(), tickMs);
-    this.line(request);
+    this.addToQueue(request);
   }
 
   /** Resolves when every command has been answered or has run out of time. */
@@ -69,74 +69,74 @@ export class CommandSender {
     this.tick();
   }
 
-  private lineFor({ subject, lane, batchClass: company }: OutboundCommand): SendQueue {
-    const name = company === undefined ? subject : `${subject} ${company}`;
-    let line = this.lines.get(name);
-    if (line === undefined) {
-      line = { subject, lane, waiting: [], busy: false, heardAt: 0, answeredBatch: 0 };
-      if (company !== "none") this.lines.set(name, line);
+  private queueFor({ subject, lane, batchClass }: OutboundCommand): SendQueue {
+    const name = batchClass === undefined ? subject : `${subject} ${batchClass}`;
+    let queue = this.queues.get(name);
+    if (queue === undefined) {
+      queue = { subject, lane, waiting: [], isFlushing: false, lastReplyAt: 0, answeredBatch: 0 };
+      if (batchClass !== "none") this.queues.set(name, queue);
     }
-    return line;
+    return queue;
   }
 
-  private line(request: PendingRequest): void {
-    const { queue: line } = request;
+  private addToQueue(request: PendingRequest): void {
+    const { queue } = request;
     request.resendAt = Number.POSITIVE_INFINITY;
-    line.waiting.push(request);
-    if (line.busy) return;
-    line.busy = true;
-    setImmediate(() => void this.dispatch(line));
+    queue.waiting.push(request);
+    if (queue.isFlushing) return;
+    queue.isFlushing = true;
+    setImmediate(() => void this.flush(queue));
   }
 
-  private async dispatch(line: SendQueue): Promise<void> {
-    while (line.waiting.length > 0) {
-      const parcels = line.waiting.filter(({ settled }) => !settled);
-      const shipments = parcels.map(({ command }) => command);
-      line.waiting = [];
-      for (let start = 0, count = 0; start < parcels.length; start += count) {
-        count = countThatFit(shipments, start);
-        const batch = parcels.slice(start, start + count);
+  private async flush(queue: SendQueue): Promise<void> {
+    while (queue.waiting.length > 0) {
+      const requests = queue.waiting.filter(({ settled }) => !settled);
+      const commands = requests.map(({ command }) => command);
+      queue.waiting = [];
+      for (let start = 0, count = 0; start < requests.length; start += count) {
+        count = countThatFit(commands, start);
+        const batch = requests.slice(start, start + count);
         // One publish at a time: a later message must not be stored while an earlier one is in doubt.
-        if (line.lane === "queued") await this.enqueue(line, batch);
-        else void this.call(line, batch);
+        if (queue.lane === "queued") await this.enqueue(queue, batch);
+        else void this.call(queue, batch);
       }
     }
-    line.busy = false;
+    queue.isFlushing = false;
   }
 
-  private async call(line: SendQueue, batch: PendingRequest[]): Promise<void> {
+  private async call(queue: SendQueue, batch: PendingRequest[]): Promise<void> {
     const timeout = Math.max(1, ...batch.map(({ giveUpAt }) => giveUpAt - performance.now()));
-    const flight = markSent(++this.flights, batch);
+    const sent = markSent(++this.batchCount, batch);
     awaitReply(batch);
     try {
-      const reply = await this.js.nats.request(line.subject, payloadOf(batch), { timeout });
-      this.receive(flight, toBuffer(reply.data));
+      const reply = await this.js.nats.request(queue.subject, payloadOf(batch), { timeout });
+      this.receive(sent, toBuffer(reply.data));
     } catch (cause) {
-      const error = natsFailure(cause, `send to ${line.subject}`);
+      const error = natsFailure(cause, `send to ${queue.subject}`);
       for (const [index, request] of batch.entries()) {
         if (error.code !== "unavailable") this.fail(request, error);
-        else if (hadNoResponders(cause) && request.lastBatch === flight.serial) {
-          request.inDoubt = flight.doubts[index] ?? true;
+        else if (hadNoResponders(cause) && request.lastBatch === sent.serial) {
+          request.inDoubt = sent.doubts[index] ?? true;
           scheduleResend(request, "no host is serving it");
         }
       }
     }
   }
 
-  private async enqueue(line: SendQueue, all: PendingRequest[]): Promise<void> {
+  private async enqueue(queue: SendQueue, all: PendingRequest[]): Promise<void> {
     for (let failures = 0; ; failures++) {
       // A copy of what is stored already gets one try: it must not hold up the line while the queue is full.
       const batch = all.filter(({ settled, stored }) => !settled && !(stored && failures > 0));
       if (batch.length === 0) return;
-      const flight = markSent(++this.flights, batch);
+      const sent = markSent(++this.batchCount, batch);
       try {
         const wanted = batch.some(({ command }) => command.wantsReply);
         if (wanted)
-          this.mailbox ??= new ReplyInbox(this.js, (answered, reply) => this.receive(answered, reply));
+          this.replyInbox ??= new ReplyInbox(this.js, (answered, reply) => this.receive(answered, reply));
         await this.js.publish(
-          line.subject,
+          queue.subject,
           payloadOf(batch),
-          wanted ? this.mailbox?.expect(flight) : undefined,
+          wanted ? this.replyInbox?.expect(sent) : undefined,
         );
         for (const request of batch) {
           request.stored = true;
@@ -146,10 +146,10 @@ export class CommandSender {
       } catch (error) {
         const isFull = apiCodeOf(error) === storeFailed && messageOf(error).includes("maximum bytes");
         for (const [index, request] of batch.entries()) {
-          request.problem = messageOf(error);
+          request.lastError = messageOf(error);
           if (!hasCode(error, "unavailable")) this.fail(request, asError(error));
           else if (request.stored) request.resendAt = performance.now() + firstResendMs;
-          else if (isFull && !flight.doubts[index]) {
+          else if (isFull && !sent.doubts[index]) {
             this.deliver(request, failure(request.command.id, "overloaded", "the command queue is full"));
           }
         }
@@ -166,7 +166,7 @@ export class CommandSender {
       const reply = Array.isArray(replies) ? replies[index] : replies;
       // Something other than a host has answered. The command is sent again, as after a silence.
       if (typeof reply?.ok !== "boolean") continue;
-      request.queue.heardAt = now;
+      request.queue.lastReplyAt = now;
       request.queue.answeredBatch = Math.max(request.queue.answeredBatch, serial);
       if (reply.ok || reply.position !== undefined) this.deliver(request, reply);
       // A refusal that left no entry binds no later copy, which may yet be applied. That one's reply decides.
@@ -179,18 +179,19 @@ export class CommandSender {
   private tick(): void {
     const now = performance.now();
     for (const request of this.pending) {
-      if (this.mailbox?.refusal && request.queue.lane === "queued") this.fail(request, this.mailbox.refusal);
+      if (this.replyInbox?.subscriptionError && request.queue.lane === "queued")
+        this.fail(request, this.replyInbox.subscriptionError);
       else if (now >= request.giveUpAt) this.fail(request, timeoutError(request));
       else if (now >= request.resendAt && !isWaitingAtHost(request, now)) {
-        if (request.problem === undefined) request.silences++;
-        this.line(request);
+        if (request.lastError === undefined) request.unansweredAttempts++;
+        this.addToQueue(request);
       }
     }
-    for (const [subject, { batch }] of this.mailbox?.awaited ?? []) {
-      if (batch.every(({ settled }) => settled)) this.mailbox?.awaited.delete(subject);
+    for (const [subject, { batch }] of this.replyInbox?.awaited ?? []) {
+      if (batch.every(({ settled }) => settled)) this.replyInbox?.awaited.delete(subject);
     }
     if (this.pending.size > 0) return;
-    for (const [name, { busy }] of this.lines) if (!busy) this.lines.delete(name);
+    for (const [name, { isFlushing }] of this.queues) if (!isFlushing) this.queues.delete(name);
     clearInterval(this.ticker);
     this.ticker = undefined;
   }

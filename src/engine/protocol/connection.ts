@@ -28,9 +28,9 @@ export class Connection {
   }
 
   static async open(js: JetStream, caller: string): Promise<Connection> {
-    const session = new Connection(js, caller, await readDeployment(js));
-    await session.compareClocks();
-    return session;
+    const connection = new Connection(js, caller, await readDeployment(js));
+    await connection.compareClocks();
+    return connection;
   }
 
   /**

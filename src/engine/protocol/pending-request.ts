@@ -40,14 +40,14 @@ export interface PendingRequest {
   resendAt: number;
   /** The serial number of the last message that it went in. */
   lastBatch: number;
-  silences: number;
-  refusals: number;
+  unansweredAttempts: number;
+  scheduledResends: number;
   /** Whether a host may have it, so that `overloaded` would not be the whole truth. */
   inDoubt: boolean;
   /** Whether the queue has taken it once, which has fixed its place in the order. */
   stored: boolean;
   /** Why the last attempt failed, if anything was heard. */
-  problem: string | undefined;
+  lastError: string | undefined;
   settled: boolean;
 }
 
@@ -63,59 +63,61 @@ export interface SendQueue {
   readonly subject: string;
   readonly lane: Lane;
   waiting: PendingRequest[];
-  busy: boolean;
-  heardAt: number;
+  isFlushing: boolean;
+  lastReplyAt: number;
   answeredBatch: number;
 }
 
 export function pendingRequestOf(
-  shipment: OutboundCommand,
-  sender: SendCallbacks,
-  line: SendQueue,
+  command: OutboundCommand,
+  callbacks: SendCallbacks,
+  queue: SendQueue,
   inDoubt: boolean,
 ): PendingRequest {
   return {
-    command: shipment,
-    callbacks: sender,
-    queue: line,
-    giveUpAt: performance.now() + shipment.timeoutMs,
+    command,
+    callbacks,
+    queue,
+    giveUpAt: performance.now() + command.timeoutMs,
     resendAt: Number.POSITIVE_INFINITY,
     lastBatch: 0,
-    silences: 0,
-    refusals: 0,
+    unansweredAttempts: 0,
+    scheduledResends: 0,
     inDoubt,
     stored: false,
-    problem: undefined,
+    lastError: undefined,
     settled: false,
   };
 }
 
 /** Notes that these parcels are about to leave in one message. */
 export function markSent(serial: number, batch: readonly PendingRequest[]): SentBatch {
-  const flight = { serial, batch, doubts: batch.map(({ inDoubt }) => inDoubt) };
+  const sent = { serial, batch, doubts: batch.map(({ inDoubt }) => inDoubt) };
   for (const request of batch) {
     request.lastBatch = serial;
     request.inDoubt = true;
-    request.problem = undefined;
+    request.lastError = undefined;
   }
-  return flight;
+  return sent;
 }
 
 export function awaitReply(batch: readonly PendingRequest[]): void {
   const now = performance.now();
   for (const request of batch) {
-    if (request.problem === undefined) request.resendAt = now + firstResendMs * 2 ** request.silences;
+    if (request.lastError === undefined)
+      request.resendAt = now + firstResendMs * 2 ** request.unansweredAttempts;
   }
 }
 
 /** Has a parcel sent again soon, and less soon each time. */
-export function scheduleResend(request: PendingRequest, problem = "the connection to NATS was lost"): void {
-  request.problem = problem;
-  request.resendAt = performance.now() + backoffMs(systemRuntime, retryPolicies.resend, request.refusals++);
+export function scheduleResend(request: PendingRequest, lastError = "the connection to NATS was lost"): void {
+  request.lastError = lastError;
+  request.resendAt =
+    performance.now() + backoffMs(systemRuntime, retryPolicies.resend, request.scheduledResends++);
 }
 
 export function payloadOf(batch: readonly PendingRequest[]): Buffer {
-  return Buffer.from(packed(batch.map(({ command: shipment }) => shipment)));
+  return Buffer.from(packed(batch.map(({ command }) => command)));
 }
 
 export function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined {
@@ -132,22 +134,16 @@ export function isRetryable(code: string, inDoubt: boolean): boolean {
 }
 
 /** A host that is answering earlier messages has a backlog, which sending again would only lengthen. */
-export function isWaitingAtHost(
-  { problem, queue: line, lastBatch: flight }: PendingRequest,
-  now: number,
-): boolean {
-  return problem === undefined && line.answeredBatch < flight && now - line.heardAt < firstResendMs;
+export function isWaitingAtHost({ lastError, queue, lastBatch }: PendingRequest, now: number): boolean {
+  return (
+    lastError === undefined && queue.answeredBatch < lastBatch && now - queue.lastReplyAt < firstResendMs
+  );
 }
 
-export function timeoutError({
-  command: shipment,
-  problem,
-  resendAt,
-  queue: line,
-}: PendingRequest): LatchlogError {
-  const after = `no reply in ${shipment.timeoutMs} ms`;
-  if (problem !== undefined) return new LatchlogError("unavailable", `${after}: ${problem}`);
-  const unstored = line.lane === "queued" && !Number.isFinite(resendAt);
+export function timeoutError({ command, lastError, resendAt, queue }: PendingRequest): LatchlogError {
+  const after = `no reply in ${command.timeoutMs} ms`;
+  if (lastError !== undefined) return new LatchlogError("unavailable", `${after}: ${lastError}`);
+  const unstored = queue.lane === "queued" && !Number.isFinite(resendAt);
   return unstored
     ? new LatchlogError("unavailable", `${after}: JetStream has not confirmed that it holds the command`)
     : new LatchlogError("timeout", after);

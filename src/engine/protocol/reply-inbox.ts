@@ -6,29 +6,29 @@ import { replyToHeader } from "./messages.js";
 export class ReplyInbox<T> {
   readonly awaited = new Map<string, T>();
   /** Set if NATS does not let this user receive. */
-  refusal: Error | undefined;
-  private readonly inbox: string;
+  subscriptionError: Error | undefined;
+  private readonly prefix: string;
   private serial = 0;
 
-  constructor(js: JetStream, receive: (awaiting: T, reply: Buffer) => void) {
-    this.inbox = createInbox(js.inboxPrefix);
-    js.nats.subscribe(`${this.inbox}.*`, {
+  constructor(js: JetStream, onReply: (waiter: T, reply: Buffer) => void) {
+    this.prefix = createInbox(js.inboxPrefix);
+    js.nats.subscribe(`${this.prefix}.*`, {
       callback: (error, message) => {
         if (error) {
-          this.refusal = natsFailure(error, `receive replies on ${js.inboxPrefix}.>`);
+          this.subscriptionError = natsFailure(error, `receive replies on ${js.inboxPrefix}.>`);
           return;
         }
-        const awaiting = this.awaited.get(message.subject);
+        const waiter = this.awaited.get(message.subject);
         this.awaited.delete(message.subject);
-        if (awaiting !== undefined) receive(awaiting, toBuffer(message.data));
+        if (waiter !== undefined) onReply(waiter, toBuffer(message.data));
       },
     });
   }
 
   /** The headers of a message whose reply is for `awaiting`. Delete it from `awaited` to give up. */
-  expect(awaiting: T): MsgHdrs {
-    const subject = `${this.inbox}.${this.serial++}`;
-    this.awaited.set(subject, awaiting);
+  expect(waiter: T): MsgHdrs {
+    const subject = `${this.prefix}.${this.serial++}`;
+    this.awaited.set(subject, waiter);
     const replyTo = headers();
     replyTo.set(replyToHeader, subject);
     return replyTo;

@@ -57,14 +57,14 @@ async function setUp(settings = {}) {
 
 /** Books a and b in a snapshot, and c in the tail. */
 async function withSnapshot() {
-  const world = await setUp({ snapshotAfterBytes: 1 });
-  await Promise.all(["a", "b"].map(world.add));
-  const log = await world.logOf("library");
+  const context = await setUp({ snapshotAfterBytes: 1 });
+  await Promise.all(["a", "b"].map(context.add));
+  const log = await context.logOf("library");
   await expect.poll(async () => (await log.last()).marks.snapshot).toBeDefined();
-  await world.host.stop();
-  await world.deployment.host({ snapshotAfterBytes: 2 ** 30 });
-  await world.add("c");
-  return { ...world, log };
+  await context.host.stop();
+  await context.deployment.host({ snapshotAfterBytes: 2 ** 30 });
+  await context.add("c");
+  return { ...context, log };
 }
 
 describe("a user's projection starts", () => {
@@ -93,10 +93,11 @@ describe("a user's projection starts", () => {
 
   test.each(["missing", "altered"])("from the log if the snapshot is %s", async (damage) => {
     const { latch, log } = await withSnapshot();
-    const place = blobLocation(log, "snap", (await log.last()).marks.snapshot.state.id);
-    const { data } = await log.js.last(place);
-    await log.js.purge(place);
-    if (damage === "altered") await log.js.publish(place.subject, data.toString().replaceAll('"a"', '"x"'));
+    const location = blobLocation(log, "snap", (await log.last()).marks.snapshot.state.id);
+    const { data } = await log.js.last(location);
+    await log.js.purge(location);
+    if (damage === "altered")
+      await log.js.publish(location.subject, data.toString().replaceAll('"a"', '"x"'));
     const books = await latch.follow(barcodes());
     expect([books.all(), books.origins()]).toEqual([["a", "b", "c"], { seeds: 0, events: 3 }]);
   });
@@ -111,8 +112,8 @@ describe("under load", () => {
   test("a rebuild never refuses a key, goes back in time, or loses or repeats a change", async () => {
     const { deployment, latch } = await setUp({ snapshotAfterBytes: 20_000 });
     const keys = await (await deployment.client()).follow(apiKeyIndex);
-    const announced = [];
-    keys.changes.subscribe(({ key }) => announced.push(key));
+    const emitted = [];
+    keys.changes.subscribe(({ key }) => emitted.push(key));
     const [made, wrong] = [[], []];
     let done = false;
     async function writer() {
@@ -139,7 +140,7 @@ describe("under load", () => {
     await Promise.all(writers);
     clearInterval(reader);
     expect(wrong).toEqual([]);
-    expect(announced.toSorted()).toEqual(made.map(({ id }) => id).toSorted());
+    expect(emitted.toSorted()).toEqual(made.map(({ id }) => id).toSorted());
     expect(statusOf(keys)).toMatchObject({ state: "live", rebuilding: false, rebuilds });
   });
 
@@ -166,17 +167,17 @@ describe("under load", () => {
 describe("an event that a projection cannot handle", () => {
   test("stops it with the position, is never skipped, and harms nothing else", async () => {
     const { latch, add } = await setUp();
-    let isMended = false;
+    let isFixed = false;
     const reads = [];
     const projection = barcodes({
       read(barcode) {
-        if (barcode !== "bad" || isMended) return barcode;
+        if (barcode !== "bad" || isFixed) return barcode;
         queueMicrotask(() => reads.push(books.isFresh()));
         throw new Error("no such barcode");
       },
     });
     const books = await latch.follow(projection, { maxStalenessMs: 60_000 });
-    const sound = await latch.follow(barcodes());
+    const healthy = await latch.follow(barcodes());
     const [, { position }] = await Promise.all(["a", "bad"].map(add));
     await expect.poll(() => statusOf(books).state).toBe("stopped");
     const stopped = {
@@ -192,9 +193,9 @@ describe("an event that a projection cannot handle", () => {
 
     // It has given up its lease, or this would wait a minute.
     await latch.actor(book, "c").add({ barcode: "c" }, { until: "everywhere", timeoutMs: 20_000 });
-    expect(sound.all()).toEqual(["a", "bad", "c"]);
+    expect(healthy.all()).toEqual(["a", "bad", "c"]);
 
-    isMended = true;
+    isFixed = true;
     await books.rebuild();
     await books.waitFor((await add("d")).position);
     expect(books.all()).toEqual(["a", "bad", "c", "d"]);
