@@ -1,14 +1,13 @@
-import { hasCode, LatchlogError, messageOf } from "../base/errors.js";
+import { hasCode, invariant, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { stopwatch } from "../base/runtime.js";
 import { checkTimeout } from "../base/schemas.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import type { Actor } from "../model/actor.js";
 import { CommandSender } from "../protocol/command-sender.js";
 import type { Connection } from "../protocol/connection.js";
 import { idOf } from "../protocol/envelope.js";
 import { failure, type Lane, type Reply, type Request } from "../protocol/messages.js";
-import type { OutboundCommand } from "../protocol/pending-request.js";
+import type { OutboundCommand } from "../protocol/outbound-command.js";
 import type { PlanHints } from "../routing/router.js";
 import { CommandEncoder } from "./command-encoder.js";
 import { RefusedError, UnsettledError } from "./errors.js";
@@ -70,7 +69,7 @@ export class CommandClient {
         return resolve(finish(failure(idOf(request), error.code, error.message)));
       }
       const toResult = (reply: Reply | undefined): T | Promise<T> => {
-        if (reply === undefined) throw new LatchlogError("internal", "a command ended with no reply");
+        invariant(reply !== undefined, "a command that wants a reply ends with one");
         if (until === "committed" || reply.position === undefined) return finish(reply);
         return this.finishOnceEverywhere(
           command.id,
@@ -117,7 +116,7 @@ export class CommandClient {
   ): void {
     if (this.closed) throw new LatchlogError("closed", "this client is closed");
     const isRetry = sinceFirstSent !== undefined;
-    const ageMs = sinceFirstSent ?? stopwatch(systemRuntime);
+    const ageMs = sinceFirstSent ?? stopwatch(this.connection.js.runtime);
     if (isRetry && ageMs() > safeRetryWindowMs(command)) throw outcomeUnknownError(command);
     const delivered = (reply: Reply | undefined): void => {
       try {

@@ -1,4 +1,3 @@
-import { randomBytes } from "node:crypto";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
@@ -8,7 +7,7 @@ import { commandOf } from "../model/registry.js";
 import type { Connection } from "../protocol/connection.js";
 import { assertCommandSize, checkEnvelope, directOnly } from "../protocol/envelope.js";
 import type { Lane, Request } from "../protocol/messages.js";
-import type { OutboundCommand } from "../protocol/pending-request.js";
+import type { OutboundCommand } from "../protocol/outbound-command.js";
 import type { Partition } from "../routing/layout.js";
 import { type PlanHints, Router } from "../routing/router.js";
 import type { SendDefaults } from "./options.js";
@@ -26,7 +25,7 @@ export interface SendSettings {
 export class CommandEncoder {
   private readonly actors = new Map<string, Actor>();
   private readonly router: Router;
-  private readonly idPrefix = randomBytes(12).toString("base64url");
+  private readonly idPrefix: string;
   private serial = 0;
   private readonly subjects = { queued: new Map<Partition, string>(), direct: new Map<Partition, string>() };
 
@@ -36,6 +35,7 @@ export class CommandEncoder {
     hints: PlanHints,
   ) {
     this.router = new Router(connection.deployment.layout, hints);
+    this.idPrefix = connection.js.runtime.randomBytes(12).toString("base64url");
   }
 
   learn(actor: Actor): void {

@@ -1,6 +1,5 @@
 import { LatchlogError, messageOf } from "../base/errors.js";
 import { backoffMs, retryPolicies } from "../base/retry.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import { resultOf } from "../model/decision.js";
 import { natsFailure } from "../nats/jetstream.js";
 import type { Connection } from "../protocol/connection.js";
@@ -15,11 +14,12 @@ export async function awaitEverywhere(
   position: string,
   timeoutMs: number,
 ): Promise<void> {
+  const { runtime } = js;
   const subject = js.names.subject("everywhere", caller);
-  const giveUpAt = performance.now() + timeoutMs;
+  const giveUpAt = runtime.monotonicNow() + timeoutMs;
   let problem = `no host has confirmed it in ${timeoutMs} ms`;
   for (let failures = 0; ; ) {
-    const leftMs = giveUpAt - performance.now();
+    const leftMs = giveUpAt - runtime.monotonicNow();
     if (leftMs <= 0) throw new LatchlogError("committed_not_everywhere", problem);
     try {
       const message = await js.nats.request(subject, JSON.stringify({ position }), {
@@ -32,7 +32,7 @@ export async function awaitEverywhere(
       const error = cause instanceof LatchlogError ? cause : natsFailure(cause, `ask on ${subject}`);
       if (error.code !== "unavailable" && error.code !== "overloaded") throw error;
       if (cause instanceof LatchlogError) problem = messageOf(error);
-      await systemRuntime.sleep(Math.min(leftMs, backoffMs(systemRuntime, retryPolicies.poll, failures++)));
+      await runtime.sleep(Math.min(leftMs, backoffMs(runtime, retryPolicies.poll, failures++)));
     }
   }
 }

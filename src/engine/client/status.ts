@@ -1,7 +1,6 @@
 import { createInbox } from "@nats-io/transport-node";
 import { Condition } from "../base/condition.js";
 import { messageOf } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import { deploymentName, readDeployment } from "../log/deployment.js";
 import { PartitionLog } from "../log/partition-log.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
@@ -113,7 +112,7 @@ async function countMessages(
 /** Each host names its peers, so the answers are usually complete long before the time is up. */
 async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
   const hosts = new Map<string, HostStatus>();
-  const replied = new Condition(systemRuntime);
+  const replied = new Condition(js.runtime);
   let hasNoResponders = false;
   let subscriptionError: Error | undefined;
   const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {

@@ -33,8 +33,8 @@ export class CommitAcker {
     if (this.requestedCounters.size === 0 || js.nats.isClosed()) return;
     const { cursors, deployment } = this.currentReplica();
     for (const [partition, wanted] of this.requestedCounters) {
-      const counter = cursors.get(partition)?.applied.counter ?? -1;
-      if (counter < wanted) continue;
+      const counter = cursors.get(partition)?.applied.counter;
+      if (counter === undefined || counter < wanted) continue;
       this.requestedCounters.delete(partition);
       const position = formatPosition({ log: deployment.log, partition, counter });
       js.nats.publish(js.names.subject("ack", caller), JSON.stringify({ lease: this.leaseId, position }));

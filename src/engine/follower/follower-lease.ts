@@ -1,6 +1,5 @@
-import { randomBytes } from "node:crypto";
 import { ignore } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import type { Runtime, TimerHandle } from "../base/runtime.js";
 import type { Lease } from "../log/lease.js";
 import type { Projection } from "../model/projection.js";
 import type { Connection } from "../protocol/connection.js";
@@ -34,26 +33,30 @@ export interface LeaseHolder {
  * "everywhere". Moments are on the steady clock, unless their names say otherwise.
  */
 export class FollowerLease {
-  readonly id = randomBytes(8).toString("hex");
+  readonly id: string;
   /** When the last renewal that counted was sent, in milliseconds since 1970. */
   confirmedAt = 0;
+  private readonly runtime: Runtime;
   private endsAt = 0;
   private endsAtByWall = 0;
   /** The span in which the lease stream has shown this lease without a break. */
   private registered = { since: 0, until: 0 };
   private isCatchUpIncomplete = false;
   private releaseCount = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: TimerHandle | undefined;
 
   constructor(
     private readonly connection: Connection,
     private readonly settings: LeaseSettings,
     private readonly holder: LeaseHolder,
-  ) {}
+  ) {
+    this.runtime = connection.js.runtime;
+    this.id = this.runtime.randomBytes(8).toString("hex");
+  }
 
   isHeld(): boolean {
-    const wall = Date.now();
-    const now = systemRuntime.steadyNow(wall);
+    const wall = this.runtime.wallNow();
+    const now = this.runtime.steadyNow(wall);
     if (now >= this.endsAt) return false;
     // Either the wall clock was set, or a virtual machine was paused with all its other clocks. A renewal tells.
     if (wall >= this.endsAtByWall) {
@@ -72,9 +75,9 @@ export class FollowerLease {
     const { maxStalenessMs } = this.settings;
     // Hosts wait for a lease for as long as it is renewed, so a follower that cannot read the log lets it lapse.
     if (this.isCatchUpIncomplete) await holder.catchUpWithHead();
-    const giveUpAt = systemRuntime.steadyNow() + heartbeatWaitMs;
-    while (this.releaseCount === releaseCount && systemRuntime.steadyNow() < giveUpAt) {
-      const [sentAt, sentAtByWall] = [systemRuntime.steadyNow(), Date.now()];
+    const giveUpAt = this.runtime.steadyNow() + heartbeatWaitMs;
+    while (this.releaseCount === releaseCount && this.runtime.steadyNow() < giveUpAt) {
+      const [sentAt, sentAtByWall] = [this.runtime.steadyNow(), this.runtime.wallNow()];
       await this.register(sentAt);
       this.isCatchUpIncomplete = true;
       const currentAt = await holder.catchUpWithHead();
@@ -86,7 +89,7 @@ export class FollowerLease {
         this.confirmedAt = sentAtByWall;
         return this.setEnd(sentAt + lastsMs, sentAtByWall + maxStalenessMs);
       }
-      await systemRuntime.sleep(heartbeatPollMs);
+      await this.runtime.sleep(heartbeatPollMs);
     }
   }
 
@@ -95,7 +98,7 @@ export class FollowerLease {
     this.releaseCount++;
     this.endsAt = 0;
     this.registered = { since: Number.POSITIVE_INFINITY, until: 0 };
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     await this.write(0, { counters: {} }).catch(ignore);
   }
 
@@ -104,7 +107,7 @@ export class FollowerLease {
     const { maxStalenessMs, serveStale } = this.settings;
     await this.write(maxStalenessMs, this.holder.progress());
     if (this.releaseCount !== releaseCount) return;
-    const storedAt = serveStale ? Number.NEGATIVE_INFINITY : systemRuntime.steadyNow();
+    const storedAt = serveStale ? Number.NEGATIVE_INFINITY : this.runtime.steadyNow();
     const { since, until } = this.registered;
     this.registered = {
       since: storedAt < until ? Math.min(since, storedAt) : storedAt,
@@ -118,10 +121,10 @@ export class FollowerLease {
   }
 
   private watchForExpiry(): void {
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     // A timer can fire a little early.
     const check = (): void => (this.isHeld() ? this.watchForExpiry() : this.holder.onExpired());
-    this.timer = setTimeout(check, Math.max(1, this.endsAt - systemRuntime.steadyNow()));
+    this.timer = this.runtime.setTimeout(check, Math.max(1, this.endsAt - this.runtime.steadyNow()));
   }
 
   private async write(ttlMs: number, progress: Progress): Promise<void> {

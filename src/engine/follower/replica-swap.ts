@@ -1,25 +1,27 @@
 import { hasCode, ignore, LatchlogError } from "../base/errors.js";
+import { retry, retryPolicies } from "../base/retry.js";
 import { parsePosition } from "../log/position.js";
 import { readCurrent } from "../nats/leader.js";
 import type { Change } from "./projector.js";
 import { Replica, type ReplicaSpec } from "./replica.js";
 
 /** A replica that has caught up once. A trim can overtake the first attempt, but hardly the next. */
-export async function buildReplica(
-  spec: ReplicaSpec,
-  useSnapshots: boolean,
-  attemptsLeft = 2,
-): Promise<Replica> {
-  let replica: Replica | undefined;
-  try {
-    replica = await Replica.start(spec, useSnapshots);
-    await replica.catchUp();
-    return replica;
-  } catch (error) {
-    replica?.close();
-    if (attemptsLeft === 0 || !(hasCode(error, "log_gap") || hasCode(error, "image_damaged"))) throw error;
-    return buildReplica(spec, useSnapshots, attemptsLeft - 1);
+export function buildReplica(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
+  async function attempt(): Promise<Replica> {
+    const replica = await Replica.start(spec, useSnapshots);
+    try {
+      await replica.catchUp();
+      return replica;
+    } catch (error) {
+      replica.close();
+      throw error;
+    }
   }
+  const shouldRetry = (error: unknown): boolean =>
+    hasCode(error, "log_gap") || hasCode(error, "image_damaged");
+  return retry(spec.js.runtime, { ...retryPolicies.followerRebuild, maxAttempts: 3 }, attempt, {
+    shouldRetry,
+  });
 }
 
 /**

@@ -1,7 +1,6 @@
 import type { StreamState } from "@nats-io/jetstream";
 import { Condition } from "../base/condition.js";
 import { asError, LatchlogError } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { lastOfWholeLog } from "../log/fence.js";
@@ -55,7 +54,7 @@ export class Replica {
   /** Why it has ended. */
   error: Error | undefined;
   listener: ReplicaListener | undefined;
-  private readonly progressed = new Condition(systemRuntime);
+  private readonly progressed: Condition;
 
   private constructor(
     private readonly js: JetStream,
@@ -63,6 +62,7 @@ export class Replica {
     readonly projector: Projector,
     readonly cursors: ReadonlyMap<string, PartitionCursor>,
   ) {
+    this.progressed = new Condition(js.runtime);
     for (const cursor of cursors.values()) void this.applyCommits(cursor);
   }
 

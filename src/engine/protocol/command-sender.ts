@@ -1,69 +1,72 @@
 import { Condition } from "../base/condition.js";
-import { asError, hasCode, LatchlogError, messageOf } from "../base/errors.js";
+import { asError, hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { backoffMs, retryPolicies } from "../base/retry.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import { retry, retryPolicies } from "../base/retry.js";
+import type { Runtime, TimerHandle } from "../base/runtime.js";
 import { apiCodeOf, hadNoResponders, type JetStream, natsFailure, toBuffer } from "../nats/jetstream.js";
 import { failure, type Reply } from "./messages.js";
-import { countThatFit } from "./pack.js";
-import {
-  awaitReply,
-  firstResendMs,
-  isRetryable,
-  isWaitingAtHost,
-  markSent,
-  type OutboundCommand,
-  type PendingRequest,
-  parseReplies,
-  payloadOf,
-  pendingRequestOf,
-  type SendCallbacks,
-  type SendQueue,
-  type SentBatch,
-  scheduleResend,
-  timeoutError,
-} from "./pending-request.js";
+import type { OutboundCommand } from "./outbound-command.js";
+import { countThatFit, packed } from "./pack.js";
+import { firstResendMs, PendingRequest, type SendCallbacks, type SendQueue } from "./pending-request.js";
 import { ReplyInbox } from "./reply-inbox.js";
 
 const tickMs = 20;
-const storeFailed = 10077;
+/** JetStream's error code for a message that it could not store. */
+const storeFailedCode = 10077;
+
+/** The commands that were sent in one NATS message. The host's replies come back in the same order. */
+interface SentBatch {
+  readonly serial: number;
+  readonly requests: readonly PendingRequest[];
+}
 
 /**
- * Gets commands to their partition and replies back. The commands of one turn of the event loop go as
- * one message, and each is sent again, unchanged, until it is answered or its time is up.
+ * Sends commands to hosts, and passes each reply to the command's callbacks.
+ *
+ * Commands for the same subject are batched: those sent in one turn of the event loop share a NATS message.
+ * The sender resends each command until it is answered or times out. A resend is safe because it has the same
+ * command ID, and hosts deduplicate commands by ID.
  */
 export class CommandSender {
+  private readonly runtime: Runtime;
   private readonly pending = new Set<PendingRequest>();
   private pendingBytes = 0;
   private readonly queues = new Map<string, SendQueue>();
   private replyInbox: ReplyInbox<SentBatch> | undefined;
   private batchCount = 0;
-  /** One timer serves every command. */
-  private ticker: NodeJS.Timeout | undefined;
-  private readonly emptied = new Condition(systemRuntime);
+  /** One timer checks all pending commands for resends and timeouts. It stops when no command is pending. */
+  private ticker: TimerHandle | undefined;
+  private readonly emptied: Condition;
 
   constructor(private readonly js: JetStream) {
+    this.runtime = js.runtime;
+    this.emptied = new Condition(js.runtime);
+    // Replies can be lost while the connection is down, so resend every command that is waiting for one.
     js.onReconnect.add(() => {
-      for (const request of this.pending) if (Number.isFinite(request.resendAt)) scheduleResend(request);
+      for (const request of this.pending) {
+        if (Number.isFinite(request.resendAt)) request.scheduleResend("the connection to NATS was lost");
+      }
     });
   }
 
+  /** Pass `inDoubt` if the command has been sent before, so that a host may already have applied it. */
   send(command: OutboundCommand, callbacks: SendCallbacks, inDoubt = false): void {
     if (this.pending.size >= limits.clientPendingCommands || this.pendingBytes >= limits.clientPendingBytes) {
       const bounds = `${limits.clientPendingCommands} commands or ${limits.clientPendingBytes} bytes`;
       const problem = `${bounds} already await a reply in this process`;
+      // `overloaded` tells the caller that the command was not applied. That may be untrue of a command in doubt.
       if (inDoubt) callbacks.failed(new LatchlogError("unavailable", problem));
       else callbacks.delivered(failure(command.id, "overloaded", problem));
       return;
     }
-    const request = pendingRequestOf(command, callbacks, this.queueFor(command), inDoubt);
+    const request = new PendingRequest(this.runtime, command, callbacks, this.queueFor(command), inDoubt);
     this.pending.add(request);
     this.pendingBytes += command.bytes;
-    this.ticker ??= setInterval(() => this.tick(), tickMs);
+    this.ticker ??= this.runtime.setInterval(() => this.tick(), tickMs);
     this.addToQueue(request);
   }
 
-  /** Resolves when every command has been answered or has run out of time. */
+  /** Resolves when every command has been answered or has timed out. */
   async drain(): Promise<void> {
     await this.emptied.until(() => this.pending.size === 0);
     this.tick();
@@ -74,6 +77,7 @@ export class CommandSender {
     let queue = this.queues.get(name);
     if (queue === undefined) {
       queue = { subject, lane, waiting: [], isFlushing: false, lastReplyAt: 0, answeredBatch: 0 };
+      // A command that must not be batched gets a queue of its own.
       if (batchClass !== "none") this.queues.set(name, queue);
     }
     return queue;
@@ -85,10 +89,12 @@ export class CommandSender {
     queue.waiting.push(request);
     if (queue.isFlushing) return;
     queue.isFlushing = true;
-    setImmediate(() => void this.flush(queue));
+    void this.flush(queue);
   }
 
+  /** Waits for this turn's other commands to join the queue, and then sends them all in as few messages as possible. */
   private async flush(queue: SendQueue): Promise<void> {
+    await this.runtime.nextTurn();
     while (queue.waiting.length > 0) {
       const requests = queue.waiting.filter(({ settled }) => !settled);
       const commands = requests.map(({ command }) => command);
@@ -96,103 +102,127 @@ export class CommandSender {
       for (let start = 0, count = 0; start < requests.length; start += count) {
         count = countThatFit(commands, start);
         const batch = requests.slice(start, start + count);
-        // One publish at a time: a later message must not be stored while an earlier one is in doubt.
-        if (queue.lane === "queued") await this.enqueue(queue, batch);
-        else void this.call(queue, batch);
+        // The queued lane keeps commands in order, so each message must be stored before the next is published.
+        if (queue.lane === "queued") await this.sendQueued(queue.subject, batch);
+        else void this.sendDirect(queue.subject, batch);
       }
     }
     queue.isFlushing = false;
   }
 
-  private async call(queue: SendQueue, batch: PendingRequest[]): Promise<void> {
-    const timeout = Math.max(1, ...batch.map(({ giveUpAt }) => giveUpAt - performance.now()));
-    const sent = markSent(++this.batchCount, batch);
-    awaitReply(batch);
+  /** Sends a batch on the direct lane, as a NATS request. */
+  private async sendDirect(subject: string, requests: PendingRequest[]): Promise<void> {
+    const now = this.runtime.monotonicNow();
+    const timeout = Math.max(1, ...requests.map(({ giveUpAt }) => giveUpAt - now));
+    const batch = this.startBatch(requests);
+    for (const request of requests) request.expectReply(now);
     try {
-      const reply = await this.js.nats.request(queue.subject, payloadOf(batch), { timeout });
-      this.receive(sent, toBuffer(reply.data));
+      const reply = await this.js.nats.request(subject, payloadOf(requests), { timeout });
+      this.onReplies(batch, toBuffer(reply.data));
     } catch (cause) {
-      const error = natsFailure(cause, `send to ${queue.subject}`);
-      for (const [index, request] of batch.entries()) {
+      const error = natsFailure(cause, `send to ${subject}`);
+      for (const request of requests) {
         if (error.code !== "unavailable") this.fail(request, error);
-        else if (hadNoResponders(cause) && request.lastBatch === sent.serial) {
-          request.inDoubt = sent.doubts[index] ?? true;
-          scheduleResend(request, "no host is serving it");
+        else if (hadNoResponders(cause) && request.lastBatch === batch.serial) {
+          // No host received this attempt, so only an earlier attempt can have been applied.
+          request.inDoubt = request.wasInDoubt;
+          request.scheduleResend("no host is serving it");
         }
       }
     }
   }
 
-  private async enqueue(queue: SendQueue, all: PendingRequest[]): Promise<void> {
-    for (let failures = 0; ; failures++) {
-      // A copy of what is stored already gets one try: it must not hold up the line while the queue is full.
-      const batch = all.filter(({ settled, stored }) => !settled && !(stored && failures > 0));
-      if (batch.length === 0) return;
-      const sent = markSent(++this.batchCount, batch);
-      try {
-        const wanted = batch.some(({ command }) => command.wantsReply);
-        if (wanted)
-          this.replyInbox ??= new ReplyInbox(this.js, (answered, reply) => this.receive(answered, reply));
-        await this.js.publish(
-          queue.subject,
-          payloadOf(batch),
-          wanted ? this.replyInbox?.expect(sent) : undefined,
-        );
-        for (const request of batch) {
-          request.stored = true;
-          if (!request.command.wantsReply) this.deliver(request, undefined);
-        }
-        return awaitReply(batch);
-      } catch (error) {
-        const isFull = apiCodeOf(error) === storeFailed && messageOf(error).includes("maximum bytes");
-        for (const [index, request] of batch.entries()) {
-          request.lastError = messageOf(error);
-          if (!hasCode(error, "unavailable")) this.fail(request, asError(error));
-          else if (request.stored) request.resendAt = performance.now() + firstResendMs;
-          else if (isFull && !sent.doubts[index]) {
-            this.deliver(request, failure(request.command.id, "overloaded", "the command queue is full"));
-          }
-        }
-        if (batch.some(({ settled, stored }) => !settled && !stored))
-          await systemRuntime.sleep(backoffMs(systemRuntime, retryPolicies.enqueue, failures));
+  /** Sends a batch on the queued lane. It retries until each command is stored, has failed or has timed out. */
+  private async sendQueued(subject: string, requests: PendingRequest[]): Promise<void> {
+    const needsStoring = ({ settled, stored }: PendingRequest): boolean => !settled && !stored;
+    let attempts = 0;
+    // Retries leave out commands that JetStream has stored before. If the stream is full, resending those
+    // commands would only delay the new commands behind them.
+    const attempt = (): Promise<void> =>
+      this.publish(subject, requests.filter(attempts++ === 0 ? ({ settled }) => !settled : needsStoring));
+    const shouldRetry = (): boolean => requests.some(needsStoring);
+    // The last error can be ignored, because `publish` has already handled it for each command.
+    await retry(this.runtime, retryPolicies.enqueue, attempt, { shouldRetry }).catch(ignore);
+  }
+
+  /** Makes one attempt to store a batch in JetStream. The host's replies arrive later, through the reply inbox. */
+  private async publish(subject: string, requests: PendingRequest[]): Promise<void> {
+    if (requests.length === 0) return;
+    const batch = this.startBatch(requests);
+    try {
+      const wantsReply = requests.some(({ command }) => command.wantsReply);
+      const headers = wantsReply ? this.openReplyInbox().expect(batch) : undefined;
+      await this.js.publish(subject, payloadOf(requests), headers);
+      const now = this.runtime.monotonicNow();
+      for (const request of requests) {
+        request.stored = true;
+        if (request.command.wantsReply) request.expectReply(now);
+        else this.deliver(request, undefined);
       }
+    } catch (error) {
+      for (const request of requests) this.onPublishFailed(request, asError(error));
+      throw error;
     }
   }
 
-  private receive({ serial, batch, doubts }: SentBatch, data: Buffer): void {
+  private onPublishFailed(request: PendingRequest, error: Error): void {
+    const isFull = apiCodeOf(error) === storeFailedCode && messageOf(error).includes("maximum bytes");
+    request.lastError = error.message;
+    if (!hasCode(error, "unavailable")) this.fail(request, error);
+    else if (request.stored) request.resendAt = this.runtime.monotonicNow() + firstResendMs;
+    else if (isFull && !request.wasInDoubt) {
+      this.deliver(request, failure(request.command.id, "overloaded", "the command queue is full"));
+    }
+  }
+
+  private openReplyInbox(): ReplyInbox<SentBatch> {
+    this.replyInbox ??= new ReplyInbox(this.js, (batch, data) => this.onReplies(batch, data));
+    return this.replyInbox;
+  }
+
+  private startBatch(requests: readonly PendingRequest[]): SentBatch {
+    const serial = ++this.batchCount;
+    for (const request of requests) request.markSent(serial);
+    return { serial, requests };
+  }
+
+  /** Handles a host's answer to a batch. The answer holds one reply per command, or a single reply for them all. */
+  private onReplies({ serial, requests }: SentBatch, data: Buffer): void {
     const replies = parseReplies(data);
-    const now = performance.now();
-    for (const [index, request] of batch.entries()) {
+    const now = this.runtime.monotonicNow();
+    for (const [index, request] of requests.entries()) {
       const reply = Array.isArray(replies) ? replies[index] : replies;
-      // Something other than a host has answered. The command is sent again, as after a silence.
+      // Ignore a malformed reply, which cannot have come from a host. The command will be resent.
       if (typeof reply?.ok !== "boolean") continue;
       request.queue.lastReplyAt = now;
       request.queue.answeredBatch = Math.max(request.queue.answeredBatch, serial);
+      // A success is final. So is a refusal that has a position, because that refusal is in the log.
       if (reply.ok || reply.position !== undefined) this.deliver(request, reply);
-      // A refusal that left no entry binds no later copy, which may yet be applied. That one's reply decides.
+      // This rejection answers an earlier attempt. The latest attempt may still succeed, so wait for its reply.
       else if (request.lastBatch !== serial) continue;
-      else if (!isRetryable(reply.error.code, doubts[index] ?? true)) this.deliver(request, reply);
-      else scheduleResend(request, reply.error.message);
+      else if (request.isRetryable(reply.error.code)) request.scheduleResend(reply.error.message);
+      else this.deliver(request, reply);
     }
   }
 
+  /** Fails the commands that have timed out, resends those that are due, and frees what is no longer needed. */
   private tick(): void {
-    const now = performance.now();
+    const now = this.runtime.monotonicNow();
+    const inboxError = this.replyInbox?.subscriptionError;
     for (const request of this.pending) {
-      if (this.replyInbox?.subscriptionError && request.queue.lane === "queued")
-        this.fail(request, this.replyInbox.subscriptionError);
-      else if (now >= request.giveUpAt) this.fail(request, timeoutError(request));
-      else if (now >= request.resendAt && !isWaitingAtHost(request, now)) {
+      if (inboxError && request.queue.lane === "queued") this.fail(request, inboxError);
+      else if (now >= request.giveUpAt) this.fail(request, request.timeoutError());
+      else if (now >= request.resendAt && !request.isWaitingAtHost(now)) {
         if (request.lastError === undefined) request.unansweredAttempts++;
         this.addToQueue(request);
       }
     }
-    for (const [subject, { batch }] of this.replyInbox?.awaited ?? []) {
-      if (batch.every(({ settled }) => settled)) this.replyInbox?.awaited.delete(subject);
+    for (const [subject, { requests }] of this.replyInbox?.awaited ?? []) {
+      if (requests.every(({ settled }) => settled)) this.replyInbox?.awaited.delete(subject);
     }
     if (this.pending.size > 0) return;
     for (const [name, { isFlushing }] of this.queues) if (!isFlushing) this.queues.delete(name);
-    clearInterval(this.ticker);
+    this.ticker?.cancel();
     this.ticker = undefined;
   }
 
@@ -204,6 +234,7 @@ export class CommandSender {
     if (this.settle(request)) request.callbacks.failed(error);
   }
 
+  /** Stops tracking a command. Returns false if the command was already settled. */
   private settle(request: PendingRequest): boolean {
     if (request.settled) return false;
     request.settled = true;
@@ -211,5 +242,17 @@ export class CommandSender {
     this.pendingBytes -= request.command.bytes;
     if (this.pending.size === 0) this.emptied.notifyAll();
     return true;
+  }
+}
+
+function payloadOf(requests: readonly PendingRequest[]): Buffer {
+  return Buffer.from(packed(requests.map(({ command }) => command)));
+}
+
+function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined {
+  try {
+    return JSON.parse(data.toString());
+  } catch {
+    return undefined;
   }
 }

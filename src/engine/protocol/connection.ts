@@ -1,5 +1,5 @@
 import { ignore } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import type { TimerHandle } from "../base/runtime.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { measureOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
@@ -15,7 +15,7 @@ export class Connection {
   /** How far the wall clock was ahead of the steady clock then. This changes only when the wall clock is set. */
   private wallAheadMs = 0;
   private lastComparedAt = Number.NEGATIVE_INFINITY;
-  private readonly timer: NodeJS.Timeout;
+  private readonly timer: TimerHandle;
   private readonly compareInBackground = (): void => void this.compareClocks().catch(ignore);
 
   private constructor(
@@ -23,7 +23,7 @@ export class Connection {
     readonly caller: string,
     readonly deployment: Deployment,
   ) {
-    this.timer = setInterval(this.compareInBackground, compareEveryMs).unref();
+    this.timer = js.runtime.setInterval(this.compareInBackground, compareEveryMs, { background: true });
     js.onReconnect.add(this.compareInBackground);
   }
 
@@ -38,8 +38,9 @@ export class Connection {
    * wall clock has been set, the time is counted on the steady clock until NATS has been asked again.
    */
   now(): number {
-    const wall = Date.now();
-    const steady = systemRuntime.steadyNow(wall);
+    const { runtime } = this.js;
+    const wall = runtime.wallNow();
+    const steady = runtime.steadyNow(wall);
     const expectedWall = steady + this.wallAheadMs;
     if (Math.abs(wall - expectedWall) <= noticeableMs) return wall + this.offsetMs;
     if (steady - this.lastComparedAt > noticeableMs) this.compareInBackground();
@@ -47,13 +48,13 @@ export class Connection {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.timer);
+    this.timer.cancel();
     this.js.onReconnect.delete(this.compareInBackground);
     await this.js.nats.close();
   }
 
   private async compareClocks(): Promise<void> {
-    this.lastComparedAt = systemRuntime.steadyNow();
+    this.lastComparedAt = this.js.runtime.steadyNow();
     const { offsetMs, roundTripMs, wallAheadMs } = await measureOffset(this.js);
     this.offsetMs = Math.abs(offsetMs) > noticeableMs + roundTripMs ? offsetMs : 0;
     this.wallAheadMs = wallAheadMs;

@@ -3,15 +3,13 @@ import { LatchlogError, quote } from "../base/errors.js";
 import { isRecord, nestsTooDeep } from "../base/json.js";
 import { limits } from "../base/limits.js";
 import { instantInput, parseOrThrow } from "../base/schemas.js";
-import { defaultTenant } from "./messages.js";
+import { defaultTenant, type Request } from "./messages.js";
 
 /** A request whose outer fields have been checked. `data` is its actor's to check. */
-export interface Envelope {
+export interface Envelope extends Request {
   readonly id: string | undefined;
   readonly tenant: string;
-  readonly actor: string;
   readonly key: string | undefined;
-  readonly command: string;
   readonly data: unknown;
   readonly deadline: number | undefined;
   readonly correlationId: string | undefined;

@@ -1,150 +1,105 @@
 import { LatchlogError } from "../base/errors.js";
 import { backoffMs, retryPolicies } from "../base/retry.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import type { Runtime } from "../base/runtime.js";
 import type { Lane, Reply } from "./messages.js";
-import { packed } from "./pack.js";
+import type { OutboundCommand } from "./outbound-command.js";
 
+/** How long the first attempt waits for a reply. The wait doubles after each attempt that gets no reply. */
 export const firstResendMs = 1500;
 
-export interface OutboundCommand {
-  readonly id: string;
-  readonly json: string;
-  readonly bytes: number;
-  readonly subject: string;
-  readonly lane: Lane;
-  /** If not, the queue's acknowledgement is the end. */
-  readonly wantsReply: boolean;
-  readonly timeoutMs: number;
-  /**
-   * A message's replies come together. So on the direct lane, a command that may be slow goes only with
-   * others of its kind, and one that may wait for another command goes alone.
-   */
-  readonly batchClass?: "slow" | "none" | undefined;
-}
-
-/** Hears how a shipment ended: once, by one of these. */
+/** Receives the result of sending a command. Exactly one of these functions is called, once. */
 export interface SendCallbacks {
-  /** With no reply if none was wanted. */
+  /** `reply` is undefined if the command did not ask for a reply. */
   delivered(reply: Reply | undefined): void;
-  /** On `timeout` and `unavailable` the command may or may not have been applied. */
+  /** If the error's code is `timeout` or `unavailable`, the command may or may not have been applied. */
   failed(error: Error): void;
 }
 
-/** A shipment under way, and what is known of its fate. */
-export interface PendingRequest {
-  readonly command: OutboundCommand;
-  readonly callbacks: SendCallbacks;
-  readonly queue: SendQueue;
-  readonly giveUpAt: number;
-  /** Infinite while it waits in its line. */
-  resendAt: number;
-  /** The serial number of the last message that it went in. */
-  lastBatch: number;
-  unansweredAttempts: number;
-  scheduledResends: number;
-  /** Whether a host may have it, so that `overloaded` would not be the whole truth. */
-  inDoubt: boolean;
-  /** Whether the queue has taken it once, which has fixed its place in the order. */
-  stored: boolean;
-  /** Why the last attempt failed, if anything was heard. */
-  lastError: string | undefined;
-  settled: boolean;
-}
-
-/** One message. `doubts` says which of its parcels a host may have had before it. */
-export interface SentBatch {
-  readonly serial: number;
-  readonly batch: readonly PendingRequest[];
-  readonly doubts: readonly boolean[];
-}
-
-/** The parcels for one subject. */
+/** The commands that are waiting to be sent to one subject, and that may share a message. */
 export interface SendQueue {
   readonly subject: string;
   readonly lane: Lane;
   waiting: PendingRequest[];
   isFlushing: boolean;
+  /** When a host last answered a batch from this queue. */
   lastReplyAt: number;
+  /** The highest serial number among this queue's batches that a host has answered. */
   answeredBatch: number;
 }
 
-export function pendingRequestOf(
-  command: OutboundCommand,
-  callbacks: SendCallbacks,
-  queue: SendQueue,
-  inDoubt: boolean,
-): PendingRequest {
-  return {
-    command,
-    callbacks,
-    queue,
-    giveUpAt: performance.now() + command.timeoutMs,
-    resendAt: Number.POSITIVE_INFINITY,
-    lastBatch: 0,
-    unansweredAttempts: 0,
-    scheduledResends: 0,
-    inDoubt,
-    stored: false,
-    lastError: undefined,
-    settled: false,
-  };
-}
+/** The retry state of one `OutboundCommand`, until it is answered or times out. Times are on the monotonic clock. */
+export class PendingRequest {
+  readonly giveUpAt: number;
+  /** When to send the command again. It is infinite while the command is waiting to be sent. */
+  resendAt = Number.POSITIVE_INFINITY;
+  /** The serial number of the batch that carried the latest attempt. */
+  lastBatch = 0;
+  /** Why the latest attempt failed. It is undefined while that attempt has had no response. */
+  lastError: string | undefined;
+  unansweredAttempts = 0;
+  /** Whether a host may have received an attempt before the latest one. */
+  wasInDoubt = false;
+  /** Whether JetStream has stored an attempt, which fixes the command's place in the queue's order. */
+  stored = false;
+  /** Whether one of the callbacks has been called. */
+  settled = false;
+  private scheduledResends = 0;
 
-/** Notes that these parcels are about to leave in one message. */
-export function markSent(serial: number, batch: readonly PendingRequest[]): SentBatch {
-  const sent = { serial, batch, doubts: batch.map(({ inDoubt }) => inDoubt) };
-  for (const request of batch) {
-    request.lastBatch = serial;
-    request.inDoubt = true;
-    request.lastError = undefined;
+  constructor(
+    private readonly runtime: Runtime,
+    readonly command: OutboundCommand,
+    readonly callbacks: SendCallbacks,
+    readonly queue: SendQueue,
+    /** Whether a host may have received any attempt, and so may have applied the command. */
+    public inDoubt: boolean,
+  ) {
+    this.giveUpAt = runtime.monotonicNow() + command.timeoutMs;
   }
-  return sent;
-}
 
-export function awaitReply(batch: readonly PendingRequest[]): void {
-  const now = performance.now();
-  for (const request of batch) {
-    if (request.lastError === undefined)
-      request.resendAt = now + firstResendMs * 2 ** request.unansweredAttempts;
+  /** Records that a new attempt is about to be sent in the batch with this serial number. */
+  markSent(serial: number): void {
+    this.lastBatch = serial;
+    this.wasInDoubt = this.inDoubt;
+    this.inDoubt = true;
+    this.lastError = undefined;
   }
-}
 
-/** Has a parcel sent again soon, and less soon each time. */
-export function scheduleResend(request: PendingRequest, lastError = "the connection to NATS was lost"): void {
-  request.lastError = lastError;
-  request.resendAt =
-    performance.now() + backoffMs(systemRuntime, retryPolicies.resend, request.scheduledResends++);
-}
-
-export function payloadOf(batch: readonly PendingRequest[]): Buffer {
-  return Buffer.from(packed(batch.map(({ command }) => command)));
-}
-
-export function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined {
-  try {
-    return JSON.parse(data.toString());
-  } catch {
-    return undefined;
+  /** Schedules a resend in case no reply arrives. An attempt that has already failed keeps its earlier resend. */
+  expectReply(now: number): void {
+    if (this.lastError === undefined) this.resendAt = now + firstResendMs * 2 ** this.unansweredAttempts;
   }
-}
 
-/** Whether a refusal says only "not now". */
-export function isRetryable(code: string, inDoubt: boolean): boolean {
-  return code === "unavailable" || code === "reply_too_large" || (code === "overloaded" && inDoubt);
-}
+  /** Records that the latest attempt failed, and schedules a resend with exponential backoff. */
+  scheduleResend(reason: string): void {
+    const { runtime } = this;
+    this.lastError = reason;
+    this.resendAt =
+      runtime.monotonicNow() + backoffMs(runtime, retryPolicies.resend, this.scheduledResends++);
+  }
 
-/** A host that is answering earlier messages has a backlog, which sending again would only lengthen. */
-export function isWaitingAtHost({ lastError, queue, lastBatch }: PendingRequest, now: number): boolean {
-  return (
-    lastError === undefined && queue.answeredBatch < lastBatch && now - queue.lastReplyAt < firstResendMs
-  );
-}
+  /**
+   * Whether to send the command again after a host has rejected the latest attempt with this code. `overloaded`
+   * tells the caller that the command was not applied, so it is final only if no earlier attempt is in doubt.
+   */
+  isRetryable(code: string): boolean {
+    return code === "unavailable" || code === "reply_too_large" || (code === "overloaded" && this.wasInDoubt);
+  }
 
-export function timeoutError({ command, lastError, resendAt, queue }: PendingRequest): LatchlogError {
-  const after = `no reply in ${command.timeoutMs} ms`;
-  if (lastError !== undefined) return new LatchlogError("unavailable", `${after}: ${lastError}`);
-  const unstored = queue.lane === "queued" && !Number.isFinite(resendAt);
-  return unstored
-    ? new LatchlogError("unavailable", `${after}: JetStream has not confirmed that it holds the command`)
-    : new LatchlogError("timeout", after);
+  /** Whether the host is still answering earlier batches. A resend would then only add to the host's backlog. */
+  isWaitingAtHost(now: number): boolean {
+    const { answeredBatch, lastReplyAt } = this.queue;
+    return (
+      this.lastError === undefined && answeredBatch < this.lastBatch && now - lastReplyAt < firstResendMs
+    );
+  }
+
+  timeoutError(): LatchlogError {
+    const noReply = `no reply in ${this.command.timeoutMs} ms`;
+    if (this.lastError !== undefined)
+      return new LatchlogError("unavailable", `${noReply}: ${this.lastError}`);
+    const isUnconfirmed = this.queue.lane === "queued" && !Number.isFinite(this.resendAt);
+    return isUnconfirmed
+      ? new LatchlogError("unavailable", `${noReply}: JetStream has not confirmed that it holds the command`)
+      : new LatchlogError("timeout", noReply);
+  }
 }

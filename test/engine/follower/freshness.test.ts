@@ -45,6 +45,7 @@ describe("a follower that has lost touch", () => {
     proxy.blackhole();
     await admin.apiKeys.revoke(id);
     await expect.poll(() => statuses.at(-1).state).toBe("stale");
+    expect(statuses.at(-1).phase).toBe("stale");
     expect(keys.verify(secret)).toEqual({ valid: false, reason: "stale" });
     expect(await keys.verifyFresh(secret)).toEqual({ valid: false, reason: "stale" });
     await expect.poll(() => peers.isFresh()).toBe(false);
@@ -55,7 +56,13 @@ describe("a follower that has lost touch", () => {
     const answers = new Set();
     await expect.poll(() => answers.add(outcomeOf(keys.verify(secret))).has("revoked")).toBe(true);
     expect(answers).not.toContain("valid");
-    expect(statusOf(keys)).toMatchObject({ state: "live", lag: 0, rebuilds: 0, error: undefined });
+    expect(statusOf(keys)).toMatchObject({
+      state: "live",
+      phase: "live",
+      lag: 0,
+      rebuilds: 0,
+      error: undefined,
+    });
   });
 
   test("does not accept a key in its first turn after a pause", async () => {
@@ -228,7 +235,7 @@ describe("verification", () => {
     const statuses = statusesOf(keys);
     await service.close();
     expect(outcomeOf(keys.verify(secret))).toBe("stale");
-    expect(statuses.at(-1).state).toBe("closed");
+    expect(statuses.at(-1)).toMatchObject({ state: "closed", phase: "closed" });
     await expect(keys.rebuild()).rejects.toMatchObject({ code: "closed" });
   });
 });

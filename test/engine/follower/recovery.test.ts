@@ -196,11 +196,32 @@ describe("an event that a projection cannot handle", () => {
     expect(healthy.all()).toEqual(["a", "bad", "c"]);
 
     isFixed = true;
+    const statuses = statusesOf(books);
     await books.rebuild();
+    expect([...new Set(statuses.map(({ phase }) => phase))]).toEqual([
+      "stopped",
+      "restarting",
+      "rebuilding",
+      "live",
+    ]);
+    expect(statuses[1]).toMatchObject({ state: "stopped", rebuilding: true });
     await books.waitFor((await add("d")).position);
     expect(books.all()).toEqual(["a", "bad", "c", "d"]);
     expect(statusOf(books)).toMatchObject({ state: "live", error: undefined });
   });
+});
+
+test("a status subscriber can close its follower during a rebuild, and reads fail at once", async () => {
+  const { latch } = await setUp();
+  const books = await latch.follow(barcodes());
+  const freshAfterClose = [];
+  books.status.subscribe(({ phase }) => {
+    if (phase !== "rebuilding") return;
+    void books.close();
+    freshAfterClose.push(books.isFresh());
+  });
+  await expect(books.rebuild()).rejects.toMatchObject({ code: "closed" });
+  expect(freshAfterClose).toEqual([false]);
 });
 
 describe("a follower notices", () => {
