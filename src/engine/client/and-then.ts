@@ -1,6 +1,9 @@
 import { RefusedError, UnsettledError } from "./errors.js";
 
-/** `then` for a call, which also holds when the outcome comes by way of `retry()`. */
+/**
+ * Like `call.then(accepted, refused)`. If the call ends in an `UnsettledError`, the same handlers also apply to the
+ * result of that error's `retry()`.
+ */
 export function andThen<A, B>(
   call: Promise<A>,
   accepted: (result: A) => B | Promise<B>,

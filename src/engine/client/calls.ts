@@ -35,14 +35,20 @@ type KeyedNames<A extends Actor> = {
   [Name in keyof A["commands"]]: A["commands"][Name] extends Keyed ? Name : never;
 }[keyof A["commands"]];
 
-/** With no key, a per-key actor can only be created, searched, or sent a command that makes its own. */
+/**
+ * The calls that need no key. For an actor with one state per key, these are its create commands, its searches, and
+ * the commands that derive their own key.
+ */
 export type KeylessCalls<A extends Actor> = A["per"] extends "key"
   ? Calls<A, "create" | "search"> & Pick<Calls<A>, KeyedNames<A> & keyof Calls<A>>
   : Calls<A>;
 
 /**
- * A proxy, so that addressing a key costs the same however many commands its actor has. `extra` joins
- * each result, also one that comes by `retry()`: it is for a secret that only the client knows.
+ * Returns one function for each of an actor's commands, bound to `key`. The object is a proxy, so the cost of
+ * creating it does not depend on the number of commands.
+ *
+ * The fields of `extra` are added to every result, including a result from `retry()`. Use it to return a secret
+ * that only the client knows.
  */
 export function callsTo<A extends Actor, Extra extends object = Empty>(
   commands: CommandClient,

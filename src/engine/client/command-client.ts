@@ -16,9 +16,12 @@ import { checkLane, type SendDefaults } from "./options.js";
 
 export interface SendOptions {
   readonly lane?: Lane | undefined;
-  /** For the reply, and then again for `until`, which by default outwaits the longest lease. */
+  /**
+   * How long to wait for the reply. The wait for `until: "everywhere"` then gets the same time again. By default,
+   * that second wait may last longer than the longest lease.
+   */
   readonly timeoutMs?: number | undefined;
-  /** Resolve only when every follower has applied the command or can no longer be serving. */
+  /** With `everywhere`, the call resolves only when each follower has applied the command or has lost its lease. */
   readonly until?: "committed" | "everywhere" | undefined;
 }
 
@@ -30,7 +33,7 @@ export interface PlanSource {
 
 const defaultEverywhereTimeoutMs = limits.maxStalenessMs + 10_000;
 
-/** Sends a client's commands, and turns what comes back into results and errors. */
+/** Sends a client's commands, and turns the replies into results and errors. */
 export class CommandClient {
   private readonly encoder: CommandEncoder;
   private readonly sender: CommandSender;
@@ -45,11 +48,15 @@ export class CommandClient {
     this.sender = new CommandSender(connection.js);
   }
 
+  /** Registers an actor's definition, so that the client can validate its commands and route them itself. */
   learn(actor: Actor): void {
     this.encoder.learn(actor);
   }
 
-  /** `finish` makes the result of the reply, also when that comes by way of `retry()`. */
+  /**
+   * Sends a command and waits for its reply. `finish` turns the reply into the result, even if it comes from
+   * `retry()`.
+   */
   send<T>(request: Request, options: SendOptions, finish: (reply: Reply) => T): Promise<T> {
     return new Promise((resolve, reject) => {
       const { lane, timeoutMs = this.defaults.timeoutMs, until = "committed" } = options;
@@ -82,6 +89,7 @@ export class CommandClient {
     });
   }
 
+  /** Sends a command on the queued lane, and resolves once JetStream has stored it. It does not wait for a host. */
   enqueue(
     request: Request,
     { timeoutMs = this.defaults.timeoutMs }: Pick<SendOptions, "timeoutMs">,
@@ -100,13 +108,15 @@ export class CommandClient {
     });
   }
 
-  /** Lets the commands that are under way finish. */
+  /** Refuses new commands, and waits for the pending ones to finish. */
   async close(): Promise<void> {
     this.closed = true;
     await Promise.all([this.sender.drain(), this.plans.close()]);
   }
 
-  /** `sinceFirstSent` is set for a retry. */
+  /**
+   * Passes a command to the sender. For a retry, `sinceFirstSent` returns the milliseconds since the first attempt.
+   */
   private dispatch<T>(
     command: OutboundCommand,
     sinceFirstSent: (() => number) | undefined,
@@ -121,7 +131,8 @@ export class CommandClient {
     const delivered = (reply: Reply | undefined): void => {
       try {
         const isLate = reply?.ok === false && reply.error.code === "deadline_exceeded";
-        // An earlier copy may have been applied, and its ID forgotten since.
+        // This rejection does not prove that the command failed. An earlier attempt may have been applied, and its
+        // ID may since have left the deduplication table.
         if (isLate && ageMs() > limits.clockSkewMs) throw outcomeUnknownError(command);
         resolve(toResult(reply));
       } catch (error) {
@@ -165,7 +176,10 @@ export class CommandClient {
   }
 }
 
-/** A deadline makes any repeat safe. Without one, the last copy must arrive while the ID is remembered. */
+/**
+ * How long after the first attempt a retry is still safe. A command with a deadline can always be retried. Any
+ * other command must reach the host while its ID is still in the deduplication table.
+ */
 function safeRetryWindowMs({ json, timeoutMs }: OutboundCommand): number {
   const { deadline, remember }: Request = JSON.parse(json);
   if (deadline !== undefined) return Number.POSITIVE_INFINITY;

@@ -12,7 +12,10 @@ import type { Partition } from "../routing/layout.js";
 import { type PlanHints, Router } from "../routing/router.js";
 import type { SendDefaults } from "./options.js";
 
-/** Time for a `retry()` after a time-out. Hosts remember an ID for this long, so it is not longer. */
+/**
+ * The default deadline leaves time for a `retry()` after a timeout. It is no longer than that, because hosts keep a
+ * command's ID in memory until its deadline.
+ */
 const defaultDeadlineMs = 60_000;
 
 export interface SendSettings {
@@ -21,7 +24,10 @@ export interface SendSettings {
   readonly wantsReply: boolean;
 }
 
-/** Gives a request its ID, deadline and subject: all that must stay the same when it is sent again. */
+/**
+ * Turns a `Request` into an `OutboundCommand`. It fixes the ID, deadline and subject, which every resend must
+ * share.
+ */
 export class CommandEncoder {
   private readonly actors = new Map<string, Actor>();
   private readonly router: Router;
@@ -52,7 +58,8 @@ export class CommandEncoder {
       remember,
     } = envelope;
     const tenant = request.tenant ?? this.defaults.tenant;
-    // A caller's own ID is one that it may send again later, so it gets the longer memory of having no deadline.
+    // A command with the caller's own ID gets no default deadline. The caller may send that ID again much later,
+    // and hosts deduplicate an ID for longer if its command has no deadline.
     const getsDefaultDeadline = wantsReply && envelope.id === undefined;
     const waitMs = Math.min(limits.deadlineMs, Math.max(defaultDeadlineMs, timeoutMs));
     const deadline =
@@ -76,7 +83,7 @@ export class CommandEncoder {
 
     if (command?.directOnly && requestedLane === "queued") throw directOnly(envelope.actor, envelope.command);
     const lane = command?.directOnly ? "direct" : (requestedLane ?? this.defaults.lane);
-    // Nobody will hear the host refuse it, so what can be checked is checked here.
+    // Validate the input now, because the caller will get no reply if the host refuses it.
     if (command && !wantsReply) inputOf(command, json);
     const { caller, deployment } = this.connection;
     const address =
@@ -109,7 +116,7 @@ export class CommandEncoder {
   }
 }
 
-/** From the JSON, which is what the host will see. */
+/** Parses the command's input from the encoded JSON, so that the client sees the same value as the host will. */
 function inputOf(command: Command, json: string): unknown {
   return parseOrThrow(command.input, JSON.parse(json).data, "data", "invalid_input");
 }

@@ -2,7 +2,7 @@ import { LatchlogError } from "../base/errors.js";
 import type { Refusal } from "../model/decision.js";
 import { type Failure, failure } from "../protocol/messages.js";
 
-/** A typed call was refused. `code` is the refusal's. */
+/** Thrown by a typed call whose command was refused. `code` is the refusal's code. */
 export class RefusedError extends LatchlogError {
   readonly details: Readonly<Record<string, unknown>> | undefined;
   /** Set when the refusal is an entry in the log. */
@@ -15,17 +15,18 @@ export class RefusedError extends LatchlogError {
   }
 }
 
-/** A refusal that the client makes itself. */
+/** Creates the error for a command that the client refuses without sending it. */
 export function refusedHere({ code, message }: Refusal): RefusedError {
   return new RefusedError(failure(null, code, message));
 }
 
 /**
- * A call ran out of time. With `timeout` or `unavailable` the command may or may not have been applied;
- * with `committed_not_everywhere` it has been, at `position`, and some follower may not know yet.
+ * Thrown when a call runs out of time. If the code is `timeout` or `unavailable`, the command may or may not have
+ * been applied. If the code is `committed_not_everywhere`, the command was committed at `position`, but some
+ * followers may not have applied it yet.
  */
 export class UnsettledError<T = unknown> extends LatchlogError {
-  // Private in the language's own way, so that logging the error cannot print a secret that it would resend.
+  // This is a `#` field so that logging the error cannot print it. The command that it resends may hold a secret.
   readonly #retry: () => Promise<T>;
 
   constructor(
@@ -39,7 +40,10 @@ export class UnsettledError<T = unknown> extends LatchlogError {
     this.#retry = retry;
   }
 
-  /** Goes on with the very same command, which is never applied twice, and resolves as the call would have. */
+  /**
+   * Resumes the call with the same command, which is never applied twice. It resolves as the original call would
+   * have.
+   */
   retry(): Promise<T> {
     return this.#retry();
   }

@@ -5,10 +5,13 @@ import { natsFailure } from "../nats/jetstream.js";
 import type { Connection } from "../protocol/connection.js";
 import type { PropagationReply } from "../protocol/messages.js";
 
-/** A host answers sooner than this even when followers are still behind. */
+/** The timeout of one request. A host answers within this time even if some followers are still behind. */
 const requestTimeoutMs = 2500;
 
-/** Resolves once a host confirms that no follower can be serving without the commit. Otherwise it throws, saying what it waited for. */
+/**
+ * Polls the hosts until one confirms that every follower has applied the commit or has lost its lease. After
+ * `timeoutMs`, it throws an error that says what it was still waiting for.
+ */
 export async function awaitEverywhere(
   { js, caller }: Connection,
   position: string,

@@ -13,14 +13,19 @@ import { defaultTenant, type Lane } from "../protocol/messages.js";
 export const defaultDataDir = ".latchlog";
 
 export interface ConnectOptions extends NatsOptions {
-  /** Whose commands these are, in the audit log and for grants. Also the NATS user, unless `user` is set. */
+  /**
+   * The name that the audit log and the grants use for this client. It is also the NATS user, unless `user` is set.
+   */
   readonly caller?: string | undefined;
   readonly namespace?: string | undefined;
-  /** The tenant of every command and follower that names none. */
+  /** The default tenant for commands and followers. */
   readonly tenant?: string | undefined;
-  /** Where to find `env` when neither options nor variables name a server. Default: `./.latchlog`. */
+  /**
+   * The folder whose `env` file is read if no option or environment variable names a server. Default:
+   * `./.latchlog`.
+   */
   readonly dataDir?: string | undefined;
-  /** Your own actors, so that `send` can route to them. Hosts route what the client cannot. */
+  /** Your own actors, so that `send` can route their commands. A host routes any command that the client cannot. */
   readonly actors?: readonly Actor[] | undefined;
   /** Default: `queued`. */
   readonly lane?: Lane | undefined;
@@ -41,9 +46,13 @@ export type SendDefaults = Pick<Settings, "tenant" | "lane" | "timeoutMs">;
 
 type Variables = Readonly<Record<string, string | undefined>>;
 
-/** Options, else `LATCHLOG_*` variables, else the data folder's `env`. */
+/**
+ * Takes each setting from the options, or else from a `LATCHLOG_*` variable, or else from the data folder's `env`
+ * file.
+ */
 export function resolveSettings(options: ConnectOptions, environment: Variables = process.env): Settings {
-  // The file's password is for the file's server, so it is never mixed with a server named elsewhere.
+  // Ignore the `env` file if a server is named elsewhere. The file's password must go only to the file's own
+  // server.
   const isServerNamed =
     options.servers !== undefined || (environment.LATCHLOG_SERVERS && options.dataDir === undefined);
   const variables = isServerNamed ? environment : withEnvFile(options.dataDir, environment);
@@ -63,7 +72,8 @@ export function resolveSettings(options: ConnectOptions, environment: Variables 
 
 export function natsOptionsFrom(options: NatsOptions, variables: Variables): NatsOptions {
   const variable = (name: string): string | undefined => variables[`LATCHLOG_${name}`] || undefined;
-  // One way of logging in, given as an option, must not lose to another that is in the environment.
+  // If the options include a credential, ignore all credentials in the environment, so that they cannot override
+  // it.
   const hasLogin = options.password ?? options.nkeyFile ?? options.credsFile;
   const login = hasLogin === undefined ? variable : (): undefined => undefined;
   return {
@@ -79,7 +89,7 @@ export function natsOptionsFrom(options: NatsOptions, variables: Variables): Nat
   };
 }
 
-/** A folder that was named outright wins over the variables. The default one yields to them. */
+/** Merges the `env` file with the environment. The file takes precedence only if the caller named its folder. */
 function withEnvFile(dataDir: string | undefined, environment: Variables): Variables {
   const path = join(dataDir ?? defaultDataDir, "env");
   if (!existsSync(path)) {

@@ -5,7 +5,7 @@ interface Page<Item, Cursor> {
   readonly next?: Cursor | undefined;
 }
 
-/** Reads page after page, up to `most` items. `next` is set if that left some unread. */
+/** Reads successive pages, up to `maxItems` items in total. The result has a `next` cursor if more items remain. */
 export async function gatherPages<Item, Cursor = string>(
   read: (paging: { after: NoInfer<Cursor> | undefined; limit: number }) => Promise<Page<Item, Cursor>>,
   maxItems = Number.POSITIVE_INFINITY,

@@ -16,9 +16,12 @@ export interface PartitionStatus {
   readonly owner: string | undefined;
   readonly epoch: number | undefined;
   readonly commits: number | undefined;
-  /** Messages in its queue, each of one or more commands. Consumed ones leave within a second. */
+  /**
+   * Messages in the partition's queue. Each holds one or more commands, and is removed within a second of being
+   * consumed.
+   */
   readonly queued: number | undefined;
-  /** Commands at the owner, not yet decided. */
+  /** Commands that the owner has received but not yet decided. */
   readonly waiting: number | undefined;
   readonly rows: number | undefined;
   readonly reactions: readonly ReactionStatus[];
@@ -27,7 +30,7 @@ export interface PartitionStatus {
 
 export interface Status {
   readonly namespace: string;
-  /** The deployment's name. A restore changes `log`, but not this. */
+  /** The deployment's name. Unlike `log`, it stays the same after a restore. */
   readonly deployment: string;
   readonly log: string;
   readonly layout: Layout;
@@ -42,6 +45,7 @@ export interface Status {
   readonly followers: readonly (Omit<FollowerLease, "counters"> & { readonly lag: number })[];
 }
 
+/** Collects a deployment's status from its hosts and from NATS. */
 export async function gatherStatus(connection: Connection): Promise<Status> {
   const { js } = connection;
   const [deployment, hosts] = await Promise.all([readDeployment(js), askHosts(connection)]);
@@ -109,7 +113,10 @@ async function countMessages(
   return Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
 }
 
-/** Each host names its peers, so the answers are usually complete long before the time is up. */
+/**
+ * Asks every host for its status. Each reply lists the host's peers, so the wait ends as soon as all of them have
+ * replied.
+ */
 async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
   const hosts = new Map<string, HostStatus>();
   const replied = new Condition(js.runtime);

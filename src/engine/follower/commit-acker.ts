@@ -4,10 +4,13 @@ import { formatPosition, parsePosition } from "../log/position.js";
 import type { Connection } from "../protocol/connection.js";
 import type { Replica } from "./replica.js";
 
-/** Answers a host that asks whether a commit has been applied, so that it need not wait for the lease to end. */
+/**
+ * Acknowledges commits to hosts. A host asks for an acknowledgement when a caller waits with `until: "everywhere"`.
+ * The acknowledgement saves the host from waiting until the follower's lease is renewed or expires.
+ */
 export class CommitAcker {
   private readonly subscriptions: Subscription[];
-  /** For each partition, a commit that a host is waiting to hear about. */
+  /** For each partition, the counter of the commit that a host has asked this follower to acknowledge. */
   private readonly requestedCounters = new Map<string, number>();
 
   constructor(
@@ -18,7 +21,7 @@ export class CommitAcker {
   ) {
     const { js } = connection;
     const groups = new Set(Array.from(currentReplica().cursors.values(), ({ log }) => log.partition.group));
-    // If NATS forbids this subscription, hosts learn of a commit from the next renewal instead.
+    // If NATS forbids this subscription, hosts learn the follower's progress from its next lease renewal instead.
     this.subscriptions = Array.from(groups, (group) =>
       js.nats.subscribe(js.names.subject("ask", group), {
         callback: (error, { data }) =>
@@ -27,7 +30,7 @@ export class CommitAcker {
     );
   }
 
-  /** Tells the hosts of each commit that they asked about and that has now been applied. */
+  /** Acknowledges each requested commit that the follower has now applied. */
   send(): void {
     const { js, caller } = this.connection;
     if (this.requestedCounters.size === 0 || js.nats.isClosed()) return;
@@ -54,7 +57,7 @@ export class CommitAcker {
       this.send();
       if (this.requestedCounters.has(partition)) this.onBehind();
     } catch {
-      // It was not a host's question.
+      // Ignore a malformed request, which cannot have come from a host.
     }
   }
 }

@@ -10,32 +10,38 @@ import type { Change } from "./projector.js";
 import type { Replica } from "./replica.js";
 
 export interface FollowSettings {
-  /** Default: the client's. */
+  /** The tenant to follow. Default: the client's tenant. */
   readonly tenant?: string | undefined;
   readonly allTenants?: boolean | undefined;
-  /** How long reads may go on after the log was last confirmed. Default: 15,000, which outlasts a NATS election. */
+  /**
+   * How long the follower may answer reads after it last confirmed that it was up to date. Default: 15,000, which
+   * is longer than a NATS election.
+   */
   readonly maxStalenessMs?: number | undefined;
-  /** Go on answering when out of touch. `until: "everywhere"` then does not wait for this follower. */
+  /**
+   * Keeps answering reads even when the follower may be out of date. `until: "everywhere"` does not wait for such a
+   * follower.
+   */
   readonly serveStale?: boolean | undefined;
 }
 
-/** What every follower has, beside its projection's reads. */
+/** The members that every follower has, in addition to its projection's read functions. */
 export interface FollowerControls {
-  /** Each event of the projection's actors, once its whole commit can be read. */
+  /** Emits each new event of the projection's actors, once the event's whole commit is visible to reads. */
   readonly changes: Observable<Change>;
-  /** The current status at once, and then each new one. */
+  /** Emits the current status on subscription, and then each new status. */
   readonly status: Observable<FollowerStatus>;
   isFresh(): boolean;
-  /** Resolves once the commit at a reply's position, from any process, has been applied here. */
+  /** Resolves once this follower has applied the commit at `position`. The position may come from any process. */
   waitFor(position: string, options?: { timeoutMs?: number }): Promise<void>;
-  /** Resolves once all that was committed before the call has been applied here. */
+  /** Resolves once this follower has applied everything that was committed before the call. */
   catchUp(): Promise<void>;
-  /** Builds a new copy beside this one, and swaps it in whole. `fromLog` passes over the snapshots. */
+  /** Builds a new copy of the read model, and then switches to it atomically. `fromLog` ignores the snapshots. */
   rebuild(options?: { fromLog?: boolean }): Promise<void>;
   close(): Promise<void>;
 }
 
-/** Is given each model that the follower serves from, and is closed with the follower. */
+/** Receives each read model that the follower answers from. It is closed when the follower is closed. */
 export interface ModelObserver {
   onModel(model: unknown): void;
   close(): Promise<void>;
@@ -43,6 +49,7 @@ export interface ModelObserver {
 
 export type Following<R extends Reads> = R & FollowerControls;
 
+/** Starts a follower of a projection, and resolves once the follower has caught up with the log. */
 export function follow<R extends Reads>(
   connection: Connection,
   projection: Projection<R>,
@@ -106,8 +113,10 @@ function controlsOf(follower: Follower, observer: ModelObserver | undefined): Fo
 }
 
 /**
- * The projection's reads, on whichever replica is serving. A read that asks about freshness gives its own
- * answer for a stale model, as `verify` does. Any other throws `stale`: no projection is unsafe by omission.
+ * Wraps the projection's read functions, so that each call uses the current replica and has a freshness check.
+ *
+ * A read that calls `isFresh` is trusted to handle a stale model itself, as `verify` does. Any other read throws
+ * `stale` when the model is stale. A projection that forgets to check is therefore still safe.
  */
 function guardedReads(
   follower: Follower,
@@ -135,7 +144,7 @@ function guardedReads(
     return projection.reads(boundReplica.projector.model, freshness);
   }
 
-  /** A read that waits may outlive its replica, and is then made again on the heir. */
+  /** Checks an asynchronous read when it finishes. If the replica was replaced meanwhile, the read is repeated. */
   async function guardAsyncRead(answer: Promise<unknown>, readAgain: () => unknown): Promise<unknown> {
     const [boundReplica, hadCheckedFreshness] = [replica, checkedFreshness];
     await answer.catch(ignore);

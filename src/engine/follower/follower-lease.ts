@@ -4,42 +4,44 @@ import type { Lease } from "../log/lease.js";
 import type { Projection } from "../model/projection.js";
 import type { Connection } from "../protocol/connection.js";
 
-/** How long a lease lasts at most once the wall clock has jumped past its end. */
+/** If the wall clock jumps past the end of a lease, the lease lasts at most this much longer. */
 const afterJumpMs = 1000;
-/** A new lease on a replicated stream waits for the next heartbeat of the stream's replicas. */
+/** On a replicated stream, a new lease is valid only after the stream's next heartbeat. This limits that wait. */
 const heartbeatWaitMs = 5000;
 const heartbeatPollMs = 50;
 
 export interface LeaseSettings {
   readonly projection: Projection;
   readonly maxStalenessMs: number;
-  /** Such a follower times its lease, for its status, but promises the hosts nothing. */
+  /** If true, the lease is not registered with the hosts. The follower still times it, to report its status. */
   readonly serveStale: boolean;
 }
 
 type Progress = Pick<Lease, "log" | "counters">;
 
-/** What a lease needs of its follower. */
+/** The functions of a follower that its lease calls. */
 export interface LeaseHolder {
   progress(): Progress;
-  /** Catches up with the log, and resolves to the moment up to which the head that it read was current. */
+  /** Catches up with the log's head. Resolves to the latest time at which that head is known to have been current. */
   catchUpWithHead(): Promise<number>;
   renewSoon(): void;
   onExpired(): void;
 }
 
 /**
- * For how long a follower may serve. The hosts know of it too, and wait for its holder before they say
- * "everywhere". Moments are on the steady clock, unless their names say otherwise.
+ * A read lease: the period during which a follower may answer reads. The follower registers the lease in NATS. For
+ * `until: "everywhere"`, a host waits until each lease's holder has the commit or the lease has expired.
+ *
+ * Times are on the steady clock, unless a name or comment says otherwise.
  */
 export class FollowerLease {
   readonly id: string;
-  /** When the last renewal that counted was sent, in milliseconds since 1970. */
+  /** When the last successful renewal was sent, in milliseconds since 1970. */
   confirmedAt = 0;
   private readonly runtime: Runtime;
   private endsAt = 0;
   private endsAtByWall = 0;
-  /** The span in which the lease stream has shown this lease without a break. */
+  /** The period for which this lease has been continuously registered in the lease stream. */
   private registered = { since: 0, until: 0 };
   private isCatchUpIncomplete = false;
   private releaseCount = 0;
@@ -58,7 +60,8 @@ export class FollowerLease {
     const wall = this.runtime.wallNow();
     const now = this.runtime.steadyNow(wall);
     if (now >= this.endsAt) return false;
-    // Either the wall clock was set, or a virtual machine was paused with all its other clocks. A renewal tells.
+    // The wall clock has passed the lease's end, but the steady clock has not. Either the wall clock was set, or a
+    // virtual machine was paused, which stops the steady clock. Shorten the lease, and renew it at once.
     if (wall >= this.endsAtByWall) {
       this.setEnd(Math.min(this.endsAt, now + afterJumpMs), Number.POSITIVE_INFINITY);
       this.holder.renewSoon();
@@ -67,13 +70,17 @@ export class FollowerLease {
   }
 
   /**
-   * A renewal runs from before it was sent. It counts only once the follower has reached a head that was current
-   * after the lease was registered. So for any commit, either a host sees the lease, or the follower has the commit.
+   * Registers the lease, catches up with the log, and then extends the lease. The new period is timed from before
+   * the registration was sent.
+   *
+   * The lease is extended only if the head that the follower reached was still current after the registration. So
+   * for any commit, either the hosts see the lease or the follower has applied the commit.
    */
   async renew(): Promise<void> {
     const { releaseCount, holder } = this;
     const { maxStalenessMs } = this.settings;
-    // Hosts wait for a lease for as long as it is renewed, so a follower that cannot read the log lets it lapse.
+    // If the last catch-up failed, catch up before registering again. Hosts wait for every registered lease, so a
+    // follower that cannot read the log must let its lease expire.
     if (this.isCatchUpIncomplete) await holder.catchUpWithHead();
     const giveUpAt = this.runtime.steadyNow() + heartbeatWaitMs;
     while (this.releaseCount === releaseCount && this.runtime.steadyNow() < giveUpAt) {
@@ -83,7 +90,8 @@ export class FollowerLease {
       const currentAt = await holder.catchUpWithHead();
       this.isCatchUpIncomplete = false;
       if (currentAt >= this.registered.since) {
-        // A replicated stream confirms its leader once a second. A short lease cannot spare all of that.
+        // Shorten the lease by the age of the head, which can be a second on a replicated stream. Take off at most
+        // a quarter, because a short lease cannot afford a whole second.
         const lastsMs = maxStalenessMs - Math.min(Math.max(0, sentAt - currentAt), maxStalenessMs / 4);
         if (this.releaseCount !== releaseCount || sentAt + lastsMs < this.endsAt) return;
         this.confirmedAt = sentAtByWall;
@@ -93,7 +101,10 @@ export class FollowerLease {
     }
   }
 
-  /** Spares whoever waits for "everywhere". If it is lost, they wait for the lease to run out. */
+  /**
+   * Ends the lease, and tells the hosts to stop waiting for it. If that write fails, they wait until the lease
+   * expires.
+   */
   async release(): Promise<void> {
     this.releaseCount++;
     this.endsAt = 0;
@@ -122,7 +133,7 @@ export class FollowerLease {
 
   private watchForExpiry(): void {
     this.timer?.cancel();
-    // A timer can fire a little early.
+    // Check the lease again when the timer fires, because a timer can fire slightly early.
     const check = (): void => (this.isHeld() ? this.watchForExpiry() : this.holder.onExpired());
     this.timer = this.runtime.setTimeout(check, Math.max(1, this.endsAt - this.runtime.steadyNow()));
   }

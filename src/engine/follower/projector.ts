@@ -16,27 +16,31 @@ export interface Change {
   readonly position: string;
 }
 
-/** A projection's model, and the way that images and commits get into it. */
+/** Holds a projection's read model, and applies snapshots and commits to it. */
 export class Projector {
   readonly model: unknown;
   private readonly folds: Map<string, Fold>;
-  /** For each partition, the last commit at which a clock reset voided its one-time values. */
+  /** For each partition, the counter of the last commit at which a clock reset invalidated its one-time values. */
   private readonly voidedAt = new Map<string, number>();
 
   constructor(
     private readonly projection: Projection,
-    /** Undefined for all tenants. */
+    /** The tenant to follow, or undefined to follow all tenants. */
     private readonly tenant: string | undefined,
   ) {
     this.model = projection.initial();
     this.folds = new Map(projection.folds.map((fold) => [fold.actor.name, fold]));
   }
 
-  /** Call it before anything of a partition is applied, with the checkpoints of its last commit. */
+  /**
+   * Prepares for a partition. Call it with the last commit's checkpoints, before applying anything from that
+   * partition.
+   */
   begin(log: PartitionLog, checkpoints: CommitCheckpoints | undefined): void {
     this.voidedAt.set(log.partition.name, checkpoints?.clockReset?.voidedAt ?? 0);
   }
 
+  /** Returns a sink that passes each state in a snapshot to the `seed` function of its actor's fold. */
   seedsFrom(log: PartitionLog, snapshot: SnapshotRef): SnapshotSink {
     return ({ actor, tenant }) => {
       const fold = this.foldOf(actor, tenant, this.isVoided(log, snapshot.at));
@@ -55,7 +59,9 @@ export class Projector {
     };
   }
 
-  /** Applies a whole commit with no pause, so that no read sees a part. Its events are added to `changes`. */
+  /**
+   * Applies a whole commit synchronously, so that no read sees part of it. It also appends the events to `changes`.
+   */
   apply(log: PartitionLog, commit: Commit, changes: Change[] | undefined): void {
     const { time } = commit;
     const isVoided = this.isVoided(log, commit);
@@ -70,7 +76,7 @@ export class Projector {
         try {
           const data = fold.actor.vocabulary.upcast(type, event.v, event.data);
           if (changes !== undefined) {
-            // The model may keep the data, so a subscriber gets a copy.
+            // Give subscribers a copy of the data, because the model may keep the original.
             const position = log.positionOf(commit.counter);
             changes.push({ tenant, actor, key, type, data: copyOf(data), time, position });
           }
@@ -82,9 +88,10 @@ export class Projector {
     }
   }
 
-  /** Whether a later restore or clock reset has voided the one-time values as they were at this commit. */
+  /** Whether a restore or a clock reset after this commit has invalidated the one-time values that existed at it. */
   private isVoided({ deployment, partition }: PartitionLog, { log, counter }: Head): boolean {
-    // A reset's own snapshot is taken at the commit before it, and already shows its effect.
+    // Add 1 to exempt the snapshot that a clock reset writes. That snapshot is labelled with the commit before the
+    // reset, but already includes the reset's effect.
     return log !== deployment.log || counter + 1 < (this.voidedAt.get(partition.name) ?? 0);
   }
 

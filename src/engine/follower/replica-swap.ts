@@ -5,7 +5,10 @@ import { readCurrent } from "../nats/leader.js";
 import type { Change } from "./projector.js";
 import { Replica, type ReplicaSpec } from "./replica.js";
 
-/** A replica that has caught up once. A trim can overtake the first attempt, but hardly the next. */
+/**
+ * Starts a replica, and waits for it to catch up. Log trimming can remove the commits or the snapshot that the
+ * replica is reading, so it tries again after those errors.
+ */
 export function buildReplica(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
   async function attempt(): Promise<Replica> {
     const replica = await Replica.start(spec, useSnapshots);
@@ -25,8 +28,8 @@ export function buildReplica(spec: ReplicaSpec, useSnapshots: boolean): Promise<
 }
 
 /**
- * Ends `old`, and has `swap` put `heir` in its place once that is at least as far along, so that no read
- * goes back in time. `swap` is given the changes that `old` did not live to announce.
+ * Closes `old`, and calls `swap` once `replacement` has applied at least as much of the log. Reads therefore never
+ * go back in time. `swap` receives the changes that `replacement` has applied and that `old` never emitted.
  */
 export async function swapReplica(
   old: Replica,
@@ -41,7 +44,8 @@ export async function swapReplica(
     },
     onProgress: ignore,
   };
-  // This takes it past all that the heir took in unwatched. If it cannot, it is being replaced anyway.
+  // Let the old replica catch up, so that it emits the changes that the replacement applied before it had a
+  // listener. Ignore a failure, because the old replica is about to be closed.
   if (old.error === undefined) await old.catchUp().catch(ignore);
   const isSameLog = replacement.deployment.log === old.deployment.log;
   if (isSameLog) await assertStillInLog(old);
@@ -60,7 +64,10 @@ export async function swapReplica(
   );
 }
 
-/** By hash, since a log that lost its end may have grown as long again. */
+/**
+ * Throws if the log has lost the last commit that the replica applied, unless that commit was trimmed. It compares
+ * hashes, because a truncated log may since have grown back to the same length.
+ */
 async function assertStillInLog({ cursors }: Replica): Promise<void> {
   for (const [partition, { log, applied }] of cursors) {
     if (applied.seq === 0) continue;
@@ -71,7 +78,10 @@ async function assertStillInLog({ cursors }: Replica): Promise<void> {
   }
 }
 
-/** A log that has lost its end has lost revocations. Only a restore, which renames the log, may do that. */
+/**
+ * A truncated log may have lost revocations, so a follower must not rebuild from it. Only a restore may drop
+ * commits, and a restore gives the log a new name.
+ */
 function truncatedError(partition: string, counter: number): LatchlogError {
   const problem = `the log of ${partition} has lost commit ${counter}, which this follower had applied`;
   return new LatchlogError("log_truncated", `${problem}; restore it from a backup`);

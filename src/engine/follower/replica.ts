@@ -15,43 +15,47 @@ import { Router } from "../routing/router.js";
 import { type Change, Projector } from "./projector.js";
 import { fencedCounter, startSnapshotFor } from "./start-snapshot.js";
 
-/** A message that has not come in this long, though the leader has it, was lost on the way. */
+/** If a stored commit has not arrived after this long, the replica assumes that it was lost in transit. */
 const overdueMs = 500;
 
 export interface ReplicaSpec {
   readonly js: JetStream;
   readonly projection: Projection;
-  /** Undefined for all tenants. */
+  /** The tenant to follow, or undefined to follow all tenants. */
   readonly tenant: string | undefined;
 }
 
 export interface ReplicaListener {
   wantsChanges(): boolean;
-  /** After each commit. */
+  /** Called after each commit has been applied. */
   onCommit(changes: readonly Change[]): void;
-  /** After a batch of commits, on learning that it is behind, and at the replica's end. */
+  /** Called after each batch of commits, when the replica finds that it is behind, and when it closes. */
   onProgress(): void;
 }
 
+/** A replica's progress through one partition's log. */
 interface PartitionCursor {
   readonly log: PartitionLog;
   readonly reader: LogReader;
   applied: Head;
-  /** The commit of the last clock reset when this replica was built, or 0. */
+  /** The counter of the partition's last clock reset at the time that this replica was built, or 0 if it had none. */
   readonly clockResetCounter: number;
-  /** The stream has been seen to hold nothing more for this partition up to here. */
+  /** The replica has confirmed that it has all of this partition's commits up to this stream sequence. */
   checkedSeq: number;
-  /** How many messages had been removed from the stream by then. */
+  /** How many messages had been removed from the stream when `checkedSeq` was set. */
   removedMessages: number;
   /** At least this many of the partition's commits have been trimmed from the stream. */
   trimmedCommits: number;
-  /** A commit that is known to be stored, though it has not arrived. */
+  /** The counter of the latest commit that was found to be stored while the replica was waiting for it to arrive. */
   overdueCounter: number;
 }
 
-/** One copy of a projection, kept up with the log until something goes wrong. It is never repaired, only replaced. */
+/**
+ * One copy of a projection's read model, with the readers that keep it up to date. A replica closes at its first
+ * error. The follower then replaces it, and never repairs it.
+ */
 export class Replica {
-  /** Why it has ended. */
+  /** Why the replica closed. It is undefined while the replica is running. */
   error: Error | undefined;
   listener: ReplicaListener | undefined;
   private readonly progressed: Condition;
@@ -66,7 +70,7 @@ export class Replica {
     for (const cursor of cursors.values()) void this.applyCommits(cursor);
   }
 
-  /** Loads each partition's snapshot or base, and begins on what follows it. */
+  /** Loads each partition's starting snapshot, if it has one, and starts to apply the commits after it. */
   static async start(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
     const { js, projection, tenant } = spec;
     const deployment = await readDeployment(js);
@@ -112,7 +116,7 @@ export class Replica {
     return Object.fromEntries(Array.from(this.cursors, ([name, { applied }]) => [name, applied.counter]));
   }
 
-  /** Commits that NATS was last known to hold beyond those applied. */
+  /** The number of commits that are known to be stored but have not yet been applied. */
   get lag(): number {
     let lag = 0;
     for (const { reader, applied, overdueCounter } of this.cursors.values()) {
@@ -122,8 +126,9 @@ export class Replica {
   }
 
   /**
-   * Resolves once it holds all that the streams' leaders held when this was called. The result is the moment,
-   * on the steady clock, up to which those leaders are known not to have been deposed.
+   * Resolves once the replica has applied every commit that the streams' leaders held at the time of this call. The
+   * result is the latest time, on the steady clock, at which all those servers are known to have still been
+   * leaders.
    */
   async catchUp(): Promise<number> {
     if (this.error) throw this.error;
@@ -152,7 +157,7 @@ export class Replica {
         for (const commit of await cursor.reader.next()) {
           if (this.error) return;
           if (clockResetAt(commit)?.expiredUpTo !== undefined && commit.counter > cursor.clockResetCounter) {
-            // The reset changes the state without events, and leaves a snapshot of the result.
+            // A clock reset changes the state without events. The follower must rebuild from the reset's snapshot.
             throw new LatchlogError("log_replaced", `the clock of ${commit.partition} was reset`);
           }
           const changes = this.listener?.wantsChanges() ? [] : undefined;
@@ -160,13 +165,13 @@ export class Replica {
           cursor.applied = commit;
           this.listener?.onCommit(changes ?? []);
         }
-        // The head alone, so that the last commit's entries can be collected.
+        // Keep only the head, so that the last commit's entries can be garbage collected.
         cursor.applied = cursor.reader.head;
         this.progressed.notifyAll();
         this.listener?.onProgress();
       }
     } catch (error) {
-      // With no pause: a fold that threw has left half a commit in the model.
+      // Close synchronously, before any read can run. A fold that threw has left part of a commit in the model.
       this.close(asError(error));
     }
   }
@@ -186,7 +191,7 @@ export class Replica {
     return info.confirmedAt;
   }
 
-  /** `had` is what the track had applied before the leader was asked for the stream's `state`. */
+  /** `appliedBefore` is the last commit that had been applied when the leader was asked for the stream's `state`. */
   private async catchUpPartition(
     cursor: PartitionCursor,
     appliedBefore: Head,
@@ -194,7 +199,8 @@ export class Replica {
   ): Promise<void> {
     const { js } = this;
     const { location } = cursor.log;
-    // A deposed leader may answer the request for the last message, but this count is the current leader's.
+    // Wait for the partition's last message, and then also for this many commits. A deposed NATS leader may answer
+    // the request for the last message, but this count is known to come from the current leader.
     const storedCommits = state.subjects?.[location.subject] ?? 0;
     const removedMessages = state.last_seq - state.messages;
     const mayHaveChanged =
@@ -218,6 +224,9 @@ export class Replica {
     return this.error ?? error;
   }
 
+  /**
+   * Waits until `isFarEnough` returns true. If commits stop arriving, it reopens the reader, and eventually throws.
+   */
   private async waitUntilApplied(
     cursor: PartitionCursor,
     isFarEnough: (applied: Head) => boolean,

@@ -5,7 +5,10 @@ import type { PartitionLog } from "../log/partition-log.js";
 import { baseOf, type StoredSnapshot, usableSnapshot } from "../log/snapshot.js";
 import type { Projection } from "../model/projection.js";
 
-/** The image that a projection starts a partition from, or none for the first commit. */
+/**
+ * Chooses the snapshot from which a projection starts a partition. Undefined means that it starts at the first
+ * commit.
+ */
 export function startSnapshotFor(
   projection: Projection,
   log: PartitionLog,
@@ -18,7 +21,10 @@ export function startSnapshotFor(
   return (mayUseSnapshot && checkpoints && usableSnapshot(log, checkpoints, actors)) || baseOf(checkpoints);
 }
 
-/** Whether a projection can start from an image of this group. It throws if it cannot, and has to. */
+/**
+ * Whether all the projection's folds for this group have a `seed`, which they need to start from a snapshot. It
+ * throws if one has none and the log has been trimmed, because the projection then cannot start at all.
+ */
 function canSeed(projection: Projection, group: string, checkpoints: CommitCheckpoints | undefined): boolean {
   const unseeded = projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
   if (unseeded && checkpoints?.base) {
@@ -29,7 +35,10 @@ function canSeed(projection: Projection, group: string, checkpoints: CommitCheck
   return unseeded === undefined;
 }
 
-/** A reader who may not see the fence cannot tell a log that has lost its end, but can check all the rest. */
+/**
+ * Returns the commit counter in the partition's fence register, or 0 if this NATS user may not read the register.
+ * Such a user cannot detect that the log has been truncated, but can still make every other check.
+ */
 export async function fencedCounter(log: PartitionLog): Promise<number> {
   try {
     return (await readFence(log)).fence?.counter ?? 0;

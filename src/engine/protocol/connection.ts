@@ -5,14 +5,16 @@ import { measureOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
 
 const compareEveryMs = 10_000;
-/** Less than this is noise in the measurement. */
+/** A smaller difference between two clocks is treated as measurement noise. */
 const noticeableMs = 250;
 
-/** One caller's connection to one deployment. */
+/** One caller's connection to one deployment. It also tracks how far NATS's clock is from this machine's. */
 export class Connection {
   /** How far NATS's clock was ahead of the wall clock at the last comparison. */
   private offsetMs = 0;
-  /** How far the wall clock was ahead of the steady clock then. This changes only when the wall clock is set. */
+  /**
+   * How far the wall clock was ahead of the steady clock at the last comparison. Setting the wall clock changes it.
+   */
   private wallAheadMs = 0;
   private lastComparedAt = Number.NEGATIVE_INFINITY;
   private readonly timer: TimerHandle;
@@ -34,8 +36,11 @@ export class Connection {
   }
 
   /**
-   * The time by NATS's clock, so that a wrong clock here neither misses deadlines nor prolongs a key. Once the
-   * wall clock has been set, the time is counted on the steady clock until NATS has been asked again.
+   * Estimates the time on NATS's clock. Deadlines and expiry checks use this time, so that they are right even if
+   * this machine's clock is wrong.
+   *
+   * If the wall clock has been set since the last comparison, the estimate uses the steady clock until a new
+   * comparison has finished.
    */
   now(): number {
     const { runtime } = this.js;

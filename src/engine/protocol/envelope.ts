@@ -5,7 +5,10 @@ import { limits } from "../base/limits.js";
 import { instantInput, parseOrThrow } from "../base/schemas.js";
 import { defaultTenant, type Request } from "./messages.js";
 
-/** A request whose outer fields have been checked. `data` is its actor's to check. */
+/**
+ * A `Request` that has been validated and given its defaults. Its `data` is validated later, by the command's
+ * schema.
+ */
 export interface Envelope extends Request {
   readonly id: string | undefined;
   readonly tenant: string;
@@ -28,7 +31,7 @@ const fields = new Set([
   "remember",
 ]);
 
-/** One command, or an array of them. */
+/** Parses a message's JSON, which holds one request or an array of requests. It does not validate the requests. */
 export function parseMessage(bytes: Buffer): unknown {
   if (!isUtf8(bytes)) throw new LatchlogError("invalid_utf8", "message: not UTF-8");
   let value: unknown;
@@ -36,7 +39,7 @@ export function parseMessage(bytes: Buffer): unknown {
     const text = bytes.toString();
     value = JSON.parse(text.startsWith("\uFEFF") ? text.slice(1) : text);
   } catch (error) {
-    // The parser's own message quotes the text, which may hold a secret.
+    // Report only the position. The parser's error message quotes the input, which may contain a secret.
     const at = /position (\d+)/.exec(String(error))?.[1];
     throw new LatchlogError("invalid_json", `message: not JSON${at ? `, at character ${at}` : ""}`);
   }
@@ -49,7 +52,10 @@ export function parseMessage(bytes: Buffer): unknown {
   return value;
 }
 
-/** By hand, because it runs for every command. Null is taken as absent: many languages write it so. */
+/**
+ * Validates a request. The checks are written by hand because they run for every command and must be fast. A null
+ * field counts as absent, because many languages serialise an absent field as null.
+ */
 export function checkEnvelope(raw: unknown): Envelope {
   if (!isRecord(raw)) throw invalid("a command must be a JSON object");
   for (const name in raw) if (!fields.has(name)) throw invalid(`unknown field ${quote(name)}`);
@@ -78,6 +84,7 @@ export function assertCommandSize(bytes: number): void {
   );
 }
 
+/** The error for a command that holds a secret but was sent on the queued lane, where JetStream would store it. */
 export function directOnly(actor: string, command: string): LatchlogError {
   return new LatchlogError(
     "direct_only",
@@ -85,20 +92,21 @@ export function directOnly(actor: string, command: string): LatchlogError {
   );
 }
 
-/** The ID to put on the refusal of a command that may be malformed in any way. */
+/** Returns the ID of a request that may be malformed, or null if it has no usable ID. A rejection carries this ID. */
 export function idOf(raw: unknown): string | null {
   return isRecord(raw) && typeof raw.id === "string" && raw.id.length <= limits.idChars ? raw.id : null;
 }
 
 const loneSurrogate = /\p{Surrogate}/u;
 
+/** Validates an optional text field. Returns undefined if the field is absent or null. */
 export function text(value: unknown, field: string, maxChars: number): string | undefined {
   if (value === undefined || value === null) return undefined;
   if (typeof value !== "string" || value === "")
     throw invalid(`${field}: expected a string that is not empty`);
   if (value.length > maxChars)
     throw invalid(`${field}: ${value.length} characters; the limit is ${maxChars}`);
-  // UTF-8 has one spelling for them all, so two different names would hash alike.
+  // UTF-8 encodes every lone surrogate as the same bytes, so two different names would have the same hash.
   if (loneSurrogate.test(value)) throw invalid(`${field}: holds half of a surrogate pair`);
   return value;
 }

@@ -3,25 +3,28 @@ import type { Refusal } from "../model/decision.js";
 export const defaultTenant = "default";
 export const replyToHeader = "Latchlog-Reply-To";
 
-/** The one command that a host carries out itself. No actor's name can begin with an underscore. */
+/** The only command that a host executes without an actor. Actor names cannot begin with `_`, so none can clash. */
 export const clockResetRequest = { actor: "_clock", command: "reset" } as const;
 
-/** `queued` is stored by JetStream until a host takes it, in order. `direct` is request/reply. */
+/**
+ * How a command reaches its host. On the `queued` lane, JetStream stores commands in order until a host reads them.
+ * The `direct` lane uses NATS request-reply.
+ */
 export type Lane = "queued" | "direct";
 
-/** A command, as it goes over the wire. */
+/** A command as the caller gives it. It has the same fields on the wire. */
 export interface Request {
-  /** Sending the same ID again gives the first outcome. */
+  /** The idempotency key. A command that repeats an ID gets the outcome of the first command with that ID. */
   readonly id?: string | undefined;
   readonly tenant?: string | undefined;
   readonly actor: string;
   readonly key?: string | undefined;
   readonly command: string;
   readonly data?: unknown;
-  /** Milliseconds since 1970, or ISO 8601. After it the command is refused. */
+  /** The command is refused after this time. Give milliseconds since 1970, or an ISO 8601 time. */
   readonly deadline?: number | string | undefined;
   readonly correlationId?: string | undefined;
-  /** Remember the ID for a day, rather than for minutes. */
+  /** Deduplicates the command's ID for 24 hours, instead of for a few minutes. */
   readonly remember?: "24h" | undefined;
 }
 
@@ -31,12 +34,12 @@ export interface Success<Result = Record<string, unknown>> {
   readonly id: string;
   readonly ok: true;
   readonly result: Result;
-  /** The commit that holds the command or, for a read, that it saw. */
+  /** The position of the commit that holds the command. For a read, it is the latest commit that the read saw. */
   readonly position: string;
 }
 
 export interface Failure {
-  /** Null if the message could not be read far enough to find one. */
+  /** The command's ID, or null if the message was too malformed to contain one. */
   readonly id: string | null;
   readonly ok: false;
   readonly error: Refusal;
@@ -48,7 +51,10 @@ export function failure(id: string | null, code: string, message: string): Failu
   return { id, ok: false, error: { code, message } };
 }
 
-/** The answer to `everywhere`: whether it holds now, and if not, how long that may take. */
+/**
+ * A host's answer to whether a commit has reached every follower. If it has not, `waitingFor` counts the followers
+ * that may lack it, and `withinMs` says how long the wait for them may take.
+ */
 export interface PropagationStatus {
   readonly everywhere: boolean;
   readonly withinMs: number;
@@ -57,6 +63,7 @@ export interface PropagationStatus {
 
 export type PropagationReply = { readonly ok: true; readonly result: PropagationStatus } | Failure;
 
+/** A host's reply to a status request. */
 export interface HostStatus {
   readonly id: string;
   readonly region: string | undefined;
@@ -67,13 +74,17 @@ export interface HostStatus {
   /** The live hosts that this one knows, itself included. */
   readonly peers: readonly string[];
   readonly partitions: readonly OwnedStatus[];
-  /** Why this host cannot own a partition, by its name; `host` is for the host as a whole. */
+  /**
+   * Why this host cannot own a partition, keyed by partition name. The key `host` is for a problem with the whole
+   * host.
+   */
   readonly problems: Readonly<Record<string, string>>;
-  /** Commands turned away without an entry since this host started, by code. */
+  /** The number of commands rejected without a log entry since this host started, keyed by error code. */
   readonly turnedAway: Readonly<Record<string, number>>;
   readonly followers: readonly FollowerLease[];
 }
 
+/** The status of one partition, as its owner reports it. */
 export interface OwnedStatus {
   readonly name: string;
   readonly epoch: number;
@@ -82,18 +93,19 @@ export interface OwnedStatus {
   readonly rememberedIds: number;
   /** Commands that the host has received and not yet decided. */
   readonly waiting: number;
-  /** Queued messages that it has yet to read. */
+  /** Messages in the partition's queue that the host has not yet read. */
   readonly unread: number;
   readonly reactions: readonly ReactionStatus[];
 }
 
 export interface ReactionStatus {
   readonly name: string;
-  /** Commits that it has yet to read. */
+  /** Commits that the reaction has not yet read. */
   readonly lag: number;
   readonly problem: string | undefined;
 }
 
+/** The status of one follower's lease, as a host sees it. */
 export interface FollowerLease {
   readonly id: string;
   readonly caller: string;

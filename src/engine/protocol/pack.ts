@@ -1,9 +1,12 @@
 import { limits } from "../base/limits.js";
 
-/** What is left of a NATS message once its headers have had room. */
+/** The largest payload of a NATS message. The rest of the size limit is reserved for headers. */
 export const payloadBytes = limits.messageBytes - 4096;
 
-/** How many items, from `start`, go in the next message. A command is never split. */
+/**
+ * Counts how many items, beginning at `start`, fit in one message. The first item is always counted, whatever its
+ * size.
+ */
 export function countThatFit(items: readonly { readonly bytes: number }[], start = 0): number {
   let bytes = 0;
   let count = 0;
@@ -16,6 +19,7 @@ export function countThatFit(items: readonly { readonly bytes: number }[], start
   return count;
 }
 
+/** Joins items that are already encoded as JSON into one JSON array. */
 export function packed(items: readonly { readonly json: string }[]): string {
   return `[${items.map(({ json }) => json).join(",")}]`;
 }

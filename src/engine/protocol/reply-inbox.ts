@@ -2,10 +2,14 @@ import { createInbox, headers, type MsgHdrs } from "@nats-io/transport-node";
 import { type JetStream, natsFailure, toBuffer } from "../nats/jetstream.js";
 import { replyToHeader } from "./messages.js";
 
-/** Receives the replies to queued commands, which come apart from JetStream's own acknowledgement. */
+/**
+ * A subscription that receives hosts' replies to queued commands. JetStream uses a published message's own reply
+ * subject for its acknowledgement, so the subject for the host's reply goes in a header instead.
+ */
 export class ReplyInbox<T> {
+  /** The waiters that have had no reply yet, keyed by reply subject. Delete an entry to stop waiting for it. */
   readonly awaited = new Map<string, T>();
-  /** Set if NATS does not let this user receive. */
+  /** Set if the subscription has failed, for example because this NATS user may not subscribe. */
   subscriptionError: Error | undefined;
   private readonly prefix: string;
   private serial = 0;
@@ -25,7 +29,7 @@ export class ReplyInbox<T> {
     });
   }
 
-  /** The headers of a message whose reply is for `awaiting`. Delete it from `awaited` to give up. */
+  /** Registers a waiter, and returns the headers to publish with the message whose reply it is waiting for. */
   expect(waiter: T): MsgHdrs {
     const subject = `${this.prefix}.${this.serial++}`;
     this.awaited.set(subject, waiter);

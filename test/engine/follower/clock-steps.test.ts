@@ -91,7 +91,7 @@ test("time that passes while the monotonic clock stands still counts against lea
   expect([brief, lasting].map((keys) => outcomeOf(keys.verify(secret)))).toEqual(["stale", "expired"]);
 });
 
-test("a retry is judged by the time that has really passed, though the clock was set back", async () => {
+test("a retry is checked against the time that has really passed, though the clock was set back", async () => {
   const clock = wallClock(hourMs);
   const { proxy, latch } = await service();
   proxy.blackhole();

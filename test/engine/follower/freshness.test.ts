@@ -27,7 +27,7 @@ async function setUp() {
   return { deployment, host, admin, proxy, service, direct, ...(await admin.apiKeys.create(aKey)) };
 }
 
-/** What a client sends to NATS from now on. */
+/** Records everything that a client sends to NATS from now on. */
 function tap(proxy) {
   const sent = { text: "" };
   proxy.intercept("toServer", (chunk) => {
@@ -72,7 +72,7 @@ describe("a follower that has lost touch", () => {
     await child.pause();
     await admin.apiKeys.revoke(id, { until: "everywhere" });
     const other = await admin.apiKeys.create(aKey);
-    // A key that is good shows that it is the lease that refuses.
+    // Use a valid key, so that only the expired lease can explain the refusal.
     const first = child.verify(other.secret);
     child.resume();
     expect(await first).toEqual(["stale"]);
@@ -204,10 +204,10 @@ describe("verification", () => {
       expect(keys.verify(secret).valid && (await keys.verifyFresh(secret)).valid).toBe(true);
       expect(keys.verify(`lk_${i}`).valid).toBe(false);
     }
-    // Whatever they had sent would be ahead of this.
+    // Anything that the verifications had sent would pass through the proxy before this command.
     await service.send({ actor: "version", command: "get" });
     const subjects = Array.from(sent.text.matchAll(/^H?PUB (\S+)/gm), ([, subject]) => subject);
-    // A reader that the loop has kept from its heartbeats makes its consumer anew.
+    // Allow consumer requests. The busy loop can make a reader miss its heartbeats and recreate its consumer.
     expect(subjects.filter((subject) => !/\.CONSUMER\.|\.lease\.|STREAM\.INFO/.test(subject))).toEqual([
       expect.stringContaining(".control."),
     ]);

@@ -46,7 +46,7 @@ async function setUp(settings = {}) {
   const host = await deployment.host();
   const latch = await deployment.client();
   const add = (barcode) => latch.actor(book, barcode).add({ barcode });
-  /** The partition that has had the commands. */
+  /** Returns the log of the partition that received the commands. */
   async function logOf(group) {
     const logs = await deployment.logsOf(group);
     const { partition } = (await deployment.commitsOf(group)).toSorted((a, b) => b.counter - a.counter)[0];
@@ -150,7 +150,7 @@ describe("under load", () => {
     const seen = new Set();
     let books: { all(): string[] } | undefined;
     const look = () => books && seen.add(books.all().join());
-    // The earliest that anything can run after half of a swap.
+    // A microtask is the earliest that other code could run after the first of a swap's two events.
     const read = (barcode) => {
       queueMicrotask(look);
       return barcode;
@@ -191,7 +191,7 @@ describe("an event that a projection cannot handle", () => {
     await expect(books.rebuild()).rejects.toMatchObject(stopped);
     await expect(latch.follow(projection)).rejects.toMatchObject(stopped);
 
-    // It has given up its lease, or this would wait a minute.
+    // The stopped follower has released its lease. Otherwise this call would wait for a minute.
     await latch.actor(book, "c").add({ barcode: "c" }, { until: "everywhere", timeoutMs: 20_000 });
     expect(healthy.all()).toEqual(["a", "bad", "c"]);
 
