@@ -1,4 +1,3 @@
-import { randomBytes } from "node:crypto";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
@@ -8,12 +7,15 @@ import { commandOf } from "../model/registry.js";
 import type { Connection } from "../protocol/connection.js";
 import { assertCommandSize, checkEnvelope, directOnly } from "../protocol/envelope.js";
 import type { Lane, Request } from "../protocol/messages.js";
-import type { OutboundCommand } from "../protocol/pending-request.js";
+import type { OutboundCommand } from "../protocol/outbound-command.js";
 import type { Partition } from "../routing/layout.js";
 import { type PlanHints, Router } from "../routing/router.js";
-import type { Sending } from "./options.js";
+import type { SendDefaults } from "./options.js";
 
-/** Time for a `retry()` after a time-out. Hosts remember an ID for this long, so it is not longer. */
+/**
+ * The default deadline leaves time for a `retry()` after a timeout. It is no longer than that, because hosts keep a
+ * command's ID in memory until its deadline.
+ */
 const defaultDeadlineMs = 60_000;
 
 export interface SendSettings {
@@ -22,27 +24,31 @@ export interface SendSettings {
   readonly wantsReply: boolean;
 }
 
-/** Gives a request its ID, deadline and subject: all that must stay the same when it is sent again. */
+/**
+ * Turns a `Request` into an `OutboundCommand`. It fixes the ID, deadline and subject, which every resend must
+ * share.
+ */
 export class CommandEncoder {
   private readonly actors = new Map<string, Actor>();
   private readonly router: Router;
-  private readonly idPrefix = randomBytes(12).toString("base64url");
+  private readonly idPrefix: string;
   private serial = 0;
   private readonly subjects = { queued: new Map<Partition, string>(), direct: new Map<Partition, string>() };
 
   constructor(
     private readonly connection: Connection,
-    private readonly settings: Sending,
+    private readonly defaults: SendDefaults,
     hints: PlanHints,
   ) {
     this.router = new Router(connection.deployment.layout, hints);
+    this.idPrefix = connection.js.runtime.randomBytes(12).toString("base64url");
   }
 
   learn(actor: Actor): void {
     this.actors.set(actor.name, actor);
   }
 
-  encode(request: Request, { lane: asked, timeoutMs, wantsReply }: SendSettings): OutboundCommand {
+  encode(request: Request, { lane: requestedLane, timeoutMs, wantsReply }: SendSettings): OutboundCommand {
     const envelope = checkEnvelope(request);
     const {
       id = `${this.idPrefix}${(this.serial++).toString(36)}`,
@@ -51,11 +57,13 @@ export class CommandEncoder {
       correlationId,
       remember,
     } = envelope;
-    const tenant = request.tenant ?? this.settings.tenant;
-    // A caller's own ID is one that it may send again later, so it gets the longer memory of having no deadline.
-    const ours = wantsReply && envelope.id === undefined;
+    const tenant = request.tenant ?? this.defaults.tenant;
+    // A command with the caller's own ID gets no default deadline. The caller may send that ID again much later,
+    // and hosts deduplicate an ID for longer if its command has no deadline.
+    const getsDefaultDeadline = wantsReply && envelope.id === undefined;
     const waitMs = Math.min(limits.deadlineMs, Math.max(defaultDeadlineMs, timeoutMs));
-    const deadline = envelope.deadline ?? (ours ? this.connection.now() + Math.ceil(waitMs) : undefined);
+    const deadline =
+      envelope.deadline ?? (getsDefaultDeadline ? this.connection.now() + Math.ceil(waitMs) : undefined);
     const actor = this.actors.get(envelope.actor);
     const command = actor && commandOf(actor, envelope.command);
     checkBeforeSending(command, data);
@@ -73,9 +81,9 @@ export class CommandEncoder {
     const bytes = Buffer.byteLength(json);
     assertCommandSize(bytes);
 
-    if (command?.directOnly && asked === "queued") throw directOnly(envelope.actor, envelope.command);
-    const lane = command?.directOnly ? "direct" : (asked ?? this.settings.lane);
-    // Nobody will hear the host refuse it, so what can be checked is checked here.
+    if (command?.directOnly && requestedLane === "queued") throw directOnly(envelope.actor, envelope.command);
+    const lane = command?.directOnly ? "direct" : (requestedLane ?? this.defaults.lane);
+    // Validate the input now, because the caller will get no reply if the host refuses it.
     if (command && !wantsReply) inputOf(command, json);
     const { caller, deployment } = this.connection;
     const address =
@@ -108,7 +116,7 @@ export class CommandEncoder {
   }
 }
 
-/** From the JSON, which is what the host will see. */
+/** Parses the command's input from the encoded JSON, so that the client sees the same value as the host will. */
 function inputOf(command: Command, json: string): unknown {
   return parseOrThrow(command.input, JSON.parse(json).data, "data", "invalid_input");
 }

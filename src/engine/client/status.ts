@@ -1,7 +1,6 @@
 import { createInbox } from "@nats-io/transport-node";
 import { Condition } from "../base/condition.js";
 import { messageOf } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import { deploymentName, readDeployment } from "../log/deployment.js";
 import { PartitionLog } from "../log/partition-log.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
@@ -9,7 +8,7 @@ import type { Connection } from "../protocol/connection.js";
 import type { FollowerLease, HostStatus, ReactionStatus } from "../protocol/messages.js";
 import { type Layout, partitionsOf } from "../routing/layout.js";
 
-const gatherMs = 1000;
+const hostReplyTimeoutMs = 1000;
 
 export interface PartitionStatus {
   readonly name: string;
@@ -17,9 +16,12 @@ export interface PartitionStatus {
   readonly owner: string | undefined;
   readonly epoch: number | undefined;
   readonly commits: number | undefined;
-  /** Messages in its queue, each of one or more commands. Consumed ones leave within a second. */
+  /**
+   * Messages in the partition's queue. Each holds one or more commands, and is removed within a second of being
+   * consumed.
+   */
   readonly queued: number | undefined;
-  /** Commands at the owner, not yet decided. */
+  /** Commands that the owner has received but not yet decided. */
   readonly waiting: number | undefined;
   readonly rows: number | undefined;
   readonly reactions: readonly ReactionStatus[];
@@ -28,7 +30,7 @@ export interface PartitionStatus {
 
 export interface Status {
   readonly namespace: string;
-  /** The deployment's name. A restore changes `log`, but not this. */
+  /** The deployment's name. Unlike `log`, it stays the same after a restore. */
   readonly deployment: string;
   readonly log: string;
   readonly layout: Layout;
@@ -43,6 +45,7 @@ export interface Status {
   readonly followers: readonly (Omit<FollowerLease, "counters"> & { readonly lag: number })[];
 }
 
+/** Collects a deployment's status from its hosts and from NATS. */
 export async function gatherStatus(connection: Connection): Promise<Status> {
   const { js } = connection;
   const [deployment, hosts] = await Promise.all([readDeployment(js), askHosts(connection)]);
@@ -58,11 +61,11 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
       const { name } = partition;
       const claim = claims.find((each) => each.name === name);
       let problem = claim ? undefined : hosts.map(({ problems }) => problems[name]).find(Boolean);
-      const noting = (error: unknown): undefined => {
+      const recordProblem = (error: unknown): undefined => {
         problem ??= messageOf(error);
       };
-      const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(noting));
-      const queued = await countMessages(js, js.names.queue(partition)).catch(noting);
+      const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(recordProblem));
+      const queued = await countMessages(js, js.names.queue(partition)).catch(recordProblem);
       const { id: owner, waiting, rows, reactions = [] } = claim ?? {};
       return {
         name,
@@ -110,28 +113,34 @@ async function countMessages(
   return Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
 }
 
-/** Each host names its peers, so the answers are usually complete long before the time is up. */
+/**
+ * Asks every host for its status. Each reply lists the host's peers, so the wait ends as soon as all of them have
+ * replied.
+ */
 async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
   const hosts = new Map<string, HostStatus>();
-  const heard = new Condition(systemRuntime);
-  let nobody = false;
-  let refusal: Error | undefined;
+  const replied = new Condition(js.runtime);
+  let hasNoResponders = false;
+  let subscriptionError: Error | undefined;
   const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
     callback: (error, message) => {
-      if (error) refusal = natsFailure(error, "ask the hosts");
-      else if (message.data.length === 0) nobody = true;
+      if (error) subscriptionError = natsFailure(error, "ask the hosts");
+      else if (message.data.length === 0) hasNoResponders = true;
       else {
         const host = message.json<HostStatus>();
         hosts.set(host.id, host);
       }
-      heard.notifyAll();
+      replied.notifyAll();
     },
   });
   js.nats.publish(js.names.subject("status", caller), "", { reply: inbox.getSubject() });
   const isComplete = (): boolean =>
     hosts.size > 0 && [...hosts.values()].every(({ peers }) => peers.every((id) => hosts.has(id)));
-  await heard.until(() => nobody || refusal !== undefined || isComplete(), gatherMs);
+  await replied.until(
+    () => hasNoResponders || subscriptionError !== undefined || isComplete(),
+    hostReplyTimeoutMs,
+  );
   inbox.unsubscribe();
-  if (refusal) throw refusal;
+  if (subscriptionError) throw subscriptionError;
   return [...hosts.values()].sort((a, b) => a.startedAt - b.startedAt);
 }

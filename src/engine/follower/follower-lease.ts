@@ -1,110 +1,124 @@
-import { randomBytes } from "node:crypto";
 import { ignore } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import type { Runtime, TimerHandle } from "../base/runtime.js";
 import type { Lease } from "../log/lease.js";
 import type { Projection } from "../model/projection.js";
 import type { Connection } from "../protocol/connection.js";
 
-/** How long a lease lasts at most once the wall clock has jumped past its end. */
+/** If the wall clock jumps past the end of a lease, the lease lasts at most this much longer. */
 const afterJumpMs = 1000;
-/** A new lease on a replicated stream waits for the next heartbeat of the stream's replicas. */
+/** On a replicated stream, a new lease is valid only after the stream's next heartbeat. This limits that wait. */
 const heartbeatWaitMs = 5000;
 const heartbeatPollMs = 50;
 
-export interface LeaseTerms {
+export interface LeaseSettings {
   readonly projection: Projection;
   readonly maxStalenessMs: number;
-  /** Such a follower times its lease, for its status, but promises the hosts nothing. */
+  /** If true, the lease is not registered with the hosts. The follower still times it, to report its status. */
   readonly serveStale: boolean;
 }
 
 type Progress = Pick<Lease, "log" | "counters">;
 
-/** What a lease needs of its follower. */
+/** The functions of a follower that its lease calls. */
 export interface LeaseHolder {
   progress(): Progress;
-  /** Catches up with the log, and resolves to the moment up to which the head that it read was current. */
-  reachHead(): Promise<number>;
+  /** Catches up with the log's head. Resolves to the latest time at which that head is known to have been current. */
+  catchUpWithHead(): Promise<number>;
   renewSoon(): void;
-  onLapse(): void;
+  onExpired(): void;
 }
 
 /**
- * For how long a follower may serve. The hosts know of it too, and wait for its holder before they say
- * "everywhere". Moments are on the steady clock, unless their names say otherwise.
+ * A read lease: the period during which a follower may answer reads. The follower registers the lease in NATS. For
+ * `until: "everywhere"`, a host waits until each lease's holder has the commit or the lease has expired.
+ *
+ * Times are on the steady clock, unless a name or comment says otherwise.
  */
 export class FollowerLease {
-  readonly id = randomBytes(8).toString("hex");
-  /** When the last renewal that counted was sent, in milliseconds since 1970. */
+  readonly id: string;
+  /** When the last successful renewal was sent, in milliseconds since 1970. */
   confirmedAt = 0;
+  private readonly runtime: Runtime;
   private endsAt = 0;
   private endsAtByWall = 0;
-  /** The span in which the lease stream has shown this lease without a break. */
+  /** The period for which this lease has been continuously registered in the lease stream. */
   private registered = { since: 0, until: 0 };
-  private isOutOfTouch = false;
-  private releases = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private isCatchUpIncomplete = false;
+  private releaseCount = 0;
+  private timer: TimerHandle | undefined;
 
   constructor(
     private readonly connection: Connection,
-    private readonly terms: LeaseTerms,
+    private readonly settings: LeaseSettings,
     private readonly holder: LeaseHolder,
-  ) {}
+  ) {
+    this.runtime = connection.js.runtime;
+    this.id = this.runtime.randomBytes(8).toString("hex");
+  }
 
   isHeld(): boolean {
-    const wall = Date.now();
-    const now = systemRuntime.steadyNow(wall);
+    const wall = this.runtime.wallNow();
+    const now = this.runtime.steadyNow(wall);
     if (now >= this.endsAt) return false;
-    // Either the wall clock was set, or a virtual machine was paused with all its other clocks. A renewal tells.
+    // The wall clock has passed the lease's end, but the steady clock has not. Either the wall clock was set, or a
+    // virtual machine was paused, which stops the steady clock. Shorten the lease, and renew it at once.
     if (wall >= this.endsAtByWall) {
-      this.endAt(Math.min(this.endsAt, now + afterJumpMs), Number.POSITIVE_INFINITY);
+      this.setEnd(Math.min(this.endsAt, now + afterJumpMs), Number.POSITIVE_INFINITY);
       this.holder.renewSoon();
     }
     return true;
   }
 
   /**
-   * A renewal runs from before it was sent. It counts only once the follower has reached a head that was current
-   * after the lease was registered. So for any commit, either a host sees the lease, or the follower has the commit.
+   * Registers the lease, catches up with the log, and then extends the lease. The new period is timed from before
+   * the registration was sent.
+   *
+   * The lease is extended only if the head that the follower reached was still current after the registration. So
+   * for any commit, either the hosts see the lease or the follower has applied the commit.
    */
   async renew(): Promise<void> {
-    const { releases, holder } = this;
-    const { maxStalenessMs } = this.terms;
-    // Hosts wait for a lease for as long as it is renewed, so a follower that cannot read the log lets it lapse.
-    if (this.isOutOfTouch) await holder.reachHead();
-    const giveUpAt = systemRuntime.steadyNow() + heartbeatWaitMs;
-    while (this.releases === releases && systemRuntime.steadyNow() < giveUpAt) {
-      const [sentAt, sentAtByWall] = [systemRuntime.steadyNow(), Date.now()];
+    const { releaseCount, holder } = this;
+    const { maxStalenessMs } = this.settings;
+    // If the last catch-up failed, catch up before registering again. Hosts wait for every registered lease, so a
+    // follower that cannot read the log must let its lease expire.
+    if (this.isCatchUpIncomplete) await holder.catchUpWithHead();
+    const giveUpAt = this.runtime.steadyNow() + heartbeatWaitMs;
+    while (this.releaseCount === releaseCount && this.runtime.steadyNow() < giveUpAt) {
+      const [sentAt, sentAtByWall] = [this.runtime.steadyNow(), this.runtime.wallNow()];
       await this.register(sentAt);
-      this.isOutOfTouch = true;
-      const currentAt = await holder.reachHead();
-      this.isOutOfTouch = false;
+      this.isCatchUpIncomplete = true;
+      const currentAt = await holder.catchUpWithHead();
+      this.isCatchUpIncomplete = false;
       if (currentAt >= this.registered.since) {
-        // A replicated stream confirms its leader once a second. A short lease cannot spare all of that.
+        // Shorten the lease by the age of the head, which can be a second on a replicated stream. Take off at most
+        // a quarter, because a short lease cannot afford a whole second.
         const lastsMs = maxStalenessMs - Math.min(Math.max(0, sentAt - currentAt), maxStalenessMs / 4);
-        if (this.releases !== releases || sentAt + lastsMs < this.endsAt) return;
+        if (this.releaseCount !== releaseCount || sentAt + lastsMs < this.endsAt) return;
         this.confirmedAt = sentAtByWall;
-        return this.endAt(sentAt + lastsMs, sentAtByWall + maxStalenessMs);
+        return this.setEnd(sentAt + lastsMs, sentAtByWall + maxStalenessMs);
       }
-      await systemRuntime.sleep(heartbeatPollMs);
+      await this.runtime.sleep(heartbeatPollMs);
     }
   }
 
-  /** Spares whoever waits for "everywhere". If it is lost, they wait for the lease to run out. */
+  /**
+   * Ends the lease, and tells the hosts to stop waiting for it. If that write fails, they wait until the lease
+   * expires.
+   */
   async release(): Promise<void> {
-    this.releases++;
+    this.releaseCount++;
     this.endsAt = 0;
     this.registered = { since: Number.POSITIVE_INFINITY, until: 0 };
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     await this.write(0, { counters: {} }).catch(ignore);
   }
 
   private async register(sentAt: number): Promise<void> {
-    const { releases } = this;
-    const { maxStalenessMs, serveStale } = this.terms;
+    const { releaseCount } = this;
+    const { maxStalenessMs, serveStale } = this.settings;
     await this.write(maxStalenessMs, this.holder.progress());
-    if (this.releases !== releases) return;
-    const storedAt = serveStale ? Number.NEGATIVE_INFINITY : systemRuntime.steadyNow();
+    if (this.releaseCount !== releaseCount) return;
+    const storedAt = serveStale ? Number.NEGATIVE_INFINITY : this.runtime.steadyNow();
     const { since, until } = this.registered;
     this.registered = {
       since: storedAt < until ? Math.min(since, storedAt) : storedAt,
@@ -112,21 +126,21 @@ export class FollowerLease {
     };
   }
 
-  private endAt(endsAt: number, endsAtByWall: number): void {
+  private setEnd(endsAt: number, endsAtByWall: number): void {
     [this.endsAt, this.endsAtByWall] = [endsAt, endsAtByWall];
-    this.watchForLapse();
+    this.watchForExpiry();
   }
 
-  private watchForLapse(): void {
-    clearTimeout(this.timer);
-    // A timer can fire a little early.
-    const check = (): void => (this.isHeld() ? this.watchForLapse() : this.holder.onLapse());
-    this.timer = setTimeout(check, Math.max(1, this.endsAt - systemRuntime.steadyNow()));
+  private watchForExpiry(): void {
+    this.timer?.cancel();
+    // Check the lease again when the timer fires, because a timer can fire slightly early.
+    const check = (): void => (this.isHeld() ? this.watchForExpiry() : this.holder.onExpired());
+    this.timer = this.runtime.setTimeout(check, Math.max(1, this.endsAt - this.runtime.steadyNow()));
   }
 
   private async write(ttlMs: number, progress: Progress): Promise<void> {
     const { js, caller } = this.connection;
-    const { projection, serveStale } = this.terms;
+    const { projection, serveStale } = this.settings;
     if (serveStale) return;
     const lease: Lease = { ttlMs, projection: projection.name, version: projection.version, ...progress };
     await js.publish(js.names.lease(caller, this.id).subject, JSON.stringify(lease));

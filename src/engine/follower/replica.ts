@@ -1,7 +1,6 @@
 import type { StreamState } from "@nats-io/jetstream";
 import { Condition } from "../base/condition.js";
 import { asError, LatchlogError } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
 import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { lastOfWholeLog } from "../log/fence.js";
@@ -16,46 +15,50 @@ import { Router } from "../routing/router.js";
 import { type Change, Projector } from "./projector.js";
 import { fencedCounter, startSnapshotFor } from "./start-snapshot.js";
 
-/** A message that has not come in this long, though the leader has it, was lost on the way. */
+/** If a stored commit has not arrived after this long, the replica assumes that it was lost in transit. */
 const overdueMs = 500;
 
 export interface ReplicaSpec {
   readonly js: JetStream;
   readonly projection: Projection;
-  /** Undefined for all tenants. */
+  /** The tenant to follow, or undefined to follow all tenants. */
   readonly tenant: string | undefined;
 }
 
 export interface ReplicaListener {
   wantsChanges(): boolean;
-  /** After each commit. */
-  applied(changes: readonly Change[]): void;
-  /** After a batch of commits, on learning that it is behind, and at the replica's end. */
-  moved(): void;
+  /** Called after each commit has been applied. */
+  onCommit(changes: readonly Change[]): void;
+  /** Called after each batch of commits, when the replica finds that it is behind, and when it closes. */
+  onProgress(): void;
 }
 
+/** A replica's progress through one partition's log. */
 interface PartitionCursor {
   readonly log: PartitionLog;
   readonly reader: LogReader;
   applied: Head;
-  /** The commit of the last clock reset when this replica was built, or 0. */
+  /** The counter of the partition's last clock reset at the time that this replica was built, or 0 if it had none. */
   readonly clockResetCounter: number;
-  /** The stream has been seen to hold nothing more for this partition up to here. */
-  clearSeq: number;
-  /** How many messages had been removed from the stream by then. */
-  removed: number;
+  /** The replica has confirmed that it has all of this partition's commits up to this stream sequence. */
+  checkedSeq: number;
+  /** How many messages had been removed from the stream when `checkedSeq` was set. */
+  removedMessages: number;
   /** At least this many of the partition's commits have been trimmed from the stream. */
-  trimmed: number;
-  /** A commit that is known to be stored, though it has not arrived. */
-  overdue: number;
+  trimmedCommits: number;
+  /** The counter of the latest commit that was found to be stored while the replica was waiting for it to arrive. */
+  overdueCounter: number;
 }
 
-/** One copy of a projection, kept up with the log until something goes wrong. It is never repaired, only replaced. */
+/**
+ * One copy of a projection's read model, with the readers that keep it up to date. A replica closes at its first
+ * error. The follower then replaces it, and never repairs it.
+ */
 export class Replica {
-  /** Why it has ended. */
-  fault: Error | undefined;
+  /** Why the replica closed. It is undefined while the replica is running. */
+  error: Error | undefined;
   listener: ReplicaListener | undefined;
-  private readonly progressed = new Condition(systemRuntime);
+  private readonly progressed: Condition;
 
   private constructor(
     private readonly js: JetStream,
@@ -63,29 +66,34 @@ export class Replica {
     readonly projector: Projector,
     readonly cursors: ReadonlyMap<string, PartitionCursor>,
   ) {
-    for (const cursor of cursors.values()) void this.follow(cursor);
+    this.progressed = new Condition(js.runtime);
+    for (const cursor of cursors.values()) void this.applyCommits(cursor);
   }
 
-  /** Loads each partition's snapshot or base, and begins on what follows it. */
+  /** Loads each partition's starting snapshot, if it has one, and starts to apply the commits after it. */
   static async start(spec: ReplicaSpec, useSnapshots: boolean): Promise<Replica> {
     const { js, projection, tenant } = spec;
     const deployment = await readDeployment(js);
-    const folding = new Projector(projection, tenant);
+    const projector = new Projector(projection, tenant);
     const starts: { log: PartitionLog; head: Head; clockResetCounter: number }[] = [];
     for (const partition of partitionsFor(spec, deployment)) {
       const log = new PartitionLog(js, deployment, partition);
-      const marks = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
-      folding.begin(log, marks);
-      const image = startSnapshotFor(projection, log, marks, useSnapshots);
+      const checkpoints = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
+      projector.begin(log, checkpoints);
+      const snapshot = startSnapshotFor(projection, log, checkpoints, useSnapshots);
       try {
-        if (image) await readSnapshot(log, image, folding.seedsFrom(log, image.ref));
+        if (snapshot) await readSnapshot(log, snapshot, projector.seedsFrom(log, snapshot.ref));
       } catch (error) {
-        if (image?.kind === "snap" && isLostSnapshot(error)) return Replica.start(spec, false);
+        if (snapshot?.kind === "snap" && isLostSnapshot(error)) return Replica.start(spec, false);
         throw error;
       }
-      starts.push({ log, head: image?.ref.at ?? origin, clockResetCounter: marks?.clockReset?.counter ?? 0 });
+      starts.push({
+        log,
+        head: snapshot?.ref.at ?? origin,
+        clockResetCounter: checkpoints?.clockReset?.counter ?? 0,
+      });
     }
-    const tracks = starts.map(({ log, head, clockResetCounter }): [string, PartitionCursor] => {
+    const cursors = starts.map(({ log, head, clockResetCounter }): [string, PartitionCursor] => {
       const reader = log.read(head);
       return [
         log.partition.name,
@@ -94,126 +102,141 @@ export class Replica {
           reader,
           applied: reader.head,
           clockResetCounter,
-          clearSeq: 0,
-          removed: 0,
-          trimmed: 0,
-          overdue: 0,
+          checkedSeq: 0,
+          removedMessages: 0,
+          trimmedCommits: 0,
+          overdueCounter: 0,
         },
       ];
     });
-    return new Replica(js, deployment, folding, new Map(tracks));
+    return new Replica(js, deployment, projector, new Map(cursors));
   }
 
   get counters(): Record<string, number> {
     return Object.fromEntries(Array.from(this.cursors, ([name, { applied }]) => [name, applied.counter]));
   }
 
-  /** Commits that NATS was last known to hold beyond those applied. */
+  /** The number of commits that are known to be stored but have not yet been applied. */
   get lag(): number {
     let lag = 0;
-    for (const { reader, applied, overdue } of this.cursors.values()) {
-      lag += Math.max(reader.head.counter + reader.source.pending, overdue) - applied.counter;
+    for (const { reader, applied, overdueCounter } of this.cursors.values()) {
+      lag += Math.max(reader.head.counter + reader.source.pending, overdueCounter) - applied.counter;
     }
     return lag;
   }
 
   /**
-   * Resolves once it holds all that the streams' leaders held when this was called. The result is the moment,
-   * on the steady clock, up to which those leaders are known not to have been deposed.
+   * Resolves once the replica has applied every commit that the streams' leaders held at the time of this call. The
+   * result is the latest time, on the steady clock, at which all those servers are known to have still been
+   * leaders.
    */
   async catchUp(): Promise<number> {
-    if (this.fault) throw this.fault;
+    if (this.error) throw this.error;
     const byStream = new Map<string, PartitionCursor[]>();
     for (const cursor of this.cursors.values()) {
       byStream.set(cursor.log.location.stream, [...(byStream.get(cursor.log.location.stream) ?? []), cursor]);
     }
     const confirmations = await Promise.all(
-      Array.from(byStream, ([stream, tracks]) => this.catchUpWith(stream, tracks)),
+      Array.from(byStream, ([stream, cursors]) => this.catchUpStream(stream, cursors)),
     );
-    if (this.fault) throw this.fault;
+    if (this.error) throw this.error;
     return Math.min(...confirmations);
   }
 
-  close(fault: Error = new LatchlogError("closed", "the follower is closed")): void {
-    if (this.fault) return;
-    this.fault = fault;
+  close(error: Error = new LatchlogError("closed", "the follower is closed")): void {
+    if (this.error) return;
+    this.error = error;
     for (const { reader } of this.cursors.values()) reader.close();
     this.progressed.notifyAll();
-    this.listener?.moved();
+    this.listener?.onProgress();
   }
 
-  private async follow(cursor: PartitionCursor): Promise<void> {
+  private async applyCommits(cursor: PartitionCursor): Promise<void> {
     try {
       for (;;) {
         for (const commit of await cursor.reader.next()) {
-          if (this.fault) return;
+          if (this.error) return;
           if (clockResetAt(commit)?.expiredUpTo !== undefined && commit.counter > cursor.clockResetCounter) {
-            // The reset changes the state without events, and leaves a snapshot of the result.
+            // A clock reset changes the state without events. The follower must rebuild from the reset's snapshot.
             throw new LatchlogError("log_replaced", `the clock of ${commit.partition} was reset`);
           }
           const changes = this.listener?.wantsChanges() ? [] : undefined;
           this.projector.apply(cursor.log, commit, changes);
           cursor.applied = commit;
-          this.listener?.applied(changes ?? []);
+          this.listener?.onCommit(changes ?? []);
         }
-        // The head alone, so that the last commit's entries can be collected.
+        // Keep only the head, so that the last commit's entries can be garbage collected.
         cursor.applied = cursor.reader.head;
         this.progressed.notifyAll();
-        this.listener?.moved();
+        this.listener?.onProgress();
       }
     } catch (error) {
-      // With no pause: a fold that threw has left half a commit in the model.
+      // Close synchronously, before any read can run. A fold that threw has left part of a commit in the model.
       this.close(asError(error));
     }
   }
 
-  private async catchUpWith(stream: string, tracks: readonly PartitionCursor[]): Promise<number> {
-    const before = tracks.map((cursor) => ({ track: cursor, had: cursor.applied }));
+  private async catchUpStream(stream: string, cursors: readonly PartitionCursor[]): Promise<number> {
+    const before = cursors.map((cursor) => ({ cursor, appliedBefore: cursor.applied }));
     const info = await leaderInfo(this.js, stream, ">");
-    for (const { reader } of tracks) reader.source.identity ??= identityOf(info);
+    for (const { reader } of cursors) reader.source.identity ??= identityOf(info);
     const isReplaced = before.some(
-      ({ track: cursor, had }) =>
-        info.state.last_seq < had.seq || cursor.reader.source.identity !== identityOf(info),
+      ({ cursor, appliedBefore }) =>
+        info.state.last_seq < appliedBefore.seq || cursor.reader.source.identity !== identityOf(info),
     );
-    if (isReplaced) throw this.lose(stream);
-    await Promise.all(before.map(({ track: cursor, had }) => this.catchUpTrack(cursor, had, info.state)));
+    if (isReplaced) throw this.closeAsReplaced(stream);
+    await Promise.all(
+      before.map(({ cursor, appliedBefore }) => this.catchUpPartition(cursor, appliedBefore, info.state)),
+    );
     return info.confirmedAt;
   }
 
-  /** `had` is what the track had applied before the leader was asked for the stream's `state`. */
-  private async catchUpTrack(cursor: PartitionCursor, had: Head, state: StreamState): Promise<void> {
+  /** `appliedBefore` is the last commit that had been applied when the leader was asked for the stream's `state`. */
+  private async catchUpPartition(
+    cursor: PartitionCursor,
+    appliedBefore: Head,
+    state: StreamState,
+  ): Promise<void> {
     const { js } = this;
-    const { location: place } = cursor.log;
-    // A deposed leader may answer the request for the last message, but this count is the current leader's.
-    const stored = state.subjects?.[place.subject] ?? 0;
-    const removed = state.last_seq - state.messages;
-    const isUnsure =
-      Math.max(cursor.applied.seq, cursor.clearSeq) < state.last_seq || cursor.removed !== removed;
-    if (isUnsure) {
-      const lastSeq = async (): Promise<number> => (await js.last(place))?.seq ?? 0;
-      const seq = await readCurrent(js, place.stream, lastSeq, (answer) => answer >= had.seq);
-      if (seq < had.seq) throw this.lose(place.stream);
-      await this.reach(cursor, (applied) => applied.seq >= seq);
-      [cursor.clearSeq, cursor.removed] = [state.last_seq, removed];
+    const { location } = cursor.log;
+    // Wait for the partition's last message, and then also for this many commits. A deposed NATS leader may answer
+    // the request for the last message, but this count is known to come from the current leader.
+    const storedCommits = state.subjects?.[location.subject] ?? 0;
+    const removedMessages = state.last_seq - state.messages;
+    const mayHaveChanged =
+      Math.max(cursor.applied.seq, cursor.checkedSeq) < state.last_seq ||
+      cursor.removedMessages !== removedMessages;
+    if (mayHaveChanged) {
+      const lastSeq = async (): Promise<number> => (await js.last(location))?.seq ?? 0;
+      const seq = await readCurrent(js, location.stream, lastSeq, (answer) => answer >= appliedBefore.seq);
+      if (seq < appliedBefore.seq) throw this.closeAsReplaced(location.stream);
+      await this.waitUntilApplied(cursor, (applied) => applied.seq >= seq);
+      [cursor.checkedSeq, cursor.removedMessages] = [state.last_seq, removedMessages];
     }
-    cursor.trimmed = Math.max(cursor.trimmed, had.counter - stored);
-    const counter = cursor.trimmed + stored;
-    await this.reach(cursor, (applied) => applied.counter >= counter);
+    cursor.trimmedCommits = Math.max(cursor.trimmedCommits, appliedBefore.counter - storedCommits);
+    const counter = cursor.trimmedCommits + storedCommits;
+    await this.waitUntilApplied(cursor, (applied) => applied.counter >= counter);
   }
 
-  private lose(stream: string): Error {
-    const fault = new LatchlogError("stream_replaced", `${stream} no longer holds what was read from it`);
-    this.close(fault);
-    return this.fault ?? fault;
+  private closeAsReplaced(stream: string): Error {
+    const error = new LatchlogError("stream_replaced", `${stream} no longer holds what was read from it`);
+    this.close(error);
+    return this.error ?? error;
   }
 
-  private async reach(cursor: PartitionCursor, isFarEnough: (applied: Head) => boolean): Promise<void> {
+  /**
+   * Waits until `isFarEnough` returns true. If commits stop arriving, it reopens the reader, and eventually throws.
+   */
+  private async waitUntilApplied(
+    cursor: PartitionCursor,
+    isFarEnough: (applied: Head) => boolean,
+  ): Promise<void> {
     const { source } = cursor.reader;
     for (let stalledMs = 0, waitMs = overdueMs; !isFarEnough(cursor.applied); ) {
-      if (this.fault) throw this.fault;
+      if (this.error) throw this.error;
       const { counter } = cursor.applied;
-      const moved = (): boolean => this.fault !== undefined || cursor.applied.counter > counter;
-      if (await this.progressed.until(moved, waitMs)) {
+      const hasProgressed = (): boolean => this.error !== undefined || cursor.applied.counter > counter;
+      if (await this.progressed.until(hasProgressed, waitMs)) {
         [stalledMs, waitMs] = [0, overdueMs];
         continue;
       }
@@ -222,8 +245,8 @@ export class Replica {
       if (stalledMs > stallMs / 2)
         throw source.trouble ?? new LatchlogError("unavailable", "the log is not arriving");
       source.reopen();
-      cursor.overdue = (await cursor.log.last())?.counter ?? 0;
-      this.listener?.moved();
+      cursor.overdueCounter = (await cursor.log.last())?.counter ?? 0;
+      this.listener?.onProgress();
     }
   }
 }

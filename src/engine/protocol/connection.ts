@@ -1,21 +1,23 @@
 import { ignore } from "../base/errors.js";
-import { systemRuntime } from "../base/system-runtime.js";
+import type { TimerHandle } from "../base/runtime.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { measureOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
 
 const compareEveryMs = 10_000;
-/** Less than this is noise in the measurement. */
+/** A smaller difference between two clocks is treated as measurement noise. */
 const noticeableMs = 250;
 
-/** One caller's connection to one deployment. */
+/** One caller's connection to one deployment. It also tracks how far NATS's clock is from this machine's. */
 export class Connection {
   /** How far NATS's clock was ahead of the wall clock at the last comparison. */
   private offsetMs = 0;
-  /** How far the wall clock was ahead of the steady clock then. This changes only when the wall clock is set. */
+  /**
+   * How far the wall clock was ahead of the steady clock at the last comparison. Setting the wall clock changes it.
+   */
   private wallAheadMs = 0;
   private lastComparedAt = Number.NEGATIVE_INFINITY;
-  private readonly timer: NodeJS.Timeout;
+  private readonly timer: TimerHandle;
   private readonly compareInBackground = (): void => void this.compareClocks().catch(ignore);
 
   private constructor(
@@ -23,23 +25,27 @@ export class Connection {
     readonly caller: string,
     readonly deployment: Deployment,
   ) {
-    this.timer = setInterval(this.compareInBackground, compareEveryMs).unref();
+    this.timer = js.runtime.setInterval(this.compareInBackground, compareEveryMs, { background: true });
     js.onReconnect.add(this.compareInBackground);
   }
 
   static async open(js: JetStream, caller: string): Promise<Connection> {
-    const session = new Connection(js, caller, await readDeployment(js));
-    await session.compareClocks();
-    return session;
+    const connection = new Connection(js, caller, await readDeployment(js));
+    await connection.compareClocks();
+    return connection;
   }
 
   /**
-   * The time by NATS's clock, so that a wrong clock here neither misses deadlines nor prolongs a key. Once the
-   * wall clock has been set, the time is counted on the steady clock until NATS has been asked again.
+   * Estimates the time on NATS's clock. Deadlines and expiry checks use this time, so that they are right even if
+   * this machine's clock is wrong.
+   *
+   * If the wall clock has been set since the last comparison, the estimate uses the steady clock until a new
+   * comparison has finished.
    */
   now(): number {
-    const wall = Date.now();
-    const steady = systemRuntime.steadyNow(wall);
+    const { runtime } = this.js;
+    const wall = runtime.wallNow();
+    const steady = runtime.steadyNow(wall);
     const expectedWall = steady + this.wallAheadMs;
     if (Math.abs(wall - expectedWall) <= noticeableMs) return wall + this.offsetMs;
     if (steady - this.lastComparedAt > noticeableMs) this.compareInBackground();
@@ -47,13 +53,13 @@ export class Connection {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.timer);
+    this.timer.cancel();
     this.js.onReconnect.delete(this.compareInBackground);
     await this.js.nats.close();
   }
 
   private async compareClocks(): Promise<void> {
-    this.lastComparedAt = systemRuntime.steadyNow();
+    this.lastComparedAt = this.js.runtime.steadyNow();
     const { offsetMs, roundTripMs, wallAheadMs } = await measureOffset(this.js);
     this.offsetMs = Math.abs(offsetMs) > noticeableMs + roundTripMs ? offsetMs : 0;
     this.wallAheadMs = wallAheadMs;

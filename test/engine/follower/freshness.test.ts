@@ -27,7 +27,7 @@ async function setUp() {
   return { deployment, host, admin, proxy, service, direct, ...(await admin.apiKeys.create(aKey)) };
 }
 
-/** What a client sends to NATS from now on. */
+/** Records everything that a client sends to NATS from now on. */
 function tap(proxy) {
   const sent = { text: "" };
   proxy.intercept("toServer", (chunk) => {
@@ -45,6 +45,7 @@ describe("a follower that has lost touch", () => {
     proxy.blackhole();
     await admin.apiKeys.revoke(id);
     await expect.poll(() => statuses.at(-1).state).toBe("stale");
+    expect(statuses.at(-1).phase).toBe("stale");
     expect(keys.verify(secret)).toEqual({ valid: false, reason: "stale" });
     expect(await keys.verifyFresh(secret)).toEqual({ valid: false, reason: "stale" });
     await expect.poll(() => peers.isFresh()).toBe(false);
@@ -55,7 +56,13 @@ describe("a follower that has lost touch", () => {
     const answers = new Set();
     await expect.poll(() => answers.add(outcomeOf(keys.verify(secret))).has("revoked")).toBe(true);
     expect(answers).not.toContain("valid");
-    expect(statusOf(keys)).toMatchObject({ state: "live", lag: 0, rebuilds: 0, error: undefined });
+    expect(statusOf(keys)).toMatchObject({
+      state: "live",
+      phase: "live",
+      lag: 0,
+      rebuilds: 0,
+      error: undefined,
+    });
   });
 
   test("does not accept a key in its first turn after a pause", async () => {
@@ -65,7 +72,7 @@ describe("a follower that has lost touch", () => {
     await child.pause();
     await admin.apiKeys.revoke(id, { until: "everywhere" });
     const other = await admin.apiKeys.create(aKey);
-    // A key that is good shows that it is the lease that refuses.
+    // Use a valid key, so that only the expired lease can explain the refusal.
     const first = child.verify(other.secret);
     child.resume();
     expect(await first).toEqual(["stale"]);
@@ -197,10 +204,10 @@ describe("verification", () => {
       expect(keys.verify(secret).valid && (await keys.verifyFresh(secret)).valid).toBe(true);
       expect(keys.verify(`lk_${i}`).valid).toBe(false);
     }
-    // Whatever they had sent would be ahead of this.
+    // Anything that the verifications had sent would pass through the proxy before this command.
     await service.send({ actor: "version", command: "get" });
     const subjects = Array.from(sent.text.matchAll(/^H?PUB (\S+)/gm), ([, subject]) => subject);
-    // A reader that the loop has kept from its heartbeats makes its consumer anew.
+    // Allow consumer requests. The busy loop can make a reader miss its heartbeats and recreate its consumer.
     expect(subjects.filter((subject) => !/\.CONSUMER\.|\.lease\.|STREAM\.INFO/.test(subject))).toEqual([
       expect.stringContaining(".control."),
     ]);
@@ -228,7 +235,7 @@ describe("verification", () => {
     const statuses = statusesOf(keys);
     await service.close();
     expect(outcomeOf(keys.verify(secret))).toBe("stale");
-    expect(statuses.at(-1).state).toBe("closed");
+    expect(statuses.at(-1)).toMatchObject({ state: "closed", phase: "closed" });
     await expect(keys.rebuild()).rejects.toMatchObject({ code: "closed" });
   });
 });
