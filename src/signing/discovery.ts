@@ -8,7 +8,7 @@ const configuration = z.object({ issuer: z.string(), jwks_uri: z.string() });
 const jwks = z.object({ keys: z.array(z.unknown()) });
 
 /** Not `unavailable`, on which clients would keep asking until their time ran out, and never learn why. */
-export function issuerTrouble(issuer: string, problem: string): LatchlogError {
+export function issuerUnavailable(issuer: string, problem: string): LatchlogError {
   return new LatchlogError(
     "issuer_unavailable",
     `the issuer ${quote(issuer)} cannot be used now: ${problem}`,
@@ -19,23 +19,25 @@ export function issuerTrouble(issuer: string, problem: string): LatchlogError {
 export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
   const signal = AbortSignal.timeout(signingLimits.issuerMs);
   async function read<T>(what: string, url: URL | string, schema: z.ZodType<T>): Promise<T> {
-    const answer = await fetchJson(url, signal);
-    if ("problem" in answer) throw issuerTrouble(issuer, `its ${what} ${answer.problem}`);
-    const { success, data } = schema.safeParse(answer.json);
-    if (!success) throw issuerTrouble(issuer, `its ${what} lacks a field that it must have`);
+    const response = await fetchJson(url, signal);
+    if ("problem" in response) throw issuerUnavailable(issuer, `its ${what} ${response.problem}`);
+    const { success, data } = schema.safeParse(response.json);
+    if (!success) throw issuerUnavailable(issuer, `its ${what} lacks a field that it must have`);
     return data;
   }
 
   const wellKnown = `${issuer.replace(/\/$/, "")}/.well-known/openid-configuration`;
-  const found = await read("discovery document", wellKnown, configuration);
-  if (found.issuer !== issuer) throw issuerTrouble(issuer, "its discovery document names another issuer");
-  const url = jwksUrl(issuer, found.jwks_uri);
-  if (url === undefined) throw issuerTrouble(issuer, "its jwks_uri is not an HTTPS URL that may be fetched");
+  const discovered = await read("discovery document", wellKnown, configuration);
+  if (discovered.issuer !== issuer)
+    throw issuerUnavailable(issuer, "its discovery document names another issuer");
+  const url = jwksUrl(issuer, discovered.jwks_uri);
+  if (url === undefined)
+    throw issuerUnavailable(issuer, "its jwks_uri is not an HTTPS URL that may be fetched");
   // RFC 7517 has keys of an unknown kind passed over.
   const keys = (await read("JWKS", url, jwks)).keys.flatMap((key) => issuerKey.safeParse(key).data ?? []);
-  if (keys.length === 0) throw issuerTrouble(issuer, "its JWKS holds no public key");
+  if (keys.length === 0) throw issuerUnavailable(issuer, "its JWKS holds no public key");
   if (keys.length > signingLimits.issuerKeys)
-    throw issuerTrouble(issuer, `its JWKS has over ${signingLimits.issuerKeys} keys`);
+    throw issuerUnavailable(issuer, `its JWKS has over ${signingLimits.issuerKeys} keys`);
   return keys;
 }
 

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import { createLocalJWKSet } from "jose";
 import { Recent } from "../engine/base/recent.js";
 import type { IssuerKey } from "../events/signing/jwks-cache.js";
-import { fetchKeys, issuerTrouble } from "./discovery.js";
+import { fetchKeys, issuerUnavailable } from "./discovery.js";
 import { signingLimits } from "./limits.js";
 
 export type KeyFinder = ReturnType<typeof createLocalJWKSet>;
@@ -14,7 +14,7 @@ export interface SharedKeys {
   write(keys: IssuerKey[]): Promise<unknown>;
 }
 
-interface Fetched {
+interface FetchedKeys {
   readonly keys: KeyFinder;
   /** On the monotonic clock. */
   readonly startedAt: number;
@@ -25,8 +25,8 @@ const sharedReadMs = 500;
 
 /** One issuer's keys in this process. */
 export class IssuerKeys {
-  private held: { readonly keys: KeyFinder; isFresh(): boolean } | undefined;
-  private fetching: Promise<Fetched> | undefined;
+  private cache: { readonly keys: KeyFinder; isFresh(): boolean } | undefined;
+  private fetching: Promise<FetchedKeys> | undefined;
   private lastStartedAt = -Infinity;
   private waiting = 0;
   private waitingBytes = 0;
@@ -38,9 +38,9 @@ export class IssuerKeys {
    * after this call, so they include any key that the issuer had published when it made the caller's token.
    * `bytes` is the size of the caller's request.
    */
-  async *fresherAndFresher(shared: SharedKeys, bytes: number): AsyncGenerator<KeyFinder> {
+  async *candidateKeys(shared: SharedKeys, bytes: number): AsyncGenerator<KeyFinder> {
     const askedAt = performance.now();
-    const cached = this.fresh() ?? (await this.readShared(shared));
+    const cached = this.cachedKeys() ?? (await this.readShared(shared));
     if (cached !== undefined) yield cached;
     for (let startedAt = -Infinity; startedAt < askedAt; ) {
       const fetched = await this.joinFetch(shared, bytes);
@@ -49,30 +49,31 @@ export class IssuerKeys {
     }
   }
 
-  private fresh(): KeyFinder | undefined {
-    return this.held?.isFresh() ? this.held.keys : undefined;
+  private cachedKeys(): KeyFinder | undefined {
+    return this.cache?.isFresh() ? this.cache.keys : undefined;
   }
 
   /** The wall clock may be set back, and the monotonic clock stops in a suspension, so either ends the keys' stay. */
-  private hold(keys: KeyFinder, forMs: number): void {
+  private cacheFor(keys: KeyFinder, forMs: number): void {
     const [wallEnd, monotonicEnd] = [Date.now() + forMs, performance.now() + forMs];
-    this.held = { keys, isFresh: () => Date.now() < wallEnd && performance.now() < monotonicEnd };
+    this.cache = { keys, isFresh: () => Date.now() < wallEnd && performance.now() < monotonicEnd };
   }
 
   private async readShared(shared: SharedKeys): Promise<KeyFinder | undefined> {
     const reading = shared.read().catch(() => undefined);
     const copy = await Promise.race([reading, delay(sharedReadMs, undefined, { ref: false })]);
-    if (copy && !this.fresh()) this.hold(createLocalJWKSet({ keys: copy.keys }), copy.expiresAt - Date.now());
-    return this.fresh();
+    if (copy && !this.cachedKeys())
+      this.cacheFor(createLocalJWKSet({ keys: copy.keys }), copy.expiresAt - Date.now());
+    return this.cachedKeys();
   }
 
   /** Anyone can send tokens with unknown keys, and each that waits takes room at its partition. */
-  private async joinFetch(shared: SharedKeys, bytes: number): Promise<Fetched> {
+  private async joinFetch(shared: SharedKeys, bytes: number): Promise<FetchedKeys> {
     if (
       this.waiting >= signingLimits.issuerWaits ||
       this.waitingBytes + bytes > signingLimits.issuerWaitBytes
     ) {
-      throw issuerTrouble(this.issuer, `${this.waiting} requests are waiting for its keys already`);
+      throw issuerUnavailable(this.issuer, `${this.waiting} requests are waiting for its keys already`);
     }
     this.fetching ??= this.fetch(shared).finally(() => {
       this.fetching = undefined;
@@ -86,7 +87,7 @@ export class IssuerKeys {
   }
 
   /** The throttle delays a fetch rather than denying it, or a rotation just after one would fail requests. */
-  private async fetch(shared: SharedKeys): Promise<Fetched> {
+  private async fetch(shared: SharedKeys): Promise<FetchedKeys> {
     const earlyByMs = this.lastStartedAt + signingLimits.issuerRefetchMs - performance.now();
     if (earlyByMs > 0) await delay(earlyByMs);
     const startedAt = performance.now();
@@ -94,8 +95,8 @@ export class IssuerKeys {
     const jwks = await fetchKeys(this.issuer);
     const keys = createLocalJWKSet({ keys: jwks });
     // A write is an entry, and any forged token causes a fetch.
-    if (!isDeepStrictEqual(this.fresh()?.jwks(), keys.jwks())) shared.write(jwks).catch(() => {});
-    this.hold(keys, signingLimits.issuerKeysMs);
+    if (!isDeepStrictEqual(this.cachedKeys()?.jwks(), keys.jwks())) shared.write(jwks).catch(() => {});
+    this.cacheFor(keys, signingLimits.issuerKeysMs);
     return { keys, startedAt };
   }
 }

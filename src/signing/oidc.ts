@@ -8,7 +8,7 @@ import {
   jwtVerify,
 } from "jose";
 import { limits } from "../engine/base/limits.js";
-import { issuerTrouble } from "./discovery.js";
+import { issuerUnavailable } from "./discovery.js";
 import { type KeyFinder, keysOf, type SharedKeys } from "./issuer-keys.js";
 import { signingLimits } from "./limits.js";
 
@@ -20,7 +20,7 @@ export interface Identity {
   /** Those that lead an auditor to the job. */
   readonly claims: Readonly<Record<string, string>>;
   /** Why the token is of no use now, though it is genuine. */
-  readonly lapse: string | undefined;
+  readonly invalidReason: string | undefined;
 }
 
 /** Nothing symmetric, whose secret a public key could be passed off as. */
@@ -41,7 +41,7 @@ const auditedClaims = [
 
 interface Verified {
   readonly payload: JWTPayload;
-  readonly lapse?: string;
+  readonly invalidReason?: string;
 }
 
 /**
@@ -51,14 +51,14 @@ interface Verified {
 export async function identify(
   token: string,
   now: number,
-  trusted: (issuer: string) => SharedKeys | undefined,
+  sharedKeysIfTrusted: (issuer: string) => SharedKeys | undefined,
   payloadChars: number,
 ): Promise<Identity | { problem: string }> {
-  const { issuer, alg } = peek(token) ?? {};
+  const { issuer, alg } = decodeUnverified(token) ?? {};
   if (typeof issuer !== "string") return { problem: "the token is not a JWT that names its issuer" };
   if (!algorithms.includes(alg ?? ""))
     return { problem: `the token's algorithm is none of ${algorithms.join(", ")}` };
-  const shared = trusted(issuer);
+  const shared = sharedKeysIfTrusted(issuer);
   if (shared === undefined) return { problem: "the token's issuer is not trusted" };
 
   const options: JWTVerifyOptions = {
@@ -68,16 +68,16 @@ export async function identify(
     clockTolerance: limits.clockSkewMs / 1000,
   };
   let outcome: Verified | "unverified" | "unusable" = "unverified";
-  for await (const keys of keysOf(issuer).fresherAndFresher(shared, token.length + payloadChars)) {
+  for await (const keys of keysOf(issuer).candidateKeys(shared, token.length + payloadChars)) {
     outcome = await verify(token, keys, options);
     if (typeof outcome === "object") return identityOf(issuer, outcome);
   }
   if (outcome === "unusable")
-    throw issuerTrouble(issuer, "the token's key in its JWKS is malformed or too weak");
+    throw issuerUnavailable(issuer, "the token's key in its JWKS is malformed or too weak");
   return { problem: "the token is not signed by a key of its issuer" };
 }
 
-function peek(token: string): { issuer: unknown; alg: string | undefined } | undefined {
+function decodeUnverified(token: string): { issuer: unknown; alg: string | undefined } | undefined {
   try {
     return { issuer: decodeJwt(token).iss, alg: decodeProtectedHeader(token).alg };
   } catch {
@@ -94,11 +94,14 @@ async function verify(
     return await jwtVerify(token, typeof key === "function" ? key : () => key, options);
   } catch (error) {
     // jose looks at the claims only once the signature has held.
-    if (error instanceof errors.JWTExpired) return { payload: error.payload, lapse: "the token has expired" };
+    if (error instanceof errors.JWTExpired)
+      return { payload: error.payload, invalidReason: "the token has expired" };
     if (error instanceof errors.JWTClaimValidationFailed) {
       const isEarly = error.claim === "nbf" && error.reason === "check_failed";
-      const lapse = isEarly ? "the token is not valid yet" : `the token's ${error.claim} is ${error.reason}`;
-      return { payload: error.payload, lapse };
+      const invalidReason = isEarly
+        ? "the token is not valid yet"
+        : `the token's ${error.claim} is ${error.reason}`;
+      return { payload: error.payload, invalidReason };
     }
     if (error instanceof errors.JWKSMultipleMatchingKeys) {
       for await (const each of error) {
@@ -110,7 +113,7 @@ async function verify(
   }
 }
 
-function identityOf(issuer: string, { payload, lapse }: Verified): Identity | { problem: string } {
+function identityOf(issuer: string, { payload, invalidReason }: Verified): Identity | { problem: string } {
   const { sub: subject, aud } = payload;
   if (typeof subject !== "string" || subject === "" || subject.length > signingLimits.uriChars) {
     return { problem: `the token needs a subject, of at most ${signingLimits.uriChars} characters` };
@@ -121,5 +124,5 @@ function identityOf(issuer: string, { payload, lapse }: Verified): Identity | { 
     return isPlain ? [[name, String(value).slice(0, signingLimits.nameChars)]] : [];
   });
   const audiences = [aud].flat().filter((audience) => typeof audience === "string");
-  return { issuer, subject, audiences, claims: Object.fromEntries(claims), lapse };
+  return { issuer, subject, audiences, claims: Object.fromEntries(claims), invalidReason };
 }

@@ -4,7 +4,7 @@ import { Thread } from "./thread.js";
 import type { UnlockedKey } from "./unlock.js";
 
 /** Unlocking takes up to seconds by design, so it has a thread that no signature waits for. */
-const [unlocking, signing] = [new Thread(), new Thread()];
+const [unlockThread, signThread] = [new Thread(), new Thread()];
 
 export async function unlockKey(
   armored: string,
@@ -13,7 +13,9 @@ export async function unlockKey(
   signal: AbortSignal,
 ): Promise<UnlockedKey | Unusable> {
   const packets = dearmor(armored);
-  return "problem" in packets ? packets : unlocking.run({ kind: "unlock", packets, passphrase, now }, signal);
+  return "problem" in packets
+    ? packets
+    : unlockThread.run({ kind: "unlock", packets, passphrase, now }, signal);
 }
 
 /** An armored signature of the bytes as they are. `privateKey` is an `UnlockedKey`'s. */
@@ -23,7 +25,7 @@ export async function signDetached(
   now: number,
   signal: AbortSignal,
 ): Promise<string> {
-  const signed = await signing.run({ kind: "sign", privateKey, payload, now }, signal);
+  const signed = await signThread.run({ kind: "sign", privateKey, payload, now }, signal);
   if (typeof signed === "string") return signed;
   throw new LatchlogError(signed.problem.code, signed.problem.message);
 }

@@ -5,7 +5,7 @@ import { signingLimits } from "./limits.js";
 import type { Outcomes, Task } from "./worker.js";
 
 /** By way of the package's root, which finds the built file from the source too. */
-const program = new URL("../../dist/signing/worker.js", import.meta.url);
+const workerScript = new URL("../../dist/signing/worker.js", import.meta.url);
 const idleMs = 60_000;
 
 /**
@@ -14,8 +14,8 @@ const idleMs = 60_000;
  */
 export class Thread {
   private worker: Worker | undefined;
-  private idle: NodeJS.Timeout | undefined;
-  private last: Promise<unknown> = Promise.resolve();
+  private idleTimer: NodeJS.Timeout | undefined;
+  private lastTask: Promise<unknown> = Promise.resolve();
   private waiting = 0;
 
   run<T extends Task>(task: T, signal: AbortSignal): Promise<Outcomes[T["kind"]]> {
@@ -26,8 +26,8 @@ export class Thread {
       );
     }
     this.waiting++;
-    const outcome = this.last.then(() => this.perform(task, signal)).finally(() => this.waiting--);
-    this.last = outcome.then(
+    const outcome = this.lastTask.then(() => this.perform(task, signal)).finally(() => this.waiting--);
+    this.lastTask = outcome.then(
       () => {},
       () => {},
     );
@@ -36,15 +36,15 @@ export class Thread {
 
   private async perform<T extends Task>(task: T, signal: AbortSignal): Promise<Outcomes[T["kind"]]> {
     signal.throwIfAborted();
-    clearTimeout(this.idle);
+    clearTimeout(this.idleTimer);
     // The host's own flags, such as a loader, are not for it.
-    this.worker ??= new Worker(program, { execArgv: [] });
+    this.worker ??= new Worker(workerScript, { execArgv: [] });
     const { worker } = this;
     try {
       worker.ref();
       worker.postMessage(task);
       const [outcome] = await once(worker, "message", { signal });
-      this.idle = setTimeout(() => this.stop(), idleMs).unref();
+      this.idleTimer = setTimeout(() => this.stop(), idleMs).unref();
       return outcome;
     } catch (error) {
       this.stop();

@@ -48,11 +48,14 @@ export async function unlock(
   const { algorithm: name, bits, curve } = part.getAlgorithmInfo();
   const algorithm = algorithms[name];
   if (algorithm === undefined) return unusable(`GnuPG does not verify signatures of the algorithm ${name}`);
-  const locked = await open(secret, passphrase);
-  if (locked) return locked;
+  const failure = await decryptSecret(secret, passphrase);
+  if (failure) return failure;
 
-  const ends = [await key.getExpirationTime(), "mainKey" in part ? await part.getExpirationTime(date) : null];
-  const expiresAt = Math.min(...ends.map((end) => Number(end ?? Infinity)));
+  const expiries = [
+    await key.getExpirationTime(),
+    "mainKey" in part ? await part.getExpirationTime(date) : null,
+  ];
+  const expiresAt = Math.min(...expiries.map((end) => Number(end ?? Infinity)));
   const facts = {
     fingerprint: key.getFingerprint().toUpperCase(),
     createdAt: key.getCreationTime().getTime(),
@@ -92,7 +95,10 @@ async function signerOf(key: PrivateKey, date: Date): Promise<Signer | Unusable>
   return unusable("the secret of the part that signs is not in the file; it may be on a smartcard");
 }
 
-async function open(secret: Signer["secret"], passphrase: string | undefined): Promise<Unusable | undefined> {
+async function decryptSecret(
+  secret: Signer["secret"],
+  passphrase: string | undefined,
+): Promise<Unusable | undefined> {
   if (!secret.isDecrypted()) {
     if (!passphrase) return unusable("the key is protected; give its passphrase", "wrong_passphrase");
     try {

@@ -137,8 +137,8 @@ describe.each(builtInActors.map((actor) => [actor.name, actor]))("%s", (_, actor
       expect(outcome, name).toMatch(kind === "query" || kind === "search" ? /^\w+$/ : /^\w+( > \w+)?$/);
       if (!Object.hasOwn(expected, actor.name)) continue;
       const row = expected[actor.name][name] ?? {};
-      const usual = status === "absent" && kind !== "search" ? "not_found" : (row.else ?? "ok");
-      expect(outcome, name).toBe(row[status] ?? usual);
+      const byDefault = status === "absent" && kind !== "search" ? "not_found" : (row.else ?? "ok");
+      expect(outcome, name).toBe(row[status] ?? byDefault);
     }
   });
 });

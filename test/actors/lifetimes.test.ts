@@ -79,11 +79,11 @@ const things = [
 
 describe.each(things)(
   "%s",
-  (name, usual, longest, [create, data], use, before = "ok", after = "not_found") => {
+  (name, defaultSeconds, maxSeconds, [create, data], use, before = "ok", after = "not_found") => {
     const actor = builtInActors.find((each) => each.name === name);
     const created = (ttlSeconds) => new Scenario().of(actor).when(create, { ...data, ttlSeconds });
 
-    test.each([undefined, 1, longest])(
+    test.each([undefined, 1, maxSeconds])(
       "with ttlSeconds %s, lives to its last millisecond and no longer",
       (ttl) => {
         const useAt = (ms: number) =>
@@ -91,12 +91,12 @@ describe.each(things)(
             .thenAccepted()
             .after(ms)
             .when(...use).refusal?.code ?? "ok";
-        const endMs = (ttl ?? usual) * 1000;
+        const endMs = (ttl ?? defaultSeconds) * 1000;
         expect([useAt(endMs - 1), useAt(endMs)]).toEqual([before, after]);
       },
     );
 
-    test.each([0, longest + 1])("refuses ttlSeconds %i", (ttl) => {
+    test.each([0, maxSeconds + 1])("refuses ttlSeconds %i", (ttl) => {
       created(ttl).thenRefused("invalid_input", /ttlSeconds/);
     });
   },
@@ -118,11 +118,13 @@ test("a revoked token stays listed for five minutes past its end", () => {
 });
 
 test("a sign-out is kept until it is done, and for a day after", () => {
-  const wish = new Scenario().of(signOut, { caller: "_reaction-signOut" }).when("request", { userId: "ada" });
-  wish
+  const request = new Scenario()
+    .of(signOut, { caller: "_reaction-signOut" })
+    .when("request", { userId: "ada" });
+  request
     .after(30 * day * 1000)
     .when("complete")
     .after(day * 1000 - 1)
     .thenState({ status: "completed" });
-  wish.after(1).thenState(undefined);
+  request.after(1).thenState(undefined);
 });

@@ -11,7 +11,7 @@ import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../
 const empty = { read: async () => undefined, write: async () => {} };
 const check = async (token: string | Promise<string>, shared = empty, payloadChars = 0) =>
   identify(await token, Date.now(), () => shared, payloadChars);
-const known = { subject: mainBranch, lapse: undefined };
+const known = { subject: mainBranch, invalidReason: undefined };
 const times = <T>(count: number, make: () => T) => Promise.all(Array.from({ length: count }, make));
 
 test.each(["RS256", "PS256", "ES256", "EdDSA"])(
@@ -150,7 +150,7 @@ test.each([
   ],
   [/jwks_uri/, discoveryPath, naming((url) => `${url.replace("//", "//user:hunter2@")}/moved`)],
   [/jwks_uri/, discoveryPath, naming(() => "data:application/json,{}")],
-])("an issuer in trouble is told from a bad token: %s", async (cause, path, answer) => {
+])("an unavailable issuer is distinguished from a bad token: %s", async (cause, path, answer) => {
   lowerLimit("issuerRefetchMs", 0);
   const issuer = await startIssuer();
   const sound = { ...issuer.answers };

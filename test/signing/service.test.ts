@@ -233,13 +233,13 @@ test.each([
   ],
 ])("when the %s while a signature is being made, the answer is %s", async (_, outcome, change) => {
   cleanUp(vi.restoreAllMocks);
-  const [site, run] = [await aTenant(), Thread.prototype.run];
+  const [tenantFixture, run] = [await aTenant(), Thread.prototype.run];
   vi.spyOn(Thread.prototype, "run").mockImplementationOnce(async function (...given) {
-    await change(site);
+    await change(tenantFixture);
     return run.apply(this, given);
   });
-  expect(outcomeOf(await site.sign())).toBe(outcome);
-  expect(await site.attempts()).toHaveLength(1);
+  expect(outcomeOf(await tenantFixture.sign())).toBe(outcome);
+  expect(await tenantFixture.attempts()).toHaveLength(1);
 });
 
 test("a request that waits for its issuer holds up no command that is sent with it", async () => {

@@ -134,7 +134,7 @@ test.each([
 
 test("a token that proves nothing is refused with no entry, and an untrusted issuer is never asked", async () => {
   lowerLimit("issuerRefetchMs", 0);
-  const [{ present, attempts }, stranger] = await Promise.all([trusting({}), startIssuer()]);
+  const [{ present, attempts }, untrustedIssuer] = await Promise.all([trusting({}), startIssuer()]);
   const claims = { iss: issuer.url, aud: audience, sub: mainBranch, exp: seconds(60) };
   const [{ kid, jwk }] = issuer.keys;
   const [header, , signature] = (await issuer.token({ sub: "stranger" })).split(".");
@@ -147,12 +147,12 @@ test("a token that proves nothing is refused with no entry, and an untrusted iss
     [await issuer.token({ exp: 1 }, issuerKeyPair()), /not signed by/],
     [[header, (await issuer.token()).split(".")[1], signature].join("."), /not signed by/],
     [await issuer.token({ sub: undefined }), /needs a subject/],
-    [await stranger.token(), /issuer is not trusted/],
+    [await untrustedIssuer.token(), /issuer is not trusted/],
     [await issuer.token({ iss: `${issuer.url}/` }), /issuer is not trusted/],
   ]) {
     (await present(token)).thenRefused("invalid_token", cause);
   }
-  expect([attempts(), stranger.requests]).toEqual([[], []]);
+  expect([attempts(), untrustedIssuer.requests]).toEqual([[], []]);
 });
 
 describe("the rate", () => {

@@ -52,7 +52,7 @@ const lifecycle = createMachine({
 });
 
 const byHash = index((key: ApiKeyState) => key.hash, { unique: true });
-const byStanding = index((key: ApiKeyState) => (key.status === "revoked" ? undefined : "unrevoked"));
+const byUnrevoked = index((key: ApiKeyState) => (key.status === "revoked" ? undefined : "unrevoked"));
 
 const ratePerMinute = z.int().min(0);
 
@@ -67,25 +67,25 @@ const newKey = z.strictObject({
   tags: labels.optional(),
 });
 
-const revokedForGood = refuse("revoked", "this key is revoked, which is final");
+const alreadyRevoked = refuse("revoked", "this key is revoked, which is final");
 
 const create = command.create({
   input: newKey,
-  decide: (key, { key: id }) => accept(Created(key)).returning({ id }).audited(about(key)),
+  decide: (key, { key: id }) => accept(Created(key)).returning({ id }).audited(auditOwner(key)),
 });
 
 /** An admin key for a tenant that has no way in. A disabled key counts as one: it can be enabled. */
 const createFirst = command.create({
   input: newKey.omit({ scopes: true }),
   decide(key, { key: id, now, some }) {
-    if (some(byStanding, "unrevoked", (other) => !hasExpired(other, now))) {
+    if (some(byUnrevoked, "unrevoked", (other) => !hasExpired(other, now))) {
       return refuse("not_first", "this tenant has a key that is neither revoked nor expired").audited(
-        about(key),
+        auditOwner(key),
       );
     }
     return accept(Created({ ...key, scopes: [adminScope] }))
       .returning({ id })
-      .audited(about(key));
+      .audited(auditOwner(key));
   },
 });
 
@@ -97,18 +97,20 @@ const importKey = command.upsert({
     createdAt: instantInput.optional(),
     revokedAt: instantInput.optional(),
   }),
-  decide(known: ApiKeyState | undefined, { revokedAt, ...key }, { key: id, now }) {
-    if (known !== undefined && known.hash !== key.hash) {
-      return refuse("hash_mismatch", "a key with this ID exists, and has another hash").audited(about(known));
+  decide(existing: ApiKeyState | undefined, { revokedAt, ...key }, { key: id, now }) {
+    if (existing !== undefined && existing.hash !== key.hash) {
+      return refuse("hash_mismatch", "a key with this ID exists, and has another hash").audited(
+        auditOwner(existing),
+      );
     }
-    const created = known === undefined;
-    const revoked = revokedAt !== undefined && known?.status !== "revoked";
+    const created = existing === undefined;
+    const revoked = revokedAt !== undefined && existing?.status !== "revoked";
     return accept(
       ...(created ? [Imported({ ...key, createdAt: key.createdAt ?? now })] : []),
       ...(revoked ? [Revoked({ revokedAt })] : []),
     )
       .returning({ id, created, revoked })
-      .audited(about(known ?? key));
+      .audited(auditOwner(existing ?? key));
   },
 });
 
@@ -121,11 +123,11 @@ const update = command({
     rateLimitPerMinute: ratePerMinute.nullish(),
     tags: labels.nullish(),
   }),
-  decide(key: ApiKeyState, wanted) {
-    if (key.status === "revoked") return revokedForGood.audited(about(key));
-    const changes = changesTo(key, wanted);
+  decide(key: ApiKeyState, patch) {
+    if (key.status === "revoked") return alreadyRevoked.audited(auditOwner(key));
+    const changes = changesTo(key, patch);
     return (changes ? accept(Updated(changes)) : accept()).audited(
-      about({ owner: wanted.owner ?? key.owner }),
+      auditOwner({ owner: patch.owner ?? key.owner }),
     );
   },
 });
@@ -133,14 +135,14 @@ const update = command({
 const disable = command({
   input: noInput,
   decide: (key: ApiKeyState) =>
-    (key.status === "active" ? accept(Disabled({})) : accept()).audited(about(key)),
+    (key.status === "active" ? accept(Disabled({})) : accept()).audited(auditOwner(key)),
 });
 
 const enable = command({
   input: noInput,
   decide(key: ApiKeyState) {
-    if (key.status === "revoked") return revokedForGood.audited(about(key));
-    return (key.status === "disabled" ? accept(Enabled({})) : accept()).audited(about(key));
+    if (key.status === "revoked") return alreadyRevoked.audited(auditOwner(key));
+    return (key.status === "disabled" ? accept(Enabled({})) : accept()).audited(auditOwner(key));
   },
 });
 
@@ -153,8 +155,8 @@ const rotate = command({
     overlapSeconds: z.int().min(0).max(authLimits.overlapSeconds).default(86_400),
   }),
   decide(key: ApiKeyState, { hash, prefix, expiresAt = key.expiresAt, overlapSeconds }, context) {
-    const refusal = whyNotRotated(key, expiresAt, context.now);
-    if (refusal) return refusal.audited(about(key));
+    const refusal = rotationRefusal(key, expiresAt, context.now);
+    if (refusal) return refusal.audited(auditOwner(key));
     const id: string = context.newKey(apiKey);
     const overlapEndsAt = Math.min(context.now + overlapSeconds * 1000, key.expiresAt ?? Infinity);
     const { name, scopes, owner, rateLimitPerMinute, tags } = key;
@@ -163,14 +165,14 @@ const rotate = command({
       to(id, Created({ hash, name, scopes, prefix, owner, expiresAt, rateLimitPerMinute, tags })),
     )
       .returning({ id, overlapEndsAt })
-      .audited(about(key));
+      .audited(auditOwner(key));
   },
 });
 
 const revoke = command({
   input: noInput,
   decide: (key: ApiKeyState) =>
-    (key.status === "revoked" ? accept() : accept(Revoked({}))).audited(about(key)),
+    (key.status === "revoked" ? accept() : accept(Revoked({}))).audited(auditOwner(key)),
 });
 
 const get = query({
@@ -200,7 +202,7 @@ export const apiKey = defineActor({
     Rotated: (key, { successor, overlapEndsAt }) => ({ ...key, successor, expiresAt: overlapEndsAt }),
     Revoked: (key, { revokedAt }, { time }) => ({ ...key, revokedAt: revokedAt ?? time }),
   },
-  indexes: { hash: byHash, standing: byStanding },
+  indexes: { hash: byHash, standing: byUnrevoked },
   commands: { create, createFirst, import: importKey, update, disable, enable, rotate, revoke, get },
 });
 
@@ -211,16 +213,16 @@ export interface ApiKeyDescription extends Omit<ApiKeyState, "hash" | "registere
 }
 
 export function describeApiKey(tenant: string, id: string, key: ApiKeyState): ApiKeyDescription {
-  const { hash: _hash, registeredAt: _registeredAt, ...shown } = key;
-  return { id, tenant, ...shown };
+  const { hash: _hash, registeredAt: _registeredAt, ...visible } = key;
+  return { id, tenant, ...visible };
 }
 
-function whyNotRotated(
+function rotationRefusal(
   { status, successor }: ApiKeyState,
   expiresAt: number | undefined,
   now: number,
 ): Refused | undefined {
-  if (status === "revoked") return revokedForGood;
+  if (status === "revoked") return alreadyRevoked;
   if (status === "disabled") return refuse("disabled", "this key is disabled; enable it first");
   if (successor !== undefined) {
     return refuse("already_rotated", "this key has a successor; rotate that").detailing({ successor });
@@ -230,7 +232,7 @@ function whyNotRotated(
 }
 
 /** An auditor finds a key's entries under its owner. */
-function about({ owner }: Pick<ApiKeySettings, "owner">): AuditAttributes | undefined {
+function auditOwner({ owner }: Pick<ApiKeySettings, "owner">): AuditAttributes | undefined {
   return owner === undefined ? undefined : { subject: owner };
 }
 

@@ -43,9 +43,12 @@ const record = command({
     uses: z.array(z.strictObject({ id: actorKey, at: instantInput })).max(authLimits.usesPerCommand),
   }),
   decide(bucket: KeyUsageState, { uses }, { key, now }) {
-    const stray = uses.find(({ id }) => usageBucketOf(id) !== key);
-    if (stray !== undefined) {
-      return refuse("invalid_key", `key: ${quote(stray.id)} belongs under "${usageBucketOf(stray.id)}"`);
+    const misplaced = uses.find(({ id }) => usageBucketOf(id) !== key);
+    if (misplaced !== undefined) {
+      return refuse(
+        "invalid_key",
+        `key: ${quote(misplaced.id)} belongs under "${usageBucketOf(misplaced.id)}"`,
+      );
     }
     // A time from a clock that runs ahead would hide every true use until then.
     const later = latestOf(uses.map(({ id, at }) => ({ id, at: Math.min(at, now) })));
@@ -76,13 +79,13 @@ export const keyUsage = defineActor({
 /** The `keyUsage.record` commands that report these uses of one tenant's keys. */
 export function usageBatches(uses: Iterable<KeyUse>): { key: string; data: { uses: KeyUse[] } }[] {
   const batches: { key: string; data: { uses: KeyUse[] } }[] = [];
-  const filling = new Map<string, KeyUse[]>();
+  const openBatches = new Map<string, KeyUse[]>();
   for (const use of latestOf(uses).values()) {
     const key = usageBucketOf(use.id);
-    let batch = filling.get(key);
+    let batch = openBatches.get(key);
     if (batch === undefined || batch.length === authLimits.usesPerCommand) {
       batch = [];
-      filling.set(key, batch);
+      openBatches.set(key, batch);
       batches.push({ key, data: { uses: batch } });
     }
     batch.push(use);

@@ -19,7 +19,7 @@ const { Minted, Revoked } = sessionTokenEvents;
 export const sessionTokenPrefix = "tk_";
 
 /** For this long after its end a token is still known, and is refused as expired rather than unknown. */
-const afterlifeMs = 5 * 60_000;
+const retainAfterExpiryMs = 5 * 60_000;
 
 export interface SessionTokenState {
   readonly status: "active" | "revoked";
@@ -74,7 +74,7 @@ const get = query({
 });
 
 export function forgottenAt({ expiresAt }: Pick<SessionTokenState, "expiresAt">): number {
-  return expiresAt + afterlifeMs;
+  return expiresAt + retainAfterExpiryMs;
 }
 
 /** A short-lived stand-in for an API key, to give to a browser or a job. */

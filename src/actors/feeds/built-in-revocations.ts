@@ -7,15 +7,15 @@ import { sendOutbox } from "./outbox.js";
 import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
 
 /** An event does not say whose key, session or family it was, but its entry does. `holder` names that in `details`. */
-function announceAs(
+function toRevocation(
   type: string,
-  holder?: "owner" | "userId",
+  subjectField?: "owner" | "userId",
 ): (data: object, context: ReactionContext) => RelayedRevocation {
   return ({ reason }: { reason?: string | undefined }, { key, time, place, audit }) => ({
     type,
     subject: key,
     reason,
-    details: holder && audit?.subject !== undefined ? { [holder]: audit.subject } : undefined,
+    details: subjectField && audit?.subject !== undefined ? { [subjectField]: audit.subject } : undefined,
     time,
     order: place.order,
   });
@@ -32,25 +32,25 @@ export const announceRevocations: readonly Reaction[] = [
   defineReaction({
     name: "feedKeys",
     actor: apiKey,
-    on: { Revoked: announceAs("apiKey.revoked", "owner") },
+    on: { Revoked: toRevocation("apiKey.revoked", "owner") },
     flush,
   }),
   defineReaction({
     name: "feedSubjects",
     actor: subject,
-    on: { Frozen: announceAs("subject.frozen") },
+    on: { Frozen: toRevocation("subject.frozen") },
     flush,
   }),
   defineReaction({
     name: "feedSessions",
     actor: session,
-    on: { Ended: announceAs("session.ended", "userId") },
+    on: { Ended: toRevocation("session.ended", "userId") },
     flush,
   }),
   defineReaction({
     name: "feedFamilies",
     actor: refreshToken,
-    on: { Revoked: announceAs("refreshToken.revoked", "userId") },
+    on: { Revoked: toRevocation("refreshToken.revoked", "userId") },
     flush,
   }),
 ];

@@ -32,6 +32,6 @@ const pattern = z
 
 export const patterns = z.array(pattern).min(1).max(authLimits.feedPatterns);
 
-export function matchesAny(wanted: readonly string[], value: string): boolean {
-  return wanted.some((each) => (each.endsWith("*") ? value.startsWith(each.slice(0, -1)) : value === each));
+export function matchesAny(filters: readonly string[], value: string): boolean {
+  return filters.some((each) => (each.endsWith("*") ? value.startsWith(each.slice(0, -1)) : value === each));
 }

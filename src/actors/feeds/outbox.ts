@@ -9,9 +9,9 @@ import type { FollowUp, LogOrder, ReactionContext } from "../../engine/model/rea
 /** The items that come after the last one that the receiver has had. */
 export function undelivered<Item extends { readonly order: LogOrder }>(
   items: readonly Item[],
-  heard: LogOrder | undefined,
+  lastReceived: LogOrder | undefined,
 ): Item[] {
-  return items.filter(({ order }) => heard === undefined || isLater(order, heard));
+  return items.filter(({ order }) => lastReceived === undefined || isLater(order, lastReceived));
 }
 
 export function isLater(a: LogOrder, b: LogOrder): boolean {
@@ -19,7 +19,7 @@ export function isLater(a: LogOrder, b: LogOrder): boolean {
 }
 
 /** Whoever could relay could forge an event, or silence the real ones with a number far ahead. */
-export function unlessReaction(caller: string): Refused | undefined {
+export function refuseUnlessReaction(caller: string): Refused | undefined {
   return caller.startsWith("_reaction-") ? undefined : refuse("forbidden", "only the hosts relay events");
 }
 

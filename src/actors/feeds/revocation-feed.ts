@@ -11,7 +11,7 @@ import { actorKey, label, noInput } from "../shared/fields.js";
 import { feeds } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { details, eventType } from "./feed-fields.js";
-import { undelivered, unlessReaction } from "./outbox.js";
+import { refuseUnlessReaction, undelivered } from "./outbox.js";
 
 const { Opened, Published, Relayed } = revocationFeedEvents;
 
@@ -65,15 +65,15 @@ export type RelayedRevocation = z.output<typeof relayed>;
 const relay = command.upsert({
   input: z.strictObject({ partition: label, revocations: z.array(relayed).max(limits.reactionBatch) }),
   decide(feed: RevocationFeedState | undefined, { partition, revocations }, { caller }) {
-    const refusal = unlessReaction(caller);
+    const refusal = refuseUnlessReaction(caller);
     if (refusal) return refusal;
     const source = `${caller} ${partition}`;
-    const news = undelivered(revocations, feed?.relayed?.[source]);
-    const last = news.at(-1);
+    const unseen = undelivered(revocations, feed?.relayed?.[source]);
+    const last = unseen.at(-1);
     if (last === undefined) return accept();
     const first = (feed?.sequence ?? 0) + 1;
     return accept(
-      ...news.map(({ order: _, ...revocation }, index) =>
+      ...unseen.map(({ order: _, ...revocation }, index) =>
         Published({ sequence: first + index, ...revocation }),
       ),
       Relayed({ source, order: last.order }),

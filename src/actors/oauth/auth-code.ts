@@ -26,7 +26,7 @@ import {
 } from "../shared/one-time.js";
 import { isSameDigest, proves } from "../shared/proof.js";
 import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
-import { familyTerms, refreshToken, userClientKey } from "./refresh-token.js";
+import { familySettings, refreshToken, userClientKey } from "./refresh-token.js";
 
 const { Issued, Redeemed, Revoked } = authCodeEvents;
 
@@ -92,7 +92,7 @@ const tokenRequest = z.strictObject({
   redirectUri: uri.optional(),
   codeVerifier: z.string().max(authLimits.secretChars).optional(),
   dpopJkt: label.optional(),
-  refresh: familyTerms.optional(),
+  refresh: familySettings.optional(),
 });
 
 /** RFC 6749, section 4.1.3. Only a request that is right in every way can spend the code, or be its replay. */
@@ -112,7 +112,7 @@ const redeem = command({
     }
     const { refresh } = request;
     const familyId = refresh && newKey(refreshToken);
-    const family = refresh && familyId ? [to(familyId, familyOf(code, refresh, now))] : [];
+    const family = refresh && familyId ? [to(familyId, familyIssued(code, refresh, now))] : [];
     const { userId, scopes, data } = code;
     return accept(Redeemed({ familyId }), ...family)
       .returning({ userId, scopes, data, familyId })
@@ -130,9 +130,9 @@ const list = search({
   input: userAndClient,
   index: byUser,
   value: ({ userId }) => userId,
-  show(code, asked) {
+  show(code, filter) {
     const { clientId, grantedAt, expiresAt } = code;
-    return isFor(code, asked) ? { clientId, grantedAt, expiresAt } : undefined;
+    return isFor(code, filter) ? { clientId, grantedAt, expiresAt } : undefined;
   },
 });
 
@@ -166,11 +166,11 @@ function mismatchOf(code: AuthCodeState, request: z.output<typeof tokenRequest>)
   return isSameDigest(challenge, code.codeChallenge) ? undefined : "wrong_code_verifier";
 }
 
-function familyOf(
+function familyIssued(
   { userId, clientId, scopes, data, grantedAt }: AuthCodeState,
-  { ttlSeconds, ...terms }: z.output<typeof familyTerms>,
+  { ttlSeconds, ...settings }: z.output<typeof familySettings>,
   now: number,
 ): Event {
   const expiresAt = secondsAfter(now, ttlSeconds);
-  return refreshTokenEvents.Issued({ ...terms, userId, clientId, scopes, data, grantedAt, expiresAt });
+  return refreshTokenEvents.Issued({ ...settings, userId, clientId, scopes, data, grantedAt, expiresAt });
 }

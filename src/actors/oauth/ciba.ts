@@ -10,24 +10,24 @@ import { clientBased } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { auditAttributes, getPublicView, lifetime } from "../shared/one-time.js";
 import {
-  type ApprovalState,
   acceptRequest,
   approvedByUser,
-  commandsFor,
   evolve,
-  forgottenAt,
   lifecycle,
+  type PolledGrantState,
+  polledGrantCommands,
   requestFields,
+  retainedUntil,
 } from "./polled-grant.js";
 
-export interface CibaState extends ApprovalState {
+export interface CibaState extends PolledGrantState {
   readonly loginHint: string;
   /** Shown on both devices, so that the user can tell that they are in the same transaction. */
   readonly bindingMessage?: string;
 }
 
 const byUser = approvedByUser();
-const byLoginHint = index((asked: CibaState) => (asked.status === "pending" ? asked.loginHint : undefined));
+const byLoginHint = index((grant: CibaState) => (grant.status === "pending" ? grant.loginHint : undefined));
 
 /** Line breaks, other controls and changes of direction could make a prompt say something else. */
 const notPlain = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/u;
@@ -39,13 +39,13 @@ const request = command.create({
     ttlSeconds: lifetime(300, authLimits.approvalSeconds),
   }),
   shardBy: ({ clientId }) => clientId,
-  decide({ ttlSeconds, ...asked }, context) {
-    const { bindingMessage = "" } = asked;
+  decide({ ttlSeconds, ...grant }, context) {
+    const { bindingMessage = "" } = grant;
     if (bindingMessage.length > authLimits.bindingMessageChars || notPlain.test(bindingMessage)) {
       const expected = `expected one line of plain text, of up to ${authLimits.bindingMessageChars} characters`;
-      return refuse("invalid_binding_message", expected).audited(auditAttributes(asked));
+      return refuse("invalid_binding_message", expected).audited(auditAttributes(grant));
     }
-    return acceptRequest(cibaEvents.Requested, asked, ttlSeconds, context);
+    return acceptRequest(cibaEvents.Requested, grant, ttlSeconds, context);
   },
 });
 
@@ -66,9 +66,9 @@ export const ciba = defineActor({
   idType: "cba",
   voidOnRestore: true,
   lifecycle,
-  create: { Requested: (asked) => asked },
+  create: { Requested: (grant) => grant },
   evolve,
-  expiresAt: (asked: CibaState) => forgottenAt(asked),
+  expiresAt: (grant: CibaState) => retainedUntil(grant),
   indexes: { user: byUser, loginHint: byLoginHint },
-  commands: { request, ...commandsFor(cibaEvents, byUser), pending, get: getPublicView<CibaState>() },
+  commands: { request, ...polledGrantCommands(cibaEvents, byUser), pending, get: getPublicView<CibaState>() },
 });

@@ -6,7 +6,7 @@ import { command, type PrepareContext, query } from "../../engine/model/command.
 import { accept, refuse } from "../../engine/model/decision.js";
 import { credentialOfferEvents } from "../../events/oauth/credential-offer.js";
 import type { Attachment } from "../../events/shared/fields.js";
-import { afterMiss, macOfCode, maxAttempts, miss, shortCode } from "../shared/attempts.js";
+import { afterMiss, macOfCode, maxAttempts, missEvents, shortCode } from "../shared/attempts.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { vc } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
@@ -82,7 +82,7 @@ const claim = command({
       return refuse("invalid_request", `this offer ${problem}`).audited(auditAttributes(offer));
     }
     if (!isSameDigest(mac ?? "", offer.mac ?? "")) {
-      return invalidGrant.because("wrong_tx_code", offer, ...miss(offer, credentialOfferEvents));
+      return invalidGrant.because("wrong_tx_code", offer, ...missEvents(offer, credentialOfferEvents));
     }
     const { userId, configurationIds, data } = offer;
     return accept(Claimed({})).returning({ userId, configurationIds, data }).audited(auditAttributes(offer));

@@ -5,14 +5,14 @@ import { clientBased } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { getPublicView, lifetime } from "../shared/one-time.js";
 import {
-  type ApprovalState,
   acceptRequest,
   approvedByUser,
-  commandsFor,
   evolve,
-  forgottenAt,
   lifecycle,
+  type PolledGrantState,
+  polledGrantCommands,
   requestFields,
+  retainedUntil,
 } from "./polled-grant.js";
 
 const byUser = approvedByUser();
@@ -20,8 +20,8 @@ const byUser = approvedByUser();
 const request = command.create({
   input: requestFields.extend({ ttlSeconds: lifetime(600, authLimits.approvalSeconds) }),
   shardBy: ({ clientId }) => clientId,
-  decide: ({ ttlSeconds, ...asked }, context) =>
-    acceptRequest(deviceCodeEvents.Requested, asked, ttlSeconds, context),
+  decide: ({ ttlSeconds, ...grant }, context) =>
+    acceptRequest(deviceCodeEvents.Requested, grant, ttlSeconds, context),
 });
 
 /** A device authorisation request (RFC 8628). The code that its user types is a `userCode`. */
@@ -32,9 +32,13 @@ export const deviceCode = defineActor({
   idType: "dev",
   voidOnRestore: true,
   lifecycle,
-  create: { Requested: (asked) => asked },
+  create: { Requested: (grant) => grant },
   evolve,
-  expiresAt: (asked: ApprovalState) => forgottenAt(asked),
+  expiresAt: (grant: PolledGrantState) => retainedUntil(grant),
   indexes: { user: byUser },
-  commands: { request, ...commandsFor(deviceCodeEvents, byUser), get: getPublicView<ApprovalState>() },
+  commands: {
+    request,
+    ...polledGrantCommands(deviceCodeEvents, byUser),
+    get: getPublicView<PolledGrantState>(),
+  },
 });

@@ -12,7 +12,7 @@ import { authLimits } from "../shared/limits.js";
 const { Recorded } = dpopJtiEvents;
 
 /** When each proof was first seen. */
-type Sightings = Rows<number>;
+type SeenProofs = Rows<number>;
 
 const lifecycle = createMachine({
   initial: "watching",
@@ -24,7 +24,7 @@ const proof = z.strictObject({ clientId: actorKey, jti: actorKey });
 const record = command({
   input: proof.extend({ ttlSeconds: z.int().positive() }),
   shardBy: ({ clientId, jti }) => [clientId, jti],
-  decide(seen: Sightings, { clientId, jti, ttlSeconds }, { now }) {
+  decide(seen: SeenProofs, { clientId, jti, ttlSeconds }, { now }) {
     if (seen.get(rowKey(clientId, jti)) !== undefined) return refuse("replay", "this jti has been used");
     const expiresAt = now + Math.min(ttlSeconds + skewSeconds, authLimits.jtiSeconds) * 1000;
     return accept(Recorded({ clientId, jti, expiresAt })).returning({ expiresAt });
@@ -34,7 +34,7 @@ const record = command({
 const get = query({
   input: proof,
   shardBy: ({ clientId, jti }) => [clientId, jti],
-  read(seen: Sightings, { clientId, jti }) {
+  read(seen: SeenProofs, { clientId, jti }) {
     const seenAt = seen.get(rowKey(clientId, jti));
     return seenAt === undefined ? refuse("not_found", "this jti has not been seen") : { seenAt };
   },

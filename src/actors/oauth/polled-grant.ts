@@ -18,7 +18,7 @@ import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
 // What the device flow (RFC 8628) and CIBA share: a client asks, a user decides somewhere else, and the
 // client polls until it has the answer.
 
-export interface ApprovalState {
+export interface PolledGrantState {
   readonly status: "pending" | "approved" | "denied" | "redeemed";
   readonly verifier: string;
   readonly clientId: string;
@@ -31,7 +31,7 @@ export interface ApprovalState {
   readonly grantedAt?: number;
 }
 
-type ApprovalEvents = Pick<
+type PolledGrantEvents = Pick<
   typeof deviceCodeEvents,
   "Polled" | "SlowedDown" | "Approved" | "Denied" | "Redeemed"
 >;
@@ -40,7 +40,7 @@ type ApprovalEvents = Pick<
 const slowDownSeconds = 5;
 
 /** For this long after its end a request is still known, so that its client hears `expired_token`. */
-const afterlifeSeconds = 600;
+const retainAfterExpirySeconds = 600;
 
 const expired = refuse("expired_token", "the request has expired");
 
@@ -64,40 +64,40 @@ export const requestFields = z.strictObject({
 });
 
 /** Accepts a new request, with what its client needs in order to poll. */
-export function acceptRequest<Asked extends Pick<ApprovalState, "clientId" | "intervalSeconds">>(
-  Requested: (data: NoInfer<Asked> & { expiresAt: number }) => Event,
-  asked: Asked,
+export function acceptRequest<Fields extends Pick<PolledGrantState, "clientId" | "intervalSeconds">>(
+  Requested: (data: NoInfer<Fields> & { expiresAt: number }) => Event,
+  fields: Fields,
   ttlSeconds: number,
   { key: id, now }: Context,
 ): Accepted<{ id: string; expiresAt: number; expiresInSeconds: number; intervalSeconds: number }> {
   const expiresAt = secondsAfter(now, ttlSeconds);
-  return accept(Requested({ ...asked, expiresAt }))
-    .returning({ id, expiresAt, expiresInSeconds: ttlSeconds, intervalSeconds: asked.intervalSeconds })
-    .audited(auditAttributes(asked));
+  return accept(Requested({ ...fields, expiresAt }))
+    .returning({ id, expiresAt, expiresInSeconds: ttlSeconds, intervalSeconds: fields.intervalSeconds })
+    .audited(auditAttributes(fields));
 }
 
-export function forgottenAt({ expiresAt }: ApprovalState): number {
-  return secondsAfter(expiresAt, afterlifeSeconds);
+export function retainedUntil({ expiresAt }: PolledGrantState): number {
+  return secondsAfter(expiresAt, retainAfterExpirySeconds);
 }
 
 /** An index belongs to one actor, so each of the two makes its own. */
-export function approvedByUser(): Index<ApprovalState> {
-  return index((request: ApprovalState) => (request.status === "approved" ? request.userId : undefined));
+export function approvedByUser(): Index<PolledGrantState> {
+  return index((request: PolledGrantState) => (request.status === "approved" ? request.userId : undefined));
 }
 
 export const evolve = {
-  Polled: <S extends ApprovalState>(request: S, _: object, { time }: EventMetadata): S => ({
+  Polled: <S extends PolledGrantState>(request: S, _: object, { time }: EventMetadata): S => ({
     ...request,
     polledAt: time,
   }),
-  SlowedDown: <S extends ApprovalState>(request: S, pace: object, { time }: EventMetadata): S => ({
+  SlowedDown: <S extends PolledGrantState>(request: S, interval: object, { time }: EventMetadata): S => ({
     ...request,
-    ...pace,
+    ...interval,
     polledAt: time,
   }),
-  Approved: <S extends ApprovalState>(
+  Approved: <S extends PolledGrantState>(
     request: S,
-    approval: Pick<ApprovalState, "data">,
+    approval: Pick<PolledGrantState, "data">,
     { time }: EventMetadata,
   ): S => ({
     ...request,
@@ -106,13 +106,13 @@ export const evolve = {
   }),
 };
 
-export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>) {
+export function polledGrantCommands(events: PolledGrantEvents, byUser: Index<PolledGrantState>) {
   const { Polled, SlowedDown, Approved, Denied, Redeemed } = events;
 
   /** The client's token request. The answer, once it is yes, is given once. */
   const poll = command({
     input: z.strictObject({ proof: sha256Hex, clientId: label }),
-    decide(request: ApprovalState, { proof, clientId }, { now }) {
+    decide(request: PolledGrantState, { proof, clientId }, { now }) {
       const { status, userId = "", scopes, data } = request;
       if (!proves(proof, request)) return invalidGrant.because("wrong_secret", request);
       if (clientId !== request.clientId) return invalidGrant.because("wrong_client", request);
@@ -124,25 +124,25 @@ export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>
       }
       if (!isEarly(request, now))
         return refuse("authorization_pending", "the user has not decided", Polled({}));
-      const pace = { intervalSeconds: request.intervalSeconds + slowDownSeconds };
-      return refuse("slow_down", "poll less often", SlowedDown(pace)).detailing(pace);
+      const interval = { intervalSeconds: request.intervalSeconds + slowDownSeconds };
+      return refuse("slow_down", "poll less often", SlowedDown(interval)).detailing(interval);
     },
   });
 
   /** What to show the user, as long as there is something to decide. */
   const review = query({
     input: noInput,
-    read(request: ApprovalState, _, { key: id, now }) {
+    read(request: PolledGrantState, _, { key: id, now }) {
       const { clientId, scopes, data, expiresAt } = request;
-      return whyClosed(request, now) ?? { id, clientId, scopes, data, expiresAt };
+      return refusalIfClosed(request, now) ?? { id, clientId, scopes, data, expiresAt };
     },
   });
 
   /** `scopes` may leave out some that were asked for. `data` is added to the request's. */
   const approve = command({
     input: z.strictObject({ userId: label, scopes: labels.optional(), data: attached.optional() }),
-    decide(request: ApprovalState, { userId, scopes = [...request.scopes], data }, { now }) {
-      const closed = whyClosed(request, now);
+    decide(request: PolledGrantState, { userId, scopes = [...request.scopes], data }, { now }) {
+      const closed = refusalIfClosed(request, now);
       if (closed) return closed;
       if (scopes.some((scope) => !request.scopes.includes(scope))) {
         return refuse("invalid_scope", "the scope exceeds what was asked for");
@@ -154,14 +154,14 @@ export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>
 
   const deny = command({
     input: reasonInput,
-    decide: (request: ApprovalState, reason, { now }) =>
-      whyClosed(request, now) ?? accept(Denied(reason)).audited(auditAttributes(request)),
+    decide: (request: PolledGrantState, reason, { now }) =>
+      refusalIfClosed(request, now) ?? accept(Denied(reason)).audited(auditAttributes(request)),
   });
 
   /** Takes back an approval that the client has not yet collected. */
   const revoke = command({
     input: reasonInput,
-    decide: (request: ApprovalState, reason) =>
+    decide: (request: PolledGrantState, reason) =>
       request.status === "approved" ? accept(Denied(reason)).audited(auditAttributes(request)) : accept(),
   });
 
@@ -170,22 +170,22 @@ export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>
     input: userAndClient,
     index: byUser,
     value: ({ userId }) => userId,
-    show(request, asked, now) {
+    show(request, filter, now) {
       const { clientId, grantedAt, expiresAt } = request;
-      return now < expiresAt && isFor(request, asked) ? { clientId, grantedAt, expiresAt } : undefined;
+      return now < expiresAt && isFor(request, filter) ? { clientId, grantedAt, expiresAt } : undefined;
     },
   });
 
   return { poll, review, approve, deny, revoke, list };
 }
 
-function whyClosed({ status, expiresAt }: ApprovalState, now: number): Refused | undefined {
+function refusalIfClosed({ status, expiresAt }: PolledGrantState, now: number): Refused | undefined {
   if (status !== "pending") return refuse("already_decided", "the request has been decided");
   return now >= expiresAt ? expired : undefined;
 }
 
 /** Polls that leave on time arrive closer together if the first is held up, so there is some leeway. */
-function isEarly({ polledAt, intervalSeconds }: ApprovalState, now: number): boolean {
-  const leewaySeconds = Math.min(1, intervalSeconds / 2);
-  return polledAt !== undefined && now < secondsAfter(polledAt, intervalSeconds - leewaySeconds);
+function isEarly({ polledAt, intervalSeconds }: PolledGrantState, now: number): boolean {
+  const toleranceSeconds = Math.min(1, intervalSeconds / 2);
+  return polledAt !== undefined && now < secondsAfter(polledAt, intervalSeconds - toleranceSeconds);
 }

@@ -59,7 +59,7 @@ const lifecycle = createMachine({
 const byUser = index((family: RefreshTokenState) => (family.status === "active" ? family.userId : undefined));
 
 /** What the authorisation server decides about a new family. */
-export const familyTerms = z.strictObject({
+export const familySettings = z.strictObject({
   verifier: sha256Hex,
   ttlSeconds: lifetime(30 * 86_400, authLimits.refreshTokenSeconds),
   graceSeconds: z.int().min(0).max(authLimits.refreshGraceSeconds).default(0),
@@ -72,7 +72,7 @@ export function userClientKey({ userId, clientId }: { userId: string; clientId: 
 
 /** For a grant that has no authorisation code, such as a device's. */
 const issue = command.create({
-  input: familyTerms.extend({ userId: label, clientId: label, scopes: labels, data: attached.optional() }),
+  input: familySettings.extend({ userId: label, clientId: label, scopes: labels, data: attached.optional() }),
   shardBy: userClientKey,
   decide({ ttlSeconds, ...family }, { key: id, now }) {
     const expiresAt = secondsAfter(now, ttlSeconds);
@@ -92,27 +92,27 @@ const rotate = command({
     dpopJkt: label.optional(),
   }),
   decide(family: RefreshTokenState, { proof, clientId, nextVerifier, scopes, dpopJkt }, { key, now }) {
-    const standing = standingOf(family, proof, now);
-    if (standing === "unknown") return invalidGrant.because("wrong_secret", family);
+    const tokenStatus = tokenStatusOf(family, proof, now);
+    if (tokenStatus === "unknown") return invalidGrant.because("wrong_secret", family);
     if (clientId !== family.clientId) return invalidGrant.because("wrong_client", family);
     if (family.dpopJkt !== undefined && dpopJkt !== family.dpopJkt) {
       return invalidGrant.because("wrong_dpop_key", family);
     }
     if (family.status === "revoked") return invalidGrant.because("revoked", family);
     // Either the thief or the victim holds the live token, and there is no telling which.
-    if (standing === "spent") {
+    if (tokenStatus === "spent") {
       return invalidGrant.because("reuse", family, Revoked({ reason: "reuse" })).detailing({ familyId: key });
     }
     if (family.rotations >= authLimits.refreshRotations)
       return invalidGrant.because("too_many_rotations", family);
-    if (standing === "in_grace" && family.live.length >= authLimits.refreshGraceTokens) {
+    if (tokenStatus === "in_grace" && family.live.length >= authLimits.refreshGraceTokens) {
       return invalidGrant.because("grace_used_up", family);
     }
     if (scopes?.some((scope) => !family.scopes.includes(scope))) {
       return refuse("invalid_scope", "the scope exceeds what was granted").audited(auditAttributes(family));
     }
     const { userId, data, expiresAt } = family;
-    return accept((standing === "live" ? Rotated : Reissued)({ verifier: nextVerifier }))
+    return accept((tokenStatus === "live" ? Rotated : Reissued)({ verifier: nextVerifier }))
       .returning({ familyId: key, userId, scopes: scopes ?? family.scopes, data, expiresAt })
       .audited({ subject: userId });
   },
@@ -123,7 +123,7 @@ const inspect = query({
   input: presented.pick({ proof: true }),
   directOnly: true,
   read(family: RefreshTokenState, { proof }, { key: id, now }) {
-    const isLive = family.status === "active" && standingOf(family, proof, now) === "live";
+    const isLive = family.status === "active" && tokenStatusOf(family, proof, now) === "live";
     return isLive ? { id, ...describe(family) } : invalidGrant.because("not_live", family);
   },
 });
@@ -132,7 +132,7 @@ const inspect = query({
 const surrender = command({
   input: presented,
   decide(family: RefreshTokenState, { proof, clientId }, { now }) {
-    if (standingOf(family, proof, now) === "unknown") return invalidGrant.because("wrong_secret", family);
+    if (tokenStatusOf(family, proof, now) === "unknown") return invalidGrant.because("wrong_secret", family);
     if (clientId !== family.clientId) return invalidGrant.because("wrong_client", family);
     if (family.status === "revoked") return accept();
     return accept(Revoked({ reason: "surrendered" })).audited(auditAttributes(family));
@@ -154,7 +154,7 @@ const list = search({
   input: userAndClient,
   index: byUser,
   value: ({ userId }) => userId,
-  show: (family, asked) => (isFor(family, asked) ? { ...describe(family), data: undefined } : undefined),
+  show: (family, filter) => (isFor(family, filter) ? { ...describe(family), data: undefined } : undefined),
 });
 
 /** A family of refresh tokens. Each use spends one and makes the next; the family's end never moves. */
@@ -172,7 +172,7 @@ export const refreshToken = defineActor({
       ...family,
       live: [verifier],
       previous: family.graceSeconds > 0 ? family.live : undefined,
-      spent: family.spent + family.live.map(markOf).join(""),
+      spent: family.spent + family.live.map(shortDigestOf).join(""),
       rotations: family.rotations + 1,
       rotatedAt: time,
     }),
@@ -187,20 +187,20 @@ export const refreshToken = defineActor({
   commands: { issue, rotate, inspect, surrender, revoke, get, list },
 });
 
-function standingOf(
+function tokenStatusOf(
   { live, previous, spent, rotatedAt = 0, graceSeconds }: RefreshTokenState,
   proof: string,
   now: number,
 ): "live" | "in_grace" | "spent" | "unknown" {
   const verifier = verifierOf(proof);
-  const matches = (held: string): boolean => isSameDigest(held, verifier);
+  const matches = (candidate: string): boolean => isSameDigest(candidate, verifier);
   if (live.some(matches)) return "live";
   if (now < secondsAfter(rotatedAt, graceSeconds) && previous?.some(matches)) return "in_grace";
-  return spent.includes(markOf(verifier)) ? "spent" : "unknown";
+  return spent.includes(shortDigestOf(verifier)) ? "spent" : "unknown";
 }
 
 /** 96 bits of a verifier in 16 characters: enough that nobody can make up a secret that looks spent. */
-function markOf(verifier: string): string {
+function shortDigestOf(verifier: string): string {
   return Buffer.from(verifier, "hex").toString("base64url", 0, 12);
 }
 
@@ -208,7 +208,7 @@ function describe({
   live: _live,
   previous: _previous,
   spent: _spent,
-  ...shown
+  ...visible
 }: RefreshTokenState): FamilyDescription {
-  return shown;
+  return visible;
 }

@@ -77,12 +77,12 @@ const receive = command({
 
 const verify = command({
   input: z.strictObject({ outcome: attached.optional() }),
-  decide: (request: VpRequestState, verdict) => conclude(request, Verified(verdict)),
+  decide: (request: VpRequestState, verdict) => recordVerdict(request, Verified(verdict)),
 });
 
 const fail = command({
   input: reasonInput,
-  decide: (request: VpRequestState, verdict) => conclude(request, Failed(verdict)),
+  decide: (request: VpRequestState, verdict) => recordVerdict(request, Failed(verdict)),
 });
 
 /** A verifier's request for a presentation (OpenID for Verifiable Presentations). */
@@ -103,7 +103,7 @@ export const vpRequest = defineActor({
   commands: { open, receive, verify, fail, get: getPublicView<VpRequestState>() },
 });
 
-function conclude(request: VpRequestState, verdict: Event): Decision<Empty> {
+function recordVerdict(request: VpRequestState, verdict: Event): Decision<Empty> {
   if (request.status === "pending") return refuse("not_received", "the wallet has not answered");
   if (request.status !== "received") return refuse("already_decided", "the request has been decided");
   return accept(verdict).audited(auditAttributes(request));

@@ -13,15 +13,15 @@ import { recordStore } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { oidcFamily } from "./family.js";
 import {
-  described,
-  found,
+  auditAttributesOf,
   hasEnded,
   isVoid,
-  keptUntil,
   type OidcEntityState,
   type OidcFamilyState,
-  saving,
+  retainedUntil,
+  saveInput,
   sessionsByFamily,
+  toFoundEntity,
 } from "./state.js";
 
 const { Saved, Consumed, Destroyed } = oidcEntityEvents;
@@ -40,25 +40,29 @@ const lifecycle = createMachine({
 const byUserCode = index((entity: OidcEntityState) => entity.userCodeMac, { unique: true });
 
 const save = command.upsert({
-  input: saving.extend({
+  input: saveInput.extend({
     userId: label.optional(),
     /** `readInRound` is the round in which the request that saves this first read one of the family. */
     family: z.strictObject({ key: actorKey, readInRound: z.int().min(0).optional() }).optional(),
     userCodeMac: sha256Hex.optional(),
   }),
-  decide(held: OidcEntityState | undefined, input, context) {
-    const { ttlSeconds, family: joining, ...entity } = input;
-    const audit = described(input);
+  decide(existing: OidcEntityState | undefined, input, context) {
+    const { ttlSeconds, family: membership, ...entity } = input;
+    const audit = auditAttributesOf(input);
     const family = familyOf(input, context);
     const round = family?.round ?? 0;
-    if (held?.status === "consumed") return alreadyUsed().audited(audit);
-    if (held && hasEnded(held, familyOf(held, context))) return ended().audited(audit);
-    if (isVoid(family, entity.model, joining?.readInRound ?? round)) return ended().audited(audit);
+    if (existing?.status === "consumed") return alreadyUsed().audited(audit);
+    if (existing && hasEnded(existing, familyOf(existing, context))) return ended().audited(audit);
+    if (isVoid(family, entity.model, membership?.readInRound ?? round)) return ended().audited(audit);
 
-    const expiresAt = keptUntil(context.now, ttlSeconds);
-    const events: Event[] = [Saved({ ...entity, family: joining && { key: joining.key, round }, expiresAt })];
-    if (joining && (family === undefined || (family.expiresAt ?? Infinity) < (expiresAt ?? Infinity))) {
-      events.push(to(joining.key, Extended({ userId: entity.userId, clientId: entity.clientId, expiresAt })));
+    const expiresAt = retainedUntil(context.now, ttlSeconds);
+    const events: Event[] = [
+      Saved({ ...entity, family: membership && { key: membership.key, round }, expiresAt }),
+    ];
+    if (membership && (family === undefined || (family.expiresAt ?? Infinity) < (expiresAt ?? Infinity))) {
+      events.push(
+        to(membership.key, Extended({ userId: entity.userId, clientId: entity.clientId, expiresAt })),
+      );
     }
     return accept(...events).audited(audit);
   },
@@ -66,10 +70,10 @@ const save = command.upsert({
 
 /** Takes a key that may be used once, such as a proof's, for long enough to `save` it with its real life. */
 const claim = command.upsert({
-  input: saving.pick({ model: true, clientId: true }),
-  decide(held: OidcEntityState | undefined, input, { now }) {
-    if (held) return refuse("replay", "this has been presented before").audited(described(input));
-    return accept(Saved({ ...input, expiresAt: keptUntil(now, 0) })).audited(described(input));
+  input: saveInput.pick({ model: true, clientId: true }),
+  decide(existing: OidcEntityState | undefined, input, { now }) {
+    if (existing) return refuse("replay", "this has been presented before").audited(auditAttributesOf(input));
+    return accept(Saved({ ...input, expiresAt: retainedUntil(now, 0) })).audited(auditAttributesOf(input));
   },
 });
 
@@ -77,7 +81,7 @@ const claim = command.upsert({
 const consume = command({
   input: noInput,
   decide(entity: OidcEntityState, _, context) {
-    const audit = described(entity);
+    const audit = auditAttributesOf(entity);
     const family = familyOf(entity, context);
     if (hasEnded(entity, family)) return ended().audited(audit);
     if (entity.status === "live") return accept(Consumed({})).audited(audit);
@@ -95,7 +99,7 @@ const destroy = command({
     if (model === "Grant") events.push(...toFamily(entity, family, Revoked({ reason: "destroyed" })));
     // Also if this ID has just been replaced: the sign-out is meant for its successor too.
     if (model === "Session" && !replaced) events.push(...toFamily(entity, family, Cleared({ model })));
-    return accept(...events).audited(described(entity));
+    return accept(...events).audited(auditAttributesOf(entity));
   },
 });
 
@@ -105,7 +109,7 @@ const find = query({
     const family = familyOf(entity, context);
     return hasEnded(entity, family)
       ? refuse("not_found", "this has ended")
-      : found(context.key, entity, family);
+      : toFoundEntity(context.key, entity, family);
   },
 });
 
@@ -132,7 +136,7 @@ export const oidcEntity = defineActor({
   evolve: {
     Saved: (_: OidcEntityState, entity, { time }) => ({ savedAt: time, ...entity }),
     Consumed: (entity: OidcEntityState, _, { time }) => ({ consumedAt: time, ...entity }),
-    Destroyed: ({ payload: _, userCodeMac: __, ...mark }: OidcEntityState) => mark,
+    Destroyed: ({ payload: _, userCodeMac: __, ...tombstone }: OidcEntityState) => tombstone,
   },
   expiresAt: (entity) => entity.expiresAt,
   indexes: { userCode: byUserCode, session: sessionsByFamily },
@@ -148,8 +152,8 @@ function familyOf(
 
 /** A member that is void no longer speaks for its family. */
 function toFamily(entity: OidcEntityState, family: OidcFamilyState | undefined, event: Event): Event[] {
-  const { model, family: place } = entity;
-  return place && family && !isVoid(family, model, place.round) ? [to(place.key, event)] : [];
+  const { model, family: membership } = entity;
+  return membership && family && !isVoid(family, model, membership.round) ? [to(membership.key, event)] : [];
 }
 
 function alreadyUsed(...events: Event[]): Refused {

@@ -6,7 +6,14 @@ import { accept, refuse } from "../../engine/model/decision.js";
 import { oidcFamilyEvents } from "../../events/oidc/oidc.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
-import { described, found, hasEnded, modelName, type OidcFamilyState, sessionsByFamily } from "./state.js";
+import {
+  auditAttributesOf,
+  hasEnded,
+  modelName,
+  type OidcFamilyState,
+  sessionsByFamily,
+  toFoundEntity,
+} from "./state.js";
 
 const { Cleared } = oidcFamilyEvents;
 
@@ -24,7 +31,7 @@ const clear = command({
   input: z.strictObject({ model: modelName }),
   decide(family: OidcFamilyState, { model }, { key }) {
     const events = family.status === "open" ? [Cleared({ model })] : [];
-    return accept(...events).audited(described({ ...family, model, family: { key } }));
+    return accept(...events).audited(auditAttributesOf({ ...family, model, family: { key } }));
   },
 });
 
@@ -35,7 +42,9 @@ const findSession = query({
     const [latest] = find(sessionsByFamily, key)
       .filter(({ state }) => !hasEnded(state, family))
       .sort((a, b) => b.state.savedAt - a.state.savedAt);
-    return latest ? found(latest.key, latest.state, family) : refuse("not_found", "this session has ended");
+    return latest
+      ? toFoundEntity(latest.key, latest.state, family)
+      : refuse("not_found", "this session has ended");
   },
 });
 

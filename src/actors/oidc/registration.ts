@@ -8,7 +8,7 @@ import { oidcRegistrationEvents } from "../../events/oidc/oidc.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { described, keptUntil, saving } from "./state.js";
+import { auditAttributesOf, retainedUntil, saveInput } from "./state.js";
 
 const { Saved, Destroyed } = oidcRegistrationEvents;
 
@@ -30,16 +30,20 @@ const lifecycle = createMachine({
 });
 
 const save = command.upsert({
-  input: saving.extend({ ifPresent: z.boolean().optional() }),
-  decide(held: OidcRegistrationState | undefined, { ifPresent, ttlSeconds, ...saved }, { now }) {
-    if (ifPresent && !held) return refuse("revoked", "this has been destroyed").audited(described(saved));
-    return accept(Saved({ ...saved, expiresAt: keptUntil(now, ttlSeconds) })).audited(described(saved));
+  input: saveInput.extend({ ifPresent: z.boolean().optional() }),
+  decide(registration: OidcRegistrationState | undefined, { ifPresent, ttlSeconds, ...saved }, { now }) {
+    if (ifPresent && !registration)
+      return refuse("revoked", "this has been destroyed").audited(auditAttributesOf(saved));
+    return accept(Saved({ ...saved, expiresAt: retainedUntil(now, ttlSeconds) })).audited(
+      auditAttributesOf(saved),
+    );
   },
 });
 
 const destroy = command({
   input: noInput,
-  decide: (held: OidcRegistrationState) => accept(Destroyed({})).audited(described(held)),
+  decide: (registration: OidcRegistrationState) =>
+    accept(Destroyed({})).audited(auditAttributesOf(registration)),
 });
 
 /**
@@ -54,6 +58,6 @@ export const oidcRegistration = defineActor({
   lifecycle,
   create: { Saved: (saved) => saved },
   evolve: { Saved: (_: OidcRegistrationState, saved) => saved },
-  expiresAt: (held) => held.expiresAt,
+  expiresAt: (registration) => registration.expiresAt,
   commands: { save, destroy },
 });

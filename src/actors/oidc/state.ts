@@ -46,7 +46,7 @@ export const sessionsByFamily = index(({ status, model, family }: OidcEntityStat
 export const modelName = z.string().regex(/^[A-Z]\w{0,63}$/, 'expected a name such as "AccessToken"');
 
 /** What is saved of any model. With no `ttlSeconds` it is kept until it is destroyed. */
-export const saving = z.strictObject({
+export const saveInput = z.strictObject({
   model: modelName,
   clientId: label.optional(),
   payload: sealed,
@@ -57,7 +57,7 @@ export const saving = z.strictObject({
  * The provider judges expiry itself, with a tolerance for clocks, and tells an expired device code from an
  * unknown one. The margin also lets the mark of what was destroyed outlast any request that had read it.
  */
-export function keptUntil(now: number, ttlSeconds: number | undefined): number | undefined {
+export function retainedUntil(now: number, ttlSeconds: number | undefined): number | undefined {
   return ttlSeconds === undefined ? undefined : secondsAfter(now, ttlSeconds + authLimits.oidcMarginSeconds);
 }
 
@@ -70,7 +70,11 @@ export function hasEnded(entity: OidcEntityState, family: OidcFamilyState | unde
   return entity.status === "destroyed" || isVoid(family, entity.model, entity.family?.round ?? 0);
 }
 
-export function found(id: string, entity: OidcEntityState, family: OidcFamilyState | undefined): FoundEntity {
+export function toFoundEntity(
+  id: string,
+  entity: OidcEntityState,
+  family: OidcFamilyState | undefined,
+): FoundEntity {
   const { payload, consumedAt } = entity;
   return {
     id,
@@ -80,7 +84,7 @@ export function found(id: string, entity: OidcEntityState, family: OidcFamilySta
   };
 }
 
-export function described(
+export function auditAttributesOf(
   subject: Parties & { readonly model: string; readonly family?: { readonly key: string } | undefined },
 ): AuditAttributes {
   const { userId, clientId, model, family } = subject;

@@ -48,14 +48,14 @@ export const encryptedCredential = z.strictObject({
 
 const put = command.upsert({
   input: encryptedCredential,
-  decide: (held: CredentialState | undefined, blob) =>
-    held && !changesTo(held, blob) ? accept() : accept(Put(blob)),
+  decide: (existing: CredentialState | undefined, blob) =>
+    existing && !changesTo(existing, blob) ? accept() : accept(Put(blob)),
 });
 
 const remove = command.upsert({
   input: noInput,
-  decide: (held: CredentialState | undefined) =>
-    (held ? accept(Deleted({})) : accept()).returning({ existed: held !== undefined }),
+  decide: (existing: CredentialState | undefined) =>
+    (existing ? accept(Deleted({})) : accept()).returning({ existed: existing !== undefined }),
 });
 
 /** An encrypted blob for each provider, which is the key. Latchlog cannot decrypt it. */

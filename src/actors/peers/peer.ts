@@ -43,10 +43,10 @@ const fingerprints = z
 const resources = z
   .custom<PeerSettings["resources"]>()
   // zod would drop this name without a word.
-  .refine((named) => !Object.hasOwn(Object(named), "__proto__"), 'a resource cannot be named "__proto__"')
+  .refine((byName) => !Object.hasOwn(Object(byName), "__proto__"), 'a resource cannot be named "__proto__"')
   .pipe(z.record(label, labels.readonly()))
   .refine(
-    (named) => Object.keys(named).length <= signingLimits.listItems,
+    (byName) => Object.keys(byName).length <= signingLimits.listItems,
     `expected up to ${signingLimits.listItems} names`,
   );
 
@@ -76,8 +76,8 @@ const update = command({
     displayName: label.nullish(),
     enabled: z.boolean().optional(),
   }),
-  decide(peer: PeerState, wanted) {
-    const changes = changesTo(peer, wanted);
+  decide(peer: PeerState, patch) {
+    const changes = changesTo(peer, patch);
     return changes ? accept(Updated(changes)) : accept();
   },
 });

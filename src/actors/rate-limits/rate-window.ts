@@ -11,7 +11,7 @@ import { authLimits } from "../shared/limits.js";
 const { Incremented, Decremented, Reset } = rateWindowEvents;
 
 /** Hits that stop counting at the same moment. */
-interface Slot {
+interface HitGroup {
   readonly count: number;
   readonly until: number;
 }
@@ -19,11 +19,11 @@ interface Slot {
 export interface RateWindowState {
   readonly status: "idle" | "counting";
   /** Oldest first. A fixed window has one. */
-  readonly slots: readonly Slot[];
+  readonly slots: readonly HitGroup[];
 }
 
 /** A sliding window moves in this many steps, which bounds its state whatever its limit. */
-const steps = 60;
+const slidingSteps = 60;
 
 const lifecycle = createMachine({
   initial: "idle",
@@ -51,16 +51,16 @@ const increment = command({
       error: "is over the limit, so it could never be counted",
     }),
   decide(window: RateWindowState, { limit, windowSeconds, sliding, by, partial }, { now }) {
-    const slots = liveAt(window, now);
+    const slots = unexpiredSlots(window, now);
     const count = sumOf(slots);
-    const room = Math.max(0, limit - count);
-    const least = partial ? 1 : by;
-    if (room < least) {
-      const retryAfterMs = whenFreed(slots, count + least - limit) - now;
-      const details = { count, remaining: room, retryAfterMs };
+    const available = Math.max(0, limit - count);
+    const minHits = partial ? 1 : by;
+    if (available < minHits) {
+      const retryAfterMs = timeWhenFreed(slots, count + minHits - limit) - now;
+      const details = { count, remaining: available, retryAfterMs };
       return refuse("rate_limited", `the limit of ${limit} is reached`).detailing(details);
     }
-    const granted = Math.min(by, room);
+    const granted = Math.min(by, available);
     const latest = slots.at(-1)?.until;
     const until = sliding
       ? Math.max(latest ?? 0, slidingEnd(now, windowSeconds))
@@ -68,7 +68,7 @@ const increment = command({
     return accept(Incremented({ by: granted, until })).returning({
       granted,
       count: count + granted,
-      remaining: room - granted,
+      remaining: available - granted,
       resetAfterMs: until - now,
     });
   },
@@ -77,9 +77,9 @@ const increment = command({
 /** Gives back the newest hits, such as that of an attempt which turned out to be good. */
 const decrement = command({
   input: z.strictObject({ by: hits.default(1) }),
-  decide(window: RateWindowState, wanted, { now }) {
-    const count = sumOf(liveAt(window, now));
-    const by = Math.min(wanted.by, count);
+  decide(window: RateWindowState, requested, { now }) {
+    const count = sumOf(unexpiredSlots(window, now));
+    const by = Math.min(requested.by, count);
     return (by === 0 ? accept() : accept(Decremented({ by }))).returning({ count: count - by });
   },
 });
@@ -87,7 +87,7 @@ const decrement = command({
 const read = query({
   input: noInput,
   read(window: RateWindowState, _, { now }) {
-    const slots = liveAt(window, now);
+    const slots = unexpiredSlots(window, now);
     return { count: sumOf(slots), resetAfterMs: (slots.at(-1)?.until ?? now) - now };
   },
 });
@@ -106,14 +106,14 @@ export const rateWindow = defineActor({
   initial: { slots: [] },
   evolve: {
     Incremented(window: RateWindowState, { by, until }, { time }) {
-      const slots = liveAt(window, time);
+      const slots = unexpiredSlots(window, time);
       // The slots run out only if callers disagree on the window. Hits then count for longer, never less.
-      const joins = slots.at(-1)?.until === until || slots.length > steps;
-      const count = by + (joins ? (slots.pop()?.count ?? 0) : 0);
+      const mergesWithLast = slots.at(-1)?.until === until || slots.length > slidingSteps;
+      const count = by + (mergesWithLast ? (slots.pop()?.count ?? 0) : 0);
       return { slots: slots.concat({ count, until }) };
     },
     Decremented(window, { by }, { time }) {
-      const slots = liveAt(window, time);
+      const slots = unexpiredSlots(window, time);
       let kept = sumOf(slots) - by;
       const shortened = slots.map(({ count, until }) => {
         const slot = { count: Math.min(count, kept), until };
@@ -133,24 +133,24 @@ export const rateWindow = defineActor({
 
 /** Rounded up to a step, so that no stretch of a window's length ever holds more than the limit. */
 function slidingEnd(now: number, windowSeconds: number): number {
-  const stepMs = Math.ceil((windowSeconds * 1000) / steps);
+  const stepMs = Math.ceil((windowSeconds * 1000) / slidingSteps);
   return Math.ceil((now + windowSeconds * 1000) / stepMs) * stepMs;
 }
 
-function liveAt({ slots }: RateWindowState, now: number): Slot[] {
+function unexpiredSlots({ slots }: RateWindowState, now: number): HitGroup[] {
   return slots.filter(({ until }) => until > now);
 }
 
-function sumOf(slots: readonly Slot[]): number {
+function sumOf(slots: readonly HitGroup[]): number {
   return slots.reduce((sum, { count }) => sum + count, 0);
 }
 
 /** When so many hits will have stopped counting. */
-function whenFreed(slots: readonly Slot[], wanted: number): number {
+function timeWhenFreed(slots: readonly HitGroup[], requested: number): number {
   let freed = 0;
   for (const { count, until } of slots) {
     freed += count;
-    if (freed >= wanted) return until;
+    if (freed >= requested) return until;
   }
   return 0;
 }

@@ -20,7 +20,7 @@ export interface TokenBucketState {
 
 const minuteMs = 60_000;
 /** Forgives the rounding of fractions. What it lets through is still owed, so it mints nothing. */
-const slack = 1e-6;
+const roundingTolerance = 1e-6;
 
 const lifecycle = createMachine({
   initial: "full",
@@ -34,7 +34,7 @@ const full = { missing: 0, at: 0, refillPerMinute: 1 };
 
 const tokens = z.number().min(0.001).max(authLimits.rateCount);
 
-const draw = z
+const takeInput = z
   .strictObject({
     cost: tokens.default(1),
     capacity: tokens.default(100),
@@ -50,21 +50,21 @@ const draw = z
   });
 
 const take = command({
-  input: draw,
-  decide(bucket: TokenBucketState, wanted, { now }) {
-    const { cost, refillPerMinute } = wanted;
-    const { remaining, retryAfterMs } = level(bucket, wanted, now);
+  input: takeInput,
+  decide(bucket: TokenBucketState, input, { now }) {
+    const { cost, refillPerMinute } = input;
+    const { remaining, retryAfterMs } = availability(bucket, input, now);
     if (retryAfterMs > 0) {
       return refuse("rate_limited", "too few tokens are left").detailing({ remaining, retryAfterMs });
     }
-    return accept(Taken({ cost, refillPerMinute })).returning({ remaining: shown(remaining - cost) });
+    return accept(Taken({ cost, refillPerMinute })).returning({ remaining: rounded(remaining - cost) });
   },
 });
 
 /** What `take` would find. A `retryAfterMs` of 0 means that it would be accepted. */
 const peek = query({
-  input: draw,
-  read: (bucket: TokenBucketState, wanted, { now }) => level(bucket, wanted, now),
+  input: takeInput,
+  read: (bucket: TokenBucketState, input, { now }) => availability(bucket, input, now),
 });
 
 const reset = command({
@@ -94,14 +94,14 @@ export const tokenBucket = defineActor({
   commands: { take, peek, reset },
 });
 
-function level(
+function availability(
   bucket: TokenBucketState,
-  { cost, capacity }: z.output<typeof draw>,
+  { cost, capacity }: z.output<typeof takeInput>,
   now: number,
 ): { remaining: number; retryAfterMs: number } {
   const left = capacity - missingAt(bucket, now);
-  const short = cost - left - slack;
-  return { remaining: shown(left), retryAfterMs: short > 0 ? refillMs(bucket, short) : 0 };
+  const shortfall = cost - left - roundingTolerance;
+  return { remaining: rounded(left), retryAfterMs: shortfall > 0 ? refillMs(bucket, shortfall) : 0 };
 }
 
 function missingAt({ missing, at, refillPerMinute }: TokenBucketState, now: number): number {
@@ -112,6 +112,6 @@ function refillMs({ refillPerMinute }: TokenBucketState, amount: number): number
   return Math.ceil((amount * minuteMs) / refillPerMinute);
 }
 
-function shown(amount: number): number {
+function rounded(amount: number): number {
   return Math.max(0, Math.round(amount * 1e6) / 1e6);
 }

@@ -22,27 +22,27 @@ export const revisionRow = "#revision";
 /** `toWireKey` checks the key, and says better than a union of schemas what is wrong with it. */
 export const address = z.strictObject({ family: z.string(), key: z.unknown() });
 
-export const deletion = address.extend({
+export const deleteInput = address.extend({
   ifPresent: z.boolean().optional(),
   ifRevision: z.int().min(1).optional(),
 });
 
-const check = deletion.extend({ ifAbsent: z.boolean().optional() });
+const checkInput = deleteInput.extend({ ifAbsent: z.boolean().optional() });
 
-export const writing = check.extend({
+export const putInput = checkInput.extend({
   value: z.unknown(),
   ttlSeconds: lifetime.optional(),
   keepExpiry: z.boolean().optional(),
 });
 
 export const op = z.discriminatedUnion("op", [
-  writing.extend({ op: z.literal("put") }),
-  deletion.extend({ op: z.literal("delete") }),
-  check.extend({ op: z.literal("check") }),
+  putInput.extend({ op: z.literal("put") }),
+  deleteInput.extend({ op: z.literal("delete") }),
+  checkInput.extend({ op: z.literal("check") }),
 ]);
 
 export type Op = z.infer<typeof op>;
-type Conditions = Omit<z.infer<typeof check>, "family" | "key">;
+type Conditions = Omit<z.infer<typeof checkInput>, "family" | "key">;
 
 export interface Written {
   /** That of every record that the batch has put. If it put none, the tenant's latest. */
@@ -52,18 +52,18 @@ export interface Written {
 }
 
 /** An op that is well formed. */
-interface Step {
+interface ValidatedOp {
   readonly op: Op;
   readonly family: Family;
   readonly key: WireKey;
 }
 
 /** Checks all of the ops before any is judged, so that bad input never passes for a conflict. */
-export function stepsOf(
+export function validateOps(
   ops: readonly Op[],
   familyOf: (name: string, field: string) => Family,
   fieldAt: (index: number) => string,
-): Step[] {
+): ValidatedOp[] {
   if (ops.length > authLimits.recordOps) {
     throw new LatchlogError("too_large", `data.ops: ${ops.length} ops; the limit is ${authLimits.recordOps}`);
   }
@@ -82,27 +82,28 @@ export function stepsOf(
 }
 
 /** All of the steps or none. Each sees what those before it have done. */
-export function decideBatch(rows: Rows<Held>, steps: readonly Step[], now: number): Decision<Written> {
+export function decideBatch(rows: Rows<Held>, ops: readonly ValidatedOp[], now: number): Decision<Written> {
   const latest = rows.get(revisionRow)?.revision ?? 0;
-  const revision = steps.some(({ op }) => op.op === "put") ? latest + 1 : latest;
+  const revision = ops.some(({ op }) => op.op === "put") ? latest + 1 : latest;
   const changed = new Map<string, Held | undefined>();
   const events: Event[] = [];
   let deleted = 0;
-  for (const [index, { op, family, key }] of steps.entries()) {
+  for (const [index, { op, family, key }] of ops.entries()) {
     const rowKey = rowKeyOf(family.name, key);
-    const held = changed.has(rowKey) ? changed.get(rowKey) : rows.get(rowKey);
-    const problem = unmet(op, held);
+    const record = changed.has(rowKey) ? changed.get(rowKey) : rows.get(rowKey);
+    const problem = failedCondition(op, record);
     if (problem !== undefined) {
-      const details = { op: index, family: family.name, key, revision: held?.revision ?? null };
+      const details = { op: index, family: family.name, key, revision: record?.revision ?? null };
       return refuse("conflict", `the record in ${family.name} ${problem}`).detailing(details);
     }
     if (op.op === "put") {
       const ttlSeconds = op.ttlSeconds ?? family.ttlSeconds;
-      const expiresAt = op.keepExpiry && held ? held.expiresAt : ttlSeconds && secondsAfter(now, ttlSeconds);
+      const expiresAt =
+        op.keepExpiry && record ? record.expiresAt : ttlSeconds && secondsAfter(now, ttlSeconds);
       const next = { value: op.value, revision, expiresAt };
       changed.set(rowKey, next);
       events.push(Put({ family: family.name, key, ...next }));
-    } else if (op.op === "delete" && held !== undefined) {
+    } else if (op.op === "delete" && record !== undefined) {
       changed.set(rowKey, undefined);
       events.push(Deleted({ family: family.name, key }));
       deleted++;
@@ -115,9 +116,12 @@ function conditionsIn({ ifAbsent, ifPresent, ifRevision }: Conditions): number {
   return [ifAbsent, ifPresent, ifRevision].filter(Boolean).length;
 }
 
-function unmet({ ifAbsent, ifPresent, ifRevision }: Conditions, held: Held | undefined): string | undefined {
-  if (held === undefined) return ifPresent || ifRevision ? "does not exist" : undefined;
+function failedCondition(
+  { ifAbsent, ifPresent, ifRevision }: Conditions,
+  record: Held | undefined,
+): string | undefined {
+  if (record === undefined) return ifPresent || ifRevision ? "does not exist" : undefined;
   if (ifAbsent) return "exists already";
-  if (ifRevision === undefined || ifRevision === held.revision) return undefined;
-  return `is at revision ${held.revision}, not ${ifRevision}`;
+  if (ifRevision === undefined || ifRevision === record.revision) return undefined;
+  return `is at revision ${record.revision}, not ${ifRevision}`;
 }

@@ -67,10 +67,10 @@ export const readyFamilies = Object.freeze({
 });
 
 /** A host's families by name: the ready ones, and a user's own, which take the place of their namesakes. */
-export function familiesWith(own: readonly Family[]): ReadonlyMap<string, Family> {
+export function familiesWith(custom: readonly Family[]): ReadonlyMap<string, Family> {
   const families = new Map<string, Family>(Object.entries(readyFamilies));
   const named = new Set<string>();
-  for (const family of new Set(own)) {
+  for (const family of new Set(custom)) {
     if (named.has(family.name)) {
       throw new LatchlogError("invalid_definition", `two families are named ${family.name}`);
     }

@@ -23,7 +23,7 @@ export function assertStorable(family: Family, key: WireKey, wire: unknown, at: 
   assertKeyAndSize(family, key, wire, at);
   if (family.secret) {
     if (isEncrypted(wire)) return;
-    throw inTheClear(family.name, field);
+    throw notEncrypted(family.name, field);
   }
   if (isEncrypted(wire)) {
     const problem = `is encrypted, but ${family.name} is not secret here; give hosts the same families`;
@@ -36,13 +36,13 @@ export function assertStorable(family: Family, key: WireKey, wire: unknown, at: 
 /** A host cannot see a secret value, so its schema holds only because the client checks it first. */
 export function assertSealable(family: Family, key: WireKey, wire: unknown, at: string): void {
   assertKeyAndSize(family, key, wire, at);
-  if (family.value === undefined || fits(family.value, fromWireValue(wire, `${at}.value`))) return;
+  if (family.value === undefined || matchesSchema(family.value, fromWireValue(wire, `${at}.value`))) return;
   const problem = "does not fit its schema; it is secret, so only the schema's own parse will say why";
   throw new LatchlogError("invalid_value", `${at}.value: ${problem}`);
 }
 
 /** Only whether: a schema's issues name the value's fields, and what a refinement throws may quote it. */
-function fits(schema: z.ZodType, value: unknown): boolean {
+function matchesSchema(schema: z.ZodType, value: unknown): boolean {
   try {
     return schema.safeParse(value).success;
   } catch {
@@ -74,20 +74,20 @@ export function assertSendable(op: unknown, at: string): void {
     ["key", "invalid_key"],
     ["value", "invalid_value"],
   ] as const) {
-    const fault = op[name] === undefined ? undefined : faultIn(op[name]);
-    if (fault === undefined) continue;
+    const nonJson = op[name] === undefined ? undefined : faultIn(op[name]);
+    if (nonJson === undefined) continue;
     throw new LatchlogError(
       code,
-      `${at}.${name}: holds ${fault.found}, which JSON would change; use latch.records()`,
+      `${at}.${name}: holds ${nonJson.found}, which JSON would change; use latch.records()`,
     );
   }
   const { family, value } = op;
   if (value === undefined || isEncrypted(value)) return;
-  if (typeof family === "string" && alwaysSecret.includes(family)) throw inTheClear(family, `${at}.value`);
+  if (typeof family === "string" && alwaysSecret.includes(family)) throw notEncrypted(family, `${at}.value`);
   fromWireValue(value, `${at}.value`);
 }
 
-function inTheClear(family: string, field: string): LatchlogError {
+function notEncrypted(family: string, field: string): LatchlogError {
   const problem = `${family} is secret, and takes only values that the client has encrypted`;
   return new LatchlogError("not_encrypted", `${field}: ${problem}`);
 }

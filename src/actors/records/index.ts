@@ -14,13 +14,13 @@ import { authLimits } from "../shared/limits.js";
 import {
   address,
   decideBatch,
-  deletion,
+  deleteInput,
   type Op,
   op,
+  putInput,
   revisionRow,
-  stepsOf,
+  validateOps,
   type Written,
-  writing,
 } from "./batch.js";
 import { familiesWith } from "./built-in-families.js";
 import { assertSendable } from "./checks.js";
@@ -36,7 +36,7 @@ const lifecycle = createMachine({
 });
 
 /** Malformed input leaves no entry, so a secret that was sent in the clear leaves no trace in the log. */
-const malformed = [
+const malformedCodes = [
   "unknown_family",
   "invalid_input",
   "invalid_key",
@@ -49,8 +49,8 @@ const malformed = [
  * The records actor of a host that has these families besides the ready ones. Only its decisions depend on
  * them. Events say all that was done, so any reader can replay any family.
  */
-export function recordsWith(own: readonly Family[] = []) {
-  const families = familiesWith(own);
+export function recordsWith(custom: readonly Family[] = []) {
+  const families = familiesWith(custom);
 
   function familyOf(name: string, field: string): Family {
     const family = families.get(name);
@@ -60,7 +60,7 @@ export function recordsWith(own: readonly Family[] = []) {
   }
 
   function write(store: Store, ops: Op[], now: number, at: (index: number) => string): Decision<Written> {
-    return refusing(() => decideBatch(store, stepsOf(ops, familyOf, at), now));
+    return refuseIfMalformed(() => decideBatch(store, validateOps(ops, familyOf, at), now));
   }
 
   function find(store: Store, { family, key }: z.infer<typeof address>): Held | undefined {
@@ -77,27 +77,31 @@ export function recordsWith(own: readonly Family[] = []) {
       decide: (store: Store, { ops }, { now }) => write(store, ops, now, (index) => `data.ops[${index}]`),
     }),
     put: command({
-      input: writing,
+      input: putInput,
       beforeSending: (data) => assertSendable(data, "data"),
       decide: (store: Store, put, { now }) => write(store, [{ ...put, op: "put" }], now, () => "data"),
     }),
     delete: command({
-      input: deletion,
-      decide: (store: Store, which, { now }) => write(store, [{ ...which, op: "delete" }], now, () => "data"),
+      input: deleteInput,
+      decide: (store: Store, target, { now }) =>
+        write(store, [{ ...target, op: "delete" }], now, () => "data"),
     }),
     get: query({
       input: address,
-      read: (store: Store, which) =>
-        refusing(() => find(store, which) ?? refuse("not_found", `no such record in ${which.family}`)),
+      read: (store: Store, target) =>
+        refuseIfMalformed(
+          () => find(store, target) ?? refuse("not_found", `no such record in ${target.family}`),
+        ),
     }),
     exists: query({
       input: address,
-      read: (store: Store, which) => refusing(() => ({ exists: find(store, which) !== undefined })),
+      read: (store: Store, target) =>
+        refuseIfMalformed(() => ({ exists: find(store, target) !== undefined })),
     }),
     scan: query({
       input: scanInput,
       read: (store: Store, scan) =>
-        refusing(() =>
+        refuseIfMalformed(() =>
           pageOf(store, toWireScan({ ...scan, family: familyOf(scan.family, "data.family").name })),
         ),
     }),
@@ -119,7 +123,7 @@ export function recordsWith(own: readonly Family[] = []) {
     per: "shard",
     ordered: true,
     mostKeys: authLimits.records,
-    unaudited: malformed,
+    unaudited: malformedCodes,
     lifecycle,
     evolve: {
       Put(store, put) {
@@ -142,11 +146,11 @@ export function heldAfter({ value, revision, expiresAt }: PutData): Held {
 }
 
 /** Keys and values are checked by code that clients run too, and so it throws. */
-function refusing<Answer>(handler: () => Answer): Answer | Refused {
+function refuseIfMalformed<Result>(handler: () => Result): Result | Refused {
   try {
     return handler();
   } catch (error) {
-    if (error instanceof LatchlogError && malformed.includes(error.code))
+    if (error instanceof LatchlogError && malformedCodes.includes(error.code))
       return refuse(error.code, error.message);
     throw error;
   }

@@ -59,11 +59,11 @@ export function fromWireKey(key: WireKey): Key {
  * element and sorts below all that is within one, so the keys under a prefix lie together.
  */
 export function rowKeyOf(family: string, key: WireKey): string {
-  return [family, ...key.map(spell)].join(" ");
+  return [family, ...key.map(encodeElement)].join(" ");
 }
 
 export function keyOfRow(rowKey: string): WireKey {
-  return rowKey.split(" ").slice(1).map(unspell);
+  return rowKey.split(" ").slice(1).map(decodeElement);
 }
 
 export function familyOfRow(rowKey: string): string {
@@ -71,11 +71,11 @@ export function familyOfRow(rowKey: string): string {
 }
 
 /** Sorts above whatever may follow a whole element, and below whatever would lengthen it. */
-export const pastElement = "!";
+export const afterElement = "!";
 /** Sorts above whatever may lengthen an element. */
-export const pastAll = "\uffff\uffff";
+export const afterAnySuffix = "\uffff\uffff";
 
-function spell(element: WireElement): string {
+function encodeElement(element: WireElement): string {
   if (typeof element === "string") return `s:${escaped(element)}`;
   if (typeof element === "object") return `b:${Buffer.from(element.$bytes, "base64").toString("hex")}`;
   const bits = Buffer.allocUnsafe(8);
@@ -83,11 +83,11 @@ function spell(element: WireElement): string {
   return `n:${flipped(bits, element < 0).toString("hex")}`;
 }
 
-function unspell(spelt: string): WireElement {
-  const text = spelt.slice(2);
-  if (spelt.startsWith("s")) return unescaped(text);
+function decodeElement(encoded: string): WireElement {
+  const text = encoded.slice(2);
+  if (encoded.startsWith("s")) return unescaped(text);
   const bytes = Buffer.from(text, "hex");
-  if (spelt.startsWith("b")) return { $bytes: bytes.toString("base64") };
+  if (encoded.startsWith("b")) return { $bytes: bytes.toString("base64") };
   return flipped(bytes, text < "8").readDoubleBE();
 }
 
@@ -113,8 +113,8 @@ function escaped(text: string): string {
 }
 
 function unescaped(text: string): string {
-  return text.replace(/([!\uffff])(.)/gu, (_, mark: string, char: string) => {
-    if (mark === "!") return String.fromCharCode(char.charCodeAt(0) - escapeShift);
-    return char === "0" ? mark : char;
+  return text.replace(/([!\uffff])(.)/gu, (_, marker: string, char: string) => {
+    if (marker === "!") return String.fromCharCode(char.charCodeAt(0) - escapeShift);
+    return char === "0" ? marker : char;
   });
 }

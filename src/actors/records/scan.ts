@@ -4,7 +4,15 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import type { Rows } from "../../engine/model/rows.js";
 import type { WireKey } from "../../events/records/records.js";
-import { keyOfRow, pastAll, pastElement, rowKeyOf, toWireElement, toWireKey, toWirePrefix } from "./keys.js";
+import {
+  afterAnySuffix,
+  afterElement,
+  keyOfRow,
+  rowKeyOf,
+  toWireElement,
+  toWireKey,
+  toWirePrefix,
+} from "./keys.js";
 
 /** A record as hosts and followers hold it, and as `get` gives it. */
 export interface Held {
@@ -50,8 +58,8 @@ export function toWireScan(scan: Scan): WireScan {
 export function pageOf(rows: Pick<Rows<Held>, "scan">, scan: WireScan): WirePage {
   const items: WirePage["items"][number][] = [];
   let bytes = 0;
-  for (const [rowKey, held] of rows.scan(rangeOf(scan))) {
-    const item = { key: keyOfRow(rowKey), ...held };
+  for (const [rowKey, record] of rows.scan(rangeOf(scan))) {
+    const item = { key: keyOfRow(rowKey), ...record };
     bytes += Buffer.byteLength(JSON.stringify(item));
     if (items.length === scan.limit || bytes > limits.searchBytes) return { items, next: items.at(-1)?.key };
     items.push(item);
@@ -61,9 +69,9 @@ export function pageOf(rows: Pick<Rows<Held>, "scan">, scan: WireScan): WirePage
 
 function rangeOf({ family, prefix, startsWith, after, reverse }: WireScan): KeyRange {
   const from = rowKeyOf(family, startsWith === undefined ? prefix : [...prefix, startsWith]);
-  const below = from + (startsWith === undefined ? pastElement : pastAll);
+  const below = from + (startsWith === undefined ? afterElement : afterAnySuffix);
   if (after === undefined) return { from, below, reverse };
-  const seen = rowKeyOf(family, after);
-  if (reverse) return seen < below ? { from, below: seen, reverse } : { from, below, reverse };
-  return { from: seen < from ? from : `${seen}\0`, below };
+  const afterKey = rowKeyOf(family, after);
+  if (reverse) return afterKey < below ? { from, below: afterKey, reverse } : { from, below, reverse };
+  return { from: afterKey < from ? from : `${afterKey}\0`, below };
 }

@@ -5,7 +5,7 @@ import { authLimits } from "../shared/limits.js";
 // What JSON would change travels as an object with one field, such as {"$date": "…"}.
 
 /** Each reads a tag's text. It gives nothing for any spelling but the one that `toWireValue` writes. */
-const readers: Readonly<Record<string, (text: string) => unknown>> = {
+const tagDecoders: Readonly<Record<string, (text: string) => unknown>> = {
   $bytes(text) {
     const bytes = bytesIn(text);
     return bytes && new Uint8Array(bytes);
@@ -13,11 +13,11 @@ const readers: Readonly<Record<string, (text: string) => unknown>> = {
   $buffer: bytesIn,
   $date: (text) => (new Date(text).toJSON() === text ? new Date(text) : undefined),
   $bigint: (text) => (/^(0|-?[1-9]\d*)$/.test(text) ? BigInt(text) : undefined),
-  $number: (text) => (spellNumber(Number(text)) === text ? Number(text) : undefined),
+  $number: (text) => (formatNumber(Number(text)) === text ? Number(text) : undefined),
 };
 
 /** `$object` wraps an object of the user's that would pass for a tag. `$encrypted` is a secret family's value. */
-const tags = new Set([...Object.keys(readers), "$object", "$encrypted"]);
+const tags = new Set([...Object.keys(tagDecoders), "$object", "$encrypted"]);
 
 export function bytesIn(text: unknown): Buffer | undefined {
   if (typeof text !== "string") return undefined;
@@ -33,26 +33,28 @@ export function toWireValue(
   depthLeft: number = authLimits.recordDepth,
 ): unknown {
   if (typeof value === "string" || typeof value === "boolean" || value === null) return value;
-  if (typeof value === "number") return survivesJson(value) ? value : { $number: spellNumber(value) };
+  if (typeof value === "number") return survivesJson(value) ? value : { $number: formatNumber(value) };
   if (typeof value === "bigint") return { $bigint: String(value) };
-  if (typeof value !== "object") throw unfit(field, value === undefined ? "undefined" : `a ${typeof value}`);
+  if (typeof value !== "object")
+    throw unstorable(field, value === undefined ? "undefined" : `a ${typeof value}`);
   const inner = (item: unknown): unknown => toWireValue(item, field, depthLeft - 1);
   const prototype: unknown = Object.getPrototypeOf(value);
   if (value instanceof Uint8Array && (prototype === Uint8Array.prototype || Buffer.isBuffer(value))) {
     return { [Buffer.isBuffer(value) ? "$buffer" : "$bytes"]: Buffer.from(value).toString("base64") };
   }
   if (value instanceof Date && prototype === Date.prototype) {
-    if (Number.isNaN(value.getTime())) throw unfit(field, "an invalid Date");
+    if (Number.isNaN(value.getTime())) throw unstorable(field, "an invalid Date");
     return { $date: value.toISOString() };
   }
   if (depthLeft === 0) throw tooDeep(field);
-  if (Object.getOwnPropertySymbols(value).length > 0) throw unfit(field, "a field named by a symbol");
+  if (Object.getOwnPropertySymbols(value).length > 0) throw unstorable(field, "a field named by a symbol");
   if (Array.isArray(value) && prototype === Array.prototype) {
-    if (Object.keys(value).length !== value.length) throw unfit(field, "an array with holes or named fields");
+    if (Object.keys(value).length !== value.length)
+      throw unstorable(field, "an array with holes or named fields");
     return Array.from(value, inner);
   }
   if (prototype !== Object.prototype && prototype !== null) {
-    throw unfit(field, `an instance of ${value.constructor?.name || "a class"}`);
+    throw unstorable(field, `an instance of ${value.constructor?.name || "a class"}`);
   }
   // An undefined field reads the same once it is left out.
   const fields = Object.entries(value).filter(([, item]) => item !== undefined);
@@ -74,7 +76,7 @@ export function fromWireValue(
   const tag = tagOf(wire);
   const content: unknown = tag === undefined ? wire : Object.values(wire)[0];
   if (tag !== undefined && !(tag === "$object" && isRecord(content))) {
-    const read = typeof content === "string" ? readers[tag]?.(content) : undefined;
+    const read = typeof content === "string" ? tagDecoders[tag]?.(content) : undefined;
     if (read !== undefined) return read;
     const remedy = 'to store such an object as it is, wrap it in {"$object": …}';
     throw new LatchlogError("invalid_value", `${field}: holds a malformed ${tag}; ${remedy}`);
@@ -95,12 +97,12 @@ function survivesJson(number: number): boolean {
   return Math.abs(number) <= Number.MAX_SAFE_INTEGER && !Object.is(number, -0);
 }
 
-function spellNumber(number: number): string {
+function formatNumber(number: number): string {
   return Object.is(number, -0) ? "-0" : String(number);
 }
 
 /** It does not say where: in a secret value, the name of a field may be secret too. */
-function unfit(field: string, what: string): LatchlogError {
+function unstorable(field: string, what: string): LatchlogError {
   const remedy = "a value may hold JSON, any number, a bigint, a Date and bytes";
   return new LatchlogError("invalid_value", `${field}: holds ${what}, which cannot be stored; ${remedy}`);
 }

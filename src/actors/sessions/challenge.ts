@@ -5,7 +5,7 @@ import { command, type PrepareContext, query } from "../../engine/model/command.
 import { accept, refuse } from "../../engine/model/decision.js";
 import { challengeEvents } from "../../events/sessions/challenge.js";
 import type { Attachment } from "../../events/shared/fields.js";
-import { afterMiss, macOfCode, maxAttempts, miss, shortCode } from "../shared/attempts.js";
+import { afterMiss, macOfCode, maxAttempts, missEvents, shortCode } from "../shared/attempts.js";
 import { label, noInput } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
@@ -67,7 +67,7 @@ const consume = command({
     if (isSameDigest(mac, challenge.mac) && type === challenge.type) {
       return accept(Consumed({})).returning({ userId, data }).audited(audit);
     }
-    return refuse("mismatch", "this is not the answer", ...miss(challenge, challengeEvents))
+    return refuse("mismatch", "this is not the answer", ...missEvents(challenge, challengeEvents))
       .detailing({ attemptsLeft: attemptsLeft - 1 })
       .audited(auditAttributes(challenge, type === challenge.type ? "wrong_value" : "wrong_type"));
   },

@@ -31,19 +31,19 @@ const lifecycle = createMachine({
   },
 });
 
-const named = z.strictObject({
+const requestRef = z.strictObject({
   issuer: z.string().min(1).max(signingLimits.uriChars),
   kind: z.enum(["request", "artifact"]).default("request"),
   id: actorKey,
 });
 
 /** Whoever knows an artifact can resolve it, so the log must not show it. */
-function keyOf({ issuer, kind, id }: z.output<typeof named>, mac: Vault["mac"]): string {
+function keyOf({ issuer, kind, id }: z.output<typeof requestRef>, mac: Vault["mac"]): string {
   return mac(JSON.stringify(["samlRequest", issuer, kind, id]));
 }
 
 const open = command.create({
-  input: named.extend({
+  input: requestRef.extend({
     data: attached.optional(),
     ttlSeconds: lifetime(300, authLimits.samlRequestSeconds),
   }),
@@ -54,7 +54,7 @@ const open = command.create({
 });
 
 const consume = command({
-  input: named,
+  input: requestRef,
   decide({ status, issuer, data }: SamlRequestState, { kind }) {
     if (status === "consumed")
       return refuse("already_used", `this ${kind} has been used`).audited({ issuer });
@@ -62,7 +62,7 @@ const consume = command({
   },
 });
 
-const find = query({ input: named, read: (request: SamlRequestState) => request });
+const find = query({ input: requestRef, read: (request: SamlRequestState) => request });
 
 /** A SAML request that awaits its response, or an artifact that awaits its resolution. */
 export const samlRequest = defineActor({

@@ -156,8 +156,8 @@ function refusalOf(session: SessionState, proof: string): Refused | undefined {
   return session.status === "ended" ? invalidSession.because("ended", session) : undefined;
 }
 
-function merged(held: Attachment, changes: Attachment): Attachment {
+function merged(current: Attachment, changes: Attachment): Attachment {
   return Object.fromEntries(
-    Object.entries({ ...held, ...changes }).filter(([field]) => changes[field] !== null),
+    Object.entries({ ...current, ...changes }).filter(([field]) => changes[field] !== null),
   );
 }

@@ -29,7 +29,7 @@ export interface SignOutState {
   readonly completedAt?: number;
 }
 
-const keptSeconds = 86_400;
+const retainSeconds = 86_400;
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -57,10 +57,10 @@ const request = command.create({
 
 const complete = command({
   input: noInput,
-  decide(wish: SignOutState, _, { caller }) {
+  decide(state: SignOutState, _, { caller }) {
     if (caller !== "_reaction-signOut")
       return refuse("forbidden", "only the host says that a sign-out is done");
-    return wish.status === "completed" ? accept() : accept(Completed({})).audited(auditAttributes(wish));
+    return state.status === "completed" ? accept() : accept(Completed({})).audited(auditAttributes(state));
   },
 });
 
@@ -71,9 +71,9 @@ export const signOut = defineActor({
   per: "key",
   idType: "out",
   lifecycle,
-  create: { Requested: (wish, { time }) => ({ ...wish, requestedAt: time }) },
-  evolve: { Completed: (wish: SignOutState, _, { time }) => ({ ...wish, completedAt: time }) },
-  expiresAt: ({ completedAt }) => completedAt && secondsAfter(completedAt, keptSeconds),
+  create: { Requested: (state, { time }) => ({ ...state, requestedAt: time }) },
+  evolve: { Completed: (state: SignOutState, _, { time }) => ({ ...state, completedAt: time }) },
+  expiresAt: ({ completedAt }) => completedAt && secondsAfter(completedAt, retainSeconds),
   // Followers refuse every session that began before a sign-out, so one that is dated ahead would lock its user out.
   onClockReset: ({ status }: SignOutState) => (status === "completed" ? "discard" : undefined),
   commands: { request, complete },
@@ -91,7 +91,7 @@ export const carryOutSignOut = defineReaction({
         await revokeAll(refreshToken, { userId, clientId }, context);
       }
       if (sessions) await revokeAll(session, { userId }, context);
-      await insist({ actor: signOut.name, key: context.key, command: "complete" }, context);
+      await sendOrThrow({ actor: signOut.name, key: context.key, command: "complete" }, context);
     },
   },
 });
@@ -104,19 +104,19 @@ const page = z.object({
 });
 
 /** It goes by the time of the wish, so it spares a later sign-in however late or often it runs. */
-async function revokeAll(actor: Actor, whose: object, context: ReactionContext): Promise<void> {
+async function revokeAll(actor: Actor, filter: object, context: ReactionContext): Promise<void> {
   const revocation = { actor: actor.name, command: "revoke", data: { reason: "sign_out" } };
   for (let after: string | undefined = ""; after !== undefined; ) {
-    const listing = { actor: actor.name, command: "list", data: { ...whose, after } };
-    const { items, next }: z.output<typeof page> = page.parse(await insist(listing, context));
+    const listing = { actor: actor.name, command: "list", data: { ...filter, after } };
+    const { items, next }: z.output<typeof page> = page.parse(await sendOrThrow(listing, context));
     const earlier = items.filter(({ createdAt = 0, grantedAt = createdAt }) => grantedAt <= context.time);
-    await Promise.all(earlier.map(({ id: key }) => insist({ ...revocation, key }, context)));
+    await Promise.all(earlier.map(({ id: key }) => sendOrThrow({ ...revocation, key }, context)));
     after = next;
   }
 }
 
 /** What has expired meanwhile is as good as revoked. After any other refusal the reaction is tried again. */
-async function insist(followUp: FollowUp, { send }: ReactionContext): Promise<unknown> {
+async function sendOrThrow(followUp: FollowUp, { send }: ReactionContext): Promise<unknown> {
   const reply = await send(followUp);
   return !reply.ok && reply.error.code === "not_found" ? undefined : resultOf(reply);
 }

@@ -28,8 +28,8 @@ const lifecycle = createMachine({
   },
 });
 
-const longestStepMs = 5 * 60_000;
-const minRememberedMs = 60 * 60_000;
+const maxTouchStepMs = 5 * 60_000;
+const minTombstoneMs = 60 * 60_000;
 const contentChars = 4 * Math.ceil((authLimits.webSessionBytes + cipherOverheadBytes) / 3);
 
 const durationMs = z
@@ -37,38 +37,38 @@ const durationMs = z
   .min(1)
   .max(authLimits.webSessionSeconds * 1000);
 /** From now, so that the caller's clock does not matter. */
-const life = z.strictObject({ ttlMs: durationMs, maxAgeMs: durationMs.optional() });
+const lifetimeInput = z.strictObject({ ttlMs: durationMs, maxAgeMs: durationMs.optional() });
 
-export type Life = z.output<typeof life>;
+export type Life = z.output<typeof lifetimeInput>;
 
-const gone = refuse("not_found", "no such webSession");
+const notFound = refuse("not_found", "no such webSession");
 
 /** An expiry moves in steps, of a tenth of the lifetime or five minutes, so that most requests write nothing. */
-export function isWorthTouching(held: Life, wanted: Life): boolean {
-  if ((held.maxAgeMs === undefined) !== (wanted.maxAgeMs === undefined)) return true;
-  return Math.abs(wanted.ttlMs - held.ttlMs) >= Math.min(wanted.ttlMs / 10, longestStepMs);
+export function isWorthTouching(current: Life, requested: Life): boolean {
+  if ((current.maxAgeMs === undefined) !== (requested.maxAgeMs === undefined)) return true;
+  return Math.abs(requested.ttlMs - current.ttlMs) >= Math.min(requested.ttlMs / 10, maxTouchStepMs);
 }
 
 const save = command.upsert({
-  input: life.extend({
+  input: lifetimeInput.extend({
     content: z.base64().max(contentChars),
     /** Set by a caller that has seen the session, whose save must not bring it back however late it comes. */
     ifPresent: z.boolean().default(false),
   }),
   decide(session: WebSessionState | undefined, { content, ttlMs, maxAgeMs, ifPresent }, { now }) {
-    if (session === undefined ? ifPresent : session.status === "ended") return gone;
+    if (session === undefined ? ifPresent : session.status === "ended") return notFound;
     return accept(Saved({ content, expiresAt: now + ttlMs, maxAgeMs }));
   },
 });
 
 const touch = command({
-  input: life,
-  decide(session: WebSessionState, wanted, { now }) {
-    if (session.status === "ended") return gone;
-    if (!isWorthTouching(lifeOf(session, now), wanted)) {
+  input: lifetimeInput,
+  decide(session: WebSessionState, requested, { now }) {
+    if (session.status === "ended") return notFound;
+    if (!isWorthTouching(remainingLifetimeOf(session, now), requested)) {
       return refuse("too_soon", "the session's expiry would hardly move");
     }
-    return accept(Touched({ expiresAt: now + wanted.ttlMs, maxAgeMs: wanted.maxAgeMs }));
+    return accept(Touched({ expiresAt: now + requested.ttlMs, maxAgeMs: requested.maxAgeMs }));
   },
 });
 
@@ -77,14 +77,16 @@ const end = command.upsert({
   input: noInput,
   decide(session: WebSessionState | undefined, _, { now }) {
     if (session?.status === "ended") return accept();
-    return accept(Ended({ expiresAt: Math.max(session?.expiresAt ?? 0, now + minRememberedMs) }));
+    return accept(Ended({ expiresAt: Math.max(session?.expiresAt ?? 0, now + minTombstoneMs) }));
   },
 });
 
 const get = query({
   input: noInput,
   read: (session: WebSessionState, _, { now }) =>
-    session.status === "ended" ? gone : { content: session.content, ...lifeOf(session, now) },
+    session.status === "ended"
+      ? notFound
+      : { content: session.content, ...remainingLifetimeOf(session, now) },
 });
 
 /** What a web framework keeps behind its session cookie. The key is a digest of the session's ID. */
@@ -107,7 +109,7 @@ export const webSession = defineActor({
   commands: { save, touch, end, get },
 });
 
-function lifeOf({ expiresAt, maxAgeMs }: WebSessionState, now: number): Life {
+function remainingLifetimeOf({ expiresAt, maxAgeMs }: WebSessionState, now: number): Life {
   return { ttlMs: expiresAt - now, maxAgeMs };
 }
 

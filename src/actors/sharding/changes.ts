@@ -44,49 +44,52 @@ export interface ConfigChange {
 /** `put` gives what is left out its default; `migrate` leaves it as it is. Both throw `invalid_config`. */
 export function reconfigure(
   state: ShardingState,
-  asked: unknown,
-  how: "put" | "migrate",
-  situation: ReshardContext,
+  input: unknown,
+  mode: "put" | "migrate",
+  context: ReshardContext,
 ): ConfigChange {
-  const { deployment, now } = situation;
-  const config = parseOrThrow(configSchema, asked, "", "invalid_config");
+  const { deployment, now } = context;
+  const config = parseOrThrow(configSchema, input, "", "invalid_config");
   const current = currentOf(state, deployment.regions);
   const base =
-    how === "put"
+    mode === "put"
       ? { ...currentOf({}, deployment.regions), descriptions: {}, colocationRules: [] }
       : { ...state, ...current };
-  const { descriptions, colocationRules, ...wanted } = generationConfigOf(config, base, deployment);
-  const moves = movesBetween(current, wanted, deployment.actors);
+  const { descriptions, colocationRules, ...requested } = generationConfigOf(config, base, deployment);
+  const moves = movesBetween(current, requested, deployment.actors);
   // An override that equals its group's count moves nothing, and must still be kept.
   const groups = shardedGroups(deployment.actors);
   const differs =
     moves.length > 0 ||
-    groups.some((group) => !isDeepStrictEqual(groupIn(current, group), groupIn(wanted, group)));
+    groups.some((group) => !isDeepStrictEqual(groupIn(current, group), groupIn(requested, group)));
   const generation = Math.max(current.generation + Number(differs), config.currentGeneration ?? 1);
   const newGeneration = generation > current.generation;
   const events: Event[] = [];
   if (newGeneration) {
     assertRoomFor(generation, state);
-    const live = [wanted, current, ...state.earlier.filter(({ retired }) => !retired)];
+    const live = [requested, current, ...state.earlier.filter(({ retired }) => !retired)];
     for (const group of groups) assertSaltsFit(group, live);
     events.push(
-      Migrated({ next: { ...wanted, generation }, previous: current, validUntil: now + firstReviewMs }),
+      Migrated({ next: { ...requested, generation }, previous: current, validUntil: now + firstReviewMs }),
     );
   }
-  const remarks = JSON.parse(JSON.stringify({ descriptions, colocationRules }));
+  const annotations = JSON.parse(JSON.stringify({ descriptions, colocationRules }));
   if (
-    !isDeepStrictEqual(remarks, { descriptions: state.descriptions, colocationRules: state.colocationRules })
+    !isDeepStrictEqual(annotations, {
+      descriptions: state.descriptions,
+      colocationRules: state.colocationRules,
+    })
   )
-    events.push(Annotated(remarks));
+    events.push(Annotated(annotations));
   const earlier = newGeneration
     ? [{ ...current, retired: false, validUntil: now + firstReviewMs }, ...state.earlier]
     : state.earlier;
-  events.push(...historyEvents(config, earlier, { ...wanted, generation }, situation));
+  events.push(...historyEvents(config, earlier, { ...requested, generation }, context));
   return { events, generation, newGeneration, moves };
 }
 
-export function retire(state: ShardingState, generation: number, situation: ReshardContext): ConfigChange {
-  const current = currentOf(state, situation.deployment.regions).generation;
+export function retire(state: ShardingState, generation: number, context: ReshardContext): ConfigChange {
+  const current = currentOf(state, context.deployment.regions).generation;
   const earlier = state.earlier.find((each) => each.generation === generation);
   if (earlier === undefined) {
     throw invalid(
@@ -96,9 +99,9 @@ export function retire(state: ShardingState, generation: number, situation: Resh
     );
   }
   if (!earlier.retired) {
-    if (generation >= situation.prepared.openGeneration)
+    if (generation >= context.prepared.openGeneration)
       throw invalid(`generation ${generation} has only just been closed; try again`);
-    assertCutsNothingOff(generation, situation.now, situation.prepared);
+    assertNoKeysLost(generation, context.now, context.prepared);
   }
   return {
     events: earlier.retired ? [] : [Retired({ generation })],
@@ -116,9 +119,9 @@ export function review(state: ShardingState, { now, prepared }: ReshardContext):
         !retired && validUntil <= now && generation < prepared.openGeneration,
     )
     .map(({ generation }) => {
-      const held = lookedUpIn(generation, prepared);
-      if (held.length === 0) return Retired({ generation });
-      const last = Math.max(now + 1000, ...held.map(({ until }) => until ?? Number.POSITIVE_INFINITY));
+      const liveKeys = keysNeedingLookup(generation, prepared);
+      if (liveKeys.length === 0) return Retired({ generation });
+      const last = Math.max(now + 1000, ...liveKeys.map(({ until }) => until ?? Number.POSITIVE_INFINITY));
       return Rescheduled({ generation, validUntil: Number.isFinite(last) ? Math.ceil(last) : undefined });
     });
 }
@@ -150,26 +153,28 @@ function historyEvents(
     }
     if (known.retired || validUntil === undefined || (validUntil ?? undefined) === known.validUntil)
       return [];
-    if (validUntil !== null) assertCutsNothingOff(generation, Math.max(now, validUntil), prepared);
+    if (validUntil !== null) assertNoKeysLost(generation, Math.max(now, validUntil), prepared);
     return [Rescheduled({ generation, validUntil: validUntil ?? undefined })];
   });
 }
 
 /** The keys that would be lost if the generation were no longer looked in. An ID finds its own way. */
-function lookedUpIn(generation: number, { counts }: GenerationCounts): KeyCounts[] {
+function keysNeedingLookup(generation: number, { counts }: GenerationCounts): KeyCounts[] {
   return counts.filter((count) => count.generation === generation && !count.selfRouting);
 }
 
-function assertCutsNothingOff(generation: number, time: number, survey: GenerationCounts): void {
-  const cut = lookedUpIn(generation, survey).find(({ until }) => until === undefined || until > time);
-  if (cut === undefined) return;
-  const life =
-    cut.until === undefined
+function assertNoKeysLost(generation: number, time: number, keyCounts: GenerationCounts): void {
+  const lost = keysNeedingLookup(generation, keyCounts).find(
+    ({ until }) => until === undefined || until > time,
+  );
+  if (lost === undefined) return;
+  const expiry =
+    lost.until === undefined
       ? "some never expire"
-      : `the last expires at ${new Date(cut.until).toISOString()}`;
+      : `the last expires at ${new Date(lost.until).toISOString()}`;
   throw new LatchlogError(
     "live_keys",
-    `generation ${generation} holds ${cut.keys} live keys of ${memberName(cut.actor)}, and ${life}`,
+    `generation ${generation} holds ${lost.keys} live keys of ${memberName(lost.actor)}, and ${expiry}`,
   );
 }
 
@@ -203,10 +208,18 @@ function movesBetween(before: GenerationConfig, after: GenerationConfig, actors:
     });
 }
 
-function shardsByRegion(division: GenerationConfig, group: string, actor: string): Record<string, number> {
-  const { shards } = new ShardMap(division.generation, countOf(division, group, actor), division.shares);
+function shardsByRegion(
+  generationConfig: GenerationConfig,
+  group: string,
+  actor: string,
+): Record<string, number> {
+  const { shards } = new ShardMap(
+    generationConfig.generation,
+    countOf(generationConfig, group, actor),
+    generationConfig.shares,
+  );
   return Object.fromEntries(
-    Object.keys(division.shares).map((region) => [
+    Object.keys(generationConfig.shares).map((region) => [
       region,
       shards.filter((shard) => shard.region === region).length,
     ]),

@@ -77,9 +77,9 @@ export function memberName(actor: string): string {
 }
 
 export function actorNamed(actors: readonly Actor[], member: string): Actor | undefined {
-  const isIt = ({ name }: Actor): boolean =>
+  const matches = ({ name }: Actor): boolean =>
     [name.toLowerCase(), shortNames.get(name)].includes(member.toLowerCase());
-  return actors.find(({ name }) => name === member) ?? actors.find(isIt);
+  return actors.find(({ name }) => name === member) ?? actors.find(matches);
 }
 
 export function shardedGroups(actors: readonly Actor[]): string[] {
@@ -98,14 +98,16 @@ export function describeConfig(
     entries.length > 0 ? Object.fromEntries(entries) : undefined;
   const groups = shardedGroups(actors).map((group) => {
     const { shards, overrides, salts } = groupIn(current, group);
-    const shown = {
+    const view = {
       totalShards: shards,
       members: actors.filter((actor) => actor.group.name === group).map(({ name }) => memberName(name)),
       description: Object.hasOwn(state.descriptions, group) ? state.descriptions[group] : undefined,
-      overrides: nonEmpty(Object.entries(overrides).map(([actor, own]) => [memberName(actor), own])),
+      overrides: nonEmpty(
+        Object.entries(overrides).map(([actor, shardCount]) => [memberName(actor), shardCount]),
+      ),
       salts: nonEmpty(salts.map(({ key, salt }) => [key, salt])),
     };
-    return [group, shown];
+    return [group, view];
   });
   return {
     version: 2,

@@ -2,13 +2,13 @@ import { LatchlogError, quote } from "../../engine/base/errors.js";
 import type { Actor } from "../../engine/model/actor.js";
 import type { Context } from "../../engine/model/command.js";
 import { actorNamed, memberName, type ParsedConfig, shardedGroups } from "./config.js";
-import { countOf, type GenerationConfig, type GroupSharding, groupIn, type Remarks } from "./state.js";
+import { type Annotations, countOf, type GenerationConfig, type GroupSharding, groupIn } from "./state.js";
 
 type Deployment = Context["deployment"];
-type GroupConfig = NonNullable<ParsedConfig["groups"]>[string];
+type GroupInput = NonNullable<ParsedConfig["groups"]>[string];
 
 /** A refresh family is created in the commit that redeems its code, so the two must share every shard. */
-const alwaysTogether = ["authCode", "refreshToken"];
+const alwaysColocated = ["authCode", "refreshToken"];
 
 export function invalid(problem: string): LatchlogError {
   return new LatchlogError("invalid_config", problem);
@@ -17,9 +17,9 @@ export function invalid(problem: string): LatchlogError {
 /** What a configuration asks for. What it leaves out is as in `base`. It throws `invalid_config`. */
 export function generationConfigOf(
   config: ParsedConfig,
-  base: GenerationConfig & Remarks,
+  base: GenerationConfig & Annotations,
   deployment: Deployment,
-): GenerationConfig & Remarks {
+): GenerationConfig & Annotations {
   const { actors } = deployment;
   const listed = Object.entries(config.groups ?? {});
   const colocationRules =
@@ -27,7 +27,7 @@ export function generationConfigOf(
       ...rule,
       members: rule.members.map((name) => shardedActor(actors, name).name),
     })) ?? base.colocationRules;
-  const rules = [alwaysTogether, ...colocationRules.map(({ members }) => members)];
+  const rules = [alwaysColocated, ...colocationRules.map(({ members }) => members)];
   assertListedTogether(rules, listed, actors);
   const known = shardedGroups(actors);
   const groups = new Map(Object.entries(base.groups));
@@ -36,25 +36,25 @@ export function generationConfigOf(
     for (const member of group.members ?? []) shardedActor(actors, member);
     if (!known.includes(name))
       throw invalid(`groups: there is no sharded group ${quote(name)}; there are ${known.join(", ")}`);
-    groups.set(name, groupDivisionOf(name, group, groupIn(base, name), actors));
+    groups.set(name, groupShardingOf(name, group, groupIn(base, name), actors));
     if (group.description !== undefined) descriptions.set(name, group.description);
   }
-  const division = {
+  const generationConfig = {
     generation: base.generation,
     shards: base.shards,
     shares: config.baseRegions ? sharesOf(config.baseRegions, deployment.regions) : base.shares,
     groups: Object.fromEntries(groups),
   };
-  for (const rule of rules) assertDividedAlike(rule, division, actors);
-  return { ...division, descriptions: Object.fromEntries(descriptions), colocationRules };
+  for (const rule of rules) assertColocated(rule, generationConfig, actors);
+  return { ...generationConfig, descriptions: Object.fromEntries(descriptions), colocationRules };
 }
 
 function sharesOf(
-  asked: Readonly<Record<string, number>>,
+  requested: Readonly<Record<string, number>>,
   regions: readonly string[],
 ): GenerationConfig["shares"] {
   const shares = new Map(regions.map((region) => [region, 0]));
-  for (const [name, share] of Object.entries(asked)) {
+  for (const [name, share] of Object.entries(requested)) {
     const before = shares.get(name.toLowerCase());
     if (before === undefined)
       throw invalid(`baseRegions: there is no region ${quote(name)}; there are ${regions.join(", ")}`);
@@ -66,9 +66,9 @@ function sharesOf(
   return Object.fromEntries(shares);
 }
 
-function groupDivisionOf(
+function groupShardingOf(
   group: string,
-  config: GroupConfig,
+  config: GroupInput,
   base: GroupSharding,
   actors: readonly Actor[],
 ): GroupSharding {
@@ -82,7 +82,7 @@ function groupDivisionOf(
   for (const member of config.members ?? []) memberOf(member);
   const shards = config.totalShards ?? base.shards;
   const overrides = config.overrides
-    ? Object.entries(config.overrides).map(([member, own]) => [memberOf(member), own])
+    ? Object.entries(config.overrides).map(([member, count]) => [memberOf(member), count])
     : Object.entries(base.overrides);
   const salts = config.salts && Object.entries(config.salts).map(([key, salt]) => ({ key, salt }));
   return {
@@ -109,7 +109,7 @@ function shardedActor(actors: readonly Actor[], member: string): Actor {
 /** Said before anything else about the groups, since it is the cause that matters. */
 function assertListedTogether(
   rules: readonly string[][],
-  listed: [string, GroupConfig][],
+  listed: [string, GroupInput][],
   actors: readonly Actor[],
 ): void {
   for (const rule of rules) {
@@ -122,16 +122,16 @@ function assertListedTogether(
   }
 }
 
-function assertDividedAlike(
+function assertColocated(
   rule: readonly string[],
-  division: GenerationConfig,
+  generationConfig: GenerationConfig,
   actors: readonly Actor[],
 ): void {
   const members = actors.filter(({ name }) => rule.includes(name));
   const groups = new Set(members.map(({ group }) => group.name));
   if (groups.size > 1)
     throw invalid(`${names(rule)} must be in one group, and are in ${[...groups].join(" and ")}`);
-  const counts = members.map(({ name, group }) => countOf(division, group.name, name));
+  const counts = members.map(({ name, group }) => countOf(generationConfig, group.name, name));
   if (new Set(counts).size > 1)
     throw invalid(`${names(rule)} must have the same count of shards, and have ${counts.join(" and ")}`);
 }

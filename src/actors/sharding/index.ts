@@ -33,7 +33,7 @@ const config = z.custom<ShardingConfig>();
 const generation = z.int().min(0).max(limits.generations);
 
 /** Gives every partition the plan. With that, the earlier generations take no more keys. */
-async function install({ state, deployment, topology }: PrepareContext<ShardingState>): Promise<void> {
+async function installPlan({ state, deployment, topology }: PrepareContext<ShardingState>): Promise<void> {
   if (state === undefined) return;
   await Promise.all(
     shardedGroups(deployment.actors).map((group) =>
@@ -42,9 +42,12 @@ async function install({ state, deployment, topology }: PrepareContext<ShardingS
   );
 }
 
-async function survey(_input: unknown, context: PrepareContext<ShardingState>): Promise<GenerationCounts> {
+async function countLiveKeys(
+  _input: unknown,
+  context: PrepareContext<ShardingState>,
+): Promise<GenerationCounts> {
   const { state = {}, deployment, topology } = context;
-  await install(context);
+  await installPlan(context);
   const counts = await Promise.all(shardedGroups(deployment.actors).map((group) => topology.census(group)));
   return { counts: counts.flat(), openGeneration: currentOf(state, deployment.regions).generation };
 }
@@ -58,7 +61,7 @@ function attempt(change: () => ConfigChange): ConfigChange | Refused {
   }
 }
 
-function carryOut(change: () => ConfigChange): Decision<Omit<ConfigChange, "events">> {
+function decideChange(change: () => ConfigChange): Decision<Omit<ConfigChange, "events">> {
   const outcome = attempt(change);
   if ("error" in outcome) return outcome;
   const { events, ...result } = outcome;
@@ -67,38 +70,40 @@ function carryOut(change: () => ConfigChange): Decision<Omit<ConfigChange, "even
 
 const put = command({
   input: config,
-  prepare: survey,
-  decide: (state: ShardingState, asked, context) => carryOut(() => reconfigure(state, asked, "put", context)),
+  prepare: countLiveKeys,
+  decide: (state: ShardingState, input, context) =>
+    decideChange(() => reconfigure(state, input, "put", context)),
 });
 
 const migrate = command({
   input: config,
-  prepare: survey,
-  decide: (state: ShardingState, asked, context) =>
-    carryOut(() => reconfigure(state, asked, "migrate", context)),
+  prepare: countLiveKeys,
+  decide: (state: ShardingState, input, context) =>
+    decideChange(() => reconfigure(state, input, "migrate", context)),
 });
 
 const retireGeneration = command({
   input: z.strictObject({ generation }),
-  prepare: survey,
-  decide: (state: ShardingState, asked, context) => carryOut(() => retire(state, asked.generation, context)),
+  prepare: countLiveKeys,
+  decide: (state: ShardingState, input, context) =>
+    decideChange(() => retire(state, input.generation, context)),
 });
 
 const reviewGenerations = command({
   input: noInput,
   internal: true,
-  prepare: survey,
+  prepare: countLiveKeys,
   decide: (state: ShardingState, _, context) => accept(...review(state, context)),
 });
 
 /** A dry run of one of the three changes, with the live keys of each generation. */
 const preview = query({
   input: z.strictObject({ command: z.enum(["put", "migrate", "retire"]), data: z.unknown() }),
-  prepare: survey,
-  read(state: ShardingState, { command: how, data }, context) {
+  prepare: countLiveKeys,
+  read(state: ShardingState, { command: mode, data }, context) {
     const toRetire = retireGeneration.input.safeParse(data).data?.generation ?? Number.NaN;
     const outcome = attempt(() =>
-      how === "retire" ? retire(state, toRetire, context) : reconfigure(state, data, how, context),
+      mode === "retire" ? retire(state, toRetire, context) : reconfigure(state, data, mode, context),
     );
     if ("error" in outcome) return outcome;
     const { events: _, ...result } = outcome;
@@ -109,7 +114,7 @@ const preview = query({
 /** Answers once every partition has the plan. They get it anyway, a moment after each change. */
 const settle = query({
   input: noInput,
-  prepare: (_, context: PrepareContext<ShardingState>) => install(context),
+  prepare: (_, context: PrepareContext<ShardingState>) => installPlan(context),
   read: ({ revision }: ShardingState) => ({ revision }),
 });
 
@@ -118,7 +123,7 @@ const get = query({
   read: (state: ShardingState, _, { deployment }) => describeConfig(state, deployment),
 });
 
-function withEarlier(
+function withPastGeneration(
   state: ShardingState,
   added: PastGeneration,
 ): Pick<ShardingState, "revision" | "earlier"> {
@@ -129,9 +134,13 @@ function withEarlier(
   };
 }
 
-function amended(state: ShardingState, generation: number, changes: Partial<PastGeneration>): ShardingState {
+function withUpdatedGeneration(
+  state: ShardingState,
+  generation: number,
+  changes: Partial<PastGeneration>,
+): ShardingState {
   const known = state.earlier.find((each) => each.generation === generation);
-  return known ? { ...state, ...withEarlier(state, { ...known, ...changes }) } : state;
+  return known ? { ...state, ...withPastGeneration(state, { ...known, ...changes }) } : state;
 }
 
 /** How a tenant's sharded groups are divided. Any change of that is a new generation; no key ever moves. */
@@ -144,17 +153,18 @@ export const sharding = defineActor({
   evolve: {
     Migrated: (state: ShardingState, { next, previous, validUntil }) => ({
       ...state,
-      ...withEarlier(state, { ...previous, validUntil, retired: false }),
+      ...withPastGeneration(state, { ...previous, validUntil, retired: false }),
       current: next,
     }),
     Recalled: (state, { earlier, validUntil }) => ({
       ...state,
-      ...withEarlier(state, { ...earlier, validUntil, retired: true }),
+      ...withPastGeneration(state, { ...earlier, validUntil, retired: true }),
     }),
-    Annotated: (state, remarks) => ({ ...state, ...remarks }),
-    Rescheduled: (state, { generation, validUntil }) => amended(state, generation, { validUntil }),
+    Annotated: (state, annotations) => ({ ...state, ...annotations }),
+    Rescheduled: (state, { generation, validUntil }) =>
+      withUpdatedGeneration(state, generation, { validUntil }),
     Retired: (state, { generation }, { time }) =>
-      amended(state, generation, { validUntil: time, retired: true }),
+      withUpdatedGeneration(state, generation, { validUntil: time, retired: true }),
   },
   timer({ earlier }) {
     const at = Math.min(

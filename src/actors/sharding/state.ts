@@ -1,10 +1,10 @@
 import type { z } from "zod";
 import { defaultPlan, type Generation, type ShardPlan } from "../../engine/model/sharding/shard-plan.js";
-import type { division, remarks } from "../../events/sharding/sharding.js";
+import type { annotations, generationConfig } from "../../events/sharding/sharding.js";
 
-export type GenerationConfig = z.infer<typeof division>;
+export type GenerationConfig = z.infer<typeof generationConfig>;
 export type GroupSharding = GenerationConfig["groups"][string];
-export type Remarks = z.infer<typeof remarks>;
+export type Annotations = z.infer<typeof annotations>;
 
 export interface PastGeneration extends GenerationConfig {
   /** When it is to be retired, if it is empty by then; or when it was. */
@@ -12,7 +12,7 @@ export interface PastGeneration extends GenerationConfig {
   readonly retired: boolean;
 }
 
-export interface ShardingState extends Remarks {
+export interface ShardingState extends Annotations {
   readonly status: "configured";
   readonly revision: number;
   /** Not set until the first migration: the default depends on the deployment's regions. */
@@ -34,8 +34,8 @@ export function groupIn({ groups, shards }: GenerationConfig, group: string): Gr
   return (Object.hasOwn(groups, group) && groups[group]) || { shards, overrides: {}, salts: [] };
 }
 
-export function countOf(division: GenerationConfig, group: string, actor: string): number {
-  const { overrides, shards } = groupIn(division, group);
+export function countOf(generationConfig: GenerationConfig, group: string, actor: string): number {
+  const { overrides, shards } = groupIn(generationConfig, group);
   return (Object.hasOwn(overrides, actor) && overrides[actor]) || shards;
 }
 

@@ -15,18 +15,18 @@ export function macOfCode(code: string, { mac, key }: PrepareContext<unknown>): 
   return mac(JSON.stringify([key, code]));
 }
 
-interface Guessed {
+interface AttemptLimited {
   readonly attemptsLeft: number;
 }
 
 /** The events of a wrong attempt. The last one locks the code. */
-export function miss(
-  { attemptsLeft }: Guessed,
+export function missEvents(
+  { attemptsLeft }: AttemptLimited,
   { Missed, Locked }: Record<"Missed" | "Locked", (data: Record<string, never>) => Event>,
 ): Event[] {
   return attemptsLeft > 1 ? [Missed({})] : [Missed({}), Locked({})];
 }
 
-export function afterMiss<S extends Guessed>(state: S): S {
+export function afterMiss<S extends AttemptLimited>(state: S): S {
   return { ...state, attemptsLeft: state.attemptsLeft - 1 };
 }

@@ -5,10 +5,10 @@ import { label } from "./fields.js";
 export const userAndClient = z.strictObject({ userId: label, clientId: label.optional() });
 
 export function isFor(
-  held: { readonly clientId: string },
+  grant: { readonly clientId: string },
   { clientId }: z.output<typeof userAndClient>,
 ): boolean {
-  return clientId === undefined || clientId === held.clientId;
+  return clientId === undefined || clientId === grant.clientId;
 }
 
 /** The input of a command that ends something by its key alone, with a reason for the log. */

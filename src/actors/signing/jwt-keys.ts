@@ -55,7 +55,7 @@ export async function signJwt(
   const payload = Buffer.from(JSON.stringify(claims));
   const jwt = await new CompactSign(payload)
     .setProtectedHeader({ alg, kid, typ })
-    .sign(await open(key, unseal));
+    .sign(await privateKeyOf(key, unseal));
   return { jwt, kid, payloadSha256: hash("sha256", payload) };
 }
 
@@ -63,12 +63,12 @@ export function forgetKey(privateKey: Sealed): void {
   unsealed.delete(privateKey.key);
 }
 
-function open({ publicKey, privateKey }: KeyPair, unseal: Vault["unseal"]): Promise<CryptoKey> {
-  const held = unsealed.get(privateKey.key);
-  if (held !== undefined) return held;
-  const opening = Promise.all([jose(), unseal(privateKey)]).then(([{ importPKCS8 }, pem]) =>
+function privateKeyOf({ publicKey, privateKey }: KeyPair, unseal: Vault["unseal"]): Promise<CryptoKey> {
+  const cached = unsealed.get(privateKey.key);
+  if (cached !== undefined) return cached;
+  const importing = Promise.all([jose(), unseal(privateKey)]).then(([{ importPKCS8 }, pem]) =>
     importPKCS8(pem.toString(), publicKey.alg),
   );
-  opening.catch(() => forgetKey(privateKey));
-  return unsealed.set(privateKey.key, opening);
+  importing.catch(() => forgetKey(privateKey));
+  return unsealed.set(privateKey.key, importing);
 }

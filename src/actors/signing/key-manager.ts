@@ -21,7 +21,7 @@ interface Schedule {
   readonly rotateEverySeconds: number | null;
 }
 
-interface HeldKey extends KeyPair {
+interface StoredKey extends KeyPair {
   readonly createdAt: number;
   /** When it leaves the JWKS. The active key has no such time. */
   readonly retiresAt?: number;
@@ -29,9 +29,9 @@ interface HeldKey extends KeyPair {
 
 export interface KeyManagerState extends Schedule {
   readonly status: "signing";
-  readonly active: HeldKey;
+  readonly active: StoredKey;
   /** Newest first. */
-  readonly overlapping: readonly (HeldKey & { readonly retiresAt: number })[];
+  readonly overlapping: readonly (StoredKey & { readonly retiresAt: number })[];
 }
 
 const lifecycle = createMachine({
@@ -43,7 +43,7 @@ const lifecycle = createMachine({
 });
 
 const daySeconds = 86_400;
-const usual: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
+const defaultSchedule: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
 const defaultTtlSeconds = 3600;
 
 /** What is left out stays as it is. */
@@ -60,11 +60,11 @@ const ensure = command.upsert({
   input: settings,
   prepare: ({ algorithm = "RS256" }, { state, seal }: PrepareContext<KeyManagerState>) =>
     state ? undefined : generateKey(algorithm, seal),
-  decide(keys: KeyManagerState | undefined, wanted, { prepared, now }) {
+  decide(keys: KeyManagerState | undefined, input, { prepared, now }) {
     if (keys !== undefined) {
-      return accept(...(prepared ? [Discarded(withdrawn(prepared))] : [])).returning(named(keys.active));
+      return accept(...(prepared ? [Discarded(withdrawn(prepared))] : [])).returning(kidOf(keys.active));
     }
-    return prepared ? activate(keys, prepared, wanted, now) : askAgain;
+    return prepared ? activate(keys, prepared, input, now) : keyChanged;
   },
 });
 
@@ -72,12 +72,12 @@ const rotate = command.upsert({
   input: settings.extend({ emergency: z.boolean().default(false) }),
   prepare: ({ algorithm }, { state, seal }: PrepareContext<KeyManagerState>) =>
     generateKey(algorithm ?? state?.active.publicKey.alg ?? "RS256", seal),
-  decide(keys: KeyManagerState | undefined, wanted, { prepared, now }) {
-    if (!wanted.emergency && (keys?.overlapping.length ?? 0) >= authLimits.overlappingKeys) {
+  decide(keys: KeyManagerState | undefined, input, { prepared, now }) {
+    if (!input.emergency && (keys?.overlapping.length ?? 0) >= authLimits.overlappingKeys) {
       const problem = `${authLimits.overlappingKeys} keys overlap already; wait for one to retire`;
       return refuse("too_many_rotations", problem, Discarded(withdrawn(prepared)));
     }
-    return activate(keys, prepared, wanted, now);
+    return activate(keys, prepared, input, now);
   },
 });
 
@@ -96,16 +96,16 @@ const retire = command({
 });
 
 /** It is no entry, so the client sends the same command again, and it is prepared afresh. */
-const askAgain = refuse("unavailable", "the signing key has just changed; send the command again");
+const keyChanged = refuse("unavailable", "the signing key has just changed; send the command again");
 
-const timed = z.undefined("is set by the host; give ttlSeconds").optional();
+const setByHost = z.undefined("is set by the host; give ttlSeconds").optional();
 
-const signing = z.strictObject({
+const signInput = z.strictObject({
   claims: z.looseObject({
     iss: z.string().max(signingLimits.uriChars).optional(),
     sub: z.string().max(signingLimits.uriChars).optional(),
-    iat: timed,
-    exp: timed,
+    iat: setByHost,
+    exp: setByHost,
   }),
   ttlSeconds: z.int().min(1).max(authLimits.overlapSeconds).optional(),
   /** The header's `typ`, such as `at+jwt`. */
@@ -113,7 +113,7 @@ const signing = z.strictObject({
 });
 
 const sign = command.upsert({
-  input: signing,
+  input: signInput,
   directOnly: true,
   secretResult: true,
   async prepare({ claims, ttlSeconds, type }, { state, now, unseal }: PrepareContext<KeyManagerState>) {
@@ -136,7 +136,7 @@ const sign = command.upsert({
       const problem = `ttlSeconds: over the overlap of ${keys.overlapSeconds}, so the token could outlive its key`;
       return refuse("ttl_too_long", problem);
     }
-    if (prepared?.kid !== keys.active.publicKey.kid) return askAgain;
+    if (prepared?.kid !== keys.active.publicKey.kid) return keyChanged;
     if (!("jwt" in prepared)) return refuse("key_missing", "the keyring lacks the active key; rotate it");
     const { jwt, kid, expiresAt, payloadSha256 } = prepared;
     return accept()
@@ -148,7 +148,7 @@ const sign = command.upsert({
 const get = query({
   input: noInput,
   read: (keys: KeyManagerState, _, { now }) => ({
-    keys: publishedAt(keys, now).map(({ privateKey: _sealed, ...shown }) => shown),
+    keys: publishedAt(keys, now).map(({ privateKey: _sealed, ...visible }) => visible),
     overlapSeconds: keys.overlapSeconds,
     rotateEverySeconds: keys.rotateEverySeconds,
     rotatesAt: rotatesAt(keys),
@@ -174,8 +174,8 @@ export const keyManager = defineActor({
       active: { publicKey, privateKey, createdAt: time },
       overlapping: [{ ...keys.active, retiresAt: overlapEndsAt }, ...keys.overlapping],
     }),
-    Retired: without,
-    Revoked: without,
+    Retired: withoutKey,
+    Revoked: withoutKey,
   },
   timer(keys) {
     const retiresAt = Math.min(...keys.overlapping.map((key) => key.retiresAt));
@@ -201,32 +201,32 @@ function erase({ privateKey }: { privateKey: Sealed }, context: ReactionContext)
 }
 
 /** The keys of the JWKS, the active one first. It goes by the clock, and so does not wait for `Retired`. */
-export function publishedAt({ active, overlapping }: KeyManagerState, now: number): HeldKey[] {
+export function publishedAt({ active, overlapping }: KeyManagerState, now: number): StoredKey[] {
   return [active, ...overlapping.filter(({ retiresAt }) => now < retiresAt)];
 }
 
 function activate(
   keys: KeyManagerState | undefined,
   key: KeyPair,
-  wanted: Settings,
+  input: Settings,
   now: number,
 ): Decision<{ kid: string }> {
-  const before = keys ?? usual;
-  const { overlapSeconds = before.overlapSeconds, rotateEverySeconds = before.rotateEverySeconds } = wanted;
+  const before = keys ?? defaultSchedule;
+  const { overlapSeconds = before.overlapSeconds, rotateEverySeconds = before.rotateEverySeconds } = input;
   if (overlapSeconds > (rotateEverySeconds ?? Infinity)) {
-    const problem = `an overlap of ${overlapSeconds} seconds is longer than a key's turn of ${rotateEverySeconds}`;
+    const problem = `an overlap of ${overlapSeconds} seconds is longer than the rotation period of ${rotateEverySeconds}`;
     return refuse("invalid_schedule", problem, Discarded(withdrawn(key)));
   }
   const generated = { ...key, overlapSeconds, rotateEverySeconds };
-  if (keys === undefined) return accept(Created(generated)).returning(named(key));
-  const revoked: Event[] = wanted.emergency
+  if (keys === undefined) return accept(Created(generated)).returning(kidOf(key));
+  const revoked: Event[] = input.emergency
     ? [keys.active, ...keys.overlapping].map((old) => Revoked(withdrawn(old)))
     : [];
-  const overlapEndsAt = wanted.emergency ? now : now + overlapSeconds * 1000;
-  return accept(Rotated({ ...generated, overlapEndsAt }), ...revoked).returning(named(key));
+  const overlapEndsAt = input.emergency ? now : now + overlapSeconds * 1000;
+  return accept(Rotated({ ...generated, overlapEndsAt }), ...revoked).returning(kidOf(key));
 }
 
-function without(keys: KeyManagerState, { kid }: { kid: string }): KeyManagerState {
+function withoutKey(keys: KeyManagerState, { kid }: { kid: string }): KeyManagerState {
   return { ...keys, overlapping: keys.overlapping.filter(({ publicKey }) => publicKey.kid !== kid) };
 }
 
@@ -234,10 +234,10 @@ function rotatesAt({ active, rotateEverySeconds }: KeyManagerState): number | un
   return rotateEverySeconds === null ? undefined : active.createdAt + rotateEverySeconds * 1000;
 }
 
-function named({ publicKey }: { publicKey: PublicJwk }): { kid: string } {
+function kidOf({ publicKey }: { publicKey: PublicJwk }): { kid: string } {
   return { kid: publicKey.kid };
 }
 
 function withdrawn(key: KeyPair): { kid: string; privateKey: Sealed } {
-  return { ...named(key), privateKey: key.privateKey };
+  return { ...kidOf(key), privateKey: key.privateKey };
 }

@@ -54,14 +54,14 @@ const store = command.create({
     if ("problem" in prepared) return refuse(prepared.problem.code, prepared.problem.message);
     const { facts, publicKey, privateKey } = prepared;
     const keyId = keyIdOf(facts.fingerprint);
-    const held = find(byId, keyId)[0]?.state;
-    if (held !== undefined && held.fingerprint !== facts.fingerprint) {
+    const existing = find(byId, keyId)[0]?.state;
+    if (existing !== undefined && existing.fingerprint !== facts.fingerprint) {
       return refuse("conflict", `another key has the ID ${keyId}`);
     }
-    const replaced = held ? [Deleted({ privateKey: held.privateKey })] : [];
+    const replaced = existing ? [Deleted({ privateKey: existing.privateKey })] : [];
     const events = [...replaced, Stored({ ...facts, publicKey, privateKey })];
     return accept(...events.map((event) => to(keyId, event)))
-      .returning({ keyId, ...facts, replaced: held !== undefined })
+      .returning({ keyId, ...facts, replaced: existing !== undefined })
       .audited({ metadata: { keyId, fingerprint: facts.fingerprint } });
   },
 });
@@ -76,10 +76,10 @@ const remove = command.upsert({
 
 const get = query({
   input: noInput,
-  read: (key: SigningKeyState) => ({ ...shown(key), publicKey: key.publicKey }),
+  read: (key: SigningKeyState) => ({ ...describe(key), publicKey: key.publicKey }),
 });
 
-const list = search({ input: z.object({}), index: all, value: () => "all", show: shown });
+const list = search({ input: z.object({}), index: all, value: () => "all", show: describe });
 
 /** An OpenPGP key that signs for CI jobs, which never see it. The key is its ID, in upper case. */
 export const signingKey = defineActor({
@@ -101,7 +101,7 @@ export const eraseOpenPgpKeys = defineReaction({
   on: { Deleted: ({ privateKey }, { erase }) => erase(privateKey) },
 });
 
-function shown(key: SigningKeyState): KeyFacts & { keyId: string; storedAt: number } {
+function describe(key: SigningKeyState): KeyFacts & { keyId: string; storedAt: number } {
   const { status: _status, publicKey: _public, privateKey: _sealed, ...facts } = key;
   return { keyId: keyIdOf(key.fingerprint), ...facts };
 }

@@ -13,17 +13,17 @@ import { jwksCache } from "./jwks-cache.js";
 import type { SigningKeyState } from "./signing-key.js";
 import { entriesFor, type TrustLookup, type TrustState, trustsAudience, trustsIssuer } from "./trust.js";
 
-type Preparing = PrepareContext<SigningKeyState>;
+type SignContext = PrepareContext<SigningKeyState>;
 
 /** What became of a request whose token its issuer had signed. */
-interface Attempt {
+interface PreparedSignature {
   readonly identity: Identity;
   readonly payloadSha256: string;
   /** False once the refusals of this identity have used up their room in the log. */
-  readonly isEntry: boolean;
+  readonly isAudited: boolean;
   readonly retryAfterMs?: number;
   /** `by` is the ID of the data key. With no `signature`, the keyring lacked it. */
-  readonly signed?: { readonly by: string; readonly signature: string | undefined };
+  readonly signed?: { readonly dataKeyId: string; readonly signature: string | undefined };
 }
 
 const request = z.strictObject({
@@ -45,22 +45,22 @@ export const sign = command.upsert({
   directOnly: true,
   secretResult: true,
   alone: true,
-  prepare: attempt,
+  prepare: prepareSignature,
   decide(key: SigningKeyState | undefined, { payload }, context) {
     const { prepared, key: keyId, now } = context;
     if ("problem" in prepared) return refuse("invalid_token", prepared.problem);
-    const { identity, payloadSha256, isEntry, retryAfterMs, signed } = prepared;
-    const { entry, refusal } = judge(context, identity, keyId);
+    const { identity, payloadSha256, isAudited, retryAfterMs, signed } = prepared;
+    const { entry, refusal } = authorize(context, identity, keyId);
     const { issuer, subject, claims } = identity;
     const payloadBytes = Buffer.byteLength(payload, "base64");
     const metadata = { payloadSha256, payloadBytes, trustId: entry?.key, claims };
     const audit: AuditAttributes = { issuer, subject, metadata };
-    const noted = (refused: Refused): Refused => (isEntry ? refused.audited(audit) : refused);
+    const audited = (refused: Refused): Refused => (isAudited ? refused.audited(audit) : refused);
 
-    if (refusal) return noted(refusal);
+    if (refusal) return audited(refusal);
     if (retryAfterMs !== undefined) {
       const problem = `this identity may sign ${entry.state.signaturesPerMinute} times a minute`;
-      return noted(refuse("rate_limited", problem).detailing({ retryAfterMs }));
+      return audited(refuse("rate_limited", problem).detailing({ retryAfterMs }));
     }
     if (key === undefined) {
       const problem = `no key has the ID ${quote(keyId)}; give a primary key's 16 upper-case hex digits`;
@@ -72,7 +72,7 @@ export const sign = command.upsert({
       );
     }
     // It is no entry, so the client sends the same command again, and it is prepared afresh.
-    if (signed?.by !== key.privateKey.key)
+    if (signed?.dataKeyId !== key.privateKey.key)
       return refuse("unavailable", "the key or the trust has just changed");
     if (signed.signature === undefined) {
       return refuse("key_missing", `the keyring lacks the key ${keyId}; store it again`).audited(audit);
@@ -83,10 +83,10 @@ export const sign = command.upsert({
   },
 });
 
-async function attempt(
+async function prepareSignature(
   { token, payload }: z.output<typeof request>,
-  context: Preparing,
-): Promise<Attempt | { problem: string }> {
+  context: SignContext,
+): Promise<PreparedSignature | { problem: string }> {
   const { state: key, now } = context;
   const { identify } = await import("../../signing/oidc.js");
   const trusted = (issuer: string): SharedKeys | undefined =>
@@ -95,42 +95,43 @@ async function attempt(
   if ("problem" in identity) return identity;
 
   const bytes = Buffer.from(payload, "base64");
-  const known = { identity, payloadSha256: hash("sha256", bytes) };
-  const { entry, refusal } = judge(context, identity, context.key);
+  const verified = { identity, payloadSha256: hash("sha256", bytes) };
+  const { entry, refusal } = authorize(context, identity, context.key);
   // Those whom no entry covers share one name: on a public issuer, anyone can have any number of subjects.
-  const who = [identity.issuer, entry ? nameOf(identity, entry.state) : ""];
+  const bucket = [identity.issuer, entry ? bucketNameOf(identity, entry.state) : ""];
   const retryAfterMs = refusal
     ? undefined
-    : await take(context, "sign", who, entry.state.signaturesPerMinute);
+    : await takeToken(context, "sign", bucket, entry.state.signaturesPerMinute);
   if (refusal || retryAfterMs !== undefined) {
-    const isEntry = (await take(context, "refusals", who, authLimits.refusedSignings)) === undefined;
-    return { ...known, isEntry, retryAfterMs };
+    const isAudited =
+      (await takeToken(context, "refusals", bucket, authLimits.refusedSignings)) === undefined;
+    return { ...verified, isAudited, retryAfterMs };
   }
-  if (key === undefined || hasExpired(key, now)) return { ...known, isEntry: true };
+  if (key === undefined || hasExpired(key, now)) return { ...verified, isAudited: true };
   const signature = await signatureOf(bytes, key, context);
-  return { ...known, isEntry: true, signed: { by: key.privateKey.key, signature } };
+  return { ...verified, isAudited: true, signed: { dataKeyId: key.privateKey.key, signature } };
 }
 
-type Judgement =
+type Authorization =
   | { readonly entry: Found<TrustState>; readonly refusal?: undefined }
   | { readonly entry: Found<TrustState> | undefined; readonly refusal: Refused };
 
 /** The entry that lets this identity use this key. With a refusal, the entry that came nearest. */
-function judge(
-  shard: TrustLookup,
-  { issuer, subject, audiences, lapse }: Identity,
+function authorize(
+  lookup: TrustLookup,
+  { issuer, subject, audiences, invalidReason }: Identity,
   keyId: string,
-): Judgement {
-  const covering = entriesFor(shard, issuer, subject);
+): Authorization {
+  const covering = entriesFor(lookup, issuer, subject);
   const addressed = covering.filter(({ state }) => audiences.includes(state.audience));
   const allowing = addressed.find(({ state }) => state.keyIds?.includes(keyId) ?? true);
   const entry = allowing ?? addressed[0] ?? covering[0];
-  if (lapse !== undefined) return { entry, refusal: refuse("invalid_token", lapse) };
+  if (invalidReason !== undefined) return { entry, refusal: refuse("invalid_token", invalidReason) };
   if (allowing !== undefined) return { entry: allowing };
   if (addressed.length > 0) {
     return { entry, refusal: refuse("key_not_allowed", `this subject may not sign with ${quote(keyId)}`) };
   }
-  const refusal = audiences.some((audience) => trustsAudience(shard, issuer, audience))
+  const refusal = audiences.some((audience) => trustsAudience(lookup, issuer, audience))
     ? refuse("untrusted_subject", `the subject ${quote(subject)} is not trusted to sign`)
     : refuse("invalid_token", "the token is for another audience");
   return { entry, refusal };
@@ -140,21 +141,21 @@ function judge(
  * Whose bucket it is. Not the subject's, which a new branch would change, but the trusted prefix's. Where that
  * covers many repositories of GitHub or GitLab, each has its own, so that one cannot starve the others.
  */
-function nameOf({ subject }: Identity, { subjectPrefix }: TrustState): string {
+function bucketNameOf({ subject }: Identity, { subjectPrefix }: TrustState): string {
   const repository = /^(repo|project_path):[^:]+:/.exec(subject)?.[0] ?? "";
   return repository.length > subjectPrefix.length ? repository : subjectPrefix;
 }
 
 /** Takes a token, or else says how long it is until there is one. */
-async function take(
-  { send }: Preparing,
+async function takeToken(
+  { send }: SignContext,
   purpose: "sign" | "refusals",
-  who: readonly string[],
+  bucket: readonly string[],
   perMinute: number,
 ): Promise<number | undefined> {
   const reply = await send({
     actor: tokenBucket.name,
-    key: `signingKey:${purpose}:${hash("sha256", JSON.stringify(who))}`,
+    key: `signingKey:${purpose}:${hash("sha256", JSON.stringify(bucket))}`,
     command: "take",
     data: { capacity: perMinute, refillPerMinute: perMinute },
   });
@@ -165,7 +166,7 @@ async function take(
 
 const cached = z.object({ keys: z.array(issuerKey), expiresAt: z.number() });
 
-function sharedKeysOf(issuer: string, { send }: Preparing): SharedKeys {
+function sharedKeysOf(issuer: string, { send }: SignContext): SharedKeys {
   const cache = { actor: jwksCache.name, key: issuer };
   return {
     async read() {
@@ -180,7 +181,7 @@ function sharedKeysOf(issuer: string, { send }: Preparing): SharedKeys {
 async function signatureOf(
   payload: Uint8Array,
   { privateKey }: SigningKeyState,
-  { unseal, now, signal }: Preparing,
+  { unseal, now, signal }: SignContext,
 ): Promise<string | undefined> {
   const { signDetached } = await import("../../signing/openpgp.js");
   try {

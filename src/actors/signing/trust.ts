@@ -64,22 +64,22 @@ const terms = z.strictObject({
 
 const add = command.create({
   input: terms,
-  decide(wanted, { key: id, now }) {
-    if ((wanted.expiresAt ?? Infinity) <= now) return refuse("invalid_input", "data.expiresAt: has passed");
-    const word = publicIssuers.get(wanted.issuer);
-    if (word !== undefined && [word, `${word}:`].includes(wanted.subjectPrefix)) {
-      const problem = `would trust everybody at this issuer; name your organisation, as in ${word}:acme`;
+  decide(entry, { key: id, now }) {
+    if ((entry.expiresAt ?? Infinity) <= now) return refuse("invalid_input", "data.expiresAt: has passed");
+    const subjectRoot = publicIssuers.get(entry.issuer);
+    if (subjectRoot !== undefined && [subjectRoot, `${subjectRoot}:`].includes(entry.subjectPrefix)) {
+      const problem = `would trust everybody at this issuer; name your organisation, as in ${subjectRoot}:acme`;
       return refuse("invalid_input", `data.subjectPrefix: ${problem}`);
     }
-    return accept(Added(wanted))
-      .returning({ id, ...wanted, createdAt: now })
-      .audited(about(wanted));
+    return accept(Added(entry))
+      .returning({ id, ...entry, createdAt: now })
+      .audited(auditAttributesOf(entry));
   },
 });
 
 const remove = command({
   input: noInput,
-  decide: (entry: TrustState) => accept(Removed({})).audited(about(entry)),
+  decide: (entry: TrustState) => accept(Removed({})).audited(auditAttributesOf(entry)),
 });
 
 const list = search({
@@ -132,6 +132,9 @@ function prefixesOf(subject: string): string[] {
   return Array.from(ends, (end) => subject.slice(0, end)).reverse();
 }
 
-function about({ issuer, subjectPrefix }: Pick<TrustState, "issuer" | "subjectPrefix">): AuditAttributes {
+function auditAttributesOf({
+  issuer,
+  subjectPrefix,
+}: Pick<TrustState, "issuer" | "subjectPrefix">): AuditAttributes {
   return { issuer, subject: subjectPrefix };
 }

@@ -48,14 +48,14 @@ const put = command.upsert({
   input: z.strictObject({
     rules: z.array(z.strictObject({ tenants, actors: names, commands: names })).max(signingLimits.listItems),
   }),
-  decide(held: GrantsState | undefined, { rules }, { tenant, key }) {
+  decide(existing: GrantsState | undefined, { rules }, { tenant, key }) {
     if (tenant !== grantsTenant) {
       return refuse("wrong_tenant", `grants hold for the whole deployment; put them in "${grantsTenant}"`);
     }
     const { error } = callerName.safeParse(key);
     if (error !== undefined) return refuse("invalid_key", describeIssues(error, "key"));
     if (key === adminCaller) return refuse("invalid_key", `key: ${adminCaller} always has every grant`);
-    return isDeepStrictEqual(held?.rules, rules) ? accept() : accept(Put({ rules }));
+    return isDeepStrictEqual(existing?.rules, rules) ? accept() : accept(Put({ rules }));
   },
 });
 

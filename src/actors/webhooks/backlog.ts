@@ -46,7 +46,7 @@ function keptFor(status: Delivery["status"]): number {
 }
 
 /** The last event of a feed that the tenant's integrations have been offered. */
-export function heardOf(rows: Readable, feed: string): LogOrder | undefined {
+export function lastReceivedOf(rows: Readable, feed: string): LogOrder | undefined {
   const row = rows.get(feed);
   return row?.kind === "heard" ? row.order : undefined;
 }
@@ -72,16 +72,22 @@ export class Backlog<R extends Readable = Readable> {
     return this.summary.pending <= authLimits.webhookBacklog / 2;
   }
 
-  heard(feed: string): LogOrder | undefined {
-    return heardOf(this.rows, feed);
+  lastReceived(feed: string): LogOrder | undefined {
+    return lastReceivedOf(this.rows, feed);
   }
 
   /** Of the feeds that it is behind with, the one that has waited longer. */
-  stretchToReread(tenant: string): FeedRange | undefined {
+  rangeToBackfill(tenant: string): FeedRange | undefined {
     const [oldest] = Object.entries(this.summary.leftAfter).sort(([, a], [, b]) => a[1] - b[1]);
     if (oldest === undefined || !this.hasRoom) return undefined;
     const [feed, after] = oldest;
-    return { tenant, feed, after, upTo: this.heard(feed) ?? after, most: authLimits.webhookBacklog / 2 };
+    return {
+      tenant,
+      feed,
+      after,
+      upTo: this.lastReceived(feed) ?? after,
+      most: authLimits.webhookBacklog / 2,
+    };
   }
 
   get(number: number | undefined): Delivery | undefined {
@@ -132,7 +138,7 @@ export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
     }
   }
 
-  leave(feed: string, after: LogOrder | undefined, trimmed = false): void {
+  setBackfillStart(feed: string, after: LogOrder | undefined, trimmed = false): void {
     const { [feed]: _, ...others } = this.summary.leftAfter;
     const gaps = this.summary.gaps + Number(trimmed);
     this.summarise({ leftAfter: after ? { ...others, [feed]: after } : others, gaps });

@@ -14,7 +14,7 @@ import { authLimits } from "../shared/limits.js";
 import { secondsAfter } from "../shared/one-time.js";
 import { changed, changesTo } from "../shared/patch.js";
 import { Backlog } from "./backlog.js";
-import { deliverThrough } from "./deliver.js";
+import { deliverCommand } from "./deliver.js";
 import { changedSettings, fingerprint, newSettings, signingSecret } from "./settings.js";
 import { everyIntegration, type IntegrationSettings, type IntegrationState } from "./state.js";
 import type { WebhookTransport } from "./transport.js";
@@ -74,8 +74,8 @@ const register = command.create({
 
 const update = command({
   input: changedSettings,
-  decide(state: IntegrationState, wanted) {
-    const changes = changesTo(state, wanted);
+  decide(state: IntegrationState, patch) {
+    const changes = changesTo(state, patch);
     return changes ? accept(Updated(changes)) : accept();
   },
 });
@@ -89,7 +89,7 @@ const rotate = command({
   prepare: ({ secret }, { seal }: PrepareContext<IntegrationState>) => seal(secret),
   decide({ previous }: IntegrationState, { overlapSeconds }, { prepared: secret, now }) {
     const overlapEndsAt = secondsAfter(now, overlapSeconds);
-    return accept(...retiring(previous), Rotated({ secret, overlapEndsAt })).returning({ overlapEndsAt });
+    return accept(...retireEvents(previous), Rotated({ secret, overlapEndsAt })).returning({ overlapEndsAt });
   },
 });
 
@@ -97,14 +97,14 @@ const rotate = command({
 const retire = command({
   input: noInput,
   internal: true,
-  decide: ({ previous }: IntegrationState) => accept(...retiring(previous)),
+  decide: ({ previous }: IntegrationState) => accept(...retireEvents(previous)),
 });
 
 /** What is still pending goes with it. */
 const remove = command({
   input: noInput,
   decide: (state: IntegrationState, _, { key }) =>
-    accept(...retiring(state, state.previous), webhookEvents.Cleared({ integration: key }), Removed({})),
+    accept(...retireEvents(state, state.previous), webhookEvents.Cleared({ integration: key }), Removed({})),
 });
 
 const get = query({
@@ -122,11 +122,11 @@ const list = search({ input: z.strictObject({}), index: everyIntegration, value:
 const find = search({
   input: z.strictObject({ fingerprint }),
   index: byFingerprint,
-  value: (asked) => asked.fingerprint,
+  value: (input) => input.fingerprint,
   show: describe,
 });
 
-function unconnected(): never {
+function noTransport(): never {
   throw new LatchlogError("invalid_test", "only a running host delivers webhooks");
 }
 
@@ -168,29 +168,29 @@ export const integration = defineActor({
     get,
     list,
     find,
-    deliver: deliverThrough({ vet: unconnected, post: unconnected, reread: unconnected }),
+    deliver: deliverCommand({ vet: noTransport, post: noTransport, reread: noTransport }),
   },
 });
 
 /** The actor as a host runs it. Actors do no I/O of their own, and the address rule is the operator's. */
-export function integrationUsing(outlet: WebhookTransport): Actor {
+export function integrationUsing(transport: WebhookTransport): Actor {
   const commands: typeof integration.commands = {
     ...integration.commands,
     register: {
       ...register,
       prepare(settings, context) {
-        outlet.vet(settings.url);
+        transport.vet(settings.url);
         return register.prepare?.(settings, context);
       },
     },
-    update: { ...update, prepare: ({ url }) => url && outlet.vet(url) },
-    deliver: deliverThrough(outlet),
+    update: { ...update, prepare: ({ url }) => url && transport.vet(url) },
+    deliver: deliverCommand(transport),
   };
   return { ...integration, commands };
 }
 
-function retiring(...held: (Pick<IntegrationState, "secret"> | undefined)[]): Event[] {
-  return held.flatMap((each) => (each ? Retired({ secret: each.secret }) : []));
+function retireEvents(...holders: (Pick<IntegrationState, "secret"> | undefined)[]): Event[] {
+  return holders.flatMap((each) => (each ? Retired({ secret: each.secret }) : []));
 }
 
 function describe(state: IntegrationState): Omit<Integration, "id"> {
@@ -199,7 +199,7 @@ function describe(state: IntegrationState): Omit<Integration, "id"> {
     secret: _secret,
     previous: _previous,
     pausedUntil: _pausedUntil,
-    ...shown
+    ...visible
   } = state;
-  return shown;
+  return visible;
 }

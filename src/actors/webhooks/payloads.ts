@@ -30,6 +30,9 @@ export function payloadOf(
 }
 
 /** A permission change has no namespace, so only `*` takes it in. */
-export function wants({ types, namespaces }: IntegrationSettings, { type, data }: WebhookPayload): boolean {
+export function isSubscribed(
+  { types, namespaces }: IntegrationSettings,
+  { type, data }: WebhookPayload,
+): boolean {
   return matchesAny(types, type) && matchesAny(namespaces, String(data.namespace ?? ""));
 }

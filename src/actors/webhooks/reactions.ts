@@ -7,7 +7,7 @@ import { integration } from "./integration.js";
 import { type OrderedPayload, payloadOf } from "./payloads.js";
 import { webhook } from "./webhook.js";
 
-function queueing(name: string, actor: typeof revocationFeed | typeof permissionChanges): Reaction {
+function queueReaction(name: string, actor: typeof revocationFeed | typeof permissionChanges): Reaction {
   const to = { actor: webhook.name, command: "queue" };
   return defineReaction({
     name,
@@ -27,8 +27,8 @@ async function hasIntegration({ send }: ReactionContext): Promise<boolean> {
 }
 
 export const webhookReactions: readonly Reaction[] = [
-  queueing("webhookRevocations", revocationFeed),
-  queueing("webhookPermissions", permissionChanges),
+  queueReaction("webhookRevocations", revocationFeed),
+  queueReaction("webhookPermissions", permissionChanges),
   defineReaction({
     name: "eraseWebhookSecrets",
     actor: integration,

@@ -26,7 +26,10 @@ export interface IntegrationState extends IntegrationSettings {
 export const everyIntegration = index((_: IntegrationState) => "");
 
 /** Brings an integration's next round forward to now, or to the end of a pause that its endpoint asked for. */
-export function wake({ key, state: { dueAt, pausedUntil } }: Found<IntegrationState>, now: number): Event[] {
+export function scheduleDelivery(
+  { key, state: { dueAt, pausedUntil } }: Found<IntegrationState>,
+  now: number,
+): Event[] {
   const at = Math.max(now, pausedUntil ?? 0);
   if (dueAt !== undefined && dueAt <= at) return [];
   return [to(key, integrationEvents.Scheduled({ dueAt: at, pausedUntil }))];

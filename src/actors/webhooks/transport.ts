@@ -36,9 +36,9 @@ export interface WebhookTransport {
   /** Throws `address_refused` for a URL that is an address which may not be dialled. It looks up no name. */
   vet(url: string): void;
   /** Posts as many of the first notices as a prepare step has time for, and says what came of each. */
-  post(round: DeliveryBatch): Promise<DeliveryOutcome[]>;
+  post(batch: DeliveryBatch): Promise<DeliveryOutcome[]>;
   /** Reads the start of a stretch. It gives nothing if the log cannot be read just now. */
-  reread(stretch: FeedRange): Promise<Backfill | undefined>;
+  reread(range: FeedRange): Promise<Backfill | undefined>;
 }
 
 export function isSuccess(status: number | undefined): boolean {

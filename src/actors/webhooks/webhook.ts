@@ -11,13 +11,13 @@ import {
   type WebhookPayload,
   webhookEvents,
 } from "../../events/webhooks/webhooks.js";
-import { undelivered, unlessReaction } from "../feeds/outbox.js";
+import { refuseUnlessReaction, undelivered } from "../feeds/outbox.js";
 import { actorKey } from "../shared/fields.js";
 import { webhooks } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { Backlog, type Delivery, heardOf, type WebhookRow, WritableBacklog } from "./backlog.js";
-import { orderedPayload, wants } from "./payloads.js";
-import { everyIntegration, type IntegrationState, wake } from "./state.js";
+import { Backlog, type Delivery, lastReceivedOf, type WebhookRow, WritableBacklog } from "./backlog.js";
+import { isSubscribed, orderedPayload } from "./payloads.js";
+import { everyIntegration, type IntegrationState, scheduleDelivery } from "./state.js";
 
 const { Queued, Resent } = webhookEvents;
 
@@ -41,25 +41,31 @@ const queue = command({
     notices: z.array(orderedPayload).max(limits.reactionBatch),
   }),
   decide(rows: Deliveries, { feed, notices: given }, { caller, find, now }) {
-    const refusal = unlessReaction(caller);
+    const refusal = refuseUnlessReaction(caller);
     if (refusal) return refusal;
-    const news = undelivered(given, heardOf(rows, feed));
-    const order = news.at(-1)?.order;
-    const keen = find(everyIntegration, "").filter(({ state }) => news.some((each) => wants(state, each)));
-    if (order === undefined || keen.length === 0) return accept();
-    const routes = keen.flatMap(({ key: integration, state }) => {
+    const unseen = undelivered(given, lastReceivedOf(rows, feed));
+    const order = unseen.at(-1)?.order;
+    const subscribers = find(everyIntegration, "").filter(({ state }) =>
+      unseen.some((each) => isSubscribed(state, each)),
+    );
+    if (order === undefined || subscribers.length === 0) return accept();
+    const routes = subscribers.flatMap(({ key: integration, state }) => {
       const { pending, leftAfter } = new Backlog(rows, integration).summary;
       // One that is behind will come to these in the log.
       if (leftAfter[feed]) return [];
-      const wanted = news.flatMap((each, index) => (wants(state, each) ? index : []));
-      const picks = wanted.slice(0, Math.max(0, authLimits.webhookBacklog - pending));
+      const matching = unseen.flatMap((each, index) => (isSubscribed(state, each) ? index : []));
+      const picks = matching.slice(0, Math.max(0, authLimits.webhookBacklog - pending));
       // The first that found no room. What is left in the log begins after the place just before it.
-      const left = news[wanted[picks.length] ?? -1]?.order;
-      return { integration, picks, leftAfter: left && ([left[0], left[1], left[2] - 1] as const) };
+      const firstSkipped = unseen[matching[picks.length] ?? -1]?.order;
+      return {
+        integration,
+        picks,
+        leftAfter: firstSkipped && ([firstSkipped[0], firstSkipped[1], firstSkipped[2] - 1] as const),
+      };
     });
     return accept(
-      Queued({ feed, order, notices: routes.length > 0 ? news : [], routes }),
-      ...keen.flatMap((found) => wake(found, now)),
+      Queued({ feed, order, notices: routes.length > 0 ? unseen : [], routes }),
+      ...subscribers.flatMap((found) => scheduleDelivery(found, now)),
     );
   },
 });
@@ -93,21 +99,23 @@ const list = query({
 /** One settled delivery or, with no number, all that have failed: abandoned ones, and those that wait to retry. */
 const resend = command({
   input: z.strictObject({ integration: actorKey, number: number.optional() }),
-  decide(rows: Deliveries, asked, context) {
-    const found = findIntegration(context, asked.integration);
+  decide(rows: Deliveries, input, context) {
+    const found = findIntegration(context, input.integration);
     if (found === undefined) return unknown;
-    const backlog = new Backlog(rows, asked.integration);
+    const backlog = new Backlog(rows, input.integration);
     let resent = 1;
-    if (asked.number === undefined) {
+    if (input.number === undefined) {
       const hasFailed = ({ status, dueAt = 0 }: Delivery): boolean =>
         status === "abandoned" || dueAt > context.now;
       resent = [...backlog.newestFirst()].filter(hasFailed).length;
     } else {
-      const status = backlog.get(asked.number)?.status;
+      const status = backlog.get(input.number)?.status;
       if (status === undefined) return refuse("not_found", "no such delivery, or it is no longer kept");
       if (status === "pending") return refuse("still_pending", "this delivery has attempts left");
     }
-    return accept(...(resent > 0 ? [Resent(asked), ...wake(found, context.now)] : [])).returning({ resent });
+    return accept(...(resent > 0 ? [Resent(input), ...scheduleDelivery(found, context.now)] : [])).returning({
+      resent,
+    });
   },
 });
 
@@ -123,13 +131,13 @@ export const webhook = defineActor({
       for (const { integration, picks, leftAfter } of routes) {
         const backlog = new WritableBacklog(rows, integration);
         for (const picked of picks.flatMap((index) => notices[index] ?? [])) backlog.add(picked, time);
-        if (leftAfter) backlog.leave(feed, leftAfter);
+        if (leftAfter) backlog.setBackfillStart(feed, leftAfter);
       }
     },
     Refilled(rows, { integration, feed, notices, leftAfter, trimmed }, { time }) {
       const backlog = new WritableBacklog(rows, integration);
       for (const each of notices) backlog.add(each, time);
-      backlog.leave(feed, leftAfter, trimmed);
+      backlog.setBackfillStart(feed, leftAfter, trimmed);
     },
     Attempted(rows, { integration, attempts }) {
       const backlog = new WritableBacklog(rows, integration);
@@ -150,6 +158,6 @@ function findIntegration({ find }: Context, id: string): Found<IntegrationState>
   return find(everyIntegration, "").find(({ key }) => key === id);
 }
 
-function describe({ number, notice: told, status, dueAt, attempts }: Delivery): WebhookDelivery {
-  return { number, ...told, status, dueAt, attempts };
+function describe({ number, notice: payload, status, dueAt, attempts }: Delivery): WebhookDelivery {
+  return { number, ...payload, status, dueAt, attempts };
 }

@@ -3,12 +3,12 @@ import { instant } from "../../engine/base/schemas.js";
 import { defineEvents } from "../../engine/model/events.js";
 
 /** `maxAgeMs` is the cookie's, and is left out for one that lasts until the browser closes. */
-const life = z.object({ expiresAt: instant, maxAgeMs: z.int().optional() });
+const expiry = z.object({ expiresAt: instant, maxAgeMs: z.int().optional() });
 
 export const webSessionEvents = defineEvents("webSession", {
   /** `content` is encrypted by the client, with a key that only the session's ID gives. */
-  Saved: life.extend({ content: z.string() }),
-  Touched: life,
+  Saved: expiry.extend({ content: z.string() }),
+  Touched: expiry,
   /** The end is remembered until `expiresAt`. */
   Ended: z.object({ expiresAt: instant }),
 });

@@ -18,7 +18,7 @@ export const publicJwk = z.object({
   y: z.string().optional(),
 });
 
-const generated = z.object({
+const generatedKey = z.object({
   publicKey: publicJwk,
   privateKey: sealed,
   overlapSeconds: z.int(),
@@ -26,16 +26,16 @@ const generated = z.object({
   rotateEverySeconds: z.int().nullable(),
 });
 
-const withdrawn = z.object({ kid: z.string(), privateKey: sealed });
+const withdrawnKey = z.object({ kid: z.string(), privateKey: sealed });
 
 export const keyManagerEvents = defineEvents("keyManager", {
-  Created: generated,
+  Created: generatedKey,
   /** The key that was active stays in the JWKS until `overlapEndsAt`. */
-  Rotated: generated.extend({ overlapEndsAt: instant }),
+  Rotated: generatedKey.extend({ overlapEndsAt: instant }),
   /** Its overlap is over. */
-  Retired: withdrawn,
+  Retired: withdrawnKey,
   /** It was taken out of the JWKS by an emergency rotation. */
-  Revoked: withdrawn,
+  Revoked: withdrawnKey,
   /** It was generated for a command that then had no use for it. */
-  Discarded: withdrawn,
+  Discarded: withdrawnKey,
 });

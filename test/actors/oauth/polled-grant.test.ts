@@ -29,7 +29,7 @@ describe.each([
   });
 
   test.each([{ clientId: "other" }, { proof: verifier }])(
-    "a stranger's poll changes nothing: %j",
+    "an unauthorised poll changes nothing: %j",
     (wrong) => {
       const request = requested()
         .when("poll", { ...poll, ...wrong })

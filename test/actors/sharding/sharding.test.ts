@@ -158,10 +158,10 @@ test("a key is looked for in only so many generations", async () => {
 
 describe("an earlier generation with a live key", () => {
   async function migrated(ttlSeconds?: number) {
-    const world = setUp();
-    world.record("j-1", ttlSeconds);
-    await world.send("migrate", more(48));
-    return world;
+    const fixture = setUp();
+    fixture.record("j-1", ttlSeconds);
+    await fixture.send("migrate", more(48));
+    return fixture;
   }
   const until = (ms: number) => ({ previousGenerations: [{ generation: 1, validUntil: startTime + ms }] });
 

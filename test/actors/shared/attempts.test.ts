@@ -50,7 +50,7 @@ test("two challenges with one value look different in the log", () => {
   expect(macOf()).not.toBe(macOf());
 });
 
-test("an offer loses no attempt to a stranger, nor to a missing or needless transaction code", () => {
+test("an offer loses no attempt to a caller without its code, nor to a missing or needless transaction code", () => {
   given(credentialOffer)
     .when("create", { ...offer, txCode: "1234" })
     .when("claim", { proof: verifier, txCode: "0000" })

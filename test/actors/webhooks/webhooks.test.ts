@@ -13,24 +13,24 @@ const url = "https://receiver.test/";
 
 /** One integration, whose endpoint is a function of the event's number. No socket is opened. */
 async function registered(settings = {}) {
-  const world = {
+  const fixture = {
     answer: (_event: number): object => ({ status: 500 }),
     takes: Infinity,
     posts: [],
-    isLogAway: false,
+    isLogUnavailable: false,
   };
   const actor = integrationUsing({
     vet() {},
     async reread({ after, upTo, most }) {
-      if (world.isLogAway) return undefined;
+      if (fixture.isLogUnavailable) return undefined;
       const first = after[1] + 1 + Math.min(0, after[2]);
       const notices = range(Math.min(most, upTo[1] - first + 1)).map((each) => noticeOf(first + each));
       return { notices, reached: notices.at(-1).order, trimmed: false };
     },
     post: async ({ notices }) =>
-      notices.slice(0, world.takes).map(({ data }) => {
-        world.posts.push([data.event, Math.floor((scenario.now - startTime) / 30_000) / 2]);
-        return { afterMs: 0, durationMs: 0, ...world.answer(data.event) };
+      notices.slice(0, fixture.takes).map(({ data }) => {
+        fixture.posts.push([data.event, Math.floor((scenario.now - startTime) / 30_000) / 2]);
+        return { afterMs: 0, durationMs: 0, ...fixture.answer(data.event) };
       }),
   });
   const scenario = new Scenario({ actors: [actor, webhook] });
@@ -47,7 +47,7 @@ async function registered(settings = {}) {
   });
   const relay = (numbers: number[]) =>
     rows.when("queue", { feed: "revocationFeed", notices: numbers.map(noticeOf) });
-  return Object.assign(world, {
+  return Object.assign(fixture, {
     scenario,
     service,
     rows,
@@ -169,13 +169,13 @@ test("memory is bounded: old deliveries go, and so does all at removal", async (
 test("what finds the backlog full waits in the log, and is delivered once and in order", async () => {
   lowerLimit("webhookBacklog", 20);
   const hook = await registered();
-  Object.assign(hook, { isLogAway: true, answer: () => ({ status: 200 }) });
+  Object.assign(hook, { isLogUnavailable: true, answer: () => ({ status: 200 }) });
   for (const count of [15, 15, 100]) hook.queue(count);
   hook.service.when("get").thenAccepted({ pending: 20, behind: true });
   await hook.pass(1);
   hook.queue(5);
   hook.service.when("get").thenAccepted({ pending: 0, behind: true });
-  hook.isLogAway = false;
+  hook.isLogUnavailable = false;
   await hook.pass(1);
   hook.service.when("get").thenAccepted({ pending: 0, behind: false });
   hook.queue();
