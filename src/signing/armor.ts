@@ -1,11 +1,12 @@
 import type { Refusal } from "../engine/model/decision.js";
 
 export interface Unusable {
-  readonly problem: Refusal;
+  readonly kind: "unusable";
+  readonly error: Refusal;
 }
 
 export function unusable(message: string, code = "invalid_private_key"): Unusable {
-  return { problem: { code, message } };
+  return { kind: "unusable", error: { code, message } };
 }
 
 const [begin, end] = ["-----BEGIN PGP PRIVATE KEY BLOCK-----", "-----END PGP PRIVATE KEY BLOCK-----"];
@@ -16,7 +17,7 @@ const remedy = "export it with `gpg --armor --export-secret-keys ID`";
  * so any line ends, indentation and text around it are taken. The checksum is not read, as the RFC asks: the
  * key's own signatures show damage.
  */
-export function dearmor(pasted: string): Uint8Array | Unusable {
+export function dearmor(pasted: string): { kind: "decoded"; packets: Uint8Array } | Unusable {
   const text = pasted.replaceAll("\u00a0", " ");
   const [, block, ...more] = text.split(begin);
   if (block === undefined) return unusable(`${describeOther(text)}; ${remedy}`);
@@ -30,7 +31,7 @@ export function dearmor(pasted: string): Uint8Array | Unusable {
     .replace(/\s/g, "")
     .replace(/=[A-Za-z0-9+/]{4}$/, "");
   if (!/^[A-Za-z0-9+/]+={0,2}$/.test(base64)) return unusable("the key is damaged: its lines are not base64");
-  return Uint8Array.from(Buffer.from(base64, "base64"));
+  return { kind: "decoded", packets: Uint8Array.from(Buffer.from(base64, "base64")) };
 }
 
 function describeOther(text: string): string {

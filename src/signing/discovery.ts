@@ -20,7 +20,7 @@ export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
   const signal = AbortSignal.timeout(signingLimits.issuerMs);
   async function read<T>(what: string, url: URL | string, schema: z.ZodType<T>): Promise<T> {
     const response = await fetchJson(url, signal);
-    if ("problem" in response) throw issuerUnavailable(issuer, `its ${what} ${response.problem}`);
+    if (response.kind === "failed") throw issuerUnavailable(issuer, `its ${what} ${response.problem}`);
     const { success, data } = schema.safeParse(response.json);
     if (!success) throw issuerUnavailable(issuer, `its ${what} lacks a field that it must have`);
     return data;
@@ -51,7 +51,8 @@ export function jwksUrl(issuer: string, jwksUri: string): URL | undefined {
 async function fetchJson(
   url: URL | string,
   signal: AbortSignal,
-): Promise<{ json: unknown } | { problem: string }> {
+): Promise<{ kind: "json"; json: unknown } | { kind: "failed"; problem: string }> {
+  const failed = (problem: string) => ({ kind: "failed", problem }) as const;
   try {
     const { status, body } = await fetch(url, {
       signal,
@@ -61,20 +62,20 @@ async function fetchJson(
     if (status !== 200 || body === null) {
       await body?.cancel();
       const isRedirect = status >= 300 && status < 400;
-      return { problem: isRedirect ? "is a redirect, which is not followed" : `came with status ${status}` };
+      return failed(isRedirect ? "is a redirect, which is not followed" : `came with status ${status}`);
     }
     const chunks: Uint8Array[] = [];
     let bytes = 0;
     for await (const chunk of body) {
       bytes += chunk.length;
-      if (bytes > signingLimits.issuerBytes) return { problem: `is over ${signingLimits.issuerBytes} bytes` };
+      if (bytes > signingLimits.issuerBytes) return failed(`is over ${signingLimits.issuerBytes} bytes`);
       chunks.push(chunk);
     }
-    return { json: JSON.parse(new TextDecoder().decode(Buffer.concat(chunks))) };
+    return { kind: "json", json: JSON.parse(new TextDecoder().decode(Buffer.concat(chunks))) };
   } catch (error) {
-    if (signal.aborted) return { problem: `did not come within ${signingLimits.issuerMs} ms` };
-    if (error instanceof SyntaxError) return { problem: "is not JSON" };
+    if (signal.aborted) return failed(`did not come within ${signingLimits.issuerMs} ms`);
+    if (error instanceof SyntaxError) return failed("is not JSON");
     const { code = "no connection" }: { code?: string } = Object(Object(error).cause);
-    return { problem: `could not be fetched (${code})` };
+    return failed(`could not be fetched (${code})`);
   }
 }

@@ -1,7 +1,8 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { createLocalJWKSet } from "jose";
-import { Recent } from "../engine/base/recent.js";
+import { LRUCache } from "lru-cache";
+import { ignore } from "../engine/base/errors.js";
 import type { IssuerKey } from "../events/signing/jwks-cache.js";
 import { fetchKeys, issuerUnavailable } from "./discovery.js";
 import { signingLimits } from "./limits.js";
@@ -95,15 +96,22 @@ export class IssuerKeys {
     const jwks = await fetchKeys(this.issuer);
     const keys = createLocalJWKSet({ keys: jwks });
     // A write is an entry, and any forged token causes a fetch.
-    if (!isDeepStrictEqual(this.cachedKeys()?.jwks(), keys.jwks())) shared.write(jwks).catch(() => {});
+    if (!isDeepStrictEqual(this.cachedKeys()?.jwks(), keys.jwks())) shared.write(jwks).catch(ignore);
     this.cacheFor(keys, signingLimits.issuerKeysMs);
     return { keys, startedAt };
   }
 }
 
-const issuers = new Recent<IssuerKeys>(signingLimits.trustedSubjects, signingLimits.issuerKeysMs);
+const issuers = new LRUCache<string, IssuerKeys>({
+  maxSize: signingLimits.trustedSubjects,
+  sizeCalculation: () => 1,
+  ttl: signingLimits.issuerKeysMs,
+  updateAgeOnGet: true,
+  ttlAutopurge: true,
+  memoMethod: (issuer) => new IssuerKeys(issuer),
+});
 
 /** All tenants share it, so that the throttle holds for the issuer as a whole. */
 export function keysOf(issuer: string): IssuerKeys {
-  return issuers.get(issuer) ?? issuers.set(issuer, new IssuerKeys(issuer));
+  return issuers.memo(issuer);
 }

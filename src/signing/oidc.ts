@@ -40,9 +40,12 @@ const auditedClaims = [
 ];
 
 interface Verified {
+  readonly kind: "verified";
   readonly payload: JWTPayload;
   readonly invalidReason?: string;
 }
+
+type Verification = Verified | { readonly kind: "unverified" | "unusableKey" };
 
 /**
  * Checks a token's signature and times. Nothing is fetched unless `trusted` knows the issuer, and says so by
@@ -67,12 +70,12 @@ export async function identify(
     currentDate: new Date(now),
     clockTolerance: limits.clockSkewMs / 1000,
   };
-  let outcome: Verified | "unverified" | "unusable" = "unverified";
+  let outcome: Verification = { kind: "unverified" };
   for await (const keys of keysOf(issuer).candidateKeys(shared, token.length + payloadChars)) {
     outcome = await verify(token, keys, options);
-    if (typeof outcome === "object") return identityOf(issuer, outcome);
+    if (outcome.kind === "verified") return identityOf(issuer, outcome);
   }
-  if (outcome === "unusable")
+  if (outcome.kind === "unusableKey")
     throw issuerUnavailable(issuer, "the token's key in its JWKS is malformed or too weak");
   return { problem: "the token is not signed by a key of its issuer" };
 }
@@ -89,27 +92,28 @@ async function verify(
   token: string,
   key: KeyFinder | CryptoKey,
   options: JWTVerifyOptions,
-): Promise<Verified | "unverified" | "unusable"> {
+): Promise<Verification> {
   try {
-    return await jwtVerify(token, typeof key === "function" ? key : () => key, options);
+    const { payload } = await jwtVerify(token, typeof key === "function" ? key : () => key, options);
+    return { kind: "verified", payload };
   } catch (error) {
     // jose looks at the claims only once the signature has held.
     if (error instanceof errors.JWTExpired)
-      return { payload: error.payload, invalidReason: "the token has expired" };
+      return { kind: "verified", payload: error.payload, invalidReason: "the token has expired" };
     if (error instanceof errors.JWTClaimValidationFailed) {
       const isEarly = error.claim === "nbf" && error.reason === "check_failed";
       const invalidReason = isEarly
         ? "the token is not valid yet"
         : `the token's ${error.claim} is ${error.reason}`;
-      return { payload: error.payload, invalidReason };
+      return { kind: "verified", payload: error.payload, invalidReason };
     }
     if (error instanceof errors.JWKSMultipleMatchingKeys) {
       for await (const each of error) {
         const outcome = await verify(token, each, options);
-        if (typeof outcome === "object") return outcome;
+        if (outcome.kind === "verified") return outcome;
       }
     }
-    return error instanceof errors.JOSEError ? "unverified" : "unusable";
+    return { kind: error instanceof errors.JOSEError ? "unverified" : "unusableKey" };
   }
 }
 

@@ -12,10 +12,9 @@ export async function unlockKey(
   now: number,
   signal: AbortSignal,
 ): Promise<UnlockedKey | Unusable> {
-  const packets = dearmor(armored);
-  return "problem" in packets
-    ? packets
-    : unlockThread.run({ kind: "unlock", packets, passphrase, now }, signal);
+  const decoded = dearmor(armored);
+  if (decoded.kind === "unusable") return decoded;
+  return unlockThread.run({ kind: "unlock", packets: decoded.packets, passphrase, now }, signal);
 }
 
 /** An armored signature of the bytes as they are. `privateKey` is an `UnlockedKey`'s. */
@@ -25,7 +24,7 @@ export async function signDetached(
   now: number,
   signal: AbortSignal,
 ): Promise<string> {
-  const signed = await signThread.run({ kind: "sign", privateKey, payload, now }, signal);
-  if (typeof signed === "string") return signed;
-  throw new LatchlogError(signed.problem.code, signed.problem.message);
+  const outcome = await signThread.run({ kind: "sign", privateKey, payload, now }, signal);
+  if (outcome.kind === "signed") return outcome.signature;
+  throw new LatchlogError(outcome.error.code, outcome.error.message);
 }

@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { Worker } from "node:worker_threads";
-import { LatchlogError } from "../engine/base/errors.js";
+import { ignore, LatchlogError } from "../engine/base/errors.js";
 import { signingLimits } from "./limits.js";
 import type { Outcomes, Task } from "./worker.js";
 
@@ -27,10 +27,7 @@ export class Thread {
     }
     this.waiting++;
     const outcome = this.lastTask.then(() => this.perform(task, signal)).finally(() => this.waiting--);
-    this.lastTask = outcome.then(
-      () => {},
-      () => {},
-    );
+    this.lastTask = outcome.then(ignore, ignore);
     return outcome;
   }
 
@@ -55,7 +52,7 @@ export class Thread {
   }
 
   private stop(): void {
-    void this.worker?.on("error", () => {}).terminate();
+    void this.worker?.on("error", ignore).terminate();
     this.worker = undefined;
   }
 }

@@ -12,6 +12,7 @@ import { type Unusable, unusable } from "./armor.js";
 import { signingLimits } from "./limits.js";
 
 export interface UnlockedKey {
+  readonly kind: "unlocked";
   readonly facts: KeyFacts;
   /** Armored, with every subkey. */
   readonly publicKey: string;
@@ -20,6 +21,7 @@ export interface UnlockedKey {
 }
 
 interface Signer {
+  readonly kind: "signer";
   readonly part: PrivateKey | Subkey;
   readonly secret: SecretKeyPacket | SecretSubkeyPacket;
 }
@@ -43,7 +45,7 @@ export async function unlock(
   if (key.keyPacket.version !== 4)
     return unusable("only a version 4 key makes signatures that GnuPG verifies");
   const signer = await signerOf(key, date);
-  if ("problem" in signer) return signer;
+  if (signer.kind === "unusable") return signer;
   const { part, secret } = signer;
   const { algorithm: name, bits, curve } = part.getAlgorithmInfo();
   const algorithm = algorithms[name];
@@ -72,7 +74,7 @@ export async function unlock(
   const publicKey = key.toPublic().armor();
   key.subkeys = key.subkeys.filter((subkey) => subkey === part);
   if (part !== key && key.keyPacket instanceof SecretKeyPacket) key.keyPacket.makeDummy();
-  return { facts, publicKey, privateKey: key.write() };
+  return { kind: "unlocked", facts, publicKey, privateKey: key.write() };
 }
 
 /** As GnuPG chooses: the newest subkey that can sign and whose secret is here, or else the primary key. */
@@ -90,7 +92,8 @@ async function signerOf(key: PrivateKey, date: Date): Promise<Signer | Unusable>
     const secret = part.keyPacket;
     if (!(secret instanceof SecretKeyPacket || secret instanceof SecretSubkeyPacket)) continue;
     if (secret.isMissingSecretKeyMaterial()) continue;
-    if (await key.getSigningKey(part.getKeyID(), date).catch(() => false)) return { part, secret };
+    if (await key.getSigningKey(part.getKeyID(), date).catch(() => false))
+      return { kind: "signer", part, secret };
   }
   return unusable("the secret of the part that signs is not in the file; it may be on a smartcard");
 }

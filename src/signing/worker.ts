@@ -12,7 +12,7 @@ export type Task = { readonly now: number } & (
 
 export interface Outcomes {
   readonly unlock: UnlockedKey | Unusable;
-  readonly sign: string | Unusable;
+  readonly sign: { readonly kind: "signed"; readonly signature: string } | Unusable;
 }
 
 parentPort?.on("message", async (task: Task) => {
@@ -30,7 +30,7 @@ async function signWith(binaryKey: Uint8Array, binary: Uint8Array, date: Date): 
       readPrivateKey({ binaryKey }),
       createMessage({ binary }),
     ]);
-    return await sign({ message, signingKeys, date, detached: true });
+    return { kind: "signed", signature: await sign({ message, signingKeys, date, detached: true }) };
   } catch (error) {
     return unusable(`the key cannot sign: ${messageOf(error)}`, "key_unusable");
   }

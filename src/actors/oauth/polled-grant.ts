@@ -1,5 +1,6 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
+import { invariant } from "../../engine/base/errors.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import type { EventMetadata } from "../../engine/model/actor.js";
 import { type Context, command, query } from "../../engine/model/command.js";
@@ -113,13 +114,14 @@ export function polledGrantCommands(events: PolledGrantEvents, byUser: Index<Pol
   const poll = command({
     input: z.strictObject({ proof: sha256Hex, clientId: label }),
     decide(request: PolledGrantState, { proof, clientId }, { now }) {
-      const { status, userId = "", scopes, data } = request;
+      const { status, userId, scopes, data } = request;
       if (!proves(proof, request)) return invalidGrant.because("wrong_secret", request);
       if (clientId !== request.clientId) return invalidGrant.because("wrong_client", request);
       if (status === "redeemed") return invalidGrant.because("replay", request);
       if (status === "denied") return refuse("access_denied", "the request was denied");
       if (now >= request.expiresAt) return expired;
       if (status === "approved") {
+        invariant(userId !== undefined, "an approved request has a user");
         return accept(Redeemed({})).returning({ userId, scopes, data }).audited(auditAttributes(request));
       }
       if (!isEarly(request, now))

@@ -1,5 +1,6 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
+import { invariant } from "../../engine/base/errors.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -152,5 +153,5 @@ function timeWhenFreed(slots: readonly HitGroup[], requested: number): number {
     freed += count;
     if (freed >= requested) return until;
   }
-  return 0;
+  invariant(false, "a window holds the hits that exceed its limit");
 }

@@ -52,9 +52,10 @@ async function countLiveKeys(
   return { counts: counts.flat(), openGeneration: currentOf(state, deployment.regions).generation };
 }
 
-function attempt(change: () => ConfigChange): ConfigChange | Refused {
+/** Runs a change to the configuration, and turns the `LatchlogError` that an invalid one throws into a refusal. */
+function refuseIfInvalid<Result>(run: () => Result): Result | Refused {
   try {
-    return change();
+    return run();
   } catch (error) {
     if (error instanceof LatchlogError) return refuse(error.code, error.message);
     throw error;
@@ -62,10 +63,10 @@ function attempt(change: () => ConfigChange): ConfigChange | Refused {
 }
 
 function decideChange(change: () => ConfigChange): Decision<Omit<ConfigChange, "events">> {
-  const outcome = attempt(change);
-  if ("error" in outcome) return outcome;
-  const { events, ...result } = outcome;
-  return accept(...events).returning(result);
+  return refuseIfInvalid(() => {
+    const { events, ...result } = change();
+    return accept(...events).returning(result);
+  });
 }
 
 const put = command({
@@ -102,12 +103,11 @@ const preview = query({
   prepare: countLiveKeys,
   read(state: ShardingState, { command: mode, data }, context) {
     const toRetire = retireGeneration.input.safeParse(data).data?.generation ?? Number.NaN;
-    const outcome = attempt(() =>
-      mode === "retire" ? retire(state, toRetire, context) : reconfigure(state, data, mode, context),
-    );
-    if ("error" in outcome) return outcome;
-    const { events: _, ...result } = outcome;
-    return { ...result, liveKeys: context.prepared.counts };
+    return refuseIfInvalid(() => {
+      const { events: _, ...result } =
+        mode === "retire" ? retire(state, toRetire, context) : reconfigure(state, data, mode, context);
+      return { ...result, liveKeys: context.prepared.counts };
+    });
   },
 });
 

@@ -40,15 +40,17 @@ export function countOf(generationConfig: GenerationConfig, group: string, actor
 }
 
 export function planOf(state: ShardingState, regions: readonly string[], group: string): ShardPlan {
-  const generationOf = (each: GenerationConfig | PastGeneration): Generation => {
+  const generationOf = (each: GenerationConfig, retired: boolean): Generation => {
     const { generation, shares } = each;
     const { shards, overrides, salts } = groupIn(each, group);
     // Salts place keys, and a retired generation only has IDs to check.
-    const retired = "retired" in each && each.retired;
     return { generation, shards, shares, overrides, salts: retired ? [] : salts, retired };
   };
   return {
     revision: state.revision,
-    generations: [generationOf(currentOf(state, regions)), ...state.earlier.map(generationOf)],
+    generations: [
+      generationOf(currentOf(state, regions), false),
+      ...state.earlier.map((each) => generationOf(each, each.retired)),
+    ],
   };
 }

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import type { CryptoKey } from "jose";
+import { LRUCache } from "lru-cache";
 import type { z } from "zod";
-import { Recent } from "../../engine/base/recent.js";
 import type { Sealed, Vault } from "../../engine/model/vault.js";
 import { publicJwk } from "../../events/signing/key-manager.js";
 import { authLimits } from "../shared/limits.js";
@@ -23,7 +23,13 @@ export interface Signature {
 const idleMs = 10 * 60_000;
 
 /** Private keys that are ready to sign, by the ID of their data key. None can be exported again. */
-const unsealed = new Recent<Promise<CryptoKey>>(authLimits.unsealedKeys, idleMs);
+const unsealed = new LRUCache<string, Promise<CryptoKey>>({
+  maxSize: authLimits.unsealedKeys,
+  sizeCalculation: () => 1,
+  ttl: idleMs,
+  updateAgeOnGet: true,
+  ttlAutopurge: true,
+});
 
 let loading: Promise<typeof import("jose")> | undefined;
 
@@ -70,5 +76,6 @@ function privateKeyOf({ publicKey, privateKey }: KeyPair, unseal: Vault["unseal"
     importPKCS8(pem.toString(), publicKey.alg),
   );
   importing.catch(() => forgetKey(privateKey));
-  return unsealed.set(privateKey.key, importing);
+  unsealed.set(privateKey.key, importing);
+  return importing;
 }

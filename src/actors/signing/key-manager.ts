@@ -121,13 +121,11 @@ const sign = command.upsert({
     const iat = Math.floor(now / 1000);
     const exp = iat + (ttlSeconds ?? Math.min(defaultTtlSeconds, state.overlapSeconds));
     try {
-      return {
-        ...(await signJwt(state.active, type, { ...claims, iat, exp }, unseal)),
-        expiresAt: exp * 1000,
-      };
+      const signature = await signJwt(state.active, type, { ...claims, iat, exp }, unseal);
+      return { kind: "signed", ...signature, expiresAt: exp * 1000 } as const;
     } catch (error) {
       if (!hasCode(error, "key_missing")) throw error;
-      return { kid: state.active.publicKey.kid };
+      return { kind: "keyMissing", kid: state.active.publicKey.kid } as const;
     }
   },
   decide(keys: KeyManagerState | undefined, { claims, ttlSeconds = 0 }, { prepared }) {
@@ -137,7 +135,8 @@ const sign = command.upsert({
       return refuse("ttl_too_long", problem);
     }
     if (prepared?.kid !== keys.active.publicKey.kid) return keyChanged;
-    if (!("jwt" in prepared)) return refuse("key_missing", "the keyring lacks the active key; rotate it");
+    if (prepared.kind === "keyMissing")
+      return refuse("key_missing", "the keyring lacks the active key; rotate it");
     const { jwt, kid, expiresAt, payloadSha256 } = prepared;
     return accept()
       .returning({ jwt, kid, expiresAt })

@@ -7,24 +7,15 @@ import { to } from "../../engine/model/events.js";
 import { defineReaction } from "../../engine/model/reaction.js";
 import { index } from "../../engine/model/rows.js";
 import { search } from "../../engine/model/search.js";
-import type { Sealed } from "../../engine/model/vault.js";
 import { type KeyFacts, signingKeyEvents } from "../../events/signing/signing-key.js";
 import { noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { keyIdOf } from "./key-id.js";
+import type { SigningKeyState } from "./signing-key-state.js";
 import { sign } from "./signing-request.js";
 
 const { Stored, Deleted } = signingKeyEvents;
-
-export interface SigningKeyState extends KeyFacts {
-  readonly status: "stored";
-  readonly storedAt: number;
-  /** Armored. */
-  readonly publicKey: string;
-  /** Only the part that signs, unlocked. The passphrase is not kept. */
-  readonly privateKey: Sealed;
-}
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -48,10 +39,10 @@ const store = command.create({
   async prepare({ armoredPrivateKey, passphrase }, { now, seal, signal }) {
     const { unlockKey } = await import("../../signing/openpgp.js");
     const key = await unlockKey(armoredPrivateKey, passphrase, now, signal);
-    return "problem" in key ? key : { ...key, privateKey: await seal(key.privateKey) };
+    return key.kind === "unusable" ? key : { ...key, privateKey: await seal(key.privateKey) };
   },
   decide(_, { prepared, find }) {
-    if ("problem" in prepared) return refuse(prepared.problem.code, prepared.problem.message);
+    if (prepared.kind === "unusable") return refuse(prepared.error.code, prepared.error.message);
     const { facts, publicKey, privateKey } = prepared;
     const keyId = keyIdOf(facts.fingerprint);
     const existing = find(byId, keyId)[0]?.state;

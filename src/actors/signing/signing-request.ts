@@ -10,13 +10,14 @@ import type { Identity } from "../../signing/oidc.js";
 import { tokenBucket } from "../rate-limits/token-bucket.js";
 import { authLimits } from "../shared/limits.js";
 import { jwksCache } from "./jwks-cache.js";
-import type { SigningKeyState } from "./signing-key.js";
+import type { SigningKeyState } from "./signing-key-state.js";
 import { entriesFor, type TrustLookup, type TrustState, trustsAudience, trustsIssuer } from "./trust.js";
 
 type SignContext = PrepareContext<SigningKeyState>;
 
 /** What became of a request whose token its issuer had signed. */
 interface PreparedSignature {
+  readonly kind: "verified";
   readonly identity: Identity;
   readonly payloadSha256: string;
   /** False once the refusals of this identity have used up their room in the log. */
@@ -48,16 +49,16 @@ export const sign = command.upsert({
   prepare: prepareSignature,
   decide(key: SigningKeyState | undefined, { payload }, context) {
     const { prepared, key: keyId, now } = context;
-    if ("problem" in prepared) return refuse("invalid_token", prepared.problem);
+    if (prepared.kind === "invalidToken") return refuse("invalid_token", prepared.problem);
     const { identity, payloadSha256, isAudited, retryAfterMs, signed } = prepared;
-    const { entry, refusal } = authorize(context, identity, keyId);
+    const { kind, entry, refusal } = authorize(context, identity, keyId);
     const { issuer, subject, claims } = identity;
     const payloadBytes = Buffer.byteLength(payload, "base64");
     const metadata = { payloadSha256, payloadBytes, trustId: entry?.key, claims };
     const audit: AuditAttributes = { issuer, subject, metadata };
     const audited = (refused: Refused): Refused => (isAudited ? refused.audited(audit) : refused);
 
-    if (refusal) return audited(refusal);
+    if (kind === "refused") return audited(refusal);
     if (retryAfterMs !== undefined) {
       const problem = `this identity may sign ${entry.state.signaturesPerMinute} times a minute`;
       return audited(refuse("rate_limited", problem).detailing({ retryAfterMs }));
@@ -86,23 +87,24 @@ export const sign = command.upsert({
 async function prepareSignature(
   { token, payload }: z.output<typeof request>,
   context: SignContext,
-): Promise<PreparedSignature | { problem: string }> {
+): Promise<PreparedSignature | { kind: "invalidToken"; problem: string }> {
   const { state: key, now } = context;
   const { identify } = await import("../../signing/oidc.js");
   const trusted = (issuer: string): SharedKeys | undefined =>
     trustsIssuer(context, issuer) ? sharedKeysOf(issuer, context) : undefined;
   const identity = await identify(token, now, trusted, payload.length);
-  if ("problem" in identity) return identity;
+  if ("problem" in identity) return { kind: "invalidToken", problem: identity.problem };
 
   const bytes = Buffer.from(payload, "base64");
-  const verified = { identity, payloadSha256: hash("sha256", bytes) };
-  const { entry, refusal } = authorize(context, identity, context.key);
+  const verified = { kind: "verified", identity, payloadSha256: hash("sha256", bytes) } as const;
+  const { kind, entry } = authorize(context, identity, context.key);
   // Those whom no entry covers share one name: on a public issuer, anyone can have any number of subjects.
   const bucket = [identity.issuer, entry ? bucketNameOf(identity, entry.state) : ""];
-  const retryAfterMs = refusal
-    ? undefined
-    : await takeToken(context, "sign", bucket, entry.state.signaturesPerMinute);
-  if (refusal || retryAfterMs !== undefined) {
+  const retryAfterMs =
+    kind === "refused"
+      ? undefined
+      : await takeToken(context, "sign", bucket, entry.state.signaturesPerMinute);
+  if (kind === "refused" || retryAfterMs !== undefined) {
     const isAudited =
       (await takeToken(context, "refusals", bucket, authLimits.refusedSignings)) === undefined;
     return { ...verified, isAudited, retryAfterMs };
@@ -113,8 +115,8 @@ async function prepareSignature(
 }
 
 type Authorization =
-  | { readonly entry: Found<TrustState>; readonly refusal?: undefined }
-  | { readonly entry: Found<TrustState> | undefined; readonly refusal: Refused };
+  | { readonly kind: "allowed"; readonly entry: Found<TrustState>; readonly refusal?: undefined }
+  | { readonly kind: "refused"; readonly entry: Found<TrustState> | undefined; readonly refusal: Refused };
 
 /** The entry that lets this identity use this key. With a refusal, the entry that came nearest. */
 function authorize(
@@ -126,15 +128,20 @@ function authorize(
   const addressed = covering.filter(({ state }) => audiences.includes(state.audience));
   const allowing = addressed.find(({ state }) => state.keyIds?.includes(keyId) ?? true);
   const entry = allowing ?? addressed[0] ?? covering[0];
-  if (invalidReason !== undefined) return { entry, refusal: refuse("invalid_token", invalidReason) };
-  if (allowing !== undefined) return { entry: allowing };
+  if (invalidReason !== undefined)
+    return { kind: "refused", entry, refusal: refuse("invalid_token", invalidReason) };
+  if (allowing !== undefined) return { kind: "allowed", entry: allowing };
   if (addressed.length > 0) {
-    return { entry, refusal: refuse("key_not_allowed", `this subject may not sign with ${quote(keyId)}`) };
+    return {
+      kind: "refused",
+      entry,
+      refusal: refuse("key_not_allowed", `this subject may not sign with ${quote(keyId)}`),
+    };
   }
   const refusal = audiences.some((audience) => trustsAudience(lookup, issuer, audience))
     ? refuse("untrusted_subject", `the subject ${quote(subject)} is not trusted to sign`)
     : refuse("invalid_token", "the token is for another audience");
-  return { entry, refusal };
+  return { kind: "refused", entry, refusal };
 }
 
 /**

@@ -1,3 +1,4 @@
+import { invariant } from "../../engine/base/errors.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
 import type { Rows, WritableRows } from "../../engine/model/rows.js";
 import type { Attempt, WebhookPayload } from "../../events/webhooks/webhooks.js";
@@ -17,6 +18,12 @@ export interface Delivery {
   readonly dueAt?: number | undefined;
   /** The next in its lane. */
   readonly behind?: number | undefined;
+}
+
+type PendingDelivery = Delivery & { readonly dueAt: number };
+
+function hasDueTime(delivery: Delivery): delivery is PendingDelivery {
+  return delivery.dueAt !== undefined;
 }
 
 interface Summary {
@@ -96,15 +103,20 @@ export class Backlog<R extends Readable = Readable> {
   }
 
   /** The pending deliveries, the one that is due first at the front. */
-  *pending(): Generator<Delivery> {
-    const heads = Object.values(this.summary.lanes).flatMap(({ head }) => this.get(head) ?? []);
+  *pending(): Generator<PendingDelivery> {
+    const heads = Object.values(this.summary.lanes).map(({ head }) => this.getPending(head));
     for (;;) {
-      const first = heads.sort((a, b) => (a.dueAt ?? 0) - (b.dueAt ?? 0)).shift();
+      const first = heads.sort((a, b) => a.dueAt - b.dueAt).shift();
       if (first === undefined) return;
       yield first;
-      const behind = this.get(first.behind);
-      if (behind !== undefined) heads.push(behind);
+      if (first.behind !== undefined) heads.push(this.getPending(first.behind));
     }
+  }
+
+  private getPending(number: number): PendingDelivery {
+    const delivery = this.get(number);
+    invariant(delivery && hasDueTime(delivery), "a retry list holds only pending deliveries");
+    return delivery;
   }
 
   /** All that are kept below a number, newest first. */

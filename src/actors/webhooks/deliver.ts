@@ -82,7 +82,7 @@ async function postBatch(
   const backlog = new Backlog(rows, key);
   const due: Delivery[] = [];
   for (const delivery of backlog.pending()) {
-    if (due.length === authLimits.webhookRound || (delivery.dueAt ?? 0) > now) break;
+    if (due.length === authLimits.webhookRound || delivery.dueAt > now) break;
     due.push(delivery);
   }
   const { url, secret, previous, registeredAt } = state;
@@ -129,6 +129,6 @@ function recordAttempts(
 /** When the first delivery is due that this round did not get to, if there is one. */
 function nextUntried(backlog: Backlog, attempts: RecordedAttempts): number[] {
   const attempted = new Set(attempts.map(({ number }) => number));
-  for (const { number, dueAt = 0 } of backlog.pending()) if (!attempted.has(number)) return [dueAt];
+  for (const { number, dueAt } of backlog.pending()) if (!attempted.has(number)) return [dueAt];
   return [];
 }
