@@ -1,5 +1,6 @@
 import type { Refusal } from "../engine/model/decision.js";
 
+/** The reason why an OpenPGP key cannot be used. */
 export interface Unusable {
   readonly kind: "unusable";
   readonly error: Refusal;
@@ -13,9 +14,9 @@ const [begin, end] = ["-----BEGIN PGP PRIVATE KEY BLOCK-----", "-----END PGP PRI
 const remedy = "export it with `gpg --armor --export-secret-keys ID`";
 
 /**
- * The packets of an armored private key (RFC 9580, section 6.2). Secrets pass through editors, YAML and forms,
- * so any line ends, indentation and text around it are taken. The checksum is not read, as the RFC asks: the
- * key's own signatures show damage.
+ * Decodes an ASCII-armored private key into its packets (RFC 9580, section 6.2). It accepts any line endings,
+ * indentation and surrounding text, because keys get pasted through editors, YAML and forms. It ignores the
+ * checksum, as the RFC requires. The key's own signatures reveal any damage.
  */
 export function dearmor(pasted: string): { kind: "decoded"; packets: Uint8Array } | Unusable {
   const text = pasted.replaceAll("\u00a0", " ");

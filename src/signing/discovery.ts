@@ -7,7 +7,10 @@ import { signingLimits } from "./limits.js";
 const configuration = z.object({ issuer: z.string(), jwks_uri: z.string() });
 const jwks = z.object({ keys: z.array(z.unknown()) });
 
-/** Not `unavailable`, on which clients would keep asking until their time ran out, and never learn why. */
+/**
+ * The error for an issuer whose keys cannot be used. Its code is not `unavailable`, because clients would retry
+ * that until they timed out, and would never see the cause.
+ */
 export function issuerUnavailable(issuer: string, problem: string): LatchlogError {
   return new LatchlogError(
     "issuer_unavailable",
@@ -15,7 +18,7 @@ export function issuerUnavailable(issuer: string, problem: string): LatchlogErro
   );
 }
 
-/** An issuer's keys, by OpenID Connect Discovery 1.0. The two requests share one time limit. */
+/** Fetches an issuer's keys with OpenID Connect Discovery 1.0. Both requests share one timeout. */
 export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
   const signal = AbortSignal.timeout(signingLimits.issuerMs);
   async function read<T>(what: string, url: URL | string, schema: z.ZodType<T>): Promise<T> {
@@ -33,7 +36,7 @@ export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
   const url = jwksUrl(issuer, discovered.jwks_uri);
   if (url === undefined)
     throw issuerUnavailable(issuer, "its jwks_uri is not an HTTPS URL that may be fetched");
-  // RFC 7517 has keys of an unknown kind passed over.
+  // Skip keys of an unknown type, as RFC 7517 recommends.
   const keys = (await read("JWKS", url, jwks)).keys.flatMap((key) => issuerKey.safeParse(key).data ?? []);
   if (keys.length === 0) throw issuerUnavailable(issuer, "its JWKS holds no public key");
   if (keys.length > signingLimits.issuerKeys)
@@ -41,13 +44,13 @@ export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
   return keys;
 }
 
-/** Only an issuer that is itself on loopback may send the host there. */
+/** Parses `jwks_uri`, if the host may fetch it. A loopback URL is allowed only if the issuer is on loopback too. */
 export function jwksUrl(issuer: string, jwksUri: string): URL | undefined {
   const url = secureUrl(jwksUri);
   return url && (!isLoopback(url) || isLoopback(new URL(issuer))) ? url : undefined;
 }
 
-/** No problem quotes the answer: it goes to whoever sent a token. */
+/** Fetches a JSON document. A `problem` never quotes the response, because whoever sent the token will see it. */
 async function fetchJson(
   url: URL | string,
   signal: AbortSignal,

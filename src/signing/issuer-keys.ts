@@ -9,7 +9,7 @@ import { signingLimits } from "./limits.js";
 
 export type KeyFinder = ReturnType<typeof createLocalJWKSet>;
 
-/** The copy of an issuer's keys that all hosts share. Either call may fail or hang, at no cost to a request. */
+/** A cache of one issuer's keys that all hosts share. If either method fails or hangs, requests still succeed. */
 export interface SharedKeys {
   read(): Promise<{ keys: IssuerKey[]; expiresAt: number } | undefined>;
   write(keys: IssuerKey[]): Promise<unknown>;
@@ -17,14 +17,14 @@ export interface SharedKeys {
 
 interface FetchedKeys {
   readonly keys: KeyFinder;
-  /** On the monotonic clock. */
+  /** When the fetch started, on the monotonic clock. */
   readonly startedAt: number;
 }
 
-/** Asking the issuer is quicker than waiting longer for a partition that is changing hands. */
+/** The timeout for the shared cache. If its partition is failing over, it is quicker to ask the issuer. */
 const sharedReadMs = 500;
 
-/** One issuer's keys in this process. */
+/** This process's cache of one issuer's keys. It throttles fetches, and concurrent requests share one fetch. */
 export class IssuerKeys {
   private cache: { readonly keys: KeyFinder; isFresh(): boolean } | undefined;
   private fetching: Promise<FetchedKeys> | undefined;
@@ -35,9 +35,9 @@ export class IssuerKeys {
   constructor(private readonly issuer: string) {}
 
   /**
-   * The cached keys and then, for a caller that those did not satisfy, fetched ones. The last were asked for
-   * after this call, so they include any key that the issuer had published when it made the caller's token.
-   * `bytes` is the size of the caller's request.
+   * Yields the cached keys first, and then fetched keys if the caller keeps iterating. The last set comes from
+   * a fetch that started after this call, so it includes every key that the issuer had published when it signed
+   * the caller's token. `bytes` is the size of the caller's request.
    */
   async *candidateKeys(shared: SharedKeys, bytes: number): AsyncGenerator<KeyFinder> {
     const askedAt = performance.now();
@@ -54,7 +54,10 @@ export class IssuerKeys {
     return this.cache?.isFresh() ? this.cache.keys : undefined;
   }
 
-  /** The wall clock may be set back, and the monotonic clock stops in a suspension, so either ends the keys' stay. */
+  /**
+   * Caches the keys until either clock says that `forMs` has passed. One clock is not enough: the wall clock
+   * can be set back, and the monotonic clock stops while the machine is suspended.
+   */
   private cacheFor(keys: KeyFinder, forMs: number): void {
     const [wallEnd, monotonicEnd] = [Date.now() + forMs, performance.now() + forMs];
     this.cache = { keys, isFresh: () => Date.now() < wallEnd && performance.now() < monotonicEnd };
@@ -68,7 +71,10 @@ export class IssuerKeys {
     return this.cachedKeys();
   }
 
-  /** Anyone can send tokens with unknown keys, and each that waits takes room at its partition. */
+  /**
+   * Waits for the current fetch, or starts one. The number and size of waiting requests are limited, because
+   * anyone can send a token with an unknown key, and each waiting request takes up capacity in its partition.
+   */
   private async joinFetch(shared: SharedKeys, bytes: number): Promise<FetchedKeys> {
     if (
       this.waiting >= signingLimits.issuerWaits ||
@@ -87,7 +93,10 @@ export class IssuerKeys {
     });
   }
 
-  /** The throttle delays a fetch rather than denying it, or a rotation just after one would fail requests. */
+  /**
+   * Fetches the keys, at most once every `issuerRefetchMs`. An early fetch is delayed, not refused. Otherwise
+   * valid tokens would fail if the issuer rotated its keys just after a fetch.
+   */
   private async fetch(shared: SharedKeys): Promise<FetchedKeys> {
     const earlyByMs = this.lastStartedAt + signingLimits.issuerRefetchMs - performance.now();
     if (earlyByMs > 0) await delay(earlyByMs);
@@ -95,7 +104,8 @@ export class IssuerKeys {
     this.lastStartedAt = startedAt;
     const jwks = await fetchKeys(this.issuer);
     const keys = createLocalJWKSet({ keys: jwks });
-    // A write is an entry, and any forged token causes a fetch.
+    // Update the shared cache only if the keys changed. Each write is logged, and any forged token can cause a
+    // fetch.
     if (!isDeepStrictEqual(this.cachedKeys()?.jwks(), keys.jwks())) shared.write(jwks).catch(ignore);
     this.cacheFor(keys, signingLimits.issuerKeysMs);
     return { keys, startedAt };
@@ -111,7 +121,7 @@ const issuers = new LRUCache<string, IssuerKeys>({
   memoMethod: (issuer) => new IssuerKeys(issuer),
 });
 
-/** All tenants share it, so that the throttle holds for the issuer as a whole. */
+/** Returns an issuer's key cache. All tenants share it, so that the fetch throttle applies to the issuer as a whole. */
 export function keysOf(issuer: string): IssuerKeys {
   return issuers.memo(issuer);
 }

@@ -1,16 +1,14 @@
 const kib = 1024;
 const mib = 1024 * kib;
 
-/** The limits on OIDC issuers and OpenPGP signing. `docs/reference/limits.md` explains each. */
+/** The limits that `src/signing` needs, which the actors use too. `docs/reference/limits.md` explains each. */
 export const signingLimits = {
-  // What the built-in actors hold
+  // Common fields
   nameChars: 256,
   listItems: 256,
-
-  // OAuth and sessions
   uriChars: 2048,
 
-  // Commit signing
+  // Commit signing and OIDC issuers
   openPgpWaits: 500,
   trustedSubjects: 10_000,
   issuerMs: 3000,

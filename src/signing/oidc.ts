@@ -12,21 +12,21 @@ import { issuerUnavailable } from "./discovery.js";
 import { type KeyFinder, keysOf, type SharedKeys } from "./issuer-keys.js";
 import { signingLimits } from "./limits.js";
 
-/** Who a token's issuer says that its bearer is. */
+/** The identity in an OIDC token whose signature is valid. */
 export interface Identity {
   readonly issuer: string;
   readonly subject: string;
   readonly audiences: readonly string[];
-  /** Those that lead an auditor to the job. */
+  /** The claims that help an auditor to find the CI job that sent the token. */
   readonly claims: Readonly<Record<string, string>>;
-  /** Why the token is of no use now, though it is genuine. */
+  /** Set if the token must be refused despite its valid signature, for example because it has expired. */
   readonly invalidReason: string | undefined;
 }
 
-/** Nothing symmetric, whose secret a public key could be passed off as. */
+/** Only asymmetric algorithms are allowed. With a symmetric one, a forger could use the public key as the secret. */
 const algorithms = "RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 ES512 EdDSA Ed25519".split(" ");
 
-/** RFC 7519's, GitHub's and GitLab's. */
+/** The claims that are copied to the audit entry. They come from RFC 7519, GitHub Actions and GitLab CI. */
 const auditedClaims = [
   "jti",
   "ref",
@@ -48,8 +48,9 @@ interface Verified {
 type Verification = Verified | { readonly kind: "unverified" | "unusableKey" };
 
 /**
- * Checks a token's signature and times. Nothing is fetched unless `trusted` knows the issuer, and says so by
- * giving its cache. It rejects with `issuer_unavailable` if the issuer's keys cannot be had.
+ * Verifies a token's signature and validity period. It fetches keys only for a trusted issuer, which is one for
+ * which `sharedKeysIfTrusted` returns a cache. It throws `issuer_unavailable` if it cannot get the issuer's
+ * keys.
  */
 export async function identify(
   token: string,
@@ -97,7 +98,8 @@ async function verify(
     const { payload } = await jwtVerify(token, typeof key === "function" ? key : () => key, options);
     return { kind: "verified", payload };
   } catch (error) {
-    // jose looks at the claims only once the signature has held.
+    // jose checks the claims only after it has verified the signature, so a claim error means that the token is
+    // genuine.
     if (error instanceof errors.JWTExpired)
       return { kind: "verified", payload: error.payload, invalidReason: "the token has expired" };
     if (error instanceof errors.JWTClaimValidationFailed) {

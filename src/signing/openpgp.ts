@@ -3,9 +3,13 @@ import { dearmor, type Unusable } from "./armor.js";
 import { Thread } from "./thread.js";
 import type { UnlockedKey } from "./unlock.js";
 
-/** Unlocking takes up to seconds by design, so it has a thread that no signature waits for. */
+/**
+ * Unlocking a key is deliberately slow, and can take seconds. It has its own thread, so that it delays no
+ * signature.
+ */
 const [unlockThread, signThread] = [new Thread(), new Thread()];
 
+/** Decodes an armored private key, and removes its passphrase in a worker thread. */
 export async function unlockKey(
   armored: string,
   passphrase: string | undefined,
@@ -17,7 +21,7 @@ export async function unlockKey(
   return unlockThread.run({ kind: "unlock", packets: decoded.packets, passphrase, now }, signal);
 }
 
-/** An armored signature of the bytes as they are. `privateKey` is an `UnlockedKey`'s. */
+/** Returns an armored, detached signature of the exact bytes of `payload`. `privateKey` comes from `unlockKey`. */
 export async function signDetached(
   privateKey: Uint8Array,
   payload: Uint8Array,

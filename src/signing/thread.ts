@@ -4,13 +4,14 @@ import { ignore, LatchlogError } from "../engine/base/errors.js";
 import { signingLimits } from "./limits.js";
 import type { Outcomes, Task } from "./worker.js";
 
-/** By way of the package's root, which finds the built file from the source too. */
+/** The path goes through the package's root, so that it finds the built worker when this file runs from `src` too. */
 const workerScript = new URL("../../dist/signing/worker.js", import.meta.url);
 const idleMs = 60_000;
 
 /**
- * Runs OpenPGP.js, one task at a time, where it cannot hold up the event loop or fill Node's pool of threads.
- * The worker starts with the first task and ends when idle, and whatever was left of a key in its heap with it.
+ * Runs OpenPGP.js tasks one at a time in a worker thread, so that they block neither the event loop nor Node's
+ * thread pool. The worker starts with the first task. It ends when idle, which also discards any key material
+ * in its heap.
  */
 export class Thread {
   private worker: Worker | undefined;
@@ -34,7 +35,7 @@ export class Thread {
   private async perform<T extends Task>(task: T, signal: AbortSignal): Promise<Outcomes[T["kind"]]> {
     signal.throwIfAborted();
     clearTimeout(this.idleTimer);
-    // The host's own flags, such as a loader, are not for it.
+    // Do not pass the host's Node flags, such as a loader, to the worker.
     this.worker ??= new Worker(workerScript, { execArgv: [] });
     const { worker } = this;
     try {

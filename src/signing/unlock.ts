@@ -14,9 +14,9 @@ import { signingLimits } from "./limits.js";
 export interface UnlockedKey {
   readonly kind: "unlocked";
   readonly facts: KeyFacts;
-  /** Armored, with every subkey. */
+  /** The armored public key, with all its subkeys. */
   readonly publicKey: string;
-  /** Packets in which only the part that signs has its secret, and that one no passphrase. */
+  /** OpenPGP packets that hold only the secret of the key or subkey that signs, with no passphrase. */
   readonly privateKey: Uint8Array;
 }
 
@@ -33,7 +33,7 @@ const algorithms: Partial<Record<AlgorithmInfo["algorithm"], KeyFacts["algorithm
   eddsaLegacy: "EdDSA",
 };
 
-/** Reads a private key, and keeps of it what signing needs. No message quotes what could not be read. */
+/** Decrypts a private key, and keeps only what signing needs. Error messages never quote the input. */
 export async function unlock(
   binaryKeys: Uint8Array,
   passphrase: string | undefined,
@@ -77,7 +77,7 @@ export async function unlock(
   return { kind: "unlocked", facts, publicKey, privateKey: key.write() };
 }
 
-/** As GnuPG chooses: the newest subkey that can sign and whose secret is here, or else the primary key. */
+/** Chooses the signer as GnuPG does: the newest signing subkey whose secret is present, or else the primary key. */
 async function signerOf(key: PrivateKey, date: Date): Promise<Signer | Unusable> {
   try {
     if (key.getCreationTime() > date) return unusable("the key was made in the future; check the clocks");

@@ -1,4 +1,4 @@
-// The program of a `Thread`. It and `unlock.ts` are all that loads OpenPGP.js.
+// The script that a `Thread` runs. Only this file and `unlock.ts` load OpenPGP.js.
 import { parentPort } from "node:worker_threads";
 import { createMessage, readPrivateKey, sign } from "openpgp";
 import { messageOf } from "../engine/base/errors.js";

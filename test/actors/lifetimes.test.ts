@@ -9,7 +9,7 @@ const asked = { ...client, scopes: [], verifier };
 const saml = { issuer: "https://idp.example", id: "_1" };
 const [minute, hour, day] = [60, 3600, 86_400];
 
-/** Each with its usual and longest life in seconds, and what using it gives just before its end and at it. */
+/** Each row has the default and maximum lifetime in seconds, and the result of a use just before and at expiry. */
 const things = [
   [
     "authCode",

@@ -21,7 +21,7 @@ export const adminScope = "admin";
 export interface ApiKeySettings {
   readonly name: string;
   readonly scopes: readonly string[];
-  /** The secret's first characters, by which people tell keys apart. */
+  /** The secret's first characters, which help people to tell keys apart. */
   readonly prefix?: string;
   readonly owner?: string;
   readonly expiresAt?: number;
@@ -29,15 +29,15 @@ export interface ApiKeySettings {
   readonly tags?: readonly string[];
 }
 
-/** A key has one hash for good, and is never deleted. So a hash, once taken, stays taken. */
+/** A key's hash never changes, and a key is never deleted. A hash can therefore never be registered twice. */
 export interface ApiKeyState extends ApiKeySettings {
   readonly status: "active" | "disabled" | "revoked";
   readonly hash: string;
   readonly createdAt: number;
-  /** When the log took the key in. Unlike an imported `createdAt`, no caller can choose it. */
+  /** When the key was committed to the log. A caller can choose an imported key's `createdAt`, but not this time. */
   readonly registeredAt: number;
   readonly revokedAt?: number;
-  /** The ID of the key that this one was rotated to. */
+  /** The ID of the key that replaced this one in a rotation. */
   readonly successor?: string;
 }
 
@@ -74,7 +74,7 @@ const create = command.create({
   decide: (key, { key: id }) => accept(Created(key)).returning({ id }).audited(auditOwner(key)),
 });
 
-/** An admin key for a tenant that has no way in. A disabled key counts as one: it can be enabled. */
+/** Creates an admin key, but only if the tenant has no usable key. A disabled key counts, because it can be enabled. */
 const createFirst = command.create({
   input: newKey.omit({ scopes: true }),
   decide(key, { key: id, now, some }) {
@@ -89,7 +89,7 @@ const createFirst = command.create({
   },
 });
 
-/** Takes in a key of another system. Sent again, it picks up a revocation and nothing else. */
+/** Imports a key from another system. If the key already exists, the only change that it applies is a revocation. */
 const importKey = command.upsert({
   input: newKey.extend({
     name: z.string().max(signingLimits.nameChars),
@@ -147,8 +147,9 @@ const enable = command({
 });
 
 /**
- * Makes a successor with the same settings, and lets this key expire when the overlap ends. They are
- * two keys, so usage shows who still holds the old secret, and revoking that one ends the overlap.
+ * Creates a successor with the same settings, and makes this key expire when the overlap ends. The two are
+ * separate keys, so usage data shows whether the old secret is still in use, and revoking the old key ends the
+ * overlap early.
  */
 const rotate = command({
   input: newKey.pick({ hash: true, prefix: true, expiresAt: true }).extend({
@@ -180,6 +181,7 @@ const get = query({
   read: (key: ApiKeyState, _, { tenant, key: id }) => describeApiKey(tenant, id, key),
 });
 
+/** An API key. The actor's key is the API key's ID, and only the secret's hash is stored. */
 export const apiKey = defineActor({
   events: apiKeyEvents,
   group: access,
@@ -206,7 +208,7 @@ export const apiKey = defineActor({
   commands: { create, createFirst, import: importKey, update, disable, enable, rotate, revoke, get },
 });
 
-/** A key as it is shown to those who manage it: all but the hash. */
+/** A key as administrators see it, without its hash. */
 export interface ApiKeyDescription extends Omit<ApiKeyState, "hash" | "registeredAt"> {
   readonly id: string;
   readonly tenant: string;
@@ -231,7 +233,7 @@ function rotationRefusal(
   return refuse("expired", "the new key would be expired already; give it a later expiresAt");
 }
 
-/** An auditor finds a key's entries under its owner. */
+/** Makes the key's owner the subject of the audit entry, so that an auditor can search by owner. */
 function auditOwner({ owner }: Pick<ApiKeySettings, "owner">): AuditAttributes | undefined {
   return owner === undefined ? undefined : { subject: owner };
 }

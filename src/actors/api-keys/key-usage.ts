@@ -24,10 +24,10 @@ export interface KeyUsageState {
   readonly uses: readonly KeyUse[];
 }
 
-/** It decides where stored state lives, so it cannot change. */
+/** The number of buckets determines the keys of stored state, so it must never change. */
 const buckets = 256;
 
-/** The key of the keyUsage that holds an API key's time. */
+/** Returns the key of the `keyUsage` bucket that holds an API key's last use. */
 export function usageBucketOf(id: string): string {
   return String(fnv1a(id) % buckets);
 }
@@ -37,7 +37,7 @@ const lifecycle = createMachine({
   states: { recording: { on: { Used: "recording" } } },
 });
 
-/** Times only move forward, so reports from many processes may arrive in any order, or twice. */
+/** Keeps the latest use of each key. Reports from many processes may therefore arrive in any order, or twice. */
 const record = command({
   input: z.strictObject({
     uses: z.array(z.strictObject({ id: actorKey, at: instantInput })).max(authLimits.usesPerCommand),
@@ -50,7 +50,8 @@ const record = command({
         `key: ${quote(misplaced.id)} belongs under "${usageBucketOf(misplaced.id)}"`,
       );
     }
-    // A time from a clock that runs ahead would hide every true use until then.
+    // Cap each time at the present. A time from a fast clock would hide all real uses until that time was
+    // reached.
     const later = latestOf(uses.map(({ id, at }) => ({ id, at: Math.min(at, now) })));
     for (const { id, at } of bucket.uses) if ((later.get(id)?.at ?? Infinity) <= at) later.delete(id);
     return later.size === 0 ? accept() : accept(Used({ uses: [...later.values()] }));
@@ -58,8 +59,9 @@ const record = command({
 });
 
 /**
- * When API keys were last used. A command in a hashed group reaches one key, so the times are kept in
- * buckets: a report on 50,000 keys is 256 commands. The log is trimmed; the state stays for good.
+ * Records when each API key was last used. A command in a hashed group can change only one state, so the times
+ * are grouped in buckets, and a report on 50,000 keys takes 256 commands. The log is trimmed, but the state is
+ * permanent.
  */
 export const keyUsage = defineActor({
   events: keyUsageEvents,
@@ -76,7 +78,7 @@ export const keyUsage = defineActor({
   commands: { record },
 });
 
-/** The `keyUsage.record` commands that report these uses of one tenant's keys. */
+/** Groups uses of one tenant's keys into `keyUsage.record` commands. */
 export function usageBatches(uses: Iterable<KeyUse>): { key: string; data: { uses: KeyUse[] } }[] {
   const batches: { key: string; data: { uses: KeyUse[] } }[] = [];
   const openBatches = new Map<string, KeyUse[]>();

@@ -15,19 +15,19 @@ import { verifierOf } from "../shared/proof.js";
 
 const { Minted, Revoked } = sessionTokenEvents;
 
-/** A session token is this, and then random characters. The client makes it. */
+/** The client generates a session token by appending random characters to this prefix. */
 export const sessionTokenPrefix = "tk_";
 
-/** For this long after its end a token is still known, and is refused as expired rather than unknown. */
+/** An expired token is kept for this long, so that it is refused as expired and not as unknown. */
 const retainAfterExpiryMs = 5 * 60_000;
 
 export interface SessionTokenState {
   readonly status: "active" | "revoked";
-  /** The SHA-256 of the proof, which is the SHA-256 of the token. Both are in hex. */
+  /** The SHA-256 of the proof. The proof is the SHA-256 of the token. Both are in hex. */
   readonly verifier: string;
-  /** The hash of the API key that it was minted from. */
+  /** The hash of the API key that the token was minted from. */
   readonly parentHash: string;
-  /** With none, the token has its parent's. */
+  /** If absent, the token has its parent key's scopes. */
   readonly scopes?: readonly string[];
   readonly mintedAt: number;
   readonly expiresAt: number;
@@ -43,10 +43,11 @@ const lifecycle = createMachine({
 });
 
 /**
- * Neither input can be read from the log. Were the parent named by ID or hash, any minter could take
- * on any key's scopes; were the stored hash the input, another tenant could register it too.
+ * Creates a token. It takes the parent key's secret and the token's proof, because neither can be read from the
+ * log. If it took the parent's ID or hash, any caller who may mint could gain any key's scopes. If it took the
+ * stored verifier, another tenant could register the same token.
  *
- * The parent lives in another group, so it is judged where the token is verified, each time.
+ * The parent key is in another group, so it is not checked here. It is checked each time the token is verified.
  */
 const mint = command.create({
   input: z.strictObject({
@@ -73,11 +74,12 @@ const get = query({
   read: ({ parentHash: _hash, ...token }: SessionTokenState, _, { key }) => publicView(key, token),
 });
 
+/** Returns when an expired token's state is dropped. */
 export function forgottenAt({ expiresAt }: Pick<SessionTokenState, "expiresAt">): number {
   return expiresAt + retainAfterExpiryMs;
 }
 
-/** A short-lived stand-in for an API key, to give to a browser or a job. */
+/** A short-lived substitute for an API key, which can be given to a browser or a job. */
 export const sessionToken = defineActor({
   events: sessionTokenEvents,
   group: tokens,

@@ -36,7 +36,7 @@ const unfreeze = command.upsert({
     (frozen ? accept(Unfrozen({})) : accept()).audited({ subject: key }),
 });
 
-/** The `owner` of API keys. While it is frozen, none of its keys or session tokens verifies. */
+/** The `owner` of API keys. While a subject is frozen, all its keys and session tokens fail verification. */
 export const subject = defineActor({
   events: subjectEvents,
   group: access,

@@ -6,7 +6,10 @@ import { session } from "../sessions/session.js";
 import { sendOutbox } from "./outbox.js";
 import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
 
-/** An event does not say whose key, session or family it was, but its entry does. `holder` names that in `details`. */
+/**
+ * Builds a handler that converts an event to a feed revocation. The event does not name the owner or user, so
+ * the handler copies the audit entry's subject into `details`, under the name `subjectField`.
+ */
 function toRevocation(
   type: string,
   subjectField?: "owner" | "userId",
@@ -27,7 +30,7 @@ function flush(all: readonly RelayedRevocation[], context: ReactionContext): Pro
   return sendOutbox(all, (revocations) => ({ ...to, data: { partition, revocations } }), context);
 }
 
-/** These bring each of Latchlog's own revocations to its tenant's feed, exactly once. */
+/** The reactions that copy each of Latchlog's own revocations to its tenant's feed, exactly once. */
 export const announceRevocations: readonly Reaction[] = [
   defineReaction({
     name: "feedKeys",

@@ -4,24 +4,26 @@ import { limits } from "../../engine/base/limits.js";
 import { attachment } from "../../events/shared/fields.js";
 import { authLimits } from "../shared/limits.js";
 
-/** It has no `*`, so that a pattern can always name it. */
+/** An event type cannot contain `*`, so that a pattern can always match it exactly. */
 export const eventType = z
   .string()
   .regex(/^[A-Za-z][\w.-]{0,63}$/, 'expected up to 64 letters, digits and ._-, such as "identity.frozen"');
 
-/** The publisher's own JSON. Every subscriber sees it, so it is no place for a secret. */
+/** JSON that the publisher attaches to an event. Every subscriber sees it, so it must not hold secrets. */
 export const details = attachment
   .refine(
     (value) => Buffer.byteLength(JSON.stringify(value)) <= authLimits.feedDetailsBytes,
     `expected at most ${authLimits.feedDetailsBytes} bytes of JSON`,
   )
-  // Less than a command may nest: the one that queues its webhooks wraps it, and must never be refused.
+  // This limit is lower than a command's. `webhook.queue` nests the details more deeply, and must never be
+  // refused.
   .refine(
     (value) => !nestsTooDeep(value, authLimits.feedDetailsDepth),
     `expected at most ${authLimits.feedDetailsDepth} levels of nesting`,
   );
 
-// Any other star is refused: `doc*` would otherwise match nothing, and nobody would hear of a revocation.
+// Refuse a `*` in any other position. A pattern such as `doc*` would match nothing, and silently miss
+// revocations.
 const pattern = z
   .string()
   .max(limits.keyChars)

@@ -2,11 +2,12 @@ import { limits } from "../../engine/base/limits.js";
 import { type Refused, refuse, resultOf } from "../../engine/model/decision.js";
 import type { FollowUp, LogOrder, ReactionContext } from "../../engine/model/reaction.js";
 
-// A relay is a reaction that carries events to an actor in another partition, exactly once.
-// A reaction runs at least once, and command IDs are forgotten. So a relay numbers what it sends by its place
-// in the log, and the receiver keeps the last number of each source: one entry, however many events there are.
+// An outbox carries events from a reaction to an actor in another partition, exactly once. Command IDs cannot
+// ensure that, because a reaction can run again after its IDs have expired. Instead, the sender labels each
+// item with its log position, and the receiver stores the last position from each source. That needs only one
+// value for each source.
 
-/** The items that come after the last one that the receiver has had. */
+/** Returns the items whose log position is after `lastReceived`. */
 export function undelivered<Item extends { readonly order: LogOrder }>(
   items: readonly Item[],
   lastReceived: LogOrder | undefined,
@@ -18,12 +19,15 @@ export function isLater(a: LogOrder, b: LogOrder): boolean {
   return (a[0] - b[0] || a[1] - b[1] || a[2] - b[2]) > 0;
 }
 
-/** Whoever could relay could forge an event, or silence the real ones with a number far ahead. */
+/**
+ * Refuses any caller that is not a reaction. Such a caller could forge an event, or suppress real events by
+ * sending a position far in the future.
+ */
 export function refuseUnlessReaction(caller: string): Refused | undefined {
   return caller.startsWith("_reaction-") ? undefined : refuse("forbidden", "only the hosts relay events");
 }
 
-/** Sends the items in as few commands as hold them, each after the one before has been accepted. */
+/** Sends the items in order, split into several commands if one would be too large. Each waits for the previous one. */
 export async function sendOutbox<Item>(
   items: readonly Item[],
   commandOf: (some: readonly Item[]) => FollowUp,

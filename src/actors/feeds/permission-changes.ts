@@ -35,7 +35,10 @@ const publish = command({
 
 const get = query({ input: noInput, read: ({ sequence }: PermissionChangesState) => ({ sequence }) });
 
-/** A tenant's changes of who may do what, numbered from 1 without gaps. It keeps no permissions itself. */
+/**
+ * A tenant's feed of permission changes, numbered from 1 without gaps. It does not store the permissions
+ * themselves.
+ */
 export const permissionChanges = defineActor({
   events: permissionChangesEvents,
   group: feeds,

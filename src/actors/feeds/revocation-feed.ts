@@ -15,14 +15,14 @@ import { refuseUnlessReaction, undelivered } from "./outbox.js";
 
 const { Opened, Published, Relayed } = revocationFeedEvents;
 
-/** The feed of Latchlog's own revocations, in each tenant. No service can publish to it. */
+/** The namespace of each tenant's feed of Latchlog's own revocations. Services cannot publish to it. */
 export const ownNamespace = "latchlog";
 
-/** The events are in the log, and subscribers read them there. */
+/** The state holds no events. Subscribers read them from the log. */
 export interface RevocationFeedState {
   readonly status: "open";
   readonly sequence: number;
-  /** How far each reaction has got in each partition. */
+  /** The last log position received from each source. A source is one reaction in one partition. */
   readonly relayed?: Readonly<Record<string, LogOrder>>;
 }
 
@@ -50,7 +50,8 @@ const publish = command.upsert({
       return refuse("invalid_key", `key: "${ownNamespace}" is Latchlog's own feed; choose another namespace`);
     }
     const sequence = (feed?.sequence ?? 0) + 1;
-    // Latchlog's own feed gets its key first, so that `mostKeys` can never keep a revocation out of it.
+    // Open Latchlog's own feed before any other, so that the `mostKeys` quota can never block a revocation from
+    // it.
     const isFirst = feed === undefined && stateOf(revocationFeed, ownNamespace) === undefined;
     return accept(...(isFirst ? [to(ownNamespace, Opened({}))] : []), Published({ sequence, ...revocation }))
       .returning({ sequence })
@@ -83,7 +84,7 @@ const relay = command.upsert({
 
 const get = query({ input: noInput, read: ({ sequence }: RevocationFeedState) => ({ sequence }) });
 
-/** What has been revoked in one namespace, numbered from 1 without gaps. The key is the namespace. */
+/** A feed of one namespace's revocations, numbered from 1 without gaps. The key is the namespace. */
 export const revocationFeed = defineActor({
   events: revocationFeedEvents,
   group: feeds,

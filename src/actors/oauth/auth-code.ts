@@ -38,12 +38,12 @@ export interface AuthCodeState {
   readonly scopes: readonly string[];
   readonly redirectUri: string;
   readonly codeChallenge: string | null;
-  /** The thumbprint of the only DPoP key that may redeem it (RFC 9449, section 10). */
+  /** If set, only the DPoP key with this thumbprint may redeem the code (RFC 9449, section 10). */
   readonly dpopJkt?: string;
   readonly data?: Attachment;
   readonly grantedAt: number;
   readonly expiresAt: number;
-  /** The refresh family that it was redeemed for. */
+  /** The ID of the refresh token family that was created when the code was redeemed. */
   readonly familyId?: string;
 }
 
@@ -68,7 +68,7 @@ const issue = command.create({
     clientId: label,
     scopes: labels,
     redirectUri: uri,
-    // Not optional, so that PKCE cannot be left out by forgetting it.
+    // The field is required, so that a caller cannot turn PKCE off by forgetting it.
     codeChallenge: z
       .string("expected an S256 code challenge, or null for a client that is excused from PKCE")
       .regex(/^[\w-]{43}$/, "expected an S256 code challenge: 43 characters of base64url")
@@ -95,7 +95,10 @@ const tokenRequest = z.strictObject({
   refresh: familySettings.optional(),
 });
 
-/** RFC 6749, section 4.1.3. Only a request that is right in every way can spend the code, or be its replay. */
+/**
+ * Redeems the code (RFC 6749, section 4.1.3). A request must pass every check before it can use the code up, or
+ * count as a replay and revoke the refresh token family.
+ */
 const redeem = command({
   input: tokenRequest,
   decide(code: AuthCodeState, request, { now, newKey, stateOf }) {
@@ -136,7 +139,7 @@ const list = search({
   },
 });
 
-/** An authorisation code. It shares a shard with the refresh family that it becomes. */
+/** An authorisation code. It is in the same shard as the refresh token family that redeeming it creates. */
 export const authCode = defineActor({
   events: authCodeEvents,
   group: userClient,
@@ -157,9 +160,10 @@ function mismatchOf(code: AuthCodeState, request: z.output<typeof tokenRequest>)
   if (request.clientId !== code.clientId) return "wrong_client";
   if (request.redirectUri !== code.redirectUri) return "wrong_redirect_uri";
   if (code.dpopJkt !== undefined && request.dpopJkt !== code.dpopJkt) return "wrong_dpop_key";
-  // A parameter with no value counts as left out (RFC 6749, section 3.2).
+  // An empty parameter counts as omitted (RFC 6749, section 3.2).
   const { codeVerifier = "" } = request;
-  // Someone has stripped the challenge from the client's request (RFC 9700, section 4.8).
+  // A verifier for a code with no challenge means that an attacker removed the challenge (RFC 9700, section
+  // 4.8).
   if (code.codeChallenge === null) return codeVerifier === "" ? undefined : "pkce_downgrade";
   if (!/^[\w.~-]{43,128}$/.test(codeVerifier)) return "malformed_code_verifier";
   const challenge = hash("sha256", codeVerifier, "base64url");

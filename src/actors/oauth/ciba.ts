@@ -22,14 +22,14 @@ import {
 
 export interface CibaState extends PolledGrantState {
   readonly loginHint: string;
-  /** Shown on both devices, so that the user can tell that they are in the same transaction. */
+  /** Text shown on both devices, so that the user can check that they belong to the same transaction. */
   readonly bindingMessage?: string;
 }
 
 const byUser = approvedByUser();
 const byLoginHint = index((grant: CibaState) => (grant.status === "pending" ? grant.loginHint : undefined));
 
-/** Line breaks, other controls and changes of direction could make a prompt say something else. */
+/** Line breaks, control characters and text direction marks are refused, because they could disguise a prompt. */
 const notPlain = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/u;
 
 const request = command.create({
@@ -49,7 +49,7 @@ const request = command.create({
   },
 });
 
-/** What awaits a user's decision. The hint must match exactly. */
+/** Lists the requests that await a user's decision. The login hint must match exactly. */
 const pending = search({
   input: z.strictObject({ loginHint: label }),
   index: byLoginHint,

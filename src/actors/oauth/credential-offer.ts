@@ -67,7 +67,10 @@ const create = command.create({
   },
 });
 
-/** Only who holds the pre-authorised code can use up attempts at the transaction code. */
+/**
+ * Claims the offer. The pre-authorised code is checked first, so only its holder can use up the attempts at
+ * `txCode`.
+ */
 const claim = command({
   input: z.strictObject({ proof: sha256Hex, txCode: shortCode.optional() }),
   directOnly: true,

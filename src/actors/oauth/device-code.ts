@@ -24,7 +24,7 @@ const request = command.create({
     acceptRequest(deviceCodeEvents.Requested, grant, ttlSeconds, context),
 });
 
-/** A device authorisation request (RFC 8628). The code that its user types is a `userCode`. */
+/** A device authorisation request (RFC 8628). The `userCode` actor holds the code that the user types. */
 export const deviceCode = defineActor({
   events: deviceCodeEvents,
   group: clientBased,

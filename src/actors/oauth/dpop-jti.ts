@@ -11,7 +11,7 @@ import { authLimits } from "../shared/limits.js";
 
 const { Recorded } = dpopJtiEvents;
 
-/** When each proof was first seen. */
+/** Each row holds the time when a proof was first seen. */
 type SeenProofs = Rows<number>;
 
 const lifecycle = createMachine({
@@ -40,7 +40,7 @@ const get = query({
   },
 });
 
-/** The DPoP proofs that have been seen (RFC 9449, section 11.1), so that none is accepted twice. */
+/** Records the DPoP proofs that have been used (RFC 9449, section 11.1), so that none is accepted twice. */
 export const dpopJti = defineActor({
   events: dpopJtiEvents,
   group: clientBased,
@@ -55,7 +55,7 @@ export const dpopJti = defineActor({
   commands: { record, get },
 });
 
-/** Either part may hold any separator, so the pair is quoted. */
+/** Encodes the pair as JSON, because either part could contain any separator. */
 function rowKey(clientId: string, jti: string): string {
   return JSON.stringify([clientId, jti]);
 }

@@ -35,7 +35,10 @@ export const invalidRequestUri = new OpaqueError(
   "the request_uri is invalid, expired or used, or was issued to another client",
 );
 
-/** They come in the same form as the request, and are no part of it (RFC 9126, section 2.1). */
+/**
+ * Client authentication parameters. They arrive with a pushed request, but are not part of it (RFC 9126,
+ * section 2.1).
+ */
 export const clientCredentials: readonly string[] = [
   "client_secret",
   "client_assertion",

@@ -16,8 +16,8 @@ import { attached, auditAttributes, invalidGrant, secondsAfter } from "../shared
 import { proves } from "../shared/proof.js";
 import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
 
-// What the device flow (RFC 8628) and CIBA share: a client asks, a user decides somewhere else, and the
-// client polls until it has the answer.
+// The logic that the device flow (RFC 8628) and CIBA share. A client requests a grant, the user approves or
+// denies it on another device, and the client polls for the result.
 
 export interface PolledGrantState {
   readonly status: "pending" | "approved" | "denied" | "redeemed";
@@ -37,10 +37,10 @@ type PolledGrantEvents = Pick<
   "Polled" | "SlowedDown" | "Approved" | "Denied" | "Redeemed"
 >;
 
-/** RFC 8628, section 3.5. */
+/** Each `slow_down` error adds this to the polling interval (RFC 8628, section 3.5). */
 const slowDownSeconds = 5;
 
-/** For this long after its end a request is still known, so that its client hears `expired_token`. */
+/** An expired request is kept for this long, so that its client gets `expired_token` and not an unknown-code error. */
 const retainAfterExpirySeconds = 600;
 
 const expired = refuse("expired_token", "the request has expired");
@@ -64,7 +64,7 @@ export const requestFields = z.strictObject({
   intervalSeconds: z.int().min(1).max(authLimits.pollIntervalSeconds).default(5),
 });
 
-/** Accepts a new request, with what its client needs in order to poll. */
+/** Accepts a new request, and returns the details that the client needs for polling. */
 export function acceptRequest<Fields extends Pick<PolledGrantState, "clientId" | "intervalSeconds">>(
   Requested: (data: NoInfer<Fields> & { expiresAt: number }) => Event,
   fields: Fields,
@@ -81,7 +81,7 @@ export function retainedUntil({ expiresAt }: PolledGrantState): number {
   return secondsAfter(expiresAt, retainAfterExpirySeconds);
 }
 
-/** An index belongs to one actor, so each of the two makes its own. */
+/** Creates the index of approved requests by user. An index belongs to one actor, so each actor needs its own. */
 export function approvedByUser(): Index<PolledGrantState> {
   return index((request: PolledGrantState) => (request.status === "approved" ? request.userId : undefined));
 }
@@ -107,10 +107,11 @@ export const evolve = {
   }),
 };
 
+/** Builds the commands that `deviceCode` and `ciba` share. */
 export function polledGrantCommands(events: PolledGrantEvents, byUser: Index<PolledGrantState>) {
   const { Polled, SlowedDown, Approved, Denied, Redeemed } = events;
 
-  /** The client's token request. The answer, once it is yes, is given once. */
+  /** Handles the client's token request. An approved grant is returned only once. */
   const poll = command({
     input: z.strictObject({ proof: sha256Hex, clientId: label }),
     decide(request: PolledGrantState, { proof, clientId }, { now }) {
@@ -131,7 +132,7 @@ export function polledGrantCommands(events: PolledGrantEvents, byUser: Index<Pol
     },
   });
 
-  /** What to show the user, as long as there is something to decide. */
+  /** Returns the details to show the user, if the request is still pending. */
   const review = query({
     input: noInput,
     read(request: PolledGrantState, _, { key: id, now }) {
@@ -140,7 +141,7 @@ export function polledGrantCommands(events: PolledGrantEvents, byUser: Index<Pol
     },
   });
 
-  /** `scopes` may leave out some that were asked for. `data` is added to the request's. */
+  /** Approves the request. `scopes` may be a subset of those requested. `data` is merged into the request's data. */
   const approve = command({
     input: z.strictObject({ userId: label, scopes: labels.optional(), data: attached.optional() }),
     decide(request: PolledGrantState, { userId, scopes = [...request.scopes], data }, { now }) {
@@ -160,14 +161,14 @@ export function polledGrantCommands(events: PolledGrantEvents, byUser: Index<Pol
       refusalIfClosed(request, now) ?? accept(Denied(reason)).audited(auditAttributes(request)),
   });
 
-  /** Takes back an approval that the client has not yet collected. */
+  /** Cancels an approval that the client has not redeemed yet. */
   const revoke = command({
     input: reasonInput,
     decide: (request: PolledGrantState, reason) =>
       request.status === "approved" ? accept(Denied(reason)).audited(auditAttributes(request)) : accept(),
   });
 
-  /** A user's approvals that have not been collected. */
+  /** Lists a user's approvals that have not been redeemed yet. */
   const list = search({
     input: userAndClient,
     index: byUser,
@@ -186,7 +187,7 @@ function refusalIfClosed({ status, expiresAt }: PolledGrantState, now: number): 
   return now >= expiresAt ? expired : undefined;
 }
 
-/** Polls that leave on time arrive closer together if the first is held up, so there is some leeway. */
+/** Whether a poll came too soon. It allows some tolerance, because a delayed poll makes the next one look early. */
 function isEarly({ polledAt, intervalSeconds }: PolledGrantState, now: number): boolean {
   const toleranceSeconds = Math.min(1, intervalSeconds / 2);
   return polledAt !== undefined && now < secondsAfter(polledAt, intervalSeconds - toleranceSeconds);

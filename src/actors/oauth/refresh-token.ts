@@ -18,17 +18,17 @@ import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
 
 const { Issued, Rotated, Reissued, Revoked } = refreshTokenEvents;
 
-/** A family: all the refresh tokens that descend from one sign-in. */
+/** A refresh token family, which is all the refresh tokens that descend from one sign-in. */
 export interface FamilyDescription {
   readonly status: "active" | "revoked";
   readonly userId: string;
   readonly clientId: string;
   readonly scopes: readonly string[];
-  /** The thumbprint of the DPoP key that its tokens are bound to (RFC 9449, section 5). */
+  /** The thumbprint of the DPoP key that the family's tokens are bound to (RFC 9449, section 5). */
   readonly dpopJkt?: string;
   readonly data?: Attachment;
   readonly graceSeconds: number;
-  /** When the user agreed. For a family that came of a code, that is when the code was issued. */
+  /** When the user gave consent. If the family came from an authorisation code, this is when the code was issued. */
   readonly grantedAt: number;
   readonly expiresAt: number;
   readonly rotations: number;
@@ -36,13 +36,14 @@ export interface FamilyDescription {
 }
 
 export interface RefreshTokenState extends FamilyDescription {
-  /** The verifier of the live token. There are several after a grace has been used. */
+  /** The verifiers of the live tokens. There is one, unless a token was presented again during the grace period. */
   readonly live: readonly string[];
-  /** What was live before the last rotation, if the family has a grace. */
+  /** The verifiers that were live before the last rotation. They are kept only if the family has a grace period. */
   readonly previous?: readonly string[];
   /**
-   * The mark of every spent token, or a thief could hide by rotating until the victim's was forgotten.
-   * It is one string because appending to a string copies nothing, and appending to a list would.
+   * The short digests of all spent tokens. All are kept, because otherwise a thief could avoid detection by
+   * rotating until the victim's token was forgotten. They form one string, because appending to an array would
+   * copy it.
    */
   readonly spent: string;
 }
@@ -58,7 +59,7 @@ const lifecycle = createMachine({
 
 const byUser = index((family: RefreshTokenState) => (family.status === "active" ? family.userId : undefined));
 
-/** What the authorisation server decides about a new family. */
+/** The settings that the authorisation server chooses for a new family. */
 export const familySettings = z.strictObject({
   verifier: sha256Hex,
   ttlSeconds: lifetime(30 * 86_400, authLimits.refreshTokenSeconds),
@@ -70,7 +71,7 @@ export function userClientKey({ userId, clientId }: { userId: string; clientId: 
   return `${userId}:${clientId}`;
 }
 
-/** For a grant that has no authorisation code, such as a device's. */
+/** Creates a family for a grant that has no authorisation code, such as a device grant. */
 const issue = command.create({
   input: familySettings.extend({ userId: label, clientId: label, scopes: labels, data: attached.optional() }),
   shardBy: userClientKey,
@@ -84,7 +85,7 @@ const issue = command.create({
 
 const presented = z.strictObject({ proof: sha256Hex, clientId: label });
 
-/** RFC 6749, section 6, with the reuse detection of RFC 9700, section 4.14.2. */
+/** Exchanges a token for the next one (RFC 6749, section 6), and detects reuse (RFC 9700, section 4.14.2). */
 const rotate = command({
   input: presented.extend({
     nextVerifier: sha256Hex,
@@ -99,7 +100,8 @@ const rotate = command({
       return invalidGrant.because("wrong_dpop_key", family);
     }
     if (family.status === "revoked") return invalidGrant.because("revoked", family);
-    // Either the thief or the victim holds the live token, and there is no telling which.
+    // Reuse revokes the whole family, because there is no way to know whether the thief or the victim has the
+    // live token.
     if (tokenStatus === "spent") {
       return invalidGrant.because("reuse", family, Revoked({ reason: "reuse" })).detailing({ familyId: key });
     }
@@ -118,7 +120,7 @@ const rotate = command({
   },
 });
 
-/** For introspection (RFC 7662). It spends nothing, and so takes nothing for theft. */
+/** Token introspection (RFC 7662). It does not spend the token, and does not treat a spent token as reuse. */
 const inspect = query({
   input: presented.pick({ proof: true }),
   directOnly: true,
@@ -128,7 +130,7 @@ const inspect = query({
   },
 });
 
-/** The client gives up a token, live or spent, and with it the family (RFC 7009). */
+/** Lets a client revoke a family by presenting any of its tokens, live or spent (RFC 7009). */
 const surrender = command({
   input: presented,
   decide(family: RefreshTokenState, { proof, clientId }, { now }) {
@@ -157,7 +159,7 @@ const list = search({
   show: (family, filter) => (isFor(family, filter) ? { ...describe(family), data: undefined } : undefined),
 });
 
-/** A family of refresh tokens. Each use spends one and makes the next; the family's end never moves. */
+/** A refresh token family. Each rotation spends one token and issues the next. It never extends the family's expiry. */
 export const refreshToken = defineActor({
   events: refreshTokenEvents,
   group: userClient,
@@ -199,7 +201,7 @@ function tokenStatusOf(
   return spent.includes(shortDigestOf(verifier)) ? "spent" : "unknown";
 }
 
-/** 96 bits of a verifier in 16 characters: enough that nobody can make up a secret that looks spent. */
+/** Encodes 96 bits of a verifier as 16 characters. That is enough to stop anyone forging a token that looks spent. */
 function shortDigestOf(verifier: string): string {
   return Buffer.from(verifier, "hex").toString("base64url", 0, 12);
 }

@@ -14,9 +14,10 @@ import { secondsAfter } from "../shared/one-time.js";
 
 const { Revoked } = tokenRevocationEvents;
 
-/** When each revoked token expires. */
+/** Each row holds the time when a revoked token expires. */
 type Revocations = Rows<number>;
 
+/** Returns when a token leaves the deny-list, which is after its expiry plus the allowance for clock skew. */
 export function listedUntil(expiresAt: number): number {
   return secondsAfter(expiresAt, skewSeconds);
 }
@@ -27,7 +28,8 @@ const token = z.strictObject({ jti: actorKey });
 
 const revoke = command({
   input: token.extend({
-    // A JWT's `exp` would read as long past, and the token would quietly stay valid.
+    // This schema refuses a time in seconds, such as a JWT's `exp`. Read as milliseconds, it would be long
+    // past, and the token would silently stay valid.
     expiresAt: expiryInput,
     reason: label.optional(),
   }),
@@ -51,7 +53,7 @@ const check = query({
   read: (revoked: Revocations, { jti }) => ({ revoked: revoked.get(jti) !== undefined }),
 });
 
-/** The deny-list of self-contained tokens, such as JWTs. Each stays on it until it has expired. */
+/** The deny-list for self-contained tokens, such as JWTs. A token stays on the list until it has expired. */
 export const tokenRevocation = defineActor({
   events: tokenRevocationEvents,
   group: randomHighRps,

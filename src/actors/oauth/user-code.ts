@@ -22,7 +22,7 @@ const lifecycle = createMachine({
   states: { absent: { on: { Reserved: "reserved" } }, reserved: { type: "final" } },
 });
 
-/** As people type it: in any case or width, with any dashes and spaces or none (RFC 8628, section 6.1). */
+/** Normalises a typed code. Case, character width, dashes and spaces are ignored (RFC 8628, section 6.1). */
 export const typedCode = z
   .string()
   .max(64)
@@ -38,7 +38,7 @@ function keyOf({ code }: { code: string }, mac: Vault["mac"]): string {
   return mac(`userCode ${code}`);
 }
 
-/** A code that is taken is `already_exists`. */
+/** Reserves a code. It is refused with `already_exists` if the code is in use. */
 const reserve = command.create({
   input: z.strictObject({
     code: typedCode,
@@ -49,13 +49,13 @@ const reserve = command.create({
     accept(userCodeEvents.Reserved({ deviceId, expiresAt: secondsAfter(now, ttlSeconds) })),
 });
 
-/** It counts no guesses. The typed calls do that, in a `rateWindow`. */
+/** Looks up a code. It does not limit guesses. The client library does that with a `rateWindow`. */
 const find = query({
   input: z.strictObject({ code: typedCode }),
   read: ({ deviceId }: UserCodeState) => ({ deviceId }),
 });
 
-/** Leads from the code that a user types to a `deviceCode` in any shard. Its key is an HMAC of the code. */
+/** Maps the code that a user types to a `deviceCode`, which may be in any shard. The key is an HMAC of the code. */
 export const userCode = defineActor({
   events: userCodeEvents,
   group: scratch,

@@ -26,7 +26,7 @@ const { Opened, Received, Verified, Failed } = vpRequestEvents;
 
 export interface VpRequestState {
   readonly status: "pending" | "received" | "verified" | "failed";
-  /** Of the nonce. */
+  /** The verifier of the request's nonce. */
   readonly verifier: string;
   readonly clientId: string;
   readonly data?: Attachment;
@@ -64,7 +64,7 @@ const open = command.create({
   },
 });
 
-/** The wallet has answered. That spends the nonce, whatever the presentation turns out to be worth. */
+/** Records that the wallet has responded. This uses up the nonce, even if the presentation turns out to be invalid. */
 const receive = command({
   input: z.strictObject({ proof: sha256Hex }),
   decide(request: VpRequestState, { proof }, { key: id }) {

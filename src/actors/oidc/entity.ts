@@ -42,7 +42,7 @@ const byUserCode = index((entity: OidcEntityState) => entity.userCodeMac, { uniq
 const save = command.upsert({
   input: saveInput.extend({
     userId: label.optional(),
-    /** `readInRound` is the round in which the request that saves this first read one of the family. */
+    /** `readInRound` is the family's `round` at the time when the saving request first read one of its members. */
     family: z.strictObject({ key: actorKey, readInRound: z.int().min(0).optional() }).optional(),
     userCodeMac: sha256Hex.optional(),
   }),
@@ -68,7 +68,10 @@ const save = command.upsert({
   },
 });
 
-/** Takes a key that may be used once, such as a proof's, for long enough to `save` it with its real life. */
+/**
+ * Reserves a single-use key, such as a proof's ID, for long enough that the caller can `save` it with its real
+ * lifetime.
+ */
 const claim = command.upsert({
   input: saveInput.pick({ model: true, clientId: true }),
   decide(existing: OidcEntityState | undefined, input, { now }) {
@@ -77,7 +80,7 @@ const claim = command.upsert({
   },
 });
 
-/** A second use revokes the grant (RFC 6749, section 4.1.2; RFC 9700, section 4.14.2). */
+/** Marks the entity as used. A second use revokes the grant (RFC 6749, section 4.1.2; RFC 9700, section 4.14.2). */
 const consume = command({
   input: noInput,
   decide(entity: OidcEntityState, _, context) {
@@ -90,14 +93,14 @@ const consume = command({
 });
 
 const destroy = command({
-  /** `replaced` says that a session goes on under a new ID. Otherwise its user has signed out. */
+  /** `replaced` means that a session continues under a new ID. Without it, the session's user has signed out. */
   input: z.strictObject({ replaced: z.boolean().optional() }),
   decide(entity: OidcEntityState, { replaced }, context) {
     const { model, status } = entity;
     const family = familyOf(entity, context);
     const events: Event[] = status === "destroyed" ? [] : [Destroyed({})];
     if (model === "Grant") events.push(...toFamily(entity, family, Revoked({ reason: "destroyed" })));
-    // Also if this ID has just been replaced: the sign-out is meant for its successor too.
+    // Clear the family even if this ID was just replaced, because the sign-out applies to the new ID too.
     if (model === "Session" && !replaced) events.push(...toFamily(entity, family, Cleared({ model })));
     return accept(...events).audited(auditAttributesOf(entity));
   },
@@ -121,8 +124,8 @@ const findByUserCode = search({
 });
 
 /**
- * A code, token, grant, session or interaction of `oidc-provider`, under its model and the hash of its ID.
- * One that is destroyed stays as a mark until it would have expired, so that a late save cannot revive it.
+ * An `oidc-provider` code, token, grant, session or interaction. The key is its model and the hash of its ID. A
+ * destroyed entity stays as a tombstone until its original expiry, so that a late save cannot bring it back.
  */
 export const oidcEntity = defineActor({
   events: oidcEntityEvents,
@@ -150,7 +153,7 @@ function familyOf(
   return family && stateOf(oidcFamily, family.key);
 }
 
-/** A member that is void no longer speaks for its family. */
+/** Addresses an event to the entity's family. It returns no event if the entity is already void. */
 function toFamily(entity: OidcEntityState, family: OidcFamilyState | undefined, event: Event): Event[] {
   const { model, family: membership } = entity;
   return membership && family && !isVoid(family, model, membership.round) ? [to(membership.key, event)] : [];

@@ -26,7 +26,7 @@ const lifecycle = createMachine({
   },
 });
 
-/** Voids the members of one model. The grant stands, and a later request may issue more under it. */
+/** Voids the family's members of one model. The grant stays valid, and a later request may issue new members. */
 const clear = command({
   input: z.strictObject({ model: modelName }),
   decide(family: OidcFamilyState, { model }, { key }) {
@@ -35,7 +35,7 @@ const clear = command({
   },
 });
 
-/** Two requests that give a session a new ID at once leave two. The later one counts. */
+/** Finds the family's live session. If concurrent requests each gave the session a new ID, the last one saved wins. */
 const findSession = query({
   input: noInput,
   read(family: OidcFamilyState, _, { key, find }) {
@@ -49,8 +49,8 @@ const findSession = query({
 });
 
 /**
- * What ends together in `oidc-provider`: a grant and its tokens, or a session under all the IDs that it has
- * had. One event ends any number of members, so no flood of refreshes can make a revocation too large.
+ * A set of `oidc-provider` entities that end together: a grant and its tokens, or all the IDs of one session.
+ * One event ends any number of members, so a revocation stays small however many tokens were issued.
  */
 export const oidcFamily = defineActor({
   events: oidcFamilyEvents,

@@ -16,7 +16,7 @@ export interface OidcRegistrationState {
   readonly status: "registered";
   readonly model: string;
   readonly clientId?: string | undefined;
-  /** Encrypted by the provider's process. */
+  /** The provider's process encrypts the payload. */
   readonly payload: Sealed;
   readonly expiresAt?: number | undefined;
 }
@@ -47,8 +47,8 @@ const destroy = command({
 });
 
 /**
- * A client of `oidc-provider`, or a token that registers or manages one. Unlike an `oidcEntity` it survives a
- * restore, and its ID may be used again once it is destroyed.
+ * An `oidc-provider` client, or a token that registers or manages one. Unlike an `oidcEntity`, it survives a
+ * restore, and its ID can be reused after it is destroyed.
  */
 export const oidcRegistration = defineActor({
   events: oidcRegistrationEvents,

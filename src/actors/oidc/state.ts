@@ -9,9 +9,9 @@ import { type Parties, secondsAfter } from "../shared/one-time.js";
 export interface OidcEntityState extends Parties {
   readonly status: "live" | "consumed" | "destroyed";
   readonly model: string;
-  /** Encrypted by the provider's process. */
+  /** The provider's process encrypts the payload. */
   readonly payload?: Sealed | undefined;
-  /** Its family, and the round that this was in when the entity was saved. */
+  /** The entity's family, with the family's `round` at the time when the entity was saved. */
   readonly family?: { readonly key: string; readonly round: number } | undefined;
   readonly userCodeMac?: string | undefined;
   readonly savedAt: number;
@@ -21,20 +21,20 @@ export interface OidcEntityState extends Parties {
 
 export interface OidcFamilyState extends Parties {
   readonly status: "open" | "revoked";
-  /** How often it has been cleared. */
+  /** A version number that increases each time the family is cleared. */
   readonly round: number;
-  /** For each model, the round that its last clearing began. Members from earlier rounds are void. */
+  /** For each model, the `round` that its last clearing started. Members saved in earlier rounds are void. */
   readonly cleared: Readonly<Record<string, number>>;
-  /** No member lasts longer. */
+  /** The latest expiry of any member. */
   readonly expiresAt?: number | undefined;
 }
 
-/** What a read gives of an entity. */
+/** An entity as queries return it. */
 export interface FoundEntity {
   readonly id: string;
   readonly payload?: Sealed | undefined;
   readonly consumedAt?: number | undefined;
-  /** Its family, and the round that this is in now. */
+  /** The entity's family, with the family's current `round`. */
   readonly family?: OidcEntityState["family"];
 }
 
@@ -42,10 +42,13 @@ export const sessionsByFamily = index(({ status, model, family }: OidcEntityStat
   status === "live" && model === "Session" ? family?.key : undefined,
 );
 
-/** The name of one of the provider's classes. The capital keeps it apart from what every object inherits. */
+/**
+ * The name of an `oidc-provider` model class. It must start with a capital, so it cannot be an inherited
+ * property name.
+ */
 export const modelName = z.string().regex(/^[A-Z]\w{0,63}$/, 'expected a name such as "AccessToken"');
 
-/** What is saved of any model. With no `ttlSeconds` it is kept until it is destroyed. */
+/** The input that every `save` command shares. Without `ttlSeconds`, the entity is kept until it is destroyed. */
 export const saveInput = z.strictObject({
   model: modelName,
   clientId: label.optional(),
@@ -54,14 +57,15 @@ export const saveInput = z.strictObject({
 });
 
 /**
- * The provider judges expiry itself, with a tolerance for clocks, and tells an expired device code from an
- * unknown one. The margin also lets the mark of what was destroyed outlast any request that had read it.
+ * Returns when to drop an entity, which is a margin after it expires. The provider needs the margin because it
+ * checks expiry itself, allows for clock skew, and reports expired and unknown device codes differently. The
+ * margin also makes a tombstone outlast any request that read the entity before it was destroyed.
  */
 export function retainedUntil(now: number, ttlSeconds: number | undefined): number | undefined {
   return ttlSeconds === undefined ? undefined : secondsAfter(now, ttlSeconds + authLimits.oidcMarginSeconds);
 }
 
-/** Whether a member of this model, saved in this round, has been revoked since. */
+/** Whether the family has been revoked, or cleared of this model, since a member was saved in `round`. */
 export function isVoid(family: OidcFamilyState | undefined, model: string, round: number): boolean {
   return family?.status === "revoked" || round < (family?.cleared[model] ?? 0);
 }

@@ -12,10 +12,10 @@ import { changesTo } from "../shared/patch.js";
 
 const { Put, Deleted } = credentialEvents;
 
-/** What the application has encrypted. The bytes are in base64, and come back as they were given. */
+/** A credential that the application has encrypted. The base64 fields are returned exactly as they were stored. */
 export interface EncryptedCredential {
   readonly keyVersion: number;
-  /** May be empty. */
+  /** The salt may be empty. */
   readonly salt: string;
   readonly iv: string;
   readonly data: string;
@@ -58,7 +58,7 @@ const remove = command.upsert({
     (existing ? accept(Deleted({})) : accept()).returning({ existed: existing !== undefined }),
 });
 
-/** An encrypted blob for each provider, which is the key. Latchlog cannot decrypt it. */
+/** Stores one encrypted credential for each provider. The key is the provider's name. Latchlog cannot decrypt it. */
 export const credential = defineActor({
   events: credentialEvents,
   group: access,

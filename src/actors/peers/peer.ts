@@ -14,7 +14,7 @@ import { changed, changesTo } from "../shared/patch.js";
 const { Put, Updated, Removed } = peerEvents;
 
 export interface PeerSettings {
-  /** Compared exactly as they are written. */
+  /** Fingerprints are compared exactly, with no normalisation. */
   readonly fingerprints: readonly string[];
   /** The SHA-256 of a bearer token. */
   readonly tokenHash?: string;
@@ -42,7 +42,7 @@ const fingerprints = z
 
 const resources = z
   .custom<PeerSettings["resources"]>()
-  // zod would drop this name without a word.
+  // Refuse this name explicitly, because zod would silently drop it.
   .refine((byName) => !Object.hasOwn(Object(byName), "__proto__"), 'a resource cannot be named "__proto__"')
   .pipe(z.record(label, labels.readonly()))
   .refine(
@@ -84,7 +84,7 @@ const update = command({
 
 const remove = command({ input: noInput, decide: (_: PeerState) => accept(Removed({})) });
 
-/** A machine that is known by the fingerprint of a public key, or by a token. */
+/** A machine that is identified by a public key's fingerprint or by a bearer token. */
 export const peer = defineActor({
   events: peerEvents,
   group: access,

@@ -11,7 +11,7 @@ import { authLimits } from "../shared/limits.js";
 
 const { Incremented, Decremented, Reset } = rateWindowEvents;
 
-/** Hits that stop counting at the same moment. */
+/** A number of hits that all expire at the same time. */
 interface HitGroup {
   readonly count: number;
   readonly until: number;
@@ -19,11 +19,11 @@ interface HitGroup {
 
 export interface RateWindowState {
   readonly status: "idle" | "counting";
-  /** Oldest first. A fixed window has one. */
+  /** The hits, oldest first. A fixed window has only one slot. */
   readonly slots: readonly HitGroup[];
 }
 
-/** A sliding window moves in this many steps, which bounds its state whatever its limit. */
+/** A sliding window advances in this many steps, so the size of its state does not depend on the limit. */
 const slidingSteps = 60;
 
 const lifecycle = createMachine({
@@ -41,10 +41,13 @@ const increment = command({
     .strictObject({
       limit: hits,
       windowSeconds: z.int().min(1).max(authLimits.rateSeconds).default(60),
-      /** A fixed window opens with its first hit. In a sliding one, each hit counts for a window's length. */
+      /** A fixed window starts at its first hit. In a sliding window, each hit counts for `windowSeconds`. */
       sliding: z.boolean().default(false),
       by: hits.default(1),
-      /** Takes as much of `by` as there is room for, and is refused only if there is none. */
+      /**
+       * If true, the command grants as much of `by` as the limit allows, and is refused only if it can grant
+       * nothing.
+       */
       partial: z.boolean().default(false),
     })
     .refine(({ by, limit, partial }) => partial || by <= limit, {
@@ -75,7 +78,7 @@ const increment = command({
   },
 });
 
-/** Gives back the newest hits, such as that of an attempt which turned out to be good. */
+/** Removes the newest hits, for example after a sign-in attempt succeeds. */
 const decrement = command({
   input: z.strictObject({ by: hits.default(1) }),
   decide(window: RateWindowState, requested, { now }) {
@@ -98,7 +101,7 @@ const reset = command({
   decide: (window: RateWindowState) => (window.status === "idle" ? accept() : accept(Reset({}))),
 });
 
-/** So many hits in so many seconds, for a key that names a purpose and whom it limits: `scim-auth:<ip>`. */
+/** A fixed-window or sliding-window rate limiter. The key names a purpose and a client, such as `scim-auth:<ip>`. */
 export const rateWindow = defineActor({
   events: rateWindowEvents,
   group: scratch,
@@ -108,7 +111,8 @@ export const rateWindow = defineActor({
   evolve: {
     Incremented(window: RateWindowState, { by, until }, { time }) {
       const slots = unexpiredSlots(window, time);
-      // The slots run out only if callers disagree on the window. Hits then count for longer, never less.
+      // The slots run out only if callers use different window lengths. The last slot is then merged with the
+      // new one, so its hits count for longer, and never for less time.
       const mergesWithLast = slots.at(-1)?.until === until || slots.length > slidingSteps;
       const count = by + (mergesWithLast ? (slots.pop()?.count ?? 0) : 0);
       return { slots: slots.concat({ count, until }) };
@@ -132,7 +136,7 @@ export const rateWindow = defineActor({
   commands: { increment, decrement, read, reset },
 });
 
-/** Rounded up to a step, so that no stretch of a window's length ever holds more than the limit. */
+/** Returns when a new hit expires. It rounds up to a step, so that no period of `windowSeconds` exceeds the limit. */
 function slidingEnd(now: number, windowSeconds: number): number {
   const stepMs = Math.ceil((windowSeconds * 1000) / slidingSteps);
   return Math.ceil((now + windowSeconds * 1000) / stepMs) * stepMs;
@@ -146,7 +150,7 @@ function sumOf(slots: readonly HitGroup[]): number {
   return slots.reduce((sum, { count }) => sum + count, 0);
 }
 
-/** When so many hits will have stopped counting. */
+/** Returns the time by which `requested` hits will have expired. */
 function timeWhenFreed(slots: readonly HitGroup[], requested: number): number {
   let freed = 0;
   for (const { count, until } of slots) {

@@ -10,7 +10,7 @@ import { authLimits } from "../shared/limits.js";
 
 const { Taken, Reset } = tokenBucketEvents;
 
-/** It holds what is missing rather than what is left, so a full bucket of any size is no state at all. */
+/** The state counts missing tokens, not remaining ones, so a full bucket of any capacity needs no stored state. */
 export interface TokenBucketState {
   readonly status: "full" | "refilling";
   readonly missing: number;
@@ -19,7 +19,7 @@ export interface TokenBucketState {
 }
 
 const minuteMs = 60_000;
-/** Forgives the rounding of fractions. What it lets through is still owed, so it mints nothing. */
+/** The tolerance for floating-point rounding. Any shortfall still counts as missing, so no extra tokens are created. */
 const roundingTolerance = 1e-6;
 
 const lifecycle = createMachine({
@@ -61,7 +61,7 @@ const take = command({
   },
 });
 
-/** What `take` would find. A `retryAfterMs` of 0 means that it would be accepted. */
+/** Reports what `take` would do, without taking tokens. A `retryAfterMs` of 0 means that `take` would succeed. */
 const peek = query({
   input: takeInput,
   read: (bucket: TokenBucketState, input, { now }) => availability(bucket, input, now),
@@ -72,7 +72,10 @@ const reset = command({
   decide: (bucket: TokenBucketState) => (bucket.status === "full" ? accept() : accept(Reset({}))),
 });
 
-/** A burst, then a steady rate, for each identity. The size and the rate come with each command. */
+/**
+ * A token bucket rate limiter, which allows a burst and then a steady rate. Each command gives the capacity and
+ * rate.
+ */
 export const tokenBucket = defineActor({
   events: tokenBucketEvents,
   group: scratch,

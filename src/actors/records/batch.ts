@@ -14,12 +14,12 @@ import type { Held } from "./scan.js";
 const { Put, Deleted } = recordsEvents;
 
 /**
- * The row that holds the tenant's latest revision. It outlasts every record, so a key that is deleted or
- * expires, and is put again, never has a revision that it had before. No family's name begins as it does.
+ * The key of the row that holds the tenant's latest revision. The row is never deleted, so a record that is
+ * removed and written again never repeats a revision. No family's name can start with `#`.
  */
 export const revisionRow = "#revision";
 
-/** `toWireKey` checks the key, and says better than a union of schemas what is wrong with it. */
+/** The key is left unchecked here, because `toWireKey` gives better error messages than a union of schemas. */
 export const address = z.strictObject({ family: z.string(), key: z.unknown() });
 
 export const deleteInput = address.extend({
@@ -45,20 +45,19 @@ export type Op = z.infer<typeof op>;
 type Conditions = Omit<z.infer<typeof checkInput>, "family" | "key">;
 
 export interface Written {
-  /** That of every record that the batch has put. If it put none, the tenant's latest. */
+  /** The revision of every record that the batch wrote. If it wrote none, this is the tenant's latest revision. */
   readonly revision: number;
-  /** How many of its deletes found a record. */
+  /** The number of records that the batch deleted. */
   readonly deleted: number;
 }
 
-/** An op that is well formed. */
 interface ValidatedOp {
   readonly op: Op;
   readonly family: Family;
   readonly key: WireKey;
 }
 
-/** Checks all of the ops before any is judged, so that bad input never passes for a conflict. */
+/** Validates every op before any condition is evaluated, so that invalid input is never reported as a conflict. */
 export function validateOps(
   ops: readonly Op[],
   familyOf: (name: string, field: string) => Family,
@@ -75,13 +74,14 @@ export function validateOps(
     if (conditions > 1 || (conditions === 0 && op.op === "check")) {
       throw new LatchlogError("invalid_input", `${at}: expected one of ifAbsent, ifPresent and ifRevision`);
     }
-    // Only a put is held to the key's schema, so that what was stored under an older one can be deleted.
+    // Only a put must match the key's schema, so that records stored under an older schema can still be
+    // deleted.
     if (op.op === "put") assertStorable(family, key, op.value, at);
     return { op, family, key };
   });
 }
 
-/** All of the steps or none. Each sees what those before it have done. */
+/** Decides a batch atomically. Each op sees the effects of the ops before it. */
 export function decideBatch(rows: Rows<Held>, ops: readonly ValidatedOp[], now: number): Decision<Written> {
   const latest = rows.get(revisionRow)?.revision ?? 0;
   const revision = ops.some(({ op }) => op.op === "put") ? latest + 1 : latest;

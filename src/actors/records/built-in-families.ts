@@ -3,7 +3,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { defineFamily, type Family } from "./family.js";
 import type { KeyElement } from "./keys.js";
 
-/** An ID may be text, a number or bytes, as the application has it. */
+/** An application's IDs may be strings, numbers or bytes. */
 const id: z.ZodType<KeyElement, KeyElement> = z.union([z.string(), z.number(), z.instanceof(Uint8Array)]);
 
 function byOne(name: string): Family<[KeyElement]> {
@@ -15,8 +15,8 @@ function byPair(name: string): Family<[KeyElement, KeyElement]> {
 }
 
 /**
- * The families that every host has. They take any value, and `defineFamily` knows their lifetimes and secrecy
- * by name. `docs/guides/build/records.md` says what their keys are.
+ * The built-in record families, which every host has. They accept any value. `defineFamily` looks up their
+ * lifetimes and secrecy by name. `docs/guides/build/records.md` describes their keys.
  */
 export const readyFamilies = Object.freeze({
   // Identity
@@ -66,7 +66,7 @@ export const readyFamilies = Object.freeze({
   reputation: byOne("reputation"),
 });
 
-/** A host's families by name: the ready ones, and a user's own, which take the place of their namesakes. */
+/** Returns a host's families by name. A custom family replaces the built-in family of the same name. */
 export function familiesWith(custom: readonly Family[]): ReadonlyMap<string, Family> {
   const families = new Map<string, Family>(Object.entries(readyFamilies));
   const named = new Set<string>();

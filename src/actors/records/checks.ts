@@ -9,7 +9,10 @@ import { alwaysSecret, type Family } from "./family.js";
 import { fromWireKey } from "./keys.js";
 import { fromWireValue } from "./values.js";
 
-/** The value of a secret record: `key` names the application's key, and `data` is what `encrypt` gives. */
+/**
+ * The stored value of a secret record. `key` identifies the application's key, and `data` is the output of
+ * `encrypt`.
+ */
 export const encrypted = z.strictObject({
   $encrypted: z.strictObject({
     key: z.string().regex(/^[0-9a-f]{16}$/),
@@ -17,7 +20,7 @@ export const encrypted = z.strictObject({
   }),
 });
 
-/** What a host asks of a record that is put. `at` is what messages put before `key` and `value`. */
+/** The host's checks on a record that is being written. `at` is the prefix for field names in error messages. */
 export function assertStorable(family: Family, key: WireKey, wire: unknown, at: string): void {
   const field = `${at}.value`;
   assertKeyAndSize(family, key, wire, at);
@@ -33,7 +36,7 @@ export function assertStorable(family: Family, key: WireKey, wire: unknown, at: 
   if (family.value) parseOrThrow(family.value, value, field, "invalid_value");
 }
 
-/** A host cannot see a secret value, so its schema holds only because the client checks it first. */
+/** The client's checks on a secret record before it is encrypted. The host cannot check an encrypted value's schema. */
 export function assertSealable(family: Family, key: WireKey, wire: unknown, at: string): void {
   assertKeyAndSize(family, key, wire, at);
   if (family.value === undefined || matchesSchema(family.value, fromWireValue(wire, `${at}.value`))) return;
@@ -41,7 +44,10 @@ export function assertSealable(family: Family, key: WireKey, wire: unknown, at: 
   throw new LatchlogError("invalid_value", `${at}.value: ${problem}`);
 }
 
-/** Only whether: a schema's issues name the value's fields, and what a refinement throws may quote it. */
+/**
+ * Returns only a boolean, because schema issues name the value's fields, and a refinement's error may quote the
+ * secret.
+ */
 function matchesSchema(schema: z.ZodType, value: unknown): boolean {
   try {
     return schema.safeParse(value).success;
@@ -58,15 +64,16 @@ function assertKeyAndSize(family: Family, key: WireKey, wire: unknown, at: strin
 }
 
 export function isEncrypted(wire: unknown): wire is z.infer<typeof encrypted> {
-  // Most values are not, and a failed parse is slow.
+  // Look for the tag first, because most values are not encrypted and a failed parse is slow.
   return (
     typeof wire === "object" && wire !== null && "$encrypted" in wire && encrypted.safeParse(wire).success
   );
 }
 
 /**
- * For an op that a program has written in the wire's form. A host cannot tell what JSON has changed,
- * and would refuse a secret in the clear only after a queue had stored it.
+ * The client's checks on an op that a program wrote directly in wire format. They cannot be left to the host.
+ * It cannot detect values that JSON encoding changed, and it would refuse a plaintext secret only after a queue
+ * had stored it.
  */
 export function assertSendable(op: unknown, at: string): void {
   if (!isRecord(op)) return;

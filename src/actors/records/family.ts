@@ -5,22 +5,25 @@ import { parseOrThrow } from "../../engine/base/schemas.js";
 import { authLimits } from "../shared/limits.js";
 import type { Key } from "./keys.js";
 
-/** A named set of records, in order of key. Make one with `defineFamily`. */
+/** A named set of records, ordered by key. Create one with `defineFamily`. */
 export interface Family<K extends Key = Key, V = unknown> {
   readonly name: string;
-  /** A `z.tuple`. With none, any key will do. */
+  /** The schema of the keys, which must be a `z.tuple`. If undefined, any key is allowed. */
   readonly key: z.ZodType<unknown, K> | undefined;
-  /** It only checks. A value is stored as it was given, so nothing is stripped, added or transformed. */
+  /**
+   * The schema of the values. It only validates: a value is stored as given, without stripping, defaults or
+   * transforms.
+   */
   readonly value: z.ZodType<unknown, V> | undefined;
-  /** How long a record lives from each put, unless the put says otherwise. With none, until it is deleted. */
+  /** The default lifetime of a record, counted from each put. If undefined, a record lasts until it is deleted. */
   readonly ttlSeconds: number | undefined;
-  /** Its values are encrypted by the client, and hosts take no others. */
+  /** If true, the client encrypts the values, and hosts refuse unencrypted ones. */
   readonly secret: boolean;
 }
 
 export const lifetime = z.int().min(1).max(authLimits.recordSeconds);
 
-/** By shape, since a family may be defined with another copy of zod. */
+/** Checks the shape instead of using `instanceof`, because a family may be defined with another copy of zod. */
 const isSchema = (value: unknown): value is Record<string, unknown> =>
   isRecord(value) && "safeParse" in value;
 
@@ -34,12 +37,12 @@ const definition = z.strictObject({
   secret: z.boolean().optional(),
 });
 
-/** Their names promise secrecy to every client, so no definition may take it away. */
+/** Every client relies on these families being secret, so no definition may turn their secrecy off. */
 export const alwaysSecret = ["auth_credentials", "mfa_secrets", "signing_keys"];
 
 const [minute, hour] = [60, 3600];
 
-/** By name, so that giving one of these a schema cannot make its records last for ever. */
+/** Default lifetimes are looked up by name, so that redefining a family to add a schema keeps its lifetime. */
 const defaultSeconds: ReadonlyMap<string, number> = new Map([
   ["challenges", 5 * minute],
   ["used_nonces", 6 * minute],
@@ -50,8 +53,9 @@ const defaultSeconds: ReadonlyMap<string, number> = new Map([
 ]);
 
 /**
- * Hosts must be given the family too. One with the name of a ready family takes its place, and keeps
- * its lifetime unless it gives another: `defineFamily({ ...readyFamilies.identities, value: identity })`.
+ * Defines a record family. Give the same definition to the hosts. A family with a built-in name replaces the
+ * built-in one, and keeps its lifetime unless it sets another: `defineFamily({ ...readyFamilies.identities,
+ * value: identity })`.
  */
 export function defineFamily<K extends Key = Key, V = unknown>(
   spec: Pick<Family, "name"> & Partial<Family<K, V>>,

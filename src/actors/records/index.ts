@@ -35,7 +35,7 @@ const lifecycle = createMachine({
   states: { keeping: { on: { Put: "keeping", Deleted: "keeping" } } },
 });
 
-/** Malformed input leaves no entry, so a secret that was sent in the clear leaves no trace in the log. */
+/** Refusals with these codes are not logged, so a secret that was sent unencrypted leaves no trace in the log. */
 const malformedCodes = [
   "unknown_family",
   "invalid_input",
@@ -46,8 +46,8 @@ const malformedCodes = [
 ];
 
 /**
- * The records actor of a host that has these families besides the ready ones. Only its decisions depend on
- * them. Events say all that was done, so any reader can replay any family.
+ * Builds the records actor for a host that has custom families as well as the built-in ones. Only decisions
+ * depend on the families. Events are self-contained, so any reader can replay any family.
  */
 export function recordsWith(custom: readonly Family[] = []) {
   const families = familiesWith(custom);
@@ -138,14 +138,14 @@ export function recordsWith(custom: readonly Family[] = []) {
   return assumePure(actor);
 }
 
-/** A tenant's records: families of ordered keys and their values, changed in atomic batches. */
+/** A tenant's record store. It holds families of ordered key-value pairs, and changes them in atomic batches. */
 export const records = recordsWith();
 
 export function heldAfter({ value, revision, expiresAt }: PutData): Held {
   return expiresAt === undefined ? { value, revision } : { value, revision, expiresAt };
 }
 
-/** Keys and values are checked by code that clients run too, and so it throws. */
+/** Turns validation errors into refusals. The validation code throws because clients use it too. */
 function refuseIfMalformed<Result>(handler: () => Result): Result | Refused {
   try {
     return handler();

@@ -11,7 +11,7 @@ type WireElement = WireKey[number];
 
 const loneSurrogate = /\p{Surrogate}/u;
 
-/** Checks a key from a program or from the wire. A lone element is a tuple of one. */
+/** Validates a key and converts it to JSON form. A single element is treated as a tuple of one. */
 export function toWireKey(given: unknown, field: string): WireKey {
   const key = toWirePrefix(Array.isArray(given) ? given : [given], field);
   if (key.length === 0) throw new LatchlogError("invalid_key", `${field}: has no elements`);
@@ -35,7 +35,8 @@ export function toWireElement(element: unknown, field: string): WireElement {
     throw new LatchlogError("invalid_key", `${field}: holds half of a surrogate pair`);
   }
   if (typeof element === "number") {
-    // Adding 0 turns -0 into 0. Past the safe range, two integers that were sent may have been read as one.
+    // Refuse numbers outside the safe range, where two integers can round to the same value. Adding 0 turns -0
+    // into 0.
     if (Math.abs(element) <= Number.MAX_SAFE_INTEGER) return element + 0;
     throw new LatchlogError("invalid_key", `${field}: expected a number within ±(2^53 - 1); or use bytes`);
   }
@@ -55,8 +56,8 @@ export function fromWireKey(key: WireKey): Key {
 }
 
 /**
- * One string that sorts as the key does, such as `oauth_links s:github s:42`. A space comes before each
- * element and sorts below all that is within one, so the keys under a prefix lie together.
+ * Encodes a key as a string that sorts in key order, such as `oauth_links s:github s:42`. The separator is a
+ * space, which sorts below every character in an encoded element, so keys with the same prefix are adjacent.
  */
 export function rowKeyOf(family: string, key: WireKey): string {
   return [family, ...key.map(encodeElement)].join(" ");
@@ -70,9 +71,9 @@ export function familyOfRow(rowKey: string): string {
   return rowKey.split(" ", 1).join();
 }
 
-/** Sorts above whatever may follow a whole element, and below whatever would lengthen it. */
+/** Append this to a row key to get the upper bound of the keys that start with the same whole elements. */
 export const afterElement = "!";
-/** Sorts above whatever may lengthen an element. */
+/** Append this to a row key to get the upper bound of the keys that start with the same text. */
 export const afterAnySuffix = "\uffff\uffff";
 
 function encodeElement(element: WireElement): string {
@@ -91,7 +92,10 @@ function decodeElement(encoded: string): WireElement {
   return flipped(bytes, text < "8").readDoubleBE();
 }
 
-/** Doubles sort by their bits once the sign is flipped, and in a negative one all the others too. */
+/**
+ * Makes a double's bytes sort in numeric order. It flips the sign bit of a positive number, and all bits of a
+ * negative.
+ */
 function flipped(bits: Buffer, isNegative: boolean): Buffer {
   bits.forEach((byte, index) => {
     bits[index] = byte ^ (isNegative ? 0xff : index === 0 ? 0x80 : 0);
@@ -102,8 +106,9 @@ function flipped(bits: Buffer, isNegative: boolean): Buffer {
 const escapeShift = 0x40;
 
 /**
- * What sorts up to "!" goes behind a "!", which frees the space. What lies past U+FFFE goes behind U+FFFF,
- * so that text sorts by code point, as UTF-8 does in other languages, and not by UTF-16 unit.
+ * Escapes text for a row key, preserving its order. Characters up to "!" are shifted and prefixed with "!", so
+ * the result has no spaces. Characters above U+FFFE are prefixed with U+FFFF, so that text sorts by code point,
+ * as UTF-8 does in other languages, and not by UTF-16 code unit.
  */
 function escaped(text: string): string {
   return text.replace(/[^"-\ufffe]/gu, (char) => {

@@ -14,7 +14,7 @@ import {
   toWirePrefix,
 } from "./keys.js";
 
-/** A record as hosts and followers hold it, and as `get` gives it. */
+/** A record as hosts and followers store it, and as `get` returns it. */
 export interface Held {
   readonly value: unknown;
   readonly revision: number;
@@ -23,7 +23,7 @@ export interface Held {
 
 export interface WirePage {
   readonly items: readonly (Held & { readonly key: WireKey })[];
-  /** Set when there is more: the last item's key. */
+  /** The last item's key, if more items follow. */
   readonly next?: WireKey | undefined;
 }
 
@@ -38,7 +38,7 @@ export const scanInput = z.strictObject({
 
 export type Scan = z.output<typeof scanInput>;
 
-/** A scan with its keys checked, and as JSON can hold them. */
+/** A scan whose keys have been validated and converted to JSON form. */
 export type WireScan = Scan & {
   readonly prefix: WireKey;
   readonly startsWith?: Exclude<WireKey[number], number> | undefined;
@@ -54,7 +54,7 @@ export function toWireScan(scan: Scan): WireScan {
   return { ...scan, prefix: [...toWirePrefix(scan.prefix, "prefix")], startsWith, after };
 }
 
-/** One page, the same from a host's rows as from a follower's. */
+/** Reads one page of a scan. Hosts and followers both use this, so they return the same pages. */
 export function pageOf(rows: Pick<Rows<Held>, "scan">, scan: WireScan): WirePage {
   const items: WirePage["items"][number][] = [];
   let bytes = 0;

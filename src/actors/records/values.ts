@@ -2,9 +2,10 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { authLimits } from "../shared/limits.js";
 
-// What JSON would change travels as an object with one field, such as {"$date": "…"}.
+// A value that JSON cannot represent exactly is encoded as a tagged object with one field, such as {"$date":
+// "…"}.
 
-/** Each reads a tag's text. It gives nothing for any spelling but the one that `toWireValue` writes. */
+/** Each decoder returns undefined unless the text is exactly what `toWireValue` would write. */
 const tagDecoders: Readonly<Record<string, (text: string) => unknown>> = {
   $bytes(text) {
     const bytes = bytesIn(text);
@@ -16,17 +17,17 @@ const tagDecoders: Readonly<Record<string, (text: string) => unknown>> = {
   $number: (text) => (formatNumber(Number(text)) === text ? Number(text) : undefined),
 };
 
-/** `$object` wraps an object of the user's that would pass for a tag. `$encrypted` is a secret family's value. */
+/** `$object` wraps a user's object that looks like a tagged value. `$encrypted` holds a secret family's value. */
 const tags = new Set([...Object.keys(tagDecoders), "$object", "$encrypted"]);
 
 export function bytesIn(text: unknown): Buffer | undefined {
   if (typeof text !== "string") return undefined;
   const bytes = Buffer.from(text, "base64");
-  // Node's decoder skips what it does not understand.
+  // Check the round trip, because Node's decoder skips invalid characters.
   return bytes.toString("base64") === text ? bytes : undefined;
 }
 
-/** A copy in plain JSON, from which `fromWireValue` gives the same value back. What it could not is refused. */
+/** Encodes a value as plain JSON. It throws if `fromWireValue` could not restore the same value. */
 export function toWireValue(
   value: unknown,
   field: string,
@@ -56,13 +57,13 @@ export function toWireValue(
   if (prototype !== Object.prototype && prototype !== null) {
     throw unstorable(field, `an instance of ${value.constructor?.name || "a class"}`);
   }
-  // An undefined field reads the same once it is left out.
+  // Drop undefined fields, because reading a missing field gives undefined too.
   const fields = Object.entries(value).filter(([, item]) => item !== undefined);
   const copy = Object.fromEntries(fields.map(([name, item]) => [name, inner(item)]));
   return tagOf(copy) === undefined ? copy : { $object: copy };
 }
 
-/** Always a copy, so that no reader can change what a follower holds. */
+/** Decodes a value. The result is always a copy, so that a caller cannot change a follower's state. */
 export function fromWireValue(
   wire: unknown,
   field: string,
@@ -92,7 +93,7 @@ function tagOf(object: object): string | undefined {
   return name !== undefined && others.length === 0 && tags.has(name) ? name : undefined;
 }
 
-/** A larger number cannot be told from a 64-bit integer that was rounded as it was read. */
+/** A number outside the safe range is ambiguous in JSON: it could be a 64-bit integer that the parser rounded. */
 function survivesJson(number: number): boolean {
   return Math.abs(number) <= Number.MAX_SAFE_INTEGER && !Object.is(number, -0);
 }
@@ -101,7 +102,7 @@ function formatNumber(number: number): string {
   return Object.is(number, -0) ? "-0" : String(number);
 }
 
-/** It does not say where: in a secret value, the name of a field may be secret too. */
+/** The message omits the path within the value, because a secret value's field names may be secret too. */
 function unstorable(field: string, what: string): LatchlogError {
   const remedy = "a value may hold JSON, any number, a bigint, a Date and bytes";
   return new LatchlogError("invalid_value", `${field}: holds ${what}, which cannot be stored; ${remedy}`);

@@ -78,7 +78,7 @@ const get = query({
   read: ({ mac: _mac, ...challenge }: ChallengeState, _, { key: id }) => ({ id, ...challenge }),
 });
 
-/** A value to be given back once: an e-mailed code, a WebAuthn challenge, a nonce. */
+/** A value that must be presented once, such as an e-mailed code, a WebAuthn challenge or a nonce. */
 export const challenge = defineActor({
   events: challengeEvents,
   group: randomMediumRps,

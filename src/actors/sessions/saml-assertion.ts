@@ -25,7 +25,7 @@ const lifecycle = createMachine({
 
 const assertion = z.strictObject({ issuer: z.string().min(1).max(signingLimits.uriChars), id: actorKey });
 
-/** Hashed, since an issuer's name alone may be longer than a key. */
+/** The key is a hash, because an issuer's name alone can exceed the maximum key length. */
 function keyOf({ issuer, id }: z.output<typeof assertion>): string {
   return hash("sha256", JSON.stringify([issuer, id]));
 }
@@ -44,8 +44,8 @@ const record = command.upsert({
 const find = query({ input: assertion, read: (seen: SamlAssertionState) => seen });
 
 /**
- * The ID of a SAML assertion that has been accepted. It is apart from `samlRequest` because a restore
- * must void what may be used, and keep what has been.
+ * Records the ID of an accepted SAML assertion, to prevent replay. It is separate from `samlRequest` because a
+ * restore must discard unused requests, but keep the IDs of used assertions.
  */
 export const samlAssertion = defineActor({
   events: samlAssertionEvents,

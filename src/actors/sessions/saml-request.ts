@@ -37,7 +37,7 @@ const requestRef = z.strictObject({
   id: actorKey,
 });
 
-/** Whoever knows an artifact can resolve it, so the log must not show it. */
+/** The key is an HMAC, because anyone who could read an artifact in the log could resolve it. */
 function keyOf({ issuer, kind, id }: z.output<typeof requestRef>, mac: Vault["mac"]): string {
   return mac(JSON.stringify(["samlRequest", issuer, kind, id]));
 }

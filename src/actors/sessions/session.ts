@@ -34,7 +34,7 @@ export interface SessionState {
   readonly data: Attachment;
   readonly createdAt: number;
   readonly expiresAt: number;
-  /** No extension reaches past this. */
+  /** The session cannot be extended beyond this time. */
   readonly maxExpiresAt: number;
 }
 
@@ -62,7 +62,7 @@ const create = command.create({
     userId: label,
     data: attached.default({}),
     ttlSeconds,
-    /** How old extensions can make it. By default a day, or `ttlSeconds` if that is longer. */
+    /** The maximum age that extensions can reach. The default is a day, or `ttlSeconds` if that is longer. */
     maxAgeSeconds: z.int().min(1).max(authLimits.sessionSeconds).optional(),
   }),
   decide({ ttlSeconds, maxAgeSeconds = Math.max(ttlSeconds, 86_400), ...session }, { key: id, now }) {
@@ -73,7 +73,8 @@ const create = command.create({
   },
 });
 
-// A session's proof is good for as long as the session is, so it must never rest in the command queue.
+// A proof stays valid for the whole session. Commands that take one are `directOnly`, so that no queue stores
+// it.
 const presented = z.strictObject({ proof: sha256Hex });
 
 const verify = query({
@@ -82,7 +83,7 @@ const verify = query({
   read: (session: SessionState, { proof }, { key }) => refusalOf(session, proof) ?? publicView(key, session),
 });
 
-/** Replaces the fields that it names. Null removes one. */
+/** Replaces the given fields of the session's data. Null removes a field. */
 const merge = command({
   input: presented.extend({ data: attached }),
   directOnly: true,
@@ -96,7 +97,7 @@ const merge = command({
   },
 });
 
-/** To `ttlSeconds` from now, but never sooner than it was, nor later than its `maxExpiresAt`. */
+/** Extends the session to `ttlSeconds` from now, up to its `maxExpiresAt`. It never shortens the session. */
 const extend = command({
   input: presented.extend({ ttlSeconds }),
   directOnly: true,
@@ -109,7 +110,7 @@ const extend = command({
   },
 });
 
-/** By its holder. */
+/** Ends the session on behalf of its holder, who must present the proof. */
 const end = command({
   input: presented,
   directOnly: true,
@@ -117,7 +118,7 @@ const end = command({
     refusalOf(session, proof) ?? accept(Ended({})).audited(auditAttributes(session)),
 });
 
-/** By its ID alone. */
+/** Ends the session by its ID, without a proof. */
 const revoke = command({
   input: reasonInput,
   decide: (session: SessionState, reason) =>
@@ -131,14 +132,15 @@ const list = search({
   show: ({ createdAt, expiresAt }) => ({ createdAt, expiresAt }),
 });
 
-/** A user's sign-in at a browser. Its ID is public; its token is the ID and a secret. */
+/** A user's browser session. Its ID is public. Its token consists of the ID and a secret. */
 export const session = defineActor({
   events: sessionEvents,
   group: randomMediumRps,
   per: "key",
   idType: "ses",
   normaliseId: modernId,
-  // A backup may be older than a session's end, and an ended session never returns.
+  // A restore discards sessions. The backup may predate a session's end, and an ended session must never come
+  // back.
   voidOnRestore: true,
   lifecycle,
   create: { Created: (session, { time }) => ({ ...session, createdAt: time }) },

@@ -21,10 +21,10 @@ export interface SignOutState {
   readonly status: "pending" | "completed";
   readonly userId: string;
   readonly clientId?: string;
-  /** Whether it ends sessions, and whether it revokes codes and refresh families. */
+  /** `sessions` ends the user's sessions. `grants` revokes the user's codes and refresh token families. */
   readonly sessions: boolean;
   readonly grants: boolean;
-  /** What was begun later than this is left alone. */
+  /** The sign-out does not affect sessions or grants that began after this time. */
   readonly requestedAt: number;
   readonly completedAt?: number;
 }
@@ -64,7 +64,10 @@ const complete = command({
   },
 });
 
-/** The wish to end all that a user holds, everywhere or at one client. Once committed, it is carried out. */
+/**
+ * A request to end a user's sessions and grants, at every client or at one. The `carryOutSignOut` reaction then
+ * does the work, and resumes after a crash.
+ */
 export const signOut = defineActor({
   events: signOutEvents,
   group: randomMediumRps,
@@ -74,18 +77,21 @@ export const signOut = defineActor({
   create: { Requested: (state, { time }) => ({ ...state, requestedAt: time }) },
   evolve: { Completed: (state: SignOutState, _, { time }) => ({ ...state, completedAt: time }) },
   expiresAt: ({ completedAt }) => completedAt && secondsAfter(completedAt, retainSeconds),
-  // Followers refuse every session that began before a sign-out, so one that is dated ahead would lock its user out.
+  // Discard completed sign-outs on a clock reset. Followers refuse every session that began before a sign-out,
+  // so one with a future date would lock its user out.
   onClockReset: ({ status }: SignOutState) => (status === "completed" ? "discard" : undefined),
   commands: { request, complete },
 });
 
+/** Revokes everything that a sign-out covers, and then marks the sign-out as completed. */
 export const carryOutSignOut = defineReaction({
   name: "signOut",
   actor: signOut,
   on: {
     async Requested({ userId, clientId, sessions, grants }, context) {
       if (grants) {
-        // Codes first: one that is redeemed meanwhile is then a family by the time that those are searched.
+        // Revoke codes before families. A code that is redeemed meanwhile becomes a family, which the next
+        // search finds.
         const codes = [authCode, deviceCode, ciba];
         await Promise.all(codes.map((actor) => revokeAll(actor, { userId, clientId }, context)));
         await revokeAll(refreshToken, { userId, clientId }, context);
@@ -103,7 +109,10 @@ const page = z.object({
   next: z.string().optional(),
 });
 
-/** It goes by the time of the wish, so it spares a later sign-in however late or often it runs. */
+/**
+ * Revokes the matching keys that began no later than the sign-out. A later sign-in is therefore safe, however
+ * late or often the reaction runs.
+ */
 async function revokeAll(actor: Actor, filter: object, context: ReactionContext): Promise<void> {
   const revocation = { actor: actor.name, command: "revoke", data: { reason: "sign_out" } };
   for (let after: string | undefined = ""; after !== undefined; ) {
@@ -115,7 +124,10 @@ async function revokeAll(actor: Actor, filter: object, context: ReactionContext)
   }
 }
 
-/** What has expired meanwhile is as good as revoked. After any other refusal the reaction is tried again. */
+/**
+ * Sends a command, and throws on a refusal so that the reaction is retried. It ignores `not_found`, because a
+ * key that has expired needs no revoking.
+ */
 async function sendOrThrow(followUp: FollowUp, { send }: ReactionContext): Promise<unknown> {
   const reply = await send(followUp);
   return !reply.ok && reply.error.code === "not_found" ? undefined : resultOf(reply);

@@ -13,7 +13,7 @@ const { Saved, Touched, Ended } = webSessionEvents;
 
 export interface WebSessionState {
   readonly status: "active" | "ended";
-  /** Empty once it has ended. */
+  /** The content is empty once the session has ended. */
   readonly content: string;
   readonly expiresAt: number;
   readonly maxAgeMs?: number | undefined;
@@ -36,14 +36,17 @@ const durationMs = z
   .int()
   .min(1)
   .max(authLimits.webSessionSeconds * 1000);
-/** From now, so that the caller's clock does not matter. */
+/** The lifetime is relative to the host's time, so the caller's clock does not matter. */
 const lifetimeInput = z.strictObject({ ttlMs: durationMs, maxAgeMs: durationMs.optional() });
 
 export type Life = z.output<typeof lifetimeInput>;
 
 const notFound = refuse("not_found", "no such webSession");
 
-/** An expiry moves in steps, of a tenth of the lifetime or five minutes, so that most requests write nothing. */
+/**
+ * Whether a touch changes the expiry enough to be written. The threshold is a tenth of the lifetime, or five
+ * minutes if that is less, so most requests write nothing.
+ */
 export function isWorthTouching(current: Life, requested: Life): boolean {
   if ((current.maxAgeMs === undefined) !== (requested.maxAgeMs === undefined)) return true;
   return Math.abs(requested.ttlMs - current.ttlMs) >= Math.min(requested.ttlMs / 10, maxTouchStepMs);
@@ -52,7 +55,7 @@ export function isWorthTouching(current: Life, requested: Life): boolean {
 const save = command.upsert({
   input: lifetimeInput.extend({
     content: z.base64().max(contentChars),
-    /** Set by a caller that has seen the session, whose save must not bring it back however late it comes. */
+    /** A caller that has loaded the session sets this, so that a late save cannot recreate it after it has gone. */
     ifPresent: z.boolean().default(false),
   }),
   decide(session: WebSessionState | undefined, { content, ttlMs, maxAgeMs, ifPresent }, { now }) {
@@ -72,7 +75,7 @@ const touch = command({
   },
 });
 
-/** Also for a key that is absent: its first save may still be on the way. */
+/** Ends the session. It leaves a tombstone even for an unknown key, because the first save may still be in flight. */
 const end = command.upsert({
   input: noInput,
   decide(session: WebSessionState | undefined, _, { now }) {
@@ -89,10 +92,10 @@ const get = query({
       : { content: session.content, ...remainingLifetimeOf(session, now) },
 });
 
-/** What a web framework keeps behind its session cookie. The key is a digest of the session's ID. */
+/** The server-side data of a web framework's session. The key is a digest of the session's ID. */
 export const webSession = defineActor({
   events: webSessionEvents,
-  // Its entries tell an auditor nothing, and a trimmed log lets go of what people once had in their sessions.
+  // This group's log is trimmed. The entries have no audit value, and trimming removes users' old session data.
   group: scratch,
   per: "key",
   voidOnRestore: true,

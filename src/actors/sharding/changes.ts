@@ -15,10 +15,16 @@ import { countOf, currentOf, type GenerationConfig, groupIn, type ShardingState 
 
 const { Migrated, Recalled, Annotated, Rescheduled, Retired } = shardingEvents;
 
-/** An earlier generation is first looked at for retirement when a replay set must have emptied. */
+/**
+ * A past generation is first reviewed for retirement after this long, when its DPoP replay records must have
+ * expired.
+ */
 const firstReviewMs = authLimits.jtiSeconds * 1000;
 
-/** A count of the live keys, taken after every generation before `openGeneration` had been closed. */
+/**
+ * The counts of live keys. They were taken after all generations before `openGeneration` stopped accepting new
+ * keys.
+ */
 export interface GenerationCounts {
   readonly counts: readonly KeyCounts[];
   readonly openGeneration: number;
@@ -26,7 +32,7 @@ export interface GenerationCounts {
 
 export type ReshardContext = Pick<Context<GenerationCounts>, "now" | "deployment" | "prepared">;
 
-/** How one actor's new keys would be placed, against now. Keys that exist stay where they are. */
+/** How a change affects the placement of one actor's new keys, as shards per region. Existing keys never move. */
 export interface Move {
   readonly member: string;
   readonly from: Readonly<Record<string, number>>;
@@ -41,7 +47,10 @@ export interface ConfigChange {
   readonly moves: readonly Move[];
 }
 
-/** `put` gives what is left out its default; `migrate` leaves it as it is. Both throw `invalid_config`. */
+/**
+ * Works out the events for a new configuration. `put` resets omitted settings to their defaults, and `migrate`
+ * keeps their current values. Both throw `invalid_config` if the input is invalid.
+ */
 export function reconfigure(
   state: ShardingState,
   input: unknown,
@@ -57,7 +66,8 @@ export function reconfigure(
       : { ...state, ...current };
   const { descriptions, colocationRules, ...requested } = generationConfigOf(config, base, deployment);
   const moves = movesBetween(current, requested, deployment.actors);
-  // An override that equals its group's count moves nothing, and must still be kept.
+  // Compare the groups as well as the moves. An override that equals its group's count moves nothing, but must
+  // be stored.
   const groups = shardedGroups(deployment.actors);
   const differs =
     moves.length > 0 ||
@@ -88,6 +98,7 @@ export function reconfigure(
   return { events, generation, newGeneration, moves };
 }
 
+/** Works out the events that retire a past generation. It throws if that would make live keys unreachable. */
 export function retire(state: ShardingState, generation: number, context: ReshardContext): ConfigChange {
   const current = currentOf(state, context.deployment.regions).generation;
   const earlier = state.earlier.find((each) => each.generation === generation);
@@ -111,7 +122,7 @@ export function retire(state: ShardingState, generation: number, context: Reshar
   };
 }
 
-/** Retires each generation whose time has come, or puts that off until its last key has expired. */
+/** Retires each generation that is due. If one still has live keys, its retirement is postponed until they expire. */
 export function review(state: ShardingState, { now, prepared }: ReshardContext): Event[] {
   return state.earlier
     .filter(
@@ -158,7 +169,7 @@ function historyEvents(
   });
 }
 
-/** The keys that would be lost if the generation were no longer looked in. An ID finds its own way. */
+/** Counts the keys that retiring a generation would make unreachable. Keys with self-routing IDs stay reachable. */
 function keysNeedingLookup(generation: number, { counts }: GenerationCounts): KeyCounts[] {
   return counts.filter((count) => count.generation === generation && !count.selfRouting);
 }
@@ -185,7 +196,7 @@ function assertRoomFor(generation: number, { earlier }: ShardingState): void {
   }
 }
 
-/** A plan that no partition could commit would stop every later change, which begins by installing it. */
+/** Refuses a shard plan that is too large to commit. It would block all later changes, which start by installing it. */
 function assertSaltsFit(group: string, live: readonly GenerationConfig[]): void {
   const bytes = Buffer.byteLength(JSON.stringify(live.map((each) => groupIn(each, group).salts)));
   if (bytes <= authLimits.saltBytes) return;

@@ -11,7 +11,7 @@ import { currentOf, groupIn, type ShardingState } from "./state.js";
 const count = z.int().min(1).max(limits.shards);
 const members = z.array(label).max(signingLimits.listItems);
 const description = z.string().max(1000);
-/** As databases and `date` print it: with a space before the time, or no colon in the offset. */
+/** Accepts times as databases and `date` print them, with a space before the time or no colon in the offset. */
 const printedTime = z
   .string()
   .overwrite((text) => text.replace(" ", "T").replace(/([+-]\d\d)(\d\d)$/, "$1:$2"))
@@ -24,7 +24,7 @@ const time = z.union([instantInput, printedTime, z.iso.date().transform(Date.par
 
 const groupConfig = z.strictObject({
   totalShards: count.optional(),
-  /** Definitions put an actor in its group. A list here is checked against them. */
+  /** This list is only validated. An actor's definition decides its group. */
   members: members.optional(),
   description: description.optional(),
   overrides: z.record(label, count).optional(),
@@ -34,7 +34,7 @@ const groupConfig = z.strictObject({
     .optional(),
 });
 
-/** A tenant's configuration, or some changes to it. */
+/** A tenant's sharding configuration, or a partial one for `migrate`. */
 export const configSchema = z.strictObject({
   version: z.literal(2).optional(),
   currentGeneration: z.int().min(1).max(limits.generations).optional(),
@@ -50,7 +50,7 @@ export const configSchema = z.strictObject({
         generation: z.int().min(0).max(limits.generations),
         totalShards: count.optional(),
         validUntil: time.nullish(),
-        /** Shown, and ignored when it is sent back. */
+        /** `get` returns this field. It is ignored in input. */
         retired: z.boolean().optional(),
       }),
     )
@@ -61,7 +61,7 @@ export const configSchema = z.strictObject({
 export type ShardingConfig = z.input<typeof configSchema>;
 export type ParsedConfig = z.output<typeof configSchema>;
 
-/** The short names that configurations use for built-in actors. Any actor's own name will do too. */
+/** The short names of built-in actors in a configuration. An actor's full name is accepted too. */
 const shortNames = new Map([
   ["authCode", "authcode"],
   ["refreshToken", "refresh"],
@@ -88,7 +88,7 @@ export function shardedGroups(actors: readonly Actor[]): string[] {
   ];
 }
 
-/** In the shape that is taken in, so that it can be edited and sent back. */
+/** Returns the configuration in the format that `put` accepts, so that it can be edited and sent back. */
 export function describeConfig(
   state: ShardingState,
   { regions, actors }: Context["deployment"],

@@ -7,14 +7,17 @@ import { type Annotations, countOf, type GenerationConfig, type GroupSharding, g
 type Deployment = Context["deployment"];
 type GroupInput = NonNullable<ParsedConfig["groups"]>[string];
 
-/** A refresh family is created in the commit that redeems its code, so the two must share every shard. */
+/** These actors must share shards, because one commit both redeems a code and creates its refresh token family. */
 const alwaysColocated = ["authCode", "refreshToken"];
 
 export function invalid(problem: string): LatchlogError {
   return new LatchlogError("invalid_config", problem);
 }
 
-/** What a configuration asks for. What it leaves out is as in `base`. It throws `invalid_config`. */
+/**
+ * Resolves a configuration, taking omitted settings from `base`. It throws `invalid_config` if the result is
+ * invalid.
+ */
 export function generationConfigOf(
   config: ParsedConfig,
   base: GenerationConfig & Annotations,
@@ -106,7 +109,7 @@ function shardedActor(actors: readonly Actor[], member: string): Actor {
   throw invalid(`there is no member ${quote(member)}; there are ${known.join(", ")}`);
 }
 
-/** Said before anything else about the groups, since it is the cause that matters. */
+/** Checks that colocated actors are listed in one group. It runs first, because later errors would hide this cause. */
 function assertListedTogether(
   rules: readonly string[][],
   listed: [string, GroupInput][],

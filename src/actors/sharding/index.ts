@@ -28,11 +28,11 @@ const lifecycle = createMachine({
   },
 });
 
-/** Checked by the handler, so that a bad one is a refusal in the audit log. */
+/** The handler validates the configuration, so that an invalid one is recorded as a refusal in the audit log. */
 const config = z.custom<ShardingConfig>();
 const generation = z.int().min(0).max(limits.generations);
 
-/** Gives every partition the plan. With that, the earlier generations take no more keys. */
+/** Sends the shard plan to every partition. After that, past generations accept no new keys. */
 async function installPlan({ state, deployment, topology }: PrepareContext<ShardingState>): Promise<void> {
   if (state === undefined) return;
   await Promise.all(
@@ -97,7 +97,7 @@ const reviewGenerations = command({
   decide: (state: ShardingState, _, context) => accept(...review(state, context)),
 });
 
-/** A dry run of one of the three changes, with the live keys of each generation. */
+/** A dry run of `put`, `migrate` or `retire`. The result includes each generation's count of live keys. */
 const preview = query({
   input: z.strictObject({ command: z.enum(["put", "migrate", "retire"]), data: z.unknown() }),
   prepare: countLiveKeys,
@@ -111,7 +111,7 @@ const preview = query({
   },
 });
 
-/** Answers once every partition has the plan. They get it anyway, a moment after each change. */
+/** Replies once every partition has the shard plan. The `spreadPlan` reaction sends this after each change. */
 const settle = query({
   input: noInput,
   prepare: (_, context: PrepareContext<ShardingState>) => installPlan(context),
@@ -143,7 +143,10 @@ function withUpdatedGeneration(
   return known ? { ...state, ...withPastGeneration(state, { ...known, ...changes }) } : state;
 }
 
-/** How a tenant's sharded groups are divided. Any change of that is a new generation; no key ever moves. */
+/**
+ * A tenant's sharding configuration. Each change of placement starts a new generation, and existing keys never
+ * move.
+ */
 export const sharding = defineActor({
   events: shardingEvents,
   group: routing,
@@ -181,6 +184,7 @@ async function settlePlan(_: unknown, { send }: ReactionContext): Promise<void> 
   resultOf(await send({ actor: sharding.name, command: "settle" }));
 }
 
+/** Sends the new shard plan to every partition after each change. */
 export const spreadPlan = defineReaction({
   name: "spreadPlan",
   actor: sharding,

@@ -7,7 +7,7 @@ export type GroupSharding = GenerationConfig["groups"][string];
 export type Annotations = z.infer<typeof annotations>;
 
 export interface PastGeneration extends GenerationConfig {
-  /** When it is to be retired, if it is empty by then; or when it was. */
+  /** When the generation was retired. Before that, it is when the generation will be retired if it is empty. */
   readonly validUntil?: number | undefined;
   readonly retired: boolean;
 }
@@ -15,9 +15,9 @@ export interface PastGeneration extends GenerationConfig {
 export interface ShardingState extends Annotations {
   readonly status: "configured";
   readonly revision: number;
-  /** Not set until the first migration: the default depends on the deployment's regions. */
+  /** Undefined until the first migration, because the default depends on the deployment's regions. */
   readonly current?: GenerationConfig | undefined;
-  /** Newest first. */
+  /** The past generations, newest first. */
   readonly earlier: readonly PastGeneration[];
 }
 
@@ -34,16 +34,19 @@ export function groupIn({ groups, shards }: GenerationConfig, group: string): Gr
   return (Object.hasOwn(groups, group) && groups[group]) || { shards, overrides: {}, salts: [] };
 }
 
+/** Returns an actor's shard count, which is its override or else its group's count. */
 export function countOf(generationConfig: GenerationConfig, group: string, actor: string): number {
   const { overrides, shards } = groupIn(generationConfig, group);
   return (Object.hasOwn(overrides, actor) && overrides[actor]) || shards;
 }
 
+/** Builds the shard plan that one group's partitions use for routing. */
 export function planOf(state: ShardingState, regions: readonly string[], group: string): ShardPlan {
   const generationOf = (each: GenerationConfig, retired: boolean): Generation => {
     const { generation, shares } = each;
     const { shards, overrides, salts } = groupIn(each, group);
-    // Salts place keys, and a retired generation only has IDs to check.
+    // Omit a retired generation's salts. They only place keys, and a retired generation is used only to
+    // validate IDs.
     return { generation, shards, shares, overrides, salts: retired ? [] : salts, retired };
   };
   return {

@@ -3,14 +3,17 @@ import type { PrepareContext } from "../../engine/model/command.js";
 import type { Event } from "../../engine/model/events.js";
 import { authLimits } from "./limits.js";
 
-// A code that people type is short enough to guess, so wrong attempts are counted, and short enough to
-// find from its hash, so the log holds an HMAC of it.
+// Protection for the short codes that people type. Such a code can be guessed, so wrong attempts are limited.
+// It can also be recovered from a plain hash by brute force, so the log stores its HMAC.
 
 export const shortCode = z.string().min(1).max(authLimits.secretChars);
 
 export const maxAttempts = z.int().min(1).max(authLimits.wrongAttempts).default(5);
 
-/** The key is part of it, or whoever may issue codes could issue every one and compare them in the log. */
+/**
+ * Returns the HMAC of a code together with the actor's key. Without the key, a caller who may issue codes could
+ * issue every possible code, and match their HMACs against those in the log.
+ */
 export function macOfCode(code: string, { mac, key }: PrepareContext<unknown>): string {
   return mac(JSON.stringify([key, code]));
 }
@@ -19,7 +22,7 @@ interface AttemptLimited {
   readonly attemptsLeft: number;
 }
 
-/** The events of a wrong attempt. The last one locks the code. */
+/** Returns the events for a wrong attempt. The last allowed attempt also locks the code. */
 export function missEvents(
   { attemptsLeft }: AttemptLimited,
   { Missed, Locked }: Record<"Missed" | "Locked", (data: Record<string, never>) => Event>,

@@ -1,6 +1,7 @@
 import { defineGroup } from "../../engine/model/group.js";
 
-// A group's name is in its streams' names, and neither that nor its placement can change once it is served.
+// A group's name is part of its streams' names. Neither the name nor the placement can change once a host has
+// served it.
 
 const hourSeconds = 3600;
 

@@ -3,23 +3,22 @@ const mib = 1024 * kib;
 
 /** The limits of the built-in actors, and of their projections and clients. `docs/reference/limits.md` explains each. */
 export const authLimits = {
-  // A deployment
+  // Sharding
   salts: 100,
   saltBytes: 256 * kib,
 
-  // What the built-in actors hold
+  // API keys, credentials and common fields
   secretChars: 512,
   displayPrefixChars: 24,
   overlapSeconds: 90 * 86_400,
   sessionTokenSeconds: 3600,
   credentialBytes: 128 * kib,
-  jtiSeconds: 3600,
   services: 1000,
   usesPerCommand: 250,
   usesPerRound: 50_000,
   usageOnCloseMs: 10_000,
 
-  // OAuth and sessions
+  // OAuth, sessions, challenges and SAML
   attachedBytes: 16 * kib,
   authCodeSeconds: 600,
   refreshTokenSeconds: 366 * 86_400,
@@ -31,6 +30,7 @@ export const authLimits = {
   webSessionBytes: 128 * kib,
   webSessionSeconds: 400 * 86_400,
   revocationSeconds: 366 * 86_400,
+  jtiSeconds: 3600,
   challengeSeconds: 86_400,
   wrongAttempts: 20,
   parSeconds: 600,
@@ -79,7 +79,7 @@ export const authLimits = {
   leasedKeys: 200_000,
   refusedClients: 200_000,
 
-  // Signing keys
+  // JWT signing keys
   overlappingKeys: 32,
   rotationSeconds: 3660 * 86_400,
   unsealedKeys: 10_000,

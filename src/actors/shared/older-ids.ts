@@ -2,7 +2,7 @@ const legacyIdTypes = new Map(
   Object.entries({ session: "ses", ac: "acd", rt: "rft", ch: "cha", at: "rev", co: "cof", vp: "vpr" }),
 );
 
-/** An ID with an older type prefix, as it is written now. Anything else comes back as it is. */
+/** Rewrites a legacy type prefix in an ID to the current one. Any other ID is returned unchanged. */
 export function modernId(id: string): string {
   const match = /^(g\d+:[^:]+:\d+:)(session|[a-z]{2})_/.exec(id);
   const type = legacyIdTypes.get(match?.[2] ?? "");

@@ -6,9 +6,10 @@ import { attachment } from "../../events/shared/fields.js";
 import { noInput } from "./fields.js";
 import { authLimits } from "./limits.js";
 
-// What codes, tokens and sessions share: a lifetime, attached data, and how they are audited, refused and shown.
+// Helpers for codes, tokens and sessions: lifetimes, attached data, audit attributes, refusals and public
+// views.
 
-/** The `ttlSeconds` of a command. */
+/** The schema of a command's `ttlSeconds` field. */
 export function lifetime(defaultSeconds: number, maxSeconds: number): z.ZodDefault<z.ZodInt> {
   return z.int().min(1).max(maxSeconds).default(defaultSeconds);
 }
@@ -21,25 +22,28 @@ export function fitsAttachment(data: object): boolean {
   return Buffer.byteLength(JSON.stringify(data)) <= authLimits.attachedBytes;
 }
 
-/** The application's own JSON. The log shows it, so it is no place for a secret. */
+/** The schema of an application's attached JSON. The data is visible in the log, so it must not hold secrets. */
 export const attached = attachment.refine(
   fitsAttachment,
   `expected at most ${authLimits.attachedBytes} bytes of JSON`,
 );
 
-/** Whom a code, a token or a session is for. */
+/** The user and the OAuth client that a code, a token or a session belongs to. */
 export interface Parties {
   readonly userId?: string | undefined;
   readonly clientId?: string | undefined;
 }
 
-/** The audit attributes of a command about them. `reason` is the cause that a vague refusal keeps back. */
+/** Returns the audit attributes for a user and client. `reason` is the real cause of an `OpaqueError`. */
 export function auditAttributes({ userId, clientId }: Parties, reason?: string): AuditAttributes {
   const isBare = clientId === undefined && reason === undefined;
   return { subject: userId, metadata: isBare ? undefined : { clientId, reason } };
 }
 
-/** One refusal for many causes. A stranger learns nothing from it, and the audit entry has the cause. */
+/**
+ * A refusal that looks the same whatever its cause, so that an attacker learns nothing. The audit entry has the
+ * cause.
+ */
 export class OpaqueError implements Refusal {
   constructor(
     readonly code: string,
@@ -57,7 +61,7 @@ export const invalidGrant = new OpaqueError(
   "the grant is invalid, expired or revoked, or was issued to another client",
 );
 
-/** A state as it is shown: with its ID, and without what secrets are checked against. */
+/** A state as queries return it. It includes the ID, and omits the verifier. */
 export type PublicView<S> = Omit<S, "verifier"> & { readonly id: string };
 
 export function publicView<S extends { verifier: string }>(
@@ -67,7 +71,7 @@ export function publicView<S extends { verifier: string }>(
   return { id, ...rest };
 }
 
-/** The `get` of an actor that holds a verifier. */
+/** Builds the `get` query for an actor whose state has a verifier. */
 export function getPublicView<S extends { verifier: string }>(): Command<
   S,
   typeof noInput,

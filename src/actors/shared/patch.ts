@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 
-// In an update, a field that is left out stays as it is, and null removes it.
+// Patch semantics for update commands: an omitted field keeps its value, and null removes the field.
 
-/** The wanted fields that differ from the state's, if any do. */
+/** Returns the fields of `patch` that differ from the state, or undefined if none does. */
 export function changesTo<Wanted extends object>(state: object, patch: Wanted): Partial<Wanted> | undefined;
 export function changesTo(state: object, patch: object): object | undefined {
   const current = new Map(Object.entries(state));
@@ -12,7 +12,7 @@ export function changesTo(state: object, patch: object): object | undefined {
   return changes.length === 0 ? undefined : Object.fromEntries(changes);
 }
 
-/** An optional field after an update. */
+/** Returns an optional field's value after a patch. */
 export function changed<T>(current: T | undefined, change: T | null | undefined): T | undefined {
   return change === null ? undefined : (change ?? current);
 }

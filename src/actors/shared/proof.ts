@@ -2,9 +2,10 @@ import { hash, timingSafeEqual } from "node:crypto";
 import { authLimits } from "./limits.js";
 import { modernId } from "./older-ids.js";
 
-// A token is `<id>.<secret>`, and the secret never leaves the client. Its SHA-256 is the proof, which a
-// command shows to use the token. The SHA-256 of the proof's hex digits is the verifier, which is all that
-// the log holds, and which no command takes as a proof.
+// A token has the form `<id>.<secret>`, and the secret never leaves the client. To use the token, a command
+// presents the proof, which is the SHA-256 of the secret. The log stores only the verifier, which is the
+// SHA-256 of the proof's hex digits. No command accepts a verifier as a proof, so a reader of the log cannot
+// use the token.
 
 export function proofOf(secret: string): string {
   return hash("sha256", secret);
@@ -18,17 +19,17 @@ export function proves(proof: string, { verifier }: { readonly verifier: string 
   return isSameDigest(verifierOf(proof), verifier);
 }
 
-/** In constant time. */
+/** Compares two digests in constant time. */
 export function isSameDigest(a: string, b: string): boolean {
   return a.length === b.length && timingSafeEqual(Buffer.from(a, "latin1"), Buffer.from(b, "latin1"));
 }
 
-/** For where a specification allows no colon. No ID has a full stop, so nothing is lost. */
+/** Replaces colons with full stops, for protocols that forbid colons. IDs have no full stops, so this is reversible. */
 export function withoutColons(token: string): string {
   return token.replaceAll(":", ".");
 }
 
-/** Takes whatever a request held. */
+/** Splits untrusted input into a token's ID and proof. It returns undefined if the input is not a well-formed token. */
 export function parseToken(token: unknown): { id: string; proof: string } | undefined {
   if (typeof token !== "string" || token.length > authLimits.secretChars) return undefined;
   const dot = token.lastIndexOf(".");

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { label } from "./fields.js";
 
-/** The input of a search for what a user holds: from every client, or from one. */
+/** The input of a search for a user's codes or tokens. `clientId` limits the search to one client. */
 export const userAndClient = z.strictObject({ userId: label, clientId: label.optional() });
 
 export function isFor(
@@ -11,5 +11,5 @@ export function isFor(
   return clientId === undefined || clientId === grant.clientId;
 }
 
-/** The input of a command that ends something by its key alone, with a reason for the log. */
+/** The input of a command that needs no proof, such as `revoke`. The optional reason is stored in the log. */
 export const reasonInput = z.strictObject({ reason: label.optional() });

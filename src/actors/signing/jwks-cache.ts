@@ -26,7 +26,7 @@ const lifecycle = createMachine({
 const put = command.upsert({
   input: z.strictObject({ keys: z.array(issuerKey).max(signingLimits.issuerKeys) }),
   decide(_: JwksCacheState | undefined, { keys }, { caller, key: issuer }) {
-    // Whoever could put a key here could make tokens in the issuer's name.
+    // Only the host may write here. Any caller who could add a key could forge the issuer's tokens.
     if (caller !== "_actor-signingKey") return refuse("forbidden", "only a host caches what it has fetched");
     return accept(Fetched({ keys })).audited({ issuer });
   },
@@ -36,7 +36,7 @@ function cached({ keys }: { keys: IssuerKey[] }, time: number): Omit<JwksCacheSt
   return { keys, expiresAt: time + signingLimits.issuerKeysMs };
 }
 
-/** An OIDC issuer's keys, so that what one host has fetched serves all. The key is the issuer. */
+/** A cache of an OIDC issuer's public keys, so that all hosts can use what one has fetched. The key is the issuer. */
 export const jwksCache = defineActor({
   events: jwksCacheEvents,
   group: scratch,

@@ -16,13 +16,13 @@ export interface KeyPair {
 export interface Signature {
   readonly jwt: string;
   readonly kid: string;
-  /** The SHA-256 of the token's payload, by which an auditor matches a token to its entry. */
+  /** The SHA-256 of the token's payload. An auditor uses it to match a token to its audit entry. */
   readonly payloadSha256: string;
 }
 
 const idleMs = 10 * 60_000;
 
-/** Private keys that are ready to sign, by the ID of their data key. None can be exported again. */
+/** Unsealed private keys, by the ID of their data key. They are not extractable, and are dropped when idle. */
 const unsealed = new LRUCache<string, Promise<CryptoKey>>({
   maxSize: authLimits.unsealedKeys,
   sizeCalculation: () => 1,
@@ -33,13 +33,13 @@ const unsealed = new LRUCache<string, Promise<CryptoKey>>({
 
 let loading: Promise<typeof import("jose")> | undefined;
 
-/** Clients import the actor, but only a host runs its prepare steps. */
+/** Loads jose on first use. Clients import this actor too, but only hosts run the prepare steps that need jose. */
 function jose(): Promise<typeof import("jose")> {
   loading ??= import("jose");
   return loading;
 }
 
-/** Its ID is its thumbprint (RFC 7638). */
+/** Generates a key pair and seals its private key. The key's ID is its JWK thumbprint (RFC 7638). */
 export async function generateKey(alg: PublicJwk["alg"], seal: Vault["seal"]): Promise<KeyPair> {
   const { generateKeyPair, exportJWK, exportPKCS8, calculateJwkThumbprint } = await jose();
   const pair = await generateKeyPair(alg, { extractable: true });

@@ -1,6 +1,6 @@
 import { z } from "zod";
 
-/** An OpenPGP key's ID, as 16 upper-case hex digits. It is taken as GnuPG shows it, or from a fingerprint. */
+/** Parses a key ID as GnuPG prints it, or a fingerprint, into an OpenPGP key ID of 16 upper-case hex digits. */
 export const pgpKeyId = z
   .string()
   .max(64)

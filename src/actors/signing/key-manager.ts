@@ -23,14 +23,14 @@ interface Schedule {
 
 interface StoredKey extends KeyPair {
   readonly createdAt: number;
-  /** When it leaves the JWKS. The active key has no such time. */
+  /** When the key leaves the JWKS. It is not set for the active key. */
   readonly retiresAt?: number;
 }
 
 export interface KeyManagerState extends Schedule {
   readonly status: "signing";
   readonly active: StoredKey;
-  /** Newest first. */
+  /** The previous keys that are still in the JWKS, newest first. */
   readonly overlapping: readonly (StoredKey & { readonly retiresAt: number })[];
 }
 
@@ -46,7 +46,7 @@ const daySeconds = 86_400;
 const defaultSchedule: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
 const defaultTtlSeconds = 3600;
 
-/** What is left out stays as it is. */
+/** An omitted setting keeps its current value. */
 const settings = z.strictObject({
   algorithm: jwtAlgorithm.optional(),
   overlapSeconds: z.int().min(1).max(authLimits.overlapSeconds).optional(),
@@ -55,7 +55,7 @@ const settings = z.strictObject({
 
 type Settings = z.output<typeof settings> & { readonly emergency?: boolean };
 
-/** Makes the first key, unless there is one. Every instance of a service may send it as it starts. */
+/** Creates the tenant's first key if there is none. Every instance of a service can safely send it at start-up. */
 const ensure = command.upsert({
   input: settings,
   prepare: ({ algorithm = "RS256" }, { state, seal }: PrepareContext<KeyManagerState>) =>
@@ -95,7 +95,7 @@ const retire = command({
     accept(...overlapping.filter(({ retiresAt }) => retiresAt <= now).map((key) => Retired(withdrawn(key)))),
 });
 
-/** It is no entry, so the client sends the same command again, and it is prepared afresh. */
+/** This refusal is not logged, so the client resends the command and its prepare step runs again. */
 const keyChanged = refuse("unavailable", "the signing key has just changed; send the command again");
 
 const setByHost = z.undefined("is set by the host; give ttlSeconds").optional();
@@ -154,7 +154,7 @@ const get = query({
   }),
 });
 
-/** A tenant's keys for signing JWTs. The private ones are sealed, and no command returns them. */
+/** A tenant's keys for signing JWTs. The private keys are sealed, and no command returns them. */
 export const keyManager = defineActor({
   events: keyManagerEvents,
   group: control,
@@ -187,7 +187,7 @@ export const keyManager = defineActor({
   commands: { ensure, rotate, rotateOnSchedule, retire, sign, get },
 });
 
-/** The log keeps a private key's sealed form for ever, so its data key goes as soon as it has no use. */
+/** Erases a private key's data key once the key is unused, because the log keeps the sealed private key for ever. */
 export const eraseJwtKeys = defineReaction({
   name: "eraseJwtKeys",
   actor: keyManager,
@@ -199,7 +199,7 @@ function erase({ privateKey }: { privateKey: Sealed }, context: ReactionContext)
   return context.erase(privateKey);
 }
 
-/** The keys of the JWKS, the active one first. It goes by the clock, and so does not wait for `Retired`. */
+/** Returns the keys in the JWKS, the active one first. It checks the time itself, and does not wait for `Retired`. */
 export function publishedAt({ active, overlapping }: KeyManagerState, now: number): StoredKey[] {
   return [active, ...overlapping.filter(({ retiresAt }) => now < retiresAt)];
 }

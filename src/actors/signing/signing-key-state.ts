@@ -4,8 +4,8 @@ import type { KeyFacts } from "../../events/signing/signing-key.js";
 export interface SigningKeyState extends KeyFacts {
   readonly status: "stored";
   readonly storedAt: number;
-  /** Armored. */
+  /** The armored public key. */
   readonly publicKey: string;
-  /** Only the part that signs, unlocked. The passphrase is not kept. */
+  /** The secret of the key or subkey that signs, with its passphrase removed. The passphrase is not stored. */
   readonly privateKey: Sealed;
 }

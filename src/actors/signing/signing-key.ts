@@ -28,7 +28,7 @@ const lifecycle = createMachine({
 const all = index((_: SigningKeyState) => "all");
 const byId = index((key: SigningKeyState) => keyIdOf(key.fingerprint));
 
-/** It takes no key: the ID is read from what is stored. Storing a key again replaces it, as after a renewal. */
+/** Stores an OpenPGP key under the ID that is read from it. Storing it again, as after a renewal, replaces it. */
 const store = command.create({
   input: z.strictObject({
     armoredPrivateKey: z.string().max(authLimits.armoredKeyChars),
@@ -72,7 +72,7 @@ const get = query({
 
 const list = search({ input: z.object({}), index: all, value: () => "all", show: describe });
 
-/** An OpenPGP key that signs for CI jobs, which never see it. The key is its ID, in upper case. */
+/** An OpenPGP key that signs on behalf of CI jobs, which never see it. The actor's key is the key ID in upper case. */
 export const signingKey = defineActor({
   events: signingKeyEvents,
   group: control,
@@ -85,7 +85,10 @@ export const signingKey = defineActor({
   commands: { store, sign, delete: remove, get, list },
 });
 
-/** The log keeps the sealed key for ever. Without its data key, not even the master key opens it. */
+/**
+ * Erases a deleted key's data key. The log keeps the sealed key for ever, but even the master key cannot open
+ * it then.
+ */
 export const eraseOpenPgpKeys = defineReaction({
   name: "eraseOpenPgpKeys",
   actor: signingKey,

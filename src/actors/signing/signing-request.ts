@@ -15,15 +15,15 @@ import { entriesFor, type TrustLookup, type TrustState, trustsAudience, trustsIs
 
 type SignContext = PrepareContext<SigningKeyState>;
 
-/** What became of a request whose token its issuer had signed. */
+/** The prepare step's result for a request whose token has a valid signature. */
 interface PreparedSignature {
   readonly kind: "verified";
   readonly identity: Identity;
   readonly payloadSha256: string;
-  /** False once the refusals of this identity have used up their room in the log. */
+  /** False once this identity has exceeded its rate of logged refusals. */
   readonly isAudited: boolean;
   readonly retryAfterMs?: number;
-  /** `by` is the ID of the data key. With no `signature`, the keyring lacked it. */
+  /** `dataKeyId` identifies the key that was used. `signature` is undefined if the keyring lacked that data key. */
   readonly signed?: { readonly dataKeyId: string; readonly signature: string | undefined };
 }
 
@@ -38,8 +38,9 @@ const request = z.strictObject({
 });
 
 /**
- * Every check runs here, on the host, so that it holds however the request has come. The signature is made
- * before the decision, which judges trust and key again, and leaves with the reply: after the commit.
+ * Signs a payload for the holder of a trusted OIDC token. Every check runs on the host, so no route can bypass
+ * one. The prepare step makes the signature, and `decide` then checks the trust and the key again. The caller
+ * gets the signature only after the audit entry has been committed.
  */
 export const sign = command.upsert({
   input: request,
@@ -72,7 +73,7 @@ export const sign = command.upsert({
         audit,
       );
     }
-    // It is no entry, so the client sends the same command again, and it is prepared afresh.
+    // This refusal is not logged, so the client resends the command and its prepare step runs again.
     if (signed?.dataKeyId !== key.privateKey.key)
       return refuse("unavailable", "the key or the trust has just changed");
     if (signed.signature === undefined) {
@@ -98,7 +99,8 @@ async function prepareSignature(
   const bytes = Buffer.from(payload, "base64");
   const verified = { kind: "verified", identity, payloadSha256: hash("sha256", bytes) } as const;
   const { kind, entry } = authorize(context, identity, context.key);
-  // Those whom no entry covers share one name: on a public issuer, anyone can have any number of subjects.
+  // All untrusted subjects of an issuer share one bucket, because anyone can create subjects at a public
+  // issuer.
   const bucket = [identity.issuer, entry ? bucketNameOf(identity, entry.state) : ""];
   const retryAfterMs =
     kind === "refused"
@@ -118,7 +120,10 @@ type Authorization =
   | { readonly kind: "allowed"; readonly entry: Found<TrustState>; readonly refusal?: undefined }
   | { readonly kind: "refused"; readonly entry: Found<TrustState> | undefined; readonly refusal: Refused };
 
-/** The entry that lets this identity use this key. With a refusal, the entry that came nearest. */
+/**
+ * Finds the trust entry that lets this identity use this key. A refusal comes with the closest matching entry,
+ * if any.
+ */
 function authorize(
   lookup: TrustLookup,
   { issuer, subject, audiences, invalidReason }: Identity,
@@ -145,15 +150,19 @@ function authorize(
 }
 
 /**
- * Whose bucket it is. Not the subject's, which a new branch would change, but the trusted prefix's. Where that
- * covers many repositories of GitHub or GitLab, each has its own, so that one cannot starve the others.
+ * Returns the name of an identity's rate limit bucket. It is the trusted prefix, because a new branch would
+ * change the subject. If the prefix covers many GitHub or GitLab repositories, each gets a bucket, so none can
+ * starve the others.
  */
 function bucketNameOf({ subject }: Identity, { subjectPrefix }: TrustState): string {
   const repository = /^(repo|project_path):[^:]+:/.exec(subject)?.[0] ?? "";
   return repository.length > subjectPrefix.length ? repository : subjectPrefix;
 }
 
-/** Takes a token, or else says how long it is until there is one. */
+/**
+ * Takes a token from a rate limit bucket. If the bucket is empty, it returns the milliseconds until a retry can
+ * succeed.
+ */
 async function takeToken(
   { send }: SignContext,
   purpose: "sign" | "refusals",
@@ -184,7 +193,7 @@ function sharedKeysOf(issuer: string, { send }: SignContext): SharedKeys {
   };
 }
 
-/** The key is unsealed for each signature, so that no copy outlives its deletion. */
+/** Unseals the key for each signature, so that no cached copy survives the key's deletion. */
 async function signatureOf(
   payload: Uint8Array,
   { privateKey }: SigningKeyState,

@@ -43,7 +43,7 @@ const byTerms = index((entry: TrustState) => joined(entry.issuer, entry.audience
 /** Claims are compared exactly, so a stray space would make an entry that never matches. */
 const claim = actorKey.regex(/^\S(.*\S)?$/, "expected one line, with no space at either end");
 
-/** Anyone can have an account at these, and each of their subjects begins with this word. */
+/** Issuers where anyone can open an account. Each maps to the word that starts all its subjects. */
 const publicIssuers = new Map([
   ["https://token.actions.githubusercontent.com", "repo"],
   ["https://gitlab.com", "project_path"],
@@ -89,7 +89,10 @@ const list = search({
   show: ({ status: _, ...entry }) => entry,
 });
 
-/** Who may sign. With no entry nobody may: on a shared issuer, anyone can get a token for any audience. */
+/**
+ * A trust entry, which lets the holders of matching OIDC tokens sign. Nobody may sign without one, because
+ * anyone can get a token for any audience from a public issuer.
+ */
 export const trust = defineActor({
   events: trustEvents,
   group: control,
@@ -118,14 +121,17 @@ export function trustsAudience({ some }: TrustLookup, issuer: string, audience: 
   return some(byAudience, joined(issuer, audience), () => true);
 }
 
-/** The entries that cover a subject, for any audience, the longest prefix first. */
+/** Returns the entries that match a subject, whatever their audience, with the longest prefix first. */
 export function entriesFor({ find }: TrustLookup, issuer: string, subject: string): Found<TrustState>[] {
   return prefixesOf(subject)
     .flatMap((prefix) => find(byPrefix, joined(issuer, prefix)))
     .filter(({ state }) => !state.exact || state.subjectPrefix === subject);
 }
 
-/** A prefix ends at a separator, or `repo:acme/app` would cover `repo:acme/app-of-a-stranger`. */
+/**
+ * Returns the subject's prefixes that end at a separator, so that `repo:acme/app` does not match
+ * `repo:acme/app-evil`.
+ */
 function prefixesOf(subject: string): string[] {
   const separators = subject.slice(0, limits.keyChars + 1).matchAll(/[:/@]/g);
   const ends = new Set([...Array.from(separators, ({ index: at }) => [at, at + 1]).flat(), subject.length]);

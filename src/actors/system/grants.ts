@@ -13,13 +13,13 @@ import { control } from "../shared/groups.js";
 
 const { Put, Removed } = grantsEvents;
 
-/** The caller that may send anything. */
+/** The caller that may send any command. */
 export const adminCaller = "admin";
 
-/** Grants hold for the whole deployment, so one tenant keeps them all. */
+/** Grants apply to the whole deployment, so they are all stored in this tenant. */
 export const grantsTenant = "default";
 
-/** Allows each of these commands, of each of these actors, in each of these tenants. `*` is any. */
+/** Allows every combination of the listed tenants, actors and commands. `*` matches any name. */
 export interface GrantRule {
   readonly tenants: readonly string[];
   readonly actors: readonly string[];
@@ -61,7 +61,7 @@ const put = command.upsert({
 
 const remove = command({ input: noInput, decide: (_: GrantsState) => accept(Removed({})) });
 
-/** What a caller may send. The key is the caller's name. */
+/** The commands that a caller may send. The key is the caller's name. */
 export const grants = defineActor({
   events: grantsEvents,
   group: control,

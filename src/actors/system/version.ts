@@ -54,7 +54,7 @@ const deployed = query({
     refuse("not_found", `no version of ${quote(service)} is registered`),
 });
 
-/** A tenant's counter, which has no gap or repeat, and the deployed version of each of its services. */
+/** A tenant's version counter, which never skips or repeats, and the deployed version of each of its services. */
 export const version = defineActor({
   events: versionEvents,
   group: control,

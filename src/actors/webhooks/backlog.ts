@@ -5,18 +5,18 @@ import type { Attempt, WebhookPayload } from "../../events/webhooks/webhooks.js"
 import { authLimits } from "../shared/limits.js";
 import type { FeedRange } from "./transport.js";
 
-/** One event on its way to one integration, which numbers its deliveries from 1. */
+/** The delivery of one event to one integration. Each integration numbers its deliveries from 1. */
 export interface Delivery {
   readonly kind: "delivery";
   readonly number: number;
   readonly notice: WebhookPayload;
   readonly status: "pending" | "delivered" | "abandoned";
-  /** The latest, oldest first. The log has them all. */
+  /** The most recent attempts, oldest first. The log has all of them. */
   readonly attempts: readonly Attempt[];
-  /** Since it was queued or last resent. */
+  /** The number of failed attempts since the delivery was queued or last resent. */
   readonly failures: number;
   readonly dueAt?: number | undefined;
-  /** The next in its lane. */
+  /** The number of the next delivery in the same retry list. See `Summary.lanes`. */
   readonly behind?: number | undefined;
 }
 
@@ -30,35 +30,40 @@ interface Summary {
   readonly kind: "summary";
   readonly last: number;
   readonly pending: number;
-  /** For each feed, where the events begin that found the backlog full. The log holds them until there is room. */
+  /**
+   * For each feed, the log position after which events were skipped because the backlog was full. They are
+   * backfilled from the log when there is room.
+   */
   readonly leftAfter: Readonly<Record<string, LogOrder>>;
-  /** How often a retention took some of those first. */
+  /** How many times retention removed skipped events before they could be backfilled. */
   readonly gaps: number;
   /**
-   * Pending deliveries, in a linked list for each count of failures. All in one lane wait equally long, so
-   * each lane is in order of time without sorting, and a step costs the same however many are pending.
+   * The retry lists: one linked list of pending deliveries for each number of failures. All deliveries in a
+   * list have the same retry delay, so the list is ordered by due time without sorting, and each operation
+   * takes constant time.
    */
   readonly lanes: Readonly<Record<number, { readonly head: number; readonly tail: number }>>;
 }
 
+/** A row of the `webhook` actor. A `heard` row holds the last log position received from one feed. */
 export type WebhookRow = Delivery | Summary | { readonly kind: "heard"; readonly order: LogOrder };
 
 type Readable = Pick<Rows<WebhookRow>, "get">;
 
 const empty: Summary = { kind: "summary", last: 0, pending: 0, leftAfter: {}, gaps: 0, lanes: {} };
 
-/** A settled delivery is kept until this many later ones have been queued. */
+/** A delivered or abandoned delivery is kept until this many later deliveries have been queued. */
 function keptFor(status: Delivery["status"]): number {
   return status === "delivered" ? authLimits.webhookDelivered : authLimits.webhookBacklog;
 }
 
-/** The last event of a feed that the tenant's integrations have been offered. */
+/** Returns the log position of the last event from a feed that was routed to the tenant's integrations. */
 export function lastReceivedOf(rows: Readable, feed: string): LogOrder | undefined {
   const row = rows.get(feed);
   return row?.kind === "heard" ? row.order : undefined;
 }
 
-/** One integration's deliveries, among the rows of its tenant. */
+/** A read-only view of one integration's deliveries, within the tenant's `webhook` rows. */
 export class Backlog<R extends Readable = Readable> {
   constructor(
     protected readonly rows: R,
@@ -74,7 +79,10 @@ export class Backlog<R extends Readable = Readable> {
     return Object.keys(this.summary.leftAfter).length > 0;
   }
 
-  /** Whether to fetch more of what was left in the log: by halves, and not for each place that comes free. */
+  /**
+   * Whether to backfill skipped events. It waits until the backlog is half empty, so that it reads in large
+   * batches.
+   */
   get hasRoom(): boolean {
     return this.summary.pending <= authLimits.webhookBacklog / 2;
   }
@@ -83,7 +91,10 @@ export class Backlog<R extends Readable = Readable> {
     return lastReceivedOf(this.rows, feed);
   }
 
-  /** Of the feeds that it is behind with, the one that has waited longer. */
+  /**
+   * Returns the next range of skipped events to backfill, if there is room. It picks the feed that is furthest
+   * behind.
+   */
   rangeToBackfill(tenant: string): FeedRange | undefined {
     const [oldest] = Object.entries(this.summary.leftAfter).sort(([, a], [, b]) => a[1] - b[1]);
     if (oldest === undefined || !this.hasRoom) return undefined;
@@ -102,7 +113,7 @@ export class Backlog<R extends Readable = Readable> {
     return row?.kind === "delivery" ? row : undefined;
   }
 
-  /** The pending deliveries, the one that is due first at the front. */
+  /** Yields the pending deliveries in order of due time, by merging the retry lists. */
   *pending(): Generator<PendingDelivery> {
     const heads = Object.values(this.summary.lanes).map(({ head }) => this.getPending(head));
     for (;;) {
@@ -119,7 +130,7 @@ export class Backlog<R extends Readable = Readable> {
     return delivery;
   }
 
-  /** All that are kept below a number, newest first. */
+  /** Yields the stored deliveries whose numbers are below `before`, newest first. */
   *newestFirst(before = Number.POSITIVE_INFINITY): Generator<Delivery> {
     const { last } = this.summary;
     const floor = Math.max(0, last - authLimits.webhookBacklog);
@@ -138,7 +149,7 @@ export class Backlog<R extends Readable = Readable> {
   }
 }
 
-/** The same, as events change it. */
+/** A backlog with the methods that the `webhook` actor uses to apply its events. */
 export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
   add(notice: WebhookPayload, time: number): void {
     const number = this.summary.last + 1;
@@ -150,13 +161,17 @@ export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
     }
   }
 
+  /** Sets the log position after which a feed's events must be backfilled. Undefined means that none remain. */
   setBackfillStart(feed: string, after: LogOrder | undefined, trimmed = false): void {
     const { [feed]: _, ...others } = this.summary.leftAfter;
     const gaps = this.summary.gaps + Number(trimmed);
     this.summarise({ leftAfter: after ? { ...others, [feed]: after } : others, gaps });
   }
 
-  /** The delivery is the head of its lane: attempts are made, and recorded, in the order of `pending`. */
+  /**
+   * Records an attempt. The delivery is always the head of its retry list, because attempts follow the order of
+   * `pending`.
+   */
   record(number: number, attempt: Attempt, status: Delivery["status"], dueAt = 0): void {
     const delivery = this.get(number);
     if (delivery === undefined) return;
@@ -179,7 +194,7 @@ export class WritableBacklog extends Backlog<WritableRows<WebhookRow>> {
   resendFailed(time: number): void {
     for (const delivery of [...this.newestFirst()].reverse()) {
       if (delivery.status === "abandoned") this.resend(delivery.number, time);
-      // Read again: a resend may have been linked behind it since.
+      // Read the delivery again, because an earlier iteration may have linked a resent delivery after it.
       else if ((delivery.dueAt ?? 0) > time)
         this.put({ ...delivery, ...this.get(delivery.number), dueAt: time });
     }

@@ -33,8 +33,9 @@ type RecordedAttempts = Parameters<typeof Attempted>[0]["attempts"];
 const backfillRetryMs = 5000;
 
 /**
- * One round of an integration's deliveries. Its timer sends it, so the partition's next owner makes good
- * what a dead one did not record. Each integration has a timer of its own, and so waits for no other.
+ * Builds the command that posts one batch of an integration's deliveries. The integration's timer sends it, so
+ * after a failover the next owner repeats any attempts that were not recorded. Each integration has its own
+ * timer, so a slow endpoint delays no other.
  */
 export function deliverCommand(
   transport: WebhookTransport,
@@ -45,7 +46,8 @@ export function deliverCommand(
     prepare: (_, context: PrepareContext<IntegrationState>) => postBatch(transport, context),
     decide(integration: IntegrationState, _, { prepared, key, now, stateOf }) {
       const rows = stateOf(webhook);
-      // It may have been removed and registered again meanwhile, with other deliveries under the same numbers.
+      // Discard the batch if the integration was removed and registered again, because its delivery numbers
+      // were reused.
       if (rows === undefined || prepared?.registeredAt !== integration.registeredAt) return accept();
       const backlog = new Backlog(rows, key);
       const { attempts, pausedUntil } = recordAttempts(prepared, integration, now);
@@ -59,11 +61,12 @@ export function deliverCommand(
         const leftAfter = isLater(backlog.lastReceived(feed) ?? upTo, reached) ? reached : undefined;
         events.push(Refilled({ integration: key, feed, notices, leftAfter, trimmed }));
       }
-      // Another round looks whether there is room for more of what was left in the log.
+      // If skipped events remain in the log, schedule another batch to backfill them.
       if (backlog.isBehind && events.length > 0) times.push(now);
       else if (range) times.push(now + backfillRetryMs);
       else if (backlog.isBehind && backlog.hasRoom) times.push(now);
-      // A timer that its command leaves where it was counts as having failed, and is held back.
+      // Always move the timer forward. If a command leaves its timer unchanged, the host treats it as failed
+      // and backs off.
       const earliest = Math.max(pausedUntil ?? now, (integration.dueAt ?? 0) + 1);
       const dueAt = times.length > 0 ? Math.max(Math.min(...times), earliest) : undefined;
       const abandoned = attempts.filter(({ outcome }) => outcome === "abandoned").length;
@@ -100,7 +103,10 @@ async function postBatch(
   return { registeredAt, startedAt: now, outcomes, range, backfill };
 }
 
-/** `Retry-After` speaks for the whole endpoint. It can lengthen a wait, but not use the attempts up sooner. */
+/**
+ * Decides each delivery's new status from its attempt. `Retry-After` pauses the whole endpoint. It can lengthen
+ * a retry delay but never shorten one, so it cannot use up the attempts sooner.
+ */
 function recordAttempts(
   { outcomes, startedAt }: PreparedBatch,
   { retrySeconds }: IntegrationState,
@@ -126,7 +132,7 @@ function recordAttempts(
   return { attempts, pausedUntil };
 }
 
-/** When the first delivery is due that this round did not get to, if there is one. */
+/** Returns the due time of the first pending delivery that this batch did not attempt, if there is one. */
 function nextUntried(backlog: Backlog, attempts: RecordedAttempts): number[] {
   const attempted = new Set(attempts.map(({ number }) => number));
   for (const { number, dueAt } of backlog.pending()) if (!attempted.has(number)) return [dueAt];

@@ -22,19 +22,19 @@ import { webhook } from "./webhook.js";
 
 const { Registered, Updated, Rotated, Retired, Removed } = integrationEvents;
 
-/** An integration as it is shown: with no secret, sealed or not. */
+/** An integration as queries return it. It includes no secret, not even a sealed one. */
 export interface Integration extends IntegrationSettings {
   readonly id: string;
   readonly registeredAt: number;
-  /** When the next attempt is made, if any delivery is pending. */
+  /** The time of the next attempt, if any delivery is pending. */
   readonly dueAt?: number | undefined;
 }
 
 export interface IntegrationBacklog {
   readonly pending: number;
-  /** Whether more events wait in the log, because the backlog was full. */
+  /** Whether events were skipped because the backlog was full, and still have to be backfilled from the log. */
   readonly behind: boolean;
-  /** How often a retention has taken such events before their turn came. */
+  /** How many times retention removed skipped events before they could be backfilled. */
   readonly gaps: number;
 }
 
@@ -61,7 +61,8 @@ const register = command.create({
   directOnly: true,
   prepare: ({ secret }, { seal }) => seal(secret),
   decide(settings, { key: id, prepared: secret }) {
-    // One entry names all of a tenant's integrations twice. Were it too large, no event would get past it.
+    // Limit the name's length, because one `queue` entry can name every integration twice. An entry that was
+    // too large to commit would block all later events.
     if (id.length > authLimits.integrationNameChars) {
       return refuse(
         "invalid_key",
@@ -93,14 +94,14 @@ const rotate = command({
   },
 });
 
-/** The overlap is over, so the secret that was rotated out can be erased. */
+/** Retires the previous secret when its overlap ends, so that it can be erased. */
 const retire = command({
   input: noInput,
   internal: true,
   decide: ({ previous }: IntegrationState) => accept(...retireEvents(previous)),
 });
 
-/** What is still pending goes with it. */
+/** Removes the integration, and discards its pending deliveries. */
 const remove = command({
   input: noInput,
   decide: (state: IntegrationState, _, { key }) =>
@@ -130,7 +131,7 @@ function noTransport(): never {
   throw new LatchlogError("invalid_test", "only a running host delivers webhooks");
 }
 
-/** A service that is told of a tenant's revocations and permission changes. The key is its name. */
+/** A service that receives webhooks for a tenant's revocations and permission changes. The key is its name. */
 export const integration = defineActor({
   events: integrationEvents,
   group: webhooks,
@@ -154,7 +155,8 @@ export const integration = defineActor({
     Scheduled: (state, { dueAt, pausedUntil }) => ({ ...state, dueAt, pausedUntil }),
   },
   timer({ dueAt = Infinity, previous }) {
-    // Not on a tie: a round that is under way must stay the timer's command, or its attempts would go unrecorded.
+    // On a tie, `deliver` wins. A batch in flight must stay the timer's command, or its attempts would not be
+    // recorded.
     if (previous && previous.overlapEndsAt < dueAt) return { at: previous.overlapEndsAt, command: "retire" };
     return dueAt < Infinity ? { at: dueAt, command: "deliver" } : undefined;
   },
@@ -172,7 +174,10 @@ export const integration = defineActor({
   },
 });
 
-/** The actor as a host runs it. Actors do no I/O of their own, and the address rule is the operator's. */
+/**
+ * Returns the actor with a host's transport. Actors do no I/O themselves, and the operator decides which
+ * addresses the transport may connect to.
+ */
 export function integrationUsing(transport: WebhookTransport): Actor {
   const commands: typeof integration.commands = {
     ...integration.commands,

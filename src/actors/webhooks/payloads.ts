@@ -13,14 +13,14 @@ export type OrderedPayload = z.output<typeof orderedPayload>;
 
 export const published = z.looseObject({ type: z.string(), time: z.number().optional() });
 
-/** What endpoints are told of a feed's event. The feed of permission changes has no key. */
+/** Converts a feed event to a webhook payload. An empty key means the feed of permission changes. */
 export function payloadOf(
   { type, time, ...fields }: z.output<typeof published>,
   { tenant, key, time: committedAt }: EventMetadata,
   order: LogOrder,
 ): OrderedPayload {
   return {
-    // Not of the event's number, which a restore may give out again.
+    // Do not derive the ID from the event's sequence number, because a restore can reuse sequence numbers.
     id: `msg_${hash("sha256", JSON.stringify([tenant, committedAt, order])).slice(0, 32)}`,
     type: key === "" ? `permission.${type}` : type,
     time: time ?? committedAt,
@@ -29,7 +29,7 @@ export function payloadOf(
   };
 }
 
-/** A permission change has no namespace, so only `*` takes it in. */
+/** Whether an integration subscribes to a payload. A permission change has no namespace, so only `*` matches it. */
 export function isSubscribed(
   { types, namespaces }: IntegrationSettings,
   { type, data }: WebhookPayload,

@@ -20,12 +20,13 @@ function queueReaction(name: string, actor: typeof revocationFeed | typeof permi
   });
 }
 
-/** A read leaves no entry, so the log of a tenant that has no integration does not grow. */
+/** Checks with a query, which is not logged, so that the log does not grow for a tenant with no integrations. */
 async function hasIntegration({ send }: ReactionContext): Promise<boolean> {
   const { items } = resultOf(await send({ actor: integration.name, command: "list", data: { limit: 1 } }));
   return Array.isArray(items) && items.length > 0;
 }
 
+/** The reactions that queue feed events for delivery, and erase retired signing secrets. */
 export const webhookReactions: readonly Reaction[] = [
   queueReaction("webhookRevocations", revocationFeed),
   queueReaction("webhookPermissions", permissionChanges),

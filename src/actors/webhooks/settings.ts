@@ -4,7 +4,7 @@ import { signingLimits } from "../../signing/limits.js";
 import { patterns } from "../feeds/feed-fields.js";
 import { authLimits } from "../shared/limits.js";
 
-/** In its normal form, so that what is stored and shown is what is dialled: `0x7f.1` reads `127.0.0.1`. */
+/** Normalises the URL, so that the stored form is the one that the host connects to: `0x7f.1` becomes `127.0.0.1`. */
 const url = z
   .string()
   .max(signingLimits.uriChars)
@@ -17,7 +17,7 @@ const url = z
   .transform(({ origin, pathname, search }) => origin + pathname + search)
   .pipe(z.string().max(signingLimits.uriChars));
 
-/** Also as OpenSSL and Node print it, with colons and in capitals. */
+/** A certificate's SHA-256. It also accepts the format of OpenSSL and Node, with colons and upper-case digits. */
 export const fingerprint = z
   .string()
   .transform((text) => text.replaceAll(":", ""))
@@ -27,7 +27,7 @@ const retrySeconds = z
   .array(z.int().min(1).max(authLimits.webhookRetrySeconds))
   .max(authLimits.webhookRetries);
 
-/** As Standard Webhooks has it: 24 to 64 random bytes. */
+/** A secret in the Standard Webhooks format, which has 24 to 64 random bytes. */
 export const signingSecret = z.string().refine((text) => {
   const key = Buffer.from(text.slice("whsec_".length), "base64");
   return key.length >= 24 && key.length <= 64 && text === `whsec_${key.toString("base64")}`;

@@ -7,9 +7,9 @@ export interface IntegrationSettings {
   readonly url: string;
   readonly types: readonly string[];
   readonly namespaces: readonly string[];
-  /** The wait after each failed attempt. When they are used up, a delivery is abandoned. */
+  /** The delay after each failed attempt. A delivery that fails after the last delay is abandoned. */
   readonly retrySeconds: readonly number[];
-  /** The SHA-256 of the service's certificate, to find it by. */
+  /** The SHA-256 of the service's certificate. The `find` search looks an integration up by it. */
   readonly fingerprint?: string | undefined;
 }
 
@@ -17,7 +17,7 @@ export interface IntegrationState extends IntegrationSettings {
   readonly status: "registered";
   readonly registeredAt: number;
   readonly secret: Sealed;
-  /** It signs beside the new one for a while, so that the receiver can change over at leisure. */
+  /** The previous secret. Both secrets sign until the overlap ends, so that the receiver has time to switch. */
   readonly previous?: { readonly secret: Sealed; readonly overlapEndsAt: number } | undefined;
   readonly dueAt?: number | undefined;
   readonly pausedUntil?: number | undefined;
@@ -25,7 +25,7 @@ export interface IntegrationState extends IntegrationSettings {
 
 export const everyIntegration = index((_: IntegrationState) => "");
 
-/** Brings an integration's next round forward to now, or to the end of a pause that its endpoint asked for. */
+/** Schedules an integration's next batch for now, or for the end of a pause that its endpoint requested. */
 export function scheduleDelivery(
   { key, state: { dueAt, pausedUntil } }: Found<IntegrationState>,
   now: number,

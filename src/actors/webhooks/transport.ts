@@ -2,7 +2,10 @@ import type { LogOrder } from "../../engine/model/reaction.js";
 import type { Attempt, WebhookPayload } from "../../events/webhooks/webhooks.js";
 import type { OrderedPayload } from "./payloads.js";
 
-/** An attempt, timed from the start of its round: only the log's clock is trusted for the time of day. */
+/**
+ * The result of one attempt. `afterMs` counts from the start of the batch, because only the log's clock gives
+ * timestamps.
+ */
 export interface DeliveryOutcome extends Omit<Attempt, "at"> {
   readonly afterMs: number;
   readonly retryAfterMs?: number | undefined;
@@ -11,11 +14,11 @@ export interface DeliveryOutcome extends Omit<Attempt, "at"> {
 export interface DeliveryBatch {
   readonly url: string;
   readonly notices: readonly WebhookPayload[];
-  /** The first is the current one. */
+  /** Unseals the signing secrets. The current secret comes first. */
   secrets(): Promise<string[]>;
 }
 
-/** Events that a full backlog has left in the log. `feed` is their actor's name. */
+/** A range of events that were skipped because a backlog was full. `feed` is the name of the feed's actor. */
 export interface FeedRange {
   readonly tenant: string;
   readonly feed: string;
@@ -24,20 +27,24 @@ export interface FeedRange {
   readonly most: number;
 }
 
+/** The events that were read from a `FeedRange`. `reached` is the log position where reading stopped. */
 export interface Backfill {
   readonly notices: readonly OrderedPayload[];
   readonly reached: LogOrder;
-  /** Whether a retention has taken some of the stretch. */
+  /** Whether retention has removed part of the range. */
   readonly trimmed: boolean;
 }
 
 /** The I/O that a host does for the integration actor. */
 export interface WebhookTransport {
-  /** Throws `address_refused` for a URL that is an address which may not be dialled. It looks up no name. */
+  /** Throws `address_refused` if the URL's host is a forbidden IP address. It does not resolve host names. */
   vet(url: string): void;
-  /** Posts as many of the first notices as a prepare step has time for, and says what came of each. */
+  /**
+   * Posts the payloads from the first onwards, until the prepare step's time runs out. It returns each one's
+   * outcome.
+   */
   post(batch: DeliveryBatch): Promise<DeliveryOutcome[]>;
-  /** Reads the start of a stretch. It gives nothing if the log cannot be read just now. */
+  /** Reads the first events of a range from the log. It returns undefined if the log is unavailable. */
   reread(range: FeedRange): Promise<Backfill | undefined>;
 }
 

@@ -23,7 +23,7 @@ const { Queued, Resent } = webhookEvents;
 
 type Deliveries = Rows<WebhookRow>;
 
-/** A delivery as it is shown. `id` is its `webhook-id`, which is the same at every attempt. */
+/** A delivery as queries return it. `id` is sent as the `webhook-id` header, and is the same in every attempt. */
 export interface WebhookDelivery extends WebhookPayload, Pick<Delivery, "number" | "status" | "dueAt"> {
   readonly attempts: readonly Attempt[];
 }
@@ -51,11 +51,12 @@ const queue = command({
     if (order === undefined || subscribers.length === 0) return accept();
     const routes = subscribers.flatMap(({ key: integration, state }) => {
       const { pending, leftAfter } = new Backlog(rows, integration).summary;
-      // One that is behind will come to these in the log.
+      // Skip an integration that is already behind on this feed. It will backfill these events from the log.
       if (leftAfter[feed]) return [];
       const matching = unseen.flatMap((each, index) => (isSubscribed(state, each) ? index : []));
       const picks = matching.slice(0, Math.max(0, authLimits.webhookBacklog - pending));
-      // The first that found no room. What is left in the log begins after the place just before it.
+      // Find the first event that did not fit in the backlog. Backfilling resumes after the position just
+      // before it.
       const firstSkipped = unseen[matching[picks.length] ?? -1]?.order;
       return {
         integration,
@@ -77,7 +78,7 @@ const list = query({
   input: z.strictObject({
     integration: actorKey,
     status: deliveryStatus.optional(),
-    /** The `next` of the page before. */
+    /** The `next` value from the previous page. */
     after: number.optional(),
     limit: z.int().min(1).max(limits.pageItems).default(100),
   }),
@@ -96,7 +97,10 @@ const list = query({
   },
 });
 
-/** One settled delivery or, with no number, all that have failed: abandoned ones, and those that wait to retry. */
+/**
+ * Resends one delivered or abandoned delivery. Without `number`, it resends all that are abandoned or awaiting
+ * a retry.
+ */
 const resend = command({
   input: z.strictObject({ integration: actorKey, number: number.optional() }),
   decide(rows: Deliveries, input, context) {
@@ -119,7 +123,7 @@ const resend = command({
   },
 });
 
-/** A tenant's deliveries to its integrations, and what came of each attempt. */
+/** A tenant's webhook deliveries, with the result of each attempt. */
 export const webhook = defineActor({
   events: webhookEvents,
   group: webhooks,

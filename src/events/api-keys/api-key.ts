@@ -17,7 +17,7 @@ const key = z.object({
 export const apiKeyEvents = defineEvents("apiKey", {
   Created: key,
   Imported: key.extend({ createdAt: instant }),
-  /** Holds only what changed. Null removes a setting. */
+  /** Holds only the settings that changed. Null removes a setting. */
   Updated: z.object({
     name: z.string().optional(),
     scopes: strings.optional(),
@@ -28,8 +28,8 @@ export const apiKeyEvents = defineEvents("apiKey", {
   }),
   Disabled: z.object({}),
   Enabled: z.object({}),
-  /** This key expires at `overlapEndsAt`. */
+  /** The key was replaced by `successor`, and expires at `overlapEndsAt`. */
   Rotated: z.object({ successor: z.string(), overlapEndsAt: instant }),
-  /** `revokedAt` is set when it happened in another system. */
+  /** `revokedAt` is set only for an imported key, which another system revoked at that time. */
   Revoked: z.object({ revokedAt: instant.optional() }),
 });

@@ -3,7 +3,7 @@ import { instant } from "../../engine/base/schemas.js";
 import { defineEvents } from "../../engine/model/events.js";
 import { attachment } from "../shared/fields.js";
 
-/** Where an event stands in its partition's log: see `LogOrder` in `model/reaction.ts`. */
+/** An event's position in its partition's log. See `LogOrder` in `engine/model/reaction.ts`. */
 export const logOrder = z.tuple([z.int(), z.int(), z.int()]).readonly();
 
 export const publishedRevocation = z.object({
@@ -12,14 +12,17 @@ export const publishedRevocation = z.object({
   subject: z.string(),
   reason: z.string().optional(),
   details: attachment.optional(),
-  /** Set for one of Latchlog's own, which was committed elsewhere first. */
+  /**
+   * The time of the original commit. It is set only for Latchlog's own revocations, which are copied from
+   * another log.
+   */
   time: instant.optional(),
 });
 
 export const revocationFeedEvents = defineEvents("revocationFeed", {
   Opened: z.object({}),
   Published: publishedRevocation,
-  /** The feed holds all that one source has had, up to here. */
+  /** The feed has received every revocation from `source` up to the log position `order`. */
   Relayed: z.object({ source: z.string(), order: logOrder }),
 });
 

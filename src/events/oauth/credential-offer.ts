@@ -8,7 +8,7 @@ export const credentialOfferEvents = defineEvents("credentialOffer", {
     verifier: z.string(),
     userId: z.string(),
     configurationIds: strings,
-    /** Of the transaction code, if there is one. */
+    /** The HMAC of the transaction code, if the offer has one. */
     mac: z.string().optional(),
     attemptsLeft: z.int(),
     data: attachment.optional(),

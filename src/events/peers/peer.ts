@@ -13,7 +13,7 @@ const peer = z.object({
 
 export const peerEvents = defineEvents("peer", {
   Put: peer,
-  /** Holds only what changed. Null removes a setting. */
+  /** Holds only the settings that changed. Null removes a setting. */
   Updated: peer.partial().extend({ tokenHash: z.string().nullish(), displayName: z.string().nullish() }),
   Removed: z.object({}),
 });

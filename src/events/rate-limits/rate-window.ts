@@ -3,7 +3,7 @@ import { instant } from "../../engine/base/schemas.js";
 import { defineEvents } from "../../engine/model/events.js";
 
 export const rateWindowEvents = defineEvents("rateWindow", {
-  /** These hits count against the limit until then. */
+  /** Adds `by` hits, which count against the limit until the time `until`. */
   Incremented: z.object({ by: z.int(), until: instant }),
   Decremented: z.object({ by: z.int() }),
   Reset: z.object({}),

@@ -4,7 +4,7 @@ import { defineEvents } from "../../engine/model/events.js";
 
 const key = z.array(z.union([z.string(), z.number(), z.object({ $bytes: z.string() })])).readonly();
 
-/** A key as JSON holds it: always a tuple, with bytes in base64. */
+/** A record's key in JSON form. It is always a tuple, and bytes are in base64. */
 export type WireKey = z.infer<typeof key>;
 
 export const recordsEvents = defineEvents("records", {

@@ -4,33 +4,36 @@ import { defineEvents } from "../../engine/model/events.js";
 
 const groupConfig = z.object({
   shards: z.int(),
-  /** By actor. */
+  /** Shard counts for individual actors, by actor name. */
   overrides: z.record(z.string(), z.int()),
   salts: z.array(z.object({ key: z.string(), salt: z.string() })),
 });
 
-/** How one generation divides all of a tenant's sharded groups. */
+/** One generation of a tenant's sharding configuration. It covers all the sharded groups. */
 export const generationConfig = z.object({
   generation: z.int(),
   shares: z.record(z.string(), z.int()),
-  /** The count of every group that is not listed. */
+  /** The shard count of every group that `groups` does not list. */
   shards: z.int(),
   groups: z.record(z.string(), groupConfig),
 });
 
 export const annotations = z.object({
   descriptions: z.record(z.string(), z.string()),
-  /** Actors that must always be divided alike. */
+  /** Each rule lists actors that must always be in the same group and have the same shard count. */
   colocationRules: z.array(z.object({ members: z.array(z.string()), description: z.string().optional() })),
 });
 
 export const shardingEvents = defineEvents("sharding", {
-  /** `previous` is given whole, because the first is a default that no event has set. */
+  /** The event includes all of `previous`, because the first generation is a default that no event has recorded. */
   Migrated: z.object({ next: generationConfig, previous: generationConfig, validUntil: instant }),
-  /** A generation from before this tenant's state was here. It holds no keys, but its IDs are well formed. */
+  /**
+   * Declares a generation that the tenant used before it moved to this deployment. The generation holds no
+   * keys, but its IDs count as well formed.
+   */
   Recalled: z.object({ earlier: generationConfig, validUntil: instant.optional() }),
   Annotated: annotations,
-  /** With no time, the generation is kept until somebody retires it. */
+  /** Sets when a generation is retired. Without `validUntil`, it is kept until an operator retires it. */
   Rescheduled: z.object({ generation: z.int(), validUntil: instant.optional() }),
   Retired: z.object({ generation: z.int() }),
 });

@@ -2,7 +2,7 @@ import { z } from "zod";
 
 export const strings = z.array(z.string()).readonly();
 
-/** What an application keeps with a code, a token or a session. */
+/** JSON that an application attaches to a code, a token or a session. */
 export const attachment = z.record(z.string(), z.unknown());
 
 export type Attachment = Readonly<z.infer<typeof attachment>>;

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { defineEvents } from "../../engine/model/events.js";
 
-/** What it takes to check a signature (RFC 7517, 7518, 8037). Parsing drops the rest, such as certificates. */
+/** The JWK members needed to verify a signature (RFC 7517, 7518, 8037). Parsing drops others, such as certificates. */
 export const issuerKey = z.object({
   kty: z.enum(["RSA", "EC", "OKP"]),
   kid: z.string().optional(),

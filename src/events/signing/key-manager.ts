@@ -5,7 +5,7 @@ import { sealed } from "../../engine/model/vault.js";
 
 export const jwtAlgorithm = z.enum(["RS256", "ES256", "EdDSA"]);
 
-/** The public members of RFC 7518 and RFC 8037. Parsing drops any other, so a private one cannot be stored. */
+/** The public JWK members of RFC 7518 and RFC 8037. Parsing drops all others, so a private member cannot be stored. */
 export const publicJwk = z.object({
   kty: z.string(),
   kid: z.string(),
@@ -22,7 +22,7 @@ const generatedKey = z.object({
   publicKey: publicJwk,
   privateKey: sealed,
   overlapSeconds: z.int(),
-  /** Null is never. */
+  /** Null turns automatic rotation off. */
   rotateEverySeconds: z.int().nullable(),
 });
 
@@ -30,12 +30,12 @@ const withdrawnKey = z.object({ kid: z.string(), privateKey: sealed });
 
 export const keyManagerEvents = defineEvents("keyManager", {
   Created: generatedKey,
-  /** The key that was active stays in the JWKS until `overlapEndsAt`. */
+  /** The previously active key stays in the JWKS until `overlapEndsAt`. */
   Rotated: generatedKey.extend({ overlapEndsAt: instant }),
-  /** Its overlap is over. */
+  /** A key left the JWKS because its overlap period ended. */
   Retired: withdrawnKey,
-  /** It was taken out of the JWKS by an emergency rotation. */
+  /** An emergency rotation removed a key from the JWKS. */
   Revoked: withdrawnKey,
-  /** It was generated for a command that then had no use for it. */
+  /** A prepare step generated a key that its command did not use. */
   Discarded: withdrawnKey,
 });

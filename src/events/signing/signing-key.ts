@@ -4,12 +4,12 @@ import { defineEvents } from "../../engine/model/events.js";
 import { sealed } from "../../engine/model/vault.js";
 import { strings } from "../shared/fields.js";
 
-/** What is read from an OpenPGP key itself. */
+/** The properties that are read from an OpenPGP key. */
 export const keyFacts = z.object({
   fingerprint: z.string(),
   createdAt: instant,
   userIds: strings,
-  /** Of the part that signs: a subkey, or the primary key again. What follows describes that part. */
+  /** The fingerprint of the subkey or primary key that signs. The fields below describe that key. */
   signerFingerprint: z.string(),
   algorithm: z.enum(["RSA", "ECDSA", "EdDSA"]),
   bits: z.int().optional(),
@@ -21,6 +21,6 @@ export type KeyFacts = Readonly<z.infer<typeof keyFacts>>;
 
 export const signingKeyEvents = defineEvents("signingKey", {
   Stored: keyFacts.extend({ publicKey: z.string(), privateKey: sealed }),
-  /** It was deleted, or is stored anew by the same command. */
+  /** The key was deleted, or the same command is replacing it. */
   Deleted: z.object({ privateKey: sealed }),
 });

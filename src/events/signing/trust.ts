@@ -7,9 +7,9 @@ export const trustTerms = z.object({
   issuer: z.string(),
   audience: z.string(),
   subjectPrefix: z.string(),
-  /** The prefix must be the whole subject. */
+  /** If true, the token's subject must equal `subjectPrefix`. */
   exact: z.boolean(),
-  /** Without it, every key of the tenant. */
+  /** The keys that the subject may sign with. If absent, it may use any of the tenant's keys. */
   keyIds: strings.optional(),
   signaturesPerMinute: z.int(),
   expiresAt: instant.optional(),

@@ -15,22 +15,22 @@ const settings = z.object({
 
 export const integrationEvents = defineEvents("integration", {
   Registered: settings.extend({ secret: sealed }),
-  /** Holds only what changed. Null removes the fingerprint. */
+  /** Holds only the settings that changed. Null removes the fingerprint. */
   Updated: settings.partial().extend({ fingerprint: z.string().nullish() }),
   Rotated: z.object({ secret: sealed, overlapEndsAt: instant }),
-  /** The secret signs nothing any more, and its data key is to be destroyed. */
+  /** The secret no longer signs webhooks. A reaction erases its data key. */
   Retired: z.object({ secret: sealed }),
-  /** When to deliver next, if anything waits, and until when the endpoint has asked to be left alone. */
+  /** `dueAt` is the time of the next delivery batch, if any. `pausedUntil` comes from the endpoint's `Retry-After`. */
   Scheduled: z.object({ dueAt: instant.optional(), pausedUntil: instant.optional() }),
   Removed: z.object({}),
 });
 
-/** An event of a feed, as an endpoint is told of it. */
+/** A feed event in the form that is posted to an endpoint. */
 export const webhookPayload = z.object({ id: z.string(), type: z.string(), time: instant, data: attachment });
 
 export type WebhookPayload = Readonly<z.infer<typeof webhookPayload>>;
 
-/** One request: the status of its answer, or why there was none. */
+/** One HTTP request to an endpoint. It has the response's status, or an error if there was no response. */
 const attempt = z.object({
   at: instant,
   durationMs: z.int(),
@@ -44,16 +44,19 @@ export const deliveryStatus = z.enum(["pending", "delivered", "abandoned"]);
 
 export const webhookEvents = defineEvents("webhook", {
   Queued: z.object({
-    /** The name of the feed's actor. */
+    /** The name of the actor whose feed the events came from. */
     feed: z.string(),
     order: logOrder,
     notices: z.array(webhookPayload),
-    /** `picks` are indexes of notices. A full backlog leaves what follows `leftAfter` in the feed's log. */
+    /**
+     * One route for each integration. `picks` holds the indexes of the `notices` to deliver to it. If its
+     * backlog is full, `leftAfter` is the log position after which events must be backfilled later.
+     */
     routes: z.array(
       z.object({ integration: z.string(), picks: z.array(z.int()), leftAfter: logOrder.optional() }),
     ),
   }),
-  /** What was left in the log is queued, up to a new `leftAfter` or to its end. */
+  /** Queues events that were backfilled from the feed's log. `leftAfter` is set if more remain to be read. */
   Refilled: z.object({
     integration: z.string(),
     feed: z.string(),
@@ -73,7 +76,7 @@ export const webhookEvents = defineEvents("webhook", {
       }),
     ),
   }),
-  /** With no number: all that were abandoned, and all that wait for another attempt. */
+  /** Without `number`, this resends every delivery that was abandoned or is waiting for a retry. */
   Resent: z.object({ integration: z.string(), number: z.int().optional() }),
   Cleared: z.object({ integration: z.string() }),
 });

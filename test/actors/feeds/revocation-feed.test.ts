@@ -15,7 +15,7 @@ test("a relayed revocation is numbered once, however the batches are cut and how
   feed.when("relay", relayed("b", [0, 2, 0])).after(366 * 86_400_000);
   feed.when("relay", relayed("a", [0, 9, 0])).thenEvents();
   feed.when("relay", relayed("a", [0, 9, 1], [0, 10, 0]));
-  // A restore has cut the source's log short, and its counters come round again.
+  // A restore has truncated the source's log, so its commit counters repeat.
   feed.when("relay", relayed("a", [0, 10, 0], [1, 7, 0]));
   const published = scenario.entries.flatMap(({ events }) =>
     events.filter(({ type }) => type === "Published"),

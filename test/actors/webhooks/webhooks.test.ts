@@ -54,7 +54,7 @@ async function registered(settings = {}) {
     relay,
     another: (key: string) => scenario.of(actor, key),
     queue: (count = 1) => relay(range(count).map(() => ++events)).thenAccepted(),
-    // And a moment more, since one round follows another by a millisecond.
+    // Wait a little longer, because consecutive batches are a millisecond apart.
     pass: (minutes: number) => service.afterAsync(minutes * minuteMs + 500),
     list: (query = {}) => rows.when("list", { integration: "s", limit: 1000, ...query }).result,
     resend: (number?: number) => rows.when("resend", { integration: "s", number }),
@@ -153,7 +153,7 @@ test("memory is bounded: old deliveries go, and so does all at removal", async (
   expect(statuses(hook.list())).toEqual([...range(5).map((each) => `${120 - each} delivered`), "1 pending"]);
   expect(hook.list({ limit: 5 }).next).toBe(116);
   expect(statuses(hook.list({ after: 116 }))).toEqual(["1 pending"]);
-  // Beside the deliveries there are their summary and the relay's place.
+  // Besides the deliveries, there is a summary row and a row for the outbox's position.
   expect(hook.kept()).toBe(6 + 2);
   hook.answer = () => ({ error: "ECONNREFUSED" });
   for (const _ of range(5)) {
