@@ -7,49 +7,55 @@ import { signingLimits } from "./limits.js";
 const configuration = z.object({ issuer: z.string(), jwks_uri: z.string() });
 const jwks = z.object({ keys: z.array(z.unknown()) });
 
-/** Not `unavailable`, on which clients would keep asking until their time ran out, and never learn why. */
-export function issuerTrouble(issuer: string, problem: string): LatchlogError {
+/**
+ * The error for an issuer whose keys cannot be used. Its code is not `unavailable`, because clients would retry
+ * that until they timed out, and would never see the cause.
+ */
+export function issuerUnavailable(issuer: string, problem: string): LatchlogError {
   return new LatchlogError(
     "issuer_unavailable",
     `the issuer ${quote(issuer)} cannot be used now: ${problem}`,
   );
 }
 
-/** An issuer's keys, by OpenID Connect Discovery 1.0. The two requests share one time limit. */
+/** Fetches an issuer's keys with OpenID Connect Discovery 1.0. Both requests share one timeout. */
 export async function fetchKeys(issuer: string): Promise<IssuerKey[]> {
   const signal = AbortSignal.timeout(signingLimits.issuerMs);
   async function read<T>(what: string, url: URL | string, schema: z.ZodType<T>): Promise<T> {
-    const answer = await fetchJson(url, signal);
-    if ("problem" in answer) throw issuerTrouble(issuer, `its ${what} ${answer.problem}`);
-    const { success, data } = schema.safeParse(answer.json);
-    if (!success) throw issuerTrouble(issuer, `its ${what} lacks a field that it must have`);
+    const response = await fetchJson(url, signal);
+    if (response.kind === "failed") throw issuerUnavailable(issuer, `its ${what} ${response.problem}`);
+    const { success, data } = schema.safeParse(response.json);
+    if (!success) throw issuerUnavailable(issuer, `its ${what} lacks a field that it must have`);
     return data;
   }
 
   const wellKnown = `${issuer.replace(/\/$/, "")}/.well-known/openid-configuration`;
-  const found = await read("discovery document", wellKnown, configuration);
-  if (found.issuer !== issuer) throw issuerTrouble(issuer, "its discovery document names another issuer");
-  const url = jwksUrl(issuer, found.jwks_uri);
-  if (url === undefined) throw issuerTrouble(issuer, "its jwks_uri is not an HTTPS URL that may be fetched");
-  // RFC 7517 has keys of an unknown kind passed over.
+  const discovered = await read("discovery document", wellKnown, configuration);
+  if (discovered.issuer !== issuer)
+    throw issuerUnavailable(issuer, "its discovery document names another issuer");
+  const url = jwksUrl(issuer, discovered.jwks_uri);
+  if (url === undefined)
+    throw issuerUnavailable(issuer, "its jwks_uri is not an HTTPS URL that may be fetched");
+  // Skip keys of an unknown type, as RFC 7517 recommends.
   const keys = (await read("JWKS", url, jwks)).keys.flatMap((key) => issuerKey.safeParse(key).data ?? []);
-  if (keys.length === 0) throw issuerTrouble(issuer, "its JWKS holds no public key");
+  if (keys.length === 0) throw issuerUnavailable(issuer, "its JWKS holds no public key");
   if (keys.length > signingLimits.issuerKeys)
-    throw issuerTrouble(issuer, `its JWKS has over ${signingLimits.issuerKeys} keys`);
+    throw issuerUnavailable(issuer, `its JWKS has over ${signingLimits.issuerKeys} keys`);
   return keys;
 }
 
-/** Only an issuer that is itself on loopback may send the host there. */
+/** Parses `jwks_uri`, if the host may fetch it. A loopback URL is allowed only if the issuer is on loopback too. */
 export function jwksUrl(issuer: string, jwksUri: string): URL | undefined {
   const url = secureUrl(jwksUri);
   return url && (!isLoopback(url) || isLoopback(new URL(issuer))) ? url : undefined;
 }
 
-/** No problem quotes the answer: it goes to whoever sent a token. */
+/** Fetches a JSON document. A `problem` never quotes the response, because whoever sent the token will see it. */
 async function fetchJson(
   url: URL | string,
   signal: AbortSignal,
-): Promise<{ json: unknown } | { problem: string }> {
+): Promise<{ kind: "json"; json: unknown } | { kind: "failed"; problem: string }> {
+  const failed = (problem: string) => ({ kind: "failed", problem }) as const;
   try {
     const { status, body } = await fetch(url, {
       signal,
@@ -59,20 +65,20 @@ async function fetchJson(
     if (status !== 200 || body === null) {
       await body?.cancel();
       const isRedirect = status >= 300 && status < 400;
-      return { problem: isRedirect ? "is a redirect, which is not followed" : `came with status ${status}` };
+      return failed(isRedirect ? "is a redirect, which is not followed" : `came with status ${status}`);
     }
     const chunks: Uint8Array[] = [];
     let bytes = 0;
     for await (const chunk of body) {
       bytes += chunk.length;
-      if (bytes > signingLimits.issuerBytes) return { problem: `is over ${signingLimits.issuerBytes} bytes` };
+      if (bytes > signingLimits.issuerBytes) return failed(`is over ${signingLimits.issuerBytes} bytes`);
       chunks.push(chunk);
     }
-    return { json: JSON.parse(new TextDecoder().decode(Buffer.concat(chunks))) };
+    return { kind: "json", json: JSON.parse(new TextDecoder().decode(Buffer.concat(chunks))) };
   } catch (error) {
-    if (signal.aborted) return { problem: `did not come within ${signingLimits.issuerMs} ms` };
-    if (error instanceof SyntaxError) return { problem: "is not JSON" };
+    if (signal.aborted) return failed(`did not come within ${signingLimits.issuerMs} ms`);
+    if (error instanceof SyntaxError) return failed("is not JSON");
     const { code = "no connection" }: { code?: string } = Object(Object(error).cause);
-    return { problem: `could not be fetched (${code})` };
+    return failed(`could not be fetched (${code})`);
   }
 }

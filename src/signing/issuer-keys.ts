@@ -1,32 +1,33 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { createLocalJWKSet } from "jose";
-import { Recent } from "../engine/base/recent.js";
+import { LRUCache } from "lru-cache";
+import { ignore } from "../engine/base/errors.js";
 import type { IssuerKey } from "../events/signing/jwks-cache.js";
-import { fetchKeys, issuerTrouble } from "./discovery.js";
+import { fetchKeys, issuerUnavailable } from "./discovery.js";
 import { signingLimits } from "./limits.js";
 
 export type KeyFinder = ReturnType<typeof createLocalJWKSet>;
 
-/** The copy of an issuer's keys that all hosts share. Either call may fail or hang, at no cost to a request. */
+/** A cache of one issuer's keys that all hosts share. If either method fails or hangs, requests still succeed. */
 export interface SharedKeys {
   read(): Promise<{ keys: IssuerKey[]; expiresAt: number } | undefined>;
   write(keys: IssuerKey[]): Promise<unknown>;
 }
 
-interface Fetched {
+interface FetchedKeys {
   readonly keys: KeyFinder;
-  /** On the monotonic clock. */
+  /** When the fetch started, on the monotonic clock. */
   readonly startedAt: number;
 }
 
-/** Asking the issuer is quicker than waiting longer for a partition that is changing hands. */
+/** The timeout for the shared cache. If its partition is failing over, it is quicker to ask the issuer. */
 const sharedReadMs = 500;
 
-/** One issuer's keys in this process. */
+/** This process's cache of one issuer's keys. It throttles fetches, and concurrent requests share one fetch. */
 export class IssuerKeys {
-  private held: { readonly keys: KeyFinder; isFresh(): boolean } | undefined;
-  private fetching: Promise<Fetched> | undefined;
+  private cache: { readonly keys: KeyFinder; isFresh(): boolean } | undefined;
+  private fetching: Promise<FetchedKeys> | undefined;
   private lastStartedAt = -Infinity;
   private waiting = 0;
   private waitingBytes = 0;
@@ -34,13 +35,13 @@ export class IssuerKeys {
   constructor(private readonly issuer: string) {}
 
   /**
-   * The cached keys and then, for a caller that those did not satisfy, fetched ones. The last were asked for
-   * after this call, so they include any key that the issuer had published when it made the caller's token.
-   * `bytes` is the size of the caller's request.
+   * Yields the cached keys first, and then fetched keys if the caller keeps iterating. The last set comes from
+   * a fetch that started after this call, so it includes every key that the issuer had published when it signed
+   * the caller's token. `bytes` is the size of the caller's request.
    */
-  async *fresherAndFresher(shared: SharedKeys, bytes: number): AsyncGenerator<KeyFinder> {
+  async *candidateKeys(shared: SharedKeys, bytes: number): AsyncGenerator<KeyFinder> {
     const askedAt = performance.now();
-    const cached = this.fresh() ?? (await this.readShared(shared));
+    const cached = this.cachedKeys() ?? (await this.readShared(shared));
     if (cached !== undefined) yield cached;
     for (let startedAt = -Infinity; startedAt < askedAt; ) {
       const fetched = await this.joinFetch(shared, bytes);
@@ -49,30 +50,37 @@ export class IssuerKeys {
     }
   }
 
-  private fresh(): KeyFinder | undefined {
-    return this.held?.isFresh() ? this.held.keys : undefined;
+  private cachedKeys(): KeyFinder | undefined {
+    return this.cache?.isFresh() ? this.cache.keys : undefined;
   }
 
-  /** The wall clock may be set back, and the monotonic clock stops in a suspension, so either ends the keys' stay. */
-  private hold(keys: KeyFinder, forMs: number): void {
+  /**
+   * Caches the keys until either clock says that `forMs` has passed. One clock is not enough: the wall clock
+   * can be set back, and the monotonic clock stops while the machine is suspended.
+   */
+  private cacheFor(keys: KeyFinder, forMs: number): void {
     const [wallEnd, monotonicEnd] = [Date.now() + forMs, performance.now() + forMs];
-    this.held = { keys, isFresh: () => Date.now() < wallEnd && performance.now() < monotonicEnd };
+    this.cache = { keys, isFresh: () => Date.now() < wallEnd && performance.now() < monotonicEnd };
   }
 
   private async readShared(shared: SharedKeys): Promise<KeyFinder | undefined> {
     const reading = shared.read().catch(() => undefined);
     const copy = await Promise.race([reading, delay(sharedReadMs, undefined, { ref: false })]);
-    if (copy && !this.fresh()) this.hold(createLocalJWKSet({ keys: copy.keys }), copy.expiresAt - Date.now());
-    return this.fresh();
+    if (copy && !this.cachedKeys())
+      this.cacheFor(createLocalJWKSet({ keys: copy.keys }), copy.expiresAt - Date.now());
+    return this.cachedKeys();
   }
 
-  /** Anyone can send tokens with unknown keys, and each that waits takes room at its partition. */
-  private async joinFetch(shared: SharedKeys, bytes: number): Promise<Fetched> {
+  /**
+   * Waits for the current fetch, or starts one. The number and size of waiting requests are limited, because
+   * anyone can send a token with an unknown key, and each waiting request takes up capacity in its partition.
+   */
+  private async joinFetch(shared: SharedKeys, bytes: number): Promise<FetchedKeys> {
     if (
       this.waiting >= signingLimits.issuerWaits ||
       this.waitingBytes + bytes > signingLimits.issuerWaitBytes
     ) {
-      throw issuerTrouble(this.issuer, `${this.waiting} requests are waiting for its keys already`);
+      throw issuerUnavailable(this.issuer, `${this.waiting} requests are waiting for its keys already`);
     }
     this.fetching ??= this.fetch(shared).finally(() => {
       this.fetching = undefined;
@@ -85,24 +93,35 @@ export class IssuerKeys {
     });
   }
 
-  /** The throttle delays a fetch rather than denying it, or a rotation just after one would fail requests. */
-  private async fetch(shared: SharedKeys): Promise<Fetched> {
+  /**
+   * Fetches the keys, at most once every `issuerRefetchMs`. An early fetch is delayed, not refused. Otherwise
+   * valid tokens would fail if the issuer rotated its keys just after a fetch.
+   */
+  private async fetch(shared: SharedKeys): Promise<FetchedKeys> {
     const earlyByMs = this.lastStartedAt + signingLimits.issuerRefetchMs - performance.now();
     if (earlyByMs > 0) await delay(earlyByMs);
     const startedAt = performance.now();
     this.lastStartedAt = startedAt;
     const jwks = await fetchKeys(this.issuer);
     const keys = createLocalJWKSet({ keys: jwks });
-    // A write is an entry, and any forged token causes a fetch.
-    if (!isDeepStrictEqual(this.fresh()?.jwks(), keys.jwks())) shared.write(jwks).catch(() => {});
-    this.hold(keys, signingLimits.issuerKeysMs);
+    // Update the shared cache only if the keys changed. Each write is logged, and any forged token can cause a
+    // fetch.
+    if (!isDeepStrictEqual(this.cachedKeys()?.jwks(), keys.jwks())) shared.write(jwks).catch(ignore);
+    this.cacheFor(keys, signingLimits.issuerKeysMs);
     return { keys, startedAt };
   }
 }
 
-const issuers = new Recent<IssuerKeys>(signingLimits.trustedSubjects, signingLimits.issuerKeysMs);
+const issuers = new LRUCache<string, IssuerKeys>({
+  maxSize: signingLimits.trustedSubjects,
+  sizeCalculation: () => 1,
+  ttl: signingLimits.issuerKeysMs,
+  updateAgeOnGet: true,
+  ttlAutopurge: true,
+  memoMethod: (issuer) => new IssuerKeys(issuer),
+});
 
-/** All tenants share it, so that the throttle holds for the issuer as a whole. */
+/** Returns an issuer's key cache. All tenants share it, so that the fetch throttle applies to the issuer as a whole. */
 export function keysOf(issuer: string): IssuerKeys {
-  return issuers.get(issuer) ?? issuers.set(issuer, new IssuerKeys(issuer));
+  return issuers.memo(issuer);
 }

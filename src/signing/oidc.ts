@@ -8,25 +8,25 @@ import {
   jwtVerify,
 } from "jose";
 import { limits } from "../engine/base/limits.js";
-import { issuerTrouble } from "./discovery.js";
+import { issuerUnavailable } from "./discovery.js";
 import { type KeyFinder, keysOf, type SharedKeys } from "./issuer-keys.js";
 import { signingLimits } from "./limits.js";
 
-/** Who a token's issuer says that its bearer is. */
+/** The identity in an OIDC token whose signature is valid. */
 export interface Identity {
   readonly issuer: string;
   readonly subject: string;
   readonly audiences: readonly string[];
-  /** Those that lead an auditor to the job. */
+  /** The claims that help an auditor to find the CI job that sent the token. */
   readonly claims: Readonly<Record<string, string>>;
-  /** Why the token is of no use now, though it is genuine. */
-  readonly lapse: string | undefined;
+  /** Set if the token must be refused despite its valid signature, for example because it has expired. */
+  readonly invalidReason: string | undefined;
 }
 
-/** Nothing symmetric, whose secret a public key could be passed off as. */
+/** Only asymmetric algorithms are allowed. With a symmetric one, a forger could use the public key as the secret. */
 const algorithms = "RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 ES512 EdDSA Ed25519".split(" ");
 
-/** RFC 7519's, GitHub's and GitLab's. */
+/** The claims that are copied to the audit entry. They come from RFC 7519, GitHub Actions and GitLab CI. */
 const auditedClaims = [
   "jti",
   "ref",
@@ -40,25 +40,29 @@ const auditedClaims = [
 ];
 
 interface Verified {
+  readonly kind: "verified";
   readonly payload: JWTPayload;
-  readonly lapse?: string;
+  readonly invalidReason?: string;
 }
 
+type Verification = Verified | { readonly kind: "unverified" | "unusableKey" };
+
 /**
- * Checks a token's signature and times. Nothing is fetched unless `trusted` knows the issuer, and says so by
- * giving its cache. It rejects with `issuer_unavailable` if the issuer's keys cannot be had.
+ * Verifies a token's signature and validity period. It fetches keys only for a trusted issuer, which is one for
+ * which `sharedKeysIfTrusted` returns a cache. It throws `issuer_unavailable` if it cannot get the issuer's
+ * keys.
  */
 export async function identify(
   token: string,
   now: number,
-  trusted: (issuer: string) => SharedKeys | undefined,
+  sharedKeysIfTrusted: (issuer: string) => SharedKeys | undefined,
   payloadChars: number,
 ): Promise<Identity | { problem: string }> {
-  const { issuer, alg } = peek(token) ?? {};
+  const { issuer, alg } = decodeUnverified(token) ?? {};
   if (typeof issuer !== "string") return { problem: "the token is not a JWT that names its issuer" };
   if (!algorithms.includes(alg ?? ""))
     return { problem: `the token's algorithm is none of ${algorithms.join(", ")}` };
-  const shared = trusted(issuer);
+  const shared = sharedKeysIfTrusted(issuer);
   if (shared === undefined) return { problem: "the token's issuer is not trusted" };
 
   const options: JWTVerifyOptions = {
@@ -67,17 +71,17 @@ export async function identify(
     currentDate: new Date(now),
     clockTolerance: limits.clockSkewMs / 1000,
   };
-  let outcome: Verified | "unverified" | "unusable" = "unverified";
-  for await (const keys of keysOf(issuer).fresherAndFresher(shared, token.length + payloadChars)) {
+  let outcome: Verification = { kind: "unverified" };
+  for await (const keys of keysOf(issuer).candidateKeys(shared, token.length + payloadChars)) {
     outcome = await verify(token, keys, options);
-    if (typeof outcome === "object") return identityOf(issuer, outcome);
+    if (outcome.kind === "verified") return identityOf(issuer, outcome);
   }
-  if (outcome === "unusable")
-    throw issuerTrouble(issuer, "the token's key in its JWKS is malformed or too weak");
+  if (outcome.kind === "unusableKey")
+    throw issuerUnavailable(issuer, "the token's key in its JWKS is malformed or too weak");
   return { problem: "the token is not signed by a key of its issuer" };
 }
 
-function peek(token: string): { issuer: unknown; alg: string | undefined } | undefined {
+function decodeUnverified(token: string): { issuer: unknown; alg: string | undefined } | undefined {
   try {
     return { issuer: decodeJwt(token).iss, alg: decodeProtectedHeader(token).alg };
   } catch {
@@ -89,28 +93,33 @@ async function verify(
   token: string,
   key: KeyFinder | CryptoKey,
   options: JWTVerifyOptions,
-): Promise<Verified | "unverified" | "unusable"> {
+): Promise<Verification> {
   try {
-    return await jwtVerify(token, typeof key === "function" ? key : () => key, options);
+    const { payload } = await jwtVerify(token, typeof key === "function" ? key : () => key, options);
+    return { kind: "verified", payload };
   } catch (error) {
-    // jose looks at the claims only once the signature has held.
-    if (error instanceof errors.JWTExpired) return { payload: error.payload, lapse: "the token has expired" };
+    // jose checks the claims only after it has verified the signature, so a claim error means that the token is
+    // genuine.
+    if (error instanceof errors.JWTExpired)
+      return { kind: "verified", payload: error.payload, invalidReason: "the token has expired" };
     if (error instanceof errors.JWTClaimValidationFailed) {
       const isEarly = error.claim === "nbf" && error.reason === "check_failed";
-      const lapse = isEarly ? "the token is not valid yet" : `the token's ${error.claim} is ${error.reason}`;
-      return { payload: error.payload, lapse };
+      const invalidReason = isEarly
+        ? "the token is not valid yet"
+        : `the token's ${error.claim} is ${error.reason}`;
+      return { kind: "verified", payload: error.payload, invalidReason };
     }
     if (error instanceof errors.JWKSMultipleMatchingKeys) {
       for await (const each of error) {
         const outcome = await verify(token, each, options);
-        if (typeof outcome === "object") return outcome;
+        if (outcome.kind === "verified") return outcome;
       }
     }
-    return error instanceof errors.JOSEError ? "unverified" : "unusable";
+    return { kind: error instanceof errors.JOSEError ? "unverified" : "unusableKey" };
   }
 }
 
-function identityOf(issuer: string, { payload, lapse }: Verified): Identity | { problem: string } {
+function identityOf(issuer: string, { payload, invalidReason }: Verified): Identity | { problem: string } {
   const { sub: subject, aud } = payload;
   if (typeof subject !== "string" || subject === "" || subject.length > signingLimits.uriChars) {
     return { problem: `the token needs a subject, of at most ${signingLimits.uriChars} characters` };
@@ -121,5 +130,5 @@ function identityOf(issuer: string, { payload, lapse }: Verified): Identity | { 
     return isPlain ? [[name, String(value).slice(0, signingLimits.nameChars)]] : [];
   });
   const audiences = [aud].flat().filter((audience) => typeof audience === "string");
-  return { issuer, subject, audiences, claims: Object.fromEntries(claims), lapse };
+  return { issuer, subject, audiences, claims: Object.fromEntries(claims), invalidReason };
 }

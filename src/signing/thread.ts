@@ -1,21 +1,22 @@
 import { once } from "node:events";
 import { Worker } from "node:worker_threads";
-import { LatchlogError } from "../engine/base/errors.js";
+import { ignore, LatchlogError } from "../engine/base/errors.js";
 import { signingLimits } from "./limits.js";
 import type { Outcomes, Task } from "./worker.js";
 
-/** By way of the package's root, which finds the built file from the source too. */
-const program = new URL("../../dist/signing/worker.js", import.meta.url);
+/** The path goes through the package's root, so that it finds the built worker when this file runs from `src` too. */
+const workerScript = new URL("../../dist/signing/worker.js", import.meta.url);
 const idleMs = 60_000;
 
 /**
- * Runs OpenPGP.js, one task at a time, where it cannot hold up the event loop or fill Node's pool of threads.
- * The worker starts with the first task and ends when idle, and whatever was left of a key in its heap with it.
+ * Runs OpenPGP.js tasks one at a time in a worker thread, so that they block neither the event loop nor Node's
+ * thread pool. The worker starts with the first task. It ends when idle, which also discards any key material
+ * in its heap.
  */
 export class Thread {
   private worker: Worker | undefined;
-  private idle: NodeJS.Timeout | undefined;
-  private last: Promise<unknown> = Promise.resolve();
+  private idleTimer: NodeJS.Timeout | undefined;
+  private lastTask: Promise<unknown> = Promise.resolve();
   private waiting = 0;
 
   run<T extends Task>(task: T, signal: AbortSignal): Promise<Outcomes[T["kind"]]> {
@@ -26,25 +27,22 @@ export class Thread {
       );
     }
     this.waiting++;
-    const outcome = this.last.then(() => this.perform(task, signal)).finally(() => this.waiting--);
-    this.last = outcome.then(
-      () => {},
-      () => {},
-    );
+    const outcome = this.lastTask.then(() => this.perform(task, signal)).finally(() => this.waiting--);
+    this.lastTask = outcome.then(ignore, ignore);
     return outcome;
   }
 
   private async perform<T extends Task>(task: T, signal: AbortSignal): Promise<Outcomes[T["kind"]]> {
     signal.throwIfAborted();
-    clearTimeout(this.idle);
-    // The host's own flags, such as a loader, are not for it.
-    this.worker ??= new Worker(program, { execArgv: [] });
+    clearTimeout(this.idleTimer);
+    // Do not pass the host's Node flags, such as a loader, to the worker.
+    this.worker ??= new Worker(workerScript, { execArgv: [] });
     const { worker } = this;
     try {
       worker.ref();
       worker.postMessage(task);
       const [outcome] = await once(worker, "message", { signal });
-      this.idle = setTimeout(() => this.stop(), idleMs).unref();
+      this.idleTimer = setTimeout(() => this.stop(), idleMs).unref();
       return outcome;
     } catch (error) {
       this.stop();
@@ -55,7 +53,7 @@ export class Thread {
   }
 
   private stop(): void {
-    void this.worker?.on("error", () => {}).terminate();
+    void this.worker?.on("error", ignore).terminate();
     this.worker = undefined;
   }
 }

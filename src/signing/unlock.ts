@@ -12,14 +12,16 @@ import { type Unusable, unusable } from "./armor.js";
 import { signingLimits } from "./limits.js";
 
 export interface UnlockedKey {
+  readonly kind: "unlocked";
   readonly facts: KeyFacts;
-  /** Armored, with every subkey. */
+  /** The armored public key, with all its subkeys. */
   readonly publicKey: string;
-  /** Packets in which only the part that signs has its secret, and that one no passphrase. */
+  /** OpenPGP packets that hold only the secret of the key or subkey that signs, with no passphrase. */
   readonly privateKey: Uint8Array;
 }
 
 interface Signer {
+  readonly kind: "signer";
   readonly part: PrivateKey | Subkey;
   readonly secret: SecretKeyPacket | SecretSubkeyPacket;
 }
@@ -31,7 +33,7 @@ const algorithms: Partial<Record<AlgorithmInfo["algorithm"], KeyFacts["algorithm
   eddsaLegacy: "EdDSA",
 };
 
-/** Reads a private key, and keeps of it what signing needs. No message quotes what could not be read. */
+/** Decrypts a private key, and keeps only what signing needs. Error messages never quote the input. */
 export async function unlock(
   binaryKeys: Uint8Array,
   passphrase: string | undefined,
@@ -43,16 +45,19 @@ export async function unlock(
   if (key.keyPacket.version !== 4)
     return unusable("only a version 4 key makes signatures that GnuPG verifies");
   const signer = await signerOf(key, date);
-  if ("problem" in signer) return signer;
+  if (signer.kind === "unusable") return signer;
   const { part, secret } = signer;
   const { algorithm: name, bits, curve } = part.getAlgorithmInfo();
   const algorithm = algorithms[name];
   if (algorithm === undefined) return unusable(`GnuPG does not verify signatures of the algorithm ${name}`);
-  const locked = await open(secret, passphrase);
-  if (locked) return locked;
+  const failure = await decryptSecret(secret, passphrase);
+  if (failure) return failure;
 
-  const ends = [await key.getExpirationTime(), "mainKey" in part ? await part.getExpirationTime(date) : null];
-  const expiresAt = Math.min(...ends.map((end) => Number(end ?? Infinity)));
+  const expiries = [
+    await key.getExpirationTime(),
+    "mainKey" in part ? await part.getExpirationTime(date) : null,
+  ];
+  const expiresAt = Math.min(...expiries.map((end) => Number(end ?? Infinity)));
   const facts = {
     fingerprint: key.getFingerprint().toUpperCase(),
     createdAt: key.getCreationTime().getTime(),
@@ -69,10 +74,10 @@ export async function unlock(
   const publicKey = key.toPublic().armor();
   key.subkeys = key.subkeys.filter((subkey) => subkey === part);
   if (part !== key && key.keyPacket instanceof SecretKeyPacket) key.keyPacket.makeDummy();
-  return { facts, publicKey, privateKey: key.write() };
+  return { kind: "unlocked", facts, publicKey, privateKey: key.write() };
 }
 
-/** As GnuPG chooses: the newest subkey that can sign and whose secret is here, or else the primary key. */
+/** Chooses the signer as GnuPG does: the newest signing subkey whose secret is present, or else the primary key. */
 async function signerOf(key: PrivateKey, date: Date): Promise<Signer | Unusable> {
   try {
     if (key.getCreationTime() > date) return unusable("the key was made in the future; check the clocks");
@@ -87,12 +92,16 @@ async function signerOf(key: PrivateKey, date: Date): Promise<Signer | Unusable>
     const secret = part.keyPacket;
     if (!(secret instanceof SecretKeyPacket || secret instanceof SecretSubkeyPacket)) continue;
     if (secret.isMissingSecretKeyMaterial()) continue;
-    if (await key.getSigningKey(part.getKeyID(), date).catch(() => false)) return { part, secret };
+    if (await key.getSigningKey(part.getKeyID(), date).catch(() => false))
+      return { kind: "signer", part, secret };
   }
   return unusable("the secret of the part that signs is not in the file; it may be on a smartcard");
 }
 
-async function open(secret: Signer["secret"], passphrase: string | undefined): Promise<Unusable | undefined> {
+async function decryptSecret(
+  secret: Signer["secret"],
+  passphrase: string | undefined,
+): Promise<Unusable | undefined> {
   if (!secret.isDecrypted()) {
     if (!passphrase) return unusable("the key is protected; give its passphrase", "wrong_passphrase");
     try {

@@ -1,4 +1,4 @@
-// The program of a `Thread`. It and `unlock.ts` are all that loads OpenPGP.js.
+// The script that a `Thread` runs. Only this file and `unlock.ts` load OpenPGP.js.
 import { parentPort } from "node:worker_threads";
 import { createMessage, readPrivateKey, sign } from "openpgp";
 import { messageOf } from "../engine/base/errors.js";
@@ -12,7 +12,7 @@ export type Task = { readonly now: number } & (
 
 export interface Outcomes {
   readonly unlock: UnlockedKey | Unusable;
-  readonly sign: string | Unusable;
+  readonly sign: { readonly kind: "signed"; readonly signature: string } | Unusable;
 }
 
 parentPort?.on("message", async (task: Task) => {
@@ -30,7 +30,7 @@ async function signWith(binaryKey: Uint8Array, binary: Uint8Array, date: Date): 
       readPrivateKey({ binaryKey }),
       createMessage({ binary }),
     ]);
-    return await sign({ message, signingKeys, date, detached: true });
+    return { kind: "signed", signature: await sign({ message, signingKeys, date, detached: true }) };
   } catch (error) {
     return unusable(`the key cannot sign: ${messageOf(error)}`, "key_unusable");
   }

@@ -6,16 +6,19 @@ import { session } from "../sessions/session.js";
 import { sendOutbox } from "./outbox.js";
 import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
 
-/** An event does not say whose key, session or family it was, but its entry does. `holder` names that in `details`. */
-function announceAs(
+/**
+ * Builds a handler that converts an event to a feed revocation. The event does not name the owner or user, so
+ * the handler copies the audit entry's subject into `details`, under the name `subjectField`.
+ */
+function toRevocation(
   type: string,
-  holder?: "owner" | "userId",
+  subjectField?: "owner" | "userId",
 ): (data: object, context: ReactionContext) => RelayedRevocation {
   return ({ reason }: { reason?: string | undefined }, { key, time, place, audit }) => ({
     type,
     subject: key,
     reason,
-    details: holder && audit?.subject !== undefined ? { [holder]: audit.subject } : undefined,
+    details: subjectField && audit?.subject !== undefined ? { [subjectField]: audit.subject } : undefined,
     time,
     order: place.order,
   });
@@ -27,30 +30,30 @@ function flush(all: readonly RelayedRevocation[], context: ReactionContext): Pro
   return sendOutbox(all, (revocations) => ({ ...to, data: { partition, revocations } }), context);
 }
 
-/** These bring each of Latchlog's own revocations to its tenant's feed, exactly once. */
+/** The reactions that copy each of Latchlog's own revocations to its tenant's feed, exactly once. */
 export const announceRevocations: readonly Reaction[] = [
   defineReaction({
     name: "feedKeys",
     actor: apiKey,
-    on: { Revoked: announceAs("apiKey.revoked", "owner") },
+    on: { Revoked: toRevocation("apiKey.revoked", "owner") },
     flush,
   }),
   defineReaction({
     name: "feedSubjects",
     actor: subject,
-    on: { Frozen: announceAs("subject.frozen") },
+    on: { Frozen: toRevocation("subject.frozen") },
     flush,
   }),
   defineReaction({
     name: "feedSessions",
     actor: session,
-    on: { Ended: announceAs("session.ended", "userId") },
+    on: { Ended: toRevocation("session.ended", "userId") },
     flush,
   }),
   defineReaction({
     name: "feedFamilies",
     actor: refreshToken,
-    on: { Revoked: announceAs("refreshToken.revoked", "userId") },
+    on: { Revoked: toRevocation("refreshToken.revoked", "userId") },
     flush,
   }),
 ];

@@ -26,7 +26,7 @@ import {
 } from "../shared/one-time.js";
 import { isSameDigest, proves } from "../shared/proof.js";
 import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
-import { familyTerms, refreshToken, userClientKey } from "./refresh-token.js";
+import { familySettings, refreshToken, userClientKey } from "./refresh-token.js";
 
 const { Issued, Redeemed, Revoked } = authCodeEvents;
 
@@ -38,12 +38,12 @@ export interface AuthCodeState {
   readonly scopes: readonly string[];
   readonly redirectUri: string;
   readonly codeChallenge: string | null;
-  /** The thumbprint of the only DPoP key that may redeem it (RFC 9449, section 10). */
+  /** If set, only the DPoP key with this thumbprint may redeem the code (RFC 9449, section 10). */
   readonly dpopJkt?: string;
   readonly data?: Attachment;
   readonly grantedAt: number;
   readonly expiresAt: number;
-  /** The refresh family that it was redeemed for. */
+  /** The ID of the refresh token family that was created when the code was redeemed. */
   readonly familyId?: string;
 }
 
@@ -68,7 +68,7 @@ const issue = command.create({
     clientId: label,
     scopes: labels,
     redirectUri: uri,
-    // Not optional, so that PKCE cannot be left out by forgetting it.
+    // The field is required, so that a caller cannot turn PKCE off by forgetting it.
     codeChallenge: z
       .string("expected an S256 code challenge, or null for a client that is excused from PKCE")
       .regex(/^[\w-]{43}$/, "expected an S256 code challenge: 43 characters of base64url")
@@ -92,10 +92,13 @@ const tokenRequest = z.strictObject({
   redirectUri: uri.optional(),
   codeVerifier: z.string().max(authLimits.secretChars).optional(),
   dpopJkt: label.optional(),
-  refresh: familyTerms.optional(),
+  refresh: familySettings.optional(),
 });
 
-/** RFC 6749, section 4.1.3. Only a request that is right in every way can spend the code, or be its replay. */
+/**
+ * Redeems the code (RFC 6749, section 4.1.3). A request must pass every check before it can use the code up, or
+ * count as a replay and revoke the refresh token family.
+ */
 const redeem = command({
   input: tokenRequest,
   decide(code: AuthCodeState, request, { now, newKey, stateOf }) {
@@ -112,7 +115,7 @@ const redeem = command({
     }
     const { refresh } = request;
     const familyId = refresh && newKey(refreshToken);
-    const family = refresh && familyId ? [to(familyId, familyOf(code, refresh, now))] : [];
+    const family = refresh && familyId ? [to(familyId, familyIssued(code, refresh, now))] : [];
     const { userId, scopes, data } = code;
     return accept(Redeemed({ familyId }), ...family)
       .returning({ userId, scopes, data, familyId })
@@ -130,13 +133,13 @@ const list = search({
   input: userAndClient,
   index: byUser,
   value: ({ userId }) => userId,
-  show(code, asked) {
+  show(code, filter) {
     const { clientId, grantedAt, expiresAt } = code;
-    return isFor(code, asked) ? { clientId, grantedAt, expiresAt } : undefined;
+    return isFor(code, filter) ? { clientId, grantedAt, expiresAt } : undefined;
   },
 });
 
-/** An authorisation code. It shares a shard with the refresh family that it becomes. */
+/** An authorisation code. It is in the same shard as the refresh token family that redeeming it creates. */
 export const authCode = defineActor({
   events: authCodeEvents,
   group: userClient,
@@ -157,20 +160,21 @@ function mismatchOf(code: AuthCodeState, request: z.output<typeof tokenRequest>)
   if (request.clientId !== code.clientId) return "wrong_client";
   if (request.redirectUri !== code.redirectUri) return "wrong_redirect_uri";
   if (code.dpopJkt !== undefined && request.dpopJkt !== code.dpopJkt) return "wrong_dpop_key";
-  // A parameter with no value counts as left out (RFC 6749, section 3.2).
+  // An empty parameter counts as omitted (RFC 6749, section 3.2).
   const { codeVerifier = "" } = request;
-  // Someone has stripped the challenge from the client's request (RFC 9700, section 4.8).
+  // A verifier for a code with no challenge means that an attacker removed the challenge (RFC 9700, section
+  // 4.8).
   if (code.codeChallenge === null) return codeVerifier === "" ? undefined : "pkce_downgrade";
   if (!/^[\w.~-]{43,128}$/.test(codeVerifier)) return "malformed_code_verifier";
   const challenge = hash("sha256", codeVerifier, "base64url");
   return isSameDigest(challenge, code.codeChallenge) ? undefined : "wrong_code_verifier";
 }
 
-function familyOf(
+function familyIssued(
   { userId, clientId, scopes, data, grantedAt }: AuthCodeState,
-  { ttlSeconds, ...terms }: z.output<typeof familyTerms>,
+  { ttlSeconds, ...settings }: z.output<typeof familySettings>,
   now: number,
 ): Event {
   const expiresAt = secondsAfter(now, ttlSeconds);
-  return refreshTokenEvents.Issued({ ...terms, userId, clientId, scopes, data, grantedAt, expiresAt });
+  return refreshTokenEvents.Issued({ ...settings, userId, clientId, scopes, data, grantedAt, expiresAt });
 }

@@ -10,26 +10,26 @@ import { clientBased } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { auditAttributes, getPublicView, lifetime } from "../shared/one-time.js";
 import {
-  type ApprovalState,
   acceptRequest,
   approvedByUser,
-  commandsFor,
   evolve,
-  forgottenAt,
   lifecycle,
+  type PolledGrantState,
+  polledGrantCommands,
   requestFields,
+  retainedUntil,
 } from "./polled-grant.js";
 
-export interface CibaState extends ApprovalState {
+export interface CibaState extends PolledGrantState {
   readonly loginHint: string;
-  /** Shown on both devices, so that the user can tell that they are in the same transaction. */
+  /** Text shown on both devices, so that the user can check that they belong to the same transaction. */
   readonly bindingMessage?: string;
 }
 
 const byUser = approvedByUser();
-const byLoginHint = index((asked: CibaState) => (asked.status === "pending" ? asked.loginHint : undefined));
+const byLoginHint = index((grant: CibaState) => (grant.status === "pending" ? grant.loginHint : undefined));
 
-/** Line breaks, other controls and changes of direction could make a prompt say something else. */
+/** Line breaks, control characters and text direction marks are refused, because they could disguise a prompt. */
 const notPlain = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/u;
 
 const request = command.create({
@@ -39,17 +39,17 @@ const request = command.create({
     ttlSeconds: lifetime(300, authLimits.approvalSeconds),
   }),
   shardBy: ({ clientId }) => clientId,
-  decide({ ttlSeconds, ...asked }, context) {
-    const { bindingMessage = "" } = asked;
+  decide({ ttlSeconds, ...grant }, context) {
+    const { bindingMessage = "" } = grant;
     if (bindingMessage.length > authLimits.bindingMessageChars || notPlain.test(bindingMessage)) {
       const expected = `expected one line of plain text, of up to ${authLimits.bindingMessageChars} characters`;
-      return refuse("invalid_binding_message", expected).audited(auditAttributes(asked));
+      return refuse("invalid_binding_message", expected).audited(auditAttributes(grant));
     }
-    return acceptRequest(cibaEvents.Requested, asked, ttlSeconds, context);
+    return acceptRequest(cibaEvents.Requested, grant, ttlSeconds, context);
   },
 });
 
-/** What awaits a user's decision. The hint must match exactly. */
+/** Lists the requests that await a user's decision. The login hint must match exactly. */
 const pending = search({
   input: z.strictObject({ loginHint: label }),
   index: byLoginHint,
@@ -66,9 +66,9 @@ export const ciba = defineActor({
   idType: "cba",
   voidOnRestore: true,
   lifecycle,
-  create: { Requested: (asked) => asked },
+  create: { Requested: (grant) => grant },
   evolve,
-  expiresAt: (asked: CibaState) => forgottenAt(asked),
+  expiresAt: (grant: CibaState) => retainedUntil(grant),
   indexes: { user: byUser, loginHint: byLoginHint },
-  commands: { request, ...commandsFor(cibaEvents, byUser), pending, get: getPublicView<CibaState>() },
+  commands: { request, ...polledGrantCommands(cibaEvents, byUser), pending, get: getPublicView<CibaState>() },
 });

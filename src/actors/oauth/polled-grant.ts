@@ -1,5 +1,6 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
+import { invariant } from "../../engine/base/errors.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import type { EventMetadata } from "../../engine/model/actor.js";
 import { type Context, command, query } from "../../engine/model/command.js";
@@ -15,10 +16,10 @@ import { attached, auditAttributes, invalidGrant, secondsAfter } from "../shared
 import { proves } from "../shared/proof.js";
 import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
 
-// What the device flow (RFC 8628) and CIBA share: a client asks, a user decides somewhere else, and the
-// client polls until it has the answer.
+// The logic that the device flow (RFC 8628) and CIBA share. A client requests a grant, the user approves or
+// denies it on another device, and the client polls for the result.
 
-export interface ApprovalState {
+export interface PolledGrantState {
   readonly status: "pending" | "approved" | "denied" | "redeemed";
   readonly verifier: string;
   readonly clientId: string;
@@ -31,16 +32,16 @@ export interface ApprovalState {
   readonly grantedAt?: number;
 }
 
-type ApprovalEvents = Pick<
+type PolledGrantEvents = Pick<
   typeof deviceCodeEvents,
   "Polled" | "SlowedDown" | "Approved" | "Denied" | "Redeemed"
 >;
 
-/** RFC 8628, section 3.5. */
+/** Each `slow_down` error adds this to the polling interval (RFC 8628, section 3.5). */
 const slowDownSeconds = 5;
 
-/** For this long after its end a request is still known, so that its client hears `expired_token`. */
-const afterlifeSeconds = 600;
+/** An expired request is kept for this long, so that its client gets `expired_token` and not an unknown-code error. */
+const retainAfterExpirySeconds = 600;
 
 const expired = refuse("expired_token", "the request has expired");
 
@@ -63,41 +64,41 @@ export const requestFields = z.strictObject({
   intervalSeconds: z.int().min(1).max(authLimits.pollIntervalSeconds).default(5),
 });
 
-/** Accepts a new request, with what its client needs in order to poll. */
-export function acceptRequest<Asked extends Pick<ApprovalState, "clientId" | "intervalSeconds">>(
-  Requested: (data: NoInfer<Asked> & { expiresAt: number }) => Event,
-  asked: Asked,
+/** Accepts a new request, and returns the details that the client needs for polling. */
+export function acceptRequest<Fields extends Pick<PolledGrantState, "clientId" | "intervalSeconds">>(
+  Requested: (data: NoInfer<Fields> & { expiresAt: number }) => Event,
+  fields: Fields,
   ttlSeconds: number,
   { key: id, now }: Context,
 ): Accepted<{ id: string; expiresAt: number; expiresInSeconds: number; intervalSeconds: number }> {
   const expiresAt = secondsAfter(now, ttlSeconds);
-  return accept(Requested({ ...asked, expiresAt }))
-    .returning({ id, expiresAt, expiresInSeconds: ttlSeconds, intervalSeconds: asked.intervalSeconds })
-    .audited(auditAttributes(asked));
+  return accept(Requested({ ...fields, expiresAt }))
+    .returning({ id, expiresAt, expiresInSeconds: ttlSeconds, intervalSeconds: fields.intervalSeconds })
+    .audited(auditAttributes(fields));
 }
 
-export function forgottenAt({ expiresAt }: ApprovalState): number {
-  return secondsAfter(expiresAt, afterlifeSeconds);
+export function retainedUntil({ expiresAt }: PolledGrantState): number {
+  return secondsAfter(expiresAt, retainAfterExpirySeconds);
 }
 
-/** An index belongs to one actor, so each of the two makes its own. */
-export function approvedByUser(): Index<ApprovalState> {
-  return index((request: ApprovalState) => (request.status === "approved" ? request.userId : undefined));
+/** Creates the index of approved requests by user. An index belongs to one actor, so each actor needs its own. */
+export function approvedByUser(): Index<PolledGrantState> {
+  return index((request: PolledGrantState) => (request.status === "approved" ? request.userId : undefined));
 }
 
 export const evolve = {
-  Polled: <S extends ApprovalState>(request: S, _: object, { time }: EventMetadata): S => ({
+  Polled: <S extends PolledGrantState>(request: S, _: object, { time }: EventMetadata): S => ({
     ...request,
     polledAt: time,
   }),
-  SlowedDown: <S extends ApprovalState>(request: S, pace: object, { time }: EventMetadata): S => ({
+  SlowedDown: <S extends PolledGrantState>(request: S, interval: object, { time }: EventMetadata): S => ({
     ...request,
-    ...pace,
+    ...interval,
     polledAt: time,
   }),
-  Approved: <S extends ApprovalState>(
+  Approved: <S extends PolledGrantState>(
     request: S,
-    approval: Pick<ApprovalState, "data">,
+    approval: Pick<PolledGrantState, "data">,
     { time }: EventMetadata,
   ): S => ({
     ...request,
@@ -106,43 +107,45 @@ export const evolve = {
   }),
 };
 
-export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>) {
+/** Builds the commands that `deviceCode` and `ciba` share. */
+export function polledGrantCommands(events: PolledGrantEvents, byUser: Index<PolledGrantState>) {
   const { Polled, SlowedDown, Approved, Denied, Redeemed } = events;
 
-  /** The client's token request. The answer, once it is yes, is given once. */
+  /** Handles the client's token request. An approved grant is returned only once. */
   const poll = command({
     input: z.strictObject({ proof: sha256Hex, clientId: label }),
-    decide(request: ApprovalState, { proof, clientId }, { now }) {
-      const { status, userId = "", scopes, data } = request;
+    decide(request: PolledGrantState, { proof, clientId }, { now }) {
+      const { status, userId, scopes, data } = request;
       if (!proves(proof, request)) return invalidGrant.because("wrong_secret", request);
       if (clientId !== request.clientId) return invalidGrant.because("wrong_client", request);
       if (status === "redeemed") return invalidGrant.because("replay", request);
       if (status === "denied") return refuse("access_denied", "the request was denied");
       if (now >= request.expiresAt) return expired;
       if (status === "approved") {
+        invariant(userId !== undefined, "an approved request has a user");
         return accept(Redeemed({})).returning({ userId, scopes, data }).audited(auditAttributes(request));
       }
       if (!isEarly(request, now))
         return refuse("authorization_pending", "the user has not decided", Polled({}));
-      const pace = { intervalSeconds: request.intervalSeconds + slowDownSeconds };
-      return refuse("slow_down", "poll less often", SlowedDown(pace)).detailing(pace);
+      const interval = { intervalSeconds: request.intervalSeconds + slowDownSeconds };
+      return refuse("slow_down", "poll less often", SlowedDown(interval)).detailing(interval);
     },
   });
 
-  /** What to show the user, as long as there is something to decide. */
+  /** Returns the details to show the user, if the request is still pending. */
   const review = query({
     input: noInput,
-    read(request: ApprovalState, _, { key: id, now }) {
+    read(request: PolledGrantState, _, { key: id, now }) {
       const { clientId, scopes, data, expiresAt } = request;
-      return whyClosed(request, now) ?? { id, clientId, scopes, data, expiresAt };
+      return refusalIfClosed(request, now) ?? { id, clientId, scopes, data, expiresAt };
     },
   });
 
-  /** `scopes` may leave out some that were asked for. `data` is added to the request's. */
+  /** Approves the request. `scopes` may be a subset of those requested. `data` is merged into the request's data. */
   const approve = command({
     input: z.strictObject({ userId: label, scopes: labels.optional(), data: attached.optional() }),
-    decide(request: ApprovalState, { userId, scopes = [...request.scopes], data }, { now }) {
-      const closed = whyClosed(request, now);
+    decide(request: PolledGrantState, { userId, scopes = [...request.scopes], data }, { now }) {
+      const closed = refusalIfClosed(request, now);
       if (closed) return closed;
       if (scopes.some((scope) => !request.scopes.includes(scope))) {
         return refuse("invalid_scope", "the scope exceeds what was asked for");
@@ -154,38 +157,38 @@ export function commandsFor(events: ApprovalEvents, byUser: Index<ApprovalState>
 
   const deny = command({
     input: reasonInput,
-    decide: (request: ApprovalState, reason, { now }) =>
-      whyClosed(request, now) ?? accept(Denied(reason)).audited(auditAttributes(request)),
+    decide: (request: PolledGrantState, reason, { now }) =>
+      refusalIfClosed(request, now) ?? accept(Denied(reason)).audited(auditAttributes(request)),
   });
 
-  /** Takes back an approval that the client has not yet collected. */
+  /** Cancels an approval that the client has not redeemed yet. */
   const revoke = command({
     input: reasonInput,
-    decide: (request: ApprovalState, reason) =>
+    decide: (request: PolledGrantState, reason) =>
       request.status === "approved" ? accept(Denied(reason)).audited(auditAttributes(request)) : accept(),
   });
 
-  /** A user's approvals that have not been collected. */
+  /** Lists a user's approvals that have not been redeemed yet. */
   const list = search({
     input: userAndClient,
     index: byUser,
     value: ({ userId }) => userId,
-    show(request, asked, now) {
+    show(request, filter, now) {
       const { clientId, grantedAt, expiresAt } = request;
-      return now < expiresAt && isFor(request, asked) ? { clientId, grantedAt, expiresAt } : undefined;
+      return now < expiresAt && isFor(request, filter) ? { clientId, grantedAt, expiresAt } : undefined;
     },
   });
 
   return { poll, review, approve, deny, revoke, list };
 }
 
-function whyClosed({ status, expiresAt }: ApprovalState, now: number): Refused | undefined {
+function refusalIfClosed({ status, expiresAt }: PolledGrantState, now: number): Refused | undefined {
   if (status !== "pending") return refuse("already_decided", "the request has been decided");
   return now >= expiresAt ? expired : undefined;
 }
 
-/** Polls that leave on time arrive closer together if the first is held up, so there is some leeway. */
-function isEarly({ polledAt, intervalSeconds }: ApprovalState, now: number): boolean {
-  const leewaySeconds = Math.min(1, intervalSeconds / 2);
-  return polledAt !== undefined && now < secondsAfter(polledAt, intervalSeconds - leewaySeconds);
+/** Whether a poll came too soon. It allows some tolerance, because a delayed poll makes the next one look early. */
+function isEarly({ polledAt, intervalSeconds }: PolledGrantState, now: number): boolean {
+  const toleranceSeconds = Math.min(1, intervalSeconds / 2);
+  return polledAt !== undefined && now < secondsAfter(polledAt, intervalSeconds - toleranceSeconds);
 }

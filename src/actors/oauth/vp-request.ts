@@ -26,7 +26,7 @@ const { Opened, Received, Verified, Failed } = vpRequestEvents;
 
 export interface VpRequestState {
   readonly status: "pending" | "received" | "verified" | "failed";
-  /** Of the nonce. */
+  /** The verifier of the request's nonce. */
   readonly verifier: string;
   readonly clientId: string;
   readonly data?: Attachment;
@@ -64,7 +64,7 @@ const open = command.create({
   },
 });
 
-/** The wallet has answered. That spends the nonce, whatever the presentation turns out to be worth. */
+/** Records that the wallet has responded. This uses up the nonce, even if the presentation turns out to be invalid. */
 const receive = command({
   input: z.strictObject({ proof: sha256Hex }),
   decide(request: VpRequestState, { proof }, { key: id }) {
@@ -77,12 +77,12 @@ const receive = command({
 
 const verify = command({
   input: z.strictObject({ outcome: attached.optional() }),
-  decide: (request: VpRequestState, verdict) => conclude(request, Verified(verdict)),
+  decide: (request: VpRequestState, verdict) => recordVerdict(request, Verified(verdict)),
 });
 
 const fail = command({
   input: reasonInput,
-  decide: (request: VpRequestState, verdict) => conclude(request, Failed(verdict)),
+  decide: (request: VpRequestState, verdict) => recordVerdict(request, Failed(verdict)),
 });
 
 /** A verifier's request for a presentation (OpenID for Verifiable Presentations). */
@@ -103,7 +103,7 @@ export const vpRequest = defineActor({
   commands: { open, receive, verify, fail, get: getPublicView<VpRequestState>() },
 });
 
-function conclude(request: VpRequestState, verdict: Event): Decision<Empty> {
+function recordVerdict(request: VpRequestState, verdict: Event): Decision<Empty> {
   if (request.status === "pending") return refuse("not_received", "the wallet has not answered");
   if (request.status !== "received") return refuse("already_decided", "the request has been decided");
   return accept(verdict).audited(auditAttributes(request));

@@ -6,7 +6,14 @@ import { accept, refuse } from "../../engine/model/decision.js";
 import { oidcFamilyEvents } from "../../events/oidc/oidc.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
-import { described, found, hasEnded, modelName, type OidcFamilyState, sessionsByFamily } from "./state.js";
+import {
+  auditAttributesOf,
+  hasEnded,
+  modelName,
+  type OidcFamilyState,
+  sessionsByFamily,
+  toFoundEntity,
+} from "./state.js";
 
 const { Cleared } = oidcFamilyEvents;
 
@@ -19,29 +26,31 @@ const lifecycle = createMachine({
   },
 });
 
-/** Voids the members of one model. The grant stands, and a later request may issue more under it. */
+/** Voids the family's members of one model. The grant stays valid, and a later request may issue new members. */
 const clear = command({
   input: z.strictObject({ model: modelName }),
   decide(family: OidcFamilyState, { model }, { key }) {
     const events = family.status === "open" ? [Cleared({ model })] : [];
-    return accept(...events).audited(described({ ...family, model, family: { key } }));
+    return accept(...events).audited(auditAttributesOf({ ...family, model, family: { key } }));
   },
 });
 
-/** Two requests that give a session a new ID at once leave two. The later one counts. */
+/** Finds the family's live session. If concurrent requests each gave the session a new ID, the last one saved wins. */
 const findSession = query({
   input: noInput,
   read(family: OidcFamilyState, _, { key, find }) {
     const [latest] = find(sessionsByFamily, key)
       .filter(({ state }) => !hasEnded(state, family))
       .sort((a, b) => b.state.savedAt - a.state.savedAt);
-    return latest ? found(latest.key, latest.state, family) : refuse("not_found", "this session has ended");
+    return latest
+      ? toFoundEntity(latest.key, latest.state, family)
+      : refuse("not_found", "this session has ended");
   },
 });
 
 /**
- * What ends together in `oidc-provider`: a grant and its tokens, or a session under all the IDs that it has
- * had. One event ends any number of members, so no flood of refreshes can make a revocation too large.
+ * A set of `oidc-provider` entities that end together: a grant and its tokens, or all the IDs of one session.
+ * One event ends any number of members, so a revocation stays small however many tokens were issued.
  */
 export const oidcFamily = defineActor({
   events: oidcFamilyEvents,

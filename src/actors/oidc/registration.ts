@@ -8,7 +8,7 @@ import { oidcRegistrationEvents } from "../../events/oidc/oidc.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { described, keptUntil, saving } from "./state.js";
+import { auditAttributesOf, retainedUntil, saveInput } from "./state.js";
 
 const { Saved, Destroyed } = oidcRegistrationEvents;
 
@@ -16,7 +16,7 @@ export interface OidcRegistrationState {
   readonly status: "registered";
   readonly model: string;
   readonly clientId?: string | undefined;
-  /** Encrypted by the provider's process. */
+  /** The provider's process encrypts the payload. */
   readonly payload: Sealed;
   readonly expiresAt?: number | undefined;
 }
@@ -30,21 +30,25 @@ const lifecycle = createMachine({
 });
 
 const save = command.upsert({
-  input: saving.extend({ ifPresent: z.boolean().optional() }),
-  decide(held: OidcRegistrationState | undefined, { ifPresent, ttlSeconds, ...saved }, { now }) {
-    if (ifPresent && !held) return refuse("revoked", "this has been destroyed").audited(described(saved));
-    return accept(Saved({ ...saved, expiresAt: keptUntil(now, ttlSeconds) })).audited(described(saved));
+  input: saveInput.extend({ ifPresent: z.boolean().optional() }),
+  decide(registration: OidcRegistrationState | undefined, { ifPresent, ttlSeconds, ...saved }, { now }) {
+    if (ifPresent && !registration)
+      return refuse("revoked", "this has been destroyed").audited(auditAttributesOf(saved));
+    return accept(Saved({ ...saved, expiresAt: retainedUntil(now, ttlSeconds) })).audited(
+      auditAttributesOf(saved),
+    );
   },
 });
 
 const destroy = command({
   input: noInput,
-  decide: (held: OidcRegistrationState) => accept(Destroyed({})).audited(described(held)),
+  decide: (registration: OidcRegistrationState) =>
+    accept(Destroyed({})).audited(auditAttributesOf(registration)),
 });
 
 /**
- * A client of `oidc-provider`, or a token that registers or manages one. Unlike an `oidcEntity` it survives a
- * restore, and its ID may be used again once it is destroyed.
+ * An `oidc-provider` client, or a token that registers or manages one. Unlike an `oidcEntity`, it survives a
+ * restore, and its ID can be reused after it is destroyed.
  */
 export const oidcRegistration = defineActor({
   events: oidcRegistrationEvents,
@@ -54,6 +58,6 @@ export const oidcRegistration = defineActor({
   lifecycle,
   create: { Saved: (saved) => saved },
   evolve: { Saved: (_: OidcRegistrationState, saved) => saved },
-  expiresAt: (held) => held.expiresAt,
+  expiresAt: (registration) => registration.expiresAt,
   commands: { save, destroy },
 });

@@ -12,10 +12,10 @@ import { changesTo } from "../shared/patch.js";
 
 const { Put, Deleted } = credentialEvents;
 
-/** What the application has encrypted. The bytes are in base64, and come back as they were given. */
+/** A credential that the application has encrypted. The base64 fields are returned exactly as they were stored. */
 export interface EncryptedCredential {
   readonly keyVersion: number;
-  /** May be empty. */
+  /** The salt may be empty. */
   readonly salt: string;
   readonly iv: string;
   readonly data: string;
@@ -48,17 +48,17 @@ export const encryptedCredential = z.strictObject({
 
 const put = command.upsert({
   input: encryptedCredential,
-  decide: (held: CredentialState | undefined, blob) =>
-    held && !changesTo(held, blob) ? accept() : accept(Put(blob)),
+  decide: (existing: CredentialState | undefined, blob) =>
+    existing && !changesTo(existing, blob) ? accept() : accept(Put(blob)),
 });
 
 const remove = command.upsert({
   input: noInput,
-  decide: (held: CredentialState | undefined) =>
-    (held ? accept(Deleted({})) : accept()).returning({ existed: held !== undefined }),
+  decide: (existing: CredentialState | undefined) =>
+    (existing ? accept(Deleted({})) : accept()).returning({ existed: existing !== undefined }),
 });
 
-/** An encrypted blob for each provider, which is the key. Latchlog cannot decrypt it. */
+/** Stores one encrypted credential for each provider. The key is the provider's name. Latchlog cannot decrypt it. */
 export const credential = defineActor({
   events: credentialEvents,
   group: access,

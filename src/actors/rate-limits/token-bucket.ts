@@ -10,7 +10,7 @@ import { authLimits } from "../shared/limits.js";
 
 const { Taken, Reset } = tokenBucketEvents;
 
-/** It holds what is missing rather than what is left, so a full bucket of any size is no state at all. */
+/** The state counts missing tokens, not remaining ones, so a full bucket of any capacity needs no stored state. */
 export interface TokenBucketState {
   readonly status: "full" | "refilling";
   readonly missing: number;
@@ -19,8 +19,8 @@ export interface TokenBucketState {
 }
 
 const minuteMs = 60_000;
-/** Forgives the rounding of fractions. What it lets through is still owed, so it mints nothing. */
-const slack = 1e-6;
+/** The tolerance for floating-point rounding. Any shortfall still counts as missing, so no extra tokens are created. */
+const roundingTolerance = 1e-6;
 
 const lifecycle = createMachine({
   initial: "full",
@@ -34,7 +34,7 @@ const full = { missing: 0, at: 0, refillPerMinute: 1 };
 
 const tokens = z.number().min(0.001).max(authLimits.rateCount);
 
-const draw = z
+const takeInput = z
   .strictObject({
     cost: tokens.default(1),
     capacity: tokens.default(100),
@@ -50,21 +50,21 @@ const draw = z
   });
 
 const take = command({
-  input: draw,
-  decide(bucket: TokenBucketState, wanted, { now }) {
-    const { cost, refillPerMinute } = wanted;
-    const { remaining, retryAfterMs } = level(bucket, wanted, now);
+  input: takeInput,
+  decide(bucket: TokenBucketState, input, { now }) {
+    const { cost, refillPerMinute } = input;
+    const { remaining, retryAfterMs } = availability(bucket, input, now);
     if (retryAfterMs > 0) {
       return refuse("rate_limited", "too few tokens are left").detailing({ remaining, retryAfterMs });
     }
-    return accept(Taken({ cost, refillPerMinute })).returning({ remaining: shown(remaining - cost) });
+    return accept(Taken({ cost, refillPerMinute })).returning({ remaining: rounded(remaining - cost) });
   },
 });
 
-/** What `take` would find. A `retryAfterMs` of 0 means that it would be accepted. */
+/** Reports what `take` would do, without taking tokens. A `retryAfterMs` of 0 means that `take` would succeed. */
 const peek = query({
-  input: draw,
-  read: (bucket: TokenBucketState, wanted, { now }) => level(bucket, wanted, now),
+  input: takeInput,
+  read: (bucket: TokenBucketState, input, { now }) => availability(bucket, input, now),
 });
 
 const reset = command({
@@ -72,7 +72,10 @@ const reset = command({
   decide: (bucket: TokenBucketState) => (bucket.status === "full" ? accept() : accept(Reset({}))),
 });
 
-/** A burst, then a steady rate, for each identity. The size and the rate come with each command. */
+/**
+ * A token bucket rate limiter, which allows a burst and then a steady rate. Each command gives the capacity and
+ * rate.
+ */
 export const tokenBucket = defineActor({
   events: tokenBucketEvents,
   group: scratch,
@@ -94,14 +97,14 @@ export const tokenBucket = defineActor({
   commands: { take, peek, reset },
 });
 
-function level(
+function availability(
   bucket: TokenBucketState,
-  { cost, capacity }: z.output<typeof draw>,
+  { cost, capacity }: z.output<typeof takeInput>,
   now: number,
 ): { remaining: number; retryAfterMs: number } {
   const left = capacity - missingAt(bucket, now);
-  const short = cost - left - slack;
-  return { remaining: shown(left), retryAfterMs: short > 0 ? refillMs(bucket, short) : 0 };
+  const shortfall = cost - left - roundingTolerance;
+  return { remaining: rounded(left), retryAfterMs: shortfall > 0 ? refillMs(bucket, shortfall) : 0 };
 }
 
 function missingAt({ missing, at, refillPerMinute }: TokenBucketState, now: number): number {
@@ -112,6 +115,6 @@ function refillMs({ refillPerMinute }: TokenBucketState, amount: number): number
   return Math.ceil((amount * minuteMs) / refillPerMinute);
 }
 
-function shown(amount: number): number {
+function rounded(amount: number): number {
   return Math.max(0, Math.round(amount * 1e6) / 1e6);
 }

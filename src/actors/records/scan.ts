@@ -4,9 +4,17 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import type { Rows } from "../../engine/model/rows.js";
 import type { WireKey } from "../../events/records/records.js";
-import { keyOfRow, pastAll, pastElement, rowKeyOf, toWireElement, toWireKey, toWirePrefix } from "./keys.js";
+import {
+  afterAnySuffix,
+  afterElement,
+  keyOfRow,
+  rowKeyOf,
+  toWireElement,
+  toWireKey,
+  toWirePrefix,
+} from "./keys.js";
 
-/** A record as hosts and followers hold it, and as `get` gives it. */
+/** A record as hosts and followers store it, and as `get` returns it. */
 export interface Held {
   readonly value: unknown;
   readonly revision: number;
@@ -15,7 +23,7 @@ export interface Held {
 
 export interface WirePage {
   readonly items: readonly (Held & { readonly key: WireKey })[];
-  /** Set when there is more: the last item's key. */
+  /** The last item's key, if more items follow. */
   readonly next?: WireKey | undefined;
 }
 
@@ -30,7 +38,7 @@ export const scanInput = z.strictObject({
 
 export type Scan = z.output<typeof scanInput>;
 
-/** A scan with its keys checked, and as JSON can hold them. */
+/** A scan whose keys have been validated and converted to JSON form. */
 export type WireScan = Scan & {
   readonly prefix: WireKey;
   readonly startsWith?: Exclude<WireKey[number], number> | undefined;
@@ -46,12 +54,12 @@ export function toWireScan(scan: Scan): WireScan {
   return { ...scan, prefix: [...toWirePrefix(scan.prefix, "prefix")], startsWith, after };
 }
 
-/** One page, the same from a host's rows as from a follower's. */
+/** Reads one page of a scan. Hosts and followers both use this, so they return the same pages. */
 export function pageOf(rows: Pick<Rows<Held>, "scan">, scan: WireScan): WirePage {
   const items: WirePage["items"][number][] = [];
   let bytes = 0;
-  for (const [rowKey, held] of rows.scan(rangeOf(scan))) {
-    const item = { key: keyOfRow(rowKey), ...held };
+  for (const [rowKey, record] of rows.scan(rangeOf(scan))) {
+    const item = { key: keyOfRow(rowKey), ...record };
     bytes += Buffer.byteLength(JSON.stringify(item));
     if (items.length === scan.limit || bytes > limits.searchBytes) return { items, next: items.at(-1)?.key };
     items.push(item);
@@ -61,9 +69,9 @@ export function pageOf(rows: Pick<Rows<Held>, "scan">, scan: WireScan): WirePage
 
 function rangeOf({ family, prefix, startsWith, after, reverse }: WireScan): KeyRange {
   const from = rowKeyOf(family, startsWith === undefined ? prefix : [...prefix, startsWith]);
-  const below = from + (startsWith === undefined ? pastElement : pastAll);
+  const below = from + (startsWith === undefined ? afterElement : afterAnySuffix);
   if (after === undefined) return { from, below, reverse };
-  const seen = rowKeyOf(family, after);
-  if (reverse) return seen < below ? { from, below: seen, reverse } : { from, below, reverse };
-  return { from: seen < from ? from : `${seen}\0`, below };
+  const afterKey = rowKeyOf(family, after);
+  if (reverse) return afterKey < below ? { from, below: afterKey, reverse } : { from, below, reverse };
+  return { from: afterKey < from ? from : `${afterKey}\0`, below };
 }

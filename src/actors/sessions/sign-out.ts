@@ -21,15 +21,15 @@ export interface SignOutState {
   readonly status: "pending" | "completed";
   readonly userId: string;
   readonly clientId?: string;
-  /** Whether it ends sessions, and whether it revokes codes and refresh families. */
+  /** `sessions` ends the user's sessions. `grants` revokes the user's codes and refresh token families. */
   readonly sessions: boolean;
   readonly grants: boolean;
-  /** What was begun later than this is left alone. */
+  /** The sign-out does not affect sessions or grants that began after this time. */
   readonly requestedAt: number;
   readonly completedAt?: number;
 }
 
-const keptSeconds = 86_400;
+const retainSeconds = 86_400;
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -57,41 +57,47 @@ const request = command.create({
 
 const complete = command({
   input: noInput,
-  decide(wish: SignOutState, _, { caller }) {
+  decide(state: SignOutState, _, { caller }) {
     if (caller !== "_reaction-signOut")
       return refuse("forbidden", "only the host says that a sign-out is done");
-    return wish.status === "completed" ? accept() : accept(Completed({})).audited(auditAttributes(wish));
+    return state.status === "completed" ? accept() : accept(Completed({})).audited(auditAttributes(state));
   },
 });
 
-/** The wish to end all that a user holds, everywhere or at one client. Once committed, it is carried out. */
+/**
+ * A request to end a user's sessions and grants, at every client or at one. The `carryOutSignOut` reaction then
+ * does the work, and resumes after a crash.
+ */
 export const signOut = defineActor({
   events: signOutEvents,
   group: randomMediumRps,
   per: "key",
   idType: "out",
   lifecycle,
-  create: { Requested: (wish, { time }) => ({ ...wish, requestedAt: time }) },
-  evolve: { Completed: (wish: SignOutState, _, { time }) => ({ ...wish, completedAt: time }) },
-  expiresAt: ({ completedAt }) => completedAt && secondsAfter(completedAt, keptSeconds),
-  // Followers refuse every session that began before a sign-out, so one that is dated ahead would lock its user out.
+  create: { Requested: (state, { time }) => ({ ...state, requestedAt: time }) },
+  evolve: { Completed: (state: SignOutState, _, { time }) => ({ ...state, completedAt: time }) },
+  expiresAt: ({ completedAt }) => completedAt && secondsAfter(completedAt, retainSeconds),
+  // Discard completed sign-outs on a clock reset. Followers refuse every session that began before a sign-out,
+  // so one with a future date would lock its user out.
   onClockReset: ({ status }: SignOutState) => (status === "completed" ? "discard" : undefined),
   commands: { request, complete },
 });
 
+/** Revokes everything that a sign-out covers, and then marks the sign-out as completed. */
 export const carryOutSignOut = defineReaction({
   name: "signOut",
   actor: signOut,
   on: {
     async Requested({ userId, clientId, sessions, grants }, context) {
       if (grants) {
-        // Codes first: one that is redeemed meanwhile is then a family by the time that those are searched.
+        // Revoke codes before families. A code that is redeemed meanwhile becomes a family, which the next
+        // search finds.
         const codes = [authCode, deviceCode, ciba];
         await Promise.all(codes.map((actor) => revokeAll(actor, { userId, clientId }, context)));
         await revokeAll(refreshToken, { userId, clientId }, context);
       }
       if (sessions) await revokeAll(session, { userId }, context);
-      await insist({ actor: signOut.name, key: context.key, command: "complete" }, context);
+      await sendOrThrow({ actor: signOut.name, key: context.key, command: "complete" }, context);
     },
   },
 });
@@ -103,20 +109,26 @@ const page = z.object({
   next: z.string().optional(),
 });
 
-/** It goes by the time of the wish, so it spares a later sign-in however late or often it runs. */
-async function revokeAll(actor: Actor, whose: object, context: ReactionContext): Promise<void> {
+/**
+ * Revokes the matching keys that began no later than the sign-out. A later sign-in is therefore safe, however
+ * late or often the reaction runs.
+ */
+async function revokeAll(actor: Actor, filter: object, context: ReactionContext): Promise<void> {
   const revocation = { actor: actor.name, command: "revoke", data: { reason: "sign_out" } };
   for (let after: string | undefined = ""; after !== undefined; ) {
-    const listing = { actor: actor.name, command: "list", data: { ...whose, after } };
-    const { items, next }: z.output<typeof page> = page.parse(await insist(listing, context));
+    const listing = { actor: actor.name, command: "list", data: { ...filter, after } };
+    const { items, next }: z.output<typeof page> = page.parse(await sendOrThrow(listing, context));
     const earlier = items.filter(({ createdAt = 0, grantedAt = createdAt }) => grantedAt <= context.time);
-    await Promise.all(earlier.map(({ id: key }) => insist({ ...revocation, key }, context)));
+    await Promise.all(earlier.map(({ id: key }) => sendOrThrow({ ...revocation, key }, context)));
     after = next;
   }
 }
 
-/** What has expired meanwhile is as good as revoked. After any other refusal the reaction is tried again. */
-async function insist(followUp: FollowUp, { send }: ReactionContext): Promise<unknown> {
+/**
+ * Sends a command, and throws on a refusal so that the reaction is retried. It ignores `not_found`, because a
+ * key that has expired needs no revoking.
+ */
+async function sendOrThrow(followUp: FollowUp, { send }: ReactionContext): Promise<unknown> {
   const reply = await send(followUp);
   return !reply.ok && reply.error.code === "not_found" ? undefined : resultOf(reply);
 }

@@ -15,10 +15,16 @@ import { countOf, currentOf, type GenerationConfig, groupIn, type ShardingState 
 
 const { Migrated, Recalled, Annotated, Rescheduled, Retired } = shardingEvents;
 
-/** An earlier generation is first looked at for retirement when a replay set must have emptied. */
+/**
+ * A past generation is first reviewed for retirement after this long, when its DPoP replay records must have
+ * expired.
+ */
 const firstReviewMs = authLimits.jtiSeconds * 1000;
 
-/** A count of the live keys, taken after every generation before `openGeneration` had been closed. */
+/**
+ * The counts of live keys. They were taken after all generations before `openGeneration` stopped accepting new
+ * keys.
+ */
 export interface GenerationCounts {
   readonly counts: readonly KeyCounts[];
   readonly openGeneration: number;
@@ -26,7 +32,7 @@ export interface GenerationCounts {
 
 export type ReshardContext = Pick<Context<GenerationCounts>, "now" | "deployment" | "prepared">;
 
-/** How one actor's new keys would be placed, against now. Keys that exist stay where they are. */
+/** How a change affects the placement of one actor's new keys, as shards per region. Existing keys never move. */
 export interface Move {
   readonly member: string;
   readonly from: Readonly<Record<string, number>>;
@@ -41,52 +47,60 @@ export interface ConfigChange {
   readonly moves: readonly Move[];
 }
 
-/** `put` gives what is left out its default; `migrate` leaves it as it is. Both throw `invalid_config`. */
+/**
+ * Works out the events for a new configuration. `put` resets omitted settings to their defaults, and `migrate`
+ * keeps their current values. Both throw `invalid_config` if the input is invalid.
+ */
 export function reconfigure(
   state: ShardingState,
-  asked: unknown,
-  how: "put" | "migrate",
-  situation: ReshardContext,
+  input: unknown,
+  mode: "put" | "migrate",
+  context: ReshardContext,
 ): ConfigChange {
-  const { deployment, now } = situation;
-  const config = parseOrThrow(configSchema, asked, "", "invalid_config");
+  const { deployment, now } = context;
+  const config = parseOrThrow(configSchema, input, "", "invalid_config");
   const current = currentOf(state, deployment.regions);
   const base =
-    how === "put"
+    mode === "put"
       ? { ...currentOf({}, deployment.regions), descriptions: {}, colocationRules: [] }
       : { ...state, ...current };
-  const { descriptions, colocationRules, ...wanted } = generationConfigOf(config, base, deployment);
-  const moves = movesBetween(current, wanted, deployment.actors);
-  // An override that equals its group's count moves nothing, and must still be kept.
+  const { descriptions, colocationRules, ...requested } = generationConfigOf(config, base, deployment);
+  const moves = movesBetween(current, requested, deployment.actors);
+  // Compare the groups as well as the moves. An override that equals its group's count moves nothing, but must
+  // be stored.
   const groups = shardedGroups(deployment.actors);
   const differs =
     moves.length > 0 ||
-    groups.some((group) => !isDeepStrictEqual(groupIn(current, group), groupIn(wanted, group)));
+    groups.some((group) => !isDeepStrictEqual(groupIn(current, group), groupIn(requested, group)));
   const generation = Math.max(current.generation + Number(differs), config.currentGeneration ?? 1);
   const newGeneration = generation > current.generation;
   const events: Event[] = [];
   if (newGeneration) {
     assertRoomFor(generation, state);
-    const live = [wanted, current, ...state.earlier.filter(({ retired }) => !retired)];
+    const live = [requested, current, ...state.earlier.filter(({ retired }) => !retired)];
     for (const group of groups) assertSaltsFit(group, live);
     events.push(
-      Migrated({ next: { ...wanted, generation }, previous: current, validUntil: now + firstReviewMs }),
+      Migrated({ next: { ...requested, generation }, previous: current, validUntil: now + firstReviewMs }),
     );
   }
-  const remarks = JSON.parse(JSON.stringify({ descriptions, colocationRules }));
+  const annotations = JSON.parse(JSON.stringify({ descriptions, colocationRules }));
   if (
-    !isDeepStrictEqual(remarks, { descriptions: state.descriptions, colocationRules: state.colocationRules })
+    !isDeepStrictEqual(annotations, {
+      descriptions: state.descriptions,
+      colocationRules: state.colocationRules,
+    })
   )
-    events.push(Annotated(remarks));
+    events.push(Annotated(annotations));
   const earlier = newGeneration
     ? [{ ...current, retired: false, validUntil: now + firstReviewMs }, ...state.earlier]
     : state.earlier;
-  events.push(...historyEvents(config, earlier, { ...wanted, generation }, situation));
+  events.push(...historyEvents(config, earlier, { ...requested, generation }, context));
   return { events, generation, newGeneration, moves };
 }
 
-export function retire(state: ShardingState, generation: number, situation: ReshardContext): ConfigChange {
-  const current = currentOf(state, situation.deployment.regions).generation;
+/** Works out the events that retire a past generation. It throws if that would make live keys unreachable. */
+export function retire(state: ShardingState, generation: number, context: ReshardContext): ConfigChange {
+  const current = currentOf(state, context.deployment.regions).generation;
   const earlier = state.earlier.find((each) => each.generation === generation);
   if (earlier === undefined) {
     throw invalid(
@@ -96,9 +110,9 @@ export function retire(state: ShardingState, generation: number, situation: Resh
     );
   }
   if (!earlier.retired) {
-    if (generation >= situation.prepared.openGeneration)
+    if (generation >= context.prepared.openGeneration)
       throw invalid(`generation ${generation} has only just been closed; try again`);
-    assertCutsNothingOff(generation, situation.now, situation.prepared);
+    assertNoKeysLost(generation, context.now, context.prepared);
   }
   return {
     events: earlier.retired ? [] : [Retired({ generation })],
@@ -108,7 +122,7 @@ export function retire(state: ShardingState, generation: number, situation: Resh
   };
 }
 
-/** Retires each generation whose time has come, or puts that off until its last key has expired. */
+/** Retires each generation that is due. If one still has live keys, its retirement is postponed until they expire. */
 export function review(state: ShardingState, { now, prepared }: ReshardContext): Event[] {
   return state.earlier
     .filter(
@@ -116,9 +130,9 @@ export function review(state: ShardingState, { now, prepared }: ReshardContext):
         !retired && validUntil <= now && generation < prepared.openGeneration,
     )
     .map(({ generation }) => {
-      const held = lookedUpIn(generation, prepared);
-      if (held.length === 0) return Retired({ generation });
-      const last = Math.max(now + 1000, ...held.map(({ until }) => until ?? Number.POSITIVE_INFINITY));
+      const liveKeys = keysNeedingLookup(generation, prepared);
+      if (liveKeys.length === 0) return Retired({ generation });
+      const last = Math.max(now + 1000, ...liveKeys.map(({ until }) => until ?? Number.POSITIVE_INFINITY));
       return Rescheduled({ generation, validUntil: Number.isFinite(last) ? Math.ceil(last) : undefined });
     });
 }
@@ -150,26 +164,28 @@ function historyEvents(
     }
     if (known.retired || validUntil === undefined || (validUntil ?? undefined) === known.validUntil)
       return [];
-    if (validUntil !== null) assertCutsNothingOff(generation, Math.max(now, validUntil), prepared);
+    if (validUntil !== null) assertNoKeysLost(generation, Math.max(now, validUntil), prepared);
     return [Rescheduled({ generation, validUntil: validUntil ?? undefined })];
   });
 }
 
-/** The keys that would be lost if the generation were no longer looked in. An ID finds its own way. */
-function lookedUpIn(generation: number, { counts }: GenerationCounts): KeyCounts[] {
+/** Counts the keys that retiring a generation would make unreachable. Keys with self-routing IDs stay reachable. */
+function keysNeedingLookup(generation: number, { counts }: GenerationCounts): KeyCounts[] {
   return counts.filter((count) => count.generation === generation && !count.selfRouting);
 }
 
-function assertCutsNothingOff(generation: number, time: number, survey: GenerationCounts): void {
-  const cut = lookedUpIn(generation, survey).find(({ until }) => until === undefined || until > time);
-  if (cut === undefined) return;
-  const life =
-    cut.until === undefined
+function assertNoKeysLost(generation: number, time: number, keyCounts: GenerationCounts): void {
+  const lost = keysNeedingLookup(generation, keyCounts).find(
+    ({ until }) => until === undefined || until > time,
+  );
+  if (lost === undefined) return;
+  const expiry =
+    lost.until === undefined
       ? "some never expire"
-      : `the last expires at ${new Date(cut.until).toISOString()}`;
+      : `the last expires at ${new Date(lost.until).toISOString()}`;
   throw new LatchlogError(
     "live_keys",
-    `generation ${generation} holds ${cut.keys} live keys of ${memberName(cut.actor)}, and ${life}`,
+    `generation ${generation} holds ${lost.keys} live keys of ${memberName(lost.actor)}, and ${expiry}`,
   );
 }
 
@@ -180,7 +196,7 @@ function assertRoomFor(generation: number, { earlier }: ShardingState): void {
   }
 }
 
-/** A plan that no partition could commit would stop every later change, which begins by installing it. */
+/** Refuses a shard plan that is too large to commit. It would block all later changes, which start by installing it. */
 function assertSaltsFit(group: string, live: readonly GenerationConfig[]): void {
   const bytes = Buffer.byteLength(JSON.stringify(live.map((each) => groupIn(each, group).salts)));
   if (bytes <= authLimits.saltBytes) return;
@@ -203,10 +219,18 @@ function movesBetween(before: GenerationConfig, after: GenerationConfig, actors:
     });
 }
 
-function shardsByRegion(division: GenerationConfig, group: string, actor: string): Record<string, number> {
-  const { shards } = new ShardMap(division.generation, countOf(division, group, actor), division.shares);
+function shardsByRegion(
+  generationConfig: GenerationConfig,
+  group: string,
+  actor: string,
+): Record<string, number> {
+  const { shards } = new ShardMap(
+    generationConfig.generation,
+    countOf(generationConfig, group, actor),
+    generationConfig.shares,
+  );
   return Object.fromEntries(
-    Object.keys(division.shares).map((region) => [
+    Object.keys(generationConfig.shares).map((region) => [
       region,
       shards.filter((shard) => shard.region === region).length,
     ]),

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import type { CryptoKey } from "jose";
+import { LRUCache } from "lru-cache";
 import type { z } from "zod";
-import { Recent } from "../../engine/base/recent.js";
 import type { Sealed, Vault } from "../../engine/model/vault.js";
 import { publicJwk } from "../../events/signing/key-manager.js";
 import { authLimits } from "../shared/limits.js";
@@ -16,24 +16,30 @@ export interface KeyPair {
 export interface Signature {
   readonly jwt: string;
   readonly kid: string;
-  /** The SHA-256 of the token's payload, by which an auditor matches a token to its entry. */
+  /** The SHA-256 of the token's payload. An auditor uses it to match a token to its audit entry. */
   readonly payloadSha256: string;
 }
 
 const idleMs = 10 * 60_000;
 
-/** Private keys that are ready to sign, by the ID of their data key. None can be exported again. */
-const unsealed = new Recent<Promise<CryptoKey>>(authLimits.unsealedKeys, idleMs);
+/** Unsealed private keys, by the ID of their data key. They are not extractable, and are dropped when idle. */
+const unsealed = new LRUCache<string, Promise<CryptoKey>>({
+  maxSize: authLimits.unsealedKeys,
+  sizeCalculation: () => 1,
+  ttl: idleMs,
+  updateAgeOnGet: true,
+  ttlAutopurge: true,
+});
 
 let loading: Promise<typeof import("jose")> | undefined;
 
-/** Clients import the actor, but only a host runs its prepare steps. */
+/** Loads jose on first use. Clients import this actor too, but only hosts run the prepare steps that need jose. */
 function jose(): Promise<typeof import("jose")> {
   loading ??= import("jose");
   return loading;
 }
 
-/** Its ID is its thumbprint (RFC 7638). */
+/** Generates a key pair and seals its private key. The key's ID is its JWK thumbprint (RFC 7638). */
 export async function generateKey(alg: PublicJwk["alg"], seal: Vault["seal"]): Promise<KeyPair> {
   const { generateKeyPair, exportJWK, exportPKCS8, calculateJwkThumbprint } = await jose();
   const pair = await generateKeyPair(alg, { extractable: true });
@@ -55,7 +61,7 @@ export async function signJwt(
   const payload = Buffer.from(JSON.stringify(claims));
   const jwt = await new CompactSign(payload)
     .setProtectedHeader({ alg, kid, typ })
-    .sign(await open(key, unseal));
+    .sign(await privateKeyOf(key, unseal));
   return { jwt, kid, payloadSha256: hash("sha256", payload) };
 }
 
@@ -63,12 +69,13 @@ export function forgetKey(privateKey: Sealed): void {
   unsealed.delete(privateKey.key);
 }
 
-function open({ publicKey, privateKey }: KeyPair, unseal: Vault["unseal"]): Promise<CryptoKey> {
-  const held = unsealed.get(privateKey.key);
-  if (held !== undefined) return held;
-  const opening = Promise.all([jose(), unseal(privateKey)]).then(([{ importPKCS8 }, pem]) =>
+function privateKeyOf({ publicKey, privateKey }: KeyPair, unseal: Vault["unseal"]): Promise<CryptoKey> {
+  const cached = unsealed.get(privateKey.key);
+  if (cached !== undefined) return cached;
+  const importing = Promise.all([jose(), unseal(privateKey)]).then(([{ importPKCS8 }, pem]) =>
     importPKCS8(pem.toString(), publicKey.alg),
   );
-  opening.catch(() => forgetKey(privateKey));
-  return unsealed.set(privateKey.key, opening);
+  importing.catch(() => forgetKey(privateKey));
+  unsealed.set(privateKey.key, importing);
+  return importing;
 }

@@ -21,17 +21,17 @@ interface Schedule {
   readonly rotateEverySeconds: number | null;
 }
 
-interface HeldKey extends KeyPair {
+interface StoredKey extends KeyPair {
   readonly createdAt: number;
-  /** When it leaves the JWKS. The active key has no such time. */
+  /** When the key leaves the JWKS. It is not set for the active key. */
   readonly retiresAt?: number;
 }
 
 export interface KeyManagerState extends Schedule {
   readonly status: "signing";
-  readonly active: HeldKey;
-  /** Newest first. */
-  readonly overlapping: readonly (HeldKey & { readonly retiresAt: number })[];
+  readonly active: StoredKey;
+  /** The previous keys that are still in the JWKS, newest first. */
+  readonly overlapping: readonly (StoredKey & { readonly retiresAt: number })[];
 }
 
 const lifecycle = createMachine({
@@ -43,10 +43,10 @@ const lifecycle = createMachine({
 });
 
 const daySeconds = 86_400;
-const usual: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
+const defaultSchedule: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
 const defaultTtlSeconds = 3600;
 
-/** What is left out stays as it is. */
+/** An omitted setting keeps its current value. */
 const settings = z.strictObject({
   algorithm: jwtAlgorithm.optional(),
   overlapSeconds: z.int().min(1).max(authLimits.overlapSeconds).optional(),
@@ -55,16 +55,16 @@ const settings = z.strictObject({
 
 type Settings = z.output<typeof settings> & { readonly emergency?: boolean };
 
-/** Makes the first key, unless there is one. Every instance of a service may send it as it starts. */
+/** Creates the tenant's first key if there is none. Every instance of a service can safely send it at start-up. */
 const ensure = command.upsert({
   input: settings,
   prepare: ({ algorithm = "RS256" }, { state, seal }: PrepareContext<KeyManagerState>) =>
     state ? undefined : generateKey(algorithm, seal),
-  decide(keys: KeyManagerState | undefined, wanted, { prepared, now }) {
+  decide(keys: KeyManagerState | undefined, input, { prepared, now }) {
     if (keys !== undefined) {
-      return accept(...(prepared ? [Discarded(withdrawn(prepared))] : [])).returning(named(keys.active));
+      return accept(...(prepared ? [Discarded(withdrawn(prepared))] : [])).returning(kidOf(keys.active));
     }
-    return prepared ? activate(keys, prepared, wanted, now) : askAgain;
+    return prepared ? activate(keys, prepared, input, now) : keyChanged;
   },
 });
 
@@ -72,12 +72,12 @@ const rotate = command.upsert({
   input: settings.extend({ emergency: z.boolean().default(false) }),
   prepare: ({ algorithm }, { state, seal }: PrepareContext<KeyManagerState>) =>
     generateKey(algorithm ?? state?.active.publicKey.alg ?? "RS256", seal),
-  decide(keys: KeyManagerState | undefined, wanted, { prepared, now }) {
-    if (!wanted.emergency && (keys?.overlapping.length ?? 0) >= authLimits.overlappingKeys) {
+  decide(keys: KeyManagerState | undefined, input, { prepared, now }) {
+    if (!input.emergency && (keys?.overlapping.length ?? 0) >= authLimits.overlappingKeys) {
       const problem = `${authLimits.overlappingKeys} keys overlap already; wait for one to retire`;
       return refuse("too_many_rotations", problem, Discarded(withdrawn(prepared)));
     }
-    return activate(keys, prepared, wanted, now);
+    return activate(keys, prepared, input, now);
   },
 });
 
@@ -95,17 +95,17 @@ const retire = command({
     accept(...overlapping.filter(({ retiresAt }) => retiresAt <= now).map((key) => Retired(withdrawn(key)))),
 });
 
-/** It is no entry, so the client sends the same command again, and it is prepared afresh. */
-const askAgain = refuse("unavailable", "the signing key has just changed; send the command again");
+/** This refusal is not logged, so the client resends the command and its prepare step runs again. */
+const keyChanged = refuse("unavailable", "the signing key has just changed; send the command again");
 
-const timed = z.undefined("is set by the host; give ttlSeconds").optional();
+const setByHost = z.undefined("is set by the host; give ttlSeconds").optional();
 
-const signing = z.strictObject({
+const signInput = z.strictObject({
   claims: z.looseObject({
     iss: z.string().max(signingLimits.uriChars).optional(),
     sub: z.string().max(signingLimits.uriChars).optional(),
-    iat: timed,
-    exp: timed,
+    iat: setByHost,
+    exp: setByHost,
   }),
   ttlSeconds: z.int().min(1).max(authLimits.overlapSeconds).optional(),
   /** The header's `typ`, such as `at+jwt`. */
@@ -113,7 +113,7 @@ const signing = z.strictObject({
 });
 
 const sign = command.upsert({
-  input: signing,
+  input: signInput,
   directOnly: true,
   secretResult: true,
   async prepare({ claims, ttlSeconds, type }, { state, now, unseal }: PrepareContext<KeyManagerState>) {
@@ -121,13 +121,11 @@ const sign = command.upsert({
     const iat = Math.floor(now / 1000);
     const exp = iat + (ttlSeconds ?? Math.min(defaultTtlSeconds, state.overlapSeconds));
     try {
-      return {
-        ...(await signJwt(state.active, type, { ...claims, iat, exp }, unseal)),
-        expiresAt: exp * 1000,
-      };
+      const signature = await signJwt(state.active, type, { ...claims, iat, exp }, unseal);
+      return { kind: "signed", ...signature, expiresAt: exp * 1000 } as const;
     } catch (error) {
       if (!hasCode(error, "key_missing")) throw error;
-      return { kid: state.active.publicKey.kid };
+      return { kind: "keyMissing", kid: state.active.publicKey.kid } as const;
     }
   },
   decide(keys: KeyManagerState | undefined, { claims, ttlSeconds = 0 }, { prepared }) {
@@ -136,8 +134,9 @@ const sign = command.upsert({
       const problem = `ttlSeconds: over the overlap of ${keys.overlapSeconds}, so the token could outlive its key`;
       return refuse("ttl_too_long", problem);
     }
-    if (prepared?.kid !== keys.active.publicKey.kid) return askAgain;
-    if (!("jwt" in prepared)) return refuse("key_missing", "the keyring lacks the active key; rotate it");
+    if (prepared?.kid !== keys.active.publicKey.kid) return keyChanged;
+    if (prepared.kind === "keyMissing")
+      return refuse("key_missing", "the keyring lacks the active key; rotate it");
     const { jwt, kid, expiresAt, payloadSha256 } = prepared;
     return accept()
       .returning({ jwt, kid, expiresAt })
@@ -148,14 +147,14 @@ const sign = command.upsert({
 const get = query({
   input: noInput,
   read: (keys: KeyManagerState, _, { now }) => ({
-    keys: publishedAt(keys, now).map(({ privateKey: _sealed, ...shown }) => shown),
+    keys: publishedAt(keys, now).map(({ privateKey: _sealed, ...visible }) => visible),
     overlapSeconds: keys.overlapSeconds,
     rotateEverySeconds: keys.rotateEverySeconds,
     rotatesAt: rotatesAt(keys),
   }),
 });
 
-/** A tenant's keys for signing JWTs. The private ones are sealed, and no command returns them. */
+/** A tenant's keys for signing JWTs. The private keys are sealed, and no command returns them. */
 export const keyManager = defineActor({
   events: keyManagerEvents,
   group: control,
@@ -174,8 +173,8 @@ export const keyManager = defineActor({
       active: { publicKey, privateKey, createdAt: time },
       overlapping: [{ ...keys.active, retiresAt: overlapEndsAt }, ...keys.overlapping],
     }),
-    Retired: without,
-    Revoked: without,
+    Retired: withoutKey,
+    Revoked: withoutKey,
   },
   timer(keys) {
     const retiresAt = Math.min(...keys.overlapping.map((key) => key.retiresAt));
@@ -188,7 +187,7 @@ export const keyManager = defineActor({
   commands: { ensure, rotate, rotateOnSchedule, retire, sign, get },
 });
 
-/** The log keeps a private key's sealed form for ever, so its data key goes as soon as it has no use. */
+/** Erases a private key's data key once the key is unused, because the log keeps the sealed private key for ever. */
 export const eraseJwtKeys = defineReaction({
   name: "eraseJwtKeys",
   actor: keyManager,
@@ -200,33 +199,33 @@ function erase({ privateKey }: { privateKey: Sealed }, context: ReactionContext)
   return context.erase(privateKey);
 }
 
-/** The keys of the JWKS, the active one first. It goes by the clock, and so does not wait for `Retired`. */
-export function publishedAt({ active, overlapping }: KeyManagerState, now: number): HeldKey[] {
+/** Returns the keys in the JWKS, the active one first. It checks the time itself, and does not wait for `Retired`. */
+export function publishedAt({ active, overlapping }: KeyManagerState, now: number): StoredKey[] {
   return [active, ...overlapping.filter(({ retiresAt }) => now < retiresAt)];
 }
 
 function activate(
   keys: KeyManagerState | undefined,
   key: KeyPair,
-  wanted: Settings,
+  input: Settings,
   now: number,
 ): Decision<{ kid: string }> {
-  const before = keys ?? usual;
-  const { overlapSeconds = before.overlapSeconds, rotateEverySeconds = before.rotateEverySeconds } = wanted;
+  const before = keys ?? defaultSchedule;
+  const { overlapSeconds = before.overlapSeconds, rotateEverySeconds = before.rotateEverySeconds } = input;
   if (overlapSeconds > (rotateEverySeconds ?? Infinity)) {
-    const problem = `an overlap of ${overlapSeconds} seconds is longer than a key's turn of ${rotateEverySeconds}`;
+    const problem = `an overlap of ${overlapSeconds} seconds is longer than the rotation period of ${rotateEverySeconds}`;
     return refuse("invalid_schedule", problem, Discarded(withdrawn(key)));
   }
   const generated = { ...key, overlapSeconds, rotateEverySeconds };
-  if (keys === undefined) return accept(Created(generated)).returning(named(key));
-  const revoked: Event[] = wanted.emergency
+  if (keys === undefined) return accept(Created(generated)).returning(kidOf(key));
+  const revoked: Event[] = input.emergency
     ? [keys.active, ...keys.overlapping].map((old) => Revoked(withdrawn(old)))
     : [];
-  const overlapEndsAt = wanted.emergency ? now : now + overlapSeconds * 1000;
-  return accept(Rotated({ ...generated, overlapEndsAt }), ...revoked).returning(named(key));
+  const overlapEndsAt = input.emergency ? now : now + overlapSeconds * 1000;
+  return accept(Rotated({ ...generated, overlapEndsAt }), ...revoked).returning(kidOf(key));
 }
 
-function without(keys: KeyManagerState, { kid }: { kid: string }): KeyManagerState {
+function withoutKey(keys: KeyManagerState, { kid }: { kid: string }): KeyManagerState {
   return { ...keys, overlapping: keys.overlapping.filter(({ publicKey }) => publicKey.kid !== kid) };
 }
 
@@ -234,10 +233,10 @@ function rotatesAt({ active, rotateEverySeconds }: KeyManagerState): number | un
   return rotateEverySeconds === null ? undefined : active.createdAt + rotateEverySeconds * 1000;
 }
 
-function named({ publicKey }: { publicKey: PublicJwk }): { kid: string } {
+function kidOf({ publicKey }: { publicKey: PublicJwk }): { kid: string } {
   return { kid: publicKey.kid };
 }
 
 function withdrawn(key: KeyPair): { kid: string; privateKey: Sealed } {
-  return { ...named(key), privateKey: key.privateKey };
+  return { ...kidOf(key), privateKey: key.privateKey };
 }

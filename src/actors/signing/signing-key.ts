@@ -7,24 +7,15 @@ import { to } from "../../engine/model/events.js";
 import { defineReaction } from "../../engine/model/reaction.js";
 import { index } from "../../engine/model/rows.js";
 import { search } from "../../engine/model/search.js";
-import type { Sealed } from "../../engine/model/vault.js";
 import { type KeyFacts, signingKeyEvents } from "../../events/signing/signing-key.js";
 import { noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { keyIdOf } from "./key-id.js";
+import type { SigningKeyState } from "./signing-key-state.js";
 import { sign } from "./signing-request.js";
 
 const { Stored, Deleted } = signingKeyEvents;
-
-export interface SigningKeyState extends KeyFacts {
-  readonly status: "stored";
-  readonly storedAt: number;
-  /** Armored. */
-  readonly publicKey: string;
-  /** Only the part that signs, unlocked. The passphrase is not kept. */
-  readonly privateKey: Sealed;
-}
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -37,7 +28,7 @@ const lifecycle = createMachine({
 const all = index((_: SigningKeyState) => "all");
 const byId = index((key: SigningKeyState) => keyIdOf(key.fingerprint));
 
-/** It takes no key: the ID is read from what is stored. Storing a key again replaces it, as after a renewal. */
+/** Stores an OpenPGP key under the ID that is read from it. Storing it again, as after a renewal, replaces it. */
 const store = command.create({
   input: z.strictObject({
     armoredPrivateKey: z.string().max(authLimits.armoredKeyChars),
@@ -48,20 +39,20 @@ const store = command.create({
   async prepare({ armoredPrivateKey, passphrase }, { now, seal, signal }) {
     const { unlockKey } = await import("../../signing/openpgp.js");
     const key = await unlockKey(armoredPrivateKey, passphrase, now, signal);
-    return "problem" in key ? key : { ...key, privateKey: await seal(key.privateKey) };
+    return key.kind === "unusable" ? key : { ...key, privateKey: await seal(key.privateKey) };
   },
   decide(_, { prepared, find }) {
-    if ("problem" in prepared) return refuse(prepared.problem.code, prepared.problem.message);
+    if (prepared.kind === "unusable") return refuse(prepared.error.code, prepared.error.message);
     const { facts, publicKey, privateKey } = prepared;
     const keyId = keyIdOf(facts.fingerprint);
-    const held = find(byId, keyId)[0]?.state;
-    if (held !== undefined && held.fingerprint !== facts.fingerprint) {
+    const existing = find(byId, keyId)[0]?.state;
+    if (existing !== undefined && existing.fingerprint !== facts.fingerprint) {
       return refuse("conflict", `another key has the ID ${keyId}`);
     }
-    const replaced = held ? [Deleted({ privateKey: held.privateKey })] : [];
+    const replaced = existing ? [Deleted({ privateKey: existing.privateKey })] : [];
     const events = [...replaced, Stored({ ...facts, publicKey, privateKey })];
     return accept(...events.map((event) => to(keyId, event)))
-      .returning({ keyId, ...facts, replaced: held !== undefined })
+      .returning({ keyId, ...facts, replaced: existing !== undefined })
       .audited({ metadata: { keyId, fingerprint: facts.fingerprint } });
   },
 });
@@ -76,12 +67,12 @@ const remove = command.upsert({
 
 const get = query({
   input: noInput,
-  read: (key: SigningKeyState) => ({ ...shown(key), publicKey: key.publicKey }),
+  read: (key: SigningKeyState) => ({ ...describe(key), publicKey: key.publicKey }),
 });
 
-const list = search({ input: z.object({}), index: all, value: () => "all", show: shown });
+const list = search({ input: z.object({}), index: all, value: () => "all", show: describe });
 
-/** An OpenPGP key that signs for CI jobs, which never see it. The key is its ID, in upper case. */
+/** An OpenPGP key that signs on behalf of CI jobs, which never see it. The actor's key is the key ID in upper case. */
 export const signingKey = defineActor({
   events: signingKeyEvents,
   group: control,
@@ -94,14 +85,17 @@ export const signingKey = defineActor({
   commands: { store, sign, delete: remove, get, list },
 });
 
-/** The log keeps the sealed key for ever. Without its data key, not even the master key opens it. */
+/**
+ * Erases a deleted key's data key. The log keeps the sealed key for ever, but even the master key cannot open
+ * it then.
+ */
 export const eraseOpenPgpKeys = defineReaction({
   name: "eraseOpenPgpKeys",
   actor: signingKey,
   on: { Deleted: ({ privateKey }, { erase }) => erase(privateKey) },
 });
 
-function shown(key: SigningKeyState): KeyFacts & { keyId: string; storedAt: number } {
+function describe(key: SigningKeyState): KeyFacts & { keyId: string; storedAt: number } {
   const { status: _status, publicKey: _public, privateKey: _sealed, ...facts } = key;
   return { keyId: keyIdOf(key.fingerprint), ...facts };
 }

@@ -13,13 +13,13 @@ import { control } from "../shared/groups.js";
 
 const { Put, Removed } = grantsEvents;
 
-/** The caller that may send anything. */
+/** The caller that may send any command. */
 export const adminCaller = "admin";
 
-/** Grants hold for the whole deployment, so one tenant keeps them all. */
+/** Grants apply to the whole deployment, so they are all stored in this tenant. */
 export const grantsTenant = "default";
 
-/** Allows each of these commands, of each of these actors, in each of these tenants. `*` is any. */
+/** Allows every combination of the listed tenants, actors and commands. `*` matches any name. */
 export interface GrantRule {
   readonly tenants: readonly string[];
   readonly actors: readonly string[];
@@ -48,20 +48,20 @@ const put = command.upsert({
   input: z.strictObject({
     rules: z.array(z.strictObject({ tenants, actors: names, commands: names })).max(signingLimits.listItems),
   }),
-  decide(held: GrantsState | undefined, { rules }, { tenant, key }) {
+  decide(existing: GrantsState | undefined, { rules }, { tenant, key }) {
     if (tenant !== grantsTenant) {
       return refuse("wrong_tenant", `grants hold for the whole deployment; put them in "${grantsTenant}"`);
     }
     const { error } = callerName.safeParse(key);
     if (error !== undefined) return refuse("invalid_key", describeIssues(error, "key"));
     if (key === adminCaller) return refuse("invalid_key", `key: ${adminCaller} always has every grant`);
-    return isDeepStrictEqual(held?.rules, rules) ? accept() : accept(Put({ rules }));
+    return isDeepStrictEqual(existing?.rules, rules) ? accept() : accept(Put({ rules }));
   },
 });
 
 const remove = command({ input: noInput, decide: (_: GrantsState) => accept(Removed({})) });
 
-/** What a caller may send. The key is the caller's name. */
+/** The commands that a caller may send. The key is the caller's name. */
 export const grants = defineActor({
   events: grantsEvents,
   group: control,

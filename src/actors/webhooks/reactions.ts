@@ -7,7 +7,7 @@ import { integration } from "./integration.js";
 import { type OrderedPayload, payloadOf } from "./payloads.js";
 import { webhook } from "./webhook.js";
 
-function queueing(name: string, actor: typeof revocationFeed | typeof permissionChanges): Reaction {
+function queueReaction(name: string, actor: typeof revocationFeed | typeof permissionChanges): Reaction {
   const to = { actor: webhook.name, command: "queue" };
   return defineReaction({
     name,
@@ -20,15 +20,16 @@ function queueing(name: string, actor: typeof revocationFeed | typeof permission
   });
 }
 
-/** A read leaves no entry, so the log of a tenant that has no integration does not grow. */
+/** Checks with a query, which is not logged, so that the log does not grow for a tenant with no integrations. */
 async function hasIntegration({ send }: ReactionContext): Promise<boolean> {
   const { items } = resultOf(await send({ actor: integration.name, command: "list", data: { limit: 1 } }));
   return Array.isArray(items) && items.length > 0;
 }
 
+/** The reactions that queue feed events for delivery, and erase retired signing secrets. */
 export const webhookReactions: readonly Reaction[] = [
-  queueing("webhookRevocations", revocationFeed),
-  queueing("webhookPermissions", permissionChanges),
+  queueReaction("webhookRevocations", revocationFeed),
+  queueReaction("webhookPermissions", permissionChanges),
   defineReaction({
     name: "eraseWebhookSecrets",
     actor: integration,
