@@ -3,8 +3,8 @@ import { writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
 import { builtInActors } from "../src/actors/index.js";
-import type { Actor } from "../src/engine/model/actor.js";
-import type { Command } from "../src/engine/model/command.js";
+import type { Actor } from "../src/engine/model/types.js";
+import type { Command } from "../src/engine/model/types.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 

@@ -101,13 +101,15 @@ export { type Jwks, jwksIndex } from "./projections/signing/jwks-index.js";
 // Defining your own actors, projections and reactions
 
 export { instant, sha256Hex } from "./engine/base/schemas.js";
-export { type Actor, defineActor, type StateOf } from "./engine/model/actor.js";
-export { type Command, type Context, command, type PrepareContext, query } from "./engine/model/command.js";
+export { type Actor, type StateOf } from "./engine/model/types.js";
+export { defineActor } from "./engine/model/actor.js";
+export { type Command, type Context, type PrepareContext } from "./engine/model/types.js";
+export { command, query } from "./engine/model/command.js";
 export { type Accepted, accept, type Empty, type Refused, refuse } from "./engine/model/decision.js";
 export { defineEvents, type Events, to, type Versions, versions } from "./engine/model/events.js";
 export { defineGroup, type Group } from "./engine/model/group.js";
-export { type Keyed, keyed } from "./engine/model/keyed.js";
-export { mirror } from "./engine/model/mirror.js";
+export { type Keyed, keyed } from "./engine/model/command.js";
+export { mirror } from "./engine/model/projection.js";
 export { defineProjection, type Freshness, type Projection } from "./engine/model/projection.js";
 export { defineReaction, type Reaction, type ReactionContext } from "./engine/model/reaction.js";
 export { type Index, index, type Rows } from "./engine/model/rows.js";

@@ -1,5 +1,5 @@
-import type { Actor } from "../engine/model/actor.js";
-import { assumePure } from "../engine/model/isolation.js";
+import type { Actor } from "../engine/model/types.js";
+import { assumePure } from "../engine/model/user-code/isolate.js";
 import type { Reaction } from "../engine/model/reaction.js";
 import { apiKey } from "./api-keys/api-key.js";
 import { keyUsage } from "./api-keys/key-usage.js";

@@ -4,7 +4,7 @@ import { CommandClient, type SendOptions } from "../engine/client/command-client
 import { type ConnectOptions, resolveSettings, type Settings } from "../engine/client/options.js";
 import { gatherStatus, type Status } from "../engine/client/status.js";
 import { type FollowerControls, type Following, follow } from "../engine/follower/follow.js";
-import type { Actor } from "../engine/model/actor.js";
+import type { Actor } from "../engine/model/types.js";
 import type { Projection, Reads } from "../engine/model/projection.js";
 import { JetStream } from "../engine/nats/jetstream.js";
 import { SubjectNames } from "../engine/nats/subject-names.js";

@@ -1,5 +1,5 @@
 import { LatchlogError } from "../engine/base/errors.js";
-import type { FollowUpReply } from "../engine/model/reaction.js";
+import type { FollowUpReply } from "../engine/model/types.js";
 import type { Request } from "../engine/protocol/messages.js";
 import { serverLimits } from "./limits.js";
 

@@ -3,7 +3,7 @@ import { sharding } from "../actors/sharding/index.js";
 import { integration } from "../actors/webhooks/integration.js";
 import { isRecord } from "../engine/base/json.js";
 import type { HostMetrics } from "../engine/host/context.js";
-import type { Actor } from "../engine/model/actor.js";
+import type { Actor } from "../engine/model/types.js";
 import type { HostStatus } from "../engine/protocol/messages.js";
 import { shardLabel } from "../engine/routing/ids.js";
 import type { Partition } from "../engine/routing/layout.js";

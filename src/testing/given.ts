@@ -1,4 +1,4 @@
-import type { Actor } from "../engine/model/actor.js";
+import type { Actor } from "../engine/model/types.js";
 import type { Event } from "../engine/model/events.js";
 import type { Projection, Reads } from "../engine/model/projection.js";
 import { InMemoryHost, type TimedEntry } from "./in-memory-host.js";

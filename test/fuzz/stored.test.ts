@@ -7,6 +7,7 @@ import fc from "fast-check";
 import { beforeAll, expect, vi } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
 import { ignore } from "../../src/engine/base/errors.js";
+import { systemRuntime } from "../../src/engine/base/system-runtime.js";
 import { asMessage } from "../../src/engine/disk/archive.js";
 import { Projector } from "../../src/engine/follower/projector.js";
 import { DedupTable } from "../../src/engine/host/partition/dedup-table.js";
@@ -54,6 +55,7 @@ const oneOf = <T>(items: T[]) => fc.noBias(fc.nat({ max: items.length - 1 })).ma
 function logOf(name: string, last?: Buffer) {
   const js = {
     names: new SubjectNames(),
+    runtime: systemRuntime,
     onReconnect: new Set(),
     last: async () => ({ seq: 1, data: last }),
   };
@@ -166,7 +168,7 @@ fuzz(
     // Only where the bytes come from: all that looks at them is real.
     const source = vi.spyOn(StreamReader.prototype, "next").mockResolvedValue(chunks);
     const state = use === "undigested" ? ref.state : { ...ref.state, sha256: hashOf(bytes) };
-    const [log, image] = [logOf(partition), { shelf: "snap", ref: { ...ref, state } }];
+    const [log, image] = [logOf(partition), { kind: "snap", ref: { ...ref, state } }];
     try {
       if (use !== "followed") await loadStore(log, registry, image);
       for (const projection of use === "followed" ? readersOf(log) : []) {

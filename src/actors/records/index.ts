@@ -5,7 +5,7 @@ import { isRecord } from "../../engine/base/json.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { type Decision, type Refused, refuse } from "../../engine/model/decision.js";
-import { assumePure } from "../../engine/model/isolation.js";
+import { assumePure } from "../../engine/model/user-code/isolate.js";
 import type { Rows } from "../../engine/model/rows.js";
 import { type PutData, recordsEvents } from "../../events/records/records.js";
 import { noInput } from "../shared/fields.js";

@@ -1,7 +1,8 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { defineActor } from "../../engine/model/actor.js";
-import { command, type PrepareContext, query } from "../../engine/model/command.js";
+import { command, query } from "../../engine/model/command.js";
+import { type PrepareContext } from "../../engine/model/types.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import { challengeEvents } from "../../events/sessions/challenge.js";
 import type { Attachment } from "../../events/shared/fields.js";

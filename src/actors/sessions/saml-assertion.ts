@@ -4,7 +4,7 @@ import { z } from "zod";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { keyed } from "../../engine/model/keyed.js";
+import { keyed } from "../../engine/model/command.js";
 import { samlAssertionEvents } from "../../events/sessions/saml.js";
 import { signingLimits } from "../../signing/limits.js";
 import { actorKey } from "../shared/fields.js";

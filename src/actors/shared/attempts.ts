@@ -1,5 +1,5 @@
 import { z } from "zod";
-import type { PrepareContext } from "../../engine/model/command.js";
+import type { PrepareContext } from "../../engine/model/types.js";
 import type { Event } from "../../engine/model/events.js";
 import { authLimits } from "./limits.js";
 

@@ -1,5 +1,6 @@
 import { z } from "zod";
-import { type Command, query } from "../../engine/model/command.js";
+import { type Command } from "../../engine/model/types.js";
+import { query } from "../../engine/model/command.js";
 import { type AuditAttributes, type Refusal, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
 import { attachment } from "../../events/shared/fields.js";

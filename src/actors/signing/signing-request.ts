@@ -1,7 +1,8 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
 import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
-import { command, type PrepareContext } from "../../engine/model/command.js";
+import { command } from "../../engine/model/command.js";
+import { type PrepareContext } from "../../engine/model/types.js";
 import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Found } from "../../engine/model/rows.js";
 import { issuerKey } from "../../events/signing/jwks-cache.js";

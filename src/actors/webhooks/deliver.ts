@@ -1,4 +1,5 @@
-import { type Command, command, type PrepareContext } from "../../engine/model/command.js";
+import { type Command, type PrepareContext } from "../../engine/model/types.js";
+import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
 import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";

@@ -1,8 +1,10 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { type Actor, defineActor } from "../../engine/model/actor.js";
-import { command, type PrepareContext, query } from "../../engine/model/command.js";
+import { type Actor } from "../../engine/model/types.js";
+import { defineActor } from "../../engine/model/actor.js";
+import { command, query } from "../../engine/model/command.js";
+import { type PrepareContext } from "../../engine/model/types.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
 import { index } from "../../engine/model/rows.js";

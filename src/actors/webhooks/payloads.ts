@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
-import type { EventMetadata } from "../../engine/model/actor.js";
+import type { EventMetadata } from "../../engine/model/types.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
 import { logOrder } from "../../events/feeds/feeds.js";
 import { type WebhookPayload, webhookPayload } from "../../events/webhooks/webhooks.js";

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import type { PeerChanges } from "../../client/peers/stores.js";
+import type { PeerChanges } from "../../client/peers/peers.js";
 import type { Peer } from "../../projections/peers/peer-index.js";
 import { assertChanges, type ChangeFlags, printChange, untilOption } from "../shared/changes.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";

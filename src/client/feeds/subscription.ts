@@ -4,7 +4,7 @@ import { Chain } from "../../engine/log/chain.js";
 import { type Commit, type Head, headOf, origin } from "../../engine/log/commit.js";
 import { readDeployment } from "../../engine/log/deployment.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
-import type { Actor } from "../../engine/model/actor.js";
+import type { Actor } from "../../engine/model/types.js";
 import type { StoredMessage } from "../../engine/nats/jetstream.js";
 import { type FeedCursor, feedTrimmed, formatCursor, invalidCursor, parseAfter } from "./cursor.js";
 import { type FeedCommit, feedCommitOf, feedName, readAfter } from "./feed-commit.js";

@@ -4,7 +4,7 @@ import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, type Calls, callsTo } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
-import type { Actor } from "../../engine/model/actor.js";
+import type { Actor } from "../../engine/model/types.js";
 import type { Refusal } from "../../engine/model/decision.js";
 import { newSecret } from "./secret.js";
 

@@ -1,8 +1,8 @@
 import type { z } from "zod";
-import type { Actor } from "../model/actor.js";
-import type { CommandKind } from "../model/command.js";
+import type { Actor } from "../model/types.js";
+import type { CommandKind } from "../model/types.js";
 import type { Decision, Empty } from "../model/decision.js";
-import type { Keyed } from "../model/keyed.js";
+import type { Keyed } from "../model/command.js";
 import type { Reply, Request } from "../protocol/messages.js";
 import type { CommandClient, SendOptions } from "./command-client.js";
 import { RefusedError } from "./errors.js";

@@ -2,7 +2,7 @@ import { hasCode, invariant, LatchlogError, messageOf } from "../base/errors.js"
 import { limits } from "../base/limits.js";
 import { stopwatch } from "../base/runtime.js";
 import { checkTimeout } from "../base/schemas.js";
-import type { Actor } from "../model/actor.js";
+import type { Actor } from "../model/types.js";
 import { CommandSender } from "../protocol/command-sender.js";
 import type { Connection } from "../protocol/connection.js";
 import { idOf } from "../protocol/envelope.js";

@@ -1,8 +1,9 @@
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
-import type { Actor } from "../model/actor.js";
-import { batchClassOf, type Command, checkBeforeSending } from "../model/command.js";
+import type { Actor } from "../model/types.js";
+import { batchClassOf, checkBeforeSending } from "../model/command.js";
+import { type Command } from "../model/types.js";
 import { commandOf } from "../model/registry.js";
 import type { Connection } from "../protocol/connection.js";
 import { assertCommandSize, checkEnvelope, directOnly } from "../protocol/envelope.js";

@@ -4,7 +4,7 @@ import { readEnvFile } from "../base/env-file.js";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { callerName, checkTimeout, parseOrThrow } from "../base/schemas.js";
-import type { Actor } from "../model/actor.js";
+import type { Actor } from "../model/types.js";
 import type { NatsOptions } from "../nats/connect.js";
 import { defaultNamespace } from "../nats/subject-names.js";
 import { text } from "../protocol/envelope.js";

@@ -2,7 +2,7 @@ import { LatchlogError, messageOf } from "../base/errors.js";
 import type { Commit, CommitCheckpoints, Head, SnapshotRef } from "../log/commit.js";
 import type { PartitionLog } from "../log/partition-log.js";
 import type { SnapshotSink } from "../log/snapshot.js";
-import { copyOf } from "../model/isolation.js";
+import { copyOf } from "../model/user-code/copy.js";
 import type { Fold, Projection } from "../model/projection.js";
 
 /** One event that a follower has applied. */

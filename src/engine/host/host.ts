@@ -3,7 +3,8 @@ import { asError, hasCode, ignore, LatchlogError, messageOf } from "../base/erro
 import { limits } from "../base/limits.js";
 import { Vaults } from "../keyring/vaults.js";
 import { readDeployment } from "../log/deployment.js";
-import type { FollowUpReply, Reaction } from "../model/reaction.js";
+import type { FollowUpReply } from "../model/types.js";
+import type { Reaction } from "../model/reaction.js";
 import type { Registry } from "../model/registry.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
 import type { HostStatus, Request } from "../protocol/messages.js";

@@ -1,6 +1,6 @@
 import { forgottenAt, type SessionTokenState } from "../../actors/api-keys/session-token.js";
 import { BTree } from "../../engine/base/btree.js";
-import type { StateKey } from "../../engine/model/mirror.js";
+import type { StateKey } from "../../engine/model/projection.js";
 import { ByTenant } from "../shared/by-tenant.js";
 import { maxSweptPerEvent } from "../shared/ttl-map.js";
 

@@ -1,7 +1,7 @@
 import { credential, type EncryptedCredential, encryptedCredential } from "../../actors/peers/credential.js";
 import { actorKey } from "../../actors/shared/fields.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
-import type { StateKey } from "../../engine/model/mirror.js";
+import type { StateKey } from "../../engine/model/projection.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 

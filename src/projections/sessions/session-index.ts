@@ -3,7 +3,7 @@ import { type SignOutState, signOut } from "../../actors/sessions/sign-out.js";
 import { authLimits } from "../../actors/shared/limits.js";
 import { type PublicView, publicView, secondsAfter } from "../../actors/shared/one-time.js";
 import { parseToken, proves } from "../../actors/shared/proof.js";
-import { mirror, type StateKey } from "../../engine/model/mirror.js";
+import { mirror, type StateKey } from "../../engine/model/projection.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { TtlMap, tenantKey } from "../shared/ttl-map.js";

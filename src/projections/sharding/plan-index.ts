@@ -1,6 +1,6 @@
 import { sharding } from "../../actors/sharding/index.js";
 import { planOf, type ShardingState } from "../../actors/sharding/state.js";
-import { mirror } from "../../engine/model/mirror.js";
+import { mirror } from "../../engine/model/projection.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 

@@ -3,7 +3,7 @@ import { isRecord } from "../../engine/base/json.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import type { Commit } from "../../engine/log/commit.js";
 import { parsePosition } from "../../engine/log/position.js";
-import type { Actor } from "../../engine/model/actor.js";
+import type { Actor } from "../../engine/model/types.js";
 import type { Lifecycle } from "../../engine/model/lifecycle.js";
 import type { Connection } from "../../engine/protocol/connection.js";
 import { logsOf } from "../../tools/audit/read/log-range.js";

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { limits } from "../../engine/base/limits.js";
-import type { Actor } from "../../engine/model/actor.js";
+import type { Actor } from "../../engine/model/types.js";
 import type { RoutedCommand } from "../../engine/state/context.js";
 import { serverLimits } from "../limits.js";
 

@@ -1,7 +1,7 @@
 import { apiKey } from "../../actors/api-keys/api-key.js";
 import { type KeyUse, keyUsage } from "../../actors/api-keys/key-usage.js";
 import type { Latch } from "../../client/latch.js";
-import type { StateKey } from "../../engine/model/mirror.js";
+import type { StateKey } from "../../engine/model/projection.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant } from "../../projections/shared/by-tenant.js";
 

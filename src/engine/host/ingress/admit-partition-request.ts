@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { invariant } from "../../base/errors.js";
-import type { Command } from "../../model/command.js";
+import type { Command } from "../../model/types.js";
 import { accept } from "../../model/decision.js";
 import { shardPlanActorOf } from "../../model/sharding/shard-plan-actor.js";
 import { hostCaller } from "../../nats/subject-names.js";

@@ -1,6 +1,6 @@
 import { asSent } from "../../base/json.js";
 import { limits } from "../../base/limits.js";
-import type { FollowUpReply } from "../../model/reaction.js";
+import type { FollowUpReply } from "../../model/types.js";
 import type { Request } from "../../protocol/messages.js";
 import type { RoutedCommand } from "../../state/context.js";
 import type { HostContext } from "../context.js";

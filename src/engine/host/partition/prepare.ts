@@ -1,6 +1,6 @@
 import { LatchlogError } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import { isThenable } from "../../model/rules.js";
+import { isThenable } from "../../model/user-code/synchronous.js";
 import {
   deploymentOf,
   type ExecutionContext,

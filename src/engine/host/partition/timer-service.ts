@@ -1,7 +1,7 @@
 import { invariant, LatchlogError } from "../../base/errors.js";
 import { backoffMs, retryPolicies } from "../../base/retry.js";
 import { parseOrThrow } from "../../base/schemas.js";
-import type { Timer } from "../../model/actor.js";
+import type { Timer } from "../../model/types.js";
 import { timerCaller } from "../../nats/subject-names.js";
 import { failure } from "../../protocol/messages.js";
 import type { Partition } from "../../routing/layout.js";

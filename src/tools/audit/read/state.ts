@@ -2,7 +2,7 @@ import { builtInActors } from "../../../actors/index.js";
 import { LatchlogError } from "../../../engine/base/errors.js";
 import { limits } from "../../../engine/base/limits.js";
 import { formatPosition } from "../../../engine/log/position.js";
-import type { Actor } from "../../../engine/model/actor.js";
+import type { Actor } from "../../../engine/model/types.js";
 import { Registry } from "../../../engine/model/registry.js";
 import type { Connection } from "../../../engine/protocol/connection.js";
 import { text } from "../../../engine/protocol/envelope.js";

@@ -9,7 +9,7 @@ import {
   type TableHeader,
   usableSnapshot,
 } from "../../../engine/log/snapshot.js";
-import { copyOf } from "../../../engine/model/isolation.js";
+import { copyOf } from "../../../engine/model/user-code/copy.js";
 import { isLive, type Row } from "../../../engine/state/table.js";
 import type { LogRange } from "../read/log-range.js";
 import type { ReplayedState, Scope } from "../read/replayed-state.js";
