@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import type { Command } from "commander";
 import { LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import type { Restored, Progress as Step, Summary } from "../../tools/backup/index.js";
+import type { BackupProgress, Restored, Summary } from "../../tools/backup/index.js";
 import { addLoginFlags, type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
 import { wholeNumber } from "../shared/flags.js";
 import { interruptibly } from "../shared/interrupt.js";
@@ -59,36 +59,36 @@ export function addBackup(program: Command): void {
 async function runBackup(file: string, flags: BackupFlags): Promise<void> {
   const { backUp } = await import("../../tools/backup/index.js");
   const summary = await withConnection(flags, ({ js }) =>
-    watched(flags, `no backup was written to ${file}`, (watching) =>
-      backUp(js, file, { ...watching, overwrite: flags.overwrite }),
+    withProgress(flags, `no backup was written to ${file}`, (watch) =>
+      backUp(js, file, { ...watch, overwrite: flags.overwrite }),
     ),
   );
   await printValue(flags, { file, ...summary }, [
-    `Backed up ${contentsOf(summary)} to ${file}.`,
+    `Backed up ${describeContents(summary)} to ${file}.`,
     "It cannot be restored without the master key, which it does not hold. Keep that elsewhere.",
   ]);
-  if (summary.unapplied.length > 0) note(flags, `${unappliedIn(summary)} They are not in the backup.`);
+  if (summary.unapplied.length > 0) note(flags, `${describeUnapplied(summary)} They are not in the backup.`);
 }
 
 async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
-  const { namespace: asked, ...into } = await targetOf(flags);
+  const { namespace: requestedNamespace, ...into } = await targetOf(flags);
   const { checkBackup, restore } = await import("../../tools/backup/index.js");
   const { masterKey, previousMasterKey } = await masterKeysOf(flags);
   if (flags.check) {
-    const { summary } = await watched(flags, "nothing was written", (watching) =>
-      checkBackup(file, masterKey, { ...watching, previousMasterKey }),
+    const { summary } = await withProgress(flags, "nothing was written", (watch) =>
+      checkBackup(file, masterKey, { ...watch, previousMasterKey }),
     );
-    const verdict = `${file} is sound: ${contentsOf(summary)}, taken at ${formatTime(summary.takenAt)}.`;
+    const verdict = `${file} is sound: ${describeContents(summary)}, taken at ${formatTime(summary.takenAt)}.`;
     return printValue(flags, { file, ...summary }, [verdict]);
   }
   const { replicas, queueBytes } = flags;
-  const restored = await watched(flags, "run the restore again to finish it", (watching) =>
+  const restored = await withProgress(flags, "run the restore again to finish it", (watch) =>
     restore(file, {
-      ...watching,
+      ...watch,
       into,
       masterKey,
       previousMasterKey,
-      namespace: asked,
+      namespace: requestedNamespace,
       replicas,
       regionTags: flags.regionTags ? undefined : {},
       queueBytes,
@@ -105,19 +105,19 @@ async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
       : [
           "The backup's master key is in use. If it was replaced since then, rotate it, and then the JWT keys, again.",
         ]),
-    ...(backup.unapplied.length > 0 ? [`${unappliedIn(backup)} They are lost too.`] : []),
+    ...(backup.unapplied.length > 0 ? [`${describeUnapplied(backup)} They are lost too.`] : []),
     "One-time values are void, and command IDs are forgotten.",
   ];
   await printValue(flags, { ...restored, warnings }, [
-    `Restored ${contentsOf(backup)} into the namespace "${namespace}", as log ${log}.`,
+    `Restored ${describeContents(backup)} into the namespace "${namespace}", as log ${log}.`,
     `The deployment is named ${deployment}, as before, and has ${counted(restored.replicas, "replica")}.`,
-    ...jwtKeysIn(restored),
+    ...describeJwtKeys(restored),
     ...warnings,
     "Now start the hosts. Followers rebuild by themselves.",
   ]);
 }
 
-function jwtKeysIn({ jwtKeys }: Restored): string[] {
+function describeJwtKeys({ jwtKeys }: Restored): string[] {
   if (jwtKeys.length === 0) return ["The backup has no JWT signing key, so none had to be replaced."];
   return [
     `A fresh JWT signing key is in use for ${counted(jwtKeys.length, "tenant")}. All earlier keys are revoked, so the tokens that they signed no longer verify.`,
@@ -146,10 +146,10 @@ async function masterKeyFrom(file: string | undefined, flag: string): Promise<Bu
 }
 
 /** Runs `work` with a progress bar for each of its steps, and stops it cleanly at Ctrl-C. */
-function watched<T>(
+function withProgress<T>(
   flags: OutputFlags,
   ifInterrupted: string,
-  work: (watching: { onProgress(step: Step): void; signal: AbortSignal }) => Promise<T>,
+  work: (watch: { onProgress(progress: BackupProgress): void; signal: AbortSignal }) => Promise<T>,
 ): Promise<T> {
   const bars = {
     copying: new ProgressReporter(flags, "copying", "commits"),
@@ -163,11 +163,11 @@ function watched<T>(
   });
 }
 
-function contentsOf({ commits, partitions, keys, bytes }: Summary): string {
-  const held = `${counted(commits, "commit")} of ${counted(partitions, "partition")} and ${counted(keys, "key")}`;
-  return `${held} (${counted(bytes, "byte")})`;
+function describeContents({ commits, partitions, keys, bytes }: Summary): string {
+  const counts = `${counted(commits, "commit")} of ${counted(partitions, "partition")} and ${counted(keys, "key")}`;
+  return `${counts} (${counted(bytes, "byte")})`;
 }
 
-function unappliedIn({ unapplied }: Summary): string {
+function describeUnapplied({ unapplied }: Summary): string {
   return `Commands that no host had applied were waiting in: ${unapplied.join(", ")}.`;
 }

@@ -1,7 +1,7 @@
 import type { ChildProcess } from "node:child_process";
 import { ignore } from "../../engine/base/errors.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
-import { forkReader } from "../../tools/audit/fork.js";
+import { forkReader } from "../../tools/audit/reader-process.js";
 import { serverLimits } from "../limits.js";
 import type { Verdict, VerificationView } from "./views.js";
 
@@ -34,23 +34,23 @@ export class Verification {
     if (this.child !== undefined) return this.view;
     const startedAt = Date.now();
     const child = forkReader(program, "ignore");
-    const hear = (news: FromVerifier): void => {
+    const update = (status: FromVerifier): void => {
       if (this.child !== child) return;
-      this.view = { ...news, startedAt };
-      if (news.state === "running") return;
+      this.view = { ...status, startedAt };
+      if (status.state === "running") return;
       clearTimeout(timer);
       this.stop();
     };
     const giveUp = (code: string, message: string): void =>
-      hear({ state: "unfinished", problem: { code, message } });
+      update({ state: "unfinished", problem: { code, message } });
     const tooLong = `it takes over ${this.maxMs / 60_000} minutes; run \`latchlog audit verify\`, which has no limit`;
     const timer = setTimeout(() => giveUp("timeout", tooLong), this.maxMs).unref();
-    child.on("message", hear);
+    child.on("message", update);
     child.on("error", ({ message }) => giveUp("internal", `its process failed: ${message}`));
     child.on("close", (code, signal) => giveUp("internal", `its process ended with ${signal ?? code}`));
     child.send(this.settings, ignore);
     this.child = child;
-    hear({ state: "running", done: 0, total: 0 });
+    update({ state: "running", done: 0, total: 0 });
     return this.view;
   }
 

@@ -12,7 +12,9 @@ import type { Verdict } from "./views.js";
 const progressMs = 200;
 
 process.on("disconnect", () => process.exit());
-process.once("message", async (settings: VerifierSettings) => tell(await verify(settings).catch(verdictOn)));
+process.once("message", async (settings: VerifierSettings) =>
+  sendToHost(await verify(settings).catch(verdictOfError)),
+);
 
 async function verify({ nats, namespace, publicKey }: VerifierSettings): Promise<Verdict> {
   const connection = await Connection.open(
@@ -24,22 +26,23 @@ async function verify({ nats, namespace, publicKey }: VerifierSettings): Promise
   } catch {
     // It is lower already, or a sandbox allows no change.
   }
-  let toldAt = 0;
-  const findings = await verifyLog(connection, { publicKey }, (done, total) => {
-    if (performance.now() - toldAt < progressMs) return;
-    toldAt = performance.now();
-    tell({ state: "running", done, total });
+  let reportedAt = 0;
+  const reports = await verifyLog(connection, { publicKey }, (done, total) => {
+    if (performance.now() - reportedAt < progressMs) return;
+    reportedAt = performance.now();
+    sendToHost({ state: "running", done, total });
   });
-  const all = findings.flatMap(({ fault }) => fault ?? []);
+  const all = reports.flatMap(({ fault }) => fault ?? []);
   // Retention that overtakes the reading is no damage, and no proof either.
   const faults = all.filter(({ code }) => code !== "log_trimmed");
   if (faults.length > 0) return { state: "damaged", faults };
   if (all[0]) return { state: "unfinished", problem: all[0] };
-  const sum = (field: "commits" | "entries"): number => findings.reduce((so, each) => so + each[field], 0);
-  return { state: "sound", commits: sum("commits"), entries: sum("entries"), partitions: findings.length };
+  const sum = (field: "commits" | "entries"): number =>
+    reports.reduce((total, each) => total + each[field], 0);
+  return { state: "sound", commits: sum("commits"), entries: sum("entries"), partitions: reports.length };
 }
 
-function verdictOn(error: unknown): Verdict {
+function verdictOfError(error: unknown): Verdict {
   const problem = {
     code: error instanceof LatchlogError ? error.code : "internal",
     message: messageOf(error),
@@ -48,6 +51,6 @@ function verdictOn(error: unknown): Verdict {
   return isDamage ? { state: "damaged", faults: [problem] } : { state: "unfinished", problem };
 }
 
-function tell(news: FromVerifier): void {
-  process.send?.(news, ignore);
+function sendToHost(message: FromVerifier): void {
+  process.send?.(message, ignore);
 }

@@ -10,12 +10,12 @@ import { format } from "../../engine/log/format.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 import { readToEnd } from "../../engine/nats/read-to-end.js";
+import { awaitQueues } from "./await-queues.js";
 import { backupKind, type Label } from "./frames.js";
 import type { BackupWatch, Summary } from "./progress.js";
-import { awaitQueues } from "./queues.js";
-import { guardAgainstRotation } from "./rotation.js";
+import { guardAgainstRotation } from "./rotation-guard.js";
 
-const trimsOutrun = 5;
+const maxRestartsAfterTrim = 5;
 
 export interface BackupOptions extends BackupWatch {
   readonly overwrite?: boolean | undefined;
@@ -25,8 +25,8 @@ export interface BackupOptions extends BackupWatch {
 
 /** Copies a namespace to one file, while it is served. It only reads, and needs no master key. */
 export function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<Summary> {
-  return writeWhole(path, options, async (draft) => {
-    const archive = await ArchiveWriter.begin(draft, backupKind);
+  return writeWhole(path, options, async (file) => {
+    const archive = await ArchiveWriter.begin(file, backupKind);
     const summary = await copyNamespace(js, archive, options);
     await archive.end();
     return summary;
@@ -47,26 +47,27 @@ async function copyNamespace(
   await archive.add({ kind: "manifest", format, namespace, takenAt, deployment, unapplied });
 
   const heads = await headsOf(logs);
-  let total = heads.reduce((sum, head) => sum + lengthOf(head), 0);
+  let total = heads.reduce((sum, head) => sum + commitCountOf(head), 0);
   let commits = 0;
   for (const [index, log] of logs.entries()) {
-    const takeBack = archive.checkpoint();
+    const rollBack = archive.checkpoint();
     for (let head = heads[index], trims = 0; ; trims++) {
       try {
         await copyPartition(archive, log, head, (copied) => {
           onProgress?.({ step: "copying", done: commits + copied, total });
           signal?.throwIfAborted();
         });
-        commits += lengthOf(head);
+        commits += commitCountOf(head);
         break;
       } catch (error) {
         if (!(hasCode(error, "log_gap") || hasCode(error, "image_damaged"))) throw error;
         // Under a new base, what is missing was trimmed. Under the same one, it is damage.
         const newer = await lastCommit(log);
-        if (newer?.marks.base?.state.id === head?.marks.base?.state.id || trims === trimsOutrun) throw error;
-        total += lengthOf(newer) - lengthOf(head);
+        if (newer?.marks.base?.state.id === head?.marks.base?.state.id || trims === maxRestartsAfterTrim)
+          throw error;
+        total += commitCountOf(newer) - commitCountOf(head);
         head = newer;
-        await takeBack();
+        await rollBack();
       }
     }
   }
@@ -87,14 +88,14 @@ async function copyNamespace(
 async function headsOf(logs: readonly PartitionLog[]): Promise<(Commit | undefined)[]> {
   const receivers = [feeds.name, webhooks.name];
   const heads = new Map<PartitionLog, Commit | undefined>();
-  for (let turn = -1; turn < receivers.length; turn++) {
-    const due = logs.filter(({ partition }) => receivers.indexOf(partition.group) === turn);
-    await Promise.all(due.map(async (log) => heads.set(log, await lastCommit(log))));
+  for (let phase = -1; phase < receivers.length; phase++) {
+    const inPhase = logs.filter(({ partition }) => receivers.indexOf(partition.group) === phase);
+    await Promise.all(inPhase.map(async (log) => heads.set(log, await lastCommit(log))));
   }
   return logs.map((log) => heads.get(log));
 }
 
-function lengthOf(head: Commit | undefined): number {
+function commitCountOf(head: Commit | undefined): number {
   return (head?.counter ?? 0) - (head?.marks.base?.at.counter ?? 0);
 }
 

@@ -1,3 +1,3 @@
 export { type BackupOptions, backUp } from "./backup.js";
-export type { BackupProgress as Progress, Summary } from "./progress.js";
+export type { BackupProgress, Summary } from "./progress.js";
 export { checkBackup, type Restored, type RestoreOptions, restore } from "./restore.js";

@@ -44,8 +44,8 @@ export async function replaceJwtKeys(
     const log = new PartitionLog(js, deployment, partition);
     const last = await js.retry(() => log.last());
     if (last === undefined) continue;
-    const { world, lastEntryTime } = await loadKeyManagers(log, last, signal);
-    const tenants = world.store.snapshot().map(({ tenant }) => tenant);
+    const { execution, lastEntryTime } = await loadKeyManagers(log, last, signal);
+    const tenants = execution.store.snapshot().map(({ tenant }) => tenant);
     if (tenants.length === 0) continue;
     const now = await js.retry(() => js.time());
     const writer = await LogWriter.takeOver(
@@ -60,9 +60,9 @@ export async function replaceJwtKeys(
       await writer.resetTime({ time: Math.max(now, lastEntryTime) });
     for (const tenant of tenants) {
       signal.throwIfAborted();
-      const order = rotation(log, tenant);
-      const key = await generateKey(algorithmOf(world, order, writer.time), vaults.of(tenant).seal);
-      const { error, entry } = execute(world, order, writer.time, key);
+      const routed = rotateCommand(log, tenant);
+      const key = await generateKey(algorithmOf(execution, routed, writer.time), vaults.of(tenant).seal);
+      const { error, entry } = execute(execution, routed, writer.time, key);
       if (error || !entry) {
         throw new LatchlogError("internal", `cannot replace the JWT key of ${tenant}: ${error?.message}`);
       }
@@ -79,7 +79,7 @@ async function loadKeyManagers(
   log: PartitionLog,
   last: Commit,
   signal: AbortSignal,
-): Promise<{ world: ExecutionContext; lastEntryTime: number }> {
+): Promise<{ execution: ExecutionContext; lastEntryTime: number }> {
   const [store, registry] = [new Store(), new Registry([keyManager])];
   const base = baseOf(last.marks);
   if (base !== undefined) {
@@ -105,10 +105,10 @@ async function loadKeyManagers(
   } finally {
     reader.close();
   }
-  return { world: { store, registry, router: new Router(log.deployment.layout) }, lastEntryTime };
+  return { execution: { store, registry, router: new Router(log.deployment.layout) }, lastEntryTime };
 }
 
-function rotation({ partition }: PartitionLog, tenant: string): RoutedCommand {
+function rotateCommand({ partition }: PartitionLog, tenant: string): RoutedCommand {
   return {
     id: randomUUID(),
     caller: restoreCaller,
@@ -121,6 +121,8 @@ function rotation({ partition }: PartitionLog, tenant: string): RoutedCommand {
   };
 }
 
-function algorithmOf(world: ExecutionContext, order: RoutedCommand, now: number): PublicJwk["alg"] {
-  return new ShardContext(world, order, now, undefined).stateOf(keyManager)?.active.publicKey.alg ?? "RS256";
+function algorithmOf(execution: ExecutionContext, routed: RoutedCommand, now: number): PublicJwk["alg"] {
+  return (
+    new ShardContext(execution, routed, now, undefined).stateOf(keyManager)?.active.publicKey.alg ?? "RS256"
+  );
 }

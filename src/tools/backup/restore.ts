@@ -25,11 +25,11 @@ import {
   sharedStreams,
 } from "../../engine/provision/streams.js";
 import { startEmbedded } from "../embedded/index.js";
-import { type Checking, type Contents, type Item, readBackup } from "./backup-file.js";
 import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
 import type { Summary } from "./progress.js";
+import { type BackupContents, type BackupMessage, type CheckOptions, readBackup } from "./read-backup.js";
 
-export interface RestoreOptions extends Checking {
+export interface RestoreOptions extends CheckOptions {
   /** An existing NATS, or the data folder of an embedded one. */
   readonly into: { readonly nats: NatsOptions } | { readonly dataDir: string };
   readonly masterKey: Uint8Array;
@@ -55,7 +55,11 @@ export interface Restored {
 }
 
 /** Checks all that a restore would, and writes nothing. */
-export function checkBackup(path: string, masterKey: Uint8Array, options: Checking = {}): Promise<Contents> {
+export function checkBackup(
+  path: string,
+  masterKey: Uint8Array,
+  options: CheckOptions = {},
+): Promise<BackupContents> {
   return readBackup(path, { ...options, masterKey, step: "checking" });
 }
 
@@ -63,17 +67,17 @@ export function checkBackup(path: string, masterKey: Uint8Array, options: Checki
 export async function restore(path: string, options: RestoreOptions): Promise<Restored> {
   const { into, masterKey } = options;
   const contents = await checkBackup(path, masterKey, options);
-  const { summary, deployment: old } = contents;
+  const { summary, deployment: original } = contents;
   const names = new SubjectNames(options.namespace ?? summary.namespace);
-  const usual = "nats" in into ? old : { replicas: 1, regionTags: {} };
-  const renewed = {
-    ...old,
+  const defaults = "nats" in into ? original : { replicas: 1, regionTags: {} };
+  const updated = {
+    ...original,
     log: newLogId(),
-    ancestors: [...old.ancestors, old.log],
-    replicas: options.replicas ?? usual.replicas,
-    regionTags: options.regionTags ?? usual.regionTags,
+    ancestors: [...original.ancestors, original.log],
+    replicas: options.replicas ?? defaults.replicas,
+    regionTags: options.regionTags ?? defaults.regionTags,
   };
-  const asked = parseOrThrow(deploymentSchema, renewed, "", "invalid_option");
+  const requested = parseOrThrow(deploymentSchema, updated, "", "invalid_option");
 
   const { namespace } = names;
   const embedded = "dataDir" in into ? await startEmbedded({ ...into, namespace, masterKey }) : undefined;
@@ -84,15 +88,18 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
       names,
     );
     assertSuitable(js);
-    const mayGrow = options.replicas === undefined && asked.replicas < clusterReplicas;
-    const replicas = Math.max(asked.replicas, mayGrow ? await defaultReplicas(js, asked.regionTags) : 1);
-    const jwtKeys = await fill(js, { ...asked, replicas }, path, summary, options);
+    const mayGrow = options.replicas === undefined && requested.replicas < clusterReplicas;
+    const replicas = Math.max(
+      requested.replicas,
+      mayGrow ? await defaultReplicas(js, requested.regionTags) : 1,
+    );
+    const jwtKeys = await writeContents(js, { ...requested, replicas }, path, summary, options);
     await embedded?.markUsed();
     return {
       backup: summary,
       namespace,
-      log: asked.log,
-      deployment: deploymentName(asked),
+      log: requested.log,
+      deployment: deploymentName(requested),
       replicas,
       jwtKeys,
     };
@@ -109,7 +116,7 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
   }
 }
 
-async function fill(
+async function writeContents(
   js: JetStream,
   deployment: Deployment,
   path: string,
@@ -118,7 +125,7 @@ async function fill(
 ): Promise<NewJwtKey[]> {
   const { names } = js;
   const { queueBytes = limits.queueBytes, signal } = options;
-  const claimSeq = await claim(js, deployment.replicas);
+  const claimSeq = await claimNamespace(js, deployment.replicas);
 
   // A host of the old log may be alive. It writes after, and trims up to, sequences that it knew: these
   // streams begin beyond any of those.
@@ -132,15 +139,15 @@ async function fill(
   await ensureStreams(js, [...rootStreams(names), ...streams], deployment.replicas);
 
   let last = { subject: "", seq: 0 };
-  async function take({ kind, placeIn, data, headers }: Item): Promise<void> {
-    const place = placeIn(names);
-    const { subject } = place;
+  async function onMessage({ kind, locationIn, data, headers }: BackupMessage): Promise<void> {
+    const location = locationIn(names);
+    const { subject } = location;
     // The keyring keeps one message a subject, so a repeat does no harm.
     if (kind === "key") return void (await js.retry(() => js.publish(subject, data)));
     const afterSeq = last.subject === subject ? last.seq : 0;
-    last = { subject, seq: await appendIfLastSeq(js, { place, afterSeq, data, headers, signal }) };
+    last = { subject, seq: await appendIfLastSeq(js, { place: location, afterSeq, data, headers, signal }) };
   }
-  const { summary } = await readBackup(path, { ...options, step: "restoring", take });
+  const { summary } = await readBackup(path, { ...options, step: "restoring", onMessage });
   if (summary.log !== checked.log || summary.takenAt !== checked.takenAt) {
     throw new LatchlogError("backup_damaged", `${path} was replaced during the restore; run it again`);
   }
@@ -151,29 +158,29 @@ async function fill(
 }
 
 /** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
-async function claim(js: JetStream, replicas: number): Promise<number> {
-  const place = js.names.register("meta", "deployment");
-  const streams = await js.retry(() => streamsOf(js));
-  const record = streams.has(place.stream) ? await js.retry(() => js.last(place)) : undefined;
-  const used = [...streams].find(([, messages]) => messages > 0)?.[0];
-  if (!record?.headers?.has(restoringHeader) && (record || used)) {
-    const problem = `the namespace "${js.names.namespace}" is not empty: ${used ?? place.stream} holds messages`;
+async function claimNamespace(js: JetStream, replicas: number): Promise<number> {
+  const location = js.names.register("meta", "deployment");
+  const streams = await js.retry(() => messageCounts(js));
+  const record = streams.has(location.stream) ? await js.retry(() => js.last(location)) : undefined;
+  const nonEmptyStream = [...streams].find(([, messages]) => messages > 0)?.[0];
+  if (!record?.headers?.has(restoringHeader) && (record || nonEmptyStream)) {
+    const problem = `the namespace "${js.names.namespace}" is not empty: ${nonEmptyStream ?? location.stream} holds messages`;
     const remedy = "restore into an empty data folder, an empty NATS or another namespace";
     throw new LatchlogError("not_empty", `${problem}; ${remedy}`);
   }
-  const meta = rootStreams(js.names).filter(({ name }) => name === place.stream);
+  const meta = rootStreams(js.names).filter(({ name }) => name === location.stream);
   await ensureStreams(js, meta, replicas);
   const data = Buffer.from(JSON.stringify({ restoring: randomUUID() }));
   const headers = { [restoringHeader]: "true" };
-  const seq = await appendIfLastSeq(js, { place, afterSeq: record?.seq ?? 0, data, headers });
+  const seq = await appendIfLastSeq(js, { place: location, afterSeq: record?.seq ?? 0, data, headers });
   for (const stream of streams.keys()) {
-    if (stream !== place.stream) await js.retry(() => removeStream(js, stream));
+    if (stream !== location.stream) await js.retry(() => removeStream(js, stream));
   }
   return seq;
 }
 
 /** The namespace's streams, and how many messages each holds. */
-async function streamsOf(js: JetStream): Promise<Map<string, number>> {
+async function messageCounts(js: JetStream): Promise<Map<string, number>> {
   const infos = await Promise.all((await listStreams(js)).map((name) => js.info(name)));
   return new Map(infos.map(({ config, state }) => [config.name, state.messages]));
 }

@@ -6,7 +6,7 @@ import { defaultNamespace, inboxPrefixOf, SubjectNames } from "../../engine/nats
 import { defaultLayout, type Layout, layoutSchema, partitionsOf } from "../../engine/routing/layout.js";
 
 const logAccount = "LOG";
-const ownUsers = ["host", "system", "route"];
+const reservedUsers = ["host", "system", "route"];
 
 const loginSchema = z.strictObject({
   /** A user's public nkey. Without one, the password comes from the server's environment. */
@@ -22,7 +22,7 @@ const callerSchema = loginSchema.extend({
   }),
 });
 
-const planSchema = z.strictObject({
+const accountsSchema = z.strictObject({
   namespace: slug.default(defaultNamespace),
   regions: z.array(slug).default(defaultLayout.regions),
   homeRegion: slug.default(defaultLayout.homeRegion),
@@ -41,7 +41,7 @@ type Caller = z.infer<typeof callerSchema>;
  */
 export function renderAccounts(input: unknown, groups: readonly Group[]): string {
   const { namespace, regions, homeRegion, host, callers } = parseOrThrow(
-    planSchema,
+    accountsSchema,
     input,
     "",
     "invalid_option",
@@ -49,10 +49,10 @@ export function renderAccounts(input: unknown, groups: readonly Group[]): string
   const layout = parseOrThrow(layoutSchema, { ...defaultLayout, regions, homeRegion }, "", "invalid_option");
   const names = new SubjectNames(namespace);
   assertDistinct(Object.keys(callers));
-  const doors = Object.entries(callers).map(([name, caller]) => ({
+  const callerAccounts = Object.entries(callers).map(([name, caller]) => ({
     name,
     caller,
-    ...doorsOf(names, name, readable(names, layout, groups, name, caller)),
+    ...permissionsOf(names, name, readAccessOf(names, layout, groups, name, caller)),
   }));
   const exports = [
     ...["cmd", "call", "everywhere", "lease", "ack", "audit"].map(
@@ -66,7 +66,9 @@ export function renderAccounts(input: unknown, groups: readonly Group[]): string
     ),
     `{ service: "${accountInfo}" }`,
     `{ stream: "${names.subject("ask", "*")}" }`,
-    ...doors.map(({ name }) => `{ stream: "${inboxPrefixOf(name)}.>", accounts: ["${accountOf(name)}"] }`),
+    ...callerAccounts.map(
+      ({ name }) => `{ stream: "${inboxPrefixOf(name)}.>", accounts: ["${accountOf(name)}"] }`,
+    ),
   ];
   const accounts = [
     ...block("SYSTEM {", [`users: [{ ${loginOf("system", {})} }]`], "}"),
@@ -75,7 +77,9 @@ export function renderAccounts(input: unknown, groups: readonly Group[]): string
       ["jetstream: enabled", `users: [{ ${loginOf("host", host)} }]`, ...block("exports: [", exports, "]")],
       "}",
     ),
-    ...doors.flatMap(({ name, caller, publish, subscribe }) => accountFor(name, caller, publish, subscribe)),
+    ...callerAccounts.flatMap(({ name, caller, publish, subscribe }) =>
+      accountFor(name, caller, publish, subscribe),
+    ),
   ];
   const heading = "# Made by `latchlog nats-config`. Change the list of callers and make it again.";
   return [heading, "system_account: SYSTEM", ...block("accounts {", accounts, "}"), ""].join("\n");
@@ -92,7 +96,7 @@ export function passwordVariable(user: string): string {
  */
 const accountInfo = "$JS.API.INFO";
 
-interface Readable {
+interface ReadAccess {
   readonly groups: readonly string[];
   /** Read in full. */
   readonly streams: readonly string[];
@@ -100,15 +104,15 @@ interface Readable {
   readonly queues: readonly string[];
 }
 
-function readable(
+function readAccessOf(
   names: SubjectNames,
   layout: Layout,
   groups: readonly Group[],
   name: string,
   { reads }: Caller,
-): Readable {
+): ReadAccess {
   if (reads === "everything") return { groups: ["*"], streams: ["*"], queues: [] };
-  const given = [...new Set(reads)].map((wanted) => {
+  const readableGroups = [...new Set(reads)].map((wanted) => {
     const group = groups.find((each) => each.name === wanted);
     if (group !== undefined) return group;
     const known = `there are ${groups.map((each) => each.name).join(", ")}, and your own need --actors`;
@@ -117,22 +121,28 @@ function readable(
       `callers.${name}.reads: there is no group "${wanted}"; ${known}`,
     );
   });
-  const sites = given.flatMap((group) => partitionsOf(layout, group)).filter(({ index }) => index === 0);
-  const shelves = given.flatMap((group) => [
+  const firstPartitions = readableGroups
+    .flatMap((group) => partitionsOf(layout, group))
+    .filter(({ index }) => index === 0);
+  const snapshotLocations = readableGroups.flatMap((group) => [
     names.snapshots("snap", group.name, ">"),
     names.snapshots("base", group.name, ">"),
   ]);
   return {
-    groups: given.map((group) => group.name),
-    streams: [...sites.map((site) => names.log(site)), ...shelves].map(({ stream }) => stream),
-    queues: [names.intake(), ...sites.map((site) => names.queue(site))].map(({ stream }) => stream),
+    groups: readableGroups.map((group) => group.name),
+    streams: [...firstPartitions.map((partition) => names.log(partition)), ...snapshotLocations].map(
+      ({ stream }) => stream,
+    ),
+    queues: [names.intake(), ...firstPartitions.map((partition) => names.queue(partition))].map(
+      ({ stream }) => stream,
+    ),
   };
 }
 
-function doorsOf(
+function permissionsOf(
   names: SubjectNames,
   name: string,
-  { groups, streams, queues }: Readable,
+  { groups, streams, queues }: ReadAccess,
 ): Record<"publish" | "subscribe", string[]> {
   const meta = streams.includes("*") ? [] : [names.register("meta", "*").stream];
   // By the fence, a follower tells a log that has lost its end. It holds counters and times alone.
@@ -195,7 +205,7 @@ function loginOf(user: string, { nkey }: Login): string {
 }
 
 function assertDistinct(callers: readonly string[]): void {
-  const users = new Map(ownUsers.map((user) => [passwordVariable(user), user]));
+  const users = new Map(reservedUsers.map((user) => [passwordVariable(user), user]));
   for (const caller of callers) {
     const other = users.get(passwordVariable(caller));
     if (other !== undefined) {

@@ -31,7 +31,7 @@ export function renderConfig(settings: NatsSettings): string {
     throw new LatchlogError("invalid_option", `The NATS port must be from 0 to 65535, not ${port}.`);
   }
   // With -1 the server binds a free port itself, so nobody can take it between choice and use.
-  const lines = [`listen: "${loopback}:${port || -1}"`, "jetstream {", `  store_dir: ${text(folder)}`];
+  const lines = [`listen: "${loopback}:${port || -1}"`, "jetstream {", `  store_dir: ${quoted(folder)}`];
   // The default acknowledges a write up to two minutes before it is on disk.
   lines.push("  sync_interval: always");
   if (maxFileStoreBytes !== undefined) lines.push(`  max_file_store: ${maxFileStoreBytes}`);
@@ -40,7 +40,7 @@ export function renderConfig(settings: NatsSettings): string {
   if (users.length > 0) lines.push("authorization {", "  users: [", ...users.map(renderUser), "  ]", "}");
   if (cluster) {
     const routes = cluster.peerPorts.map((peer) => `nats://${loopback}:${peer}`);
-    lines.push("cluster {", `  name: ${text(cluster.name)}`, `  listen: "${loopback}:${cluster.port}"`);
+    lines.push("cluster {", `  name: ${quoted(cluster.name)}`, `  listen: "${loopback}:${cluster.port}"`);
     lines.push(`  routes: ${list(routes)}`, "}");
   }
   if (extraConfig) lines.push(extraConfig);
@@ -65,15 +65,15 @@ export function hostOnlySubjects(namespace: string): string[] {
 
 function renderUser({ user, password, denyPublish }: NatsUser): string {
   const permissions = denyPublish ? `, permissions: { publish: { deny: ${list(denyPublish)} } }` : "";
-  return `    { user: ${text(user)}, password: ${text(password)}${permissions} }`;
+  return `    { user: ${quoted(user)}, password: ${quoted(password)}${permissions} }`;
 }
 
 function list(values: readonly string[]): string {
-  return `[${values.map(text).join(", ")}]`;
+  return `[${values.map(quoted).join(", ")}]`;
 }
 
 /** NATS expands no variable inside quotes. It knows `\xNN` but not JSON's `\uNNNN`. */
-function text(value: string): string {
+function quoted(value: string): string {
   const hex = (char: string): string => Buffer.from(char).toString("hex").replace(/../g, "\\x$&");
   return `"${value.replace(/["\\\p{Cc}]/gu, hex)}"`;
 }

@@ -8,11 +8,11 @@ import { syncFolder } from "../../engine/disk/files.js";
 import { type FolderLock, lockFolder } from "../../engine/disk/lock.js";
 import { defaultNamespace } from "../../engine/nats/subject-names.js";
 import { hostOnlySubjects, loopback } from "./config.js";
-import { updateEnvFile } from "./env.js";
 import { ensureFolderFormat, writeFolderFormat } from "./folder-format.js";
 import { loadMasterKey } from "./master-key.js";
 import { type NatsOptions, startNats, stopOrphan } from "./nats.js";
 import type { NatsExit, NatsServer, ProcessOptions } from "./server-process.js";
+import { updateEnvFile } from "./update-env-file.js";
 
 export interface EmbeddedOptions extends ProcessOptions {
   readonly dataDir: string;

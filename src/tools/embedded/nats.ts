@@ -21,7 +21,7 @@ export async function startNats(options: NatsOptions): Promise<NatsServer> {
   const configFile = join(folder, "nats.conf");
   await mkdir(folder, { recursive: true, mode: 0o700 });
   await writePrivateFile(configFile, config);
-  const name = options.name ?? (await nameFor(folder));
+  const name = options.name ?? (await serverNameFor(folder));
   return spawnNats(["--config", configFile, "--pid", pidFile(folder), "--name", name], options);
 }
 
@@ -35,23 +35,23 @@ export async function stopOrphan(folder: string): Promise<void> {
   if (!recorded) return;
   const pid = Number(recorded.toString());
   const orphan = await describeProcess(pid);
-  if (!orphan?.commandLine.endsWith(` --name ${await nameFor(folder)}`)) return;
+  if (!orphan?.commandLine.endsWith(` --name ${await serverNameFor(folder)}`)) return;
 
   // There is no gentler way: its log pipe closed with its parent, so the first line that it wrote of an
   // orderly shutdown would end it just as abruptly. Every write that it acknowledged is on disk.
   try {
     process.kill(pid, "SIGKILL");
   } catch (error) {
-    if (!hasCode(error, "ESRCH")) throw stuck(pid, folder, error);
+    if (!hasCode(error, "ESRCH")) throw stillRunningError(pid, folder, error);
   }
   const deadline = performance.now() + stopTimeoutMs;
   while ((await describeProcess(pid))?.started === orphan.started) {
-    if (performance.now() > deadline) throw stuck(pid, folder);
+    if (performance.now() > deadline) throw stillRunningError(pid, folder);
     await delay(orphanPollMs);
   }
 }
 
-function stuck(pid: number, folder: string, cause?: unknown): LatchlogError {
+function stillRunningError(pid: number, folder: string, cause?: unknown): LatchlogError {
   return new LatchlogError(
     "nats_still_running",
     `An earlier nats-server (process ${pid}) still uses ${folder} and could not be stopped. End it and start again.`,
@@ -63,6 +63,6 @@ function pidFile(folder: string): string {
   return join(folder, "nats.pid");
 }
 
-async function nameFor(folder: string): Promise<string> {
+async function serverNameFor(folder: string): Promise<string> {
   return `latchlog-${await folderIdentity(folder)}`;
 }

@@ -6,12 +6,12 @@ import { masterKeyBytes } from "../../engine/keyring/keyring.js";
 import { fingerprintOf } from "../../engine/keyring/wrapping.js";
 import { parseMasterKey, writeMasterKey } from "./master-key.js";
 
-const nextIn = (dataDir: string): string => join(dataDir, "master.key.next");
+const nextKeyPath = (dataDir: string): string => join(dataDir, "master.key.next");
 
 /** The key that an unfinished rotation of this data folder is moving to. */
 export async function readNextMasterKey(dataDir: string): Promise<Buffer | undefined> {
-  const stored = await readIfPresent(nextIn(dataDir));
-  return stored && parseMasterKey(stored, nextIn(dataDir));
+  const stored = await readIfPresent(nextKeyPath(dataDir));
+  return stored && parseMasterKey(stored, nextKeyPath(dataDir));
 }
 
 /** The same, or else a new one. It is on disk before anything is wrapped by it. */
@@ -19,7 +19,7 @@ export async function ensureNextMasterKey(dataDir: string): Promise<Buffer> {
   const found = await readNextMasterKey(dataDir);
   if (found !== undefined) return found;
   const key = randomBytes(masterKeyBytes);
-  await writeMasterKey(nextIn(dataDir), key);
+  await writeMasterKey(nextKeyPath(dataDir), key);
   return key;
 }
 
@@ -27,7 +27,7 @@ export async function ensureNextMasterKey(dataDir: string): Promise<Buffer> {
 export async function promoteNextMasterKey(dataDir: string, old: Buffer): Promise<string> {
   const retired = join(dataDir, `master.key.retired-${fingerprintOf(old)}`);
   await writeMasterKey(retired, old);
-  await rename(nextIn(dataDir), join(dataDir, "master.key"));
+  await rename(nextKeyPath(dataDir), join(dataDir, "master.key"));
   await syncFolder(dataDir);
   return retired;
 }

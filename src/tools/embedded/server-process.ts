@@ -52,7 +52,7 @@ export async function spawnNats(args: readonly string[], options: ProcessOptions
     stdio: ["ignore", "ignore", "pipe"],
     windowsHide: true,
   });
-  endWithThisProcess(child);
+  killOnExit(child);
 
   const lastLogLines: string[] = [];
   let requested = false;
@@ -70,15 +70,15 @@ export async function spawnNats(args: readonly string[], options: ProcessOptions
     });
   });
 
-  const killUnless = async <T>(done: Promise<T>, withinMs: number, why: string): Promise<T> => {
+  const awaitOrKill = async <T>(done: Promise<T>, withinMs: number, reason: string): Promise<T> => {
     const timer = setTimeout(() => {
-      lastLogLines.push(`Killed: ${why} within ${withinMs} ms.`);
+      lastLogLines.push(`Killed: ${reason} within ${withinMs} ms.`);
       child.kill("SIGKILL");
     }, withinMs);
     return done.finally(() => clearTimeout(timer));
   };
 
-  const outcome = await killUnless(Promise.race([listening, exited]), startTimeoutMs, "not ready");
+  const outcome = await awaitOrKill(Promise.race([listening, exited]), startTimeoutMs, "not ready");
   if (typeof outcome !== "number" || child.pid === undefined) throw startFailure(await exited);
   return {
     url: `nats://${loopback}:${outcome}`,
@@ -91,7 +91,7 @@ export async function spawnNats(args: readonly string[], options: ProcessOptions
       child.kill("SIGTERM");
       // A suspended process acts on SIGTERM only once it runs again.
       if (process.platform !== "win32") child.kill("SIGCONT");
-      await killUnless(exited, stopTimeoutMs, "not stopped");
+      await awaitOrKill(exited, stopTimeoutMs, "not stopped");
     },
   };
 }
@@ -118,7 +118,7 @@ function killChildren(): void {
 }
 
 /** Covers `process.exit()` and uncaught errors. Nothing acknowledged is lost: every write was synced. */
-function endWithThisProcess(child: ChildProcess): void {
+function killOnExit(child: ChildProcess): void {
   if (children.size === 0) process.on("exit", killChildren);
   children.add(child);
   child.once("close", () => {

@@ -71,7 +71,7 @@ async function* recordsOf(
   // Each write is told of its own failure.
   parser.on("error", ignore);
 
-  async function* after(step: (done: (error?: unknown) => void) => void): AsyncGenerator<CsvRecord> {
+  async function* recordsAfter(step: (done: (error?: unknown) => void) => void): AsyncGenerator<CsvRecord> {
     const error = await new Promise<unknown>(step);
     yield* records.splice(0);
     if (!error) return;
@@ -83,8 +83,8 @@ async function* recordsOf(
   }
 
   for await (const piece of text) {
-    yield* after((done) => parser.write(piece.slice(offset), done));
+    yield* recordsAfter((done) => parser.write(piece.slice(offset), done));
     offset = Math.max(0, offset - piece.length);
   }
-  yield* after((done) => parser.end(done));
+  yield* recordsAfter((done) => parser.end(done));
 }

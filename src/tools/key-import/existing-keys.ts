@@ -12,18 +12,18 @@ export class ExistingKeys {
   readonly revoked = new ByTenant<true>();
   readonly lastUsed = new ByTenant<number>();
 
-  add(place: StateKey, hash: string): void {
-    this.hashes.set(place, hash);
-    this.idsByHash.set({ tenant: place.tenant, key: hash }, place.key);
+  add(stateKey: StateKey, hash: string): void {
+    this.hashes.set(stateKey, hash);
+    this.idsByHash.set({ tenant: stateKey.tenant, key: hash }, stateKey.key);
   }
 }
 
-function add(ledger: ExistingKeys, { hash }: { hash: string }, place: StateKey): void {
-  ledger.add(place, hash);
+function add(existing: ExistingKeys, { hash }: { hash: string }, stateKey: StateKey): void {
+  existing.add(stateKey, hash);
 }
 
-function use(ledger: ExistingKeys, { uses }: { uses: readonly KeyUse[] }, { tenant }: StateKey): void {
-  for (const { id, at } of uses) ledger.lastUsed.set({ tenant, key: id }, at);
+function use(existing: ExistingKeys, { uses }: { uses: readonly KeyUse[] }, { tenant }: StateKey): void {
+  for (const { id, at } of uses) existing.lastUsed.set({ tenant, key: id }, at);
 }
 
 const existingKeysProjection = defineProjection({
@@ -31,15 +31,19 @@ const existingKeysProjection = defineProjection({
   initial: () => new ExistingKeys(),
   folds: (fold) => [
     fold(apiKey, {
-      on: { Created: add, Imported: add, Revoked: (ledger, _, place) => ledger.revoked.set(place, true) },
-      seed(ledger, key, place) {
-        add(ledger, key, place);
-        if (key.status === "revoked") ledger.revoked.set(place, true);
+      on: {
+        Created: add,
+        Imported: add,
+        Revoked: (existing, _, stateKey) => existing.revoked.set(stateKey, true),
+      },
+      seed(existing, key, stateKey) {
+        add(existing, key, stateKey);
+        if (key.status === "revoked") existing.revoked.set(stateKey, true);
       },
     }),
     fold(keyUsage, { on: { Used: use }, seed: use }),
   ],
-  reads: (ledger) => ({ whole: () => ledger }),
+  reads: (existing) => ({ whole: () => existing }),
 });
 
 /** As of now, and the caller's to change. Whatever happens later, the actor has the last word. */

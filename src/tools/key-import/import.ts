@@ -24,7 +24,7 @@ export interface ImportOptions {
 }
 
 /** Each row counts once. A key that arrives revoked is `created`. */
-export interface Tally {
+export interface ImportCounts {
   rows: number;
   created: number;
   revoked: number;
@@ -37,19 +37,19 @@ export async function importKeys(
   latch: Latch,
   rows: AsyncIterable<ImportRow>,
   options: ImportOptions,
-): Promise<Tally & { passedOver: string[] }> {
-  const run = new Run(latch, await readExistingKeys(latch), options);
+): Promise<ImportCounts & { passedOver: string[] }> {
+  const run = new KeyImport(latch, await readExistingKeys(latch), options);
   try {
-    for await (const row of rows) await run.take(row);
+    for await (const row of rows) await run.importRow(row);
     await run.sendUses();
   } finally {
     await run.window.drain();
   }
-  return { ...run.tally, passedOver: [...run.sorter.passedOver] };
+  return { ...run.counts, passedOver: [...run.sorter.passedOver] };
 }
 
-class Run {
-  readonly tally: Tally = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
+class KeyImport {
+  readonly counts: ImportCounts = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
   readonly window = new Window();
   readonly sorter: ColumnSorter;
   private uses = new Map<string, KeyUse[]>();
@@ -57,16 +57,16 @@ class Run {
 
   constructor(
     private readonly latch: Latch,
-    private readonly ledger: ExistingKeys,
+    private readonly existing: ExistingKeys,
     private readonly options: ImportOptions,
   ) {
     this.sorter = new ColumnSorter(options.ignoredColumns);
   }
 
-  async take(row: ImportRow): Promise<void> {
-    this.options.onProgress(++this.tally.rows);
+  async importRow(row: ImportRow): Promise<void> {
+    this.options.onProgress(++this.counts.rows);
     if ("problem" in row) return this.reject(row.where, row.problem);
-    let key: PlacedKey;
+    let key: ResolvedKey;
     try {
       key = this.read(row.fields);
     } catch (error) {
@@ -75,7 +75,7 @@ class Run {
       throw new LatchlogError(error.code, `${row.where}: ${error.message}`);
     }
     await this.sendKey(row.where, key);
-    this.noteUse(key);
+    this.bufferUse(key);
     if (this.useCount >= authLimits.usesPerRound) await this.sendUses();
   }
 
@@ -89,31 +89,31 @@ class Run {
     }
   }
 
-  private read(fields: Iterable<readonly [string, unknown]>): PlacedKey {
-    const { ledger, options } = this;
+  private read(fields: Iterable<readonly [string, unknown]>): ResolvedKey {
+    const { existing, options } = this;
     const cells = this.sorter.sort(fields);
     const key = keyOf(cells, options.readTime);
     if (key.tenant === undefined && "tenant_id" in cells && !options.fillsBlankTenants) {
       throw new LatchlogError("invalid_input", "tenant_id: is blank; fill it in, or pass --tenant");
     }
     const tenant = key.tenant ?? options.tenant;
-    const holder = ledger.idsByHash.get(tenant, key.data.hash);
-    const id = key.id ?? holder ?? `key_${hash("sha256", key.data.hash).slice(0, 32)}`;
-    if (holder !== undefined && holder !== id) {
-      throw new LatchlogError("conflict", `key_hash: the key ${quote(holder)} has this hash`);
+    const existingId = existing.idsByHash.get(tenant, key.data.hash);
+    const id = key.id ?? existingId ?? `key_${hash("sha256", key.data.hash).slice(0, 32)}`;
+    if (existingId !== undefined && existingId !== id) {
+      throw new LatchlogError("conflict", `key_hash: the key ${quote(existingId)} has this hash`);
     }
-    if (holder === undefined && ledger.hashes.get(tenant, id) !== undefined) {
+    if (existingId === undefined && existing.hashes.get(tenant, id) !== undefined) {
       throw new LatchlogError("hash_mismatch", "id: a key with this ID exists, and has another hash");
     }
     return { ...key, tenant, id };
   }
 
-  private async sendKey(where: string, { tenant, id, data }: PlacedKey): Promise<void> {
-    const { ledger } = this;
-    const created = ledger.hashes.get(tenant, id) === undefined;
-    const revoked = data.revokedAt !== undefined && !ledger.revoked.get(tenant, id);
-    ledger.add({ tenant, key: id }, data.hash);
-    if (revoked) ledger.revoked.set({ tenant, key: id }, true);
+  private async sendKey(where: string, { tenant, id, data }: ResolvedKey): Promise<void> {
+    const { existing } = this;
+    const created = existing.hashes.get(tenant, id) === undefined;
+    const revoked = data.revokedAt !== undefined && !existing.revoked.get(tenant, id);
+    existing.add({ tenant, key: id }, data.hash);
+    if (revoked) existing.revoked.set({ tenant, key: id }, true);
     if (this.options.dryRun || !(created || revoked)) return this.count({ created, revoked });
     await this.window.add(async () => {
       try {
@@ -127,8 +127,8 @@ class Run {
     });
   }
 
-  private noteUse({ tenant, id, lastUsedAt: at = 0 }: PlacedKey): void {
-    if (this.options.dryRun || at <= (this.ledger.lastUsed.get(tenant, id) ?? 0)) return;
+  private bufferUse({ tenant, id, lastUsedAt: at = 0 }: ResolvedKey): void {
+    if (this.options.dryRun || at <= (this.existing.lastUsed.get(tenant, id) ?? 0)) return;
     const uses = this.uses.get(tenant) ?? [];
     this.uses.set(tenant, uses);
     // Reports of use take only numbers, and one from before 1978 would be refused as seconds.
@@ -137,13 +137,13 @@ class Run {
   }
 
   private count({ created, revoked }: { created: boolean; revoked: boolean }): void {
-    this.tally[created ? "created" : revoked ? "revoked" : "unchanged"]++;
+    this.counts[created ? "created" : revoked ? "revoked" : "unchanged"]++;
   }
 
   private reject(where: string, problem: string): void {
-    this.tally.bad++;
+    this.counts.bad++;
     this.options.onBadRow(where, problem);
   }
 }
 
-type PlacedKey = ForeignKey & { readonly tenant: string; readonly id: string };
+type ResolvedKey = ForeignKey & { readonly tenant: string; readonly id: string };

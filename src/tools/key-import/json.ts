@@ -16,15 +16,15 @@ export function jsonRows(head: string, text: AsyncIterable<string>): AsyncGenera
 
 /** A bad line costs only itself. */
 async function* lineRows(text: AsyncIterable<string>): AsyncGenerator<ImportRow> {
-  let [line, held] = [1, ""];
+  let [line, partialLine] = [1, ""];
   for await (const piece of text) {
     const lines = piece.split("\n");
-    lines[0] = held + lines[0];
-    held = lines.pop() ?? "";
+    lines[0] = partialLine + lines[0];
+    partialLine = lines.pop() ?? "";
     for (const each of lines) yield* parsedLine(line++, each);
-    if (held.length > toolLimits.importRowChars) throw tooLong(line);
+    if (partialLine.length > toolLimits.importRowChars) throw tooLong(line);
   }
-  yield* parsedLine(line, held);
+  yield* parsedLine(line, partialLine);
 }
 
 function parsedLine(line: number, text: string): ImportRow[] {
@@ -42,7 +42,7 @@ function parsedLine(line: number, text: string): ImportRow[] {
 async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGenerator<ImportRow> {
   const parser = new JSONParser({ paths: [`$${".*".repeat(depth)}`], keepStack: false, separator: "" });
   const rows: ImportRow[] = [];
-  let [line, startLine, level, items, heldChars] = [1, 1, 0, 0, 0];
+  let [line, startLine, level, items, bufferedChars] = [1, 1, 0, 0, 0];
   parser.onToken = ({ token }) => {
     if (level === depth) startLine = line;
     if (token === TokenType.LEFT_BRACE || token === TokenType.LEFT_BRACKET) level++;
@@ -50,7 +50,7 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
     if (level > limits.dataDepth) throw invalid();
   };
   parser.onValue = ({ key, value }) => {
-    heldChars = 0;
+    bufferedChars = 0;
     // Beside its list of keys, an object may hold facts about the export.
     if (depth === 2 && (typeof key !== "number" || !isRecord(value))) return;
     rows.push(rowOf(startLine, value, ++items));
@@ -64,7 +64,7 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
   for await (const piece of text) {
     try {
       for (const part of piece.split(/(?<=\n)/)) {
-        heldChars += part.length;
+        bufferedChars += part.length;
         parser.write(part);
         if (part.endsWith("\n")) line++;
       }
@@ -73,7 +73,7 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
       throw invalid();
     }
     yield* rows.splice(0);
-    if (heldChars > toolLimits.importRowChars) throw tooLong(startLine);
+    if (bufferedChars > toolLimits.importRowChars) throw tooLong(startLine);
   }
   if (level > 0) throw new LatchlogError("invalid_file", `line ${line}: the JSON is cut short`);
 }

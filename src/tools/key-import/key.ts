@@ -18,20 +18,20 @@ export interface ForeignKey {
 export type TimeReader = (text: string, name: string) => number;
 
 /** How databases and scripts write "no value" into a column of times or numbers. */
-const nothing = /^(null|none|nil|n\/a|\\n)$/i;
+const nullPattern = /^(null|none|nil|n\/a|\\n)$/i;
 
 /** Reads one row. What it throws names the column, and leaves out any value that could be a secret. */
 export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
   const time = (column: Column): number | undefined => {
     const value = cells[column];
     const text = scalarOf(typeof value === "number" ? Math.floor(value) : value, column);
-    if (text === undefined || nothing.test(text)) return undefined;
-    if (/[\w-]{20}/.test(text)) throw bad(column, "is not a date");
+    if (text === undefined || nullPattern.test(text)) return undefined;
+    if (/[\w-]{20}/.test(text)) throw invalidCell(column, "is not a date");
     return readTime(text, column);
   };
   // PostgreSQL writes bytes with this before them.
   const hex = scalarOf(cells.key_hash, "key_hash")?.replace(/^\\x/, "");
-  if (hex === undefined) throw bad("key_hash", "is missing");
+  if (hex === undefined) throw invalidCell("key_hash", "is missing");
   const hash = parseOrThrow(sha256Hex, hex, "key_hash", "invalid_input");
   const prefix = scalarOf(cells.prefix, "prefix");
   const tags = listOf(cells.tags, "tags");
@@ -77,25 +77,25 @@ function scalarOf(value: unknown, column: Column): string | undefined {
   if (value === undefined || value === null) return undefined;
   if (typeof value === "string") return value.trim() || undefined;
   if (Number.isSafeInteger(value)) return String(value);
-  throw bad(column, "expected text, or a whole number of up to 15 digits");
+  throw invalidCell(column, "expected text, or a whole number of up to 15 digits");
 }
 
 function nameOf(value: unknown, column: Column, maxChars: number): string | undefined {
   const name = scalarOf(value, column);
   if (/^\d[.,]\d+E\+\d+$/i.test(name ?? "")) {
-    throw bad(column, "a spreadsheet has rounded this number; export the column as text");
+    throw invalidCell(column, "a spreadsheet has rounded this number; export the column as text");
   }
   return boundedText(name, column, maxChars);
 }
 
 function countOf(value: unknown, column: Column): number | undefined {
   const text = scalarOf(value, column);
-  if (text === undefined || nothing.test(text)) return undefined;
+  if (text === undefined || nullPattern.test(text)) return undefined;
   // Three digits after the mark could be thousands or thousandths, unless an exponent follows.
   const isPlain = /^\+?\d+([.,]00?|([.,]\d+)?e\+?\d+)?$/i.test(text);
   const count = Number(text.replace(",", "."));
   if (isPlain && Number.isSafeInteger(count)) return count;
-  throw bad(column, "expected a whole number, with no separator of thousands");
+  throw invalidCell(column, "expected a whole number, with no separator of thousands");
 }
 
 /** A list, or its items joined by commas, also within JSON's brackets or PostgreSQL's braces. */
@@ -109,6 +109,6 @@ function listOf(value: unknown, column: Column): unknown[] {
     .filter((item) => item !== "");
 }
 
-function bad(column: Column, problem: string): LatchlogError {
+function invalidCell(column: Column, problem: string): LatchlogError {
   return new LatchlogError("invalid_input", `${column}: ${problem}`);
 }

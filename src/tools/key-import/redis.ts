@@ -3,7 +3,7 @@ import { ignore, LatchlogError, messageOf, quote } from "../../engine/base/error
 import type { ImportRow } from "./row.js";
 
 const scanCount = 1000;
-const answerMs = 15_000;
+const timeoutMs = 15_000;
 
 export interface RedisSource {
   readonly url: string;
@@ -46,13 +46,13 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
   }
 
   /** A Redis that is stopped or cut off says nothing at all. */
-  async function ask<T>(question: Promise<T>): Promise<T> {
+  async function withTimeout<T>(request: Promise<T>): Promise<T> {
     let timer: NodeJS.Timeout | undefined;
-    const silence = new Promise<never>((_, reject) => {
-      timer = setTimeout(() => reject(new Error(`no answer in ${answerMs} ms`)), answerMs);
+    const timeout = new Promise<never>((_, reject) => {
+      timer = setTimeout(() => reject(new Error(`no answer in ${timeoutMs} ms`)), timeoutMs);
     });
     try {
-      return await Promise.race([question, silence]);
+      return await Promise.race([request, timeout]);
     } catch (error) {
       throw new LatchlogError(
         "redis_failed",
@@ -64,9 +64,9 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
   }
 
   try {
-    await ask(redis.connect());
+    await withTimeout(redis.connect());
     // A user who may not ask is taken at their word.
-    if (/^cluster_enabled:1/m.test(await ask(redis.info("cluster").catch(() => "")))) {
+    if (/^cluster_enabled:1/m.test(await withTimeout(redis.info("cluster").catch(() => "")))) {
       throw new LatchlogError(
         "redis_failed",
         `${host} is one node of a cluster, and a scan would miss the others' keys`,
@@ -75,8 +75,8 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
     const query = { MATCH: `${start.replace(/[\\*?[\]]/g, "\\$&")}*`, COUNT: scanCount };
     let [cursor, found] = ["0", 0];
     do {
-      const page = await ask(redis.scan(cursor, query));
-      yield* (await ask(Promise.all(page.keys.map(rowAt)))).flat();
+      const page = await withTimeout(redis.scan(cursor, query));
+      yield* (await withTimeout(Promise.all(page.keys.map(rowAt)))).flat();
       [cursor, found] = [page.cursor, found + page.keys.length];
     } while (cursor !== "0");
     if (found === 0) {
@@ -92,8 +92,8 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
 
 function parseUrl(text: string): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined;
-  const isSound = url?.host && ["redis:", "rediss:"].includes(url.protocol) && /^\/?\d*$/.test(url.pathname);
-  if (isSound && !/%(?![0-9a-f]{2})/i.test(url.username + url.password)) return url;
+  const isValid = url?.host && ["redis:", "rediss:"].includes(url.protocol) && /^\/?\d*$/.test(url.pathname);
+  if (isValid && !/%(?![0-9a-f]{2})/i.test(url.username + url.password)) return url;
   // The text is not shown: it may hold a password.
   throw new LatchlogError(
     "invalid_option",

@@ -35,14 +35,14 @@ const columns = new Map(
 /** A column so named may be what keeps a key from working. Passing over it could let that key back in. */
 const mayDeny = /revo[kc]|expir|disab|enab|activ|stat(us|e)|delet|valid|suspend|block/;
 
-const plain = (name: string): string => name.toLowerCase().replace(/[^\p{L}\p{N}]/gu, "");
+const normalise = (name: string): string => name.toLowerCase().replace(/[^\p{L}\p{N}]/gu, "");
 
 export function columnOf(name: string): Column | undefined {
-  return columns.get(plain(name));
+  return columns.get(normalise(name));
 }
 
 /** Enough for any real source, and a bound where every row names others. */
-const namesRemembered = 100;
+const maxCachedNames = 100;
 
 /** Sorts a source's fields into columns, and remembers those that it passed over. */
 export class ColumnSorter {
@@ -51,13 +51,13 @@ export class ColumnSorter {
   private readonly ignored: ReadonlySet<string>;
 
   constructor(ignored: readonly string[]) {
-    this.ignored = new Set(ignored.map(plain));
+    this.ignored = new Set(ignored.map(normalise));
   }
 
   sort(fields: Iterable<readonly [string, unknown]>): Cells {
     const cells: Cells = {};
     for (const [name, value] of fields) {
-      const column = this.known.has(name) ? this.known.get(name) : this.learn(name);
+      const column = this.known.has(name) ? this.known.get(name) : this.classify(name);
       if (column === undefined) continue;
       if (column in cells) throw new LatchlogError("invalid_columns", `${column} is given twice`);
       cells[column] = value;
@@ -65,14 +65,14 @@ export class ColumnSorter {
     return cells;
   }
 
-  private learn(name: string): Column | undefined {
-    const isIgnored = name === "" || this.ignored.has(plain(name));
+  private classify(name: string): Column | undefined {
+    const isIgnored = name === "" || this.ignored.has(normalise(name));
     const column = isIgnored ? undefined : columnOf(name);
-    if (column === undefined && !isIgnored && mayDeny.test(plain(name))) {
+    if (column === undefined && !isIgnored && mayDeny.test(normalise(name))) {
       const problem = `${quote(name)} may say whether a key works, but only revoked_at and expires_at are read`;
       throw new LatchlogError("invalid_columns", `${problem}; convert it, or pass it to --ignore-column`);
     }
-    if (this.known.size >= namesRemembered) return column;
+    if (this.known.size >= maxCachedNames) return column;
     this.known.set(name, column);
     if (column === undefined && !isIgnored) this.passedOver.add(name);
     return column;

@@ -2,7 +2,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { encodingOf } from "../../engine/base/text.js";
 
 /** A ZIP file, which is what a workbook is; an older workbook; gzip. */
-const packed = ["504b0304", "d0cf11e0", "1f8b08"];
+const archiveSignatures = ["504b0304", "d0cf11e0", "1f8b08"];
 
 /**
  * A stream's text, with `\n` for every kind of line end. As for `decodeText`, it is UTF-8 or UTF-16, and a
@@ -11,7 +11,7 @@ const packed = ["504b0304", "d0cf11e0", "1f8b08"];
 export async function* textOf(source: AsyncIterable<Buffer>): AsyncGenerator<string> {
   const [first, chunks] = await peek(source, 4);
   const start = Buffer.concat(first);
-  if (packed.some((signature) => start.toString("hex", 0, 4).startsWith(signature))) {
+  if (archiveSignatures.some((signature) => start.toString("hex", 0, 4).startsWith(signature))) {
     throw new LatchlogError("invalid_file", "this is a workbook or an archive; save it as CSV, or unpack it");
   }
   const encoding = encodingOf(start);

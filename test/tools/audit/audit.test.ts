@@ -73,7 +73,7 @@ test("an entry matches the keys and actors that its events touch", async () => {
   expect(await commandsOf({ actor: "tally", key: "y" })).toEqual([]);
 });
 
-test("following goes on from the past with no gap, finds a new group, and ends on its signal", async () => {
+test("following continues after the existing entries with no gap, finds a new group, and ends on its signal", async () => {
   const { connection, next, running, host, client } = await start({ actors: [] });
   await next();
   const stop = new AbortController();
@@ -114,7 +114,7 @@ test("following outlasts a restart of NATS, says so, and misses nothing", async 
   await entries.return(undefined);
 });
 
-describe("a broken log is read as far as it is sound", () => {
+describe("a broken log is read as far as it is valid", () => {
   /** Four commands in one partition and one in another, with the host stopped. */
   async function story() {
     const started = await start();

@@ -3,7 +3,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { IndexFile } from "../../../src/tools/audit/index/database.js";
-import { IndexRows } from "../../../src/tools/audit/index/rows.js";
+import { IndexRows } from "../../../src/tools/audit/index/index-rows.js";
 import { findPage } from "../../../src/tools/audit/index/search.js";
 import { checkPageQuery } from "../../../src/tools/audit/read/page.js";
 import { passes, recordOf } from "../../../src/tools/audit/read/record.js";

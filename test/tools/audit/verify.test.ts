@@ -21,21 +21,21 @@ beforeAll(async () => {
   servers = (await startTestNats()).url;
 });
 
-async function findingsOf(site, trust = {}, aheadMs = 0) {
+async function reportsOf(site, trust = {}, aheadMs = 0) {
   const js = await site.js();
   const { deployment } = await findDeployment(js);
   // Whoever runs NATS sets its clock, so that must make no trim due.
-  const session = { js, deployment, now: () => Date.now() + 1000 * minuteMs } as Connection;
-  return verifyLog(session, { ...trust, now: Date.now() + aheadMs }, () => {});
+  const connection = { js, deployment, now: () => Date.now() + 1000 * minuteMs } as Connection;
+  return verifyLog(connection, { ...trust, now: Date.now() + aheadMs }, () => {});
 }
 
-const faultsOf = async (...args: Parameters<typeof findingsOf>) =>
-  (await findingsOf(...args)).flatMap(({ fault }) => (fault ? `${fault.code} ${fault.position}` : []));
+const faultsOf = async (...args: Parameters<typeof reportsOf>) =>
+  (await reportsOf(...args)).flatMap(({ fault }) => (fault ? `${fault.code} ${fault.position}` : []));
 
 describe("a log of six commits, anchored at the third and the sixth", () => {
   let site: ReturnType<typeof siteOn>;
   let [log, commits, record, ownKey, early, anchor, anchorFile] = [] as never[];
-  const strangersKey = generateKeyPairSync("ed25519");
+  const foreignKey = generateKeyPairSync("ed25519");
 
   beforeAll(async () => {
     site = siteOn(servers);
@@ -68,7 +68,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     await writeDeployment(js, { ...record, ...changes }, (await findDeployment(js)).seq);
   }
 
-  /** A sound chain in which the commits from an index on are changed by `edit`, and signed anew. */
+  /** A valid chain in which the commits from an index on are changed by `edit`, and signed anew. */
   function resigned(key, from: number, edit: (body) => void, source = commits) {
     const messages = source.slice(0, from);
     for (const commit of source.slice(from)) {
@@ -88,9 +88,9 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     commits.with(at, { ...commits[at], data: commits[at].data.toString().replace(from, to) });
   const at = (code: string, counter: number) => [`${code} ${log.positionOf(counter)}`];
 
-  test("is sound as it is", async () => {
-    const finding = (await findingsOf(site, { anchors: [early, anchor] })).find(({ entries }) => entries > 0);
-    expect(finding).toEqual({
+  test("is valid when unchanged", async () => {
+    const report = (await reportsOf(site, { anchors: [early, anchor] })).find(({ entries }) => entries > 0);
+    expect(report).toEqual({
       partition: log.partition.name,
       commits: 6,
       entries: 5,
@@ -122,11 +122,11 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     ["an earlier commit added again", () => [...commits, commits[1]], "log_fork", 7],
     [
       "a forged commit in place of one",
-      () => commits.with(3, resigned(strangersKey.privateKey, 3, rename)[3]),
+      () => commits.with(3, resigned(foreignKey.privateKey, 3, rename)[3]),
       "log_damaged",
       4,
     ],
-    ["a forged end with a sound chain", () => resigned(strangersKey.privateKey, 3, rename), "log_damaged", 4],
+    ["a forged end with a valid chain", () => resigned(foreignKey.privateKey, 3, rename), "log_damaged", 4],
   ])("%s is caught with no anchor, at its position", async (_, tampered, code, counter) => {
     await store(tampered());
     expect(await faultsOf(site)).toEqual(at(code, counter));
@@ -182,9 +182,9 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
   });
 
   test("a key that is added to the record is caught by the anchor or the public key", async () => {
-    const publicKeys = { ...record.publicKeys, added: strangersKey.publicKey.export({ format: "jwk" }).x };
+    const publicKeys = { ...record.publicKeys, added: foreignKey.publicKey.export({ format: "jwk" }).x };
     await store(
-      resigned(strangersKey.privateKey, 4, (body) => Object.assign(body, { key: "added" })),
+      resigned(foreignKey.privateKey, 4, (body) => Object.assign(body, { key: "added" })),
       { publicKeys },
     );
     expect(await faultsOf(site)).toEqual([]);
@@ -237,7 +237,7 @@ test("retention is no fault once it is due, a lost base is, and a cut log is not
   clock.advance(61 * minuteMs);
   await expect.poll(async () => (await log.last()).marks.base).toBeDefined();
 
-  const due = (await findingsOf(site, { anchors }, 61 * minuteMs)).find(({ trimmedTo }) => trimmedTo);
+  const due = (await reportsOf(site, { anchors }, 61 * minuteMs)).find(({ trimmedTo }) => trimmedTo);
   expect(due).toMatchObject({ entries: 1, anchorExpired: true, fault: undefined });
   expect(await faultsOf(site, { anchors })).toEqual([`log_truncated ${log.positionOf(1)}`]);
   expect(await faultsOf(site, { anchors: [later] }, 61 * minuteMs)).toEqual([]);

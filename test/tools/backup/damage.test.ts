@@ -12,7 +12,7 @@ import { put, settings } from "./actors.js";
 
 let servers: string;
 let source: ReturnType<typeof deploymentOn>;
-let sound: Buffer;
+let valid: Buffer;
 
 async function stoppedAfterThreeNotes() {
   const deployment = deploymentOn(servers, settings);
@@ -28,7 +28,7 @@ beforeAll(async () => {
   source = await stoppedAfterThreeNotes();
   const file = join(tempFolder(), "backup");
   await backUp(await source.js(), file);
-  sound = readFileSync(file);
+  valid = readFileSync(file);
 });
 
 function saved(bytes: Buffer | string): string {
@@ -37,35 +37,35 @@ function saved(bytes: Buffer | string): string {
   return file;
 }
 
-/** Edits the text and mends the digest, as anybody could. */
+/** Edits the text and recomputes the digest, as anybody could. */
 function edited(edit: (text: string) => string): string {
-  const before = sound.toString().replace(/sha256 \w+\n$/, "");
+  const before = valid.toString().replace(/sha256 \w+\n$/, "");
   const text = edit(before);
   expect(text).not.toBe(before);
   return `${text}sha256 ${createHash("sha256").update(text).digest("hex")}\n`;
 }
 
 const commitWith = (text: string) => new RegExp(`\\{"kind":"commit".*\\n\\d+\\n.*"text":"${text}".*\\n`);
-const strangersKey = generateKeyPairSync("ed25519").publicKey.export({ format: "jwk" }).x;
+const foreignKey = generateKeyPairSync("ed25519").publicKey.export({ format: "jwk" }).x;
 
 test.each([
   ["empty", () => "", /not a Latchlog backup/],
-  ["compressed", () => gzipSync(sound), /unpack it first/],
-  ["with CRLF", () => sound.toString().replaceAll("\n", "\r\n"), /copy it again, as binary/],
-  ["with a BOM", () => `\uFEFF${sound}`, /copy it again, as binary/],
-  ["in UTF-16", () => Buffer.from(`\uFEFF${sound}`, "utf16le"), /copy it again, as binary/],
-  ["cut in half", () => sound.subarray(0, sound.length / 2), /cut short/],
-  ["without its last byte", () => sound.subarray(0, -1), /cut short/],
-  ["with more after its end", () => `${sound}\n`, /damaged/],
-  ["with a changed record", () => sound.toString().replace('"replicas":1', '"replicas":3'), /digest/],
+  ["compressed", () => gzipSync(valid), /unpack it first/],
+  ["with CRLF", () => valid.toString().replaceAll("\n", "\r\n"), /copy it again, as binary/],
+  ["with a BOM", () => `\uFEFF${valid}`, /copy it again, as binary/],
+  ["in UTF-16", () => Buffer.from(`\uFEFF${valid}`, "utf16le"), /copy it again, as binary/],
+  ["cut in half", () => valid.subarray(0, valid.length / 2), /cut short/],
+  ["without its last byte", () => valid.subarray(0, -1), /cut short/],
+  ["with more after its end", () => `${valid}\n`, /damaged/],
+  ["with a changed record", () => valid.toString().replace('"replicas":1', '"replicas":3'), /digest/],
   ["of a later release", () => edited((text) => text.replace('"format":1', '"format":2')), /upgrade/],
   ["with an edited commit", () => edited((text) => text.replace('"text":"two"', '"text":"2wo"')), /signed/],
   ["without a commit", () => edited((text) => text.replace(commitWith("two"), "")), /missing/],
   ["without its last commit", () => edited((text) => text.replace(commitWith("three"), "")), /do not end/],
   ["without its keyring", () => edited((text) => text.replace(/\{"kind":"key".*/s, "")), /keyring/],
   [
-    "with a stranger's public key",
-    () => edited((text) => text.replace('"publicKeys":{', `"publicKeys":{"k":"${strangersKey}",`)),
+    "with a foreign public key",
+    () => edited((text) => text.replace('"publicKeys":{', `"publicKeys":{"k":"${foreignKey}",`)),
     /keyring does not hold/,
   ],
 ])("a file %s is refused before anything is written", async (_, bytes, why) => {
@@ -77,11 +77,11 @@ test.each([
 });
 
 test("a flipped bit anywhere is damage, and never a wrong master key or a crash", async () => {
-  const file = saved(sound);
+  const file = saved(valid);
   await checkBackup(file, source.masterKey);
   const codes = new Set();
-  for (let at = 0; at < sound.length; at += 41) {
-    const bytes = Buffer.from(sound);
+  for (let at = 0; at < valid.length; at += 41) {
+    const bytes = Buffer.from(valid);
     bytes[at] ^= 1;
     writeFileSync(file, bytes);
     codes.add(await checkBackup(file, source.masterKey).catch((error) => error.code));
@@ -90,8 +90,8 @@ test("a flipped bit anywhere is damage, and never a wrong master key or a crash"
 });
 
 test("a public key that is no longer one is damage too", async () => {
-  const spoiled = sound.toString("latin1").replace(/("publicKeys":\{"[^"]+":")./, "$1`");
-  await expect(checkBackup(saved(Buffer.from(spoiled, "latin1")), source.masterKey)).rejects.toMatchObject({
+  const corrupted = valid.toString("latin1").replace(/("publicKeys":\{"[^"]+":")./, "$1`");
+  await expect(checkBackup(saved(Buffer.from(corrupted, "latin1")), source.masterKey)).rejects.toMatchObject({
     code: "backup_damaged",
     message: expect.stringMatching(/publicKeys.*expected 32 bytes/),
   });
@@ -99,7 +99,7 @@ test("a public key that is no longer one is damage too", async () => {
 
 test("a wrong master key is refused before anything is written", async () => {
   const options = { into: { nats: { servers } }, namespace: "untouched", masterKey: randomBytes(32) };
-  await expect(restore(saved(sound), options)).rejects.toMatchObject({ code: "wrong_master_key" });
+  await expect(restore(saved(valid), options)).rejects.toMatchObject({ code: "wrong_master_key" });
   expect(await (await source.js()).manager.streams.names("untouched.>").next()).toEqual([]);
 });
 

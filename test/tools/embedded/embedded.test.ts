@@ -231,11 +231,11 @@ describe("the child", () => {
 
   test("is not confused with another nats-server that got its PID", async () => {
     const dataDir = newDataDir();
-    const stranger = await startTestNats();
+    const unrelated = await startTestNats();
     mkdirSync(join(dataDir, "nats"), { recursive: true });
-    writeFileSync(join(dataDir, "nats", "nats.pid"), String(stranger.pid));
+    writeFileSync(join(dataDir, "nats", "nats.pid"), String(unrelated.pid));
     await start(dataDir);
-    expect((await connectTo(stranger.url)).isClosed()).toBe(false);
+    expect((await connectTo(unrelated.url)).isClosed()).toBe(false);
   });
 
   test("does not get the terminal's Ctrl-C", async () => {

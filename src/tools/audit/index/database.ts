@@ -10,7 +10,7 @@ const version = 1;
 /** A row's number is its time followed by this many bits, so that every table is in order of time. */
 export const slotBits = 21n;
 
-const words = "words, content = '', contentless_delete = 1, detail = none, tokenize = ascii";
+const ftsOptions = "words, content = '', contentless_delete = 1, detail = none, tokenize = ascii";
 
 const schema = `
   CREATE TABLE origin (version INTEGER NOT NULL, log TEXT NOT NULL);
@@ -23,9 +23,9 @@ const schema = `
     success INTEGER NOT NULL, errorCode TEXT, metadata TEXT
   );
   CREATE INDEX bySubject ON entries (subjectId) WHERE subjectId IS NOT NULL;
-  CREATE VIRTUAL TABLE terms USING fts5 (${words});
+  CREATE VIRTUAL TABLE terms USING fts5 (${ftsOptions});
   CREATE TABLE subjects (subjectId INTEGER PRIMARY KEY, folded TEXT NOT NULL UNIQUE);
-  CREATE VIRTUAL TABLE tails USING fts5 (${words});
+  CREATE VIRTUAL TABLE tails USING fts5 (${ftsOptions});
   CREATE VIRTUAL TABLE tailList USING fts5vocab (tails, instance);
 `;
 
@@ -44,7 +44,7 @@ function fileIn(folder: string): string {
 }
 
 export function removeIndex(folder: string): void {
-  for (const ending of ["", "-wal", "-shm"]) rmSync(fileIn(folder) + ending, { force: true });
+  for (const suffix of ["", "-wal", "-shm"]) rmSync(fileIn(folder) + suffix, { force: true });
 }
 
 /** The index's file. Every call blocks, so it is opened only in a process that has nothing else to do. */

@@ -5,8 +5,8 @@ import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Logger } from "../../../engine/host/context.js";
 import type { NatsOptions } from "../../../engine/nats/connect.js";
 import { toolLimits } from "../../limits.js";
-import { forkReader } from "../fork.js";
 import type { AuditPage, PageQuery } from "../read/page.js";
+import { forkReader } from "../reader-process.js";
 
 /** By way of `dist`, so that it is also found where this file is run from source. */
 const program = new URL("../../../../dist/tools/audit/index/main.js", import.meta.url);
@@ -29,7 +29,7 @@ export type FromIndex =
   | { readonly kind: "problem"; readonly code: string; readonly message: string }
   | { readonly kind: "spoiled" | "failed"; readonly message: string };
 
-interface Waiting {
+interface PendingQuery {
   readonly query: PageQuery;
   settle(outcome: AuditPage | Error): void;
 }
@@ -40,10 +40,10 @@ interface Waiting {
  */
 export class IndexProcess {
   private child: { readonly process: ChildProcess; readonly ended: Promise<void> } | undefined;
-  private readonly waiting = new Map<number, Waiting>();
+  private readonly pending = new Map<number, PendingQuery>();
   private lastId = 0;
   private failures = 0;
-  private restart: NodeJS.Timeout | undefined;
+  private restartTimer: NodeJS.Timeout | undefined;
   private stopped = false;
 
   constructor(
@@ -53,9 +53,9 @@ export class IndexProcess {
 
   start(): void {
     if (this.child !== undefined || this.stopped) return;
-    clearTimeout(this.restart);
+    clearTimeout(this.restartTimer);
     const child = forkReader(program, "pipe");
-    let [cause, spoiled] = ["", false];
+    let [cause, isCorrupt] = ["", false];
     child.stderr?.on("data", (chunk: Buffer) => {
       cause = (cause + chunk).slice(0, 1000);
     });
@@ -64,38 +64,39 @@ export class IndexProcess {
     });
     child.on("message", (message: FromIndex) => {
       if (message.kind === "spoiled" || message.kind === "failed") {
-        [cause, spoiled] = [message.message, message.kind === "spoiled"];
-      } else this.hear(message);
+        [cause, isCorrupt] = [message.message, message.kind === "spoiled"];
+      } else this.onMessage(message);
     });
     const ended = new Promise<void>((resolve) => {
       child.on("close", (code, signal) => {
-        this.ended(cause.trim() || `its process ended with ${signal ?? code}`, spoiled);
+        this.onExit(cause.trim() || `its process ended with ${signal ?? code}`, isCorrupt);
         resolve();
       });
     });
     this.child = { process: child, ended };
     this.send(this.settings);
-    for (const [id, { query }] of this.waiting) this.send({ id, query });
+    for (const [id, { query }] of this.pending) this.send({ id, query });
   }
 
   /** Starts the process, if this is the first query. */
   ask(query: PageQuery): Promise<AuditPage> {
     return new Promise((resolve, reject) => {
       if (this.stopped) throw unavailable("the host is stopping");
-      if (this.waiting.size >= toolLimits.auditQueries) {
+      if (this.pending.size >= toolLimits.auditQueries) {
         throw new LatchlogError("overloaded", `${toolLimits.auditQueries} audit queries are waiting already`);
       }
       this.start();
       const id = ++this.lastId;
       const settle = (outcome: AuditPage | Error): void => {
         clearTimeout(timer);
-        this.waiting.delete(id);
+        this.pending.delete(id);
         if (outcome instanceof Error) reject(outcome);
         else resolve(outcome);
       };
-      const late = (): void => settle(new LatchlogError("timeout", "the audit index did not answer in time"));
-      const timer = setTimeout(late, query.waitMs + answerMs);
-      this.waiting.set(id, { query, settle });
+      const onTimeout = (): void =>
+        settle(new LatchlogError("timeout", "the audit index did not answer in time"));
+      const timer = setTimeout(onTimeout, query.waitMs + answerMs);
+      this.pending.set(id, { query, settle });
       this.send({ id, query });
     });
   }
@@ -103,7 +104,7 @@ export class IndexProcess {
   /** It is killed: an open transaction is undone, and the log has its commits. */
   async stop(): Promise<void> {
     this.stopped = true;
-    clearTimeout(this.restart);
+    clearTimeout(this.restartTimer);
     this.child?.process.kill("SIGKILL");
     await this.child?.ended;
   }
@@ -113,41 +114,43 @@ export class IndexProcess {
     if (this.child?.process.connected) this.child.process.send(message, ignore);
   }
 
-  private hear(message: FromIndex): void {
+  private onMessage(message: FromIndex): void {
     if (message.kind === "page") {
       this.failures = 0;
-      this.waiting.get(message.id)?.settle(message.page);
+      this.pending.get(message.id)?.settle(message.page);
     } else if (message.kind === "refusal") {
-      const { id, code, message: why } = message;
+      const { id, code, message: reason } = message;
       // Only the size of a page is the asker's to mend.
-      this.waiting.get(id)?.settle(code === "too_large" ? new LatchlogError(code, why) : unavailable(why));
+      this.pending
+        .get(id)
+        ?.settle(code === "too_large" ? new LatchlogError(code, reason) : unavailable(reason));
     } else if (message.kind === "problem") {
       this.logger?.warn({ code: message.code, cause: message.message }, "the audit index is held up");
     }
   }
 
-  private ended(cause: string, spoiled: boolean): void {
+  private onExit(cause: string, isCorrupt: boolean): void {
     this.child = undefined;
     if (!this.stopped) {
       const { folder } = this.settings;
       this.logger?.warn(
         { folder, cause },
-        spoiled ? "rebuilding the audit index" : "the audit index stopped",
+        isCorrupt ? "rebuilding the audit index" : "the audit index stopped",
       );
-      if (this.failures++ < 2 && spoiled) {
+      if (this.failures++ < 2 && isCorrupt) {
         this.start();
         return;
       }
-      this.restart = setTimeout(
+      this.restartTimer = setTimeout(
         () => this.start(),
         backoffMs(systemRuntime, retryPolicies.childProcess, this.failures),
       );
     }
-    for (const { settle } of this.waiting.values())
+    for (const { settle } of this.pending.values())
       settle(unavailable(this.stopped ? "the host is stopping" : cause));
   }
 }
 
-function unavailable(why: string): LatchlogError {
-  return new LatchlogError("unavailable", `the audit index cannot answer: ${why}`);
+function unavailable(reason: string): LatchlogError {
+  return new LatchlogError("unavailable", `the audit index cannot answer: ${reason}`);
 }

@@ -10,49 +10,49 @@ import type { JetStream } from "../../../engine/nats/jetstream.js";
 import { isBreak, LogRange, logsOf } from "../read/log-range.js";
 import type { AuditPage, PageQuery } from "../read/page.js";
 import { IndexCorruptError, type IndexFile, isIndexCorrupt } from "./database.js";
-import { IndexRows } from "./rows.js";
+import { IndexRows } from "./index-rows.js";
 import { findPage } from "./search.js";
 
 /** About the most in one transaction, for which a query has to wait. */
 const entriesPerWrite = 4000;
 /** While nobody asks, commits are gathered this long, so that a busy log costs few transactions. */
-const gatherMs = 250;
+const batchDelayMs = 250;
 
 type Problem = AuditPage["problems"][number];
 
-interface Track {
+interface PartitionProgress {
   readonly log: PartitionLog;
   /** The last commit that is in the index. */
   head: Head | undefined;
   /** The last commit that is no longer in it. */
   base: Head | undefined;
   /** A moment at which the index had all of the partition. */
-  levelAt: number;
+  caughtUpAt: number;
   /** Why it is not being read. */
   problem: Problem | undefined;
   /** The log's last counter, and the state of its stream when that was read. */
-  seen: { readonly counter: number; readonly state: string } | undefined;
+  cachedEnd: { readonly counter: number; readonly state: string } | undefined;
 }
 
-interface Listeners {
+interface IndexerListener {
   onProblem(problem: Problem): void;
-  onSpoiled(cause: Error): void;
+  onCorrupt(cause: Error): void;
 }
 
 /** Keeps the index level with every partition of one log. A partition that is broken holds up no other. */
 export class Indexer {
   private readonly rows: IndexRows;
-  private readonly tracks = new Map<string, Track>();
-  private readonly moved = new Condition(systemRuntime);
-  private readonly asked = new Condition(systemRuntime);
-  private asking = 0;
+  private readonly partitions = new Map<string, PartitionProgress>();
+  private readonly progressed = new Condition(systemRuntime);
+  private readonly queryArrived = new Condition(systemRuntime);
+  private waitingQueries = 0;
   private turns: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly js: JetStream,
     private readonly file: IndexFile,
     private readonly logId: string,
-    private readonly listeners: Listeners,
+    private readonly listener: IndexerListener,
   ) {
     this.rows = new IndexRows(file);
   }
@@ -64,11 +64,18 @@ export class Indexer {
     if (deployment.log !== this.logId) throw new IndexCorruptError("the log was restored or replaced");
     for (const log of logsOf(this.js, deployment)) {
       const { name } = log.partition;
-      if (this.tracks.has(name)) continue;
+      if (this.partitions.has(name)) continue;
       const head = this.rows.checkpoint(name);
-      const track = { log, head, base: undefined, levelAt: 0, problem: undefined, seen: undefined };
-      this.tracks.set(name, track);
-      void this.keep(track);
+      const progress = {
+        log,
+        head,
+        base: undefined,
+        caughtUpAt: 0,
+        problem: undefined,
+        cachedEnd: undefined,
+      };
+      this.partitions.set(name, progress);
+      void this.followForever(progress);
     }
   }
 
@@ -76,72 +83,78 @@ export class Indexer {
   async answer(query: PageQuery): Promise<AuditPage> {
     const askedAt = Date.now();
     const problems: Problem[] = [];
-    const noting = (error: unknown): undefined => {
+    const recordProblem = (error: unknown): undefined => {
       if (isIndexCorrupt(error)) throw error;
       problems.push(problemOf(error));
     };
-    await this.refresh().catch(noting);
-    const tracks = [...this.tracks.values()];
-    const ends = problems.length > 0 ? [] : await this.ends(tracks, noting);
+    await this.refresh().catch(recordProblem);
+    const partitions = [...this.partitions.values()];
+    const lastCounters = problems.length > 0 ? [] : await this.lastCounters(partitions, recordProblem);
     const lags = (): (number | undefined)[] =>
-      tracks.map(({ head }, at) => {
-        const end = ends[at];
+      partitions.map(({ head }, at) => {
+        const end = lastCounters[at];
         return end === undefined ? undefined : Math.max(0, end - (head?.counter ?? 0));
       });
     const isSettled = (): boolean =>
-      lags().every((lag, at) => lag === undefined || tracks[at]?.problem || (lag === 0 && tracks[at]?.base));
+      lags().every(
+        (lag, at) => lag === undefined || partitions[at]?.problem || (lag === 0 && partitions[at]?.base),
+      );
 
-    this.asking++;
-    this.asked.notifyAll();
-    await this.moved.until(isSettled, query.waitMs);
-    this.asking--;
+    this.waitingQueries++;
+    this.queryArrived.notifyAll();
+    await this.progressed.until(isSettled, query.waitMs);
+    this.waitingQueries--;
 
     const behind = lags();
-    for (const [at, track] of tracks.entries()) {
-      if (behind[at] === 0) track.levelAt = Math.max(track.levelAt, askedAt);
-      if (track.problem) problems.push(track.problem);
+    for (const [at, progress] of partitions.entries()) {
+      if (behind[at] === 0) progress.caughtUpAt = Math.max(progress.caughtUpAt, askedAt);
+      if (progress.problem) problems.push(progress.problem);
     }
-    const isKnown = tracks.length > 0 && !behind.includes(undefined);
-    const levels = tracks.map(({ levelAt, head }) => Math.max(levelAt, head?.time ?? 0));
+    const isKnown = partitions.length > 0 && !behind.includes(undefined);
+    const caughtUpTimes = partitions.map(({ caughtUpAt, head }) => Math.max(caughtUpAt, head?.time ?? 0));
     return {
       ...findPage(this.file, query),
       behind: isKnown ? behind.reduce((sum: number, lag = 0) => sum + lag, 0) : null,
-      completeBefore: tracks.length > 0 ? Math.min(askedAt, ...levels) : 0,
-      trimmed: trimmedIn(tracks, query.since),
+      completeBefore: partitions.length > 0 ? Math.min(askedAt, ...caughtUpTimes) : 0,
+      trimmed: trimmedIn(partitions, query.since),
       problems: [...new Map(problems.map((problem) => [problem.message, problem])).values()],
     };
   }
 
   /** Each log's last counter. A last commit may be a megabyte, so it is read only if its stream has changed. */
-  private ends(tracks: Track[], noting: (error: unknown) => undefined): Promise<(number | undefined)[]> {
+  private lastCounters(
+    partitions: PartitionProgress[],
+    recordProblem: (error: unknown) => undefined,
+  ): Promise<(number | undefined)[]> {
     const states = new Map<string, Promise<string>>();
-    const endOf = async (track: Track): Promise<number> => {
-      const { log, head } = track;
+    const lastCounterOf = async (progress: PartitionProgress): Promise<number> => {
+      const { log, head } = progress;
       const { stream } = log.location;
-      const asked =
+      const request =
         states.get(stream) ?? this.js.info(stream).then(({ state }) => `${state.last_seq} ${state.messages}`);
-      states.set(stream, asked);
-      const state = await asked;
-      const counter = track.seen?.state === state ? track.seen.counter : ((await log.last())?.counter ?? 0);
-      if (counter < (head?.counter ?? 0) && head) await assertHolds(log, head);
-      track.seen = { counter, state };
+      states.set(stream, request);
+      const state = await request;
+      const counter =
+        progress.cachedEnd?.state === state ? progress.cachedEnd.counter : ((await log.last())?.counter ?? 0);
+      if (counter < (head?.counter ?? 0) && head) await assertLogContains(log, head);
+      progress.cachedEnd = { counter, state };
       return counter;
     };
-    return Promise.all(tracks.map((track) => endOf(track).catch(noting)));
+    return Promise.all(partitions.map((progress) => lastCounterOf(progress).catch(recordProblem)));
   }
 
-  private async keep(track: Track): Promise<void> {
+  private async followForever(progress: PartitionProgress): Promise<void> {
     for (let failures = 0; ; failures++) {
-      const before = track.head?.counter;
-      const error = await this.follow(track).catch((thrown: unknown) => thrown);
-      if (isIndexCorrupt(error)) return this.listeners.onSpoiled(error);
-      if (track.head?.counter !== before) failures = 0;
+      const before = progress.head?.counter;
+      const error = await this.follow(progress).catch((thrown: unknown) => thrown);
+      if (isIndexCorrupt(error)) return this.listener.onCorrupt(error);
+      if (progress.head?.counter !== before) failures = 0;
       // Retention has overtaken the reading, which goes on from the new base.
       if (hasCode(error, "log_trimmed")) continue;
       const problem = problemOf(error);
-      if (problem.message !== track.problem?.message) this.listeners.onProblem(problem);
-      track.problem = problem;
-      this.moved.notifyAll();
+      if (problem.message !== progress.problem?.message) this.listener.onProblem(problem);
+      progress.problem = problem;
+      this.progressed.notifyAll();
       // To find a break again may take reading the whole partition.
       await systemRuntime.sleep(
         isBreak(error) ? 60_000 : backoffMs(systemRuntime, retryPolicies.backgroundRead, failures),
@@ -149,56 +162,56 @@ export class Indexer {
     }
   }
 
-  private async follow(track: Track): Promise<never> {
-    const { log, head } = track;
-    const span = await LogRange.open(log);
-    const { start } = span;
+  private async follow(progress: PartitionProgress): Promise<never> {
+    const { log, head } = progress;
+    const range = await LogRange.open(log);
+    const { start } = range;
     const resumes = head !== undefined && head.counter > start.counter;
-    if (resumes) await assertHolds(log, head);
-    else track.head = start;
-    await this.trim(track, start);
-    track.problem = undefined;
+    if (resumes) await assertLogContains(log, head);
+    else progress.head = start;
+    await this.trim(progress, start);
+    progress.problem = undefined;
     const reader = log.read(resumes ? head : start);
     try {
-      for await (const batch of span.readWith(reader)) await this.add(track, batch);
+      for await (const batch of range.readWith(reader)) await this.add(progress, batch);
       for (;;) {
         const batch = await reader.next().catch(async (error: unknown) => {
-          throw await span.explained(error, reader);
+          throw await range.explainGap(error, reader);
         });
-        await this.add(track, batch);
-        if (batch.length > 0 && reader.source.pending === 0 && this.asking === 0)
-          await this.asked.wait(gatherMs);
+        await this.add(progress, batch);
+        if (batch.length > 0 && reader.source.pending === 0 && this.waitingQueries === 0)
+          await this.queryArrived.wait(batchDelayMs);
       }
     } finally {
       reader.close();
     }
   }
 
-  private async add(track: Track, commits: readonly Commit[]): Promise<void> {
+  private async add(progress: PartitionProgress, commits: readonly Commit[]): Promise<void> {
     const base = commits.at(-1)?.marks.base?.at;
     // First, so that no answer that counts a commit holds entries which that commit has trimmed.
-    if (base && base.counter > (track.base?.counter ?? 0)) await this.trim(track, base);
+    if (base && base.counter > (progress.base?.counter ?? 0)) await this.trim(progress, base);
     let [from, entries] = [0, 0];
     for (const [at, commit] of commits.entries()) {
       entries += commit.entries.length;
       if (entries < entriesPerWrite && at < commits.length - 1) continue;
       const kept = commits.slice(from, at + 1);
-      await this.inTurn(() => this.rows.add(kept, track.base?.counter ?? 0));
-      [from, entries, track.head] = [at + 1, 0, headOf(commit)];
-      this.moved.notifyAll();
+      await this.enqueueWrite(() => this.rows.add(kept, progress.base?.counter ?? 0));
+      [from, entries, progress.head] = [at + 1, 0, headOf(commit)];
+      this.progressed.notifyAll();
     }
   }
 
-  private async trim(track: Track, base: Head): Promise<void> {
+  private async trim(progress: PartitionProgress, base: Head): Promise<void> {
     for (let done = base.counter === 0; !done; ) {
-      done = await this.inTurn(() => this.rows.trim(track.log.partition.name, base));
+      done = await this.enqueueWrite(() => this.rows.trim(progress.log.partition.name, base));
     }
-    track.base = base;
-    this.moved.notifyAll();
+    progress.base = base;
+    this.progressed.notifyAll();
   }
 
   /** One write to a turn of the event loop, so that queries are heard between them. */
-  private inTurn<T>(write: () => T): Promise<T> {
+  private enqueueWrite<T>(write: () => T): Promise<T> {
     const written = this.turns.then(() => nextTurn()).then(write);
     this.turns = written.catch(ignore);
     return written;
@@ -206,14 +219,14 @@ export class Indexer {
 }
 
 /** It may not, after its end was cut off or an older copy of the NATS store was put back. */
-async function assertHolds(log: PartitionLog, head: Head): Promise<void> {
+async function assertLogContains(log: PartitionLog, head: Head): Promise<void> {
   if ((await log.at(head.seq))?.hash === head.hash) return;
   throw new IndexCorruptError(`the log no longer holds ${log.positionOf(head.counter)}, which was indexed`);
 }
 
-function trimmedIn(tracks: readonly Track[], since = 0): AuditPage["trimmed"] {
+function trimmedIn(partitions: readonly PartitionProgress[], since = 0): AuditPage["trimmed"] {
   const trimmed = new Map<string, number>();
-  for (const { log, base } of tracks) {
+  for (const { log, base } of partitions) {
     const { group } = log.partition;
     if (base?.counter && base.time >= since) trimmed.set(group, Math.max(base.time, trimmed.get(group) ?? 0));
   }

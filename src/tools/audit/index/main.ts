@@ -12,8 +12,8 @@ import { Indexer, problemOf } from "./indexer.js";
 const refreshMs = 5000;
 
 let started: Promise<Indexer | undefined> | undefined;
-let claimed: string | undefined;
-let ending = false;
+let lockedFolder: string | undefined;
+let isExiting = false;
 
 // Ctrl-C goes to the whole group of processes, and the host decides when this one stops.
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, ignore);
@@ -21,40 +21,40 @@ process.on("disconnect", () => process.exit());
 
 process.on("message", async (message: ToIndex) => {
   if ("folder" in message) {
-    started = start(message).catch(end);
+    started = start(message).catch(exitWith);
     return;
   }
   const { id, query } = message;
   try {
     const page = await (await started)?.answer(query);
-    if (page) tell({ kind: "page", id, page });
+    if (page) sendToHost({ kind: "page", id, page });
   } catch (error) {
-    if (isIndexCorrupt(error)) end(error);
-    else tell({ kind: "refusal", id, ...problemOf(error) });
+    if (isIndexCorrupt(error)) exitWith(error);
+    else sendToHost({ kind: "refusal", id, ...problemOf(error) });
   }
 });
 
 async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexer> {
   await lockFolder(folder);
-  claimed = folder;
+  lockedFolder = folder;
   const js = await JetStream.connect(nats, new SubjectNames(namespace));
   const { log } = await readDeployment(js);
   const indexer = new Indexer(js, new IndexFile(folder, log), log, {
-    onProblem: (problem) => tell({ kind: "problem", ...problem }),
-    onSpoiled: end,
+    onProblem: (problem) => sendToHost({ kind: "problem", ...problem }),
+    onCorrupt: exitWith,
   });
   await indexer.refresh();
-  giveWay();
+  lowerPriority();
   // Any other failure is told to whoever asks next.
   setInterval(
-    () => indexer.refresh().catch((error: unknown) => isIndexCorrupt(error) && end(error)),
+    () => indexer.refresh().catch((error: unknown) => isIndexCorrupt(error) && exitWith(error)),
     refreshMs,
   );
   return indexer;
 }
 
 /** Not before it has started, and not to the lowest: on a busy machine, queries would time out. */
-function giveWay(): void {
+function lowerPriority(): void {
   try {
     setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
   } catch {
@@ -62,16 +62,16 @@ function giveWay(): void {
   }
 }
 
-function tell(message: FromIndex): void {
-  if (!ending) process.send?.(message, ignore);
+function sendToHost(message: FromIndex): void {
+  if (!isExiting) process.send?.(message, ignore);
 }
 
 /** The driver does not close a file while its statements live, so a spoiled index takes a new process. */
-function end(cause: unknown): undefined {
-  if (ending) return;
-  ending = true;
-  const spoiled = isIndexCorrupt(cause);
-  if (spoiled && claimed) removeIndex(claimed);
-  const last: FromIndex = { kind: spoiled ? "spoiled" : "failed", message: problemOf(cause).message };
+function exitWith(cause: unknown): undefined {
+  if (isExiting) return;
+  isExiting = true;
+  const isCorrupt = isIndexCorrupt(cause);
+  if (isCorrupt && lockedFolder) removeIndex(lockedFolder);
+  const last: FromIndex = { kind: isCorrupt ? "spoiled" : "failed", message: problemOf(cause).message };
   process.send?.(last, () => process.exit(1));
 }

@@ -4,7 +4,7 @@ import { toolLimits } from "../../limits.js";
 import { type AuditPage, cursorAt, type PageQuery, pagePositionOf } from "../read/page.js";
 import { type Filter, foldCase, recordSchema } from "../read/record.js";
 import { type IndexFile, parseRow, slotBits, type Value } from "./database.js";
-import { firstOf } from "./rows.js";
+import { firstRowNumberAt } from "./index-rows.js";
 import { suffixRangesFor, termsFor } from "./terms.js";
 
 /** Row numbers have room for the times before this. */
@@ -13,14 +13,14 @@ const endOfTime = 2 ** (63 - Number(slotBits)) - 1;
 /** Looking at this many entries costs about as much as looking up the entries of one subject. */
 const rowsPerSubject = 4;
 
-const placeSchema = z.tuple([z.int(), z.string(), z.int(), z.int()]);
+const positionSchema = z.tuple([z.int(), z.string(), z.int(), z.int()]);
 
 /** A patch leaves out what is null. Metadata stays text, so that its own nulls stay. */
 const recordJson = `json_array(json_array(time, partition, counter, ordinal), metadata, json_patch('{}', json_object(
   'id', id, 'time', time, 'position', log || ':' || partition || ':' || counter, 'correlationId', correlationId,
   'tenant', tenant, 'caller', caller, 'action', action, 'issuer', issuer, 'subject', subject, 'key', key,
   'success', json(iif(success, 'true', 'false')), 'errorCode', errorCode)))`;
-const rowSchema = z.tuple([placeSchema, z.string().nullable(), recordSchema]);
+const rowSchema = z.tuple([positionSchema, z.string().nullable(), recordSchema]);
 
 /**
  * One page, in the reverse of the log's order: by time, then partition, commit and place in the commit.
@@ -30,7 +30,7 @@ export function findPage(file: IndexFile, query: PageQuery): Pick<AuditPage, "it
   const { limit, offset, since = 0, until = endOfTime } = query;
   const search = new Search(file, query);
   const after = query.after === undefined ? undefined : pagePositionOf(query.after);
-  const start = (time: number): bigint => firstOf(Math.min(time, endOfTime));
+  const start = (time: number): bigint => firstRowNumberAt(Math.min(time, endOfTime));
   const wanted = offset + limit + 1;
 
   const [time = endOfTime] = after ?? [];
@@ -39,23 +39,23 @@ export function findPage(file: IndexFile, query: PageQuery): Pick<AuditPage, "it
   const edge = earlier[wanted - 1];
   const atEdge = edge === undefined ? [] : search.newest((edge >> slotBits) << slotBits, edge);
 
-  const numbers = file.column(
+  const rowNumbers = file.column(
     `SELECT n FROM entries WHERE n IN (SELECT value FROM json_each(?))
      ${after ? "AND (time, partition, counter, ordinal) < (?, ?, ?, ?)" : ""}
      ORDER BY time DESC, partition DESC, counter DESC, ordinal DESC LIMIT ? OFFSET ?`,
     [`[${[atCursor, earlier, atEdge].flat()}]`, ...(after ?? []), limit + 1, offset],
   );
-  return readPage(file, numbers, limit);
+  return readPage(file, rowNumbers, limit);
 }
 
 function readPage(
   file: IndexFile,
-  numbers: readonly string[],
+  rowNumbers: readonly string[],
   limit: number,
 ): Pick<AuditPage, "items" | "next"> {
   const items: AuditPage["items"] = [];
   let [bytes, next] = [0, ""];
-  for (const n of numbers) {
+  for (const n of rowNumbers) {
     if (items.length === limit) return { items, next };
     const json = file.first(`SELECT ${recordJson} FROM entries WHERE n = ?`, [BigInt(n)]) ?? "";
     bytes += Buffer.byteLength(json);
@@ -64,10 +64,10 @@ function readPage(
       const problem = `the page takes over ${toolLimits.auditPageBytes} bytes`;
       throw new LatchlogError("too_large", `${problem}; ask with a limit of ${items.length}`);
     }
-    const [place, metadata, record] = parseRow(rowSchema, json);
+    const [position, metadata, record] = parseRow(rowSchema, json);
     if (metadata !== null) record.metadata = parseRow(recordSchema.shape.metadata, metadata);
     items.push(record);
-    next = cursorAt(place);
+    next = cursorAt(position);
   }
   return { items };
 }
@@ -75,7 +75,7 @@ function readPage(
 /** Finds the rows that pass one filter. */
 class Search {
   private readonly terms: string;
-  private readonly part: string | undefined;
+  private readonly substring: string | undefined;
   private readonly conditions: string[] = [];
   private readonly values: Value[] = [];
 
@@ -85,7 +85,7 @@ class Search {
   ) {
     const { action, key, outcome, subjectContains } = filter;
     this.terms = termsFor(filter);
-    this.part = subjectContains && foldCase(subjectContains);
+    this.substring = subjectContains && foldCase(subjectContains);
     for (const field of [
       "subject",
       "issuer",
@@ -106,18 +106,18 @@ class Search {
 
   /** The last `count` from one row number and before another, newest first. With no count, all of them. */
   newest(from: bigint, before: bigint, count?: number): bigint[] {
-    const { part } = this;
-    if (part === undefined || count === undefined) return this.scan(from, before, count ?? -1);
+    const { substring } = this;
+    if (substring === undefined || count === undefined) return this.scan(from, before, count ?? -1);
     // Where many subjects hold the part, reading back from the newest entry soon fills the page. Where few
     // do, their own entries are quicker. Each way gets a growing budget, so the cost is near the lesser.
     let found: bigint[] = [];
     for (let subjects = 64, rest = before; ; subjects *= 4) {
-      const reach = this.reach(from, rest, subjects * rowsPerSubject);
-      found = found.concat(this.scan(reach, rest, count - found.length));
-      if (found.length === count || reach === from) return found;
-      rest = reach;
-      const ids = this.subjectsHolding(part, subjects);
-      if (ids !== undefined) return found.concat(this.ofSubjects(ids, from, rest, count - found.length));
+      const lowerBound = this.lowerBound(from, rest, subjects * rowsPerSubject);
+      found = found.concat(this.scan(lowerBound, rest, count - found.length));
+      if (found.length === count || lowerBound === from) return found;
+      rest = lowerBound;
+      const ids = this.subjectsContaining(substring, subjects);
+      if (ids !== undefined) return found.concat(this.rowsOfSubjects(ids, from, rest, count - found.length));
     }
   }
 
@@ -136,7 +136,7 @@ class Search {
   }
 
   /** How far back `rows` candidates go. */
-  private reach(from: bigint, before: bigint, rows: number): bigint {
+  private lowerBound(from: bigint, before: bigint, rows: number): bigint {
     const { sql, values } = this.candidates(from, before);
     const last = this.file.first(`SELECT c.rowid FROM ${sql} ORDER BY c.rowid DESC LIMIT 1 OFFSET ?`, [
       ...values,
@@ -146,37 +146,37 @@ class Search {
   }
 
   private scan(from: bigint, before: bigint, count: number): bigint[] {
-    const { part } = this;
+    const { substring } = this;
     const { sql, values } = this.candidates(from, before);
-    const holds = "AND instr((SELECT folded FROM subjects s WHERE s.subjectId = e.subjectId), ?)";
-    return this.numbers(
+    const containsPart = "AND instr((SELECT folded FROM subjects s WHERE s.subjectId = e.subjectId), ?)";
+    return this.rowNumbers(
       `SELECT c.rowid AS n FROM ${sql}
-       AND EXISTS (SELECT 1 FROM entries e WHERE e.n = c.rowid ${this.conditions.join(" ")} ${part ? holds : ""})
+       AND EXISTS (SELECT 1 FROM entries e WHERE e.n = c.rowid ${this.conditions.join(" ")} ${substring ? containsPart : ""})
        ORDER BY c.rowid DESC LIMIT ?`,
-      [...values, ...this.values, ...(part ? [part] : []), count],
+      [...values, ...this.values, ...(substring ? [substring] : []), count],
     );
   }
 
   /** A JSON list of their numbers, or nothing if there may be more than `most`. */
-  private subjectsHolding(part: string, most: number): string | undefined {
-    for (const range of suffixRangesFor(part)) {
+  private subjectsContaining(substring: string, max: number): string | undefined {
+    for (const range of suffixRangesFor(substring)) {
       const ids = this.file.first(
         `SELECT iif(count(*) <= ?, json_group_array(doc), NULL)
          FROM (SELECT doc FROM tailList WHERE term >= ? AND term <= ? LIMIT ?)`,
-        [most, ...range, most + 1],
+        [max, ...range, max + 1],
       );
       if (ids === undefined) continue;
       return this.file.first(
         `SELECT json_group_array(subjectId) FROM subjects
          WHERE subjectId IN (SELECT value FROM json_each(?)) AND instr(folded, ?)`,
-        [ids, part],
+        [ids, substring],
       );
     }
     return undefined;
   }
 
-  private ofSubjects(ids: string, from: bigint, before: bigint, count: number): bigint[] {
-    return this.numbers(
+  private rowsOfSubjects(ids: string, from: bigint, before: bigint, count: number): bigint[] {
+    return this.rowNumbers(
       `SELECT n FROM entries e INDEXED BY bySubject
        WHERE subjectId IS NOT NULL AND subjectId IN (SELECT value FROM json_each(?)) AND n >= ? AND n < ?
        ${this.conditions.join(" ")} ORDER BY n DESC LIMIT ?`,
@@ -184,7 +184,7 @@ class Search {
     );
   }
 
-  private numbers(sql: string, values: readonly Value[]): bigint[] {
+  private rowNumbers(sql: string, values: readonly Value[]): bigint[] {
     return this.file.column(sql, values).map(BigInt);
   }
 }

@@ -8,7 +8,7 @@ import type { AuditRecord, Filter } from "../read/record.js";
  */
 
 /** The fields that may have as many values as there are entries. Each has a term of its own. */
-const distinctive = ["subject", "issuer", "key", "correlationId", "id"] as const;
+const highCardinalityFields = ["subject", "issuer", "key", "correlationId", "id"] as const;
 
 /** This much of each of a subject's endings is kept. A longer part is looked up by pieces of it. */
 const suffixChars = 12;
@@ -37,7 +37,7 @@ export function compositeTermsOf({ tenant, caller, action, success, errorCode }:
 
 export function distinctTermsOf(record: AuditRecord, otherKeys: readonly string[]): string {
   let terms = "";
-  for (const field of distinctive) if (record[field]) terms += ` ${term(field, record[field])}`;
+  for (const field of highCardinalityFields) if (record[field]) terms += ` ${term(field, record[field])}`;
   for (const key of otherKeys) terms += ` ${term("key", key)}`;
   return terms;
 }
@@ -46,7 +46,7 @@ export function distinctTermsOf(record: AuditRecord, otherKeys: readonly string[
 export function termsFor(filter: Filter): string {
   const { tenant = "", caller = "", action = "", errorCode } = filter;
   const outcome = errorCode === undefined ? (filter.outcome ?? "") : `code ${errorCode}`;
-  const terms = distinctive.flatMap((field) => (filter[field] ? term(field, filter[field]) : []));
+  const terms = highCardinalityFields.flatMap((field) => (filter[field] ? term(field, filter[field]) : []));
   if (tenant || caller || action || outcome) terms.push(compositeTerm(tenant, caller, action, outcome));
   return terms.join(" ");
 }
@@ -57,23 +57,23 @@ function actorOf(action: string): string {
 
 /** A subject holds a part if one of its endings begins with it: a range of terms, however short or rare. */
 export function suffixesOf(folded: string): string {
-  const spelled = spell(folded);
-  return Array.from(spelled, (_, start) => spelled.slice(start, start + suffixChars)).join(" ");
+  const encoded = tokenSafe(folded);
+  return Array.from(encoded, (_, start) => encoded.slice(start, start + suffixChars)).join(" ");
 }
 
 /** Ranges of tails. A subject that holds the part is in every one of them. */
 export function suffixRangesFor(folded: string): [from: string, to: string][] {
-  const spelled = spell(folded);
-  const last = Math.max(0, spelled.length - suffixChars);
+  const encoded = tokenSafe(folded);
+  const last = Math.max(0, encoded.length - suffixChars);
   const step = Math.max(suffixChars / 2, Math.ceil(last / 16));
   return Array.from({ length: Math.ceil(last / step) + 1 }, (_, index) => {
     const start = Math.min(last, index * step);
-    const piece = spelled.slice(start, start + suffixChars);
+    const piece = encoded.slice(start, start + suffixChars);
     return [piece, `${piece}\u0800`];
   });
 }
 
 /** The tokenizer splits at ASCII's punctuation, and at nothing above it. Some characters share a spelling. */
-function spell(folded: string): string {
+function tokenSafe(folded: string): string {
   return folded.replace(/[^a-z0-9]/g, (unit) => String.fromCharCode(0x100 + (unit.charCodeAt(0) % 0x700)));
 }

@@ -16,42 +16,47 @@ const replySchema = z.union([
 ]);
 export type AuditReply = z.infer<typeof replySchema>;
 
-const nobody: Record<Verb, string> = {
+const noResponderMessages: Record<Verb, string> = {
   query: "no running host keeps an audit index; start one with `latchlog serve --audit-index DIR`",
   anchor: "no host is running, and only a host can sign the log's heads; start `latchlog serve`",
 };
 
-export interface Asker {
+export interface AuditConnection {
   readonly js: JetStream;
   readonly caller: string;
 }
 
 /** A page that is too large for one NATS message is asked for in halves. */
-export async function askForPage(asker: Asker, query: PageQuery): Promise<AuditPage> {
+export async function askForPage(connection: AuditConnection, query: PageQuery): Promise<AuditPage> {
   try {
-    return pageSchema.parse(await ask(asker, "query", query, query.waitMs));
+    return pageSchema.parse(await ask(connection, "query", query, query.waitMs));
   } catch (error) {
     if (!hasCode(error, "reply_too_large") || query.limit === 1) throw error;
   }
   const half = query.limit >> 1;
-  const first = await askForPage(asker, { ...query, limit: half });
+  const first = await askForPage(connection, { ...query, limit: half });
   if (first.next === undefined) return first;
   const rest = { ...query, limit: query.limit - half, offset: 0, after: first.next };
-  const { items, next } = await askForPage(asker, rest);
+  const { items, next } = await askForPage(connection, rest);
   return { ...first, items: [...first.items, ...items], next };
 }
 
-export async function askForAnchor(asker: Asker): Promise<Anchor> {
-  return checkAnchor(await ask(asker, "anchor", {}, 0), "the host's anchor");
+export async function askForAnchor(connection: AuditConnection): Promise<Anchor> {
+  return checkAnchor(await ask(connection, "anchor", {}, 0), "the host's anchor");
 }
 
-async function ask({ js, caller }: Asker, verb: Verb, request: object, waitMs: number): Promise<unknown> {
+async function ask(
+  { js, caller }: AuditConnection,
+  verb: Verb,
+  request: object,
+  waitMs: number,
+): Promise<unknown> {
   // A second more than the host allows itself, so that its own account of a delay is heard.
   const timeout = waitMs + answerMs + 1000;
   const { data } = await js.nats
     .request(js.names.subject("audit", caller, verb), JSON.stringify(request), { timeout })
     .catch((cause: unknown) => {
-      if (hadNoResponders(cause)) throw new LatchlogError("unavailable", nobody[verb]);
+      if (hadNoResponders(cause)) throw new LatchlogError("unavailable", noResponderMessages[verb]);
       throw natsFailure(cause, `ask a host for an audit ${verb}`);
     });
   return resultOf(parseStored(replySchema, toBuffer(data), "the host's reply"));

@@ -13,7 +13,7 @@ import type { JetStream } from "../../../engine/nats/jetstream.js";
 import { text } from "../../../engine/protocol/envelope.js";
 import { Router } from "../../../engine/routing/router.js";
 import { LogRange, type OnProgress } from "./log-range.js";
-import { MergedLogReader, type Placed } from "./merged-log-reader.js";
+import { MergedLogReader, type RangeCommit } from "./merged-log-reader.js";
 
 /** A command and what came of it. The entries of one commit share its time and position. */
 export interface AuditEntry extends Entry {
@@ -47,7 +47,7 @@ export interface AuditQuery {
   readonly onProgress?: OnProgress | undefined;
 }
 
-const lookForGroupsMs = 2000;
+const groupRefreshMs = 2000;
 
 /**
  * The audit log in order of time, checked against its chain and signatures. It needs NATS but no host, reads
@@ -58,19 +58,19 @@ export async function* readAudit(
   query: AuditQuery = {},
   options: ConnectOptions = {},
 ): AsyncGenerator<AuditEntry> {
-  const { since, until } = check(query);
+  const { since, until } = validateQuery(query);
   const { signal } = query;
   const connection = await openConnection(resolveSettings(options));
-  const trail = new MergedLogReader();
-  const stop = (): void => trail.close();
+  const merged = new MergedLogReader();
+  const stop = (): void => merged.close();
   signal?.addEventListener("abort", stop);
   try {
     const actor = [...builtInActors, ...(options.actors ?? [])].find(({ name }) => name === query.actor);
-    const selection = new Selection(connection.js, trail, query, since, actor?.group);
-    await selection.widen(connection.deployment);
+    const selector = new PartitionSelector(connection.js, merged, query, since, actor?.group);
+    await selector.addNewGroups(connection.deployment);
     let done = 0;
-    for await (const { commit } of commitsOf(trail, selection, query, until)) {
-      if (done < trail.commitCount) query.onProgress?.(++done, trail.commitCount);
+    for await (const { commit } of commitsOf(merged, selector, query, until)) {
+      if (done < merged.commitCount) query.onProgress?.(++done, merged.commitCount);
       if (commit.time < since) continue;
       const position = formatPosition(commit);
       for (const entry of commit.entries) {
@@ -87,7 +87,7 @@ export async function* readAudit(
   }
 }
 
-function check(query: AuditQuery): { since: number; until: number } {
+function validateQuery(query: AuditQuery): { since: number; until: number } {
   text(query.tenant, "tenant", limits.tenantChars);
   text(query.actor, "actor", limits.idChars);
   text(query.key, "key", limits.keyChars);
@@ -100,91 +100,94 @@ function check(query: AuditQuery): { since: number; until: number } {
 }
 
 function matches(entry: Entry, { tenant, actor, key }: AuditQuery): boolean {
-  const isMeant = (part: { actor?: string; key?: string }): boolean =>
+  const isMatch = (part: { actor?: string; key?: string }): boolean =>
     (actor === undefined || (part.actor ?? entry.actor) === actor) &&
     (key === undefined || (part.key ?? entry.key) === key);
-  return (tenant === undefined || entry.tenant === tenant) && (isMeant(entry) || entry.events.some(isMeant));
+  return (tenant === undefined || entry.tenant === tenant) && (isMatch(entry) || entry.events.some(isMatch));
 }
 
 async function* commitsOf(
-  trail: MergedLogReader,
-  selection: Selection,
+  merged: MergedLogReader,
+  selector: PartitionSelector,
   { follow, signal, onNotice }: AuditQuery,
   until: number,
-): AsyncGenerator<Placed> {
-  yield* trail.past(until);
-  let cutOff = false;
-  for (let lookedAt = performance.now(); follow && !signal?.aborted; ) {
-    const batch = await trail.next();
-    const { trouble } = trail;
-    if (cutOff !== (trouble !== undefined)) {
-      cutOff = !cutOff;
+): AsyncGenerator<RangeCommit> {
+  yield* merged.existing(until);
+  let isDisconnected = false;
+  for (let refreshedAt = performance.now(); follow && !signal?.aborted; ) {
+    const batch = await merged.next();
+    const { lastError } = merged;
+    if (isDisconnected !== (lastError !== undefined)) {
+      isDisconnected = !isDisconnected;
       onNotice?.(
-        trouble
-          ? { kind: "unreachable", message: `Waiting for NATS: ${trouble.message}` }
+        lastError
+          ? { kind: "unreachable", message: `Waiting for NATS: ${lastError.message}` }
           : { kind: "resumed", message: "NATS is back. Nothing was missed." },
       );
     }
     yield* batch;
-    if (cutOff || performance.now() - lookedAt < lookForGroupsMs) continue;
-    await selection.refresh();
-    lookedAt = performance.now();
+    if (isDisconnected || performance.now() - refreshedAt < groupRefreshMs) continue;
+    await selector.refresh();
+    refreshedAt = performance.now();
   }
 }
 
 /** Keeps a trail on the partitions that can hold what a query asks for. */
-class Selection {
-  private readonly seen = new Set<string>();
-  private readable = 0;
+class PartitionSelector {
+  private readonly seenGroups = new Set<string>();
+  private readableCount = 0;
 
   constructor(
     private readonly js: JetStream,
-    private readonly trail: MergedLogReader,
+    private readonly merged: MergedLogReader,
     private readonly query: AuditQuery,
     private readonly since: number,
     /** Set when the query's actor is known. A command changes nothing outside its own group. */
-    private readonly only: Group | undefined,
+    private readonly onlyGroup: Group | undefined,
   ) {}
 
-  async widen(deployment: Deployment): Promise<void> {
+  async addNewGroups(deployment: Deployment): Promise<void> {
     const router = new Router(deployment.layout);
     const { tenant, onNotice } = this.query;
-    let refusal: unknown;
+    let forbiddenError: unknown;
     for (const [name, placement] of Object.entries(deployment.groups)) {
-      if (this.seen.has(name) || (this.only && this.only.name !== name)) continue;
+      if (this.seenGroups.has(name) || (this.onlyGroup && this.onlyGroup.name !== name)) continue;
       const group = { name, placement };
       const partitions =
         tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant);
       const logs = partitions.map((partition) => new PartitionLog(this.js, deployment, partition));
       try {
-        for (const span of await Promise.all(logs.map(LogRange.open))) this.add(span);
+        for (const range of await Promise.all(logs.map(LogRange.open))) this.add(range);
       } catch (error) {
         if (!hasCode(error, "forbidden") || onNotice === undefined) throw error;
-        refusal = error;
+        forbiddenError = error;
         const message = `The group "${name}" is left out: this NATS user may not read it.`;
         onNotice({ kind: "forbidden", group: name, message });
       }
-      this.seen.add(name);
+      this.seenGroups.add(name);
     }
-    if (this.readable > 0) return;
-    throw refusal ?? new LatchlogError("unknown_group", `no host has served the group "${this.only?.name}"`);
+    if (this.readableCount > 0) return;
+    throw (
+      forbiddenError ??
+      new LatchlogError("unknown_group", `no host has served the group "${this.onlyGroup?.name}"`)
+    );
   }
 
   /** A host that starts with new actors may bring a new group. */
   async refresh(): Promise<void> {
     try {
-      await this.widen(await readDeployment(this.js));
+      await this.addNewGroups(await readDeployment(this.js));
     } catch (error) {
       if (!hasCode(error, "unavailable")) throw error;
     }
   }
 
-  private add(span: LogRange): void {
-    this.trail.add(span, this.since);
-    this.readable++;
-    const { counter, time } = span.start;
+  private add(range: LogRange): void {
+    this.merged.add(range, this.since);
+    this.readableCount++;
+    const { counter, time } = range.start;
     if (counter === 0 || time < this.since) return;
-    const message = `${span.log.partition.name} is trimmed: its entries up to ${new Date(time).toISOString()} are gone.`;
-    this.query.onNotice?.({ kind: "trimmed", position: span.log.positionOf(counter), time, message });
+    const message = `${range.log.partition.name} is trimmed: its entries up to ${new Date(time).toISOString()} are gone.`;
+    this.query.onNotice?.({ kind: "trimmed", position: range.log.positionOf(counter), time, message });
   }
 }

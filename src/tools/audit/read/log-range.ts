@@ -69,8 +69,8 @@ export class LogRange {
     // The fence first, or a live owner's would be ahead of the log that was read before it.
     const fenced = await fencedCounter(log);
     try {
-      const isWhole = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
-      const last = await readCurrent(log.js, log.location.stream, () => log.last(), isWhole);
+      const reachesFence = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
+      const last = await readCurrent(log.js, log.location.stream, () => log.last(), reachesFence);
       return new LogRange(log, last, last?.counter ?? 0, fenced);
     } catch (error) {
       if (!isBreak(error)) throw error;
@@ -85,13 +85,13 @@ export class LogRange {
       // A copy of an earlier commit, put at the end, is soundly signed and would hide all that follow it.
       while (reader.head.seq < this.last.seq) yield* reader.upTo(reader.head.counter + 1);
     } catch (error) {
-      throw await this.explained(error, reader);
+      throw await this.explainGap(error, reader);
     }
     this.assertReachesFence(reader.head);
   }
 
   /** The last commit, unless the log is seen to be broken there. */
-  soundEnd(): Head {
+  validHead(): Head {
     const { last, log } = this;
     if (this.end !== last.counter) {
       throw new LatchlogError("log_damaged", `what follows ${log.positionOf(last.counter)} is not sound`);
@@ -110,7 +110,7 @@ export class LogRange {
   }
 
   /** A gap that a signed base accounts for is retention at work, and must not pass for tampering. */
-  async explained(error: unknown, reader: LogReader): Promise<unknown> {
+  async explainGap(error: unknown, reader: LogReader): Promise<unknown> {
     if (!hasCode(error, "log_gap")) return error;
     const base = (await this.log.last().catch(() => undefined))?.marks.base;
     if (base === undefined || base.at.counter <= reader.head.counter) return error;
@@ -126,34 +126,29 @@ export class LogRange {
 }
 
 /** The last commit with a good signature, which says where a log with a damaged end begins. */
-async function lastValid({
-  js,
-  location: place,
-  deployment,
-  partition,
-}: PartitionLog): Promise<Commit | undefined> {
+async function lastValid({ js, location, deployment, partition }: PartitionLog): Promise<Commit | undefined> {
   const chain = new Chain(deployment, partition.name, origin);
-  const endSeq = (await js.last(place))?.seq ?? 0;
-  const reader = new StreamReader(js, place, 0);
-  let sound: Commit | undefined;
+  const endSeq = (await js.last(location))?.seq ?? 0;
+  const reader = new StreamReader(js, location, 0);
+  let valid: Commit | undefined;
   try {
     for (let seq = 0, heardAt = performance.now(); seq < endSeq; ) {
       const messages = await reader.next();
       if (messages.length > 0) heardAt = performance.now();
       else if (performance.now() - heardAt > stallMs) {
-        throw reader.trouble ?? new LatchlogError("unavailable", `${place.stream} is not arriving`);
+        throw reader.trouble ?? new LatchlogError("unavailable", `${location.stream} is not arriving`);
       }
       seq = messages.at(-1)?.seq ?? seq;
       for (const message of messages.toReversed()) {
         try {
-          sound = chain.single(message);
+          valid = chain.single(message);
           break;
         } catch {
           // The read that follows reports it, with its position.
         }
       }
     }
-    return sound;
+    return valid;
   } finally {
     reader.close();
   }

@@ -45,8 +45,8 @@ export type AuditPage = z.infer<typeof pageSchema>;
 
 export type PagePosition = readonly [time: number, partition: string, counter: number, index: number];
 
-export function cursorAt(place: PagePosition): string {
-  return place.join(":");
+export function cursorAt(position: PagePosition): string {
+  return position.join(":");
 }
 
 /** Of a cursor that `checkPageQuery` has passed. */

@@ -42,20 +42,22 @@ export function recordOf(entry: AuditEntry): AuditRecord {
 }
 
 /** An empty value is refused: from an unset variable in a script, it would widen the search unnoticed. */
-const value = z.string().min(1, "is empty").max(toolLimits.auditFilterChars).optional();
+const filterValue = z.string().min(1, "is empty").max(toolLimits.auditFilterChars).optional();
 
 export const filterSchema = z.object({
-  action: value.describe("An actor and command, such as apiKey.revoke, or an actor alone"),
-  subject: value.describe("The whole subject"),
-  subjectContains: value.describe("A part of the subject, in any letter case. No character is a wildcard"),
-  issuer: value,
-  key: value.describe("The command's key, or another that it changed"),
-  caller: value,
-  tenant: value.describe("Default: every tenant"),
+  action: filterValue.describe("An actor and command, such as apiKey.revoke, or an actor alone"),
+  subject: filterValue.describe("The whole subject"),
+  subjectContains: filterValue.describe(
+    "A part of the subject, in any letter case. No character is a wildcard",
+  ),
+  issuer: filterValue,
+  key: filterValue.describe("The command's key, or another that it changed"),
+  caller: filterValue,
+  tenant: filterValue.describe("Default: every tenant"),
   outcome: z.enum(["ok", "refused"]).optional(),
-  errorCode: value,
-  correlationId: value,
-  id: value.describe("The command's ID"),
+  errorCode: filterValue,
+  correlationId: filterValue,
+  id: filterValue.describe("The command's ID"),
   since: instant.optional(),
   until: instant.optional(),
 });

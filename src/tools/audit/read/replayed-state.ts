@@ -27,24 +27,24 @@ export class ReplayedState {
   head: Head;
 
   private constructor(
-    private readonly span: LogRange,
+    private readonly range: LogRange,
     private readonly scope: Scope,
   ) {
-    this.head = span.start;
+    this.head = range.start;
   }
 
-  static async begin(span: LogRange, scope: Scope): Promise<ReplayedState> {
-    const past = new ReplayedState(span, scope);
-    const base = baseOf(span.marks);
-    if (base === undefined) return past;
-    await readSnapshot(span.log, base, ({ actor: name, tenant, shard, status }) => {
-      if (!past.covers(name, tenant)) return undefined;
+  static async begin(range: LogRange, scope: Scope): Promise<ReplayedState> {
+    const state = new ReplayedState(range, scope);
+    const base = baseOf(range.marks);
+    if (base === undefined) return state;
+    await readSnapshot(range.log, base, ({ actor: name, tenant, shard, status }) => {
+      if (!state.covers(name, tenant)) return undefined;
       const actor = scope.registry.actor(name);
-      const table = past.store.open(actor, tenant, shard);
+      const table = state.store.open(actor, tenant, shard);
       table.status = status;
-      return { actor, put: (row) => past.wants(row.key) && past.store.put(table, row.key, row) };
+      return { actor, put: (row) => state.coversKey(row.key) && state.store.put(table, row.key, row) };
     });
-    return past;
+    return state;
   }
 
   covers(actor: string, tenant: string): boolean {
@@ -55,7 +55,7 @@ export class ReplayedState {
     const entries = commit.entries.flatMap((entry): Entry | [] => {
       const events = entry.events.filter(
         ({ actor = entry.actor, key = entry.key ?? "" }) =>
-          this.covers(actor, entry.tenant) && this.wants(key),
+          this.covers(actor, entry.tenant) && this.coversKey(key),
       );
       if (events.length === 0) return [];
       return events.length === entry.events.length ? entry : { ...entry, events };
@@ -63,15 +63,15 @@ export class ReplayedState {
     replay(
       this.store,
       this.scope.registry,
-      this.span.log,
+      this.range.log,
       { ...commit, entries },
       this.head,
-      this.span.orderOf(commit),
+      this.range.orderOf(commit),
     );
     this.head = headOf(commit);
   }
 
-  private wants(key: string): boolean {
+  private coversKey(key: string): boolean {
     return (this.scope.key ?? key) === key;
   }
 }

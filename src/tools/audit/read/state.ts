@@ -53,15 +53,15 @@ export async function stateAt(
   // Only an ID says where it is. Any other key is wherever the generation of its day put it.
   const mayBeAnywhere =
     actor.per === "shard" || (actor.group.placement === "sharded" && actor.idType === undefined);
-  const spans = await openLogRanges(connection, actor.group, (router) =>
+  const ranges = await openLogRanges(connection, actor.group, (router) =>
     mayBeAnywhere
       ? router.partitionsOfTenant(actor.group, tenant)
       : [router.addressOf(actor, tenant, key).partition],
   );
-  const now = Math.ceil(Math.max(connection.now(), ...spans.map(({ lastTime }) => lastTime)));
+  const now = Math.ceil(Math.max(connection.now(), ...ranges.map(({ lastTime }) => lastTime)));
   const at = query.at ?? now;
   if (at > Math.max(now, Date.now())) throw new LatchlogError("invalid_time", `${iso(at)} is in the future`);
-  const trimmedTo = Math.max(...spans.map(({ start }) => start.time));
+  const trimmedTo = Math.max(...ranges.map(({ start }) => start.time));
   if (at < trimmedTo) {
     const problem = `the log of "${actor.group.name}" is trimmed, and says nothing of ${iso(at)}`;
     throw new LatchlogError(
@@ -70,15 +70,15 @@ export async function stateAt(
     );
   }
 
-  const total = spans.reduce((sum, { commitCount }) => sum + commitCount, 0);
+  const total = ranges.reduce((sum, { commitCount }) => sum + commitCount, 0);
   let done = 0;
-  const sightings: RowVersion[] = [];
-  for (const span of spans) {
-    sightings.push(await watch(span, actor, { tenant, key, at }, () => onProgress(++done, total)));
+  const versions: RowVersion[] = [];
+  for (const range of ranges) {
+    versions.push(await replayRow(range, actor, { tenant, key, at }, () => onProgress(++done, total)));
   }
   const { row, changedAt, position } =
-    sightings.find((each) => isLive(each.row, at)) ??
-    sightings.toSorted(
+    versions.find((each) => isLive(each.row, at)) ??
+    versions.toSorted(
       (a, b) => (b.changedAt ?? 0) - (a.changedAt ?? 0) || (b.row ? 1 : 0) - (a.row ? 1 : 0),
     )[0] ??
     {};
@@ -97,29 +97,30 @@ function checkKey(actor: Actor, key: string | undefined): string {
   return (actor.per === "shard" ? key : text(key, "key", limits.keyChars)) ?? "";
 }
 
-async function watch(
-  span: LogRange,
+async function replayRow(
+  range: LogRange,
   actor: Actor,
   { tenant, key, at }: { tenant: string; key: string; at: number },
   onCommit: () => void,
 ): Promise<RowVersion> {
   // Any event of a per-shard actor may set any row.
   const scope = { registry: new Registry([actor]), tenant, key: actor.per === "shard" ? undefined : key };
-  const past = await ReplayedState.begin(span, scope);
-  const shards = new Set(past.store.snapshot().map(({ shard }) => shard));
+  const replayed = await ReplayedState.begin(range, scope);
+  const shards = new Set(replayed.store.snapshot().map(({ shard }) => shard));
   const find = (): Row | undefined =>
-    Array.from(shards, (shard) => past.store.find(actor, tenant, shard)?.rows.get(key)).find(Boolean);
-  let seen: RowVersion = { row: find() };
-  for await (const commit of span.commits()) {
-    if (span.orderOf(commit) > at) break;
-    past.apply(commit);
+    Array.from(shards, (shard) => replayed.store.find(actor, tenant, shard)?.rows.get(key)).find(Boolean);
+  let version: RowVersion = { row: find() };
+  for await (const commit of range.commits()) {
+    if (range.orderOf(commit) > at) break;
+    replayed.apply(commit);
     for (const { shard = "" } of commit.entries) shards.add(shard);
     const row = find();
-    const swept = row === undefined && !isLive(seen.row, commit.time);
-    if (row !== seen.row && !swept) seen = { row, changedAt: commit.time, position: formatPosition(commit) };
+    const swept = row === undefined && !isLive(version.row, commit.time);
+    if (row !== version.row && !swept)
+      version = { row, changedAt: commit.time, position: formatPosition(commit) };
     onCommit();
   }
-  return seen;
+  return version;
 }
 
 function iso(time: number): string {

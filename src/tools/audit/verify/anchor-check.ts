@@ -58,7 +58,7 @@ class IntegrityError extends LatchlogError {
   }
 }
 
-type Claim = Anchor["partitions"][number] & { readonly takenAt: string };
+type AnchoredPartition = Anchor["partitions"][number] & { readonly takenAt: string };
 
 /** Holds one partition's commits, whose chain has been checked, against what anchors say of it. */
 export class AnchorCheck {
@@ -72,7 +72,7 @@ export class AnchorCheck {
   private entries = 0;
   private anchoredTo: number | undefined;
   private anchorExpired: true | undefined;
-  private readonly claims: Claim[];
+  private readonly anchoredPartitions: AnchoredPartition[];
   private readonly now: number;
 
   constructor(
@@ -81,29 +81,29 @@ export class AnchorCheck {
     { anchors = [], now = Date.now() }: Trust = {},
   ) {
     this.now = now;
-    this.claims = anchors.flatMap(({ partitions, takenAt }) =>
+    this.anchoredPartitions = anchors.flatMap(({ partitions, takenAt }) =>
       partitions
         .filter(({ name, head }) => name === partition && head.counter > 0)
-        .map((claim) => ({ ...claim, takenAt: new Date(takenAt).toISOString() })),
+        .map((anchored) => ({ ...anchored, takenAt: new Date(takenAt).toISOString() })),
     );
   }
 
   begin(base: Point): void {
     [this.base, this.head] = [base, base];
-    for (const claim of this.claims) {
-      if (base.counter < claim.head.counter) continue;
-      this.assertTrimWasDue(claim, Math.max(base.time, claim.head.time));
-      if (base.counter > claim.head.counter) this.anchorExpired = true;
+    for (const anchored of this.anchoredPartitions) {
+      if (base.counter < anchored.head.counter) continue;
+      this.assertTrimWasDue(anchored, Math.max(base.time, anchored.head.time));
+      if (base.counter > anchored.head.counter) this.anchorExpired = true;
     }
     this.compare(base);
   }
 
-  take(commit: Commit): void {
+  check(commit: Commit): void {
     const proposed = commit.marks.nextBase?.at;
     this.baseTime = proposed?.hash === this.base.hash ? proposed.time : (this.baseTime ?? commit.time);
     this.compare(commit);
-    for (const claim of this.claims) {
-      if (claim.head.counter === commit.counter) this.assertTrimWasDue(claim, this.baseTime);
+    for (const anchored of this.anchoredPartitions) {
+      if (anchored.head.counter === commit.counter) this.assertTrimWasDue(anchored, this.baseTime);
     }
     this.head = { counter: commit.counter, hash: commit.hash };
     this.entries += commit.entries.length;
@@ -111,17 +111,17 @@ export class AnchorCheck {
 
   end(): void {
     const { counter } = this.head;
-    const further = this.claims.find(({ head }) => head.counter > counter);
+    const further = this.anchoredPartitions.find(({ head }) => head.counter > counter);
     if (further === undefined) return;
-    const problem = `${this.at(counter + 1)} is missing`;
+    const problem = `${this.positionOf(counter + 1)} is missing`;
     const proof = `at ${further.takenAt} the log reached commit ${further.head.counter}`;
     throw new LatchlogError("log_truncated", `${problem}: ${proof}`);
   }
 
   /** Unless the error knows better, the fault is at the first commit that was not taken. */
-  finding(error?: LatchlogError): PartitionReport {
+  report(error?: LatchlogError): PartitionReport {
     const { partition, base, head, entries, anchoredTo, anchorExpired } = this;
-    const position = this.at(error instanceof IntegrityError ? error.counter : head.counter + 1);
+    const position = this.positionOf(error instanceof IntegrityError ? error.counter : head.counter + 1);
     return {
       partition,
       commits: head.counter - base.counter,
@@ -135,25 +135,28 @@ export class AnchorCheck {
   }
 
   /** Whoever holds the keys can sign a base, and so pass a removal off as retention. */
-  private assertTrimWasDue({ base: was, retentionMs, takenAt }: Claim, newestGone: number): void {
+  private assertTrimWasDue(
+    { base: anchoredBase, retentionMs, takenAt }: AnchoredPartition,
+    newestTrimmedTime: number,
+  ): void {
     const { counter } = this.base;
-    if (counter <= was.counter) return;
-    if (retentionMs !== null && newestGone + retentionMs <= this.now + limits.clockSkewMs) return;
+    if (counter <= anchoredBase.counter) return;
+    if (retentionMs !== null && newestTrimmedTime + retentionMs <= this.now + limits.clockSkewMs) return;
     const kept = retentionMs === null ? "for ever" : `for ${retentionMs / 1000} s`;
-    const problem = `the commits from ${this.at(was.counter + 1)} to ${counter} are gone`;
+    const problem = `the commits from ${this.positionOf(anchoredBase.counter + 1)} to ${counter} are gone`;
     throw new IntegrityError(
       "log_truncated",
-      was.counter + 1,
+      anchoredBase.counter + 1,
       `${problem}, but at ${takenAt} they were kept ${kept}`,
     );
   }
 
   private compare({ counter, hash }: Point): void {
-    for (const { head, takenAt } of this.claims) {
+    for (const { head, takenAt } of this.anchoredPartitions) {
       if (head.counter !== counter) continue;
       if (head.hash !== hash) {
         const from = Math.min(counter, (this.anchoredTo ?? this.base.counter) + 1);
-        const problem = `${this.at(counter)} is not the commit that was there at ${takenAt}`;
+        const problem = `${this.positionOf(counter)} is not the commit that was there at ${takenAt}`;
         throw new IntegrityError(
           "log_rewritten",
           counter,
@@ -164,7 +167,7 @@ export class AnchorCheck {
     }
   }
 
-  private at(counter: number): string {
+  private positionOf(counter: number): string {
     return formatPosition({ log: this.log, partition: this.partition, counter });
   }
 }
@@ -178,6 +181,6 @@ export function findMissing(
   const used = anchors.flatMap(({ partitions }) => partitions.filter(({ head }) => head.counter > 0));
   const missing = new Set(used.map(({ name }) => name).filter((name) => !present.includes(name)));
   return Array.from(missing, (name) =>
-    new AnchorCheck(log, name).finding(new LatchlogError("log_truncated", `all of ${name} is missing`)),
+    new AnchorCheck(log, name).report(new LatchlogError("log_truncated", `all of ${name} is missing`)),
   );
 }

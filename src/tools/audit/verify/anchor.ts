@@ -50,12 +50,12 @@ export async function takeAnchor(
   { id, key }: HostKeys["signing"],
 ): Promise<Anchor> {
   const takenAt = await js.time();
-  const spans = await Promise.all(logsOf(js, deployment).map(LogRange.open));
+  const ranges = await Promise.all(logsOf(js, deployment).map(LogRange.open));
   const pointOf = ({ counter, time, hash }: Point): Point => ({ counter, time, hash });
-  const partitions = spans.map((span) => {
-    const { name, group } = span.log.partition;
+  const partitions = ranges.map((range) => {
+    const { name, group } = range.log.partition;
     const known = groups.find((each) => each.name === group) ?? { name: group, placement: "tenant" };
-    const [base, head] = [pointOf(span.start), pointOf(span.soundEnd())];
+    const [base, head] = [pointOf(range.start), pointOf(range.validHead())];
     return { name, retentionMs: retentionMs(deployment, known) ?? null, base, head };
   });
   const { log, ancestors } = deployment;

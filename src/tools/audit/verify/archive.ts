@@ -42,33 +42,33 @@ const kind: ArchiveKind<Label> = { name: "audit archive", label: labelSchema, mi
 
 export async function writeArchive(
   connection: Connection,
-  draft: AtomicFile,
+  file: AtomicFile,
   { onProgress, signal }: RewrapWatch,
 ): Promise<{ commits: number; entries: number }> {
   const anchor = await askForAnchor(connection);
   // After the anchor, so that it has every group which that names.
   const logs = logsOf(connection.js, withKey(await readDeployment(connection.js), anchor.key.x));
-  const archive = await ArchiveWriter.begin(draft, kind);
+  const archive = await ArchiveWriter.begin(file, kind);
   await archive.add({ kind: "anchor", anchor });
   const total = anchor.partitions.reduce((sum, { base, head }) => sum + head.counter - base.counter, 0);
   let [commits, entries] = [0, 0];
   for (const { name, base, head } of anchor.partitions) {
     const log = logs.find(({ partition }) => partition.name === name);
-    const span = log && (await LogRange.open(log));
-    if (span?.start.counter !== base.counter) {
+    const range = log && (await LogRange.open(log));
+    if (range?.start.counter !== base.counter) {
       throw new LatchlogError("log_trimmed", `${name} was trimmed during the export; run it again`);
     }
-    const inspection = new AnchorCheck(anchor.log, name, { anchors: [anchor] });
-    inspection.begin(base);
-    for await (const commit of signedCommits(span)) {
+    const anchorCheck = new AnchorCheck(anchor.log, name, { anchors: [anchor] });
+    anchorCheck.begin(base);
+    for await (const commit of signedCommits(range)) {
       if (commit.counter > head.counter) break;
-      inspection.take(commit);
+      anchorCheck.check(commit);
       await archive.add({ kind: "commit", signature: commit.signature }, commit.data);
       entries += commit.entries.length;
       onProgress?.(++commits, total);
       signal?.throwIfAborted();
     }
-    inspection.end();
+    anchorCheck.end();
   }
   await archive.end();
   return { commits, entries };
@@ -100,8 +100,10 @@ export async function verifyArchive(
     if (anchor.key.x !== key)
       throw new LatchlogError("wrong_public_key", `${path} is signed with another key`);
     assertSameLog(anchor, trust);
-    const findings = await walk(frames, anchor, trust, () => onProgress(reader.bytes, reader.totalBytes));
-    return { anchor, findings };
+    const reports = await checkFrames(frames, anchor, trust, () =>
+      onProgress(reader.bytes, reader.totalBytes),
+    );
+    return { anchor, findings: reports };
   } catch (cause) {
     if (!hasCode(cause, "damaged") && !hasCode(cause, "invalid_anchor"))
       throw fileFailure(cause, `read ${path}`);
@@ -112,7 +114,7 @@ export async function verifyArchive(
   }
 }
 
-async function walk(
+async function checkFrames(
   frames: Frames,
   anchor: Anchor,
   trust: Trust,
@@ -123,30 +125,30 @@ async function walk(
   const anchors = [anchor, ...(trust.anchors ?? [])];
   // Whoever holds the key could date an archive ahead, to when its trims would be due.
   const now = Math.min(takenAt, trust.now ?? Date.now());
-  const findings: PartitionReport[] = [];
+  const reports: PartitionReport[] = [];
   for (const { name, base, head } of partitions) {
-    const inspection = new AnchorCheck(log, name, { anchors, now });
+    const anchorCheck = new AnchorCheck(log, name, { anchors, now });
     const chain = new Chain(identity, name, { ...origin, ...base, seq: 1 });
     try {
-      inspection.begin(base);
-      while (inspection.head.counter < head.counter) {
+      anchorCheck.begin(base);
+      while (anchorCheck.head.counter < head.counter) {
         const { done, value: frame } = await frames.next();
         if (done) break;
         if (frame.kind !== "commit") throw damaged("a frame is out of place");
         const [commit] = chain.extend([asMessage(frame.signature, frame.data)]);
         if (commit === undefined) throw chain.fault;
-        inspection.take(commit);
+        anchorCheck.check(commit);
         onFrame();
       }
-      inspection.end();
-      findings.push(inspection.finding());
+      anchorCheck.end();
+      reports.push(anchorCheck.report());
     } catch (error) {
       if (!isBreak(error)) throw error;
       error.message = error.message.replace(" (stream sequence 1)", "");
-      return [...findings, inspection.finding(error)];
+      return [...reports, anchorCheck.report(error)];
     }
   }
   if (!(await frames.next()).done) throw damaged("it goes on after the last commit that its anchor names");
   const present = partitions.map(({ name }) => name);
-  return [...findings, ...findMissing(log, present, trust)];
+  return [...reports, ...findMissing(log, present, trust)];
 }

@@ -21,27 +21,27 @@ interface Pair {
  * follows from the order of arrival: the shape of a tree, a cache, a field that is there but undefined.
  */
 export function compareModels(first: unknown, second: unknown): ModelDiff {
-  const open: Pair[] = [{ a: first, b: second, name: "model", parent: undefined }];
+  const pending: Pair[] = [{ a: first, b: second, name: "model", parent: undefined }];
   const visited = new Map<object, Set<object>>();
   let opaque = false;
-  for (let pair = open.pop(); pair !== undefined; pair = open.pop()) {
+  for (let pair = pending.pop(); pair !== undefined; pair = pending.pop()) {
     const { a, b } = pair;
     if (Object.is(a, b) || (typeof a === "function" && typeof b === "function") || a instanceof Interner)
       continue;
     if (!isObject(a) || !isObject(b) || a.constructor?.name !== b.constructor?.name) {
       return { difference: pathOf(pair), opaque };
     }
-    const partners = visited.get(a) ?? new Set();
-    if (partners.has(b)) continue;
-    visited.set(a, partners.add(b));
+    const comparedWith = visited.get(a) ?? new Set();
+    if (comparedWith.has(b)) continue;
+    visited.set(a, comparedWith.add(b));
     const [ours, theirs] = [contentsOf(a), contentsOf(b)];
     if (ours === undefined || theirs === undefined) {
       opaque = true;
       continue;
     }
-    for (const [name, value] of ours) open.push({ a: value, b: theirs.get(name), name, parent: pair });
+    for (const [name, value] of ours) pending.push({ a: value, b: theirs.get(name), name, parent: pair });
     for (const [name, value] of theirs)
-      if (!ours.has(name)) open.push({ a: undefined, b: value, name, parent: pair });
+      if (!ours.has(name)) pending.push({ a: undefined, b: value, name, parent: pair });
   }
   return { difference: undefined, opaque };
 }
@@ -56,8 +56,8 @@ function contentsOf(value: object): ReadonlyMap<unknown, unknown> | undefined {
   }
   const fields = new Map(Object.entries(value));
   const isPlain = Array.isArray(value) || [null, Object.prototype].includes(Object.getPrototypeOf(value));
-  const hides = !isPlain && (fields.size === 0 || /\bthis\.#/.test(String(value.constructor)));
-  return hides ? undefined : fields;
+  const isOpaque = !isPlain && (fields.size === 0 || /\bthis\.#/.test(String(value.constructor)));
+  return isOpaque ? undefined : fields;
 }
 
 function isObject(value: unknown): value is object {

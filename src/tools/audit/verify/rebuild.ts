@@ -52,25 +52,25 @@ export async function rebuild(
   const folded = projection.folds.map(({ actor }) => actor);
   // By name, since the projection's module may have another copy of a built-in actor.
   const actors = new Map([...builtInActors, ...query.actors, ...folded].map((actor) => [actor.name, actor]));
-  const spans: LogRange[] = [];
+  const ranges: LogRange[] = [];
   for (const group of new Map(folded.map((actor) => [actor.group.name, actor.group])).values()) {
     const opened = await openLogRanges(connection, group, (router) =>
       tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant),
     );
-    spans.push(...opened);
+    ranges.push(...opened);
   }
-  const total = spans.reduce((sum, { commitCount }) => sum + commitCount, 0);
+  const total = ranges.reduce((sum, { commitCount }) => sum + commitCount, 0);
   const scope = { registry: new Registry(actors.values()), tenant };
-  const build = new Build(projection, scope, (done) => onProgress(done, total));
+  const run = new ProjectionRebuild(projection, scope, (done) => onProgress(done, total));
   const partitions: RebuiltPartition[] = [];
-  for (const span of spans) partitions.push(await build.take(span));
-  const model = build.compare();
+  for (const range of ranges) partitions.push(await run.replayPartition(range));
+  const model = run.compare();
   return {
     projection: projection.name,
     agrees:
       model.verdict !== "different" && partitions.every(({ snapshot }) => snapshot.verdict !== "disagrees"),
-    commits: build.commits,
-    events: build.events,
+    commits: run.commits,
+    events: run.events,
     elapsedMs: Math.round(performance.now() - startedAt),
     partitions,
     model,
@@ -78,7 +78,7 @@ export async function rebuild(
 }
 
 /** Two copies of a projection, fed by one pass over each partition: one from the log, one from snapshots. */
-class Build {
+class ProjectionRebuild {
   commits = 0;
   events = 0;
   private readonly fromLog: Projector;
@@ -94,17 +94,17 @@ class Build {
     this.fromSnapshots = new Projector(projection, scope.tenant);
   }
 
-  async take(span: LogRange): Promise<RebuiltPartition> {
-    const { log } = span;
-    for (const projector of [this.fromLog, this.fromSnapshots]) projector.begin(log, span.marks);
-    const loaded = await SnapshotCheck.load(span, this.scope);
+  async replayPartition(range: LogRange): Promise<RebuiltPartition> {
+    const { log } = range;
+    for (const projector of [this.fromLog, this.fromSnapshots]) projector.begin(log, range.marks);
+    const loaded = await SnapshotCheck.load(range, this.scope);
     const snapshot = loaded instanceof SnapshotCheck ? loaded : undefined;
-    const seededTo = await this.seed(span, snapshot);
-    const past = await ReplayedState.begin(span, this.scope);
+    const seededTo = await this.seed(range, snapshot);
+    const replayedState = await ReplayedState.begin(range, this.scope);
     const snapshotAt = snapshot?.ref.at.counter ?? 0;
     const before = this.commits;
-    for await (const commit of span.commits()) {
-      if (commit.counter <= snapshotAt) past.apply(commit);
+    for await (const commit of range.commits()) {
+      if (commit.counter <= snapshotAt) replayedState.apply(commit);
       // A fold may change the data that it is given, so each model gets its own.
       const copy = (): typeof commit => ({ ...commit, entries: copyOf(commit.entries) });
       this.fromLog.apply(log, copy(), undefined);
@@ -114,9 +114,9 @@ class Build {
     }
     return {
       partition: log.partition.name,
-      base: span.marks.base?.at.counter,
+      base: range.marks.base?.at.counter,
       commits: this.commits - before,
-      snapshot: loaded instanceof SnapshotCheck ? loaded.compareWith(past) : loaded,
+      snapshot: loaded instanceof SnapshotCheck ? loaded.compareWith(replayedState) : loaded,
     };
   }
 
@@ -151,7 +151,7 @@ class Build {
       if (base) await readSnapshot(log, base, this.fromSnapshots.seedsFrom(log, base.ref));
       return start.counter;
     }
-    snapshot.pourInto(this.fromSnapshots.seedsFrom(log, snapshot.ref));
+    snapshot.copyInto(this.fromSnapshots.seedsFrom(log, snapshot.ref));
     this.usedSnapshot = true;
     return snapshot.ref.at.counter;
   }

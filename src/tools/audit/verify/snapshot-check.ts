@@ -29,7 +29,7 @@ interface StoredTable extends TableHeader {
   readonly rows: Row[];
 }
 
-const differencesShown = 5;
+const maxDifferencesShown = 5;
 
 /** A partition's snapshot, held in memory: a host may discard it before a long replay reaches its commit. */
 export class SnapshotCheck {
@@ -45,13 +45,13 @@ export class SnapshotCheck {
   /** The snapshot, or why there is none to compare. */
   static async load({ log, marks }: LogRange, scope: Scope): Promise<SnapshotCheck | SnapshotReport> {
     const counter = marks.snapshot?.at.counter;
-    const image = usableSnapshot(log, marks, scope.registry.actors.values());
-    if (image === undefined)
+    const snapshot = usableSnapshot(log, marks, scope.registry.actors.values());
+    if (snapshot === undefined)
       return { verdict: counter === undefined ? "none" : "outdated", counter, remarks: [] };
     const tables: StoredTable[] = [];
     const unknownActors = new Set<string>();
     try {
-      await readSnapshot(log, image, (header) => {
+      await readSnapshot(log, snapshot, (header) => {
         const actor = scope.registry.actors.get(header.actor);
         if (actor === undefined) unknownActors.add(header.actor);
         if (actor === undefined || (scope.tenant ?? header.tenant) !== header.tenant) return undefined;
@@ -64,8 +64,8 @@ export class SnapshotCheck {
       return { verdict: "lost", counter, remarks: [messageOf(error)] };
     }
     return new SnapshotCheck(
-      image.ref,
-      Math.max(image.ref.at.time, marks.clockReset?.latest ?? 0),
+      snapshot.ref,
+      Math.max(snapshot.ref.at.time, marks.clockReset?.latest ?? 0),
       scope,
       tables,
       unknownActors,
@@ -73,7 +73,7 @@ export class SnapshotCheck {
   }
 
   /** Copies, since a projection may change what it is given. */
-  pourInto(sink: SnapshotSink): void {
+  copyInto(sink: SnapshotSink): void {
     for (const table of this.tables) {
       const target = sink(table);
       if (target) for (const row of table.rows) target.put({ ...row, value: copyOf(row.value) });
@@ -81,43 +81,45 @@ export class SnapshotCheck {
   }
 
   /** `past` must stand at the snapshot's commit. A row that had expired by then counts as absent. */
-  compareWith(past: ReplayedState): SnapshotReport {
+  compareWith(replayedState: ReplayedState): SnapshotReport {
     const { time } = this;
     const { counter, hash } = this.ref.at;
     const remarks: string[] = [];
     let differences = 0;
-    const differ = (what: string): void => {
-      if (differences++ < differencesShown) remarks.push(what);
+    const addDifference = (what: string): void => {
+      if (differences++ < maxDifferencesShown) remarks.push(what);
     };
-    if (past.head.hash !== hash) differ(`it was made at another commit ${counter} than the log's`);
+    if (replayedState.head.hash !== hash)
+      addDifference(`it was made at another commit ${counter} than the log's`);
 
     const matched = new Set<string | Row | undefined>();
     let rows = 0;
     for (const stored of this.tables) {
       const actor = this.scope.registry.actor(stored.actor);
-      const table = past.store.find(actor, stored.tenant, stored.shard);
-      matched.add(placeOf(stored));
+      const table = replayedState.store.find(actor, stored.tenant, stored.shard);
+      matched.add(describeLocation(stored));
       if (stored.status !== (table?.status ?? actor.lifecycle.initial))
-        differ(`${placeOf(stored)} has another status`);
+        addDifference(`${describeLocation(stored)} has another status`);
       for (const row of stored.rows.filter((each) => isLive(each, time))) {
         rows++;
         const replayed = table?.rows.get(row.key);
         matched.add(replayed);
-        if (!isLive(replayed, time)) differ(`${placeOf(stored, row)} is not in the log`);
-        else if (!isSame(row, replayed)) differ(`${placeOf(stored, row)} differs from the log`);
+        if (!isLive(replayed, time)) addDifference(`${describeLocation(stored, row)} is not in the log`);
+        else if (!isSame(row, replayed))
+          addDifference(`${describeLocation(stored, row)} differs from the log`);
       }
     }
-    for (const table of past.store.snapshot()) {
+    for (const table of replayedState.store.snapshot()) {
       const header = { ...table, actor: table.actor.name };
-      if (table.status !== table.actor.lifecycle.initial && !matched.has(placeOf(header))) {
-        differ(`${placeOf(header)} is missing from the snapshot`);
+      if (table.status !== table.actor.lifecycle.initial && !matched.has(describeLocation(header))) {
+        addDifference(`${describeLocation(header)} is missing from the snapshot`);
       }
       for (const row of table.rows) {
         if (isLive(row, time) && !matched.has(row))
-          differ(`${placeOf(header, row)} is missing from the snapshot`);
+          addDifference(`${describeLocation(header, row)} is missing from the snapshot`);
       }
     }
-    if (differences > differencesShown) remarks.push(`and ${differences - differencesShown} more`);
+    if (differences > maxDifferencesShown) remarks.push(`and ${differences - maxDifferencesShown} more`);
     for (const name of this.unknownActors)
       remarks.push(`${name} was not compared: its definition was not given`);
     return { verdict: differences === 0 ? "agrees" : "disagrees", counter, rows, differences, remarks };
@@ -135,7 +137,7 @@ function asInSnapshot(value: unknown): unknown {
   return faultIn(value) === undefined ? asStored(value) : value;
 }
 
-function placeOf({ actor, tenant, shard }: TableHeader, row?: Row): string {
+function describeLocation({ actor, tenant, shard }: TableHeader, row?: Row): string {
   const key = row?.key ? ` ${quote(row.key)}` : "";
   return `${actor}${key} in ${JSON.stringify(tenant)}${shard && `, shard ${shard},`}`;
 }

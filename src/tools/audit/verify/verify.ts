@@ -23,35 +23,43 @@ export async function verifyLog(
   assertSameLog(deployment, trust);
   const logs = logsOf(connection.js, deployment);
   const opened = await Promise.all(
-    logs.map(async (log) => ({ name: log.partition.name, span: await LogRange.open(log).catch(keepFault) })),
+    logs.map(async (log) => ({
+      name: log.partition.name,
+      range: await LogRange.open(log).catch(asReportable),
+    })),
   );
-  const total = opened.reduce((sum, { span }) => sum + (span instanceof LogRange ? span.commitCount : 0), 0);
-  const findings: PartitionReport[] = [];
+  const total = opened.reduce(
+    (sum, { range }) => sum + (range instanceof LogRange ? range.commitCount : 0),
+    0,
+  );
+  const reports: PartitionReport[] = [];
   let done = 0;
-  for (const { name, span } of opened) {
-    const inspection = new AnchorCheck(deployment.log, name, trust);
-    const walk = async (whole: LogRange): Promise<undefined> => {
-      inspection.begin(whole.start);
-      for await (const commit of signedCommits(whole)) {
-        inspection.take(commit);
+  for (const { name, range } of opened) {
+    const anchorCheck = new AnchorCheck(deployment.log, name, trust);
+    const checkRange = async (openRange: LogRange): Promise<undefined> => {
+      anchorCheck.begin(openRange.start);
+      for await (const commit of signedCommits(openRange)) {
+        anchorCheck.check(commit);
         onProgress(Math.min(++done, total), total);
       }
-      inspection.end();
-      const { base } = whole.marks;
+      anchorCheck.end();
+      const { base } = openRange.marks;
       // Reading a base to its end compares it with its digest.
-      for await (const _ of base ? readBlob(whole.log, "base", base.state) : []);
+      for await (const _ of base ? readBlob(openRange.log, "base", base.state) : []);
     };
-    findings.push(inspection.finding(span instanceof LogRange ? await walk(span).catch(keepFault) : span));
+    reports.push(
+      anchorCheck.report(range instanceof LogRange ? await checkRange(range).catch(asReportable) : range),
+    );
   }
   const present = opened.map(({ name }) => name);
-  return [...findings, ...findMissing(deployment.log, present, trust)];
+  return [...reports, ...findMissing(deployment.log, present, trust)];
 }
 
 /** A reader checks one signature a batch, which vouches for the commits before it but not for their signatures. */
-export async function* signedCommits(span: LogRange): AsyncGenerator<Commit> {
-  const { log } = span;
+export async function* signedCommits(range: LogRange): AsyncGenerator<Commit> {
+  const { log } = range;
   const signatures = new Signatures(log.deployment);
-  for await (const commit of span.commits()) {
+  for await (const commit of range.commits()) {
     if (!signatures.verify(commit)) {
       throw new LatchlogError(
         "log_damaged",
@@ -67,12 +75,12 @@ export function withKey(deployment: Deployment, trusted: string | undefined): De
   if (trusted === undefined) return deployment;
   const kept = Object.entries(deployment.publicKeys).filter(([, x]) => x === trusted);
   if (kept.length > 0) return { ...deployment, publicKeys: Object.fromEntries(kept) };
-  const why = "it is another deployment, or its log and key were both replaced";
-  throw new LatchlogError("wrong_public_key", `this deployment does not sign with the key given: ${why}`);
+  const reason = "it is another deployment, or its log and key were both replaced";
+  throw new LatchlogError("wrong_public_key", `this deployment does not sign with the key given: ${reason}`);
 }
 
 /** An error about what was read is a finding. One about reaching it ends the verification. */
-function keepFault(error: unknown): LatchlogError {
+function asReportable(error: unknown): LatchlogError {
   if (error instanceof LatchlogError && !hasCode(error, "unavailable") && !hasCode(error, "closed"))
     return error;
   throw error;

@@ -20,13 +20,13 @@ export async function guardAgainstRotation(
   const { stream, subject } = placeOfKey(js, signingKey);
   const { config, state } = await js.retry(() => js.info(stream, subject));
   const hasEverBegun = config.max_msgs_per_subject !== 1;
-  if (hasEverBegun && (signingSeq < digestSeq || state.subjects?.[subject] !== 1)) throw rotating();
+  if (hasEverBegun && (signingSeq < digestSeq || state.subjects?.[subject] !== 1)) throw rotatingError();
   return async () => {
-    if ((await seqOf(digestKey)) !== digestSeq) throw rotating();
+    if ((await seqOf(digestKey)) !== digestSeq) throw rotatingError();
   };
 }
 
-function rotating(): LatchlogError {
+function rotatingError(): LatchlogError {
   const problem = "the master key is being rotated, and a backup taken meanwhile could not be restored";
   const remedy = "take it once `latchlog master-key rotate` has finished";
   return new LatchlogError("rotating", `${problem}; ${remedy}`);

@@ -7,13 +7,13 @@ import { compositeTermsOf, distinctTermsOf, suffixesOf } from "./terms.js";
 const rowsPerTrim = 2000;
 
 /** The first row number of a millisecond. */
-export function firstOf(time: number): bigint {
+export function firstRowNumberAt(time: number): bigint {
   return BigInt(time) << slotBits;
 }
 
 /** Writes the index. Rows and the checkpoint that accounts for them change together or not at all. */
 export class IndexRows {
-  private readonly blends = new Recent<string>(10_000, Number.POSITIVE_INFINITY);
+  private readonly compositeTerms = new Recent<string>(10_000, Number.POSITIVE_INFINITY);
 
   constructor(private readonly file: IndexFile) {}
 
@@ -29,7 +29,7 @@ export class IndexRows {
     if (last === undefined) return;
     this.file.atomically(() => {
       const kept = commits.filter(({ counter }) => counter > trimmed);
-      const subjectIds = this.enrol(kept);
+      const subjectIds = this.registerSubjects(kept);
       for (const commit of kept) this.insert(commit, subjectIds);
       this.file.run(
         "INSERT INTO checkpoints VALUES (?, ?, 0) ON CONFLICT DO UPDATE SET head = excluded.head",
@@ -44,12 +44,12 @@ export class IndexRows {
     return file.atomically(() => {
       const from = file.first("SELECT trimmedTo FROM checkpoints WHERE partition = ?", [partition]);
       if (from === undefined) return true;
-      const doomed = file.column(
+      const rowNumbers = file.column(
         "SELECT n FROM entries WHERE n >= ? AND n < ? AND partition = ? AND counter <= ? ORDER BY n LIMIT ?",
-        [BigInt(from), firstOf(base.time + 1), partition, base.counter, rowsPerTrim],
+        [BigInt(from), firstRowNumberAt(base.time + 1), partition, base.counter, rowsPerTrim],
       );
       const subjectIds = new Set<string>();
-      for (const n of doomed.map(BigInt)) {
+      for (const n of rowNumbers.map(BigInt)) {
         const subjectId = file.first("SELECT subjectId FROM entries WHERE n = ?", [n]);
         if (subjectId !== undefined) subjectIds.add(subjectId);
         file.run("DELETE FROM entries WHERE n = ?", [n]);
@@ -60,15 +60,15 @@ export class IndexRows {
         file.run("DELETE FROM subjects WHERE subjectId = ?", [id]);
         file.run("DELETE FROM tails WHERE rowid = ?", [id]);
       }
-      const stoppedAt = doomed[rowsPerTrim - 1];
-      const trimmedTo = stoppedAt === undefined ? firstOf(base.time) : BigInt(stoppedAt);
+      const stoppedAt = rowNumbers[rowsPerTrim - 1];
+      const trimmedTo = stoppedAt === undefined ? firstRowNumberAt(base.time) : BigInt(stoppedAt);
       file.run("UPDATE checkpoints SET trimmedTo = ? WHERE partition = ?", [trimmedTo, partition]);
       return stoppedAt === undefined;
     });
   }
 
   /** Numbers the commits' subjects. Each is cut into tails once, however many entries it has. */
-  private enrol(commits: readonly Commit[]): Map<string, bigint> {
+  private registerSubjects(commits: readonly Commit[]): Map<string, bigint> {
     const { file } = this;
     const ids = new Map<string, bigint>();
     for (const { audit } of commits.flatMap(({ entries }) => entries)) {
@@ -87,10 +87,10 @@ export class IndexRows {
     const { file } = this;
     // Another partition may have a commit of the same millisecond.
     const taken = file.first("SELECT max(n) FROM entries WHERE n >= ? AND n < ?", [
-      firstOf(time),
-      firstOf(time + 1),
+      firstRowNumberAt(time),
+      firstRowNumberAt(time + 1),
     ]);
-    let n = taken === undefined ? firstOf(time) : BigInt(taken) + 1n;
+    let n = taken === undefined ? firstRowNumberAt(time) : BigInt(taken) + 1n;
     for (const [ordinal, entry] of entries.entries()) {
       const record = recordOf({ time, position: "", ...entry });
       const { id, correlationId, tenant, caller, action, issuer, subject, key, errorCode, metadata } = record;
@@ -104,15 +104,15 @@ export class IndexRows {
         "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         row.map((value) => value ?? null),
       );
-      const words = this.blendsOf(record) + distinctTermsOf(record, otherKeys);
+      const words = this.cachedCompositeTermsOf(record) + distinctTermsOf(record, otherKeys);
       file.run("INSERT INTO terms (rowid, words) VALUES (?, ?)", [n++, words]);
     }
   }
 
-  private blendsOf(record: AuditRecord): string {
-    const kind = `${record.caller} ${record.action} ${record.errorCode} ${record.tenant}`;
-    const blends = this.blends.get(kind) ?? compositeTermsOf(record);
-    this.blends.set(kind, blends);
-    return blends;
+  private cachedCompositeTermsOf(record: AuditRecord): string {
+    const cacheKey = `${record.caller} ${record.action} ${record.errorCode} ${record.tenant}`;
+    const compositeTerms = this.compositeTerms.get(cacheKey) ?? compositeTermsOf(record);
+    this.compositeTerms.set(cacheKey, compositeTerms);
+    return compositeTerms;
   }
 }

@@ -17,8 +17,8 @@ export async function awaitQueues(
   waitMs: number,
   signal: AbortSignal | undefined,
 ): Promise<string[]> {
-  async function comesTrue(holds: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
-    while (!(await js.retry(holds))) {
+  async function pollUntil(isMet: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
+    while (!(await js.retry(isMet))) {
       signal?.throwIfAborted();
       if (performance.now() >= giveUpAt) return false;
       await systemRuntime.sleep(pollMs);
@@ -33,19 +33,19 @@ export async function awaitQueues(
     const { messages, first_seq } = (await intake()).state;
     return messages === 0 || first_seq > last_seq;
   };
-  const waiting = (await comesTrue(isForwarded, performance.now() + waitMs)) ? [] : ["intake"];
+  const unapplied = (await pollUntil(isForwarded, performance.now() + waitMs)) ? [] : ["intake"];
 
   const giveUpAt = performance.now() + waitMs;
   for (const log of logs) {
-    const place = js.names.queue(log.partition);
-    const seq = (await js.retry(() => js.last(place)))?.seq;
+    const location = js.names.queue(log.partition);
+    const seq = (await js.retry(() => js.last(location)))?.seq;
     if (seq === undefined) continue;
-    const stream = identityOf(await js.retry(() => js.info(place.stream)));
+    const stream = identityOf(await js.retry(() => js.info(location.stream)));
     const isConsumed = async (): Promise<boolean> => {
       const cursors = [(await readFence(log)).fence?.queue, (await log.last())?.marks.queue];
       return cursors.some((cursor) => cursor?.stream === stream && cursor.seq >= seq);
     };
-    if (!(await comesTrue(isConsumed, giveUpAt))) waiting.push(log.partition.name);
+    if (!(await pollUntil(isConsumed, giveUpAt))) unapplied.push(log.partition.name);
   }
-  return waiting;
+  return unapplied;
 }

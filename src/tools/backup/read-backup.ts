@@ -14,42 +14,42 @@ import { backupKind, type Frame, type Label, type Manifest } from "./frames.js";
 import type { BackupProgress, BackupWatch, Summary } from "./progress.js";
 
 /** One message of a backup, checked as far as it can be alone. */
-export interface Item {
+export interface BackupMessage {
   readonly kind: "base" | "commit" | "key";
-  placeIn(names: SubjectNames): StreamSubject;
+  locationIn(names: SubjectNames): StreamSubject;
   readonly data: Buffer;
   readonly headers?: Readonly<Record<string, string>>;
 }
 
-export interface Contents {
+export interface BackupContents {
   readonly summary: Summary;
   readonly deployment: Deployment;
 }
 
-export interface Checking extends BackupWatch {
+export interface CheckOptions extends BackupWatch {
   /** The backup's master key, if another has replaced it since. The keyring is then moved to the new one. */
   readonly previousMasterKey?: Uint8Array | undefined;
 }
 
-interface Reading extends Checking {
+interface ReadOptions extends CheckOptions {
   readonly masterKey: Uint8Array;
   readonly step: BackupProgress["step"];
-  readonly take?: (item: Item) => Promise<void>;
+  readonly onMessage?: (message: BackupMessage) => Promise<void>;
 }
 
-const signsOfDamage = ["damaged", "log_damaged", "log_gap", "log_fork", "log_replaced"];
+const corruptionCodes = ["damaged", "log_damaged", "log_gap", "log_fork", "log_replaced"];
 
 /** Reads a whole backup, checking its digest, each chain, signature and base, and the master key. */
-export async function readBackup(path: string, reading: Reading): Promise<Contents> {
+export async function readBackup(path: string, options: ReadOptions): Promise<BackupContents> {
   const file = await open(path, "r").catch((error: unknown) => {
     throw fileFailure(error, `read ${path}`);
   });
   let archive: ArchiveReader<Label> | undefined;
   try {
     archive = new ArchiveReader(backupKind, path, file, (await file.stat()).size);
-    return await walk(archive, reading);
+    return await checkFrames(archive, options);
   } catch (cause) {
-    if (!signsOfDamage.some((code) => hasCode(cause, code))) throw fileFailure(cause, `read ${path}`);
+    if (!corruptionCodes.some((code) => hasCode(cause, code))) throw fileFailure(cause, `read ${path}`);
     const problem = `${path} is damaged near byte ${archive?.bytes}: ${messageOf(cause)}`;
     throw new LatchlogError("backup_damaged", `${problem}; use another copy`, { cause });
   } finally {
@@ -57,39 +57,39 @@ export async function readBackup(path: string, reading: Reading): Promise<Conten
   }
 }
 
-async function walk(archive: ArchiveReader<Label>, reading: Reading): Promise<Contents> {
-  const { masterKey, previousMasterKey, step, take, onProgress, signal } = reading;
+async function checkFrames(archive: ArchiveReader<Label>, options: ReadOptions): Promise<BackupContents> {
+  const { masterKey, previousMasterKey, step, onMessage, onProgress, signal } = options;
   const frames = archive.frames();
   const manifest = await manifestOf(frames);
   const { deployment, namespace, takenAt, unapplied } = manifest;
   const partitions = allPartitions(deployment);
-  const awaited = [...partitions];
+  const remaining = [...partitions];
   const keyring = new KeyringCheck(deployment, masterKey, previousMasterKey);
   const counts = { base: 0, commit: 0, key: 0 };
-  let section: Section | undefined;
+  let partitionCheck: PartitionCheck | undefined;
 
   for await (const frame of frames) {
     signal?.throwIfAborted();
     if (frame.kind === "partition") {
-      section?.assertWhole();
-      const partition = awaited.shift();
+      partitionCheck?.assertComplete();
+      const partition = remaining.shift();
       if (partition?.name !== frame.name) throw damaged("a partition is out of place");
-      section = new Section(deployment, partition, frame);
+      partitionCheck = new PartitionCheck(deployment, partition, frame);
     } else {
-      const item = frame.kind === "key" ? keyring.take(frame) : section?.take(frame);
-      if (item === undefined) throw damaged("a frame is out of place");
-      counts[item.kind]++;
-      await take?.(item);
+      const message = frame.kind === "key" ? keyring.check(frame) : partitionCheck?.check(frame);
+      if (message === undefined) throw damaged("a frame is out of place");
+      counts[message.kind]++;
+      await onMessage?.(message);
     }
     onProgress?.({ step, done: archive.bytes, total: archive.totalBytes });
   }
-  section?.assertWhole();
-  if (awaited.length > 0) throw damaged(`${awaited[0]?.name} is missing`);
-  keyring.assertWhole();
+  partitionCheck?.assertComplete();
+  if (remaining.length > 0) throw damaged(`${remaining[0]?.name} is missing`);
+  keyring.assertComplete();
   const bytes = archive.totalBytes;
   onProgress?.({ step, done: bytes, total: bytes });
-  const held = { partitions: partitions.length, commits: counts.commit, keys: counts.key, bytes };
-  return { deployment, summary: { namespace, log: deployment.log, takenAt, ...held, unapplied } };
+  const totals = { partitions: partitions.length, commits: counts.commit, keys: counts.key, bytes };
+  return { deployment, summary: { namespace, log: deployment.log, takenAt, ...totals, unapplied } };
 }
 
 async function manifestOf(frames: AsyncGenerator<Frame>): Promise<Manifest> {
@@ -99,7 +99,7 @@ async function manifestOf(frames: AsyncGenerator<Frame>): Promise<Manifest> {
 }
 
 /** One partition's frames: they must lead from its base to the last commit, which is given first. */
-class Section {
+class PartitionCheck {
   private readonly last: Commit | undefined;
   private readonly chain: Chain;
   private readonly baseDigest = createHash("sha256");
@@ -119,22 +119,22 @@ class Section {
     this.chain = new Chain(deployment, name, this.last?.marks.base?.at ?? origin);
   }
 
-  take(frame: Frame): Item | undefined {
+  check(frame: Frame): BackupMessage | undefined {
     const { partition, chain } = this;
     const { data } = frame;
     const base = this.last?.marks.base?.state;
     if (frame.kind === "base" && base !== undefined) {
       this.baseDigest.update(data);
       const path = `${partition.name}.${base.id}`;
-      return { kind: "base", data, placeIn: (names) => names.snapshots("base", partition.group, path) };
+      return { kind: "base", data, locationIn: (names) => names.snapshots("base", partition.group, path) };
     }
     if (frame.kind !== "commit") return undefined;
     if (chain.extend([asMessage(frame.signature, data)]).length === 0) throw chain.fault;
     const signed = { [signatureHeader]: frame.signature };
-    return { kind: "commit", data, headers: signed, placeIn: (names) => names.log(partition) };
+    return { kind: "commit", data, headers: signed, locationIn: (names) => names.log(partition) };
   }
 
-  assertWhole(): void {
+  assertComplete(): void {
     const { name } = this.partition;
     const base = this.last?.marks.base?.state;
     if (base && base.sha256 !== this.baseDigest.digest("hex")) {
@@ -152,7 +152,7 @@ class Section {
  */
 class KeyringCheck {
   private readonly missing: Set<string>;
-  private refusal: unknown;
+  private unwrapError: unknown;
 
   constructor(
     private readonly deployment: Deployment,
@@ -163,28 +163,28 @@ class KeyringCheck {
     this.missing = new Set([...Object.keys(publicKeys), signingKey, digestKey]);
   }
 
-  take({ id, data }: Frame & { kind: "key" }): Item {
+  check({ id, data }: Frame & { kind: "key" }): BackupMessage {
     const { publicKeys } = this.deployment;
     let wrapped = data;
     try {
       const key = unwrapKey(id, data, this.masterKey, this.previousMasterKey);
       if (this.previousMasterKey) wrapped = wrap(id, key, this.masterKey);
-      if (!Object.hasOwn(publicKeys, id) || publicHalf(key) === publicKeys[id]) this.missing.delete(id);
+      if (!Object.hasOwn(publicKeys, id) || publicKeyOf(key) === publicKeys[id]) this.missing.delete(id);
     } catch (error) {
       // Kept until the digest has been checked, which tells a wrong key from a damaged file.
-      this.refusal ??= error;
+      this.unwrapError ??= error;
     }
-    return { kind: "key", data: wrapped, placeIn: (names) => names.register("key", id) };
+    return { kind: "key", data: wrapped, locationIn: (names) => names.register("key", id) };
   }
 
-  assertWhole(): void {
-    if (this.refusal !== undefined) throw this.refusal;
+  assertComplete(): void {
+    if (this.unwrapError !== undefined) throw this.unwrapError;
     if (this.missing.size > 0) throw damaged("its record names a key that its keyring does not hold");
   }
 }
 
 /** Nothing if it is no signing key at all. */
-function publicHalf(key: Buffer): string | undefined {
+function publicKeyOf(key: Buffer): string | undefined {
   try {
     return createPublicKey(createPrivateKey({ key, format: "der", type: "pkcs8" })).export({ format: "jwk" })
       .x;
