@@ -9,6 +9,7 @@ import { builtInActors } from "../../src/actors/index.js";
 import { rateLimitStore } from "../../src/adapters/express-rate-limit.js";
 import { sessionStore } from "../../src/adapters/express-session.js";
 import { oidcAdapter } from "../../src/adapters/oidc-provider/index.js";
+import { restoreIntoDataFolder } from "../../src/cli/operate/backup.js";
 import { openConnection } from "../../src/client/latch.js";
 import { ignore } from "../../src/engine/base/errors.js";
 import { resolveSettings } from "../../src/engine/client/options.js";
@@ -26,7 +27,6 @@ import { checkAnchor } from "../../src/tools/audit/verify/anchor.js";
 import { verifyArchive } from "../../src/tools/audit/verify/archive.js";
 import { SnapshotCheck } from "../../src/tools/audit/verify/snapshot-check.js";
 import { verifyLog } from "../../src/tools/audit/verify/verify.js";
-import { restore } from "../../src/tools/backup/index.js";
 import { codeOf, minuteMs, range } from "../engine/host/fixtures.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 import {
@@ -284,7 +284,7 @@ describe.each(fixtureNames())("%s", (name) => {
   test("its backup is restored, and its audit archive verifies", async () => {
     startClockAt(facts.writtenAt + tenYearsMs);
     const dataDir = tempFolder();
-    const { jwtKeys } = await restore(fixture.pathOf("backup"), { into: { dataDir }, masterKey });
+    const { jwtKeys } = await restoreIntoDataFolder(fixture.pathOf("backup"), dataDir, { masterKey });
     const site = await served(dataDir);
     await expectLastingState(site);
     expect((await site.send("keyManager", "get")).result.keys).toMatchObject([

@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import type { Command } from "commander";
 import { LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import type { BackupProgress, Restored, Summary } from "../../tools/backup/index.js";
+import type { BackupProgress, Restored, RestoreOptions, Summary } from "../../tools/backup/index.js";
 import { addLoginFlags, type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
 import { wholeNumber } from "../shared/flags.js";
 import { interruptibly } from "../shared/interrupt.js";
@@ -82,17 +82,19 @@ async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
     return printValue(flags, { file, ...summary }, [verdict]);
   }
   const { replicas, queueBytes } = flags;
+  const regionTags = flags.regionTags ? undefined : {};
+  const options = {
+    masterKey,
+    previousMasterKey,
+    namespace: requestedNamespace,
+    replicas,
+    regionTags,
+    queueBytes,
+  };
   const restored = await withProgress(flags, "run the restore again to finish it", (watch) =>
-    restore(file, {
-      ...watch,
-      into,
-      masterKey,
-      previousMasterKey,
-      namespace: requestedNamespace,
-      replicas,
-      regionTags: flags.regionTags ? undefined : {},
-      queueBytes,
-    }),
+    "dataDir" in into
+      ? restoreIntoDataFolder(file, into.dataDir, { ...watch, ...options })
+      : restore(file, { ...watch, ...options, into }),
   );
   const { backup, namespace, log, deployment } = restored;
   const warnings = [
@@ -115,6 +117,30 @@ async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
     ...warnings,
     "Now start the hosts. Followers rebuild by themselves.",
   ]);
+}
+
+/** Restores through an embedded NATS server. The backup is checked first, so that a bad file creates no folder. */
+export async function restoreIntoDataFolder(
+  file: string,
+  dataDir: string,
+  options: RestoreOptions,
+): Promise<Restored> {
+  const { applyRestore, planRestore } = await import("../../tools/backup/index.js");
+  const { startEmbedded } = await import("../../tools/embedded/index.js");
+  // The embedded server is a single server with no tags.
+  const plan = await planRestore(file, { ...options, replicas: 1, regionTags: {} });
+  const embedded = await startEmbedded({
+    dataDir,
+    namespace: plan.names.namespace,
+    masterKey: options.masterKey,
+  });
+  try {
+    const restored = await applyRestore(plan, { servers: embedded.url, ...embedded.host });
+    await embedded.markUsed();
+    return restored;
+  } finally {
+    await embedded.stop();
+  }
 }
 
 function describeJwtKeys({ jwtKeys }: Restored): string[] {

@@ -1,10 +1,11 @@
 // The process that verifies the log for the console. `Verification` starts it, and ends it.
-import { constants, setPriority } from "node:os";
+
 import { hasCode, ignore, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { JetStream } from "../../engine/nats/jetstream.js";
 import { hostCaller, SubjectNames } from "../../engine/nats/subject-names.js";
 import { Connection } from "../../engine/protocol/connection.js";
 import { isBreak } from "../../tools/audit/read/log-range.js";
+import { lowerPriority } from "../../tools/audit/reader-process.js";
 import { verifyLog } from "../../tools/audit/verify/verify.js";
 import type { FromVerifier, VerifierSettings } from "./verification.js";
 import type { Verdict } from "./views.js";
@@ -21,11 +22,7 @@ async function verify({ nats, namespace, publicKey }: VerifierSettings): Promise
     await JetStream.connect(nats, new SubjectNames(namespace)),
     hostCaller,
   );
-  try {
-    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
-  } catch {
-    // It is lower already, or a sandbox allows no change.
-  }
+  lowerPriority();
   let reportedAt = 0;
   const reports = await verifyLog(connection, { publicKey }, (done, total) => {
     if (performance.now() - reportedAt < progressMs) return;

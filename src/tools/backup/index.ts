@@ -1,3 +1,10 @@
 export { type BackupOptions, backUp } from "./backup.js";
 export type { BackupProgress, Summary } from "./progress.js";
-export { checkBackup, type Restored, type RestoreOptions, restore } from "./restore.js";
+export {
+  applyRestore,
+  checkBackup,
+  planRestore,
+  type Restored,
+  type RestoreOptions,
+  restore,
+} from "./restore.js";

@@ -24,22 +24,29 @@ import {
   type StreamSpec,
   sharedStreams,
 } from "../../engine/provision/streams.js";
-import { startEmbedded } from "../embedded/index.js";
 import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
 import type { Summary } from "./progress.js";
 import { type BackupContents, type BackupMessage, type CheckOptions, readBackup } from "./read-backup.js";
 
 export interface RestoreOptions extends CheckOptions {
-  /** An existing NATS, or the data folder of an embedded one. */
-  readonly into: { readonly nats: NatsOptions } | { readonly dataDir: string };
   readonly masterKey: Uint8Array;
   /** Default: the backup's. */
   readonly namespace?: string | undefined;
-  /** Default: 1 in a data folder. Otherwise the backup's, or that of a new deployment if that is more. */
+  /** Default: the backup's, or that of a new deployment if that is more. */
   readonly replicas?: number | undefined;
-  /** Default: the backup's, and none in a data folder. */
+  /** Default: the backup's. */
   readonly regionTags?: Readonly<Record<string, string>> | undefined;
   readonly queueBytes?: number | undefined;
+}
+
+/** A restore whose backup file and options have been checked. Nothing has been written yet. */
+export interface RestorePlan {
+  readonly path: string;
+  readonly options: RestoreOptions;
+  readonly summary: Summary;
+  readonly names: SubjectNames;
+  /** The deployment record to write. It has a new log ID. */
+  readonly deployment: Deployment;
 }
 
 export interface Restored {
@@ -63,43 +70,47 @@ export function checkBackup(
   return readBackup(path, { ...options, masterKey, step: "checking" });
 }
 
-/** Restores a backup into an empty namespace, or over a restore that did not finish. */
-export async function restore(path: string, options: RestoreOptions): Promise<Restored> {
-  const { into, masterKey } = options;
-  const contents = await checkBackup(path, masterKey, options);
-  const { summary, deployment: original } = contents;
+/** Restores a backup into a running NATS. The namespace must be empty, or hold an unfinished restore. */
+export async function restore(
+  path: string,
+  options: RestoreOptions & { readonly into: { readonly nats: NatsOptions } },
+): Promise<Restored> {
+  return applyRestore(await planRestore(path, options), options.into.nats);
+}
+
+/** The first half of `restore`. It needs no NATS, so a caller can check the backup before starting a server. */
+export async function planRestore(path: string, options: RestoreOptions): Promise<RestorePlan> {
+  const { summary, deployment: original } = await checkBackup(path, options.masterKey, options);
   const names = new SubjectNames(options.namespace ?? summary.namespace);
-  const defaults = "nats" in into ? original : { replicas: 1, regionTags: {} };
   const updated = {
     ...original,
     log: newLogId(),
     ancestors: [...original.ancestors, original.log],
-    replicas: options.replicas ?? defaults.replicas,
-    regionTags: options.regionTags ?? defaults.regionTags,
+    replicas: options.replicas ?? original.replicas,
+    regionTags: options.regionTags ?? original.regionTags,
   };
-  const requested = parseOrThrow(deploymentSchema, updated, "", "invalid_option");
+  const deployment = parseOrThrow(deploymentSchema, updated, "", "invalid_option");
+  return { path, options, summary, names, deployment };
+}
 
+/** The second half of `restore`. It connects to NATS and writes the backup's contents. */
+export async function applyRestore(plan: RestorePlan, nats: NatsOptions): Promise<Restored> {
+  const { options, summary, names, deployment } = plan;
   const { namespace } = names;
-  const embedded = "dataDir" in into ? await startEmbedded({ ...into, namespace, masterKey }) : undefined;
-  let js: JetStream | undefined;
+  const js = await JetStream.connect(nats, names);
   try {
-    js = await JetStream.connect(
-      "nats" in into ? into.nats : { servers: embedded?.url, ...embedded?.host },
-      names,
-    );
     assertSuitable(js);
-    const mayGrow = options.replicas === undefined && requested.replicas < clusterReplicas;
+    const mayGrow = options.replicas === undefined && deployment.replicas < clusterReplicas;
     const replicas = Math.max(
-      requested.replicas,
-      mayGrow ? await defaultReplicas(js, requested.regionTags) : 1,
+      deployment.replicas,
+      mayGrow ? await defaultReplicas(js, deployment.regionTags) : 1,
     );
-    const jwtKeys = await writeContents(js, { ...requested, replicas }, path, summary, options);
-    await embedded?.markUsed();
+    const jwtKeys = await writeContents(js, { ...plan, deployment: { ...deployment, replicas } });
     return {
       backup: summary,
       namespace,
-      log: requested.log,
-      deployment: deploymentName(requested),
+      log: deployment.log,
+      deployment: deploymentName(deployment),
       replicas,
       jwtKeys,
     };
@@ -111,19 +122,12 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
       `${problem}; stop every host and any other restore, and run this again`,
     );
   } finally {
-    await js?.nats.close();
-    await embedded?.stop();
+    await js.nats.close();
   }
 }
 
-async function writeContents(
-  js: JetStream,
-  deployment: Deployment,
-  path: string,
-  checked: Summary,
-  options: RestoreOptions,
-): Promise<NewJwtKey[]> {
-  const { names } = js;
+async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKey[]> {
+  const { path, options, summary: checked, names, deployment } = plan;
   const { queueBytes = limits.queueBytes, signal } = options;
   const claimSeq = await claimNamespace(js, deployment.replicas);
 

@@ -2,13 +2,16 @@ import { once } from "node:events";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { hasCode } from "../../engine/base/errors.js";
+import { retry } from "../../engine/base/retry.js";
+import { systemRuntime } from "../../engine/base/system-runtime.js";
 import { loopback } from "./config.js";
 import type { NatsOptions } from "./nats.js";
 import { NatsNode } from "./node.js";
 import { type NatsServer, type ProcessOptions, spawnNats } from "./server-process.js";
 
 const clusterSize = 3;
-const maxAttempts = 3;
+/** The next attempt uses other ports, so it need not wait. */
+const portRetryPolicy = { firstMs: 0, maxMs: 0, maxAttempts: 3 };
 
 export interface ClusterOptions {
   /** Gets a folder for each node. */
@@ -22,9 +25,9 @@ export interface ClusterOptions {
  * connections; JetStream answers once they have elected a leader. If one fails, none is left running.
  */
 export async function startCluster({ folder, node }: ClusterOptions): Promise<NatsNode[]> {
-  return startThree((index, peerPorts) => {
+  return startThree((index, port, peerPorts) => {
     const name = `n${index + 1}`;
-    const cluster = { name: "latchlog", port: peerPorts[index] ?? 0, peerPorts };
+    const cluster = { name: "latchlog", port, peerPorts };
     return NatsNode.start({ ...node?.(index), folder: join(folder, name), name, cluster });
   });
 }
@@ -40,7 +43,7 @@ export interface SecuredOptions extends ProcessOptions {
 /** The same from a configuration in `infra`, as an operator would start it. */
 export function startSecuredCluster(options: SecuredOptions): Promise<NatsServer[]> {
   const { config, folder, variables } = options;
-  return startThree((index, peerPorts) => {
+  return startThree((index, routePort, peerPorts) => {
     const name = `n${index + 1}`;
     const settings = {
       ...variables,
@@ -48,7 +51,7 @@ export function startSecuredCluster(options: SecuredOptions): Promise<NatsServer
       NATS_TAG: "region:enam",
       NATS_STORE_DIR: join(folder, name),
       NATS_LISTEN: `${loopback}:-1`,
-      NATS_ROUTE_LISTEN: `${loopback}:${peerPorts[index]}`,
+      NATS_ROUTE_LISTEN: `${loopback}:${routePort}`,
       NATS_ROUTES: peerPorts.map(
         (port) => `nats://route:${variables.NATS_ROUTE_PASSWORD}@${loopback}:${port}`,
       ),
@@ -61,24 +64,22 @@ export function startSecuredCluster(options: SecuredOptions): Promise<NatsServer
   });
 }
 
-type Start<Node> = (index: number, peerPorts: number[]) => Promise<Node>;
+type Start<Node> = (index: number, routePort: number, peerPorts: number[]) => Promise<Node>;
 
 async function startThree<Node extends Pick<NatsServer, "stop">>(start: Start<Node>): Promise<Node[]> {
   // Each node must be told the others' route ports beforehand, so one can be taken in between.
-  for (let attempt = 1; ; attempt++) {
-    try {
-      return await startNodes(start, await freePorts(clusterSize));
-    } catch (error) {
-      if (attempt === maxAttempts || !hasCode(error, "port_taken")) throw error;
-    }
-  }
+  return retry(systemRuntime, portRetryPolicy, async () => startNodes(start, await freePorts(clusterSize)), {
+    shouldRetry: (error) => hasCode(error, "port_taken"),
+  });
 }
 
 async function startNodes<Node extends Pick<NatsServer, "stop">>(
   start: Start<Node>,
   peerPorts: number[],
 ): Promise<Node[]> {
-  const outcomes = await Promise.allSettled(peerPorts.map(async (_, index) => start(index, peerPorts)));
+  const outcomes = await Promise.allSettled(
+    peerPorts.map(async (port, index) => start(index, port, peerPorts)),
+  );
   const nodes = outcomes.flatMap((outcome) => (outcome.status === "fulfilled" ? outcome.value : []));
   const failure = outcomes.find((outcome) => outcome.status === "rejected");
   if (!failure) return nodes;

@@ -14,9 +14,13 @@ export async function* csvRows(head: string, text: AsyncIterable<string>): Async
     if (filled === 0 || header.every((name, index) => name === cells[index])) continue;
     // A row that is cut short may have lost its revocation, and a long one has it under another name.
     if (cells.length < header.length || filled > header.length) {
-      yield { where, problem: `has ${cells.length} cells, where the header has ${header.length}` };
+      yield {
+        kind: "unreadable",
+        where,
+        problem: `has ${cells.length} cells, where the header has ${header.length}`,
+      };
     } else {
-      yield { where, fields: header.map((name, index) => [name, cells[index]] as const) };
+      yield { kind: "fields", where, fields: header.map((name, index) => [name, cells[index]] as const) };
     }
   }
 }

@@ -1,15 +1,18 @@
 import { hash } from "node:crypto";
+import pLimit from "p-limit";
 import { apiKey } from "../../actors/api-keys/api-key.js";
 import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-usage.js";
 import { authLimits } from "../../actors/shared/limits.js";
 import type { Latch } from "../../client/latch.js";
-import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
+import { asError, hasCode, ignore, LatchlogError, quote } from "../../engine/base/errors.js";
 import { earliestInstant, looksLikeSeconds } from "../../engine/base/schemas.js";
 import { RefusedError } from "../../engine/client/errors.js";
 import { type ExistingKeys, readExistingKeys } from "./existing-keys.js";
 import { type ForeignKey, keyOf, type TimeReader, withEarlyTimesAsText } from "./key.js";
 import { ColumnSorter, type ImportRow } from "./row.js";
-import { Window } from "./window.js";
+
+/** Enough to fill commits, and few enough to leave room in a partition's queue for users who are signing in. */
+const maxCommandsInFlight = 1000;
 
 export interface ImportOptions {
   /** Of the keys that name none. */
@@ -43,15 +46,17 @@ export async function importKeys(
     for await (const row of rows) await run.importRow(row);
     await run.sendUses();
   } finally {
-    await run.window.drain();
+    await run.drain();
   }
   return { ...run.counts, passedOver: [...run.sorter.passedOver] };
 }
 
 class KeyImport {
   readonly counts: ImportCounts = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
-  readonly window = new Window();
   readonly sorter: ColumnSorter;
+  private readonly limit = pLimit(maxCommandsInFlight);
+  private firstCommand: Promise<void> | undefined;
+  private failure: Error | undefined;
   private uses = new Map<string, KeyUse[]>();
   private useCount = 0;
 
@@ -65,7 +70,7 @@ class KeyImport {
 
   async importRow(row: ImportRow): Promise<void> {
     this.options.onProgress(++this.counts.rows);
-    if ("problem" in row) return this.reject(row.where, row.problem);
+    if (row.kind === "unreadable") return this.reject(row.where, row.problem);
     let key: ResolvedKey;
     try {
       key = this.read(row.fields);
@@ -84,9 +89,38 @@ class KeyImport {
     [this.uses, this.useCount] = [new Map(), 0];
     for (const [tenant, ofTenant] of uses) {
       for (const { key, data } of usageBatches(ofTenant)) {
-        await this.window.add(() => this.latch.actor(keyUsage, key).record(data, { tenant }));
+        await this.start(() => this.latch.actor(keyUsage, key).record(data, { tenant }));
       }
     }
+  }
+
+  /** Waits for every command in flight, and throws the first failure. Call it once, at the end. */
+  async drain(): Promise<void> {
+    // At a concurrency of 1, this task starts only after all the others have finished.
+    this.limit.concurrency = 1;
+    await this.limit(ignore);
+    if (this.failure) throw this.failure;
+  }
+
+  /**
+   * Resolves once the command has started, so that rows are read no faster than they are sent. After one command
+   * has failed, it throws that failure and starts no more.
+   */
+  private async start(command: () => Promise<unknown>): Promise<void> {
+    // The first command runs alone. If it is forbidden, the log then gets one refusal instead of a thousand.
+    await this.firstCommand;
+    await new Promise<void>((onStart) => {
+      const finished = this.limit(async () => {
+        onStart();
+        try {
+          if (!this.failure) await command();
+        } catch (error) {
+          this.failure ??= asError(error);
+        }
+      });
+      this.firstCommand ??= finished;
+    });
+    if (this.failure) throw this.failure;
   }
 
   private read(fields: Iterable<readonly [string, unknown]>): ResolvedKey {
@@ -115,7 +149,7 @@ class KeyImport {
     existing.add({ tenant, key: id }, data.hash);
     if (revoked) existing.revoked.set({ tenant, key: id }, true);
     if (this.options.dryRun || !(created || revoked)) return this.count({ created, revoked });
-    await this.window.add(async () => {
+    await this.start(async () => {
       try {
         this.count(await this.latch.actor(apiKey, id).import(withEarlyTimesAsText(data), { tenant }));
       } catch (error) {

@@ -34,7 +34,7 @@ function parsedLine(line: number, text: string): ImportRow[] {
     return json === "" ? [] : [rowOf(line, JSON.parse(json))];
   } catch {
     // The parser's own message quotes the file.
-    return [{ where: `line ${line}`, problem: "is not valid JSON" }];
+    return [{ kind: "unreadable", where: `line ${line}`, problem: "is not valid JSON" }];
   }
 }
 
@@ -81,7 +81,9 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
 /** A whole list may be on one line, so its items are counted too. */
 function rowOf(line: number, value: unknown, item?: number): ImportRow {
   const where = item === undefined ? `line ${line}` : `line ${line}, item ${item}`;
-  return isRecord(value) ? { where, fields: Object.entries(value) } : { where, problem: "is not an object" };
+  return isRecord(value)
+    ? { kind: "fields", where, fields: Object.entries(value) }
+    : { kind: "unreadable", where, problem: "is not an object" };
 }
 
 function tooLong(line: number): LatchlogError {

@@ -28,7 +28,11 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
     // A name that is not a hash could be a secret.
     if (!/^[0-9a-f]{64}$/i.test(hash)) {
       return [
-        { where: `${start}${hash.slice(0, 6)}…`, problem: "its name does not end in a SHA-256 digest" },
+        {
+          kind: "unreadable",
+          where: `${start}${hash.slice(0, 6)}…`,
+          problem: "its name does not end in a SHA-256 digest",
+        },
       ];
     }
     try {
@@ -36,12 +40,16 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
       // It has been deleted since the scan.
       if (Object.keys(fields).length === 0) return [];
       if ((fields.key_hash || hash).toLowerCase() !== hash.toLowerCase()) {
-        return [{ where: name, problem: "key_hash: differs from the hash in the key's name" }];
+        return [
+          { kind: "unreadable", where: name, problem: "key_hash: differs from the hash in the key's name" },
+        ];
       }
-      return [{ where: name, fields: Object.entries({ tenant_id: "", ...fields, key_hash: hash }) }];
+      return [
+        { kind: "fields", where: name, fields: Object.entries({ tenant_id: "", ...fields, key_hash: hash }) },
+      ];
     } catch (error) {
       if (!(error instanceof ErrorReply && error.message.startsWith("WRONGTYPE"))) throw error;
-      return [{ where: name, problem: "is not a Redis hash" }];
+      return [{ kind: "unreadable", where: name, problem: "is not a Redis hash" }];
     }
   }
 

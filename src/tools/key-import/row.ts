@@ -2,8 +2,12 @@ import { LatchlogError, quote } from "../../engine/base/errors.js";
 
 /** One key as its source has it, or why it cannot be read. `where` is a line, or a Redis key. */
 export type ImportRow =
-  | { readonly where: string; readonly fields: Iterable<readonly [name: string, value: unknown]> }
-  | { readonly where: string; readonly problem: string };
+  | {
+      readonly kind: "fields";
+      readonly where: string;
+      readonly fields: Iterable<readonly [name: string, value: unknown]>;
+    }
+  | { readonly kind: "unreadable"; readonly where: string; readonly problem: string };
 
 /** Each column's names, without case, spaces or punctuation. */
 const spellings = {

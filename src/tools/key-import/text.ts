@@ -1,5 +1,5 @@
 import { LatchlogError } from "../../engine/base/errors.js";
-import { encodingOf } from "../../engine/base/text.js";
+import { StrictDecoder } from "../../engine/base/text.js";
 
 /** A ZIP file, which is what a workbook is; an older workbook; gzip. */
 const archiveSignatures = ["504b0304", "d0cf11e0", "1f8b08"];
@@ -14,30 +14,21 @@ export async function* textOf(source: AsyncIterable<Buffer>): AsyncGenerator<str
   if (archiveSignatures.some((signature) => start.toString("hex", 0, 4).startsWith(signature))) {
     throw new LatchlogError("invalid_file", "this is a workbook or an archive; save it as CSV, or unpack it");
   }
-  const encoding = encodingOf(start);
-  const strict = new TextDecoder(encoding, { fatal: true });
-  // It keeps step with the other, to show where that one failed.
-  const lenient = new TextDecoder(encoding);
-  let [line, previous] = [1, ""];
+  const decoder = new StrictDecoder(start);
+  let [line, endedWithCr] = [1, false];
 
   function decode(chunk: Buffer | undefined): string {
-    const stream = chunk !== undefined;
-    const raw = lenient.decode(chunk, { stream });
-    const skipped = previous === "" ? /^\uFEFF+/ : previous.endsWith("\r") ? /^\n/ : /^/;
-    const text = raw.replace(skipped, "").replace(/\r\n?/g, "\n");
-    const fault = (mark: string, what: string): LatchlogError => {
-      const at = line + countLines(text.slice(0, text.indexOf(mark)));
-      return new LatchlogError("invalid_encoding", `line ${at}: ${what}; save the file as UTF-8`);
-    };
-    try {
-      strict.decode(chunk, { stream });
-    } catch {
-      throw fault("\uFFFD", `is not valid ${encoding.toUpperCase()}`);
-    }
-    if (text.includes("\0")) throw fault("\0", "holds NUL characters, so it is binary or UTF-32");
+    const { kind, text: raw } = decoder.decode(chunk, { stream: chunk !== undefined });
+    // A CRLF may be split between two chunks.
+    const text = (endedWithCr ? raw.replace(/^\n/, "") : raw).replace(/\r\n?/g, "\n");
+    if (raw !== "") endedWithCr = raw.endsWith("\r");
     line += countLines(text);
-    previous = raw || previous;
-    return text;
+    if (kind === "valid") return text;
+    const problem =
+      kind === "malformed"
+        ? `is not valid ${decoder.encoding.toUpperCase()}`
+        : "holds NUL characters, so it is binary or UTF-32";
+    throw new LatchlogError("invalid_encoding", `line ${line}: ${problem}; save the file as UTF-8`);
   }
 
   for await (const chunk of chunks) yield decode(chunk);

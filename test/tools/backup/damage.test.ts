@@ -3,6 +3,7 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { beforeAll, describe, expect, test, vi } from "vitest";
+import { restoreIntoDataFolder } from "../../../src/cli/operate/backup.js";
 import { rewrapKeyring } from "../../../src/engine/keyring/rewrap.js";
 import { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { backUp, checkBackup, restore } from "../../../src/tools/backup/index.js";
@@ -70,9 +71,9 @@ test.each([
   ],
 ])("a file %s is refused before anything is written", async (_, bytes, why) => {
   const dataDir = join(tempFolder(), "data");
-  await expect(restore(saved(bytes()), { into: { dataDir }, masterKey: source.masterKey })).rejects.toThrow(
-    why,
-  );
+  await expect(
+    restoreIntoDataFolder(saved(bytes()), dataDir, { masterKey: source.masterKey }),
+  ).rejects.toThrow(why);
   expect(existsSync(dataDir)).toBe(false);
 });
 

@@ -1,8 +1,8 @@
 import { rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "libsql";
+import { LRUCache } from "lru-cache";
 import type { z } from "zod";
-import { Recent } from "../../../engine/base/recent.js";
 
 /** Raise it with any change to the tables or the terms. An index of another version is built again. */
 const version = 1;
@@ -52,7 +52,7 @@ export class IndexFile {
   private readonly path: string;
   private readonly inode: bigint | undefined;
   private readonly db: Database.Database;
-  private readonly statements = new Recent<Database.Statement>(256, Number.POSITIVE_INFINITY);
+  private readonly statements = new LRUCache<string, Database.Statement>({ max: 256 });
 
   /** `log` is the identity of the log that it must be of. */
   constructor(folder: string, log: string) {

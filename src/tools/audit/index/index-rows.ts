@@ -1,4 +1,4 @@
-import { Recent } from "../../../engine/base/recent.js";
+import { LRUCache } from "lru-cache";
 import { type Commit, type Head, headOf, headSchema } from "../../../engine/log/commit.js";
 import { type AuditRecord, foldCase, otherKeysOf, recordOf } from "../read/record.js";
 import { type IndexFile, parseRow, slotBits } from "./database.js";
@@ -13,7 +13,10 @@ export function firstRowNumberAt(time: number): bigint {
 
 /** Writes the index. Rows and the checkpoint that accounts for them change together or not at all. */
 export class IndexRows {
-  private readonly compositeTerms = new Recent<string>(10_000, Number.POSITIVE_INFINITY);
+  private readonly compositeTerms = new LRUCache<string, string>({
+    maxSize: 10_000,
+    sizeCalculation: () => 1,
+  });
 
   constructor(private readonly file: IndexFile) {}
 
@@ -111,8 +114,10 @@ export class IndexRows {
 
   private cachedCompositeTermsOf(record: AuditRecord): string {
     const cacheKey = `${record.caller} ${record.action} ${record.errorCode} ${record.tenant}`;
-    const compositeTerms = this.compositeTerms.get(cacheKey) ?? compositeTermsOf(record);
-    this.compositeTerms.set(cacheKey, compositeTerms);
-    return compositeTerms;
+    const cached = this.compositeTerms.get(cacheKey);
+    if (cached !== undefined) return cached;
+    const terms = compositeTermsOf(record);
+    this.compositeTerms.set(cacheKey, terms);
+    return terms;
   }
 }

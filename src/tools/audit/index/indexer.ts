@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
+import pLimit from "p-limit";
 import { Condition } from "../../../engine/base/condition.js";
-import { hasCode, ignore, LatchlogError, messageOf } from "../../../engine/base/errors.js";
+import { hasCode, LatchlogError, messageOf } from "../../../engine/base/errors.js";
 import { backoffMs, retryPolicies } from "../../../engine/base/retry.js";
 import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import { type Commit, type Head, headOf } from "../../../engine/log/commit.js";
@@ -46,7 +47,7 @@ export class Indexer {
   private readonly progressed = new Condition(systemRuntime);
   private readonly queryArrived = new Condition(systemRuntime);
   private waitingQueries = 0;
-  private turns: Promise<unknown> = Promise.resolve();
+  private readonly writeLimit = pLimit(1);
 
   constructor(
     private readonly js: JetStream,
@@ -212,9 +213,7 @@ export class Indexer {
 
   /** One write to a turn of the event loop, so that queries are heard between them. */
   private enqueueWrite<T>(write: () => T): Promise<T> {
-    const written = this.turns.then(() => nextTurn()).then(write);
-    this.turns = written.catch(ignore);
-    return written;
+    return this.writeLimit(() => nextTurn().then(write));
   }
 }
 

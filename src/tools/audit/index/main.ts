@@ -1,10 +1,11 @@
 // The process that keeps the audit index. `IndexProcess` starts it, and starts it again when it ends.
-import { constants, setPriority } from "node:os";
+
 import { ignore } from "../../../engine/base/errors.js";
 import { lockFolder } from "../../../engine/disk/lock.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import { JetStream } from "../../../engine/nats/jetstream.js";
 import { SubjectNames } from "../../../engine/nats/subject-names.js";
+import { lowerPriority } from "../reader-process.js";
 import { IndexFile, isIndexCorrupt, removeIndex } from "./database.js";
 import type { FromIndex, IndexSettings, ToIndex } from "./index-process.js";
 import { Indexer, problemOf } from "./indexer.js";
@@ -44,6 +45,7 @@ async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexe
     onCorrupt: exitWith,
   });
   await indexer.refresh();
+  // Start up at normal priority. Otherwise the first queries could time out on a busy machine.
   lowerPriority();
   // Any other failure is told to whoever asks next.
   setInterval(
@@ -51,15 +53,6 @@ async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexe
     refreshMs,
   );
   return indexer;
-}
-
-/** Not before it has started, and not to the lowest: on a busy machine, queries would time out. */
-function lowerPriority(): void {
-  try {
-    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
-  } catch {
-    // It is lower already, or a sandbox allows no change.
-  }
 }
 
 function sendToHost(message: FromIndex): void {

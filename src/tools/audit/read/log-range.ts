@@ -10,10 +10,13 @@ import {
 } from "../../../engine/log/commit.js";
 import type { Deployment } from "../../../engine/log/deployment.js";
 import { type LogReader, PartitionLog } from "../../../engine/log/partition-log.js";
-import type { JetStream } from "../../../engine/nats/jetstream.js";
+import type { JetStream, StoredMessage } from "../../../engine/nats/jetstream.js";
 import { readCurrent } from "../../../engine/nats/leader.js";
-import { StreamReader, stallMs } from "../../../engine/nats/stream-reader.js";
+import { readToEnd } from "../../../engine/nats/read-to-end.js";
 import { partitionsOf } from "../../../engine/routing/layout.js";
+
+/** `lastValid` checks this many messages at a time, newest first, so that it verifies few signatures. */
+const scanBatchSize = 64;
 
 /** Told how many commits have been read, of how many. */
 export type OnProgress = (done: number, total: number) => void;
@@ -128,28 +131,20 @@ export class LogRange {
 /** The last commit with a good signature, which says where a log with a damaged end begins. */
 async function lastValid({ js, location, deployment, partition }: PartitionLog): Promise<Commit | undefined> {
   const chain = new Chain(deployment, partition.name, origin);
-  const endSeq = (await js.last(location))?.seq ?? 0;
-  const reader = new StreamReader(js, location, 0);
-  let valid: Commit | undefined;
-  try {
-    for (let seq = 0, heardAt = performance.now(); seq < endSeq; ) {
-      const messages = await reader.next();
-      if (messages.length > 0) heardAt = performance.now();
-      else if (performance.now() - heardAt > stallMs) {
-        throw reader.trouble ?? new LatchlogError("unavailable", `${location.stream} is not arriving`);
-      }
-      seq = messages.at(-1)?.seq ?? seq;
-      for (const message of messages.toReversed()) {
-        try {
-          valid = chain.single(message);
-          break;
-        } catch {
-          // The read that follows reports it, with its position.
-        }
+  function lastValidIn(messages: readonly StoredMessage[]): Commit | undefined {
+    for (const message of messages.toReversed()) {
+      try {
+        return chain.single(message);
+      } catch {
+        // Reading the range reports this message later, with its position.
       }
     }
-    return valid;
-  } finally {
-    reader.close();
+    return undefined;
   }
+  let valid: Commit | undefined;
+  const batch: StoredMessage[] = [];
+  for await (const message of readToEnd(js, location)) {
+    if (batch.push(message) === scanBatchSize) valid = lastValidIn(batch.splice(0)) ?? valid;
+  }
+  return lastValidIn(batch) ?? valid;
 }

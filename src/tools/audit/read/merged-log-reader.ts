@@ -1,4 +1,5 @@
 import { Condition } from "../../../engine/base/condition.js";
+import { invariant } from "../../../engine/base/errors.js";
 import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Commit } from "../../../engine/log/commit.js";
 import type { LogReader } from "../../../engine/log/partition-log.js";
@@ -14,6 +15,10 @@ interface RangeReader {
   readonly reader: LogReader;
 }
 
+type ReadResult =
+  | { readonly kind: "batch"; readonly input: RangeReader; readonly commits: Commit[] }
+  | { readonly kind: "failed"; readonly input: RangeReader; readonly error: unknown };
+
 interface MergeCursor extends RangeCommit {
   readonly rest: AsyncIterator<Commit>;
 }
@@ -21,7 +26,7 @@ interface MergeCursor extends RangeCommit {
 /** Several partitions read as one. It holds a batch of each, so its memory does not grow with the log. */
 export class MergedLogReader {
   private readonly inputs: RangeReader[] = [];
-  private readonly arrived: { input: RangeReader; commits?: Commit[]; error?: unknown }[] = [];
+  private readonly arrived: ReadResult[] = [];
   private readonly batchArrived = new Condition(systemRuntime);
   private following = false;
   /** How many commits `past` has to read. */
@@ -78,12 +83,13 @@ export class MergedLogReader {
     if (!this.following) for (const input of this.inputs) this.requestBatch(input);
     this.following = true;
     await this.batchArrived.until(() => this.arrived.length > 0);
-    const { input, commits, error } = this.arrived.shift() ?? {};
-    if (input === undefined) return [];
-    if (commits === undefined) throw await input.range.explainGap(error, input.reader);
+    const result = this.arrived.shift();
+    invariant(result, "a read has finished");
+    const { input } = result;
+    if (result.kind === "failed") throw await input.range.explainGap(result.error, input.reader);
     // Only now, so that a slow consumer holds the reading back.
     this.requestBatch(input);
-    return commits.map((commit) => ({ range: input.range, commit }));
+    return result.commits.map((commit) => ({ range: input.range, commit }));
   }
 
   close(): void {
@@ -94,8 +100,8 @@ export class MergedLogReader {
     input.reader
       .next()
       .then(
-        (commits) => this.arrived.push({ input, commits }),
-        (error: unknown) => this.arrived.push({ input, error }),
+        (commits) => this.arrived.push({ kind: "batch", input, commits }),
+        (error: unknown) => this.arrived.push({ kind: "failed", input, error }),
       )
       .finally(() => this.batchArrived.notifyAll());
   }

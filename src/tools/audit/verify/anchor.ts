@@ -1,6 +1,6 @@
 import { createPublicKey, hash, type KeyObject, sign, verify } from "node:crypto";
 import { z } from "zod";
-import { LatchlogError } from "../../../engine/base/errors.js";
+import { invariant, LatchlogError } from "../../../engine/base/errors.js";
 import { describeIssues, instant, slug } from "../../../engine/base/schemas.js";
 import type { HostKeys } from "../../../engine/keyring/keyring.js";
 import { type Deployment, logId, publicKey } from "../../../engine/log/deployment.js";
@@ -59,7 +59,7 @@ export async function takeAnchor(
     return { name, retentionMs: retentionMs(deployment, known) ?? null, base, head };
   });
   const { log, ancestors } = deployment;
-  const x = createPublicKey(key).export({ format: "jwk" }).x ?? "";
+  const x = base64urlOf(createPublicKey(key));
   const { namespace } = js.names;
   const statement = { format, namespace, log, ancestors, takenAt, key: { id, x }, partitions } as const;
   return { ...statement, signature: sign(null, signedText(statement), key).toString("base64") };
@@ -84,6 +84,12 @@ function keyOf(x: string): KeyObject {
   return createPublicKey({ key: { kty: "OKP", crv: "Ed25519", x }, format: "jwk" });
 }
 
+function base64urlOf(key: KeyObject): string {
+  const { x } = key.export({ format: "jwk" });
+  invariant(x !== undefined, "an Ed25519 key has a public part");
+  return x;
+}
+
 export function pemOf(x: string): string {
   return keyOf(x).export({ format: "pem", type: "spki" }).toString();
 }
@@ -94,7 +100,7 @@ export function readPublicKey(text: string, name: string): string {
   const body = /-BEGIN PUBLIC KEY-+([^-]*)-+END/.exec(text)?.[1] ?? "";
   try {
     const key = createPublicKey({ key: Buffer.from(body, "base64"), format: "der", type: "spki" });
-    if (key.asymmetricKeyType === "ed25519") return key.export({ format: "jwk" }).x ?? "";
+    if (key.asymmetricKeyType === "ed25519") return base64urlOf(key);
   } catch {
     // The message below says more than OpenSSL's.
   }
