@@ -3,7 +3,7 @@ const mib = 1024 * kib;
 
 /** The limits of the audit index and of importing keys. `docs/reference/limits.md` explains each. */
 export const toolLimits = {
-  // What the built-in actors hold
+  // Importing keys
   importRowChars: mib,
 
   // The audit index

@@ -171,7 +171,7 @@ async function masterKeyFrom(file: string | undefined, flag: string): Promise<Bu
   return parseMasterKey(stored, file);
 }
 
-/** Runs `work` with a progress bar for each of its steps, and stops it cleanly at Ctrl-C. */
+/** Runs `work` with a progress bar for each step, and aborts it cleanly on Ctrl-C. */
 function withProgress<T>(
   flags: OutputFlags,
   ifInterrupted: string,

@@ -63,7 +63,7 @@ export function decodeText(bytes: Uint8Array, name: string): string {
 export function encodingOf([first, second]: Uint8Array): Encoding {
   if (first === 0xff && second === 0xfe) return "utf-16le";
   if (first === 0xfe && second === 0xff) return "utf-16be";
-  // With no mark, the zero half of a leading ASCII character gives UTF-16 away.
+  // Without a byte-order mark, detect UTF-16 by the zero byte in a leading ASCII character.
   if (first && second === 0) return "utf-16le";
   if (first === 0 && second) return "utf-16be";
   return "utf-8";
@@ -77,12 +77,12 @@ function linesOf(text: string): string[] {
   return text.split(/\r\n?|\n/);
 }
 
-/** Parses JSON that a person wrote, and says where it is wrong. */
+/** Parses JSON that a person wrote. The error gives the line and column of the mistake. */
 export function parseJson(text: string, name: string): unknown {
   try {
     return JSON.parse(text);
   } catch (error) {
-    // The parser's own message quotes the text, which may hold a secret.
+    // Do not pass on the parser's message. It quotes the text, which may hold a secret.
     const at = /position (\d+)/.exec(messageOf(error))?.[1];
     const lines = linesOf(text.slice(0, Number(at)));
     const where = at ? `, at line ${lines.length}, column ${(lines.at(-1)?.length ?? 0) + 1}` : "";

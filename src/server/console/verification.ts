@@ -5,22 +5,25 @@ import { forkReader } from "../../tools/audit/reader-process.js";
 import { serverLimits } from "../limits.js";
 import type { Verdict, VerificationView } from "./views.js";
 
-/** By way of `dist`, so that it is also found where this file is run from source. */
+/** The path goes through `dist`, so that it also works when this file runs from source. */
 const program = new URL("../../../dist/server/console/verifier.js", import.meta.url);
 
 export interface VerifierSettings {
   readonly nats: NatsOptions;
   readonly namespace: string;
-  /** As it was when the host started, so that a key swapped in NATS since then shows. */
+  /** The signing key that the host saw at start-up. Verification fails if the key in NATS was swapped later. */
   readonly publicKey: string | undefined;
 }
 
 export type FromVerifier =
   Verdict | { readonly state: "running"; readonly done: number; readonly total: number };
 
-/** `latchlog audit verify`, one run at a time. It has a process of its own, so no command waits for it. */
+/**
+ * Runs `latchlog audit verify` for the console, one run at a time. Each run is a child process, so that it
+ * cannot delay commands.
+ */
 export class Verification {
-  /** The run that is under way, or the last one. */
+  /** The state of the current run, or of the last one. */
   view: VerificationView = { state: "none" };
   private child: ChildProcess | undefined;
 
@@ -29,7 +32,7 @@ export class Verification {
     private readonly maxMs: number = serverLimits.consoleVerifyMs,
   ) {}
 
-  /** Joins the run that is under way, if there is one. */
+  /** Starts a run, unless one is already in progress, and returns its state. */
   start(): VerificationView {
     if (this.child !== undefined) return this.view;
     const startedAt = Date.now();

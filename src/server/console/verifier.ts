@@ -1,4 +1,5 @@
-// The process that verifies the log for the console. `Verification` starts it, and ends it.
+// The entry point of the child process that verifies the log for the console. `Verification` starts and stops
+// it.
 
 import { hasCode, ignore, LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { JetStream } from "../../engine/nats/jetstream.js";
@@ -30,7 +31,7 @@ async function verify({ nats, namespace, publicKey }: VerifierSettings): Promise
     sendToHost({ state: "running", done, total });
   });
   const all = reports.flatMap(({ fault }) => fault ?? []);
-  // Retention that overtakes the reading is no damage, and no proof either.
+  // If retention trims commits before they are read, the log is not damaged, but it is not verified either.
   const faults = all.filter(({ code }) => code !== "log_trimmed");
   if (faults.length > 0) return { state: "damaged", faults };
   if (all[0]) return { state: "unfinished", problem: all[0] };

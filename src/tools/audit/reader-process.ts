@@ -1,7 +1,10 @@
 import { type ChildProcess, fork } from "node:child_process";
 import { constants, setPriority } from "node:os";
 
-/** Starts a process that reads the log for a host. It needs no master key and no admin token, and gets none. */
+/**
+ * Starts a child process that reads the log for a host. The `LATCHLOG_` variables are removed from its
+ * environment, because it needs neither the master key nor the admin token.
+ */
 export function forkReader(program: URL, stderr: "pipe" | "ignore"): ChildProcess {
   const env = Object.fromEntries(
     Object.entries(process.env).filter(([name]) => !name.startsWith("LATCHLOG_")),

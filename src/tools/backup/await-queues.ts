@@ -6,10 +6,11 @@ import { identityOf, type JetStream } from "../../engine/nats/jetstream.js";
 const pollMs = 100;
 
 /**
- * Gives the hosts time to apply what is queued now, and names the queues where they have not.
+ * Waits for the hosts to apply the commands that are queued now. Returns the names of the queues that still
+ * hold some of them when the time is up.
  *
- * Queues are not backed up: a restore forgets command IDs, so a command that was sent twice would be
- * applied twice. This wait is what brings an enqueued revocation into the backup.
+ * This wait is how a queued revocation gets into the backup. The queues themselves are not backed up: a
+ * restore forgets command IDs, so it would apply a resent command twice.
  */
 export async function awaitQueues(
   js: JetStream,
@@ -26,7 +27,7 @@ export async function awaitQueues(
     return true;
   }
 
-  // The intake first, because it empties into the others.
+  // Wait for the intake first, because its commands are forwarded to the partitions' queues.
   const intake = () => js.info(js.names.intake().stream);
   const { last_seq } = (await js.retry(intake)).state;
   const isForwarded = async (): Promise<boolean> => {

@@ -19,11 +19,14 @@ const maxRestartsAfterTrim = 5;
 
 export interface BackupOptions extends BackupWatch {
   readonly overwrite?: boolean | undefined;
-  /** How long hosts get to apply what is already queued. Default: 5,000. */
+  /** How long to wait for hosts to apply the commands that are already queued. Default: 5,000. */
   readonly queueWaitMs?: number | undefined;
 }
 
-/** Copies a namespace to one file, while it is served. It only reads, and needs no master key. */
+/**
+ * Copies a namespace to one file, while hosts keep serving it. It only reads from NATS, and needs no master
+ * key.
+ */
 export function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<Summary> {
   return writeWhole(path, options, async (file) => {
     const archive = await ArchiveWriter.begin(file, backupKind);
@@ -61,7 +64,8 @@ async function copyNamespace(
         break;
       } catch (error) {
         if (!(hasCode(error, "log_gap") || hasCode(error, "image_damaged"))) throw error;
-        // Under a new base, what is missing was trimmed. Under the same one, it is damage.
+        // If the compaction snapshot has changed, retention trimmed the missing data, so copy the partition
+        // again. Otherwise the log is damaged.
         const newer = await lastCommit(log);
         if (newer?.marks.base?.state.id === head?.marks.base?.state.id || trims === maxRestartsAfterTrim)
           throw error;
@@ -72,7 +76,7 @@ async function copyNamespace(
     }
   }
 
-  // After the commits, so that it holds every key that they name.
+  // Copy the keyring after the commits, so that it includes every key that they refer to.
   const keys = await copyKeyring(js, archive, deployment);
   if ((await js.retry(() => readDeployment(js))).log !== deployment.log) {
     throw new LatchlogError("log_replaced", "the log was restored during the backup; take it again");
@@ -82,8 +86,9 @@ async function copyNamespace(
 }
 
 /**
- * They are read together, so that the partitions are of nearly one moment. But a relay's receiver is read
- * after its source: the other way round, the source could count as relayed what the receiver lacks.
+ * Reads each partition's last commit. The reads are concurrent, so that the backup is close to one point in
+ * time. Groups that receive outbox deliveries are read after the groups that send them. Otherwise the backup
+ * could record a delivery as done while the receiver lacks it.
  */
 async function headsOf(logs: readonly PartitionLog[]): Promise<(Commit | undefined)[]> {
   const receivers = [feeds.name, webhooks.name];
@@ -123,7 +128,8 @@ async function copyPartition(
     let copied = 0;
     for await (const batch of reader.upTo(head.counter)) {
       for (const commit of batch.filter(({ counter }) => counter <= head.counter)) {
-        // The reader checks one signature a batch. A restore checks each, and must not be the first to object.
+        // Verify every signature, because the reader verifies only one per batch. A restore verifies them
+        // all, and a bad one must be found now instead of then.
         if (!signatures.verify(commit)) {
           const where = log.positionOf(commit.counter);
           throw new LatchlogError("log_damaged", `no key of this deployment signed ${where}`);

@@ -4,6 +4,7 @@ import type { ArchiveKind } from "../../engine/disk/archive.js";
 import { deploymentSchema } from "../../engine/log/deployment.js";
 import { format } from "../../engine/log/format.js";
 
+/** A backup file is a sequence of frames. Each frame is one of these labels, followed by its data. */
 const labelSchema = z.discriminatedUnion("kind", [
   z.object({
     kind: z.literal("manifest"),
@@ -13,7 +14,10 @@ const labelSchema = z.discriminatedUnion("kind", [
     deployment: deploymentSchema,
     unapplied: z.array(z.string().regex(/^[\w.-]+$/)),
   }),
-  /** Its data is the last commit, whose marks name the base. The base and the commits follow. */
+  /**
+   * Starts a partition. Its data is the last commit, whose checkpoints name the compaction snapshot. Frames
+   * with that snapshot and the commits follow.
+   */
   z.object({ kind: z.literal("partition"), name: z.string(), signature: z.string().optional() }),
   z.object({ kind: z.literal("base") }),
   z.object({ kind: z.literal("commit"), signature: z.string() }),

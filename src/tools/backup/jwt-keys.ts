@@ -27,8 +27,9 @@ export interface NewJwtKey {
 const restoreCaller = "_restore";
 
 /**
- * Commits an emergency rotation for every tenant that has JWT keys, since any key in a backup may have been
- * revoked later. It runs before the record is written, so no host or follower ever uses a restored key.
+ * Commits an emergency rotation for every tenant that has JWT keys, because any key in a backup may have been
+ * revoked later. It runs before the deployment record is written, so no host or follower ever uses a restored
+ * key.
  */
 export async function replaceJwtKeys(
   js: JetStream,
@@ -55,7 +56,8 @@ export async function replaceJwtKeys(
       now,
       signal,
     );
-    // A host would set the time back unaided, but not once the entries below were dated ahead.
+    // Reset a partition time that is ahead of the clock. A host would do this itself, but could no longer do
+    // so once the rotations below had been committed with that future time.
     if (isAhead(writer.time, now) && !isAhead(lastEntryTime, now))
       await writer.resetTime({ time: Math.max(now, lastEntryTime) });
     for (const tenant of tenants) {
@@ -74,7 +76,7 @@ export async function replaceJwtKeys(
   return newKeys;
 }
 
-/** Replays the key managers alone, because a restore is not given the operator's own actors. */
+/** Replays only the key manager actor, because a restore does not have the definitions of custom actors. */
 async function loadKeyManagers(
   log: PartitionLog,
   last: Commit,

@@ -1,12 +1,12 @@
 export interface BackupProgress {
   readonly step: "copying" | "checking" | "restoring";
-  /** Commits while copying, and bytes of the file otherwise. */
+  /** Counts commits while copying, and bytes of the file in the other steps. */
   readonly done: number;
   readonly total: number;
 }
 
 export interface BackupWatch {
-  /** Called often: for each frame or batch. */
+  /** Called for every frame or batch. */
   readonly onProgress?: ((progress: BackupProgress) => void) | undefined;
   readonly signal?: AbortSignal | undefined;
 }
@@ -15,12 +15,12 @@ export interface BackupWatch {
 export interface Summary {
   readonly namespace: string;
   readonly log: string;
-  /** By NATS's clock. Every command that was answered before this is in the backup. */
+  /** The time by NATS's clock. The backup includes every command that was answered before this time. */
   readonly takenAt: number;
   readonly partitions: number;
   readonly commits: number;
   readonly keys: number;
   readonly bytes: number;
-  /** The queues (a partition's name, or `intake`) that held commands which no host had applied. */
+  /** The queues that still held unapplied commands. Each is a partition's name, or `intake`. */
   readonly unapplied: readonly string[];
 }

@@ -13,7 +13,7 @@ import type { Partition } from "../../engine/routing/layout.js";
 import { backupKind, type Frame, type Label, type Manifest } from "./frames.js";
 import type { BackupProgress, BackupWatch, Summary } from "./progress.js";
 
-/** One message of a backup, checked as far as it can be alone. */
+/** A message from a backup file. It has passed the checks that do not depend on the rest of the file. */
 export interface BackupMessage {
   readonly kind: "base" | "commit" | "key";
   locationIn(names: SubjectNames): StreamSubject;
@@ -27,7 +27,7 @@ export interface BackupContents {
 }
 
 export interface CheckOptions extends BackupWatch {
-  /** The backup's master key, if another has replaced it since. The keyring is then moved to the new one. */
+  /** The backup's master key, if it has since been replaced. The keyring is then rewrapped with the new key. */
   readonly previousMasterKey?: Uint8Array | undefined;
 }
 
@@ -39,7 +39,10 @@ interface ReadOptions extends CheckOptions {
 
 const corruptionCodes = ["damaged", "log_damaged", "log_gap", "log_fork", "log_replaced"];
 
-/** Reads a whole backup, checking its digest, each chain, signature and base, and the master key. */
+/**
+ * Reads a whole backup. Checks the file's digest, the master key, and every hash chain, signature and
+ * compaction snapshot.
+ */
 export async function readBackup(path: string, options: ReadOptions): Promise<BackupContents> {
   const file = await open(path, "r").catch((error: unknown) => {
     throw fileFailure(error, `read ${path}`);
@@ -98,7 +101,10 @@ async function manifestOf(frames: AsyncGenerator<Frame>): Promise<Manifest> {
   return first.value;
 }
 
-/** One partition's frames: they must lead from its base to the last commit, which is given first. */
+/**
+ * Checks that one partition's frames form a hash chain from its compaction snapshot to its last commit. The
+ * partition's first frame holds a copy of that last commit.
+ */
 class PartitionCheck {
   private readonly last: Commit | undefined;
   private readonly chain: Chain;
@@ -147,8 +153,9 @@ class PartitionCheck {
 }
 
 /**
- * Anyone can work out the file's digest, and could list a public key of their own beside commits that
- * it signed. So each public key must have its private half in the keyring, under the master key.
+ * Checks that the keyring holds the private key for every public key in the deployment record, wrapped with
+ * the master key. The file's digest is not enough: anyone could recompute it after adding their own public
+ * key and commits signed with it.
  */
 class KeyringCheck {
   private readonly missing: Set<string>;
@@ -171,7 +178,8 @@ class KeyringCheck {
       if (this.previousMasterKey) wrapped = wrap(id, key, this.masterKey);
       if (!Object.hasOwn(publicKeys, id) || publicKeyOf(key) === publicKeys[id]) this.missing.delete(id);
     } catch (error) {
-      // Kept until the digest has been checked, which tells a wrong key from a damaged file.
+      // Throw this only after the file's digest has been checked, so that a damaged file is not reported as a
+      // wrong master key.
       this.unwrapError ??= error;
     }
     return { kind: "key", data: wrapped, locationIn: (names) => names.register("key", id) };
@@ -183,7 +191,7 @@ class KeyringCheck {
   }
 }
 
-/** Nothing if it is no signing key at all. */
+/** Returns undefined if `key` is not a private signing key. */
 function publicKeyOf(key: Buffer): string | undefined {
   try {
     return createPublicKey(createPrivateKey({ key, format: "der", type: "pkcs8" })).export({ format: "jwk" })

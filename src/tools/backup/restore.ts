@@ -52,16 +52,16 @@ export interface RestorePlan {
 export interface Restored {
   readonly backup: Summary;
   readonly namespace: string;
-  /** The log's new identity. */
+  /** The new log ID. */
   readonly log: string;
-  /** The deployment's name, which is the backup's. */
+  /** The deployment's name, which a restore does not change. */
   readonly deployment: string;
   readonly replicas: number;
-  /** They replace all JWT keys in the backup. */
+  /** The new JWT signing keys, which replace all those in the backup. */
   readonly jwtKeys: readonly NewJwtKey[];
 }
 
-/** Checks all that a restore would, and writes nothing. */
+/** Runs every check that a restore runs on the backup file, and writes nothing. */
 export function checkBackup(
   path: string,
   masterKey: Uint8Array,
@@ -131,8 +131,8 @@ async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKe
   const { queueBytes = limits.queueBytes, signal } = options;
   const claimSeq = await claimNamespace(js, deployment.replicas);
 
-  // A host of the old log may be alive. It writes after, and trims up to, sequences that it knew: these
-  // streams begin beyond any of those.
+  // Start the new streams beyond any sequence that the old log used. A host of the old log may still be
+  // running, and its conditional appends and trims refer to the old sequences.
   const first_seq = Date.now() * 1000;
   const streams = [
     ...sharedStreams(names, queueBytes),
@@ -146,7 +146,7 @@ async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKe
   async function onMessage({ kind, locationIn, data, headers }: BackupMessage): Promise<void> {
     const location = locationIn(names);
     const { subject } = location;
-    // The keyring keeps one message a subject, so a repeat does no harm.
+    // The keyring keeps one message per subject, so a retried publish does no harm.
     if (kind === "key") return void (await js.retry(() => js.publish(subject, data)));
     const afterSeq = last.subject === subject ? last.seq : 0;
     last = { subject, seq: await appendIfLastSeq(js, { place: location, afterSeq, data, headers, signal }) };
@@ -156,12 +156,15 @@ async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKe
     throw new LatchlogError("backup_damaged", `${path} was replaced during the restore; run it again`);
   }
   const jwtKeys = await replaceJwtKeys(js, deployment, options.masterKey, signal);
-  // Last: with this, hosts and clients see a deployment.
+  // Write the deployment record last, because it makes the deployment visible to hosts and clients.
   await writeDeployment(js, deployment, claimSeq);
   return jwtKeys;
 }
 
-/** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
+/**
+ * Writes a placeholder for the deployment record, which keeps hosts out, and removes the streams of any
+ * earlier attempt. Returns the placeholder's sequence.
+ */
 async function claimNamespace(js: JetStream, replicas: number): Promise<number> {
   const location = js.names.register("meta", "deployment");
   const streams = await js.retry(() => messageCounts(js));

@@ -4,11 +4,11 @@ import type { Deployment } from "../../engine/log/deployment.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 
 /**
- * Refuses a keyring that is under two master keys, since a restore has one. It resolves to a check that
- * refuses if a rotation has begun since.
+ * Throws if a master key rotation is in progress, because a restore cannot read a keyring that is wrapped
+ * with two master keys. Returns a function that throws if a rotation has started since this call.
  *
- * No master key is needed to tell. A rotation first has the stream keep old copies, then rewrites the
- * digest key, and ends by rewriting the signing key and erasing its old copy.
+ * Detecting a rotation needs no master key. A rotation first configures the stream to keep old copies, then
+ * rewrites the digest key, and finally rewrites the signing key and erases its old copy.
  */
 export async function guardAgainstRotation(
   js: JetStream,

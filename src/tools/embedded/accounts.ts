@@ -9,7 +9,10 @@ const logAccount = "LOG";
 const reservedUsers = ["host", "system", "route"];
 
 const loginSchema = z.strictObject({
-  /** A user's public nkey. Without one, the password comes from the server's environment. */
+  /**
+   * The user's public nkey. Without one, the user has a password, which nats-server reads from its
+   * environment.
+   */
   nkey: z
     .string()
     .regex(/^U[A-Z2-7]{55}$/, "expected a user's public nkey, which begins with U, and never its seed")
@@ -34,10 +37,11 @@ type Login = z.infer<typeof loginSchema>;
 type Caller = z.infer<typeof callerSchema>;
 
 /**
- * The `accounts` of a NATS configuration: the log in one, and each caller in its own.
+ * Renders the `accounts` section of a NATS configuration, with one account for the log and one for each
+ * caller.
  *
- * Permissions alone do not hold a caller, because NATS delivers a reply to whatever subject the request
- * names. In an account of its own, the only subjects that lead anywhere are the ones that it imports.
+ * Permissions alone cannot confine a caller, because NATS delivers a reply to any subject that the request
+ * names. From its own account, a caller can reach only the subjects that the account imports.
  */
 export function renderAccounts(input: unknown, groups: readonly Group[]): string {
   const { namespace, regions, homeRegion, host, callers } = parseOrThrow(
@@ -85,22 +89,25 @@ export function renderAccounts(input: unknown, groups: readonly Group[]): string
   return [heading, "system_account: SYSTEM", ...block("accounts {", accounts, "}"), ""].join("\n");
 }
 
-/** The variable of the server's environment that holds a user's password. */
+/** The name of the environment variable from which nats-server reads a user's password. */
 export function passwordVariable(user: string): string {
   return `NATS_${user.toUpperCase().replaceAll("-", "_")}_PASSWORD`;
 }
 
 /**
- * Imported, though no caller may use it. Without it NATS gives the account a JetStream API of its own,
- * which answers "not enabled" in a race with the log's.
+ * Every caller's account imports this subject, although no caller may use it. Otherwise NATS gives the
+ * account its own JetStream API, whose "not enabled" replies race with the replies from the log's account.
  */
 const accountInfo = "$JS.API.INFO";
 
 interface ReadAccess {
   readonly groups: readonly string[];
-  /** Read in full. */
+  /** The streams whose messages the caller may read. */
   readonly streams: readonly string[];
-  /** Only their size is shown, for `status`: they hold other callers' commands. */
+  /**
+   * The streams whose size the caller may see, for `status`. It may not read them, because they hold other
+   * callers' commands.
+   */
   readonly queues: readonly string[];
 }
 
@@ -145,13 +152,15 @@ function permissionsOf(
   { groups, streams, queues }: ReadAccess,
 ): Record<"publish" | "subscribe", string[]> {
   const meta = streams.includes("*") ? [] : [names.register("meta", "*").stream];
-  // By the fence, a follower tells a log that has lost its end. It holds counters and times alone.
+  // A follower reads the fence register to detect a truncated log. The register holds only counters and
+  // times.
   const fence = meta.length > 0 && groups.length > 0 ? [names.register("fence", "*").stream] : [];
   const publish = [
     ...["cmd", "call"].flatMap((verb) => [names.subject(verb, name), names.subject(verb, name, ">")]),
     ...["everywhere", "status"].map((verb) => names.subject(verb, name)),
     ...(streams.includes("*") ? [names.subject("audit", name, "*")] : []),
-    // A lease can hold up "everywhere", so only a caller that can follow may take one.
+    // Only a caller that can follow a group may take a lease, because a lease can delay commands that wait
+    // for "everywhere".
     ...(groups.length > 0 ? [names.lease(name).subject, names.subject("ack", name)] : []),
     ...[...meta, ...queues, ...streams].map((stream) => `$JS.API.STREAM.INFO.${stream}`),
     ...[...meta, ...fence, ...streams].map((stream) => `$JS.API.STREAM.MSG.GET.${stream}`),
@@ -167,7 +176,10 @@ function permissionsOf(
   };
 }
 
-/** The permissions repeat the imports, so that a caller is told "forbidden" and not left to time out. */
+/**
+ * Renders one caller's account. The permissions repeat the imports, so that a forbidden request fails at once
+ * instead of timing out.
+ */
 function accountFor(
   name: string,
   login: Login,
@@ -179,7 +191,7 @@ function accountFor(
     `{ ${kind}: { account: ${logAccount}, subject: "${subject}" } }`;
   const permissions = [
     ...block("publish: [", publish.map(quoted), "]"),
-    // Plain NATS clients listen under _INBOX, which in this account is the caller's alone.
+    // Plain NATS clients receive replies under _INBOX. Only this caller can see that prefix in this account.
     `subscribe: [${[...subscribe, "_INBOX.>"].map(quoted).join(", ")}]`,
   ];
   const imports = [

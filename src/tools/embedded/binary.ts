@@ -12,12 +12,12 @@ const binaryPackageVersion = "2.14.0";
 const minVersion = { major: 2, minor: 11 };
 const versionTimeoutMs = 30_000;
 
-/** Where to look. The defaults describe this process. */
+/** Where to look for nats-server. The defaults come from the current process. */
 export interface BinarySearch {
   readonly env?: NodeJS.ProcessEnv;
-  /** As in `linux-x64`. */
+  /** For example, `linux-x64`. */
   readonly platform?: string;
-  /** The URL of the module from which the package is looked for. */
+  /** The URL of the module from which to resolve the npm package. */
   readonly from?: string;
 }
 
@@ -47,7 +47,10 @@ export function findNatsBinary({
   );
 }
 
-/** Asks before starting, so that an old server never opens a store written by a newer one. */
+/**
+ * Throws if the binary is too old. Call it before starting, so that an old server never opens a newer
+ * server's store.
+ */
 export async function checkNatsVersion(binary: string): Promise<void> {
   const unusable = (reason: string): LatchlogError =>
     new LatchlogError(
@@ -68,7 +71,10 @@ export async function checkNatsVersion(binary: string): Promise<void> {
   );
 }
 
-/** npm installs the package only on Node 22 and later, so Latchlog carries a copy in `vendor`. */
+/**
+ * The paths of the bundled binaries. Latchlog ships a copy in `vendor`, because npm installs the package only
+ * on Node 22 and later.
+ */
 function packagedBinaries(from: string): string[] {
   const copy = fileURLToPath(new URL("../../../vendor/nats-server-linux-x64/bin/nats-server", from));
   try {

@@ -14,7 +14,7 @@ const clusterSize = 3;
 const portRetryPolicy = { firstMs: 0, maxMs: 0, maxAttempts: 3 };
 
 export interface ClusterOptions {
-  /** Gets a folder for each node. */
+  /** The parent of the nodes' folders. */
   readonly folder: string;
   /** The settings of the node with this index. */
   readonly node?: (index: number) => Omit<NatsOptions, "folder" | "name" | "cluster">;
@@ -40,7 +40,7 @@ export interface SecuredOptions extends ProcessOptions {
   readonly variables: Readonly<Record<string, string>>;
 }
 
-/** The same from a configuration in `infra`, as an operator would start it. */
+/** Starts a three-node cluster from a configuration in `infra`, as an operator would. */
 export function startSecuredCluster(options: SecuredOptions): Promise<NatsServer[]> {
   const { config, folder, variables } = options;
   return startThree((index, routePort, peerPorts) => {
@@ -67,7 +67,7 @@ export function startSecuredCluster(options: SecuredOptions): Promise<NatsServer
 type Start<Node> = (index: number, routePort: number, peerPorts: number[]) => Promise<Node>;
 
 async function startThree<Node extends Pick<NatsServer, "stop">>(start: Start<Node>): Promise<Node[]> {
-  // Each node must be told the others' route ports beforehand, so one can be taken in between.
+  // The route ports must be chosen before the nodes start, so another process may take one first.
   return retry(systemRuntime, portRetryPolicy, async () => startNodes(start, await freePorts(clusterSize)), {
     shouldRetry: (error) => hasCode(error, "port_taken"),
   });

@@ -12,15 +12,15 @@ export interface NatsUser {
 export interface NatsSettings {
   /** Holds the configuration, the PID file and the JetStream store. */
   readonly folder: string;
-  /** 0 or none: any free port. */
+  /** If this is 0 or absent, the server picks a free port. */
   readonly port?: number;
-  /** All in one account. With none, anyone on this machine may connect. */
+  /** The users, who all share one account. If there are none, anyone on this machine may connect. */
   readonly users?: readonly NatsUser[];
   readonly tags?: readonly string[];
   readonly maxFileStoreBytes?: number;
-  /** This server's route port, and those of all members. */
+  /** `port` is this server's route port, and `peerPorts` lists the route ports of all members. */
   readonly cluster?: { readonly name: string; readonly port: number; readonly peerPorts: readonly number[] };
-  /** Appended as it is. */
+  /** Text to append to the configuration unchanged. */
   readonly extraConfig?: string;
 }
 
@@ -30,9 +30,9 @@ export function renderConfig(settings: NatsSettings): string {
   if (!Number.isInteger(port) || port < 0 || port > 65_535) {
     throw new LatchlogError("invalid_option", `The NATS port must be from 0 to 65535, not ${port}.`);
   }
-  // With -1 the server binds a free port itself, so nobody can take it between choice and use.
+  // Port -1 makes the server bind a free port itself, so no other process can take the port first.
   const lines = [`listen: "${loopback}:${port || -1}"`, "jetstream {", `  store_dir: ${quoted(folder)}`];
-  // The default acknowledges a write up to two minutes before it is on disk.
+  // Sync every write. By default, NATS acknowledges a write up to two minutes before it is on disk.
   lines.push("  sync_interval: always");
   if (maxFileStoreBytes !== undefined) lines.push(`  max_file_store: ${maxFileStoreBytes}`);
   lines.push("}");
@@ -47,7 +47,10 @@ export function renderConfig(settings: NatsSettings): string {
   return `${lines.join("\n")}\n`;
 }
 
-/** What only hosts may do: write the log and what belongs to it, and destroy or reshape a stream. */
+/**
+ * The subjects to which only hosts may publish: those that write the log and its related streams, and those
+ * that delete or change a stream.
+ */
 export function hostOnlySubjects(namespace: string): string[] {
   if (!/^[\w-]+$/.test(namespace)) {
     throw new LatchlogError(
@@ -72,7 +75,10 @@ function list(values: readonly string[]): string {
   return `[${values.map(quoted).join(", ")}]`;
 }
 
-/** NATS expands no variable inside quotes. It knows `\xNN` but not JSON's `\uNNNN`. */
+/**
+ * Quotes a string for a NATS configuration. NATS expands no variables inside quotes, and supports `\xNN`
+ * escapes but not JSON's `\uNNNN`.
+ */
 function quoted(value: string): string {
   const hex = (char: string): string => Buffer.from(char).toString("hex").replace(/../g, "\\x$&");
   return `"${value.replace(/["\\\p{Cc}]/gu, hex)}"`;

@@ -16,17 +16,24 @@ import { updateEnvFile } from "./update-env-file.js";
 
 export interface EmbeddedOptions extends ProcessOptions {
   readonly dataDir: string;
-  /** 0 or none: the port of the last run if it is free, so that clients reconnect; otherwise any. */
+  /**
+   * If this is 0 or absent, the last run's port is reused so that clients can reconnect. If that port is
+   * taken, any free port is used.
+   */
   readonly natsPort?: number;
   readonly namespace?: string;
-  /** For a restore: the folder gets this key, or must have it already. */
+  /**
+   * The master key of a backup that is being restored. A new folder gets this key, and an existing folder
+   * must already have it.
+   */
   readonly masterKey?: Uint8Array;
 }
 
+/** A running nats-server on a locked data folder, with the credentials to use it. */
 export interface Embedded {
   readonly url: string;
   readonly port: number;
-  /** The nats-server's. */
+  /** The nats-server's process ID. */
   readonly pid: number;
   readonly envFile: string;
   /** The NATS user that may write the log. Its password is new at each start. */
@@ -35,7 +42,7 @@ export interface Embedded {
   readonly password: string;
   readonly adminToken: string;
   readonly masterKey: Buffer;
-  /** Whether the folder has held a deployment, so that an empty store means lost data. */
+  /** Whether the folder has ever held a deployment. If it has, an empty store means that data was lost. */
   readonly wasUsed: boolean;
   /** Records that the folder holds a deployment. */
   markUsed(): Promise<void>;
@@ -45,7 +52,7 @@ export interface Embedded {
   stop(): Promise<void>;
 }
 
-/** Takes a data folder, setting it up on first use, and starts a nats-server on it. */
+/** Locks a data folder, sets it up on first use, and starts a nats-server on it. */
 export async function startEmbedded(options: EmbeddedOptions): Promise<Embedded> {
   const dataDir = resolve(options.dataDir);
   let lock: FolderLock | undefined;
@@ -67,7 +74,7 @@ export async function startEmbedded(options: EmbeddedOptions): Promise<Embedded>
 async function createDataFolder(dataDir: string): Promise<void> {
   const created = await mkdir(dataDir, { recursive: true, mode: 0o700 });
   if (created === undefined) return;
-  // The default folder lies in the user's project, where `git add .` would take the master key.
+  // The default folder is inside the user's project, where `git add .` would otherwise stage the master key.
   await writeFile(join(dataDir, ".gitignore"), "*\n");
   await syncFolder(dirname(dataDir));
 }
@@ -122,7 +129,7 @@ async function startOnPort(options: NatsOptions, lastUrl = ""): Promise<NatsServ
   }
 }
 
-/** Hex, so that it needs no quoting anywhere and never starts with a dash. */
+/** The secret is hexadecimal, so that it never needs quoting and never starts with a dash. */
 function newSecret(): string {
   return randomBytes(32).toString("hex");
 }

@@ -3,14 +3,18 @@ import { z } from "zod";
 import { readIfPresent, writePrivateFile } from "../../engine/disk/files.js";
 import { format, parseStored } from "../../engine/log/format.js";
 
-/** `unused` is there until the folder holds a deployment. It tells a failed first start from a lost store. */
+/**
+ * `unused` is set until the folder holds a deployment. It distinguishes a failed first start from a lost
+ * store.
+ */
 const folderSchema = z.object({ format: z.literal(format), unused: z.boolean().optional() });
 
 const pathIn = (dataDir: string): string => join(dataDir, "format.json");
 
 /**
- * Refuses a folder that a later release has arranged, which this one could take for an empty one. It resolves
- * to whether the folder has ever held a deployment; without a `format.json`, `looksUsed` decides that.
+ * Checks or creates the folder's `format.json`. Throws if a later release wrote it, because this release
+ * could mistake such a folder for an empty one. Returns whether the folder has ever held a deployment. If the
+ * file is missing, `looksUsed` gives the answer.
  */
 export async function ensureFolderFormat(dataDir: string, looksUsed: boolean): Promise<boolean> {
   const stored = await readIfPresent(pathIn(dataDir));

@@ -5,8 +5,8 @@ import { readIfPresent, writePrivateFile } from "../../engine/disk/files.js";
 import { masterKeyBytes } from "../../engine/keyring/keyring.js";
 
 /**
- * Reads the master key from its file, making one only where there is no data yet that needs another.
- * A restore brings its own, as `given`.
+ * Reads the master key from its file. If the file is missing, creates it, unless a store already exists that
+ * needs the lost key. A restore passes the backup's key as `given`.
  */
 export async function loadMasterKey(
   path: string,
@@ -48,7 +48,7 @@ export function parseMasterKey(stored: Uint8Array, path: string): Buffer {
     throw damaged(cause);
   }
   const key = Buffer.from(text, "base64");
-  // Node's decoder skips what it does not understand, so compare with what the key would be written as.
+  // Encode the key again and compare, because Node's base64 decoder silently skips invalid characters.
   if (key.length !== masterKeyBytes || key.toString("base64") !== text) throw damaged();
   return key;
 }

@@ -10,7 +10,10 @@ import { type NatsServer, type ProcessOptions, spawnNats, stopTimeoutMs } from "
 const orphanPollMs = 10;
 
 export interface NatsOptions extends NatsSettings, ProcessOptions {
-  /** The server's name. Default: one derived from the folder, by which `stopOrphan` knows the server. */
+  /**
+   * The server's name. The default is derived from the folder, and `stopOrphan` uses it to recognise the
+   * server.
+   */
   readonly name?: string;
 }
 
@@ -26,9 +29,11 @@ export async function startNats(options: NatsOptions): Promise<NatsServer> {
 }
 
 /**
- * Stops the server that an earlier, killed process left running in this folder. The caller must hold
- * the folder's lock. The PID file only says where to look: a process is signalled only if its command
- * line names this very folder, which neither a stranger with that PID nor a copy's server does.
+ * Stops a nats-server that a killed process left running in this folder. The caller must hold the folder's
+ * lock.
+ *
+ * The process in the PID file is killed only if its command line names this folder. This protects an
+ * unrelated process that has reused the PID, and the server of a folder from which this one was copied.
  */
 export async function stopOrphan(folder: string): Promise<void> {
   const recorded = await readIfPresent(pidFile(folder));
@@ -37,8 +42,8 @@ export async function stopOrphan(folder: string): Promise<void> {
   const orphan = await describeProcess(pid);
   if (!orphan?.commandLine.endsWith(` --name ${await serverNameFor(folder)}`)) return;
 
-  // There is no gentler way: its log pipe closed with its parent, so the first line that it wrote of an
-  // orderly shutdown would end it just as abruptly. Every write that it acknowledged is on disk.
+  // Use SIGKILL, because a graceful shutdown is impossible: the server's log pipe closed with its parent, so
+  // it would die on writing its next log line. Every write that it acknowledged is already on disk.
   try {
     process.kill(pid, "SIGKILL");
   } catch (error) {

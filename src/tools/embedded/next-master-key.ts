@@ -8,13 +8,13 @@ import { parseMasterKey, writeMasterKey } from "./master-key.js";
 
 const nextKeyPath = (dataDir: string): string => join(dataDir, "master.key.next");
 
-/** The key that an unfinished rotation of this data folder is moving to. */
+/** Reads the new master key of an unfinished rotation, if this data folder has one. */
 export async function readNextMasterKey(dataDir: string): Promise<Buffer | undefined> {
   const stored = await readIfPresent(nextKeyPath(dataDir));
   return stored && parseMasterKey(stored, nextKeyPath(dataDir));
 }
 
-/** The same, or else a new one. It is on disk before anything is wrapped by it. */
+/** Reads the next master key, or creates one. It is written to disk before any key is wrapped with it. */
 export async function ensureNextMasterKey(dataDir: string): Promise<Buffer> {
   const found = await readNextMasterKey(dataDir);
   if (found !== undefined) return found;
@@ -23,7 +23,10 @@ export async function ensureNextMasterKey(dataDir: string): Promise<Buffer> {
   return key;
 }
 
-/** Makes the next key the folder's own. Earlier backups need the old one, so it goes to the file returned. */
+/**
+ * Makes the next key the folder's master key. Saves the old key, which earlier backups need, and returns the
+ * path of that file.
+ */
 export async function promoteNextMasterKey(dataDir: string, old: Buffer): Promise<string> {
   const retired = join(dataDir, `master.key.retired-${fingerprintOf(old)}`);
   await writeMasterKey(retired, old);

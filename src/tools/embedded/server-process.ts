@@ -4,7 +4,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { checkNatsVersion, findNatsBinary } from "./binary.js";
 import { loopback } from "./config.js";
 
-/** Generous, because a server checks its whole store after a crash. */
+/** This is long because nats-server checks its whole store after a crash. */
 const defaultStartTimeoutMs = 600_000;
 export const stopTimeoutMs = 30_000;
 const keptLogLines = 10;
@@ -14,8 +14,8 @@ export interface ProcessOptions {
   readonly binary?: string;
   readonly env?: NodeJS.ProcessEnv;
   /**
-   * By default the server is in a process group of its own, so that Ctrl-C reaches only the host, which
-   * needs NATS to finish its last commit. A throw-away server had better die with its terminal.
+   * By default the server has its own process group, so that Ctrl-C reaches only the host, which needs NATS
+   * to finish its last commit. Set this for a temporary server, so that it ends with its terminal.
    */
   readonly sharesProcessGroup?: boolean;
   readonly startTimeoutMs?: number;
@@ -117,7 +117,10 @@ function killChildren(): void {
   for (const child of children) child.kill("SIGKILL");
 }
 
-/** Covers `process.exit()` and uncaught errors. Nothing acknowledged is lost: every write was synced. */
+/**
+ * Kills the child when this process ends through `process.exit()` or an uncaught error. No acknowledged write
+ * is lost, because every write is synced.
+ */
 function killOnExit(child: ChildProcess): void {
   if (children.size === 0) process.on("exit", killChildren);
   children.add(child);

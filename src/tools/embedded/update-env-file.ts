@@ -3,7 +3,7 @@ import { chmod } from "node:fs/promises";
 import { readEnvText, scanEnv } from "../../engine/base/env-file.js";
 import { writePrivateFile } from "../../engine/disk/files.js";
 
-/** Sets values that need no quoting in an env file, and leaves its other lines and comments as they are. */
+/** Sets variables in an env file, and keeps its other lines and comments. The values must not need quoting. */
 export async function updateEnvFile(path: string, values: Readonly<Record<string, string>>): Promise<void> {
   const before = existsSync(path) ? readEnvText(path) : "";
   const newline = before.includes("\r\n") ? "\r\n" : "\n";
@@ -17,6 +17,6 @@ export async function updateEnvFile(path: string, values: Readonly<Record<string
       text = `${text.slice(0, current.start)}${value}${rest.startsWith("#") ? " " : ""}${rest}`;
     }
   }
-  // An editor that saves by replacing the file may have left it readable by all.
+  // Restore the file's mode even if nothing changed, because an editor may have left it readable by everyone.
   await (text === before ? chmod(path, 0o600) : writePrivateFile(path, text));
 }

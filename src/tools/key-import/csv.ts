@@ -10,9 +10,10 @@ export async function* csvRows(head: string, text: AsyncIterable<string>): Async
     const where = `line ${line}`;
     const filled = cells.findLastIndex((cell) => cell.trim() !== "") + 1;
     header ??= cells.slice(0, filled);
-    // Files that were joined have their header more than once.
+    // Skip blank lines and repeated headers. Concatenated files have more than one header.
     if (filled === 0 || header.every((name, index) => name === cells[index])) continue;
-    // A row that is cut short may have lost its revocation, and a long one has it under another name.
+    // Reject a row of the wrong length. A short row may have lost its revocation time, and a long row may
+    // have it in the wrong column.
     if (cells.length < header.length || filled > header.length) {
       yield {
         kind: "unreadable",
@@ -26,19 +27,22 @@ export async function* csvRows(head: string, text: AsyncIterable<string>): Async
 }
 
 interface CsvRecord {
-  /** Where it begins. */
+  /** The line on which the record starts. */
   readonly line: number;
   readonly cells: string[];
 }
 
 interface Dialect {
   readonly delimiter: string;
-  /** The header's, counting from 1, and how many characters come before it. */
+  /** The header's line number, starting at 1. `offset` is the number of characters before that line. */
   readonly line: number;
   readonly offset: number;
 }
 
-/** The header is the first line that names the hash. What is above it is a title, a comment or `sep=`. */
+/**
+ * Finds the header, which is the first line with a key hash column. Earlier lines are titles, comments or
+ * `sep=`.
+ */
 function findHeader(head: string): Dialect {
   const declared = /^"?sep=(.)/i.exec(head)?.[1];
   let offset = 0;
@@ -65,21 +69,22 @@ async function* recordsOf(
     relax_column_count: true,
     relax_quotes: true,
     max_record_size: toolLimits.importRowChars,
-    // Collected here, since a stream that fails drops the records that it had ready.
+    // Collect records here instead of reading the stream, because a failed stream discards its buffered
+    // records.
     on_record(cells) {
       records.push({ line, cells });
       line += cells.reduce((sum, cell) => sum + countLines(cell), 1);
       return undefined;
     },
   });
-  // Each write is told of its own failure.
+  // Ignore the error event, because each write's callback receives the same error.
   parser.on("error", ignore);
 
   async function* recordsAfter(step: (done: (error?: unknown) => void) => void): AsyncGenerator<CsvRecord> {
     const error = await new Promise<unknown>(step);
     yield* records.splice(0);
     if (!error) return;
-    // The parser's own message quotes the file.
+    // Do not pass on the parser's message. It quotes the file, which may hold secrets.
     const problem = hasCode(error, "CSV_MAX_RECORD_SIZE")
       ? `is longer than ${toolLimits.importRowChars} characters, or has a quote that is never closed`
       : "has a quote that is never closed, or text after a closing one";

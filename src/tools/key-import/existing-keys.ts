@@ -5,7 +5,9 @@ import type { StateKey } from "../../engine/model/mirror.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant } from "../../projections/shared/by-tenant.js";
 
-/** What Latchlog already holds, as far as an import cares. With it, a key that needs no change costs no command. */
+/**
+ * A read model of the API keys that Latchlog already has. An import uses it to skip keys that need no change.
+ */
 export class ExistingKeys {
   readonly hashes = new ByTenant<string>();
   readonly idsByHash = new ByTenant<string>();
@@ -46,7 +48,10 @@ const existingKeysProjection = defineProjection({
   reads: (existing) => ({ whole: () => existing }),
 });
 
-/** As of now, and the caller's to change. Whatever happens later, the actor has the last word. */
+/**
+ * Returns a point-in-time copy that the caller may mutate. It is safe for the copy to become stale, because
+ * the actor validates every import command.
+ */
 export async function readExistingKeys(latch: Latch): Promise<ExistingKeys> {
   const follower = await latch.follow(existingKeysProjection, { allTenants: true, serveStale: true });
   try {

@@ -4,10 +4,13 @@ import { jsonRows } from "./json.js";
 import type { ImportRow } from "./row.js";
 import { peek, textOf } from "./text.js";
 
-/** Room for a title, and a header or a first key. */
+/** How much text is inspected to detect the format. It is enough for a title, and a header or the first key. */
 const headChars = 64 * 1024;
 
-/** The keys in CSV, JSON or JSON Lines. The content says which, since a name may not, and a pipe has none. */
+/**
+ * Reads keys from CSV, JSON or JSON Lines. The format is detected from the content, because a file name may
+ * mislead and a pipe has none.
+ */
 export async function* fileRows(source: AsyncIterable<Buffer>): AsyncGenerator<ImportRow> {
   const [first, text] = await peek(textOf(source), headChars);
   const head = first.join("");

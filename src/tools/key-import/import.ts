@@ -15,9 +15,9 @@ import { ColumnSorter, type ImportRow } from "./row.js";
 const maxCommandsInFlight = 1000;
 
 export interface ImportOptions {
-  /** Of the keys that name none. */
+  /** The tenant for keys that name none. */
   readonly tenant: string;
-  /** Whether that includes a key whose tenant is there but blank, which may be a slip. */
+  /** Whether `tenant` also applies when the tenant column is present but blank, which may be a mistake. */
   readonly fillsBlankTenants: boolean;
   readonly dryRun: boolean;
   readonly ignoredColumns: readonly string[];
@@ -26,7 +26,7 @@ export interface ImportOptions {
   onProgress(rows: number): void;
 }
 
-/** Each row counts once. A key that arrives revoked is `created`. */
+/** Each row is counted under one outcome. A new key that is already revoked counts as `created`. */
 export interface ImportCounts {
   rows: number;
   created: number;
@@ -35,7 +35,7 @@ export interface ImportCounts {
   bad: number;
 }
 
-/** Takes in another system's keys. It is safe to run again, also after it was cut short. */
+/** Imports another system's API keys. It is idempotent, so it is safe to run again after an interruption. */
 export async function importKeys(
   latch: Latch,
   rows: AsyncIterable<ImportRow>,
@@ -51,6 +51,9 @@ export async function importKeys(
   return { ...run.counts, passedOver: [...run.sorter.passedOver] };
 }
 
+/**
+ * One run of an import. It validates each row, and sends a command for each key that is new or newly revoked.
+ */
 class KeyImport {
   readonly counts: ImportCounts = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
   readonly sorter: ColumnSorter;
@@ -153,7 +156,8 @@ class KeyImport {
       try {
         this.count(await this.latch.actor(apiKey, id).import(withEarlyTimesAsText(data), { tenant }));
       } catch (error) {
-        // These two are no fault of the row, and the rows after it would fare no better.
+        // Stop the import on these errors. The row did not cause them, and later rows would fail in the same
+        // way.
         if (hasCode(error, "forbidden") || hasCode(error, "overloaded")) throw error;
         if (!(error instanceof RefusedError)) throw error;
         this.reject(where, error.message);
@@ -165,7 +169,8 @@ class KeyImport {
     if (this.options.dryRun || at <= (this.existing.lastUsed.get(tenant, id) ?? 0)) return;
     const uses = this.uses.get(tenant) ?? [];
     this.uses.set(tenant, uses);
-    // Reports of use take only numbers, and one from before 1978 would be refused as seconds.
+    // Clamp a time from before 1978. Usage reports accept only numbers, and would refuse such a small one as
+    // seconds.
     uses.push({ id, at: looksLikeSeconds(at) ? earliestInstant : at });
     this.useCount++;
   }

@@ -5,7 +5,10 @@ import { limits } from "../../engine/base/limits.js";
 import { toolLimits } from "../limits.js";
 import type { ImportRow } from "./row.js";
 
-/** A list of keys; an object that holds such a list; or one key after another, on a line each or spread out. */
+/**
+ * Reads keys from an array, from an object that holds an array, or from a sequence of objects. The objects of
+ * a sequence may each take one line or several.
+ */
 export function jsonRows(head: string, text: AsyncIterable<string>): AsyncGenerator<ImportRow> {
   if (/^\s*\[/.test(head)) return nestedRows(text, 1);
   const listAt = head.search(/"\s*:\s*\[\s*\{/);
@@ -14,7 +17,7 @@ export function jsonRows(head: string, text: AsyncIterable<string>): AsyncGenera
   return /^\s*\{[ \t]*\n/.test(head) ? nestedRows(text, 0) : lineRows(text);
 }
 
-/** A bad line costs only itself. */
+/** Reads JSON Lines. An invalid line does not affect the other lines. */
 async function* lineRows(text: AsyncIterable<string>): AsyncGenerator<ImportRow> {
   let [line, partialLine] = [1, ""];
   for await (const piece of text) {
@@ -33,12 +36,15 @@ function parsedLine(line: number, text: string): ImportRow[] {
   try {
     return json === "" ? [] : [rowOf(line, JSON.parse(json))];
   } catch {
-    // The parser's own message quotes the file.
+    // Do not pass on the parser's message. It quotes the file, which may hold secrets.
     return [{ kind: "unreadable", where: `line ${line}`, problem: "is not valid JSON" }];
   }
 }
 
-/** The values that lie `depth` deep. Each is let go as soon as it is read, so the file may be of any size. */
+/**
+ * Streams the values at nesting level `depth`. Each is released once it has been read, so the file may be of
+ * any size.
+ */
 async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGenerator<ImportRow> {
   const parser = new JSONParser({ paths: [`$${".*".repeat(depth)}`], keepStack: false, separator: "" });
   const rows: ImportRow[] = [];
@@ -51,7 +57,7 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
   };
   parser.onValue = ({ key, value }) => {
     bufferedChars = 0;
-    // Beside its list of keys, an object may hold facts about the export.
+    // Skip any metadata that the top-level object holds beside its array of keys.
     if (depth === 2 && (typeof key !== "number" || !isRecord(value))) return;
     rows.push(rowOf(startLine, value, ++items));
   };
@@ -78,7 +84,7 @@ async function* nestedRows(text: AsyncIterable<string>, depth: number): AsyncGen
   if (level > 0) throw new LatchlogError("invalid_file", `line ${line}: the JSON is cut short`);
 }
 
-/** A whole list may be on one line, so its items are counted too. */
+/** The location includes the item number, because a whole array may be on one line. */
 function rowOf(line: number, value: unknown, item?: number): ImportRow {
   const where = item === undefined ? `line ${line}` : `line ${line}, item ${item}`;
   return isRecord(value)

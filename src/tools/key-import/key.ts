@@ -7,6 +7,7 @@ import { looksLikeSeconds, parseOrThrow, sha256Hex } from "../../engine/base/sch
 import { text as boundedText } from "../../engine/protocol/envelope.js";
 import type { Cells, Column } from "./row.js";
 
+/** An API key from another system, parsed from one row. */
 export interface ForeignKey {
   readonly tenant: string | undefined;
   readonly id: string | undefined;
@@ -14,13 +15,13 @@ export interface ForeignKey {
   readonly data: z.output<typeof apiKey.commands.import.input>;
 }
 
-/** Gives milliseconds since 1970, or throws a message that begins with `name`. */
+/** Parses a time into milliseconds since 1970, or throws an error whose message starts with `name`. */
 export type TimeReader = (text: string, name: string) => number;
 
 /** How databases and scripts write "no value" into a column of times or numbers. */
 const nullPattern = /^(null|none|nil|n\/a|\\n)$/i;
 
-/** Reads one row. What it throws names the column, and leaves out any value that could be a secret. */
+/** Parses one row. Its errors name the column, and omit any value that could be a secret. */
 export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
   const time = (column: Column): number | undefined => {
     const value = cells[column];
@@ -29,7 +30,7 @@ export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
     if (/[\w-]{20}/.test(text)) throw invalidCell(column, "is not a date");
     return readTime(text, column);
   };
-  // PostgreSQL writes bytes with this before them.
+  // PostgreSQL puts `\x` before the hexadecimal form of a byte string.
   const hex = scalarOf(cells.key_hash, "key_hash")?.replace(/^\\x/, "");
   if (hex === undefined) throw invalidCell("key_hash", "is missing");
   const hash = parseOrThrow(sha256Hex, hex, "key_hash", "invalid_input");
@@ -39,7 +40,7 @@ export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
     hash,
     name: scalarOf(cells.name, "name") ?? "",
     scopes: listOf(cells.scopes, "scopes"),
-    // A short secret may be all in its prefix, which would put it in the log.
+    // Drop a prefix that is the whole secret, so that the secret does not reach the log.
     prefix: prefix !== undefined && digest("sha256", prefix) === hash ? undefined : prefix,
     owner: nameOf(cells.owner, "owner", limits.keyChars),
     tags: tags.length > 0 ? tags : undefined,
@@ -58,7 +59,7 @@ export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
 
 type Times<Time> = { readonly [Field in "createdAt" | "expiresAt" | "revokedAt"]?: Time };
 
-/** As a number, a real time from before 1978 would be refused as a number of seconds. */
+/** Converts times before 1978 to ISO 8601 text. As numbers, they would be mistaken for seconds and refused. */
 export function withEarlyTimesAsText<Data extends Times<number>>(
   data: Data,
 ): Omit<Data, keyof Times<number>> & Times<number | string> {
@@ -91,14 +92,18 @@ function nameOf(value: unknown, column: Column, maxChars: number): string | unde
 function countOf(value: unknown, column: Column): number | undefined {
   const text = scalarOf(value, column);
   if (text === undefined || nullPattern.test(text)) return undefined;
-  // Three digits after the mark could be thousands or thousandths, unless an exponent follows.
+  // Reject a value such as 1,000 or 1.000, unless an exponent follows. Its separator could mark thousands or
+  // decimals.
   const isPlain = /^\+?\d+([.,]00?|([.,]\d+)?e\+?\d+)?$/i.test(text);
   const count = Number(text.replace(",", "."));
   if (isPlain && Number.isSafeInteger(count)) return count;
   throw invalidCell(column, "expected a whole number, with no separator of thousands");
 }
 
-/** A list, or its items joined by commas, also within JSON's brackets or PostgreSQL's braces. */
+/**
+ * Parses an array or a comma-separated string. The string may be enclosed in JSON brackets or PostgreSQL
+ * braces.
+ */
 function listOf(value: unknown, column: Column): unknown[] {
   if (Array.isArray(value)) return value;
   const text = scalarOf(value, column) ?? "";

@@ -7,25 +7,25 @@ const timeoutMs = 15_000;
 
 export interface RedisSource {
   readonly url: string;
-  /** For a URL that has none. */
+  /** The password to use if the URL has none. */
   readonly password: string | undefined;
   readonly prefix: string;
 }
 
 /**
- * The hashes at `<prefix>:apikey:hash:<sha-256>`, by SCAN, which does not hold up a Redis that is in use.
- * The indexes beside them can be incomplete, and are not read. Nothing is written.
+ * Reads the Redis hashes at `<prefix>:apikey:hash:<sha-256>`, and writes nothing. It uses SCAN, which does
+ * not block a live Redis. It ignores the source's own index keys, because they can be incomplete.
  */
 export async function* redisRows({ url, password, prefix }: RedisSource): AsyncGenerator<ImportRow> {
   const { host } = parseUrl(url);
   const start = `${prefix.replace(/:$/, "")}:apikey:hash:`;
   const socket = { reconnectStrategy: false, connectTimeout: 5000 } as const;
-  // The older protocol, which every Redis speaks.
+  // Use RESP 2, which every Redis version supports.
   const redis = createClient({ url, password, socket, RESP: 2 }).on("error", ignore);
 
   async function rowAt(name: string): Promise<ImportRow[]> {
     const hash = name.slice(start.length);
-    // A name that is not a hash could be a secret.
+    // Show only the start of the name, because a name that is not a digest could be a secret.
     if (!/^[0-9a-f]{64}$/i.test(hash)) {
       return [
         {
@@ -37,7 +37,7 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
     }
     try {
       const fields = await redis.hGetAll(name);
-      // It has been deleted since the scan.
+      // The key was deleted after the scan.
       if (Object.keys(fields).length === 0) return [];
       if ((fields.key_hash || hash).toLowerCase() !== hash.toLowerCase()) {
         return [
@@ -53,7 +53,7 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
     }
   }
 
-  /** A Redis that is stopped or cut off says nothing at all. */
+  /** Adds a timeout to a request, because a suspended or unreachable Redis never replies. */
   async function withTimeout<T>(request: Promise<T>): Promise<T> {
     let timer: NodeJS.Timeout | undefined;
     const timeout = new Promise<never>((_, reject) => {
@@ -73,7 +73,7 @@ export async function* redisRows({ url, password, prefix }: RedisSource): AsyncG
 
   try {
     await withTimeout(redis.connect());
-    // A user who may not ask is taken at their word.
+    // If this user may not run INFO, assume that the server is not part of a cluster.
     if (/^cluster_enabled:1/m.test(await withTimeout(redis.info("cluster").catch(() => "")))) {
       throw new LatchlogError(
         "redis_failed",
@@ -102,7 +102,7 @@ function parseUrl(text: string): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   const isValid = url?.host && ["redis:", "rediss:"].includes(url.protocol) && /^\/?\d*$/.test(url.pathname);
   if (isValid && !/%(?![0-9a-f]{2})/i.test(url.username + url.password)) return url;
-  // The text is not shown: it may hold a password.
+  // Do not quote the URL, because it may hold a password.
   throw new LatchlogError(
     "invalid_option",
     "--redis: expected a URL like redis://host:6379/0, or rediss:// for TLS",

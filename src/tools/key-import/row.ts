@@ -1,6 +1,9 @@
 import { LatchlogError, quote } from "../../engine/base/errors.js";
 
-/** One key as its source has it, or why it cannot be read. `where` is a line, or a Redis key. */
+/**
+ * One key's fields as the source gives them, or the reason why they cannot be read. `where` is a line number
+ * or a Redis key.
+ */
 export type ImportRow =
   | {
       readonly kind: "fields";
@@ -9,7 +12,7 @@ export type ImportRow =
     }
   | { readonly kind: "unreadable"; readonly where: string; readonly problem: string };
 
-/** Each column's names, without case, spaces or punctuation. */
+/** The accepted names of each column, in lower case and without spaces or punctuation. */
 const spellings = {
   id: ["id", "keyid"],
   tenant_id: ["tenantid", "tenant"],
@@ -36,7 +39,10 @@ const columns = new Map(
     .flatMap((column) => spellings[column].map((spelling) => [spelling, column] as const)),
 );
 
-/** A column so named may be what keeps a key from working. Passing over it could let that key back in. */
+/**
+ * Matches the names of columns that may disable a key. Ignoring such a column silently could make a disabled
+ * key work again.
+ */
 const mayDeny = /revo[kc]|expir|disab|enab|activ|stat(us|e)|delet|valid|suspend|block/;
 
 const normalise = (name: string): string => name.toLowerCase().replace(/[^\p{L}\p{N}]/gu, "");
@@ -45,10 +51,10 @@ export function columnOf(name: string): Column | undefined {
   return columns.get(normalise(name));
 }
 
-/** Enough for any real source, and a bound where every row names others. */
+/** Bounds the cache of column names, in case every row has different ones. No real source has this many. */
 const maxCachedNames = 100;
 
-/** Sorts a source's fields into columns, and remembers those that it passed over. */
+/** Maps a source's field names to known columns, and records the names that it skipped. */
 export class ColumnSorter {
   readonly passedOver = new Set<string>();
   private readonly known = new Map<string, Column | undefined>();

@@ -1,13 +1,10 @@
 import { LatchlogError } from "../../engine/base/errors.js";
 import { StrictDecoder } from "../../engine/base/text.js";
 
-/** A ZIP file, which is what a workbook is; an older workbook; gzip. */
+/** The magic numbers of ZIP (which includes .xlsx workbooks), older .xls workbooks and gzip. */
 const archiveSignatures = ["504b0304", "d0cf11e0", "1f8b08"];
 
-/**
- * A stream's text, with `\n` for every kind of line end. As for `decodeText`, it is UTF-8 or UTF-16, and a
- * legacy code page is refused, since the bytes do not say which one it is.
- */
+/** Decodes a stream with a `StrictDecoder`, and converts every line ending to `\n`. */
 export async function* textOf(source: AsyncIterable<Buffer>): AsyncGenerator<string> {
   const [first, chunks] = await peek(source, 4);
   const start = Buffer.concat(first);
@@ -41,7 +38,10 @@ export function countLines(text: string): number {
   return count;
 }
 
-/** The first pieces, of `length` or more in all unless the source ends sooner; and the whole source. */
+/**
+ * Reads pieces until their total length reaches `length` or the source ends. Returns those pieces, and an
+ * iterable of the whole source that includes them.
+ */
 export async function peek<Piece extends { length: number }>(
   source: AsyncIterable<Piece>,
   length: number,

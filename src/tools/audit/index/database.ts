@@ -4,10 +4,10 @@ import Database from "libsql";
 import { LRUCache } from "lru-cache";
 import type { z } from "zod";
 
-/** Raise it with any change to the tables or the terms. An index of another version is built again. */
+/** Increase this whenever the tables or the terms change. An index with another version is rebuilt. */
 const version = 1;
 
-/** A row's number is its time followed by this many bits, so that every table is in order of time. */
+/** A row number is the entry's time followed by this many bits, so that row order is time order. */
 export const slotBits = 21n;
 
 const ftsOptions = "words, content = '', contentless_delete = 1, detail = none, tokenize = ascii";
@@ -31,7 +31,7 @@ const schema = `
 
 export type Value = string | number | bigint | null;
 
-/** The index does not mirror the log, and only building it again will help. */
+/** The index does not match the log, and must be rebuilt. */
 export class IndexCorruptError extends Error {}
 
 export function isIndexCorrupt(error: unknown): error is Error {
@@ -47,21 +47,23 @@ export function removeIndex(folder: string): void {
   for (const suffix of ["", "-wal", "-shm"]) rmSync(fileIn(folder) + suffix, { force: true });
 }
 
-/** The index's file. Every call blocks, so it is opened only in a process that has nothing else to do. */
+/** The index's SQLite file. Every call blocks, so only the index's own process opens it. */
 export class IndexFile {
   private readonly path: string;
   private readonly inode: bigint | undefined;
   private readonly db: Database.Database;
   private readonly statements = new LRUCache<string, Database.Statement>({ max: 256 });
 
-  /** `log` is the identity of the log that it must be of. */
+  /** `log` is the ID of the log that the index must belong to. */
   constructor(folder: string, log: string) {
     this.path = fileIn(folder);
-    // SQLite would let anyone read it. Its other files take this one's mode.
+    // Create the file first, because SQLite would make it readable by everyone. SQLite gives its other files
+    // the same mode.
     writeFileSync(this.path, "", { flag: "a", mode: 0o600 });
     this.inode = this.inodeNow();
     this.db = new Database(this.path, { timeout: 1000 });
-    // A power cut may undo the last transactions, each with its checkpoint. The log has them.
+    // With `synchronous = NORMAL`, a power cut may undo the last transactions. Their checkpoints are undone
+    // too, so those commits are indexed again.
     this.db.exec(`PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA secure_delete = ON;
       PRAGMA cache_size = -32000; PRAGMA wal_autocheckpoint = 10000; PRAGMA journal_size_limit = 67108864`);
     const tables = this.first("SELECT group_concat(name) FROM sqlite_schema")?.split(",");
@@ -76,7 +78,7 @@ export class IndexFile {
       throw new IndexCorruptError("the log was restored or replaced");
   }
 
-  /** SQLite would go on with a file that has lost its name. */
+  /** Throws if the file was deleted or replaced. SQLite would keep using the unlinked file. */
   assertInPlace(): void {
     if (this.inodeNow() !== this.inode) throw new IndexCorruptError("its file was deleted");
   }
@@ -93,7 +95,7 @@ export class IndexFile {
       .flatMap((row) => textOf(row) ?? []);
   }
 
-  /** The same, of a query that has one row at most. */
+  /** Like `column`, for a query that returns at most one row. */
   first(sql: string, values: readonly Value[] = []): string | undefined {
     return textOf(this.prepared(sql).get(values));
   }
@@ -129,7 +131,9 @@ function textOf(row: unknown): string | undefined {
   return Array.isArray(row) && row[0] !== null ? String(row[0]) : undefined;
 }
 
-/** Rows are read as JSON, because the driver cuts text at a NUL. */
+/**
+ * Parses a row that was selected as JSON. Rows are read that way because the driver truncates text at a NUL.
+ */
 export function parseRow<T>(schema: z.ZodType<T>, json: string): T {
   try {
     return schema.parse(JSON.parse(json));

@@ -8,7 +8,7 @@ import { toolLimits } from "../../limits.js";
 import type { AuditPage, PageQuery } from "../read/page.js";
 import { forkReader } from "../reader-process.js";
 
-/** By way of `dist`, so that it is also found where this file is run from source. */
+/** The path goes through `dist`, so that it also works when this file runs from source. */
 const program = new URL("../../../../dist/tools/audit/index/main.js", import.meta.url);
 
 /** How long an answer may take, beyond the wait that its query asks for. */
@@ -20,9 +20,13 @@ export interface IndexSettings {
   readonly namespace: string | undefined;
 }
 
-/** The settings come first, and once. */
+/** A message to the child process. The first message is the settings, and all later ones are queries. */
 export type ToIndex = IndexSettings | { readonly id: number; readonly query: PageQuery };
 
+/**
+ * A message from the child process. It sends `spoiled` (the index is corrupt) or `failed` just before it
+ * exits.
+ */
 export type FromIndex =
   | { readonly kind: "page"; readonly id: number; readonly page: AuditPage }
   | { readonly kind: "refusal"; readonly id: number; readonly code: string; readonly message: string }
@@ -35,8 +39,8 @@ interface PendingQuery {
 }
 
 /**
- * The audit index, in a process of its own and at a low priority. SQLite blocks, and its driver is
- * native code: there, neither a long write nor a crash can hold up a command.
+ * Runs the audit index in a low-priority child process, and restarts it when it exits. SQLite calls block and
+ * the driver is native code, so a long write or a crash in the host's process would delay commands.
  */
 export class IndexProcess {
   private child: { readonly process: ChildProcess; readonly ended: Promise<void> } | undefined;
@@ -78,7 +82,7 @@ export class IndexProcess {
     for (const [id, { query }] of this.pending) this.send({ id, query });
   }
 
-  /** Starts the process, if this is the first query. */
+  /** Sends a query to the child process, and starts the process if it is not running. */
   ask(query: PageQuery): Promise<AuditPage> {
     return new Promise((resolve, reject) => {
       if (this.stopped) throw unavailable("the host is stopping");
@@ -101,7 +105,10 @@ export class IndexProcess {
     });
   }
 
-  /** It is killed: an open transaction is undone, and the log has its commits. */
+  /**
+   * Kills the child process. This is safe: SQLite rolls back an open transaction, and its commits are read
+   * from the log again.
+   */
   async stop(): Promise<void> {
     this.stopped = true;
     clearTimeout(this.restartTimer);
@@ -110,7 +117,8 @@ export class IndexProcess {
   }
 
   private send(message: ToIndex): void {
-    // If it is lost with the process, the next one is asked, or the caller told.
+    // Ignore a failed send. When the process exits, `onExit` either resends the pending queries to a new
+    // process or rejects them.
     if (this.child?.process.connected) this.child.process.send(message, ignore);
   }
 
@@ -120,7 +128,7 @@ export class IndexProcess {
       this.pending.get(message.id)?.settle(message.page);
     } else if (message.kind === "refusal") {
       const { id, code, message: reason } = message;
-      // Only the size of a page is the asker's to mend.
+      // The caller can fix only `too_large`. Every other error is reported as `unavailable`.
       this.pending
         .get(id)
         ?.settle(code === "too_large" ? new LatchlogError(code, reason) : unavailable(reason));

@@ -11,7 +11,7 @@ export function firstRowNumberAt(time: number): bigint {
   return BigInt(time) << slotBits;
 }
 
-/** Writes the index. Rows and the checkpoint that accounts for them change together or not at all. */
+/** Writes the index. Rows and their partition's checkpoint are updated in the same transaction. */
 export class IndexRows {
   private readonly compositeTerms = new LRUCache<string, string>({
     maxSize: 10_000,
@@ -20,13 +20,16 @@ export class IndexRows {
 
   constructor(private readonly file: IndexFile) {}
 
-  /** The last commit of a partition whose entries are here. */
+  /** The last indexed commit of a partition. */
   checkpoint(partition: string): Head | undefined {
     const head = this.file.first("SELECT head FROM checkpoints WHERE partition = ?", [partition]);
     return head === undefined ? undefined : parseRow(headSchema, head);
   }
 
-  /** Takes one partition's next commits. Those up to the counter `trimmed` only move the checkpoint. */
+  /**
+   * Indexes one partition's next commits. Commits up to the counter `trimmed` add no rows, and only advance
+   * the checkpoint.
+   */
   add(commits: readonly Commit[], trimmed: number): void {
     const last = commits.at(-1);
     if (last === undefined) return;
@@ -41,7 +44,10 @@ export class IndexRows {
     });
   }
 
-  /** Removes some of a partition's entries up to its base, and says whether that was the last of them. */
+  /**
+   * Deletes one batch of a partition's entries up to its compaction snapshot. Returns true when none are
+   * left.
+   */
   trim(partition: string, base: Head): boolean {
     const { file } = this;
     return file.atomically(() => {
@@ -70,7 +76,10 @@ export class IndexRows {
     });
   }
 
-  /** Numbers the commits' subjects. Each is cut into tails once, however many entries it has. */
+  /**
+   * Returns an ID for each subject in the commits. A subject's suffixes are indexed only once, when it is
+   * first seen.
+   */
   private registerSubjects(commits: readonly Commit[]): Map<string, bigint> {
     const { file } = this;
     const ids = new Map<string, bigint>();

@@ -14,24 +14,27 @@ import { IndexCorruptError, type IndexFile, isIndexCorrupt } from "./database.js
 import { IndexRows } from "./index-rows.js";
 import { findPage } from "./search.js";
 
-/** About the most in one transaction, for which a query has to wait. */
+/**
+ * The approximate maximum number of entries in one transaction. A query has to wait for the current
+ * transaction.
+ */
 const entriesPerWrite = 4000;
-/** While nobody asks, commits are gathered this long, so that a busy log costs few transactions. */
+/** When no query is waiting, commits are batched for this long, so that a busy log needs few transactions. */
 const batchDelayMs = 250;
 
 type Problem = AuditPage["problems"][number];
 
 interface PartitionProgress {
   readonly log: PartitionLog;
-  /** The last commit that is in the index. */
+  /** The last indexed commit. */
   head: Head | undefined;
-  /** The last commit that is no longer in it. */
+  /** The last commit whose entries have been trimmed from the index. */
   base: Head | undefined;
-  /** A moment at which the index had all of the partition. */
+  /** The latest time at which the index is known to have held the whole partition. */
   caughtUpAt: number;
-  /** Why it is not being read. */
+  /** The error that currently stops the partition from being indexed. */
   problem: Problem | undefined;
-  /** The log's last counter, and the state of its stream when that was read. */
+  /** The log's last counter, cached with the stream state at which it was read. */
   cachedEnd: { readonly counter: number; readonly state: string } | undefined;
 }
 
@@ -40,7 +43,9 @@ interface IndexerListener {
   onCorrupt(cause: Error): void;
 }
 
-/** Keeps the index level with every partition of one log. A partition that is broken holds up no other. */
+/**
+ * Keeps the index up to date with every partition of one log. A corrupt partition does not block the others.
+ */
 export class Indexer {
   private readonly rows: IndexRows;
   private readonly partitions = new Map<string, PartitionProgress>();
@@ -58,7 +63,7 @@ export class Indexer {
     this.rows = new IndexRows(file);
   }
 
-  /** Takes up new groups, and notices a restore. */
+  /** Starts indexing any new groups. Throws if the log has been restored. */
   async refresh(): Promise<void> {
     this.file.assertInPlace();
     const deployment = await readDeployment(this.js);
@@ -80,7 +85,10 @@ export class Indexer {
     }
   }
 
-  /** Waits, as long as the query allows, for what the log holds now. So a caller finds its own command. */
+  /**
+   * Answers a query. It first waits up to `waitMs` for the index to reach the current end of the log, so that
+   * callers read their own writes.
+   */
   async answer(query: PageQuery): Promise<AuditPage> {
     const askedAt = Date.now();
     const problems: Problem[] = [];
@@ -122,7 +130,10 @@ export class Indexer {
     };
   }
 
-  /** Each log's last counter. A last commit may be a megabyte, so it is read only if its stream has changed. */
+  /**
+   * Returns each partition's last counter. A last commit can be a megabyte, so it is read again only if its
+   * stream has changed.
+   */
   private lastCounters(
     partitions: PartitionProgress[],
     recordProblem: (error: unknown) => undefined,
@@ -150,13 +161,14 @@ export class Indexer {
       const error = await this.follow(progress).catch((thrown: unknown) => thrown);
       if (isIndexCorrupt(error)) return this.listener.onCorrupt(error);
       if (progress.head?.counter !== before) failures = 0;
-      // Retention has overtaken the reading, which goes on from the new base.
+      // Retention trimmed commits before they were read. Continue from the new compaction snapshot.
       if (hasCode(error, "log_trimmed")) continue;
       const problem = problemOf(error);
       if (problem.message !== progress.problem?.message) this.listener.onProblem(problem);
       progress.problem = problem;
       this.progressed.notifyAll();
-      // To find a break again may take reading the whole partition.
+      // Wait longer after corruption, because each attempt may read the whole partition before it fails
+      // again.
       await systemRuntime.sleep(
         isBreak(error) ? 60_000 : backoffMs(systemRuntime, retryPolicies.backgroundRead, failures),
       );
@@ -190,7 +202,8 @@ export class Indexer {
 
   private async add(progress: PartitionProgress, commits: readonly Commit[]): Promise<void> {
     const base = commits.at(-1)?.marks.base?.at;
-    // First, so that no answer that counts a commit holds entries which that commit has trimmed.
+    // Trim before adding. Otherwise a page could reflect a commit and still include entries that this commit
+    // trimmed.
     if (base && base.counter > (progress.base?.counter ?? 0)) await this.trim(progress, base);
     let [from, entries] = [0, 0];
     for (const [at, commit] of commits.entries()) {
@@ -211,13 +224,16 @@ export class Indexer {
     this.progressed.notifyAll();
   }
 
-  /** One write to a turn of the event loop, so that queries are heard between them. */
+  /** Runs one write per turn of the event loop, so that queries can be received between writes. */
   private enqueueWrite<T>(write: () => T): Promise<T> {
     return this.writeLimit(() => nextTurn().then(write));
   }
 }
 
-/** It may not, after its end was cut off or an older copy of the NATS store was put back. */
+/**
+ * Throws if the log no longer contains an indexed commit. That happens if the log was truncated, or the NATS
+ * store was replaced with an older copy.
+ */
 async function assertLogContains(log: PartitionLog, head: Head): Promise<void> {
   if ((await log.at(head.seq))?.hash === head.hash) return;
   throw new IndexCorruptError(`the log no longer holds ${log.positionOf(head.counter)}, which was indexed`);

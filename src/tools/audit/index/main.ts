@@ -1,4 +1,4 @@
-// The process that keeps the audit index. `IndexProcess` starts it, and starts it again when it ends.
+// The entry point of the child process that maintains the audit index. `IndexProcess` starts and restarts it.
 
 import { ignore } from "../../../engine/base/errors.js";
 import { lockFolder } from "../../../engine/disk/lock.js";
@@ -16,7 +16,7 @@ let started: Promise<Indexer | undefined> | undefined;
 let lockedFolder: string | undefined;
 let isExiting = false;
 
-// Ctrl-C goes to the whole group of processes, and the host decides when this one stops.
+// Ignore these signals. Ctrl-C reaches the whole process group, but the host decides when this process stops.
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, ignore);
 process.on("disconnect", () => process.exit());
 
@@ -47,7 +47,7 @@ async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexe
   await indexer.refresh();
   // Start up at normal priority. Otherwise the first queries could time out on a busy machine.
   lowerPriority();
-  // Any other failure is told to whoever asks next.
+  // Only corruption is handled here. The next query refreshes again, and reports any other failure.
   setInterval(
     () => indexer.refresh().catch((error: unknown) => isIndexCorrupt(error) && exitWith(error)),
     refreshMs,
@@ -59,7 +59,10 @@ function sendToHost(message: FromIndex): void {
   if (!isExiting) process.send?.(message, ignore);
 }
 
-/** The driver does not close a file while its statements live, so a spoiled index takes a new process. */
+/**
+ * Reports the cause to the host and exits. A corrupt index is deleted and then rebuilt by a new process,
+ * because the driver cannot close a file while prepared statements exist.
+ */
 function exitWith(cause: unknown): undefined {
   if (isExiting) return;
   isExiting = true;

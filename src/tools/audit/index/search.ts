@@ -7,15 +7,15 @@ import { type IndexFile, parseRow, slotBits, type Value } from "./database.js";
 import { firstRowNumberAt } from "./index-rows.js";
 import { suffixRangesFor, termsFor } from "./terms.js";
 
-/** Row numbers have room for the times before this. */
+/** The first time that no longer fits in a row number. */
 const endOfTime = 2 ** (63 - Number(slotBits)) - 1;
 
-/** Looking at this many entries costs about as much as looking up the entries of one subject. */
+/** Scanning this many entries costs about as much as looking up the entries of one subject. */
 const rowsPerSubject = 4;
 
 const positionSchema = z.tuple([z.int(), z.string(), z.int(), z.int()]);
 
-/** A patch leaves out what is null. Metadata stays text, so that its own nulls stay. */
+/** `json_patch` drops null fields. Metadata is selected separately as text, so that it keeps its own nulls. */
 const recordJson = `json_array(json_array(time, partition, counter, ordinal), metadata, json_patch('{}', json_object(
   'id', id, 'time', time, 'position', log || ':' || partition || ':' || counter, 'correlationId', correlationId,
   'tenant', tenant, 'caller', caller, 'action', action, 'issuer', issuer, 'subject', subject, 'key', key,
@@ -23,8 +23,9 @@ const recordJson = `json_array(json_array(time, partition, counter, ordinal), me
 const rowSchema = z.tuple([positionSchema, z.string().nullable(), recordSchema]);
 
 /**
- * One page, in the reverse of the log's order: by time, then partition, commit and place in the commit.
- * Within a millisecond rows are numbered as they came, so those at a page's edges are read whole and sorted.
+ * Finds one page, in descending order of time, partition, counter and index within the commit. Rows of the
+ * same millisecond are numbered in order of arrival instead. So all the rows in the page's first and last
+ * milliseconds are read and then sorted.
  */
 export function findPage(file: IndexFile, query: PageQuery): Pick<AuditPage, "items" | "next"> {
   const { limit, offset, since = 0, until = endOfTime } = query;
@@ -59,7 +60,7 @@ function readPage(
     if (items.length === limit) return { items, next };
     const json = file.first(`SELECT ${recordJson} FROM entries WHERE n = ?`, [BigInt(n)]) ?? "";
     bytes += Buffer.byteLength(json);
-    // A short page would have whoever counts by `offset` skip the rest of it.
+    // Fail instead of returning a short page. A caller that pages by `offset` would skip the missing rows.
     if (bytes > toolLimits.auditPageBytes) {
       const problem = `the page takes over ${toolLimits.auditPageBytes} bytes`;
       throw new LatchlogError("too_large", `${problem}; ask with a limit of ${items.length}`);
@@ -104,12 +105,16 @@ class Search {
     if (outcome !== undefined) this.require("e.success = ?", Number(outcome === "ok"));
   }
 
-  /** The last `count` from one row number and before another, newest first. With no count, all of them. */
+  /**
+   * Returns the newest `count` matching row numbers in the range [from, before), newest first. Without
+   * `count`, returns them all.
+   */
   newest(from: bigint, before: bigint, count?: number): bigint[] {
     const { substring } = this;
     if (substring === undefined || count === undefined) return this.scan(from, before, count ?? -1);
-    // Where many subjects hold the part, reading back from the newest entry soon fills the page. Where few
-    // do, their own entries are quicker. Each way gets a growing budget, so the cost is near the lesser.
+    // There are two ways to search for a substring. If many subjects contain it, scanning back from the
+    // newest entry fills the page quickly. If few do, looking up those subjects' entries is faster. Alternate
+    // between the two with a growing budget, so that the cost stays close to that of the cheaper one.
     let found: bigint[] = [];
     for (let subjects = 64, rest = before; ; subjects *= 4) {
       const lowerBound = this.lowerBound(from, rest, subjects * rowsPerSubject);
@@ -126,7 +131,7 @@ class Search {
     this.values.push(...values);
   }
 
-  /** The rows of a range that have the filter's terms, newest first. */
+  /** Builds the SQL that selects the rows in a range that have the filter's terms. */
   private candidates(from: bigint, before: bigint): { sql: string; values: Value[] } {
     const [table, match] = this.terms ? ["terms", "terms MATCH ? AND"] : ["entries", ""];
     return {
@@ -135,7 +140,7 @@ class Search {
     };
   }
 
-  /** How far back `rows` candidates go. */
+  /** Returns the row number that is reached by going back `rows` candidates, or `from` if there are fewer. */
   private lowerBound(from: bigint, before: bigint, rows: number): bigint {
     const { sql, values } = this.candidates(from, before);
     const last = this.file.first(`SELECT c.rowid FROM ${sql} ORDER BY c.rowid DESC LIMIT 1 OFFSET ?`, [
@@ -157,7 +162,10 @@ class Search {
     );
   }
 
-  /** A JSON list of their numbers, or nothing if there may be more than `most`. */
+  /**
+   * Returns a JSON array of the IDs of the subjects that contain `substring`, or undefined if there may be
+   * more than `max`.
+   */
   private subjectsContaining(substring: string, max: number): string | undefined {
     for (const range of suffixRangesFor(substring)) {
       const ids = this.file.first(

@@ -2,24 +2,28 @@ import { fnv1a } from "../../../engine/routing/fnv1a.js";
 import type { AuditRecord, Filter } from "../read/record.js";
 
 /*
- * Entries are found through FTS5, as an inverted index and not for text: it intersects any filters in
- * order of time, and writes in runs, where a B-tree for each field would rewrite a page for each entry.
- * A term only narrows the search. Each row that it leads to is compared with the filter itself.
+ * FTS5 is used as an inverted index, not for text search. It intersects any set of filters in time order, and
+ * it writes sequentially, whereas a B-tree per field would rewrite a page for each entry. Terms are hashes
+ * and only narrow the search, so each candidate row is also compared with the filter.
  */
 
-/** The fields that may have as many values as there are entries. Each has a term of its own. */
+/** The fields that may have a different value in every entry. Each field gets its own term. */
 const highCardinalityFields = ["subject", "issuer", "key", "correlationId", "id"] as const;
 
-/** This much of each of a subject's endings is kept. A longer part is looked up by pieces of it. */
+/**
+ * The number of characters that are indexed for each suffix of a subject. A longer substring is looked up in
+ * pieces.
+ */
 const suffixChars = 12;
 
-/** As UTF-8, in which SQLite keeps it: half of a surrogate pair becomes U+FFFD. */
+/** Hashes a field's value into a term. A lone surrogate becomes U+FFFD first, as it does in SQLite's UTF-8. */
 const term = (field: string, value: string): string =>
   field.charAt(0) + fnv1a(`${field} ${value.replace(/\p{Cs}/gu, "\uFFFD")}`).toString(36);
 
 /**
- * The other fields have a term for each combination. Two common values that never meet, such as an action
- * that is never refused, are then one missing term, and not two long lists to compare.
+ * The low-cardinality fields get one term per combination of values. A search for two common values that
+ * never occur together, such as an action that is never refused, then finds no term instead of intersecting
+ * two long lists.
  */
 const compositeTerm = (tenant: string, caller: string, action: string, outcome: string): string =>
   term("blend", `${tenant} ${caller} ${action} ${outcome}`);
@@ -42,7 +46,10 @@ export function distinctTermsOf(record: AuditRecord, otherKeys: readonly string[
   return terms;
 }
 
-/** The FTS5 query for a filter, which is empty if nothing narrows it. No text of a user's gets into it. */
+/**
+ * Builds the FTS5 query for a filter, which is empty if no field narrows the search. It contains only hashes,
+ * never the user's text.
+ */
 export function termsFor(filter: Filter): string {
   const { tenant = "", caller = "", action = "", errorCode } = filter;
   const outcome = errorCode === undefined ? (filter.outcome ?? "") : `code ${errorCode}`;
@@ -55,13 +62,19 @@ function actorOf(action: string): string {
   return action.slice(0, action.indexOf("."));
 }
 
-/** A subject holds a part if one of its endings begins with it: a range of terms, however short or rare. */
+/**
+ * Returns a subject's suffixes as terms. A subject contains a substring if one of its suffixes starts with
+ * it, so any substring search becomes a range scan over terms.
+ */
 export function suffixesOf(folded: string): string {
   const encoded = tokenSafe(folded);
   return Array.from(encoded, (_, start) => encoded.slice(start, start + suffixChars)).join(" ");
 }
 
-/** Ranges of tails. A subject that holds the part is in every one of them. */
+/**
+ * Returns the ranges of suffix terms to search. A subject that contains the substring has a term in every
+ * range.
+ */
 export function suffixRangesFor(folded: string): [from: string, to: string][] {
   const encoded = tokenSafe(folded);
   const last = Math.max(0, encoded.length - suffixChars);
@@ -73,7 +86,10 @@ export function suffixRangesFor(folded: string): [from: string, to: string][] {
   });
 }
 
-/** The tokenizer splits at ASCII's punctuation, and at nothing above it. Some characters share a spelling. */
+/**
+ * Maps all characters except a-z and 0-9 to non-ASCII ones, because the tokeniser splits only at ASCII
+ * separators. Different characters may map to the same one.
+ */
 function tokenSafe(folded: string): string {
   return folded.replace(/[^a-z0-9]/g, (unit) => String.fromCharCode(0x100 + (unit.charCodeAt(0) % 0x700)));
 }

@@ -7,7 +7,7 @@ import { answerMs } from "../index/index-process.js";
 import { type Anchor, checkAnchor } from "../verify/anchor.js";
 import { type AuditPage, type PageQuery, pageSchema } from "./page.js";
 
-/** What hosts answer on `<namespace>.audit.<caller>.<verb>`. */
+/** The requests that hosts answer on `<namespace>.audit.<caller>.<verb>`. */
 export type Verb = "query" | "anchor";
 
 const replySchema = z.union([
@@ -26,7 +26,10 @@ export interface AuditConnection {
   readonly caller: string;
 }
 
-/** A page that is too large for one NATS message is asked for in halves. */
+/**
+ * Requests a page from a host's audit index. If the page is too large for one NATS message, it is requested
+ * in two halves.
+ */
 export async function askForPage(connection: AuditConnection, query: PageQuery): Promise<AuditPage> {
   try {
     return pageSchema.parse(await ask(connection, "query", query, query.waitMs));
@@ -51,7 +54,7 @@ async function ask(
   request: object,
   waitMs: number,
 ): Promise<unknown> {
-  // A second more than the host allows itself, so that its own account of a delay is heard.
+  // Wait one second longer than the host does, so that the host's more specific timeout error arrives first.
   const timeout = waitMs + answerMs + 1000;
   const { data } = await js.nats
     .request(js.names.subject("audit", caller, verb), JSON.stringify(request), { timeout })

@@ -15,13 +15,16 @@ import { Router } from "../../../engine/routing/router.js";
 import { LogRange, type OnProgress } from "./log-range.js";
 import { MergedLogReader, type RangeCommit } from "./merged-log-reader.js";
 
-/** A command and what came of it. The entries of one commit share its time and position. */
+/** A command and its outcome. The entries of one commit share its time and position. */
 export interface AuditEntry extends Entry {
   readonly time: number;
   readonly position: string;
 }
 
-/** Something that the entries alone would not show. */
+/**
+ * Reports a trimmed log, a skipped group or a change in the connection. The entries alone would not show
+ * these.
+ */
 export type AuditNotice = { readonly message: string } & (
   | { readonly kind: "trimmed"; readonly position: string; readonly time: number }
   | { readonly kind: "forbidden"; readonly group: string }
@@ -31,28 +34,31 @@ export type AuditNotice = { readonly message: string } & (
 export interface AuditQuery {
   /** Default: every tenant. */
   readonly tenant?: string | undefined;
-  /** These two match a command's own address, and that of each of its events. */
+  /** `actor` and `key` match an entry if they match its command or any of its events. */
   readonly actor?: string | undefined;
   readonly key?: string | undefined;
   /** Milliseconds since 1970, or ISO 8601. Both ends are included. */
   readonly since?: number | string | undefined;
   readonly until?: number | string | undefined;
-  /** Go on with entries as they are committed. */
+  /** Keep yielding new entries as they are committed. */
   readonly follow?: boolean | undefined;
   /** Ends the iteration, with no error. */
   readonly signal?: AbortSignal | undefined;
-  /** With this, a group that the NATS user may not read is left out. Without, it is an error. */
+  /**
+   * Receives notices. If this is set, a group that the NATS user may not read is skipped. Otherwise such a
+   * group is an error.
+   */
   readonly onNotice?: ((notice: AuditNotice) => void) | undefined;
-  /** Told how many commits have been read, of those that there were at the start. */
+  /** Receives the number of commits read so far, and the number that existed at the start. */
   readonly onProgress?: OnProgress | undefined;
 }
 
 const groupRefreshMs = 2000;
 
 /**
- * The audit log in order of time, checked against its chain and signatures. It needs NATS but no host, reads
- * only as fast as it is iterated, and has a connection of its own for as long as that lasts. Where the log
- * is broken, it yields what is sound and then throws with the position.
+ * Yields the audit log in time order, and verifies its hash chain and signatures. It needs NATS but no host.
+ * It reads only as fast as you iterate, on its own connection, which it closes when the iteration ends. If
+ * the log is corrupt, it yields the valid entries and then throws an error with the position.
  */
 export async function* readAudit(
   query: AuditQuery = {},
@@ -132,7 +138,7 @@ async function* commitsOf(
   }
 }
 
-/** Keeps a trail on the partitions that can hold what a query asks for. */
+/** Adds to a `MergedLogReader` the partitions that can hold entries for a query. */
 class PartitionSelector {
   private readonly seenGroups = new Set<string>();
   private readableCount = 0;
@@ -142,7 +148,10 @@ class PartitionSelector {
     private readonly merged: MergedLogReader,
     private readonly query: AuditQuery,
     private readonly since: number,
-    /** Set when the query's actor is known. A command changes nothing outside its own group. */
+    /**
+     * The group of the query's actor, if it is known. Other groups are skipped, because a command changes
+     * only its own group.
+     */
     private readonly onlyGroup: Group | undefined,
   ) {}
 
@@ -173,7 +182,10 @@ class PartitionSelector {
     );
   }
 
-  /** A host that starts with new actors may bring a new group. */
+  /**
+   * Adds the groups that have appeared since the last call. A host creates them when it starts with new
+   * actors.
+   */
   async refresh(): Promise<void> {
     try {
       await this.addNewGroups(await readDeployment(this.js));

@@ -18,15 +18,18 @@ import { partitionsOf } from "../../../engine/routing/layout.js";
 /** `lastValid` checks this many messages at a time, newest first, so that it verifies few signatures. */
 const scanBatchSize = 64;
 
-/** Told how many commits have been read, of how many. */
+/** Receives the number of commits read so far, and the total. */
 export type OnProgress = (done: number, total: number) => void;
 
-/** Whether the error says that the log itself is wrong, rather than out of reach. */
+/** Whether the error means that the log's contents are wrong, as opposed to unreachable. */
 export function isBreak(error: unknown): error is LatchlogError {
   return error instanceof LatchlogError && error.code.startsWith("log_");
 }
 
-/** Empties a batch as it is read. A suspended generator can hold on to one long after its turn. */
+/**
+ * Yields a batch's commits and removes each from the array. A suspended generator would otherwise keep the
+ * whole batch in memory.
+ */
 export function* drain(batch: Commit[]): Generator<Commit> {
   batch.reverse();
   for (let commit = batch.pop(); commit !== undefined; commit = batch.pop()) yield commit;
@@ -39,7 +42,10 @@ export function logsOf(js: JetStream, deployment: Deployment): PartitionLog[] {
     .map((partition) => new PartitionLog(js, deployment, partition));
 }
 
-/** What one partition's log held when it was opened: from its base or its start, to its last commit. */
+/**
+ * The commits that one partition's log held when the range was opened, from its compaction snapshot or its
+ * start to its last commit.
+ */
 export class LogRange {
   readonly marks: CommitCheckpoints;
   readonly start: Head;
@@ -50,9 +56,14 @@ export class LogRange {
   private constructor(
     readonly log: PartitionLog,
     last: Commit | undefined,
-    /** The counter that a sound log reaches. Where the last message is unsound, reading ends on its fault. */
+    /**
+     * The counter to read up to. It is infinite if the last message is invalid, so that reading continues
+     * until it fails.
+     */
     private readonly end: number,
-    /** The counter that an owner has vouched for, outside the log. */
+    /**
+     * The last counter that an owner recorded in the fence register. A log that ends before it was truncated.
+     */
     private readonly fenced: number,
   ) {
     this.marks = last?.marks ?? {};
@@ -62,14 +73,15 @@ export class LogRange {
     this.last = headOf(last ?? origin);
   }
 
-  /** A commit's place in the order of time: one from before a clock reset comes no later than the reset. */
+  /** The time by which a commit is sorted. A commit from before a clock reset sorts no later than the reset. */
   orderOf({ counter, time }: Commit): number {
     const { clockReset } = this.marks;
     return clockReset && counter < clockReset.counter ? Math.min(time, clockReset.time) : time;
   }
 
   static async open(log: PartitionLog): Promise<LogRange> {
-    // The fence first, or a live owner's would be ahead of the log that was read before it.
+    // Read the fence register before the log. In the other order, a live owner could move the fence past the
+    // commit that was read, and the log would look truncated.
     const fenced = await fencedCounter(log);
     try {
       const reachesFence = (commit: Commit | undefined): boolean => (commit?.counter ?? 0) >= fenced;
@@ -81,11 +93,15 @@ export class LogRange {
     }
   }
 
-  /** Checked commits, in batches, to the span's end or a little beyond. The reader stays open. */
+  /**
+   * Yields batches of verified commits up to the end of the range, or slightly beyond. It does not close the
+   * reader.
+   */
   async *readWith(reader: LogReader): AsyncGenerator<Commit[]> {
     try {
       yield* reader.upTo(this.end);
-      // A copy of an earlier commit, put at the end, is soundly signed and would hide all that follow it.
+      // Keep reading up to the last stream sequence. If someone appended a copy of an earlier commit, its
+      // valid signature and low counter would otherwise hide the commits after the original.
       while (reader.head.seq < this.last.seq) yield* reader.upTo(reader.head.counter + 1);
     } catch (error) {
       throw await this.explainGap(error, reader);
@@ -93,7 +109,7 @@ export class LogRange {
     this.assertReachesFence(reader.head);
   }
 
-  /** The last commit, unless the log is seen to be broken there. */
+  /** Returns the last commit's head. Throws if the end of the log is damaged or truncated. */
   validHead(): Head {
     const { last, log } = this;
     if (this.end !== last.counter) {
@@ -112,7 +128,10 @@ export class LogRange {
     }
   }
 
-  /** A gap that a signed base accounts for is retention at work, and must not pass for tampering. */
+  /**
+   * Converts a `log_gap` error to `log_trimmed` if a signed compaction snapshot covers the gap, so that
+   * retention is not reported as tampering. Returns other errors unchanged.
+   */
   async explainGap(error: unknown, reader: LogReader): Promise<unknown> {
     if (!hasCode(error, "log_gap")) return error;
     const base = (await this.log.last().catch(() => undefined))?.marks.base;
@@ -128,7 +147,10 @@ export class LogRange {
   }
 }
 
-/** The last commit with a good signature, which says where a log with a damaged end begins. */
+/**
+ * Finds the last commit with a valid signature. If the log's end is damaged, this commit's checkpoints show
+ * where the log starts.
+ */
 async function lastValid({ js, location, deployment, partition }: PartitionLog): Promise<Commit | undefined> {
   const chain = new Chain(deployment, partition.name, origin);
   function lastValidIn(messages: readonly StoredMessage[]): Commit | undefined {

@@ -5,6 +5,7 @@ import type { Commit } from "../../../engine/log/commit.js";
 import type { LogReader } from "../../../engine/log/partition-log.js";
 import { drain, isBreak, type LogRange } from "./log-range.js";
 
+/** A commit, and the range from which it was read. */
 export interface RangeCommit {
   readonly range: LogRange;
   readonly commit: Commit;
@@ -19,25 +20,32 @@ type ReadResult =
   | { readonly kind: "batch"; readonly input: RangeReader; readonly commits: Commit[] }
   | { readonly kind: "failed"; readonly input: RangeReader; readonly error: unknown };
 
+/** One partition's next commit in the merge, and an iterator over the commits after it. */
 interface MergeCursor extends RangeCommit {
   readonly rest: AsyncIterator<Commit>;
 }
 
-/** Several partitions read as one. It holds a batch of each, so its memory does not grow with the log. */
+/**
+ * Merges several partitions into one sequence of commits. It holds one batch per partition, so its memory use
+ * does not grow with the log.
+ */
 export class MergedLogReader {
   private readonly inputs: RangeReader[] = [];
   private readonly arrived: ReadResult[] = [];
   private readonly batchArrived = new Condition(systemRuntime);
   private following = false;
-  /** How many commits `past` has to read. */
+  /** The number of commits that `existing` has to read. */
   commitCount = 0;
 
-  /** Why NATS cannot be read just now. Reading goes on by itself. */
+  /** The error that currently prevents reading from NATS, if any. The readers retry by themselves. */
   get lastError(): Error | undefined {
     return this.inputs.find(({ reader }) => reader.source.trouble)?.reader.source.trouble;
   }
 
-  /** Reading may skip to a snapshot's commit, if that is from before `since`. */
+  /**
+   * Adds a partition. If all the commits up to its snapshot are older than `since`, reading starts after
+   * them.
+   */
   add(range: LogRange, since: number): void {
     const at = range.marks.snapshot?.at;
     const latest = Math.max(at?.time ?? 0, range.marks.clockReset?.latest ?? 0);
@@ -49,11 +57,12 @@ export class MergedLogReader {
   }
 
   /**
-   * What the spans hold, in order of time, which within a partition is the order of its commits. A broken
-   * partition ends at its break, and the first break is thrown once the others have been read.
+   * Yields the commits that the ranges held when they were opened, in time order. Within a partition, that is
+   * also commit order. A corrupt partition is read up to the corruption, and the error is thrown after the
+   * other partitions have been read.
    */
   async *existing(until: number): AsyncGenerator<RangeCommit> {
-    /** Latest first. */
+    /** Sorted with the latest commit first, so that `pop` returns the earliest. */
     const cursors: MergeCursor[] = [];
     const integrityErrors: Error[] = [];
     async function advance(range: LogRange, rest: AsyncIterator<Commit>): Promise<void> {
@@ -78,7 +87,10 @@ export class MergedLogReader {
     throw first;
   }
 
-  /** After `past`: a batch that has come since, or nothing after a few idle seconds. */
+  /**
+   * Returns the next batch of new commits, or an empty batch after a few idle seconds. Call it after
+   * `existing` has finished.
+   */
   async next(): Promise<RangeCommit[]> {
     if (!this.following) for (const input of this.inputs) this.requestBatch(input);
     this.following = true;
@@ -87,7 +99,7 @@ export class MergedLogReader {
     invariant(result, "a read has finished");
     const { input } = result;
     if (result.kind === "failed") throw await input.range.explainGap(result.error, input.reader);
-    // Only now, so that a slow consumer holds the reading back.
+    // Request the next batch only now, so that a slow consumer applies back-pressure.
     this.requestBatch(input);
     return result.commits.map((commit) => ({ range: input.range, commit }));
   }
@@ -111,7 +123,7 @@ async function* commitsOf({ range, reader }: RangeReader): AsyncGenerator<Commit
   for await (const batch of range.readWith(reader)) yield* drain(batch);
 }
 
-/** Ties go by name, so that two replays print the same. */
+/** Ties are broken by partition name, so that two replays produce the same order. */
 function isLater(a: RangeCommit, b: RangeCommit): boolean {
   const laterMs = a.range.orderOf(a.commit) - b.range.orderOf(b.commit);
   return laterMs === 0 ? a.commit.partition > b.commit.partition : laterMs > 0;

@@ -4,7 +4,10 @@ import { instant, parseOrThrow } from "../../../engine/base/schemas.js";
 import { toolLimits } from "../../limits.js";
 import { contradictionIn, filterSchema, recordSchema } from "./record.js";
 
-/** `time:partition:counter:index`. It names a place in the log, so it outlives the index that gave it. */
+/**
+ * A cursor is `time:partition:counter:index`. It identifies an entry in the log, so it stays valid when the
+ * index is rebuilt.
+ */
 const cursorPattern = /^(\d{1,13}):([\w.-]{1,100}):(\d{1,15}):(\d{1,9})$/;
 
 export const pageQuerySchema = z.strictObject({
@@ -49,7 +52,7 @@ export function cursorAt(position: PagePosition): string {
   return position.join(":");
 }
 
-/** Of a cursor that `checkPageQuery` has passed. */
+/** Parses a cursor that `checkPageQuery` has already validated. */
 export function pagePositionOf(cursor: string): PagePosition {
   const [, time, partition = "", counter, index] = cursorPattern.exec(cursor) ?? [];
   return [Number(time), partition, Number(counter), Number(index)];

@@ -4,7 +4,7 @@ import type { Entry } from "../../../engine/model/entry.js";
 import { toolLimits } from "../../limits.js";
 import type { AuditEntry } from "./entries.js";
 
-/** An entry without its events and result: who did what to whom, and what came of it. */
+/** The audit view of an entry: its caller, action, subject and outcome, without its events or result. */
 export const recordSchema = z.object({
   id: z.string().describe("The command's ID, which its caller chose"),
   time: instant,
@@ -41,7 +41,7 @@ export function recordOf(entry: AuditEntry): AuditRecord {
   };
 }
 
-/** An empty value is refused: from an unset variable in a script, it would widen the search unnoticed. */
+/** Empty values are rejected. Otherwise an unset variable in a script would silently widen the search. */
 const filterValue = z.string().min(1, "is empty").max(toolLimits.auditFilterChars).optional();
 
 export const filterSchema = z.object({
@@ -63,23 +63,29 @@ export const filterSchema = z.object({
 });
 export type Filter = z.infer<typeof filterSchema>;
 
-/** A filter that nothing can match is a mistake, and must not pass for a quiet log. */
+/**
+ * Explains why a filter can never match, if that is so. Such a filter is rejected, so that its empty result
+ * is not mistaken for a lack of activity.
+ */
 export function contradictionIn({ since = 0, until, outcome, errorCode }: Filter): string | undefined {
   if (until !== undefined && until < since) return "until is earlier than since";
   return outcome === "ok" && errorCode !== undefined ? "only a refusal has an error code" : undefined;
 }
 
-/** The keys that an entry's events changed, beside its own. */
+/** The keys that an entry's events changed, other than the entry's own key. */
 export function otherKeysOf({ key, events }: Entry): string[] {
   return [...new Set(events.flatMap((event) => (event.key && event.key !== key ? event.key : [])))];
 }
 
-/** Lower case in which a letter does not depend on its neighbours, as a final sigma does. */
+/**
+ * Converts to lower case regardless of context. `toLowerCase` alone treats a sigma differently at the end of
+ * a word.
+ */
 export function foldCase(text: string): string {
   return text.toLowerCase().replaceAll("ς", "σ");
 }
 
-/** What the index answers, worked out from the entry itself. */
+/** Whether an entry matches a filter. This gives the same answer as the audit index, without using it. */
 export function passes(entry: AuditEntry, filter: Filter): boolean {
   const { action, key, outcome, subjectContains: part, since = 0, until = entry.time } = filter;
   const record = recordOf(entry);

@@ -12,7 +12,7 @@ import { Router } from "../../../engine/routing/router.js";
 import { Store } from "../../../engine/state/store.js";
 import { LogRange } from "./log-range.js";
 
-/** The part of a partition's state that is wanted. */
+/** Selects the actors, tenant and key to replay. */
 export interface Scope {
   readonly registry: Registry;
   /** Undefined for all tenants. */
@@ -21,7 +21,10 @@ export interface Scope {
   readonly key?: string | undefined;
 }
 
-/** A part of one partition's state, replayed from its base or its start by the code that hosts replay with. */
+/**
+ * The selected part of one partition's state. It is replayed from the compaction snapshot or the start of the
+ * log, with the same code that hosts use.
+ */
 export class ReplayedState {
   readonly store = new Store();
   head: Head;
@@ -76,7 +79,7 @@ export class ReplayedState {
   }
 }
 
-/** Opens those partitions of a group that `choose` picks. */
+/** Opens a `LogRange` for each of the group's partitions that `choose` returns. */
 export function openLogRanges(
   { js, deployment }: Connection,
   group: Group,

@@ -11,7 +11,7 @@ import type { LogRange, OnProgress } from "./log-range.js";
 import { openLogRanges, ReplayedState } from "./replayed-state.js";
 
 export interface StateQuery {
-  /** The user's own, beside the built-in ones. */
+  /** Custom actors, in addition to the built-in ones. */
   readonly actors: readonly Actor[];
   readonly actor: string;
   readonly tenant: string;
@@ -26,11 +26,11 @@ export interface PastState {
   readonly tenant: string;
   readonly key: string | undefined;
   readonly at: number;
-  /** Undefined if there was none at that moment. */
+  /** Undefined if the state did not exist at that time. */
   readonly state: unknown;
-  /** Set also where that is why there was none. */
+  /** The state's expiry time. It is also set if the state is absent because it had expired. */
   readonly expiresAt: number | undefined;
-  /** Of the last commit that changed it, unless that has been trimmed. */
+  /** The time and position of the last commit that changed the state, unless that commit has been trimmed. */
   readonly changedAt: number | undefined;
   readonly position: string | undefined;
 }
@@ -41,7 +41,10 @@ interface RowVersion {
   readonly position?: string;
 }
 
-/** One state as of a moment, commits of that very millisecond included. It trusts no snapshot. */
+/**
+ * Replays one key's state as it was at a given time, including the commits of that millisecond. It does not
+ * use cached snapshots.
+ */
 export async function stateAt(
   connection: Connection,
   query: StateQuery,
@@ -50,7 +53,8 @@ export async function stateAt(
   const actor = new Registry([...builtInActors, ...query.actors]).actor(query.actor);
   const { tenant } = query;
   const key = checkKey(actor, query.key);
-  // Only an ID says where it is. Any other key is wherever the generation of its day put it.
+  // Only a self-routing ID names its shard. Any other key's shard depends on the generation in which it was
+  // created, so search all the tenant's partitions.
   const mayBeAnywhere =
     actor.per === "shard" || (actor.group.placement === "sharded" && actor.idType === undefined);
   const ranges = await openLogRanges(connection, actor.group, (router) =>

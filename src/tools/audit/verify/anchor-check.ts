@@ -7,30 +7,39 @@ import type { Anchor, Point } from "./anchor.js";
 /** What a verification found in one partition. */
 export interface PartitionReport {
   readonly partition: string;
-  /** Those that are sound. */
+  /** The number of valid commits. */
   readonly commits: number;
   readonly entries: number;
-  /** The counter of the last sound commit. */
+  /** The counter of the last valid commit. */
   readonly head: number;
-  /** The entries up to this moment are gone by retention. */
+  /** Retention has removed the entries up to this time. */
   readonly trimmedTo: number | undefined;
-  /** The counter up to which an anchor vouches for the log. */
+  /** The counter of the last commit that matched an anchor. */
   readonly anchoredTo: number | undefined;
-  /** Set if an anchor's commit has since been trimmed, as the retention allows, so that it proves nothing. */
+  /**
+   * Set if retention has legitimately trimmed an anchor's commit, so that the anchor no longer proves
+   * anything.
+   */
   readonly anchorExpired: true | undefined;
   readonly fault: { readonly code: string; readonly message: string; readonly position: string } | undefined;
 }
 
-/** What the verifier brings along, and does not take from the log's own keeper. */
+/** The inputs that the verifier trusts. They must not come from whoever stores the log. */
 export interface Trust {
   /** In base64url. */
   readonly publicKey?: string | undefined;
   readonly anchors?: readonly Anchor[] | undefined;
-  /** By which a trim is due or not. Default: this machine's clock, for whoever runs NATS can set that one. */
+  /**
+   * The time used to decide whether retention allowed a trim. The default is this machine's clock, because
+   * whoever runs NATS controls NATS's clock.
+   */
   readonly now?: number | undefined;
 }
 
-/** The one key that signatures must be by, if the verifier knows one. */
+/**
+ * Returns the key that must have made every signature, if the verifier has one. Throws if the trusted inputs
+ * name different keys.
+ */
 export function trustedKey({ publicKey, anchors = [] }: Trust): string | undefined {
   const keys = new Set([publicKey ?? [], anchors.map(({ key }) => key.x)].flat());
   if (keys.size <= 1) return [...keys][0];
@@ -47,7 +56,7 @@ export function assertSameLog(
   throw new LatchlogError("log_replaced", problem);
 }
 
-/** A fault, with the commit that it is to be blamed on. */
+/** A failed check, with the counter of the commit at which to report it. */
 class IntegrityError extends LatchlogError {
   constructor(
     code: string,
@@ -60,13 +69,16 @@ class IntegrityError extends LatchlogError {
 
 type AnchoredPartition = Anchor["partitions"][number] & { readonly takenAt: string };
 
-/** Holds one partition's commits, whose chain has been checked, against what anchors say of it. */
+/**
+ * Checks one partition's commits against the anchors. The caller must already have verified their hash chain.
+ */
 export class AnchorCheck {
   head: Pick<Point, "counter" | "hash"> = { counter: 0, hash: "" };
   private base: Point = { counter: 0, time: 0, hash: "" };
   /**
-   * A base can be dated back, but the commits up to an anchor's cannot. So its time is taken from the commit
-   * that proposed it, or else is that of the first one after it.
+   * The time of the compaction snapshot. Its own timestamp could be backdated, but the commits up to an
+   * anchor cannot be changed. So this time comes from the commit that proposed the snapshot, or else from the
+   * first commit after the snapshot.
    */
   private baseTime: number | undefined;
   private entries = 0;
@@ -118,7 +130,10 @@ export class AnchorCheck {
     throw new LatchlogError("log_truncated", `${problem}: ${proof}`);
   }
 
-  /** Unless the error knows better, the fault is at the first commit that was not taken. */
+  /**
+   * Builds the partition's report. An error is reported at the first commit that did not pass, unless it
+   * names its own commit.
+   */
   report(error?: LatchlogError): PartitionReport {
     const { partition, base, head, entries, anchoredTo, anchorExpired } = this;
     const position = this.positionOf(error instanceof IntegrityError ? error.counter : head.counter + 1);
@@ -134,7 +149,10 @@ export class AnchorCheck {
     };
   }
 
-  /** Whoever holds the keys can sign a base, and so pass a removal off as retention. */
+  /**
+   * Throws if commits were trimmed before their retention had passed. Someone with the signing key could
+   * otherwise sign a compaction snapshot to disguise a deletion as retention.
+   */
   private assertTrimWasDue(
     { base: anchoredBase, retentionMs, takenAt }: AnchoredPartition,
     newestTrimmedTime: number,
@@ -172,7 +190,9 @@ export class AnchorCheck {
   }
 }
 
-/** The anchors' partitions that are not among `present`. A whole group may have been taken out. */
+/**
+ * Reports the anchored partitions that are not in `present`, as happens when a whole group has been removed.
+ */
 export function findMissing(
   log: string,
   present: readonly string[],

@@ -10,18 +10,21 @@ import type { JetStream } from "../../../engine/nats/jetstream.js";
 import { retentionMs } from "../../../engine/provision/provision.js";
 import { LogRange, logsOf } from "../read/log-range.js";
 
-/** A commit, by which all before it are known. Counter 0 is the start, and has no hash. */
+/**
+ * Identifies a commit and, through the hash chain, all the commits before it. Counter 0 is the start of the
+ * log, and has no hash.
+ */
 const pointSchema = z.strictObject({ counter: z.int().min(0), time: instant, hash: z.string() });
 export type Point = z.infer<typeof pointSchema>;
 
-/** What is signed is this, as compact JSON with the fields in this order. */
+/** The signed part of an anchor. The signature covers its compact JSON, with the fields in this order. */
 const statementSchema = z.strictObject({
   format: z.literal(format),
   namespace: slug,
   log: logId,
   ancestors: z.array(logId),
   takenAt: instant,
-  /** The key that signs commits, and this. */
+  /** The key that signs both the commits and this anchor. */
   key: z.strictObject({ id: z.string(), x: publicKey }),
   partitions: z.array(
     z.strictObject({
@@ -36,7 +39,7 @@ const statementSchema = z.strictObject({
 
 export const anchorSchema = statementSchema.extend({ signature: z.string() });
 
-/** Where every partition's log began and ended at one moment, signed by a host. It holds no entry. */
+/** A host's signed record of where each partition's log began and ended at one time. It contains no entries. */
 export type Anchor = z.infer<typeof anchorSchema>;
 
 function signedText(statement: z.infer<typeof statementSchema>): Buffer {
@@ -65,7 +68,10 @@ export async function takeAnchor(
   return { ...statement, signature: sign(null, signedText(statement), key).toString("base64") };
 }
 
-/** That it is whole, and signed by the key that it names. Whether that is the right key is another matter. */
+/**
+ * Checks that an anchor is well formed, and signed by the key that it names. The caller must check that this
+ * key is trusted.
+ */
 export function checkAnchor(value: unknown, name: string): Anchor {
   assertNotNewer(value, name);
   const parsed = anchorSchema.safeParse(value);
@@ -94,7 +100,7 @@ export function pemOf(x: string): string {
   return keyOf(x).export({ format: "pem", type: "spki" }).toString();
 }
 
-/** Takes PEM, or the base64url in which anchors and the deployment's record hold a key, and gives the latter. */
+/** Parses a public key in PEM or base64url. Returns base64url, which anchors and the deployment record use. */
 export function readPublicKey(text: string, name: string): string {
   if (publicKey.safeParse(text.trim()).success) return text.trim();
   const body = /-BEGIN PUBLIC KEY-+([^-]*)-+END/.exec(text)?.[1] ?? "";
@@ -102,7 +108,7 @@ export function readPublicKey(text: string, name: string): string {
     const key = createPublicKey({ key: Buffer.from(body, "base64"), format: "der", type: "spki" });
     if (key.asymmetricKeyType === "ed25519") return base64urlOf(key);
   } catch {
-    // The message below says more than OpenSSL's.
+    // The error below is more helpful than OpenSSL's.
   }
   const remedy = "`latchlog audit public-key` prints the deployment's";
   throw new LatchlogError("invalid_option", `${name} holds no Ed25519 public key; ${remedy}`);

@@ -28,8 +28,8 @@ import {
 import { signedCommits, withKey } from "./verify.js";
 
 /*
- * An anchor, and then for each of its partitions the commits from its base to its head, byte for byte.
- * The anchor is what keeps a partition from being cut short or left out by whoever has the file.
+ * An archive holds an anchor, followed by each partition's commits, byte for byte, from its compaction
+ * snapshot to its head. The anchor makes it detectable if someone truncates or removes a partition.
  */
 const labelSchema = z.discriminatedUnion("kind", [
   z.strictObject({ kind: z.literal("anchor"), anchor: z.unknown() }),
@@ -46,7 +46,7 @@ export async function writeArchive(
   { onProgress, signal }: RewrapWatch,
 ): Promise<{ commits: number; entries: number }> {
   const anchor = await askForAnchor(connection);
-  // After the anchor, so that it has every group which that names.
+  // Read the deployment record after taking the anchor, so that it includes every group in the anchor.
   const logs = logsOf(connection.js, withKey(await readDeployment(connection.js), anchor.key.x));
   const archive = await ArchiveWriter.begin(file, kind);
   await archive.add({ kind: "anchor", anchor });
@@ -74,7 +74,7 @@ export async function writeArchive(
   return { commits, entries };
 }
 
-/** Needs nothing but the file and a key. The findings end at the first fault. */
+/** Verifies an archive offline, against a trusted key. It stops at the first partition that fails. */
 export async function verifyArchive(
   path: string,
   trust: Trust,
@@ -123,7 +123,8 @@ async function checkFrames(
   const { log, ancestors, key, takenAt, partitions } = anchor;
   const identity = { log, ancestors, publicKeys: { [key.id]: key.x } };
   const anchors = [anchor, ...(trust.anchors ?? [])];
-  // Whoever holds the key could date an archive ahead, to when its trims would be due.
+  // Never use a time later than the verifier's clock. Someone with the signing key could postdate an archive
+  // to make removed commits look expired.
   const now = Math.min(takenAt, trust.now ?? Date.now());
   const reports: PartitionReport[] = [];
   for (const { name, base, head } of partitions) {

@@ -3,9 +3,9 @@ import { quote } from "../../../engine/base/errors.js";
 import { Interner } from "../../../projections/api-keys/interner.js";
 
 export interface ModelDiff {
-  /** The way to a place where the two differ. */
+  /** The path of a value that differs between the two models, if there is one. */
   readonly difference: string | undefined;
-  /** Whether a part keeps its contents where they cannot be seen, as in `#private` fields. */
+  /** Whether some contents could not be inspected, such as `#private` fields. */
   readonly opaque: boolean;
 }
 
@@ -17,8 +17,8 @@ interface Pair {
 }
 
 /**
- * Compares two models of a projection by what they hold. Unlike `isDeepStrictEqual`, it disregards what
- * follows from the order of arrival: the shape of a tree, a cache, a field that is there but undefined.
+ * Compares the contents of two read models. Unlike `isDeepStrictEqual`, it ignores differences that depend
+ * only on the order of events: the shape of a tree, a cache, or a field that is undefined instead of absent.
  */
 export function compareModels(first: unknown, second: unknown): ModelDiff {
   const pending: Pair[] = [{ a: first, b: second, name: "model", parent: undefined }];
@@ -50,7 +50,7 @@ function contentsOf(value: object): ReadonlyMap<unknown, unknown> | undefined {
   if (value instanceof BTree) return new Map(value.toArray().entries());
   if (value instanceof Date) return new Map([["time", value.getTime()]]);
   if (value instanceof Set || value instanceof Map) {
-    // Objects as keys have no counterpart to be looked up by.
+    // Object keys are compared by identity, so they cannot be looked up in the other model.
     if ([...value.keys()].some(isObject)) return undefined;
     return value instanceof Map ? value : new Map(value.entries());
   }

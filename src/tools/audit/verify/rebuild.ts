@@ -14,7 +14,7 @@ import { SnapshotCheck, type SnapshotReport } from "./snapshot-check.js";
 
 export interface RebuildQuery {
   readonly projection: Projection;
-  /** The user's own, beside the built-in ones and those that the projection folds. */
+  /** Custom actors, in addition to the built-in ones and those that the projection folds. */
   readonly actors: readonly Actor[];
   /** Undefined for all tenants. */
   readonly tenant: string | undefined;
@@ -22,7 +22,7 @@ export interface RebuildQuery {
 
 export interface RebuiltPartition {
   readonly partition: string;
-  /** The commit that the replay began after, in a trimmed log. */
+  /** The counter of the compaction snapshot from which the replay started, if the log is trimmed. */
   readonly base: number | undefined;
   readonly commits: number;
   readonly snapshot: SnapshotReport;
@@ -30,18 +30,18 @@ export interface RebuiltPartition {
 
 export interface Rebuilt {
   readonly projection: string;
-  /** False if a snapshot disagrees with the log, or the projection with itself. */
+  /** False if a snapshot disagrees with the log, or if the two read models differ. */
   readonly agrees: boolean;
   readonly commits: number;
-  /** In those commits, of any actor. */
+  /** The number of events in those commits, for all actors. */
   readonly events: number;
   readonly elapsedMs: number;
   readonly partitions: readonly RebuiltPartition[];
-  /** The projection as a follower starts it, from snapshots, against the one from the log. */
+  /** Compares the read model that a follower would build from snapshots with the one built from the log. */
   readonly model: { readonly verdict: "the same" | "different" | "not compared"; readonly why?: string };
 }
 
-/** Folds a projection from the log alone, and checks the snapshots against the same replay. It writes nothing. */
+/** Rebuilds a projection from the log, and checks the snapshots against the same replay. It writes nothing. */
 export async function rebuild(
   connection: Connection,
   query: RebuildQuery,
@@ -50,7 +50,7 @@ export async function rebuild(
   const startedAt = performance.now();
   const { projection, tenant } = query;
   const folded = projection.folds.map(({ actor }) => actor);
-  // By name, since the projection's module may have another copy of a built-in actor.
+  // Deduplicate actors by name, because the projection's module may have its own copy of a built-in actor.
   const actors = new Map([...builtInActors, ...query.actors, ...folded].map((actor) => [actor.name, actor]));
   const ranges: LogRange[] = [];
   for (const group of new Map(folded.map((actor) => [actor.group.name, actor.group])).values()) {
@@ -77,7 +77,10 @@ export async function rebuild(
   };
 }
 
-/** Two copies of a projection, fed by one pass over each partition: one from the log, one from snapshots. */
+/**
+ * Builds two read models in one pass over each partition. One is folded from the log, and the other starts
+ * from snapshots.
+ */
 class ProjectionRebuild {
   commits = 0;
   events = 0;
@@ -136,7 +139,10 @@ class ProjectionRebuild {
     return { verdict: "different", why: `see ${difference}` };
   }
 
-  /** Starts each copy as a follower would, and returns the commit that the second then stands at. */
+  /**
+   * Seeds both read models as a follower would. Returns the counter of the last commit that `fromSnapshots`
+   * then includes.
+   */
   private async seed({ log, marks, start }: LogRange, snapshot: SnapshotCheck | undefined): Promise<number> {
     const { group } = log.partition;
     const unseeded = this.projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);

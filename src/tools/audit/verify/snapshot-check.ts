@@ -15,11 +15,11 @@ import type { LogRange } from "../read/log-range.js";
 import type { ReplayedState, Scope } from "../read/replayed-state.js";
 
 export interface SnapshotReport {
-  /** Hosts and followers pass over one that is `outdated` or `lost`, so neither is a disagreement. */
+  /** `outdated` and `lost` are not disagreements, because hosts and followers ignore such snapshots. */
   readonly verdict: "agrees" | "disagrees" | "none" | "outdated" | "lost";
-  /** The commit that it was made at. */
+  /** The counter of the commit at which the snapshot was taken. */
   readonly counter?: number | undefined;
-  /** These two are set if it was compared. */
+  /** `rows` and `differences` are set only if the snapshot was compared. */
   readonly rows?: number;
   readonly differences?: number;
   readonly remarks: readonly string[];
@@ -31,7 +31,10 @@ interface StoredTable extends TableHeader {
 
 const maxDifferencesShown = 5;
 
-/** A partition's snapshot, held in memory: a host may discard it before a long replay reaches its commit. */
+/**
+ * Compares a partition's snapshot with the state replayed from its log. The snapshot is loaded into memory
+ * first, because a host may delete it during a long replay.
+ */
 export class SnapshotCheck {
   private constructor(
     readonly ref: SnapshotRef,
@@ -42,7 +45,7 @@ export class SnapshotCheck {
     private readonly unknownActors: ReadonlySet<string>,
   ) {}
 
-  /** The snapshot, or why there is none to compare. */
+  /** Loads the snapshot, or returns a report that says why there is none to compare. */
   static async load({ log, marks }: LogRange, scope: Scope): Promise<SnapshotCheck | SnapshotReport> {
     const counter = marks.snapshot?.at.counter;
     const snapshot = usableSnapshot(log, marks, scope.registry.actors.values());
@@ -72,7 +75,7 @@ export class SnapshotCheck {
     );
   }
 
-  /** Copies, since a projection may change what it is given. */
+  /** Passes the snapshot's rows to `sink`. They are copied, because a projection may mutate them. */
   copyInto(sink: SnapshotSink): void {
     for (const table of this.tables) {
       const target = sink(table);
@@ -80,7 +83,10 @@ export class SnapshotCheck {
     }
   }
 
-  /** `past` must stand at the snapshot's commit. A row that had expired by then counts as absent. */
+  /**
+   * `replayedState` must have been replayed up to the snapshot's commit. Rows that had expired by then count
+   * as absent.
+   */
   compareWith(replayedState: ReplayedState): SnapshotReport {
     const { time } = this;
     const { counter, hash } = this.ref.at;
@@ -132,7 +138,10 @@ function isSame(stored: Row, replayed: Row): boolean {
   );
 }
 
-/** A snapshot holds JSON with no undefined fields, and any other state as it is. */
+/**
+ * Converts a value to its form in a snapshot. JSON values lose their undefined fields, and other values are
+ * unchanged.
+ */
 function asInSnapshot(value: unknown): unknown {
   return faultIn(value) === undefined ? asStored(value) : value;
 }

@@ -13,7 +13,10 @@ import {
   trustedKey,
 } from "./anchor-check.js";
 
-/** Checks every commit and base of every partition. A fault ends the check of its own partition alone. */
+/**
+ * Verifies every commit and compaction snapshot. A failure in one partition does not stop the checks of the
+ * others.
+ */
 export async function verifyLog(
   connection: Connection,
   trust: Trust,
@@ -44,7 +47,7 @@ export async function verifyLog(
       }
       anchorCheck.end();
       const { base } = openRange.marks;
-      // Reading a base to its end compares it with its digest.
+      // `readBlob` checks the compaction snapshot's digest when it reaches the end.
       for await (const _ of base ? readBlob(openRange.log, "base", base.state) : []);
     };
     reports.push(
@@ -55,7 +58,10 @@ export async function verifyLog(
   return [...reports, ...findMissing(deployment.log, present, trust)];
 }
 
-/** A reader checks one signature a batch, which vouches for the commits before it but not for their signatures. */
+/**
+ * Yields a range's commits, and verifies every signature. The log reader verifies only one signature per
+ * batch, which authenticates the earlier commits' contents but not their signatures.
+ */
 export async function* signedCommits(range: LogRange): AsyncGenerator<Commit> {
   const { log } = range;
   const signatures = new Signatures(log.deployment);
@@ -70,7 +76,10 @@ export async function* signedCommits(range: LogRange): AsyncGenerator<Commit> {
   }
 }
 
-/** The deployment as it is if only `trusted` may sign. Its own list is in NATS, beside what it vouches for. */
+/**
+ * Returns the deployment with `trusted` as its only public key. The stored list of keys is not proof, because
+ * anyone who can rewrite the log in NATS can also rewrite that list.
+ */
 export function withKey(deployment: Deployment, trusted: string | undefined): Deployment {
   if (trusted === undefined) return deployment;
   const kept = Object.entries(deployment.publicKeys).filter(([, x]) => x === trusted);
@@ -79,7 +88,10 @@ export function withKey(deployment: Deployment, trusted: string | undefined): De
   throw new LatchlogError("wrong_public_key", `this deployment does not sign with the key given: ${reason}`);
 }
 
-/** An error about what was read is a finding. One about reaching it ends the verification. */
+/**
+ * Returns an error about the log's contents, so that it goes in the report. Rethrows any other error, which
+ * ends the verification.
+ */
 function asReportable(error: unknown): LatchlogError {
   if (error instanceof LatchlogError && !hasCode(error, "unavailable") && !hasCode(error, "closed"))
     return error;
