@@ -126,11 +126,11 @@ describe("a broken log is read as far as it is valid", () => {
     await started.running.stop();
     const commits = (await started.commitsOf("control")).filter(({ entries }) => entries.length > 0);
     const js = await started.js();
-    const { place } = (await started.logsOf("control")).find(
+    const { location } = (await started.logsOf("control")).find(
       (log) => log.partition.name === commits[0].partition,
     );
-    const remove = (index: number) => js.manager.streams.deleteMessage(place.stream, commits[index].seq);
-    return { ...started, positions, commits, js, place, remove };
+    const remove = (index: number) => js.manager.streams.deleteMessage(location.stream, commits[index].seq);
+    return { ...started, positions, commits, js, location, remove };
   }
 
   test("a gap, on the command line too", async () => {
@@ -150,19 +150,19 @@ describe("a broken log is read as far as it is valid", () => {
   });
 
   test("a last commit that was altered", async () => {
-    const { read, remove, positions, commits, js, place } = await story();
-    const { headers } = await js.at(place.stream, commits[3].seq);
+    const { read, remove, positions, commits, js, location } = await story();
+    const { headers } = await js.at(location.stream, commits[3].seq);
     for (const name of headers.keys().filter((each) => each.startsWith("Nats-"))) headers.delete(name);
     await remove(3);
-    await js.publish(place.subject, commits[3].data.toString().replace('"admin"', '"other"'), headers);
+    await js.publish(location.subject, commits[3].data.toString().replace('"admin"', '"other"'), headers);
     const { entries, error } = await read();
     expect(versionsIn(entries)).toEqual([1, 2, 3]);
     expect(error).toMatchObject({ code: "log_damaged", message: expect.stringContaining(positions[3]) });
   });
 
   test("a commit that is there twice", async () => {
-    const { read, commits, js, place } = await story();
-    await js.publish(place.subject, commits[1].data);
+    const { read, commits, js, location } = await story();
+    await js.publish(location.subject, commits[1].data);
     const { entries, error } = await read();
     expect(versionsIn(entries)).toEqual([1, 2, 3, 4]);
     expect(error.code).toBe("log_fork");

@@ -58,12 +58,12 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
   /** Does what whoever controls NATS can: replaces the partition and the record, and removes the fence. */
   async function store(messages, changes = {}) {
     const js = await site.js();
-    await js.purge(log.place);
+    await js.purge(log.location);
     await js.purge(js.names.register("fence", log.partition.name));
     for (const { data, signature } of messages) {
       const signed = headers();
       signed.set(signatureHeader, signature);
-      await js.publish(log.place.subject, data, signed);
+      await js.publish(log.location.subject, data, signed);
     }
     await writeDeployment(js, { ...record, ...changes }, (await findDeployment(js)).seq);
   }

@@ -275,10 +275,10 @@ test("a namespace in use is left alone, even if it has lost its record", async (
   expect(await get(source.latch, "note", "n")).toBe("after the backup");
 
   const js = await source.js();
-  const { location: place } = (await source.logsOf("notes"))[0];
+  const { location } = (await source.logsOf("notes"))[0];
   await js.manager.streams.delete(source.names.register("meta", "*").stream);
   await expect(target.restore()).rejects.toMatchObject({ code: "not_empty" });
-  expect((await js.last(place)).data.toString()).toContain("after the backup");
+  expect((await js.last(location)).data.toString()).toContain("after the backup");
 });
 
 test("a single server's backup goes into a cluster, with three replicas", async () => {
