@@ -27,8 +27,9 @@ export interface NewJwtKey {
 const restoreCaller = "_restore";
 
 /**
- * Commits an emergency rotation for every tenant that has JWT keys, since any key in a backup may have been
- * revoked later. It runs before the record is written, so no host or follower ever uses a restored key.
+ * Commits an emergency rotation for every tenant that has JWT keys, because any key in a backup may have been
+ * revoked later. It runs before the deployment record is written, so no host or follower ever uses a restored
+ * key.
  */
 export async function replaceJwtKeys(
   js: JetStream,
@@ -44,8 +45,8 @@ export async function replaceJwtKeys(
     const log = new PartitionLog(js, deployment, partition);
     const last = await js.retry(() => log.last());
     if (last === undefined) continue;
-    const { world, lastEntryTime } = await loadKeyManagers(log, last, signal);
-    const tenants = world.store.snapshot().map(({ tenant }) => tenant);
+    const { execution, lastEntryTime } = await loadKeyManagers(log, last, signal);
+    const tenants = execution.store.snapshot().map(({ tenant }) => tenant);
     if (tenants.length === 0) continue;
     const now = await js.retry(() => js.time());
     const writer = await LogWriter.takeOver(
@@ -55,14 +56,15 @@ export async function replaceJwtKeys(
       now,
       signal,
     );
-    // A host would set the time back unaided, but not once the entries below were dated ahead.
+    // Reset a partition time that is ahead of the clock. A host would do this itself, but could no longer do
+    // so once the rotations below had been committed with that future time.
     if (isAhead(writer.time, now) && !isAhead(lastEntryTime, now))
       await writer.resetTime({ time: Math.max(now, lastEntryTime) });
     for (const tenant of tenants) {
       signal.throwIfAborted();
-      const order = rotation(log, tenant);
-      const key = await generateKey(algorithmOf(world, order, writer.time), vaults.of(tenant).seal);
-      const { error, entry } = execute(world, order, writer.time, key);
+      const routed = rotateCommand(log, tenant);
+      const key = await generateKey(algorithmOf(execution, routed, writer.time), vaults.of(tenant).seal);
+      const { error, entry } = execute(execution, routed, writer.time, key);
       if (error || !entry) {
         throw new LatchlogError("internal", `cannot replace the JWT key of ${tenant}: ${error?.message}`);
       }
@@ -74,12 +76,12 @@ export async function replaceJwtKeys(
   return newKeys;
 }
 
-/** Replays the key managers alone, because a restore is not given the operator's own actors. */
+/** Replays only the key manager actor, because a restore does not have the definitions of custom actors. */
 async function loadKeyManagers(
   log: PartitionLog,
   last: Commit,
   signal: AbortSignal,
-): Promise<{ world: ExecutionContext; lastEntryTime: number }> {
+): Promise<{ execution: ExecutionContext; lastEntryTime: number }> {
   const [store, registry] = [new Store(), new Registry([keyManager])];
   const base = baseOf(last.marks);
   if (base !== undefined) {
@@ -105,10 +107,10 @@ async function loadKeyManagers(
   } finally {
     reader.close();
   }
-  return { world: { store, registry, router: new Router(log.deployment.layout) }, lastEntryTime };
+  return { execution: { store, registry, router: new Router(log.deployment.layout) }, lastEntryTime };
 }
 
-function rotation({ partition }: PartitionLog, tenant: string): RoutedCommand {
+function rotateCommand({ partition }: PartitionLog, tenant: string): RoutedCommand {
   return {
     id: randomUUID(),
     caller: restoreCaller,
@@ -121,6 +123,8 @@ function rotation({ partition }: PartitionLog, tenant: string): RoutedCommand {
   };
 }
 
-function algorithmOf(world: ExecutionContext, order: RoutedCommand, now: number): PublicJwk["alg"] {
-  return new ShardContext(world, order, now, undefined).stateOf(keyManager)?.active.publicKey.alg ?? "RS256";
+function algorithmOf(execution: ExecutionContext, routed: RoutedCommand, now: number): PublicJwk["alg"] {
+  return (
+    new ShardContext(execution, routed, now, undefined).stateOf(keyManager)?.active.publicKey.alg ?? "RS256"
+  );
 }

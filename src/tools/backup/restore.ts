@@ -24,75 +24,93 @@ import {
   type StreamSpec,
   sharedStreams,
 } from "../../engine/provision/streams.js";
-import { startEmbedded } from "../embedded/index.js";
-import { type Checking, type Contents, type Item, readBackup } from "./backup-file.js";
 import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
 import type { Summary } from "./progress.js";
+import { type BackupContents, type BackupMessage, type CheckOptions, readBackup } from "./read-backup.js";
 
-export interface RestoreOptions extends Checking {
-  /** An existing NATS, or the data folder of an embedded one. */
-  readonly into: { readonly nats: NatsOptions } | { readonly dataDir: string };
+export interface RestoreOptions extends CheckOptions {
   readonly masterKey: Uint8Array;
   /** Default: the backup's. */
   readonly namespace?: string | undefined;
-  /** Default: 1 in a data folder. Otherwise the backup's, or that of a new deployment if that is more. */
+  /** Default: the backup's, or that of a new deployment if that is more. */
   readonly replicas?: number | undefined;
-  /** Default: the backup's, and none in a data folder. */
+  /** Default: the backup's. */
   readonly regionTags?: Readonly<Record<string, string>> | undefined;
   readonly queueBytes?: number | undefined;
+}
+
+/** A restore whose backup file and options have been checked. Nothing has been written yet. */
+export interface RestorePlan {
+  readonly path: string;
+  readonly options: RestoreOptions;
+  readonly summary: Summary;
+  readonly names: SubjectNames;
+  /** The deployment record to write. It has a new log ID. */
+  readonly deployment: Deployment;
 }
 
 export interface Restored {
   readonly backup: Summary;
   readonly namespace: string;
-  /** The log's new identity. */
+  /** The new log ID. */
   readonly log: string;
-  /** The deployment's name, which is the backup's. */
+  /** The deployment's name, which a restore does not change. */
   readonly deployment: string;
   readonly replicas: number;
-  /** They replace all JWT keys in the backup. */
+  /** The new JWT signing keys, which replace all those in the backup. */
   readonly jwtKeys: readonly NewJwtKey[];
 }
 
-/** Checks all that a restore would, and writes nothing. */
-export function checkBackup(path: string, masterKey: Uint8Array, options: Checking = {}): Promise<Contents> {
+/** Runs every check that a restore runs on the backup file, and writes nothing. */
+export function checkBackup(
+  path: string,
+  masterKey: Uint8Array,
+  options: CheckOptions = {},
+): Promise<BackupContents> {
   return readBackup(path, { ...options, masterKey, step: "checking" });
 }
 
-/** Restores a backup into an empty namespace, or over a restore that did not finish. */
-export async function restore(path: string, options: RestoreOptions): Promise<Restored> {
-  const { into, masterKey } = options;
-  const contents = await checkBackup(path, masterKey, options);
-  const { summary, deployment: old } = contents;
-  const names = new SubjectNames(options.namespace ?? summary.namespace);
-  const usual = "nats" in into ? old : { replicas: 1, regionTags: {} };
-  const renewed = {
-    ...old,
-    log: newLogId(),
-    ancestors: [...old.ancestors, old.log],
-    replicas: options.replicas ?? usual.replicas,
-    regionTags: options.regionTags ?? usual.regionTags,
-  };
-  const asked = parseOrThrow(deploymentSchema, renewed, "", "invalid_option");
+/** Restores a backup into a running NATS. The namespace must be empty, or hold an unfinished restore. */
+export async function restore(
+  path: string,
+  options: RestoreOptions & { readonly into: { readonly nats: NatsOptions } },
+): Promise<Restored> {
+  return applyRestore(await planRestore(path, options), options.into.nats);
+}
 
+/** The first half of `restore`. It needs no NATS, so a caller can check the backup before starting a server. */
+export async function planRestore(path: string, options: RestoreOptions): Promise<RestorePlan> {
+  const { summary, deployment: original } = await checkBackup(path, options.masterKey, options);
+  const names = new SubjectNames(options.namespace ?? summary.namespace);
+  const updated = {
+    ...original,
+    log: newLogId(),
+    ancestors: [...original.ancestors, original.log],
+    replicas: options.replicas ?? original.replicas,
+    regionTags: options.regionTags ?? original.regionTags,
+  };
+  const deployment = parseOrThrow(deploymentSchema, updated, "", "invalid_option");
+  return { path, options, summary, names, deployment };
+}
+
+/** The second half of `restore`. It connects to NATS and writes the backup's contents. */
+export async function applyRestore(plan: RestorePlan, nats: NatsOptions): Promise<Restored> {
+  const { options, summary, names, deployment } = plan;
   const { namespace } = names;
-  const embedded = "dataDir" in into ? await startEmbedded({ ...into, namespace, masterKey }) : undefined;
-  let js: JetStream | undefined;
+  const js = await JetStream.connect(nats, names);
   try {
-    js = await JetStream.connect(
-      "nats" in into ? into.nats : { servers: embedded?.url, ...embedded?.host },
-      names,
-    );
     assertSuitable(js);
-    const mayGrow = options.replicas === undefined && asked.replicas < clusterReplicas;
-    const replicas = Math.max(asked.replicas, mayGrow ? await defaultReplicas(js, asked.regionTags) : 1);
-    const jwtKeys = await fill(js, { ...asked, replicas }, path, summary, options);
-    await embedded?.markUsed();
+    const mayGrow = options.replicas === undefined && deployment.replicas < clusterReplicas;
+    const replicas = Math.max(
+      deployment.replicas,
+      mayGrow ? await defaultReplicas(js, deployment.regionTags) : 1,
+    );
+    const jwtKeys = await writeContents(js, { ...plan, deployment: { ...deployment, replicas } });
     return {
       backup: summary,
       namespace,
-      log: asked.log,
-      deployment: deploymentName(asked),
+      log: deployment.log,
+      deployment: deploymentName(deployment),
       replicas,
       jwtKeys,
     };
@@ -104,24 +122,17 @@ export async function restore(path: string, options: RestoreOptions): Promise<Re
       `${problem}; stop every host and any other restore, and run this again`,
     );
   } finally {
-    await js?.nats.close();
-    await embedded?.stop();
+    await js.nats.close();
   }
 }
 
-async function fill(
-  js: JetStream,
-  deployment: Deployment,
-  path: string,
-  checked: Summary,
-  options: RestoreOptions,
-): Promise<NewJwtKey[]> {
-  const { names } = js;
+async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKey[]> {
+  const { path, options, summary: checked, names, deployment } = plan;
   const { queueBytes = limits.queueBytes, signal } = options;
-  const claimSeq = await claim(js, deployment.replicas);
+  const claimSeq = await claimNamespace(js, deployment.replicas);
 
-  // A host of the old log may be alive. It writes after, and trims up to, sequences that it knew: these
-  // streams begin beyond any of those.
+  // Start the new streams beyond any sequence that the old log used. A host of the old log may still be
+  // running, and its conditional appends and trims refer to the old sequences.
   const first_seq = Date.now() * 1000;
   const streams = [
     ...sharedStreams(names, queueBytes),
@@ -132,48 +143,51 @@ async function fill(
   await ensureStreams(js, [...rootStreams(names), ...streams], deployment.replicas);
 
   let last = { subject: "", seq: 0 };
-  async function take({ kind, placeIn, data, headers }: Item): Promise<void> {
-    const place = placeIn(names);
-    const { subject } = place;
-    // The keyring keeps one message a subject, so a repeat does no harm.
+  async function onMessage({ kind, locationIn, data, headers }: BackupMessage): Promise<void> {
+    const location = locationIn(names);
+    const { subject } = location;
+    // The keyring keeps one message per subject, so a retried publish does no harm.
     if (kind === "key") return void (await js.retry(() => js.publish(subject, data)));
     const afterSeq = last.subject === subject ? last.seq : 0;
-    last = { subject, seq: await appendIfLastSeq(js, { place, afterSeq, data, headers, signal }) };
+    last = { subject, seq: await appendIfLastSeq(js, { place: location, afterSeq, data, headers, signal }) };
   }
-  const { summary } = await readBackup(path, { ...options, step: "restoring", take });
+  const { summary } = await readBackup(path, { ...options, step: "restoring", onMessage });
   if (summary.log !== checked.log || summary.takenAt !== checked.takenAt) {
     throw new LatchlogError("backup_damaged", `${path} was replaced during the restore; run it again`);
   }
   const jwtKeys = await replaceJwtKeys(js, deployment, options.masterKey, signal);
-  // Last: with this, hosts and clients see a deployment.
+  // Write the deployment record last, because it makes the deployment visible to hosts and clients.
   await writeDeployment(js, deployment, claimSeq);
   return jwtKeys;
 }
 
-/** Takes the record's place, which keeps hosts out, and clears away an earlier attempt. */
-async function claim(js: JetStream, replicas: number): Promise<number> {
-  const place = js.names.register("meta", "deployment");
-  const streams = await js.retry(() => streamsOf(js));
-  const record = streams.has(place.stream) ? await js.retry(() => js.last(place)) : undefined;
-  const used = [...streams].find(([, messages]) => messages > 0)?.[0];
-  if (!record?.headers?.has(restoringHeader) && (record || used)) {
-    const problem = `the namespace "${js.names.namespace}" is not empty: ${used ?? place.stream} holds messages`;
+/**
+ * Writes a placeholder for the deployment record, which keeps hosts out, and removes the streams of any
+ * earlier attempt. Returns the placeholder's sequence.
+ */
+async function claimNamespace(js: JetStream, replicas: number): Promise<number> {
+  const location = js.names.register("meta", "deployment");
+  const streams = await js.retry(() => messageCounts(js));
+  const record = streams.has(location.stream) ? await js.retry(() => js.last(location)) : undefined;
+  const nonEmptyStream = [...streams].find(([, messages]) => messages > 0)?.[0];
+  if (!record?.headers?.has(restoringHeader) && (record || nonEmptyStream)) {
+    const problem = `the namespace "${js.names.namespace}" is not empty: ${nonEmptyStream ?? location.stream} holds messages`;
     const remedy = "restore into an empty data folder, an empty NATS or another namespace";
     throw new LatchlogError("not_empty", `${problem}; ${remedy}`);
   }
-  const meta = rootStreams(js.names).filter(({ name }) => name === place.stream);
+  const meta = rootStreams(js.names).filter(({ name }) => name === location.stream);
   await ensureStreams(js, meta, replicas);
   const data = Buffer.from(JSON.stringify({ restoring: randomUUID() }));
   const headers = { [restoringHeader]: "true" };
-  const seq = await appendIfLastSeq(js, { place, afterSeq: record?.seq ?? 0, data, headers });
+  const seq = await appendIfLastSeq(js, { place: location, afterSeq: record?.seq ?? 0, data, headers });
   for (const stream of streams.keys()) {
-    if (stream !== place.stream) await js.retry(() => removeStream(js, stream));
+    if (stream !== location.stream) await js.retry(() => removeStream(js, stream));
   }
   return seq;
 }
 
 /** The namespace's streams, and how many messages each holds. */
-async function streamsOf(js: JetStream): Promise<Map<string, number>> {
+async function messageCounts(js: JetStream): Promise<Map<string, number>> {
   const infos = await Promise.all((await listStreams(js)).map((name) => js.info(name)));
   return new Map(infos.map(({ config, state }) => [config.name, state.messages]));
 }

@@ -10,7 +10,10 @@ import { type NatsServer, type ProcessOptions, spawnNats, stopTimeoutMs } from "
 const orphanPollMs = 10;
 
 export interface NatsOptions extends NatsSettings, ProcessOptions {
-  /** The server's name. Default: one derived from the folder, by which `stopOrphan` knows the server. */
+  /**
+   * The server's name. The default is derived from the folder, and `stopOrphan` uses it to recognise the
+   * server.
+   */
   readonly name?: string;
 }
 
@@ -21,37 +24,39 @@ export async function startNats(options: NatsOptions): Promise<NatsServer> {
   const configFile = join(folder, "nats.conf");
   await mkdir(folder, { recursive: true, mode: 0o700 });
   await writePrivateFile(configFile, config);
-  const name = options.name ?? (await nameFor(folder));
+  const name = options.name ?? (await serverNameFor(folder));
   return spawnNats(["--config", configFile, "--pid", pidFile(folder), "--name", name], options);
 }
 
 /**
- * Stops the server that an earlier, killed process left running in this folder. The caller must hold
- * the folder's lock. The PID file only says where to look: a process is signalled only if its command
- * line names this very folder, which neither a stranger with that PID nor a copy's server does.
+ * Stops a nats-server that a killed process left running in this folder. The caller must hold the folder's
+ * lock.
+ *
+ * The process in the PID file is killed only if its command line names this folder. This protects an
+ * unrelated process that has reused the PID, and the server of a folder from which this one was copied.
  */
 export async function stopOrphan(folder: string): Promise<void> {
   const recorded = await readIfPresent(pidFile(folder));
   if (!recorded) return;
   const pid = Number(recorded.toString());
   const orphan = await describeProcess(pid);
-  if (!orphan?.commandLine.endsWith(` --name ${await nameFor(folder)}`)) return;
+  if (!orphan?.commandLine.endsWith(` --name ${await serverNameFor(folder)}`)) return;
 
-  // There is no gentler way: its log pipe closed with its parent, so the first line that it wrote of an
-  // orderly shutdown would end it just as abruptly. Every write that it acknowledged is on disk.
+  // Use SIGKILL, because a graceful shutdown is impossible: the server's log pipe closed with its parent, so
+  // it would die on writing its next log line. Every write that it acknowledged is already on disk.
   try {
     process.kill(pid, "SIGKILL");
   } catch (error) {
-    if (!hasCode(error, "ESRCH")) throw stuck(pid, folder, error);
+    if (!hasCode(error, "ESRCH")) throw stillRunningError(pid, folder, error);
   }
   const deadline = performance.now() + stopTimeoutMs;
   while ((await describeProcess(pid))?.started === orphan.started) {
-    if (performance.now() > deadline) throw stuck(pid, folder);
+    if (performance.now() > deadline) throw stillRunningError(pid, folder);
     await delay(orphanPollMs);
   }
 }
 
-function stuck(pid: number, folder: string, cause?: unknown): LatchlogError {
+function stillRunningError(pid: number, folder: string, cause?: unknown): LatchlogError {
   return new LatchlogError(
     "nats_still_running",
     `An earlier nats-server (process ${pid}) still uses ${folder} and could not be stopped. End it and start again.`,
@@ -63,6 +68,6 @@ function pidFile(folder: string): string {
   return join(folder, "nats.pid");
 }
 
-async function nameFor(folder: string): Promise<string> {
+async function serverNameFor(folder: string): Promise<string> {
   return `latchlog-${await folderIdentity(folder)}`;
 }

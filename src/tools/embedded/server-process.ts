@@ -4,7 +4,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { checkNatsVersion, findNatsBinary } from "./binary.js";
 import { loopback } from "./config.js";
 
-/** Generous, because a server checks its whole store after a crash. */
+/** This is long because nats-server checks its whole store after a crash. */
 const defaultStartTimeoutMs = 600_000;
 export const stopTimeoutMs = 30_000;
 const keptLogLines = 10;
@@ -14,8 +14,8 @@ export interface ProcessOptions {
   readonly binary?: string;
   readonly env?: NodeJS.ProcessEnv;
   /**
-   * By default the server is in a process group of its own, so that Ctrl-C reaches only the host, which
-   * needs NATS to finish its last commit. A throw-away server had better die with its terminal.
+   * By default the server has its own process group, so that Ctrl-C reaches only the host, which needs NATS
+   * to finish its last commit. Set this for a temporary server, so that it ends with its terminal.
    */
   readonly sharesProcessGroup?: boolean;
   readonly startTimeoutMs?: number;
@@ -52,7 +52,7 @@ export async function spawnNats(args: readonly string[], options: ProcessOptions
     stdio: ["ignore", "ignore", "pipe"],
     windowsHide: true,
   });
-  endWithThisProcess(child);
+  killOnExit(child);
 
   const lastLogLines: string[] = [];
   let requested = false;
@@ -70,15 +70,15 @@ export async function spawnNats(args: readonly string[], options: ProcessOptions
     });
   });
 
-  const killUnless = async <T>(done: Promise<T>, withinMs: number, why: string): Promise<T> => {
+  const awaitOrKill = async <T>(done: Promise<T>, withinMs: number, reason: string): Promise<T> => {
     const timer = setTimeout(() => {
-      lastLogLines.push(`Killed: ${why} within ${withinMs} ms.`);
+      lastLogLines.push(`Killed: ${reason} within ${withinMs} ms.`);
       child.kill("SIGKILL");
     }, withinMs);
     return done.finally(() => clearTimeout(timer));
   };
 
-  const outcome = await killUnless(Promise.race([listening, exited]), startTimeoutMs, "not ready");
+  const outcome = await awaitOrKill(Promise.race([listening, exited]), startTimeoutMs, "not ready");
   if (typeof outcome !== "number" || child.pid === undefined) throw startFailure(await exited);
   return {
     url: `nats://${loopback}:${outcome}`,
@@ -91,7 +91,7 @@ export async function spawnNats(args: readonly string[], options: ProcessOptions
       child.kill("SIGTERM");
       // A suspended process acts on SIGTERM only once it runs again.
       if (process.platform !== "win32") child.kill("SIGCONT");
-      await killUnless(exited, stopTimeoutMs, "not stopped");
+      await awaitOrKill(exited, stopTimeoutMs, "not stopped");
     },
   };
 }
@@ -117,8 +117,11 @@ function killChildren(): void {
   for (const child of children) child.kill("SIGKILL");
 }
 
-/** Covers `process.exit()` and uncaught errors. Nothing acknowledged is lost: every write was synced. */
-function endWithThisProcess(child: ChildProcess): void {
+/**
+ * Kills the child when this process ends through `process.exit()` or an uncaught error. No acknowledged write
+ * is lost, because every write is synced.
+ */
+function killOnExit(child: ChildProcess): void {
   if (children.size === 0) process.on("exit", killChildren);
   children.add(child);
   child.once("close", () => {

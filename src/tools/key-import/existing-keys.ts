@@ -5,25 +5,27 @@ import type { StateKey } from "../../engine/model/projection.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import { ByTenant } from "../../projections/shared/by-tenant.js";
 
-/** What Latchlog already holds, as far as an import cares. With it, a key that needs no change costs no command. */
+/**
+ * A read model of the API keys that Latchlog already has. An import uses it to skip keys that need no change.
+ */
 export class ExistingKeys {
   readonly hashes = new ByTenant<string>();
   readonly idsByHash = new ByTenant<string>();
   readonly revoked = new ByTenant<true>();
   readonly lastUsed = new ByTenant<number>();
 
-  add(place: StateKey, hash: string): void {
-    this.hashes.set(place, hash);
-    this.idsByHash.set({ tenant: place.tenant, key: hash }, place.key);
+  add(stateKey: StateKey, hash: string): void {
+    this.hashes.set(stateKey, hash);
+    this.idsByHash.set({ tenant: stateKey.tenant, key: hash }, stateKey.key);
   }
 }
 
-function add(ledger: ExistingKeys, { hash }: { hash: string }, place: StateKey): void {
-  ledger.add(place, hash);
+function add(existing: ExistingKeys, { hash }: { hash: string }, stateKey: StateKey): void {
+  existing.add(stateKey, hash);
 }
 
-function use(ledger: ExistingKeys, { uses }: { uses: readonly KeyUse[] }, { tenant }: StateKey): void {
-  for (const { id, at } of uses) ledger.lastUsed.set({ tenant, key: id }, at);
+function use(existing: ExistingKeys, { uses }: { uses: readonly KeyUse[] }, { tenant }: StateKey): void {
+  for (const { id, at } of uses) existing.lastUsed.set({ tenant, key: id }, at);
 }
 
 const existingKeysProjection = defineProjection({
@@ -31,18 +33,25 @@ const existingKeysProjection = defineProjection({
   initial: () => new ExistingKeys(),
   folds: (fold) => [
     fold(apiKey, {
-      on: { Created: add, Imported: add, Revoked: (ledger, _, place) => ledger.revoked.set(place, true) },
-      seed(ledger, key, place) {
-        add(ledger, key, place);
-        if (key.status === "revoked") ledger.revoked.set(place, true);
+      on: {
+        Created: add,
+        Imported: add,
+        Revoked: (existing, _, stateKey) => existing.revoked.set(stateKey, true),
+      },
+      seed(existing, key, stateKey) {
+        add(existing, key, stateKey);
+        if (key.status === "revoked") existing.revoked.set(stateKey, true);
       },
     }),
     fold(keyUsage, { on: { Used: use }, seed: use }),
   ],
-  reads: (ledger) => ({ whole: () => ledger }),
+  reads: (existing) => ({ whole: () => existing }),
 });
 
-/** As of now, and the caller's to change. Whatever happens later, the actor has the last word. */
+/**
+ * Returns a point-in-time copy that the caller may mutate. It is safe for the copy to become stale, because
+ * the actor validates every import command.
+ */
 export async function readExistingKeys(latch: Latch): Promise<ExistingKeys> {
   const follower = await latch.follow(existingKeysProjection, { allTenants: true, serveStale: true });
   try {

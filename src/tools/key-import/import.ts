@@ -1,20 +1,23 @@
 import { hash } from "node:crypto";
+import pLimit from "p-limit";
 import { apiKey } from "../../actors/api-keys/api-key.js";
 import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-usage.js";
 import { authLimits } from "../../actors/shared/limits.js";
 import type { Latch } from "../../client/latch.js";
-import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
+import { asError, hasCode, ignore, LatchlogError, quote } from "../../engine/base/errors.js";
 import { earliestInstant, looksLikeSeconds } from "../../engine/base/schemas.js";
 import { RefusedError } from "../../engine/client/errors.js";
 import { type ExistingKeys, readExistingKeys } from "./existing-keys.js";
 import { type ForeignKey, keyOf, type TimeReader, withEarlyTimesAsText } from "./key.js";
 import { ColumnSorter, type ImportRow } from "./row.js";
-import { Window } from "./window.js";
+
+/** Enough to fill commits, and few enough to leave room in a partition's queue for users who are signing in. */
+const maxCommandsInFlight = 1000;
 
 export interface ImportOptions {
-  /** Of the keys that name none. */
+  /** The tenant for keys that name none. */
   readonly tenant: string;
-  /** Whether that includes a key whose tenant is there but blank, which may be a slip. */
+  /** Whether `tenant` also applies when the tenant column is present but blank, which may be a mistake. */
   readonly fillsBlankTenants: boolean;
   readonly dryRun: boolean;
   readonly ignoredColumns: readonly string[];
@@ -23,8 +26,8 @@ export interface ImportOptions {
   onProgress(rows: number): void;
 }
 
-/** Each row counts once. A key that arrives revoked is `created`. */
-export interface Tally {
+/** Each row is counted under one outcome. A new key that is already revoked counts as `created`. */
+export interface ImportCounts {
   rows: number;
   created: number;
   revoked: number;
@@ -32,41 +35,46 @@ export interface Tally {
   bad: number;
 }
 
-/** Takes in another system's keys. It is safe to run again, also after it was cut short. */
+/** Imports another system's API keys. It is idempotent, so it is safe to run again after an interruption. */
 export async function importKeys(
   latch: Latch,
   rows: AsyncIterable<ImportRow>,
   options: ImportOptions,
-): Promise<Tally & { passedOver: string[] }> {
-  const run = new Run(latch, await readExistingKeys(latch), options);
+): Promise<ImportCounts & { passedOver: string[] }> {
+  const run = new KeyImport(latch, await readExistingKeys(latch), options);
   try {
-    for await (const row of rows) await run.take(row);
+    for await (const row of rows) await run.importRow(row);
     await run.sendUses();
   } finally {
-    await run.window.drain();
+    await run.drain();
   }
-  return { ...run.tally, passedOver: [...run.sorter.passedOver] };
+  return { ...run.counts, passedOver: [...run.sorter.passedOver] };
 }
 
-class Run {
-  readonly tally: Tally = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
-  readonly window = new Window();
+/**
+ * One run of an import. It validates each row, and sends a command for each key that is new or newly revoked.
+ */
+class KeyImport {
+  readonly counts: ImportCounts = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
   readonly sorter: ColumnSorter;
+  private readonly limit = pLimit(maxCommandsInFlight);
+  private firstCommand: Promise<void> | undefined;
+  private failure: Error | undefined;
   private uses = new Map<string, KeyUse[]>();
   private useCount = 0;
 
   constructor(
     private readonly latch: Latch,
-    private readonly ledger: ExistingKeys,
+    private readonly existing: ExistingKeys,
     private readonly options: ImportOptions,
   ) {
     this.sorter = new ColumnSorter(options.ignoredColumns);
   }
 
-  async take(row: ImportRow): Promise<void> {
-    this.options.onProgress(++this.tally.rows);
-    if ("problem" in row) return this.reject(row.where, row.problem);
-    let key: PlacedKey;
+  async importRow(row: ImportRow): Promise<void> {
+    this.options.onProgress(++this.counts.rows);
+    if (row.kind === "unreadable") return this.reject(row.where, row.problem);
+    let key: ResolvedKey;
     try {
       key = this.read(row.fields);
     } catch (error) {
@@ -75,7 +83,7 @@ class Run {
       throw new LatchlogError(error.code, `${row.where}: ${error.message}`);
     }
     await this.sendKey(row.where, key);
-    this.noteUse(key);
+    this.bufferUse(key);
     if (this.useCount >= authLimits.usesPerRound) await this.sendUses();
   }
 
@@ -84,42 +92,72 @@ class Run {
     [this.uses, this.useCount] = [new Map(), 0];
     for (const [tenant, ofTenant] of uses) {
       for (const { key, data } of usageBatches(ofTenant)) {
-        await this.window.add(() => this.latch.actor(keyUsage, key).record(data, { tenant }));
+        await this.start(() => this.latch.actor(keyUsage, key).record(data, { tenant }));
       }
     }
   }
 
-  private read(fields: Iterable<readonly [string, unknown]>): PlacedKey {
-    const { ledger, options } = this;
+  /** Waits for every command in flight, and throws the first failure. Call it once, at the end. */
+  async drain(): Promise<void> {
+    // At a concurrency of 1, this task starts only after all the others have finished.
+    this.limit.concurrency = 1;
+    await this.limit(ignore);
+    if (this.failure) throw this.failure;
+  }
+
+  /**
+   * Resolves once the command has started, so that rows are read no faster than they are sent. After one command
+   * has failed, it throws that failure and starts no more.
+   */
+  private async start(command: () => Promise<unknown>): Promise<void> {
+    // The first command runs alone. If it is forbidden, the log then gets one refusal instead of a thousand.
+    await this.firstCommand;
+    await new Promise<void>((onStart) => {
+      const finished = this.limit(async () => {
+        onStart();
+        try {
+          if (!this.failure) await command();
+        } catch (error) {
+          this.failure ??= asError(error);
+        }
+      });
+      this.firstCommand ??= finished;
+    });
+    if (this.failure) throw this.failure;
+  }
+
+  private read(fields: Iterable<readonly [string, unknown]>): ResolvedKey {
+    const { existing, options } = this;
     const cells = this.sorter.sort(fields);
     const key = keyOf(cells, options.readTime);
     if (key.tenant === undefined && "tenant_id" in cells && !options.fillsBlankTenants) {
       throw new LatchlogError("invalid_input", "tenant_id: is blank; fill it in, or pass --tenant");
     }
     const tenant = key.tenant ?? options.tenant;
-    const holder = ledger.idsByHash.get(tenant, key.data.hash);
-    const id = key.id ?? holder ?? `key_${hash("sha256", key.data.hash).slice(0, 32)}`;
-    if (holder !== undefined && holder !== id) {
-      throw new LatchlogError("conflict", `key_hash: the key ${quote(holder)} has this hash`);
+    const existingId = existing.idsByHash.get(tenant, key.data.hash);
+    const id = key.id ?? existingId ?? `key_${hash("sha256", key.data.hash).slice(0, 32)}`;
+    if (existingId !== undefined && existingId !== id) {
+      throw new LatchlogError("conflict", `key_hash: the key ${quote(existingId)} has this hash`);
     }
-    if (holder === undefined && ledger.hashes.get(tenant, id) !== undefined) {
+    if (existingId === undefined && existing.hashes.get(tenant, id) !== undefined) {
       throw new LatchlogError("hash_mismatch", "id: a key with this ID exists, and has another hash");
     }
     return { ...key, tenant, id };
   }
 
-  private async sendKey(where: string, { tenant, id, data }: PlacedKey): Promise<void> {
-    const { ledger } = this;
-    const created = ledger.hashes.get(tenant, id) === undefined;
-    const revoked = data.revokedAt !== undefined && !ledger.revoked.get(tenant, id);
-    ledger.add({ tenant, key: id }, data.hash);
-    if (revoked) ledger.revoked.set({ tenant, key: id }, true);
+  private async sendKey(where: string, { tenant, id, data }: ResolvedKey): Promise<void> {
+    const { existing } = this;
+    const created = existing.hashes.get(tenant, id) === undefined;
+    const revoked = data.revokedAt !== undefined && !existing.revoked.get(tenant, id);
+    existing.add({ tenant, key: id }, data.hash);
+    if (revoked) existing.revoked.set({ tenant, key: id }, true);
     if (this.options.dryRun || !(created || revoked)) return this.count({ created, revoked });
-    await this.window.add(async () => {
+    await this.start(async () => {
       try {
         this.count(await this.latch.actor(apiKey, id).import(withEarlyTimesAsText(data), { tenant }));
       } catch (error) {
-        // These two are no fault of the row, and the rows after it would fare no better.
+        // Stop the import on these errors. The row did not cause them, and later rows would fail in the same
+        // way.
         if (hasCode(error, "forbidden") || hasCode(error, "overloaded")) throw error;
         if (!(error instanceof RefusedError)) throw error;
         this.reject(where, error.message);
@@ -127,23 +165,24 @@ class Run {
     });
   }
 
-  private noteUse({ tenant, id, lastUsedAt: at = 0 }: PlacedKey): void {
-    if (this.options.dryRun || at <= (this.ledger.lastUsed.get(tenant, id) ?? 0)) return;
+  private bufferUse({ tenant, id, lastUsedAt: at = 0 }: ResolvedKey): void {
+    if (this.options.dryRun || at <= (this.existing.lastUsed.get(tenant, id) ?? 0)) return;
     const uses = this.uses.get(tenant) ?? [];
     this.uses.set(tenant, uses);
-    // Reports of use take only numbers, and one from before 1978 would be refused as seconds.
+    // Clamp a time from before 1978. Usage reports accept only numbers, and would refuse such a small one as
+    // seconds.
     uses.push({ id, at: looksLikeSeconds(at) ? earliestInstant : at });
     this.useCount++;
   }
 
   private count({ created, revoked }: { created: boolean; revoked: boolean }): void {
-    this.tally[created ? "created" : revoked ? "revoked" : "unchanged"]++;
+    this.counts[created ? "created" : revoked ? "revoked" : "unchanged"]++;
   }
 
   private reject(where: string, problem: string): void {
-    this.tally.bad++;
+    this.counts.bad++;
     this.options.onBadRow(where, problem);
   }
 }
 
-type PlacedKey = ForeignKey & { readonly tenant: string; readonly id: string };
+type ResolvedKey = ForeignKey & { readonly tenant: string; readonly id: string };

@@ -1,10 +1,11 @@
-// The process that keeps the audit index. `IndexProcess` starts it, and starts it again when it ends.
-import { constants, setPriority } from "node:os";
+// The entry point of the child process that maintains the audit index. `IndexProcess` starts and restarts it.
+
 import { ignore } from "../../../engine/base/errors.js";
 import { lockFolder } from "../../../engine/disk/lock.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import { JetStream } from "../../../engine/nats/jetstream.js";
 import { SubjectNames } from "../../../engine/nats/subject-names.js";
+import { lowerPriority } from "../reader-process.js";
 import { IndexFile, isIndexCorrupt, removeIndex } from "./database.js";
 import type { FromIndex, IndexSettings, ToIndex } from "./index-process.js";
 import { Indexer, problemOf } from "./indexer.js";
@@ -12,66 +13,61 @@ import { Indexer, problemOf } from "./indexer.js";
 const refreshMs = 5000;
 
 let started: Promise<Indexer | undefined> | undefined;
-let claimed: string | undefined;
-let ending = false;
+let lockedFolder: string | undefined;
+let isExiting = false;
 
-// Ctrl-C goes to the whole group of processes, and the host decides when this one stops.
+// Ignore these signals. Ctrl-C reaches the whole process group, but the host decides when this process stops.
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, ignore);
 process.on("disconnect", () => process.exit());
 
 process.on("message", async (message: ToIndex) => {
   if ("folder" in message) {
-    started = start(message).catch(end);
+    started = start(message).catch(exitWith);
     return;
   }
   const { id, query } = message;
   try {
     const page = await (await started)?.answer(query);
-    if (page) tell({ kind: "page", id, page });
+    if (page) sendToHost({ kind: "page", id, page });
   } catch (error) {
-    if (isIndexCorrupt(error)) end(error);
-    else tell({ kind: "refusal", id, ...problemOf(error) });
+    if (isIndexCorrupt(error)) exitWith(error);
+    else sendToHost({ kind: "refusal", id, ...problemOf(error) });
   }
 });
 
 async function start({ folder, nats, namespace }: IndexSettings): Promise<Indexer> {
   await lockFolder(folder);
-  claimed = folder;
+  lockedFolder = folder;
   const js = await JetStream.connect(nats, new SubjectNames(namespace));
   const { log } = await readDeployment(js);
   const indexer = new Indexer(js, new IndexFile(folder, log), log, {
-    onProblem: (problem) => tell({ kind: "problem", ...problem }),
-    onSpoiled: end,
+    onProblem: (problem) => sendToHost({ kind: "problem", ...problem }),
+    onCorrupt: exitWith,
   });
   await indexer.refresh();
-  giveWay();
-  // Any other failure is told to whoever asks next.
+  // Start up at normal priority. Otherwise the first queries could time out on a busy machine.
+  lowerPriority();
+  // Only corruption is handled here. The next query refreshes again, and reports any other failure.
   setInterval(
-    () => indexer.refresh().catch((error: unknown) => isIndexCorrupt(error) && end(error)),
+    () => indexer.refresh().catch((error: unknown) => isIndexCorrupt(error) && exitWith(error)),
     refreshMs,
   );
   return indexer;
 }
 
-/** Not before it has started, and not to the lowest: on a busy machine, queries would time out. */
-function giveWay(): void {
-  try {
-    setPriority(constants.priority.PRIORITY_BELOW_NORMAL);
-  } catch {
-    // It is lower already, or a sandbox allows no change.
-  }
+function sendToHost(message: FromIndex): void {
+  if (!isExiting) process.send?.(message, ignore);
 }
 
-function tell(message: FromIndex): void {
-  if (!ending) process.send?.(message, ignore);
-}
-
-/** The driver does not close a file while its statements live, so a spoiled index takes a new process. */
-function end(cause: unknown): undefined {
-  if (ending) return;
-  ending = true;
-  const spoiled = isIndexCorrupt(cause);
-  if (spoiled && claimed) removeIndex(claimed);
-  const last: FromIndex = { kind: spoiled ? "spoiled" : "failed", message: problemOf(cause).message };
+/**
+ * Reports the cause to the host and exits. A corrupt index is deleted and then rebuilt by a new process,
+ * because the driver cannot close a file while prepared statements exist.
+ */
+function exitWith(cause: unknown): undefined {
+  if (isExiting) return;
+  isExiting = true;
+  const isCorrupt = isIndexCorrupt(cause);
+  if (isCorrupt && lockedFolder) removeIndex(lockedFolder);
+  const last: FromIndex = { kind: isCorrupt ? "spoiled" : "failed", message: problemOf(cause).message };
   process.send?.(last, () => process.exit(1));
 }

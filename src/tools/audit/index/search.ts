@@ -4,33 +4,34 @@ import { toolLimits } from "../../limits.js";
 import { type AuditPage, cursorAt, type PageQuery, pagePositionOf } from "../read/page.js";
 import { type Filter, foldCase, recordSchema } from "../read/record.js";
 import { type IndexFile, parseRow, slotBits, type Value } from "./database.js";
-import { firstOf } from "./rows.js";
+import { firstRowNumberAt } from "./index-rows.js";
 import { suffixRangesFor, termsFor } from "./terms.js";
 
-/** Row numbers have room for the times before this. */
+/** The first time that no longer fits in a row number. */
 const endOfTime = 2 ** (63 - Number(slotBits)) - 1;
 
-/** Looking at this many entries costs about as much as looking up the entries of one subject. */
+/** Scanning this many entries costs about as much as looking up the entries of one subject. */
 const rowsPerSubject = 4;
 
-const placeSchema = z.tuple([z.int(), z.string(), z.int(), z.int()]);
+const positionSchema = z.tuple([z.int(), z.string(), z.int(), z.int()]);
 
-/** A patch leaves out what is null. Metadata stays text, so that its own nulls stay. */
+/** `json_patch` drops null fields. Metadata is selected separately as text, so that it keeps its own nulls. */
 const recordJson = `json_array(json_array(time, partition, counter, ordinal), metadata, json_patch('{}', json_object(
   'id', id, 'time', time, 'position', log || ':' || partition || ':' || counter, 'correlationId', correlationId,
   'tenant', tenant, 'caller', caller, 'action', action, 'issuer', issuer, 'subject', subject, 'key', key,
   'success', json(iif(success, 'true', 'false')), 'errorCode', errorCode)))`;
-const rowSchema = z.tuple([placeSchema, z.string().nullable(), recordSchema]);
+const rowSchema = z.tuple([positionSchema, z.string().nullable(), recordSchema]);
 
 /**
- * One page, in the reverse of the log's order: by time, then partition, commit and place in the commit.
- * Within a millisecond rows are numbered as they came, so those at a page's edges are read whole and sorted.
+ * Finds one page, in descending order of time, partition, counter and index within the commit. Rows of the
+ * same millisecond are numbered in order of arrival instead. So all the rows in the page's first and last
+ * milliseconds are read and then sorted.
  */
 export function findPage(file: IndexFile, query: PageQuery): Pick<AuditPage, "items" | "next"> {
   const { limit, offset, since = 0, until = endOfTime } = query;
   const search = new Search(file, query);
   const after = query.after === undefined ? undefined : pagePositionOf(query.after);
-  const start = (time: number): bigint => firstOf(Math.min(time, endOfTime));
+  const start = (time: number): bigint => firstRowNumberAt(Math.min(time, endOfTime));
   const wanted = offset + limit + 1;
 
   const [time = endOfTime] = after ?? [];
@@ -39,35 +40,35 @@ export function findPage(file: IndexFile, query: PageQuery): Pick<AuditPage, "it
   const edge = earlier[wanted - 1];
   const atEdge = edge === undefined ? [] : search.newest((edge >> slotBits) << slotBits, edge);
 
-  const numbers = file.column(
+  const rowNumbers = file.column(
     `SELECT n FROM entries WHERE n IN (SELECT value FROM json_each(?))
      ${after ? "AND (time, partition, counter, ordinal) < (?, ?, ?, ?)" : ""}
      ORDER BY time DESC, partition DESC, counter DESC, ordinal DESC LIMIT ? OFFSET ?`,
     [`[${[atCursor, earlier, atEdge].flat()}]`, ...(after ?? []), limit + 1, offset],
   );
-  return readPage(file, numbers, limit);
+  return readPage(file, rowNumbers, limit);
 }
 
 function readPage(
   file: IndexFile,
-  numbers: readonly string[],
+  rowNumbers: readonly string[],
   limit: number,
 ): Pick<AuditPage, "items" | "next"> {
   const items: AuditPage["items"] = [];
   let [bytes, next] = [0, ""];
-  for (const n of numbers) {
+  for (const n of rowNumbers) {
     if (items.length === limit) return { items, next };
     const json = file.first(`SELECT ${recordJson} FROM entries WHERE n = ?`, [BigInt(n)]) ?? "";
     bytes += Buffer.byteLength(json);
-    // A short page would have whoever counts by `offset` skip the rest of it.
+    // Fail instead of returning a short page. A caller that pages by `offset` would skip the missing rows.
     if (bytes > toolLimits.auditPageBytes) {
       const problem = `the page takes over ${toolLimits.auditPageBytes} bytes`;
       throw new LatchlogError("too_large", `${problem}; ask with a limit of ${items.length}`);
     }
-    const [place, metadata, record] = parseRow(rowSchema, json);
+    const [position, metadata, record] = parseRow(rowSchema, json);
     if (metadata !== null) record.metadata = parseRow(recordSchema.shape.metadata, metadata);
     items.push(record);
-    next = cursorAt(place);
+    next = cursorAt(position);
   }
   return { items };
 }
@@ -75,7 +76,7 @@ function readPage(
 /** Finds the rows that pass one filter. */
 class Search {
   private readonly terms: string;
-  private readonly part: string | undefined;
+  private readonly substring: string | undefined;
   private readonly conditions: string[] = [];
   private readonly values: Value[] = [];
 
@@ -85,7 +86,7 @@ class Search {
   ) {
     const { action, key, outcome, subjectContains } = filter;
     this.terms = termsFor(filter);
-    this.part = subjectContains && foldCase(subjectContains);
+    this.substring = subjectContains && foldCase(subjectContains);
     for (const field of [
       "subject",
       "issuer",
@@ -104,20 +105,24 @@ class Search {
     if (outcome !== undefined) this.require("e.success = ?", Number(outcome === "ok"));
   }
 
-  /** The last `count` from one row number and before another, newest first. With no count, all of them. */
+  /**
+   * Returns the newest `count` matching row numbers in the range [from, before), newest first. Without
+   * `count`, returns them all.
+   */
   newest(from: bigint, before: bigint, count?: number): bigint[] {
-    const { part } = this;
-    if (part === undefined || count === undefined) return this.scan(from, before, count ?? -1);
-    // Where many subjects hold the part, reading back from the newest entry soon fills the page. Where few
-    // do, their own entries are quicker. Each way gets a growing budget, so the cost is near the lesser.
+    const { substring } = this;
+    if (substring === undefined || count === undefined) return this.scan(from, before, count ?? -1);
+    // There are two ways to search for a substring. If many subjects contain it, scanning back from the
+    // newest entry fills the page quickly. If few do, looking up those subjects' entries is faster. Alternate
+    // between the two with a growing budget, so that the cost stays close to that of the cheaper one.
     let found: bigint[] = [];
     for (let subjects = 64, rest = before; ; subjects *= 4) {
-      const reach = this.reach(from, rest, subjects * rowsPerSubject);
-      found = found.concat(this.scan(reach, rest, count - found.length));
-      if (found.length === count || reach === from) return found;
-      rest = reach;
-      const ids = this.subjectsHolding(part, subjects);
-      if (ids !== undefined) return found.concat(this.ofSubjects(ids, from, rest, count - found.length));
+      const lowerBound = this.lowerBound(from, rest, subjects * rowsPerSubject);
+      found = found.concat(this.scan(lowerBound, rest, count - found.length));
+      if (found.length === count || lowerBound === from) return found;
+      rest = lowerBound;
+      const ids = this.subjectsContaining(substring, subjects);
+      if (ids !== undefined) return found.concat(this.rowsOfSubjects(ids, from, rest, count - found.length));
     }
   }
 
@@ -126,7 +131,7 @@ class Search {
     this.values.push(...values);
   }
 
-  /** The rows of a range that have the filter's terms, newest first. */
+  /** Builds the SQL that selects the rows in a range that have the filter's terms. */
   private candidates(from: bigint, before: bigint): { sql: string; values: Value[] } {
     const [table, match] = this.terms ? ["terms", "terms MATCH ? AND"] : ["entries", ""];
     return {
@@ -135,8 +140,8 @@ class Search {
     };
   }
 
-  /** How far back `rows` candidates go. */
-  private reach(from: bigint, before: bigint, rows: number): bigint {
+  /** Returns the row number that is reached by going back `rows` candidates, or `from` if there are fewer. */
+  private lowerBound(from: bigint, before: bigint, rows: number): bigint {
     const { sql, values } = this.candidates(from, before);
     const last = this.file.first(`SELECT c.rowid FROM ${sql} ORDER BY c.rowid DESC LIMIT 1 OFFSET ?`, [
       ...values,
@@ -146,37 +151,40 @@ class Search {
   }
 
   private scan(from: bigint, before: bigint, count: number): bigint[] {
-    const { part } = this;
+    const { substring } = this;
     const { sql, values } = this.candidates(from, before);
-    const holds = "AND instr((SELECT folded FROM subjects s WHERE s.subjectId = e.subjectId), ?)";
-    return this.numbers(
+    const containsPart = "AND instr((SELECT folded FROM subjects s WHERE s.subjectId = e.subjectId), ?)";
+    return this.rowNumbers(
       `SELECT c.rowid AS n FROM ${sql}
-       AND EXISTS (SELECT 1 FROM entries e WHERE e.n = c.rowid ${this.conditions.join(" ")} ${part ? holds : ""})
+       AND EXISTS (SELECT 1 FROM entries e WHERE e.n = c.rowid ${this.conditions.join(" ")} ${substring ? containsPart : ""})
        ORDER BY c.rowid DESC LIMIT ?`,
-      [...values, ...this.values, ...(part ? [part] : []), count],
+      [...values, ...this.values, ...(substring ? [substring] : []), count],
     );
   }
 
-  /** A JSON list of their numbers, or nothing if there may be more than `most`. */
-  private subjectsHolding(part: string, most: number): string | undefined {
-    for (const range of suffixRangesFor(part)) {
+  /**
+   * Returns a JSON array of the IDs of the subjects that contain `substring`, or undefined if there may be
+   * more than `max`.
+   */
+  private subjectsContaining(substring: string, max: number): string | undefined {
+    for (const range of suffixRangesFor(substring)) {
       const ids = this.file.first(
         `SELECT iif(count(*) <= ?, json_group_array(doc), NULL)
          FROM (SELECT doc FROM tailList WHERE term >= ? AND term <= ? LIMIT ?)`,
-        [most, ...range, most + 1],
+        [max, ...range, max + 1],
       );
       if (ids === undefined) continue;
       return this.file.first(
         `SELECT json_group_array(subjectId) FROM subjects
          WHERE subjectId IN (SELECT value FROM json_each(?)) AND instr(folded, ?)`,
-        [ids, part],
+        [ids, substring],
       );
     }
     return undefined;
   }
 
-  private ofSubjects(ids: string, from: bigint, before: bigint, count: number): bigint[] {
-    return this.numbers(
+  private rowsOfSubjects(ids: string, from: bigint, before: bigint, count: number): bigint[] {
+    return this.rowNumbers(
       `SELECT n FROM entries e INDEXED BY bySubject
        WHERE subjectId IS NOT NULL AND subjectId IN (SELECT value FROM json_each(?)) AND n >= ? AND n < ?
        ${this.conditions.join(" ")} ORDER BY n DESC LIMIT ?`,
@@ -184,7 +192,7 @@ class Search {
     );
   }
 
-  private numbers(sql: string, values: readonly Value[]): bigint[] {
+  private rowNumbers(sql: string, values: readonly Value[]): bigint[] {
     return this.file.column(sql, values).map(BigInt);
   }
 }

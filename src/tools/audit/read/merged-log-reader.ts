@@ -1,112 +1,130 @@
 import { Condition } from "../../../engine/base/condition.js";
+import { invariant } from "../../../engine/base/errors.js";
 import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Commit } from "../../../engine/log/commit.js";
 import type { LogReader } from "../../../engine/log/partition-log.js";
 import { drain, isBreak, type LogRange } from "./log-range.js";
 
-export interface Placed {
-  readonly span: LogRange;
+/** A commit, and the range from which it was read. */
+export interface RangeCommit {
+  readonly range: LogRange;
   readonly commit: Commit;
 }
 
-interface Track {
-  readonly span: LogRange;
+interface RangeReader {
+  readonly range: LogRange;
   readonly reader: LogReader;
 }
 
-interface Cursor extends Placed {
+type ReadResult =
+  | { readonly kind: "batch"; readonly input: RangeReader; readonly commits: Commit[] }
+  | { readonly kind: "failed"; readonly input: RangeReader; readonly error: unknown };
+
+/** One partition's next commit in the merge, and an iterator over the commits after it. */
+interface MergeCursor extends RangeCommit {
   readonly rest: AsyncIterator<Commit>;
 }
 
-/** Several partitions read as one. It holds a batch of each, so its memory does not grow with the log. */
+/**
+ * Merges several partitions into one sequence of commits. It holds one batch per partition, so its memory use
+ * does not grow with the log.
+ */
 export class MergedLogReader {
-  private readonly tracks: Track[] = [];
-  private readonly arrived: { track: Track; commits?: Commit[]; error?: unknown }[] = [];
-  private readonly bell = new Condition(systemRuntime);
+  private readonly inputs: RangeReader[] = [];
+  private readonly arrived: ReadResult[] = [];
+  private readonly batchArrived = new Condition(systemRuntime);
   private following = false;
-  /** How many commits `past` has to read. */
+  /** The number of commits that `existing` has to read. */
   commitCount = 0;
 
-  /** Why NATS cannot be read just now. Reading goes on by itself. */
-  get trouble(): Error | undefined {
-    return this.tracks.find(({ reader }) => reader.source.trouble)?.reader.source.trouble;
-  }
-
-  /** Reading may skip to a snapshot's commit, if that is from before `since`. */
-  add(span: LogRange, since: number): void {
-    const at = span.marks.snapshot?.at;
-    const latest = Math.max(at?.time ?? 0, span.marks.clockReset?.latest ?? 0);
-    const skips = at?.log === span.log.deployment.log && latest < since && at.counter > span.start.counter;
-    const track = { span, reader: span.log.read(skips ? at : span.start) };
-    this.tracks.push(track);
-    this.commitCount += span.commitCount - (track.reader.head.counter - span.start.counter);
-    if (this.following) this.ask(track);
+  /** The error that currently prevents reading from NATS, if any. The readers retry by themselves. */
+  get lastError(): Error | undefined {
+    return this.inputs.find(({ reader }) => reader.source.trouble)?.reader.source.trouble;
   }
 
   /**
-   * What the spans hold, in order of time, which within a partition is the order of its commits. A broken
-   * partition ends at its break, and the first break is thrown once the others have been read.
+   * Adds a partition. If all the commits up to its snapshot are older than `since`, reading starts after
+   * them.
    */
-  async *past(until: number): AsyncGenerator<Placed> {
-    /** Latest first. */
-    const cursors: Cursor[] = [];
-    const breaks: Error[] = [];
-    async function advance(span: LogRange, rest: AsyncIterator<Commit>): Promise<void> {
+  add(range: LogRange, since: number): void {
+    const at = range.marks.snapshot?.at;
+    const latest = Math.max(at?.time ?? 0, range.marks.clockReset?.latest ?? 0);
+    const skips = at?.log === range.log.deployment.log && latest < since && at.counter > range.start.counter;
+    const input = { range, reader: range.log.read(skips ? at : range.start) };
+    this.inputs.push(input);
+    this.commitCount += range.commitCount - (input.reader.head.counter - range.start.counter);
+    if (this.following) this.requestBatch(input);
+  }
+
+  /**
+   * Yields the commits that the ranges held when they were opened, in time order. Within a partition, that is
+   * also commit order. A corrupt partition is read up to the corruption, and the error is thrown after the
+   * other partitions have been read.
+   */
+  async *existing(until: number): AsyncGenerator<RangeCommit> {
+    /** Sorted with the latest commit first, so that `pop` returns the earliest. */
+    const cursors: MergeCursor[] = [];
+    const integrityErrors: Error[] = [];
+    async function advance(range: LogRange, rest: AsyncIterator<Commit>): Promise<void> {
       try {
         const { done, value: commit } = await rest.next();
-        if (done || span.orderOf(commit) > until) return;
-        const cursor = { span, commit, rest };
-        cursors.splice(cursors.findLastIndex((other) => follows(other, cursor)) + 1, 0, cursor);
+        if (done || range.orderOf(commit) > until) return;
+        const cursor = { range, commit, rest };
+        cursors.splice(cursors.findLastIndex((other) => isLater(other, cursor)) + 1, 0, cursor);
       } catch (error) {
         if (!isBreak(error)) throw error;
-        breaks.push(error);
+        integrityErrors.push(error);
       }
     }
-    await Promise.all(this.tracks.map((track) => advance(track.span, commitsOf(track))));
+    await Promise.all(this.inputs.map((input) => advance(input.range, commitsOf(input))));
     for (let next = cursors.pop(); next !== undefined; next = cursors.pop()) {
       yield next;
-      await advance(next.span, next.rest);
+      await advance(next.range, next.rest);
     }
-    const [first, ...others] = breaks;
+    const [first, ...others] = integrityErrors;
     if (first === undefined) return;
     first.message = [first, ...others].map(({ message }) => message).join("; ");
     throw first;
   }
 
-  /** After `past`: a batch that has come since, or nothing after a few idle seconds. */
-  async next(): Promise<Placed[]> {
-    if (!this.following) for (const track of this.tracks) this.ask(track);
+  /**
+   * Returns the next batch of new commits, or an empty batch after a few idle seconds. Call it after
+   * `existing` has finished.
+   */
+  async next(): Promise<RangeCommit[]> {
+    if (!this.following) for (const input of this.inputs) this.requestBatch(input);
     this.following = true;
-    await this.bell.until(() => this.arrived.length > 0);
-    const { track, commits, error } = this.arrived.shift() ?? {};
-    if (track === undefined) return [];
-    if (commits === undefined) throw await track.span.explained(error, track.reader);
-    // Only now, so that a slow consumer holds the reading back.
-    this.ask(track);
-    return commits.map((commit) => ({ span: track.span, commit }));
+    await this.batchArrived.until(() => this.arrived.length > 0);
+    const result = this.arrived.shift();
+    invariant(result, "a read has finished");
+    const { input } = result;
+    if (result.kind === "failed") throw await input.range.explainGap(result.error, input.reader);
+    // Request the next batch only now, so that a slow consumer applies back-pressure.
+    this.requestBatch(input);
+    return result.commits.map((commit) => ({ range: input.range, commit }));
   }
 
   close(): void {
-    for (const { reader } of this.tracks) reader.close();
+    for (const { reader } of this.inputs) reader.close();
   }
 
-  private ask(track: Track): void {
-    track.reader
+  private requestBatch(input: RangeReader): void {
+    input.reader
       .next()
       .then(
-        (commits) => this.arrived.push({ track, commits }),
-        (error: unknown) => this.arrived.push({ track, error }),
+        (commits) => this.arrived.push({ kind: "batch", input, commits }),
+        (error: unknown) => this.arrived.push({ kind: "failed", input, error }),
       )
-      .finally(() => this.bell.notifyAll());
+      .finally(() => this.batchArrived.notifyAll());
   }
 }
 
-async function* commitsOf({ span, reader }: Track): AsyncGenerator<Commit> {
-  for await (const batch of span.readWith(reader)) yield* drain(batch);
+async function* commitsOf({ range, reader }: RangeReader): AsyncGenerator<Commit> {
+  for await (const batch of range.readWith(reader)) yield* drain(batch);
 }
 
-/** Ties go by name, so that two replays print the same. */
-function follows(a: Placed, b: Placed): boolean {
-  const laterMs = a.span.orderOf(a.commit) - b.span.orderOf(b.commit);
+/** Ties are broken by partition name, so that two replays produce the same order. */
+function isLater(a: RangeCommit, b: RangeCommit): boolean {
+  const laterMs = a.range.orderOf(a.commit) - b.range.orderOf(b.commit);
   return laterMs === 0 ? a.commit.partition > b.commit.partition : laterMs > 0;
 }

@@ -11,7 +11,7 @@ import type { LogRange, OnProgress } from "./log-range.js";
 import { openLogRanges, ReplayedState } from "./replayed-state.js";
 
 export interface StateQuery {
-  /** The user's own, beside the built-in ones. */
+  /** Custom actors, in addition to the built-in ones. */
   readonly actors: readonly Actor[];
   readonly actor: string;
   readonly tenant: string;
@@ -26,11 +26,11 @@ export interface PastState {
   readonly tenant: string;
   readonly key: string | undefined;
   readonly at: number;
-  /** Undefined if there was none at that moment. */
+  /** Undefined if the state did not exist at that time. */
   readonly state: unknown;
-  /** Set also where that is why there was none. */
+  /** The state's expiry time. It is also set if the state is absent because it had expired. */
   readonly expiresAt: number | undefined;
-  /** Of the last commit that changed it, unless that has been trimmed. */
+  /** The time and position of the last commit that changed the state, unless that commit has been trimmed. */
   readonly changedAt: number | undefined;
   readonly position: string | undefined;
 }
@@ -41,7 +41,10 @@ interface RowVersion {
   readonly position?: string;
 }
 
-/** One state as of a moment, commits of that very millisecond included. It trusts no snapshot. */
+/**
+ * Replays one key's state as it was at a given time, including the commits of that millisecond. It does not
+ * use cached snapshots.
+ */
 export async function stateAt(
   connection: Connection,
   query: StateQuery,
@@ -50,18 +53,19 @@ export async function stateAt(
   const actor = new Registry([...builtInActors, ...query.actors]).actor(query.actor);
   const { tenant } = query;
   const key = checkKey(actor, query.key);
-  // Only an ID says where it is. Any other key is wherever the generation of its day put it.
+  // Only a self-routing ID names its shard. Any other key's shard depends on the generation in which it was
+  // created, so search all the tenant's partitions.
   const mayBeAnywhere =
     actor.per === "shard" || (actor.group.placement === "sharded" && actor.idType === undefined);
-  const spans = await openLogRanges(connection, actor.group, (router) =>
+  const ranges = await openLogRanges(connection, actor.group, (router) =>
     mayBeAnywhere
       ? router.partitionsOfTenant(actor.group, tenant)
       : [router.addressOf(actor, tenant, key).partition],
   );
-  const now = Math.ceil(Math.max(connection.now(), ...spans.map(({ lastTime }) => lastTime)));
+  const now = Math.ceil(Math.max(connection.now(), ...ranges.map(({ lastTime }) => lastTime)));
   const at = query.at ?? now;
   if (at > Math.max(now, Date.now())) throw new LatchlogError("invalid_time", `${iso(at)} is in the future`);
-  const trimmedTo = Math.max(...spans.map(({ start }) => start.time));
+  const trimmedTo = Math.max(...ranges.map(({ start }) => start.time));
   if (at < trimmedTo) {
     const problem = `the log of "${actor.group.name}" is trimmed, and says nothing of ${iso(at)}`;
     throw new LatchlogError(
@@ -70,15 +74,15 @@ export async function stateAt(
     );
   }
 
-  const total = spans.reduce((sum, { commitCount }) => sum + commitCount, 0);
+  const total = ranges.reduce((sum, { commitCount }) => sum + commitCount, 0);
   let done = 0;
-  const sightings: RowVersion[] = [];
-  for (const span of spans) {
-    sightings.push(await watch(span, actor, { tenant, key, at }, () => onProgress(++done, total)));
+  const versions: RowVersion[] = [];
+  for (const range of ranges) {
+    versions.push(await replayRow(range, actor, { tenant, key, at }, () => onProgress(++done, total)));
   }
   const { row, changedAt, position } =
-    sightings.find((each) => isLive(each.row, at)) ??
-    sightings.toSorted(
+    versions.find((each) => isLive(each.row, at)) ??
+    versions.toSorted(
       (a, b) => (b.changedAt ?? 0) - (a.changedAt ?? 0) || (b.row ? 1 : 0) - (a.row ? 1 : 0),
     )[0] ??
     {};
@@ -97,29 +101,30 @@ function checkKey(actor: Actor, key: string | undefined): string {
   return (actor.per === "shard" ? key : text(key, "key", limits.keyChars)) ?? "";
 }
 
-async function watch(
-  span: LogRange,
+async function replayRow(
+  range: LogRange,
   actor: Actor,
   { tenant, key, at }: { tenant: string; key: string; at: number },
   onCommit: () => void,
 ): Promise<RowVersion> {
   // Any event of a per-shard actor may set any row.
   const scope = { registry: new Registry([actor]), tenant, key: actor.per === "shard" ? undefined : key };
-  const past = await ReplayedState.begin(span, scope);
-  const shards = new Set(past.store.snapshot().map(({ shard }) => shard));
+  const replayed = await ReplayedState.begin(range, scope);
+  const shards = new Set(replayed.store.snapshot().map(({ shard }) => shard));
   const find = (): Row | undefined =>
-    Array.from(shards, (shard) => past.store.find(actor, tenant, shard)?.rows.get(key)).find(Boolean);
-  let seen: RowVersion = { row: find() };
-  for await (const commit of span.commits()) {
-    if (span.orderOf(commit) > at) break;
-    past.apply(commit);
+    Array.from(shards, (shard) => replayed.store.find(actor, tenant, shard)?.rows.get(key)).find(Boolean);
+  let version: RowVersion = { row: find() };
+  for await (const commit of range.commits()) {
+    if (range.orderOf(commit) > at) break;
+    replayed.apply(commit);
     for (const { shard = "" } of commit.entries) shards.add(shard);
     const row = find();
-    const swept = row === undefined && !isLive(seen.row, commit.time);
-    if (row !== seen.row && !swept) seen = { row, changedAt: commit.time, position: formatPosition(commit) };
+    const swept = row === undefined && !isLive(version.row, commit.time);
+    if (row !== version.row && !swept)
+      version = { row, changedAt: commit.time, position: formatPosition(commit) };
     onCommit();
   }
-  return seen;
+  return version;
 }
 
 function iso(time: number): string {

@@ -7,30 +7,39 @@ import type { Anchor, Point } from "./anchor.js";
 /** What a verification found in one partition. */
 export interface PartitionReport {
   readonly partition: string;
-  /** Those that are sound. */
+  /** The number of valid commits. */
   readonly commits: number;
   readonly entries: number;
-  /** The counter of the last sound commit. */
+  /** The counter of the last valid commit. */
   readonly head: number;
-  /** The entries up to this moment are gone by retention. */
+  /** Retention has removed the entries up to this time. */
   readonly trimmedTo: number | undefined;
-  /** The counter up to which an anchor vouches for the log. */
+  /** The counter of the last commit that matched an anchor. */
   readonly anchoredTo: number | undefined;
-  /** Set if an anchor's commit has since been trimmed, as the retention allows, so that it proves nothing. */
+  /**
+   * Set if retention has legitimately trimmed an anchor's commit, so that the anchor no longer proves
+   * anything.
+   */
   readonly anchorExpired: true | undefined;
   readonly fault: { readonly code: string; readonly message: string; readonly position: string } | undefined;
 }
 
-/** What the verifier brings along, and does not take from the log's own keeper. */
+/** The inputs that the verifier trusts. They must not come from whoever stores the log. */
 export interface Trust {
   /** In base64url. */
   readonly publicKey?: string | undefined;
   readonly anchors?: readonly Anchor[] | undefined;
-  /** By which a trim is due or not. Default: this machine's clock, for whoever runs NATS can set that one. */
+  /**
+   * The time used to decide whether retention allowed a trim. The default is this machine's clock, because
+   * whoever runs NATS controls NATS's clock.
+   */
   readonly now?: number | undefined;
 }
 
-/** The one key that signatures must be by, if the verifier knows one. */
+/**
+ * Returns the key that must have made every signature, if the verifier has one. Throws if the trusted inputs
+ * name different keys.
+ */
 export function trustedKey({ publicKey, anchors = [] }: Trust): string | undefined {
   const keys = new Set([publicKey ?? [], anchors.map(({ key }) => key.x)].flat());
   if (keys.size <= 1) return [...keys][0];
@@ -47,7 +56,7 @@ export function assertSameLog(
   throw new LatchlogError("log_replaced", problem);
 }
 
-/** A fault, with the commit that it is to be blamed on. */
+/** A failed check, with the counter of the commit at which to report it. */
 class IntegrityError extends LatchlogError {
   constructor(
     code: string,
@@ -58,21 +67,24 @@ class IntegrityError extends LatchlogError {
   }
 }
 
-type Claim = Anchor["partitions"][number] & { readonly takenAt: string };
+type AnchoredPartition = Anchor["partitions"][number] & { readonly takenAt: string };
 
-/** Holds one partition's commits, whose chain has been checked, against what anchors say of it. */
+/**
+ * Checks one partition's commits against the anchors. The caller must already have verified their hash chain.
+ */
 export class AnchorCheck {
   head: Pick<Point, "counter" | "hash"> = { counter: 0, hash: "" };
   private base: Point = { counter: 0, time: 0, hash: "" };
   /**
-   * A base can be dated back, but the commits up to an anchor's cannot. So its time is taken from the commit
-   * that proposed it, or else is that of the first one after it.
+   * The time of the compaction snapshot. Its own timestamp could be backdated, but the commits up to an
+   * anchor cannot be changed. So this time comes from the commit that proposed the snapshot, or else from the
+   * first commit after the snapshot.
    */
   private baseTime: number | undefined;
   private entries = 0;
   private anchoredTo: number | undefined;
   private anchorExpired: true | undefined;
-  private readonly claims: Claim[];
+  private readonly anchoredPartitions: AnchoredPartition[];
   private readonly now: number;
 
   constructor(
@@ -81,29 +93,29 @@ export class AnchorCheck {
     { anchors = [], now = Date.now() }: Trust = {},
   ) {
     this.now = now;
-    this.claims = anchors.flatMap(({ partitions, takenAt }) =>
+    this.anchoredPartitions = anchors.flatMap(({ partitions, takenAt }) =>
       partitions
         .filter(({ name, head }) => name === partition && head.counter > 0)
-        .map((claim) => ({ ...claim, takenAt: new Date(takenAt).toISOString() })),
+        .map((anchored) => ({ ...anchored, takenAt: new Date(takenAt).toISOString() })),
     );
   }
 
   begin(base: Point): void {
     [this.base, this.head] = [base, base];
-    for (const claim of this.claims) {
-      if (base.counter < claim.head.counter) continue;
-      this.assertTrimWasDue(claim, Math.max(base.time, claim.head.time));
-      if (base.counter > claim.head.counter) this.anchorExpired = true;
+    for (const anchored of this.anchoredPartitions) {
+      if (base.counter < anchored.head.counter) continue;
+      this.assertTrimWasDue(anchored, Math.max(base.time, anchored.head.time));
+      if (base.counter > anchored.head.counter) this.anchorExpired = true;
     }
     this.compare(base);
   }
 
-  take(commit: Commit): void {
+  check(commit: Commit): void {
     const proposed = commit.marks.nextBase?.at;
     this.baseTime = proposed?.hash === this.base.hash ? proposed.time : (this.baseTime ?? commit.time);
     this.compare(commit);
-    for (const claim of this.claims) {
-      if (claim.head.counter === commit.counter) this.assertTrimWasDue(claim, this.baseTime);
+    for (const anchored of this.anchoredPartitions) {
+      if (anchored.head.counter === commit.counter) this.assertTrimWasDue(anchored, this.baseTime);
     }
     this.head = { counter: commit.counter, hash: commit.hash };
     this.entries += commit.entries.length;
@@ -111,17 +123,20 @@ export class AnchorCheck {
 
   end(): void {
     const { counter } = this.head;
-    const further = this.claims.find(({ head }) => head.counter > counter);
+    const further = this.anchoredPartitions.find(({ head }) => head.counter > counter);
     if (further === undefined) return;
-    const problem = `${this.at(counter + 1)} is missing`;
+    const problem = `${this.positionOf(counter + 1)} is missing`;
     const proof = `at ${further.takenAt} the log reached commit ${further.head.counter}`;
     throw new LatchlogError("log_truncated", `${problem}: ${proof}`);
   }
 
-  /** Unless the error knows better, the fault is at the first commit that was not taken. */
-  finding(error?: LatchlogError): PartitionReport {
+  /**
+   * Builds the partition's report. An error is reported at the first commit that did not pass, unless it
+   * names its own commit.
+   */
+  report(error?: LatchlogError): PartitionReport {
     const { partition, base, head, entries, anchoredTo, anchorExpired } = this;
-    const position = this.at(error instanceof IntegrityError ? error.counter : head.counter + 1);
+    const position = this.positionOf(error instanceof IntegrityError ? error.counter : head.counter + 1);
     return {
       partition,
       commits: head.counter - base.counter,
@@ -134,26 +149,32 @@ export class AnchorCheck {
     };
   }
 
-  /** Whoever holds the keys can sign a base, and so pass a removal off as retention. */
-  private assertTrimWasDue({ base: was, retentionMs, takenAt }: Claim, newestGone: number): void {
+  /**
+   * Throws if commits were trimmed before their retention had passed. Someone with the signing key could
+   * otherwise sign a compaction snapshot to disguise a deletion as retention.
+   */
+  private assertTrimWasDue(
+    { base: anchoredBase, retentionMs, takenAt }: AnchoredPartition,
+    newestTrimmedTime: number,
+  ): void {
     const { counter } = this.base;
-    if (counter <= was.counter) return;
-    if (retentionMs !== null && newestGone + retentionMs <= this.now + limits.clockSkewMs) return;
+    if (counter <= anchoredBase.counter) return;
+    if (retentionMs !== null && newestTrimmedTime + retentionMs <= this.now + limits.clockSkewMs) return;
     const kept = retentionMs === null ? "for ever" : `for ${retentionMs / 1000} s`;
-    const problem = `the commits from ${this.at(was.counter + 1)} to ${counter} are gone`;
+    const problem = `the commits from ${this.positionOf(anchoredBase.counter + 1)} to ${counter} are gone`;
     throw new IntegrityError(
       "log_truncated",
-      was.counter + 1,
+      anchoredBase.counter + 1,
       `${problem}, but at ${takenAt} they were kept ${kept}`,
     );
   }
 
   private compare({ counter, hash }: Point): void {
-    for (const { head, takenAt } of this.claims) {
+    for (const { head, takenAt } of this.anchoredPartitions) {
       if (head.counter !== counter) continue;
       if (head.hash !== hash) {
         const from = Math.min(counter, (this.anchoredTo ?? this.base.counter) + 1);
-        const problem = `${this.at(counter)} is not the commit that was there at ${takenAt}`;
+        const problem = `${this.positionOf(counter)} is not the commit that was there at ${takenAt}`;
         throw new IntegrityError(
           "log_rewritten",
           counter,
@@ -164,12 +185,14 @@ export class AnchorCheck {
     }
   }
 
-  private at(counter: number): string {
+  private positionOf(counter: number): string {
     return formatPosition({ log: this.log, partition: this.partition, counter });
   }
 }
 
-/** The anchors' partitions that are not among `present`. A whole group may have been taken out. */
+/**
+ * Reports the anchored partitions that are not in `present`, as happens when a whole group has been removed.
+ */
 export function findMissing(
   log: string,
   present: readonly string[],
@@ -178,6 +201,6 @@ export function findMissing(
   const used = anchors.flatMap(({ partitions }) => partitions.filter(({ head }) => head.counter > 0));
   const missing = new Set(used.map(({ name }) => name).filter((name) => !present.includes(name)));
   return Array.from(missing, (name) =>
-    new AnchorCheck(log, name).finding(new LatchlogError("log_truncated", `all of ${name} is missing`)),
+    new AnchorCheck(log, name).report(new LatchlogError("log_truncated", `all of ${name} is missing`)),
   );
 }

@@ -3,9 +3,9 @@ import { quote } from "../../../engine/base/errors.js";
 import { Interner } from "../../../projections/api-keys/interner.js";
 
 export interface ModelDiff {
-  /** The way to a place where the two differ. */
+  /** The path of a value that differs between the two models, if there is one. */
   readonly difference: string | undefined;
-  /** Whether a part keeps its contents where they cannot be seen, as in `#private` fields. */
+  /** Whether some contents could not be inspected, such as `#private` fields. */
   readonly opaque: boolean;
 }
 
@@ -17,31 +17,31 @@ interface Pair {
 }
 
 /**
- * Compares two models of a projection by what they hold. Unlike `isDeepStrictEqual`, it disregards what
- * follows from the order of arrival: the shape of a tree, a cache, a field that is there but undefined.
+ * Compares the contents of two read models. Unlike `isDeepStrictEqual`, it ignores differences that depend
+ * only on the order of events: the shape of a tree, a cache, or a field that is undefined instead of absent.
  */
 export function compareModels(first: unknown, second: unknown): ModelDiff {
-  const open: Pair[] = [{ a: first, b: second, name: "model", parent: undefined }];
+  const pending: Pair[] = [{ a: first, b: second, name: "model", parent: undefined }];
   const visited = new Map<object, Set<object>>();
   let opaque = false;
-  for (let pair = open.pop(); pair !== undefined; pair = open.pop()) {
+  for (let pair = pending.pop(); pair !== undefined; pair = pending.pop()) {
     const { a, b } = pair;
     if (Object.is(a, b) || (typeof a === "function" && typeof b === "function") || a instanceof Interner)
       continue;
     if (!isObject(a) || !isObject(b) || a.constructor?.name !== b.constructor?.name) {
       return { difference: pathOf(pair), opaque };
     }
-    const partners = visited.get(a) ?? new Set();
-    if (partners.has(b)) continue;
-    visited.set(a, partners.add(b));
+    const comparedWith = visited.get(a) ?? new Set();
+    if (comparedWith.has(b)) continue;
+    visited.set(a, comparedWith.add(b));
     const [ours, theirs] = [contentsOf(a), contentsOf(b)];
     if (ours === undefined || theirs === undefined) {
       opaque = true;
       continue;
     }
-    for (const [name, value] of ours) open.push({ a: value, b: theirs.get(name), name, parent: pair });
+    for (const [name, value] of ours) pending.push({ a: value, b: theirs.get(name), name, parent: pair });
     for (const [name, value] of theirs)
-      if (!ours.has(name)) open.push({ a: undefined, b: value, name, parent: pair });
+      if (!ours.has(name)) pending.push({ a: undefined, b: value, name, parent: pair });
   }
   return { difference: undefined, opaque };
 }
@@ -50,14 +50,14 @@ function contentsOf(value: object): ReadonlyMap<unknown, unknown> | undefined {
   if (value instanceof BTree) return new Map(value.toArray().entries());
   if (value instanceof Date) return new Map([["time", value.getTime()]]);
   if (value instanceof Set || value instanceof Map) {
-    // Objects as keys have no counterpart to be looked up by.
+    // Object keys are compared by identity, so they cannot be looked up in the other model.
     if ([...value.keys()].some(isObject)) return undefined;
     return value instanceof Map ? value : new Map(value.entries());
   }
   const fields = new Map(Object.entries(value));
   const isPlain = Array.isArray(value) || [null, Object.prototype].includes(Object.getPrototypeOf(value));
-  const hides = !isPlain && (fields.size === 0 || /\bthis\.#/.test(String(value.constructor)));
-  return hides ? undefined : fields;
+  const isOpaque = !isPlain && (fields.size === 0 || /\bthis\.#/.test(String(value.constructor)));
+  return isOpaque ? undefined : fields;
 }
 
 function isObject(value: unknown): value is object {

@@ -14,7 +14,7 @@ import { SnapshotCheck, type SnapshotReport } from "./snapshot-check.js";
 
 export interface RebuildQuery {
   readonly projection: Projection;
-  /** The user's own, beside the built-in ones and those that the projection folds. */
+  /** Custom actors, in addition to the built-in ones and those that the projection folds. */
   readonly actors: readonly Actor[];
   /** Undefined for all tenants. */
   readonly tenant: string | undefined;
@@ -22,7 +22,7 @@ export interface RebuildQuery {
 
 export interface RebuiltPartition {
   readonly partition: string;
-  /** The commit that the replay began after, in a trimmed log. */
+  /** The counter of the compaction snapshot from which the replay started, if the log is trimmed. */
   readonly base: number | undefined;
   readonly commits: number;
   readonly snapshot: SnapshotReport;
@@ -30,18 +30,18 @@ export interface RebuiltPartition {
 
 export interface Rebuilt {
   readonly projection: string;
-  /** False if a snapshot disagrees with the log, or the projection with itself. */
+  /** False if a snapshot disagrees with the log, or if the two read models differ. */
   readonly agrees: boolean;
   readonly commits: number;
-  /** In those commits, of any actor. */
+  /** The number of events in those commits, for all actors. */
   readonly events: number;
   readonly elapsedMs: number;
   readonly partitions: readonly RebuiltPartition[];
-  /** The projection as a follower starts it, from snapshots, against the one from the log. */
+  /** Compares the read model that a follower would build from snapshots with the one built from the log. */
   readonly model: { readonly verdict: "the same" | "different" | "not compared"; readonly why?: string };
 }
 
-/** Folds a projection from the log alone, and checks the snapshots against the same replay. It writes nothing. */
+/** Rebuilds a projection from the log, and checks the snapshots against the same replay. It writes nothing. */
 export async function rebuild(
   connection: Connection,
   query: RebuildQuery,
@@ -50,35 +50,38 @@ export async function rebuild(
   const startedAt = performance.now();
   const { projection, tenant } = query;
   const folded = projection.folds.map(({ actor }) => actor);
-  // By name, since the projection's module may have another copy of a built-in actor.
+  // Deduplicate actors by name, because the projection's module may have its own copy of a built-in actor.
   const actors = new Map([...builtInActors, ...query.actors, ...folded].map((actor) => [actor.name, actor]));
-  const spans: LogRange[] = [];
+  const ranges: LogRange[] = [];
   for (const group of new Map(folded.map((actor) => [actor.group.name, actor.group])).values()) {
     const opened = await openLogRanges(connection, group, (router) =>
       tenant === undefined ? router.partitionsOf(group) : router.partitionsOfTenant(group, tenant),
     );
-    spans.push(...opened);
+    ranges.push(...opened);
   }
-  const total = spans.reduce((sum, { commitCount }) => sum + commitCount, 0);
+  const total = ranges.reduce((sum, { commitCount }) => sum + commitCount, 0);
   const scope = { registry: new Registry(actors.values()), tenant };
-  const build = new Build(projection, scope, (done) => onProgress(done, total));
+  const run = new ProjectionRebuild(projection, scope, (done) => onProgress(done, total));
   const partitions: RebuiltPartition[] = [];
-  for (const span of spans) partitions.push(await build.take(span));
-  const model = build.compare();
+  for (const range of ranges) partitions.push(await run.replayPartition(range));
+  const model = run.compare();
   return {
     projection: projection.name,
     agrees:
       model.verdict !== "different" && partitions.every(({ snapshot }) => snapshot.verdict !== "disagrees"),
-    commits: build.commits,
-    events: build.events,
+    commits: run.commits,
+    events: run.events,
     elapsedMs: Math.round(performance.now() - startedAt),
     partitions,
     model,
   };
 }
 
-/** Two copies of a projection, fed by one pass over each partition: one from the log, one from snapshots. */
-class Build {
+/**
+ * Builds two read models in one pass over each partition. One is folded from the log, and the other starts
+ * from snapshots.
+ */
+class ProjectionRebuild {
   commits = 0;
   events = 0;
   private readonly fromLog: Projector;
@@ -94,17 +97,17 @@ class Build {
     this.fromSnapshots = new Projector(projection, scope.tenant);
   }
 
-  async take(span: LogRange): Promise<RebuiltPartition> {
-    const { log } = span;
-    for (const projector of [this.fromLog, this.fromSnapshots]) projector.begin(log, span.marks);
-    const loaded = await SnapshotCheck.load(span, this.scope);
+  async replayPartition(range: LogRange): Promise<RebuiltPartition> {
+    const { log } = range;
+    for (const projector of [this.fromLog, this.fromSnapshots]) projector.begin(log, range.marks);
+    const loaded = await SnapshotCheck.load(range, this.scope);
     const snapshot = loaded instanceof SnapshotCheck ? loaded : undefined;
-    const seededTo = await this.seed(span, snapshot);
-    const past = await ReplayedState.begin(span, this.scope);
+    const seededTo = await this.seed(range, snapshot);
+    const replayedState = await ReplayedState.begin(range, this.scope);
     const snapshotAt = snapshot?.ref.at.counter ?? 0;
     const before = this.commits;
-    for await (const commit of span.commits()) {
-      if (commit.counter <= snapshotAt) past.apply(commit);
+    for await (const commit of range.commits()) {
+      if (commit.counter <= snapshotAt) replayedState.apply(commit);
       // A fold may change the data that it is given, so each model gets its own.
       const copy = (): typeof commit => ({ ...commit, entries: copyOf(commit.entries) });
       this.fromLog.apply(log, copy(), undefined);
@@ -114,9 +117,9 @@ class Build {
     }
     return {
       partition: log.partition.name,
-      base: span.marks.base?.at.counter,
+      base: range.marks.base?.at.counter,
       commits: this.commits - before,
-      snapshot: loaded instanceof SnapshotCheck ? loaded.compareWith(past) : loaded,
+      snapshot: loaded instanceof SnapshotCheck ? loaded.compareWith(replayedState) : loaded,
     };
   }
 
@@ -136,7 +139,10 @@ class Build {
     return { verdict: "different", why: `see ${difference}` };
   }
 
-  /** Starts each copy as a follower would, and returns the commit that the second then stands at. */
+  /**
+   * Seeds both read models as a follower would. Returns the counter of the last commit that `fromSnapshots`
+   * then includes.
+   */
   private async seed({ log, marks, start }: LogRange, snapshot: SnapshotCheck | undefined): Promise<number> {
     const { group } = log.partition;
     const unseeded = this.projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
@@ -151,7 +157,7 @@ class Build {
       if (base) await readSnapshot(log, base, this.fromSnapshots.seedsFrom(log, base.ref));
       return start.counter;
     }
-    snapshot.pourInto(this.fromSnapshots.seedsFrom(log, snapshot.ref));
+    snapshot.copyInto(this.fromSnapshots.seedsFrom(log, snapshot.ref));
     this.usedSnapshot = true;
     return snapshot.ref.at.counter;
   }

@@ -13,7 +13,10 @@ import {
   trustedKey,
 } from "./anchor-check.js";
 
-/** Checks every commit and base of every partition. A fault ends the check of its own partition alone. */
+/**
+ * Verifies every commit and compaction snapshot. A failure in one partition does not stop the checks of the
+ * others.
+ */
 export async function verifyLog(
   connection: Connection,
   trust: Trust,
@@ -23,35 +26,46 @@ export async function verifyLog(
   assertSameLog(deployment, trust);
   const logs = logsOf(connection.js, deployment);
   const opened = await Promise.all(
-    logs.map(async (log) => ({ name: log.partition.name, span: await LogRange.open(log).catch(keepFault) })),
+    logs.map(async (log) => ({
+      name: log.partition.name,
+      range: await LogRange.open(log).catch(asReportable),
+    })),
   );
-  const total = opened.reduce((sum, { span }) => sum + (span instanceof LogRange ? span.commitCount : 0), 0);
-  const findings: PartitionReport[] = [];
+  const total = opened.reduce(
+    (sum, { range }) => sum + (range instanceof LogRange ? range.commitCount : 0),
+    0,
+  );
+  const reports: PartitionReport[] = [];
   let done = 0;
-  for (const { name, span } of opened) {
-    const inspection = new AnchorCheck(deployment.log, name, trust);
-    const walk = async (whole: LogRange): Promise<undefined> => {
-      inspection.begin(whole.start);
-      for await (const commit of signedCommits(whole)) {
-        inspection.take(commit);
+  for (const { name, range } of opened) {
+    const anchorCheck = new AnchorCheck(deployment.log, name, trust);
+    const checkRange = async (openRange: LogRange): Promise<undefined> => {
+      anchorCheck.begin(openRange.start);
+      for await (const commit of signedCommits(openRange)) {
+        anchorCheck.check(commit);
         onProgress(Math.min(++done, total), total);
       }
-      inspection.end();
-      const { base } = whole.marks;
-      // Reading a base to its end compares it with its digest.
-      for await (const _ of base ? readBlob(whole.log, "base", base.state) : []);
+      anchorCheck.end();
+      const { base } = openRange.marks;
+      // `readBlob` checks the compaction snapshot's digest when it reaches the end.
+      for await (const _ of base ? readBlob(openRange.log, "base", base.state) : []);
     };
-    findings.push(inspection.finding(span instanceof LogRange ? await walk(span).catch(keepFault) : span));
+    reports.push(
+      anchorCheck.report(range instanceof LogRange ? await checkRange(range).catch(asReportable) : range),
+    );
   }
   const present = opened.map(({ name }) => name);
-  return [...findings, ...findMissing(deployment.log, present, trust)];
+  return [...reports, ...findMissing(deployment.log, present, trust)];
 }
 
-/** A reader checks one signature a batch, which vouches for the commits before it but not for their signatures. */
-export async function* signedCommits(span: LogRange): AsyncGenerator<Commit> {
-  const { log } = span;
+/**
+ * Yields a range's commits, and verifies every signature. The log reader verifies only one signature per
+ * batch, which authenticates the earlier commits' contents but not their signatures.
+ */
+export async function* signedCommits(range: LogRange): AsyncGenerator<Commit> {
+  const { log } = range;
   const signatures = new Signatures(log.deployment);
-  for await (const commit of span.commits()) {
+  for await (const commit of range.commits()) {
     if (!signatures.verify(commit)) {
       throw new LatchlogError(
         "log_damaged",
@@ -62,17 +76,23 @@ export async function* signedCommits(span: LogRange): AsyncGenerator<Commit> {
   }
 }
 
-/** The deployment as it is if only `trusted` may sign. Its own list is in NATS, beside what it vouches for. */
+/**
+ * Returns the deployment with `trusted` as its only public key. The stored list of keys is not proof, because
+ * anyone who can rewrite the log in NATS can also rewrite that list.
+ */
 export function withKey(deployment: Deployment, trusted: string | undefined): Deployment {
   if (trusted === undefined) return deployment;
   const kept = Object.entries(deployment.publicKeys).filter(([, x]) => x === trusted);
   if (kept.length > 0) return { ...deployment, publicKeys: Object.fromEntries(kept) };
-  const why = "it is another deployment, or its log and key were both replaced";
-  throw new LatchlogError("wrong_public_key", `this deployment does not sign with the key given: ${why}`);
+  const reason = "it is another deployment, or its log and key were both replaced";
+  throw new LatchlogError("wrong_public_key", `this deployment does not sign with the key given: ${reason}`);
 }
 
-/** An error about what was read is a finding. One about reaching it ends the verification. */
-function keepFault(error: unknown): LatchlogError {
+/**
+ * Returns an error about the log's contents, so that it goes in the report. Rethrows any other error, which
+ * ends the verification.
+ */
+function asReportable(error: unknown): LatchlogError {
   if (error instanceof LatchlogError && !hasCode(error, "unavailable") && !hasCode(error, "closed"))
     return error;
   throw error;

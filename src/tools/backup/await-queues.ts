@@ -6,10 +6,11 @@ import { identityOf, type JetStream } from "../../engine/nats/jetstream.js";
 const pollMs = 100;
 
 /**
- * Gives the hosts time to apply what is queued now, and names the queues where they have not.
+ * Waits for the hosts to apply the commands that are queued now. Returns the names of the queues that still
+ * hold some of them when the time is up.
  *
- * Queues are not backed up: a restore forgets command IDs, so a command that was sent twice would be
- * applied twice. This wait is what brings an enqueued revocation into the backup.
+ * This wait is how a queued revocation gets into the backup. The queues themselves are not backed up: a
+ * restore forgets command IDs, so it would apply a resent command twice.
  */
 export async function awaitQueues(
   js: JetStream,
@@ -17,8 +18,8 @@ export async function awaitQueues(
   waitMs: number,
   signal: AbortSignal | undefined,
 ): Promise<string[]> {
-  async function comesTrue(holds: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
-    while (!(await js.retry(holds))) {
+  async function pollUntil(isMet: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
+    while (!(await js.retry(isMet))) {
       signal?.throwIfAborted();
       if (performance.now() >= giveUpAt) return false;
       await systemRuntime.sleep(pollMs);
@@ -26,26 +27,26 @@ export async function awaitQueues(
     return true;
   }
 
-  // The intake first, because it empties into the others.
+  // Wait for the intake first, because its commands are forwarded to the partitions' queues.
   const intake = () => js.info(js.names.intake().stream);
   const { last_seq } = (await js.retry(intake)).state;
   const isForwarded = async (): Promise<boolean> => {
     const { messages, first_seq } = (await intake()).state;
     return messages === 0 || first_seq > last_seq;
   };
-  const waiting = (await comesTrue(isForwarded, performance.now() + waitMs)) ? [] : ["intake"];
+  const unapplied = (await pollUntil(isForwarded, performance.now() + waitMs)) ? [] : ["intake"];
 
   const giveUpAt = performance.now() + waitMs;
   for (const log of logs) {
-    const place = js.names.queue(log.partition);
-    const seq = (await js.retry(() => js.last(place)))?.seq;
+    const location = js.names.queue(log.partition);
+    const seq = (await js.retry(() => js.last(location)))?.seq;
     if (seq === undefined) continue;
-    const stream = identityOf(await js.retry(() => js.info(place.stream)));
+    const stream = identityOf(await js.retry(() => js.info(location.stream)));
     const isConsumed = async (): Promise<boolean> => {
       const cursors = [(await readFence(log)).fence?.queue, (await log.last())?.marks.queue];
       return cursors.some((cursor) => cursor?.stream === stream && cursor.seq >= seq);
     };
-    if (!(await comesTrue(isConsumed, giveUpAt))) waiting.push(log.partition.name);
+    if (!(await pollUntil(isConsumed, giveUpAt))) unapplied.push(log.partition.name);
   }
-  return waiting;
+  return unapplied;
 }
