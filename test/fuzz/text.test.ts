@@ -226,7 +226,10 @@ fuzz(
     const [sorter, codes] = [new ColumnSorter([]), new Set<string>()];
     for await (const row of fileRows(Readable.from([bytes.subarray(0, at), bytes.subarray(at)]))) {
       try {
-        if (row.fields) expect(keyOf(sorter.sort(row.fields), parseTime).data.hash).toMatch(/^[0-9a-f]{64}$/);
+        if (row.fields)
+          expect(
+            keyOf(sorter.sort(row.fields), (text, name) => parseTime(text, name, Date.now())).data.hash,
+          ).toMatch(/^[0-9a-f]{64}$/);
         codes.add(row.fields ? "key" : "bad row");
       } catch (error) {
         if (!(error instanceof LatchlogError)) throw error;

@@ -54,6 +54,7 @@ function describe(status: Status): string[] {
     table(partitions, {
       partition: ({ name }) => name,
       owner: ({ owner }) => owner,
+      state: ({ state }) => state,
       epoch: ({ epoch }) => epoch,
       commits: ({ commits }) => commits,
       rows: ({ rows }) => rows,

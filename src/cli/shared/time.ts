@@ -1,7 +1,12 @@
 import { LatchlogError, quote } from "../../engine/base/errors.js";
-import { parseTime, secondsIn } from "../../engine/base/time.js";
+import { parseTime as parseTimeAt, secondsIn } from "../../engine/base/time.js";
 
-export { parseTime, secondsIn };
+export { secondsIn };
+
+/** Parses a time that was typed on the command line. A relative time, such as `2h ago`, counts from `now`. */
+export function parseTime(text: string, name: string, now = Date.now()): number {
+  return parseTimeAt(text, name, now);
+}
 
 /** Parses a duration such as `15m`. `name` identifies the value in the error message, for example `--overlap`. */
 export function parseSeconds(text: string, name: string): number {

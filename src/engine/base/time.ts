@@ -28,7 +28,7 @@ export function secondsIn(text: string): number | undefined {
  * Parses a time that a person typed, and returns milliseconds since 1970. A time with no offset is in UTC, like
  * every time that Latchlog prints. Ambiguous text is rejected. `name` identifies the input in error messages.
  */
-export function parseTime(text: string, name: string, now = Date.now()): number {
+export function parseTime(text: string, name: string, now: number): number {
   const fail: Fail = (problem) => {
     throw new LatchlogError("invalid_time", `${name}: ${quote(text)} ${problem}; ${examples}`);
   };

@@ -14,6 +14,8 @@ export interface PartitionStatus {
   readonly name: string;
   /** The ID of the host that serves it. */
   readonly owner: string | undefined;
+  /** The ownership state on the owner, such as `serving`. Without an owner, it is the state on a host that is trying. */
+  readonly state: string | undefined;
   readonly epoch: number | undefined;
   readonly commits: number | undefined;
   /**
@@ -35,7 +37,7 @@ export interface Status {
   readonly log: string;
   readonly layout: Layout;
   readonly replicas: number;
-  readonly hosts: readonly (Omit<HostStatus, "partitions" | "followers" | "peers"> & {
+  readonly hosts: readonly (Omit<HostStatus, "partitions" | "ownership" | "followers" | "peers"> & {
     readonly partitions: number;
   })[];
   readonly partitions: readonly PartitionStatus[];
@@ -67,9 +69,11 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
       const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(recordProblem));
       const queued = await countMessages(js, js.names.queue(partition)).catch(recordProblem);
       const { id: owner, waiting, rows, reactions = [] } = claim ?? {};
+      const candidates = hosts.filter(({ id }) => owner === undefined || id === owner);
       return {
         name,
         owner,
+        state: candidates.map(({ ownership }) => ownership?.[name]).find(Boolean),
         epoch: head?.epoch,
         commits: head?.counter,
         queued,
@@ -92,7 +96,7 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
     log,
     layout,
     replicas,
-    hosts: hosts.map(({ partitions: owned, followers: _, peers: __, ...host }) => ({
+    hosts: hosts.map(({ partitions: owned, ownership, followers, peers, ...host }) => ({
       ...host,
       partitions: owned.length,
     })),

@@ -75,6 +75,11 @@ export interface HostStatus {
   readonly peers: readonly string[];
   readonly partitions: readonly OwnedStatus[];
   /**
+   * This host's ownership state for each partition that is not `idle` here, keyed by partition name. Hosts of the
+   * first release do not report it.
+   */
+  readonly ownership?: Readonly<Record<string, string>>;
+  /**
    * Why this host cannot own a partition, keyed by partition name. The key `host` is for a problem with the whole
    * host.
    */

@@ -63,5 +63,5 @@ export function auditRoutes(backend: Backend): Route[] {
 /** Parses a time from the query. An unescaped `+` before a UTC offset arrives as a space, so it is restored first. */
 function timeIn(text: string | undefined, name: string): number | undefined {
   if (text === undefined) return undefined;
-  return parseTime(text.replace(/(:\d\d(?:[.,]\d+)?) +(\d\d(?::?\d\d)?)$/, "$1+$2"), name);
+  return parseTime(text.replace(/(:\d\d(?:[.,]\d+)?) +(\d\d(?::?\d\d)?)$/, "$1+$2"), name, Date.now());
 }

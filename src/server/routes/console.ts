@@ -48,7 +48,7 @@ export function consoleRoutes(backend: Backend): Route[] {
       query: z.object({ tenant }),
       body: newKey,
       handle({ query, body: { expires, ...key }, requestId: correlationId }) {
-        const expiresAt = expires === undefined ? undefined : parseTime(expires, "expires");
+        const expiresAt = expires === undefined ? undefined : parseTime(expires, "expires", Date.now());
         return service().keys.apiKeys.create({ ...key, expiresAt }, { ...query, correlationId });
       },
     }),
