@@ -2,7 +2,7 @@
 import { hash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { AuditEntry, Latch } from "../../dist/index.js";
-import { type Filter, passes } from "../../dist/tools/audit/read/record.js";
+import { type Filter, matchesFilter } from "../../dist/tools/audit/read/record.js";
 import { forEachIndex } from "../harness/measure.js";
 
 const entriesPerUser = 10;
@@ -53,7 +53,7 @@ export async function pageLengths(size: number): Promise<Map<string, number>> {
   const counts = Object.entries(casesFor([])).map(([name, { filter }]) => ({ name, filter, count: 0 }));
   for (let index = 0; index < size; index++) {
     const entry = entryAt(index, size);
-    for (const each of counts) if (each.count < 100 && passes(entry, each.filter)) each.count++;
+    for (const each of counts) if (each.count < 100 && matchesFilter(entry, each.filter)) each.count++;
     if (index % 10_000 === 0) await nextTurn();
   }
   return new Map(counts.map(({ name, count }) => [name, count]));

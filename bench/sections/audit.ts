@@ -6,7 +6,7 @@ import { connect, type Latch } from "../../dist/index.js";
 import { IndexFile } from "../../dist/tools/audit/index/database.js";
 import { findPage } from "../../dist/tools/audit/index/search.js";
 import { type AuditPage, checkPageQuery, pageSchema } from "../../dist/tools/audit/read/page.js";
-import { type Filter, passes } from "../../dist/tools/audit/read/record.js";
+import { type Filter, matchesFilter } from "../../dist/tools/audit/read/record.js";
 import { median, rotate, secondsOf } from "../harness/measure.js";
 import { type Findings, progress, type Section } from "../harness/section.js";
 import { freePort, type Workspace } from "../harness/workspace.js";
@@ -175,7 +175,7 @@ function assertRight(
   length: number | undefined,
 ): void {
   const allPass = entries.every(({ correlationId, time }) =>
-    passes({ ...entryAt(Number(correlationId?.slice("request-".length)), size), time }, filter),
+    matchesFilter({ ...entryAt(Number(correlationId?.slice("request-".length)), size), time }, filter),
   );
   // When each command was committed is not known here, and so neither is the length of a range.
   if (allPass && (filter.until === undefined ? entries.length === length : entries.length > 0)) return;

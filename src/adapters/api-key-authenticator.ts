@@ -67,7 +67,7 @@ export class ApiKeyAuthenticator {
     const secret = extractSecret(header);
     if (secret === undefined) return noKey;
     const verdict = await this.keys.verifyFresh(secret);
-    if (!verdict.valid) return refusalOf(verdict);
+    if (!verdict.valid) return invalidKeyResponse(verdict);
     const { key } = verdict;
     // Check the tenant before the scopes, so that another tenant's key gets the same answer as an unknown
     // key.
@@ -99,7 +99,7 @@ export class ApiKeyAuthenticator {
  * Returns the response for an invalid key. It hides the reason, so a caller cannot tell whether the key ever
  * existed.
  */
-export function refusalOf({ reason }: Invalid): RefusedRequest {
+export function invalidKeyResponse({ reason }: Invalid): RefusedRequest {
   return reason === "stale" ? stale : badKey;
 }
 

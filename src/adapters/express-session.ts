@@ -2,7 +2,7 @@ import { createHmac } from "node:crypto";
 import type { Request } from "express";
 import expressSession, { type Session, type SessionData, type Store } from "express-session";
 import { z } from "zod";
-import { isWorthTouching, type Life, webSession } from "../actors/sessions/web-session.js";
+import { isWorthTouching, type SessionLifetime, webSession } from "../actors/sessions/web-session.js";
 import { authLimits } from "../actors/shared/limits.js";
 import type { Latch } from "../client/latch.js";
 import { ignoreRefusal } from "../client/shared/tokens.js";
@@ -33,7 +33,7 @@ export function sessionStore(latch: Latch, options: SessionStoreOptions = {}): S
 interface KnownState {
   readonly id: string;
   readonly json: string | undefined;
-  readonly lifetime: Life;
+  readonly lifetime: SessionLifetime;
   readonly at: number;
 }
 
@@ -148,7 +148,7 @@ class SessionStore extends expressSession.Store {
   }
 
   /** Returns the session's remaining lifetime, or undefined if its cookie has expired. */
-  #lifetimeOf({ cookie }: SessionData): Life | undefined {
+  #lifetimeOf({ cookie }: SessionData): SessionLifetime | undefined {
     if (!cookie?.expires) return { ttlMs: this.#idleMs };
     const ttlMs = new Date(cookie.expires).getTime() - Date.now();
     const bounded = (ms: number): number => Math.min(Math.ceil(ms), authLimits.webSessionSeconds * 1000);

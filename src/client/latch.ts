@@ -4,13 +4,13 @@ import { CommandClient, type SendOptions } from "../engine/client/command-client
 import { type ConnectOptions, resolveSettings, type Settings } from "../engine/client/options.js";
 import { gatherStatus, type Status } from "../engine/client/status.js";
 import { type FollowerControls, type Following, follow } from "../engine/follower/follow.js";
-import type { Actor } from "../engine/model/types.js";
 import type { Projection, Reads } from "../engine/model/projection.js";
+import type { Actor } from "../engine/model/types.js";
 import { JetStream } from "../engine/nats/jetstream.js";
 import { SubjectNames } from "../engine/nats/subject-names.js";
 import { Connection } from "../engine/protocol/connection.js";
 import type { Reply, Request } from "../engine/protocol/messages.js";
-import { assertSuitable } from "../engine/provision/provision.js";
+import { assertSupportedServer } from "../engine/provision/provision.js";
 import { ApiKeys } from "./api-keys/api-keys.js";
 import { KeyDirectoryCache } from "./api-keys/key-directory-cache.js";
 import { SessionTokens } from "./api-keys/session-tokens.js";
@@ -105,7 +105,7 @@ export async function connect(options: ConnectOptions = {}): Promise<Latch> {
 export async function openConnection({ nats, namespace, caller }: Settings): Promise<Connection> {
   const js = await JetStream.connect(nats, new SubjectNames(namespace), caller);
   try {
-    assertSuitable(js);
+    assertSupportedServer(js);
     return await Connection.open(js, caller);
   } catch (error) {
     await js.nats.close();
@@ -135,7 +135,7 @@ class Client implements Latch {
     this.#connection = connection;
     this.tenant = settings.tenant;
     this.#commands = new CommandClient(connection, settings, new ShardPlanCache(connection));
-    for (const actor of actors) this.#commands.learn(actor);
+    for (const actor of actors) this.#commands.registerActor(actor);
     this.apiKeys = new ApiKeys(this.#commands, new KeyDirectoryCache(this.#follow, this.tenant));
     this.sessionTokens = new SessionTokens(this.#commands);
     this.subjects = new Subjects(this.#commands);

@@ -13,7 +13,7 @@ import { readDeployment } from "../engine/log/deployment.js";
 import { JetStream } from "../engine/nats/jetstream.js";
 import { SubjectNames } from "../engine/nats/subject-names.js";
 import { IndexProcess } from "../tools/audit/index/index-process.js";
-import { type AuditReply, askForPage, type Verb } from "../tools/audit/read/audit-client.js";
+import { type AuditReply, type AuditVerb, requestPage } from "../tools/audit/read/audit-client.js";
 import { type AuditPage, checkPageQuery } from "../tools/audit/read/page.js";
 import { type Anchor, takeAnchor } from "../tools/audit/verify/anchor.js";
 import type { StartHostOptions } from "./host.js";
@@ -45,7 +45,7 @@ export async function openAuditService(
 
   async function query(input: unknown): Promise<AuditPage> {
     const checked = checkPageQuery(input);
-    return index ? index.ask(checked) : askForPage({ js, caller: adminCaller }, checked);
+    return index ? index.query(checked) : requestPage({ js, caller: adminCaller }, checked);
   }
 
   let previousAnchor: Promise<unknown> = Promise.resolve();
@@ -63,7 +63,7 @@ export async function openAuditService(
     return nextAnchor;
   }
 
-  function listen(verb: Verb, handler: (caller: string, message: Msg) => Promise<unknown>): void {
+  function listen(verb: AuditVerb, handler: (caller: string, message: Msg) => Promise<unknown>): void {
     js.nats.subscribe(js.names.subject("audit", "*", verb), {
       queue: "hosts",
       callback(error, message) {

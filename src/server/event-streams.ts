@@ -1,12 +1,12 @@
-import { refusalOf } from "../adapters/api-key-authenticator.js";
+import { invalidKeyResponse } from "../adapters/api-key-authenticator.js";
 import { SharedTailReaders } from "../client/feeds/shared-tail-readers.js";
-import type { Opener } from "../client/feeds/sources.js";
+import type { FeedOpener } from "../client/feeds/sources.js";
 import type { FeedMetadata } from "../client/feeds/subscription.js";
 import { ignore, LatchlogError } from "../engine/base/errors.js";
 import type { Connection } from "../engine/protocol/connection.js";
 import type { KeyVerdict } from "../projections/api-keys/api-key-index.js";
 import type { VerifiedKey } from "../projections/api-keys/key-table.js";
-import { implies } from "../projections/shared/verdict.js";
+import { hasScope } from "../projections/shared/verdict.js";
 import type { ApiKeyAccess } from "./api-key-access.js";
 import { serverLimits } from "./limits.js";
 
@@ -16,7 +16,7 @@ export interface StreamRequest {
   readonly scopes: readonly string[];
   readonly signal: AbortSignal;
   disconnect(): void;
-  openerFor(tailReaders: SharedTailReaders, tenant: string): Opener<FeedMetadata>;
+  openerFor(tailReaders: SharedTailReaders, tenant: string): FeedOpener<FeedMetadata>;
 }
 
 /** Proxies commonly close a connection that is idle for a minute, so this is much shorter. */
@@ -93,10 +93,10 @@ export class EventStreams {
 
 function authorize(verdict: KeyVerdict, scopes: readonly string[]): VerifiedKey {
   if (!verdict.valid) {
-    const { code, message } = refusalOf(verdict).body.error;
+    const { code, message } = invalidKeyResponse(verdict).body.error;
     throw new LatchlogError(code, message);
   }
-  if (scopes.some((scope) => implies(verdict.key.scopes, scope))) return verdict.key;
+  if (scopes.some((scope) => hasScope(verdict.key.scopes, scope))) return verdict.key;
   throw new LatchlogError("forbidden", `the API key needs the scope ${scopes.join(" or ")}`);
 }
 
@@ -105,7 +105,7 @@ function authorize(verdict: KeyVerdict, scopes: readonly string[]): VerifiedKey 
  * after the key's revocation has reached every follower.
  */
 async function* chunksOf(
-  batches: ReturnType<Opener<FeedMetadata>>,
+  batches: ReturnType<FeedOpener<FeedMetadata>>,
   assertAllowed: () => void,
 ): AsyncGenerator<string, undefined> {
   let sentAt: number | undefined;

@@ -2,7 +2,7 @@ import { builtInActors, builtInReactions } from "../actors/index.js";
 import type { Family } from "../actors/records/family.js";
 import { records, recordsWith } from "../actors/records/index.js";
 import { adminCaller, grantsTenant } from "../actors/system/grants.js";
-import { integration, integrationUsing } from "../actors/webhooks/integration.js";
+import { integration, integrationWithTransport } from "../actors/webhooks/integration.js";
 import type { ApiKeyAuthenticator } from "../adapters/api-key-authenticator.js";
 import type { Latch } from "../client/latch.js";
 import { ShardPlanCache } from "../client/sharding/shard-plan-cache.js";
@@ -13,10 +13,9 @@ import type { Authorize, Logger } from "../engine/host/context.js";
 import { Host } from "../engine/host/host.js";
 import { recordWrittenGroups } from "../engine/log/data-loss.js";
 import { deploymentName } from "../engine/log/deployment.js";
-import type { Actor } from "../engine/model/types.js";
 import { assertReactions, type Reaction } from "../engine/model/reaction.js";
-import { type FollowUpReply } from "../engine/model/types.js";
 import { Registry } from "../engine/model/registry.js";
+import type { Actor, FollowUpReply } from "../engine/model/types.js";
 import type { NatsOptions } from "../engine/nats/connect.js";
 import { JetStream } from "../engine/nats/jetstream.js";
 import { hostCaller, SubjectNames } from "../engine/nats/subject-names.js";
@@ -101,7 +100,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
   );
   const configuredActors = new Map<Actor, Actor>([
     [records, recordsWith(options.families)],
-    [integration, integrationUsing(transport)],
+    [integration, integrationWithTransport(transport)],
   ]);
   const actors = new Set([...builtInActors, ...(options.actors ?? [])]);
   const registry = new Registry(Array.from(actors, (actor) => configuredActors.get(actor) ?? actor));
@@ -163,7 +162,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       () => host.stop(),
     );
     const trouble = (): string | undefined =>
-      host.trouble ?? (grants.isFresh() ? undefined : "the grants are stale");
+      host.healthProblem ?? (grants.isFresh() ? undefined : "the grants are stale");
     const asAdmin = await js.retry(() => Connection.open(js, adminCaller));
     const commands = new CommandClient(
       asAdmin,

@@ -6,8 +6,8 @@ import { gatherStatus } from "../engine/client/status.js";
 import {
   assertRotatable,
   type MasterKeys,
+  type ProgressOptions,
   type Rewrapped,
-  type RewrapWatch,
   rewrapKeyring,
 } from "../engine/keyring/rewrap.js";
 import { fingerprintOf } from "../engine/keyring/wrapping.js";
@@ -34,7 +34,7 @@ export function rotateOnNats(
   nats: NatsOptions,
   namespace: string | undefined,
   keys: MasterKeys,
-  watch?: RewrapWatch,
+  watch?: ProgressOptions,
 ): Promise<Rotated> {
   return withJetStream(nats, namespace, async (js) => {
     await assertRotatable(js, keys);
@@ -57,7 +57,7 @@ export function rotateOnNats(
 }
 
 /** Rotates the master key of a data folder, for all of its namespaces. No server may be using the folder. */
-export async function rotateInFolder(folder: string, watch?: RewrapWatch): Promise<Rotated> {
+export async function rotateInFolder(folder: string, watch?: ProgressOptions): Promise<Rotated> {
   const dataDir = resolve(folder);
   if (!existsSync(join(dataDir, "nats", "jetstream"))) {
     throw new LatchlogError(

@@ -3,17 +3,15 @@ import { LatchlogError } from "../engine/base/errors.js";
 import { asSent, assertPlainJson } from "../engine/base/json.js";
 import { limits } from "../engine/base/limits.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
-import type { Actor, Timer } from "../engine/model/types.js";
-import type { Command } from "../engine/model/types.js";
 import { command, derivedKey } from "../engine/model/command.js";
 import { accept } from "../engine/model/decision.js";
 import type { Entry } from "../engine/model/entry.js";
 import type { Event } from "../engine/model/events.js";
-import { copyOf } from "../engine/model/user-code/copy.js";
-import { isPure } from "../engine/model/user-code/isolate.js";
-import type { FollowUp, FollowUpReply } from "../engine/model/types.js";
 import { commandOf, Registry } from "../engine/model/registry.js";
 import type { Topology } from "../engine/model/sharding/shard-plan.js";
+import type { Actor, Command, FollowUp, FollowUpReply, Timer } from "../engine/model/types.js";
+import { copyOf } from "../engine/model/user-code/copy.js";
+import { isPure } from "../engine/model/user-code/isolate.js";
 import { checkEnvelope } from "../engine/protocol/envelope.js";
 import { defaultLayout } from "../engine/routing/layout.js";
 import { type Address, Router } from "../engine/routing/router.js";
@@ -23,7 +21,7 @@ import {
   type RoutedCommand,
   ShardContext,
 } from "../engine/state/context.js";
-import { execute, type Outcome, unrecorded } from "../engine/state/execute.js";
+import { execute, type Outcome, outcomeWithoutEntry } from "../engine/state/execute.js";
 import { countKeys } from "../engine/state/key-counts.js";
 import { dueTimer, Store } from "../engine/state/store.js";
 import { MemoryVault } from "./memory-vault.js";
@@ -194,7 +192,7 @@ export function tryAdmit(admit: () => RoutedCommand): Admission {
     return { kind: "admitted", routed: admit() };
   } catch (error) {
     if (!(error instanceof LatchlogError)) throw error;
-    return { kind: "rejected", outcome: unrecorded({ code: error.code, message: error.message }) };
+    return { kind: "rejected", outcome: outcomeWithoutEntry({ code: error.code, message: error.message }) };
   }
 }
 

@@ -186,12 +186,14 @@ describe.each(fixtureNames())("%s", (name) => {
         let report = snapshot instanceof SnapshotCheck ? undefined : snapshot;
         for await (const commit of span.commits()) {
           past.apply(commit);
-          if (commit.counter === span.marks.snapshot.at.counter) report ??= snapshot.compareWith(past);
+          if (commit.counter === span.checkpoints.snapshot.at.counter) report ??= snapshot.compareWith(past);
         }
         // An actor whose state has changed its shape must have raised its version.
-        const verdict = isCurrent(span.marks.snapshot, registry.actors.values()) ? "agrees" : "outdated";
+        const verdict = isCurrent(span.checkpoints.snapshot, registry.actors.values())
+          ? "agrees"
+          : "outdated";
         expect(report, log.partition.name).toMatchObject({ verdict, remarks: [] });
-        if ((await js.next(log.location, 1)).seq > span.start.seq && span.marks.base) trimmed++;
+        if ((await js.next(log.location, 1)).seq > span.start.seq && span.checkpoints.base) trimmed++;
       }
       expect(trimmed).toBeGreaterThan(0);
 

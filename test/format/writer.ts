@@ -5,13 +5,13 @@ import { join } from "node:path";
 import { expect, test, vi } from "vitest";
 import { openConnection } from "../../src/client/latch.js";
 import { resolveSettings } from "../../src/engine/client/options.js";
-import { writeWhole } from "../../src/engine/disk/atomic-file.js";
+import { writeAtomically } from "../../src/engine/disk/atomic-file.js";
 import { CommandInbox } from "../../src/engine/host/partition/command-inbox.js";
 import { format } from "../../src/engine/log/format.js";
 import { parsePosition } from "../../src/engine/log/position.js";
 import { connect } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
-import { askForAnchor } from "../../src/tools/audit/read/audit-client.js";
+import { requestAnchor } from "../../src/tools/audit/read/audit-client.js";
 import { logsOf } from "../../src/tools/audit/read/log-range.js";
 import { writeArchive } from "../../src/tools/audit/verify/archive.js";
 import { backUp } from "../../src/tools/backup/index.js";
@@ -69,9 +69,9 @@ test("writes a fixture", async () => {
   const reactions = async () => (await latch.status()).partitions.flatMap((partition) => partition.reactions);
   await expect.poll(async () => (await reactions()).filter(({ lag }) => lag > 0)).toEqual([]);
 
-  const anchor = await askForAnchor(session);
+  const anchor = await requestAnchor(session);
   await backUp(session.js, join(files, "backup"));
-  await writeWhole(join(files, "archive"), {}, (draft) => writeArchive(session, draft, {}));
+  await writeAtomically(join(files, "archive"), {}, (draft) => writeArchive(session, draft, {}));
 
   // From here no owner reads its queue, so three revocations wait: one of each kind that a queue can hold.
   const deaf = vi.spyOn(CommandInbox.prototype, "hasRoomToRead").mockReturnValue(false);

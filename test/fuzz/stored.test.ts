@@ -120,7 +120,7 @@ fuzz(
     const before = { ...origin, log: logId, seq: 1, counter: counter - 1, hash: prev };
     const chain = new Chain(deployment, partition, before);
     const [commit] = chain.extend([asMessage(signature, data)]);
-    if (commit === undefined) throw chain.fault;
+    if (commit === undefined) throw chain.error;
     if (use === "unsigned") expect(String(data)).toBe(message.text);
     const history = commits.filter((each) => each.partition === partition && each.counter < counter);
     const store = new Store();
@@ -172,7 +172,7 @@ fuzz(
     try {
       if (use !== "followed") await loadStore(log, registry, image);
       for (const projection of use === "followed" ? readersOf(log) : []) {
-        await readSnapshot(log, image, new Projector(projection, undefined).seedsFrom(log, ref));
+        await readSnapshot(log, image, new Projector(projection, undefined).snapshotSink(log, ref));
       }
     } finally {
       source.mockRestore();

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import type { Commit } from "../../src/engine/log/commit.js";
 import { readDeployment } from "../../src/engine/log/deployment.js";
 import { PartitionLog } from "../../src/engine/log/partition-log.js";
-import { baseOf } from "../../src/engine/log/snapshot.js";
+import { compactionSnapshotOf } from "../../src/engine/log/snapshot.js";
 import { JetStream } from "../../src/engine/nats/jetstream.js";
 import { SubjectNames } from "../../src/engine/nats/subject-names.js";
 import { partitionsOf } from "../../src/engine/routing/layout.js";
@@ -69,7 +69,7 @@ export function deploymentOn(servers: string | string[], settings: HostSettings 
     const commits: Commit[] = [];
     for (const log of await logsOf(group)) {
       const last = await log.last();
-      const reader = log.read(baseOf(last?.marks)?.ref.at);
+      const reader = log.read(compactionSnapshotOf(last?.marks)?.ref.at);
       try {
         for await (const batch of reader.upTo(last?.counter ?? 0)) commits.push(...batch);
       } finally {

@@ -5,7 +5,7 @@ import { readSources } from "./imports.js";
 const beforeCode = [
   /\b(?:\w+Error|Breach|RetryLater|Vague|refuse|fail)\(\s*/,
   /\b(?:failure|unusable)\(\s*[^,\n]+,\s*/,
-  /\b(?:code|mistaken): /,
+  /\bcode: /,
 ];
 
 /** Every code that the source can throw or refuse with, in order. */

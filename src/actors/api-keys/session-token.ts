@@ -75,7 +75,7 @@ const get = query({
 });
 
 /** Returns when an expired token's state is dropped. */
-export function forgottenAt({ expiresAt }: Pick<SessionTokenState, "expiresAt">): number {
+export function retainedUntil({ expiresAt }: Pick<SessionTokenState, "expiresAt">): number {
   return expiresAt + retainAfterExpiryMs;
 }
 
@@ -86,7 +86,7 @@ export const sessionToken = defineActor({
   per: "key",
   lifecycle,
   create: { Minted: (token, { time }) => ({ ...token, mintedAt: time }) },
-  expiresAt: (token: SessionTokenState) => forgottenAt(token),
+  expiresAt: (token: SessionTokenState) => retainedUntil(token),
   indexes: { proof: index((token: SessionTokenState) => token.verifier, { unique: true }) },
   commands: { mint, revoke, get },
 });

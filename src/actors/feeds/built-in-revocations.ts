@@ -4,7 +4,7 @@ import { subject } from "../api-keys/subject.js";
 import { refreshToken } from "../oauth/refresh-token.js";
 import { session } from "../sessions/session.js";
 import { sendOutbox } from "./outbox.js";
-import { ownNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
+import { builtInNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
 
 /**
  * Builds a handler that converts an event to a feed revocation. The event does not name the owner or user, so
@@ -26,7 +26,7 @@ function toRevocation(
 
 function flush(all: readonly RelayedRevocation[], context: ReactionContext): Promise<void> {
   const { partition } = context.place;
-  const to = { actor: revocationFeed.name, key: ownNamespace, command: "relay" };
+  const to = { actor: revocationFeed.name, key: builtInNamespace, command: "relay" };
   return sendOutbox(all, (revocations) => ({ ...to, data: { partition, revocations } }), context);
 }
 

@@ -16,7 +16,7 @@ import { refuseUnlessReaction, undelivered } from "./outbox.js";
 const { Opened, Published, Relayed } = revocationFeedEvents;
 
 /** The namespace of each tenant's feed of Latchlog's own revocations. Services cannot publish to it. */
-export const ownNamespace = "latchlog";
+export const builtInNamespace = "latchlog";
 
 /** The state holds no events. Subscribers read them from the log. */
 export interface RevocationFeedState {
@@ -46,14 +46,20 @@ const publish = command.upsert({
     revocation,
     { key, stateOf },
   ): Decision<{ sequence: number }> {
-    if (key === ownNamespace) {
-      return refuse("invalid_key", `key: "${ownNamespace}" is Latchlog's own feed; choose another namespace`);
+    if (key === builtInNamespace) {
+      return refuse(
+        "invalid_key",
+        `key: "${builtInNamespace}" is Latchlog's own feed; choose another namespace`,
+      );
     }
     const sequence = (feed?.sequence ?? 0) + 1;
     // Open Latchlog's own feed before any other, so that the `mostKeys` quota can never block a revocation from
     // it.
-    const isFirst = feed === undefined && stateOf(revocationFeed, ownNamespace) === undefined;
-    return accept(...(isFirst ? [to(ownNamespace, Opened({}))] : []), Published({ sequence, ...revocation }))
+    const isFirst = feed === undefined && stateOf(revocationFeed, builtInNamespace) === undefined;
+    return accept(
+      ...(isFirst ? [to(builtInNamespace, Opened({}))] : []),
+      Published({ sequence, ...revocation }),
+    )
       .returning({ sequence })
       .audited({ subject: revocation.subject });
   },

@@ -15,7 +15,7 @@ import { signingLimits } from "../../signing/limits.js";
 import { label, labels } from "../shared/fields.js";
 import { userClient } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { modernId } from "../shared/older-ids.js";
+import { normaliseLegacyId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -145,7 +145,7 @@ export const authCode = defineActor({
   group: userClient,
   per: "key",
   idType: "acd",
-  normaliseId: modernId,
+  normaliseId: normaliseLegacyId,
   voidOnRestore: true,
   lifecycle,
   create: { Issued: (code, { time }) => ({ ...code, grantedAt: time }) },

@@ -3,15 +3,15 @@ import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
-import { type PrepareContext } from "../../engine/model/types.js";
 import { accept, refuse } from "../../engine/model/decision.js";
+import type { PrepareContext } from "../../engine/model/types.js";
 import { credentialOfferEvents } from "../../events/oauth/credential-offer.js";
 import type { Attachment } from "../../events/shared/fields.js";
 import { afterMiss, macOfCode, maxAttempts, missEvents, shortCode } from "../shared/attempts.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { vc } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { modernId } from "../shared/older-ids.js";
+import { normaliseLegacyId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -113,7 +113,7 @@ export const credentialOffer = defineActor({
   group: vc,
   per: "key",
   idType: "cof",
-  normaliseId: modernId,
+  normaliseId: normaliseLegacyId,
   voidOnRestore: true,
   lifecycle,
   create: { Offered: (offer) => offer },

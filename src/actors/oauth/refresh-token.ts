@@ -11,7 +11,7 @@ import type { Attachment } from "../../events/shared/fields.js";
 import { label, labels, noInput } from "../shared/fields.js";
 import { userClient } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { modernId } from "../shared/older-ids.js";
+import { normaliseLegacyId } from "../shared/older-ids.js";
 import { attached, auditAttributes, invalidGrant, lifetime, secondsAfter } from "../shared/one-time.js";
 import { isSameDigest, verifierOf } from "../shared/proof.js";
 import { isFor, reasonInput, userAndClient } from "../shared/user-search.js";
@@ -165,7 +165,7 @@ export const refreshToken = defineActor({
   group: userClient,
   per: "key",
   idType: "rft",
-  normaliseId: modernId,
+  normaliseId: normaliseLegacyId,
   voidOnRestore: true,
   lifecycle,
   create: { Issued: ({ verifier, ...family }) => ({ ...family, rotations: 0, live: [verifier], spent: "" }) },

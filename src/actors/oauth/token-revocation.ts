@@ -9,7 +9,7 @@ import { tokenRevocationEvents } from "../../events/oauth/token-revocation.js";
 import { actorKey, label, skewSeconds } from "../shared/fields.js";
 import { randomHighRps } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { modernId } from "../shared/older-ids.js";
+import { normaliseLegacyId } from "../shared/older-ids.js";
 import { secondsAfter } from "../shared/one-time.js";
 
 const { Revoked } = tokenRevocationEvents;
@@ -59,7 +59,7 @@ export const tokenRevocation = defineActor({
   group: randomHighRps,
   per: "shard",
   idType: "rev",
-  normaliseId: modernId,
+  normaliseId: normaliseLegacyId,
   onClockReset: () => "restore",
   lifecycle,
   evolve: { Revoked: (revoked, { jti, expiresAt }) => revoked.set(jti, expiresAt, listedUntil(expiresAt)) },

@@ -10,7 +10,7 @@ import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { vc } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { modernId } from "../shared/older-ids.js";
+import { normaliseLegacyId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -91,7 +91,7 @@ export const vpRequest = defineActor({
   group: vc,
   per: "key",
   idType: "vpr",
-  normaliseId: modernId,
+  normaliseId: normaliseLegacyId,
   voidOnRestore: true,
   lifecycle,
   create: { Opened: (request) => request },

@@ -9,7 +9,7 @@ import { secondsAfter } from "../shared/one-time.js";
 import { assertStorable } from "./checks.js";
 import { type Family, lifetime } from "./family.js";
 import { rowKeyOf, toWireKey } from "./keys.js";
-import type { Held } from "./scan.js";
+import type { RecordRow } from "./scan.js";
 
 const { Put, Deleted } = recordsEvents;
 
@@ -20,9 +20,9 @@ const { Put, Deleted } = recordsEvents;
 export const revisionRow = "#revision";
 
 /** The key is left unchecked here, because `toWireKey` gives better error messages than a union of schemas. */
-export const address = z.strictObject({ family: z.string(), key: z.unknown() });
+export const recordAddress = z.strictObject({ family: z.string(), key: z.unknown() });
 
-export const deleteInput = address.extend({
+export const deleteInput = recordAddress.extend({
   ifPresent: z.boolean().optional(),
   ifRevision: z.int().min(1).optional(),
 });
@@ -44,7 +44,7 @@ export const op = z.discriminatedUnion("op", [
 export type Op = z.infer<typeof op>;
 type Conditions = Omit<z.infer<typeof checkInput>, "family" | "key">;
 
-export interface Written {
+export interface BatchResult {
   /** The revision of every record that the batch wrote. If it wrote none, this is the tenant's latest revision. */
   readonly revision: number;
   /** The number of records that the batch deleted. */
@@ -82,10 +82,14 @@ export function validateOps(
 }
 
 /** Decides a batch atomically. Each op sees the effects of the ops before it. */
-export function decideBatch(rows: Rows<Held>, ops: readonly ValidatedOp[], now: number): Decision<Written> {
+export function decideBatch(
+  rows: Rows<RecordRow>,
+  ops: readonly ValidatedOp[],
+  now: number,
+): Decision<BatchResult> {
   const latest = rows.get(revisionRow)?.revision ?? 0;
   const revision = ops.some(({ op }) => op.op === "put") ? latest + 1 : latest;
-  const changed = new Map<string, Held | undefined>();
+  const changed = new Map<string, RecordRow | undefined>();
   const events: Event[] = [];
   let deleted = 0;
   for (const [index, { op, family, key }] of ops.entries()) {
@@ -118,7 +122,7 @@ function conditionsIn({ ifAbsent, ifPresent, ifRevision }: Conditions): number {
 
 function failedCondition(
   { ifAbsent, ifPresent, ifRevision }: Conditions,
-  record: Held | undefined,
+  record: RecordRow | undefined,
 ): string | undefined {
   if (record === undefined) return ifPresent || ifRevision ? "does not exist" : undefined;
   if (ifAbsent) return "exists already";

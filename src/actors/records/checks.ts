@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { cipherOverheadBytes } from "../../engine/base/cipher.js";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { faultIn, isRecord } from "../../engine/base/json.js";
+import { findNonJson, isRecord } from "../../engine/base/json.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import type { WireKey } from "../../events/records/records.js";
 import { authLimits } from "../shared/limits.js";
@@ -81,7 +81,7 @@ export function assertSendable(op: unknown, at: string): void {
     ["key", "invalid_key"],
     ["value", "invalid_value"],
   ] as const) {
-    const nonJson = op[name] === undefined ? undefined : faultIn(op[name]);
+    const nonJson = op[name] === undefined ? undefined : findNonJson(op[name]);
     if (nonJson === undefined) continue;
     throw new LatchlogError(
       code,

@@ -5,30 +5,30 @@ import { isRecord } from "../../engine/base/json.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { type Decision, type Refused, refuse } from "../../engine/model/decision.js";
-import { assumePure } from "../../engine/model/user-code/isolate.js";
 import type { Rows } from "../../engine/model/rows.js";
+import { assumePure } from "../../engine/model/user-code/isolate.js";
 import { type PutData, recordsEvents } from "../../events/records/records.js";
 import { noInput } from "../shared/fields.js";
 import { recordStore } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import {
-  address,
+  type BatchResult,
   decideBatch,
   deleteInput,
   type Op,
   op,
   putInput,
+  recordAddress,
   revisionRow,
   validateOps,
-  type Written,
 } from "./batch.js";
 import { familiesWith } from "./built-in-families.js";
 import { assertSendable } from "./checks.js";
 import type { Family } from "./family.js";
 import { rowKeyOf, toWireKey } from "./keys.js";
-import { type Held, pageOf, scanInput, toWireScan } from "./scan.js";
+import { pageOf, type RecordRow, scanInput, toWireScan } from "./scan.js";
 
-type Store = Rows<Held>;
+type Store = Rows<RecordRow>;
 
 const lifecycle = createMachine({
   initial: "keeping",
@@ -59,11 +59,11 @@ export function recordsWith(custom: readonly Family[] = []) {
     throw new LatchlogError("unknown_family", `${field}: there is no ${quote(name)}; ${remedy}`);
   }
 
-  function write(store: Store, ops: Op[], now: number, at: (index: number) => string): Decision<Written> {
+  function write(store: Store, ops: Op[], now: number, at: (index: number) => string): Decision<BatchResult> {
     return refuseIfMalformed(() => decideBatch(store, validateOps(ops, familyOf, at), now));
   }
 
-  function find(store: Store, { family, key }: z.infer<typeof address>): Held | undefined {
+  function find(store: Store, { family, key }: z.infer<typeof recordAddress>): RecordRow | undefined {
     return store.get(rowKeyOf(familyOf(family, "data.family").name, toWireKey(key, "data.key")));
   }
 
@@ -87,14 +87,14 @@ export function recordsWith(custom: readonly Family[] = []) {
         write(store, [{ ...target, op: "delete" }], now, () => "data"),
     }),
     get: query({
-      input: address,
+      input: recordAddress,
       read: (store: Store, target) =>
         refuseIfMalformed(
           () => find(store, target) ?? refuse("not_found", `no such record in ${target.family}`),
         ),
     }),
     exists: query({
-      input: address,
+      input: recordAddress,
       read: (store: Store, target) =>
         refuseIfMalformed(() => ({ exists: find(store, target) !== undefined })),
     }),
@@ -128,7 +128,7 @@ export function recordsWith(custom: readonly Family[] = []) {
     evolve: {
       Put(store, put) {
         const { family, key, revision, expiresAt } = put;
-        store.set(rowKeyOf(family, key), heldAfter(put), expiresAt);
+        store.set(rowKeyOf(family, key), recordRowOf(put), expiresAt);
         if (store.get(revisionRow)?.revision !== revision) store.set(revisionRow, { value: null, revision });
       },
       Deleted: (store, { family, key }) => store.delete(rowKeyOf(family, key)),
@@ -141,7 +141,7 @@ export function recordsWith(custom: readonly Family[] = []) {
 /** A tenant's record store. It holds families of ordered key-value pairs, and changes them in atomic batches. */
 export const records = recordsWith();
 
-export function heldAfter({ value, revision, expiresAt }: PutData): Held {
+export function recordRowOf({ value, revision, expiresAt }: PutData): RecordRow {
   return expiresAt === undefined ? { value, revision } : { value, revision, expiresAt };
 }
 

@@ -15,14 +15,14 @@ import {
 } from "./keys.js";
 
 /** A record as hosts and followers store it, and as `get` returns it. */
-export interface Held {
+export interface RecordRow {
   readonly value: unknown;
   readonly revision: number;
   readonly expiresAt?: number | undefined;
 }
 
 export interface WirePage {
-  readonly items: readonly (Held & { readonly key: WireKey })[];
+  readonly items: readonly (RecordRow & { readonly key: WireKey })[];
   /** The last item's key, if more items follow. */
   readonly next?: WireKey | undefined;
 }
@@ -55,7 +55,7 @@ export function toWireScan(scan: Scan): WireScan {
 }
 
 /** Reads one page of a scan. Hosts and followers both use this, so they return the same pages. */
-export function pageOf(rows: Pick<Rows<Held>, "scan">, scan: WireScan): WirePage {
+export function pageOf(rows: Pick<Rows<RecordRow>, "scan">, scan: WireScan): WirePage {
   const items: WirePage["items"][number][] = [];
   let bytes = 0;
   for (const [rowKey, record] of rows.scan(rangeOf(scan))) {

@@ -2,15 +2,15 @@ import { createMachine } from "xstate";
 import { z } from "zod";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
-import { type PrepareContext } from "../../engine/model/types.js";
 import { accept, refuse } from "../../engine/model/decision.js";
+import type { PrepareContext } from "../../engine/model/types.js";
 import { challengeEvents } from "../../events/sessions/challenge.js";
 import type { Attachment } from "../../events/shared/fields.js";
 import { afterMiss, macOfCode, maxAttempts, missEvents, shortCode } from "../shared/attempts.js";
 import { label, noInput } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { modernId } from "../shared/older-ids.js";
+import { normaliseLegacyId } from "../shared/older-ids.js";
 import { attached, auditAttributes, lifetime, secondsAfter } from "../shared/one-time.js";
 import { isSameDigest } from "../shared/proof.js";
 
@@ -85,7 +85,7 @@ export const challenge = defineActor({
   group: randomMediumRps,
   per: "key",
   idType: "cha",
-  normaliseId: modernId,
+  normaliseId: normaliseLegacyId,
   voidOnRestore: true,
   lifecycle,
   create: { Issued: (challenge) => challenge },

@@ -11,7 +11,7 @@ import type { Attachment } from "../../events/shared/fields.js";
 import { label } from "../shared/fields.js";
 import { randomMediumRps } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
-import { modernId } from "../shared/older-ids.js";
+import { normaliseLegacyId } from "../shared/older-ids.js";
 import {
   attached,
   auditAttributes,
@@ -138,7 +138,7 @@ export const session = defineActor({
   group: randomMediumRps,
   per: "key",
   idType: "ses",
-  normaliseId: modernId,
+  normaliseId: normaliseLegacyId,
   // A restore discards sessions. The backup may predate a session's end, and an ended session must never come
   // back.
   voidOnRestore: true,

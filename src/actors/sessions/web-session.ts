@@ -39,7 +39,7 @@ const durationMs = z
 /** The lifetime is relative to the host's time, so the caller's clock does not matter. */
 const lifetimeInput = z.strictObject({ ttlMs: durationMs, maxAgeMs: durationMs.optional() });
 
-export type Life = z.output<typeof lifetimeInput>;
+export type SessionLifetime = z.output<typeof lifetimeInput>;
 
 const notFound = refuse("not_found", "no such webSession");
 
@@ -47,7 +47,7 @@ const notFound = refuse("not_found", "no such webSession");
  * Whether a touch changes the expiry enough to be written. The threshold is a tenth of the lifetime, or five
  * minutes if that is less, so most requests write nothing.
  */
-export function isWorthTouching(current: Life, requested: Life): boolean {
+export function isWorthTouching(current: SessionLifetime, requested: SessionLifetime): boolean {
   if ((current.maxAgeMs === undefined) !== (requested.maxAgeMs === undefined)) return true;
   return Math.abs(requested.ttlMs - current.ttlMs) >= Math.min(requested.ttlMs / 10, maxTouchStepMs);
 }
@@ -112,7 +112,7 @@ export const webSession = defineActor({
   commands: { save, touch, end, get },
 });
 
-function remainingLifetimeOf({ expiresAt, maxAgeMs }: WebSessionState, now: number): Life {
+function remainingLifetimeOf({ expiresAt, maxAgeMs }: WebSessionState, now: number): SessionLifetime {
   return { ttlMs: expiresAt - now, maxAgeMs };
 }
 

@@ -1,6 +1,6 @@
 import { hash, timingSafeEqual } from "node:crypto";
 import { authLimits } from "./limits.js";
-import { modernId } from "./older-ids.js";
+import { normaliseLegacyId } from "./older-ids.js";
 
 // A token has the form `<id>.<secret>`, and the secret never leaves the client. To use the token, a command
 // presents the proof, which is the SHA-256 of the secret. The log stores only the verifier, which is the
@@ -35,5 +35,8 @@ export function parseToken(token: unknown): { id: string; proof: string } | unde
   const dot = token.lastIndexOf(".");
   if (dot < 1 || dot === token.length - 1 || /[^\w:.-]/.test(token) || token.includes(":", dot))
     return undefined;
-  return { id: modernId(token.slice(0, dot).replaceAll(".", ":")), proof: proofOf(token.slice(dot + 1)) };
+  return {
+    id: normaliseLegacyId(token.slice(0, dot).replaceAll(".", ":")),
+    proof: proofOf(token.slice(dot + 1)),
+  };
 }

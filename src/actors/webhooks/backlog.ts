@@ -104,7 +104,7 @@ export class Backlog<R extends Readable = Readable> {
       feed,
       after,
       upTo: this.lastReceived(feed) ?? after,
-      most: authLimits.webhookBacklog / 2,
+      maxEvents: authLimits.webhookBacklog / 2,
     };
   }
 

@@ -1,7 +1,7 @@
-import { type Command, type PrepareContext } from "../../engine/model/types.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
+import type { Command, PrepareContext } from "../../engine/model/types.js";
 import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
 import { isLater } from "../feeds/outbox.js";
 import { noInput } from "../shared/fields.js";
@@ -58,7 +58,7 @@ export function deliverCommand(
       if (range && backfill) {
         const { feed, upTo } = range;
         const { reached, trimmed } = backfill;
-        const notices = backfill.notices.filter((notice) => isSubscribed(integration, notice));
+        const notices = backfill.payloads.filter((notice) => isSubscribed(integration, notice));
         const leftAfter = isLater(backlog.lastReceived(feed) ?? upTo, reached) ? reached : undefined;
         events.push(Refilled({ integration: key, feed, notices, leftAfter, trimmed }));
       }
@@ -95,10 +95,10 @@ async function postBatch(
   const [posted, backfill] = await Promise.all([
     transport.post({
       url,
-      notices: due.map(({ notice }) => notice),
+      payloads: due.map(({ notice }) => notice),
       secrets: () => Promise.all(signing.map(async (each) => String(await unseal(each)))),
     }),
-    range && transport.reread(range),
+    range && transport.readRange(range),
   ]);
   const outcomes = due.flatMap((delivery, index) => (posted[index] ? { ...posted[index], delivery } : []));
   return { registeredAt, startedAt: now, outcomes, range, backfill };

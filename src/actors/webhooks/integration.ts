@@ -1,14 +1,13 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { type Actor } from "../../engine/model/types.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
-import { type PrepareContext } from "../../engine/model/types.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
 import { index } from "../../engine/model/rows.js";
 import { search } from "../../engine/model/search.js";
+import type { Actor, PrepareContext } from "../../engine/model/types.js";
 import { integrationEvents, webhookEvents } from "../../events/webhooks/webhooks.js";
 import { noInput } from "../shared/fields.js";
 import { webhooks } from "../shared/groups.js";
@@ -172,7 +171,7 @@ export const integration = defineActor({
     get,
     list,
     find,
-    deliver: deliverCommand({ vet: noTransport, post: noTransport, reread: noTransport }),
+    deliver: deliverCommand({ checkAddress: noTransport, post: noTransport, readRange: noTransport }),
   },
 });
 
@@ -180,17 +179,17 @@ export const integration = defineActor({
  * Returns the actor with a host's transport. Actors do no I/O themselves, and the operator decides which
  * addresses the transport may connect to.
  */
-export function integrationUsing(transport: WebhookTransport): Actor {
+export function integrationWithTransport(transport: WebhookTransport): Actor {
   const commands: typeof integration.commands = {
     ...integration.commands,
     register: {
       ...register,
       prepare(settings, context) {
-        transport.vet(settings.url);
+        transport.checkAddress(settings.url);
         return register.prepare?.(settings, context);
       },
     },
-    update: { ...update, prepare: ({ url }) => url && transport.vet(url) },
+    update: { ...update, prepare: ({ url }) => url && transport.checkAddress(url) },
     deliver: deliverCommand(transport),
   };
   return { ...integration, commands };

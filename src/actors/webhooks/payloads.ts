@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
-import type { EventMetadata } from "../../engine/model/types.js";
 import type { LogOrder } from "../../engine/model/reaction.js";
+import type { EventMetadata } from "../../engine/model/types.js";
 import { logOrder } from "../../events/feeds/feeds.js";
 import { type WebhookPayload, webhookPayload } from "../../events/webhooks/webhooks.js";
 import { matchesAny } from "../feeds/feed-fields.js";
@@ -11,11 +11,11 @@ export const orderedPayload = webhookPayload.extend({ order: logOrder });
 
 export type OrderedPayload = z.output<typeof orderedPayload>;
 
-export const published = z.looseObject({ type: z.string(), time: z.number().optional() });
+export const publishedEvent = z.looseObject({ type: z.string(), time: z.number().optional() });
 
 /** Converts a feed event to a webhook payload. An empty key means the feed of permission changes. */
 export function payloadOf(
-  { type, time, ...fields }: z.output<typeof published>,
+  { type, time, ...fields }: z.output<typeof publishedEvent>,
   { tenant, key, time: committedAt }: EventMetadata,
   order: LogOrder,
 ): OrderedPayload {

@@ -13,7 +13,7 @@ export interface DeliveryOutcome extends Omit<Attempt, "at"> {
 
 export interface DeliveryBatch {
   readonly url: string;
-  readonly notices: readonly WebhookPayload[];
+  readonly payloads: readonly WebhookPayload[];
   /** Unseals the signing secrets. The current secret comes first. */
   secrets(): Promise<string[]>;
 }
@@ -24,12 +24,12 @@ export interface FeedRange {
   readonly feed: string;
   readonly after: LogOrder;
   readonly upTo: LogOrder;
-  readonly most: number;
+  readonly maxEvents: number;
 }
 
 /** The events that were read from a `FeedRange`. `reached` is the log position where reading stopped. */
 export interface Backfill {
-  readonly notices: readonly OrderedPayload[];
+  readonly payloads: readonly OrderedPayload[];
   readonly reached: LogOrder;
   /** Whether retention has removed part of the range. */
   readonly trimmed: boolean;
@@ -38,14 +38,14 @@ export interface Backfill {
 /** The I/O that a host does for the integration actor. */
 export interface WebhookTransport {
   /** Throws `address_refused` if the URL's host is a forbidden IP address. It does not resolve host names. */
-  vet(url: string): void;
+  checkAddress(url: string): void;
   /**
    * Posts the payloads from the first onwards, until the prepare step's time runs out. It returns each one's
    * outcome.
    */
   post(batch: DeliveryBatch): Promise<DeliveryOutcome[]>;
   /** Reads the first events of a range from the log. It returns undefined if the log is unavailable. */
-  reread(range: FeedRange): Promise<Backfill | undefined>;
+  readRange(range: FeedRange): Promise<Backfill | undefined>;
 }
 
 export function isSuccess(status: number | undefined): boolean {

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { extname } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { LatchlogError } from "../../engine/base/errors.js";
-import type { RewrapWatch } from "../../engine/keyring/rewrap.js";
+import type { ProgressOptions } from "../../engine/keyring/rewrap.js";
 import type { AuditNotice } from "../../tools/audit/read/entries.js";
 import type { Filter } from "../../tools/audit/read/record.js";
 import { clientCommand, connectOptionsOf, withConnection } from "../shared/connection.js";
@@ -54,9 +54,9 @@ async function run(file: string | undefined, flags: ExportFlags): Promise<void> 
     return;
   }
 
-  const { writeWhole } = await import("../../engine/disk/atomic-file.js");
+  const { writeAtomically } = await import("../../engine/disk/atomic-file.js");
   const signal = interruption();
-  const written = await writeWhole(path, flags, async (output) => {
+  const written = await writeAtomically(path, flags, async (output) => {
     const watch = { onProgress, signal };
     if (format !== "archive") {
       return writeEntries(flags, format, filter, watch, (text) => output.append(Buffer.from(text)));
@@ -85,11 +85,11 @@ async function writeEntries(
   flags: ExportFlags,
   format: ExportFlags["format"],
   filter: Filter,
-  watch: RewrapWatch,
+  watch: ProgressOptions,
   write: (text: string) => Promise<void>,
 ): Promise<{ entries: number }> {
   const { readAudit } = await import("../../tools/audit/read/entries.js");
-  const { passes } = await import("../../tools/audit/read/record.js");
+  const { matchesFilter: passes } = await import("../../tools/audit/read/record.js");
   const { formats } = await import("./formats.js");
   const { heading, line } = formats[format === "csv" ? "csv" : "jsonl"];
   const forbiddenGroups: string[] = [];

@@ -62,13 +62,13 @@ async function query(flags: QueryFlags): Promise<void> {
 async function fetchPage(flags: QueryFlags): Promise<AuditPage> {
   const { limit, offset, after, wait } = flags;
   const { checkPageQuery } = await import("../../tools/audit/read/page.js");
-  const { askForPage } = await import("../../tools/audit/read/audit-client.js");
+  const { requestPage } = await import("../../tools/audit/read/audit-client.js");
   const pageQuery = checkPageQuery({ ...filterOf(flags), limit, offset, after, waitMs: wait ? 1000 : 0 });
   const progress = new ProgressReporter(flags, "indexing", "commits");
   return withConnection(connectionOf(flags), async (connection) => {
     let [startedAt, maxBehind] = [Number.POSITIVE_INFINITY, 0];
     for (;;) {
-      const page = await askForPage(connection, pageQuery);
+      const page = await requestPage(connection, pageQuery);
       const { behind, completeBefore, problems } = page;
       // Stop once the index covers the time when the wait began, so that a growing log cannot prolong it for ever.
       if (!wait || !behind || problems.length > 0 || completeBefore > startedAt) return page;

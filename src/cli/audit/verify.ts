@@ -102,11 +102,13 @@ async function trustOf({ anchor: paths = [], publicKey: keyPath }: VerifyFlags):
 }
 
 async function anchor(file: string | undefined, flags: AnchorFlags): Promise<void> {
-  const { askForAnchor } = await import("../../tools/audit/read/audit-client.js");
-  const taken = await withConnection(flags, askForAnchor);
+  const { requestAnchor } = await import("../../tools/audit/read/audit-client.js");
+  const taken = await withConnection(flags, requestAnchor);
   if (file === undefined || file === "-") return print(toJson(taken));
-  const { writeWhole } = await import("../../engine/disk/atomic-file.js");
-  await writeWhole(file, flags, (draft) => draft.append(Buffer.from(`${toJson(taken)}\n`)).then(() => ({})));
+  const { writeAtomically } = await import("../../engine/disk/atomic-file.js");
+  await writeAtomically(file, flags, (draft) =>
+    draft.append(Buffer.from(`${toJson(taken)}\n`)).then(() => ({})),
+  );
   const { takenAt, log, partitions } = taken;
   await printValue(flags, { file, log, takenAt, partitions: partitions.length }, [
     `Anchored ${counted(partitions.length, "partition")} in ${file}.`,

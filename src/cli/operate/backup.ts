@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import type { Command } from "commander";
 import { LatchlogError, messageOf } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import type { BackupProgress, Restored, RestoreOptions, Summary } from "../../tools/backup/index.js";
+import type { BackupProgress, BackupSummary, Restored, RestoreOptions } from "../../tools/backup/index.js";
 import { addLoginFlags, type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
 import { wholeNumber } from "../shared/flags.js";
 import { interruptibly } from "../shared/interrupt.js";
@@ -189,11 +189,11 @@ function withProgress<T>(
   });
 }
 
-function describeContents({ commits, partitions, keys, bytes }: Summary): string {
+function describeContents({ commits, partitions, keys, bytes }: BackupSummary): string {
   const counts = `${counted(commits, "commit")} of ${counted(partitions, "partition")} and ${counted(keys, "key")}`;
   return `${counts} (${counted(bytes, "byte")})`;
 }
 
-function describeUnapplied({ unapplied }: Summary): string {
+function describeUnapplied({ unapplied }: BackupSummary): string {
   return `Commands that no host had applied were waiting in: ${unapplied.join(", ")}.`;
 }

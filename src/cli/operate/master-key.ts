@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { LatchlogError } from "../../engine/base/errors.js";
-import type { RewrapWatch } from "../../engine/keyring/rewrap.js";
+import type { ProgressOptions } from "../../engine/keyring/rewrap.js";
 import type { Rotated } from "../../server/master-key.js";
 import { addLoginFlags } from "../shared/connection.js";
 import { interruptibly } from "../shared/interrupt.js";
@@ -40,7 +40,7 @@ async function run(flags: OutputFlags & TargetFlags): Promise<void> {
   );
 }
 
-async function rotate(flags: TargetFlags, watch: RewrapWatch): Promise<Rotated> {
+async function rotate(flags: TargetFlags, watch: ProgressOptions): Promise<Rotated> {
   const target = await targetOf(flags);
   const { rotateInFolder, rotateOnNats } = await import("../../server/master-key.js");
   if (target.nats === undefined) return rotateInFolder(target.dataDir, watch);

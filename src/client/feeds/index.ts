@@ -1,17 +1,17 @@
 import { Observable } from "rxjs";
 import type { z } from "zod";
 import { permissionChanges } from "../../actors/feeds/permission-changes.js";
-import { ownNamespace, revocationFeed } from "../../actors/feeds/revocation-feed.js";
+import { builtInNamespace, revocationFeed } from "../../actors/feeds/revocation-feed.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import type { SharedTailReaders } from "./shared-tail-readers.js";
 import {
-  changesIn,
-  type Opener,
+  type FeedOpener,
   type PermissionChange,
   type PermissionFilter,
+  permissionChangeOpener,
   type Revocation,
-  revocationsIn,
+  revocationOpener,
   type WatchOptions,
 } from "./sources.js";
 
@@ -51,9 +51,12 @@ export class Revocations {
    * Watches a namespace's feed. By default it watches Latchlog's own revocations: of API keys, sessions and
    * refresh token families, and frozen subjects.
    */
-  watch({ namespace = ownNamespace, ...from }: WatchOptions & { namespace?: string } = {}): Feed<Revocation> {
+  watch({
+    namespace = builtInNamespace,
+    ...from
+  }: WatchOptions & { namespace?: string } = {}): Feed<Revocation> {
     return feedOf(
-      revocationsIn(this.#tailReaders, namespace, { ...from, tenant: from.tenant ?? this.#tenant }),
+      revocationOpener(this.#tailReaders, namespace, { ...from, tenant: from.tenant ?? this.#tenant }),
     );
   }
 }
@@ -78,11 +81,13 @@ export class PermissionChanges {
 
   /** Watches the changes that match the filter. */
   watch(options: WatchOptions & PermissionFilter = {}): Feed<PermissionChange> {
-    return feedOf(changesIn(this.#tailReaders, { ...options, tenant: options.tenant ?? this.#tenant }));
+    return feedOf(
+      permissionChangeOpener(this.#tailReaders, { ...options, tenant: options.tenant ?? this.#tenant }),
+    );
   }
 }
 
-function feedOf<Event>(open: Opener<Event>): Feed<Event> {
+function feedOf<Event>(open: FeedOpener<Event>): Feed<Event> {
   async function* eventsUntil(signal: AbortSignal): AsyncGenerator<Event> {
     for await (const { events } of open(signal)) yield* events;
   }

@@ -35,7 +35,7 @@ export type PermissionFilter = {
 };
 
 /** Starts a new subscription each time it is called. Its options were validated when it was created. */
-export type Opener<Event> = (signal: AbortSignal) => AsyncGenerator<FeedBatch<Event>>;
+export type FeedOpener<Event> = (signal: AbortSignal) => AsyncGenerator<FeedBatch<Event>>;
 
 const watchOptions = z.strictObject({
   after: z.unknown().optional(),
@@ -52,11 +52,11 @@ const filteredWatchOptions = watchOptions.extend({
   relation: listOf(patterns),
 });
 
-export function revocationsIn(
+export function revocationOpener(
   tailReaders: SharedTailReaders,
   namespace: string,
   options: WatchOptions,
-): Opener<Revocation> {
+): FeedOpener<Revocation> {
   const key = parseOrThrow(actorKey, namespace, "namespace", "invalid_option");
   const from = parseOrThrow(watchOptions, options, "", "invalid_option");
   const source = { ...from, actor: revocationFeed, key, schema: publishedRevocation };
@@ -67,10 +67,10 @@ export function revocationsIn(
   };
 }
 
-export function changesIn(
+export function permissionChangeOpener(
   tailReaders: SharedTailReaders,
   options: WatchOptions & PermissionFilter,
-): Opener<PermissionChange> {
+): FeedOpener<PermissionChange> {
   const { tenant, after, ...filter } = parseOrThrow(filteredWatchOptions, options, "", "invalid_option");
   const source = { tenant, after, actor: permissionChanges, key: "", schema: publishedChange };
   const fields = ["type", "subject", "resource", "relation"] as const;

@@ -217,6 +217,6 @@ class Subscription<Data extends Numbered> {
   }
 
   private verify(message: StoredMessage): Commit {
-    return new Chain(this.log.deployment, this.log.partition.name, origin).single(message);
+    return new Chain(this.log.deployment, this.log.partition.name, origin).verifyOne(message);
   }
 }

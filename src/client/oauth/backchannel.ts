@@ -4,7 +4,7 @@ import { withoutColons } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { type InputOf, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Ciba = typeof ciba;
 
@@ -24,7 +24,7 @@ export class Backchannel {
     request: InputOf<Ciba, "request">,
     options?: CallOptions,
   ): Promise<ResultOf<Ciba, "request"> & { authReqId: string }> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const requested = this.#requests.calls().request({ ...request, verifier }, options);
     return andThen(requested, (result) => ({ ...result, authReqId: withoutColons(tokenFor(result.id)) }));
   }

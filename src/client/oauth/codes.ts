@@ -3,7 +3,7 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { type InputOf, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type AuthCode = typeof authCode;
 type Redemption = InputOf<AuthCode, "redeem">;
@@ -28,7 +28,7 @@ export class Codes {
     grant: NewCode,
     options?: CallOptions,
   ): Promise<Positioned<{ id: string; code: string; expiresAt: number }>> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const issued = this.#codes.calls().issue({ ...grant, verifier }, options);
     return andThen(issued, (result) => ({ ...result, code: tokenFor(result.id) }));
   }
@@ -42,7 +42,7 @@ export class Codes {
     { refresh: refreshSettings = {}, ...request }: CodeRedemption,
     options?: CallOptions,
   ): Promise<ResultOf<AuthCode, "redeem"> & { refreshToken: string | undefined }> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const refresh = refreshSettings === false ? undefined : { ...refreshSettings, verifier };
     return andThen(
       this.#codes.present(code, options, (calls, proof, callOptions) =>

@@ -3,7 +3,7 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { type InputOf, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Offer = typeof credentialOffer;
 
@@ -20,7 +20,7 @@ export class CredentialOffers {
     offer: InputOf<Offer, "create">,
     options?: Omit<CallOptions, "lane">,
   ): Promise<ResultOf<Offer, "create"> & { preAuthorizedCode: string }> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const created = this.#offers.calls().create({ ...offer, verifier }, options);
     return andThen(created, (result) => ({ ...result, preAuthorizedCode: tokenFor(result.id) }));
   }

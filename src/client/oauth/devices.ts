@@ -8,8 +8,8 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
-import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { localRefusal, type RefusedError } from "../../engine/client/errors.js";
+import { type InputOf, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Device = typeof deviceCode;
 
@@ -60,7 +60,7 @@ export class Devices {
     request: InputOf<Device, "request">,
     options?: StepOptions,
   ): Promise<ResultOf<Device, "request"> & { deviceCode: string; userCode: string }> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     return andThen(this.#devices.calls().request({ ...request, verifier }, options), (device) =>
       andThen(this.#reserve(device, maxReserveAttempts, options), (code) => ({
         ...device,
@@ -152,5 +152,5 @@ export class Devices {
 const invalidCodeRefusals = ["not_found", "already_decided", "expired_token"];
 
 function invalidUserCode(): RefusedError {
-  return refusedHere({ code: "invalid_user_code", message: "the code is wrong, expired or used" });
+  return localRefusal({ code: "invalid_user_code", message: "the code is wrong, expired or used" });
 }

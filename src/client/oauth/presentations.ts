@@ -3,7 +3,7 @@ import { withoutColons } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { type InputOf, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type VpRequest = typeof vpRequest;
 
@@ -23,7 +23,7 @@ export class Presentations {
     request: InputOf<VpRequest, "open">,
     options?: CallOptions,
   ): Promise<ResultOf<VpRequest, "open"> & { nonce: string }> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const opened = this.#requests.calls().open({ ...request, verifier }, options);
     return andThen(opened, (result) => ({ ...result, nonce: withoutColons(tokenFor(result.id)) }));
   }

@@ -3,7 +3,7 @@ import { isOrdinaryObject } from "../../engine/base/json.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type InputOf, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { type InputOf, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Par = typeof par;
 
@@ -26,7 +26,7 @@ export class PushedRequests {
     request: InputOf<Par, "push">,
     options?: CallOptions,
   ): Promise<ResultOf<Par, "push"> & { requestUri: string }> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const parameters = withoutCredentials(request.parameters);
     const pushed = this.#requests.calls().push({ ...request, parameters, verifier }, options);
     return andThen(pushed, (result) => ({ ...result, requestUri: `${prefix}${tokenFor(result.id)}` }));

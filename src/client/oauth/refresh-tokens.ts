@@ -3,7 +3,7 @@ import { invalidGrant } from "../../actors/shared/one-time.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type InputOf, ignoreRefusal, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { type InputOf, ignoreRefusal, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Family = typeof refreshToken;
 
@@ -25,7 +25,7 @@ export class RefreshTokens {
     grant: NewRefreshToken,
     options?: CallOptions,
   ): Promise<Positioned<{ familyId: string; refreshToken: string; expiresAt: number }>> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const issued = this.#families.calls().issue({ ...grant, verifier }, options);
     return andThen(issued, ({ id, ...rest }) => ({ ...rest, familyId: id, refreshToken: tokenFor(id) }));
   }
@@ -36,7 +36,7 @@ export class RefreshTokens {
     request: RefreshRequest,
     options?: CallOptions,
   ): Promise<ResultOf<Family, "rotate"> & { refreshToken: string }> {
-    const { verifier: nextVerifier, tokenFor } = mint();
+    const { verifier: nextVerifier, tokenFor } = newTokenSecret();
     return andThen(
       this.#families.present(token, options, (calls, proof, callOptions) =>
         calls.rotate({ ...request, proof, nextVerifier }, callOptions),

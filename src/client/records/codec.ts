@@ -1,20 +1,26 @@
 import type { z } from "zod";
-import type { address } from "../../actors/records/batch.js";
+import type { recordAddress } from "../../actors/records/batch.js";
 import { assertSealable, assertStorable, isEncrypted } from "../../actors/records/checks.js";
 import type { Family } from "../../actors/records/family.js";
 import { fromWireKey, type Key, rowKeyOf, toWireKey } from "../../actors/records/keys.js";
-import { type Held, scanInput, toWireScan, type WirePage, type WireScan } from "../../actors/records/scan.js";
+import {
+  type RecordRow,
+  scanInput,
+  toWireScan,
+  type WirePage,
+  type WireScan,
+} from "../../actors/records/scan.js";
 import { fromWireValue, toWireValue } from "../../actors/records/values.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
-import { refusedHere } from "../../engine/client/errors.js";
+import { localRefusal } from "../../engine/client/errors.js";
 import { assertNotNewer } from "../../engine/log/format.js";
 import type { PutData, WireKey } from "../../events/records/records.js";
 import { Encryption, type EncryptionOptions } from "./encryption.js";
 import type { RecordPage, StoredRecord } from "./reads.js";
 
-export type RecordAddress = z.infer<typeof address> & { readonly key: WireKey };
+export type RecordAddress = z.infer<typeof recordAddress> & { readonly key: WireKey };
 
 /** Converts one tenant's records to and from their wire format, encrypting those of secret families. */
 export class Codec {
@@ -52,8 +58,8 @@ export class Codec {
   /**
    * Decodes a record. It is not validated again: its types rely on the validation done when it was written.
    */
-  record<K extends Key, V>(family: Family<K, V>, key: WireKey, stored: Held): StoredRecord<K, V>;
-  record({ name, secret }: Family, key: WireKey, { value, revision, expiresAt }: Held): StoredRecord {
+  record<K extends Key, V>(family: Family<K, V>, key: WireKey, stored: RecordRow): StoredRecord<K, V>;
+  record({ name, secret }: Family, key: WireKey, { value, revision, expiresAt }: RecordRow): StoredRecord {
     if (secret && !isEncrypted(value)) {
       assertNotNewer(isRecord(value) && value.$encrypted, `a record in ${name}`);
       // Refuse a plaintext value. Otherwise anyone who can write records could set a secret without the key.
@@ -86,7 +92,7 @@ export function recordIn<K extends Key, V>(
 export function familyName(family: Family): string {
   if (typeof family?.name === "string") return family.name;
   const message = "expected what defineFamily returns, or one of readyFamilies";
-  throw refusedHere({ code: "unknown_family", message });
+  throw localRefusal({ code: "unknown_family", message });
 }
 
 /** Runs a local check, and turns its error into the `RefusedError` that a host would have caused. */
@@ -94,6 +100,6 @@ function asRefusal<T>(check: () => T): T {
   try {
     return check();
   } catch (error) {
-    throw error instanceof LatchlogError ? refusedHere(error) : error;
+    throw error instanceof LatchlogError ? localRefusal(error) : error;
   }
 }

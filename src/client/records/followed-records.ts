@@ -2,7 +2,7 @@ import { filter } from "rxjs";
 import type { Family } from "../../actors/records/family.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { refusedHere } from "../../engine/client/errors.js";
+import { localRefusal } from "../../engine/client/errors.js";
 import type { FollowerControls } from "../../engine/follower/follow.js";
 import { recordIndexOf } from "../../projections/records/record-index.js";
 import type { Follow } from "../shared/follow-options.js";
@@ -42,7 +42,7 @@ export async function followRecords(
     get(family, key) {
       const found = reads.find(family, key);
       if (found !== undefined) return found;
-      throw refusedHere({ code: "not_found", message: `no such record in ${family.name}` });
+      throw localRefusal({ code: "not_found", message: `no such record in ${family.name}` });
     },
     find(family, recordKey) {
       const { key } = checkFollowed(codec.address(family, recordKey));

@@ -1,9 +1,9 @@
-import type { Op, Written } from "../../actors/records/batch.js";
+import type { BatchResult, Op } from "../../actors/records/batch.js";
 import type { Family } from "../../actors/records/family.js";
 import type { Key } from "../../actors/records/keys.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import type { Positioned } from "../../engine/client/calls.js";
-import { refusedHere } from "../../engine/client/errors.js";
+import { localRefusal } from "../../engine/client/errors.js";
 import type { WriteOptions } from "../shared/store.js";
 import type { Codec } from "./codec.js";
 import type { KeyFor } from "./reads.js";
@@ -30,7 +30,7 @@ export interface PutOptions extends Precondition {
   readonly keepExpiry?: boolean | undefined;
 }
 
-type Send = (ops: Op[], options: WriteOptions) => Promise<Positioned<Written>>;
+type Send = (ops: Op[], options: WriteOptions) => Promise<Positioned<BatchResult>>;
 
 /** A set of changes that are applied atomically. Nothing is sent until `commit`. */
 export class RecordBatch {
@@ -81,7 +81,7 @@ export class RecordBatch {
   }
 
   /** Sends the batch as one command. The batch cannot be used afterwards. */
-  async commit(options: WriteOptions = {}): Promise<Positioned<Written>> {
+  async commit(options: WriteOptions = {}): Promise<Positioned<BatchResult>> {
     const ops = this.#pendingOps();
     this.#ops = undefined;
     if (this.#failure) throw this.#failure.error;
@@ -116,5 +116,5 @@ export class RecordBatch {
 export function checkPrecondition<Options extends Precondition>(options: Options): Options {
   if (!("ifRevision" in options) || options.ifRevision !== undefined) return options;
   const message = "ifRevision: is undefined; for a record that must not exist, say ifAbsent";
-  throw refusedHere({ code: "invalid_input", message });
+  throw localRefusal({ code: "invalid_input", message });
 }

@@ -6,7 +6,7 @@ import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { UnsettledError } from "../../engine/client/errors.js";
-import { type InputOf, ignoreRefusal, mint, type ResultOf, TokenClient } from "../shared/tokens.js";
+import { type InputOf, ignoreRefusal, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Session = typeof session;
 type DirectOptions = Omit<CallOptions, "lane">;
@@ -29,7 +29,7 @@ export class Sessions {
     fields: InputOf<Session, "create">,
     options?: CallOptions,
   ): Promise<ResultOf<Session, "create"> & { token: string }> {
-    const { verifier, tokenFor } = mint();
+    const { verifier, tokenFor } = newTokenSecret();
     const created = this.#sessions.calls().create({ ...fields, verifier }, options);
     return andThen(created, (result) => ({ ...result, token: tokenFor(result.id) }));
   }

@@ -3,9 +3,9 @@ import { parseToken, proofOf, verifierOf } from "../../actors/shared/proof.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, type Calls, callsTo } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
-import { type RefusedError, refusedHere } from "../../engine/client/errors.js";
-import type { Actor } from "../../engine/model/types.js";
+import { localRefusal, type RefusedError } from "../../engine/client/errors.js";
 import type { Refusal } from "../../engine/model/decision.js";
+import type { Actor } from "../../engine/model/types.js";
 import { newSecret } from "./secret.js";
 
 /** A command's input, without the fields that the client derives from a secret. */
@@ -25,7 +25,7 @@ export type ResultOf<A extends Actor, Name extends keyof Calls<A>> = Calls<A>[Na
  * Generates a token's secret. Returns the verifier for the host to store, and a function that builds the
  * token, `<id>.<secret>`, once the host has assigned an ID.
  */
-export function mint(): { readonly verifier: string; tokenFor(id: string): string } {
+export function newTokenSecret(): { readonly verifier: string; tokenFor(id: string): string } {
   const secret = newSecret("");
   return { verifier: verifierOf(proofOf(secret)), tokenFor: (id) => `${id}.${secret}` };
 }
@@ -55,11 +55,11 @@ export class TokenClient<A extends Actor> {
     send: (calls: Calls<A>, proof: string, options: CallOptions) => Promise<Result>,
   ): Promise<Result> {
     const presented = parseToken(token);
-    if (presented === undefined) throw refusedHere(this.opaqueRefusal);
+    if (presented === undefined) throw localRefusal(this.opaqueRefusal);
     return andThen(
       send(this.calls(presented.id), presented.proof, { ...options, lane: options?.lane ?? "direct" }),
       (result) => result,
-      (refusal) => Promise.reject(isUnknownKey(refusal) ? refusedHere(this.opaqueRefusal) : refusal),
+      (refusal) => Promise.reject(isUnknownKey(refusal) ? localRefusal(this.opaqueRefusal) : refusal),
     );
   }
 }

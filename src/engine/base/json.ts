@@ -45,7 +45,7 @@ export function canonicalJson(value: unknown): string {
  * a bigint, NaN or a sparse array.
  */
 export function assertPlainJson(value: unknown, what: string): void {
-  const nonJson = faultIn(value);
+  const nonJson = findNonJson(value);
   if (nonJson === undefined) return;
   const where = nonJson.path === "" ? "" : ` at ${nonJson.path.replace(/^\./, "")}`;
   throw new BrokenRuleError(
@@ -59,7 +59,7 @@ export function assertPlainJson(value: unknown, what: string): void {
  * and are sent in their JSON form.
  */
 export function assertSerialisable(value: unknown, root: string): void {
-  const nonJson = faultIn(value, "input");
+  const nonJson = findNonJson(value, "input");
   if (nonJson === undefined) return;
   const field = `${root}${nonJson.path}`.replace(/^\./, "");
   throw new LatchlogError("invalid_input", `${field}: is ${nonJson.found}, which JSON cannot carry`);
@@ -91,7 +91,7 @@ export interface NonJsonValue {
  * Finds the first part of a value that JSON would change. A `stored` value must read back exactly as it was. An
  * `input` value may also contain objects that have a JSON form, such as Dates.
  */
-export function faultIn(
+export function findNonJson(
   given: unknown,
   use: "stored" | "input" = "stored",
   depthLeft: number = 2 * limits.dataDepth,
@@ -107,7 +107,7 @@ export function faultIn(
   if (depthLeft === 0) return atRoot("a cycle, or nesting too deep");
   if (Array.isArray(value)) {
     for (let index = 0; index < value.length; index++) {
-      const nonJson = faultIn(value[index], use, depthLeft - 1);
+      const nonJson = findNonJson(value[index], use, depthLeft - 1);
       if (nonJson !== undefined) return nestedIn(index, nonJson);
     }
     return undefined;
@@ -118,7 +118,7 @@ export function faultIn(
     const field = value[name];
     // An undefined field is allowed, because it still reads as undefined after JSON drops it. An undefined array
     // item is not allowed, because it would become null.
-    const nonJson = field === undefined ? undefined : faultIn(field, use, depthLeft - 1);
+    const nonJson = field === undefined ? undefined : findNonJson(field, use, depthLeft - 1);
     if (nonJson !== undefined && Object.hasOwn(value, name)) return nestedIn(name, nonJson);
   }
   return undefined;

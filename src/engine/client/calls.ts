@@ -1,8 +1,7 @@
 import type { z } from "zod";
-import type { Actor } from "../model/types.js";
-import type { CommandKind } from "../model/types.js";
-import type { Decision, Empty } from "../model/decision.js";
 import type { Keyed } from "../model/command.js";
+import type { Decision, Empty } from "../model/decision.js";
+import type { Actor, CommandKind } from "../model/types.js";
 import type { Reply, Request } from "../protocol/messages.js";
 import type { CommandClient, SendOptions } from "./command-client.js";
 import { RefusedError } from "./errors.js";
@@ -62,7 +61,7 @@ export function callsTo(
   key: string | undefined,
   extra?: object,
 ): object {
-  commands.learn(actor);
+  commands.registerActor(actor);
   const finish = (reply: Reply): object => {
     if (!reply.ok) throw new RefusedError(reply);
     return Object.assign(reply.result, extra, { position: reply.position });

@@ -49,8 +49,8 @@ export class CommandClient {
   }
 
   /** Registers an actor's definition, so that the client can validate its commands and route them itself. */
-  learn(actor: Actor): void {
-    this.encoder.learn(actor);
+  registerActor(actor: Actor): void {
+    this.encoder.registerActor(actor);
   }
 
   /**

@@ -1,12 +1,11 @@
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
-import type { Actor } from "../model/types.js";
 import { batchClassOf, checkBeforeSending } from "../model/command.js";
-import { type Command } from "../model/types.js";
 import { commandOf } from "../model/registry.js";
+import type { Actor, Command } from "../model/types.js";
 import type { Connection } from "../protocol/connection.js";
-import { assertCommandSize, checkEnvelope, directOnly } from "../protocol/envelope.js";
+import { assertCommandSize, checkEnvelope, directOnlyError } from "../protocol/envelope.js";
 import type { Lane, Request } from "../protocol/messages.js";
 import type { OutboundCommand } from "../protocol/outbound-command.js";
 import type { Partition } from "../routing/layout.js";
@@ -45,7 +44,7 @@ export class CommandEncoder {
     this.idPrefix = connection.js.runtime.randomBytes(12).toString("base64url");
   }
 
-  learn(actor: Actor): void {
+  registerActor(actor: Actor): void {
     this.actors.set(actor.name, actor);
   }
 
@@ -82,7 +81,8 @@ export class CommandEncoder {
     const bytes = Buffer.byteLength(json);
     assertCommandSize(bytes);
 
-    if (command?.directOnly && requestedLane === "queued") throw directOnly(envelope.actor, envelope.command);
+    if (command?.directOnly && requestedLane === "queued")
+      throw directOnlyError(envelope.actor, envelope.command);
     const lane = command?.directOnly ? "direct" : (requestedLane ?? this.defaults.lane);
     // Validate the input now, because the caller will get no reply if the host refuses it.
     if (command && !wantsReply) inputOf(command, json);

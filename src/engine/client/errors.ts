@@ -16,7 +16,7 @@ export class RefusedError extends LatchlogError {
 }
 
 /** Creates the error for a command that the client refuses without sending it. */
-export function refusedHere({ code, message }: Refusal): RefusedError {
+export function localRefusal({ code, message }: Refusal): RefusedError {
   return new RefusedError(failure(null, code, message));
 }
 

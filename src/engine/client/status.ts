@@ -5,7 +5,7 @@ import { deploymentName, readDeployment } from "../log/deployment.js";
 import { PartitionLog } from "../log/partition-log.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
 import type { Connection } from "../protocol/connection.js";
-import type { FollowerLease, HostStatus, ReactionStatus } from "../protocol/messages.js";
+import type { HostStatus, LeaseStatus, ReactionStatus } from "../protocol/messages.js";
 import { type Layout, partitionsOf } from "../routing/layout.js";
 
 const hostReplyTimeoutMs = 1000;
@@ -44,7 +44,7 @@ export interface Status {
   /** Queued messages that have yet to be routed. */
   readonly intake: number;
   /** `lag` is how many commits have been stored since the follower's last renewal. */
-  readonly followers: readonly (Omit<FollowerLease, "counters"> & { readonly lag: number })[];
+  readonly followers: readonly (Omit<LeaseStatus, "counters"> & { readonly lag: number })[];
 }
 
 /** Collects a deployment's status from its hosts and from NATS. */
@@ -85,7 +85,7 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
     }),
   );
   const commits = new Map(partitions.map(({ name, commits: count = 0 }) => [name, count]));
-  const lagOf = (counters: FollowerLease["counters"]): number =>
+  const lagOf = (counters: LeaseStatus["counters"]): number =>
     Object.entries(counters).reduce(
       (sum, [name, counter]) => sum + Math.max(0, (commits.get(name) ?? 0) - counter),
       0,

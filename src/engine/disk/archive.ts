@@ -23,7 +23,7 @@ export interface ArchiveKind<Label> {
   readonly name: string;
   readonly label: z.ZodType<Label>;
   /** The error code to throw when a file is not an archive of this kind. */
-  readonly mistaken: string;
+  readonly code: string;
 }
 
 /** Writes an archive, one frame at a time. */
@@ -109,7 +109,7 @@ export class ArchiveReader<Label extends object> {
       : start.includes(firstLine.slice(0, 12)) || start.includes("l\0a\0t\0")
         ? "has had its line ends or encoding changed; copy it again, as binary"
         : `is not a Latchlog ${this.kind.name}`;
-    throw new LatchlogError(this.kind.mistaken, `${this.path} ${problem}`);
+    throw new LatchlogError(this.kind.code, `${this.path} ${problem}`);
   }
 
   private async line(): Promise<Buffer> {

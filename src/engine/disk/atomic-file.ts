@@ -39,7 +39,7 @@ export class AtomicFile {
  * Writes a file atomically. `write` fills a temporary file in the same folder. That file gets its final name only
  * when it is complete and synced to disk.
  */
-export async function writeWhole<T extends object>(
+export async function writeAtomically<T extends object>(
   path: string,
   { overwrite = false }: { readonly overwrite?: boolean | undefined },
   write: (atomicFile: AtomicFile) => Promise<T>,

@@ -1,5 +1,5 @@
 import type { Subscription } from "@nats-io/transport-node";
-import { askSchema, tryParse } from "../log/lease.js";
+import { ackRequestSchema, tryParse } from "../log/lease.js";
 import { formatPosition, parsePosition } from "../log/position.js";
 import type { Connection } from "../protocol/connection.js";
 import type { Replica } from "./replica.js";
@@ -25,7 +25,7 @@ export class CommitAcker {
     this.subscriptions = Array.from(groups, (group) =>
       js.nats.subscribe(js.names.subject("ask", group), {
         callback: (error, { data }) =>
-          error ? undefined : this.onAckRequest(tryParse(askSchema, data)?.position),
+          error ? undefined : this.onAckRequest(tryParse(ackRequestSchema, data)?.position),
       }),
     );
   }

@@ -2,8 +2,8 @@ import { LatchlogError, messageOf } from "../base/errors.js";
 import type { Commit, CommitCheckpoints, Head, SnapshotRef } from "../log/commit.js";
 import type { PartitionLog } from "../log/partition-log.js";
 import type { SnapshotSink } from "../log/snapshot.js";
-import { copyOf } from "../model/user-code/copy.js";
 import type { Fold, Projection } from "../model/projection.js";
+import { copyOf } from "../model/user-code/copy.js";
 
 /** One event that a follower has applied. */
 export interface Change {
@@ -36,12 +36,12 @@ export class Projector {
    * Prepares for a partition. Call it with the last commit's checkpoints, before applying anything from that
    * partition.
    */
-  begin(log: PartitionLog, checkpoints: CommitCheckpoints | undefined): void {
+  beginPartition(log: PartitionLog, checkpoints: CommitCheckpoints | undefined): void {
     this.voidedAt.set(log.partition.name, checkpoints?.clockReset?.voidedAt ?? 0);
   }
 
   /** Returns a sink that passes each state in a snapshot to the `seed` function of its actor's fold. */
-  seedsFrom(log: PartitionLog, snapshot: SnapshotRef): SnapshotSink {
+  snapshotSink(log: PartitionLog, snapshot: SnapshotRef): SnapshotSink {
     return ({ actor, tenant }) => {
       const fold = this.foldOf(actor, tenant, this.isVoided(log, snapshot.at));
       return (

@@ -3,7 +3,7 @@ import { Condition } from "../base/condition.js";
 import { asError, LatchlogError } from "../base/errors.js";
 import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
-import { lastOfWholeLog } from "../log/fence.js";
+import { checkedLastCommit } from "../log/fence.js";
 import { type LogReader, PartitionLog } from "../log/partition-log.js";
 import { isLostSnapshot, readSnapshot } from "../log/snapshot.js";
 import type { Projection } from "../model/projection.js";
@@ -78,11 +78,11 @@ export class Replica {
     const starts: { log: PartitionLog; head: Head; clockResetCounter: number }[] = [];
     for (const partition of partitionsFor(spec, deployment)) {
       const log = new PartitionLog(js, deployment, partition);
-      const checkpoints = (await lastOfWholeLog(log, await fencedCounter(log)))?.marks;
-      projector.begin(log, checkpoints);
+      const checkpoints = (await checkedLastCommit(log, await fencedCounter(log)))?.marks;
+      projector.beginPartition(log, checkpoints);
       const snapshot = startSnapshotFor(projection, log, checkpoints, useSnapshots);
       try {
-        if (snapshot) await readSnapshot(log, snapshot, projector.seedsFrom(log, snapshot.ref));
+        if (snapshot) await readSnapshot(log, snapshot, projector.snapshotSink(log, snapshot.ref));
       } catch (error) {
         if (snapshot?.kind === "snap" && isLostSnapshot(error)) return Replica.start(spec, false);
         throw error;
@@ -243,7 +243,7 @@ export class Replica {
       stalledMs += waitMs;
       waitMs *= 2;
       if (stalledMs > stallMs / 2)
-        throw source.trouble ?? new LatchlogError("unavailable", "the log is not arriving");
+        throw source.lastError ?? new LatchlogError("unavailable", "the log is not arriving");
       source.reopen();
       cursor.overdueCounter = (await cursor.log.last())?.counter ?? 0;
       this.listener?.onProgress();

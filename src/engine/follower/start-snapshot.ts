@@ -2,7 +2,7 @@ import { hasCode, LatchlogError } from "../base/errors.js";
 import type { CommitCheckpoints } from "../log/commit.js";
 import { readFence } from "../log/fence.js";
 import type { PartitionLog } from "../log/partition-log.js";
-import { baseOf, type StoredSnapshot, usableSnapshot } from "../log/snapshot.js";
+import { compactionSnapshotOf, type StoredSnapshot, usableSnapshot } from "../log/snapshot.js";
 import type { Projection } from "../model/projection.js";
 
 /**
@@ -18,7 +18,10 @@ export function startSnapshotFor(
   const { group } = log.partition;
   const mayUseSnapshot = canSeed(projection, group, checkpoints) && useSnapshots;
   const actors = projection.folds.map(({ actor }) => actor).filter((actor) => actor.group.name === group);
-  return (mayUseSnapshot && checkpoints && usableSnapshot(log, checkpoints, actors)) || baseOf(checkpoints);
+  return (
+    (mayUseSnapshot && checkpoints && usableSnapshot(log, checkpoints, actors)) ||
+    compactionSnapshotOf(checkpoints)
+  );
 }
 
 /**

@@ -1,6 +1,6 @@
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
-import { measureOffset } from "../nats/clock-offset.js";
+import { measureClockOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
 
 /**
@@ -15,7 +15,7 @@ export class HostClock {
 
   /** Measures NATS's clock again. */
   async synchronise(): Promise<void> {
-    const { offsetMs, roundTripMs, wallAheadMs } = await measureOffset(this.js);
+    const { offsetMs, roundTripMs, wallAheadMs } = await measureClockOffset(this.js);
     // A slow reply says little about the time, so it does not replace an earlier measurement.
     if (roundTripMs > limits.clockSkewMs / 2 && !Number.isNaN(this.natsTimeAtZero)) return;
     this.natsTimeAtZero = offsetMs + wallAheadMs;

@@ -3,9 +3,9 @@ import { asError, hasCode, ignore, LatchlogError, messageOf } from "../base/erro
 import { limits } from "../base/limits.js";
 import { Vaults } from "../keyring/vaults.js";
 import { readDeployment } from "../log/deployment.js";
-import type { FollowUpReply } from "../model/types.js";
 import type { Reaction } from "../model/reaction.js";
 import type { Registry } from "../model/registry.js";
+import type { FollowUpReply } from "../model/types.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
 import type { HostStatus, Request } from "../protocol/messages.js";
 import { assertKnown, type Provisioned } from "../provision/provision.js";
@@ -136,7 +136,7 @@ export class Host {
   }
 
   /** Why some commands are not being served. It is undefined if the host is healthy. */
-  get trouble(): string | undefined {
+  get healthProblem(): string | undefined {
     if (this.stopping.signal.aborted) return "this host is stopping";
     if (!this.membership.isConnected) return "this host cannot reach NATS";
     if (this.recordError !== undefined) return this.recordError;

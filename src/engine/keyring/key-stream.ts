@@ -7,7 +7,7 @@ export type StoredKey = Pick<StoredMessage, "seq" | "data"> & { readonly id: str
 
 /** Reads the first stored copy of a key at or after `seq`. The ID `*` matches every key. */
 export async function firstKeyFrom(js: JetStream, id: string, seq: number): Promise<StoredKey | undefined> {
-  const location = placeOfKey(js, id);
+  const location = keyLocation(js, id);
   const message = await js.retry(() => js.next(location, seq));
   if (message === undefined) return undefined;
   return {
@@ -21,7 +21,7 @@ export async function firstKeyFrom(js: JetStream, id: string, seq: number): Prom
  * Erases a stored copy by making NATS overwrite it on disk. Purging or replacing it would only mark it as deleted.
  */
 export function eraseKeyAt(js: JetStream, seq: number): Promise<void> {
-  const { stream } = placeOfKey(js, "*");
+  const { stream } = keyLocation(js, "*");
   return js.retry(async () => {
     try {
       await js.manager.streams.deleteMessage(stream, seq, true);
@@ -35,11 +35,11 @@ export function eraseKeyAt(js: JetStream, seq: number): Promise<void> {
 
 /** Reads the latest stored copy of a key. Throws `key_missing` if there is none. */
 export async function storedKey(js: JetStream, id: string): Promise<StoredKey> {
-  const message = await js.last(placeOfKey(js, id));
+  const message = await js.last(keyLocation(js, id));
   if (message !== undefined) return { id, seq: message.seq, data: message.data };
   throw new LatchlogError("key_missing", `the keyring has no key ${id}; restore it from a backup`);
 }
 
-export function placeOfKey(js: JetStream, id: string): StreamSubject {
+export function keyLocation(js: JetStream, id: string): StreamSubject {
   return js.names.register("key", id);
 }

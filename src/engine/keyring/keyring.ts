@@ -5,7 +5,7 @@ import type { CommitSigningKey } from "../log/commit.js";
 import type { Deployment } from "../log/deployment.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import type { JetStream } from "../nats/jetstream.js";
-import { eraseKeyAt, firstKeyFrom, placeOfKey, storedKey } from "./key-stream.js";
+import { eraseKeyAt, firstKeyFrom, keyLocation, storedKey } from "./key-stream.js";
 import { fingerprintOf, type Unwrapped, unwrap, wrap } from "./wrapping.js";
 
 export const masterKeyBytes = 32;
@@ -55,7 +55,7 @@ export class Keyring {
     for (let masterKey = await this.currentMasterKey(); ; ) {
       const id = this.js.runtime.randomBytes(8).toString("hex");
       await appendIfLastSeq(this.js, {
-        place: placeOfKey(this.js, id),
+        location: keyLocation(this.js, id),
         afterSeq: 0,
         data: wrap(id, key, masterKey),
       });

@@ -2,7 +2,7 @@ import { hasCode, LatchlogError } from "../base/errors.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
-import { eraseKeyAt, firstKeyFrom, placeOfKey, type StoredKey } from "./key-stream.js";
+import { eraseKeyAt, firstKeyFrom, keyLocation, type StoredKey } from "./key-stream.js";
 import { Keyring } from "./keyring.js";
 import { unwrap, wrap } from "./wrapping.js";
 
@@ -18,7 +18,7 @@ export interface Rewrapped {
   readonly unreadable: readonly string[];
 }
 
-export interface RewrapWatch {
+export interface ProgressOptions {
   /** Called after each key that is rewrapped. */
   onProgress?(done: number, total: number): void;
   readonly signal?: AbortSignal | undefined;
@@ -31,7 +31,7 @@ export interface RewrapWatch {
 export async function rewrapKeyring(
   js: JetStream,
   keys: MasterKeys,
-  watch: RewrapWatch = {},
+  watch: ProgressOptions = {},
 ): Promise<Rewrapped> {
   const { digestKey, signingKey } = await assertRotatable(js, keys);
   const total = await disableAutomaticRemoval(js);
@@ -85,7 +85,7 @@ export async function assertRotatable(
  * disk, where `eraseKeyAt` could no longer overwrite them. Resolves to the number of keys.
  */
 function disableAutomaticRemoval(js: JetStream): Promise<number> {
-  const { stream } = placeOfKey(js, "*");
+  const { stream } = keyLocation(js, "*");
   return js.retry(async () => {
     try {
       return (await js.manager.streams.update(stream, { max_msgs_per_subject: -1 })).state.num_subjects ?? 0;
@@ -105,7 +105,7 @@ async function rewrapOne(
   if (opened.masterKey === masterKey) return "unchanged";
   try {
     await appendIfLastSeq(js, {
-      place: placeOfKey(js, id),
+      location: keyLocation(js, id),
       afterSeq: seq,
       data: wrap(id, opened.key, masterKey),
     });

@@ -21,7 +21,7 @@ export async function writeBlob(
   signal: AbortSignal,
 ): Promise<BlobRef> {
   const id = log.js.runtime.randomUuid();
-  const target = { place: blobLocation(log, kind, id), signal };
+  const target = { location: blobLocation(log, kind, id), signal };
   const digest = createHash("sha256");
   let [firstSeq, afterSeq, bytes] = [0, 0, 0];
   for (const data of inChunks(pieces)) {

@@ -1,16 +1,16 @@
 import { asError, LatchlogError } from "../base/errors.js";
 import type { StoredMessage } from "../nats/jetstream.js";
-import { type Commit, clockResetAt, decodeCommit, type Head, headOf, Signatures } from "./commit.js";
+import { type Commit, clockResetAt, decodeCommit, type Head, headOf, SignatureVerifier } from "./commit.js";
 import type { Deployment } from "./deployment.js";
 import { formatPosition } from "./position.js";
 
 /** Verifies one partition's hash chain, commit by commit: the counters, hashes, log identity and signatures. */
 export class Chain {
   /** Why the commit after `head` is invalid. Once this is set, the chain accepts no more commits. */
-  fault: Error | undefined;
+  error: Error | undefined;
   /** The identities that the log has had, oldest first. Each restore adds one. */
   private readonly lineage: string[];
-  private readonly signatures: Signatures;
+  private readonly signatures: SignatureVerifier;
 
   constructor(
     private readonly deployment: Pick<Deployment, "log" | "ancestors" | "publicKeys">,
@@ -18,14 +18,14 @@ export class Chain {
     public head: Head,
   ) {
     this.lineage = [...deployment.ancestors, deployment.log];
-    this.signatures = new Signatures(deployment);
+    this.signatures = new SignatureVerifier(deployment);
   }
 
   /** Verifies the next messages, and advances `head`. Returns the commits before the first invalid one. */
   extend(messages: readonly Omit<StoredMessage, "subject">[]): Commit[] {
     const commits: Commit[] = [];
     for (const message of messages) {
-      if (this.fault !== undefined) break;
+      if (this.error !== undefined) break;
       const previous = commits.at(-1) ?? this.head;
       try {
         const commit = decodeCommit(message);
@@ -35,13 +35,13 @@ export class Chain {
         this.assertFollows(commit, previous);
         commits.push(commit);
       } catch (error) {
-        this.fault = this.errorAt(previous.counter + 1, message.seq, asError(error));
+        this.error = this.errorAt(previous.counter + 1, message.seq, asError(error));
       }
     }
     // Verify only the last signature. Each commit holds the hash of the previous one, so that signature covers the
     // whole batch. If it is invalid, drop that commit and try the one before.
     for (let last = commits.at(-1); last && !this.signatures.verify(last); last = commits.at(-1)) {
-      this.fault = this.errorAt(last.counter, last.seq, unsignedError());
+      this.error = this.errorAt(last.counter, last.seq, unsignedError());
       commits.pop();
     }
     this.head = headOf(commits.at(-1) ?? this.head);
@@ -49,7 +49,7 @@ export class Chain {
   }
 
   /** Verifies one commit's signature, log identity and partition, but not its link to the previous commit. */
-  single(message: StoredMessage): Commit {
+  verifyOne(message: StoredMessage): Commit {
     try {
       const commit = decodeCommit(message);
       this.assertBelongs(commit);

@@ -217,7 +217,7 @@ export function signCommit(commitHash: string, key: KeyObject): string {
 }
 
 /** Verifies commit signatures against a deployment's public keys. */
-export class Signatures {
+export class SignatureVerifier {
   private readonly keys: Map<string, KeyObject>;
 
   constructor({ publicKeys }: Pick<Deployment, "publicKeys">) {

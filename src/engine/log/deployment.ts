@@ -93,5 +93,5 @@ export async function readDeployment(js: JetStream): Promise<Deployment> {
 /** Writes the record with optimistic concurrency. Throws `fenced` if it has changed since `afterSeq`. */
 export function writeDeployment(js: JetStream, deployment: Deployment, afterSeq: number): Promise<number> {
   const data = Buffer.from(JSON.stringify(deployment));
-  return appendIfLastSeq(js, { place: js.names.register("meta", "deployment"), afterSeq, data });
+  return appendIfLastSeq(js, { location: js.names.register("meta", "deployment"), afterSeq, data });
 }

@@ -61,7 +61,7 @@ export function writeFence(
 ): Promise<number> {
   // `appendIfLastSeq` needs unique bytes. The `after` field makes each write differ from the one before it.
   const data = Buffer.from(JSON.stringify({ format, log: log.deployment.log, ...record, after: afterSeq }));
-  return appendIfLastSeq(log.js, { place: fenceLocation(log), afterSeq, data, signal });
+  return appendIfLastSeq(log.js, { location: fenceLocation(log), afterSeq, data, signal });
 }
 
 /**
@@ -72,7 +72,10 @@ export function writeFence(
  * compares the last commit's counter with the counter in the fence register. A caller that has already read the
  * register passes that counter as `fencedCounter`.
  */
-export async function lastOfWholeLog(log: PartitionLog, fencedCounter?: number): Promise<Commit | undefined> {
+export async function checkedLastCommit(
+  log: PartitionLog,
+  fencedCounter?: number,
+): Promise<Commit | undefined> {
   // Read the register before the log. In the other order, the owner could write to both between the two reads, and
   // a complete log would look truncated.
   const minCounter = fencedCounter ?? (await readFence(log)).fence?.counter ?? 0;

@@ -18,9 +18,9 @@ export const leaseSchema = z.object({
 export type Lease = z.infer<typeof leaseSchema>;
 
 /** A host's request that followers acknowledge the commit at `position` once they have applied it. */
-export const askSchema = z.object({ position: z.string().max(128) });
+export const ackRequestSchema = z.object({ position: z.string().max(128) });
 /** A follower's acknowledgement, which names the follower's lease. */
-export const ackSchema = askSchema.extend({ lease: z.string().max(64) });
+export const ackSchema = ackRequestSchema.extend({ lease: z.string().max(64) });
 
 /** Parses and validates a small JSON message. Returns undefined if the message is malformed. */
 export function tryParse<T>(schema: z.ZodType<T>, data: Uint8Array): T | undefined {

@@ -62,7 +62,7 @@ export class LogWriter {
     private readonly signingKey: CommitSigningKey,
     /** The log's last commit. The next append expects the log to end at `head.seq`. */
     public head: Head,
-    public marks: CommitCheckpoints,
+    public checkpoints: CommitCheckpoints,
     private readonly signal: AbortSignal,
   ) {
     this.epoch = head.epoch + 1;
@@ -83,11 +83,11 @@ export class LogWriter {
   static async takeOver(
     log: PartitionLog,
     signingKey: CommitSigningKey,
-    from: { head: Head; marks: CommitCheckpoints },
+    from: { head: Head; checkpoints: CommitCheckpoints },
     now: number,
     signal: AbortSignal,
   ): Promise<LogWriter> {
-    const writer = new LogWriter(log, signingKey, from.head, from.marks, signal);
+    const writer = new LogWriter(log, signingKey, from.head, from.checkpoints, signal);
     // Step 1. The empty commit reuses the previous commit's time, if there is one. A host with a wrong clock
     // therefore does not put a wrong time in the log just by taking over.
     await writer.append(from.head.counter === 0 ? now : from.head.time, []);
@@ -97,8 +97,8 @@ export class LogWriter {
       throw new LatchlogError("fenced", `another host has taken ${log.partition.name}`);
     }
     // Resume from the register's queue checkpoints where they are ahead of the log's.
-    const inLog = writer.marks;
-    writer.marks = {
+    const inLog = writer.checkpoints;
+    writer.checkpoints = {
       ...inLog,
       queue: laterCursor(inLog.queue, fence?.queue),
       queueAhead: fence?.queueAhead ?? inLog.queueAhead,
@@ -122,7 +122,7 @@ export class LogWriter {
   async append(
     time: number,
     entries: readonly string[],
-    checkpoints: CommitCheckpoints = this.marks,
+    checkpoints: CommitCheckpoints = this.checkpoints,
   ): Promise<number> {
     const { log, head, epoch, signingKey, signal } = this;
     const headFields = { log: log.deployment.log, counter: head.counter + 1, epoch, time };
@@ -140,7 +140,7 @@ export class LogWriter {
     );
     const hash = hashOf(data);
     const headers = { [signatureHeader]: signCommit(hash, signingKey.key) };
-    const write = { place: log.location, afterSeq: head.seq, data, headers, signal };
+    const write = { location: log.location, afterSeq: head.seq, data, headers, signal };
     const seq = await appendIfLastSeq(log.js, write).catch(async (error: unknown) => {
       // If the log now ends before this writer's head, the conflict comes from lost commits, not from a takeover.
       // Record the true length in the fence register, so that every host refuses to serve the truncated log.
@@ -149,7 +149,7 @@ export class LogWriter {
       throw error;
     });
     this.head = { ...headFields, seq, hash };
-    this.marks = checkpoints;
+    this.checkpoints = checkpoints;
     this.time = time;
     return data.length;
   }
@@ -166,10 +166,10 @@ export class LogWriter {
     expiredUpTo,
     voids,
     entries = [],
-    snapshot = this.marks.snapshot,
+    snapshot = this.checkpoints.snapshot,
   }: ClockResetOptions): Promise<void> {
     const { head } = this;
-    const checkpoints = this.marks;
+    const checkpoints = this.checkpoints;
     const counter = head.counter + 1;
     const latest = Math.max(head.time, checkpoints.clockReset?.latest ?? 0);
     const voidedAt = voids ? counter : checkpoints.clockReset?.voidedAt;
@@ -189,7 +189,7 @@ export class LogWriter {
    * Confirms that this host is still the owner, by writing to the fence register instead of the log. The write also
    * records the time, the log's length and the queue checkpoints. Throws `fenced` if another host has taken over.
    */
-  async confirmOwnership(time: number, checkpoints: CommitCheckpoints = this.marks): Promise<void> {
+  async confirmOwnership(time: number, checkpoints: CommitCheckpoints = this.checkpoints): Promise<void> {
     const { log, head, epoch, answeredAt, fenceSeq, signal } = this;
     const { queue, queueAhead, intake } = checkpoints;
     this.fenceSeq = await writeFence(
@@ -199,7 +199,7 @@ export class LogWriter {
       signal,
     );
     this.fenceCounter = head.counter;
-    this.marks = checkpoints;
+    this.checkpoints = checkpoints;
     this.time = time;
   }
 }

@@ -25,18 +25,18 @@ export class PartitionLog {
   /** Reads the last commit from the stream's leader. */
   async last(): Promise<Commit | undefined> {
     const message = await this.js.last(this.location);
-    return message && this.verifier.single(message);
+    return message && this.verifier.verifyOne(message);
   }
 
   async at(seq: number): Promise<Commit | undefined> {
     const message = await this.js.at(this.location.stream, seq);
-    return message && this.verifier.single(message);
+    return message && this.verifier.verifyOne(message);
   }
 
   /** Reads this partition's first commit at or after `seq`. Partitions share a stream, so sequences have gaps. */
   async from(seq: number): Promise<Commit | undefined> {
     const message = await this.js.next(this.location, seq);
-    return message && this.verifier.single(message);
+    return message && this.verifier.verifyOne(message);
   }
 
   /** Opens a reader of the commits after `head`. The caller must close it. */
@@ -67,8 +67,8 @@ export class LogReader {
   /** Returns the commits that have arrived, and waits a few seconds at most. */
   async next(): Promise<Commit[]> {
     const { chain } = this;
-    const commits = chain.fault ? [] : chain.extend(await this.source.next());
-    if (commits.length === 0 && chain.fault) throw chain.fault;
+    const commits = chain.error ? [] : chain.extend(await this.source.next());
+    if (commits.length === 0 && chain.error) throw chain.error;
     return commits;
   }
 

@@ -2,10 +2,10 @@ import { isDeepStrictEqual } from "node:util";
 import { deserialize, serialize } from "node:v8";
 import { z } from "zod";
 import { hasCode, LatchlogError, quote } from "../base/errors.js";
-import { faultIn } from "../base/json.js";
+import { findNonJson } from "../base/json.js";
+import { expiryOf } from "../model/next-state.js";
 import type { Actor } from "../model/types.js";
 import { copyOf } from "../model/user-code/copy.js";
-import { expiryOf } from "../model/next-state.js";
 import { synchronous } from "../model/user-code/synchronous.js";
 import type { SnapshotKind } from "../nats/subject-names.js";
 import type { TableSnapshot } from "../state/store.js";
@@ -67,7 +67,7 @@ export function* encodeTables(tables: readonly TableSnapshot[]): Generator<Buffe
       const line: StoredRow[] = [];
       for (const { key, value, expiresAt } of rows.slice(start, start + rowsPerLine)) {
         const row: StoredRow = expiresAt === undefined ? [key, value] : [key, value, expiresAt];
-        if (faultIn(value) === undefined) line.push(row);
+        if (findNonJson(value) === undefined) line.push(row);
         else yield Buffer.from(`${JSON.stringify(["v8", serialised(row, header)])}\n`);
       }
       yield Buffer.from(`${JSON.stringify(line)}\n`);
@@ -85,7 +85,7 @@ function serialised(row: StoredRow, { actor, tenant }: TableHeader): string {
     cause = error;
   }
   const [key, value] = row;
-  const problem = `the state of ${actor} ${quote(key)} in the tenant ${quote(tenant)} holds ${faultIn(value)?.found}`;
+  const problem = `the state of ${actor} ${quote(key)} in the tenant ${quote(tenant)} holds ${findNonJson(value)?.found}`;
   const remedy = "make its `evolve` return plain JSON, and raise its `version`";
   throw new LatchlogError("invalid_definition", `${problem}, which no snapshot can store; ${remedy}`, {
     cause,
@@ -175,7 +175,7 @@ export function isCurrent(ref: SnapshotRef, actors: Iterable<Actor>): boolean {
 }
 
 /** Returns the compaction snapshot, where a full replay begins. It is undefined if the log was never compacted. */
-export function baseOf(checkpoints: CommitCheckpoints | undefined): StoredSnapshot | undefined {
+export function compactionSnapshotOf(checkpoints: CommitCheckpoints | undefined): StoredSnapshot | undefined {
   return checkpoints?.base && { kind: "base", ref: checkpoints.base };
 }
 

@@ -13,7 +13,7 @@ const conflictCodes: readonly (number | undefined)[] = [
 ];
 
 interface ConditionalAppend {
-  readonly place: StreamSubject;
+  readonly location: StreamSubject;
   /** The stream sequence that the writer expects the subject's last message to have, or 0 for an empty subject. */
   readonly afterSeq: number;
   /** These bytes must be unique to this append. After a lost acknowledgement, they show whether it was stored. */
@@ -39,7 +39,7 @@ export function appendIfLastSeq(js: JetStream, write: ConditionalAppend): Promis
 
 async function appendOnce(js: JetStream, write: ConditionalAppend): Promise<number> {
   const { afterSeq, data, headers: extra = {} } = write;
-  const { stream, subject } = write.place;
+  const { stream, subject } = write.location;
   // This sets no `Nats-Msg-Id`, because NATS treats a resent ID differently with one replica than with three. A
   // resend is recognised below instead, by comparing bytes.
   const allHeaders = headers();
@@ -53,7 +53,7 @@ async function appendOnce(js: JetStream, write: ConditionalAppend): Promise<numb
     const last = await readCurrent(
       js,
       stream,
-      () => js.last(write.place),
+      () => js.last(write.location),
       (message) => (message?.seq ?? 0) >= afterSeq,
     );
     // The subject is unchanged: an append was still in progress, or an out-of-date NATS server answered. This error

@@ -9,7 +9,7 @@ export interface ClockOffset {
 }
 
 /** Compares the local clocks with NATS's clock, using one request. */
-export async function measureOffset(js: JetStream): Promise<ClockOffset> {
+export async function measureClockOffset(js: JetStream): Promise<ClockOffset> {
   const sentAt = js.runtime.steadyNow();
   const time = await js.time();
   const wall = js.runtime.wallNow();

@@ -21,6 +21,6 @@ export class StallTimer {
   /** After `stallMs` without progress, throws the reader's last error, or else `unavailable` with `message`. */
   throwIfStalled(message: string): void {
     if (this.runtime.monotonicNow() - this.progressAt <= stallMs) return;
-    throw this.reader.trouble ?? new LatchlogError("unavailable", message);
+    throw this.reader.lastError ?? new LatchlogError("unavailable", message);
   }
 }

@@ -49,7 +49,7 @@ export class StreamReader {
   /** How many more messages the server had when it delivered the latest one. */
   pending = 0;
   /** The temporary error that currently prevents reading, if any. The reader keeps retrying. */
-  trouble: Error | undefined;
+  lastError: Error | undefined;
   private consumer: Consumer | undefined;
   private received: StoredMessage[] = [];
   private failures = 0;
@@ -107,7 +107,7 @@ export class StreamReader {
       if (this.consumer !== consumer && this.received.length === 0) await this.backOff();
     } catch (error) {
       if (!hasCode(error, "unavailable")) return this.close(asError(error));
-      this.trouble = asError(error);
+      this.lastError = asError(error);
       await this.backOff();
     }
   }
@@ -150,7 +150,7 @@ export class StreamReader {
     const server = config.num_replicas > 1 ? cluster?.leader : undefined;
     const consumer: Consumer = { name, server, inbox, delivered: 0, lastActivityAt: 0, pull: undefined };
     this.consumer = consumer;
-    this.trouble = undefined;
+    this.lastError = undefined;
     return consumer;
   }
 

@@ -6,7 +6,7 @@ import type { Runtime, TimerHandle } from "../base/runtime.js";
 import { apiCodeOf, hadNoResponders, type JetStream, natsFailure, toBuffer } from "../nats/jetstream.js";
 import { failure, type Reply } from "./messages.js";
 import type { OutboundCommand } from "./outbound-command.js";
-import { countThatFit, packed } from "./pack.js";
+import { countThatFit, toJsonArray } from "./pack.js";
 import { firstResendMs, PendingRequest, type SendCallbacks, type SendQueue } from "./pending-request.js";
 import { ReplyInbox } from "./reply-inbox.js";
 
@@ -246,7 +246,7 @@ export class CommandSender {
 }
 
 function payloadOf(requests: readonly PendingRequest[]): Buffer {
-  return Buffer.from(packed(requests.map(({ command }) => command)));
+  return Buffer.from(toJsonArray(requests.map(({ command }) => command)));
 }
 
 function parseReplies(data: Buffer): Reply | (Reply | null)[] | undefined {

@@ -1,7 +1,7 @@
 import { ignore } from "../base/errors.js";
 import type { TimerHandle } from "../base/runtime.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
-import { measureOffset } from "../nats/clock-offset.js";
+import { measureClockOffset } from "../nats/clock-offset.js";
 import type { JetStream } from "../nats/jetstream.js";
 
 const compareEveryMs = 10_000;
@@ -60,7 +60,7 @@ export class Connection {
 
   private async compareClocks(): Promise<void> {
     this.lastComparedAt = this.js.runtime.steadyNow();
-    const { offsetMs, roundTripMs, wallAheadMs } = await measureOffset(this.js);
+    const { offsetMs, roundTripMs, wallAheadMs } = await measureClockOffset(this.js);
     this.offsetMs = Math.abs(offsetMs) > noticeableMs + roundTripMs ? offsetMs : 0;
     this.wallAheadMs = wallAheadMs;
   }

@@ -85,7 +85,7 @@ export function assertCommandSize(bytes: number): void {
 }
 
 /** The error for a command that holds a secret but was sent on the queued lane, where JetStream would store it. */
-export function directOnly(actor: string, command: string): LatchlogError {
+export function directOnlyError(actor: string, command: string): LatchlogError {
   return new LatchlogError(
     "direct_only",
     `${actor}.${command} holds a secret, so send it on the direct lane`,

@@ -73,7 +73,7 @@ export interface HostStatus {
   readonly masterKeys: readonly string[];
   /** The live hosts that this one knows, itself included. */
   readonly peers: readonly string[];
-  readonly partitions: readonly OwnedStatus[];
+  readonly partitions: readonly OwnedPartitionStatus[];
   /**
    * This host's ownership state for each partition that is not `idle` here, keyed by partition name. Hosts of the
    * first release do not report it.
@@ -86,11 +86,11 @@ export interface HostStatus {
   readonly problems: Readonly<Record<string, string>>;
   /** The number of commands rejected without a log entry since this host started, keyed by error code. */
   readonly turnedAway: Readonly<Record<string, number>>;
-  readonly followers: readonly FollowerLease[];
+  readonly followers: readonly LeaseStatus[];
 }
 
 /** The status of one partition, as its owner reports it. */
-export interface OwnedStatus {
+export interface OwnedPartitionStatus {
   readonly name: string;
   readonly epoch: number;
   readonly counter: number;
@@ -111,7 +111,7 @@ export interface ReactionStatus {
 }
 
 /** The status of one follower's lease, as a host sees it. */
-export interface FollowerLease {
+export interface LeaseStatus {
   readonly id: string;
   readonly caller: string;
   readonly projection: string;

@@ -1,7 +1,7 @@
 import { limits } from "../base/limits.js";
 
 /** The largest payload of a NATS message. The rest of the size limit is reserved for headers. */
-export const payloadBytes = limits.messageBytes - 4096;
+export const maxPayloadBytes = limits.messageBytes - 4096;
 
 /**
  * Counts how many items, beginning at `start`, fit in one message. The first item is always counted, whatever its
@@ -14,12 +14,12 @@ export function countThatFit(items: readonly { readonly bytes: number }[], start
     const item = items[start + count];
     if (item === undefined) break;
     bytes += item.bytes + 1;
-    if (bytes > payloadBytes && count > 0) break;
+    if (bytes > maxPayloadBytes && count > 0) break;
   }
   return count;
 }
 
 /** Joins items that are already encoded as JSON into one JSON array. */
-export function packed(items: readonly { readonly json: string }[]): string {
+export function toJsonArray(items: readonly { readonly json: string }[]): string {
   return `[${items.map(({ json }) => json).join(",")}]`;
 }

@@ -53,7 +53,7 @@ export async function provision(
   groups: readonly Group[],
   options: DeploymentOptions & { readonly previousMasterKey?: Uint8Array | undefined },
 ): Promise<Provisioned & { readonly lostQueues: readonly string[] }> {
-  assertSuitable(js);
+  assertSupportedServer(js);
   const keyring = new Keyring(js, masterKey, options.previousMasterKey);
   const { queueBytes = limits.queueBytes } = options;
   for (;;) {
@@ -81,7 +81,7 @@ export async function provision(
 }
 
 /** Throws if the NATS server is too old, lacks JetStream, or has too small a limit on message size. */
-export function assertSuitable({ nats }: JetStream): void {
+export function assertSupportedServer({ nats }: JetStream): void {
   const { version = "0.0", jetstream, max_payload = 0 } = nats.info ?? {};
   const [major = 0, minor = 0] = version.split(".").map(Number);
   if (major < 2 || (major === 2 && minor < 11)) {

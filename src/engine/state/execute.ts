@@ -40,10 +40,12 @@ export function execute(
   const state = context.ownState();
   if (state === undefined && (command.kind === "change" || command.kind === "query")) {
     const notFound = refuse("not_found", `no such ${actor.name}`);
-    return command.auditUnknownKeys ? record(routed, notFound) : unrecorded(notFound.error);
+    return command.auditUnknownKeys
+      ? outcomeWithEntry(routed, notFound)
+      : outcomeWithoutEntry(notFound.error);
   }
   if (state !== undefined && command.kind === "create") {
-    return record(routed, refuse("already_exists", `this ${actor.name} exists already`));
+    return outcomeWithEntry(routed, refuse("already_exists", `this ${actor.name} exists already`));
   }
 
   const decision = command.decide(state, routed.input, context);
@@ -51,18 +53,18 @@ export function execute(
   if (isRead(command)) {
     return decision.ok
       ? { error: undefined, result: decision.result, entry: undefined }
-      : unrecorded(decision.error);
+      : outcomeWithoutEntry(decision.error);
   }
 
   // An actor can list refusal codes as `unaudited`, to keep those refusals out of the log. A refusal that has
   // events or audit attributes is logged even if its code is listed.
   const isBare = decision.events.length === 0 && decision.audit === undefined;
   if (!decision.ok && isBare && actor.unaudited.includes(decision.error.code)) {
-    return unrecorded(decision.error);
+    return outcomeWithoutEntry(decision.error);
   }
 
   const events = decision.events.map((event) => toStoredEvent(execution, context, routed, event));
-  const outcome = record(routed, decision, events);
+  const outcome = outcomeWithEntry(routed, decision, events);
   // An entry that is too large is not logged, so its events must not be applied.
   if (outcome.entry === undefined) return outcome;
   const refusal = applyAtomically(execution, routed, events, now);
@@ -73,7 +75,7 @@ export function execute(
  * Returns a decision's outcome with its log entry. If the entry would exceed the size limit, it returns a
  * `too_large` error with no entry instead.
  */
-export function record(
+export function outcomeWithEntry(
   routed: RoutedCommand,
   decision: Decision,
   events: readonly StoredEvent[] = [],
@@ -101,7 +103,7 @@ export function record(
   const json = JSON.stringify(entry);
   const bytes = Buffer.byteLength(json);
   if (bytes <= limits.entryBytes) return { error, result, entry: { json, bytes, events } };
-  return unrecorded({
+  return outcomeWithoutEntry({
     code: "too_large",
     message: `the command's events and result take ${bytes} bytes; the limit is ${limits.entryBytes}`,
   });
@@ -111,7 +113,7 @@ export function record(
  * Returns a failed outcome that has no log entry. Only logged commands are deduplicated, so a retry of this
  * command is decided again.
  */
-export function unrecorded(error: Refusal): Outcome {
+export function outcomeWithoutEntry(error: Refusal): Outcome {
   return { error, result: undefined, entry: undefined };
 }
 
@@ -194,10 +196,11 @@ function checkConstraints(
     const { table, key, old } = change;
     const { name, mostKeys } = table.actor;
     const index = table.conflictOf(key, now);
-    if (index !== undefined) return record(routed, refuse("conflict", `another ${name} has this ${index}`));
+    if (index !== undefined)
+      return outcomeWithEntry(routed, refuse("conflict", `another ${name} has this ${index}`));
     if (old === undefined && exceedsKeyQuota(store, table)) {
       const message = `this tenant has ${mostKeys} keys of ${name} in this partition, which is the limit`;
-      return unrecorded({ code: "too_many_keys", message });
+      return outcomeWithoutEntry({ code: "too_many_keys", message });
     }
   }
   return undefined;

@@ -4,8 +4,8 @@ import { proofOf, verifierOf } from "../../actors/shared/proof.js";
 import { defineProjection } from "../../engine/model/projection.js";
 import {
   couldBeSecret,
+  hasScope,
   type Invalid,
-  implies,
   invalid,
   satisfies,
   type VerifyOptions,
@@ -94,5 +94,5 @@ function intersectScopes(
   requested: readonly string[] | undefined,
 ): readonly string[] {
   if (requested === undefined || requested.includes(adminScope)) return parent;
-  return requested.filter((scope) => implies(parent, scope));
+  return requested.filter((scope) => hasScope(parent, scope));
 }

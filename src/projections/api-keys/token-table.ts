@@ -1,4 +1,4 @@
-import { forgottenAt, type SessionTokenState } from "../../actors/api-keys/session-token.js";
+import { retainedUntil, type SessionTokenState } from "../../actors/api-keys/session-token.js";
 import { BTree } from "../../engine/base/btree.js";
 import type { StateKey } from "../../engine/model/projection.js";
 import { ByTenant } from "../shared/by-tenant.js";
@@ -9,7 +9,7 @@ export interface TokenEntry extends StateKey, Omit<SessionTokenState, "status"> 
 }
 
 /**
- * Session tokens, indexed by verifier. A token is kept until its `forgottenAt` time, shortly after it
+ * Session tokens, indexed by verifier. A token is kept until its `retainedUntil` time, shortly after it
  * expires.
  */
 export class TokenTable {
@@ -27,7 +27,7 @@ export class TokenTable {
 
   /** Returns the earliest token with this verifier that is not yet forgotten. */
   find(verifier: string, now: number): TokenEntry | undefined {
-    return this.byVerifier.get(verifier)?.find((token) => now < forgottenAt(token));
+    return this.byVerifier.get(verifier)?.find((token) => now < retainedUntil(token));
   }
 
   add({ tenant, key }: StateKey, state: SessionTokenState): void {
@@ -35,7 +35,7 @@ export class TokenTable {
     const sameVerifier = this.byVerifier.get(token.verifier);
     this.byVerifier.set(token.verifier, sameVerifier ? [...sameVerifier, token].sort(byPrecedence) : [token]);
     this.byId.set(token, token);
-    const second = Math.ceil(forgottenAt(token) / 1000);
+    const second = Math.ceil(retainedUntil(token) / 1000);
     const due = this.byRemovalSecond.get(second);
     if (due === undefined) this.byRemovalSecond.set(second, [token]);
     else due.push(token);

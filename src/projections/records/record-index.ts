@@ -1,7 +1,7 @@
 import { revisionRow } from "../../actors/records/batch.js";
-import { heldAfter, records } from "../../actors/records/index.js";
+import { recordRowOf, records } from "../../actors/records/index.js";
 import { familyOfRow, rowKeyOf } from "../../actors/records/keys.js";
-import { type Held, pageOf, type WirePage, type WireScan } from "../../actors/records/scan.js";
+import { pageOf, type RecordRow, type WirePage, type WireScan } from "../../actors/records/scan.js";
 import type { KeyRange } from "../../engine/base/btree.js";
 import { SortedMap } from "../../engine/base/btree.js";
 import { defineProjection, type Projection } from "../../engine/model/projection.js";
@@ -11,7 +11,7 @@ import { TimeIndex } from "../shared/time-index.js";
 
 /** Reads that return records in their wire format. `latch.records().follow()` decodes and decrypts them. */
 export type RecordIndexReads = {
-  get(family: string, key: WireKey, where?: InTenant): Held | undefined;
+  get(family: string, key: WireKey, where?: InTenant): RecordRow | undefined;
   scan(scan: WireScan, where?: InTenant): WirePage;
 };
 
@@ -22,21 +22,21 @@ const maxSweptPerCommit = 10_000;
 
 /** One tenant's records, in key order. */
 class RecordTable {
-  private readonly rows = new SortedMap<Held>();
+  private readonly rows = new SortedMap<RecordRow>();
   private readonly byExpiry = new TimeIndex();
   /** The time of the last commit whose sweep reached the limit. Later events of that commit do not sweep. */
   private sweepStoppedAt: number | undefined;
 
-  get(rowKey: string, now: number): Held | undefined {
+  get(rowKey: string, now: number): RecordRow | undefined {
     const record = this.rows.get(rowKey);
     return record && isLive(record, now) ? record : undefined;
   }
 
-  *scan(range: KeyRange, now: number): Generator<[string, Held]> {
+  *scan(range: KeyRange, now: number): Generator<[string, RecordRow]> {
     for (const row of this.rows.within(range)) if (isLive(row[1], now)) yield row;
   }
 
-  set(rowKey: string, record: Held | undefined): void {
+  set(rowKey: string, record: RecordRow | undefined): void {
     this.byExpiry.move(rowKey, this.rows.get(rowKey)?.expiresAt, record?.expiresAt);
     if (record === undefined) this.rows.delete(rowKey);
     else this.rows.set(rowKey, record);
@@ -55,7 +55,7 @@ class RecordTable {
   }
 }
 
-function isLive({ expiresAt }: Held, now: number): boolean {
+function isLive({ expiresAt }: RecordRow, now: number): boolean {
   return expiresAt === undefined || now < expiresAt;
 }
 
@@ -63,7 +63,7 @@ type Tables = Map<string, RecordTable>;
 
 /** Creates a projection of the families for which `isFollowed` is true. Other families take no memory. */
 export function recordIndexOf(isFollowed: (family: string) => boolean): Projection<RecordIndexReads, Tables> {
-  function set(tables: Tables, tenant: string, rowKey: string, record: Held | undefined): void {
+  function set(tables: Tables, tenant: string, rowKey: string, record: RecordRow | undefined): void {
     const table = tables.get(tenant) ?? new RecordTable();
     table.set(rowKey, record);
     tables.set(tenant, table);
@@ -77,7 +77,7 @@ export function recordIndexOf(isFollowed: (family: string) => boolean): Projecti
         on: {
           Put(tables, put, { tenant, time }) {
             tables.get(tenant)?.sweep(time);
-            if (isFollowed(put.family)) set(tables, tenant, rowKeyOf(put.family, put.key), heldAfter(put));
+            if (isFollowed(put.family)) set(tables, tenant, rowKeyOf(put.family, put.key), recordRowOf(put));
           },
           Deleted(tables, { family, key }, { tenant }) {
             if (isFollowed(family)) set(tables, tenant, rowKeyOf(family, key), undefined);

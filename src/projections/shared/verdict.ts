@@ -40,7 +40,7 @@ export function couldBeSecret(secret: unknown): secret is string {
 }
 
 /** Whether the granted scopes include `scope`. The `admin` scope includes every other. */
-export function implies(granted: readonly string[], scope: string): boolean {
+export function hasScope(granted: readonly string[], scope: string): boolean {
   return granted.includes(scope) || granted.includes(adminScope);
 }
 
@@ -52,10 +52,10 @@ export function satisfies(granted: readonly string[], required: VerifyOptions | 
   if (required === undefined) return true;
   if (typeof required !== "object" || required === null || Array.isArray(required)) return false;
   const { scope, scopes }: VerifyOptions = required;
-  if ("scope" in required && (scope === undefined || !implies(granted, scope))) return false;
+  if ("scope" in required && (scope === undefined || !hasScope(granted, scope))) return false;
   if (!("scopes" in required)) return true;
   if (!Array.isArray(scopes)) return false;
-  for (const each of scopes) if (!implies(granted, each)) return false;
+  for (const each of scopes) if (!hasScope(granted, each)) return false;
   return true;
 }
 

@@ -5,7 +5,7 @@ import { hasCode, ignore, LatchlogError, messageOf } from "../../engine/base/err
 import { JetStream } from "../../engine/nats/jetstream.js";
 import { hostCaller, SubjectNames } from "../../engine/nats/subject-names.js";
 import { Connection } from "../../engine/protocol/connection.js";
-import { isBreak } from "../../tools/audit/read/log-range.js";
+import { isLogIntegrityError } from "../../tools/audit/read/log-range.js";
 import { lowerPriority } from "../../tools/audit/reader-process.js";
 import { verifyLog } from "../../tools/audit/verify/verify.js";
 import type { FromVerifier, VerifierSettings } from "./verification.js";
@@ -45,7 +45,7 @@ function verdictOfError(error: unknown): Verdict {
     code: error instanceof LatchlogError ? error.code : "internal",
     message: messageOf(error),
   };
-  const isDamage = isBreak(error) || hasCode(error, "wrong_public_key");
+  const isDamage = isLogIntegrityError(error) || hasCode(error, "wrong_public_key");
   return isDamage ? { state: "damaged", faults: [problem] } : { state: "unfinished", problem };
 }
 

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { actorKey } from "../../actors/shared/fields.js";
-import { changesIn, revocationsIn } from "../../client/feeds/sources.js";
+import { permissionChangeOpener, revocationOpener } from "../../client/feeds/sources.js";
 import { type Route, route } from "../http/route.js";
 import type { Backend } from "./backend.js";
 
@@ -45,7 +45,7 @@ export function feedRoutes(backend: Backend): Route[] {
           signal: request.signal,
           disconnect,
           openerFor: (tailReaders, tenant) =>
-            revocationsIn(tailReaders, namespace, { tenant, after: startOf(request, query.after) }),
+            revocationOpener(tailReaders, namespace, { tenant, after: startOf(request, query.after) }),
         }),
     }),
     route({
@@ -61,7 +61,7 @@ export function feedRoutes(backend: Backend): Route[] {
           signal: request.signal,
           disconnect,
           openerFor: (tailReaders, tenant) =>
-            changesIn(tailReaders, { ...query, tenant, after: startOf(request, query.after) }),
+            permissionChangeOpener(tailReaders, { ...query, tenant, after: startOf(request, query.after) }),
         }),
     }),
   ];

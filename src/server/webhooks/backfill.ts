@@ -2,7 +2,7 @@ import { isLater } from "../../actors/feeds/outbox.js";
 import { permissionChanges } from "../../actors/feeds/permission-changes.js";
 import { revocationFeed } from "../../actors/feeds/revocation-feed.js";
 import { feeds } from "../../actors/shared/groups.js";
-import { type OrderedPayload, payloadOf, published } from "../../actors/webhooks/payloads.js";
+import { type OrderedPayload, payloadOf, publishedEvent } from "../../actors/webhooks/payloads.js";
 import type { Backfill, FeedRange } from "../../actors/webhooks/transport.js";
 import { readAfter } from "../../client/feeds/feed-commit.js";
 import { LatchlogError } from "../../engine/base/errors.js";
@@ -23,7 +23,7 @@ const maxReadMs = 2000;
  */
 export async function backfill(js: JetStream, range: FeedRange): Promise<Backfill> {
   const deployment = await readDeployment(js);
-  const { tenant, after, upTo, most } = range;
+  const { tenant, after, upTo, maxEvents: most } = range;
   const [partition] = new Router(deployment.layout).partitionsOfTenant(feeds, tenant);
   const log = partition && new PartitionLog(js, deployment, partition);
   const last = await log?.last();
@@ -43,20 +43,20 @@ export async function backfill(js: JetStream, range: FeedRange): Promise<Backfil
           notices.push(payload);
           bytes += Buffer.byteLength(JSON.stringify(payload));
           if (notices.length >= most || bytes > limits.entryBytes / 2) {
-            return { notices, reached: payload.order, trimmed };
+            return { payloads: notices, reached: payload.order, trimmed };
           }
         }
         // Time has run out. Report the position just before the next commit's first event.
         if (performance.now() > stopAt && commit.counter > after[1] && commit.counter < upTo[1]) {
           return {
-            notices,
+            payloads: notices,
             reached: [restoresBefore(deployment, commit.log), commit.counter + 1, -1],
             trimmed,
           };
         }
       }
     }
-    return { notices, reached: upTo, trimmed };
+    return { payloads: notices, reached: upTo, trimmed };
   } finally {
     reader.close();
   }
@@ -74,7 +74,7 @@ function* payloadsIn(
       const order = [restoresBefore(deployment, log), counter, index++] as const;
       if (entry.tenant !== tenant || entry.actor !== feed || type !== "Published") continue;
       if (!isLater(order, after) || isLater(order, upTo)) continue;
-      const event = published.parse(vocabulary.upcast(type, v, data));
+      const event = publishedEvent.parse(vocabulary.upcast(type, v, data));
       yield payloadOf(event, { tenant, key: entry.key ?? "", time }, order);
     }
   }
@@ -89,7 +89,7 @@ async function commitBefore(log: PartitionLog, counter: number, last: Head): Pro
   let found: Head | undefined;
   for (let [low, high] = [1, last.seq], probe = low; low <= high; probe = Math.floor((low + high) / 2)) {
     const message = await log.js.next(log.location, probe);
-    const commit = message && chain.single(message);
+    const commit = message && chain.verifyOne(message);
     if (commit === undefined || commit.counter >= counter) high = probe - 1;
     else [found, low] = [headOf(commit), commit.seq + 1];
     if (found?.counter === counter - 1) break;

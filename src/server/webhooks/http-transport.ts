@@ -34,7 +34,7 @@ export class HttpTransport implements WebhookTransport {
     private readonly logger: Logger,
   ) {}
 
-  reread(range: FeedRange): Promise<Backfill | undefined> {
+  readRange(range: FeedRange): Promise<Backfill | undefined> {
     return withTimeout(this.readLog(range)).catch((error: unknown) => {
       const fields = { tenant: range.tenant, cause: messageOf(error) };
       if (!this.isClosed)
@@ -43,11 +43,11 @@ export class HttpTransport implements WebhookTransport {
     });
   }
 
-  vet(url: string): void {
+  checkAddress(url: string): void {
     this.rule.assertPermitted(new URL(url));
   }
 
-  async post({ url, notices, secrets }: DeliveryBatch): Promise<DeliveryOutcome[]> {
+  async post({ url, payloads: notices, secrets }: DeliveryBatch): Promise<DeliveryOutcome[]> {
     if (notices.length === 0) return [];
     const startedAt = performance.now();
     const elapsedMs = (): number => Math.round(performance.now() - startedAt);

@@ -1,18 +1,18 @@
 import { feeds, webhooks } from "../../actors/shared/groups.js";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
 import { ArchiveWriter } from "../../engine/disk/archive.js";
-import { writeWhole } from "../../engine/disk/atomic-file.js";
+import { writeAtomically } from "../../engine/disk/atomic-file.js";
 import { readBlob } from "../../engine/log/blobs.js";
-import { type Commit, Signatures } from "../../engine/log/commit.js";
+import { type Commit, SignatureVerifier } from "../../engine/log/commit.js";
 import { allPartitions, type Deployment, readDeployment } from "../../engine/log/deployment.js";
-import { lastOfWholeLog } from "../../engine/log/fence.js";
+import { checkedLastCommit } from "../../engine/log/fence.js";
 import { format } from "../../engine/log/format.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 import { readToEnd } from "../../engine/nats/read-to-end.js";
 import { awaitQueues } from "./await-queues.js";
 import { backupKind, type Label } from "./frames.js";
-import type { BackupWatch, Summary } from "./progress.js";
+import type { BackupSummary, BackupWatch } from "./progress.js";
 import { guardAgainstRotation } from "./rotation-guard.js";
 
 const maxRestartsAfterTrim = 5;
@@ -27,8 +27,8 @@ export interface BackupOptions extends BackupWatch {
  * Copies a namespace to one file, while hosts keep serving it. It only reads from NATS, and needs no master
  * key.
  */
-export function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<Summary> {
-  return writeWhole(path, options, async (file) => {
+export function backUp(js: JetStream, path: string, options: BackupOptions = {}): Promise<BackupSummary> {
+  return writeAtomically(path, options, async (file) => {
     const archive = await ArchiveWriter.begin(file, backupKind);
     const summary = await copyNamespace(js, archive, options);
     await archive.end();
@@ -40,7 +40,7 @@ async function copyNamespace(
   js: JetStream,
   archive: ArchiveWriter<Label>,
   { onProgress, signal, queueWaitMs = 5000 }: BackupOptions,
-): Promise<Omit<Summary, "bytes">> {
+): Promise<Omit<BackupSummary, "bytes">> {
   const { namespace } = js.names;
   const deployment = await js.retry(() => readDeployment(js));
   const assertNotRotated = await guardAgainstRotation(js, deployment);
@@ -105,7 +105,7 @@ function commitCountOf(head: Commit | undefined): number {
 }
 
 function lastCommit(log: PartitionLog): Promise<Commit | undefined> {
-  return log.js.retry(() => lastOfWholeLog(log));
+  return log.js.retry(() => checkedLastCommit(log));
 }
 
 async function copyPartition(
@@ -122,7 +122,7 @@ async function copyPartition(
     await archive.add({ kind: "base" }, chunk);
     report(0);
   }
-  const signatures = new Signatures(log.deployment);
+  const signatures = new SignatureVerifier(log.deployment);
   const reader = log.read(base?.at);
   try {
     let copied = 0;

@@ -31,5 +31,5 @@ export type Frame = Label & { readonly data: Buffer };
 export const backupKind: ArchiveKind<Label> = {
   name: "backup",
   label: labelSchema,
-  mistaken: "not_a_backup",
+  code: "not_a_backup",
 };

@@ -1,5 +1,5 @@
 export { type BackupOptions, backUp } from "./backup.js";
-export type { BackupProgress, Summary } from "./progress.js";
+export type { BackupProgress, BackupSummary } from "./progress.js";
 export {
   applyRestore,
   checkBackup,

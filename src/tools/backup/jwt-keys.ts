@@ -9,7 +9,7 @@ import { isAhead } from "../../engine/log/commit.js";
 import { allPartitions, type Deployment } from "../../engine/log/deployment.js";
 import { LogWriter } from "../../engine/log/log-writer.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
-import { baseOf, readSnapshot } from "../../engine/log/snapshot.js";
+import { compactionSnapshotOf, readSnapshot } from "../../engine/log/snapshot.js";
 import { Registry } from "../../engine/model/registry.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 import { Router } from "../../engine/routing/router.js";
@@ -52,7 +52,7 @@ export async function replaceJwtKeys(
     const writer = await LogWriter.takeOver(
       log,
       hostKeys.signing,
-      { head: last, marks: last.marks },
+      { head: last, checkpoints: last.marks },
       now,
       signal,
     );
@@ -83,7 +83,7 @@ async function loadKeyManagers(
   signal: AbortSignal,
 ): Promise<{ execution: ExecutionContext; lastEntryTime: number }> {
   const [store, registry] = [new Store(), new Registry([keyManager])];
-  const base = baseOf(last.marks);
+  const base = compactionSnapshotOf(last.marks);
   if (base !== undefined) {
     await readSnapshot(log, base, ({ actor, tenant, shard }) => {
       if (actor !== keyManager.name) return undefined;

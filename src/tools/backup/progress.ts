@@ -12,7 +12,7 @@ export interface BackupWatch {
 }
 
 /** What a backup holds. */
-export interface Summary {
+export interface BackupSummary {
   readonly namespace: string;
   readonly log: string;
   /** The time by NATS's clock. The backup includes every command that was answered before this time. */

@@ -11,7 +11,7 @@ import { allPartitions, type Deployment } from "../../engine/log/deployment.js";
 import type { StreamSubject, SubjectNames } from "../../engine/nats/subject-names.js";
 import type { Partition } from "../../engine/routing/layout.js";
 import { backupKind, type Frame, type Label, type Manifest } from "./frames.js";
-import type { BackupProgress, BackupWatch, Summary } from "./progress.js";
+import type { BackupProgress, BackupSummary, BackupWatch } from "./progress.js";
 
 /** A message from a backup file. It has passed the checks that do not depend on the rest of the file. */
 export interface BackupMessage {
@@ -22,7 +22,7 @@ export interface BackupMessage {
 }
 
 export interface BackupContents {
-  readonly summary: Summary;
+  readonly summary: BackupSummary;
   readonly deployment: Deployment;
 }
 
@@ -117,7 +117,7 @@ class PartitionCheck {
   ) {
     const { name } = partition;
     if (signature !== undefined) {
-      this.last = new Chain(deployment, name, origin).single({
+      this.last = new Chain(deployment, name, origin).verifyOne({
         ...asMessage(signature, data),
         subject: name,
       });
@@ -135,7 +135,7 @@ class PartitionCheck {
       return { kind: "base", data, locationIn: (names) => names.snapshots("base", partition.group, path) };
     }
     if (frame.kind !== "commit") return undefined;
-    if (chain.extend([asMessage(frame.signature, data)]).length === 0) throw chain.fault;
+    if (chain.extend([asMessage(frame.signature, data)]).length === 0) throw chain.error;
     const signed = { [signatureHeader]: frame.signature };
     return { kind: "commit", data, headers: signed, locationIn: (names) => names.log(partition) };
   }

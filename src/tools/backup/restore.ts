@@ -13,7 +13,7 @@ import { appendIfLastSeq } from "../../engine/nats/append-if-last-seq.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
 import { JetStream } from "../../engine/nats/jetstream.js";
 import { SubjectNames } from "../../engine/nats/subject-names.js";
-import { assertSuitable, newLogId } from "../../engine/provision/provision.js";
+import { assertSupportedServer, newLogId } from "../../engine/provision/provision.js";
 import { clusterReplicas, defaultReplicas } from "../../engine/provision/replicas.js";
 import {
   ensureStreams,
@@ -25,7 +25,7 @@ import {
   sharedStreams,
 } from "../../engine/provision/streams.js";
 import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
-import type { Summary } from "./progress.js";
+import type { BackupSummary } from "./progress.js";
 import { type BackupContents, type BackupMessage, type CheckOptions, readBackup } from "./read-backup.js";
 
 export interface RestoreOptions extends CheckOptions {
@@ -43,14 +43,14 @@ export interface RestoreOptions extends CheckOptions {
 export interface RestorePlan {
   readonly path: string;
   readonly options: RestoreOptions;
-  readonly summary: Summary;
+  readonly summary: BackupSummary;
   readonly names: SubjectNames;
   /** The deployment record to write. It has a new log ID. */
   readonly deployment: Deployment;
 }
 
 export interface Restored {
-  readonly backup: Summary;
+  readonly backup: BackupSummary;
   readonly namespace: string;
   /** The new log ID. */
   readonly log: string;
@@ -99,7 +99,7 @@ export async function applyRestore(plan: RestorePlan, nats: NatsOptions): Promis
   const { namespace } = names;
   const js = await JetStream.connect(nats, names);
   try {
-    assertSuitable(js);
+    assertSupportedServer(js);
     const mayGrow = options.replicas === undefined && deployment.replicas < clusterReplicas;
     const replicas = Math.max(
       deployment.replicas,
@@ -149,7 +149,10 @@ async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKe
     // The keyring keeps one message per subject, so a retried publish does no harm.
     if (kind === "key") return void (await js.retry(() => js.publish(subject, data)));
     const afterSeq = last.subject === subject ? last.seq : 0;
-    last = { subject, seq: await appendIfLastSeq(js, { place: location, afterSeq, data, headers, signal }) };
+    last = {
+      subject,
+      seq: await appendIfLastSeq(js, { location, afterSeq, data, headers, signal }),
+    };
   }
   const { summary } = await readBackup(path, { ...options, step: "restoring", onMessage });
   if (summary.log !== checked.log || summary.takenAt !== checked.takenAt) {
@@ -179,7 +182,7 @@ async function claimNamespace(js: JetStream, replicas: number): Promise<number> 
   await ensureStreams(js, meta, replicas);
   const data = Buffer.from(JSON.stringify({ restoring: randomUUID() }));
   const headers = { [restoringHeader]: "true" };
-  const seq = await appendIfLastSeq(js, { place: location, afterSeq: record?.seq ?? 0, data, headers });
+  const seq = await appendIfLastSeq(js, { location, afterSeq: record?.seq ?? 0, data, headers });
   for (const stream of streams.keys()) {
     if (stream !== location.stream) await js.retry(() => removeStream(js, stream));
   }

@@ -1,5 +1,5 @@
 import { LatchlogError } from "../../engine/base/errors.js";
-import { placeOfKey, storedKey } from "../../engine/keyring/key-stream.js";
+import { keyLocation, storedKey } from "../../engine/keyring/key-stream.js";
 import type { Deployment } from "../../engine/log/deployment.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 
@@ -17,7 +17,7 @@ export async function guardAgainstRotation(
   const seqOf = async (id: string): Promise<number> => (await js.retry(() => storedKey(js, id))).seq;
   const digestSeq = await seqOf(digestKey);
   const signingSeq = await seqOf(signingKey);
-  const { stream, subject } = placeOfKey(js, signingKey);
+  const { stream, subject } = keyLocation(js, signingKey);
   const { config, state } = await js.retry(() => js.info(stream, subject));
   const hasEverBegun = config.max_msgs_per_subject !== 1;
   if (hasEverBegun && (signingSeq < digestSeq || state.subjects?.[subject] !== 1)) throw rotatingError();

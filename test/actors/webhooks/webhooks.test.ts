@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { authLimits } from "../../../src/actors/shared/limits.js";
-import { integrationUsing } from "../../../src/actors/webhooks/integration.js";
+import { integrationWithTransport } from "../../../src/actors/webhooks/integration.js";
 import { webhook } from "../../../src/actors/webhooks/webhook.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import { Scenario, startTime } from "../../../src/testing/index.js";
@@ -19,15 +19,15 @@ async function registered(settings = {}) {
     posts: [],
     isLogUnavailable: false,
   };
-  const actor = integrationUsing({
-    vet() {},
-    async reread({ after, upTo, most }) {
+  const actor = integrationWithTransport({
+    checkAddress() {},
+    async readRange({ after, upTo, maxEvents: most }) {
       if (fixture.isLogUnavailable) return undefined;
       const first = after[1] + 1 + Math.min(0, after[2]);
       const notices = range(Math.min(most, upTo[1] - first + 1)).map((each) => noticeOf(first + each));
-      return { notices, reached: notices.at(-1).order, trimmed: false };
+      return { payloads: notices, reached: notices.at(-1).order, trimmed: false };
     },
-    post: async ({ notices }) =>
+    post: async ({ payloads: notices }) =>
       notices.slice(0, fixture.takes).map(({ data }) => {
         fixture.posts.push([data.event, Math.floor((scenario.now - startTime) / 30_000) / 2]);
         return { afterMs: 0, durationMs: 0, ...fixture.answer(data.event) };

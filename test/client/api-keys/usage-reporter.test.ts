@@ -13,7 +13,7 @@ test("close() gives up on usage that slow hosts have not taken in time", async (
       setTimeout(takesMs > timeoutMs ? reject : resolve, Math.min(takesMs, timeoutMs)),
     );
   });
-  const reporter = new UsageReporter({ learn() {}, send }, Date.now);
+  const reporter = new UsageReporter({ registerActor() {}, send }, Date.now);
   const keys = new KeyTable();
   reporter.onModel({ keys });
   for (let id = 0; id < 3 * authLimits.usesPerRound; id++)

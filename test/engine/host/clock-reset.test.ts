@@ -2,7 +2,7 @@
 
 import { beforeAll, expect, test } from "vitest";
 import { parseToken } from "../../../src/actors/shared/proof.js";
-import { mint } from "../../../src/client/shared/tokens.js";
+import { newTokenSecret } from "../../../src/client/shared/tokens.js";
 import { dpopJti, revokedTokens, sessionIndex } from "../../../src/index.js";
 import { readAudit } from "../../../src/tools/audit/read/entries.js";
 import type { NatsNode } from "../../../src/tools/embedded/index.js";
@@ -138,7 +138,7 @@ test("after commands were decided, health names the cause and one audited comman
 test("what was written while the clock was ahead cannot outlive a sign-out, or lock a user out", async () => {
   const { clock, site, host, latch } = await setUp();
   const plain = await plainClient(server.url, site.namespace);
-  const { verifier, tokenFor } = mint();
+  const { verifier, tokenFor } = newTokenSecret();
   const take = { actor: "tokenBucket", key: "k", command: "take", data: { cost: 1, capacity: 1 } };
   clock.advance(dayMs);
   const [created] = await plain.direct([

@@ -27,7 +27,7 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     await expect(old.append(old.time, entry("stale"))).rejects.toMatchObject({ code: "fenced" });
     await expect(old.confirmOwnership(old.time)).rejects.toMatchObject({ code: "fenced" });
     expect(next.time).toBe(old.time);
-    expect(next.marks).toMatchObject({ queue });
+    expect(next.checkpoints).toMatchObject({ queue });
     await next.append(next.time, entry("fresh"));
     expect((await read(3)).commits.map(({ epoch }) => epoch)).toEqual([1, 2, 2]);
   });
@@ -35,7 +35,7 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
   test("of writers that take over at once, one wins", async () => {
     const { log, keys } = await start();
     const attempts = await Promise.allSettled(
-      range(4).map(() => LogWriter.takeOver(log, keys.signing, { head: origin, marks: {} }, 1, signal)),
+      range(4).map(() => LogWriter.takeOver(log, keys.signing, { head: origin, checkpoints: {} }, 1, signal)),
     );
     const outcomes = attempts.map((each) => (each.status === "fulfilled" ? "won" : each.reason.code));
     expect(outcomes.toSorted()).toEqual(["fenced", "fenced", "fenced", "won"]);

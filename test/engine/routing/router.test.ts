@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { modernId } from "../../../src/actors/shared/older-ids.js";
+import { normaliseLegacyId } from "../../../src/actors/shared/older-ids.js";
 import { defaultLayout } from "../../../src/engine/routing/layout.js";
 import { Router } from "../../../src/engine/routing/router.js";
 import { shardMapOf } from "../../../src/engine/routing/shard-map.js";
@@ -65,5 +65,5 @@ test("other regions share the shards evenly, in whatever order they are listed",
 test("an ID with an older type prefix is read as it is written now", () => {
   const older = ["session_a", "ac_a", "rt_a", "ch_a", "at_a", "co_a", "vp_a", "xy_a", "ses_a"];
   const now = ["ses_a", "acd_a", "rft_a", "cha_a", "rev_a", "cof_a", "vpr_a", "xy_a", "ses_a"];
-  expect(older.map((id) => modernId(`g1:apac:3:${id}`))).toEqual(now.map((id) => `g1:apac:3:${id}`));
+  expect(older.map((id) => normaliseLegacyId(`g1:apac:3:${id}`))).toEqual(now.map((id) => `g1:apac:3:${id}`));
 });

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import { type Deployment, readDeployment } from "../../../src/engine/log/deployment.js";
 import { PartitionLog } from "../../../src/engine/log/partition-log.js";
-import { baseOf } from "../../../src/engine/log/snapshot.js";
+import { compactionSnapshotOf } from "../../../src/engine/log/snapshot.js";
 import type { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
 import { partitionsOf } from "../../../src/engine/routing/layout.js";
@@ -62,7 +62,7 @@ export class Witness {
       const reached = seen.length;
       const last = await log.last();
       if ((last?.counter ?? 0) < reached) throw new Error(`${log.partition.name} has lost its end`);
-      const reader = log.read(baseOf(last?.marks)?.ref.at);
+      const reader = log.read(compactionSnapshotOf(last?.marks)?.ref.at);
       try {
         for await (const commits of reader.upTo(reached)) {
           const changed = commits.find(({ counter, hash }) => hash !== (seen[counter - 1]?.hash ?? hash));

@@ -247,7 +247,7 @@ test("a request goes to the address that was judged, and its name is not looked 
   const transport = new HttpTransport(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));
   const posted = await transport.post({
     url: `http://receiver.test:${receiver.port}/`,
-    notices: [{ id: "msg_1", type: "t", time: 0, data: {} }],
+    payloads: [{ id: "msg_1", type: "t", time: 0, data: {} }],
     secrets: async () => [`whsec_${"A".repeat(32)}`],
   });
   expect(posted).toMatchObject([{ status: 200 }]);

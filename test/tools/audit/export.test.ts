@@ -5,7 +5,7 @@ import { parse } from "csv-parse/sync";
 import { beforeAll, expect, test } from "vitest";
 import { textCell } from "../../../src/cli/audit/formats.js";
 import { readAudit, version } from "../../../src/index.js";
-import { askForAnchor } from "../../../src/tools/audit/read/audit-client.js";
+import { requestAnchor } from "../../../src/tools/audit/read/audit-client.js";
 import { verifyArchive } from "../../../src/tools/audit/verify/archive.js";
 import { jsonLines, runCli } from "../../support/cli.js";
 import { startTestNats, tempFolder } from "../../support/nats/servers.js";
@@ -168,7 +168,7 @@ test("no changed byte of an archive goes unnoticed", async () => {
 test("an archive is held against another key, and against anchors", async () => {
   const other = generateKeyPairSync("ed25519").publicKey.export({ format: "jwk" }).x;
   expect(await verdictOn(archive, { publicKey: other })).toBe("wrong_public_key");
-  const anchor = async () => ({ anchors: [await askForAnchor({ js: await site.js(), caller: "admin" })] });
+  const anchor = async () => ({ anchors: [await requestAnchor({ js: await site.js(), caller: "admin" })] });
   expect(await verdictOn(archive, await anchor())).toBe("sound");
   const { position } = await open(await site.client());
   expect(await verdictOn(archive, await anchor())).toBe(`log_truncated ${position}`);

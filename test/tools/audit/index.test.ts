@@ -4,7 +4,7 @@ import Database from "libsql";
 import { beforeAll, describe, expect, test } from "vitest";
 import { connect, version } from "../../../src/index.js";
 import { serve } from "../../../src/server/index.js";
-import { askForPage } from "../../../src/tools/audit/read/audit-client.js";
+import { requestPage } from "../../../src/tools/audit/read/audit-client.js";
 import { checkPageQuery } from "../../../src/tools/audit/read/page.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
 import { hostClock, minuteMs, oneRegion, range } from "../../engine/host/fixtures.js";
@@ -90,7 +90,7 @@ describe("a served index", () => {
     const metadata = { pad: "x".repeat(200_000) };
     for (const at of range(12)) await open(site.latch, { issuer: "large", subject: `s${at}`, metadata });
     const asker = { js: await site.js(), caller: "admin" };
-    for (const ask of [site.server.get, (query) => askForPage(asker, checkPageQuery(query))]) {
+    for (const ask of [site.server.get, (query) => requestPage(asker, checkPageQuery(query))]) {
       const pages = [];
       for (const offset of [0, 7])
         pages.push(await ask({ issuer: "large", limit: 7, offset, waitMs: 10_000 }));
@@ -137,7 +137,7 @@ describe("a served index", () => {
     for (const path of ["/admin/audit", "/admin/audit/anchor"]) {
       expect((await fetch(site.server.httpUrl + path)).status).toBe(401);
     }
-    const asking = askForPage({ js: await site.js(), caller: "gateway" }, checkPageQuery({}));
+    const asking = requestPage({ js: await site.js(), caller: "gateway" }, checkPageQuery({}));
     await expect(asking).rejects.toMatchObject({ code: "forbidden" });
   });
 

@@ -6,7 +6,7 @@ import { IndexFile } from "../../../src/tools/audit/index/database.js";
 import { IndexRows } from "../../../src/tools/audit/index/index-rows.js";
 import { findPage } from "../../../src/tools/audit/index/search.js";
 import { checkPageQuery } from "../../../src/tools/audit/read/page.js";
-import { passes, recordOf } from "../../../src/tools/audit/read/record.js";
+import { matchesFilter, recordOf } from "../../../src/tools/audit/read/record.js";
 import { toolLimits } from "../../../src/tools/limits.js";
 import { tempFolder } from "../../support/nats/servers.js";
 
@@ -78,7 +78,7 @@ function expected(all, filter = {}) {
     .flatMap(({ time, partition, counter, entries: held }) =>
       held.map((entry) => ({ time, position: `${log}:${partition}:${counter}`, ...entry })),
     )
-    .filter((entry) => passes(entry, filter))
+    .filter((entry) => matchesFilter(entry, filter))
     .map(recordOf)
     .reverse();
 }

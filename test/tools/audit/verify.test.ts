@@ -8,7 +8,7 @@ import { writeBlob } from "../../../src/engine/log/blobs.js";
 import { hashOf, headOf, signatureHeader, signCommit } from "../../../src/engine/log/commit.js";
 import { findDeployment, writeDeployment } from "../../../src/engine/log/deployment.js";
 import type { Connection } from "../../../src/engine/protocol/connection.js";
-import { askForAnchor } from "../../../src/tools/audit/read/audit-client.js";
+import { requestAnchor } from "../../../src/tools/audit/read/audit-client.js";
 import { checkAnchor, readPublicKey } from "../../../src/tools/audit/verify/anchor.js";
 import { verifyLog } from "../../../src/tools/audit/verify/verify.js";
 import { hostClock, minuteMs } from "../../engine/host/fixtures.js";
@@ -218,7 +218,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
   });
 
   test("with no host there is no anchor", async () => {
-    await expect(askForAnchor({ js: await site.js(), caller: "admin" })).rejects.toThrow(
+    await expect(requestAnchor({ js: await site.js(), caller: "admin" })).rejects.toThrow(
       "no host is running",
     );
   });
@@ -229,11 +229,11 @@ test("retention is no fault once it is due, a lost base is, and a cut log is not
   const site = siteOn(servers, { retention: { doors: 3600 } });
   await site.start();
   const [latch, js, [log]] = [await site.client(), await site.js(), await site.logsOf("doors")];
-  const anchors = [await askForAnchor({ js, caller: "admin" })];
+  const anchors = [await requestAnchor({ js, caller: "admin" })];
   await open(latch);
   await expect.poll(async () => (await log.last()).marks.nextBase).toBeDefined();
   await open(latch);
-  const later = await askForAnchor({ js, caller: "admin" });
+  const later = await requestAnchor({ js, caller: "admin" });
   clock.advance(61 * minuteMs);
   await expect.poll(async () => (await log.last()).marks.base).toBeDefined();
 
@@ -247,5 +247,5 @@ test("retention is no fault once it is due, a lost base is, and a cut log is not
 
   const [control] = await site.logsOf("control");
   await js.purge(control.location);
-  await expect(askForAnchor({ js, caller: "admin" })).rejects.toMatchObject({ code: "log_truncated" });
+  await expect(requestAnchor({ js, caller: "admin" })).rejects.toMatchObject({ code: "log_truncated" });
 });

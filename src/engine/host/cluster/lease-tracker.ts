@@ -4,7 +4,7 @@ import { type Lease, leaseSchema, tryParse } from "../../log/lease.js";
 import type { JetStream } from "../../nats/jetstream.js";
 import { StreamReader } from "../../nats/stream-reader.js";
 import { hostCaller } from "../../nats/subject-names.js";
-import type { FollowerLease } from "../../protocol/messages.js";
+import type { LeaseStatus } from "../../protocol/messages.js";
 
 const barrierMs = 2000;
 
@@ -45,7 +45,7 @@ export class LeaseTracker {
     void this.follow();
   }
 
-  get status(): FollowerLease[] {
+  get status(): LeaseStatus[] {
     const now = this.js.runtime.monotonicNow();
     return [...this.byId.values()]
       .filter(({ expiresAt }) => expiresAt > now)

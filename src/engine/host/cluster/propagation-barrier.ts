@@ -1,7 +1,7 @@
 import type { Msg } from "@nats-io/transport-node";
 import { LatchlogError } from "../../base/errors.js";
 import { limits } from "../../base/limits.js";
-import { ackSchema, askSchema, tryParse } from "../../log/lease.js";
+import { ackRequestSchema, ackSchema, tryParse } from "../../log/lease.js";
 import { formatPosition, groupOf, type Position, parsePosition } from "../../log/position.js";
 import type { PropagationReply, PropagationStatus } from "../../protocol/messages.js";
 import type { HostContext } from "../context.js";
@@ -37,7 +37,7 @@ export class PropagationBarrier {
       if (this.waiting > limits.everywhereWaits) {
         throw new LatchlogError("overloaded", `${limits.everywhereWaits} callers already wait at this host`);
       }
-      const position = this.positionIn(tryParse(askSchema, data)?.position);
+      const position = this.positionIn(tryParse(ackRequestSchema, data)?.position);
       answer = { ok: true, result: await this.waitFor(position) };
     } catch (error) {
       answer = reject(context, null, error);

@@ -4,7 +4,7 @@ import { assertSerialisable, canonicalJson } from "../../base/json.js";
 import { parseOrThrow } from "../../base/schemas.js";
 import { derivedKey } from "../../model/command.js";
 import { commandOf } from "../../model/registry.js";
-import { assertCommandSize, checkEnvelope, directOnly, idOf } from "../../protocol/envelope.js";
+import { assertCommandSize, checkEnvelope, directOnlyError, idOf } from "../../protocol/envelope.js";
 import { type Failure, failure, type Lane } from "../../protocol/messages.js";
 import type { RoutedCommand } from "../../state/context.js";
 import { countRejection, type HostContext } from "../context.js";
@@ -44,7 +44,7 @@ function toRoutedCommand(
   const { id = source.newId(index), tenant, key, data, deadline, remember, correlationId } = envelope;
   const actor = registry.actor(envelope.actor);
   const command = commandOf(actor, envelope.command);
-  if (command.directOnly && lane === "queued") throw directOnly(actor.name, envelope.command);
+  if (command.directOnly && lane === "queued") throw directOnlyError(actor.name, envelope.command);
   // A number such as 1e999 parses as Infinity, and would turn into null if the command were forwarded.
   assertSerialisable(data, "data");
   const input = parseOrThrow(command.input, data, "data", "invalid_input");

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { hasCode } from "../../base/errors.js";
 import type { QueueCursor } from "../../log/commit.js";
 import { format, parseStored } from "../../log/format.js";
-import { packed } from "../../protocol/pack.js";
+import { toJsonArray } from "../../protocol/pack.js";
 
 /** The message that the intake router puts in a partition's queue. Each command comes with its place in the intake. */
 const forwardedSchema = z.object({
@@ -17,7 +17,7 @@ type Forwarded = z.infer<typeof forwardedSchema>;
 export type ForwardedItem = Forwarded["items"][number];
 
 export function encodeForwarded(stream: string, items: readonly { readonly json: string }[]): string {
-  return `{"format":${format},"stream":${JSON.stringify(stream)},"byDefaultPlan":true,"items":${packed(items)}}`;
+  return `{"format":${format},"stream":${JSON.stringify(stream)},"byDefaultPlan":true,"items":${toJsonArray(items)}}`;
 }
 
 /**

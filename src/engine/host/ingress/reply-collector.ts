@@ -1,6 +1,6 @@
 import { limits } from "../../base/limits.js";
 import { failure, type Reply } from "../../protocol/messages.js";
-import { payloadBytes } from "../../protocol/pack.js";
+import { maxPayloadBytes } from "../../protocol/pack.js";
 import type { HostContext } from "../context.js";
 
 /** Receives the reply to the command at `index` of a message. */
@@ -54,7 +54,7 @@ export function respond({ js }: HostContext, subject: string, data: Buffer | str
  */
 function serialiseToFit(replies: readonly Reply<object>[]): string[] {
   const texts: string[] = [];
-  let freeBytes = payloadBytes;
+  let freeBytes = maxPayloadBytes;
   for (const reply of replies) {
     const text = serialise(reply);
     texts.push(text);

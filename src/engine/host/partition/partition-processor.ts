@@ -4,7 +4,7 @@ import { type CommitCheckpoints, isAhead } from "../../log/commit.js";
 import type { LogWriter } from "../../log/log-writer.js";
 import type { Group } from "../../model/group.js";
 import { QueueTrimmer } from "../../nats/queue-trimmer.js";
-import { failure, type OwnedStatus } from "../../protocol/messages.js";
+import { failure, type OwnedPartitionStatus } from "../../protocol/messages.js";
 import { countRejection, type HostContext } from "../context.js";
 import { AsyncSteps } from "./async-steps.js";
 import { CommandInbox } from "./command-inbox.js";
@@ -73,7 +73,7 @@ export class PartitionProcessor {
     this.reactionRunners = context.reactions
       .filter(({ actor }) => actor.group.name === group.name)
       .map((reaction) => {
-        const cursors = writer.marks.reactions ?? {};
+        const cursors = writer.checkpoints.reactions ?? {};
         const cursor = (Object.hasOwn(cursors, reaction.name) && cursors[reaction.name]) || writer.head;
         return new ReactionRunner(context, reaction, log, cursor, writer.head, checkpoint, signal);
       });
@@ -88,7 +88,7 @@ export class PartitionProcessor {
     );
     this.queueTrimmer = new QueueTrimmer(context.js, context.js.names.queue(log.partition));
     this.duplicates = new DuplicateResponder(log, () => this.onCommandsReleased());
-    this.inbox = new CommandInbox(context, log.partition, writer.marks.queue, {
+    this.inbox = new CommandInbox(context, log.partition, writer.checkpoints.queue, {
       inProgress: () => ({
         length: this.asyncSteps.commands.size + this.duplicates.length,
         bytes: this.asyncSteps.bytes + this.duplicates.bytes,
@@ -102,7 +102,7 @@ export class PartitionProcessor {
     this.ended = this.run().finally(() => this.close());
   }
 
-  get status(): OwnedStatus {
+  get status(): OwnedPartitionStatus {
     const { log, store, dedupTable } = this.state;
     const { epoch, counter } = this.writer.head;
     return {
@@ -186,7 +186,7 @@ export class PartitionProcessor {
 
   private buildBatch(now: number): CommitBatch {
     const { direct } = this.inbox;
-    const progress = new QueueProgress(this.dependencies.execution, this.writer.marks);
+    const progress = new QueueProgress(this.dependencies.execution, this.writer.checkpoints);
     const batch = new CommitBatch(this.dependencies, progress, now, this.dedupTimeAt(now));
     if (this.nextTimerAt() <= now && direct.length < maxRunningTimers * 4) {
       for (const pending of this.timers.takeDue(now, maxRunningTimers)) direct.push(pending);
@@ -233,7 +233,7 @@ export class PartitionProcessor {
   /** Stores the batch and then sends its replies. Either kind of write fails if another host owns the partition. */
   private async commit(batch: CommitBatch): Promise<void> {
     const { writer, checkpointUpdates } = this;
-    const checkpoints = { ...writer.marks, ...batch.progress.cursors };
+    const checkpoints = { ...writer.checkpoints, ...batch.progress.cursors };
     this.batchInFlight = batch;
     this.checkpointUpdates = [];
     if (batch.commands.length > 0) writer.answeredAt = batch.now;

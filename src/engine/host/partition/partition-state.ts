@@ -1,10 +1,15 @@
 import { messageOf } from "../../base/errors.js";
 import { readBlob } from "../../log/blobs.js";
 import { type Commit, type CommitCheckpoints, type Head, isAhead, origin } from "../../log/commit.js";
-import { lastOfWholeLog } from "../../log/fence.js";
+import { checkedLastCommit } from "../../log/fence.js";
 import type { LogReader, PartitionLog } from "../../log/partition-log.js";
 import { loadStore, replay } from "../../log/replay.js";
-import { baseOf, isLostSnapshot, type StoredSnapshot, usableSnapshot } from "../../log/snapshot.js";
+import {
+  compactionSnapshotOf,
+  isLostSnapshot,
+  type StoredSnapshot,
+  usableSnapshot,
+} from "../../log/snapshot.js";
 import { Store } from "../../state/store.js";
 import type { HostContext } from "../context.js";
 import { DedupTable, deduplicatedUntil, fingerprintOf } from "./dedup-table.js";
@@ -14,7 +19,7 @@ import { DedupTable, deduplicatedUntil, fingerprintOf } from "./dedup-table.js";
  * partition over.
  */
 export class PartitionState {
-  marks: CommitCheckpoints = {};
+  checkpoints: CommitCheckpoints = {};
   /**
    * How much the log has grown since the snapshot, and that snapshot's size. They decide when the next snapshot is
    * due.
@@ -45,7 +50,7 @@ export class PartitionState {
    * first commit.
    */
   static async load(context: HostContext, log: PartitionLog): Promise<PartitionState> {
-    const last = await lastOfWholeLog(log);
+    const last = await checkedLastCommit(log);
     const snapshot = last && usableSnapshot(log, last.marks, context.registry.actors.values());
     try {
       // A snapshot that was taken while the clock was ahead lacks the rows that expired too early.
@@ -58,7 +63,7 @@ export class PartitionState {
         "replaying without the snapshot",
       );
     }
-    return PartitionState.from(context, log, baseOf(last?.marks));
+    return PartitionState.from(context, log, compactionSnapshotOf(last?.marks));
   }
 
   private static async from(
@@ -97,7 +102,7 @@ export class PartitionState {
 
   /** Keeps the commit's checkpoints, and adds its unexpired command IDs to the deduplication table. */
   private track(commit: Commit, now: number): void {
-    this.marks = commit.marks;
+    this.checkpoints = commit.marks;
     this.bytesSinceSnapshot += commit.data.length;
     if (commit.entries.length > 0)
       [this.lastEntryCounter, this.lastEntryTime] = [commit.counter, commit.time];

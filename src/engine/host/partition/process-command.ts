@@ -6,7 +6,7 @@ import { isRead } from "../../model/command.js";
 import { refuse } from "../../model/decision.js";
 import { type Failure, failure } from "../../protocol/messages.js";
 import type { ExecutionContext, RoutedCommand } from "../../state/context.js";
-import { execute, type Outcome, record, unrecorded } from "../../state/execute.js";
+import { execute, type Outcome, outcomeWithEntry, outcomeWithoutEntry } from "../../state/execute.js";
 import { countRejection, type HostContext } from "../context.js";
 import { rejectInternal } from "../ingress/admit.js";
 import type { PendingCommand } from "../ingress/pending-command.js";
@@ -159,7 +159,7 @@ function authorize(
 function forbidden(routed: RoutedCommand): Outcome {
   const { caller, actor, commandName, address } = routed;
   const what = `${actor.name}.${commandName} in the tenant ${quote(address.tenant)}`;
-  return record(routed, refuse("forbidden", `${caller} has no grant for ${what}`));
+  return outcomeWithEntry(routed, refuse("forbidden", `${caller} has no grant for ${what}`));
 }
 
 function checkDedupQuota(batch: BatchState, routed: RoutedCommand): Blocked | Rejected | undefined {
@@ -219,7 +219,7 @@ function checkDeadline({ now }: BatchState, routed: RoutedCommand): Outcome | un
     "deadline_exceeded",
     `the deadline passed ${now - deadline} ms ago, so this attempt changed nothing`,
   );
-  return isRead(routed.command) ? unrecorded(refusal.error) : record(routed, refusal);
+  return isRead(routed.command) ? outcomeWithoutEntry(refusal.error) : outcomeWithEntry(routed, refusal);
 }
 
 function blocked({ id }: RoutedCommand, code: string, message: string): Blocked {

@@ -80,7 +80,7 @@ export class Snapshotter {
   }
 
   private startTask(now: number): Promise<void> | undefined {
-    const { base, nextBase } = this.writer.marks;
+    const { base, nextBase } = this.writer.checkpoints;
     if (!this.isTrimmed) return this.trim();
     if (this.retentionMs !== undefined) {
       if (nextBase?.at.log !== this.context.deployment.log) {
@@ -103,7 +103,7 @@ export class Snapshotter {
 
   private async takeSnapshot(): Promise<void> {
     const { bytesSinceSnapshot } = this;
-    const previous = this.writer.marks.snapshot;
+    const previous = this.writer.checkpoints.snapshot;
     const snapshot = await this.write("snap");
     await this.checkpoint({ snapshot });
     this.bytesSinceSnapshot -= bytesSinceSnapshot;
@@ -136,7 +136,7 @@ export class Snapshotter {
 
   private async trim(): Promise<void> {
     const { js, deployment } = this.context;
-    const { base } = this.writer.marks;
+    const { base } = this.writer.checkpoints;
     // The commit that records a base comes after that base, so the last commit is never trimmed.
     if (base?.at.log === deployment.log) await js.purge(this.state.log.location, base.at.seq + 1);
     await this.deleteOlderThan("base", base);

@@ -83,7 +83,7 @@ export class IndexProcess {
   }
 
   /** Sends a query to the child process, and starts the process if it is not running. */
-  ask(query: PageQuery): Promise<AuditPage> {
+  query(query: PageQuery): Promise<AuditPage> {
     return new Promise((resolve, reject) => {
       if (this.stopped) throw unavailable("the host is stopping");
       if (this.pending.size >= toolLimits.auditQueries) {

@@ -8,7 +8,7 @@ import { type Commit, type Head, headOf } from "../../../engine/log/commit.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import type { PartitionLog } from "../../../engine/log/partition-log.js";
 import type { JetStream } from "../../../engine/nats/jetstream.js";
-import { isBreak, LogRange, logsOf } from "../read/log-range.js";
+import { isLogIntegrityError, LogRange, logsOf } from "../read/log-range.js";
 import type { AuditPage, PageQuery } from "../read/page.js";
 import { IndexCorruptError, type IndexFile, isIndexCorrupt } from "./database.js";
 import { IndexRows } from "./index-rows.js";
@@ -170,7 +170,9 @@ export class Indexer {
       // Wait longer after corruption, because each attempt may read the whole partition before it fails
       // again.
       await systemRuntime.sleep(
-        isBreak(error) ? 60_000 : backoffMs(systemRuntime, retryPolicies.backgroundRead, failures),
+        isLogIntegrityError(error)
+          ? 60_000
+          : backoffMs(systemRuntime, retryPolicies.backgroundRead, failures),
       );
     }
   }

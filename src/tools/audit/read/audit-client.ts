@@ -8,7 +8,7 @@ import { type Anchor, checkAnchor } from "../verify/anchor.js";
 import { type AuditPage, type PageQuery, pageSchema } from "./page.js";
 
 /** The requests that hosts answer on `<namespace>.audit.<caller>.<verb>`. */
-export type Verb = "query" | "anchor";
+export type AuditVerb = "query" | "anchor";
 
 const replySchema = z.union([
   z.object({ ok: z.literal(true), result: z.unknown() }),
@@ -16,7 +16,7 @@ const replySchema = z.union([
 ]);
 export type AuditReply = z.infer<typeof replySchema>;
 
-const noResponderMessages: Record<Verb, string> = {
+const noResponderMessages: Record<AuditVerb, string> = {
   query: "no running host keeps an audit index; start one with `latchlog serve --audit-index DIR`",
   anchor: "no host is running, and only a host can sign the log's heads; start `latchlog serve`",
 };
@@ -30,27 +30,27 @@ export interface AuditConnection {
  * Requests a page from a host's audit index. If the page is too large for one NATS message, it is requested
  * in two halves.
  */
-export async function askForPage(connection: AuditConnection, query: PageQuery): Promise<AuditPage> {
+export async function requestPage(connection: AuditConnection, query: PageQuery): Promise<AuditPage> {
   try {
     return pageSchema.parse(await ask(connection, "query", query, query.waitMs));
   } catch (error) {
     if (!hasCode(error, "reply_too_large") || query.limit === 1) throw error;
   }
   const half = query.limit >> 1;
-  const first = await askForPage(connection, { ...query, limit: half });
+  const first = await requestPage(connection, { ...query, limit: half });
   if (first.next === undefined) return first;
   const rest = { ...query, limit: query.limit - half, offset: 0, after: first.next };
-  const { items, next } = await askForPage(connection, rest);
+  const { items, next } = await requestPage(connection, rest);
   return { ...first, items: [...first.items, ...items], next };
 }
 
-export async function askForAnchor(connection: AuditConnection): Promise<Anchor> {
+export async function requestAnchor(connection: AuditConnection): Promise<Anchor> {
   return checkAnchor(await ask(connection, "anchor", {}, 0), "the host's anchor");
 }
 
 async function ask(
   { js, caller }: AuditConnection,
-  verb: Verb,
+  verb: AuditVerb,
   request: object,
   waitMs: number,
 ): Promise<unknown> {

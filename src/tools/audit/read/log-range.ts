@@ -22,7 +22,7 @@ const scanBatchSize = 64;
 export type OnProgress = (done: number, total: number) => void;
 
 /** Whether the error means that the log's contents are wrong, as opposed to unreachable. */
-export function isBreak(error: unknown): error is LatchlogError {
+export function isLogIntegrityError(error: unknown): error is LatchlogError {
   return error instanceof LatchlogError && error.code.startsWith("log_");
 }
 
@@ -47,7 +47,7 @@ export function logsOf(js: JetStream, deployment: Deployment): PartitionLog[] {
  * start to its last commit.
  */
 export class LogRange {
-  readonly marks: CommitCheckpoints;
+  readonly checkpoints: CommitCheckpoints;
   readonly start: Head;
   readonly commitCount: number;
   readonly lastTime: number;
@@ -66,8 +66,8 @@ export class LogRange {
      */
     private readonly fenced: number,
   ) {
-    this.marks = last?.marks ?? {};
-    this.start = this.marks.base?.at ?? origin;
+    this.checkpoints = last?.marks ?? {};
+    this.start = this.checkpoints.base?.at ?? origin;
     this.commitCount = (last?.counter ?? 0) - this.start.counter;
     this.lastTime = last?.time ?? 0;
     this.last = headOf(last ?? origin);
@@ -75,7 +75,7 @@ export class LogRange {
 
   /** The time by which a commit is sorted. A commit from before a clock reset sorts no later than the reset. */
   orderOf({ counter, time }: Commit): number {
-    const { clockReset } = this.marks;
+    const { clockReset } = this.checkpoints;
     return clockReset && counter < clockReset.counter ? Math.min(time, clockReset.time) : time;
   }
 
@@ -88,7 +88,7 @@ export class LogRange {
       const last = await readCurrent(log.js, log.location.stream, () => log.last(), reachesFence);
       return new LogRange(log, last, last?.counter ?? 0, fenced);
     } catch (error) {
-      if (!isBreak(error)) throw error;
+      if (!isLogIntegrityError(error)) throw error;
       return new LogRange(log, await lastValid(log), Number.POSITIVE_INFINITY, fenced);
     }
   }
@@ -156,7 +156,7 @@ async function lastValid({ js, location, deployment, partition }: PartitionLog):
   function lastValidIn(messages: readonly StoredMessage[]): Commit | undefined {
     for (const message of messages.toReversed()) {
       try {
-        return chain.single(message);
+        return chain.verifyOne(message);
       } catch {
         // Reading the range reports this message later, with its position.
       }

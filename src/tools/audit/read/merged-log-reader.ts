@@ -3,7 +3,7 @@ import { invariant } from "../../../engine/base/errors.js";
 import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Commit } from "../../../engine/log/commit.js";
 import type { LogReader } from "../../../engine/log/partition-log.js";
-import { drain, isBreak, type LogRange } from "./log-range.js";
+import { drain, isLogIntegrityError, type LogRange } from "./log-range.js";
 
 /** A commit, and the range from which it was read. */
 export interface RangeCommit {
@@ -39,7 +39,7 @@ export class MergedLogReader {
 
   /** The error that currently prevents reading from NATS, if any. The readers retry by themselves. */
   get lastError(): Error | undefined {
-    return this.inputs.find(({ reader }) => reader.source.trouble)?.reader.source.trouble;
+    return this.inputs.find(({ reader }) => reader.source.lastError)?.reader.source.lastError;
   }
 
   /**
@@ -47,8 +47,8 @@ export class MergedLogReader {
    * them.
    */
   add(range: LogRange, since: number): void {
-    const at = range.marks.snapshot?.at;
-    const latest = Math.max(at?.time ?? 0, range.marks.clockReset?.latest ?? 0);
+    const at = range.checkpoints.snapshot?.at;
+    const latest = Math.max(at?.time ?? 0, range.checkpoints.clockReset?.latest ?? 0);
     const skips = at?.log === range.log.deployment.log && latest < since && at.counter > range.start.counter;
     const input = { range, reader: range.log.read(skips ? at : range.start) };
     this.inputs.push(input);
@@ -72,7 +72,7 @@ export class MergedLogReader {
         const cursor = { range, commit, rest };
         cursors.splice(cursors.findLastIndex((other) => isLater(other, cursor)) + 1, 0, cursor);
       } catch (error) {
-        if (!isBreak(error)) throw error;
+        if (!isLogIntegrityError(error)) throw error;
         integrityErrors.push(error);
       }
     }

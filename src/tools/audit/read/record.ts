@@ -86,7 +86,7 @@ export function foldCase(text: string): string {
 }
 
 /** Whether an entry matches a filter. This gives the same answer as the audit index, without using it. */
-export function passes(entry: AuditEntry, filter: Filter): boolean {
+export function matchesFilter(entry: AuditEntry, filter: Filter): boolean {
   const { action, key, outcome, subjectContains: part, since = 0, until = entry.time } = filter;
   const record = recordOf(entry);
   return (

@@ -2,7 +2,7 @@ import { LatchlogError } from "../../../engine/base/errors.js";
 import { type Commit, type Head, headOf } from "../../../engine/log/commit.js";
 import { PartitionLog } from "../../../engine/log/partition-log.js";
 import { replay } from "../../../engine/log/replay.js";
-import { baseOf, readSnapshot } from "../../../engine/log/snapshot.js";
+import { compactionSnapshotOf, readSnapshot } from "../../../engine/log/snapshot.js";
 import type { Entry } from "../../../engine/model/entry.js";
 import type { Group } from "../../../engine/model/group.js";
 import type { Registry } from "../../../engine/model/registry.js";
@@ -38,7 +38,7 @@ export class ReplayedState {
 
   static async begin(range: LogRange, scope: Scope): Promise<ReplayedState> {
     const state = new ReplayedState(range, scope);
-    const base = baseOf(range.marks);
+    const base = compactionSnapshotOf(range.checkpoints);
     if (base === undefined) return state;
     await readSnapshot(range.log, base, ({ actor: name, tenant, shard, status }) => {
       if (!state.covers(name, tenant)) return undefined;

@@ -2,8 +2,8 @@ import { builtInActors } from "../../../actors/index.js";
 import { LatchlogError } from "../../../engine/base/errors.js";
 import { limits } from "../../../engine/base/limits.js";
 import { formatPosition } from "../../../engine/log/position.js";
-import type { Actor } from "../../../engine/model/types.js";
 import { Registry } from "../../../engine/model/registry.js";
+import type { Actor } from "../../../engine/model/types.js";
 import type { Connection } from "../../../engine/protocol/connection.js";
 import { text } from "../../../engine/protocol/envelope.js";
 import { isLive, type Row } from "../../../engine/state/table.js";
@@ -21,7 +21,7 @@ export interface StateQuery {
   readonly at: number | undefined;
 }
 
-export interface PastState {
+export interface HistoricalState {
   readonly actor: string;
   readonly tenant: string;
   readonly key: string | undefined;
@@ -49,7 +49,7 @@ export async function stateAt(
   connection: Connection,
   query: StateQuery,
   onProgress: OnProgress,
-): Promise<PastState> {
+): Promise<HistoricalState> {
   const actor = new Registry([...builtInActors, ...query.actors]).actor(query.actor);
   const { tenant } = query;
   const key = checkKey(actor, query.key);

@@ -9,13 +9,13 @@ import {
   damaged,
 } from "../../../engine/disk/archive.js";
 import { type AtomicFile, fileFailure } from "../../../engine/disk/atomic-file.js";
-import type { RewrapWatch } from "../../../engine/keyring/rewrap.js";
+import type { ProgressOptions } from "../../../engine/keyring/rewrap.js";
 import { Chain } from "../../../engine/log/chain.js";
 import { origin } from "../../../engine/log/commit.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import type { Connection } from "../../../engine/protocol/connection.js";
-import { askForAnchor } from "../read/audit-client.js";
-import { isBreak, LogRange, logsOf, type OnProgress } from "../read/log-range.js";
+import { requestAnchor } from "../read/audit-client.js";
+import { isLogIntegrityError, LogRange, logsOf, type OnProgress } from "../read/log-range.js";
 import { type Anchor, checkAnchor } from "./anchor.js";
 import {
   AnchorCheck,
@@ -38,14 +38,14 @@ const labelSchema = z.discriminatedUnion("kind", [
 type Label = z.infer<typeof labelSchema>;
 type Frames = AsyncGenerator<Label & { readonly data: Buffer }>;
 
-const kind: ArchiveKind<Label> = { name: "audit archive", label: labelSchema, mistaken: "not_an_archive" };
+const kind: ArchiveKind<Label> = { name: "audit archive", label: labelSchema, code: "not_an_archive" };
 
 export async function writeArchive(
   connection: Connection,
   file: AtomicFile,
-  { onProgress, signal }: RewrapWatch,
+  { onProgress, signal }: ProgressOptions,
 ): Promise<{ commits: number; entries: number }> {
-  const anchor = await askForAnchor(connection);
+  const anchor = await requestAnchor(connection);
   // Read the deployment record after taking the anchor, so that it includes every group in the anchor.
   const logs = logsOf(connection.js, withKey(await readDeployment(connection.js), anchor.key.x));
   const archive = await ArchiveWriter.begin(file, kind);
@@ -137,14 +137,14 @@ async function checkFrames(
         if (done) break;
         if (frame.kind !== "commit") throw damaged("a frame is out of place");
         const [commit] = chain.extend([asMessage(frame.signature, frame.data)]);
-        if (commit === undefined) throw chain.fault;
+        if (commit === undefined) throw chain.error;
         anchorCheck.check(commit);
         onFrame();
       }
       anchorCheck.end();
       reports.push(anchorCheck.report());
     } catch (error) {
-      if (!isBreak(error)) throw error;
+      if (!isLogIntegrityError(error)) throw error;
       error.message = error.message.replace(" (stream sequence 1)", "");
       return [...reports, anchorCheck.report(error)];
     }

@@ -1,11 +1,11 @@
 import { builtInActors } from "../../../actors/index.js";
 import { LatchlogError } from "../../../engine/base/errors.js";
 import { Projector } from "../../../engine/follower/projector.js";
-import { baseOf, readSnapshot } from "../../../engine/log/snapshot.js";
-import type { Actor } from "../../../engine/model/types.js";
-import { copyOf } from "../../../engine/model/user-code/copy.js";
+import { compactionSnapshotOf, readSnapshot } from "../../../engine/log/snapshot.js";
 import type { Projection } from "../../../engine/model/projection.js";
 import { Registry } from "../../../engine/model/registry.js";
+import type { Actor } from "../../../engine/model/types.js";
+import { copyOf } from "../../../engine/model/user-code/copy.js";
 import type { Connection } from "../../../engine/protocol/connection.js";
 import type { LogRange, OnProgress } from "../read/log-range.js";
 import { openLogRanges, ReplayedState, type Scope } from "../read/replayed-state.js";
@@ -99,7 +99,8 @@ class ProjectionRebuild {
 
   async replayPartition(range: LogRange): Promise<RebuiltPartition> {
     const { log } = range;
-    for (const projector of [this.fromLog, this.fromSnapshots]) projector.begin(log, range.marks);
+    for (const projector of [this.fromLog, this.fromSnapshots])
+      projector.beginPartition(log, range.checkpoints);
     const loaded = await SnapshotCheck.load(range, this.scope);
     const snapshot = loaded instanceof SnapshotCheck ? loaded : undefined;
     const seededTo = await this.seed(range, snapshot);
@@ -117,7 +118,7 @@ class ProjectionRebuild {
     }
     return {
       partition: log.partition.name,
-      base: range.marks.base?.at.counter,
+      base: range.checkpoints.base?.at.counter,
       commits: this.commits - before,
       snapshot: loaded instanceof SnapshotCheck ? loaded.compareWith(replayedState) : loaded,
     };
@@ -143,21 +144,24 @@ class ProjectionRebuild {
    * Seeds both read models as a follower would. Returns the counter of the last commit that `fromSnapshots`
    * then includes.
    */
-  private async seed({ log, marks, start }: LogRange, snapshot: SnapshotCheck | undefined): Promise<number> {
+  private async seed(
+    { log, checkpoints, start }: LogRange,
+    snapshot: SnapshotCheck | undefined,
+  ): Promise<number> {
     const { group } = log.partition;
     const unseeded = this.projection.folds.find(({ actor, seed }) => actor.group.name === group && !seed);
-    const base = baseOf(marks);
+    const base = compactionSnapshotOf(checkpoints);
     if (base && unseeded) {
       const problem = `the log of "${group}" is trimmed, so ${this.projection.name} must start from its base`;
       const remedy = `give its fold of ${unseeded.actor.name} a \`seed\``;
       throw new LatchlogError("invalid_definition", `${problem}; ${remedy}`);
     }
-    if (base) await readSnapshot(log, base, this.fromLog.seedsFrom(log, base.ref));
+    if (base) await readSnapshot(log, base, this.fromLog.snapshotSink(log, base.ref));
     if (snapshot === undefined || unseeded) {
-      if (base) await readSnapshot(log, base, this.fromSnapshots.seedsFrom(log, base.ref));
+      if (base) await readSnapshot(log, base, this.fromSnapshots.snapshotSink(log, base.ref));
       return start.counter;
     }
-    snapshot.copyInto(this.fromSnapshots.seedsFrom(log, snapshot.ref));
+    snapshot.copyInto(this.fromSnapshots.snapshotSink(log, snapshot.ref));
     this.usedSnapshot = true;
     return snapshot.ref.at.counter;
   }

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { messageOf, quote } from "../../../engine/base/errors.js";
-import { asStored, faultIn } from "../../../engine/base/json.js";
+import { asStored, findNonJson } from "../../../engine/base/json.js";
 import type { SnapshotRef } from "../../../engine/log/commit.js";
 import {
   isLostSnapshot,
@@ -46,9 +46,9 @@ export class SnapshotCheck {
   ) {}
 
   /** Loads the snapshot, or returns a report that says why there is none to compare. */
-  static async load({ log, marks }: LogRange, scope: Scope): Promise<SnapshotCheck | SnapshotReport> {
-    const counter = marks.snapshot?.at.counter;
-    const snapshot = usableSnapshot(log, marks, scope.registry.actors.values());
+  static async load({ log, checkpoints }: LogRange, scope: Scope): Promise<SnapshotCheck | SnapshotReport> {
+    const counter = checkpoints.snapshot?.at.counter;
+    const snapshot = usableSnapshot(log, checkpoints, scope.registry.actors.values());
     if (snapshot === undefined)
       return { verdict: counter === undefined ? "none" : "outdated", counter, remarks: [] };
     const tables: StoredTable[] = [];
@@ -68,7 +68,7 @@ export class SnapshotCheck {
     }
     return new SnapshotCheck(
       snapshot.ref,
-      Math.max(snapshot.ref.at.time, marks.clockReset?.latest ?? 0),
+      Math.max(snapshot.ref.at.time, checkpoints.clockReset?.latest ?? 0),
       scope,
       tables,
       unknownActors,
@@ -143,7 +143,7 @@ function isSame(stored: Row, replayed: Row): boolean {
  * unchanged.
  */
 function asInSnapshot(value: unknown): unknown {
-  return faultIn(value) === undefined ? asStored(value) : value;
+  return findNonJson(value) === undefined ? asStored(value) : value;
 }
 
 function describeLocation({ actor, tenant, shard }: TableHeader, row?: Row): string {

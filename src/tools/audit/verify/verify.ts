@@ -1,6 +1,6 @@
 import { hasCode, LatchlogError } from "../../../engine/base/errors.js";
 import { readBlob } from "../../../engine/log/blobs.js";
-import { type Commit, Signatures } from "../../../engine/log/commit.js";
+import { type Commit, SignatureVerifier } from "../../../engine/log/commit.js";
 import type { Deployment } from "../../../engine/log/deployment.js";
 import type { Connection } from "../../../engine/protocol/connection.js";
 import { LogRange, logsOf, type OnProgress } from "../read/log-range.js";
@@ -46,7 +46,7 @@ export async function verifyLog(
         onProgress(Math.min(++done, total), total);
       }
       anchorCheck.end();
-      const { base } = openRange.marks;
+      const { base } = openRange.checkpoints;
       // `readBlob` checks the compaction snapshot's digest when it reaches the end.
       for await (const _ of base ? readBlob(openRange.log, "base", base.state) : []);
     };
@@ -64,7 +64,7 @@ export async function verifyLog(
  */
 export async function* signedCommits(range: LogRange): AsyncGenerator<Commit> {
   const { log } = range;
-  const signatures = new Signatures(log.deployment);
+  const signatures = new SignatureVerifier(log.deployment);
   for await (const commit of range.commits()) {
     if (!signatures.verify(commit)) {
       throw new LatchlogError(
