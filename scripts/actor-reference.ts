@@ -3,8 +3,7 @@ import { writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
 import { builtInActors } from "../src/actors/index.js";
-import type { Actor } from "../src/engine/model/types.js";
-import type { Command } from "../src/engine/model/types.js";
+import type { Actor, Command } from "../src/engine/model/types.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 

@@ -101,19 +101,16 @@ export { type Jwks, jwksIndex } from "./projections/signing/jwks-index.js";
 // Defining your own actors, projections and reactions
 
 export { instant, sha256Hex } from "./engine/base/schemas.js";
-export { type Actor, type StateOf } from "./engine/model/types.js";
 export { defineActor } from "./engine/model/actor.js";
-export { type Command, type Context, type PrepareContext } from "./engine/model/types.js";
-export { command, query } from "./engine/model/command.js";
+export { command, type Keyed, keyed, query } from "./engine/model/command.js";
 export { type Accepted, accept, type Empty, type Refused, refuse } from "./engine/model/decision.js";
 export { defineEvents, type Events, to, type Versions, versions } from "./engine/model/events.js";
 export { defineGroup, type Group } from "./engine/model/group.js";
-export { type Keyed, keyed } from "./engine/model/command.js";
-export { mirror } from "./engine/model/projection.js";
-export { defineProjection, type Freshness, type Projection } from "./engine/model/projection.js";
+export { defineProjection, type Freshness, mirror, type Projection } from "./engine/model/projection.js";
 export { defineReaction, type Reaction, type ReactionContext } from "./engine/model/reaction.js";
 export { type Index, index, type Rows } from "./engine/model/rows.js";
 export { type SearchPage, search } from "./engine/model/search.js";
+export type { Actor, Command, Context, PrepareContext, StateOf } from "./engine/model/types.js";
 export { type Sealed, sealed } from "./engine/model/vault.js";
 
 // Reading the audit log

@@ -1,6 +1,6 @@
+import type { Reaction } from "../engine/model/reaction.js";
 import type { Actor } from "../engine/model/types.js";
 import { assumePure } from "../engine/model/user-code/isolate.js";
-import type { Reaction } from "../engine/model/reaction.js";
 import { apiKey } from "./api-keys/api-key.js";
 import { keyUsage } from "./api-keys/key-usage.js";
 import { sessionToken } from "./api-keys/session-token.js";

@@ -1,6 +1,6 @@
-import type { Actor } from "../engine/model/types.js";
 import type { Event } from "../engine/model/events.js";
 import type { Projection, Reads } from "../engine/model/projection.js";
+import type { Actor } from "../engine/model/types.js";
 import { InMemoryHost, type TimedEntry } from "./in-memory-host.js";
 import { type ProjectOptions, project, type Snapshot } from "./project.js";
 import { type Cast, Story } from "./story.js";

@@ -4,10 +4,9 @@ import { basename, join } from "node:path";
 import { expect, test, vi } from "vitest";
 import { readEnvFile } from "../../src/engine/base/env-file.js";
 import { startTestServer } from "../../src/testing/index.js";
-import { root } from "../support/cli.js";
+import { docPages, readPage } from "../support/docs.js";
 import { cleanUp } from "../support/nats/servers.js";
 import { webhookAllow } from "../support/samples/receiver.js";
-import { docPages, readPage } from "../support/docs.js";
 
 /** A guide's TypeScript as one module, in which each `value; // => expected` is an assertion. */
 function programOf(guide: string): string {

@@ -4,8 +4,8 @@ import { expect, test } from "vitest";
 import { changeSharding } from "../../src/client/sharding/sharding.js";
 import { version } from "../../src/index.js";
 import { deploymentOn } from "../support/deployment.js";
-import { startTestNats } from "../support/nats/servers.js";
 import { readPage } from "../support/docs.js";
+import { startTestNats } from "../support/nats/servers.js";
 import { countFreezes } from "./count-freezes.js";
 
 const snippetOf = (page: string, language: string) =>

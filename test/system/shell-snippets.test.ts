@@ -10,8 +10,8 @@ import { expect, test } from "vitest";
 import { program } from "../../src/cli/program.js";
 import { startTestServer } from "../../src/testing/index.js";
 import { bin, root } from "../support/cli.js";
-import { cleanUp, tempFolder } from "../support/nats/servers.js";
 import { docPages } from "../support/docs.js";
+import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 /** These never end, reach other machines, or need the checkout. Their subcommands and flags are still checked. */
 const notRun = /latchlog serve|^npm |--nats |--redis |^export \w+=\.\.\.|^curl -N/;

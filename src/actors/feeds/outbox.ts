@@ -1,7 +1,7 @@
 import { limits } from "../../engine/base/limits.js";
 import { type Refused, refuse, resultOf } from "../../engine/model/decision.js";
-import type { FollowUp } from "../../engine/model/types.js";
 import type { LogOrder, ReactionContext } from "../../engine/model/reaction.js";
+import type { FollowUp } from "../../engine/model/types.js";
 
 // An outbox carries events from a reaction to an actor in another partition, exactly once. Command IDs cannot
 // ensure that, because a reaction can run again after its IDs have expired. Instead, the sender labels each

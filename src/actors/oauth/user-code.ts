@@ -1,9 +1,8 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { defineActor } from "../../engine/model/actor.js";
-import { command, query } from "../../engine/model/command.js";
+import { command, keyed, query } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
-import { keyed } from "../../engine/model/command.js";
 import type { Vault } from "../../engine/model/vault.js";
 import { userCodeEvents } from "../../events/oauth/user-code.js";
 import { actorKey } from "../shared/fields.js";

@@ -1,9 +1,8 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { defineActor } from "../../engine/model/actor.js";
-import { command, query } from "../../engine/model/command.js";
+import { command, keyed, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
-import { keyed } from "../../engine/model/command.js";
 import type { Vault } from "../../engine/model/vault.js";
 import { samlRequestEvents } from "../../events/sessions/saml.js";
 import type { Attachment } from "../../events/shared/fields.js";

@@ -1,11 +1,10 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { type Actor } from "../../engine/model/types.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, refuse, resultOf } from "../../engine/model/decision.js";
 import { defineReaction, type ReactionContext } from "../../engine/model/reaction.js";
-import { type FollowUp } from "../../engine/model/types.js";
+import type { Actor, FollowUp } from "../../engine/model/types.js";
 import { signOutEvents } from "../../events/sessions/sign-out.js";
 import { authCode } from "../oauth/auth-code.js";
 import { ciba } from "../oauth/ciba.js";

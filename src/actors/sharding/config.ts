@@ -1,8 +1,7 @@
 import { z } from "zod";
 import { limits } from "../../engine/base/limits.js";
 import { instant, instantInput } from "../../engine/base/schemas.js";
-import type { Actor } from "../../engine/model/types.js";
-import type { Context } from "../../engine/model/types.js";
+import type { Actor, Context } from "../../engine/model/types.js";
 import { signingLimits } from "../../signing/limits.js";
 import { label } from "../shared/fields.js";
 import { authLimits } from "../shared/limits.js";

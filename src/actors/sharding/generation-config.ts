@@ -1,6 +1,5 @@
 import { LatchlogError, quote } from "../../engine/base/errors.js";
-import type { Actor } from "../../engine/model/types.js";
-import type { Context } from "../../engine/model/types.js";
+import type { Actor, Context } from "../../engine/model/types.js";
 import { actorNamed, memberName, type ParsedConfig, shardedGroups } from "./config.js";
 import { type Annotations, countOf, type GenerationConfig, type GroupSharding, groupIn } from "./state.js";
 

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import type { PrepareContext } from "../../engine/model/types.js";
 import type { Event } from "../../engine/model/events.js";
+import type { PrepareContext } from "../../engine/model/types.js";
 import { authLimits } from "./limits.js";
 
 // Protection for the short codes that people type. Such a code can be guessed, so wrong attempts are limited.

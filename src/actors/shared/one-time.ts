@@ -1,8 +1,8 @@
 import { z } from "zod";
-import { type Command } from "../../engine/model/types.js";
 import { query } from "../../engine/model/command.js";
 import { type AuditAttributes, type Refusal, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
+import type { Command } from "../../engine/model/types.js";
 import { attachment } from "../../events/shared/fields.js";
 import { noInput } from "./fields.js";
 import { authLimits } from "./limits.js";

@@ -2,10 +2,10 @@ import { createMachine } from "xstate";
 import { z } from "zod";
 import { limits } from "../../engine/base/limits.js";
 import { defineActor } from "../../engine/model/actor.js";
-import { type Context } from "../../engine/model/types.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
 import type { Found, Rows } from "../../engine/model/rows.js";
+import type { Context } from "../../engine/model/types.js";
 import {
   type Attempt,
   deliveryStatus,

@@ -5,9 +5,9 @@ import { pathToFileURL } from "node:url";
 import { Option } from "commander";
 import type { Family } from "../../actors/records/family.js";
 import { LatchlogError, messageOf } from "../../engine/base/errors.js";
-import type { Actor } from "../../engine/model/types.js";
 import type { Projection } from "../../engine/model/projection.js";
 import type { Reaction } from "../../engine/model/reaction.js";
+import type { Actor } from "../../engine/model/types.js";
 import { repeated } from "./flags.js";
 
 export interface DefinitionFlags {

@@ -6,8 +6,7 @@ import {
 } from "../../actors/api-keys/api-key.js";
 import { type KeyUse, keyUsage } from "../../actors/api-keys/key-usage.js";
 import { instantInput, parseOrThrow } from "../../engine/base/schemas.js";
-import { mirror, type StateKey } from "../../engine/model/projection.js";
-import { defineProjection } from "../../engine/model/projection.js";
+import { defineProjection, mirror, type StateKey } from "../../engine/model/projection.js";
 import { freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { type Page, type PageOptions, pageOf } from "../shared/page.js";
 import { TimeIndex, type TimeIndexEntry } from "../shared/time-index.js";

@@ -1,7 +1,7 @@
 import { type ApiKeySettings, type ApiKeyState, apiKey } from "../../actors/api-keys/api-key.js";
 import { type SubjectState, subject } from "../../actors/api-keys/subject.js";
-import { mirror, type StateKey } from "../../engine/model/projection.js";
 import type { Fold, Freshness } from "../../engine/model/projection.js";
+import { mirror, type StateKey } from "../../engine/model/projection.js";
 import { ByTenant } from "../shared/by-tenant.js";
 import { type Invalid, invalid, satisfies, type VerifyOptions } from "../shared/verdict.js";
 import { Interner } from "./interner.js";

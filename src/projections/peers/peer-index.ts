@@ -4,8 +4,7 @@ import { type PeerSettings, type PeerState, peer, peerSettings } from "../../act
 import { actorKey } from "../../actors/shared/fields.js";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
-import { mirror, type StateKey } from "../../engine/model/projection.js";
-import { defineProjection } from "../../engine/model/projection.js";
+import { defineProjection, mirror, type StateKey } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 import { couldBeSecret } from "../shared/verdict.js";
 

@@ -1,7 +1,6 @@
 import { sharding } from "../../actors/sharding/index.js";
 import { planOf, type ShardingState } from "../../actors/sharding/state.js";
-import { mirror } from "../../engine/model/projection.js";
-import { defineProjection } from "../../engine/model/projection.js";
+import { defineProjection, mirror } from "../../engine/model/projection.js";
 import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 
 type Tenants = Map<string, { readonly state: ShardingState; readonly plans: Map<string, ShardPlan> }>;

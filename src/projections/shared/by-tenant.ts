@@ -1,6 +1,5 @@
 import { LatchlogError } from "../../engine/base/errors.js";
-import type { StateKey } from "../../engine/model/projection.js";
-import type { Freshness } from "../../engine/model/projection.js";
+import type { Freshness, StateKey } from "../../engine/model/projection.js";
 
 /** A map keyed by tenant and then by key. A tenant with no values takes no memory. */
 export class ByTenant<Value> {

@@ -1,8 +1,7 @@
 import type { PublicJwk } from "../../actors/signing/jwt-keys.js";
 import { type KeyManagerState, keyManager, publishedAt } from "../../actors/signing/key-manager.js";
 import { LatchlogError } from "../../engine/base/errors.js";
-import { mirror } from "../../engine/model/projection.js";
-import { defineProjection } from "../../engine/model/projection.js";
+import { defineProjection, mirror } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";
 
 /** A JSON Web Key Set (RFC 7517), ready to serve. */

@@ -21,14 +21,14 @@ async function registered(settings = {}) {
   };
   const actor = integrationWithTransport({
     checkAddress() {},
-    async readRange({ after, upTo, maxEvents: most }) {
+    async readRange({ after, upTo, maxEvents }) {
       if (fixture.isLogUnavailable) return undefined;
       const first = after[1] + 1 + Math.min(0, after[2]);
-      const notices = range(Math.min(most, upTo[1] - first + 1)).map((each) => noticeOf(first + each));
-      return { payloads: notices, reached: notices.at(-1).order, trimmed: false };
+      const payloads = range(Math.min(maxEvents, upTo[1] - first + 1)).map((each) => noticeOf(first + each));
+      return { payloads, reached: payloads.at(-1).order, trimmed: false };
     },
-    post: async ({ payloads: notices }) =>
-      notices.slice(0, fixture.takes).map(({ data }) => {
+    post: async ({ payloads }) =>
+      payloads.slice(0, fixture.takes).map(({ data }) => {
         fixture.posts.push([data.event, Math.floor((scenario.now - startTime) / 30_000) / 2]);
         return { afterMs: 0, durationMs: 0, ...fixture.answer(data.event) };
       }),

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { invariant } from "../../base/errors.js";
-import type { Command } from "../../model/types.js";
 import { accept } from "../../model/decision.js";
 import { shardPlanActorOf } from "../../model/sharding/shard-plan-actor.js";
+import type { Command } from "../../model/types.js";
 import { hostCaller } from "../../nats/subject-names.js";
 import type { PartitionRequest } from "../../protocol/partition-request.js";
 import type { Partition } from "../../routing/layout.js";
