@@ -1,9 +1,11 @@
 // Writes docs/reference/actor-reference.md from the definitions of the built-in actors: `npm run reference`.
+
 import { writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { z } from "zod";
 import { builtInActors } from "../src/actors/index.js";
 import type { Actor, Command } from "../src/engine/model/types.js";
+import { stateDiagram, table } from "./markdown.js";
 
 type Schema = z.core.JSONSchema.JSONSchema;
 
@@ -84,13 +86,10 @@ function notesOn({ directOnly, keyedBy, secretResult, internal }: Command): stri
 }
 
 function diagramOf({ lifecycle }: Actor): string {
-  const arrows = [...lifecycle.steps].flatMap(([from, steps]) =>
-    Array.from(new Set(steps.values()), (to) => {
-      const types = [...steps.keys()].filter((type) => steps.get(type) === to);
-      return `  ${from} --> ${to}: ${types.join(", ")}`;
-    }),
+  const transitions = [...lifecycle.steps].flatMap(([from, steps]) =>
+    Array.from(steps, ([event, to]) => ({ from, to, event })),
   );
-  return ["```mermaid", "stateDiagram-v2", `  [*] --> ${lifecycle.initial}`, ...arrows, "```"].join("\n");
+  return stateDiagram(lifecycle.initial, transitions);
 }
 
 function fieldsOf(type: z.ZodType): string {
@@ -120,12 +119,6 @@ function typeOf(schema: Schema | boolean | undefined): string {
   // Larger bounds are those of an instant or of any integer, and say nothing.
   if (schema.type === "integer" && maximum <= 1e9) return `${minimum}..${maximum}`;
   return [schema.type ?? "JSON"].flat().join(" | ");
-}
-
-function table(head: string[], rows: string[][]): string {
-  const line = (cells: string[]): string =>
-    `| ${cells.map((cell) => cell.replaceAll("|", "\\|")).join(" | ")} |`;
-  return [line(head), `|${"---|".repeat(head.length)}`, ...rows.map(line)].join("\n");
 }
 
 if (process.argv[1] === fileURLToPath(import.meta.url))

@@ -28,13 +28,24 @@ test("errors.md has every code once, and none that the source lacks", () => {
   expect(listed.toSorted()).toEqual([...errorCodes(), "not_here"].sort());
 });
 
-test("architecture.md has every folder of the source, and no other", () => {
-  const folders = readdirSync(join(root, "src")).filter((name) => !name.includes("."));
+test("CONTRIBUTING.md has every layer of the source, and no other", () => {
+  const foldersIn = (path: string) =>
+    readdirSync(join(root, path)).flatMap((name) => (name.includes(".") ? [] : `${path}/${name}`));
+  const layers = [...foldersIn("src"), ...foldersIn("src/engine")].filter((path) => path !== "src/engine");
   expect(
-    read("docs/explanation/architecture.md")
-      .match(/(?<=`src\/)\w+(?=`)/g)
+    read("CONTRIBUTING.md")
+      .match(/(?<=^\| `)src\/[\w/]+(?=` \|)/gm)
       .sort(),
-  ).toEqual(folders.sort());
+  ).toEqual(layers.sort());
+});
+
+test("every file of the repository that the manual names exists", () => {
+  const named = ["README.md", "CONTRIBUTING.md", "test/faults/README.md", ...docPages].flatMap(
+    (page) => read(page).match(/(?<=`)(src|test|bench|scripts|infra|examples)\/[\w./-]+(?=`)/g) ?? [],
+  );
+  const inEngine = readPage("life-of-a-command").match(/(?<=`)(?!src)\w+\/[\w/-]+\.ts(?=`)/g);
+  const paths = [...named, ...inEngine.map((path) => `src/engine/${path}`)];
+  expect(paths.filter((path) => !existsSync(join(root, path)))).toEqual([]);
 });
 
 test("no page has the markers of a merge conflict", () => {

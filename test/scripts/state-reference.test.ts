@@ -1,0 +1,14 @@
+import { readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { statesPage, statesPath } from "../../scripts/state-reference.js";
+
+test("the page of states is current; if not, run `npm run reference`", () => {
+  expect(readFileSync(statesPath, "utf8")).toBe(statesPage);
+});
+
+test("it draws plain and guarded transitions", () => {
+  expect(statesPage).toContain("  [*] --> idle\n  idle --> loading: assigned\n");
+  expect(statesPage).toContain(
+    "  starting --> live: renewalFinished\n  starting --> stale: renewalFinished\n",
+  );
+});
