@@ -7,9 +7,9 @@ import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "nod
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
-import { defaultLayout } from "../dist/engine/routing/layout.js";
-import { passwordVariable } from "../dist/tools/embedded/accounts.js";
-import { startSecuredCluster } from "../dist/tools/embedded/index.js";
+import { defaultLayout } from "../src/engine/routing/layout.js";
+import { passwordVariable } from "../src/tools/embedded/accounts.js";
+import { startSecuredCluster } from "./nats/cluster.js";
 
 const root = join(import.meta.dirname, "..");
 const callers = Object.keys(JSON.parse(readFileSync(join(root, "infra/nats/callers.json"), "utf8")).callers);

@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from "vitest";
+import type { NatsNode } from "../../scripts/nats/nats-node.js";
 import { apiKeyIndex } from "../../src/index.js";
-import type { NatsNode } from "../../src/tools/embedded/index.js";
 import { callCli, jsonLines } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
 import { outcomeOf } from "../support/followers.js";

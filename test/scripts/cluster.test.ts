@@ -8,7 +8,9 @@ import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 test("three servers and three hosts serve, outlive a host, and leave nothing behind", async () => {
   const TMPDIR = tempFolder();
-  const cluster = startNode([join(root, "scripts/cluster.mjs"), "--json"], { env: { TMPDIR } });
+  const cluster = startNode(["--import", "tsx", join(root, "scripts/cluster.mjs"), "--json"], {
+    env: { TMPDIR },
+  });
   await expect
     .poll(() => cluster.output, { timeout: 80_000 })
     .toMatchObject({ stdout: expect.stringContaining("\n") });

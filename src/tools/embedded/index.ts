@@ -1,6 +1,4 @@
-export { type ClusterOptions, startCluster, startSecuredCluster } from "./cluster.js";
 export type { NatsUser } from "./config.js";
 export { type Embedded, type EmbeddedOptions, startEmbedded } from "./embedded.js";
 export { type NatsOptions, startNats } from "./nats.js";
-export { NatsNode } from "./node.js";
 export type { NatsExit, NatsServer } from "./server-process.js";

@@ -1,4 +1,5 @@
 import { beforeAll, describe, expect, test, vi } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import {
   apiKey,
   apiKeyIndex,
@@ -7,7 +8,6 @@ import {
   memoryPeers,
   sessionTokenIndex,
 } from "../../../src/index.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { outcomeOf } from "../../support/followers.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";

@@ -1,12 +1,12 @@
 import { join } from "node:path";
 import fc from "fast-check";
 import { beforeAll, describe, expect, test, vi } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { builtInReactions } from "../../../src/actors/index.js";
 import { ArchiveWriter } from "../../../src/engine/disk/archive.js";
 import { PartitionLog } from "../../../src/engine/log/partition-log.js";
 import { type Latch, refreshToken, revocationFeed } from "../../../src/index.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { hostClock, minuteMs, range } from "../../engine/host/fixtures.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { lowerLimit } from "../../support/limits.js";

@@ -1,6 +1,6 @@
 import { beforeAll, expect, onTestFinished, test } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { apiKeyIndex, UnsettledError } from "../../../src/index.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { followersInChild, outcomeOf } from "../../support/followers.js";
 import { startProxy } from "../../support/nats/proxy.js";

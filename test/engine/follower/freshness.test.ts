@@ -1,8 +1,8 @@
 import { beforeAll, describe, expect, test } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import { apiKeyIndex, version } from "../../../src/index.js";
 import { peerIndex } from "../../../src/projections/peers/peer-index.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { followersInChild, outcomeOf, statusesOf, statusOf } from "../../support/followers.js";
 import { startProxy } from "../../support/nats/proxy.js";

@@ -1,8 +1,8 @@
 import { beforeAll, describe, expect, test } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { blobLocation } from "../../../src/engine/log/blobs.js";
 import { readFence } from "../../../src/engine/log/fence.js";
 import { apiKeyIndex, defineProjection } from "../../../src/index.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { outcomeOf, statusesOf, statusOf } from "../../support/followers.js";
 import { book, tally } from "../../support/library.js";

@@ -1,11 +1,11 @@
 // The hosts' clock and NATS's are both a day ahead for a while, as they are when they share a machine.
 
 import { beforeAll, expect, test } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { parseToken } from "../../../src/actors/shared/proof.js";
 import { newTokenSecret } from "../../../src/client/shared/tokens.js";
 import { dpopJti, revokedTokens, sessionIndex } from "../../../src/index.js";
 import { readAudit } from "../../../src/tools/audit/read/entries.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { callCli } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { outcomeOf, statusOf } from "../../support/followers.js";

@@ -1,11 +1,11 @@
 import { beforeAll, expect, test, vi } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
 import { PartitionRpc } from "../../../src/engine/host/partition-rpc.js";
 import { identityOf } from "../../../src/engine/nats/jetstream.js";
 import { defaultLayout } from "../../../src/engine/routing/layout.js";
 import { Router } from "../../../src/engine/routing/router.js";
 import { tokenRevocation } from "../../../src/index.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 import { hostClock, minuteMs, plainClient, range } from "./fixtures.js";

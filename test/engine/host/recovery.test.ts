@@ -82,14 +82,14 @@ describe("live state, full replay, and snapshot plus tail", () => {
 
   test.each([1, 2, 3, 4])("agree (seed %i)", async (seed) => {
     const clock = hostClock();
-    const begin = vi.spyOn(PartitionState, "begin");
-    cleanUp(() => begin.mockRestore());
+    const load = vi.spyOn(PartitionState, "load");
+    cleanUp(() => load.mockRestore());
     const actors = [book, tally, hold, visit, note];
     const groups = ["library", "branches", "notes"];
     const { site, host, plain, js } = await start({ actors, snapshotAfterBytes: 1 });
     const memories = () => {
-      const loaded = begin.mock.settledResults.map(({ value }): PartitionState => value);
-      begin.mockClear();
+      const loaded = load.mock.settledResults.map(({ value }): PartitionState => value);
+      load.mockClear();
       return loaded.filter(({ log }) => groups.includes(log.partition.group));
     };
     const live = memories();
@@ -142,7 +142,7 @@ describe("live state, full replay, and snapshot plus tail", () => {
     await host.stop();
     const [log] = await site.logsOf("library");
     const { signing } = await new Keyring(log.js, site.masterKey).hostKeys(log.deployment);
-    const from = { head: (await log.last()) ?? origin, marks: {} };
+    const from = { head: (await log.last()) ?? origin, checkpoints: {} };
     const writer = await LogWriter.takeOver(log, signing, from, 0, new AbortController().signal);
     const event = { type: "Added", v: 1, data: { code: 7 } };
     const old = { id: "1", caller: "admin", tenant: "default", actor: "book", key: "k", events: [event] };

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { leaderInfo } from "../../../src/engine/nats/leader.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { moveLeader } from "../../support/nats/split-cluster.js";
 import { nextVersion } from "../workloads/versions.js";
 import { withFullStore } from "./ballast.js";

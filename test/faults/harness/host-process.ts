@@ -16,7 +16,7 @@ interface Setup {
   onCrash(): void;
 }
 
-const inChild = (name: string) => new URL(`child/${name}.mjs`, import.meta.url);
+const inChild = (name: string) => new URL(`../child/${name}.mjs`, import.meta.url);
 
 /** A machine that runs one host at a time, from `dist`, as a child process. */
 export class HostProcess {

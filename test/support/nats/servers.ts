@@ -6,7 +6,9 @@ import { join } from "node:path";
 import { jetstreamManager } from "@nats-io/jetstream";
 import { connect, type NatsConnection, type NodeConnectionOptions } from "@nats-io/transport-node";
 import { vi } from "vitest";
-import { NatsNode, type NatsOptions, startCluster } from "../../../src/tools/embedded/index.js";
+import { startCluster } from "../../../scripts/nats/cluster.js";
+import { NatsNode } from "../../../scripts/nats/nats-node.js";
+import type { NatsOptions } from "../../../src/tools/embedded/index.js";
 import { cleanUp } from "../clean-up.js";
 
 export { cleanUp };

@@ -1,8 +1,9 @@
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { join } from "node:path";
+import { NatsNode } from "../../../scripts/nats/nats-node.js";
 import type { JetStream } from "../../../src/engine/nats/jetstream.js";
-import { NatsNode, type NatsOptions } from "../../../src/tools/embedded/index.js";
+import type { NatsOptions } from "../../../src/tools/embedded/index.js";
 import { openProxy } from "./tcp-proxy.js";
 
 export type SplitCluster = Awaited<ReturnType<typeof startSplitCluster>>;

@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { jetstream, jetstreamManager } from "@nats-io/jetstream";
 import { beforeAll, describe, expect, test } from "vitest";
+import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { describeProcess } from "../../../src/engine/disk/processes.js";
-import type { NatsNode } from "../../../src/tools/embedded/index.js";
 import { untilFrozen } from "../../support/frozen.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { connectTo, startTestCluster, startTestNats } from "../../support/nats/servers.js";

@@ -1,13 +1,13 @@
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { join } from "node:path";
-import { hasCode } from "../../engine/base/errors.js";
-import { retry } from "../../engine/base/retry.js";
-import { systemRuntime } from "../../engine/base/system-runtime.js";
-import { loopback } from "./config.js";
-import type { NatsOptions } from "./nats.js";
-import { NatsNode } from "./node.js";
-import { type NatsServer, type ProcessOptions, spawnNats } from "./server-process.js";
+import { hasCode } from "../../src/engine/base/errors.js";
+import { retry } from "../../src/engine/base/retry.js";
+import { systemRuntime } from "../../src/engine/base/system-runtime.js";
+import { loopback } from "../../src/tools/embedded/config.js";
+import type { NatsOptions } from "../../src/tools/embedded/nats.js";
+import { type NatsServer, type ProcessOptions, spawnNats } from "../../src/tools/embedded/server-process.js";
+import { NatsNode } from "./nats-node.js";
 
 const clusterSize = 3;
 /** The next attempt uses other ports, so it need not wait. */

@@ -1,5 +1,5 @@
-import { type NatsOptions, startNats } from "./nats.js";
-import type { NatsServer } from "./server-process.js";
+import { type NatsOptions, startNats } from "../../src/tools/embedded/nats.js";
+import type { NatsServer } from "../../src/tools/embedded/server-process.js";
 
 /** A nats-server that can be crashed, frozen and brought back on the same port and folder. */
 export class NatsNode {
