@@ -9,7 +9,8 @@ import { cleanUp, tempFolder } from "../support/nats/servers.js";
 test("three servers and three hosts serve, outlive a host, and leave nothing behind", async () => {
   const TMPDIR = tempFolder();
   const cluster = startNode(["--import", "tsx", join(root, "scripts/cluster.mjs"), "--json"], {
-    env: { TMPDIR },
+    cwd: root,
+    env: { TMPDIR, TSX_DISABLE_CACHE: "1" },
   });
   await expect
     .poll(() => cluster.output, { timeout: 80_000 })
