@@ -5,7 +5,7 @@ import { installPackages } from "./harness/packages.js";
 import { openPage } from "./harness/page.js";
 import { formatReport, type Report } from "./harness/report.js";
 import { progress, type Settings } from "./harness/section.js";
-import { judge } from "./harness/target.js";
+import { evaluateTarget } from "./harness/target.js";
 import { Workspace } from "./harness/workspace.js";
 import { sections } from "./sections/index.js";
 import { systems } from "./systems/index.js";
@@ -15,7 +15,7 @@ const sectionNames = sections.map(({ name }) => name);
 const systemNames = systems.map(({ name }) => name);
 
 const { only, json, markdown, ...settings } = new Command("npm run bench --")
-  .description("Measure Latchlog beside its peers, and judge the targets by the figures of this run.")
+  .description("Measure Latchlog beside its peers, and check this run's figures against the targets.")
   .option("--only <a,b>", "sections to run", someOf(sectionNames), sectionNames)
   .option("--systems <a,b>", "systems to compare", someOf(systemNames), systemNames)
   .option("--rounds <n>", "rounds to take the median of", between(1, 100, "whole number"), 5)
@@ -40,11 +40,11 @@ function someOf(known: string[]): (text: string) => string[] {
   };
 }
 
-function between(least: number, most: number, kind: "number" | "whole number"): (text: string) => number {
+function between(min: number, max: number, kind: "number" | "whole number"): (text: string) => number {
   return (text) => {
     const value = Number(text);
-    if (value >= least && value <= most && (kind === "number" || Number.isInteger(value))) return value;
-    throw new InvalidArgumentError(`Give a ${kind} from ${least} to ${most}.`);
+    if (value >= min && value <= max && (kind === "number" || Number.isInteger(value))) return value;
+    throw new InvalidArgumentError(`Give a ${kind} from ${min} to ${max}.`);
   };
 }
 
@@ -62,7 +62,7 @@ await Workspace.main(async (root) => {
     results[name] = { ...headings, ...(await run(settings, workspace)) };
     await workspace.close();
   }
-  const verdicts = targets.map((target) => judge(target, results));
+  const verdicts = targets.map((target) => evaluateTarget(target, results));
   const report: Report = { machine, settings, sections: results, targets: verdicts };
   console.log(json ? JSON.stringify(report, null, 2) : formatReport(report));
   writePage?.(formatReport(report));

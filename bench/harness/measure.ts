@@ -1,6 +1,6 @@
 import { setTimeout as delay } from "node:timers/promises";
 
-const patienceMs = 300_000;
+const waitTimeoutMs = 300_000;
 
 export interface Sample {
   count: number;
@@ -65,10 +65,14 @@ export async function secondsOf(work: () => Promise<unknown>): Promise<number> {
   return (performance.now() - startedMs) / 1000;
 }
 
-export async function waitUntil(what: string, holds: () => Promise<boolean>, everyMs = 10): Promise<void> {
-  const giveUpAtMs = performance.now() + patienceMs;
-  while (!(await holds())) {
-    if (performance.now() > giveUpAtMs) throw new Error(`Waited ${patienceMs} ms in vain for ${what}.`);
+export async function waitUntil(
+  what: string,
+  condition: () => Promise<boolean>,
+  everyMs = 10,
+): Promise<void> {
+  const giveUpAtMs = performance.now() + waitTimeoutMs;
+  while (!(await condition())) {
+    if (performance.now() > giveUpAtMs) throw new Error(`Waited ${waitTimeoutMs} ms in vain for ${what}.`);
     await delay(everyMs);
   }
 }

@@ -1,8 +1,8 @@
 import type { Machine } from "./machine.js";
-import type { Findings, Section, Settings } from "./section.js";
+import type { Measurements, Section, Settings } from "./section.js";
 import type { Verdict } from "./target.js";
 
-type Result = Pick<Section, "title" | "columns" | "rows"> & Findings;
+type Result = Pick<Section, "title" | "columns" | "rows"> & Measurements;
 
 export interface Report {
   machine: Machine;

@@ -10,7 +10,7 @@ export interface Settings {
   cpuProf?: string;
 }
 
-export interface Findings {
+export interface Measurements {
   /** By row, then column. A target names a figure as `section.row.column`. */
   figures: Record<string, Record<string, number>>;
   /** By row: its versions and settings. */
@@ -28,7 +28,7 @@ export interface Section {
   /** The heading of each row, where its name will not do. */
   rows?: Record<string, string>;
   /** The workspace is closed afterwards, with every process started in it. */
-  run(settings: Settings, workspace: Workspace): Promise<Findings>;
+  run(settings: Settings, workspace: Workspace): Promise<Measurements>;
 }
 
 /** Standard output is kept for the report. */

@@ -1,4 +1,4 @@
-import type { Findings } from "./section.js";
+import type { Measurements } from "./section.js";
 
 type FigureName = `${string}.${string}.${string}`;
 
@@ -11,7 +11,7 @@ export type Target = { what: string; figure: FigureName; over?: FigureName } & (
 export type Verdict = Target &
   ({ status: "met" | "missed"; value: number } | { status: "skipped"; missing: FigureName });
 
-export function judge(target: Target, sections: Record<string, Findings>): Verdict {
+export function evaluateTarget(target: Target, sections: Record<string, Measurements>): Verdict {
   const find = (name: FigureName): number | undefined => {
     const [section = "", row = "", column = ""] = name.split(".");
     return sections[section]?.figures[row]?.[column];

@@ -1,8 +1,8 @@
 import { connect, type Lane, type Latch, refreshToken } from "../../dist/index.js";
 import { forEachIndex } from "../harness/measure.js";
 import type { Stored } from "../systems/system.js";
+import { LogInspector } from "./log-inspector.js";
 import { loadingInFlight } from "./tokens.js";
-import { Witness } from "./witness.js";
 
 const clientId = "app";
 
@@ -12,7 +12,7 @@ export class Families {
 
   private constructor(
     private readonly latch: Latch,
-    readonly witness: Witness,
+    readonly inspector: LogInspector,
     private readonly families: { familyId: string; refreshToken: string }[],
   ) {}
 
@@ -26,7 +26,7 @@ export class Families {
         scopes: ["openid"],
       });
     });
-    return new Families(latch, await Witness.connect(url), families);
+    return new Families(latch, await LogInspector.connect(url), families);
   }
 
   async rotate(index: number, lane: Lane): Promise<void> {
@@ -45,11 +45,11 @@ export class Families {
         .get({}, { lane: "direct" });
       counters += rotations;
     });
-    return { counters, auditRecords: await this.witness.countEvents(this.group, "Rotated") };
+    return { counters, auditRecords: await this.inspector.countEvents(this.group, "Rotated") };
   }
 
   close(): Promise<unknown> {
-    return Promise.all([this.latch.close(), this.witness.nats.close()]);
+    return Promise.all([this.latch.close(), this.inspector.nats.close()]);
   }
 
   private familyAt(index: number): { familyId: string; refreshToken: string } {

@@ -2,7 +2,7 @@ import type { Lane } from "../../dist/index.js";
 import { openLoop } from "../harness/measure.js";
 import { nextVerifier } from "../systems/system.js";
 import { token } from "./actors.js";
-import type { Witness } from "./witness.js";
+import type { LogInspector } from "./log-inspector.js";
 
 const batchCommands = 200;
 /** The client's default. */
@@ -22,12 +22,12 @@ export interface Flood {
  * client, so it sends ready-made messages by the wire protocol. They carry no IDs, so none is a repeat.
  */
 export async function flood(
-  witness: Witness,
+  inspector: LogInspector,
   lane: Lane,
   perSecond: number,
   seconds: number,
 ): Promise<Flood> {
-  const messages = await messagesFor(witness, lane);
+  const messages = await messagesFor(inspector, lane);
   const tally = { offered: 0, accepted: 0, overloaded: 0, unavailable: 0 };
   const count = lane === "direct" ? countReplies : countAck;
   const answers: Promise<void>[] = [];
@@ -38,7 +38,7 @@ export async function flood(
       const message = messages[answers.length % messages.length];
       if (message === undefined) throw new Error("The log names no token.");
       tally.offered += batchCommands;
-      const answer = witness.nats.request(message.subject, message.data, { timeout: timeoutMs });
+      const answer = inspector.nats.request(message.subject, message.data, { timeout: timeoutMs });
       // With no answer, the commands count as offered and as nothing else.
       answers.push(
         answer.then(
@@ -72,9 +72,12 @@ function countAck(tally: Tally, text: string): void {
 }
 
 /** One message for each partition, to keys that the log shows to be there. */
-async function messagesFor(witness: Witness, lane: Lane): Promise<{ subject: string; data: Buffer }[]> {
+async function messagesFor(
+  inspector: LogInspector,
+  lane: Lane,
+): Promise<{ subject: string; data: Buffer }[]> {
   const keysOf = new Map<string, string[]>();
-  await witness.read(token.group.name, ({ partition, entries }) => {
+  await inspector.read(token.group.name, ({ partition, entries }) => {
     const keys = keysOf.get(partition) ?? [];
     for (const { key } of entries.slice(0, batchCommands - keys.length)) keys.push(key);
     keysOf.set(partition, keys);

@@ -61,9 +61,9 @@ await expose((): TokenLoad => {
       inDoubt += seen.failed;
       return seen;
     },
-    flood: (lane, perSecond, seconds) => flood(tokens.witness, lane, perSecond, seconds),
+    flood: (lane, perSecond, seconds) => flood(tokens.inspector, lane, perSecond, seconds),
     status: () => tokens.latch.status(),
-    rememberedIds: () => tokens.witness.rememberedIds(),
+    rememberedIds: () => tokens.inspector.rememberedIds(),
     async check() {
       const { counters, auditRecords } = await tokens.stored();
       if (counters === auditRecords && counters >= acknowledged && counters <= acknowledged + inDoubt) return;

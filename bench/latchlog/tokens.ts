@@ -2,7 +2,7 @@ import { connect, type Lane, type Latch } from "../../dist/index.js";
 import { forEachIndex } from "../harness/measure.js";
 import { nextVerifier, type Stored } from "../systems/system.js";
 import { token } from "./actors.js";
-import { Witness } from "./witness.js";
+import { LogInspector } from "./log-inspector.js";
 
 /** Enough to fill commits while a section sets itself up. */
 export const loadingInFlight = 2000;
@@ -13,7 +13,7 @@ export class Tokens {
 
   private constructor(
     readonly latch: Latch,
-    readonly witness: Witness,
+    readonly inspector: LogInspector,
     readonly count: number,
   ) {}
 
@@ -22,7 +22,7 @@ export class Tokens {
     await forEachIndex(count, loadingInFlight, (index) =>
       latch.actor(token, `token-${index}`).issue({ verifier: nextVerifier() }),
     );
-    return new Tokens(latch, await Witness.connect(url), count);
+    return new Tokens(latch, await LogInspector.connect(url), count);
   }
 
   rotate(index: number, lane: Lane): Promise<unknown> {
@@ -36,10 +36,10 @@ export class Tokens {
       const { counter } = await this.latch.actor(token, `token-${index}`).get({}, { lane: "direct" });
       counters += counter;
     });
-    return { counters, auditRecords: await this.witness.countEvents(token.group.name, "Rotated") };
+    return { counters, auditRecords: await this.inspector.countEvents(token.group.name, "Rotated") };
   }
 
   close(): Promise<unknown> {
-    return Promise.all([this.latch.close(), this.witness.nats.close()]);
+    return Promise.all([this.latch.close(), this.inspector.nats.close()]);
   }
 }

@@ -17,14 +17,18 @@ function commandAt(index: number, size: number) {
   const isRare = index < 5;
   const command = isRare ? "recover" : index % 3 === 0 ? "passkey" : "password";
   const refusal = isRare ? "locked" : command === "password" && index % 7 === 0 ? "mismatch" : undefined;
-  const usual = user % 2 === 0 ? mailOf(user) : hexOf(user);
+  const defaultSubject = user % 2 === 0 ? mailOf(user) : hexOf(user);
   return {
     actor: "login",
     command,
     key: `account-${user}`,
     tenant: `tenant-${user % 20}`,
     correlationId: `request-${index}`,
-    data: { issuer: `https://idp-${user % 3}.example`, subject: isRare ? "root_100%" : usual, refusal },
+    data: {
+      issuer: `https://idp-${user % 3}.example`,
+      subject: isRare ? "root_100%" : defaultSubject,
+      refusal,
+    },
   };
 }
 

@@ -8,7 +8,7 @@ import { findPage } from "../../dist/tools/audit/index/search.js";
 import { type AuditPage, checkPageQuery, pageSchema } from "../../dist/tools/audit/read/page.js";
 import { type Filter, matchesFilter } from "../../dist/tools/audit/read/record.js";
 import { median, rotate, secondsOf } from "../harness/measure.js";
-import { type Findings, progress, type Section } from "../harness/section.js";
+import { type Measurements, progress, type Section } from "../harness/section.js";
 import { freePort, type Workspace } from "../harness/workspace.js";
 import { login } from "../latchlog/logins.js";
 import { casesFor, entryAt, pageLengths, sendLogins } from "./audit.log.js";
@@ -19,7 +19,7 @@ const peak = new URL("../harness/peak.js", import.meta.url).href;
 const pagesPerRound = 6;
 const sizeSql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
 
-interface Site {
+interface AuditServer {
   size: number;
   dataDir: string;
   latch: Latch;
@@ -61,33 +61,33 @@ export const audit: Section = {
   },
 
   async run({ keys: size, rounds }, workspace) {
-    const sites: Site[] = [];
-    const facts: Record<string, number[]> = {};
+    const servers: AuditServer[] = [];
+    const samples: Record<string, number[]> = {};
     const record = (row: string, value: number): void => {
-      facts[row] = [...(facts[row] ?? []), value];
+      samples[row] = [...(samples[row] ?? []), value];
     };
     for (const entries of [Math.round(size / 10), size]) {
       progress(`${entries} entries`);
-      const site = await startSite(workspace.nest(String(entries)), entries);
+      const server = await startAuditServer(workspace.nest(String(entries)), entries);
       const untimed = entries - Math.round(entries / 10);
-      await sendLogins(site.latch, 0, untimed, entries);
-      record("unindexed", await commandRate(site, untimed));
+      await sendLogins(server.latch, 0, untimed, entries);
+      record("unindexed", await commandRate(server, untimed));
       record("entries", entries);
-      record("indexing", entries / (await secondsOf(() => caughtUp(site))));
-      record("bytes", Number((await fileOf(site)).first(sizeSql)) / entries);
-      sites.push(site);
+      record("indexing", entries / (await secondsOf(() => caughtUp(server))));
+      record("bytes", Number((await fileOf(server)).first(sizeSql)) / entries);
+      servers.push(server);
     }
     progress("pages");
-    const pages = await timePages(sites, rounds);
+    const pages = await timePages(servers, rounds);
     for (const [name, args] of Object.entries(readers)) {
       progress(name);
-      for (const site of sites) record(name, await peakMiB(workspace, site, args));
+      for (const server of servers) record(name, await peakMiB(workspace, server, args));
     }
-    for (const site of sites) {
-      record("indexed", await commandRate(site, site.size));
-      await caughtUp(site);
+    for (const server of servers) {
+      record("indexed", await commandRate(server, server.size));
+      await caughtUp(server);
     }
-    const rows = Object.entries(facts).map(([row, [small = 0, large = 0]]) => [
+    const rows = Object.entries(samples).map(([row, [small = 0, large = 0]]) => [
       row,
       { small, large, ratio: large / small },
     ]);
@@ -96,7 +96,7 @@ export const audit: Section = {
   },
 };
 
-async function startSite(workspace: Workspace, size: number): Promise<Site> {
+async function startAuditServer(workspace: Workspace, size: number): Promise<AuditServer> {
   const lengths = await pageLengths(size);
   const [dataDir, port] = [join(workspace.folder, "data"), await freePort()];
   const serve = ["serve", "--data", dataDir, "--actors", actors, "--http-port", String(port)];
@@ -115,46 +115,46 @@ async function startSite(workspace: Workspace, size: number): Promise<Site> {
   return { size, dataDir, latch, lengths, get };
 }
 
-async function fileOf({ dataDir, latch }: Site): Promise<IndexFile> {
+async function fileOf({ dataDir, latch }: AuditServer): Promise<IndexFile> {
   return new IndexFile(join(dataDir, "audit"), (await latch.status()).log);
 }
 
 /** Of a tenth of the log's size. */
-async function commandRate({ latch, size }: Site, from: number): Promise<number> {
+async function commandRate({ latch, size }: AuditServer, from: number): Promise<number> {
   const count = Math.round(size / 10);
   return count / (await secondsOf(() => sendLogins(latch, from, count, size)));
 }
 
-async function caughtUp(site: Site): Promise<void> {
+async function caughtUp(server: AuditServer): Promise<void> {
   for (let page: AuditPage | undefined; page?.behind !== 0; ) {
-    page = await site.get({ waitMs: 10_000 });
+    page = await server.get({ waitMs: 10_000 });
     if (page.problems.length > 0) throw new Error(`The index is held up: ${JSON.stringify(page.problems)}`);
   }
 }
 
 /** Each page is timed as a user gets it, and in SQLite alone, where no fixed cost can hide growth. */
-async function timePages(sites: Site[], rounds: number): Promise<Findings["figures"]> {
+async function timePages(servers: AuditServer[], rounds: number): Promise<Measurements["figures"]> {
   const subjects = await Promise.all(
-    sites.map(async (site) => {
+    servers.map(async (server) => {
       const at = async (share: number) =>
-        (await site.get({ correlationId: `request-${Math.round(site.size * share)}` })).items[0];
+        (await server.get({ correlationId: `request-${Math.round(server.size * share)}` })).items[0];
       const [early, middle] = [await at(0.1), await at(0.5)];
-      const file = await fileOf(site);
-      return { site, file, cases: casesFor([early?.time ?? 0, middle?.time ?? 0]) };
+      const file = await fileOf(server);
+      return { server, file, cases: casesFor([early?.time ?? 0, middle?.time ?? 0]) };
     }),
   );
-  const figures: Findings["figures"] = {};
+  const figures: Measurements["figures"] = {};
   for (const name of Object.keys(casesFor([]))) {
-    const runs = subjects.map(({ site, file, cases }) => {
+    const runs = subjects.map(({ server, file, cases }) => {
       const [http, sqlite]: [number[], number[]] = [[], []];
-      return { site, file, filter: cases[name]?.filter ?? {}, http, sqlite };
+      return { server, file, filter: cases[name]?.filter ?? {}, http, sqlite };
     });
-    for (const { site, filter } of runs) {
-      assertRight(await site.get(filter), filter, site.size, site.lengths.get(name));
+    for (const { server, filter } of runs) {
+      assertPageIsCorrect(await server.get(filter), filter, server.size, server.lengths.get(name));
     }
     for (let round = 0; round < rounds * pagesPerRound; round++) {
-      for (const { site, file, filter, http, sqlite } of rotate(runs, round)) {
-        http.push(1000 * (await secondsOf(() => site.get(filter))));
+      for (const { server, file, filter, http, sqlite } of rotate(runs, round)) {
+        http.push(1000 * (await secondsOf(() => server.get(filter))));
         sqlite.push(1000 * (await secondsOf(async () => findPage(file, checkPageQuery(filter)))));
       }
     }
@@ -163,12 +163,13 @@ async function timePages(sites: Site[], rounds: number): Promise<Findings["figur
     const ratios = { ratio: large / small, sqliteRatio: largeSqlite / smallSqlite };
     figures[name] = { small, large, smallSqlite, largeSqlite, ...ratios };
   }
-  const most = (column: string): number => Math.max(...Object.values(figures).map((row) => row[column] ?? 0));
-  return { ...figures, worst: { ratio: most("ratio"), sqliteRatio: most("sqliteRatio") } };
+  const maxOf = (column: string): number =>
+    Math.max(...Object.values(figures).map((row) => row[column] ?? 0));
+  return { ...figures, worst: { ratio: maxOf("ratio"), sqliteRatio: maxOf("sqliteRatio") } };
 }
 
 /** The page must be as long as the commands that were sent make it, and hold only entries that pass. */
-function assertRight(
+function assertPageIsCorrect(
   { items: entries }: AuditPage,
   filter: Filter,
   size: number,
@@ -184,7 +185,7 @@ function assertRight(
   );
 }
 
-async function peakMiB(workspace: Workspace, { dataDir }: Site, args: string[]): Promise<number> {
+async function peakMiB(workspace: Workspace, { dataDir }: AuditServer, args: string[]): Promise<number> {
   const child = workspace.spawn(
     process.execPath,
     ["--import", peak, cli, "audit", ...args, "--data-dir", dataDir],

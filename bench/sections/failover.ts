@@ -1,12 +1,12 @@
 import { setTimeout as delay } from "node:timers/promises";
 import { medians, waitUntil } from "../harness/measure.js";
-import { type Findings, progress, type Section } from "../harness/section.js";
+import { type Measurements, progress, type Section } from "../harness/section.js";
 import { token } from "../latchlog/actors.js";
 import type { Host } from "../latchlog/deployment.js";
-import { type Rig, startRig } from "../latchlog/rig.js";
+import { startTestbed, type Testbed } from "../latchlog/testbed.js";
 
 const maxRounds = 3;
-const calmMs = 1500;
+const stableMs = 1500;
 
 export const failover: Section = {
   name: "failover",
@@ -23,23 +23,23 @@ export const failover: Section = {
 
   async run({ keys: scale, rounds }, workspace) {
     const keys = Math.round(scale / 10);
-    const rig = await startRig(workspace, keys);
-    const figures: Findings["figures"] = {};
+    const testbed = await startTestbed(workspace, keys);
+    const figures: Measurements["figures"] = {};
     /** Oldest first, as `status` lists them. */
-    const hosts: Host[] = [rig.host];
+    const hosts: Host[] = [testbed.host];
     for (const signal of ["SIGKILL", "SIGTERM"] as const) {
       const results = [];
       while (results.length < Math.min(rounds, maxRounds)) {
-        hosts.push(await rig.startHost());
-        const shares = await settledShares(rig);
+        hosts.push(await testbed.startHost());
+        const shares = await settledShares(testbed);
         const movedKeys = Math.max(...shares);
         const [victim] = hosts.splice(shares.indexOf(movedKeys), 1);
-        await rig.load("startCalling");
+        await testbed.load("startCalling");
         await delay(500);
         await victim?.end(signal);
         // Callers pick keys at random, so by now each that can be held up is. Its command is awaited.
         await delay(500);
-        const seen = await rig.load("stopCalling");
+        const seen = await testbed.load("stopCalling");
         progress(`${signal}: ${Math.round(seen.queuedMs)} ms queued, ${Math.round(seen.directMs)} ms direct`);
         results.push({ keys, movedKeys, ...seen });
       }
@@ -49,13 +49,13 @@ export const failover: Section = {
         failed: results.reduce((sum, { failed }) => sum + failed, 0),
       };
     }
-    await rig.load("check");
+    await testbed.load("check");
     return { figures };
   },
 };
 
 /** The tokens that each of two hosts holds, once partitions have stopped moving to the newcomer. */
-async function settledShares({ load }: Rig): Promise<number[]> {
+async function settledShares({ load }: Testbed): Promise<number[]> {
   let shares: number[] = [];
   let owners = "";
   const isSettled = async (): Promise<boolean> => {
@@ -68,6 +68,6 @@ async function settledShares({ load }: Rig): Promise<number[]> {
     owners = partitions.map(({ owner }) => owner).join();
     return hosts.length === 2 && owners === before && partitions.every(({ owner }) => owner !== undefined);
   };
-  await waitUntil("two hosts to share the partitions", isSettled, calmMs);
+  await waitUntil("two hosts to share the partitions", isSettled, stableMs);
   return shares;
 }

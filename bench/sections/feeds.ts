@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { connect, type Latch } from "../../dist/index.js";
 import { forEachIndex, secondsOf, waitUntil } from "../harness/measure.js";
-import { type Findings, progress, type Section } from "../harness/section.js";
+import { type Measurements, progress, type Section } from "../harness/section.js";
 import { freePort, type Workspace } from "../harness/workspace.js";
 import { startDeployment } from "../latchlog/deployment.js";
 
@@ -25,7 +25,7 @@ export const feeds: Section = {
     const count = Math.round(scale / 4);
     const { url, startHost } = await startDeployment(workspace);
     const host = await startHost("--webhook-allow", "127.0.0.1");
-    const figures: Findings["figures"] = {};
+    const figures: Measurements["figures"] = {};
     // The first only warms the host up.
     for (const row of ["warm", "published", "own", "webhook"]) {
       progress(row);
@@ -56,7 +56,7 @@ async function burst(latch: Latch, count: number, isPublished: boolean): Promise
     isPublished
       ? latch.revocations.publish(namespace, { type: "identity.frozen", subject: `u-${index}` })
       : latch.subjects.freeze(`u-${index}`);
-  const hear = async (): Promise<void> => {
+  const subscribe = async (): Promise<void> => {
     const subjects = new Set<string>();
     for await (const { subject, sequence } of latch.revocations.watch({ namespace, after: 0 })) {
       if (subjects.add(subject).size !== sequence)
@@ -66,7 +66,7 @@ async function burst(latch: Latch, count: number, isPublished: boolean): Promise
     throw new Error("The feed ended early.");
   };
   const [heard, committed] = await Promise.all([
-    secondsOf(hear),
+    secondsOf(subscribe),
     secondsOf(() => forEachIndex(count, inFlight, revoke)),
   ]);
   return {

@@ -1,6 +1,6 @@
 import { median, medians, rotate, secondsOf } from "../harness/measure.js";
 import { progress, type Section } from "../harness/section.js";
-import { type Rig, startRig } from "../latchlog/rig.js";
+import { startTestbed, type Testbed } from "../latchlog/testbed.js";
 import { loadingInFlight } from "../latchlog/tokens.js";
 
 const restarts = 3;
@@ -28,32 +28,36 @@ export const growth: Section = {
       keys: { keys: keys * 10, history },
       history: { keys, history: history * 10 },
     };
-    const cases: { name: string; rig: Rig; figures: Figures; results: Figures[] }[] = [];
+    const cases: { name: string; testbed: Testbed; figures: Figures; results: Figures[] }[] = [];
     for (const [name, size] of Object.entries(sizes)) {
       progress(`${size.keys} keys, ${size.history} changes`);
-      const rig = await startRig(workspace.nest(name), size.keys);
-      const figures = { ...size, ...(await makeHistory(rig, size.history)), restartMs: await restartMs(rig) };
-      cases.push({ name, rig, figures, results: [] });
+      const testbed = await startTestbed(workspace.nest(name), size.keys);
+      const figures = {
+        ...size,
+        ...(await makeHistory(testbed, size.history)),
+        restartMs: await restartMs(testbed),
+      };
+      cases.push({ name, testbed, figures, results: [] });
     }
 
     // A count and not a time, and a small one, because each round adds to the history. The first warms up.
     const commands = Math.round(history / 5);
     for (let round = 0; round <= rounds; round++) {
-      for (const { rig, results } of rotate(cases, round)) {
-        const beforeUs = await rig.host.gauge("cpuUs");
-        const perSecond = await rig.load("rotate", commands, 256, "direct");
-        const hostCpuUs = ((await rig.host.gauge("cpuUs")) - beforeUs) / commands;
+      for (const { testbed, results } of rotate(cases, round)) {
+        const beforeUs = await testbed.host.gauge("cpuUs");
+        const perSecond = await testbed.load("rotate", commands, 256, "direct");
+        const hostCpuUs = ((await testbed.host.gauge("cpuUs")) - beforeUs) / commands;
         if (round > 0) results.push({ perSecond, hostCpuUs });
       }
     }
-    for (const { rig } of cases) await rig.load("check");
+    for (const { testbed } of cases) await testbed.load("check");
     const rows = cases.map(({ name, figures, results }) => [name, { ...figures, ...medians(results) }]);
     return { figures: Object.fromEntries(rows) };
   },
 };
 
 /** The keys stay the same, so what the host's memory gains is the command IDs. */
-async function makeHistory({ host, load }: Rig, changes: number): Promise<Figures> {
+async function makeHistory({ host, load }: Testbed, changes: number): Promise<Figures> {
   const warmUp = Math.round(changes / 10);
   await load("rotate", warmUp, loadingInFlight, "direct");
   const [idsBefore, bytesBefore] = [await load("rememberedIds"), await host.gauge("liveBytes")];
@@ -63,12 +67,12 @@ async function makeHistory({ host, load }: Rig, changes: number): Promise<Figure
 }
 
 /** From starting the process until its health check passes. */
-async function restartMs(rig: Rig): Promise<number> {
+async function restartMs(testbed: Testbed): Promise<number> {
   const timesMs: number[] = [];
   while (timesMs.length < restarts) {
-    await rig.host.end("SIGTERM");
+    await testbed.host.end("SIGTERM");
     const seconds = await secondsOf(async () => {
-      rig.host = await rig.startHost();
+      testbed.host = await testbed.startHost();
     });
     timesMs.push(seconds * 1000);
   }

@@ -4,8 +4,8 @@ import { apiKey, apiKeyIndex, connect, type Latch } from "../../dist/index.js";
 import { gauges } from "../harness/gauges.js";
 import { medians, rotate, secondsOf, seededIndexes } from "../harness/measure.js";
 import { expose } from "../harness/remote.js";
+import { LogInspector } from "../latchlog/log-inspector.js";
 import { machineMs, secretOf } from "../latchlog/secrets.js";
-import { Witness } from "../latchlog/witness.js";
 
 const checksPerRound = 200_000;
 
@@ -27,7 +27,7 @@ const followKeys = (latch: Latch) => latch.follow(apiKeyIndex);
 
 await expose((): KeyFollower => {
   let latch: Latch;
-  let witness: Witness;
+  let inspector: LogInspector;
   let keys: Awaited<ReturnType<typeof followKeys>>;
   let keyCount: number;
   const refusedMs: (number | undefined)[] = [];
@@ -35,7 +35,7 @@ await expose((): KeyFollower => {
   return {
     async follow(url, count) {
       keyCount = count;
-      [latch, witness] = await Promise.all([connect({ servers: url }), Witness.connect(url)]);
+      [latch, inspector] = await Promise.all([connect({ servers: url }), LogInspector.connect(url)]);
       const beforeBytes = gauges.liveBytes();
       const startSeconds = await secondsOf(async () => {
         keys = await followKeys(latch);
@@ -64,7 +64,7 @@ await expose((): KeyFollower => {
     async rebuild() {
       let events = 0;
       const parseSeconds = await secondsOf(async () => {
-        events = await witness.countEvents(apiKey.group.name, "Created");
+        events = await inspector.countEvents(apiKey.group.name, "Created");
       });
       if (events !== keyCount) throw new Error(`${keyCount} keys were created, but the log holds ${events}.`);
       const rebuildSeconds = await secondsOf(() => keys.rebuild({ fromLog: true }));

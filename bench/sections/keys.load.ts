@@ -4,9 +4,9 @@ import { setTimeout as delay } from "node:timers/promises";
 import { apiKey, connect, type Latch } from "../../dist/index.js";
 import { forEachIndex, openLoop, seededIndexes, waitUntil } from "../harness/measure.js";
 import { expose } from "../harness/remote.js";
+import { LogInspector } from "../latchlog/log-inspector.js";
 import { machineMs, secretOf } from "../latchlog/secrets.js";
 import { loadingInFlight } from "../latchlog/tokens.js";
-import { Witness } from "../latchlog/witness.js";
 
 const group = apiKey.group.name;
 
@@ -22,7 +22,7 @@ export type KeyLoad = {
 
 await expose((): KeyLoad => {
   let latch: Latch;
-  let witness: Witness;
+  let inspector: LogInspector;
   let spareIds: string[];
   let ids: string[];
   let nextKey: () => number;
@@ -33,7 +33,7 @@ await expose((): KeyLoad => {
 
   return {
     async create(url, count, spare) {
-      [latch, witness] = await Promise.all([connect({ servers: url }), Witness.connect(url)]);
+      [latch, inspector] = await Promise.all([connect({ servers: url }), LogInspector.connect(url)]);
       ids = new Array(count);
       await forEachIndex(count, loadingInFlight, async (index) => {
         const secret = secretOf(index);
@@ -45,7 +45,7 @@ await expose((): KeyLoad => {
       return spareIds;
     },
 
-    logBytes: async () => (await witness.size()).bytes,
+    logBytes: async () => (await inspector.size()).bytes,
 
     async revoke(backgroundPerSecond) {
       const times: { sentMs: number; acknowledgedMs: number }[] = [];
@@ -70,7 +70,7 @@ await expose((): KeyLoad => {
       const startedAt = Date.now();
       const found = { begunAt: 0, seenAt: 0, bytes: 0 };
       const hasSnapshot = async (): Promise<boolean> => {
-        const snapshot = (await witness.last(group))?.marks.snapshot;
+        const snapshot = (await inspector.last(group))?.marks.snapshot;
         if (snapshot === undefined || snapshot.at.time < startedAt) return false;
         Object.assign(found, { begunAt: snapshot.at.time, seenAt: Date.now(), bytes: snapshot.state.bytes });
         return true;

@@ -119,7 +119,7 @@ async function snapshot(host: Host, load: Remote<KeyLoad>): Promise<Figures> {
   await host.gauge("startTicking");
   const { begunAt, seenAt, bytes } = await load("changeUntilSnapshot");
   const { ticks, collections } = await host.gauge("stopTicking");
-  const longestMs = (some: typeof ticks): number => some.reduce((most, { ms }) => Math.max(most, ms), 0);
+  const longestMs = (some: typeof ticks): number => some.reduce((max, { ms }) => Math.max(max, ms), 0);
   const during = ticks.filter(({ endedAt, ms }) => endedAt >= begunAt && endedAt - ms <= seenAt);
   const withoutCollections = during.map(({ endedAt, ms }) => {
     const within = collections.filter(

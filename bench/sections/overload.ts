@@ -1,6 +1,6 @@
 import { setTimeout as delay } from "node:timers/promises";
-import { type Findings, progress, type Section } from "../harness/section.js";
-import { startRig } from "../latchlog/rig.js";
+import { type Measurements, progress, type Section } from "../harness/section.js";
+import { startTestbed } from "../latchlog/testbed.js";
 
 export const overload: Section = {
   name: "overload",
@@ -20,10 +20,10 @@ export const overload: Section = {
   async run({ keys: scale, seconds }, workspace) {
     // By default, long enough to fill the three queues of 128 MiB.
     const floodSeconds = seconds * 20;
-    const figures: Findings["figures"] = {};
+    const figures: Measurements["figures"] = {};
     for (const lane of ["direct", "queued"] as const) {
       const own = workspace.nest(lane);
-      const { host, load } = await startRig(own, Math.round(scale / 100));
+      const { host, load } = await startTestbed(own, Math.round(scale / 100));
       await load("rotate", Math.round(scale / 50), 256, lane);
       const capacity = await load("rotate", Math.round(scale / 20), 256, lane);
       progress(`flooding the ${lane} lane`);

@@ -3,12 +3,12 @@ import { join } from "node:path";
 import { median, medians, rotate } from "../harness/measure.js";
 import { fork, type Remote } from "../harness/remote.js";
 import { formatNumber } from "../harness/report.js";
-import { type Findings, progress, type Section } from "../harness/section.js";
+import { type Measurements, progress, type Section } from "../harness/section.js";
 import type { Load } from "./peers.load.js";
 
 const busyInFlight = 256;
 
-type Round = Record<string, number>;
+type Figures = Record<string, number>;
 
 export const peers: Section = {
   name: "peers",
@@ -29,26 +29,26 @@ export const peers: Section = {
   },
 
   async run({ systems, rounds, seconds, cpuProf }, workspace) {
-    const findings: Required<Findings> = { figures: {}, notes: {}, skipped: {} };
-    const entrants: { name: string; load: Remote<Load>; results: Round[] }[] = [];
+    const measurements: Required<Measurements> = { figures: {}, notes: {}, skipped: {} };
+    const runningSystems: { name: string; load: Remote<Load>; results: Figures[] }[] = [];
     for (const name of new Set(systems)) {
       progress(`starting ${name}`);
       const load = fork<Load>(workspace.nest(name), new URL("./peers.load.ts", import.meta.url));
       const started = await load("start", name);
       if ("skipped" in started) {
-        findings.skipped[name] = started.skipped;
+        measurements.skipped[name] = started.skipped;
         continue;
       }
-      findings.notes[name] = started.description;
-      entrants.push({ name, load, results: [] });
+      measurements.notes[name] = started.description;
+      runningSystems.push({ name, load, results: [] });
     }
 
-    for (const { name, load } of entrants) {
+    for (const { name, load } of runningSystems) {
       progress(`warming up ${name}`);
       await measure(load, seconds);
     }
     for (let round = 0; round < rounds; round++) {
-      for (const { name, load, results } of rotate(entrants, round)) {
+      for (const { name, load, results } of rotate(runningSystems, round)) {
         const result = await measure(load, seconds);
         results.push(result);
         const [busy, lone] = [result.busyPerSecond, result.lonePerSecond].map(formatNumber);
@@ -56,20 +56,20 @@ export const peers: Section = {
       }
     }
 
-    for (const { name, load, results } of entrants) {
+    for (const { name, load, results } of runningSystems) {
       // After the rounds, so that the profiler slows none of them.
       if (cpuProf !== undefined) {
         mkdirSync(cpuProf, { recursive: true });
         for (const inFlight of [busyInFlight, 1])
           await load("profile", join(cpuProf, `${name}-${inFlight}`), inFlight, seconds * 2);
       }
-      findings.figures[name] = { ...summarize(results), acknowledgedAndStored: await load("finish") };
+      measurements.figures[name] = { ...summarize(results), acknowledgedAndStored: await load("finish") };
     }
-    return findings;
+    return measurements;
   },
 };
 
-async function measure(load: Remote<Load>, seconds: number): Promise<Round> {
+async function measure(load: Remote<Load>, seconds: number): Promise<Figures> {
   // A process that has waited for its turn has cold caches, and V8 has shrunk its heap.
   await load("change", busyInFlight, seconds / 3);
   const busy = await load("change", busyInFlight, seconds);
@@ -88,7 +88,7 @@ async function measure(load: Remote<Load>, seconds: number): Promise<Round> {
 }
 
 /** The median of each figure, and the distance from the slowest round to the fastest. */
-function summarize(rounds: Round[]): Round {
+function summarize(rounds: Figures[]): Figures {
   const rates = rounds.flatMap(({ busyPerSecond }) => busyPerSecond ?? []);
   const busySpreadPercent = (100 * (Math.max(...rates) - Math.min(...rates))) / median(rates);
   return { ...medians(rounds), busySpreadPercent };

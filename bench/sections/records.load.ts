@@ -19,7 +19,7 @@ export type RecordLoad = {
   /** Puts new records at random places, and resolves to the median time of one, in milliseconds. */
   put(count: number, inFlight: number): Promise<number>;
   /** Deletes those again, so that the store keeps its size. It throws unless each was there. */
-  takeBack(): Promise<void>;
+  deleteAdded(): Promise<void>;
   /** Lists the machines of random identities, and resolves as `put` does. */
   scan(count: number, inFlight: number): Promise<number>;
   /** The same from a follower that is started for it. Resolves to microseconds for one. */
@@ -69,7 +69,7 @@ await expose((): RecordLoad => {
         added.push(key);
         return records.put(family, key, { enrolled: serial }, { ifAbsent: true });
       }),
-    async takeBack() {
+    async deleteAdded() {
       for (; added.length > 0; added = added.slice(perBatch)) {
         const batch = records.batch();
         for (const key of added.slice(0, perBatch)) batch.delete(family, key, { ifPresent: true });

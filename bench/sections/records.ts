@@ -71,7 +71,7 @@ async function onHost({ host, load }: Case): Promise<Figures> {
 
   const putP50Ms = await load("put", loneCalls, 1);
   const [putCpuUs, putsPerSecond] = await costOf(busyPuts, () => load("put", busyPuts, 256));
-  await load("takeBack");
+  await load("deleteAdded");
   const scanP50Ms = await load("scan", loneCalls, 1);
   const [scanCpuUs] = await costOf(busyScans, () => load("scan", busyScans, 32));
   return { putP50Ms, putsPerSecond, putCpuUs, scanP50Ms, scanCpuUs };

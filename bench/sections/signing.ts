@@ -4,7 +4,7 @@ import { exportJWK, generateKeyPair, SignJWT } from "jose";
 import * as openpgp from "openpgp";
 import { connect, signingKey, trust, version } from "../../dist/index.js";
 import { closedLoop, medians } from "../harness/measure.js";
-import { type Findings, progress, type Section } from "../harness/section.js";
+import { type Measurements, progress, type Section } from "../harness/section.js";
 import { freePort, type Workspace } from "../harness/workspace.js";
 import { startDeployment } from "../latchlog/deployment.js";
 
@@ -34,7 +34,7 @@ export const signing: Section = {
     const binary = Buffer.alloc(300, "commit ");
     const other = (): Promise<unknown> => latch.actor(version).next();
 
-    const figures: Findings["figures"] = {};
+    const figures: Measurements["figures"] = {};
     for (const [name, kind] of Object.entries(kinds)) {
       progress(`signing with ${name}`);
       const pair = await openpgp.generateKey({ ...kind, userIDs: { name }, subkeys: [] });

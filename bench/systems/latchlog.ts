@@ -22,11 +22,11 @@ async function start(
   const takeReading = async () => ({
     clientCpuUs: gauges.cpuUs(),
     hostCpuUs: await host.gauge("cpuUs"),
-    ...(await tokens.witness.size(tokens.group)),
+    ...(await tokens.inspector.size(tokens.group)),
   });
   let reading = await takeReading();
   return {
-    description: `one host, 3 partitions, nats-server ${tokens.witness.nats.info?.version}, sync_interval always`,
+    description: `one host, 3 partitions, nats-server ${tokens.inspector.nats.info?.version}, sync_interval always`,
     change: (keyIndex) => tokens.rotate(keyIndex, lane),
     async details(acknowledged) {
       const before = reading;

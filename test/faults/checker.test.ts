@@ -5,7 +5,7 @@ import { History } from "./harness/history.js";
 const partition = "1.control.enam.0";
 
 /** Makes up a history. Unless a test says otherwise, each call is sent after the last has ended. */
-function story() {
+function historyBuilder() {
   const history = Object.assign(new History(), { complete: true });
   const commits = [];
   history.log.set(partition, commits);
@@ -27,7 +27,7 @@ function story() {
     return { ok: !outcome.error, ...outcome, position: `log:${partition}:${counter}` };
   }
 
-  const answer = (made, ...logged) => Object.assign(made, { reply: log(made, ...logged) });
+  const answer = (sent, ...logged) => Object.assign(sent, { reply: log(sent, ...logged) });
   const use = (code) => ({ code, position: code === "ok" && log(call("x.use"), { result: {} }).position });
   const read = (version, more) => {
     const reply = version ? { ok: true, result: { version } } : { ok: false, error: { code: "not_found" } };
@@ -50,28 +50,32 @@ function story() {
 }
 
 const web = (version) => ({ service: "web", version });
-const gave = (version) => ({ result: { version } });
+const versionResult = (version) => ({ result: { version } });
 const refused = (code) => ({ error: { code } });
 const together = { sentAt: 0, endedAt: 1000 };
 
-test.each<[string, (made: ReturnType<typeof story>) => unknown]>([
-  ["commands one after another", (s) => [1, 2, 3].map((version) => s.answer(s.next(), gave(version)))],
+test.each<[string, (builder: ReturnType<typeof historyBuilder>) => unknown]>([
+  [
+    "commands one after another",
+    (s) => [1, 2, 3].map((version) => s.answer(s.next(), versionResult(version))),
+  ],
   ["an unknown outcome that was not applied", (s) => s.next({ unknown: "timeout" })],
   [
     "an unknown outcome that is applied long after",
     (s) => {
       const late = s.next({ unknown: "unavailable", sequence: "line" });
-      s.answer(s.next({ sequence: "line" }), gave(1));
-      s.log(late, gave(2));
+      s.answer(s.next({ sequence: "line" }), versionResult(1));
+      s.log(late, versionResult(2));
     },
   ],
   [
     "overlapping commands in either order",
-    (s) => [s.next(together), s.next(together)].reverse().map((call, at) => s.answer(call, gave(at + 1))),
+    (s) =>
+      [s.next(together), s.next(together)].reverse().map((call, at) => s.answer(call, versionResult(at + 1))),
   ],
   [
     "a late copy that is refused for its deadline",
-    (s) => s.log(s.answer(s.next(), gave(1)), refused("deadline_exceeded")),
+    (s) => s.log(s.answer(s.next(), versionResult(1)), refused("deadline_exceeded")),
   ],
   [
     "a race whose winner never heard",
@@ -84,30 +88,34 @@ test.each<[string, (made: ReturnType<typeof story>) => unknown]>([
     "reads on both sides of a write that is under way",
     (s) => [s.read(undefined), s.write("v1"), s.write("v2", together), s.read("v1"), s.read("v2")],
   ],
-])("the checker accepts %s", (_, tell) => {
-  const made = story();
-  tell(made);
-  expect(made.broken()).toEqual([]);
+])("the checker accepts %s", (_, build) => {
+  const builder = historyBuilder();
+  build(builder);
+  expect(builder.broken()).toEqual([]);
 });
 
-test.each<[string, string, (made: ReturnType<typeof story>) => unknown]>([
-  ["a reply with no entry", "lost", (s) => s.next({ reply: { ok: true, ...gave(1), position: "p" } })],
-  ["an enqueued command with no entry", "lost", (s) => s.next({ held: true })],
-  ["a command applied twice", "twice", (s) => s.log(s.answer(s.next(), gave(1)), gave(2))],
+test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unknown]>([
+  [
+    "a reply with no entry",
+    "lost",
+    (s) => s.next({ reply: { ok: true, ...versionResult(1), position: "p" } }),
+  ],
+  ["an enqueued command with no entry", "lost", (s) => s.next({ enqueued: true })],
+  ["a command applied twice", "twice", (s) => s.log(s.answer(s.next(), versionResult(1)), versionResult(2))],
   [
     "a result that is not the log's",
     "reply",
-    (s) => Object.assign(s.answer(s.next(), gave(1)).reply, gave(2)),
+    (s) => Object.assign(s.answer(s.next(), versionResult(1)).reply, versionResult(2)),
   ],
   [
     "a position that is not the log's",
     "reply",
-    (s) => Object.assign(s.answer(s.next(), gave(1)).reply, { position: `log:${partition}:2` }),
+    (s) => Object.assign(s.answer(s.next(), versionResult(1)).reply, { position: `log:${partition}:2` }),
   ],
   [
     "a command that was turned away and yet applied",
     "reply",
-    (s) => s.log(s.next({ reply: { ok: false, ...refused("overloaded") } }), gave(1)),
+    (s) => s.log(s.next({ reply: { ok: false, ...refused("overloaded") } }), versionResult(1)),
   ],
   ["a refusal with no reason", "reply", (s) => s.next({ reply: { ok: false, ...refused("internal") } })],
   ["an error with no reason", "reply", (s) => s.next({ unknown: "stream_missing" })],
@@ -127,12 +135,20 @@ test.each<[string, string, (made: ReturnType<typeof story>) => unknown]>([
     "family",
     (s) => [s.rotations("ok"), s.log(s.call("refreshToken.rotate"), refused("x"), [{ type: "Revoked" }])],
   ],
-  ["a gap in the versions", "gapless", (s) => [1, 3].map((version) => s.answer(s.next(), gave(version)))],
-  ["a repeated version", "gapless", (s) => [1, 1].map((version) => s.answer(s.next(), gave(version)))],
+  [
+    "a gap in the versions",
+    "gapless",
+    (s) => [1, 3].map((version) => s.answer(s.next(), versionResult(version))),
+  ],
+  [
+    "a repeated version",
+    "gapless",
+    (s) => [1, 1].map((version) => s.answer(s.next(), versionResult(version))),
+  ],
   [
     "a lower version for a later call",
     "linearizable",
-    (s) => [s.next(), s.next()].reverse().map((call, at) => s.answer(call, gave(at + 1))),
+    (s) => [s.next(), s.next()].reverse().map((call, at) => s.answer(call, versionResult(at + 1))),
   ],
   ["a stale read", "linearizable", (s) => [s.write("v1"), s.write("v2"), s.read("v1")]],
   ["a read that misses the only write", "linearizable", (s) => [s.write("v1"), s.read(undefined)]],
@@ -148,9 +164,9 @@ test.each<[string, string, (made: ReturnType<typeof story>) => unknown]>([
     "order",
     (s) =>
       [1, 2]
-        .map(() => s.next({ sequence: "line", held: true }))
+        .map(() => s.next({ sequence: "line", enqueued: true }))
         .reverse()
-        .map((call, at) => s.log(call, gave(at + 1))),
+        .map((call, at) => s.log(call, versionResult(at + 1))),
   ],
   [
     "a follower that missed a revocation",
@@ -183,17 +199,17 @@ test.each<[string, string, (made: ReturnType<typeof story>) => unknown]>([
   ],
   ["a commit from the future", "clock", (s) => [s.write("v1"), Object.assign(s.commits[0], { time: 1e9 })]],
   ["what the run itself saw", "recovery", (s) => s.history.incidents.push({ rule: "recovery", problem: "" })],
-])("the checker finds %s", (_, rule, tell) => {
-  const made = story();
-  tell(made);
-  expect(made.broken()).toEqual([rule]);
+])("the checker finds %s", (_, rule, build) => {
+  const builder = historyBuilder();
+  build(builder);
+  expect(builder.broken()).toEqual([rule]);
 });
 
 test.each([
   [1, []],
   [2, ["followers"]],
 ])("a follower may lack a jti only if that has expired (at %i)", (expiresAt, broken) => {
-  const s = story();
+  const s = historyBuilder();
   s.answer(s.call("dpopJti.x"), { result: {} }, [{ type: "Recorded", data: { jti: "j", expiresAt } }]);
   s.history.followers.push({ name: "f", actor: "dpopJti", state: new Map() });
   expect(s.broken()).toEqual(broken);

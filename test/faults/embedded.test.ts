@@ -58,7 +58,7 @@ test("with serve and its NATS killed again and again, each acknowledged command 
   const moreAreServed = () =>
     Promise.race([load, expect.poll(() => acknowledged.length).toBeGreaterThan(acknowledged.length + 300)]);
 
-  for (let round = 0; round < kills; round++) {
+  for (let iteration = 0; iteration < kills; iteration++) {
     await moreAreServed();
     await kill();
     kill = await startServe(dataDir);

@@ -1,16 +1,16 @@
 // The short run. `npm run test:faults` is the long one.
 import { expect, test } from "vitest";
 import { oneTimeThings } from "../support/samples/one-time.js";
-import { Dice } from "./harness/dice.js";
 import { eachOnce } from "./harness/plan.js";
 import { describeRun } from "./harness/report.js";
 import { runFaults } from "./harness/run.js";
+import { SeededRandom } from "./harness/seeded-random.js";
 
 const seed = "short";
 const timeout = 600_000;
 
 test.for([1, 3])("each kind of fault leaves no violation (servers: %i)", { timeout }, async (servers) => {
-  const plan = eachOnce(new Dice(seed), servers);
+  const plan = eachOnce(new SeededRandom(seed), servers);
   const report = await runFaults({ seed, servers, plan });
   expect(report.violations.length, describeRun(report)).toBe(0);
 
@@ -28,14 +28,10 @@ test.for([1, 3])("each kind of fault leaves no violation (servers: %i)", { timeo
 });
 
 test.for([
-  { sabotage: "without-fence", fault: "delayCommit", rule: "chain" },
-  { sabotage: "without-dedup", fault: "cutBeforeReply", rule: "twice" },
-] as const)(
-  "with hosts $sabotage the checker fails on $rule",
-  { timeout },
-  async ({ sabotage, fault, rule }) => {
-    const report = await runFaults({ seed, servers: 1, sabotage, plan: Array(30).fill([fault]) });
-    const broken = report.violations.map((violation) => violation.rule);
-    expect(broken, describeRun(report)).toContain(rule);
-  },
-);
+  { defect: "without-fence", fault: "delayCommit", rule: "chain" },
+  { defect: "without-dedup", fault: "cutBeforeReply", rule: "twice" },
+] as const)("with hosts $defect the checker fails on $rule", { timeout }, async ({ defect, fault, rule }) => {
+  const report = await runFaults({ seed, servers: 1, defect, plan: Array(30).fill([fault]) });
+  const broken = report.violations.map((violation) => violation.rule);
+  expect(broken, describeRun(report)).toContain(rule);
+});

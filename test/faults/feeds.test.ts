@@ -5,28 +5,36 @@ import { range } from "../engine/host/fixtures.js";
 import { tempFolder } from "../support/nats/servers.js";
 import { first, heard, sequences } from "../support/samples/feeds.js";
 import { startReceiver, webhookAllow } from "../support/samples/receiver.js";
-import { World } from "./harness/world.js";
+import { Testbed } from "./harness/testbed.js";
 
 const perKind = 400;
-const patient = { timeoutMs: 120_000 };
+const longTimeout = { timeoutMs: 120_000 };
 
 test("with hosts killed during a burst, the feed has each revocation once and the receiver at least once", {
   timeout: 300_000,
 }, async () => {
   const receiver = await startReceiver();
-  const world = new World({ folder: tempFolder(), servers: 1, hosts: 2, storeBytes: 2 ** 28, webhookAllow });
-  onTestFinished(() => world.stop());
-  await world.start();
-  const { latch } = world.clients[0];
+  const testbed = new Testbed({
+    folder: tempFolder(),
+    servers: 1,
+    hosts: 2,
+    storeBytes: 2 ** 28,
+    webhookAllow,
+  });
+  onTestFinished(() => testbed.stop());
+  await testbed.start();
+  const { latch } = testbed.clients[0];
   const { secret } = await latch.webhooks.register("receiver", {
     url: receiver.url,
     retrySeconds: [1, 1, 1],
   });
   const terms = { clientId: "app", scopes: [], verifier: "0".repeat(64) };
-  const made = (make) => Promise.all(range(perKind).map(async (each) => (await make(`u-${each}`)).id));
-  const keys = await made((name) => latch.apiKeys.create({ name, scopes: [] }, patient));
-  const sessions = await made((userId) => latch.sessions.create({ userId }, patient));
-  const families = await made((userId) => latch.actor(refreshToken).issue({ userId, ...terms }, patient));
+  const createAll = (make) => Promise.all(range(perKind).map(async (each) => (await make(`u-${each}`)).id));
+  const keys = await createAll((name) => latch.apiKeys.create({ name, scopes: [] }, longTimeout));
+  const sessions = await createAll((userId) => latch.sessions.create({ userId }, longTimeout));
+  const families = await createAll((userId) =>
+    latch.actor(refreshToken).issue({ userId, ...terms }, longTimeout),
+  );
   const revocations = range(perKind).flatMap((each) => [
     ["apiKey.revoked", { actor: "apiKey", key: keys[each], command: "revoke" }],
     ["session.ended", { actor: "session", key: sessions[each], command: "revoke" }],
@@ -46,27 +54,27 @@ test("with hosts killed during a burst, the feed has each revocation once and th
   const live = namespaces.map((namespace) => heard(latch.revocations.watch({ namespace, after: 0 })).events);
 
   // A kill comes at the worst moment: a host has just written what another part of the log has yet to record.
-  const moments = [/"type":"Relayed"/, /"type":"Queued"/, undefined];
+  const triggers = [/"type":"Relayed"/, /"type":"Queued"/, undefined];
   const sent = [];
-  for (const [round, moment] of moments.entries()) {
+  for (const [iteration, trigger] of triggers.entries()) {
     let killed: Promise<unknown>;
     const killAll = () => {
-      killed ??= Promise.all(world.hosts.map((host) => host.end("SIGKILL")));
+      killed ??= Promise.all(testbed.hosts.map((host) => host.end("SIGKILL")));
     };
-    const unwatch = world.hosts.flatMap(({ link }) =>
-      link.watch((chunk) => void (moment?.test(String(chunk)) && killAll())),
+    const unwatch = testbed.hosts.flatMap(({ link }) =>
+      link.watch((chunk) => void (trigger?.test(String(chunk)) && killAll())),
     );
     // In the last round the receiver has a request, and no host hears its answer.
-    receiver.answer = (response) => (moment || killed ? response.end() : killAll());
-    const share = revocations.filter((_, index) => index % moments.length === round);
-    sent.push(...share.map(([, request]) => latch.send(request, patient)));
-    await world.until("the hosts are killed", () => killed !== undefined);
+    receiver.answer = (response) => (trigger || killed ? response.end() : killAll());
+    const share = revocations.filter((_, index) => index % triggers.length === iteration);
+    sent.push(...share.map(([, request]) => latch.send(request, longTimeout)));
+    await testbed.until("the hosts are killed", () => killed !== undefined);
     await killed;
     for (const remove of unwatch) remove();
-    await Promise.all(world.hosts.map((host) => world.revive(host)));
+    await Promise.all(testbed.hosts.map((host) => testbed.startHost(host)));
   }
   expect((await Promise.all(sent)).filter(({ ok }) => !ok)).toEqual([]);
-  await world.until("all is delivered", async () => {
+  await testbed.until("all is delivered", async () => {
     const { partitions } = await latch.status();
     const lags = partitions.flatMap(({ reactions }) => reactions.filter(({ lag }) => lag > 0));
     const [newest] = (await latch.webhooks.deliveries("receiver", { limit: 1 })).items;
@@ -92,5 +100,5 @@ test("with hosts killed during a burst, the feed has each revocation once and th
   expect([...byId.values()].map(({ type, data }) => `${type} ${data.subject}`).sort()).toEqual(expected);
   expect(receiver.received.length).toBeGreaterThan(expected.length);
   expect((await latch.webhooks.deliveries("receiver", { limit: 1 })).items[0].number).toBe(expected.length);
-  expect(world.history.incidents).toEqual([]);
+  expect(testbed.history.incidents).toEqual([]);
 });

@@ -8,9 +8,9 @@ import type { Use } from "./harness/history.js";
 import type { Link } from "./harness/link.js";
 import { lanes } from "./harness/load.js";
 import { settle } from "./harness/settle.js";
-import { World } from "./harness/world.js";
+import { Testbed } from "./harness/testbed.js";
 
-const aUse = /"command":"(redeem|rotate|consume|record|poll|approve|reserve|claim|receive)"/;
+const useCommand = /"command":"(redeem|rotate|consume|record|poll|approve|reserve|claim|receive)"/;
 /** Long enough for several things to share a kill, and too short for the host to ask after its commit. */
 const gatherMs = 400;
 
@@ -22,7 +22,7 @@ function withholdAcks(link: Link) {
     ...link.watch((chunk) => {
       for (const message of chunk.toString().split(/^(?=H?PUB )/m)) {
         const [, partition, inbox] = message.match(/^HPUB latchlog\.log\.(\S+) (\S+) /) ?? [];
-        if (inbox && aUse.test(message))
+        if (inbox && useCommand.test(message))
           awaited.set(inbox, `${partition}:${message.match(/"counter":(\d+)/)[1]}`);
       }
     }),
@@ -47,40 +47,40 @@ test("of 100 uses of each one-time thing one wins, though its owner dies between
   timeout: 300_000,
 }, async () => {
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
-  const world = new World({ folder, servers: 1, hosts: 2, storeBytes: 256 * 1024 * 1024 });
+  const testbed = new Testbed({ folder, servers: 1, hosts: 2, storeBytes: 256 * 1024 * 1024 });
   onTestFinished(async () => {
-    await world.stop();
+    await testbed.stop();
     rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
   });
-  await world.start();
-  const { clients, hosts } = world;
+  await testbed.start();
+  const { clients, hosts } = testbed;
   let retries = 0;
 
   // A thing is raced for again until its winning commit is one whose ack the killed host never got.
   let left = oneTimeThings;
-  for (let round = 0; left.length > 0; round++) {
-    expect(round, `no kill caught ${left.map(({ name }) => name)}`).toBeLessThan(30);
-    const made = await world.until("the things are made", () =>
+  for (let iteration = 0; left.length > 0; iteration++) {
+    expect(iteration, `no kill caught ${left.map(({ name }) => name)}`).toBeLessThan(30);
+    const made = await testbed.until("the things are made", () =>
       Promise.all(left.map(({ make }) => make(clients[0].latch))),
     );
-    const victim = hosts[round % 2];
+    const victim = hosts[iteration % 2];
     const acks = withholdAcks(victim.link);
     const races: Use[][] = left.map(() => []);
     const ended = Promise.all(
       made.flatMap(({ use }, at) =>
-        Array.from({ length: 100 }, (_, rival) => {
-          const how = { lane: lanes[(rival >> 1) % 2], timeoutMs: 1000 };
-          return settle(world, () => use(clients[rival % 2].latch, how), races[at]);
+        Array.from({ length: 100 }, (_, contender) => {
+          const options = { lane: lanes[(contender >> 1) % 2], timeoutMs: 1000 };
+          return settle(testbed, () => use(clients[contender % 2].latch, options), races[at]);
         }),
       ),
     );
-    await world.until("an ack is withheld, or all is over", () => {
+    await testbed.until("an ack is withheld, or all is over", () => {
       return acks.isDue() || races.flat().every(({ code }) => code);
     });
     if (acks.isDue()) await victim.end("SIGKILL");
     acks.end();
     const wasOpen = races.map((uses) => !uses.some(({ code }) => code === "ok"));
-    await Promise.all([ended, victim.serving ?? world.revive(victim)]);
+    await Promise.all([ended, victim.serving ?? testbed.startHost(victim)]);
 
     left = left.filter(({ name, refusal }, at) => {
       const others = races[at].filter(({ code }) => code !== refusal);
@@ -90,5 +90,5 @@ test("of 100 uses of each one-time thing one wins, though its owner dies between
     retries += races.flat().filter((use) => use.retries > 0).length;
   }
   expect(retries).toBeGreaterThan(0);
-  expect(world.history.incidents).toEqual([]);
+  expect(testbed.history.incidents).toEqual([]);
 });

@@ -1,18 +1,18 @@
 // The long run: npm run test:faults -- [--seed TEXT] [--faults N] [--servers 1|3|5] [--only FAULT+FAULT]
 import { randomBytes } from "node:crypto";
 import { Command, InvalidArgumentError, Option } from "commander";
-import { Dice } from "./harness/dice.js";
 import { faults } from "./harness/faults.js";
-import { atRandom, type Round } from "./harness/plan.js";
+import { atRandom, type FaultBatch } from "./harness/plan.js";
 import { describeRun } from "./harness/report.js";
 import { runFaults } from "./harness/run.js";
+import { SeededRandom } from "./harness/seeded-random.js";
 
-function count(text: string): number {
+function parseCount(text: string): number {
   if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError("Expected a whole number above 0.");
   return Number(text);
 }
 
-function round(text: string): Round {
+function parseBatch(text: string): FaultBatch {
   const names = text.split("+");
   if (names.every((name) => Object.hasOwn(faults, name))) return names;
   throw new InvalidArgumentError(`The faults are ${Object.keys(faults).join(", ")}.`);
@@ -21,9 +21,9 @@ function round(text: string): Round {
 const options = new Command("npm run test:faults --")
   .description("Injects faults into real hosts and NATS servers under load, and checks every call.")
   .option("--seed <text>", "repeats a run's faults", randomBytes(4).toString("hex"))
-  .option("--faults <count>", "how many to inject", count, 200)
+  .option("--faults <count>", "how many to inject", parseCount, 200)
   .addOption(new Option("--servers <count>", "default: a run with each").choices(["1", "3", "5"]))
-  .option("--only <fault+fault>", "inject just these, together, again and again", round)
+  .option("--only <fault+fault>", "inject just these, together, again and again", parseBatch)
   .parse()
   .opts();
 
@@ -37,8 +37,8 @@ for (const servers of options.servers ? [Number(options.servers)] : [1, 3, 5]) {
     seed,
     servers,
     faults: options.faults,
-    plan: only ? Array(options.faults).fill(only) : atRandom(new Dice(seed), servers),
-    onRound: (names, tookMs, soFar) =>
+    plan: only ? Array(options.faults).fill(only) : atRandom(new SeededRandom(seed), servers),
+    onBatch: (names, tookMs, soFar) =>
       console.log(
         `${String(soFar).padStart(5)} ${(tookMs / 1000).toFixed(1).padStart(5)} s  ${names.join(" + ")}`,
       ),

@@ -13,7 +13,7 @@ const queueBytes = limits.messageBytes;
 
 /** Each command needs a turn at a slow device. So capacity is what the test says, on any machine. */
 function slowActor() {
-  const line: (() => void)[] = [];
+  const blocked: (() => void)[] = [];
   let isSlow = true;
   const events = defineEvents("stamp", { Stamped: z.object({}) });
   const actor = defineActor({
@@ -29,17 +29,17 @@ function slowActor() {
     commands: {
       make: command.create({
         input: z.strictObject({}),
-        prepare: () => (isSlow ? new Promise<void>((resolve) => line.push(resolve)) : undefined),
+        prepare: () => (isSlow ? new Promise<void>((resolve) => blocked.push(resolve)) : undefined),
         decide: () => accept(events.Stamped({})),
       }),
     },
   });
   function serve(count: number): void {
-    for (const resolve of line.splice(0, count)) resolve();
+    for (const resolve of blocked.splice(0, count)) resolve();
   }
   function speedUp(): void {
     isSlow = false;
-    serve(line.length);
+    serve(blocked.length);
   }
   return { actor, serve, speedUp };
 }

@@ -1,19 +1,19 @@
 import { expect, test } from "vitest";
-import { Dice } from "./harness/dice.js";
 import { faults } from "./harness/faults.js";
 import { atRandom, eachOnce } from "./harness/plan.js";
+import { SeededRandom } from "./harness/seeded-random.js";
 
-function roundsOf(seed) {
-  const plan = atRandom(new Dice(seed), 3);
+function batchesOf(seed) {
+  const plan = atRandom(new SeededRandom(seed), 3);
   return Array.from({ length: 200 }, () => plan.next().value);
 }
 
 test("a seed fixes the faults of a run", () => {
-  expect(roundsOf("a")).toEqual(roundsOf("a"));
-  expect(roundsOf("a")).not.toEqual(roundsOf("b"));
+  expect(batchesOf("a")).toEqual(batchesOf("a"));
+  expect(batchesOf("a")).not.toEqual(batchesOf("b"));
 });
 
 test("the short runs have every kind of fault between them, but the one that needs five servers", () => {
-  const planned = [1, 3].flatMap((servers) => eachOnce(new Dice("a"), servers).flat());
+  const planned = [1, 3].flatMap((servers) => eachOnce(new SeededRandom("a"), servers).flat());
   expect(new Set([...planned, "splitLeader"])).toEqual(new Set(Object.keys(faults)));
 });

@@ -10,15 +10,15 @@ import {
   type Logged,
   type Violation,
 } from "./history.js";
-import { firstInversion, type Placed } from "./linearizable.js";
+import { firstInversion, type LinearizedCall } from "./linearizable.js";
 
-interface Facts extends History {
+interface RuleInput extends History {
   readonly entries: readonly Logged[];
   /** The entries of one call, in the log's order. */
   entriesOf(call: Call): readonly Logged[];
 }
 
-type Rule = (facts: Facts) => Iterable<[problem: string, evidence: unknown]>;
+type Rule = (input: RuleInput) => Iterable<[problem: string, evidence: unknown]>;
 
 const isAccepted = ({ entry }: Logged) => entry.error === undefined;
 
@@ -27,7 +27,7 @@ const rules: Record<string, Rule> = {
   *lost({ calls, entriesOf, complete }) {
     if (!complete) return;
     for (const call of calls) {
-      const isAcknowledged = call.held || call.reply?.position !== undefined;
+      const isAcknowledged = call.enqueued || call.reply?.position !== undefined;
       if (isAcknowledged && !call.isRead && entriesOf(call).length === 0) {
         yield ["an acknowledged command is not in the log", call];
       }
@@ -49,8 +49,8 @@ const rules: Record<string, Rule> = {
   *twice({ calls, entriesOf }) {
     for (const call of calls) {
       // A copy that arrives after its ID is forgotten is refused for its deadline, which is an entry too.
-      const judged = entriesOf(call).filter(({ entry }) => entry.error?.code !== "deadline_exceeded");
-      if (judged.length > 1) yield ["a command was decided more than once", { call, judged }];
+      const decisions = entriesOf(call).filter(({ entry }) => entry.error?.code !== "deadline_exceeded");
+      if (decisions.length > 1) yield ["a command was decided more than once", { call, decisions }];
     }
   },
 
@@ -72,11 +72,13 @@ const rules: Record<string, Rule> = {
   },
 
   *oneWinner({ calls, entriesOf, complete }) {
-    for (const [value, rivals] of groupBy(calls, (call) => call.oneTime)) {
-      const winners = rivals.filter((call) => call.reply?.ok || entriesOf(call).some(isAccepted));
-      const someLost = rivals.some(({ reply, mayBeRefused }) => mayBeRefused?.includes(reply?.error?.code));
+    for (const [value, contenders] of groupBy(calls, (call) => call.oneTime)) {
+      const winners = contenders.filter((call) => call.reply?.ok || entriesOf(call).some(isAccepted));
+      const someLost = contenders.some(({ reply, mayBeRefused }) =>
+        mayBeRefused?.includes(reply?.error?.code),
+      );
       if (winners.length > 1) yield [`${value} has ${winners.length} winners`, winners];
-      if (winners.length === 0 && someLost && complete) yield [`${value} has only losers`, rivals];
+      if (winners.length === 0 && someLost && complete) yield [`${value} has only losers`, contenders];
     }
   },
 
@@ -86,8 +88,8 @@ const rules: Record<string, Rule> = {
       const codes = uses.map(({ code }) => code ?? "outcome_unknown");
       const winners = codes.filter((code) => code === "ok").length;
       const isKnown = !codes.some((code) => indefinite.includes(code));
-      const odd = codes.find((code) => !["ok", refusal, ...definite, ...indefinite].includes(code));
-      if (odd) yield [`nothing explains the code ${odd}`, race];
+      const unexpected = codes.find((code) => !["ok", refusal, ...definite, ...indefinite].includes(code));
+      if (unexpected) yield [`nothing explains the code ${unexpected}`, race];
       if (winners > 1) yield [`one ${thing} has ${winners} winners`, race];
       if (winners === 0 && isKnown && codes.includes(refusal)) yield [`one ${thing} has only losers`, race];
     }
@@ -120,28 +122,28 @@ const rules: Record<string, Rule> = {
     const objectOf = ({ request }: Call) =>
       request.actor === "version" ? `${request.tenant}/${request.data?.service ?? "counter"}` : undefined;
     for (const [object, all] of groupBy(calls, objectOf)) {
-      const placed: Placed[] = all.flatMap((call) =>
+      const linearized: LinearizedCall[] = all.flatMap((call) =>
         entriesOf(call)
           .filter(isAccepted)
-          .map(({ rank }) => ({ call, place: rank })),
+          .map(({ rank }) => ({ call, point: rank })),
       );
-      const written = new Map(placed.map(({ call, place }) => [call.request.data?.version, place]));
+      const written = new Map(linearized.map(({ call, point }) => [call.request.data?.version, point]));
       for (const call of all.filter(({ isRead }) => isRead)) {
         const { reply } = call;
-        if (reply?.error?.code === "not_found") placed.push({ call, place: -1 });
+        if (reply?.error?.code === "not_found") linearized.push({ call, point: -1 });
         if (!reply?.ok) continue;
-        const place = written.get(reply.result.version);
-        if (place !== undefined) placed.push({ call, place: place + 0.5 });
+        const point = written.get(reply.result.version);
+        if (point !== undefined) linearized.push({ call, point: point + 0.5 });
         else if (complete) yield [`a read of ${object} saw what the log does not hold`, call];
       }
-      const inversion = firstInversion(placed);
+      const inversion = firstInversion(linearized);
       if (inversion) yield [`a call to ${object} took effect before one that had already ended`, inversion];
     }
   },
 
   *order({ calls, entriesOf }) {
     // A command that its publisher gave up on has left the line, and may arrive at any time.
-    const kept = calls.filter(({ held, reply, retried }) => (held || reply) && !retried);
+    const kept = calls.filter(({ enqueued, reply, retried }) => (enqueued || reply) && !retried);
     for (const [sequence, all] of groupBy(kept, (call) => call.sequence)) {
       const logged = all.flatMap((call) => entriesOf(call).slice(0, 1));
       const wrong = logged.findIndex(({ rank }, index) => rank < logged[index - 1]?.rank);
@@ -195,7 +197,7 @@ const rules: Record<string, Rule> = {
   *outage({ calls, outages }) {
     for (const { from, to } of outages) {
       for (const call of calls.filter(({ sentAt, endedAt }) => sentAt > from && endedAt < to)) {
-        if (call.held || call.reply?.ok) yield ["a call succeeded while NATS had no quorum", call];
+        if (call.enqueued || call.reply?.ok) yield ["a call succeeded while NATS had no quorum", call];
       }
     }
   },
@@ -235,9 +237,9 @@ export function check(history: History): Violation[] {
   // A reaction's command has the correlation ID of its cause, and is no second decision of that.
   const called = entries.filter(({ entry }) => !entry.caller?.startsWith("_reaction-"));
   const byTag = groupBy(called, ({ entry }) => entry.correlationId);
-  const facts = { ...history, entries, entriesOf: ({ tag }: Call) => byTag.get(tag) ?? [] };
+  const input = { ...history, entries, entriesOf: ({ tag }: Call) => byTag.get(tag) ?? [] };
   const broken = Object.entries(rules).flatMap(([rule, find]) =>
-    Array.from(find(facts), ([problem, evidence]) => ({ rule, problem, evidence })),
+    Array.from(find(input), ([problem, evidence]) => ({ rule, problem, evidence })),
   );
   return [...broken, ...history.incidents];
 }

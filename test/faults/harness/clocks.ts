@@ -1,14 +1,14 @@
 import { limits } from "../../../src/engine/base/limits.js";
 import { clockResetRequest } from "../../../src/engine/protocol/messages.js";
-import type { World } from "./world.js";
+import type { Testbed } from "./testbed.js";
 
 /** The harness's own clock, which no fault sets. */
-export const trueNow = Date.now.bind(Date);
+export const realNow = Date.now.bind(Date);
 
 /** Sets the wall clock of this process, where the clients run, until `during` ends. */
-export async function withCallersClock(aheadMs: number, during: () => Promise<unknown>): Promise<void> {
+export async function withCallerClock(aheadMs: number, during: () => Promise<unknown>): Promise<void> {
   const { now } = Date;
-  Date.now = () => trueNow() + aheadMs;
+  Date.now = () => realNow() + aheadMs;
   await during().finally(() => {
     Date.now = now;
   });
@@ -18,9 +18,9 @@ export async function withCallersClock(aheadMs: number, during: () => Promise<un
 const machineAheadMs = limits.logAheadMs + 15_000;
 
 /** Sets the hosts' clocks ahead, and NATS's as they see it, until commands have been decided. Then cures it. */
-export async function withMachineClockAhead(world: World): Promise<void> {
-  const { hosts, history, clients } = world;
-  const error = { aheadMs: machineAheadMs, from: trueNow(), to: Number.POSITIVE_INFINITY };
+export async function withMachineClockAhead(testbed: Testbed): Promise<void> {
+  const { hosts, history, clients } = testbed;
+  const error = { aheadMs: machineAheadMs, from: realNow(), to: Number.POSITIVE_INFINITY };
   history.clockErrors.push(error);
   const later = (seconds: string) =>
     new Date(Date.parse(`${seconds}Z`) + machineAheadMs).toISOString().slice(0, 19);
@@ -28,8 +28,8 @@ export async function withMachineClockAhead(world: World): Promise<void> {
     Buffer.from(chunk.toString("latin1").replace(/(?<="ts":")[\dT:-]{19}/g, later), "latin1");
   const removers = hosts.flatMap(({ link }) => link.watch(shift, "toClient"));
   for (const host of hosts) host.setClock(machineAheadMs);
-  const isAhead = (commit) => commit?.time > trueNow() + limits.logAheadMs;
-  await world.until("commands are decided ahead of time", () => {
+  const isAhead = (commit) => commit?.time > realNow() + limits.logAheadMs;
+  await testbed.until("commands are decided ahead of time", () => {
     const ahead = [...history.log.values()].filter((commits) =>
       commits.slice(-5).some((commit) => isAhead(commit) && commit.entries.length > 0),
     );
@@ -37,8 +37,8 @@ export async function withMachineClockAhead(world: World): Promise<void> {
   });
   for (const remove of removers) remove();
   for (const host of hosts) host.setClock(0);
-  error.to = trueNow();
-  await world.until("the clock has been reset", async () => {
+  error.to = realNow();
+  await testbed.until("the clock has been reset", async () => {
     await clients[0].latch.send(clockResetRequest, { lane: "direct" });
     const isBehind = [...history.log.values()].every((commits) => !isAhead(commits.at(-1)));
     return isBehind && (await Promise.all(hosts.map((host) => host.isHealthy()))).every(Boolean);

@@ -3,259 +3,267 @@ import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { leaderInfo } from "../../../src/engine/nats/leader.js";
 import { moveLeader } from "../../support/nats/split-cluster.js";
 import { nextVersion } from "../workloads/versions.js";
-import { withFullStore } from "./ballast.js";
-import { withCallersClock, withMachineClockAhead } from "./clocks.js";
-import type { Dice } from "./dice.js";
+import { withCallerClock, withMachineClockAhead } from "./clocks.js";
+import { withFullStore } from "./full-store.js";
 import type { HostProcess } from "./host-process.js";
 import { type Load, lanes } from "./load.js";
 import { reshardBehindFullQueue } from "./reshard.js";
-import type { World } from "./world.js";
+import type { SeededRandom } from "./seeded-random.js";
+import type { Testbed } from "./testbed.js";
 
-export interface Scene {
-  readonly world: World;
+export interface FaultContext {
+  readonly testbed: Testbed;
   readonly load: Load;
-  readonly dice: Dice;
+  readonly random: SeededRandom;
   /** The faults that are being injected together. */
-  readonly round: readonly string[];
+  readonly batch: readonly string[];
   /** A partition under load, its log's stream, and the host that owned it when all was last well. */
   readonly target: { partition: string; epoch: number; stream: string; host: HostProcess };
 }
 
 export interface Fault {
   /** Faults overlap only if they strike different parts. */
-  readonly strikes: readonly ("host" | "nats" | "caller")[];
+  readonly affects: readonly ("host" | "nats" | "caller")[];
   /** How often it comes up in a long run. The slow ones come up less. */
   readonly weight: number;
   /** The numbers of NATS servers with which it can happen, lowest first. Default: any. */
   readonly servers?: readonly number[];
   /** Does the harm and takes its cause away. False means that its moment never came. */
-  inject(scene: Scene): Promise<unknown>;
+  inject(context: FaultContext): Promise<unknown>;
 }
 
 const dayMs = 86_400_000;
 const yearMs = 365 * dayMs;
-const aCommit = "PUB latchlog.log.";
-const aCommitsAck = '{"stream":"latchlog_log_';
+const commitPrefix = "PUB latchlog.log.";
+const commitAckPrefix = '{"stream":"latchlog_log_';
 
-function takenOver({ world, target: { partition, epoch } }: Scene): Promise<unknown> {
-  return world.until(`${partition} is taken over`, () => world.witness.epochOf(partition) > epoch);
+function waitForTakeover({ testbed, target: { partition, epoch } }: FaultContext): Promise<unknown> {
+  return testbed.until(`${partition} is taken over`, () => testbed.recorder.epochOf(partition) > epoch);
 }
 
 /** Half the time a new host comes at once, and half the time only after the others have stepped in. */
-async function replaceHost(scene: Scene): Promise<void> {
-  if (scene.dice.chance(0.5)) await takenOver(scene);
-  await scene.world.revive(scene.target.host);
+async function replaceHost(context: FaultContext): Promise<void> {
+  if (context.random.chance(0.5)) await waitForTakeover(context);
+  await context.testbed.startHost(context.target.host);
 }
 
-async function leaderOf({ world, target }: Scene, other?: NatsNode): Promise<NatsNode> {
-  return world.until(`${target.stream} has a leader`, async () => {
-    const { cluster } = await world.js.info(target.stream);
-    return world.nodes.find((node) => node.name === cluster?.leader && node !== other);
+async function leaderOf({ testbed, target }: FaultContext, other?: NatsNode): Promise<NatsNode> {
+  return testbed.until(`${target.stream} has a leader`, async () => {
+    const { cluster } = await testbed.js.info(target.stream);
+    return testbed.nodes.find((node) => node.name === cluster?.leader && node !== other);
   });
 }
 
-function restart({ world }: Scene, nodes: readonly NatsNode[]): Promise<unknown> {
+function restart({ testbed }: FaultContext, nodes: readonly NatsNode[]): Promise<unknown> {
   return Promise.all(
-    nodes.map((node) => world.until("NATS has started", () => node.restart().then(() => true))),
+    nodes.map((node) => testbed.until("NATS has started", () => node.restart().then(() => true))),
   );
 }
 
-function callersHearUnavailable({ world, load, round }: Scene): Promise<unknown> {
+function waitForUnavailable({ testbed, load, batch }: FaultContext): Promise<unknown> {
   // A frozen owner can say nothing, and stays frozen until NATS is well enough for it to be replaced.
-  const mayBeSilent = round.includes("pauseHost") || round.includes("delayCommit");
+  const mayBeSilent = batch.includes("pauseHost") || batch.includes("delayCommit");
   return Promise.all(
     lanes.map((lane) =>
-      world.until(`a ${lane} call gives unavailable`, async () => {
-        const call = await load.call(world.clients[0], nextVersion("a", lane), { patient: true });
+      testbed.until(`a ${lane} call gives unavailable`, async () => {
+        const call = await load.call(testbed.clients[0], nextVersion("a", lane), { singleAttempt: true });
         return call.unknown === "unavailable" || (mayBeSilent && call.unknown === "timeout");
       }),
     ),
   );
 }
 
-async function withoutQuorum(scene: Scene, nodes: NatsNode[], during: () => Promise<unknown>): Promise<void> {
+async function withoutQuorum(
+  context: FaultContext,
+  nodes: NatsNode[],
+  during: () => Promise<unknown>,
+): Promise<void> {
   await Promise.all(nodes.map((node) => node.kill()));
   const from = performance.now();
   await during();
-  scene.world.history.outages.push({ from, to: performance.now() });
-  await restart(scene, nodes);
+  context.testbed.history.outages.push({ from, to: performance.now() });
+  await restart(context, nodes);
 }
 
 export const faults = {
   killHost: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 8,
-    async inject(scene) {
-      await scene.target.host.end("SIGKILL");
-      await replaceHost(scene);
+    async inject(context) {
+      await context.target.host.end("SIGKILL");
+      await replaceHost(context);
     },
   },
 
   killHostBeforeAck: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 5,
-    async inject(scene) {
-      const { host } = scene.target;
+    async inject(context) {
+      const { host } = context.target;
       const kill = () => void host.end("SIGKILL") ?? "cut";
-      if (!(await host.link.at("toClient", aCommitsAck, kill))) return false;
+      if (!(await host.link.at("toClient", commitAckPrefix, kill))) return false;
       await host.end("SIGKILL");
-      return replaceHost(scene);
+      return replaceHost(context);
     },
   },
 
   terminateHost: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 8,
-    async inject({ world, target: { host } }) {
-      const [code] = await world.until(`${host.name} has stopped`, async () => [await host.end("SIGTERM")]);
-      if (code !== 0) world.abandon("crash", `${host.name} ended with ${code} on SIGTERM`);
-      await world.revive(host);
+    async inject({ testbed, target: { host } }) {
+      const [code] = await testbed.until(`${host.name} has stopped`, async () => [await host.end("SIGTERM")]);
+      if (code !== 0) testbed.abort("crash", `${host.name} ended with ${code} on SIGTERM`);
+      await testbed.startHost(host);
     },
   },
 
   pauseHost: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 8,
-    async inject(scene) {
-      scene.target.host.signal("SIGSTOP");
-      await takenOver(scene);
+    async inject(context) {
+      context.target.host.signal("SIGSTOP");
+      await waitForTakeover(context);
       // The new owner gets some commits in, which the sleeper knows nothing of.
-      await sleep(scene.dice.below(400));
-      scene.target.host.signal("SIGCONT");
+      await sleep(context.random.below(400));
+      context.target.host.signal("SIGCONT");
     },
   },
 
   /** The network holds a commit back until its writer has been replaced, and then delivers it. */
   delayCommit: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 6,
-    async inject(scene) {
-      const { host, partition } = scene.target;
-      if (!(await host.link.at("toServer", `${aCommit}${partition} `, host.link.blackhole))) return false;
-      await takenOver(scene);
+    async inject(context) {
+      const { host, partition } = context.target;
+      if (!(await host.link.at("toServer", `${commitPrefix}${partition} `, host.link.blackhole)))
+        return false;
+      await waitForTakeover(context);
       return host.link.heal();
     },
   },
 
-  cutHost: { strikes: ["host"], weight: 8, inject: async ({ target }) => target.host.link.cut() },
+  cutHost: { affects: ["host"], weight: 8, inject: async ({ target }) => target.host.link.cut() },
 
   cutBeforeCommit: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 6,
-    inject: ({ target }) => target.host.link.at("toServer", aCommit, () => "cut"),
+    inject: ({ target }) => target.host.link.at("toServer", commitPrefix, () => "cut"),
   },
 
   cutBeforeAck: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 10,
-    inject: ({ target }) => target.host.link.at("toClient", aCommitsAck, () => "cut"),
+    inject: ({ target }) => target.host.link.at("toClient", commitAckPrefix, () => "cut"),
   },
 
   clockAheadAtStart: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 2,
-    async inject({ world, target: { host } }) {
+    async inject({ testbed, target: { host } }) {
       await host.end("SIGKILL");
-      await world.until(`${host.name} refuses to start`, async () => {
-        const lastWords = await host.start(yearMs);
-        if (lastWords === undefined)
-          world.abandon("clock", `${host.name} started with its clock a year ahead`);
-        return lastWords?.startsWith("fatal clock_skew");
+      await testbed.until(`${host.name} refuses to start`, async () => {
+        const lastLine = await host.start(yearMs);
+        if (lastLine === undefined)
+          testbed.abort("clock", `${host.name} started with its clock a year ahead`);
+        return lastLine?.startsWith("fatal clock_skew");
       });
-      await world.revive(host);
+      await testbed.startHost(host);
     },
   },
 
   clockAheadWhileOwning: {
-    strikes: ["host"],
+    affects: ["host"],
     weight: 5,
-    async inject(scene) {
-      scene.target.host.setClock(yearMs);
-      await takenOver(scene);
-      scene.target.host.setClock(0);
+    async inject(context) {
+      context.target.host.setClock(yearMs);
+      await waitForTakeover(context);
+      context.target.host.setClock(0);
     },
   },
 
   machineClockAhead: {
-    strikes: ["host", "nats", "caller"],
+    affects: ["host", "nats", "caller"],
     weight: 1,
-    inject: ({ world }) => withMachineClockAhead(world),
+    inject: ({ testbed }) => withMachineClockAhead(testbed),
   },
 
   /** The plain client's library cannot reconnect after its clock was set back, so NATS is left alone. */
   stepCallersClock: {
-    strikes: ["caller", "nats"],
+    affects: ["caller", "nats"],
     weight: 5,
-    inject: ({ dice }) => withCallersClock(dice.pick([-2, 2]) * dayMs, () => sleep(500 + dice.below(1000))),
+    inject: ({ random }) =>
+      withCallerClock(random.pick([-2, 2]) * dayMs, () => sleep(500 + random.below(1000))),
   },
 
-  reshardBehindFullQueue: { strikes: ["host", "nats"], weight: 3, inject: reshardBehindFullQueue },
+  reshardBehindFullQueue: { affects: ["host", "nats"], weight: 3, inject: reshardBehindFullQueue },
 
   cutBeforeReply: {
-    strikes: ["caller"],
+    affects: ["caller"],
     weight: 10,
-    inject: ({ world, dice }) => dice.pick(world.callerLinks).at("toClient", '"ok":true', () => "cut"),
+    inject: ({ testbed, random }) =>
+      random.pick(testbed.callerLinks).at("toClient", '"ok":true', () => "cut"),
   },
 
   cutBeforeQueueAck: {
-    strikes: ["caller"],
+    affects: ["caller"],
     weight: 8,
-    inject: ({ world, dice }) =>
-      dice.pick(world.callerLinks).at("toClient", '{"stream":"latchlog_', () => "cut"),
+    inject: ({ testbed, random }) =>
+      random.pick(testbed.callerLinks).at("toClient", '{"stream":"latchlog_', () => "cut"),
   },
 
   /** What was sent meanwhile arrives late, or never. A follower's lease may run out. */
   isolateCaller: {
-    strikes: ["caller"],
+    affects: ["caller"],
     weight: 6,
-    async inject({ world, dice }) {
-      const link = dice.pick(world.callerLinks);
+    async inject({ testbed, random }) {
+      const link = random.pick(testbed.callerLinks);
       link.blackhole();
-      await sleep(500 + dice.below(1500));
-      if (dice.chance(0.5)) link.cut();
+      await sleep(500 + random.below(1500));
+      if (random.chance(0.5)) link.cut();
       link.heal();
     },
   },
 
   killOnlyServer: {
-    strikes: ["nats"],
+    affects: ["nats"],
     weight: 8,
     servers: [1],
-    inject: (scene) => withoutQuorum(scene, scene.world.nodes, () => sleep(scene.dice.below(800))),
+    inject: (context) =>
+      withoutQuorum(context, context.testbed.nodes, () => sleep(context.random.below(800))),
   },
 
   killLeader: {
-    strikes: ["nats"],
+    affects: ["nats"],
     weight: 3,
     servers: [3, 5],
-    async inject(scene) {
-      const leader = await leaderOf(scene);
+    async inject(context) {
+      const leader = await leaderOf(context);
       await leader.kill();
-      if (scene.dice.chance(0.5)) await leaderOf(scene, leader);
-      await restart(scene, [leader]);
+      if (context.random.chance(0.5)) await leaderOf(context, leader);
+      await restart(context, [leader]);
     },
   },
 
   /** It wakes believing that it still leads, and may answer reads from what it had. */
   pauseLeader: {
-    strikes: ["nats"],
+    affects: ["nats"],
     weight: 1,
     servers: [3, 5],
-    async inject(scene) {
-      const leader = await leaderOf(scene);
+    async inject(context) {
+      const leader = await leaderOf(context);
       leader.pause();
-      await leaderOf(scene, leader);
+      await leaderOf(context, leader);
       leader.resume();
     },
   },
 
   /** The leader of the API keys' log loses its replicas, and still answers the clients that are connected to it. */
   splitLeader: {
-    strikes: ["nats", "caller"],
+    affects: ["nats", "caller"],
     weight: 5,
     servers: [5],
-    async inject({ world, dice }) {
-      const { js, nodes, history, clients } = world;
+    async inject({ testbed, random }) {
+      const { js, nodes, history, clients } = testbed;
       const [stream, leases] = ["latchlog_log_1_access_enam", js.names.lease().stream];
       const members = async (name: string): Promise<NatsNode[]> => {
         const { leader, replicas } = (await leaderInfo(js, name)).cluster;
@@ -263,17 +271,19 @@ export const faults = {
           nodes.find(({ name }) => name === each),
         );
       };
-      const [deposed, ...replicas] = await world.until(`${stream} has a leader`, () => members(stream));
+      const [deposed, ...replicas] = await testbed.until(`${stream} has a leader`, () => members(stream));
       // Where it can, the lease stream is led from a server that the deposed leader still reaches.
-      const holders = await world.until(`${leases} has a leader`, () => members(leases));
-      const bystander = holders.find((node) => node !== deposed && !replicas.includes(node));
-      if (bystander)
-        await world.until(`${leases} is led by ${bystander.name}`, () => moveLeader(js, leases, bystander));
+      const holders = await testbed.until(`${leases} has a leader`, () => members(leases));
+      const reachableNode = holders.find((node) => node !== deposed && !replicas.includes(node));
+      if (reachableNode)
+        await testbed.until(`${leases} is led by ${reachableNode.name}`, () =>
+          moveLeader(js, leases, reachableNode),
+        );
       const unpin = clients[1].link.pinTo(nodes.indexOf(deposed));
-      const heal = world.splitCluster.split(deposed, replicas, { silently: dice.chance(0.5) });
+      const heal = testbed.splitCluster.split(deposed, replicas, { silently: random.chance(0.5) });
       const checked = history.afterEverywhere.length;
       const healAt = performance.now() + 18_000;
-      await world.until(
+      await testbed.until(
         "keys have been revoked everywhere, or the old leader is about to step down",
         () => history.afterEverywhere.length > checked + 20 || performance.now() > healAt,
       );
@@ -283,41 +293,41 @@ export const faults = {
   },
 
   killAnyServer: {
-    strikes: ["nats"],
+    affects: ["nats"],
     weight: 2,
     servers: [3, 5],
-    async inject(scene) {
-      const node = scene.dice.pick(scene.world.nodes);
+    async inject(context) {
+      const node = context.random.pick(context.testbed.nodes);
       await node.kill();
-      await restart(scene, [node]);
+      await restart(context, [node]);
     },
   },
 
   loseQuorum: {
-    strikes: ["nats"],
+    affects: ["nats"],
     weight: 1,
     servers: [3, 5],
-    inject: (scene) =>
-      withoutQuorum(scene, scene.dice.shuffled(scene.world.nodes).slice(1), () =>
-        callersHearUnavailable(scene),
+    inject: (context) =>
+      withoutQuorum(context, context.random.shuffled(context.testbed.nodes).slice(1), () =>
+        waitForUnavailable(context),
       ),
   },
 
   killEverything: {
-    strikes: ["nats", "host"],
+    affects: ["nats", "host"],
     weight: 2,
-    async inject(scene) {
-      const { hosts, nodes } = scene.world;
+    async inject(context) {
+      const { hosts, nodes } = context.testbed;
       const killed = Promise.all(hosts.map((host) => host.end("SIGKILL")));
-      await withoutQuorum(scene, nodes, () => killed);
-      await Promise.all(hosts.map((host) => scene.world.revive(host)));
+      await withoutQuorum(context, nodes, () => killed);
+      await Promise.all(hosts.map((host) => context.testbed.startHost(host)));
     },
   },
 
   fillStore: {
-    strikes: ["nats"],
+    affects: ["nats"],
     weight: 2,
-    inject: (scene) => withFullStore(scene.world, () => callersHearUnavailable(scene)),
+    inject: (context) => withFullStore(context.testbed, () => waitForUnavailable(context)),
   },
 } satisfies Record<string, Fault>;
 

@@ -2,7 +2,7 @@ import type { Entry } from "../../../src/engine/model/entry.js";
 import type { Reply, Request } from "../../../src/index.js";
 
 /** Every moment in a history is `performance.now()` in the one process that makes all the calls. */
-type Moment = number;
+type Timestamp = number;
 
 export interface Call {
   /** Sent as the correlation ID, by which the call's entries are found in the log. */
@@ -18,11 +18,11 @@ export interface Call {
   readonly mayBeRefused?: readonly string[];
   /** Calls with the same name here went from one publisher to one partition, in the history's order. */
   readonly sequence?: string;
-  readonly sentAt: Moment;
-  endedAt?: Moment;
+  readonly sentAt: Timestamp;
+  endedAt?: Timestamp;
   reply?: Reply;
   /** JetStream has confirmed that it holds the command. */
-  held?: boolean;
+  enqueued?: boolean;
   /** The code of the error, if the call ended with its outcome unknown. */
   unknown?: string;
   retried?: boolean;
@@ -33,7 +33,7 @@ export const definite = ["overloaded", "deadline_exceeded"];
 export const indefinite = ["timeout", "unavailable", "outcome_unknown"];
 
 /** For a call that only prepares a step, which is left out if a fault is in its way. */
-export function unlessTurnedAway(error: { code?: string }): undefined {
+export function ignoreTransientError(error: { code?: string }): undefined {
   if (![...definite, ...indefinite].includes(error.code)) throw error;
 }
 
@@ -85,7 +85,7 @@ export class History {
   /** Each partition's commits in the stream's order, read as they were written and so before any trim. */
   readonly log = new Map<string, SeenCommit[]>();
   /** Spans in which NATS had no quorum, or no server. */
-  readonly outages: { from: Moment; to: Moment }[] = [];
+  readonly outages: { from: Timestamp; to: Timestamp }[] = [];
   /** Spans, by the true time of day, in which the clocks of all hosts and of NATS were ahead. */
   readonly clockErrors: { aheadMs: number; from: number; to: number }[] = [];
   /** What followers said of a key after its revocation had resolved as "everywhere". */

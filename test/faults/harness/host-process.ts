@@ -4,14 +4,14 @@ import { createInterface } from "node:readline";
 import type { ServeOptions } from "../../../src/server/index.js";
 import type { Link } from "./link.js";
 
-export type Sabotage = "without-fence" | "without-dedup";
+export type Defect = "without-fence" | "without-dedup";
 
 interface Setup {
   readonly name: string;
   readonly link: Link;
   readonly options: Omit<ServeOptions, "masterKey"> & { masterKey: string };
-  readonly sabotage?: Sabotage;
-  note(line: string): void;
+  readonly defect?: Defect;
+  log(line: string): void;
   /** It had been serving, and nobody told it to end. */
   onCrash(): void;
 }
@@ -37,9 +37,9 @@ export class HostProcess {
 
   /** Resolves to nothing once the host serves, or to its last words if it ends first. */
   async start(clockAheadMs = 0): Promise<string | undefined> {
-    const { link, options, sabotage, note, onCrash } = this.setup;
+    const { link, options, defect, log, onCrash } = this.setup;
     const child = fork(inChild("host"), {
-      execArgv: ["clock", sabotage].filter(Boolean).map((name) => `--import=${inChild(name)}`),
+      execArgv: ["clock", defect].filter(Boolean).map((name) => `--import=${inChild(name)}`),
       env: {
         ...process.env,
         FAULTS_HOST_OPTIONS: JSON.stringify({ ...options, nats: link.nats }),
@@ -47,11 +47,11 @@ export class HostProcess {
       },
       silent: true,
     });
-    let lastWords = "";
+    let lastLine = "";
     for (const input of [child.stdout, child.stderr]) {
       createInterface({ input }).on("line", (line) => {
-        lastWords = line;
-        note(line);
+        lastLine = line;
+        log(line);
       });
     }
     this.child = child;
@@ -64,7 +64,7 @@ export class HostProcess {
       this.serving = undefined;
     });
     [this.serving] = await Promise.race([once(child, "message"), this.exited.then(() => [])]);
-    return this.serving ? undefined : lastWords;
+    return this.serving ? undefined : lastLine;
   }
 
   /** Resolves to the exit code. */

@@ -1,9 +1,9 @@
 import type { Call } from "./history.js";
 
 /** A call, and its place in the one order that could explain it. Reads of the same value share a place. */
-export interface Placed {
+export interface LinearizedCall {
   readonly call: Call;
-  readonly place: number;
+  readonly point: number;
 }
 
 /**
@@ -11,16 +11,18 @@ export interface Placed {
  * linearizable unless a call ended before another was sent, and yet has the later place.
  * A call with no reply may take effect at any time after it was sent.
  */
-export function firstInversion(placed: readonly Placed[]): { earlier: Placed; later: Placed } | undefined {
-  const endOf = ({ call }: Placed) => (call.reply ? call.endedAt : Number.MAX_VALUE);
-  const byEnd = placed.toSorted((a, b) => endOf(a) - endOf(b));
-  let furthest: Placed | undefined;
+export function firstInversion(
+  linearized: readonly LinearizedCall[],
+): { earlier: LinearizedCall; later: LinearizedCall } | undefined {
+  const endOf = ({ call }: LinearizedCall) => (call.reply ? call.endedAt : Number.MAX_VALUE);
+  const byEnd = linearized.toSorted((a, b) => endOf(a) - endOf(b));
+  let furthest: LinearizedCall | undefined;
   let ended = 0;
-  for (const later of placed.toSorted((a, b) => a.call.sentAt - b.call.sentAt)) {
+  for (const later of linearized.toSorted((a, b) => a.call.sentAt - b.call.sentAt)) {
     for (; ended < byEnd.length && endOf(byEnd[ended]) < later.call.sentAt; ended++) {
-      if (furthest === undefined || byEnd[ended].place > furthest.place) furthest = byEnd[ended];
+      if (furthest === undefined || byEnd[ended].point > furthest.point) furthest = byEnd[ended];
     }
-    if (furthest !== undefined && furthest.place > later.place) return { earlier: furthest, later };
+    if (furthest !== undefined && furthest.point > later.point) return { earlier: furthest, later };
   }
   return undefined;
 }

@@ -2,7 +2,7 @@ import { type Direction, type Hook, openProxy } from "../../support/nats/tcp-pro
 
 export type Link = Awaited<ReturnType<typeof openLink>>;
 
-const patienceMs = 5000;
+const waitTimeoutMs = 5000;
 
 /** One process's only way to NATS: a proxy to each node, which fail together. */
 export async function openLink(nodes: readonly { port: number }[]) {
@@ -33,12 +33,12 @@ export async function openLink(nodes: readonly { port: number }[]) {
     /** Acts just before the next bytes that hold `text` would pass. Resolves to false if none come. */
     at(direction: Direction, text: string, act: () => "cut" | undefined): Promise<boolean> {
       return new Promise((resolve) => {
-        const finish = (came: boolean) => {
+        const finish = (matched: boolean) => {
           for (const remove of removers) remove();
           clearTimeout(timer);
-          resolve(came);
+          resolve(matched);
         };
-        const timer = setTimeout(finish, patienceMs, false);
+        const timer = setTimeout(finish, waitTimeoutMs, false);
         const removers = proxies.map((proxy) =>
           proxy.intercept(direction, (chunk) => {
             if (!chunk.includes(text)) return undefined;

@@ -1,12 +1,12 @@
 import { type Lane, type Request, UnsettledError } from "../../../src/index.js";
-import type { Dice } from "./dice.js";
 import type { Call } from "./history.js";
-import type { Client, World } from "./world.js";
+import type { SeededRandom } from "./seeded-random.js";
+import type { Client, Testbed } from "./testbed.js";
 
 export const lanes: readonly Lane[] = ["direct", "queued"];
 
 /** What a workload says of a call. */
-export type Intent = Omit<Call, "tag" | "sentAt"> & { readonly id?: string };
+export type CallSpec = Omit<Call, "tag" | "sentAt"> & { readonly id?: string };
 
 /** One kind of use. To add another, write one of these and list it in `workloads/index.ts`. */
 export interface Workload {
@@ -25,22 +25,22 @@ const maxStepsAtOnce = 20;
 /** Makes calls, and writes each into the history. */
 export class Load {
   /** While set, only one step in four begins. */
-  isThinned = false;
+  isThrottled = false;
   private readonly timers: NodeJS.Timeout[] = [];
   private readonly steps = new Set<Promise<unknown>>();
 
   constructor(
-    readonly world: World,
-    private readonly dice: Dice,
+    readonly testbed: Testbed,
+    private readonly random: SeededRandom,
   ) {}
 
   run({ step, stepsPerSecond }: Workload): void {
     let [running, ticks] = [0, 0];
     const begin = () => {
-      if (running >= maxStepsAtOnce || (this.isThinned && ticks++ % 4 > 0)) return;
+      if (running >= maxStepsAtOnce || (this.isThrottled && ticks++ % 4 > 0)) return;
       running++;
       const work = step()
-        .catch((error) => this.world.abandon("workload", error.stack))
+        .catch((error) => this.testbed.abort("workload", error.stack))
         .finally(() => {
           running--;
           this.steps.delete(work);
@@ -59,19 +59,19 @@ export class Load {
   }
 
   /** Opens a call's record. The caller sends `request`, and fills in how it ended. */
-  begin(intent: Intent): Call {
-    const { calls } = this.world.history;
-    const tag = `${intent.isProbe ? "probe" : "call"}-${calls.length}`;
-    const request: Request = { ...intent.request, correlationId: tag };
-    calls.push({ ...intent, request, tag, sentAt: performance.now() });
+  begin(spec: CallSpec): Call {
+    const { calls } = this.testbed.history;
+    const tag = `${spec.isProbe ? "probe" : "call"}-${calls.length}`;
+    const request: Request = { ...spec.request, correlationId: tag };
+    calls.push({ ...spec, request, tag, sentAt: performance.now() });
     return calls.at(-1);
   }
 
   /** Sends by the client. It is sometimes impatient, and sometimes settles an unknown outcome. */
-  async call({ latch }: Client, intent: Intent, { patient = false } = {}): Promise<Call> {
-    const call = this.begin(intent);
-    const timeoutMs = !patient && this.dice.chance(0.2) ? 250 : 2500;
-    let retries = patient ? 0 : this.dice.pick([0, 1, 4]);
+  async call({ latch }: Client, spec: CallSpec, { singleAttempt = false } = {}): Promise<Call> {
+    const call = this.begin(spec);
+    const timeoutMs = !singleAttempt && this.random.chance(0.2) ? 250 : 2500;
+    let retries = singleAttempt ? 0 : this.random.pick([0, 1, 4]);
     let attempt = () =>
       call.via === "enqueue"
         ? latch.enqueue(call.request, { timeoutMs })
@@ -79,15 +79,15 @@ export class Load {
     for (;;) {
       try {
         const outcome = await attempt();
-        Object.assign(call, call.via === "enqueue" ? { held: true } : { reply: outcome });
+        Object.assign(call, call.via === "enqueue" ? { enqueued: true } : { reply: outcome });
         break;
       } catch (error) {
-        if (error instanceof UnsettledError && retries-- > 0 && !this.world.isOver) {
+        if (error instanceof UnsettledError && retries-- > 0 && !this.testbed.isOver) {
           call.retried = true;
           attempt = () => error.retry();
           continue;
         }
-        if (!this.world.isOver) call.unknown = error.code ?? error.message;
+        if (!this.testbed.isOver) call.unknown = error.code ?? error.message;
         break;
       }
     }
@@ -95,7 +95,7 @@ export class Load {
     return call;
   }
 
-  async probe(client: Client, intent: Intent): Promise<boolean> {
-    return (await this.call(client, { ...intent, isProbe: true }, { patient: true })).reply?.ok === true;
+  async probe(client: Client, spec: CallSpec): Promise<boolean> {
+    return (await this.call(client, { ...spec, isProbe: true }, { singleAttempt: true })).reply?.ok === true;
   }
 }

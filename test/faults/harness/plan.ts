@@ -1,8 +1,8 @@
-import type { Dice } from "./dice.js";
 import { type Fault, type FaultName, faults } from "./faults.js";
+import type { SeededRandom } from "./seeded-random.js";
 
 /** Faults that are injected together, after which the service must return. */
-export type Round = readonly FaultName[];
+export type FaultBatch = readonly FaultName[];
 
 const faultOf = (name: FaultName): Fault => faults[name];
 
@@ -10,34 +10,34 @@ function namesFor(servers: number): FaultName[] {
   return Object.keys(faults).filter((name) => faultOf(name).servers?.includes(servers) ?? true);
 }
 
-function mayJoin(round: Round, name: FaultName): boolean {
-  const struck = round.flatMap((each) => faultOf(each).strikes);
-  return faultOf(name).strikes.every((part) => !struck.includes(part));
+function mayJoin(batch: FaultBatch, name: FaultName): boolean {
+  const affected = batch.flatMap((each) => faultOf(each).affects);
+  return faultOf(name).affects.every((part) => !affected.includes(part));
 }
 
 /**
  * Every kind of fault once, as many at a time as can overlap. A cluster, whose rounds are slow, gets only
  * those that fewer servers cannot have.
  */
-export function eachOnce(dice: Dice, servers: number): Round[] {
-  const rounds: FaultName[][] = [];
-  for (const name of dice.shuffled(namesFor(servers))) {
-    if (!rounds.find((round) => mayJoin(round, name))?.push(name)) rounds.push([name]);
+export function eachOnce(random: SeededRandom, servers: number): FaultBatch[] {
+  const batches: FaultName[][] = [];
+  for (const name of random.shuffled(namesFor(servers))) {
+    if (!batches.find((batch) => mayJoin(batch, name))?.push(name)) batches.push([name]);
   }
-  const needsCluster = (round: Round): boolean =>
-    round.some((name) => faultOf(name).servers?.[0] === servers);
-  return dice.shuffled(servers === 1 ? rounds : rounds.filter(needsCluster));
+  const needsCluster = (batch: FaultBatch): boolean =>
+    batch.some((name) => faultOf(name).servers?.[0] === servers);
+  return random.shuffled(servers === 1 ? batches : batches.filter(needsCluster));
 }
 
 /** Rounds without end, of one to three faults. */
-export function* atRandom(dice: Dice, servers: number): Generator<Round> {
+export function* atRandom(random: SeededRandom, servers: number): Generator<FaultBatch> {
   const weighted = namesFor(servers).flatMap((name) => Array(faultOf(name).weight).fill(name));
   for (;;) {
-    const round: FaultName[] = [];
-    for (let draws = dice.pick([1, 2, 4]); draws > 0; draws--) {
-      const name = dice.pick(weighted);
-      if (mayJoin(round, name)) round.push(name);
+    const batch: FaultName[] = [];
+    for (let draws = random.pick([1, 2, 4]); draws > 0; draws--) {
+      const name = random.pick(weighted);
+      if (mayJoin(batch, name)) batch.push(name);
     }
-    yield round;
+    yield batch;
   }
 }

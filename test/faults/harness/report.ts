@@ -24,7 +24,8 @@ function tally(names: readonly string[]): string {
 export function describeRun(report: Report): string {
   const { seed, servers, folder, tookMs, injected, history, snapshots, trims, violations } = report;
   const outcomes = history.calls.map(
-    ({ reply, held, unknown }) => reply?.error?.code ?? (reply ? "ok" : held ? "held" : (unknown ?? "open")),
+    ({ reply, enqueued, unknown }) =>
+      reply?.error?.code ?? (reply ? "ok" : enqueued ? "enqueued" : (unknown ?? "open")),
   );
   const settled = history.calls.filter(({ retried, unknown }) => retried && !unknown).length;
   const { races, chains } = history;

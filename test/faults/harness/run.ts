@@ -4,141 +4,150 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { workloads } from "../workloads/index.js";
 import { check } from "./checker.js";
-import { Dice } from "./dice.js";
-import { faults, type Scene } from "./faults.js";
-import type { Sabotage } from "./host-process.js";
+import { type FaultContext, faults } from "./faults.js";
+import type { Defect } from "./host-process.js";
 import { Load, type Workload } from "./load.js";
-import type { Round } from "./plan.js";
+import type { FaultBatch } from "./plan.js";
 import type { Report } from "./report.js";
-import { World } from "./world.js";
+import { SeededRandom } from "./seeded-random.js";
+import { Testbed } from "./testbed.js";
 
 export interface RunOptions {
   /** It fixes the faults and the workloads' choices. The timing of real processes is not repeatable. */
   readonly seed: string;
   readonly servers: number;
-  readonly plan: Iterable<Round>;
+  readonly plan: Iterable<FaultBatch>;
   /** Stop after this many. Default: when the plan ends. */
   readonly faults?: number;
-  readonly sabotage?: Sabotage;
-  onRound?(round: Round, tookMs: number, faultsSoFar: number): void;
+  readonly defect?: Defect;
+  onBatch?(batch: FaultBatch, tookMs: number, faultsSoFar: number): void;
 }
 
-const maxTurns = 5;
+const maxAttempts = 5;
 /** How long a recovery has under the full load. */
 const fullLoadMs = 20_000;
 const mib = 1024 * 1024;
 
 /** Injects faults under load, and checks the history. After a violation the folder is kept. */
 export async function runFaults(options: RunOptions): Promise<Report> {
-  const { seed, servers, sabotage, faults: wanted } = options;
+  const { seed, servers, defect, faults: maxFaults } = options;
   const startedAt = performance.now();
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
   // Room for what the streams reserve and for what the run writes, yet quick to fill.
-  const storeBytes = (96 + Math.ceil((wanted ?? 0) / 3)) * mib;
-  const world = new World({ folder, servers, storeBytes, sabotage });
-  const dice = new Dice(seed);
-  const load = new Load(world, dice.fork("load"));
+  const storeBytes = (96 + Math.ceil((maxFaults ?? 0) / 3)) * mib;
+  const testbed = new Testbed({ folder, servers, storeBytes, defect });
+  const random = new SeededRandom(seed);
+  const load = new Load(testbed, random.fork("load"));
   const injected: string[] = [];
   const removeFolder = () => rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
   process.once("exit", removeFolder);
   try {
-    await world.start();
-    const running = await Promise.all(workloads.map((start) => start(load, dice.fork(start.name))));
-    await served(load, running);
+    await testbed.start();
+    const running = await Promise.all(workloads.map((start) => start(load, random.fork(start.name))));
+    await waitForRecovery(load, running);
     for (const workload of running) load.run(workload);
 
     let serial = 0;
-    for (const round of options.plan) {
-      const roundAt = performance.now();
-      const own = dice.fork(serial++);
+    for (const batch of options.plan) {
+      const batchStartedAt = performance.now();
+      const forked = random.fork(serial++);
       // One fault can stop the traffic that another waits for. That one then gets another turn.
-      for (let left = round, turns = 1; left.length > 0; turns++) {
-        if (turns > maxTurns) throw new Error(`the moment for ${left} never comes`);
-        left = await inject(left, world, load, own.fork(turns));
-        await served(load, running);
+      for (let left = batch, attempts = 1; left.length > 0; attempts++) {
+        if (attempts > maxAttempts) throw new Error(`the moment for ${left} never comes`);
+        left = await inject(left, testbed, load, forked.fork(attempts));
+        await waitForRecovery(load, running);
       }
-      injected.push(...round);
-      options.onRound?.(round, performance.now() - roundAt, injected.length);
-      if (injected.length >= wanted) break;
+      injected.push(...batch);
+      options.onBatch?.(batch, performance.now() - batchStartedAt, injected.length);
+      if (injected.length >= maxFaults) break;
       // Once sabotage shows, the point is made.
-      if (sabotage && check(world.history).length > 0) break;
+      if (defect && check(testbed.history).length > 0) break;
     }
-    if (!sabotage) await world.until("a log has been trimmed", () => world.witness.bases.size > 0);
-    await conclude(world, load, running);
+    if (!defect)
+      await testbed.until("a log has been trimmed", () => testbed.recorder.compactionSnapshots.size > 0);
+    await finishRun(testbed, load, running);
   } catch (error) {
-    world.abandon("harness", error.stack);
+    testbed.abort("harness", error.stack);
   } finally {
     load.stop();
-    await world.stop();
+    await testbed.stop();
     process.off("exit", removeFolder);
   }
 
-  const { history, witness } = world;
+  const { history, recorder } = testbed;
   const violations = check(history);
-  if (violations.length === 0 || sabotage) removeFolder();
+  if (violations.length === 0 || defect) removeFolder();
   else writeFileSync(join(folder, "history.json"), JSON.stringify({ ...history, log: [...history.log] }));
-  const [snapshots, trims] = [witness?.snapshots.size ?? 0, witness?.bases.size ?? 0];
+  const [snapshots, trims] = [recorder?.snapshots.size ?? 0, recorder?.compactionSnapshots.size ?? 0];
   const tookMs = performance.now() - startedAt;
   return { seed, servers, folder, tookMs, injected, history, snapshots, trims, violations };
 }
 
 /** Resolves to the faults that missed their moment. */
-async function inject(round: Round, world: World, load: Load, dice: Dice): Promise<Round> {
-  const target = await findTarget(world, dice.fork("target"));
+async function inject(
+  batch: FaultBatch,
+  testbed: Testbed,
+  load: Load,
+  random: SeededRandom,
+): Promise<FaultBatch> {
+  const target = await findTarget(testbed, random.fork("target"));
   const outcomes = await Promise.all(
-    round.map(async (name) => {
-      const own = dice.fork(name);
-      await sleep(own.below(300));
-      world.note("fault", `${name} begins (${target.partition} on ${target.host.name})`);
-      const missed = (await faults[name].inject({ world, load, dice: own, round, target })) === false;
-      world.note("fault", `${name} ${missed ? "missed its moment" : "ends"}`);
+    batch.map(async (name) => {
+      const forked = random.fork(name);
+      await sleep(forked.below(300));
+      testbed.log("fault", `${name} begins (${target.partition} on ${target.host.name})`);
+      const missed = (await faults[name].inject({ testbed, load, random: forked, batch, target })) === false;
+      testbed.log("fault", `${name} ${missed ? "missed its moment" : "ends"}`);
       return missed ? [name] : [];
     }),
   );
   return outcomes.flat();
 }
 
-function findTarget(world: World, dice: Dice): Promise<Scene["target"]> {
-  const busy = [...world.history.log].filter(([, commits]) =>
+function findTarget(testbed: Testbed, random: SeededRandom): Promise<FaultContext["target"]> {
+  const busy = [...testbed.history.log].filter(([, commits]) =>
     commits.some(({ entries }) => entries.some(({ correlationId }) => correlationId?.startsWith("probe"))),
   );
-  const [partition] = dice.pick(busy);
-  return world.until(`${partition} has an owner`, async () => {
-    const { partitions } = await world.clients[0].latch.status();
+  const [partition] = random.pick(busy);
+  return testbed.until(`${partition} has an owner`, async () => {
+    const { partitions } = await testbed.clients[0].latch.status();
     const { owner, epoch } = partitions.find(({ name }) => name === partition);
-    const host = world.hosts.find(({ serving }) => serving?.id === owner);
-    const { stream } = world.js.names.log({ streamGroup: partition.replace(/\.\d+$/, ""), name: partition });
+    const host = testbed.hosts.find(({ serving }) => serving?.id === owner);
+    const { stream } = testbed.js.names.log({
+      streamGroup: partition.replace(/\.\d+$/, ""),
+      name: partition,
+    });
     return host && { partition, epoch, stream, host };
   });
 }
 
 /** Every lane of every partition in use serves again, every follower is fresh, and every host is well. */
-async function served(load: Load, running: readonly Workload[]): Promise<void> {
-  const { world } = load;
+async function waitForRecovery(load: Load, running: readonly Workload[]): Promise<void> {
+  const { testbed } = load;
   // A call that has timed out stays in its queue. On a busy machine the full load would keep that backlog for ever.
-  const thinning = setTimeout(() => {
-    load.isThinned = true;
+  const throttleTimer = setTimeout(() => {
+    load.isThrottled = true;
   }, fullLoadMs);
   await Promise.all([
     ...running.flatMap(({ probes }, at) =>
-      probes.map((probe, index) => world.until(`probe ${index} of ${workloads[at].name} is served`, probe)),
+      probes.map((probe, index) => testbed.until(`probe ${index} of ${workloads[at].name} is served`, probe)),
     ),
-    ...world.hosts.map((host) => world.until(`${host.name} is healthy`, () => host.isHealthy())),
-  ]).finally(() => clearTimeout(thinning));
-  load.isThinned = false;
-  world.note("run", "served");
+    ...testbed.hosts.map((host) => testbed.until(`${host.name} is healthy`, () => host.isHealthy())),
+  ]).finally(() => clearTimeout(throttleTimer));
+  load.isThrottled = false;
+  testbed.log("run", "served");
 }
 
-async function conclude(world: World, load: Load, running: readonly Workload[]): Promise<void> {
+async function finishRun(testbed: Testbed, load: Load, running: readonly Workload[]): Promise<void> {
   load.stop();
-  await world.until("every call has ended", () => load.isIdle);
+  await testbed.until("every call has ended", () => load.isIdle);
   // A probe goes through each queue behind all that it held.
-  await served(load, running);
+  await waitForRecovery(load, running);
   for (const workload of running) {
-    await world.until("the followers have caught up", async () => (await workload.finish?.()) ?? true);
+    await testbed.until("the followers have caught up", async () => (await workload.finish?.()) ?? true);
   }
-  await world.until("the whole log has been read", () => world.witness.hasCaughtUp());
-  world.history.complete = true;
+  await testbed.until("the whole log has been read", () => testbed.recorder.hasCaughtUp());
+  testbed.history.complete = true;
   // An audit that a trim overtakes begins again. A damaged log fails every time.
-  await world.until("the log passes an audit", async () => (await world.witness.audit()) ?? true);
+  await testbed.until("the log passes an audit", async () => (await testbed.recorder.audit()) ?? true);
 }

@@ -1,23 +1,23 @@
 import { UnsettledError } from "../../../src/index.js";
 import type { Use } from "./history.js";
-import type { World } from "./world.js";
+import type { Testbed } from "./testbed.js";
 
 /** Sees a typed call through as a careful service would: by `retry()`, until its outcome is known. */
 export async function settle<T extends { position: string }>(
-  world: World,
+  testbed: Testbed,
   call: () => Promise<T>,
   uses: Use[],
 ): Promise<T | undefined> {
   const use: Use = { retries: 0 };
   uses.push(use);
-  for (let attempt = call; !world.isOver; use.retries++) {
+  for (let attempt = call; !testbed.isOver; use.retries++) {
     try {
       const result = await attempt();
       Object.assign(use, { code: "ok", position: result.position });
       return result;
     } catch (error) {
       if (!(error instanceof UnsettledError)) {
-        if (!world.isOver) use.code = error.code ?? error.message;
+        if (!testbed.isOver) use.code = error.code ?? error.message;
         break;
       }
       attempt = () => error.retry();

@@ -1,5 +1,5 @@
-import type { Dice } from "../harness/dice.js";
 import type { Load, Workload } from "../harness/load.js";
+import type { SeededRandom } from "../harness/seeded-random.js";
 import { apiKeys } from "./api-keys.js";
 import { jtis } from "./jtis.js";
 import { migrations } from "./migrations.js";
@@ -8,7 +8,7 @@ import { orderedByClient, orderedByPlainJson } from "./ordered.js";
 import { refreshChains } from "./refresh-chains.js";
 import { versions } from "./versions.js";
 
-export const workloads: readonly ((load: Load, dice: Dice) => Workload | Promise<Workload>)[] = [
+export const workloads: readonly ((load: Load, random: SeededRandom) => Workload | Promise<Workload>)[] = [
   versions,
   jtis,
   apiKeys,

@@ -1,14 +1,14 @@
 import { defineProjection, dpopJti } from "../../../src/index.js";
-import { trueNow } from "../harness/clocks.js";
-import type { Dice } from "../harness/dice.js";
-import { type Intent, type Load, lanes, type Workload } from "../harness/load.js";
+import { realNow } from "../harness/clocks.js";
+import { type CallSpec, type Load, lanes, type Workload } from "../harness/load.js";
+import type { SeededRandom } from "../harness/seeded-random.js";
 
 /** One for each region. */
 const clientIds = ["app-10", "app-4", "app-0"];
 /** A log is trimmed only behind forgotten command IDs, and a near deadline has them forgotten soon. */
 const deadlineMs = 4000;
 
-const sightings = defineProjection({
+const seenJtis = defineProjection({
   name: "sightings",
   initial: () => new Map<string, string>(),
   folds: (fold) => [
@@ -22,22 +22,22 @@ const sightings = defineProjection({
 
 export function recordJti(
   proof: { clientId: string; jti: string },
-  via: Intent["via"],
+  via: CallSpec["via"],
   tenant?: string,
-): Intent {
+): CallSpec {
   const data = { ...proof, ttlSeconds: 3600 };
   return {
     via,
-    request: { tenant, actor: "dpopJti", command: "record", data, deadline: trueNow() + deadlineMs },
+    request: { tenant, actor: "dpopJti", command: "record", data, deadline: realNow() + deadlineMs },
     oneTime: proof.jti,
     mayBeRefused: ["replay"],
   };
 }
 
 /** Races for one-time values, in the group whose log is trimmed. */
-export async function jtis(load: Load, dice: Dice): Promise<Workload> {
-  const { clients, history } = load.world;
-  const follower = await clients[1].latch.follow(sightings);
+export async function jtis(load: Load, random: SeededRandom): Promise<Workload> {
+  const { clients, history } = load.testbed;
+  const follower = await clients[1].latch.follow(seenJtis);
   const used: { clientId: string; jti: string }[] = [];
 
   function fresh(clientId: string) {
@@ -50,7 +50,9 @@ export async function jtis(load: Load, dice: Dice): Promise<Workload> {
     step() {
       // An old one wins again if a restart, a snapshot or a wrong clock has lost it. None is an hour old.
       const proof =
-        used.length > 0 && dice.chance(0.25) ? dice.pick(used.slice(-5000)) : fresh(dice.pick(clientIds));
+        used.length > 0 && random.chance(0.25)
+          ? random.pick(used.slice(-5000))
+          : fresh(random.pick(clientIds));
       return Promise.all(
         clients.flatMap((client) => lanes.map((lane) => load.call(client, recordJti(proof, lane)))),
       );
@@ -59,7 +61,7 @@ export async function jtis(load: Load, dice: Dice): Promise<Workload> {
       lanes.map((lane) => () => load.probe(clients[0], recordJti(fresh(id), lane))),
     ),
     async finish() {
-      const late = await clients[0].latch.follow(sightings);
+      const late = await clients[0].latch.follow(seenJtis);
       await follower.catchUp();
       history.followers.push(
         { name: "the jti follower", actor: "dpopJti", tenant: "default", state: follower.all() },

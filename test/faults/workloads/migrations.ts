@@ -1,43 +1,43 @@
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import { RefusedError } from "../../../src/index.js";
-import type { Dice } from "../harness/dice.js";
 import { type Load, lanes, type Workload } from "../harness/load.js";
+import type { SeededRandom } from "../harness/seeded-random.js";
 import { recordJti } from "./jtis.js";
 
-const divisions = [
+const shardConfigs = [
   { baseRegions: { apac: 60, enam: 10, weur: 30 }, groups: { "client-based": { totalShards: 64 } } },
   { baseRegions: { apac: 10, enam: 60, weur: 30 }, groups: { "client-based": { totalShards: 16 } } },
 ];
 const stepsPerMigration = 12;
-const notKnown = Symbol("the call ended with its outcome unknown");
+const outcomeUnknown = Symbol("the call ended with its outcome unknown");
 
 /**
  * A tenant is resharded again and again while its jtis are raced for and replayed. A generation that
  * holds a live jti cannot be retired, so when a tenant has as many as it may, the next one takes over.
  */
-export function migrations(load: Load, dice: Dice): Workload {
-  const { clients } = load.world;
+export function migrations(load: Load, random: SeededRandom): Workload {
+  const { clients } = load.testbed;
   const used: { tenant: string; clientId: string; jti: string }[] = [];
   let steps = 0;
 
   async function send(request) {
     const isRead = request.command === "settle";
-    const { reply } = await load.call(dice.pick(clients), { via: "direct", request, isRead });
-    if (!reply) throw notKnown;
+    const { reply } = await load.call(random.pick(clients), { via: "direct", request, isRead });
+    if (!reply) throw outcomeUnknown;
     return reply;
   }
 
   async function migrate(tenant: string, data: object): Promise<void> {
     // The call is in the history, where the checker judges a refusal.
     await changeSharding({ send }, { command: "migrate", tenant, data }).catch((error) => {
-      if (error !== notKnown && !(error instanceof RefusedError)) throw error;
+      if (error !== outcomeUnknown && !(error instanceof RefusedError)) throw error;
     });
   }
 
   function race({ tenant, ...proof }: (typeof used)[number]): Promise<unknown> {
     return Promise.all(
-      clients.map((client) => load.call(client, recordJti(proof, dice.pick(lanes), tenant))),
+      clients.map((client) => load.call(client, recordJti(proof, random.pick(lanes), tenant))),
     );
   }
 
@@ -49,9 +49,9 @@ export function migrations(load: Load, dice: Dice): Workload {
       const isDue = ++steps % stepsPerMigration === stepsPerMigration / 2;
       used.push({ tenant, clientId: `app-${steps % 7}`, jti: `moving-${steps}` });
       return Promise.all([
-        isDue && migrate(tenant, divisions[serial % divisions.length]),
+        isDue && migrate(tenant, shardConfigs[serial % shardConfigs.length]),
         race(used.at(-1)),
-        race(dice.pick(used.slice(-stepsPerMigration * limits.liveGenerations))),
+        race(random.pick(used.slice(-stepsPerMigration * limits.liveGenerations))),
       ]);
     },
     probes: [],

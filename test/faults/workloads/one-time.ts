@@ -1,34 +1,34 @@
 import { oneTimeThings } from "../../support/samples/one-time.js";
-import { trueNow } from "../harness/clocks.js";
-import type { Dice } from "../harness/dice.js";
-import { type Race, unlessTurnedAway } from "../harness/history.js";
+import { realNow } from "../harness/clocks.js";
+import { ignoreTransientError, type Race } from "../harness/history.js";
 import { type Load, lanes, type Workload } from "../harness/load.js";
+import type { SeededRandom } from "../harness/seeded-random.js";
 import { settle } from "../harness/settle.js";
 
 /** Well within the shortest lifetime, so that a late rival is never refused for expiry. */
 const lateMs = 60_000;
 
 /** Each one-time thing in turn is made and raced for. A last rival comes some faults later. */
-export function oneTime(load: Load, dice: Dice): Workload {
-  const { world } = load;
-  const recent: { madeAt: number; rival(client: unknown): Promise<unknown> }[] = [];
+export function oneTime(load: Load, random: SeededRandom): Workload {
+  const { testbed } = load;
+  const recent: { madeAt: number; contender(client: unknown): Promise<unknown> }[] = [];
   let turn = 0;
 
   async function race(): Promise<unknown> {
     const { name, refusal, make } = oneTimeThings[turn++ % oneTimeThings.length];
-    const madeAt = trueNow();
-    const made = await make(dice.pick(world.clients).latch).catch(unlessTurnedAway);
+    const madeAt = realNow();
+    const made = await make(random.pick(testbed.clients).latch).catch(ignoreTransientError);
     if (!made) return;
     const race: Race = { thing: name, refusal, uses: [] };
-    world.history.races.push(race);
-    const rival = ({ latch }) =>
+    testbed.history.races.push(race);
+    const contender = ({ latch }) =>
       settle(
-        world,
-        () => made.use(latch, { lane: dice.pick(lanes), timeoutMs: dice.pick([250, 2500]) }),
+        testbed,
+        () => made.use(latch, { lane: random.pick(lanes), timeoutMs: random.pick([250, 2500]) }),
         race.uses,
       );
-    recent.push({ madeAt, rival });
-    return Promise.all([...world.clients, dice.pick(world.clients)].map(rival));
+    recent.push({ madeAt, contender });
+    return Promise.all([...testbed.clients, random.pick(testbed.clients)].map(contender));
   }
 
   return {
@@ -37,8 +37,8 @@ export function oneTime(load: Load, dice: Dice): Workload {
       const late = recent.length > oneTimeThings.length ? recent.shift() : undefined;
       // A clock that was ahead has rightly let it expire early.
       const isLive =
-        late && trueNow() - late.madeAt < lateMs && !(world.history.clockErrors.at(-1)?.to > late.madeAt);
-      return Promise.all([race(), isLive && late.rival(dice.pick(world.clients))]);
+        late && realNow() - late.madeAt < lateMs && !(testbed.history.clockErrors.at(-1)?.to > late.madeAt);
+      return Promise.all([race(), isLive && late.contender(random.pick(testbed.clients))]);
     },
     probes: [],
   };

@@ -1,28 +1,28 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect, createInbox, headers } from "nats";
-import type { Dice } from "../harness/dice.js";
 import type { Call } from "../harness/history.js";
 import type { Load, Workload } from "../harness/load.js";
+import type { SeededRandom } from "../harness/seeded-random.js";
 import { nextVersion } from "./versions.js";
 
 /** One client's queued commands to one partition, sent without waiting for each other. */
-export function orderedByClient(load: Load, dice: Dice): Workload {
-  const client = load.world.clients[1];
-  const intent = (via: Call["via"]) => ({ ...nextVersion("by-client", via), sequence: "the client's line" });
+export function orderedByClient(load: Load, random: SeededRandom): Workload {
+  const client = load.testbed.clients[1];
+  const spec = (via: Call["via"]) => ({ ...nextVersion("by-client", via), sequence: "the client's line" });
   return {
     stepsPerSecond: 6,
-    step: () => Promise.all([1, 2].map(() => load.call(client, intent(dice.pick(["queued", "enqueue"]))))),
-    probes: [() => load.probe(client, intent("queued"))],
+    step: () => Promise.all([1, 2].map(() => load.call(client, spec(random.pick(["queued", "enqueue"]))))),
+    probes: [() => load.probe(client, spec("queued"))],
   };
 }
 
 /** A service with only a NATS client: it publishes to the intake, again until JetStream confirms. */
-export async function orderedByPlainJson(load: Load, dice: Dice): Promise<Workload> {
-  const { world } = load;
-  const link = await world.addLink();
-  world.callerLinks.push(link);
+export async function orderedByPlainJson(load: Load, random: SeededRandom): Promise<Workload> {
+  const { testbed } = load;
+  const link = await testbed.addLink();
+  testbed.callerLinks.push(link);
   const nats = await connect({ ...link.nats, maxReconnectAttempts: -1, reconnectTimeWait: 200 });
-  world.atEnd(() => nats.close());
+  testbed.addCleanup(() => nats.close());
 
   const inbox = createInbox();
   const replyTo = headers();
@@ -46,13 +46,13 @@ export async function orderedByPlainJson(load: Load, dice: Dice): Promise<Worklo
       return byId.get(id);
     });
     const payload = JSON.stringify(calls.map(({ request }) => request));
-    while (!world.isOver) {
+    while (!testbed.isOver) {
       const ack = await nats
         .request("latchlog.cmd.admin", payload, { headers: replyTo, timeout: 1000 })
         .catch(() => undefined);
       if (ack && !ack.json().error) {
         for (const call of calls)
-          Object.assign(call, { held: true, endedAt: call.endedAt ?? performance.now() });
+          Object.assign(call, { enqueued: true, endedAt: call.endedAt ?? performance.now() });
         break;
       }
       await sleep(100);
@@ -69,7 +69,7 @@ export async function orderedByPlainJson(load: Load, dice: Dice): Promise<Worklo
 
   return {
     stepsPerSecond: 4,
-    step: () => inTurn(dice.pick([1, 3])),
+    step: () => inTurn(random.pick([1, 3])),
     probes: [
       async () => {
         const [call] = await inTurn(1);

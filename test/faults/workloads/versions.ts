@@ -1,23 +1,23 @@
-import type { Dice } from "../harness/dice.js";
-import { type Intent, type Load, lanes, type Workload } from "../harness/load.js";
+import { type CallSpec, type Load, lanes, type Workload } from "../harness/load.js";
+import type { SeededRandom } from "../harness/seeded-random.js";
 
 /** They fall into different partitions. */
 const tenants = ["a", "c"];
 
-export function nextVersion(tenant: string, via: Intent["via"]): Intent {
+export function nextVersion(tenant: string, via: CallSpec["via"]): CallSpec {
   return { via, request: { tenant, actor: "version", command: "next" } };
 }
 
 /** A counter and a register for each tenant, written and read by both clients on both lanes. */
-export function versions(load: Load, dice: Dice): Workload {
-  const { clients } = load.world;
+export function versions(load: Load, random: SeededRandom): Workload {
+  const { clients } = load.testbed;
   let serial = 0;
 
-  function intent(tenant: string): Intent {
-    const via = dice.pick(lanes);
+  function spec(tenant: string): CallSpec {
+    const via = random.pick(lanes);
     const to = (command: string, data: object) => ({ tenant, actor: "version", command, data });
-    return dice.pick<() => Intent>([
-      () => nextVersion(tenant, dice.chance(0.2) ? "enqueue" : via),
+    return random.pick<() => CallSpec>([
+      () => nextVersion(tenant, random.chance(0.2) ? "enqueue" : via),
       () => ({ via, request: to("register", { service: "web", version: `v${serial++}` }) }),
       () => ({ via, request: to("deployed", { service: "web" }), isRead: true, mayBeRefused: ["not_found"] }),
     ])();
@@ -25,7 +25,7 @@ export function versions(load: Load, dice: Dice): Workload {
 
   return {
     stepsPerSecond: 24,
-    step: () => load.call(dice.pick(clients), intent(dice.pick(tenants))),
+    step: () => load.call(random.pick(clients), spec(random.pick(tenants))),
     probes: tenants.flatMap((tenant) =>
       clients.flatMap((client) => lanes.map((lane) => () => load.probe(client, nextVersion(tenant, lane)))),
     ),

@@ -8,15 +8,15 @@ export interface Commit {
 }
 
 /** Looks at a deployment with a plain NATS client, so that the product does not vouch for itself. */
-export class Witness {
+export class LogInspector {
   private constructor(
     readonly nats: NatsConnection,
     private readonly manager: JetStreamManager,
   ) {}
 
-  static async connect(url: string): Promise<Witness> {
+  static async connect(url: string): Promise<LogInspector> {
     const nats = await connect({ servers: url });
-    return new Witness(nats, await jetstreamManager(nats, { timeout: 30_000 }));
+    return new LogInspector(nats, await jetstreamManager(nats, { timeout: 30_000 }));
   }
 
   /** The size of one group's log, or of all. */

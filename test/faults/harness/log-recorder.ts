@@ -6,13 +6,13 @@ import type { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
 import { partitionsOf } from "../../../src/engine/routing/layout.js";
 import { withoutMessage } from "../../support/nats/tcp-proxy.js";
-import { trueNow } from "./clocks.js";
+import { realNow } from "./clocks.js";
 import type { History } from "./history.js";
 
 /** Copies each commit into the history as it is stored, unjudged: a trim would take the evidence. */
-export class Witness {
+export class LogRecorder {
   readonly snapshots = new Set<string>();
-  readonly bases = new Set<string>();
+  readonly compactionSnapshots = new Set<string>();
   /** The last stream sequence read, by subject. */
   private readonly readTo = new Map<string, number>();
   private readonly logs: PartitionLog[];
@@ -22,7 +22,7 @@ export class Witness {
     js: JetStream,
     readonly deployment: Deployment,
     private readonly history: History,
-    private readonly onTrouble: (rule: string, problem: string) => void,
+    private readonly onViolation: (rule: string, problem: string) => void,
   ) {
     this.logs = Object.entries(deployment.groups)
       .flatMap(([name, placement]) => partitionsOf(deployment.layout, { name, placement }))
@@ -30,8 +30,12 @@ export class Witness {
     for (const log of this.logs) void this.watch(log);
   }
 
-  static async start(js: JetStream, history: History, onTrouble: Witness["onTrouble"]): Promise<Witness> {
-    return new Witness(js, await js.retry(() => readDeployment(js)), history, onTrouble);
+  static async start(
+    js: JetStream,
+    history: History,
+    onViolation: LogRecorder["onViolation"],
+  ): Promise<LogRecorder> {
+    return new LogRecorder(js, await js.retry(() => readDeployment(js)), history, onViolation);
   }
 
   epochOf(partition: string): number {
@@ -78,15 +82,15 @@ export class Witness {
     for (const reader of this.readers) reader.close();
   }
 
-  private async watch({ js, location: place, partition }: PartitionLog): Promise<void> {
-    const reader = new StreamReader(js, place, 0);
+  private async watch({ js, location, partition }: PartitionLog): Promise<void> {
+    const reader = new StreamReader(js, location, 0);
     const commits = [];
     this.readers.push(reader);
     this.history.log.set(partition.name, commits);
     try {
       for (;;) {
         for (const { seq, data } of await reader.next()) {
-          this.readTo.set(place.subject, seq);
+          this.readTo.set(location.subject, seq);
           const { counter, epoch, time, prev, entries, marks } = JSON.parse(data.toString());
           commits.push({
             counter,
@@ -96,16 +100,16 @@ export class Witness {
             prev,
             entries,
             hash: hash("sha256", data),
-            seenAt: trueNow(),
+            seenAt: realNow(),
           });
           if (marks.snapshot) this.snapshots.add(marks.snapshot.state.id);
-          if (marks.base) this.bases.add(marks.base.state.id);
+          if (marks.base) this.compactionSnapshots.add(marks.base.state.id);
           // No host will serve a broken log, so there is nothing left to wait for.
-          if (counter !== commits.length) this.onTrouble("stopped", `${partition.name} cannot go on`);
+          if (counter !== commits.length) this.onViolation("stopped", `${partition.name} cannot go on`);
         }
       }
     } catch (error) {
-      if (error.code !== "closed") this.onTrouble("chain", `${partition.name}: ${error.message}`);
+      if (error.code !== "closed") this.onViolation("chain", `${partition.name}: ${error.message}`);
     }
   }
 }

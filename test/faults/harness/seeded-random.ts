@@ -1,18 +1,18 @@
 import { hash } from "node:crypto";
 
 /** Seeded choices. Each name gives a sequence of its own, which the timing of the others cannot shift. */
-export class Dice {
-  private throws = 0;
+export class SeededRandom {
+  private draws = 0;
 
   constructor(private readonly seed: string) {}
 
-  fork(name: string | number): Dice {
-    return new Dice(`${this.seed}/${name}`);
+  fork(name: string | number): SeededRandom {
+    return new SeededRandom(`${this.seed}/${name}`);
   }
 
   /** From 0 up to, but not including, `end`. */
   below(end: number): number {
-    return (hash("sha256", `${this.seed} ${this.throws++}`, "buffer").readUInt32BE() / 2 ** 32) * end;
+    return (hash("sha256", `${this.seed} ${this.draws++}`, "buffer").readUInt32BE() / 2 ** 32) * end;
   }
 
   chance(probability: number): boolean {

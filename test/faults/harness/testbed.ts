@@ -10,11 +10,11 @@ import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
 import { connect, type Latch } from "../../../src/index.js";
 import { type SplitCluster, startSplitCluster } from "../../support/nats/split-cluster.js";
 import { History } from "./history.js";
-import { HostProcess, type Sabotage } from "./host-process.js";
+import { type Defect, HostProcess } from "./host-process.js";
 import { type Link, openLink } from "./link.js";
-import { Witness } from "./witness.js";
+import { LogRecorder } from "./log-recorder.js";
 
-export interface WorldOptions {
+export interface TestbedOptions {
   /** Gets the NATS stores, and `journal.log`: what every process said, and each fault, in one timeline. */
   readonly folder: string;
   /** One, three or five. On a cluster, streams have three replicas. */
@@ -22,7 +22,7 @@ export interface WorldOptions {
   /** Default: three. */
   readonly hosts?: number;
   readonly storeBytes: number;
-  readonly sabotage?: Sabotage;
+  readonly defect?: Defect;
   readonly webhookAllow?: readonly string[];
 }
 
@@ -33,11 +33,11 @@ export interface Client {
 }
 
 /** It bounds a hang, and is several NATS elections long. */
-const patienceMs = 90_000;
+const waitTimeoutMs = 90_000;
 const pollMs = 100;
 
 /** NATS, the hosts and two clients, each a step away from failing, and a witness who is not. */
-export class World {
+export class Testbed {
   readonly history = new History();
   readonly hosts: HostProcess[] = [];
   readonly clients: Client[] = [];
@@ -48,12 +48,12 @@ export class World {
   splitCluster: SplitCluster | undefined;
   /** A connection that passes through no proxy. */
   js: JetStream;
-  witness: Witness;
+  recorder: LogRecorder;
   private readonly ending = new AbortController();
   private readonly ended = once(this.ending.signal, "abort").then(() => undefined);
-  private readonly undo: (() => unknown)[] = [];
+  private readonly cleanups: (() => unknown)[] = [];
 
-  constructor(readonly options: WorldOptions) {}
+  constructor(readonly options: TestbedOptions) {}
 
   get isOver(): boolean {
     return this.ending.signal.aborted;
@@ -62,14 +62,16 @@ export class World {
   async start(): Promise<void> {
     await this.startNats();
     this.js = await JetStream.connect({ servers: this.nodes.map(({ url }) => url) }, new SubjectNames());
-    this.undo.push(() => this.js.nats.close());
+    this.cleanups.push(() => this.js.nats.close());
     await this.addHosts();
     // Without their guarded writes, hosts that start at once would each found a deployment of their own.
-    if (this.options.sabotage) for (const host of this.hosts) await this.revive(host);
-    else await Promise.all(this.hosts.map((host) => this.revive(host)));
-    this.witness = await Witness.start(this.js, this.history, (rule, problem) => this.abandon(rule, problem));
-    this.undo.push(() => this.witness.close());
-    for (const { link } of this.hosts) link.watch((chunk) => this.witness.withoutEarlyTrims(chunk));
+    if (this.options.defect) for (const host of this.hosts) await this.startHost(host);
+    else await Promise.all(this.hosts.map((host) => this.startHost(host)));
+    this.recorder = await LogRecorder.start(this.js, this.history, (rule, problem) =>
+      this.abort(rule, problem),
+    );
+    this.cleanups.push(() => this.recorder.close());
+    for (const { link } of this.hosts) link.watch((chunk) => this.recorder.withoutEarlyTrims(chunk));
     // One is the administrator. The other depends on its grant, and so on the hosts' own followers.
     const { latch } = await this.addClient("admin");
     const data = { rules: [{ tenants: ["*"], actors: ["*"], commands: ["*"] }] };
@@ -83,38 +85,38 @@ export class World {
 
   async stop(): Promise<void> {
     this.ending.abort(new Error("the run is over"));
-    for (const step of this.undo.splice(0).reverse()) await step();
+    for (const step of this.cleanups.splice(0).reverse()) await step();
   }
 
-  note(who: string, line: string): void {
-    const moment = `${new Date().toISOString().slice(11, 23)} ${Math.round(performance.now())}`;
-    appendFileSync(join(this.options.folder, "journal.log"), `${moment} ${who}: ${line}\n`);
+  log(source: string, line: string): void {
+    const timestamp = `${new Date().toISOString().slice(11, 23)} ${Math.round(performance.now())}`;
+    appendFileSync(join(this.options.folder, "journal.log"), `${timestamp} ${source}: ${line}\n`);
   }
 
   /** Records a violation after which the run cannot go on, and ends every wait. */
-  abandon(rule: string, problem: string): void {
+  abort(rule: string, problem: string): void {
     if (this.isOver) return;
-    this.note("violation", problem);
+    this.log("violation", problem);
     this.history.incidents.push({ rule, problem });
     this.ending.abort(new Error(problem));
   }
 
   /** Waits until `holds` gives something truthy. Waiting in vain is a violation: nobody comes to help. */
-  async until<T>(what: string, holds: () => T | Promise<T>): Promise<T> {
+  async until<T>(what: string, condition: () => T | Promise<T>): Promise<T> {
     const { signal } = this.ending;
-    let why = "";
+    let lastError = "";
     const timer = setTimeout(
-      () => this.abandon("recovery", `waited in vain until ${what}${why}`),
-      patienceMs,
+      () => this.abort("recovery", `waited in vain until ${what}${lastError}`),
+      waitTimeoutMs,
     );
     try {
       for (;;) {
         signal.throwIfAborted();
         try {
-          const result = await Promise.race([this.ended, holds()]);
+          const result = await Promise.race([this.ended, condition()]);
           if (result) return result;
         } catch (error) {
-          why = `: ${error.message}`;
+          lastError = `: ${error.message}`;
         }
         await sleep(pollMs);
       }
@@ -124,23 +126,23 @@ export class World {
   }
 
   /** Starts a host as a supervisor would: again, for as long as it finds NATS away. */
-  async revive(host: HostProcess): Promise<void> {
+  async startHost(host: HostProcess): Promise<void> {
     await this.until(`${host.name} has started`, async () => {
-      const lastWords = await host.start();
-      if (lastWords === undefined) return true;
-      if (!lastWords.startsWith("fatal unavailable")) this.abandon("crash", `${host.name}: ${lastWords}`);
-      throw new Error(lastWords);
+      const lastLine = await host.start();
+      if (lastLine === undefined) return true;
+      if (!lastLine.startsWith("fatal unavailable")) this.abort("crash", `${host.name}: ${lastLine}`);
+      throw new Error(lastLine);
     });
   }
 
   async addLink(): Promise<Link> {
     const link = await openLink(this.nodes);
-    this.undo.push(link.close);
+    this.cleanups.push(link.close);
     return link;
   }
 
-  atEnd(step: () => unknown): void {
-    this.undo.push(step);
+  addCleanup(step: () => unknown): void {
+    this.cleanups.push(step);
   }
 
   private async startNats(): Promise<void> {
@@ -149,23 +151,23 @@ export class World {
       sharesProcessGroup: true,
       maxFileStoreBytes: storeBytes,
       tags: [`node${index}`],
-      onLog: (line: string) => /\[(WRN|ERR|FTL)\]/.test(line) && this.note(`n${index + 1}`, line),
+      onLog: (line: string) => /\[(WRN|ERR|FTL)\]/.test(line) && this.log(`n${index + 1}`, line),
     });
     if (servers === 5) {
       this.splitCluster = await startSplitCluster(folder, node);
       this.nodes = this.splitCluster.nodes;
-      this.undo.push(this.splitCluster.stop);
+      this.cleanups.push(this.splitCluster.stop);
       return;
     }
     this.nodes =
       servers === 1
         ? [await NatsNode.start({ ...node(0), folder: join(folder, "n1") })]
         : await startCluster({ folder, node });
-    this.undo.push(() => Promise.all(this.nodes.map((each) => each.kill())));
+    this.cleanups.push(() => Promise.all(this.nodes.map((each) => each.kill())));
   }
 
   private async addHosts(): Promise<void> {
-    const { servers, sabotage, hosts = 3 } = this.options;
+    const { servers, defect, hosts = 3 } = this.options;
     const options = {
       masterKey: randomBytes(32).toString("base64"),
       replicas: Math.min(servers, 3),
@@ -180,19 +182,19 @@ export class World {
         name,
         link: await this.addLink(),
         options,
-        sabotage,
-        note: (line) => this.note(name, line),
-        onCrash: () => this.abandon("crash", `${name} ended by itself; see the journal`),
+        defect,
+        log: (line) => this.log(name, line),
+        onCrash: () => this.abort("crash", `${name} ended by itself; see the journal`),
       });
       this.hosts.push(host);
-      this.undo.push(() => host.end("SIGKILL"));
+      this.cleanups.push(() => host.end("SIGKILL"));
     }
   }
 
   private async addClient(name: string): Promise<Client> {
     const link = await this.addLink();
     const latch = await this.js.retry(() => connect({ ...link.nats, caller: name }));
-    this.undo.push(() => latch.close());
+    this.cleanups.push(() => latch.close());
     this.clients.push({ name, latch, link });
     this.callerLinks.push(link);
     return this.clients.at(-1);

@@ -1,5 +1,5 @@
 import type { JetStream } from "../../../src/engine/nats/jetstream.js";
-import type { World } from "./world.js";
+import type { Testbed } from "./testbed.js";
 
 const chunk = Buffer.alloc(1000 * 1024);
 
@@ -17,23 +17,25 @@ export async function fill(js: JetStream, subject: string): Promise<boolean> {
 }
 
 /** Fills each server's store with a stream of somebody else's, and keeps it full until `during` ends. */
-export async function withFullStore(world: World, during: () => Promise<void>): Promise<void> {
-  const { js } = world;
-  const names = world.nodes.map((_, index) => `ballast${index}`);
+export async function withFullStore(testbed: Testbed, during: () => Promise<void>): Promise<void> {
+  const { js } = testbed;
+  const names = testbed.nodes.map((_, index) => `ballast${index}`);
   for (const [index, name] of names.entries()) {
     const placement = names.length > 1 ? { tags: [`node${index}`] } : undefined;
-    await world.until(`${name} exists`, () => js.manager.streams.add({ name, subjects: [name], placement }));
+    await testbed.until(`${name} exists`, () =>
+      js.manager.streams.add({ name, subjects: [name], placement }),
+    );
   }
 
-  await Promise.all(names.map((name) => world.until(`${name} has filled the store`, () => fill(js, name))));
+  await Promise.all(names.map((name) => testbed.until(`${name} has filled the store`, () => fill(js, name))));
   let isOver = false;
   // Hosts free a little by trimming their queues.
-  const toppingUp = world.until("the store may be freed", async () => {
+  const toppingUp = testbed.until("the store may be freed", async () => {
     await Promise.allSettled(names.map((name) => fill(js, name)));
     return isOver;
   });
   await Promise.all([during().finally(() => (isOver = true)), toppingUp]);
   for (const name of names) {
-    await world.until(`${name} is empty`, () => js.manager.streams.purge(name));
+    await testbed.until(`${name} is empty`, () => js.manager.streams.purge(name));
   }
 }
