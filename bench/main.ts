@@ -51,7 +51,7 @@ function between(min: number, max: number, kind: "number" | "whole number"): (te
 await Workspace.main(async (root) => {
   const page = markdown === true ? join(import.meta.dirname, "README.md") : markdown;
   const writePage = page === undefined ? undefined : openPage(page);
-  // They would change the defaults, or name a server that is not the benchmark's.
+  // These variables would change the defaults, or point to a server outside the benchmark.
   for (const name in process.env) if (name.startsWith("LATCHLOG_")) delete process.env[name];
   if (only.includes("peers")) installPackages();
   const machine = describeMachine(root.folder);

@@ -1,4 +1,4 @@
-// What a process can measure of itself. JavaScript, because the host loads it, and runs with no TypeScript loader.
+// Measurements that a process takes of itself. This is JavaScript because the host runs without a TypeScript loader.
 import { writeFileSync } from "node:fs";
 import { Session } from "node:inspector/promises";
 
@@ -19,19 +19,19 @@ const collector = new PerformanceObserver((list) => {
 });
 
 export const gauges = {
-  /** Of all its threads, so the collector's work counts. */
+  /** The CPU time of all threads, including the garbage collector's. */
   cpuUs() {
     const { user, system } = process.cpuUsage();
     return user + system;
   },
 
-  /** The most that it has ever held in RAM. */
+  /** The peak resident set size. */
   peakMiB: () => process.resourceUsage().maxRSS / 1024,
 
-  /** What is left after a full collection, on the heap and in buffers. Needs `--expose-gc`. */
+  /** The size of the heap and buffers after a full garbage collection. Needs `--expose-gc`. */
   liveBytes() {
     if (!globalThis.gc) throw new Error("This process was started without --expose-gc.");
-    // The second finishes freeing the buffers that the first found dead.
+    // The second collection finishes freeing the buffers that the first found unreachable.
     globalThis.gc();
     globalThis.gc();
     const { heapUsed, external } = process.memoryUsage();
@@ -49,7 +49,7 @@ export const gauges = {
     }, tickMs);
   },
 
-  /** Each interval between two turns of a fast timer: a long one is a stall of the event loop. And each collection. */
+  /** Returns the intervals between timer ticks, and the garbage collections. A long interval is an event loop stall. */
   stopTicking() {
     clearInterval(ticker);
     collector.disconnect();

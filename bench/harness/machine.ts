@@ -9,7 +9,7 @@ export interface Machine {
   memoryGiB: number;
   os: string;
   node: string;
-  /** The floor under every durable write, and the figure that differs most between machines. */
+  /** The minimum latency of a durable write. It is the figure that differs most between machines. */
   fsyncP50Ms: number;
 }
 

@@ -45,7 +45,7 @@ export async function forEachIndex(
   await Promise.all(Array.from({ length: inFlight }, caller));
 }
 
-/** Calls `send` with the number that are due, whether or not the earlier ones have been answered. */
+/** Calls `send` with the number of operations now due, whether or not earlier ones have been answered. */
 export async function openLoop(
   perSecond: number,
   isOver: () => boolean,
@@ -72,7 +72,8 @@ export async function waitUntil(
 ): Promise<void> {
   const giveUpAtMs = performance.now() + waitTimeoutMs;
   while (!(await condition())) {
-    if (performance.now() > giveUpAtMs) throw new Error(`Waited ${waitTimeoutMs} ms in vain for ${what}.`);
+    if (performance.now() > giveUpAtMs)
+      throw new Error(`Timed out after ${waitTimeoutMs} ms waiting for ${what}.`);
     await delay(everyMs);
   }
 }
@@ -97,7 +98,7 @@ export function medians(rounds: readonly Record<string, number>[]): Record<strin
   return Object.fromEntries(Object.keys(rounds[0] ?? {}).map((name) => [name, medianOf(name)]));
 }
 
-/** The order of one round, so that nobody always goes first. */
+/** Returns the items in the order for one round, so that each takes its turn at going first. */
 export function rotate<T>(items: readonly T[], round: number): T[] {
   const first = round % items.length;
   return [...items.slice(first), ...items.slice(0, first)];

@@ -23,7 +23,7 @@ export function fork<Api extends Methods>(
   const args = [...process.execArgv, ...nodeFlags, fileURLToPath(module), workspace.folder];
   const child = workspace.spawn(process.execPath, args, {
     cwd: process.cwd(),
-    // Out of the terminal's reach, so that on Ctrl-C things are stopped in order.
+    // Detach the child, so that Ctrl-C reaches only the parent, which then stops the processes in order.
     detached: true,
     stdio: ["ignore", process.stderr, process.stderr, "ipc"],
     serialization: "advanced",
@@ -51,7 +51,7 @@ export function remoteOf<Api extends Methods>(child: ChildProcess, workspace: Wo
     });
 }
 
-/** The other end of `fork`. Ends with its parent, however that ends. */
+/** Serves the API in a process started by `fork`. The process exits when its parent does, for any reason. */
 export function expose(createApi: (workspace: Workspace) => Methods): Promise<never> {
   return Workspace.main(async (workspace) => {
     const api = createApi(workspace);

@@ -15,7 +15,7 @@ export interface Measurements {
   figures: Record<string, Record<string, number>>;
   /** By row: its versions and settings. */
   notes?: Record<string, string>;
-  /** By row: why it was not measured, and the command that would mend that. */
+  /** By row: why it was not measured, and the command that installs what is missing. */
   skipped?: Record<string, string>;
 }
 
@@ -25,13 +25,13 @@ export interface Section {
   title: string;
   /** The heading of each column, with its unit. */
   columns: Record<string, string>;
-  /** The heading of each row, where its name will not do. */
+  /** The heading of each row. Default: the row's name. */
   rows?: Record<string, string>;
   /** The workspace is closed afterwards, with every process started in it. */
   run(settings: Settings, workspace: Workspace): Promise<Measurements>;
 }
 
-/** Standard output is kept for the report. */
+/** Writes to standard error, because standard output is reserved for the report. */
 export function progress(line: string): void {
   console.error(line);
 }

@@ -29,7 +29,7 @@ export class Workspace {
     const workspace = new Workspace(folder);
     const exitCode = await new Promise<number>((resolve) => {
       const fail = (error: unknown): void => {
-        // Stopping a server under load breaks its clients, which is no news.
+        // Errors during shutdown are expected, because stopping a server under load breaks its clients.
         if (!workspace.#closing) console.error(error);
         resolve(1);
       };
@@ -50,7 +50,7 @@ export class Workspace {
     return nested;
   }
 
-  /** For what was not started by `spawn`. */
+  /** Registers a clean-up for a resource that `spawn` did not start. */
   defer(cleanup: () => Promise<void>): void {
     this.#cleanups.push(cleanup);
   }
@@ -116,9 +116,9 @@ async function stop(child: ChildProcess, leadsGroup: boolean): Promise<void> {
     await exited;
   }
   try {
-    // A leader that was killed outright has left its servers behind.
+    // If the process group's leader was killed, its servers are still running.
     if (leadsGroup) process.kill(-child.pid, "SIGINT");
   } catch {
-    // The group is empty, as it should be.
+    // The process group is already empty, which is the normal case.
   }
 }

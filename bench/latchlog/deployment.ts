@@ -24,7 +24,7 @@ export interface Deployment {
   startHost(...flags: string[]): Promise<Host>;
 }
 
-/** A nats-server, set up by the code that sets up the embedded one, but apart from the hosts so that it outlives them. */
+/** Starts a nats-server with the embedded server's settings. It runs separately, so that it outlives the hosts. */
 export async function startDeployment(workspace: Workspace): Promise<Deployment> {
   const nats = await startNats({ folder: join(workspace.folder, "nats") });
   workspace.defer(() => nats.stop());

@@ -18,8 +18,8 @@ export interface Flood {
 }
 
 /**
- * Offers commands at a fixed rate, whatever comes back. One process cannot make them that fast through the
- * client, so it sends ready-made messages by the wire protocol. They carry no IDs, so none is a repeat.
+ * Sends commands at a fixed rate, regardless of the replies. The client library is too slow for that rate, so this
+ * sends pre-encoded wire protocol messages. The commands have no IDs, so none is deduplicated.
  */
 export async function flood(
   inspector: LogInspector,
@@ -39,7 +39,7 @@ export async function flood(
       if (message === undefined) throw new Error("The log names no token.");
       tally.offered += batchCommands;
       const answer = inspector.nats.request(message.subject, message.data, { timeout: timeoutMs });
-      // With no answer, the commands count as offered and as nothing else.
+      // Commands that get no reply are counted only as offered.
       answers.push(
         answer.then(
           (reply) => count(tally, reply.string()),
@@ -71,7 +71,7 @@ function countAck(tally: Tally, text: string): void {
   else tally[error.description.includes("maximum bytes") ? "overloaded" : "unavailable"] += batchCommands;
 }
 
-/** One message for each partition, to keys that the log shows to be there. */
+/** Builds one message for each partition, addressed to keys that appear in that partition's log. */
 async function messagesFor(
   inspector: LogInspector,
   lane: Lane,

@@ -7,7 +7,7 @@ export interface Commit {
   entries: { key: string; events: { type: string }[] }[];
 }
 
-/** Looks at a deployment with a plain NATS client, so that the product does not vouch for itself. */
+/** Reads a deployment with a plain NATS client, so that the results do not rely on Latchlog's own code. */
 export class LogInspector {
   private constructor(
     readonly nats: NatsConnection,
@@ -56,7 +56,7 @@ export class LogInspector {
     return (await this.manager.streams.getMessage(stream.config.name, query))?.json();
   }
 
-  /** The command IDs that a deployment's only host remembers. */
+  /** The number of command IDs in the deduplication tables. The deployment must have only one host. */
   async rememberedIds(): Promise<number> {
     const reply = await this.nats.request("latchlog.status.admin", "", { timeout: 30_000 });
     const { partitions } = reply.json<{ partitions: { rememberedIds: number }[] }>();

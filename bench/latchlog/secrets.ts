@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
 
-/** Shaped like the client's secrets, but any process can make them again. */
+/** Returns a secret in the client's format. It is deterministic, so any process can recompute it. */
 export function secretOf(index: number): string {
   return `lk_${hash("sha256", String(index), "base64url")}`;
 }

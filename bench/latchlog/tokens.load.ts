@@ -9,15 +9,15 @@ const callersPerLane = 8;
 
 export type TokenLoad = {
   issue(url: string, count: number): Promise<void>;
-  /** Resolves to the rate. */
+  /** Resolves to the number of rotations per second. */
   rotate(count: number, inFlight: number, lane: Lane): Promise<number>;
-  /** A few callers on each lane, each sending its next command when its last has ended. */
+  /** Starts a few callers on each lane. Each sends its next command when the previous one has ended. */
   startCalling(): void;
   stopCalling(): Promise<{ queuedMs: number; directMs: number; failed: number }>;
   flood(lane: Lane, perSecond: number, seconds: number): Promise<Flood>;
   status(): Promise<Status>;
   rememberedIds(): Promise<number>;
-  /** Throws unless every acknowledged change is stored once. A failed one may or may not be. */
+  /** Throws unless every acknowledged change is stored exactly once. A failed change may or may not be stored. */
   check(): Promise<void>;
 };
 

@@ -4,7 +4,7 @@ import { nextVerifier, type Stored } from "../systems/system.js";
 import { token } from "./actors.js";
 import { LogInspector } from "./log-inspector.js";
 
-/** Enough to fill commits while a section sets itself up. */
+/** Enough concurrent commands to fill each commit while a section loads its data. */
 export const loadingInFlight = 2000;
 
 /** The benchmark's tokens, through the client's typed calls. */

@@ -1,4 +1,4 @@
-// What the audit section's logs hold, and what it asks of them.
+// The commands that fill the audit section's logs, and the queries that it runs on them.
 import { hash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { AuditEntry, Latch } from "../../dist/index.js";
@@ -11,7 +11,7 @@ const inFlight = 1024;
 const mailOf = (user: number): string => `user-${user}@example.com`;
 const hexOf = (user: number): string => hash("md5", String(user));
 
-/** Ten times the entries come from ten times the users. The rare things are the oldest, and as few in any log. */
+/** The number of users grows with the log. The rare entries are always the first five, whatever the log's size. */
 function commandAt(index: number, size: number) {
   const user = (index * 7919) % Math.round(size / entriesPerUser);
   const isRare = index < 5;
@@ -76,7 +76,7 @@ export interface Case {
   filter: Filter;
 }
 
-/** `times` are those of the entries a tenth and a half of the way through the log. */
+/** `early` and `middle` are the times of the entries a tenth and half of the way through the log. */
 export function casesFor([early, middle]: number[]): Record<string, Case> {
   const of = (title: string, filter: Filter): Case => ({ title, filter });
   return {

@@ -23,7 +23,7 @@ interface AuditServer {
   size: number;
   dataDir: string;
   latch: Latch;
-  /** Of each case's page. */
+  /** The expected length of each case's page. */
   lengths: Map<string, number>;
   get(query: Filter & { waitMs?: number }): Promise<AuditPage>;
 }
@@ -119,7 +119,7 @@ async function fileOf({ dataDir, latch }: AuditServer): Promise<IndexFile> {
   return new IndexFile(join(dataDir, "audit"), (await latch.status()).log);
 }
 
-/** Of a tenth of the log's size. */
+/** Sends a tenth as many commands as the log's size, and resolves to the commands per second. */
 async function commandRate({ latch, size }: AuditServer, from: number): Promise<number> {
   const count = Math.round(size / 10);
   return count / (await secondsOf(() => sendLogins(latch, from, count, size)));
@@ -132,7 +132,7 @@ async function caughtUp(server: AuditServer): Promise<void> {
   }
 }
 
-/** Each page is timed as a user gets it, and in SQLite alone, where no fixed cost can hide growth. */
+/** Times each page over HTTP, and also directly in SQLite, where fixed overhead cannot hide growth. */
 async function timePages(servers: AuditServer[], rounds: number): Promise<Measurements["figures"]> {
   const subjects = await Promise.all(
     servers.map(async (server) => {
@@ -168,7 +168,7 @@ async function timePages(servers: AuditServer[], rounds: number): Promise<Measur
   return { ...figures, worst: { ratio: maxOf("ratio"), sqliteRatio: maxOf("sqliteRatio") } };
 }
 
-/** The page must be as long as the commands that were sent make it, and hold only entries that pass. */
+/** Checks that the page has the expected length, and that every entry matches the filter. */
 function assertPageIsCorrect(
   { items: entries }: AuditPage,
   filter: Filter,
@@ -178,7 +178,7 @@ function assertPageIsCorrect(
   const allPass = entries.every(({ correlationId, time }) =>
     matchesFilter({ ...entryAt(Number(correlationId?.slice("request-".length)), size), time }, filter),
   );
-  // When each command was committed is not known here, and so neither is the length of a range.
+  // Commit times are not known here, so a time range only has to return some entries.
   if (allPass && (filter.until === undefined ? entries.length === length : entries.length > 0)) return;
   throw new Error(
     `${JSON.stringify(filter)} gave ${entries.length} entries, where ${length} others were due.`,

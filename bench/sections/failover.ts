@@ -37,7 +37,8 @@ export const failover: Section = {
         await testbed.load("startCalling");
         await delay(500);
         await victim?.end(signal);
-        // Callers pick keys at random, so by now each that can be held up is. Its command is awaited.
+        // Callers pick keys at random, so by now each one that the failover can block is blocked. `stopCalling` waits
+        // for their commands.
         await delay(500);
         const seen = await testbed.load("stopCalling");
         progress(`${signal}: ${Math.round(seen.queuedMs)} ms queued, ${Math.round(seen.directMs)} ms direct`);
@@ -54,7 +55,7 @@ export const failover: Section = {
   },
 };
 
-/** The tokens that each of two hosts holds, once partitions have stopped moving to the newcomer. */
+/** Waits until partitions have stopped moving to the new host, and returns the number of tokens on each host. */
 async function settledShares({ load }: Testbed): Promise<number[]> {
   let shares: number[] = [];
   let owners = "";

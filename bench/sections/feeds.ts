@@ -26,7 +26,7 @@ export const feeds: Section = {
     const { url, startHost } = await startDeployment(workspace);
     const host = await startHost("--webhook-allow", "127.0.0.1");
     const figures: Measurements["figures"] = {};
-    // The first only warms the host up.
+    // The first row only warms up the host.
     for (const row of ["warm", "published", "own", "webhook"]) {
       progress(row);
       const latch = await connect({ servers: url, tenant: row });
@@ -37,7 +37,7 @@ export const feeds: Section = {
       const measured = await burst(latch, row === "warm" ? count / 10 : count, row === "published");
       if (delivered) await waitUntil("every delivery", async () => delivered.size === count);
       const deliveredPerSecond = (count * 1000) / (performance.now() - startedMs);
-      // Elsewhere it would count the frozen subjects, which are not the feed's.
+      // Only the `published` row reports this. In the others it would include the frozen subjects as well as the feed.
       const bytes = ((await host.gauge("liveBytes")) - beforeBytes) / count;
       if (row === "warm") continue;
       figures[row] = {
@@ -77,7 +77,7 @@ async function burst(latch: Latch, count: number, isPublished: boolean): Promise
   };
 }
 
-/** The IDs that a registered endpoint on loopback has been sent. */
+/** Registers a webhook endpoint on loopback, and returns the set that collects the delivered webhook IDs. */
 async function receive(latch: Latch, workspace: Workspace): Promise<Set<unknown>> {
   const [ids, port] = [new Set<unknown>(), await freePort()];
   const server = createServer((request, response) => {

@@ -40,7 +40,7 @@ export const growth: Section = {
       cases.push({ name, testbed, figures, results: [] });
     }
 
-    // A count and not a time, and a small one, because each round adds to the history. The first warms up.
+    // Each round adds to the history, so send a small, fixed number of commands. The first round is a warm-up.
     const commands = Math.round(history / 5);
     for (let round = 0; round <= rounds; round++) {
       for (const { testbed, results } of rotate(cases, round)) {
@@ -56,7 +56,7 @@ export const growth: Section = {
   },
 };
 
-/** The keys stay the same, so what the host's memory gains is the command IDs. */
+/** The number of keys stays the same, so any growth in the host's memory comes from the command IDs. */
 async function makeHistory({ host, load }: Testbed, changes: number): Promise<Figures> {
   const warmUp = Math.round(changes / 10);
   await load("rotate", warmUp, loadingInFlight, "direct");
@@ -66,7 +66,7 @@ async function makeHistory({ host, load }: Testbed, changes: number): Promise<Fi
   return { ids, idBytes: (bytes - bytesBefore) / (ids - idsBefore) };
 }
 
-/** From starting the process until its health check passes. */
+/** Measures the time from starting the process until its health check passes. */
 async function restartMs(testbed: Testbed): Promise<number> {
   const timesMs: number[] = [];
   while (timesMs.length < restarts) {

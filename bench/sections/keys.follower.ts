@@ -94,7 +94,7 @@ await expose((): KeyFollower => {
   };
 });
 
-/** Each round has new keys, in flat strings as a request's header would give them. */
+/** Times one check, on new random secrets. They are flat strings, as they would be in a request header. */
 function timeUs(check: (secret: string) => boolean, nextKey: () => number): number {
   const secrets = Array.from({ length: checksPerRound }, () => Buffer.from(secretOf(nextKey())).toString());
   const startedMs = performance.now();

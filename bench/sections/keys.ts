@@ -35,7 +35,7 @@ const rows = {
   collectionMs: "Host's longest garbage collection under that load, ms",
 };
 
-/** One section, because loading the keys takes longer than any of its measurements. */
+/** These measurements share one section, because loading the keys takes longer than any of them. */
 export const keys: Section = {
   name: "keys",
   title: "Many API keys",
@@ -84,7 +84,7 @@ async function idle(
   seconds: number,
 ): Promise<Figures> {
   const read = () => Promise.all([host.gauge("cpuUs"), follower("cpuUs"), load("logBytes")]);
-  // The collector's threads work on for a moment after a full collection.
+  // The garbage collector's threads keep working briefly after a full collection.
   await delay(2000);
   const before = await read();
   await delay(seconds * 1000);
@@ -114,7 +114,7 @@ async function revoke(load: Remote<KeyLoad>, follower: Remote<KeyFollower>, ids:
   };
 }
 
-/** The log gives the window: from the commit that the snapshot is of, until a commit records it as stored. */
+/** Measures stalls from the time of the snapshot's commit until a later commit records the snapshot as stored. */
 async function snapshot(host: Host, load: Remote<KeyLoad>): Promise<Figures> {
   await host.gauge("startTicking");
   const { begunAt, seenAt, bytes } = await load("changeUntilSnapshot");

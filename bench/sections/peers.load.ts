@@ -1,4 +1,4 @@
-// The load process of one system, so that no client's heap or compiled code taxes another's.
+// The load process of one system. Each has its own, so that one client's heap or compiled code cannot slow another.
 import { closedLoop, type Sample, seededIndexes } from "../harness/measure.js";
 import { installedVersion } from "../harness/packages.js";
 import { expose } from "../harness/remote.js";
@@ -23,7 +23,7 @@ await expose((workspace: Workspace): Load => {
   let system: RunningSystem;
   let acknowledged = 0;
 
-  // A token has one holder, so a key with a change in flight is passed over: nobody pays for conflicts or row locks.
+  // A token has one holder, so skip keys that have a change in flight. No system then pays for conflicts or row locks.
   async function changeOne(): Promise<void> {
     let key = nextKey();
     while (busy[key]) key = nextKey();

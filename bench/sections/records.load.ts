@@ -1,4 +1,4 @@
-// The application of the `records` section: it fills an index of 100 machines to an identity, and uses it.
+// The load process of the `records` section. It fills an index with 100 machines per identity, and queries it.
 import { hash } from "node:crypto";
 import {
   connect,
@@ -16,17 +16,17 @@ const perBatch = 500;
 
 export type RecordLoad = {
   fill(url: string, count: number): Promise<void>;
-  /** Puts new records at random places, and resolves to the median time of one, in milliseconds. */
+  /** Puts new records at random keys, and resolves to the median time of one put, in milliseconds. */
   put(count: number, inFlight: number): Promise<number>;
-  /** Deletes those again, so that the store keeps its size. It throws unless each was there. */
+  /** Deletes the records that `put` added, so that the store keeps its size. Throws if one is missing. */
   deleteAdded(): Promise<void>;
-  /** Lists the machines of random identities, and resolves as `put` does. */
+  /** Lists the machines of random identities, and resolves to the median time of one scan, in milliseconds. */
   scan(count: number, inFlight: number): Promise<number>;
-  /** The same from a follower that is started for it. Resolves to microseconds for one. */
+  /** Runs the same scans on a follower, and resolves to the mean time of one, in microseconds. */
   scanFollower(count: number): Promise<number>;
 };
 
-/** As long as a UUID, and in no order. */
+/** Returns an unordered ID of the same size as a UUID. */
 const idOf = (name: string): string => hash("md5", name);
 
 await expose((): RecordLoad => {

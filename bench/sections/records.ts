@@ -55,13 +55,13 @@ export const records: Section = {
     }
 
     await inRounds(onHost);
-    // Last, because a follower in the load's process would take its share of each put.
+    // Measure the follower last, because it runs in the load process and would slow down each put.
     await inRounds(async ({ load }) => ({ followerScanUs: await load("scanFollower", followerScans) }));
     return { figures: Object.fromEntries(cases.map(({ name, figures }) => [name, figures])) };
   },
 };
 
-/** A lone call waits mostly for an fsync, which would hide a slow store. The host's CPU under load does not. */
+/** A single call mostly waits for fsync, which would hide a slow store. So also measure the host's CPU under load. */
 async function onHost({ host, load }: Case): Promise<Figures> {
   async function costOf(count: number, work: () => Promise<unknown>): Promise<[cpuUs: number, rate: number]> {
     const beforeUs = await host.gauge("cpuUs");

@@ -4,7 +4,7 @@ import { Pool } from "undici";
 import { freePort, type Workspace } from "../harness/workspace.js";
 import { caller, keyIndexes, nextVerifier, type RunningSystem, type Stored, Unavailable } from "./system.js";
 
-// Measured on 2 cores: 1 to 4 objects do alike, and a quarter better than 8. workerd runs them all on one thread.
+// Measured on 2 cores: 1 to 4 objects perform alike, and 25% better than 8. workerd runs them all on one thread.
 const objectCount = 2;
 const connections = 256;
 

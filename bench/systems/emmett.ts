@@ -5,7 +5,7 @@ import type { Workspace } from "../harness/workspace.js";
 import { startPostgres } from "./postgresql-server.js";
 import { caller, keyIndexes, nextVerifier, type RunningSystem, type Stored } from "./system.js";
 
-// Measured on 2 cores: pools of 4 to 24 do alike.
+// Measured on 2 cores: pools of 4 to 24 connections perform alike.
 const poolSize = 8;
 
 type Token = { counter: number; verifier: string };

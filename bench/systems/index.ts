@@ -2,7 +2,7 @@ import type { System } from "./system.js";
 
 export interface SystemEntry {
   name: string;
-  /** From the benchmark's own package.json. Without one of them the system is skipped. */
+  /** Packages from the benchmark's own package.json. If one is missing, the system is skipped. */
   packages: string[];
   /** Only the system's own load process imports it. */
   load(): Promise<System>;

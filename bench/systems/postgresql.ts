@@ -3,7 +3,7 @@ import type { Workspace } from "../harness/workspace.js";
 import { startPostgres } from "./postgresql-server.js";
 import { caller, keyCount, nextVerifier, type RunningSystem, type Stored } from "./system.js";
 
-// Measured on 2 cores: 4 to 32 pipelined connections do alike, and a third better than the best plain pool.
+// Measured on 2 cores: 4 to 32 pipelined connections perform alike, and a third better than the best plain pool.
 const connectionCount = 8;
 
 type Connection = { client: pg.Client; inFlight: number };

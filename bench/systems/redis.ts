@@ -31,7 +31,7 @@ export async function start(workspace: Workspace): Promise<RunningSystem> {
   const args = flags.flatMap(([name, value]) => [`--${name}`, String(value)]);
   await workspace.serve("redis-server", args, /Ready to accept connections/);
 
-  // The client pipelines by itself; measured, it is ahead of ioredis. Its timer for each command is turned off.
+  // This client pipelines automatically, and measured faster than ioredis. Its per-command timeout is turned off.
   const redis = await createClient({
     socket: { host: "127.0.0.1", port, reconnectStrategy: false },
     password,

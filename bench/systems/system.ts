@@ -14,9 +14,9 @@ export interface RunningSystem {
   /** Versions and settings, for the report. */
   description: string;
   change(keyIndex: number): Promise<unknown>;
-  /** Fetches one value, where that round trip is a figure that others are compared with. */
+  /** Fetches one value. A system implements this if its read latency is a baseline for a target. */
   read?(keyIndex: number): Promise<unknown>;
-  /** The host's and this process's CPU profiles of `work`, in files that begin with `prefix`. */
+  /** Profiles the host and this process during `work`, and saves the profiles in files that begin with `prefix`. */
   profile?(prefix: string, work: () => Promise<unknown>): Promise<void>;
   /** Figures from inside the system, for the `acknowledged` changes since the last call. */
   details?(acknowledged: number): Promise<Record<string, number>>;

@@ -4,7 +4,7 @@ import { History } from "./harness/history.js";
 
 const partition = "1.control.enam.0";
 
-/** Makes up a history. Unless a test says otherwise, each call is sent after the last has ended. */
+/** Builds a synthetic history. By default, each call is sent after the previous one has ended. */
 function historyBuilder() {
   const history = Object.assign(new History(), { complete: true });
   const commits = [];
@@ -18,7 +18,7 @@ function historyBuilder() {
     return history.calls.at(-1);
   }
 
-  /** Logs a call in a commit of its own, and returns the reply that goes with that. */
+  /** Logs a call in its own commit, and returns the matching reply. */
   function log({ tag, request }, outcome, events = []) {
     const counter = commits.length + 1;
     const entries = [{ ...request, key: "k", correlationId: tag, events, ...outcome }];
@@ -55,13 +55,10 @@ const refused = (code) => ({ error: { code } });
 const together = { sentAt: 0, endedAt: 1000 };
 
 test.each<[string, (builder: ReturnType<typeof historyBuilder>) => unknown]>([
+  ["sequential commands", (s) => [1, 2, 3].map((version) => s.answer(s.next(), versionResult(version)))],
+  ["a command with an unknown outcome that was not applied", (s) => s.next({ unknown: "timeout" })],
   [
-    "commands one after another",
-    (s) => [1, 2, 3].map((version) => s.answer(s.next(), versionResult(version))),
-  ],
-  ["an unknown outcome that was not applied", (s) => s.next({ unknown: "timeout" })],
-  [
-    "an unknown outcome that is applied long after",
+    "a command with an unknown outcome that is applied after a later command",
     (s) => {
       const late = s.next({ unknown: "unavailable", sequence: "line" });
       s.answer(s.next({ sequence: "line" }), versionResult(1));
@@ -74,18 +71,21 @@ test.each<[string, (builder: ReturnType<typeof historyBuilder>) => unknown]>([
       [s.next(together), s.next(together)].reverse().map((call, at) => s.answer(call, versionResult(at + 1))),
   ],
   [
-    "a late copy that is refused for its deadline",
+    "a late duplicate that is refused because its deadline has passed",
     (s) => s.log(s.answer(s.next(), versionResult(1)), refused("deadline_exceeded")),
   ],
   [
-    "a race whose winner never heard",
+    "a race whose winner got no reply",
     (s) => [s.log(s.race({ unknown: "timeout" }), { result: {} }), s.answer(s.race(), refused("replay"))],
   ],
   ["one winner among typed calls", (s) => s.uses("used", "ok", "overloaded")],
-  ["losers beside an unknown outcome", (s) => s.uses("used", "outcome_unknown")],
-  ["a chain that a fault ends", (s) => s.rotations("ok", "ok", "outcome_unknown")],
+  ["a race with no winner if one outcome is unknown", (s) => s.uses("used", "outcome_unknown")],
   [
-    "reads on both sides of a write that is under way",
+    "refresh token rotations that end with an unknown outcome",
+    (s) => s.rotations("ok", "ok", "outcome_unknown"),
+  ],
+  [
+    "reads of the old value and then the new one during a write",
     (s) => [s.read(undefined), s.write("v1"), s.write("v2", together), s.read("v1"), s.read("v2")],
   ],
 ])("the checker accepts %s", (_, build) => {
@@ -103,24 +103,28 @@ test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unkno
   ["an enqueued command with no entry", "lost", (s) => s.next({ enqueued: true })],
   ["a command applied twice", "twice", (s) => s.log(s.answer(s.next(), versionResult(1)), versionResult(2))],
   [
-    "a result that is not the log's",
+    "a reply whose result differs from the log",
     "reply",
     (s) => Object.assign(s.answer(s.next(), versionResult(1)).reply, versionResult(2)),
   ],
   [
-    "a position that is not the log's",
+    "a reply whose position differs from the log",
     "reply",
     (s) => Object.assign(s.answer(s.next(), versionResult(1)).reply, { position: `log:${partition}:2` }),
   ],
   [
-    "a command that was turned away and yet applied",
+    "a command that was rejected but also applied",
     "reply",
     (s) => s.log(s.next({ reply: { ok: false, ...refused("overloaded") } }), versionResult(1)),
   ],
-  ["a refusal with no reason", "reply", (s) => s.next({ reply: { ok: false, ...refused("internal") } })],
-  ["an error with no reason", "reply", (s) => s.next({ unknown: "stream_missing" })],
   [
-    "two winners, one of which never heard",
+    "a refusal with an unexpected code",
+    "reply",
+    (s) => s.next({ reply: { ok: false, ...refused("internal") } }),
+  ],
+  ["an error with an unexpected code", "reply", (s) => s.next({ unknown: "stream_missing" })],
+  [
+    "two winners, one of which got no reply",
     "oneWinner",
     (s) => [s.log(s.race({ unknown: "timeout" }), { result: {} }), s.answer(s.race(), { result: {} })],
   ],
@@ -129,9 +133,13 @@ test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unkno
   ["only losers among typed calls", "race", (s) => s.uses("used", "overloaded")],
   ["a loser with the wrong refusal", "race", (s) => s.uses("ok", "not_found")],
   ["a winner with no entry", "lostUse", (s) => [s.uses("ok"), s.commits.pop()]],
-  ["an honest holder who is refused", "family", (s) => s.rotations("ok", "invalid_grant")],
   [
-    "a family that is revoked behind its holder's back",
+    "a refused rotation by a refresh token's only holder",
+    "family",
+    (s) => s.rotations("ok", "invalid_grant"),
+  ],
+  [
+    "a refresh token family that is revoked without token reuse",
     "family",
     (s) => [s.rotations("ok"), s.log(s.call("refreshToken.rotate"), refused("x"), [{ type: "Revoked" }])],
   ],
@@ -155,7 +163,7 @@ test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unkno
   ["a read of what was written later", "linearizable", (s) => [s.read("v1"), s.write("v1")]],
   ["a read of what was never stored", "linearizable", (s) => s.read("v1")],
   [
-    "reads that go back while a write is under way",
+    "reads of the new value and then the old one during a write",
     "linearizable",
     (s) => [s.write("v1"), s.write("v2", together), s.read("v2"), s.read("v1")],
   ],
@@ -177,16 +185,20 @@ test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unkno
     },
   ],
   [
-    "a follower that holds what the log does not",
+    "a follower with state that is not in the log",
     "followers",
     (s) => s.history.followers.push({ name: "f", actor: "dpopJti", state: new Map([["j", "seen"]]) }),
   ],
   [
-    "a key that works after everywhere",
+    "a key that is accepted after it was revoked everywhere",
     "everywhere",
     (s) => s.history.afterEverywhere.push({ follower: "f", key: "k", valid: true }),
   ],
-  ["a fork", "chain", (s) => [s.write("v1"), s.write("v2"), Object.assign(s.commits[1], { prev: "other" })]],
+  [
+    "a fork in the hash chain",
+    "chain",
+    (s) => [s.write("v1"), s.write("v2"), Object.assign(s.commits[1], { prev: "other" })],
+  ],
   [
     "a missing commit",
     "chain",
@@ -198,7 +210,11 @@ test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unkno
     (s) => [s.write("v1"), s.history.outages.push({ from: -1, to: 9 })],
   ],
   ["a commit from the future", "clock", (s) => [s.write("v1"), Object.assign(s.commits[0], { time: 1e9 })]],
-  ["what the run itself saw", "recovery", (s) => s.history.incidents.push({ rule: "recovery", problem: "" })],
+  [
+    "a violation that the harness recorded during the run",
+    "recovery",
+    (s) => s.history.incidents.push({ rule: "recovery", problem: "" }),
+  ],
 ])("the checker finds %s", (_, rule, build) => {
   const builder = historyBuilder();
   build(builder);
@@ -208,7 +224,7 @@ test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unkno
 test.each([
   [1, []],
   [2, ["followers"]],
-])("a follower may lack a jti only if that has expired (at %i)", (expiresAt, broken) => {
+])("a follower may lack a jti only if the jti has expired (expiry time: %i)", (expiresAt, broken) => {
   const s = historyBuilder();
   s.answer(s.call("dpopJti.x"), { result: {} }, [{ type: "Recorded", data: { jti: "j", expiresAt } }]);
   s.history.followers.push({ name: "f", actor: "dpopJti", state: new Map() });

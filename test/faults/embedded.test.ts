@@ -11,7 +11,7 @@ const bin = join(import.meta.dirname, "../../dist/cli/main.js");
 const kills = 5;
 const callers = 16;
 
-/** With no `seed`, it reads the whole log. */
+/** This projection has no `seed`, so its follower replays the whole log. */
 const advances = defineProjection({
   name: "advances",
   initial: (): number[] => [],
@@ -19,7 +19,7 @@ const advances = defineProjection({
   reads: (all) => ({ all: () => all }),
 });
 
-/** Resolves, once it serves, to what kills it and its nats-server. */
+/** Starts `latchlog serve`. Resolves, once it is serving, to a function that kills it and its nats-server. */
 async function startServe(dataDir: string): Promise<() => Promise<unknown>> {
   const child = spawn(process.execPath, [bin, "serve", "--data", dataDir, "--http-port", "0", "--json"]);
   const exited = once(child, "close");
@@ -36,7 +36,7 @@ async function startServe(dataDir: string): Promise<() => Promise<unknown>> {
   };
 }
 
-test("with serve and its NATS killed again and again, each acknowledged command is in the log once", {
+test("each acknowledged command is logged once when serve and its NATS server are killed repeatedly", {
   timeout: 300_000,
 }, async () => {
   const dataDir = tempFolder();
@@ -67,7 +67,7 @@ test("with serve and its NATS killed again and again, each acknowledged command 
   isOver = true;
   await load;
 
-  // Every call was settled, so a command applied twice would leave a number that nobody was given.
+  // Every call has a known outcome, so a command that was applied twice would leave a gap in the acknowledged versions.
   const counted = acknowledged.map((_, index) => index + 1);
   expect(acknowledged.toSorted((a, b) => a - b)).toEqual(counted);
   expect((await latch.follow(advances)).all()).toEqual(counted);

@@ -9,12 +9,12 @@ import { SeededRandom } from "./harness/seeded-random.js";
 const seed = "short";
 const timeout = 600_000;
 
-test.for([1, 3])("each kind of fault leaves no violation (servers: %i)", { timeout }, async (servers) => {
+test.for([1, 3])("no kind of fault causes a violation (servers: %i)", { timeout }, async (servers) => {
   const plan = eachOnce(new SeededRandom(seed), servers);
   const report = await runFaults({ seed, servers, plan });
   expect(report.violations.length, describeRun(report)).toBe(0);
 
-  // A run in which nothing happened would have none either.
+  // An idle run would also have no violations, so check that the run did real work.
   const { history, snapshots, trims } = report;
   expect(history.calls.filter(({ reply }) => reply?.ok).length).toBeGreaterThan(300);
   expect(history.calls.some(({ retried, reply }) => retried && reply?.ok)).toBe(true);
@@ -30,8 +30,12 @@ test.for([1, 3])("each kind of fault leaves no violation (servers: %i)", { timeo
 test.for([
   { defect: "without-fence", fault: "delayCommit", rule: "chain" },
   { defect: "without-dedup", fault: "cutBeforeReply", rule: "twice" },
-] as const)("with hosts $defect the checker fails on $rule", { timeout }, async ({ defect, fault, rule }) => {
-  const report = await runFaults({ seed, servers: 1, defect, plan: Array(30).fill([fault]) });
-  const broken = report.violations.map((violation) => violation.rule);
-  expect(broken, describeRun(report)).toContain(rule);
-});
+] as const)(
+  "the checker reports a violation of $rule when hosts run $defect",
+  { timeout },
+  async ({ defect, fault, rule }) => {
+    const report = await runFaults({ seed, servers: 1, defect, plan: Array(30).fill([fault]) });
+    const broken = report.violations.map((violation) => violation.rule);
+    expect(broken, describeRun(report)).toContain(rule);
+  },
+);

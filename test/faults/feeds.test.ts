@@ -10,7 +10,7 @@ import { Testbed } from "./harness/testbed.js";
 const perKind = 400;
 const longTimeout = { timeoutMs: 120_000 };
 
-test("with hosts killed during a burst, the feed has each revocation once and the receiver at least once", {
+test("each revocation reaches the feed once and the webhook at least once when hosts are killed in a burst", {
   timeout: 300_000,
 }, async () => {
   const receiver = await startReceiver();
@@ -53,7 +53,7 @@ test("with hosts killed during a burst, the feed has each revocation once and th
   const namespaces = ["latchlog", "ids"];
   const live = namespaces.map((namespace) => heard(latch.revocations.watch({ namespace, after: 0 })).events);
 
-  // A kill comes at the worst moment: a host has just written what another part of the log has yet to record.
+  // Kill the hosts just as one writes a `Relayed` or `Queued` event, before the source partition records that progress.
   const triggers = [/"type":"Relayed"/, /"type":"Queued"/, undefined];
   const sent = [];
   for (const [iteration, trigger] of triggers.entries()) {
@@ -64,7 +64,7 @@ test("with hosts killed during a burst, the feed has each revocation once and th
     const unwatch = testbed.hosts.flatMap(({ link }) =>
       link.watch((chunk) => void (trigger?.test(String(chunk)) && killAll())),
     );
-    // In the last round the receiver has a request, and no host hears its answer.
+    // In the last iteration, kill the hosts after the receiver gets a request and before it responds.
     receiver.answer = (response) => (trigger || killed ? response.end() : killAll());
     const share = revocations.filter((_, index) => index % triggers.length === iteration);
     sent.push(...share.map(([, request]) => latch.send(request, longTimeout)));

@@ -11,10 +11,12 @@ import { settle } from "./harness/settle.js";
 import { Testbed } from "./harness/testbed.js";
 
 const useCommand = /"command":"(redeem|rotate|consume|record|poll|approve|reserve|claim|receive)"/;
-/** Long enough for several things to share a kill, and too short for the host to ask after its commit. */
+/**
+ * Long enough for several races to share one kill, but too short for the host to check whether its commit was stored.
+ */
 const gatherMs = 400;
 
-/** Keeps from a host the acks of the commits that decide uses. Each is stored, and the host cannot know. */
+/** Drops the acks of the commits that decide uses. NATS stores each commit, but the host does not find out. */
 function withholdAcks(link: Link) {
   const awaited = new Map<string, string>();
   const withheld = new Map<string, number>();
@@ -43,7 +45,7 @@ function withholdAcks(link: Link) {
   };
 }
 
-test("of 100 uses of each one-time thing one wins, though its owner dies between commit and ack", {
+test("exactly one of 100 uses of a one-time value succeeds when the owner dies between commit and ack", {
   timeout: 300_000,
 }, async () => {
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
@@ -56,7 +58,7 @@ test("of 100 uses of each one-time thing one wins, though its owner dies between
   const { clients, hosts } = testbed;
   let retries = 0;
 
-  // A thing is raced for again until its winning commit is one whose ack the killed host never got.
+  // Repeat each race until the killed host wrote the winning commit and never received its ack.
   let left = oneTimeThings;
   for (let iteration = 0; left.length > 0; iteration++) {
     expect(iteration, `no kill caught ${left.map(({ name }) => name)}`).toBeLessThan(30);

@@ -5,7 +5,7 @@ import { startTestNats } from "../support/nats/servers.js";
 import { sha } from "../support/samples/keys.js";
 
 test.each(["direct", "queued"] as const)(
-  "on the %s lane, a late refusal does not stand for a command that was sent again and applied",
+  "on the %s lane, the client ignores a late refusal of an earlier attempt when a retry was applied",
   async (lane) => {
     const nats = await startTestNats();
     const proxy = await startProxy(nats);
@@ -13,7 +13,7 @@ test.each(["direct", "queued"] as const)(
     await deployment.host();
     const [slow, other] = [await deployment.client({ servers: proxy.url }), await deployment.client()];
 
-    // From the refusal on, the network holds all back, until the answer to a later copy is there too.
+    // Hold back the refusal and everything after it, until the reply to a later attempt has arrived too.
     const held: Buffer[] = [];
     const release = proxy.intercept("toClient", (chunk) => {
       if (held.length === 0 && !chunk.includes("not_found")) return undefined;

@@ -27,7 +27,7 @@ const options = new Command("npm run test:faults --")
   .parse()
   .opts();
 
-// Exiting, unlike dying of the signal, takes the servers and hosts along.
+// Exit explicitly, so that the exit handlers stop the servers and hosts. Dying from the signal would skip them.
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
 
 for (const servers of options.servers ? [Number(options.servers)] : [1, 3, 5]) {

@@ -11,7 +11,7 @@ const servedPerTick = 100;
 const offeredPerTick = 10 * servedPerTick;
 const queueBytes = limits.messageBytes;
 
-/** Each command needs a turn at a slow device. So capacity is what the test says, on any machine. */
+/** Each command blocks in its prepare step until the test releases it, so capacity does not depend on the machine. */
 function slowActor() {
   const blocked: (() => void)[] = [];
   let isSlow = true;
@@ -45,7 +45,7 @@ function slowActor() {
 }
 
 test.each(["direct", "queued"] as const)(
-  "at ten times capacity the %s lane says overloaded, keeps its bounds, and recovers",
+  "at ten times capacity the %s lane rejects commands as overloaded, stays within its limits, and recovers",
   async (lane) => {
     const { actor, serve, speedUp } = slowActor();
     const deployment = deploymentOn((await startTestNats()).url, { actors: [actor], queueBytes });
@@ -58,7 +58,7 @@ test.each(["direct", "queued"] as const)(
 
     const replies = [];
     let [overloaded, maxWaiting, maxStoredBytes] = [0, 0, 0];
-    // On until the bounds would have been passed by far, had nothing been turned away.
+    // Send enough commands to exceed the limits by far if none were rejected.
     while (replies.length < 2.5 * limits.partitionPendingCommands) {
       for (let i = 0; i < offeredPerTick; i++) {
         replies.push(
@@ -82,7 +82,7 @@ test.each(["direct", "queued"] as const)(
     expect(maxWaiting).toBeLessThanOrEqual(limits.partitionPendingCommands);
     expect(maxStoredBytes).toBeLessThanOrEqual(queueBytes);
 
-    // What was taken in is served, and what was turned away has left no trace.
+    // Every accepted command must be in the log, and no rejected one.
     speedUp();
     const accepted = (await Promise.all(replies)).filter(({ ok }) => ok).map(({ id }) => id);
     const logged = (await deployment.entriesOf("stamps")).map(({ id }) => id);

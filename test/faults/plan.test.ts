@@ -8,12 +8,12 @@ function batchesOf(seed) {
   return Array.from({ length: 200 }, () => plan.next().value);
 }
 
-test("a seed fixes the faults of a run", () => {
+test("the seed determines the faults of a run", () => {
   expect(batchesOf("a")).toEqual(batchesOf("a"));
   expect(batchesOf("a")).not.toEqual(batchesOf("b"));
 });
 
-test("the short runs have every kind of fault between them, but the one that needs five servers", () => {
+test("the short runs together cover every kind of fault except the one that needs five servers", () => {
   const planned = [1, 3].flatMap((servers) => eachOnce(new SeededRandom("a"), servers).flat());
   expect(new Set([...planned, "splitLeader"])).toEqual(new Set(Object.keys(faults)));
 });

@@ -1,4 +1,4 @@
-// A preload that sets this process's wall clock ahead: from the start, or when its parent says so.
+// A preload that moves this process's wall clock forward, either at start-up or on a message from the parent.
 const RealDate = Date;
 let aheadMs = Number(process.env.FAULTS_CLOCK_AHEAD_MS ?? 0);
 const now = () => RealDate.now() + aheadMs;

@@ -1,4 +1,4 @@
-// A host as an operator's own program would start it. Its parent gives the options and reads the log.
+// Starts a host as an operator's program would. The parent process supplies the options and reads the output.
 import { serve } from "latchlog/server";
 
 const { masterKey, ...options } = JSON.parse(process.env.FAULTS_HOST_OPTIONS);

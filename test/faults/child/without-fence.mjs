@@ -1,4 +1,4 @@
-// A preload for the negative control: writes go out with no expected sequence, so NATS takes them all.
+// A preload for the negative control. It removes the expected sequence from writes, so NATS accepts all of them.
 import { MsgHdrsImpl } from "@nats-io/transport-node";
 
 const { set } = MsgHdrsImpl.prototype;

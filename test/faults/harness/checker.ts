@@ -22,7 +22,7 @@ type Rule = (input: RuleInput) => Iterable<[problem: string, evidence: unknown]>
 
 const isAccepted = ({ entry }: Logged) => entry.error === undefined;
 
-/** The rules share no code with the engine, so that a mistake there cannot hide itself. */
+/** The rules share no logic with the engine, so that an engine bug cannot also be present in the check. */
 const rules: Record<string, Rule> = {
   *lost({ calls, entriesOf, complete }) {
     if (!complete) return;
@@ -48,7 +48,8 @@ const rules: Record<string, Rule> = {
 
   *twice({ calls, entriesOf }) {
     for (const call of calls) {
-      // A copy that arrives after its ID is forgotten is refused for its deadline, which is an entry too.
+      // A duplicate that arrives after its ID has expired is refused with `deadline_exceeded`. That refusal is logged,
+      // but is not a second decision.
       const decisions = entriesOf(call).filter(({ entry }) => entry.error?.code !== "deadline_exceeded");
       if (decisions.length > 1) yield ["a command was decided more than once", { call, decisions }];
     }
@@ -60,7 +61,7 @@ const rules: Record<string, Rule> = {
       const [first] = entriesOf(call);
       const code = reply?.ok === false ? reply.error.code : unknown;
       if (code !== undefined && ![...mayBeRefused, ...(reply ? definite : indefinite)].includes(code)) {
-        yield [`nothing explains the code ${code}`, call];
+        yield [`a call ended with the unexpected code ${code}`, call];
       }
       if (reply === undefined || first === undefined) continue;
       const { partition, counter, entry } = first;
@@ -89,7 +90,7 @@ const rules: Record<string, Rule> = {
       const winners = codes.filter((code) => code === "ok").length;
       const isKnown = !codes.some((code) => indefinite.includes(code));
       const unexpected = codes.find((code) => !["ok", refusal, ...definite, ...indefinite].includes(code));
-      if (unexpected) yield [`nothing explains the code ${unexpected}`, race];
+      if (unexpected) yield [`a call ended with the unexpected code ${unexpected}`, race];
       if (winners > 1) yield [`one ${thing} has ${winners} winners`, race];
       if (winners === 0 && isKnown && codes.includes(refusal)) yield [`one ${thing} has only losers`, race];
     }
@@ -105,7 +106,7 @@ const rules: Record<string, Rule> = {
       );
       const refused = uses.find(({ code }) => code && !["ok", ...definite, ...indefinite].includes(code));
       if (refused) yield [`the holder of ${familyId} was refused`, refused];
-      if (events.includes("Revoked")) yield [`${familyId} was revoked, and nobody stole it`, uses.slice(-3)];
+      if (events.includes("Revoked")) yield [`${familyId} was revoked without token reuse`, uses.slice(-3)];
     }
   },
 
@@ -142,7 +143,7 @@ const rules: Record<string, Rule> = {
   },
 
   *order({ calls, entriesOf }) {
-    // A command that its publisher gave up on has left the line, and may arrive at any time.
+    // Ignore commands that timed out or were retried. They may arrive at any time, so their order is not guaranteed.
     const kept = calls.filter(({ enqueued, reply, retried }) => (enqueued || reply) && !retried);
     for (const [sequence, all] of groupBy(kept, (call) => call.sequence)) {
       const logged = all.flatMap((call) => entriesOf(call).slice(0, 1));
@@ -152,7 +153,7 @@ const rules: Record<string, Rule> = {
   },
 
   *followers({ followers, entries, log }) {
-    // A snapshot rightly lacks what has expired, and a follower that saw its event may rightly have kept it.
+    // Ignore expired jtis. A snapshot omits them, but a follower that applied their events may still hold them.
     const end = Math.max(0, ...[...log.values()].map((commits) => commits.at(-1)?.time ?? 0));
     const expired = new Set(
       entries
@@ -202,7 +203,8 @@ const rules: Record<string, Rule> = {
     }
   },
 
-  // Expiry goes by commit time alone. What it would cost is checked too: old jtis are tried again.
+  // Expiry depends only on commit time, so a commit dated in the future would expire state early. The jti workload also
+  // checks for that effect, by replaying old jtis.
   *clock({ log, clockErrors }) {
     const latestAt = (seenAt: number) =>
       Math.max(
@@ -234,7 +236,7 @@ function replay(entries: readonly Logged[]): Map<string, string> {
 
 export function check(history: History): Violation[] {
   const entries = entriesIn(history);
-  // A reaction's command has the correlation ID of its cause, and is no second decision of that.
+  // A reaction's command inherits the correlation ID of the call that caused it. Do not count it as a duplicate.
   const called = entries.filter(({ entry }) => !entry.caller?.startsWith("_reaction-"));
   const byTag = groupBy(called, ({ entry }) => entry.correlationId);
   const input = { ...history, entries, entriesOf: ({ tag }: Call) => byTag.get(tag) ?? [] };

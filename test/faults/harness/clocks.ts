@@ -2,7 +2,7 @@ import { limits } from "../../../src/engine/base/limits.js";
 import { clockResetRequest } from "../../../src/engine/protocol/messages.js";
 import type { Testbed } from "./testbed.js";
 
-/** The harness's own clock, which no fault sets. */
+/** The real time, which no clock fault changes. */
 export const realNow = Date.now.bind(Date);
 
 /** Sets the wall clock of this process, where the clients run, until `during` ends. */
@@ -14,10 +14,13 @@ export async function withCallerClock(aheadMs: number, during: () => Promise<unk
   });
 }
 
-/** More than hosts put up with, and less than the shortest lifetime in the workloads. */
+/** More than the skew that hosts tolerate, and less than the shortest lifetime in the workloads. */
 const machineAheadMs = limits.logAheadMs + 15_000;
 
-/** Sets the hosts' clocks ahead, and NATS's as they see it, until commands have been decided. Then cures it. */
+/**
+ * Moves the hosts' clocks forward, and the NATS timestamps that they receive, until commands have been committed with
+ * the wrong time. Then restores the clocks and sends a clock reset.
+ */
 export async function withMachineClockAhead(testbed: Testbed): Promise<void> {
   const { hosts, history, clients } = testbed;
   const error = { aheadMs: machineAheadMs, from: realNow(), to: Number.POSITIVE_INFINITY };

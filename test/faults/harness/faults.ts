@@ -17,18 +17,18 @@ export interface FaultContext {
   readonly random: SeededRandom;
   /** The faults that are being injected together. */
   readonly batch: readonly string[];
-  /** A partition under load, its log's stream, and the host that owned it when all was last well. */
+  /** A partition under load, its log stream, and its epoch and owner before these faults began. */
   readonly target: { partition: string; epoch: number; stream: string; host: HostProcess };
 }
 
 export interface Fault {
-  /** Faults overlap only if they strike different parts. */
+  /** Two faults may be injected together only if they affect different components. */
   readonly affects: readonly ("host" | "nats" | "caller")[];
-  /** How often it comes up in a long run. The slow ones come up less. */
+  /** The fault's relative frequency in a long run. Slow faults have a low weight. */
   readonly weight: number;
-  /** The numbers of NATS servers with which it can happen, lowest first. Default: any. */
+  /** The numbers of NATS servers that the fault supports, lowest first. Default: any. */
   readonly servers?: readonly number[];
-  /** Does the harm and takes its cause away. False means that its moment never came. */
+  /** Injects the fault, then removes its cause. Resolves to false if the traffic that triggers it never came. */
   inject(context: FaultContext): Promise<unknown>;
 }
 
@@ -41,7 +41,7 @@ function waitForTakeover({ testbed, target: { partition, epoch } }: FaultContext
   return testbed.until(`${partition} is taken over`, () => testbed.recorder.epochOf(partition) > epoch);
 }
 
-/** Half the time a new host comes at once, and half the time only after the others have stepped in. */
+/** Restarts the target host: half of the time at once, and otherwise after another host has taken over. */
 async function replaceHost(context: FaultContext): Promise<void> {
   if (context.random.chance(0.5)) await waitForTakeover(context);
   await context.testbed.startHost(context.target.host);
@@ -61,7 +61,7 @@ function restart({ testbed }: FaultContext, nodes: readonly NatsNode[]): Promise
 }
 
 function waitForUnavailable({ testbed, load, batch }: FaultContext): Promise<unknown> {
-  // A frozen owner can say nothing, and stays frozen until NATS is well enough for it to be replaced.
+  // A paused owner cannot reply, and stays paused until NATS recovers enough for a takeover. So accept a timeout too.
   const mayBeSilent = batch.includes("pauseHost") || batch.includes("delayCommit");
   return Promise.all(
     lanes.map((lane) =>
@@ -123,7 +123,7 @@ export const faults = {
     async inject(context) {
       context.target.host.signal("SIGSTOP");
       await waitForTakeover(context);
-      // The new owner gets some commits in, which the sleeper knows nothing of.
+      // Let the new owner write some commits that the paused host does not know about.
       await sleep(context.random.below(400));
       context.target.host.signal("SIGCONT");
     },
@@ -187,7 +187,7 @@ export const faults = {
     inject: ({ testbed }) => withMachineClockAhead(testbed),
   },
 
-  /** The plain client's library cannot reconnect after its clock was set back, so NATS is left alone. */
+  /** The plain NATS client cannot reconnect after its clock is set back, so this fault excludes NATS faults. */
   stepCallersClock: {
     affects: ["caller", "nats"],
     weight: 5,
@@ -211,7 +211,7 @@ export const faults = {
       random.pick(testbed.callerLinks).at("toClient", '{"stream":"latchlog_', () => "cut"),
   },
 
-  /** What was sent meanwhile arrives late, or never. A follower's lease may run out. */
+  /** Messages sent during the isolation arrive late or are lost. A follower's lease may run out. */
   isolateCaller: {
     affects: ["caller"],
     weight: 6,
@@ -244,7 +244,7 @@ export const faults = {
     },
   },
 
-  /** It wakes believing that it still leads, and may answer reads from what it had. */
+  /** The leader resumes without knowing that it was replaced, and may answer reads with stale data. */
   pauseLeader: {
     affects: ["nats"],
     weight: 1,
@@ -272,7 +272,7 @@ export const faults = {
         );
       };
       const [deposed, ...replicas] = await testbed.until(`${stream} has a leader`, () => members(stream));
-      // Where it can, the lease stream is led from a server that the deposed leader still reaches.
+      // If possible, move the lease stream's leader to a server that the deposed leader can still reach.
       const holders = await testbed.until(`${leases} has a leader`, () => members(leases));
       const reachableNode = holders.find((node) => node !== deposed && !replicas.includes(node));
       if (reachableNode)

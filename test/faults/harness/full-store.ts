@@ -16,7 +16,7 @@ export async function fill(js: JetStream, subject: string): Promise<boolean> {
   return true;
 }
 
-/** Fills each server's store with a stream of somebody else's, and keeps it full until `during` ends. */
+/** Fills each server's store with an unrelated stream, and keeps it full until `during` ends. */
 export async function withFullStore(testbed: Testbed, during: () => Promise<void>): Promise<void> {
   const { js } = testbed;
   const names = testbed.nodes.map((_, index) => `ballast${index}`);
@@ -29,7 +29,7 @@ export async function withFullStore(testbed: Testbed, during: () => Promise<void
 
   await Promise.all(names.map((name) => testbed.until(`${name} has filled the store`, () => fill(js, name))));
   let isOver = false;
-  // Hosts free a little by trimming their queues.
+  // Keep refilling, because hosts free some space when they trim their queues.
   const toppingUp = testbed.until("the store may be freed", async () => {
     await Promise.allSettled(names.map((name) => fill(js, name)));
     return isOver;

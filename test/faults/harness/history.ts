@@ -1,7 +1,7 @@
 import type { Entry } from "../../../src/engine/model/entry.js";
 import type { Reply, Request } from "../../../src/index.js";
 
-/** Every moment in a history is `performance.now()` in the one process that makes all the calls. */
+/** Every timestamp is `performance.now()` in the harness process, which makes all the calls. */
 type Timestamp = number;
 
 export interface Call {
@@ -12,48 +12,50 @@ export interface Call {
   /** A strong read, which leaves no entry. */
   readonly isRead?: boolean;
   readonly isProbe?: boolean;
-  /** Of all the calls that name one value here, one may be accepted. */
+  /** The one-time value that this call uses. At most one call with the same value may be accepted. */
   readonly oneTime?: string;
-  /** The refusals that the workload has reason to expect. */
+  /** The refusal codes that the workload expects. */
   readonly mayBeRefused?: readonly string[];
-  /** Calls with the same name here went from one publisher to one partition, in the history's order. */
+  /**
+   * Names an ordered sequence of calls from one publisher to one partition. The history lists them as they were sent.
+   */
   readonly sequence?: string;
   readonly sentAt: Timestamp;
   endedAt?: Timestamp;
   reply?: Reply;
-  /** JetStream has confirmed that it holds the command. */
+  /** JetStream has confirmed that it stored the command. */
   enqueued?: boolean;
   /** The code of the error, if the call ended with its outcome unknown. */
   unknown?: string;
   retried?: boolean;
 }
 
-/** Refusals that any call may get in a fault. The command was not applied. */
+/** Error codes that any call may get during a fault. They mean that the command was not applied. */
 export const definite = ["overloaded", "deadline_exceeded"];
 export const indefinite = ["timeout", "unavailable", "outcome_unknown"];
 
-/** For a call that only prepares a step, which is left out if a fault is in its way. */
+/** Ignores the errors that a fault can cause. Use it on a set-up call, and skip the step if that call fails. */
 export function ignoreTransientError(error: { code?: string }): undefined {
   if (![...definite, ...indefinite].includes(error.code)) throw error;
 }
 
-/** A typed call, which may be several commands. */
+/** One use of a one-time value or a refresh token, through the typed client. It may send several commands. */
 export interface Use {
-  /** "ok" or the error's. Not set while the call is under way. */
+  /** "ok" or the error code. It is unset while the call is in flight. */
   code?: string;
   position?: string;
   retries: number;
 }
 
-/** All the uses of one thing that can be used once. */
+/** All the attempts to use one single-use value, such as an authorisation code. */
 export interface Race {
   readonly thing: string;
-  /** What a loser is told. */
+  /** The refusal code that every attempt but the winner must get. */
   readonly refusal: string;
   readonly uses: Use[];
 }
 
-/** The rotations of a refresh family that has one holder. */
+/** The rotations of a refresh token family that only one client holds. */
 export interface Chain {
   readonly familyId: string;
   readonly uses: Use[];
@@ -67,7 +69,7 @@ export interface SeenCommit {
   readonly prev: string;
   readonly hash: string;
   readonly entries: readonly Entry[];
-  /** The true time of day when it was read. */
+  /** The real time at which the recorder read the commit. */
   readonly seenAt: number;
 }
 
@@ -77,31 +79,31 @@ export interface Violation {
   readonly evidence?: unknown;
 }
 
-/** All that a run has observed. The checker needs nothing else. */
+/** Everything that a run observed. It is the checker's only input. */
 export class History {
   readonly calls: Call[] = [];
   readonly races: Race[] = [];
   readonly chains: Chain[] = [];
-  /** Each partition's commits in the stream's order, read as they were written and so before any trim. */
+  /** Each partition's commits in stream order. They are recorded as they are written, before any trimming. */
   readonly log = new Map<string, SeenCommit[]>();
-  /** Spans in which NATS had no quorum, or no server. */
+  /** The periods in which NATS had no quorum, or no server. */
   readonly outages: { from: Timestamp; to: Timestamp }[] = [];
-  /** Spans, by the true time of day, in which the clocks of all hosts and of NATS were ahead. */
+  /** The periods, in real time, in which the clocks of all hosts and of NATS were ahead. */
   readonly clockErrors: { aheadMs: number; from: number; to: number }[] = [];
-  /** What followers said of a key after its revocation had resolved as "everywhere". */
+  /** Each follower's verdict on a key, taken after a revocation with `until: "everywhere"` resolved. */
   readonly afterEverywhere: { follower: string; key: string; valid: boolean }[] = [];
   /** What each follower held at the end: a verdict for each key, and "seen" for each jti. */
   readonly followers: { name: string; actor: string; tenant?: string; state: Map<string, string> }[] = [];
-  /** What only the run itself can see, such as a service that does not return. */
+  /** Violations that the harness detected during the run, such as a failure to recover. */
   readonly incidents: Violation[] = [];
-  /** Whether the run got to its end, with every queue drained and the whole log read. */
+  /** Whether the run finished, with every queue drained and the whole log read. */
   complete = false;
 }
 
 export interface Logged {
   readonly partition: string;
   readonly counter: number;
-  /** Rises with the entry's place in its partition. */
+  /** Increases with the entry's position in its partition. */
   readonly rank: number;
   readonly entry: Entry;
 }

@@ -12,15 +12,15 @@ interface Setup {
   readonly options: Omit<ServeOptions, "masterKey"> & { masterKey: string };
   readonly defect?: Defect;
   log(line: string): void;
-  /** It had been serving, and nobody told it to end. */
+  /** Called when a serving host exits without being told to. */
   onCrash(): void;
 }
 
 const inChild = (name: string) => new URL(`../child/${name}.mjs`, import.meta.url);
 
-/** A machine that runs one host at a time, from `dist`, as a child process. */
+/** Runs one host at a time as a child process, from `dist`. The host can be stopped and started again. */
 export class HostProcess {
-  /** Set while a host runs here that has become ready. */
+  /** Set while the host is running and ready. */
   serving: { id: string; httpUrl: string } | undefined;
   private child: ChildProcess | undefined;
   private exited: Promise<unknown[]> = Promise.resolve([]);
@@ -35,7 +35,7 @@ export class HostProcess {
     return this.setup.link;
   }
 
-  /** Resolves to nothing once the host serves, or to its last words if it ends first. */
+  /** Resolves to undefined once the host is serving, or to its last line of output if it exits first. */
   async start(clockAheadMs = 0): Promise<string | undefined> {
     const { link, options, defect, log, onCrash } = this.setup;
     const child = fork(inChild("host"), {
@@ -55,7 +55,7 @@ export class HostProcess {
       });
     }
     this.child = child;
-    // A paused host would never notice that its parent has gone.
+    // Kill the child on exit, because a paused host cannot notice that its parent has gone.
     const kill = () => child.kill("SIGKILL");
     process.once("exit", kill);
     this.exited = once(child, "close").finally(() => {

@@ -1,15 +1,15 @@
 import type { Call } from "./history.js";
 
-/** A call, and its place in the one order that could explain it. Reads of the same value share a place. */
+/** A call and its linearisation point, which the log determines. Reads of the same value share a point. */
 export interface LinearizedCall {
   readonly call: Call;
   readonly point: number;
 }
 
 /**
- * Every write is unique and the log orders them, so there is no order to search for. The history is
- * linearizable unless a call ended before another was sent, and yet has the later place.
- * A call with no reply may take effect at any time after it was sent.
+ * Finds two calls that break linearisability: one ended before the other was sent, but has the later point. No search
+ * is needed, because every write is unique and the log orders the writes. A call with no reply may take effect at any
+ * time after it was sent.
  */
 export function firstInversion(
   linearized: readonly LinearizedCall[],

@@ -4,7 +4,7 @@ export type Link = Awaited<ReturnType<typeof openLink>>;
 
 const waitTimeoutMs = 5000;
 
-/** One process's only way to NATS: a proxy to each node, which fail together. */
+/** Opens one process's network path to NATS: a proxy for each node. A fault applies to all the proxies at once. */
 export async function openLink(nodes: readonly { port: number }[]) {
   const proxies = await Promise.all(nodes.map(({ port }) => openProxy({ port })));
   const onAll = (action: "cut" | "blackhole" | "heal") => () => {
@@ -20,7 +20,7 @@ export async function openLink(nodes: readonly { port: number }[]) {
       proxies.map((proxy) => proxy.intercept(direction, hook)),
     close: () => Promise.all(proxies.map((proxy) => proxy.close())),
 
-    /** Drops the connections to all nodes but one, and refuses new ones until the result is called. */
+    /** Drops the connections to all nodes but one, and refuses new ones until the returned function is called. */
     pinTo(index: number): () => void {
       const others = proxies.filter((_, at) => at !== index);
       const removers = others.map((proxy) => proxy.intercept("toClient", () => "cut"));
@@ -30,7 +30,10 @@ export async function openLink(nodes: readonly { port: number }[]) {
       };
     },
 
-    /** Acts just before the next bytes that hold `text` would pass. Resolves to false if none come. */
+    /**
+     * Calls `act` just before forwarding the next chunk that contains `text`. Resolves to false if none arrives in
+     * time.
+     */
     at(direction: Direction, text: string, act: () => "cut" | undefined): Promise<boolean> {
       return new Promise((resolve) => {
         const finish = (matched: boolean) => {

@@ -5,21 +5,26 @@ import type { Client, Testbed } from "./testbed.js";
 
 export const lanes: readonly Lane[] = ["direct", "queued"];
 
-/** What a workload says of a call. */
+/** The part of a call's record that the workload supplies. */
 export type CallSpec = Omit<Call, "tag" | "sentAt"> & { readonly id?: string };
 
-/** One kind of use. To add another, write one of these and list it in `workloads/index.ts`. */
+/** One kind of client traffic. To add a workload, implement this interface and list it in `workloads/index.ts`. */
 export interface Workload {
   readonly stepsPerSecond: number;
-  /** A piece of ordinary work. Steps overlap when they are slow. */
+  /** Performs one unit of work. Slow steps may overlap. */
   step(): Promise<unknown>;
-  /** Each says if it was served. Faults aim at the partitions that these touch, so the steps must keep those busy. */
+  /**
+   * Each probe resolves to whether it was served. Faults target the partitions that the probes use, so the steps must
+   * keep those partitions busy.
+   */
   readonly probes: readonly (() => Promise<boolean>)[];
-  /** At the end, with the load stopped: adds what its followers hold to the history. */
+  /** Adds the state of the workload's followers to the history. It is called after the load has stopped. */
   finish?(): Promise<void>;
 }
 
-/** A stalled system is not helped by a backlog, and neither is the machine that runs it. */
+/**
+ * Limits each workload's concurrency, so that a stalled system does not build up a backlog that overloads the machine.
+ */
 const maxStepsAtOnce = 20;
 
 /** Makes calls, and writes each into the history. */
@@ -58,7 +63,7 @@ export class Load {
     return this.steps.size === 0;
   }
 
-  /** Opens a call's record. The caller sends `request`, and fills in how it ended. */
+  /** Adds a call to the history. The caller must send its `request` and record the outcome. */
   begin(spec: CallSpec): Call {
     const { calls } = this.testbed.history;
     const tag = `${spec.isProbe ? "probe" : "call"}-${calls.length}`;
@@ -67,7 +72,10 @@ export class Load {
     return calls.at(-1);
   }
 
-  /** Sends by the client. It is sometimes impatient, and sometimes settles an unknown outcome. */
+  /**
+   * Sends a call through the client. Unless `singleAttempt` is set, some calls get a short timeout, and some retry an
+   * unknown outcome.
+   */
   async call({ latch }: Client, spec: CallSpec, { singleAttempt = false } = {}): Promise<Call> {
     const call = this.begin(spec);
     const timeoutMs = !singleAttempt && this.random.chance(0.2) ? 250 : 2500;

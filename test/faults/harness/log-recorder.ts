@@ -9,7 +9,7 @@ import { withoutMessage } from "../../support/nats/tcp-proxy.js";
 import { realNow } from "./clocks.js";
 import type { History } from "./history.js";
 
-/** Copies each commit into the history as it is stored, unjudged: a trim would take the evidence. */
+/** Copies each commit into the history as it is stored, without validating it, so that trimming loses no evidence. */
 export class LogRecorder {
   readonly snapshots = new Set<string>();
   readonly compactionSnapshots = new Set<string>();
@@ -42,7 +42,7 @@ export class LogRecorder {
     return this.history.log.get(partition)?.at(-1)?.epoch ?? 0;
   }
 
-  /** A hook that loses a host's request to trim what has not been read yet. The host asks again. */
+  /** A proxy hook that drops a host's request to trim commits that are not recorded yet. The host retries later. */
   withoutEarlyTrims(chunk: Buffer): Buffer | undefined {
     if (!chunk.includes("STREAM.PURGE.latchlog_log_")) return undefined;
     let rest = chunk;
@@ -59,13 +59,13 @@ export class LogRecorder {
     return heads.every((head) => !head || this.history.log.get(head.partition).length >= head.counter);
   }
 
-  /** Reads the log as an auditor would, signatures included. It must be what was seen on the way. */
+  /** Reads the log again and verifies it, including its signatures. The commits must match those that were recorded. */
   async audit(): Promise<void> {
     for (const log of this.logs) {
       const seen = this.history.log.get(log.partition.name);
       const reached = seen.length;
       const last = await log.last();
-      if ((last?.counter ?? 0) < reached) throw new Error(`${log.partition.name} has lost its end`);
+      if ((last?.counter ?? 0) < reached) throw new Error(`${log.partition.name} has been truncated`);
       const reader = log.read(compactionSnapshotOf(last?.marks)?.ref.at);
       try {
         for await (const commits of reader.upTo(reached)) {
@@ -104,8 +104,9 @@ export class LogRecorder {
           });
           if (marks.snapshot) this.snapshots.add(marks.snapshot.state.id);
           if (marks.base) this.compactionSnapshots.add(marks.base.state.id);
-          // No host will serve a broken log, so there is nothing left to wait for.
-          if (counter !== commits.length) this.onViolation("stopped", `${partition.name} cannot go on`);
+          // Abort the run, because no host will serve a log with a gap or a fork.
+          if (counter !== commits.length)
+            this.onViolation("stopped", `${partition.name} has a gap or a fork`);
         }
       }
     } catch (error) {

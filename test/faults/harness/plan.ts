@@ -1,7 +1,7 @@
 import { type Fault, type FaultName, faults } from "./faults.js";
 import type { SeededRandom } from "./seeded-random.js";
 
-/** Faults that are injected together, after which the service must return. */
+/** Faults that are injected together. The system must recover before the next batch. */
 export type FaultBatch = readonly FaultName[];
 
 const faultOf = (name: FaultName): Fault => faults[name];
@@ -16,8 +16,8 @@ function mayJoin(batch: FaultBatch, name: FaultName): boolean {
 }
 
 /**
- * Every kind of fault once, as many at a time as can overlap. A cluster, whose rounds are slow, gets only
- * those that fewer servers cannot have.
+ * Plans every kind of fault once, in batches of faults that can overlap. Cluster faults are slow, so a cluster gets
+ * only the batches with a fault that cannot run on fewer servers.
  */
 export function eachOnce(random: SeededRandom, servers: number): FaultBatch[] {
   const batches: FaultName[][] = [];
@@ -29,7 +29,7 @@ export function eachOnce(random: SeededRandom, servers: number): FaultBatch[] {
   return random.shuffled(servers === 1 ? batches : batches.filter(needsCluster));
 }
 
-/** Rounds without end, of one to three faults. */
+/** Generates an endless sequence of batches, each of one to three faults. */
 export function* atRandom(random: SeededRandom, servers: number): Generator<FaultBatch> {
   const weighted = namesFor(servers).flatMap((name) => Array(faultOf(name).weight).fill(name));
   for (;;) {

@@ -4,7 +4,7 @@ import { groupBy, type History, type Use, type Violation } from "./history.js";
 export interface Report {
   readonly seed: string;
   readonly servers: number;
-  /** It exists only after a violation. */
+  /** The run's data folder, which is kept only after a violation. */
   readonly folder: string;
   readonly tookMs: number;
   readonly injected: readonly string[];

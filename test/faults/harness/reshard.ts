@@ -9,7 +9,10 @@ import { fill } from "./full-store.js";
 const group = tokenRevocation.group.name;
 const fillerSubject = "ballast.queue";
 
-/** Revocations wait in the intake behind a full queue, while their tenant is resharded and the forwarder is killed. */
+/**
+ * Holds revocations in the intake behind a full queue, reshards their tenant, and kills the host that routes the
+ * intake.
+ */
 export async function reshardBehindFullQueue({ testbed, load, random }: FaultContext): Promise<void> {
   const { js, history, hosts } = testbed;
   const tenant = `blocked-${history.calls.length}`;

@@ -13,18 +13,18 @@ import { SeededRandom } from "./seeded-random.js";
 import { Testbed } from "./testbed.js";
 
 export interface RunOptions {
-  /** It fixes the faults and the workloads' choices. The timing of real processes is not repeatable. */
+  /** Determines the faults and the workloads' random choices. The timing of real processes is not repeatable. */
   readonly seed: string;
   readonly servers: number;
   readonly plan: Iterable<FaultBatch>;
-  /** Stop after this many. Default: when the plan ends. */
+  /** Stop after this many faults. Default: when the plan ends. */
   readonly faults?: number;
   readonly defect?: Defect;
   onBatch?(batch: FaultBatch, tookMs: number, faultsSoFar: number): void;
 }
 
 const maxAttempts = 5;
-/** How long a recovery has under the full load. */
+/** How long the system has to recover under full load, before the load is throttled. */
 const fullLoadMs = 20_000;
 const mib = 1024 * 1024;
 
@@ -33,7 +33,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   const { seed, servers, defect, faults: maxFaults } = options;
   const startedAt = performance.now();
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
-  // Room for what the streams reserve and for what the run writes, yet quick to fill.
+  // Large enough for what the streams reserve and the run writes, but small enough to fill quickly.
   const storeBytes = (96 + Math.ceil((maxFaults ?? 0) / 3)) * mib;
   const testbed = new Testbed({ folder, servers, storeBytes, defect });
   const random = new SeededRandom(seed);
@@ -51,16 +51,16 @@ export async function runFaults(options: RunOptions): Promise<Report> {
     for (const batch of options.plan) {
       const batchStartedAt = performance.now();
       const forked = random.fork(serial++);
-      // One fault can stop the traffic that another waits for. That one then gets another turn.
+      // One fault can stop the traffic that triggers another. Inject any fault that was not triggered again.
       for (let left = batch, attempts = 1; left.length > 0; attempts++) {
-        if (attempts > maxAttempts) throw new Error(`the moment for ${left} never comes`);
+        if (attempts > maxAttempts) throw new Error(`the traffic that triggers ${left} never came`);
         left = await inject(left, testbed, load, forked.fork(attempts));
         await waitForRecovery(load, running);
       }
       injected.push(...batch);
       options.onBatch?.(batch, performance.now() - batchStartedAt, injected.length);
       if (injected.length >= maxFaults) break;
-      // Once sabotage shows, the point is made.
+      // A negative control can stop as soon as the checker detects the defect.
       if (defect && check(testbed.history).length > 0) break;
     }
     if (!defect)
@@ -83,7 +83,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   return { seed, servers, folder, tookMs, injected, history, snapshots, trims, violations };
 }
 
-/** Resolves to the faults that missed their moment. */
+/** Injects a batch of faults. Resolves to those that were never triggered. */
 async function inject(
   batch: FaultBatch,
   testbed: Testbed,
@@ -97,7 +97,7 @@ async function inject(
       await sleep(forked.below(300));
       testbed.log("fault", `${name} begins (${target.partition} on ${target.host.name})`);
       const missed = (await faults[name].inject({ testbed, load, random: forked, batch, target })) === false;
-      testbed.log("fault", `${name} ${missed ? "missed its moment" : "ends"}`);
+      testbed.log("fault", `${name} ${missed ? "was not triggered" : "ends"}`);
       return missed ? [name] : [];
     }),
   );
@@ -121,10 +121,11 @@ function findTarget(testbed: Testbed, random: SeededRandom): Promise<FaultContex
   });
 }
 
-/** Every lane of every partition in use serves again, every follower is fresh, and every host is well. */
+/** Waits until every partition in use serves both lanes, every follower is fresh, and every host is healthy. */
 async function waitForRecovery(load: Load, running: readonly Workload[]): Promise<void> {
   const { testbed } = load;
-  // A call that has timed out stays in its queue. On a busy machine the full load would keep that backlog for ever.
+  // A call that times out stays in its queue. On a busy machine that backlog would never clear under full load, so
+  // throttle the load if recovery is slow.
   const throttleTimer = setTimeout(() => {
     load.isThrottled = true;
   }, fullLoadMs);
@@ -141,13 +142,13 @@ async function waitForRecovery(load: Load, running: readonly Workload[]): Promis
 async function finishRun(testbed: Testbed, load: Load, running: readonly Workload[]): Promise<void> {
   load.stop();
   await testbed.until("every call has ended", () => load.isIdle);
-  // A probe goes through each queue behind all that it held.
+  // Each probe queues behind the earlier commands, so the queues are drained once the probes are served.
   await waitForRecovery(load, running);
   for (const workload of running) {
     await testbed.until("the followers have caught up", async () => (await workload.finish?.()) ?? true);
   }
   await testbed.until("the whole log has been read", () => testbed.recorder.hasCaughtUp());
   testbed.history.complete = true;
-  // An audit that a trim overtakes begins again. A damaged log fails every time.
+  // Retry the audit, because a concurrent trim can make it fail. A corrupt log fails every time.
   await testbed.until("the log passes an audit", async () => (await testbed.recorder.audit()) ?? true);
 }

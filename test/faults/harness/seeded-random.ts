@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
 
-/** Seeded choices. Each name gives a sequence of its own, which the timing of the others cannot shift. */
+/** A seeded random generator. Each fork has an independent sequence, so the timing of one cannot affect another. */
 export class SeededRandom {
   private draws = 0;
 
@@ -10,7 +10,7 @@ export class SeededRandom {
     return new SeededRandom(`${this.seed}/${name}`);
   }
 
-  /** From 0 up to, but not including, `end`. */
+  /** Returns a number from 0 up to, but not including, `end`. */
   below(end: number): number {
     return (hash("sha256", `${this.seed} ${this.draws++}`, "buffer").readUInt32BE() / 2 ** 32) * end;
   }

@@ -2,7 +2,7 @@ import { UnsettledError } from "../../../src/index.js";
 import type { Use } from "./history.js";
 import type { Testbed } from "./testbed.js";
 
-/** Sees a typed call through as a careful service would: by `retry()`, until its outcome is known. */
+/** Makes a typed call, and calls `retry()` until its outcome is known. Records the outcome in `uses`. */
 export async function settle<T extends { position: string }>(
   testbed: Testbed,
   call: () => Promise<T>,

@@ -15,7 +15,9 @@ import { type Link, openLink } from "./link.js";
 import { LogRecorder } from "./log-recorder.js";
 
 export interface TestbedOptions {
-  /** Gets the NATS stores, and `journal.log`: what every process said, and each fault, in one timeline. */
+  /**
+   * The folder for the NATS stores and `journal.log`, which has each process's output and each fault in one timeline.
+   */
   readonly folder: string;
   /** One, three or five. On a cluster, streams have three replicas. */
   readonly servers: number;
@@ -32,16 +34,19 @@ export interface Client {
   readonly link: Link;
 }
 
-/** It bounds a hang, and is several NATS elections long. */
+/** The limit on any wait. It is long enough for several NATS leader elections. */
 const waitTimeoutMs = 90_000;
 const pollMs = 100;
 
-/** NATS, the hosts and two clients, each a step away from failing, and a witness who is not. */
+/**
+ * The system under test: NATS, the hosts and two clients. Hosts and clients connect through proxies that can inject
+ * faults. The log recorder connects directly.
+ */
 export class Testbed {
   readonly history = new History();
   readonly hosts: HostProcess[] = [];
   readonly clients: Client[] = [];
-  /** The links of all who send commands. */
+  /** The links of every client that sends commands. */
   readonly callerLinks: Link[] = [];
   nodes: NatsNode[] = [];
   /** Set with five servers. */
@@ -64,7 +69,7 @@ export class Testbed {
     this.js = await JetStream.connect({ servers: this.nodes.map(({ url }) => url) }, new SubjectNames());
     this.cleanups.push(() => this.js.nats.close());
     await this.addHosts();
-    // Without their guarded writes, hosts that start at once would each found a deployment of their own.
+    // Start defective hosts one at a time. Without fencing, concurrent hosts would each create their own deployment.
     if (this.options.defect) for (const host of this.hosts) await this.startHost(host);
     else await Promise.all(this.hosts.map((host) => this.startHost(host)));
     this.recorder = await LogRecorder.start(this.js, this.history, (rule, problem) =>
@@ -72,7 +77,7 @@ export class Testbed {
     );
     this.cleanups.push(() => this.recorder.close());
     for (const { link } of this.hosts) link.watch((chunk) => this.recorder.withoutEarlyTrims(chunk));
-    // One is the administrator. The other depends on its grant, and so on the hosts' own followers.
+    // One client is the administrator. The other needs a grant, so it also exercises the hosts' own followers.
     const { latch } = await this.addClient("admin");
     const data = { rules: [{ tenants: ["*"], actors: ["*"], commands: ["*"] }] };
     const granted = await latch.send(
@@ -101,12 +106,14 @@ export class Testbed {
     this.ending.abort(new Error(problem));
   }
 
-  /** Waits until `holds` gives something truthy. Waiting in vain is a violation: nobody comes to help. */
+  /**
+   * Polls until `condition` returns a truthy value. A timeout is a violation, because the system must recover unaided.
+   */
   async until<T>(what: string, condition: () => T | Promise<T>): Promise<T> {
     const { signal } = this.ending;
     let lastError = "";
     const timer = setTimeout(
-      () => this.abort("recovery", `waited in vain until ${what}${lastError}`),
+      () => this.abort("recovery", `timed out waiting until ${what}${lastError}`),
       waitTimeoutMs,
     );
     try {
@@ -125,7 +132,7 @@ export class Testbed {
     }
   }
 
-  /** Starts a host as a supervisor would: again, for as long as it finds NATS away. */
+  /** Starts a host as a process supervisor would, and retries for as long as NATS is unavailable. */
   async startHost(host: HostProcess): Promise<void> {
     await this.until(`${host.name} has started`, async () => {
       const lastLine = await host.start();
@@ -172,7 +179,7 @@ export class Testbed {
       masterKey: randomBytes(32).toString("base64"),
       replicas: Math.min(servers, 3),
       webhookAllow: this.options.webhookAllow,
-      // Small, so that snapshots and trims are under way when faults strike.
+      // These limits are small, so that faults often coincide with snapshots and trims.
       snapshotAfterBytes: 16 * 1024,
       retention: { "client-based": 1 },
       queueBytes: 1024 * 1024,

@@ -7,13 +7,13 @@ import type { SeededRandom } from "../harness/seeded-random.js";
 const dayMs = 86_400_000;
 const secretOf = (key: string) => `lk_${key}`;
 
-/** Keys are made and revoked while followers verify them. Each would expire under a clock a year ahead. */
+/** Creates and revokes API keys while followers verify them. A clock that is a year ahead would expire every key. */
 export async function apiKeys(load: Load, random: SeededRandom): Promise<Workload> {
   const { testbed } = load;
   const { clients, history } = testbed;
   const followers = {
     "the default follower": await clients[0].latch.follow(apiKeyIndex),
-    // Its lease runs out within a fault, so "everywhere" resolves while it is still cut off.
+    // This follower's lease is shorter than a fault, so "everywhere" can resolve while it is still disconnected.
     "the strict follower": await clients[1].latch.follow(apiKeyIndex, { maxStalenessMs: 1000 }),
   };
   const keys: string[] = [];
@@ -26,7 +26,7 @@ export async function apiKeys(load: Load, random: SeededRandom): Promise<Workloa
   const expiredBy = realNow() + 6000;
   const watcher = await clients[0].latch.follow(apiKeyIndex, { tenant: "brief", reportUsage: false });
 
-  /** Whatever a clock is set to, the brief key stays expired, and the others, which last a day, do not expire. */
+  /** Whatever the clocks say, the short-lived key must stay expired, and the one-day keys must not expire. */
   function checkExpiry(): void {
     if (realNow() > expiredBy && watcher.verify(expired.secret).valid)
       testbed.abort("expiry", "a follower accepted an expired key");

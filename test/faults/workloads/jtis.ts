@@ -3,9 +3,11 @@ import { realNow } from "../harness/clocks.js";
 import { type CallSpec, type Load, lanes, type Workload } from "../harness/load.js";
 import type { SeededRandom } from "../harness/seeded-random.js";
 
-/** One for each region. */
+/** One client ID for each region. */
 const clientIds = ["app-10", "app-4", "app-0"];
-/** A log is trimmed only behind forgotten command IDs, and a near deadline has them forgotten soon. */
+/**
+ * A log is trimmed only up to the oldest command ID that is still deduplicated. A short deadline expires the IDs soon.
+ */
 const deadlineMs = 4000;
 
 const seenJtis = defineProjection({
@@ -34,7 +36,7 @@ export function recordJti(
   };
 }
 
-/** Races for one-time values, in the group whose log is trimmed. */
+/** Sends concurrent calls with the same DPoP jti, in the group whose log is trimmed. */
 export async function jtis(load: Load, random: SeededRandom): Promise<Workload> {
   const { clients, history } = load.testbed;
   const follower = await clients[1].latch.follow(seenJtis);
@@ -48,7 +50,8 @@ export async function jtis(load: Load, random: SeededRandom): Promise<Workload> 
   return {
     stepsPerSecond: 5,
     step() {
-      // An old one wins again if a restart, a snapshot or a wrong clock has lost it. None is an hour old.
+      // Sometimes replay an old jti, which is accepted only if a restart, a snapshot or a wrong clock has lost it. Pick
+      // from the recent ones, which have not reached their one-hour expiry.
       const proof =
         used.length > 0 && random.chance(0.25)
           ? random.pick(used.slice(-5000))

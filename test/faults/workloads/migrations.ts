@@ -13,8 +13,8 @@ const stepsPerMigration = 12;
 const outcomeUnknown = Symbol("the call ended with its outcome unknown");
 
 /**
- * A tenant is resharded again and again while its jtis are raced for and replayed. A generation that
- * holds a live jti cannot be retired, so when a tenant has as many as it may, the next one takes over.
+ * Reshards a tenant repeatedly while its jtis are raced for and replayed. A generation that holds a live jti cannot be
+ * retired, so the workload moves to a new tenant when one reaches the limit on generations.
  */
 export function migrations(load: Load, random: SeededRandom): Workload {
   const { clients } = load.testbed;
@@ -29,7 +29,7 @@ export function migrations(load: Load, random: SeededRandom): Workload {
   }
 
   async function migrate(tenant: string, data: object): Promise<void> {
-    // The call is in the history, where the checker judges a refusal.
+    // Ignore a refusal here. The call is in the history, so the checker validates it.
     await changeSharding({ send }, { command: "migrate", tenant, data }).catch((error) => {
       if (error !== outcomeUnknown && !(error instanceof RefusedError)) throw error;
     });

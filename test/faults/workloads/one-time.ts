@@ -5,10 +5,10 @@ import { type Load, lanes, type Workload } from "../harness/load.js";
 import type { SeededRandom } from "../harness/seeded-random.js";
 import { settle } from "../harness/settle.js";
 
-/** Well within the shortest lifetime, so that a late rival is never refused for expiry. */
+/** Well within the shortest lifetime, so that a late attempt is never refused because the value has expired. */
 const lateMs = 60_000;
 
-/** Each one-time thing in turn is made and raced for. A last rival comes some faults later. */
+/** Creates each kind of one-time value in turn, and races to use it. One more attempt follows several faults later. */
 export function oneTime(load: Load, random: SeededRandom): Workload {
   const { testbed } = load;
   const recent: { madeAt: number; contender(client: unknown): Promise<unknown> }[] = [];
@@ -35,7 +35,8 @@ export function oneTime(load: Load, random: SeededRandom): Workload {
     stepsPerSecond: 3,
     step() {
       const late = recent.length > oneTimeThings.length ? recent.shift() : undefined;
-      // A clock that was ahead has rightly let it expire early.
+      // Skip the late attempt if the clock has been ahead since the value was created, because it may have expired
+      // early.
       const isLive =
         late && realNow() - late.madeAt < lateMs && !(testbed.history.clockErrors.at(-1)?.to > late.madeAt);
       return Promise.all([race(), isLive && late.contender(random.pick(testbed.clients))]);

@@ -16,7 +16,7 @@ export function orderedByClient(load: Load, random: SeededRandom): Workload {
   };
 }
 
-/** A service with only a NATS client: it publishes to the intake, again until JetStream confirms. */
+/** Simulates a service with only a NATS client. It publishes to the intake, and retries until JetStream confirms. */
 export async function orderedByPlainJson(load: Load, random: SeededRandom): Promise<Workload> {
   const { testbed } = load;
   const link = await testbed.addLink();
@@ -73,7 +73,7 @@ export async function orderedByPlainJson(load: Load, random: SeededRandom): Prom
     probes: [
       async () => {
         const [call] = await inTurn(1);
-        // A reply is lost with the host that forwarded the command, so this one is not waited for long.
+        // Wait only briefly, because the reply is lost if the host that forwarded the command dies.
         for (let waits = 0; !call.reply && waits < 50; waits++) await sleep(20);
         return call.reply?.ok === true;
       },

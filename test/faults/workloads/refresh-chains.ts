@@ -4,7 +4,10 @@ import { type Load, lanes, type Workload } from "../harness/load.js";
 import type { SeededRandom } from "../harness/seeded-random.js";
 import { settle } from "../harness/settle.js";
 
-/** Each family has one honest holder and no grace, so a retry that is taken for theft would revoke it. */
+/**
+ * Rotates refresh tokens. Each family has one holder and no grace period, so a retry that is mistaken for token reuse
+ * would revoke the family.
+ */
 export function refreshChains(load: Load, random: SeededRandom): Workload {
   const { testbed } = load;
   const idle: { chain: Chain; token: string }[] = [];

@@ -1,7 +1,7 @@
 import { type CallSpec, type Load, lanes, type Workload } from "../harness/load.js";
 import type { SeededRandom } from "../harness/seeded-random.js";
 
-/** They fall into different partitions. */
+/** These tenants map to different partitions. */
 const tenants = ["a", "c"];
 
 export function nextVersion(tenant: string, via: CallSpec["via"]): CallSpec {
