@@ -100,9 +100,9 @@ function fieldsOf(type: z.ZodType): string {
 
 function membersOf({ properties = {}, required = [] }: Schema): string[] {
   return Object.entries(properties).map(([name, field]) => {
-    const usual =
+    const defaultText =
       typeof field === "object" && "default" in field ? ` = ${JSON.stringify(field.default)}` : "";
-    return `${name}${required.includes(name) || usual ? "" : "?"}: ${typeOf(field)}${usual}`;
+    return `${name}${required.includes(name) || defaultText ? "" : "?"}: ${typeOf(field)}${defaultText}`;
   });
 }
 

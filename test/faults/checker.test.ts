@@ -33,6 +33,7 @@ function historyBuilder() {
     const reply = version ? { ok: true, result: { version } } : { ok: false, error: { code: "not_found" } };
     return call("version.deployed", web(), { isRead: true, mayBeRefused: ["not_found"], reply, ...more });
   };
+  const useOf = (code) => (typeof code === "object" ? { retries: 0, ...code } : use(code));
   return {
     history,
     commits,
@@ -43,14 +44,15 @@ function historyBuilder() {
     next: (more) => call("version.next", undefined, more),
     write: (version, more) => answer(call("version.register", web(version), more), { result: {} }),
     race: (more) => call("dpopJti.record", {}, { oneTime: "j", mayBeRefused: ["replay"], ...more }),
-    uses: (...codes) => history.races.push({ thing: "code", refusal: "used", uses: codes.map(use) }),
-    rotations: (...codes) => history.chains.push({ familyId: "k", uses: codes.map(use) }),
+    uses: (...codes) => history.races.push({ thing: "code", refusal: "used", uses: codes.map(useOf) }),
+    rotations: (...codes) => history.chains.push({ familyId: "k", uses: codes.map(useOf) }),
     broken: () => [...new Set(check(history).map(({ rule }) => rule))],
   };
 }
 
 const web = (version) => ({ service: "web", version });
 const versionResult = (version) => ({ result: { version } });
+const discarded = { code: "invalid_grant", mayBeDiscarded: true };
 const refused = (code) => ({ error: { code } });
 const together = { sentAt: 0, endedAt: 1000 };
 
@@ -79,6 +81,7 @@ test.each<[string, (builder: ReturnType<typeof historyBuilder>) => unknown]>([
     (s) => [s.log(s.race({ unknown: "timeout" }), { result: {} }), s.answer(s.race(), refused("replay"))],
   ],
   ["one winner among typed calls", (s) => s.uses("used", "ok", "overloaded")],
+  ["a value that a clock reset discarded", (s) => [s.uses(discarded), s.rotations(discarded)]],
   ["a race with no winner if one outcome is unknown", (s) => s.uses("used", "outcome_unknown")],
   [
     "refresh token rotations that end with an unknown outcome",
@@ -130,6 +133,7 @@ test.each<[string, string, (builder: ReturnType<typeof historyBuilder>) => unkno
   ],
   ["a race with only losers", "oneWinner", (s) => s.answer(s.race(), refused("replay"))],
   ["two winners among typed calls", "race", (s) => s.uses("ok", "used", "ok")],
+  ["two winners, even after a clock reset", "race", (s) => s.uses("ok", discarded, "ok")],
   ["only losers among typed calls", "race", (s) => s.uses("used", "overloaded")],
   ["a loser with the wrong refusal", "race", (s) => s.uses("ok", "not_found")],
   ["a winner with no entry", "lostUse", (s) => [s.uses("ok"), s.commits.pop()]],

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { withoutMessage } from "../support/nats/tcp-proxy.js";
 import { oneTimeThings } from "../support/samples/one-time.js";
+import { realNow } from "./harness/clocks.js";
 import type { Use } from "./harness/history.js";
 import type { Link } from "./harness/link.js";
 import { lanes } from "./harness/load.js";
@@ -72,7 +73,7 @@ test("exactly one of 100 uses of a one-time value succeeds when the owner dies b
       made.flatMap(({ use }, at) =>
         Array.from({ length: 100 }, (_, contender) => {
           const options = { lane: lanes[(contender >> 1) % 2], timeoutMs: 1000 };
-          return settle(testbed, () => use(clients[contender % 2].latch, options), races[at]);
+          return settle(testbed, () => use(clients[contender % 2].latch, options), races[at], realNow());
         }),
       ),
     );

@@ -123,7 +123,7 @@ describe("a real host", () => {
   beforeAll(async () => {
     startClockAt(startTime);
     // Whatever a URL has become, nothing is dialled.
-    const answered = ({ notices }) => notices.map(() => ({ afterMs: 0, durationMs: 0, status: 200 }));
+    const answered = ({ payloads }) => payloads.map(() => ({ afterMs: 0, durationMs: 0, status: 200 }));
     const post = vi
       .spyOn(HttpTransport.prototype, "post")
       .mockImplementation(async (round) => answered(round));

@@ -3,7 +3,7 @@ import { readSources } from "./imports.js";
 
 /** What comes before a code in the source: a call that takes it first or second, or a field that holds it. */
 const beforeCode = [
-  /\b(?:\w+Error|RetryLater|refuse|rejected|fail)\(\s*/,
+  /\b(?:(?!ApiError)\w+Error|RetryLater|refuse|rejected|fail)\(\s*/,
   /\b(?:failure|unusable)\(\s*[^,\n]+,\s*/,
   /\bcode: /,
 ];

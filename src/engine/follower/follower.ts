@@ -100,8 +100,9 @@ export class Follower {
   }
 
   /**
-   * Whether the follower may answer a read now. This checks the lease against the clock, and does not rely on
-   * the `live` state. After the process has been paused, a read can run before the timer that ends that state.
+   * Whether the follower may answer a read now. Unless `serveStale` is set, this checks the lease against the
+   * clock, and does not rely on the `live` state. After the process has been paused, a read can run before the
+   * timer that ends that state.
    */
   isFresh(): boolean {
     return this.isRunning && (this.spec.serveStale || this.lease.isHeld());

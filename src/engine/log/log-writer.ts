@@ -143,7 +143,8 @@ export class LogWriter {
     const write = { location: log.location, afterSeq: head.seq, data, headers, signal };
     const seq = await appendIfLastSeq(log.js, write).catch(async (error: unknown) => {
       // If the log now ends before this writer's head, the conflict comes from lost commits, not from a takeover.
-      // Record the true length in the fence register, so that every host refuses to serve the truncated log.
+      // Record the length that the log had reached in the fence register, so that every host refuses to serve the
+      // truncated log.
       if (hasCode(error, "fenced") && ((await log.js.last(log.location))?.seq ?? 0) < head.seq)
         await this.confirmOwnership(this.time);
       throw error;

@@ -198,7 +198,7 @@ export class CommandSender {
       request.queue.answeredBatch = Math.max(request.queue.answeredBatch, serial);
       // A success is final. So is a refusal that has a position, because that refusal is in the log.
       if (reply.ok || reply.position !== undefined) this.deliver(request, reply);
-      // This rejection answers an earlier attempt. The latest attempt may still succeed, so wait for its reply.
+      // If the rejection answers an earlier attempt, ignore it, because the latest attempt may still succeed.
       else if (request.lastBatch !== serial) continue;
       else if (request.isRetryable(reply.error.code)) request.scheduleResend(reply.error.message);
       else this.deliver(request, reply);

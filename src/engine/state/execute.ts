@@ -141,8 +141,9 @@ function toStoredEvent(
   const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
   assertPlainJson(data, event.type);
   const key = context.keyWithinShard(actor, event.key);
-  // A built-in ("pure") actor puts event data in its state without copying it. If a user's handler created the
-  // data, `isolate` copies it here. Otherwise that handler could keep a reference and change the state later.
+  // `routed.actor` produced the event, and `actor` receives it. A built-in ("pure") receiver stores the data
+  // without copying it. `isolate` therefore copies the data if the producer is user code, which could otherwise
+  // keep a reference and change the state later.
   const unshared = isPure(actor) ? isolate(routed.actor, data) : data;
   return {
     type: event.type,

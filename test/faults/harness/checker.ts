@@ -8,6 +8,7 @@ import {
   type History,
   indefinite,
   type Logged,
+  type Use,
   type Violation,
 } from "./history.js";
 import { firstInversion, type LinearizedCall } from "./linearizable.js";
@@ -21,6 +22,10 @@ interface RuleInput extends History {
 type Rule = (input: RuleInput) => Iterable<[problem: string, evidence: unknown]>;
 
 const isAccepted = ({ entry }: Logged) => entry.error === undefined;
+
+/** Whether a use got the answer that an unknown value gets, after a clock reset that may have discarded the value. */
+const isDiscarded = ({ code = "", mayBeDiscarded }: Use) =>
+  mayBeDiscarded && /^(not_found$|invalid_)/.test(code);
 
 /** The rules share no logic with the engine, so that an engine bug cannot also be present in the check. */
 const rules: Record<string, Rule> = {
@@ -86,7 +91,8 @@ const rules: Record<string, Rule> = {
   *race({ races }) {
     for (const race of races) {
       const { thing, refusal, uses } = race;
-      const codes = uses.map(({ code }) => code ?? "outcome_unknown");
+      // The refusal of a discarded value says nothing about who won. Two winners are still a violation.
+      const codes = uses.map((use) => (isDiscarded(use) ? undefined : use.code) ?? "outcome_unknown");
       const winners = codes.filter((code) => code === "ok").length;
       const isKnown = !codes.some((code) => indefinite.includes(code));
       const unexpected = codes.find((code) => !["ok", refusal, ...definite, ...indefinite].includes(code));
@@ -104,7 +110,9 @@ const rules: Record<string, Rule> = {
       const events = (byFamily.get(familyId) ?? []).flatMap(({ entry }) =>
         entry.events.map(({ type }) => type),
       );
-      const refused = uses.find(({ code }) => code && !["ok", ...definite, ...indefinite].includes(code));
+      const refused = uses.find(
+        (use) => use.code && !isDiscarded(use) && !["ok", ...definite, ...indefinite].includes(use.code),
+      );
       if (refused) yield [`the holder of ${familyId} was refused`, refused];
       if (events.includes("Revoked")) yield [`${familyId} was revoked without token reuse`, uses.slice(-3)];
     }

@@ -23,7 +23,8 @@ const machineAheadMs = limits.logAheadMs + 15_000;
  */
 export async function withMachineClockAhead(testbed: Testbed): Promise<void> {
   const { hosts, history, clients } = testbed;
-  const error = { aheadMs: machineAheadMs, from: realNow(), to: Number.POSITIVE_INFINITY };
+  const never = Number.POSITIVE_INFINITY;
+  const error = { aheadMs: machineAheadMs, from: realNow(), to: never, resetAt: never };
   history.clockErrors.push(error);
   const later = (seconds: string) =>
     new Date(Date.parse(`${seconds}Z`) + machineAheadMs).toISOString().slice(0, 19);
@@ -46,4 +47,5 @@ export async function withMachineClockAhead(testbed: Testbed): Promise<void> {
     const isBehind = [...history.log.values()].every((commits) => !isAhead(commits.at(-1)));
     return isBehind && (await Promise.all(hosts.map((host) => host.isHealthy()))).every(Boolean);
   });
+  error.resetAt = realNow();
 }

@@ -45,6 +45,8 @@ export interface Use {
   code?: string;
   position?: string;
   retries: number;
+  /** Whether the clock was ahead at some time in the value's life, so that a clock reset may have discarded it. */
+  mayBeDiscarded?: boolean;
 }
 
 /** All the attempts to use one single-use value, such as an authorisation code. */
@@ -88,8 +90,8 @@ export class History {
   readonly log = new Map<string, SeenCommit[]>();
   /** The periods in which NATS had no quorum, or no server. */
   readonly outages: { from: Timestamp; to: Timestamp }[] = [];
-  /** The periods, in real time, in which the clocks of all hosts and of NATS were ahead. */
-  readonly clockErrors: { aheadMs: number; from: number; to: number }[] = [];
+  /** The periods, in real time, in which the clocks of all hosts and of NATS were ahead, and when each was reset. */
+  readonly clockErrors: { aheadMs: number; from: number; to: number; resetAt: number }[] = [];
   /** Each follower's verdict on a key, taken after a revocation with `until: "everywhere"` resolved. */
   readonly afterEverywhere: { follower: string; key: string; valid: boolean }[] = [];
   /** What each follower held at the end: a verdict for each key, and "seen" for each jti. */

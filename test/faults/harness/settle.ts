@@ -2,11 +2,15 @@ import { UnsettledError } from "../../../src/index.js";
 import type { Use } from "./history.js";
 import type { Testbed } from "./testbed.js";
 
-/** Makes a typed call, and calls `retry()` until its outcome is known. Records the outcome in `uses`. */
+/**
+ * Uses a value that was created at `madeAt`, and calls `retry()` until the outcome is known. Records the outcome in
+ * `uses`.
+ */
 export async function settle<T extends { position: string }>(
   testbed: Testbed,
   call: () => Promise<T>,
   uses: Use[],
+  madeAt: number,
 ): Promise<T | undefined> {
   const use: Use = { retries: 0 };
   uses.push(use);
@@ -18,6 +22,7 @@ export async function settle<T extends { position: string }>(
     } catch (error) {
       if (!(error instanceof UnsettledError)) {
         if (!testbed.isOver) use.code = error.code ?? error.message;
+        use.mayBeDiscarded = testbed.history.clockErrors.some(({ resetAt }) => resetAt > madeAt);
         break;
       }
       attempt = () => error.retry();

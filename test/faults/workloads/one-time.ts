@@ -26,6 +26,7 @@ export function oneTime(load: Load, random: SeededRandom): Workload {
         testbed,
         () => made.use(latch, { lane: random.pick(lanes), timeoutMs: random.pick([250, 2500]) }),
         race.uses,
+        madeAt,
       );
     recent.push({ madeAt, contender });
     return Promise.all([...testbed.clients, random.pick(testbed.clients)].map(contender));
@@ -35,10 +36,7 @@ export function oneTime(load: Load, random: SeededRandom): Workload {
     stepsPerSecond: 3,
     step() {
       const late = recent.length > oneTimeThings.length ? recent.shift() : undefined;
-      // Skip the late attempt if the clock has been ahead since the value was created, because it may have expired
-      // early.
-      const isLive =
-        late && realNow() - late.madeAt < lateMs && !(testbed.history.clockErrors.at(-1)?.to > late.madeAt);
+      const isLive = late && realNow() - late.madeAt < lateMs;
       return Promise.all([race(), isLive && late.contender(random.pick(testbed.clients))]);
     },
     probes: [],

@@ -25,9 +25,12 @@ const takeoverAttempts = 5;
 const electionMs = 10_000;
 /** A failure after an attempt that lasted this long starts the backoff from the beginning. */
 const stableMs = 30_000;
-/** These errors always pass by themselves. */
+/** Errors that are always treated as temporary. */
 const temporaryCodes = ["unavailable", "fenced"];
-/** These errors pass by themselves unless they keep coming back. A gap, for one, is usually a trim during the read. */
+/**
+ * Errors that are treated as temporary for the first few failures. For example, `log_gap` usually means that old
+ * commits were removed while this host was reading them.
+ */
 const usuallyTemporaryCodes = ["log_gap", "stream_replaced", "clock_skew"];
 
 /** One attempt to own the partition, from loading it until the ownership ends. */
@@ -144,7 +147,8 @@ export class PartitionSupervisor {
     const state = await PartitionState.load(context, log);
     this.attempt.state = state;
     await state.catchUp(this.attempt.ownership.signal);
-    // This throws if the host can reach only a deposed NATS leader. It could not take over, so the owner must not yield.
+    // This throws if the host reaches only a NATS server that is cut off from the stream's replicas. The takeover
+    // would then fail, so the current owner must not be asked to yield.
     await leaderInfo(context.js, log.location.stream);
     return this.isAssigned ? "loaded" : "unassigned";
   }
@@ -175,8 +179,8 @@ export class PartitionSupervisor {
     await state.catchUp(signal);
     const { clockResetBy } = this;
     if (clockResetBy === undefined) assertNotAhead(state, context.clock.now());
-    // The commits of a restored log look valid to a host from before the restore. Only the record shows the restore,
-    // so the record is checked after the commits have been read.
+    // A restore gives the log a new identity, which this host can see only in the deployment record. Read that
+    // record after the commits, so that a restore during the catch-up is noticed.
     if ((await readDeployment(context.js)).log !== context.deployment.log) {
       throw new LatchlogError("log_replaced", "the log was restored or made anew; start this host again");
     }
@@ -187,6 +191,7 @@ export class PartitionSupervisor {
       context.clock.now(),
       signal,
     );
+    // If the last commit is from before a restore, its one-time values may have been used since the backup.
     if (state.head.log !== context.deployment.log) state.store.voidOneTimeValues();
     await resetClockIfAhead(context, state, writer, clockResetBy, signal);
     return writer;

@@ -25,8 +25,9 @@ const fullAtCommands = 2000;
 export type BatchDependencies = Pick<BatchState, "context" | "execution" | "shardResolver" | "dedupTable">;
 
 /**
- * The commands of one group commit. They are decided in order, all at the same instant. No caller gets a reply
- * until the commit has been stored.
+ * The commands of one group commit. They are decided in order, all at the same instant. No caller learns its
+ * outcome until the batch's write has succeeded. That write is a commit, or a write to the fence register if there
+ * is nothing to log.
  */
 export class CommitBatch implements BatchState {
   readonly context: HostContext;
@@ -34,8 +35,8 @@ export class CommitBatch implements BatchState {
   readonly shardResolver: ShardResolver;
   readonly dedupTable: DedupTable;
   readonly logged = new Map<Fingerprint, Decided>();
-  freeIds: number;
-  freeDayIds: number;
+  idsLeft: number;
+  dayIdsLeft: number;
   /** The commit's entries, as JSON. */
   readonly entries: string[] = [];
   /** Every command in the batch, whether or not it has an entry. */
@@ -57,8 +58,8 @@ export class CommitBatch implements BatchState {
     this.execution = execution;
     this.shardResolver = shardResolver;
     this.dedupTable = dedupTable;
-    this.freeIds = limits.rememberedIds - dedupTable.size;
-    this.freeDayIds = limits.rememberedDayIds - dedupTable.daySize;
+    this.idsLeft = limits.rememberedIds - dedupTable.size;
+    this.dayIdsLeft = limits.rememberedDayIds - dedupTable.daySize;
   }
 
   get isFull(): boolean {
@@ -66,7 +67,7 @@ export class CommitBatch implements BatchState {
   }
 
   get isEmpty(): boolean {
-    return this.commands.length === 0 && !this.progress.hasNewAhead;
+    return this.commands.length === 0 && !this.progress.hasNewOutOfOrderDecisions;
   }
 
   isRedelivery(pending: PendingCommand): boolean {
@@ -110,7 +111,7 @@ export class CommitBatch implements BatchState {
     return false;
   }
 
-  /** Adds the batch's IDs to the deduplication table and sends the replies. Call it once the commit is stored. */
+  /** Adds the batch's IDs to the deduplication table and sends the replies. Call it once the write has succeeded. */
   onCommitted(seq: number, position: string): void {
     const { context, now } = this;
     for (const [fingerprint, { routed }] of this.logged) {
@@ -143,8 +144,8 @@ export class CommitBatch implements BatchState {
     this.entries.push(outcome.entry.json);
     this.bytes += outcome.entry.bytes;
     this.logged.set(fingerprint, decided);
-    this.freeIds--;
-    if (routed.remember) this.freeDayIds--;
+    this.idsLeft--;
+    if (routed.remember) this.dayIdsLeft--;
   }
 
   /** Destroys the encryption keys that a failed command's prepare step created, except those that `keptJson` names. */

@@ -6,8 +6,8 @@ import type { Entry } from "../../model/entry.js";
 const minuteMs = 60_000;
 
 /**
- * The time until which a command's ID must be remembered. After a deadline, no host's clock would accept the
- * command again.
+ * The time until which a command's ID must be remembered. Two hosts' clocks can differ by twice `clockSkewMs`, so
+ * the ID is kept that long after the deadline. By then, every host refuses the command as late.
  */
 export function deduplicatedUntil(
   { deadline, remember }: Pick<Entry, "deadline" | "remember">,
@@ -20,8 +20,8 @@ export function deduplicatedUntil(
 }
 
 /**
- * A command's idempotency key: the SHA-256 of its caller and ID, with one character for each byte. The table keeps
- * 96 bits of it.
+ * A command's idempotency key: the SHA-256 of a secret salt, the caller and the command ID, as a binary string of
+ * 32 characters. The table keeps 96 bits of it. The salt stops callers from choosing IDs that collide.
  */
 export type Fingerprint = string;
 
@@ -42,11 +42,11 @@ const maxLoad = 0.7;
  */
 class Segment {
   count = 0;
-  lastSecond = 0;
+  lastExpirySecond = 0;
   readonly slots: Uint32Array;
   /**
-   * Each segment has its own hash function. A snapshot lists IDs in slot order, and with the same function they
-   * would all collide while it was loaded.
+   * Each segment has its own hash function. A snapshot lists IDs in slot order. Loading them with the same hash
+   * function would put consecutive IDs in the same few slots.
    */
   private readonly multiplier: number;
 
@@ -70,26 +70,26 @@ class Segment {
     return this.word(at + seqHighWord) * 2 ** 32 + this.word(at + seqLowWord);
   }
 
-  add(a: number, b: number, c: number, second: number, seq: number): void {
+  add(a: number, b: number, c: number, expirySecond: number, seq: number): void {
     const { slots } = this;
     let at = this.firstSlotFor(a);
     while (slots[at + untilWord] !== 0) at = at + words === slots.length ? 0 : at + words;
     slots[at] = a;
     slots[at + 1] = b;
     slots[at + 2] = c;
-    slots[at + untilWord] = second;
+    slots[at + untilWord] = expirySecond;
     slots[at + seqLowWord] = seq >>> 0;
     slots[at + seqHighWord] = seq / 2 ** 32;
     this.count++;
-    this.lastSecond = Math.max(this.lastSecond, second);
+    this.lastExpirySecond = Math.max(this.lastExpirySecond, expirySecond);
   }
 
-  find(a: number, b: number, c: number, second: number): number | undefined {
+  find(a: number, b: number, c: number, expirySecond: number): number | undefined {
     const { slots } = this;
     let at = this.firstSlotFor(a);
     for (; slots[at + untilWord] !== 0; at = at + words === slots.length ? 0 : at + words) {
       const isIt = slots[at] === a && slots[at + 1] === b && slots[at + 2] === c;
-      if (isIt && this.word(at + untilWord) > second) return this.seqAt(at);
+      if (isIt && this.word(at + untilWord) > expirySecond) return this.seqAt(at);
     }
     return undefined;
   }
@@ -136,7 +136,7 @@ export class DedupTable {
 
   /** When the next segment can be freed. */
   get nextExpiryAt(): number {
-    return 1000 * Math.min(...this.segments().map(({ lastSecond }) => lastSecond));
+    return 1000 * Math.min(...this.segments().map(({ lastExpirySecond }) => lastExpirySecond));
   }
 
   add(id: Fingerprint, until: number, seq: number, now: number): void {
@@ -159,21 +159,21 @@ export class DedupTable {
 
   forget(now: number): void {
     for (const lifetime of this.classes) {
-      if (lifetime.segments.every(({ lastSecond }) => lastSecond * 1000 > now)) continue;
-      lifetime.segments = lifetime.segments.filter(({ lastSecond }) => lastSecond * 1000 > now);
+      if (lifetime.segments.every(({ lastExpirySecond }) => lastExpirySecond * 1000 > now)) continue;
+      lifetime.segments = lifetime.segments.filter(({ lastExpirySecond }) => lastExpirySecond * 1000 > now);
       lifetime.count = lifetime.segments.reduce((sum, { count }) => sum + count, 0);
     }
   }
 
   /** The time from which no remembered ID points at the commit `seq`, or at an earlier one. */
   neededUntil(seq: number): number {
-    let second = 0;
+    let expirySecond = 0;
     for (const segment of this.segments()) {
       for (let at = 0; at < segment.slots.length; at += words) {
-        if (segment.seqAt(at) <= seq) second = Math.max(second, segment.word(at + untilWord));
+        if (segment.seqAt(at) <= seq) expirySecond = Math.max(expirySecond, segment.word(at + untilWord));
       }
     }
-    return second * 1000;
+    return expirySecond * 1000;
   }
 
   /**
@@ -205,8 +205,8 @@ export class DedupTable {
     }
   }
 
-  private put(a: number, b: number, c: number, second: number, seq: number, now: number): void {
-    const leftMs = second * 1000 - now;
+  private put(a: number, b: number, c: number, expirySecond: number, seq: number, now: number): void {
+    const leftMs = expirySecond * 1000 - now;
     if (leftMs <= 0) return;
     const lifetime = this.classes.find(({ upToMs }) => leftMs <= upToMs) ?? this.day;
     let segment = lifetime.segments.at(-1);
@@ -217,7 +217,7 @@ export class DedupTable {
       );
       lifetime.segments.push(segment);
     }
-    segment.add(a, b, c, second, seq);
+    segment.add(a, b, c, expirySecond, seq);
     lifetime.count++;
   }
 

@@ -20,7 +20,7 @@ import { TimerService } from "./timer-service.js";
 /** The longest that the loop sleeps when it is idle, and when a queued command is blocked. */
 const idleMs = 1000;
 const blockedMs = 50;
-/** When a write has taken this long, waiting callers are told that the partition is unavailable. */
+/** When a write has taken this long, callers on the direct lane are told that the partition is unavailable. */
 const slowWriteMs = 2000;
 const rowsPerSweep = 4000;
 const maxRunningTimers = 500;
@@ -134,7 +134,8 @@ export class PartitionProcessor {
     for (;;) {
       this.ownership.signal.throwIfAborted();
       const now = this.now();
-      // Free expired rows by the last stored time, not by the clock. The next owner may resume from that time.
+      // Free only the rows that had expired at the last stored time. The next owner may resume from that time, when
+      // the other rows were still live.
       const moreToSweep = store.sweep(this.writer.time, rowsPerSweep);
       dedupTable.forget(this.dedupTimeAt(this.writer.time));
       if (!this.isHandingOver) this.snapshotter.startDueTask(now);
@@ -153,7 +154,8 @@ export class PartitionProcessor {
   /** The time for the next commit. If the clock is slightly behind the log, time stands still until it catches up. */
   private now(): number {
     const now = this.context.clock.now();
-    // If the clock is far behind the log, this processor ends, and the next takeover resets the partition's time.
+    // If the clock is over 30 s behind the log, end this processor. The next takeover resets the partition's time,
+    // unless an entry is dated in the future. In that case an operator must run `latchlog clock reset`.
     if (isAhead(this.writer.time, now)) throw new LatchlogError("clock_skew", "the clock was set back");
     return Math.max(now, this.writer.time);
   }
@@ -172,8 +174,9 @@ export class PartitionProcessor {
   }
 
   /**
-   * The time by which command IDs expire. Just after a takeover it stays at the previous owner's last commit. However
-   * long the outage was, the queue may hold a second copy of a command that the previous owner applied.
+   * The time against which command IDs are checked for expiry. For 60 s after a takeover, it stays at the time of
+   * the previous owner's last commit. Otherwise a long outage would expire IDs whose duplicates are still in the
+   * queue.
    */
   private dedupTimeAt(now: number): number {
     return now < this.tookOverAt + queueCatchUpMs ? Math.min(this.state.head.time, now) : now;
@@ -238,7 +241,7 @@ export class PartitionProcessor {
     this.checkpointUpdates = [];
     if (batch.commands.length > 0) writer.answeredAt = batch.now;
     const slow = this.context.runtime.setTimeout(
-      () => this.rejectWaiting("NATS is not confirming writes"),
+      () => this.answerUnavailable("NATS is not confirming writes"),
       slowWriteMs,
     );
     try {
@@ -304,7 +307,7 @@ export class PartitionProcessor {
    * Answers every waiting direct command with `unavailable`. That code does not say whether the command was applied.
    * The caller finds out by sending the command again with the same ID.
    */
-  private rejectWaiting(why: string): void {
+  private answerUnavailable(why: string): void {
     const message = `${why}; send the command again with the same ID`;
     const { inbox } = this;
     inbox.unavailableBecause = message;
@@ -318,7 +321,7 @@ export class PartitionProcessor {
 
   private close(): void {
     this.inbox.close();
-    this.rejectWaiting("the partition is changing hands");
+    this.answerUnavailable("the partition is changing hands");
     this.ownership.abort(new LatchlogError("closed", "the partition has changed hands"));
     void this.queueTrimmer.stop(this.isHandingOver);
   }

@@ -59,13 +59,13 @@ export interface BatchState {
   readonly dedupTable: DedupTable;
   /** The time of the batch's commit. Every command in the batch is decided at this instant. */
   readonly now: number;
-  /** The time by which IDs in the deduplication table count as expired. */
+  /** The time against which IDs in the deduplication table are checked for expiry. */
   readonly dedupTime: number;
   /** The commands that have an entry in this batch so far. */
   readonly logged: ReadonlyMap<Fingerprint, Decided>;
   /** How many more IDs the deduplication table can take, and how many of those it can keep for 24 hours. */
-  readonly freeIds: number;
-  readonly freeDayIds: number;
+  readonly idsLeft: number;
+  readonly dayIdsLeft: number;
   /** Whether the partition has consumed this queued command before. */
   isRedelivery(pending: PendingCommand): boolean;
 }
@@ -85,8 +85,8 @@ export function processCommand(batch: BatchState, pending: PendingCommand, sent:
   // 3. Check that the deduplication table can remember the ID for as long as it has to. An unauthorised command
   // is still logged, so its `remember` is cleared. Otherwise it could use up the quota of 24-hour IDs.
   const checked = isAuthorized ? sent : { ...sent, remember: undefined };
-  const overQuota = checkDedupQuota(batch, checked);
-  if (overQuota !== undefined) return overQuota;
+  const cannotRemember = checkCanRememberId(batch, checked);
+  if (cannotRemember !== undefined) return cannotRemember;
 
   // 4. Refuse an unauthorised command. The refusal is an entry in the audit log.
   if (!isAuthorized) return { kind: "decided", routed: checked, fingerprint, outcome: forbidden(checked) };
@@ -138,7 +138,8 @@ function deduplicate(
   }
   const seq = batch.dedupTable.find(fingerprint, batch.dedupTime);
   if (seq !== undefined) return { kind: "duplicate", seq };
-  // The table forgets IDs. The queue's cursors do not, so they stop an old queued command from being applied twice.
+  // The ID is new, or it has expired, or its command was never logged. In the last two cases, the queue's cursors
+  // still show whether the partition has consumed this same queue message before.
   if (!batch.isRedelivery(pending)) return undefined;
   const problem = "it was decided before, and its outcome is not kept; send it again";
   return { kind: "rejected", failure: failure(id, "unavailable", problem) };
@@ -162,13 +163,13 @@ function forbidden(routed: RoutedCommand): Outcome {
   return outcomeWithEntry(routed, refuse("forbidden", `${caller} has no grant for ${what}`));
 }
 
-function checkDedupQuota(batch: BatchState, routed: RoutedCommand): Blocked | Rejected | undefined {
+function checkCanRememberId(batch: BatchState, routed: RoutedCommand): Blocked | Rejected | undefined {
   const { id, command, deadline, remember } = routed;
   const rejected = (code: string, message: string): Rejected => {
     countRejection(batch.context, code);
     return { kind: "rejected", failure: failure(id, code, message) };
   };
-  if (batch.freeIds <= 0 && !isRead(command)) {
+  if (batch.idsLeft <= 0 && !isRead(command)) {
     return blocked(
       routed,
       "overloaded",
@@ -182,7 +183,7 @@ function checkDedupQuota(batch: BatchState, routed: RoutedCommand): Blocked | Re
       `deadline: over ${limits.deadlineMs} ms away; leave it out to set none`,
     );
   }
-  if (remember && batch.freeDayIds <= 0) {
+  if (remember && batch.dayIdsLeft <= 0) {
     return rejected(
       "quota_exceeded",
       `remember: this partition keeps ${limits.rememberedDayIds} IDs for a day`,
@@ -198,7 +199,7 @@ function resolveAndPrepare(
 ): { readonly kind: "ready"; readonly routed: RoutedCommand } | Rejected | Deferred {
   const { deadline = now } = sent;
   const isLate = deadline < now;
-  // A late command is refused here without finding its shard. The exception is a write whose ID its shard may
+  // A late command skips the shard look-up, and step 6 refuses it. The exception is a write whose ID its shard may
   // still remember: if an earlier copy was applied there, the caller should get that outcome.
   if (isLate && (isRead(sent.command) || deduplicatedUntil({ deadline }, deadline) < now)) {
     return { kind: "ready", routed: sent };

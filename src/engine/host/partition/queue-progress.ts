@@ -15,7 +15,7 @@ export class QueueProgress {
   /** The sequence of the last message whose commands have all been consumed in this batch, or 0. */
   consumedSeq = 0;
   /** Whether `noteDecidedAhead` has added something that must be stored. */
-  hasNewAhead = false;
+  hasNewOutOfOrderDecisions = false;
   private queue: QueueCursor | undefined;
   private ahead: readonly QueueCursor[];
   private intake: IntakeCursor | undefined;
@@ -67,7 +67,7 @@ export class QueueProgress {
   noteDecidedAhead(place: QueueCursor): void {
     if (this.wasDecidedAhead(place)) return;
     this.ahead = [...this.ahead, cursorAt(place)];
-    this.hasNewAhead = true;
+    this.hasNewOutOfOrderDecisions = true;
   }
 
   private wasDecidedAhead({ stream, seq, index }: QueueCursor): boolean {
