@@ -5,12 +5,12 @@ import { aSecret, authorization, grant, redemption } from "../support/samples/oa
 
 const { proof, verifier } = aSecret();
 const client = { clientId: "app" };
-const asked = { ...client, scopes: [], verifier };
+const deviceRequest = { ...client, scopes: [], verifier };
 const saml = { issuer: "https://idp.example", id: "_1" };
 const [minute, hour, day] = [60, 3600, 86_400];
 
 /** Each row has the default and maximum lifetime in seconds, and the result of a use just before and at expiry. */
-const things = [
+const lifetimeCases = [
   [
     "authCode",
     10 * minute,
@@ -44,7 +44,7 @@ const things = [
     "deviceCode",
     10 * minute,
     30 * minute,
-    ["request", asked],
+    ["request", deviceRequest],
     ["approve", { userId: "ada" }],
     "ok",
     "expired_token",
@@ -53,7 +53,7 @@ const things = [
     "ciba",
     5 * minute,
     30 * minute,
-    ["request", { ...asked, loginHint: "ada" }],
+    ["request", { ...deviceRequest, loginHint: "ada" }],
     ["poll", { ...client, proof }],
     "authorization_pending",
     "expired_token",
@@ -77,7 +77,7 @@ const things = [
   ["samlAssertion", 30 * minute, day, ["record", saml], ["record", saml], "replay", "ok"],
 ];
 
-describe.each(things)(
+describe.each(lifetimeCases)(
   "%s",
   (name, defaultSeconds, maxSeconds, [create, data], use, before = "ok", after = "not_found") => {
     const actor = builtInActors.find((each) => each.name === name);
@@ -103,7 +103,10 @@ describe.each(things)(
 );
 
 test("an approval that is not collected in time expires, and ten minutes later is forgotten", () => {
-  const device = new Scenario().of(deviceCode).when("request", asked).when("approve", { userId: "ada" });
+  const device = new Scenario()
+    .of(deviceCode)
+    .when("request", deviceRequest)
+    .when("approve", { userId: "ada" });
   const poll = () => device.when("poll", { ...client, proof });
   device.after(600_000);
   poll().thenRefused("expired_token").after(599_999);

@@ -16,7 +16,12 @@ import { cleanUp, startTestNats } from "../support/nats/servers.js";
 import { openProxy } from "../support/nats/tcp-proxy.js";
 import { grant, listen } from "./web.js";
 
-const demands = { any: [], read: ["jobs:read"], both: ["jobs:read", "jobs:write"], odd: ['größe "x"\r\n'] };
+const requiredScopes = {
+  any: [],
+  read: ["jobs:read"],
+  both: ["jobs:read", "jobs:write"],
+  odd: ['größe "x"\r\n'],
+};
 /** So that a busy machine does not turn a count into a 503. */
 const longTimeout = { timeoutMs: 30_000 };
 
@@ -24,7 +29,7 @@ const longTimeout = { timeoutMs: 30_000 };
 const onExpress = (express) => async (latch: Latch) => {
   const requireKey = await expressAuth(latch, longTimeout);
   const app = express().use(requireKey());
-  for (const [name, scopes] of Object.entries(demands)) {
+  for (const [name, scopes] of Object.entries(requiredScopes)) {
     app.get(`/${name}`, requireKey({ scopes }), (request, response) =>
       response.json(handled(request.apiKey)),
     );
@@ -37,7 +42,7 @@ const frameworks = {
   async Hono(latch: Latch) {
     const requireKey = await honoAuth(latch, longTimeout);
     const app = new Hono().use(requireKey()).onError((_, context) => context.text("", 500));
-    for (const [name, scopes] of Object.entries(demands)) {
+    for (const [name, scopes] of Object.entries(requiredScopes)) {
       app.get(`/${name}`, requireKey({ scopes }), (context) => Response.json(handled(context.var.apiKey)));
     }
     return listen(getRequestListener(app.fetch, { overrideGlobalObjects: false }));
@@ -47,7 +52,7 @@ const frameworks = {
     const app = Fastify().addHook("onRequest", requireKey());
     // A slow hook, during which a refusal has been sent and has not ended.
     app.addHook("onSend", () => setImmediate());
-    for (const [name, scopes] of Object.entries(demands)) {
+    for (const [name, scopes] of Object.entries(requiredScopes)) {
       app.get(`/${name}`, { onRequest: requireKey({ scopes }) }, async (request) => handled(request.apiKey));
     }
     await app.ready();
@@ -56,23 +61,23 @@ const frameworks = {
 };
 const handled = vi.fn((key) => key);
 
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 let admin: Latch;
 let hostUrl: string;
 let natsPort: number;
 beforeAll(async () => {
   const { url } = await startTestNats();
-  site = deploymentOn(url);
+  deployment = deploymentOn(url);
   const server = await serve({
     nats: { servers: url },
-    namespace: site.namespace,
-    masterKey: site.masterKey,
+    namespace: deployment.namespace,
+    masterKey: deployment.masterKey,
   });
   cleanUp(server.stop);
   hostUrl = server.httpUrl;
   natsPort = Number(new URL(url).port);
-  [admin] = await Promise.all([site.client(), site.js()]);
-  await grant(site, "api", ["rateWindow.increment", "keyUsage.record"]);
+  [admin] = await Promise.all([deployment.client(), deployment.js()]);
+  await grant(deployment, "api", ["rateWindow.increment", "keyUsage.record"]);
 });
 
 const newKey = (fields = {}, options = {}) =>
@@ -93,12 +98,15 @@ async function answerOf(url: string, headers = {}) {
 }
 
 describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
-  let ask: (demand: string, headers: object) => ReturnType<typeof answerOf>;
+  let ask: (requirement: string, headers: object) => ReturnType<typeof answerOf>;
   beforeAll(async () => {
-    const url = await frameworks[name]?.(await site.client({ caller: "api" }));
+    const url = await frameworks[name]?.(await deployment.client({ caller: "api" }));
     const queryOf = (scopes) => new URLSearchParams({ tenant: "default", ...(scopes.length && { scopes }) });
-    ask = (demand, headers) =>
-      answerOf(url ? `${url}/${demand}` : `${hostUrl}/verify?${queryOf(demands[demand])}`, headers);
+    ask = (requirement, headers) =>
+      answerOf(
+        url ? `${url}/${requirement}` : `${hostUrl}/verify?${queryOf(requiredScopes[requirement])}`,
+        headers,
+      );
   });
 
   test.each([
@@ -112,18 +120,18 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
       (secret) => ({ "X-API-Key": "", ...bearer(secret) }),
     ],
     ["a key with no scope where none is asked", "any", bearer, []],
-    ["a key with both scopes", "both", bearer, demands.both],
+    ["a key with both scopes", "both", bearer, requiredScopes.both],
     ["an admin key", "both", bearer, ["admin"]],
-  ])("lets in %s, the moment it is made", async (_, demand, headersOf, scopes = ["jobs:read"]) => {
+  ])("lets in %s, the moment it is made", async (_, requirement, headersOf, scopes = ["jobs:read"]) => {
     const { id, secret } = await newKey({ scopes, owner: "ada" });
-    const { status, body, headers } = await ask(demand, headersOf(secret));
+    const { status, body, headers } = await ask(requirement, headersOf(secret));
     expect([status, headers.ratelimit]).toEqual([200, undefined]);
     expect(body).toMatchObject({ id, tenant: "default", name: "ci", owner: "ada", scopes });
   });
 
-  const headersAfter = (spoil, fields?: object) => async () => {
+  const headersAfter = (invalidate, fields?: object) => async () => {
     const { id, secret } = await newKey(fields);
-    await spoil(id);
+    await invalidate(id);
     return bearer(secret);
   };
   const validHeaders = headersAfter(() => {});
@@ -166,9 +174,9 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
       [403, "forbidden", `${insufficient}, scope="jobs:read jobs:write"`],
     ],
     ["the lack of a scope that no header can hold", "odd", validHeaders, [403, "forbidden", insufficient]],
-  ])("refuses %s", async (_, demand, headersOf, expected) => {
+  ])("refuses %s", async (_, requirement, headersOf, expected) => {
     handled.mockClear();
-    const { status, body, headers } = await ask(demand, await headersOf());
+    const { status, body, headers } = await ask(requirement, await headersOf());
     expect([status, body.error.code, headers["www-authenticate"]]).toEqual(expected);
     expect([body.ok, headers["content-type"]]).toEqual([false, expect.stringMatching(/^application\/json/)]);
     expect(handled).not.toHaveBeenCalled();
@@ -192,46 +200,48 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
     for (let left = 999; left >= 970; left--) {
       expect((await ask("read", bearer(secret))).headers.ratelimit).toContain(`;r=${left};`);
     }
-    expect((await site.entriesOf("scratch")).filter(({ key }) => key === `api-key:${id}`)).toHaveLength(5);
+    expect((await deployment.entriesOf("scratch")).filter(({ key }) => key === `api-key:${id}`)).toHaveLength(
+      5,
+    );
   });
 
   test("answers 503 while it is stale, and if it cannot count", async () => {
     const headers = bearer((await newKey({ rateLimitPerMinute: 9 }, everywhere)).secret);
-    const trouble = async () => {
+    const errorResponse = async () => {
       const answer = await ask("read", headers);
       return [answer.status, answer.body.error?.code, answer.headers["retry-after"]];
     };
     cleanUp(vi.restoreAllMocks);
     vi.spyOn(FollowerLease.prototype, "isHeld").mockReturnValue(false);
-    expect(await trouble()).toEqual([503, "stale", "1"]);
+    expect(await errorResponse()).toEqual([503, "stale", "1"]);
     vi.restoreAllMocks();
     vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(0);
-    expect(await trouble()).toEqual([503, "unavailable", "1"]);
+    expect(await errorResponse()).toEqual([503, "unavailable", "1"]);
   });
 });
 
 test.each(Object.keys(frameworks))("%s: a missing grant is a fault, and lets nobody in", async (name) => {
-  const url = await frameworks[name](await site.client({ caller: "stranger" }));
+  const url = await frameworks[name](await deployment.client({ caller: "stranger" }));
   const { secret } = await newKey({ rateLimitPerMinute: 9 });
   expect((await fetch(`${url}/read`, { headers: bearer(secret) })).status).toBe(500);
 });
 
 test("a service that is cut off from NATS answers 503, until it is back", async () => {
-  const link = await openProxy({ port: natsPort });
-  cleanUp(link.close);
+  const proxy = await openProxy({ port: natsPort });
+  cleanUp(proxy.close);
   const headers = bearer((await newKey()).secret);
-  const requireKey = await honoAuth(await site.client({ servers: link.url }), { maxStalenessMs: 500 });
+  const requireKey = await honoAuth(await deployment.client({ servers: proxy.url }), { maxStalenessMs: 500 });
   const app = new Hono().get("/", requireKey(), (context) => context.text(""));
   const status = async () => (await app.request("/", { headers })).status;
   await expect.poll(status).toBe(200);
-  link.blackhole();
+  proxy.blackhole();
   await expect.poll(status).toBe(503);
-  link.heal();
+  proxy.heal();
   await expect.poll(status).toBe(200);
 });
 
 test("a key's use is reported with the stated grants", async () => {
-  const [latch, { id, secret }] = [await site.client({ caller: "api" }), await newKey()];
+  const [latch, { id, secret }] = [await deployment.client({ caller: "api" }), await newKey()];
   await answerOf(`${await frameworks.Hono(latch)}/read`, bearer(secret));
   await latch.close();
   expect((await admin.apiKeys.get(id)).lastUsedAt).toBeGreaterThan(0);
@@ -241,7 +251,7 @@ test("a misspelt option or scope requirement is refused, and opens nothing", asy
   await expect(expressAuth(admin, { tennant: "acme" })).rejects.toThrow(/unknown field "tennant"/);
   const requireKey = await honoAuth(admin, { tenant: "acme" });
   expect(() => requireKey({ scpoe: "a" })).toThrow(/unknown field "scpoe"/);
-  for (const demand of [
+  for (const requirement of [
     "a",
     ["a"],
     { scopes: "a" },
@@ -249,7 +259,7 @@ test("a misspelt option or scope requirement is refused, and opens nothing", asy
     { scope: undefined },
     { scopes: undefined },
   ]) {
-    expect(() => requireKey(demand)).toThrow(/requireKey/);
+    expect(() => requireKey(requirement)).toThrow(/requireKey/);
   }
   const app = new Hono().get("/", requireKey({ scope: "a", scopes: ["b"] }), (context) => context.text(""));
   const statusFor = async (scopes, tenant) =>

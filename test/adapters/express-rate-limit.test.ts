@@ -10,18 +10,18 @@ import { grant, listen } from "./web.js";
 const secret = "sixteen or more characters";
 const ip = "127.0.0.1";
 
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 let clients: Latch[];
 beforeAll(async () => {
-  site = deploymentOn((await startTestNats()).url);
-  await Promise.all([site.host(), site.js()]);
+  deployment = deploymentOn((await startTestNats()).url);
+  await Promise.all([deployment.host(), deployment.js()]);
   const commands = ["increment", "decrement", "reset", "read"];
   await grant(
-    site,
+    deployment,
     "shop",
     commands.map((command) => `rateWindow.${command}`),
   );
-  clients = [await site.client({ caller: "shop" }), await site.client({ caller: "shop" })];
+  clients = [await deployment.client({ caller: "shop" }), await deployment.client({ caller: "shop" })];
 });
 
 let rules = 0;
@@ -41,10 +41,11 @@ async function limited(options, storeOptions = {}) {
   );
   const request = (instance = 0, status = 200) => fetch(`${urls[instance % 2]}/${status}`);
   const statusOf = async (...given) => (await request(...given)).status;
-  const entries = async () => (await site.entriesOf("scratch")).filter(({ key }) => key?.startsWith(prefix));
-  const givenBack = () =>
+  const entries = async () =>
+    (await deployment.entriesOf("scratch")).filter(({ key }) => key?.startsWith(prefix));
+  const decrementCount = () =>
     decrements.flatMap(({ mock }) => mock.settledResults).filter(({ type }) => type === "fulfilled").length;
-  return { limiters, request, statusOf, entries, givenBack };
+  return { limiters, request, statusOf, entries, decrementCount };
 }
 
 test("of 100 requests at once to two processes, the limit passes, and only those are in the log", async () => {
@@ -62,7 +63,7 @@ test("the log has no address, and another prefix, secret or tenant is another co
     statuses.push(await (await limited({ limit: 1 }, { prefix, ...options })).statusOf());
   }
   expect(statuses).toEqual([200, 429, 200, 200, 200]);
-  const log = JSON.stringify(await site.commitsOf("scratch"));
+  const log = JSON.stringify(await deployment.commitsOf("scratch"));
   expect([log.includes(prefix), log.includes(ip)]).toEqual([true, false]);
 });
 
@@ -85,7 +86,7 @@ test("a window ends, also one of less than a second", async () => {
 });
 
 test("with skipFailedRequests, a failure is given back, and a refusal makes no room", async () => {
-  const { statusOf, givenBack, entries } = await limited({ limit: 2, skipFailedRequests: true });
+  const { statusOf, decrementCount, entries } = await limited({ limit: 2, skipFailedRequests: true });
   let failures = 0;
   for (const [i, [asked, expected]] of [
     [500, 500],
@@ -94,18 +95,18 @@ test("with skipFailedRequests, a failure is given back, and a refusal makes no r
     ...Array(4).fill([200, 429]),
   ].entries()) {
     expect(await statusOf(i, asked)).toBe(expected);
-    if (expected !== 200) await expect.poll(givenBack).toBe(++failures);
+    if (expected !== 200) await expect.poll(decrementCount).toBe(++failures);
   }
   expect(await entries()).toHaveLength(4);
 });
 
 test("with skipSuccessfulRequests, good logins are free, also after a reset in another process", async () => {
-  const { limiters, statusOf, givenBack } = await limited({ limit: 1, skipSuccessfulRequests: true });
+  const { limiters, statusOf, decrementCount } = await limited({ limit: 1, skipSuccessfulRequests: true });
   expect([await statusOf(0, 401), await statusOf(), await statusOf()]).toEqual([401, 429, 429]);
   await limiters[1].resetKey(ip);
   for (const logins of [1, 2, 3]) {
     expect(await statusOf()).toBe(200);
-    await expect.poll(givenBack).toBe(logins);
+    await expect.poll(decrementCount).toBe(logins);
   }
 });
 
@@ -126,7 +127,7 @@ test("a full tenant refuses a new client, whatever was chosen for an outage", as
 });
 
 test("a missing grant and a bad option are errors", async () => {
-  const store = rateLimitStore(await site.client({ caller: "stranger" }), { prefix: "a:", secret });
+  const store = rateLimitStore(await deployment.client({ caller: "stranger" }), { prefix: "a:", secret });
   await expect(store.increment(ip)).rejects.toMatchObject({ code: "forbidden" });
   expect(() => rateLimitStore(clients[0], { prefix: "a:", secret: "hunter2" })).toThrow(
     /^secret(?!.*hunter2)/,

@@ -15,24 +15,24 @@ import { grant, listen } from "./web.js";
 const [minuteMs, hourMs, dayMs] = [60_000, 3_600_000, 86_400_000];
 
 let natsUrl: string;
-let site: ReturnType<typeof deploymentOn>;
-let clients: Awaited<ReturnType<typeof site.client>>[];
+let deployment: ReturnType<typeof deploymentOn>;
+let clients: Awaited<ReturnType<typeof deployment.client>>[];
 beforeAll(async () => {
   natsUrl = (await startTestNats()).url;
-  site = deploymentOn(natsUrl);
-  await Promise.all([site.host(), site.js()]);
+  deployment = deploymentOn(natsUrl);
+  await Promise.all([deployment.host(), deployment.js()]);
   await grant(
-    site,
+    deployment,
     "shop",
     ["get", "save", "touch", "end"].map((command) => `webSession.${command}`),
   );
-  clients = [await site.client({ caller: "shop" }), await site.client({ caller: "shop" })];
+  clients = [await deployment.client({ caller: "shop" }), await deployment.client({ caller: "shop" })];
 });
 
 let tenants = 0;
 
 /** Two instances of one app, in a tenant of their own. Each request runs the step that the test gives it. */
-async function shop(options = {}, storeOptions = {}, express = express5) {
+async function startApp(options = {}, storeOptions = {}, express = express5) {
   const tenant = `shop-${tenants++}`;
   const steps = [];
   const stores = clients.map((latch) => sessionStore(latch, { tenant, ...storeOptions }));
@@ -55,7 +55,8 @@ async function shop(options = {}, storeOptions = {}, express = express5) {
     return { ...(await response.json()), jar: response.headers.get("Set-Cookie")?.split(";")[0] ?? cookie };
   }
   const logIn = () => visit("", (request) => Object.assign(request.session, { user: "ada" }));
-  const entries = async () => (await site.entriesOf("scratch")).filter((entry) => entry.tenant === tenant);
+  const entries = async () =>
+    (await deployment.entriesOf("scratch")).filter((entry) => entry.tenant === tenant);
   const events = async () => (await entries()).map(({ events }) => events[0]?.type);
   /** How long the host gave the session at its last write. */
   const lifeMs = async () => (await entries()).at(-1).events[0].data.expiresAt - Date.now();
@@ -72,7 +73,7 @@ test.each([
   ["4", express4],
   ["5", express5],
 ])("on Express %s, processes share a session until it is destroyed", async (_, express) => {
-  const { visit, logIn } = await shop({}, {}, express);
+  const { visit, logIn } = await startApp({}, {}, express);
   const { jar, id } = await logIn();
   await visit(jar, (request) => Object.assign(request.session, { cart: ["🍐", { count: 2 }] }));
   expect(await visit(jar, (request) => call(request, "reload"))).toMatchObject({
@@ -85,7 +86,7 @@ test.each([
 });
 
 test("neither the ID nor the content reaches NATS, and the log's key opens nothing", async () => {
-  const { visit, entries, store } = await shop();
+  const { visit, entries, store } = await startApp();
   const spy = await connectTo(natsUrl);
   const traffic = [];
   spy.subscribe(">", {
@@ -114,7 +115,7 @@ describe.each([
     ["save", (request) => Object.assign(request.session, { late: true })],
     ["touch", (request) => Object.assign(request.session.cookie, { maxAge: dayMs })],
   ])("a late %s brings nothing back", async (_, lateStep) => {
-    const { visit, logIn } = await shop({ unset: "destroy", cookie: { maxAge: hourMs } });
+    const { visit, logIn } = await startApp({ unset: "destroy", cookie: { maxAge: hourMs } });
     const { jar, id } = await logIn();
     const turns = new EventTarget();
     const begun = once(turns, "begun");
@@ -132,7 +133,7 @@ describe.each([
 });
 
 test("a copy cannot bring an ended session back, nor a first save that comes after the end", async () => {
-  const { logIn, store } = await shop();
+  const { logIn, store } = await startApp();
   const { id } = await logIn();
   const copy = { ...(await store.get(id)) };
   for (const each of [id, "never-saved-".repeat(2)]) {
@@ -143,7 +144,7 @@ test("a copy cannot bring an ended session back, nor a first save that comes aft
 });
 
 test("a session expires with its cookie, and a request that outlives it does not bring it back", async () => {
-  const { visit, logIn, store } = await shop({ cookie: { maxAge: hourMs } });
+  const { visit, logIn, store } = await startApp({ cookie: { maxAge: hourMs } });
   const { jar, id } = await logIn();
   const { user } = await visit(jar, async (request) => {
     await visit(jar, (other) => Object.assign(other.session.cookie, { maxAge: 200 }));
@@ -156,7 +157,7 @@ test("a session expires with its cookie, and a request that outlives it does not
 test.each([{}, { rolling: true }, { resave: true }, { cookie: {} }])(
   "with %j, requests that change nothing write nothing",
   async (options) => {
-    const { visit, logIn, events } = await shop({ cookie: { maxAge: hourMs }, ...options });
+    const { visit, logIn, events } = await startApp({ cookie: { maxAge: hourMs }, ...options });
     const { jar } = await logIn();
     for (let i = 0; i < 10; i++) expect((await visit(jar)).user).toBe("ada");
     expect(await events()).toEqual(["Saved"]);
@@ -164,7 +165,7 @@ test.each([{}, { rolling: true }, { resave: true }, { cookie: {} }])(
 );
 
 test("requests move the expiry once a step is due, with one entry, and overwrite no content", async () => {
-  const { visit, logIn, events, lifeMs, store } = await shop({ cookie: { maxAge: hourMs } });
+  const { visit, logIn, events, lifeMs, store } = await startApp({ cookie: { maxAge: hourMs } });
   const { jar, id } = await logIn();
   // As if the last request had been ten minutes ago.
   const cookie = { originalMaxAge: hourMs, expires: new Date(Date.now() + 50 * minuteMs) };
@@ -181,14 +182,14 @@ test.each([
   [{ maxAge: 30 * dayMs }, { ttlSeconds: 600 }, 30 * dayMs],
   [{ maxAge: 3650 * dayMs }, {}, authLimits.webSessionSeconds * 1000],
 ])("the cookie %j with the options %j lives for %i ms", async (cookie, options, expectedMs) => {
-  const { visit, logIn, lifeMs } = await shop({ cookie }, options);
+  const { visit, logIn, lifeMs } = await startApp({ cookie }, options);
   const { jar } = await logIn();
   expect(await lifeMs()).toEqual(about(expectedMs));
   expect((await visit(jar)).cookie.expires === null).toBe(cookie.maxAge === undefined);
 });
 
 test("a change of the cookie's life alone is kept: remember me, forget me, and a maxAge of 0", async () => {
-  const { visit, logIn } = await shop();
+  const { visit, logIn } = await startApp();
   const { jar } = await logIn();
   const after = async (change) => {
     await visit(jar, (request) => Object.assign(request.session.cookie, change));
@@ -200,7 +201,7 @@ test("a change of the cookie's life alone is kept: remember me, forget me, and a
 });
 
 test("the largest session is kept, and a larger one, a short ID and a bad option are refused by name", async () => {
-  const { store } = await shop();
+  const { store } = await startApp();
   const id = "x".repeat(20);
   const sized = (bytes: number) => ({ text: "a".repeat(bytes - '{"text":"","cookie":{}}'.length) });
   await store.set(id, sized(authLimits.webSessionBytes));
@@ -213,14 +214,14 @@ test("the largest session is kept, and a larger one, a short ID and a bad option
 });
 
 test("a failure reaches the library as an error, and never as a missing session", async () => {
-  const store = sessionStore(await site.client({ caller: "stranger" }));
+  const store = sessionStore(await deployment.client({ caller: "stranger" }));
   for (const method of ["get", "destroy"]) {
     await expect(promisify(store[method]).call(store, "a")).rejects.toMatchObject({ code: "forbidden" });
   }
 });
 
 test("a full tenant takes no new session, and still ends those that it has", async () => {
-  const { logIn, store } = await shop();
+  const { logIn, store } = await startApp();
   const { id } = await logIn();
   cleanUp(vi.restoreAllMocks);
   vi.spyOn(webSession, "mostKeys", "get").mockReturnValue(0);

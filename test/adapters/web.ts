@@ -13,9 +13,9 @@ export async function listen(listener): Promise<string> {
 }
 
 /** Lets a caller send these commands, each written as `actor.command`, and no others. */
-export async function grant(site: ReturnType<typeof deploymentOn>, caller: string, allowed: string[]) {
+export async function grant(deployment: ReturnType<typeof deploymentOn>, caller: string, allowed: string[]) {
   const rules = allowed
     .map((name) => name.split("."))
     .map(([actor, command]) => ({ tenants: ["*"], actors: [actor], commands: [command] }));
-  await (await site.client()).actor(grants, caller).put({ rules }, { until: "everywhere" });
+  await (await deployment.client()).actor(grants, caller).put({ rules }, { until: "everywhere" });
 }

@@ -23,27 +23,27 @@ let shared: Awaited<ReturnType<typeof start>>;
 /** With what `latchlog serve --actors` finds in the file. */
 async function start() {
   const { families, reactions } = await loadDefinitions([join(root, "examples/identity-directory.ts")]);
-  const site = deploymentOn(servers, { families, reactions, layout: oneRegion });
-  const host = await site.host();
-  const latch = await site.client();
+  const deployment = deploymentOn(servers, { families, reactions, layout: oneRegion });
+  const host = await deployment.host();
+  const latch = await deployment.client();
   const store = latch.records();
-  return { site, host, latch, store, directory: new Directory(store) };
+  return { deployment, host, latch, store, directory: new Directory(store) };
 }
 
 beforeAll(async () => {
   servers = (await startTestNats()).url;
   shared = await start();
-  await shared.site.js();
+  await shared.deployment.js();
 });
 
 test("an identity, its namespace, membership, first machine and their indexes are one entry", async () => {
-  const { site, directory } = shared;
-  const before = (await site.entriesOf("records")).length;
+  const { deployment, directory } = shared;
+  const before = (await deployment.entriesOf("records")).length;
   await expect(directory.register({ ...laptop, publicKey: "text" })).rejects.toMatchObject({
     code: "invalid_value",
   });
   await directory.register(laptop);
-  const entries = (await site.entriesOf("records")).slice(before);
+  const entries = (await deployment.entriesOf("records")).slice(before);
   expect(entries.map(({ events }) => events.map(({ data }) => data.family))).toEqual([
     [
       "identities",
@@ -72,14 +72,14 @@ test("machines are listed by identity, the same from the host and from a followe
 test("a wallet address goes to one identity, however it is spelt", async () => {
   const { directory, store } = shared;
   const address = `0x${"ab".repeat(20)}`;
-  const rivals = await Promise.all(range(10).map(() => directory.register(laptop)));
+  const contenders = await Promise.all(range(10).map(() => directory.register(laptop)));
   const won = await Promise.all(
-    rivals.map(({ identityId }, at) =>
+    contenders.map(({ identityId }, at) =>
       directory.claimWallet(identityId, at % 2 ? address : address.toUpperCase()),
     ),
   );
   expect(won.filter(Boolean)).toHaveLength(1);
-  const { identityId } = rivals[won.indexOf(true)];
+  const { identityId } = contenders[won.indexOf(true)];
   expect((await store.get(wallets, address)).value).toEqual({ identityId });
   const { items } = await store.scan(readyFamilies.wallet_credentials_by_identity);
   expect(items.map(({ key }) => key)).toEqual([[identityId, address]]);
@@ -111,23 +111,27 @@ test("freezing reaches the feed once, however many ask, and stops enrolment", as
 });
 
 test("it reaches the feed also if the service and the host die right after the batch", async () => {
-  const { site, host, latch, store, directory } = await start();
+  const { deployment, host, latch, store, directory } = await start();
   const { identityId, namespaceId } = await directory.register(laptop);
   await host.stop();
 
   const given = {
     servers,
-    namespace: site.namespace,
-    masterKey: site.masterKey.toString("base64"),
+    namespace: deployment.namespace,
+    masterKey: deployment.masterKey.toString("base64"),
     identityId,
   };
   const tsx = ["--import", join(root, "node_modules/tsx/dist/loader.mjs")];
-  const child = startNode([...tsx, join(import.meta.dirname, "dying-directory.ts"), JSON.stringify(given)]);
+  const child = startNode([
+    ...tsx,
+    join(import.meta.dirname, "crashing-directory.ts"),
+    JSON.stringify(given),
+  ]);
   expect(await child.ended).toMatchObject({ signal: "SIGKILL", stderr: "" });
-  expect((await site.entriesOf("records")).at(-1).events[1].data.family).toBe("identity_freezes");
-  expect(await site.entriesOf("feeds")).toEqual([]);
+  expect((await deployment.entriesOf("records")).at(-1).events[1].data.family).toBe("identity_freezes");
+  expect(await deployment.entriesOf("feeds")).toEqual([]);
 
-  await site.host();
+  await deployment.host();
   expect((await store.get(identities, identityId)).value.status).toBe("frozen");
   expect(await announced(latch, namespaceId)).toMatchObject({ count: 1, subject: identityId });
 });

@@ -25,7 +25,7 @@ const names = ["a", "b", "__proto__"];
 const minuteMs = 60_000;
 
 /** Each makes a command from a key, another name and the time. */
-const keyMoves = [
+const keyCommands = [
   (_, x) => [apiKey, "create", { hash: sha(x), name: x, scopes: [x], owner: x }],
   (_, x, now) => [
     apiKey,
@@ -53,14 +53,14 @@ const signIn = onSession("create", (proof, userId) => ({ verifier: sha(proof), u
 const inEach = (read) => tenants.flatMap((tenant) => names.map((name) => read(name, { tenant })));
 
 const cases = {
-  apiKeyIndex: [keyMoves, ({ verify }) => names.flatMap((x) => [verify(x), verify(x, { scope: "a" })])],
+  apiKeyIndex: [keyCommands, ({ verify }) => names.flatMap((x) => [verify(x), verify(x, { scope: "a" })])],
   sessionTokenIndex: [
-    [...keyMoves, mint, mint, mint, () => [sessionToken, "revoke"]],
+    [...keyCommands, mint, mint, mint, () => [sessionToken, "revoke"]],
     ({ verify }) => names.map((x) => verify(`tk_${x}`)),
   ],
   apiKeyDirectory: [
     [
-      ...keyMoves,
+      ...keyCommands,
       (id, x, now) => [keyUsage, "record", { uses: [{ id, at: now - x.length }] }, usageBucketOf(id)],
     ],
     ({ get, list, unusedSince, hasLiveKey }) =>
@@ -144,25 +144,27 @@ const cases = {
 test.each(builtInProjections)(
   "$name: a snapshot at any cut, and the tail, equal the whole log",
   async (projection) => {
-    const [moves, observe] = cases[projection.name];
-    const [tenant, name, move] = [tenants, names, moves].map((all) => fc.constantFrom(...all));
-    const step = fc.tuple(tenant, name, name, move, fc.constantFrom(0, 0, 1, minuteMs, 4 * minuteMs));
+    const [commandFactories, observe] = cases[projection.name];
+    const [tenant, name, makeCommand] = [tenants, names, commandFactories].map((all) =>
+      fc.constantFrom(...all),
+    );
+    const step = fc.tuple(tenant, name, name, makeCommand, fc.constantFrom(0, 0, 1, minuteMs, 4 * minuteMs));
     const seen = new Set();
 
     const property = fc.asyncProperty(fc.array(step, { maxLength: 40, size: "max" }), async (steps) => {
       const scenario = new Scenario();
-      const cuts = [];
-      for (const [tenant, named, other, move, ms] of steps) {
-        const [actor, command, data = {}, key = named] = move(named, other, scenario.now);
+      const snapshots = [];
+      for (const [tenant, named, other, makeCommand, ms] of steps) {
+        const [actor, command, data = {}, key = named] = makeCommand(named, other, scenario.now);
         const story = await scenario.of(actor, { tenant, key: key || undefined }).whenAsync(command, data);
         expect(story.refusal?.code).not.toBe("invalid_input");
         await story.afterAsync(ms);
-        cuts.push(scenario.snapshot());
+        snapshots.push(scenario.snapshot());
       }
       const answers = (from) => observe(scenario.project(projection, { allTenants: true, from }));
       const whole = answers(undefined);
       seen.add(JSON.stringify(whole));
-      for (const cut of cuts) expect(answers(cut)).toEqual(whole);
+      for (const snapshot of snapshots) expect(answers(snapshot)).toEqual(whole);
 
       // Tenants and groups are in different partitions, which may be read in any order.
       const groupOf = ({ actor }) => ({ sessionToken: "0", keyUsage: "0" })[actor] ?? "1";

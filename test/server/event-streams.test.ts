@@ -9,14 +9,14 @@ import { lowerLimit } from "../support/limits.js";
 import { cleanUp, startTestNats } from "../support/nats/servers.js";
 import { sequences } from "../support/samples/feeds.js";
 
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 let httpUrl: string;
 beforeAll(async () => {
   const { url } = await startTestNats();
-  site = deploymentOn(url);
+  deployment = deploymentOn(url);
   const server = await serve({
     nats: { servers: url },
-    namespace: site.namespace,
+    namespace: deployment.namespace,
     masterKey: randomBytes(32),
   });
   cleanUp(server.stop);
@@ -24,7 +24,7 @@ beforeAll(async () => {
 });
 
 async function newTenant(...scopes: string[]) {
-  const latch = await site.client({ tenant: randomUUID() });
+  const latch = await deployment.client({ tenant: randomUUID() });
   const key = await latch.apiKeys.create({ name: "subscriber", scopes, owner: "crm" });
   const publish = (subject: unknown, details?: object) =>
     latch.revocations.publish("accounts", { type: "identity.frozen", subject: String(subject), details });

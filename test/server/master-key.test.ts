@@ -59,19 +59,19 @@ describe("a keyring", () => {
   test("a rotation that dies after any of its writes loses nothing, and the next run finishes it", async () => {
     const { folder, url } = await natsOnFolder();
     // Five keys, each with a write and an erasure.
-    for (let fatal = 1; fatal <= 10; fatal++) {
-      const { js, open, keys, joinWith, expectAllIn } = await keyringOn(url, `n${fatal}`);
-      const doomed = await open();
-      const request = doomed.nats.request.bind(doomed.nats);
+    for (let crashAfter = 1; crashAfter <= 10; crashAfter++) {
+      const { js, open, keys, joinWith, expectAllIn } = await keyringOn(url, `n${crashAfter}`);
+      const crashing = await open();
+      const request = crashing.nats.request.bind(crashing.nats);
       let writes = 0;
-      vi.spyOn(doomed.nats, "request").mockImplementation(async (subject, ...rest) => {
+      vi.spyOn(crashing.nats, "request").mockImplementation(async (subject, ...rest) => {
         const reply = await request(subject, ...rest);
-        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === fatal) await doomed.nats.close();
+        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === crashAfter) await crashing.nats.close();
         return reply;
       });
-      await expect(rewrapKeyring(doomed, keys)).rejects.toMatchObject({ code: "closed" });
+      await expect(rewrapKeyring(crashing, keys)).rejects.toMatchObject({ code: "closed" });
       await expectAllIn(await joinWith(keys.masterKey, keys.previousMasterKey));
-      if (fatal < 9) {
+      if (crashAfter < 9) {
         for (const alone of Object.values(keys)) await expect(joinWith(alone)).rejects.toThrow(/unfinished/);
         const swapped = { masterKey: keys.previousMasterKey, previousMasterKey: keys.masterKey };
         await expect(rewrapKeyring(js, swapped)).rejects.toThrow(/the other way/);

@@ -4,7 +4,7 @@ import { dpopJti } from "../../src/index.js";
 import { deploymentOn } from "../support/deployment.js";
 import { startTestNats } from "../support/nats/servers.js";
 
-const divided = (totalShards: number) => ({
+const groupsWithShards = (totalShards: number) => ({
   "client-based": { totalShards },
   "random-medium-rps": { totalShards },
   "user-client": { totalShards },
@@ -18,17 +18,17 @@ test("from 20 shards to 64 and to 16 under load, with a client and a host that n
   const { url } = await startTestNats({ users: [informed, { ...held, denyPublish }] });
   const deployment = deploymentOn(url, { namespace: "migration" });
   await deployment.host({ nats: { servers: url, ...informed } });
-  const heldHost = await deployment.host({ nats: { servers: url, ...held }, region: "enam" });
+  const outdatedHost = await deployment.host({ nats: { servers: url, ...held }, region: "enam" });
   const clients = [await deployment.client(informed), await deployment.client(held)];
   const [latch] = clients;
   const ownerOf = async (name: string) =>
     (await latch.status()).partitions.find((each) => each.name === name)?.owner;
-  await expect.poll(() => ownerOf("1.client-based.enam.0")).toBe(heldHost.id);
+  await expect.poll(() => ownerOf("1.client-based.enam.0")).toBe(outdatedHost.id);
 
   const tokens: string[] = [];
   const families: string[] = [];
   const winners = new Map<number, number>();
-  let [rounds, running] = [0, true];
+  let [iterations, running] = [0, true];
 
   async function record(jti: number, by: number) {
     const proof = { clientId: `app-${jti % 50}`, jti: `j-${jti}`, ttlSeconds: 600 };
@@ -43,40 +43,44 @@ test("from 20 shards to 64 and to 16 under load, with a client and a host that n
   async function work(worker: number) {
     const { sessions, oauth } = clients[worker % 2];
     while (running) {
-      const round = rounds++;
+      const iteration = iterations++;
       // A race for a new jti, and a replay of an old one.
-      await Promise.all([record(round, worker), record(round, worker + 1), record(round >> 1, worker + 2)]);
-      tokens.push((await sessions.create({ userId: `user-${round % 7}` })).token);
+      await Promise.all([
+        record(iteration, worker),
+        record(iteration, worker + 1),
+        record(iteration >> 1, worker + 2),
+      ]);
+      tokens.push((await sessions.create({ userId: `user-${iteration % 7}` })).token);
       const { refreshToken } = await oauth.refreshTokens.issue({
-        userId: `user-${round}`,
+        userId: `user-${iteration}`,
         clientId: "app",
         scopes: [],
       });
       families.push(refreshToken);
-      expect(await sessions.verify(tokens[round >> 1] ?? tokens[0])).toBeDefined();
+      expect(await sessions.verify(tokens[iteration >> 1] ?? tokens[0])).toBeDefined();
     }
   }
 
   const load = Promise.all(Array.from({ length: 8 }, (_, worker) => work(worker)));
-  async function afterRounds(count: number) {
-    const wanted = rounds + count;
-    await Promise.race([load, (async () => await expect.poll(() => rounds).toBeGreaterThan(wanted))()]);
+  async function afterIterations(count: number) {
+    const wanted = iterations + count;
+    await Promise.race([load, (async () => await expect.poll(() => iterations).toBeGreaterThan(wanted))()]);
   }
   try {
-    await afterRounds(100);
-    await changeSharding(latch, { command: "migrate", data: { groups: divided(64) } });
-    await afterRounds(100);
+    await afterIterations(100);
+    await changeSharding(latch, { command: "migrate", data: { groups: groupsWithShards(64) } });
+    await afterIterations(100);
     await changeSharding(latch, {
       command: "migrate",
-      data: { groups: divided(16), baseRegions: { apac: 50, enam: 30, weur: 20 } },
+      data: { groups: groupsWithShards(16), baseRegions: { apac: 50, enam: 30, weur: 20 } },
     });
-    await afterRounds(100);
+    await afterIterations(100);
   } finally {
     running = false;
     await load;
   }
 
-  expect([...winners.values()]).toEqual(Array(rounds).fill(1));
+  expect([...winners.values()]).toEqual(Array(iterations).fill(1));
   expect(new Set(tokens.map((token) => token.slice(0, 2)))).toEqual(new Set(["g1", "g2", "g3"]));
   for (const { sessions } of clients) {
     expect(await Promise.all(tokens.map((token) => sessions.verify(token)))).not.toContain(undefined);
@@ -87,5 +91,5 @@ test("from 20 shards to 64 and to 16 under load, with a client and a host that n
   // The client that was held back gets the current generation all the same.
   expect((await clients[1].sessions.create({ userId: "last" })).token).toMatch(/^g3:/);
   const configurations = (await latch.status()).partitions.filter(({ name }) => name.includes("routing"));
-  expect(configurations.map(({ owner }) => owner)).not.toContain(heldHost.id);
+  expect(configurations.map(({ owner }) => owner)).not.toContain(outdatedHost.id);
 });

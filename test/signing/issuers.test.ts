@@ -153,7 +153,7 @@ test.each([
 ])("an unavailable issuer is distinguished from a bad token: %s", async (cause, path, answer) => {
   lowerLimit("issuerRefetchMs", 0);
   const issuer = await startIssuer();
-  const sound = { ...issuer.answers };
+  const validAnswers = { ...issuer.answers };
   issuer.on(path, (response, request) => answer(response, request, issuer.url));
   const header = Buffer.from('{"alg":"RS256","kid":"k"}').toString("base64url");
   const token = (await issuer.token()).replace(/^[^.]+/, header);
@@ -164,7 +164,7 @@ test.each([
   expect(`${error.message} ${issuer.requests}`).not.toMatch(/hunter2|moved/);
 
   Object.assign(limits, { issuerMs: defaultMs });
-  issuer.answers = sound;
+  issuer.answers = validAnswers;
   expect(await check(issuer.token())).toMatchObject(known);
 });
 

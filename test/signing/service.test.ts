@@ -275,14 +275,14 @@ test("the command line does all of it, with files as Windows saves them", async 
       input,
     });
 
-  const [stored, trusted, binary, slip] = await Promise.all([
+  const [stored, trusted, binary, misplacedPassphrase] = await Promise.all([
     cli("keys store key --passphrase-file pass"),
     cli(`subjects add repo:acme --issuer ${issuer.url} --audience latchlog --key ${locked.keyId} --json`),
     cli("keys store -", Buffer.from([0x94, 0x58, 4])),
     cli("keys store key --passphrase-file hunter2"),
   ]);
-  expect(slip.stderr).toContain("--passphrase-file names no file");
-  expect(slip.stderr).not.toContain("hunter2");
+  expect(misplacedPassphrase.stderr).toContain("--passphrase-file names no file");
+  expect(misplacedPassphrase.stderr).not.toContain("hunter2");
   expect(stored.stdout).toBe(`stored ${locked.keyId}\n`);
   expect(binary).toMatchObject({ code: 1, stderr: expect.stringContaining("--armor") });
   const [signed, published, keys, subjects] = await Promise.all([
@@ -310,9 +310,9 @@ describe("latchlog-gpg, copied on its own", () => {
 
   test("gets a token as a GitHub job does, and outlasts a passing 503", async () => {
     const { tenant, issuer } = await aTenant({ audience: httpUrl });
-    const sound = { ...issuer.answers };
+    const validAnswers = { ...issuer.answers };
     issuer.on("/jwks", (response) => {
-      Object.assign(issuer.answers, sound);
+      Object.assign(issuer.answers, validAnswers);
       response.writeHead(500).end();
     });
     issuer.on("/token", async (response, { url, headers }) => {

@@ -37,7 +37,7 @@ test.each([
     [["latchlog_partitions_unowned", "0x25 2x5"]],
     [["latchlog_partitions_unowned", "0x20 2 0x9"]],
   ],
-])("%s fires on its trouble, and not otherwise", (alert, trouble, calm) => {
+])("%s fires on its trouble, and not otherwise", (alert, firingSeries, normalSeries) => {
   const testOf = (series: string[][], firing: number) => ({
     interval: "1m",
     input_series: series.map(([name, values]) => ({ series: name, values })),
@@ -50,7 +50,10 @@ test.each([
     ],
   });
   const file = join(tempFolder(), "test.json");
-  writeFileSync(file, JSON.stringify({ rule_files: [rules], tests: [testOf(trouble, 1), testOf(calm, 0)] }));
+  writeFileSync(
+    file,
+    JSON.stringify({ rule_files: [rules], tests: [testOf(firingSeries, 1), testOf(normalSeries, 0)] }),
+  );
   expect(promtool(["test", "rules", file])).toMatchObject({ status: 0 });
 });
 

@@ -131,9 +131,9 @@ test.each([
 
 test("a commit's digest is in the audit log, and an untrusted job makes no commit", async () => {
   const key = await storedKey({ primary: "ed25519" });
-  const [trusted, stranger] = [await job(key), await job(key, { sub: "repo:acme/app-fork:pull_request" })];
+  const [trusted, untrusted] = [await job(key), await job(key, { sub: "repo:acme/app-fork:pull_request" })];
   await trusted.git("commit", "-S", "--allow-empty", "-m", "Signed");
-  await expect(stranger.git("commit", "-S", "--allow-empty", "-m", "Not")).rejects.toThrow("failed to sign");
+  await expect(untrusted.git("commit", "-S", "--allow-empty", "-m", "Not")).rejects.toThrow("failed to sign");
   const [recipe] = /^digest=.*/m.exec(
     readFileSync(join(root, "docs/guides/build/commit-signing.md"), "utf8"),
   );

@@ -6,35 +6,39 @@ import { builtInActors } from "../../src/actors/index.js";
 import { apiKeyIndex } from "../../src/index.js";
 import { startBrowser } from "../support/browser.js";
 import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
-import { open, siteOn } from "../tools/audit/fixtures.js";
+import { auditFixtureOn, open } from "../tools/audit/fixtures.js";
 
 const adminToken = "the-admin-token";
 let browser: Browser;
 let servers: string;
-let site: ReturnType<typeof siteOn>;
+let fixture: ReturnType<typeof auditFixtureOn>;
 let [server, latch] = [] as never[];
 
 beforeAll(async () => {
   servers = (await startTestNats()).url;
   browser = await startBrowser();
   cleanUp(() => browser.close());
-  site = siteOn(servers, { layout: { regions: ["enam", "weur"] } });
-  server = await site.start({ auditIndex: tempFolder() });
-  latch = await site.client();
+  fixture = auditFixtureOn(servers, { layout: { regions: ["enam", "weur"] } });
+  server = await fixture.start({ auditIndex: tempFolder() });
+  latch = await fixture.client();
 });
 
 /** In a browser profile of its own. Any script error, breach of the policy or request elsewhere fails the test. */
-async function visit(place: string, { httpUrl } = server, token: string | null = adminToken): Promise<Page> {
+async function visit(
+  pagePath: string,
+  { httpUrl } = server,
+  token: string | null = adminToken,
+): Promise<Page> {
   const page = await browser.newPage();
-  const faults: string[] = [];
-  page.on("pageerror", ({ message }) => faults.push(message));
-  page.on("console", (line) => /Content Security|Trusted/.test(line.text()) && faults.push(line.text()));
-  page.on("request", (request) => request.url().startsWith(httpUrl) || faults.push(request.url()));
+  const pageErrors: string[] = [];
+  page.on("pageerror", ({ message }) => pageErrors.push(message));
+  page.on("console", (line) => /Content Security|Trusted/.test(line.text()) && pageErrors.push(line.text()));
+  page.on("request", (request) => request.url().startsWith(httpUrl) || pageErrors.push(request.url()));
   cleanUp(async () => {
     await page.close();
-    expect(faults).toEqual([]);
+    expect(pageErrors).toEqual([]);
   });
-  await page.goto(`${httpUrl}/console#/${place}`);
+  await page.goto(`${httpUrl}/console#/${pagePath}`);
   if (token !== null) await signIn(page, token);
   return page;
 }
@@ -73,7 +77,7 @@ test("a link shows nothing without the token, and with it leads where it points"
 });
 
 test("the overview follows hosts, owners, traffic, shards and followers, and says when it is cut off", async () => {
-  const pair = siteOn(servers);
+  const pair = auditFixtureOn(servers);
   const [first, client] = [await pair.start(), await pair.client()];
   const page = await visit("overview", first);
   await textOf(region(page, "Followers")).toContain("latch.follow");
@@ -137,7 +141,7 @@ test("audit filters make a link, the live tail keeps the reader's place, and a m
 });
 
 test("a sound chain is verified, one with a commit missing is not, and a host with no index says what to do", async () => {
-  const damaged = siteOn(servers);
+  const damaged = auditFixtureOn(servers);
   const [host, client] = [await damaged.start(), await damaged.client()];
   for (let count = 0; count < 3; count++) await open(client);
   const page = await visit("audit", host);
@@ -178,9 +182,11 @@ test("no two labels meet in any built-in actor's chart, and none is cut off", as
     const [frame, ...boxes] = await page
       .locator(".chart svg, .chart text")
       .evaluateAll((all) => all.map((each) => each.getBoundingClientRect().toJSON()));
-    const meet = (a, b) =>
+    const overlap = (a, b) =>
       a !== b && a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
-    const wrong = boxes.filter((box) => box.right > frame.right || boxes.some((other) => meet(box, other)));
+    const wrong = boxes.filter(
+      (box) => box.right > frame.right || boxes.some((other) => overlap(box, other)),
+    );
     expect(wrong, name).toEqual([]);
   }
 });
@@ -228,17 +234,17 @@ test("keys and audit entries go on to an older page, whose link keeps the filter
   const create = (name: string) => latch.apiKeys.create({ name, scopes: [] }, { tenant });
   await latch.apiKeys.revoke((await create("revoked")).id, { tenant });
   await Promise.all(Array.from({ length: 50 }, (_, at) => create(`k${at}`)));
-  for (const [place, lengths] of [
+  for (const [pagePath, lengths] of [
     [`keys?tenant=${tenant}&includeRevoked=true`, [25, 25, 1]],
     [`audit?tenant=${tenant}&action=apiKey`, [50, 2]],
   ]) {
-    const page = await visit(place);
+    const page = await visit(pagePath);
     const rows = () => page.locator("tbody tr").count();
     const older = page.getByRole("link", { name: "Older" });
     for (const length of lengths.slice(0, -1)) {
       await expect.poll(rows).toBe(length);
       const link = await older.getAttribute("href");
-      expect(link).toContain(`${place}&after=`);
+      expect(link).toContain(`${pagePath}&after=`);
       await older.click();
       await page.locator(`a[href="${link}"]`).waitFor({ state: "detached" });
     }
@@ -253,14 +259,14 @@ test("a secret that is pasted in any field reaches neither a link nor the log", 
   const session = await latch.sessions.create({ userId: "leaked" });
   const longName = "production-eu-west-billing-service-reporting-key-2";
   const page = await visit("history");
-  for (const [place, name, pasted, sent] of [
+  for (const [pagePath, name, pasted, sent] of [
     ["history", "key", session.token, session.id],
     ["audit", "subjectContains", `"${secret}",`, secret.slice(0, 17)],
     ["keys", "tenant", adminToken, null],
     ["keys", "search", longName, longName],
   ]) {
-    await page.locator(`nav a[href="#/${place}"]`).click();
-    await page.locator(`nav a[href="#/${place}"][aria-current]`).waitFor();
+    await page.locator(`nav a[href="#/${pagePath}"]`).click();
+    await page.locator(`nav a[href="#/${pagePath}"][aria-current]`).waitFor();
     const input = page.locator(`[name=${name}]`);
     await input.fill(pasted);
     await input.press("Enter");

@@ -23,8 +23,11 @@ const proxies = {
       (kind) => `${kind}_temp_path ${kind};`,
     );
     const main = "daemon off; master_process off; pid nginx.pid; events {}";
-    const site = block.replace("listen ", "listen 127.0.0.1:");
-    writeFileSync(join(folder, "nginx.conf"), `${main} http { access_log off; ${paths.join(" ")} ${site} }`);
+    const serverBlock = block.replace("listen ", "listen 127.0.0.1:");
+    writeFileSync(
+      join(folder, "nginx.conf"),
+      `${main} http { access_log off; ${paths.join(" ")} ${serverBlock} }`,
+    );
     return ["nginx", "-p", folder, "-c", "nginx.conf", "-e", "stderr"];
   },
   caddyfile(folder: string, block: string) {
@@ -78,7 +81,7 @@ async function start(language: string, verifyPort: number, edit = (block: string
   const [, block] = new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "ms").exec(guide);
   const [program, ...args] = proxies[language](
     folder,
-    edit(block).replace(/8080|4280|3000/g, (usual) => ports[usual]),
+    edit(block).replace(/8080|4280|3000/g, (defaultPort) => ports[defaultPort]),
     port,
   );
   const env = { PATH: `${process.env.PATH}:/usr/sbin`, HOME: folder };
@@ -115,11 +118,11 @@ describe.each([
 ])("behind $name, configured as in the guide", ({ language, withNoHost }) => {
   const isNginx = language === "nginx";
   let visit: Awaited<ReturnType<typeof start>>;
-  let link: Awaited<ReturnType<typeof openProxy>>;
+  let hostProxy: Awaited<ReturnType<typeof openProxy>>;
   beforeAll(async () => {
-    link = await openProxy({ port: hostPort });
-    cleanUp(link.close);
-    visit = await start(language, link.port);
+    hostProxy = await openProxy({ port: hostPort });
+    cleanUp(hostProxy.close);
+    visit = await start(language, hostProxy.port);
   });
 
   test.each(["GET", "POST", "DELETE"])(
@@ -188,8 +191,8 @@ describe.each([
   });
 
   test("a configuration with no query fails for a visitor with a good key", async () => {
-    const careless = await start(language, hostPort, (block) => block.replace(/\?tenant=[^;\n]*/, ""));
-    expect((await careless((await newKey()).headers)).status).toBe(isNginx ? 500 : 400);
+    const misconfigured = await start(language, hostPort, (block) => block.replace(/\?tenant=[^;\n]*/, ""));
+    expect((await misconfigured((await newKey()).headers)).status).toBe(isNginx ? 500 : 400);
   });
 
   test("a stale host is 503, and with none nobody gets in", async () => {
@@ -198,7 +201,7 @@ describe.each([
     cleanUp(vi.restoreAllMocks);
     vi.spyOn(FollowerLease.prototype, "isHeld").mockReturnValue(false);
     expect(await visit(headers)).toMatchObject({ status: 503, headers: { "retry-after": "1" } });
-    await link.close();
+    await hostProxy.close();
     expect((await visit(headers)).status).toBe(withNoHost);
     expect(served).not.toHaveBeenCalled();
   });

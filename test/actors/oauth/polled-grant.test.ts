@@ -5,12 +5,12 @@ import { given, Scenario } from "../../../src/testing/index.js";
 import { aSecret } from "../../support/samples/oauth.js";
 
 const { proof, verifier } = aSecret();
-const asked = { verifier, clientId: "tv", scopes: ["read", "write"], data: { acr: "1" } };
+const grantRequest = { verifier, clientId: "tv", scopes: ["read", "write"], data: { acr: "1" } };
 const poll = { proof, clientId: "tv" };
 
 describe.each([
-  ["deviceCode", () => given(deviceCode).when("request", asked)],
-  ["ciba", () => given(ciba).when("request", { ...asked, loginHint: "ada" })],
+  ["deviceCode", () => given(deviceCode).when("request", grantRequest)],
+  ["ciba", () => given(ciba).when("request", { ...grantRequest, loginHint: "ada" })],
 ])("%s", (_, requested) => {
   test("polling at the interval never gets slow_down, even with a second of jitter", () => {
     const request = requested().thenAccepted({ intervalSeconds: 5 });
@@ -39,7 +39,9 @@ describe.each([
         .when("approve", { userId: "ada" })
         .when("poll", { ...poll, ...wrong })
         .thenRefused("invalid_grant");
-      request.when("poll", poll).thenAccepted({ userId: "ada", scopes: asked.scopes, data: asked.data });
+      request
+        .when("poll", poll)
+        .thenAccepted({ userId: "ada", scopes: grantRequest.scopes, data: grantRequest.data });
     },
   );
 
@@ -55,7 +57,8 @@ describe.each([
 
 test("a login hint finds the requests that are still to be decided", () => {
   const scenario = new Scenario();
-  const request = (more = {}) => scenario.of(ciba).when("request", { ...asked, loginHint: "ada", ...more });
+  const request = (more = {}) =>
+    scenario.of(ciba).when("request", { ...grantRequest, loginHint: "ada", ...more });
   const open = request({ bindingMessage: "Pay €5 to Bo" });
   request().when("deny");
   request({ loginHint: "bo" });
@@ -69,7 +72,7 @@ test.each(["two\nlines", "\u202Eevil", "x".repeat(101)])(
   "the binding message %j is refused",
   (bindingMessage) => {
     given(ciba)
-      .when("request", { ...asked, loginHint: "ada", bindingMessage })
+      .when("request", { ...grantRequest, loginHint: "ada", bindingMessage })
       .thenRefused("invalid_binding_message");
   },
 );

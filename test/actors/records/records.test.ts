@@ -30,8 +30,10 @@ describe("families", () => {
       "mfa_secrets",
       "signing_keys",
     ]);
-    const lives = families.flatMap(({ name, ttlSeconds }) => (ttlSeconds ? [[name, ttlSeconds / 60]] : []));
-    expect(Object.fromEntries(lives)).toEqual({
+    const lifetimes = families.flatMap(({ name, ttlSeconds }) =>
+      ttlSeconds ? [[name, ttlSeconds / 60]] : [],
+    );
+    expect(Object.fromEntries(lifetimes)).toEqual({
       challenges: 5,
       used_nonces: 6,
       oauth_states: 10,
@@ -65,8 +67,8 @@ describe("families", () => {
     [{ value: { a: z.string() } }, "zod schema"],
     [{ ttlSeconds: 0 }, "ttlSeconds"],
     [{ secrets: true }, "unknown field"],
-  ])("a definition with %j is refused", (fault, named) => {
-    expect(() => defineFamily({ name: "notes", ...fault })).toThrow(named);
+  ])("a definition with %j is refused", (invalidFields, named) => {
+    expect(() => defineFamily({ name: "notes", ...invalidFields })).toThrow(named);
   });
 
   test("a schema checks a value and changes nothing in it", () => {
@@ -98,11 +100,16 @@ describe("a batch", () => {
     ["invalid_input", /ifRevision/, { ifRevision: null }],
     ["invalid_input", /ttlSeconds/, { ttlSeconds: authLimits.recordSeconds + 1 }],
     ["invalid_input", /value/, { value: undefined }],
-  ])("with a malformed op is %s, whatever else is wrong, and leaves no entry: %s", (code, message, fault) => {
-    const { scenario, store } = start();
-    store.when("batch", { ops: [put("a", { ifPresent: true }), put("b", fault)] }).thenRefused(code, message);
-    expect(scenario.entries).toEqual([]);
-  });
+  ])(
+    "with a malformed op is %s, whatever else is wrong, and leaves no entry: %s",
+    (code, message, invalidFields) => {
+      const { scenario, store } = start();
+      store
+        .when("batch", { ops: [put("a", { ifPresent: true }), put("b", invalidFields)] })
+        .thenRefused(code, message);
+      expect(scenario.entries).toEqual([]);
+    },
+  );
 
   test("holds up to the limit of ops", () => {
     const ops = Array.from({ length: authLimits.recordOps + 1 }, (_, key) => put(key));

@@ -31,13 +31,13 @@ test.each(["RS256", "ES256", "EdDSA"])(
     expect(decodeProtectedHeader(jwt)).toEqual({ alg: algorithm, kid: keys.result.kid, typ: "JWT" });
     await keys.whenAsync("rotate");
     expect(jwks().keys.map(({ alg }) => alg)).toEqual([algorithm, algorithm]);
-    const unaware = scenario.after(dayMs - 1).project(jwksIndex);
+    const outdatedIndex = scenario.after(dayMs - 1).project(jwksIndex);
     expect(await verdict()).toBe("ada");
     scenario.after(1);
     expect(await verdict()).toBe("ERR_JWKS_NO_MATCHING_KEY");
     expect(types()).toEqual(["Created", "Rotated", "Retired"]);
     // With no host to commit `Retired`, the key leaves all the same.
-    expect(unaware.jwks().keys).toHaveLength(1);
+    expect(outdatedIndex.jwks().keys).toHaveLength(1);
   },
 );
 

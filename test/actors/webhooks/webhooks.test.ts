@@ -15,7 +15,7 @@ const url = "https://receiver.test/";
 async function registered(settings = {}) {
   const fixture = {
     answer: (_event: number): object => ({ status: 500 }),
-    takes: Infinity,
+    batchLimit: Infinity,
     posts: [],
     isLogUnavailable: false,
   };
@@ -24,11 +24,11 @@ async function registered(settings = {}) {
     async readRange({ after, upTo, maxEvents }) {
       if (fixture.isLogUnavailable) return undefined;
       const first = after[1] + 1 + Math.min(0, after[2]);
-      const payloads = range(Math.min(maxEvents, upTo[1] - first + 1)).map((each) => noticeOf(first + each));
+      const payloads = range(Math.min(maxEvents, upTo[1] - first + 1)).map((each) => payloadOf(first + each));
       return { payloads, reached: payloads.at(-1).order, trimmed: false };
     },
     post: async ({ payloads }) =>
-      payloads.slice(0, fixture.takes).map(({ data }) => {
+      payloads.slice(0, fixture.batchLimit).map(({ data }) => {
         fixture.posts.push([data.event, Math.floor((scenario.now - startTime) / 30_000) / 2]);
         return { afterMs: 0, durationMs: 0, ...fixture.answer(data.event) };
       }),
@@ -38,7 +38,7 @@ async function registered(settings = {}) {
   (await service.whenAsync("register", { url, secret, ...settings })).thenAccepted();
   const rows = scenario.of(webhook, { caller: "_reaction-test" });
   let events = 0;
-  const noticeOf = (event: number) => ({
+  const payloadOf = (event: number) => ({
     id: `m${event}`,
     type: "t",
     time: 0,
@@ -46,7 +46,7 @@ async function registered(settings = {}) {
     order: [0, event, 0],
   });
   const relay = (numbers: number[]) =>
-    rows.when("queue", { feed: "revocationFeed", notices: numbers.map(noticeOf) });
+    rows.when("queue", { feed: "revocationFeed", notices: numbers.map(payloadOf) });
   return Object.assign(fixture, {
     scenario,
     service,
@@ -55,10 +55,10 @@ async function registered(settings = {}) {
     another: (key: string) => scenario.of(actor, key),
     queue: (count = 1) => relay(range(count).map(() => ++events)).thenAccepted(),
     // Wait a little longer, because consecutive batches are a millisecond apart.
-    pass: (minutes: number) => service.afterAsync(minutes * minuteMs + 500),
+    advanceMinutes: (minutes: number) => service.afterAsync(minutes * minuteMs + 500),
     list: (query = {}) => rows.when("list", { integration: "s", limit: 1000, ...query }).result,
     resend: (number?: number) => rows.when("resend", { integration: "s", number }),
-    kept: () => scenario.snapshot().tables.find((table) => table.actor === webhook).rows.length,
+    rowCount: () => scenario.snapshot().tables.find((table) => table.actor === webhook).rows.length,
   });
 }
 
@@ -67,9 +67,9 @@ const statuses = ({ items }) => items.map(({ number, status }) => `${number} ${s
 test("a delivery is tried again after 1, 2, 4, 8, 16 and 32 minutes, then abandoned, and can be sent again", async () => {
   const hook = await registered();
   hook.queue();
-  await hook.pass(0);
+  await hook.advanceMinutes(0);
   hook.resend(1).thenRefused("still_pending");
-  await hook.pass(1000);
+  await hook.advanceMinutes(1000);
   expect(hook.posts.map(([, minute]) => minute)).toEqual([0, 1, 3, 7, 15, 31, 63]);
   expect(hook.list().items).toMatchObject([
     { status: "abandoned", attempts: range(7).map(() => ({ status: 500 })) },
@@ -77,7 +77,7 @@ test("a delivery is tried again after 1, 2, 4, 8, 16 and 32 minutes, then abando
   hook.answer = () => ({ status: 200 });
   hook.resend(2).thenRefused("not_found");
   hook.resend(1).thenAccepted({ resent: 1 });
-  await hook.pass(1000);
+  await hook.advanceMinutes(1000);
   expect(hook.posts.slice(7)).toEqual([[1, 1000]]);
   expect(hook.list().items).toMatchObject([{ id: "m1", status: "delivered" }]);
   hook.service.thenState({ dueAt: undefined });
@@ -93,10 +93,10 @@ test.each([
     const hook = await registered();
     hook.answer = () => ({ status: 503, retryAfterMs });
     hook.queue();
-    await hook.pass(0);
+    await hook.advanceMinutes(0);
     hook.answer = () => ({ status: 200 });
     hook.queue();
-    await hook.pass(100);
+    await hook.advanceMinutes(100);
     expect(Object.fromEntries(hook.posts.slice(1))).toEqual({ 1: retry, 2: fresh });
   },
 );
@@ -105,9 +105,9 @@ test("an event that the endpoint keeps refusing holds up no later one", async ()
   const hook = await registered();
   hook.answer = (event) => ({ status: event === 1 ? 400 : 200 });
   hook.queue();
-  await hook.pass(10);
+  await hook.advanceMinutes(10);
   hook.queue();
-  await hook.pass(0);
+  await hook.advanceMinutes(0);
   expect(statuses(hook.list())).toEqual(["2 delivered", "1 pending"]);
 });
 
@@ -128,14 +128,14 @@ test("the largest batch fits in an entry, whatever a tenant's integrations are c
       (await register(authLimits.integrationNameChars)).thenAccepted();
   }
   const data = { padding: "x".repeat(limits.commandBytes / 2 / limits.reactionBatch) };
-  const notices = range(limits.reactionBatch).map((each) => ({
+  const payloads = range(limits.reactionBatch).map((each) => ({
     id: "m",
     type: "t",
     time: 0,
     data,
     order: [0, each, 0],
   }));
-  hook.rows.when("queue", { feed: "revocationFeed", notices }).thenAccepted();
+  hook.rows.when("queue", { feed: "revocationFeed", notices: payloads }).thenAccepted();
 });
 
 test("memory is bounded: old deliveries go, and so does all at removal", async () => {
@@ -146,23 +146,23 @@ test("memory is bounded: old deliveries go, and so does all at removal", async (
   // The first stays pending while the window moves past it.
   hook.answer = (event) => ({ status: event === 1 ? 500 : 200 });
   for (const _ of range(10)) {
-    await hook.pass(0);
+    await hook.advanceMinutes(0);
     hook.queue(10);
   }
-  await hook.pass(0);
+  await hook.advanceMinutes(0);
   expect(statuses(hook.list())).toEqual([...range(5).map((each) => `${120 - each} delivered`), "1 pending"]);
   expect(hook.list({ limit: 5 }).next).toBe(116);
   expect(statuses(hook.list({ after: 116 }))).toEqual(["1 pending"]);
   // Besides the deliveries, there is a summary row and a row for the outbox's position.
-  expect(hook.kept()).toBe(6 + 2);
+  expect(hook.rowCount()).toBe(6 + 2);
   hook.answer = () => ({ error: "ECONNREFUSED" });
   for (const _ of range(5)) {
     hook.queue(10);
-    await hook.pass(100);
+    await hook.advanceMinutes(100);
   }
-  expect(hook.kept()).toBe(20 + 2);
+  expect(hook.rowCount()).toBe(20 + 2);
   hook.service.when("remove").thenAccepted();
-  expect(hook.kept()).toBe(1);
+  expect(hook.rowCount()).toBe(1);
   hook.rows.when("list", { integration: "s" }).thenRefused("not_found");
 });
 
@@ -172,14 +172,14 @@ test("what finds the backlog full waits in the log, and is delivered once and in
   Object.assign(hook, { isLogUnavailable: true, answer: () => ({ status: 200 }) });
   for (const count of [15, 15, 100]) hook.queue(count);
   hook.service.when("get").thenAccepted({ pending: 20, behind: true });
-  await hook.pass(1);
+  await hook.advanceMinutes(1);
   hook.queue(5);
   hook.service.when("get").thenAccepted({ pending: 0, behind: true });
   hook.isLogUnavailable = false;
-  await hook.pass(1);
+  await hook.advanceMinutes(1);
   hook.service.when("get").thenAccepted({ pending: 0, behind: false });
   hook.queue();
-  await hook.pass(0);
+  await hook.advanceMinutes(0);
   expect(hook.posts.map(([event]) => event)).toEqual(range(136).map((each) => each + 1));
   hook.service.thenState({ dueAt: undefined });
 });
@@ -191,7 +191,7 @@ test("whatever is queued, refused and resent, each delivery is tried exactly whe
     fc.record({
       minutes: fc.nat(4),
       failEvery: fc.integer({ min: 1, max: 4 }),
-      takes: fc.integer({ min: 1, max: 9 }),
+      batchLimit: fc.integer({ min: 1, max: 9 }),
     }),
     fc.record({ resend: fc.nat(8) }),
   );
@@ -199,7 +199,7 @@ test("whatever is queued, refused and resent, each delivery is tried exactly whe
     const hook = await registered({ retrySeconds });
     const [model, posts] = [[], []];
     let now = 0;
-    for (const { queue, minutes, failEvery, takes, resend } of steps) {
+    for (const { queue, minutes, failEvery, batchLimit, resend } of steps) {
       const fresh = { status: "pending", failures: 0, due: now };
       if (queue) {
         hook.queue(queue);
@@ -211,8 +211,11 @@ test("whatever is queued, refused and resent, each delivery is tried exactly whe
         hook.resend(resend);
         if (model[resend - 1]?.status !== "pending") Object.assign(model[resend - 1] ?? {}, fresh);
       } else {
-        Object.assign(hook, { takes, answer: (event) => ({ status: event % failEvery === 0 ? 500 : 200 }) });
-        await hook.pass(minutes);
+        Object.assign(hook, {
+          batchLimit,
+          answer: (event) => ({ status: event % failEvery === 0 ? 500 : 200 }),
+        });
+        await hook.advanceMinutes(minutes);
         now += minutes;
         for (const [index, each] of model.entries()) {
           while (each.status === "pending" && each.due <= now) {
@@ -276,12 +279,12 @@ test("a rotated-out secret is retired when its overlap ends, whether or not a de
     secrets.push(hook.service.state.secret);
     (await hook.service.whenAsync("rotate", { secret, overlapSeconds: 600 })).thenAccepted();
     if (waiting) hook.queue();
-    await hook.pass(9);
+    await hook.advanceMinutes(9);
     expect(retired()).toEqual(secrets.slice(0, -1));
-    await hook.pass(1);
+    await hook.advanceMinutes(1);
     expect(retired()).toEqual(secrets);
   }
-  await hook.pass(1000);
+  await hook.advanceMinutes(1000);
   expect(hook.posts).toHaveLength(7);
   hook.service.when("remove");
   expect(retired()).toHaveLength(3);

@@ -11,7 +11,7 @@ import { jsonLines, startNode } from "../../support/cli.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { bytesUnder } from "../../support/files.js";
 import { startTestNats } from "../../support/nats/servers.js";
-import { encryptionKey, jwk, outcomeOf, partiesOf, tally } from "./parties.js";
+import { createHarness, encryptionKey, jwk, outcomeOf, tally } from "./harness.js";
 import { clientSecret, redirectUri } from "./provider.mjs";
 
 let nats: NatsNode;
@@ -19,7 +19,7 @@ let deployment: ReturnType<typeof deploymentOn>;
 let host: RunningHost;
 let admin: Latch;
 let processes: ReturnType<typeof startNode>[];
-let site: Awaited<ReturnType<typeof partiesOf>>;
+let harness: Awaited<ReturnType<typeof createHarness>>;
 
 /** Two provider processes take turns at the requests. Their caller has only the grants that the guide names. */
 beforeAll(async () => {
@@ -42,78 +42,78 @@ beforeAll(async () => {
     ended.then(({ stderr }) => Promise.reject(new Error(stderr))),
   );
   await Promise.race([Promise.all(listening), ...failures]);
-  site = await partiesOf(processes.map(({ output }) => jsonLines(output.stdout)[0].port));
+  harness = await createHarness(processes.map(({ output }) => jsonLines(output.stdout)[0].port));
 });
 
 const times = (count: number, call) => Promise.all(Array.from({ length: count }, call));
 
 test("a code with PKCE gives tokens once, and its replay revokes them", async () => {
-  const { redeem } = await site.browser().authorize();
+  const { redeem } = await harness.browser().authorize();
   const tokens = await redeem();
-  expect(await openid.fetchUserInfo(site.app, tokens.access_token, "ada")).toEqual({ sub: "ada" });
-  expect(await openid.tokenIntrospection(site.app, tokens.access_token)).toMatchObject({
+  expect(await openid.fetchUserInfo(harness.app, tokens.access_token, "ada")).toEqual({ sub: "ada" });
+  expect(await openid.tokenIntrospection(harness.app, tokens.access_token)).toMatchObject({
     active: true,
     sub: "ada",
     client_id: "app",
   });
   expect(await outcomeOf(redeem())).toBe("invalid_grant");
-  expect(await site.isActive(tokens.access_token)).toBe(false);
-  expect(await outcomeOf(site.refresh(tokens.refresh_token))).toBe("invalid_grant");
+  expect(await harness.isActive(tokens.access_token)).toBe(false);
+  expect(await outcomeOf(harness.refresh(tokens.refresh_token))).toBe("invalid_grant");
 });
 
 test("50 concurrent redemptions of one code yield one token response", async () => {
-  const { redeem } = await site.browser().authorize();
+  const { redeem } = await harness.browser().authorize();
   expect(tally(await times(50, () => outcomeOf(redeem())))).toEqual({ ok: 1, invalid_grant: 49 });
 });
 
 test("a refresh token rotates, and the reuse of an old one revokes its successors", async () => {
-  const first = await site.browser().signIn();
-  const last = await site.refresh((await site.refresh(first.refresh_token)).refresh_token);
-  expect([await site.isActive(first.refresh_token), await site.isActive(last.refresh_token)]).toEqual([
+  const first = await harness.browser().signIn();
+  const last = await harness.refresh((await harness.refresh(first.refresh_token)).refresh_token);
+  expect([await harness.isActive(first.refresh_token), await harness.isActive(last.refresh_token)]).toEqual([
     false,
     true,
   ]);
-  expect(await outcomeOf(site.refresh(first.refresh_token))).toBe("invalid_grant");
-  expect(await outcomeOf(site.refresh(last.refresh_token))).toBe("invalid_grant");
-  expect(await site.isActive(last.access_token)).toBe(false);
+  expect(await outcomeOf(harness.refresh(first.refresh_token))).toBe("invalid_grant");
+  expect(await outcomeOf(harness.refresh(last.refresh_token))).toBe("invalid_grant");
+  expect(await harness.isActive(last.access_token)).toBe(false);
 });
 
 test("a device waits for its user, and gets its tokens once", async () => {
-  const device = await openid.initiateDeviceAuthorization(site.app, { scope: "openid" });
-  expect(await outcomeOf(site.poll(device))).toBe("authorization_pending");
-  expect((await site.browser("bob").approve(device.user_code.toLowerCase())).html).toContain("Success");
-  const tokens = await site.poll(device);
-  expect([tokens.claims().sub, await site.isActive(tokens.access_token)]).toEqual(["bob", true]);
-  expect(await outcomeOf(site.poll(device))).toBe("invalid_grant");
+  const device = await openid.initiateDeviceAuthorization(harness.app, { scope: "openid" });
+  expect(await outcomeOf(harness.poll(device))).toBe("authorization_pending");
+  expect((await harness.browser("bob").approve(device.user_code.toLowerCase())).html).toContain("Success");
+  const tokens = await harness.poll(device);
+  expect([tokens.claims().sub, await harness.isActive(tokens.access_token)]).toEqual(["bob", true]);
+  expect(await outcomeOf(harness.poll(device))).toBe("invalid_grant");
 });
 
 test("a device that its user turns down is told so once, and then that its code is spent", async () => {
-  const device = await openid.initiateDeviceAuthorization(site.app, { scope: "openid" });
-  await site.browser().deny(device.user_code);
-  expect(await outcomeOf(site.poll(device))).toBe("access_denied");
-  expect(await outcomeOf(site.poll(device))).toBe("invalid_grant");
+  const device = await openid.initiateDeviceAuthorization(harness.app, { scope: "openid" });
+  await harness.browser().deny(device.user_code);
+  expect(await outcomeOf(harness.poll(device))).toBe("access_denied");
+  expect(await outcomeOf(harness.poll(device))).toBe("invalid_grant");
 });
 
 test("a client's own token is active until it is revoked", async () => {
-  const { access_token } = await openid.clientCredentialsGrant(site.app);
-  expect(await site.isActive(access_token)).toBe(true);
-  await openid.tokenRevocation(site.app, access_token);
-  expect(await site.isActive(access_token)).toBe(false);
+  const { access_token } = await openid.clientCredentialsGrant(harness.app);
+  expect(await harness.isActive(access_token)).toBe(true);
+  await openid.tokenRevocation(harness.app, access_token);
+  expect(await harness.isActive(access_token)).toBe(false);
 });
 
 test("a backchannel request gives its tokens once", async () => {
-  const { auth_req_id } = await openid.initiateBackchannelAuthentication(site.app, {
+  const { auth_req_id } = await openid.initiateBackchannelAuthentication(harness.app, {
     scope: "openid",
     login_hint: "cy",
   });
   const poll = () =>
-    openid.genericGrantRequest(site.app, "urn:openid:params:grant-type:ciba", { auth_req_id });
+    openid.genericGrantRequest(harness.app, "urn:openid:params:grant-type:ciba", { auth_req_id });
   expect((await poll()).claims().sub).toBe("cy");
   expect(await outcomeOf(poll())).toBe("invalid_grant");
 });
 
 test("a pushed request is used once", async () => {
-  const ada = site.browser();
+  const ada = harness.browser();
   const { request, redeem } = await ada.authorize({}, { build: openid.buildAuthorizationUrlWithPAR });
   expect(request.searchParams.has("request_uri")).toBe(true);
   expect((await redeem()).claims().sub).toBe("ada");
@@ -122,51 +122,51 @@ test("a pushed request is used once", async () => {
 });
 
 test("revoking a refresh token ends its grant, and no other", async () => {
-  const [tokens, others] = [await site.browser().signIn(), await site.browser().signIn()];
-  await openid.tokenRevocation(site.app, tokens.refresh_token);
-  expect(await outcomeOf(site.refresh(tokens.refresh_token))).toBe("invalid_grant");
-  expect([await site.isActive(tokens.access_token), await site.isActive(others.access_token)]).toEqual([
+  const [tokens, others] = [await harness.browser().signIn(), await harness.browser().signIn()];
+  await openid.tokenRevocation(harness.app, tokens.refresh_token);
+  expect(await outcomeOf(harness.refresh(tokens.refresh_token))).toBe("invalid_grant");
+  expect([await harness.isActive(tokens.access_token), await harness.isActive(others.access_token)]).toEqual([
     false,
     true,
   ]);
 });
 
 test("revoking an access token ends the grant's tokens, and leaves the consent for new ones", async () => {
-  const ada = site.browser();
+  const ada = harness.browser();
   const tokens = await ada.signIn();
-  await openid.tokenRevocation(site.app, tokens.access_token);
+  await openid.tokenRevocation(harness.app, tokens.access_token);
   const later = await ada.signIn({ prompt: "none" });
   const all = [tokens.access_token, tokens.refresh_token, later.access_token, later.refresh_token];
-  expect(await Promise.all(all.map(site.isActive))).toEqual([false, false, true, true]);
+  expect(await Promise.all(all.map(harness.isActive))).toEqual([false, false, true, true]);
 });
 
 test("signing out ends the session and its tokens, but not offline access", async () => {
-  const [ada, bob] = [site.browser(), site.browser("bob")];
+  const [ada, bob] = [harness.browser(), harness.browser("bob")];
   const bound = await ada.signIn();
   const offline = await bob.signIn({ scope: "openid offline_access", prompt: "consent" });
   const stolen = ada.copy();
   expect(await stolen.isSignedIn()).toBe(true);
   await Promise.all([ada.signOut(), bob.signOut()]);
-  expect([await stolen.isSignedIn(), await site.isActive(bound.access_token)]).toEqual([false, false]);
-  expect(await outcomeOf(site.refresh(offline.refresh_token))).toBe("ok");
+  expect([await stolen.isSignedIn(), await harness.isActive(bound.access_token)]).toEqual([false, false]);
+  expect(await outcomeOf(harness.refresh(offline.refresh_token))).toBe("ok");
 });
 
 test("signing out of one client ends its tokens, and leaves the session and the other's", async () => {
-  const ada = site.browser();
+  const ada = harness.browser();
   const tokens = await ada.signIn();
-  const others = await (await ada.authorize({}, { client: await site.signer() })).redeem();
+  const others = await (await ada.authorize({}, { client: await harness.signer() })).redeem();
   await ada.signOutOf("app");
-  const active = [await site.isActive(tokens.access_token), await site.isActive(others.access_token)];
+  const active = [await harness.isActive(tokens.access_token), await harness.isActive(others.access_token)];
   expect(active).toEqual([false, true]);
-  expect(await outcomeOf(site.refresh(tokens.refresh_token))).toBe("invalid_grant");
-  expect(await site.isActive((await ada.signIn()).access_token)).toBe(true);
+  expect(await outcomeOf(harness.refresh(tokens.refresh_token))).toBe("invalid_grant");
+  expect(await harness.isActive((await ada.signIn()).access_token)).toBe(true);
 });
 
 /** Sends each request ten times at once, goes on with the one that succeeds, and notes how each was answered. */
 function replaying(answers: unknown[]) {
   return async (url, options) => {
-    if (url.includes(".well-known")) return site.send(url, options);
-    const responses = await times(10, () => site.send(url, options));
+    if (url.includes(".well-known")) return harness.send(url, options);
+    const responses = await times(10, () => harness.send(url, options));
     const errors = responses.map(async (each) => (await each.clone().json()).error ?? "ok");
     answers.push(tally(await Promise.all(errors)));
     return responses.find(({ ok }) => ok);
@@ -175,15 +175,15 @@ function replaying(answers: unknown[]) {
 
 test("of ten copies of a client assertion, one is taken", async () => {
   const answers = [];
-  await openid.clientCredentialsGrant(await site.signer(replaying(answers)));
+  await openid.clientCredentialsGrant(await harness.signer(replaying(answers)));
   expect(answers).toEqual([{ ok: 1, invalid_client: 9 }]);
 });
 
 test("of ten copies of a DPoP proof one is taken, and each endpoint refuses the rest in its own words", async () => {
   const answers = [];
-  const DPoP = openid.getDPoPHandle(site.app, await openid.randomDPoPKeyPair());
-  const { access_token } = await (await site.browser().authorize()).redeem({ DPoP });
-  const client = await site.clientOf("app", openid.ClientSecretBasic(clientSecret), replaying(answers));
+  const DPoP = openid.getDPoPHandle(harness.app, await openid.randomDPoPKeyPair());
+  const { access_token } = await (await harness.browser().authorize()).redeem({ DPoP });
+  const client = await harness.clientOf("app", openid.ClientSecretBasic(clientSecret), replaying(answers));
   await openid.clientCredentialsGrant(client, {}, { DPoP });
   await openid.fetchUserInfo(client, access_token, "ada", { DPoP });
   await openid.buildAuthorizationUrlWithPAR(client, { redirect_uri: redirectUri, scope: "openid" }, { DPoP });
@@ -195,55 +195,63 @@ test("of ten copies of a DPoP proof one is taken, and each endpoint refuses the 
 });
 
 test("a client registers, signs a user in, is updated and is deleted", async () => {
-  const invitation = randomBytes(32).toString("base64url");
-  await oidcAdapter(admin, { encryptionKey, tenant: "acme" })("InitialAccessToken").upsert(invitation, {
-    jti: invitation,
-  });
+  const initialAccessToken = randomBytes(32).toString("base64url");
+  await oidcAdapter(admin, { encryptionKey, tenant: "acme" })("InitialAccessToken").upsert(
+    initialAccessToken,
+    {
+      jti: initialAccessToken,
+    },
+  );
   const metadata = { redirect_uris: [redirectUri] };
-  const made = await site.manage("POST", "/reg", invitation, metadata);
+  const made = await harness.manage("POST", "/reg", initialAccessToken, metadata);
   const { client_id, client_secret, registration_client_uri: uri, registration_access_token: first } = made;
-  const client = await site.clientOf(client_id, openid.ClientSecretBasic(client_secret));
-  const { redeem } = await site.browser().authorize({}, { client });
+  const client = await harness.clientOf(client_id, openid.ClientSecretBasic(client_secret));
+  const { redeem } = await harness.browser().authorize({}, { client });
   expect((await redeem()).claims().aud).toBe(client_id);
 
   const update = { ...metadata, client_id, client_secret, client_name: "New" };
-  const { registration_access_token: second } = await site.manage("PUT", uri, first, update);
-  expect(await site.manage("GET", uri, first)).toMatchObject({ status: 401 });
-  expect(await site.manage("GET", uri, second)).toMatchObject({ client_name: "New" });
-  expect(await site.manage("DELETE", uri, second)).toEqual({ status: 204 });
-  expect((await site.browser().open(openid.buildAuthorizationUrl(client, {}))).html).toContain(
+  const { registration_access_token: second } = await harness.manage("PUT", uri, first, update);
+  expect(await harness.manage("GET", uri, first)).toMatchObject({ status: 401 });
+  expect(await harness.manage("GET", uri, second)).toMatchObject({ client_name: "New" });
+  expect(await harness.manage("DELETE", uri, second)).toEqual({ status: 204 });
+  expect((await harness.browser().open(openid.buildAuthorizationUrl(client, {}))).html).toContain(
     "invalid_client",
   );
 });
 
 test("nothing that the log shows of a token can be used in its place", async () => {
-  const { access_token } = await site.browser().signIn();
+  const { access_token } = await harness.browser().signIn();
   const saved = (await deployment.entriesOf("records")).findLast(({ key }) =>
     key?.startsWith("AccessToken:"),
   );
   const shown = [saved.key, saved.key.split(":")[1], saved.events[0].data.payload.data];
-  expect(await Promise.all([access_token, ...shown].map(site.isActive))).toEqual([true, false, false, false]);
+  expect(await Promise.all([access_token, ...shown].map(harness.isActive))).toEqual([
+    true,
+    false,
+    false,
+    false,
+  ]);
 });
 
 // The new host stops with this test, so those after it only read what is stored.
 test("what was issued, used and revoked stays so across a host's restart", async () => {
-  const ada = site.browser();
-  const [live, revoked] = [await ada.signIn(), await site.browser().signIn()];
-  const [unused, used] = [await site.browser().authorize(), await site.browser().authorize()];
-  const device = await openid.initiateDeviceAuthorization(site.app, { scope: "openid" });
+  const ada = harness.browser();
+  const [live, revoked] = [await ada.signIn(), await harness.browser().signIn()];
+  const [unused, used] = [await harness.browser().authorize(), await harness.browser().authorize()];
+  const device = await openid.initiateDeviceAuthorization(harness.app, { scope: "openid" });
   await used.redeem();
-  await openid.tokenRevocation(site.app, revoked.refresh_token);
+  await openid.tokenRevocation(harness.app, revoked.refresh_token);
   await host.stop();
   // Sent while no host runs.
   const waiting = outcomeOf(unused.redeem());
   await deployment.host();
 
   expect([await waiting, await outcomeOf(used.redeem())]).toEqual(["ok", "invalid_grant"]);
-  expect(await outcomeOf(site.refresh(live.refresh_token))).toBe("ok");
-  expect(await site.isActive(revoked.access_token)).toBe(false);
+  expect(await outcomeOf(harness.refresh(live.refresh_token))).toBe("ok");
+  expect(await harness.isActive(revoked.access_token)).toBe(false);
   expect(await ada.isSignedIn()).toBe(true);
   await ada.approve(device.user_code);
-  expect(await outcomeOf(site.poll(device))).toBe("ok");
+  expect(await outcomeOf(harness.poll(device))).toBe("ok");
 });
 
 test("the audit log says whose code was used twice, and which grant that ended", async () => {

@@ -9,7 +9,10 @@ export const clientSecret = "the-secret-of-the-client-named-app";
 export const preAuthorized = "urn:ietf:params:oauth:grant-type:pre-authorized_code";
 
 const grantTypes = ["authorization_code", "refresh_token", "client_credentials"];
-const elsewhere = ["urn:ietf:params:oauth:grant-type:device_code", "urn:openid:params:grant-type:ciba"];
+const decoupledGrantTypes = [
+  "urn:ietf:params:oauth:grant-type:device_code",
+  "urn:openid:params:grant-type:ciba",
+];
 const client = { redirect_uris: [redirectUri], id_token_signed_response_alg: "ES256" };
 
 /** It signs with `jwk`, and so does its client `signer`. */
@@ -25,7 +28,7 @@ export async function startProvider(adapter, jwk) {
         ...client,
         client_id: "app",
         client_secret: clientSecret,
-        grant_types: [...grantTypes, ...elsewhere, preAuthorized],
+        grant_types: [...grantTypes, ...decoupledGrantTypes, preAuthorized],
         backchannel_token_delivery_mode: "poll",
       },
       {

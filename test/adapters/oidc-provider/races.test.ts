@@ -8,20 +8,20 @@ import type { RunningHost } from "../../../src/server/host.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 import { codeOf } from "../../support/samples/oauth.js";
-import { encryptionKey, jwk, outcomeOf, partiesOf, tally } from "./parties.js";
+import { createHarness, encryptionKey, jwk, outcomeOf, tally } from "./harness.js";
 import { preAuthorized, redirectUri, startProvider, watched } from "./provider.mjs";
 
 let deployment: ReturnType<typeof deploymentOn>;
 let host: RunningHost;
 let latch: Latch;
 let provider: Provider;
-let site: Awaited<ReturnType<typeof partiesOf>>;
+let harness: Awaited<ReturnType<typeof createHarness>>;
 let intercept: ((model: string, method: string) => unknown) | undefined;
 
 async function serveWith(adapter) {
   const running = await startProvider(adapter, jwk);
   cleanUp(() => running.server.close().closeAllConnections());
-  return { provider: running.provider, site: await partiesOf([running.port]) };
+  return { provider: running.provider, harness: await createHarness([running.port]) };
 }
 
 beforeAll(async () => {
@@ -31,7 +31,7 @@ beforeAll(async () => {
   host = await deployment.host();
   [latch] = await Promise.all([deployment.client(), deployment.js()]);
   const adapter = oidcAdapter(latch, { encryptionKey });
-  ({ provider, site } = await serveWith(watched(adapter, (model, method) => intercept?.(model, method))));
+  ({ provider, harness } = await serveWith(watched(adapter, (model, method) => intercept?.(model, method))));
 });
 
 beforeEach(() => {
@@ -39,7 +39,7 @@ beforeEach(() => {
 });
 
 /** Starts `count` requests, and stops each just before one call to the adapter. Resolves to what lets them go on. */
-async function heldAt<T>(call: string, request: () => Promise<T>, count = 1) {
+async function pauseBefore<T>(call: string, request: () => Promise<T>, count = 1) {
   const waiting: (() => void)[] = [];
   intercept = (model, method) => `${model}.${method}` === call && new Promise<void>((go) => waiting.push(go));
   const requests = Array.from({ length: count }, request);
@@ -53,55 +53,59 @@ async function heldAt<T>(call: string, request: () => Promise<T>, count = 1) {
 
 async function register() {
   const metadata = { redirect_uris: [redirectUri] };
-  const made = await site.manage("POST", "/reg", await new provider.InitialAccessToken().save(), metadata);
+  const made = await harness.manage("POST", "/reg", await new provider.InitialAccessToken().save(), metadata);
   const { client_id, registration_client_uri: uri, registration_access_token: token } = made;
-  const update = () => site.manage("PUT", uri, token, { ...metadata, client_id });
-  return { client_id, metadata, update, remove: () => site.manage("DELETE", uri, token) };
+  const update = () => harness.manage("PUT", uri, token, { ...metadata, client_id });
+  return { client_id, metadata, update, remove: () => harness.manage("DELETE", uri, token) };
 }
 
 describe("when all have seen it unused", () => {
   test("one of 50 redeems a code, and the others revoke what it got", async () => {
     const revoked = vi.fn();
     provider.once("grant.revoked", revoked);
-    const { redeem } = await site.browser().authorize();
-    const release = await heldAt("AuthorizationCode.consume", () => redeem().catch((error) => error), 50);
+    const { redeem } = await harness.browser().authorize();
+    const release = await pauseBefore(
+      "AuthorizationCode.consume",
+      () => redeem().catch((error) => error),
+      50,
+    );
     const answers = await release();
     expect(tally(answers.map(({ error }) => error ?? "ok"))).toEqual({ ok: 1, invalid_grant: 49 });
     const { access_token, refresh_token } = answers.find(({ error }) => !error);
     expect(await provider.AccessToken.find(access_token)).toBeUndefined();
-    expect(await outcomeOf(site.refresh(refresh_token))).toBe("invalid_grant");
+    expect(await outcomeOf(harness.refresh(refresh_token))).toBe("invalid_grant");
     expect(revoked).toHaveBeenCalledWith(expect.anything(), expect.any(String));
   });
 
   test("one of five rotates a refresh token, and the grant ends", async () => {
-    const tokens = await site.browser().signIn();
-    const release = await heldAt(
+    const tokens = await harness.browser().signIn();
+    const release = await pauseBefore(
       "RefreshToken.consume",
-      () => outcomeOf(site.refresh(tokens.refresh_token)),
+      () => outcomeOf(harness.refresh(tokens.refresh_token)),
       5,
     );
     expect(tally(await release())).toEqual({ ok: 1, invalid_grant: 4 });
-    expect(await site.isActive(tokens.access_token)).toBe(false);
+    expect(await harness.isActive(tokens.access_token)).toBe(false);
   });
 
   test("the second poll with a device code is refused, and revokes the first's tokens", async () => {
-    const device = await openid.initiateDeviceAuthorization(site.app, { scope: "openid" });
-    await site.browser().approve(device.user_code);
-    const release = await heldAt("DeviceCode.consume", () => outcomeOf(site.poll(device)));
-    const { access_token } = await site.poll(device);
-    expect([await release(), await site.isActive(access_token)]).toEqual([["invalid_grant"], false]);
+    const device = await openid.initiateDeviceAuthorization(harness.app, { scope: "openid" });
+    await harness.browser().approve(device.user_code);
+    const release = await pauseBefore("DeviceCode.consume", () => outcomeOf(harness.poll(device)));
+    const { access_token } = await harness.poll(device);
+    expect([await release(), await harness.isActive(access_token)]).toEqual([["invalid_grant"], false]);
   });
 
   test("the second poll for a backchannel request is refused, and revokes the first's tokens", async () => {
-    const { auth_req_id } = await openid.initiateBackchannelAuthentication(site.app, {
+    const { auth_req_id } = await openid.initiateBackchannelAuthentication(harness.app, {
       scope: "openid",
       login_hint: "cy",
     });
     const poll = () =>
-      openid.genericGrantRequest(site.app, "urn:openid:params:grant-type:ciba", { auth_req_id });
-    const release = await heldAt("BackchannelAuthenticationRequest.consume", () => outcomeOf(poll()));
+      openid.genericGrantRequest(harness.app, "urn:openid:params:grant-type:ciba", { auth_req_id });
+    const release = await pauseBefore("BackchannelAuthenticationRequest.consume", () => outcomeOf(poll()));
     const { access_token } = await poll();
-    expect([await release(), await site.isActive(access_token)]).toEqual([["invalid_grant"], false]);
+    expect([await release(), await harness.isActive(access_token)]).toEqual([["invalid_grant"], false]);
   });
 
   test("a pre-authorized code gets one try at its transaction code", async () => {
@@ -111,35 +115,35 @@ describe("when all have seen it unused", () => {
       const code = await new provider.PreAuthorizedCode({ ...parties, grantId, txCode: "1234" }).save();
       return (tx_code: string) =>
         outcomeOf(
-          openid.genericGrantRequest(site.app, preAuthorized, { "pre-authorized_code": code, tx_code }),
+          openid.genericGrantRequest(harness.app, preAuthorized, { "pre-authorized_code": code, tx_code }),
         );
     }
-    const [calm, guessed] = [await offer(), await offer()];
-    expect([await calm("1234"), await calm("1234")]).toEqual(["ok", "invalid_grant"]);
-    const release = await heldAt("PreAuthorizedCode.consume", () => guessed("1234"));
+    const [uncontested, guessed] = [await offer(), await offer()];
+    expect([await uncontested("1234"), await uncontested("1234")]).toEqual(["ok", "invalid_grant"]);
+    const release = await pauseBefore("PreAuthorizedCode.consume", () => guessed("1234"));
     expect([await guessed("0000"), await release()]).toEqual(["invalid_grant", ["invalid_grant"]]);
   });
 
   test("one of five rotates a registration token", async () => {
-    const release = await heldAt("RegistrationAccessToken.destroy", (await register()).update, 5);
+    const release = await pauseBefore("RegistrationAccessToken.destroy", (await register()).update, 5);
     expect(tally((await release()).map(({ error }) => error ?? "ok"))).toEqual({ ok: 1, invalid_token: 4 });
   });
 
   test("a deletion that a rotation overtakes still deletes the client", async () => {
     const { client_id, update, remove } = await register();
-    const release = await heldAt("Client.destroy", remove);
+    const release = await pauseBefore("Client.destroy", remove);
     expect((await update()).status).toBe(200);
     expect([await release(), await provider.Client.find(client_id)]).toEqual([[{ status: 204 }], undefined]);
   });
 
   test("one of five gets a code for a pushed request", async () => {
-    const ada = site.browser();
+    const ada = harness.browser();
     await ada.signIn();
-    const request = await openid.buildAuthorizationUrlWithPAR(site.app, {
+    const request = await openid.buildAuthorizationUrlWithPAR(harness.app, {
       redirect_uri: redirectUri,
       scope: "openid",
     });
-    const release = await heldAt("PushedAuthorizationRequest.consume", () => ada.open(request), 5);
+    const release = await pauseBefore("PushedAuthorizationRequest.consume", () => ada.open(request), 5);
     const errors = (await release()).map(
       ({ url }) => url.searchParams.get("error") ?? url.searchParams.has("code"),
     );
@@ -151,9 +155,9 @@ describe("a late write does not revive", () => {
   test.each(["refresh_token", "access_token"])(
     "the tokens that ended when the %s was revoked",
     async (kind) => {
-      const tokens = await site.browser().signIn();
-      const release = await heldAt("RefreshToken.upsert", () => site.refresh(tokens.refresh_token));
-      await openid.tokenRevocation(site.app, tokens[kind]);
+      const tokens = await harness.browser().signIn();
+      const release = await pauseBefore("RefreshToken.upsert", () => harness.refresh(tokens.refresh_token));
+      await openid.tokenRevocation(harness.app, tokens[kind]);
       const [late] = await release();
       expect(await provider.AccessToken.find(late.access_token)).toBeUndefined();
       expect(await provider.RefreshToken.find(late.refresh_token)).toBeUndefined();
@@ -161,14 +165,14 @@ describe("a late write does not revive", () => {
   );
 
   test("a revoked grant", async () => {
-    const tokens = await site.browser().signIn();
+    const tokens = await harness.browser().signIn();
     const grant = await provider.Grant.find((await provider.AccessToken.find(tokens.access_token)).grantId);
-    await openid.tokenRevocation(site.app, tokens.refresh_token);
+    await openid.tokenRevocation(harness.app, tokens.refresh_token);
     expect(await provider.Grant.find(await grant.save())).toBeUndefined();
   });
 
   test("a consumed code", async () => {
-    const { url, redeem } = await site.browser().authorize();
+    const { url, redeem } = await harness.browser().authorize();
     const code = await provider.AuthorizationCode.find(url.searchParams.get("code"));
     await redeem();
     await code.save();
@@ -176,10 +180,10 @@ describe("a late write does not revive", () => {
   });
 
   test("a session whose user has signed out", async () => {
-    const ada = site.browser();
+    const ada = harness.browser();
     await ada.signIn();
     const tab = ada.copy();
-    const release = await heldAt("Session.upsert", () => tab.isSignedIn());
+    const release = await pauseBefore("Session.upsert", () => tab.isSignedIn());
     await ada.signOut();
     await release();
     expect(await tab.isSignedIn()).toBe(false);
@@ -187,10 +191,10 @@ describe("a late write does not revive", () => {
 
   // A consent ends by destroying the session's ID and saving the session under a new one.
   test("that session under a new ID", async () => {
-    const ada = site.browser();
+    const ada = harness.browser();
     await ada.signIn();
     const tab = ada.copy();
-    const release = await heldAt("Session.destroy", () => tab.authorize({ prompt: "consent" }));
+    const release = await pauseBefore("Session.destroy", () => tab.authorize({ prompt: "consent" }));
     await ada.signOut();
     await release();
     expect(await tab.isSignedIn()).toBe(false);
@@ -198,7 +202,7 @@ describe("a late write does not revive", () => {
 
   test("a deleted client", async () => {
     const { client_id, metadata, update, remove } = await register();
-    const release = await heldAt("Client.upsert", update);
+    const release = await pauseBefore("Client.upsert", update);
     await remove();
     expect(await release()).toMatchObject([{ status: 401, error: "invalid_token" }]);
     expect(await provider.Client.find(client_id)).toBeUndefined();
@@ -209,10 +213,10 @@ describe("a late write does not revive", () => {
 });
 
 test("a sign-out that is overtaken by a new session ID still ends the session", async () => {
-  const ada = site.browser();
+  const ada = harness.browser();
   await ada.signIn({ scope: "openid offline_access", prompt: "consent" });
   const tab = ada.copy();
-  const release = await heldAt("Session.destroy", () => ada.signOut());
+  const release = await pauseBefore("Session.destroy", () => ada.signOut());
   await tab.authorize({ prompt: "consent" });
   expect(await tab.isSignedIn()).toBe(true);
   await release();
@@ -220,10 +224,10 @@ test("a sign-out that is overtaken by a new session ID still ends the session", 
 });
 
 test("two tabs that renew a session's ID at once both stay signed in", async () => {
-  const ada = site.browser();
+  const ada = harness.browser();
   await ada.signIn();
   const tab = ada.copy();
-  const release = await heldAt("Session.destroy", () => tab.authorize({ prompt: "consent" }));
+  const release = await pauseBefore("Session.destroy", () => tab.authorize({ prompt: "consent" }));
   await ada.authorize({ prompt: "consent" });
   const [{ redeem }] = await release();
   expect([await outcomeOf(redeem()), await ada.isSignedIn(), await tab.isSignedIn()]).toEqual([
@@ -267,10 +271,10 @@ describe("the adapter", () => {
 
   test.each([-5, 0.5, 1e15, Number.NaN, undefined])(
     "takes a life of %s seconds, and any name",
-    async (life) => {
+    async (ttlSeconds) => {
       const payload = { accountId: "😀".repeat(200).slice(1), clientId: "" };
-      await devices({}).upsert(`life ${life}`, payload, life);
-      expect(await devices({}).find(`life ${life}`)).toEqual(payload);
+      await devices({}).upsert(`life ${ttlSeconds}`, payload, ttlSeconds);
+      expect(await devices({}).find(`life ${ttlSeconds}`)).toEqual(payload);
     },
   );
 
@@ -293,32 +297,35 @@ describe("the adapter", () => {
     await expect(provider.Grant.adapter.destroy(undefined)).resolves.toBeUndefined();
   });
 
-  test.each([undefined, null, 0])("keeps for good a client that is saved with a life of %s", async (life) => {
-    const client_id = `seeded ${life}`;
-    await provider.Client.adapter.upsert(client_id, { client_id }, life);
-    const { data } = (await deployment.entriesOf("records")).at(-1).events[0];
-    expect([data.clientId, data.expiresAt]).toEqual([client_id, undefined]);
-  });
+  test.each([undefined, null, 0])(
+    "keeps for good a client that is saved with a life of %s",
+    async (ttlSeconds) => {
+      const client_id = `seeded ${ttlSeconds}`;
+      await provider.Client.adapter.upsert(client_id, { client_id }, ttlSeconds);
+      const { data } = (await deployment.entriesOf("records")).at(-1).events[0];
+      expect([data.clientId, data.expiresAt]).toEqual([client_id, undefined]);
+    },
+  );
 });
 
 test("with no host, nothing is granted and no revocation is claimed", async () => {
-  const { redeem, url } = await site.browser().authorize();
-  const tokens = await site.browser().signIn();
-  const hasty = await serveWith(oidcAdapter(latch, { encryptionKey, timeoutMs: 200 }));
-  const faults = [];
-  hasty.provider.on("server_error", (_, error) => faults.push(error.name));
+  const { redeem, url } = await harness.browser().authorize();
+  const tokens = await harness.browser().signIn();
+  const shortTimeout = await serveWith(oidcAdapter(latch, { encryptionKey, timeoutMs: 200 }));
+  const serverErrors = [];
+  shortTimeout.provider.on("server_error", (_, error) => serverErrors.push(error.name));
   await host.stop();
-  const { app } = hasty.site;
+  const { app } = shortTimeout.harness;
   const calls = [
     openid.genericGrantRequest(app, "authorization_code", { code: url.searchParams.get("code") }),
     openid.refreshTokenGrant(app, tokens.refresh_token),
     openid.fetchUserInfo(app, tokens.access_token, "ada"),
     openid.tokenIntrospection(app, tokens.access_token),
     openid.tokenRevocation(app, tokens.access_token),
-    openid.clientCredentialsGrant(await hasty.site.signer()),
+    openid.clientCredentialsGrant(await shortTimeout.harness.signer()),
   ];
   expect(await Promise.all(calls.map(outcomeOf))).toEqual(calls.map(() => 500));
-  expect(faults).toEqual(calls.map(() => "LatchlogError"));
+  expect(serverErrors).toEqual(calls.map(() => "LatchlogError"));
   await deployment.host();
   expect(await outcomeOf(redeem())).toBe("ok");
 });

@@ -103,23 +103,23 @@ describe("an API key", () => {
     const { deployment, latch, apiKeys } = await setUp();
     const rules = [{ tenants: ["a", "b", "c"], actors: ["apiKey"], commands: ["*"] }];
     await latch.actor(grants, "rival").put({ rules }, everywhere);
-    const rival = await deployment.client({ caller: "rival", tenant: "a" });
+    const otherClient = await deployment.client({ caller: "rival", tenant: "a" });
     const [own, all] = await Promise.all([
       latch.follow(apiKeyIndex),
       latch.follow(apiKeyIndex, { allTenants: true }),
     ]);
     const { id, secret } = await apiKeys.create(aKey, everywhere);
 
-    await expect(rival.apiKeys.create(aKey, { tenant: "default" })).rejects.toMatchObject({
+    await expect(otherClient.apiKeys.create(aKey, { tenant: "default" })).rejects.toMatchObject({
       code: "forbidden",
     });
-    const theirs = await rival.apiKeys.create({ name: "theirs", scopes: ["admin"] }, everywhere);
+    const theirs = await otherClient.apiKeys.create({ name: "theirs", scopes: ["admin"] }, everywhere);
     expect(outcomeOf(own.verify(theirs.secret))).toBe("unknown");
     expect(all.verify(theirs.secret).key.tenant).toBe("a");
 
     const copy = { hash: sha(secret), name: "copy", scopes: ["admin"], createdAt: 1, revokedAt: 2 };
     for (const tenant of ["a", "b", "c"])
-      await rival.actor(apiKey, id).import(copy, { tenant, ...everywhere });
+      await otherClient.actor(apiKey, id).import(copy, { tenant, ...everywhere });
     for (const keys of [own, all, await latch.follow(apiKeyIndex, { allTenants: true })]) {
       expect(keys.verify(secret).key).toMatchObject({ tenant: "default", scopes: ["read"] });
     }

@@ -20,19 +20,19 @@ beforeAll(async () => {
 });
 
 async function running(settings = {}) {
-  const site = deploymentOn(nats.url, settings);
-  return { site, host: await site.host(), latch: await site.client() };
+  const deployment = deploymentOn(nats.url, settings);
+  return { deployment, host: await deployment.host(), latch: await deployment.client() };
 }
 
 const frozen = (subject: unknown) => ({ type: "identity.frozen", subject: String(subject) });
 const upTo = (last: number, after = 0) => range(last - after).map((index) => after + index + 1);
 
 describe("on one deployment", () => {
-  let site: ReturnType<typeof deploymentOn>;
+  let deployment: ReturnType<typeof deploymentOn>;
   let latch: Latch;
   beforeAll(async () => {
-    ({ site, latch } = await running());
-    await site.js();
+    ({ deployment, latch } = await running());
+    await deployment.js();
   });
 
   test("the wire command numbers each namespace of each tenant from 1", async () => {
@@ -62,11 +62,11 @@ describe("on one deployment", () => {
   });
 
   test("a feed resumes from any number and any cursor, however it lies among the commits", async () => {
-    const [rounds] = fc.sample(fc.array(fc.nat(4), { minLength: 90, maxLength: 90 }), {
+    const [batchSizes] = fc.sample(fc.array(fc.nat(4), { minLength: 90, maxLength: 90 }), {
       seed: 8,
       numRuns: 1,
     });
-    for (const count of rounds) {
+    for (const count of batchSizes) {
       const namespaces = [...range(count === 4 ? 0 : count).map(() => "resumed"), "noise"];
       await Promise.all(namespaces.map((namespace) => latch.revocations.publish(namespace, frozen("x"))));
     }
@@ -98,8 +98,8 @@ describe("on one deployment", () => {
   });
 
   test("subscribers share one consumer, which goes with the last of them", async () => {
-    const own = await site.client({ tenant: "sharing" });
-    const [js, [log]] = [await site.js(), await site.logsOf("feeds")];
+    const own = await deployment.client({ tenant: "sharing" });
+    const [js, [log]] = [await deployment.js(), await deployment.logsOf("feeds")];
     const consumers = async () => (await js.info(log.location.stream)).state.consumer_count;
     await expect.poll(consumers).toBe(0);
     const subscribers = range(50).map(() => heard(own.permissions.watch()));
@@ -162,7 +162,7 @@ describe("on one deployment", () => {
   });
 
   test("keys, frozen subjects, sessions and refresh families reach their tenant's own feed", async () => {
-    const own = await site.client({ tenant: "acme" });
+    const own = await deployment.client({ tenant: "acme" });
     const { events } = heard(own.revocations.watch({ after: 0 }));
     const key = await own.apiKeys.create({ name: "ci", scopes: [], owner: "ada" });
     const session = await own.sessions.create({ userId: "ada" });
@@ -194,7 +194,7 @@ describe("on one deployment", () => {
         range(1000).map((each) => `u-${each * 4 + index}`),
       );
     }
-    const entries = (await site.entriesOf("feeds")).filter(({ tenant }) => tenants.includes(tenant));
+    const entries = (await deployment.entriesOf("feeds")).filter(({ tenant }) => tenants.includes(tenant));
     expect(entries.length).toBeLessThan(400);
   });
 });
@@ -209,14 +209,14 @@ test("a revocation that is relayed again after its command ID is forgotten is no
     await flush(items, context);
     throw new Error("the host is dying");
   };
-  const { site, host, latch } = await running();
+  const { deployment, host, latch } = await running();
   await latch.subjects.freeze("ada");
   await first(1, latch.revocations.watch({ after: 0 }));
   await host.stop();
 
   // The second passes the time that IDs are remembered for, and gets nowhere.
   keys.flush = () => Promise.reject(new Error("the feed is out of reach"));
-  const second = await site.host();
+  const second = await deployment.host();
   clock.advance(25 * 60 * minuteMs);
   const remembered = async () =>
     (await latch.status()).partitions.filter(
@@ -234,9 +234,9 @@ test("a revocation that is relayed again after its command ID is forgotten is no
 });
 
 test("a subscriber misses nothing while its connection is down", async () => {
-  const { site, latch } = await running();
+  const { deployment, latch } = await running();
   const proxy = await startProxy(nats);
-  const remote = await site.client({ servers: proxy.url, ignoreClusterUpdates: true });
+  const remote = await deployment.client({ servers: proxy.url, ignoreClusterUpdates: true });
   const { events } = heard(remote.revocations.watch({ namespace: "n", after: 0 }));
   for (const each of range(30)) {
     await latch.revocations.publish("n", frozen(each));
@@ -248,13 +248,13 @@ test("a subscriber misses nothing while its connection is down", async () => {
 });
 
 test("after a restore an old cursor is refused, and numbers and own revocations go on", async () => {
-  const { site, latch } = await running();
+  const { deployment, latch } = await running();
   for (const each of range(40)) await latch.subjects.freeze(`u-${each}`);
   const [{ cursor }] = await first(40, latch.revocations.watch({ after: 0 }));
   const file = join(tempFolder(), "backup");
-  await backUp(await site.js(), file);
+  await backUp(await deployment.js(), file);
   const copy = deploymentOn(nats.url);
-  const { masterKey } = site;
+  const { masterKey } = deployment;
   await restore(file, { into: { nats: { servers: nats.url } }, masterKey, namespace: copy.namespace });
   await copy.host({ masterKey });
   const restored = await copy.client();
@@ -270,11 +270,11 @@ test("after a restore an old cursor is refused, and numbers and own revocations 
 });
 
 test("a backup that holds a revocation loses it from no feed, however late a head is read", async () => {
-  const { site, latch } = await running();
+  const { deployment, latch } = await running();
   await latch.subjects.freeze("ada");
   await first(1, latch.revocations.watch({ after: 0 }));
-  const js = await site.js();
-  const logs = await site.logsOf("access");
+  const js = await deployment.js();
+  const logs = await deployment.logsOf("access");
   async function freezeAndRelay() {
     const { position } = await latch.subjects.freeze("bob");
     const log = logs.find(({ partition }) => position.includes(partition.name));
@@ -298,7 +298,7 @@ test("a backup that holds a revocation loses it from no feed, however late a hea
   cleanUp(() => vi.restoreAllMocks());
   const file = join(tempFolder(), "backup");
   await backUp(js, file);
-  const [copy, { masterKey }] = [deploymentOn(nats.url), site];
+  const [copy, { masterKey }] = [deploymentOn(nats.url), deployment];
   await restore(file, { into: { nats: { servers: nats.url } }, masterKey, namespace: copy.namespace });
   await copy.host({ masterKey });
   const restored = await copy.client();
@@ -309,12 +309,12 @@ test("a backup that holds a revocation loses it from no feed, however late a hea
 
 test("what a retention has trimmed is an error, never a silent gap", async () => {
   const clock = hostClock();
-  const { site, latch } = await running({ retention: { feeds: 3600 } });
+  const { deployment, latch } = await running({ retention: { feeds: 3600 } });
   const publish = (id: string) => latch.revocations.publish("n", frozen(id), { id });
   const from = (after: unknown) => first(1, latch.revocations.watch({ namespace: "n", after }));
   const { position } = await publish("1");
   const [{ cursor }] = await from(0);
-  const log = (await site.logsOf("feeds")).find(({ partition }) => position.includes(partition.name));
+  const log = (await deployment.logsOf("feeds")).find(({ partition }) => position.includes(partition.name));
   await expect.poll(async () => (await log.last()).marks.nextBase).toBeDefined();
   clock.advance(61 * minuteMs);
   await expect.poll(() => log.at(Number(cursor.split("-")[1]))).toBeUndefined();

@@ -12,11 +12,11 @@ beforeAll(async () => {
 });
 
 const tv = { clientId: "tv" };
-const asked = { ...tv, scopes: ["watch"] };
+const grantRequest = { ...tv, scopes: ["watch"] };
 
 test("a user reviews a device's request by its code, and decides once", async () => {
   const { devices } = latch.oauth;
-  const { deviceCode, userCode, expiresInSeconds, intervalSeconds } = await devices.request(asked);
+  const { deviceCode, userCode, expiresInSeconds, intervalSeconds } = await devices.request(grantRequest);
   expect([userCode, expiresInSeconds, intervalSeconds]).toEqual([
     expect.stringMatching(/^[B-Z]{4}-[B-Z]{4}$/),
     600,
@@ -24,7 +24,7 @@ test("a user reviews a device's request by its code, and decides once", async ()
   ]);
   const typed = { userCode: userCode.toLowerCase().replace("-", ""), typedBy: "ada" };
   expect(await codeOf(devices.poll(deviceCode, tv))).toBe("authorization_pending");
-  expect(await devices.review(typed)).toMatchObject(asked);
+  expect(await devices.review(typed)).toMatchObject(grantRequest);
   await devices.deny(typed);
   expect(await codeOf(devices.approve(typed, { userId: "ada" }))).toBe("invalid_user_code");
   expect(await codeOf(devices.poll(deviceCode, tv))).toBe("access_denied");
@@ -32,7 +32,7 @@ test("a user reviews a device's request by its code, and decides once", async ()
 
 test("five wrong user codes stop a guesser, however many come at once, and right ones cost nothing", async () => {
   const { devices } = latch.oauth;
-  const { userCode } = await devices.request(asked);
+  const { userCode } = await devices.request(grantRequest);
   const review = (code: string, typedBy = "eve") => codeOf(devices.review({ userCode: code, typedBy }));
   for (let i = 0; i < 7; i++) expect(await review(userCode)).toBe("ok");
   expect(await review("?")).toBe("invalid_user_code");
@@ -42,7 +42,7 @@ test("five wrong user codes stop a guesser, however many come at once, and right
 });
 
 test("a CIBA request is found by its login hint, and its auth_req_id has only the characters allowed", async () => {
-  const { authReqId } = await latch.oauth.ciba.request({ ...asked, loginHint: "ada@example.com" });
+  const { authReqId } = await latch.oauth.ciba.request({ ...grantRequest, loginHint: "ada@example.com" });
   expect(authReqId).toMatch(/^[A-Za-z0-9._-]+$/);
   const { items } = await latch.actor(ciba).pending({ loginHint: "ada@example.com" });
   await latch.actor(ciba, items[0].id).approve({ userId: "ada" });

@@ -87,22 +87,22 @@ test("with no host, a lease is spent, and then the answer is the one that was ch
   await host.stop();
   expect(await leased.take(key)).toMatchObject({ allowed: true, quota: { remaining: 97 } });
   expect(await leased.take(key)).toMatchObject({ allowed: false, reason: "unavailable" });
-  const lenient = apiKeys.limiter({ whenUnavailable: "allow", timeoutMs: 50 });
-  expect(await lenient.take(key)).toEqual({ allowed: true, uncounted: true });
-  expect(await lenient.take(keyOf("free"))).toEqual({ allowed: true });
-  expect(await lenient.take(keyOf("shut", 0))).toMatchObject({ allowed: false, reason: "rate_limited" });
+  const failOpen = apiKeys.limiter({ whenUnavailable: "allow", timeoutMs: 50 });
+  expect(await failOpen.take(key)).toEqual({ allowed: true, uncounted: true });
+  expect(await failOpen.take(keyOf("free"))).toEqual({ allowed: true });
+  expect(await failOpen.take(keyOf("shut", 0))).toMatchObject({ allowed: false, reason: "rate_limited" });
   await isolated.host();
   await expect.poll(() => leased.take(key)).toMatchObject({ allowed: true });
 });
 
 test("a missing grant is an error and a full tenant a refusal, whatever was chosen for an outage", async () => {
-  const lenient = { ...longTimeout, whenUnavailable: "allow" };
-  const unauthorised = (await deployment.client({ caller: "stranger" })).apiKeys.limiter(lenient);
+  const failOpen = { ...longTimeout, whenUnavailable: "allow" };
+  const unauthorised = (await deployment.client({ caller: "stranger" })).apiKeys.limiter(failOpen);
   await expect(unauthorised.take(keyOf("k", 5))).rejects.toMatchObject({ code: "forbidden" });
 
   cleanUp(vi.restoreAllMocks);
   vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(1);
-  const limiter = clients[0].apiKeys.limiter(lenient);
+  const limiter = clients[0].apiKeys.limiter(failOpen);
   const answers = await many(30, (i) => limiter.take({ ...keyOf(`k-${i}`, 5), tenant: "flooded" }));
   // One in each partition.
   expect(answers.filter(({ allowed }) => allowed)).toHaveLength(3);

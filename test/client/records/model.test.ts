@@ -60,13 +60,14 @@ class Model {
       .filter(({ key }) => compareKeys(key.slice(0, prefix.length), prefix) === 0)
       .filter(({ key }) => startsWith === undefined || begins(key[prefix.length]))
       .filter(({ key }) => after === undefined || compareKeys(key, after) === (reverse ? -1 : 1))
-      .map(shown);
+      .map(publicView);
     return { all: found, items: found.slice(0, limit), next: found[limit] && found[limit - 1].key };
   }
 }
 
-const shown = ({ key, value, revision }) => ({ key, value, revision });
-const spelt = (all) => JSON.stringify(all, (_, value) => (typeof value === "bigint" ? `${value}n` : value));
+const publicView = ({ key, value, revision }) => ({ key, value, revision });
+const serialise = (all) =>
+  JSON.stringify(all, (_, value) => (typeof value === "bigint" ? `${value}n` : value));
 
 // Few, so that keys collide and share prefixes all the time.
 const texts = ["a", "a ", "ab", "", "\uffff", "\u{10000}"];
@@ -84,7 +85,7 @@ const op = fc.record({
   condition: rarely(condition),
   life: rarely(fc.constantFrom({ ttlSeconds: 1000 }, { ttlSeconds: 5000 }, { keepExpiry: true })),
   // Aims at a record that exists, if there is one.
-  aim: fc.option(fc.nat(), { freq: 2, nil: undefined }),
+  existingIndex: fc.option(fc.nat(), { freq: 2, nil: undefined }),
 });
 const scan = fc.record({
   prefix: fc.array(element, { maxLength: 1 }),
@@ -108,9 +109,9 @@ const step = fc.oneof(
 );
 
 /** An op with its key and terms settled, by what the model holds before the batch. */
-function settle({ op, family, value, condition, life, aim, key: drawn }, model: Model) {
+function resolveOp({ op, family, value, condition, life, existingIndex, key: drawn }, model: Model) {
   const rows = model.rows[family];
-  const key = rows[aim % rows.length]?.key ?? drawn;
+  const key = rows[existingIndex % rows.length]?.key ?? drawn;
   const revision = rows.find((row) => compareKeys(row.key, key) === 0)?.revision ?? 1;
   const terms = {
     ifAbsent: op === "delete" ? {} : { ifAbsent: true },
@@ -126,30 +127,38 @@ test("random batches, scans, expiries and restarts equal a sorted map, and no fo
   let aheadMs = 0;
   const clientClock = vi.spyOn(Connection.prototype, "now").mockImplementation(() => Date.now() + aheadMs);
   cleanUp(() => clientClock.mockRestore());
-  const site = deploymentOn((await startTestNats()).url, {
+  const deployment = deploymentOn((await startTestNats()).url, {
     families,
     layout: oneRegion,
     snapshotAfterBytes: 8192,
   });
-  let host = await site.host();
-  const latch = await site.client();
-  const tally = { runs: 0, accepted: 0, conflicts: 0, expired: 0, restarts: 0, cutPages: 0, sightings: 0 };
+  let host = await deployment.host();
+  const latch = await deployment.client();
+  const tally = {
+    runs: 0,
+    accepted: 0,
+    conflicts: 0,
+    expired: 0,
+    restarts: 0,
+    partialPages: 0,
+    observations: 0,
+  };
 
   async function run(steps): Promise<void> {
     const store = latch.records({ tenant: `t${tally.runs++}`, encryptionKey: Buffer.alloc(32, 7) });
     const follower = await store.follow(families, { maxStalenessMs: 60_000 });
     const model = new Model();
-    const modelled = () => spelt(families.map((_, index) => model.scan(index).all));
-    const followed = () => spelt(families.map((each) => Array.from(follower.all(each), shown)));
+    const modelled = () => serialise(families.map((_, index) => model.scan(index).all));
+    const followed = () => serialise(families.map((each) => Array.from(follower.all(each), publicView)));
 
     const actions = {
       /** Sent together, so that batches share commits. The queued lane keeps their order. */
       async write({ batches }) {
-        const [boundaries, sightings] = [[modelled()], []];
-        const watch = follower.changes.subscribe(() => sightings.push(followed()));
+        const [boundaries, observations] = [[modelled()], []];
+        const watch = follower.changes.subscribe(() => observations.push(followed()));
         const expected = [];
         const outcomes = batches.map((drawn) => {
-          const ops = drawn.map((each) => settle(each, model));
+          const ops = drawn.map((each) => resolveOp(each, model));
           expected.push(model.apply(ops));
           boundaries.push(modelled());
           const batch = store.batch();
@@ -164,26 +173,26 @@ test("random batches, scans, expiries and restarts equal a sorted map, and no fo
         expect(await Promise.all(outcomes)).toEqual(expected);
         await follower.catchUp();
         watch.unsubscribe();
-        for (const sighting of sightings) expect(boundaries).toContain(sighting);
-        tally.sightings += sightings.length;
+        for (const observation of observations) expect(boundaries).toContain(observation);
+        tally.observations += observations.length;
         for (const outcome of expected) tally["conflictAt" in outcome ? "conflicts" : "accepted"]++;
       },
       async scan({ family, scan }) {
         const { all, ...page } = model.scan(family, scan);
         for (const reads of [store, follower]) {
           const { items, next } = await reads.scan(families[family], scan);
-          expect({ items: items.map(shown), next }).toEqual(page);
+          expect({ items: items.map(publicView), next }).toEqual(page);
           const walked = [];
-          for await (const record of reads.all(families[family], scan)) walked.push(shown(record));
+          for await (const record of reads.all(families[family], scan)) walked.push(publicView(record));
           expect(walked).toEqual(all);
         }
-        if (page.next) tally.cutPages++;
+        if (page.next) tally.partialPages++;
       },
       async get({ family, key }) {
         const row = model.rows[family].find((each) => compareKeys(each.key, key) === 0);
         for (const reads of [store, follower]) {
           const found = await reads.find(families[family], key);
-          expect(found && shown(found)).toEqual(row && shown(row));
+          expect(found && publicView(found)).toEqual(row && publicView(row));
           expect(await reads.exists(families[family], key)).toBe(row !== undefined);
         }
       },
@@ -194,7 +203,7 @@ test("random batches, scans, expiries and restarts equal a sorted map, and no fo
       },
       async restart() {
         await host.stop();
-        host = await site.host();
+        host = await deployment.host();
         await follower.rebuild({ fromLog: tally.restarts++ % 2 === 1 });
       },
     };
@@ -203,7 +212,7 @@ test("random batches, scans, expiries and restarts equal a sorted map, and no fo
       for (const each of steps) {
         await actions[each.kind](each);
         const pages = await Promise.all(families.map((each) => store.scan(each, { limit: 1000 })));
-        expect(spelt(pages.map(({ items }) => items.map(shown)))).toBe(modelled());
+        expect(serialise(pages.map(({ items }) => items.map(publicView)))).toBe(modelled());
         expect(followed()).toBe(modelled());
       }
     } finally {
@@ -214,18 +223,18 @@ test("random batches, scans, expiries and restarts equal a sorted map, and no fo
   const property = fc.asyncProperty(fc.array(step, { minLength: 30, maxLength: 70, size: "max" }), run);
   await fc.assert(property, { seed: 8, numRuns: 10, endOnFailure: true });
   for (const [what, count] of Object.entries(tally)) expect(count, what).toBeGreaterThanOrEqual(8);
-  expect((await site.commitsOf("records")).at(-1).marks.snapshot).toBeDefined();
+  expect((await deployment.commitsOf("records")).at(-1).marks.snapshot).toBeDefined();
 });
 
 test("a follower that is read at every turn, and rebuilt meanwhile, shows large batches whole", async () => {
   const [left, right] = families;
-  const site = deploymentOn((await startTestNats()).url, {
+  const deployment = deploymentOn((await startTestNats()).url, {
     families,
     layout: oneRegion,
     snapshotAfterBytes: 1,
   });
-  await site.host();
-  const store = (await site.client()).records();
+  await deployment.host();
+  const store = (await deployment.client()).records();
   const follower = await store.follow([left, right]);
   const seen = new Set<string>();
   let writing = true;
@@ -236,10 +245,10 @@ test("a follower that is read at every turn, and rebuilt meanwhile, shows large 
   };
   look();
   try {
-    for (const round of range(12)) {
+    for (const iteration of range(12)) {
       const batch = store.batch();
-      for (const key of range(200)) batch.put(left, key, round).put(right, key, round);
-      await Promise.all([batch.commit(), round % 4 === 3 && follower.rebuild()]);
+      for (const key of range(200)) batch.put(left, key, iteration).put(right, key, iteration);
+      await Promise.all([batch.commit(), iteration % 4 === 3 && follower.rebuild()]);
     }
     await follower.catchUp();
   } finally {

@@ -17,17 +17,17 @@ const pins = defineFamily({ name: "pins", value: z.string().length(4), secret: t
 const encryptionKey = randomBytes(32);
 
 let servers: string;
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 let latch: Latch;
 let plain: Awaited<ReturnType<typeof plainClient>>;
 let tenants = 0;
 
 beforeAll(async () => {
   servers = (await startTestNats()).url;
-  site = deploymentOn(servers, { families: [notes, seats, pins], layout: oneRegion });
-  await Promise.all([site.host(), site.js()]);
-  latch = await site.client();
-  plain = await plainClient(servers, site.namespace);
+  deployment = deploymentOn(servers, { families: [notes, seats, pins], layout: oneRegion });
+  await Promise.all([deployment.host(), deployment.js()]);
+  latch = await deployment.client();
+  plain = await plainClient(servers, deployment.namespace);
 });
 
 /** A store in a tenant of its own, and the same tenant as a plain NATS client sees it. */
@@ -38,7 +38,7 @@ function setUp(options = {}) {
     store: latch.records({ tenant, encryptionKey, ...options }),
     wire: (command: string, data: object, lane = "direct") =>
       plain[lane]({ tenant, actor: "records", command, data }),
-    entries: async () => (await site.entriesOf("records")).filter((entry) => entry.tenant === tenant),
+    entries: async () => (await deployment.entriesOf("records")).filter((entry) => entry.tenant === tenant),
   };
 }
 
@@ -62,18 +62,18 @@ test.each(["direct", "queued"])("the wire contract holds for a plain client on t
 test("of 100 concurrent batches that claim one key, one wins and the rest leave nothing behind", async () => {
   const { tenant, store, entries } = setUp();
   const clients = await Promise.all(
-    range(4).map((at) => site.client({ lane: at % 2 ? "direct" : "queued" })),
+    range(4).map((at) => deployment.client({ lane: at % 2 ? "direct" : "queued" })),
   );
   const follower = await store.follow([identities, wallet_credentials, wallet_credentials_by_identity]);
-  const claim = (rival: number) =>
-    clients[rival % 4]
+  const claim = (contender: number) =>
+    clients[contender % 4]
       .records({ tenant })
       .batch()
-      .put(identities, rival, {})
-      .put(wallet_credentials, "0xab", rival, { ifAbsent: true })
-      .put(wallet_credentials_by_identity, [rival, "0xab"], null)
+      .put(identities, contender, {})
+      .put(wallet_credentials, "0xab", contender, { ifAbsent: true })
+      .put(wallet_credentials_by_identity, [contender, "0xab"], null)
       .commit();
-  const outcomes = await Promise.all(range(100).map((rival) => codeOf(claim(rival))));
+  const outcomes = await Promise.all(range(100).map((contender) => codeOf(claim(contender))));
   expect(outcomes.toSorted()).toEqual([...Array(99).fill("conflict"), "ok"]);
 
   const winner = outcomes.indexOf("ok");
@@ -254,7 +254,7 @@ describe("a secret family", () => {
     expect((await store.get(mfa_secrets, "ada")).value).toEqual({ seed });
     const { data } = (await wire("get", { family: "mfa_secrets", key: "ada" })).result.value.$encrypted;
     await tap.drain();
-    const seen = `${Buffer.concat(traffic)}${JSON.stringify(await site.commitsOf("records"))}`;
+    const seen = `${Buffer.concat(traffic)}${JSON.stringify(await deployment.commitsOf("records"))}`;
     expect(seen).toContain(data);
     expect(`${seen}${Buffer.from(data, "base64")}`).not.toContain(seed);
     expect(inspect(store, { depth: 9, showHidden: true })).not.toContain("Buffer");
@@ -277,7 +277,7 @@ describe("a secret family", () => {
       };
       const reply = await wire("batch", { ops: [{ ...put, family: "notes", value: 1 }, put] });
       expect(reply.error.code).toBe("not_encrypted");
-      expect(JSON.stringify([reply, site.logged])).not.toContain(seed);
+      expect(JSON.stringify([reply, deployment.logged])).not.toContain(seed);
       expect(await entries()).toEqual([]);
     },
   );

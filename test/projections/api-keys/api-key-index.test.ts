@@ -53,8 +53,8 @@ test.each([
   ["delete", "missing_scope"],
   [["delete"], "missing_scope"],
   [null, "missing_scope"],
-])("the requirement %j is %s", (demand, expected) => {
-  expect(verifyIn(withKey({ scopes: ["read", "write"] }).scenario, "lk_k", demand)).toBe(expected);
+])("the requirement %j is %s", (requirement, expected) => {
+  expect(verifyIn(withKey({ scopes: ["read", "write"] }).scenario, "lk_k", requirement)).toBe(expected);
 });
 
 test("admin implies every scope", () => {

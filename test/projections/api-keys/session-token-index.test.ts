@@ -9,8 +9,8 @@ function minted(options, parentSettings) {
   const scenario = new Scenario();
   const parent = createKey(scenario, "k", { scopes: ["read", "write"], owner: "ann", ...parentSettings });
   const token = mintToken(scenario, "tk_t", "lk_k", options).thenAccepted();
-  const verify = (secret = "tk_t", demand) =>
-    scenario.project(sessionTokenIndex, { allTenants: true }).verify(secret, demand);
+  const verify = (secret = "tk_t", requirement) =>
+    scenario.project(sessionTokenIndex, { allTenants: true }).verify(secret, requirement);
   return { scenario, parent, token, verify };
 }
 
@@ -41,9 +41,9 @@ test.each([
   ["expired", ({ parent }) => parent.when("update", { expiresAt: startTime })],
   ["frozen", ({ scenario }) => scenario.of(subject, "ann").when("freeze")],
 ])("%#: it is %s at once", (reason, change) => {
-  const world = minted();
-  change(world);
-  expect(world.verify()).toEqual({ valid: false, reason });
+  const fixture = minted();
+  change(fixture);
+  expect(fixture.verify()).toEqual({ valid: false, reason });
 });
 
 test.each([

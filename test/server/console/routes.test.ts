@@ -8,18 +8,18 @@ import { serverLimits } from "../../../src/server/limits.js";
 import { consoleRoutes } from "../../../src/server/routes/console.js";
 import { statusOf } from "../../support/followers.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
-import { open, siteOn } from "../../tools/audit/fixtures.js";
+import { auditFixtureOn, open } from "../../tools/audit/fixtures.js";
 
 let servers: string;
-let site: ReturnType<typeof siteOn>;
+let fixture: ReturnType<typeof auditFixtureOn>;
 let [server, latch] = [] as never[];
 const api = (name: string, query = {}) => server.get(query, `/console/api/${name}`);
 
 beforeAll(async () => {
   servers = (await startTestNats()).url;
-  site = siteOn(servers, { layout: { regions: ["enam", "weur"] } });
-  server = await site.start({ auditIndex: tempFolder() });
-  latch = await site.client();
+  fixture = auditFixtureOn(servers, { layout: { regions: ["enam", "weur"] } });
+  server = await fixture.start({ auditIndex: tempFolder() });
+  latch = await fixture.client();
 });
 
 test("every route but the page's own files needs the admin token, and no cookie stands for it", async () => {
@@ -73,9 +73,9 @@ test("a key's history has its own events alone, by pages, each with the status t
   const [{ id }, other] = await Promise.all(
     ["a", "b"].map((name) => latch.apiKeys.create({ name, scopes: [] })),
   );
-  for (let round = 0; round < 13; round++) {
+  for (let iteration = 0; iteration < 13; iteration++) {
     await latch.apiKeys.disable(id);
-    await latch.apiKeys.update(other.id, { name: `b${round}` });
+    await latch.apiKeys.update(other.id, { name: `b${iteration}` });
     await latch.apiKeys.enable(id);
   }
   await latch.apiKeys.revoke(id);
@@ -102,7 +102,7 @@ test("a history hides digests and what an application attached", async () => {
 
 test("any commit is found by its counter, in a stream that partitions share", async () => {
   for (let count = 0; count < 30; count++) await open(latch, {}, { tenant: `t${(count * count) % 7}` });
-  const logs = await site.logsOf("doors");
+  const logs = await fixture.logsOf("doors");
   const lasts = await Promise.all(logs.map((log) => log.last()));
   expect(lasts.filter((last) => last.counter > 3)).toHaveLength(2);
   for (const [at, log] of logs.entries()) {
@@ -124,7 +124,7 @@ test("a search gives each matching key once over its pages, in any letter case",
 });
 
 test("a host follows the keys of a few tenants at most, and of none when nobody looks", async () => {
-  const quiet = siteOn(servers);
+  const quiet = auditFixtureOn(servers);
   const host = await quiet.host();
   const { connection, commands } = host.console.sources;
   const followers = [];
@@ -144,7 +144,7 @@ test("a host follows the keys of a few tenants at most, and of none when nobody 
 });
 
 test("a verification that runs out of time says so, and not that the log is sound", async () => {
-  const settings = { nats: { servers }, namespace: site.namespace, publicKey: undefined };
+  const settings = { nats: { servers }, namespace: fixture.namespace, publicKey: undefined };
   const verification = new Verification(settings, 1);
   cleanUp(() => verification.stop());
   expect(verification.start().state).toBe("running");

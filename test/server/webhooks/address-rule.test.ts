@@ -75,7 +75,7 @@ test("a name that hangs is looked up once at a time", async () => {
     name === "hanging.test" ? new Promise(() => {}) : Promise.resolve(names[name]),
   );
   const rule = new AddressRule([], resolve);
-  for (let round = 0; round < 5; round++) void dialled(rule, "hanging.test");
+  for (let attempt = 0; attempt < 5; attempt++) void dialled(rule, "hanging.test");
   expect(await dialled(rule, "public.test")).toEqual(names["public.test"]);
   expect(resolve).toHaveBeenCalledTimes(2);
 });

@@ -15,19 +15,19 @@ import { startTestNats } from "../../support/nats/servers.js";
 import { answering, startReceiver, webhookAllow } from "../../support/samples/receiver.js";
 
 let url: string;
-let site: ReturnType<typeof deploymentOn>;
-let host: Awaited<ReturnType<typeof site.host>>;
+let deployment: ReturnType<typeof deploymentOn>;
+let host: Awaited<ReturnType<typeof deployment.host>>;
 beforeAll(async () => {
   url = (await startTestNats()).url;
-  site = deploymentOn(url, { webhookAllow });
-  host = await site.host();
-  await site.js();
+  deployment = deploymentOn(url, { webhookAllow });
+  host = await deployment.host();
+  await deployment.js();
 });
 
 /** The integrations are removed when the test ends, so that no retry reaches a port that has been reused. */
 async function newTenant() {
   const tenant = randomUUID();
-  const latch = await site.client({ tenant });
+  const latch = await deployment.client({ tenant });
   onTestFinished(async () => {
     for (const { id } of await latch.webhooks.list()) await latch.webhooks.remove(id);
   });
@@ -63,10 +63,10 @@ test("an event arrives signed as Standard Webhooks says, and the log never shows
   expect(headers["webhook-signature"]).toBe(`v1,${mac.digest("base64")}`);
 
   const shown = [
-    await site.entriesOf("webhooks"),
+    await deployment.entriesOf("webhooks"),
     await webhooks.list(),
     await webhooks.get("billing"),
-    site.logged,
+    deployment.logged,
   ];
   expect(JSON.stringify(shown)).not.toContain(secret.slice(6));
   const queued = { actor: "integration", key: "x", command: "register", data: { url: receiver.url, secret } };
@@ -75,10 +75,10 @@ test("an event arrives signed as Standard Webhooks says, and the log never shows
 
 test("each integration gets the types and namespaces that it asked for, of its own tenant", async () => {
   const [{ latch, webhooks, publish }, other] = [await newTenant(), await newTenant()];
-  const wishes = [{}, { types: ["identity.*", "permission.revoke"] }, { namespaces: ["latchlog"] }];
-  const receivers = await Promise.all(wishes.map(() => startReceiver()));
-  for (const [index, wish] of wishes.entries())
-    await webhooks.register(`s-${index}`, { url: receivers[index].url, ...wish });
+  const filters = [{}, { types: ["identity.*", "permission.revoke"] }, { namespaces: ["latchlog"] }];
+  const receivers = await Promise.all(filters.map(() => startReceiver()));
+  for (const [index, eventFilter] of filters.entries())
+    await webhooks.register(`s-${index}`, { url: receivers[index].url, ...eventFilter });
   await other.publish("theirs");
   await publish("frozen");
   await latch.revocations.publish("accounts", { type: "machine.revoked", subject: "machine" });
@@ -88,7 +88,9 @@ test("each integration gets the types and namespaces that it asked for, of its o
   await expect
     .poll(() => receivers.map(({ subjects }) => subjects().sort()))
     .toEqual([["frozen", "granted", "machine", "own", "revoked"], ["frozen", "revoked"], ["own"]]);
-  expect((await site.entriesOf("webhooks")).filter(({ tenant }) => tenant === other.tenant)).toEqual([]);
+  expect((await deployment.entriesOf("webhooks")).filter(({ tenant }) => tenant === other.tenant)).toEqual(
+    [],
+  );
 });
 
 test("no event that a feed accepts is too deep to be queued, which would hold up every tenant", async () => {
@@ -153,17 +155,17 @@ test("dead and slow endpoints delay no other", async () => {
   const held = [];
   const slow = await startReceiver((response) => held.push(response));
   const dead = await startReceiver((response) => response.destroy());
-  const sound = await startReceiver();
+  const healthy = await startReceiver();
   for (const each of range(5)) await webhooks.register(`a-slow-${each}`, { url: slow.url });
   await webhooks.register("dead", { url: dead.url });
-  await webhooks.register("sound", { url: sound.url });
+  await webhooks.register("sound", { url: healthy.url });
   // This ensures that the other deliveries do not proceed merely because of a timeout.
   lowerLimit("prepareMs", 600_000);
   lowerLimit("webhookTimeoutMs", 500_000);
   await publish("first");
   await expect.poll(() => held.length).toBe(5);
   await Promise.all(range(300).map(publish));
-  await expect.poll(() => new Set(sound.subjects()).size).toBe(301);
+  await expect.poll(() => new Set(healthy.subjects()).size).toBe(301);
   await expect.poll(async () => (await outcomes(latch, "dead"))[0]).toBe("pending ECONNRESET");
   expect(held.map(({ destroyed }) => destroyed)).toEqual(range(5).map(() => false));
   expect(await webhooks.get("a-slow-0")).toMatchObject({ pending: 301 });
@@ -178,11 +180,11 @@ test("a burst that overflows the backlog is delivered whole, under the same IDs 
   const retrySeconds = Array(8).fill(1);
   await webhooks.register("slow", { url: slow.url, types: ["identity.*", "permission.*"], retrySeconds });
   await webhooks.register("quick", { url: quick.url });
-  for (const round of range(30)) {
+  for (const iteration of range(30)) {
     await Promise.all([
-      ...range(5).map((each) => publish(`${round}-${each}`)),
-      latch.permissions.publish({ type: "grant", subject: `p-${round}`, resource: "r", relation: "r" }),
-      latch.revocations.publish(`n-${round}`, { type: "machine.revoked", subject: "unwanted" }),
+      ...range(5).map((each) => publish(`${iteration}-${each}`)),
+      latch.permissions.publish({ type: "grant", subject: `p-${iteration}`, resource: "r", relation: "r" }),
+      latch.revocations.publish(`n-${iteration}`, { type: "machine.revoked", subject: "unwanted" }),
       other.publish("theirs"),
     ]);
   }
@@ -191,9 +193,10 @@ test("a burst that overflows the backlog is delivered whole, under the same IDs 
   slow.answer = answering(200);
   for (const response of held) response.end();
   await expect.poll(() => webhooks.get("slow")).toMatchObject({ pending: 0, behind: false, gaps: 0 });
-  const told = ({ received }) =>
+  const distinctDeliveries = ({ received }) =>
     [...new Set(received.map(({ headers, body }) => `${headers["webhook-id"]} ${body}`))].sort();
-  const bodies = (receiver) => told(receiver).map((each) => [each.slice(0, 36), JSON.parse(each.slice(37))]);
+  const bodies = (receiver) =>
+    distinctDeliveries(receiver).map((each) => [each.slice(0, 36), JSON.parse(each.slice(37))]);
   expect(bodies(slow)).toEqual(bodies(quick).filter(([, { data }]) => data.subject !== "unwanted"));
 });
 
@@ -214,10 +217,10 @@ test("silence is a time-out, and a body that never ends does not spoil a success
 });
 
 test("a rotated secret signs beside its successor, and secrets that are done with are erased", async () => {
-  const js = await site.js();
+  const js = await deployment.js();
   const [receiver, { webhooks, publish }] = [await startReceiver(), await newTenant()];
   const sealedKeys = async () =>
-    (await site.entriesOf("webhooks"))
+    (await deployment.entriesOf("webhooks"))
       .filter(({ key }) => key === "rotating")
       .flatMap(({ events }) => events.flatMap(({ data }) => data.secret?.key ?? []));
   const kept = async () => {
@@ -257,7 +260,7 @@ test("a request goes to the address that was judged, and its name is not looked 
 test("the command line registers, lists, shows deliveries, resends and removes", async () => {
   const [receiver, { tenant, latch, publish }] = [await startReceiver(answering(500)), await newTenant()];
   const run = (...args: string[]) =>
-    callCli(["webhooks", ...args, "--servers", url, "--namespace", site.namespace, "--tenant", tenant]);
+    callCli(["webhooks", ...args, "--servers", url, "--namespace", deployment.namespace, "--tenant", tenant]);
   const fingerprint = range(32)
     .map(() => "AB")
     .join(":");
@@ -280,7 +283,7 @@ test("the command line registers, lists, shows deliveries, resends and removes",
   await publish("\u001b[31mred");
   await expect.poll(() => outcomes(latch, "crm")).toEqual(["abandoned 500"]);
 
-  const [listed, shown, unsaid] = await Promise.all([
+  const [listed, shown, missingArgument] = await Promise.all([
     run("list", "--json"),
     run("deliveries", "crm"),
     run("resend", "crm"),
@@ -289,13 +292,17 @@ test("the command line registers, lists, shows deliveries, resends and removes",
     { id: "crm", url: receiver.url, retrySeconds: [], pending: 0 },
   ]);
   expect(shown.stdout).toMatch(/^1 +identity\.frozen +abandoned +500 .* \\u001b\[31mred$/m);
-  expect(unsaid).toMatchObject({ code: 2, stderr: expect.stringContaining("--failed") });
+  expect(missingArgument).toMatchObject({ code: 2, stderr: expect.stringContaining("--failed") });
 
-  const mended = await startReceiver();
-  expect(await run("update", "crm", "--url", mended.url, "--retry", "30s,5m")).toMatchObject({ code: 0 });
+  const replacement = await startReceiver();
+  expect(await run("update", "crm", "--url", replacement.url, "--retry", "30s,5m")).toMatchObject({
+    code: 0,
+  });
   expect(await run("resend", "crm", "1")).toMatchObject({ stdout: "queued 1 delivery again\n" });
   await expect.poll(() => outcomes(latch, "crm")).toEqual(["delivered 500 200"]);
-  expect(verified(registered.stdout.trim(), mended.received[0])).toMatchObject({ type: "identity.frozen" });
+  expect(verified(registered.stdout.trim(), replacement.received[0])).toMatchObject({
+    type: "identity.frozen",
+  });
   expect(await latch.webhooks.get("crm")).toMatchObject({ retrySeconds: [30, 300] });
   expect(await run("remove", "crm")).toMatchObject({ stdout: "removed crm\n" });
   expect(await latch.webhooks.list()).toEqual([]);

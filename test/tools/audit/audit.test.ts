@@ -116,7 +116,7 @@ test("following outlasts a restart of NATS, says so, and misses nothing", async 
 
 describe("a broken log is read as far as it is valid", () => {
   /** Four commands in one partition and one in another, with the host stopped. */
-  async function story() {
+  async function startAndStop() {
     const started = await start();
     const positions = [];
     for (let count = 0; count < 4; count++) positions.push((await started.next()).position);
@@ -134,7 +134,7 @@ describe("a broken log is read as far as it is valid", () => {
   }
 
   test("a gap, on the command line too", async () => {
-    const { read, remove, positions, namespace } = await story();
+    const { read, remove, positions, namespace } = await startAndStop();
     await remove(2);
     const { entries, error } = await read();
     expect(versionsIn(entries)).toEqual([1, 2]);
@@ -150,7 +150,7 @@ describe("a broken log is read as far as it is valid", () => {
   });
 
   test("a last commit that was altered", async () => {
-    const { read, remove, positions, commits, js, location } = await story();
+    const { read, remove, positions, commits, js, location } = await startAndStop();
     const { headers } = await js.at(location.stream, commits[3].seq);
     for (const name of headers.keys().filter((each) => each.startsWith("Nats-"))) headers.delete(name);
     await remove(3);
@@ -161,7 +161,7 @@ describe("a broken log is read as far as it is valid", () => {
   });
 
   test("a commit that is there twice", async () => {
-    const { read, commits, js, location } = await story();
+    const { read, commits, js, location } = await startAndStop();
     await js.publish(location.subject, commits[1].data);
     const { entries, error } = await read();
     expect(versionsIn(entries)).toEqual([1, 2, 3, 4]);
@@ -169,7 +169,7 @@ describe("a broken log is read as far as it is valid", () => {
   });
 
   test("an end that was cut off behind the fence", async () => {
-    const { read, remove, positions } = await story();
+    const { read, remove, positions } = await startAndStop();
     await remove(3);
     const { entries, error } = await read();
     expect(versionsIn(entries)).toEqual([1, 2, 3]);

@@ -9,12 +9,12 @@ import { requestAnchor } from "../../../src/tools/audit/read/audit-client.js";
 import { verifyArchive } from "../../../src/tools/audit/verify/archive.js";
 import { jsonLines, runCli } from "../../support/cli.js";
 import { startTestNats, tempFolder } from "../../support/nats/servers.js";
-import { open, siteOn } from "./fixtures.js";
+import { auditFixtureOn, open } from "./fixtures.js";
 
 const subjects = ["Zoë", '=HYPERLINK("x")', "two\nlines", "\u001b[2J"];
 
 let servers: string;
-let site: ReturnType<typeof siteOn>;
+let fixture: ReturnType<typeof auditFixtureOn>;
 let folder: string;
 let archive: string;
 let publicKey: string;
@@ -22,22 +22,22 @@ const positions: string[] = [];
 
 beforeAll(async () => {
   servers = (await startTestNats()).url;
-  site = siteOn(servers);
-  await site.start();
-  const latch = await site.client();
+  fixture = auditFixtureOn(servers);
+  await fixture.start();
+  const latch = await fixture.client();
   for (const subject of subjects) positions.push((await open(latch, { subject })).position);
   await latch.actor(version).next();
   positions.push((await open(latch, { refusal: "locked", metadata: { tries: 3 } })).position);
   folder = tempFolder();
-  expect(await site.audit("export", join(folder, "log.archive"))).toMatchObject({ code: 0 });
+  expect(await fixture.audit("export", join(folder, "log.archive"))).toMatchObject({ code: 0 });
   archive = readFileSync(join(folder, "log.archive"), "utf8");
-  [publicKey] = Object.values((await site.logsOf("doors"))[0].deployment.publicKeys);
+  [publicKey] = Object.values((await fixture.logsOf("doors"))[0].deployment.publicKeys);
 });
 
 test("JSON Lines hold each entry with its events, oldest first, and take the query's filters", async () => {
   const [all, refused] = await Promise.all([
-    site.audit("export"),
-    site.audit("export", "--outcome", "refused"),
+    fixture.audit("export"),
+    fixture.audit("export", "--outcome", "refused"),
   ]);
   const lines = jsonLines(all.stdout);
   expect(lines.map(({ subject, action }) => subject ?? action)).toEqual([
@@ -52,7 +52,7 @@ test("JSON Lines hold each entry with its events, oldest first, and take the que
 
 test("CSV has a row for each entry, and replaces no file unasked", async () => {
   const file = join(folder, "LOG.CSV");
-  expect((await site.audit("export", file, "--action", "door")).stdout).toContain("Exported 5 entries");
+  expect((await fixture.audit("export", file, "--action", "door")).stdout).toContain("Exported 5 entries");
   const rows = parse(readFileSync(file), { bom: true, columns: true });
   expect(rows.map(({ subject }) => subject)).toEqual([
     "Zoë",
@@ -63,7 +63,7 @@ test("CSV has a row for each entry, and replaces no file unasked", async () => {
   ]);
   expect(rows[4]).toMatchObject({ success: "false", errorCode: "locked", metadata: '{"tries":3}' });
   expect(rows[4].time).toMatch(/^\d{4}-.*Z$/);
-  expect(await site.audit("export", file)).toMatchObject({
+  expect(await fixture.audit("export", file)).toMatchObject({
     code: 1,
     stderr: expect.stringContaining("file_exists"),
   });
@@ -89,13 +89,13 @@ test.each([
 test("reading reports its progress up to its total", async () => {
   const seen = [];
   const onProgress = (done: number, total: number) => seen.push([done, total]);
-  for await (const _ of readAudit({ onProgress }, { servers, namespace: site.namespace }));
+  for await (const _ of readAudit({ onProgress }, { servers, namespace: fixture.namespace }));
   expect(seen.length).toBeGreaterThan(6);
   expect(seen).toEqual(seen.map((_, at) => [at + 1, seen.length]));
 });
 
 test("an archive verifies with the public key and no server, and not with no key", async () => {
-  writeFileSync(join(folder, "key.pem"), (await site.audit("public-key")).stdout);
+  writeFileSync(join(folder, "key.pem"), (await fixture.audit("public-key")).stdout);
   const offline = (...args: string[]) => runCli(["audit", "verify", "log.archive", ...args], { cwd: folder });
   const [withKey, without] = await Promise.all([offline("--public-key", "key.pem"), offline()]);
   expect(withKey).toMatchObject({ code: 0, stdout: expect.stringContaining("is sound: 6 entries") });
@@ -168,18 +168,20 @@ test("no changed byte of an archive goes unnoticed", async () => {
 test("an archive is held against another key, and against anchors", async () => {
   const other = generateKeyPairSync("ed25519").publicKey.export({ format: "jwk" }).x;
   expect(await verdictOn(archive, { publicKey: other })).toBe("wrong_public_key");
-  const anchor = async () => ({ anchors: [await requestAnchor({ js: await site.js(), caller: "admin" })] });
+  const anchor = async () => ({
+    anchors: [await requestAnchor({ js: await fixture.js(), caller: "admin" })],
+  });
   expect(await verdictOn(archive, await anchor())).toBe("sound");
-  const { position } = await open(await site.client());
+  const { position } = await open(await fixture.client());
   expect(await verdictOn(archive, await anchor())).toBe(`log_truncated ${position}`);
 });
 
 test("a broken log leaves no file that could pass for whole", async () => {
-  const [[log], commits] = [await site.logsOf("doors"), await site.commitsOf("doors")];
-  await (await site.js()).manager.streams.deleteMessage(log.location.stream, commits[2].seq);
+  const [[log], commits] = [await fixture.logsOf("doors"), await fixture.commitsOf("doors")];
+  await (await fixture.js()).manager.streams.deleteMessage(log.location.stream, commits[2].seq);
   const into = tempFolder();
   for (const run of await Promise.all(
-    ["a.csv", "a.archive"].map((name) => site.audit("export", join(into, name))),
+    ["a.csv", "a.archive"].map((name) => fixture.audit("export", join(into, name))),
   )) {
     expect(run).toMatchObject({ code: 1, stderr: expect.stringContaining(positions[1]) });
   }

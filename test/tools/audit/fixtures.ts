@@ -31,17 +31,17 @@ export const door = defineActor({
 const adminToken = "the-admin-token";
 
 /** A namespace with one partition to a group, whose hosts are whole servers. */
-export function siteOn(servers: string, settings: ServeOptions = {}) {
+export function auditFixtureOn(servers: string, settings: ServeOptions = {}) {
   const deployment = deploymentOn(servers, { actors: [door], namespace: settings.namespace });
   const { namespace, masterKey, logged } = deployment;
 
   async function start(more: ServeOptions = {}) {
-    const note = (fields: object, message: string) => logged.push({ level: "warn", message, ...fields });
+    const record = (fields: object, message: string) => logged.push({ level: "warn", message, ...fields });
     const server = await serve({
       nats: { servers },
       layout: { regions: ["enam"] },
       actors: [door],
-      logger: { info() {}, warn: note, error: note },
+      logger: { info() {}, warn: record, error: record },
       ...{ namespace, masterKey, adminToken, ...settings, ...more },
     });
     cleanUp(server.stop);

@@ -12,7 +12,7 @@ import { jsonLines, runCli } from "../../support/cli.js";
 import { untilFrozen } from "../../support/frozen.js";
 import { lowerLimit } from "../../support/limits.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
-import { open, siteOn } from "./fixtures.js";
+import { auditFixtureOn, open } from "./fixtures.js";
 
 let servers: string;
 
@@ -22,16 +22,17 @@ beforeAll(async () => {
 
 async function indexed(settings = {}) {
   const folder = tempFolder();
-  const site = siteOn(servers, { auditIndex: folder, ...settings });
-  const server = await site.start();
-  const latch = await site.client();
+  const fixture = auditFixtureOn(servers, { auditIndex: folder, ...settings });
+  const server = await fixture.start();
+  const latch = await fixture.client();
   const subjects = async (from = server) => {
     const page = await from.get({ action: "door", waitMs: 10_000 });
     expect(page).toMatchObject({ status: 200, behind: 0, problems: [] });
     return page.items.map(({ subject }) => subject);
   };
-  const rebuilds = () => site.logged.flatMap(({ message, cause }) => (/rebuild/.test(message) ? cause : []));
-  return { ...site, folder, file: join(folder, "index.sqlite"), server, latch, subjects, rebuilds };
+  const rebuilds = () =>
+    fixture.logged.flatMap(({ message, cause }) => (/rebuild/.test(message) ? cause : []));
+  return { ...fixture, folder, file: join(folder, "index.sqlite"), server, latch, subjects, rebuilds };
 }
 
 /** The process that holds the folder. */
@@ -41,20 +42,20 @@ function pidIn(folder: string): number {
 }
 
 describe("a served index", () => {
-  let site: Awaited<ReturnType<typeof indexed>>;
+  let fixture: Awaited<ReturnType<typeof indexed>>;
 
   beforeAll(async () => {
-    site = await indexed();
-    await site.js();
-    await Promise.all(range(120).map((at) => open(site.latch, { subject: `user-${at}` })));
+    fixture = await indexed();
+    await fixture.js();
+    await Promise.all(range(120).map((at) => open(fixture.latch, { subject: `user-${at}` })));
   });
 
   test("has a command as soon as it is answered, with every field", async () => {
     const attributes = { issuer: "https://ci.example", subject: "repo:a/b", metadata: { digest: "ab" } };
     const envelope = { id: "c-1", tenant: "acme", correlationId: "r-1" };
-    const { position } = await open(site.latch, { refusal: "locked", ...attributes }, envelope);
-    const { items, ...state } = await site.server.get({ outcome: "refused", waitMs: 10_000 });
-    const [{ time }] = await site.commitsOf("doors").then((commits) => commits.slice(-1));
+    const { position } = await open(fixture.latch, { refusal: "locked", ...attributes }, envelope);
+    const { items, ...state } = await fixture.server.get({ outcome: "refused", waitMs: 10_000 });
+    const [{ time }] = await fixture.commitsOf("doors").then((commits) => commits.slice(-1));
     const fields = {
       caller: "admin",
       action: "door.open",
@@ -71,26 +72,26 @@ describe("a served index", () => {
       problems: [],
     });
     expect(state.completeBefore).toBeGreaterThanOrEqual(time);
-    expect(statSync(site.file).mode & 0o077).toBe(0);
+    expect(statSync(fixture.file).mode & 0o077).toBe(0);
   });
 
   test("gives 100 to a page, newest first, by cursor or offset", async () => {
     const filter = { subjectContains: "USER-" };
-    const first = await site.server.get(filter);
-    const second = await site.server.get({ ...filter, after: first.next });
+    const first = await fixture.server.get(filter);
+    const second = await fixture.server.get({ ...filter, after: first.next });
     expect(first.items).toHaveLength(100);
     expect([...first.items, ...second.items].map(({ subject }) => subject)).toEqual(
       range(120).map((at) => `user-${119 - at}`),
     );
     expect(second.next).toBeUndefined();
-    expect((await site.server.get({ ...filter, offset: 100 })).items).toEqual(second.items);
+    expect((await fixture.server.get({ ...filter, offset: 100 })).items).toEqual(second.items);
   });
 
   test("gives whole pages of large entries, so that offsets skip none, also through NATS", async () => {
     const metadata = { pad: "x".repeat(200_000) };
-    for (const at of range(12)) await open(site.latch, { issuer: "large", subject: `s${at}`, metadata });
-    const asker = { js: await site.js(), caller: "admin" };
-    for (const ask of [site.server.get, (query) => requestPage(asker, checkPageQuery(query))]) {
+    for (const at of range(12)) await open(fixture.latch, { issuer: "large", subject: `s${at}`, metadata });
+    const requester = { js: await fixture.js(), caller: "admin" };
+    for (const ask of [fixture.server.get, (query) => requestPage(requester, checkPageQuery(query))]) {
       const pages = [];
       for (const offset of [0, 7])
         pages.push(await ask({ issuer: "large", limit: 7, offset, waitMs: 10_000 }));
@@ -101,9 +102,9 @@ describe("a served index", () => {
   });
 
   test("takes dates as people type them", async () => {
-    const [{ time }] = (await site.server.get({ subject: "user-5" })).items;
+    const [{ time }] = (await fixture.server.get({ subject: "user-5" })).items;
     const inParis = (at: number) => new Date(at + 60 * minuteMs).toISOString().replace("Z", "+01:00");
-    const count = async (query: string) => (await site.server.get(`subject=user-5&${query}`)).items.length;
+    const count = async (query: string) => (await fixture.server.get(`subject=user-5&${query}`)).items.length;
     const queries = [
       `since=${inParis(time)}&until=${encodeURIComponent(inParis(time))}`,
       "since=1+Mar+2020&until=tomorrow",
@@ -130,21 +131,21 @@ describe("a served index", () => {
     ["after=1:a:1:1&offset=1", "invalid_request", "not both"],
   ])("refuses %s", async (query, code, words) => {
     const error = { code, message: expect.stringContaining(words) };
-    expect(await site.server.get(query)).toMatchObject({ status: 400, error });
+    expect(await fixture.server.get(query)).toMatchObject({ status: 400, error });
   });
 
   test("answers nobody but the admin", async () => {
     for (const path of ["/admin/audit", "/admin/audit/anchor"]) {
-      expect((await fetch(site.server.httpUrl + path)).status).toBe(401);
+      expect((await fetch(fixture.server.httpUrl + path)).status).toBe(401);
     }
-    const asking = requestPage({ js: await site.js(), caller: "gateway" }, checkPageQuery({}));
+    const asking = requestPage({ js: await fixture.js(), caller: "gateway" }, checkPageQuery({}));
     await expect(asking).rejects.toMatchObject({ code: "forbidden" });
   });
 
   test("answers the command line", async () => {
     const [listed, none] = await Promise.all([
-      site.audit("query", "--subject-contains", "user-11", "--caller", "admin", "--limit", "2", "--json"),
-      site.audit("query", "--caller", "gateway"),
+      fixture.audit("query", "--subject-contains", "user-11", "--caller", "admin", "--limit", "2", "--json"),
+      fixture.audit("query", "--caller", "gateway"),
     ]);
     expect(jsonLines(listed.stdout).map(({ subject }) => subject)).toEqual(["user-119", "user-118"]);
     expect(JSON.parse(listed.stderr)).toMatchObject({ behind: 0, next: expect.any(String) });
@@ -156,26 +157,26 @@ describe("a served index", () => {
   });
 
   test("holds up no command while it is frozen, bounds its queries, and goes on after it is killed", async () => {
-    const before = await site.server.get({ limit: 1000 });
-    const pid = pidIn(site.folder);
+    const before = await fixture.server.get({ limit: 1000 });
+    const pid = pidIn(fixture.folder);
     process.kill(pid, "SIGSTOP");
     await untilFrozen(pid);
     lowerLimit("auditQueries", 1);
-    const queries = [site.server.get(), site.server.get()];
+    const queries = [fixture.server.get(), fixture.server.get()];
     expect(await Promise.race(queries)).toMatchObject({ status: 503, error: { code: "overloaded" } });
-    expect((await open(site.latch, { subject: "meanwhile" })).ok).toBe(true);
+    expect((await open(fixture.latch, { subject: "meanwhile" })).ok).toBe(true);
     process.kill(pid, "SIGKILL");
     const codes = (await Promise.all(queries)).map(({ error }) => error.code);
     expect(codes.sort()).toEqual(["overloaded", "unavailable"]);
-    const after = await site.server.get({ limit: 1000, waitMs: 10_000 });
+    const after = await fixture.server.get({ limit: 1000, waitMs: 10_000 });
     expect(after.items).toEqual([expect.objectContaining({ subject: "meanwhile" }), ...before.items]);
-    expect(site.rebuilds()).toEqual([]);
+    expect(fixture.rebuilds()).toEqual([]);
   });
 
   test("is reached through a host that has none", async () => {
-    const other = await site.start({ auditIndex: undefined });
+    const other = await fixture.start({ auditIndex: undefined });
     expect((await other.get({ subject: "user-7" })).items).toHaveLength(1);
-    await site.server.stop();
+    await fixture.server.stop();
     const message = expect.stringContaining("--audit-index");
     expect(await other.get()).toMatchObject({ status: 503, error: { code: "unavailable", message } });
   });
@@ -216,9 +217,9 @@ test("it is rebuilt from a restored log, without what the restore lost", async (
   await server.stop();
 
   await restore(backup, { into: { nats: { servers } }, namespace: "restored", masterKey });
-  const site = siteOn(servers, { namespace: "restored", masterKey, auditIndex: folder });
-  const restored = await site.start();
-  await open(await site.client(), { subject: "new" });
+  const fixture = auditFixtureOn(servers, { namespace: "restored", masterKey, auditIndex: folder });
+  const restored = await fixture.start();
+  await open(await fixture.client(), { subject: "new" });
   expect(await subjects(restored)).toEqual(["new", "kept"]);
 });
 
@@ -237,16 +238,16 @@ test("it loses the entries that retention trims, and says so", async () => {
 });
 
 test("it says how far behind a broken partition leaves it, and goes on with the others", async () => {
-  const site = siteOn(servers);
-  await site.start();
-  const latch = await site.client();
+  const fixture = auditFixtureOn(servers);
+  await fixture.start();
+  const latch = await fixture.client();
   const replies = [];
   for (const subject of ["a", "b", "c"]) replies.push(await open(latch, { subject }));
   await latch.actor(version).next();
-  const [[log], commits] = [await site.logsOf("doors"), await site.commitsOf("doors")];
-  await (await site.js()).manager.streams.deleteMessage(log.location.stream, commits.at(-2).seq);
+  const [[log], commits] = [await fixture.logsOf("doors"), await fixture.commitsOf("doors")];
+  await (await fixture.js()).manager.streams.deleteMessage(log.location.stream, commits.at(-2).seq);
 
-  const server = await site.start({ auditIndex: tempFolder() });
+  const server = await fixture.start({ auditIndex: tempFolder() });
   const page = await server.get({ waitMs: 10_000 });
   expect(page.items.map(({ action, subject }) => subject ?? action)).toEqual(["version.next", "a"]);
   expect(page.behind).toBeGreaterThanOrEqual(2);
@@ -255,7 +256,7 @@ test("it says how far behind a broken partition leaves it, and goes on with the 
     problems: [{ code: "log_gap", message: expect.stringContaining(replies[1].position) }],
   });
   const stderr = expect.stringMatching(/commits behind.*log_gap/s);
-  expect(await site.audit("query")).toMatchObject({
+  expect(await fixture.audit("query")).toMatchObject({
     code: 1,
     stdout: expect.stringContaining("door.open"),
     stderr,

@@ -75,9 +75,9 @@ async function start(jar = jarOf(), settings = {}) {
   const deployment = deploymentOn(servers, { actors: [jar], snapshotAfterBytes: 1, ...settings });
   const running = await deployment.host();
   const latch = await deployment.client();
-  const connection = { servers, namespace: deployment.namespace };
-  const session = await openConnection(resolveSettings(connection));
-  cleanUp(() => session.close());
+  const connectOptions = { servers, namespace: deployment.namespace };
+  const connection = await openConnection(resolveSettings(connectOptions));
+  cleanUp(() => connection.close());
   const marksOf = async (group: string) => (await deployment.commitsOf(group)).map(({ marks }) => marks);
 
   /** Repeats `more` until a snapshot holds all that came before. */
@@ -90,13 +90,13 @@ async function start(jar = jarOf(), settings = {}) {
     ...deployment,
     running,
     latch,
-    connection,
+    connectOptions,
     marksOf,
     snapshotted,
     add: (key: string, data = {}, options = {}) => latch.actor(jar, key).add(data, options),
     state: (key: string, at?: number, actor = "jar") =>
-      stateAt(session, { actors: [jar], actor, tenant: "default", key, at }, () => {}),
-    rebuild: (projection) => rebuild(session, { projection, actors: [], tenant: undefined }, () => {}),
+      stateAt(connection, { actors: [jar], actor, tenant: "default", key, at }, () => {}),
+    rebuild: (projection) => rebuild(connection, { projection, actors: [], tenant: undefined }, () => {}),
   };
 }
 
@@ -108,11 +108,11 @@ describe("a state at a moment", () => {
     const { add, state } = await start(jarOf({ expires: true }));
     const { position } = await add("a", { forMs: 1 });
     await add("b");
-    const born = (await state("b")).changedAt;
-    await expect.poll(() => Date.now() > born + 1).toBe(true);
+    const createdAt = (await state("b")).changedAt;
+    await expect.poll(() => Date.now() > createdAt + 1).toBe(true);
     await add("b");
-    expect((await state("b", born - 1)).state).toBeUndefined();
-    expect((await state("b", born)).state).toMatchObject({ coins: 1 });
+    expect((await state("b", createdAt - 1)).state).toBeUndefined();
+    expect((await state("b", createdAt)).state).toMatchObject({ coins: 1 });
     expect((await state("b")).state).toMatchObject({ coins: 2 });
 
     const gone = await state("a");
@@ -233,7 +233,7 @@ describe("a rebuild", () => {
 
 test("a trimmed log is read from its base, and says what it no longer knows", async () => {
   const jar = jarOf();
-  const { add, state, rebuild, marksOf, connection } = await start(jar, { retention: { jars: 1 } });
+  const { add, state, rebuild, marksOf, connectOptions } = await start(jar, { retention: { jars: 1 } });
   // A commit stays until its command's deadline has safely passed.
   await add("a", {}, { deadline: Date.now() + 3000 });
   await expect
@@ -243,7 +243,7 @@ test("a trimmed log is read from its base, and says what it no longer knows", as
 
   const notices = [];
   const positions = [];
-  for await (const entry of readAudit({ onNotice: (notice) => notices.push(notice) }, connection)) {
+  for await (const entry of readAudit({ onNotice: (notice) => notices.push(notice) }, connectOptions)) {
     positions.push(entry.position);
   }
   expect(positions).toEqual([position]);

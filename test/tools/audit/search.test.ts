@@ -85,10 +85,10 @@ function expected(all, filter = {}) {
 
 const part = fc
   .tuple(fc.oneof(oneOf(odd), oneOf(subjects)), fc.nat(30), fc.integer({ min: 1, max: 40 }), fc.boolean())
-  .map(([subject, from, length, loud]) => {
+  .map(([subject, from, length, upperCase]) => {
     const chars = [...subject];
     const piece = chars.slice(from % chars.length, (from % chars.length) + length).join("");
-    return loud ? piece.toUpperCase() : piece;
+    return upperCase ? piece.toUpperCase() : piece;
   });
 
 const filters = fc
@@ -120,10 +120,10 @@ test("any filter finds what a reading of the whole log would, at any offset", ()
   fc.assert(
     fc.property(filters, fc.integer({ min: 1, max: 60 }), oneOf([0, 0, 7]), (filter, limit, offset) => {
       const all = expected(commits, filter);
-      const { items: listed, next } = page({ ...filter, limit, offset });
-      expect(listed).toEqual(all.slice(offset, offset + limit));
+      const { items, next } = page({ ...filter, limit, offset });
+      expect(items).toEqual(all.slice(offset, offset + limit));
       expect(next !== undefined).toBe(all.length > offset + limit);
-      found += Math.sign(listed.length);
+      found += Math.sign(items.length);
     }),
     { seed: 11, numRuns: 400 },
   );
@@ -149,13 +149,13 @@ test.each([{}, { caller: "ci" }, { subjectContains: "service-1" }])(
   "cursors list %j exactly once, also when two indexes take turns",
   (filter) => {
     const indexes = [indexOf(commits), indexOf(commits, [2, 0, 1])];
-    const listed = [];
+    const items = [];
     for (let turn = 0, cursor: string | undefined; turn === 0 || cursor; turn++) {
       const page = indexes[turn % 2].page({ ...filter, after: cursor, limit: 37 });
-      listed.push(...page.items);
+      items.push(...page.items);
       cursor = page.next;
     }
-    expect(listed).toEqual(expected(commits, filter));
+    expect(items).toEqual(expected(commits, filter));
   },
 );
 
@@ -196,8 +196,8 @@ test("a trim leaves what a rebuild would, and no subject that only the trimmed e
     { caller: "ci", until: base.time },
     { subjectContains: "service-2" },
   ]) {
-    const { items: listed } = findPage(file, checkPageQuery({ ...filter, limit: 500 }));
-    expect(listed).toEqual(expected(left, filter).slice(0, 500));
+    const { items } = findPage(file, checkPageQuery({ ...filter, limit: 500 }));
+    expect(items).toEqual(expected(left, filter).slice(0, 500));
   }
   expect(file.first("SELECT count(*) FROM subjects WHERE folded LIKE 'erased%'")).toBe("0");
 });

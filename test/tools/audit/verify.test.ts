@@ -13,7 +13,7 @@ import { checkAnchor, readPublicKey } from "../../../src/tools/audit/verify/anch
 import { verifyLog } from "../../../src/tools/audit/verify/verify.js";
 import { hostClock, minuteMs } from "../../engine/host/fixtures.js";
 import { startTestNats, tempFolder } from "../../support/nats/servers.js";
-import { open, siteOn } from "./fixtures.js";
+import { auditFixtureOn, open } from "./fixtures.js";
 
 let servers: string;
 
@@ -21,8 +21,8 @@ beforeAll(async () => {
   servers = (await startTestNats()).url;
 });
 
-async function reportsOf(site, trust = {}, aheadMs = 0) {
-  const js = await site.js();
+async function reportsOf(fixture, trust = {}, aheadMs = 0) {
+  const js = await fixture.js();
   const { deployment } = await findDeployment(js);
   // Whoever runs NATS sets its clock, so that must make no trim due.
   const connection = { js, deployment, now: () => Date.now() + 1000 * minuteMs } as Connection;
@@ -33,31 +33,31 @@ const faultsOf = async (...args: Parameters<typeof reportsOf>) =>
   (await reportsOf(...args)).flatMap(({ fault }) => (fault ? `${fault.code} ${fault.position}` : []));
 
 describe("a log of six commits, anchored at the third and the sixth", () => {
-  let site: ReturnType<typeof siteOn>;
+  let fixture: ReturnType<typeof auditFixtureOn>;
   let [log, commits, record, ownKey, early, anchor, anchorFile] = [] as never[];
   const foreignKey = generateKeyPairSync("ed25519");
 
   beforeAll(async () => {
-    site = siteOn(servers);
-    const server = await site.start();
-    const [latch, js] = [await site.client(), await site.js()];
+    fixture = auditFixtureOn(servers);
+    const server = await fixture.start();
+    const [latch, js] = [await fixture.client(), await fixture.js()];
     for (const subject of ["ann", "bob"]) await open(latch, { subject });
     const { status: _, ...overHttp } = await server.get("", "/admin/audit/anchor");
     early = checkAnchor(overHttp, "the answer");
     for (const subject of ["cat", "dan", "eve"]) await open(latch, { subject });
     anchorFile = join(tempFolder(), "anchor.json");
-    expect((await site.audit("anchor", anchorFile)).code).toBe(0);
+    expect((await fixture.audit("anchor", anchorFile)).code).toBe(0);
     anchor = checkAnchor(JSON.parse(readFileSync(anchorFile, "utf8")), anchorFile);
     await server.stop();
-    [[log], commits] = [await site.logsOf("doors"), await site.commitsOf("doors")];
+    [[log], commits] = [await fixture.logsOf("doors"), await fixture.commitsOf("doors")];
     expect(commits).toHaveLength(6);
     record = log.deployment;
-    ownKey = (await new Keyring(js, site.masterKey).hostKeys(record)).signing.key;
+    ownKey = (await new Keyring(js, fixture.masterKey).hostKeys(record)).signing.key;
   });
 
   /** Does what whoever controls NATS can: replaces the partition and the record, and removes the fence. */
   async function store(messages, changes = {}) {
-    const js = await site.js();
+    const js = await fixture.js();
     await js.purge(log.location);
     await js.purge(js.names.register("fence", log.partition.name));
     for (const { data, signature } of messages) {
@@ -89,7 +89,9 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
   const at = (code: string, counter: number) => [`${code} ${log.positionOf(counter)}`];
 
   test("is valid when unchanged", async () => {
-    const report = (await reportsOf(site, { anchors: [early, anchor] })).find(({ entries }) => entries > 0);
+    const report = (await reportsOf(fixture, { anchors: [early, anchor] })).find(
+      ({ entries }) => entries > 0,
+    );
     expect(report).toEqual({
       partition: log.partition.name,
       commits: 6,
@@ -97,7 +99,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
       head: 6,
       anchoredTo: 6,
     });
-    const run = await site.audit("verify", "--anchor", anchorFile);
+    const run = await fixture.audit("verify", "--anchor", anchorFile);
     expect(run).toMatchObject({
       code: 0,
       stderr: expect.not.stringMatching(/anchor/i),
@@ -129,7 +131,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     ["a forged end with a valid chain", () => resigned(foreignKey.privateKey, 3, rename), "log_damaged", 4],
   ])("%s is caught with no anchor, at its position", async (_, tampered, code, counter) => {
     await store(tampered());
-    expect(await faultsOf(site)).toEqual(at(code, counter));
+    expect(await faultsOf(fixture)).toEqual(at(code, counter));
   });
 
   test.each([
@@ -138,15 +140,15 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     ["a rewrite by the key's holder", () => resigned(ownKey, 4, rename), "log_rewritten", 6],
   ])("%s is caught by the anchor alone", async (_, tampered, code, counter) => {
     await store(tampered());
-    expect(await faultsOf(site)).toEqual([]);
-    expect(await faultsOf(site, { anchors: [anchor] })).toEqual(at(code, counter));
+    expect(await faultsOf(fixture)).toEqual([]);
+    expect(await faultsOf(fixture, { anchors: [anchor] })).toEqual(at(code, counter));
   });
 
   test("two anchors narrow a rewrite down, and the command line fails with its position", async () => {
     await store(resigned(ownKey, 4, rename));
     const earlyFile = join(tempFolder(), "early.json");
     writeFileSync(earlyFile, `\uFEFF${JSON.stringify(early, null, 2).replaceAll("\n", "\r\n")}`, "utf16le");
-    const run = await site.audit("verify", "--anchor", anchorFile, "--anchor", earlyFile, "--json");
+    const run = await fixture.audit("verify", "--anchor", anchorFile, "--anchor", earlyFile, "--json");
     expect([run.code, JSON.parse(run.stdout).ok]).toEqual([1, false]);
     expect(JSON.parse(run.stderr)).toMatchObject({
       error: { code: "log_rewritten", message: expect.stringContaining("in commits 4 to 6") },
@@ -160,7 +162,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     const marks = { base: { at: { ...head, seq: 0 }, actors: {}, state } };
     const next = (body) => Object.assign(body, { counter: 7, prev: head.hash, marks });
     await store(resigned(ownKey, 0, next, commits.slice(5)));
-    expect(await faultsOf(site, { anchors: [anchor] })).toEqual(at("log_truncated", 1));
+    expect(await faultsOf(fixture, { anchors: [anchor] })).toEqual(at("log_truncated", 1));
   });
 
   test("so is one that stops short of the anchor's commit, behind a base that is dated back", async () => {
@@ -170,15 +172,15 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     await store(resigned(ownKey, 1, next, [commits[5], commits[5]]));
     const partitions = anchor.partitions.map((each) => ({ ...each, retentionMs: 60 * minuteMs }));
     const anchors = [{ ...anchor, partitions }];
-    expect(await faultsOf(site, { anchors })).toEqual(at("log_truncated", 1));
-    expect(await faultsOf(site, { anchors }, 61 * minuteMs)).toEqual([]);
+    expect(await faultsOf(fixture, { anchors })).toEqual(at("log_truncated", 1));
+    expect(await faultsOf(fixture, { anchors }, 61 * minuteMs)).toEqual([]);
   });
 
   test("a group that is taken out of the record is caught by the anchor", async () => {
     const { doors: _, ...groups } = record.groups;
     await store(commits, { groups });
-    expect(await faultsOf(site)).toEqual([]);
-    expect(await faultsOf(site, { anchors: [anchor] })).toEqual(at("log_truncated", 1));
+    expect(await faultsOf(fixture)).toEqual([]);
+    expect(await faultsOf(fixture, { anchors: [anchor] })).toEqual(at("log_truncated", 1));
   });
 
   test("a key that is added to the record is caught by the anchor or the public key", async () => {
@@ -187,20 +189,20 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
       resigned(foreignKey.privateKey, 4, (body) => Object.assign(body, { key: "added" })),
       { publicKeys },
     );
-    expect(await faultsOf(site)).toEqual([]);
-    const publicKey = readPublicKey((await site.audit("public-key")).stdout, "the output");
+    expect(await faultsOf(fixture)).toEqual([]);
+    const publicKey = readPublicKey((await fixture.audit("public-key")).stdout, "the output");
     for (const trust of [{ anchors: [early] }, { publicKey }]) {
-      expect(await faultsOf(site, trust)).toEqual(at("log_damaged", 5));
+      expect(await faultsOf(fixture, trust)).toEqual(at("log_damaged", 5));
     }
     await store(commits, { publicKeys: { added: publicKeys.added } });
-    await expect(faultsOf(site, { publicKey })).rejects.toMatchObject({ code: "wrong_public_key" });
+    await expect(faultsOf(fixture, { publicKey })).rejects.toMatchObject({ code: "wrong_public_key" });
   });
 
   test("an anchor holds for a restored log, and for no other", async () => {
     await store(commits, { log: "f".repeat(16), ancestors: [record.log] });
-    expect(await faultsOf(site, { anchors: [anchor] })).toEqual([]);
+    expect(await faultsOf(fixture, { anchors: [anchor] })).toEqual([]);
     await store(commits, { log: "f".repeat(16) });
-    await expect(faultsOf(site, { anchors: [anchor] })).rejects.toMatchObject({ code: "log_replaced" });
+    await expect(faultsOf(fixture, { anchors: [anchor] })).rejects.toMatchObject({ code: "log_replaced" });
   });
 
   test("an anchor that was edited is refused", () => {
@@ -218,7 +220,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
   });
 
   test("with no host there is no anchor", async () => {
-    await expect(requestAnchor({ js: await site.js(), caller: "admin" })).rejects.toThrow(
+    await expect(requestAnchor({ js: await fixture.js(), caller: "admin" })).rejects.toThrow(
       "no host is running",
     );
   });
@@ -226,9 +228,9 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
 
 test("retention is no fault once it is due, a lost base is, and a cut log is not anchored", async () => {
   const clock = hostClock();
-  const site = siteOn(servers, { retention: { doors: 3600 } });
-  await site.start();
-  const [latch, js, [log]] = [await site.client(), await site.js(), await site.logsOf("doors")];
+  const fixture = auditFixtureOn(servers, { retention: { doors: 3600 } });
+  await fixture.start();
+  const [latch, js, [log]] = [await fixture.client(), await fixture.js(), await fixture.logsOf("doors")];
   const anchors = [await requestAnchor({ js, caller: "admin" })];
   await open(latch);
   await expect.poll(async () => (await log.last()).marks.nextBase).toBeDefined();
@@ -237,15 +239,15 @@ test("retention is no fault once it is due, a lost base is, and a cut log is not
   clock.advance(61 * minuteMs);
   await expect.poll(async () => (await log.last()).marks.base).toBeDefined();
 
-  const due = (await reportsOf(site, { anchors }, 61 * minuteMs)).find(({ trimmedTo }) => trimmedTo);
+  const due = (await reportsOf(fixture, { anchors }, 61 * minuteMs)).find(({ trimmedTo }) => trimmedTo);
   expect(due).toMatchObject({ entries: 1, anchorExpired: true, fault: undefined });
-  expect(await faultsOf(site, { anchors })).toEqual([`log_truncated ${log.positionOf(1)}`]);
-  expect(await faultsOf(site, { anchors: [later] }, 61 * minuteMs)).toEqual([]);
+  expect(await faultsOf(fixture, { anchors })).toEqual([`log_truncated ${log.positionOf(1)}`]);
+  expect(await faultsOf(fixture, { anchors: [later] }, 61 * minuteMs)).toEqual([]);
 
   await js.purge(js.names.snapshots("base", "doors", `${log.partition.name}.>`));
-  expect(await faultsOf(site)).toEqual([expect.stringContaining("image_damaged")]);
+  expect(await faultsOf(fixture)).toEqual([expect.stringContaining("image_damaged")]);
 
-  const [control] = await site.logsOf("control");
+  const [control] = await fixture.logsOf("control");
   await js.purge(control.location);
   await expect(requestAnchor({ js, caller: "admin" })).rejects.toMatchObject({ code: "log_truncated" });
 });

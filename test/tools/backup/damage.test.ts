@@ -139,17 +139,17 @@ describe("a rotation of the master key", () => {
 
   test.each([1, 2, 3])(
     "that has died after write %i of 4 stops backups until it is finished",
-    async (fatal) => {
+    async (crashAfter) => {
       const { js, keys, file } = await rotatable();
-      const doomed = await JetStream.connect({ servers }, js.names);
-      const request = doomed.nats.request.bind(doomed.nats);
+      const crashing = await JetStream.connect({ servers }, js.names);
+      const request = crashing.nats.request.bind(crashing.nats);
       let writes = 0;
-      vi.spyOn(doomed.nats, "request").mockImplementation(async (subject, ...rest) => {
+      vi.spyOn(crashing.nats, "request").mockImplementation(async (subject, ...rest) => {
         const reply = await request(subject, ...rest);
-        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === fatal) await doomed.nats.close();
+        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === crashAfter) await crashing.nats.close();
         return reply;
       });
-      await expect(rewrapKeyring(doomed, keys)).rejects.toMatchObject({ code: "closed" });
+      await expect(rewrapKeyring(crashing, keys)).rejects.toMatchObject({ code: "closed" });
       await expect(backUp(js, file)).rejects.toMatchObject({ code: "rotating" });
       await rewrapKeyring(js, keys);
       await backUp(js, file);

@@ -89,16 +89,16 @@ test("a backup under load holds all that was answered before it, with no gap", a
       answered = Math.max((await source.latch.actor(version).next({}, { lane })).version, answered);
   });
   await expect.poll(() => answered).toBeGreaterThan(100);
-  const least = answered;
+  const minVersion = answered;
   const backup = await backupOf(source);
-  const most = answered + load.length;
+  const maxVersion = answered + load.length;
   running = false;
   await Promise.all(load);
 
   const target = await restored(backup);
   const next = (await target.latch.actor(version).next({})).version;
-  expect(next).toBeGreaterThan(least);
-  expect(next).toBeLessThanOrEqual(most + 1);
+  expect(next).toBeGreaterThan(minVersion);
+  expect(next).toBeLessThanOrEqual(maxVersion + 1);
   const versions = (await target.entriesOf("control")).map(({ events }) => events[0].data.version);
   expect(versions).toEqual(Array.from({ length: next }, (_, index) => index + 1));
 });
@@ -218,9 +218,9 @@ test("queued commands are waited for, and named if no host applies them", async 
 
 test("followers of the old log rebuild, and its hosts stop without writing", async () => {
   const nats = await startTestNats();
-  const link = await startProxy(nats);
+  const proxy = await startProxy(nats);
   const source = deploymentOn(nats.url, settings);
-  const oldHost = await source.host({ nats: { servers: link.url } });
+  const oldHost = await source.host({ nats: { servers: proxy.url } });
   const latch = await source.client();
   const early = await latch.apiKeys.create({ name: "early", scopes: [] });
   const backup = await backupOf(source);
@@ -229,13 +229,13 @@ test("followers of the old log rebuild, and its hosts stop without writing", asy
   expect(keys.verify(late.secret).valid).toBe(true);
 
   // The old host sees nothing of the loss or the restore, and then finds a log that it could continue.
-  link.blackhole();
+  proxy.blackhole();
   const { streams } = (await source.js()).manager;
   for await (const name of streams.names()) await streams.delete(name);
   const target = targetFor(backup, nats.url, { namespace: source.namespace });
   await target.restore();
   const commits = hashes(await target.commitsOf("notes"));
-  link.heal();
+  proxy.heal();
   const asked = latch.send(
     { actor: "note", key: "n", command: "put", data: { text: "" } },
     { lane: "direct", timeoutMs: 2000 },

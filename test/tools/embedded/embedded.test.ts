@@ -99,12 +99,12 @@ describe("the data folder", () => {
 
   test("moves off a taken port and keeps what the user wrote in env", async () => {
     const dataDir = tempFolder();
-    const squatter = await startTestNats();
+    const portHolder = await startTestNats();
     const edited = (url) =>
       `# mine\r\nexport LATCHLOG_SERVERS = ${url} # moves\r\nLATCHLOG_PASSWORD='a "b" $c \\ #é'\r\nLATCHLOG_ADMIN_TOKEN=t\r\nMINE=1`;
-    writeFileSync(join(dataDir, "env"), `\uFEFF${edited(squatter.url)}`, "utf16le");
+    writeFileSync(join(dataDir, "env"), `\uFEFF${edited(portHolder.url)}`, "utf16le");
     const { url, envFile } = await start(dataDir);
-    expect(url).not.toBe(squatter.url);
+    expect(url).not.toBe(portHolder.url);
     expect(readFileSync(envFile, "utf8")).toBe(`${edited(url)}\r\nLATCHLOG_CALLER=admin\r\n`);
     await connectTo(url, { user: "admin", pass: 'a "b" $c \\ #é' });
   });
@@ -166,7 +166,7 @@ describe("the lock", () => {
 
   test("goes to one of several processes, on a new folder and after each kill -9", async () => {
     const dataDir = newDataDir();
-    const rivals = await Promise.all([1, 2, 3, 4].map(() => otherProcess(dataDir)));
+    const contenders = await Promise.all([1, 2, 3, 4].map(() => otherProcess(dataDir)));
     // Whatever happens, one more start clears away the last orphan.
     cleanUp(() =>
       startEmbedded({ dataDir }).then(
@@ -174,11 +174,11 @@ describe("the lock", () => {
         () => {},
       ),
     );
-    while (rivals.length > 1) {
-      const outcomes = await Promise.all(rivals.map((rival) => rival.ask("start")));
+    while (contenders.length > 1) {
+      const outcomes = await Promise.all(contenders.map((contender) => contender.ask("start")));
       const refusals = outcomes.flatMap((outcome) => outcome.code ?? []);
-      expect(refusals).toEqual(Array(rivals.length - 1).fill("data_folder_locked"));
-      const [winner] = rivals.splice(
+      expect(refusals).toEqual(Array(contenders.length - 1).fill("data_folder_locked"));
+      const [winner] = contenders.splice(
         outcomes.findIndex((outcome) => outcome.url),
         1,
       );

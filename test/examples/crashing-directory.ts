@@ -6,7 +6,7 @@ import * as example from "../../examples/identity-directory.js";
 const { servers, namespace, masterKey, identityId } = JSON.parse(process.argv[2]);
 const { announceFreezes, Directory, machinesOf: _, ...families } = example;
 
-const dieInstead = defineReaction({
+const crashingReaction = defineReaction({
   name: announceFreezes.name,
   actor: records,
   on: { Put: (put) => recordIn(example.freezes, put) && process.kill(process.pid, "SIGKILL") },
@@ -17,6 +17,6 @@ await serve({
   namespace,
   masterKey: Buffer.from(masterKey, "base64"),
   families: Object.values(families),
-  reactions: [dieInstead],
+  reactions: [crashingReaction],
 });
 await new Directory((await connect({ servers, namespace })).records()).freeze(identityId, "stolen laptop");

@@ -22,7 +22,7 @@ export function tally(outcomes: unknown[]) {
 }
 
 /** Each request goes to the next of these ports on loopback. The issuer's name is never looked up. */
-export async function partiesOf(ports: number[]) {
+export async function createHarness(ports: number[]) {
   let turn = 0;
   function send(url: string | URL, options = {}) {
     const { pathname, search } = new URL(url, issuer);
