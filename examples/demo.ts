@@ -17,7 +17,7 @@ let latch: Latch | undefined;
 let hostIsDead = false;
 let interrupted = false;
 
-// The step under way finishes or fails, and the next one ends the demo through its clean-up.
+// After a signal, the current step finishes or fails. The next step then throws, which runs the clean-up.
 for (const signal of ["SIGINT", "SIGTERM"]) {
   process.on(signal, () => {
     interrupted = true;
@@ -90,7 +90,7 @@ async function restart(): Promise<void> {
 async function cleanUp(): Promise<void> {
   if (hostIsDead) await restart();
   await latch?.close();
-  // The server goes last, so that the service can still give its lease back.
+  // Stop the server last, so that the service can still release its lease.
   const isServer = ({ spawnargs }: ChildProcess): number => Number(spawnargs.includes("serve"));
   for (const child of [...running].sort((a, b) => isServer(a) - isServer(b))) await end(child, "SIGTERM");
   rmSync(folder, { recursive: true, force: true });

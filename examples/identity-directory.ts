@@ -2,7 +2,7 @@
 //
 //   latchlog serve --actors examples/identity-directory.ts
 //
-// Hosts take the families and the reaction from this file. A service makes `new Directory(latch.records())`.
+// Hosts load the families and the reaction from this file. A service uses `new Directory(latch.records())`.
 import { randomUUID } from "node:crypto";
 import {
   defineFamily,
@@ -29,7 +29,7 @@ const machine = z.object({
 type Machine = z.infer<typeof machine>;
 type NewMachine = Pick<Machine, "name" | "publicKey">;
 
-// Ready families, given schemas.
+// Built-in families, with schemas added.
 export const identities = defineFamily({
   name: "identities",
   key: byId,
@@ -57,10 +57,13 @@ export const wallets = defineFamily({
   value: z.object({ identityId: z.uuid() }),
 });
 
-// Ready families, as they come.
+// Built-in families, used unchanged.
 const { machine_keys_by_namespace, namespaces_by_identity, wallet_credentials_by_identity } = readyFamilies;
 
-/** A family of its own. Each record is news for the feed, and is stored in the batch that makes it true. */
+/**
+ * A custom family that acts as an outbox. Each record is written in the same batch as the freeze that it
+ * announces.
+ */
 export const freezes = defineFamily({
   name: "identity_freezes",
   key: byId,
@@ -68,7 +71,7 @@ export const freezes = defineFamily({
   ttlSeconds: 86_400,
 });
 
-/** Hosts run it from the log. So the feed hears of a freeze whichever process dies, and whenever. */
+/** Hosts run this reaction from the log, so a freeze reaches the feed even if a process crashes. */
 export const announceFreezes = defineReaction({
   name: "announceFreezes",
   actor: records,
@@ -92,7 +95,7 @@ export const announceFreezes = defineReaction({
 export class Directory {
   constructor(private readonly store: Records) {}
 
-  /** Seven records, or none. */
+  /** Writes seven records atomically. */
   async register(first: NewMachine): Promise<{ identityId: string; namespaceId: string; machineId: string }> {
     const [identityId, namespaceId] = [randomUUID(), randomUUID()];
     const batch = this.store
@@ -118,7 +121,7 @@ export class Directory {
     return machineId;
   }
 
-  /** False if the address has been claimed before. The loser of a race leaves no index entry. */
+  /** Returns false if the address is already claimed. The loser of a race leaves no index entry. */
   async claimWallet(identityId: string, spelt: string): Promise<boolean> {
     const address = spelt.toLowerCase();
     const { batch } = await this.whileActive(identityId);
@@ -127,7 +130,7 @@ export class Directory {
     return batch.commit().then(() => true, falseOnConflictIn(wallets.name));
   }
 
-  /** Freezing twice is freezing once. */
+  /** Freezes an identity. Repeating the call changes nothing. */
   async freeze(identityId: string, reason: string): Promise<void> {
     const { value, revision } = await this.store.get(identities, identityId);
     if (value.status === "frozen") return;
@@ -140,7 +143,7 @@ export class Directory {
     if (!frozen) await this.freeze(identityId, reason);
   }
 
-  /** A batch that is refused if the identity is frozen between this read and its commit. */
+  /** Starts a batch that is refused if the identity is frozen between this read and the commit. */
   private async whileActive(identityId: string): Promise<{ batch: RecordBatch; namespaceId: string }> {
     const { value, revision } = await this.store.get(identities, identityId);
     if (value.status !== "active") throw new Error(`the identity ${identityId} is frozen`);
@@ -149,7 +152,7 @@ export class Directory {
   }
 }
 
-/** From the host, or from a follower of `machines` and `machinesByIdentity`. */
+/** Lists an identity's machines, from the host or from a follower of `machines` and `machinesByIdentity`. */
 export async function machinesOf(reads: RecordReads, identityId: string): Promise<Machine[]> {
   const found: Machine[] = [];
   for await (const { key } of reads.all(machinesByIdentity, { prefix: [identityId] })) {

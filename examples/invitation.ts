@@ -57,7 +57,7 @@ const acceptIt = command({
   input: z.strictObject({ user: name }),
   decide({ status, team, lapsesAt }: Invitation, { user }, { now }) {
     if (status === "accepted") return refuse("already_used", "this invitation has been accepted");
-    // By the time rather than the status: a timer is never early, but after an outage it is late.
+    // Check the time rather than the status, because a timer can fire late after an outage.
     if (now >= lapsesAt) return refuse("lapsed", "this invitation has lapsed");
     return accept(Accepted({ user })).returning({ team });
   },
@@ -88,7 +88,7 @@ interface Roster {
 /** Any text can be a name, so the parts are quoted rather than joined. */
 const keyOf = (...parts: string[]): string => JSON.stringify(parts);
 
-/** Who has joined which team. `mirror` gives it each new state, from events and from snapshots alike. */
+/** Tracks each team's members. `mirror` passes it each new state, from events and from snapshots. */
 export const teamRoster = defineProjection({
   name: "teamRoster",
   initial: (): Roster => ({ invitations: new Map(), members: new Set() }),

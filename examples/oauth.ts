@@ -1,4 +1,4 @@
-// One user's way through an authorisation server: sign-in, code, refresh, theft and revocation.
+// One user's OAuth flow: sign-in, authorisation code, refresh, token theft and revocation.
 // It starts a server of its own. Run it with `npm run build && node --import tsx examples/oauth.ts`.
 import { hash, randomBytes, randomUUID } from "node:crypto";
 import { RefusedError, readAudit, revokedTokens, sessionIndex } from "latchlog";
@@ -21,7 +21,7 @@ try {
   const sessions = await latch.follow(sessionIndex);
   const denied = await latch.follow(revokedTokens);
 
-  // Ada has shown her password. Her browser gets the token as a cookie.
+  // Ada has entered her password. Her browser gets the session token as a cookie.
   const { token: cookie } = await latch.sessions.create({ userId: "ada" });
   const verdict = await sessions.verifyFresh(cookie);
   if (!verdict.valid) throw new Error(verdict.reason);
@@ -50,12 +50,12 @@ try {
   await show("the thief's copy", refreshTokens.rotate(first, { clientId }));
   await show("the client's own, after that", refreshTokens.rotate(second.refreshToken, { clientId }));
 
-  // The thief was told nothing. The auditor is.
+  // The refusal gave the thief no reason, but the audit log records it.
   for await (const { audit } of readAudit({ key: second.familyId }, { dataDir: server.dataDir })) {
     if (audit?.metadata?.reason) console.log(`audit log: ${audit.metadata.reason}`);
   }
 
-  // When these resolve, no process that follows the log takes the access token or the cookie.
+  // Once these calls resolve, no follower accepts the access token or the cookie.
   await latch.oauth.revokeTokens([accessToken], { until: "everywhere" });
   await latch.sessions.signOut({ userId: "ada" }, { until: "everywhere" });
   console.log(`the access token is valid: ${denied.check(accessToken.jti).valid}`);

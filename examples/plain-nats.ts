@@ -22,7 +22,7 @@ const servers = LATCHLOG_SERVERS.split(",");
 const nats = await connect({ servers, user: caller, pass: LATCHLOG_PASSWORD, inboxPrefix });
 const timeout = 10_000;
 
-/** The direct lane: request and reply, with nothing stored on the way. */
+/** The direct lane: a NATS request and its reply. Nothing is stored until the commit. */
 async function call(command: object): Promise<Reply> {
   const message = await nats.request(`latchlog.call.${caller}`, JSON.stringify(command), { timeout });
   return message.json();
@@ -42,7 +42,7 @@ function show(step: string, reply: Reply): void {
   console.log(JSON.stringify({ step, ...reply }));
 }
 
-// The secret is made here and goes to its holder. Latchlog gets its hash.
+// Generate the secret here and give it to its holder. Latchlog receives only its hash.
 const secret = `lk_${randomBytes(32).toString("base64url")}`;
 const hash = createHash("sha256").update(secret).digest("hex");
 const create = {

@@ -18,7 +18,7 @@ await once(server, "listening");
 const address = server.address();
 if (typeof address === "object") console.log(`http://127.0.0.1:${address?.port}`);
 
-// Closing gives the follower's lease back, so that no revocation waits for it to run out.
+// Closing releases the follower's lease, so that revocations do not wait for it to expire.
 for (const signal of ["SIGINT", "SIGTERM"]) {
   process.on(signal, () => {
     server.close();

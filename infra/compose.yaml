@@ -35,7 +35,7 @@ x-host: &host
     LATCHLOG_PASSWORD: ${NATS_HOST_PASSWORD}
     LATCHLOG_MASTER_KEY: ${LATCHLOG_MASTER_KEY:?set it in infra/.env}
     LATCHLOG_ADMIN_TOKEN: ${LATCHLOG_ADMIN_TOKEN:?set it in infra/.env}
-    # Set it in infra/.env after the first start, so that lost volumes are not taken for a new deployment.
+    # Set it in infra/.env after the first start, so that lost volumes are not mistaken for a new deployment.
     LATCHLOG_EXPECT_DEPLOYMENT: ${LATCHLOG_EXPECT_DEPLOYMENT:-}
   healthcheck:
     test:

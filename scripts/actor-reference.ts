@@ -116,7 +116,7 @@ function typeOf(schema: Schema | boolean | undefined): string {
     return `[${[schema.prefixItems ?? schema.items].flat().map(typeOf).join(", ")}]`;
   if (schema.properties) return `{${membersOf(schema).join(", ")}}`;
   const { minimum = 0, maximum = Infinity } = schema;
-  // Larger bounds are those of an instant or of any integer, and say nothing.
+  // Omit larger bounds. They only mark a timestamp or an unrestricted integer.
   if (schema.type === "integer" && maximum <= 1e9) return `${minimum}..${maximum}`;
   return [schema.type ?? "JSON"].flat().join(" | ");
 }

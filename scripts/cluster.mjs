@@ -1,5 +1,5 @@
-// Runs three NATS servers on the secured configuration, and three hosts, until Ctrl-C. All of it is on
-// loopback and in a temporary folder, which goes when they do. With --json it says so as a line of JSON.
+// Runs three NATS servers on the secured configuration, and three hosts, until Ctrl-C. They listen on
+// loopback, and their temporary folder is deleted on exit. --json prints their addresses as one line of JSON.
 import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -48,7 +48,7 @@ try {
   process.exitCode = 1;
 } finally {
   stopping = true;
-  // The hosts first: they need NATS to finish their last commits.
+  // Stop the hosts first, because they need NATS to finish their last commits.
   await Promise.all(hosts.map((host) => host.stop()));
   await Promise.all(nodes.map((node) => node.stop()));
   rmSync(folder, { recursive: true, force: true });
@@ -57,7 +57,7 @@ try {
 function startHost(servers, region, shared) {
   const flags = ["--nats", servers, "--user", "host", "--replicas", "3", "--region", region];
   const quiet = ["--http-port", "0", "--log-level", "warn", "--json"];
-  // The others pass the console's audit queries on to it.
+  // The other hosts forward the console's audit queries to this one.
   if (region === defaultLayout.regions[0]) flags.push("--audit-index", join(folder, "audit"));
   // A login or namespace that is set for another deployment must not reach this one.
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("LATCHLOG_"));
@@ -72,7 +72,7 @@ function startHost(servers, region, shared) {
     serving: Promise.race([announced, failed]).then(({ pid, httpUrl }) => ({ region, pid, httpUrl })),
     stop() {
       child.kill("SIGTERM");
-      // It may have been frozen, to see what happens.
+      // Resume the host, in case the user suspended it to watch a takeover.
       if (process.platform !== "win32") child.kill("SIGCONT");
       return exited;
     },
@@ -83,7 +83,7 @@ function noteEnd(what) {
   if (!stopping) console.error(`${what} has ended.`);
 }
 
-/** A folder for each caller, with the `env` that `connect()` and `--data-dir` read. */
+/** Writes a folder for each caller, with the `env` file that `connect()` and `--data-dir` read. */
 function writeLogins(servers, adminToken) {
   return Object.fromEntries(
     callers.map((caller) => {

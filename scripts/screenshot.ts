@@ -1,4 +1,5 @@
-// Retakes docs/guides/operate/console.png, of two hosts under a minute of made-up sign-ins: `npm run screenshot`.
+// Retakes docs/guides/operate/console.png, with two hosts and a minute of simulated sign-ins.
+// Run it with `npm run screenshot`.
 // Given a folder, it writes every page there instead, to look over after a change.
 import { randomBytes } from "node:crypto";
 import { mkdtempSync, rmSync } from "node:fs";
@@ -61,7 +62,7 @@ async function makeKeys({ apiKeys }: Latch): Promise<string> {
   return id;
 }
 
-/** In waves, and with a code that is redeemed twice now and then. */
+/** Simulates sign-ins at a varying rate, and occasionally redeems a code twice. */
 async function signIns({ oauth, sessions }: Latch, ms: number): Promise<void> {
   const client = { clientId: "app", redirectUri: "https://app.example/callback" };
   async function signIn(userId: string): Promise<void> {

@@ -1,5 +1,5 @@
 // Brings a clone up to date: packages, nats-server and dist. A step with nothing to do is skipped.
-// It runs before anything is installed, so it uses Node alone. Standard output is left to what follows.
+// It runs before anything is installed, so it uses only Node's built-ins. It prints only to standard error.
 //
 //   --prepare   for npm's hook: install packages only if a build needs them
 //   --pack      fetch nats-server on any platform, and fail without it
@@ -35,7 +35,7 @@ function installPackages() {
       path && !optional && readJson(`${path}/package.json`)?.version !== version,
   );
   if (!outdated) return;
-  // `npm ci` would empty the folder at the other end, which belongs to something else.
+  // `npm ci` would empty the link's target, which belongs to another project.
   if (fs.lstatSync("node_modules", { throwIfNoEntry: false })?.isSymbolicLink()) {
     throw new Error(`${outdated[0]} is missing or outdated, and node_modules is a link. Update its target.`);
   }
@@ -62,7 +62,7 @@ function provideNats({ required }) {
   }
 }
 
-/** Has npm install it as the one dependency of a scratch project, checked against our lockfile's hash. */
+/** Installs the binary as the only dependency of a temporary project, checked against our lockfile's hash. */
 function vendorNats({ version, integrity }) {
   fs.rmSync(natsFolder, { recursive: true, force: true });
   const scratch = fs.realpathSync(fs.mkdtempSync(join(tmpdir(), "latchlog-setup-")));

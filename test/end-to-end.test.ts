@@ -28,7 +28,7 @@ test.each(["queued", "direct"] as const)("versions on the %s lane have no gap or
   expect(results.map((result) => result.version)).toEqual(Array.from({ length: 500 }, (_, i) => i + 1));
 });
 
-test("of 100 concurrent sightings of one jti, from several clients on both lanes, one wins", async () => {
+test("of 100 concurrent uses of one jti, from several clients on both lanes, exactly one succeeds", async () => {
   const clients = await Promise.all(Array.from({ length: 5 }, () => server.connect()));
   const outcomes = await Promise.all(
     Array.from({ length: 100 }, (_, i) =>
@@ -56,7 +56,7 @@ test("no issued secret is anywhere in the data folder", async () => {
     file.isFile(),
   );
   const stored = Buffer.concat(files.map((file) => readFileSync(join(file.parentPath, file.name))));
-  // The search can find what is there.
+  // Check that the search finds data that is known to be stored.
   expect(stored.includes("on-direct")).toBe(true);
   for (const { secret } of made) {
     const raw = Buffer.from(secret.slice("lk_".length), "base64url");

@@ -9,7 +9,8 @@ function deepFreeze(value: unknown): void {
   if (typeof value === "object" && value !== null) Object.values(Object.freeze(value)).forEach(deepFreeze);
 }
 
-// A host gives the built-in actors their stored states without copying them. Here a change to one throws.
+// A host passes stored states to the built-in actors without copying them. Freeze them, so that a mutation
+// throws.
 beforeAll(() => {
   const { put } = Table.prototype;
   vi.spyOn(Table.prototype, "put").mockImplementation(function (key, row) {
@@ -33,7 +34,7 @@ function historiesOf({ lifecycle }) {
 
 const commandsOf = (actor) => Object.entries(actor.commands).filter(([, { internal }]) => !internal);
 
-/** What one command does after a history: its refusal or "ok", and the state that it leads to if that is new. */
+/** Runs one command after a history. Returns its refusal code or "ok", and the new status if that changed. */
 async function outcomeOf(actor, status: string, history: string[], name: string) {
   const story = new Scenario({ actors: builtInActors }).of(actor);
   const send = (command: string) => {
@@ -41,7 +42,8 @@ async function outcomeOf(actor, status: string, history: string[], name: string)
     expect(data, `samples.ts makes no input for ${actor.name}.${command}`).toBeDefined();
     return story.whenAsync(command, data);
   };
-  // A command that makes its own key must find the history there, so a read goes first to say where.
+  // Some commands derive their key from their input. Send a read first, so that the history is stored under
+  // that key.
   const locator = commandsOf(actor).find(([, { keyedBy, kind }]) => keyedBy && kind === "query");
   if (locator) await send(locator[0]);
   else if (actor.per === "key") expect(story.key).not.toBe("");
@@ -68,7 +70,10 @@ const approval = {
 
 const creates = (status: string) => ({ absent: `ok > ${status}`, else: "already_exists" });
 
-/** What is not listed is `not_found` for an absent key, and otherwise accepted with no change of state. */
+/**
+ * A case that is not listed gives `not_found` for an absent key, and is otherwise accepted with no change of
+ * status.
+ */
 const expected = {
   authCode: {
     issue: creates("issued"),
@@ -130,7 +135,7 @@ const expected = {
 };
 
 describe.each(builtInActors.map((actor) => [actor.name, actor]))("%s", (_, actor) => {
-  // A handler that gives an event which the chart does not allow, or that breaks on a state, throws here.
+  // A handler throws here if it emits an event that the chart does not allow, or cannot handle a state.
   test.each([...historiesOf(actor)])("answers every command when %s", async (status, history) => {
     for (const [name, { kind }] of commandsOf(actor)) {
       const outcome = await outcomeOf(actor, status, history, name);

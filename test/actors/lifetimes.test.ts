@@ -84,7 +84,7 @@ describe.each(lifetimeCases)(
     const created = (ttlSeconds) => new Scenario().of(actor).when(create, { ...data, ttlSeconds });
 
     test.each([undefined, 1, maxSeconds])(
-      "with ttlSeconds %s, lives to its last millisecond and no longer",
+      "with ttlSeconds %s, expires at exactly the expected millisecond",
       (ttl) => {
         const useAt = (ms: number) =>
           created(ttl)
@@ -114,13 +114,13 @@ test("an approval that is not collected in time expires, and ten minutes later i
   poll().thenRefused("not_found");
 });
 
-test("a revoked token stays listed for five minutes past its end", () => {
+test("a revoked token stays on the deny-list for five minutes after it expires", () => {
   const list = new Scenario().of(tokenRevocation).when("revoke", { jti: "j", expiresAt: startTime + 1000 });
   list.after(300_999).when("check", { jti: "j" }).thenAccepted({ revoked: true });
   list.after(1).when("check", { jti: "j" }).thenAccepted({ revoked: false });
 });
 
-test("a sign-out is kept until it is done, and for a day after", () => {
+test("a sign-out request is kept until it completes, and for one more day", () => {
   const request = new Scenario()
     .of(signOut, { caller: "_reaction-signOut" })
     .when("request", { userId: "ada" });

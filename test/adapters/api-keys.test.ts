@@ -22,7 +22,7 @@ const requiredScopes = {
   both: ["jobs:read", "jobs:write"],
   odd: ['größe "x"\r\n'],
 };
-/** So that a busy machine does not turn a count into a 503. */
+/** A long timeout, so that counting a request does not give a 503 on a busy machine. */
 const longTimeout = { timeoutMs: 30_000 };
 
 /** Each serves routes with the scope requirements above, behind a check for the whole app, and answers with the verified key. */
@@ -50,7 +50,7 @@ const frameworks = {
   async Fastify(latch: Latch) {
     const requireKey = await fastifyAuth(latch, longTimeout);
     const app = Fastify().addHook("onRequest", requireKey());
-    // A slow hook, during which a refusal has been sent and has not ended.
+    // A slow hook, so that a refusal is still being sent when the authentication hook returns.
     app.addHook("onSend", () => setImmediate());
     for (const [name, scopes] of Object.entries(requiredScopes)) {
       app.get(`/${name}`, { onRequest: requireKey({ scopes }) }, async (request) => handled(request.apiKey));
@@ -122,12 +122,15 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
     ["a key with no scope where none is asked", "any", bearer, []],
     ["a key with both scopes", "both", bearer, requiredScopes.both],
     ["an admin key", "both", bearer, ["admin"]],
-  ])("lets in %s, the moment it is made", async (_, requirement, headersOf, scopes = ["jobs:read"]) => {
-    const { id, secret } = await newKey({ scopes, owner: "ada" });
-    const { status, body, headers } = await ask(requirement, headersOf(secret));
-    expect([status, headers.ratelimit]).toEqual([200, undefined]);
-    expect(body).toMatchObject({ id, tenant: "default", name: "ci", owner: "ada", scopes });
-  });
+  ])(
+    "accepts %s, immediately after the key is created",
+    async (_, requirement, headersOf, scopes = ["jobs:read"]) => {
+      const { id, secret } = await newKey({ scopes, owner: "ada" });
+      const { status, body, headers } = await ask(requirement, headersOf(secret));
+      expect([status, headers.ratelimit]).toEqual([200, undefined]);
+      expect(body).toMatchObject({ id, tenant: "default", name: "ci", owner: "ada", scopes });
+    },
+  );
 
   const headersAfter = (invalidate, fields?: object) => async () => {
     const { id, secret } = await newKey(fields);
@@ -182,7 +185,7 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
     expect(handled).not.toHaveBeenCalled();
   });
 
-  test("counts each request once, says what is left, and then when to come back", async () => {
+  test("counts each request once, and reports the remaining quota and then Retry-After", async () => {
     const headers = bearer((await newKey({ rateLimitPerMinute: 2 })).secret);
     const answers = [await ask("read", headers), await ask("read", headers), await ask("read", headers)];
     expect(answers.map(({ status, headers }) => `${status} ${headers.ratelimit}`)).toEqual([
@@ -205,7 +208,7 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
     );
   });
 
-  test("answers 503 while it is stale, and if it cannot count", async () => {
+  test("answers 503 while the follower is stale, and if the request cannot be counted", async () => {
     const headers = bearer((await newKey({ rateLimitPerMinute: 9 }, everywhere)).secret);
     const errorResponse = async () => {
       const answer = await ask("read", headers);
@@ -220,11 +223,14 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
   });
 });
 
-test.each(Object.keys(frameworks))("%s: a missing grant is a fault, and lets nobody in", async (name) => {
-  const url = await frameworks[name](await deployment.client({ caller: "stranger" }));
-  const { secret } = await newKey({ rateLimitPerMinute: 9 });
-  expect((await fetch(`${url}/read`, { headers: bearer(secret) })).status).toBe(500);
-});
+test.each(Object.keys(frameworks))(
+  "%s: a missing grant gives a 500, and never accepts the request",
+  async (name) => {
+    const url = await frameworks[name](await deployment.client({ caller: "stranger" }));
+    const { secret } = await newKey({ rateLimitPerMinute: 9 });
+    expect((await fetch(`${url}/read`, { headers: bearer(secret) })).status).toBe(500);
+  },
+);
 
 test("a service that is cut off from NATS answers 503, until it is back", async () => {
   const proxy = await openProxy({ port: natsPort });
@@ -240,14 +246,14 @@ test("a service that is cut off from NATS answers 503, until it is back", async 
   await expect.poll(status).toBe(200);
 });
 
-test("a key's use is reported with the stated grants", async () => {
+test("the documented grants are enough to report a key's use", async () => {
   const [latch, { id, secret }] = [await deployment.client({ caller: "api" }), await newKey()];
   await answerOf(`${await frameworks.Hono(latch)}/read`, bearer(secret));
   await latch.close();
   expect((await admin.apiKeys.get(id)).lastUsedAt).toBeGreaterThan(0);
 });
 
-test("a misspelt option or scope requirement is refused, and opens nothing", async () => {
+test("a misspelt option or scope requirement throws, and never grants access", async () => {
   await expect(expressAuth(admin, { tennant: "acme" })).rejects.toThrow(/unknown field "tennant"/);
   const requireKey = await honoAuth(admin, { tenant: "acme" });
   expect(() => requireKey({ scpoe: "a" })).toThrow(/unknown field "scpoe"/);
@@ -285,7 +291,7 @@ describe("/verify", () => {
     expect([status, body.error.message]).toEqual([400, expect.stringMatching(message)]);
   });
 
-  test("names the key in one header, in which any text stays text", async () => {
+  test("describes the key in one header, escaping any special characters", async () => {
     const text = 'Zoë 🔑 "\\\r\nLatchlog: {}\x7f';
     const key = { name: text, owner: text, scopes: [text] };
     const { id, secret } = await newKey(key, { tenant: "größe" });

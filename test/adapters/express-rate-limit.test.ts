@@ -26,7 +26,7 @@ beforeAll(async () => {
 
 let rules = 0;
 
-/** Two instances of one app. A request says in its path with which status it is to be answered. */
+/** Starts two instances of one app. A request's path gives the status to respond with. */
 async function limited(options, storeOptions = {}) {
   const prefix = `rule-${rules++}:`;
   const logger = { warn: vi.fn(), error: vi.fn() };
@@ -48,7 +48,7 @@ async function limited(options, storeOptions = {}) {
   return { limiters, request, statusOf, entries, decrementCount };
 }
 
-test("of 100 requests at once to two processes, the limit passes, and only those are in the log", async () => {
+test("of 100 concurrent requests to two processes, only those within the limit pass and are logged", async () => {
   const { statusOf, entries, request } = await limited({ limit: 10 });
   const statuses = await Promise.all(Array.from({ length: 100 }, (_, i) => statusOf(i)));
   expect(statuses.toSorted()).toEqual([...Array(10).fill(200), ...Array(90).fill(429)]);
@@ -56,7 +56,7 @@ test("of 100 requests at once to two processes, the limit passes, and only those
   expect(Math.ceil((await request()).headers.get("Retry-After") / 60)).toBe(1);
 });
 
-test("the log has no address, and another prefix, secret or tenant is another count", async () => {
+test("the log holds no IP address, and each prefix, secret and tenant has a separate count", async () => {
   const prefix = "shared:";
   const statuses = [];
   for (const options of [{}, {}, { prefix: "other:" }, { secret: `${secret}!` }, { tenant: "other" }]) {
@@ -77,7 +77,7 @@ test("getKey and resetKey work across processes", async () => {
   expect(await statusOf()).toBe(200);
 });
 
-test("a window ends, also one of less than a second", async () => {
+test("a window expires, even if it is shorter than a second", async () => {
   const { statusOf, entries } = await limited({ limit: 1, windowMs: 500 });
   await statusOf();
   await expect.poll(statusOf).toBe(200);
@@ -85,7 +85,7 @@ test("a window ends, also one of less than a second", async () => {
   expect(second - first).toBeGreaterThanOrEqual(1000);
 });
 
-test("with skipFailedRequests, a failure is given back, and a refusal makes no room", async () => {
+test("with skipFailedRequests, a failed request is not counted, and a refused one frees no quota", async () => {
   const { statusOf, decrementCount, entries } = await limited({ limit: 2, skipFailedRequests: true });
   let failures = 0;
   for (const [i, [asked, expected]] of [
@@ -100,7 +100,7 @@ test("with skipFailedRequests, a failure is given back, and a refusal makes no r
   expect(await entries()).toHaveLength(4);
 });
 
-test("with skipSuccessfulRequests, good logins are free, also after a reset in another process", async () => {
+test("with skipSuccessfulRequests, successful logins are not counted, even after a reset in another process", async () => {
   const { limiters, statusOf, decrementCount } = await limited({ limit: 1, skipSuccessfulRequests: true });
   expect([await statusOf(0, 401), await statusOf(), await statusOf()]).toEqual([401, 429, 429]);
   await limiters[1].resetKey(ip);
@@ -119,7 +119,7 @@ test("a limit may be a function or 0, and a key any value", async () => {
   for (const used of [1, 2, 3]) expect(await (await watching.request(used)).json()).toMatchObject({ used });
 });
 
-test("a full tenant refuses a new client, whatever was chosen for an outage", async () => {
+test("a tenant at its key quota refuses a new client, even with passOnStoreError", async () => {
   const { statusOf } = await limited({ limit: 5, passOnStoreError: true });
   cleanUp(vi.restoreAllMocks);
   vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(0);

@@ -58,7 +58,7 @@ async function startApp(options = {}, storeOptions = {}, express = express5) {
   const entries = async () =>
     (await deployment.entriesOf("scratch")).filter((entry) => entry.tenant === tenant);
   const events = async () => (await entries()).map(({ events }) => events[0]?.type);
-  /** How long the host gave the session at its last write. */
+  /** The time left until the expiry that the session's last write set. */
   const lifeMs = async () => (await entries()).at(-1).events[0].data.expiresAt - Date.now();
   const store = Object.fromEntries(
     ["get", "set", "touch", "destroy"].map((name) => [name, promisify(stores[0][name]).bind(stores[0])]),
@@ -85,7 +85,7 @@ test.each([
   expect(await visit(jar)).not.toHaveProperty("user");
 });
 
-test("neither the ID nor the content reaches NATS, and the log's key opens nothing", async () => {
+test("neither the session ID nor its content reaches NATS, and the logged key cannot load the session", async () => {
   const { visit, entries, store } = await startApp();
   const spy = await connectTo(natsUrl);
   const traffic = [];
@@ -114,7 +114,7 @@ describe.each([
   test.each([
     ["save", (request) => Object.assign(request.session, { late: true })],
     ["touch", (request) => Object.assign(request.session.cookie, { maxAge: dayMs })],
-  ])("a late %s brings nothing back", async (_, lateStep) => {
+  ])("a late %s does not restore the session", async (_, lateStep) => {
     const { visit, logIn } = await startApp({ unset: "destroy", cookie: { maxAge: hourMs } });
     const { jar, id } = await logIn();
     const turns = new EventTarget();
@@ -132,7 +132,7 @@ describe.each([
   });
 });
 
-test("a copy cannot bring an ended session back, nor a first save that comes after the end", async () => {
+test("an ended session is not restored by saving a copy, or by a first save that arrives late", async () => {
   const { logIn, store } = await startApp();
   const { id } = await logIn();
   const copy = { ...(await store.get(id)) };
@@ -164,7 +164,7 @@ test.each([{}, { rolling: true }, { resave: true }, { cookie: {} }])(
   },
 );
 
-test("requests move the expiry once a step is due, with one entry, and overwrite no content", async () => {
+test("concurrent requests extend the expiry with one entry when it is due, and keep the content", async () => {
   const { visit, logIn, events, lifeMs, store } = await startApp({ cookie: { maxAge: hourMs } });
   const { jar, id } = await logIn();
   // As if the last request had been ten minutes ago.
@@ -188,7 +188,7 @@ test.each([
   expect((await visit(jar)).cookie.expires === null).toBe(cookie.maxAge === undefined);
 });
 
-test("a change of the cookie's life alone is kept: remember me, forget me, and a maxAge of 0", async () => {
+test("a change to only the cookie's lifetime is saved: remember me, forget me, and a maxAge of 0", async () => {
   const { visit, logIn } = await startApp();
   const { jar } = await logIn();
   const after = async (change) => {
@@ -200,7 +200,7 @@ test("a change of the cookie's life alone is kept: remember me, forget me, and a
   expect(await after({ maxAge: 0 })).not.toHaveProperty("user");
 });
 
-test("the largest session is kept, and a larger one, a short ID and a bad option are refused by name", async () => {
+test("a session of the maximum size is stored; a larger one, a short ID and a bad option are refused", async () => {
   const { store } = await startApp();
   const id = "x".repeat(20);
   const sized = (bytes: number) => ({ text: "a".repeat(bytes - '{"text":"","cookie":{}}'.length) });
@@ -220,7 +220,7 @@ test("a failure reaches the library as an error, and never as a missing session"
   }
 });
 
-test("a full tenant takes no new session, and still ends those that it has", async () => {
+test("a tenant at its key quota refuses new sessions, but can still end existing ones", async () => {
   const { logIn, store } = await startApp();
   const { id } = await logIn();
   cleanUp(vi.restoreAllMocks);
@@ -230,7 +230,7 @@ test("a full tenant takes no new session, and still ends those that it has", asy
   expect(await store.get(id)).toBeNull();
 });
 
-test("the host frees a session at its expiry, and at its end all but the memory of that", () => {
+test("the host frees a session when it expires, and keeps only a tombstone for one that was ended", () => {
   const saved = (ttlMs: number) => new Scenario().of(webSession).when("save", { content: "YQ==", ttlMs });
   saved(1000).after(999).thenState({ content: "YQ==" }).after(1).thenState(undefined);
   for (const [ttlMs, rememberedMs] of [

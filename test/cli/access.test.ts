@@ -76,7 +76,7 @@ test("a first key is changed, frozen with its owner, disabled and rotated", asyn
   expect((await run(`keys get ${id}`)).stdout).toMatch(/^status +expired$/m);
 });
 
-test("a list goes on past one page", async () => {
+test("keys list continues past the first page", async () => {
   const { json, latch } = await setUp("many");
   await Promise.all(Array.from({ length: 1002 }, () => latch.apiKeys.create({ name: "k", scopes: [] })));
   expect(

@@ -42,7 +42,7 @@ test("the embedded server's backup holds no secret, and restores once into an em
   expect((await latch.follow(apiKeyIndex)).verify(secret).valid).toBe(true);
 });
 
-test("it restores into an existing NATS, under another namespace", async () => {
+test("a backup restores into an existing NATS, under another namespace", async () => {
   const { url } = await startTestNats();
   const target = deploymentOn(url);
   const env = { LATCHLOG_MASTER_KEY: readFileSync(keyFile, "utf8") };
@@ -55,7 +55,7 @@ test("it restores into an existing NATS, under another namespace", async () => {
   expect((await latch.follow(apiKeyIndex)).verify(secret).valid).toBe(true);
 });
 
-test("a check, a missing master key and a wrong one all write nothing", async () => {
+test("restore writes nothing with --check, or with a missing or wrong master key", async () => {
   const cwd = tempFolder();
   const env = { LATCHLOG_MASTER_KEY: randomBytes(32).toString("base64") };
   const [checked, missing, wrong] = await Promise.all([

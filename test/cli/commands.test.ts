@@ -97,7 +97,7 @@ test("status names the host, the owners and the followers", async () => {
   expect(status.hosts).toMatchObject([{ id: hostId, partitions: 39 }]);
 });
 
-test("grants hold as soon as they are put, allow no more than was said, and end when removed", async () => {
+test("grants apply as soon as they are put, allow only what they list, and end when removed", async () => {
   const billing = await deployment.client({ caller: "billing" });
   const outcomeOf = async (tenant: string, actor: string, command: string) => {
     const reply = await billing.send({ tenant, actor, command, key: actor === "apiKey" ? "k" : undefined });
@@ -138,7 +138,7 @@ test("a misspelt actor or command in a grant or an audit filter is pointed out",
 });
 
 describe("audit", () => {
-  test("replay shows a key's story with its text made harmless, and state shows a moment of it", async () => {
+  test("replay shows a key's history with control characters escaped, and state shows it at a given time", async () => {
     const key = "k\x1b[2J\n\u202e  ok  by root";
     const send = (command: string, data?: object) =>
       latch.send({ tenant: "t", actor: "apiKey", key, command, data });
@@ -177,7 +177,7 @@ describe("audit", () => {
     expect(await follower.stop("SIGINT")).toMatchObject({ code: 0, stderr: "" });
   });
 
-  test("a long replay comes out whole, and a reader that leaves early is no error", async () => {
+  test("a long replay is printed in full, and closing the pipe early is not an error", async () => {
     await Promise.all(Array.from({ length: 5000 }, () => latch.actor(version).next({}, { tenant: "long" })));
     const whole = json("audit replay --tenant long", [], asChild);
     const { child, ended } = startCli("audit replay --tenant long".split(" "), { env });

@@ -36,7 +36,7 @@ test("times from the 1970s are imported, though their milliseconds look like sec
   expect(await latch.apiKeys.get("old")).toMatchObject({ expiresAt: Date.UTC(1975, 0, 1) });
 });
 
-test("an import keeps what it is given, adds nothing when repeated, and never un-revokes", async () => {
+test("an import keeps the timestamps, adds nothing when repeated, and never undoes a revocation", async () => {
   const { run, entries, latch } = await setUp();
   const first = header + row("a") + row("b") + row("c", "2025-01-01") + row("d") + row("a");
   expect(await run(first, "--dry-run")).toMatchObject({
@@ -64,7 +64,7 @@ test("an import keeps what it is given, adds nothing when repeated, and never un
   );
 });
 
-test("bad rows are reported, leave no entry, and do not keep the good ones out", async () => {
+test("bad rows are reported and not logged, and the valid rows are still imported", async () => {
   const { run, entries } = await setUp();
   const rows = [
     row("a"),
@@ -87,7 +87,7 @@ test("bad rows are reported, leave no entry, and do not keep the good ones out",
   ]);
 });
 
-test("what a file leaves open is given by flags, and a key with no ID gets the same one each time", async () => {
+test("flags supply what a file omits, and a key with no ID gets the same ID on every import", async () => {
   const { run, latch } = await setUp();
   const file = `hash;tenant;created;colour\n${sha("dk_a")};;03/04/2025 10:00;red\n`;
   const flags = ["--tenant", "acme", "--date-order", "dmy"];

@@ -10,7 +10,7 @@ import { tempFolder } from "../support/nats/servers.js";
 
 const read = (name: string) => readFileSync(join(natsFolder, name), "utf8");
 
-test("accounts.conf is what callers.json gives, however that was saved", async () => {
+test("accounts.conf matches callers.json, even if that is saved as UTF-16 with CRLF", async () => {
   const file = join(tempFolder(), "callers.json");
   writeFileSync(file, `\uFEFF${read("callers.json").replaceAll("\n", "\r\n")}`, "utf16le");
   expect(await runCli(["nats-config", file])).toMatchObject({ code: 0, stdout: read("accounts.conf") });

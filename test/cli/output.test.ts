@@ -10,14 +10,14 @@ afterEach(() => {
   vi.restoreAllMocks();
 });
 
-test("escapes, line breaks and bidi controls are shown rather than obeyed", () => {
+test("terminal escapes, line breaks and bidi controls are escaped", () => {
   expect(printable("a\x1b[2J\r\n\x9b\u202e\u2066\u2028")).toBe(
     String.raw`a\u001b[2J\u000d\u000a\u009b\u202e\u2066\u2028`,
   );
   expect(printable("Zoë 日本 👩‍💻")).toBe("Zoë 日本 👩‍💻");
 });
 
-test("JSON stays the same value, and is as safe to show", () => {
+test("JSON output round-trips, and contains no control characters", () => {
   const holds = (text: string) =>
     JSON.parse(toJson(text)) === text && !/[\p{Cc}\p{Bidi_C}]/u.test(toJson(text));
   const examples: [string][] = [["\x7f\u202e\u{e0041}\ud800"]];
@@ -52,14 +52,14 @@ function progressOver(ms: number, isTTY: boolean) {
   return written;
 }
 
-test("progress is a bar on a terminal, which it clears", () => {
+test("on a terminal, progress is shown as a bar that is cleared at the end", () => {
   expect(progressOver(200, true)).toEqual([
     "\rreplaying [######..................] 25% 500 of 2,000 commits\x1b[K",
     "\r\x1b[K",
   ]);
 });
 
-test("elsewhere it is a plain line now and then", () => {
+test("without a terminal, progress is shown as an occasional plain line", () => {
   expect(progressOver(200, false)).toEqual([]);
   expect(progressOver(6000, false)).toEqual(["replaying: 500 of 2,000 commits\n"]);
 });

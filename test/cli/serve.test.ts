@@ -31,7 +31,7 @@ async function refusal(args: string[], options?: RunOptions) {
 const isFree = (url: string) => listen(undefined, Number(new URL(url).port)).then(Boolean, () => false);
 
 describe("with its own NATS", () => {
-  test("it tells a newcomer where it serves, keeps its folder, and stops on a doubled Ctrl-C", async () => {
+  test("it prints its URLs, locks its data folder, and stops cleanly on a repeated Ctrl-C", async () => {
     const cwd = tempFolder();
     const server = startCli(["serve", "--http-port", "0"], { cwd });
     await expect.poll(() => server.output.stdout).toContain(join(cwd, ".latchlog/env"));
@@ -97,13 +97,13 @@ describe("with its own NATS", () => {
     expect(await isFree(first.info.natsUrl)).toBe(true);
   });
 
-  test.each(["--nats-port", "--http-port"])("%s that is taken is named", async (flag) => {
+  test.each(["--nats-port", "--http-port"])("the error names the port if %s is taken", async (flag) => {
     const port = await listen();
     expect(await refusal([flag, port])).toMatch(new RegExp(`^port_taken: .*${port}`));
   });
 
   // The test uses its own loopback address, so that the default port is free. Only Linux has such addresses.
-  test.runIf(process.platform === "linux")("the usual HTTP port is used unless it is taken", async () => {
+  test.runIf(process.platform === "linux")("the default HTTP port is used unless it is taken", async () => {
     const address = `127.42.${process.pid % 256}.1`;
     const urls = [];
     for (const _ of ["free", "taken"]) {
@@ -150,7 +150,7 @@ describe("on an existing NATS", () => {
     expect((await stop()).code).toBe(0);
   });
 
-  test("a NATS that is too old is named", async () => {
+  test("it reports a NATS server that is too old", async () => {
     const port = await listen((socket) => {
       socket.write(
         'INFO {"version":"2.9.25","proto":1,"headers":true,"jetstream":true,"max_payload":1048576}\r\n',
@@ -162,7 +162,7 @@ describe("on an existing NATS", () => {
     );
   });
 
-  test("so is one with no JetStream", async () => {
+  test("it reports a NATS server without JetStream", async () => {
     const nats = await spawnNats(["--addr", "127.0.0.1", "--port", "-1"], { sharesProcessGroup: true });
     cleanUp(nats.stop);
     expect(await refusal(["--nats", nats.url], { env: newKey() })).toMatch(/^no_jetstream: /);
@@ -197,7 +197,7 @@ test.each([
   expect(existsSync(join(cwd, ".latchlog"))).toBe(false);
 });
 
-test("a password on the command line is refused, and not repeated", async () => {
+test("a password on the command line is refused, and not echoed", async () => {
   const url = `nats://host:hunter2@127.0.0.1:${await listen()}`;
   for (const args of [["--nats", url], ["--password=hunter2"]]) {
     const message = await refusal(args, { env: newKey() });

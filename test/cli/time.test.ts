@@ -48,7 +48,7 @@ test.each([
   ["0026-03-01", "between 1970"],
 ])("%j is refused: %s", (text, why) => expect(() => read(text)).toThrow(new RegExp(`^--at: .*${why}`)));
 
-test("every time that is printed can be typed back", () => {
+test("every printed time can be parsed back", () => {
   const times = fc.integer({ min: 0, max: Date.UTC(9999, 0) });
   fc.assert(
     fc.property(times, (time) => parseTime(formatTime(time), "--at") === time),
@@ -56,7 +56,7 @@ test("every time that is printed can be typed back", () => {
   );
 });
 
-test("a length of time needs a unit that can mean one thing", () => {
+test("a duration needs an unambiguous unit", () => {
   expect(["90s", "15m", "12H", "30 days", "2w"].map(secondsIn)).toEqual([
     90, 900, 43_200, 2_592_000, 1_209_600,
   ]);

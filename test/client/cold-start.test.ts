@@ -13,7 +13,7 @@ const host = `
   await (await startHost({ nats: { servers }, masterKey: Buffer.from(masterKey, "hex"), ...settings })).ready;
   console.log("ready");`;
 
-test("with every process killed and every snapshot deleted, projections come back the same", async () => {
+test("projections are rebuilt identically after every process is killed and every snapshot deleted", async () => {
   const nats = await startTestNats();
   const deployment = deploymentOn(nats.url);
   const { namespace } = deployment;
@@ -59,7 +59,7 @@ test("with every process killed and every snapshot deleted, projections come bac
     new Set([undefined, "revoked", "disabled", "frozen"]),
   );
   await latch.close();
-  // The tokens are then in the base alone.
+  // Wait until the log is trimmed, so that the tokens exist only in the compaction snapshot.
   await expect.poll(() => deployment.entriesOf("tokens"), { interval: 250 }).toEqual([]);
 
   await running.stop("SIGKILL");

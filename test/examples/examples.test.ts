@@ -82,7 +82,7 @@ test("a user's actor is served from its file, followed, audited and rebuilt", as
   expect(JSON.parse(rebuilt.stdout)).toMatchObject({ projection: "teamRoster", events: 2, agrees: true });
 });
 
-test("the demo tells its story and leaves nothing behind", async () => {
+test("the demo runs every step and leaves no files behind", async () => {
   const temporary = tempFolder();
   const run = await startNode([...tsx, example("demo.ts")], { env: { TMPDIR: temporary } }).ended;
   expect(run).toMatchObject({ code: 0, stderr: "" });

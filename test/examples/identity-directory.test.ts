@@ -20,7 +20,7 @@ const laptop = { name: "laptop", publicKey: Uint8Array.of(1, 2, 3) };
 let servers: string;
 let shared: Awaited<ReturnType<typeof start>>;
 
-/** With what `latchlog serve --actors` finds in the file. */
+/** Starts a deployment with the definitions that `latchlog serve --actors` loads from the example. */
 async function start() {
   const { families, reactions } = await loadDefinitions([join(root, "examples/identity-directory.ts")]);
   const deployment = deploymentOn(servers, { families, reactions, layout: oneRegion });
@@ -85,7 +85,7 @@ test("a wallet address goes to one identity, however it is spelt", async () => {
   expect(items.map(({ key }) => key)).toEqual([[identityId, address]]);
 });
 
-/** What a namespace's feed holds, once the reaction has read all of the log. */
+/** Returns a feed's first event and its event count, once the reaction has caught up. */
 async function announced(latch, namespace: string) {
   const [event] = await first(1, latch.revocations.watch({ namespace, after: 0 }));
   const lags = async () =>
@@ -97,7 +97,7 @@ async function announced(latch, namespace: string) {
   return { count: result.sequence, ...event };
 }
 
-test("freezing reaches the feed once, however many ask, and stops enrolment", async () => {
+test("concurrent freezes publish one feed event, and stop enrolment", async () => {
   const { directory, latch } = shared;
   const { identityId, namespaceId } = await directory.register(laptop);
   await Promise.all(range(5).map(() => directory.freeze(identityId, "fraud")));
@@ -110,7 +110,7 @@ test("freezing reaches the feed once, however many ask, and stops enrolment", as
   await expect(directory.enrol(identityId, laptop)).rejects.toThrow("frozen");
 });
 
-test("it reaches the feed also if the service and the host die right after the batch", async () => {
+test("a freeze reaches the feed even if the service and the host crash just after the commit", async () => {
   const { deployment, host, latch, store, directory } = await start();
   const { identityId, namespaceId } = await directory.register(laptop);
   await host.stop();

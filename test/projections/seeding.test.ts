@@ -142,7 +142,7 @@ const cases = {
 };
 
 test.each(builtInProjections)(
-  "$name: a snapshot at any cut, and the tail, equal the whole log",
+  "$name: any snapshot plus the later events gives the same answers as the whole log",
   async (projection) => {
     const [commandFactories, observe] = cases[projection.name];
     const [tenant, name, makeCommand] = [tenants, names, commandFactories].map((all) =>

@@ -67,7 +67,7 @@ test("builds a project within the source, copies its assets, and notices when on
   expect(read(root, "dist/page/styles/page.css")).toContain("blue");
 });
 
-test("does not take a failed build for a finished one", () => {
+test("does not treat a failed build as up to date", () => {
   const { write, setup } = project();
   write("src/main.ts", "export const answer: string = 1;");
   for (const attempt of [setup(), setup()]) {
@@ -75,7 +75,7 @@ test("does not take a failed build for a finished one", () => {
   }
 });
 
-test("installs when a package is outdated, but never through a link", () => {
+test("installs when a package is outdated, but never if node_modules is a symbolic link", () => {
   const { root, setup } = project({ "node_modules/zod": { version: "0.0.0" } });
   expect(setup()).toMatchObject({ status: 1, stderr: expect.stringContaining("node_modules is a link") });
   fs.unlinkSync(join(root, "node_modules"));

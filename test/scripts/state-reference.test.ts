@@ -6,7 +6,7 @@ test("the page of states is current; if not, run `npm run reference`", () => {
   expect(readFileSync(statesPath, "utf8")).toBe(statesPage);
 });
 
-test("it draws plain and guarded transitions", () => {
+test("the page draws plain and guarded transitions", () => {
   expect(statesPage).toContain("  [*] --> idle\n  idle --> loading: assigned\n");
   expect(statesPage).toContain(
     "  starting --> live: renewalFinished\n  starting --> stale: renewalFinished\n",

@@ -67,7 +67,7 @@ test("the OpenAPI document is served, and every route under /admin in it needs t
   }
 });
 
-test("a migration is previewed, made and shown, for its tenant alone", async () => {
+test("a migration is previewed, applied and shown, and affects only its tenant", async () => {
   await record("a b", "j-1");
   const path = "/admin/sharding/migrate?tenant=a%20b";
   expect((await call("POST", `${path}&dryRun=true`, more(48))).body).toMatchObject({
@@ -133,7 +133,7 @@ test("the command line shows, sets, migrates and retires", async () => {
   });
 });
 
-test("the metrics count commands, commits and refusals, and a tenant's name stays a label's value", async () => {
+test("the metrics count commands, commits and refusals, and escape a tenant's name in labels", async () => {
   await record('x"} 1\nforged', "j-1");
   await latch.send({ actor: "sharding", command: "put", tenant: "m", data: { version: 1 } });
   await latch.send({ actor: "nothing", command: "at all" });
@@ -154,7 +154,7 @@ test("the metrics count commands, commits and refusals, and a tenant's name stay
   }
 });
 
-test("a flood of tenants makes only so many labels", async () => {
+test("the number of metric labels stays bounded with many tenants", async () => {
   await Promise.all(
     Array.from({ length: serverLimits.metricLabels + 50 }, (_, i) => record(`tenant-${i}`, "j")),
   );

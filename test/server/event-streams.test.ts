@@ -61,7 +61,7 @@ async function refusalOf(...request: Parameters<typeof subscribe>) {
 
 const accounts = "revocations/accounts";
 
-test("a stream has its key's tenant's events, and resumes from Last-Event-ID with no gap or repeat", async () => {
+test("a stream carries the events of its API key's tenant, and resumes from Last-Event-ID with no gap or repeat", async () => {
   const [{ key, publish }, other] = [await newTenant("feeds:revocations"), await newTenant()];
   await publish("earlier");
   // The subscriber disconnects before its first event, but already has an ID to resume from.
@@ -140,7 +140,7 @@ test.each([
   expect(sequences(busy.events)).toEqual([1]);
 });
 
-test("a subscriber that stops reading is dropped, gives up its seat, and can resume", async () => {
+test("a subscriber that stops reading is disconnected, frees its slot, and can resume", async () => {
   lowerLimit("feedTenantStreams", 1);
   const printed = vi.spyOn(console, "error").mockImplementation(() => {});
   cleanUp(() => printed.mockRestore());

@@ -56,7 +56,7 @@ describe("a keyring", () => {
     expect(openedBy(keys.previousMasterKey, folder).filter((id) => values.has(id))).toEqual([middle]);
   });
 
-  test("a rotation that dies after any of its writes loses nothing, and the next run finishes it", async () => {
+  test("a rotation that crashes after any of its writes loses nothing, and the next run finishes it", async () => {
     const { folder, url } = await natsOnFolder();
     // Five keys, each with a write and an erasure.
     for (let crashAfter = 1; crashAfter <= 10; crashAfter++) {
@@ -84,7 +84,7 @@ describe("a keyring", () => {
   });
 
   test.each(["both keys", "the old key"])(
-    "a host with %s that a whole rotation overtakes leaves nothing under the old",
+    "a host with %s that adds a key during a rotation leaves nothing encrypted with the old key",
     async (held) => {
       const { folder, url } = await natsOnFolder();
       const { js, open, keys, joinWith } = await keyringOn(url);
@@ -135,7 +135,7 @@ describe("a keyring", () => {
   });
 });
 
-test("running hosts are rotated once each holds both keys, and fail no command meanwhile", async () => {
+test("rotation requires every running host to hold both keys, and no command fails during it", async () => {
   const { folder, url } = await natsOnFolder();
   const deployment = deploymentOn(url);
   const keys = { masterKey: randomBytes(32), previousMasterKey: deployment.masterKey };
@@ -220,14 +220,14 @@ describe("a data folder", () => {
     await expect(rotateInFolder(dataDir)).rejects.toMatchObject({ code: "wrong_master_key" });
   });
 
-  test("still leads clients to its namespace after a rotation", async () => {
+  test("keeps its namespace in the env file after a rotation", async () => {
     const dataDir = tempFolder();
     await (await serve({ dataDir, namespace: "other", layout: { regions: ["enam"] } })).stop();
     await rotateInFolder(dataDir);
     expect(readFileSync(join(dataDir, "env"), "utf8")).toMatch(/^LATCHLOG_NAMESPACE=other$/m);
   });
 
-  test("that does not exist is not made", async () => {
+  test("that does not exist is not created by a rotation", async () => {
     const dataDir = join(tempFolder(), "typo");
     await expect(rotateInFolder(dataDir)).rejects.toMatchObject({ code: "not_deployed" });
     expect(existsSync(dataDir)).toBe(false);

@@ -10,7 +10,7 @@ const groupsWithShards = (totalShards: number) => ({
   "user-client": { totalShards },
 });
 
-test("from 20 shards to 64 and to 16 under load, with a client and a host that never hear of it", async () => {
+test("resharding from 20 to 64 to 16 shards works under load, though a client and a host cannot read the configuration", async () => {
   // This user can do anything but read the configuration's log.
   const held = { user: "held", password: "held" };
   const informed = { user: "informed", password: "informed" };
@@ -88,7 +88,7 @@ test("from 20 shards to 64 and to 16 under load, with a client and a host that n
   await Promise.all(
     families.map((token) => clients[1].oauth.refreshTokens.rotate(token, { clientId: "app" })),
   );
-  // The client that was held back gets the current generation all the same.
+  // The client that cannot read the configuration still creates keys in the current generation.
   expect((await clients[1].sessions.create({ userId: "last" })).token).toMatch(/^g3:/);
   const configurations = (await latch.status()).partitions.filter(({ name }) => name.includes("routing"));
   expect(configurations.map(({ owner }) => owner)).not.toContain(outdatedHost.id);

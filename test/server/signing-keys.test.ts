@@ -54,7 +54,7 @@ test("the data folder holds no private key and no token, and signing reads the k
   expect(secrets.filter((secret) => stored.includes(secret))).toEqual([]);
 });
 
-test("a signature that an emergency rotation overtakes is made again, under the new key", async () => {
+test("a signature that races with an emergency rotation is made again with the new key", async () => {
   cleanUp(vi.restoreAllMocks);
   const latch = await server.connect({ tenant: "raced" });
   const manager = latch.actor(keyManager);

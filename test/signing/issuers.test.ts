@@ -15,7 +15,7 @@ const known = { subject: mainBranch, invalidReason: undefined };
 const times = <T>(count: number, make: () => T) => Promise.all(Array.from({ length: count }, make));
 
 test.each(["RS256", "PS256", "ES256", "EdDSA"])(
-  "tokens of %s hold, and many share one fetch",
+  "%s tokens are verified, and concurrent checks share one fetch",
   async (alg) => {
     const issuer = await startIssuer(alg);
     const token = await issuer.token();
@@ -25,7 +25,7 @@ test.each(["RS256", "PS256", "ES256", "EdDSA"])(
   },
 );
 
-test("a rotation fails no request, even straight after a fetch, or under the old key's ID", async () => {
+test("an issuer's key rotation fails no request, even just after a fetch or if the key ID is reused", async () => {
   lowerLimit("issuerRefetchMs", 100);
   const issuer = await startIssuer();
   for (const kid of ["first", "second", "third", "third"]) {
@@ -36,7 +36,7 @@ test("a rotation fails no request, even straight after a fetch, or under the old
   expect(issuer.fetches()).toBe(4);
 });
 
-test("nor does one while a fetch of the old keys is under way", async () => {
+test("an issuer's key rotation fails no request while a fetch of the old keys is in flight", async () => {
   lowerLimit("issuerRefetchMs", 0);
   const issuer = await startIssuer();
   const [old, next, held] = [issuer.keys[0], issuerKeyPair(), []];
@@ -49,7 +49,7 @@ test("nor does one while a fetch of the old keys is under way", async () => {
   expect([await before, await after]).toMatchObject([known, known]);
 });
 
-test("unknown keys cause one fetch at a time, spaced out, with a bound on who waits", async () => {
+test("unknown keys cause one rate-limited fetch at a time, and the number of waiting requests is limited", async () => {
   lowerLimit("issuerRefetchMs", 200);
   lowerLimit("issuerWaits", 30);
   const issuer = await startIssuer();
@@ -63,7 +63,7 @@ test("unknown keys cause one fetch at a time, spaced out, with a bound on who wa
   expect(performance.now() - startedAt).toBeGreaterThan(195);
 });
 
-test("those who wait are bounded in size too, and a token of a known key is not among them", async () => {
+test("waiting requests are also limited in bytes, and a token with a known key does not wait", async () => {
   lowerLimit("issuerRefetchMs", 0);
   const [issuer, held] = [await startIssuer(), []];
   const [token, forged] = [await issuer.token(), await issuer.token({}, issuerKeyPair())];
@@ -90,14 +90,14 @@ test("a fetch that brings nothing new writes nothing to the log", async () => {
   expect(shared.write).toHaveBeenLastCalledWith([issuer.keys[0].jwk]);
 });
 
-test("a token with no kid is tried against each key, and keys of other kinds are passed over", async () => {
+test("a token with no kid is tried against each key, and unsupported keys are skipped", async () => {
   const issuer = await startIssuer();
   const [a, b] = [issuerKeyPair(), issuerKeyPair()];
   issuer.on("/jwks", json({ keys: [{ kty: "oct", k: "YQ" }, null, a.jwk, b.jwk] }));
   expect(await check(issuer.token({}, { ...b, kid: undefined }))).toMatchObject(known);
 });
 
-test("a withdrawn key is good for as long as the cache, through an outage, and no longer", async () => {
+test("a withdrawn key is accepted until the cache expires, and cached keys work during an outage", async () => {
   lowerLimit("issuerRefetchMs", 0);
   const issuer = await startIssuer();
   const token = await issuer.token();

@@ -25,26 +25,29 @@ test.each([
   ],
   [{ curve: "nistP384" }, { algorithm: "ECDSA", curve: "nistP384" }],
   [{ curve: "ed25519Legacy" }, { algorithm: "EdDSA", curve: "ed25519" }],
-])("a key of %j is described by what it holds, and signs bytes as they are", async (options, described) => {
-  const key = await pgpKey({ ...options, date: new Date("2024-05-06T07:08:09Z") });
-  const fingerprint = (await read(key.privateKey)).getFingerprint().toUpperCase();
-  (await store(key.privateKey)).thenAccepted({
-    ...described,
-    keyId: key.keyId,
-    fingerprint,
-    signerFingerprint: fingerprint,
-    createdAt: Date.UTC(2024, 4, 6, 7, 8, 9),
-    userIds: ["Release Bot <bot@example.com>"],
-    expiresAt: undefined,
-  });
-  const { privateKey, publicKey } = await unlockKey(key.privateKey, undefined, Date.now(), signal);
-  const payload = Buffer.from([0, 255, 13, 10, 32, 10]);
-  const signature = await signDetached(privateKey, payload, Date.now(), signal);
-  expect(await signerOf(signature, payload, publicKey)).toBe(key.keyId);
-  await expect(signerOf(signature, Buffer.from([0, 255, 10, 32, 10]), publicKey)).rejects.toThrow();
-});
+])(
+  "a key of %j is described correctly, and signs bytes without normalising them",
+  async (options, described) => {
+    const key = await pgpKey({ ...options, date: new Date("2024-05-06T07:08:09Z") });
+    const fingerprint = (await read(key.privateKey)).getFingerprint().toUpperCase();
+    (await store(key.privateKey)).thenAccepted({
+      ...described,
+      keyId: key.keyId,
+      fingerprint,
+      signerFingerprint: fingerprint,
+      createdAt: Date.UTC(2024, 4, 6, 7, 8, 9),
+      userIds: ["Release Bot <bot@example.com>"],
+      expiresAt: undefined,
+    });
+    const { privateKey, publicKey } = await unlockKey(key.privateKey, undefined, Date.now(), signal);
+    const payload = Buffer.from([0, 255, 13, 10, 32, 10]);
+    const signature = await signDetached(privateKey, payload, Date.now(), signal);
+    expect(await signerOf(signature, payload, publicKey)).toBe(key.keyId);
+    await expect(signerOf(signature, Buffer.from([0, 255, 10, 32, 10]), publicKey)).rejects.toThrow();
+  },
+);
 
-test("of a key with subkeys, only the newest signing one keeps its secret, and its end counts", async () => {
+test("only the newest signing subkey keeps its secret, and its expiry becomes the key's", async () => {
   const date = new Date("2024-01-01");
   const later = { sign: true, date: new Date("2024-02-01"), keyExpirationTime: 3650 * 86_400 };
   const key = await pgpKey({ date, passphrase: "sesame", subkeys: [{}, later, { sign: true }] });
@@ -112,11 +115,11 @@ test.each([
   [/algorithm ed25519/, made({ type: "curve25519" })],
   [/too weak/, made({ type: "rsa", rsaBits: 1024, subkeys: [], config: { minRSABits: 1024 } })],
   [/revoked/, async () => (await (await read(plain.privateKey)).revoke()).armor()],
-])("what cannot sign is refused, with the cause: %s", async (cause, text) => {
+])("a key that cannot sign is refused, with the cause: %s", async (cause, text) => {
   (await store(await text())).thenRefused("invalid_private_key", cause).thenEvents();
 });
 
-test("a protected key needs its passphrase, and an open one ignores any", async () => {
+test("a protected key needs its passphrase, and an unprotected key ignores one", async () => {
   const key = await pgpKey({ passphrase: "größer 🔑" });
   (await store(key.privateKey)).thenRefused("wrong_passphrase", /give its passphrase/);
   (await store(key.privateKey, "grosser")).thenRefused("wrong_passphrase", /does not unlock/);
@@ -139,7 +142,7 @@ test("storing a key again replaces it, and deleting says whether it existed", as
   key.when("delete").thenAccepted({ existed: true }).when("delete").thenAccepted({ existed: false });
 });
 
-test("a task that runs out of time takes its thread with it, and the next gets a new one", async () => {
+test("a task that times out terminates its thread, and the next task gets a new thread", async () => {
   const slow = await pgpKey({ subkeys: [], passphrase: "a", config: { s2kIterationCountByte: 224 } });
   const cut = unlockKey(slow.privateKey, "a", Date.now(), AbortSignal.timeout(1));
   const next = unlockKey(plain.privateKey, undefined, Date.now(), signal);

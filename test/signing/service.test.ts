@@ -98,7 +98,7 @@ describe("over HTTP", () => {
     expect(outcomeOf(await sign())).toBe("403 untrusted_subject");
   });
 
-  test("each refusal has its status, and a limited rate says when to come back", async () => {
+  test("each refusal has its own status, and a rate-limited request gets Retry-After", async () => {
     const { http, sign } = await aTenant({ keyIds: [key.keyId], signaturesPerMinute: 1 });
     const path = `/sign?keyId=${key.keyId}`;
     const answers = [
@@ -147,7 +147,7 @@ describe("over HTTP", () => {
     expect(await attempts()).toEqual([]);
   });
 
-  test("strangers' requests beyond a bound are turned away at the door, and there is room again after", async () => {
+  test("unauthenticated requests beyond the byte limit are rejected, until earlier ones finish", async () => {
     lowerLimit("visitorBytes", 2 * authLimits.signedBytes);
     lowerLimit("issuerMs", 9000);
     const [{ issuer, http, sign }, held] = [await aTenant(), []];
@@ -160,7 +160,7 @@ describe("over HTTP", () => {
     expect([(await waiting).status, (await sign({}, key.keyId, large)).status]).toEqual([200, 200]);
   });
 
-  test("of requests that race, as many are signed as the bucket holds", async () => {
+  test("of concurrent requests, only as many are signed as the bucket has tokens", async () => {
     const { sign, attempts } = await aTenant({ signaturesPerMinute: 3 });
     const answers = await Promise.all(Array.from({ length: 12 }, () => sign()));
     expect(answers.map(({ status }) => status).sort()).toEqual([200, 200, 200, ...Array(9).fill(429)]);
@@ -169,7 +169,7 @@ describe("over HTTP", () => {
 });
 
 describe("over NATS", () => {
-  test("a plain client meets the same checks, and draws on the same bucket", async () => {
+  test("a plain client is subject to the same checks and the same rate limit", async () => {
     const { tenant, issuer, sign } = await aTenant({ signaturesPerMinute: 1 });
     const nats = await connectTo(env.LATCHLOG_SERVERS, { user: "admin", pass: env.LATCHLOG_PASSWORD });
     async function call(token: string) {
@@ -204,13 +204,13 @@ describe("over NATS", () => {
   });
 });
 
-test("no signature leaves until its entry is committed", async () => {
+test("a signature is not returned until its entry is committed", async () => {
   cleanUp(vi.restoreAllMocks);
   const { latch, sign } = await aTenant();
   const [append, happened] = [LogWriter.prototype.append, []];
   vi.spyOn(LogWriter.prototype, "append").mockImplementation(async function (time, entries, marks) {
     if (!entries.join().includes("payloadSha256")) return append.call(this, time, entries, marks);
-    // Time for a reply that had been sent early to arrive.
+    // Allow time for a premature reply to arrive.
     await latch.apiKeys.create({ name: "meanwhile", scopes: [] });
     await fetch(`${httpUrl}/health`);
     return append.call(this, time, entries, marks).finally(() => happened.push("committed"));
@@ -260,7 +260,7 @@ test("a request that waits for its issuer holds up no command that is sent with 
   expect((await waiting).signature).toContain("SIGNATURE");
 });
 
-test("the command line does all of it, with files as Windows saves them", async () => {
+test("the command line manages keys and subjects and signs, reading UTF-16 files with CRLF", async () => {
   const [folder, issuer, locked] = [
     tempFolder(),
     await startIssuer(),
@@ -308,7 +308,7 @@ describe("latchlog-gpg, copied on its own", () => {
     return startNode([copy, "--status-fd=2", "-bsau", keyId], options).ended;
   }
 
-  test("gets a token as a GitHub job does, and outlasts a passing 503", async () => {
+  test("gets a token as a GitHub job does, and retries after a transient 503", async () => {
     const { tenant, issuer } = await aTenant({ audience: httpUrl });
     const validAnswers = { ...issuer.answers };
     issuer.on("/jwks", (response) => {
@@ -364,7 +364,8 @@ test("OpenPGP.js is loaded neither by the client nor on a host's own thread", as
   expect(run).toMatchObject({ code: 0, stdout: "-----BEGIN PGP SIGNATURE-----\nloaded\n" });
 });
 
-// Last, since the host's modules are then no longer the ones that this file has imported.
+// This test must be last: after it resets the modules, the host no longer uses the ones that this file
+// imported.
 test("a process that has never asked the issuer takes its keys from the shared cache", async () => {
   const { issuer, latch, sign } = await aTenant();
   await sign();

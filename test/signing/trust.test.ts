@@ -43,7 +43,7 @@ describe("a prefix", () => {
     ["repo:acme/app", "repo:Acme/app", "untrusted_subject"],
     ["repo:acme/app", "repo:evil/x:ref:repo:acme/app", "untrusted_subject"],
     ["repo:acme/app:", "repo:acme/app", "untrusted_subject"],
-  ])("%s meets %s: %s", async (subjectPrefix, subject, code) => {
+  ])("%s against the subject %s gives %s", async (subjectPrefix, subject, code) => {
     expect(await (await trusting({ subjectPrefix })).codeFor(subject)).toBe(code);
   });
 
@@ -74,7 +74,7 @@ test.each([
   new Scenario().of(trust).when("add", issuer.terms(more)).thenRefused("invalid_input", cause);
 });
 
-test("an entry is held once, and ends when it is removed or expires", async () => {
+test("a trust rule cannot be added twice, and ends when it is removed or expires", async () => {
   const { scenario, ids, codeFor } = await trusting(
     {},
     { subjectPrefix: "b", expiresAt: Date.now() + 60_000 },
@@ -86,7 +86,7 @@ test("an entry is held once, and ends when it is removed or expires", async () =
   expect([await codeFor(mainBranch), await codeFor("b")]).toEqual(["untrusted_subject", "untrusted_subject"]);
 });
 
-test("audience, subject and key must fit one entry, in the request's tenant", async () => {
+test("audience, subject and key must all match one trust rule, in the request's tenant", async () => {
   const other = "0123456789ABCDEF";
   const { sign, present } = await trusting(
     { keyIds: [other] },
@@ -132,7 +132,7 @@ test.each([
   expect(attempts()).toMatchObject([{ error: { code }, audit }]);
 });
 
-test("a token that proves nothing is refused with no entry, and an untrusted issuer is never asked", async () => {
+test("an unverifiable token is rejected with no entry, and an untrusted issuer is never contacted", async () => {
   lowerLimit("issuerRefetchMs", 0);
   const [{ present, attempts }, untrustedIssuer] = await Promise.all([trusting({}), startIssuer()]);
   const claims = { iss: issuer.url, aud: audience, sub: mainBranch, exp: seconds(60) };
@@ -155,7 +155,7 @@ test("a token that proves nothing is refused with no entry, and an untrusted iss
   expect([attempts(), untrustedIssuer.requests]).toEqual([[], []]);
 });
 
-describe("the rate", () => {
+describe("the rate limit", () => {
   test.each([
     ["repo:acme/", "repo:acme/app:ref:refs/heads/"],
     ["repo:acme/app", "repo:acme/app:ref:refs/heads/"],
@@ -171,14 +171,14 @@ describe("the rate", () => {
     expect(await codeFor(`${start}d`)).toBe("ok");
   });
 
-  test("of one repository leaves the others theirs, and refused tokens spend none", async () => {
+  test("is separate for each repository, and refused tokens do not count", async () => {
     const { codeFor, sign } = await trusting({ subjectPrefix: "repo:acme", signaturesPerMinute: 1 });
     (await sign({ exp: seconds(-60) })).thenRefused("invalid_token");
     const codes = [await codeFor(mainBranch), await codeFor(mainBranch), await codeFor("repo:acme/lib:a")];
     expect(codes).toEqual(["ok", "rate_limited", "ok"]);
   });
 
-  test("at which refusals become entries is bounded, and strangers cannot use up a trusted subject's", async () => {
+  test("on logged refusals is separate for trusted and untrusted subjects", async () => {
     lowerLimit("refusedSignings", 2);
     const { codeFor, attempts } = await trusting({ signaturesPerMinute: 1 });
     for (const subject of ["a", "b", "c"]) expect(await codeFor(subject)).toBe("untrusted_subject");
@@ -195,7 +195,7 @@ describe("the rate", () => {
   });
 });
 
-test("a key signs no more once it has expired", async () => {
+test("an expired key cannot sign", async () => {
   const { scenario, sign } = await trusting({});
   scenario.after(340_000);
   (await sign()).thenRefused("key_expired");

@@ -37,7 +37,7 @@ test.each([
     [["latchlog_partitions_unowned", "0x25 2x5"]],
     [["latchlog_partitions_unowned", "0x20 2 0x9"]],
   ],
-])("%s fires on its trouble, and not otherwise", (alert, firingSeries, normalSeries) => {
+])("%s fires when its condition holds, and not otherwise", (alert, firingSeries, normalSeries) => {
   const testOf = (series: string[][], firing: number) => ({
     interval: "1m",
     input_series: series.map(([name, values]) => ({ series: name, values })),
@@ -57,7 +57,7 @@ test.each([
   expect(promtool(["test", "rules", file])).toMatchObject({ status: 0 });
 });
 
-test("a host's metrics pass Prometheus's own check, have all that the rules read, and are all in the manual", async () => {
+test("a host's metrics pass promtool's check, include all that the alert rules use, and are all documented", async () => {
   const server = await serve({ dataDir: tempFolder() });
   cleanUp(server.stop);
   const text = await (await fetch(`${server.httpUrl}/metrics`)).text();

@@ -18,11 +18,11 @@ const passphrase = "correct horse battery staple";
 let dataDir: string;
 let server: Awaited<ReturnType<typeof serveCli>>;
 let issuer: Awaited<ReturnType<typeof startIssuer>>;
-/** Where the keys are made, and where commits are verified, which never sees a private key. */
+/** Keys are generated on `owner`. Commits are verified on `verifier`, which never has a private key. */
 let owner: ReturnType<typeof machine>;
 let verifier: ReturnType<typeof machine>;
 
-/** A home of its own for git and GnuPG, whose agent is stopped with the test. */
+/** Creates a separate home folder for git and GnuPG. The GnuPG agent stops when the test ends. */
 function machine() {
   const home = tempFolder();
   const env = { PATH: process.env.PATH, HOME: home, GNUPGHOME: home, GIT_CONFIG_NOSYSTEM: "1", LC_ALL: "C" };
@@ -175,7 +175,7 @@ test("no secret is in the data folder, the audit log, an export, a backup or the
   expect(secrets.filter((secret) => everything.includes(secret))).toEqual([]);
 });
 
-test("a deleted key cannot be opened with the master key and every byte of the data folder", async () => {
+test("a deleted key cannot be decrypted, even with the master key and the whole data folder", async () => {
   const key = await storedKey({ primary: "ed25519" });
   const [{ events }] = jsonLines(await audit("--key", key.keyId));
   const sealed = Buffer.from(events[0].data.privateKey.data, "base64");

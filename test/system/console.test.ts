@@ -23,7 +23,10 @@ beforeAll(async () => {
   latch = await fixture.client();
 });
 
-/** In a browser profile of its own. Any script error, breach of the policy or request elsewhere fails the test. */
+/**
+ * Opens a page in a new browser profile. Any script error, CSP violation or cross-origin request fails the
+ * test.
+ */
 async function visit(
   pagePath: string,
   { httpUrl } = server,
@@ -61,7 +64,7 @@ async function tabTo(page: Page, name: string) {
   }
 }
 
-test("a link shows nothing without the token, and with it leads where it points", async () => {
+test("a deep link shows nothing without the token, and opens its page after sign-in", async () => {
   await latch.apiKeys.create({ name: "linked", scopes: [] }, { tenant: "links" });
   const page = await visit("keys?tenant=links", server, "wrong");
   await textOf(page.getByRole("alert")).toContain("not this host's admin token");
@@ -110,7 +113,7 @@ test("the overview follows hosts, owners, traffic, shards and followers, and say
   await page.getByRole("alert").waitFor({ state: "detached" });
 });
 
-test("audit filters make a link, the live tail keeps the reader's place, and a mistake is explained", async () => {
+test("audit filters are kept in the URL, the live tail keeps the focus, and a bad filter is explained", async () => {
   const tenant = "audited";
   await open(latch, { subject: "Ann & co" }, { tenant });
   await open(latch, { subject: "ann & CO", refusal: "locked" }, { tenant });
@@ -140,7 +143,7 @@ test("audit filters make a link, the live tail keeps the reader's place, and a m
   await page.getByRole("link", { name: "clear the filters" }).waitFor();
 });
 
-test("a sound chain is verified, one with a commit missing is not, and a host with no index says what to do", async () => {
+test("an intact chain verifies, one with a missing commit does not, and a host with no index says what to do", async () => {
   const damaged = auditFixtureOn(servers);
   const [host, client] = [await damaged.start(), await damaged.client()];
   for (let count = 0; count < 3; count++) await open(client);
@@ -161,7 +164,7 @@ test("a sound chain is verified, one with a commit missing is not, and a host wi
   await textOf(chain).toContain("Damaged");
 });
 
-test("a key's history stands beside its chart, which marks where it is", async () => {
+test("a key's history is shown beside its state chart, which marks the current state", async () => {
   const { id } = await latch.apiKeys.create({ name: "storied", scopes: [] }, { tenant: "story" });
   await latch.apiKeys.disable(id, { tenant: "story" });
   const page = await visit("audit?tenant=story&action=apiKey.disable");
@@ -172,7 +175,7 @@ test("a key's history stands beside its chart, which marks where it is", async (
   await textOf(page.locator(".state[aria-current] .name")).toBe("disabled");
 });
 
-test("no two labels meet in any built-in actor's chart, and none is cut off", async () => {
+test("no two labels overlap in any built-in actor's chart, and none is cut off", async () => {
   const page = await visit("history");
   await page.getByText("Choose a key").waitFor();
   for (const { name, per, lifecycle } of builtInActors.filter((actor) => actor.per !== "shard")) {
@@ -229,7 +232,7 @@ test("by keyboard alone, a key is created, found by its secret and revoked; the 
   expect([...urls, kept].join()).not.toContain(secret);
 });
 
-test("keys and audit entries go on to an older page, whose link keeps the filters", async () => {
+test("keys and audit entries link to an older page, and the link keeps the filters", async () => {
   const tenant = "paged";
   const create = (name: string) => latch.apiKeys.create({ name, scopes: [] }, { tenant });
   await latch.apiKeys.revoke((await create("revoked")).id, { tenant });
@@ -278,7 +281,7 @@ test("a secret that is pasted in any field reaches neither a link nor the log", 
   await textOf(page.getByRole("alert")).toContain("name: this looks like a secret");
 });
 
-test("neither Escape, Cancel nor a refused token loses a secret that is on its way or shown", async () => {
+test("neither Escape, Cancel nor a refused token discards a secret that is being created or shown", async () => {
   const page = await visit("keys?tenant=patient");
   await page.getByText("This tenant has no keys").waitFor();
   const held: Route[] = [];
@@ -307,7 +310,7 @@ async function startToCreate(page: Page, name: string) {
   await page.keyboard.press("Enter");
 }
 
-test("users' text stays text on every page", async () => {
+test("user-supplied text is escaped on every page", async () => {
   const [name, tenant] = ['<img src=x onerror="alert(1)"></td>&amp;', "markup"];
   const { id } = await latch.apiKeys.create({ name, scopes: [], owner: name }, { tenant });
   await open(latch, { subject: "evil\u202egnp.exe\n" }, { tenant });
@@ -322,7 +325,7 @@ test("users' text stays text on every page", async () => {
   expect(await page.locator("main img").count()).toBe(0);
 });
 
-test("the policy stops markup, inline code and requests elsewhere", async () => {
+test("the Content Security Policy blocks injected markup, inline code and cross-origin requests", async () => {
   const elsewhere = await otherSite();
   const page = await browser.newPage();
   cleanUp(() => page.close());

@@ -16,7 +16,10 @@ import { openProxy } from "../support/nats/tcp-proxy.js";
 
 const guide = readFileSync(join(root, "docs/guides/build/middleware.md"), "utf8");
 
-/** Each puts the guide's block in a file that keeps the program to one folder and to loopback. */
+/**
+ * Each function writes the guide's block to a configuration that confines the proxy to one folder and to
+ * loopback.
+ */
 const proxies = {
   nginx(folder: string, block: string) {
     const paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(
@@ -126,7 +129,7 @@ describe.each([
   });
 
   test.each(["GET", "POST", "DELETE"])(
-    "a %s arrives whole, with its key and no forged one",
+    "a %s reaches the service intact, with the verified key in place of a forged header",
     async (method) => {
       const name = 'Zoë "$host" {env.HOME} \r\nLatchlog: {}';
       const scopes = ["jobs:read", ...Array.from({ length: 255 }, (_, i) => `another-long-scope:${i}`)];
@@ -151,7 +154,7 @@ describe.each([
     },
   );
 
-  test("no query or header of a visitor's chooses the tenant or the scopes", async () => {
+  test("a client's query or headers cannot choose the tenant or the scopes", async () => {
     const [weak, foreign] = [await newKey({ scopes: ["other"] }), await newKey({}, "other")];
     served.mockClear();
     for (const query of ["", "?scopes=other", "?tenant=*", "?tenant=other&scopes=jobs:read", "%3Ftenant=*"]) {
@@ -174,7 +177,7 @@ describe.each([
     ]);
   });
 
-  test("a spent limit is 429, with when to come back", async () => {
+  test("an exhausted rate limit gives a 429 with Retry-After", async () => {
     const { headers } = await newKey({ rateLimitPerMinute: 1 });
     const [first, second] = [await visit(headers), await visit(headers, "/jobs", "POST", "body")];
     expect([first.status, first.headers.ratelimit?.split(";")[1]]).toEqual([
@@ -190,12 +193,12 @@ describe.each([
     });
   });
 
-  test("a configuration with no query fails for a visitor with a good key", async () => {
+  test("a configuration with no query fails even for a valid key", async () => {
     const misconfigured = await start(language, hostPort, (block) => block.replace(/\?tenant=[^;\n]*/, ""));
     expect((await misconfigured((await newKey()).headers)).status).toBe(isNginx ? 500 : 400);
   });
 
-  test("a stale host is 503, and with none nobody gets in", async () => {
+  test("a stale host gives a 503, and no request passes when there is no host", async () => {
     const { headers } = await newKey();
     served.mockClear();
     cleanUp(vi.restoreAllMocks);

@@ -10,7 +10,7 @@ import manifest from "../../package.json" with { type: "json" };
 import { root } from "../support/cli.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
-/** Without what would let the checkout, or the npm that runs the tests, stand in for the package. */
+/** Omits variables that would let the checkout, or the npm that runs the tests, stand in for the package. */
 const env = {
   ...Object.fromEntries(
     Object.entries(process.env).filter(
@@ -36,7 +36,7 @@ async function tarball(): Promise<string> {
   return join(folder, filename);
 }
 
-/** Of the working tree as it is, committed or not. Git leaves out what is built. */
+/** Returns a git URL for a copy of the working tree, including uncommitted changes but not build output. */
 async function gitUrl(): Promise<string> {
   const folder = tempFolder();
   cpSync(root, folder, {
@@ -50,7 +50,10 @@ async function gitUrl(): Promise<string> {
   return `git+${pathToFileURL(folder)}`;
 }
 
-/** Resolves with what it printed once it serves. `npx` passes no signal on, so its whole group gets one. */
+/**
+ * Resolves to the server's start-up output. `npx` does not forward signals, so clean-up signals its process
+ * group.
+ */
 async function npxServe(cwd: string) {
   const args = ["--no", "latchlog", "serve", "--json", "--http-port", "0"];
   const child = spawn("npx", args, { cwd, env, detached: true, stdio: ["ignore", "pipe", "inherit"] });
@@ -71,7 +74,7 @@ test.for([tarball, gitUrl].map((source) => ({ source, name: source.name })))(
     const frameworks = Object.keys(manifest.peerDependencies).filter((name) => !manifest.dependencies[name]);
     expect(frameworks.filter((name) => existsSync(join(project, "node_modules", name)))).toEqual([]);
 
-    // With declarations, since a library that exports an actor has to name its type.
+    // Emit declarations, because a library that exports an actor has to name its type.
     write("first.ts", /^```js\n(.*?)^```/ms.exec(readFileSync(join(root, "README.md"), "utf8"))[1]);
     for (const path of [
       "examples/identity-directory.ts",

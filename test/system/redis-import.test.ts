@@ -78,7 +78,7 @@ async function inBatches<Item, Result>(items: Item[], work: (item: Item) => Prom
   return results;
 }
 
-/** What the old system says of a secret. */
+/** Verifies a secret against Redis, as the old system would. */
 async function verifyInRedis(secret: string) {
   const key = await redis.hGetAll(nameOf("app", secret));
   if (key.id === undefined) return "unknown";
@@ -165,7 +165,7 @@ test.each([
   ["no password", "app", () => `redis://${address}`, "NOAUTH"],
   ["another kind of URL", "app", () => `http://:${password}@${address}`, "expected a URL like"],
   ["a wrong prefix", "typo", () => `redis://:${password}@${address}`, "check the prefix"],
-])("%s is said, and no password is shown", async (_, prefix, url, message) => {
+])("%s is reported, and no password is shown", async (_, prefix, url, message) => {
   const { code, stdout, stderr } = await importFrom(prefix, url());
   expect([code, stdout, stderr]).toEqual([1, "", expect.stringContaining(message)]);
   expect(stderr).not.toContain(password);

@@ -15,12 +15,14 @@ import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
 /** These never end, reach other machines, or need the checkout. Their subcommands and flags are still checked. */
 const notRun = /latchlog serve|^npm |--nats |--redis |^export \w+=\.\.\.|^curl -N/;
-/** These need a signed commit. The system test of commit signing makes one, and computes its digest by them. */
+/**
+ * These need a signed commit. commit-signing.test.ts creates one, and uses these lines to compute its digest.
+ */
 const needsCommit = /^digest=|"\$digest"/;
 
 const invitations = join(root, "examples/invitation.ts");
 
-/** What a page's reader is taken to have. */
+/** Set-up for the files and state that each page assumes its reader has. */
 const given: Record<string, string> = {
   "docs/guides/build/importing-keys.md": `printf 'key_hash,name\\n${randomBytes(32).toString("hex")},old\\n' > keys.csv`,
   "docs/guides/operate/audit.md": `
@@ -47,7 +49,7 @@ const source = readdirSync(join(root, "src"), { recursive: true, encoding: "utf8
   .map((path) => readFileSync(join(root, "src", path), "utf8"))
   .join("\n");
 
-/** Text of the stored format that begins like a command: what is signed, files' first lines, and keys' purposes. */
+/** Stored-format strings that look like commands: signed text, file headers and key derivation labels. */
 const labels = [
   "latchlog commit <hash>",
   "latchlog anchor <hash>",
@@ -92,7 +94,7 @@ function flagsUnder({ options, commands }: Command): string[] {
   return [...options.flatMap(({ short, long }) => [short, long]), ...commands.flatMap(flagsUnder)];
 }
 
-test("a flag that the manual names apart from its subcommand is a flag of one", () => {
+test("every flag that the manual mentions on its own belongs to some subcommand", () => {
   const ofOtherPrograms = /^(nats-server|npm|gpg|git|node) |npx vitest |^--export-secret-subkeys$/;
   const named = pages
     .flatMap(({ spans }) => spans.filter((span) => !ofOtherPrograms.test(span)))
@@ -109,7 +111,7 @@ test.for(pages.filter(({ page, script }) => script.includes("latchlog") && !page
     const { invitation } = await import(invitations);
     const server = await startTestServer({ actors: [invitation] });
     cleanUp(server.stop);
-    // One level down, since a page writes beside its folder.
+    // Use a subfolder, because one page writes to the parent of its working folder.
     const cwd = join(tempFolder(), "here");
     mkdirSync(cwd);
     symlinkSync(server.dataDir, join(cwd, ".latchlog"));

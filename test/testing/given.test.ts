@@ -30,7 +30,7 @@ test.each([
   expect(story).toThrow(AssertionError);
 });
 
-test("history that could not have happened is an error", () => {
+test("an impossible history or call order throws", () => {
   expect(() => given(book, Returned({}))).toThrow(/no Returned in state "absent"/);
   expect(() => given(book, Added({ barcode: 1 }))).toThrow(/Added.barcode/);
   expect(() => given(book).thenAccepted()).toThrow(/call when/);
@@ -53,7 +53,7 @@ test("a per-shard actor's history goes to the shard of its first command", () =>
     .thenAccepted();
 });
 
-test("an asynchronous prepare step says which call to use", () => {
+test("using when with an asynchronous prepare step throws an error that names whenAsync", () => {
   expect(() => given(hold).when("place", { reader: "ann" })).toThrow(/await whenAsync/);
 });
 
@@ -79,7 +79,7 @@ const clock = (prepare, toState = (data) => data) =>
     },
   });
 
-test("a timer that sets the next keeps firing, through an asynchronous prepare step", async () => {
+test("a timer that reschedules itself keeps firing, with an asynchronous prepare step", async () => {
   const story = given(
     clock(async (_, { state }) => state.next + 10),
     Struck({ next: startTime + 10 }),

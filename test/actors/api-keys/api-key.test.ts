@@ -13,12 +13,12 @@ const key = { hash: sha("lk_one"), name: "ci", scopes: ["jobs:read"] };
 const hash = sha("lk_two");
 
 describe("create", () => {
-  test("gives the key's ID, and mints one if none is given", () => {
+  test("returns the key's ID, and generates one if none is given", () => {
     new Scenario().of(apiKey, "k-1").when("create", key).thenAccepted({ id: "k-1" }).thenEvents(Created(key));
     expect(given(apiKey).when("create", key).result.id).toMatch(/^[0-9a-f-]{36}$/);
   });
 
-  test("a hash is taken for good within a tenant, in either letter case", () => {
+  test("a hash can never be reused within a tenant, in either letter case", () => {
     const scenario = new Scenario();
     createKey(scenario, "one").when("revoke");
     scenario
@@ -46,7 +46,7 @@ describe("create", () => {
       .thenRefused("invalid_input", new RegExp(field));
   });
 
-  test("get shows all but the hash", () => {
+  test("get returns every field except the hash", () => {
     const story = given(apiKey, Created(key)).when("get");
     const { name, scopes } = key;
     expect(story.result).toEqual({
@@ -60,7 +60,7 @@ describe("create", () => {
   });
 });
 
-test("a first key is an admin's, and is made only while no other could be used", () => {
+test("createFirst makes an admin key, but only if every other key is revoked or expired", () => {
   const scenario = new Scenario();
   const first = (secret, tenant) =>
     scenario.of(apiKey, { tenant }).when("createFirst", { hash: sha(secret), name: "root" });
@@ -90,7 +90,7 @@ test("disabling and enabling store an event only when they change something", ()
   story.when("enable").thenEvents(Enabled({}));
 });
 
-test("an update stores what differs, and null removes a setting", () => {
+test("an update stores only the changed fields, and null removes a setting", () => {
   given(apiKey, Created({ ...key, owner: "ann", rateLimitPerMinute: 5 }))
     .when("update", { name: "ci", scopes: ["jobs:read"], tags: null })
     .thenAccepted()
@@ -123,7 +123,7 @@ describe("rotate", () => {
     story.when("rotate", { hash, expiresAt: startTime + 99 }).thenAccepted({ overlapEndsAt: expiresAt });
   });
 
-  test("is no way round a disabled key, and changes nothing if the hash is taken", () => {
+  test("refuses a disabled key, and changes nothing if the new hash is taken", () => {
     given(apiKey, Created(key), Disabled({})).when("rotate", { hash }).thenRefused("disabled");
     given(apiKey, Created(key))
       .when("rotate", { hash: key.hash })
@@ -143,7 +143,7 @@ test("an entry's audit subject is the key's owner, in refusals too", () => {
   expect(scenario.entries.map(({ audit }) => audit)).toEqual(Array(12).fill({ subject: "ann" }));
 });
 
-test("a change of owner is audited under the new one, and a key with none has no subject", () => {
+test("a change of owner is audited under the new owner, and a key with no owner has no subject", () => {
   const scenario = new Scenario();
   const story = scenario.of(apiKey).when("create", key).when("update", { owner: "ann" });
   story.when("update", { owner: "bob" }).when("update", { owner: null }).when("revoke");
@@ -155,7 +155,7 @@ test("a change of owner is audited under the new one, and a key with none has no
 describe("import", () => {
   const row = { ...key, prefix: "dk_0123456", createdAt: 1000, expiresAt: 9000 };
 
-  test("keeps the times, and stores nothing the second time", () => {
+  test("keeps the original timestamps, and stores no event when repeated", () => {
     given(apiKey)
       .when("import", { ...row, revokedAt: "1970-01-01T00:00:02.000000+00:00" })
       .thenAccepted({ created: true, revoked: true })
@@ -166,7 +166,7 @@ describe("import", () => {
       .thenEvents();
   });
 
-  test("picks up a later revocation, and undoes nothing that was done here", () => {
+  test("applies a later revocation, and does not undo changes made in Latchlog", () => {
     const story = given(apiKey, Imported(row), Updated({ scopes: [] }), Disabled({}));
     story.when("import", row).thenAccepted().thenEvents();
     story.when("import", { ...row, revokedAt: 5000 }).thenEvents(Revoked({ revokedAt: 5000 }));

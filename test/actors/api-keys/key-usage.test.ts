@@ -7,7 +7,7 @@ import { Scenario, startTime } from "../../../src/testing/given.js";
 const bucket = () => new Scenario().of(keyUsage, usageBucketOf("k"));
 const used = (...times) => ({ uses: times.map((at) => ({ id: "k", at })) });
 
-test("a time only moves forward, and is kept for good", () => {
+test("a key's last-used time only moves forward, and never expires", () => {
   const story = bucket()
     .when("record", used(5, 9, 7))
     .thenEvents(keyUsageEvents.Used(used(9)));
@@ -28,7 +28,7 @@ test("a use sent to the wrong bucket is refused, naming the right one", () => {
     .thenRefused("invalid_key", new RegExp(`"${usageBucketOf("k")}"`));
 });
 
-test("any number of uses is cut into commands that fit", () => {
+test("a large list of uses is split into commands that fit the limit", () => {
   const uses = Array.from({ length: 70_000 }, (_, i) => ({ id: `key-${i}`, at: i }));
   const batches = usageBatches([...uses, { id: "key-9", at: 0 }]);
   expect(batches.length).toBeLessThanOrEqual(512);

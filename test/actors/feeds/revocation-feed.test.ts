@@ -8,7 +8,7 @@ const relayed = (partition: string, ...orders: number[][]) => ({
   revocations: orders.map((order) => ({ type: "apiKey.revoked", subject: `${partition} ${order}`, order })),
 });
 
-test("a relayed revocation is numbered once, however the batches are cut and however late it comes", () => {
+test("a relayed revocation gets one sequence number, even if it is repeated later or in another batch", () => {
   const scenario = new Scenario();
   const feed = scenario.of(revocationFeed, { key: "latchlog", caller: "_reaction-feedKeys" });
   feed.when("relay", relayed("a", [0, 9, 0], [0, 9, 1]));
@@ -30,7 +30,7 @@ test("a relayed revocation is numbered once, however the batches are cut and how
   expect(Object.keys(feed.state.relayed)).toHaveLength(2);
 });
 
-test("no service can write to Latchlog's own feed, or use up the room for it", () => {
+test("a service cannot write to Latchlog's own feed, or use up the key quota that it needs", () => {
   const [scenario, small] = [new Scenario(), { ...revocationFeed, mostKeys: 3 }];
   scenario.of(small, "latchlog").when("publish", frozen).thenRefused("invalid_key");
   scenario.of(small, "latchlog").when("relay", relayed("a")).thenRefused("forbidden");
@@ -47,7 +47,7 @@ test.each([
   { type: "two\nlines" },
   { subject: "" },
   { details: { text: "x".repeat(2048) } },
-])("a bad field is refused, and takes no number (%#)", (field) => {
+])("a bad field is refused, and uses no sequence number (%#)", (field) => {
   const feed = given(revocationFeed).when("publish", { ...frozen, ...field });
   feed.thenRefused("invalid_input", new RegExp(Object.keys(field)[0]));
   feed.when("publish", frozen).thenAccepted({ sequence: 1 });

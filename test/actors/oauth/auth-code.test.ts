@@ -13,7 +13,7 @@ function issued(more = {}) {
   return { scenario, code: scenario.of(authCode).when("issue", { ...authorization, verifier, ...more }) };
 }
 
-test("redeeming gives the grant, and a family that dates from the code", () => {
+test("redeeming returns the grant, and creates a token family dated from the code's issue", () => {
   const { scenario, code } = issued({ data: { nonce: "n" } });
   const { familyId, ...result } = code.after(1000).when("redeem", request).result;
   expect(result).toEqual({ userId: "ada", scopes: grant.scopes, data: { nonce: "n" } });
@@ -42,20 +42,23 @@ const wrongRequests = [
   ["wrong_dpop_key", { dpopJkt: undefined }],
 ];
 
-test.each(wrongRequests)("%s neither burns the code nor, later, revokes its family", (reason, wrong) => {
-  const { scenario, code } = issued({ dpopJkt: "key" });
-  const right = { ...request, dpopJkt: "key" };
-  code
-    .when("redeem", { ...right, ...wrong })
-    .thenRefused("invalid_grant")
-    .thenEvents();
-  expect(lastReason(scenario)).toBe(reason);
-  code.when("redeem", right).thenAccepted();
-  code
-    .when("redeem", { ...right, ...wrong })
-    .thenRefused("invalid_grant")
-    .thenEvents();
-});
+test.each(wrongRequests)(
+  "%s does not spend the code, and after redemption does not revoke its family",
+  (reason, wrong) => {
+    const { scenario, code } = issued({ dpopJkt: "key" });
+    const right = { ...request, dpopJkt: "key" };
+    code
+      .when("redeem", { ...right, ...wrong })
+      .thenRefused("invalid_grant")
+      .thenEvents();
+    expect(lastReason(scenario)).toBe(reason);
+    code.when("redeem", right).thenAccepted();
+    code
+      .when("redeem", { ...right, ...wrong })
+      .thenRefused("invalid_grant")
+      .thenEvents();
+  },
+);
 
 test("a replay revokes the family, once", () => {
   const { scenario, code } = issued();
@@ -69,7 +72,7 @@ test("a replay revokes the family, once", () => {
   code.when("redeem", request).thenRefused("invalid_grant").thenEvents();
 });
 
-test("PKCE is left out only on purpose, and then a verifier is a downgrade", () => {
+test("PKCE can only be omitted explicitly, and a verifier is then refused as a downgrade", () => {
   issued({ codeChallenge: undefined }).code.thenRefused("invalid_input", /codeChallenge.*or null/);
   const { scenario, code } = issued({ codeChallenge: null });
   code.when("redeem", request).thenRefused("invalid_grant");

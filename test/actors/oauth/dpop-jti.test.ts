@@ -4,7 +4,7 @@ import { given, startTime } from "../../../src/testing/given.js";
 
 const proof = { clientId: "app", jti: "j-1" };
 
-test("a jti is a replay until five minutes after its token's end", () => {
+test("a repeated jti is refused as a replay until five minutes after its proof expires", () => {
   const story = given(dpopJti).when("get", proof).thenRefused("not_found");
   story.when("record", { ...proof, ttlSeconds: 60 }).thenAccepted({ expiresAt: startTime + 360_000 });
   story
@@ -19,13 +19,13 @@ test("a jti is a replay until five minutes after its token's end", () => {
     .thenAccepted();
 });
 
-test("it is remembered for an hour at most", () => {
+test("a jti is remembered for an hour at most", () => {
   given(dpopJti)
     .when("record", { ...proof, ttlSeconds: 86_400 })
     .thenAccepted({ expiresAt: startTime + 3_600_000 });
 });
 
-test("clients do not share jtis, however their names run together", () => {
+test("two clients' jtis never collide, even if client ID and jti concatenate to the same text", () => {
   const story = given(dpopJti);
   // More clients than shards, so that some share one.
   for (let i = 1; i <= 30; i++) {

@@ -6,7 +6,7 @@ import { aSecret } from "../../support/samples/oauth.js";
 const { proof, verifier } = aSecret();
 const pushed = (parameters) => given(par).when("push", { verifier, clientId: "app", parameters });
 
-test("another client neither gets a pushed request nor burns it", () => {
+test("another client can neither read nor spend a pushed request", () => {
   pushed({ client_id: "app", state: "s" })
     .when("consume", { proof, clientId: "other" })
     .thenRefused("invalid_request_uri")

@@ -19,7 +19,7 @@ describe.each([
     }
   });
 
-  test("each slow_down adds five seconds for good", () => {
+  test("each slow_down permanently adds five seconds to the interval", () => {
     const request = requested().when("poll", poll);
     const after = (ms: number) => request.after(ms).when("poll", poll).refusal;
     expect(after(3999)).toMatchObject({ code: "slow_down", details: { intervalSeconds: 10 } });

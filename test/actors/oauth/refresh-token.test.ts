@@ -16,7 +16,7 @@ function issued(more = {}) {
   return { scenario, family, rotate };
 }
 
-test("rotating does not move the family's end", () => {
+test("rotating does not extend the family's expiry", () => {
   const { family, rotate } = issued();
   const { expiresAt } = family.result;
   family.after(86_400_000);
@@ -60,7 +60,7 @@ test("a request may narrow the scope and not widen it, and the family keeps what
   rotate(b, c).thenAccepted({ scopes: grant.scopes });
 });
 
-test("a family ends at its limit of rotations", () => {
+test("a family cannot be rotated beyond the rotation limit", () => {
   const { scenario, family, rotate } = issued();
   const thousand = Array(1000).fill(Rotated({ verifier: b.verifier }));
   for (let left = authLimits.refreshRotations - 1; left > 0; left -= 1000)
@@ -70,8 +70,8 @@ test("a family ends at its limit of rotations", () => {
   expect(lastReason(scenario)).toBe("too_many_rotations");
 });
 
-describe("with a grace", () => {
-  test("the last token works until it ends, which using it does not put off", () => {
+describe("with a grace period", () => {
+  test("the previous token works until the period ends, and using it does not extend the period", () => {
     const { family, rotate } = issued({ graceSeconds: 10 });
     rotate(a, b).after(9999);
     rotate(a, c).thenAccepted().after(1);
@@ -82,7 +82,7 @@ describe("with a grace", () => {
   test.each([
     [b, c],
     [c, b],
-  ])("either successor goes on, and the other is then spent", (used, other) => {
+  ])("either successor can be used, and the other then counts as spent", (used, other) => {
     const { family, rotate } = issued({ graceSeconds: 10 });
     rotate(a, b);
     rotate(a, c).after(60_000);
@@ -91,21 +91,21 @@ describe("with a grace", () => {
     family.thenState({ status: "revoked" });
   });
 
-  test("the token before the last is still theft", () => {
+  test("a token older than the previous one still counts as reuse", () => {
     const { rotate } = issued({ graceSeconds: 10 });
     rotate(a, b);
     rotate(b, c);
     rotate(a).thenEvents(Revoked({ reason: "reuse" }));
   });
 
-  test("successors are capped", () => {
+  test("the number of successors of one token is limited", () => {
     const { rotate } = issued({ graceSeconds: 10 });
     for (let i = 0; i < authLimits.refreshGraceTokens; i++) rotate(a).thenAccepted();
     rotate(a).thenRefused("invalid_grant").thenEvents();
   });
 });
 
-test("only the live token is inspected, and only its own client can give it up", () => {
+test("only the current token can be inspected, and only the family's own client can surrender a token", () => {
   const { family, rotate } = issued();
   rotate(a, b);
   family.when("inspect", { proof: a.proof }).thenRefused("invalid_grant");

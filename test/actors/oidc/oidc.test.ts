@@ -20,7 +20,7 @@ function aGrant() {
   return { scenario, save, grant: save("Grant:g", 60), family: scenario.of(oidcFamily, "Grant:g") };
 }
 
-test("all of a grant is forgotten a margin after its last member's end, whatever became of each", () => {
+test("each entity of a grant is freed a margin after it expires, and the family after its last member", () => {
   const { save, grant, family } = aGrant();
   const code = save("AuthorizationCode:c", 60).when("consume").thenAccepted();
   const destroyed = save("AccessToken:a", 60).when("destroy").thenState({ payload: undefined });
@@ -34,16 +34,19 @@ test("all of a grant is forgotten a margin after its last member's end, whatever
   expect(held()).toEqual(Array(5).fill(undefined));
 });
 
-test.each([86_400, undefined])("a revocation outlasts a token with a life of %s", (ttlSeconds) => {
-  const { save, grant } = aGrant();
-  const token = save("RefreshToken:r", ttlSeconds);
-  save("AccessToken:a", 600);
-  grant.when("destroy").after(86_400_000 + marginMs - 1);
-  token.thenState({ status: "live" }).when("find").thenRefused("not_found");
-  save("AccessToken:late", 60).thenRefused("revoked");
-});
+test.each([86_400, undefined])(
+  "a revocation is kept for as long as a token with a TTL of %s",
+  (ttlSeconds) => {
+    const { save, grant } = aGrant();
+    const token = save("RefreshToken:r", ttlSeconds);
+    save("AccessToken:a", 600);
+    grant.when("destroy").after(86_400_000 + marginMs - 1);
+    token.thenState({ status: "live" }).when("find").thenRefused("not_found");
+    save("AccessToken:late", 60).thenRefused("revoked");
+  },
+);
 
-test("a clearing voids one model's tokens, and those of a request that had read the family before it", () => {
+test("clear invalidates one model's tokens, including those saved by a request that began before it", () => {
   const { save, family } = aGrant();
   const [access, refresh] = [save("AccessToken:a", 60), save("RefreshToken:r", 60)];
   family.when("clear", { model: "AccessToken" }).thenAccepted();
@@ -64,7 +67,7 @@ test("a reuse revokes any number of tokens with one event", () => {
   for (const token of tokens) token.when("find").thenRefused("not_found");
 });
 
-test("a claim that is never saved is freed after the margin, and one that is lasts for its life", () => {
+test("an unsaved claim is freed after the margin, and a saved claim lasts for its TTL", () => {
   const model = "ReplayDetection";
   const proof = new Scenario().of(oidcEntity).when("claim", { model }).after(marginMs).thenState(undefined);
   proof.when("claim", { model }).when("save", { model, payload, ttlSeconds: 3600 });
@@ -72,7 +75,7 @@ test("a claim that is never saved is freed after the margin, and one that is las
   proof.after(marginMs).thenState(undefined);
 });
 
-test("a registration token with a life is freed", () => {
+test("a registration token with a TTL is freed after it expires", () => {
   const token = new Scenario().of(oidcRegistration);
   token.when("save", { model: "InitialAccessToken", payload, ttlSeconds: 60 }).thenAccepted();
   token.after(60_000 + marginMs).thenState(undefined);

@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { rateWindow } from "../../../src/index.js";
 import { given, Scenario } from "../../../src/testing/index.js";
 
-test("a fixed window opens with its first hit, and ends all at once", () => {
+test("a fixed window starts with its first hit, and all its hits expire together", () => {
   const window = given(rateWindow).after(123).when("increment", { limit: 2 });
   window.thenAccepted({ count: 1, remaining: 1, resetAfterMs: 60_000 });
   window.after(59_000).when("increment", { limit: 2 }).thenAccepted({ remaining: 0, resetAfterMs: 1000 });
@@ -20,7 +20,7 @@ test("in a sliding window each hit counts for the window's length", () => {
   expect(window.when("increment", rule).refusal?.details?.retryAfterMs).toBe(59_000);
 });
 
-test("a refusal counts for nothing and is no entry", () => {
+test("a refused increment is neither counted nor logged", () => {
   const scenario = new Scenario();
   const window = scenario.of(rateWindow, "email-code:ada").when("increment", { limit: 3, by: 2 });
   window.when("increment", { limit: 3, by: 2 }).thenRefused("rate_limited");
@@ -28,14 +28,14 @@ test("a refusal counts for nothing and is no entry", () => {
   expect(scenario.entries).toHaveLength(1);
 });
 
-test("a partial increment takes what there is room for", () => {
+test("a partial increment is granted whatever quota remains", () => {
   const lease = { limit: 10, by: 7, partial: true };
   const window = given(rateWindow).when("increment", lease).thenAccepted({ granted: 7 });
   window.when("increment", lease).thenAccepted({ granted: 3, remaining: 0 });
   window.when("increment", lease).thenRefused("rate_limited");
 });
 
-test("a decrement gives back the newest hits, and never goes below nothing", () => {
+test("a decrement removes the newest hits, and never takes the count below zero", () => {
   const two = { limit: 9, by: 2, sliding: true };
   const window = given(rateWindow).when("increment", two).after(10_000).when("increment", two);
   window.when("decrement", { by: 3 }).thenAccepted({ count: 1 });
@@ -44,14 +44,14 @@ test("a decrement gives back the newest hits, and never goes below nothing", () 
   window.when("increment", two).thenAccepted({ count: 2 });
 });
 
-test("a window that was reset reads as nothing, and takes no memory", () => {
+test("a window that was reset has a count of zero, and uses no memory", () => {
   const scenario = new Scenario();
   const window = scenario.of(rateWindow, "k").when("increment", { limit: 1 }).when("reset");
   window.when("read").thenAccepted({ count: 0, resetAfterMs: 0 }).when("reset").thenEvents();
   expect(scenario.after(0).snapshot().tables).toEqual([]);
 });
 
-test("callers that disagree on the window cannot grow the state", () => {
+test("the state stays bounded when callers use different window lengths", () => {
   const window = given(rateWindow);
   for (let i = 1; i <= 500; i++)
     window.when("increment", { limit: 500, sliding: true, windowSeconds: 60 * i });
@@ -68,7 +68,7 @@ test.each([
   given(rateWindow).when("increment", data).thenRefused("invalid_input", cause);
 });
 
-test("a sliding window never holds more than its limit, and refuses at most a step too long", () => {
+test("a sliding window never exceeds its limit, and refuses for at most one slot too long", () => {
   const property = fc.property(fc.array(fc.nat(4000), { minLength: 100 }), (waits) => {
     const scenario = new Scenario();
     const window = scenario.of(rateWindow, "k");

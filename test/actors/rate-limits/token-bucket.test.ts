@@ -16,14 +16,14 @@ test("a new bucket holds 100 tokens, and peeking takes none", () => {
     .thenAccepted({ remaining: 99 });
 });
 
-test("it refills in fractions, and a token is there at the very time that a refusal names", () => {
+test("a bucket refills in fractions, and has a token exactly when retryAfterMs says", () => {
   const bucket = empty().after(300).when("take").thenRefused("rate_limited");
   expect(bucket.refusal?.details).toEqual({ remaining: 0.5, retryAfterMs: 300 });
   expect(bucket.after(299).when("take").refusal?.details?.retryAfterMs).toBe(1);
   bucket.after(1).when("take").thenAccepted({ remaining: 0 });
 });
 
-test("a refusal spends nothing and is no entry", () => {
+test("a refused take spends no tokens and is not logged", () => {
   const scenario = new Scenario();
   const bucket = scenario.of(tokenBucket, "ada").when("take", { cost: 95 });
   bucket.when("take", { cost: 6 }).thenRefused("rate_limited");
@@ -43,14 +43,14 @@ test("a bucket that has filled, or was reset, takes no memory", () => {
   expect(keys()).toEqual([]);
 });
 
-test("a clock that steps back mints nothing, then or when it returns", () => {
+test("a clock that steps back and then forward again adds no tokens", () => {
   const taken = (state, time) =>
     nextState(tokenBucket, state, "Taken", { cost: 1, refillPerMinute: 100 }, { time, tenant: "", key: "" });
   const stepped = taken(taken(undefined, startTime), startTime - 60_000);
   expect(taken(stepped, startTime)).toMatchObject({ missing: 3 });
 });
 
-test("a smaller capacity holds at once", () => {
+test("a smaller capacity applies immediately", () => {
   const bucket = given(tokenBucket).when("take", { cost: 20 }).when("take", { capacity: 10 });
   expect(bucket.refusal?.details).toEqual({ remaining: 0, retryAfterMs: 6600 });
 });
@@ -65,7 +65,7 @@ test.each([
   given(tokenBucket).when("take", data).thenRefused("invalid_input", cause);
 });
 
-test("no run of takes gets more than the burst and the refill, and every retry time is true", () => {
+test("no sequence of takes exceeds the capacity plus the refill, and every retryAfterMs is exact", () => {
   const step = fc.record({ waitMs: fc.nat(500), cost: fc.integer({ min: 1, max: 50 }).map((n) => n / 10) });
   const property = fc.property(
     fc.array(step, { minLength: 30 }),

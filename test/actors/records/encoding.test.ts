@@ -14,7 +14,7 @@ describe("keys", () => {
   const key = fc.array(keyElement, { minLength: 1, maxLength: 3 });
   const rowOf = (given) => rowKeyOf("f", viaJson(toWireKey(given, "key")));
 
-  test("come back from their rows, which sort as they do", () => {
+  test("round-trip through row keys, which keep their sort order", () => {
     const property = fc.property(fc.array(key, { maxLength: 30, size: "max" }), (keys) => {
       const sorted = keys.map(rowOf).sort();
       expect(sorted.map((row) => fromWireKey(keyOfRow(viaJson(row))))).toEqual(keys.toSorted(compareKeys));
@@ -22,7 +22,7 @@ describe("keys", () => {
     fc.assert(property, { seed: 1, numRuns: 500 });
   });
 
-  test("are one key with or without a tuple around, and whichever kind of zero or bytes", () => {
+  test("are equal with or without a one-element tuple, and for any representation of zero or bytes", () => {
     expect(rowOf("a")).toBe(rowOf(["a"]));
     expect(rowKeyOf("f", toWireKey(-0, "key"))).toBe(rowOf(0));
     expect(rowOf(Uint8Array.of(9, 1, 2).subarray(1))).toBe(rowOf({ $bytes: "AQI=" }));
@@ -35,7 +35,7 @@ describe("keys", () => {
       .map((given) => [given]),
   )("%o is refused", (given) => expect(() => rowOf(given)).toThrow(coded("invalid_key")));
 
-  test("have limits", () => {
+  test("are limited in size and in number of elements", () => {
     rowOf("a".repeat(authLimits.recordKeyBytes - 4));
     expect(() => rowOf("a".repeat(authLimits.recordKeyBytes - 3))).toThrow(coded("too_large"));
     expect(() => rowOf(Array(authLimits.recordKeyElements + 1).fill(0))).toThrow(coded("too_large"));
@@ -46,7 +46,7 @@ describe("values", () => {
   const back = (value) => fromWireValue(viaJson(toWireValue(value, "value")), "value");
   const nested = (depth: number) => (depth === 0 ? new Date(0) : [nested(depth - 1)]);
 
-  test("come back as they went in", () => {
+  test("round-trip unchanged", () => {
     const tags = ["$bytes", "$buffer", "$date", "$bigint", "$number", "$object", "$encrypted"];
     const value = fc.anything({
       key: fc.constantFrom("a", "$ref", "__proto__", "toJSON", ...tags),
@@ -67,7 +67,7 @@ describe("values", () => {
     );
   });
 
-  test("that are plain JSON are stored as they are, but for an undefined field", () => {
+  test("that are plain JSON are stored unchanged, except that undefined fields are dropped", () => {
     const plain = { a: [1, 0.5, "b", null], $date: "not alone, so no tag", $ref: { $ref: "#" } };
     expect(toWireValue({ ...plain, gone: undefined }, "value")).toStrictEqual(plain);
     expect(back({ $date: "x", gone: undefined })).toStrictEqual({ $date: "x" });
@@ -91,11 +91,11 @@ describe("values", () => {
     [new (class Stamp extends Date {})(0), "Stamp"],
     [new Date(Number.NaN), "invalid Date"],
     [loop, "holds itself"],
-  ])("what could not is refused, and named: %#", (value, named) =>
+  ])("that cannot round-trip are refused, with the cause: %#", (value, named) =>
     expect(() => back(value)).toThrow(coded("invalid_value", named)),
   );
 
-  test("nest as deep as the limit", () => {
+  test("may nest up to the depth limit", () => {
     expect(back(nested(authLimits.recordDepth))).toEqual(nested(authLimits.recordDepth));
     expect(() => back(nested(authLimits.recordDepth + 1))).toThrow(coded("invalid_value", "deeper"));
   });

@@ -21,7 +21,7 @@ const note = (key, more = {}) => ({ family: "notes", key, ...more });
 const put = (key, more = {}) => note(key, { op: "put", value: 1, ...more });
 
 describe("families", () => {
-  test("30 come ready, with their lifetimes and secrecy", () => {
+  test("30 are built in, with their TTLs and secret flags", () => {
     const { families } = new Scenario().of(records).when("families").result;
     expect(families.map(({ name }) => name)).toEqual(Object.keys(readyFamilies));
     expect(families).toHaveLength(30);
@@ -43,7 +43,7 @@ describe("families", () => {
     });
   });
 
-  test("one's own takes the place of a ready one, but cannot make a secret one plain", () => {
+  test("a custom family replaces a built-in one, but cannot make a secret family plain", () => {
     const identities = defineFamily({ ...readyFamilies.identities, value: z.string() });
     const store = new Scenario().of(recordsWith([identities, identities]));
     store.when("put", { family: "identities", key: "a", value: 1 }).thenRefused("invalid_value");
@@ -52,7 +52,7 @@ describe("families", () => {
     expect(() => recordsWith([notes, defineFamily({ name: "notes" })])).toThrow("two families");
   });
 
-  test("one that only adds a schema to a ready one keeps its lifetime", () => {
+  test("a family that only adds a schema to a built-in one keeps its TTL", () => {
     const challenges = defineFamily({ name: "challenges", value: z.string() });
     const store = new Scenario().of(recordsWith([challenges]));
     store.when("put", { family: "challenges", key: "a", value: "nonce" });
@@ -118,7 +118,7 @@ describe("a batch", () => {
     store.when("batch", { ops: ops.slice(1) }).thenAccepted({ revision: 1 });
   });
 
-  test("whose condition fails changes nothing, says which, and is an entry", () => {
+  test("with a failed condition changes nothing, names the failed op, and is logged", () => {
     const { scenario, store } = start();
     store.when("put", note("a", { value: 1 }));
     store.when("batch", {
@@ -140,7 +140,7 @@ describe("a batch", () => {
 test.each([
   ["deleted", (store) => store.when("delete", note("a"))],
   ["expired and swept", (store) => store.after(60_000)],
-])("a key that was %s, leaving the store empty, never has its revision again", (_, remove) => {
+])("a key that was %s never reuses a revision, even if the store became empty", (_, remove) => {
   const { store } = start();
   const { revision } = store.when("put", note("a", { value: 1, ttlSeconds: 1 })).result;
   remove(store);
@@ -150,7 +150,7 @@ test.each([
     .thenRefused("conflict", /revision 2, not 1/);
 });
 
-describe("a lifetime", () => {
+describe("a record's lifetime", () => {
   const challenge = { family: "challenges", key: "c" };
 
   test("ends to the millisecond for every read and condition, and the memory is freed with no event", () => {
@@ -189,7 +189,7 @@ describe("a lifetime", () => {
 });
 
 describe("a scan", () => {
-  test("keeps to whole elements, and to its family though another's name begins alike", () => {
+  test("matches a prefix by whole elements, and excludes a family whose name has the same prefix", () => {
     const { store } = start();
     const machine = (key) => put(key, { family: "machine_keys_by_identity" });
     const keys = [
@@ -206,7 +206,7 @@ describe("a scan", () => {
     store.when("scan", { family: "machine_keys", prefix: "i-" }).thenRefused("invalid_input", /startsWith/);
   });
 
-  test("of large values ends its pages early", () => {
+  test("of large values returns shorter pages", () => {
     const { store } = start();
     for (const key of [1, 2, 3, 4, 5])
       store.when("put", note(key, { value: "a".repeat(authLimits.recordBytes - 2) }));

@@ -22,7 +22,7 @@ test("merging cannot grow the data past its limit", () => {
     .thenAccepted();
 });
 
-test("an extension never shortens a session, nor takes it past its greatest age", () => {
+test("an extension never shortens a session, or extends it past its maximum age", () => {
   const story = created({ maxAgeSeconds: 5000 });
   story
     .when("extend", { proof, ttlSeconds: 1 })

@@ -34,13 +34,13 @@ const full = {
 
 const more = (totalShards: number) => ({ groups: { "client-based": { totalShards } } });
 
-test("with no configuration: generation 1, 20 shards a group, shared 20, 40, 40", async () => {
+test("the default is generation 1, with 20 shards per group and region shares of 20, 40 and 40", async () => {
   const config = await setUp().resultOf("get");
   expect(config).toMatchObject({ currentGeneration: 1, baseRegions: { apac: 20, enam: 40, weur: 40 } });
   expect(new Set(Object.values(config.groups).map(({ totalShards }) => totalShards))).toEqual(new Set([20]));
 });
 
-test("a whole file becomes the next generation once, and what is shown can be sent back", async () => {
+test("putting a configuration creates one generation, and putting it or the output of get again does not", async () => {
   const { scenario, resultOf } = setUp();
   expect(await resultOf("put", full)).toMatchObject({ generation: 2, newGeneration: true });
   const shown = await resultOf("get");
@@ -55,7 +55,7 @@ test("a whole file becomes the next generation once, and what is shown can be se
   }
 });
 
-test("migrate keeps what it leaves out, and put gives that its default", async () => {
+test("migrate keeps the omitted settings, and put resets them to their defaults", async () => {
   const { resultOf } = setUp();
   await resultOf("put", full);
   const { moves } = await resultOf("migrate", { groups: { vc: { totalShards: 10 } } });
@@ -76,9 +76,12 @@ test.each([
   ["a later generation's number", { currentGeneration: 7 }, true],
   ["a description", { groups: { vc: { description: "Wallets" } } }, false],
   ["a colocation rule", { colocationRules: [{ members: ["par", "ciba"] }] }, false],
-])("whether changing %s makes a generation", async (_, changes, newGeneration) => {
-  expect(await setUp().resultOf("migrate", changes)).toMatchObject({ newGeneration });
-});
+])(
+  "changing %s creates a generation only if it affects routing or numbering",
+  async (_, changes, newGeneration) => {
+    expect(await setUp().resultOf("migrate", changes)).toMatchObject({ newGeneration });
+  },
+);
 
 test.each([
   [
@@ -122,7 +125,7 @@ test.each([
   ]);
 });
 
-test("an override that moves nothing yet is kept, and holds when the group's count changes", async () => {
+test("an override that equals the group's shard count is kept, and applies when that count changes", async () => {
   const { resultOf } = setUp();
   await resultOf("migrate", { groups: { "client-based": { overrides: { dpop: 20 } } } });
   const { moves } = await resultOf("migrate", more(48));
@@ -148,7 +151,7 @@ test("salts that would make a plan too large for a partition to commit are refus
   (await send("migrate", salted("b"))).thenRefused("invalid_config", /salts/);
 });
 
-test("a key is looked for in only so many generations", async () => {
+test("the number of generations that are not retired is limited", async () => {
   const { send } = setUp();
   for (let shards = 21; shards < 28; shards++) await send("migrate", more(shards));
   (await send("migrate", more(28))).thenRefused("invalid_config");
@@ -165,7 +168,7 @@ describe("an earlier generation with a live key", () => {
   }
   const until = (ms: number) => ({ previousGenerations: [{ generation: 1, validUntil: startTime + ms }] });
 
-  test("cannot be retired, or given an end, before the key expires", async () => {
+  test("cannot be retired, or given a validUntil, before the key expires", async () => {
     const { story, send } = await migrated();
     (await send("retire", { generation: 1 })).thenRefused("live_keys");
     (await send("migrate", until(359_999))).thenRefused("live_keys");
@@ -178,7 +181,8 @@ describe("an earlier generation with a live key", () => {
   test("retires by itself once it is empty, and not before", async () => {
     const { story, record } = await migrated();
     await story.afterAsync(hourMs - 1000);
-    // This scenario's one store goes on placing by generation 1, as if a key there had been prolonged.
+    // The scenario's single store still places keys by generation 1. This simulates a key whose expiry was
+    // extended.
     record("j-2");
     await story.afterAsync(1000);
     expect(story.state.earlier).toMatchObject([{ retired: false, validUntil: startTime + hourMs + 359_000 }]);

@@ -22,7 +22,7 @@ describe.each([
   },
 ])("$name", ({ start, guess, codes: [wrong, locked] }) => {
   test.each([undefined, 1, 20])(
-    "with maxAttempts %s, takes the last attempt and none after",
+    "with maxAttempts %s, accepts the last allowed attempt and is locked after it",
     (maxAttempts) => {
       function afterMisses(misses: number) {
         const story = start({ maxAttempts });
@@ -37,7 +37,7 @@ describe.each([
   );
 });
 
-test("a challenge of one type does not answer for another", () => {
+test("a challenge cannot be consumed as another type", () => {
   const story = given(challenge)
     .when("issue", otp)
     .when("consume", { ...otp, type: "password-reset" });
@@ -50,7 +50,7 @@ test("two challenges with one value look different in the log", () => {
   expect(macOf()).not.toBe(macOf());
 });
 
-test("an offer loses no attempt to a caller without its code, nor to a missing or needless transaction code", () => {
+test("a wrong proof, or a missing or unexpected transaction code, does not use up an offer's attempts", () => {
   given(credentialOffer)
     .when("create", { ...offer, txCode: "1234" })
     .when("claim", { proof: verifier, txCode: "0000" })
@@ -64,7 +64,7 @@ test("an offer loses no attempt to a caller without its code, nor to a missing o
     .thenRefused("invalid_request");
 });
 
-test("a second claim of an offer is audited as a replay, as that of any one-time value is", () => {
+test("a second claim of an offer is audited as a replay, like that of any one-time value", () => {
   const scenario = new Scenario();
   scenario.of(credentialOffer).when("create", offer).when("claim", { proof }).when("claim", { proof });
   expect(scenario.entries.at(-1).audit.metadata).toEqual({ reason: "replay" });

@@ -14,7 +14,7 @@ async function started(settings = {}) {
   const signedAt = new Date(scenario.now);
   const { jwt } = (await scenario.of(keyManager).whenAsync("sign", { claims })).result;
   const jwks = () => scenario.project(jwksIndex).jwks();
-  // At the time of signing, so that it is the key that decides and not the token's own expiry.
+  // Verify at the signing time, so that the result depends on the key and not on the token's expiry.
   const verdict = () =>
     jwtVerify(jwt, createLocalJWKSet(jwks()), { currentDate: signedAt }).then(
       ({ payload }) => payload.sub,
@@ -36,7 +36,7 @@ test.each(["RS256", "ES256", "EdDSA"])(
     scenario.after(1);
     expect(await verdict()).toBe("ERR_JWKS_NO_MATCHING_KEY");
     expect(types()).toEqual(["Created", "Rotated", "Retired"]);
-    // With no host to commit `Retired`, the key leaves all the same.
+    // The key leaves the JWKS even if no host commits `Retired`.
     expect(outdatedIndex.jwks().keys).toHaveLength(1);
   },
 );
@@ -62,7 +62,7 @@ test("keys rotate by themselves every 90 days, until that is turned off", async 
   expect(types().slice(4)).toEqual(["Rotated", "Retired", "Retired"]);
 });
 
-test("the entry of a signature has the claims' digest, and neither the token nor its other claims", async () => {
+test("a signature's audit entry has the claims' digest, but not the token or its other claims", async () => {
   const { scenario, jwt } = await started();
   const [, payload, signature] = jwt.split(".");
   const payloadSha256 = hash("sha256", Buffer.from(payload, "base64url"));
@@ -73,7 +73,7 @@ test("the entry of a signature has the claims' digest, and neither the token nor
   }
 });
 
-test("a read shows the public halves alone", async () => {
+test("a read returns only public keys", async () => {
   const { keys, jwks } = await started({ algorithm: "RS256" });
   expect(Object.keys(jwks().keys[0]).sort()).toEqual(["alg", "e", "kid", "kty", "n", "use"]);
   expect(keys.when("get").result.keys).toEqual([
@@ -81,7 +81,7 @@ test("a read shows the public halves alone", async () => {
   ]);
 });
 
-test("of two that ensure at once, both get the one key and the other is discarded", async () => {
+test("two concurrent ensure commands return the same key, and the spare key is discarded", async () => {
   const scenario = new Scenario();
   const ensure = () => scenario.of(keyManager).whenAsync("ensure", { algorithm: "EdDSA" });
   const stories = [...(await Promise.all([ensure(), ensure()])), await ensure()];
@@ -89,7 +89,7 @@ test("of two that ensure at once, both get the one key and the other is discarde
   expect(scenario.entries.map(({ events }) => events[0]?.type)).toEqual(["Created", "Discarded", undefined]);
 });
 
-test("what cannot be signed is refused with its cause", async () => {
+test("an invalid signing request is refused with its cause", async () => {
   (await given(keyManager).whenAsync("sign", { claims })).thenRefused("not_found", /ensure/);
   const { keys } = await started();
   (await keys.whenAsync("sign", { claims, ttlSeconds: 86_400 })).thenAccepted();
@@ -101,7 +101,7 @@ test("what cannot be signed is refused with its cause", async () => {
   (await keys.whenAsync("rotateOnSchedule", { algorithm: "ES256" })).thenRefused("unknown_command");
 });
 
-test("overlapping keys are bounded, a refused key is discarded, and an emergency is never refused for that", async () => {
+test("overlapping keys are limited, except in an emergency rotation, and a refused key is discarded", async () => {
   const { keys, jwks, types } = await started();
   (await keys.whenAsync("rotate", { rotateEverySeconds: 60 })).thenRefused("invalid_schedule");
   for (let i = 0; i < authLimits.overlappingKeys; i++) (await keys.whenAsync("rotate")).thenAccepted();
@@ -111,7 +111,7 @@ test("overlapping keys are bounded, a refused key is discarded, and an emergency
   expect(jwks().keys).toHaveLength(1);
 });
 
-test("the JWKS starts from a snapshot, is each tenant's own, and is not served stale", async () => {
+test("the JWKS can start from a snapshot, is separate for each tenant, and is not served when stale", async () => {
   const { scenario, keys, jwks } = await started();
   const from = scenario.snapshot();
   const behind = scenario.project(jwksIndex);

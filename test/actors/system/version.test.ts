@@ -19,7 +19,7 @@ test("a service's version is the last one registered", () => {
   story.when("next").thenAccepted({ version: 1 });
 });
 
-test("at the limit, only known services can register", () => {
+test("at the limit of services, only existing services can register", () => {
   const all = Array.from({ length: authLimits.services }, (_, i) =>
     versionEvents.Registered({ service: `s${i}`, version: "1" }),
   );

@@ -88,7 +88,7 @@ test.each([
   [minuteMs / 2, 0.5, 1],
   [1e15, 60, 60],
 ])(
-  "Retry-After of %i ms holds new events for %s minutes, and the retry for %s",
+  "a Retry-After of %i ms delays new events by %s minutes, and the retry by %s",
   async (retryAfterMs, fresh, retry) => {
     const hook = await registered();
     hook.answer = () => ({ status: 503, retryAfterMs });
@@ -101,7 +101,7 @@ test.each([
   },
 );
 
-test("an event that the endpoint keeps refusing holds up no later one", async () => {
+test("an event that the endpoint keeps refusing does not block later events", async () => {
   const hook = await registered();
   hook.answer = (event) => ({ status: event === 1 ? 400 : 200 });
   hook.queue();
@@ -138,7 +138,7 @@ test("the largest batch fits in an entry, whatever a tenant's integrations are c
   hook.rows.when("queue", { feed: "revocationFeed", notices: payloads }).thenAccepted();
 });
 
-test("memory is bounded: old deliveries go, and so does all at removal", async () => {
+test("old deliveries are dropped to bound memory, and removing an integration drops them all", async () => {
   lowerLimit("webhookBacklog", 20);
   lowerLimit("webhookDelivered", 5);
   const hook = await registered();
@@ -166,7 +166,7 @@ test("memory is bounded: old deliveries go, and so does all at removal", async (
   hook.rows.when("list", { integration: "s" }).thenRefused("not_found");
 });
 
-test("what finds the backlog full waits in the log, and is delivered once and in order", async () => {
+test("events that overflow the backlog are backfilled from the log, once each and in order", async () => {
   lowerLimit("webhookBacklog", 20);
   const hook = await registered();
   Object.assign(hook, { isLogUnavailable: true, answer: () => ({ status: 200 }) });
@@ -184,7 +184,7 @@ test("what finds the backlog full waits in the log, and is delivered once and in
   hook.service.thenState({ dueAt: undefined });
 });
 
-test("whatever is queued, refused and resent, each delivery is tried exactly when a plain list says", async () => {
+test("for any sequence of events, failures and resends, attempts happen when a reference model predicts", async () => {
   const retrySeconds = [60, 180, 120];
   const step = fc.oneof(
     fc.record({ queue: fc.integer({ min: 1, max: 6 }) }),
@@ -256,7 +256,7 @@ test.each([
   );
 });
 
-test("a name and a fingerprint belong to one integration, and a tenant has only so many", async () => {
+test("integrations have unique names and fingerprints, and their number per tenant is limited", async () => {
   const fingerprint = "ab".repeat(32);
   const { another, service } = await registered({ fingerprint });
   const register = (key: string, more = {}) => another(key).whenAsync("register", { url, secret, ...more });

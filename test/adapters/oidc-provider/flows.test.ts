@@ -21,7 +21,9 @@ let admin: Latch;
 let processes: ReturnType<typeof startNode>[];
 let harness: Awaited<ReturnType<typeof createHarness>>;
 
-/** Two provider processes take turns at the requests. Their caller has only the grants that the guide names. */
+/**
+ * Requests alternate between two provider processes. Their caller has only the grants that the guide lists.
+ */
 beforeAll(async () => {
   nats = await startTestNats();
   deployment = deploymentOn(nats.url, { layout: { regions: ["enam"] }, snapshotAfterBytes: 1 });
@@ -87,14 +89,14 @@ test("a device waits for its user, and gets its tokens once", async () => {
   expect(await outcomeOf(harness.poll(device))).toBe("invalid_grant");
 });
 
-test("a device that its user turns down is told so once, and then that its code is spent", async () => {
+test("a denied device gets access_denied once, and then invalid_grant", async () => {
   const device = await openid.initiateDeviceAuthorization(harness.app, { scope: "openid" });
   await harness.browser().deny(device.user_code);
   expect(await outcomeOf(harness.poll(device))).toBe("access_denied");
   expect(await outcomeOf(harness.poll(device))).toBe("invalid_grant");
 });
 
-test("a client's own token is active until it is revoked", async () => {
+test("a client-credentials token is active until it is revoked", async () => {
   const { access_token } = await openid.clientCredentialsGrant(harness.app);
   expect(await harness.isActive(access_token)).toBe(true);
   await openid.tokenRevocation(harness.app, access_token);
@@ -151,7 +153,7 @@ test("signing out ends the session and its tokens, but not offline access", asyn
   expect(await outcomeOf(harness.refresh(offline.refresh_token))).toBe("ok");
 });
 
-test("signing out of one client ends its tokens, and leaves the session and the other's", async () => {
+test("signing out of one client ends its tokens, but not the session or another client's tokens", async () => {
   const ada = harness.browser();
   const tokens = await ada.signIn();
   const others = await (await ada.authorize({}, { client: await harness.signer() })).redeem();
@@ -162,7 +164,9 @@ test("signing out of one client ends its tokens, and leaves the session and the 
   expect(await harness.isActive((await ada.signIn()).access_token)).toBe(true);
 });
 
-/** Sends each request ten times at once, goes on with the one that succeeds, and notes how each was answered. */
+/**
+ * Sends ten concurrent copies of each request, records their outcomes, and returns the successful response.
+ */
 function replaying(answers: unknown[]) {
   return async (url, options) => {
     if (url.includes(".well-known")) return harness.send(url, options);
@@ -173,13 +177,13 @@ function replaying(answers: unknown[]) {
   };
 }
 
-test("of ten copies of a client assertion, one is taken", async () => {
+test("of ten copies of a client assertion, one is accepted", async () => {
   const answers = [];
   await openid.clientCredentialsGrant(await harness.signer(replaying(answers)));
   expect(answers).toEqual([{ ok: 1, invalid_client: 9 }]);
 });
 
-test("of ten copies of a DPoP proof one is taken, and each endpoint refuses the rest in its own words", async () => {
+test("of ten copies of a DPoP proof one is accepted, and each endpoint refuses the rest with its own error", async () => {
   const answers = [];
   const DPoP = openid.getDPoPHandle(harness.app, await openid.randomDPoPKeyPair());
   const { access_token } = await (await harness.browser().authorize()).redeem({ DPoP });
@@ -233,8 +237,8 @@ test("nothing that the log shows of a token can be used in its place", async () 
   ]);
 });
 
-// The new host stops with this test, so those after it only read what is stored.
-test("what was issued, used and revoked stays so across a host's restart", async () => {
+// The new host stops when this test ends, so the later tests can only read stored data.
+test("issued, used and revoked tokens keep their state across a host's restart", async () => {
   const ada = harness.browser();
   const [live, revoked] = [await ada.signIn(), await harness.browser().signIn()];
   const [unused, used] = [await harness.browser().authorize(), await harness.browser().authorize()];
@@ -268,9 +272,9 @@ test("the audit log says whose code was used twice, and which grant that ended",
   });
 });
 
-test("no stream or snapshot holds a secret of all those flows", async () => {
+test("no stream or snapshot holds a secret from any of the flows above", async () => {
   const calls = processes.flatMap(({ output }) => jsonLines(output.stdout).slice(1));
-  // Not what was only looked for: one test presents the log's own text as a token.
+  // Exclude values that were only looked up, because one test presents text from the log as a token.
   const issued = calls.flatMap(({ method, secrets }) => (method === "upsert" ? secrets : []));
   const secrets = [...new Set(issued), encryptionKey];
   const userCodes = calls.flatMap(({ method, secrets }) => (method === "findByUserCode" ? secrets : []));

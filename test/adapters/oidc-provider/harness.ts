@@ -1,4 +1,4 @@
-// Those who talk to the provider: a load balancer before it, its clients, and their users' browsers.
+// Simulates a load balancer in front of the provider, the provider's clients, and their users' browsers.
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { importJWK } from "jose";
 import * as openid from "openid-client";
@@ -7,7 +7,7 @@ import { clientSecret, issuer, redirectUri } from "./provider.mjs";
 export const jwk = generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey.export({ format: "jwk" });
 export const encryptionKey = randomBytes(32).toString("base64");
 
-/** "ok", or the protocol's error. */
+/** Resolves to "ok", or to the protocol's error code. */
 export const outcomeOf = (call: Promise<unknown>) =>
   call.then(
     () => "ok",
@@ -39,7 +39,7 @@ export async function createHarness(ports: number[]) {
   const signerKey = await importJWK(jwk, "ES256");
 
   function browser(user = "ada", cookies = new Map<string, string>()) {
-    /** Follows redirects, up to a page or to the client. */
+    /** Follows redirects until it reaches a page or the client's redirect URI. */
     async function open(url: string | URL, form?: Record<string, string>) {
       const cookie = Array.from(cookies, (pair) => pair.join("=")).join("; ");
       const response = await send(url, {
@@ -63,7 +63,7 @@ export async function createHarness(ports: number[]) {
       return open(/<form .*?action="(.*?)"/.exec(html)[1], { ...Object.fromEntries(hidden), ...more });
     }
 
-    /** Signs in and consents, as far as it is asked to. */
+    /** Submits login and consent forms for as long as the provider shows them. */
     async function agree(page) {
       return page.html.includes('name="prompt"') ? agree(await submit(page, { login: user })) : page;
     }
@@ -94,7 +94,7 @@ export async function createHarness(ports: number[]) {
       approve: async (user_code: string) =>
         agree(await submit(await submit(await open("/device"), { user_code }))),
       deny: async (user_code: string) => submit(await open("/device"), { user_code, abort: "yes" }),
-      /** One with the cookies that this has now. */
+      /** Returns a browser with a copy of the current cookies. */
       copy: () => browser(user, new Map(cookies)),
     };
   }

@@ -15,7 +15,7 @@ const decoupledGrantTypes = [
 ];
 const client = { redirect_uris: [redirectUri], id_token_signed_response_alg: "ES256" };
 
-/** It signs with `jwk`, and so does its client `signer`. */
+/** Starts a provider. Both the provider and its client `signer` sign with `jwk`. */
 export async function startProvider(adapter, jwk) {
   const { d: _, ...publicJwk } = jwk;
   const provider = new Provider(issuer, {

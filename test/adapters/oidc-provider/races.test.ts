@@ -25,7 +25,7 @@ async function serveWith(adapter) {
 }
 
 beforeAll(async () => {
-  // The provider's advice for production.
+  // Silence the provider's warnings about production settings.
   for (const level of ["info", "warn"] as const) vi.spyOn(console, level).mockImplementation(() => {});
   deployment = deploymentOn((await startTestNats()).url, { layout: { regions: ["enam"] } });
   host = await deployment.host();
@@ -38,7 +38,10 @@ beforeEach(() => {
   intercept = undefined;
 });
 
-/** Starts `count` requests, and stops each just before one call to the adapter. Resolves to what lets them go on. */
+/**
+ * Starts `count` requests, and pauses each before the given adapter call. Resolves to a function that resumes
+ * them.
+ */
 async function pauseBefore<T>(call: string, request: () => Promise<T>, count = 1) {
   const waiting: (() => void)[] = [];
   intercept = (model, method) => `${model}.${method}` === call && new Promise<void>((go) => waiting.push(go));
@@ -59,8 +62,8 @@ async function register() {
   return { client_id, metadata, update, remove: () => harness.manage("DELETE", uri, token) };
 }
 
-describe("when all have seen it unused", () => {
-  test("one of 50 redeems a code, and the others revoke what it got", async () => {
+describe("when concurrent requests have all read a one-time value as unused", () => {
+  test("one of 50 redeems a code, and the others revoke its tokens", async () => {
     const revoked = vi.fn();
     provider.once("grant.revoked", revoked);
     const { redeem } = await harness.browser().authorize();
@@ -190,7 +193,7 @@ describe("a late write does not revive", () => {
   });
 
   // A consent ends by destroying the session's ID and saving the session under a new one.
-  test("that session under a new ID", async () => {
+  test("a signed-out session under a new ID", async () => {
     const ada = harness.browser();
     await ada.signIn();
     const tab = ada.copy();
@@ -212,7 +215,7 @@ describe("a late write does not revive", () => {
   });
 });
 
-test("a sign-out that is overtaken by a new session ID still ends the session", async () => {
+test("a sign-out that races with a change of session ID still ends the session", async () => {
   const ada = harness.browser();
   await ada.signIn({ scope: "openid offline_access", prompt: "consent" });
   const tab = ada.copy();
@@ -250,7 +253,7 @@ test("the application can give a session a new ID outside a request", async () =
 describe("the adapter", () => {
   const devices = (options) => oidcAdapter(latch, { encryptionKey, ...options })("DeviceCode");
 
-  test("reads what an earlier key wrote, and refuses without it", async () => {
+  test("reads data encrypted with a previous key, and fails without that key", async () => {
     const payload = { jti: "old", userCode: "BCDFGHJK" };
     await devices({}).upsert("old", payload, 60);
     const next = { encryptionKey: randomBytes(32) };
@@ -261,7 +264,7 @@ describe("the adapter", () => {
     expect(await devices(next).findByUserCode("BCDFGHJK")).toEqual(payload);
   });
 
-  test("gives no user code to two devices, and keeps tenants apart", async () => {
+  test("never gives two devices the same user code, and isolates tenants", async () => {
     await devices({}).upsert("first", { jti: "first", userCode: "ZZZZ" }, 60);
     const second = (options) => outcomeOf(devices(options).upsert("second", { userCode: "ZZZZ" }, 60));
     expect([await second({}), await second({ tenant: "other" })]).toEqual(["temporarily_unavailable", "ok"]);
@@ -270,7 +273,7 @@ describe("the adapter", () => {
   });
 
   test.each([-5, 0.5, 1e15, Number.NaN, undefined])(
-    "takes a life of %s seconds, and any name",
+    "accepts a TTL of %s seconds, and any account or client ID",
     async (ttlSeconds) => {
       const payload = { accountId: "😀".repeat(200).slice(1), clientId: "" };
       await devices({}).upsert(`life ${ttlSeconds}`, payload, ttlSeconds);
@@ -287,18 +290,18 @@ describe("the adapter", () => {
     [{ tenant: "" }, /^tenant: /],
     [{ timeoutMs: 0 }, /^timeoutMs: /],
     [{ previousEncryptionKeys: "a secret" }, /^previousEncryptionKeys: (?!.*secret)/],
-  ])("does not start with %j beside its key", (options, message) => {
+  ])("does not start with %j and a valid key", (options, message) => {
     expect(() => devices(options)).toThrow(message);
   });
 
   // The provider does this itself in 9.0, when a device that was denied polls again.
-  test("has nothing to revoke or destroy where there is no ID", async () => {
+  test("ignores a revoke or destroy that has no ID", async () => {
     await expect(devices({}).revokeByGrantId(undefined)).resolves.toBeUndefined();
     await expect(provider.Grant.adapter.destroy(undefined)).resolves.toBeUndefined();
   });
 
   test.each([undefined, null, 0])(
-    "keeps for good a client that is saved with a life of %s",
+    "never expires a client that is saved with a TTL of %s",
     async (ttlSeconds) => {
       const client_id = `seeded ${ttlSeconds}`;
       await provider.Client.adapter.upsert(client_id, { client_id }, ttlSeconds);
@@ -308,7 +311,7 @@ describe("the adapter", () => {
   );
 });
 
-test("with no host, nothing is granted and no revocation is claimed", async () => {
+test("with no host, nothing is granted and no revocation is reported as successful", async () => {
   const { redeem, url } = await harness.browser().authorize();
   const tokens = await harness.browser().signIn();
   const shortTimeout = await serveWith(oidcAdapter(latch, { encryptionKey, timeoutMs: 200 }));

@@ -30,7 +30,7 @@ async function setUp() {
 }
 
 describe("an API key", () => {
-  test("keeps its secret out of the log when that is given for its ID", async () => {
+  test("keeps its secret out of the log if the secret is passed as the ID", async () => {
     const { deployment, apiKeys } = await setUp();
     const { secret } = await apiKeys.create(aKey);
     const unauthorised = (await deployment.client({ caller: "stranger" })).apiKeys;
@@ -67,7 +67,7 @@ describe("an API key", () => {
     }
   });
 
-  test("is the first for one of many who race", async () => {
+  test("is created by exactly one of many concurrent createFirst calls", async () => {
     const { apiKeys } = await setUp();
     expect(await apiKeys.hasLiveKey()).toBe(false);
     const race = await Promise.allSettled(
@@ -78,7 +78,7 @@ describe("an API key", () => {
     expect((await apiKeys.list()).items).toMatchObject([{ scopes: ["admin"] }]);
   });
 
-  test("is in the queries as soon as it is written, in its own tenant alone", async () => {
+  test("appears in queries as soon as it is written, and only in its own tenant", async () => {
     const { apiKeys } = await setUp();
     const made = [];
     for (const name of "abcde") {
@@ -129,7 +129,7 @@ describe("an API key", () => {
 describe("usage", () => {
   const usageEntries = async (deployment) => deployment.entriesOf("scratch");
 
-  test("is reported on close, across a rebuild, for keys that passed", async () => {
+  test("is reported on close, even after a rebuild, and only for keys that were accepted", async () => {
     const { deployment, apiKeys } = await setUp();
     const [before, after, refused] = await Promise.all([1, 2, 3].map(() => apiKeys.create(aKey)));
     const startedAt = Date.now() - 1000;
@@ -150,7 +150,7 @@ describe("usage", () => {
     expect((await apiKeys.get(refused.id)).lastUsedAt).toBeUndefined();
   });
 
-  /** A follower, and what makes its five minutes pass. */
+  /** Returns a follower, and the callback of its five-minute reporting timer. */
   async function followWithTimer(latch) {
     const spy = vi.spyOn(globalThis, "setInterval");
     cleanUp(() => spy.mockRestore());
@@ -172,7 +172,7 @@ describe("usage", () => {
     expect(await usageEntries(deployment)).toMatchObject([{ events: [{ data: { uses: [{ id }] } }] }]);
   });
 
-  test("costs a caller without the grant one refusal", async () => {
+  test("is no longer reported after one refusal, if the caller lacks the grant", async () => {
     const { deployment, apiKeys } = await setUp();
     const made = await Promise.all(Array.from({ length: 50 }, () => apiKeys.create(aKey)));
     const { keys, report } = await followWithTimer(await deployment.client({ caller: "reader" }));
@@ -192,7 +192,7 @@ describe("usage", () => {
   });
 });
 
-test("a session token lives no longer than its key, and a frozen owner has neither", async () => {
+test("revoking a key revokes its session tokens, and freezing the owner blocks both", async () => {
   const { deployment, latch, apiKeys } = await setUp();
   const [keys, tokens] = await Promise.all([latch.follow(apiKeyIndex), latch.follow(sessionTokenIndex)]);
   const key = await apiKeys.create({ name: "ci", scopes: ["read", "write"], owner: "ada" });
@@ -228,7 +228,7 @@ test.each([
   expect(await credentials.delete("github")).toEqual({ existed: false });
 });
 
-test("peers can be read as soon as they are written, as their twin in memory is", async () => {
+test("peers can be read as soon as they are written, and match the in-memory implementation", async () => {
   const peers = await (await setUp()).latch.peers();
   const settings = { fingerprints: ["SHA256:old"], tokenHash: sha("t"), resources: { repos: ["a"] } };
   await peers.put("worker", settings);

@@ -3,7 +3,7 @@ import { authLimits } from "../../../src/actors/shared/limits.js";
 import { UsageReporter } from "../../../src/client/api-keys/usage-reporter.js";
 import { KeyTable } from "../../../src/projections/api-keys/key-table.js";
 
-test("close() gives up on usage that slow hosts have not taken in time", async () => {
+test("close() stops waiting for usage reports that slow hosts have not accepted in time", async () => {
   vi.useFakeTimers();
   onTestFinished(() => void vi.useRealTimers());
   // The first command of each round is answered in a second, and the others in seven.

@@ -51,7 +51,7 @@ describe("on one deployment", () => {
     );
   });
 
-  test("a live subscriber hears what follows, of its own namespace and tenant only", async () => {
+  test("a live subscriber receives only later events, from its own namespace and tenant", async () => {
     await latch.revocations.publish("live", frozen("before"));
     const { events } = heard(latch.revocations.watch({ namespace: "live" }));
     await latch.revocations.publish("live", frozen("theirs"), { tenant: "other" });
@@ -61,7 +61,7 @@ describe("on one deployment", () => {
     expect(events.map(({ subject }) => subject)).toEqual(range(500).map(String));
   });
 
-  test("a feed resumes from any number and any cursor, however it lies among the commits", async () => {
+  test("a feed resumes from any sequence number or cursor, wherever it falls within a commit", async () => {
     const [batchSizes] = fc.sample(fc.array(fc.nat(4), { minLength: 90, maxLength: 90 }), {
       seed: 8,
       numRuns: 1,
@@ -81,7 +81,7 @@ describe("on one deployment", () => {
     }
   });
 
-  test("a subscriber that falls behind the shared tail goes on from the log, and holds up no other", async () => {
+  test("a subscriber that falls behind the shared tail reads from the log, and blocks no other", async () => {
     lowerLimit("feedTailBytes", 2000);
     const slow = latch.revocations.watch({ namespace: "slow", after: 0 })[Symbol.asyncIterator]();
     cleanUp(() => slow.return());
@@ -97,7 +97,7 @@ describe("on one deployment", () => {
     expect(sequences(read)).toEqual(upTo(1001));
   });
 
-  test("subscribers share one consumer, which goes with the last of them", async () => {
+  test("subscribers share one consumer, and all complete when the client closes", async () => {
     const own = await deployment.client({ tenant: "sharing" });
     const [js, [log]] = [await deployment.js(), await deployment.logsOf("feeds")];
     const consumers = async () => (await js.info(log.location.stream)).state.consumer_count;
@@ -110,7 +110,7 @@ describe("on one deployment", () => {
     await expect.poll(() => subscribers.every(({ end }) => end === "complete")).toBe(true);
   });
 
-  test("a starting point that is not of the feed is refused", async () => {
+  test("a starting point that does not belong to the feed is refused", async () => {
     await latch.revocations.publish("short", frozen(1));
     const [{ cursor }] = await first(1, latch.revocations.watch({ namespace: "short", after: 0 }));
     const from = (after: unknown, namespace = "short") =>
@@ -204,7 +204,7 @@ test("a revocation that is relayed again after its command ID is forgotten is no
   const keys = builtInReactions.find(({ name }) => name === "feedSubjects");
   const { flush } = keys;
   cleanUp(() => Object.assign(keys, { flush }));
-  // The first host relays, and stops before it can record that it has.
+  // The first host relays the revocation, and stops before it can checkpoint its progress.
   keys.flush = async (items, context) => {
     await flush(items, context);
     throw new Error("the host is dying");
@@ -214,7 +214,7 @@ test("a revocation that is relayed again after its command ID is forgotten is no
   await first(1, latch.revocations.watch({ after: 0 }));
   await host.stop();
 
-  // The second passes the time that IDs are remembered for, and gets nowhere.
+  // The second host cannot relay, and runs until the deduplication window has passed.
   keys.flush = () => Promise.reject(new Error("the feed is out of reach"));
   const second = await deployment.host();
   clock.advance(25 * 60 * minuteMs);
@@ -247,7 +247,7 @@ test("a subscriber misses nothing while its connection is down", async () => {
   await expect.poll(() => sequences(events)).toEqual(upTo(30));
 });
 
-test("after a restore an old cursor is refused, and numbers and own revocations go on", async () => {
+test("after a restore an old cursor is refused, but sequence numbers and built-in revocations continue", async () => {
   const { deployment, latch } = await running();
   for (const each of range(40)) await latch.subjects.freeze(`u-${each}`);
   const [{ cursor }] = await first(40, latch.revocations.watch({ after: 0 }));
@@ -269,7 +269,7 @@ test("after a restore an old cursor is refused, and numbers and own revocations 
   }
 });
 
-test("a backup that holds a revocation loses it from no feed, however late a head is read", async () => {
+test("a revocation in a backup reaches the restored feed, even if it was committed during the backup", async () => {
   const { deployment, latch } = await running();
   await latch.subjects.freeze("ada");
   await first(1, latch.revocations.watch({ after: 0 }));
@@ -307,7 +307,7 @@ test("a backup that holds a revocation loses it from no feed, however late a hea
   expect(events.map(({ subject }) => subject)).toEqual(["ada", "bob"]);
 });
 
-test("what a retention has trimmed is an error, never a silent gap", async () => {
+test("resuming from events that retention has trimmed is an error, never a silent gap", async () => {
   const clock = hostClock();
   const { deployment, latch } = await running({ retention: { feeds: 3600 } });
   const publish = (id: string) => latch.revocations.publish("n", frozen(id), { id });

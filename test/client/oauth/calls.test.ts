@@ -30,7 +30,7 @@ test("a user reviews a device's request by its code, and decides once", async ()
   expect(await codeOf(devices.poll(deviceCode, tv))).toBe("access_denied");
 });
 
-test("five wrong user codes stop a guesser, however many come at once, and right ones cost nothing", async () => {
+test("a user gets five wrong user codes, even when they are concurrent, and correct codes do not count", async () => {
   const { devices } = latch.oauth;
   const { userCode } = await devices.request(grantRequest);
   const review = (code: string, typedBy = "eve") => codeOf(devices.review({ userCode: code, typedBy }));
@@ -49,7 +49,7 @@ test("a CIBA request is found by its login hint, and its auth_req_id has only th
   expect(await latch.oauth.ciba.poll(authReqId, tv)).toMatchObject({ userId: "ada", scopes: ["watch"] });
 });
 
-test("a presentation's verdict is read by the ID of its request", async () => {
+test("a presentation's result is read by the ID of its request", async () => {
   const { id, nonce } = await latch.oauth.vpRequests.open({ ...tv, data: { query: "age" } });
   expect(await latch.oauth.vpRequests.receive(nonce)).toMatchObject({ id, data: { query: "age" } });
   await latch.actor(vpRequest, id).verify({ outcome: { over18: true } });

@@ -54,7 +54,7 @@ test("whatever is wrong with a token, the refusal is the same", async () => {
   expect(await latch.oauth.refreshTokens.inspect(token)).toMatchObject({ id: familyId, rotations: 0 });
 });
 
-test("a client revokes its own token, and an unknown one is no error", async () => {
+test("a client revokes its own token, and an unknown token is not an error", async () => {
   const { refreshTokens } = latch.oauth;
   const { refreshToken: token } = await refreshTokens.issue(grant);
   expect(await refreshTokens.revoke("junk", { clientId: "app" })).toBe(false);
@@ -64,7 +64,7 @@ test("a client revokes its own token, and an unknown one is no error", async () 
 });
 
 test.each(["direct", "queued"] as const)(
-  "a retry after a lost reply is not theft, on the %s lane",
+  "a retry after a lost reply does not count as reuse, on the %s lane",
   async (lane) => {
     const proxy = await startProxy(nats);
     const { oauth } = await deployment.client({ servers: proxy.url });

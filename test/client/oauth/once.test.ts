@@ -17,10 +17,15 @@ beforeAll(async () => {
   );
 });
 
-test.each(oneTimeThings)("of 100 uses of one $name at once, one wins", async ({ refusal, make }) => {
-  const { use } = await make(clients[0]);
-  const outcomes = await Promise.all(
-    Array.from({ length: 100 }, (_, i) => codeOf(use(clients[i % 3], { lane: i % 2 ? "queued" : "direct" }))),
-  );
-  expect(outcomes.filter((code) => code !== refusal)).toEqual(["ok"]);
-});
+test.each(oneTimeThings)(
+  "of 100 concurrent uses of one $name, exactly one succeeds",
+  async ({ refusal, make }) => {
+    const { use } = await make(clients[0]);
+    const outcomes = await Promise.all(
+      Array.from({ length: 100 }, (_, i) =>
+        codeOf(use(clients[i % 3], { lane: i % 2 ? "queued" : "direct" })),
+      ),
+    );
+    expect(outcomes.filter((code) => code !== refusal)).toEqual(["ok"]);
+  },
+);

@@ -15,7 +15,7 @@ let unused = [];
 let signedIn: { id: string; token: string };
 const secrets: string[] = [];
 
-/** Makes two of everything, and uses one of them. */
+/** Creates two of each kind of one-time value, and uses one of each. */
 beforeAll(async () => {
   server = await startTestServer();
   cleanUp(server.stop);
@@ -27,7 +27,7 @@ beforeAll(async () => {
   signedIn = await latch.sessions.create({ userId: "ada" });
   await latch.sessions.merge(signedIn.token, { theme: "dark" });
   await latch.sessions.extend(signedIn.token, { ttlSeconds: 7200 });
-  // A code that is refused is still good afterwards.
+  // A code is still valid after a refused redemption, so it must stay secret.
   const { code } = await latch.oauth.codes.issue(authorization);
   await codeOf(latch.oauth.codes.redeem(code, { ...redemption, clientId: "other" }));
   secrets.push(signedIn.token, code, ...results.flatMap(({ refreshToken }) => refreshToken ?? []));
@@ -72,7 +72,9 @@ test("nothing that the log or a strong read shows can be used as a proof, a secr
   const reads = await Promise.all(targets.map((target) => latch.send({ ...target, command: "get" })));
   const seen = new Set(stringsIn([entries, reads]));
   const digests = [...seen].filter((text) => /^[0-9a-f]{64}$/.test(text));
-  /** Every digest as it is, and everything that is shown about the target itself as if it were the secret. */
+  /**
+   * Returns candidate proofs: every digest in the log, and the hash of every string shown about the target.
+   */
   function proofsFor(key: string) {
     const own = [
       entries.filter((entry) => stringsIn(entry).includes(key)),
@@ -81,7 +83,7 @@ test("nothing that the log or a strong read shows can be used as a proof, a secr
     return [...digests, ...Array.from(new Set(stringsIn(own)), (text) => hash("sha256", text))];
   }
 
-  // All else in each request is right, so only the proof stands in the way.
+  // Every other field is valid, so only the proof can cause a refusal.
   const known = { ...redemption, nextVerifier: digests[0], data: {}, txCode: "0" };
   const refusals = new Map<string, Set<string>>();
   for (const target of targets) {
@@ -119,7 +121,7 @@ test("nothing that the log or a strong read shows can be used as a proof, a secr
   const sessions = await latch.follow(sessionIndex);
   expect([...seen].filter((text) => sessions.verify(`${signedIn.id}.${text}`).valid)).toEqual([]);
 
-  // Nor was anything burnt or revoked by all that.
+  // None of those attempts spent or revoked anything.
   expect(sessions.verify(signedIn.token).valid).toBe(true);
   expect(await Promise.all(unused.map(({ use }) => codeOf(use(latch))))).toEqual(unused.map(() => "ok"));
 });

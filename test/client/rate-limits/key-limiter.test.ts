@@ -19,7 +19,7 @@ const entriesOf = async (key: string) =>
   (await deployment.entriesOf("scratch")).filter((entry) => entry.key === key);
 const many = (count: number, each) => Promise.all(Array.from({ length: count }, (_, i) => each(i)));
 
-test("of 300 takes at once from two clients, a bucket grants its 100, and only those are in the log", async () => {
+test("of 300 concurrent takes from two clients, a bucket grants 100, and logs only those", async () => {
   const take = (i) => clients[i % 2].actor(tokenBucket, "burst").take({ refillPerMinute: 0.01 });
   const codes = await many(300, (i) =>
     take(i).then(
@@ -32,7 +32,7 @@ test("of 300 takes at once from two clients, a bucket grants its 100, and only t
   expect(await entriesOf("burst")).toHaveLength(100);
 });
 
-test("two exact limiters pass the limit between them, and see a reset at once", async () => {
+test("two limiters without leases share one limit exactly, and see a reset immediately", async () => {
   const limiters = clients.map((latch) => latch.apiKeys.limiter(longTimeout));
   const answers = await many(500, (i) => limiters[i % 2].take(keyOf("exact", 120)));
   expect(answers.filter(({ allowed }) => allowed)).toHaveLength(120);
@@ -43,7 +43,7 @@ test("two exact limiters pass the limit between them, and see a reset at once", 
   expect(await limiters[1].take(keyOf("exact", 120))).toMatchObject({ quota: { remaining: 119 } });
 });
 
-test("leases make few calls, never pass the limit, and strand no more than is stated", async () => {
+test("leases need few commands, never exceed the limit, and leave at most the documented quota unused", async () => {
   const [busy, quiet, rare] = [0, 1, 1].map((i) =>
     clients[i].apiKeys.limiter({ ...longTimeout, leaseShare: 0.05 }),
   );
@@ -61,7 +61,7 @@ test("leases make few calls, never pass the limit, and strand no more than is st
   expect((await entriesOf("api-key:leased")).length).toBeLessThan(40);
 });
 
-test("a lease lapses with its window, and with a change of the limit", async () => {
+test("a lease expires with its window, and when the limit changes", async () => {
   const limiter = clients[0].apiKeys.limiter({ ...longTimeout, leaseShare: 1 });
   const counted = async () => (await clients[0].actor(rateWindow, "api-key:lapsing").read()).count;
   for (let i = 0; i < 4; i++) await limiter.take(keyOf("lapsing", 100));
@@ -77,7 +77,7 @@ test("a lease lapses with its window, and with a change of the limit", async () 
   expect(await short.read()).toMatchObject({ count: 1 });
 });
 
-test("with no host, a lease is spent, and then the answer is the one that was chosen", async () => {
+test("with no host, the remaining lease is used, and then whenUnavailable decides", async () => {
   const isolated = deploymentOn(url);
   const host = await isolated.host();
   const { apiKeys } = await isolated.client();
@@ -95,7 +95,7 @@ test("with no host, a lease is spent, and then the answer is the one that was ch
   await expect.poll(() => leased.take(key)).toMatchObject({ allowed: true });
 });
 
-test("a missing grant is an error and a full tenant a refusal, whatever was chosen for an outage", async () => {
+test("a missing grant throws and a tenant at its key quota is refused, regardless of whenUnavailable", async () => {
   const failOpen = { ...longTimeout, whenUnavailable: "allow" };
   const unauthorised = (await deployment.client({ caller: "stranger" })).apiKeys.limiter(failOpen);
   await expect(unauthorised.take(keyOf("k", 5))).rejects.toMatchObject({ code: "forbidden" });
@@ -109,6 +109,6 @@ test("a missing grant is an error and a full tenant a refusal, whatever was chos
   expect(answers.filter(({ reason }) => reason === "too_many_keys")).toHaveLength(27);
 });
 
-test("bad options are named", () => {
+test("the error for a bad option names the option", () => {
   expect(() => clients[0].apiKeys.limiter({ leaseShare: 5 })).toThrow(/leaseShare/);
 });

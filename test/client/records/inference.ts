@@ -35,13 +35,13 @@ store
   .delete(readyFamilies.challenges, "c");
 store.follow([seats, identities, notes]);
 
-// @ts-expect-error The value does not fit.
+// @ts-expect-error The value does not match the schema.
 store.put(identities, "a", "melted");
-// @ts-expect-error Nor in a batch.
+// @ts-expect-error Values in a batch are checked too.
 store.batch().put(seats, ["a", 1], { since: "today" });
 // @ts-expect-error The key is a pair.
 store.get(seats, "a");
-// @ts-expect-error Its second element is a number.
+// @ts-expect-error The key's second element is a number.
 follower.exists(seats, ["a", "b"]);
-// @ts-expect-error Its first is text.
+// @ts-expect-error The key's first element is a string.
 store.scan(seats, { prefix: [1] });

@@ -15,13 +15,13 @@ const families = [
   defineFamily({ name: "kept_secret", secret: true }),
 ];
 
-/** The store as the guide describes it: for each family, an array in order of key. */
+/** A reference model of the store: for each family, an array sorted by key. */
 class Model {
   rows = families.map(() => []);
   revision = 0;
   seconds = 0;
 
-  /** Gives what the store should answer, and changes nothing unless that is a success. */
+  /** Returns the reply that the store should give. Changes nothing if a condition fails. */
   apply(ops) {
     const rows = this.rows.map((each) => [...each]);
     let deleted = 0;
@@ -44,7 +44,7 @@ class Model {
     return { revision: this.revision, deleted };
   }
 
-  /** Gives the number of records that have expired. */
+  /** Advances the clock by one step, and returns the number of records that expired. */
   advance(): number {
     const before = this.rows.flat().length;
     this.seconds += stepSeconds;
@@ -69,7 +69,7 @@ const publicView = ({ key, value, revision }) => ({ key, value, revision });
 const serialise = (all) =>
   JSON.stringify(all, (_, value) => (typeof value === "bigint" ? `${value}n` : value));
 
-// Few, so that keys collide and share prefixes all the time.
+// Use few values, so that keys often collide and share prefixes.
 const texts = ["a", "a ", "ab", "", "\uffff", "\u{10000}"];
 const bytes = [Buffer.of(), Buffer.of(0), Buffer.of(0, 255)];
 const element = fc.oneof(fc.constantFrom("a", 2), fc.constantFrom(...texts, ...bytes, -1.5, 10));
@@ -84,7 +84,7 @@ const op = fc.record({
   value: fc.oneof(fc.jsonValue({ maxDepth: 1 }), fc.bigInt(), fc.date({ noInvalidDate: true })),
   condition: rarely(condition),
   life: rarely(fc.constantFrom({ ttlSeconds: 1000 }, { ttlSeconds: 5000 }, { keepExpiry: true })),
-  // Aims at a record that exists, if there is one.
+  // Selects an existing record, if there is one.
   existingIndex: fc.option(fc.nat(), { freq: 2, nil: undefined }),
 });
 const scan = fc.record({
@@ -108,7 +108,7 @@ const step = fc.oneof(
   weighted(1, "restart"),
 );
 
-/** An op with its key and terms settled, by what the model holds before the batch. */
+/** Resolves an op's key and conditions against the model's state before the batch. */
 function resolveOp({ op, family, value, condition, life, existingIndex, key: drawn }, model: Model) {
   const rows = model.rows[family];
   const key = rows[existingIndex % rows.length]?.key ?? drawn;
@@ -122,7 +122,7 @@ function resolveOp({ op, family, value, condition, life, existingIndex, key: dra
   return { op, family, key, value, terms: { ...terms, ...(op === "put" && life) } };
 }
 
-test("random batches, scans, expiries and restarts equal a sorted map, and no follower shows half a batch", async () => {
+test("random batches, scans, expiries and restarts match a sorted map, and followers see only whole batches", async () => {
   const clock = hostClock();
   let aheadMs = 0;
   const clientClock = vi.spyOn(Connection.prototype, "now").mockImplementation(() => Date.now() + aheadMs);
@@ -226,7 +226,7 @@ test("random batches, scans, expiries and restarts equal a sorted map, and no fo
   expect((await deployment.commitsOf("records")).at(-1).marks.snapshot).toBeDefined();
 });
 
-test("a follower that is read at every turn, and rebuilt meanwhile, shows large batches whole", async () => {
+test("a follower never shows part of a large batch, even during a rebuild", async () => {
   const [left, right] = families;
   const deployment = deploymentOn((await startTestNats()).url, {
     families,

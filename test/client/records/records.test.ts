@@ -88,7 +88,7 @@ test("of 100 concurrent batches that claim one key, one wins and the rest leave 
   expect((await entries()).flatMap(({ events }) => events)).toHaveLength(3);
 });
 
-test("what JSON would change comes back as it went in, from the host and from a follower", async () => {
+test("values that JSON cannot represent round-trip, through the host and through a follower", async () => {
   const { store, wire } = setUp();
   const value = {
     at: new Date(1),
@@ -115,7 +115,7 @@ test("what JSON would change comes back as it went in, from the host and from a 
   );
 });
 
-test("an op in the wire's form is not sent if JSON would change it, or if it has a secret in the clear", async () => {
+test("a raw op is not sent if JSON would change it, or if it holds an unencrypted secret", async () => {
   const { tenant, store } = setUp();
   const send = async (op: object) => {
     const data = { ops: [{ op: "put", family: "notes", key: "a", value: 1, ...op }] };
@@ -134,7 +134,7 @@ test("an op in the wire's form is not sent if JSON would change it, or if it has
   expect((await store.get(notes, "a")).value).toStrictEqual({ at: new Date(0) });
 });
 
-test("the largest and deepest records fit, also in many scans at once", async () => {
+test("records of the maximum size and depth can be read, even by many concurrent scans", async () => {
   const { store } = setUp({ lane: "direct" });
   const deepest = range(authLimits.recordDepth).reduce((inner) => [inner], new Date(0));
   await store.batch().put(identities, "deep", deepest).commit();
@@ -226,7 +226,7 @@ describe("a batch", () => {
   });
 });
 
-test("a follower has the chosen families alone, and a write that was awaited everywhere", async () => {
+test("a follower holds only the chosen families, and sees a write that was awaited everywhere", async () => {
   const { store } = setUp();
   const follower = await store.follow([notes]);
   const changed = [];
@@ -295,7 +295,7 @@ describe("a secret family", () => {
     expect(error.code).toBe("invalid_value");
   });
 
-  test("takes a value that a plain client has encrypted as the guide says", async () => {
+  test("accepts a value that a plain client has encrypted as the guide describes", async () => {
     const { tenant, store, wire } = setUp();
     const iv = randomBytes(12);
     const derived = (info: string, bytes: number) =>
@@ -311,7 +311,7 @@ describe("a secret family", () => {
     expect((await store.get(pins, "ada l")).value).toBe("1234");
   });
 
-  test("does not open a value that was copied to another key, family or tenant", async () => {
+  test("does not decrypt a value that was copied to another key, family or tenant", async () => {
     const [here, there] = [setUp(), setUp()];
     await here.store.put(pins, "eve", "1234");
     const { value } = (await here.wire("get", { family: "pins", key: "eve" })).result;
@@ -331,7 +331,7 @@ describe("a secret family", () => {
     expect(await codeOf(store.get(defineFamily({ ...notes, secret: true }), "a"))).toBe("not_encrypted");
   });
 
-  test("goes over to a new key record by record", async () => {
+  test("can be migrated to a new encryption key one record at a time", async () => {
     const { tenant, store } = setUp();
     await store.batch().put(pins, "ada", "1234").put(pins, "bob", "5678").commit();
     const newKey = randomBytes(32).toString("base64");

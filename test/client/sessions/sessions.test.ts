@@ -15,7 +15,9 @@ beforeAll(async () => {
   latch = await deployment.client();
 });
 
-/** One of each thing that a sign-out ends, and a way to see which of them still work. */
+/**
+ * Creates one of each credential that a sign-out ends. Returns a function that lists those that still work.
+ */
 async function signIn(userId: string, clientId = "app") {
   const { sessions, oauth } = latch;
   const { token } = await sessions.create({ userId });
@@ -67,14 +69,17 @@ test.each([
   [{ clientId: "app" }, ["session"], everything],
   [{ only: "sessions" }, grants, grants],
   [{ only: "grants" }, ["session"], ["session"]],
-])("signing out with %j leaves %j, and %j of another client's", async (scope, left, leftElsewhere) => {
-  const userId = JSON.stringify(scope);
-  const held = await Promise.all([signIn(userId), signIn(userId, "other"), signIn(`not ${userId}`)]);
-  await latch.sessions.signOut({ userId, ...scope });
-  expect(await Promise.all(held.map((working) => working()))).toEqual([left, leftElsewhere, everything]);
-});
+])(
+  "signing out with %j leaves %j for the client, and %j for another client",
+  async (scope, left, leftElsewhere) => {
+    const userId = JSON.stringify(scope);
+    const held = await Promise.all([signIn(userId), signIn(userId, "other"), signIn(`not ${userId}`)]);
+    await latch.sessions.signOut({ userId, ...scope });
+    expect(await Promise.all(held.map((working) => working()))).toEqual([left, leftElsewhere, everything]);
+  },
+);
 
-test("a sign-out reaches every generation and every page, and followers with it", async () => {
+test("a sign-out covers every generation and every page of results, and reaches followers", async () => {
   const many = (make) => Promise.all(Array.from({ length: 120 }, make));
   const tenant = { tenant: "resharded" };
   const index = await latch.follow(sessionIndex, tenant);
@@ -94,7 +99,7 @@ test("a sign-out reaches every generation and every page, and followers with it"
   }
 });
 
-test("a sign-out is carried out though the user's families would not fit in one reply", async () => {
+test("a sign-out completes even if the user's token families do not fit in one reply", async () => {
   const scopes = Array.from({ length: 200 }, (_, i) => `https://api.example/${i}/`.padEnd(200, "x"));
   const issue = () => latch.oauth.refreshTokens.issue({ ...grant, userId: "eve", scopes });
   await Promise.all(Array.from({ length: 24 }, issue));
@@ -109,7 +114,7 @@ test("a sign-in after the sign-out request survives a reaction that runs late, o
   expect(await working()).toEqual(everything);
 });
 
-test("codes that are redeemed while the user is signed out leave no family", async () => {
+test("codes that are redeemed during a sign-out leave no active token family", async () => {
   const issue = () => latch.oauth.codes.issue({ ...authorization, userId: "di" });
   const codes = await Promise.all(Array.from({ length: 60 }, issue));
   const { id } = await latch.actor(signOut).request({ userId: "di" }, { lane: "direct" });

@@ -25,7 +25,7 @@ test("keys are listed newest first, with or without revoked ones, since a time",
   expect(ids(list({ createdSince: "2030-01-01T00:00:01Z" }))).toBe("edb");
 });
 
-test("a cursor stays good while keys come and go, and the last page has none", () => {
+test("a cursor stays valid while keys are added and revoked, and the last page has none", () => {
   const { scenario, read } = directory();
   const first = read().list({ limit: 2 });
   scenario.of(apiKey, "d").when("revoke");
@@ -80,7 +80,7 @@ test("a live key is one that is neither revoked nor expired", () => {
   expect([hasLiveKey(), scenario.after(1) && hasLiveKey()]).toEqual([true, false]);
 });
 
-test("a follower of all tenants has to name one, and a stale one lists nothing", () => {
+test("a follower of all tenants requires a tenant, and a stale follower throws", () => {
   const { read } = directory();
   expect(ids(read({ allTenants: true }).list({ tenant: "other" }))).toBe("x");
   expect(read({ allTenants: true }).list).toThrow(expect.objectContaining({ code: "tenant_required" }));

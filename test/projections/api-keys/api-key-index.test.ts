@@ -22,7 +22,7 @@ test("a valid key is described, and the description cannot be changed", () => {
   }
 });
 
-test("each reason is told apart", () => {
+test("verify gives a distinct reason for each kind of invalid key", () => {
   const { scenario, story } = withKey({ owner: "ann", expiresAt: startTime + 10 });
   const steps = [
     () => scenario.of(subject, { key: "ann", tenant: "other" }).when("freeze"),
@@ -89,7 +89,7 @@ test("both secrets work during an overlap, and then only the new one", () => {
   expect([verify("lk_k"), verify("lk_new")].map(outcome)).toEqual(["expired", "valid"]);
 });
 
-test("freshness is asked at each read", () => {
+test("freshness is checked on every read", () => {
   const isFresh = vi.fn().mockReturnValueOnce(true).mockReturnValue(false);
   const { verify } = withKey().scenario.project(apiKeyIndex, { isFresh });
   expect([verify("lk_k"), verify("lk_k"), verify("nope")].map(outcome)).toEqual(["valid", "stale", "stale"]);
@@ -100,7 +100,7 @@ describe("a second tenant that registers the same hash", () => {
     ["is live", () => {}, "valid"],
     ["is revoked", (story) => story.when("revoke"), "revoked"],
     ["is rotated away", (story) => story.when("rotate", { hash: sha("new"), overlapSeconds: 0 }), "expired"],
-  ])("gets nothing while the first key %s, even by backdating", (_, change, expected) => {
+  ])("cannot take over the hash while the first key %s, even by backdating", (_, change, expected) => {
     const { scenario, story } = withKey({ tenant: "victim" });
     const copy = scenario.after(1).of(apiKey, { key: "k", tenant: "attacker" });
     copy.when("import", { hash: sha("lk_k"), name: "", scopes: ["admin"], createdAt: 0 }).thenAccepted();

@@ -40,7 +40,7 @@ test.each([
   ["disabled", ({ parent }) => parent.when("disable")],
   ["expired", ({ parent }) => parent.when("update", { expiresAt: startTime })],
   ["frozen", ({ scenario }) => scenario.of(subject, "ann").when("freeze")],
-])("%#: it is %s at once", (reason, change) => {
+])("%#: a token is %s as soon as it, its key or its owner changes", (reason, change) => {
   const fixture = minted();
   change(fixture);
   expect(fixture.verify()).toEqual({ valid: false, reason });
@@ -58,7 +58,7 @@ test.each([
   expect(verify("tk_t", { scope: "write" }).reason).toBe("missing_scope");
 });
 
-test("nothing in the log mints a token, is one, or takes one over", () => {
+test("no value in the log can be used to mint a token, act as one, or take one over", () => {
   const { scenario, token, verify } = minted();
   const log = JSON.stringify(scenario.entries);
   for (const secret of ["lk_k", "tk_t", sha("tk_t")]) expect(log).not.toContain(secret);
@@ -80,13 +80,13 @@ test("get shows neither the verifier nor the parent's hash", () => {
   expect(token.when("get").result).toEqual({ id: token.key, status: "active", ...times });
 });
 
-test("a parent in another tenant is no parent, and a token is minted once", () => {
+test("a token cannot use a parent key in another tenant, or be minted twice", () => {
   const { scenario, verify } = minted({ tenant: "other" });
   expect(verify().reason).toBe("unknown");
   mintToken(scenario, "tk_t", "lk_k", { tenant: "other" }).thenRefused("conflict");
 });
 
-test("out of touch it is stale; in touch, verifyFresh finds a new token of a new key", async () => {
+test("verifyFresh finds a new token of a new key, and a stale follower answers stale", async () => {
   const scenario = new Scenario();
   const { verify, verifyFresh } = scenario.project(sessionTokenIndex);
   createKey(scenario, "k");
@@ -98,7 +98,7 @@ test("out of touch it is stale; in touch, verifyFresh finds a new token of a new
   expect(scenario.project(sessionTokenIndex, { isFresh: () => false }).verify("tk_t").reason).toBe("stale");
 });
 
-test("memory follows the live tokens, not all that were ever minted", () => {
+test("the index holds only live tokens, not every token ever minted", () => {
   const scenario = new Scenario();
   for (let i = 0; i < 200; i++) mintToken(scenario.after(60_000), `tk_${i}`, "lk_k");
   const { held } = scenario.project({

@@ -25,7 +25,7 @@ test("a blob comes back as it was put, until it is replaced or deleted", () => {
   expect(get()).toBeUndefined();
 });
 
-test("the store in memory does the same", async () => {
+test("the in-memory store puts, gets and deletes a blob in the same way", async () => {
   const store = memoryCredentials();
   await store.put("github", blob);
   expect(store.get("github")).toStrictEqual(blob);
@@ -40,7 +40,7 @@ test.each([
   ["iv", ""],
   ["salt", "not base64"],
   ["data", bytes(authLimits.credentialBytes + 1)],
-])("both refuse a bad %s", async (field, value) => {
+])("the actor and the in-memory store both refuse a bad %s", async (field, value) => {
   const bad = { ...blob, [field]: value };
   given(credential)
     .when("put", bad)

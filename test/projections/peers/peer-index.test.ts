@@ -50,7 +50,7 @@ describe.each([
   });
 });
 
-test("put replaces, update changes what it names, and what was replaced stops at once", () => {
+test("put replaces a peer, update changes only the given fields, and old credentials stop resolving", () => {
   const scenario = stored([a]);
   const { id, ...settings } = a;
   const story = scenario.of(peer, id).when("put", settings).thenAccepted().thenEvents();
@@ -99,7 +99,7 @@ test("a stale index throws rather than answers", () => {
   }
 });
 
-test("a list is replaced whole, or not at all", () => {
+test("the in-memory peer list is replaced atomically", () => {
   const { replace, resolveToken } = memoryPeers([a]);
   expect(() => replace([b, { id: "c", fingerprints: b.fingerprints }])).toThrow(
     '"b" and "c" share a fingerprint',

@@ -3,7 +3,7 @@ import { records } from "../../../src/index.js";
 import { recordIndex, recordIndexOf } from "../../../src/projections/records/record-index.js";
 import { Scenario, startTime } from "../../../src/testing/index.js";
 
-test("it holds only the chosen families, from the log as from a snapshot", () => {
+test("the index holds only the chosen families, whether it starts from the log or from a snapshot", () => {
   const scenario = new Scenario();
   const names = ["sessions", "sessions_by_token_hash", "identities"];
   for (const family of names) scenario.of(records).when("put", { family, key: "a", value: 1 }).thenAccepted();
@@ -16,7 +16,7 @@ test("it holds only the chosen families, from the log as from a snapshot", () =>
   }
 });
 
-test("a later commit frees what has expired, and not what has been given a longer life", () => {
+test("a later commit frees expired records, but not one whose TTL was extended", () => {
   const scenario = new Scenario();
   const put = (key, ttlSeconds) =>
     scenario.of(records).when("put", { family: "challenges", key, value: 1, ttlSeconds });
@@ -25,7 +25,7 @@ test("a later commit frees what has expired, and not what has been given a longe
   put("renewed", 60).after(2000);
   put("later", 1);
   const index = scenario.project(recordIndex);
-  // By a clock from before any expiry, a read sees all that is still in memory.
+  // Read with a clock from before any expiry, to see every record that is still in memory.
   const early = scenario.project({
     ...recordIndex,
     reads: (model, freshness) => recordIndex.reads(model, { ...freshness, now: () => startTime }),

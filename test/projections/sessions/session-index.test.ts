@@ -12,7 +12,7 @@ function signIn(scenario: Scenario, userId = "ada") {
   return { story, proof, verifier, token: `${story.key}.${secret}` };
 }
 
-test("it follows a session to its last millisecond, from the log or from a snapshot", () => {
+test("the index accepts a session until its exact expiry, from the log or from a snapshot", () => {
   const scenario = new Scenario();
   const { story, proof, token } = signIn(scenario);
   const from = scenario.snapshot();
@@ -30,7 +30,7 @@ test("it follows a session to its last millisecond, from the log or from a snaps
   expect(views.map(({ verify }) => reasonOf(verify(token)))).toEqual(["unknown", "unknown"]);
 });
 
-test("it takes only the token, in its own tenant, while it is fresh", () => {
+test("the index accepts only the real token, in its own tenant, and only while the follower is fresh", () => {
   const scenario = new Scenario();
   const { story, proof, verifier, token } = signIn(scenario);
   const { verify } = scenario.project(sessionIndex, { allTenants: true });
@@ -45,7 +45,7 @@ test("it takes only the token, in its own tenant, while it is fresh", () => {
   expect(reasonOf(scenario.project(sessionIndex, { isFresh: () => false }).verify(token))).toBe("stale");
 });
 
-test("a sign-out holds from its request, for the sessions that the user had then", () => {
+test("a sign-out applies as soon as it is requested, to the sessions that the user had then", () => {
   const scenario = new Scenario();
   const [before, others, ended] = [signIn(scenario), signIn(scenario, "bo"), signIn(scenario, "bo")];
   ended.story.when("revoke");

@@ -24,7 +24,7 @@ test("one rule has to cover the tenant, the actor and the command", () => {
   expect(allows("svc", "*", "apiKey", "create")).toBe(false);
 });
 
-test("admin has all, an unknown caller none, and grants have to be given by name", () => {
+test("admin may send anything, an unknown caller nothing, and a wildcard excludes the grants actor", () => {
   const { allows } = granted(anything);
   expect(["admin", "svc", "constructor"].map((caller) => allows(caller, "t", "peer", "put"))).toEqual([
     true,
@@ -35,7 +35,7 @@ test("admin has all, an unknown caller none, and grants have to be given by name
   expect(granted({ ...anything, actors: ["grants"] }).allows("svc", "default", "grants", "put")).toBe(true);
 });
 
-test("put replaces, and remove takes all away", () => {
+test("put replaces a caller's rules, and remove deletes them all", () => {
   const { scenario, story } = granted(anything);
   story
     .when("put", { rules: [anything] })

@@ -22,7 +22,7 @@ beforeAll(async () => {
   latch = await fixture.client();
 });
 
-test("every route but the page's own files needs the admin token, and no cookie stands for it", async () => {
+test("every API route needs the admin token, and does not accept it in a cookie", async () => {
   const routes = consoleRoutes({} as never).filter(({ path }) => path.startsWith("/console/api/"));
   expect(routes).toHaveLength(8);
   for (const { method, path } of routes) {
@@ -69,7 +69,7 @@ test("every script that the page loads, and every script that those import, is s
   expect([...paths].sort()).toEqual(scripts.sort());
 });
 
-test("a key's history has its own events alone, by pages, each with the status that it led to", async () => {
+test("a key's history is paged, has only its own events, and shows the status after each", async () => {
   const [{ id }, other] = await Promise.all(
     ["a", "b"].map((name) => latch.apiKeys.create({ name, scopes: [] })),
   );
@@ -123,7 +123,7 @@ test("a search gives each matching key once over its pages, in any letter case",
   expect(found.sort()).toEqual(names.filter((name) => name.startsWith("Match")).sort());
 });
 
-test("a host follows the keys of a few tenants at most, and of none when nobody looks", async () => {
+test("a host follows the keys of a limited number of tenants, and closes idle followers", async () => {
   const quiet = auditFixtureOn(servers);
   const host = await quiet.host();
   const { connection, commands } = host.console.sources;
@@ -143,7 +143,7 @@ test("a host follows the keys of a few tenants at most, and of none when nobody 
   expect(running()).toBe(0);
 });
 
-test("a verification that runs out of time says so, and not that the log is sound", async () => {
+test("a verification that times out is reported as unfinished, not as valid", async () => {
   const settings = { nats: { servers }, namespace: fixture.namespace, publicKey: undefined };
   const verification = new Verification(settings, 1);
   cleanUp(() => verification.stop());

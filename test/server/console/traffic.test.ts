@@ -22,7 +22,7 @@ function hosts(count: number) {
   return { clock, all, view };
 }
 
-test("percentiles are of all hosts' commands together, and within a tenth", () => {
+test("percentiles cover all hosts' commands, and are accurate to 10%", () => {
   const { clock, all, view } = hosts(2);
   for (let count = 0; count < 980; count++) all[0].count(routed(), false, 2);
   for (let count = 0; count < 20; count++) all[1].count(routed(), true, 300);
@@ -34,7 +34,7 @@ test("percentiles are of all hosts' commands together, and within a tenth", () =
   expect(byHost).toEqual({ h0: 980, h1: 20 });
 });
 
-test("a quiet second has no latency, and what has left the plot does not come round again", () => {
+test("an idle second has no latency, and old samples do not reappear when the buffer wraps", () => {
   const { clock, all, view } = hosts(1);
   all[0].count(routed(1), false, 2);
   clock.now += plotSeconds * 1000 + 1600;
@@ -44,14 +44,14 @@ test("a quiet second has no latency, and what has left the plot does not come ro
   expect(shards).toEqual([]);
 });
 
-test("the heat map adds hosts up, and has the shards that were idle", () => {
+test("the heat map sums over hosts, and includes idle shards", () => {
   const { all, view } = hosts(2);
   for (const index of [0, 2, 2]) all[0].count(routed(index), false, 1);
   all[1].count(routed(2), false, 1);
   expect(view().shards[0].cells.map(({ commands }) => commands)).toEqual([1, 0, 3, 0]);
 });
 
-test("any number of tenants takes a bounded report, and every command is still counted", () => {
+test("the report stays bounded with many tenants, and still counts every command", () => {
   const { all, view } = hosts(1);
   const total = serverLimits.metricLabels * 2;
   for (let tenant = 0; tenant < total; tenant++) all[0].count(routed(0, `t${tenant}`), false, 1);

@@ -76,7 +76,7 @@ test("a route gets what its schemas parsed, and answers only with the fields tha
   expect(await (await call("POST", "/echo", Uint8Array.of(0, 255), "t-1")).text()).toBe("t-1 0,255");
 });
 
-test("a handler's headers replace the usual ones, on a success and on a failure", async () => {
+test("a handler's headers replace the defaults, on a success and on a failure", async () => {
   expect((await call("GET", "/headers")).headers.get("Cache-Control")).toBe("max-age=60");
   const { status, headers } = await call("GET", "/headers?refuse");
   expect([status, headers.get("WWW-Authenticate")]).toEqual([401, 'Bearer error="invalid_token"']);
@@ -105,7 +105,7 @@ test.each([
   [["GET", "/nothing"], 404, "not_found", /route/],
   [["POST", "/fail", '{"afterMs": 1}'], 429, "rate_limited", /slow down/],
   [["POST", "/fail", "{}"], 500, "internal", /^(?!.*inner)/],
-])("failure %# has the one shape", async (request, status, code, message) => {
+])("failure %# has the standard error body", async (request, status, code, message) => {
   const response = await call(...request);
   expect([response.status, await response.json()]).toEqual([
     status,
@@ -117,7 +117,7 @@ test.each([
   ]);
 });
 
-test("over a socket, a body that states no length is read, and bounded", async () => {
+test("over a socket, a body with no Content-Length is read, up to the size limit", async () => {
   const { url, close } = await startHttp("127.0.0.1", 0, app.fetch);
   onTestFinished(close);
   const overSocket = { request: (path, init) => fetch(`${url}${path}`, init) };
@@ -126,7 +126,7 @@ test("over a socket, a body that states no length is read, and bounded", async (
   expect((await echo("abcde")).status).toBe(413);
 });
 
-test("a caller that hangs up within its body is not logged as a fault", async () => {
+test("a caller that disconnects while sending its body is not logged as a server error", async () => {
   logger.error.mockClear();
   const broken = new ReadableStream({ pull: (body) => body.error(new Error("aborted")) });
   expect((await call("POST", "/echo", broken)).status).toBe(400);
@@ -141,7 +141,7 @@ test("an HTTP/1.0 request needs no Host", async () => {
   expect(await text(socket)).toMatch(/^HTTP\/1.1 200/);
 });
 
-test("connections beyond the limit are closed, with one warning, and those within it go on", async () => {
+test("connections beyond the limit are closed, with one warning, and the others keep working", async () => {
   lowerLimit("httpConnections", 2);
   const warn = vi.fn();
   const { url, close } = await startHttp("127.0.0.1", 0, app.fetch, { warn });
@@ -161,7 +161,7 @@ test("connections beyond the limit are closed, with one warning, and those withi
   await expect.poll(async () => (await fetch(`${url}/headers`)).text()).toBe("kept");
 });
 
-test("Retry-After is rounded up, and a fault's cause is logged under the request's ID", async () => {
+test("Retry-After is rounded up, and an internal error's cause is logged with the request ID", async () => {
   expect((await call("POST", "/fail", '{"afterMs": 1001}')).headers.get("Retry-After")).toBe("2");
   const { requestId } = await (await call("POST", "/fail", "{}")).json();
   expect(logger.error).toHaveBeenLastCalledWith({ requestId, cause: "inner cause" }, expect.any(String));

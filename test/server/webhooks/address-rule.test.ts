@@ -2,7 +2,7 @@ import { describe, expect, test, vi } from "vitest";
 import { AddressRule } from "../../../src/server/webhooks/address-rule.js";
 import { retryAfterMs } from "../../../src/server/webhooks/endpoint-connection.js";
 
-// The rule alone, with a resolver that is a table. Nothing here opens a socket or asks a name server.
+// Unit tests of the address rule, with a fake resolver. Nothing here opens a socket or queries a name server.
 const names = {
   "public.test": ["93.184.216.34", "2606:2800:220:1::1"],
   "inside.test": ["10.0.0.5"],
@@ -44,7 +44,7 @@ describe("by default", () => {
     expect(() => rule.assertPermitted(new URL(`http://${host}/`))).toThrow("--webhook-allow");
   });
 
-  test("a name is judged by its addresses, and only the permitted ones are dialled", async () => {
+  test("a name is checked by its addresses, and only the permitted ones are used", async () => {
     expect(await Promise.all(Object.keys(names).map((name) => dialled(rule, name)))).toEqual([
       names["public.test"],
       "address_refused",
@@ -54,14 +54,14 @@ describe("by default", () => {
     ]);
   });
 
-  test("a refusal does not say what a name led to", async () => {
+  test("a refusal does not reveal the address that a name resolved to", async () => {
     const { message } = await rule.addressesOf(new URL("https://inside.test/")).catch((error) => error);
     expect(message).toContain("inside.test");
     expect(message).not.toContain("10.0.0.5");
   });
 });
 
-test("a name that has turned private is refused from then on, and registration looks up none", async () => {
+test("a name is refused once it resolves to a private address, and registration does no look-up", async () => {
   const resolve = vi.fn().mockResolvedValueOnce(["93.184.216.34"]).mockResolvedValue(["192.168.0.1"]);
   const rule = new AddressRule([], resolve);
   rule.assertPermitted(new URL("https://turning.test/"));
@@ -70,7 +70,7 @@ test("a name that has turned private is refused from then on, and registration l
   expect(await dialled(rule, "turning.test")).toBe("address_refused");
 });
 
-test("a name that hangs is looked up once at a time", async () => {
+test("a name whose look-up hangs has only one look-up in flight", async () => {
   const resolve = vi.fn((name) =>
     name === "hanging.test" ? new Promise(() => {}) : Promise.resolve(names[name]),
   );
@@ -80,7 +80,7 @@ test("a name that hangs is looked up once at a time", async () => {
   expect(resolve).toHaveBeenCalledTimes(2);
 });
 
-test("the operator allows ranges and addresses, and nothing beside them", async () => {
+test("the allow-list permits exactly the ranges and addresses that it lists", async () => {
   const rule = ruleAllowing("10.0.0.0/24", "127.0.0.1", "fd00::/8");
   const asked = [
     "10.0.0.5",
@@ -100,7 +100,7 @@ test("the operator allows ranges and addresses, and nothing beside them", async 
 });
 
 test.each(["", "private", "10.0.0.0/33", "10.0.0.0/", "10.0.0/8", "::/129", "fe80::1%eth0"])(
-  "%j is no range",
+  "%j is not a valid range",
   (range) => expect(() => ruleAllowing(range)).toThrow("webhookAllow"),
 );
 

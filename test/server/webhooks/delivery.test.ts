@@ -93,7 +93,7 @@ test("each integration gets the types and namespaces that it asked for, of its o
   );
 });
 
-test("no event that a feed accepts is too deep to be queued, which would hold up every tenant", async () => {
+test("every event that a feed accepts is shallow enough to queue, so none can block other tenants", async () => {
   const [receiver, { latch, webhooks }] = [await startReceiver(), await newTenant()];
   await webhooks.register("deep", { url: receiver.url });
   const accepted = [];
@@ -171,12 +171,12 @@ test("dead and slow endpoints delay no other", async () => {
   expect(await webhooks.get("a-slow-0")).toMatchObject({ pending: 301 });
 });
 
-test("a burst that overflows the backlog is delivered whole, under the same IDs as to any other", async () => {
+test("a burst that overflows the backlog is delivered in full, with the same IDs as for other integrations", async () => {
   lowerLimit("webhookBacklog", 40);
   const [{ latch, webhooks, publish }, other] = [await newTenant(), await newTenant()];
   const held = [];
   const [slow, quick] = [await startReceiver((response) => held.push(response)), await startReceiver()];
-  // On a slow machine the requests that are held time out, and must come round again soon.
+  // On a slow machine the held requests time out, so they must be retried soon.
   const retrySeconds = Array(8).fill(1);
   await webhooks.register("slow", { url: slow.url, types: ["identity.*", "permission.*"], retrySeconds });
   await webhooks.register("quick", { url: quick.url });
@@ -200,7 +200,7 @@ test("a burst that overflows the backlog is delivered whole, under the same IDs 
   expect(bodies(slow)).toEqual(bodies(quick).filter(([, { data }]) => data.subject !== "unwanted"));
 });
 
-test("silence is a time-out, and a body that never ends does not spoil a success", async () => {
+test("no response is a time-out, and a 200 whose body never ends is a success", async () => {
   lowerLimit("webhookTimeoutMs", 1000);
   const { latch, webhooks, publish } = await newTenant();
   const receivers = {
@@ -216,7 +216,7 @@ test("silence is a time-out, and a body that never ends does not spoil a success
     .toEqual([["abandoned timeout"], ["delivered 200"], ["delivered 200"]]);
 });
 
-test("a rotated secret signs beside its successor, and secrets that are done with are erased", async () => {
+test("the old and new secrets both sign during an overlap, and retired secrets are erased", async () => {
   const js = await deployment.js();
   const [receiver, { webhooks, publish }] = [await startReceiver(), await newTenant()];
   const sealedKeys = async () =>
@@ -242,9 +242,9 @@ test("a rotated secret signs beside its successor, and secrets that are done wit
   await expect.poll(kept).toEqual([false, false, false]);
 });
 
-test("a request goes to the address that was judged, and its name is not looked up again", async () => {
+test("a request goes to the address that was checked, and its name is not looked up again", async () => {
   const receiver = await startReceiver();
-  // Should the request ask the system after all, it is stopped here and reaches no name server.
+  // If the request does use the system resolver, this mock fails it before it reaches a name server.
   const system = vi.spyOn(dns, "lookup").mockImplementation(() => expect.unreachable());
   onTestFinished(() => system.mockRestore());
   const transport = new HttpTransport(new AddressRule(webhookAllow, async () => ["127.0.0.1"]));

@@ -18,7 +18,7 @@ async function start(settings = {}) {
   const host = await deployment.host();
   const latch = await deployment.client();
   const connection = { servers, namespace: deployment.namespace };
-  /** What a query yields, what it remarks on, and the error that it ends on. */
+  /** Returns a query's entries, its notices and any error. */
   async function read(query: AuditQuery = {}) {
     const found = { entries: [], notices: [], error: undefined };
     try {
@@ -36,7 +36,7 @@ async function start(settings = {}) {
 const versionsIn = (entries, tenant = "default") =>
   entries.filter((entry) => entry.tenant === tenant).map(({ result }) => result.version);
 
-test("partitions are merged in order of time, each in its own order, with the replies' positions", async () => {
+test("partitions are merged by time, each keeps its order, and positions match those in the replies", async () => {
   const { read, next } = await start({ snapshotAfterBytes: 2000 });
   const tenants = ["a", "b", "c", "d"];
   const positions = [];
@@ -91,7 +91,7 @@ test("following continues after the existing entries with no gap, finds a new gr
   expect(await waiting).toEqual({ done: true, value: undefined });
 });
 
-test("following outlasts a restart of NATS, says so, and misses nothing", async () => {
+test("following survives a restart of NATS, reports it, and misses nothing", async () => {
   const nats = await startTestNats();
   const deployment = deploymentOn(nats.url);
   await deployment.host();
@@ -121,7 +121,7 @@ describe("a broken log is read as far as it is valid", () => {
     const positions = [];
     for (let count = 0; count < 4; count++) positions.push((await started.next()).position);
     await started.latch.actor(book, "x").add({ barcode: "1" }, { tenant: "other" });
-    // A strong read has the owner write its fence.
+    // A strong read makes the owner write to its fence register.
     await started.latch.actor(version).get();
     await started.running.stop();
     const commits = (await started.commitsOf("control")).filter(({ entries }) => entries.length > 0);
@@ -168,7 +168,7 @@ describe("a broken log is read as far as it is valid", () => {
     expect(error.code).toBe("log_fork");
   });
 
-  test("an end that was cut off behind the fence", async () => {
+  test("a log that ends before the commit recorded in the fence register", async () => {
     const { read, remove, positions } = await startAndStop();
     await remove(3);
     const { entries, error } = await read();

@@ -50,7 +50,7 @@ test("JSON Lines hold each entry with its events, oldest first, and take the que
   expect(jsonLines(refused.stdout)).toMatchObject([{ errorCode: "locked", errorMessage: "as asked" }]);
 });
 
-test("CSV has a row for each entry, and replaces no file unasked", async () => {
+test("CSV has a row for each entry, and does not overwrite an existing file by default", async () => {
   const file = join(folder, "LOG.CSV");
   expect((await fixture.audit("export", file, "--action", "door")).stdout).toContain("Exported 5 entries");
   const rows = parse(readFileSync(file), { bom: true, columns: true });
@@ -94,7 +94,7 @@ test("reading reports its progress up to its total", async () => {
   expect(seen).toEqual(seen.map((_, at) => [at + 1, seen.length]));
 });
 
-test("an archive verifies with the public key and no server, and not with no key", async () => {
+test("an archive verifies offline with the public key, and not without it", async () => {
   writeFileSync(join(folder, "key.pem"), (await fixture.audit("public-key")).stdout);
   const offline = (...args: string[]) => runCli(["audit", "verify", "log.archive", ...args], { cwd: folder });
   const [withKey, without] = await Promise.all([offline("--public-key", "key.pem"), offline()]);
@@ -113,7 +113,7 @@ async function verdictOn(content: string | Buffer, trust = { publicKey }) {
   }
 }
 
-/** Edits the frames, of three lines each, and works the file's digest out again, as anyone can. */
+/** Edits the three-line frames and recomputes the file's digest, which needs no key. */
 function edited(edit: (frames: string[], doorAt: (index: number) => number) => string[]): string {
   const frames = archive.match(/^\{"kind".*\n\d+\n.*\n/gm);
   const doors = frames.flatMap((frame, at) => (frame.includes('"actor":"door"') ? at : []));
@@ -144,7 +144,7 @@ test("an archive that was tampered with is caught, at its position", async () =>
   ]);
 });
 
-test("an archive has no room for text that nobody signed", async () => {
+test("an archive that contains unsigned text is refused", async () => {
   const forged = '{"format":1,"entries":[{"caller":"mallory"}]}';
   const inAnchor = edited((frames) =>
     frames.with(0, frames[0].replace("\n0\n", `\n${forged.length}\n${forged}`)),
@@ -165,7 +165,7 @@ test("no changed byte of an archive goes unnoticed", async () => {
   expect(await verdictOn(archive.replaceAll("\n", "\r\n"))).toBe("not_an_archive");
 });
 
-test("an archive is held against another key, and against anchors", async () => {
+test("an archive is checked against the given public key or anchors", async () => {
   const other = generateKeyPairSync("ed25519").publicKey.export({ format: "jwk" }).x;
   expect(await verdictOn(archive, { publicKey: other })).toBe("wrong_public_key");
   const anchor = async () => ({
@@ -176,7 +176,7 @@ test("an archive is held against another key, and against anchors", async () => 
   expect(await verdictOn(archive, await anchor())).toBe(`log_truncated ${position}`);
 });
 
-test("a broken log leaves no file that could pass for whole", async () => {
+test("exporting a broken log leaves no partial file", async () => {
   const [[log], commits] = [await fixture.logsOf("doors"), await fixture.commitsOf("doors")];
   await (await fixture.js()).manager.streams.deleteMessage(log.location.stream, commits[2].seq);
   const into = tempFolder();

@@ -8,7 +8,7 @@ import { cleanUp } from "../../support/nats/servers.js";
 
 const events = defineEvents("door", { Opened: z.object({}) });
 
-/** Its entries have whatever attributes and outcome the caller asks for. */
+/** A sample actor whose entries have whatever audit attributes and outcome the caller asks for. */
 export const door = defineActor({
   events,
   group: defineGroup({ name: "doors", placement: "tenant" }),
@@ -30,7 +30,7 @@ export const door = defineActor({
 
 const adminToken = "the-admin-token";
 
-/** A namespace with one partition to a group, whose hosts are whole servers. */
+/** Returns a deployment with one partition per group. `start` runs a full server, including HTTP. */
 export function auditFixtureOn(servers: string, settings: ServeOptions = {}) {
   const deployment = deploymentOn(servers, { actors: [door], namespace: settings.namespace });
   const { namespace, masterKey, logged } = deployment;
@@ -59,6 +59,6 @@ export function auditFixtureOn(servers: string, settings: ServeOptions = {}) {
   return { ...deployment, start, audit };
 }
 
-/** Resolves to the reply, also if that is a refusal. */
+/** Resolves to the reply, even if it is a refusal. */
 export const open = (latch, data = {}, envelope = {}) =>
   latch.send({ actor: "door", key: "front", command: "open", data, ...envelope });

@@ -75,7 +75,7 @@ describe("a served index", () => {
     expect(statSync(fixture.file).mode & 0o077).toBe(0);
   });
 
-  test("gives 100 to a page, newest first, by cursor or offset", async () => {
+  test("returns 100 entries per page, newest first, by cursor or offset", async () => {
     const filter = { subjectContains: "USER-" };
     const first = await fixture.server.get(filter);
     const second = await fixture.server.get({ ...filter, after: first.next });
@@ -87,7 +87,7 @@ describe("a served index", () => {
     expect((await fixture.server.get({ ...filter, offset: 100 })).items).toEqual(second.items);
   });
 
-  test("gives whole pages of large entries, so that offsets skip none, also through NATS", async () => {
+  test("returns full pages of large entries, so that offsets skip none, over HTTP and NATS", async () => {
     const metadata = { pad: "x".repeat(200_000) };
     for (const at of range(12)) await open(fixture.latch, { issuer: "large", subject: `s${at}`, metadata });
     const requester = { js: await fixture.js(), caller: "admin" };
@@ -101,7 +101,7 @@ describe("a served index", () => {
     }
   });
 
-  test("takes dates as people type them", async () => {
+  test("accepts dates in common formats", async () => {
     const [{ time }] = (await fixture.server.get({ subject: "user-5" })).items;
     const inParis = (at: number) => new Date(at + 60 * minuteMs).toISOString().replace("Z", "+01:00");
     const count = async (query: string) => (await fixture.server.get(`subject=user-5&${query}`)).items.length;
@@ -156,7 +156,7 @@ describe("a served index", () => {
     });
   });
 
-  test("holds up no command while it is frozen, bounds its queries, and goes on after it is killed", async () => {
+  test("blocks no command while its process is suspended, limits its queries, and recovers after it is killed", async () => {
     const before = await fixture.server.get({ limit: 1000 });
     const pid = pidIn(fixture.folder);
     process.kill(pid, "SIGSTOP");
@@ -173,7 +173,7 @@ describe("a served index", () => {
     expect(fixture.rebuilds()).toEqual([]);
   });
 
-  test("is reached through a host that has none", async () => {
+  test("can be queried through a host that has no index", async () => {
     const other = await fixture.start({ auditIndex: undefined });
     expect((await other.get({ subject: "user-7" })).items).toHaveLength(1);
     await fixture.server.stop();
@@ -182,7 +182,7 @@ describe("a served index", () => {
   });
 });
 
-test("it is rebuilt when its file is deleted, damaged or something else, and only then", async () => {
+test("the index is rebuilt when its file is deleted, damaged or not a database, and only then", async () => {
   const { latch, server, start, file, folder, subjects, rebuilds } = await indexed();
   for (const subject of ["a", "b"]) await open(latch, { subject });
   expect(await subjects()).toEqual(["b", "a"]);
@@ -192,7 +192,7 @@ test("it is rebuilt when its file is deleted, damaged or something else, and onl
   await server.stop();
 
   new Database(file).exec("PRAGMA wal_checkpoint(TRUNCATE)");
-  // All but the first pages, so that it opens, and fails only when it is read.
+  // Corrupt all but the first pages, so that the file opens and fails only when it is read.
   const damaged = readFileSync(file).fill(0xff, 4 * 4096);
   for (const content of [damaged, "not a database, and long enough to be told from an empty one"]) {
     for (const ending of ["", "-wal", "-shm"]) rmSync(file + ending, { force: true });
@@ -207,7 +207,7 @@ test("it is rebuilt when its file is deleted, damaged or something else, and onl
   ]);
 });
 
-test("it is rebuilt from a restored log, without what the restore lost", async () => {
+test("the index is rebuilt from a restored log, without the entries that the restore lost", async () => {
   const { latch, server, js, masterKey, folder, subjects } = await indexed();
   await open(latch, { subject: "kept" });
   const backup = join(tempFolder(), "backup");
@@ -223,7 +223,7 @@ test("it is rebuilt from a restored log, without what the restore lost", async (
   expect(await subjects(restored)).toEqual(["new", "kept"]);
 });
 
-test("it loses the entries that retention trims, and says so", async () => {
+test("the index drops the entries that retention trims, and reports it", async () => {
   const clock = hostClock();
   const { latch, server, logsOf, subjects } = await indexed({ retention: { doors: 3600 } });
   const [log] = await logsOf("doors");
@@ -237,7 +237,7 @@ test("it loses the entries that retention trims, and says so", async () => {
   expect((await server.get()).trimmed).toEqual({ doors: (await log.last()).marks.base.at.time });
 });
 
-test("it says how far behind a broken partition leaves it, and goes on with the others", async () => {
+test("the index reports its lag on a broken partition, and keeps indexing the others", async () => {
   const fixture = auditFixtureOn(servers);
   await fixture.start();
   const latch = await fixture.client();
@@ -263,7 +263,7 @@ test("it says how far behind a broken partition leaves it, and goes on with the 
   });
 });
 
-test("a data folder has no index until it is first asked", async () => {
+test("a data folder has no index until the first query", async () => {
   const dataDir = tempFolder();
   cleanUp((await serve({ dataDir, layout: oneRegion })).stop);
   const latch = await connect({ dataDir });

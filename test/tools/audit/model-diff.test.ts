@@ -29,7 +29,7 @@ test.each([
   expect(compareModels(a, b).difference).toBe(path);
 });
 
-test("what cannot be seen is not called the same", () => {
+test("a model with private fields or a WeakMap is reported as opaque", () => {
   class Counter {
     name = "shown";
     #count = 0;

@@ -80,7 +80,7 @@ async function start(jar = jarOf(), settings = {}) {
   cleanUp(() => connection.close());
   const marksOf = async (group: string) => (await deployment.commitsOf(group)).map(({ marks }) => marks);
 
-  /** Repeats `more` until a snapshot holds all that came before. */
+  /** Repeats `more` until a snapshot covers all the earlier commits. */
   async function snapshotted(group: string, more: () => Promise<{ position: string }>) {
     const counter = Number((await more()).position.split(":").at(-1));
     while (!(await marksOf(group)).some(({ snapshot }) => snapshot?.at.counter >= counter)) await more();
@@ -103,8 +103,8 @@ async function start(jar = jarOf(), settings = {}) {
 const verdictsOf = ({ partitions }) =>
   partitions.map(({ snapshot }) => snapshot.verdict).filter((verdict) => verdict !== "none");
 
-describe("a state at a moment", () => {
-  test("is that of the commits up to it, with expiry judged at it", async () => {
+describe("a state at a given time", () => {
+  test("reflects the commits up to that time, and expiry as of that time", async () => {
     const { add, state } = await start(jarOf({ expires: true }));
     const { position } = await add("a", { forMs: 1 });
     await add("b");
@@ -161,7 +161,7 @@ describe("a rebuild", () => {
     }
   });
 
-  test("tells a snapshot that disagrees from one that is outdated or lost, and from a wrong seed", async () => {
+  test("distinguishes a snapshot that disagrees from one that is outdated or lost, and from a wrong seed", async () => {
     const { add, snapshotted, rebuild, running, js, names } = await start();
     await add("a");
     await snapshotted("jars", () => add("a"));
@@ -231,7 +231,7 @@ describe("a rebuild", () => {
   });
 });
 
-test("a trimmed log is read from its base, and says what it no longer knows", async () => {
+test("a trimmed log is replayed from its compaction snapshot, and an earlier time is an error", async () => {
   const jar = jarOf();
   const { add, state, rebuild, marksOf, connectOptions } = await start(jar, { retention: { jars: 1 } });
   // A commit stays until its command's deadline has safely passed.

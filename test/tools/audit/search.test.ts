@@ -1,4 +1,4 @@
-// The index's tables alone, on commits made up here.
+// Unit tests of the index's tables, with generated commits.
 
 import fc from "fast-check";
 import { expect, test } from "vitest";
@@ -114,7 +114,7 @@ const filters = fc
   )
   .filter((filter) => !(filter.outcome === "ok" && filter.errorCode));
 
-test("any filter finds what a reading of the whole log would, at any offset", () => {
+test("any filter returns the same entries as a scan of the whole log, at any offset", () => {
   const { page } = indexOf(commits);
   let found = 0;
   fc.assert(
@@ -130,7 +130,7 @@ test("any filter finds what a reading of the whole log would, at any offset", ()
   expect(found).toBeGreaterThan(150);
 });
 
-test("% and _ are plain text, and letter case does not count in a part", () => {
+test("subjectContains treats % and _ as plain text, and ignores letter case", () => {
   const { page } = indexOf(commits);
   const found = (subjectContains: string) => [
     ...new Set(page({ subjectContains }).items.map((each) => each.subject)),
@@ -146,7 +146,7 @@ test("% and _ are plain text, and letter case does not count in a part", () => {
 });
 
 test.each([{}, { caller: "ci" }, { subjectContains: "service-1" }])(
-  "cursors list %j exactly once, also when two indexes take turns",
+  "cursors list each match of %j exactly once, even when pages alternate between two indexes",
   (filter) => {
     const indexes = [indexOf(commits), indexOf(commits, [2, 0, 1])];
     const items = [];
@@ -159,7 +159,7 @@ test.each([{}, { caller: "ci" }, { subjectContains: "service-1" }])(
   },
 );
 
-test("a page over its bytes is refused, with the limit that fits, and never cut short", () => {
+test("a page over the byte limit is refused, with a limit that would fit, and never truncated", () => {
   const padded = { ...entries[0], audit: { metadata: { pad: "x".repeat(toolLimits.auditPageBytes / 2.5) } } };
   const { page } = indexOf([commitOf("1.doors.enam.0", 1, start, Array(3).fill(padded))]);
   expect(() => page()).toThrow(
@@ -180,7 +180,7 @@ test("rows and their checkpoint are written together or not at all", () => {
   expect(page().items).toEqual(expected([first, second]));
 });
 
-test("a trim leaves what a rebuild would, and no subject that only the trimmed entries had", () => {
+test("a trim leaves the same rows as a rebuild, and deletes subjects that only trimmed entries had", () => {
   const partition = "1.doors.enam.1";
   const gone = range(2500).map((at) => ({ ...entries[0], audit: { subject: `erased-${at}` } }));
   const all = [commitOf(partition, 0, start - 1, gone), ...commits];

@@ -24,7 +24,7 @@ beforeAll(async () => {
 async function reportsOf(fixture, trust = {}, aheadMs = 0) {
   const js = await fixture.js();
   const { deployment } = await findDeployment(js);
-  // Whoever runs NATS sets its clock, so that must make no trim due.
+  // Whoever runs NATS controls its clock, so that clock must not make a trim look legitimate.
   const connection = { js, deployment, now: () => Date.now() + 1000 * minuteMs } as Connection;
   return verifyLog(connection, { ...trust, now: Date.now() + aheadMs }, () => {});
 }
@@ -55,7 +55,10 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     ownKey = (await new Keyring(js, fixture.masterKey).hostKeys(record)).signing.key;
   });
 
-  /** Does what whoever controls NATS can: replaces the partition and the record, and removes the fence. */
+  /**
+   * Simulates an attacker who controls NATS: replaces the partition and the deployment record, and removes
+   * the fence.
+   */
   async function store(messages, changes = {}) {
     const js = await fixture.js();
     await js.purge(log.location);
@@ -165,7 +168,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     expect(await faultsOf(fixture, { anchors: [anchor] })).toEqual(at("log_truncated", 1));
   });
 
-  test("so is one that stops short of the anchor's commit, behind a base that is dated back", async () => {
+  test("a removal of the commits before the anchored one is caught, even with a backdated compaction snapshot", async () => {
     const state = await writeBlob(log, "base", [], new AbortController().signal);
     const marks = { base: { at: { ...headOf(commits[4]), seq: 0, time: 1 }, actors: {}, state } };
     const next = (body) => Object.assign(body, { counter: 7, marks });
@@ -198,7 +201,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
     await expect(faultsOf(fixture, { publicKey })).rejects.toMatchObject({ code: "wrong_public_key" });
   });
 
-  test("an anchor holds for a restored log, and for no other", async () => {
+  test("an anchor is valid for a restored log, but not for an unrelated log", async () => {
     await store(commits, { log: "f".repeat(16), ancestors: [record.log] });
     expect(await faultsOf(fixture, { anchors: [anchor] })).toEqual([]);
     await store(commits, { log: "f".repeat(16) });
@@ -226,7 +229,7 @@ describe("a log of six commits, anchored at the third and the sixth", () => {
   });
 });
 
-test("retention is no fault once it is due, a lost base is, and a cut log is not anchored", async () => {
+test("trimming is valid once it is due, a lost compaction snapshot is not, and a truncated log gets no anchor", async () => {
   const clock = hostClock();
   const fixture = auditFixtureOn(servers, { retention: { doors: 3600 } });
   await fixture.start();

@@ -31,7 +31,7 @@ const notes = defineGroup({ name: "notes", placement: "tenant" });
 export const note = textActor("note", notes, false);
 export const ticket = textActor("ticket", notes, true);
 
-/** With one partition a group, a test knows where its commits are. */
+/** One partition per group, so that a test knows where its commits are. */
 export const settings = { actors: [note, ticket], layout: { regions: ["enam"] } };
 
 export const put = (latch, actor: string, key: string, text: string, more = {}) =>

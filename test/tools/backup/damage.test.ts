@@ -90,7 +90,7 @@ test("a flipped bit anywhere is damage, and never a wrong master key or a crash"
   expect(codes).toEqual(new Set(["not_a_backup", "backup_damaged"]));
 });
 
-test("a public key that is no longer one is damage too", async () => {
+test("a corrupted public key is also reported as damage", async () => {
   const corrupted = valid.toString("latin1").replace(/("publicKeys":\{"[^"]+":")./, "$1`");
   await expect(checkBackup(saved(Buffer.from(corrupted, "latin1")), source.masterKey)).rejects.toMatchObject({
     code: "backup_damaged",
@@ -138,7 +138,7 @@ describe("a rotation of the master key", () => {
   }
 
   test.each([1, 2, 3])(
-    "that has died after write %i of 4 stops backups until it is finished",
+    "that crashed after write %i of 4 blocks backups until it is finished",
     async (crashAfter) => {
       const { js, keys, file } = await rotatable();
       const crashing = await JetStream.connect({ servers }, js.names);
@@ -157,7 +157,7 @@ describe("a rotation of the master key", () => {
     },
   );
 
-  test("that overtakes a backup stops it", async () => {
+  test("that runs during a backup makes the backup fail", async () => {
     const { js, keys, file } = await rotatable();
     const time = js.time.bind(js);
     vi.spyOn(js, "time").mockImplementationOnce(() => rewrapKeyring(js, keys).then(time));

@@ -51,7 +51,7 @@ async function restored(backup, url = servers) {
 const hashes = (commits) => commits.map(({ hash, signature }) => [hash, signature]);
 const baseOf = async (source) => (await (await source.logsOf("notes"))[0].last())?.marks.base;
 
-test("an empty server gets the same state and the same chain, under a new identity", async () => {
+test("restoring into an empty server gives the same state and hash chain, with a new log ID", async () => {
   const source = await serving({ layout: undefined, snapshotAfterBytes: 1 });
   const kept = await source.latch.apiKeys.create({ name: "kept", scopes: ["a"] });
   const revoked = await source.latch.apiKeys.create({ name: "revoked", scopes: [] });
@@ -81,7 +81,7 @@ test("an empty server gets the same state and the same chain, under a new identi
   expect(target.logged.filter(({ level }) => level !== "info")).toEqual([]);
 });
 
-test("a backup under load holds all that was answered before it, with no gap", async () => {
+test("a backup under load holds every command that was answered before it, with no gap", async () => {
   const source = await serving();
   let [answered, running] = [0, true];
   const load = ["queued", "direct", "direct"].map(async (lane) => {
@@ -103,7 +103,7 @@ test("a backup under load holds all that was answered before it, with no gap", a
   expect(versions).toEqual(Array.from({ length: next }, (_, index) => index + 1));
 });
 
-test("one-time values are voided and command IDs forgotten", async () => {
+test("a restore voids one-time values and forgets command IDs", async () => {
   const source = await serving();
   await put(source.latch, "ticket", "old", "t");
   await put(source.latch, "note", "n", "first", { id: "c-1" });
@@ -118,7 +118,7 @@ test("every tenant's JWT keys are replaced before any host runs, under the newer
   const source = await serving({ retention: { control: 1 } });
   const send = (latch, tenant: string, command: string, data = {}, more = {}) =>
     latch.send({ actor: "keyManager", tenant, command, data, ...more }, { lane: "direct" });
-  // One tenant's key is only in the base, and the other's keys are only in commits.
+  // One tenant's key is only in the compaction snapshot, and the other's keys are only in commits.
   await send(source.latch, "acme", "ensure", { algorithm: "EdDSA" }, { deadline: Date.now() + 1500 });
   await expect.poll(async () => (await source.entriesOf("control")).length).toBe(0);
   await source.latch.actor(keyManager).ensure({ algorithm: "ES256", overlapSeconds: 600 });
@@ -152,7 +152,7 @@ test("every tenant's JWT keys are replaced before any host runs, under the newer
   }
 });
 
-test("a trimmed group survives restore after restore, served in between or not", async () => {
+test("a trimmed group survives repeated restores, whether or not a host runs between them", async () => {
   const source = await serving({ retention: { notes: 1 } });
   // A commit is kept for as long as its command ID is remembered, which a near deadline shortens.
   const soon = () => ({ deadline: Date.now() + 3000 });
@@ -175,13 +175,13 @@ test("a trimmed group survives restore after restore, served in between or not",
   expect((await readDeployment(await last.js())).ancestors).toHaveLength(3);
 });
 
-test("a trim that overtakes the backup makes it take that partition again", async () => {
+test("a partition that is trimmed during a backup is copied again", async () => {
   const source = await serving();
   await put(source.latch, "note", "a", "trimmed meanwhile", { deadline: Date.now() + 1500 });
   const js = await source.js();
   const [log] = await source.logsOf("notes");
   const firstSeq = async () => (await js.info(log.location.stream)).state.first_seq;
-  // Holds the backup between its reading of the head and of the commits, until those have gone.
+  // Pause the backup after it reads the head, until the commits that it would read next have been trimmed.
   const { consumers } = js.manager;
   const add = consumers.add.bind(consumers);
   consumers.add = async (stream, config) => {
@@ -198,7 +198,7 @@ test("a trim that overtakes the backup makes it take that partition again", asyn
   expect(await get(target.latch, "note", "a")).toBe("trimmed meanwhile");
 });
 
-test("queued commands are waited for, and named if no host applies them", async () => {
+test("a backup waits for queued commands, and lists the queues that no host has drained", async () => {
   const source = await serving();
   const command = (key: string) => ({ actor: "note", key, command: "put", data: { text: "queued" } });
   await source.running.stop();

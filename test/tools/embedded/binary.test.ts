@@ -38,7 +38,7 @@ test("looks at NATS_SERVER_BIN, the packaged binary and PATH, in that order", ()
   expect(find({ PATH })).toBe(onPath);
 });
 
-test("does not pass over a wrong NATS_SERVER_BIN", () => {
+test("does not fall back to PATH if NATS_SERVER_BIN is wrong", () => {
   const { root, find } = installation();
   program(join(root, "nats-server"));
   for (const wrong of [join(root, "absent"), root, program(join(root, "plain"), "", 0o644)]) {
@@ -51,7 +51,7 @@ test.each([
   ["linux-arm64", "go install"],
   ["darwin-arm64", "brew install nats-server"],
   ["win32-x64", "scoop install"],
-])("with none on %s, says how to install it", (platform, command) => {
+])("with no binary on %s, says how to install one", (platform, command) => {
   expect(() => installation().find({}, platform)).toThrow(
     expect.objectContaining({ code: "nats_not_found", message: expect.stringContaining(command) }),
   );
@@ -71,7 +71,7 @@ test.each([
   });
 });
 
-test("a server that never gets ready is given up on", async () => {
+test("starting a server that never becomes ready times out", async () => {
   const script = 'echo nats-server: v2.11.0; [ "$1" = --version ] || exec sleep 600';
   const binary = program(join(tempFolder(), "nats-server"), script);
   await expect(startTestNats({ binary, startTimeoutMs: 50 })).rejects.toThrow("not ready within 50 ms");

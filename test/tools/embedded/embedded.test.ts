@@ -191,7 +191,7 @@ describe("the lock", () => {
     ["whose PID is another process's now", (claim) => JSON.stringify({ ...claim, pid: process.ppid })],
     ["from before a reboot", (claim) => JSON.stringify({ ...claim, started: `x${claim.started.slice(1)}` })],
     ["torn by a power cut", (claim) => JSON.stringify(claim).slice(0, 20)],
-  ])("is taken from a claim %s", async (_, change) => {
+  ])("is taken over from a claim %s", async (_, change) => {
     const dataDir = newDataDir();
     const first = await start(dataDir);
     const path = join(dataDir, "lock", "1");
@@ -203,7 +203,7 @@ describe("the lock", () => {
     await start(dataDir);
   });
 
-  test("does not bind a copy of the folder, whose start leaves the original alone", async () => {
+  test("does not apply to a copy of the folder, and starting the copy leaves the original running", async () => {
     const dataDir = newDataDir();
     const original = await start(dataDir);
     cpSync(dataDir, `${dataDir}-copy`, { recursive: true });
@@ -212,7 +212,7 @@ describe("the lock", () => {
   });
 });
 
-describe("the child", () => {
+describe("the nats-server child process", () => {
   test("is replaced when it outlived its parent, with its data and port, even in a moved folder", async () => {
     const dataDir = newDataDir();
     const orphan = await leaveOrphan(dataDir);

@@ -30,7 +30,7 @@ describe("a single node", () => {
     expect((await streams.getMessage("S", { seq: 1 })).string()).toBe("kept");
   });
 
-  test("answers nothing while paused, and can be stopped so", async () => {
+  test("answers nothing while paused, and can be stopped while paused", async () => {
     const node = await startTestNats();
     const connection = await connectTo(node.url);
     node.pause();
@@ -69,7 +69,7 @@ describe("clean-up", () => {
     throw new Error("on purpose");
   });
 
-  test("which is gone afterwards, while one from beforeAll lives on", async () => {
+  test("the failing test's server is gone afterwards, while one from beforeAll still runs", async () => {
     expect(await describeProcess(own.pid)).toBeUndefined();
     expect(existsSync(own.folder)).toBe(false);
     expect(await describeProcess(shared.pid)).toBeDefined();
@@ -120,7 +120,7 @@ describe("the proxy", () => {
     await expect.poll(() => seen).toEqual(["öne", "three"]);
   });
 
-  test("holds everything in a blackhole until it heals", async () => {
+  test("holds back all traffic after blackhole(), until heal()", async () => {
     const { direct, proxy, js } = await proxied();
     proxy.blackhole();
     await expect(js.publish("s", "late")).rejects.toThrow(/timeout/i);

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { startTestNats } from "../../support/nats/servers.js";
 
-test("syncs every write, by the server's own account", async () => {
+test("the server reports that it syncs every write", async () => {
   const log = [];
   await startTestNats({ extraConfig: 'http: "127.0.0.1:-1"', onLog: (line) => log.push(line) });
   const [, address] = /http monitor on (127\.0\.0\.1:\d+)/.exec(log.join("\n"));

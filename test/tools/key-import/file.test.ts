@@ -9,7 +9,7 @@ import { sha } from "../../support/samples/keys.js";
 
 const [a, b] = [sha("a"), sha("b")];
 
-/** Each row's key, or `where: problem`; and last, the message of what ended the reading. */
+/** Returns each row's key or `where: problem`, followed by the message of any error that ended the read. */
 async function read(content: string | Buffer, pieceBytes = 7, ignored: string[] = []) {
   const bytes = Buffer.from(content);
   const pieces = Array.from({ length: Math.ceil(bytes.length / pieceBytes) }, (_, i) =>
@@ -118,7 +118,7 @@ test.each([
 });
 
 test.each(["key_hash\n", '{"key_hash":"', '[{"key_hash":"'])(
-  "a row without end after %j is refused",
+  "an oversized row after %j is refused",
   async (start) => {
     const endless = start + "a".repeat(2 * toolLimits.importRowChars);
     expect((await read(endless, 65_536)).at(-1)).toContain(
@@ -127,7 +127,7 @@ test.each(["key_hash\n", '{"key_hash":"', '[{"key_hash":"'])(
   },
 );
 
-test("a column can be passed over by name, and a prefix that is the whole secret is dropped", async () => {
+test("a column can be ignored by name, and a prefix that is the whole secret is dropped", async () => {
   expect(await read(`key_hash,prefix,Status\n${a},a,fine`, 7, ["status"])).toEqual([
     { data: { hash: a, name: "", scopes: [] } },
   ]);
@@ -137,7 +137,7 @@ test.each([
   ["key_hash\n", `${a}\n`],
   ["", `{"hash":"${a}"}\n`],
   ["[", `{"hash":"${a}"},`],
-])("rows after %j come before the file has ended", async (start, row) => {
+])("rows after %j are streamed before the file has ended", async (start, row) => {
   async function* endless() {
     yield Buffer.from(start);
     for (;;) yield Buffer.from(row.repeat(100));
