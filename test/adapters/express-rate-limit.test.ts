@@ -10,23 +10,23 @@ import { grant, listen } from "./web.js";
 const secret = "sixteen or more characters";
 const ip = "127.0.0.1";
 
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 let clients: Latch[];
 beforeAll(async () => {
-  site = deploymentOn((await startTestNats()).url);
-  await Promise.all([site.host(), site.js()]);
+  deployment = deploymentOn((await startTestNats()).url);
+  await Promise.all([deployment.host(), deployment.js()]);
   const commands = ["increment", "decrement", "reset", "read"];
   await grant(
-    site,
+    deployment,
     "shop",
     commands.map((command) => `rateWindow.${command}`),
   );
-  clients = [await site.client({ caller: "shop" }), await site.client({ caller: "shop" })];
+  clients = [await deployment.client({ caller: "shop" }), await deployment.client({ caller: "shop" })];
 });
 
 let rules = 0;
 
-/** Two instances of one app. A request says in its path with which status it is to be answered. */
+/** Starts two instances of one app. A request's path gives the status to respond with. */
 async function limited(options, storeOptions = {}) {
   const prefix = `rule-${rules++}:`;
   const logger = { warn: vi.fn(), error: vi.fn() };
@@ -41,13 +41,14 @@ async function limited(options, storeOptions = {}) {
   );
   const request = (instance = 0, status = 200) => fetch(`${urls[instance % 2]}/${status}`);
   const statusOf = async (...given) => (await request(...given)).status;
-  const entries = async () => (await site.entriesOf("scratch")).filter(({ key }) => key?.startsWith(prefix));
-  const givenBack = () =>
+  const entries = async () =>
+    (await deployment.entriesOf("scratch")).filter(({ key }) => key?.startsWith(prefix));
+  const decrementCount = () =>
     decrements.flatMap(({ mock }) => mock.settledResults).filter(({ type }) => type === "fulfilled").length;
-  return { limiters, request, statusOf, entries, givenBack };
+  return { limiters, request, statusOf, entries, decrementCount };
 }
 
-test("of 100 requests at once to two processes, the limit passes, and only those are in the log", async () => {
+test("of 100 concurrent requests to two processes, only those within the limit pass and are logged", async () => {
   const { statusOf, entries, request } = await limited({ limit: 10 });
   const statuses = await Promise.all(Array.from({ length: 100 }, (_, i) => statusOf(i)));
   expect(statuses.toSorted()).toEqual([...Array(10).fill(200), ...Array(90).fill(429)]);
@@ -55,14 +56,14 @@ test("of 100 requests at once to two processes, the limit passes, and only those
   expect(Math.ceil((await request()).headers.get("Retry-After") / 60)).toBe(1);
 });
 
-test("the log has no address, and another prefix, secret or tenant is another count", async () => {
+test("the log holds no IP address, and each prefix, secret and tenant has a separate count", async () => {
   const prefix = "shared:";
   const statuses = [];
   for (const options of [{}, {}, { prefix: "other:" }, { secret: `${secret}!` }, { tenant: "other" }]) {
     statuses.push(await (await limited({ limit: 1 }, { prefix, ...options })).statusOf());
   }
   expect(statuses).toEqual([200, 429, 200, 200, 200]);
-  const log = JSON.stringify(await site.commitsOf("scratch"));
+  const log = JSON.stringify(await deployment.commitsOf("scratch"));
   expect([log.includes(prefix), log.includes(ip)]).toEqual([true, false]);
 });
 
@@ -76,7 +77,7 @@ test("getKey and resetKey work across processes", async () => {
   expect(await statusOf()).toBe(200);
 });
 
-test("a window ends, also one of less than a second", async () => {
+test("a window expires, even if it is shorter than a second", async () => {
   const { statusOf, entries } = await limited({ limit: 1, windowMs: 500 });
   await statusOf();
   await expect.poll(statusOf).toBe(200);
@@ -84,8 +85,8 @@ test("a window ends, also one of less than a second", async () => {
   expect(second - first).toBeGreaterThanOrEqual(1000);
 });
 
-test("with skipFailedRequests, a failure is given back, and a refusal makes no room", async () => {
-  const { statusOf, givenBack, entries } = await limited({ limit: 2, skipFailedRequests: true });
+test("with skipFailedRequests, a failed request is not counted, and a refused one frees no quota", async () => {
+  const { statusOf, decrementCount, entries } = await limited({ limit: 2, skipFailedRequests: true });
   let failures = 0;
   for (const [i, [asked, expected]] of [
     [500, 500],
@@ -94,18 +95,18 @@ test("with skipFailedRequests, a failure is given back, and a refusal makes no r
     ...Array(4).fill([200, 429]),
   ].entries()) {
     expect(await statusOf(i, asked)).toBe(expected);
-    if (expected !== 200) await expect.poll(givenBack).toBe(++failures);
+    if (expected !== 200) await expect.poll(decrementCount).toBe(++failures);
   }
   expect(await entries()).toHaveLength(4);
 });
 
-test("with skipSuccessfulRequests, good logins are free, also after a reset in another process", async () => {
-  const { limiters, statusOf, givenBack } = await limited({ limit: 1, skipSuccessfulRequests: true });
+test("with skipSuccessfulRequests, successful logins are not counted, even after a reset in another process", async () => {
+  const { limiters, statusOf, decrementCount } = await limited({ limit: 1, skipSuccessfulRequests: true });
   expect([await statusOf(0, 401), await statusOf(), await statusOf()]).toEqual([401, 429, 429]);
   await limiters[1].resetKey(ip);
   for (const logins of [1, 2, 3]) {
     expect(await statusOf()).toBe(200);
-    await expect.poll(givenBack).toBe(logins);
+    await expect.poll(decrementCount).toBe(logins);
   }
 });
 
@@ -118,7 +119,7 @@ test("a limit may be a function or 0, and a key any value", async () => {
   for (const used of [1, 2, 3]) expect(await (await watching.request(used)).json()).toMatchObject({ used });
 });
 
-test("a full tenant refuses a new client, whatever was chosen for an outage", async () => {
+test("a tenant at its key quota refuses a new client, even with passOnStoreError", async () => {
   const { statusOf } = await limited({ limit: 5, passOnStoreError: true });
   cleanUp(vi.restoreAllMocks);
   vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(0);
@@ -126,7 +127,7 @@ test("a full tenant refuses a new client, whatever was chosen for an outage", as
 });
 
 test("a missing grant and a bad option are errors", async () => {
-  const store = rateLimitStore(await site.client({ caller: "stranger" }), { prefix: "a:", secret });
+  const store = rateLimitStore(await deployment.client({ caller: "stranger" }), { prefix: "a:", secret });
   await expect(store.increment(ip)).rejects.toMatchObject({ code: "forbidden" });
   expect(() => rateLimitStore(clients[0], { prefix: "a:", secret: "hunter2" })).toThrow(
     /^secret(?!.*hunter2)/,

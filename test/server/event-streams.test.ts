@@ -9,14 +9,14 @@ import { lowerLimit } from "../support/limits.js";
 import { cleanUp, startTestNats } from "../support/nats/servers.js";
 import { sequences } from "../support/samples/feeds.js";
 
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 let httpUrl: string;
 beforeAll(async () => {
   const { url } = await startTestNats();
-  site = deploymentOn(url);
+  deployment = deploymentOn(url);
   const server = await serve({
     nats: { servers: url },
-    namespace: site.namespace,
+    namespace: deployment.namespace,
     masterKey: randomBytes(32),
   });
   cleanUp(server.stop);
@@ -24,7 +24,7 @@ beforeAll(async () => {
 });
 
 async function newTenant(...scopes: string[]) {
-  const latch = await site.client({ tenant: randomUUID() });
+  const latch = await deployment.client({ tenant: randomUUID() });
   const key = await latch.apiKeys.create({ name: "subscriber", scopes, owner: "crm" });
   const publish = (subject: unknown, details?: object) =>
     latch.revocations.publish("accounts", { type: "identity.frozen", subject: String(subject), details });
@@ -61,7 +61,7 @@ async function refusalOf(...request: Parameters<typeof subscribe>) {
 
 const accounts = "revocations/accounts";
 
-test("a stream has its key's tenant's events, and resumes from Last-Event-ID with no gap or repeat", async () => {
+test("a stream carries the events of its API key's tenant, and resumes from Last-Event-ID with no gap or repeat", async () => {
   const [{ key, publish }, other] = [await newTenant("feeds:revocations"), await newTenant()];
   await publish("earlier");
   // The subscriber disconnects before its first event, but already has an ID to resume from.
@@ -140,7 +140,7 @@ test.each([
   expect(sequences(busy.events)).toEqual([1]);
 });
 
-test("a subscriber that stops reading is dropped, gives up its seat, and can resume", async () => {
+test("a subscriber that stops reading is disconnected, frees its slot, and can resume", async () => {
   lowerLimit("feedTenantStreams", 1);
   const printed = vi.spyOn(console, "error").mockImplementation(() => {});
   cleanUp(() => printed.mockRestore());

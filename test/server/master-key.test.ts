@@ -56,22 +56,22 @@ describe("a keyring", () => {
     expect(openedBy(keys.previousMasterKey, folder).filter((id) => values.has(id))).toEqual([middle]);
   });
 
-  test("a rotation that dies after any of its writes loses nothing, and the next run finishes it", async () => {
+  test("a rotation that crashes after any of its writes loses nothing, and the next run finishes it", async () => {
     const { folder, url } = await natsOnFolder();
     // Five keys, each with a write and an erasure.
-    for (let fatal = 1; fatal <= 10; fatal++) {
-      const { js, open, keys, joinWith, expectAllIn } = await keyringOn(url, `n${fatal}`);
-      const doomed = await open();
-      const request = doomed.nats.request.bind(doomed.nats);
+    for (let crashAfter = 1; crashAfter <= 10; crashAfter++) {
+      const { js, open, keys, joinWith, expectAllIn } = await keyringOn(url, `n${crashAfter}`);
+      const crashing = await open();
+      const request = crashing.nats.request.bind(crashing.nats);
       let writes = 0;
-      vi.spyOn(doomed.nats, "request").mockImplementation(async (subject, ...rest) => {
+      vi.spyOn(crashing.nats, "request").mockImplementation(async (subject, ...rest) => {
         const reply = await request(subject, ...rest);
-        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === fatal) await doomed.nats.close();
+        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === crashAfter) await crashing.nats.close();
         return reply;
       });
-      await expect(rewrapKeyring(doomed, keys)).rejects.toMatchObject({ code: "closed" });
+      await expect(rewrapKeyring(crashing, keys)).rejects.toMatchObject({ code: "closed" });
       await expectAllIn(await joinWith(keys.masterKey, keys.previousMasterKey));
-      if (fatal < 9) {
+      if (crashAfter < 9) {
         for (const alone of Object.values(keys)) await expect(joinWith(alone)).rejects.toThrow(/unfinished/);
         const swapped = { masterKey: keys.previousMasterKey, previousMasterKey: keys.masterKey };
         await expect(rewrapKeyring(js, swapped)).rejects.toThrow(/the other way/);
@@ -84,7 +84,7 @@ describe("a keyring", () => {
   });
 
   test.each(["both keys", "the old key"])(
-    "a host with %s that a whole rotation overtakes leaves nothing under the old",
+    "a host with %s that adds a key during a rotation leaves nothing encrypted with the old key",
     async (held) => {
       const { folder, url } = await natsOnFolder();
       const { js, open, keys, joinWith } = await keyringOn(url);
@@ -135,7 +135,7 @@ describe("a keyring", () => {
   });
 });
 
-test("running hosts are rotated once each holds both keys, and fail no command meanwhile", async () => {
+test("rotation requires every running host to hold both keys, and no command fails during it", async () => {
   const { folder, url } = await natsOnFolder();
   const deployment = deploymentOn(url);
   const keys = { masterKey: randomBytes(32), previousMasterKey: deployment.masterKey };
@@ -220,14 +220,14 @@ describe("a data folder", () => {
     await expect(rotateInFolder(dataDir)).rejects.toMatchObject({ code: "wrong_master_key" });
   });
 
-  test("still leads clients to its namespace after a rotation", async () => {
+  test("keeps its namespace in the env file after a rotation", async () => {
     const dataDir = tempFolder();
     await (await serve({ dataDir, namespace: "other", layout: { regions: ["enam"] } })).stop();
     await rotateInFolder(dataDir);
     expect(readFileSync(join(dataDir, "env"), "utf8")).toMatch(/^LATCHLOG_NAMESPACE=other$/m);
   });
 
-  test("that does not exist is not made", async () => {
+  test("that does not exist is not created by a rotation", async () => {
     const dataDir = join(tempFolder(), "typo");
     await expect(rotateInFolder(dataDir)).rejects.toMatchObject({ code: "not_deployed" });
     expect(existsSync(dataDir)).toBe(false);

@@ -6,35 +6,42 @@ import { builtInActors } from "../../src/actors/index.js";
 import { apiKeyIndex } from "../../src/index.js";
 import { startBrowser } from "../support/browser.js";
 import { cleanUp, startTestNats, tempFolder } from "../support/nats/servers.js";
-import { open, siteOn } from "../tools/audit/fixtures.js";
+import { auditFixtureOn, open } from "../tools/audit/fixtures.js";
 
 const adminToken = "the-admin-token";
 let browser: Browser;
 let servers: string;
-let site: ReturnType<typeof siteOn>;
+let fixture: ReturnType<typeof auditFixtureOn>;
 let [server, latch] = [] as never[];
 
 beforeAll(async () => {
   servers = (await startTestNats()).url;
   browser = await startBrowser();
   cleanUp(() => browser.close());
-  site = siteOn(servers, { layout: { regions: ["enam", "weur"] } });
-  server = await site.start({ auditIndex: tempFolder() });
-  latch = await site.client();
+  fixture = auditFixtureOn(servers, { layout: { regions: ["enam", "weur"] } });
+  server = await fixture.start({ auditIndex: tempFolder() });
+  latch = await fixture.client();
 });
 
-/** In a browser profile of its own. Any script error, breach of the policy or request elsewhere fails the test. */
-async function visit(place: string, { httpUrl } = server, token: string | null = adminToken): Promise<Page> {
+/**
+ * Opens a page in a new browser profile. Any script error, CSP violation or cross-origin request fails the
+ * test.
+ */
+async function visit(
+  pagePath: string,
+  { httpUrl } = server,
+  token: string | null = adminToken,
+): Promise<Page> {
   const page = await browser.newPage();
-  const faults: string[] = [];
-  page.on("pageerror", ({ message }) => faults.push(message));
-  page.on("console", (line) => /Content Security|Trusted/.test(line.text()) && faults.push(line.text()));
-  page.on("request", (request) => request.url().startsWith(httpUrl) || faults.push(request.url()));
+  const pageErrors: string[] = [];
+  page.on("pageerror", ({ message }) => pageErrors.push(message));
+  page.on("console", (line) => /Content Security|Trusted/.test(line.text()) && pageErrors.push(line.text()));
+  page.on("request", (request) => request.url().startsWith(httpUrl) || pageErrors.push(request.url()));
   cleanUp(async () => {
     await page.close();
-    expect(faults).toEqual([]);
+    expect(pageErrors).toEqual([]);
   });
-  await page.goto(`${httpUrl}/console#/${place}`);
+  await page.goto(`${httpUrl}/console#/${pagePath}`);
   if (token !== null) await signIn(page, token);
   return page;
 }
@@ -57,7 +64,7 @@ async function tabTo(page: Page, name: string) {
   }
 }
 
-test("a link shows nothing without the token, and with it leads where it points", async () => {
+test("a deep link shows nothing without the token, and opens its page after sign-in", async () => {
   await latch.apiKeys.create({ name: "linked", scopes: [] }, { tenant: "links" });
   const page = await visit("keys?tenant=links", server, "wrong");
   await textOf(page.getByRole("alert")).toContain("not this host's admin token");
@@ -73,7 +80,7 @@ test("a link shows nothing without the token, and with it leads where it points"
 });
 
 test("the overview follows hosts, owners, traffic, shards and followers, and says when it is cut off", async () => {
-  const pair = siteOn(servers);
+  const pair = auditFixtureOn(servers);
   const [first, client] = [await pair.start(), await pair.client()];
   const page = await visit("overview", first);
   await textOf(region(page, "Followers")).toContain("latch.follow");
@@ -106,7 +113,7 @@ test("the overview follows hosts, owners, traffic, shards and followers, and say
   await page.getByRole("alert").waitFor({ state: "detached" });
 });
 
-test("audit filters make a link, the live tail keeps the reader's place, and a mistake is explained", async () => {
+test("audit filters are kept in the URL, the live tail keeps the focus, and a bad filter is explained", async () => {
   const tenant = "audited";
   await open(latch, { subject: "Ann & co" }, { tenant });
   await open(latch, { subject: "ann & CO", refusal: "locked" }, { tenant });
@@ -136,8 +143,8 @@ test("audit filters make a link, the live tail keeps the reader's place, and a m
   await page.getByRole("link", { name: "clear the filters" }).waitFor();
 });
 
-test("a sound chain is verified, one with a commit missing is not, and a host with no index says what to do", async () => {
-  const damaged = siteOn(servers);
+test("an intact chain verifies, one with a missing commit does not, and a host with no index says what to do", async () => {
+  const damaged = auditFixtureOn(servers);
   const [host, client] = [await damaged.start(), await damaged.client()];
   for (let count = 0; count < 3; count++) await open(client);
   const page = await visit("audit", host);
@@ -157,7 +164,7 @@ test("a sound chain is verified, one with a commit missing is not, and a host wi
   await textOf(chain).toContain("Damaged");
 });
 
-test("a key's history stands beside its chart, which marks where it is", async () => {
+test("a key's history is shown beside its state chart, which marks the current state", async () => {
   const { id } = await latch.apiKeys.create({ name: "storied", scopes: [] }, { tenant: "story" });
   await latch.apiKeys.disable(id, { tenant: "story" });
   const page = await visit("audit?tenant=story&action=apiKey.disable");
@@ -168,7 +175,7 @@ test("a key's history stands beside its chart, which marks where it is", async (
   await textOf(page.locator(".state[aria-current] .name")).toBe("disabled");
 });
 
-test("no two labels meet in any built-in actor's chart, and none is cut off", async () => {
+test("no two labels overlap in any built-in actor's chart, and none is cut off", async () => {
   const page = await visit("history");
   await page.getByText("Choose a key").waitFor();
   for (const { name, per, lifecycle } of builtInActors.filter((actor) => actor.per !== "shard")) {
@@ -178,9 +185,11 @@ test("no two labels meet in any built-in actor's chart, and none is cut off", as
     const [frame, ...boxes] = await page
       .locator(".chart svg, .chart text")
       .evaluateAll((all) => all.map((each) => each.getBoundingClientRect().toJSON()));
-    const meet = (a, b) =>
+    const overlap = (a, b) =>
       a !== b && a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
-    const wrong = boxes.filter((box) => box.right > frame.right || boxes.some((other) => meet(box, other)));
+    const wrong = boxes.filter(
+      (box) => box.right > frame.right || boxes.some((other) => overlap(box, other)),
+    );
     expect(wrong, name).toEqual([]);
   }
 });
@@ -223,22 +232,22 @@ test("by keyboard alone, a key is created, found by its secret and revoked; the 
   expect([...urls, kept].join()).not.toContain(secret);
 });
 
-test("keys and audit entries go on to an older page, whose link keeps the filters", async () => {
+test("keys and audit entries link to an older page, and the link keeps the filters", async () => {
   const tenant = "paged";
   const create = (name: string) => latch.apiKeys.create({ name, scopes: [] }, { tenant });
   await latch.apiKeys.revoke((await create("revoked")).id, { tenant });
   await Promise.all(Array.from({ length: 50 }, (_, at) => create(`k${at}`)));
-  for (const [place, lengths] of [
+  for (const [pagePath, lengths] of [
     [`keys?tenant=${tenant}&includeRevoked=true`, [25, 25, 1]],
     [`audit?tenant=${tenant}&action=apiKey`, [50, 2]],
   ]) {
-    const page = await visit(place);
+    const page = await visit(pagePath);
     const rows = () => page.locator("tbody tr").count();
     const older = page.getByRole("link", { name: "Older" });
     for (const length of lengths.slice(0, -1)) {
       await expect.poll(rows).toBe(length);
       const link = await older.getAttribute("href");
-      expect(link).toContain(`${place}&after=`);
+      expect(link).toContain(`${pagePath}&after=`);
       await older.click();
       await page.locator(`a[href="${link}"]`).waitFor({ state: "detached" });
     }
@@ -253,14 +262,14 @@ test("a secret that is pasted in any field reaches neither a link nor the log", 
   const session = await latch.sessions.create({ userId: "leaked" });
   const longName = "production-eu-west-billing-service-reporting-key-2";
   const page = await visit("history");
-  for (const [place, name, pasted, sent] of [
+  for (const [pagePath, name, pasted, sent] of [
     ["history", "key", session.token, session.id],
     ["audit", "subjectContains", `"${secret}",`, secret.slice(0, 17)],
     ["keys", "tenant", adminToken, null],
     ["keys", "search", longName, longName],
   ]) {
-    await page.locator(`nav a[href="#/${place}"]`).click();
-    await page.locator(`nav a[href="#/${place}"][aria-current]`).waitFor();
+    await page.locator(`nav a[href="#/${pagePath}"]`).click();
+    await page.locator(`nav a[href="#/${pagePath}"][aria-current]`).waitFor();
     const input = page.locator(`[name=${name}]`);
     await input.fill(pasted);
     await input.press("Enter");
@@ -272,7 +281,7 @@ test("a secret that is pasted in any field reaches neither a link nor the log", 
   await textOf(page.getByRole("alert")).toContain("name: this looks like a secret");
 });
 
-test("neither Escape, Cancel nor a refused token loses a secret that is on its way or shown", async () => {
+test("neither Escape, Cancel nor a refused token discards a secret that is being created or shown", async () => {
   const page = await visit("keys?tenant=patient");
   await page.getByText("This tenant has no keys").waitFor();
   const held: Route[] = [];
@@ -301,7 +310,7 @@ async function startToCreate(page: Page, name: string) {
   await page.keyboard.press("Enter");
 }
 
-test("users' text stays text on every page", async () => {
+test("user-supplied text is escaped on every page", async () => {
   const [name, tenant] = ['<img src=x onerror="alert(1)"></td>&amp;', "markup"];
   const { id } = await latch.apiKeys.create({ name, scopes: [], owner: name }, { tenant });
   await open(latch, { subject: "evil\u202egnp.exe\n" }, { tenant });
@@ -316,7 +325,7 @@ test("users' text stays text on every page", async () => {
   expect(await page.locator("main img").count()).toBe(0);
 });
 
-test("the policy stops markup, inline code and requests elsewhere", async () => {
+test("the Content Security Policy blocks injected markup, inline code and cross-origin requests", async () => {
   const elsewhere = await otherSite();
   const page = await browser.newPage();
   cleanUp(() => page.close());

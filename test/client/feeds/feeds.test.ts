@@ -20,19 +20,19 @@ beforeAll(async () => {
 });
 
 async function running(settings = {}) {
-  const site = deploymentOn(nats.url, settings);
-  return { site, host: await site.host(), latch: await site.client() };
+  const deployment = deploymentOn(nats.url, settings);
+  return { deployment, host: await deployment.host(), latch: await deployment.client() };
 }
 
 const frozen = (subject: unknown) => ({ type: "identity.frozen", subject: String(subject) });
 const upTo = (last: number, after = 0) => range(last - after).map((index) => after + index + 1);
 
 describe("on one deployment", () => {
-  let site: ReturnType<typeof deploymentOn>;
+  let deployment: ReturnType<typeof deploymentOn>;
   let latch: Latch;
   beforeAll(async () => {
-    ({ site, latch } = await running());
-    await site.js();
+    ({ deployment, latch } = await running());
+    await deployment.js();
   });
 
   test("the wire command numbers each namespace of each tenant from 1", async () => {
@@ -51,7 +51,7 @@ describe("on one deployment", () => {
     );
   });
 
-  test("a live subscriber hears what follows, of its own namespace and tenant only", async () => {
+  test("a live subscriber receives only later events, from its own namespace and tenant", async () => {
     await latch.revocations.publish("live", frozen("before"));
     const { events } = heard(latch.revocations.watch({ namespace: "live" }));
     await latch.revocations.publish("live", frozen("theirs"), { tenant: "other" });
@@ -61,12 +61,12 @@ describe("on one deployment", () => {
     expect(events.map(({ subject }) => subject)).toEqual(range(500).map(String));
   });
 
-  test("a feed resumes from any number and any cursor, however it lies among the commits", async () => {
-    const [rounds] = fc.sample(fc.array(fc.nat(4), { minLength: 90, maxLength: 90 }), {
+  test("a feed resumes from any sequence number or cursor, wherever it falls within a commit", async () => {
+    const [batchSizes] = fc.sample(fc.array(fc.nat(4), { minLength: 90, maxLength: 90 }), {
       seed: 8,
       numRuns: 1,
     });
-    for (const count of rounds) {
+    for (const count of batchSizes) {
       const namespaces = [...range(count === 4 ? 0 : count).map(() => "resumed"), "noise"];
       await Promise.all(namespaces.map((namespace) => latch.revocations.publish(namespace, frozen("x"))));
     }
@@ -81,7 +81,7 @@ describe("on one deployment", () => {
     }
   });
 
-  test("a subscriber that falls behind the shared tail goes on from the log, and holds up no other", async () => {
+  test("a subscriber that falls behind the shared tail reads from the log, and blocks no other", async () => {
     lowerLimit("feedTailBytes", 2000);
     const slow = latch.revocations.watch({ namespace: "slow", after: 0 })[Symbol.asyncIterator]();
     cleanUp(() => slow.return());
@@ -97,9 +97,9 @@ describe("on one deployment", () => {
     expect(sequences(read)).toEqual(upTo(1001));
   });
 
-  test("subscribers share one consumer, which goes with the last of them", async () => {
-    const own = await site.client({ tenant: "sharing" });
-    const [js, [log]] = [await site.js(), await site.logsOf("feeds")];
+  test("subscribers share one consumer, and all complete when the client closes", async () => {
+    const own = await deployment.client({ tenant: "sharing" });
+    const [js, [log]] = [await deployment.js(), await deployment.logsOf("feeds")];
     const consumers = async () => (await js.info(log.location.stream)).state.consumer_count;
     await expect.poll(consumers).toBe(0);
     const subscribers = range(50).map(() => heard(own.permissions.watch()));
@@ -110,7 +110,7 @@ describe("on one deployment", () => {
     await expect.poll(() => subscribers.every(({ end }) => end === "complete")).toBe(true);
   });
 
-  test("a starting point that is not of the feed is refused", async () => {
+  test("a starting point that does not belong to the feed is refused", async () => {
     await latch.revocations.publish("short", frozen(1));
     const [{ cursor }] = await first(1, latch.revocations.watch({ namespace: "short", after: 0 }));
     const from = (after: unknown, namespace = "short") =>
@@ -162,7 +162,7 @@ describe("on one deployment", () => {
   });
 
   test("keys, frozen subjects, sessions and refresh families reach their tenant's own feed", async () => {
-    const own = await site.client({ tenant: "acme" });
+    const own = await deployment.client({ tenant: "acme" });
     const { events } = heard(own.revocations.watch({ after: 0 }));
     const key = await own.apiKeys.create({ name: "ci", scopes: [], owner: "ada" });
     const session = await own.sessions.create({ userId: "ada" });
@@ -194,7 +194,7 @@ describe("on one deployment", () => {
         range(1000).map((each) => `u-${each * 4 + index}`),
       );
     }
-    const entries = (await site.entriesOf("feeds")).filter(({ tenant }) => tenants.includes(tenant));
+    const entries = (await deployment.entriesOf("feeds")).filter(({ tenant }) => tenants.includes(tenant));
     expect(entries.length).toBeLessThan(400);
   });
 });
@@ -204,19 +204,19 @@ test("a revocation that is relayed again after its command ID is forgotten is no
   const keys = builtInReactions.find(({ name }) => name === "feedSubjects");
   const { flush } = keys;
   cleanUp(() => Object.assign(keys, { flush }));
-  // The first host relays, and stops before it can record that it has.
+  // The first host relays the revocation, and stops before it can checkpoint its progress.
   keys.flush = async (items, context) => {
     await flush(items, context);
     throw new Error("the host is dying");
   };
-  const { site, host, latch } = await running();
+  const { deployment, host, latch } = await running();
   await latch.subjects.freeze("ada");
   await first(1, latch.revocations.watch({ after: 0 }));
   await host.stop();
 
-  // The second passes the time that IDs are remembered for, and gets nowhere.
+  // The second host cannot relay, and runs until the deduplication window has passed.
   keys.flush = () => Promise.reject(new Error("the feed is out of reach"));
-  const second = await site.host();
+  const second = await deployment.host();
   clock.advance(25 * 60 * minuteMs);
   const remembered = async () =>
     (await latch.status()).partitions.filter(
@@ -234,9 +234,9 @@ test("a revocation that is relayed again after its command ID is forgotten is no
 });
 
 test("a subscriber misses nothing while its connection is down", async () => {
-  const { site, latch } = await running();
+  const { deployment, latch } = await running();
   const proxy = await startProxy(nats);
-  const remote = await site.client({ servers: proxy.url, ignoreClusterUpdates: true });
+  const remote = await deployment.client({ servers: proxy.url, ignoreClusterUpdates: true });
   const { events } = heard(remote.revocations.watch({ namespace: "n", after: 0 }));
   for (const each of range(30)) {
     await latch.revocations.publish("n", frozen(each));
@@ -247,14 +247,14 @@ test("a subscriber misses nothing while its connection is down", async () => {
   await expect.poll(() => sequences(events)).toEqual(upTo(30));
 });
 
-test("after a restore an old cursor is refused, and numbers and own revocations go on", async () => {
-  const { site, latch } = await running();
+test("after a restore an old cursor is refused, but sequence numbers and built-in revocations continue", async () => {
+  const { deployment, latch } = await running();
   for (const each of range(40)) await latch.subjects.freeze(`u-${each}`);
   const [{ cursor }] = await first(40, latch.revocations.watch({ after: 0 }));
   const file = join(tempFolder(), "backup");
-  await backUp(await site.js(), file);
+  await backUp(await deployment.js(), file);
   const copy = deploymentOn(nats.url);
-  const { masterKey } = site;
+  const { masterKey } = deployment;
   await restore(file, { into: { nats: { servers: nats.url } }, masterKey, namespace: copy.namespace });
   await copy.host({ masterKey });
   const restored = await copy.client();
@@ -269,12 +269,12 @@ test("after a restore an old cursor is refused, and numbers and own revocations 
   }
 });
 
-test("a backup that holds a revocation loses it from no feed, however late a head is read", async () => {
-  const { site, latch } = await running();
+test("a revocation in a backup reaches the restored feed, even if it was committed during the backup", async () => {
+  const { deployment, latch } = await running();
   await latch.subjects.freeze("ada");
   await first(1, latch.revocations.watch({ after: 0 }));
-  const js = await site.js();
-  const logs = await site.logsOf("access");
+  const js = await deployment.js();
+  const logs = await deployment.logsOf("access");
   async function freezeAndRelay() {
     const { position } = await latch.subjects.freeze("bob");
     const log = logs.find(({ partition }) => position.includes(partition.name));
@@ -298,7 +298,7 @@ test("a backup that holds a revocation loses it from no feed, however late a hea
   cleanUp(() => vi.restoreAllMocks());
   const file = join(tempFolder(), "backup");
   await backUp(js, file);
-  const [copy, { masterKey }] = [deploymentOn(nats.url), site];
+  const [copy, { masterKey }] = [deploymentOn(nats.url), deployment];
   await restore(file, { into: { nats: { servers: nats.url } }, masterKey, namespace: copy.namespace });
   await copy.host({ masterKey });
   const restored = await copy.client();
@@ -307,14 +307,14 @@ test("a backup that holds a revocation loses it from no feed, however late a hea
   expect(events.map(({ subject }) => subject)).toEqual(["ada", "bob"]);
 });
 
-test("what a retention has trimmed is an error, never a silent gap", async () => {
+test("resuming from events that retention has trimmed is an error, never a silent gap", async () => {
   const clock = hostClock();
-  const { site, latch } = await running({ retention: { feeds: 3600 } });
+  const { deployment, latch } = await running({ retention: { feeds: 3600 } });
   const publish = (id: string) => latch.revocations.publish("n", frozen(id), { id });
   const from = (after: unknown) => first(1, latch.revocations.watch({ namespace: "n", after }));
   const { position } = await publish("1");
   const [{ cursor }] = await from(0);
-  const log = (await site.logsOf("feeds")).find(({ partition }) => position.includes(partition.name));
+  const log = (await deployment.logsOf("feeds")).find(({ partition }) => position.includes(partition.name));
   await expect.poll(async () => (await log.last()).marks.nextBase).toBeDefined();
   clock.advance(61 * minuteMs);
   await expect.poll(() => log.at(Number(cursor.split("-")[1]))).toBeUndefined();

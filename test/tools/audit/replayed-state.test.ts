@@ -75,12 +75,12 @@ async function start(jar = jarOf(), settings = {}) {
   const deployment = deploymentOn(servers, { actors: [jar], snapshotAfterBytes: 1, ...settings });
   const running = await deployment.host();
   const latch = await deployment.client();
-  const connection = { servers, namespace: deployment.namespace };
-  const session = await openConnection(resolveSettings(connection));
-  cleanUp(() => session.close());
+  const connectOptions = { servers, namespace: deployment.namespace };
+  const connection = await openConnection(resolveSettings(connectOptions));
+  cleanUp(() => connection.close());
   const marksOf = async (group: string) => (await deployment.commitsOf(group)).map(({ marks }) => marks);
 
-  /** Repeats `more` until a snapshot holds all that came before. */
+  /** Repeats `more` until a snapshot covers all the earlier commits. */
   async function snapshotted(group: string, more: () => Promise<{ position: string }>) {
     const counter = Number((await more()).position.split(":").at(-1));
     while (!(await marksOf(group)).some(({ snapshot }) => snapshot?.at.counter >= counter)) await more();
@@ -90,29 +90,29 @@ async function start(jar = jarOf(), settings = {}) {
     ...deployment,
     running,
     latch,
-    connection,
+    connectOptions,
     marksOf,
     snapshotted,
     add: (key: string, data = {}, options = {}) => latch.actor(jar, key).add(data, options),
     state: (key: string, at?: number, actor = "jar") =>
-      stateAt(session, { actors: [jar], actor, tenant: "default", key, at }, () => {}),
-    rebuild: (projection) => rebuild(session, { projection, actors: [], tenant: undefined }, () => {}),
+      stateAt(connection, { actors: [jar], actor, tenant: "default", key, at }, () => {}),
+    rebuild: (projection) => rebuild(connection, { projection, actors: [], tenant: undefined }, () => {}),
   };
 }
 
 const verdictsOf = ({ partitions }) =>
   partitions.map(({ snapshot }) => snapshot.verdict).filter((verdict) => verdict !== "none");
 
-describe("a state at a moment", () => {
-  test("is that of the commits up to it, with expiry judged at it", async () => {
+describe("a state at a given time", () => {
+  test("reflects the commits up to that time, and expiry as of that time", async () => {
     const { add, state } = await start(jarOf({ expires: true }));
     const { position } = await add("a", { forMs: 1 });
     await add("b");
-    const born = (await state("b")).changedAt;
-    await expect.poll(() => Date.now() > born + 1).toBe(true);
+    const createdAt = (await state("b")).changedAt;
+    await expect.poll(() => Date.now() > createdAt + 1).toBe(true);
     await add("b");
-    expect((await state("b", born - 1)).state).toBeUndefined();
-    expect((await state("b", born)).state).toMatchObject({ coins: 1 });
+    expect((await state("b", createdAt - 1)).state).toBeUndefined();
+    expect((await state("b", createdAt)).state).toMatchObject({ coins: 1 });
     expect((await state("b")).state).toMatchObject({ coins: 2 });
 
     const gone = await state("a");
@@ -161,7 +161,7 @@ describe("a rebuild", () => {
     }
   });
 
-  test("tells a snapshot that disagrees from one that is outdated or lost, and from a wrong seed", async () => {
+  test("distinguishes a snapshot that disagrees from one that is outdated or lost, and from a wrong seed", async () => {
     const { add, snapshotted, rebuild, running, js, names } = await start();
     await add("a");
     await snapshotted("jars", () => add("a"));
@@ -231,9 +231,9 @@ describe("a rebuild", () => {
   });
 });
 
-test("a trimmed log is read from its base, and says what it no longer knows", async () => {
+test("a trimmed log is replayed from its compaction snapshot, and an earlier time is an error", async () => {
   const jar = jarOf();
-  const { add, state, rebuild, marksOf, connection } = await start(jar, { retention: { jars: 1 } });
+  const { add, state, rebuild, marksOf, connectOptions } = await start(jar, { retention: { jars: 1 } });
   // A commit stays until its command's deadline has safely passed.
   await add("a", {}, { deadline: Date.now() + 3000 });
   await expect
@@ -243,7 +243,7 @@ test("a trimmed log is read from its base, and says what it no longer knows", as
 
   const notices = [];
   const positions = [];
-  for await (const entry of readAudit({ onNotice: (notice) => notices.push(notice) }, connection)) {
+  for await (const entry of readAudit({ onNotice: (notice) => notices.push(notice) }, connectOptions)) {
     positions.push(entry.position);
   }
   expect(positions).toEqual([position]);

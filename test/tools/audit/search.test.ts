@@ -1,4 +1,4 @@
-// The index's tables alone, on commits made up here.
+// Unit tests of the index's tables, with generated commits.
 
 import fc from "fast-check";
 import { expect, test } from "vitest";
@@ -85,10 +85,10 @@ function expected(all, filter = {}) {
 
 const part = fc
   .tuple(fc.oneof(oneOf(odd), oneOf(subjects)), fc.nat(30), fc.integer({ min: 1, max: 40 }), fc.boolean())
-  .map(([subject, from, length, loud]) => {
+  .map(([subject, from, length, upperCase]) => {
     const chars = [...subject];
     const piece = chars.slice(from % chars.length, (from % chars.length) + length).join("");
-    return loud ? piece.toUpperCase() : piece;
+    return upperCase ? piece.toUpperCase() : piece;
   });
 
 const filters = fc
@@ -114,23 +114,23 @@ const filters = fc
   )
   .filter((filter) => !(filter.outcome === "ok" && filter.errorCode));
 
-test("any filter finds what a reading of the whole log would, at any offset", () => {
+test("any filter returns the same entries as a scan of the whole log, at any offset", () => {
   const { page } = indexOf(commits);
   let found = 0;
   fc.assert(
     fc.property(filters, fc.integer({ min: 1, max: 60 }), oneOf([0, 0, 7]), (filter, limit, offset) => {
       const all = expected(commits, filter);
-      const { items: listed, next } = page({ ...filter, limit, offset });
-      expect(listed).toEqual(all.slice(offset, offset + limit));
+      const { items, next } = page({ ...filter, limit, offset });
+      expect(items).toEqual(all.slice(offset, offset + limit));
       expect(next !== undefined).toBe(all.length > offset + limit);
-      found += Math.sign(listed.length);
+      found += Math.sign(items.length);
     }),
     { seed: 11, numRuns: 400 },
   );
   expect(found).toBeGreaterThan(150);
 });
 
-test("% and _ are plain text, and letter case does not count in a part", () => {
+test("subjectContains treats % and _ as plain text, and ignores letter case", () => {
   const { page } = indexOf(commits);
   const found = (subjectContains: string) => [
     ...new Set(page({ subjectContains }).items.map((each) => each.subject)),
@@ -146,20 +146,20 @@ test("% and _ are plain text, and letter case does not count in a part", () => {
 });
 
 test.each([{}, { caller: "ci" }, { subjectContains: "service-1" }])(
-  "cursors list %j exactly once, also when two indexes take turns",
+  "cursors list each match of %j exactly once, even when pages alternate between two indexes",
   (filter) => {
     const indexes = [indexOf(commits), indexOf(commits, [2, 0, 1])];
-    const listed = [];
+    const items = [];
     for (let turn = 0, cursor: string | undefined; turn === 0 || cursor; turn++) {
       const page = indexes[turn % 2].page({ ...filter, after: cursor, limit: 37 });
-      listed.push(...page.items);
+      items.push(...page.items);
       cursor = page.next;
     }
-    expect(listed).toEqual(expected(commits, filter));
+    expect(items).toEqual(expected(commits, filter));
   },
 );
 
-test("a page over its bytes is refused, with the limit that fits, and never cut short", () => {
+test("a page over the byte limit is refused, with a limit that would fit, and never truncated", () => {
   const padded = { ...entries[0], audit: { metadata: { pad: "x".repeat(toolLimits.auditPageBytes / 2.5) } } };
   const { page } = indexOf([commitOf("1.doors.enam.0", 1, start, Array(3).fill(padded))]);
   expect(() => page()).toThrow(
@@ -180,7 +180,7 @@ test("rows and their checkpoint are written together or not at all", () => {
   expect(page().items).toEqual(expected([first, second]));
 });
 
-test("a trim leaves what a rebuild would, and no subject that only the trimmed entries had", () => {
+test("a trim leaves the same rows as a rebuild, and deletes subjects that only trimmed entries had", () => {
   const partition = "1.doors.enam.1";
   const gone = range(2500).map((at) => ({ ...entries[0], audit: { subject: `erased-${at}` } }));
   const all = [commitOf(partition, 0, start - 1, gone), ...commits];
@@ -196,8 +196,8 @@ test("a trim leaves what a rebuild would, and no subject that only the trimmed e
     { caller: "ci", until: base.time },
     { subjectContains: "service-2" },
   ]) {
-    const { items: listed } = findPage(file, checkPageQuery({ ...filter, limit: 500 }));
-    expect(listed).toEqual(expected(left, filter).slice(0, 500));
+    const { items } = findPage(file, checkPageQuery({ ...filter, limit: 500 }));
+    expect(items).toEqual(expected(left, filter).slice(0, 500));
   }
   expect(file.first("SELECT count(*) FROM subjects WHERE folded LIKE 'erased%'")).toBe("0");
 });

@@ -90,7 +90,7 @@ test("a flipped bit anywhere is damage, and never a wrong master key or a crash"
   expect(codes).toEqual(new Set(["not_a_backup", "backup_damaged"]));
 });
 
-test("a public key that is no longer one is damage too", async () => {
+test("a corrupted public key is also reported as damage", async () => {
   const corrupted = valid.toString("latin1").replace(/("publicKeys":\{"[^"]+":")./, "$1`");
   await expect(checkBackup(saved(Buffer.from(corrupted, "latin1")), source.masterKey)).rejects.toMatchObject({
     code: "backup_damaged",
@@ -138,18 +138,18 @@ describe("a rotation of the master key", () => {
   }
 
   test.each([1, 2, 3])(
-    "that has died after write %i of 4 stops backups until it is finished",
-    async (fatal) => {
+    "that crashed after write %i of 4 blocks backups until it is finished",
+    async (crashAfter) => {
       const { js, keys, file } = await rotatable();
-      const doomed = await JetStream.connect({ servers }, js.names);
-      const request = doomed.nats.request.bind(doomed.nats);
+      const crashing = await JetStream.connect({ servers }, js.names);
+      const request = crashing.nats.request.bind(crashing.nats);
       let writes = 0;
-      vi.spyOn(doomed.nats, "request").mockImplementation(async (subject, ...rest) => {
+      vi.spyOn(crashing.nats, "request").mockImplementation(async (subject, ...rest) => {
         const reply = await request(subject, ...rest);
-        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === fatal) await doomed.nats.close();
+        if (/\.key\.|MSG\.DELETE/.test(subject) && ++writes === crashAfter) await crashing.nats.close();
         return reply;
       });
-      await expect(rewrapKeyring(doomed, keys)).rejects.toMatchObject({ code: "closed" });
+      await expect(rewrapKeyring(crashing, keys)).rejects.toMatchObject({ code: "closed" });
       await expect(backUp(js, file)).rejects.toMatchObject({ code: "rotating" });
       await rewrapKeyring(js, keys);
       await backUp(js, file);
@@ -157,7 +157,7 @@ describe("a rotation of the master key", () => {
     },
   );
 
-  test("that overtakes a backup stops it", async () => {
+  test("that runs during a backup makes the backup fail", async () => {
     const { js, keys, file } = await rotatable();
     const time = js.time.bind(js);
     vi.spyOn(js, "time").mockImplementationOnce(() => rewrapKeyring(js, keys).then(time));
