@@ -40,10 +40,10 @@ try {
   undo.push(() => load);
   await pause(62_000);
   const pages = folder ? ["overview", "audit", `history?actor=apiKey&key=${keyId}`, "keys"] : ["overview"];
-  for (const place of pages) {
-    await page.goto(`${first.httpUrl}/console#/${place}`);
+  for (const pagePath of pages) {
+    await page.goto(`${first.httpUrl}/console#/${pagePath}`);
     await page.locator("table:visible, .timeline").first().waitFor();
-    const name = `${place.split("?")[0]}.png`;
+    const name = `${pagePath.split("?")[0]}.png`;
     await page.screenshot({
       path: folder ? join(folder, name) : "docs/guides/operate/console.png",
       fullPage: true,
@@ -73,10 +73,10 @@ async function signIns({ oauth, sessions }: Latch, ms: number): Promise<void> {
       await oauth.refreshTokens.rotate(refreshToken, { clientId: "app" });
     if (Math.random() < 0.15) await oauth.codes.redeem(code, client).catch(() => {});
   }
-  const under: Promise<void>[] = [];
+  const inFlight: Promise<void>[] = [];
   for (const end = Date.now() + ms; Date.now() < end; ) {
-    under.push(signIn(`user-${Math.floor(Math.random() * 400)}`));
+    inFlight.push(signIn(`user-${Math.floor(Math.random() * 400)}`));
     await pause(22 + 10 * Math.sin(Date.now() / 5000) * Math.random());
   }
-  await Promise.all(under);
+  await Promise.all(inFlight);
 }

@@ -28,12 +28,14 @@ function historyBuilder() {
   }
 
   const answer = (sent, ...logged) => Object.assign(sent, { reply: log(sent, ...logged) });
-  const use = (code) => ({ code, position: code === "ok" && log(call("x.use"), { result: {} }).position });
+  const use = (code) =>
+    typeof code === "object"
+      ? code
+      : { code, position: code === "ok" && log(call("x.use"), { result: {} }).position };
   const read = (version, more) => {
     const reply = version ? { ok: true, result: { version } } : { ok: false, error: { code: "not_found" } };
     return call("version.deployed", web(), { isRead: true, mayBeRefused: ["not_found"], reply, ...more });
   };
-  const useOf = (code) => (typeof code === "object" ? { retries: 0, ...code } : use(code));
   return {
     history,
     commits,
@@ -44,8 +46,8 @@ function historyBuilder() {
     next: (more) => call("version.next", undefined, more),
     write: (version, more) => answer(call("version.register", web(version), more), { result: {} }),
     race: (more) => call("dpopJti.record", {}, { oneTime: "j", mayBeRefused: ["replay"], ...more }),
-    uses: (...codes) => history.races.push({ thing: "code", refusal: "used", uses: codes.map(useOf) }),
-    rotations: (...codes) => history.chains.push({ familyId: "k", uses: codes.map(useOf) }),
+    uses: (...codes) => history.races.push({ thing: "code", refusal: "used", uses: codes.map(use) }),
+    rotations: (...codes) => history.chains.push({ familyId: "k", uses: codes.map(use) }),
     broken: () => [...new Set(check(history).map(({ rule }) => rule))],
   };
 }

@@ -1,7 +1,6 @@
 import { generateKeyPairSync } from "node:crypto";
 import { gzipSync } from "node:zlib";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { limits } from "../../src/engine/base/limits.js";
 import { jwksUrl } from "../../src/signing/discovery.js";
 import { signingLimits } from "../../src/signing/limits.js";
 import { identify } from "../../src/signing/oidc.js";
@@ -11,7 +10,7 @@ import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../
 const empty = { read: async () => undefined, write: async () => {} };
 const check = async (token: string | Promise<string>, shared = empty, payloadChars = 0) =>
   identify(await token, Date.now(), () => shared, payloadChars);
-const known = { subject: mainBranch, invalidReason: undefined };
+const known = { subject: mainBranch, problem: undefined };
 const times = <T>(count: number, make: () => T) => Promise.all(Array.from({ length: count }, make));
 
 test.each(["RS256", "PS256", "ES256", "EdDSA"])(
@@ -163,7 +162,7 @@ test.each([
   expect(error).toMatchObject({ code: "issuer_unavailable", message: expect.stringMatching(cause) });
   expect(`${error.message} ${issuer.requests}`).not.toMatch(/hunter2|moved/);
 
-  Object.assign(limits, { issuerMs: defaultMs });
+  Object.assign(signingLimits, { issuerMs: defaultMs });
   issuer.answers = validAnswers;
   expect(await check(issuer.token())).toMatchObject(known);
 });
