@@ -69,9 +69,9 @@ test("every link of the manual leads to a file and a heading, and the index list
     })),
   );
   const index = "docs/README.md";
-  const leads = ({ path, anchor }) =>
+  const resolves = ({ path, anchor }) =>
     existsSync(join(root, path)) && (!anchor || anchorsOf(path).includes(anchor));
-  expect(links.filter((link) => !leads(link))).toEqual([]);
+  expect(links.filter((link) => !resolves(link))).toEqual([]);
   expect(
     docPages.filter(
       (page) => page !== index && !links.some((link) => link.page === index && link.path === page),
@@ -92,12 +92,12 @@ test.each([
 test("a log is verified with a plain NATS client, whole or trimmed, and tampering shows", async () => {
   const clock = hostClock();
   const { url } = await startTestNats();
-  const site = notesOn(url, { retention: { notes: 3600 } });
-  const host = await site.host();
-  const plain = await plainClient(url, site.namespace);
-  const [[log], js] = [await site.logsOf("notes"), await site.js()];
+  const deployment = notesOn(url, { retention: { notes: 3600 } });
+  const host = await deployment.host();
+  const plain = await plainClient(url, deployment.namespace);
+  const [[log], js] = [await deployment.logsOf("notes"), await deployment.js()];
   const keys = async () =>
-    (await verifyLog(plain.nats, site.namespace, log.partition.name)).map(({ key }) => key);
+    (await verifyLog(plain.nats, deployment.namespace, log.partition.name)).map(({ key }) => key);
   await plain.direct(write("a", "text"));
   expect(await keys()).toEqual(["a"]);
   await expect.poll(async () => (await log.last())?.marks.nextBase).toBeDefined();

@@ -87,9 +87,9 @@ export async function onNatsOf<T>(dataDir: string, use: (js: JetStream) => Promi
 export async function dumpStreams(js: JetStream): Promise<Stream[]> {
   const streams: Stream[] = [];
   for await (const { config, state } of js.manager.streams.list()) {
-    const place = { stream: config.name, subject: ">" };
+    const location = { stream: config.name, subject: ">" };
     const messages: Message[] = [];
-    for (let next = await js.next(place, 1); next; next = await js.next(place, next.seq + 1)) {
+    for (let next = await js.next(location, 1); next; next = await js.next(location, next.seq + 1)) {
       const { seq, subject, data } = next;
       const ours = next.headers?.keys().filter((name) => name.startsWith("Latchlog-")) ?? [];
       const body = isUtf8(data) ? { text: data.toString() } : { base64: data.toString("base64") };

@@ -50,7 +50,7 @@ function eventsIn(name: string) {
 }
 
 test("every version of every built-in event is in a fixture", () => {
-  const held = new Set(
+  const stored = new Set(
     fixtureNames()
       .flatMap(eventsIn)
       .map(({ actor, type, v }) => eventName(actor, type, v)),
@@ -60,27 +60,27 @@ test("every version of every built-in event is in a fixture", () => {
   );
   expect(defined).toContain("apiKey.Created v1");
   const remedy =
-    "add them to test/format/story.ts, and write a new fixture as docs/reference/stored-format.md says";
+    "add them to test/format/workload.ts, and write a new fixture as docs/reference/stored-format.md says";
   expect(
-    defined.filter((event) => !held.has(event)),
+    defined.filter((event) => !stored.has(event)),
     remedy,
   ).toEqual([]);
 });
 
 test("every built-in actor has state in a fixture's snapshots", () => {
-  const held = fixtureNames()
+  const stored = fixtureNames()
     .flatMap((name) => readFixture(name).messagesOn("snap"))
     .flatMap(({ text = "" }) =>
       Array.from(text.matchAll(/^\{"actor":"(\w+)".*\n\[/gm), ([, actor]) => actor),
     );
-  expect(builtInActors.map(({ name }) => name).filter((name) => !held.includes(name))).toEqual([]);
+  expect(builtInActors.map(({ name }) => name).filter((name) => !stored.includes(name))).toEqual([]);
 });
 
 /** No webhook address is allowed, so nothing that the fixture names is dialled. */
 async function served(dataDir: string) {
   const problems: object[] = [];
-  const note = (fields: object, message: string) => problems.push({ ...fields, message });
-  const server = await serve({ dataDir, logger: { info: ignore, warn: note, error: note } });
+  const record = (fields: object, message: string) => problems.push({ ...fields, message });
+  const server = await serve({ dataDir, logger: { info: ignore, warn: record, error: record } });
   cleanUp(server.stop);
   expect(server.trouble()).toBeUndefined();
   const latch = await connect({ dataDir });
@@ -105,14 +105,14 @@ describe.each(fixtureNames())("%s", (name) => {
     return dataDir;
   }
 
-  async function expectSound(session: Connection) {
-    const findings = await verifyLog(session, trust(), ignore);
+  async function expectValidLog(connection: Connection) {
+    const findings = await verifyLog(connection, trust(), ignore);
     expect(findings.filter(({ fault }) => fault)).toEqual([]);
     expect(findings.filter(({ anchoredTo }) => anchoredTo > 0)).toHaveLength(facts.anchor.partitions.length);
   }
 
   /** What has no lifetime. */
-  async function expectLastingState({ latch, send, keys }: Awaited<ReturnType<typeof served>>) {
+  async function expectPermanentState({ latch, send, keys }: Awaited<ReturnType<typeof served>>) {
     expect(keys.verify(facts.apiKey)).toMatchObject({
       valid: true,
       key: { name: "live", scopes: ["jobs:read"] },
@@ -173,47 +173,48 @@ describe.each(fixtureNames())("%s", (name) => {
   test("its chains verify, its snapshots equal a replay, and its sealed values open", async () => {
     startClockAt(facts.writtenAt + minuteMs);
     await onNatsOf(copy(), async (js) => {
-      const session = await Connection.open(js, "admin");
-      await expectSound(session);
+      const connection = await Connection.open(js, "admin");
+      await expectValidLog(connection);
       const scope = { registry, tenant: undefined };
       let trimmed = 0;
-      for (const log of logsOf(js, session.deployment)) {
-        const span = await LogRange.open(log);
-        const [past, snapshot] = [
-          await ReplayedState.begin(span, scope),
-          await SnapshotCheck.load(span, scope),
+      for (const log of logsOf(js, connection.deployment)) {
+        const logRange = await LogRange.open(log);
+        const [replayed, snapshot] = [
+          await ReplayedState.begin(logRange, scope),
+          await SnapshotCheck.load(logRange, scope),
         ];
         let report = snapshot instanceof SnapshotCheck ? undefined : snapshot;
-        for await (const commit of span.commits()) {
-          past.apply(commit);
-          if (commit.counter === span.checkpoints.snapshot.at.counter) report ??= snapshot.compareWith(past);
+        for await (const commit of logRange.commits()) {
+          replayed.apply(commit);
+          if (commit.counter === logRange.checkpoints.snapshot.at.counter)
+            report ??= snapshot.compareWith(replayed);
         }
         // An actor whose state has changed its shape must have raised its version.
-        const verdict = isCurrent(span.checkpoints.snapshot, registry.actors.values())
+        const verdict = isCurrent(logRange.checkpoints.snapshot, registry.actors.values())
           ? "agrees"
           : "outdated";
         expect(report, log.partition.name).toMatchObject({ verdict, remarks: [] });
-        if ((await js.next(log.location, 1)).seq > span.start.seq && span.checkpoints.base) trimmed++;
+        if ((await js.next(log.location, 1)).seq > logRange.start.seq && logRange.checkpoints.base) trimmed++;
       }
       expect(trimmed).toBeGreaterThan(0);
 
       const keyring = new Keyring(js, masterKey);
-      const vault = new Vaults(keyring, await keyring.hostKeys(session.deployment)).of("default");
+      const vault = new Vaults(keyring, await keyring.hostKeys(connection.deployment)).of("default");
       const secretOf = (type: string) =>
         eventsIn(name).find((event) => event.actor === "integration" && event.type === type).data.secret;
       expect(String(await vault.unseal(secretOf("Rotated")))).toBe(facts.webhookSecret);
       await expect(vault.unseal(secretOf("Retired"))).rejects.toMatchObject({ code: "key_missing" });
-      await session.close();
+      await connection.close();
     });
   });
 
   test("it is served in place a minute later, with all that it had issued", async () => {
     startClockAt(facts.writtenAt + minuteMs);
     const dataDir = copy();
-    const site = await served(dataDir);
-    const { latch, send, keys } = site;
-    await expectQueuesApplied(site);
-    await expectLastingState(site);
+    const running = await served(dataDir);
+    const { latch, send, keys } = running;
+    await expectQueuesApplied(running);
+    await expectPermanentState(running);
     await keys.waitFor(facts.position);
     for await (const { subject } of latch.revocations.watch({
       namespace: "crm",
@@ -266,30 +267,30 @@ describe.each(fixtureNames())("%s", (name) => {
     for (const each of [facts.jwt, jwt]) {
       expect((await jwtVerify(each, createLocalJWKSet({ keys: published }))).payload.sub).toBe("ada");
     }
-    const session = await openConnection(resolveSettings({ dataDir }));
-    cleanUp(() => session.close());
-    await expectSound(session);
-    expect(site.problems).toEqual([]);
+    const connection = await openConnection(resolveSettings({ dataDir }));
+    cleanUp(() => connection.close());
+    await expectValidLog(connection);
+    expect(running.problems).toEqual([]);
   });
 
   test("it is served in place ten years later, when its tokens and its JWT key have run out", async () => {
     startClockAt(facts.writtenAt + tenYearsMs);
-    const site = await served(copy());
-    await expectQueuesApplied(site);
-    await expectLastingState(site);
-    expect(await site.latch.sessions.verify(facts.session)).toBeUndefined();
-    const createdAt = async () => (await site.send("keyManager", "get")).result.keys[0].createdAt;
+    const running = await served(copy());
+    await expectQueuesApplied(running);
+    await expectPermanentState(running);
+    expect(await running.latch.sessions.verify(facts.session)).toBeUndefined();
+    const createdAt = async () => (await running.send("keyManager", "get")).result.keys[0].createdAt;
     await expect.poll(createdAt).toBeGreaterThan(facts.writtenAt + tenYearsMs);
-    expect(site.problems).toEqual([]);
+    expect(running.problems).toEqual([]);
   });
 
   test("its backup is restored, and its audit archive verifies", async () => {
     startClockAt(facts.writtenAt + tenYearsMs);
     const dataDir = tempFolder();
     const { jwtKeys } = await restoreIntoDataFolder(fixture.pathOf("backup"), dataDir, { masterKey });
-    const site = await served(dataDir);
-    await expectLastingState(site);
-    expect((await site.send("keyManager", "get")).result.keys).toMatchObject([
+    const running = await served(dataDir);
+    await expectPermanentState(running);
+    expect((await running.send("keyManager", "get")).result.keys).toMatchObject([
       { publicKey: { kid: jwtKeys[0].kid } },
     ]);
     const { findings } = await verifyArchive(fixture.pathOf("archive"), trust(), ignore);

@@ -53,7 +53,7 @@ function eventShapes() {
   ]);
 }
 
-function homes() {
+function actorPlacements() {
   return builtInActors.map(({ name, group, per, idType = "none" }) => [
     `home of ${name}`,
     `group ${group.name} (${group.placement}), state per ${per}, ID type ${idType}`,
@@ -64,9 +64,9 @@ function homes() {
 function placements() {
   const router = new Router({ ...defaultLayout, partitionsPerRegion: 5 });
   const names = ["a", "acme", "default", "Zoë", "\u{1f511}"];
-  const placesOf = (actor: string, command: string, keyed: boolean) => {
+  const routesOf = (actor: string, command: string, keyed: boolean) => {
     const { commands } = registry.actor(actor);
-    const places = names.flatMap((tenant) =>
+    const routes = names.flatMap((tenant) =>
       names.map((name) => {
         const request = { id: name, caller: "admin", tenant, key: keyed ? name : undefined };
         const input = () => ({ userId: tenant, clientId: name, jti: name });
@@ -74,26 +74,26 @@ function placements() {
         return [partition.region, partition.index, shard?.id ?? []].flat().join("/");
       }),
     );
-    return [`places of ${actor}.${command}`, places.join(" ")];
+    return [`places of ${actor}.${command}`, routes.join(" ")];
   };
   return [
-    placesOf("subject", "freeze", true),
-    placesOf("rateWindow", "increment", true),
-    placesOf("dpopJti", "record", false),
-    placesOf("tokenRevocation", "revoke", false),
-    placesOf("refreshToken", "issue", false),
-    placesOf("session", "create", false),
+    routesOf("subject", "freeze", true),
+    routesOf("rateWindow", "increment", true),
+    routesOf("dpopJti", "record", false),
+    routesOf("tokenRevocation", "revoke", false),
+    routesOf("refreshToken", "issue", false),
+    routesOf("session", "create", false),
   ];
 }
 
 async function digests(js: JetStream) {
   const keyring = new Keyring(js, masterKey);
   const { followUps } = await keyring.hostKeys(await readDeployment(js));
-  const occasion = { tenant: "acme", key: "crm", time: 1 };
+  const metadata = { tenant: "acme", key: "crm", time: 1 };
   return [
     ["name of the master key", keyring.fingerprints[0]],
     ["ID of a reaction's command", followUpIdOf(followUps, "event", { command: "next", actor: "version" })],
-    ["ID of a webhook's notice", payloadOf({ type: "identity.revoked" }, occasion, [0, 2, 1]).id],
+    ["ID of a webhook's notice", payloadOf({ type: "identity.revoked" }, metadata, [0, 2, 1]).id],
     [
       "key minted by a command",
       mintKey(registry.actor("apiKey"), undefined, { caller: "admin", id: "c" }, 1),
@@ -102,5 +102,10 @@ async function digests(js: JetStream) {
 }
 
 export async function rulesOf(js: JetStream): Promise<Record<string, string>> {
-  return Object.fromEntries([...eventShapes(), ...homes(), ...placements(), ...(await digests(js))]);
+  return Object.fromEntries([
+    ...eventShapes(),
+    ...actorPlacements(),
+    ...placements(),
+    ...(await digests(js)),
+  ]);
 }

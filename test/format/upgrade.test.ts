@@ -68,37 +68,37 @@ const control = { name: "control", placement: "tenant" };
 function failFirstReadOfPlans(): void {
   const start = Follower.start.bind(Follower);
   let attempts = 0;
-  const spy = vi.spyOn(Follower, "start").mockImplementation(async (session, spec) => {
+  const spy = vi.spyOn(Follower, "start").mockImplementation(async (connection, spec) => {
     if (spec.projection === planIndex && attempts++ === 0)
       throw new LatchlogError("unavailable", "no leader");
-    return start(session, spec);
+    return start(connection, spec);
   });
   cleanUp(() => spy.mockRestore());
 }
 
 describe("a later release", () => {
   test("adds a group while an earlier host and client go on", async () => {
-    const site = deploymentOn(url, { layout: oneRegion });
-    const [earlier, latch] = [await site.host(), await site.client()];
+    const deployment = deploymentOn(url, { layout: oneRegion });
+    const [earlier, latch] = [await deployment.host(), await deployment.client()];
     await latch.send({ actor: "version", command: "next" });
-    await site.host({ actors: [counter("later", { name: "later", placement: "hashed" })] });
+    await deployment.host({ actors: [counter("later", { name: "later", placement: "hashed" })] });
     await expect.poll(earlier.trouble).toBeUndefined();
     await earlier.stop();
     expect(await latch.send(count("later"))).toMatchObject({ result: { before: 0 } });
     expect(await latch.send({ actor: "version", command: "next" })).toMatchObject({ result: { version: 2 } });
     // Going back leaves the group as it is, unserved.
-    expect((await site.host()).trouble()).toBeUndefined();
-    expect(await site.entriesOf("later")).toHaveLength(1);
+    expect((await deployment.host()).trouble()).toBeUndefined();
+    expect(await deployment.entriesOf("later")).toHaveLength(1);
   });
 
   test.each([
     { history: "is new", lane: "direct", generation: 2 },
     { history: "went unserved after a rollback", lane: "queued", generation: 3 },
   ])("has a sharded group that $history, and so missed a reshard", async ({ lane, generation }) => {
-    const site = deploymentOn(url, { layout: oneRegion });
+    const deployment = deploymentOn(url, { layout: oneRegion });
     const later = { actors: [counter("later", { name: "later", placement: "sharded" })] };
-    const firstHost = await site.host(generation === 3 ? later : {});
-    const latch = await site.client({ lane });
+    const firstHost = await deployment.host(generation === 3 ? later : {});
+    const latch = await deployment.client({ lane });
     const sharding = async (name: string, data = {}) =>
       expect(codeOf(await latch.send({ actor: "sharding", command: name, data }))).toBe("ok");
     const reshardOn = async (host: typeof firstHost, from: number) => {
@@ -109,15 +109,15 @@ describe("a later release", () => {
       await host.stop();
     };
     await reshardOn(firstHost, 1);
-    if (generation === 3) await reshardOn(await site.host(), 2);
+    if (generation === 3) await reshardOn(await deployment.host(), 2);
 
     failFirstReadOfPlans();
-    await site.host(later);
+    await deployment.host(later);
     await latch.send(count("later"));
     // Any change gives every group the plan, by which nothing is looked for in a retired generation.
     await sharding("settle");
     expect(await latch.send(count("later"))).toMatchObject({ result: { before: 1 } });
-    const shards = (await site.entriesOf("later")).flatMap(({ actor, shard }) =>
+    const shards = (await deployment.entriesOf("later")).flatMap(({ actor, shard }) =>
       actor === "later" ? shard : [],
     );
     expect(shards).toEqual([expect.stringMatching(`^${generation}:`), shards[0]]);
@@ -140,29 +140,29 @@ describe("a later release", () => {
   ])(
     "adds %s to a group, and once that is used an earlier host stops there",
     async (_, actors, used, refusal) => {
-      const site = deploymentOn(url, {
+      const deployment = deploymentOn(url, {
         layout: oneRegion,
         actors: [counter("old", control)],
         snapshotAfterBytes: 1,
       });
-      const earlier = await site.host();
-      const latch = await site.client();
+      const earlier = await deployment.host();
+      const latch = await deployment.client();
       await latch.send(count("old"));
-      const [log] = (await site.commitsOf("control")).filter(({ entries }) => entries.length > 0);
-      const last = async () => (await site.commitsOf("control")).at(-1);
+      const [log] = (await deployment.commitsOf("control")).filter(({ entries }) => entries.length > 0);
+      const last = async () => (await deployment.commitsOf("control")).at(-1);
       await expect
         .poll(async () => (await last()).marks.snapshot?.at.counter)
         .toBeGreaterThanOrEqual(log.counter);
       await earlier.stop();
 
-      const later = await site.host({ actors, snapshotAfterBytes: 2 ** 30 });
+      const later = await deployment.host({ actors, snapshotAfterBytes: 2 ** 30 });
       expect(await latch.send({ actor: "old", key: "k", command: "get" })).toMatchObject({
         result: { count: 1 },
       });
       expect(codeOf(await latch.send(count(used, { by: 2 })))).toBe("ok");
       await later.stop();
       const before = await last();
-      const rolledBack = await site.host().then(
+      const rolledBack = await deployment.host().then(
         (host) => host.trouble(),
         ({ message }) => message,
       );
@@ -209,13 +209,17 @@ describe("what a later format has stored is refused by name", () => {
   });
 
   test("a fence, and a forwarded command, which stays in its queue", async () => {
-    const site = deploymentOn(url, { layout: oneRegion });
-    await site.host();
-    const [js, [log], [other]] = [await site.js(), await site.logsOf("control"), await site.logsOf("vc")];
+    const deployment = deploymentOn(url, { layout: oneRegion });
+    await deployment.host();
+    const [js, [log], [other]] = [
+      await deployment.js(),
+      await deployment.logsOf("control"),
+      await deployment.logsOf("vc"),
+    ];
     const queue = js.names.queue(log.partition, "_host");
     const seq = await js.publish(queue.subject, '{"format":2}');
     await expect
-      .poll(() => site.logged)
+      .poll(() => deployment.logged)
       .toContainEqual(expect.objectContaining({ code: "newer_format", partition: log.partition.name }));
     expect((await js.last(queue)).seq).toBe(seq);
     await js.publish(js.names.register("fence", other.partition.name).subject, '{"format":2}');

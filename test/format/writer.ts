@@ -19,19 +19,22 @@ import { cleanUp, tempFolder } from "../support/nats/servers.js";
 import { webhookAllow } from "../support/samples/receiver.js";
 import { dumpStreams, fixturesFolder, masterKey, onNatsOf, startClockAt, writePacked } from "./fixture.js";
 import { rulesOf } from "./rules.js";
-import { beforeTheTrim, everyEvent } from "./story.js";
+import { produceEveryEvent, writeStateToCompact } from "./workload.js";
 
 const hourMs = 3_600_000;
 
 async function start(dataDir: string, settings: object) {
   const server = await serve({ dataDir, webhookAllow, ...settings });
-  const [latch, session] = [await connect({ dataDir }), await openConnection(resolveSettings({ dataDir }))];
-  const stop = () => Promise.all([latch.close(), session.close()]).then(server.stop);
+  const [latch, connection] = [
+    await connect({ dataDir }),
+    await openConnection(resolveSettings({ dataDir })),
+  ];
+  const stop = () => Promise.all([latch.close(), connection.close()]).then(server.stop);
   cleanUp(stop);
-  const logs = logsOf(session.js, session.deployment);
+  const logs = logsOf(connection.js, connection.deployment);
   const marks = async () => (await Promise.all(logs.map((log) => log.last()))).map((last) => last.marks);
   const count = async (mark: string) => (await marks()).filter((each) => each[mark]).length;
-  return { latch, session, logs, count, stop };
+  return { latch, connection, logs, count, stop };
 }
 
 test("writes a fixture", async () => {
@@ -50,17 +53,17 @@ test("writes a fixture", async () => {
 
   const clock = startClockAt(Date.now() - 2 * hourMs);
   const first = await start(dataDir, {});
-  const early = await beforeTheTrim(first.latch);
+  const early = await writeStateToCompact(first.latch);
   const written = new Set(early.positions.map((position) => parsePosition(position).partition));
   await expect.poll(() => first.count("nextBase")).toBe(written.size);
   clock.advance(2 * hourMs);
   await expect.poll(() => first.count("base")).toBe(written.size);
-  const facts = { use: early.use, ...(await everyEvent(first.latch)) };
+  const facts = { use: early.use, ...(await produceEveryEvent(first.latch)) };
   await first.stop();
 
   // Every partition makes a snapshot as it is taken over. What follows is a tail behind it.
   clock.advance(2000);
-  const { latch, session, logs, count, stop } = await start(dataDir, { snapshotAfterBytes: 1 });
+  const { latch, connection, logs, count, stop } = await start(dataDir, { snapshotAfterBytes: 1 });
   await expect.poll(() => count("snapshot")).toBe(logs.length);
   const key = (name: string) => latch.apiKeys.create({ name, scopes: [], secretPrefix: "test_" });
   const [late, routed, forwarded, unrouted] = await Promise.all(
@@ -69,18 +72,18 @@ test("writes a fixture", async () => {
   const reactions = async () => (await latch.status()).partitions.flatMap((partition) => partition.reactions);
   await expect.poll(async () => (await reactions()).filter(({ lag }) => lag > 0)).toEqual([]);
 
-  const anchor = await requestAnchor(session);
-  await backUp(session.js, join(files, "backup"));
-  await writeAtomically(join(files, "archive"), {}, (draft) => writeArchive(session, draft, {}));
+  const anchor = await requestAnchor(connection);
+  await backUp(connection.js, join(files, "backup"));
+  await writeAtomically(join(files, "archive"), {}, (file) => writeArchive(connection, file, {}));
 
   // From here no owner reads its queue, so three revocations wait: one of each kind that a queue can hold.
-  const deaf = vi.spyOn(CommandInbox.prototype, "hasRoomToRead").mockReturnValue(false);
-  cleanUp(() => deaf.mockRestore());
+  const queuesPaused = vi.spyOn(CommandInbox.prototype, "hasRoomToRead").mockReturnValue(false);
+  cleanUp(() => queuesPaused.mockRestore());
   const revocation = ({ id }) => ({ actor: "apiKey", key: id, command: "revoke" });
-  const intake = session.js.names.intake("admin");
+  const intake = connection.js.names.intake("admin");
   await latch.enqueue(revocation(routed));
-  await session.js.publish(intake.subject, JSON.stringify(revocation(forwarded)));
-  await expect.poll(() => session.js.last(intake)).toBeUndefined();
+  await connection.js.publish(intake.subject, JSON.stringify(revocation(forwarded)));
+  await expect.poll(() => connection.js.last(intake)).toBeUndefined();
   await stop();
   const [streams, rules] = await onNatsOf(dataDir, async (js) => {
     await js.publish(intake.subject, JSON.stringify(revocation(unrouted)));

@@ -28,7 +28,7 @@ function fullSampleOf(schema: z.ZodType) {
 
 const value = { at: { $date: "2026-01-01T00:00:00.000Z" }, n: { $bigint: "1" }, list: [{ $bytes: "YQ==" }] };
 const record = { family: "oauth_links", key: ["a", { $bytes: "YQ==" }] };
-const division = {
+const shardingConfig = {
   baseRegions: { enam: 100 },
   groups: { "client-based": { totalShards: 4, overrides: { dpop: 2 }, salts: { a: "b" }, description: "d" } },
   colocationRules: [{ members: ["par", "ciba"] }],
@@ -36,7 +36,7 @@ const division = {
 };
 
 /** Where a schema leaves the checking to the handler, and so suggests nothing. */
-const written = {
+const explicitSamples = {
   "records.put": { ...record, value, ttlSeconds: 60 },
   "records.batch": {
     ops: [
@@ -46,9 +46,9 @@ const written = {
   },
   "records.scan": { family: record.family, prefix: ["a"], after: record.key, limit: 2 },
   ...Object.fromEntries(["get", "exists", "delete"].map((name) => [`records.${name}`, record])),
-  "sharding.put": division,
-  "sharding.migrate": division,
-  "sharding.preview": { command: "migrate", data: division },
+  "sharding.put": shardingConfig,
+  "sharding.migrate": shardingConfig,
+  "sharding.preview": { command: "migrate", data: shardingConfig },
   "peer.put": { fingerprints: ["ed25519:YQ"], resources: { queue: ["a"] } },
   // RSA would take most of the time.
   "keyManager.ensure": { algorithm: "EdDSA", overlapSeconds: 60 },
@@ -59,7 +59,7 @@ const commands = builtInActors.flatMap((actor) =>
   Object.entries(actor.commands)
     .filter(([, { internal }]) => !internal)
     .map(([name, command]) => {
-      const known = written[`${actor.name}.${name}`];
+      const known = explicitSamples[`${actor.name}.${name}`];
       return {
         actor,
         name,
@@ -70,10 +70,10 @@ const commands = builtInActors.flatMap((actor) =>
 );
 
 test("every command has a sample that its schema takes", () => {
-  const unfit = commands.filter(
+  const invalid = commands.filter(
     ({ command, samples }) => !samples.every((each) => command.input.safeParse(each).success),
   );
-  expect(unfit.map(({ actor, name }) => `${actor.name}.${name}`)).toEqual([]);
+  expect(invalid.map(({ actor, name }) => `${actor.name}.${name}`)).toEqual([]);
 });
 
 /** One change of sample and edits, made to every command in turn. */
@@ -112,8 +112,8 @@ fuzz("each command's data", { runs: 40, reaching: ["ok", "invalid_input"] }, edi
 });
 
 describe("a real host", () => {
-  let site: ReturnType<typeof deploymentOn>;
-  let host: Awaited<ReturnType<typeof site.host>>;
+  let deployment: ReturnType<typeof deploymentOn>;
+  let host: Awaited<ReturnType<typeof deployment.host>>;
   let plain: Awaited<ReturnType<typeof plainClient>>;
   let latch: Latch;
   let followers: Awaited<ReturnType<Latch["follow"]>>[];
@@ -123,16 +123,16 @@ describe("a real host", () => {
   beforeAll(async () => {
     startClockAt(startTime);
     // Whatever a URL has become, nothing is dialled.
-    const answered = ({ notices }) => notices.map(() => ({ afterMs: 0, durationMs: 0, status: 200 }));
+    const answered = ({ payloads }) => payloads.map(() => ({ afterMs: 0, durationMs: 0, status: 200 }));
     const post = vi
       .spyOn(HttpTransport.prototype, "post")
-      .mockImplementation(async (round) => answered(round));
+      .mockImplementation(async (batch) => answered(batch));
     const fetch = vi.spyOn(globalThis, "fetch").mockRejectedValue(new Error("no network in this test"));
     cleanUp(() => [post, fetch].map((spy) => spy.mockRestore()));
     const { url } = await startTestNats();
-    site = deploymentOn(url, { layout: oneRegion });
-    host = await site.host();
-    [plain, latch] = [await plainClient(url, site.namespace), await site.client()];
+    deployment = deploymentOn(url, { layout: oneRegion });
+    host = await deployment.host();
+    [plain, latch] = [await plainClient(url, deployment.namespace), await deployment.client()];
     followers = await Promise.all(builtInProjections.map((each) => latch.follow(each, { allTenants: true })));
     indexes = await Promise.all(
       [apiKeyIndex, sessionTokenIndex, sessionIndex].map((each) => latch.follow(each)),
@@ -150,7 +150,7 @@ describe("a real host", () => {
 
   function outcomesOf(replies): Outcomes {
     const codes = [replies].flat().map(codeOf);
-    expect(site.logged.filter(({ level }) => level === "error")).toEqual([]);
+    expect(deployment.logged.filter(({ level }) => level === "error")).toEqual([]);
     expect(codes).not.toContain("internal");
     return new Outcomes(codes);
   }
@@ -173,14 +173,16 @@ describe("a real host", () => {
     const { actor, name, command } = each;
     const named = ({ kind, keyedBy }) =>
       actor.per === "key" && !actor.idType && !keyedBy && kind !== "search" ? `k-${name}` : undefined;
-    const maker = commands.find(
+    const creator = commands.find(
       (other) => other.actor === actor && ["create", "upsert"].includes(other.command.kind),
     );
     const send = (to, key, data) => plain.direct({ tenant, actor: actor.name, key, command: to.name, data });
-    const made =
-      maker && maker !== each ? await send(maker, named(maker.command), maker.samples[0]) : undefined;
+    const created =
+      creator && creator !== each
+        ? await send(creator, named(creator.command), creator.samples[0])
+        : undefined;
     const needsId = actor.idType && actor.per === "key" && !["create", "search"].includes(command.kind);
-    return send(each, needsId ? made?.result?.id : named(command), dataOf(each, how));
+    return send(each, needsId ? created?.result?.id : named(command), dataOf(each, how));
   }
 
   fuzz(
@@ -214,13 +216,13 @@ describe("a real host", () => {
     for (const follower of followers) await follower.catchUp();
     expect(followers.filter((follower) => !follower.isFresh())).toEqual([]);
     await host.stop();
-    expect((await site.host()).trouble()).toBeUndefined();
+    expect((await deployment.host()).trouble()).toBeUndefined();
     expect(codeOf(await plain.queued({ actor: "version", command: "next" }))).toBe("ok");
     const problems = async () =>
       (await plain.status()).partitions
         .flatMap(({ reactions }) => reactions)
         .filter(({ lag, problem }) => lag > 0 || problem);
     await expect.poll(problems).toEqual([]);
-    expect(site.logged.filter(({ level }) => level === "error")).toEqual([]);
+    expect(deployment.logged.filter(({ level }) => level === "error")).toEqual([]);
   });
 });

@@ -1,7 +1,7 @@
 // Valid samples with a few small changes each, so that most inputs get past a parser's first check.
 import fc from "fast-check";
 
-const place = fc.nat({ max: 1_000_000 }).map(spread);
+const offset = fc.nat({ max: 1_000_000 }).map(spread);
 
 /** fast-check favours small numbers, which would put most changes at a sample's start. */
 function spread(number: number): number {
@@ -15,7 +15,7 @@ const pieces = [
 
 const byteEdit = fc.record({
   how: fc.constantFrom("flip", "insert", "replace", "drop", "cut", "copy", "repeat"),
-  at: place,
+  at: offset,
   length: fc.integer({ min: 1, max: 12 }),
   piece: fc.oneof(fc.constantFrom(...pieces), fc.uint8Array({ minLength: 1, maxLength: 3 }).map(Buffer.from)),
 });
@@ -34,16 +34,16 @@ export function editBytes(sample: Buffer, edits: ValueOf<typeof byteEdits>): Buf
   return edits.reduce((bytes, { how, at: anywhere, length, piece }) => {
     const at = anywhere % (bytes.length + 1);
     const [before, rest] = [bytes.subarray(0, at), bytes.subarray(at)];
-    const stretch = rest.subarray(0, length);
+    const slice = rest.subarray(0, length);
     const after = {
       flip: () => [rest.subarray(0, 1).map((byte) => byte ^ (1 << (length % 8))), rest.subarray(1)],
       insert: () => [piece, rest],
       replace: () => [piece, rest.subarray(piece.length)],
       drop: () => [rest.subarray(length)],
       cut: () => [],
-      copy: () => [stretch, rest],
+      copy: () => [slice, rest],
       // Long enough for a pattern that backtracks, or a recursion, to show.
-      repeat: () => [Buffer.alloc(5000 * length, length % 2 ? piece : Buffer.concat([stretch, piece])), rest],
+      repeat: () => [Buffer.alloc(5000 * length, length % 2 ? piece : Buffer.concat([slice, piece])), rest],
     }[how]();
     return Buffer.concat([before, ...after]);
   }, sample);
@@ -59,7 +59,7 @@ export const textLike = (...samples: string[]) => bytesLike(...samples).map(Stri
 
 const nested = (depth: number) => JSON.parse(`${'{"a":['.repeat(depth)}${"]}".repeat(depth)}`);
 const names = ["__proto__", "constructor", "toString", "length", "", "$bytes", "$date", "$bigint", "$object"];
-const awkward = [
+const edgeCases = [
   ...[null, true, false, 0, 1, -1, 2, 0.5, 2 ** 31, 2 ** 53, 1e308, 5e-324, 253_402_214_400_000],
   ...[...names, " ", "*", "\0", "\ud800", "a\nb", "9999-12-31T23:59:59Z", "x".repeat(600)],
   ...[[], {}, [[]], [null], nested(15), nested(40), JSON.parse('{"__proto__":{"polluted":1}}')],
@@ -67,11 +67,11 @@ const awkward = [
 
 const jsonEdit = fc.record({
   how: fc.constantFrom("replace", "replace", "nudge", "nudge", "remove", "add", "graft", "repeat"),
-  at: place,
-  other: place,
+  at: offset,
+  other: offset,
   name: fc.constantFrom(...names),
   value: fc.oneof(
-    { arbitrary: fc.constantFrom(...awkward), weight: 4 },
+    { arbitrary: fc.constantFrom(...edgeCases), weight: 4 },
     { arbitrary: fc.jsonValue({ maxDepth: 2 }), weight: 1 },
   ),
   text: byteEdit,

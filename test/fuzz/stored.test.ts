@@ -102,12 +102,12 @@ function withDamagedEntry(text: string, how: Parameters<typeof damaged>[1]): Buf
   return encodeCommit(header, [String(damaged(first, how)), ...others]);
 }
 
-const eventful = commits.flatMap(({ entries }, index) => (entries.length > 0 ? index : []));
+const withEntries = commits.flatMap(({ entries }, index) => (entries.length > 0 ? index : []));
 fuzz(
   "commits, through a host's replay and followers' folds",
   { runs: 800, reaching: ["ok", "log_damaged", "log_fork", "replay_failed"] },
   fc.tuple(
-    oneOf(eventful),
+    oneOf(withEntries),
     damage,
     fc.boolean(),
     fc.constantFrom("replayed", "replayed", "followed", "followed", "unsigned"),
@@ -124,9 +124,9 @@ fuzz(
     if (use === "unsigned") expect(String(data)).toBe(message.text);
     const history = commits.filter((each) => each.partition === partition && each.counter < counter);
     const store = new Store();
-    const foldings = readersOf(log).map((projection) => new Projector(projection, undefined));
+    const projectors = readersOf(log).map((projection) => new Projector(projection, undefined));
     for (const each of [...history, commit]) {
-      if (use === "followed") for (const folding of foldings) folding.apply(log, each, []);
+      if (use === "followed") for (const projector of projectors) projector.apply(log, each, []);
       else replay(store, registry, log, each, before);
     }
   },
@@ -138,7 +138,7 @@ const blobOf = ({ id }) =>
       .filter(({ subject }) => subject.endsWith(id))
       .map(dataOf),
   );
-const images = [...new Map(commits.map(({ partition, marks }) => [partition, marks]))]
+const snapshots = [...new Map(commits.map(({ partition, marks }) => [partition, marks]))]
   .flatMap(([partition, { snapshot, base }]) =>
     [snapshot, base ?? []].flat().map((ref) => ({ partition, ref })),
   )
@@ -148,15 +148,15 @@ fuzz(
   "snapshots and bases, into a host and into followers",
   { runs: 300, reaching: ["ok", "image_damaged"] },
   fc.tuple(
-    oneOf([...images.keys()]),
+    oneOf([...snapshots.keys()]),
     fc.nat(),
     damage,
     fc.constantFrom("loaded", "loaded", "followed", "undigested"),
   ),
   async ([index, line, how, use]) => {
-    const { partition, ref } = images[index];
-    const sound = blobOf(ref.state);
-    const lines = String(sound).trimEnd().split("\n");
+    const { partition, ref } = snapshots[index];
+    const original = blobOf(ref.state);
+    const lines = String(original).trimEnd().split("\n");
     const bytes = Buffer.concat(
       lines.flatMap((text, at) => [
         at === line % lines.length ? damaged(text, how) : Buffer.from(text),
@@ -168,30 +168,25 @@ fuzz(
     // Only where the bytes come from: all that looks at them is real.
     const source = vi.spyOn(StreamReader.prototype, "next").mockResolvedValue(chunks);
     const state = use === "undigested" ? ref.state : { ...ref.state, sha256: hashOf(bytes) };
-    const [log, image] = [logOf(partition), { kind: "snap", ref: { ...ref, state } }];
+    const [log, stored] = [logOf(partition), { kind: "snap", ref: { ...ref, state } }];
     try {
-      if (use !== "followed") await loadStore(log, registry, image);
+      if (use !== "followed") await loadStore(log, registry, stored);
       for (const projection of use === "followed" ? readersOf(log) : []) {
-        await readSnapshot(log, image, new Projector(projection, undefined).snapshotSink(log, ref));
+        await readSnapshot(log, stored, new Projector(projection, undefined).snapshotSink(log, ref));
       }
     } finally {
       source.mockRestore();
     }
-    if (use === "undigested") expect(bytes).toEqual(sound);
+    if (use === "undigested") expect(bytes).toEqual(original);
   },
 );
 
-const rememberedIds = images.flatMap(({ ref }) => (ref.ids?.bytes ? [blobOf(ref.ids)] : []));
-fuzz(
-  "a snapshot's command IDs",
-  { runs: 30, reaching: ["ok"] },
-  bytesLike(...rememberedIds),
-  async (bytes) => {
-    const ids = new DedupTable(Math);
-    await ids.decode([bytes], fixture.facts.writtenAt);
-    expect(ids.size).toBeLessThanOrEqual(bytes.length / 24);
-  },
-);
+const dedupTables = snapshots.flatMap(({ ref }) => (ref.ids?.bytes ? [blobOf(ref.ids)] : []));
+fuzz("a snapshot's command IDs", { runs: 30, reaching: ["ok"] }, bytesLike(...dedupTables), async (bytes) => {
+  const ids = new DedupTable(Math);
+  await ids.decode([bytes], fixture.facts.writtenAt);
+  expect(ids.size).toBeLessThanOrEqual(bytes.length / 24);
+});
 
 const { anchor } = fixture.facts;
 const signed = ({ signature: _, ...statement }) => {
@@ -247,8 +242,8 @@ beforeAll(() => {
 });
 
 /** Anyone can work out the last line, so only a change to the whole `file` leaves it wrong. */
-function writeEdited(kind: string, sound: Frame[], { part, at, to, how, bytes }): void {
-  const frames = sound.map(({ label, data }) => ({ label: JSON.stringify(label), data }));
+function writeEdited(kind: string, original: Frame[], { part, at, to, how, bytes }): void {
+  const frames = original.map(({ label, data }) => ({ label: JSON.stringify(label), data }));
   const frame = frames[part === "first label" ? 0 : at % frames.length];
   if (part.endsWith("label")) frame.label = damaged(frame.label, how);
   if (part === "data") frame.data = editBytes(frame.data, bytes);

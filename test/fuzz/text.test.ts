@@ -188,7 +188,7 @@ const keys = [
   },
 ];
 const quoted = (value: unknown) => `"${String(value ?? "").replaceAll('"', '""')}"`;
-const spellings = [
+const serialisers = [
   (rows) => JSON.stringify(rows, undefined, 2),
   (rows) => JSON.stringify({ exported: "today", keys: rows }),
   (rows) =>
@@ -209,12 +209,12 @@ const spellings = [
 ];
 const importFiles = fc.oneof(
   bytesLike(
-    ...spellings.flatMap((spell) => inEachEncoding(spell(keys))),
-    `sep=;\nTitle\n${spellings[4](keys)}`,
+    ...serialisers.flatMap((serialise) => inEachEncoding(serialise(keys))),
+    `sep=;\nTitle\n${serialisers[4](keys)}`,
   ),
   fc
-    .tuple(fc.constantFrom(...spellings), jsonEdits)
-    .map(([spell, edits]) => Buffer.from(spell(editJson(keys, edits)))),
+    .tuple(fc.constantFrom(...serialisers), jsonEdits)
+    .map(([serialise, edits]) => Buffer.from(serialise(editJson(keys, edits)))),
 );
 const importOutcomes = ["key", "bad row", "invalid_input", "invalid_file", "invalid_encoding"];
 fuzz(

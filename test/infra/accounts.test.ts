@@ -28,7 +28,7 @@ const next = { actor: "version", command: "next", data: {} };
 let urls: string[];
 const serverLog: string[] = [];
 /** The hosts' own view. */
-let inside: JetStream;
+let hostConnection: JetStream;
 let admin: Latch;
 let gateway: Latch;
 let worker: Latch;
@@ -55,8 +55,8 @@ function headersOf(values: Record<string, string>) {
 }
 
 /** The messages in each stream that only hosts may change. */
-async function guarded() {
-  const streams = await inside.manager.streams.list().next();
+async function protectedStreams() {
+  const streams = await hostConnection.manager.streams.list().next();
   const kept = streams.filter(({ config }) => /_(log|meta|key|base|snap)(_|$)/.test(config.name));
   return Object.fromEntries(kept.map(({ config, state }) => [config.name, [state.messages, state.last_seq]]));
 }
@@ -64,11 +64,11 @@ async function guarded() {
 /** What reaches the log's account on a subject. A wildcard, as the streams' own subscriptions are. */
 async function watch(subject: string) {
   const seen: string[] = [];
-  const subscription = inside.nats.subscribe(subject, {
+  const subscription = hostConnection.nats.subscribe(subject, {
     callback: (_, message) => void seen.push(message.subject),
   });
   cleanUp(() => subscription.unsubscribe());
-  await inside.nats.flush();
+  await hostConnection.nats.flush();
   return seen;
 }
 
@@ -78,8 +78,8 @@ beforeAll(async () => {
   const host = await startHost({ nats: loginOf("host"), masterKey: randomBytes(32), replicas: 3 });
   cleanUp(host.stop);
   await host.ready;
-  inside = await JetStream.connect(loginOf("host", 1), new SubjectNames());
-  cleanUp(() => inside.nats.close());
+  hostConnection = await JetStream.connect(loginOf("host", 1), new SubjectNames());
+  cleanUp(() => hostConnection.nats.close());
   admin = await clientOf("admin", 0);
   gateway = await clientOf("gateway", 1, { tenant: "acme" });
   worker = await clientOf("worker", 2, { tenant: "acme" });
@@ -240,18 +240,18 @@ describe("a caller cannot", () => {
 
   test("hear another's replies, or the hosts'", async () => {
     const nats = await plain("gateway", 0);
-    const heard: string[] = [];
+    const received: string[] = [];
     const refused: string[] = [];
     const subjects = [">", "_INBOX_admin.>", "latchlog.>", "_R_.>", "$JS.EVENT.>"];
     for (const subject of [...subjects, "_INBOX.>"]) {
       nats.subscribe(subject, {
-        callback: (error, message) => void (error ? refused.push(subject) : heard.push(message.subject)),
+        callback: (error, message) => void (error ? refused.push(subject) : received.push(message.subject)),
       });
     }
     await nats.flush();
     for (const lane of ["queued", "direct"] as const) await admin.send(next, { lane });
     await nats.flush();
-    expect({ heard, refused }).toEqual({ heard: [], refused: subjects });
+    expect({ received, refused }).toEqual({ received: [], refused: subjects });
   });
 
   const targets = [
@@ -265,10 +265,10 @@ describe("a caller cannot", () => {
     Promise.all(
       ["latchlog.log.>", "latchlog.meta.>", "latchlog.*.admin", "$JS.API.STREAM.PURGE.*"].map(watch),
     );
-  const aimed = (seen: string[][]) => seen.flat().filter((subject) => targets.includes(subject));
+  const reachedTargets = (seen: string[][]) => seen.flat().filter((subject) => targets.includes(subject));
 
   test("aim a reply at the log: a host's, a PubAck, or the JetStream API's", async () => {
-    const [before, seen] = [await guarded(), await watchTargets()];
+    const [before, seen] = [await protectedStreams(), await watchTargets()];
     const nats = await plain("gateway");
     const requests = ["call", "cmd", "status", "everywhere"].map((verb) => `latchlog.${verb}.gateway`);
     requests.push("latchlog.lease.gateway.x", `$JS.API.STREAM.INFO.${accessLog}`);
@@ -280,9 +280,9 @@ describe("a caller cannot", () => {
     }
     // Each responder has dealt with those by the time that it answers these.
     for (const subject of requests) await nats.request(subject, "", { timeout: 20_000 });
-    await expect.poll(async () => (await inside.info("latchlog_intake")).state.messages).toBe(0);
-    expect(aimed(seen)).toEqual([]);
-    expect(await guarded()).toEqual(before);
+    await expect.poll(async () => (await hostConnection.info("latchlog_intake")).state.messages).toBe(0);
+    expect(reachedTargets(seen)).toEqual([]);
+    expect(await protectedStreams()).toEqual(before);
   });
 
   const filter_subject = "latchlog.log.1.access.enam.*";
@@ -293,10 +293,10 @@ describe("a caller cannot", () => {
     return (await nats.request(subject, body, { timeout: 20_000 })).json().error?.description;
   }
   const delivered = async (name: string) =>
-    (await inside.manager.consumers.info(accessLog, name)).delivered.consumer_seq;
+    (await hostConnection.manager.consumers.info(accessLog, name)).delivered.consumer_seq;
 
   test("aim a consumer at the log, pushed or pulled", async () => {
-    const [before, seen] = [await guarded(), await watchTargets()];
+    const [before, seen] = [await protectedStreams(), await watchTargets()];
     const nats = await plain("gateway");
     // With headers only, each delivery would be an empty request: to the purge API, "everything".
     const outcomes = [];
@@ -318,8 +318,8 @@ describe("a caller cannot", () => {
       nats.publish(pull, "1", { reply: pulled.getSubject() });
       await expect.poll(() => pulled.getReceived()).toBe(1);
     }
-    expect(aimed(seen)).toEqual([]);
-    expect(await guarded()).toEqual(before);
+    expect(reachedTargets(seen)).toEqual([]);
+    expect(await protectedStreams()).toEqual(before);
   });
 
   test.each([

@@ -1,16 +1,16 @@
 import { onTestFinished } from "vitest";
 
-const untilFileEnds: (() => unknown)[] = [];
+const fileCleanUps: (() => unknown)[] = [];
 
 /** Runs `undo`, newest first, when the current test ends or, from `beforeAll`, when the file does. */
 export function cleanUp(undo: () => unknown): void {
   try {
     onTestFinished(async () => void (await undo()));
   } catch {
-    untilFileEnds.push(undo);
+    fileCleanUps.push(undo);
   }
 }
 
 export async function undoFile(): Promise<void> {
-  for (const undo of untilFileEnds.splice(0).reverse()) await undo();
+  for (const undo of fileCleanUps.splice(0).reverse()) await undo();
 }

@@ -42,17 +42,17 @@ export async function followersInChild(
     await exited;
   }
   cleanUp(kill);
-  const heard = () =>
+  const nextReply = () =>
     Promise.race([
       once(child, "message").then(([answers]) => answers),
       exited.then(() => Promise.reject(new Error("the followers' process has ended"))),
     ]);
-  await heard();
+  await nextReply();
 
   /** Makes one call on every follower, and gives each one's answer. Ask one thing at a time. */
   function ask(read: string, ...given: unknown[]) {
     child.send({ read, given });
-    return heard();
+    return nextReply();
   }
 
   return {

@@ -32,7 +32,7 @@ export function listingOf(surface: Surface, text: string, release: Release): str
     throw new Error(`the first ${release.lines} lines of surface.txt are released; undo the change to them`);
   }
   const lost = sectionsIn(released).flatMap(([title, ...lines]) =>
-    lines.flatMap((line) => (holds(line, surface[title] ?? []) ? [] : `${title}: ${line}`)),
+    lines.flatMap((line) => (stillHolds(line, surface[title] ?? []) ? [] : `${title}: ${line}`)),
   );
   if (lost.length > 0) throw new Error(`the code has lost some of what was released:\n${lost.join("\n")}`);
   const added = Object.entries(surface).flatMap(([title, items]) => {
@@ -61,7 +61,7 @@ function partsIn(line: string, { name }: Item): string[] {
 }
 
 /** The parts must also keep their order, because that of arguments matters. */
-function holds(line: string, items: readonly Item[]): boolean {
+function stillHolds(line: string, items: readonly Item[]): boolean {
   const item = itemOf(line, items);
   if (item === undefined) return false;
   const listed = partsIn(line, item);

@@ -2,7 +2,7 @@
 import { expect } from "vitest";
 import { startIssuer } from "../support/samples/issuer.js";
 import { pgpKey, signerOf } from "../support/samples/openpgp.js";
-import { type Site, unique } from "./site.js";
+import { type ServerFixture, unique } from "./server-fixture.js";
 
 /** Requests the case's route, and throws unless that succeeds. A route under `/admin` gets the admin token. */
 type Call = (request?: {
@@ -27,7 +27,7 @@ async function firstEvent(response: Response, publish: () => Promise<unknown>) {
   }
 }
 
-export const routes: Record<string, (call: Call, site: Site) => Promise<void>> = {
+export const routes: Record<string, (call: Call, fixture: ServerFixture) => Promise<void>> = {
   async "/admin/audit GET"(call, { newKey }) {
     const { id } = await newKey();
     // The index is built at the first query, which does not wait long for that.

@@ -14,7 +14,7 @@ import { audience, startIssuer } from "../support/samples/issuer.js";
 import { sha } from "../support/samples/keys.js";
 import { pgpKey, signerOf } from "../support/samples/openpgp.js";
 import { startReceiver } from "../support/samples/receiver.js";
-import { type Site, startSite, unique } from "./site.js";
+import { type ServerFixture, startServerFixture, unique } from "./server-fixture.js";
 
 /** Runs the case's subcommand with these arguments, and gives its output. It throws unless that exits with 0. */
 type Run = (args?: string[], options?: RunOptions & { start?: typeof callCli }) => Promise<string>;
@@ -22,41 +22,42 @@ type Run = (args?: string[], options?: RunOptions & { start?: typeof callCli }) 
 /** Matches a line that begins with these cells, or with this field and its value. */
 const row = (...cells: unknown[]) => new RegExp(`^ *${cells.join(" +")}( |$)`, "m");
 
-const masterKeyOf = ({ dataDir }: Pick<Site, "dataDir">) => readFileSync(join(dataDir, "master.key"), "utf8");
+const masterKeyOf = ({ dataDir }: Pick<ServerFixture, "dataDir">) =>
+  readFileSync(join(dataDir, "master.key"), "utf8");
 
 /** `valid`, or the reason that the secret is not. */
-async function verdictOn({ latch }: Site, secret: string): Promise<string> {
+async function verdictOn({ latch }: ServerFixture, secret: string): Promise<string> {
   const keys = await latch.follow(apiKeyIndex);
   cleanUp(() => keys.close());
   return outcomeOf(keys.verify(secret));
 }
 
-async function newPeer({ latch }: Site): Promise<string> {
+async function newPeer({ latch }: ServerFixture): Promise<string> {
   const id = unique();
   await latch.actor(peer, id).put({ displayName: "edge" });
   return id;
 }
 
-async function newRecord({ latch }: Site): Promise<string> {
+async function newRecord({ latch }: ServerFixture): Promise<string> {
   const key = unique();
   await latch.records().put(readyFamilies.identities, [key], { name: "Ada" });
   return key;
 }
 
-async function mayBumpVersion({ dataDir }: Site, caller: string): Promise<boolean> {
+async function mayBumpVersion({ dataDir }: ServerFixture, caller: string): Promise<boolean> {
   const latch = await connect({ dataDir, caller, user: "admin" });
   cleanUp(() => latch.close());
   return (await latch.send({ actor: "version", command: "next" })).ok;
 }
 
-async function grantedCaller({ latch }: Site): Promise<string> {
+async function grantedCaller({ latch }: ServerFixture): Promise<string> {
   const [key, rules] = [unique(), [{ tenants: ["default"], actors: ["version"], commands: ["next"] }]];
   await latch.actor(grants, key).put({ rules }, { until: "everywhere" });
   return key;
 }
 
 /** A service that is registered until the test ends. `deliver` resolves with a new delivery to it. */
-async function newWebhook({ latch }: Site) {
+async function newWebhook({ latch }: ServerFixture) {
   const [id, receiver] = [unique(), await startReceiver()];
   const { secret } = await latch.webhooks.register(id, { url: receiver.url, namespaces: [id] });
   async function deliver() {
@@ -69,7 +70,7 @@ async function newWebhook({ latch }: Site) {
   return { id, secret, receiver, deliver };
 }
 
-export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>> = {
+export const subcommands: Record<string, (run: Run, fixture: ServerFixture) => Promise<void>> = {
   async latchlog(run) {
     expect(await run(["--version"])).toBe(`${manifest.version}\n`);
   },
@@ -103,29 +104,32 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
     await newKey();
     expect(await run()).toMatch(/^The log is sound: [1-9]/m);
   },
-  async "latchlog backup"(run, site) {
+  async "latchlog backup"(run, fixture) {
     const file = unique();
     expect(await run([file])).toMatch(/^Backed up [1-9]/);
-    const { summary } = await checkBackup(join(site.cwd, file), Buffer.from(masterKeyOf(site), "base64"));
-    expect(summary.partitions).toBe((await site.latch.status()).partitions.length);
+    const { summary } = await checkBackup(
+      join(fixture.cwd, file),
+      Buffer.from(masterKeyOf(fixture), "base64"),
+    );
+    expect(summary.partitions).toBe((await fixture.latch.status()).partitions.length);
   },
   // test/engine/host/clock-reset.test.ts runs it on partitions that need it.
   async "latchlog clock reset"(run) {
     expect(await run()).toBe("No partition is waiting for a reset.\n");
   },
-  async "latchlog grants list"(run, site) {
-    const caller = await grantedCaller(site);
+  async "latchlog grants list"(run, fixture) {
+    const caller = await grantedCaller(fixture);
     expect(await run()).toMatch(row(caller, "default", "version", "next"));
   },
-  async "latchlog grants put"(run, site) {
+  async "latchlog grants put"(run, fixture) {
     const caller = unique();
     await run([caller, "--allow", "version.next"]);
-    expect(await mayBumpVersion(site, caller)).toBe(true);
+    expect(await mayBumpVersion(fixture, caller)).toBe(true);
   },
-  async "latchlog grants remove"(run, site) {
-    const caller = await grantedCaller(site);
+  async "latchlog grants remove"(run, fixture) {
+    const caller = await grantedCaller(fixture);
     await run([caller]);
-    expect(await mayBumpVersion(site, caller)).toBe(false);
+    expect(await mayBumpVersion(fixture, caller)).toBe(false);
   },
   async "latchlog jwks get"(run, { latch }) {
     const { kid } = await latch.actor(keyManager).rotate({});
@@ -137,43 +141,46 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
     const active = keys.find(({ retiresAt }) => retiresAt === undefined);
     expect(printed).toBe(`The active key is ${active.publicKey.kid}.\n`);
   },
-  async "latchlog keys create"(run, site) {
+  async "latchlog keys create"(run, fixture) {
     const [, secret] = /^secret +(\S+)/m.exec(await run(["--name", "ci"]));
-    expect(await verdictOn(site, secret)).toBe("valid");
+    expect(await verdictOn(fixture, secret)).toBe("valid");
   },
-  async "latchlog keys disable"(run, site) {
-    const { id, secret } = await site.newKey();
+  async "latchlog keys disable"(run, fixture) {
+    const { id, secret } = await fixture.newKey();
     await run([id]);
-    expect(await verdictOn(site, secret)).toBe("disabled");
+    expect(await verdictOn(fixture, secret)).toBe("disabled");
   },
-  async "latchlog keys enable"(run, site) {
-    const { id, secret } = await site.newKey();
-    await site.latch.apiKeys.disable(id);
+  async "latchlog keys enable"(run, fixture) {
+    const { id, secret } = await fixture.newKey();
+    await fixture.latch.apiKeys.disable(id);
     await run([id]);
-    expect(await verdictOn(site, secret)).toBe("valid");
+    expect(await verdictOn(fixture, secret)).toBe("valid");
   },
   async "latchlog keys get"(run, { newKey }) {
     expect(await run([(await newKey(["read"])).id])).toMatch(row("scopes", '\\["read"\\]'));
   },
-  async "latchlog keys import"(run, site) {
+  async "latchlog keys import"(run, fixture) {
     const secret = unique();
-    expect(await run([site.file(`key_hash\n${sha(secret)}\n`)])).toContain("1 created");
-    expect(await verdictOn(site, secret)).toBe("valid");
+    expect(await run([fixture.file(`key_hash\n${sha(secret)}\n`)])).toContain("1 created");
+    expect(await verdictOn(fixture, secret)).toBe("valid");
   },
   async "latchlog keys list"(run, { newKey }) {
     const { id, secret } = await newKey();
     expect(await run()).toMatch(row(id, "ci", secret.slice(0, 10), "active"));
   },
-  async "latchlog keys revoke"(run, site) {
-    const { id, secret } = await site.newKey();
+  async "latchlog keys revoke"(run, fixture) {
+    const { id, secret } = await fixture.newKey();
     await run([id]);
-    expect(await verdictOn(site, secret)).toBe("revoked");
+    expect(await verdictOn(fixture, secret)).toBe("revoked");
   },
-  async "latchlog keys rotate"(run, site) {
-    const old = await site.newKey();
+  async "latchlog keys rotate"(run, fixture) {
+    const old = await fixture.newKey();
     const [, secret] = /^secret +(\S+)/m.exec(await run([old.id]));
     expect(secret).not.toBe(old.secret);
-    expect([await verdictOn(site, old.secret), await verdictOn(site, secret)]).toEqual(["valid", "valid"]);
+    expect([await verdictOn(fixture, old.secret), await verdictOn(fixture, secret)]).toEqual([
+      "valid",
+      "valid",
+    ]);
   },
   async "latchlog keys update"(run, { latch, newKey }) {
     const { id } = await newKey(["read"], "ada");
@@ -185,13 +192,13 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
     expect(await run([secret])).toMatch(new RegExp(`^valid\nid +${id}\n`));
   },
   async "latchlog master-key rotate"(run) {
-    const first = await startSite(tempFolder(), { layout: { regions: ["enam"] } });
+    const first = await startServerFixture(tempFolder(), { layout: { regions: ["enam"] } });
     const [{ secret }, oldKey] = [await first.newKey(), masterKeyOf(first)];
     await first.latch.close();
     await first.server.stop();
     expect(await run([], { cwd: first.cwd })).toMatch(/^Rewrapped [1-9]/);
     expect(masterKeyOf(first)).not.toBe(oldKey);
-    expect(await verdictOn(await startSite(first.cwd), secret)).toBe("valid");
+    expect(await verdictOn(await startServerFixture(first.cwd), secret)).toBe("valid");
   },
   async "latchlog nats-config"(run, { file }) {
     const callers = file(JSON.stringify({ callers: { billing: { reads: ["access"] } } }));
@@ -202,35 +209,35 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
     await run([id]);
     expect(await latch.actor(peer, id).get()).toMatchObject({ enabled: true, scopes: [] });
   },
-  async "latchlog peers list"(run, site) {
-    const id = await newPeer(site);
+  async "latchlog peers list"(run, fixture) {
+    const id = await newPeer(fixture);
     expect(await run()).toMatch(row(id, "edge", true));
   },
-  async "latchlog peers remove"(run, site) {
-    const id = await newPeer(site);
+  async "latchlog peers remove"(run, fixture) {
+    const id = await newPeer(fixture);
     await run([id]);
-    await expect(site.latch.actor(peer, id).get()).rejects.toMatchObject({ code: "not_found" });
+    await expect(fixture.latch.actor(peer, id).get()).rejects.toMatchObject({ code: "not_found" });
   },
-  async "latchlog peers update"(run, site) {
-    const id = await newPeer(site);
+  async "latchlog peers update"(run, fixture) {
+    const id = await newPeer(fixture);
     await run([id, "--scope", "push"]);
-    const updated = await site.latch.actor(peer, id).get();
+    const updated = await fixture.latch.actor(peer, id).get();
     expect(updated).toMatchObject({ scopes: ["push"], displayName: "edge", enabled: true });
   },
   async "latchlog rebuild"(run, { newKey }) {
     await newKey();
     expect(await run(["apiKeyIndex"])).toMatch(/^Rebuilt apiKeyIndex from [1-9]/);
   },
-  async "latchlog records delete"(run, site) {
-    const key = await newRecord(site);
+  async "latchlog records delete"(run, fixture) {
+    const key = await newRecord(fixture);
     expect(await run(["identities", key])).toBe("deleted\n");
-    expect(await site.latch.records().find(readyFamilies.identities, [key])).toBeUndefined();
+    expect(await fixture.latch.records().find(readyFamilies.identities, [key])).toBeUndefined();
   },
   async "latchlog records families"(run) {
     expect(await run()).toMatch(row("identities", "-", false));
   },
-  async "latchlog records get"(run, site) {
-    expect(await run(["identities", await newRecord(site)])).toMatch(row("value", '{"name":"Ada"}'));
+  async "latchlog records get"(run, fixture) {
+    expect(await run(["identities", await newRecord(fixture)])).toMatch(row("value", '{"name":"Ada"}'));
   },
   async "latchlog records put"(run, { latch }) {
     const key = unique();
@@ -239,15 +246,15 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
       value: { name: "Ada" },
     });
   },
-  async "latchlog records scan"(run, site) {
-    const key = await newRecord(site);
+  async "latchlog records scan"(run, fixture) {
+    const key = await newRecord(fixture);
     expect(await run(["identities"])).toMatch(row(`\\["${key}"\\]`, "\\d+", "-", '{"name":"Ada"}'));
   },
-  async "latchlog restore"(run, site) {
-    const [{ secret }, cwd] = [await site.newKey(), tempFolder()];
-    await callCli(["backup", join(cwd, "backup")], { cwd: site.cwd });
-    await run(["backup"], { cwd, env: { LATCHLOG_MASTER_KEY: masterKeyOf(site) } });
-    expect(await verdictOn(await startSite(cwd), secret)).toBe("valid");
+  async "latchlog restore"(run, fixture) {
+    const [{ secret }, cwd] = [await fixture.newKey(), tempFolder()];
+    await callCli(["backup", join(cwd, "backup")], { cwd: fixture.cwd });
+    await run(["backup"], { cwd, env: { LATCHLOG_MASTER_KEY: masterKeyOf(fixture) } });
+    expect(await verdictOn(await startServerFixture(cwd), secret)).toBe("valid");
   },
   async "latchlog send"(run, { latch }) {
     const printed = await run(["version.next"]);
@@ -322,26 +329,26 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
   async "latchlog status"(run) {
     expect(await run()).toMatch(/^served +(\d+) of \1 partitions, by 1 host$/m);
   },
-  async "latchlog subjects freeze"(run, site) {
+  async "latchlog subjects freeze"(run, fixture) {
     const owner = unique();
-    const { secret } = await site.newKey([], owner);
+    const { secret } = await fixture.newKey([], owner);
     await run([owner]);
-    expect(await verdictOn(site, secret)).toBe("frozen");
+    expect(await verdictOn(fixture, secret)).toBe("frozen");
   },
-  async "latchlog subjects unfreeze"(run, site) {
+  async "latchlog subjects unfreeze"(run, fixture) {
     const owner = unique();
-    const { secret } = await site.newKey([], owner);
-    await site.latch.subjects.freeze(owner);
+    const { secret } = await fixture.newKey([], owner);
+    await fixture.latch.subjects.freeze(owner);
     await run([owner]);
-    expect(await verdictOn(site, secret)).toBe("valid");
+    expect(await verdictOn(fixture, secret)).toBe("valid");
   },
-  async "latchlog webhooks deliveries"(run, site) {
-    const { id, deliver } = await newWebhook(site);
+  async "latchlog webhooks deliveries"(run, fixture) {
+    const { id, deliver } = await newWebhook(fixture);
     await deliver();
     expect(await run([id])).toMatch(row(1, "identity.frozen", "delivered", 200));
   },
-  async "latchlog webhooks list"(run, site) {
-    const { id, receiver } = await newWebhook(site);
+  async "latchlog webhooks list"(run, fixture) {
+    const { id, receiver } = await newWebhook(fixture);
     expect(await run()).toMatch(row(id, ".*", receiver.url));
   },
   async "latchlog webhooks register"(run, { latch }) {
@@ -355,29 +362,29 @@ export const subcommands: Record<string, (run: Run, site: Site) => Promise<void>
     const { body, headers } = delivery();
     expect(new Webhook(secret).verify(body, headers)).toMatchObject({ data: { subject: id } });
   },
-  async "latchlog webhooks remove"(run, site) {
-    const { id } = await newWebhook(site);
+  async "latchlog webhooks remove"(run, fixture) {
+    const { id } = await newWebhook(fixture);
     await run([id]);
-    await expect(site.latch.webhooks.get(id)).rejects.toMatchObject({ code: "not_found" });
+    await expect(fixture.latch.webhooks.get(id)).rejects.toMatchObject({ code: "not_found" });
   },
-  async "latchlog webhooks resend"(run, site) {
-    const { id, receiver, deliver } = await newWebhook(site);
+  async "latchlog webhooks resend"(run, fixture) {
+    const { id, receiver, deliver } = await newWebhook(fixture);
     await deliver();
     await run([id, "1"]);
     await expect.poll(receiver.subjects).toEqual(["ada", "ada"]);
   },
-  async "latchlog webhooks rotate"(run, site) {
-    const { id, secret: old, deliver } = await newWebhook(site);
+  async "latchlog webhooks rotate"(run, fixture) {
+    const { id, secret: old, deliver } = await newWebhook(fixture);
     const secret = (await run([id])).trim();
     const { body, headers } = await deliver();
     expect(secret).not.toBe(old);
     for (const each of [old, secret])
       expect(new Webhook(each).verify(body, headers)).toEqual(JSON.parse(body));
   },
-  async "latchlog webhooks update"(run, site) {
-    const { id, receiver } = await newWebhook(site);
+  async "latchlog webhooks update"(run, fixture) {
+    const { id, receiver } = await newWebhook(fixture);
     const url = `${receiver.url}/moved`;
     await run([id, "--url", url]);
-    expect(await site.latch.webhooks.get(id)).toMatchObject({ url, namespaces: [id] });
+    expect(await fixture.latch.webhooks.get(id)).toMatchObject({ url, namespaces: [id] });
   },
 };

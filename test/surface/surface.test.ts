@@ -82,10 +82,10 @@ function commandsOf({ name, commands }): Item[] {
 }
 
 async function storedSubjects(dataDir: string): Promise<string[]> {
-  const session = await openConnection(resolveSettings({ dataDir }));
-  cleanUp(() => session.close());
+  const connection = await openConnection(resolveSettings({ dataDir }));
+  cleanUp(() => connection.close());
   const subjects: string[] = [];
-  for await (const { config } of session.js.manager.streams.list()) subjects.push(...config.subjects);
+  for await (const { config } of connection.js.manager.streams.list()) subjects.push(...config.subjects);
   return subjects;
 }
 

@@ -3,7 +3,7 @@ import { beforeAll, expect, test } from "vitest";
 import { callCli } from "../support/cli.js";
 import { linesUnder } from "./listing.js";
 import { routes } from "./routes.js";
-import { type Site, startSite } from "./site.js";
+import { type ServerFixture, startServerFixture } from "./server-fixture.js";
 import { subcommands } from "./subcommands.js";
 
 function namesUnder(title: string, name: RegExp): string[] {
@@ -13,9 +13,9 @@ function namesUnder(title: string, name: RegExp): string[] {
 const listedSubcommands = namesUnder("command line", /^latchlog( [a-z][\w-]*)*/);
 const listedRoutes = namesUnder("HTTP", /^\S+ \S+/);
 
-let site: Site;
+let fixture: ServerFixture;
 beforeAll(async () => {
-  site = await startSite();
+  fixture = await startServerFixture();
 });
 
 test("every subcommand and route has a case, and no case is of anything else", () => {
@@ -31,11 +31,11 @@ test.each(listedSubcommands)("%s", async (name) => {
   let called = false;
   await subcommands[name](async (args = [], { start = callCli, ...options } = {}) => {
     const words = [...name.split(" ").slice(1), ...args];
-    const { code, stdout, stderr } = await start(words, { cwd: site.cwd, ...options });
+    const { code, stdout, stderr } = await start(words, { cwd: fixture.cwd, ...options });
     if (code !== 0) throw new Error(`${name} exited with ${code}: ${stdout}${stderr}`);
     called = true;
     return stdout;
-  }, site);
+  }, fixture);
   if (!called) throw new Error(`the case never ran ${name}`);
 });
 
@@ -44,9 +44,9 @@ test.each(listedRoutes)("%s", async (name) => {
   const [path, method] = name.split(" ");
   let called = false;
   await routes[name](async ({ param = "", query, bearer, body } = {}) => {
-    const url = new URL(path.replace(/\{\w+\}/, param), site.server.httpUrl);
+    const url = new URL(path.replace(/\{\w+\}/, param), fixture.server.httpUrl);
     url.search = String(new URLSearchParams(query));
-    const token = path.startsWith("/admin/") ? site.adminToken : bearer;
+    const token = path.startsWith("/admin/") ? fixture.adminToken : bearer;
     const response = await fetch(url, {
       method,
       headers: token === undefined ? {} : { Authorization: `Bearer ${token}` },
@@ -55,6 +55,6 @@ test.each(listedRoutes)("%s", async (name) => {
     if (!response.ok) throw new Error(`${name} answered ${response.status}: ${await response.text()}`);
     called = true;
     return response;
-  }, site);
+  }, fixture);
   if (!called) throw new Error(`the case never requested ${name}`);
 });

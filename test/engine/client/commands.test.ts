@@ -12,8 +12,8 @@ beforeAll(async () => {
 });
 
 async function start(settings = {}) {
-  const site = notesOn(server.url, settings);
-  return { site, host: await site.host(), latch: await site.client() };
+  const deployment = notesOn(server.url, settings);
+  return { deployment, host: await deployment.host(), latch: await deployment.client() };
 }
 
 async function unsettled<T>(call: Promise<T>): Promise<UnsettledError<T>> {
@@ -43,14 +43,14 @@ test("the commands of one turn share a commit, and a refusal is a RefusedError w
 });
 
 test("a client that does not know an actor has its commands routed by a host", async () => {
-  const { site } = await start();
-  const latch = await site.client({ actors: [], tenant: "ours" });
+  const { deployment } = await start();
+  const latch = await deployment.client({ actors: [], tenant: "ours" });
   for (const lane of ["queued", "direct"] as const) await latch.send(write("k", lane), { lane });
-  expect(await site.entriesOf("notes")).toMatchObject([{ tenant: "ours" }, { tenant: "ours" }]);
+  expect(await deployment.entriesOf("notes")).toMatchObject([{ tenant: "ours" }, { tenant: "ours" }]);
 });
 
 test("what cannot be sent is refused here, by name", async () => {
-  const { site, latch } = await start();
+  const { deployment, latch } = await start();
   const cycle: Record<string, unknown> = {};
   cycle.self = cycle;
   const whisper = { actor: "note", key: "k", command: "whisper", data: { text: "hunter2" } };
@@ -64,7 +64,9 @@ test("what cannot be sent is refused here, by name", async () => {
   await expect(latch.send(write("k", "a"), { timeoutMs: Number.NaN })).rejects.toMatchObject({
     code: "invalid_option",
   });
-  expect((await (await site.js()).info(`${site.namespace}_queue_1_notes_enam`)).state.last_seq).toBe(0);
+  expect(
+    (await (await deployment.js()).info(`${deployment.namespace}_queue_1_notes_enam`)).state.last_seq,
+  ).toBe(0);
 });
 
 test.each([
@@ -73,17 +75,17 @@ test.each([
 ] as const)(
   "with no host, a %s call ends in %s, and retry() gives the secret of the one key",
   async (lane, code) => {
-    const { site, host, latch } = await start();
+    const { deployment, host, latch } = await start();
     await host.stop();
     const error = await unsettled(
       latch.apiKeys.create({ name: "ci", scopes: [] }, { lane, timeoutMs: 1000 }),
     );
     expect(error.code).toBe(code);
-    await site.host();
+    await deployment.host();
     const { id, secret } = await error.retry();
     expect((await latch.follow(apiKeyIndex)).verify(secret)).toMatchObject({ valid: true, key: { id } });
     expect(await error.retry()).toMatchObject({ id, secret });
-    expect(await site.entriesOf("access")).toHaveLength(1);
+    expect(await deployment.entriesOf("access")).toHaveLength(1);
     expect(inspect(error, { depth: 9, showHidden: true })).not.toContain(secret);
   },
 );
@@ -96,14 +98,14 @@ test.each([
 ] as const)(
   "a %s call outlives a lost message (%s, %s), and is applied once",
   async (lane, direction, text) => {
-    const { site } = await start();
+    const { deployment } = await start();
     const proxy = await startProxy(server);
-    const latch = await site.client({ servers: proxy.url });
+    const latch = await deployment.client({ servers: proxy.url });
     const lost = proxy.loseMessage(direction, text);
     expect(await latch.actor(note, "k").write({ text: "a" }, { lane })).toMatchObject({ line: 1 });
     await lost;
     await latch.actor(note, "k").write({ text: "b" }, { lane });
-    expect(await site.written()).toEqual(["a", "b"]);
+    expect(await deployment.written()).toEqual(["a", "b"]);
   },
 );
 
@@ -123,20 +125,20 @@ test("a missed deadline is a refusal while that is certain, and after that an un
 });
 
 test("commands enqueued while no host runs are applied once, in order, when one starts", async () => {
-  const { site, host, latch } = await start();
+  const { deployment, host, latch } = await start();
   await host.stop();
   const texts = range(2500).map(String);
   await Promise.all(texts.map((text) => latch.enqueue(write(text, text))));
-  const second = await site.host();
+  const second = await deployment.host();
   await latch.send(write("k", "last"));
   await second.stop();
-  await site.host();
+  await deployment.host();
   await latch.send(write("k", "after"));
-  expect(await site.written()).toEqual([...texts, "last", "after"]);
+  expect(await deployment.written()).toEqual([...texts, "last", "after"]);
 });
 
 test("a full queue refuses, drops nothing, and takes commands again once a host has emptied it", async () => {
-  const { site, host, latch } = await start({ queueBytes: 20_000 });
+  const { deployment, host, latch } = await start({ queueBytes: 20_000 });
   await host.stop();
   const enqueue = (n: number) =>
     latch.enqueue(write("k", `${n}`.padEnd(6000))).then(
@@ -146,9 +148,9 @@ test("a full queue refuses, drops nothing, and takes commands again once a host 
   const outcomes = [];
   for (const n of range(4)) outcomes.push(await enqueue(n));
   expect(outcomes).toEqual(["ok", "ok", "ok", "overloaded"]);
-  await site.host();
+  await deployment.host();
   await expect.poll(() => enqueue(4)).toBe("ok");
-  await expect.poll(async () => (await site.written()).map(Number)).toEqual([0, 1, 2, 4]);
+  await expect.poll(async () => (await deployment.written()).map(Number)).toEqual([0, 1, 2, 4]);
 });
 
 test("a client bounds what awaits a reply", async () => {

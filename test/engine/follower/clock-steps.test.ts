@@ -49,11 +49,11 @@ test.each([
 ])("a step from %i to %i ms ahead changes no answer", async (before, after) => {
   const clock = wallClock(before);
   const { latch } = await service();
-  const lasting = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
-  const brief = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
-  await latch.apiKeys.update(brief.id, { expiresAt: trueNow() + 500 });
+  const longLived = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
+  const shortLived = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
+  await latch.apiKeys.update(shortLived.id, { expiresAt: trueNow() + 500 });
   const keys = await latch.follow(apiKeyIndex, { reportUsage: false });
-  const answers = () => [lasting, brief].map(({ secret }) => outcomeOf(keys.verify(secret)));
+  const answers = () => [longLived, shortLived].map(({ secret }) => outcomeOf(keys.verify(secret)));
   await expect.poll(answers).toEqual(["valid", "expired"]);
 
   clock.aheadMs = after;
@@ -75,7 +75,7 @@ test("a follower that cannot renew after its wall clock has jumped goes stale, l
 test("time that passes while the monotonic clock stands still counts against leases and keys", async () => {
   const { proxy, latch } = await service();
   const { secret } = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
-  const [brief, lasting] = await Promise.all(
+  const [shortLived, longLived] = await Promise.all(
     [{ maxStalenessMs: 60_000 }, { serveStale: true }].map((options) => latch.follow(apiKeyIndex, options)),
   );
   proxy.blackhole();
@@ -88,7 +88,7 @@ test("time that passes while the monotonic clock stands still counts against lea
     syncBuiltinESMExports();
   });
   wallClock(hourMs);
-  expect([brief, lasting].map((keys) => outcomeOf(keys.verify(secret)))).toEqual(["stale", "expired"]);
+  expect([shortLived, longLived].map((keys) => outcomeOf(keys.verify(secret)))).toEqual(["stale", "expired"]);
 });
 
 test("a retry is checked against the time that has really passed, though the clock was set back", async () => {

@@ -29,21 +29,21 @@ test("of 20 followers in 5 processes, one paused and one cut off, none accepts a
   const { deployment, admin, proxy, id, secret } = await setUp();
   const { namespace } = deployment;
   const start = (servers, options) => followersInChild({ servers, namespace }, options);
-  const [paused, cutOff, ...sound] = await Promise.all([
+  const [paused, cutOff, ...healthy] = await Promise.all([
     start(nats.url, { maxStalenessMs: 3000 }),
     start(proxy.url, { maxStalenessMs: 3000 }),
     ...[1, 2, 3].map(() => start(nats.url, { ...longLease, count: 6 })),
   ]);
   const verifyAll = async () =>
-    (await Promise.all([paused, cutOff, ...sound].map((each) => each.verify(secret)))).flat();
+    (await Promise.all([paused, cutOff, ...healthy].map((each) => each.verify(secret)))).flat();
   await expect.poll(verifyAll).toEqual(Array(20).fill("valid"));
 
   await paused.pause();
   proxy.blackhole();
   await admin.apiKeys.revoke(id, everywhere);
-  const asked = verifyAll();
+  const verdicts = verifyAll();
   paused.resume();
-  expect(await asked).toEqual(["stale", "stale", ...Array(18).fill("revoked")]);
+  expect(await verdicts).toEqual(["stale", "stale", ...Array(18).fill("revoked")]);
 
   proxy.heal();
   await expect.poll(verifyAll).toEqual(Array(20).fill("revoked"));
@@ -51,21 +51,24 @@ test("of 20 followers in 5 processes, one paused and one cut off, none accepts a
 
 test("it holds for any command, again and again, while followers come, go and rebuild", async () => {
   const { deployment, admin, service, id, secret } = await setUp();
-  const steady = await service.follow(apiKeyIndex, longLease);
+  const longLived = await service.follow(apiKeyIndex, longLease);
   const other = await deployment.client();
-  let passing = await other.follow(apiKeyIndex, longLease);
+  let transient = await other.follow(apiKeyIndex, longLease);
   let done = false;
   const churn = (async () => {
     while (!done) {
-      const [old, next] = [passing, await other.follow(apiKeyIndex, longLease)];
-      passing = next;
-      await Promise.all([old.close(), steady.rebuild()]);
+      const [old, next] = [transient, await other.follow(apiKeyIndex, longLease)];
+      transient = next;
+      await Promise.all([old.close(), longLived.rebuild()]);
     }
   })();
-  for (let round = 0; round < 30; round++) {
-    const [command, expected] = round % 2 ? ["enable", "valid"] : ["disable", "disabled"];
+  for (let iteration = 0; iteration < 30; iteration++) {
+    const [command, expected] = iteration % 2 ? ["enable", "valid"] : ["disable", "disabled"];
     await admin.send({ actor: "apiKey", key: id, command }, everywhere);
-    expect([steady, passing].map((keys) => outcomeOf(keys.verify(secret)))).toEqual([expected, expected]);
+    expect([longLived, transient].map((keys) => outcomeOf(keys.verify(secret)))).toEqual([
+      expected,
+      expected,
+    ]);
   }
   done = true;
   await churn;

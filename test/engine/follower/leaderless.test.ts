@@ -11,12 +11,12 @@ test("a follower does not take the log's end from a server that knows of no lead
   const host = await deployment.host();
   const { stream } = (await deployment.logsOf("access"))[0].location;
   const leader = await leaderOf(stream);
-  const left = nodes.find((node) => node !== leader);
-  const keys = await (await deployment.client({ servers: left.url })).follow(apiKeyIndex);
+  const survivor = nodes.find((node) => node !== leader);
+  const keys = await (await deployment.client({ servers: survivor.url })).follow(apiKeyIndex);
   await host.stop();
   await keys.catchUp();
 
-  await Promise.all(nodes.filter((node) => node !== left).map((node) => node.kill()));
+  await Promise.all(nodes.filter((node) => node !== survivor).map((node) => node.kill()));
   const js = await deployment.js();
   await expect.poll(async () => (await js.info(stream)).cluster.leader).toBeFalsy();
   await expect(keys.catchUp()).rejects.toMatchObject({ code: "unavailable" });

@@ -114,7 +114,7 @@ describe("under load", () => {
     const keys = await (await deployment.client()).follow(apiKeyIndex);
     const emitted = [];
     keys.changes.subscribe(({ key }) => emitted.push(key));
-    const [made, wrong] = [[], []];
+    const [created, wrong] = [[], []];
     let done = false;
     async function writer() {
       while (!done) {
@@ -122,12 +122,12 @@ describe("under load", () => {
         const verdicts = [keys.verifyFresh("lk_none"), keys.verifyFresh(key.secret)];
         const outcomes = (await Promise.all(verdicts)).map(outcomeOf).join();
         if (outcomes !== "unknown,valid") wrong.push(outcomes);
-        made.push(key);
+        created.push(key);
       }
     }
     const reader = setInterval(() => {
       wrong.push(
-        ...made
+        ...created
           .slice(-20)
           .map(({ secret }) => outcomeOf(keys.verify(secret)))
           .filter((it) => it !== "valid"),
@@ -135,12 +135,12 @@ describe("under load", () => {
     });
     const writers = Array.from({ length: 8 }, writer);
     let rebuilds = 0;
-    while (rebuilds < 10 || made.length < 300) await keys.rebuild({ fromLog: rebuilds++ % 2 === 0 });
+    while (rebuilds < 10 || created.length < 300) await keys.rebuild({ fromLog: rebuilds++ % 2 === 0 });
     done = true;
     await Promise.all(writers);
     clearInterval(reader);
     expect(wrong).toEqual([]);
-    expect(emitted.toSorted()).toEqual(made.map(({ id }) => id).toSorted());
+    expect(emitted.toSorted()).toEqual(created.map(({ id }) => id).toSorted());
     expect(statusOf(keys)).toMatchObject({ state: "live", rebuilding: false, rebuilds });
   });
 
@@ -149,14 +149,14 @@ describe("under load", () => {
     await Promise.all(["a", "b"].map(add));
     const seen = new Set();
     let books: { all(): string[] } | undefined;
-    const look = () => books && seen.add(books.all().join());
+    const recordRead = () => books && seen.add(books.all().join());
     // A microtask is the earliest that other code could run after the first of a swap's two events.
     const read = (barcode) => {
-      queueMicrotask(look);
+      queueMicrotask(recordRead);
       return barcode;
     };
     books = await latch.follow(barcodes({ read }));
-    books.changes.subscribe(look);
+    books.changes.subscribe(recordRead);
     for (let i = 0; i < 20; i++) await latch.actor(book, "a").swapBarcodes({ other: "b" });
     await books.catchUp();
     expect(books.origins().events).toBe(42);

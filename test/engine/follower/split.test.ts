@@ -17,25 +17,28 @@ test("a follower on a deposed leader goes stale, and a host that sees both leade
   cleanUp(cluster.stop);
   const [deposed, second, third, bystander] = cluster.nodes;
   const on = ({ url }) => ({ servers: url, ignoreClusterUpdates: true });
-  const site = deploymentOn(bystander.url, {
+  const deployment = deploymentOn(bystander.url, {
     replicas: 3,
     layout: { regions: ["enam"] },
     regionTags: { enam: "log" },
   });
-  await site.host({ nats: on(bystander) });
-  const js = await site.js();
-  const [log] = await site.logsOf("access");
+  await deployment.host({ nats: on(bystander) });
+  const js = await deployment.js();
+  const [log] = await deployment.logsOf("access");
   const leases = js.names.lease().stream;
   await js.manager.streams.update(leases, { placement: { tags: ["lease"] } });
   await expect.poll(() => moveLeader(js, leases, bystander)).toBe(true);
   await expect.poll(() => moveLeader(js, log.location.stream, deposed)).toBe(true);
 
-  const admin = await site.client({ ...on(bystander), lane: "direct", timeoutMs: 40_000 });
-  const [service, wellPlaced] = await Promise.all([site.client(on(deposed)), site.client(on(bystander))]);
+  const admin = await deployment.client({ ...on(bystander), lane: "direct", timeoutMs: 40_000 });
+  const [service, connectedService] = await Promise.all([
+    deployment.client(on(deposed)),
+    deployment.client(on(bystander)),
+  ]);
   const { id, secret } = await admin.apiKeys.create(aKey);
   const cutOff = await service.follow(apiKeyIndex, { maxStalenessMs });
-  const seesBoth = await wellPlaced.follow(apiKeyIndex, { maxStalenessMs });
-  const loggedBefore = site.logged.length;
+  const seesBoth = await connectedService.follow(apiKeyIndex, { maxStalenessMs });
+  const loggedBefore = deployment.logged.length;
 
   const heal = cluster.split(deposed, [second, third], { silently: true });
   await admin.apiKeys.revoke(id);
@@ -46,13 +49,13 @@ test("a follower on a deposed leader goes stale, and a host that sees both leade
   expect(statusOf(cutOff).confirmedAt).toBeLessThan(committedAt);
   await expect(service.follow(apiKeyIndex)).rejects.toMatchObject({ code: "unavailable" });
 
-  for (let round = 0; round < 10; round++) await admin.apiKeys.create(aKey);
+  for (let iteration = 0; iteration < 10; iteration++) await admin.apiKeys.create(aKey);
   await expect.poll(() => outcomeOf(seesBoth.verify(secret))).toBe("revoked");
   expect(statusOf(seesBoth).rebuilds).toBe(0);
-  const mistakes = site.logged
+  const unexpectedErrors = deployment.logged
     .slice(loggedBefore)
     .filter(({ partition, code }) => partition === log.partition.name && code && code !== "unavailable");
-  expect(mistakes).toEqual([]);
+  expect(unexpectedErrors).toEqual([]);
 
   heal();
   await expect.poll(() => outcomeOf(cutOff.verify(secret))).toBe("revoked");

@@ -23,16 +23,16 @@ const reset = { actor: "_clock", command: "reset" };
 
 async function setUp() {
   const clock = hostClock();
-  const site = deploymentOn(server.url, { layout: oneRegion, snapshotAfterBytes: 1 });
-  const host = await site.host();
-  const latch = await site.client();
+  const deployment = deploymentOn(server.url, { layout: oneRegion, snapshotAfterBytes: 1 });
+  const host = await deployment.host();
+  const latch = await deployment.client();
   const [short, long] = await Promise.all(
     [3600, 7 * 86_400].map((ttlSeconds) => latch.sessions.create({ userId: "ada", ttlSeconds })),
   );
   await latch.actor(dpopJti).record(proof);
   const revocation = { jti: "stolen", expiresAt: Date.now() + 60 * minuteMs };
   await latch.send({ actor: "tokenRevocation", command: "revoke", data: revocation });
-  return { clock, site, host, latch, short, long };
+  return { clock, deployment, host, latch, short, long };
 }
 
 async function expectProperLifetimes(latch) {
@@ -44,12 +44,12 @@ async function expectProperLifetimes(latch) {
 }
 
 test.each(["restarted", "running"])("with no command meanwhile, a %s host recovers unaided", async (how) => {
-  const { clock, site, host, latch, short } = await setUp();
+  const { clock, deployment, host, latch, short } = await setUp();
   const sessions = await latch.follow(sessionIndex);
   if (how === "restarted") await host.stop();
   clock.advance(dayMs);
-  const ahead = how === "restarted" ? await site.host() : host;
-  const js = await site.js();
+  const ahead = how === "restarted" ? await deployment.host() : host;
+  const js = await deployment.js();
   const fenceOf = async (group) =>
     JSON.parse((await js.last(js.names.register("fence", `1.${group}.enam.0`))).data);
   await expect
@@ -57,23 +57,23 @@ test.each(["restarted", "running"])("with no command meanwhile, a %s host recove
     .toBeGreaterThan(Date.now() + dayMs / 2);
   if (how === "restarted") await ahead.stop();
   clock.advance(-dayMs);
-  const serving = how === "restarted" ? await site.host() : host;
+  const serving = how === "restarted" ? await deployment.host() : host;
 
   const token = await expectProperLifetimes(latch);
   await expect.poll(serving.trouble).toBeUndefined();
   expect(await latch.sessions.verify(short.token)).toBeDefined();
   expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
   await serving.stop();
-  await site.host();
+  await deployment.host();
   expect(await latch.sessions.verify(short.token)).toBeDefined();
-  const stored = (await site.commitsOf("random-high-rps")).map(({ data }) => JSON.parse(data).time);
+  const stored = (await deployment.commitsOf("random-high-rps")).map(({ data }) => JSON.parse(data).time);
   expect(stored, "released readers refuse a time that goes back").toEqual(stored.toSorted());
 });
 
 test("after commands were decided, health names the cause and one audited command cures it", async () => {
-  const { clock, site, host, latch, short, long } = await setUp();
+  const { clock, deployment, host, latch, short, long } = await setUp();
   const [sessions, revoked] = await Promise.all([latch.follow(sessionIndex), latch.follow(revokedTokens)]);
-  const plain = await plainClient(server.url, site.namespace);
+  const plain = await plainClient(server.url, deployment.namespace);
   clock.advance(dayMs);
   const replies = await plain.direct([
     // This refusal leaves no entry, so the sessions' partition needs no operator.
@@ -85,7 +85,7 @@ test("after commands were decided, health names the cause and one audited comman
   await host.stop();
   clock.advance(-dayMs);
 
-  const [next] = await Promise.all([site.host(), site.host()]);
+  const [next] = await Promise.all([deployment.host(), deployment.host()]);
   const waiting = async () => (await latch.status()).partitions.filter(({ owner }) => !owner);
   await expect.poll(waiting).toMatchObject(Array(2).fill({ problem: expect.stringMatching(/clock reset/) }));
   expect(next.trouble()).toMatch(/dated .* in the future.*latchlog clock reset/);
@@ -94,11 +94,11 @@ test("after commands were decided, health names the cause and one audited comman
     command: "revoke",
     data: { jti: "c", expiresAt: Date.now() + minuteMs },
   });
-  const stranger = await plainClient(server.url, site.namespace, "stranger");
-  expect(codeOf(await stranger.direct(reset))).toBe("forbidden");
+  const unauthorised = await plainClient(server.url, deployment.namespace, "stranger");
+  expect(codeOf(await unauthorised.direct(reset))).toBe("forbidden");
 
   const cli = (...args) =>
-    callCli([...args, "--json", "--servers", server.url, "--namespace", site.namespace]);
+    callCli([...args, "--json", "--servers", server.url, "--namespace", deployment.namespace]);
   expect(JSON.parse((await cli("clock", "reset")).stdout).partitions.toSorted()).toEqual([
     "1.client-based.enam.0",
     "1.random-high-rps.enam.0",
@@ -120,7 +120,7 @@ test("after commands were decided, health names the cause and one audited comman
 
   async function audited(query) {
     const entries = [];
-    for await (const entry of readAudit(query, { servers: server.url, namespace: site.namespace }))
+    for await (const entry of readAudit(query, { servers: server.url, namespace: deployment.namespace }))
       entries.push(entry);
     return entries;
   }
@@ -136,8 +136,8 @@ test("after commands were decided, health names the cause and one audited comman
 });
 
 test("what was written while the clock was ahead cannot outlive a sign-out, or lock a user out", async () => {
-  const { clock, site, host, latch } = await setUp();
-  const plain = await plainClient(server.url, site.namespace);
+  const { clock, deployment, host, latch } = await setUp();
+  const plain = await plainClient(server.url, deployment.namespace);
   const { verifier, tokenFor } = newTokenSecret();
   const take = { actor: "tokenBucket", key: "k", command: "take", data: { cost: 1, capacity: 1 } };
   clock.advance(dayMs);
@@ -150,7 +150,7 @@ test("what was written while the clock was ahead cannot outlive a sign-out, or l
   await expect.poll(progress).toMatchObject({ result: { status: "completed" } });
   await host.stop();
   clock.advance(-dayMs);
-  const next = await site.host();
+  const next = await deployment.host();
   await plain.direct(reset);
   await expect.poll(next.trouble).toBeUndefined();
 

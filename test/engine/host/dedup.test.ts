@@ -11,26 +11,30 @@ beforeAll(async () => {
 });
 
 async function start(settings = {}) {
-  const site = notesOn(server.url, settings);
-  return { site, host: await site.host(), plain: await plainClient(server.url, site.namespace) };
+  const deployment = notesOn(server.url, settings);
+  return {
+    deployment,
+    host: await deployment.host(),
+    plain: await plainClient(server.url, deployment.namespace),
+  };
 }
 
 const once = write("k", "a", { id: "once" });
 const route = "1.notes.enam.0";
 
 test("a repeat gets the first outcome and position, in one batch and later, on either lane", async () => {
-  const { site, plain } = await start();
+  const { deployment, plain } = await start();
   const refused = { id: "refused", actor: "note", key: "k", command: "refuse" };
-  const [first, firstRefusal, ...twins] = await plain.direct([once, refused, once, refused]);
-  expect(twins).toEqual([first, firstRefusal]);
+  const [first, firstRefusal, ...duplicates] = await plain.direct([once, refused, once, refused]);
+  expect(duplicates).toEqual([first, firstRefusal]);
   await plain.direct(write("k", "b"));
   expect(await plain.direct([once, refused])).toEqual([first, firstRefusal]);
   expect(await plain.queued([once, refused])).toEqual([first, firstRefusal]);
-  expect(await site.entriesOf("notes")).toHaveLength(3);
+  expect(await deployment.entriesOf("notes")).toHaveLength(3);
 });
 
 test("another request under a used ID is refused, but another spelling or deadline is the same", async () => {
-  const { site, plain } = await start();
+  const { deployment, plain } = await start();
   const data = { text: "a", ttlMs: 60_000 };
   const first = { ...once, data };
   const others = [{ data: { text: "b" } }, { key: "other" }, { tenant: "other" }].map((change) => ({
@@ -49,60 +53,60 @@ test("another request under a used ID is refused, but another spelling or deadli
     deadline: Date.now() + 9000,
   };
   expect(await plain.direct(respelt)).toMatchObject({ result: { line: 1 } });
-  expect(await site.written()).toEqual(["a"]);
+  expect(await deployment.written()).toEqual(["a"]);
 });
 
 test("IDs are scoped to the caller", async () => {
-  const { site, plain } = await start();
+  const { deployment, plain } = await start();
   const rules = [{ tenants: ["*"], actors: ["note"], commands: ["*"] }];
-  await (await site.client()).actor(grants, "other").put({ rules }, { until: "everywhere" });
+  await (await deployment.client()).actor(grants, "other").put({ rules }, { until: "everywhere" });
   await plain.direct(once);
-  const other = await plainClient(server.url, site.namespace, "other");
+  const other = await plainClient(server.url, deployment.namespace, "other");
   expect(await other.direct(once)).toMatchObject({ result: { line: 2 } });
 });
 
 test("a secret result is given once, and is not stored", async () => {
-  const { site, plain } = await start();
+  const { deployment, plain } = await start();
   const mint = { id: "m", actor: "note", key: "k", command: "mint" };
   const { result, position } = await plain.queued(mint);
   expect(result).toEqual({ secret: "hunter2" });
   expect(await plain.direct(mint)).toMatchObject({ error: { code: "result_not_kept" }, position });
-  expect(JSON.stringify(await site.entriesOf("notes"))).not.toContain("hunter2");
-  expect(await site.written()).toEqual(["minted"]);
+  expect(JSON.stringify(await deployment.entriesOf("notes"))).not.toContain("hunter2");
+  expect(await deployment.written()).toEqual(["minted"]);
 });
 
 test.each([
   ["the log", {}],
   ["a snapshot", { snapshotAfterBytes: 1 }],
 ])("an ID survives a restart from %s", async (from, settings) => {
-  const { site, host, plain } = await start(settings);
+  const { deployment, host, plain } = await start(settings);
   const first = await plain.direct(once);
-  const [log] = await site.logsOf("notes");
+  const [log] = await deployment.logsOf("notes");
   await expect.poll(async () => Boolean((await log.last())?.marks.snapshot)).toBe(from === "a snapshot");
   await host.stop();
-  await site.host();
+  await deployment.host();
   expect(await plain.direct(once)).toEqual(first);
-  expect(await site.written()).toEqual(["a"]);
+  expect(await deployment.written()).toEqual(["a"]);
 });
 
 test("a commit whose owner is cut off before the acknowledgement is answered by the next owner", async () => {
-  const site = notesOn(server.url);
+  const deployment = notesOn(server.url);
   const proxy = await startProxy(server);
-  await site.host({ nats: { servers: proxy.url }, region: "enam" });
-  await site.host();
-  const latch = await site.client();
+  await deployment.host({ nats: { servers: proxy.url }, region: "enam" });
+  await deployment.host();
+  const latch = await deployment.client();
   const lost = proxy
-    .cutAt("toClient", `"stream":"${site.namespace}_log_1_notes_enam","seq"`)
+    .cutAt("toClient", `"stream":"${deployment.namespace}_log_1_notes_enam","seq"`)
     .then(proxy.close);
   const reply = await latch.send(once, { timeoutMs: 30_000 });
   await lost;
-  const commits = await site.commitsOf("notes");
-  const holder = commits.filter(({ entries }) => entries.length > 0);
-  expect(holder).toHaveLength(1);
-  expect(holder[0].epoch).toBeLessThan(commits[commits.length - 1].epoch);
+  const commits = await deployment.commitsOf("notes");
+  const withEntries = commits.filter(({ entries }) => entries.length > 0);
+  expect(withEntries).toHaveLength(1);
+  expect(withEntries[0].epoch).toBeLessThan(commits[commits.length - 1].epoch);
   expect(reply).toMatchObject({
     result: { line: 1 },
-    position: expect.stringMatching(`:${holder[0].counter}$`),
+    position: expect.stringMatching(`:${withEntries[0].counter}$`),
   });
 });
 
@@ -133,12 +137,12 @@ test("an ID is remembered past its deadline, for ten minutes with none, and for 
 
 test("a second copy that waits in the queue through a long outage is still a repeat", async () => {
   const clock = hostClock();
-  const { site, host, plain } = await start();
+  const { deployment, host, plain } = await start();
   const first = await plain.queued(once, route);
   await host.stop();
   const copies = [plain.queued(once, route), plain.queued(once)];
   clock.advance(60 * minuteMs);
-  await site.host();
+  await deployment.host();
   expect(await Promise.all(copies)).toEqual([first, first]);
 });
 
@@ -162,12 +166,12 @@ test("with no room for IDs, direct commands are refused and queued ones wait", a
 });
 
 test("a command past its deadline is refused as an entry; a read, with none", async () => {
-  const { site, plain } = await start();
+  const { deployment, plain } = await start();
   const deadline = Date.now() - 1000;
   const replies = await plain.queued([
     { actor: version.name, command: "next", deadline },
     { actor: version.name, command: "get", deadline },
   ]);
   expect(replies.map(codeOf)).toEqual(["deadline_exceeded", "deadline_exceeded"]);
-  expect(await site.entriesOf("control")).toMatchObject([{ command: "next", deadline, events: [] }]);
+  expect(await deployment.entriesOf("control")).toMatchObject([{ command: "next", deadline, events: [] }]);
 });

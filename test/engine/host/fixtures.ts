@@ -96,7 +96,7 @@ export function noteActor(more: { version?: number; migrate?(older: unknown): un
       }),
       misbehave: command.upsert({
         input: z.strictObject({ how: z.string().transform((how) => (how === "input" ? fail(how) : how)) }),
-        decide: (_: Note | undefined, { how }) => misdeeds[how]() as ReturnType<typeof accept>,
+        decide: (_: Note | undefined, { how }) => faultyHandlers[how]() as ReturnType<typeof accept>,
       }),
       pad: query({
         input: z.strictObject({ chars: z.int(), with: z.string().default("x") }),
@@ -106,7 +106,7 @@ export function noteActor(more: { version?: number; migrate?(older: unknown): un
   });
 }
 
-export const misdeeds: Record<string, () => unknown> = {
+export const faultyHandlers: Record<string, () => unknown> = {
   throws: () => fail("a bug"),
   "throws null": () => {
     throw null;
@@ -131,9 +131,9 @@ export function notesOn(servers: string | string[], settings: HostSettings = {})
       .flatMap(({ events }) => events)
       .map(({ type, data }) => (type === "Rang" ? "rang" : (data as { text: string }).text));
   /** How many messages a stream of this namespace holds. */
-  const held = async (stream: string) =>
+  const messageCount = async (stream: string) =>
     (await (await deployment.js()).info(`${deployment.namespace}_${stream}`)).state.messages;
-  return { ...deployment, written, held };
+  return { ...deployment, written, messageCount };
 }
 
 export const write = (key: string, text: string, more: object = {}) => ({

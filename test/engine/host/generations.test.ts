@@ -1,4 +1,4 @@
-import { connect as connectPlainly } from "nats";
+import { connect as connectNats } from "nats";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
@@ -20,7 +20,7 @@ import { stateAt } from "../../../src/tools/audit/read/state.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 
-const alwaysThere = (event: string) =>
+const singleStateLifecycle = (event: string) =>
   createMachine({
     initial: "absent",
     states: { absent: { on: { [event]: "there" } }, there: { on: { [event]: "there" } } },
@@ -29,15 +29,15 @@ const alwaysThere = (event: string) =>
 /** What the prepare steps below wait for. */
 let gate = async (): Promise<unknown> => undefined;
 
-const spread = defineGroup({ name: "spread", placement: "sharded" });
+const shardedGroup = defineGroup({ name: "spread", placement: "sharded" });
 const ticketEvents = defineEvents("ticket", { Issued: z.object({ user: z.string() }) });
 const byUser = index((ticket: { user: string }) => ticket.user);
 const ticket = defineActor({
   events: ticketEvents,
-  group: spread,
+  group: shardedGroup,
   per: "key",
   idType: "tkt",
-  lifecycle: alwaysThere("Issued"),
+  lifecycle: singleStateLifecycle("Issued"),
   create: { Issued: (issued) => issued },
   indexes: { byUser },
   commands: {
@@ -63,9 +63,9 @@ const ticket = defineActor({
 const tallyEvents = defineEvents("tally", { Counted: z.object({ count: z.int() }) });
 const tally = defineActor({
   events: tallyEvents,
-  group: spread,
+  group: shardedGroup,
   per: "key",
-  lifecycle: alwaysThere("Counted"),
+  lifecycle: singleStateLifecycle("Counted"),
   create: { Counted: (counted) => counted },
   evolve: { Counted: (_, counted) => counted },
   commands: {
@@ -85,7 +85,7 @@ const tally = defineActor({
 });
 
 /** Gives the tests a way to what the sharding configuration uses. */
-const surveyor = defineActor({
+const topologyAdmin = defineActor({
   events: defineEvents("surveyor", {}),
   group: defineGroup({ name: "survey", placement: "tenant" }),
   per: "tenant",
@@ -119,11 +119,11 @@ beforeAll(async () => {
 });
 
 async function start() {
-  const deployment = deploymentOn(url, { actors: [ticket, tally, surveyor] });
+  const deployment = deploymentOn(url, { actors: [ticket, tally, topologyAdmin] });
   const host = await deployment.host();
   // This client never hears of any plan.
   const latch = await deployment.client();
-  const install = (group, plan) => latch.actor(surveyor).install({ group, plan });
+  const install = (group, plan) => latch.actor(topologyAdmin).install({ group, plan });
   return { deployment, host, latch, install };
 }
 
@@ -143,12 +143,12 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
         latch.actor(dpopJti).record({ clientId: `app-${i % 40}`, jti: `j-${i}`, ttlSeconds: 60 }, { lane }),
       );
     const outcomes = new Map(range(300).map((i) => [i, [] as string[]]));
-    const sweep = (count: number) =>
+    const recordAll = (count: number) =>
       Promise.all(range(count).map(async (i) => outcomes.get(i)?.push(await record(i))));
-    await sweep(50);
-    await Promise.all([sweep(100), install("client-based", plans[0]), sweep(150)]);
-    await Promise.all([sweep(200), install("client-based", plans[1]), sweep(250)]);
-    await sweep(300);
+    await recordAll(50);
+    await Promise.all([recordAll(100), install("client-based", plans[0]), recordAll(150)]);
+    await Promise.all([recordAll(200), install("client-based", plans[1]), recordAll(250)]);
+    await recordAll(300);
     for (const seen of outcomes.values()) expect(seen.filter((code) => code !== "replay")).toEqual(["ok"]);
     const recorded = (await deployment.entriesOf("client-based")).filter(
       ({ events }) => events[0]?.type === "Recorded",
@@ -168,7 +168,7 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
     await deployment.host();
     await install("spread", plans[1]);
     expect(await add(60)).toEqual(range(60).map((i) => 3 - Math.floor(i / 20)));
-    const { counts } = await latch.actor(surveyor).count({ group: "spread" });
+    const { counts } = await latch.actor(topologyAdmin).count({ group: "spread" });
     expect(counts).toEqual(
       [3, 2, 1].map((generation) => ({ actor: "tally", generation, keys: 20, selfRouting: false })),
     );
@@ -197,7 +197,7 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
 
 test("a command sent again after a change gets its first outcome, not a second resource", async () => {
   const { deployment, install } = await start();
-  const nats = await connectPlainly({ servers: url });
+  const nats = await connectNats({ servers: url });
   cleanUp(() => nats.close());
   const batch = range(20).flatMap((i) => [
     { id: `t-${i}`, actor: "ticket", command: "issue", data: { user: "ada" } },
@@ -226,14 +226,14 @@ test("a salt spreads one client over the shards, and each jti still has one", as
     revision: 1,
     generations: [{ ...second, salts: [{ key: "big", salt: "s" }] }, first],
   });
-  const sweep = () =>
+  const recordAll = () =>
     Promise.all(
       range(60).map((i) =>
         codeOf(latch.actor(dpopJti).record({ clientId: "big", jti: `j-${i}`, ttlSeconds: 60 })),
       ),
     );
-  expect(new Set(await sweep())).toEqual(new Set(["ok"]));
-  expect(new Set(await sweep())).toEqual(new Set(["replay"]));
+  expect(new Set(await recordAll())).toEqual(new Set(["ok"]));
+  expect(new Set(await recordAll())).toEqual(new Set(["replay"]));
   expect(
     new Set((await deployment.entriesOf("client-based")).map(({ shard }) => shard)).size,
   ).toBeGreaterThan(20);
@@ -288,9 +288,10 @@ test("a queued step starts once its key is found to be new, though an earlier co
   const { ask } = PartitionRpc.prototype;
   const spy = vi
     .spyOn(PartitionRpc.prototype, "ask")
-    .mockImplementation(async function (partition, id, note) {
-      const reply = await ask.call(this, partition, id, note);
-      if (note.lookIn === 1) await vi.waitUntil(() => closed.arrivals >= Number(note.command.key), 45_000);
+    .mockImplementation(async function (partition, id, request) {
+      const reply = await ask.call(this, partition, id, request);
+      if (request.lookIn === 1)
+        await vi.waitUntil(() => closed.arrivals >= Number(request.command.key), 45_000);
       return reply;
     });
   cleanUp(() => spy.mockRestore());
@@ -314,11 +315,11 @@ test("what was prepared for an ID of the last generation is not used for one of 
 test("an auditor finds a key in whichever generation it was written", async () => {
   const { deployment, latch, install } = await start();
   await install("spread", plans[1]);
-  const session = await openConnection(resolveSettings({ servers: url, namespace: deployment.namespace }));
-  cleanUp(() => session.close());
+  const connection = await openConnection(resolveSettings({ servers: url, namespace: deployment.namespace }));
+  cleanUp(() => connection.close());
   for (const key of ["a", "b", "c", "d"]) {
     await latch.actor(tally, key).add();
     const query = { actors: [tally], actor: "tally", tenant: "default", key, at: undefined };
-    expect((await stateAt(session, query, () => {})).state).toMatchObject({ count: 1 });
+    expect((await stateAt(connection, query, () => {})).state).toMatchObject({ count: 1 });
   }
 });

@@ -20,48 +20,54 @@ const ownersOf = async (latch: Latch) =>
 async function settledOn(latch: Latch, hosts: { id: string; region?: string }[]) {
   const owners = Object.keys(await ownersOf(latch)).map((name) => {
     const [, group, region] = name.split(".");
-    const beats = hosts.map((host) => ({ ...host, log: "", groups: [group], declined: [], owned: {} }));
-    return [name, preferredOwner(beats, { name, group, region })];
+    const heartbeats = hosts.map((host) => ({ ...host, log: "", groups: [group], declined: [], owned: {} }));
+    return [name, preferredOwner(heartbeats, { name, group, region })];
   });
   await expect.poll(() => ownersOf(latch)).toEqual(Object.fromEntries(owners));
   return (await latch.status()).partitions;
 }
 
-async function startAtOnce(site: ReturnType<typeof deploymentOn>) {
-  const hosts = await Promise.all(range(3).map(() => site.host()));
-  const latch = await site.client();
+async function startAtOnce(deployment: ReturnType<typeof deploymentOn>) {
+  const hosts = await Promise.all(range(3).map(() => deployment.host()));
+  const latch = await deployment.client();
   await settledOn(latch, hosts);
   expect(await latch.actor(version).next()).toMatchObject({ version: 1 });
   // The keys of those that lost the race are gone.
-  expect((await (await site.js()).info(`${site.namespace}_key`)).state.messages).toBe(2);
+  expect((await (await deployment.js()).info(`${deployment.namespace}_key`)).state.messages).toBe(2);
 }
 
 test("hosts that start at once on an empty server agree", () => startAtOnce(deploymentOn(server.url)));
 
 test("a host that joins takes its share, and no other partition moves", async () => {
-  const site = deploymentOn(server.url, { layout: { regions: ["enam"], partitionsPerRegion: 8 } });
-  const hosts = [await site.host(), await site.host()];
-  const latch = await site.client();
+  const deployment = deploymentOn(server.url, { layout: { regions: ["enam"], partitionsPerRegion: 8 } });
+  const hosts = [await deployment.host(), await deployment.host()];
+  const latch = await deployment.client();
   const before = await settledOn(latch, hosts);
-  const third = await site.host();
+  const third = await deployment.host();
   const after = await settledOn(latch, [...hosts, third]);
   const moved = after.filter(({ epoch }, index) => epoch !== before[index].epoch);
   expect(new Set(moved.map(({ owner }) => owner))).toEqual(new Set([third.id]));
 });
 
 test("shares are even", () => {
-  const beats = range(3).map((id) => ({ id: `h${id}`, log: "", groups: ["g"], declined: [], owned: {} }));
+  const heartbeats = range(3).map((id) => ({
+    id: `h${id}`,
+    log: "",
+    groups: ["g"],
+    declined: [],
+    owned: {},
+  }));
   const owners = range(3000).map((index) =>
-    preferredOwner(beats, { group: "g", region: "r", name: `p${index}` }),
+    preferredOwner(heartbeats, { group: "g", region: "r", name: `p${index}` }),
   );
-  for (const { id } of beats)
+  for (const { id } of heartbeats)
     expect(owners.filter((owner) => owner === id).length / 1000).toBeCloseTo(1, 0.8);
 });
 
 test("a host prefers its region's partitions, and covers a region that has none", async () => {
-  const site = deploymentOn(server.url);
-  const [apac, enam] = [await site.host({ region: "apac" }), await site.host({ region: "enam" })];
-  const latch = await site.client();
+  const deployment = deploymentOn(server.url);
+  const [apac, enam] = [await deployment.host({ region: "apac" }), await deployment.host({ region: "enam" })];
+  const latch = await deployment.client();
   await expect
     .poll(() => ownersOf(latch))
     .toMatchObject({
@@ -75,9 +81,9 @@ test("a host prefers its region's partitions, and covers a region that has none"
 });
 
 test("hosts are replaced under load with no failed command, gap or repeat", async () => {
-  const site = deploymentOn(server.url, { layout: oneRegion });
-  let host = await site.host();
-  const [latch, plain] = [await site.client(), await plainClient(server.url, site.namespace)];
+  const deployment = deploymentOn(server.url, { layout: oneRegion });
+  let host = await deployment.host();
+  const [latch, plain] = [await deployment.client(), await plainClient(server.url, deployment.namespace)];
   const next = { actor: "version", command: "next" };
   const senders = [
     () => latch.send(next, { lane: "queued" }),
@@ -91,7 +97,7 @@ test("hosts are replaced under load with no failed command, gap or repeat", asyn
     while (busy) replies.push(await senders[index % 4]());
   });
   for (const _ of range(4)) {
-    const successor = await site.host();
+    const successor = await deployment.host();
     await host.stop();
     host = successor;
   }
@@ -103,17 +109,19 @@ test("hosts are replaced under load with no failed command, gap or repeat", asyn
   );
   expect(
     new Set(
-      (await site.commitsOf("control")).filter(({ entries }) => entries.length).map(({ epoch }) => epoch),
+      (await deployment.commitsOf("control"))
+        .filter(({ entries }) => entries.length)
+        .map(({ epoch }) => epoch),
     ).size,
   ).toBeGreaterThan(2);
 });
 
 test("an owner that was cut off gives no stale answer when it returns", async () => {
-  const site = notesOn(server.url);
+  const deployment = notesOn(server.url);
   const proxy = await startProxy(server);
-  const first = await site.host({ nats: { servers: proxy.url }, region: "enam" });
-  await site.host();
-  const latch = await site.client({ lane: "direct", timeoutMs: 30_000 });
+  const first = await deployment.host({ nats: { servers: proxy.url }, region: "enam" });
+  await deployment.host();
+  const latch = await deployment.client({ lane: "direct", timeoutMs: 30_000 });
   await latch.send(write("k", "a"));
   proxy.blackhole();
   await latch.send(write("k", "b"));
@@ -121,7 +129,7 @@ test("an owner that was cut off gives no stale answer when it returns", async ()
   const read = async () => latch.send({ actor: "note", key: "k", command: "get" });
   do expect(await read()).toMatchObject({ result: { lines: ["a", "b"] } });
   while ((await ownersOf(latch))["1.notes.enam.0"] !== first.id);
-  expect(await site.written()).toEqual(["a", "b"]);
+  expect(await deployment.written()).toEqual(["a", "b"]);
 });
 
 describe("a host refuses to join, and says why", () => {
@@ -137,22 +145,25 @@ describe("a host refuses to join, and says why", () => {
     [{ retention: { nots: 5 } }, "invalid_option", /no group "nots"/],
     [{ replicas: 3 }, "nats_refused", /replicas/],
   ])("case %#", async (options, code, message) => {
-    const site = notesOn(server.url);
-    await site.host();
-    const before = await findDeployment(await site.js());
-    await expect(site.host(options)).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
-    expect(await findDeployment(await site.js())).toEqual(before);
+    const deployment = notesOn(server.url);
+    await deployment.host();
+    const before = await findDeployment(await deployment.js());
+    await expect(deployment.host(options)).rejects.toMatchObject({
+      code,
+      message: expect.stringMatching(message),
+    });
+    expect(await findDeployment(await deployment.js())).toEqual(before);
   });
 
   test("a newer format, which also ends a host that is running", async () => {
-    const site = notesOn(server.url);
-    const host = await site.host();
-    const js = await site.js();
+    const deployment = notesOn(server.url);
+    const host = await deployment.host();
+    const js = await deployment.js();
     await js.publish(
-      `${site.namespace}.meta.deployment`,
+      `${deployment.namespace}.meta.deployment`,
       JSON.stringify({ ...(await readDeployment(js)), format: 2 }),
     );
-    await expect(site.host()).rejects.toMatchObject({
+    await expect(deployment.host()).rejects.toMatchObject({
       code: "newer_format",
       message: expect.stringMatching(/upgrade/),
     });
@@ -161,19 +172,21 @@ describe("a host refuses to join, and says why", () => {
 });
 
 test("a host with a wrong clock neither starts nor commits, and serves again when it is right", async () => {
-  const site = notesOn(server.url);
-  const host = await site.host();
-  const plain = await plainClient(server.url, site.namespace);
+  const deployment = notesOn(server.url);
+  const host = await deployment.host();
+  const plain = await plainClient(server.url, deployment.namespace);
   const now = Date.now.bind(Date);
   const wrong = vi.spyOn(Date, "now").mockImplementation(() => now() + 365 * 86_400_000);
   cleanUp(() => wrong.mockRestore());
   const reply = plain.queued(write("k", "a"), "1.notes.enam.0");
-  await expect(site.host()).rejects.toMatchObject({ code: "clock_skew" });
+  await expect(deployment.host()).rejects.toMatchObject({ code: "clock_skew" });
   await expect.poll(host.trouble).toMatch(/clock is \d+ s ahead/);
-  expect(await site.written()).toEqual([]);
+  expect(await deployment.written()).toEqual([]);
   wrong.mockRestore();
   expect(codeOf(await reply)).toBe("ok");
-  expect(Math.max(...(await site.commitsOf("notes")).map(({ time }) => time))).toBeLessThanOrEqual(now());
+  expect(Math.max(...(await deployment.commitsOf("notes")).map(({ time }) => time))).toBeLessThanOrEqual(
+    now(),
+  );
 });
 
 describe("on a cluster", () => {
@@ -188,11 +201,11 @@ describe("on a cluster", () => {
 
   test("a region's streams are placed by its tag", async () => {
     const regionTags = Object.fromEntries(regions.map((region) => [region, `in:${region}`]));
-    const site = deploymentOn(cluster.urls, { regionTags });
-    await site.host();
+    const deployment = deploymentOn(cluster.urls, { regionTags });
+    await deployment.host();
     for (const [index, region] of regions.entries()) {
       for (const kind of ["log", "queue"]) {
-        expect(await cluster.leaderOf(`${site.namespace}_${kind}_1_client-based_${region}`)).toBe(
+        expect(await cluster.leaderOf(`${deployment.namespace}_${kind}_1_client-based_${region}`)).toBe(
           cluster.nodes[index],
         );
       }

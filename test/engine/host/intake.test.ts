@@ -35,37 +35,37 @@ function partitionOf(router: Router, jti: string) {
 }
 
 async function setUp() {
-  const site = deploymentOn(server.url);
-  const host = await site.host();
+  const deployment = deploymentOn(server.url);
+  const host = await deployment.host();
   const [js, latch, plain] = await Promise.all([
-    site.js(),
-    site.client(),
-    plainClient(server.url, site.namespace),
+    deployment.js(),
+    deployment.client(),
+    plainClient(server.url, deployment.namespace),
   ]);
   const intake = async () => (await js.info(js.names.intake().stream)).state.messages;
   /** The ID of each entry for one of `jtis`, whether or not it changed anything. */
   const decided = async () =>
-    (await site.entriesOf(group)).map(({ id }) => id).filter((id) => jtis.includes(id));
+    (await deployment.entriesOf(group)).map(({ id }) => id).filter((id) => jtis.includes(id));
   const migrate = (totalShards: number) =>
     changeSharding(latch, { command: "migrate", data: { groups: { [group]: { totalShards } } } });
   /** Resolves once every queue has been consumed and trimmed. */
   async function drained() {
     await expect.poll(intake).toBe(0);
-    for (const { partition } of await site.logsOf(group)) {
+    for (const { partition } of await deployment.logsOf(group)) {
       await expect.poll(() => js.last(js.names.queue(partition))).toBeUndefined();
     }
   }
-  return { site, host, js, plain, intake, decided, migrate, drained };
+  return { deployment, host, js, plain, intake, decided, migrate, drained };
 }
 
 test("commands that wait in the intake across a resharding and a restart are each applied once", async () => {
   const clock = hostClock();
-  const { site, host, js, plain, intake, decided, migrate, drained } = await setUp();
-  const full = `${site.namespace}_queue_1_${group}_weur`;
+  const { deployment, host, js, plain, intake, decided, migrate, drained } = await setUp();
+  const full = `${deployment.namespace}_queue_1_${group}_weur`;
   await host.stop();
   await js.manager.streams.update(full, { max_bytes: 1 });
   await Promise.all(jtis.map((jti) => plain.publish({ id: jti, ...revocationOf(jti) })));
-  const blocked = await site.host();
+  const blocked = await deployment.host();
   await expect.poll(async () => (await decided()).length).toBeGreaterThan(40);
   await migrate(48);
   // The IDs of the commands that got through are forgotten, so only their place in the intake identifies them.
@@ -75,13 +75,13 @@ test("commands that wait in the intake across a resharding and a restart are eac
   expect(await intake()).toBe(jtis.length);
 
   await js.manager.streams.update(full, { max_bytes: 1 << 20 });
-  await site.host();
+  await deployment.host();
   await drained();
   expect((await decided()).sort()).toEqual(jtis.toSorted());
 });
 
 test("commands that a host of the first release forwarded in part, by a later plan, are each applied once", async () => {
-  const { site, host, js, plain, decided, migrate, drained } = await setUp();
+  const { deployment, host, js, plain, decided, migrate, drained } = await setUp();
   await migrate(48);
   await host.stop();
   const stream = identityOf(await js.info(js.names.intake().stream));
@@ -93,14 +93,14 @@ test("commands that a host of the first release forwarded in part, by a later pl
     const forwarded = { format: 1, stream, items: [{ seq, index: 0, caller: "admin", command }] };
     await js.publish(js.names.queue(partition, "_host").subject, JSON.stringify(forwarded));
   }
-  await site.host();
+  await deployment.host();
   await drained();
   expect((await decided()).sort()).toEqual(jtis.toSorted());
 });
 
 test("commands that were forwarded past a blocked one are not applied again once their IDs are forgotten", async () => {
   const clock = hostClock();
-  const { site, host, js, plain, decided, migrate, drained } = await setUp();
+  const { deployment, host, js, plain, decided, migrate, drained } = await setUp();
   await migrate(48);
   const { ask } = PartitionRpc.prototype;
   const unreachable = vi
@@ -130,7 +130,7 @@ test("commands that were forwarded past a blocked one are not applied again once
   await plain.direct(range(30).map((n) => ({ id: `later-${n}`, ...revocationOf(`later-${n}`) })));
   await host.stop();
   unreachable.mockRestore();
-  await site.host();
+  await deployment.host();
   await drained();
   expect((await decided()).sort()).toEqual(jtis.toSorted());
 });

@@ -12,12 +12,12 @@ beforeAll(async () => {
 });
 
 async function start(settings = {}) {
-  const site = notesOn(server.url, settings);
+  const deployment = notesOn(server.url, settings);
   return {
-    site,
-    host: await site.host(),
-    latch: await site.client(),
-    plain: await plainClient(server.url, site.namespace),
+    deployment,
+    host: await deployment.host(),
+    latch: await deployment.client(),
+    plain: await plainClient(server.url, deployment.namespace),
   };
 }
 
@@ -34,14 +34,14 @@ async function gate(text: string) {
 
 describe("prepare", () => {
   test("a slow step holds up no other direct command", async () => {
-    const { site, latch } = await start();
+    const { deployment, latch } = await start();
     const slow = latch.send(fetch("k", "slow"), { lane: "direct" });
     const open = await gate("slow");
     await latch.send(fetch("k", "quick"), { lane: "direct" });
     await latch.send(write("k", "queued"));
     open();
     await slow;
-    expect(await site.written()).toEqual(["QUICK", "queued", "SLOW"]);
+    expect(await deployment.written()).toEqual(["QUICK", "queued", "SLOW"]);
   });
 
   test("a copy of a command whose step is running shares it", async () => {
@@ -57,18 +57,18 @@ describe("prepare", () => {
   });
 
   test("a queued step starts though it arrives while an earlier one runs", async () => {
-    const { site, latch } = await start();
+    const { deployment, latch } = await start();
     const sent = [latch.send(fetch("a", "slow head"))];
     const head = await gate("slow head");
     sent.push(latch.send(fetch("b", "slow latecomer")));
     (await gate("slow latecomer"))();
     head();
     await Promise.all(sent);
-    expect(await site.written()).toEqual(["SLOW HEAD", "SLOW LATECOMER"]);
+    expect(await deployment.written()).toEqual(["SLOW HEAD", "SLOW LATECOMER"]);
   });
 
   test("on the queued lane, steps overlap and commands keep their order", async () => {
-    const { site, latch } = await start();
+    const { deployment, latch } = await start();
     const sent = [fetch("a", "slow1"), write("b", "plain"), fetch("c", "slow2")].map((each) =>
       latch.send(each),
     );
@@ -77,67 +77,67 @@ describe("prepare", () => {
     await latch.send(write("d", "direct"), { lane: "direct" });
     first();
     await Promise.all(sent);
-    expect(await site.written()).toEqual(["direct", "SLOW1", "plain", "SLOW2"]);
+    expect(await deployment.written()).toEqual(["direct", "SLOW1", "plain", "SLOW2"]);
   });
 
   test.each(["queued", "direct"] as const)(
     "a %s step that fails leaves no entry and blocks nothing",
     async (lane) => {
       lowerLimit("prepareMs", 100);
-      const { site, latch } = await start();
+      const { deployment, latch } = await start();
       const texts = ["throws", "rejects", "refuses", "slow for ever", "sound"];
       const replies = await Promise.all(texts.map((text) => latch.send(fetch("k", text), { lane })));
       expect(replies.map(codeOf)).toEqual(["internal", "internal", "upstream_down", "prepare_timeout", "ok"]);
-      expect(await site.entriesOf("notes")).toHaveLength(1);
+      expect(await deployment.entriesOf("notes")).toHaveLength(1);
     },
   );
 
   test("a message that one owner began is finished and answered by the next, each command once", async () => {
-    const { site, host, plain } = await start();
+    const { deployment, host, plain } = await start();
     const replies = plain.queued([write("a", "before"), fetch("b", "slow3"), write("c", "after")], route);
-    await expect.poll(site.written).toEqual(["before"]);
+    await expect.poll(deployment.written).toEqual(["before"]);
     await host.stop();
     gates.delete("slow3");
-    await site.host();
+    await deployment.host();
     (await gate("slow3"))();
     expect((await replies).map(codeOf)).toEqual(["ok", "ok", "ok"]);
-    expect(await site.written()).toEqual(["before", "SLOW3", "after"]);
+    expect(await deployment.written()).toEqual(["before", "SLOW3", "after"]);
   });
 });
 
 describe("time", () => {
   test("a timer fires once, also if it came due while no host ran", async () => {
     const clock = hostClock();
-    const { site, host, latch } = await start();
+    const { deployment, host, latch } = await start();
     await latch.actor(note, "soon").write({ text: "a", ringInMs: 30 });
     await latch.actor(note, "later").write({ text: "b", ringInMs: 60 * minuteMs });
     const rung = async () =>
-      (await site.entriesOf("notes")).filter(({ caller }) => caller === "_timer").map(({ key }) => key);
+      (await deployment.entriesOf("notes")).filter(({ caller }) => caller === "_timer").map(({ key }) => key);
     await expect.poll(rung).toEqual(["soon"]);
     await host.stop();
     clock.advance(61 * minuteMs);
-    const second = await site.host();
+    const second = await deployment.host();
     await expect.poll(rung).toEqual(["soon", "later"]);
     await second.stop();
-    await site.host();
+    await deployment.host();
     expect(await latch.actor(note, "later").get({}, { id: "read" })).toMatchObject({ lines: ["b", "rang"] });
     expect(await rung()).toEqual(["soon", "later"]);
   });
 
   test("thousands of timers that are due together all fire", async () => {
     const clock = hostClock();
-    const { site, latch, plain } = await start();
+    const { deployment, latch, plain } = await start();
     await Promise.all(
       range(3000).map((key) => latch.actor(note, `${key}`).write({ text: "a", ringInMs: minuteMs })),
     );
     clock.advance(minuteMs);
     await expect.poll(async () => (await plain.owned())?.rememberedIds).toBe(6000);
-    expect((await site.written()).filter((text) => text === "rang")).toHaveLength(3000);
+    expect((await deployment.written()).filter((text) => text === "rang")).toHaveLength(3000);
   });
 
   test("an idle partition frees expired keys with no commit, and they stay expired if time goes back", async () => {
     const clock = hostClock();
-    const { site, host, latch, plain } = await start();
+    const { deployment, host, latch, plain } = await start();
     await Promise.all(
       range(5000).map((key) => latch.actor(note, `${key}`).write({ text: "a", ttlMs: 20_000 })),
     );
@@ -147,16 +147,18 @@ describe("time", () => {
     await expect.poll(() => plain.owned()).toMatchObject({ rows: 0, counter: before?.counter });
     await host.stop();
     clock.advance(-22_000);
-    await site.host();
+    await deployment.host();
     await expect(latch.actor(note, "0").get()).rejects.toMatchObject({ code: "not_found" });
   });
 });
 
 test("reads, unknown keys and idleness never grow the log, and the queues are trimmed", async () => {
-  const { site, latch, plain } = await start();
+  const { deployment, latch, plain } = await start();
   await latch.send(write("k", "a"));
   const sizes = () =>
-    Promise.all(["notes", "control", "access"].map((group) => site.held(`log_1_${group}_enam`)));
+    Promise.all(
+      ["notes", "control", "access"].map((group) => deployment.messageCount(`log_1_${group}_enam`)),
+    );
   const before = await sizes();
   for (const lane of ["queued", "direct"] as const) {
     for (const key of ["k", "absent"]) await plain[lane]({ actor: "note", key, command: "get" });
@@ -164,18 +166,21 @@ test("reads, unknown keys and idleness never grow the log, and the queues are tr
     await plain[lane]("junk", route);
   }
   await expect
-    .poll(async () => [await site.held("intake"), await site.held("queue_1_notes_enam")])
+    .poll(async () => [
+      await deployment.messageCount("intake"),
+      await deployment.messageCount("queue_1_notes_enam"),
+    ])
     .toEqual([0, 0]);
   await latch.send(write("k", "b"));
-  const [log] = await site.logsOf("notes");
+  const [log] = await deployment.logsOf("notes");
   // The last thing that an idle owner does is to note its log's length in the fence.
   await expect.poll(async () => (await readFence(log)).fence?.counter).toBe(before[0] + 1);
   expect(await sizes()).toEqual([before[0] + 1, ...before.slice(1)]);
 });
 
 test("a grant is given and taken with no restart, and each refusal is an entry", async () => {
-  const { site, latch } = await start();
-  const service = await site.client({ caller: "service" });
+  const { deployment, latch } = await start();
+  const service = await deployment.client({ caller: "service" });
   const attempts = async () => {
     const commands = [
       write("k", "a", { tenant: "ours" }),
@@ -192,36 +197,36 @@ test("a grant is given and taken with no restart, and each refusal is an entry",
   expect(await attempts()).toEqual(["ok", ...refused.slice(1)]);
   await latch.actor(grants, "service").remove({}, { until: "everywhere" });
   expect(await attempts()).toEqual(refused);
-  const entries = await site.entriesOf("notes");
+  const entries = await deployment.entriesOf("notes");
   expect(
     entries.filter(({ caller, error }) => caller === "service" && error?.code === "forbidden"),
   ).toHaveLength(8);
-  expect(await site.written()).toEqual(["a"]);
+  expect(await deployment.written()).toEqual(["a"]);
 });
 
 describe("back-pressure", () => {
   test("a partition with too much waiting says overloaded, and applies none of those", async () => {
     lowerLimit("partitionPendingCommands", 10);
-    const { site, latch } = await start();
+    const { deployment, latch } = await start();
     const send = (count: number) =>
       Promise.all(range(count).map((n) => latch.send(write("k", `${n}`), { lane: "direct" })));
     expect((await send(11)).map(codeOf)).toEqual(Array(11).fill("overloaded"));
     expect((await send(10)).map(codeOf)).toEqual(Array(10).fill("ok"));
-    expect(await site.written()).toEqual(range(10).map(String));
+    expect(await deployment.written()).toEqual(range(10).map(String));
   });
 
   test("a full queue that its last owner consumed but did not trim takes commands again", async () => {
-    const site = notesOn(server.url, { queueBytes: 20_000 });
+    const deployment = notesOn(server.url, { queueBytes: 20_000 });
     const proxy = await startProxy(server);
-    const host = await site.host({ nats: { servers: proxy.url } });
-    const latch = await site.client();
-    const cut = proxy.cutAt("toServer", `STREAM.PURGE.${site.namespace}_queue`).then(proxy.close);
+    const host = await deployment.host({ nats: { servers: proxy.url } });
+    const latch = await deployment.client();
+    const cut = proxy.cutAt("toServer", `STREAM.PURGE.${deployment.namespace}_queue`).then(proxy.close);
     await latch.send(write("k", "x".repeat(15_000)));
     await cut;
     await host.stop();
     const next = async () => codeOf(await latch.send(write("k", "y".repeat(15_000))));
     expect(await next()).toBe("overloaded");
-    await site.host();
+    await deployment.host();
     await expect.poll(next).toBe("ok");
   });
 });
@@ -234,8 +239,8 @@ describe("the forwarder", () => {
     range(keys).map((key) => range(each).map((n) => `${n * keys + key}`));
 
   test("keeps each publisher's order, while hosts come and go", async () => {
-    const { site, host, latch, plain } = await start({ layout });
-    const changes = site.host({ region: "enam" }).then(host.stop);
+    const { deployment, host, latch, plain } = await start({ layout });
+    const changes = deployment.host({ region: "enam" }).then(host.stop);
     for (const n of range(600)) await plain.publish(write(`${n % 6}`, `${n}`));
     await changes;
     await expect.poll(() => linesOf(latch, 6)).toEqual(inOrder(6, 100));
@@ -243,15 +248,15 @@ describe("the forwarder", () => {
 
   test("repeats nothing after a crash, even when the IDs have been forgotten", async () => {
     const clock = hostClock();
-    const site = notesOn(server.url, { layout });
+    const deployment = notesOn(server.url, { layout });
     const proxy = await startProxy(server);
-    const host = await site.host({ nats: { servers: proxy.url } });
-    const plain = await plainClient(server.url, site.namespace);
+    const host = await deployment.host({ nats: { servers: proxy.url } });
+    const plain = await plainClient(server.url, deployment.namespace);
     const stop = proxy.intercept("toServer", (chunk) =>
       Buffer.from(
         chunk
           .toString("latin1")
-          .replaceAll(`PURGE.${site.namespace}_intake`, `PURGE.${site.namespace}_nobody`),
+          .replaceAll(`PURGE.${deployment.namespace}_intake`, `PURGE.${deployment.namespace}_nobody`),
         "latin1",
       ),
     );
@@ -260,9 +265,9 @@ describe("the forwarder", () => {
     await plain.direct(range(6).map((key) => ({ actor: "note", key: `${key}`, command: "refuse" })));
     await host.stop();
     stop();
-    expect(await site.held("intake")).toBe(30);
-    await site.host();
-    await expect.poll(() => site.held("intake")).toBe(0);
+    expect(await deployment.messageCount("intake")).toBe(30);
+    await deployment.host();
+    await expect.poll(() => deployment.messageCount("intake")).toBe(0);
     const reads = await plain.queued(
       range(6).map((key) => ({ actor: "note", key: `${key}`, command: "get" })),
     );

@@ -49,17 +49,17 @@ const ticket = defineActor({
   },
 });
 
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 beforeAll(async () => {
-  site = deploymentOn((await startTestNats()).url, { actors: [ticket] });
-  await site.host();
+  deployment = deploymentOn((await startTestNats()).url, { actors: [ticket] });
+  await deployment.host();
 });
 
 test("a prepare step reads its shard, and sends a command in its tenant under the actor's name", async () => {
-  const tickets = (await site.client({ tenant: "acme" })).actor(ticket);
+  const tickets = (await deployment.client({ tenant: "acme" })).actor(ticket);
   await tickets.draw({ desk: "a" }, { correlationId: "first" });
   expect(await tickets.draw({ desk: "a" }, { id: "second" })).toMatchObject({ ahead: 1, number: 2 });
-  expect((await site.entriesOf("control")).filter(({ tenant }) => tenant === "acme")).toMatchObject([
+  expect((await deployment.entriesOf("control")).filter(({ tenant }) => tenant === "acme")).toMatchObject([
     { caller: "_actor-ticket", actor: "version", correlationId: "first" },
     { caller: "_actor-ticket", actor: "version", correlationId: "second" },
   ]);
@@ -72,7 +72,7 @@ test("so does it in a scenario", async () => {
 });
 
 test("a command that goes alone holds up none that is sent with it", async () => {
-  const tickets = (await site.client({ lane: "direct" })).actor(ticket);
+  const tickets = (await deployment.client({ lane: "direct" })).actor(ticket);
   const waiting = tickets.wait();
   expect(await tickets.draw({ desk: "a" }, { timeoutMs: 8000 })).toMatchObject({ ahead: 0 });
   gate.dispatchEvent(new Event("open"));

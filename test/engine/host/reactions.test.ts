@@ -75,11 +75,11 @@ test("one that fails is shown and never skipped, and the next owner repeats none
   const latch = await deployment.client();
   const { position } = await create(latch, "a");
   await create(latch, "b");
-  const problems = async () =>
+  const reactionErrors = async () =>
     (await latch.status()).partitions.flatMap(({ reactions }) =>
       reactions.flatMap(({ problem }) => problem ?? []),
     );
-  await expect.poll(problems).toEqual([`held up at ${position}: the mail server is down`]);
+  await expect.poll(reactionErrors).toEqual([`held up at ${position}: the mail server is down`]);
   const { stdout } = await runCli(["status", "--servers", url, "--namespace", deployment.namespace]);
   expect(stdout).toMatch(new RegExp(`^watch .* held up at ${position}: the mail server is down$`, "m"));
   await host.stop();
@@ -101,18 +101,18 @@ test("one that comes back after the log was trimmed without it says what it miss
     on: { Written: ({ text }) => fired.push(text) },
   });
   const clock = hostClock();
-  const site = notesOn(url, { retention: { notes: 3600 } });
-  const first = await site.host({ reactions: [watch] });
-  const latch = await site.client();
-  const [log] = await site.logsOf("notes");
+  const deployment = notesOn(url, { retention: { notes: 3600 } });
+  const first = await deployment.host({ reactions: [watch] });
+  const latch = await deployment.client();
+  const [log] = await deployment.logsOf("notes");
   const send = (text: string) => latch.send({ ...write("k", text), id: text });
   await send("seen");
   await settled(latch);
   await first.stop();
 
-  const without = await site.host();
+  const without = await deployment.host();
   await send("missed");
-  while ((await site.written()).length > 0) {
+  while ((await deployment.written()).length > 0) {
     await expect.poll(async () => (await log.last())?.marks.nextBase).toBeDefined();
     const before = (await log.last())?.marks.base?.at.counter;
     clock.advance(61 * minuteMs);
@@ -120,10 +120,10 @@ test("one that comes back after the log was trimmed without it says what it miss
   }
   await without.stop();
 
-  await site.host({ reactions: [watch] });
+  await deployment.host({ reactions: [watch] });
   await send("next");
   await expect.poll(() => fired).toEqual(["seen", "next"]);
-  expect(site.logged).toContainEqual(expect.objectContaining({ level: "error", reaction: "watch" }));
+  expect(deployment.logged).toContainEqual(expect.objectContaining({ level: "error", reaction: "watch" }));
 });
 
 test("flush gets each tenant's items in order and in bounded batches, and only a failed batch again", async () => {

@@ -28,13 +28,13 @@ beforeAll(async () => {
 });
 
 async function start(settings = {}) {
-  const site = notesOn(url, settings);
-  const host = await site.host();
-  const plain = await plainClient(url, site.namespace);
-  const [log] = await site.logsOf("notes");
+  const deployment = notesOn(url, settings);
+  const host = await deployment.host();
+  const plain = await plainClient(url, deployment.namespace);
+  const [log] = await deployment.logsOf("notes");
   const marks = async () => (await log.last())?.marks ?? {};
   const lines = async () => (await plain.direct({ actor: "note", key: "k", command: "get" })).result.lines;
-  return { site, host, plain, log, marks, lines, js: await site.js() };
+  return { deployment, host, plain, log, marks, lines, js: await deployment.js() };
 }
 
 describe("live state, full replay, and snapshot plus tail", () => {
@@ -86,13 +86,13 @@ describe("live state, full replay, and snapshot plus tail", () => {
     cleanUp(() => load.mockRestore());
     const actors = [book, tally, hold, visit, note];
     const groups = ["library", "branches", "notes"];
-    const { site, host, plain, js } = await start({ actors, snapshotAfterBytes: 1 });
-    const memories = () => {
+    const { deployment, host, plain, js } = await start({ actors, snapshotAfterBytes: 1 });
+    const loadedStates = () => {
       const loaded = load.mock.settledResults.map(({ value }): PartitionState => value);
       load.mockClear();
       return loaded.filter(({ log }) => groups.includes(log.partition.group));
     };
-    const live = memories();
+    const live = loadedStates();
     const batches = fc.sample(batch, { seed, numRuns: 12 });
     const run = async (some: typeof batches) => {
       for (const [index, each] of some.entries()) {
@@ -110,16 +110,16 @@ describe("live state, full replay, and snapshot plus tail", () => {
 
     // This host makes no snapshot, so that there is a tail.
     const noSnapshots = { snapshotAfterBytes: 2 ** 30 };
-    const second = await site.host(noSnapshots);
-    const resumed = memories();
+    const second = await deployment.host(noSnapshots);
+    const resumed = loadedStates();
     await run(batches.slice(8));
     await second.stop();
     const restart = async () => {
-      await (await site.host(noSnapshots)).stop();
-      return memories();
+      await (await deployment.host(noSnapshots)).stop();
+      return loadedStates();
     };
     const fromSnapshot = await restart();
-    for (const group of groups) await js.manager.streams.purge(`${site.namespace}_snap_${group}`);
+    for (const group of groups) await js.manager.streams.purge(`${deployment.namespace}_snap_${group}`);
     const replayed = await restart();
 
     expect(fromSnapshot.map(({ snapshotBytes }) => snapshotBytes > 0)).toEqual([true, true, true]);
@@ -138,16 +138,16 @@ describe("live state, full replay, and snapshot plus tail", () => {
   });
 
   test("events of older versions are upcast", async () => {
-    const { site, host, plain } = await start({ actors: [book, note] });
+    const { deployment, host, plain } = await start({ actors: [book, note] });
     await host.stop();
-    const [log] = await site.logsOf("library");
-    const { signing } = await new Keyring(log.js, site.masterKey).hostKeys(log.deployment);
+    const [log] = await deployment.logsOf("library");
+    const { signing } = await new Keyring(log.js, deployment.masterKey).hostKeys(log.deployment);
     const from = { head: (await log.last()) ?? origin, checkpoints: {} };
     const writer = await LogWriter.takeOver(log, signing, from, 0, new AbortController().signal);
     const event = { type: "Added", v: 1, data: { code: 7 } };
     const old = { id: "1", caller: "admin", tenant: "default", actor: "book", key: "k", events: [event] };
     await writer.append(writer.time, [JSON.stringify(old)]);
-    await site.host();
+    await deployment.host();
     const { result } = await plain.direct({ actor: "book", key: "k", command: "get" });
     expect(result).toEqual({ status: "shelved", barcode: "B7", shelf: "unsorted" });
   });
@@ -174,21 +174,21 @@ describe("a snapshot", () => {
     ["ids", undefined],
     ["ids", "junk"],
   ] as const)("whose %s is replaced by %j is ignored", async (part, text) => {
-    const { site, plain, log, lines, js, blobs } = await withSnapshot();
-    const place = blobLocation(log, "snap", blobs[part].id);
-    await js.purge(place);
-    if (text) await js.publish(place.subject, text);
-    await site.host();
+    const { deployment, plain, log, lines, js, blobs } = await withSnapshot();
+    const location = blobLocation(log, "snap", blobs[part].id);
+    await js.purge(location);
+    if (text) await js.publish(location.subject, text);
+    await deployment.host();
     expect(await plain.direct(write("k", "a", { id: "first" }))).toMatchObject({ result: { line: 1 } });
     expect(await lines()).toEqual(["a"]);
-    expect(site.logged).toContainEqual(
+    expect(deployment.logged).toContainEqual(
       expect.objectContaining({ message: "replaying without the snapshot" }),
     );
   });
 
   test("of another version of an actor is ignored, and replaced", async () => {
-    const { site, marks, lines } = await withSnapshot();
-    await site.host({
+    const { deployment, marks, lines } = await withSnapshot();
+    await deployment.host({
       actors: [noteActor({ version: 2, migrate: () => ({ lines: ["from the snapshot"] }) })],
     });
     expect(await lines()).toEqual(["a"]);
@@ -196,14 +196,14 @@ describe("a snapshot", () => {
   });
 
   test("is kept with the one before it, and no others", async () => {
-    const { site, plain, marks } = await start({ snapshotAfterBytes: 1 });
+    const { deployment, plain, marks } = await start({ snapshotAfterBytes: 1 });
     for (const n of range(4)) {
       const { position } = await plain.direct(write("k", "x".repeat(1000 * 3 ** n)));
       await expect
         .poll(async () => (await marks()).snapshot?.at.counter)
         .toBeGreaterThanOrEqual(Number(position.split(":")[2]));
     }
-    await expect.poll(() => site.held("snap_notes")).toBe(4);
+    await expect.poll(() => deployment.messageCount("snap_notes")).toBe(4);
   });
 });
 
@@ -222,77 +222,77 @@ describe("retention", () => {
   async function trimmed() {
     const started = await withNextBase();
     started.clock.advance(61 * minuteMs);
-    await expect.poll(() => started.site.held("log_1_notes_enam")).toBe(2);
+    await expect.poll(() => started.deployment.messageCount("log_1_notes_enam")).toBe(2);
     return started;
   }
 
   test("trims the log behind a base, from which a host starts, and keeps one base", async () => {
-    const { site, host, plain, marks, lines, clock } = await trimmed();
-    expect(await site.written()).toEqual([]);
+    const { deployment, host, plain, marks, lines, clock } = await trimmed();
+    expect(await deployment.written()).toEqual([]);
     await plain.direct(write("k", "b"));
     await host.stop();
-    await site.host();
+    await deployment.host();
     expect(await lines()).toEqual(["a", "b"]);
     await expect.poll(marks).toHaveProperty("nextBase");
     clock.advance(61 * minuteMs);
-    await expect.poll(site.written).toEqual([]);
-    await expect.poll(() => site.held("base_notes")).toBe(1);
+    await expect.poll(deployment.written).toEqual([]);
+    await expect.poll(() => deployment.messageCount("base_notes")).toBe(1);
   });
 
   test("keeps a commit for as long as its command's ID is remembered", async () => {
     const day = { id: "day", remember: "24h" };
-    const { site, plain, marks, clock } = await withNextBase(day);
+    const { deployment, plain, marks, clock } = await withNextBase(day);
     clock.advance(23 * 60 * minuteMs);
     for (const _ of range(20))
       expect(await plain.direct(write("k", "a", day))).toMatchObject({ result: { line: 1 } });
     expect(await marks()).not.toHaveProperty("base");
     clock.advance(61 * minuteMs);
-    await expect.poll(site.written).toEqual([]);
+    await expect.poll(deployment.written).toEqual([]);
   });
 
   test("does not trim behind a base that cannot be read back", async () => {
-    const { site, js, marks, clock } = await withNextBase();
-    await js.manager.streams.purge(`${site.namespace}_base_notes`);
+    const { deployment, js, marks, clock } = await withNextBase();
+    await js.manager.streams.purge(`${deployment.namespace}_base_notes`);
     const lost = (await marks()).nextBase?.state.id;
     clock.advance(61 * minuteMs);
     await expect.poll(async () => (await marks()).nextBase?.state.id ?? lost).not.toBe(lost);
     expect(await marks()).not.toHaveProperty("base");
-    expect(await site.written()).toEqual(["a"]);
+    expect(await deployment.written()).toEqual(["a"]);
   });
 
   test("does not trim behind a base that an older version of an actor made", async () => {
-    const { site, host, marks, lines, clock } = await withNextBase();
+    const { deployment, host, marks, lines, clock } = await withNextBase();
     await host.stop();
     clock.advance(61 * minuteMs);
     const actors = [noteActor({ version: 2 })];
-    const upgraded = await site.host({ actors });
+    const upgraded = await deployment.host({ actors });
     await expect.poll(marks).toMatchObject({ nextBase: { actors: { note: 2 } } });
     await upgraded.stop();
-    await site.host({ actors });
+    await deployment.host({ actors });
     expect(await lines()).toEqual(["a"]);
   });
 
   test("a base of an older version is migrated, and without a way to is refused", async () => {
-    const { site, host, lines } = await trimmed();
+    const { deployment, host, lines } = await trimmed();
     await host.stop();
-    const unable = await site.host({ actors: [noteActor({ version: 2 })] });
+    const unable = await deployment.host({ actors: [noteActor({ version: 2 })] });
     expect(unable.trouble()).toMatch(/version 1 of note.*migrate/);
     await unable.stop();
-    await site.host({ actors: [noteActor({ version: 2, migrate })] });
+    await deployment.host({ actors: [noteActor({ version: 2, migrate })] });
     expect(await lines()).toEqual(["migrated", "a"]);
   });
 
   test("a lost base is never passed over", async () => {
-    const { site, host, js } = await trimmed();
+    const { deployment, host, js } = await trimmed();
     await host.stop();
-    await js.manager.streams.purge(`${site.namespace}_base_notes`);
-    expect((await site.host()).trouble()).toMatch(/base\.1\.notes.* is missing/);
+    await js.manager.streams.purge(`${deployment.namespace}_base_notes`);
+    expect((await deployment.host()).trouble()).toMatch(/base\.1\.notes.* is missing/);
   });
 });
 
 describe("a log that has lost commits is not served", () => {
   test.each(["stopped", "idle", "busy"])("its last, under an owner that is %s", async (owner) => {
-    const { site, host, plain, log, js } = await start();
+    const { deployment, host, plain, log, js } = await start();
     await plain.direct(write("k", "revoked"));
     if (owner === "stopped") await host.stop();
     if (owner === "idle") await expect.poll(async () => (await readFence(log)).fence?.counter).toBe(2);
@@ -300,15 +300,15 @@ describe("a log that has lost commits is not served", () => {
     if (owner === "busy")
       expect(codeOf(await plain.direct(write("k", "b"), log.partition.name))).toBe("unavailable");
     await host.stop();
-    expect((await site.host()).trouble()).toMatch(/ends at commit 1, but once reached 2/);
+    expect((await deployment.host()).trouble()).toMatch(/ends at commit 1, but once reached 2/);
   });
 
   test("one in the middle, while the other partitions are", async () => {
-    const { site, host, plain, log, js } = await start();
+    const { deployment, host, plain, log, js } = await start();
     for (const text of "ab") await plain.direct(write("k", text));
     await host.stop();
     await js.manager.streams.deleteMessage(log.location.stream, 2);
-    expect((await site.host()).trouble()).toContain(`the log stops at ${log.positionOf(2)}`);
+    expect((await deployment.host()).trouble()).toContain(`the log stops at ${log.positionOf(2)}`);
     expect(codeOf(await plain.direct({ actor: "version", command: "next" }))).toBe("ok");
   });
 });

@@ -6,7 +6,7 @@ import { accept, defineProjection, defineReaction } from "../../../src/index.js"
 import { given } from "../../../src/testing/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { startTestNats } from "../../support/nats/servers.js";
-import { basketWith, notJson, spoil } from "../../support/samples/basket.js";
+import { basketWith, mutateState, notJson } from "../../support/samples/basket.js";
 import { oneRegion, plainClient } from "./fixtures.js";
 
 let url: string;
@@ -15,10 +15,10 @@ beforeAll(async () => {
 });
 
 async function start(actor = basketWith(), settings = {}) {
-  const site = deploymentOn(url, { actors: [actor], layout: oneRegion, ...settings });
-  const host = await site.host();
-  const latch = await site.client();
-  return { site, host, latch, calls: latch.actor(actor, "k") };
+  const deployment = deploymentOn(url, { actors: [actor], layout: oneRegion, ...settings });
+  const host = await deployment.host();
+  const latch = await deployment.client();
+  return { deployment, host, latch, calls: latch.actor(actor, "k") };
 }
 
 const projectionOf = (folds) =>
@@ -26,7 +26,7 @@ const projectionOf = (folds) =>
 
 test("a failed command leaves no trace among the others of its commit, and its reply names the rule", async () => {
   const act = (state) => {
-    spoil(state);
+    mutateState(state);
     return accept();
   };
   const { calls } = await start(basketWith({ act }));
@@ -47,38 +47,38 @@ describe("a log whose states are not JSON", () => {
   /** Writes it as a host that lacks the rule would, and starts another host on it. */
   async function oldLogWith(items: string[]) {
     const actor = basketWith();
-    const { site, host, latch, calls } = await start(actor);
+    const { deployment, host, latch, calls } = await start(actor);
     const unchecked = vi.spyOn(json, "assertPlainJson").mockImplementation(() => {});
     await calls.add({ items }).finally(() => unchecked.mockRestore());
     await host.stop();
-    const next = await site.host({ snapshotAfterBytes: 1 });
+    const next = await deployment.host({ snapshotAfterBytes: 1 });
     await latch.actor(actor, "other").add({ items: [1] });
-    return { site, latch, calls, actor, next };
+    return { deployment, latch, calls, actor, next };
   }
 
   test("loads, and its partition has snapshots that give the same states back", async () => {
     const items = Object.keys(notJson).filter((name) => !["a function", "a URL"].includes(name));
-    const { site, latch, calls, actor, next } = await oldLogWith(items);
-    const [log] = await site.logsOf("shop");
+    const { deployment, latch, calls, actor, next } = await oldLogWith(items);
+    const [log] = await deployment.logsOf("shop");
     await expect.poll(async () => (await log.last())?.marks.snapshot).toBeDefined();
     await next.stop();
-    await site.host();
+    await deployment.host();
     expect(await calls.count()).toMatchObject({ count: items.length });
     await expect(calls.add({ items: [1] })).rejects.toThrow(/must be plain JSON/);
     const seeded = await latch.follow(
       projectionOf((fold) => [fold(actor, { on: {}, seed: (all, state) => all.push(state.inner.items) })]),
     );
     expect(seeded.all()).toContainEqual(items.map((name) => notJson[name]()));
-    expect(site.logged.filter(({ level }) => level === "warn")).toEqual([]);
+    expect(deployment.logged.filter(({ level }) => level === "warn")).toEqual([]);
   });
 
   test("loads even if no snapshot can hold one, and the host then says which it is", async () => {
-    const { site, calls } = await oldLogWith(["a URL"]);
+    const { deployment, calls } = await oldLogWith(["a URL"]);
     expect(await calls.count()).toMatchObject({ count: 1 });
     const cause = expect.stringMatching(
       /basket "k" in the tenant "default" holds a URL.*raise its `version`/,
     );
-    await expect.poll(() => site.logged).toContainEqual(expect.objectContaining({ cause }));
+    await expect.poll(() => deployment.logged).toContainEqual(expect.objectContaining({ cause }));
   });
 });
 
@@ -89,13 +89,13 @@ test("a follower stops at an asynchronous fold, and a subscriber cannot change a
     throw new Error("later");
   };
   const late = await latch.follow(projectionOf((fold) => [fold(actor, { on: { Added } })]));
-  const sound = await latch.follow(
+  const healthy = await latch.follow(
     projectionOf((fold) => [fold(actor, { on: { Added: (all, { item }) => all.push(item) } })]),
   );
-  const change = firstValueFrom(sound.changes);
+  const change = firstValueFrom(healthy.changes);
   await calls.add({ items: [[1]] });
   (await change).data.item.push("spoilt");
-  expect(sound.all()).toEqual([[1]]);
+  expect(healthy.all()).toEqual([[1]]);
   await expect
     .poll(() => firstValueFrom(late.status))
     .toMatchObject({ state: "stopped", error: { code: "projection_stopped" } });
@@ -130,13 +130,13 @@ describe("input that JSON would change", () => {
         relay === undefined ? undefined : send({ ...toBasket, data: dataWith(lossy[relay]) }),
       act: (_, input, { prepared }) => accept().returning({ input, prepared }),
     });
-    const { site, latch, calls } = await start(actor);
-    const stranger = await site.client({ actors: [] });
+    const { deployment, latch, calls } = await start(actor);
+    const clientWithoutActors = await deployment.client({ actors: [] });
     for (const [relay, value] of lossy.entries()) {
       const data = dataWith(value);
       await expect(calls.act(data)).rejects.toMatchObject(refusal);
       await expect(latch.enqueue({ ...toBasket, data })).rejects.toMatchObject(refusal);
-      expect(await stranger.send({ ...toBasket, data })).toMatchObject({ error: refusal });
+      expect(await clientWithoutActors.send({ ...toBasket, data })).toMatchObject({ error: refusal });
       expect((await calls.act({ relay }, { lane: "direct" })).prepared).toMatchObject({ error: refusal });
       expect(given(actor).when("act", data).refusal).toMatchObject(refusal);
       expect((await given(actor).whenAsync("act", { relay })).result.prepared).toMatchObject({
@@ -147,18 +147,18 @@ describe("input that JSON would change", () => {
     class Terms {
       days = 1;
     }
-    const sound = {
+    const valid = {
       at: new Date(0),
       url: new URL("https://a.example/"),
       terms: new Terms(),
       unset: undefined,
     };
-    expect((await calls.act(sound)).input).toEqual(JSON.parse(JSON.stringify(sound)));
+    expect((await calls.act(valid)).input).toEqual(JSON.parse(JSON.stringify(valid)));
   });
 
   test("is refused on the wire, before a host passes it on", async () => {
-    const { site } = await start();
-    const plain = await plainClient(url, site.namespace);
+    const { deployment } = await start();
+    const plain = await plainClient(url, deployment.namespace);
     const body = Buffer.from(JSON.stringify({ ...toBasket, data: dataWith(0) }).replace(":0", ":1e999"));
     for (const send of [plain.direct, plain.queued])
       expect(await send(body)).toMatchObject({ error: refusal });
@@ -177,10 +177,10 @@ describe("input that JSON would change", () => {
         },
       },
     });
-    const { site, calls } = await start(actor, { reactions: [reaction] });
+    const { deployment, calls } = await start(actor, { reactions: [reaction] });
     await calls.add({ items: [["only"]] });
     await expect.poll(() => seen).toEqual(["only", "only"]);
-    expect(site.logged).toContainEqual(expect.objectContaining({ cause: refusal.message }));
+    expect(deployment.logged).toContainEqual(expect.objectContaining({ cause: refusal.message }));
   });
 
   test("cannot remove a key's expiry or empty a pushed request, and seconds are no time", async () => {

@@ -27,7 +27,7 @@ const lamp = (changes = {}) =>
     ...changes,
   });
 
-const fault = (message) =>
+const invalidDefinition = (message) =>
   expect.objectContaining({ code: "invalid_definition", message: expect.stringMatching(message) });
 
 describe("an actor is refused when it is defined", () => {
@@ -53,14 +53,16 @@ describe("an actor is refused when it is defined", () => {
     [{ lifecycle: chart({ on: { Broken: "absent" } }) }, /names Broken/],
     [{ lifecycle: chart({ on: { Dimmed: { target: "absent", guard: () => true } } }) }, /guards Dimmed/],
   ])("%#: $1", (changes, message) => {
-    expect(() => lamp(changes)).toThrow(fault(message));
+    expect(() => lamp(changes)).toThrow(invalidDefinition(message));
   });
 });
 
 test("names that could not go in a subject are refused", () => {
-  expect(() => defineEvents("my.actor", {})).toThrow(fault(/no actor name/));
-  expect(() => defineEvents("lamp", { lit: input })).toThrow(fault(/no event name/));
-  expect(() => defineGroup({ name: "My Group", placement: "tenant" })).toThrow(fault(/group.name/));
+  expect(() => defineEvents("my.actor", {})).toThrow(invalidDefinition(/no actor name/));
+  expect(() => defineEvents("lamp", { lit: input })).toThrow(invalidDefinition(/no event name/));
+  expect(() => defineGroup({ name: "My Group", placement: "tenant" })).toThrow(
+    invalidDefinition(/group.name/),
+  );
 });
 
 test("a lifecycle is a table of the chart's steps, those of its root included", () => {
@@ -78,13 +80,15 @@ test("nothing follows a final state", () => {
 describe("a registry", () => {
   test("accepts the same actor twice, but not two actors with one name", () => {
     expect(new Registry([book, book]).actors.size).toBe(1);
-    expect(() => new Registry([lamp(), lamp()])).toThrow(fault(/two actors are named lamp/));
+    expect(() => new Registry([lamp(), lamp()])).toThrow(invalidDefinition(/two actors are named lamp/));
   });
 
   test("refuses two different definitions of a group, and a shared index", () => {
     const group = { ...library, retentionSeconds: 60 };
-    expect(() => new Registry([book, lamp({ group })])).toThrow(fault(/differently/));
-    expect(() => new Registry([book, lamp({ indexes: book.indexes })])).toThrow(fault(/share an index/));
+    expect(() => new Registry([book, lamp({ group })])).toThrow(invalidDefinition(/differently/));
+    expect(() => new Registry([book, lamp({ indexes: book.indexes })])).toThrow(
+      invalidDefinition(/share an index/),
+    );
   });
 
   test("lists the known names when a name is unknown", () => {
@@ -99,7 +103,9 @@ describe("a registry", () => {
 test("a projection folds known events, once for each actor", () => {
   const define = (folds) => () =>
     defineProjection({ name: "shelf", initial: () => 0, folds, reads: () => ({}) });
-  expect(define(() => [])).toThrow(fault(/one fold for each actor/));
-  expect(define((fold) => [fold(book, { on: {} }), fold(book, { on: {} })])).toThrow(fault(/one fold/));
-  expect(define((fold) => [fold(book, { on: { Burnt() {} } })])).toThrow(fault(/folds Burnt/));
+  expect(define(() => [])).toThrow(invalidDefinition(/one fold for each actor/));
+  expect(define((fold) => [fold(book, { on: {} }), fold(book, { on: {} })])).toThrow(
+    invalidDefinition(/one fold/),
+  );
+  expect(define((fold) => [fold(book, { on: { Burnt() {} } })])).toThrow(invalidDefinition(/folds Burnt/));
 });

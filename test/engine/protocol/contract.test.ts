@@ -5,24 +5,24 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { limits } from "../../../src/engine/base/limits.js";
 import { hold } from "../../support/library.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
-import { codeOf, misdeeds, note, notesOn, plainClient, range, write } from "../host/fixtures.js";
+import { codeOf, faultyHandlers, note, notesOn, plainClient, range, write } from "../host/fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;
-let site: ReturnType<typeof notesOn>;
+let deployment: ReturnType<typeof notesOn>;
 let plain: Awaited<ReturnType<typeof plainClient>>;
 let serial = 0;
 
 const notes = "1.notes.enam.0";
 const newKey = () => `k${serial++}`;
-const commits = async () => (await (await site.logsOf("notes"))[0].last())?.counter;
+const commits = async () => (await (await deployment.logsOf("notes"))[0].last())?.counter;
 const get = (key: string, more = {}) => ({ actor: "note", key, command: "get", ...more });
 
 beforeAll(async () => {
   server = await startTestNats({ extraConfig: "max_payload: 8MB" });
-  site = notesOn(server.url, { actors: [note, hold], snapshotAfterBytes: 2 ** 30 });
-  await site.host();
-  await site.js();
-  plain = await plainClient(server.url, site.namespace);
+  deployment = notesOn(server.url, { actors: [note, hold], snapshotAfterBytes: 2 ** 30 });
+  await deployment.host();
+  await deployment.js();
+  plain = await plainClient(server.url, deployment.namespace);
 });
 
 const nested = (depth: number) => `${'{"a":'.repeat(depth)}1${"}".repeat(depth)}`;
@@ -169,7 +169,7 @@ describe.each([
 
   test("a fault in an actor's code fails its own command only", async () => {
     const key = newKey();
-    const faults = ["input", ...Object.keys(misdeeds)];
+    const faults = ["input", ...Object.keys(faultyHandlers)];
     const replies = await send([
       write(key, "before"),
       ...faults.map((how) => ({ actor: "note", key, command: "misbehave", data: { how } })),
@@ -178,7 +178,7 @@ describe.each([
     ]);
     expect(replies.map(codeOf)).toEqual(["ok", ...faults.map(() => "internal"), "ok", "ok"]);
     expect(replies.at(-1).result.lines).toEqual(["before", "after"]);
-    expect(site.logged).toContainEqual(expect.objectContaining({ level: "error", cause: "a bug" }));
+    expect(deployment.logged).toContainEqual(expect.objectContaining({ level: "error", cause: "a bug" }));
   });
 
   test("a result that no message can hold is refused, counted in bytes", async () => {
@@ -191,8 +191,8 @@ describe.each([
   });
 
   test("whatever the envelope, the reply is well formed and the host is not at fault", async () => {
-    const field = (...sound: unknown[]) =>
-      fc.oneof({ weight: 6, arbitrary: fc.constantFrom(...sound) }, fc.jsonValue({ stringUnit: "binary" }));
+    const field = (...valid: unknown[]) =>
+      fc.oneof({ weight: 6, arbitrary: fc.constantFrom(...valid) }, fc.jsonValue({ stringUnit: "binary" }));
     const envelope = fc.record(
       {
         actor: field("note"),
@@ -211,10 +211,10 @@ describe.each([
       seed: 1,
       numRuns: 600,
     });
-    const sound = Buffer.from(JSON.stringify(write("fuzz", "a")));
+    const valid = Buffer.from(JSON.stringify(write("fuzz", "a")));
     const damaged = fc
-      .sample(fc.tuple(fc.nat(sound.length - 1), fc.nat(255)), { seed: 2, numRuns: 100 })
-      .map(([at, byte]) => Buffer.from(sound).fill(byte, at, at + 1));
+      .sample(fc.tuple(fc.nat(valid.length - 1), fc.nat(255)), { seed: 2, numRuns: 100 })
+      .map(([at, byte]) => Buffer.from(valid).fill(byte, at, at + 1));
     const replies = [...(await send(commands)), ...(await Promise.all(damaged.map(send)))];
     expect(replies).toHaveLength(700);
     for (const reply of replies) expect(reply.ok ? reply.position : reply.error.message).toBeTypeOf("string");
@@ -267,7 +267,7 @@ test("the reply header is matched in any letter case", async () => {
 
 test("a caller whose name is Latchlog's own is refused", async () => {
   for (const name of ["_host", "_timer"]) {
-    const impostor = await plainClient(server.url, site.namespace, name);
+    const impostor = await plainClient(server.url, deployment.namespace, name);
     for (const lane of ["direct", "queued"] as const) {
       expect((await impostor[lane](write("k", "a"))).error.message).toMatch(/^caller: /);
     }
@@ -276,10 +276,10 @@ test("a caller whose name is Latchlog's own is refused", async () => {
 
 test("a message whose reply subject is no inbox is dropped, and counted", async () => {
   const key = newKey();
-  const heard: string[] = [];
-  const subjects = [`${site.namespace}.log.${notes}`, "elsewhere", "_INBOX_other.a", "_INBOXES.a"];
+  const received: string[] = [];
+  const subjects = [`${deployment.namespace}.log.${notes}`, "elsewhere", "_INBOX_other.a", "_INBOXES.a"];
   for (const subject of subjects.slice(1))
-    plain.nats.subscribe(subject, { callback: () => heard.push(subject) });
+    plain.nats.subscribe(subject, { callback: () => received.push(subject) });
   const before = await commits();
   for (const route of [undefined, notes]) {
     for (const reply of subjects) {
@@ -292,7 +292,7 @@ test("a message whose reply subject is no inbox is dropped, and counted", async 
       expect(codeOf(await plain[lane](get(key), route))).toBe("not_found");
     }
   }
-  expect(heard).toEqual([]);
+  expect(received).toEqual([]);
   expect(await commits()).toBe(before);
   expect((await plain.status()).turnedAway.invalid_reply_subject).toBe(24);
 });
@@ -301,8 +301,8 @@ test("a secret input is refused on the queued lane, and kept out of the host's l
   const whisper = { actor: "note", key: "k", command: "whisper", data: { text: "hunter2" } };
   expect(codeOf(await plain.queued(whisper))).toBe("direct_only");
   expect(codeOf(await plain.direct(whisper))).toBe("internal");
-  expect(site.logged.at(-1)).toMatchObject({ command: "whisper", cause: "(withheld)" });
-  expect(JSON.stringify(site.logged)).not.toContain("hunter2");
+  expect(deployment.logged.at(-1)).toMatchObject({ command: "whisper", cause: "(withheld)" });
+  expect(JSON.stringify(deployment.logged)).not.toContain("hunter2");
 });
 
 test("replies that do not fit together say so, and the client fetches them", async () => {
@@ -311,7 +311,7 @@ test("replies that do not fit together say so, and the client fetches them", asy
   const pad = { actor: "note", key, command: "pad", data: { chars: 400_000 } };
   const replies = await plain.direct(Array(4).fill(pad), notes);
   expect(replies.map(codeOf)).toEqual(["ok", "ok", "reply_too_large", "reply_too_large"]);
-  const latch = await site.client();
+  const latch = await deployment.client();
   for (const lane of ["direct", "queued"] as const) {
     const sizes = [786_000, 786_000, 1, ...Array(7).fill(400_000)];
     const results = await Promise.all(sizes.map((chars) => latch.actor(note, key).pad({ chars }, { lane })));

@@ -57,7 +57,7 @@ test.each([
 test("a tenant is in one partition of a tenant group, and may be in any of another", () => {
   expect(router.partitionsOfTenant(library, "acme").map(({ index }) => index)).toEqual([7]);
   expect(router.partitionsOfTenant(branches, "acme")).toHaveLength(12);
-  expect(new Set(partitionsOf(defaultLayout, branches).map(({ streamGroup: site }) => site)).size).toBe(3);
+  expect(new Set(partitionsOf(defaultLayout, branches).map(({ streamGroup }) => streamGroup)).size).toBe(3);
 });
 
 test("an ID says where it lives", () => {

@@ -63,9 +63,9 @@ test("one command changes several actors", () => {
 
 test("a refusal may change state, and a secret result is not stored", async () => {
   const scenario = new Scenario();
-  const story = await scenario.of(hold).whenAsync("place", { reader: "ann" });
-  story.thenAccepted({ pin: "pin-ann" });
-  story.when("collect", { pin: "?" }).thenRefused("wrong_pin").thenState({ fumbles: 1 });
+  const spec = await scenario.of(hold).whenAsync("place", { reader: "ann" });
+  spec.thenAccepted({ pin: "pin-ann" });
+  spec.when("collect", { pin: "?" }).thenRefused("wrong_pin").thenState({ fumbles: 1 });
   expect(scenario.entries[0]).not.toHaveProperty("result");
 });
 
@@ -77,12 +77,12 @@ test.each(["__proto__", "constructor", "a.b c", "*", ">", "🔑", "\ud800"])(
   "%j is a key like any other",
   (key) => {
     const scenario = new Scenario();
-    const story = scenario.of(book, { key, tenant: key }).when("get").thenRefused("not_found");
-    story
+    const spec = scenario.of(book, { key, tenant: key }).when("get").thenRefused("not_found");
+    spec
       .when("add", { barcode: key, shelf: key })
       .when("neighbours")
       .thenAccepted({ keys: [key] });
-    story.when("discard").thenState(undefined);
+    spec.when("discard").thenState(undefined);
   },
 );
 
@@ -121,7 +121,7 @@ describe("a handler with a bug changes nothing", () => {
   const fail = () => {
     throw new Error("boom");
   };
-  const gremlin = (decide, group = library) =>
+  const buggyActor = (decide, group = library) =>
     defineActor({
       events,
       group,
@@ -165,37 +165,37 @@ describe("a handler with a bug changes nothing", () => {
     ],
   ])("%s", (_, decide, message) => {
     const scenario = new Scenario({ actors: [tally, hold] });
-    const held = scenario.of(book, "a").when("add", { barcode: "B0", shelf: "a" });
+    const existing = scenario.of(book, "a").when("add", { barcode: "B0", shelf: "a" });
     const before = scenario.snapshot();
-    expect(() => scenario.of(gremlin(decide)).when("act")).toThrow(message);
+    expect(() => scenario.of(buggyActor(decide)).when("act")).toThrow(message);
     expect(scenario.after(1).snapshot()).toEqual(before);
-    held.when("neighbours").thenAccepted({ keys: ["a"] });
+    existing.when("neighbours").thenAccepted({ keys: ["a"] });
   });
 
   test("a per-shard actor's rows are rolled back", () => {
     const scenario = new Scenario({ actors: [visit] });
     const decide = () => accept(visitEvents.Entered({ reader: "r", until: 9e12 }), Woke({ mood: "evolve" }));
-    expect(() => scenario.of(gremlin(decide, branches)).when("act")).toThrow(/boom/);
+    expect(() => scenario.of(buggyActor(decide, branches)).when("act")).toThrow(/boom/);
     expect(scenario.snapshot().tables).toEqual([]);
   });
 
   test.each([branches, { name: "loose", placement: "hashed" }])(
     "it reaches out of its $placement shard",
     (group) => {
-      const actor = gremlin(() => accept(to("default", Woke({ mood: 1 }))), group);
+      const actor = buggyActor(() => accept(to("default", Woke({ mood: 1 }))), group);
       expect(() => new Scenario().of(actor, "a").when("act")).toThrow(/in another shard/);
     },
   );
 
   test("its entry is too large", () => {
     const scenario = new Scenario();
-    const actor = gremlin(() => accept(Woke({ mood: "x".repeat(limits.entryBytes) })));
+    const actor = buggyActor(() => accept(Woke({ mood: "x".repeat(limits.entryBytes) })));
     scenario.of(actor).when("act").thenRefused("too_large").thenState(undefined);
     expect(scenario.entries).toEqual([]);
   });
 
   test("a new key is never one that is taken", () => {
-    const actor = gremlin(({ newKey }) => accept().returning({ keys: [newKey(book), newKey(book)] }));
+    const actor = buggyActor(({ newKey }) => accept().returning({ keys: [newKey(book), newKey(book)] }));
     const scenario = new Scenario();
     scenario.of(book, derivedUuid("test", "command-1", 1)).given(added);
     const keys = [2, 3].map((ordinal) => derivedUuid("test", "command-1", ordinal));

@@ -15,7 +15,15 @@ import {
   versions,
 } from "../../../src/index.js";
 import { given, Scenario } from "../../../src/testing/index.js";
-import { Added, add, basketEvents, basketWith, notJson, shop, spoil } from "../../support/samples/basket.js";
+import {
+  Added,
+  add,
+  basketEvents,
+  basketWith,
+  mutateState,
+  notJson,
+  shop,
+} from "../../support/samples/basket.js";
 
 const holding = (...items) => ({ inner: { items } });
 const one = Added({ item: 1 });
@@ -44,9 +52,9 @@ describe("a change to a state is not kept", () => {
   });
 
   test.each([
-    ["stateOf", (own, { stateOf }) => spoil(stateOf(own))],
-    ["find", (_, { find }) => spoil(find(all, "all")[0].state)],
-    ["some", (_, { some }) => some(all, "all", spoil)],
+    ["stateOf", (own, { stateOf }) => mutateState(stateOf(own))],
+    ["find", (_, { find }) => mutateState(find(all, "all")[0].state)],
+    ["some", (_, { some }) => some(all, "all", mutateState)],
   ])("through %s", (_, reach) => {
     const act = (_state, _input, context) => {
       reach(own, context);
@@ -57,29 +65,29 @@ describe("a change to a state is not kept", () => {
   });
 
   test.each([
-    ["prepare", { prepare: (_, { state }) => spoil(state) }],
-    ["expiresAt", { expiresAt: spoil }],
-    ["timer", { timer: spoil }],
-    ["an index", { indexes: { spoil: index(spoil) } }],
+    ["prepare", { prepare: (_, { state }) => mutateState(state) }],
+    ["expiresAt", { expiresAt: mutateState }],
+    ["timer", { timer: mutateState }],
+    ["an index", { indexes: { spoil: index(mutateState) } }],
   ])("by %s", (_, more) => {
     given(basketWith(more), one).when("act").thenAccepted().thenState(holding(1));
   });
 
   test("by a handler that then throws, or by the test", () => {
-    const story = given(
+    const spec = given(
       actor((state) => add(state, { item: "boom" })),
       one,
     );
-    expect(() => story.when("act")).toThrow("boom");
-    spoil(story.state);
-    story.thenState(holding(1));
+    expect(() => spec.when("act")).toThrow("boom");
+    mutateState(spec.state);
+    spec.thenState(holding(1));
   });
 
   test("through an object that evolve has returned, or that an event was made of", () => {
     const [kept, item] = [holding(1), { tags: [] }];
     const returned = given(basketWith({ evolve: { Added: () => kept } }), one);
     const stored = given(basketWith(), Added({ item }));
-    spoil(kept);
+    mutateState(kept);
     item.tags.push("late");
     returned.thenState(holding(1));
     stored.thenState(holding({ tags: [] }));
@@ -87,9 +95,9 @@ describe("a change to a state is not kept", () => {
 
   test("nor one to the deployment's regions", () => {
     const act = (_, __, { deployment }) => accept().returning({ last: deployment.regions.pop() });
-    const story = given(basketWith({ act })).when("act");
-    const { result } = story;
-    story.when("act").thenAccepted(result);
+    const spec = given(basketWith({ act })).when("act");
+    const { result } = spec;
+    spec.when("act").thenAccepted(result);
   });
 });
 
@@ -102,17 +110,17 @@ describe("an evolve that changes its argument", () => {
     );
     const actor = basketWith({ evolve: { Added: sloppy } });
     const scenario = new Scenario();
-    const story = scenario.of(actor, "a").given(one);
+    const spec = scenario.of(actor, "a").given(one);
     const before = scenario.snapshot();
-    story.when("add", { items: [2, 3] }).thenState(holding(1, 2, 3));
+    spec.when("add", { items: [2, 3] }).thenState(holding(1, 2, 3));
     scenario.of(actor, "b").thenState(holding());
     expect(before.tables[0].rows[0].value).toMatchObject(holding(1));
   });
 
   test("leaves no trace when a later event fails", () => {
-    const story = given(basketWith(), one);
-    expect(() => story.when("add", { items: [2, "boom"] })).toThrow("boom");
-    story.thenState(holding(1));
+    const spec = given(basketWith(), one);
+    expect(() => spec.when("add", { items: [2, "boom"] })).toThrow("boom");
+    spec.thenState(holding(1));
   });
 
   test("keeps a unique index right, and leaves no trace when that refuses it", () => {
@@ -178,8 +186,8 @@ describe("a per-shard actor's rows", () => {
         spoil: query({
           input: z.object({}),
           read(rows) {
-            spoil(rows.get("row"));
-            for (const [, row] of rows.scan({ from: "a", below: "z" })) spoil(row);
+            mutateState(rows.get("row"));
+            for (const [, row] of rows.scan({ from: "a", below: "z" })) mutateState(row);
             return rows.get("row");
           },
         }),
@@ -191,10 +199,10 @@ describe("a per-shard actor's rows", () => {
   });
 
   test("are changed in place by evolve alone, and only if its command succeeds", () => {
-    const story = given(inPlace, one, Added({ item: 2 }));
-    expect(() => story.when("add", { items: [3, "boom"] })).toThrow("boom");
-    expect(() => story.when("add", { items: ["a Set"] })).toThrow(/holds a Set/);
-    story.when("spoil").when("spoil").thenAccepted(holding(1, 2));
+    const spec = given(inPlace, one, Added({ item: 2 }));
+    expect(() => spec.when("add", { items: [3, "boom"] })).toThrow("boom");
+    expect(() => spec.when("add", { items: ["a Set"] })).toThrow(/holds a Set/);
+    spec.when("spoil").when("spoil").thenAccepted(holding(1, 2));
   });
 
   test.each([
@@ -207,10 +215,10 @@ describe("a per-shard actor's rows", () => {
 
 test.each(Object.keys(notJson))("a state that holds %s fails its command", (item) => {
   const scenario = new Scenario();
-  const story = scenario.of(basketWith()).given(one);
+  const spec = scenario.of(basketWith()).given(one);
   const message = new RegExp(`basket's state holds ${item}.* at inner.items\\[1\\].*must be plain JSON`);
-  expect(() => story.when("add", { items: [item] })).toThrow(message);
-  story.thenState(holding(1));
+  expect(() => spec.when("add", { items: [item] })).toThrow(message);
+  spec.thenState(holding(1));
   expect(scenario.entries).toHaveLength(1);
 });
 
@@ -259,9 +267,9 @@ describe("a promise is refused from", () => {
   ])("%s", (_, foldOf) => {
     const actor = basketWith();
     const scenario = new Scenario();
-    const story = scenario.of(actor).given(one);
+    const spec = scenario.of(actor).given(one);
     const from = scenario.snapshot();
-    story.given(one);
+    spec.given(one);
     const late = defineProjection({
       name: "late",
       initial: () => ({}),

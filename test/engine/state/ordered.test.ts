@@ -40,34 +40,34 @@ function wordsOf(more = {}) {
 const all = { from: "", below: "z" };
 
 test("a scan has its lower bound and not its upper, either way round", () => {
-  const story = new Scenario().of(wordsOf()).when("list", all).thenAccepted({ words: [] });
-  story.when("add", { words: ["d", "b", "a", "c"] });
-  story.when("list", { from: "b", below: "d" }).thenAccepted({ words: ["b", "c"] });
-  story.when("list", { from: "b", below: "d", reverse: true }).thenAccepted({ words: ["c", "b"] });
-  story.when("list", { from: "d", below: "b" }).thenAccepted({ words: [] });
+  const spec = new Scenario().of(wordsOf()).when("list", all).thenAccepted({ words: [] });
+  spec.when("add", { words: ["d", "b", "a", "c"] });
+  spec.when("list", { from: "b", below: "d" }).thenAccepted({ words: ["b", "c"] });
+  spec.when("list", { from: "b", below: "d", reverse: true }).thenAccepted({ words: ["c", "b"] });
+  spec.when("list", { from: "d", below: "b" }).thenAccepted({ words: [] });
 });
 
 test("it has no row that has expired, swept or not, and none of a command that was rolled back", () => {
-  const story = new Scenario({ now: 1 }).of(wordsOf({ mostKeys: 3 }));
-  story.when("add", { words: ["a"], until: 10 }).when("add", { words: ["b"] });
-  story.when("add", { words: ["c", "d"] }).thenRefused("too_many_keys");
-  story
+  const spec = new Scenario({ now: 1 }).of(wordsOf({ mostKeys: 3 }));
+  spec.when("add", { words: ["a"], until: 10 }).when("add", { words: ["b"] });
+  spec.when("add", { words: ["c", "d"] }).thenRefused("too_many_keys");
+  spec
     .after(8)
     .when("list", all)
     .thenAccepted({ words: ["a", "b"] });
-  story
+  spec
     .after(1)
     .when("list", all)
     .thenAccepted({ words: ["b"] });
-  story
+  spec
     .after(5000)
     .when("list", all)
     .thenAccepted({ words: ["b"] });
 });
 
 test("only an ordered actor scans, and only where one shard has all of a tenant's rows", () => {
-  const story = new Scenario().of(wordsOf({ ordered: false })).when("add", { words: ["a"] });
-  expect(() => story.when("list", all)).toThrow("needs ordered");
+  const spec = new Scenario().of(wordsOf({ ordered: false })).when("add", { words: ["a"] });
+  expect(() => spec.when("list", all)).toThrow("needs ordered");
   expect(() => wordsOf({ group: defineGroup({ name: "words", placement: "sharded" }) })).toThrow(
     "is ordered",
   );

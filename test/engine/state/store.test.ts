@@ -91,17 +91,17 @@ test("replay gives the live state, and neither keeps an empty table", () => {
   const property = fc.property(fc.array(step, { maxLength: 60, size: "max" }), (steps) => {
     const scenario = new Scenario({ actors: [tally] });
     for (const { tenant, key, other, pick } of steps) {
-      const [story, door] = [scenario.of(book, { tenant, key }), scenario.of(visit, { tenant })];
-      const ifShelved = (...call) => story.state?.status === "shelved" && story.when(...call);
+      const [spec, visits] = [scenario.of(book, { tenant, key }), scenario.of(visit, { tenant })];
+      const ifShelved = (...call) => spec.state?.status === "shelved" && spec.when(...call);
       [
-        () => story.when("add", { barcode: other }),
+        () => spec.when("add", { barcode: other }),
         () => ifShelved("edit", { barcode: other }),
         () => ifShelved("edit", { shelf: other }),
         () => ifShelved("discard"),
-        () => story.when("lend", { days: 1 }),
-        () => story.state?.status !== "shelved" && story.when("return"),
-        () => door.when("enter", { reader: key }),
-        () => door.when("leave", { reader: key }),
+        () => spec.when("lend", { days: 1 }),
+        () => spec.state?.status !== "shelved" && spec.when("return"),
+        () => visits.when("enter", { reader: key }),
+        () => visits.when("leave", { reader: key }),
         () => scenario.after(dayMs / 2),
       ][pick]();
     }

@@ -31,7 +31,7 @@ export function add(state, { item }) {
   return state;
 }
 
-export const spoil = (state) => void state.inner.items.push("spoilt");
+export const mutateState = (state) => void state.inner.items.push("spoilt");
 
 /** `act` is the handler of the command of that name. */
 export function basketWith({ act = () => accept(), prepare = undefined, ...more } = {}) {

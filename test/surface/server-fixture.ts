@@ -10,13 +10,13 @@ import { startIssuer } from "../support/samples/issuer.js";
 import { pgpKey } from "../support/samples/openpgp.js";
 import { webhookAllow } from "../support/samples/receiver.js";
 
-export type Site = Awaited<ReturnType<typeof startSite>>;
+export type ServerFixture = Awaited<ReturnType<typeof startServerFixture>>;
 
 /** A name that no other case uses. */
 export const unique = (): string => `n-${randomUUID()}`;
 
 /** Serves from `<cwd>/.latchlog`, where a subcommand that runs in `cwd` finds the server with no flag. */
-export async function startSite(cwd = tempFolder(), options: ServeOptions = {}) {
+export async function startServerFixture(cwd = tempFolder(), options: ServeOptions = {}) {
   const dataDir = join(cwd, ".latchlog");
   const server = await serve({ dataDir, webhookAllow, ...options });
   cleanUp(server.stop);

@@ -32,7 +32,7 @@ function senderOf(latch: Latch) {
 }
 
 /** State in a group with a retention, which will have only a base to come from. */
-export async function beforeTheTrim(latch: Latch) {
+export async function writeStateToCompact(latch: Latch) {
   const use = { id: "old", at: Date.now() - 1000 };
   const hits = { limit: 10, by: 7, windowSeconds: 31 * 86_400 };
   const replies = [
@@ -47,12 +47,12 @@ export async function beforeTheTrim(latch: Latch) {
   return { use, positions: replies.map(({ position }) => position) };
 }
 
-export async function everyEvent(latch: Latch) {
+export async function produceEveryEvent(latch: Latch) {
   const before = await latch.oauth.refreshTokens.issue({ userId, clientId, scopes });
   await sharding(latch);
   const hooks = await webhooks(latch);
   const parts = await Promise.all(
-    [access, limiters, signing, oauth, approvals, sessions, adapters, others].map((part) => part(latch)),
+    [access, limiters, signing, oauth, polledGrants, sessions, adapters, others].map((part) => part(latch)),
   );
   return Object.assign({ refreshTokenOfGeneration1: before.refreshToken }, hooks, ...parts);
 }
@@ -204,7 +204,7 @@ async function oauth(latch: Latch) {
   return { refreshToken };
 }
 
-async function approvals(latch: Latch) {
+async function polledGrants(latch: Latch) {
   const send = senderOf(latch);
   const { devices, ciba } = latch.oauth;
   const flows = [
