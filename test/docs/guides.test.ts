@@ -8,7 +8,7 @@ import { docPages, readPage } from "../support/docs.js";
 import { cleanUp } from "../support/nats/servers.js";
 import { webhookAllow } from "../support/samples/receiver.js";
 
-/** A guide's TypeScript as one module, in which each `value; // => expected` is an assertion. */
+/** Joins a guide's TypeScript blocks into one module, and turns each `value; // => expected` into an assertion. */
 function programOf(guide: string): string {
   const blocks = Array.from(guide.matchAll(/^```ts\n(.*?)^```$/gms), ([, code]) => code);
   const code = blocks.join("\n").replace(/^(.*); \/\/ => (.*)$/gm, (_, value, expected) => {
@@ -17,13 +17,13 @@ function programOf(guide: string): string {
   return `import { expect } from "vitest";\n${code}`;
 }
 
-/** The code of these is a file that another test runs. */
+/** Other tests run the code on these pages. */
 const runElsewhere = ["actors", "reactions", "stored-format"];
 const guides = docPages
   .map((page) => basename(page, ".md"))
   .filter((name) => readPage(name).includes("```ts") && !runElsewhere.includes(name));
 
-test.each(guides)("%s.md does what it says", async (name) => {
+test.each(guides)("the code in %s.md gives the results that the page shows", async (name) => {
   const server = await startTestServer({ webhookAllow });
   cleanUp(server.stop);
   cleanUp(vi.unstubAllEnvs);

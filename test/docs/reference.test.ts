@@ -22,13 +22,13 @@ test("limits.md has every limit, with its value", () => {
   expect(Object.fromEntries(stated)).toEqual(allLimits);
 });
 
-test("errors.md has every code once, and none that the source lacks", () => {
+test("errors.md lists every error code in the source once, and no others", () => {
   const listed = rowsOf("errors").map(([, code]) => code);
   // Only hosts see `not_here`, so it is not among the codes that a release promises.
   expect(listed.toSorted()).toEqual([...errorCodes(), "not_here"].sort());
 });
 
-test("CONTRIBUTING.md has every layer of the source, and no other", () => {
+test("CONTRIBUTING.md lists every layer of the source, and no others", () => {
   const foldersIn = (path: string) =>
     readdirSync(join(root, path)).flatMap((name) => (name.includes(".") ? [] : `${path}/${name}`));
   const layers = [...foldersIn("src"), ...foldersIn("src/engine")].filter((path) => path !== "src/engine");
@@ -39,7 +39,7 @@ test("CONTRIBUTING.md has every layer of the source, and no other", () => {
   ).toEqual(layers.sort());
 });
 
-test("every file of the repository that the manual names exists", () => {
+test("every repository file that the docs name exists", () => {
   const named = ["README.md", "CONTRIBUTING.md", "test/faults/README.md", ...docPages].flatMap(
     (page) => read(page).match(/(?<=`)(src|test|bench|scripts|infra|examples)\/[\w./-]+(?=`)/g) ?? [],
   );
@@ -53,7 +53,7 @@ test("no page has the markers of a merge conflict", () => {
   expect(pages.filter((page) => /^[<>]{7} /m.test(read(page)))).toEqual([]);
 });
 
-test("every link of the manual leads to a file and a heading, and the index lists every page", () => {
+test("every link in the docs resolves to a file and heading, and the index lists every page", () => {
   const anchorsOf = (path: string) =>
     Array.from(read(path).matchAll(/^#+ (.*)/gm), ([, heading]) =>
       heading
@@ -89,7 +89,7 @@ test.each([
   for (const snippet of snippets) expect(source).toContain(snippet);
 });
 
-test("a log is verified with a plain NATS client, whole or trimmed, and tampering shows", async () => {
+test("a plain NATS client can verify a whole or trimmed log, and detects tampering", async () => {
   const clock = hostClock();
   const { url } = await startTestNats();
   const deployment = notesOn(url, { retention: { notes: 3600 } });

@@ -83,7 +83,7 @@ test.for(docPages.filter((page) => page.startsWith("docs/tutorials/")))(
   async (page) => {
     const text = readFileSync(join(root, page), "utf8").replaceAll("3000", String(await freePort()));
     const steps = Array.from(text.matchAll(stepPattern));
-    // A block that no step holds would go untested.
+    // A code block outside every step would go untested.
     expect(steps.flatMap(([step]) => step.match(/^```\w+/gm) ?? [])).toEqual(text.match(/^```\w+/gm));
 
     const project = installedProject();

@@ -1,6 +1,6 @@
-// A fixture is what one release left behind: its data folder's files, every stream message for message, a
-// backup, an audit archive, the secrets that it handed out, and the rules that it stored by (see rules.ts).
-// NATS's own files are NATS's to keep readable.
+// A fixture is the data that one release stored: its data folder's files, every message of every stream, a
+// backup, an audit archive, the secrets that it issued, and its storage rules (see rules.ts).
+// NATS's own files are left out, because NATS keeps those compatible.
 import { isUtf8 } from "node:buffer";
 import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -53,7 +53,7 @@ export function readFixture(name: string) {
     bytesOf,
     facts: JSON.parse(readFileSync(join(folder, "facts.json"), "utf8")),
     rules: JSON.parse(readFileSync(join(folder, "rules.json"), "utf8")),
-    /** Unpacks one of its files, and gives the path. */
+    /** Unpacks one of the fixture's files, and returns its path. */
     pathOf(file: string): string {
       const path = join(tempFolder(), file);
       writeFileSync(path, bytesOf(file));
@@ -107,7 +107,7 @@ export async function dumpStreams(js: JetStream): Promise<Stream[]> {
   return streams;
 }
 
-/** Commits name stream sequences, so each message gets the one that it had. */
+/** Commits refer to stream sequences, so each message is restored at its original sequence. */
 async function loadStream(js: JetStream, { config, firstSeq, lastSeq, messages }: Stream): Promise<void> {
   await js.manager.streams.add({ ...config, first_seq: firstSeq });
   const publish = (message: Message) => {
@@ -115,7 +115,7 @@ async function loadStream(js: JetStream, { config, firstSeq, lastSeq, messages }
     for (const [name, value] of Object.entries(message.headers)) sent.set(name, value);
     return js.publish(message.subject, dataOf(message), sent);
   };
-  // Nothing names a register's sequences, and nearly all of them are gaps.
+  // Nothing refers to a register's sequences, and nearly all of them are gaps, so they are not preserved.
   if (config.max_msgs_per_subject === 1) {
     for (const message of messages) await publish(message);
     return;
@@ -128,7 +128,7 @@ async function loadStream(js: JetStream, { config, firstSeq, lastSeq, messages }
   }
 }
 
-/** Sets the time of this process, and NATS's as it is seen from here. Today's date then plays no part. */
+/** Sets this process's clock and its view of NATS's clock, so that a test does not depend on today's date. */
 export function startClockAt(time: number): { advance(ms: number): void } {
   let origin = time - performance.now();
   const now = () => Math.floor(origin + performance.now());

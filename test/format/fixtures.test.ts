@@ -1,4 +1,4 @@
-// What earlier releases stored must stay readable. If one of these fails, mend the code: never the fixture.
+// Data that earlier releases stored must stay readable. If a test here fails, fix the code, never the fixture.
 
 import { cpSync } from "node:fs";
 import { promisify } from "node:util";
@@ -76,7 +76,7 @@ test("every built-in actor has state in a fixture's snapshots", () => {
   expect(builtInActors.map(({ name }) => name).filter((name) => !stored.includes(name))).toEqual([]);
 });
 
-/** No webhook address is allowed, so nothing that the fixture names is dialled. */
+/** Serves a data folder. No webhook address is allowed, so the host never calls the fixture's endpoints. */
 async function served(dataDir: string) {
   const problems: object[] = [];
   const record = (fields: object, message: string) => problems.push({ ...fields, message });
@@ -111,7 +111,7 @@ describe.each(fixtureNames())("%s", (name) => {
     expect(findings.filter(({ anchoredTo }) => anchoredTo > 0)).toHaveLength(facts.anchor.partitions.length);
   }
 
-  /** What has no lifetime. */
+  /** Checks the state that never expires. */
   async function expectPermanentState({ latch, send, keys }: Awaited<ReturnType<typeof served>>) {
     expect(keys.verify(facts.apiKey)).toMatchObject({
       valid: true,
@@ -137,7 +137,7 @@ describe.each(fixtureNames())("%s", (name) => {
     await expect.poll(reasons).toEqual(["revoked", "revoked", "revoked"]);
   }
 
-  test("each event still fits its schema, with nothing left over", () => {
+  test("each stored event still matches its schema, with no extra fields", () => {
     for (const { actor, type, v, data } of eventsIn(name)) {
       const { vocabulary } = registry.actor(actor);
       const current = vocabulary.upcast(type, v, data);
@@ -145,7 +145,7 @@ describe.each(fixtureNames())("%s", (name) => {
     }
   });
 
-  test("its events' shapes, its placements and its digests are those of this release", async () => {
+  test("its event shapes, placements and digests match this release", async () => {
     const current = await onNatsOf(copy(), rulesOf);
     // Only the latest version keeps its schema. The test before this one covers the earlier ones.
     const superseded = latestEvents.flatMap(({ actor, type, version }) =>
@@ -156,7 +156,7 @@ describe.each(fixtureNames())("%s", (name) => {
     expect(pick(current)).toEqual(pick(fixture.rules));
   });
 
-  test("a command of each kind waits in its queues, and is not in its log", () => {
+  test("its queues hold one unapplied command of each kind: routed, forwarded and unrouted", () => {
     const applied = fixture.messagesOn("log").flatMap(({ text }) => JSON.parse(text).entries);
     const isApplied = (text: string) =>
       applied.some(({ command, key }) => command === "revoke" && text.includes(`"${key}"`));
@@ -208,7 +208,7 @@ describe.each(fixtureNames())("%s", (name) => {
     });
   });
 
-  test("it is served in place a minute later, with all that it had issued", async () => {
+  test("a host serves it a minute later, and everything that it issued is still valid", async () => {
     startClockAt(facts.writtenAt + minuteMs);
     const dataDir = copy();
     const running = await served(dataDir);
@@ -244,13 +244,13 @@ describe.each(fixtureNames())("%s", (name) => {
     expect(codeOf(await send("samlAssertion", "record", { data: facts.saml }))).toBe("replay");
     const stolen = await send("tokenRevocation", "check", { data: { jti: "stolen" } });
     expect(stolen.result).toEqual({ revoked: true });
-    // These rest on keys that derive from the deployment's.
+    // These depend on keys that are derived from the deployment's keys.
     expect(await latch.send(facts.remembered.request)).toEqual(facts.remembered.reply);
     expect(codeOf(await send("challenge", "consume", facts.challenge))).toBe("ok");
     expect(codeOf(await send("samlRequest", "consume", { data: facts.saml }))).toBe("already_used");
     const typed = { userCode: facts.userCode, typedBy: "ada" };
     expect(await latch.oauth.devices.review(typed)).toMatchObject({ clientId: "app" });
-    // These rest on where a key is placed: in an earlier generation, by a salt, and by its hash in a base.
+    // These depend on a key's placement: in an earlier generation, by a salt, and by hash in a compaction snapshot.
     for (const [clientId, jti] of [
       ["app", "before"],
       ["busy", "salted"],
@@ -273,7 +273,7 @@ describe.each(fixtureNames())("%s", (name) => {
     expect(running.problems).toEqual([]);
   });
 
-  test("it is served in place ten years later, when its tokens and its JWT key have run out", async () => {
+  test("a host serves it ten years later, when its tokens and its JWT key have expired", async () => {
     startClockAt(facts.writtenAt + tenYearsMs);
     const running = await served(copy());
     await expectQueuesApplied(running);

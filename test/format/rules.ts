@@ -1,5 +1,5 @@
-// What stored data depends on, and one story cannot show: the fields that it left out, the tenants and
-// layouts that it did not have, and the digests that nothing reads back. A fixture records each by name.
+// Rules that stored data depends on, but that one workload cannot cover: optional fields, other tenants and
+// layouts, and digests that nothing reads back. A fixture records each rule by name.
 import { z } from "zod";
 import { builtInActors } from "../../src/actors/index.js";
 import { payloadOf } from "../../src/actors/webhooks/payloads.js";
@@ -26,7 +26,7 @@ export const latestEvents = [...registry.actors.values()].flatMap(({ name, vocab
   })),
 );
 
-/** In a notation of its own and sorted, so that neither zod's next release nor a reordering shows as a change. */
+/** Describes a schema in a sorted notation of our own, so that a zod upgrade or a reordering changes nothing. */
 function shapeOf(schema: z.core.JSONSchema.JSONSchema | boolean = true): string {
   if (typeof schema === "boolean") return "JSON";
   const either = (shapes: string[]) => [...new Set(shapes)].sort().join(" | ");
@@ -60,7 +60,7 @@ function actorPlacements() {
   ]);
 }
 
-/** The story has one tenant, and one partition to a region. */
+/** Covers more tenants and partitions than the workload, which has one tenant and one partition per region. */
 function placements() {
   const router = new Router({ ...defaultLayout, partitionsPerRegion: 5 });
   const names = ["a", "acme", "default", "Zoë", "\u{1f511}"];

@@ -1,5 +1,5 @@
-// A later release beside this one: what it adds must fit an existing deployment, and what it stores must be
-// refused by name. Built-in actors have no privileges, so actors that are given to a host stand in for them.
+// Simulates a later release. Its additions must work in an existing deployment, and this release must refuse
+// its data with a clear error. Built-in actors have no privileges, so user-defined actors stand in for new ones.
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
@@ -38,7 +38,7 @@ beforeAll(async () => {
 const first = z.object({});
 const second = versions(first).next(z.object({ by: z.int() }), () => ({ by: 1 }));
 
-/** It counts its commands, with whichever event is named last. */
+/** An actor that counts its commands. It emits the last event in `schemas`. */
 function counter(name: string, group: object, schemas: object = { Counted: first }) {
   const [events, types] = [defineEvents(name, schemas), Object.keys(schemas)];
   const each = (value: unknown) => Object.fromEntries(types.map((type) => [type, value]));
@@ -64,7 +64,7 @@ function counter(name: string, group: object, schemas: object = { Counted: first
 const count = (actor: string, data = {}) => ({ actor, key: "k", command: "count", data });
 const control = { name: "control", placement: "tenant" };
 
-/** As when the routing stream is electing a leader while a host starts. */
+/** Simulates a leader election on the routing stream while a host starts. */
 function failFirstReadOfPlans(): void {
   const start = Follower.start.bind(Follower);
   let attempts = 0;
@@ -77,7 +77,7 @@ function failFirstReadOfPlans(): void {
 }
 
 describe("a later release", () => {
-  test("adds a group while an earlier host and client go on", async () => {
+  test("adds a group while an earlier host and client keep working", async () => {
     const deployment = deploymentOn(url, { layout: oneRegion });
     const [earlier, latch] = [await deployment.host(), await deployment.client()];
     await latch.send({ actor: "version", command: "next" });
@@ -86,7 +86,7 @@ describe("a later release", () => {
     await earlier.stop();
     expect(await latch.send(count("later"))).toMatchObject({ result: { before: 0 } });
     expect(await latch.send({ actor: "version", command: "next" })).toMatchObject({ result: { version: 2 } });
-    // Going back leaves the group as it is, unserved.
+    // A rollback leaves the group intact but unserved.
     expect((await deployment.host()).trouble()).toBeUndefined();
     expect(await deployment.entriesOf("later")).toHaveLength(1);
   });
@@ -114,7 +114,7 @@ describe("a later release", () => {
     failFirstReadOfPlans();
     await deployment.host(later);
     await latch.send(count("later"));
-    // Any change gives every group the plan, by which nothing is looked for in a retired generation.
+    // Any change installs the shard plan in every group. After that, no lookup goes to a retired generation.
     await sharding("settle");
     expect(await latch.send(count("later"))).toMatchObject({ result: { before: 1 } });
     const shards = (await deployment.entriesOf("later")).flatMap(({ actor, shard }) =>
@@ -138,7 +138,7 @@ describe("a later release", () => {
     ],
     ["a version", [counter("old", control, { Counted: second })], "old", /"Counted" of version 2; upgrade/],
   ])(
-    "adds %s to a group, and once that is used an earlier host stops there",
+    "adds %s to a group, and once it is used an earlier host refuses to serve that group",
     async (_, actors, used, refusal) => {
       const deployment = deploymentOn(url, {
         layout: oneRegion,
@@ -172,7 +172,7 @@ describe("a later release", () => {
   );
 });
 
-describe("what a later format has stored is refused by name", () => {
+describe("data in a later format is refused with newer_format", () => {
   const fixture = readFixture("format-1");
   const later = (text: string | Buffer) =>
     Buffer.from(String(text).replace('"format":1', '"format":2,"new":true'));

@@ -1,5 +1,5 @@
-// Commands that between them make every event of every built-in actor, and leave each actor some state.
-// A new event gets its lines here, and then a new fixture.
+// Commands that together produce every event of every built-in actor, and leave each actor with some state.
+// When you add an event, add commands that produce it here, and then write a new fixture.
 
 import { hash } from "node:crypto";
 import { promisify } from "node:util";
@@ -21,7 +21,7 @@ const dayMs = 86_400_000;
 const [userId, clientId, scopes, data] = ["ada", "app", ["openid"], { note: "é \u{1f511}" }];
 const refusedAs = (code: string, call: Promise<unknown>) => expect(call).rejects.toMatchObject({ code });
 
-/** `send("apiKey.disable", id)` gives the result, and fails on a refusal. */
+/** `send("apiKey.disable", id)` returns the result, and throws on a refusal. */
 function senderOf(latch: Latch) {
   return async (name: string, key?: string, input: object = {}) => {
     const [actor, command] = name.split(".");
@@ -31,7 +31,7 @@ function senderOf(latch: Latch) {
   };
 }
 
-/** State in a group with a retention, which will have only a base to come from. */
+/** Writes state in a group with limited retention. After trimming, only the compaction snapshot holds it. */
 export async function writeStateToCompact(latch: Latch) {
   const use = { id: "old", at: Date.now() - 1000 };
   const hits = { limit: 10, by: 7, windowSeconds: 31 * 86_400 };
@@ -57,7 +57,7 @@ export async function produceEveryEvent(latch: Latch) {
   return Object.assign({ refreshTokenOfGeneration1: before.refreshToken }, hooks, ...parts);
 }
 
-/** It leaves generation 1 in use, with a jti that only a look in that generation finds. */
+/** Leaves generation 1 in use, with a jti that only a lookup in that generation finds. */
 async function sharding(latch: Latch) {
   const send = senderOf(latch);
   await send("dpopJti.record", undefined, { clientId, jti: "before", ttlSeconds: 3600 });
@@ -87,11 +87,11 @@ async function webhooks(latch: Latch) {
   await latch.webhooks.update("billing", { retrySeconds: [] });
   const webhookSecret = `whsec_${Buffer.from("a test secret, for no endpoint").toString("base64")}`;
   await latch.webhooks.rotate("billing", { secret: webhookSecret });
-  // The second finds the backlog full, and is fetched from the log later.
+  // The second event finds the backlog full, and is backfilled from the log later.
   const revoke = (subject: string) => latch.revocations.publish("crm", { type: "identity.revoked", subject });
   await Promise.all([revoke("first"), revoke("second")]);
   await expect.poll(async () => held.length === 1 && (await latch.webhooks.get("billing")).behind).toBe(true);
-  // Before anything is settled: how long that is kept depends on the limit, and a replay has the usual one.
+  // Restore the limit before a delivery ends. It decides how long deliveries are kept, and a replay uses the default.
   lowerLimit("webhookBacklog", defaultBacklog);
   receiver.answer = answering(200);
   answering(500)(held[0]);
@@ -240,7 +240,7 @@ async function sessions(latch: Latch) {
   return { session: token, challenge: { key: await issue(), data: code } };
 }
 
-/** Through the adapters, since it is they that hash the keys and encrypt the values. */
+/** Goes through the adapters, because they hash the keys and encrypt the values. */
 async function adapters(latch: Latch) {
   const store = sessionStore(latch);
   const [set, touch, destroy] = [store.set, store.touch, store.destroy].map((call) =>

@@ -61,7 +61,7 @@ test("writes a fixture", async () => {
   const facts = { use: early.use, ...(await produceEveryEvent(first.latch)) };
   await first.stop();
 
-  // Every partition makes a snapshot as it is taken over. What follows is a tail behind it.
+  // Every partition takes a snapshot at takeover, so the commits below come after a snapshot.
   clock.advance(2000);
   const { latch, connection, logs, count, stop } = await start(dataDir, { snapshotAfterBytes: 1 });
   await expect.poll(() => count("snapshot")).toBe(logs.length);
@@ -76,7 +76,7 @@ test("writes a fixture", async () => {
   await backUp(connection.js, join(files, "backup"));
   await writeAtomically(join(files, "archive"), {}, (file) => writeArchive(connection, file, {}));
 
-  // From here no owner reads its queue, so three revocations wait: one of each kind that a queue can hold.
+  // Stop owners reading their queues, so that three revocations stay queued: routed, forwarded and unrouted.
   const queuesPaused = vi.spyOn(CommandInbox.prototype, "hasRoomToRead").mockReturnValue(false);
   cleanUp(() => queuesPaused.mockRestore());
   const revocation = ({ id }) => ({ actor: "apiKey", key: id, command: "revoke" });

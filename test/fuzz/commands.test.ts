@@ -1,4 +1,4 @@
-// Commands: first as far as they can be judged alone, and then against a real host, which must go on serving.
+// Fuzzes commands: first their validation alone, and then a real host, which must keep serving.
 import fc from "fast-check";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import type { z } from "zod";
@@ -16,7 +16,7 @@ import { sampleOf } from "../support/samples/samples.js";
 import { fuzz, Outcomes } from "./fuzz.js";
 import { byteEdits, editBytes, editJson, jsonEdits, storedLike } from "./mutate.js";
 
-/** With each optional field that it can have, beside the others. */
+/** Returns a sample with as many optional fields as the schema accepts together. */
 function fullSampleOf(schema: z.ZodType) {
   let sample = sampleOf(schema);
   for (const [name, field] of Object.entries(schema.def.shape ?? {})) {
@@ -35,7 +35,7 @@ const shardingConfig = {
   previousGenerations: [{ generation: 0, totalShards: 2, validUntil: "2031-02-01" }],
 };
 
-/** Where a schema leaves the checking to the handler, and so suggests nothing. */
+/** Samples for commands whose handler does the validation, so that no sample can be derived from the schema. */
 const explicitSamples = {
   "records.put": { ...record, value, ttlSeconds: 60 },
   "records.batch": {
@@ -69,14 +69,14 @@ const commands = builtInActors.flatMap((actor) =>
     }),
 );
 
-test("every command has a sample that its schema takes", () => {
+test("every command has a sample that its schema accepts", () => {
   const invalid = commands.filter(
     ({ command, samples }) => !samples.every((each) => command.input.safeParse(each).success),
   );
   expect(invalid.map(({ actor, name }) => `${actor.name}.${name}`)).toEqual([]);
 });
 
-/** One change of sample and edits, made to every command in turn. */
+/** A choice of sample and a list of edits, which are applied to every command in turn. */
 const edit = fc.tuple(fc.nat(1), jsonEdits);
 const dataOf = ({ samples }, [which, edits]) => editJson(samples.at(-which), edits);
 
@@ -122,7 +122,7 @@ describe("a real host", () => {
 
   beforeAll(async () => {
     startClockAt(startTime);
-    // Whatever a URL has become, nothing is dialled.
+    // Mock the network, so that no mutated URL is ever called.
     const answered = ({ payloads }) => payloads.map(() => ({ afterMs: 0, durationMs: 0, status: 200 }));
     const post = vi
       .spyOn(HttpTransport.prototype, "post")
@@ -168,7 +168,7 @@ describe("a real host", () => {
     async ([bytes, [lane, route]]) => outcomesOf(await plain[lane](bytes, route)),
   );
 
-  /** Makes the state that a command acts on, if there is a simple way, and then sends it with changed data. */
+  /** Creates the state that a command acts on, where that is simple, and then sends the command with mutated data. */
   async function sendChanged(each: (typeof commands)[number], how, tenant: string) {
     const { actor, name, command } = each;
     const named = ({ kind, keyedBy }) =>
@@ -196,7 +196,7 @@ describe("a real host", () => {
   );
 
   fuzz(
-    "judges any token",
+    "validates any token",
     { runs: 40, reaching: ["valid", "invalid", "invalid_request_uri"] },
     fc.tuple(fc.nat(4), byteEdits),
     async ([which, edits]) => {
@@ -212,7 +212,9 @@ describe("a real host", () => {
     },
   );
 
-  test("has followers that kept up, and a log that the next host replays", { timeout: 600_000 }, async () => {
+  test("keeps its followers up to date, and leaves a log that the next host can replay", {
+    timeout: 600_000,
+  }, async () => {
     for (const follower of followers) await follower.catchUp();
     expect(followers.filter((follower) => !follower.isFresh())).toEqual([]);
     await host.stop();

@@ -9,8 +9,8 @@ const hangMs = 60_000;
 
 /**
  * Each input must end in a result or a coded error. `attempt` may name its outcome, which is otherwise `ok`.
- * The run fails unless it has seen each of `reaching`: a fuzzer that stops at the first check proves nothing.
- * List only outcomes that come several times in `runs`, or a change of the samples will miss one by chance.
+ * The run fails unless it sees every outcome in `reaching`, which shows that inputs get past the first check.
+ * List only outcomes that occur several times in `runs`, or a change to the samples may miss one by chance.
  */
 export function fuzz<Input>(
   name: string,
@@ -34,7 +34,7 @@ export function fuzz<Input>(
   });
 }
 
-/** What an attempt returns to have its outcomes counted under these names. */
+/** An attempt returns this to have its outcomes counted under these names. */
 export class Outcomes {
   constructor(readonly codes: string[]) {}
 }

@@ -20,7 +20,7 @@ const byteEdit = fc.record({
   piece: fc.oneof(fc.constantFrom(...pieces), fc.uint8Array({ minLength: 1, maxLength: 3 }).map(Buffer.from)),
 });
 
-/** Now and then none, which shows that the samples themselves get through. */
+/** A list of edits. It is sometimes empty, which checks that the unchanged samples are accepted. */
 function some<Edit>(edit: fc.Arbitrary<Edit>): fc.Arbitrary<Edit[]> {
   return fc.oneof(
     { weight: 1, arbitrary: fc.constant([]) },
@@ -42,7 +42,7 @@ export function editBytes(sample: Buffer, edits: ValueOf<typeof byteEdits>): Buf
       drop: () => [rest.subarray(length)],
       cut: () => [],
       copy: () => [slice, rest],
-      // Long enough for a pattern that backtracks, or a recursion, to show.
+      // Long enough to expose regex backtracking or deep recursion.
       repeat: () => [Buffer.alloc(5000 * length, length % 2 ? piece : Buffer.concat([slice, piece])), rest],
     }[how]();
     return Buffer.concat([before, ...after]);
@@ -90,7 +90,7 @@ function slotsIn(holder: object): [holder: object, name: string][] {
 
 const copyOf = (value: unknown) => JSON.parse(JSON.stringify(value) ?? "null");
 
-/** Defined, so that `__proto__` becomes a field, as it does for `JSON.parse`. */
+/** Uses `defineProperty`, so that `__proto__` becomes an own field, as it does with `JSON.parse`. */
 function put(holder: object, name: string, value: unknown): void {
   Object.defineProperty(holder, name, {
     value: copyOf(value),
@@ -104,7 +104,7 @@ export function editJson(sample: unknown, edits: ValueOf<typeof jsonEdits>) {
   const root = [copyOf(sample)];
   for (const { how, at, other, name: newName, value, text } of edits) {
     const all = slotsIn(root);
-    // Seldom the whole sample: in a small one that would be every third change, and stop at the first check.
+    // Rarely edit the root. In a small sample that would be every third edit, and each would fail the first check.
     const slots = all.length > 1 && other % 7 > 0 ? all.slice(1) : all;
     if (slots.length === 0) break;
     const [[holder, name], [donor, donated]] = [slots[at % slots.length], slots[other % slots.length]];
@@ -128,7 +128,7 @@ export function jsonLike(...samples: unknown[]) {
     .map(([index, edits]) => editJson(samples[index], edits));
 }
 
-/** A change to some JSON: twice in three to its structure, and otherwise to its bytes. */
+/** A mutation of JSON text: to its structure two times in three, and otherwise to its bytes. */
 export const damage = fc.oneof(
   { weight: 2, arbitrary: fc.record({ json: jsonEdits }) },
   { weight: 1, arbitrary: fc.record({ bytes: byteEdits }) },

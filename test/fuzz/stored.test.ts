@@ -1,5 +1,5 @@
-// What is read back from NATS or from a file. The samples are the frozen fixture's. Where a signature or a
-// digest would stop every change, half of the inputs are signed or digested again, to reach what lies behind.
+// Fuzzes data that is read from NATS or a file, using samples from the format fixture. Where a signature or
+// digest would reject every mutation, some inputs are signed or hashed again, to reach the code behind that check.
 import { createPrivateKey, hash, sign } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -95,7 +95,7 @@ fuzz(
   },
 );
 
-/** Most of a commit's fields are its marks, so a change anywhere in it seldom falls in an entry. */
+/** Mutates an entry. Most of a commit's fields are checkpoints, so a random mutation rarely hits one. */
 function withDamagedEntry(text: string, how: Parameters<typeof damaged>[1]): Buffer {
   const { entries, ...header } = JSON.parse(text);
   const [first, ...others] = entries.map((entry: unknown) => JSON.stringify(entry));
@@ -145,7 +145,7 @@ const snapshots = [...new Map(commits.map(({ partition, marks }) => [partition, 
   .filter(({ ref }) => ref.state.bytes > 0);
 
 fuzz(
-  "snapshots and bases, into a host and into followers",
+  "snapshots and compaction snapshots, loaded by a host and by followers",
   { runs: 300, reaching: ["ok", "image_damaged"] },
   fc.tuple(
     oneOf([...snapshots.keys()]),
@@ -165,7 +165,7 @@ fuzz(
     );
     const cut = line % (bytes.length + 1);
     const chunks = [bytes.subarray(0, cut), bytes.subarray(cut)].map((data, seq) => ({ seq, data }));
-    // Only where the bytes come from: all that looks at them is real.
+    // Mock only the source of the bytes. All the code that parses them is real.
     const source = vi.spyOn(StreamReader.prototype, "next").mockResolvedValue(chunks);
     const state = use === "undigested" ? ref.state : { ...ref.state, sha256: hashOf(bytes) };
     const [log, stored] = [logOf(partition), { kind: "snap", ref: { ...ref, state } }];
@@ -193,7 +193,7 @@ const signed = ({ signature: _, ...statement }) => {
   const text = `latchlog anchor ${hash("sha256", JSON.stringify(statement))}`;
   return { ...statement, signature: sign(null, Buffer.from(text), signingKey).toString("base64") };
 };
-/** One group alone, so that a file is checked in milliseconds. It is the one with bases. */
+/** Keeps one group, so that a file is checked in milliseconds. `scratch` is the group with compaction snapshots. */
 const isKept = (partition: string) => partition.includes(".scratch.");
 const smallAnchor = signed({ ...anchor, partitions: anchor.partitions.filter(({ name }) => isKept(name)) });
 
@@ -241,7 +241,7 @@ beforeAll(() => {
   path = join(tempFolder(), "file");
 });
 
-/** Anyone can work out the last line, so only a change to the whole `file` leaves it wrong. */
+/** Recomputes the final checksum, as anyone could. Only an edit to the whole `file` leaves it wrong. */
 function writeEdited(kind: string, original: Frame[], { part, at, to, how, bytes }): void {
   const frames = original.map(({ label, data }) => ({ label: JSON.stringify(label), data }));
   const frame = frames[part === "first label" ? 0 : at % frames.length];

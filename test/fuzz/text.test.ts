@@ -1,4 +1,4 @@
-// What callers and operators hand us as text or files.
+// Fuzzes the text and files that callers and operators supply.
 import { Readable } from "node:stream";
 import fc from "fast-check";
 import { expect } from "vitest";

@@ -27,7 +27,7 @@ const next = { actor: "version", command: "next", data: {} };
 
 let urls: string[];
 const serverLog: string[] = [];
-/** The hosts' own view. */
+/** A connection with the hosts' login. */
 let hostConnection: JetStream;
 let admin: Latch;
 let gateway: Latch;
@@ -61,7 +61,10 @@ async function protectedStreams() {
   return Object.fromEntries(kept.map(({ config, state }) => [config.name, [state.messages, state.last_seq]]));
 }
 
-/** What reaches the log's account on a subject. A wildcard, as the streams' own subscriptions are. */
+/**
+ * Records the messages that reach the log's account on a subject. Pass a wildcard, as the streams'
+ * subscriptions do.
+ */
 async function watch(subject: string) {
   const seen: string[] = [];
   const subscription = hostConnection.nats.subscribe(subject, {
@@ -91,7 +94,7 @@ beforeAll(async () => {
 });
 
 describe("the servers", () => {
-  /** All that a server says to a peer that sends one line and then nothing, until it hangs up. */
+  /** Sends one CONNECT line, and returns everything that the server sends before it closes the connection. */
   async function answerTo(port: string, hello: object): Promise<string> {
     const socket = createConnection(Number(port), "127.0.0.1");
     socket.write(`CONNECT ${JSON.stringify(hello)}\r\n`);
@@ -137,7 +140,7 @@ describe("a caller can", () => {
   });
 
   test("follow its groups, and acknowledge a revocation", async () => {
-    // Had the acknowledgement not come, the revocation would time out long before this lease did.
+    // Without the acknowledgement, the revocation would time out long before this lease expired.
     const keys = await gateway.follow(apiKeyIndex, { maxStalenessMs: 60_000 });
     const { id, secret } = await worker.apiKeys.create({ name: "ci", scopes: [] });
     expect(await keys.verifyFresh(secret)).toMatchObject({ valid: true });
@@ -185,7 +188,7 @@ describe("a caller can", () => {
 });
 
 describe("a caller cannot", () => {
-  test("get in without its password", async () => {
+  test("connect without its password", async () => {
     const wrong = connect({ servers: urls, caller: "worker", password: "wrong" });
     await expect(wrong).rejects.toMatchObject({ code: "unauthenticated" });
     await expect(connectTo(urls[0])).rejects.toThrow(/authorization/i);
@@ -238,7 +241,7 @@ describe("a caller cannot", () => {
     expect(reply.json().error.description).toMatch(/stream name in subject does not match/);
   });
 
-  test("hear another's replies, or the hosts'", async () => {
+  test("receive another caller's replies, or the hosts' messages", async () => {
     const nats = await plain("gateway", 0);
     const received: string[] = [];
     const refused: string[] = [];
@@ -267,7 +270,7 @@ describe("a caller cannot", () => {
     );
   const reachedTargets = (seen: string[][]) => seen.flat().filter((subject) => targets.includes(subject));
 
-  test("aim a reply at the log: a host's, a PubAck, or the JetStream API's", async () => {
+  test("redirect a reply to the log, whether from a host, a PubAck or the JetStream API", async () => {
     const [before, seen] = [await protectedStreams(), await watchTargets()];
     const nats = await plain("gateway");
     const requests = ["call", "cmd", "status", "everywhere"].map((verb) => `latchlog.${verb}.gateway`);
@@ -278,7 +281,7 @@ describe("a caller cannot", () => {
         nats.publish("latchlog.cmd.gateway", "", { headers: headersOf({ [name]: target }) });
       }
     }
-    // Each responder has dealt with those by the time that it answers these.
+    // Once a responder has answered these requests, it has handled the earlier messages.
     for (const subject of requests) await nats.request(subject, "", { timeout: 20_000 });
     await expect.poll(async () => (await hostConnection.info("latchlog_intake")).state.messages).toBe(0);
     expect(reachedTargets(seen)).toEqual([]);
@@ -295,16 +298,16 @@ describe("a caller cannot", () => {
   const delivered = async (name: string) =>
     (await hostConnection.manager.consumers.info(accessLog, name)).delivered.consumer_seq;
 
-  test("aim a consumer at the log, pushed or pulled", async () => {
+  test("make a push or pull consumer deliver to the log", async () => {
     const [before, seen] = [await protectedStreams(), await watchTargets()];
     const nats = await plain("gateway");
-    // With headers only, each delivery would be an empty request: to the purge API, "everything".
+    // With headers only, each delivery would be an empty request, which the purge API treats as "purge everything".
     const outcomes = [];
     for (const [index, deliver_subject] of targets.entries()) {
       outcomes.push(await createConsumer(nats, `push${index}`, { deliver_subject, headers_only: true }));
     }
     expect(outcomes).toEqual([expect.stringMatching(/cycle/), ...Array(4).fill(undefined)]);
-    // NATS pushes only where somebody has subscribed to the very subject, as here.
+    // NATS pushes only to a subject that has an exact subscription, as this one does.
     const own = nats.subscribe("_INBOX_gateway.pushed");
     await createConsumer(nats, "own", { deliver_subject: own.getSubject() });
     await expect.poll(() => delivered("own")).toBeGreaterThan(0);
@@ -349,7 +352,7 @@ describe("a caller cannot", () => {
     expect(await epochs()).toEqual(before);
   });
 
-  test("shadow the client's commands with Nats-Msg-Id, though all callers share those IDs", async () => {
+  test("suppress another client's commands with Nats-Msg-Id, although all callers share those IDs", async () => {
     const options = { headers: headersOf({ "Nats-Msg-Id": "c-1" }), timeout: 20_000 };
     const queue = (caller: string, index: number) => `latchlog.cmd.${caller}.1.control.enam.${index}`;
     await (await plain("worker")).request(queue("worker", 0), "{}", options);

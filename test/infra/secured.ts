@@ -18,7 +18,7 @@ export const passwords = Object.fromEntries(
   ]),
 );
 
-/** Three servers on a configuration from `infra`, stopped with the test. */
+/** Starts three servers with a configuration from `infra`, and stops them when the test ends. */
 export async function startSecured(config: string, variables = {}, onLog = undefined) {
   const nodes = await startSecuredCluster({
     config,
@@ -31,7 +31,7 @@ export async function startSecured(config: string, variables = {}, onLog = undef
   return nodes;
 }
 
-/** Starts a host with one login, and has the caller `admin` use both lanes and follow with another. */
+/** Starts a host with one login. With the other, checks that `admin` can use both lanes and follow a projection. */
 export async function expectServed(hostLogin: NatsOptions, adminLogin: NatsOptions): Promise<void> {
   const host = await startHost({
     nats: hostLogin,

@@ -25,18 +25,18 @@ async function start(changes = {}, args = [], onLog = undefined) {
   return server;
 }
 
-test("lets in no stranger, and only the host writes the log", async () => {
+test("the server refuses unauthenticated clients, and only the host can write the log", async () => {
   const { url } = await start();
   await expect(connectTo(url)).rejects.toThrow(/authorization/i);
   await expectOnlyHostWrites(url, passwords);
 });
 
-test("denies callers all that the embedded server does", () => {
+test("the configuration denies callers the same subjects as the embedded server", () => {
   const denied = /deny: \[(.*?)\]/s.exec(readFileSync(config, "utf8"))[1];
   expect(denied.match(/[^\s"]+/g)).toEqual(hostOnlySubjects("latchlog"));
 });
 
-test("syncs every write, by the server's own account", async () => {
+test("the server reports that it syncs every write", async () => {
   const log = [];
   await start({}, ["--http_port", "-1"], (line) => log.push(line));
   const [, address] = /http monitor on (127\.0\.0\.1:\d+)/.exec(log.join("\n"));
@@ -45,6 +45,6 @@ test("syncs every write, by the server's own account", async () => {
 });
 
 test.each(["NATS_STORE_DIR", "NATS_HOST_PASSWORD", "NATS_ADMIN_PASSWORD"])(
-  "does not start without %s",
+  "the server does not start without %s",
   (name) => expect(start({ [name]: undefined })).rejects.toThrow(name),
 );

@@ -48,10 +48,10 @@ export function startNode(args: string[], { cwd = tempFolder(), env, input }: Ru
 
 export const startCli = (args: string[], options?: RunOptions) => startNode([bin, ...args], options);
 
-/** A job says how far it is after 5 s, which on a busy machine any job may take. */
+/** A job prints progress after 5 s. On a busy machine any job may take that long, so these lines are removed. */
 const progressLine = /^(\{"note":.*"done":\d+.*\}|[a-z ]+: [\d,]+( of [\d,]+)? [a-z]+)\n/gm;
 
-/** Runs the built `latchlog` to its end. */
+/** Runs the built `latchlog` until it exits. */
 export async function runCli(args: string[], options?: RunOptions) {
   const run = await startCli(args, options).ended;
   return { ...run, stderr: run.stderr.replace(progressLine, "") };

@@ -47,7 +47,7 @@ export function deploymentOn(servers: string | string[], settings: HostSettings 
     return latch;
   }
 
-  /** A connection with no limits, for looking at the streams and for damaging them. */
+  /** An unrestricted connection, for inspecting or corrupting the streams. */
   function js() {
     opened ??= JetStream.connect({ servers }, names).then((connection) => {
       cleanUp(() => connection.nats.close());
@@ -64,7 +64,7 @@ export function deploymentOn(servers: string | string[], settings: HostSettings 
     );
   }
 
-  /** Every commit that a group's log holds, checked, one partition after another. */
+  /** Reads and verifies every commit in a group's log, one partition after another. */
   async function commitsOf(group: string) {
     const commits: Commit[] = [];
     for (const log of await logsOf(group)) {

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { readSources } from "./imports.js";
 
-/** What comes before a code in the source: a call that takes it first or second, or a field that holds it. */
+/** Patterns that precede an error code in the source: a call's first or second argument, or a `code` field. */
 const beforeCode = [
   /\b(?:\w+Error|RetryLater|refuse|rejected|fail)\(\s*/,
   /\b(?:failure|unusable)\(\s*[^,\n]+,\s*/,

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 
-/** Every file under a folder, as one text in which any bytes can be looked for. */
+/** Concatenates every file under a folder as Latin-1, so that a test can search for any bytes. */
 export function bytesUnder(folder: string): string {
   const read = (path: string): string => {
     try {

@@ -16,7 +16,7 @@ export function statusOf(follower): FollowerStatus {
   return current;
 }
 
-/** Each status from now on. */
+/** Collects each status that a follower emits from now on. */
 export function statusesOf(follower): FollowerStatus[] {
   const seen: FollowerStatus[] = [];
   follower.status.subscribe((status) => seen.push(status));
@@ -49,7 +49,7 @@ export async function followersInChild(
     ]);
   await nextReply();
 
-  /** Makes one call on every follower, and gives each one's answer. Ask one thing at a time. */
+  /** Calls one method on every follower, and returns their results. Make only one call at a time. */
   function ask(read: string, ...given: unknown[]) {
     child.send({ read, given });
     return nextReply();

@@ -1,4 +1,4 @@
-// A user's own actors, which between them use all that the engine offers.
+// Sample user-defined actors, which together use every feature of the engine.
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { defineActor } from "../../src/engine/model/actor.js";

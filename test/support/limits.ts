@@ -10,7 +10,7 @@ const tables = [limits, signingLimits, authLimits, toolLimits, serverLimits];
 /** The limits of all layers, as they are by default. */
 export const allLimits = Object.assign({}, ...tables);
 
-/** Brings a limit within a test's reach, until the test ends. */
+/** Overrides a limit until the test ends, so that the test can reach it. */
 export function lowerLimit(name: string, value: number): void {
   const table = tables.find((each) => name in each);
   const before = table[name];

@@ -9,7 +9,7 @@ const tool = { name: "tool", parts: ["--json"] };
 const copy = (parts: string): Item => ({ name: "tool copy", parts: parts.split(" ") });
 const unchanged = [tool, copy("<from> <to> --force")];
 
-test("an addition is a new line, which is itself kept once it is released", () => {
+test("an addition becomes a new line, which cannot be removed once it is released", () => {
   const tools = [tool, copy("<from> <to> --all --force"), { name: "tool list", parts: ["--all"] }];
   const surface = { tools, codes: [{ name: "busy" }] };
   const next = listingOf(surface, released, releaseOf(released));

@@ -14,7 +14,7 @@ export interface Item {
 /** Items by the title of their section. */
 export type Surface = Readonly<Record<string, readonly Item[]>>;
 
-/** The start of a listing that a release has promised. */
+/** The first lines of the listing, which a release has published and which must not change. */
 export interface Release {
   readonly lines: number;
   readonly sha256: string;
@@ -60,7 +60,7 @@ function partsIn(line: string, { name }: Item): string[] {
   return line.slice(name.length).split(" ").slice(1);
 }
 
-/** The parts must also keep their order, because that of arguments matters. */
+/** Whether a released line is still true. Its parts must keep their order, because argument order matters. */
 function stillHolds(line: string, items: readonly Item[]): boolean {
   const item = itemOf(line, items);
   if (item === undefined) return false;

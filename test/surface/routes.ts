@@ -1,4 +1,4 @@
-// The plainest successful use of each HTTP route, by its name in surface.txt. uses.test.ts runs them.
+// The simplest successful use of each HTTP route, by its name in surface.txt. uses.test.ts runs them.
 import { expect } from "vitest";
 import { startIssuer } from "../support/samples/issuer.js";
 import { pgpKey, signerOf } from "../support/samples/openpgp.js";
@@ -16,7 +16,7 @@ type Call = (request?: {
 const json = async (response: Promise<Response>) => (await response).json();
 const text = async (response: Promise<Response>) => (await response).text();
 
-/** The first event of a feed, which `publish` makes once the feed has said where it begins. */
+/** Returns a feed's first event. It calls `publish` once the feed has sent its starting cursor. */
 async function firstEvent(response: Response, publish: () => Promise<unknown>) {
   let received = "";
   for await (const chunk of response.body.pipeThrough(new TextDecoderStream())) {

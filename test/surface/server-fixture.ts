@@ -36,7 +36,7 @@ export async function startServerFixture(cwd = tempFolder(), options: ServeOptio
     return { ...issuer, id };
   }
 
-  /** The current configuration, and a count of shards for `client-based` that differs from it. */
+  /** Returns the current sharding configuration, and a copy with one more shard in `client-based`. */
   async function resharding() {
     const { position: _, ...config } = await latch.actor(sharding).get();
     const group = config.groups["client-based"];
@@ -59,7 +59,7 @@ export async function startServerFixture(cwd = tempFolder(), options: ServeOptio
     pgpKeyIds: async () => (await latch.actor(signingKey).list({})).items.map(({ keyId }) => keyId),
     trustIds: async () => (await latch.actor(trust).list({})).items.map(({ id }) => id),
 
-    /** Migrates, and gives the generation that this has left behind. */
+    /** Migrates to a new generation, and returns the previous one. */
     async earlierGeneration(): Promise<number> {
       const { changed, config } = await resharding();
       await latch.actor(sharding).put(changed);
@@ -71,7 +71,7 @@ export async function startServerFixture(cwd = tempFolder(), options: ServeOptio
       return previousGenerations.find((each) => each.generation === earlier).retired === true;
     },
 
-    /** Writes a file in `cwd`, and gives its name. */
+    /** Writes a file in `cwd`, and returns its name. */
     file(content: string): string {
       const name = unique();
       writeFileSync(join(cwd, name), content);

@@ -1,4 +1,4 @@
-// The plainest successful use of each subcommand, by its name in surface.txt. uses.test.ts runs them.
+// The simplest successful use of each subcommand, by its name in surface.txt. uses.test.ts runs them.
 import { createPublicKey } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
@@ -16,7 +16,7 @@ import { pgpKey, signerOf } from "../support/samples/openpgp.js";
 import { startReceiver } from "../support/samples/receiver.js";
 import { type ServerFixture, startServerFixture, unique } from "./server-fixture.js";
 
-/** Runs the case's subcommand with these arguments, and gives its output. It throws unless that exits with 0. */
+/** Runs the case's subcommand with these arguments, and returns its output. Throws unless it exits with 0. */
 type Run = (args?: string[], options?: RunOptions & { start?: typeof callCli }) => Promise<string>;
 
 /** Matches a line that begins with these cells, or with this field and its value. */
@@ -25,7 +25,7 @@ const row = (...cells: unknown[]) => new RegExp(`^ *${cells.join(" +")}( |$)`, "
 const masterKeyOf = ({ dataDir }: Pick<ServerFixture, "dataDir">) =>
   readFileSync(join(dataDir, "master.key"), "utf8");
 
-/** `valid`, or the reason that the secret is not. */
+/** Returns `valid`, or the reason that the secret is invalid. */
 async function verdictOn({ latch }: ServerFixture, secret: string): Promise<string> {
   const keys = await latch.follow(apiKeyIndex);
   cleanUp(() => keys.close());
@@ -267,7 +267,7 @@ export const subcommands: Record<string, (run: Run, fixture: ServerFixture) => P
       expect((await callCli(["send", "version.next"], { cwd })).stdout).toMatch(row("version", 1));
       return server.stop();
     }
-    // The usual port may be another program's.
+    // Another program may be using the default port.
     expect(await run(["--http-port", "0"], { start, cwd: tempFolder() })).toMatch(row("HTTP", "http://\\S+"));
   },
   async "latchlog sharding migrate"(run, { resharding, generation }) {
@@ -354,7 +354,7 @@ export const subcommands: Record<string, (run: Run, fixture: ServerFixture) => P
   async "latchlog webhooks register"(run, { latch }) {
     const [id, { url, received }] = [unique(), await startReceiver()];
     const secret = (await run([id, url])).trim();
-    // It takes every namespace, so it must not outlive its receiver.
+    // This webhook subscribes to every namespace, so it must not outlive its receiver.
     cleanUp(() => latch.webhooks.remove(id));
     await latch.revocations.publish(id, { type: "identity.frozen", subject: id });
     const delivery = () => received.find(({ body }) => body.includes(id));

@@ -1,4 +1,4 @@
-// All that surface.txt lists is a promise. After adding to it: npm test -- test/surface --update
+// Everything in surface.txt is public API. After adding to the API, run: npm test -- test/surface --update
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { NatsConnectionImpl } from "@nats-io/transport-node";
@@ -25,7 +25,7 @@ const release: Release = {
 
 const named = (names: readonly string[]): Item[] => names.map((name) => ({ name }));
 
-/** From the built declarations, which have the types too. */
+/** Reads the exports from the built declaration file, which also lists the types. */
 function exportsIn(path: string): string[] {
   const text = readFileSync(join(root, path), "utf8");
   expect(text, "a listing cannot see through these").not.toMatch(/^export (\*|default)/m);
@@ -47,7 +47,7 @@ function methodsOf(holder: unknown, path: string): string[] {
   );
 }
 
-/** A group of flags that many subcommands share stands once, under its heading. */
+/** Lists each subcommand's usage. The shared connection flags are listed once, as `(connection)`. */
 function usagesOf(command: Command, name: string): Item[] {
   const inline = command.options.filter(
     ({ helpGroupHeading }) => !helpGroupHeading?.startsWith("Connection"),
@@ -89,7 +89,7 @@ async function storedSubjects(dataDir: string): Promise<string[]> {
   return subjects;
 }
 
-/** Names the tokens that vary. Inboxes, and what hosts say only to each other, are left out. */
+/** Replaces variable subject tokens with placeholders. Inboxes and host-to-host subjects are left out. */
 function patternsOf(subjects: readonly string[]): string[] {
   return subjects
     .filter((subject) => /^latchlog\.(?!hosts\.)/.test(subject))

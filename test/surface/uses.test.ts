@@ -1,4 +1,4 @@
-// Walks surface.txt, and makes the plainest successful use of each subcommand and route in it.
+// Runs the simplest successful use of each subcommand and route in surface.txt.
 import { beforeAll, expect, test } from "vitest";
 import { callCli } from "../support/cli.js";
 import { linesUnder } from "./listing.js";
@@ -18,7 +18,7 @@ beforeAll(async () => {
   fixture = await startServerFixture();
 });
 
-test("every subcommand and route has a case, and no case is of anything else", () => {
+test("every subcommand and route has a case, and there are no other cases", () => {
   expect(Object.keys(subcommands).sort()).toEqual(listedSubcommands.toSorted());
   expect(Object.keys(routes).sort()).toEqual(listedRoutes.toSorted());
 });

@@ -29,7 +29,7 @@ test.each([
   expect(read(content)).toEqual({ CALLER: "admin", PASSWORD: "pä#ss=1" });
 });
 
-test("expands nothing", () => {
+test("variables and command substitutions are not expanded", () => {
   expect(read('A=$HOME\nB="$(id) \\"x\\""\nC=\n')).toEqual({ A: "$HOME", B: '$(id) "x"', C: "" });
 });
 
@@ -40,7 +40,7 @@ test.each([
   ["A='hunter2'x\n", /Line 1 .* after the closing quote/],
   [Buffer.from("A=1\nB=hunter2ä\n", "latin1"), /UTF-8 at line 2/],
   ["A=hunter2\0", /NUL/],
-])("names what is wrong with %j, and keeps the value to itself", (content, message) => {
+])("the error for %j names the problem without revealing the value", (content, message) => {
   expect(() => read(content)).toThrow(message);
   expect(() => read(content)).not.toThrow("hunter2");
 });
@@ -51,7 +51,7 @@ test("reads a file at the size limit, and refuses one over it", () => {
   expect(() => read(`A=${value}yz\n`)).toThrow("over 1048576 bytes");
 });
 
-test("tells a missing file from an unreadable one", () => {
+test("a missing file and an unreadable file have different error codes", () => {
   const folder = tempFolder();
   expect(() => readEnvFile(join(folder, "env"))).toThrow(
     expect.objectContaining({ code: "env_file_missing" }),

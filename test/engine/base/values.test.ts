@@ -28,11 +28,11 @@ test.each([
   [Number.NaN, "NaN"],
   [[undefined], "undefined"],
   [cycle, "a cycle"],
-])("what JSON would change is refused: $1", (value, name) => {
+])("a value that does not survive a JSON round trip is refused: $1", (value, name) => {
   expect(() => assertPlainJson({ value }, "it")).toThrow(`it holds ${name}`);
 });
 
-test("a digest is kept in lower case, and a time needs an offset", () => {
+test("a digest is normalised to lower case, and a time needs a UTC offset", () => {
   expect(sha256Hex.parse("AB".repeat(32))).toBe("ab".repeat(32));
   expect(instantInput.parse("1970-01-01T01:00:01.000500+01:00")).toBe(1000);
   for (const time of ["2030-01-01T00:00:00", "1969-01-01T00:00:00Z", -1, 1.5]) {
@@ -40,7 +40,7 @@ test("a digest is kept in lower case, and a time needs an offset", () => {
   }
 });
 
-test("an error names the fields, never the values, and only the first few", () => {
+test("a validation error names the first few invalid fields, and never their values", () => {
   const schema = z.strictObject({ pins: z.array(z.int()) });
   const parse = (value) => () => parseOrThrow(schema, value, "data", "invalid_input");
   expect(parse({ pins: [], "a\nb": 1 })).toThrow('data: unknown field "a\\nb"');
@@ -49,7 +49,7 @@ test("an error names the fields, never the values, and only the first few", () =
   );
 });
 
-test("quoted text is bounded, and codes are matched on errors only", () => {
+test("quote truncates long text, and hasCode matches only errors", () => {
   expect(quote("x".repeat(5000))).toHaveLength(83);
   expect(hasCode(new LatchlogError("stale", ""), "stale")).toBe(true);
   expect(hasCode({ code: "stale" }, "stale")).toBe(false);

@@ -22,7 +22,7 @@ async function unsettled<T>(call: Promise<T>): Promise<UnsettledError<T>> {
   return error;
 }
 
-/** Moves this process's wall clock for as long as `during` takes. */
+/** Shifts this process's wall clock by `ms` while `during` runs. */
 async function later<T>(ms: number, during: () => Promise<T>): Promise<T> {
   const now = Date.now.bind(Date);
   const spy = vi.spyOn(Date, "now").mockImplementation(() => now() + ms);
@@ -30,7 +30,7 @@ async function later<T>(ms: number, during: () => Promise<T>): Promise<T> {
   return during().finally(() => spy.mockRestore());
 }
 
-test("the commands of one turn share a commit, and a refusal is a RefusedError with its position", async () => {
+test("commands sent in one event-loop turn share a commit, and a refusal is a RefusedError with a position", async () => {
   const { latch } = await start();
   const results = await Promise.all(range(50).map(() => latch.actor(note, "k").write({ text: "a" })));
   expect(new Set(results.map(({ position }) => position)).size).toBe(1);
@@ -49,7 +49,7 @@ test("a client that does not know an actor has its commands routed by a host", a
   expect(await deployment.entriesOf("notes")).toMatchObject([{ tenant: "ours" }, { tenant: "ours" }]);
 });
 
-test("what cannot be sent is refused here, by name", async () => {
+test("the client rejects an invalid command with a specific code, and sends nothing", async () => {
   const { deployment, latch } = await start();
   const cycle: Record<string, unknown> = {};
   cycle.self = cycle;
@@ -73,7 +73,7 @@ test.each([
   ["queued", "timeout"],
   ["direct", "unavailable"],
 ] as const)(
-  "with no host, a %s call ends in %s, and retry() gives the secret of the one key",
+  "with no host, a %s call fails with %s, and retry() creates one key and returns its secret",
   async (lane, code) => {
     const { deployment, host, latch } = await start();
     await host.stop();
@@ -96,7 +96,7 @@ test.each([
   ["direct", "toClient", '"result":{"line"'],
   ["direct", "toServer", '"command":"write"'],
 ] as const)(
-  "a %s call outlives a lost message (%s, %s), and is applied once",
+  "a %s call survives a lost message (%s, %s), and is applied once",
   async (lane, direction, text) => {
     const { deployment } = await start();
     const proxy = await startProxy(server);
@@ -109,14 +109,14 @@ test.each([
   },
 );
 
-test("a retry is refused once hosts may have forgotten the ID", async () => {
+test("a retry is refused once the deduplication window may have passed", async () => {
   const { host, latch } = await start();
   await host.stop();
   const error = await unsettled(latch.send(write("k", "a", { id: "mine" }), { timeoutMs: 50 }));
   await expect(later(11 * minuteMs, () => error.retry())).rejects.toMatchObject({ code: "outcome_unknown" });
 });
 
-test("a missed deadline is a refusal while that is certain, and after that an unknown outcome", async () => {
+test("a missed deadline is deadline_exceeded if the command cannot have been applied, and otherwise outcome_unknown", async () => {
   const { latch } = await start();
   const late = write("k", "a", { deadline: 1 });
   expect(codeOf(await latch.send(late))).toBe("deadline_exceeded");
@@ -137,7 +137,7 @@ test("commands enqueued while no host runs are applied once, in order, when one 
   expect(await deployment.written()).toEqual([...texts, "last", "after"]);
 });
 
-test("a full queue refuses, drops nothing, and takes commands again once a host has emptied it", async () => {
+test("a full queue rejects new commands, drops none, and accepts commands again once a host drains it", async () => {
   const { deployment, host, latch } = await start({ queueBytes: 20_000 });
   await host.stop();
   const enqueue = (n: number) =>
@@ -153,14 +153,14 @@ test("a full queue refuses, drops nothing, and takes commands again once a host 
   await expect.poll(async () => (await deployment.written()).map(Number)).toEqual([0, 1, 2, 4]);
 });
 
-test("a client bounds what awaits a reply", async () => {
+test("a client limits the number of commands that await a reply", async () => {
   lowerLimit("clientPendingCommands", 3);
   const { latch } = await start();
   const replies = await Promise.all(range(5).map(() => latch.send(write("k", "a"))));
   expect(replies.map(codeOf)).toEqual(["ok", "ok", "ok", "overloaded", "overloaded"]);
 });
 
-test("close() lets the commands under way finish, and refuses later ones", async () => {
+test("close() lets in-flight commands finish, and rejects later ones", async () => {
   const { latch } = await start();
   const sent = latch.send(write("k", "a"));
   await latch.close();

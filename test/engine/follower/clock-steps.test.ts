@@ -1,4 +1,4 @@
-// A service whose wall clock is set while it runs, or whose machine is suspended.
+// Tests a service whose wall clock is changed while it runs, or whose machine is suspended.
 
 import { randomBytes } from "node:crypto";
 import { syncBuiltinESMExports } from "node:module";
@@ -46,7 +46,7 @@ test.each([
   [-hourMs, 0],
   [0, hourMs],
   [0, -hourMs],
-])("a step from %i to %i ms ahead changes no answer", async (before, after) => {
+])("a wall clock that steps from %i to %i ms ahead changes no verification result", async (before, after) => {
   const clock = wallClock(before);
   const { latch } = await service();
   const longLived = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
@@ -72,7 +72,7 @@ test("a follower that cannot renew after its wall clock has jumped goes stale, l
   await expect.poll(() => keys.isFresh()).toBe(false);
 });
 
-test("time that passes while the monotonic clock stands still counts against leases and keys", async () => {
+test("time spent suspended counts towards the expiry of leases and keys", async () => {
   const { proxy, latch } = await service();
   const { secret } = await latch.apiKeys.create({ ...aKey, expiresAt: trueNow() + 30 * minuteMs });
   const [shortLived, longLived] = await Promise.all(
@@ -91,7 +91,7 @@ test("time that passes while the monotonic clock stands still counts against lea
   expect([shortLived, longLived].map((keys) => outcomeOf(keys.verify(secret)))).toEqual(["stale", "expired"]);
 });
 
-test("a retry is checked against the time that has really passed, though the clock was set back", async () => {
+test("a retry is checked against real elapsed time, even if the wall clock was set back", async () => {
   const clock = wallClock(hourMs);
   const { proxy, latch } = await service();
   proxy.blackhole();

@@ -12,7 +12,7 @@ beforeAll(async () => {
 });
 
 const aKey = { name: "ci", scopes: [] };
-/** A test that waited for such a lease to end would run out of time. */
+/** This lease outlasts the test timeout, so a test fails if anything waits for it to expire. */
 const longLease = { maxStalenessMs: 60_000, reportUsage: false };
 const everywhere = { until: "everywhere", timeoutMs: 20_000 } as const;
 
@@ -49,7 +49,7 @@ test("of 20 followers in 5 processes, one paused and one cut off, none accepts a
   await expect.poll(verifyAll).toEqual(Array(20).fill("revoked"));
 });
 
-test("it holds for any command, again and again, while followers come, go and rebuild", async () => {
+test("the propagation barrier holds for repeated commands while followers start, close and rebuild", async () => {
   const { deployment, admin, service, id, secret } = await setUp();
   const longLived = await service.follow(apiKeyIndex, longLease);
   const other = await deployment.client();
@@ -74,7 +74,7 @@ test("it holds for any command, again and again, while followers come, go and re
   await churn;
 });
 
-test("committed but not yet everywhere is a result of its own, and retry() goes on waiting", async () => {
+test("a commit that has not reached every follower gives committed_not_everywhere, and retry() keeps waiting", async () => {
   const { deployment, admin, proxy, service, id, secret } = await setUp();
   const keys = await service.follow(apiKeyIndex, longLease);
   proxy.blackhole();
@@ -94,7 +94,7 @@ test("committed but not yet everywhere is a result of its own, and retry() goes 
   expect((await deployment.entriesOf("access")).map(({ command }) => command)).toEqual(["create", "revoke"]);
 });
 
-test("a revocation that was lost on the way is fetched before it is acknowledged", async () => {
+test("a follower fetches a revocation that was lost in transit before it acknowledges it", async () => {
   const { admin, proxy, service, id, secret } = await setUp();
   const keys = await service.follow(apiKeyIndex, longLease);
   const lost = proxy.loseMessage("toClient", '"Revoked"');
@@ -113,7 +113,7 @@ test("a host that started after a follower was cut off still waits for its lease
   proxy.heal();
 });
 
-test("repeating a revocation waits too, though it changes nothing", async () => {
+test("a repeated revocation also waits for followers, although it changes nothing", async () => {
   const { admin, proxy, service, id, secret } = await setUp();
   const keys = await service.follow(apiKeyIndex, { ...longLease, maxStalenessMs: 1500 });
   proxy.blackhole();
@@ -123,7 +123,7 @@ test("repeating a revocation waits too, though it changes nothing", async () => 
   proxy.heal();
 });
 
-test("a follower that renews its lease without having the commit is waited for", async () => {
+test("the propagation barrier waits for a follower that renews its lease but lacks the commit", async () => {
   const { deployment, admin, id, position } = await setUp();
   const js = await deployment.js();
   const { subject } = js.names.lease("admin", "lagging");

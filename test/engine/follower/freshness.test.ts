@@ -16,7 +16,7 @@ beforeAll(async () => {
 const shortLease = { maxStalenessMs: 1000 };
 const aKey = { name: "ci", scopes: ["read"] };
 
-/** A key, and a service that reaches NATS through a proxy. */
+/** Creates an API key, and a service that reaches NATS through a proxy. */
 async function setUp() {
   const deployment = deploymentOn(nats.url);
   const host = await deployment.host();
@@ -36,8 +36,8 @@ function tap(proxy) {
   return sent;
 }
 
-describe("a follower that has lost touch", () => {
-  test("answers stale when cut off, and recovers unaided with what it missed", async () => {
+describe("a follower that loses its connection", () => {
+  test("answers stale while cut off, and then catches up automatically", async () => {
     const { admin, proxy, service, id, secret } = await setUp();
     const keys = await service.follow(apiKeyIndex, shortLease);
     const peers = await service.follow(peerIndex, shortLease);
@@ -65,7 +65,7 @@ describe("a follower that has lost touch", () => {
     });
   });
 
-  test("does not accept a key in its first turn after a pause", async () => {
+  test("does not accept a key in the first event-loop turn after its process resumes", async () => {
     const { admin, direct, id, secret } = await setUp();
     const child = await followersInChild(direct, shortLease);
     await expect.poll(() => child.verify(secret)).toEqual(["valid"]);
@@ -98,7 +98,7 @@ describe("a follower that has lost touch", () => {
     expect(statusOf(keys).lag).toBe(0);
   });
 
-  test("goes on if it chose to serve stale data, and nobody waits for it", async () => {
+  test("keeps answering with serveStale, and the propagation barrier does not wait for it", async () => {
     const { admin, proxy, service, id, secret } = await setUp();
     const keys = await service.follow(apiKeyIndex, { ...shortLease, serveStale: true });
     expect((await admin.status()).followers.map(({ projection }) => projection)).not.toContain("apiKeyIndex");
@@ -110,7 +110,7 @@ describe("a follower that has lost touch", () => {
     await expect.poll(() => outcomeOf(keys.verify(secret))).toBe("revoked");
   });
 
-  test("rides out a restart of NATS", async () => {
+  test("recovers from a restart of NATS", async () => {
     const own = await startTestNats();
     const deployment = deploymentOn(own.url);
     await deployment.host();
@@ -148,7 +148,7 @@ describe("reading your writes", () => {
     expect(await child.verify(secret)).toEqual(["valid"]);
   });
 
-  test("a position that cannot be awaited says why", async () => {
+  test("waitFor gives a specific error for a position that it cannot reach", async () => {
     const { admin, position } = await setUp();
     const keys = await admin.follow(apiKeyIndex);
     const soon = { timeoutMs: 100 };
@@ -172,7 +172,7 @@ describe("reading your writes", () => {
     expect(outcomeOf(await verdict)).toBe("valid");
   });
 
-  test("a flood of bad keys shares a bounded number of checks", async () => {
+  test("a flood of unknown keys causes a bounded number of catch-up requests", async () => {
     const { proxy, service } = await setUp();
     const keys = await service.follow(apiKeyIndex, { maxStalenessMs: limits.maxStalenessMs });
     const sent = tap(proxy);
@@ -215,7 +215,7 @@ describe("verification", () => {
     expect(await entries()).toEqual(before);
   });
 
-  test("goes on, lease after lease, and can start, while no host runs", async () => {
+  test("keeps working across lease renewals, and can start, while no host runs", async () => {
     const { deployment, host, service, secret } = await setUp();
     const keys = await service.follow(apiKeyIndex, shortLease);
     await host.stop();
@@ -229,7 +229,7 @@ describe("verification", () => {
     expect(outcomeOf(await late.verifyFresh("lk_other"))).toBe("unknown");
   });
 
-  test("ends with its follower", async () => {
+  test("answers stale once its follower is closed", async () => {
     const { service, secret } = await setUp();
     const keys = await service.follow(apiKeyIndex);
     const statuses = statusesOf(keys);

@@ -3,7 +3,7 @@ import { apiKeyIndex } from "../../../src/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { startTestCluster } from "../../support/nats/servers.js";
 
-test("a follower does not take the log's end from a server that knows of no leader", {
+test("a follower does not trust the log head reported by a NATS server that has no stream leader", {
   timeout: 180_000,
 }, async () => {
   const { nodes, urls, leaderOf } = await startTestCluster();

@@ -16,7 +16,7 @@ beforeAll(async () => {
 
 const aKey = { name: "ci", scopes: [] };
 
-/** A user's projection, which also counts how its books reached it. */
+/** A user-defined projection that also counts how many books came from a snapshot and how many from events. */
 function barcodes({ version = 1, seeded = true, read = (barcode: string) => barcode } = {}) {
   const take =
     (how) =>
@@ -55,7 +55,7 @@ async function setUp(settings = {}) {
   return { deployment, host, latch, add, logOf };
 }
 
-/** Books a and b in a snapshot, and c in the tail. */
+/** Puts books a and b in a snapshot, and c in the log after it. */
 async function withSnapshot() {
   const context = await setUp({ snapshotAfterBytes: 1 });
   await Promise.all(["a", "b"].map(context.add));
@@ -68,7 +68,7 @@ async function withSnapshot() {
 }
 
 describe("a user's projection starts", () => {
-  test("from a snapshot and the tail", async () => {
+  test("from a snapshot and the commits after it", async () => {
     const { latch } = await withSnapshot();
     const books = await latch.follow(barcodes());
     expect([books.all(), books.origins()]).toEqual([["a", "b", "c"], { seeds: 2, events: 1 }]);
@@ -81,7 +81,7 @@ describe("a user's projection starts", () => {
     expect((await latch.follow(barcodes({ seeded: false }))).origins()).toEqual({ seeds: 0, events: 3 });
   });
 
-  test("afresh in a new version, beside a follower of the old one", async () => {
+  test("with a new read model when its version changes, while the old version keeps running", async () => {
     const { latch } = await withSnapshot();
     const old = await latch.follow(barcodes());
     const changed = await latch.follow(barcodes({ version: 2, read: (barcode) => barcode.toUpperCase() }));
@@ -165,7 +165,7 @@ describe("under load", () => {
 });
 
 describe("an event that a projection cannot handle", () => {
-  test("stops it with the position, is never skipped, and harms nothing else", async () => {
+  test("stops the follower with its position, is never skipped, and affects no other follower", async () => {
     const { latch, add } = await setUp();
     let isFixed = false;
     const reads = [];
@@ -224,10 +224,10 @@ test("a status subscriber can close its follower during a rebuild, and reads fai
   expect(freshAfterClose).toEqual([false]);
 });
 
-describe("a follower notices", () => {
-  test("a log that was trimmed past it, and starts again from the base", async () => {
+describe("a follower detects", () => {
+  test("a log that was trimmed past its position, and restarts from the compaction snapshot", async () => {
     const { deployment, latch, logOf } = await setUp({ retention: { library: 1 } });
-    // A commit is kept for as long as its commands' IDs are remembered.
+    // A commit is kept while its command IDs are in the deduplication table, so use a short deadline.
     const add = (barcode) => latch.actor(book, barcode).add({ barcode }, { deadline: Date.now() + 2000 });
     const proxy = await startProxy(nats);
     const books = await (await deployment.client({ servers: proxy.url })).follow(barcodes());
@@ -247,7 +247,7 @@ describe("a follower notices", () => {
   });
 
   test.each(["its last commit", "every commit"])(
-    "a log that has lost %s, and revives no key",
+    "a log that has lost %s, and does not accept a revoked key again",
     async (loss) => {
       const { host, latch, logOf } = await setUp();
       const { id, secret } = await latch.apiKeys.create(aKey);
@@ -265,7 +265,7 @@ describe("a follower notices", () => {
     },
   );
 
-  test("a log that lost its last commit before it started, and does not start", async () => {
+  test("a log that lost its last commit before the follower started, and refuses to start", async () => {
     const { host, latch, logOf } = await setUp();
     await latch.apiKeys.disable((await latch.apiKeys.create(aKey)).id);
     const log = await logOf("access");
@@ -276,7 +276,7 @@ describe("a follower notices", () => {
     await expect(latch.follow(apiKeyIndex)).rejects.toMatchObject({ code: "log_truncated" });
   });
 
-  test("a deployment that was deleted and made again, and forgets the old one", async () => {
+  test("a deployment that was deleted and recreated, and discards the old state", async () => {
     const { deployment, host, latch } = await setUp();
     const old = await latch.apiKeys.create(aKey);
     const keys = await latch.follow(apiKeyIndex, { maxStalenessMs: 1000, reportUsage: false });

@@ -9,7 +9,7 @@ import { moveLeader, startSplitCluster } from "../../support/nats/split-cluster.
 const aKey = { name: "ci", scopes: [] };
 const maxStalenessMs = 4000;
 
-test("a follower on a deposed leader goes stale, and a host that sees both leaders goes on", {
+test("a follower on a deposed stream leader goes stale, and a host that sees both leaders keeps serving", {
   timeout: 180_000,
 }, async () => {
   const tags = [["log"], ["log"], ["log", "lease"], ["lease"], ["lease"]];

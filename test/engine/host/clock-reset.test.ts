@@ -43,34 +43,37 @@ async function expectProperLifetimes(latch) {
   return token;
 }
 
-test.each(["restarted", "running"])("with no command meanwhile, a %s host recovers unaided", async (how) => {
-  const { clock, deployment, host, latch, short } = await setUp();
-  const sessions = await latch.follow(sessionIndex);
-  if (how === "restarted") await host.stop();
-  clock.advance(dayMs);
-  const ahead = how === "restarted" ? await deployment.host() : host;
-  const js = await deployment.js();
-  const fenceOf = async (group) =>
-    JSON.parse((await js.last(js.names.register("fence", `1.${group}.enam.0`))).data);
-  await expect
-    .poll(async () => (await fenceOf("random-high-rps")).time)
-    .toBeGreaterThan(Date.now() + dayMs / 2);
-  if (how === "restarted") await ahead.stop();
-  clock.advance(-dayMs);
-  const serving = how === "restarted" ? await deployment.host() : host;
+test.each(["restarted", "running"])(
+  "a %s host recovers automatically if it decided no command while the clock was ahead",
+  async (how) => {
+    const { clock, deployment, host, latch, short } = await setUp();
+    const sessions = await latch.follow(sessionIndex);
+    if (how === "restarted") await host.stop();
+    clock.advance(dayMs);
+    const ahead = how === "restarted" ? await deployment.host() : host;
+    const js = await deployment.js();
+    const fenceOf = async (group) =>
+      JSON.parse((await js.last(js.names.register("fence", `1.${group}.enam.0`))).data);
+    await expect
+      .poll(async () => (await fenceOf("random-high-rps")).time)
+      .toBeGreaterThan(Date.now() + dayMs / 2);
+    if (how === "restarted") await ahead.stop();
+    clock.advance(-dayMs);
+    const serving = how === "restarted" ? await deployment.host() : host;
 
-  const token = await expectProperLifetimes(latch);
-  await expect.poll(serving.trouble).toBeUndefined();
-  expect(await latch.sessions.verify(short.token)).toBeDefined();
-  expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
-  await serving.stop();
-  await deployment.host();
-  expect(await latch.sessions.verify(short.token)).toBeDefined();
-  const stored = (await deployment.commitsOf("random-high-rps")).map(({ data }) => JSON.parse(data).time);
-  expect(stored, "released readers refuse a time that goes back").toEqual(stored.toSorted());
-});
+    const token = await expectProperLifetimes(latch);
+    await expect.poll(serving.trouble).toBeUndefined();
+    expect(await latch.sessions.verify(short.token)).toBeDefined();
+    expect(outcomeOf(await sessions.verifyFresh(token))).toBe("valid");
+    await serving.stop();
+    await deployment.host();
+    expect(await latch.sessions.verify(short.token)).toBeDefined();
+    const stored = (await deployment.commitsOf("random-high-rps")).map(({ data }) => JSON.parse(data).time);
+    expect(stored, "released readers refuse a time that goes back").toEqual(stored.toSorted());
+  },
+);
 
-test("after commands were decided, health names the cause and one audited command cures it", async () => {
+test("if commands were decided while the clock was ahead, the health check says so and an audited clock reset fixes it", async () => {
   const { clock, deployment, host, latch, short, long } = await setUp();
   const [sessions, revoked] = await Promise.all([latch.follow(sessionIndex), latch.follow(revokedTokens)]);
   const plain = await plainClient(server.url, deployment.namespace);
@@ -135,7 +138,7 @@ test("after commands were decided, health names the cause and one audited comman
     expect(await cli(...args)).toMatchObject({ code: 0 });
 });
 
-test("what was written while the clock was ahead cannot outlive a sign-out, or lock a user out", async () => {
+test("state written while the clock was ahead cannot outlive a sign-out, or lock a user out", async () => {
   const { clock, deployment, host, latch } = await setUp();
   const plain = await plainClient(server.url, deployment.namespace);
   const { verifier, tokenFor } = newTokenSecret();

@@ -22,7 +22,7 @@ const step = fc.record({
   snapshotChunkBytes: fc.option(fc.integer({ min: 500, max: 5000 }), { freq: 2 }),
 });
 
-test("it remembers what a Map would, through growth, forgetting and snapshots", async () => {
+test("the deduplication table matches a Map through growth, expiry and snapshots", async () => {
   const fingerprints = Array.from({ length: 3900 }, (_, name) => idOf(name));
   const property = fc.asyncProperty(fc.array(step, { maxLength: 12 }), async (steps) => {
     const model = new Map<string, { until: number; seq: number }>();
@@ -48,7 +48,7 @@ test("it remembers what a Map would, through growth, forgetting and snapshots", 
   await fc.assert(property, { seed: 1, numRuns: 60 });
 });
 
-test("a snapshot leaves out what was added after its commit", async () => {
+test("a snapshot omits IDs that were added after its commit", async () => {
   const ids = new DedupTable(Math);
   ids.add(idOf(1), 9000, 1, 0);
   ids.add(idOf(2), 9000, 2, 0);

@@ -22,7 +22,7 @@ async function start(settings = {}) {
 const once = write("k", "a", { id: "once" });
 const route = "1.notes.enam.0";
 
-test("a repeat gets the first outcome and position, in one batch and later, on either lane", async () => {
+test("a duplicate gets the original outcome and position, in the same batch or later, on either lane", async () => {
   const { deployment, plain } = await start();
   const refused = { id: "refused", actor: "note", key: "k", command: "refuse" };
   const [first, firstRefusal, ...duplicates] = await plain.direct([once, refused, once, refused]);
@@ -33,7 +33,7 @@ test("a repeat gets the first outcome and position, in one batch and later, on e
   expect(await deployment.entriesOf("notes")).toHaveLength(3);
 });
 
-test("another request under a used ID is refused, but another spelling or deadline is the same", async () => {
+test("a different request with a used ID is refused, but an equivalent one with a new deadline is a duplicate", async () => {
   const { deployment, plain } = await start();
   const data = { text: "a", ttlMs: 60_000 };
   const first = { ...once, data };
@@ -65,7 +65,7 @@ test("IDs are scoped to the caller", async () => {
   expect(await other.direct(once)).toMatchObject({ result: { line: 2 } });
 });
 
-test("a secret result is given once, and is not stored", async () => {
+test("a secret result is returned once, and is not stored", async () => {
   const { deployment, plain } = await start();
   const mint = { id: "m", actor: "note", key: "k", command: "mint" };
   const { result, position } = await plain.queued(mint);
@@ -78,7 +78,7 @@ test("a secret result is given once, and is not stored", async () => {
 test.each([
   ["the log", {}],
   ["a snapshot", { snapshotAfterBytes: 1 }],
-])("an ID survives a restart from %s", async (from, settings) => {
+])("deduplication survives a restart from %s", async (from, settings) => {
   const { deployment, host, plain } = await start(settings);
   const first = await plain.direct(once);
   const [log] = await deployment.logsOf("notes");
@@ -110,7 +110,7 @@ test("a commit whose owner is cut off before the acknowledgement is answered by 
   });
 });
 
-test("an ID is remembered past its deadline, for ten minutes with none, and for a day on request", async () => {
+test("an ID is deduplicated until after its deadline, for ten minutes by default, or for a day on request", async () => {
   const clock = hostClock();
   const { plain } = await start();
   const commands = [
@@ -135,7 +135,7 @@ test("an ID is remembered past its deadline, for ten minutes with none, and for 
   await expect.poll(plain.owned).toMatchObject({ rememberedIds: 0 });
 });
 
-test("a second copy that waits in the queue through a long outage is still a repeat", async () => {
+test("a duplicate that waits in the queue through a long outage is still deduplicated", async () => {
   const clock = hostClock();
   const { deployment, host, plain } = await start();
   const first = await plain.queued(once, route);
@@ -146,14 +146,14 @@ test("a second copy that waits in the queue through a long outage is still a rep
   expect(await Promise.all(copies)).toEqual([first, first]);
 });
 
-test("the day's quota refuses further IDs, and nothing else", async () => {
+test("a full quota of 24-hour IDs rejects only commands that ask for 24-hour deduplication", async () => {
   lowerLimit("rememberedDayIds", 2);
   const { plain } = await start();
   const replies = await plain.direct([...range(3).map(() => write("k", "a", { remember: "24h" })), once]);
   expect(replies.map(codeOf)).toEqual(["ok", "ok", "quota_exceeded", "ok"]);
 });
 
-test("with no room for IDs, direct commands are refused and queued ones wait", async () => {
+test("when the deduplication table is full, direct commands are rejected and queued ones wait", async () => {
   lowerLimit("rememberedIds", 2);
   const clock = hostClock();
   const { plain } = await start();
@@ -165,7 +165,7 @@ test("with no room for IDs, direct commands are refused and queued ones wait", a
   expect(await waiting).toMatchObject({ result: { line: 3 } });
 });
 
-test("a command past its deadline is refused as an entry; a read, with none", async () => {
+test("an expired command is refused with a log entry, and an expired read without one", async () => {
   const { deployment, plain } = await start();
   const deadline = Date.now() - 1000;
   const replies = await plain.queued([

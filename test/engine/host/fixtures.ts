@@ -1,4 +1,4 @@
-// What the engine's tests share: an actor that misbehaves on request, a plain client, and a clock to move.
+// Shared by the engine's tests: an actor that fails on request, a plain NATS client, and an adjustable clock.
 import { connect, createInbox, headers } from "nats";
 import { vi } from "vitest";
 import { createMachine } from "xstate";
@@ -19,7 +19,7 @@ import type { HostSettings } from "../../../src/server/host.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp } from "../../support/nats/servers.js";
 
-/** One partition to a group, so that a host starts quickly and a log is one sequence. */
+/** One partition per group, so that a host starts quickly and a log is one sequence. */
 export const oneRegion = { regions: ["enam"] };
 
 export const noteEvents = defineEvents("note", {
@@ -35,7 +35,7 @@ export interface Note {
   readonly ringAt?: number;
 }
 
-/** The prepare steps that are waiting, by their text. A test ends one by calling it. */
+/** The blocked prepare steps, by their input text. A test releases one by calling its function. */
 export const gates = new Map<string, () => void>();
 
 const text = z.strictObject({ text: z.string() });
@@ -146,7 +146,7 @@ export const write = (key: string, text: string, more: object = {}) => ({
 
 type Json = ReturnType<typeof JSON.parse>;
 
-/** A service with the plain `nats` package and JSON. `route` is a partition's name. */
+/** A client that uses only the `nats` package and JSON. `route` is a partition's name. */
 export async function plainClient(url: string, namespace: string, caller = "admin") {
   const nats = await connect({ servers: url });
   cleanUp(() => nats.close());
@@ -171,14 +171,14 @@ export async function plainClient(url: string, namespace: string, caller = "admi
     });
   }
 
-  /** What the first host to answer says of itself. */
+  /** The status of the first host to answer. */
   const status = async () => (await nats.request(subject("status"))).json<HostStatus>();
   const owned = async () => (await status()).partitions.find(({ name }) => name === "1.notes.enam.0");
 
   return { nats, subject, direct, queued, publish, status, owned };
 }
 
-/** Moves the time of this process's hosts, NATS's agreement included, until the test ends. */
+/** Lets a test shift the clock of this process's hosts, as if NATS's clock had moved too, until the test ends. */
 export function hostClock() {
   let aheadMs = 0;
   const spy = vi.spyOn(HostClock.prototype, "now").mockImplementation(() => Date.now() + aheadMs);

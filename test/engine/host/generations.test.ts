@@ -26,7 +26,7 @@ const singleStateLifecycle = (event: string) =>
     states: { absent: { on: { [event]: "there" } }, there: { on: { [event]: "there" } } },
   });
 
-/** What the prepare steps below wait for. */
+/** The slow prepare steps below wait for this. */
 let gate = async (): Promise<unknown> => undefined;
 
 const shardedGroup = defineGroup({ name: "spread", placement: "sharded" });
@@ -84,7 +84,7 @@ const tally = defineActor({
   },
 });
 
-/** Gives the tests a way to what the sharding configuration uses. */
+/** Exposes the topology calls that the sharding actor uses. */
 const topologyAdmin = defineActor({
   events: defineEvents("surveyor", {}),
   group: defineGroup({ name: "survey", placement: "tenant" }),
@@ -121,7 +121,7 @@ beforeAll(async () => {
 async function start() {
   const deployment = deploymentOn(url, { actors: [ticket, tally, topologyAdmin] });
   const host = await deployment.host();
-  // This client never hears of any plan.
+  // This client never learns of a new shard plan.
   const latch = await deployment.client();
   const install = (group, plan) => latch.actor(topologyAdmin).install({ group, plan });
   return { deployment, host, latch, install };
@@ -135,7 +135,7 @@ const codeOf = (call: Promise<unknown>) =>
   );
 
 describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
-  test("what is used once stays used once while the plan changes twice", async () => {
+  test("a single-use value is accepted only once while the shard plan changes twice", async () => {
     const { deployment, latch, install } = await start();
     await deployment.host();
     const record = (i: number) =>
@@ -157,7 +157,7 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
     expect(new Set(recorded.map(({ shard }) => shard?.[0]))).toContain("3");
   });
 
-  test("a key with no generation stays where it was first written, also after a restart", async () => {
+  test("a key without a self-routing ID stays in the generation that first stored it, even after a restart", async () => {
     const { deployment, host, latch, install } = await start();
     const add = (keys: number) =>
       Promise.all(range(keys).map(async (i) => (await latch.actor(tally, `k-${i}`).add({}, { lane })).count));
@@ -174,7 +174,7 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
     );
   });
 
-  test("new IDs get the current generation, old ones work, and a search finds all, page by page", async () => {
+  test("new IDs use the current generation, old IDs still work, and a paged search finds both", async () => {
     const { latch, install } = await start();
     const issue = () =>
       Promise.all(range(15).map(async () => (await latch.actor(ticket).issue({ user: "ada" }, { lane })).id));
@@ -195,7 +195,7 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
   });
 });
 
-test("a command sent again after a change gets its first outcome, not a second resource", async () => {
+test("a command resent after a reshard gets its original outcome, and creates no second resource", async () => {
   const { deployment, install } = await start();
   const nats = await connectNats({ servers: url });
   cleanUp(() => nats.close());
@@ -220,7 +220,7 @@ test("a command sent again after a change gets its first outcome, not a second r
   expect(await send()).toEqual(replies);
 });
 
-test("a salt spreads one client over the shards, and each jti still has one", async () => {
+test("a salt spreads one client's keys over the shards, and each jti still maps to one shard", async () => {
   const { deployment, latch, install } = await start();
   await install("client-based", {
     revision: 1,
@@ -254,7 +254,7 @@ test("an ID of a generation or shard that the plan lacks is refused", async () =
   expect(await refusalOf("g2:weur:63:tkt_x")).toMatchObject({ code: "not_found" });
 });
 
-/** Holds up prepare steps until it is opened. */
+/** Blocks prepare steps until `open` is called. */
 function closeGate() {
   const closed = { arrivals: 0, open: () => {} };
   const opened = new Promise<void>((resolve) => {
@@ -267,7 +267,7 @@ function closeGate() {
   return closed;
 }
 
-test("queued commands for one key keep their order when they are passed on", async () => {
+test("queued commands for one key keep their order when they are forwarded to another partition", async () => {
   const { latch, install } = await start();
   await install("spread", plans[1]);
   const closed = closeGate();
@@ -280,11 +280,11 @@ test("queued commands for one key keep their order when they are passed on", asy
   expect(await counts).toEqual(keys.map(() => 101));
 });
 
-test("a queued step starts once its key is found to be new, though an earlier command still waits", async () => {
+test("a queued prepare step starts once its key is known to be new, even if an earlier command still waits", async () => {
   const { latch, install } = await start();
   await install("spread", plans[1]);
   const closed = closeGate();
-  // The search for each key ends only when the key before it is at the gate.
+  // The lookup of each key finishes only after the previous key's prepare step has started.
   const { ask } = PartitionRpc.prototype;
   const spy = vi
     .spyOn(PartitionRpc.prototype, "ask")
@@ -302,7 +302,7 @@ test("a queued step starts once its key is found to be new, though an earlier co
   expect(await outcomes).toEqual(Array(12).fill("ok"));
 });
 
-test("what was prepared for an ID of the last generation is not used for one of the next", async () => {
+test("a prepare result for an ID of the previous generation is not reused for an ID of the new one", async () => {
   const { latch, install } = await start();
   const closed = closeGate();
   const issued = Promise.all(range(12).map(() => latch.actor(ticket).issueSlowly({}, { lane: "direct" })));

@@ -16,7 +16,7 @@ beforeAll(async () => {
 const ownersOf = async (latch: Latch) =>
   Object.fromEntries((await latch.status()).partitions.map(({ name, owner }) => [name, owner]));
 
-/** Waits until each partition is with the host that should have it. */
+/** Waits until each partition is owned by its preferred host. */
 async function settledOn(latch: Latch, hosts: { id: string; region?: string }[]) {
   const owners = Object.keys(await ownersOf(latch)).map((name) => {
     const [, group, region] = name.split(".");
@@ -32,13 +32,14 @@ async function startAtOnce(deployment: ReturnType<typeof deploymentOn>) {
   const latch = await deployment.client();
   await settledOn(latch, hosts);
   expect(await latch.actor(version).next()).toMatchObject({ version: 1 });
-  // The keys of those that lost the race are gone.
+  // The hosts that lost the race have removed their keys from the keyring.
   expect((await (await deployment.js()).info(`${deployment.namespace}_key`)).state.messages).toBe(2);
 }
 
-test("hosts that start at once on an empty server agree", () => startAtOnce(deploymentOn(server.url)));
+test("hosts that start concurrently on an empty server agree on one deployment", () =>
+  startAtOnce(deploymentOn(server.url)));
 
-test("a host that joins takes its share, and no other partition moves", async () => {
+test("a host that joins takes its share of the partitions, and no other partition moves", async () => {
   const deployment = deploymentOn(server.url, { layout: { regions: ["enam"], partitionsPerRegion: 8 } });
   const hosts = [await deployment.host(), await deployment.host()];
   const latch = await deployment.client();
@@ -49,7 +50,7 @@ test("a host that joins takes its share, and no other partition moves", async ()
   expect(new Set(moved.map(({ owner }) => owner))).toEqual(new Set([third.id]));
 });
 
-test("shares are even", () => {
+test("rendezvous hashing spreads partitions evenly over the hosts", () => {
   const heartbeats = range(3).map((id) => ({
     id: `h${id}`,
     log: "",
@@ -64,7 +65,7 @@ test("shares are even", () => {
     expect(owners.filter((owner) => owner === id).length / 1000).toBeCloseTo(1, 0.8);
 });
 
-test("a host prefers its region's partitions, and covers a region that has none", async () => {
+test("a host prefers its own region's partitions, and covers a region that has no host", async () => {
   const deployment = deploymentOn(server.url);
   const [apac, enam] = [await deployment.host({ region: "apac" }), await deployment.host({ region: "enam" })];
   const latch = await deployment.client();
@@ -80,7 +81,7 @@ test("a host prefers its region's partitions, and covers a region that has none"
   await settledOn(latch, [apac]);
 });
 
-test("hosts are replaced under load with no failed command, gap or repeat", async () => {
+test("hosts are replaced under load with no failed, lost or duplicated command", async () => {
   const deployment = deploymentOn(server.url, { layout: oneRegion });
   let host = await deployment.host();
   const [latch, plain] = [await deployment.client(), await plainClient(server.url, deployment.namespace)];
@@ -155,7 +156,7 @@ describe("a host refuses to join, and says why", () => {
     expect(await findDeployment(await deployment.js())).toEqual(before);
   });
 
-  test("a newer format, which also ends a host that is running", async () => {
+  test("the deployment has a newer format, which also stops a running host", async () => {
     const deployment = notesOn(server.url);
     const host = await deployment.host();
     const js = await deployment.js();
@@ -171,7 +172,7 @@ describe("a host refuses to join, and says why", () => {
   });
 });
 
-test("a host with a wrong clock neither starts nor commits, and serves again when it is right", async () => {
+test("a host with a skewed clock neither starts nor commits, and serves again once the clock is corrected", async () => {
   const deployment = notesOn(server.url);
   const host = await deployment.host();
   const plain = await plainClient(server.url, deployment.namespace);
@@ -196,7 +197,7 @@ describe("on a cluster", () => {
     cluster = await startTestCluster((index) => ({ tags: [`in:${regions[index]}`] }));
   });
 
-  test("hosts that start at once agree, with three replicas", () =>
+  test("hosts that start concurrently agree on one deployment, with three replicas", () =>
     startAtOnce(deploymentOn(cluster.urls, { replicas: 3, layout: oneRegion })));
 
   test("a region's streams are placed by its tag", async () => {

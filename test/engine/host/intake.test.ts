@@ -68,7 +68,7 @@ test("commands that wait in the intake across a resharding and a restart are eac
   const blocked = await deployment.host();
   await expect.poll(async () => (await decided()).length).toBeGreaterThan(40);
   await migrate(48);
-  // The IDs of the commands that got through are forgotten, so only their place in the intake identifies them.
+  // The applied commands' IDs expire from the deduplication table, so only their intake offsets identify them.
   clock.advance(60 * minuteMs);
   await plain.direct(range(30).map((n) => ({ id: `later-${n}`, ...revocationOf(`later-${n}`) })));
   await blocked.stop();
@@ -80,7 +80,7 @@ test("commands that wait in the intake across a resharding and a restart are eac
   expect((await decided()).sort()).toEqual(jtis.toSorted());
 });
 
-test("commands that a host of the first release forwarded in part, by a later plan, are each applied once", async () => {
+test("commands that a first-release host partly forwarded, using a newer shard plan, are each applied once", async () => {
   const { deployment, host, js, plain, decided, migrate, drained } = await setUp();
   await migrate(48);
   await host.stop();
@@ -98,7 +98,7 @@ test("commands that a host of the first release forwarded in part, by a later pl
   expect((await decided()).sort()).toEqual(jtis.toSorted());
 });
 
-test("commands that were forwarded past a blocked one are not applied again once their IDs are forgotten", async () => {
+test("commands that were forwarded past a blocked one are not applied again after their IDs expire", async () => {
   const clock = hostClock();
   const { deployment, host, js, plain, decided, migrate, drained } = await setUp();
   await migrate(48);

@@ -33,7 +33,7 @@ async function gate(text: string) {
 }
 
 describe("prepare", () => {
-  test("a slow step holds up no other direct command", async () => {
+  test("a slow prepare step blocks no other direct command", async () => {
     const { deployment, latch } = await start();
     const slow = latch.send(fetch("k", "slow"), { lane: "direct" });
     const open = await gate("slow");
@@ -44,7 +44,7 @@ describe("prepare", () => {
     expect(await deployment.written()).toEqual(["QUICK", "queued", "SLOW"]);
   });
 
-  test("a copy of a command whose step is running shares it", async () => {
+  test("a duplicate shares the prepare step that is running for the original", async () => {
     const { plain } = await start();
     const first = plain.direct({ ...fetch("k", "slow copy"), id: "c" }, route);
     await expect.poll(() => gates.has("slow copy")).toBe(true);
@@ -56,7 +56,7 @@ describe("prepare", () => {
     expect(await second).toEqual(await first);
   });
 
-  test("a queued step starts though it arrives while an earlier one runs", async () => {
+  test("a queued prepare step starts while an earlier one is still running", async () => {
     const { deployment, latch } = await start();
     const sent = [latch.send(fetch("a", "slow head"))];
     const head = await gate("slow head");
@@ -67,7 +67,7 @@ describe("prepare", () => {
     expect(await deployment.written()).toEqual(["SLOW HEAD", "SLOW LATECOMER"]);
   });
 
-  test("on the queued lane, steps overlap and commands keep their order", async () => {
+  test("on the queued lane, prepare steps overlap and commands keep their order", async () => {
     const { deployment, latch } = await start();
     const sent = [fetch("a", "slow1"), write("b", "plain"), fetch("c", "slow2")].map((each) =>
       latch.send(each),
@@ -81,7 +81,7 @@ describe("prepare", () => {
   });
 
   test.each(["queued", "direct"] as const)(
-    "a %s step that fails leaves no entry and blocks nothing",
+    "a %s prepare step that fails leaves no entry and blocks nothing",
     async (lane) => {
       lowerLimit("prepareMs", 100);
       const { deployment, latch } = await start();
@@ -92,7 +92,7 @@ describe("prepare", () => {
     },
   );
 
-  test("a message that one owner began is finished and answered by the next, each command once", async () => {
+  test("the next owner finishes and answers a partly processed batch, and applies each command once", async () => {
     const { deployment, host, plain } = await start();
     const replies = plain.queued([write("a", "before"), fetch("b", "slow3"), write("c", "after")], route);
     await expect.poll(deployment.written).toEqual(["before"]);
@@ -106,7 +106,7 @@ describe("prepare", () => {
 });
 
 describe("time", () => {
-  test("a timer fires once, also if it came due while no host ran", async () => {
+  test("a timer fires once, even if it came due while no host ran", async () => {
     const clock = hostClock();
     const { deployment, host, latch } = await start();
     await latch.actor(note, "soon").write({ text: "a", ringInMs: 30 });
@@ -152,7 +152,7 @@ describe("time", () => {
   });
 });
 
-test("reads, unknown keys and idleness never grow the log, and the queues are trimmed", async () => {
+test("reads, unknown keys and idle time never grow the log, and the queues are trimmed", async () => {
   const { deployment, latch, plain } = await start();
   await latch.send(write("k", "a"));
   const sizes = () =>
@@ -173,12 +173,12 @@ test("reads, unknown keys and idleness never grow the log, and the queues are tr
     .toEqual([0, 0]);
   await latch.send(write("k", "b"));
   const [log] = await deployment.logsOf("notes");
-  // The last thing that an idle owner does is to note its log's length in the fence.
+  // An idle owner's last write records its log's length in the fence register.
   await expect.poll(async () => (await readFence(log)).fence?.counter).toBe(before[0] + 1);
   expect(await sizes()).toEqual([before[0] + 1, ...before.slice(1)]);
 });
 
-test("a grant is given and taken with no restart, and each refusal is an entry", async () => {
+test("a grant can be added and removed without a restart, and each refusal is logged", async () => {
   const { deployment, latch } = await start();
   const service = await deployment.client({ caller: "service" });
   const attempts = async () => {
@@ -205,7 +205,7 @@ test("a grant is given and taken with no restart, and each refusal is an entry",
 });
 
 describe("back-pressure", () => {
-  test("a partition with too much waiting says overloaded, and applies none of those", async () => {
+  test("a partition rejects a batch that exceeds its pending limit as overloaded, and applies none of it", async () => {
     lowerLimit("partitionPendingCommands", 10);
     const { deployment, latch } = await start();
     const send = (count: number) =>
@@ -215,7 +215,7 @@ describe("back-pressure", () => {
     expect(await deployment.written()).toEqual(range(10).map(String));
   });
 
-  test("a full queue that its last owner consumed but did not trim takes commands again", async () => {
+  test("a full queue that the previous owner consumed but did not trim accepts commands again", async () => {
     const deployment = notesOn(server.url, { queueBytes: 20_000 });
     const proxy = await startProxy(server);
     const host = await deployment.host({ nats: { servers: proxy.url } });
@@ -231,7 +231,7 @@ describe("back-pressure", () => {
   });
 });
 
-describe("the forwarder", () => {
+describe("the intake router", () => {
   const layout = { regions: ["enam"], partitionsPerRegion: 3 };
   const linesOf = (latch: Latch, keys: number) =>
     Promise.all(range(keys).map(async (key) => (await latch.actor(note, `${key}`).get()).lines));
@@ -246,7 +246,7 @@ describe("the forwarder", () => {
     await expect.poll(() => linesOf(latch, 6)).toEqual(inOrder(6, 100));
   });
 
-  test("repeats nothing after a crash, even when the IDs have been forgotten", async () => {
+  test("applies nothing twice after a crash, even when the command IDs have expired", async () => {
     const clock = hostClock();
     const deployment = notesOn(server.url, { layout });
     const proxy = await startProxy(server);

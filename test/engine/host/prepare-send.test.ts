@@ -65,13 +65,13 @@ test("a prepare step reads its shard, and sends a command in its tenant under th
   ]);
 });
 
-test("so does it in a scenario", async () => {
+test("a prepare step can also read its shard and send a command in a Scenario", async () => {
   const scenario = new Scenario({ actors: [version] });
   await scenario.of(ticket).whenAsync("draw", { desk: "a" });
   (await scenario.of(ticket).whenAsync("draw", { desk: "a" })).thenAccepted({ ahead: 1, number: 2 });
 });
 
-test("a command that goes alone holds up none that is sent with it", async () => {
+test("a command marked `alone` does not block others that are sent at the same time", async () => {
   const tickets = (await deployment.client({ lane: "direct" })).actor(ticket);
   const waiting = tickets.wait();
   expect(await tickets.draw({ desk: "a" }, { timeoutMs: 8000 })).toMatchObject({ ahead: 0 });
@@ -79,7 +79,7 @@ test("a command that goes alone holds up none that is sent with it", async () =>
   await waiting;
 });
 
-test("an unaudited code is an entry when the refusal is audited", () => {
+test("a refusal with an unaudited code is still logged if it calls audited()", () => {
   const scenario = new Scenario();
   scenario.of(ticket).when("knock", {}).when("knock", { subject: "ada" }).thenRefused("closed");
   expect(scenario.entries).toMatchObject([{ audit: { subject: "ada" }, error: { code: "closed" } }]);

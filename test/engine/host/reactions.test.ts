@@ -35,7 +35,7 @@ async function settled(latch) {
   await expect.poll(lagOf).toBe(0);
 }
 
-test("each event fires once, in order, over two hosts, a hand-over, a restart and a rebuild", async () => {
+test("a reaction runs once per event, in order, across two hosts, a takeover, a restart and a rebuild", async () => {
   const fired: string[] = [];
   const deployment = deploymentOn(url, { reactions: [onCreated(({ name }) => void fired.push(name))] });
   const hosts = [await deployment.host(), await deployment.host()];
@@ -43,7 +43,7 @@ test("each event fires once, in order, over two hosts, a hand-over, a restart an
   const names = Array.from({ length: 50 }, (_, i) => `k-${i}`);
   await Promise.all(names.map((name) => create(latch, name)));
   await expect.poll(() => fired).toEqual(names);
-  // A later commit carries the progress.
+  // The reaction's checkpoint is stored with a later commit.
   await latch.send({ actor: "subject", key: "nobody", command: "freeze" });
   for (const host of hosts) await host.stop();
   await deployment.host();
@@ -64,7 +64,7 @@ test("a new reaction begins with the next event", async () => {
   await expect.poll(() => fired).toEqual(["after"]);
 });
 
-test("one that fails is shown and never skipped, and the next owner repeats none of its commands", async () => {
+test("a failing reaction is reported and never skipped, and the next owner repeats none of its commands", async () => {
   let isBroken = true;
   const reaction = onCreated(async (_, { send }) => {
     await send({ actor: "version", command: "next" });
@@ -93,7 +93,7 @@ test("one that fails is shown and never skipped, and the next owner repeats none
   ]);
 });
 
-test("one that comes back after the log was trimmed without it says what it missed, and goes on", async () => {
+test("a reaction that is restored after the log was trimmed reports the missed events, and continues", async () => {
   const fired: string[] = [];
   const watch = defineReaction({
     name: "watch",
@@ -126,7 +126,7 @@ test("one that comes back after the log was trimmed without it says what it miss
   expect(deployment.logged).toContainEqual(expect.objectContaining({ level: "error", reaction: "watch" }));
 });
 
-test("flush gets each tenant's items in order and in bounded batches, and only a failed batch again", async () => {
+test("flush receives each tenant's items in order and in bounded batches, and only a failed batch is retried", async () => {
   lowerLimit("reactionBatch", 10);
   const flushed = { a: [], b: [] };
   let failures = 2;
@@ -186,7 +186,7 @@ const safe = defineActor({
   },
 });
 
-test("a sealed value opens for its own tenant until a reaction erases it, and the log shows neither it nor its code", async () => {
+test("only its own tenant can unseal a value, until a reaction erases it, and the log holds no plaintext", async () => {
   const shred = defineReaction({
     name: "shred",
     actor: safe,
@@ -208,7 +208,7 @@ test("a sealed value opens for its own tenant until a reaction erases it, and th
   await expect(latch.actor(safe).fill({ code: "WDJB-MJHT", text: "" })).rejects.toMatchObject({
     code: "already_exists",
   });
-  // The host's own two, and the value's. That of the refused command does not stay.
+  // The keyring holds the host's two keys and the value's data key. The refused command's key is removed.
   const js = await deployment.js();
   await expect.poll(async () => (await js.info(js.names.register("key", "*").stream)).state.messages).toBe(3);
   await latch.actor(safe, key).empty();

@@ -60,7 +60,7 @@ describe("live state, full replay, and snapshot plus tail", () => {
   );
   const batch = fc.array(fc.tuple(commands, fc.constantFrom("t1", "t2")), { minLength: 25, maxLength: 40 });
 
-  /** The rows that are live, and what each index finds for them. */
+  /** Lists the live rows, with what each index finds for them. */
   function contents(stores: Store[], now: number): string[] {
     const lines = stores.flatMap((store) =>
       store.snapshot().flatMap(({ actor, tenant, shard, status, rows }) =>
@@ -108,7 +108,7 @@ describe("live state, full replay, and snapshot plus tail", () => {
       await expect.poll(async () => (await log.last())?.marks.snapshot).toBeDefined();
     await host.stop();
 
-    // This host makes no snapshot, so that there is a tail.
+    // This host takes no snapshot, so that there are commits after the last one.
     const noSnapshots = { snapshotAfterBytes: 2 ** 30 };
     const second = await deployment.host(noSnapshots);
     const resumed = loadedStates();
@@ -195,7 +195,7 @@ describe("a snapshot", () => {
     await expect.poll(marks).toMatchObject({ snapshot: { actors: { note: 2 } } });
   });
 
-  test("is kept with the one before it, and no others", async () => {
+  test("is kept with its predecessor, and older ones are deleted", async () => {
     const { deployment, plain, marks } = await start({ snapshotAfterBytes: 1 });
     for (const n of range(4)) {
       const { position } = await plain.direct(write("k", "x".repeat(1000 * 3 ** n)));
@@ -226,7 +226,7 @@ describe("retention", () => {
     return started;
   }
 
-  test("trims the log behind a base, from which a host starts, and keeps one base", async () => {
+  test("trims the log behind a compaction snapshot, starts a host from it, and keeps only the latest", async () => {
     const { deployment, host, plain, marks, lines, clock } = await trimmed();
     expect(await deployment.written()).toEqual([]);
     await plain.direct(write("k", "b"));
@@ -239,7 +239,7 @@ describe("retention", () => {
     await expect.poll(() => deployment.messageCount("base_notes")).toBe(1);
   });
 
-  test("keeps a commit for as long as its command's ID is remembered", async () => {
+  test("keeps a commit while its command ID is in the deduplication table", async () => {
     const day = { id: "day", remember: "24h" };
     const { deployment, plain, marks, clock } = await withNextBase(day);
     clock.advance(23 * 60 * minuteMs);
@@ -250,7 +250,7 @@ describe("retention", () => {
     await expect.poll(deployment.written).toEqual([]);
   });
 
-  test("does not trim behind a base that cannot be read back", async () => {
+  test("does not trim behind a compaction snapshot that cannot be read back", async () => {
     const { deployment, js, marks, clock } = await withNextBase();
     await js.manager.streams.purge(`${deployment.namespace}_base_notes`);
     const lost = (await marks()).nextBase?.state.id;
@@ -260,7 +260,7 @@ describe("retention", () => {
     expect(await deployment.written()).toEqual(["a"]);
   });
 
-  test("does not trim behind a base that an older version of an actor made", async () => {
+  test("does not trim behind a compaction snapshot from an older version of an actor", async () => {
     const { deployment, host, marks, lines, clock } = await withNextBase();
     await host.stop();
     clock.advance(61 * minuteMs);
@@ -272,7 +272,7 @@ describe("retention", () => {
     expect(await lines()).toEqual(["a"]);
   });
 
-  test("a base of an older version is migrated, and without a way to is refused", async () => {
+  test("a compaction snapshot of an older version is migrated, or refused if the actor has no migrate", async () => {
     const { deployment, host, lines } = await trimmed();
     await host.stop();
     const unable = await deployment.host({ actors: [noteActor({ version: 2 })] });
@@ -282,7 +282,7 @@ describe("retention", () => {
     expect(await lines()).toEqual(["migrated", "a"]);
   });
 
-  test("a lost base is never passed over", async () => {
+  test("a host reports a missing compaction snapshot instead of starting without it", async () => {
     const { deployment, host, js } = await trimmed();
     await host.stop();
     await js.manager.streams.purge(`${deployment.namespace}_base_notes`);
@@ -291,19 +291,22 @@ describe("retention", () => {
 });
 
 describe("a log that has lost commits is not served", () => {
-  test.each(["stopped", "idle", "busy"])("its last, under an owner that is %s", async (owner) => {
-    const { deployment, host, plain, log, js } = await start();
-    await plain.direct(write("k", "revoked"));
-    if (owner === "stopped") await host.stop();
-    if (owner === "idle") await expect.poll(async () => (await readFence(log)).fence?.counter).toBe(2);
-    await js.manager.streams.deleteMessage(log.location.stream, 2);
-    if (owner === "busy")
-      expect(codeOf(await plain.direct(write("k", "b"), log.partition.name))).toBe("unavailable");
-    await host.stop();
-    expect((await deployment.host()).trouble()).toMatch(/ends at commit 1, but once reached 2/);
-  });
+  test.each(["stopped", "idle", "busy"])(
+    "when its last commit is deleted while the owner is %s",
+    async (owner) => {
+      const { deployment, host, plain, log, js } = await start();
+      await plain.direct(write("k", "revoked"));
+      if (owner === "stopped") await host.stop();
+      if (owner === "idle") await expect.poll(async () => (await readFence(log)).fence?.counter).toBe(2);
+      await js.manager.streams.deleteMessage(log.location.stream, 2);
+      if (owner === "busy")
+        expect(codeOf(await plain.direct(write("k", "b"), log.partition.name))).toBe("unavailable");
+      await host.stop();
+      expect((await deployment.host()).trouble()).toMatch(/ends at commit 1, but once reached 2/);
+    },
+  );
 
-  test("one in the middle, while the other partitions are", async () => {
+  test("when a commit in the middle is deleted, although other partitions are still served", async () => {
     const { deployment, host, plain, log, js } = await start();
     for (const text of "ab") await plain.direct(write("k", text));
     await host.stop();

@@ -1,4 +1,4 @@
-// The rules for states and inputs, as a caller and a follower meet them on a real host.
+// Tests the rules for states and inputs on a real host, as a caller and a follower see them.
 import { firstValueFrom } from "rxjs";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import * as json from "../../../src/engine/base/json.js";
@@ -24,7 +24,7 @@ async function start(actor = basketWith(), settings = {}) {
 const projectionOf = (folds) =>
   defineProjection({ name: "items", initial: () => [], folds, reads: (items) => ({ all: () => items }) });
 
-test("a failed command leaves no trace among the others of its commit, and its reply names the rule", async () => {
+test("a failed command does not affect the others in its commit, and its reply names the broken rule", async () => {
   const act = (state) => {
     mutateState(state);
     return accept();
@@ -44,7 +44,7 @@ test("a failed command leaves no trace among the others of its commit, and its r
 });
 
 describe("a log whose states are not JSON", () => {
-  /** Writes it as a host that lacks the rule would, and starts another host on it. */
+  /** Writes the log with the plain-JSON check disabled, and then starts another host on it. */
   async function oldLogWith(items: string[]) {
     const actor = basketWith();
     const { deployment, host, latch, calls } = await start(actor);
@@ -56,7 +56,7 @@ describe("a log whose states are not JSON", () => {
     return { deployment, latch, calls, actor, next };
   }
 
-  test("loads, and its partition has snapshots that give the same states back", async () => {
+  test("loads, and its snapshots restore the same states", async () => {
     const items = Object.keys(notJson).filter((name) => !["a function", "a URL"].includes(name));
     const { deployment, latch, calls, actor, next } = await oldLogWith(items);
     const [log] = await deployment.logsOf("shop");
@@ -72,7 +72,7 @@ describe("a log whose states are not JSON", () => {
     expect(deployment.logged.filter(({ level }) => level === "warn")).toEqual([]);
   });
 
-  test("loads even if no snapshot can hold one, and the host then says which it is", async () => {
+  test("loads even if a state cannot be snapshotted, and the host logs which state it is", async () => {
     const { deployment, calls } = await oldLogWith(["a URL"]);
     expect(await calls.count()).toMatchObject({ count: 1 });
     const cause = expect.stringMatching(
@@ -101,7 +101,7 @@ test("a follower stops at an asynchronous fold, and a subscriber cannot change a
     .toMatchObject({ state: "stopped", error: { code: "projection_stopped" } });
 });
 
-describe("input that JSON would change", () => {
+describe("input that does not survive a JSON round trip", () => {
   const lossy = [
     new Date("nope"),
     Number.NaN,
@@ -156,7 +156,7 @@ describe("input that JSON would change", () => {
     expect((await calls.act(valid)).input).toEqual(JSON.parse(JSON.stringify(valid)));
   });
 
-  test("is refused on the wire, before a host passes it on", async () => {
+  test("is refused on the wire, before a host forwards it", async () => {
     const { deployment } = await start();
     const plain = await plainClient(url, deployment.namespace);
     const body = Buffer.from(JSON.stringify({ ...toBasket, data: dataWith(0) }).replace(":0", ":1e999"));
@@ -164,7 +164,7 @@ describe("input that JSON would change", () => {
       expect(await send(body)).toMatchObject({ error: refusal });
   });
 
-  test("holds up a reaction, whose next attempt finds its event unchanged", async () => {
+  test("fails a reaction's attempt, and the retry receives the event unchanged", async () => {
     const actor = basketWith();
     const seen = [];
     const reaction = defineReaction({
@@ -183,7 +183,7 @@ describe("input that JSON would change", () => {
     expect(deployment.logged).toContainEqual(expect.objectContaining({ cause: refusal.message }));
   });
 
-  test("cannot remove a key's expiry or empty a pushed request, and seconds are no time", async () => {
+  test("cannot clear a key's expiry or empty a pushed request, and a time in seconds is rejected", async () => {
     const { latch } = await start();
     const expiresAt = Date.now() + 60_000;
     const { id } = await latch.apiKeys.create({ name: "ci", scopes: [], expiresAt: new Date(expiresAt) });

@@ -54,7 +54,7 @@ test.each<[string, (commits: Commit[], own: Signer) => Commit[], string]>([
   expect(error).toMatchObject({ code, message: expect.stringContaining(`stops at ${log.positionOf(3)} `) });
 });
 
-test("a last commit that no key of the deployment signed is refused when it is fetched alone", async () => {
+test("a log head that no deployment key signed is refused when it is fetched directly", async () => {
   const { log, keys, takeOver } = await bareLog(url);
   await takeOver(log, { id: keys.signing.id, key: foreignKey });
   await expect(log.last()).rejects.toMatchObject({ code: "log_damaged" });

@@ -30,7 +30,7 @@ const lamp = (changes = {}) =>
 const invalidDefinition = (message) =>
   expect.objectContaining({ code: "invalid_definition", message: expect.stringMatching(message) });
 
-describe("an actor is refused when it is defined", () => {
+describe("defineActor rejects an invalid definition", () => {
   const light = command.create({ input, decide: () => accept() });
   const dim = command({ input, decide: () => accept() });
 
@@ -57,7 +57,7 @@ describe("an actor is refused when it is defined", () => {
   });
 });
 
-test("names that could not go in a subject are refused", () => {
+test("names that are not valid in a NATS subject are refused", () => {
   expect(() => defineEvents("my.actor", {})).toThrow(invalidDefinition(/no actor name/));
   expect(() => defineEvents("lamp", { lit: input })).toThrow(invalidDefinition(/no event name/));
   expect(() => defineGroup({ name: "My Group", placement: "tenant" })).toThrow(
@@ -65,14 +65,14 @@ test("names that could not go in a subject are refused", () => {
   );
 });
 
-test("a lifecycle is a table of the chart's steps, those of its root included", () => {
+test("a lifecycle has all of the state chart's transitions, including those on its root", () => {
   const { lifecycle } = lamp({ lifecycle: chart({}, { on: { Dimmed: ".absent" } }) });
   expect(lifecycle.step("absent", "Lit")).toBe("lit");
   expect(lifecycle.step("lit", "Dimmed")).toBe("absent");
   expect(() => lifecycle.step("lit", "Lit")).toThrow(`lamp's lifecycle has no Lit in state "lit"`);
 });
 
-test("nothing follows a final state", () => {
+test("no event is allowed in a final state", () => {
   const { lifecycle } = lamp({ lifecycle: chart({ type: "final" }, { on: { Dimmed: ".absent" } }) });
   expect(() => lifecycle.step("lit", "Dimmed")).toThrow(expect.objectContaining({ code: "illegal_event" }));
 });
@@ -100,7 +100,7 @@ describe("a registry", () => {
   });
 });
 
-test("a projection folds known events, once for each actor", () => {
+test("a projection must have one fold per actor, and may fold only known events", () => {
   const define = (folds) => () =>
     defineProjection({ name: "shelf", initial: () => 0, folds, reads: () => ({}) });
   expect(define(() => [])).toThrow(invalidDefinition(/one fold for each actor/));

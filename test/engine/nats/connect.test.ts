@@ -3,7 +3,7 @@ import { connectNats } from "../../../src/engine/nats/connect.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 import { openProxy } from "../../support/nats/tcp-proxy.js";
 
-test("a clock that was ahead at the last connection, and has been set right, delays no reconnection", async () => {
+test("reconnection is not delayed when the clock was ahead at the last connection and has been corrected", async () => {
   const proxy = await openProxy(await startTestNats());
   cleanUp(proxy.close);
   const ahead = vi.spyOn(Date, "now").mockReturnValue(Date.now() + 86_400_000);

@@ -32,7 +32,7 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     expect((await read(3)).commits.map(({ epoch }) => epoch)).toEqual([1, 2, 2]);
   });
 
-  test("of writers that take over at once, one wins", async () => {
+  test("exactly one of several concurrent takeovers succeeds", async () => {
     const { log, keys } = await start();
     const attempts = await Promise.allSettled(
       range(4).map(() => LogWriter.takeOver(log, keys.signing, { head: origin, checkpoints: {} }, 1, signal)),
@@ -41,7 +41,7 @@ describe.each([1, 3])("on %i replicas", (replicas) => {
     expect(outcomes.toSorted()).toEqual(["fenced", "fenced", "fenced", "won"]);
   });
 
-  test("a commit that landed but lost its acknowledgement is stored once, and its writer goes on", async () => {
+  test("a commit whose acknowledgement is lost is stored once, and its writer continues", async () => {
     const { js, log, through, takeOver, read } = await start();
     const proxy = await startProxy(nodes[0]);
     const writer = await takeOver(await through(proxy.url));
@@ -79,20 +79,23 @@ describe("a reader", () => {
     server = await startTestNats();
   });
 
-  test.each(["middle", "last"])("gets a lost %s message, with nothing further written", async (text) => {
-    const { through, takeOver, read } = await bareLog(server.url);
-    const writer = await takeOver();
-    for (const each of ["middle", "last"]) await writer.append(writer.time, entry(each));
-    const proxy = await startProxy(server);
-    const lost = proxy.loseMessage("toClient", `"text":"${text}"`);
-    expect(await read(3, await through(proxy.url))).toMatchObject({
-      commits: { length: 3 },
-      error: undefined,
-    });
-    await lost;
-  });
+  test.each(["middle", "last"])(
+    "recovers a lost %s message, even if nothing more is written",
+    async (text) => {
+      const { through, takeOver, read } = await bareLog(server.url);
+      const writer = await takeOver();
+      for (const each of ["middle", "last"]) await writer.append(writer.time, entry(each));
+      const proxy = await startProxy(server);
+      const lost = proxy.loseMessage("toClient", `"text":"${text}"`);
+      expect(await read(3, await through(proxy.url))).toMatchObject({
+        commits: { length: 3 },
+        error: undefined,
+      });
+      await lost;
+    },
+  );
 
-  test("gives up on a stream that is gone, or that ends before what it has read", async () => {
+  test("fails on a stream that was deleted, or that ends before the reader's position", async () => {
     const { js, log } = await bareLog(server.url);
     await expect(new StreamReader(js, log.location, 5).next()).rejects.toMatchObject({
       code: "stream_replaced",
@@ -104,7 +107,7 @@ describe("a reader", () => {
     await expect.poll(() => reader.next().catch(({ code }) => code)).toBe("stream_missing");
   });
 
-  test("takes more than NATS would buffer for it, a few megabytes at a time", async () => {
+  test("reads a log larger than NATS's client buffer, a few megabytes at a time", async () => {
     const { log, takeOver } = await bareLog(server.url);
     const writer = await takeOver();
     for (const _ of range(75)) await writer.append(writer.time, entry("x".repeat(950_000)));

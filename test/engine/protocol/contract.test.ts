@@ -67,13 +67,16 @@ const badInput: [name: string, body: unknown, code: string, message: RegExp][] =
 ];
 
 // Only the partition that the ID names knows which generations its tenant has.
-test.each(["direct", "queued"] as const)("an ID of no generation is refused on the %s lane", async (lane) => {
-  const error = { code: "invalid_key", message: expect.stringMatching(/no generation 7/) };
-  for (const route of [undefined, "1.branches.enam.0"]) {
-    const reply = await plain[lane](collect("g7:enam:0:hld_1"), route);
-    expect(reply).toEqual({ id: expect.any(String), ok: false, error });
-  }
-});
+test.each(["direct", "queued"] as const)(
+  "an ID with an unknown generation is refused on the %s lane",
+  async (lane) => {
+    const error = { code: "invalid_key", message: expect.stringMatching(/no generation 7/) };
+    for (const route of [undefined, "1.branches.enam.0"]) {
+      const reply = await plain[lane](collect("g7:enam:0:hld_1"), route);
+      expect(reply).toEqual({ id: expect.any(String), ok: false, error });
+    }
+  },
+);
 
 describe.each([
   ["direct", undefined],
@@ -110,7 +113,7 @@ describe.each([
     expect(await send(get(key, { data: null, tenant: "default" }))).toMatchObject({ ok: true });
   });
 
-  test("a byte-order mark and an ISO deadline are taken", async () => {
+  test("a byte-order mark and an ISO 8601 deadline are accepted", async () => {
     const body = write(newKey(), "a", { deadline: new Date(Date.now() + 60_000).toISOString() });
     expect(await send(Buffer.from(`\uFEFF${JSON.stringify(body)}\r\n`))).toMatchObject({ ok: true });
   });
@@ -129,7 +132,7 @@ describe.each([
     expect(new Set(replies.map(({ position }: { position: string }) => position)).size).toBeGreaterThan(1);
   });
 
-  test("bad input is refused by name, stores nothing and blocks nothing", async () => {
+  test("invalid input is rejected with a specific code, stores nothing and blocks nothing", async () => {
     const before = await commits();
     for (const [name, body, code, message] of badInput) {
       const error = { code, message: expect.stringMatching(message) };
@@ -143,7 +146,7 @@ describe.each([
     expect(await send(write(newKey(), "a"))).toMatchObject({ ok: true });
   });
 
-  test("any text is a key and a tenant of its own", async () => {
+  test("any text is valid as a key or a tenant, and different texts never collide", async () => {
     const names = [
       "a.b",
       "a b",
@@ -167,7 +170,7 @@ describe.each([
     }
   });
 
-  test("a fault in an actor's code fails its own command only", async () => {
+  test("a bug in an actor's code fails only its own command", async () => {
     const key = newKey();
     const faults = ["input", ...Object.keys(faultyHandlers)];
     const replies = await send([
@@ -181,7 +184,7 @@ describe.each([
     expect(deployment.logged).toContainEqual(expect.objectContaining({ level: "error", cause: "a bug" }));
   });
 
-  test("a result that no message can hold is refused, counted in bytes", async () => {
+  test("a result that is too large for a message is refused, and its size is counted in bytes", async () => {
     const key = newKey();
     const pad = (data: object) => ({ actor: "note", key, command: "pad", data });
     await send(write(key, "a"));
@@ -190,7 +193,7 @@ describe.each([
     expect(replies.map(codeOf)).toEqual(["too_large", "ok"]);
   });
 
-  test("whatever the envelope, the reply is well formed and the host is not at fault", async () => {
+  test("any envelope gets a well-formed reply, and never an internal error", async () => {
     const field = (...valid: unknown[]) =>
       fc.oneof({ weight: 6, arbitrary: fc.constantFrom(...valid) }, fc.jsonValue({ stringUnit: "binary" }));
     const envelope = fc.record(
@@ -237,7 +240,7 @@ test.each(["direct", "queued"] as const)(
   },
 );
 
-test("a queue takes nothing that it could never deliver", async () => {
+test("publishing fails for an unknown partition or an oversized message", async () => {
   await expect(plain.publish(write("k", "a"), "1.notes.enam.7")).rejects.toThrow("503");
   await expect(plain.publish(Buffer.alloc(5_000_000, " "), notes)).rejects.toThrow(/exceeds maximum/);
 });
@@ -265,7 +268,7 @@ test("the reply header is matched in any letter case", async () => {
   });
 });
 
-test("a caller whose name is Latchlog's own is refused", async () => {
+test("a caller with a reserved name is refused", async () => {
   for (const name of ["_host", "_timer"]) {
     const impostor = await plainClient(server.url, deployment.namespace, name);
     for (const lane of ["direct", "queued"] as const) {
@@ -274,7 +277,7 @@ test("a caller whose name is Latchlog's own is refused", async () => {
   }
 });
 
-test("a message whose reply subject is no inbox is dropped, and counted", async () => {
+test("a message whose reply subject is not the caller's inbox is dropped and counted", async () => {
   const key = newKey();
   const received: string[] = [];
   const subjects = [`${deployment.namespace}.log.${notes}`, "elsewhere", "_INBOX_other.a", "_INBOXES.a"];
@@ -305,7 +308,7 @@ test("a secret input is refused on the queued lane, and kept out of the host's l
   expect(JSON.stringify(deployment.logged)).not.toContain("hunter2");
 });
 
-test("replies that do not fit together say so, and the client fetches them", async () => {
+test("replies that overflow one message give reply_too_large, and the client fetches them separately", async () => {
   const key = newKey();
   await plain.direct(write(key, "a"));
   const pad = { actor: "note", key, command: "pad", data: { chars: 400_000 } };
@@ -319,7 +322,7 @@ test("replies that do not fit together say so, and the client fetches them", asy
   }
 });
 
-test("reads that ask for more than a string can hold cost the partition nothing", async () => {
+test("a batch of reads whose replies exceed the maximum string length does not crash the partition", async () => {
   const key = newKey();
   await plain.direct(write(key, "a"));
   const replies = await plain.direct(

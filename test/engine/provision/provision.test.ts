@@ -84,7 +84,7 @@ describe("a host creates no deployment", () => {
     });
   });
 
-  test("in a data folder that has lost its store, though it does after a first start that failed", async () => {
+  test("in a data folder that has lost its store, but does after a failed first start", async () => {
     const dataDir = join(tempFolder(), "data");
     await expect(serve({ dataDir, layout: { regions: [] } })).rejects.toMatchObject({
       code: "invalid_option",
@@ -108,7 +108,7 @@ test("a first start that crashed before it wrote the record is finished by the n
   expect(first.deployment.log).toBe(second.deployment.log);
 });
 
-test("a host recreates no lost stream, except caches, queues and a base that is not in use", async () => {
+test("a host recreates no lost stream, except caches, queues and an unused compaction snapshot stream", async () => {
   const setup = await setUp();
   await (await setup.host()).stop();
   for (const suffix of ["snap_notes", "base_notes", "lease", "intake"])
@@ -133,7 +133,7 @@ test("a host recreates no lost stream, except caches, queues and a base that is 
   }
 });
 
-test("a log that comes back empty together with the fence is refused, and a lost record fails health", async () => {
+test("a log that is emptied together with its fence register is refused, and a lost deployment record fails the health check", async () => {
   const setup = await setUp();
   await (await setup.host()).stop();
   // The record as the first release wrote it.
@@ -149,7 +149,7 @@ test("a log that comes back empty together with the fence is refused, and a lost
   await expect.poll(host.trouble).toBe("the deployment's record is lost or damaged; restore a backup");
 });
 
-test("a host that expects a deployment joins that one, also after a restore, and no other", async () => {
+test("a host with expectDeployment joins only that deployment, even after a restore", async () => {
   const [setup, target] = [await setUp(), await setUp()];
   const host = await setup.host();
   const expectDeployment = host.deployment;
@@ -188,7 +188,7 @@ test("on a cluster a new deployment has three replicas, and one that asked for f
   expect(await replicasOf(single)).toEqual([1, 1, 1, 1, 1]);
 });
 
-test("a data folder that holds another namespace gets no second deployment unasked", async () => {
+test("serve refuses to create a second deployment in a data folder that holds another namespace", async () => {
   const options = { dataDir: tempFolder(), layout, auditIndex: false };
   await (await serve({ ...options, namespace: "other" })).stop();
   await expect(serve(options)).rejects.toMatchObject({

@@ -50,17 +50,17 @@ test.each([
   ["acme", "any", "1.library.enam.7", book],
   ["acme", "email-code", "1.loose.enam.1", loose],
   ["acme", "ci", "1.loose.enam.11", loose],
-])("with 4 partitions to a region, %s's %s is in %s", (tenant, key, partition, actor) => {
+])("with 4 partitions per region, %s's %s is in %s", (tenant, key, partition, actor) => {
   expect(router.addressOf(actor, tenant, key).partition.name).toBe(partition);
 });
 
-test("a tenant is in one partition of a tenant group, and may be in any of another", () => {
+test("a tenant maps to one partition of a group placed by tenant, and to every partition of a sharded group", () => {
   expect(router.partitionsOfTenant(library, "acme").map(({ index }) => index)).toEqual([7]);
   expect(router.partitionsOfTenant(branches, "acme")).toHaveLength(12);
   expect(new Set(partitionsOf(defaultLayout, branches).map(({ streamGroup }) => streamGroup)).size).toBe(3);
 });
 
-test("an ID says where it lives", () => {
+test("a self-routing ID names its generation, region and shard", () => {
   const text = "g1:apac:3:ses_abc123-def456";
   const id = parseId(text);
   expect(id).toEqual({ generation: 1, region: "apac", shard: 3, type: "ses", uuid: "abc123-def456" });

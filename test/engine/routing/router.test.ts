@@ -24,7 +24,7 @@ test("a minted ID routes back to the shard that its data chose", () => {
   expect(route(visit, "enter", {}, { reader: "user1:client1" })).toMatchObject({ ...placed, key: "" });
 });
 
-test("a key is needed where there are keys, and refused where there are none", () => {
+test("a per-key actor requires a key, and a per-tenant actor refuses one", () => {
   expect(() => route(book, "lend")).toThrow(badKey(/missing/));
   expect(() => route(tally, "get", { key: "k" })).toThrow(badKey(/takes none/));
 });
@@ -46,7 +46,7 @@ test("a whole token sent as a key is not shown in the error", () => {
   expect(() => route(hold, "collect", { key: "g1:apac:3:hld_x.hunter2" })).toThrow(badKey(/^(?!.*hunter2)/));
 });
 
-test("other regions share the shards evenly, in whatever order they are listed", () => {
+test("custom regions share the shards evenly, in whatever order they are listed", () => {
   const via = new Router({
     number: 1,
     regions: ["west", "east"],
@@ -62,7 +62,7 @@ test("other regions share the shards evenly, in whatever order they are listed",
   }
 });
 
-test("an ID with an older type prefix is read as it is written now", () => {
+test("an ID with a legacy type prefix is normalised to the current prefix", () => {
   const older = ["session_a", "ac_a", "rt_a", "ch_a", "at_a", "co_a", "vp_a", "xy_a", "ses_a"];
   const now = ["ses_a", "acd_a", "rft_a", "cha_a", "rev_a", "cof_a", "vpr_a", "xy_a", "ses_a"];
   expect(older.map((id) => normaliseLegacyId(`g1:apac:3:${id}`))).toEqual(now.map((id) => `g1:apac:3:${id}`));

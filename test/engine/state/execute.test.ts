@@ -37,7 +37,7 @@ function shelf(...keys) {
   return { scenario, books };
 }
 
-test("an unknown key leaves an entry only where the command asks, and a read leaves none", () => {
+test("a command for an unknown key is logged only with auditUnknownKeys, and a read is never logged", () => {
   const { scenario, books } = shelf("a");
   scenario.of(book, "b").when("return").thenRefused("not_found").when("get").thenRefused("not_found");
   scenario.of(book, "b").when("discard").thenRefused("not_found");
@@ -69,7 +69,7 @@ test("a refusal may change state, and a secret result is not stored", async () =
   expect(scenario.entries[0]).not.toHaveProperty("result");
 });
 
-test("an undefined field of an event is as absent now as it will be on replay", () => {
+test("an undefined event field is dropped before evolve, as it is on replay", () => {
   given(book, added).when("edit", { shelf: "b" }).thenState({ barcode: "B1", shelf: "b" });
 });
 
@@ -108,7 +108,7 @@ describe("indexes", () => {
     books[1].thenState({ barcode: "B0" });
   });
 
-  test("keys are found in order, whatever order they came in", () => {
+  test("an index returns keys in sorted order, whatever their insertion order", () => {
     const { books } = shelf("c", "a", "d", "b");
     books[2].when("edit", { shelf: "elsewhere" });
     books[0].when("neighbours").thenAccepted({ keys: ["a", "b", "c"] });
@@ -180,7 +180,7 @@ describe("a handler with a bug changes nothing", () => {
   });
 
   test.each([branches, { name: "loose", placement: "hashed" }])(
-    "it reaches out of its $placement shard",
+    "it writes outside its $placement shard",
     (group) => {
       const actor = buggyActor(() => accept(to("default", Woke({ mood: 1 }))), group);
       expect(() => new Scenario().of(actor, "a").when("act")).toThrow(/in another shard/);
@@ -194,7 +194,7 @@ describe("a handler with a bug changes nothing", () => {
     expect(scenario.entries).toEqual([]);
   });
 
-  test("a new key is never one that is taken", () => {
+  test("newKey skips a key that already exists", () => {
     const actor = buggyActor(({ newKey }) => accept().returning({ keys: [newKey(book), newKey(book)] }));
     const scenario = new Scenario();
     scenario.of(book, derivedUuid("test", "command-1", 1)).given(added);

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { root, startNode } from "../../support/cli.js";
 
-test("a flood of keys stops at each tenant's limit, and a million expired ones leave the heap where it began", async () => {
+test("a flood of keys stops at each tenant's quota, and the heap is freed after a million keys expire", async () => {
   const tsx = join(root, "node_modules/tsx/dist/loader.mjs");
   const run = await startNode(["--expose-gc", "--import", tsx, join(import.meta.dirname, "flood.ts")]).ended;
   expect(run).toMatchObject({ code: 0, stderr: "" });

@@ -1,4 +1,4 @@
-// Run with --expose-gc. Floods a store with rate-limit keys through the host's own `execute`, and prints what it saw.
+// Run with --expose-gc. Floods a store with rate-limit keys through the host's `execute`, and prints the results.
 
 import { rateWindow } from "../../../dist/actors/rate-limits/rate-window.js";
 import { tokenBucket } from "../../../dist/actors/rate-limits/token-bucket.js";

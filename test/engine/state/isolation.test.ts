@@ -31,7 +31,7 @@ const rejects = async () => {
   throw new Error("later");
 };
 
-describe("a change to a state is not kept", () => {
+describe("a mutation of a state is discarded when it is made", () => {
   const all = index(() => "all");
   const actor = (reach) =>
     basketWith({
@@ -83,7 +83,7 @@ describe("a change to a state is not kept", () => {
     spec.thenState(holding(1));
   });
 
-  test("through an object that evolve has returned, or that an event was made of", () => {
+  test("through an object that evolve returned, or that an event was built from", () => {
     const [kept, item] = [holding(1), { tags: [] }];
     const returned = given(basketWith({ evolve: { Added: () => kept } }), one);
     const stored = given(basketWith(), Added({ item }));
@@ -93,7 +93,7 @@ describe("a change to a state is not kept", () => {
     stored.thenState(holding({ tags: [] }));
   });
 
-  test("nor one to the deployment's regions", () => {
+  test("by a handler to the deployment's regions", () => {
     const act = (_, __, { deployment }) => accept().returning({ last: deployment.regions.pop() });
     const spec = given(basketWith({ act })).when("act");
     const { result } = spec;
@@ -101,8 +101,8 @@ describe("a change to a state is not kept", () => {
   });
 });
 
-describe("an evolve that changes its argument", () => {
-  test("works, also in sloppy mode, and shares nothing between keys or with a snapshot", () => {
+describe("an evolve that mutates its argument", () => {
+  test("works, even in sloppy mode, and shares nothing between keys or with a snapshot", () => {
     const sloppy = new Function(
       "state",
       "data",
@@ -123,7 +123,7 @@ describe("an evolve that changes its argument", () => {
     spec.thenState(holding(1));
   });
 
-  test("keeps a unique index right, and leaves no trace when that refuses it", () => {
+  test("keeps a unique index correct, and is rolled back on a conflict", () => {
     const actor = basketWith({
       indexes: { last: index((state) => state.inner.items.slice(-1), { unique: true }) },
     });
@@ -145,7 +145,7 @@ describe("an evolve that changes its argument", () => {
     expect([JSON.stringify(kept), kept.admin]).toEqual([JSON.stringify(item), undefined]);
   });
 
-  test("keeps an undefined field, by which an upcaster may clear one", () => {
+  test("keeps an undefined field, which an upcaster may use to clear a value", () => {
     const actor = basketWith({ evolve: { Added: (state, data) => ({ ...state, ...data }) } });
     const at = { time: 0, tenant: "", key: "" };
     expect(
@@ -198,7 +198,7 @@ describe("a per-shard actor's rows", () => {
     add(rows.get("row"), data);
   });
 
-  test("are changed in place by evolve alone, and only if its command succeeds", () => {
+  test("can be mutated only by evolve, and only if its command succeeds", () => {
     const spec = given(inPlace, one, Added({ item: 2 }));
     expect(() => spec.when("add", { items: [3, "boom"] })).toThrow("boom");
     expect(() => spec.when("add", { items: ["a Set"] })).toThrow(/holds a Set/);
@@ -222,7 +222,7 @@ test.each(Object.keys(notJson))("a state that holds %s fails its command", (item
   expect(scenario.entries).toHaveLength(1);
 });
 
-test("so does a state that is itself a Map, and an index that gives a number", () => {
+test("a state that is itself a Map, or an index that returns a number, fails its command", () => {
   expect(() => given(basketWith({ evolve: { Added: () => new Map() } }), one)).toThrow(/holds a Map/);
   expect(() => given(basketWith({ indexes: { id: index(() => 7) } }), one)).toThrow(/index must return/);
 });

@@ -39,7 +39,7 @@ function wordsOf(more = {}) {
 
 const all = { from: "", below: "z" };
 
-test("a scan has its lower bound and not its upper, either way round", () => {
+test("a scan includes its lower bound and excludes its upper bound, in either direction", () => {
   const spec = new Scenario().of(wordsOf()).when("list", all).thenAccepted({ words: [] });
   spec.when("add", { words: ["d", "b", "a", "c"] });
   spec.when("list", { from: "b", below: "d" }).thenAccepted({ words: ["b", "c"] });
@@ -47,7 +47,7 @@ test("a scan has its lower bound and not its upper, either way round", () => {
   spec.when("list", { from: "d", below: "b" }).thenAccepted({ words: [] });
 });
 
-test("it has no row that has expired, swept or not, and none of a command that was rolled back", () => {
+test("a scan omits expired rows, swept or not, and the rows of a command that was rolled back", () => {
   const spec = new Scenario({ now: 1 }).of(wordsOf({ mostKeys: 3 }));
   spec.when("add", { words: ["a"], until: 10 }).when("add", { words: ["b"] });
   spec.when("add", { words: ["c", "d"] }).thenRefused("too_many_keys");
@@ -65,7 +65,7 @@ test("it has no row that has expired, swept or not, and none of a command that w
     .thenAccepted({ words: ["b"] });
 });
 
-test("only an ordered actor scans, and only where one shard has all of a tenant's rows", () => {
+test("only an ordered actor can scan, and it cannot be in a sharded group", () => {
   const spec = new Scenario().of(wordsOf({ ordered: false })).when("add", { words: ["a"] });
   expect(() => spec.when("list", all)).toThrow("needs ordered");
   expect(() => wordsOf({ group: defineGroup({ name: "words", placement: "sharded" }) })).toThrow(

@@ -9,7 +9,7 @@ import { book, dayMs, hold, tally, visit } from "../../support/library.js";
 const row = (key, value, expiresAt) => ({ key, value, expiresAt });
 
 describe("expiry", () => {
-  test("a key is absent from the very moment, and its unique value is free", async () => {
+  test("a key is absent from the moment it expires, and its unique value is released", async () => {
     const scenario = new Scenario({ now: 1 });
     const place = () => scenario.of(hold).whenAsync("place", { reader: "ann" });
     const first = (await place()).after(dayMs - 1).thenState({ status: "placed" });
@@ -40,7 +40,7 @@ describe("expiry", () => {
 });
 
 describe("timers", () => {
-  test("each fires once, at its time, unless the state has moved on", () => {
+  test("a timer fires once, at its due time, unless a state change has cancelled it", () => {
     const scenario = new Scenario({ actors: [tally] });
     const lend = (key, days) => scenario.of(book, key).when("add", { barcode: key }).when("lend", { days });
     const [late, early] = [lend("late", 3), lend("early", 1)];
@@ -54,7 +54,7 @@ describe("timers", () => {
     ]);
   });
 
-  test("one that was taken is armed again only if it changes, even to the same moment", () => {
+  test("a timer that has fired is re-armed only if it changes, even if its due time stays the same", () => {
     const store = new Store();
     const table = store.open({ ...visit, timer: (command) => ({ at: 5, command }) }, "t", "");
     const dueAfter = (command) => {
@@ -69,7 +69,7 @@ describe("timers", () => {
   });
 });
 
-test("a snapshot does not change with the store, and a restore voids only what asks for it", () => {
+test("a snapshot does not change with the store, and a restore discards only voidOnRestore actors", () => {
   const store = new Store();
   store.put(store.open(hold, "t", "1:0"), "h", row("h", { pin: "1" }, 1000));
   store.put(store.open(visit, "t", "1:0"), "v", row("v", 1));
@@ -80,7 +80,7 @@ test("a snapshot does not change with the store, and a restore voids only what a
   expect(store.size).toBe(1);
 });
 
-test("replay gives the live state, and neither keeps an empty table", () => {
+test("replay reproduces the live state, and neither keeps an empty table", () => {
   const name = fc.constantFrom("a", "b", "__proto__");
   const step = fc.record({ tenant: fc.constantFrom("t", "u"), key: name, other: name, pick: fc.nat(8) });
   const contents = (tables) =>

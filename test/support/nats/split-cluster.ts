@@ -51,14 +51,14 @@ export async function startSplitCluster(
   return {
     nodes,
 
-    /** Stops all traffic between one server and some others, and returns what restores it. */
+    /** Stops all traffic between one server and some others, and returns a function that restores it. */
     split(one: NatsNode, others: readonly NatsNode[], { silently = false } = {}): () => void {
       const between = routes.filter(({ from, to }) => {
         const ends = [nodes[from], nodes[to]];
         return ends.includes(one) && others.some((other) => ends.includes(other));
       });
       for (const route of between) route.blackhole();
-      // A blackhole holds back the closing of a connection, but not a cut.
+      // A blackhole also delays the closing of a connection, so use `cut` to make the servers notice.
       if (!silently) for (const route of between) route.cut();
       return () => {
         for (const route of between) route.cut();
@@ -74,7 +74,7 @@ export async function startSplitCluster(
   };
 }
 
-/** Asks a stream's leader to step down for `node`. It resolves to true once that leads, and no move is under way. */
+/** Asks a stream's leader to step down for `node`. Resolves to true once `node` leads and no move is under way. */
 export async function moveLeader(js: JetStream, stream: string, node: NatsNode): Promise<boolean> {
   const { cluster, config } = await js.info(stream);
   if (!cluster.leader || cluster.replicas.length !== config.num_replicas - 1) return false;

@@ -53,7 +53,7 @@ export async function openProxy(target: { port: number }) {
     for (const socket of sockets) socket.destroy();
   }
 
-  /** Adds a hook, and returns what removes it. */
+  /** Adds a hook, and returns a function that removes it. */
   function intercept(direction: Direction, hook: Hook): () => void {
     hooks[direction].add(hook);
     return () => void hooks[direction].delete(hook);
@@ -101,7 +101,7 @@ export async function openProxy(target: { port: number }) {
       interceptOnce(direction, (chunk) => (chunk.includes(text) ? "cut" : undefined)),
 
     /**
-     * Loses the next NATS message that holds `text` and keeps the connection sound. The message must
+     * Drops the next NATS message that contains `text` and keeps the connection open. The message must
      * lie within one chunk, as small ones on a quiet connection do.
      */
     loseMessage: (direction: Direction, text: string) =>

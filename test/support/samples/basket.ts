@@ -1,4 +1,4 @@
-// A user's actor that changes whatever it is given, and whose state can be made to hold anything.
+// A sample actor that mutates its arguments, and whose state can be made to hold any value.
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { accept, command, defineActor, defineEvents, defineGroup, index, query } from "../../../src/index.js";

@@ -31,7 +31,7 @@ export async function startIssuer(alg?: string) {
     else response.writeHead(404).end();
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
-  // Hosts in this process remember an issuer's keys, and a later test may get the same port.
+  // Use a unique path: hosts in this process cache an issuer's keys, and a later test may get the same port.
   const base = `/${randomUUID()}`;
   const url = `http://127.0.0.1:${server.address().port}${base}`;
   const stop = () => server.close().closeAllConnections();
@@ -47,7 +47,7 @@ export async function startIssuer(alg?: string) {
       issuer.answers[`${base}${path}`] = answer;
     },
     fetches: () => requests.filter((path) => path.endsWith(discoveryPath)).length,
-    /** The terms on which its tokens are trusted. */
+    /** The trust rule that accepts this issuer's tokens. */
     terms: (more = {}) => ({ issuer: url, audience, subjectPrefix: "repo:acme/app", ...more }),
     token(claims = {}, { alg, kid, privateKey } = issuer.keys[0]): Promise<string> {
       const exp = Math.floor(Date.now() / 1000) + 600;

@@ -3,7 +3,7 @@ import { apiKey, sessionToken } from "../../../src/actors/index.js";
 
 export const sha = (secret) => hash("sha256", secret);
 
-/** Creates a key whose secret is `lk_<id>`, unless one is given, and returns its story. */
+/** Creates a key whose secret is `lk_<id>`, unless one is given, and returns its `Story`. */
 export function createKey(scenario, id, { tenant, secret = `lk_${id}`, ...settings } = {}) {
   const data = { hash: sha(secret), name: id, scopes: ["read"], ...settings };
   return scenario.of(apiKey, { key: id, tenant }).when("create", data).thenAccepted();

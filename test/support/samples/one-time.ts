@@ -16,8 +16,8 @@ const saml = (kind: string) => async (latch) => {
 };
 
 /**
- * Everything that can be used once: the refusal of a second use, and how to make one. Each comes with
- * the secrets that must be stored nowhere, and the way for any client to use it.
+ * Every kind of single-use value: its name, the refusal code for a second use, and a function that creates one.
+ * That function returns the secrets that must never be stored, and a `use` function that takes any client.
  */
 export const oneTimeThings = [
   [

@@ -1,6 +1,6 @@
 import * as openpgp from "openpgp";
 
-/** Made a minute ago, so that a scenario whose clock stands still is not before it. */
+/** Generates a key dated a minute ago, so that it is already valid in a scenario whose clock is stopped. */
 export async function pgpKey(options = {}) {
   const made = await openpgp.generateKey({
     userIDs: [{ name: "Release Bot", email: "bot@example.com" }],
@@ -12,7 +12,7 @@ export async function pgpKey(options = {}) {
   return { ...made, keyId: key.getKeyID().toHex().toUpperCase() };
 }
 
-/** Resolves to the ID of the key that made the signature, and rejects if it does not hold. */
+/** Resolves to the ID of the key that made the signature, and rejects if the signature is invalid. */
 export async function signerOf(armoredSignature: string, payload: Uint8Array | string, armoredKey: string) {
   const { signatures } = await openpgp.verify({
     message: await openpgp.createMessage({ binary: Buffer.from(payload) }),
@@ -32,7 +32,7 @@ export async function secretsOf(armoredKey: string, passphrase?: string): Promis
     .getKeys()
     .flatMap(({ keyPacket }) => Object.values(keyPacket.privateParams ?? {}))
     .map((number) => Buffer.from(number));
-  // Base64 spells bytes in three ways, by where they begin.
+  // The same bytes have three Base64 encodings, depending on their alignment.
   const inBase64 = (number: Buffer) =>
     [0, 1, 2].map((skip) => number.subarray(skip, skip + 24).toString("base64"));
   return [

@@ -11,7 +11,7 @@ export interface Received {
   readonly at: number;
 }
 
-/** All that hosts under test may dial. */
+/** The only addresses that hosts under test may send webhooks to. */
 export const webhookAllow = ["127.0.0.1"];
 
 /** A webhook endpoint on loopback, until the test ends. Change `answer` to have it misbehave. */

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 
-/** The order of keys, written from the guide and with nothing of the store's own encoding. */
+/** A reference ordering of keys, written from the guide and independent of the store's encoding. */
 export function compareKeys(a, b): number {
   const rank = (element) => ["object", "number", "string"].indexOf(typeof element);
   for (let at = 0; at < Math.min(a.length, b.length); at++) {
@@ -12,7 +12,7 @@ export function compareKeys(a, b): number {
   return Math.sign(a.length - b.length);
 }
 
-/** What an encoding would use as separators and escapes, and where UTF-16 and UTF-8 disagree on order. */
+/** Text made of likely separators and escapes, and of characters that UTF-16 and UTF-8 sort differently. */
 export const awkwardText = fc.string({
   unit: fc.constantFrom(...'a\0 !"0@:\n\u00e9\ue000\ufffe\uffff\u{10000}\u{10ffff}'),
   maxLength: 3,

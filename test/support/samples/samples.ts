@@ -34,7 +34,7 @@ const candidates = [
   {},
 ];
 
-/** The simplest value that a schema takes: of an object, the fields that it needs and those named above. */
+/** Returns the simplest value that a schema accepts. An object gets its required fields and those in `byName`. */
 export function sampleOf(schema: z.ZodType, name = ""): unknown {
   const def = schema.def;
   const built = [];
