@@ -1,5 +1,5 @@
-// A later release beside this one: what it adds must fit an existing deployment, and what it stores must be
-// refused by name. Built-in actors have no privileges, so actors that are given to a host stand in for them.
+// Simulates a later release. Its additions must work in an existing deployment, and this release must refuse
+// its data with a clear error. Built-in actors have no privileges, so user-defined actors stand in for new ones.
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
@@ -38,7 +38,7 @@ beforeAll(async () => {
 const first = z.object({});
 const second = versions(first).next(z.object({ by: z.int() }), () => ({ by: 1 }));
 
-/** It counts its commands, with whichever event is named last. */
+/** An actor that counts its commands. It emits the last event in `schemas`. */
 function counter(name: string, group: object, schemas: object = { Counted: first }) {
   const [events, types] = [defineEvents(name, schemas), Object.keys(schemas)];
   const each = (value: unknown) => Object.fromEntries(types.map((type) => [type, value]));
@@ -64,41 +64,41 @@ function counter(name: string, group: object, schemas: object = { Counted: first
 const count = (actor: string, data = {}) => ({ actor, key: "k", command: "count", data });
 const control = { name: "control", placement: "tenant" };
 
-/** As when the routing stream is electing a leader while a host starts. */
+/** Simulates a leader election on the routing stream while a host starts. */
 function failFirstReadOfPlans(): void {
   const start = Follower.start.bind(Follower);
   let attempts = 0;
-  const spy = vi.spyOn(Follower, "start").mockImplementation(async (session, spec) => {
+  const spy = vi.spyOn(Follower, "start").mockImplementation(async (connection, spec) => {
     if (spec.projection === planIndex && attempts++ === 0)
       throw new LatchlogError("unavailable", "no leader");
-    return start(session, spec);
+    return start(connection, spec);
   });
   cleanUp(() => spy.mockRestore());
 }
 
 describe("a later release", () => {
-  test("adds a group while an earlier host and client go on", async () => {
-    const site = deploymentOn(url, { layout: oneRegion });
-    const [earlier, latch] = [await site.host(), await site.client()];
+  test("adds a group while an earlier host and client keep working", async () => {
+    const deployment = deploymentOn(url, { layout: oneRegion });
+    const [earlier, latch] = [await deployment.host(), await deployment.client()];
     await latch.send({ actor: "version", command: "next" });
-    await site.host({ actors: [counter("later", { name: "later", placement: "hashed" })] });
+    await deployment.host({ actors: [counter("later", { name: "later", placement: "hashed" })] });
     await expect.poll(earlier.trouble).toBeUndefined();
     await earlier.stop();
     expect(await latch.send(count("later"))).toMatchObject({ result: { before: 0 } });
     expect(await latch.send({ actor: "version", command: "next" })).toMatchObject({ result: { version: 2 } });
-    // Going back leaves the group as it is, unserved.
-    expect((await site.host()).trouble()).toBeUndefined();
-    expect(await site.entriesOf("later")).toHaveLength(1);
+    // A rollback leaves the group intact but unserved.
+    expect((await deployment.host()).trouble()).toBeUndefined();
+    expect(await deployment.entriesOf("later")).toHaveLength(1);
   });
 
   test.each([
     { history: "is new", lane: "direct", generation: 2 },
     { history: "went unserved after a rollback", lane: "queued", generation: 3 },
   ])("has a sharded group that $history, and so missed a reshard", async ({ lane, generation }) => {
-    const site = deploymentOn(url, { layout: oneRegion });
+    const deployment = deploymentOn(url, { layout: oneRegion });
     const later = { actors: [counter("later", { name: "later", placement: "sharded" })] };
-    const firstHost = await site.host(generation === 3 ? later : {});
-    const latch = await site.client({ lane });
+    const firstHost = await deployment.host(generation === 3 ? later : {});
+    const latch = await deployment.client({ lane });
     const sharding = async (name: string, data = {}) =>
       expect(codeOf(await latch.send({ actor: "sharding", command: name, data }))).toBe("ok");
     const reshardOn = async (host: typeof firstHost, from: number) => {
@@ -109,15 +109,15 @@ describe("a later release", () => {
       await host.stop();
     };
     await reshardOn(firstHost, 1);
-    if (generation === 3) await reshardOn(await site.host(), 2);
+    if (generation === 3) await reshardOn(await deployment.host(), 2);
 
     failFirstReadOfPlans();
-    await site.host(later);
+    await deployment.host(later);
     await latch.send(count("later"));
-    // Any change gives every group the plan, by which nothing is looked for in a retired generation.
+    // Any change installs the shard plan in every group. After that, no lookup goes to a retired generation.
     await sharding("settle");
     expect(await latch.send(count("later"))).toMatchObject({ result: { before: 1 } });
-    const shards = (await site.entriesOf("later")).flatMap(({ actor, shard }) =>
+    const shards = (await deployment.entriesOf("later")).flatMap(({ actor, shard }) =>
       actor === "later" ? shard : [],
     );
     expect(shards).toEqual([expect.stringMatching(`^${generation}:`), shards[0]]);
@@ -138,31 +138,31 @@ describe("a later release", () => {
     ],
     ["a version", [counter("old", control, { Counted: second })], "old", /"Counted" of version 2; upgrade/],
   ])(
-    "adds %s to a group, and once that is used an earlier host stops there",
+    "adds %s to a group, and once it is used an earlier host refuses to serve that group",
     async (_, actors, used, refusal) => {
-      const site = deploymentOn(url, {
+      const deployment = deploymentOn(url, {
         layout: oneRegion,
         actors: [counter("old", control)],
         snapshotAfterBytes: 1,
       });
-      const earlier = await site.host();
-      const latch = await site.client();
+      const earlier = await deployment.host();
+      const latch = await deployment.client();
       await latch.send(count("old"));
-      const [log] = (await site.commitsOf("control")).filter(({ entries }) => entries.length > 0);
-      const last = async () => (await site.commitsOf("control")).at(-1);
+      const [log] = (await deployment.commitsOf("control")).filter(({ entries }) => entries.length > 0);
+      const last = async () => (await deployment.commitsOf("control")).at(-1);
       await expect
         .poll(async () => (await last()).marks.snapshot?.at.counter)
         .toBeGreaterThanOrEqual(log.counter);
       await earlier.stop();
 
-      const later = await site.host({ actors, snapshotAfterBytes: 2 ** 30 });
+      const later = await deployment.host({ actors, snapshotAfterBytes: 2 ** 30 });
       expect(await latch.send({ actor: "old", key: "k", command: "get" })).toMatchObject({
         result: { count: 1 },
       });
       expect(codeOf(await latch.send(count(used, { by: 2 })))).toBe("ok");
       await later.stop();
       const before = await last();
-      const rolledBack = await site.host().then(
+      const rolledBack = await deployment.host().then(
         (host) => host.trouble(),
         ({ message }) => message,
       );
@@ -172,7 +172,7 @@ describe("a later release", () => {
   );
 });
 
-describe("what a later format has stored is refused by name", () => {
+describe("data in a later format is refused with newer_format", () => {
   const fixture = readFixture("format-1");
   const later = (text: string | Buffer) =>
     Buffer.from(String(text).replace('"format":1', '"format":2,"new":true'));
@@ -209,13 +209,17 @@ describe("what a later format has stored is refused by name", () => {
   });
 
   test("a fence, and a forwarded command, which stays in its queue", async () => {
-    const site = deploymentOn(url, { layout: oneRegion });
-    await site.host();
-    const [js, [log], [other]] = [await site.js(), await site.logsOf("control"), await site.logsOf("vc")];
+    const deployment = deploymentOn(url, { layout: oneRegion });
+    await deployment.host();
+    const [js, [log], [other]] = [
+      await deployment.js(),
+      await deployment.logsOf("control"),
+      await deployment.logsOf("vc"),
+    ];
     const queue = js.names.queue(log.partition, "_host");
     const seq = await js.publish(queue.subject, '{"format":2}');
     await expect
-      .poll(() => site.logged)
+      .poll(() => deployment.logged)
       .toContainEqual(expect.objectContaining({ code: "newer_format", partition: log.partition.name }));
     expect((await js.last(queue)).seq).toBe(seq);
     await js.publish(js.names.register("fence", other.partition.name).subject, '{"format":2}');

@@ -1,7 +1,7 @@
 // Valid samples with a few small changes each, so that most inputs get past a parser's first check.
 import fc from "fast-check";
 
-const place = fc.nat({ max: 1_000_000 }).map(spread);
+const offset = fc.nat({ max: 1_000_000 }).map(spread);
 
 /** fast-check favours small numbers, which would put most changes at a sample's start. */
 function spread(number: number): number {
@@ -15,12 +15,12 @@ const pieces = [
 
 const byteEdit = fc.record({
   how: fc.constantFrom("flip", "insert", "replace", "drop", "cut", "copy", "repeat"),
-  at: place,
+  at: offset,
   length: fc.integer({ min: 1, max: 12 }),
   piece: fc.oneof(fc.constantFrom(...pieces), fc.uint8Array({ minLength: 1, maxLength: 3 }).map(Buffer.from)),
 });
 
-/** Now and then none, which shows that the samples themselves get through. */
+/** A list of edits. It is sometimes empty, which checks that the unchanged samples are accepted. */
 function some<Edit>(edit: fc.Arbitrary<Edit>): fc.Arbitrary<Edit[]> {
   return fc.oneof(
     { weight: 1, arbitrary: fc.constant([]) },
@@ -34,16 +34,16 @@ export function editBytes(sample: Buffer, edits: ValueOf<typeof byteEdits>): Buf
   return edits.reduce((bytes, { how, at: anywhere, length, piece }) => {
     const at = anywhere % (bytes.length + 1);
     const [before, rest] = [bytes.subarray(0, at), bytes.subarray(at)];
-    const stretch = rest.subarray(0, length);
+    const slice = rest.subarray(0, length);
     const after = {
       flip: () => [rest.subarray(0, 1).map((byte) => byte ^ (1 << (length % 8))), rest.subarray(1)],
       insert: () => [piece, rest],
       replace: () => [piece, rest.subarray(piece.length)],
       drop: () => [rest.subarray(length)],
       cut: () => [],
-      copy: () => [stretch, rest],
-      // Long enough for a pattern that backtracks, or a recursion, to show.
-      repeat: () => [Buffer.alloc(5000 * length, length % 2 ? piece : Buffer.concat([stretch, piece])), rest],
+      copy: () => [slice, rest],
+      // Long enough to expose regex backtracking or deep recursion.
+      repeat: () => [Buffer.alloc(5000 * length, length % 2 ? piece : Buffer.concat([slice, piece])), rest],
     }[how]();
     return Buffer.concat([before, ...after]);
   }, sample);
@@ -59,7 +59,7 @@ export const textLike = (...samples: string[]) => bytesLike(...samples).map(Stri
 
 const nested = (depth: number) => JSON.parse(`${'{"a":['.repeat(depth)}${"]}".repeat(depth)}`);
 const names = ["__proto__", "constructor", "toString", "length", "", "$bytes", "$date", "$bigint", "$object"];
-const awkward = [
+const edgeCases = [
   ...[null, true, false, 0, 1, -1, 2, 0.5, 2 ** 31, 2 ** 53, 1e308, 5e-324, 253_402_214_400_000],
   ...[...names, " ", "*", "\0", "\ud800", "a\nb", "9999-12-31T23:59:59Z", "x".repeat(600)],
   ...[[], {}, [[]], [null], nested(15), nested(40), JSON.parse('{"__proto__":{"polluted":1}}')],
@@ -67,11 +67,11 @@ const awkward = [
 
 const jsonEdit = fc.record({
   how: fc.constantFrom("replace", "replace", "nudge", "nudge", "remove", "add", "graft", "repeat"),
-  at: place,
-  other: place,
+  at: offset,
+  other: offset,
   name: fc.constantFrom(...names),
   value: fc.oneof(
-    { arbitrary: fc.constantFrom(...awkward), weight: 4 },
+    { arbitrary: fc.constantFrom(...edgeCases), weight: 4 },
     { arbitrary: fc.jsonValue({ maxDepth: 2 }), weight: 1 },
   ),
   text: byteEdit,
@@ -90,7 +90,7 @@ function slotsIn(holder: object): [holder: object, name: string][] {
 
 const copyOf = (value: unknown) => JSON.parse(JSON.stringify(value) ?? "null");
 
-/** Defined, so that `__proto__` becomes a field, as it does for `JSON.parse`. */
+/** Uses `defineProperty`, so that `__proto__` becomes an own field, as it does with `JSON.parse`. */
 function put(holder: object, name: string, value: unknown): void {
   Object.defineProperty(holder, name, {
     value: copyOf(value),
@@ -104,7 +104,7 @@ export function editJson(sample: unknown, edits: ValueOf<typeof jsonEdits>) {
   const root = [copyOf(sample)];
   for (const { how, at, other, name: newName, value, text } of edits) {
     const all = slotsIn(root);
-    // Seldom the whole sample: in a small one that would be every third change, and stop at the first check.
+    // Rarely edit the root. In a small sample that would be every third edit, and each would fail the first check.
     const slots = all.length > 1 && other % 7 > 0 ? all.slice(1) : all;
     if (slots.length === 0) break;
     const [[holder, name], [donor, donated]] = [slots[at % slots.length], slots[other % slots.length]];
@@ -128,7 +128,7 @@ export function jsonLike(...samples: unknown[]) {
     .map(([index, edits]) => editJson(samples[index], edits));
 }
 
-/** A change to some JSON: twice in three to its structure, and otherwise to its bytes. */
+/** A mutation of JSON text: to its structure two times in three, and otherwise to its bytes. */
 export const damage = fc.oneof(
   { weight: 2, arbitrary: fc.record({ json: jsonEdits }) },
   { weight: 1, arbitrary: fc.record({ bytes: byteEdits }) },

@@ -1,5 +1,5 @@
-// What is read back from NATS or from a file. The samples are the frozen fixture's. Where a signature or a
-// digest would stop every change, half of the inputs are signed or digested again, to reach what lies behind.
+// Fuzzes data that is read from NATS or a file, using samples from the format fixture. Where a signature or
+// digest would reject every mutation, some inputs are signed or hashed again, to reach the code behind that check.
 import { createPrivateKey, hash, sign } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -95,19 +95,19 @@ fuzz(
   },
 );
 
-/** Most of a commit's fields are its marks, so a change anywhere in it seldom falls in an entry. */
+/** Mutates an entry. Most of a commit's fields are checkpoints, so a random mutation rarely hits one. */
 function withDamagedEntry(text: string, how: Parameters<typeof damaged>[1]): Buffer {
   const { entries, ...header } = JSON.parse(text);
   const [first, ...others] = entries.map((entry: unknown) => JSON.stringify(entry));
   return encodeCommit(header, [String(damaged(first, how)), ...others]);
 }
 
-const eventful = commits.flatMap(({ entries }, index) => (entries.length > 0 ? index : []));
+const withEntries = commits.flatMap(({ entries }, index) => (entries.length > 0 ? index : []));
 fuzz(
   "commits, through a host's replay and followers' folds",
   { runs: 800, reaching: ["ok", "log_damaged", "log_fork", "replay_failed"] },
   fc.tuple(
-    oneOf(eventful),
+    oneOf(withEntries),
     damage,
     fc.boolean(),
     fc.constantFrom("replayed", "replayed", "followed", "followed", "unsigned"),
@@ -124,9 +124,9 @@ fuzz(
     if (use === "unsigned") expect(String(data)).toBe(message.text);
     const history = commits.filter((each) => each.partition === partition && each.counter < counter);
     const store = new Store();
-    const foldings = readersOf(log).map((projection) => new Projector(projection, undefined));
+    const projectors = readersOf(log).map((projection) => new Projector(projection, undefined));
     for (const each of [...history, commit]) {
-      if (use === "followed") for (const folding of foldings) folding.apply(log, each, []);
+      if (use === "followed") for (const projector of projectors) projector.apply(log, each, []);
       else replay(store, registry, log, each, before);
     }
   },
@@ -138,25 +138,25 @@ const blobOf = ({ id }) =>
       .filter(({ subject }) => subject.endsWith(id))
       .map(dataOf),
   );
-const images = [...new Map(commits.map(({ partition, marks }) => [partition, marks]))]
+const snapshots = [...new Map(commits.map(({ partition, marks }) => [partition, marks]))]
   .flatMap(([partition, { snapshot, base }]) =>
     [snapshot, base ?? []].flat().map((ref) => ({ partition, ref })),
   )
   .filter(({ ref }) => ref.state.bytes > 0);
 
 fuzz(
-  "snapshots and bases, into a host and into followers",
+  "snapshots and compaction snapshots, loaded by a host and by followers",
   { runs: 300, reaching: ["ok", "image_damaged"] },
   fc.tuple(
-    oneOf([...images.keys()]),
+    oneOf([...snapshots.keys()]),
     fc.nat(),
     damage,
     fc.constantFrom("loaded", "loaded", "followed", "undigested"),
   ),
   async ([index, line, how, use]) => {
-    const { partition, ref } = images[index];
-    const sound = blobOf(ref.state);
-    const lines = String(sound).trimEnd().split("\n");
+    const { partition, ref } = snapshots[index];
+    const original = blobOf(ref.state);
+    const lines = String(original).trimEnd().split("\n");
     const bytes = Buffer.concat(
       lines.flatMap((text, at) => [
         at === line % lines.length ? damaged(text, how) : Buffer.from(text),
@@ -165,40 +165,35 @@ fuzz(
     );
     const cut = line % (bytes.length + 1);
     const chunks = [bytes.subarray(0, cut), bytes.subarray(cut)].map((data, seq) => ({ seq, data }));
-    // Only where the bytes come from: all that looks at them is real.
+    // Mock only the source of the bytes. All the code that parses them is real.
     const source = vi.spyOn(StreamReader.prototype, "next").mockResolvedValue(chunks);
     const state = use === "undigested" ? ref.state : { ...ref.state, sha256: hashOf(bytes) };
-    const [log, image] = [logOf(partition), { kind: "snap", ref: { ...ref, state } }];
+    const [log, stored] = [logOf(partition), { kind: "snap", ref: { ...ref, state } }];
     try {
-      if (use !== "followed") await loadStore(log, registry, image);
+      if (use !== "followed") await loadStore(log, registry, stored);
       for (const projection of use === "followed" ? readersOf(log) : []) {
-        await readSnapshot(log, image, new Projector(projection, undefined).snapshotSink(log, ref));
+        await readSnapshot(log, stored, new Projector(projection, undefined).snapshotSink(log, ref));
       }
     } finally {
       source.mockRestore();
     }
-    if (use === "undigested") expect(bytes).toEqual(sound);
+    if (use === "undigested") expect(bytes).toEqual(original);
   },
 );
 
-const rememberedIds = images.flatMap(({ ref }) => (ref.ids?.bytes ? [blobOf(ref.ids)] : []));
-fuzz(
-  "a snapshot's command IDs",
-  { runs: 30, reaching: ["ok"] },
-  bytesLike(...rememberedIds),
-  async (bytes) => {
-    const ids = new DedupTable(Math);
-    await ids.decode([bytes], fixture.facts.writtenAt);
-    expect(ids.size).toBeLessThanOrEqual(bytes.length / 24);
-  },
-);
+const dedupTables = snapshots.flatMap(({ ref }) => (ref.ids?.bytes ? [blobOf(ref.ids)] : []));
+fuzz("a snapshot's command IDs", { runs: 30, reaching: ["ok"] }, bytesLike(...dedupTables), async (bytes) => {
+  const ids = new DedupTable(Math);
+  await ids.decode([bytes], fixture.facts.writtenAt);
+  expect(ids.size).toBeLessThanOrEqual(bytes.length / 24);
+});
 
 const { anchor } = fixture.facts;
 const signed = ({ signature: _, ...statement }) => {
   const text = `latchlog anchor ${hash("sha256", JSON.stringify(statement))}`;
   return { ...statement, signature: sign(null, Buffer.from(text), signingKey).toString("base64") };
 };
-/** One group alone, so that a file is checked in milliseconds. It is the one with bases. */
+/** Keeps one group, so that a file is checked in milliseconds. `scratch` is the group with compaction snapshots. */
 const isKept = (partition: string) => partition.includes(".scratch.");
 const smallAnchor = signed({ ...anchor, partitions: anchor.partitions.filter(({ name }) => isKept(name)) });
 
@@ -246,9 +241,9 @@ beforeAll(() => {
   path = join(tempFolder(), "file");
 });
 
-/** Anyone can work out the last line, so only a change to the whole `file` leaves it wrong. */
-function writeEdited(kind: string, sound: Frame[], { part, at, to, how, bytes }): void {
-  const frames = sound.map(({ label, data }) => ({ label: JSON.stringify(label), data }));
+/** Recomputes the final checksum, as anyone could. Only an edit to the whole `file` leaves it wrong. */
+function writeEdited(kind: string, original: Frame[], { part, at, to, how, bytes }): void {
+  const frames = original.map(({ label, data }) => ({ label: JSON.stringify(label), data }));
   const frame = frames[part === "first label" ? 0 : at % frames.length];
   if (part.endsWith("label")) frame.label = damaged(frame.label, how);
   if (part === "data") frame.data = editBytes(frame.data, bytes);

@@ -14,7 +14,7 @@ export interface Item {
 /** Items by the title of their section. */
 export type Surface = Readonly<Record<string, readonly Item[]>>;
 
-/** The start of a listing that a release has promised. */
+/** The first lines of the listing, which a release has published and which must not change. */
 export interface Release {
   readonly lines: number;
   readonly sha256: string;
@@ -32,7 +32,7 @@ export function listingOf(surface: Surface, text: string, release: Release): str
     throw new Error(`the first ${release.lines} lines of surface.txt are released; undo the change to them`);
   }
   const lost = sectionsIn(released).flatMap(([title, ...lines]) =>
-    lines.flatMap((line) => (holds(line, surface[title] ?? []) ? [] : `${title}: ${line}`)),
+    lines.flatMap((line) => (stillHolds(line, surface[title] ?? []) ? [] : `${title}: ${line}`)),
   );
   if (lost.length > 0) throw new Error(`the code has lost some of what was released:\n${lost.join("\n")}`);
   const added = Object.entries(surface).flatMap(([title, items]) => {
@@ -60,8 +60,8 @@ function partsIn(line: string, { name }: Item): string[] {
   return line.slice(name.length).split(" ").slice(1);
 }
 
-/** The parts must also keep their order, because that of arguments matters. */
-function holds(line: string, items: readonly Item[]): boolean {
+/** Whether a released line is still true. Its parts must keep their order, because argument order matters. */
+function stillHolds(line: string, items: readonly Item[]): boolean {
   const item = itemOf(line, items);
   if (item === undefined) return false;
   const listed = partsIn(line, item);

@@ -1,8 +1,8 @@
-// The plainest successful use of each HTTP route, by its name in surface.txt. uses.test.ts runs them.
+// The simplest successful use of each HTTP route, by its name in surface.txt. uses.test.ts runs them.
 import { expect } from "vitest";
 import { startIssuer } from "../support/samples/issuer.js";
 import { pgpKey, signerOf } from "../support/samples/openpgp.js";
-import { type Site, unique } from "./site.js";
+import { type ServerFixture, unique } from "./server-fixture.js";
 
 /** Requests the case's route, and throws unless that succeeds. A route under `/admin` gets the admin token. */
 type Call = (request?: {
@@ -16,7 +16,7 @@ type Call = (request?: {
 const json = async (response: Promise<Response>) => (await response).json();
 const text = async (response: Promise<Response>) => (await response).text();
 
-/** The first event of a feed, which `publish` makes once the feed has said where it begins. */
+/** Returns a feed's first event. It calls `publish` once the feed has sent its starting cursor. */
 async function firstEvent(response: Response, publish: () => Promise<unknown>) {
   let received = "";
   for await (const chunk of response.body.pipeThrough(new TextDecoderStream())) {
@@ -27,7 +27,7 @@ async function firstEvent(response: Response, publish: () => Promise<unknown>) {
   }
 }
 
-export const routes: Record<string, (call: Call, site: Site) => Promise<void>> = {
+export const routes: Record<string, (call: Call, fixture: ServerFixture) => Promise<void>> = {
   async "/admin/audit GET"(call, { newKey }) {
     const { id } = await newKey();
     // The index is built at the first query, which does not wait long for that.

@@ -12,7 +12,7 @@ beforeAll(async () => {
 });
 
 const aKey = { name: "ci", scopes: [] };
-/** A test that waited for such a lease to end would run out of time. */
+/** This lease outlasts the test timeout, so a test fails if anything waits for it to expire. */
 const longLease = { maxStalenessMs: 60_000, reportUsage: false };
 const everywhere = { until: "everywhere", timeoutMs: 20_000 } as const;
 
@@ -29,49 +29,52 @@ test("of 20 followers in 5 processes, one paused and one cut off, none accepts a
   const { deployment, admin, proxy, id, secret } = await setUp();
   const { namespace } = deployment;
   const start = (servers, options) => followersInChild({ servers, namespace }, options);
-  const [paused, cutOff, ...sound] = await Promise.all([
+  const [paused, cutOff, ...healthy] = await Promise.all([
     start(nats.url, { maxStalenessMs: 3000 }),
     start(proxy.url, { maxStalenessMs: 3000 }),
     ...[1, 2, 3].map(() => start(nats.url, { ...longLease, count: 6 })),
   ]);
   const verifyAll = async () =>
-    (await Promise.all([paused, cutOff, ...sound].map((each) => each.verify(secret)))).flat();
+    (await Promise.all([paused, cutOff, ...healthy].map((each) => each.verify(secret)))).flat();
   await expect.poll(verifyAll).toEqual(Array(20).fill("valid"));
 
   await paused.pause();
   proxy.blackhole();
   await admin.apiKeys.revoke(id, everywhere);
-  const asked = verifyAll();
+  const verdicts = verifyAll();
   paused.resume();
-  expect(await asked).toEqual(["stale", "stale", ...Array(18).fill("revoked")]);
+  expect(await verdicts).toEqual(["stale", "stale", ...Array(18).fill("revoked")]);
 
   proxy.heal();
   await expect.poll(verifyAll).toEqual(Array(20).fill("revoked"));
 });
 
-test("it holds for any command, again and again, while followers come, go and rebuild", async () => {
+test("the propagation barrier holds for repeated commands while followers start, close and rebuild", async () => {
   const { deployment, admin, service, id, secret } = await setUp();
-  const steady = await service.follow(apiKeyIndex, longLease);
+  const longLived = await service.follow(apiKeyIndex, longLease);
   const other = await deployment.client();
-  let passing = await other.follow(apiKeyIndex, longLease);
+  let transient = await other.follow(apiKeyIndex, longLease);
   let done = false;
   const churn = (async () => {
     while (!done) {
-      const [old, next] = [passing, await other.follow(apiKeyIndex, longLease)];
-      passing = next;
-      await Promise.all([old.close(), steady.rebuild()]);
+      const [old, next] = [transient, await other.follow(apiKeyIndex, longLease)];
+      transient = next;
+      await Promise.all([old.close(), longLived.rebuild()]);
     }
   })();
-  for (let round = 0; round < 30; round++) {
-    const [command, expected] = round % 2 ? ["enable", "valid"] : ["disable", "disabled"];
+  for (let iteration = 0; iteration < 30; iteration++) {
+    const [command, expected] = iteration % 2 ? ["enable", "valid"] : ["disable", "disabled"];
     await admin.send({ actor: "apiKey", key: id, command }, everywhere);
-    expect([steady, passing].map((keys) => outcomeOf(keys.verify(secret)))).toEqual([expected, expected]);
+    expect([longLived, transient].map((keys) => outcomeOf(keys.verify(secret)))).toEqual([
+      expected,
+      expected,
+    ]);
   }
   done = true;
   await churn;
 });
 
-test("committed but not yet everywhere is a result of its own, and retry() goes on waiting", async () => {
+test("a commit that has not reached every follower gives committed_not_everywhere, and retry() keeps waiting", async () => {
   const { deployment, admin, proxy, service, id, secret } = await setUp();
   const keys = await service.follow(apiKeyIndex, longLease);
   proxy.blackhole();
@@ -91,7 +94,7 @@ test("committed but not yet everywhere is a result of its own, and retry() goes 
   expect((await deployment.entriesOf("access")).map(({ command }) => command)).toEqual(["create", "revoke"]);
 });
 
-test("a revocation that was lost on the way is fetched before it is acknowledged", async () => {
+test("a follower fetches a revocation that was lost in transit before it acknowledges it", async () => {
   const { admin, proxy, service, id, secret } = await setUp();
   const keys = await service.follow(apiKeyIndex, longLease);
   const lost = proxy.loseMessage("toClient", '"Revoked"');
@@ -110,7 +113,7 @@ test("a host that started after a follower was cut off still waits for its lease
   proxy.heal();
 });
 
-test("repeating a revocation waits too, though it changes nothing", async () => {
+test("a repeated revocation also waits for followers, although it changes nothing", async () => {
   const { admin, proxy, service, id, secret } = await setUp();
   const keys = await service.follow(apiKeyIndex, { ...longLease, maxStalenessMs: 1500 });
   proxy.blackhole();
@@ -120,7 +123,7 @@ test("repeating a revocation waits too, though it changes nothing", async () => 
   proxy.heal();
 });
 
-test("a follower that renews its lease without having the commit is waited for", async () => {
+test("the propagation barrier waits for a follower that renews its lease but lacks the commit", async () => {
   const { deployment, admin, id, position } = await setUp();
   const js = await deployment.js();
   const { subject } = js.names.lease("admin", "lagging");

@@ -1,4 +1,4 @@
-import { connect as connectPlainly } from "nats";
+import { connect as connectNats } from "nats";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
@@ -20,24 +20,24 @@ import { stateAt } from "../../../src/tools/audit/read/state.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 
-const alwaysThere = (event: string) =>
+const singleStateLifecycle = (event: string) =>
   createMachine({
     initial: "absent",
     states: { absent: { on: { [event]: "there" } }, there: { on: { [event]: "there" } } },
   });
 
-/** What the prepare steps below wait for. */
+/** The slow prepare steps below wait for this. */
 let gate = async (): Promise<unknown> => undefined;
 
-const spread = defineGroup({ name: "spread", placement: "sharded" });
+const shardedGroup = defineGroup({ name: "spread", placement: "sharded" });
 const ticketEvents = defineEvents("ticket", { Issued: z.object({ user: z.string() }) });
 const byUser = index((ticket: { user: string }) => ticket.user);
 const ticket = defineActor({
   events: ticketEvents,
-  group: spread,
+  group: shardedGroup,
   per: "key",
   idType: "tkt",
-  lifecycle: alwaysThere("Issued"),
+  lifecycle: singleStateLifecycle("Issued"),
   create: { Issued: (issued) => issued },
   indexes: { byUser },
   commands: {
@@ -63,9 +63,9 @@ const ticket = defineActor({
 const tallyEvents = defineEvents("tally", { Counted: z.object({ count: z.int() }) });
 const tally = defineActor({
   events: tallyEvents,
-  group: spread,
+  group: shardedGroup,
   per: "key",
-  lifecycle: alwaysThere("Counted"),
+  lifecycle: singleStateLifecycle("Counted"),
   create: { Counted: (counted) => counted },
   evolve: { Counted: (_, counted) => counted },
   commands: {
@@ -84,8 +84,8 @@ const tally = defineActor({
   },
 });
 
-/** Gives the tests a way to what the sharding configuration uses. */
-const surveyor = defineActor({
+/** Exposes the topology calls that the sharding actor uses. */
+const topologyAdmin = defineActor({
   events: defineEvents("surveyor", {}),
   group: defineGroup({ name: "survey", placement: "tenant" }),
   per: "tenant",
@@ -119,11 +119,11 @@ beforeAll(async () => {
 });
 
 async function start() {
-  const deployment = deploymentOn(url, { actors: [ticket, tally, surveyor] });
+  const deployment = deploymentOn(url, { actors: [ticket, tally, topologyAdmin] });
   const host = await deployment.host();
-  // This client never hears of any plan.
+  // This client never learns of a new shard plan.
   const latch = await deployment.client();
-  const install = (group, plan) => latch.actor(surveyor).install({ group, plan });
+  const install = (group, plan) => latch.actor(topologyAdmin).install({ group, plan });
   return { deployment, host, latch, install };
 }
 
@@ -135,7 +135,7 @@ const codeOf = (call: Promise<unknown>) =>
   );
 
 describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
-  test("what is used once stays used once while the plan changes twice", async () => {
+  test("a single-use value is accepted only once while the shard plan changes twice", async () => {
     const { deployment, latch, install } = await start();
     await deployment.host();
     const record = (i: number) =>
@@ -143,12 +143,12 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
         latch.actor(dpopJti).record({ clientId: `app-${i % 40}`, jti: `j-${i}`, ttlSeconds: 60 }, { lane }),
       );
     const outcomes = new Map(range(300).map((i) => [i, [] as string[]]));
-    const sweep = (count: number) =>
+    const recordAll = (count: number) =>
       Promise.all(range(count).map(async (i) => outcomes.get(i)?.push(await record(i))));
-    await sweep(50);
-    await Promise.all([sweep(100), install("client-based", plans[0]), sweep(150)]);
-    await Promise.all([sweep(200), install("client-based", plans[1]), sweep(250)]);
-    await sweep(300);
+    await recordAll(50);
+    await Promise.all([recordAll(100), install("client-based", plans[0]), recordAll(150)]);
+    await Promise.all([recordAll(200), install("client-based", plans[1]), recordAll(250)]);
+    await recordAll(300);
     for (const seen of outcomes.values()) expect(seen.filter((code) => code !== "replay")).toEqual(["ok"]);
     const recorded = (await deployment.entriesOf("client-based")).filter(
       ({ events }) => events[0]?.type === "Recorded",
@@ -157,7 +157,7 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
     expect(new Set(recorded.map(({ shard }) => shard?.[0]))).toContain("3");
   });
 
-  test("a key with no generation stays where it was first written, also after a restart", async () => {
+  test("a key without a self-routing ID stays in the generation that first stored it, even after a restart", async () => {
     const { deployment, host, latch, install } = await start();
     const add = (keys: number) =>
       Promise.all(range(keys).map(async (i) => (await latch.actor(tally, `k-${i}`).add({}, { lane })).count));
@@ -168,13 +168,13 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
     await deployment.host();
     await install("spread", plans[1]);
     expect(await add(60)).toEqual(range(60).map((i) => 3 - Math.floor(i / 20)));
-    const { counts } = await latch.actor(surveyor).count({ group: "spread" });
+    const { counts } = await latch.actor(topologyAdmin).count({ group: "spread" });
     expect(counts).toEqual(
       [3, 2, 1].map((generation) => ({ actor: "tally", generation, keys: 20, selfRouting: false })),
     );
   });
 
-  test("new IDs get the current generation, old ones work, and a search finds all, page by page", async () => {
+  test("new IDs use the current generation, old IDs still work, and a paged search finds both", async () => {
     const { latch, install } = await start();
     const issue = () =>
       Promise.all(range(15).map(async () => (await latch.actor(ticket).issue({ user: "ada" }, { lane })).id));
@@ -195,9 +195,9 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
   });
 });
 
-test("a command sent again after a change gets its first outcome, not a second resource", async () => {
+test("a command resent after a reshard gets its original outcome, and creates no second resource", async () => {
   const { deployment, install } = await start();
-  const nats = await connectPlainly({ servers: url });
+  const nats = await connectNats({ servers: url });
   cleanUp(() => nats.close());
   const batch = range(20).flatMap((i) => [
     { id: `t-${i}`, actor: "ticket", command: "issue", data: { user: "ada" } },
@@ -220,20 +220,20 @@ test("a command sent again after a change gets its first outcome, not a second r
   expect(await send()).toEqual(replies);
 });
 
-test("a salt spreads one client over the shards, and each jti still has one", async () => {
+test("a salt spreads one client's keys over the shards, and each jti still maps to one shard", async () => {
   const { deployment, latch, install } = await start();
   await install("client-based", {
     revision: 1,
     generations: [{ ...second, salts: [{ key: "big", salt: "s" }] }, first],
   });
-  const sweep = () =>
+  const recordAll = () =>
     Promise.all(
       range(60).map((i) =>
         codeOf(latch.actor(dpopJti).record({ clientId: "big", jti: `j-${i}`, ttlSeconds: 60 })),
       ),
     );
-  expect(new Set(await sweep())).toEqual(new Set(["ok"]));
-  expect(new Set(await sweep())).toEqual(new Set(["replay"]));
+  expect(new Set(await recordAll())).toEqual(new Set(["ok"]));
+  expect(new Set(await recordAll())).toEqual(new Set(["replay"]));
   expect(
     new Set((await deployment.entriesOf("client-based")).map(({ shard }) => shard)).size,
   ).toBeGreaterThan(20);
@@ -254,7 +254,7 @@ test("an ID of a generation or shard that the plan lacks is refused", async () =
   expect(await refusalOf("g2:weur:63:tkt_x")).toMatchObject({ code: "not_found" });
 });
 
-/** Holds up prepare steps until it is opened. */
+/** Blocks prepare steps until `open` is called. */
 function closeGate() {
   const closed = { arrivals: 0, open: () => {} };
   const opened = new Promise<void>((resolve) => {
@@ -267,7 +267,7 @@ function closeGate() {
   return closed;
 }
 
-test("queued commands for one key keep their order when they are passed on", async () => {
+test("queued commands for one key keep their order when they are forwarded to another partition", async () => {
   const { latch, install } = await start();
   await install("spread", plans[1]);
   const closed = closeGate();
@@ -280,17 +280,18 @@ test("queued commands for one key keep their order when they are passed on", asy
   expect(await counts).toEqual(keys.map(() => 101));
 });
 
-test("a queued step starts once its key is found to be new, though an earlier command still waits", async () => {
+test("a queued prepare step starts once its key is known to be new, even if an earlier command still waits", async () => {
   const { latch, install } = await start();
   await install("spread", plans[1]);
   const closed = closeGate();
-  // The search for each key ends only when the key before it is at the gate.
+  // The lookup of each key finishes only after the previous key's prepare step has started.
   const { ask } = PartitionRpc.prototype;
   const spy = vi
     .spyOn(PartitionRpc.prototype, "ask")
-    .mockImplementation(async function (partition, id, note) {
-      const reply = await ask.call(this, partition, id, note);
-      if (note.lookIn === 1) await vi.waitUntil(() => closed.arrivals >= Number(note.command.key), 45_000);
+    .mockImplementation(async function (partition, id, request) {
+      const reply = await ask.call(this, partition, id, request);
+      if (request.lookIn === 1)
+        await vi.waitUntil(() => closed.arrivals >= Number(request.command.key), 45_000);
       return reply;
     });
   cleanUp(() => spy.mockRestore());
@@ -301,7 +302,7 @@ test("a queued step starts once its key is found to be new, though an earlier co
   expect(await outcomes).toEqual(Array(12).fill("ok"));
 });
 
-test("what was prepared for an ID of the last generation is not used for one of the next", async () => {
+test("a prepare result for an ID of the previous generation is not reused for an ID of the new one", async () => {
   const { latch, install } = await start();
   const closed = closeGate();
   const issued = Promise.all(range(12).map(() => latch.actor(ticket).issueSlowly({}, { lane: "direct" })));
@@ -314,11 +315,11 @@ test("what was prepared for an ID of the last generation is not used for one of 
 test("an auditor finds a key in whichever generation it was written", async () => {
   const { deployment, latch, install } = await start();
   await install("spread", plans[1]);
-  const session = await openConnection(resolveSettings({ servers: url, namespace: deployment.namespace }));
-  cleanUp(() => session.close());
+  const connection = await openConnection(resolveSettings({ servers: url, namespace: deployment.namespace }));
+  cleanUp(() => connection.close());
   for (const key of ["a", "b", "c", "d"]) {
     await latch.actor(tally, key).add();
     const query = { actors: [tally], actor: "tally", tenant: "default", key, at: undefined };
-    expect((await stateAt(session, query, () => {})).state).toMatchObject({ count: 1 });
+    expect((await stateAt(connection, query, () => {})).state).toMatchObject({ count: 1 });
   }
 });

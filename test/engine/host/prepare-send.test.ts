@@ -49,37 +49,37 @@ const ticket = defineActor({
   },
 });
 
-let site: ReturnType<typeof deploymentOn>;
+let deployment: ReturnType<typeof deploymentOn>;
 beforeAll(async () => {
-  site = deploymentOn((await startTestNats()).url, { actors: [ticket] });
-  await site.host();
+  deployment = deploymentOn((await startTestNats()).url, { actors: [ticket] });
+  await deployment.host();
 });
 
 test("a prepare step reads its shard, and sends a command in its tenant under the actor's name", async () => {
-  const tickets = (await site.client({ tenant: "acme" })).actor(ticket);
+  const tickets = (await deployment.client({ tenant: "acme" })).actor(ticket);
   await tickets.draw({ desk: "a" }, { correlationId: "first" });
   expect(await tickets.draw({ desk: "a" }, { id: "second" })).toMatchObject({ ahead: 1, number: 2 });
-  expect((await site.entriesOf("control")).filter(({ tenant }) => tenant === "acme")).toMatchObject([
+  expect((await deployment.entriesOf("control")).filter(({ tenant }) => tenant === "acme")).toMatchObject([
     { caller: "_actor-ticket", actor: "version", correlationId: "first" },
     { caller: "_actor-ticket", actor: "version", correlationId: "second" },
   ]);
 });
 
-test("so does it in a scenario", async () => {
+test("a prepare step can also read its shard and send a command in a Scenario", async () => {
   const scenario = new Scenario({ actors: [version] });
   await scenario.of(ticket).whenAsync("draw", { desk: "a" });
   (await scenario.of(ticket).whenAsync("draw", { desk: "a" })).thenAccepted({ ahead: 1, number: 2 });
 });
 
-test("a command that goes alone holds up none that is sent with it", async () => {
-  const tickets = (await site.client({ lane: "direct" })).actor(ticket);
+test("a command marked `alone` does not block others that are sent at the same time", async () => {
+  const tickets = (await deployment.client({ lane: "direct" })).actor(ticket);
   const waiting = tickets.wait();
   expect(await tickets.draw({ desk: "a" }, { timeoutMs: 8000 })).toMatchObject({ ahead: 0 });
   gate.dispatchEvent(new Event("open"));
   await waiting;
 });
 
-test("an unaudited code is an entry when the refusal is audited", () => {
+test("a refusal with an unaudited code is still logged if it calls audited()", () => {
   const scenario = new Scenario();
   scenario.of(ticket).when("knock", {}).when("knock", { subject: "ada" }).thenRefused("closed");
   expect(scenario.entries).toMatchObject([{ audit: { subject: "ada" }, error: { code: "closed" } }]);

@@ -5,24 +5,24 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { limits } from "../../../src/engine/base/limits.js";
 import { hold } from "../../support/library.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
-import { codeOf, misdeeds, note, notesOn, plainClient, range, write } from "../host/fixtures.js";
+import { codeOf, faultyHandlers, note, notesOn, plainClient, range, write } from "../host/fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;
-let site: ReturnType<typeof notesOn>;
+let deployment: ReturnType<typeof notesOn>;
 let plain: Awaited<ReturnType<typeof plainClient>>;
 let serial = 0;
 
 const notes = "1.notes.enam.0";
 const newKey = () => `k${serial++}`;
-const commits = async () => (await (await site.logsOf("notes"))[0].last())?.counter;
+const commits = async () => (await (await deployment.logsOf("notes"))[0].last())?.counter;
 const get = (key: string, more = {}) => ({ actor: "note", key, command: "get", ...more });
 
 beforeAll(async () => {
   server = await startTestNats({ extraConfig: "max_payload: 8MB" });
-  site = notesOn(server.url, { actors: [note, hold], snapshotAfterBytes: 2 ** 30 });
-  await site.host();
-  await site.js();
-  plain = await plainClient(server.url, site.namespace);
+  deployment = notesOn(server.url, { actors: [note, hold], snapshotAfterBytes: 2 ** 30 });
+  await deployment.host();
+  await deployment.js();
+  plain = await plainClient(server.url, deployment.namespace);
 });
 
 const nested = (depth: number) => `${'{"a":'.repeat(depth)}1${"}".repeat(depth)}`;
@@ -67,13 +67,16 @@ const badInput: [name: string, body: unknown, code: string, message: RegExp][] =
 ];
 
 // Only the partition that the ID names knows which generations its tenant has.
-test.each(["direct", "queued"] as const)("an ID of no generation is refused on the %s lane", async (lane) => {
-  const error = { code: "invalid_key", message: expect.stringMatching(/no generation 7/) };
-  for (const route of [undefined, "1.branches.enam.0"]) {
-    const reply = await plain[lane](collect("g7:enam:0:hld_1"), route);
-    expect(reply).toEqual({ id: expect.any(String), ok: false, error });
-  }
-});
+test.each(["direct", "queued"] as const)(
+  "an ID with an unknown generation is refused on the %s lane",
+  async (lane) => {
+    const error = { code: "invalid_key", message: expect.stringMatching(/no generation 7/) };
+    for (const route of [undefined, "1.branches.enam.0"]) {
+      const reply = await plain[lane](collect("g7:enam:0:hld_1"), route);
+      expect(reply).toEqual({ id: expect.any(String), ok: false, error });
+    }
+  },
+);
 
 describe.each([
   ["direct", undefined],
@@ -110,7 +113,7 @@ describe.each([
     expect(await send(get(key, { data: null, tenant: "default" }))).toMatchObject({ ok: true });
   });
 
-  test("a byte-order mark and an ISO deadline are taken", async () => {
+  test("a byte-order mark and an ISO 8601 deadline are accepted", async () => {
     const body = write(newKey(), "a", { deadline: new Date(Date.now() + 60_000).toISOString() });
     expect(await send(Buffer.from(`\uFEFF${JSON.stringify(body)}\r\n`))).toMatchObject({ ok: true });
   });
@@ -129,7 +132,7 @@ describe.each([
     expect(new Set(replies.map(({ position }: { position: string }) => position)).size).toBeGreaterThan(1);
   });
 
-  test("bad input is refused by name, stores nothing and blocks nothing", async () => {
+  test("invalid input is rejected with a specific code, stores nothing and blocks nothing", async () => {
     const before = await commits();
     for (const [name, body, code, message] of badInput) {
       const error = { code, message: expect.stringMatching(message) };
@@ -143,7 +146,7 @@ describe.each([
     expect(await send(write(newKey(), "a"))).toMatchObject({ ok: true });
   });
 
-  test("any text is a key and a tenant of its own", async () => {
+  test("any text is valid as a key or a tenant, and different texts never collide", async () => {
     const names = [
       "a.b",
       "a b",
@@ -167,9 +170,9 @@ describe.each([
     }
   });
 
-  test("a fault in an actor's code fails its own command only", async () => {
+  test("a bug in an actor's code fails only its own command", async () => {
     const key = newKey();
-    const faults = ["input", ...Object.keys(misdeeds)];
+    const faults = ["input", ...Object.keys(faultyHandlers)];
     const replies = await send([
       write(key, "before"),
       ...faults.map((how) => ({ actor: "note", key, command: "misbehave", data: { how } })),
@@ -178,10 +181,10 @@ describe.each([
     ]);
     expect(replies.map(codeOf)).toEqual(["ok", ...faults.map(() => "internal"), "ok", "ok"]);
     expect(replies.at(-1).result.lines).toEqual(["before", "after"]);
-    expect(site.logged).toContainEqual(expect.objectContaining({ level: "error", cause: "a bug" }));
+    expect(deployment.logged).toContainEqual(expect.objectContaining({ level: "error", cause: "a bug" }));
   });
 
-  test("a result that no message can hold is refused, counted in bytes", async () => {
+  test("a result that is too large for a message is refused, and its size is counted in bytes", async () => {
     const key = newKey();
     const pad = (data: object) => ({ actor: "note", key, command: "pad", data });
     await send(write(key, "a"));
@@ -190,9 +193,9 @@ describe.each([
     expect(replies.map(codeOf)).toEqual(["too_large", "ok"]);
   });
 
-  test("whatever the envelope, the reply is well formed and the host is not at fault", async () => {
-    const field = (...sound: unknown[]) =>
-      fc.oneof({ weight: 6, arbitrary: fc.constantFrom(...sound) }, fc.jsonValue({ stringUnit: "binary" }));
+  test("any envelope gets a well-formed reply, and never an internal error", async () => {
+    const field = (...valid: unknown[]) =>
+      fc.oneof({ weight: 6, arbitrary: fc.constantFrom(...valid) }, fc.jsonValue({ stringUnit: "binary" }));
     const envelope = fc.record(
       {
         actor: field("note"),
@@ -211,10 +214,10 @@ describe.each([
       seed: 1,
       numRuns: 600,
     });
-    const sound = Buffer.from(JSON.stringify(write("fuzz", "a")));
+    const valid = Buffer.from(JSON.stringify(write("fuzz", "a")));
     const damaged = fc
-      .sample(fc.tuple(fc.nat(sound.length - 1), fc.nat(255)), { seed: 2, numRuns: 100 })
-      .map(([at, byte]) => Buffer.from(sound).fill(byte, at, at + 1));
+      .sample(fc.tuple(fc.nat(valid.length - 1), fc.nat(255)), { seed: 2, numRuns: 100 })
+      .map(([at, byte]) => Buffer.from(valid).fill(byte, at, at + 1));
     const replies = [...(await send(commands)), ...(await Promise.all(damaged.map(send)))];
     expect(replies).toHaveLength(700);
     for (const reply of replies) expect(reply.ok ? reply.position : reply.error.message).toBeTypeOf("string");
@@ -237,7 +240,7 @@ test.each(["direct", "queued"] as const)(
   },
 );
 
-test("a queue takes nothing that it could never deliver", async () => {
+test("publishing fails for an unknown partition or an oversized message", async () => {
   await expect(plain.publish(write("k", "a"), "1.notes.enam.7")).rejects.toThrow("503");
   await expect(plain.publish(Buffer.alloc(5_000_000, " "), notes)).rejects.toThrow(/exceeds maximum/);
 });
@@ -265,21 +268,21 @@ test("the reply header is matched in any letter case", async () => {
   });
 });
 
-test("a caller whose name is Latchlog's own is refused", async () => {
+test("a caller with a reserved name is refused", async () => {
   for (const name of ["_host", "_timer"]) {
-    const impostor = await plainClient(server.url, site.namespace, name);
+    const impostor = await plainClient(server.url, deployment.namespace, name);
     for (const lane of ["direct", "queued"] as const) {
       expect((await impostor[lane](write("k", "a"))).error.message).toMatch(/^caller: /);
     }
   }
 });
 
-test("a message whose reply subject is no inbox is dropped, and counted", async () => {
+test("a message whose reply subject is not the caller's inbox is dropped and counted", async () => {
   const key = newKey();
-  const heard: string[] = [];
-  const subjects = [`${site.namespace}.log.${notes}`, "elsewhere", "_INBOX_other.a", "_INBOXES.a"];
+  const received: string[] = [];
+  const subjects = [`${deployment.namespace}.log.${notes}`, "elsewhere", "_INBOX_other.a", "_INBOXES.a"];
   for (const subject of subjects.slice(1))
-    plain.nats.subscribe(subject, { callback: () => heard.push(subject) });
+    plain.nats.subscribe(subject, { callback: () => received.push(subject) });
   const before = await commits();
   for (const route of [undefined, notes]) {
     for (const reply of subjects) {
@@ -292,7 +295,7 @@ test("a message whose reply subject is no inbox is dropped, and counted", async 
       expect(codeOf(await plain[lane](get(key), route))).toBe("not_found");
     }
   }
-  expect(heard).toEqual([]);
+  expect(received).toEqual([]);
   expect(await commits()).toBe(before);
   expect((await plain.status()).turnedAway.invalid_reply_subject).toBe(24);
 });
@@ -301,17 +304,17 @@ test("a secret input is refused on the queued lane, and kept out of the host's l
   const whisper = { actor: "note", key: "k", command: "whisper", data: { text: "hunter2" } };
   expect(codeOf(await plain.queued(whisper))).toBe("direct_only");
   expect(codeOf(await plain.direct(whisper))).toBe("internal");
-  expect(site.logged.at(-1)).toMatchObject({ command: "whisper", cause: "(withheld)" });
-  expect(JSON.stringify(site.logged)).not.toContain("hunter2");
+  expect(deployment.logged.at(-1)).toMatchObject({ command: "whisper", cause: "(withheld)" });
+  expect(JSON.stringify(deployment.logged)).not.toContain("hunter2");
 });
 
-test("replies that do not fit together say so, and the client fetches them", async () => {
+test("replies that overflow one message give reply_too_large, and the client fetches them separately", async () => {
   const key = newKey();
   await plain.direct(write(key, "a"));
   const pad = { actor: "note", key, command: "pad", data: { chars: 400_000 } };
   const replies = await plain.direct(Array(4).fill(pad), notes);
   expect(replies.map(codeOf)).toEqual(["ok", "ok", "reply_too_large", "reply_too_large"]);
-  const latch = await site.client();
+  const latch = await deployment.client();
   for (const lane of ["direct", "queued"] as const) {
     const sizes = [786_000, 786_000, 1, ...Array(7).fill(400_000)];
     const results = await Promise.all(sizes.map((chars) => latch.actor(note, key).pad({ chars }, { lane })));
@@ -319,7 +322,7 @@ test("replies that do not fit together say so, and the client fetches them", asy
   }
 });
 
-test("reads that ask for more than a string can hold cost the partition nothing", async () => {
+test("a batch of reads whose replies exceed the maximum string length does not crash the partition", async () => {
   const key = newKey();
   await plain.direct(write(key, "a"));
   const replies = await plain.direct(

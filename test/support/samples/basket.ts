@@ -1,4 +1,4 @@
-// A user's actor that changes whatever it is given, and whose state can be made to hold anything.
+// A sample actor that mutates its arguments, and whose state can be made to hold any value.
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { accept, command, defineActor, defineEvents, defineGroup, index, query } from "../../../src/index.js";
@@ -31,7 +31,7 @@ export function add(state, { item }) {
   return state;
 }
 
-export const spoil = (state) => void state.inner.items.push("spoilt");
+export const mutateState = (state) => void state.inner.items.push("spoilt");
 
 /** `act` is the handler of the command of that name. */
 export function basketWith({ act = () => accept(), prepare = undefined, ...more } = {}) {
