@@ -1,6 +1,6 @@
 // The short run. `npm run test:faults` is the long one.
 import { expect, test } from "vitest";
-import { oneTimeThings } from "../support/samples/one-time.js";
+import { singleUseValues } from "../support/samples/one-time.js";
 import { eachOnce } from "./harness/plan.js";
 import { describeRun } from "./harness/report.js";
 import { runFaults } from "./harness/run.js";
@@ -20,7 +20,7 @@ test.for([1, 3])("no kind of fault causes a violation (servers: %i)", { timeout 
   expect(history.calls.some(({ retried, reply }) => retried && reply?.ok)).toBe(true);
   expect(history.afterEverywhere.length).toBeGreaterThan(0);
   const won = history.races.filter(({ uses }) => uses.some(({ code }) => code === "ok"));
-  expect(new Set(won.map(({ thing }) => thing)).size).toBe(oneTimeThings.length);
+  expect(new Set(won.map(({ thing }) => thing)).size).toBe(singleUseValues.length);
   expect(history.chains.some(({ uses }) => uses.length > 1)).toBe(true);
   expect(history.calls.some(({ reply }) => reply?.result?.newGeneration)).toBe(true);
   expect(snapshots).toBeGreaterThan(0);

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { withoutMessage } from "../support/nats/tcp-proxy.js";
-import { oneTimeThings } from "../support/samples/one-time.js";
+import { singleUseValues } from "../support/samples/one-time.js";
 import { realNow } from "./harness/clocks.js";
 import type { Use } from "./harness/history.js";
 import type { Link } from "./harness/link.js";
@@ -60,7 +60,7 @@ test("exactly one of 100 uses of a one-time value succeeds when the owner dies b
   let retries = 0;
 
   // Repeat each race until the killed host wrote the winning commit and never received its ack.
-  let left = oneTimeThings;
+  let left = singleUseValues;
   for (let iteration = 0; left.length > 0; iteration++) {
     expect(iteration, `no kill caught ${left.map(({ name }) => name)}`).toBeLessThan(30);
     const made = await testbed.until("the things are made", () =>

@@ -23,7 +23,7 @@ const maxReadMs = 2000;
  */
 export async function backfill(js: JetStream, range: FeedRange): Promise<Backfill> {
   const deployment = await readDeployment(js);
-  const { tenant, after, upTo, maxEvents: most } = range;
+  const { tenant, after, upTo, maxEvents } = range;
   const [partition] = new Router(deployment.layout).partitionsOfTenant(feeds, tenant);
   const log = partition && new PartitionLog(js, deployment, partition);
   const last = await log?.last();
@@ -33,30 +33,30 @@ export async function backfill(js: JetStream, range: FeedRange): Promise<Backfil
   const trimmed = base.counter >= after[1];
   const start = await commitBefore(log, after[1], last);
   const reader = start && start.counter > base.counter ? readAfter(log, start) : log.read(base);
-  const notices: OrderedPayload[] = [];
+  const payloads: OrderedPayload[] = [];
   const stopAt = performance.now() + maxReadMs;
   let bytes = 0;
   try {
     for await (const commits of reader.upTo(Math.min(upTo[1], last.counter))) {
       for (const commit of commits) {
         for (const payload of payloadsIn(commit, deployment, range)) {
-          notices.push(payload);
+          payloads.push(payload);
           bytes += Buffer.byteLength(JSON.stringify(payload));
-          if (notices.length >= most || bytes > limits.entryBytes / 2) {
-            return { payloads: notices, reached: payload.order, trimmed };
+          if (payloads.length >= maxEvents || bytes > limits.entryBytes / 2) {
+            return { payloads, reached: payload.order, trimmed };
           }
         }
         // Time has run out. Report the position just before the next commit's first event.
         if (performance.now() > stopAt && commit.counter > after[1] && commit.counter < upTo[1]) {
           return {
-            payloads: notices,
+            payloads,
             reached: [restoresBefore(deployment, commit.log), commit.counter + 1, -1],
             trimmed,
           };
         }
       }
     }
-    return { payloads: notices, reached: upTo, trimmed };
+    return { payloads, reached: upTo, trimmed };
   } finally {
     reader.close();
   }

@@ -47,8 +47,8 @@ export class HttpTransport implements WebhookTransport {
     this.rule.assertPermitted(new URL(url));
   }
 
-  async post({ url, payloads: notices, secrets }: DeliveryBatch): Promise<DeliveryOutcome[]> {
-    if (notices.length === 0) return [];
+  async post({ url, payloads, secrets }: DeliveryBatch): Promise<DeliveryOutcome[]> {
+    if (payloads.length === 0) return [];
     const startedAt = performance.now();
     const elapsedMs = (): number => Math.round(performance.now() - startedAt);
     let addresses: string[];
@@ -60,12 +60,12 @@ export class HttpTransport implements WebhookTransport {
     } catch (error) {
       // Rethrow NATS failures. They are not the endpoint's fault, so they must not count as delivery attempts.
       if (hasCode(error, "unavailable") || hasCode(error, "closed")) throw error;
-      return notices.map(() => ({ afterMs: 0, durationMs: elapsedMs(), error: causeOf(error) }));
+      return payloads.map(() => ({ afterMs: 0, durationMs: elapsedMs(), error: causeOf(error) }));
     }
     const signers = signingSecrets.map((secret) => new Webhook(secret));
     const connection = new EndpointConnection(new URL(url), addresses);
     const outcomes: DeliveryOutcome[] = [];
-    const waiting = notices.entries();
+    const waiting = payloads.entries();
     let isPaused = false;
     const worker = async (): Promise<void> => {
       for (const [index, payload] of waiting) {

@@ -12,7 +12,7 @@ import { deploymentOn } from "../../support/deployment.js";
 import { lowerLimit } from "../../support/limits.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
-import { first, heard, sequences } from "../../support/samples/feeds.js";
+import { collectEvents, first, sequences } from "../../support/samples/feeds.js";
 
 let nats: NatsNode;
 beforeAll(async () => {
@@ -53,7 +53,7 @@ describe("on one deployment", () => {
 
   test("a live subscriber receives only later events, from its own namespace and tenant", async () => {
     await latch.revocations.publish("live", frozen("before"));
-    const { events } = heard(latch.revocations.watch({ namespace: "live" }));
+    const { events } = collectEvents(latch.revocations.watch({ namespace: "live" }));
     await latch.revocations.publish("live", frozen("theirs"), { tenant: "other" });
     await latch.revocations.publish("live-2", frozen("next door"));
     await Promise.all(range(500).map((each) => latch.revocations.publish("live", frozen(each))));
@@ -85,7 +85,7 @@ describe("on one deployment", () => {
     lowerLimit("feedTailBytes", 2000);
     const slow = latch.revocations.watch({ namespace: "slow", after: 0 })[Symbol.asyncIterator]();
     cleanUp(() => slow.return());
-    const { events } = heard(latch.revocations.watch({ namespace: "slow", after: 0 }));
+    const { events } = collectEvents(latch.revocations.watch({ namespace: "slow", after: 0 }));
     await latch.revocations.publish("slow", frozen(0));
     const read = [(await slow.next()).value];
     const details = { padding: "x".repeat(1500) };
@@ -102,7 +102,7 @@ describe("on one deployment", () => {
     const [js, [log]] = [await deployment.js(), await deployment.logsOf("feeds")];
     const consumers = async () => (await js.info(log.location.stream)).state.consumer_count;
     await expect.poll(consumers).toBe(0);
-    const subscribers = range(50).map(() => heard(own.permissions.watch()));
+    const subscribers = range(50).map(() => collectEvents(own.permissions.watch()));
     await own.permissions.publish({ type: "grant", subject: "s", resource: "r", relation: "viewer" });
     await expect.poll(() => subscribers.every(({ events }) => events.length === 1)).toBe(true);
     await expect.poll(consumers).toBe(1);
@@ -140,7 +140,7 @@ describe("on one deployment", () => {
       [{ relation: "viewer", subject: ["group:*", "user:bob"] }, [3]],
       [{ type: "revoke", resource: "doc:*" }, [4]],
     ];
-    const live = filters.map(([filter]) => heard(latch.permissions.watch(filter)));
+    const live = filters.map(([filter]) => collectEvents(latch.permissions.watch(filter)));
     for (const [type, subject, resource, relation] of changes) {
       await latch.permissions.publish({ type, subject, resource, relation });
     }
@@ -163,7 +163,7 @@ describe("on one deployment", () => {
 
   test("keys, frozen subjects, sessions and refresh families reach their tenant's own feed", async () => {
     const own = await deployment.client({ tenant: "acme" });
-    const { events } = heard(own.revocations.watch({ after: 0 }));
+    const { events } = collectEvents(own.revocations.watch({ after: 0 }));
     const key = await own.apiKeys.create({ name: "ci", scopes: [], owner: "ada" });
     const session = await own.sessions.create({ userId: "ada" });
     const terms = { userId: "ada", clientId: "app", scopes: [], verifier: "0".repeat(64) };
@@ -237,7 +237,7 @@ test("a subscriber misses nothing while its connection is down", async () => {
   const { deployment, latch } = await running();
   const proxy = await startProxy(nats);
   const remote = await deployment.client({ servers: proxy.url, ignoreClusterUpdates: true });
-  const { events } = heard(remote.revocations.watch({ namespace: "n", after: 0 }));
+  const { events } = collectEvents(remote.revocations.watch({ namespace: "n", after: 0 }));
   for (const each of range(30)) {
     await latch.revocations.publish("n", frozen(each));
     if (each !== 10) continue;

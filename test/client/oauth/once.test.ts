@@ -2,7 +2,7 @@ import { beforeAll, expect, test, vi } from "vitest";
 import { deploymentOn } from "../../support/deployment.js";
 import { startTestNats } from "../../support/nats/servers.js";
 import { codeOf } from "../../support/samples/oauth.js";
-import { oneTimeThings } from "../../support/samples/one-time.js";
+import { singleUseValues } from "../../support/samples/one-time.js";
 
 let clients = [];
 beforeAll(async () => {
@@ -17,7 +17,7 @@ beforeAll(async () => {
   );
 });
 
-test.each(oneTimeThings)(
+test.each(singleUseValues)(
   "of 100 concurrent uses of one $name, exactly one succeeds",
   async ({ refusal, make }) => {
     const { use } = await make(clients[0]);

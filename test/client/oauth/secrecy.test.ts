@@ -7,7 +7,7 @@ import { readAudit, sessionIndex } from "../../../src/index.js";
 import { startTestServer } from "../../../src/testing/index.js";
 import { cleanUp } from "../../support/nats/servers.js";
 import { authorization, codeOf, redemption } from "../../support/samples/oauth.js";
-import { oneTimeThings } from "../../support/samples/one-time.js";
+import { singleUseValues } from "../../support/samples/one-time.js";
 
 let server: Awaited<ReturnType<typeof startTestServer>>;
 let latch: Awaited<ReturnType<typeof server.connect>>;
@@ -20,7 +20,7 @@ beforeAll(async () => {
   server = await startTestServer();
   cleanUp(server.stop);
   latch = await server.connect();
-  const makeAll = () => Promise.all(oneTimeThings.map(({ make }) => make(latch)));
+  const makeAll = () => Promise.all(singleUseValues.map(({ make }) => make(latch)));
   const used = await makeAll();
   unused = await makeAll();
   const results = await Promise.all(used.map(({ use }) => use(latch)));

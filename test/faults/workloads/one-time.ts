@@ -1,4 +1,4 @@
-import { oneTimeThings } from "../../support/samples/one-time.js";
+import { singleUseValues } from "../../support/samples/one-time.js";
 import { realNow } from "../harness/clocks.js";
 import { ignoreTransientError, type Race } from "../harness/history.js";
 import { type Load, lanes, type Workload } from "../harness/load.js";
@@ -15,7 +15,7 @@ export function oneTime(load: Load, random: SeededRandom): Workload {
   let turn = 0;
 
   async function race(): Promise<unknown> {
-    const { name, refusal, make } = oneTimeThings[turn++ % oneTimeThings.length];
+    const { name, refusal, make } = singleUseValues[turn++ % singleUseValues.length];
     const madeAt = realNow();
     const made = await make(random.pick(testbed.clients).latch).catch(ignoreTransientError);
     if (!made) return;
@@ -35,7 +35,7 @@ export function oneTime(load: Load, random: SeededRandom): Workload {
   return {
     stepsPerSecond: 3,
     step() {
-      const late = recent.length > oneTimeThings.length ? recent.shift() : undefined;
+      const late = recent.length > singleUseValues.length ? recent.shift() : undefined;
       const isLive = late && realNow() - late.madeAt < lateMs;
       return Promise.all([race(), isLive && late.contender(random.pick(testbed.clients))]);
     },

@@ -19,7 +19,7 @@ const saml = (kind: string) => async (latch) => {
  * Every kind of single-use value: its name, the refusal code for a second use, and a function that creates one.
  * That function returns the secrets that must never be stored, and a `use` function that takes any client.
  */
-export const oneTimeThings = [
+export const singleUseValues = [
   [
     "authorisation code",
     "invalid_grant",
