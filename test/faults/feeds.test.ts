@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { refreshToken, revocationFeed } from "../../src/index.js";
 import { range } from "../engine/host/fixtures.js";
 import { tempFolder } from "../support/nats/servers.js";
-import { first, heard, sequences } from "../support/samples/feeds.js";
+import { collectEvents, first, sequences } from "../support/samples/feeds.js";
 import { startReceiver, webhookAllow } from "../support/samples/receiver.js";
 import { Testbed } from "./harness/testbed.js";
 
@@ -51,7 +51,9 @@ test("each revocation reaches the feed once and the webhook at least once when h
     ],
   ]);
   const namespaces = ["latchlog", "ids"];
-  const live = namespaces.map((namespace) => heard(latch.revocations.watch({ namespace, after: 0 })).events);
+  const live = namespaces.map(
+    (namespace) => collectEvents(latch.revocations.watch({ namespace, after: 0 })).events,
+  );
 
   // Kill the hosts just as one writes a `Relayed` or `Queued` event, before the source partition records that progress.
   const triggers = [/"type":"Relayed"/, /"type":"Queued"/, undefined];

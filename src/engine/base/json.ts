@@ -127,8 +127,9 @@ export function findNonJson(
 /** Returns the value that `JSON.stringify` would write in place of this one. */
 function jsonFormOf(value: unknown): unknown {
   if (typeof value !== "object" && typeof value !== "bigint") return value;
-  const { toJSON }: { toJSON?: unknown } = Object(value);
+  const { toJSON }: { toJSON?: unknown } = typeof value === "bigint" ? Object(value) : value;
   if (typeof toJSON === "function") return toJSON.call(value, "");
+  if (Array.isArray(value) || isPlainObject(value)) return value;
   const isBoxed = value instanceof Number || value instanceof String || value instanceof Boolean;
   return isBoxed ? value.valueOf() : value;
 }

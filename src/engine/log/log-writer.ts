@@ -44,8 +44,8 @@ interface ClockResetOptions {
  */
 export class LogWriter {
   /**
-   * The partition's time. Later commits never have an earlier time, even after a takeover. The only exception is a
-   * clock reset.
+   * The partition's time, as last written to the log or the fence register. A new owner resumes from this time or a
+   * later one. Only a clock reset sets it back.
    */
   time: number;
   /** When the partition last answered a command, even one that produced no entry. A clock reset needs this. */

@@ -195,30 +195,33 @@ describe.each(["direct", "queued"] as const)("on the %s lane", (lane) => {
   });
 });
 
-test("a command resent after a reshard gets its original outcome, and creates no second resource", async () => {
-  const { deployment, install } = await start();
-  const nats = await connectNats({ servers: url });
-  cleanUp(() => nats.close());
-  const batch = range(20).flatMap((i) => [
-    { id: `t-${i}`, actor: "ticket", command: "issue", data: { user: "ada" } },
-    {
-      id: `j-${i}`,
-      actor: "dpopJti",
-      command: "record",
-      data: { clientId: `app-${i}`, jti: "j", ttlSeconds: 60 },
-    },
-  ]);
-  const send = async (deadline?: number) => {
-    const body = JSON.stringify(batch.map((command) => ({ ...command, deadline })));
-    return (await nats.request(deployment.names.call("admin"), body, { timeout: 20_000 })).json();
-  };
-  await Promise.all([install("spread", plans[0]), install("client-based", plans[0])]);
-  const replies = await send();
-  expect(replies).toEqual(batch.map(({ id }) => expect.objectContaining({ id, ok: true })));
-  await Promise.all([install("spread", plans[1]), install("client-based", plans[1])]);
-  expect(await send(Date.now() - 1000), "a copy that comes late").toEqual(replies);
-  expect(await send()).toEqual(replies);
-});
+test.each([{ lateMs: 1000 }, { lateMs: 60_000, remember: "24h" }])(
+  "a command resent after a reshard gets its original outcome, also $lateMs ms late",
+  async ({ lateMs, remember }) => {
+    const { deployment, install } = await start();
+    const nats = await connectNats({ servers: url });
+    cleanUp(() => nats.close());
+    const batch = range(20).flatMap((i) => [
+      { id: `t-${i}`, actor: "ticket", command: "issue", data: { user: "ada" } },
+      {
+        id: `j-${i}`,
+        actor: "dpopJti",
+        command: "record",
+        data: { clientId: `app-${i}`, jti: "j", ttlSeconds: 60 },
+      },
+    ]);
+    const send = async (deadline?: number) => {
+      const body = JSON.stringify(batch.map((command) => ({ ...command, deadline, remember })));
+      return (await nats.request(deployment.names.call("admin"), body, { timeout: 20_000 })).json();
+    };
+    await Promise.all([install("spread", plans[0]), install("client-based", plans[0])]);
+    const replies = await send();
+    expect(replies).toEqual(batch.map(({ id }) => expect.objectContaining({ id, ok: true })));
+    await Promise.all([install("spread", plans[1]), install("client-based", plans[1])]);
+    expect(await send(Date.now() - lateMs), "a copy that comes late").toEqual(replies);
+    expect(await send()).toEqual(replies);
+  },
+);
 
 test("a salt spreads one client's keys over the shards, and each jti still maps to one shard", async () => {
   const { deployment, latch, install } = await start();

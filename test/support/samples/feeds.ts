@@ -7,7 +7,7 @@ export const first = <T>(count: number, feed: Observable<T>) =>
 export const sequences = (events: { sequence: number }[]) => events.map(({ sequence }) => sequence);
 
 /** Subscribes until the test ends. */
-export function heard<T>(feed: Observable<T>) {
+export function collectEvents<T>(feed: Observable<T>) {
   const subscriber = { events: [] as T[], end: undefined as unknown };
   const end = (how: unknown = "complete") => Object.assign(subscriber, { end: how });
   const subscription = feed.subscribe({

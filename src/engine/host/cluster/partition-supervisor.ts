@@ -96,7 +96,10 @@ export class PartitionSupervisor {
     timer.cancel();
   }
 
-  /** Makes this host take the partition over and set its time back. It resolves to whether any host then owns it. */
+  /**
+   * Allows this host's next takeover to set the partition's time back, and ends its backoff. The host takes over
+   * only if it is the preferred owner. It resolves to whether any host then owns it.
+   */
   async resetClock(requester: Requester): Promise<boolean> {
     this.clockResetBy = requester;
     this.membership.changed.notifyAll();
@@ -173,7 +176,10 @@ export class PartitionSupervisor {
     }
   }
 
-  /** Reads the last commits, and then appends a commit with the next epoch. From then on, the previous owner's writes fail. */
+  /**
+   * Reads the last commits, appends a commit with the next epoch, and writes to the fence register. After both
+   * writes, the previous owner can neither commit nor answer strong reads.
+   */
   private async fencePreviousOwner(state: PartitionState, signal: AbortSignal): Promise<LogWriter> {
     const { context } = this;
     await state.catchUp(signal);
@@ -191,7 +197,8 @@ export class PartitionSupervisor {
       context.clock.now(),
       signal,
     );
-    // If the last commit is from before a restore, its one-time values may have been used since the backup.
+    // On the first takeover after a restore, remove the restored one-time values. They may have been used after the
+    // backup was taken.
     if (state.head.log !== context.deployment.log) state.store.voidOneTimeValues();
     await resetClockIfAhead(context, state, writer, clockResetBy, signal);
     return writer;

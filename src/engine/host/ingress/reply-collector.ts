@@ -75,6 +75,7 @@ function serialiseToFit(replies: readonly Reply<object>[]): string[] {
 
 function serialise(reply: Reply<object>): string {
   const text = JSON.stringify(reply);
-  if (Buffer.byteLength(text) <= limits.replyBytes) return text;
+  // A UTF-16 code unit takes at most three bytes, so a short text does not need to be measured.
+  if (text.length * 3 <= limits.replyBytes || Buffer.byteLength(text) <= limits.replyBytes) return text;
   return JSON.stringify(failure(reply.id, "too_large", `the reply is over ${limits.replyBytes} bytes`));
 }

@@ -16,7 +16,10 @@ import {
 import type { QueueProgress } from "./queue-progress.js";
 import type { ShardResolver } from "./shard-resolver.js";
 
-/** A batch of this size still fits in one message after one more entry of the largest size, and the commit's header. */
+/**
+ * A batch is full at this size. That leaves room in the NATS message for one more entry of the largest size, and 64
+ * KiB for the commit's header.
+ */
 const fullAtBytes = limits.messageBytes - limits.entryBytes - 64 * 1024;
 /** This limits how long one batch can occupy the event loop. */
 const fullAtCommands = 2000;

@@ -134,8 +134,8 @@ export class PartitionProcessor {
     for (;;) {
       this.ownership.signal.throwIfAborted();
       const now = this.now();
-      // Free only the rows that had expired at the last stored time. The next owner may resume from that time, when
-      // the other rows were still live.
+      // Sweep by `writer.time`, not by `now`. `now` is not stored yet, so the next owner may resume from
+      // `writer.time` and treat rows that expire after it as live.
       const moreToSweep = store.sweep(this.writer.time, rowsPerSweep);
       dedupTable.forget(this.dedupTimeAt(this.writer.time));
       if (!this.isHandingOver) this.snapshotter.startDueTask(now);

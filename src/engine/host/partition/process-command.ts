@@ -13,7 +13,10 @@ import type { PendingCommand } from "../ingress/pending-command.js";
 import { type DedupTable, deduplicatedUntil, type Fingerprint, fingerprintOf } from "./dedup-table.js";
 import type { RemoteLookup, ShardResolver } from "./shard-resolver.js";
 
-/** The command has an outcome. Its events have been applied in memory, and its entry is ready to be committed. */
+/**
+ * The command has an outcome, and any events have been applied in memory. If the outcome has an entry, it is ready
+ * to be committed.
+ */
 export interface Decided {
   readonly kind: "decided";
   /** The command with its final address. */
@@ -82,8 +85,9 @@ export function processCommand(batch: BatchState, pending: PendingCommand, sent:
   if (isAuthorized === undefined)
     return blocked(sent, "unavailable", "this host's copy of the grants is stale");
 
-  // 3. Check that the deduplication table can remember the ID for as long as it has to. An unauthorised command
-  // is still logged, so its `remember` is cleared. Otherwise it could use up the quota of 24-hour IDs.
+  // 3. Check that the deduplication table can remember the ID for as long as it has to. Step 4 logs an unauthorised
+  // command, so its ID enters the table too. Ignore its `remember`, or a caller with no grant could use up the
+  // quota of 24-hour IDs.
   const checked = isAuthorized ? sent : { ...sent, remember: undefined };
   const cannotRemember = checkCanRememberId(batch, checked);
   if (cannotRemember !== undefined) return cannotRemember;
@@ -138,8 +142,8 @@ function deduplicate(
   }
   const seq = batch.dedupTable.find(fingerprint, batch.dedupTime);
   if (seq !== undefined) return { kind: "duplicate", seq };
-  // The ID is new, or it has expired, or its command was never logged. In the last two cases, the queue's cursors
-  // still show whether the partition has consumed this same queue message before.
+  // The table does not have IDs that have expired or were never logged. So also check the queue's cursors, which
+  // show whether this queued command was consumed before.
   if (!batch.isRedelivery(pending)) return undefined;
   const problem = "it was decided before, and its outcome is not kept; send it again";
   return { kind: "rejected", failure: failure(id, "unavailable", problem) };
@@ -199,9 +203,10 @@ function resolveAndPrepare(
 ): { readonly kind: "ready"; readonly routed: RoutedCommand } | Rejected | Deferred {
   const { deadline = now } = sent;
   const isLate = deadline < now;
-  // A late command skips the shard look-up, and step 6 refuses it. The exception is a write whose ID its shard may
-  // still remember: if an earlier copy was applied there, the caller should get that outcome.
-  if (isLate && (isRead(sent.command) || deduplicatedUntil({ deadline }, deadline) < now)) {
+  // A late command skips the shard look-up, and step 6 refuses it. A late write is still looked up for as long as
+  // its ID may be remembered, because another partition may have applied an earlier copy and can return that
+  // outcome.
+  if (isLate && (isRead(sent.command) || deduplicatedUntil(sent, deadline) < now)) {
     return { kind: "ready", routed: sent };
   }
   const resolution = shardResolver.resolve(pending, sent, now);
