@@ -97,7 +97,9 @@ const rules: Record<string, Rule> = {
       const isKnown = !codes.some((code) => indefinite.includes(code));
       const unexpected = codes.find((code) => !["ok", refusal, ...definite, ...indefinite].includes(code));
       if (unexpected) yield [`a call ended with the unexpected code ${unexpected}`, race];
-      if (winners > 1) yield [`one ${thing} has ${winners} winners`, race];
+      // A reservation grants no access. Once a clock reset has discarded it, the same code can be reserved again.
+      const isReservedAgain = refusal === "already_exists" && uses.some((use) => use.mayBeDiscarded);
+      if (winners > (isReservedAgain ? 2 : 1)) yield [`one ${thing} has ${winners} winners`, race];
       if (winners === 0 && isKnown && codes.includes(refusal)) yield [`one ${thing} has only losers`, race];
     }
   },

@@ -17,16 +17,25 @@ export async function settle<T extends { position: string }>(
   for (let attempt = call; !testbed.isOver; use.retries++) {
     try {
       const result = await attempt();
-      Object.assign(use, { code: "ok", position: result.position });
+      Object.assign(use, {
+        code: "ok",
+        position: result.position,
+        mayBeDiscarded: spansClockError(testbed, madeAt),
+      });
       return result;
     } catch (error) {
       if (!(error instanceof UnsettledError)) {
         if (!testbed.isOver) use.code = error.code ?? error.message;
-        use.mayBeDiscarded = testbed.history.clockErrors.some(({ resetAt }) => resetAt > madeAt);
+        use.mayBeDiscarded = spansClockError(testbed, madeAt);
         break;
       }
       attempt = () => error.retry();
     }
   }
   return undefined;
+}
+
+/** Whether the clock has been ahead since `madeAt`, so that a clock reset may have discarded what was made then. */
+export function spansClockError({ history }: Testbed, madeAt: number): boolean {
+  return history.clockErrors.some(({ resetAt }) => resetAt > madeAt);
 }

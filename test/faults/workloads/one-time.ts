@@ -3,7 +3,7 @@ import { realNow } from "../harness/clocks.js";
 import { ignoreTransientError, type Race } from "../harness/history.js";
 import { type Load, lanes, type Workload } from "../harness/load.js";
 import type { SeededRandom } from "../harness/seeded-random.js";
-import { settle } from "../harness/settle.js";
+import { settle, spansClockError } from "../harness/settle.js";
 
 /** Well within the shortest lifetime, so that a late attempt is never refused because the value has expired. */
 const lateMs = 60_000;
@@ -17,7 +17,10 @@ export function oneTime(load: Load, random: SeededRandom): Workload {
   async function race(): Promise<unknown> {
     const { name, refusal, make } = singleUseValues[turn++ % singleUseValues.length];
     const madeAt = realNow();
-    const made = await make(random.pick(testbed.clients).latch).catch(ignoreTransientError);
+    const made = await make(random.pick(testbed.clients).latch).catch((error) => {
+      // Some values take two commands to make, and a clock reset can discard the result of the first.
+      if (!spansClockError(testbed, madeAt)) ignoreTransientError(error);
+    });
     if (!made) return;
     const race: Race = { thing: name, refusal, uses: [] };
     testbed.history.races.push(race);
