@@ -98,12 +98,28 @@ export interface Latch {
  */
 export async function connect(options: ConnectOptions = {}): Promise<Latch> {
   const settings = resolveSettings(options);
-  return new Client(await openConnection(settings), settings, [...builtInActors, ...(options.actors ?? [])]);
+  return clientOn(await connectJetStream(settings), settings, options.actors);
+}
+
+/** Creates a client on an open NATS connection, which the client then owns. */
+export async function clientOn(
+  js: JetStream,
+  settings: Settings,
+  actors: readonly Actor[] = [],
+): Promise<Latch> {
+  return new Client(await connectionOn(js, settings.caller), settings, [...builtInActors, ...actors]);
 }
 
 /** Opens the low-level connection that a client, or a reader of the log, is built on. */
-export async function openConnection({ nats, namespace, caller }: Settings): Promise<Connection> {
-  const js = await JetStream.connect(nats, new SubjectNames(namespace), caller);
+export async function openConnection(settings: Settings): Promise<Connection> {
+  return connectionOn(await connectJetStream(settings), settings.caller);
+}
+
+function connectJetStream({ nats, namespace, caller }: Settings): Promise<JetStream> {
+  return JetStream.connect(nats, new SubjectNames(namespace), caller);
+}
+
+async function connectionOn(js: JetStream, caller: string): Promise<Connection> {
   try {
     assertSupportedServer(js);
     return await Connection.open(js, caller);

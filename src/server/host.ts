@@ -91,7 +91,15 @@ export interface RunningHost {
 const silentLogger: Logger = { info: ignore, warn: ignore, error: ignore };
 
 /** Starts a host on an existing NATS. It joins the deployment there, or creates one if there is none. */
-export async function startHost(options: StartHostOptions): Promise<RunningHost> {
+export function startHost(options: StartHostOptions): Promise<RunningHost> {
+  return startHostOn(() => JetStream.connect(options.nats, new SubjectNames(options.namespace)), options);
+}
+
+/** Starts a host on the connection that `connect` opens. The definitions are checked before it is called. */
+export async function startHostOn(
+  connect: () => Promise<JetStream>,
+  options: StartHostOptions,
+): Promise<RunningHost> {
   const { masterKey, region, snapshotAfterBytes, logger = silentLogger } = options;
   const transport = new HttpTransport(
     new AddressRule(options.webhookAllow),
@@ -106,7 +114,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
   const registry = new Registry(Array.from(actors, (actor) => configuredActors.get(actor) ?? actor));
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
-  const js = await JetStream.connect(options.nats, new SubjectNames(options.namespace));
+  const js = await connect();
   const cleanups: (() => Promise<void>)[] = [() => js.nats.close()];
   const stop = async (): Promise<void> => {
     for (const cleanup of cleanups.toReversed()) await cleanup();

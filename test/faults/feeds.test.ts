@@ -5,7 +5,7 @@ import { range } from "../engine/host/fixtures.js";
 import { tempFolder } from "../support/nats/servers.js";
 import { collectEvents, first, sequences } from "../support/samples/feeds.js";
 import { startReceiver, webhookAllow } from "../support/samples/receiver.js";
-import { Testbed } from "./harness/testbed.js";
+import { ProcessTestbed } from "./harness/process-testbed.js";
 
 const perKind = 400;
 const longTimeout = { timeoutMs: 120_000 };
@@ -14,7 +14,7 @@ test("each revocation reaches the feed once and the webhook at least once when h
   timeout: 300_000,
 }, async () => {
   const receiver = await startReceiver();
-  const testbed = new Testbed({
+  const testbed = new ProcessTestbed({
     folder: tempFolder(),
     servers: 1,
     hosts: 2,

@@ -8,8 +8,8 @@ import { realNow } from "./harness/clocks.js";
 import type { Use } from "./harness/history.js";
 import type { Link } from "./harness/link.js";
 import { lanes } from "./harness/load.js";
+import { ProcessTestbed } from "./harness/process-testbed.js";
 import { settle } from "./harness/settle.js";
-import { Testbed } from "./harness/testbed.js";
 
 const useCommand = /"command":"(redeem|rotate|consume|record|poll|approve|reserve|claim|receive)"/;
 /**
@@ -50,7 +50,7 @@ test("exactly one of 100 uses of a one-time value succeeds when the owner dies b
   timeout: 300_000,
 }, async () => {
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
-  const testbed = new Testbed({ folder, servers: 1, hosts: 2, storeBytes: 256 * 1024 * 1024 });
+  const testbed = new ProcessTestbed({ folder, servers: 1, hosts: 2, storeBytes: 256 * 1024 * 1024 });
   onTestFinished(async () => {
     await testbed.stop();
     rmSync(folder, { recursive: true, force: true, maxRetries: 3 });

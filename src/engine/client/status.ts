@@ -1,4 +1,3 @@
-import { createInbox } from "@nats-io/transport-node";
 import { Condition } from "../base/condition.js";
 import { messageOf } from "../base/errors.js";
 import { deploymentName, readDeployment } from "../log/deployment.js";
@@ -126,7 +125,7 @@ async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
   const replied = new Condition(js.runtime);
   let hasNoResponders = false;
   let subscriptionError: Error | undefined;
-  const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
+  const inbox = js.nats.subscribe(js.newInbox(), {
     callback: (error, message) => {
       if (error) subscriptionError = natsFailure(error, "ask the hosts");
       else if (message.data.length === 0) hasNoResponders = true;

@@ -59,16 +59,26 @@ export class JetStream {
   /**
    * Connects to NATS. Each caller gets its own inbox prefix, so that NATS permissions can keep its replies private.
    */
-  static async connect(
-    options: NatsOptions,
-    names: SubjectNames,
-    caller?: string,
-    runtime = systemRuntime,
-  ): Promise<JetStream> {
+  static async connect(options: NatsOptions, names: SubjectNames, caller?: string): Promise<JetStream> {
     const inboxPrefix = caller && inboxPrefixOf(caller);
     const nats = await connectNats(options, { name: `latchlog ${caller ?? "host"}`, inboxPrefix });
+    return JetStream.over(nats, systemRuntime, names, caller);
+  }
+
+  static async over(
+    nats: NatsConnection,
+    runtime: Runtime,
+    names: SubjectNames,
+    caller?: string,
+  ): Promise<JetStream> {
+    const inboxPrefix = caller && inboxPrefixOf(caller);
     const manager = await jetstreamManager(nats, { checkAPI: false, timeout: 5000 });
     return new JetStream(runtime, nats, names, manager, inboxPrefix);
+  }
+
+  /** Returns a new subject for replies. Nobody else can guess it. */
+  newInbox(): string {
+    return `${this.inboxPrefix ?? "_INBOX"}.${this.runtime.randomBytes(12).toString("hex")}`;
   }
 
   /** Retries `attempt` while it fails with `unavailable`, as requests do while a NATS cluster elects its leaders. */

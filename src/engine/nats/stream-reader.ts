@@ -1,5 +1,5 @@
 import { AckPolicy, DeliverPolicy, type StreamInfo } from "@nats-io/jetstream";
-import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
+import { type Msg, nanos, type Subscription } from "@nats-io/transport-node";
 import { Condition } from "../base/condition.js";
 import { asError, hasCode, ignore, LatchlogError } from "../base/errors.js";
 import { backoffMs, retryPolicies } from "../base/retry.js";
@@ -140,7 +140,7 @@ export class StreamReader {
       this.deleteConsumer(name);
       throw error;
     });
-    const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
+    const inbox = js.nats.subscribe(js.newInbox(), {
       callback: (error, message) => {
         if (this.consumer !== consumer) return;
         if (error) this.close(natsFailure(error, `read ${location.stream}`));

@@ -1,4 +1,4 @@
-import { createInbox, headers, type MsgHdrs } from "@nats-io/transport-node";
+import { headers, type MsgHdrs } from "@nats-io/transport-node";
 import { type JetStream, natsFailure, toBuffer } from "../nats/jetstream.js";
 import { replyToHeader } from "./messages.js";
 
@@ -15,7 +15,7 @@ export class ReplyInbox<T> {
   private serial = 0;
 
   constructor(js: JetStream, onReply: (waiter: T, reply: Buffer) => void) {
-    this.prefix = createInbox(js.inboxPrefix);
+    this.prefix = js.newInbox();
     js.nats.subscribe(`${this.prefix}.*`, {
       callback: (error, message) => {
         if (error) {

@@ -1,4 +1,3 @@
-import { systemRuntime } from "../../engine/base/system-runtime.js";
 import { readFence } from "../../engine/log/fence.js";
 import type { PartitionLog } from "../../engine/log/partition-log.js";
 import { identityOf, type JetStream } from "../../engine/nats/jetstream.js";
@@ -21,8 +20,8 @@ export async function awaitQueues(
   async function pollUntil(isMet: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
     while (!(await js.retry(isMet))) {
       signal?.throwIfAborted();
-      if (performance.now() >= giveUpAt) return false;
-      await systemRuntime.sleep(pollMs);
+      if (js.runtime.monotonicNow() >= giveUpAt) return false;
+      await js.runtime.sleep(pollMs);
     }
     return true;
   }
@@ -34,9 +33,9 @@ export async function awaitQueues(
     const { messages, first_seq } = (await intake()).state;
     return messages === 0 || first_seq > last_seq;
   };
-  const unapplied = (await pollUntil(isForwarded, performance.now() + waitMs)) ? [] : ["intake"];
+  const unapplied = (await pollUntil(isForwarded, js.runtime.monotonicNow() + waitMs)) ? [] : ["intake"];
 
-  const giveUpAt = performance.now() + waitMs;
+  const giveUpAt = js.runtime.monotonicNow() + waitMs;
   for (const log of logs) {
     const location = js.names.queue(log.partition);
     const seq = (await js.retry(() => js.last(location)))?.seq;

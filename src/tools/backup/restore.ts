@@ -95,9 +95,13 @@ export async function planRestore(path: string, options: RestoreOptions): Promis
 
 /** The second half of `restore`. It connects to NATS and writes the backup's contents. */
 export async function applyRestore(plan: RestorePlan, nats: NatsOptions): Promise<Restored> {
+  return restoreOn(await JetStream.connect(nats, plan.names), plan);
+}
+
+/** Writes the backup's contents through an open connection, and then closes that connection. */
+export async function restoreOn(js: JetStream, plan: RestorePlan): Promise<Restored> {
   const { options, summary, names, deployment } = plan;
   const { namespace } = names;
-  const js = await JetStream.connect(nats, names);
   try {
     assertSupportedServer(js);
     const mayGrow = options.replicas === undefined && deployment.replicas < clusterReplicas;

@@ -1,6 +1,6 @@
 import { limits } from "../../../src/engine/base/limits.js";
 import { clockResetRequest } from "../../../src/engine/protocol/messages.js";
-import type { Testbed } from "./testbed.js";
+import type { ProcessTestbed } from "./process-testbed.js";
 
 /** The real time, which no clock fault changes. */
 export const realNow = Date.now.bind(Date);
@@ -21,7 +21,7 @@ const machineAheadMs = limits.logAheadMs + 15_000;
  * Moves the hosts' clocks forward, and the NATS timestamps that they receive, until commands have been committed with
  * the wrong time. Then restores the clocks and sends a clock reset.
  */
-export async function withMachineClockAhead(testbed: Testbed): Promise<void> {
+export async function withMachineClockAhead(testbed: ProcessTestbed): Promise<void> {
   const { hosts, history, clients } = testbed;
   const never = Number.POSITIVE_INFINITY;
   const error = { aheadMs: machineAheadMs, from: realNow(), to: never, resetAt: never };

@@ -7,12 +7,12 @@ import { withCallerClock, withMachineClockAhead } from "./clocks.js";
 import { withFullStore } from "./full-store.js";
 import type { HostProcess } from "./host-process.js";
 import { type Load, lanes } from "./load.js";
+import type { ProcessTestbed } from "./process-testbed.js";
 import { reshardBehindFullQueue } from "./reshard.js";
 import type { SeededRandom } from "./seeded-random.js";
-import type { Testbed } from "./testbed.js";
 
 export interface FaultContext {
-  readonly testbed: Testbed;
+  readonly testbed: ProcessTestbed;
   readonly load: Load;
   readonly random: SeededRandom;
   /** The faults that are being injected together. */

@@ -1,5 +1,5 @@
 import type { JetStream } from "../../../src/engine/nats/jetstream.js";
-import type { Testbed } from "./testbed.js";
+import type { ProcessTestbed } from "./process-testbed.js";
 
 const chunk = Buffer.alloc(1000 * 1024);
 
@@ -17,7 +17,7 @@ export async function fill(js: JetStream, subject: string): Promise<boolean> {
 }
 
 /** Fills each server's store with an unrelated stream, and keeps it full until `during` ends. */
-export async function withFullStore(testbed: Testbed, during: () => Promise<void>): Promise<void> {
+export async function withFullStore(testbed: ProcessTestbed, during: () => Promise<void>): Promise<void> {
   const { js } = testbed;
   const names = testbed.nodes.map((_, index) => `ballast${index}`);
   for (const [index, name] of names.entries()) {

@@ -15,10 +15,11 @@ export class LogRecorder {
   readonly compactionSnapshots = new Set<string>();
   /** The last stream sequence read, by subject. */
   private readonly readTo = new Map<string, number>();
-  private readonly logs: PartitionLog[];
+  readonly logs: PartitionLog[];
   private readonly readers: StreamReader[] = [];
 
-  private constructor(
+  /** Use `start`, unless you call `record` yourself. */
+  constructor(
     js: JetStream,
     readonly deployment: Deployment,
     private readonly history: History,
@@ -27,7 +28,7 @@ export class LogRecorder {
     this.logs = Object.entries(deployment.groups)
       .flatMap(([name, placement]) => partitionsOf(deployment.layout, { name, placement }))
       .map((partition) => new PartitionLog(js, deployment, partition));
-    for (const log of this.logs) void this.watch(log);
+    for (const { partition } of this.logs) history.log.set(partition.name, []);
   }
 
   static async start(
@@ -35,7 +36,28 @@ export class LogRecorder {
     history: History,
     onViolation: LogRecorder["onViolation"],
   ): Promise<LogRecorder> {
-    return new LogRecorder(js, await js.retry(() => readDeployment(js)), history, onViolation);
+    const recorder = new LogRecorder(js, await js.retry(() => readDeployment(js)), history, onViolation);
+    for (const log of recorder.logs) void recorder.watch(log);
+    return recorder;
+  }
+
+  record(partition: string, data: Buffer): void {
+    const commits = this.history.log.get(partition);
+    const { counter, epoch, time, prev, entries, marks } = JSON.parse(data.toString());
+    commits.push({
+      counter,
+      epoch,
+      time,
+      isClockReset: marks.clockReset?.counter === counter,
+      prev,
+      entries,
+      hash: hash("sha256", data),
+      seenAt: realNow(),
+    });
+    if (marks.snapshot) this.snapshots.add(marks.snapshot.state.id);
+    if (marks.base) this.compactionSnapshots.add(marks.base.state.id);
+    // Abort the run, because no host will serve a log with a gap or a fork.
+    if (counter !== commits.length) this.onViolation("stopped", `${partition} has a gap or a fork`);
   }
 
   epochOf(partition: string): number {
@@ -84,29 +106,12 @@ export class LogRecorder {
 
   private async watch({ js, location, partition }: PartitionLog): Promise<void> {
     const reader = new StreamReader(js, location, 0);
-    const commits = [];
     this.readers.push(reader);
-    this.history.log.set(partition.name, commits);
     try {
       for (;;) {
         for (const { seq, data } of await reader.next()) {
           this.readTo.set(location.subject, seq);
-          const { counter, epoch, time, prev, entries, marks } = JSON.parse(data.toString());
-          commits.push({
-            counter,
-            epoch,
-            time,
-            isClockReset: marks.clockReset?.counter === counter,
-            prev,
-            entries,
-            hash: hash("sha256", data),
-            seenAt: realNow(),
-          });
-          if (marks.snapshot) this.snapshots.add(marks.snapshot.state.id);
-          if (marks.base) this.compactionSnapshots.add(marks.base.state.id);
-          // Abort the run, because no host will serve a log with a gap or a fork.
-          if (counter !== commits.length)
-            this.onViolation("stopped", `${partition.name} has a gap or a fork`);
+          this.record(partition.name, data);
         }
       }
     } catch (error) {

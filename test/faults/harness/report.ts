@@ -44,12 +44,18 @@ export function describeRun(report: Report): string {
     `  log: ${commits} commits, ${snapshots} snapshots, ${trims} trims, ${migrations.length} migrations`,
     `  followers: ${history.afterEverywhere.length} checks after "everywhere", ${history.followers.length} compared with a replay`,
   ];
+  lines.push(...describeViolations(violations));
+  if (violations.length > 0) lines.push(`The journal, the history and the stores are in ${folder}`);
+  return lines.join("\n");
+}
+
+export function describeViolations(violations: readonly Violation[]): string[] {
+  const lines: string[] = [];
   for (const [rule, all] of groupBy(violations, (violation) => violation.rule)) {
     lines.push(`VIOLATION of "${rule}", ${all.length} times`);
     for (const { problem, evidence } of all.slice(0, shownPerRule)) {
       lines.push(`  ${problem}`, ...(evidence ? [inspect(evidence, { depth: 6, breakLength: 110 })] : []));
     }
   }
-  if (violations.length > 0) lines.push(`The journal, the history and the stores are in ${folder}`);
-  return lines.join("\n");
+  return lines;
 }

@@ -6,11 +6,12 @@ import { workloads } from "../workloads/index.js";
 import { check } from "./checker.js";
 import { type FaultContext, faults } from "./faults.js";
 import type { Defect } from "./host-process.js";
-import { Load, type Workload } from "./load.js";
+import { Load } from "./load.js";
 import type { FaultBatch } from "./plan.js";
+import { ProcessTestbed } from "./process-testbed.js";
+import { finishRun, waitForRecovery } from "./recovery.js";
 import type { Report } from "./report.js";
 import { SeededRandom } from "./seeded-random.js";
-import { Testbed } from "./testbed.js";
 
 export interface RunOptions {
   /** Determines the faults and the workloads' random choices. The timing of real processes is not repeatable. */
@@ -24,8 +25,6 @@ export interface RunOptions {
 }
 
 const maxAttempts = 5;
-/** How long the system has to recover under full load, before the load is throttled. */
-const fullLoadMs = 20_000;
 const mib = 1024 * 1024;
 
 /** Injects faults under load, and checks the history. After a violation the folder is kept. */
@@ -35,7 +34,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
   // Large enough for what the streams reserve and the run writes, but small enough to fill quickly.
   const storeBytes = (96 + Math.ceil((maxFaults ?? 0) / 3)) * mib;
-  const testbed = new Testbed({ folder, servers, storeBytes, defect });
+  const testbed = new ProcessTestbed({ folder, servers, storeBytes, defect });
   const random = new SeededRandom(seed);
   const load = new Load(testbed, random.fork("load"));
   const injected: string[] = [];
@@ -86,7 +85,7 @@ export async function runFaults(options: RunOptions): Promise<Report> {
 /** Injects a batch of faults. Resolves to those that were never triggered. */
 async function inject(
   batch: FaultBatch,
-  testbed: Testbed,
+  testbed: ProcessTestbed,
   load: Load,
   random: SeededRandom,
 ): Promise<FaultBatch> {
@@ -104,7 +103,7 @@ async function inject(
   return outcomes.flat();
 }
 
-function findTarget(testbed: Testbed, random: SeededRandom): Promise<FaultContext["target"]> {
+function findTarget(testbed: ProcessTestbed, random: SeededRandom): Promise<FaultContext["target"]> {
   const busy = [...testbed.history.log].filter(([, commits]) =>
     commits.some(({ entries }) => entries.some(({ correlationId }) => correlationId?.startsWith("probe"))),
   );
@@ -119,36 +118,4 @@ function findTarget(testbed: Testbed, random: SeededRandom): Promise<FaultContex
     });
     return host && { partition, epoch, stream, host };
   });
-}
-
-/** Waits until every partition in use serves both lanes, every follower is fresh, and every host is healthy. */
-async function waitForRecovery(load: Load, running: readonly Workload[]): Promise<void> {
-  const { testbed } = load;
-  // A call that times out stays in its queue. On a busy machine that backlog would never clear under full load, so
-  // throttle the load if recovery is slow.
-  const throttleTimer = setTimeout(() => {
-    load.isThrottled = true;
-  }, fullLoadMs);
-  await Promise.all([
-    ...running.flatMap(({ probes }, at) =>
-      probes.map((probe, index) => testbed.until(`probe ${index} of ${workloads[at].name} is served`, probe)),
-    ),
-    ...testbed.hosts.map((host) => testbed.until(`${host.name} is healthy`, () => host.isHealthy())),
-  ]).finally(() => clearTimeout(throttleTimer));
-  load.isThrottled = false;
-  testbed.log("run", "served");
-}
-
-async function finishRun(testbed: Testbed, load: Load, running: readonly Workload[]): Promise<void> {
-  load.stop();
-  await testbed.until("every call has ended", () => load.isIdle);
-  // Each probe queues behind the earlier commands, so the queues are drained once the probes are served.
-  await waitForRecovery(load, running);
-  for (const workload of running) {
-    await testbed.until("the followers have caught up", async () => (await workload.finish?.()) ?? true);
-  }
-  await testbed.until("the whole log has been read", () => testbed.recorder.hasCaughtUp());
-  testbed.history.complete = true;
-  // Retry the audit, because a concurrent trim can make it fail. A corrupt log fails every time.
-  await testbed.until("the log passes an audit", async () => (await testbed.recorder.audit()) ?? true);
 }

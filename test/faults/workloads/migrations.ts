@@ -1,14 +1,22 @@
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import type { Layout } from "../../../src/engine/routing/layout.js";
 import { RefusedError } from "../../../src/index.js";
 import { type Load, lanes, type Workload } from "../harness/load.js";
 import type { SeededRandom } from "../harness/seeded-random.js";
 import { recordJti } from "./jtis.js";
 
-const shardConfigs = [
-  { baseRegions: { apac: 60, enam: 10, weur: 30 }, groups: { "client-based": { totalShards: 64 } } },
-  { baseRegions: { apac: 10, enam: 60, weur: 30 }, groups: { "client-based": { totalShards: 16 } } },
-];
+/** Two configurations that put most keys in different regions. */
+export function shardConfigsFor({ regions }: Layout, group: string) {
+  const shares = { 1: [100], 2: [80, 20], 3: [60, 10, 30] }[regions.length];
+  return [64, 16].map((totalShards, turn) => ({
+    baseRegions: Object.fromEntries(
+      regions.map((region, at) => [region, shares[(at + turn) % shares.length]]),
+    ),
+    groups: { [group]: { totalShards } },
+  }));
+}
+
 const stepsPerMigration = 12;
 const outcomeUnknown = Symbol("the call ended with its outcome unknown");
 
@@ -19,6 +27,7 @@ const outcomeUnknown = Symbol("the call ended with its outcome unknown");
 export function migrations(load: Load, random: SeededRandom): Workload {
   const { clients } = load.testbed;
   const used: { tenant: string; clientId: string; jti: string }[] = [];
+  const shardConfigs = shardConfigsFor(load.testbed.recorder.deployment.layout, "client-based");
   let steps = 0;
 
   async function send(request) {

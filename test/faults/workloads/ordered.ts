@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { connect, createInbox, headers } from "nats";
+import { headers } from "nats";
 import type { Call } from "../harness/history.js";
 import type { Load, Workload } from "../harness/load.js";
 import type { SeededRandom } from "../harness/seeded-random.js";
@@ -19,12 +19,9 @@ export function orderedByClient(load: Load, random: SeededRandom): Workload {
 /** Simulates a service with only a NATS client. It publishes to the intake, and retries until JetStream confirms. */
 export async function orderedByPlainJson(load: Load, random: SeededRandom): Promise<Workload> {
   const { testbed } = load;
-  const link = await testbed.addLink();
-  testbed.callerLinks.push(link);
-  const nats = await connect({ ...link.nats, maxReconnectAttempts: -1, reconnectTimeWait: 200 });
-  testbed.addCleanup(() => nats.close());
+  const nats = await testbed.connectPlain();
 
-  const inbox = createInbox();
+  const inbox = "_INBOX.ordered";
   const replyTo = headers();
   replyTo.set("Latchlog-Reply-To", inbox);
   const byId = new Map<string, Call>();

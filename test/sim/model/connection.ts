@@ -1,0 +1,215 @@
+import {
+  ClosedConnectionError,
+  InvalidArgumentError,
+  NoRespondersError,
+  RequestError,
+  TimeoutError,
+} from "@nats-io/transport-node";
+import type { SimulatedProcess } from "../harness/simulated-process.js";
+import { type Network, noData, type Packet } from "./network.js";
+
+const maxPayload = 1024 * 1024;
+
+/** What a fault does to one message. `lateMs` holds the message back, and lets later messages overtake it. */
+export type Fate = { drop?: boolean; repeatAfterMs?: number; lateMs?: number } | undefined;
+export type Interference = (packet: Packet, direction: "toServer" | "toClient") => Fate;
+
+/** A client's connection to the model. Like a TCP connection, it keeps messages in order unless a fault interferes. */
+export class ModelConnection {
+  readonly info;
+  readonly options = {};
+  readonly features = { get: () => ({ ok: true }) };
+  /** The index of the server to which the client is connected, or undefined while it is disconnected. */
+  server: number | undefined;
+  /** A delay that is added to every message, in each direction. */
+  readonly delayMs = { toServer: 0, toClient: 0 };
+  readonly interferences = new Set<Interference>();
+  /** Increases with each disconnection. The messages that were on the old socket are lost. */
+  private socket = 0;
+  private readonly lastArrival = { toServer: 0, toClient: 0 };
+  private closed = false;
+  private readonly inbox: string;
+  private readonly requests = new Map<string, (error?: Error, message?: object) => void>();
+  private requestCount = 0;
+  private onStatus: ((status: object | undefined) => void) | undefined;
+
+  constructor(
+    private readonly network: Network,
+    readonly process: SimulatedProcess,
+    inboxPrefix = "_INBOX",
+  ) {
+    this.server = this.pickServer();
+    if (this.server === undefined) throw new Error("connection refused");
+    this.info = {
+      version: "2.14.0",
+      jetstream: true,
+      max_payload: maxPayload,
+      cluster: network.servers > 1 ? "model" : undefined,
+    };
+    this.inbox = `${inboxPrefix}.${network.random.bytes(11).toString("hex")}`;
+    this.subscribe(`${this.inbox}.*`, {
+      callback: (_, message) => {
+        const error =
+          message.headers?.code === 503
+            ? new RequestError("no responders", { cause: new NoRespondersError("") })
+            : undefined;
+        this.requests.get(message.subject)?.(error, message);
+      },
+    });
+  }
+
+  publish(
+    subject: string,
+    payload: Uint8Array | string = noData,
+    { reply = undefined, headers = undefined } = {},
+  ): void {
+    if (this.closed) throw new ClosedConnectionError();
+    const data = Buffer.from(payload);
+    if (data.length + (headers?.toString().length ?? 0) > maxPayload)
+      throw InvalidArgumentError.format("payload", "max_payload size exceeded");
+    const { network, server } = this;
+    this.transmit({ subject, reply, headers, data }, "toServer", (packet) => {
+      if (network.downServers.has(server)) return;
+      network.route(packet, server);
+      for (const observe of network.observers) observe(packet, this.process.name);
+    });
+  }
+
+  request(subject: string, data: Uint8Array | string, { timeout = 1000, headers = undefined } = {}) {
+    return new Promise((resolve, reject) => {
+      const reply = `${this.inbox}.${this.requestCount++}`;
+      this.publish(subject, data, { reply, headers });
+      const settle = (error?: Error, message?: object) => {
+        timer.cancel();
+        this.requests.delete(reply);
+        if (error) reject(error);
+        else resolve(message);
+      };
+      const timer = this.process.setTimeout(() => settle(new TimeoutError()), timeout);
+      this.requests.set(reply, settle);
+    });
+  }
+
+  subscribe(subject: string, { queue = undefined, callback }) {
+    if (this.closed) throw new ClosedConnectionError();
+    let isOpen = true;
+    const deliver = (packet: Packet) => isOpen && !this.closed && callback(null, new Message(packet));
+    const remove = this.network.subscribers.add(subject, {
+      queue,
+      isListening: () => this.server !== undefined,
+      receive: (packet) =>
+        this.transmit(packet, "toClient", () => this.process.execute(() => deliver(packet))),
+    });
+    const unsubscribe = () => {
+      isOpen = false;
+      remove();
+    };
+    const drain = () => {
+      remove();
+      return this.flush().finally(unsubscribe);
+    };
+    return { getSubject: () => subject, unsubscribe, drain };
+  }
+
+  /** Resolves once the messages that are now on their way have arrived. */
+  async flush(): Promise<void> {
+    if (this.closed) throw new ClosedConnectionError();
+    const { toServer, toClient } = this.lastArrival;
+    await this.process.sleep(Math.max(toServer, toClient) - this.network.scheduler.now);
+  }
+
+  async *status() {
+    while (!this.closed) {
+      const status = await new Promise((resolve) => {
+        this.onStatus = resolve;
+      });
+      if (status) yield status;
+    }
+  }
+
+  isClosed(): boolean {
+    return this.closed;
+  }
+
+  isDraining(): boolean {
+    return false;
+  }
+
+  /** Messages that were already sent still arrive, as they do when a socket is closed. */
+  async close(): Promise<void> {
+    this.closed = true;
+    this.server = undefined;
+    this.onStatus?.(undefined);
+    for (const settle of [...this.requests.values()]) settle(new RequestError("connection closed"));
+  }
+
+  /** Ends the connection of a dead process, in which no code runs any more. */
+  abandon(): void {
+    this.server = undefined;
+  }
+
+  /** Breaks the socket. After `ms`, the client connects to a server that is running, by default a random one. */
+  async disconnect(ms: number, server?: number): Promise<void> {
+    if (this.server === undefined) return;
+    const { scheduler, downServers } = this.network;
+    this.server = undefined;
+    this.socket++;
+    this.lastArrival.toServer = this.lastArrival.toClient = 0;
+    this.process.execute(() => this.onStatus?.({ type: "disconnect" }));
+    await scheduler.sleep(ms);
+    while (this.process.isPaused || downServers.size === this.network.servers) await scheduler.sleep(250);
+    if (this.closed || this.process.isDead) return;
+    this.server = server === undefined || downServers.has(server) ? this.pickServer() : server;
+    this.onStatus?.({ type: "reconnect" });
+  }
+
+  private pickServer(): number | undefined {
+    const { servers, downServers, random } = this.network;
+    return random.pick([...Array(servers).keys()].filter((server) => !downServers.has(server)));
+  }
+
+  private transmit(
+    packet: Packet,
+    direction: "toServer" | "toClient",
+    arrive: (packet: Packet) => void,
+  ): void {
+    // The NATS library drops what is published while it is disconnected.
+    if (this.server === undefined) return;
+    const { network, socket } = this;
+    const { scheduler } = network;
+    let fate: Fate;
+    for (const interfere of this.interferences) fate ??= interfere(packet, direction);
+    if (fate?.drop) network.count(`messages lost ${direction === "toServer" ? "from" : "to"} a client`);
+    const lateMs = fate?.lateMs ?? fate?.repeatAfterMs;
+    if (lateMs !== undefined) {
+      network.count(fate.lateMs ? "messages that arrived out of order" : "messages repeated");
+      network.deliverLate(lateMs, () => arrive(packet));
+    }
+    if (fate?.drop || fate?.lateMs) return;
+    const at = Math.max(
+      this.lastArrival[direction] + 1e-6,
+      scheduler.now + network.latency() + this.delayMs[direction],
+    );
+    this.lastArrival[direction] = at;
+    scheduler.after(at - scheduler.now, () => socket === this.socket && arrive(packet));
+  }
+}
+
+class Message {
+  readonly subject: string;
+  readonly reply: string;
+  readonly headers: Packet["headers"];
+  readonly data: Buffer;
+
+  constructor({ subject, reply = "", headers, data }: Packet) {
+    [this.subject, this.reply, this.headers, this.data] = [subject, reply, headers, data];
+  }
+
+  string(): string {
+    return this.data.toString();
+  }
+
+  json() {
+    return JSON.parse(this.string());
+  }
+}
