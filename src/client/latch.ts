@@ -196,7 +196,7 @@ class Client implements Latch {
     const usage =
       options.reportUsage === false
         ? undefined
-        : new UsageReporter(this.#commands, () => this.#connection.now());
+        : new UsageReporter(this.#commands, this.#connection.js.runtime, () => this.#connection.now());
     const follower = await follow(this.#connection, projection, options, this.tenant, usage);
     this.#followers.add(follower);
     // Keep a closing follower in the set until it has finished, so that the client's `close` waits for its

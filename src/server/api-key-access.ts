@@ -25,7 +25,7 @@ export class ApiKeyAccess {
     private readonly connection: Connection,
     commands: CommandClient,
   ) {
-    this.usage = new UsageReporter(commands, () => connection.now());
+    this.usage = new UsageReporter(commands, connection.js.runtime, () => connection.now());
     this.authenticator = new ApiKeyAuthenticator(
       { verifyFresh: async (secret) => (await this.follower()).verifyFresh(secret) },
       new KeyLimiter(commands, { leaseShare: defaultLeaseShare }),

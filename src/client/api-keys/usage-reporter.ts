@@ -2,6 +2,7 @@ import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-u
 import { authLimits } from "../../actors/shared/limits.js";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
+import type { Runtime, TimerHandle } from "../../engine/base/runtime.js";
 import { callsTo } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { KeyTable } from "../../projections/api-keys/key-table.js";
@@ -24,10 +25,11 @@ export class UsageReporter {
   private readonly forbiddenUntil = new Map<string, number>();
   private reported = Promise.resolve();
   private giveUpAt = Number.POSITIVE_INFINITY;
-  private readonly timers: NodeJS.Timeout[] = [];
+  private readonly timers: TimerHandle[] = [];
 
   constructor(
     private readonly commands: CommandClient,
+    private readonly runtime: Runtime,
     private readonly now: () => number,
   ) {}
 
@@ -39,14 +41,14 @@ export class UsageReporter {
     const tick = (): void => this.uses.tick(this.now());
     tick();
     this.timers.push(
-      setInterval(tick, 1000).unref(),
-      setInterval(() => this.report(), reportEveryMs).unref(),
+      this.runtime.setInterval(tick, 1000, { background: true }),
+      this.runtime.setInterval(() => this.report(), reportEveryMs, { background: true }),
     );
   }
 
   close(): Promise<void> {
-    for (const timer of this.timers) clearInterval(timer);
-    this.giveUpAt = performance.now() + authLimits.usageOnCloseMs;
+    for (const timer of this.timers) timer.cancel();
+    this.giveUpAt = this.runtime.monotonicNow() + authLimits.usageOnCloseMs;
     return this.report();
   }
 
@@ -65,12 +67,13 @@ export class UsageReporter {
     await Promise.all(
       Array.from(this.unsent, async ([tenant, uses]) => {
         try {
-          if (performance.now() >= (this.forbiddenUntil.get(tenant) ?? 0)) await this.send(tenant, uses);
+          if (this.runtime.monotonicNow() >= (this.forbiddenUntil.get(tenant) ?? 0))
+            await this.send(tenant, uses);
         } catch (error) {
           // Keep these uses for the next report. Repeating one is harmless, because last-use times only
           // increase.
           if (!hasCode(error, "forbidden")) return;
-          this.forbiddenUntil.set(tenant, performance.now() + forbiddenRetryMs);
+          this.forbiddenUntil.set(tenant, this.runtime.monotonicNow() + forbiddenRetryMs);
         }
         this.unsent.delete(tenant);
       }),
@@ -80,7 +83,7 @@ export class UsageReporter {
 
   private async send(tenant: string, uses: readonly KeyUse[]): Promise<void> {
     const [first, ...rest] = usageBatches(uses).map(({ key, data }) => async (maxMs: number) => {
-      const timeoutMs = Math.floor(Math.min(maxMs, this.giveUpAt - performance.now()));
+      const timeoutMs = Math.floor(Math.min(maxMs, this.giveUpAt - this.runtime.monotonicNow()));
       if (timeoutMs < 1) throw new LatchlogError("timeout", "there is no time left to report usage");
       await callsTo(this.commands, keyUsage, key).record(data, { tenant, lane: "direct", timeoutMs });
     });

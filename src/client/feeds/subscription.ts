@@ -146,9 +146,12 @@ class Subscription<Data extends Numbered> {
     return this.tailReaders.limitCatchUp(async () => {
       const reader = readAfter(this.log, from);
       const feedCommits: FeedCommit[] = [];
-      const stopAt = performance.now() + idleMs;
+      const stopAt = this.log.js.runtime.monotonicNow() + idleMs;
       try {
-        for (let bytes = 0; reader.head.counter < end.counter && performance.now() < stopAt; ) {
+        for (
+          let bytes = 0;
+          reader.head.counter < end.counter && this.log.js.runtime.monotonicNow() < stopAt;
+        ) {
           if (this.isStopped()) break;
           for (const commit of await reader.next()) {
             const feedCommit = feedCommitOf(commit);

@@ -1,4 +1,5 @@
 import { ignore } from "../../engine/base/errors.js";
+import type { TimerHandle } from "../../engine/base/runtime.js";
 import { type Following, follow } from "../../engine/follower/follow.js";
 import type { ShardPlan } from "../../engine/model/sharding/shard-plan.js";
 import type { Connection } from "../../engine/protocol/connection.js";
@@ -15,7 +16,7 @@ const retryAfterMs = 60_000;
  */
 export class ShardPlanCache {
   private index: Following<ReturnType<typeof planIndex.reads>> | undefined;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: TimerHandle | undefined;
   private closed = false;
 
   constructor(private readonly connection: Connection) {}
@@ -36,13 +37,17 @@ export class ShardPlanCache {
 
   async close(): Promise<void> {
     this.closed = true;
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     await this.index?.close();
   }
 
   private startIn(ms: number): void {
     if (!this.closed)
-      this.timer = setTimeout(() => this.start().catch(() => this.startIn(retryAfterMs)), ms).unref();
+      this.timer = this.connection.js.runtime.setTimeout(
+        () => this.start().catch(() => this.startIn(retryAfterMs)),
+        ms,
+        { background: true },
+      );
   }
 
   private async start(): Promise<void> {

@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test, vi } from "vitest";
 import { authLimits } from "../../../src/actors/shared/limits.js";
 import { UsageReporter } from "../../../src/client/api-keys/usage-reporter.js";
+import { systemRuntime } from "../../../src/engine/base/system-runtime.js";
 import { KeyTable } from "../../../src/projections/api-keys/key-table.js";
 
 test("close() stops waiting for usage reports that slow hosts have not accepted in time", async () => {
@@ -13,7 +14,7 @@ test("close() stops waiting for usage reports that slow hosts have not accepted 
       setTimeout(takesMs > timeoutMs ? reject : resolve, Math.min(takesMs, timeoutMs)),
     );
   });
-  const reporter = new UsageReporter({ registerActor() {}, send }, Date.now);
+  const reporter = new UsageReporter({ registerActor() {}, send }, systemRuntime, Date.now);
   const keys = new KeyTable();
   reporter.onModel({ keys });
   for (let id = 0; id < 3 * authLimits.usesPerRound; id++)
