@@ -6,6 +6,8 @@ import { simulate } from "./harness/simulate.js";
 
 const { defect, faults, verbose } = JSON.parse(process.argv[2]);
 defects[defect]?.();
+// Stack traces are costly, and repeating a failed seed shows them.
+if (verbose === 0) Error.stackTraceLimit = 0;
 
 process.on("message", async (seed: string) => {
   const log = verbose > 0 ? console.log : undefined;

@@ -65,7 +65,10 @@ const rules: Record<string, Rule> = {
       const { reply, unknown, mayBeRefused = [] } = call;
       const [first] = entriesOf(call);
       const code = reply?.ok === false ? reply.error.code : unknown;
-      if (code !== undefined && ![...mayBeRefused, ...(reply ? definite : ["overloaded", ...indefinite])].includes(code)) {
+      if (
+        code !== undefined &&
+        ![...mayBeRefused, ...(reply ? definite : ["overloaded", ...indefinite])].includes(code)
+      ) {
         yield [`a call ended with the unexpected code ${code}`, call];
       }
       if (reply === undefined || first === undefined) continue;

@@ -2,19 +2,28 @@
 //
 // The engine takes both from its `Runtime`. Two kinds of code do not: the workloads, which the fault harness also runs
 // in real time, and the code that creates keys and secrets, which always uses node:crypto.
+
 import crypto from "node:crypto";
 import { syncBuiltinESMExports } from "node:module";
 import timers from "node:timers/promises";
+import { newSecret } from "../../../src/client/shared/secret.js";
 import { SeededRandom } from "../../faults/harness/seeded-random.js";
 import { Scheduler } from "./scheduler.js";
 
 let scheduler = new Scheduler();
 let random = new SeededRandom("");
+let refills = 0;
+/** What each signature of this run was made for. */
+const signed = new Map<string, Buffer>();
+const { sign, verify } = crypto;
 
 /** Starts a new run. Everything that the previous run had scheduled is forgotten. */
 export function resetGlobals(newRandom: SeededRandom): Scheduler {
   random = newRandom;
   scheduler = new Scheduler();
+  signed.clear();
+  // The client makes secrets from a pool of random bytes. Use up what the previous run left in it.
+  for (const before = refills; refills === before; ) newSecret("");
   return scheduler;
 }
 
@@ -40,7 +49,19 @@ Object.assign(globalThis, {
 });
 Object.assign(crypto, {
   randomBytes: (length) => random.bytes(length),
-  randomFillSync: (buffer) => buffer.fill(random.bytes(buffer.length)),
+  randomFillSync(buffer) {
+    refills++;
+    return buffer.fill(random.bytes(buffer.length));
+  },
+  sign(algorithm, data, key) {
+    const signature = sign(algorithm, data, key);
+    signed.set(signature.toString("latin1"), Buffer.from(data));
+    return signature;
+  },
+  // Verifying took a fifth of a run. A signature that was made for the same bytes in this run is taken as valid.
+  verify: (algorithm, data, key, signature) =>
+    signed.get(signature.toString("latin1"))?.equals(Buffer.from(data)) ||
+    verify(algorithm, data, key, signature),
   randomUUID: () => random.uuid(),
   randomInt: (min, max) =>
     (max === undefined ? 0 : min) + Math.floor(random.below(max === undefined ? min : max - min)),

@@ -14,7 +14,13 @@ export function scenarioOf(random: SeededRandom) {
     return Object.fromEntries(chosen.map((name) => [name, Number(weight().toPrecision(2))]));
   };
   const servers = random.pick([1, 3, 5, 5]);
-  const regions = random.pick([["enam"], ["apac", "enam"], ["apac", "enam"], ["apac", "enam", "weur"]]);
+  const regions = random.pick([
+    ["enam"],
+    ["enam"],
+    ["apac", "enam"],
+    ["apac", "enam"],
+    ["apac", "enam", "weur"],
+  ]);
   const possibleFaults = Object.keys(faults).filter((name) => servers > 1 || !faults[name].needsCluster);
   return {
     servers,
@@ -25,11 +31,11 @@ export function scenarioOf(random: SeededRandom) {
     maxDrift: random.pick([0, 0.00005, 0.0005]),
     snapshotAfterBytes: random.pick([2, 16, 64]) * 1024,
     /** For each workload, the share of its full rate at which it runs. */
-    workloads: someOf(Object.keys(workloads), 0.3, () => random.between(0.05, 0.5)),
+    workloads: someOf(Object.keys(workloads), 0.3, () => random.between(0.04, 0.4)),
     /** For each kind of fault, how likely it is to be the next one. */
     faults: someOf(possibleFaults, 0.5, () => random.between(1, 8)),
     /** The mean time from the start of one fault to the start of the next. Faults overlap. */
-    faultEveryMs: Math.round(random.between(250, 1200)),
+    faultEveryMs: Math.round(random.between(200, 1000)),
     takesBackup: random.chance(0.15),
   };
 }

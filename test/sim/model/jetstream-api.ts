@@ -16,10 +16,7 @@ export class JetStreamApi {
   private readonly unsubscribes = new Map<Stream, (() => void)[]>();
 
   constructor(private readonly network: Network) {
-    const handlers: Record<
-      string,
-      (request, packet: Packet, server: number, names: string[]) => unknown
-    > = {
+    const handlers: Record<string, (request, packet: Packet, server: number, names: string[]) => unknown> = {
       INFO: () => ({ limits: { max_memory: -1, max_storage: -1, max_streams: -1, max_consumers: -1 } }),
       "STREAM.NAMES": (request) => this.names(request),
       "STREAM.CREATE.*": (config) => this.create(config),
