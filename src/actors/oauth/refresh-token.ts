@@ -40,6 +40,8 @@ export interface RefreshTokenState extends FamilyDescription {
   readonly live: readonly string[];
   /** The verifiers that were live before the last rotation. They are kept only if the family has a grace period. */
   readonly previous?: readonly string[];
+  /** When the tokens just before `previous` were spent, oldest first, if their grace period may still be running. */
+  readonly earlierSpentAt?: readonly number[];
   /**
    * The short digests of all spent tokens. All are kept, because otherwise a thief could avoid detection by
    * rotating until the victim's token was forgotten. They form one string, because appending to an array would
@@ -47,6 +49,8 @@ export interface RefreshTokenState extends FamilyDescription {
    */
   readonly spent: string;
 }
+
+const shortDigestChars = 16;
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -167,6 +171,9 @@ export const refreshToken = defineActor({
   idType: "rft",
   normaliseId: normaliseLegacyId,
   voidOnRestore: true,
+  // Version 2 only added the optional `earlierSpentAt`.
+  version: 2,
+  migrate: (family) => family,
   lifecycle,
   create: { Issued: ({ verifier, ...family }) => ({ ...family, rotations: 0, live: [verifier], spent: "" }) },
   evolve: {
@@ -174,6 +181,7 @@ export const refreshToken = defineActor({
       ...family,
       live: [verifier],
       previous: family.graceSeconds > 0 ? family.live : undefined,
+      earlierSpentAt: spendTimesInGrace(family, time),
       spent: family.spent + family.live.map(shortDigestOf).join(""),
       rotations: family.rotations + 1,
       rotatedAt: time,
@@ -190,18 +198,32 @@ export const refreshToken = defineActor({
 });
 
 function tokenStatusOf(
-  { live, previous, spent, rotatedAt = 0, graceSeconds }: RefreshTokenState,
+  family: RefreshTokenState,
   proof: string,
   now: number,
 ): "live" | "in_grace" | "spent" | "unknown" {
+  const { live, spent, graceSeconds } = family;
   const verifier = verifierOf(proof);
-  const matches = (candidate: string): boolean => isSameDigest(candidate, verifier);
-  if (live.some(matches)) return "live";
-  if (now < secondsAfter(rotatedAt, graceSeconds) && previous?.some(matches)) return "in_grace";
-  return spent.includes(shortDigestOf(verifier)) ? "spent" : "unknown";
+  if (live.some((candidate) => isSameDigest(candidate, verifier))) return "live";
+  const offset = spent.lastIndexOf(shortDigestOf(verifier));
+  if (offset === -1) return "unknown";
+  // Count from the end, because the times belong to the last digests in `spent`.
+  const spentAt = spendTimesOf(family).at((offset - spent.length) / shortDigestChars);
+  return spentAt !== undefined && now < secondsAfter(spentAt, graceSeconds) ? "in_grace" : "spent";
 }
 
-/** Encodes 96 bits of a verifier as 16 characters. That is enough to stop anyone forging a token that looks spent. */
+/** Returns the times at which the most recently spent tokens were spent, oldest first. */
+function spendTimesOf({ earlierSpentAt = [], previous = [], rotatedAt = 0 }: RefreshTokenState): number[] {
+  return earlierSpentAt.concat(previous.map(() => rotatedAt));
+}
+
+function spendTimesInGrace(family: RefreshTokenState, now: number): number[] | undefined {
+  const times = spendTimesOf(family);
+  const first = times.findIndex((spentAt) => now < secondsAfter(spentAt, family.graceSeconds));
+  return first === -1 ? undefined : times.slice(first);
+}
+
+/** Encodes 96 bits of a verifier as base64url. That is enough to stop anyone forging a token that looks spent. */
 function shortDigestOf(verifier: string): string {
   return Buffer.from(verifier, "hex").toString("base64url", 0, 12);
 }
@@ -209,6 +231,7 @@ function shortDigestOf(verifier: string): string {
 function describe({
   live: _live,
   previous: _previous,
+  earlierSpentAt: _earlierSpentAt,
   spent: _spent,
   ...visible
 }: RefreshTokenState): FamilyDescription {

@@ -91,11 +91,35 @@ describe("with a grace period", () => {
     family.thenState({ status: "revoked" });
   });
 
-  test("a token older than the previous one still counts as reuse", () => {
+  test.each([2, 3, 300])("a slow tab's token is accepted after %i rotations within the period", (count) => {
+    const { family, rotate } = issued({ graceSeconds: 60 });
+    const tokens = [a, ...Array.from({ length: count }, aSecret)];
+    for (let i = 1; i < tokens.length; i++) rotate(tokens[i - 1], tokens[i]).after(100);
+    rotate(a, d).thenAccepted();
+    rotate(tokens.at(-1)).thenAccepted();
+    rotate(d).thenAccepted();
+    family.thenState({ status: "active" });
+  });
+
+  test("each token's period starts when that token is spent, and later rotations do not extend it", () => {
     const { rotate } = issued({ graceSeconds: 10 });
-    rotate(a, b);
-    rotate(b, c);
+    rotate(a, b).after(4000);
+    rotate(b, c).after(4000);
+    rotate(c, d).after(1999);
+    rotate(a).thenAccepted().after(1);
+    rotate(b).thenAccepted();
+    rotate(d).thenAccepted();
+    rotate(b).thenAccepted();
     rotate(a).thenEvents(Revoked({ reason: "reuse" }));
+  });
+
+  test("a family forgets when a token was spent once its period has ended", () => {
+    const { family, rotate } = issued({ graceSeconds: 10 });
+    rotate(a, b);
+    rotate(b, c).after(10_000);
+    expect(family.state.earlierSpentAt).toHaveLength(1);
+    expect(family.when("get").result).not.toHaveProperty("earlierSpentAt");
+    rotate(c, d).thenState({ earlierSpentAt: undefined });
   });
 
   test("the number of successors of one token is limited", () => {
