@@ -16,6 +16,8 @@ import { signingLimits } from "./limits.js";
 export interface Identity {
   readonly issuer: string;
   readonly subject: string;
+  /** The subject with GitHub's owner and repository IDs. It equals `subject` unless that has only the names. */
+  readonly subjectWithIds: string;
   readonly audiences: readonly string[];
   /** The claims that help an auditor to find the CI job that sent the token. */
   readonly claims: Readonly<Record<string, string>>;
@@ -32,6 +34,8 @@ const auditedClaims = [
   "ref",
   "sha",
   "actor",
+  "repository_owner_id",
+  "repository_id",
   "workflow_ref",
   "run_id",
   "user_login",
@@ -130,5 +134,18 @@ function identityOf(issuer: string, { payload, invalidReason }: Verified): Ident
     return isPlain ? [[name, String(value).slice(0, signingLimits.nameChars)]] : [];
   });
   const audiences = [aud].flat().filter((audience) => typeof audience === "string");
-  return { issuer, subject, audiences, claims: Object.fromEntries(claims), invalidReason };
+  const subjectWithIds = withGitHubIds(subject, payload);
+  return { issuer, subject, subjectWithIds, audiences, claims: Object.fromEntries(claims), invalidReason };
+}
+
+/**
+ * Rewrites `repo:acme/app` as `repo:acme@123/app@456`. GitHub issues the first form to older repositories, but
+ * their tokens have the IDs as separate claims. A name can pass to another owner, and an ID cannot.
+ */
+function withGitHubIds(
+  subject: string,
+  { repository_owner_id: ownerId, repository_id: id }: JWTPayload,
+): string {
+  if (![ownerId, id].every((each) => typeof each === "string" && /^\d{1,20}$/.test(each))) return subject;
+  return subject.replace(/^repo:([^:/@]+)\/([^:/@]+)(?=:|$)/, `repo:$1@${ownerId}/$2@${id}`);
 }

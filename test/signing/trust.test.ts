@@ -3,6 +3,7 @@ import { SignJWT, UnsecuredJWT } from "jose";
 import { beforeAll, describe, expect, test } from "vitest";
 import { builtInActors } from "../../src/actors/index.js";
 import { jwksCache } from "../../src/actors/signing/jwks-cache.js";
+import { lacksGitHubIds } from "../../src/actors/signing/trust.js";
 import { signingKey, trust } from "../../src/index.js";
 import { Scenario } from "../../src/testing/index.js";
 import { lowerLimit } from "../support/limits.js";
@@ -53,6 +54,73 @@ describe("a prefix", () => {
       "ok",
       "untrusted_subject",
     ]);
+  });
+});
+
+describe("a GitHub repository", () => {
+  const [named, withIds] = ["repo:acme/app", "repo:acme@123/app@456"];
+  /** A token for the main branch in each of GitHub's two forms. Both forms have the IDs as claims. */
+  const tokensOf = (ownerId: string, id: string) =>
+    [named, `repo:acme@${ownerId}/app@${id}`].map((repository) => ({
+      sub: `${repository}:ref:refs/heads/main`,
+      repository_owner_id: ownerId,
+      repository_id: id,
+    }));
+
+  test.each([
+    [withIds, "123", "456", [true, true]],
+    [withIds, "999", "456", [false, false]],
+    [withIds, "123", "4567", [false, false]],
+    [`${withIds}:ref:refs/heads/main`, "123", "456", [true, true]],
+    [`${withIds}:ref:refs/heads/next`, "123", "456", [false, false]],
+    ["repo:acme@123", "123", "789", [true, true]],
+    ["repo:acme@123", "1234", "456", [false, false]],
+    [named, "999", "789", [true, false]],
+    ["repo:acme/", "999", "789", [true, false]],
+  ])(
+    "trusted as %s, with the IDs %s and %s, may sign in each form: %j",
+    async (prefix, owner, id, allowed) => {
+      const { sign } = await trusting({ subjectPrefix: prefix, exact: prefix.includes(":ref:") });
+      const results = await Promise.all(tokensOf(owner, id).map((claims) => sign(claims)));
+      expect(results.map(({ refusal }) => refusal?.code)).toEqual(
+        allowed.map((is) => (is ? undefined : "untrusted_subject")),
+      );
+    },
+  );
+
+  test("that is named without its owner's ID gets a warning", () => {
+    const warned = ["repo:acme", "repo:acme@", named, "repo:acme/app@456", "repo:acme@123", withIds].map(
+      (subjectPrefix) =>
+        lacksGitHubIds({ issuer: "https://token.actions.githubusercontent.com", subjectPrefix }),
+    );
+    expect(warned).toEqual([true, true, true, true, false, false]);
+  });
+
+  test("whose token has no valid IDs does not match a prefix with IDs", async () => {
+    const { sign } = await trusting({ subjectPrefix: "repo:acme@123" });
+    for (const claims of [{}, { repository_owner_id: "123/x", repository_id: "456" }])
+      (await sign(claims)).thenRefused("untrusted_subject");
+  });
+
+  test("has one rate limit for both forms, and the most specific entry sets it", async () => {
+    const { sign } = await trusting(
+      { subjectPrefix: "repo:acme@123456789" },
+      { subjectPrefix: "repo:acme@123456789/app", signaturesPerMinute: 1 },
+      { subjectPrefix: `${named}:environment:release`, signaturesPerMinute: 2 },
+    );
+    const [old, current] = tokensOf("123456789", "456");
+    const release = { ...old, sub: `${named}:environment:release` };
+    (await sign(old)).thenAccepted();
+    (await sign(current)).thenRefused("rate_limited");
+    for (const _ of [1, 2]) (await sign(release)).thenAccepted();
+    (await sign(release)).thenRefused("rate_limited", /2 times/);
+  });
+
+  test("that is not trusted is told its subject with the IDs, which the audit entry also has", async () => {
+    const { sign, attempts } = await trusting({ subjectPrefix: "repo:other" });
+    const [{ sub, ...ids }] = tokensOf("123", "456");
+    (await sign({ sub, ...ids })).thenRefused("untrusted_subject", /repo:acme@123\/app@456:ref/);
+    expect(attempts()).toMatchObject([{ audit: { subject: sub, metadata: { claims: ids } } }]);
   });
 });
 

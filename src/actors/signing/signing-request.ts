@@ -1,6 +1,7 @@
 import { hash } from "node:crypto";
 import { z } from "zod";
 import { hasCode, LatchlogError, quote } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
 import { command } from "../../engine/model/command.js";
 import { type AuditAttributes, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Found } from "../../engine/model/rows.js";
@@ -127,10 +128,10 @@ type Authorization =
  */
 function authorize(
   lookup: TrustLookup,
-  { issuer, subject, audiences, invalidReason }: Identity,
+  { issuer, subject, subjectWithIds, audiences, invalidReason }: Identity,
   keyId: string,
 ): Authorization {
-  const covering = entriesFor(lookup, issuer, subject);
+  const covering = entriesFor(lookup, issuer, [subjectWithIds, subject]);
   const addressed = covering.filter(({ state }) => audiences.includes(state.audience));
   const allowing = addressed.find(({ state }) => state.keyIds?.includes(keyId) ?? true);
   const entry = allowing ?? addressed[0] ?? covering[0];
@@ -144,8 +145,10 @@ function authorize(
       refusal: refuse("key_not_allowed", `this subject may not sign with ${quote(keyId)}`),
     };
   }
+  // `quote` would cut the subject short, and an operator needs all of it to write a trust entry.
+  const shown = JSON.stringify(subjectWithIds.slice(0, limits.keyChars));
   const refusal = audiences.some((audience) => trustsAudience(lookup, issuer, audience))
-    ? refuse("untrusted_subject", `the subject ${quote(subject)} is not trusted to sign`)
+    ? refuse("untrusted_subject", `the subject ${shown} is not trusted to sign`)
     : refuse("invalid_token", "the token is for another audience");
   return { kind: "refused", entry, refusal };
 }
@@ -155,8 +158,9 @@ function authorize(
  * change the subject. If the prefix covers many GitHub or GitLab repositories, each gets a bucket, so none can
  * starve the others.
  */
-function bucketNameOf({ subject }: Identity, { subjectPrefix }: TrustState): string {
-  const repository = /^(repo|project_path):[^:]+:/.exec(subject)?.[0] ?? "";
+function bucketNameOf({ subject, subjectWithIds }: Identity, { subjectPrefix }: TrustState): string {
+  const matched = subjectWithIds.startsWith(subjectPrefix) ? subjectWithIds : subject;
+  const repository = /^(repo|project_path):[^:]+:/.exec(matched)?.[0] ?? "";
   return repository.length > subjectPrefix.length ? repository : subjectPrefix;
 }
 

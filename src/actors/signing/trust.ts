@@ -44,9 +44,11 @@ const byTerms = index((entry: TrustState) => joined(entry.issuer, entry.audience
 /** Claims are compared exactly, so a stray space would make an entry that never matches. */
 const claim = actorKey.regex(/^\S(.*\S)?$/, "expected one line, with no space at either end");
 
+const gitHubIssuer = "https://token.actions.githubusercontent.com";
+
 /** Issuers where anyone can open an account. Each maps to the word that starts all its subjects. */
 const publicIssuers = new Map([
-  ["https://token.actions.githubusercontent.com", "repo"],
+  [gitHubIssuer, "repo"],
   ["https://gitlab.com", "project_path"],
 ]);
 
@@ -112,6 +114,14 @@ export const trust = defineActor({
   commands: { add, remove, list },
 });
 
+/** Whether an entry trusts a GitHub account by its name alone, which someone else could register later. */
+export function lacksGitHubIds({
+  issuer,
+  subjectPrefix,
+}: Pick<TrustState, "issuer" | "subjectPrefix">): boolean {
+  return issuer === gitHubIssuer && /^repo:(?![^:/@]+@\d)/.test(subjectPrefix);
+}
+
 export type TrustLookup = Pick<Context, "find" | "some">;
 
 export function trustsIssuer({ some }: TrustLookup, issuer: string): boolean {
@@ -122,11 +132,20 @@ export function trustsAudience({ some }: TrustLookup, issuer: string, audience: 
   return some(byAudience, joined(issuer, audience), () => true);
 }
 
-/** Returns the entries that match a subject, whatever their audience, with the longest prefix first. */
-export function entriesFor({ find }: TrustLookup, issuer: string, subject: string): Found<TrustState>[] {
-  return prefixesOf(subject)
+/**
+ * Returns the entries that match any form of a subject, whatever their audience, with the longest prefix first.
+ * GitHub's IDs do not count towards the length, so an entry for one branch comes before an entry for its owner.
+ */
+export function entriesFor(
+  { find }: TrustLookup,
+  issuer: string,
+  forms: readonly string[],
+): Found<TrustState>[] {
+  const lengthOf = ({ state }: Found<TrustState>): number => state.subjectPrefix.replace(/@\d+/g, "").length;
+  return [...new Set(forms.flatMap(prefixesOf))]
     .flatMap((prefix) => find(byPrefix, joined(issuer, prefix)))
-    .filter(({ state }) => !state.exact || state.subjectPrefix === subject);
+    .filter(({ state }) => !state.exact || forms.includes(state.subjectPrefix))
+    .sort((a, b) => lengthOf(b) - lengthOf(a));
 }
 
 /**

@@ -7,7 +7,7 @@ import { gatherPages } from "../../engine/client/pages.js";
 import { type ClientFlags, clientCommand, withLatch } from "../shared/connection.js";
 import { listed, wholeNumber } from "../shared/flags.js";
 import { readBytes } from "../shared/json-input.js";
-import { printList, printValue } from "../shared/output.js";
+import { note, printList, printValue } from "../shared/output.js";
 import { formatTime, timeOf } from "../shared/time.js";
 
 interface TrustFlags extends ClientFlags {
@@ -35,7 +35,7 @@ export function addSigning(program: Command): void {
 
   const subjects = signing.command("subjects").description("manage who may sign");
   clientCommand(subjects, "add <prefix>")
-    .description("trust the subjects that begin so, such as repo:acme/app")
+    .description("trust the subjects that begin so, such as repo:acme@123/app@456")
     .requiredOption("--issuer <url>", "the tokens' iss")
     .requiredOption("--audience <text>", "the tokens' aud")
     .option("--exact", "trust this very subject, and no longer one")
@@ -103,12 +103,15 @@ async function deleteKey(keyIdText: string, flags: ClientFlags): Promise<void> {
 }
 
 async function addSubject(subjectPrefix: string, flags: TrustFlags): Promise<void> {
-  const { trust } = await import("../../actors/signing/trust.js");
+  const { lacksGitHubIds, trust } = await import("../../actors/signing/trust.js");
   const { issuer, audience, exact, key: keyIds, signaturesPerMinute, expires } = flags;
   const expiresAt = timeOf(expires, "--expires");
   const terms = { issuer, audience, subjectPrefix, exact, keyIds, signaturesPerMinute, expiresAt };
   const added = await withLatch(flags, (latch) => latch.actor(trust).add(terms));
   await printValue(flags, added, [`added ${added.id}`]);
+  if (lacksGitHubIds(terms)) {
+    note(flags, "A GitHub name can pass to someone else. Add the IDs, as in repo:acme@123/app@456.");
+  }
 }
 
 async function listSubjects(flags: ClientFlags): Promise<void> {
