@@ -24,4 +24,5 @@ export const serverLimits = {
   feedStallMs: 30_000,
   webhookConnections: 16,
   webhookTimeoutMs: 8000,
+  webhookThrottleMs: 5000,
 } as const;

@@ -70,6 +70,7 @@ export const authLimits = {
   webhookRound: 250,
   webhookRetries: 20,
   webhookRetrySeconds: 86_400,
+  webhookJitterPercent: 10,
   webhookPauseMs: 60 * 60_000,
 
   // Rate limits
@@ -81,6 +82,7 @@ export const authLimits = {
 
   // JWT signing keys
   overlappingKeys: 32,
+  keyDelaySeconds: 30 * 86_400,
   rotationSeconds: 3660 * 86_400,
   unsealedKeys: 10_000,
 

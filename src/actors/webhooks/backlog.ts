@@ -39,8 +39,8 @@ interface Summary {
   readonly gaps: number;
   /**
    * The retry lists: one linked list of pending deliveries for each number of failures. All deliveries in a
-   * list have the same retry delay, so the list is ordered by due time without sorting, and each operation
-   * takes constant time.
+   * list have the same retry delay, and jitter keeps their order. The list is therefore ordered by due time
+   * without sorting, and each operation takes constant time.
    */
   readonly lanes: Readonly<Record<number, { readonly head: number; readonly tail: number }>>;
 }
@@ -122,6 +122,11 @@ export class Backlog<R extends Readable = Readable> {
       yield first;
       if (first.behind !== undefined) heads.push(this.getPending(first.behind));
     }
+  }
+
+  /** Returns the latest due time in the retry list for this number of failures. */
+  lastDueAt(failures: number): number | undefined {
+    return this.get(this.summary.lanes[failures]?.tail)?.dueAt;
   }
 
   private getPending(number: number): PendingDelivery {

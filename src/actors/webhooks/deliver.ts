@@ -1,3 +1,4 @@
+import { randomInt } from "node:crypto";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
@@ -9,11 +10,12 @@ import { authLimits } from "../shared/limits.js";
 import { secondsAfter } from "../shared/one-time.js";
 import { Backlog, type Delivery } from "./backlog.js";
 import { isSubscribed } from "./payloads.js";
-import type { IntegrationState } from "./state.js";
+import { type IntegrationState, indefinitely, isDisabled } from "./state.js";
 import {
   type Backfill,
   type DeliveryOutcome,
   type FeedRange,
+  goneStatus,
   isSuccess,
   type WebhookTransport,
 } from "./transport.js";
@@ -23,8 +25,9 @@ const { Attempted, Refilled } = webhookEvents;
 
 interface PreparedBatch {
   readonly registeredAt: number;
+  readonly url: string;
   readonly startedAt: number;
-  readonly outcomes: readonly (DeliveryOutcome & { readonly delivery: Delivery })[];
+  readonly outcomes: readonly (DeliveryOutcome & { readonly delivery: Delivery; readonly random: number })[];
   readonly range: FeedRange | undefined;
   readonly backfill: Backfill | undefined;
 }
@@ -51,7 +54,7 @@ export function deliverCommand(
       // were reused.
       if (rows === undefined || prepared?.registeredAt !== integration.registeredAt) return accept();
       const backlog = new Backlog(rows, key);
-      const { attempts, pausedUntil } = recordAttempts(prepared, integration, now);
+      const { attempts, pausedUntil } = recordAttempts(prepared, integration, backlog, now);
       const events: Event[] = attempts.length > 0 ? [Attempted({ integration: key, attempts })] : [];
       const times = [...attempts.flatMap(({ dueAt }) => dueAt ?? []), ...nextUntried(backlog, attempts)];
       const { range, backfill } = prepared;
@@ -69,7 +72,8 @@ export function deliverCommand(
       // Always move the timer forward. If a command leaves its timer unchanged, the host treats it as failed
       // and backs off.
       const earliest = Math.max(pausedUntil ?? now, (integration.dueAt ?? 0) + 1);
-      const dueAt = times.length > 0 ? Math.max(Math.min(...times), earliest) : undefined;
+      const hasWork = times.length > 0 && !isDisabled({ pausedUntil });
+      const dueAt = hasWork ? Math.max(Math.min(...times), earliest) : undefined;
       const abandoned = attempts.filter(({ outcome }) => outcome === "abandoned").length;
       return accept(...events, integrationEvents.Scheduled({ dueAt, pausedUntil })).returning({ abandoned });
     },
@@ -100,37 +104,51 @@ async function postBatch(
     }),
     range && transport.readRange(range),
   ]);
-  const outcomes = due.flatMap((delivery, index) => (posted[index] ? { ...posted[index], delivery } : []));
-  return { registeredAt, startedAt: now, outcomes, range, backfill };
+  const outcomes = due.flatMap((delivery, index) =>
+    posted[index] ? { ...posted[index], delivery, random: randomInt(2 ** 32) / 2 ** 32 } : [],
+  );
+  return { registeredAt, url, startedAt: now, outcomes, range, backfill };
 }
 
 /**
  * Decides each delivery's new status from its attempt. `Retry-After` pauses the whole endpoint. It can lengthen
- * a retry delay but never shorten one, so it cannot use up the attempts sooner.
+ * a retry delay but never shorten one, so it cannot use up the attempts sooner. A 410 abandons its delivery and
+ * disables the integration.
  */
 function recordAttempts(
-  { outcomes, startedAt }: PreparedBatch,
-  { retrySeconds }: IntegrationState,
+  { outcomes, startedAt, url }: PreparedBatch,
+  integration: IntegrationState,
+  backlog: Backlog,
   now: number,
 ): { attempts: RecordedAttempts; pausedUntil: number | undefined } {
+  // A 410 from a URL that was replaced during the batch says nothing about the new URL.
+  const isGone = ({ status }: DeliveryOutcome): boolean => status === goneStatus && url === integration.url;
   const requestedPauseMs = Math.max(0, ...outcomes.map(({ retryAfterMs = 0 }) => retryAfterMs));
   const pausedUntil =
     requestedPauseMs > 0 ? now + Math.min(requestedPauseMs, authLimits.webhookPauseMs) : undefined;
-  const attempts = outcomes.map(
-    ({ delivery, afterMs, durationMs, status, error }): RecordedAttempts[number] => {
-      const attempt = { at: startedAt + afterMs, durationMs, status, error };
-      const tried = { number: delivery.number, id: delivery.notice.id, attempt };
-      if (isSuccess(status)) return { ...tried, outcome: "delivered" };
-      const waitSeconds = retrySeconds[delivery.failures];
-      if (waitSeconds === undefined) return { ...tried, outcome: "abandoned" };
-      return {
-        ...tried,
-        outcome: "pending",
-        dueAt: Math.max(secondsAfter(now, waitSeconds), pausedUntil ?? 0),
-      };
-    },
-  );
-  return { attempts, pausedUntil };
+  // Sort the jitter, so that deliveries join their retry lists in order of due time.
+  const jitter = outcomes.map(({ random }) => random).sort((a, b) => a - b);
+  const attempts = outcomes.map((outcome, index): RecordedAttempts[number] => {
+    const { delivery, afterMs, durationMs, status, error } = outcome;
+    const attempt = { at: startedAt + afterMs, durationMs, status, error };
+    const tried = { number: delivery.number, id: delivery.notice.id, attempt };
+    if (isSuccess(status)) return { ...tried, outcome: "delivered" };
+    const waitSeconds = integration.retrySeconds[delivery.failures];
+    if (waitSeconds === undefined || isGone(outcome)) return { ...tried, outcome: "abandoned" };
+    const dueAt = retryTime(now, waitSeconds, backlog.lastDueAt(delivery.failures + 1), jitter[index]);
+    return { ...tried, outcome: "pending", dueAt: Math.max(dueAt, pausedUntil ?? 0) };
+  });
+  return { attempts, pausedUntil: outcomes.some(isGone) ? indefinitely : pausedUntil };
+}
+
+/**
+ * Returns the time of a retry. `jitter` is between 0 and 1, and lengthens the delay by up to
+ * `webhookJitterPercent`. Within that range, the retry follows the last one in its retry list.
+ */
+function retryTime(now: number, waitSeconds: number, lastDueAt = 0, jitter = 0): number {
+  const latest = secondsAfter(now, waitSeconds * (1 + authLimits.webhookJitterPercent / 100));
+  const earliest = Math.min(latest, Math.max(secondsAfter(now, waitSeconds), lastDueAt));
+  return Math.round(earliest + (latest - earliest) * jitter);
 }
 
 /** Returns the due time of the first pending delivery that this batch did not attempt, if there is one. */

@@ -17,7 +17,13 @@ import { changed, changesTo } from "../shared/patch.js";
 import { Backlog } from "./backlog.js";
 import { deliverCommand } from "./deliver.js";
 import { changedSettings, fingerprint, newSettings, signingSecret } from "./settings.js";
-import { everyIntegration, type IntegrationSettings, type IntegrationState } from "./state.js";
+import {
+  enable,
+  everyIntegration,
+  type IntegrationSettings,
+  type IntegrationState,
+  isDisabled,
+} from "./state.js";
 import type { WebhookTransport } from "./transport.js";
 import { webhook } from "./webhook.js";
 
@@ -27,6 +33,8 @@ const { Registered, Updated, Rotated, Retired, Removed } = integrationEvents;
 export interface Integration extends IntegrationSettings {
   readonly id: string;
   readonly registeredAt: number;
+  /** Whether the endpoint answered 410. Its events are then kept, but not sent. */
+  readonly disabled: boolean;
   /** The time of the next attempt, if any delivery is pending. */
   readonly dueAt?: number | undefined;
 }
@@ -74,11 +82,12 @@ const register = command.create({
   },
 });
 
+/** Changes the settings. Giving a URL, even the current one, also enables a disabled integration. */
 const update = command({
   input: changedSettings,
-  decide(state: IntegrationState, patch) {
+  decide(state: IntegrationState, patch, { key, now }) {
     const changes = changesTo(state, patch);
-    return changes ? accept(Updated(changes)) : accept();
+    return accept(...(changes ? [Updated(changes)] : []), ...(patch.url ? enable({ key, state }, now) : []));
   },
 });
 
@@ -207,5 +216,5 @@ function describe(state: IntegrationState): Omit<Integration, "id"> {
     pausedUntil: _pausedUntil,
     ...visible
   } = state;
-  return visible;
+  return { ...visible, disabled: isDisabled(state) };
 }

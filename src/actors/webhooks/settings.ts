@@ -27,6 +27,9 @@ const retrySeconds = z
   .array(z.int().min(1).max(authLimits.webhookRetrySeconds))
   .max(authLimits.webhookRetries);
 
+/** The delays add up to a little over three days, so that a delivery outlasts a weekend's outage. */
+const defaultRetryMinutes = [1, 5, 30, ...[2, 5, 10, 14, 20, 24].map((hours) => hours * 60)];
+
 /** A secret in the Standard Webhooks format, which has 24 to 64 random bytes. */
 export const signingSecret = z.string().refine((text) => {
   const key = Buffer.from(text.slice("whsec_".length), "base64");
@@ -37,7 +40,7 @@ export const newSettings = z.strictObject({
   url,
   types: patterns.default(["*"]),
   namespaces: patterns.default(["*"]),
-  retrySeconds: retrySeconds.default([1, 2, 4, 8, 16, 32].map((minutes) => minutes * 60)),
+  retrySeconds: retrySeconds.default(defaultRetryMinutes.map((minutes) => minutes * 60)),
   fingerprint: fingerprint.optional(),
 });
 

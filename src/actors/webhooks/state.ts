@@ -1,3 +1,4 @@
+import { lastInstant } from "../../engine/base/time.js";
 import { type Event, to } from "../../engine/model/events.js";
 import { type Found, index } from "../../engine/model/rows.js";
 import type { Sealed } from "../../engine/model/vault.js";
@@ -25,12 +26,22 @@ export interface IntegrationState extends IntegrationSettings {
 
 export const everyIntegration = index((_: IntegrationState) => "");
 
+/** The value of `pausedUntil` that disables an integration. */
+export const indefinitely = lastInstant;
+
+export function isDisabled({ pausedUntil }: Pick<IntegrationState, "pausedUntil">): boolean {
+  return pausedUntil === indefinitely;
+}
+
 /** Schedules an integration's next batch for now, or for the end of a pause that its endpoint requested. */
-export function scheduleDelivery(
-  { key, state: { dueAt, pausedUntil } }: Found<IntegrationState>,
-  now: number,
-): Event[] {
+export function scheduleDelivery({ key, state }: Found<IntegrationState>, now: number): Event[] {
+  const { dueAt, pausedUntil } = state;
   const at = Math.max(now, pausedUntil ?? 0);
-  if (dueAt !== undefined && dueAt <= at) return [];
+  if (isDisabled(state) || (dueAt !== undefined && dueAt <= at)) return [];
   return [to(key, integrationEvents.Scheduled({ dueAt: at, pausedUntil }))];
+}
+
+/** Enables an integration if it is disabled, and schedules its next batch for now. */
+export function enable({ key, state }: Found<IntegrationState>, now: number): Event[] {
+  return isDisabled(state) ? [to(key, integrationEvents.Scheduled({ dueAt: now }))] : [];
 }

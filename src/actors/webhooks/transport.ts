@@ -8,6 +8,7 @@ import type { OrderedPayload } from "./payloads.js";
  */
 export interface DeliveryOutcome extends Omit<Attempt, "at"> {
   readonly afterMs: number;
+  /** How long to send nothing to this endpoint. */
   readonly retryAfterMs?: number | undefined;
 }
 
@@ -47,6 +48,9 @@ export interface WebhookTransport {
   /** Reads the first events of a range from the log. It returns undefined if the log is unavailable. */
   readRange(range: FeedRange): Promise<Backfill | undefined>;
 }
+
+/** The status with which an endpoint says that it wants no more webhooks. */
+export const goneStatus = 410;
 
 export function isSuccess(status: number | undefined): boolean {
   return status !== undefined && status >= 200 && status < 300;

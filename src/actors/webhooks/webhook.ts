@@ -18,7 +18,7 @@ import { webhooks } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
 import { Backlog, type Delivery, lastReceivedOf, type WebhookRow, WritableBacklog } from "./backlog.js";
 import { isSubscribed, orderedPayload } from "./payloads.js";
-import { everyIntegration, type IntegrationState, scheduleDelivery } from "./state.js";
+import { enable, everyIntegration, type IntegrationState, scheduleDelivery } from "./state.js";
 
 const { Queued, Resent } = webhookEvents;
 
@@ -100,7 +100,7 @@ const list = query({
 
 /**
  * Resends one delivered or abandoned delivery. Without `number`, it resends all that are abandoned or awaiting
- * a retry.
+ * a retry. It also enables a disabled integration.
  */
 const resend = command({
   input: z.strictObject({ integration: actorKey, number: number.optional() }),
@@ -118,9 +118,8 @@ const resend = command({
       if (status === undefined) return refuse("not_found", "no such delivery, or it is no longer kept");
       if (status === "pending") return refuse("still_pending", "this delivery has attempts left");
     }
-    return accept(...(resent > 0 ? [Resent(input), ...scheduleDelivery(found, context.now)] : [])).returning({
-      resent,
-    });
+    const events = resent > 0 ? [Resent(input), ...scheduleDelivery(found, context.now)] : [];
+    return accept(...events, ...enable(found, context.now)).returning({ resent });
   },
 });
 

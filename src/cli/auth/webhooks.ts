@@ -69,7 +69,11 @@ function addSettings(command: Command): Command {
       listed,
     )
     .option("--namespaces <patterns>", "of the revocation feeds; repeatable (default: all)", listed)
-    .option("--retry <durations>", "the wait after each failure (default: 1m,2m,4m,8m,16m,32m)", listed)
+    .option(
+      "--retry <durations>",
+      "the wait after each failure (default: 1m,5m,30m,2h,5h,10h,14h,20h,24h)",
+      listed,
+    )
     .option("--no-retry", "abandon a delivery at its first failure")
     .option("--fingerprint <sha256>", "of the service's certificate, to find it by");
 }
@@ -113,6 +117,7 @@ function remove(id: string, flags: ClientFlags): Promise<void> {
 
 const integrationColumns: Columns<Integration & IntegrationBacklog> = {
   id: ({ id }) => id,
+  status: ({ disabled }) => (disabled ? "disabled" : "enabled"),
   types: ({ types }) => types.join(","),
   namespaces: ({ namespaces }) => namespaces.join(","),
   pending: ({ pending, behind }) => `${pending}${behind ? "+" : ""}`,

@@ -42,7 +42,10 @@ export class Webhooks {
     return callsTo(this.#commands, integration, id, { secret }).register({ ...settings, secret }, options);
   }
 
-  /** Changes an integration's settings. If the URL changes, pending deliveries go to the new one. */
+  /**
+   * Changes an integration's settings. If the URL changes, pending deliveries go to the new one. Giving a URL
+   * also enables a disabled integration.
+   */
   update(
     id: string,
     changes: z.input<typeof changedSettings>,
@@ -95,7 +98,7 @@ export class Webhooks {
 
   /**
    * Sends a delivery again, and restarts its retry schedule. Without a number, it resends all the deliveries
-   * that are abandoned or waiting for a retry.
+   * that are abandoned or waiting for a retry. It also enables a disabled integration.
    */
   resend(
     id: string,

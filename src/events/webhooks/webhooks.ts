@@ -20,7 +20,10 @@ export const integrationEvents = defineEvents("integration", {
   Rotated: z.object({ secret: sealed, overlapEndsAt: instant }),
   /** The secret no longer signs webhooks. A reaction erases its data key. */
   Retired: z.object({ secret: sealed }),
-  /** `dueAt` is the time of the next delivery batch, if any. `pausedUntil` comes from the endpoint's `Retry-After`. */
+  /**
+   * `dueAt` is the time of the next delivery batch, if any. `pausedUntil` is set if the endpoint asked for a
+   * pause. After a 410 it is the last possible instant, which disables the integration.
+   */
   Scheduled: z.object({ dueAt: instant.optional(), pausedUntil: instant.optional() }),
   Removed: z.object({}),
 });

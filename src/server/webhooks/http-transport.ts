@@ -4,6 +4,7 @@ import {
   type DeliveryBatch,
   type DeliveryOutcome,
   type FeedRange,
+  goneStatus,
   isSuccess,
   type WebhookTransport,
 } from "../../actors/webhooks/transport.js";
@@ -22,6 +23,9 @@ import { causeOf, EndpointConnection } from "./endpoint-connection.js";
  */
 const startWithinMs = 1000;
 const marginMs = 500;
+
+/** The statuses after which Standard Webhooks advises a sender to slow down. */
+const overloadStatuses: ReadonlySet<number | undefined> = new Set([429, 502, 504]);
 
 /** Posts webhooks in the Standard Webhooks format, to the addresses that the `AddressRule` permits. */
 export class HttpTransport implements WebhookTransport {
@@ -75,9 +79,10 @@ export class HttpTransport implements WebhookTransport {
           ...requestOf(payload, signers),
           timeoutMs,
         );
-        const pauseMs = isSuccess(response.status) ? undefined : retryAfterMs;
+        const throttleMs = overloadStatuses.has(response.status) ? serverLimits.webhookThrottleMs : undefined;
+        const pauseMs = isSuccess(response.status) ? undefined : (retryAfterMs ?? throttleMs);
         outcomes[index] = { ...response, afterMs, durationMs: elapsedMs() - afterMs, retryAfterMs: pauseMs };
-        isPaused ||= Boolean(pauseMs);
+        isPaused ||= Boolean(pauseMs) || response.status === goneStatus;
         if (isPaused || this.isClosed || elapsedMs() > startWithinMs) return;
       }
     };

@@ -1,15 +1,20 @@
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import { beforeEach, expect, test } from "vitest";
 import { authLimits } from "../../../src/actors/shared/limits.js";
 import { integrationWithTransport } from "../../../src/actors/webhooks/integration.js";
 import { webhook } from "../../../src/actors/webhooks/webhook.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { integrationEvents } from "../../../src/events/webhooks/webhooks.js";
 import { Scenario, startTime } from "../../../src/testing/index.js";
 import { minuteMs, range } from "../../engine/host/fixtures.js";
 import { lowerLimit } from "../../support/limits.js";
 
 const secret = `whsec_${"A".repeat(32)}`;
 const url = "https://receiver.test/";
+const { webhookJitterPercent } = authLimits;
+
+// Turn jitter off, so that tests can predict the time of each attempt.
+beforeEach(() => lowerLimit("webhookJitterPercent", 0));
 
 /** One integration, whose endpoint is a function of the event's number. No socket is opened. */
 async function registered(settings = {}) {
@@ -64,21 +69,21 @@ async function registered(settings = {}) {
 
 const statuses = ({ items }) => items.map(({ number, status }) => `${number} ${status}`);
 
-test("a delivery is tried again after 1, 2, 4, 8, 16 and 32 minutes, then abandoned, and can be sent again", async () => {
+test("a delivery is tried again for over three days, then abandoned, and can be sent again", async () => {
   const hook = await registered();
   hook.queue();
   await hook.advanceMinutes(0);
   hook.resend(1).thenRefused("still_pending");
-  await hook.advanceMinutes(1000);
-  expect(hook.posts.map(([, minute]) => minute)).toEqual([0, 1, 3, 7, 15, 31, 63]);
+  await hook.advanceMinutes(5000);
+  expect(hook.posts.map(([, minute]) => minute)).toEqual([0, 1, 6, 36, 156, 456, 1056, 1896, 3096, 4536]);
   expect(hook.list().items).toMatchObject([
-    { status: "abandoned", attempts: range(7).map(() => ({ status: 500 })) },
+    { status: "abandoned", attempts: range(10).map(() => ({ status: 500 })) },
   ]);
   hook.answer = () => ({ status: 200 });
   hook.resend(2).thenRefused("not_found");
   hook.resend(1).thenAccepted({ resent: 1 });
   await hook.advanceMinutes(1000);
-  expect(hook.posts.slice(7)).toEqual([[1, 1000]]);
+  expect(hook.posts.slice(10)).toEqual([[1, 5000]]);
   expect(hook.list().items).toMatchObject([{ id: "m1", status: "delivered" }]);
   hook.service.thenState({ dueAt: undefined });
 });
@@ -100,6 +105,79 @@ test.each([
     expect(Object.fromEntries(hook.posts.slice(1))).toEqual({ 1: retry, 2: fresh });
   },
 );
+
+test("jitter spreads retries over a tenth of their delay, and each is made when it is due", async () => {
+  lowerLimit("webhookJitterPercent", webhookJitterPercent);
+  const hook = await registered({ retrySeconds: [6000] });
+  hook.batchLimit = 20;
+  hook.queue(60);
+  await hook.advanceMinutes(0);
+  const waits = hook.list().items.map(({ dueAt, attempts }) => dueAt - attempts[0].at);
+  expect(Math.min(...waits)).toBeGreaterThanOrEqual(100 * minuteMs);
+  expect(Math.max(...waits)).toBeLessThanOrEqual(110 * minuteMs);
+  expect(Math.max(...waits) - Math.min(...waits)).toBeGreaterThan(5 * minuteMs);
+  const dueTimes = hook.list().items.map(({ dueAt }) => dueAt);
+  await hook.advanceMinutes(111);
+  const lateness = hook.list().items.map(({ attempts }, index) => attempts[1].at - dueTimes[index]);
+  expect(lateness.filter((ms) => ms < 0 || ms > 60)).toEqual([]);
+});
+
+test("integrations that fail together do not retry together", async () => {
+  lowerLimit("webhookJitterPercent", webhookJitterPercent);
+  const hook = await registered();
+  const others = range(5).map((each) => hook.another(`t${each}`));
+  for (const other of others) await other.whenAsync("register", { url, secret });
+  hook.queue();
+  await hook.advanceMinutes(0);
+  expect(new Set(others.map(({ state }) => state.dueAt)).size).toBeGreaterThan(2);
+});
+
+/** An integration whose endpoint failed event 1, answered event 2 with 410, and was then left for a week. */
+async function gone() {
+  const hook = await registered();
+  hook.answer = (event) => ({ status: event === 1 ? 500 : 410 });
+  hook.queue(2);
+  await hook.advanceMinutes(0);
+  hook.answer = () => ({ status: 200 });
+  hook.queue();
+  await hook.advanceMinutes(7 * 24 * 60);
+  return hook;
+}
+
+test("a 410 disables the integration, which keeps its events and sends none", async () => {
+  const hook = await gone();
+  (await hook.service.whenAsync("update", { types: ["t"] })).thenAccepted();
+  (await hook.service.whenAsync("rotate", { secret, overlapSeconds: 1 })).thenAccepted();
+  await hook.advanceMinutes(1);
+  expect(hook.posts).toHaveLength(2);
+  expect(statuses(hook.list())).toEqual(["3 pending", "2 abandoned", "1 pending"]);
+  hook.service.when("get").thenAccepted({ disabled: true, dueAt: undefined, pending: 2 });
+});
+
+test.each([
+  ["a new URL", (hook) => hook.service.whenAsync("update", { url: `${url}new` }), "abandoned"],
+  ["the same URL", (hook) => hook.service.whenAsync("update", { url }), "abandoned"],
+  ["resending one delivery", (hook) => hook.resend(2), "delivered"],
+  ["resending the failed deliveries", (hook) => hook.resend(), "delivered"],
+])("%s enables a disabled integration", async (_, enable, second) => {
+  const hook = await gone();
+  (await enable(hook)).thenAccepted();
+  await hook.advanceMinutes(0);
+  expect(statuses(hook.list())).toEqual(["3 delivered", `2 ${second}`, "1 delivered"]);
+  hook.service.when("get").thenAccepted({ disabled: false });
+});
+
+test("a 410 from a URL that has just been replaced is an ordinary failure", async () => {
+  const hook = await registered();
+  hook.answer = () => {
+    hook.service.given(integrationEvents.Updated({ url: `${url}new` }));
+    hook.answer = () => ({ status: 200 });
+    return { status: 410 };
+  };
+  hook.queue();
+  await hook.advanceMinutes(2);
+  expect(statuses(hook.list())).toEqual(["1 delivered"]);
+});
 
 test("an event that the endpoint keeps refusing does not block later events", async () => {
   const hook = await registered();
@@ -158,7 +236,7 @@ test("old deliveries are dropped to bound memory, and removing an integration dr
   hook.answer = () => ({ error: "ECONNREFUSED" });
   for (const _ of range(5)) {
     hook.queue(10);
-    await hook.advanceMinutes(100);
+    await hook.advanceMinutes(5000);
   }
   expect(hook.rowCount()).toBe(20 + 2);
   hook.service.when("remove").thenAccepted();
@@ -284,8 +362,8 @@ test("a rotated-out secret is retired when its overlap ends, whether or not a de
     await hook.advanceMinutes(1);
     expect(retired()).toEqual(secrets);
   }
-  await hook.advanceMinutes(1000);
-  expect(hook.posts).toHaveLength(7);
+  await hook.advanceMinutes(5000);
+  expect(hook.posts).toHaveLength(10);
   hook.service.when("remove");
   expect(retired()).toHaveLength(3);
 });

@@ -5,6 +5,7 @@ import { beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { authLimits } from "../../../src/actors/shared/limits.js";
 import { limits } from "../../../src/engine/base/limits.js";
 import type { Latch } from "../../../src/index.js";
+import { serverLimits } from "../../../src/server/limits.js";
 import { AddressRule } from "../../../src/server/webhooks/address-rule.js";
 import { HttpTransport } from "../../../src/server/webhooks/http-transport.js";
 import { range } from "../../engine/host/fixtures.js";
@@ -123,6 +124,46 @@ test("a failure is tried again under the same ID, no sooner than Retry-After say
   expect(again.headers["webhook-timestamp"]).not.toBe(refused.headers["webhook-timestamp"]);
   expect(verified(secret, again)).toMatchObject({ data: { subject: "first" } });
   for (const { at } of later) expect(at - refused.at).toBeGreaterThanOrEqual(2000);
+});
+
+test.each([
+  [410, {}, undefined],
+  [429, {}, serverLimits.webhookThrottleMs],
+  [502, {}, serverLimits.webhookThrottleMs],
+  [504, {}, serverLimits.webhookThrottleMs],
+  [429, { "Retry-After": "1" }, 1000],
+])("a %i with %j ends the batch, and asks for a pause of %s ms", async (status, headers, pauseMs) => {
+  const receiver = await startReceiver(answering(status, headers));
+  const payloads = range(serverLimits.webhookConnections + 1).map((each) => ({
+    id: `msg_${each}`,
+    type: "t",
+    time: 0,
+    data: {},
+  }));
+  const posted = await new HttpTransport(new AddressRule(webhookAllow)).post({
+    url: receiver.url,
+    payloads,
+    secrets: async () => [`whsec_${"A".repeat(32)}`],
+  });
+  expect(posted[0]).toMatchObject({ status, retryAfterMs: pauseMs });
+  expect(receiver.received).toHaveLength(serverLimits.webhookConnections);
+});
+
+test("an endpoint that answers 410 is listed as disabled, until its URL is set again", async () => {
+  const [receiver, { tenant, latch, webhooks, publish }] = [
+    await startReceiver(answering(410)),
+    await newTenant(),
+  ];
+  await webhooks.register("gone", { url: receiver.url });
+  await publish("first");
+  await expect.poll(() => webhooks.list()).toMatchObject([{ disabled: true }]);
+  await publish("second");
+  await expect.poll(() => outcomes(latch, "gone")).toEqual(["pending", "abandoned 410"]);
+  const connection = ["--servers", url, "--namespace", deployment.namespace, "--tenant", tenant];
+  expect((await callCli(["webhooks", "list", ...connection])).stdout).toMatch(/^gone +disabled /m);
+  receiver.answer = answering(200);
+  await webhooks.update("gone", { url: receiver.url });
+  await expect.poll(() => outcomes(latch, "gone")).toEqual(["delivered 200", "abandoned 410"]);
 });
 
 test("a redirect is a failure, and is not followed", async () => {
