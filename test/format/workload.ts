@@ -154,7 +154,7 @@ async function signing(latch: Latch) {
   await refusedAs("invalid_schedule", send("keyManager.ensure", undefined, impossible));
   await send("keyManager.ensure", undefined, { algorithm });
   await send("keyManager.rotate", undefined, { emergency: true });
-  await send("keyManager.rotate", undefined, { overlapSeconds: 1 });
+  await send("keyManager.rotate", undefined, { overlapSeconds: 1, delaySeconds: 0 });
   await send("keyManager.rotate", undefined, { overlapSeconds: 86_400 });
   const { jwt } = await send("keyManager.sign", undefined, { claims: { sub: userId } });
 

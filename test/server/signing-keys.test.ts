@@ -1,4 +1,4 @@
-import { createLocalJWKSet, jwtVerify } from "jose";
+import { createLocalJWKSet, createRemoteJWKSet, jwtVerify } from "jose";
 import { beforeAll, expect, test, vi } from "vitest";
 import { Keyring } from "../../src/engine/keyring/keyring.js";
 import { jwksIndex, keyManager, readAudit } from "../../src/index.js";
@@ -6,6 +6,7 @@ import { startTestServer, type TestServer } from "../../src/testing/index.js";
 import { callCli, root, startNode } from "../support/cli.js";
 import { bytesUnder, wrappedKeysUnder } from "../support/files.js";
 import { cleanUp } from "../support/nats/servers.js";
+import { startReceiver } from "../support/samples/receiver.js";
 
 let server: TestServer;
 beforeAll(async () => {
@@ -29,10 +30,22 @@ test("timers rotate and retire a key, and its data key is then erased from the f
   const [manager, published] = [latch.actor(keyManager), await latch.follow(jwksIndex)];
   const { kid } = await manager.ensure({ algorithm: "EdDSA", overlapSeconds: 1, rotateEverySeconds: 2 });
   await expect.poll(() => published.keyFor({ kid }).catch(({ code }) => code)).toBe("unknown_key");
-  await manager.rotate({ rotateEverySeconds: null });
+  await manager.rotate({ rotateEverySeconds: null, delaySeconds: 0 });
   const ids = await dataKeysOf("timed");
   expect(ids.length).toBeGreaterThan(2);
   await expect.poll(() => storedIds().filter((id) => ids.includes(id))).toEqual(ids.slice(-1));
+});
+
+test("jose's remote JWKS verifies a token that is signed just after a rotation", async () => {
+  const latch = await server.connect({ tenant: "remote" });
+  const [manager, published] = [latch.actor(keyManager), await latch.follow(jwksIndex)];
+  await manager.ensure({ algorithm: "ES256" }, { until: "everywhere" });
+  const { url } = await startReceiver((response) => response.end(JSON.stringify(published.jwks())));
+  const remote = createRemoteJWKSet(new URL(url));
+  for (let i = 0; i < 3; i++) {
+    expect((await jwtVerify((await manager.sign({ claims })).jwt, remote)).payload).toMatchObject(claims);
+    await manager.rotate({}, { until: "everywhere" });
+  }
 });
 
 test("the data folder holds no private key and no token, and signing reads the keyring once", async () => {
@@ -41,7 +54,7 @@ test("the data folder holds no private key and no token, and signing reads the k
   const manager = (await server.connect({ tenant: "hidden" })).actor(keyManager);
   const secrets = ["PRIVATE KEY"];
   for (const algorithm of ["RS256", "ES256", "EdDSA"] as const) {
-    await manager.rotate({ algorithm });
+    await manager.rotate({ algorithm, delaySeconds: 0 });
     for (let i = 0; i < 3; i++) secrets.push((await manager.sign({ claims })).jwt.split(".")[2]);
   }
   expect(read).toHaveBeenCalledTimes(3);
@@ -76,9 +89,12 @@ test("latchlog jwks rotates, and shows a JWKS that tokens verify against", async
   expect((await jwks("get")).stdout).toMatch(/no key/);
   await jwks("rotate", "--algorithm", "es256", "--every", "never");
   const { jwt, kid } = await (await server.connect({ tenant: "cli" })).actor(keyManager).sign({ claims });
-  await jwks("rotate", "--overlap", "2h");
+  expect((await jwks("rotate", "--overlap", "2h", "--delay", "0")).stdout).toMatch(/^The active key is/);
+  expect((await jwks("rotate")).stdout).toMatch(/^The next key is .* starts signing at 20/);
   const [table, json] = await Promise.all([jwks("get"), jwks("get", "--json")]);
-  expect(table.stdout).toMatch(new RegExp(`ES256 +active .* -\n${kid} +ES256 +overlapping`));
+  expect(table.stdout).toMatch(
+    new RegExp(`ES256 +next .* -\n.* ES256 +active .*\n${kid} +ES256 +overlapping`),
+  );
   expect((await jwtVerify(jwt, createLocalJWKSet(JSON.parse(json.stdout)))).payload).toMatchObject(claims);
 });
 

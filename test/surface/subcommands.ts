@@ -132,14 +132,13 @@ export const subcommands: Record<string, (run: Run, fixture: ServerFixture) => P
     expect(await mayBumpVersion(fixture, caller)).toBe(false);
   },
   async "latchlog jwks get"(run, { latch }) {
-    const { kid } = await latch.actor(keyManager).rotate({});
+    const { kid } = await latch.actor(keyManager).ensure({});
     expect(await run()).toMatch(row(kid, "RS256", "active"));
   },
   async "latchlog jwks rotate"(run, { latch }) {
     const printed = await run();
     const { keys } = await latch.actor(keyManager).get();
-    const active = keys.find(({ retiresAt }) => retiresAt === undefined);
-    expect(printed).toBe(`The active key is ${active.publicKey.kid}.\n`);
+    expect(printed).toContain(` key is ${keys[0].publicKey.kid}.`);
   },
   async "latchlog keys create"(run, fixture) {
     const [, secret] = /^secret +(\S+)/m.exec(await run(["--name", "ci"]));

@@ -4,7 +4,6 @@ import { hasCode } from "../../engine/base/errors.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, type Decision, refuse } from "../../engine/model/decision.js";
-import type { Event } from "../../engine/model/events.js";
 import { defineReaction, type ReactionContext } from "../../engine/model/reaction.js";
 import type { PrepareContext } from "../../engine/model/types.js";
 import type { Sealed } from "../../engine/model/vault.js";
@@ -13,27 +12,19 @@ import { signingLimits } from "../../signing/limits.js";
 import { label, noInput } from "../shared/fields.js";
 import { control } from "../shared/groups.js";
 import { authLimits } from "../shared/limits.js";
+import { secondsAfter } from "../shared/one-time.js";
 import { forgetKey, generateKey, type KeyPair, type PublicJwk, signJwt } from "./jwt-keys.js";
+import {
+  defaultSchedule,
+  type KeyManagerState,
+  manualDelaySeconds,
+  publishedAt,
+  rotatesAt,
+  scheduledDelaySeconds,
+  signerAt,
+} from "./key-schedule.js";
 
 const { Created, Rotated, Retired, Revoked, Discarded } = keyManagerEvents;
-
-interface Schedule {
-  readonly overlapSeconds: number;
-  readonly rotateEverySeconds: number | null;
-}
-
-interface StoredKey extends KeyPair {
-  readonly createdAt: number;
-  /** When the key leaves the JWKS. It is not set for the active key. */
-  readonly retiresAt?: number;
-}
-
-export interface KeyManagerState extends Schedule {
-  readonly status: "signing";
-  readonly active: StoredKey;
-  /** The previous keys that are still in the JWKS, newest first. */
-  readonly overlapping: readonly (StoredKey & { readonly retiresAt: number })[];
-}
 
 const lifecycle = createMachine({
   initial: "absent",
@@ -43,8 +34,6 @@ const lifecycle = createMachine({
   },
 });
 
-const daySeconds = 86_400;
-const defaultSchedule: Schedule = { overlapSeconds: daySeconds, rotateEverySeconds: 90 * daySeconds };
 const defaultTtlSeconds = 3600;
 
 /** An omitted setting keeps its current value. */
@@ -54,23 +43,33 @@ const settings = z.strictObject({
   rotateEverySeconds: z.int().min(1).max(authLimits.rotationSeconds).nullish(),
 });
 
-type Settings = z.output<typeof settings> & { readonly emergency?: boolean };
+const rotation = settings
+  .extend({
+    emergency: z.boolean().default(false),
+    /** How long the new key is published before it signs, so that verifiers can refresh their cached JWKS. */
+    delaySeconds: z.int().min(0).max(authLimits.keyDelaySeconds).optional(),
+  })
+  .refine(({ emergency, delaySeconds }) => !(emergency && delaySeconds), {
+    path: ["delaySeconds"],
+    error: "an emergency rotation cannot be delayed",
+  });
 
 /** Creates the tenant's first key if there is none. Every instance of a service can safely send it at start-up. */
 const ensure = command.upsert({
   input: settings,
   prepare: ({ algorithm = "RS256" }, { state, seal }: PrepareContext<KeyManagerState>) =>
     state ? undefined : generateKey(algorithm, seal),
-  decide(keys: KeyManagerState | undefined, input, { prepared, now }) {
+  decide(keys: KeyManagerState | undefined, input, { prepared, now }): Decision<{ kid: string }> {
     if (keys !== undefined) {
-      return accept(...(prepared ? [Discarded(withdrawn(prepared))] : [])).returning(kidOf(keys.active));
+      const spare = prepared ? [Discarded(withdrawn(prepared))] : [];
+      return accept(...spare).returning(kidOf(signerAt(keys, now)));
     }
-    return prepared ? activate(keys, prepared, input, now) : keyChanged;
+    return prepared ? addKey(keys, prepared, input, now) : keyChanged;
   },
 });
 
 const rotate = command.upsert({
-  input: settings.extend({ emergency: z.boolean().default(false) }),
+  input: rotation,
   prepare: ({ algorithm }, { state, seal }: PrepareContext<KeyManagerState>) =>
     generateKey(algorithm ?? state?.active.publicKey.alg ?? "RS256", seal),
   decide(keys: KeyManagerState | undefined, input, { prepared, now }) {
@@ -78,7 +77,7 @@ const rotate = command.upsert({
       const problem = `${authLimits.overlappingKeys} keys overlap already; wait for one to retire`;
       return refuse("too_many_rotations", problem, Discarded(withdrawn(prepared)));
     }
-    return activate(keys, prepared, input, now);
+    return addKey(keys, prepared, input, now);
   },
 });
 
@@ -86,7 +85,8 @@ const rotateOnSchedule = command({
   input: z.strictObject({ algorithm: jwtAlgorithm }),
   internal: true,
   prepare: ({ algorithm }, { seal }: PrepareContext<KeyManagerState>) => generateKey(algorithm, seal),
-  decide: (keys: KeyManagerState, _, { prepared, now }) => activate(keys, prepared, {}, now),
+  decide: (keys: KeyManagerState, _, { prepared, now }) =>
+    addKey(keys, prepared, { delaySeconds: scheduledDelaySeconds(keys) }, now),
 });
 
 const retire = command({
@@ -121,23 +121,25 @@ const sign = command.upsert({
     if (state === undefined) return undefined;
     const iat = Math.floor(now / 1000);
     const exp = iat + (ttlSeconds ?? Math.min(defaultTtlSeconds, state.overlapSeconds));
+    const expiresAt = exp * 1000;
+    const signer = signerAt(state, now, expiresAt);
     try {
-      const signature = await signJwt(state.active, type, { ...claims, iat, exp }, unseal);
-      return { kind: "signed", ...signature, expiresAt: exp * 1000 } as const;
+      const signature = await signJwt(signer, type, { ...claims, iat, exp }, unseal);
+      return { kind: "signed", ...signature, expiresAt } as const;
     } catch (error) {
       if (!hasCode(error, "key_missing")) throw error;
-      return { kind: "keyMissing", kid: state.active.publicKey.kid } as const;
+      return { kind: "keyMissing", ...kidOf(signer), expiresAt } as const;
     }
   },
-  decide(keys: KeyManagerState | undefined, { claims, ttlSeconds = 0 }, { prepared }) {
+  decide(keys: KeyManagerState | undefined, { claims, ttlSeconds = 0 }, { prepared, now }) {
     if (keys === undefined) return refuse("not_found", "this tenant has no signing key; send ensure first");
     if (ttlSeconds > keys.overlapSeconds) {
       const problem = `ttlSeconds: over the overlap of ${keys.overlapSeconds}, so the token could outlive its key`;
       return refuse("ttl_too_long", problem);
     }
-    if (prepared?.kid !== keys.active.publicKey.kid) return keyChanged;
+    if (prepared?.kid !== signerAt(keys, now, prepared?.expiresAt).publicKey.kid) return keyChanged;
     if (prepared.kind === "keyMissing")
-      return refuse("key_missing", "the keyring lacks the active key; rotate it");
+      return refuse("key_missing", "the keyring lacks the active key; rotate it with no delay");
     const { jwt, kid, expiresAt, payloadSha256 } = prepared;
     return accept()
       .returning({ jwt, kid, expiresAt })
@@ -149,6 +151,7 @@ const get = query({
   input: noInput,
   read: (keys: KeyManagerState, _, { now }) => ({
     keys: publishedAt(keys, now).map(({ privateKey: _sealed, ...visible }) => visible),
+    activeKid: signerAt(keys, now).publicKey.kid,
     overlapSeconds: keys.overlapSeconds,
     rotateEverySeconds: keys.rotateEverySeconds,
     rotatesAt: rotatesAt(keys),
@@ -160,6 +163,9 @@ export const keyManager = defineActor({
   events: keyManagerEvents,
   group: control,
   per: "tenant",
+  // Version 2 only added the optional `activatesAt`.
+  version: 2,
+  migrate: (keys) => keys,
   lifecycle,
   create: {
     Created: ({ publicKey, privateKey, ...schedule }, { time }) => ({
@@ -169,17 +175,20 @@ export const keyManager = defineActor({
     }),
   },
   evolve: {
-    Rotated: (keys: KeyManagerState, { publicKey, privateKey, overlapEndsAt, ...schedule }, { time }) => ({
-      ...schedule,
-      active: { publicKey, privateKey, createdAt: time },
-      overlapping: [{ ...keys.active, retiresAt: overlapEndsAt }, ...keys.overlapping],
-    }),
+    Rotated(keys: KeyManagerState, { publicKey, privateKey, overlapEndsAt, ...schedule }, { time }) {
+      const activatesAt = overlapEndsAt - schedule.overlapSeconds * 1000;
+      return {
+        ...schedule,
+        active: { publicKey, privateKey, createdAt: time, ...(activatesAt > time && { activatesAt }) },
+        overlapping: [{ ...keys.active, retiresAt: overlapEndsAt }, ...keys.overlapping],
+      };
+    },
     Retired: withoutKey,
     Revoked: withoutKey,
   },
   timer(keys) {
     const retiresAt = Math.min(...keys.overlapping.map((key) => key.retiresAt));
-    const at = rotatesAt(keys) ?? Infinity;
+    const at = (rotatesAt(keys) ?? Infinity) - scheduledDelaySeconds(keys) * 1000;
     if (at < retiresAt)
       return { at, command: "rotateOnSchedule", data: { algorithm: keys.active.publicKey.alg } };
     return retiresAt < Infinity ? { at: retiresAt, command: "retire" } : undefined;
@@ -200,17 +209,12 @@ function erase({ privateKey }: { privateKey: Sealed }, context: ReactionContext)
   return context.erase(privateKey);
 }
 
-/** Returns the keys in the JWKS, the active one first. It checks the time itself, and does not wait for `Retired`. */
-export function publishedAt({ active, overlapping }: KeyManagerState, now: number): StoredKey[] {
-  return [active, ...overlapping.filter(({ retiresAt }) => now < retiresAt)];
-}
-
-function activate(
+function addKey(
   keys: KeyManagerState | undefined,
   key: KeyPair,
-  input: Settings,
+  input: Partial<z.output<typeof rotation>>,
   now: number,
-): Decision<{ kid: string }> {
+): Decision<{ kid: string; activatesAt?: number }> {
   const before = keys ?? defaultSchedule;
   const { overlapSeconds = before.overlapSeconds, rotateEverySeconds = before.rotateEverySeconds } = input;
   if (overlapSeconds > (rotateEverySeconds ?? Infinity)) {
@@ -219,19 +223,20 @@ function activate(
   }
   const generated = { ...key, overlapSeconds, rotateEverySeconds };
   if (keys === undefined) return accept(Created(generated)).returning(kidOf(key));
-  const revoked: Event[] = input.emergency
-    ? [keys.active, ...keys.overlapping].map((old) => Revoked(withdrawn(old)))
-    : [];
-  const overlapEndsAt = input.emergency ? now : now + overlapSeconds * 1000;
-  return accept(Rotated({ ...generated, overlapEndsAt }), ...revoked).returning(kidOf(key));
+  if (input.emergency) {
+    const revoked = [keys.active, ...keys.overlapping].map((old) => Revoked(withdrawn(old)));
+    return accept(Rotated({ ...generated, overlapEndsAt: now }), ...revoked).returning(kidOf(key));
+  }
+  const activatesAt = secondsAfter(now, input.delaySeconds ?? manualDelaySeconds(overlapSeconds));
+  const overlapEndsAt = secondsAfter(activatesAt, overlapSeconds);
+  return accept(Rotated({ ...generated, overlapEndsAt })).returning({
+    ...kidOf(key),
+    ...(activatesAt > now && { activatesAt }),
+  });
 }
 
 function withoutKey(keys: KeyManagerState, { kid }: { kid: string }): KeyManagerState {
   return { ...keys, overlapping: keys.overlapping.filter(({ publicKey }) => publicKey.kid !== kid) };
-}
-
-function rotatesAt({ active, rotateEverySeconds }: KeyManagerState): number | undefined {
-  return rotateEverySeconds === null ? undefined : active.createdAt + rotateEverySeconds * 1000;
 }
 
 function kidOf({ publicKey }: { publicKey: PublicJwk }): { kid: string } {

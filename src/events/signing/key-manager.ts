@@ -30,7 +30,10 @@ const withdrawnKey = z.object({ kid: z.string(), privateKey: sealed });
 
 export const keyManagerEvents = defineEvents("keyManager", {
   Created: generatedKey,
-  /** The previously active key stays in the JWKS until `overlapEndsAt`. */
+  /**
+   * The new key joins the JWKS at once, and the previous key stays there until `overlapEndsAt`. The new key
+   * signs from the start of the overlap, which is `overlapSeconds` before that.
+   */
   Rotated: generatedKey.extend({ overlapEndsAt: instant }),
   /** A key left the JWKS because its overlap period ended. */
   Retired: withdrawnKey,

@@ -1,5 +1,6 @@
 import type { PublicJwk } from "../../actors/signing/jwt-keys.js";
-import { type KeyManagerState, keyManager, publishedAt } from "../../actors/signing/key-manager.js";
+import { keyManager } from "../../actors/signing/key-manager.js";
+import { type KeyManagerState, publishedAt } from "../../actors/signing/key-schedule.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { defineProjection, mirror } from "../../engine/model/projection.js";
 import { ByTenant, freshTenant, type InTenant } from "../shared/by-tenant.js";

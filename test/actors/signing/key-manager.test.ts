@@ -1,11 +1,14 @@
 import { hash } from "node:crypto";
-import { createLocalJWKSet, decodeProtectedHeader, jwtVerify } from "jose";
-import { expect, test } from "vitest";
+import { createLocalJWKSet, createRemoteJWKSet, customFetch, decodeProtectedHeader, jwtVerify } from "jose";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { authLimits } from "../../../src/actors/shared/limits.js";
+import { keyManagerEvents } from "../../../src/events/signing/key-manager.js";
 import { jwksIndex, keyManager } from "../../../src/index.js";
 import { given, Scenario } from "../../../src/testing/index.js";
 
-const dayMs = 86_400_000;
+const minuteMs = 60_000;
+const hourMs = 60 * minuteMs;
+const dayMs = 24 * hourMs;
 const claims = { iss: "https://id.example", sub: "ada", role: "treasurer" };
 
 async function started(settings = {}) {
@@ -21,7 +24,9 @@ async function started(settings = {}) {
       ({ code }) => code,
     );
   const types = () => scenario.entries.flatMap(({ events }) => events.map(({ type }) => type));
-  return { scenario, keys, jwt, jwks, verdict, types };
+  const sign = async (more = {}) =>
+    (await scenario.of(keyManager).whenAsync("sign", { claims, ...more })).result;
+  return { scenario, keys, jwt, jwks, verdict, types, sign };
 }
 
 test.each(["RS256", "ES256", "EdDSA"])(
@@ -31,7 +36,7 @@ test.each(["RS256", "ES256", "EdDSA"])(
     expect(decodeProtectedHeader(jwt)).toEqual({ alg: algorithm, kid: keys.result.kid, typ: "JWT" });
     await keys.whenAsync("rotate");
     expect(jwks().keys.map(({ alg }) => alg)).toEqual([algorithm, algorithm]);
-    const outdatedIndex = scenario.after(dayMs - 1).project(jwksIndex);
+    const outdatedIndex = scenario.after(hourMs + dayMs - 1).project(jwksIndex);
     expect(await verdict()).toBe("ada");
     scenario.after(1);
     expect(await verdict()).toBe("ERR_JWKS_NO_MATCHING_KEY");
@@ -50,12 +55,99 @@ test("an emergency rotation revokes the active key and those that overlap", asyn
   expect(types().slice(2)).toEqual(["Rotated", "Revoked", "Revoked"]);
 });
 
-test("keys rotate by themselves every 90 days, until that is turned off", async () => {
-  const { keys, types } = await started();
-  await keys.afterAsync(90 * dayMs - 1);
+test.each([
+  ["a manual rotation", {}, (keys) => keys.whenAsync("rotate", { algorithm: "EdDSA" })],
+  ["a manual rotation with a short overlap", { overlapSeconds: 120 }, (keys) => keys.whenAsync("rotate")],
+  ["two manual rotations", {}, async (keys) => (await keys.whenAsync("rotate")).whenAsync("rotate")],
+  ["a scheduled rotation", { overlapSeconds: 3600, rotateEverySeconds: 3600 }, () => {}],
+])("a remote JWKS behind an HTTP cache verifies every fresh token during %s", async (_, settings, rotate) => {
+  const { scenario, keys, jwks, sign } = await started(settings);
+  // jose times its cooldown and its cache with `Date.now`.
+  const clock = vi.spyOn(Date, "now").mockImplementation(() => scenario.now);
+  onTestFinished(() => clock.mockRestore());
+  let cached = { jwks: undefined, expiresAt: 0 };
+  const remote = createRemoteJWKSet(new URL("https://id.example/jwks"), {
+    async [customFetch]() {
+      if (scenario.now >= cached.expiresAt) cached = { jwks: jwks(), expiresAt: scenario.now + 7 * minuteMs };
+      return Response.json(cached.jwks);
+    },
+  });
+  const signers = new Set();
+  for (let minute = 0; minute < 65; minute++) {
+    const { protectedHeader } = await jwtVerify((await sign()).jwt, remote, {
+      currentDate: new Date(scenario.now),
+    });
+    signers.add(protectedHeader.kid);
+    if (minute === 0) await rotate(keys);
+    await keys.afterAsync(minuteMs);
+  }
+  expect(signers.size).toBe(2);
+});
+
+test.each([
+  [{}, hourMs],
+  [{ overlapSeconds: 60 }, 10 * minuteMs],
+  [{ overlapSeconds: 600, delaySeconds: 7200 }, 2 * hourMs],
+])("a key from a rotation with %j is published at once, and signs after %i ms", async (rotation, delayMs) => {
+  const { scenario, keys, jwks, sign } = await started();
+  const old = keys.result.kid;
+  const { kid, activatesAt } = (await keys.whenAsync("rotate", rotation)).result;
+  expect(activatesAt).toBe(scenario.now + delayMs);
+  expect(jwks().keys).toMatchObject([{ kid }, { kid: old }]);
+  scenario.after(delayMs - 1);
+  const last = await sign({ ttlSeconds: rotation.overlapSeconds ?? 86_400 });
+  expect(last.kid).toBe(old);
+  (await keys.whenAsync("ensure")).thenAccepted({ kid: old });
+  scenario.after(1);
+  expect((await sign()).kid).toBe(kid);
+  keys.when("get").thenAccepted({ activeKid: kid });
+  scenario.after(last.expiresAt - scenario.now);
+  expect(jwks().keys).toMatchObject([{ kid }, { kid: old }]);
+});
+
+test.each([{ emergency: true }, { delaySeconds: 0 }])(
+  "a key from a rotation with %j signs at once, and a key that was waiting never does",
+  async (rotation) => {
+    const { scenario, keys, sign } = await started();
+    await keys.whenAsync("rotate");
+    const { kid } = (await keys.whenAsync("rotate", rotation)).result;
+    expect((await sign()).kid).toBe(kid);
+    scenario.after(hourMs);
+    expect((await sign()).kid).toBe(kid);
+  },
+);
+
+test("an emergency rotation cannot be delayed", async () => {
+  const rotated = await given(keyManager).whenAsync("rotate", { emergency: true, delaySeconds: 60 });
+  rotated.thenRefused("invalid_input", /delaySeconds.*emergency/);
+});
+
+test("a token that would outlive the active key is signed with a newer one", async () => {
+  const { keys, sign } = await started();
+  const old = keys.result.kid;
+  const { kid } = (await keys.whenAsync("rotate", { overlapSeconds: 60 })).result;
+  await keys.whenAsync("rotate", { overlapSeconds: 3600 });
+  expect([(await sign({ ttlSeconds: 660 })).kid, (await sign({ ttlSeconds: 661 })).kid]).toEqual([old, kid]);
+});
+
+test("a stored rotation whose overlap began at once has no delay", async () => {
+  const { scenario, keys } = await started();
+  const { publicKey, privateKey } = (await started()).keys.state.active;
+  const schedule = { overlapSeconds: 60, rotateEverySeconds: null, overlapEndsAt: scenario.now + minuteMs };
+  keys.given(keyManagerEvents.Rotated({ publicKey, privateKey, ...schedule }));
+  expect(keys.state.active).toStrictEqual({ publicKey, privateKey, createdAt: scenario.now });
+  keys.when("get").thenAccepted({ activeKid: publicKey.kid });
+});
+
+test("keys rotate by themselves every 90 days with a day's notice, until that is turned off", async () => {
+  const { scenario, keys, types } = await started();
+  const rotatesAt = scenario.now + 90 * dayMs;
+  keys.when("get").thenAccepted({ rotatesAt });
+  await keys.afterAsync(89 * dayMs - 1);
   expect(types()).toEqual(["Created"]);
   await keys.afterAsync(1);
   expect(types()).toEqual(["Created", "Rotated"]);
+  expect(keys.when("get").result.keys[0].activatesAt).toBe(rotatesAt);
   await keys.afterAsync(90 * dayMs);
   expect(types()).toEqual(["Created", "Rotated", "Retired", "Rotated"]);
   await (await keys.whenAsync("rotate", { rotateEverySeconds: null })).afterAsync(999 * dayMs);
