@@ -1,9 +1,11 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { invariant } from "../../engine/base/errors.js";
+import { instant } from "../../engine/base/schemas.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
-import { accept, refuse } from "../../engine/model/decision.js";
+import { type Accepted, accept, refuse } from "../../engine/model/decision.js";
+import type { Event } from "../../engine/model/events.js";
 import { rateWindowEvents } from "../../events/rate-limits/rate-window.js";
 import { noInput } from "../shared/fields.js";
 import { scratch } from "../shared/groups.js";
@@ -21,9 +23,18 @@ export interface RateWindowState {
   readonly status: "idle" | "counting";
   /** The hits, oldest first. A fixed window has only one slot. */
   readonly slots: readonly HitGroup[];
+  /** The length of the window under which the hits were counted. Older releases did not record it. */
+  readonly windowMs?: number;
 }
 
-/** A sliding window advances in this many steps, so the size of its state does not depend on the limit. */
+/** How long a command's rule makes a hit count. */
+interface Timing {
+  readonly windowMs: number;
+  /** Expiry times are rounded up to a multiple of this, so that no period of `windowMs` exceeds the limit. */
+  readonly stepMs: number;
+}
+
+/** A sliding window with a higher limit than this advances in this many steps, which bounds the size of its state. */
 const slidingSteps = 60;
 
 const lifecycle = createMachine({
@@ -40,7 +51,7 @@ const increment = command({
   input: z
     .strictObject({
       limit: hits,
-      windowSeconds: z.int().min(1).max(authLimits.rateSeconds).default(60),
+      windowSeconds: z.number().min(0.001).max(authLimits.rateSeconds).default(60),
       /** A fixed window starts at its first hit. In a sliding window, each hit counts for `windowSeconds`. */
       sliding: z.boolean().default(false),
       by: hits.default(1),
@@ -49,32 +60,57 @@ const increment = command({
        * nothing.
        */
       partial: z.boolean().default(false),
+      /**
+       * The `resetAt` of an earlier result. The command then gives back `by` of the hits that it granted, instead of
+       * counting more. It does nothing if that window has ended.
+       */
+      refundTo: instant.optional(),
     })
     .refine(({ by, limit, partial }) => partial || by <= limit, {
       path: ["by"],
       error: "is over the limit, so it could never be counted",
     }),
-  decide(window: RateWindowState, { limit, windowSeconds, sliding, by, partial }, { now }) {
-    const slots = unexpiredSlots(window, now);
+  decide(window: RateWindowState, { limit, windowSeconds, sliding, by, partial, refundTo }, { now }) {
+    const resultOf = (granted: number, count: number, resetAt: number) => ({
+      granted,
+      count,
+      remaining: Math.max(0, limit - count),
+      resetAfterMs: resetAt - now,
+      resetAt,
+    });
+    const stored = unexpiredSlots(window, now);
+    if (refundTo !== undefined) {
+      const newest = stored.at(-1);
+      const refunded = newest?.until === refundTo ? Math.min(by, newest.count) : 0;
+      return removing(refunded).returning(resultOf(0, sumOf(stored) - refunded, newest?.until ?? now));
+    }
+
+    const windowMs = Math.round(windowSeconds * 1000);
+    const timing = {
+      windowMs,
+      stepMs: sliding && limit > slidingSteps ? Math.ceil(windowMs / slidingSteps) : 1,
+    };
+    const slots = retimed(stored, window.windowMs ?? windowMs, timing, now);
+    // A refused command records a changed rule too. The hits would otherwise expire as the old rule said.
+    const moved = eventsToReplace(stored, slots);
+    const isLengthRecorded = moved.length === 0 && window.windowMs === windowMs;
+    const length = isLengthRecorded ? [] : [Incremented({ by: 0, until: now + windowMs })];
+
     const count = sumOf(slots);
     const available = Math.max(0, limit - count);
     const minHits = partial ? 1 : by;
     if (available < minHits) {
       const retryAfterMs = timeWhenFreed(slots, count + minHits - limit) - now;
       const details = { count, remaining: available, retryAfterMs };
-      return refuse("rate_limited", `the limit of ${limit} is reached`).detailing(details);
+      return refuse("rate_limited", `the limit of ${limit} is reached`, ...moved, ...length).detailing(
+        details,
+      );
     }
     const granted = Math.min(by, available);
-    const latest = slots.at(-1)?.until;
-    const until = sliding
-      ? Math.max(latest ?? 0, slidingEnd(now, windowSeconds))
-      : (latest ?? now + windowSeconds * 1000);
-    return accept(Incremented({ by: granted, until })).returning({
-      granted,
-      count: count + granted,
-      remaining: available - granted,
-      resetAfterMs: until - now,
-    });
+    const until = (sliding ? undefined : slots.at(-1)?.until) ?? roundedUp(now + windowMs, timing);
+    return accept(...moved, Incremented({ by: granted, until }), ...length).returning(
+      resultOf(granted, count + granted, until),
+    );
   },
 });
 
@@ -84,7 +120,7 @@ const decrement = command({
   decide(window: RateWindowState, requested, { now }) {
     const count = sumOf(unexpiredSlots(window, now));
     const by = Math.min(requested.by, count);
-    return (by === 0 ? accept() : accept(Decremented({ by }))).returning({ count: count - by });
+    return removing(by).returning({ count: count - by });
   },
 });
 
@@ -111,11 +147,12 @@ export const rateWindow = defineActor({
   evolve: {
     Incremented(window: RateWindowState, { by, until }, { time }) {
       const slots = unexpiredSlots(window, time);
-      // The slots run out only if callers use different window lengths. The last slot is then merged with the
-      // new one, so its hits count for longer, and never for less time.
+      if (by === 0) return { slots, windowMs: until - time };
+      // If the slots run out, the last one is merged with the new one. Its hits then count for longer, and never
+      // for less time.
       const mergesWithLast = slots.at(-1)?.until === until || slots.length > slidingSteps;
       const count = by + (mergesWithLast ? (slots.pop()?.count ?? 0) : 0);
-      return { slots: slots.concat({ count, until }) };
+      return { ...window, slots: slots.concat({ count, until }) };
     },
     Decremented(window, { by }, { time }) {
       const slots = unexpiredSlots(window, time);
@@ -125,7 +162,7 @@ export const rateWindow = defineActor({
         kept -= slot.count;
         return slot;
       });
-      return { slots: shortened.filter(({ count }) => count > 0) };
+      return { ...window, slots: shortened.filter(({ count }) => count > 0) };
     },
     Reset: () => ({ slots: [] }),
   },
@@ -136,10 +173,30 @@ export const rateWindow = defineActor({
   commands: { increment, decrement, read, reset },
 });
 
-/** Returns when a new hit expires. It rounds up to a step, so that no period of `windowSeconds` exceeds the limit. */
-function slidingEnd(now: number, windowSeconds: number): number {
-  const stepMs = Math.ceil((windowSeconds * 1000) / slidingSteps);
-  return Math.ceil((now + windowSeconds * 1000) / stepMs) * stepMs;
+function removing(by: number): Accepted {
+  return by === 0 ? accept() : accept(Decremented({ by }));
+}
+
+/**
+ * Returns hits that were counted in a window of `oldWindowMs` as they would have been counted under `timing`. None
+ * of them outlasts a new hit.
+ */
+function retimed(slots: readonly HitGroup[], oldWindowMs: number, timing: Timing, now: number): HitGroup[] {
+  return slots
+    .map(({ count, until }) => ({
+      count,
+      until: roundedUp(Math.min(until - oldWindowMs, now) + timing.windowMs, timing),
+    }))
+    .filter(({ until }) => until > now);
+}
+
+function eventsToReplace(stored: readonly HitGroup[], slots: readonly HitGroup[]): Event[] {
+  if (stored.every(({ until }, index) => until === slots[index]?.until)) return [];
+  return [Reset({}), ...slots.map(({ count, until }) => Incremented({ by: count, until }))];
+}
+
+function roundedUp(time: number, { stepMs }: Timing): number {
+  return Math.ceil(time / stepMs) * stepMs;
 }
 
 function unexpiredSlots({ slots }: RateWindowState, now: number): HitGroup[] {

@@ -49,22 +49,30 @@ const takeInput = z
     error: `an empty bucket must fill within ${authLimits.rateSeconds} seconds`,
   });
 
+type Take = z.output<typeof takeInput>;
+
 const take = command({
   input: takeInput,
-  decide(bucket: TokenBucketState, input, { now }) {
+  decide(stored: TokenBucketState, input, { now }) {
     const { cost, refillPerMinute } = input;
+    const bucket = underRule(stored, input, now);
+    // A refused command records a new rate too. The bucket would otherwise go on refilling at the old one.
+    const carriedOver =
+      bucket === stored ? [] : [Reset({}), Taken({ cost: bucket.missing, refillPerMinute })];
     const { remaining, retryAfterMs } = availability(bucket, input, now);
     if (retryAfterMs > 0) {
-      return refuse("rate_limited", "too few tokens are left").detailing({ remaining, retryAfterMs });
+      const details = { remaining, retryAfterMs };
+      return refuse("rate_limited", "too few tokens are left", ...carriedOver).detailing(details);
     }
-    return accept(Taken({ cost, refillPerMinute })).returning({ remaining: rounded(remaining - cost) });
+    const result = { remaining: rounded(remaining - cost) };
+    return accept(...carriedOver, Taken({ cost, refillPerMinute })).returning(result);
   },
 });
 
 /** Reports what `take` would do, without taking tokens. A `retryAfterMs` of 0 means that `take` would succeed. */
 const peek = query({
   input: takeInput,
-  read: (bucket: TokenBucketState, input, { now }) => availability(bucket, input, now),
+  read: (bucket: TokenBucketState, input, { now }) => availability(underRule(bucket, input, now), input, now),
 });
 
 const reset = command({
@@ -97,9 +105,24 @@ export const tokenBucket = defineActor({
   commands: { take, peek, reset },
 });
 
+/**
+ * Returns the bucket as it is under a command's rate, or `bucket` itself if the rate is unchanged. The time since the
+ * last take counts at the faster of the two rates, and the bucket is at worst empty.
+ */
+function underRule(
+  bucket: TokenBucketState,
+  { capacity, refillPerMinute }: Take,
+  now: number,
+): TokenBucketState {
+  if (bucket.status === "full" || bucket.refillPerMinute === refillPerMinute) return bucket;
+  const faster = Math.max(bucket.refillPerMinute, refillPerMinute);
+  const missing = Math.min(capacity, missingAt({ ...bucket, refillPerMinute: faster }, now));
+  return { status: "refilling", missing, at: now, refillPerMinute };
+}
+
 function availability(
   bucket: TokenBucketState,
-  { cost, capacity }: z.output<typeof takeInput>,
+  { cost, capacity }: Take,
   now: number,
 ): { remaining: number; retryAfterMs: number } {
   const left = capacity - missingAt(bucket, now);

@@ -91,3 +91,33 @@ test("no sequence of takes exceeds the capacity plus the refill, and every retry
   );
   fc.assert(property, { seed: 1, numRuns: 20 });
 });
+
+const hourly = { capacity: 1, refillPerMinute: 1 / 60 };
+const fast = { capacity: 1, refillPerMinute: 6000 };
+
+test("a raised rate applies at once to an empty bucket", () => {
+  const bucket = given(tokenBucket).when("take", hourly);
+  bucket.when("peek", fast).thenAccepted({ remaining: 0, retryAfterMs: 10 });
+  expect(bucket.when("take", fast).refusal?.details?.retryAfterMs).toBe(10);
+  bucket.after(10).when("take", fast).thenAccepted({ remaining: 0 });
+  expect(bucket.when("take", fast).refusal?.details?.retryAfterMs).toBe(10);
+
+  const peeked = given(tokenBucket).when("take", hourly).after(10);
+  peeked.when("take", fast).thenAccepted({ remaining: 0 }).after(10).when("take", fast).thenAccepted();
+});
+
+test("a lowered rate applies at once, and only its first refusal is logged", () => {
+  const scenario = new Scenario();
+  const bucket = scenario.of(tokenBucket, "ada").when("take", fast);
+  expect(bucket.when("take", hourly).refusal?.details?.retryAfterMs).toBeCloseTo(3_600_000, -1);
+  bucket.after(3_599_000).when("take", hourly).thenRefused("rate_limited");
+  expect(scenario.entries).toHaveLength(2);
+  bucket.after(1000).when("take", hourly).thenAccepted();
+});
+
+test("a bucket whose capacity and rate are both lowered is at worst empty", () => {
+  const lower = { capacity: 10, refillPerMinute: 10 };
+  const bucket = given(tokenBucket).when("take", { cost: 1000, capacity: 1000, refillPerMinute: 1000 });
+  expect(bucket.after(1000).when("take", lower).refusal?.details?.retryAfterMs).toBe(6000);
+  bucket.after(6000).when("take", lower).thenAccepted({ remaining: 0 });
+});
