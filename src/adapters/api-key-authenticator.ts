@@ -1,10 +1,15 @@
-import type { KeyLimiter } from "../client/rate-limits/key-limiter.js";
+import type { Allowance, KeyLimiter } from "../client/rate-limits/key-limiter.js";
 import type { Refusal } from "../engine/model/decision.js";
 import type { KeyVerdict } from "../projections/api-keys/api-key-index.js";
 import type { VerifiedKey } from "../projections/api-keys/key-table.js";
-import { type Invalid, satisfies } from "../projections/shared/verdict.js";
+import { type Invalid, invalid, satisfies } from "../projections/shared/verdict.js";
 
 type Headers = Readonly<Record<string, string>>;
+
+interface Quota {
+  readonly remaining: number;
+  readonly resetAfterMs: number;
+}
 
 /** What a route requires of an API key. */
 export interface RequiredScopes {
@@ -25,10 +30,7 @@ export interface RefusedRequest {
 /** The verified key, or a refusal. In both cases, add `headers` to the response. */
 export type Admission = { readonly key: VerifiedKey; readonly headers: Headers } | RefusedRequest;
 
-/**
- * With this share most requests make no network call, and a key still gets 85% of its limit across four
- * processes.
- */
+/** With this share, most requests by a busy key make no network call. */
 export const defaultLeaseShare = 0.05;
 
 // RFC 6750, section 3: a challenge must have a parameter, and must not name an error if no token was sent.
@@ -43,45 +45,75 @@ const badKey = refused(401, "unauthenticated", "the API key is unknown, or is no
 });
 const stale = refused(503, "stale", "API keys cannot be checked just now", { "Retry-After": "1" });
 
+/** A request that has been counted, and the headers that its response is to carry. */
+interface Counted {
+  readonly allowance: Allowance;
+  readonly headers: Headers;
+  readonly limit: number;
+  readonly quota: Quota;
+}
+
+/** A request counts once, even if a router and a route both check it, with different authenticators. */
+const countedRequests = new WeakMap<object, Counted>();
+
 /**
  * Authenticates and rate-limits HTTP requests by API key. Each framework's middleware and `/verify` use it.
  */
 export class ApiKeyAuthenticator {
-  /** The requests already counted. A request counts once, even if both a router and a route check it. */
-  readonly #counted = new WeakSet<object>();
-
   constructor(
-    private readonly keys: { verifyFresh(secret: string): Promise<KeyVerdict> },
+    private readonly verify: (secret: string) => KeyVerdict | Promise<KeyVerdict>,
     private readonly limiter: KeyLimiter,
   ) {}
 
   /**
    * Checks a request's key, scopes and rate limit. It calls `header` with lower-case names. It rejects only
-   * on an unexpected error, such as a missing grant.
+   * on an unexpected error, such as a missing grant. A refused request spends no quota, even if an earlier
+   * check has counted it.
    */
   async admit(
     request: object,
     header: (name: string) => unknown,
     required: RequiredScopes,
   ): Promise<Admission> {
-    const secret = extractSecret(header);
+    const admission = await this.#authorize(extractSecret(header), required);
+    const counted = countedRequests.get(request);
+    if (!admission.key) return counted ? this.#refund(request, counted, admission) : admission;
+    const limit = admission.key.rateLimitPerMinute;
+    return limit === undefined || counted ? admission : this.#count(request, admission.key, limit);
+  }
+
+  async #authorize(secret: string | undefined, required: RequiredScopes): Promise<Admission> {
     if (secret === undefined) return noKey;
-    const verdict = await this.keys.verifyFresh(secret);
+    const verdict = await this.verify(secret);
     if (!verdict.valid) return invalidKeyResponse(verdict);
     const { key } = verdict;
     // Check the tenant before the scopes, so that another tenant's key gets the same answer as an unknown
     // key.
     if (required.tenant !== undefined && key.tenant !== required.tenant) return badKey;
     if (!satisfies(key.scopes, required)) return insufficientScope(required.scopes);
-    if (key.rateLimitPerMinute === undefined || this.#counted.has(request)) return { key, headers: {} };
-    this.#counted.add(request);
-    return this.#count(key, key.rateLimitPerMinute);
+    return { key, headers: {} };
   }
 
-  async #count(key: VerifiedKey, limit: number): Promise<Admission> {
+  async #refund(request: object, counted: Counted, refusal: RefusedRequest): Promise<RefusedRequest> {
+    countedRequests.delete(request);
+    await this.limiter.refund(counted.allowance);
+    // Hono's middleware sets the earlier check's headers last, so those are corrected too.
+    const { limit, quota } = counted;
+    const headers = Object.assign(
+      counted.headers,
+      quotaHeaders(limit, { ...quota, remaining: quota.remaining + 1 }),
+    );
+    return { ...refusal, headers: { ...refusal.headers, ...headers } };
+  }
+
+  async #count(request: object, key: VerifiedKey, limit: number): Promise<Admission> {
     const allowance = await this.limiter.take(key);
     if (allowance.allowed) {
-      return { key, headers: allowance.quota ? quotaHeaders(limit, allowance.quota) : {} };
+      const { quota } = allowance;
+      if (!quota) return { key, headers: {} };
+      const headers = quotaHeaders(limit, quota);
+      countedRequests.set(request, { allowance, headers, limit, quota });
+      return { key, headers };
     }
     const { reason, retryAfterMs } = allowance;
     const retry = { "Retry-After": String(toSeconds(retryAfterMs)) };
@@ -93,6 +125,26 @@ export class ApiKeyAuthenticator {
       ...quotaHeaders(limit, { remaining: 0, resetAfterMs: retryAfterMs }),
     });
   }
+}
+
+/**
+ * Like `verifyFresh`, but the verdict is `stale` if catching up takes longer than `timeoutMs`. A known key costs
+ * no timer.
+ */
+export function verifyWithin(
+  keys: { verify(secret: string): KeyVerdict; verifyFresh(secret: string): Promise<KeyVerdict> },
+  secret: string,
+  timeoutMs: number,
+): KeyVerdict | Promise<KeyVerdict> {
+  const verdict = keys.verify(secret);
+  if (verdict !== invalid.unknown) return verdict;
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, timeoutMs, invalid.stale);
+    keys
+      .verifyFresh(secret)
+      .then(resolve, reject)
+      .finally(() => clearTimeout(timer));
+  });
 }
 
 /**
@@ -124,7 +176,7 @@ function insufficientScope(scopes: readonly string[]): RefusedRequest {
 }
 
 /** The headers follow draft-ietf-httpapi-ratelimit-headers, version 8 and later. */
-function quotaHeaders(limit: number, quota: { remaining: number; resetAfterMs: number }): Headers {
+function quotaHeaders(limit: number, quota: Quota): Headers {
   return {
     "RateLimit-Policy": `"key";q=${limit};w=60`,
     RateLimit: `"key";r=${quota.remaining};t=${toSeconds(quota.resetAfterMs)}`,

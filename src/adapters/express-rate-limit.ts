@@ -6,12 +6,13 @@ import { rateWindow } from "../actors/rate-limits/rate-window.js";
 import { label } from "../actors/shared/fields.js";
 import { authLimits } from "../actors/shared/limits.js";
 import type { Latch } from "../client/latch.js";
-import { limits } from "../engine/base/limits.js";
+import { networkOf } from "../client/rate-limits/network.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
 import type { CallOptions } from "../engine/client/calls.js";
 import { RefusedError } from "../engine/client/errors.js";
+import { callOptionsOf, callSettings } from "./call-options.js";
 
-const settings = z.strictObject({
+const settings = callSettings.extend({
   /** The name of the rule, such as `login:`. Stores with the same prefix and secret share their counts. */
   prefix: label,
   /**
@@ -19,8 +20,6 @@ const settings = z.strictObject({
    * recovered by brute force.
    */
   secret: z.string().min(16),
-  /** Default: the client's tenant. */
-  tenant: z.string().min(1).max(limits.tenantChars).optional(),
 });
 
 export type RateLimitStoreOptions = z.input<typeof settings>;
@@ -48,28 +47,31 @@ class RateLimitStore implements Store {
   readonly #secret: string;
   readonly #callOptions: CallOptions;
   #rule: { limit: number; windowSeconds: number } = { limit: authLimits.rateCount, windowSeconds: 60 };
+  /** Whether an IPv6 address from a `keyGenerator` counts as its /64. The library's own keys are subnets already. */
+  #countsNetworks = true;
   /** Entries have their own `endsAt`, so no `ttl` is needed. `max` would allocate them all in advance. */
   readonly #excess = new LRUCache<string, Excess>({
     maxSize: authLimits.refusedClients,
     sizeCalculation: () => 1,
   });
 
-  constructor(latch: Latch, { prefix, secret, tenant }: z.output<typeof settings>) {
+  constructor(latch: Latch, { prefix, secret, ...calls }: z.output<typeof settings>) {
     this.prefix = prefix;
     this.#latch = latch;
     this.#secret = secret;
-    this.#callOptions = { tenant, lane: "direct" };
+    this.#callOptions = callOptionsOf(calls);
   }
 
-  init({ limit, windowMs }: Options): void {
+  init({ limit, windowMs, ipv6Subnet }: Options): void {
     // Use the maximum if there is no fixed limit for the host to enforce. The limit may be a function of the
     // request, and `express-slow-down` sets it to 0 in order to see every hit.
     const fixedLimit =
       typeof limit === "function" || !(limit >= 1) ? authLimits.rateCount : Math.floor(limit);
     this.#rule = {
       limit: Math.min(fixedLimit, authLimits.rateCount),
-      windowSeconds: Math.ceil(windowMs / 1000),
+      windowSeconds: Math.ceil(windowMs) / 1000,
     };
+    this.#countsNetworks = ipv6Subnet !== false;
     this.#excess.clear();
   }
 
@@ -94,9 +96,9 @@ class RateLimitStore implements Store {
       if (!(error instanceof RefusedError && ["rate_limited", "too_many_keys"].includes(error.code)))
         throw error;
       const endsAt = sentAt + Number(error.details?.retryAfterMs ?? 1000);
-      const excess = this.#excessOf(key) ?? { hits: 0, endsAt };
-      this.#excess.set(key, excess);
-      return { totalHits: this.#rule.limit + ++excess.hits, resetTime: new Date(excess.endsAt) };
+      const hits = (this.#excessOf(key)?.hits ?? 0) + 1;
+      this.#excess.set(key, { hits, endsAt });
+      return { totalHits: this.#rule.limit + hits, resetTime: new Date(endsAt) };
     }
   }
 
@@ -127,7 +129,8 @@ class RateLimitStore implements Store {
    * `client` is unknown because a `keyGenerator` in plain JavaScript may return anything, such as a number.
    */
   #keyOf(client: unknown): string {
-    const input = JSON.stringify([this.prefix, String(client)]);
+    const name = String(client);
+    const input = JSON.stringify([this.prefix, this.#countsNetworks ? networkOf(name) : name]);
     return `${this.prefix}${createHmac("sha256", this.#secret).update(input).digest("base64url")}`;
   }
 

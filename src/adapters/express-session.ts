@@ -8,13 +8,11 @@ import type { Latch } from "../client/latch.js";
 import { ignoreRefusal } from "../client/shared/tokens.js";
 import { decrypt, encrypt } from "../engine/base/cipher.js";
 import { LatchlogError } from "../engine/base/errors.js";
-import { limits } from "../engine/base/limits.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
 import type { CallOptions, Calls } from "../engine/client/calls.js";
+import { callOptionsOf, callSettings } from "./call-options.js";
 
-const settings = z.strictObject({
-  /** Default: the client's tenant. */
-  tenant: z.string().min(1).max(limits.tenantChars).optional(),
+const settings = callSettings.extend({
   /** How long an idle session lasts if its cookie has no `maxAge`. Default: a day. */
   ttlSeconds: z.int().min(1).max(authLimits.webSessionSeconds).default(86_400),
 });
@@ -51,10 +49,10 @@ class SessionStore extends expressSession.Store {
   readonly #idleMs: number;
   readonly #known = new WeakMap<SessionData, KnownState>();
 
-  constructor(latch: Latch, { tenant, ttlSeconds }: z.output<typeof settings>) {
+  constructor(latch: Latch, { ttlSeconds, ...calls }: z.output<typeof settings>) {
     super();
     this.#latch = latch;
-    this.#callOptions = { tenant, lane: "direct" };
+    this.#callOptions = callOptionsOf(calls);
     this.#idleMs = ttlSeconds * 1000;
   }
 

@@ -1,11 +1,16 @@
 import { z } from "zod";
 import { label, labels } from "../actors/shared/fields.js";
 import type { Latch } from "../client/latch.js";
-import type { LimiterOptions } from "../client/rate-limits/key-limiter.js";
+import { defaultTimeoutMs, type LimiterOptions } from "../client/rate-limits/key-limiter.js";
 import type { FollowOptions } from "../client/shared/follow-options.js";
 import { parseOrThrow } from "../engine/base/schemas.js";
 import { apiKeyIndex } from "../projections/api-keys/api-key-index.js";
-import { type Admission, ApiKeyAuthenticator, defaultLeaseShare } from "./api-key-authenticator.js";
+import {
+  type Admission,
+  ApiKeyAuthenticator,
+  defaultLeaseShare,
+  verifyWithin,
+} from "./api-key-authenticator.js";
 
 /** The options of the middleware's follower and rate limiter. Here `leaseShare` defaults to 0.05. */
 export type ApiKeyAuthOptions = FollowOptions & LimiterOptions;
@@ -44,7 +49,8 @@ export async function middlewareOn<Middleware>(
     serveStale,
     reportUsage,
   });
-  const authenticator = new ApiKeyAuthenticator(keys, limiter);
+  const { timeoutMs = defaultTimeoutMs } = options;
+  const authenticator = new ApiKeyAuthenticator((secret) => verifyWithin(keys, secret, timeoutMs), limiter);
   return (input = {}) => {
     const { scope, scopes = [] } = parseOrThrow(
       requiredScopesSchema,

@@ -1,6 +1,6 @@
-import { ApiKeyAuthenticator, defaultLeaseShare } from "../adapters/api-key-authenticator.js";
+import { ApiKeyAuthenticator, defaultLeaseShare, verifyWithin } from "../adapters/api-key-authenticator.js";
 import { UsageReporter } from "../client/api-keys/usage-reporter.js";
-import { KeyLimiter } from "../client/rate-limits/key-limiter.js";
+import { defaultTimeoutMs, KeyLimiter } from "../client/rate-limits/key-limiter.js";
 import { ignore, LatchlogError } from "../engine/base/errors.js";
 import type { CommandClient } from "../engine/client/command-client.js";
 import { type Following, follow } from "../engine/follower/follow.js";
@@ -27,7 +27,7 @@ export class ApiKeyAccess {
   ) {
     this.usage = new UsageReporter(commands, () => connection.now());
     this.authenticator = new ApiKeyAuthenticator(
-      { verifyFresh: async (secret) => (await this.follower()).verifyFresh(secret) },
+      async (secret) => verifyWithin(await this.follower(), secret, defaultTimeoutMs),
       new KeyLimiter(commands, { leaseShare: defaultLeaseShare }),
     );
   }

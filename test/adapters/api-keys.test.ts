@@ -12,6 +12,7 @@ import { FollowerLease } from "../../src/engine/follower/follower-lease.js";
 import { type Latch, rateWindow } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
 import { deploymentOn } from "../support/deployment.js";
+import { lowerLimit } from "../support/limits.js";
 import { cleanUp, startTestNats } from "../support/nats/servers.js";
 import { openProxy } from "../support/nats/tcp-proxy.js";
 import { grant, listen } from "./web.js";
@@ -198,7 +199,20 @@ describe.each([...Object.keys(frameworks), "/verify"])("%s", (name) => {
     expect(answers[2].body.error.code).toBe("rate_limited");
   });
 
+  test.each([2, 20])("a request that lacks a scope spends none of a limit of %d", async (limit) => {
+    const headers = bearer((await newKey({ rateLimitPerMinute: limit })).secret);
+    for (let i = 0; i <= limit; i++) {
+      const refusal = await ask("both", headers);
+      expect(refusal.status).toBe(403);
+      if (name !== "/verify") expect(refusal.headers.ratelimit).toContain(`;r=${limit};`);
+    }
+    const statuses = [];
+    for (let i = 0; i <= limit; i++) statuses.push((await ask("read", headers)).status);
+    expect(statuses).toEqual([...Array(limit).fill(200), 429]);
+  });
+
   test("serves most requests from leased quota", async () => {
+    lowerLimit("quotaLeaseMs", 60_000);
     const { id, secret } = await newKey({ rateLimitPerMinute: 1000 });
     for (let left = 999; left >= 970; left--) {
       expect((await ask("read", bearer(secret))).headers.ratelimit).toContain(`;r=${left};`);
@@ -244,6 +258,16 @@ test("a service that is cut off from NATS answers 503, until it is back", async 
   await expect.poll(status).toBe(503);
   proxy.heal();
   await expect.poll(status).toBe(200);
+});
+
+test("a request counts once across two apiKeyAuth calls, and the second can refund it", async () => {
+  const latch = await deployment.client({ caller: "api" });
+  const [outer, inner] = [await honoAuth(latch, longTimeout), await honoAuth(latch, longTimeout)];
+  const app = new Hono().use(outer()).use("/write", inner({ scope: "jobs:write" }));
+  app.get("*", inner(), (context) => context.text(""));
+  const headers = bearer((await newKey({ rateLimitPerMinute: 1 })).secret);
+  const statusOf = async (path: string) => (await app.request(path, { headers })).status;
+  expect([await statusOf("/write"), await statusOf("/"), await statusOf("/")]).toEqual([403, 200, 429]);
 });
 
 test("the documented grants are enough to report a key's use", async () => {

@@ -77,12 +77,35 @@ test("getKey and resetKey work across processes", async () => {
   expect(await statusOf()).toBe(200);
 });
 
-test("a window expires, even if it is shorter than a second", async () => {
-  const { statusOf, entries } = await limited({ limit: 1, windowMs: 500 });
+test.each([250, 1500])("a window of %d ms is not rounded up", async (windowMs) => {
+  const { statusOf, entries } = await limited({ limit: 1, windowMs });
   await statusOf();
+  const [{ key, events }] = await entries();
+  const commits = await deployment.commitsOf("scratch");
+  const { time } = commits.find((commit) => commit.entries.some((entry) => entry.key === key));
+  expect(events.map(({ data }) => data.until - time)).toEqual([windowMs, windowMs]);
   await expect.poll(statusOf).toBe(200);
-  const [first, second] = (await entries()).map(({ events }) => events[0].data.until);
-  expect(second - first).toBeGreaterThanOrEqual(1000);
+});
+
+test("a process with a changed rule applies it to the existing counts", async () => {
+  const statusWith = async (rule) => (await limited(rule, { prefix: "changed:" })).statusOf();
+  expect(await statusWith({ limit: 1, windowMs: 3_600_000 })).toBe(200);
+  expect(await statusWith({ limit: 2, windowMs: 3_600_000 })).toBe(200);
+  expect(await statusWith({ limit: 1, windowMs: 3_600_000 })).toBe(429);
+  expect(await statusWith({ limit: 1, windowMs: 1 })).toBe(200);
+});
+
+test.each([
+  [undefined, [1, 2, 1]],
+  [false, [1, 1, 1]],
+])("with ipv6Subnet: %s, addresses in two /64 networks count as %j", async (ipv6Subnet, expected) => {
+  const store = rateLimitStore(clients[0], { prefix: `subnet-${ipv6Subnet}:`, secret });
+  rateLimit({ store, ipv6Subnet });
+  const hits = [];
+  for (const address of ["2001:db8::1", "2001:db8::2", "2001:db8:0:1::1"]) {
+    hits.push((await store.increment(address)).totalHits);
+  }
+  expect(hits).toEqual(expected);
 });
 
 test("with skipFailedRequests, a failed request is not counted, and a refused one frees no quota", async () => {

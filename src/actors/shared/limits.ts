@@ -77,6 +77,7 @@ export const authLimits = {
   rateSeconds: 31 * 86_400,
   rateCount: 1_000_000_000,
   leasedKeys: 200_000,
+  quotaLeaseMs: 500,
   refusedClients: 200_000,
 
   // JWT signing keys

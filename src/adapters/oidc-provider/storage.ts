@@ -6,11 +6,11 @@ import type { Latch } from "../../client/latch.js";
 import { Encryption, type EncryptionKey, type EncryptionOptions } from "../../client/records/encryption.js";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
-import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { Sealed } from "../../engine/model/vault.js";
 import { signingLimits } from "../../signing/limits.js";
+import { callOptionsOf, callSettings } from "../call-options.js";
 
 export interface OidcAdapterOptions extends EncryptionOptions {
   /**
@@ -28,11 +28,9 @@ export interface OidcAdapterOptions extends EncryptionOptions {
  * The schema is strict, because a misspelt `tenant` would make two issuers accept each other's tokens.
  * `Encryption` validates the keys.
  */
-const settings = z.strictObject({
+const settings = callSettings.extend({
   encryptionKey: z.unknown(),
   previousEncryptionKeys: z.array(z.unknown()).optional(),
-  tenant: z.string().min(1).max(limits.tenantChars).optional(),
-  timeoutMs: z.number().positive().max(limits.deadlineMs).optional(),
 });
 
 /**
@@ -76,8 +74,7 @@ export class Storage {
       throw new LatchlogError("invalid_option", problem);
     }
     const { tenant = latch.tenant, timeoutMs } = parseOrThrow(settings, options, "", "invalid_option");
-    // Use the direct lane. A browser is waiting for the answer, so queueing the command gains nothing.
-    this.callOptions = { tenant, timeoutMs, lane: "direct" };
+    this.callOptions = callOptionsOf({ tenant, timeoutMs });
     this.#encryption = new Encryption(tenant, options);
   }
 

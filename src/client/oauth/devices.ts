@@ -9,6 +9,7 @@ import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { localRefusal, type RefusedError } from "../../engine/client/errors.js";
+import { networkOf } from "../rate-limits/network.js";
 import { type InputOf, newTokenSecret, type ResultOf, TokenClient } from "../shared/tokens.js";
 
 type Device = typeof deviceCode;
@@ -23,7 +24,8 @@ type StepOptions = Pick<CallOptions, "tenant" | "correlationId" | "timeoutMs">;
 export interface TypedUserCode {
   readonly userCode: string;
   /**
-   * Who typed the code: the signed-in user's ID, or else an IP address. Wrong guesses are limited per value.
+   * Who typed the code: the signed-in user's ID, or else an IP address. Wrong guesses are limited per value,
+   * and all the addresses of an IPv6 /64 count as one.
    */
   readonly typedBy: string;
 }
@@ -135,7 +137,7 @@ export class Devices {
       throw new LatchlogError("invalid_input", "typedBy: expected the user's ID or an IP address");
     }
     if (!typedCode.safeParse(code).success) throw invalidUserCode();
-    const guesses = callsTo(this.#commands, rateWindow, `user-code:${typedBy}`);
+    const guesses = callsTo(this.#commands, rateWindow, `user-code:${networkOf(typedBy)}`);
     const codes = callsTo(this.#commands, userCode, undefined);
     const found = andThen(guesses.increment(guessLimit, options), () => codes.find({ code }, options));
     const used = andThen(found, ({ deviceId }) =>

@@ -126,10 +126,14 @@ export class Records implements RecordReads<"host"> {
       correlationId,
       remember,
       until,
+      failFast,
       lane = defaultLane,
       timeoutMs = defaultTimeoutMs,
       ...input
     } = options;
-    return { callOptions: { id, deadline, correlationId, remember, until, lane, timeoutMs, tenant }, input };
+    return {
+      callOptions: { id, deadline, correlationId, remember, until, failFast, lane, timeoutMs, tenant },
+      input,
+    };
   }
 }

@@ -23,6 +23,8 @@ export interface SendOptions {
   readonly timeoutMs?: number | undefined;
   /** With `everywhere`, the call resolves only when each follower has applied the command or has lost its lease. */
   readonly until?: "committed" | "everywhere" | undefined;
+  /** @internal Fails with `unavailable` while the connection to NATS is down, instead of waiting for it to return. */
+  readonly failFast?: boolean | undefined;
 }
 
 /** Tells the client how tenants are sharded, so that it can send each command straight to its partition. */
@@ -35,6 +37,8 @@ const defaultEverywhereTimeoutMs = limits.maxStalenessMs + 10_000;
 
 /** Sends a client's commands, and turns the replies into results and errors. */
 export class CommandClient {
+  /** Listeners that are called when the client starts to close. They can still send commands. */
+  readonly beforeClose = new Set<() => void>();
   private readonly encoder: CommandEncoder;
   private readonly sender: CommandSender;
   private closed = false;
@@ -67,6 +71,7 @@ export class CommandClient {
         lane: lane && checkLane(lane),
         timeoutMs: checkTimeout(timeoutMs),
         wantsReply: true,
+        failFast: options.failFast,
       };
       let command: OutboundCommand;
       try {
@@ -110,6 +115,7 @@ export class CommandClient {
 
   /** Refuses new commands, and waits for the pending ones to finish. */
   async close(): Promise<void> {
+    for (const listener of this.beforeClose) listener();
     this.closed = true;
     await Promise.all([this.sender.drain(), this.plans.close()]);
   }

@@ -22,6 +22,7 @@ export interface SendSettings {
   readonly lane: Lane | undefined;
   readonly timeoutMs: number;
   readonly wantsReply: boolean;
+  readonly failFast?: boolean | undefined;
 }
 
 /**
@@ -48,7 +49,10 @@ export class CommandEncoder {
     this.actors.set(actor.name, actor);
   }
 
-  encode(request: Request, { lane: requestedLane, timeoutMs, wantsReply }: SendSettings): OutboundCommand {
+  encode(
+    request: Request,
+    { lane: requestedLane, timeoutMs, wantsReply, failFast }: SendSettings,
+  ): OutboundCommand {
     const envelope = checkEnvelope(request);
     const {
       id = `${this.idPrefix}${(this.serial++).toString(36)}`,
@@ -99,6 +103,7 @@ export class CommandEncoder {
       lane,
       wantsReply,
       timeoutMs,
+      failFast,
       batchClass: lane === "direct" && command ? batchClassOf(command) : undefined,
     };
   }

@@ -3,6 +3,7 @@ import { ignore, LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { checkTimeout } from "../base/schemas.js";
 import type { Freshness, Projection, Reads } from "../model/projection.js";
+import { disconnectedError } from "../nats/jetstream.js";
 import type { Connection } from "../protocol/connection.js";
 import { text } from "../protocol/envelope.js";
 import { Follower, type FollowerStatus } from "./follower.js";
@@ -137,7 +138,11 @@ function guardedReads(
       assertFresh() {
         if (!freshness.isFresh()) throw follower.staleError();
       },
-      catchUp: () => follower.catchUp(),
+      // A request is waiting for this read, so do not wait for the connection to return.
+      catchUp: () =>
+        follower.spec.js.disconnectedAt === undefined
+          ? follower.catchUp()
+          : Promise.reject(disconnectedError()),
       now: () => follower.connection.now(),
     };
     observer?.onModel(boundReplica.projector.model);

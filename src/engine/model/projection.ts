@@ -43,7 +43,10 @@ export interface Freshness {
   isFresh(): boolean;
   /** Throws `stale` if the model is not fresh. Use it in reads whose result cannot report staleness. */
   assertFresh(): void;
-  /** Resolves once the model includes everything committed before the call. Concurrent calls share one check. */
+  /**
+   * Resolves once the model includes everything committed before the call. Concurrent calls share one check. It
+   * rejects at once while the connection to NATS is down.
+   */
   catchUp(): Promise<void>;
   now(): number;
 }

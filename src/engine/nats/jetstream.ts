@@ -45,6 +45,8 @@ const noLeader = 10008;
 export class JetStream {
   /** Listeners that are called after each reconnect. Any request that was in flight has been lost by then. */
   readonly onReconnect = new Set<() => void>();
+  /** When the connection was lost, on the monotonic clock. It is undefined while the connection is up. */
+  disconnectedAt: number | undefined;
 
   private constructor(
     readonly runtime: Runtime,
@@ -175,6 +177,8 @@ export class JetStream {
 
   private async watchConnection(): Promise<void> {
     for await (const { type } of this.nats.status()) {
+      if (type === "disconnect") this.disconnectedAt ??= this.runtime.monotonicNow();
+      if (type === "reconnect") this.disconnectedAt = undefined;
       if (type === "reconnect") for (const listener of [...this.onReconnect]) listener();
     }
   }
@@ -220,6 +224,10 @@ export function natsFailure(cause: unknown, action: string): LatchlogError {
   }
   if (apiCodeOf(cause) === JetStreamApiCodes.StreamNotFound) return fail("stream_missing", "no such stream");
   return fail("unavailable", hadNoResponders(cause) ? "nothing is listening" : messageOf(cause));
+}
+
+export function disconnectedError(): LatchlogError {
+  return new LatchlogError("unavailable", "the connection to NATS is down");
 }
 
 export function toBuffer(bytes: Uint8Array): Buffer {

@@ -3,7 +3,14 @@ import { asError, hasCode, ignore, LatchlogError, messageOf } from "../base/erro
 import { limits } from "../base/limits.js";
 import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime, TimerHandle } from "../base/runtime.js";
-import { apiCodeOf, hadNoResponders, type JetStream, natsFailure, toBuffer } from "../nats/jetstream.js";
+import {
+  apiCodeOf,
+  disconnectedError,
+  hadNoResponders,
+  type JetStream,
+  natsFailure,
+  toBuffer,
+} from "../nats/jetstream.js";
 import { failure, type Reply } from "./messages.js";
 import type { OutboundCommand } from "./outbound-command.js";
 import { countThatFit, toJsonArray } from "./pack.js";
@@ -11,6 +18,8 @@ import { firstResendMs, PendingRequest, type SendCallbacks, type SendQueue } fro
 import { ReplyInbox } from "./reply-inbox.js";
 
 const tickMs = 20;
+/** How long a `failFast` command that is already in flight waits for a reconnect, such as to another server. */
+const reconnectGraceMs = 500;
 /** JetStream's error code for a message that it could not store. */
 const storeFailedCode = 10077;
 
@@ -51,6 +60,10 @@ export class CommandSender {
 
   /** Pass `inDoubt` if the command has been sent before, so that a host may already have applied it. */
   send(command: OutboundCommand, callbacks: SendCallbacks, inDoubt = false): void {
+    if (command.failFast && this.js.disconnectedAt !== undefined) {
+      callbacks.failed(disconnectedError());
+      return;
+    }
     if (this.pending.size >= limits.clientPendingCommands || this.pendingBytes >= limits.clientPendingBytes) {
       const bounds = `${limits.clientPendingCommands} commands or ${limits.clientPendingBytes} bytes`;
       const problem = `${bounds} already await a reply in this process`;
@@ -209,8 +222,10 @@ export class CommandSender {
   private tick(): void {
     const now = this.runtime.monotonicNow();
     const inboxError = this.replyInbox?.subscriptionError;
+    const isDown = now - (this.js.disconnectedAt ?? now) > reconnectGraceMs;
     for (const request of this.pending) {
       if (inboxError && request.queue.lane === "queued") this.fail(request, inboxError);
+      else if (isDown && request.command.failFast) this.fail(request, disconnectedError());
       else if (now >= request.giveUpAt) this.fail(request, request.timeoutError());
       else if (now >= request.resendAt && !request.isWaitingAtHost(now)) {
         if (request.lastError === undefined) request.unansweredAttempts++;

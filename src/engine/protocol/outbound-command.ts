@@ -10,6 +10,8 @@ export interface OutboundCommand {
   /** If false, the command is complete as soon as JetStream has stored it. */
   readonly wantsReply: boolean;
   readonly timeoutMs: number;
+  /** If true, the command fails while the connection to NATS is down, instead of waiting for it to return. */
+  readonly failFast?: boolean | undefined;
   /**
    * Which other commands may share this command's message on the direct lane. A host answers all the commands of
    * a message together, so the slowest one delays the rest. A `slow` command is batched only with other slow

@@ -41,6 +41,18 @@ test("a user gets five wrong user codes, even when they are concurrent, and corr
   expect([await review(userCode), await review(userCode, "bo")]).toEqual(["rate_limited", "ok"]);
 });
 
+test("wrong user codes are counted per IPv6 /64, and per IPv4 address in any form", async () => {
+  const guess = (typedBy: string) => codeOf(latch.oauth.devices.review({ userCode: "BBBB-BBBB", typedBy }));
+  for (let i = 0; i < 5; i++) await Promise.all([guess(`2001:db8:0:1::${i}`), guess("::ffff:192.0.2.1")]);
+  const others = ["2001:db8:0:1:f::", "192.0.2.1", "2001:db8:0:2::1", "::ffff:192.0.2.2"];
+  expect(await Promise.all(others.map(guess))).toEqual([
+    "rate_limited",
+    "rate_limited",
+    "invalid_user_code",
+    "invalid_user_code",
+  ]);
+});
+
 test("a CIBA request is found by its login hint, and its auth_req_id has only the characters allowed", async () => {
   const { authReqId } = await latch.oauth.ciba.request({ ...grantRequest, loginHint: "ada@example.com" });
   expect(authReqId).toMatch(/^[A-Za-z0-9._-]+$/);

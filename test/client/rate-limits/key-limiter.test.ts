@@ -1,6 +1,7 @@
 import { beforeAll, expect, test, vi } from "vitest";
 import { type Latch, rateWindow, tokenBucket } from "../../../src/index.js";
 import { deploymentOn } from "../../support/deployment.js";
+import { lowerLimit } from "../../support/limits.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 
 let url: string;
@@ -17,6 +18,9 @@ const keyOf = (id: string, rateLimitPerMinute?: number) => ({ id, tenant: "defau
 const longTimeout = { timeoutMs: 30_000 };
 const entriesOf = async (key: string) =>
   (await deployment.entriesOf("scratch")).filter((entry) => entry.key === key);
+const countOf = async (id: string) => (await clients[0].actor(rateWindow, `api-key:${id}`).read()).count;
+/** Makes leases outlast the test, however slow the machine is. */
+const keepLeases = () => lowerLimit("quotaLeaseMs", 60_000);
 const many = (count: number, each) => Promise.all(Array.from({ length: count }, (_, i) => each(i)));
 
 test("of 300 concurrent takes from two clients, a bucket grants 100, and logs only those", async () => {
@@ -43,7 +47,7 @@ test("two limiters without leases share one limit exactly, and see a reset immed
   expect(await limiters[1].take(keyOf("exact", 120))).toMatchObject({ quota: { remaining: 119 } });
 });
 
-test("leases need few commands, never exceed the limit, and leave at most the documented quota unused", async () => {
+test("leases need few commands, and let exactly the limit through", async () => {
   const [busy, quiet, rare] = [0, 1, 1].map((i) =>
     clients[i].apiKeys.limiter({ ...longTimeout, leaseShare: 0.05 }),
   );
@@ -56,28 +60,72 @@ test("leases need few commands, never exceed the limit, and leave at most the do
   ]) {
     for (let i = 0; i < requests; i++) passed += Number((await limiter.take(key)).allowed);
   }
-  expect(passed).toBeLessThanOrEqual(2000);
-  expect(passed).toBeGreaterThanOrEqual(1900);
-  expect((await entriesOf("api-key:leased")).length).toBeLessThan(40);
+  expect(passed).toBe(2000);
+  expect((await entriesOf("api-key:leased")).length).toBeLessThan(60);
+});
+
+test("20 processes that lease refuse nothing under the limit, however the traffic is spread", async () => {
+  const limiters = await many(20, (i) =>
+    clients[i % 2].apiKeys.limiter({ ...longTimeout, leaseShare: 0.05 }),
+  );
+  const key = keyOf("spread", 1000);
+  const answers = [];
+  for (let i = 0; i < 37; i++) answers.push(...(await many(20, (each) => limiters[each].take(key))));
+  // One process now needs the quota that the others have leased.
+  answers.push(...(await many(260, () => limiters[0].take(key))));
+  expect(answers.filter(({ allowed }) => !allowed)).toEqual([]);
+  const overTheLimit = await many(20, (each) => limiters[each].take(key));
+  expect(overTheLimit.map(({ reason }) => reason)).toEqual(Array(20).fill("rate_limited"));
+});
+
+test("a client that closes gives its leases back", async () => {
+  keepLeases();
+  const latch = await deployment.client();
+  const limiter = latch.apiKeys.limiter({ ...longTimeout, leaseShare: 1 });
+  for (let i = 0; i < 4; i++) await limiter.take(keyOf("closing", 100));
+  expect(await countOf("closing")).toBe(7);
+  await latch.close();
+  expect(await countOf("closing")).toBe(4);
+});
+
+test("a request is refunded once, and never to a later window", async () => {
+  const limiter = clients[0].apiKeys.limiter(longTimeout);
+  const [first, second] = await many(3, () => limiter.take(keyOf("refunded", 5)));
+  await Promise.all([limiter.refund(first), limiter.refund(first)]);
+  expect(await countOf("refunded")).toBe(2);
+  await clients[0].actor(rateWindow, "api-key:refunded").reset();
+  await clients[1].apiKeys.limiter(longTimeout).take(keyOf("refunded", 5));
+  await limiter.refund(second);
+  expect(await countOf("refunded")).toBe(1);
+});
+
+test("a raised limit applies at once, although the refusal is cached", async () => {
+  const limiter = clients[0].apiKeys.limiter({ ...longTimeout, leaseShare: 1 });
+  const takes = await many(3, () => limiter.take(keyOf("raised", 2)));
+  expect(takes.map(({ allowed }) => allowed)).toEqual([true, true, false]);
+  expect(await limiter.take(keyOf("raised", 3))).toMatchObject({ allowed: true });
 });
 
 test("a lease expires with its window, and when the limit changes", async () => {
+  keepLeases();
   const limiter = clients[0].apiKeys.limiter({ ...longTimeout, leaseShare: 1 });
-  const counted = async () => (await clients[0].actor(rateWindow, "api-key:lapsing").read()).count;
   for (let i = 0; i < 4; i++) await limiter.take(keyOf("lapsing", 100));
-  expect(await counted()).toBe(7);
-  expect(await limiter.take(keyOf("lapsing", 5))).toMatchObject({ allowed: false });
+  expect(await countOf("lapsing")).toBe(7);
+  lowerLimit("quotaLeaseMs", 1);
+  expect(await limiter.take(keyOf("lapsing", 4))).toMatchObject({ allowed: false });
 
-  // The window is one that another caller opened for two seconds.
-  await clients[0].actor(rateWindow, "api-key:short").increment({ limit: 9, windowSeconds: 2 });
-  const short = clients[0].actor(rateWindow, "api-key:short");
+  keepLeases();
   for (let i = 0; i < 2; i++) await limiter.take(keyOf("short", 100));
-  await expect.poll(async () => (await short.read()).count).toBe(0);
-  await limiter.take(keyOf("short", 100));
-  expect(await short.read()).toMatchObject({ count: 1 });
+  const now = performance.now.bind(performance);
+  const clock = vi.spyOn(performance, "now").mockImplementation(() => now() + 60_000);
+  const taking = limiter.take(keyOf("short", 100));
+  clock.mockRestore();
+  await taking;
+  expect(await countOf("short")).toBe(4);
 });
 
 test("with no host, the remaining lease is used, and then whenUnavailable decides", async () => {
+  keepLeases();
   const isolated = deploymentOn(url);
   const host = await isolated.host();
   const { apiKeys } = await isolated.client();
