@@ -143,3 +143,10 @@ test("a refund goes only to the window that granted the hits", () => {
   window.after(60_000).when("increment", { limit: 9, by: 3 });
   window.when("increment", refund).thenEvents().thenAccepted({ count: 3 });
 });
+
+test("an older log with many window lengths replays to a bounded state", () => {
+  const hit = (_, i) => rateWindowEvents.Incremented({ by: 1, until: startTime + 60_000 * (i + 1) });
+  const window = given(rateWindow, ...Array.from({ length: 500 }, hit));
+  expect(window.state?.slots).toHaveLength(61);
+  window.when("read").thenAccepted({ count: 500 });
+});
