@@ -2,7 +2,6 @@ import { readFileSync } from "node:fs";
 import {
   type Authenticator,
   AuthorizationError,
-  connect,
   credsAuthenticator,
   type NatsConnection,
   type NodeConnectionOptions,
@@ -11,6 +10,7 @@ import {
 } from "@nats-io/transport-node";
 import { LatchlogError, messageOf } from "../base/errors.js";
 import { decodeText } from "../base/text.js";
+import { connect } from "./closable-connection.js";
 
 /** How to reach NATS and log in. */
 export interface NatsOptions {

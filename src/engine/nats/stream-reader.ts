@@ -150,6 +150,8 @@ export class StreamReader {
     const server = config.num_replicas > 1 ? cluster?.leader : undefined;
     const consumer: Consumer = { name, server, inbox, delivered: 0, lastActivityAt: 0, pull: undefined };
     this.consumer = consumer;
+    // Closing the connection closes the inbox. Stop waiting then, so that no timer keeps the process alive.
+    void inbox.closed.then(() => this.consumer === consumer && this.close());
     this.lastError = undefined;
     return consumer;
   }

@@ -17,21 +17,23 @@ export class Connection {
    */
   private wallAheadMs = 0;
   private lastComparedAt = Number.NEGATIVE_INFINITY;
-  private readonly timer: TimerHandle;
+  private timer: TimerHandle | undefined;
   private readonly compareInBackground = (): void => void this.compareClocks().catch(ignore);
 
   private constructor(
     readonly js: JetStream,
     readonly caller: string,
     readonly deployment: Deployment,
-  ) {
-    this.timer = js.runtime.setInterval(this.compareInBackground, compareEveryMs, { background: true });
-    js.onReconnect.add(this.compareInBackground);
-  }
+  ) {}
 
   static async open(js: JetStream, caller: string): Promise<Connection> {
     const connection = new Connection(js, caller, await readDeployment(js));
     await connection.compareClocks();
+    // Start the timer last, because nobody closes a connection that failed to open.
+    connection.timer = js.runtime.setInterval(connection.compareInBackground, compareEveryMs, {
+      background: true,
+    });
+    js.onReconnect.add(connection.compareInBackground);
     return connection;
   }
 
@@ -53,7 +55,7 @@ export class Connection {
   }
 
   async close(): Promise<void> {
-    this.timer.cancel();
+    this.timer?.cancel();
     this.js.onReconnect.delete(this.compareInBackground);
     await this.js.nats.close();
   }
