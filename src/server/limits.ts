@@ -5,6 +5,7 @@ const mib = 1024 * kib;
 export const serverLimits = {
   // HTTP and metrics
   httpConnections: 20_000,
+  httpHeaderBytes: 64 * kib,
   httpBodyBytes: 128 * kib,
   visitorBytes: 4 * mib,
   metricLabels: 2000,

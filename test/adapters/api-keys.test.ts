@@ -291,6 +291,27 @@ describe("/verify", () => {
     expect([status, body.error.message]).toEqual([400, expect.stringMatching(message)]);
   });
 
+  test.each(["HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "PROPFIND"])(
+    "judges a %s as it does a GET, because Envoy asks with the visitor's method",
+    async (method) => {
+      const { id, secret } = await newKey();
+      const body = method === "HEAD" ? undefined : "{not JSON";
+      const ask = (headers: object, query = "") =>
+        fetch(`${hostUrl}/verify?tenant=default${query}`, { method, headers, body });
+      const answers = [await ask(bearer(secret)), await ask({}), await ask(bearer(secret), "&scopes=other")];
+      expect(answers.map(({ status }) => status)).toEqual([200, 401, 403]);
+      expect(JSON.parse(answers[0].headers.get("Latchlog"))).toMatchObject({ id });
+    },
+  );
+
+  test.each([
+    [63, 200],
+    [64, 431],
+  ])("answers a valid key and a cookie of %i KiB with %i", async (kib, status) => {
+    const headers = { ...bearer((await newKey()).secret), Cookie: "x".repeat(kib * 1024) };
+    expect((await fetch(`${hostUrl}/verify?tenant=default`, { headers })).status).toBe(status);
+  });
+
   test("describes the key in one header, escaping any special characters", async () => {
     const text = 'Zoë 🔑 "\\\r\nLatchlog: {}\x7f';
     const key = { name: text, owner: text, scopes: [text] };

@@ -5,8 +5,8 @@ import type { deploymentOn } from "../support/deployment.js";
 import { cleanUp } from "../support/nats/servers.js";
 
 /** Serves a request listener on a free loopback port, and gives its URL. */
-export async function listen(listener): Promise<string> {
-  const server = createServer(listener).listen(0, "127.0.0.1");
+export async function listen(listener, options = {}): Promise<string> {
+  const server = createServer(options, listener).listen(0, "127.0.0.1");
   await once(server, "listening");
   cleanUp(() => server.close().closeAllConnections());
   return `http://127.0.0.1:${server.address().port}`;

@@ -9,12 +9,27 @@ import { beforeAll, describe, expect, test, vi } from "vitest";
 import { FollowerLease } from "../../src/engine/follower/follower-lease.js";
 import { connect, type Latch } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";
+import { signingLimits } from "../../src/signing/limits.js";
 import { listen } from "../adapters/web.js";
 import { root } from "../support/cli.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 import { openProxy } from "../support/nats/tcp-proxy.js";
 
 const guide = readFileSync(join(root, "docs/guides/build/middleware.md"), "utf8");
+
+/** The guide's blocks in one language. The first is a proxy's configuration, and the last is its CORS recipe. */
+const blocksIn = (language: string) =>
+  Array.from(guide.matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms")), ([, block]) => block);
+
+/** Each function adds the CORS recipe to the configuration, where the guide says that it goes. */
+const withRecipe = {
+  nginx: (block: string, recipe: string) => block.replace("server {\n", (start) => start + recipe),
+  caddyfile: (block: string, recipe: string) => block.replace("route {\n", (start) => start + recipe),
+  yaml: (block: string, recipe: string) =>
+    block
+      .replace("[latchlog]", "[cors, latchlog]")
+      .replace("  middlewares:\n", (start) => start + recipe.replace(/^(?=.)/gm, "    ")),
+};
 
 /**
  * Each function writes the guide's block to a configuration that confines the proxy to one folder and to
@@ -60,12 +75,15 @@ beforeAll(async () => {
   hostPort = Number(new URL(server.httpUrl).port);
   latch = await connect({ dataDir });
   cleanUp(() => latch.close());
-  const service = await listen(async (request, response) => {
-    const { method, url, headersDistinct } = request;
-    const keys = headersDistinct.latchlog?.map((value) => JSON.parse(value));
-    served();
-    response.end(JSON.stringify({ method, url, keys, body: await text(request) }));
-  });
+  const service = await listen(
+    async (request, response) => {
+      const { method, url, headersDistinct } = request;
+      const keys = headersDistinct.latchlog?.map((value) => JSON.parse(value));
+      served();
+      response.end(JSON.stringify({ method, url, keys, body: await text(request) }));
+    },
+    { maxHeaderSize: 1024 * 1024 },
+  );
   servicePort = new URL(service).port;
 });
 
@@ -81,7 +99,7 @@ async function freePort(): Promise<number> {
 async function start(language: string, verifyPort: number, edit = (block: string) => block) {
   const [folder, port] = [tempFolder(), await freePort()];
   const ports = { 8080: port, 4280: verifyPort, 3000: servicePort };
-  const [, block] = new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "ms").exec(guide);
+  const [block] = blocksIn(language);
   const [program, ...args] = proxies[language](
     folder,
     edit(block).replace(/8080|4280|3000/g, (defaultPort) => ports[defaultPort]),
@@ -153,6 +171,62 @@ describe.each([
       expect(JSON.parse((await visit({ ...headers, ...hopByHop })).body).keys).toMatchObject([{ id }]);
     },
   );
+
+  test.each([17, isNginx ? 28 : 60])("a valid key passes with %i KB of other headers", async (kb) => {
+    const { id, headers } = await newKey();
+    const others = Object.fromEntries(Array.from({ length: kb }, (_, i) => [`X-${i}`, "x".repeat(1000)]));
+    const answer = await visit({ ...others, ...headers });
+    expect(answer.status).toBe(200);
+    expect(JSON.parse(answer.body).keys).toMatchObject([{ id }]);
+  });
+
+  test.each(["s", "鍵"])("the service gets every scope of the largest key, written in %s", async (letter) => {
+    const longest = (start: string) => start.padEnd(signingLimits.nameChars, letter);
+    const others = Array.from({ length: signingLimits.listItems - 1 }, (_, i) => longest(`${i}`));
+    const key = { name: longest(""), owner: longest(""), scopes: ["jobs:read", ...others] };
+    const answer = await visit((await newKey(key)).headers);
+    expect(answer.status).toBe(200);
+    expect(JSON.parse(answer.body).keys).toMatchObject([key]);
+  });
+
+  test("with the CORS recipe, the proxy answers preflights, and a page can read every other answer", async () => {
+    const recipe = blocksIn(language).at(-1);
+    const browse = await start(language, hostPort, (block) => withRecipe[language](block, recipe));
+    const Origin = "https://app.example.com";
+    const preflight = {
+      Origin,
+      "Access-Control-Request-Method": "DELETE",
+      "Access-Control-Request-Headers": "authorization",
+    };
+    served.mockClear();
+    expect((await visit(preflight, "/jobs", "OPTIONS")).status).toBe(401);
+    expect(await browse(preflight, "/jobs", "OPTIONS")).toMatchObject({
+      status: expect.toBeOneOf([200, 204]),
+      headers: {
+        "access-control-allow-origin": Origin,
+        "access-control-allow-methods": expect.stringContaining("DELETE"),
+        "access-control-allow-headers": expect.stringMatching(/Authorization, ?X-API-Key/),
+      },
+    });
+    expect((await browse(preflight, "/jobs", "DELETE")).status).toBe(401);
+    await browse({ Latchlog: "{}" }, "/jobs", "OPTIONS");
+    expect(served).not.toHaveBeenCalled();
+
+    const { headers } = await newKey({ rateLimitPerMinute: 1 });
+    for (const [status, key] of [
+      [200, headers],
+      [429, headers],
+      [401, {}],
+    ] as const) {
+      expect(await browse({ Origin, ...key })).toMatchObject({
+        status,
+        headers: {
+          "access-control-allow-origin": Origin,
+          "access-control-expose-headers": expect.stringContaining("Retry-After"),
+        },
+      });
+    }
+  });
 
   test("a client's query or headers cannot choose the tenant or the scopes", async () => {
     const [weak, foreign] = [await newKey({ scopes: ["other"] }), await newKey({}, "other")];

@@ -29,7 +29,8 @@ export function createApp(routes: readonly Route[], { adminToken, logger }: AppO
     await next();
   });
   for (const route of routes) {
-    app.on(route.method, route.path, authenticate(route, adminToken), (context) => respond(route, context));
+    const method = route.anyMethod ? "ALL" : route.method;
+    app.on(method, route.path, authenticate(route, adminToken), (context) => respond(route, context));
   }
   for (const path of new Set(routes.map((route) => route.path))) {
     const allowed = routes.flatMap((route) => (route.path === path ? route.method : [])).join(", ");

@@ -22,7 +22,7 @@ export async function startHttp(
 ): Promise<HttpServer> {
   // `hostname` is used when a request has no `Host` header, as in a load balancer's HTTP/1.0 health check.
   const listener = getRequestListener(handler, { hostname: "localhost", overrideGlobalObjects: false });
-  const server = createServer(listener);
+  const server = createServer({ maxHeaderSize: serverLimits.httpHeaderBytes }, listener);
   server.maxConnections = serverLimits.httpConnections;
   let warnedAt = -Infinity;
   server.on("drop", () => {

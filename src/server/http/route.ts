@@ -12,6 +12,8 @@ export type Access = "public" | "admin" | { readonly bearer: string };
 /** The declaration of a route. It is used both to validate requests and to generate the OpenAPI document. */
 export interface RouteSpec<Params = unknown, Query = unknown, Body = unknown> {
   readonly method: "GET" | "PUT" | "POST" | "DELETE";
+  /** Answers every other method as it answers `method`, which is the only one in the OpenAPI document. */
+  readonly anyMethod?: boolean;
   /** The path, with a `:name` segment for each of `params`. */
   readonly path: string;
   readonly summary: string;

@@ -36,6 +36,8 @@ export function verifyRoutes(backend: Backend): Route[] {
   return [
     route({
       method: "GET",
+      // Envoy asks with the visitor's method.
+      anyMethod: true,
       path: "/verify",
       summary: "Judge a request by its API key and count it, for a proxy's forward-auth",
       access: "public",
