@@ -85,6 +85,37 @@ test.each([
   expect(await visit(jar)).not.toHaveProperty("user");
 });
 
+test.each([
+  ["without saving first does not", async () => {}, undefined],
+  ["after saving does", (request) => call(request, "save"), "ada"],
+])(
+  "a sign-in that redirects %s reach the next request, if the save is slow",
+  async (_, beforeRedirect, user) => {
+    const { visit, tenant } = await startApp();
+    const store = sessionStore(clients[1], { tenant });
+    // The save is held until the browser's next request is over, unless the handler is waiting for it.
+    const [set, held] = [store.set.bind(store), []];
+    let hasRedirected = false;
+    store.set = (...args) => (hasRedirected ? held.push(args) : set(...args));
+    const url = await listen(
+      express5()
+        .use(session({ secret: "s", resave: false, saveUninitialized: false, store }))
+        .post("/", async (request, response) => {
+          request.session.user = "ada";
+          await beforeRedirect(request);
+          hasRedirected = true;
+          response.redirect(303, "/home");
+        }),
+    );
+    const redirect = await fetch(url, { method: "POST", redirect: "manual" });
+    const jar = redirect.headers.get("Set-Cookie").split(";")[0];
+    expect((await visit(jar)).user).toBe(user);
+    for (const args of held) set(...args);
+    await redirect.text();
+    expect((await visit(jar)).user).toBe("ada");
+  },
+);
+
 test("neither the session ID nor its content reaches NATS, and the logged key cannot load the session", async () => {
   const { visit, entries, store } = await startApp();
   const spy = await connectTo(natsUrl);
