@@ -76,12 +76,41 @@ test("a first key is changed, frozen with its owner, disabled and rotated", asyn
   expect((await run(`keys get ${id}`)).stdout).toMatch(/^status +expired$/m);
 });
 
-test("keys list continues past the first page", async () => {
-  const { json, latch } = await setUp("many");
+test.each([
+  ["freeze", "froze"],
+  ["unfreeze", "unfroze"],
+])("subjects %s says when the subject has no keys in the tenant", async (verb, done) => {
+  const { run, latch } = await setUp(verb);
+  await latch.apiKeys.create({ name: "k", scopes: [], owner: "ada" });
+  await latch.apiKeys.create({ name: "k", scopes: [], owner: "adda" }, { tenant: "elsewhere" });
+  expect([await run(`subjects ${verb} ada`), await run(`subjects ${verb} adda`)]).toEqual([
+    { code: 0, stdout: `${done} ada everywhere\n`, stderr: "" },
+    {
+      code: 0,
+      stdout: `${done} adda everywhere\n`,
+      stderr: expect.stringContaining(`"adda" has no keys in the tenant "${verb}"`),
+    },
+  ]);
+});
+
+test("a misspelt webhook type is pointed out", async () => {
+  const { run } = await setUp("types");
+  const types = "apiKey.revoked,permission.*,apikey.*";
+  const registered = await run(`webhooks register crm https://crm.invalid/ --type ${types}`);
+  expect(registered.stderr.match(/^\S+(?= matches only events that you publish)/gm)).toEqual(["apikey.*"]);
+  expect((await run("webhooks update crm --type session.end")).stderr).toMatch(
+    /^session\.end .* session\.ended/,
+  );
+});
+
+test("keys list, and the search for a subject's keys, continue past the first page", async () => {
+  const { run, json, latch } = await setUp("many");
+  await latch.apiKeys.create({ name: "oldest", scopes: [], owner: "ada" });
   await Promise.all(Array.from({ length: 1002 }, () => latch.apiKeys.create({ name: "k", scopes: [] })));
   expect(
     new Set((await json("keys list --unused-since tomorrow --limit 1001")).map(({ id }) => id)).size,
   ).toBe(1001);
+  expect((await run("subjects freeze ada")).stderr).toBe("");
 });
 
 test.each([
@@ -89,6 +118,12 @@ test.each([
   ["keys update k-1", 2, "say what to change"],
   ["keys verify", 2, "standard input is empty"],
   ["peers update nobody --name x", 1, "not_found"],
+  ["peers remove nobody", 1, "not_found"],
+  ["grants remove nobody", 1, "not_found"],
+  ["webhooks remove nobody", 1, "not_found"],
+  ["webhooks deliveries nobody", 1, "not_found"],
+  ["records scan nothing", 1, "unknown_family"],
+  ["records delete nothing k", 1, "unknown_family"],
 ])("%s fails, and says why", async (line, code, message) => {
   const { run } = await setUp("faults");
   expect(await run(line)).toMatchObject({ code, stdout: "", stderr: expect.stringContaining(message) });

@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
+import { withReadableTimes } from "../../src/cli/audit/readable-times.js";
 import { apiKeyIndex, type Latch, version } from "../../src/index.js";
 import { callCli, jsonLines, type RunOptions, runCli, startCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";
@@ -135,6 +136,19 @@ test("a misspelt actor or command in a grant or an audit filter is pointed out",
     expect.stringContaining("apiKey has no command craete"),
   ]);
   expect(replayed.stderr).toContain("The built-in ones are apiKey,");
+
+  const rules = [
+    { tenants: ["*"], actors: ["apiKey", "version"], commands: ["next", "revoke", "revokee"] },
+    { tenants: ["*"], actors: ["sesion"], commands: ["end"] },
+  ];
+  expect((await run("grants put typist --rules", [JSON.stringify(rules)])).stderr).toMatch(
+    /^apiKey or version has no command revokee.*\nsesion is no built-in actor.*\n$/,
+  );
+  expect((await run("audit export --action apiKey.revokee")).stderr).toContain(
+    'apiKey has no command "revokee"',
+  );
+  expect(await printed("audit export --action apiKey.revoke --tenant quiet")).toBe("");
+  expect(await printed("audit state version --tenant mispelt")).toMatch(/^last changed +never/m);
 });
 
 describe("audit", () => {
@@ -166,6 +180,25 @@ describe("audit", () => {
     expect(text.match(/^\S/gm)).toHaveLength(3);
     expect(then).toMatch(/status +active/);
     expect(now).toMatchObject([{ state: { status: "revoked" }, position: entries[1].position }]);
+  });
+
+  test("state and replay show moments as dates at any depth, and --json keeps the milliseconds", async () => {
+    const expiresAt = Date.UTC(2999, 0, 31);
+    const { id } = await latch.apiKeys.create({ name: "dated", scopes: [], expiresAt }, { tenant: "dates" });
+    const shown = [
+      await printed("audit state apiKey --tenant dates", [id]),
+      await printed("audit replay --tenant dates"),
+    ];
+    for (const text of shown) {
+      expect(text).toMatch(/expiresAt\W+2999-01-31T00:00:00.000Z/);
+      expect(text).not.toMatch(/(At|at)\W+\d{13}/);
+    }
+    expect(await json("audit state apiKey --tenant dates", [id])).toMatchObject([{ state: { expiresAt } }]);
+    const others = { format: 1e12, ttlMs: 1e12, inSecondsAt: 1e9, farAt: 1e16, pausedUntil: 0 };
+    expect(withReadableTimes({ attempts: [{ at: 1e12, ...others }], until: 1e12 })).toEqual({
+      attempts: [{ at: "2001-09-09T01:46:40.000Z", ...others }],
+      until: "2001-09-09T01:46:40.000Z",
+    });
   });
 
   test("--follow prints each entry as it comes, and Ctrl-C ends it", async () => {

@@ -113,7 +113,7 @@ describe("with its own NATS", () => {
     }
     expect(urls).toEqual([
       `http://${address}:4280`,
-      expect.stringContaining("(the usual port, 4280, is taken)"),
+      expect.stringContaining("(the default port, 4280, is taken)"),
     ]);
   });
 });

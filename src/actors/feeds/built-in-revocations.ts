@@ -6,12 +6,19 @@ import { session } from "../sessions/session.js";
 import { sendOutbox } from "./outbox.js";
 import { builtInNamespace, type RelayedRevocation, revocationFeed } from "./revocation-feed.js";
 
+export const builtInRevocationTypes = [
+  "apiKey.revoked",
+  "subject.frozen",
+  "session.ended",
+  "refreshToken.revoked",
+] as const;
+
 /**
  * Builds a handler that converts an event to a feed revocation. The event does not name the owner or user, so
  * the handler copies the audit entry's subject into `details`, under the name `subjectField`.
  */
 function toRevocation(
-  type: string,
+  type: (typeof builtInRevocationTypes)[number],
   subjectField?: "owner" | "userId",
 ): (data: object, context: ReactionContext) => RelayedRevocation {
   return ({ reason }: { reason?: string | undefined }, { key, time, place, audit }) => ({

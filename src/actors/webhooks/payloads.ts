@@ -2,8 +2,9 @@ import { hash } from "node:crypto";
 import { z } from "zod";
 import type { LogOrder } from "../../engine/model/reaction.js";
 import type { EventMetadata } from "../../engine/model/types.js";
-import { logOrder } from "../../events/feeds/feeds.js";
+import { logOrder, publishedChange } from "../../events/feeds/feeds.js";
 import { type WebhookPayload, webhookPayload } from "../../events/webhooks/webhooks.js";
+import { builtInRevocationTypes } from "../feeds/built-in-revocations.js";
 import { matchesAny } from "../feeds/feed-fields.js";
 import type { IntegrationSettings } from "./state.js";
 
@@ -12,6 +13,12 @@ export const orderedPayload = webhookPayload.extend({ order: logOrder });
 export type OrderedPayload = z.output<typeof orderedPayload>;
 
 export const publishedEvent = z.looseObject({ type: z.string(), time: z.number().optional() });
+
+/** The payload types that Latchlog itself defines. A publisher of revocations may choose any other. */
+export const builtInTypes: readonly string[] = [
+  ...builtInRevocationTypes,
+  ...publishedChange.shape.type.options.map((type) => `permission.${type}`),
+];
 
 /** Converts a feed event to a webhook payload. An empty key means the feed of permission changes. */
 export function payloadOf(

@@ -10,6 +10,8 @@ import { ProgressReporter } from "../shared/progress.js";
 import { formatTime, timeOf } from "../shared/time.js";
 import { addAuditExport } from "./export.js";
 import { addAuditQuery } from "./query.js";
+import { readableFields, withReadableTimes } from "./readable-times.js";
+import { spellingHint } from "./spelling-hint.js";
 import { addAuditVerify } from "./verify.js";
 
 interface ReplayFlags extends ClientFlags {
@@ -65,16 +67,6 @@ async function replay(flags: ReplayFlags): Promise<void> {
   if (!found && !flags.json && !follow) note(flags, `No entry matches.${await spellingHint(actor)}`);
 }
 
-/**
- * Returns a hint if the actor is not built in, so that an auditor does not mistake a misspelt name for an actor
- * with no entries.
- */
-async function spellingHint(actor: string | undefined): Promise<string> {
-  const names = (await import("../../actors/index.js")).builtInActors.map(({ name }) => name);
-  if (actor === undefined || names.includes(actor)) return "";
-  return ` Is ${quote(actor)} one of your own actors? The built-in ones are ${names.join(", ")}.`;
-}
-
 function describe(entry: AuditEntry): string[] {
   const { time, actor, command, key, caller, tenant, error, correlationId, audit, position } = entry;
   const heading = [
@@ -87,11 +79,11 @@ function describe(entry: AuditEntry): string[] {
   const details = [
     error && `reason ${toJson(error.message)}`,
     correlationId && `correlation ${quoteIfNeeded(correlationId)}`,
-    audit && `audit ${toJson(audit)}`,
+    audit && `audit ${toJson(withReadableTimes(audit))}`,
     ...entry.events.map((event) => {
       const elsewhere = event.actor !== undefined || event.key !== undefined;
       const where = elsewhere ? ` on ${subjectOf(event.actor ?? actor, event.key ?? key)}` : "";
-      return `${event.type}${where} ${toJson(event.data)}`;
+      return `${event.type}${where} ${toJson(withReadableTimes(event.data))}`;
     }),
   ];
   return [heading.join("  "), ...details.flatMap((line) => (line ? `    ${line}` : []))];
@@ -127,9 +119,11 @@ async function state(name: string, given: string | undefined, flags: StateFlags)
   }
   const value =
     typeof result.state === "object" && result.state !== null ? result.state : { value: result.state };
+  // Some actors have an initial state in any tenant, even a misspelt one.
+  const lastChanged = formatTime(changedAt) ?? "never, as far back as the log goes";
   await printValue(flags, result, [
     `${what} at ${formatTime(at)}`,
-    ...fields(value).map((line) => `  ${line}`),
-    ...fields({ "last changed": formatTime(changedAt), position, expires: formatTime(expiresAt) }),
+    ...fields(readableFields(value)).map((line) => `  ${line}`),
+    ...fields({ "last changed": lastChanged, position, expires: formatTime(expiresAt) }),
   ]);
 }

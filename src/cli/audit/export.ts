@@ -10,6 +10,7 @@ import { interruption } from "../shared/interrupt.js";
 import { counted, note, printValue } from "../shared/output.js";
 import { ProgressReporter } from "../shared/progress.js";
 import { addFilterFlags, connectionOf, type FilterFlags, filterOf } from "./filter.js";
+import { spellingHint } from "./spelling-hint.js";
 
 const formatNames = ["jsonl", "csv", "archive"] as const;
 const blockChars = 64 * 1024;
@@ -116,6 +117,8 @@ async function writeEntries(
   }
   if (entries === 0) await write(block);
   watch.signal?.throwIfAborted();
+  const hint = entries === 0 ? await spellingHint(filter.action) : "";
+  if (hint) note(flags, `No entry matches.${hint}`);
   if (forbiddenGroups.length === 0) return { entries };
   const problem = `the export is incomplete: this NATS user may not read ${forbiddenGroups.join(", ")}`;
   throw new LatchlogError(

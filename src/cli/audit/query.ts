@@ -8,6 +8,7 @@ import { counted, note, printList } from "../shared/output.js";
 import { ProgressReporter } from "../shared/progress.js";
 import { formatTime } from "../shared/time.js";
 import { addFilterFlags, connectionOf, type FilterFlags, filterOf } from "./filter.js";
+import { spellingHint } from "./spelling-hint.js";
 
 interface QueryFlags extends FilterFlags {
   readonly limit?: number;
@@ -41,7 +42,7 @@ async function query(flags: QueryFlags): Promise<void> {
       key: ({ key }) => key,
       subject: ({ subject }) => subject,
     },
-    "No entry matches.",
+    `No entry matches.${items.length === 0 ? await spellingHint(flags.action) : ""}`,
   );
   const lag = behind === null ? "may be" : `is ${counted(behind, "commit")}`;
   const remarks = [

@@ -1,8 +1,10 @@
-import { createReadStream } from "node:fs";
+import { createReadStream, statSync } from "node:fs";
+import { buffer } from "node:stream/consumers";
 import type { Command } from "commander";
-import { invariant, LatchlogError } from "../../engine/base/errors.js";
+import { hasCode, invariant, LatchlogError } from "../../engine/base/errors.js";
 import { parseJson } from "../../engine/base/text.js";
 import type { PartitionReport, Trust } from "../../tools/audit/verify/anchor-check.js";
+import { fileKindHint } from "../../tools/file-kind.js";
 import { type ClientFlags, clientCommand, withConnection } from "../shared/connection.js";
 import { repeated } from "../shared/flags.js";
 import { readText } from "../shared/json-input.js";
@@ -92,13 +94,28 @@ function describe(findings: readonly PartitionReport[]): string[] {
 
 async function trustOf({ anchor: paths = [], publicKey: keyPath }: VerifyFlags): Promise<Trust> {
   const { checkAnchor, readPublicKey } = await import("../../tools/audit/verify/anchor.js");
-  const textOf = (path: string): Promise<string> => readText(createReadStream(path), path);
   return {
     publicKey: keyPath === undefined ? undefined : readPublicKey(await textOf(keyPath), keyPath),
-    anchors: await Promise.all(
-      paths.map(async (path) => checkAnchor(parseJson(await textOf(path), path), path)),
-    ),
+    anchors: await Promise.all(paths.map(async (path) => checkAnchor(await anchorJsonIn(path), path))),
   };
+}
+
+function textOf(path: string): Promise<string> {
+  return readText(createReadStream(path), path);
+}
+
+async function anchorJsonIn(path: string): Promise<unknown> {
+  try {
+    return parseJson(await textOf(path), path);
+  } catch (cause) {
+    if (hasCode(cause, "invalid_option")) throw cause;
+    const hint = statSync(path).isFile()
+      ? fileKindHint(await buffer(createReadStream(path, { end: 4095 })))
+      : "";
+    throw new LatchlogError("invalid_anchor", `${path} is not what \`latchlog audit anchor\` writes${hint}`, {
+      cause,
+    });
+  }
 }
 
 async function anchor(file: string | undefined, flags: AnchorFlags): Promise<void> {

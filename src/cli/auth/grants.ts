@@ -29,7 +29,7 @@ export function addGrants(program: Command): void {
       const rules = flags.rules === undefined ? await rulesOf(flags) : await readJson(flags.rules, "--rules");
       const position = await change(flags, "put", caller, { rules });
       await printValue(flags, { caller, rules, position }, [`Every host has the new grants of ${caller}.`]);
-      await warnOfUnknownNames(flags);
+      await warnOfUnknownNames(flags, rules);
     });
   clientCommand(grants, "remove <caller>")
     .description("take all of a caller's grants away, and wait until every host knows")
@@ -60,15 +60,19 @@ async function rulesOf(flags: PutFlags): Promise<GrantRule[]> {
  * Warns of names that are not built in, because a misspelt name silently allows nothing. It is not an error,
  * because the hosts may have the user's own actors.
  */
-async function warnOfUnknownNames(flags: PutFlags): Promise<void> {
-  const { builtInActors } = await import("../../actors/index.js");
-  for (const text of flags.allow ?? []) {
-    const { actor: name, command } = parsePattern(text);
-    const actor = builtInActors.find((each) => each.name === name);
-    if (actor === undefined && name !== "*") {
-      note(flags, `${name} is no built-in actor. Unless it is one of your own, ${text} allows nothing.`);
-    } else if (actor !== undefined && command !== "*" && !Object.hasOwn(actor.commands, command)) {
-      note(flags, `${name} has no command ${command}, so ${text} allows nothing.`);
+async function warnOfUnknownNames(flags: PutFlags, accepted: unknown): Promise<void> {
+  const { builtInActors, grants } = await import("../../actors/index.js");
+  for (const { actors, commands } of grants.commands.put.input.parse({ rules: accepted }).rules) {
+    const known = builtInActors.filter(({ name }) => actors.includes(name));
+    const unknown = actors.filter((name) => name !== "*" && !known.some((actor) => actor.name === name));
+    for (const name of unknown) {
+      note(flags, `${name} is no built-in actor. Unless it is one of your own, granting it allows nothing.`);
+    }
+    // Any command may belong to an actor that is not built in.
+    if (unknown.length > 0 || actors.includes("*")) continue;
+    for (const command of commands) {
+      if (command === "*" || known.some((actor) => Object.hasOwn(actor.commands, command))) continue;
+      note(flags, `${actors.join(" or ")} has no command ${command}, so granting it allows nothing.`);
     }
   }
 }

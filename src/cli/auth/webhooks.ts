@@ -79,9 +79,24 @@ function settingsIn({ type, namespaces, retry }: SettingsFlags): Omit<NewIntegra
   return { types: type, namespaces, retrySeconds };
 }
 
-function register(id: string, url: string, flags: SettingsFlags): Promise<void> {
+/**
+ * Warns of types that Latchlog does not send, because a misspelt type silently delivers nothing. It is not an
+ * error, because a publisher may choose any type.
+ */
+async function warnOfUnknownTypes(flags: SettingsFlags): Promise<void> {
+  const { builtInTypes } = await import("../../actors/webhooks/payloads.js");
+  const { matchesAny } = await import("../../actors/feeds/feed-fields.js");
+  for (const pattern of flags.type ?? []) {
+    if (builtInTypes.some((type) => matchesAny([pattern], type))) continue;
+    const own = `Latchlog's own types are ${builtInTypes.join(", ")}`;
+    note(flags, `${pattern} matches only events that you publish yourself. ${own}.`);
+  }
+}
+
+async function register(id: string, url: string, flags: SettingsFlags): Promise<void> {
   const settings = { ...settingsIn(flags), url, fingerprint: flags.fingerprint || undefined };
-  return withLatch(flags, async ({ webhooks }) => printSecret(flags, await webhooks.register(id, settings)));
+  await withLatch(flags, async ({ webhooks }) => printSecret(flags, await webhooks.register(id, settings)));
+  await warnOfUnknownTypes(flags);
 }
 
 function rotate(id: string, flags: ClientFlags & { overlap: string }): Promise<void> {
@@ -96,13 +111,14 @@ async function printSecret(flags: ClientFlags, issued: { id: string; secret: str
   if (!flags.json) note(flags, `This is the signing secret of ${issued.id}. It is not shown again.`);
 }
 
-function update(id: string, flags: SettingsFlags & { url?: string }): Promise<void> {
+async function update(id: string, flags: SettingsFlags & { url?: string }): Promise<void> {
   const { url, fingerprint } = flags;
   const changes = { ...settingsIn(flags), url, fingerprint: fingerprint === false ? null : fingerprint };
   assertChanges(changes, "--url or --type");
-  return withLatch(flags, async ({ webhooks }) =>
+  await withLatch(flags, async ({ webhooks }) =>
     printValue(flags, { id, ...(await webhooks.update(id, changes)) }, [`updated ${id}`]),
   );
+  await warnOfUnknownTypes(flags);
 }
 
 function remove(id: string, flags: ClientFlags): Promise<void> {
@@ -131,9 +147,9 @@ const deliveryColumns: Columns<WebhookDelivery> = {
   number: ({ number }) => number,
   type: ({ type }) => type,
   status: ({ status }) => status,
-  attempts: ({ attempts }) => attempts.map(({ status, error }) => status ?? error).join(","),
-  last: ({ attempts }) => formatTime(attempts.at(-1)?.at),
-  next: ({ dueAt }) => formatTime(dueAt),
+  responses: ({ attempts }) => attempts.map(({ status, error }) => status ?? error).join(","),
+  "last attempt": ({ attempts }) => formatTime(attempts.at(-1)?.at),
+  "next attempt": ({ dueAt }) => formatTime(dueAt),
   subject: ({ data }) => String(data.subject),
 };
 

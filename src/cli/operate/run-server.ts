@@ -117,7 +117,7 @@ function announce(
   const isOnOtherPort = flags.httpPort === undefined && !httpUrl.endsWith(`:${defaultHttpPort}`);
   const facts = fields({
     NATS: natsUrl,
-    HTTP: isOnOtherPort ? `${httpUrl} (the usual port, ${defaultHttpPort}, is taken)` : httpUrl,
+    HTTP: isOnOtherPort ? `${httpUrl} (the default port, ${defaultHttpPort}, is taken)` : httpUrl,
     console: `${httpUrl}/console`,
     namespace: namespace === defaultNamespace ? undefined : namespace,
     deployment,

@@ -24,6 +24,8 @@ export interface ArchiveKind<Label> {
   readonly label: z.ZodType<Label>;
   /** The error code to throw when a file is not an archive of this kind. */
   readonly code: string;
+  /** Returns advice to append to that error's message, given the start of the file. */
+  advice(start: Buffer): string;
 }
 
 /** Writes an archive, one frame at a time. */
@@ -108,7 +110,7 @@ export class ArchiveReader<Label extends object> {
       ? "is compressed; unpack it first"
       : start.includes(firstLine.slice(0, 12)) || start.includes("l\0a\0t\0")
         ? "has had its line ends or encoding changed; copy it again, as binary"
-        : `is not a Latchlog ${this.kind.name}`;
+        : `is not a Latchlog ${this.kind.name}${this.kind.advice(this.buffered)}`;
     throw new LatchlogError(this.kind.code, `${this.path} ${problem}`);
   }
 

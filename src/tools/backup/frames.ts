@@ -3,6 +3,7 @@ import { instant, slug } from "../../engine/base/schemas.js";
 import type { ArchiveKind } from "../../engine/disk/archive.js";
 import { deploymentSchema } from "../../engine/log/deployment.js";
 import { format } from "../../engine/log/format.js";
+import { fileKindHint } from "../file-kind.js";
 
 /** A backup file is a sequence of frames. Each frame is one of these labels, followed by its data. */
 const labelSchema = z.discriminatedUnion("kind", [
@@ -32,4 +33,5 @@ export const backupKind: ArchiveKind<Label> = {
   name: "backup",
   label: labelSchema,
   code: "not_a_backup",
+  advice: (start) => `${fileKindHint(start)}; \`latchlog backup\` writes a backup`,
 };

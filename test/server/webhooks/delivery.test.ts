@@ -292,6 +292,7 @@ test("the command line registers, lists, shows deliveries, resends and removes",
     { id: "crm", url: receiver.url, retrySeconds: [], pending: 0 },
   ]);
   expect(shown.stdout).toMatch(/^1 +identity\.frozen +abandoned +500 .* \\u001b\[31mred$/m);
+  expect(shown.stdout).toMatch(/^NUMBER +TYPE +STATUS +RESPONSES +LAST ATTEMPT +NEXT ATTEMPT +SUBJECT$/m);
   expect(missingArgument).toMatchObject({ code: 2, stderr: expect.stringContaining("--failed") });
 
   const replacement = await startReceiver();

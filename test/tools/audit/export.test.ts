@@ -7,7 +7,7 @@ import { textCell } from "../../../src/cli/audit/formats.js";
 import { readAudit, version } from "../../../src/index.js";
 import { requestAnchor } from "../../../src/tools/audit/read/audit-client.js";
 import { verifyArchive } from "../../../src/tools/audit/verify/archive.js";
-import { jsonLines, runCli } from "../../support/cli.js";
+import { callCli, jsonLines, runCli } from "../../support/cli.js";
 import { startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { auditFixtureOn, open } from "./fixtures.js";
 
@@ -100,6 +100,45 @@ test("an archive verifies offline with the public key, and not without it", asyn
   const [withKey, without] = await Promise.all([offline("--public-key", "key.pem"), offline()]);
   expect(withKey).toMatchObject({ code: 0, stdout: expect.stringContaining("is sound: 6 entries") });
   expect(without).toMatchObject({ code: 1, stderr: expect.stringContaining("give --public-key") });
+});
+
+test("a file of the wrong kind is named as what it is, with the way to get the right one", async () => {
+  const cwd = tempFolder();
+  const latchlog = (line: string) =>
+    callCli(line.split(" "), {
+      cwd,
+      env: {
+        LATCHLOG_SERVERS: servers,
+        LATCHLOG_NAMESPACE: fixture.namespace,
+        LATCHLOG_MASTER_KEY: "A".repeat(43),
+      },
+    });
+  for (const line of [
+    "audit export log.jsonl",
+    "audit export log.csv",
+    "audit anchor anchor",
+    "backup backup",
+  ])
+    expect(await latchlog(line)).toMatchObject({ code: 0 });
+  writeFileSync(join(cwd, "key"), (await latchlog("audit public-key")).stdout);
+  writeFileSync(join(cwd, "archive"), archive);
+  writeFileSync(join(cwd, "empty"), "");
+  for (const [line, message] of [
+    ["audit verify log.jsonl", /not_an_archive: .*a JSON Lines export.*--format archive/],
+    ["audit verify log.jsonl --public-key key", /not_an_archive: .*a JSON Lines export.*--format archive/],
+    ["audit verify log.csv", /not_an_archive: .*a CSV export.*--format archive/],
+    ["audit verify empty", /not_an_archive: .*is empty.*--format archive/],
+    ["audit verify backup", /not_an_archive: .*a backup.*restore --check/],
+    ["audit verify anchor", /not_an_archive: .*an anchor.*--anchor/],
+    ["audit verify --anchor archive", /invalid_anchor: .*an audit archive/],
+    ["audit verify --anchor key", /invalid_anchor: .*a public key.*--public-key/],
+    ["audit verify --anchor missing", /invalid_option: cannot read missing/],
+    ["audit verify --public-key anchor", /invalid_option: .*no Ed25519 public key/],
+    ["restore archive --check", /not_a_backup: .*an audit archive.*audit verify/],
+    ["restore log.jsonl --check", /not_a_backup: .*a JSON Lines export.*`latchlog backup`/],
+  ] as const) {
+    expect(await latchlog(line), line).toMatchObject({ code: 1, stderr: expect.stringMatching(message) });
+  }
 });
 
 async function verdictOn(content: string | Buffer, trust = { publicKey }) {

@@ -14,6 +14,7 @@ import { Chain } from "../../../engine/log/chain.js";
 import { origin } from "../../../engine/log/commit.js";
 import { readDeployment } from "../../../engine/log/deployment.js";
 import type { Connection } from "../../../engine/protocol/connection.js";
+import { fileKindHint } from "../../file-kind.js";
 import { requestAnchor } from "../read/audit-client.js";
 import { isLogIntegrityError, LogRange, logsOf, type OnProgress } from "../read/log-range.js";
 import { type Anchor, checkAnchor } from "./anchor.js";
@@ -38,7 +39,12 @@ const labelSchema = z.discriminatedUnion("kind", [
 type Label = z.infer<typeof labelSchema>;
 type Frames = AsyncGenerator<Label & { readonly data: Buffer }>;
 
-const kind: ArchiveKind<Label> = { name: "audit archive", label: labelSchema, code: "not_an_archive" };
+const kind: ArchiveKind<Label> = {
+  name: "audit archive",
+  label: labelSchema,
+  code: "not_an_archive",
+  advice: (start) => `${fileKindHint(start)}; \`latchlog audit export --format archive\` writes an archive`,
+};
 
 export async function writeArchive(
   connection: Connection,
@@ -80,11 +86,6 @@ export async function verifyArchive(
   trust: Trust,
   onProgress: OnProgress,
 ): Promise<{ anchor: Anchor; findings: PartitionReport[] }> {
-  const key = trustedKey(trust);
-  if (key === undefined) {
-    const problem = "an archive's own key proves nothing, since whoever can change the file can change that";
-    throw new LatchlogError("invalid_option", `${problem}; give --public-key or --anchor`);
-  }
   const file = await open(path, "r").catch((error: unknown) => {
     throw fileFailure(error, `read ${path}`);
   });
@@ -94,6 +95,13 @@ export async function verifyArchive(
     archive = reader;
     const frames = reader.frames();
     const first = await frames.next();
+    // Ask for a key only now, so that a file of the wrong kind is reported first.
+    const key = trustedKey(trust);
+    if (key === undefined) {
+      const problem =
+        "an archive's own key proves nothing, since whoever can change the file can change that";
+      throw new LatchlogError("invalid_option", `${problem}; give --public-key or --anchor`);
+    }
     if (first.done || first.value.kind !== "anchor") throw damaged("it does not begin with an anchor");
     if (first.value.data.length > 0) throw damaged("text that nobody signed follows its anchor");
     const anchor = checkAnchor(first.value.anchor, "its anchor");
