@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
-import { withReadableTimes } from "../../src/cli/audit/readable-times.js";
+import { withReadableTimes } from "../../src/cli/shared/readable-times.js";
 import { apiKeyIndex, type Latch, version } from "../../src/index.js";
 import { callCli, jsonLines, type RunOptions, runCli, startCli } from "../support/cli.js";
 import { deploymentOn } from "../support/deployment.js";

@@ -275,7 +275,7 @@ describe.for(Object.keys(systems).flatMap((system) => [1, 3].map((replicas) => (
   "on $system, with $replicas replicas",
   ({ system, replicas }) => {
     let js: JetStream;
-    let run;
+    let run: (work: Promise<void>) => Promise<void>;
     let streams = 0;
     beforeAll(async () => {
       ({ js, run } = await systems[system](replicas));

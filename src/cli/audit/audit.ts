@@ -10,7 +10,7 @@ import { ProgressReporter } from "../shared/progress.js";
 import { formatTime, timeOf } from "../shared/time.js";
 import { addAuditExport } from "./export.js";
 import { addAuditQuery } from "./query.js";
-import { readableFields, withReadableTimes } from "./readable-times.js";
+import { readableFields, withReadableTimes } from "../shared/readable-times.js";
 import { spellingHint } from "./spelling-hint.js";
 import { addAuditVerify } from "./verify.js";
 

@@ -1,3 +1,4 @@
+import { readableFields } from "../shared/readable-times.js";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { SendOptions } from "../../engine/client/command-client.js";
 import { RefusedError, UnsettledError } from "../../engine/client/errors.js";
@@ -62,7 +63,7 @@ async function send(name: CommandName, key: string | undefined, flags: SendFlags
   }
   const options = { lane, until, timeoutMs: flags.timeoutMs };
   const reply = await withLatch(flags, (latch) => latch.send(request, options), { actors });
-  await printValue(flags, reply, reply.ok ? fields({ ...reply.result, position: reply.position }) : []);
+  await printValue(flags, reply, reply.ok ? fields(readableFields({ ...reply.result, position: reply.position })) : []);
   if (!reply.ok) throw new RefusedError(reply);
 }
 

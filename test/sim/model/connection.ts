@@ -27,7 +27,11 @@ export class ModelConnection {
   /** Increases with each disconnection. The messages that were on the old socket are lost. */
   private socket = 0;
   private readonly lastArrival = { toServer: 0, toClient: 0 };
-  private closed = false;
+  private hasClosed = false;
+  private onClosed: () => void;
+  private readonly whenClosed = new Promise<void>((resolve) => {
+ this.onClosed = resolve;
+});
   private readonly inbox: string;
   private readonly requests = new Map<string, (error?: Error, message?: object) => void>();
   private requestCount = 0;
@@ -63,7 +67,7 @@ export class ModelConnection {
     payload: Uint8Array | string = noData,
     { reply = undefined, headers = undefined } = {},
   ): void {
-    if (this.closed) throw new ClosedConnectionError();
+    if (this.hasClosed) throw new ClosedConnectionError();
     const data = Buffer.from(payload);
     if (data.length + (headers?.toString().length ?? 0) > maxPayload)
       throw InvalidArgumentError.format("payload", "max_payload size exceeded");
@@ -91,9 +95,9 @@ export class ModelConnection {
   }
 
   subscribe(subject: string, { queue = undefined, callback }) {
-    if (this.closed) throw new ClosedConnectionError();
+    if (this.hasClosed) throw new ClosedConnectionError();
     let isOpen = true;
-    const deliver = (packet: Packet) => isOpen && !this.closed && callback(null, new Message(packet));
+    const deliver = (packet: Packet) => isOpen && !this.hasClosed && callback(null, new Message(packet));
     const remove = this.network.subscribers.add(subject, {
       queue,
       isListening: () => this.server !== undefined,
@@ -113,13 +117,13 @@ export class ModelConnection {
 
   /** Resolves once the messages that are now on their way have arrived. */
   async flush(): Promise<void> {
-    if (this.closed) throw new ClosedConnectionError();
+    if (this.hasClosed) throw new ClosedConnectionError();
     const { toServer, toClient } = this.lastArrival;
     await this.process.sleep(Math.max(toServer, toClient) - this.network.scheduler.now);
   }
 
   async *status() {
-    while (!this.closed) {
+    while (!this.hasClosed) {
       const status = await new Promise((resolve) => {
         this.onStatus = resolve;
       });
@@ -127,8 +131,12 @@ export class ModelConnection {
     }
   }
 
+  closed(): Promise<void> {
+ return this.whenClosed;
+}
+
   isClosed(): boolean {
-    return this.closed;
+    return this.hasClosed;
   }
 
   isDraining(): boolean {
@@ -137,9 +145,10 @@ export class ModelConnection {
 
   /** Messages that were already sent still arrive, as they do when a socket is closed. */
   async close(): Promise<void> {
-    this.closed = true;
+    this.hasClosed = true;
     this.server = undefined;
     this.onStatus?.(undefined);
+    this.onClosed();
     for (const settle of [...this.requests.values()]) settle(new RequestError("connection closed"));
   }
 
@@ -158,7 +167,7 @@ export class ModelConnection {
     this.process.execute(() => this.onStatus?.({ type: "disconnect" }));
     await scheduler.sleep(ms);
     while (this.process.isPaused || downServers.size === this.network.servers) await scheduler.sleep(250);
-    if (this.closed || this.process.isDead) return;
+    if (this.hasClosed || this.process.isDead) return;
     this.server = server === undefined || downServers.has(server) ? this.pickServer() : server;
     this.onStatus?.({ type: "reconnect" });
   }

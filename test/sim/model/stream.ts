@@ -97,15 +97,19 @@ export class Stream {
     }
     const expected = packet.headers?.get("Nats-Expected-Last-Subject-Sequence");
     const isExclusive = Boolean(expected) && this.members.length > 1;
-    if (isExclusive && this.conditionalWrites.has(packet.subject))
-      return this.refuse(packet, apiError(400, 10164, "wrong last sequence"));
+    if (isExclusive && this.conditionalWrites.has(packet.subject)) {
+      this.refuse(packet, apiError(400, 10164, "wrong last sequence"));
+      return;
+    }
     if (isExclusive) this.conditionalWrites.add(packet.subject);
     const syncMs = network.latency() * this.members.length + this.diskDelayMs;
     this.storedAt = Math.max(this.storedAt + 1e-6, scheduler.now + syncMs);
     scheduler.after(this.storedAt - scheduler.now, () => {
       if (isExclusive) this.conditionalWrites.delete(packet.subject);
-      if (this.leader === leader) this.commit(packet, expected);
-      else this.deposed?.unconfirmed.push(packet);
+      const refusal = this.refusalOf(packet, expected);
+      if (this.leader !== leader) this.deposed?.unconfirmed.push(packet);
+      else if (refusal) this.refuse(packet, refusal);
+      else this.commit(packet);
     });
   }
 
@@ -135,19 +139,24 @@ export class Stream {
     else network.respond(packet, answer({ store: this.store, cluster }));
   }
 
-  private commit(packet: Packet, expected: string | undefined): void {
-    const { store, config, network } = this;
+  private refusalOf(packet: Packet, expected: string | undefined) {
+    const { store, config } = this;
     this.expire();
     const lastSeq = expected && (store.last(packet.subject)?.seq ?? 0);
     if (expected && lastSeq !== Number(expected))
-      return this.refuse(packet, apiError(400, 10071, `wrong last sequence: ${lastSeq}`));
+      return apiError(400, 10071, `wrong last sequence: ${lastSeq}`);
     if (config.max_msg_size > 0 && packet.data.length > config.max_msg_size)
-      return this.refuse(packet, apiError(400, 10054, "message size exceeds maximum allowed"));
+      return apiError(400, 10054, "message size exceeds maximum allowed");
     if (
       this.isFull ||
       (config.max_bytes > 0 && store.bytes + MessageStore.sizeOf(packet) >= config.max_bytes)
     )
-      return this.refuse(packet, apiError(503, 10077, "maximum bytes exceeded"));
+      return apiError(503, 10077, "maximum bytes exceeded");
+    return undefined;
+  }
+
+  private commit(packet: Packet): void {
+    const { store, config, network } = this;
     if (config.max_msgs_per_subject === 1) store.remove(({ subject }) => subject === packet.subject);
     const stored = store.append(packet, network.scheduler.trueTime);
     this.writtenAt = network.scheduler.now;

@@ -1,5 +1,5 @@
 import { isRecord } from "../../engine/base/json.js";
-import { formatTime } from "../shared/time.js";
+import { formatTime } from "./time.js";
 
 /** The names of the fields that hold a moment, such as `expiresAt` and `pausedUntil`. */
 const momentName = /^(at|time|until)$|[a-z\d](At|Until)$/;
