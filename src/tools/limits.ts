@@ -5,6 +5,7 @@ const mib = 1024 * kib;
 export const toolLimits = {
   // Importing keys
   importRowChars: mib,
+  importHeldChars: 512 * mib,
 
   // The audit index
   auditPageItems: 1000,

@@ -108,3 +108,92 @@ test("a caller without the grant is stopped at the first key", async () => {
   expect([code, stderr]).toEqual([1, expect.stringContaining("guest has no grant")]);
   expect(await entries()).toHaveLength(1);
 });
+
+test("a later import stops the keys that have died, even if their rows are invalid", async () => {
+  const { run, entries, latch } = await setUp();
+  const file = (...cells: string[]) =>
+    `id,hash,last_used_at,revoked_at,is_active,expires_at\n${cells.map((rest, n) => `k${n},${sha(`s${n}`)},${rest}\n`).join("")}`;
+  await run(file(...Array(6).fill(",,t,")));
+  const later = file(
+    "0000-00-00 00:00:00,2025-01-01,t,",
+    "soon,2025-01-01,,",
+    ",,f,",
+    ",,t,2025-01-01",
+    "soon,,f,",
+    "soon,,t,",
+  );
+  const before = await entries();
+  const dry = await run(later, "--dry-run");
+  expect(await entries()).toEqual(before);
+
+  const { code, stdout, stderr } = await run(later);
+  expect([code, stdout]).toEqual([1, "6 rows: 0 created, 1 revoked, 2 disabled, 0 unchanged, 3 bad\n"]);
+  expect([stderr, dry.stderr]).toEqual([expect.stringContaining('"k1" is revoked all the same'), stderr]);
+  expect((await run(later)).stdout).toBe("6 rows: 0 created, 0 revoked, 3 unchanged, 3 bad\n");
+  expect((await run(file(...Array(6).fill(",,t,")))).stdout).toContain("6 unchanged");
+  const keys = await latch.follow(apiKeyIndex);
+  expect([..."012345"].map((n) => outcomeOf(keys.verify(`s${n}`))).join()).toBe(
+    "revoked,revoked,disabled,disabled,disabled,valid",
+  );
+});
+
+test("the keys of Unkey, better-auth and Sanctum verify as their users present them", async () => {
+  const { run, latch } = await setUp();
+  const encoded = (secret: string, encoding) => Buffer.from(sha(secret), "hex").toString(encoding);
+  const unkey =
+    await run(`id,key_auth_id,hash,start,owner_id,identity_id,expires,deleted_at_m,enabled,remaining_requests
+key_a,ks,${encoded("uk_a", "base64")},uk_,NULL,id_ada,2999-01-01 00:00:00.000,NULL,1,5
+key_b,ks,${encoded("uk_b", "base64")},uk_,bob,NULL,NULL,1750000000000,1,NULL
+key_c,ks,${encoded("uk_c", "base64")},uk_,bob,NULL,NULL,NULL,0,NULL
+`);
+  const limit = { rateLimitTimeWindow: 3_600_000, rateLimitMax: 600 };
+  const betterAuth = await run(
+    JSON.stringify([
+      {
+        id: "b1",
+        key: encoded("ba_a", "base64url"),
+        start: "ba",
+        prefix: null,
+        userId: "eve",
+        enabled: true,
+        rateLimitEnabled: true,
+        ...limit,
+        permissions: '{"files":["read"]}',
+      },
+      { id: "b2", key: encoded("ba_b", "base64url"), referenceId: "org", rateLimitEnabled: false, ...limit },
+    ]),
+  );
+  const sanctum = await run(String.raw`id,tokenable_type,tokenable_id,name,token,abilities,expires_at
+1,App\Models\User,7,phone,${sha("one")},"[""orders:read""]",NULL
+2,App\Models\Team,7,ci,${sha("two")},"[""*""]",NULL
+3,App\Models\User,7,old,${sha("three")},[],2020-01-01 00:00:00
+`);
+  expect([unkey.code, betterAuth.code, sanctum.code]).toEqual([0, 0, 0]);
+  expect(unkey.stderr).toContain("1 key with a limited number of uses");
+  expect(betterAuth.stderr).toContain("1 key with a rate limit over another period");
+  expect(sanctum.stderr).toMatch(/2 keys with no expiry.*\n1 key with a \* in a scope/);
+
+  const { verify } = await latch.follow(apiKeyIndex);
+  expect(["uk_a", "ba_a", "ba_b", "1|one", "one", "2|two"].map((secret) => verify(secret).key)).toMatchObject(
+    [
+      { id: "key_a", owner: "id_ada", prefix: "uk_" },
+      { owner: "eve", prefix: "ba", scopes: ["files:read"], rateLimitPerMinute: 10 },
+      { owner: "org", rateLimitPerMinute: undefined },
+      { owner: "7", scopes: ["orders:read"] },
+      { id: "1" },
+      { owner: "App\\Models\\Team:7", scopes: ["*"] },
+    ],
+  );
+  expect(
+    ["uk_b", "uk_c", "3|three", "2|one", "|one", "1|"].map((secret) => outcomeOf(verify(secret))).join(),
+  ).toBe("revoked,disabled,expired,unknown,unknown,unknown");
+  expect(outcomeOf(verify("1|one", { scope: "orders:write" }))).toBe("missing_scope");
+});
+
+test("--column and --scope-separator read a table with its own conventions", async () => {
+  const { run, latch } = await setUp();
+  const flags = ["--column", "secret=key_hash", "--column", "gone=revoked_at", "--scope-separator", " "];
+  const { code, stderr } = await run(JSON.stringify({ id: "k", secret: sha("s"), scope: "a b" }), ...flags);
+  expect([code, stderr]).toEqual([0, "--column: no key has gone\n"]);
+  expect(await latch.apiKeys.get("k")).toMatchObject({ scopes: ["a", "b"] });
+});

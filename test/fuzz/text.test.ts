@@ -224,7 +224,7 @@ fuzz(
   async ([bytes, cut]) => {
     const at = cut % (bytes.length + 1);
     const [sorter, codes] = [new ColumnSorter([]), new Set<string>()];
-    for await (const row of fileRows(Readable.from([bytes.subarray(0, at), bytes.subarray(at)]))) {
+    for await (const row of fileRows(Readable.from([bytes.subarray(0, at), bytes.subarray(at)]), sorter)) {
       try {
         if (row.fields)
           expect(

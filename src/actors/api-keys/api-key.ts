@@ -89,15 +89,16 @@ const createFirst = command.create({
   },
 });
 
-/** Imports a key from another system. If the key already exists, the only change that it applies is a revocation. */
+/** Imports a key from another system. If the key already exists, it can only be revoked or disabled. */
 const importKey = command.upsert({
   input: newKey.extend({
     name: z.string().max(signingLimits.nameChars),
     expiresAt: instantInput.optional(),
     createdAt: instantInput.optional(),
     revokedAt: instantInput.optional(),
+    disabled: z.boolean().optional(),
   }),
-  decide(existing: ApiKeyState | undefined, { revokedAt, ...key }, { key: id, now }) {
+  decide(existing: ApiKeyState | undefined, { revokedAt, disabled, ...key }, { key: id, now }) {
     if (existing !== undefined && existing.hash !== key.hash) {
       return refuse("hash_mismatch", "a key with this ID exists, and has another hash").audited(
         auditOwner(existing),
@@ -107,6 +108,7 @@ const importKey = command.upsert({
     const revoked = revokedAt !== undefined && existing?.status !== "revoked";
     return accept(
       ...(created ? [Imported({ ...key, createdAt: key.createdAt ?? now })] : []),
+      ...(disabled && (created || existing.status === "active") ? [Disabled({})] : []),
       ...(revoked ? [Revoked({ revokedAt })] : []),
     )
       .returning({ id, created, revoked })

@@ -1,10 +1,10 @@
 import { createReadStream } from "node:fs";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { LatchlogError, messageOf } from "../../engine/base/errors.js";
-import type { ImportRow } from "../../tools/key-import/row.js";
+import type { ColumnSorter, ImportRow } from "../../tools/key-import/row.js";
 import { type ClientFlags, clientCommand, connectOptionsOf, withLatch } from "../shared/connection.js";
 import { exitCodes } from "../shared/failure.js";
-import { repeated } from "../shared/flags.js";
+import { pairs, repeated } from "../shared/flags.js";
 import { counted, note, printValue } from "../shared/output.js";
 import { ProgressReporter } from "../shared/progress.js";
 import { parseTime } from "../shared/time.js";
@@ -14,6 +14,8 @@ interface ImportFlags extends ClientFlags {
   readonly prefix?: string;
   readonly dryRun?: true;
   readonly ignoreColumn?: string[];
+  readonly column?: Record<string, string>;
+  readonly scopeSeparator?: string;
   readonly dateOrder?: "dmy" | "mdy";
 }
 
@@ -25,7 +27,9 @@ export function addKeysImport(keys: Command): void {
     .option("--redis <url>", "a live Redis; its password may be in REDISCLI_AUTH")
     .option("--prefix <text>", "in Redis, what comes before :apikey:hash:")
     .option("--dry-run", "check every row and count what would change, but change nothing")
+    .option("--column <theirs=ours>", "what a column means, as in token=key_hash; repeatable", pairs(String))
     .option("--ignore-column <name>", "a column to pass over; repeatable", repeated)
+    .option("--scope-separator <character>", "what separates scopes in plain text, such as ' '", oneCharacter)
     .addOption(
       new Option("--date-order <order>", "how to read a date such as 03/04/2026").choices(["dmy", "mdy"]),
     )
@@ -33,17 +37,20 @@ export function addKeysImport(keys: Command): void {
 }
 
 async function run(file: string | undefined, flags: ImportFlags): Promise<void> {
-  const rows = await rowsOf(file, flags);
+  const { ColumnSorter } = await import("../../tools/key-import/row.js");
+  const sorter = new ColumnSorter(flags.ignoreColumn ?? [], flags.column);
+  const rows = await rowsOf(file, flags, sorter);
   const { importKeys } = await import("../../tools/key-import/import.js");
   const { resolveSettings } = await import("../../engine/client/options.js");
   const dryRun = flags.dryRun === true;
   const progress = new ProgressReporter(flags, dryRun ? "checking" : "importing", "keys");
-  const { passedOver, ...tally } = await withLatch(flags, (latch) =>
+  const { caveats, ...tally } = await withLatch(flags, (latch) =>
     importKeys(latch, rows, {
       tenant: resolveSettings(connectOptionsOf(flags)).tenant,
       fillsBlankTenants: flags.tenant !== undefined,
       dryRun,
-      ignoredColumns: flags.ignoreColumn ?? [],
+      sorter,
+      scopeSeparator: flags.scopeSeparator,
       readTime: (text, name) => readTime(text, name, flags.dateOrder),
       onProgress: (done) => progress.update(done),
       onBadRow(where, problem) {
@@ -52,23 +59,33 @@ async function run(file: string | undefined, flags: ImportFlags): Promise<void> 
       },
     }),
   ).finally(() => progress.end());
+  const [passedOver, unmatched] = [[...sorter.passedOver], [...sorter.unmatched.values()]];
   if (passedOver.length > 0)
     note(flags, `Columns that were not imported: ${passedOver.join(", ")}`, { passedOver });
+  if (unmatched.length > 0) note(flags, `--column: no key has ${unmatched.join(" or ")}`, { unmatched });
+  for (const [caveat, keys] of caveats)
+    note(flags, `${counted(keys, "key")} with ${caveat}`, { caveat, keys });
   const { rows: read, ...outcomes } = tally;
-  const counts = Object.entries(outcomes).map(
-    ([outcome, count]) => `${count.toLocaleString("en")} ${outcome}`,
-  );
+  const counts = Object.entries(outcomes)
+    .filter(([outcome, count]) => outcome !== "disabled" || count > 0)
+    .map(([outcome, count]) => `${count.toLocaleString("en")} ${outcome}`);
   const summary = `${counted(read, "row")}: ${counts.join(", ")}${dryRun ? " (a dry run: nothing was changed)" : ""}`;
   await printValue(flags, { ...tally, dryRun }, [summary]);
   if (tally.bad > 0) process.exitCode = exitCodes.failed;
 }
 
+function oneCharacter(text: string): string {
+  if (text.length === 1) return text;
+  throw new InvalidArgumentError("Expected one character.");
+}
+
 async function rowsOf(
   file: string | undefined,
   { redis: url, prefix }: ImportFlags,
+  sorter: ColumnSorter,
 ): Promise<AsyncIterable<ImportRow>> {
   if (file !== undefined && url === undefined && prefix === undefined) {
-    return (await import("../../tools/key-import/file.js")).fileRows(bytesOf(file));
+    return (await import("../../tools/key-import/file.js")).fileRows(bytesOf(file), sorter);
   }
   if (file === undefined && url !== undefined && prefix !== undefined) {
     const password = process.env.REDISCLI_AUTH || undefined;

@@ -24,7 +24,19 @@ export const apiKeyIndex = defineProjection({
     /** Verifies a secret. It accepts any value from a request, and never throws. */
     function verify(secret: unknown, options?: VerifyOptions): KeyVerdict {
       if (!freshness.isFresh()) return invalid.stale;
-      return couldBeSecret(secret) ? keys.check(hash("sha256", secret), freshness, options) : invalid.unknown;
+      if (!couldBeSecret(secret)) return invalid.unknown;
+      const verdict = keys.check(hash("sha256", secret), freshness, options);
+      return verdict === invalid.unknown ? verifyWithId(secret, options) : verdict;
+    }
+
+    /** Verifies a token of the form `<id>|<secret>`. Laravel Sanctum issues these, and hashes only the secret. */
+    function verifyWithId(token: string, options: VerifyOptions | undefined): KeyVerdict {
+      const bar = token.indexOf("|");
+      if (bar === -1 || bar === token.length - 1) return invalid.unknown;
+      const secretHash = hash("sha256", token.slice(bar + 1));
+      return keys.idOf(secretHash) === token.slice(0, bar)
+        ? keys.check(secretHash, freshness, options)
+        : invalid.unknown;
     }
 
     /**

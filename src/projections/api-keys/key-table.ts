@@ -51,6 +51,10 @@ export class KeyTable {
     return { valid: true, key: entry.key };
   }
 
+  idOf(hash: string): string | undefined {
+    return this.byHash.get(hash)?.key.id;
+  }
+
   tenantOf(hash: string): string | undefined {
     return this.byHash.get(hash)?.tenant;
   }

@@ -1,29 +1,52 @@
 import { parse } from "csv-parse";
-import { hasCode, ignore, LatchlogError } from "../../engine/base/errors.js";
+import { ignore, LatchlogError } from "../../engine/base/errors.js";
 import { toolLimits } from "../limits.js";
-import { columnOf, type ImportRow } from "./row.js";
+import { digestIn } from "./cell.js";
+import type { ColumnSorter, ImportRow } from "./row.js";
 import { countLines } from "./text.js";
 
-export async function* csvRows(head: string, text: AsyncIterable<string>): AsyncGenerator<ImportRow> {
-  let header: string[] | undefined;
-  for await (const { line, cells } of recordsOf(text, findHeader(head))) {
+/** The rules and the row count that `psql` and `mysql` print around a table, and the end marker of `COPY`. */
+const decoration = /^([-+|: ]{3,}|\(\d+ rows?\)|\d+ rows? in set.*|\\\.)$/;
+
+export async function* csvRows(
+  head: string,
+  text: AsyncIterable<string>,
+  sorter: ColumnSorter,
+): AsyncGenerator<ImportRow> {
+  const dialect = findHeader(head, sorter);
+  let header: string[] = [];
+  for await (const { line, cells } of recordsOf(text, dialect)) {
     const where = `line ${line}`;
     const filled = cells.findLastIndex((cell) => cell.trim() !== "") + 1;
-    header ??= cells.slice(0, filled);
-    // Skip blank lines and repeated headers. Concatenated files have more than one header.
-    if (filled === 0 || header.every((name, index) => name === cells[index])) continue;
-    // Reject a row of the wrong length. A short row may have lost its revocation time, and a long row may
-    // have it in the wrong column.
-    if (cells.length < header.length || filled > header.length) {
+    if (filled === 0 || decoration.test(cells.join(""))) continue;
+    // Concatenated files have more than one header, and may order their columns differently.
+    if (header.length === 0 || (filled === header.length && hasAll(cells, header))) {
+      header = cells.slice(0, filled);
+      sorter.checkHeader(header);
+    } else if (cells.length < header.length || filled > header.length) {
+      // A short row may have lost its revocation time, and a long row may have it in the wrong column.
       yield {
         kind: "unreadable",
         where,
         problem: `has ${cells.length} cells, where the header has ${header.length}`,
       };
+    } else if (cells.some((cell) => cell.includes("\n") && holdsDigest(cell, dialect.delimiter))) {
+      yield { kind: "unreadable", where, problem: "has a stray quote, which joins it to the rows after it" };
     } else {
       yield { kind: "fields", where, fields: header.map((name, index) => [name, cells[index]] as const) };
     }
   }
+}
+
+function hasAll(cells: readonly string[], names: readonly string[]): boolean {
+  const present = new Set(cells);
+  return names.every((name) => present.has(name));
+}
+
+/** Whether text that is not being read as a row seems to hold one. */
+function holdsDigest(text: string, delimiter: string): boolean {
+  const cells = text.replaceAll("\n", delimiter).split(delimiter);
+  return text.includes(delimiter) && cells.some((cell) => digestIn(cell.replaceAll('"', "").trim()));
 }
 
 interface CsvRecord {
@@ -43,18 +66,24 @@ interface Dialect {
  * Finds the header, which is the first line with a key hash column. Earlier lines are titles, comments or
  * `sep=`.
  */
-function findHeader(head: string): Dialect {
+function findHeader(head: string, sorter: ColumnSorter): Dialect {
   const declared = /^"?sep=(.)/i.exec(head)?.[1];
   let offset = 0;
   for (const [index, line] of head.split("\n").entries()) {
-    const delimiter = (declared ? [declared] : [",", ";", "\t", "|"]).find((each) =>
-      line.split(each).some((name) => columnOf(name) === "key_hash"),
+    const delimiter = (declared ? [declared] : [",", ";", "\t", "|"]).find(
+      (each) => sorter.hashIndex(line.split(each)) !== -1,
     );
-    if (delimiter !== undefined) return { delimiter, line: index + 1, offset };
-    offset += line.length + 1;
+    if (delimiter === undefined) offset += line.length + 1;
+    else if (!holdsDigest(head.slice(0, offset), delimiter)) return { delimiter, line: index + 1, offset };
+    else
+      throw new LatchlogError(
+        "invalid_file",
+        `line ${index + 1}: the header has keys above it; move it to the top`,
+      );
   }
   const problem = "the file does not begin as JSON does, and has no header with a key_hash column";
-  throw new LatchlogError("invalid_file", `${problem}; CSV needs a line such as id,key_hash,name,scopes`);
+  const fix = "CSV needs a line such as id,key_hash,name,scopes, or --column theirs=key_hash";
+  throw new LatchlogError("invalid_file", `${problem}; ${fix}`);
 }
 
 async function* recordsOf(
@@ -62,17 +91,19 @@ async function* recordsOf(
   { delimiter, line, offset }: Dialect,
 ): AsyncGenerator<CsvRecord> {
   const records: CsvRecord[] = [];
+  // Count a row's length here. The parser's own limit leaves out delimiters, so empty cells never reach it.
+  let unfinishedChars = 0;
   const parser = parse({
     delimiter,
     record_delimiter: "\n",
     ltrim: delimiter !== "\t",
     relax_column_count: true,
     relax_quotes: true,
-    max_record_size: toolLimits.importRowChars,
     // Collect records here instead of reading the stream, because a failed stream discards its buffered
     // records.
     on_record(cells) {
       records.push({ line, cells });
+      unfinishedChars = 0;
       line += cells.reduce((sum, cell) => sum + countLines(cell), 1);
       return undefined;
     },
@@ -82,18 +113,30 @@ async function* recordsOf(
 
   async function* recordsAfter(step: (done: (error?: unknown) => void) => void): AsyncGenerator<CsvRecord> {
     const error = await new Promise<unknown>(step);
-    yield* records.splice(0);
+    for (const record of records.splice(0)) {
+      const chars = record.cells.reduce((sum, cell) => sum + cell.length + 1, -1);
+      if (chars > toolLimits.importRowChars) throw tooLong(record.line);
+      yield record;
+    }
+    if (unfinishedChars > toolLimits.importRowChars + 1) throw tooLong(line);
     if (!error) return;
     // Do not pass on the parser's message. It quotes the file, which may hold secrets.
-    const problem = hasCode(error, "CSV_MAX_RECORD_SIZE")
-      ? `is longer than ${toolLimits.importRowChars} characters, or has a quote that is never closed`
-      : "has a quote that is never closed, or text after a closing one";
-    throw new LatchlogError("invalid_file", `line ${line}: ${problem}`);
+    throw new LatchlogError(
+      "invalid_file",
+      `line ${line}: has a quote that is never closed, or text after a closing one`,
+    );
   }
 
   for await (const piece of text) {
-    yield* recordsAfter((done) => parser.write(piece.slice(offset), done));
+    const rest = piece.slice(offset);
+    unfinishedChars += rest.length;
+    yield* recordsAfter((done) => parser.write(rest, done));
     offset = Math.max(0, offset - piece.length);
   }
   yield* recordsAfter((done) => parser.end(done));
+}
+
+function tooLong(line: number): LatchlogError {
+  const problem = `is longer than ${toolLimits.importRowChars} characters, or has a quote that is never closed`;
+  return new LatchlogError("invalid_file", `line ${line}: ${problem}`);
 }

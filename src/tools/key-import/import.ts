@@ -7,9 +7,19 @@ import type { Latch } from "../../client/latch.js";
 import { asError, hasCode, ignore, LatchlogError, quote } from "../../engine/base/errors.js";
 import { earliestInstant, looksLikeSeconds } from "../../engine/base/schemas.js";
 import { RefusedError } from "../../engine/client/errors.js";
-import { type ExistingKeys, readExistingKeys } from "./existing-keys.js";
-import { type ForeignKey, keyOf, type TimeReader, withEarlyTimesAsText } from "./key.js";
-import { ColumnSorter, type ImportRow } from "./row.js";
+import { type ExistingKey, type ExistingKeys, readExistingKeys } from "./existing-keys.js";
+import {
+  caveatsOf,
+  type ForeignKey,
+  hashOf,
+  type KeyData,
+  keyOf,
+  tenantOf,
+  withEarlyTimesAsText,
+} from "./key.js";
+import type { Cells, ColumnSorter, ImportRow } from "./row.js";
+import { type Standing, standingOf, strictest } from "./standing.js";
+import type { TimeReader } from "./time.js";
 
 /** Enough to fill commits, and few enough to leave room in a partition's queue for users who are signing in. */
 const maxCommandsInFlight = 1000;
@@ -20,17 +30,19 @@ export interface ImportOptions {
   /** Whether `tenant` also applies when the tenant column is present but blank, which may be a mistake. */
   readonly fillsBlankTenants: boolean;
   readonly dryRun: boolean;
-  readonly ignoredColumns: readonly string[];
+  readonly sorter: ColumnSorter;
+  readonly scopeSeparator: string | undefined;
   readonly readTime: TimeReader;
   onBadRow(where: string, problem: string): void;
   onProgress(rows: number): void;
 }
 
-/** Each row is counted under one outcome. A new key that is already revoked counts as `created`. */
+/** Each row is counted under one outcome. A new key that is already revoked or disabled counts as `created`. */
 export interface ImportCounts {
   rows: number;
   created: number;
   revoked: number;
+  disabled: number;
   unchanged: number;
   bad: number;
 }
@@ -40,7 +52,7 @@ export async function importKeys(
   latch: Latch,
   rows: AsyncIterable<ImportRow>,
   options: ImportOptions,
-): Promise<ImportCounts & { passedOver: string[] }> {
+): Promise<ImportCounts & { caveats: ReadonlyMap<string, number> }> {
   const run = new KeyImport(latch, await readExistingKeys(latch), options);
   try {
     for await (const row of rows) await run.importRow(row);
@@ -48,15 +60,16 @@ export async function importKeys(
   } finally {
     await run.drain();
   }
-  return { ...run.counts, passedOver: [...run.sorter.passedOver] };
+  return { ...run.counts, caveats: run.caveats };
 }
 
 /**
- * One run of an import. It validates each row, and sends a command for each key that is new or newly revoked.
+ * One run of an import. It validates each row, and sends a command for each key that is new or has stopped working.
  */
 class KeyImport {
-  readonly counts: ImportCounts = { rows: 0, created: 0, revoked: 0, unchanged: 0, bad: 0 };
-  readonly sorter: ColumnSorter;
+  readonly counts: ImportCounts = { rows: 0, created: 0, revoked: 0, disabled: 0, unchanged: 0, bad: 0 };
+  /** The number of keys to which each caveat applies. */
+  readonly caveats = new Map<string, number>();
   private readonly limit = pLimit(maxCommandsInFlight);
   private firstCommand: Promise<void> | undefined;
   private failure: Error | undefined;
@@ -67,21 +80,16 @@ class KeyImport {
     private readonly latch: Latch,
     private readonly existing: ExistingKeys,
     private readonly options: ImportOptions,
-  ) {
-    this.sorter = new ColumnSorter(options.ignoredColumns);
-  }
+  ) {}
 
   async importRow(row: ImportRow): Promise<void> {
     this.options.onProgress(++this.counts.rows);
     if (row.kind === "unreadable") return this.reject(row.where, row.problem);
-    let key: ResolvedKey;
-    try {
-      key = this.read(row.fields);
-    } catch (error) {
-      if (!(error instanceof LatchlogError)) throw error;
-      if (error.code !== "invalid_columns") return this.reject(row.where, error.message);
-      throw new LatchlogError(error.code, `${row.where}: ${error.message}`);
-    }
+    const cells = attempt(() => this.options.sorter.sort(row.fields));
+    if (cells instanceof LatchlogError) throw new LatchlogError(cells.code, `${row.where}: ${cells.message}`);
+    const key = attempt(() => this.read(cells));
+    if (key instanceof LatchlogError) return this.rejectButStop(row.where, key.message, cells);
+    for (const caveat of caveatsOf(cells, key)) this.caveats.set(caveat, (this.caveats.get(caveat) ?? 0) + 1);
     await this.sendKey(row.where, key);
     this.bufferUse(key);
     if (this.useCount >= authLimits.usesPerRound) await this.sendUses();
@@ -126,35 +134,43 @@ class KeyImport {
     if (this.failure) throw this.failure;
   }
 
-  private read(fields: Iterable<readonly [string, unknown]>): ResolvedKey {
+  private read(cells: Cells): ResolvedKey {
     const { existing, options } = this;
-    const cells = this.sorter.sort(fields);
-    const key = keyOf(cells, options.readTime);
-    if (key.tenant === undefined && "tenant_id" in cells && !options.fillsBlankTenants) {
-      throw new LatchlogError("invalid_input", "tenant_id: is blank; fill it in, or pass --tenant");
-    }
-    const tenant = key.tenant ?? options.tenant;
-    const existingId = existing.idsByHash.get(tenant, key.data.hash);
+    const key = keyOf(cells, options.readTime, options.scopeSeparator);
+    const tenant = this.tenantFor(cells);
+    const existingId = existing.byHash.get(tenant, key.data.hash)?.id;
     const id = key.id ?? existingId ?? `key_${hash("sha256", key.data.hash).slice(0, 32)}`;
     if (existingId !== undefined && existingId !== id) {
       throw new LatchlogError("conflict", `key_hash: the key ${quote(existingId)} has this hash`);
     }
-    if (existingId === undefined && existing.hashes.get(tenant, id) !== undefined) {
+    if (existingId === undefined && existing.byId.get(tenant, id) !== undefined) {
       throw new LatchlogError("hash_mismatch", "id: a key with this ID exists, and has another hash");
     }
     return { ...key, tenant, id };
   }
 
+  private tenantFor(cells: Cells): string {
+    const tenant = tenantOf(cells);
+    if (tenant === undefined && "tenant_id" in cells && !this.options.fillsBlankTenants) {
+      throw new LatchlogError("invalid_input", "tenant_id: is blank; fill it in, or pass --tenant");
+    }
+    return tenant ?? this.options.tenant;
+  }
+
   private async sendKey(where: string, { tenant, id, data }: ResolvedKey): Promise<void> {
-    const { existing } = this;
-    const created = existing.hashes.get(tenant, id) === undefined;
-    const revoked = data.revokedAt !== undefined && !existing.revoked.get(tenant, id);
-    existing.add({ tenant, key: id }, data.hash);
-    if (revoked) existing.revoked.set({ tenant, key: id }, true);
-    if (this.options.dryRun || !(created || revoked)) return this.count({ created, revoked });
+    const known = this.existing.byId.get(tenant, id);
+    const stopped = stop(known ?? this.existing.add({ tenant, key: id }, data), data);
+    const outcome = known === undefined ? "created" : (stopped ?? "unchanged");
+    if (this.options.dryRun || outcome === "unchanged") {
+      this.counts[outcome]++;
+      return;
+    }
     await this.start(async () => {
       try {
-        this.count(await this.latch.actor(apiKey, id).import(withEarlyTimesAsText(data), { tenant }));
+        const { created, revoked } = await this.send(tenant, id, data, stopped);
+        this.counts[
+          created ? "created" : revoked ? "revoked" : stopped === "disabled" ? stopped : "unchanged"
+        ]++;
       } catch (error) {
         // Stop the import on these errors. The row did not cause them, and later rows would fail in the same
         // way.
@@ -163,6 +179,39 @@ class KeyImport {
         this.reject(where, error.message);
       }
     });
+  }
+
+  /** Reports an invalid row. If its readable cells say that an existing key is dead, it stops that key anyway. */
+  private async rejectButStop(where: string, problem: string, cells: Cells): Promise<void> {
+    const found = attempt(() => {
+      const tenant = this.tenantFor(cells);
+      return { tenant, key: this.existing.byHash.get(tenant, hashOf(cells)) };
+    });
+    if (found instanceof LatchlogError || found.key === undefined) return this.reject(where, problem);
+    const { tenant, key } = found;
+    const standing = strictest(
+      cells.conditions.flatMap((cell) => {
+        const read = attempt(() => standingOf(cell, this.options.readTime));
+        return read instanceof LatchlogError ? [] : [read];
+      }),
+    );
+    const stopped = stop(key, standing);
+    if (stopped === undefined) return this.reject(where, problem);
+    this.reject(where, `${problem} (the key ${quote(key.id)} is ${stopped} all the same)`);
+    if (this.options.dryRun) return;
+    await this.start(() =>
+      this.send(tenant, key.id, { hash: key.hash, name: "", scopes: [], ...standing }, stopped),
+    );
+  }
+
+  private send(
+    tenant: string,
+    id: string,
+    data: KeyData,
+    stopped: Stopped | undefined,
+  ): Promise<{ created: boolean; revoked: boolean }> {
+    const disabled = stopped === "disabled" || undefined;
+    return this.latch.actor(apiKey, id).import(withEarlyTimesAsText({ ...data, disabled }), { tenant });
   }
 
   private bufferUse({ tenant, id, lastUsedAt: at = 0 }: ResolvedKey): void {
@@ -175,10 +224,6 @@ class KeyImport {
     this.useCount++;
   }
 
-  private count({ created, revoked }: { created: boolean; revoked: boolean }): void {
-    this.counts[created ? "created" : revoked ? "revoked" : "unchanged"]++;
-  }
-
   private reject(where: string, problem: string): void {
     this.counts.bad++;
     this.options.onBadRow(where, problem);
@@ -186,3 +231,28 @@ class KeyImport {
 }
 
 type ResolvedKey = ForeignKey & { readonly tenant: string; readonly id: string };
+
+type Stopped = "revoked" | "disabled";
+
+/**
+ * Marks a key as revoked or disabled if the source says that it is dead, and returns the change. A key that has
+ * expired only in the source is disabled, because an import does not edit a key's settings.
+ */
+function stop(key: ExistingKey, source: Standing): Stopped | undefined {
+  const hasExpired = ({ expiresAt = Infinity }: Standing): boolean => expiresAt <= Date.now();
+  const isDisabled = source.disabled || (hasExpired(source) && !hasExpired(key));
+  const status = source.revokedAt !== undefined ? "revoked" : isDisabled ? "disabled" : undefined;
+  if (status === undefined || key.status === status || key.status === "revoked") return undefined;
+  key.status = status;
+  return status;
+}
+
+/** Returns the result of `read`, or the error with which it refused its input. */
+function attempt<Result>(read: () => Result): Result | LatchlogError {
+  try {
+    return read();
+  } catch (error) {
+    if (error instanceof LatchlogError) return error;
+    throw error;
+  }
+}

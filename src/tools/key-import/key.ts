@@ -1,60 +1,80 @@
 import { hash as digest } from "node:crypto";
 import type { z } from "zod";
-import { apiKey } from "../../actors/api-keys/api-key.js";
-import { LatchlogError } from "../../engine/base/errors.js";
+import { adminScope, apiKey } from "../../actors/api-keys/api-key.js";
 import { limits } from "../../engine/base/limits.js";
-import { looksLikeSeconds, parseOrThrow, sha256Hex } from "../../engine/base/schemas.js";
+import { looksLikeSeconds, parseOrThrow } from "../../engine/base/schemas.js";
 import { text as boundedText } from "../../engine/protocol/envelope.js";
-import type { Cells, Column } from "./row.js";
+import { booleanOf, countOf, digestIn, invalidCell, isAbsent, stringOf } from "./cell.js";
+import { listOf } from "./list.js";
+import type { Cells } from "./row.js";
+import { standingOf, strictest } from "./standing.js";
+import { type TimeReader, timeOf } from "./time.js";
+
+export type KeyData = z.output<typeof apiKey.commands.import.input>;
 
 /** An API key from another system, parsed from one row. */
 export interface ForeignKey {
   readonly tenant: string | undefined;
   readonly id: string | undefined;
   readonly lastUsedAt: number | undefined;
-  readonly data: z.output<typeof apiKey.commands.import.input>;
+  readonly data: KeyData;
 }
 
-/** Parses a time into milliseconds since 1970, or throws an error whose message starts with `name`. */
-export type TimeReader = (text: string, name: string) => number;
-
-/** How databases and scripts write "no value" into a column of times or numbers. */
-const nullPattern = /^(null|none|nil|n\/a|\\n)$/i;
-
 /** Parses one row. Its errors name the column, and omit any value that could be a secret. */
-export function keyOf(cells: Cells, readTime: TimeReader): ForeignKey {
-  const time = (column: Column): number | undefined => {
-    const value = cells[column];
-    const text = scalarOf(typeof value === "number" ? Math.floor(value) : value, column);
-    if (text === undefined || nullPattern.test(text)) return undefined;
-    if (/[\w-]{20}/.test(text)) throw invalidCell(column, "is not a date");
-    return readTime(text, column);
-  };
-  // PostgreSQL puts `\x` before the hexadecimal form of a byte string.
-  const hex = scalarOf(cells.key_hash, "key_hash")?.replace(/^\\x/, "");
-  if (hex === undefined) throw invalidCell("key_hash", "is missing");
-  const hash = parseOrThrow(sha256Hex, hex, "key_hash", "invalid_input");
-  const prefix = scalarOf(cells.prefix, "prefix");
-  const tags = listOf(cells.tags, "tags");
+export function keyOf(cells: Cells, readTime: TimeReader, scopeSeparator?: string): ForeignKey {
+  const hash = hashOf(cells);
+  const prefix = stringOf(cells.prefix, "prefix");
+  const tags = listOf(cells.tags, "tags", ",");
   const data = {
     hash,
-    name: scalarOf(cells.name, "name") ?? "",
-    scopes: listOf(cells.scopes, "scopes"),
+    name: stringOf(cells.name, "name") ?? "",
+    scopes: scopesOf(cells, scopeSeparator),
     // Drop a prefix that is the whole secret, so that the secret does not reach the log.
     prefix: prefix !== undefined && digest("sha256", prefix) === hash ? undefined : prefix,
-    owner: nameOf(cells.owner, "owner", limits.keyChars),
+    owner: ownerOf(cells),
     tags: tags.length > 0 ? tags : undefined,
-    rateLimitPerMinute: countOf(cells.rate_limit, "rate_limit"),
-    createdAt: time("created_at"),
-    expiresAt: time("expires_at"),
-    revokedAt: time("revoked_at"),
+    rateLimitPerMinute: countOf(cells.rate_limit, "rate_limit") ?? windowedRateOf(cells),
+    createdAt: timeOf(cells.created_at, "created_at", readTime),
+    ...strictest(cells.conditions.map((cell) => standingOf(cell, readTime))),
   };
   return {
-    tenant: nameOf(cells.tenant_id, "tenant_id", limits.tenantChars),
+    tenant: tenantOf(cells),
     id: nameOf(cells.id, "id", limits.keyChars),
-    lastUsedAt: time("last_used_at"),
+    lastUsedAt: timeOf(cells.last_used_at, "last_used_at", readTime),
     data: parseOrThrow(apiKey.commands.import.input, withEarlyTimesAsText(data), "", "invalid_input"),
   };
+}
+
+export function hashOf({ key_hash: value }: Cells): string {
+  const hash = digestIn(value);
+  if (hash !== undefined) return hash;
+  throw invalidCell(
+    "key_hash",
+    value === undefined ? "is missing" : "expected a SHA-256 digest, in hex or base64",
+  );
+}
+
+export function tenantOf(cells: Cells): string | undefined {
+  return nameOf(cells.tenant_id, "tenant_id", limits.tenantChars);
+}
+
+/** Describes the ways in which a valid row's key will behave differently in Latchlog. */
+export function caveatsOf(cells: Cells, { data }: ForeignKey): string[] {
+  const hasQuota = cells.conditions.some(
+    ({ condition, value }) => condition === "remaining" && !isAbsent(value),
+  );
+  return [
+    hasQuota && !data.disabled && "a limited number of uses, which Latchlog does not count down",
+    data.scopes.some((scope) => scope.includes("*")) &&
+      `a * in a scope, which is no wildcard in Latchlog; only the scope ${adminScope} implies others`,
+    isAbsent(cells.rate_limit) &&
+      data.rateLimitPerMinute !== undefined &&
+      countOf(cells.rate_limit_window_ms, "rate_limit_window_ms") !== 60_000 &&
+      "a rate limit over another period, which was converted to a rate per minute",
+    cells.owner_type !== undefined &&
+      data.expiresAt === undefined &&
+      "no expiry; if Sanctum's expiration setting gave them one, export it as expires_at",
+  ].filter((caveat) => caveat !== false);
 }
 
 type Times<Time> = { readonly [Field in "createdAt" | "expiresAt" | "revokedAt"]?: Time };
@@ -74,46 +94,37 @@ export function withEarlyTimesAsText<Data extends Times<number>>(
   };
 }
 
-function scalarOf(value: unknown, column: Column): string | undefined {
-  if (value === undefined || value === null) return undefined;
-  if (typeof value === "string") return value.trim() || undefined;
-  if (Number.isSafeInteger(value)) return String(value);
-  throw invalidCell(column, "expected text, or a whole number of up to 15 digits");
+function scopesOf(cells: Cells, separator: string | undefined): unknown[] {
+  if ("scopes" in cells) return listOf(cells.scopes, "scopes", separator);
+  const permissions = listOf(cells.permissions, "permissions", separator);
+  if (!permissions.includes(adminScope)) return permissions;
+  const fix = "rename it, or accept that with --column theirs=scopes";
+  throw invalidCell("permissions", `${adminScope} would imply every other scope in Latchlog; ${fix}`);
 }
 
-function nameOf(value: unknown, column: Column, maxChars: number): string | undefined {
-  const name = scalarOf(value, column);
+/** Sanctum numbers each model's owners separately. An owner who is not a user is therefore named with the model. */
+function ownerOf(cells: Cells): string | undefined {
+  const owner = nameOf(cells.owner, "owner", limits.keyChars);
+  // Tab-separated exports double each backslash.
+  const model = stringOf(cells.owner_type, "owner_type")?.replaceAll("\\\\", "\\");
+  const isUser = model === undefined || /^(App\\(Models\\)?)?Users?$/i.test(model);
+  return owner === undefined || isUser ? owner : `${model}:${owner}`;
+}
+
+/** Converts a limit over any window to a rate per minute. It rounds down, but not to 0, which refuses every request. */
+function windowedRateOf(cells: Cells): number | undefined {
+  const { rate_limit_enabled: enabled } = cells;
+  if (enabled !== undefined && !booleanOf(enabled, "rate_limit_enabled")) return undefined;
+  const max = countOf(cells.rate_limit_max, "rate_limit_max");
+  const windowMs = countOf(cells.rate_limit_window_ms, "rate_limit_window_ms");
+  if (max === undefined || !windowMs) return undefined;
+  return max === 0 ? 0 : Math.max(1, Math.floor((max * 60_000) / windowMs));
+}
+
+function nameOf(value: unknown, column: string, maxChars: number): string | undefined {
+  const name = stringOf(value, column);
   if (/^\d[.,]\d+E\+\d+$/i.test(name ?? "")) {
     throw invalidCell(column, "a spreadsheet has rounded this number; export the column as text");
   }
   return boundedText(name, column, maxChars);
-}
-
-function countOf(value: unknown, column: Column): number | undefined {
-  const text = scalarOf(value, column);
-  if (text === undefined || nullPattern.test(text)) return undefined;
-  // Reject a value such as 1,000 or 1.000, unless an exponent follows. Its separator could mark thousands or
-  // decimals.
-  const isPlain = /^\+?\d+([.,]00?|([.,]\d+)?e\+?\d+)?$/i.test(text);
-  const count = Number(text.replace(",", "."));
-  if (isPlain && Number.isSafeInteger(count)) return count;
-  throw invalidCell(column, "expected a whole number, with no separator of thousands");
-}
-
-/**
- * Parses an array or a comma-separated string. The string may be enclosed in JSON brackets or PostgreSQL
- * braces.
- */
-function listOf(value: unknown, column: Column): unknown[] {
-  if (Array.isArray(value)) return value;
-  const text = scalarOf(value, column) ?? "";
-  const enclosed = /^(?:\[(.*)\]|\{(.*)\})$/s.exec(text);
-  return (enclosed?.[1] ?? enclosed?.[2] ?? text)
-    .split(",")
-    .map((item) => (enclosed ? item.trim().replace(/^(["'])(.*)\1$/s, "$2") : item.trim()))
-    .filter((item) => item !== "");
-}
-
-function invalidCell(column: Column, problem: string): LatchlogError {
-  return new LatchlogError("invalid_input", `${column}: ${problem}`);
 }

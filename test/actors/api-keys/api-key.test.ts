@@ -166,6 +166,15 @@ describe("import", () => {
       .thenEvents();
   });
 
+  test("creates a key disabled, and later disables but never enables it", () => {
+    const off = { ...row, disabled: true };
+    const story = given(apiKey).when("import", off).thenEvents(Imported(row), Disabled({}));
+    story.when("import", off).thenEvents();
+    story.when("import", { ...row, disabled: false }).thenState({ status: "disabled" });
+    given(apiKey, Imported(row)).when("import", off).thenEvents(Disabled({}));
+    given(apiKey, Imported(row), Revoked({})).when("import", off).thenAccepted().thenEvents();
+  });
+
   test("applies a later revocation, and does not undo changes made in Latchlog", () => {
     const story = given(apiKey, Imported(row), Updated({ scopes: [] }), Disabled({}));
     story.when("import", row).thenAccepted().thenEvents();

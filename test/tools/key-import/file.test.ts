@@ -1,35 +1,11 @@
-import { Readable } from "node:stream";
 import { describe, expect, test } from "vitest";
-import { parseTime } from "../../../src/cli/shared/time.js";
 import { fileRows } from "../../../src/tools/key-import/file.js";
-import { keyOf } from "../../../src/tools/key-import/key.js";
 import { ColumnSorter } from "../../../src/tools/key-import/row.js";
 import { toolLimits } from "../../../src/tools/limits.js";
 import { sha } from "../../support/samples/keys.js";
+import { read } from "./read.js";
 
 const [a, b] = [sha("a"), sha("b")];
-
-/** Returns each row's key or `where: problem`, followed by the message of any error that ended the read. */
-async function read(content: string | Buffer, pieceBytes = 7, ignored: string[] = []) {
-  const bytes = Buffer.from(content);
-  const pieces = Array.from({ length: Math.ceil(bytes.length / pieceBytes) }, (_, i) =>
-    bytes.subarray(i * pieceBytes, (i + 1) * pieceBytes),
-  );
-  const sorter = new ColumnSorter(ignored);
-  const found = [];
-  try {
-    for await (const { where, fields, problem } of fileRows(Readable.from(pieces))) {
-      try {
-        found.push(problem ? `${where}: ${problem}` : keyOf(sorter.sort(fields), parseTime));
-      } catch (error) {
-        found.push(`${where}: ${error.message}`);
-      }
-    }
-  } catch (error) {
-    found.push(error.message);
-  }
-  return found;
-}
 
 const clean = `id,key_hash,name,scopes,rate_limit,revoked_at
 k1,${a},Zoë 🔑,"read,write",60,
@@ -67,6 +43,24 @@ test.each(
     "a hash in capitals": clean.replace(a, a.toUpperCase()),
     "a JSON list": JSON.stringify(objects),
     "a list within an object": JSON.stringify({ count: 2, by: { user: "x" }, keys: objects }, null, 2),
+    "a list deep in an object": JSON.stringify({ status: "ok", errors: [{ a: 1 }], data: { keys: objects } }),
+    "pages of a listing": objects.map((key) => `${JSON.stringify({ data: [key], next: "x" })}\n`).join(""),
+    "phpMyAdmin's JSON": JSON.stringify([{ type: "header" }, { type: "table", name: "keys", data: objects }]),
+    "GraphQL edges": JSON.stringify({ data: { keys: { edges: objects.map((node) => ({ node })) } } }),
+    "JSON:API": JSON.stringify({ data: objects.map(({ id, ...attributes }) => ({ id, attributes })) }),
+    "a map from IDs": JSON.stringify(Object.fromEntries(objects.map(({ id, ...key }) => [id, key]))),
+    "columns and rows": JSON.stringify({
+      columns: ["id", "hash", "name", "scopes", "rate_limit", "revoked_at"],
+      rows: [
+        ["k1", a, "Zoë 🔑", ["read", "write"], 60, null],
+        ["k2", b, "two", null, null, objects[1].revoked_at],
+      ],
+    }),
+    "psql's aligned table": `${separatedBy("|").replace("\n", "\n----+----\n")}(2 rows)\n`,
+    "a second header in another order": clean.replace(
+      /k2.*/,
+      `revoked_at,id,key_hash,name,scopes,rate_limit\n2026-03-14T09:30:00.123Z,k2,${b},two,,`,
+    ),
     "JSON Lines": `\ufeff${lines().replace("\n", "\r\n\r\n")}`,
     "objects spread over lines": lines(2),
   }),
@@ -76,7 +70,7 @@ test.each(
 
 describe("a bad row is named by line and cause, and the next is read", () => {
   test.each([
-    ["k,dk_a-secret-in-the-wrong-place,x,,,", "key_hash: expected a SHA-256 digest as 64 hex digits"],
+    ["k,dk_a-secret-in-the-wrong-place,x,,,", "key_hash: expected a SHA-256 digest, in hex or base64"],
     [`k,${a},x,,,dk_a-secret-in-the-wrong-place`, "revoked_at: is not a date"],
     [`k,${a},x,,,2026-02-30`, expect.stringContaining("has no such day")],
     [`k,${a},x,,1.000,`, "rate_limit: expected a whole number, with no separator of thousands"],
@@ -110,7 +104,11 @@ test.each([
   ["JSON that is cut short", JSON.stringify(objects).slice(0, -30), "the JSON is cut short"],
   ["lists within lists", "[".repeat(1000), "line 1: nests deeper than 32"],
   ["a column twice", `hash,key_hash\n${a},${b}`, "key_hash is given twice"],
-  ["a column that may deny", `key_hash,is_active\n${a},false`, '"is_active" may say whether a key works'],
+  ["a column that may deny", `key_hash,lockedUntil\n${a},`, '"lockedUntil" may say whether a key works'],
+  ["a limit by address", `key_hash,allowed_ips\n${a},`, '"allowed_ips" may say whether a key works'],
+  ["a token column that may hold secrets", `id,token\n1,${a}`, "--column theirs=key_hash"],
+  ["keys above the header", `k0,${b}\nid,hash\nk1,${a}`, "line 2: the header has keys above it"],
+  ["a quote that joins rows", `hash,name,revoked\n${a},"x,t\n${b},y",f`, "line 2: has a stray quote"],
 ])("a file with %s says so", async (_, content, message) => {
   const last = (await read(content)).at(-1);
   expect(last).toContain(message);
@@ -121,14 +119,43 @@ test.each(["key_hash\n", '{"key_hash":"', '[{"key_hash":"'])(
   "an oversized row after %j is refused",
   async (start) => {
     const endless = start + "a".repeat(2 * toolLimits.importRowChars);
-    expect((await read(endless, 65_536)).at(-1)).toContain(
+    expect((await read(endless, { pieceBytes: 65_536 })).at(-1)).toContain(
       `longer than ${toolLimits.importRowChars} characters`,
     );
   },
 );
 
+test.each([",", " "])("a row that is padded with millions of %j is refused", async (padding) => {
+  const content = `id,key_hash\nk1,${a},${padding.repeat(3_000_000)}\n`;
+  expect(await read(content, { pieceBytes: 65_536 })).toEqual([
+    expect.stringContaining("line 2: is longer than"),
+  ]);
+});
+
+test.each([
+  [{ live: objects, old: objects }, 'keys in 2 places, at ".live", ".old"'],
+  [{ sha256: a, keys: objects }, 'keys in 2 places, at ".", ".keys"'],
+  [[{ keys: objects }, { banned: true, keys: objects }], 'at ".[0].keys", ".[1].keys"'],
+  [{ revoked: objects }, '"revoked" is outside the keys'],
+  [{ keys: objects, revokedIds: ["k1"] }, '"revokedIds" is outside the keys'],
+  [{ current: objects[0], deleted: objects[1] }, '"deleted" is outside the keys'],
+  [{ data: { keys: [] } }, "holds no object with a key_hash field"],
+  [[{ id: "k1", secret: a }], "holds no object with a key_hash field"],
+])("JSON in which the keys are in doubt gives no key: %#", async (json, message) => {
+  for (const text of [JSON.stringify(json), `${JSON.stringify(json)}\n`, JSON.stringify(json, null, 1)]) {
+    expect(await read(text)).toEqual([expect.stringContaining(message)]);
+  }
+});
+
+test("a map's name is not taken for the ID if it is the secret", async () => {
+  expect(await read(JSON.stringify({ a: { hash: a }, k2: { hash: b } }))).toMatchObject([
+    { id: undefined },
+    { id: "k2" },
+  ]);
+});
+
 test("a column can be ignored by name, and a prefix that is the whole secret is dropped", async () => {
-  expect(await read(`key_hash,prefix,Status\n${a},a,fine`, 7, ["status"])).toEqual([
+  expect(await read(`key_hash,prefix,Status\n${a},a,fine`, { ignored: ["status"] })).toEqual([
     { data: { hash: a, name: "", scopes: [] } },
   ]);
 });
@@ -142,7 +169,7 @@ test.each([
     yield Buffer.from(start);
     for (;;) yield Buffer.from(row.repeat(100));
   }
-  const rows = fileRows(endless());
+  const rows = fileRows(endless(), new ColumnSorter([]));
   for (let i = 0; i < 3000; i++) await rows.next();
   expect([...(await rows.next()).value.fields][0][1]).toBe(a);
 });
