@@ -69,10 +69,10 @@ export async function* jsonRows(
   }
 }
 
-/** Whether the first line is a whole object, even an invalid one. */
+/** Whether a value ends with the first line, even an invalid value. Within a value, a line break touches punctuation. */
 function isJsonLines(head: string): boolean {
-  const line = /^\s*(\{.*\})[ \t]*\n/.exec(head)?.[1];
-  return line !== undefined && (parsed(line) !== undefined || !/[[{]/.test(line.slice(1)));
+  const [, line, next = ""] = /^\s*(\{[^\n]*)\n\s*(.?)/.exec(head) ?? [];
+  return line !== undefined && !/[,:[{]$/.test(line.trimEnd()) && !/[,:\]}]/.test(next);
 }
 
 function parsed(json: string): unknown {

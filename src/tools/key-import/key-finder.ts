@@ -2,8 +2,8 @@ import { hash } from "node:crypto";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
-import { digestIn, plainValue } from "./cell.js";
-import { normalise, suggestsDead } from "./columns.js";
+import { booleanIn, digestIn, plainValue } from "./cell.js";
+import { columnOf, normalise, suggestsDead } from "./columns.js";
 import type { ColumnSorter, Fields } from "./row.js";
 
 type JsonObject = Record<string, unknown>;
@@ -32,8 +32,9 @@ export class KeyFinder {
   /** Returns a key's fields, with those of its envelope. JSON:API, for one, has the ID outside `attributes`. */
   fieldsOf(key: JsonObject): Fields {
     const inner = this.hasHash(key) ? undefined : this.envelopedIn(key);
-    if (inner === undefined) return Object.entries(key);
-    return [...Object.entries(key).filter(([, value]) => value !== inner), ...Object.entries(inner)];
+    const fields = Object.entries(key).filter(([, value]) => value !== inner);
+    if (inner !== undefined) fields.push(...Object.entries(inner));
+    return [...fields, ...fields.flatMap(nestedConditions)];
   }
 
   /** Returns the keys in a series of documents, such as the pages of a listing. All must have them at one path. */
@@ -81,7 +82,7 @@ export class KeyFinder {
       const fields = Object.entries(value);
       if (this.digestOf(value) !== undefined) yield { path, keys: [value], warning };
       // A name with a digit is an ID, whose letters may spell anything.
-      warning ??= fields.find(([name, field]) => !/\d/.test(name) && suggestsDead(name) && isSet(field))?.[0];
+      warning ??= fields.find(([name, field]) => !/\d/.test(name) && saysDead(name, field))?.[0];
       const keys = this.mapOf(value) ?? this.tableOf(value.columns, value.rows ?? value.data ?? value.values);
       if (keys !== undefined) return yield { path, keys, warning };
       for (const [name, field] of fields)
@@ -136,6 +137,32 @@ export class KeyFinder {
         : row,
     );
   }
+}
+
+/**
+ * Returns the fields within an unknown object that may stop the key, with names such as `flags.revoked`. They are
+ * unknown columns, so the user must say what they mean.
+ */
+function nestedConditions([outer, object]: Fields[number]): Fields {
+  if (!isRecord(object) || columnOf(normalise(outer), []) !== undefined) return [];
+  return Object.entries(object).flatMap(([name, value]) => {
+    const column = columnOf(normalise(name), []);
+    if (column?.kind !== "condition" || value === null) return [];
+    // Metadata often has a status of its own, so a status or a flag counts only if it looks dead.
+    const mayStop = ["status", "enabled"].includes(column.condition)
+      ? saysDead(name, value)
+      : value !== false;
+    return mayStop ? [[`${outer}.${name}`, value] as const] : [];
+  });
+}
+
+/** Whether a field is like `revoked: true`, `enabled: false` or `status: "suspended"`. */
+function saysDead(name: string, field: unknown): boolean {
+  const column = columnOf(normalise(name), []);
+  const condition = column?.kind === "condition" ? column.condition : undefined;
+  if (condition === "enabled") return booleanIn(field) === false;
+  if (condition === "status") return typeof field === "string" && suggestsDead(field);
+  return suggestsDead(name) && isSet(field);
 }
 
 /** Whether a field says anything. A number does not, because beside a list it is a count. */

@@ -10,14 +10,15 @@ const itemPattern = /\s*(?:"((?:[^"\\]|\\.)*)"\s*|'((?:[^'\\]|\\.)*)'\s*|(?![\s"
  * one it is split at commas, and refused if it seems to have another separator.
  */
 export function listOf(value: unknown, column: string, separator: string | undefined): unknown[] {
-  if (Array.isArray(value)) return value;
+  if (Array.isArray(value)) return value.filter((item) => item !== null);
   if (isRecord(value)) return grantedIn(value, column);
   const text = stringOf(value, column) ?? "";
   if (/^(---|- )/.test(text)) return yamlItems(text, column);
   if (/^(\[.*\]|\{.*\})$/s.test(text)) {
     const json = jsonIn(text);
-    if (isRecord(json)) return grantedIn(json, column);
-    if (Array.isArray(json) && !json.some((item) => typeof item === "number")) return json;
+    // A list of numbers is read below, as text.
+    const hasNumbers = Array.isArray(json) && json.some((item) => typeof item === "number");
+    if (json !== undefined && !hasNumbers) return listOf(json, column, separator);
     return commaItems(text.slice(1, -1), column, /["\\[\]{}]/);
   }
   if (separator !== undefined && separator !== ",") {

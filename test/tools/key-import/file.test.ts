@@ -84,7 +84,7 @@ describe("a bad row is named by line and cause, and the next is read", () => {
   });
 
   test("in JSON", async () => {
-    expect(await read(`{"id": dk_secret}\n\n7\n${lines()}`)).toEqual([
+    expect(await read(`{"id": [dk_secret\n\n7\n${lines()}`)).toEqual([
       "line 1: is not valid JSON",
       "line 3: is not an object",
       ...expected,
@@ -139,6 +139,8 @@ test.each([
   [{ revoked: objects }, '"revoked" is outside the keys'],
   [{ keys: objects, revokedIds: ["k1"] }, '"revokedIds" is outside the keys'],
   [{ current: objects[0], deleted: objects[1] }, '"deleted" is outside the keys'],
+  [{ user: { active: false, keys: objects } }, '"active" is outside the keys'],
+  [[{ hash: a, flags: { revoked: true } }], '"flags.revoked" may say whether a key works'],
   [{ data: { keys: [] } }, "holds no object with a key_hash field"],
   [[{ id: "k1", secret: a }], "holds no object with a key_hash field"],
 ])("JSON in which the keys are in doubt gives no key: %#", async (json, message) => {

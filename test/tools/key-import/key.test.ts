@@ -54,6 +54,7 @@ describe("scopes", () => {
     ["[read, write]", ["read", "write"]],
     ["read jobs, write jobs,", ["read jobs", "write jobs"]],
     ["{}", []],
+    [["read", null], ["read"]],
     ['{"files":["read","write"],"users":[]}', ["files:read", "files:write"]],
     ['{"read":true,"admin":false}', ["read"]],
     [{ read: true, admin: false }, ["read"]],
@@ -165,6 +166,14 @@ describe("whether a key works", () => {
     ["valid_from", "infinity"],
   ])("%s: %j is refused", async (name, value) => {
     expect(await keyWith({ [name]: value })).toContain(`line 2: ${name}: `);
+  });
+});
+
+test("--column reaches a nested field that may stop the key", async () => {
+  const fields = { flags: { revoked: true }, meta: { status: "paid", deleted: false } };
+  expect(await keyWith(fields, { renamed: { "flags.revoked": "disabled" } })).toEqual({
+    ...plain,
+    disabled: true,
   });
 });
 
