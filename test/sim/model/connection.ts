@@ -28,10 +28,7 @@ export class ModelConnection {
   private socket = 0;
   private readonly lastArrival = { toServer: 0, toClient: 0 };
   private hasClosed = false;
-  private onClosed: () => void;
-  private readonly whenClosed = new Promise<void>((resolve) => {
- this.onClosed = resolve;
-});
+  private readonly unsubscribes = new Set<() => void>();
   private readonly inbox: string;
   private readonly requests = new Map<string, (error?: Error, message?: object) => void>();
   private requestCount = 0;
@@ -97,22 +94,28 @@ export class ModelConnection {
   subscribe(subject: string, { queue = undefined, callback }) {
     if (this.hasClosed) throw new ClosedConnectionError();
     let isOpen = true;
-    const deliver = (packet: Packet) => isOpen && !this.hasClosed && callback(null, new Message(packet));
+    const deliver = (packet: Packet) => isOpen && callback(null, new Message(packet));
     const remove = this.network.subscribers.add(subject, {
       queue,
       isListening: () => this.server !== undefined,
       receive: (packet) =>
         this.transmit(packet, "toClient", () => this.process.execute(() => deliver(packet))),
     });
-    const unsubscribe = () => {
-      isOpen = false;
-      remove();
-    };
+    let unsubscribe: () => void;
+    const closed = new Promise<void>((resolve) => {
+      unsubscribe = () => {
+        isOpen = false;
+        remove();
+        this.unsubscribes.delete(unsubscribe);
+        resolve();
+      };
+    });
+    this.unsubscribes.add(unsubscribe);
     const drain = () => {
       remove();
       return this.flush().finally(unsubscribe);
     };
-    return { getSubject: () => subject, unsubscribe, drain };
+    return { getSubject: () => subject, unsubscribe, drain, closed };
   }
 
   /** Resolves once the messages that are now on their way have arrived. */
@@ -131,10 +134,6 @@ export class ModelConnection {
     }
   }
 
-  closed(): Promise<void> {
- return this.whenClosed;
-}
-
   isClosed(): boolean {
     return this.hasClosed;
   }
@@ -148,7 +147,7 @@ export class ModelConnection {
     this.hasClosed = true;
     this.server = undefined;
     this.onStatus?.(undefined);
-    this.onClosed();
+    for (const unsubscribe of this.unsubscribes) unsubscribe();
     for (const settle of [...this.requests.values()]) settle(new RequestError("connection closed"));
   }
 
