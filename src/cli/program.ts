@@ -11,6 +11,7 @@ import { addSubjects } from "./auth/subjects.js";
 import { addWebhooks } from "./auth/webhooks.js";
 import { addBackup } from "./operate/backup.js";
 import { addClock } from "./operate/clock.js";
+import { addDoctor } from "./operate/doctor.js";
 import { addMasterKey } from "./operate/master-key.js";
 import { addNatsConfig } from "./operate/nats-config.js";
 import { addRebuild } from "./operate/rebuild.js";
@@ -35,6 +36,7 @@ export const program = new Command("latchlog")
 // These modules only declare commands and flags. Each imports its slow dependencies when its command runs.
 addServe(program);
 addStatus(program);
+addDoctor(program);
 addClock(program);
 addSend(program);
 addGrants(program);

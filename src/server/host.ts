@@ -22,8 +22,9 @@ import { hostCaller, SubjectNames } from "../engine/nats/subject-names.js";
 import { Connection } from "../engine/protocol/connection.js";
 import { defaultTenant, type Request } from "../engine/protocol/messages.js";
 import { type DeploymentOptions, provision } from "../engine/provision/provision.js";
-import { clusterReplicas } from "../engine/provision/replicas.js";
 import { grantIndex } from "../projections/system/grant-index.js";
+import type { Warning } from "../tools/doctor/checks.js";
+import { type DoctorOptions, diagnose } from "../tools/doctor/diagnose.js";
 import { ApiKeyAccess } from "./api-key-access.js";
 import { ConsoleService } from "./console/console-service.js";
 import { Traffic } from "./console/traffic.js";
@@ -72,6 +73,8 @@ export interface RunningHost {
   readonly failed: Promise<Error>;
   /** Returns the reason why some commands are not being served, or undefined if the host is healthy. */
   trouble(): string | undefined;
+  /** Runs the checks of `latchlog doctor` on the host's connection. */
+  diagnose(options: DoctorOptions): Promise<Warning[]>;
   /** Returns the metrics in Prometheus's text format. */
   metrics(): Promise<string>;
   readonly eventStreams: Pick<EventStreams, "start">;
@@ -118,14 +121,9 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       [...registry.groups.values()],
       options,
     );
-    const { log, replicas } = provisioned.deployment;
+    const { log } = provisioned.deployment;
     if (lostQueues.length > 0) {
       logger.warn({ streams: lostQueues }, "command queues were missing, and any commands in them are lost");
-    }
-    if (options.replicas === undefined && replicas < clusterReplicas && js.nats.info?.cluster !== undefined) {
-      const risk =
-        "the deployment has fewer than three replicas, so it cannot serve without one of its NATS servers";
-      logger.warn({ replicas }, `${risk}; set --replicas to raise the number, or to confirm it`);
     }
     const connection = await js.retry(() => Connection.open(js, hostCaller));
     cleanups.push(() => connection.close());
@@ -197,6 +195,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
       ready,
       failed: host.failed,
       trouble,
+      diagnose: (doctorOptions) => diagnose(js, doctorOptions),
       metrics: () => metrics.render(host.status(), host.unowned.length),
       admin: { send: (request, sendOptions = {}) => commands.send(request, sendOptions, (reply) => reply) },
       sendAnonymously: limitAnonymous((request) => host.sendAs("_http", request)),

@@ -3,12 +3,14 @@ import { LatchlogError } from "../engine/base/errors.js";
 import { defaultDataDir } from "../engine/client/options.js";
 import type { NatsOptions } from "../engine/nats/connect.js";
 import { defaultNamespace } from "../engine/nats/subject-names.js";
+import { parseMonitorUrls } from "../tools/doctor/monitoring-port.js";
 import { startEmbedded } from "../tools/embedded/index.js";
 import { readNextMasterKey } from "../tools/embedded/next-master-key.js";
 import { type AuditService, openAuditService } from "./audit-service.js";
 import { type HostSettings, type RunningHost, startHost } from "./host.js";
 import { createApp } from "./http/app.js";
 import { startHttp } from "./http/listen.js";
+import { logWarnings } from "./log-warnings.js";
 import { namespacesOn } from "./master-key.js";
 import { allRoutes } from "./routes/index.js";
 
@@ -20,6 +22,8 @@ export interface ServeOptions extends HostSettings {
   readonly previousMasterKey?: Uint8Array | undefined;
   /** The bearer token for the `/admin` routes, when `nats` is set. Without it, those routes refuse every request. */
   readonly adminToken?: string | undefined;
+  /** The monitoring URLs of the servers in `nats`. Without them, fsync and the servers' own limits go unchecked. */
+  readonly monitorUrls?: readonly string[] | undefined;
   /** Default: `./.latchlog`. */
   readonly dataDir?: string | undefined;
   /**
@@ -64,13 +68,15 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
       dataDir = defaultDataDir,
       natsPort,
       namespace,
+      logger,
     } = options;
-    const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace });
+    const monitorUrls = options.nats && parseMonitorUrls(options.monitorUrls);
+    const embedded = options.nats ? undefined : await startEmbedded({ dataDir, natsPort, namespace, logger });
     if (embedded) cleanups.push(embedded.stop);
     const adminToken = embedded?.adminToken ?? options.adminToken;
     const routes = allRoutes({ host: () => host ?? stillStarting(), audit: () => audit ?? stillStarting() });
-    const app = createApp(routes, { adminToken, logger: options.logger });
-    const http = await startHttp(httpAddress, httpPort, app.fetch, options.logger);
+    const app = createApp(routes, { adminToken, logger });
+    const http = await startHttp(httpAddress, httpPort, app.fetch, logger);
     cleanups.push(http.close);
 
     const masterKey = embedded?.masterKey ?? options.masterKey;
@@ -85,7 +91,8 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     };
     if (embedded?.wasUsed)
       assertHoldsDeployment(dataDir, await namespacesOn(hostOptions.nats), options.namespace);
-    host = await startHost(hostOptions);
+    const started = await startHost(hostOptions);
+    host = { ...started, trouble: () => embedded?.trouble() ?? started.trouble() };
     cleanups.push(host.stop);
     if (embedded && !embedded.wasUsed) await embedded.markUsed();
     audit = await openAuditService(hostOptions, embedded && join(dataDir, "audit"));
@@ -97,6 +104,8 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
     const failed = Promise.race(natsExited ? [host.failed, natsExited] : [host.failed]);
     const failure = await Promise.race([host.ready, failed]);
     if (failure) throw failure;
+    const doctorOptions = { monitorUrls, embeddedIn: embedded && dataDir };
+    if (logger) cleanups.push(await logWarnings(() => started.diagnose(doctorOptions), logger));
     return {
       id: host.id,
       deployment: host.deployment,

@@ -1,7 +1,7 @@
 const kib = 1024;
 const mib = 1024 * kib;
 
-/** The limits of the audit index and of importing keys. `docs/reference/limits.md` explains each. */
+/** The limits of the audit index, of importing keys and of `doctor`. `docs/reference/limits.md` explains each. */
 export const toolLimits = {
   // Importing keys
   importRowChars: mib,
@@ -13,4 +13,8 @@ export const toolLimits = {
   auditFilterChars: 2048,
   auditWaitMs: 10_000,
   auditQueries: 100,
+
+  // The checks of `latchlog doctor`
+  monitorReplyBytes: 4 * mib,
+  monitorTimeoutMs: 3000,
 } as const;

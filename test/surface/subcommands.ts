@@ -117,6 +117,9 @@ export const subcommands: Record<string, (run: Run, fixture: ServerFixture) => P
   async "latchlog clock reset"(run) {
     expect(await run()).toBe("No partition is waiting for a reset.\n");
   },
+  async "latchlog doctor"(run) {
+    expect(await run()).toBe("Every check has passed.\n");
+  },
   async "latchlog grants list"(run, fixture) {
     const caller = await grantedCaller(fixture);
     expect(await run()).toMatch(row(caller, "default", "version", "next"));

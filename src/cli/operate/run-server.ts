@@ -58,6 +58,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
   return {
     ...target,
     ...secrets,
+    monitorUrls: flags.monitorUrls,
     natsPort,
     httpPort,
     httpAddress,

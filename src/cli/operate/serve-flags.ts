@@ -11,6 +11,7 @@ export interface ServeFlags extends OutputFlags, TargetFlags, DefinitionFlags {
   readonly auditIndex?: string | false;
   readonly region?: string;
   readonly webhookAllow?: string[];
+  readonly monitorUrls?: string[];
   readonly logLevel: string;
   readonly expectDeployment?: string;
   readonly regions?: string[];

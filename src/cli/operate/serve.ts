@@ -6,6 +6,7 @@ import { listed, pairs, wholeNumber } from "../shared/flags.js";
 import { interruption } from "../shared/interrupt.js";
 import { dataDirOption } from "../shared/target.js";
 import { secondsIn } from "../shared/time.js";
+import { monitorUrlsOption } from "./doctor.js";
 import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 
 const port = wholeNumber(0, 65_535);
@@ -62,7 +63,8 @@ export function addServe(program: Command): void {
       wholeNumber(limits.messageBytes, Number.MAX_SAFE_INTEGER),
     )
     .optionsGroup("An existing NATS:")
-    .option("--nats <urls>", "join it, with LATCHLOG_MASTER_KEY (32 bytes, base64) from the environment");
+    .option("--nats <urls>", "join it, with LATCHLOG_MASTER_KEY (32 bytes, base64) from the environment")
+    .addOption(monitorUrlsOption());
   addLoginFlags(command).action(async (flags: ServeFlags) => {
     // Handle signals before the import, so that a signal during the import also stops the process cleanly.
     const interrupted = interruption();

@@ -7,8 +7,8 @@ import type { Connection } from "../../engine/protocol/connection.js";
 import { wholeNumber } from "./flags.js";
 import type { OutputFlags } from "./output.js";
 
-/** The NATS login flags. There is no password flag, because other users of the machine can read command lines. */
-export type LoginFlags = Omit<NatsOptions, "servers" | "password" | "ignoreClusterUpdates">;
+/** The NATS login flags. None takes a password or token, because other users can read command lines. */
+export type LoginFlags = Omit<NatsOptions, "servers" | "password" | "token" | "ignoreClusterUpdates">;
 
 /** The flags that the action of every `clientCommand` receives. */
 export interface ClientFlags
@@ -22,7 +22,7 @@ export function clientCommand(parent: Command, nameAndArguments: string): Comman
     .command(nameAndArguments)
     .optionsGroup("Connection (else LATCHLOG_* variables, else ./.latchlog/env):")
     .option("--data-dir <dir>", "the data folder of a server on this machine")
-    .option("--servers <urls>", "NATS URLs, with commas between")
+    .option("--servers <urls>", "NATS URLs (nats://, tls://, ws:// or wss://), with commas between")
     .option("--namespace <name>", "the deployment's namespace")
     .option("--tenant <name>", "the tenant")
     .option("--caller <name>", "who is calling, in the audit log and for grants")
@@ -39,20 +39,22 @@ export function addLoginFlags(command: Command): Command {
     .option("--nkey-file <file>", "log in with an nkey's seed")
     .option("--tls-ca-file <file>", "the certificate authority to trust")
     .option("--tls-cert-file <file>", "this side's certificate")
-    .option("--tls-key-file <file>", "this side's key");
+    .option("--tls-key-file <file>", "this side's key")
+    .option("--tls-first", "start TLS before the server's greeting, for a server with `handshake_first`")
+    .option("--jetstream-domain <name>", "the JetStream domain that holds the deployment");
 }
 
 /** Throws if the URLs contain a login. This is not a flag parser, because Commander's error would print the value. */
 export function assertNoPassword(urls: string | undefined, flag: string): void {
   if (!urls?.includes("@")) return;
   throw new InvalidArgumentError(
-    `${flag} holds a login, which other users of this machine can read; use --user and LATCHLOG_PASSWORD`,
+    `${flag} holds a login, which other users of this machine can read; use --user and LATCHLOG_PASSWORD, or LATCHLOG_TOKEN`,
   );
 }
 
 export function loginOf(flags: LoginFlags): NatsOptions {
-  const { user, credsFile, nkeyFile, tlsCaFile, tlsCertFile, tlsKeyFile } = flags;
-  return { user, credsFile, nkeyFile, tlsCaFile, tlsCertFile, tlsKeyFile };
+  const { user, credsFile, nkeyFile, tlsCaFile, tlsCertFile, tlsKeyFile, tlsFirst, jetstreamDomain } = flags;
+  return { user, credsFile, nkeyFile, tlsCaFile, tlsCertFile, tlsKeyFile, tlsFirst, jetstreamDomain };
 }
 
 export function connectOptionsOf(flags: ClientFlags): ConnectOptions {

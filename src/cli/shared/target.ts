@@ -32,7 +32,7 @@ export async function targetOf(flags: TargetFlags): Promise<Target> {
     return { namespace, nats: { ...nats, user: nats.user ?? (process.env.LATCHLOG_CALLER || undefined) } };
   }
   if (Object.values(login).some(Boolean) || (flags.replicas ?? 1) > 1) {
-    const problem = "logins, TLS and replicas are for an existing NATS; name one with --nats";
+    const problem = "logins, TLS, domains and replicas are for an existing NATS; name one with --nats";
     throw new LatchlogError("invalid_option", problem);
   }
   return { namespace, dataDir: flags.dataDir ?? defaultDataDir };

@@ -22,6 +22,11 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** Whether the text has the words with which Unix or Windows reports a full disk or an exhausted quota. */
+export function mentionsFullDisk(text: string): boolean {
+  return /no space left on device|dis[kc] quota exceeded|not enough space on the disk/i.test(text);
+}
+
 export function asError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(String(thrown));
 }

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { z } from "zod";
 import { readEnvFile } from "../base/env-file.js";
 import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
@@ -74,19 +75,27 @@ export function natsOptionsFrom(options: NatsOptions, variables: Variables): Nat
   const variable = (name: string): string | undefined => variables[`LATCHLOG_${name}`] || undefined;
   // If the options include a credential, ignore all credentials in the environment, so that they cannot override
   // it.
-  const hasLogin = options.password ?? options.nkeyFile ?? options.credsFile;
+  const hasLogin = options.password ?? options.token ?? options.nkeyFile ?? options.credsFile;
   const login = hasLogin === undefined ? variable : (): undefined => undefined;
   return {
     servers: options.servers ?? variable("SERVERS"),
     user: options.user ?? login("USER"),
     password: options.password ?? login("PASSWORD"),
+    token: options.token ?? login("TOKEN"),
     nkeyFile: options.nkeyFile ?? login("NKEY_FILE"),
     credsFile: options.credsFile ?? login("CREDS_FILE"),
     tlsCaFile: options.tlsCaFile ?? variable("TLS_CA_FILE"),
     tlsCertFile: options.tlsCertFile ?? variable("TLS_CERT_FILE"),
     tlsKeyFile: options.tlsKeyFile ?? variable("TLS_KEY_FILE"),
+    tlsFirst: options.tlsFirst ?? isOn("TLS_FIRST", variable("TLS_FIRST")),
+    jetstreamDomain: options.jetstreamDomain ?? variable("JETSTREAM_DOMAIN"),
     ignoreClusterUpdates: options.ignoreClusterUpdates,
   };
+}
+
+function isOn(name: string, value: string | undefined): boolean | undefined {
+  if (value === undefined) return undefined;
+  return parseOrThrow(z.stringbool(), value.trim(), `LATCHLOG_${name}`, "invalid_option");
 }
 
 /** Merges the `env` file with the environment. The file takes precedence only if the caller named its folder. */

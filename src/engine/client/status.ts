@@ -121,7 +121,7 @@ async function countMessages(
  * Asks every host for its status. Each reply lists the host's peers, so the wait ends as soon as all of them have
  * replied.
  */
-async function askHosts({ js, caller }: Connection): Promise<HostStatus[]> {
+export async function askHosts({ js, caller }: Pick<Connection, "js" | "caller">): Promise<HostStatus[]> {
   const hosts = new Map<string, HostStatus>();
   const replied = new Condition(js.runtime);
   let hasNoResponders = false;

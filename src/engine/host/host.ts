@@ -23,6 +23,7 @@ import { isSafeReplySubject } from "./ingress/reply-subject.js";
 import { sendInternal } from "./ingress/send-internal.js";
 import type { Requester } from "./partition/clock-reset.js";
 import { PartitionRpc } from "./partition-rpc.js";
+import { StoreMonitor } from "./store-monitor.js";
 
 /*
  * A map of this folder. docs/explanation/life-of-a-command.md follows one command through it.
@@ -61,6 +62,7 @@ export class Host {
   private readonly membership: Membership;
   private readonly leases: LeaseTracker;
   private readonly directProxy: DirectProxy;
+  private readonly store: StoreMonitor;
   private readonly services: Subscription[] = [];
   private supervisors: PartitionSupervisor[] = [];
   private intakeRouter: IntakeRouter | undefined;
@@ -83,6 +85,7 @@ export class Host {
     this.membership = new Membership(context.js, () => this.heartbeat(), this.fail);
     this.leases = new LeaseTracker(context.js, (projection) => context.metrics.leaseLapsed(projection));
     this.directProxy = new DirectProxy(context, (requester) => this.resetClock(requester));
+    this.store = new StoreMonitor(context.js, context.logger);
     const barrier = new PropagationBarrier(context, this.leases);
     this.services.push(this.listen("call", "hosts", (message) => this.directProxy.receive(message)));
     this.services.push(this.listen("everywhere", "hosts", (message) => void barrier.receive(message)));
@@ -140,6 +143,7 @@ export class Host {
     if (this.stopping.signal.aborted) return "this host is stopping";
     if (!this.membership.isConnected) return "this host cannot reach NATS";
     if (this.recordError !== undefined) return this.recordError;
+    if (this.store.problem !== undefined) return this.store.problem;
     const unserved = this.supervisors.find(
       (supervisor) => !supervisor.isOwned || supervisor.processor?.isStalled,
     );
@@ -165,6 +169,7 @@ export class Host {
     const problems = this.supervisors.flatMap(({ partition, lastError }) =>
       lastError ? [[partition.name, lastError]] : [],
     );
+    const hostProblem = this.clockError ?? this.store.problem;
     return {
       id: this.id,
       region: this.region,
@@ -178,7 +183,7 @@ export class Host {
           state === "idle" ? [] : [[partition.name, state]],
         ),
       ),
-      problems: Object.fromEntries(this.clockError ? [["host", this.clockError], ...problems] : problems),
+      problems: Object.fromEntries(hostProblem ? [["host", hostProblem], ...problems] : problems),
       turnedAway: Object.fromEntries(this.context.rejections),
       followers: this.leases.status.slice(0, limits.followersInStatus),
     };
@@ -272,6 +277,7 @@ export class Host {
         const { log } = await readDeployment(js);
         this.recordError = undefined;
         await clock.synchronise();
+        void this.store.check();
         if (log === deployment.log) continue;
         this.fail(
           new LatchlogError("log_replaced", "the log was restored or made anew; start this host again"),

@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs";
+import { unescape as percentDecode } from "node:querystring";
 import {
   type Authenticator,
   AuthorizationError,
@@ -7,17 +8,21 @@ import {
   type NatsConnection,
   type NodeConnectionOptions,
   nkeyAuthenticator,
+  tokenAuthenticator,
   usernamePasswordAuthenticator,
 } from "@nats-io/transport-node";
-import { LatchlogError, messageOf } from "../base/errors.js";
+import { LatchlogError, messageOf, quote } from "../base/errors.js";
 import { decodeText } from "../base/text.js";
+import { addressOf, transportOptions } from "./transport.js";
 
 /** How to reach NATS and log in. */
 export interface NatsOptions {
-  /** One or more URLs, as an array or separated by commas. A `tls://` URL makes TLS mandatory. */
+  /** One or more URLs, as an array or separated by commas. The schemes are `nats`, `tls`, `ws` and `wss`. */
   readonly servers?: string | readonly string[] | undefined;
   readonly user?: string | undefined;
   readonly password?: string | undefined;
+  /** The token of a server whose `authorization` has one. */
+  readonly token?: string | undefined;
   /** A file with an nkey's seed. */
   readonly nkeyFile?: string | undefined;
   /** A NATS credentials file: a user JWT and its seed. */
@@ -26,6 +31,10 @@ export interface NatsOptions {
   readonly tlsCaFile?: string | undefined;
   readonly tlsCertFile?: string | undefined;
   readonly tlsKeyFile?: string | undefined;
+  /** Starts TLS before the server's greeting, as a server with `handshake_first` requires. */
+  readonly tlsFirst?: boolean | undefined;
+  /** The JetStream domain that holds the deployment. Set it when you connect through a leaf node. */
+  readonly jetstreamDomain?: string | undefined;
   /** Reconnects only to `servers`, and ignores the addresses that a cluster announces. Use it behind a proxy. */
   readonly ignoreClusterUpdates?: boolean | undefined;
 }
@@ -36,17 +45,29 @@ export async function connectNats(
   identity: { name: string; inboxPrefix?: string },
 ): Promise<NatsConnection> {
   const urls = parseServers(options.servers);
-  const servers = urls.map((url) => url.host);
+  const servers = urls.map(addressOf);
   const [ca, cert, key] = [options.tlsCaFile, options.tlsCertFile, options.tlsKeyFile].map(readText);
-  const wantsTls = ca || cert || key || urls.some((url) => url.protocol === "tls:");
+  const uses = (...schemes: string[]): boolean => urls.some((url) => schemes.includes(url.protocol));
+  const handshakeFirst = options.tlsFirst === true || uses("wss:");
+  const wantsTls = ca || cert || key || handshakeFirst || uses("tls:");
+  const isWebSocket = uses("ws:", "wss:");
+  if (isWebSocket && uses("nats:", "tls:"))
+    throw new LatchlogError("invalid_option", "servers: either every URL is a WebSocket URL, or none is");
+  if (wantsTls && uses("ws:"))
+    throw new LatchlogError(
+      "invalid_option",
+      "servers: TLS is asked for, but ws:// is unencrypted; use wss://",
+    );
   const authenticator = authenticatorFor(options, urls[0]);
   try {
     return await connectOrFail(servers.length, {
       ...identity,
+      ...(await transportOptions(isWebSocket ? urls : [])),
       servers,
       authenticator,
-      tls: wantsTls ? { ca, cert, key } : undefined,
-      ignoreClusterUpdates: options.ignoreClusterUpdates,
+      tls: wantsTls ? { ca, cert, key, handshakeFirst } : undefined,
+      // A cluster announces addresses without a scheme or a path, which are not enough to open a WebSocket.
+      ignoreClusterUpdates: isWebSocket || options.ignoreClusterUpdates,
       timeout: 5000,
       // By default, the NATS library gives up after ten reconnects and takes minutes to notice a dead connection.
       maxReconnectAttempts: -1,
@@ -60,9 +81,30 @@ export async function connectNats(
     if (cause instanceof AuthorizationError) {
       throw new LatchlogError("unauthenticated", `NATS at ${where} refused the login; check the credentials`);
     }
-    const problem = `cannot connect to NATS at ${where} (${messageOf(cause) || "no answer"}); is it running?`;
+    const reason = (cause === undefined ? "" : messageOf(cause).trim()) || "no answer";
+    const problem = `cannot connect to NATS at ${where} (${reason}); ${hintFor(reason, isWebSocket, handshakeFirst)}`;
     throw new LatchlogError("unavailable", problem, { cause });
   }
+}
+
+/** Suggests the usual cause of a failure to connect. */
+function hintFor(reason: string, isWebSocket: boolean, handshakeFirst: boolean): string {
+  if (/certificate/i.test(reason)) return "check the certificates, and the authority in --tls-ca-file";
+  if (/refused|ENOTFOUND|EAI_AGAIN|UNREACH/i.test(reason)) return "is it running?";
+  if (isWebSocket) return "check the URL's scheme, port and path against the server's `websocket` settings";
+  if (handshakeFirst) return "is it running, and does it have `handshake_first`?";
+  return "is it running? A server with `handshake_first` needs --tls-first, and a WebSocket port needs ws:// or wss://";
+}
+
+/** Returns the JetStream domain, after checking that it is one token of a subject. */
+export function domainOf({ jetstreamDomain }: NatsOptions): string | undefined {
+  if (!jetstreamDomain || /^[^\s.*>\p{Cc}]{1,255}$/u.test(jetstreamDomain))
+    return jetstreamDomain || undefined;
+  const rule = "expected at most 255 characters, without spaces, dots, * or >";
+  throw new LatchlogError(
+    "invalid_option",
+    `the JetStream domain ${quote(jetstreamDomain)} is invalid: ${rule}`,
+  );
 }
 
 /**
@@ -115,7 +157,7 @@ function parseServers(servers: NatsOptions["servers"] = []): URL[] {
   return listed.map((text, index) => {
     const withScheme = text.includes("://") ? text : `nats://${text}`;
     const url = URL.canParse(withScheme) ? new URL(withScheme) : undefined;
-    if (url?.host && ["nats:", "tls:"].includes(url.protocol)) return url;
+    if (url?.host && ["nats:", "tls:", "ws:", "wss:"].includes(url.protocol)) return url;
     // The message omits the URL, because the URL may contain a password.
     throw new LatchlogError("invalid_option", `servers: entry ${index + 1} is not like nats://host:4222`);
   });
@@ -131,9 +173,13 @@ function authenticatorFor(options: NatsOptions, url: URL | undefined): Authentic
     return validated(nkeyAuthenticator(Buffer.from(seed)), options.nkeyFile, "user's nkey seed");
   }
   if (url?.password) {
-    return usernamePasswordAuthenticator(decodeURIComponent(url.username), decodeURIComponent(url.password));
+    return usernamePasswordAuthenticator(percentDecode(url.username), percentDecode(url.password));
   }
-  if (!options.password) return undefined;
+  if (!options.password) {
+    // In a NATS URL, a user without a password is a token.
+    const token = options.token || percentDecode(url?.username ?? "");
+    return token ? tokenAuthenticator(token) : undefined;
+  }
   if (options.user) return usernamePasswordAuthenticator(options.user, options.password);
   throw new LatchlogError("invalid_option", "there is a NATS password, but no user to go with it");
 }

@@ -14,11 +14,11 @@ import {
   PermissionViolationError,
   RequestError,
 } from "@nats-io/transport-node";
-import { invariant, LatchlogError, messageOf } from "../base/errors.js";
+import { hasCode, invariant, LatchlogError, messageOf } from "../base/errors.js";
 import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime } from "../base/runtime.js";
 import { systemRuntime } from "../base/system-runtime.js";
-import { connectNats, type NatsOptions } from "./connect.js";
+import { connectNats, domainOf, type NatsOptions } from "./connect.js";
 import { inboxPrefixOf, type StreamSubject, type SubjectNames } from "./subject-names.js";
 
 export interface StoredMessage {
@@ -37,6 +37,12 @@ export const identityKey = "latchlog.id";
 
 const requestTimeoutMs = 2500;
 const noLeader = 10008;
+const clusterRequired = 10010;
+/** What has no room left, by JetStream's error code. */
+const exceededLimits = new Map<number | undefined, string>([
+  [10002, "the account's `max_file`"],
+  [10023, "the server's `max_file_store`"],
+]);
 
 /**
  * A NATS connection, with the JetStream calls that Latchlog makes. Failures are thrown as `LatchlogError`s. Writes
@@ -45,6 +51,8 @@ const noLeader = 10008;
 export class JetStream {
   /** Listeners that are called after each reconnect. Any request that was in flight has been lost by then. */
   readonly onReconnect = new Set<() => void>();
+  /** Listeners that are called with the error of each `publish` that fails. */
+  readonly onWriteFailed = new Set<(error: unknown) => void>();
 
   private constructor(
     readonly runtime: Runtime,
@@ -52,6 +60,7 @@ export class JetStream {
     readonly names: SubjectNames,
     readonly manager: JetStreamManager,
     readonly inboxPrefix: string | undefined,
+    readonly domain: string | undefined,
   ) {
     void this.watchConnection();
   }
@@ -66,9 +75,30 @@ export class JetStream {
     runtime = systemRuntime,
   ): Promise<JetStream> {
     const inboxPrefix = caller && inboxPrefixOf(caller);
+    const domain = domainOf(options);
     const nats = await connectNats(options, { name: `latchlog ${caller ?? "host"}`, inboxPrefix });
-    const manager = await jetstreamManager(nats, { checkAPI: false, timeout: 5000 });
-    return new JetStream(runtime, nats, names, manager, inboxPrefix);
+    const manager = await jetstreamManager(nats, { checkAPI: false, timeout: 5000, domain });
+    return new JetStream(runtime, nats, names, manager, inboxPrefix, domain);
+  }
+
+  /** The subject of a JetStream API call, such as `STREAM.INFO.name`, in this connection's domain. */
+  api(call: string): string {
+    return this.domain === undefined ? `$JS.API.${call}` : `$JS.${this.domain}.API.${call}`;
+  }
+
+  /**
+   * Whether JetStream runs on a cluster. With a domain, the connected server may be a leaf node, whose greeting says
+   * nothing about that. So this makes a request that only a cluster supports, for a stream that does not exist.
+   */
+  async isClustered(): Promise<boolean> {
+    if (this.domain === undefined) return this.nats.info?.cluster !== undefined;
+    const subject = this.api(`STREAM.LEADER.STEPDOWN.${this.names.namespace}_none`);
+    const answerIn = (error: unknown): boolean => {
+      if (apiCodeOf(error) === clusterRequired) return false;
+      if (hasCode(error, "stream_missing")) return true;
+      throw error;
+    };
+    return this.retry(() => this.request(subject, "", "reach JetStream").then(() => true, answerIn));
   }
 
   /** Retries `attempt` while it fails with `unavailable`, as requests do while a NATS cluster elects its leaders. */
@@ -78,7 +108,12 @@ export class JetStream {
 
   /** Resolves to the message's sequence once the stream has stored it. */
   async publish(subject: string, data: Uint8Array | string, headers?: MsgHdrs): Promise<number> {
-    return (await this.request<{ seq: number }>(subject, data, `write to ${subject}`, headers)).seq;
+    try {
+      return (await this.request<{ seq: number }>(subject, data, `write to ${subject}`, headers)).seq;
+    } catch (error) {
+      for (const listener of this.onWriteFailed) listener(error);
+      throw error;
+    }
   }
 
   /**
@@ -108,7 +143,7 @@ export class JetStream {
     // There is nothing before sequence 1, and NATS would treat a sequence of 0 as a request to remove everything.
     if (beforeSeq !== undefined && beforeSeq <= 1) return;
     const query = JSON.stringify({ filter: subject, seq: beforeSeq });
-    await this.request(`$JS.API.STREAM.PURGE.${stream}`, query, `trim ${stream}`);
+    await this.request(this.api(`STREAM.PURGE.${stream}`), query, `trim ${stream}`);
   }
 
   /** NATS's clock, in milliseconds since 1970. */
@@ -138,7 +173,7 @@ export class JetStream {
   /** Retries a "no leader" answer. During a network split, a cut-off server may give it before the leader answers. */
   private read<T>(verb: string, stream: string, query: string): Promise<T> {
     const request = (): Promise<T> =>
-      this.request(`$JS.API.STREAM.${verb}.${stream}`, query, `read ${stream}`);
+      this.request(this.api(`STREAM.${verb}.${stream}`), query, `read ${stream}`);
     const shouldRetry = (error: unknown): boolean => apiCodeOf(error) === noLeader;
     return retry(this.runtime, retryPolicies.staleRead, request, { shouldRetry });
   }
@@ -157,7 +192,9 @@ export class JetStream {
       if (reply.error !== undefined) throw new JetStreamApiError(reply.error);
       return reply;
     } catch (cause) {
-      throw natsFailure(cause, action);
+      // A mistyped domain looks like a server that is down, so name the domain.
+      const isInDomain = this.domain !== undefined && subject.startsWith("$JS.");
+      throw natsFailure(cause, isInDomain ? `${action} in the JetStream domain "${this.domain}"` : action);
     }
   }
 
@@ -209,6 +246,12 @@ export function hadNoResponders(error: unknown): boolean {
   return cause instanceof RequestError && cause.isNoResponders();
 }
 
+/** Describes the storage limit for which NATS refused a request. Returns undefined for any other failure. */
+export function fullStoreOf(error: unknown): string | undefined {
+  const limit = exceededLimits.get(apiCodeOf(error));
+  return limit && `the NATS store is full; raise ${limit}`;
+}
+
 /** Converts an error from the NATS library to a `LatchlogError`. Only the code `unavailable` is worth a retry. */
 export function natsFailure(cause: unknown, action: string): LatchlogError {
   const fail = (code: string, reason: string): LatchlogError =>
@@ -219,7 +262,10 @@ export function natsFailure(cause: unknown, action: string): LatchlogError {
     return fail("closed", "the connection is closed");
   }
   if (apiCodeOf(cause) === JetStreamApiCodes.StreamNotFound) return fail("stream_missing", "no such stream");
-  return fail("unavailable", hadNoResponders(cause) ? "nothing is listening" : messageOf(cause));
+  return fail(
+    "unavailable",
+    hadNoResponders(cause) ? "nothing is listening" : (fullStoreOf(cause) ?? messageOf(cause)),
+  );
 }
 
 export function toBuffer(bytes: Uint8Array): Buffer {

@@ -187,7 +187,7 @@ export class StreamReader {
   private pull(consumer: Consumer): void {
     consumer.pull = { messages: pullMessages, bytes: pullBytes };
     consumer.lastActivityAt = this.js.runtime.monotonicNow();
-    const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.location.stream}.${consumer.name}`;
+    const subject = this.js.api(`CONSUMER.MSG.NEXT.${this.location.stream}.${consumer.name}`);
     const request = JSON.stringify({ batch: pullMessages, max_bytes: pullBytes, expires: nanos(pullMs) });
     try {
       this.js.nats.publish(subject, request, { reply: consumer.inbox.getSubject() });

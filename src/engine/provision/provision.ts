@@ -81,7 +81,7 @@ export async function provision(
 }
 
 /** Throws if the NATS server is too old, lacks JetStream, or has too small a limit on message size. */
-export function assertSupportedServer({ nats }: JetStream): void {
+export function assertSupportedServer({ nats, domain }: JetStream): void {
   const { version = "0.0", jetstream, max_payload = 0 } = nats.info ?? {};
   const [major = 0, minor = 0] = version.split(".").map(Number);
   if (major < 2 || (major === 2 && minor < 11)) {
@@ -90,10 +90,11 @@ export function assertSupportedServer({ nats }: JetStream): void {
       `nats-server ${version} is too old; Latchlog needs 2.11 or later`,
     );
   }
-  if (!jetstream) {
+  // A leaf node needs no JetStream of its own to reach a domain.
+  if (!jetstream && domain === undefined) {
     throw new LatchlogError(
       "no_jetstream",
-      "this nats-server has no JetStream; start it with `jetstream {}` or -js",
+      "this nats-server has no JetStream; start it with `jetstream {}` or -js, or, on a leaf node, give --jetstream-domain",
     );
   }
   if (max_payload < limits.messageBytes) {

@@ -17,7 +17,7 @@ export async function defaultReplicas(
   js: JetStream,
   regionTags: Readonly<Record<string, string>>,
 ): Promise<number> {
-  if (js.nats.info?.cluster === undefined) return 1;
+  if (!(await js.isClustered())) return 1;
   // Wait until the cluster has a leader before starting to count `joinWaitMs`.
   await js.retry(() => canPlace(js, 1, undefined));
   const giveUpAt = js.runtime.monotonicNow() + joinWaitMs;

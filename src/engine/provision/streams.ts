@@ -89,7 +89,7 @@ export async function ensureStreams(
 ): Promise<void> {
   // A single server refuses to create a replicated stream, but accepts any replica count in an update. So check
   // here.
-  if (replicas > 1 && js.nats.info?.cluster === undefined) {
+  if (replicas > 1 && !(await js.isClustered())) {
     throw new LatchlogError(
       "nats_refused",
       `${replicas} replicas need a NATS cluster, and this server is alone`,

@@ -6,15 +6,25 @@ import { readEnvFile } from "../../engine/base/env-file.js";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
 import { syncFolder } from "../../engine/disk/files.js";
 import { type FolderLock, lockFolder } from "../../engine/disk/lock.js";
+import type { Logger } from "../../engine/host/context.js";
 import { defaultNamespace } from "../../engine/nats/subject-names.js";
 import { hostOnlySubjects, loopback } from "./config.js";
 import { ensureFolderFormat, writeFolderFormat } from "./folder-format.js";
 import { loadMasterKey } from "./master-key.js";
 import { type NatsOptions, startNats, stopOrphan } from "./nats.js";
+import { RecoveringServer } from "./recovering-server.js";
 import type { NatsExit, NatsServer, ProcessOptions } from "./server-process.js";
 import { updateEnvFile } from "./update-env-file.js";
 
+/**
+ * A store limit that no disk reaches. By default, nats-server fixes its limit at three quarters of the space that is
+ * free when it starts. Freeing space would not raise that, and a start on a fuller disk would lower it.
+ */
+const maxFileStoreBytes = 2 ** 50;
+
 export interface EmbeddedOptions extends ProcessOptions {
+  /** Is told when the disk is full, and when the server has recovered from that. */
+  readonly logger?: Logger | undefined;
   readonly dataDir: string;
   /**
    * If this is 0 or absent, the last run's port is reused so that clients can reconnect. If that port is
@@ -33,7 +43,7 @@ export interface EmbeddedOptions extends ProcessOptions {
 export interface Embedded {
   readonly url: string;
   readonly port: number;
-  /** The nats-server's process ID. */
+  /** The process ID with which the nats-server started. */
   readonly pid: number;
   readonly envFile: string;
   /** The NATS user that may write the log. Its password is new at each start. */
@@ -46,7 +56,9 @@ export interface Embedded {
   readonly wasUsed: boolean;
   /** Records that the folder holds a deployment. */
   markUsed(): Promise<void>;
-  /** Resolves when the nats-server has gone. The folder stays locked until `stop()`. */
+  /** Returns the reason why the server cannot store anything, or undefined if it can. */
+  trouble(): string | undefined;
+  /** Resolves when the nats-server has gone for good. The folder stays locked until `stop()`. */
   readonly exited: Promise<NatsExit>;
   /** Stops the nats-server and unlocks the folder. Safe to repeat. */
   stop(): Promise<void>;
@@ -96,11 +108,15 @@ async function startLocked(options: EmbeddedOptions, lock: FolderLock): Promise<
   const host = { user: "host", password: newSecret() };
 
   const users = [host, { user: caller, password, denyPublish: hostOnlySubjects(namespace) }];
-  const nats = await startOnPort({ ...options, folder, users, port: natsPort }, saved.LATCHLOG_SERVERS);
+  const nats = await RecoveringServer.start(
+    { ...options, folder, users, port: natsPort, maxFileStoreBytes },
+    (settings) => startOnPort(settings, saved.LATCHLOG_SERVERS),
+    options.logger,
+  );
   const stop = (): Promise<void> => nats.stop().then(lock.release);
   try {
     await updateEnvFile(envFile, {
-      LATCHLOG_SERVERS: nats.url,
+      LATCHLOG_SERVERS: nats.server.url,
       LATCHLOG_CALLER: caller,
       LATCHLOG_PASSWORD: password,
       LATCHLOG_ADMIN_TOKEN: adminToken,
@@ -112,10 +128,11 @@ async function startLocked(options: EmbeddedOptions, lock: FolderLock): Promise<
     await nats.stop();
     throw error;
   }
-  const { url, port, pid, exited } = nats;
+  const { url, port, pid } = nats.server;
+  const { exited, trouble } = nats;
   const markUsed = (): Promise<void> => writeFolderFormat(dataDir, true);
   const credentials = { host, caller, password, adminToken, masterKey };
-  return { url, port, pid, envFile, ...credentials, wasUsed, markUsed, exited, stop };
+  return { url, port, pid, envFile, ...credentials, wasUsed, markUsed, trouble, exited, stop };
 }
 
 async function startOnPort(options: NatsOptions, lastUrl = ""): Promise<NatsServer> {

@@ -68,6 +68,7 @@ function pidFile(folder: string): string {
   return join(folder, "nats.pid");
 }
 
-async function serverNameFor(folder: string): Promise<string> {
+/** The default name of the server that runs in this folder. */
+export async function serverNameFor(folder: string): Promise<string> {
   return `latchlog-${await folderIdentity(folder)}`;
 }
