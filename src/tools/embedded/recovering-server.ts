@@ -93,7 +93,7 @@ interface DiskWatch {
   onLog(line: string): void;
 }
 
-function watchDisk({ onLog }: NatsOptions): DiskWatch {
+function watchDisk({ folder, onLog }: NatsOptions): DiskWatch {
   let onFilled = ignore;
   const watch: DiskWatch = {
     isFull: false,
@@ -102,8 +102,10 @@ function watchDisk({ onLog }: NatsOptions): DiskWatch {
     }),
     onLog(line) {
       onLog?.(line);
-      // Only a line about a file counts, because other lines can quote text that a client chose.
-      if (!/^[^"]*[/\\]jetstream[/\\]/.test(line) || !mentionsFullDisk(line)) return;
+      if (!mentionsFullDisk(line)) return;
+      // Only an error about a file of the store counts. NATS also logs text that a client chose, but in quotes.
+      const pathAt = line.indexOf(folder);
+      if (pathAt === -1 || line.slice(0, pathAt).includes('"')) return;
       watch.isFull = true;
       onFilled();
     },

@@ -113,12 +113,12 @@ describe("a JetStream domain behind a leaf node", () => {
     // The audit index and the console's verification each run in a child process.
     await expect.poll(() => run("audit", "query")).toContain("subject.freeze");
     const verification = (method: string) =>
-      fetch(`${info.httpUrl}/admin/console/verification`, {
+      fetch(`${info.httpUrl}/console/api/verification`, {
         method,
         headers: { authorization: `Bearer ${secrets.LATCHLOG_ADMIN_TOKEN}` },
       }).then((response) => response.json());
     await verification("POST");
-    await expect.poll(() => verification("GET")).toMatchObject({ status: "sound" });
+    await expect.poll(() => verification("GET")).toMatchObject({ state: "sound" });
 
     expect(output.stderr).toContain("cannot check that NATS has `sync_interval: always`");
     expect(JSON.stringify(output)).not.toContain(token);
