@@ -11,6 +11,7 @@ import { CommandClient } from "../engine/client/command-client.js";
 import { follow } from "../engine/follower/follow.js";
 import type { Authorize, Logger } from "../engine/host/context.js";
 import { Host } from "../engine/host/host.js";
+import { logRefusals } from "../engine/host/log-refusals.js";
 import { recordWrittenGroups } from "../engine/log/data-loss.js";
 import { deploymentName } from "../engine/log/deployment.js";
 import { assertReactions, type Reaction } from "../engine/model/reaction.js";
@@ -107,6 +108,7 @@ export async function startHost(options: StartHostOptions): Promise<RunningHost>
   const reactions = [...builtInReactions, ...(options.reactions ?? [])];
   assertReactions(reactions, registry);
   const js = await JetStream.connect(options.nats, new SubjectNames(options.namespace));
+  logRefusals(js, logger);
   const cleanups: (() => Promise<void>)[] = [() => js.nats.close()];
   const stop = async (): Promise<void> => {
     for (const cleanup of cleanups.toReversed()) await cleanup();

@@ -8,7 +8,14 @@ import { wholeNumber } from "../shared/flags.js";
 import { interruptibly } from "../shared/interrupt.js";
 import { counted, note, type OutputFlags, printValue } from "../shared/output.js";
 import { ProgressReporter } from "../shared/progress.js";
-import { dataDirOption, masterKeyIn, type masterKeys, type TargetFlags, targetOf } from "../shared/target.js";
+import {
+  dataDirOption,
+  masterKeyIn,
+  type masterKeys,
+  streamBytesOption,
+  type TargetFlags,
+  targetOf,
+} from "../shared/target.js";
 import { formatTime } from "../shared/time.js";
 
 interface BackupFlags extends ClientFlags {
@@ -20,6 +27,7 @@ interface RestoreFlags extends OutputFlags, TargetFlags {
   readonly previousMasterKeyFile?: string;
   readonly regionTags: boolean;
   readonly queueBytes?: number;
+  readonly streamBytes?: number;
   readonly check?: boolean;
 }
 
@@ -45,6 +53,7 @@ export function addBackup(program: Command): void {
       "the most that a queue holds",
       wholeNumber(limits.messageBytes, Number.MAX_SAFE_INTEGER),
     )
+    .addOption(streamBytesOption())
     .optionsGroup("Into an existing NATS, as the hosts' user:")
     .option("--nats <urls>", "its URLs, with commas between")
     .option(
@@ -81,7 +90,7 @@ async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
     const verdict = `${file} is sound: ${describeContents(summary)}, taken at ${formatTime(summary.takenAt)}.`;
     return printValue(flags, { file, ...summary }, [verdict]);
   }
-  const { replicas, queueBytes } = flags;
+  const { replicas, queueBytes, streamBytes } = flags;
   const regionTags = flags.regionTags ? undefined : {};
   const options = {
     masterKey,
@@ -90,6 +99,7 @@ async function runRestore(file: string, flags: RestoreFlags): Promise<void> {
     replicas,
     regionTags,
     queueBytes,
+    streamBytes,
   };
   const restored = await withProgress(flags, "run the restore again to finish it", (watch) =>
     "dataDir" in into

@@ -71,6 +71,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     regionTags: flags.regionTag,
     retention,
     queueBytes,
+    streamBytes: flags.streamBytes,
     actors,
     reactions,
     families,

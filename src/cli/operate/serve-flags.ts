@@ -19,4 +19,5 @@ export interface ServeFlags extends OutputFlags, TargetFlags, DefinitionFlags {
   readonly regionTag?: Record<string, string>;
   readonly retention?: Record<string, number | null>;
   readonly queueBytes?: number;
+  readonly streamBytes?: number;
 }

@@ -4,7 +4,7 @@ import { addLoginFlags } from "../shared/connection.js";
 import { actorsOption } from "../shared/definitions.js";
 import { listed, pairs, wholeNumber } from "../shared/flags.js";
 import { interruption } from "../shared/interrupt.js";
-import { dataDirOption } from "../shared/target.js";
+import { dataDirOption, streamBytesOption } from "../shared/target.js";
 import { secondsIn } from "../shared/time.js";
 import { defaultHttpPort, type ServeFlags } from "./serve-flags.js";
 
@@ -61,6 +61,7 @@ export function addServe(program: Command): void {
       "the most that a command queue holds, set when it is made",
       wholeNumber(limits.messageBytes, Number.MAX_SAFE_INTEGER),
     )
+    .addOption(streamBytesOption())
     .optionsGroup("An existing NATS:")
     .option("--nats <urls>", "join it, with LATCHLOG_MASTER_KEY (32 bytes, base64) from the environment");
   addLoginFlags(command).action(async (flags: ServeFlags) => {

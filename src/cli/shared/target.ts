@@ -2,8 +2,10 @@
 // the hosts' user.
 import { Option } from "commander";
 import { LatchlogError } from "../../engine/base/errors.js";
+import { limits } from "../../engine/base/limits.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
 import { assertNoPassword, type LoginFlags, loginOf } from "./connection.js";
+import { wholeNumber } from "./flags.js";
 
 export interface TargetFlags extends LoginFlags {
   readonly dataDir?: string;
@@ -20,6 +22,14 @@ export type Target = { readonly namespace: string | undefined } & (
 
 export function dataDirOption(description = "the data folder", flags = "--data-dir <dir>"): Option {
   return new Option(flags, `${description} (default: ./.latchlog)`).conflicts("nats");
+}
+
+export function streamBytesOption(): Option {
+  const description =
+    "the most that a log or snapshot stream holds (default: no limit, unless NATS requires one)";
+  return new Option("--stream-bytes <n>", description).argParser(
+    wholeNumber(limits.readBytes, Number.MAX_SAFE_INTEGER),
+  );
 }
 
 export async function targetOf(flags: TargetFlags): Promise<Target> {

@@ -27,6 +27,13 @@ export const limits = {
   partitionPendingCommands: 10_000,
   partitionPendingBytes: 32 * mib,
   queueBytes: 128 * mib,
+  streamBytes: 1024 * mib,
+  registerBytes: 16 * mib,
+
+  // Reading streams, per connection
+  readsInFlight: 8,
+  readBytes: 2 * mib,
+  idleReadBytes: 128 * kib,
 
   // Command IDs, per partition
   rememberedIds: 8_000_000,

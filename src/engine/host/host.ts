@@ -8,7 +8,7 @@ import type { Registry } from "../model/registry.js";
 import type { FollowUpReply } from "../model/types.js";
 import { type JetStream, natsFailure } from "../nats/jetstream.js";
 import type { HostStatus, Request } from "../protocol/messages.js";
-import { assertKnown, type Provisioned } from "../provision/provision.js";
+import type { Provisioned } from "../provision/provision.js";
 import { type PlanHints, Router } from "../routing/router.js";
 import { DirectProxy } from "./cluster/direct-proxy.js";
 import { IntakeRouter, intakeGroup } from "./cluster/intake-router.js";
@@ -95,7 +95,6 @@ export class Host {
 
   static async start(options: HostOptions): Promise<Host> {
     const { js, deployment, registry, region, snapshotAfterBytes = 4 * 1024 * 1024 } = options;
-    assertKnown("region", region === undefined ? [] : [region], "region", deployment.layout.regions);
     const clock = new HostClock(js);
     await js.retry(() => clock.synchronise());
     clock.now();
@@ -115,6 +114,7 @@ export class Host {
       rejections: new Map(),
     };
     const host = new Host(context, region);
+    js.refusals.confirmSubscriptions().catch(host.fail);
     await js.runtime.sleep(discoveryMs);
     host.supervisors = [...registry.groups.values()].flatMap((group) =>
       router
@@ -122,6 +122,7 @@ export class Host {
         .map((partition) => new PartitionSupervisor(context, host.membership, group, partition)),
     );
     host.intakeRouter = new IntakeRouter(context, host.membership);
+    js.refusals.confirmSubscriptions().catch(host.fail);
     void host.checkPeriodically();
     return host;
   }
@@ -143,7 +144,7 @@ export class Host {
     const unserved = this.supervisors.find(
       (supervisor) => !supervisor.isOwned || supervisor.processor?.isStalled,
     );
-    if (unserved === undefined) return this.clockError;
+    if (unserved === undefined) return this.clockError ?? this.leases.problem ?? this.intakeRouter?.problem;
     const why =
       unserved.lastError ?? (unserved.processor ? "NATS is not confirming writes" : "it has no owner");
     return `${unserved.partition.name} is not being served: ${why}`;

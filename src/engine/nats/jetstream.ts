@@ -14,11 +14,13 @@ import {
   PermissionViolationError,
   RequestError,
 } from "@nats-io/transport-node";
-import { invariant, LatchlogError, messageOf } from "../base/errors.js";
+import { invariant, LatchlogError } from "../base/errors.js";
 import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime } from "../base/runtime.js";
 import { systemRuntime } from "../base/system-runtime.js";
 import { connectNats, type NatsOptions } from "./connect.js";
+import { ReadBudget } from "./read-budget.js";
+import { describeRefusal, noLeader, Refusals } from "./refusals.js";
 import { inboxPrefixOf, type StreamSubject, type SubjectNames } from "./subject-names.js";
 
 export interface StoredMessage {
@@ -36,7 +38,6 @@ interface ApiReply {
 export const identityKey = "latchlog.id";
 
 const requestTimeoutMs = 2500;
-const noLeader = 10008;
 
 /**
  * A NATS connection, with the JetStream calls that Latchlog makes. Failures are thrown as `LatchlogError`s. Writes
@@ -45,6 +46,8 @@ const noLeader = 10008;
 export class JetStream {
   /** Listeners that are called after each reconnect. Any request that was in flight has been lost by then. */
   readonly onReconnect = new Set<() => void>();
+  readonly refusals: Refusals;
+  readonly readBudget: ReadBudget;
 
   private constructor(
     readonly runtime: Runtime,
@@ -53,6 +56,8 @@ export class JetStream {
     readonly manager: JetStreamManager,
     readonly inboxPrefix: string | undefined,
   ) {
+    this.refusals = new Refusals(runtime, nats);
+    this.readBudget = new ReadBudget(runtime, nats);
     void this.watchConnection();
   }
 
@@ -120,9 +125,9 @@ export class JetStream {
 
   private async message(stream: string, query: object): Promise<StoredMessage | undefined> {
     try {
-      const { message } = await this.read<{
+      const { message } = await this.readBudget.run<{
         message: { seq: number; subject: string; data?: string; hdrs?: string };
-      }>("MSG.GET", stream, JSON.stringify(query));
+      }>(() => this.read("MSG.GET", stream, JSON.stringify(query)));
       const { seq, subject, data = "", hdrs } = message;
       const headers =
         hdrs === undefined
@@ -157,7 +162,7 @@ export class JetStream {
       if (reply.error !== undefined) throw new JetStreamApiError(reply.error);
       return reply;
     } catch (cause) {
-      throw natsFailure(cause, action);
+      throw this.refusals.note(natsFailure(cause, action));
     }
   }
 
@@ -214,12 +219,13 @@ export function natsFailure(cause: unknown, action: string): LatchlogError {
   const fail = (code: string, reason: string): LatchlogError =>
     new LatchlogError(code, `cannot ${action}: ${reason}`, { cause });
   const root = cause instanceof RequestError ? (cause.cause ?? cause) : cause;
-  if (root instanceof PermissionViolationError) return fail("forbidden", "this NATS user has no permission");
+  if (root instanceof PermissionViolationError)
+    return fail("forbidden", `this NATS user has no permission for ${root.subject}`);
   if (root instanceof ClosedConnectionError || root instanceof DrainingConnectionError) {
     return fail("closed", "the connection is closed");
   }
   if (apiCodeOf(cause) === JetStreamApiCodes.StreamNotFound) return fail("stream_missing", "no such stream");
-  return fail("unavailable", hadNoResponders(cause) ? "nothing is listening" : messageOf(cause));
+  return fail("unavailable", hadNoResponders(cause) ? "nothing is listening" : describeRefusal(cause));
 }
 
 export function toBuffer(bytes: Uint8Array): Buffer {

@@ -1,41 +1,22 @@
-import { AckPolicy, DeliverPolicy, type StreamInfo } from "@nats-io/jetstream";
-import { createInbox, type Msg, nanos, type Subscription } from "@nats-io/transport-node";
+import { AckPolicy, DeliverPolicy, JetStreamApiError, type StreamInfo } from "@nats-io/jetstream";
+import { nanos } from "@nats-io/transport-node";
 import { Condition } from "../base/condition.js";
 import { asError, hasCode, ignore, LatchlogError } from "../base/errors.js";
-import { backoffMs, retryPolicies } from "../base/retry.js";
-import {
-  identityOf,
-  type JetStream,
-  natsFailure,
-  type StoredMessage,
-  toBuffer,
-  tryDecodeHeaders,
-} from "./jetstream.js";
+import { limits } from "../base/limits.js";
+import { backoffMs, type RetryPolicy, retryPolicies } from "../base/retry.js";
+import { identityOf, type JetStream, natsFailure, type StoredMessage } from "./jetstream.js";
 import { isCutOff, leaderInfo } from "./leader.js";
+import { PullConsumer } from "./pull-consumer.js";
+import { describeRefusal } from "./refusals.js";
 import type { StreamSubject } from "./subject-names.js";
 
 /** How long a read may wait for a message that is known to exist. It is longer than a NATS election. */
 export const stallMs = 20_000;
 
-const pullBytes = 4 * 1024 * 1024;
-const pullMessages = 100_000;
-const pullMs = 3000;
-const maxSilenceMs = pullMs + 1500;
 const consumerInactiveMs = 30_000;
-
-/** A temporary JetStream consumer. The reader replaces it whenever a message may have been lost. */
-interface Consumer {
-  readonly name: string;
-  /** The server that holds the consumer, if the stream has several replicas. */
-  readonly server: string | undefined;
-  readonly inbox: Subscription;
-  /** How many messages have arrived from this consumer. */
-  delivered: number;
-  /** When the last pull request was sent or the last message arrived, on the monotonic clock. */
-  lastActivityAt: number;
-  /** How much the open pull request may still deliver. It is undefined if no request is open. */
-  pull: { messages: number; bytes: number } | undefined;
-}
+/** A reader that was refused a consumer polls for this long before it asks again. */
+const pollingMs = 5000;
+const messagesPerPoll = 100;
 
 /**
  * Reads one subject of a stream in order, without acknowledgements and in bounded memory.
@@ -44,13 +25,18 @@ interface Consumer {
  * a deleted stream for ever, and it resumes a recreated stream at the old sequence. This reader counts the messages
  * of every pull request. If one may be missing, it creates a new consumer and checks that the stream is still the
  * same one.
+ *
+ * NATS may refuse a consumer, usually because other readers have used up the stream's `max_consumers`. The reader
+ * then polls for one message at a time, which is slower but needs no consumer.
  */
 export class StreamReader {
   /** How many more messages the server had when it delivered the latest one. */
   pending = 0;
   /** The temporary error that currently prevents reading, if any. The reader keeps retrying. */
   lastError: Error | undefined;
-  private consumer: Consumer | undefined;
+  private consumer: PullConsumer | undefined;
+  /** Until this time on the monotonic clock, the reader polls instead of asking for a consumer. */
+  private pollUntil = Number.NEGATIVE_INFINITY;
   private received: StoredMessage[] = [];
   private failures = 0;
   /** The error that closed the reader. Every later read throws it. */
@@ -71,7 +57,7 @@ export class StreamReader {
   /**
    * Returns the messages that have arrived, and waits a few seconds at most. An empty result means that the subject
    * is idle, or that NATS is unavailable (see `lastError`). Throws the errors that a retry cannot fix:
-   * `stream_missing`, `stream_replaced`, `forbidden` and `closed`.
+   * `stream_missing`, `stream_replaced`, `forbidden`, `nats_refused` and `closed`.
    */
   async next(): Promise<StoredMessage[]> {
     if (this.received.length === 0 && this.closedBy === undefined) await this.fill();
@@ -86,9 +72,8 @@ export class StreamReader {
     const { consumer } = this;
     this.consumer = undefined;
     this.wakeUp.notifyAll();
-    if (consumer === undefined || this.js.nats.isClosed()) return;
-    consumer.inbox.unsubscribe();
-    this.deleteConsumer(consumer.name);
+    consumer?.close();
+    if (consumer !== undefined && !this.js.nats.isClosed()) this.deleteConsumer(consumer.name);
   }
 
   close(reason: Error = new LatchlogError("closed", "the reader is closed")): void {
@@ -99,28 +84,29 @@ export class StreamReader {
 
   private async fill(): Promise<void> {
     try {
-      const consumer = this.consumer ?? (await this.open());
-      if (consumer.pull === undefined) this.pull(consumer);
-      const silenceMs = (): number => this.js.runtime.monotonicNow() - consumer.lastActivityAt;
-      await this.wakeUp.wait(maxSilenceMs - silenceMs());
-      if (consumer.pull !== undefined && silenceMs() >= maxSilenceMs - 1) this.reopen();
-      if (this.consumer !== consumer && this.received.length === 0) await this.backOff();
+      const isPolling = this.js.runtime.monotonicNow() < this.pollUntil;
+      const consumer = isPolling ? undefined : (this.consumer ?? (await this.open()));
+      if (consumer === undefined) return await this.poll();
+      await consumer.wait();
+      if (this.consumer !== consumer && this.received.length === 0)
+        await this.backOff(retryPolicies.consumer);
     } catch (error) {
       if (!hasCode(error, "unavailable")) return this.close(asError(error));
       this.lastError = asError(error);
-      await this.backOff();
+      await this.backOff(retryPolicies.consumer);
     }
   }
 
-  private async backOff(): Promise<void> {
+  private async backOff(policy: RetryPolicy): Promise<void> {
     if (this.closedBy === undefined)
-      await this.wakeUp.wait(backoffMs(this.js.runtime, retryPolicies.consumer, this.failures++));
+      await this.wakeUp.wait(backoffMs(this.js.runtime, policy, this.failures++));
   }
 
-  private async open(): Promise<Consumer> {
+  /** Resolves to undefined if NATS refuses to create a consumer. */
+  private async open(): Promise<PullConsumer | undefined> {
     const { js, location } = this;
     const name = js.runtime.randomUuid();
-    const { cluster } = await js.manager.consumers
+    const info = await js.manager.consumers
       .add(location.stream, {
         name,
         filter_subject: location.subject,
@@ -132,26 +118,64 @@ export class StreamReader {
         inactive_threshold: nanos(consumerInactiveMs),
       })
       .catch((cause: unknown) => {
-        throw natsFailure(cause, `read ${location.stream}`);
+        if (!(cause instanceof JetStreamApiError && cause.status === 400))
+          throw js.refusals.note(natsFailure(cause, `read ${location.stream}`));
+        const problem = `${location.stream} is read by polling, which is slower, for lack of a consumer`;
+        js.refusals.report(new LatchlogError("nats_refused", `${problem}: ${describeRefusal(cause)}`));
       });
+    if (info === undefined) {
+      await this.checkStream(undefined);
+      this.pollUntil = js.runtime.monotonicNow() + pollingMs;
+      return undefined;
+    }
     // Check the stream after creating the consumer. Deleting a stream also deletes its consumers, so a consumer
     // that works must belong to the stream that was checked.
-    const { config } = await this.checkStream(cluster?.leader).catch((error: unknown) => {
+    const { config } = await this.checkStream(info.cluster?.leader).catch((error: unknown) => {
       this.deleteConsumer(name);
       throw error;
     });
-    const inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
-      callback: (error, message) => {
-        if (this.consumer !== consumer) return;
-        if (error) this.close(natsFailure(error, `read ${location.stream}`));
-        else this.receive(consumer, message);
+    const server = config.num_replicas > 1 ? info.cluster?.leader : undefined;
+    const consumer: PullConsumer = new PullConsumer(js, info, {
+      onMessage: (message, pending) => this.receive(message, pending),
+      onIdle: () => {
+        this.failures = 0;
+        void this.reopenIfCutOff(consumer, server);
       },
+      onLoss: () => this.reopen(),
+      onFailure: (error) => this.close(error),
     });
-    const server = config.num_replicas > 1 ? cluster?.leader : undefined;
-    const consumer: Consumer = { name, server, inbox, delivered: 0, lastActivityAt: 0, pull: undefined };
     this.consumer = consumer;
     this.lastError = undefined;
     return consumer;
+  }
+
+  /** Reads the next messages without a consumer, or waits a moment if there are none. */
+  private async poll(): Promise<void> {
+    const messages: StoredMessage[] = [];
+    let [seq, bytes, isAtEnd] = [this.afterSeq, 0, false];
+    while (messages.length < messagesPerPoll && bytes < limits.readBytes) {
+      const message = await this.js.next(this.location, seq + 1);
+      isAtEnd = message === undefined;
+      if (message === undefined) break;
+      messages.push(message);
+      [seq, bytes] = [message.seq, bytes + message.data.length];
+    }
+    this.lastError = undefined;
+    if (messages.length === 0) {
+      this.pending = 0;
+      return this.backOff(retryPolicies.poll);
+    }
+    // The stream may have been replaced since the last check, and the messages would then belong to the new one.
+    await this.checkStream(undefined);
+    for (const message of messages) this.receive(message, isAtEnd ? 0 : 1);
+  }
+
+  private receive(message: StoredMessage, pending: number): void {
+    this.pending = pending;
+    this.failures = 0;
+    if (message.seq <= this.afterSeq) return;
+    this.afterSeq = message.seq;
+    this.received.push(message);
   }
 
   /**
@@ -177,64 +201,15 @@ export class StreamReader {
    * Replaces the consumer if its server is cut off from the stream's leader. Such a consumer gets no new messages,
    * so the subject would look idle until the network split ended.
    */
-  private async reopenIfCutOff(consumer: Consumer): Promise<void> {
-    if (consumer.server === undefined) return;
+  private async reopenIfCutOff(consumer: PullConsumer, server: string | undefined): Promise<void> {
+    if (server === undefined) return;
     // Ignore a failure: if no leader answers, there is no better server to move to.
     const info = await leaderInfo(this.js, this.location.stream).catch(ignore);
-    if (info && isCutOff(info, consumer.server) && this.consumer === consumer) this.reopen();
-  }
-
-  private pull(consumer: Consumer): void {
-    consumer.pull = { messages: pullMessages, bytes: pullBytes };
-    consumer.lastActivityAt = this.js.runtime.monotonicNow();
-    const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.location.stream}.${consumer.name}`;
-    const request = JSON.stringify({ batch: pullMessages, max_bytes: pullBytes, expires: nanos(pullMs) });
-    try {
-      this.js.nats.publish(subject, request, { reply: consumer.inbox.getSubject() });
-    } catch (cause) {
-      throw natsFailure(cause, `read ${this.location.stream}`);
-    }
-  }
-
-  private receive(consumer: Consumer, message: Msg): void {
-    const { pull } = consumer;
-    const { subject, reply, data } = message;
-    const headers = tryDecodeHeaders(() => message.headers);
-    consumer.lastActivityAt = this.js.runtime.monotonicNow();
-    this.wakeUp.notifyAll();
-    if (!reply) {
-      // This status message ends the pull request, and says how many of the requested messages were not sent. If
-      // that differs from the reader's own count, a message was lost on the way.
-      const isComplete = headers?.get("Nats-Pending-Messages") === String(pull?.messages);
-      consumer.pull = undefined;
-      if (isComplete) this.failures = 0;
-      else this.reopen();
-      if (pull?.messages === pullMessages) void this.reopenIfCutOff(consumer);
-      return;
-    }
-    const { seq, delivery, pending } = parseAckSubject(reply);
-    if (pull === undefined || delivery !== ++consumer.delivered) {
-      this.reopen();
-      return;
-    }
-    pull.bytes -= subject.length + reply.length + data.length + (headers?.toString().length ?? 0);
-    if (--pull.messages === 0 || pull.bytes === 0) consumer.pull = undefined;
-    this.pending = pending;
-    this.failures = 0;
-    if (seq <= this.afterSeq) return;
-    this.afterSeq = seq;
-    this.received.push({ seq, subject, data: toBuffer(data), headers });
+    if (info && isCutOff(info, server) && this.consumer === consumer) this.reopen();
   }
 
   /** Ignores a failure, because the server removes an inactive consumer by itself. */
   private deleteConsumer(name: string): void {
     this.js.manager.consumers.delete(this.location.stream, name).catch(ignore);
   }
-}
-
-/** Parses `$JS.ACK.[domain.account.]stream.consumer.attempts.seq.delivery.time.pending`. */
-function parseAckSubject(subject: string): { seq: number; delivery: number; pending: number } {
-  const tokens = subject.split(".");
-  const at = tokens.length === 9 ? 5 : 7;
-  return { seq: Number(tokens[at]), delivery: Number(tokens[at + 1]), pending: Number(tokens[at + 3]) };
 }

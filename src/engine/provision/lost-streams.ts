@@ -7,6 +7,7 @@ import { PartitionLog } from "../log/partition-log.js";
 import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { partitionsOf } from "../routing/layout.js";
+import { readFounders } from "./founding.js";
 import { listStreams } from "./streams.js";
 
 const maxStreamsNamed = 3;
@@ -19,27 +20,29 @@ export function dataLost(problem: string): LatchlogError {
 /**
  * Looks for evidence that a namespace without a deployment record once had a deployment, and describes it.
  *
- * A first start creates the meta and key streams, adds the keys, writes the record, and only then creates the other
- * streams. What it leaves behind if it crashes before writing the record does not count as evidence.
+ * A first start creates the meta stream, lists itself there as a founder, creates the key stream, adds the keys, and
+ * writes the record. Only then does it create the other streams.
+ * What it leaves behind if it crashes before writing the record does not count as evidence.
  *
  * If there is evidence, the caller must look for the record again, because another host may just have written it.
  */
 export async function findDeploymentEvidence(js: JetStream): Promise<string | undefined> {
   const [meta, key] = [js.names.register("meta", "*").stream, js.names.register("key", "*").stream];
   // Check for keys before listing the streams. If another host is adding keys, its meta stream is then in the list.
-  const hasKeys = await wasWritten(js, key);
+  const hasKeys = (await lastSeq(js, key)) > 0;
   const streams = await listStreams(js);
   const others = streams.filter((name) => name !== meta && name !== key);
   if (others.length > 0) return `its other streams exist (${summarise(others)})`;
   if (!streams.includes(meta)) return hasKeys ? `its keyring, ${key}, exists` : undefined;
-  return (await wasWritten(js, meta)) ? `${meta} once held one` : undefined;
+  const writtenUpTo = await lastSeq(js, meta);
+  return writtenUpTo > (await readFounders(js)).seq ? `${meta} once held one` : undefined;
 }
 
-async function wasWritten(js: JetStream, stream: string): Promise<boolean> {
+async function lastSeq(js: JetStream, stream: string): Promise<number> {
   try {
-    return (await js.info(stream)).state.last_seq > 0;
+    return (await js.info(stream)).state.last_seq;
   } catch (error) {
-    if (hasCode(error, "stream_missing")) return false;
+    if (hasCode(error, "stream_missing")) return 0;
     throw error;
   }
 }

@@ -5,6 +5,7 @@ import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
 import { type HostKeys, Keyring } from "../keyring/keyring.js";
 import {
+  allPartitions,
   type Deployment,
   deploymentName,
   deploymentSchema,
@@ -17,9 +18,11 @@ import { format } from "../log/format.js";
 import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
+import { applyStreamBytes, assertSubscriptionsFit, fitToAccount, readAccount } from "./account.js";
+import { Founding, isUnfinished } from "./founding.js";
 import { checkStreams, dataLost, findDeploymentEvidence } from "./lost-streams.js";
 import { defaultReplicas } from "./replicas.js";
-import { ensureStreams, groupStreams, rootStreams, sharedStreams } from "./streams.js";
+import { deploymentStreams, ensureStreams, registerStream, rootStreams, type StreamSpec } from "./streams.js";
 
 /** An omitted option keeps the deployment's current value, or gets its default at the first start. */
 export interface DeploymentOptions {
@@ -35,6 +38,11 @@ export interface DeploymentOptions {
   readonly retention?: Readonly<Record<string, number | null>> | undefined;
   /** The maximum size of a queue stream. It applies only when the stream is created. */
   readonly queueBytes?: number | undefined;
+  /**
+   * The maximum size of a new log, snapshot or key stream. It also raises a lower limit on an existing one. By default
+   * there is no limit, unless the NATS account requires one.
+   */
+  readonly streamBytes?: number | undefined;
 }
 
 export interface Provisioned {
@@ -43,39 +51,63 @@ export interface Provisioned {
   readonly keys: HostKeys;
 }
 
+interface ProvisionOptions extends DeploymentOptions {
+  readonly previousMasterKey?: Uint8Array | undefined;
+  /** The region that the host prefers. It is only validated here. */
+  readonly region?: string | undefined;
+}
+
 /**
  * Creates a deployment in the namespace, or joins the existing one, and creates any streams that it needs. Hosts
  * may do this concurrently: the record is written with optimistic concurrency, and a host that loses starts again.
+ * If a first start fails, it removes what it has created (see `Founding`).
  */
 export async function provision(
   js: JetStream,
   masterKey: Uint8Array,
   groups: readonly Group[],
-  options: DeploymentOptions & { readonly previousMasterKey?: Uint8Array | undefined },
+  options: ProvisionOptions,
 ): Promise<Provisioned & { readonly lostQueues: readonly string[] }> {
   assertSupportedServer(js);
   const keyring = new Keyring(js, masterKey, options.previousMasterKey);
-  const { queueBytes = limits.queueBytes } = options;
+  const founding = new Founding(js);
+  let blank: Deployment | undefined;
   for (;;) {
     try {
-      const stored =
-        (await js.retry(() => findExpected(js, options.expectDeployment))) ??
-        (await bootstrap(js, keyring, groups, options));
-      const lostQueues = await js.retry(() => checkStreams(js, stored.deployment, groups));
+      // Read the account before the streams. A stream that another host adds in between is then not counted twice.
+      const account = await readAccount(js);
+      const fitted = (specs: StreamSpec[], { replicas }: Deployment): Promise<StreamSpec[]> =>
+        fitToAccount(js, account, specs, replicas, options.streamBytes);
+      const found = await js.retry(() => findExpected(js, options.expectDeployment));
+      const current = found?.deployment ?? blank ?? (await blankDeployment(js, groups, options));
+      if (!found) blank = current;
+      // Join before looking closer, because another host may be removing this record and its streams.
+      if (found && isUnfinished(current) && !founding.hasJoined) {
+        await founding.join(await fitted(rootStreams(js.names), current), current.replicas);
+        continue;
+      }
+      const lostQueues = found ? await js.retry(() => checkStreams(js, current, groups)) : [];
+      const planned = withOptions(current, groups, options);
+      const wanted = deploymentStreams(js.names, planned, groups, options.queueBytes);
+      const streams = await fitted(wanted, planned);
+      if (!found && !founding.hasJoined) {
+        await assertSubscriptionsFit(js, allPartitions(planned).length);
+        await founding.join(streams, planned.replicas);
+        continue;
+      }
+      const stored = found ?? (await bootstrap(js, keyring, current, streams));
       const keys = await js.retry(() => keyring.hostKeys(stored.deployment));
       const deployment = withOptions(stored.deployment, groups, options);
-      const streams = [
-        ...rootStreams(js.names),
-        ...sharedStreams(js.names, queueBytes),
-        ...groups.flatMap((group) => groupStreams(js.names, deployment, group, queueBytes)),
-      ];
       await ensureStreams(js, streams, deployment.replicas);
+      await applyStreamBytes(js, wanted, options.streamBytes);
       // Write the record last, so that a client sees a group only after its streams exist.
       if (!isDeepStrictEqual(deployment, stored.deployment))
         await writeDeployment(js, deployment, stored.seq);
       return { deployment, keyring, keys, lostQueues };
     } catch (error) {
-      if (!hasCode(error, "fenced")) throw error;
+      if (hasCode(error, "fenced")) continue;
+      await founding.abandon(error);
+      throw error;
     }
   }
 }
@@ -126,13 +158,12 @@ async function findExpected(
   throw new LatchlogError("wrong_deployment", `${problem}; ${remedy}`);
 }
 
-/** Creates a deployment's keys and record. Throws `fenced` if another host writes the record first. */
-async function bootstrap(
+/** Returns the record of a new deployment, without its keys and groups. */
+async function blankDeployment(
   js: JetStream,
-  keyring: Keyring,
   groups: readonly Group[],
-  options: DeploymentOptions,
-): Promise<StoredDeployment> {
+  options: ProvisionOptions,
+): Promise<Deployment> {
   const blank: Deployment = {
     format,
     log: newLogId(),
@@ -147,17 +178,26 @@ async function bootstrap(
     signingKey: "",
     digestKey: "",
   };
-  // Validate the options before writing anything, so that a mistake does not leave a deployment behind.
+  // Validate the options first, because choosing the replicas can take several seconds.
   const { regionTags } = withOptions(blank, groups, options);
-  const replicas = options.replicas ?? (await defaultReplicas(js, regionTags));
-  await ensureStreams(js, rootStreams(js.names), replicas);
+  return { ...blank, replicas: options.replicas ?? (await defaultReplicas(js, regionTags)) };
+}
+
+/** Creates a deployment's keys and record. Throws `fenced` if another host writes the record first. */
+async function bootstrap(
+  js: JetStream,
+  keyring: Keyring,
+  blank: Deployment,
+  streams: readonly StreamSpec[],
+): Promise<StoredDeployment> {
+  await ensureStreams(js, registerStream(js.names, streams, "key"), blank.replicas);
   const { publicKey, privateKey } = generateKeyPairSync("ed25519");
   const signingKey = await keyring.add(privateKey.export({ format: "der", type: "pkcs8" }));
   const digestKey = await keyring.add(randomBytes(32));
   const { x } = publicKey.export({ format: "jwk" });
   invariant(x !== undefined, "an Ed25519 JWK holds the public key in `x`");
   const publicKeys = { [signingKey]: x };
-  const deployment = { ...blank, replicas, publicKeys, signingKey, digestKey };
+  const deployment = { ...blank, publicKeys, signingKey, digestKey };
   try {
     return { deployment, seq: await writeDeployment(js, deployment, 0) };
   } catch (error) {
@@ -192,9 +232,15 @@ function firstLayout(requested: DeploymentOptions["layout"] = {}): Layout {
 function withOptions(
   deployment: Deployment,
   groups: readonly Group[],
-  options: DeploymentOptions,
+  options: ProvisionOptions,
 ): Deployment {
   assertSameLayout(deployment.layout, options.layout);
+  assertKnown(
+    "region",
+    options.region === undefined ? [] : [options.region],
+    "region",
+    deployment.layout.regions,
+  );
   const placements = new Map(Object.entries(deployment.groups));
   for (const { name, placement } of groups) {
     const stored = placements.get(name) ?? placement;
@@ -218,12 +264,7 @@ function withOptions(
   return parseOrThrow(deploymentSchema, next, "", "invalid_option");
 }
 
-export function assertKnown(
-  option: string,
-  names: readonly string[],
-  kind: string,
-  known: readonly string[],
-): void {
+function assertKnown(option: string, names: readonly string[], kind: string, known: readonly string[]): void {
   const unknown = names.find((name) => !known.includes(name));
   if (unknown === undefined) return;
   const problem = `${option}: there is no ${kind} ${quote(unknown)}; there are ${known.join(", ")}`;

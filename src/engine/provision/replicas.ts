@@ -1,6 +1,6 @@
-import { ignore } from "../base/errors.js";
+import { hasCode, ignore } from "../base/errors.js";
 import { apiCodeOf, type JetStream } from "../nats/jetstream.js";
-import { ensureStream, notClustered, removeStream, tooFewServers } from "./streams.js";
+import { ensureStream, noTier, notClustered, removeStream, tooFewServers } from "./streams.js";
 
 /** The fewest copies of a stream that keep both its data and its quorum when one server is lost. */
 export const clusterReplicas = 3;
@@ -11,7 +11,8 @@ const probeEveryMs = 250;
 
 /**
  * Chooses the number of replicas for a new deployment: one on a single server, and three on a cluster. It chooses
- * fewer than three if the cluster has too few servers, or too few with some region's tag.
+ * fewer than three if the cluster has too few servers, or too few with some region's tag, or if the account
+ * has no tier for three.
  */
 export async function defaultReplicas(
   js: JetStream,
@@ -41,12 +42,14 @@ async function canPlace(js: JetStream, replicas: number, tag: string | undefined
   const name = `${js.names.namespace}_probe_${js.runtime.randomBytes(4).toString("hex")}`;
   const placement = tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
   try {
-    await ensureStream(js, { name, num_replicas: replicas, ...placement });
+    await ensureStream(js, { name, num_replicas: replicas, max_bytes: 1, ...placement });
     await removeStream(js, name).catch(ignore);
     return true;
   } catch (error) {
     const code = apiCodeOf(error);
-    if (code === tooFewServers || code === notClustered) return false;
+    if (code === tooFewServers || code === notClustered || code === noTier) return false;
+    // Any other limit is left to the check of the account, which can say how much the deployment needs.
+    if (hasCode(error, "nats_refused")) return true;
     // The stream may have been created even though the request timed out.
     if (code === undefined) await removeStream(js, name).catch(ignore);
     throw error;

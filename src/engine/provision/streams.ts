@@ -5,6 +5,7 @@ import { limits } from "../base/limits.js";
 import type { Deployment } from "../log/deployment.js";
 import type { Group } from "../model/group.js";
 import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jetstream.js";
+import { describeRefusal } from "../nats/refusals.js";
 import type { StreamSubject, SubjectNames } from "../nats/subject-names.js";
 import { partitionsOf } from "../routing/layout.js";
 
@@ -13,16 +14,47 @@ export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 const leaseRetentionMs = limits.maxStalenessMs + 10_000;
 const nameInUse = 10058;
 const noRoom = 10047;
+const tooManyStreams = 10027;
 export const tooFewServers = 10005;
 export const notClustered = 10074;
+export const noTier = 10120;
 /**
- * JetStream errors that a retry cannot fix: replicas without a cluster, overlapping subjects, no space or a bad
- * limit.
+ * JetStream errors that a retry cannot fix: replicas without a cluster, overlapping subjects, a bad setting, or a
+ * limit of the account or the server.
  */
-const permanentErrorCodes = new Set([notClustered, 10065, noRoom, 10027, 10052, 10113, 10039]);
+const permanentErrorCodes = new Set([
+  notClustered,
+  noTier,
+  noRoom,
+  tooManyStreams,
+  ...[10002, 10039, 10052, 10065, 10113, 10122],
+]);
 
 function spec({ stream, subject }: StreamSubject, rest: Partial<StreamConfig> = {}): StreamSpec {
   return { name: stream, subjects: [subject], ...rest };
+}
+
+/** Every stream of a deployment that has these groups. */
+export function deploymentStreams(
+  names: SubjectNames,
+  deployment: Deployment,
+  groups: readonly Pick<Group, "name" | "placement">[],
+  queueBytes: number = limits.queueBytes,
+): StreamSpec[] {
+  return [
+    ...rootStreams(names),
+    ...sharedStreams(names, queueBytes),
+    ...groups.flatMap((group) => groupStreams(names, deployment, group, queueBytes)),
+  ];
+}
+
+/** Picks the stream of one kind of register from `specs`. */
+export function registerStream(
+  names: SubjectNames,
+  specs: readonly StreamSpec[],
+  kind: "meta" | "key",
+): StreamSpec[] {
+  return specs.filter(({ name }) => name === names.register(kind, "*").stream);
 }
 
 /** The streams for the deployment record and the keyring. */
@@ -87,17 +119,50 @@ export async function ensureStreams(
   specs: readonly StreamSpec[],
   replicas: number,
 ): Promise<void> {
+  const isClustered = js.nats.info?.cluster !== undefined;
   // A single server refuses to create a replicated stream, but accepts any replica count in an update. So check
   // here.
-  if (replicas > 1 && js.nats.info?.cluster === undefined) {
+  if (replicas > 1 && !isClustered) {
     throw new LatchlogError(
       "nats_refused",
       `${replicas} replicas need a NATS cluster, and this server is alone`,
     );
   }
-  await Promise.all(
-    specs.map((wanted) => js.retry(() => ensureStream(js, { ...wanted, num_replicas: replicas }))),
+  // A single server checks concurrent reservations against the same free space, and can then promise more than it
+  // has. So create the streams that reserve space one after another.
+  let reserved = Promise.resolve();
+  const ensure = (wanted: StreamSpec): Promise<void> => {
+    const attempt = (): Promise<void> => js.retry(() => ensureStream(js, { ...wanted, num_replicas: replicas }));
+    if (isClustered || wanted.max_bytes === undefined) return attempt();
+    reserved = reserved.then(attempt);
+    return reserved;
+  };
+  // Let every request end before failing, so that no stream appears after the caller has cleaned up.
+  const results = await Promise.allSettled(specs.map(ensure));
+  const errors = results.flatMap((result): unknown[] =>
+    result.status === "rejected" ? [result.reason] : [],
   );
+  if (errors.length > 0) throw errors.find(wasUnanswered) ?? errors[0];
+}
+
+/** Whether a request failed without an answer from NATS, so that it may still take effect. */
+export function wasUnanswered(error: unknown): boolean {
+  return hasCode(error, "unavailable") && apiCodeOf(error) === undefined;
+}
+
+/** Raises the size limit of those streams that have a lower one. It never lowers a limit, which would drop messages. */
+export async function raiseSizeLimits(
+  js: JetStream,
+  streams: readonly string[],
+  bytes: number,
+): Promise<void> {
+  for (const name of streams) {
+    const { max_bytes } = (await js.info(name)).config;
+    if (max_bytes <= 0 || max_bytes >= bytes) continue;
+    await js.manager.streams.update(name, { max_bytes: bytes }).catch((cause: unknown) => {
+      throw setUpFailure(js, cause, name);
+    });
+  }
 }
 
 /** Lists the names of the namespace's streams, including those that are offline. */
@@ -145,12 +210,27 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
     const code = apiCodeOf(cause);
     // Another host has just created the stream.
     if (code === nameInUse) return;
-    // NATS checks for space before it checks the name. So if another host has just created the stream and used up
-    // the space, the error is `noRoom` instead of `nameInUse`.
-    if (code === noRoom && existing === undefined && (await js.info(name).catch(ignore))) return;
-    if (code === tooFewServers)
-      throw natsFailure(cause, `set up ${name} with replicas set to ${num_replicas}`);
-    if (code === undefined || !permanentErrorCodes.has(code)) throw natsFailure(cause, `set up ${name}`);
-    throw new LatchlogError("nats_refused", `NATS will not set up ${name}: ${messageOf(cause)}`, { cause });
+    // NATS checks its limits before it checks the name. So if another host has just created the stream and reached
+    // a limit, the error is about that limit.
+    const isAtLimit = code === noRoom || code === tooManyStreams;
+    if (isAtLimit && existing === undefined && (await js.info(name).catch(ignore))) return;
+    throw setUpFailure(
+      js,
+      cause,
+      code === tooFewServers ? `${name} with replicas set to ${num_replicas}` : name,
+    );
   }
+}
+
+function setUpFailure(js: JetStream, cause: unknown, what: string): LatchlogError {
+  const code = apiCodeOf(cause);
+  // A cluster reports its servers' limits as a lack of suitable servers. One that is offline may still come back.
+  const reason = code === tooFewServers ? messageOf(cause) : "";
+  const lacksRoom =
+    code === noRoom || (reason.includes("insufficient storage") && !reason.includes("offline"));
+  if (!lacksRoom && (code === undefined || !permanentErrorCodes.has(code)))
+    return js.refusals.note(natsFailure(cause, `set up ${what}`));
+  const remedy = lacksRoom ? "; make room, or reserve less with --queue-bytes and --stream-bytes" : "";
+  const problem = `NATS will not set up ${what}: ${describeRefusal(cause)}`;
+  return new LatchlogError("nats_refused", `${problem}${remedy}`, { cause });
 }

@@ -1,6 +1,5 @@
 import { randomUUID } from "node:crypto";
 import { hasCode, LatchlogError } from "../../engine/base/errors.js";
-import { limits } from "../../engine/base/limits.js";
 import { parseOrThrow } from "../../engine/base/schemas.js";
 import {
   type Deployment,
@@ -13,16 +12,16 @@ import { appendIfLastSeq } from "../../engine/nats/append-if-last-seq.js";
 import type { NatsOptions } from "../../engine/nats/connect.js";
 import { JetStream } from "../../engine/nats/jetstream.js";
 import { SubjectNames } from "../../engine/nats/subject-names.js";
+import { fitToAccount, readAccount } from "../../engine/provision/account.js";
 import { assertSupportedServer, newLogId } from "../../engine/provision/provision.js";
 import { clusterReplicas, defaultReplicas } from "../../engine/provision/replicas.js";
 import {
+  deploymentStreams,
   ensureStreams,
-  groupStreams,
   listStreams,
+  registerStream,
   removeStream,
-  rootStreams,
   type StreamSpec,
-  sharedStreams,
 } from "../../engine/provision/streams.js";
 import { type NewJwtKey, replaceJwtKeys } from "./jwt-keys.js";
 import type { BackupSummary } from "./progress.js";
@@ -37,6 +36,7 @@ export interface RestoreOptions extends CheckOptions {
   /** Default: the backup's. */
   readonly regionTags?: Readonly<Record<string, string>> | undefined;
   readonly queueBytes?: number | undefined;
+  readonly streamBytes?: number | undefined;
 }
 
 /** A restore whose backup file and options have been checked. Nothing has been written yet. */
@@ -128,19 +128,22 @@ export async function applyRestore(plan: RestorePlan, nats: NatsOptions): Promis
 
 async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKey[]> {
   const { path, options, summary: checked, names, deployment } = plan;
-  const { queueBytes = limits.queueBytes, signal } = options;
-  const claimSeq = await claimNamespace(js, deployment.replicas);
+  const { queueBytes, streamBytes, signal } = options;
+  const { replicas } = deployment;
+  const groups = Object.entries(deployment.groups).map(([name, placement]) => ({ name, placement }));
+  const wanted = deploymentStreams(names, deployment, groups, queueBytes);
+  const streams = await fitToAccount(js, await readAccount(js), wanted, replicas, streamBytes);
+  const claimSeq = await claimNamespace(js, registerStream(names, streams, "meta"), replicas);
+  await ensureStreams(js, registerStream(names, streams, "key"), replicas);
 
-  // Start the new streams beyond any sequence that the old log used. A host of the old log may still be
+  // Start the other streams beyond any sequence that the old log used. A host of the old log may still be
   // running, and its conditional appends and trims refer to the old sequences.
   const first_seq = Date.now() * 1000;
-  const streams = [
-    ...sharedStreams(names, queueBytes),
-    ...Object.entries(deployment.groups).flatMap(([name, placement]) =>
-      groupStreams(names, deployment, { name, placement }, queueBytes),
-    ),
-  ].map((spec): StreamSpec => ({ ...spec, first_seq }));
-  await ensureStreams(js, [...rootStreams(names), ...streams], deployment.replicas);
+  await ensureStreams(
+    js,
+    streams.map((spec) => ({ ...spec, first_seq })),
+    replicas,
+  );
 
   let last = { subject: "", seq: 0 };
   async function onMessage({ kind, locationIn, data, headers }: BackupMessage): Promise<void> {
@@ -168,7 +171,7 @@ async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKe
  * Writes a placeholder for the deployment record, which keeps hosts out, and removes the streams of any
  * earlier attempt. Returns the placeholder's sequence.
  */
-async function claimNamespace(js: JetStream, replicas: number): Promise<number> {
+async function claimNamespace(js: JetStream, meta: readonly StreamSpec[], replicas: number): Promise<number> {
   const location = js.names.register("meta", "deployment");
   const streams = await js.retry(() => messageCounts(js));
   const record = streams.has(location.stream) ? await js.retry(() => js.last(location)) : undefined;
@@ -178,7 +181,6 @@ async function claimNamespace(js: JetStream, replicas: number): Promise<number> 
     const remedy = "restore into an empty data folder, an empty NATS or another namespace";
     throw new LatchlogError("not_empty", `${problem}; ${remedy}`);
   }
-  const meta = rootStreams(js.names).filter(({ name }) => name === location.stream);
   await ensureStreams(js, meta, replicas);
   const data = Buffer.from(JSON.stringify({ restoring: randomUUID() }));
   const headers = { [restoringHeader]: "true" };

@@ -1,8 +1,9 @@
 // Tests the JetStream behaviour that could mislead a writer or a reader, with one replica and with three.
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeAll, describe, expect, test, vi } from "vitest";
 import { readBlob, writeBlob } from "../../../src/engine/log/blobs.js";
 import { origin } from "../../../src/engine/log/commit.js";
 import { LogWriter } from "../../../src/engine/log/log-writer.js";
+import { readToEnd } from "../../../src/engine/nats/read-to-end.js";
 import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
@@ -117,6 +118,28 @@ describe("a reader", () => {
     for await (const commits of reader.upTo(76)) batches.push(commits.length);
     expect(reader.head.counter).toBe(76);
     expect(Math.max(...batches)).toBeLessThanOrEqual(5);
+  });
+
+  test("shares its connection with many others, without asking for more than NATS will buffer", async () => {
+    const { js, log, through } = await bareLog((await startTestNats({ extraConfig: "max_pending: 24MB" })).url);
+    for (const _ of range(4)) await js.publish(log.location.subject, Buffer.alloc(950_000));
+    const { js: client } = await through(js.nats.getServer());
+    let [reconnects, receivedBytes, mostInFlight] = [0, 0, 0];
+    client.onReconnect.add(() => reconnects++);
+    const pulls = vi.spyOn(client.nats, "publish");
+    const load = async () => {
+      let count = 0;
+      for await (const { data } of readToEnd(client, log.location)) {
+        const asked = pulls.mock.calls.filter(([subject]) => subject.includes("MSG.NEXT")).length;
+        // Each large pull request is answered with two messages.
+        mostInFlight = Math.max(mostInFlight, asked * 2 * data.length - receivedBytes);
+        [count, receivedBytes] = [count + 1, receivedBytes + data.length];
+      }
+      return count;
+    };
+    expect(await Promise.all(range(40).map(load))).toEqual(Array(40).fill(4));
+    expect(reconnects).toBe(0);
+    expect(mostInFlight).toBeLessThan(24 * 1024 * 1024);
   });
 
   test.each([0, 1, 256 * 1024, 3_000_000])("reads back a blob of %i bytes", async (length) => {

@@ -6,6 +6,7 @@ import { retry, retryPolicies } from "../../base/retry.js";
 import { tryParse } from "../../log/lease.js";
 import type { StoredMessage } from "../../nats/jetstream.js";
 import { QueueTrimmer } from "../../nats/queue-trimmer.js";
+import { isRefusal } from "../../nats/refusals.js";
 import { StreamReader } from "../../nats/stream-reader.js";
 import { hostCaller } from "../../nats/subject-names.js";
 import { failure, type Reply } from "../../protocol/messages.js";
@@ -49,6 +50,8 @@ interface Outgoing extends ReplySlot {
  * plan, which never changes. After a resharding, the receiving partition forwards the command once more.
  */
 export class IntakeRouter {
+  /** Set while NATS refuses to let this host read or forward the intake's commands. */
+  problem: string | undefined;
   private readonly assignment: Assignment;
   private readonly replyInbox: ReplyInbox<{ slots: ReplySlot[]; giveUpAt: number }>;
   private readonly replyArrived: Condition;
@@ -80,6 +83,7 @@ export class IntakeRouter {
     const { js, logger } = this.context;
     const { changed } = this.membership;
     for (;;) {
+      if (!this.isAssigned) this.problem = undefined;
       await changed.until(() => this.isStopping || this.isAssigned);
       if (this.isStopping) return;
       const reader = new StreamReader(js, js.names.intake(), 0);
@@ -88,6 +92,7 @@ export class IntakeRouter {
       try {
         for (;;) {
           const messages = await reader.next();
+          this.problem = undefined;
           this.forgetOverdueReplies();
           const last = messages.at(-1);
           if (last === undefined) continue;
@@ -99,6 +104,7 @@ export class IntakeRouter {
         reader.close();
         await trimmer.stop(hasCode(error, "closed"));
         if (!this.isAssigned) continue;
+        if (isRefusal(error)) this.problem = messageOf(error);
         logger.warn({ cause: messageOf(error) }, "not forwarding from the intake");
         await changed.wait(restartMs);
       }

@@ -1,7 +1,8 @@
 import { Condition } from "../../base/condition.js";
-import { LatchlogError } from "../../base/errors.js";
+import { LatchlogError, messageOf } from "../../base/errors.js";
 import { type Lease, leaseSchema, tryParse } from "../../log/lease.js";
 import type { JetStream } from "../../nats/jetstream.js";
+import { isRefusal } from "../../nats/refusals.js";
 import { StreamReader } from "../../nats/stream-reader.js";
 import { hostCaller } from "../../nats/subject-names.js";
 import type { LeaseStatus } from "../../protocol/messages.js";
@@ -29,6 +30,8 @@ export class LeaseTracker {
   /** The keys are `<caller>.<lease ID>`. */
   readonly byId = new Map<string, TrackedLease>();
   readonly changed: Condition;
+  /** Set while NATS refuses to let this host read the leases. */
+  problem: string | undefined;
   /** The calls of `current` that are under way, oldest first. */
   private readonly queries = new Set<{ readonly askedAt: number }>();
   private reader: StreamReader;
@@ -96,10 +99,12 @@ export class LeaseTracker {
           this.track(subject, tryParse(leaseSchema, data));
           this.readSeq = seq;
         }
+        this.problem = undefined;
         this.prune();
         this.changed.notifyAll();
-      } catch {
-        // The stream is missing, or has been replaced. The known leases stay until they expire.
+      } catch (error) {
+        // The stream is missing or has been replaced, or NATS refuses the read. The known leases stay until they expire.
+        if (isRefusal(error)) this.problem = messageOf(error);
         this.readSeq = 0;
         if (!this.isStopped) await this.changed.wait(1000);
         if (!this.isStopped) this.reader = new StreamReader(this.js, this.js.names.lease(), 0);

@@ -57,7 +57,9 @@ export class CommandInbox {
         listener.onArrival();
       },
     });
-    this.readQueue(cursor).catch((error: unknown) => this.isClosed || listener.onFailure(error));
+    Promise.all([context.js.refusals.confirmSubscriptions(), this.readQueue(cursor)]).catch(
+      (error: unknown) => this.isClosed || listener.onFailure(error),
+    );
   }
 
   /** How many messages the partition's queue was last known to hold that have not been read yet. */
