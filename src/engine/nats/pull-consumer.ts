@@ -15,7 +15,6 @@ import { type JetStream, natsFailure, type StoredMessage, toBuffer, tryDecodeHea
 const pullMessages = 100_000;
 const pullMs = 3000;
 const maxSilenceMs = pullMs + 1500;
-/** The status of a pull request that has ended because time ran out, or because no more messages were stored. */
 const timedOut = 408;
 
 export interface ConsumerListener {
@@ -31,6 +30,7 @@ export interface ConsumerListener {
 
 /** An open pull request, and how much it may still deliver. */
 interface Pull {
+  readonly batch: number;
   messages: number;
   bytes: number;
   /** Frees the request's slot in the connection's `ReadBudget`. A small request has none. */
@@ -40,8 +40,8 @@ interface Pull {
 /**
  * Pulls messages from one temporary JetStream consumer, and counts them so that it notices a loss.
  *
- * While it is behind, it makes large pull requests, which take turns in the connection's `ReadBudget` and end as soon
- * as the stored messages are sent. Once it has caught up, it keeps one small request open for new messages.
+ * While it is behind, it makes large pull requests, which take turns in the connection's `ReadBudget` and ask only
+ * for messages that are already stored. Once it has caught up, it keeps one small request open for new messages.
  */
 export class PullConsumer {
   readonly name: string;
@@ -52,7 +52,8 @@ export class PullConsumer {
   private readonly inbox: Subscription;
   private readonly changed: Condition;
   private pull: Pull | undefined;
-  private isBehind: boolean;
+  /** How many stored messages are known not to have arrived yet. */
+  private backlog: number;
   private isClosed = false;
   /** How many messages have arrived. */
   private delivered = 0;
@@ -74,7 +75,7 @@ export class PullConsumer {
     this.pullSubject = `$JS.API.CONSUMER.MSG.NEXT.${stream_name}.${name}`;
     this.action = `read ${stream_name}`;
     this.batch = Math.min(pullMessages, config.max_batch || pullMessages);
-    this.isBehind = num_pending > 0;
+    this.backlog = num_pending;
     this.changed = new Condition(js.runtime);
     this.inbox = js.nats.subscribe(createInbox(js.inboxPrefix), {
       callback: (error, message) => {
@@ -92,13 +93,11 @@ export class PullConsumer {
     const { delivered } = this;
     const silenceMs = (): number => this.js.runtime.monotonicNow() - this.lastActivityAt;
     while (!this.isClosed && this.delivered === delivered) {
-      const wasBehind = this.isBehind;
       if (this.pull === undefined) await this.sendPull();
       if (this.isClosed) return;
       await this.changed.wait(maxSilenceMs - silenceMs());
       if (this.pull !== undefined && silenceMs() >= maxSilenceMs - 1) this.listener.onLoss();
-      // Only the end of a small request shows that the subject is idle.
-      if (!wasBehind && !this.isBehind) return;
+      if (this.backlog === 0) return;
     }
   }
 
@@ -112,13 +111,15 @@ export class PullConsumer {
   }
 
   private async sendPull(): Promise<void> {
-    const { js, batch, isBehind } = this;
+    const { js, backlog } = this;
+    const isBehind = backlog > 0;
+    const batch = isBehind ? Math.min(backlog, this.batch) : this.batch;
     const release = isBehind ? await js.readBudget.acquire() : undefined;
     if (this.isClosed) return release?.();
     const bytes = isBehind ? limits.readBytes : limits.idleReadBytes;
-    this.pull = { messages: batch, bytes, release };
+    this.pull = { batch, messages: batch, bytes, release };
     this.lastActivityAt = js.runtime.monotonicNow();
-    const request = JSON.stringify({ batch, max_bytes: bytes, expires: nanos(pullMs), no_wait: isBehind });
+    const request = JSON.stringify({ batch, max_bytes: bytes, expires: nanos(pullMs) });
     try {
       js.nats.publish(this.pullSubject, request, { reply: this.inbox.getSubject() });
     } catch (cause) {
@@ -135,6 +136,8 @@ export class PullConsumer {
     const { pull } = this;
     const { subject, reply, data } = message;
     const headers = tryDecodeHeaders(() => message.headers);
+    // This status follows the last message of a full batch, which has already ended its request.
+    if (!reply && headers?.description === "Batch Completed") return;
     this.lastActivityAt = this.js.runtime.monotonicNow();
     this.changed.notifyAll();
     if (!reply) {
@@ -147,10 +150,8 @@ export class PullConsumer {
       return;
     }
     pull.bytes -= subject.length + reply.length + data.length + (headers?.toString().length ?? 0);
-    if (--pull.messages === 0 || pull.bytes === 0) {
-      this.isBehind = pending > 0;
-      this.endPull();
-    }
+    if (--pull.messages === 0 || pull.bytes === 0) this.endPull();
+    this.backlog = pending;
     this.listener.onMessage({ seq, subject, data: toBuffer(data), headers }, pending);
   }
 
@@ -161,13 +162,13 @@ export class PullConsumer {
   private receiveStatus(status: MsgHdrs | undefined): void {
     const { pull, listener } = this;
     const { code, description = "" } = status ?? {};
-    // This status follows the last message of a full batch, which has already ended its request.
-    if (description === "Batch Completed") return;
     const isComplete = status?.get("Nats-Pending-Messages") === String(pull?.messages);
-    const isEmpty = pull?.messages === this.batch;
+    const isEmpty = pull?.messages === pull?.batch;
     const isOverLimit = code === 400 || description.startsWith("Exceeded MaxRequest");
-    const isTooLarge = isComplete && isEmpty && this.isBehind && description.includes("Exceeds MaxBytes");
-    this.isBehind = code !== timedOut;
+    const isTooLarge =
+      isComplete && isEmpty && pull?.release !== undefined && description.includes("Exceeds MaxBytes");
+    // Unless time ran out, the request ended because the next message did not fit.
+    this.backlog = code === timedOut ? 0 : Math.max(1, this.backlog);
     this.endPull();
     if (isOverLimit || isTooLarge)
       listener.onFailure(new LatchlogError("nats_refused", `cannot ${this.action}: ${description}`));

@@ -12,8 +12,8 @@ import { listStreams, raiseSizeLimits, type StreamSpec } from "./streams.js";
 const mib = 1024 * 1024;
 const unlimited = Number.POSITIVE_INFINITY;
 const notEnabled = 10039;
-/** A host has two subscriptions for each partition that it owns, and one more while it reads the partition's log. */
-const subscriptionsPerPartition = 3;
+/** A host has three subscriptions for each partition that it owns, and one more while it reads the partition's log. */
+const subscriptionsPerPartition = 4;
 const otherSubscriptions = 20;
 
 const streamBytesSchema = z.int().min(limits.readBytes).optional();
@@ -85,9 +85,10 @@ export async function fitToAccount(
   let bytes = streamBytes;
   if (bytes === undefined && allowed.max_bytes_required) {
     // Take at most half of the room that the queues leave, so that a stream that fills up can be enlarged.
-    const fairBytes = neededAt(undefined) / 2 + freeBytes / 2;
-    bytes = Math.min(limits.streamBytes, maxStreamBytes);
-    while (bytes >= 2 * limits.readBytes && neededAt(bytes) > fairBytes) bytes = Math.floor(bytes / 2);
+    const fixedBytes = neededAt(0);
+    const growingCopies = Math.max(1, neededAt(1) - fixedBytes);
+    const shareBytes = Math.floor((freeBytes - fixedBytes) / 2 / growingCopies);
+    bytes = Math.max(limits.readBytes, Math.min(limits.streamBytes, maxStreamBytes, shareBytes));
   }
 
   const added = missing(sizedAt(bytes));

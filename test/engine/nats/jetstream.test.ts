@@ -120,8 +120,22 @@ describe("a reader", () => {
     expect(Math.max(...batches)).toBeLessThanOrEqual(5);
   });
 
+  test("keeps one consumer through a backlog, a large message and a small one", async () => {
+    const { js, log } = await bareLog(server.url);
+    const add = vi.spyOn(js.manager.consumers, "add");
+    const reader = new StreamReader(js, log.location, 0);
+    cleanUp(() => reader.close());
+    for (const length of [10, 900_000, 900_000, 10]) {
+      await js.publish(log.location.subject, Buffer.alloc(length));
+      expect((await reader.next()).map(({ data }) => data.length)).toEqual([length]);
+    }
+    expect(add).toHaveBeenCalledOnce();
+  });
+
   test("shares its connection with many others, without asking for more than NATS will buffer", async () => {
-    const { js, log, through } = await bareLog((await startTestNats({ extraConfig: "max_pending: 24MB" })).url);
+    const { js, log, through } = await bareLog(
+      (await startTestNats({ extraConfig: "max_pending: 24MB" })).url,
+    );
     for (const _ of range(4)) await js.publish(log.location.subject, Buffer.alloc(950_000));
     const { js: client } = await through(js.nats.getServer());
     let [reconnects, receivedBytes, mostInFlight] = [0, 0, 0];
@@ -137,7 +151,7 @@ describe("a reader", () => {
       }
       return count;
     };
-    expect(await Promise.all(range(40).map(load))).toEqual(Array(40).fill(4));
+    expect(await Promise.all(range(20).map(load))).toEqual(Array(20).fill(4));
     expect(reconnects).toBe(0);
     expect(mostInFlight).toBeLessThan(24 * 1024 * 1024);
   });

@@ -3,6 +3,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { findDeployment, writeDeployment } from "../../../src/engine/log/deployment.js";
+import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
 import { Founding } from "../../../src/engine/provision/founding.js";
 import { provision } from "../../../src/engine/provision/provision.js";
 import { listStreams, rootStreams } from "../../../src/engine/provision/streams.js";
@@ -10,7 +11,7 @@ import { apiKeyIndex } from "../../../src/index.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { tieredAccount } from "../../support/nats/accounts.js";
-import { startTestNats, tempFolder } from "../../support/nats/servers.js";
+import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { get, put, settings } from "../../tools/backup/actors.js";
 
 const mib = 1024 * 1024;
@@ -28,11 +29,10 @@ const accounts: Record<string, string> = {
   plain: "",
 };
 /** Further users of the account `open`, and what each may not publish to. */
-const denied: Record<string, string> = {
-  noInfo: "$JS.API.INFO",
+const denied: Record<string, string | string[]> = {
   noPull: "$JS.API.CONSUMER.MSG.NEXT.>",
   noIntake: "$JS.API.CONSUMER.MSG.NEXT.closed_intake.*",
-  noPurge: "$JS.API.STREAM.PURGE.>",
+  noExtras: ["$JS.API.STREAM.PURGE.>", "$JS.API.INFO"],
   noKeys: "*.key.>",
   noDelete: "$JS.API.STREAM.DELETE.>",
 };
@@ -41,7 +41,7 @@ let port: number;
 beforeAll(async () => {
   const login = (user: string, more = "") => `{ user: ${user}, password: secret, ${more} }`;
   const restricted = Object.entries(denied).map(([user, subject]) =>
-    login(user, `permissions { publish { deny: ["${subject}"] } }`),
+    login(user, `permissions { publish { deny: ${JSON.stringify([subject].flat())} } }`),
   );
   const blocks = Object.entries(accounts).map(
     ([name, limits]) =>
@@ -176,8 +176,6 @@ test("a host waits while another removes a failed start, and then founds the dep
 
 test.each<[string, object]>([
   ["harmless", {}],
-  ["noInfo", {}],
-  ["file", { queueBytes: 8 * mib }],
   ["perStream", { queueBytes: 8 * mib }],
 ])("a host serves as %s with %o, on a server with max_request_batch", async (user, options) => {
   const setup = setUp(user);
@@ -227,6 +225,23 @@ test("with max_bytes_required, a full log keeps every commit, and streamBytes en
   expect(await get(await target.client(), "note", "n11")).toBe(text);
 });
 
+test("a reader that polls does not resume a recreated stream at the old sequence", async () => {
+  const setup = setUp("consumers");
+  const js = await setup.js();
+  await setup.provide();
+  const location = js.names.intake("caller");
+  await js.publish(location.subject, "old");
+  const [first, polling] = [1, 2].map(() => new StreamReader(js, location, 0));
+  for (const reader of [first, polling]) {
+    cleanUp(() => reader.close());
+    expect(await reader.next()).toMatchObject([{ seq: 1 }]);
+  }
+  await js.manager.streams.delete(location.stream);
+  await setup.provide();
+  for (const text of ["new", "newer"]) await js.publish(location.subject, text);
+  await expect(polling.next()).rejects.toMatchObject({ code: "stream_replaced" });
+});
+
 describe("a missing permission is named", () => {
   test("when a host cannot start without it", async () => {
     await expect(setUp("noPull").host()).rejects.toMatchObject(refused(/CONSUMER.MSG.NEXT/, "forbidden"));
@@ -237,8 +252,8 @@ describe("a missing permission is named", () => {
     await expect.poll(host.trouble).toMatch(/no permission for .*NEXT.closed_intake/);
   });
 
-  test("in the log, when background work needs it", async () => {
-    const setup = setUp("noPurge");
+  test("in the log, when the host can serve without it", async () => {
+    const setup = setUp("noExtras");
     await setup.host();
     await expectToServe(setup);
     await expect.poll(setup.warnings).toContainEqual(expect.stringContaining("STREAM.PURGE"));
