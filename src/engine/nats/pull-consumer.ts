@@ -55,6 +55,8 @@ export class PullConsumer {
   /** How many stored messages are known not to have arrived yet. */
   private backlog: number;
   private isClosed = false;
+  /** Whether the latest message was the last one that its request asked for. */
+  private endedBatch = false;
   /** How many messages have arrived. */
   private delivered = 0;
   /** When the last pull request was sent or the last message arrived, on the monotonic clock. */
@@ -136,8 +138,10 @@ export class PullConsumer {
     const { pull } = this;
     const { subject, reply, data } = message;
     const headers = tryDecodeHeaders(() => message.headers);
-    // This status follows the last message of a full batch, which has already ended its request.
-    if (!reply && headers?.description === "Batch Completed") return;
+    // NATS sends this status after the last message of a full batch. If that message arrived, the request has ended.
+    const isExpected = this.endedBatch && !reply && headers?.description === "Batch Completed";
+    this.endedBatch = false;
+    if (isExpected) return;
     this.lastActivityAt = this.js.runtime.monotonicNow();
     this.changed.notifyAll();
     if (!reply) {
@@ -150,7 +154,8 @@ export class PullConsumer {
       return;
     }
     pull.bytes -= subject.length + reply.length + data.length + (headers?.toString().length ?? 0);
-    if (--pull.messages === 0 || pull.bytes === 0) this.endPull();
+    this.endedBatch = --pull.messages === 0;
+    if (this.endedBatch || pull.bytes === 0) this.endPull();
     this.backlog = pending;
     this.listener.onMessage({ seq, subject, data: toBuffer(data), headers }, pending);
   }
