@@ -50,14 +50,8 @@ async function consumerOn(js: JetStream, { stream, a }: Stream, opt_start_seq = 
     ack_policy: "none",
   };
   const inMemory = { mem_storage: true, num_replicas: 1, inactive_threshold: 30e9 };
-  await js.retry(() =>
-    js.api(
-      `CONSUMER.CREATE.${stream}.${name}.${a}`,
-      { stream_name: stream, config: { ...config, ...inMemory } },
-      "create",
-    ),
-  );
-  return async (request: object, count: number) => {
+  const info = await js.manager.consumers.add(stream, { ...config, ...inMemory });
+  const pull = async (request: object, count: number) => {
     const reply = js.newInbox();
     const received = collect(js, reply);
     js.nats.publish(
@@ -72,6 +66,7 @@ async function consumerOn(js: JetStream, { stream, a }: Stream, opt_start_seq = 
       return `${message.string()}: seq ${seq}, delivery ${delivery}, ${pending} pending`;
     });
   };
+  return { pull, backlog: info.num_pending };
 }
 
 const cases: Record<string, Case> = {
@@ -214,7 +209,8 @@ const cases: Record<string, Case> = {
       [a, "x".repeat(500)],
     ])
       await js.publish(subject, text);
-    const pull = await consumerOn(js, stream, 2);
+    const { pull, backlog } = await consumerOn(js, stream, 2);
+    expect(backlog).toBe(3);
     expect(await pull({ batch: 1, max_bytes: 9999 }, 2)).toEqual([
       "one: seq 2, delivery 1, 2 pending",
       "409, 0 unsent",
@@ -231,8 +227,8 @@ const cases: Record<string, Case> = {
 
   async "a pull request to a deleted consumer has no responders"(js, create) {
     const stream = await create();
-    const pull = await consumerOn(js, stream);
-    await js.api(`CONSUMER.DELETE.${stream.stream}.reader`, "", "delete");
+    const { pull } = await consumerOn(js, stream);
+    await js.manager.consumers.delete(stream.stream, "reader");
     while ((await pull({ batch: 1 }, 1))[0] !== "503, none unsent") await js.runtime.sleep(20);
     expect((await js.info(stream.stream)).state.consumer_count).toBe(0);
   },
@@ -266,7 +262,7 @@ const systems = {
     const network = new Network(scheduler, random, servers);
     new JetStreamApi(network);
     const process = new SimulatedProcess("test", scheduler, random);
-    const js = await JetStream.over(new ModelConnection(network, process), process, new SubjectNames());
+    const js = await new ModelConnection(network, process).jetStream();
     return { js, run: (work) => scheduler.runUntil(work) };
   },
 };

@@ -18,7 +18,9 @@ import { hasCode, invariant, LatchlogError, messageOf } from "../base/errors.js"
 import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime } from "../base/runtime.js";
 import { systemRuntime } from "../base/system-runtime.js";
-import { connectNats, domainOf, type NatsOptions } from "./connect.js";
+import { connectNats, domainOf, type NatsOptions, type NatsPort } from "./connect.js";
+import { ReadBudget } from "./read-budget.js";
+import { clusterRequired, describeRefusal, noLeader, Refusals } from "./refusals.js";
 import { inboxPrefixOf, type StreamSubject, type SubjectNames } from "./subject-names.js";
 
 export interface StoredMessage {
@@ -36,8 +38,6 @@ interface ApiReply {
 export const identityKey = "latchlog.id";
 
 const requestTimeoutMs = 2500;
-const noLeader = 10008;
-const clusterRequired = 10010;
 /** What has no room left, by JetStream's error code. */
 const exceededLimits = new Map<number | undefined, string>([
   [10002, "the account's `max_file`"],
@@ -55,15 +55,19 @@ export class JetStream {
   disconnectedAt: number | undefined;
   /** Listeners that are called with the error of each `publish` that fails. */
   readonly onWriteFailed = new Set<(error: unknown) => void>();
+  readonly refusals: Refusals;
+  readonly readBudget: ReadBudget;
 
-  private constructor(
+  constructor(
     readonly runtime: Runtime,
-    readonly nats: NatsConnection,
+    readonly nats: NatsPort,
     readonly names: SubjectNames,
     readonly manager: JetStreamManager,
-    readonly inboxPrefix: string | undefined,
-    readonly domain: string | undefined,
+    readonly inboxPrefix?: string,
+    readonly domain?: string,
   ) {
+    this.refusals = new Refusals(runtime, nats);
+    this.readBudget = new ReadBudget(runtime, nats);
     void this.watchConnection();
   }
 
@@ -74,19 +78,8 @@ export class JetStream {
     const inboxPrefix = caller && inboxPrefixOf(caller);
     const domain = domainOf(options);
     const nats = await connectNats(options, { name: `latchlog ${caller ?? "host"}`, inboxPrefix });
-    return JetStream.over(nats, systemRuntime, names, caller, domain);
-  }
-
-  static async over(
-    nats: NatsConnection,
-    runtime: Runtime,
-    names: SubjectNames,
-    caller?: string,
-    domain?: string,
-  ): Promise<JetStream> {
-    const inboxPrefix = caller && inboxPrefixOf(caller);
     const manager = await jetstreamManager(nats, { checkAPI: false, timeout: 5000, domain });
-    return new JetStream(runtime, nats, names, manager, inboxPrefix, domain);
+    return new JetStream(systemRuntime, nats, names, manager, inboxPrefix, domain);
   }
 
   /** The subject of a JetStream API call, such as `STREAM.INFO.name`, in this connection's domain. */
@@ -168,9 +161,9 @@ export class JetStream {
 
   private async message(stream: string, query: object): Promise<StoredMessage | undefined> {
     try {
-      const { message } = await this.read<{
+      const { message } = await this.readBudget.run<{
         message: { seq: number; subject: string; data?: string; hdrs?: string };
-      }>("MSG.GET", stream, JSON.stringify(query));
+      }>(() => this.read("MSG.GET", stream, JSON.stringify(query)));
       const { seq, subject, data = "", hdrs } = message;
       const headers =
         hdrs === undefined
@@ -207,7 +200,7 @@ export class JetStream {
     } catch (cause) {
       // A mistyped domain looks like a server that is down, so name the domain.
       const isInDomain = this.domain !== undefined && subject.startsWith("$JS.");
-      throw natsFailure(cause, isInDomain ? `${action} in the JetStream domain "${this.domain}"` : action);
+      throw this.refusals.note(natsFailure(cause, isInDomain ? `${action} in the JetStream domain "${this.domain}"` : action));
     }
   }
 
@@ -272,14 +265,15 @@ export function natsFailure(cause: unknown, action: string): LatchlogError {
   const fail = (code: string, reason: string): LatchlogError =>
     new LatchlogError(code, `cannot ${action}: ${reason}`, { cause });
   const root = cause instanceof RequestError ? (cause.cause ?? cause) : cause;
-  if (root instanceof PermissionViolationError) return fail("forbidden", "this NATS user has no permission");
+  if (root instanceof PermissionViolationError)
+    return fail("forbidden", `this NATS user has no permission for ${root.subject}`);
   if (root instanceof ClosedConnectionError || root instanceof DrainingConnectionError) {
     return fail("closed", "the connection is closed");
   }
   if (apiCodeOf(cause) === JetStreamApiCodes.StreamNotFound) return fail("stream_missing", "no such stream");
   return fail(
     "unavailable",
-    hadNoResponders(cause) ? "nothing is listening" : (fullStoreOf(cause) ?? messageOf(cause)),
+    hadNoResponders(cause) ? "nothing is listening" : (fullStoreOf(cause) ?? describeRefusal(cause)),
   );
 }
 

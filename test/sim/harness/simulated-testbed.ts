@@ -109,7 +109,7 @@ export class SimulatedTestbed extends Testbed {
     const node = {
       process,
       connection,
-      js: await JetStream.over(connection, process, new SubjectNames(), caller),
+      js: await connection.jetStream(),
     };
     this.nodes.add(node);
     return node;

@@ -1,7 +1,11 @@
+import { jetstreamManager } from "@nats-io/jetstream";
+import { JetStream } from "../../../src/engine/nats/jetstream.js";
+import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
 import {
   ClosedConnectionError,
   InvalidArgumentError,
   NoRespondersError,
+  QueuedIteratorImpl,
   RequestError,
   TimeoutError,
 } from "@nats-io/transport-node";
@@ -17,6 +21,7 @@ export type Interference = (packet: Packet, direction: "toServer" | "toClient") 
 /** A client's connection to the model. Like a TCP connection, it keeps messages in order unless a fault interferes. */
 export class ModelConnection {
   readonly info;
+  /** The library's JetStream manager reads these two. */
   readonly options = {};
   readonly features = { get: () => ({ ok: true }) };
   /** The index of the server to which the client is connected, or undefined while it is disconnected. */
@@ -32,12 +37,12 @@ export class ModelConnection {
   private readonly inbox: string;
   private readonly requests = new Map<string, (error?: Error, message?: object) => void>();
   private requestCount = 0;
-  private onStatus: ((status: object | undefined) => void) | undefined;
+  private readonly statusIterators: QueuedIteratorImpl<object>[] = [];
 
   constructor(
     private readonly network: Network,
     readonly process: SimulatedProcess,
-    inboxPrefix = "_INBOX",
+    private readonly inboxPrefix = "_INBOX",
   ) {
     this.server = this.pickServer();
     if (this.server === undefined) throw new Error("connection refused");
@@ -57,6 +62,12 @@ export class ModelConnection {
         this.requests.get(message.subject)?.(error, message);
       },
     });
+  }
+
+  /** The engine's JetStream calls, over this connection. */
+  async jetStream(): Promise<JetStream> {
+    const manager = await jetstreamManager(this, { checkAPI: false, timeout: 5000 });
+    return new JetStream(this.process, this, new SubjectNames(), manager, this.inboxPrefix);
   }
 
   publish(
@@ -125,13 +136,9 @@ export class ModelConnection {
     await this.process.sleep(Math.max(toServer, toClient) - this.network.scheduler.now);
   }
 
-  async *status() {
-    while (!this.hasClosed) {
-      const status = await new Promise((resolve) => {
-        this.onStatus = resolve;
-      });
-      if (status) yield status;
-    }
+  status(): AsyncIterable<object> {
+    this.statusIterators.push(new QueuedIteratorImpl());
+    return this.statusIterators.at(-1);
   }
 
   isClosed(): boolean {
@@ -146,7 +153,7 @@ export class ModelConnection {
   async close(): Promise<void> {
     this.hasClosed = true;
     this.server = undefined;
-    this.onStatus?.(undefined);
+    for (const iterator of this.statusIterators) iterator.stop();
     for (const unsubscribe of this.unsubscribes) unsubscribe();
     for (const settle of [...this.requests.values()]) settle(new RequestError("connection closed"));
   }
@@ -163,13 +170,17 @@ export class ModelConnection {
     this.server = undefined;
     this.socket++;
     this.lastArrival.toServer = this.lastArrival.toClient = 0;
-    this.process.execute(() => this.onStatus?.({ type: "disconnect" }));
+    this.process.execute(() => this.announce("disconnect"));
     await scheduler.sleep(ms);
     while (this.process.isPaused || downServers.size === this.network.servers) await scheduler.sleep(250);
     if (this.hasClosed || this.process.isDead) return;
     this.server = server === undefined || downServers.has(server) ? this.pickServer() : server;
-    this.onStatus?.({ type: "reconnect" });
+    this.announce("reconnect");
   }
+
+  private announce(type: string): void {
+ for (const iterator of this.statusIterators) iterator.push({ type });
+}
 
   private pickServer(): number | undefined {
     const { servers, downServers, random } = this.network;

@@ -35,6 +35,10 @@ export class Consumer {
     this.watchInactivity();
   }
 
+  get pending(): number {
+ return this.stream.storeOn(this.server).from(this.nextSeq, this.config.filter_subject).length;
+}
+
   /** Deletes the consumer. If its server has crashed, the open pull requests are not told. */
   remove({ silently = false } = {}): void {
     for (const pull of this.pulls) this.end(pull, silently ? undefined : [409, "Consumer Deleted"]);

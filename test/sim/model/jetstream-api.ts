@@ -135,7 +135,7 @@ export class JetStreamApi {
     if (server === undefined) return undefined;
     const consumer = stream.consumers.get(config.name) ?? new Consumer(network, stream, config, server);
     const cluster = network.servers > 1 ? { leader: `n${consumer.server}` } : undefined;
-    return stream.connects(from, consumer.server) ? { name: config.name, config, cluster } : undefined;
+    return stream.connects(from, consumer.server) ? { name: config.name, stream_name: stream.config.name, config, cluster, num_pending: consumer.pending } : undefined;
   }
 
   private infoOf(
