@@ -17,7 +17,7 @@ test("a seed gives the same trace each time, whatever ran before it", { timeout 
     expect(stdout).toContain("backups restored");
     return stdout.match(/(?<=^seed \d+ trace )\w+/gm);
   };
-  const [both, second] = await Promise.all([tracesOf("FIRST", "2"), tracesOf("SECOND", "1")]);
+  const [both, second] = await Promise.all([tracesOf("1", "2"), tracesOf("2", "1")]);
   expect(both).toEqual([expect.any(String), second[0]]);
   expect(both[0]).not.toBe(both[1]);
 });

@@ -7,10 +7,10 @@ import { actorsOption, type DefinitionFlags, loadDefinitions } from "../shared/d
 import { interruption } from "../shared/interrupt.js";
 import { fields, note, printLines, printValue, toJson } from "../shared/output.js";
 import { ProgressReporter } from "../shared/progress.js";
+import { readableFields, withReadableTimes } from "../shared/readable-times.js";
 import { formatTime, timeOf } from "../shared/time.js";
 import { addAuditExport } from "./export.js";
 import { addAuditQuery } from "./query.js";
-import { readableFields, withReadableTimes } from "../shared/readable-times.js";
 import { spellingHint } from "./spelling-hint.js";
 import { addAuditVerify } from "./verify.js";
 

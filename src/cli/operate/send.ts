@@ -1,4 +1,3 @@
-import { readableFields } from "../shared/readable-times.js";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { SendOptions } from "../../engine/client/command-client.js";
 import { RefusedError, UnsettledError } from "../../engine/client/errors.js";
@@ -7,6 +6,7 @@ import { type ClientFlags, clientCommand, withLatch } from "../shared/connection
 import { actorsOption, type DefinitionFlags, loadDefinitions } from "../shared/definitions.js";
 import { readJson } from "../shared/json-input.js";
 import { fields, printValue } from "../shared/output.js";
+import { readableFields } from "../shared/readable-times.js";
 
 interface SendFlags
   extends ClientFlags,
@@ -63,7 +63,11 @@ async function send(name: CommandName, key: string | undefined, flags: SendFlags
   }
   const options = { lane, until, timeoutMs: flags.timeoutMs };
   const reply = await withLatch(flags, (latch) => latch.send(request, options), { actors });
-  await printValue(flags, reply, reply.ok ? fields(readableFields({ ...reply.result, position: reply.position })) : []);
+  await printValue(
+    flags,
+    reply,
+    reply.ok ? fields(readableFields({ ...reply.result, position: reply.position })) : [],
+  );
   if (!reply.ok) throw new RefusedError(reply);
 }
 

@@ -43,7 +43,10 @@ export interface NatsOptions {
  * All that Latchlog uses of a NATS connection. JetStream's API consists of requests, so it goes through this too. The
  * simulation implements the port in memory.
  */
-export type NatsPort = Pick<NatsConnection, "info" | "publish" | "request" | "subscribe" | "flush" | "status" | "isClosed" | "isDraining" | "close">;
+export type NatsPort = Pick<
+  NatsConnection,
+  "info" | "publish" | "request" | "subscribe" | "flush" | "status" | "isClosed" | "isDraining" | "close"
+>;
 
 /** Opens a NATS connection. The first attempt can fail, but an open connection keeps reconnecting for ever. */
 export async function connectNats(

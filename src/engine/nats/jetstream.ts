@@ -10,11 +10,10 @@ import {
   DrainingConnectionError,
   type MsgHdrs,
   MsgHdrsImpl,
-  type NatsConnection,
   PermissionViolationError,
   RequestError,
 } from "@nats-io/transport-node";
-import { hasCode, invariant, LatchlogError, messageOf } from "../base/errors.js";
+import { hasCode, invariant, LatchlogError } from "../base/errors.js";
 import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime } from "../base/runtime.js";
 import { systemRuntime } from "../base/system-runtime.js";
@@ -200,7 +199,9 @@ export class JetStream {
     } catch (cause) {
       // A mistyped domain looks like a server that is down, so name the domain.
       const isInDomain = this.domain !== undefined && subject.startsWith("$JS.");
-      throw this.refusals.note(natsFailure(cause, isInDomain ? `${action} in the JetStream domain "${this.domain}"` : action));
+      throw this.refusals.note(
+        natsFailure(cause, isInDomain ? `${action} in the JetStream domain "${this.domain}"` : action),
+      );
     }
   }
 

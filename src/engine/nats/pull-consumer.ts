@@ -1,6 +1,5 @@
 import type { ConsumerInfo } from "@nats-io/jetstream";
 import {
-  createInbox,
   type Msg,
   type MsgHdrs,
   nanos,
@@ -87,7 +86,9 @@ export class PullConsumer {
       },
     });
     // Closing the connection closes the inbox. Stop waiting then, so that no timer keeps the process alive.
-    void this.inbox.closed.then(() => this.isClosed || listener.onFailure(new LatchlogError("closed", "the connection is closed")));
+    void this.inbox.closed.then(
+      () => this.isClosed || listener.onFailure(new LatchlogError("closed", "the connection is closed")),
+    );
     js.refusals.confirmSubscriptions().catch((error: Error) => this.isClosed || listener.onFailure(error));
     js.refusals.listeners.add(this.onRefusal);
   }

@@ -1,7 +1,6 @@
 // Checks a deployment against the limits of its NATS account, before any stream is created.
 
 import { DiscardPolicy } from "@nats-io/jetstream";
-import { createInbox } from "@nats-io/transport-node";
 import { z } from "zod";
 import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
@@ -130,9 +129,7 @@ export async function applyStreamBytes(
 /** Throws unless this connection can subscribe as often as a host that owns every partition. NATS hides the limit. */
 export async function assertSubscriptionsFit(js: JetStream, partitions: number): Promise<void> {
   const length = otherSubscriptions + subscriptionsPerPartition * partitions;
-  const probes = Array.from({ length }, () =>
-    js.nats.subscribe(js.newInbox(), { callback: ignore }),
-  );
+  const probes = Array.from({ length }, () => js.nats.subscribe(js.newInbox(), { callback: ignore }));
   try {
     await js.refusals.confirmSubscriptions();
   } catch (cause) {

@@ -1,4 +1,3 @@
-import { createInbox } from "@nats-io/transport-node";
 import { Condition } from "../../engine/base/condition.js";
 import { gatherStatus } from "../../engine/client/status.js";
 import { isInbox } from "../../engine/host/ingress/reply-subject.js";
@@ -75,10 +74,11 @@ export class Overview {
   }
 
   private async requestReports(ids: readonly string[]): Promise<Report[]> {
-    const { nats, inboxPrefix, runtime } = this.sources.connection.js;
+    const { js } = this.sources.connection;
+    const { nats, runtime } = js;
     const reports = new Map<string, Report>();
     const reportArrived = new Condition(runtime);
-    const inbox = nats.subscribe(createInbox(inboxPrefix), {
+    const inbox = nats.subscribe(js.newInbox(), {
       callback(error, message) {
         const report = error ? undefined : tryParse(reportSchema, message.data);
         if (report && ids.includes(report.host)) reports.set(report.host, report);

@@ -1,8 +1,8 @@
 import { clientOn } from "../../../src/client/latch.js";
 import { resolveSettings } from "../../../src/engine/client/options.js";
 import { readDeployment } from "../../../src/engine/log/deployment.js";
-import { JetStream } from "../../../src/engine/nats/jetstream.js";
-import { inboxPrefixOf, SubjectNames } from "../../../src/engine/nats/subject-names.js";
+import type { JetStream } from "../../../src/engine/nats/jetstream.js";
+import { inboxPrefixOf } from "../../../src/engine/nats/subject-names.js";
 import type { Latch } from "../../../src/index.js";
 import { LogRecorder } from "../../faults/harness/log-recorder.js";
 import type { SeededRandom } from "../../faults/harness/seeded-random.js";

@@ -1,6 +1,4 @@
 import { jetstreamManager } from "@nats-io/jetstream";
-import { JetStream } from "../../../src/engine/nats/jetstream.js";
-import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
 import {
   ClosedConnectionError,
   InvalidArgumentError,
@@ -9,6 +7,8 @@ import {
   RequestError,
   TimeoutError,
 } from "@nats-io/transport-node";
+import { JetStream } from "../../../src/engine/nats/jetstream.js";
+import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
 import type { SimulatedProcess } from "../harness/simulated-process.js";
 import { type Network, noData, type Packet } from "./network.js";
 
@@ -179,8 +179,8 @@ export class ModelConnection {
   }
 
   private announce(type: string): void {
- for (const iterator of this.statusIterators) iterator.push({ type });
-}
+    for (const iterator of this.statusIterators) iterator.push({ type });
+  }
 
   private pickServer(): number | undefined {
     const { servers, downServers, random } = this.network;

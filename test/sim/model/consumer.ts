@@ -36,8 +36,8 @@ export class Consumer {
   }
 
   get pending(): number {
- return this.stream.storeOn(this.server).from(this.nextSeq, this.config.filter_subject).length;
-}
+    return this.stream.storeOn(this.server).from(this.nextSeq, this.config.filter_subject).length;
+  }
 
   /** Deletes the consumer. If its server has crashed, the open pull requests are not told. */
   remove({ silently = false } = {}): void {

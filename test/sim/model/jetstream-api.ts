@@ -17,7 +17,7 @@ export class JetStreamApi {
 
   constructor(private readonly network: Network) {
     const handlers: Record<string, (request, packet: Packet, server: number, names: string[]) => unknown> = {
-      INFO: () => ({ limits: { max_memory: -1, max_storage: -1, max_streams: -1, max_consumers: -1 } }),
+      INFO: () => ({ streams: this.streams.size, storage: 0, limits: { max_storage: -1, max_streams: -1 } }),
       "STREAM.NAMES": (request) => this.names(request),
       "STREAM.CREATE.*": (config) => this.create(config),
       "STREAM.INFO.*": this.read((stream, view, request) =>
@@ -135,7 +135,9 @@ export class JetStreamApi {
     if (server === undefined) return undefined;
     const consumer = stream.consumers.get(config.name) ?? new Consumer(network, stream, config, server);
     const cluster = network.servers > 1 ? { leader: `n${consumer.server}` } : undefined;
-    return stream.connects(from, consumer.server) ? { name: config.name, stream_name: stream.config.name, config, cluster, num_pending: consumer.pending } : undefined;
+    return stream.connects(from, consumer.server)
+      ? { name: config.name, stream_name: stream.config.name, config, cluster, num_pending: consumer.pending }
+      : undefined;
   }
 
   private infoOf(
