@@ -132,7 +132,8 @@ export async function ensureStreams(
   // has. So create the streams that reserve space one after another.
   let reserved = Promise.resolve();
   const ensure = (wanted: StreamSpec): Promise<void> => {
-    const attempt = (): Promise<void> => js.retry(() => ensureStream(js, { ...wanted, num_replicas: replicas }));
+    const attempt = (): Promise<void> =>
+      js.retry(() => ensureStream(js, { ...wanted, num_replicas: replicas }));
     if (isClustered || wanted.max_bytes === undefined) return attempt();
     reserved = reserved.then(attempt);
     return reserved;
