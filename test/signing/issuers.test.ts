@@ -10,7 +10,7 @@ import { discoveryPath, issuerKeyPair, json, mainBranch, startIssuer } from "../
 const empty = { read: async () => undefined, write: async () => {} };
 const check = async (token: string | Promise<string>, shared = empty, payloadChars = 0) =>
   identify(await token, Date.now(), () => shared, payloadChars);
-const known = { subject: mainBranch, problem: undefined };
+const known = { subject: mainBranch, invalidReason: undefined };
 const times = <T>(count: number, make: () => T) => Promise.all(Array.from({ length: count }, make));
 
 test.each(["RS256", "PS256", "ES256", "EdDSA"])(

@@ -17,7 +17,7 @@ const options = new Command("npm run test:sim --")
   .option("--seeds <count>", "how many seeds to run", wholeNumber, 1000)
   .option("--first <seed>", "the first seed; the others count up from it (default: random)", wholeNumber)
   .option("--seed <seed>", "run only this seed, and print its faults and the hosts' logs", wholeNumber)
-  .option("--messages", "with --seed, also print every message")
+  .option("--messages", "also print every message")
   .option("--faults <count>", "how many faults each seed injects", wholeNumber, 100)
   .option("--workers <count>", "how many seeds run at once", wholeNumber, availableParallelism())
   .option("--keep-going", "do not stop at the first violation")
@@ -35,7 +35,7 @@ let [next, finished] = [first, 0];
 
 async function work(): Promise<void> {
   const { defect, faults, seed, messages } = options;
-  const settings = JSON.stringify({ defect, faults, verbose: seed ? 1 + Number(messages ?? 0) : 0 });
+  const settings = JSON.stringify({ defect, faults, verbose: messages ? 2 : Number(seed !== undefined) });
   const worker = fork(new URL("worker.ts", import.meta.url), [settings]);
   const died = once(worker, "exit").then(() => []);
   const answer = () => Promise.race([once(worker, "message"), died]);

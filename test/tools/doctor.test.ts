@@ -4,8 +4,6 @@ import { createServer } from "node:http";
 import { jetstreamManager } from "@nats-io/jetstream";
 import { expect, test, vi } from "vitest";
 import { systemRuntime } from "../../src/engine/base/system-runtime.js";
-import { JetStream } from "../../src/engine/nats/jetstream.js";
-import { SubjectNames } from "../../src/engine/nats/subject-names.js";
 import { connect } from "../../src/index.js";
 import { logWarnings } from "../../src/server/log-warnings.js";
 import { serve } from "../../src/server/serve.js";
@@ -14,7 +12,7 @@ import { diagnose } from "../../src/tools/doctor/diagnose.js";
 import { callCli } from "../support/cli.js";
 import { lowerLimit } from "../support/limits.js";
 import { startConfigured } from "../support/nats/configured.js";
-import { cleanUp, connectTo, startTestCluster } from "../support/nats/servers.js";
+import { cleanUp, connectTo, jetStreamWith, startTestCluster } from "../support/nats/servers.js";
 
 const monitored = 'http: "127.0.0.1:-1"';
 const mib = 1024 * 1024;
@@ -55,7 +53,7 @@ test("fsync that is not always, or not checkable, is a warning of both `doctor` 
   expect(checked).toMatchObject({ code: 1, stdout: expect.stringMatching(/^warning: fsync: /) });
 });
 
-test("a sound server passes, but not with a skewed clock or on another server's monitoring port", async () => {
+test("a healthy server passes, but not with a skewed clock or on another server's monitoring port", async () => {
   const [nats, other] = await Promise.all(
     [1, 2].map(() => startConfigured(monitored, "sync_interval: always")),
   );
@@ -74,8 +72,7 @@ test("a sound server passes, but not with a skewed clock or on another server's 
     wallNow: () => Date.now() - 60_000,
     steadyNow: () => performance.now(),
   });
-  const js = await JetStream.connect({ servers: nats.url }, new SubjectNames(), undefined, behind);
-  cleanUp(() => js.nats.close());
+  const js = await jetStreamWith(nats.url, behind);
   expect(await diagnose(js, { monitorUrls: [new URL(monitorUrl)] })).toMatchObject([
     { check: "clock", message: expect.stringContaining("s behind NATS's") },
   ]);

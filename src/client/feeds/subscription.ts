@@ -61,7 +61,7 @@ export async function* subscribe<Data extends Numbered>(
   try {
     // Request the log's head immediately, so that "from now on" starts at the moment of subscribing.
     const [message, deployment] = await js.retry(() =>
-      Promise.all([js.last(js.names.log(partition)), readDeployment(js)]),
+      Promise.all([js.last(js.names.log(partition), { skipsQueue: true }), readDeployment(js)]),
     );
     const log = new PartitionLog(js, deployment, partition);
     yield* new Subscription(tailReaders, source, log, message, isStopped).batches();

@@ -123,10 +123,11 @@ export class JetStream {
 
   /**
    * Reads the subject's last message from the stream's leader. During a network split, a deposed leader may answer
-   * with stale data: see `leader.ts`.
+   * with stale data: see `leader.ts`. With `skipsQueue`, the request does not wait its turn in the `ReadBudget`, so
+   * it reaches NATS before anything that this connection sends later.
    */
-  last({ stream, subject }: StreamSubject): Promise<StoredMessage | undefined> {
-    return this.message(stream, { last_by_subj: subject });
+  last({ stream, subject }: StreamSubject, { skipsQueue = false } = {}): Promise<StoredMessage | undefined> {
+    return this.message(stream, { last_by_subj: subject }, skipsQueue);
   }
 
   at(stream: string, seq: number): Promise<StoredMessage | undefined> {
@@ -158,11 +159,16 @@ export class JetStream {
     return Date.parse(ts);
   }
 
-  private async message(stream: string, query: object): Promise<StoredMessage | undefined> {
+  private async message(
+    stream: string,
+    query: object,
+    skipsQueue = false,
+  ): Promise<StoredMessage | undefined> {
     try {
-      const { message } = await this.readBudget.run<{
+      const read = (): Promise<{
         message: { seq: number; subject: string; data?: string; hdrs?: string };
-      }>(() => this.read("MSG.GET", stream, JSON.stringify(query)));
+      }> => this.read("MSG.GET", stream, JSON.stringify(query));
+      const { message } = await (skipsQueue ? read() : this.readBudget.run(read));
       const { seq, subject, data = "", hdrs } = message;
       const headers =
         hdrs === undefined

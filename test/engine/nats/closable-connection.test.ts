@@ -6,10 +6,8 @@ import { beforeAll, expect, test, vi } from "vitest";
 import { ignore } from "../../../src/engine/base/errors.js";
 import { systemRuntime } from "../../../src/engine/base/system-runtime.js";
 import { connect } from "../../../src/engine/nats/closable-connection.js";
-import { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
-import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
-import { cleanUp, connectTo, startTestNats } from "../../support/nats/servers.js";
+import { cleanUp, connectTo, jetStreamWith, startTestNats } from "../../support/nats/servers.js";
 
 let url: string;
 beforeAll(async () => {
@@ -107,7 +105,7 @@ test("a request that is made during the close fails, and does not wait for its t
 test("closing the connection ends a read that is waiting for messages", async () => {
   // These timers never fire.
   const setTimeout = vi.fn(() => ({ cancel: ignore }));
-  const js = await JetStream.connect({ servers: url }, new SubjectNames(), undefined, {
+  const js = await jetStreamWith(url, {
     ...systemRuntime,
     setTimeout,
   });

@@ -10,7 +10,7 @@ export async function fill(js: JetStream, subject: string): Promise<boolean> {
       () => undefined,
       (error) => error,
     );
-    if (refusal && !/insufficient|resource|maximum bytes/.test(refusal.message)) throw refusal;
+    if (refusal && !/store is full|insufficient|resource|maximum bytes/.test(refusal.message)) throw refusal;
     if (refusal) bytes = Math.floor(bytes / 16);
   }
   return true;

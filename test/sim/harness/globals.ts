@@ -32,7 +32,6 @@ const ed25519Prefix = Buffer.from("302e020100300506032b657004220420", "hex");
 
 Date.now = () => Math.floor(scheduler.trueTime);
 performance.now = () => scheduler.now;
-Math.random = () => random.below(1);
 Object.assign(timers, { setTimeout: (ms) => scheduler.sleep(ms) });
 Object.assign(globalThis, {
   setTimeout: (callback, ms) => scheduler.after(ms, callback),

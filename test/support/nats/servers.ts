@@ -8,6 +8,10 @@ import { connect, type NatsConnection, type NodeConnectionOptions } from "@nats-
 import { vi } from "vitest";
 import { startCluster } from "../../../scripts/nats/cluster.js";
 import { NatsNode } from "../../../scripts/nats/nats-node.js";
+import type { Runtime } from "../../../src/engine/base/runtime.js";
+import { connectNats } from "../../../src/engine/nats/connect.js";
+import { JetStream } from "../../../src/engine/nats/jetstream.js";
+import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
 import type { NatsOptions } from "../../../src/tools/embedded/index.js";
 import { cleanUp } from "../clean-up.js";
 
@@ -80,4 +84,11 @@ export async function startTestCluster(settings: Settings | ((index: number) => 
 
   await ready();
   return { nodes, urls, ready, leaderOf };
+}
+
+/** A connection whose time and timers come from `runtime`. */
+export async function jetStreamWith(servers: string, runtime: Runtime): Promise<JetStream> {
+  const nats = await connectNats({ servers }, { name: "test" });
+  cleanUp(() => nats.close());
+  return new JetStream(runtime, nats, new SubjectNames(), await jetstreamManager(nats));
 }

@@ -6,7 +6,7 @@ import { root, startNode } from "../support/cli.js";
 const timeout = 600_000;
 
 function simulate(...flags: string[]) {
-  const main = join(import.meta.dirname, "main.ts");
+  const main = join(root, "test/sim/main.ts");
   return startNode(["--import", "tsx", main, "--workers", "1", ...flags], { cwd: root }).ended;
 }
 
