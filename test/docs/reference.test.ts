@@ -40,7 +40,13 @@ test("CONTRIBUTING.md lists every layer of the source, and no others", () => {
 });
 
 test("every repository file that the docs name exists", () => {
-  const named = ["README.md", "CONTRIBUTING.md", "test/faults/README.md", ...docPages].flatMap(
+  const named = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "test/faults/README.md",
+    "test/sim/README.md",
+    ...docPages,
+  ].flatMap(
     (page) => read(page).match(/(?<=`)(src|test|bench|scripts|infra|examples)\/[\w./-]+(?=`)/g) ?? [],
   );
   const inEngine = readPage("life-of-a-command").match(/(?<=`)(?!src)\w+\/[\w/-]+\.ts(?=`)/g);

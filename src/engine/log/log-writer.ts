@@ -110,7 +110,10 @@ export class LogWriter {
     return writer;
   }
 
-  /** Whether the log has commits that the fence register does not count yet. Their loss could not be detected. */
+  /**
+   * Whether the log has commits newer than the counter in the fence register. Until that counter is updated,
+   * `checkedLastCommit` would not notice if they were lost.
+   */
   get isAheadOfFence(): boolean {
     return this.head.counter > this.fenceCounter;
   }
@@ -160,7 +163,7 @@ export class LogWriter {
    * commit before it.
    *
    * Snapshots dated after the new time are dropped from the checkpoints. They were taken while the clock was ahead,
-   * so they lack the state that expired too early.
+   * so they may be missing rows that looked expired then but are live at the new time.
    */
   async resetTime({
     time,

@@ -27,6 +27,9 @@ export class ReplyInbox<T> {
         if (waiter !== undefined) onReply(waiter, toBuffer(message.data));
       },
     });
+    js.refusals.confirmSubscriptions().catch((error: Error) => {
+      this.subscriptionError = error;
+    });
   }
 
   /** Registers a waiter, and returns the headers to publish with the message whose reply it is waiting for. */

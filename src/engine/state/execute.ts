@@ -141,9 +141,9 @@ function toStoredEvent(
   const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
   assertPlainJson(data, event.type);
   const key = context.keyWithinShard(actor, event.key);
-  // `routed.actor` produced the event, and `actor` receives it. A built-in ("pure") receiver stores the data
-  // without copying it. `isolate` therefore copies the data if the producer is user code, which could otherwise
-  // keep a reference and change the state later.
+  // A command of one actor (`routed.actor`) can emit an event for another (`actor`). User code must not keep a
+  // reference into stored state, but a built-in ("pure") actor stores event data without copying it. So copy the
+  // data when user code emits an event for a built-in actor.
   const unshared = isPure(actor) ? isolate(routed.actor, data) : data;
   return {
     type: event.type,

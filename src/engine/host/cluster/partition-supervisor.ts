@@ -97,8 +97,9 @@ export class PartitionSupervisor {
   }
 
   /**
-   * Allows this host's next takeover to set the partition's time back, and ends its backoff. The host takes over
-   * only if it is the preferred owner. It resolves to whether any host then owns it.
+   * Lets this host set the partition's time back if it takes over during this call, and ends any backoff caused by
+   * `log_ahead`. Only the preferred owner takes over. Resolves to true once any host owns the partition, or to
+   * false after `limits.clockResetMs`.
    */
   async resetClock(requester: Requester): Promise<boolean> {
     this.clockResetBy = requester;
@@ -251,7 +252,8 @@ export class PartitionSupervisor {
     if (this.lastError === undefined) this.failingSince = now;
     const isOneOf = (codes: readonly string[]): boolean => codes.some((code) => hasCode(error, code));
     const isTemporary = isOneOf(temporaryCodes) || (this.failures < 3 && isOneOf(usuallyTemporaryCodes));
-    // A temporary failure that outlasts an election may be a network split, in which another host can still reach NATS.
+    // Let other hosts try the partition if the error is not temporary, or has lasted longer than a NATS election.
+    // In the second case, this host may be cut off from NATS while others can still reach it.
     this.hasDeclined = !isTemporary || now - this.failingSince > electionMs;
     this.report(error);
     const policy = isTemporary ? retryPolicies.takeover : retryPolicies.takeoverAfterLastingFailure;

@@ -47,7 +47,10 @@ export class CommitBatch implements BatchState {
   /** The commands whose entries are in earlier commits. */
   readonly duplicates: Duplicate[] = [];
   private readonly decisions: { pending: PendingCommand; decided: Decided }[] = [];
-  /** The replies that do not depend on this commit: rejections, and outcomes from other partitions. */
+  /**
+   * Rejections, and outcomes from other partitions. They add no entry to this commit, but are still sent only after
+   * the batch's write succeeds.
+   */
   private readonly otherReplies: { pending: PendingCommand; reply: Reply<object> }[] = [];
   private bytes = 0;
 

@@ -134,8 +134,8 @@ export class PartitionProcessor {
     for (;;) {
       this.ownership.signal.throwIfAborted();
       const now = this.now();
-      // Sweep by `writer.time`, not by `now`. `now` is not stored yet, so the next owner may resume from
-      // `writer.time` and treat rows that expire after it as live.
+      // Remove only rows that had expired by `writer.time`, the last time stored in NATS. The next owner may resume
+      // from that time, so a row removed by the later `now` could be live again after a takeover.
       const moreToSweep = store.sweep(this.writer.time, rowsPerSweep);
       dedupTable.forget(this.dedupTimeAt(this.writer.time));
       if (!this.isHandingOver) this.snapshotter.startDueTask(now);

@@ -85,9 +85,9 @@ export function processCommand(batch: BatchState, pending: PendingCommand, sent:
   if (isAuthorized === undefined)
     return blocked(sent, "unavailable", "this host's copy of the grants is stale");
 
-  // 3. Check that the deduplication table can remember the ID for as long as it has to. Step 4 logs an unauthorised
-  // command, so its ID enters the table too. Ignore its `remember`, or a caller with no grant could use up the
-  // quota of 24-hour IDs.
+  // 3. Check that the deduplication table can remember the ID for as long as it has to. This applies to
+  // unauthorised commands too, because step 4 logs them. Drop their `remember: "24h"` option, so that a caller with
+  // no grant cannot use up the quota of 24-hour IDs.
   const checked = isAuthorized ? sent : { ...sent, remember: undefined };
   const cannotRemember = checkCanRememberId(batch, checked);
   if (cannotRemember !== undefined) return cannotRemember;
@@ -203,9 +203,9 @@ function resolveAndPrepare(
 ): { readonly kind: "ready"; readonly routed: RoutedCommand } | Rejected | Deferred {
   const { deadline = now } = sent;
   const isLate = deadline < now;
-  // A late command skips the shard look-up, and step 6 refuses it. A late write is still looked up for as long as
-  // its ID may be remembered, because another partition may have applied an earlier copy and can return that
-  // outcome.
+  // Skip the shard look-up for a late read, and for a late write whose ID no longer has to be remembered. Step 6
+  // refuses both. Any other late write is looked up, because another partition may have applied an earlier copy and
+  // can return that outcome.
   if (isLate && (isRead(sent.command) || deduplicatedUntil(sent, deadline) < now)) {
     return { kind: "ready", routed: sent };
   }
