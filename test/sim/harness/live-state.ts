@@ -1,60 +1,59 @@
 import { PartitionProcessor } from "../../../src/engine/host/partition/partition-processor.js";
-import type { PartitionState } from "../../../src/engine/host/partition/partition-state.js";
 import type { SimulatedTestbed } from "./simulated-testbed.js";
 
-/** For each partition, the state in the memory of the host that took it over last. */
-const liveStates = new Map<string, PartitionState>();
+/** For each partition, the processor of the host that took it over last. */
+const processors = new Map<string, PartitionProcessor>();
+let onTakeover: ((processor: PartitionProcessor) => void) | undefined;
 
 const { run } = PartitionProcessor.prototype;
 PartitionProcessor.prototype.run = function () {
-  liveStates.set(this.state.log.partition.name, this.state);
+  processors.set(this.state.log.partition.name, this);
+  onTakeover?.(this);
   return run.call(this);
 };
 
-/** Stops the hosts, and compares the states that they held with those that a new host builds without snapshots. */
+/** Kills the hosts, and compares the states that they held with those that a new host builds without snapshots. */
 export async function compareWithReplay(testbed: SimulatedTestbed): Promise<void> {
   const { hosts, jetstream, history } = testbed;
-  // Kill the hosts at a moment when no commit is in flight, because their memory is then level with the log.
-  let live: Map<string, PartitionState>;
-  await testbed.until("no commit is in flight", () => {
-    if (!hosts.every((host) => host.isHealthy()) || testbed.scheduler.now - lastWriteAt(testbed) < 300)
-      return false;
-    live = new Map(liveStates);
+  const partitions = [...history.log.keys()];
+  // Compare only the rows that outlast the restart, because an owner may remove the others at any time.
+  const liveUntil = Date.now() + 100_000;
+  const isLevelWithLog = (name: string) => {
+    const { batchInFlight, writer, ownership } = processors.get(name);
+    return (
+      !ownership.signal.aborted &&
+      !batchInFlight?.entries.length &&
+      writer.head.counter === history.log.get(name).length
+    );
+  };
+  const live = await testbed.until("no commit is in flight", () => {
+    if (!partitions.every(isLevelWithLog)) return undefined;
     for (const host of hosts) host.kill();
-    return true;
+    return new Map(partitions.map((name) => [name, rowsOf(processors.get(name), liveUntil)]));
   });
-  const commits = [...history.log.values()].flat();
   for (const [name, { store }] of jetstream.streams) if (name.includes("_snap_")) store.remove(() => true);
-  await hosts[0].start();
-  await testbed.until("a host has replayed the log", () => hosts[0].isHealthy());
-  const now = Date.now() + 10_000;
-  for (const [partition, state] of live) {
-    if (!history.log.has(partition)) continue;
-    const [before, after] = [state, liveStates.get(partition)].map((each) => rowsOf(each, now));
+  onTakeover = (processor) => {
+    const { name } = processor.state.log.partition;
+    const before = live.get(name);
+    if (processor.context.js !== hosts[0].node?.js || !live.delete(name)) return;
+    const after = rowsOf(processor, liveUntil);
     const different = [...before, ...after].find((row) => before.has(row) !== after.has(row));
-    const hasChanged = history.log
-      .get(partition)
-      .some((commit) => commit.entries.length > 0 && !commits.includes(commit));
-    if (different && !hasChanged)
+    if (different)
       testbed.abort(
         "replay",
-        `${partition}: only ${before.has(different) ? "the live state" : "the replay"} has ${different}`,
+        `${name}: only ${before.has(different) ? "the live state" : "the replay"} has ${different}`,
       );
-  }
+  };
+  await hosts[0].start();
+  await testbed.until("a host has replayed every log", () => live.size === 0);
 }
 
-function lastWriteAt({ jetstream }: SimulatedTestbed): number {
-  return Math.max(
-    ...[...jetstream.streams].map(([name, { storedAt }]) => (name.includes("_log_") ? storedAt : 0)),
-  );
-}
-
-function rowsOf({ store }: PartitionState, now: number): Set<string> {
-  const rows = store
+function rowsOf({ state }: PartitionProcessor, liveUntil: number): Set<string> {
+  const rows = state.store
     .snapshot()
     .flatMap(({ actor, tenant, shard, status, rows }) =>
       rows.flatMap((row) =>
-        row.expiresAt <= now ? [] : JSON.stringify([actor.name, tenant, shard, status, row]),
+        row.expiresAt <= liveUntil ? [] : JSON.stringify([actor.name, tenant, shard, status, row]),
       ),
     );
   return new Set(rows);

@@ -30,8 +30,7 @@ export class Stream {
   isFull = false;
   /** How much longer than usual it takes to store a message. */
   diskDelayMs = 0;
-  /** When the latest write is stored. It is in the future while that write is in progress. */
-  storedAt = 0;
+  private storedAt = 0;
   private writtenAt = 0;
   /** The subjects that have a conditional write in progress. */
   private readonly conditionalWrites = new Set<string>();
