@@ -7,7 +7,10 @@ let onTakeover: ((processor: PartitionProcessor) => void) | undefined;
 
 const { run } = PartitionProcessor.prototype;
 PartitionProcessor.prototype.run = function () {
-  processors.set(this.state.log.partition.name, this);
+  const { name } = this.state.log.partition;
+  const [head, other] = [this.writer.head, processors.get(name)?.writer.head];
+  // A delayed host can finish its takeover after another has already replaced it.
+  if (head.log !== other?.log || head.epoch > other.epoch) processors.set(name, this);
   onTakeover?.(this);
   return run.call(this);
 };
