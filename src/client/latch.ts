@@ -1,3 +1,4 @@
+import { PermissionViolationError } from "@nats-io/transport-node";
 import { builtInActors } from "../actors/index.js";
 import { type Calls, callsTo, type KeylessCalls } from "../engine/client/calls.js";
 import { CommandClient, type SendOptions } from "../engine/client/command-client.js";
@@ -6,7 +7,7 @@ import { gatherStatus, type Status } from "../engine/client/status.js";
 import { type FollowerControls, type Following, follow } from "../engine/follower/follow.js";
 import type { Projection, Reads } from "../engine/model/projection.js";
 import type { Actor } from "../engine/model/types.js";
-import { JetStream } from "../engine/nats/jetstream.js";
+import { apiCodeOf, JetStream } from "../engine/nats/jetstream.js";
 import { SubjectNames } from "../engine/nats/subject-names.js";
 import { Connection } from "../engine/protocol/connection.js";
 import type { Reply, Request } from "../engine/protocol/messages.js";
@@ -98,7 +99,27 @@ export interface Latch {
  */
 export async function connect(options: ConnectOptions = {}): Promise<Latch> {
   const settings = resolveSettings(options);
-  return clientOn(await connectJetStream(settings), settings, options.actors);
+  const js = await connectJetStream(settings);
+  const latch = await clientOn(js, settings, options.actors);
+  warnOfRefusals(js);
+  return latch;
+}
+
+/** Emits a process warning for the first refusal of each kind, unless a call returns that refusal to its caller. */
+function warnOfRefusals({ refusals, names }: JetStream): void {
+  const warned = new Set<number | string>();
+  refusals.listeners.add((refusal) => {
+    const { message } = refusal;
+    // A missing permission fails the call that needs it. Only a follower's acknowledgements belong to no call.
+    const isReturned =
+      refusal instanceof PermissionViolationError
+        ? !refusal.subject.startsWith(names.subject("ack", ""))
+        : message.includes(names.subject("cmd", "")) || /maximum subscriptions/i.test(message);
+    const kind = apiCodeOf(refusal) ?? message;
+    if (isReturned || warned.has(kind)) return;
+    warned.add(kind);
+    process.emitWarning(`NATS refused a request: ${message}`, "LatchlogWarning");
+  });
 }
 
 /** Creates a client on an open NATS connection, which the client then owns. */

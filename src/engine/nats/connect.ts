@@ -160,16 +160,30 @@ function reconnectDelay(poolSize: () => number): () => number {
   };
 }
 
+/** Refuses a list in which a piece of a password or token could be taken for an address, and be looked up or printed. */
 function parseServers(servers: NatsOptions["servers"] = []): URL[] {
-  const listed = [servers].flat().flatMap((text) => text.split(/[\s,]+/).filter(Boolean));
-  if (listed.length === 0) throw new LatchlogError("invalid_option", "servers: give at least one NATS URL");
-  return listed.map((text, index) => {
-    const withScheme = text.includes("://") ? text : `nats://${text}`;
-    const url = URL.canParse(withScheme) ? new URL(withScheme) : undefined;
-    if (url?.host && ["nats:", "tls:", "ws:", "wss:"].includes(url.protocol)) return url;
-    // The message omits the URL, because the URL may contain a password.
-    throw new LatchlogError("invalid_option", `servers: entry ${index + 1} is not like nats://host:4222`);
-  });
+  const loginIn = (text = ""): string | undefined => /^(?:\w+:\/\/)?(.*)@/.exec(text)?.[1];
+  const urls: URL[] = [];
+  for (const list of [servers].flat()) {
+    const entries = list.split(/[\s,]+/).filter(Boolean);
+    for (const text of entries) {
+      const hasScheme = text.includes("://");
+      const url = URL.parse(hasScheme ? text : `nats://${text}`);
+      // A comma or a space in a login leaves an entry that has no scheme, and begins with the rest of that login.
+      const isSplit = !hasScheme && text.includes("@") && loginIn(text) !== loginIn(entries[0]);
+      // A /, ? or # in a login ends the address early, so the @ comes after it.
+      const isCutShort = url && `${url.pathname}${url.search}${url.hash}`.includes("@");
+      if (!url?.host || !["nats:", "tls:", "ws:", "wss:"].includes(url.protocol) || isSplit || isCutShort) {
+        // The message omits the URL, because the URL may contain a password.
+        const problem = `servers: entry ${urls.length + 1} is not like nats://host:4222`;
+        const remedy = "give each URL its scheme, and percent-encode any password or token in it";
+        throw new LatchlogError("invalid_option", `${problem}; ${remedy}`);
+      }
+      urls.push(url);
+    }
+  }
+  if (urls.length === 0) throw new LatchlogError("invalid_option", "servers: give at least one NATS URL");
+  return urls;
 }
 
 function authenticatorFor(options: NatsOptions, url: URL | undefined): Authenticator | undefined {

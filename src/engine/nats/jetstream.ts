@@ -31,6 +31,18 @@ export interface StoredMessage {
 
 interface ApiReply {
   readonly error?: { code: number; err_code: number; description: string };
+  /** The answer to a write names the stream, even if it is an error. */
+  readonly stream?: string;
+}
+
+/** A stream that only an operator can make room in has reached its `max_bytes`. */
+class FullStreamError extends JetStreamApiError {
+  constructor(
+    error: NonNullable<ApiReply["error"]>,
+    readonly stream: string,
+  ) {
+    super(error);
+  }
 }
 
 /** The metadata key for a stream's random identity. A stream that is deleted and recreated gets a new identity. */
@@ -200,8 +212,10 @@ export class JetStream {
         this.nats.request(subject, data, { timeout: requestTimeoutMs, headers }),
       );
       const reply = message.json<T & ApiReply>();
-      if (reply.error !== undefined) throw new JetStreamApiError(reply.error);
-      return reply;
+      const { error, stream } = reply;
+      if (error === undefined) return reply;
+      const isFull = stream && error.description === "maximum bytes exceeded" && !this.names.isQueue(stream);
+      throw isFull ? new FullStreamError(error, stream) : new JetStreamApiError(error);
     } catch (cause) {
       // A mistyped domain looks like a server that is down, so name the domain.
       const isInDomain = this.domain !== undefined && subject.startsWith("$JS.");
@@ -263,6 +277,9 @@ export function hadNoResponders(error: unknown): boolean {
 
 /** Describes the storage limit for which NATS refused a request. Returns undefined for any other failure. */
 export function fullStoreOf(error: unknown): string | undefined {
+  const cause = error instanceof LatchlogError ? error.cause : error;
+  if (cause instanceof FullStreamError)
+    return `the stream ${cause.stream} is full (${cause.message}); raise --stream-bytes, or the stream's max_bytes`;
   const limit = exceededLimits.get(apiCodeOf(error));
   return limit && `the NATS store is full; raise ${limit}`;
 }

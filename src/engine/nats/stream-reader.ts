@@ -121,7 +121,9 @@ export class StreamReader {
         if (!(cause instanceof JetStreamApiError && cause.status === 400))
           throw js.refusals.note(natsFailure(cause, `read ${location.stream}`));
         const problem = `${location.stream} is read by polling, which is slower, for lack of a consumer`;
-        js.refusals.report(new LatchlogError("nats_refused", `${problem}: ${describeRefusal(cause)}`));
+        js.refusals.report(
+          new LatchlogError("nats_refused", `${problem}: ${describeRefusal(cause)}`, { cause }),
+        );
       });
     if (info === undefined) {
       await this.checkStream(undefined);

@@ -58,6 +58,11 @@ export class SubjectNames {
     return { stream: this.stream("lease"), subject: this.subject("lease", caller, id) };
   }
 
+  /** Whether the stream is a command queue, the intake or the leases. These make room by themselves. */
+  isQueue(stream: string): boolean {
+    return /^[^_]+_(queue_|intake$|lease$)/.test(stream);
+  }
+
   subject(...tokens: string[]): string {
     return `${this.namespace}.${tokens.join(".")}`;
   }

@@ -21,7 +21,7 @@ const streamBytesSchema = z.int().min(limits.readBytes).optional();
 const usageSchema = z.object({
   streams: z.number(),
   storage: z.number(),
-  reserved_storage: z.number().default(0),
+  reserved_storage: z.number().default(0).transform(reservedBytes),
   limits: z.object({
     max_streams: z.number(),
     /** Unlike the other limits, 0 means that nothing is allowed. */
@@ -35,6 +35,11 @@ const usageSchema = z.object({
 const accountSchema = usageSchema.extend({ tiers: z.record(z.string(), usageSchema).optional() });
 
 type Account = z.infer<typeof accountSchema>;
+
+/** Early 2.11 servers add up the limits of unlimited streams, which are -1, and so report about 2^64 bytes. */
+export function reservedBytes(reported = 0): number {
+  return reported > Number.MAX_SAFE_INTEGER ? 0 : reported;
+}
 
 /** Resolves to undefined if this NATS user may not see the account. NATS still enforces its limits. */
 export function readAccount(js: JetStream): Promise<Account | undefined> {

@@ -1,14 +1,14 @@
 // These checks stop a host from creating empty streams in place of lost ones. With empty streams, it would forget
 // revocations and accept one-time values a second time.
 
-import { hasCode, LatchlogError } from "../base/errors.js";
+import { LatchlogError } from "../base/errors.js";
 import type { Deployment } from "../log/deployment.js";
 import { PartitionLog } from "../log/partition-log.js";
 import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { partitionsOf } from "../routing/layout.js";
 import { readFounders } from "./founding.js";
-import { listStreams } from "./streams.js";
+import { findStream, listStreams } from "./streams.js";
 
 const maxStreamsNamed = 3;
 
@@ -39,12 +39,7 @@ export async function findDeploymentEvidence(js: JetStream): Promise<string | un
 }
 
 async function lastSeq(js: JetStream, stream: string): Promise<number> {
-  try {
-    return (await js.info(stream)).state.last_seq;
-  } catch (error) {
-    if (hasCode(error, "stream_missing")) return 0;
-    throw error;
-  }
+  return (await findStream(js, stream))?.state.last_seq ?? 0;
 }
 
 /**

@@ -83,7 +83,7 @@ export async function provision(
       if (!found) blank = current;
       // Join before looking closer, because another host may be removing this record and its streams.
       if (found && isUnfinished(current) && !founding.hasJoined) {
-        await founding.join(await fitted(rootStreams(js.names), current), current.replicas);
+        await founding.join(await fitted(rootStreams(js.names), current), current);
         continue;
       }
       const lostQueues = found ? await js.retry(() => checkStreams(js, current, groups)) : [];
@@ -92,7 +92,7 @@ export async function provision(
       const streams = await fitted(wanted, planned);
       if (!found && !founding.hasJoined) {
         await assertSubscriptionsFit(js, allPartitions(planned).length);
-        await founding.join(streams, planned.replicas);
+        await founding.join(streams, planned);
         continue;
       }
       const stored = found ?? (await bootstrap(js, keyring, current, streams));
@@ -106,8 +106,7 @@ export async function provision(
       return { deployment, keyring, keys, lostQueues };
     } catch (error) {
       if (hasCode(error, "fenced")) continue;
-      await founding.abandon(error);
-      throw error;
+      throw await founding.abandon(error);
     }
   }
 }

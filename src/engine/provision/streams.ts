@@ -1,4 +1,10 @@
-import { DiscardPolicy, RetentionPolicy, StorageType, type StreamConfig } from "@nats-io/jetstream";
+import {
+  DiscardPolicy,
+  RetentionPolicy,
+  StorageType,
+  type StreamConfig,
+  type StreamInfo,
+} from "@nats-io/jetstream";
 import { nanos } from "@nats-io/transport-node";
 import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
@@ -177,6 +183,13 @@ export async function listStreams(js: JetStream): Promise<string[]> {
   return found.filter((name) => name.startsWith(`${js.names.namespace}_`));
 }
 
+export function findStream(js: JetStream, name: string): Promise<StreamInfo | undefined> {
+  return js.info(name).catch((error: unknown) => {
+    if (hasCode(error, "stream_missing")) return undefined;
+    throw error;
+  });
+}
+
 export async function removeStream(js: JetStream, stream: string): Promise<void> {
   await js.manager.streams.delete(stream).catch((cause: unknown) => {
     const error = natsFailure(cause, `remove ${stream}`);
@@ -186,10 +199,7 @@ export async function removeStream(js: JetStream, stream: string): Promise<void>
 
 export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
   const { name, num_replicas, placement } = wanted;
-  const existing = await js.info(name).catch((error: unknown) => {
-    if (hasCode(error, "stream_missing")) return undefined;
-    throw error;
-  });
+  const existing = await findStream(js, name);
   try {
     if (existing === undefined) {
       const metadata = { [identityKey]: js.runtime.randomUuid() };

@@ -3,6 +3,7 @@ import type { JetStreamAccountStats, StreamInfo } from "@nats-io/jetstream";
 import { mentionsFullDisk } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import type { ClockOffset } from "../../engine/nats/clock-offset.js";
+import { reservedBytes } from "../../engine/provision/account.js";
 import { clusterReplicas } from "../../engine/provision/replicas.js";
 import type { ServerReport } from "./monitoring-port.js";
 
@@ -89,7 +90,7 @@ export function checkServer(report: ServerReport): Warning[] {
     ...checkLimit(`the store of ${server}`, jetstream.stats?.storage, max, "max_file_store", inMib),
     ...checkLimit(
       `the space reserved on ${server}`,
-      jetstream.stats?.reserved_storage,
+      reservedBytes(jetstream.stats?.reserved_storage),
       max,
       "max_file_store",
       inMib,
@@ -123,7 +124,7 @@ export function checkLimits(
     ...checkLimit("the NATS account's store", tier?.storage, max_storage, "max_file", inMib),
     ...checkLimit(
       "the space reserved in the NATS account",
-      tier?.reserved_storage,
+      reservedBytes(tier?.reserved_storage),
       max_storage,
       "max_file",
       inMib,

@@ -2,13 +2,20 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test, vi } from "vitest";
+import { Keyring } from "../../../src/engine/keyring/keyring.js";
 import { findDeployment, writeDeployment } from "../../../src/engine/log/deployment.js";
 import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
 import { Founding } from "../../../src/engine/provision/founding.js";
 import { provision } from "../../../src/engine/provision/provision.js";
-import { listStreams, rootStreams } from "../../../src/engine/provision/streams.js";
+import {
+  ensureStreams,
+  listStreams,
+  removeStream,
+  rootStreams,
+} from "../../../src/engine/provision/streams.js";
 import { apiKeyIndex } from "../../../src/index.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
+import { checkLimits } from "../../../src/tools/doctor/checks.js";
 import { deploymentOn } from "../../support/deployment.js";
 import { tieredAccount } from "../../support/nats/accounts.js";
 import { cleanUp, startTestNats, tempFolder } from "../../support/nats/servers.js";
@@ -34,6 +41,8 @@ const denied: Record<string, string | string[]> = {
   noIntake: "$JS.API.CONSUMER.MSG.NEXT.closed_intake.*",
   noExtras: ["$JS.API.STREAM.PURGE.>", "$JS.API.INFO"],
   noKeys: "*.key.>",
+  noMeta: "*.meta.>",
+  noCommands: ["*.cmd.>", "*.call.>"],
   noDelete: "$JS.API.STREAM.DELETE.>",
 };
 
@@ -80,6 +89,22 @@ const refused = (message: RegExp, code = "nats_refused") => ({
 const tooLarge = { queueBytes: 12 * 1024 * mib };
 const neverFits = { queueBytes: 64 * 1024 * mib };
 
+/** Finishes a first start as the first release does, which knows nothing of the founders register. */
+async function finishAsReleased(setup: Setup) {
+  const js = await setup.js();
+  const { deployment, seq } = await findDeployment(js);
+  await new Keyring(js, setup.masterKey).hostKeys(deployment);
+  await writeDeployment(js, { ...deployment, groups: { notes: "tenant" } }, seq);
+}
+
+/** Joins a first start, and does nothing more. */
+async function joinFirstStart(setup: Setup) {
+  const js = await setup.js();
+  const founding = new Founding(js);
+  await founding.join(rootStreams(js.names), (await setUp("open").provide()).deployment);
+  return founding;
+}
+
 /** Creates a key on the queued lane and revokes it, with a follower that must see both. */
 async function expectToServe(setup: Setup, login = {}) {
   const latch = await setup.client({ lane: "queued", ...login });
@@ -101,6 +126,7 @@ describe("a first start that fails leaves nothing behind", () => {
     ["open", { region: "mars" }, refused(/no region "mars"/, "invalid_option")],
     ["open", { streamBytes: 1 }, refused(/streamBytes/, "invalid_option")],
     ["noKeys", {}, refused(/no permission for .*\.key\./, "forbidden")],
+    ["noMeta", {}, refused(/no permission for .*\.meta\./, "forbidden")],
   ])("as %s with %o", async (user, options, error) => {
     const setup = setUp(user);
     await expect(setup.host(options)).rejects.toMatchObject(error);
@@ -126,7 +152,7 @@ describe("a start that fails removes nothing", () => {
   test("of a host that is founding at the same time", async () => {
     const setup = setUp("open");
     const js = await setup.js();
-    await new Founding(js).join(rootStreams(js.names), 1);
+    await joinFirstStart(setup);
     await expect(setup.provide(neverFits)).rejects.toMatchObject({ code: "nats_refused" });
     const { deployment } = await findDeployment(js);
     expect((await setup.provide()).deployment.log).toBe(deployment.log);
@@ -138,12 +164,66 @@ describe("a start that fails removes nothing", () => {
     await setup.provide();
     const before = await setup.streams();
     const otherLayout = { layout: { regions: ["mars"] } };
-    await expect(setup.provide(otherLayout)).rejects.toMatchObject({ code: "layout_mismatch" });
+    await expect(setup.provide(otherLayout)).rejects.toMatchObject(
+      refused(/first start$/, "layout_mismatch"),
+    );
     const { deployment, seq } = await findDeployment(js);
     await writeDeployment(js, { ...deployment, groups: {} }, seq);
     await js.purge(js.names.register("meta", "founders"));
-    await expect(setup.provide(otherLayout)).rejects.toMatchObject({ code: "layout_mismatch" });
-    expect(await setup.streams()).toEqual(before);
+    const wayOut = new RegExp(
+      `unfinished first start.*holds no data.*delete the streams ${setup.namespace}_`,
+    );
+    await expect(setup.provide(otherLayout)).rejects.toMatchObject(refused(wayOut, "layout_mismatch"));
+    await js.manager.streams.delete(js.names.intake().stream);
+    await expect(setup.provide(neverFits)).rejects.toMatchObject(refused(wayOut));
+    expect(await setup.streams()).toEqual(before.filter((name) => name !== js.names.intake().stream));
+  });
+
+  test("of a meta stream that it did not create", async () => {
+    const setup = setUp("noMeta");
+    const js = await setup.js();
+    await ensureStreams(js, rootStreams(js.names), 1);
+    await expect(setup.provide()).rejects.toMatchObject({ code: "forbidden" });
+    expect(await setup.streams()).toHaveLength(2);
+  });
+
+  test("of a host that ignores the founders register and finishes first", async () => {
+    const setup = setUp("open");
+    const js = await setup.js();
+    const publish = js.publish.bind(js);
+    vi.spyOn(js, "publish").mockImplementation(async (subject, data, headers) => {
+      const seq = await publish(subject, data, headers);
+      if (String(data).includes('"hosts":[]')) await finishAsReleased(setup);
+      return seq;
+    });
+    await expect(setup.provide(neverFits)).rejects.toMatchObject({ code: "nats_refused" });
+    expect((await findDeployment(js))?.deployment.groups).toEqual({ notes: "tenant" });
+  });
+
+  test.each<[string, (setup: Setup) => Promise<unknown>]>([
+    [
+      "that has received a message",
+      async ({ js, names }) => (await js()).publish(names.lease("a", "b").subject, ""),
+    ],
+    [
+      "of a deployment that replaced its streams while it was paused",
+      async (setup) => {
+        for (const name of await setup.streams()) await removeStream(await setup.js(), name);
+        await setup.provide();
+      },
+    ],
+  ])("%s", async (_, interfere) => {
+    const setup = setUp("open");
+    const js = await setup.js();
+    const remove = js.manager.streams.delete.bind(js.manager.streams);
+    vi.spyOn(js.manager.streams, "delete").mockImplementationOnce(async (name) => {
+      await remove(name);
+      await interfere(setup);
+      return true;
+    });
+    await expect(setup.provide(neverFits)).rejects.toMatchObject({ code: "nats_refused" });
+    expect(await setup.streams()).toContain(js.names.lease().stream);
+    expect((await setup.provide()).deployment.groups).toEqual({ notes: "tenant" });
   });
 
   test("if it may not delete streams, and the next start continues", async () => {
@@ -155,11 +235,53 @@ describe("a start that fails removes nothing", () => {
   });
 });
 
+test("a host that ignores the founders register cannot finish a first start that is being removed", async () => {
+  const setup = setUp("open");
+  const js = await setup.js();
+  const remove = js.manager.streams.delete.bind(js.manager.streams);
+  let outcome: string;
+  vi.spyOn(js.manager.streams, "delete").mockImplementationOnce(async (name) => {
+    outcome = await finishAsReleased(setup).then(
+      () => "finished",
+      () => "refused",
+    );
+    return remove(name);
+  });
+  await expect(setup.provide(neverFits)).rejects.toMatchObject({ code: "nats_refused" });
+  expect([outcome, await setup.streams()]).toEqual(["refused", []]);
+});
+
+test("the reserved space that an early 2.11 server reports for unlimited streams counts as none", async () => {
+  const setup = setUp("file");
+  const { manager } = await setup.js();
+  const account = { ...(await manager.getAccountInfo()), reserved_storage: 2 ** 64 };
+  vi.spyOn(manager, "getAccountInfo").mockResolvedValue(account);
+  expect(checkLimits(account, [])).toEqual([]);
+  expect((await setup.provide({ queueBytes: mib })).deployment.groups).toEqual({ notes: "tenant" });
+});
+
+test("a client warns once that its followers poll, and not of refusals that its calls return", async () => {
+  const warn = vi.spyOn(process, "emitWarning").mockImplementation(() => {});
+  cleanUp(() => warn.mockRestore());
+  const open = setUp("open", { queueBytes: 1 });
+  await open.host();
+  const forbidden = await setUp("noCommands", { namespace: open.namespace }).client();
+  await expect(put(forbidden, "note", "n", "text")).rejects.toMatchObject({ code: "forbidden" });
+  const reply = await put(await open.client({ lane: "queued" }), "note", "n", "text");
+  expect(reply).toMatchObject({ error: { code: "overloaded" } });
+  expect(warn).not.toHaveBeenCalled();
+
+  const setup = setUp("consumers");
+  await (await setup.host()).stop();
+  const latch = await setup.client();
+  for (const _ of [1, 2, 3]) await latch.follow(apiKeyIndex);
+  expect(warn.mock.calls).toEqual([[expect.stringMatching(/polling.*max_consumers/), "LatchlogWarning"]]);
+});
+
 test("a host waits while another removes a failed start, and then founds the deployment", async () => {
   const setup = setUp("open");
   const js = await setup.js();
-  const founding = new Founding(js);
-  await founding.join(rootStreams(js.names), 1);
+  const founding = await joinFirstStart(setup);
   const remove = js.manager.streams.delete.bind(js.manager.streams);
   let next: ReturnType<Setup["provide"]>;
   vi.spyOn(js.manager.streams, "delete").mockImplementationOnce(async (name) => {
@@ -203,8 +325,10 @@ test("with max_bytes_required, a full log keeps every commit, and streamBytes en
   const text = "x".repeat(200_000);
   const puts = Promise.all(Array.from({ length: 12 }, (_, key) => put(latch, "note", `n${key}`, text)));
   await expect.poll(setup.warnings).toContainEqual(expect.stringMatching(/maximum bytes exceeded/));
+  await expect.poll(host.trouble).toMatch(new RegExp(`${log.location.stream} is full.*--stream-bytes`));
   await setup.host({ streamBytes: 8 * mib });
   expect(await puts).toMatchObject(Array(12).fill({ ok: true }));
+  await expect.poll(host.trouble).toBeUndefined();
   await host.stop();
   await setup.host({ streamBytes: 2 * mib });
   expect(await js.info(log.location.stream)).toMatchObject({
