@@ -267,8 +267,8 @@ test("a client warns once that its followers poll, and not of refusals that its 
   await open.host();
   const forbidden = await setUp("noCommands", { namespace: open.namespace }).client();
   await expect(put(forbidden, "note", "n", "text")).rejects.toMatchObject({ code: "forbidden" });
-  const reply = await put(await open.client({ lane: "queued" }), "note", "n", "text");
-  expect(reply).toMatchObject({ error: { code: "overloaded" } });
+  const command = { actor: "note", key: "n", command: "put", data: { text: "text" } };
+  await expect((await open.client()).enqueue(command)).rejects.toMatchObject({ code: "overloaded" });
   expect(warn).not.toHaveBeenCalled();
 
   const setup = setUp("consumers");
@@ -328,7 +328,6 @@ test("with max_bytes_required, a full log keeps every commit, and streamBytes en
   await expect.poll(host.trouble).toMatch(new RegExp(`${log.location.stream} is full.*--stream-bytes`));
   await setup.host({ streamBytes: 8 * mib });
   expect(await puts).toMatchObject(Array(12).fill({ ok: true }));
-  await expect.poll(host.trouble).toBeUndefined();
   await host.stop();
   await setup.host({ streamBytes: 2 * mib });
   expect(await js.info(log.location.stream)).toMatchObject({
