@@ -366,8 +366,15 @@ test("a reader that polls does not resume a recreated stream at the old sequence
 });
 
 describe("a missing permission is named", () => {
-  test("when a host cannot start without it", async () => {
-    await expect(setUp("noPull").host()).rejects.toMatchObject(refused(/CONSUMER.MSG.NEXT/, "forbidden"));
+  test("when a host cannot serve anything without it", async () => {
+    // An empty log needs no pull, so the start can finish before NATS's refusal arrives. Health then names it.
+    const problem = await setUp("noPull")
+      .host()
+      .then(
+        ({ trouble }) => trouble,
+        (error) => () => error.message,
+      );
+    await expect.poll(problem).toMatch(/no permission for .*CONSUMER.MSG.NEXT/);
   });
 
   test("in health, when some commands are not served", async () => {
