@@ -6,6 +6,7 @@ export const toolLimits = {
   // Importing keys
   importRowChars: mib,
   importHeldChars: 512 * mib,
+  importLookaheadChars: 16 * mib,
 
   // The audit index
   auditPageItems: 1000,

@@ -193,7 +193,28 @@ key_c,ks,${encoded("uk_c", "base64")},uk_,bob,NULL,NULL,NULL,0,NULL
 test("--column and --scope-separator read a table with its own conventions", async () => {
   const { run, latch } = await setUp();
   const flags = ["--column", "secret=key_hash", "--column", "gone=revoked_at", "--scope-separator", " "];
-  const { code, stderr } = await run(JSON.stringify({ id: "k", secret: sha("s"), scope: "a b" }), ...flags);
-  expect([code, stderr]).toEqual([0, "--column: no key has gone\n"]);
+  const { code, stderr } = await run(
+    JSON.stringify({ id: "k", secret: sha("s"), scope: "a b", gone: null }),
+    ...flags,
+  );
+  expect([code, stderr]).toEqual([0, ""]);
   expect(await latch.apiKeys.get("k")).toMatchObject({ scopes: ["a", "b"] });
+});
+
+test("a --column that no key has stops the import before it writes", async () => {
+  const { run, entries } = await setUp();
+  const file = JSON.stringify([{ hash: sha("a") }, { hash: sha("b"), gone: "2020-01-01" }]);
+  const { code, stderr } = await run(file, "--column", "gnoe=revoked_at");
+  expect([code, stderr]).toEqual([1, expect.stringContaining('--column: no key has "gnoe"')]);
+  expect(await entries()).toEqual([]);
+  expect((await run(file, "--column", "gone=revoked_at")).stdout).toContain("2 created");
+});
+
+test("a column with no name, and the parts of a rate limit that were not used, are reported", async () => {
+  const { run } = await setUp();
+  const { stderr } = await run(`,key_hash,,rate_limit,rate_limit_max,rate_limit_window_ms
+0,${sha("a")},,,10,
+1,${sha("b")},,10,,3600000
+`);
+  expect(stderr).toMatch(/not imported: column 1\n1 key with no rate limit.*\n1 key with a rate_limit that/);
 });

@@ -56,7 +56,7 @@ const take = command({
   decide(stored: TokenBucketState, input, { now }) {
     const { cost, refillPerMinute } = input;
     const bucket = underRule(stored, input, now);
-    // A refused command records a new rate too. The bucket would otherwise go on refilling at the old one.
+    // A refused command records a new rule too. The bucket would otherwise go on refilling under the old one.
     const carriedOver =
       bucket === stored ? [] : [Reset({}), Taken({ cost: bucket.missing, refillPerMinute })];
     const { remaining, retryAfterMs } = availability(bucket, input, now);
@@ -106,15 +106,16 @@ export const tokenBucket = defineActor({
 });
 
 /**
- * Returns the bucket as it is under a command's rate, or `bucket` itself if the rate is unchanged. The time since the
- * last take counts at the faster of the two rates, and the bucket is at worst empty.
+ * Returns the bucket as it is under a command's rule, or `bucket` itself if the rule changes nothing. The time since
+ * the last take counts at the faster of the two rates, and the bucket is at worst empty.
  */
 function underRule(
   bucket: TokenBucketState,
   { capacity, refillPerMinute }: Take,
   now: number,
 ): TokenBucketState {
-  if (bucket.status === "full" || bucket.refillPerMinute === refillPerMinute) return bucket;
+  const fits = missingAt(bucket, now) <= capacity + roundingTolerance;
+  if (bucket.status === "full" || (fits && bucket.refillPerMinute === refillPerMinute)) return bucket;
   const faster = Math.max(bucket.refillPerMinute, refillPerMinute);
   const missing = Math.min(capacity, missingAt({ ...bucket, refillPerMinute: faster }, now));
   return { status: "refilling", missing, at: now, refillPerMinute };

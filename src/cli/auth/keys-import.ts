@@ -59,10 +59,9 @@ async function run(file: string | undefined, flags: ImportFlags): Promise<void> 
       },
     }),
   ).finally(() => progress.end());
-  const [passedOver, unmatched] = [[...sorter.passedOver], [...sorter.unmatched.values()]];
+  const passedOver = [...sorter.passedOver];
   if (passedOver.length > 0)
     note(flags, `Columns that were not imported: ${passedOver.join(", ")}`, { passedOver });
-  if (unmatched.length > 0) note(flags, `--column: no key has ${unmatched.join(" or ")}`, { unmatched });
   for (const [caveat, keys] of caveats)
     note(flags, `${counted(keys, "key")} with ${caveat}`, { caveat, keys });
   const { rows: read, ...outcomes } = tally;

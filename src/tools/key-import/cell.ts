@@ -23,7 +23,20 @@ export function plainValue(value: unknown): unknown {
   if (!extendedJsonTypes.test(type)) return value;
   // Unwrap no deeper than `$date.$numberLong` or `$binary.base64`.
   const leaf = isRecord(inner) ? (inner.$numberLong ?? inner.base64) : inner;
-  return typeof leaf === "string" || typeof leaf === "number" ? leaf : value;
+  if (typeof leaf !== "string" && typeof leaf !== "number") return value;
+  // A number in `$date` is always milliseconds, so 0 is 1970 and not "never".
+  const isMs = type === "$date" && /^-?\d{1,15}$/.test(String(leaf));
+  return isMs ? new Date(Number(leaf)).toISOString() : leaf;
+}
+
+/** Returns undefined if the text is not JSON. */
+export function jsonIn(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    // Do not pass on the parser's message. It quotes the file, which may hold secrets.
+    return undefined;
+  }
 }
 
 export function isAbsent(value: unknown): boolean {

@@ -85,22 +85,26 @@ export function columnOf(name: string, others: readonly string[]): Column | unde
     (each) => each.name === name && others.some((other) => each.beside.test(other)),
   );
   if (product !== undefined) return { kind: "setting", setting: product.setting, rank: Infinity };
-  const condition = conditions.find((each) => conditionNames[each].test(name));
+  const condition = conditionOf(name);
   return condition && { kind: "condition", condition };
 }
 
-const deadStems =
-  /revo[kc]|disab|delet|suspen|block|archiv|discard|remov|destroy|inactiv|deactiv|invalid|expired|banned|frozen|cancel|terminat|retire|compromis|leak|blacklist|den(y|ied)|supersed|trash|purged|obsolete/;
-const deadWords = /\b(ban|lock(ed|out)|paused|dead|void(ed)?|killed|closed|ended|replaced|burn(ed|t))\b/;
-const limitStems =
-  /expir|enab|activ|stat(us|e)|valid|until|whitelist|allow|restrict|approv|lifetime|deadline/;
-const limitWords =
-  /\b(exp|ttl|ends?|live|usable|cidrs?|remaining|(max|not) (age|uses|after|before)|uses left)\b/;
+/** Looks up a normalised name among the columns that say whether a key works. */
+export function conditionOf(name: string): Condition | undefined {
+  return conditions.find((each) => conditionNames[each].test(name));
+}
 
-function wordsOf(name: string): string {
+const deadStems =
+  /revo[kc]|disab|delet|suspen|block|archiv|discard|remov|destroy|inactiv|deactiv|invalid|expired|banned|frozen|cancel|terminat|retire|compromis|leak|blacklist|den(y|ied)|supersed|trash|purged|obsolete|withdraw|(?<!last)rotated|quarantin|reject|tombston|deprecat|lock(ed|out)|paused|voided|killed|erased|expunge|rescind|exhausted|lapsed|stolen|forbid|decommission|^(is)?(consumed|redeemed|spent)|^(isused|usedat)$/;
+const deadWords = /\b(is)?(bans?|del|dead|void|closed|ended|replaced|burn(ed|t))(flag|flg)?\b/;
+const limitStems =
+  /expir|enab|activ|stat(us|e)|valid|until|whitelist|allow|restrict|approv|lifetime|deadline|cidr|usable/;
+const limitWords = /\b(exp|ttl|ends?|live|remaining|(max|not) (age|uses|after|before)|uses left)\b/;
+
+export function wordsOf(name: string): string {
   return name
     .replace(/([a-z])([A-Z])/g, "$1 $2")
-    .replace(/[^\p{L}\p{N}]+/gu, " ")
+    .replace(/\P{L}+/gu, " ")
     .toLowerCase();
 }
 

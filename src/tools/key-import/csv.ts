@@ -2,6 +2,7 @@ import { parse } from "csv-parse";
 import { ignore, LatchlogError } from "../../engine/base/errors.js";
 import { toolLimits } from "../limits.js";
 import { digestIn } from "./cell.js";
+import { columnOf, normalise } from "./columns.js";
 import type { ColumnSorter, ImportRow } from "./row.js";
 import { countLines } from "./text.js";
 
@@ -19,11 +20,16 @@ export async function* csvRows(
     const where = `line ${line}`;
     const filled = cells.findLastIndex((cell) => cell.trim() !== "") + 1;
     if (filled === 0 || decoration.test(cells.join(""))) continue;
-    // Concatenated files have more than one header, and may order their columns differently.
-    if (header.length === 0 || (filled === header.length && hasAll(cells, header))) {
+    const fits = cells.length >= header.length && filled <= header.length;
+    const isKey = fits && cells.some((cell) => digestIn(cell.trim()));
+    // Concatenated files have more than one header, and their columns may differ.
+    if (header.length === 0 || (!isKey && isHeader(cells.slice(0, filled), header, sorter))) {
       header = cells.slice(0, filled);
       sorter.checkHeader(header);
-    } else if (cells.length < header.length || filled > header.length) {
+    } else if (!isKey && mayHoldHeader(cells, sorter)) {
+      const problem = "seems to hold a header, so the rows after it may have other columns";
+      throw new LatchlogError("invalid_file", `${where}: ${problem}; import each table by itself`);
+    } else if (!fits) {
       // A short row may have lost its revocation time, and a long row may have it in the wrong column.
       yield {
         kind: "unreadable",
@@ -38,9 +44,20 @@ export async function* csvRows(
   }
 }
 
-function hasAll(cells: readonly string[], names: readonly string[]): boolean {
-  const present = new Set(cells);
-  return names.every((name) => present.has(name));
+/** Whether a row names a hash column, and mostly has names that are known or are in the previous header. */
+function isHeader(cells: readonly string[], previous: readonly string[], sorter: ColumnSorter): boolean {
+  if (sorter.hashIndex(cells) === -1 || cells.some((cell) => digestIn(cell.trim()))) return false;
+  const earlier = new Set(previous);
+  const known = cells.filter((cell) => earlier.has(cell) || columnOf(normalise(cell), []));
+  return known.length > cells.length / 2;
+}
+
+/** A single word such as `revoked` may be a value, but a hash column or a name such as `revoked_at` is unlikely to be. */
+function mayHoldHeader(cells: readonly string[], sorter: ColumnSorter): boolean {
+  const isName = (cell: string): boolean =>
+    /^(api)?(key|token|secret)$/.test(normalise(cell)) ||
+    (/\w[_ ]\w|[a-z][A-Z]/.test(cell) && columnOf(normalise(cell), []) !== undefined);
+  return sorter.hashIndex(cells) !== -1 || cells.some(isName);
 }
 
 /** Whether text that is not being read as a row seems to hold one. */

@@ -5,8 +5,10 @@ import { type KeyUse, keyUsage, usageBatches } from "../../actors/api-keys/key-u
 import { authLimits } from "../../actors/shared/limits.js";
 import type { Latch } from "../../client/latch.js";
 import { asError, hasCode, ignore, LatchlogError, quote } from "../../engine/base/errors.js";
+import { nestsTooDeep } from "../../engine/base/json.js";
 import { earliestInstant, looksLikeSeconds } from "../../engine/base/schemas.js";
 import { RefusedError } from "../../engine/client/errors.js";
+import { toolLimits } from "../limits.js";
 import { type ExistingKey, type ExistingKeys, readExistingKeys } from "./existing-keys.js";
 import {
   caveatsOf,
@@ -55,12 +57,41 @@ export async function importKeys(
 ): Promise<ImportCounts & { caveats: ReadonlyMap<string, number> }> {
   const run = new KeyImport(latch, await readExistingKeys(latch), options);
   try {
-    for await (const row of rows) await run.importRow(row);
+    for await (const row of heldUntilMatched(rows, options.sorter)) await run.importRow(row);
     await run.sendUses();
+    options.sorter.checkMatched();
   } finally {
     await run.drain();
   }
   return { ...run.counts, caveats: run.caveats };
+}
+
+/**
+ * Holds rows back until every name in `--column` has been seen, so that a mistyped name stops the import before it
+ * writes. Past `importLookaheadChars` it lets the rows through.
+ */
+async function* heldUntilMatched(
+  rows: AsyncIterable<ImportRow>,
+  sorter: ColumnSorter,
+): AsyncGenerator<ImportRow> {
+  const held: ImportRow[] = [];
+  let chars = 0;
+  const isHolding = (): boolean => sorter.unmatched.size > 0 && chars <= toolLimits.importLookaheadChars;
+  for await (const row of rows) {
+    held.push(row);
+    if (isHolding()) {
+      if (row.kind === "fields") cellsOf(row, sorter);
+      chars += nestsTooDeep(row) ? toolLimits.importRowChars : JSON.stringify(row).length;
+    }
+    if (!isHolding()) yield* held.splice(0);
+  }
+  if (isHolding()) sorter.checkMatched();
+}
+
+function cellsOf({ where, fields }: ImportRow & { kind: "fields" }, sorter: ColumnSorter): Cells {
+  const cells = attempt(() => sorter.sort(fields));
+  if (cells instanceof LatchlogError) throw new LatchlogError(cells.code, `${where}: ${cells.message}`);
+  return cells;
 }
 
 /**
@@ -85,8 +116,7 @@ class KeyImport {
   async importRow(row: ImportRow): Promise<void> {
     this.options.onProgress(++this.counts.rows);
     if (row.kind === "unreadable") return this.reject(row.where, row.problem);
-    const cells = attempt(() => this.options.sorter.sort(row.fields));
-    if (cells instanceof LatchlogError) throw new LatchlogError(cells.code, `${row.where}: ${cells.message}`);
+    const cells = cellsOf(row, this.options.sorter);
     const key = attempt(() => this.read(cells));
     if (key instanceof LatchlogError) return this.rejectButStop(row.where, key.message, cells);
     for (const caveat of caveatsOf(cells, key)) this.caveats.set(caveat, (this.caveats.get(caveat) ?? 0) + 1);

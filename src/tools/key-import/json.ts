@@ -3,6 +3,7 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
 import { toolLimits } from "../limits.js";
+import { jsonIn } from "./cell.js";
 import { KeyFinder } from "./key-finder.js";
 import type { ColumnSorter, ImportRow } from "./row.js";
 
@@ -43,7 +44,7 @@ export async function* jsonRows(
   }
 
   function rowOf({ where, value }: Item): ImportRow {
-    if (isRecord(value)) return { kind: "fields", where, fields: finder.fieldsOf(value) };
+    if (isRecord(value)) return { kind: "fields", where, fields: finder.fieldsOf(value, where) };
     return {
       kind: "unreadable",
       where,
@@ -75,22 +76,13 @@ function isJsonLines(head: string): boolean {
   return line !== undefined && !/[,:[{]$/.test(line.trimEnd()) && !/[,:\]}]/.test(next);
 }
 
-function parsed(json: string): unknown {
-  try {
-    return JSON.parse(json);
-  } catch {
-    // Do not pass on the parser's message. It quotes the file, which may hold secrets.
-    return undefined;
-  }
-}
-
 /** Reads JSON Lines. An invalid line does not affect the other lines. */
 async function* lineItems(text: AsyncIterable<string>): AsyncGenerator<Item> {
   let [line, partialLine] = [1, ""];
   function* itemIn(json: string): Generator<Item> {
     if (json.length > toolLimits.importRowChars) throw tooLong(line);
     // Trimming also drops the byte-order mark of a file that was appended to another.
-    if (json.trim() !== "") yield { where: `line ${line}`, value: parsed(json.trim()) };
+    if (json.trim() !== "") yield { where: `line ${line}`, value: jsonIn(json.trim()) };
     line++;
   }
   for await (const piece of text) {

@@ -2,8 +2,9 @@ import { hash } from "node:crypto";
 import { LatchlogError, quote } from "../../engine/base/errors.js";
 import { isRecord } from "../../engine/base/json.js";
 import { limits } from "../../engine/base/limits.js";
-import { booleanIn, digestIn, plainValue } from "./cell.js";
-import { columnOf, normalise, suggestsDead } from "./columns.js";
+import { digestIn, plainValue } from "./cell.js";
+import { normalise, type Setting, suggestsDead } from "./columns.js";
+import { mayStopKeys, nestedFields } from "./nested.js";
 import type { ColumnSorter, Fields } from "./row.js";
 
 type JsonObject = Record<string, unknown>;
@@ -13,11 +14,14 @@ interface Candidate {
   /** The path, as `jq` writes it. */
   readonly path: string;
   readonly keys: readonly unknown[];
-  /** A field on the way to the keys, or beside them, whose name suggests that some of them are dead. */
-  readonly warning: string | undefined;
+  /** The values in the document from which the keys were read. */
+  readonly sources: readonly unknown[];
 }
 
 const maxPathsShown = 5;
+
+/** The settings that a key never takes from its envelope, which may describe an owner who is allowed more. */
+const ownSettings: readonly Setting[] = ["scopes", "permissions", "rate_limit", "rate_limit_max"];
 
 /** Finds the keys in JSON of any shape. A key is an object that has a hash column. */
 export class KeyFinder {
@@ -30,16 +34,23 @@ export class KeyFinder {
   }
 
   /** Returns a key's fields, with those of its envelope. JSON:API, for one, has the ID outside `attributes`. */
-  fieldsOf(key: JsonObject): Fields {
+  fieldsOf(key: JsonObject, where: string): Fields {
     const inner = this.hasHash(key) ? undefined : this.envelopedIn(key);
-    const fields = Object.entries(key).filter(([, value]) => value !== inner);
-    if (inner !== undefined) fields.push(...Object.entries(inner));
-    return [...fields, ...fields.flatMap(nestedConditions)];
+    if (inner === undefined) return Object.entries(key);
+    const outer = Object.entries(key).filter(([, value]) => value !== inner);
+    const reserved = [...ownSettings, ...this.sorter.settingsOf(Object.keys(inner))];
+    const names = outer.map(([name]) => name);
+    const index = this.sorter.settingsOf(names).findIndex((setting) => setting && reserved.includes(setting));
+    const name = names[index];
+    if (name === undefined) return [...outer, ...Object.entries(inner)];
+    const problem = `${quote(name)} is beside a key, and may belong to something else, such as its owner`;
+    const fix = "pass it to --ignore-column, or move it into the key with a tool such as jq";
+    throw new LatchlogError("invalid_file", `${where}: ${problem}; ${fix}`);
   }
 
   /** Returns the keys in a series of documents, such as the pages of a listing. All must have them at one path. */
   keysIn(documents: readonly unknown[]): unknown[] {
-    const candidates = documents.flatMap((document) => [...this.candidatesIn(document, "", undefined, 0)]);
+    const candidates = documents.flatMap((document) => [...this.candidatesIn(document, "", 0)]);
     const paths = [...new Set(candidates.map(({ path }) => path || "."))];
     const fix = "select the keys with a tool such as jq, and import each list by itself";
     if (paths.length === 0) {
@@ -56,37 +67,33 @@ export class KeyFinder {
         `the JSON has keys in ${paths.length} places, at ${shown}; ${fix}`,
       );
     }
-    const warning = candidates.find((candidate) => candidate.warning !== undefined)?.warning;
-    if (warning !== undefined) {
-      const problem = `${quote(warning)} is outside the keys, and may say that some of them do not work`;
+    const sources = new Set(candidates.flatMap((candidate) => candidate.sources));
+    for (const field of nestedFields(documents, "", sources)) {
+      if (!mayStopKeys(field)) continue;
+      const problem = `${quote(field.name)} is outside the keys, and may say that some of them do not work`;
       throw new LatchlogError("invalid_file", `${problem}; move that into each key, with a tool such as jq`);
     }
     return candidates.flatMap(({ keys }) => keys);
   }
 
-  private *candidatesIn(
-    value: unknown,
-    path: string,
-    warning: string | undefined,
-    depth: number,
-  ): Generator<Candidate> {
+  private *candidatesIn(value: unknown, path: string, depth: number): Generator<Candidate> {
     if (depth > limits.dataDepth)
       throw new LatchlogError("invalid_file", `the JSON nests deeper than ${limits.dataDepth}`);
     if (Array.isArray(value)) {
       const keys = value.some((item) => this.isKey(item)) ? value : this.tableOf(value[0], value.slice(1));
-      if (keys !== undefined) return yield { path, keys, warning };
+      if (keys !== undefined) return yield { path, keys, sources: value };
       for (const [index, item] of value.entries()) {
-        yield* this.candidatesIn(item, `${path || "."}[${index}]`, warning, depth + 1);
+        yield* this.candidatesIn(item, `${path || "."}[${index}]`, depth + 1);
       }
     } else if (isRecord(value)) {
-      const fields = Object.entries(value);
-      if (this.digestOf(value) !== undefined) yield { path, keys: [value], warning };
-      // A name with a digit is an ID, whose letters may spell anything.
-      warning ??= fields.find(([name, field]) => !/\d/.test(name) && saysDead(name, field))?.[0];
-      const keys = this.mapOf(value) ?? this.tableOf(value.columns, value.rows ?? value.data ?? value.values);
-      if (keys !== undefined) return yield { path, keys, warning };
-      for (const [name, field] of fields)
-        yield* this.candidatesIn(field, `${path}.${name}`, warning, depth + 1);
+      if (this.digestOf(value) !== undefined) yield { path, keys: [value], sources: [value] };
+      const mapped = this.mapOf(value);
+      if (mapped !== undefined) return yield { path, keys: mapped, sources: Object.values(value) };
+      const rows = value.rows ?? value.data ?? value.values;
+      const keys = this.tableOf(value.columns, rows);
+      if (keys !== undefined) return yield { path, keys, sources: [rows] };
+      for (const [name, field] of Object.entries(value))
+        yield* this.candidatesIn(field, `${path}.${name}`, depth + 1);
     }
   }
 
@@ -137,37 +144,4 @@ export class KeyFinder {
         : row,
     );
   }
-}
-
-/**
- * Returns the fields within an unknown object that may stop the key, with names such as `flags.revoked`. They are
- * unknown columns, so the user must say what they mean.
- */
-function nestedConditions([outer, object]: Fields[number]): Fields {
-  if (!isRecord(object) || columnOf(normalise(outer), []) !== undefined) return [];
-  return Object.entries(object).flatMap(([name, value]) => {
-    const column = columnOf(normalise(name), []);
-    if (column?.kind !== "condition" || value === null) return [];
-    // Metadata often has a status of its own, so a status or a flag counts only if it looks dead.
-    const mayStop = ["status", "enabled"].includes(column.condition)
-      ? saysDead(name, value)
-      : value !== false;
-    return mayStop ? [[`${outer}.${name}`, value] as const] : [];
-  });
-}
-
-/** Whether a field is like `revoked: true`, `enabled: false` or `status: "suspended"`. */
-function saysDead(name: string, field: unknown): boolean {
-  const column = columnOf(normalise(name), []);
-  const condition = column?.kind === "condition" ? column.condition : undefined;
-  if (condition === "enabled") return booleanIn(field) === false;
-  if (condition === "status") return typeof field === "string" && suggestsDead(field);
-  return suggestsDead(name) && isSet(field);
-}
-
-/** Whether a field says anything. A number does not, because beside a list it is a count. */
-function isSet(field: unknown): boolean {
-  return typeof field === "object"
-    ? Object.keys(field ?? {}).length > 0
-    : typeof field !== "number" && Boolean(field);
 }

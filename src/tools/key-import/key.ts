@@ -4,7 +4,7 @@ import { adminScope, apiKey } from "../../actors/api-keys/api-key.js";
 import { limits } from "../../engine/base/limits.js";
 import { looksLikeSeconds, parseOrThrow } from "../../engine/base/schemas.js";
 import { text as boundedText } from "../../engine/protocol/envelope.js";
-import { booleanOf, countOf, digestIn, invalidCell, isAbsent, stringOf } from "./cell.js";
+import { booleanIn, booleanOf, countOf, digestIn, invalidCell, isAbsent, stringOf } from "./cell.js";
 import { listOf } from "./list.js";
 import type { Cells } from "./row.js";
 import { standingOf, strictest } from "./standing.js";
@@ -63,14 +63,23 @@ export function caveatsOf(cells: Cells, { data }: ForeignKey): string[] {
   const hasQuota = cells.conditions.some(
     ({ condition, value }) => condition === "remaining" && !isAbsent(value),
   );
+  const hasMax = !isAbsent(cells.rate_limit_max) && booleanIn(cells.rate_limit_enabled) !== false;
+  const hasOtherWindow =
+    !isAbsent(cells.rate_limit_window_ms) && Number(cells.rate_limit_window_ms) !== 60_000;
   return [
     hasQuota && !data.disabled && "a limited number of uses, which Latchlog does not count down",
     data.scopes.some((scope) => scope.includes("*")) &&
       `a * in a scope, which is no wildcard in Latchlog; only the scope ${adminScope} implies others`,
     isAbsent(cells.rate_limit) &&
       data.rateLimitPerMinute !== undefined &&
-      countOf(cells.rate_limit_window_ms, "rate_limit_window_ms") !== 60_000 &&
+      hasOtherWindow &&
       "a rate limit over another period, which was converted to a rate per minute",
+    hasMax &&
+      data.rateLimitPerMinute === undefined &&
+      "no rate limit, because rate_limit_max has no rate_limit_window_ms; if it is per minute, pass --column theirs=rate_limit",
+    !isAbsent(cells.rate_limit) &&
+      (hasMax || hasOtherWindow) &&
+      "a rate_limit that was read as a rate per minute, in place of rate_limit_max and rate_limit_window_ms",
     cells.owner_type !== undefined &&
       data.expiresAt === undefined &&
       "no expiry; if Sanctum's expiration setting gave them one, export it as expires_at",

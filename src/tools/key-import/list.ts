@@ -1,6 +1,6 @@
 // Reads the scopes or tags in a cell. Splitting in the wrong place could invent a scope, so doubtful text is refused.
 import { isRecord } from "../../engine/base/json.js";
-import { invalidCell, stringOf } from "./cell.js";
+import { invalidCell, jsonIn, stringOf } from "./cell.js";
 
 /** One item and the comma after it. The item is in double quotes, in single quotes, or bare. */
 const itemPattern = /\s*(?:"((?:[^"\\]|\\.)*)"\s*|'((?:[^'\\]|\\.)*)'\s*|(?![\s"'])([^,]*))(?:,|$)/sy;
@@ -31,14 +31,6 @@ export function listOf(value: unknown, column: string, separator: string | undef
     throw invalidCell(column, `${JSON.stringify(other)} may or may not separate scopes; ${fix}`);
   }
   return commaItems(text, column, /"|\\$/);
-}
-
-function jsonIn(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }
 
 /** Splits at the commas that are outside quotes. A bare item must not match `reserved`. */

@@ -9,7 +9,9 @@ import {
   mayDeny,
   normalise,
   type Setting,
+  suggestsDead,
 } from "./columns.js";
+import { mayStopKey, nestedFields } from "./nested.js";
 
 export type Fields = readonly (readonly [name: string, value: unknown])[];
 
@@ -34,6 +36,13 @@ export type Cells = Partial<Record<Setting, unknown>> & { readonly conditions: C
 /** A column that is read, and its position in the row. */
 type PlacedColumn = Column & { readonly name: string; readonly index: number };
 
+interface Layout {
+  /** The columns to read, with the best one for each setting first. */
+  readonly placed: readonly PlacedColumn[];
+  /** The positions of the columns that are unknown or have no name. */
+  readonly unknown: readonly number[];
+}
+
 /** Bounds what is remembered about column names, in case every row has different ones. */
 const maxRemembered = 100;
 
@@ -47,11 +56,11 @@ export class ColumnSorter {
   readonly unmatched = new Map<string, string>();
   private readonly ignored: ReadonlySet<string>;
   private readonly renamed = new Map<string, Column>();
-  private readonly layouts = new LRUCache<string, PlacedColumn[]>({ max: maxRemembered });
-  private readonly hashIndexes = new LRUCache<string, number>({ max: maxRemembered });
+  private readonly layouts = new LRUCache<string, Layout>({ max: maxRemembered });
+  private readonly settings = new LRUCache<string, (Setting | undefined)[]>({ max: maxRemembered });
 
   constructor(ignored: readonly string[], renamed: Readonly<Record<string, string>> = {}) {
-    this.ignored = new Set(["", ...ignored.map(normalise)]);
+    this.ignored = new Set(ignored.map(normalise));
     for (const [theirs, ours] of Object.entries(renamed)) {
       const column = columnOf(normalise(ours), []);
       if (column === undefined) {
@@ -71,30 +80,71 @@ export class ColumnSorter {
 
   /** Returns the position of a column that holds the key's hash, or -1. */
   hashIndex(names: readonly string[]): number {
-    return remembered(this.hashIndexes, names, () =>
-      this.columnsOf(names).findIndex(
-        (column) => column?.kind === "setting" && column.setting === "key_hash",
-      ),
+    return this.settingsOf(names).indexOf("key_hash");
+  }
+
+  /** Returns the setting that each column holds, if it holds one. */
+  settingsOf(names: readonly string[]): readonly (Setting | undefined)[] {
+    return remembered(this.settings, names, () =>
+      this.columnsOf(names).map((column) => (column?.kind === "setting" ? column.setting : undefined)),
     );
   }
 
   /** Throws if `--column` names a column that a table lacks. The mistyped column may be one that revokes keys. */
   checkHeader(names: readonly string[]): void {
-    const present = new Set(names.map(normalise));
+    const present = new Set(names.map((name, index) => normalise(labelOf(name, index))));
     for (const [name, typed] of this.unmatched) {
-      if (!present.has(name)) throw invalidColumns(`--column: the header has no ${quote(typed)}`);
+      const [outer = ""] = typed.split(".");
+      if (!present.has(name) && !present.has(normalise(outer)))
+        throw invalidColumns(`--column: the header has no ${quote(typed)}`);
     }
   }
 
-  sort(fields: Fields): Cells {
-    const names = fields.map(([name]) => name);
+  /** Throws if `--column` names a column that no row has had. */
+  checkMatched(): void {
+    const names = [...this.unmatched.values()].map(quote);
+    if (names.length > 0) throw invalidColumns(`--column: no key has ${names.join(" or ")}`);
+  }
+
+  sort(given: Fields): Cells {
+    const layout = this.layoutFor(given);
+    const found = layout.unknown.flatMap((index) =>
+      this.foundIn(given[index] ?? ["", undefined], index, layout),
+    );
+    const fields = [...given, ...found];
     const cells: Cells = { conditions: [] };
-    for (const column of remembered(this.layouts, names, () => this.layoutOf(names))) {
+    for (const column of (found.length > 0 ? this.layoutFor(fields) : layout).placed) {
       const value = plainValue(fields[column.index]?.[1]);
       if (column.kind === "setting") cells[column.setting] ??= value;
       else cells.conditions.push({ condition: column.condition, name: column.name, value });
     }
     return cells;
+  }
+
+  /**
+   * Returns what an unknown column holds that is treated as a column too: a value that has no name, and the nested
+   * fields that `--column` names. It throws if anything else in it may stop the key.
+   */
+  private foundIn([name, cell]: Fields[number], index: number, { placed }: Layout): Fields {
+    const [label, value] = [labelOf(name, index), plainValue(cell)];
+    const isRenamed = (path: string): boolean => this.renamed.size > 0 && this.renamed.has(normalise(path));
+    const found: Fields[number][] = [];
+    if (label !== name) {
+      if (isRenamed(label)) return [[label, value]];
+      if (typeof value === "string" && suggestsDead(value)) throw mayDenyError(label);
+      if (value !== undefined) found.push([label, value]);
+    }
+    for (const field of nestedFields(value, label)) {
+      if (isRenamed(field.path)) found.push([field.path, field.value]);
+      else if (mayStopKey(field) && !this.ignored.has(normalise(field.path)) && !isRemark(field.name, placed))
+        throw mayDenyError(field.path);
+    }
+    return found;
+  }
+
+  private layoutFor(fields: Fields): Layout {
+    const names = fields.map(([name]) => name);
+    return remembered(this.layouts, names, () => this.layoutOf(names));
   }
 
   private columnsOf(names: readonly string[]): (Column | undefined)[] {
@@ -104,27 +154,23 @@ export class ColumnSorter {
     );
   }
 
-  /** Returns the columns to read, with the best one for each setting first. */
-  private layoutOf(names: readonly string[]): PlacedColumn[] {
+  private layoutOf(names: readonly string[]): Layout {
     const columns = this.columnsOf(names);
-    const hasCondition = (name: string): boolean =>
-      columns.some((column, index) => column?.kind === "condition" && isRemarkOn(names[index] ?? "", name));
-    const placed: PlacedColumn[] = [];
+    const placed = columns.flatMap((column, index): PlacedColumn[] =>
+      column === undefined ? [] : [{ ...column, name: names[index]?.trim() ?? "", index }],
+    );
+    const unknown: number[] = [];
     for (const [index, name] of names.entries()) {
-      const column = columns[index];
       this.unmatched.delete(normalise(name));
-      if (column !== undefined) placed.push({ ...column, name: name.trim(), index });
-      else if (this.ignored.has(normalise(name))) continue;
-      else if (!mayDeny(name) || hasCondition(name)) this.passOver(name);
-      else {
-        const fix = "say what it means with --column, or pass it to --ignore-column";
-        throw invalidColumns(`${quote(name.trim())} may say whether a key works; ${fix}`);
-      }
+      if (columns[index] !== undefined || this.ignored.has(normalise(labelOf(name, index)))) continue;
+      if (mayDeny(name) && !isRemark(name, placed)) throw mayDenyError(name);
+      if (normalise(name) !== "") this.passOver(name);
+      unknown.push(index);
     }
     const rankOf = (column: Column): number => (column.kind === "setting" ? column.rank : 0);
     const hasScopes = placed.some((column) => column.kind === "setting" && column.setting === "scopes");
     const ranks = new Map<Setting, number>();
-    return placed
+    const best = placed
       .sort((a, b) => rankOf(a) - rankOf(b))
       .filter((column) => {
         if (column.kind === "condition") return true;
@@ -135,6 +181,7 @@ export class ColumnSorter {
         if (better === undefined || (better >= 0 && coalesced.includes(column.setting))) return true;
         return this.passOver(column.name);
       });
+    return { placed: best, unknown };
   }
 
   private passOver(name: string): false {
@@ -143,10 +190,19 @@ export class ColumnSorter {
   }
 }
 
-/** Whether `remark` only says who set `column` or why, as `revoked_by` and `revocation_reason` do for `revoked_at`. */
-function isRemarkOn(column: string, remark: string): boolean {
-  const stem = normalise(column).replace(/^is/, "").slice(0, 3);
-  return normalise(remark).startsWith(stem) && /(by|byid|reason)$/.test(normalise(remark));
+/** A column that has no name goes by its position, as in `column 2`. */
+function labelOf(name: string, index: number): string {
+  return /[\p{L}\p{N}]/u.test(name) ? name : `column ${index + 1}`;
+}
+
+/** Whether a name only says who set one of `columns` or why, as `revoked_by` and `revocation_reason` do. */
+function isRemark(name: string, columns: readonly PlacedColumn[]): boolean {
+  const remark = normalise(name);
+  const stemOf = (column: PlacedColumn): string => normalise(column.name).replace(/^is/, "").slice(0, 3);
+  return (
+    /(by|byid|reason)$/.test(remark) &&
+    columns.some((column) => column.kind === "condition" && remark.startsWith(stemOf(column)))
+  );
 }
 
 function remembered<Value extends {}>(
@@ -160,6 +216,11 @@ function remembered<Value extends {}>(
   const value = compute();
   cache.set(key, value);
   return value;
+}
+
+function mayDenyError(name: string): LatchlogError {
+  const fix = "say what it means with --column, or pass it to --ignore-column";
+  return invalidColumns(`${quote(name.trim())} may say whether a key works; ${fix}`);
 }
 
 function invalidColumns(problem: string): LatchlogError {

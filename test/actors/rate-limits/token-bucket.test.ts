@@ -50,9 +50,11 @@ test("a clock that steps back and then forward again adds no tokens", () => {
   expect(taken(stepped, startTime)).toMatchObject({ missing: 3 });
 });
 
-test("a smaller capacity applies immediately", () => {
+test("a smaller capacity applies immediately, and leaves the bucket at worst empty", () => {
   const bucket = given(tokenBucket).when("take", { cost: 20 }).when("take", { capacity: 10 });
-  expect(bucket.refusal?.details).toEqual({ remaining: 0, retryAfterMs: 6600 });
+  expect(bucket.refusal?.details).toEqual({ remaining: 0, retryAfterMs: 600 });
+  bucket.after(599).when("take", { capacity: 10 }).thenRefused("rate_limited").thenEvents();
+  bucket.after(1).when("take", { capacity: 10 }).thenAccepted({ remaining: 0 });
 });
 
 test.each([

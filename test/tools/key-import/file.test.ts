@@ -44,6 +44,23 @@ test.each(
     "a JSON list": JSON.stringify(objects),
     "a list within an object": JSON.stringify({ count: 2, by: { user: "x" }, keys: objects }, null, 2),
     "a list deep in an object": JSON.stringify({ status: "ok", errors: [{ a: 1 }], data: { keys: objects } }),
+    "counts beside a list": JSON.stringify({
+      total: 2,
+      revoked_count: 1,
+      expired: 0,
+      deleted: 5,
+      counts: { active: 0, disabled: 1 },
+      keys: objects,
+    }),
+    "pagination beside a list": JSON.stringify({
+      meta: { start: 0, end: 2, remaining: 0, cursor_expires_at: "2030-01-01", endCursor: "x" },
+      user: { banned: "false", deleted_at: null, mfa_enabled: false, status: "active" },
+      links: { revoke: "https://example.com/revoke" },
+      keys: objects,
+    }),
+    "a list under IDs that spell words": JSON.stringify({
+      "0b1c2d3e-dead-4000-8000-000000000001": { org_7xLeak3Ban9QzT41mPw: objects },
+    }),
     "pages of a listing": objects.map((key) => `${JSON.stringify({ data: [key], next: "x" })}\n`).join(""),
     "phpMyAdmin's JSON": JSON.stringify([{ type: "header" }, { type: "table", name: "keys", data: objects }]),
     "GraphQL edges": JSON.stringify({ data: { keys: { edges: objects.map((node) => ({ node })) } } }),
@@ -108,6 +125,18 @@ test.each([
   ["a limit by address", `key_hash,allowed_ips\n${a},`, '"allowed_ips" may say whether a key works'],
   ["a token column that may hold secrets", `id,token\n1,${a}`, "--column theirs=key_hash"],
   ["keys above the header", `k0,${b}\nid,hash\nk1,${a}`, "line 2: the header has keys above it"],
+  [
+    "a second header with no hash",
+    `hash,created\n${a},\ntoken,revoked\n${b},2020-01-01`,
+    "line 3: seems to hold a header",
+  ],
+  [
+    "a header joined to a row",
+    `hash,name\n${a},xhash,revoked_at\n${b},2020-01-01`,
+    "line 2: seems to hold a header",
+  ],
+  ["a dead word under no name", `key_hash,,name\n${a},revoked,x`, '"column 2" may say whether a key works'],
+  ["a deep field", `{"hash":"${a}","x":${"[".repeat(99)}${"]".repeat(99)}}\n`, "nests deeper than 32"],
   ["a quote that joins rows", `hash,name,revoked\n${a},"x,t\n${b},y",f`, "line 2: has a stray quote"],
 ])("a file with %s says so", async (_, content, message) => {
   const last = (await read(content)).at(-1);
@@ -141,6 +170,22 @@ test.each([
   [{ current: objects[0], deleted: objects[1] }, '"deleted" is outside the keys'],
   [{ user: { active: false, keys: objects } }, '"active" is outside the keys'],
   [[{ hash: a, flags: { revoked: true } }], '"flags.revoked" may say whether a key works'],
+  [[{ user: "a", is_banned: 1, keys: objects }], '"is_banned" is outside the keys'],
+  [{ disabled: 1, keys: objects }, '"disabled" is outside the keys'],
+  [{ deleted_at: 1_700_000_000, keys: objects }, '"deleted_at" is outside the keys'],
+  [{ keys: objects, meta: { revoked_ids: [1] } }, '"revoked_ids" is outside the keys'],
+  [{ user: { banned: true }, keys: objects }, '"banned" is outside the keys'],
+  [{ user: { account_status: "closed" }, keys: objects }, '"account_status" is outside the keys'],
+  [[{ keys: objects }, { revoked_id: 7 }], '"revoked_id" is outside the keys'],
+  [{ revoked_2025: objects }, '"revoked_2025" is outside the keys'],
+  [{ revokedKeysV2: objects }, '"revokedKeysV2" is outside the keys'],
+  [{ revokedKeysBefore2025: objects }, '"revokedKeysBefore2025" is outside the keys'],
+  [{ dead2: objects[0] }, '"dead2" is outside the keys'],
+  [{ expires_at: "2020-01-01", keys: objects }, '"expires_at" is outside the keys'],
+  [[{ id: 1, scopes: ["admin"], api_key: { hash: a } }], '"scopes" is beside a key'],
+  [[{ scopes: ["admin"], key: { hash: a, permissions: ["read"] } }], '"scopes" is beside a key'],
+  [[{ abilities: ["write"], key: { hash: a } }], '"abilities" is beside a key'],
+  [[{ owner: "org", key: { hash: a, user_id: "ada" } }], '"owner" is beside a key'],
   [{ data: { keys: [] } }, "holds no object with a key_hash field"],
   [[{ id: "k1", secret: a }], "holds no object with a key_hash field"],
 ])("JSON in which the keys are in doubt gives no key: %#", async (json, message) => {
@@ -174,4 +219,14 @@ test.each([
   const rows = fileRows(endless(), new ColumnSorter([]));
   for (let i = 0; i < 3000; i++) await rows.next();
   expect([...(await rows.next()).value.fields][0][1]).toBe(a);
+});
+
+test("rows are read by the nearest header above them", async () => {
+  const keys = await read(`key_hash,created_at\n${a},2020-01-01\nkey_hash,revoked_at\n${b},2020-01-01\n`);
+  expect(keys.map(({ data }) => data.revokedAt)).toEqual([undefined, Date.UTC(2020, 0, 1)]);
+});
+
+test("--column reaches a column with no name", async () => {
+  const [key] = await read(`key_hash,,name\n${a},paused,x`, { renamed: { column2: "status" } });
+  expect(key.data.disabled).toBe(true);
 });

@@ -121,12 +121,15 @@ describe("times", () => {
     },
   );
 
-  test.each(["-infinity", "1970-01-01 00:00:00"])("%s is long past", async (past) => {
-    expect(await keyWith({ expires_at: past, deleted_at: past })).toMatchObject({
-      expiresAt: 0,
-      revokedAt: 0,
-    });
-  });
+  test.each(["-infinity", "1970-01-01 00:00:00", { $date: { $numberLong: "0" } }, { $date: 0 }])(
+    "%j is long past",
+    async (past) => {
+      expect(await keyWith({ expires_at: past, deleted_at: past })).toMatchObject({
+        expiresAt: 0,
+        revokedAt: 0,
+      });
+    },
+  );
 
   test.each(["46095", "1.77348E+12", "2026-03-14 09:30:00 CET", true, { a: 1 }])(
     "%j is refused",
@@ -189,4 +192,35 @@ test("--column gives a column its meaning, and a mistake in it stops the import"
   expect(await keyWith(fields, { renamed })).toEqual({ ...plain, name: "y", disabled: true });
   expect(await keyWith(fields, { renamed: { goen: "disabled" } })).toBe('--column: the header has no "goen"');
   expect(await keyWith(fields, { renamed: { name: "label" } })).toContain('"label" is not one of id, ');
+});
+
+test.each(
+  "is_del isdel del_flag withdrawn_at rotated_at consumed_at quarantined rejected tombstone deprecated accountlocked".split(
+    " ",
+  ),
+)("the column %s stops the import", async (name) => {
+  expect(await keyWith({ [name]: "1" })).toContain(`"${name}" may say whether a key works`);
+});
+
+test.each([
+  [{ meta: { flags: { revoked: true } } }, "meta.flags.revoked"],
+  [{ user: { banned_until: "2099-01-01" } }, "user.banned_until"],
+  [{ meta: { compromised: true } }, "meta.compromised"],
+  [{ meta: '{"revoked":true}' }, "meta.revoked"],
+  [{ meta: { nbf: 4_000_000_000 } }, "meta.nbf"],
+  [{ meta: { allowed_ips: ["10.0.0.1"] } }, "meta.allowed_ips"],
+  [{ owners: [{ is_del: 1 }] }, "owners.is_del"],
+])("%j stops the import, unless it is ignored", async (fields, name) => {
+  expect(await keyWith(fields)).toContain(`"${name}" may say whether a key works`);
+  expect(await keyWith(fields, { ignored: [name] })).toEqual(plain);
+});
+
+test("harmless fields do not stop the import", async () => {
+  const user = { banned: 0, mfa_enabled: false, address: { state: "CA" }, last_active: "2026-01-01" };
+  expect(await keyWith({ user, model: "x", last_rotated_at: "", tokens_consumed: 3 })).toEqual(plain);
+});
+
+test("--column reaches into a cell that holds JSON", async () => {
+  const renamed = { "meta.gone": "disabled" };
+  expect(await keyWith({ meta: '{"gone":true}' }, { renamed })).toEqual({ ...plain, disabled: true });
 });
