@@ -36,7 +36,9 @@ let [next, finished] = [first, 0];
 async function work(): Promise<void> {
   const { defect, faults, seed, messages } = options;
   const settings = JSON.stringify({ defect, faults, verbose: messages ? 2 : Number(seed !== undefined) });
-  const worker = fork(new URL("worker.ts", import.meta.url), [settings]);
+  const worker = fork(new URL("worker.ts", import.meta.url), [settings], {
+    execArgv: [...process.execArgv, "--max-semi-space-size=64"],
+  });
   const died = once(worker, "exit").then(() => []);
   const answer = () => Promise.race([once(worker, "message"), died]);
   await answer();

@@ -63,7 +63,13 @@ const rules: Record<string, Rule> = {
   *reply({ calls, entriesOf }) {
     for (const call of calls) {
       const { reply, unknown, mayBeRefused = [] } = call;
-      const [first] = entriesOf(call);
+      // After a resharding, a late copy can be refused for its deadline in another partition, and partitions have no
+      // common order. The reply must agree with the copy that was decided.
+      const entries = entriesOf(call);
+      const first =
+        entries.find(({ entry }) => entry.error?.code !== "deadline_exceeded") ??
+        entries.find(({ partition, counter }) => reply?.position?.endsWith(`:${partition}:${counter}`)) ??
+        entries[0];
       const code = reply?.ok === false ? reply.error.code : unknown;
       if (
         code !== undefined &&
