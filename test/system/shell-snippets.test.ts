@@ -95,7 +95,7 @@ function flagsUnder({ options, commands }: Command): string[] {
 }
 
 test("every flag that the manual mentions on its own belongs to some subcommand", () => {
-  const ofOtherPrograms = /^(nats-server|npm|gpg|git|node) |npx vitest |^--export-secret-subkeys$/;
+  const ofOtherPrograms = /^(nats-server|npm|gpg|git|gh|node) |npx vitest |^--export-secret-subkeys$/;
   const named = pages
     .flatMap(({ spans }) => spans.filter((span) => !ofOtherPrograms.test(span)))
     .flatMap((span) => span.match(/(?<![\w-])--[a-z][\w-]*/g) ?? []);
