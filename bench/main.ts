@@ -26,7 +26,9 @@ const { only, json, markdown, ...settings } = new Command("npm run bench --")
     between(20_000, 5e6, "whole number"),
     1_000_000,
   )
-  .option("--cpu-prof <folder>", "in peers, also profile Latchlog's host and load", (path) => resolve(path))
+  .option("--cpu-prof <folder>", "in sign-ins and peers, also profile Latchlog's host and load", (path) =>
+    resolve(path),
+  )
   .option("--markdown [page]", "also put the tables into a page (default: bench/README.md)")
   .option("--json", "print JSON instead of tables", false)
   .parse()
@@ -53,7 +55,7 @@ await Workspace.main(async (root) => {
   const writePage = page === undefined ? undefined : openPage(page);
   // These variables would change the defaults, or point to a server outside the benchmark.
   for (const name in process.env) if (name.startsWith("LATCHLOG_")) delete process.env[name];
-  if (only.includes("peers")) installPackages();
+  if (only.includes("peers") || only.includes("sign-ins")) installPackages();
   const machine = describeMachine(root.folder);
   const results: Report["sections"] = {};
   for (const { name, run, ...headings } of sections.filter(({ name }) => only.includes(name))) {

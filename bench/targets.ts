@@ -2,34 +2,79 @@ import type { Target } from "./harness/target.js";
 
 export const targets: Target[] = [
   {
-    what: "Queued lane, 256 in flight, to PostgreSQL",
-    figure: "peers.latchlog-queued.busyPerSecond",
+    what: "Sign-ins, 1 caller, to PostgreSQL",
+    figure: "sign-ins.latchlog-direct.lonePerSecond",
+    over: "sign-ins.postgresql.lonePerSecond",
+    atLeast: 0.4,
+  },
+  {
+    what: "Sign-ins, 16 callers, to PostgreSQL",
+    figure: "sign-ins.latchlog-direct.fewPerSecond",
+    over: "sign-ins.postgresql.fewPerSecond",
+    atLeast: 1,
+  },
+  {
+    what: "Sign-ins, 256 callers, to PostgreSQL",
+    figure: "sign-ins.latchlog-direct.busyPerSecond",
+    over: "sign-ins.postgresql.busyPerSecond",
+    atLeast: 2.5,
+  },
+  {
+    what: "Bytes on disk for each sign-in",
+    figure: "sign-ins.latchlog-direct.diskBytes",
+    atMost: 1400,
+  },
+  {
+    what: "Streams in a new deployment",
+    figure: "sign-ins.latchlog-direct.streams",
+    atMost: 30,
+  },
+  {
+    what: "Storage that it reserves, MiB",
+    figure: "sign-ins.latchlog-direct.reservedMiB",
+    atMost: 256,
+  },
+  {
+    what: "The peers' work, direct, 256 in flight, to PostgreSQL",
+    figure: "peers.latchlog-plain.busyPerSecond",
+    over: "peers.postgresql.busyPerSecond",
+    atLeast: 4,
+  },
+  {
+    what: "The same, to Redis (long-term goal)",
+    figure: "peers.latchlog-plain.busyPerSecond",
+    over: "peers.redis.busyPerSecond",
+    atLeast: 1,
+  },
+  {
+    what: "The peers' work, queued, 256 in flight, to PostgreSQL",
+    figure: "peers.latchlog-plain-queued.busyPerSecond",
+    over: "peers.postgresql.busyPerSecond",
+    atLeast: 3.5,
+  },
+  {
+    what: "Refresh-token rotation, direct, 256 in flight, to PostgreSQL",
+    figure: "peers.latchlog-direct.busyPerSecond",
     over: "peers.postgresql.busyPerSecond",
     atLeast: 2.5,
   },
   {
-    what: "Queued lane, 256 in flight, to Emmett",
+    what: "Refresh-token rotation, queued, 256 in flight, to Emmett",
     figure: "peers.latchlog-queued.busyPerSecond",
     over: "peers.emmett.busyPerSecond",
     atLeast: 10,
   },
   {
-    what: "Queued lane, 256 in flight, to Durable Objects",
+    what: "The same, to Durable Objects",
     figure: "peers.latchlog-queued.busyPerSecond",
     over: "peers.durable-objects.busyPerSecond",
     atLeast: 7,
   },
   {
-    what: "Direct lane, 256 in flight, to PostgreSQL",
-    figure: "peers.latchlog-direct.busyPerSecond",
-    over: "peers.postgresql.busyPerSecond",
-    atLeast: 3.5,
-  },
-  {
-    what: "Direct lane, 256 in flight, to Redis (long-term goal)",
-    figure: "peers.latchlog-direct.busyPerSecond",
-    over: "peers.redis.busyPerSecond",
-    atLeast: 1,
+    what: "The peers' work, direct, one at a time, p50, to the sketch",
+    figure: "peers.latchlog-plain.loneP50Ms",
+    over: "peers.sketch.loneP50Ms",
+    atMost: 1.25,
   },
   {
     what: "A burst of revocations, heard in the feed to committed",
@@ -47,7 +92,7 @@ export const targets: Target[] = [
     what: "verify, to a bare SHA-256 and Map",
     figure: "keys.verifyUs.value",
     over: "keys.bareUs.value",
-    atMost: 1.5,
+    atMost: 1.3,
   },
   {
     what: "A Redis round trip, to verify",
@@ -89,6 +134,12 @@ export const targets: Target[] = [
     figure: "growth.history.restartMs",
     over: "growth.base.restartMs",
     atMost: 1.3,
+  },
+  {
+    what: "Commands with the audit index, to without",
+    figure: "indexing.with.perSecond",
+    over: "indexing.without.perSecond",
+    atLeast: 0.85,
   },
   { what: "Ten times the entries, the audit page that grows most", figure: "audit.worst.ratio", atMost: 2 },
   {

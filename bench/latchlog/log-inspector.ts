@@ -4,7 +4,13 @@ import { connect, type NatsConnection } from "@nats-io/transport-node";
 export interface Commit {
   partition: string;
   marks: { snapshot?: { at: { time: number }; state: { bytes: number } } };
-  entries: { key: string; events: { type: string }[] }[];
+  entries: Entry[];
+}
+
+interface Entry {
+  key: string;
+  caller: string;
+  events: { type: string }[];
 }
 
 /** Reads a deployment with a plain NATS client, so that the results do not rely on Latchlog's own code. */
@@ -12,11 +18,13 @@ export class LogInspector {
   private constructor(
     readonly nats: NatsConnection,
     private readonly manager: JetStreamManager,
+    private readonly logPrefix: string,
   ) {}
 
-  static async connect(url: string): Promise<LogInspector> {
-    const nats = await connect({ servers: url });
-    return new LogInspector(nats, await jetstreamManager(nats, { timeout: 30_000 }));
+  /** `logPrefix` is how the names of the log streams begin. */
+  static async connect(url: string, logPrefix = "latchlog_log_1_"): Promise<LogInspector> {
+    const nats = await connect({ servers: url.split(","), noAsyncTraces: true });
+    return new LogInspector(nats, await jetstreamManager(nats, { timeout: 30_000 }), logPrefix);
   }
 
   /** The size of one group's log, or of all. */
@@ -29,8 +37,8 @@ export class LogInspector {
     return size;
   }
 
-  /** Reads and parses each commit of a group, and checks nothing. */
-  async read(group: string, take: (commit: Commit) => void): Promise<void> {
+  /** Reads and parses each commit of one group or of all, and checks nothing. */
+  async read(group: string | undefined, take: (commit: Commit) => void): Promise<void> {
     for (const { config, state } of await this.streams(group)) {
       const consumer = await this.manager.jetstream().consumers.get(config.name);
       for await (const { data, seq } of await consumer.consume({ max_bytes: 8 * 2 ** 20 })) {
@@ -46,6 +54,25 @@ export class LogInspector {
       for (const { events } of entries) for (const event of events) if (event.type === type) count++;
     });
     return count;
+  }
+
+  async countEntries(matches: (entry: Entry) => boolean = () => true): Promise<number> {
+    let count = 0;
+    await this.read(undefined, ({ entries }) => {
+      count += entries.filter(matches).length;
+    });
+    return count;
+  }
+
+  /** How many streams the deployment has, and how much storage one copy of them reserves. It omits the `bench` group. */
+  async reservations(): Promise<{ streams: number; reservedMiB: number }> {
+    const total = { streams: 0, reservedMiB: 0 };
+    for await (const { config } of this.manager.streams.list()) {
+      if (config.name.includes("_bench")) continue;
+      total.streams++;
+      total.reservedMiB += Math.max(0, config.max_bytes) / 2 ** 20;
+    }
+    return total;
   }
 
   /** The last commit of a group that has one stream. */
@@ -64,7 +91,7 @@ export class LogInspector {
   }
 
   private async streams(group?: string): Promise<StreamInfo[]> {
-    const prefix = `latchlog_log_1_${group === undefined ? "" : `${group}_`}`;
+    const prefix = `${this.logPrefix}${group === undefined ? "" : `${group}_`}`;
     const found: StreamInfo[] = [];
     for await (const info of this.manager.streams.list()) {
       if (info.config.name.startsWith(prefix) && info.state.messages > 0) found.push(info);

@@ -1,32 +1,19 @@
 import { once } from "node:events";
-import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { connect, type Latch } from "../../dist/index.js";
 import { IndexFile } from "../../dist/tools/audit/index/database.js";
 import { findPage } from "../../dist/tools/audit/index/search.js";
-import { type AuditPage, checkPageQuery, pageSchema } from "../../dist/tools/audit/read/page.js";
+import { type AuditPage, checkPageQuery } from "../../dist/tools/audit/read/page.js";
 import { type Filter, matchesFilter } from "../../dist/tools/audit/read/record.js";
 import { median, rotate, secondsOf } from "../harness/measure.js";
 import { type Measurements, progress, type Section } from "../harness/section.js";
-import { freePort, type Workspace } from "../harness/workspace.js";
-import { login } from "../latchlog/logins.js";
+import type { Workspace } from "../harness/workspace.js";
 import { casesFor, entryAt, pageLengths, sendLogins } from "./audit.log.js";
+import { type AuditServer, caughtUp, cli, startAuditServer } from "./audit.server.js";
 
-const cli = join(import.meta.dirname, "../../dist/cli/main.js");
-const actors = join(import.meta.dirname, "../latchlog/logins.js");
 const peak = new URL("../harness/peak.js", import.meta.url).href;
 const pagesPerRound = 6;
 const sizeSql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
-
-interface AuditServer {
-  size: number;
-  dataDir: string;
-  latch: Latch;
-  /** The expected length of each case's page. */
-  lengths: Map<string, number>;
-  get(query: Filter & { waitMs?: number }): Promise<AuditPage>;
-}
 
 const readers = {
   replay: ["replay", "--json"],
@@ -56,8 +43,6 @@ export const audit: Section = {
     jsonl: "export as JSON Lines, peak MiB",
     csv: "export as CSV, peak MiB",
     archive: "export as an archive, peak MiB",
-    unindexed: "Commands/s with no index",
-    indexed: "Commands/s with the index following",
   },
 
   async run({ keys: size, rounds }, workspace) {
@@ -69,9 +54,7 @@ export const audit: Section = {
     for (const entries of [Math.round(size / 10), size]) {
       progress(`${entries} entries`);
       const server = await startAuditServer(workspace.nest(String(entries)), entries);
-      const untimed = entries - Math.round(entries / 10);
-      await sendLogins(server.latch, 0, untimed, entries);
-      record("unindexed", await commandRate(server, untimed));
+      await sendLogins(server.latch, 0, entries, entries);
       record("entries", entries);
       record("indexing", entries / (await secondsOf(() => caughtUp(server))));
       record("bytes", Number((await fileOf(server)).first(sizeSql)) / entries);
@@ -83,10 +66,6 @@ export const audit: Section = {
       progress(name);
       for (const server of servers) record(name, await peakMiB(workspace, server, args));
     }
-    for (const server of servers) {
-      record("indexed", await commandRate(server, server.size));
-      await caughtUp(server);
-    }
     const rows = Object.entries(samples).map(([row, [small = 0, large = 0]]) => [
       row,
       { small, large, ratio: large / small },
@@ -96,40 +75,8 @@ export const audit: Section = {
   },
 };
 
-async function startAuditServer(workspace: Workspace, size: number): Promise<AuditServer> {
-  const lengths = await pageLengths(size);
-  const [dataDir, port] = [join(workspace.folder, "data"), await freePort()];
-  const serve = ["serve", "--data", dataDir, "--actors", actors, "--http-port", String(port)];
-  await workspace.serve(process.execPath, [cli, ...serve], /is serving/);
-  const token = /ADMIN_TOKEN=(\w+)/.exec(readFileSync(join(dataDir, "env"), "utf8"))?.[1];
-  const latch = await connect({ dataDir, actors: [login], timeoutMs: 60_000 });
-  workspace.defer(() => latch.close());
-  async function get(query: object): Promise<AuditPage> {
-    const search = new URLSearchParams();
-    for (const [name, value] of Object.entries(query)) search.set(name, String(value));
-    const headers = { authorization: `Bearer ${token}` };
-    const response = await fetch(`http://127.0.0.1:${port}/admin/audit?${search}`, { headers });
-    if (!response.ok) throw new Error(await response.text());
-    return pageSchema.parse(await response.json());
-  }
-  return { size, dataDir, latch, lengths, get };
-}
-
 async function fileOf({ dataDir, latch }: AuditServer): Promise<IndexFile> {
   return new IndexFile(join(dataDir, "audit"), (await latch.status()).log);
-}
-
-/** Sends a tenth as many commands as the log's size, and resolves to the commands per second. */
-async function commandRate({ latch, size }: AuditServer, from: number): Promise<number> {
-  const count = Math.round(size / 10);
-  return count / (await secondsOf(() => sendLogins(latch, from, count, size)));
-}
-
-async function caughtUp(server: AuditServer): Promise<void> {
-  for (let page: AuditPage | undefined; page?.behind !== 0; ) {
-    page = await server.get({ waitMs: 10_000 });
-    if (page.problems.length > 0) throw new Error(`The index is held up: ${JSON.stringify(page.problems)}`);
-  }
 }
 
 /** Times each page over HTTP, and also directly in SQLite, where fixed overhead cannot hide growth. */
@@ -140,17 +87,22 @@ async function timePages(servers: AuditServer[], rounds: number): Promise<Measur
         (await server.get({ correlationId: `request-${Math.round(server.size * share)}` })).items[0];
       const [early, middle] = [await at(0.1), await at(0.5)];
       const file = await fileOf(server);
-      return { server, file, cases: casesFor([early?.time ?? 0, middle?.time ?? 0]) };
+      return {
+        server,
+        file,
+        lengths: await pageLengths(server.size),
+        cases: casesFor([early?.time ?? 0, middle?.time ?? 0]),
+      };
     }),
   );
   const figures: Measurements["figures"] = {};
   for (const name of Object.keys(casesFor([]))) {
-    const runs = subjects.map(({ server, file, cases }) => {
+    const runs = subjects.map(({ server, file, lengths, cases }) => {
       const [http, sqlite]: [number[], number[]] = [[], []];
-      return { server, file, filter: cases[name]?.filter ?? {}, http, sqlite };
+      return { server, file, length: lengths.get(name), filter: cases[name]?.filter ?? {}, http, sqlite };
     });
-    for (const { server, filter } of runs) {
-      assertPageIsCorrect(await server.get(filter), filter, server.size, server.lengths.get(name));
+    for (const { server, filter, length } of runs) {
+      assertPageIsCorrect(await server.get(filter), filter, server.size, length);
     }
     for (let round = 0; round < rounds * pagesPerRound; round++) {
       for (const { server, file, filter, http, sqlite } of rotate(runs, round)) {

@@ -1,14 +1,7 @@
-import { mkdirSync } from "node:fs";
-import { join } from "node:path";
-import { median, medians, rotate } from "../harness/measure.js";
-import { fork, type Remote } from "../harness/remote.js";
-import { formatNumber } from "../harness/report.js";
-import { type Measurements, progress, type Section } from "../harness/section.js";
-import type { Load } from "./peers.load.js";
-
-const busyInFlight = 256;
-
-type Figures = Record<string, number>;
+import type { Remote } from "../harness/remote.js";
+import type { Section } from "../harness/section.js";
+import { busyInFlight, type Figures, measureInRounds } from "./rounds.js";
+import type { Load } from "./rounds.load.js";
 
 export const peers: Section = {
   name: "peers",
@@ -27,46 +20,7 @@ export const peers: Section = {
     hostCpuUs: "host CPU µs",
     clientCpuUs: "client CPU µs",
   },
-
-  async run({ systems, rounds, seconds, cpuProf }, workspace) {
-    const measurements: Required<Measurements> = { figures: {}, notes: {}, skipped: {} };
-    const runningSystems: { name: string; load: Remote<Load>; results: Figures[] }[] = [];
-    for (const name of new Set(systems)) {
-      progress(`starting ${name}`);
-      const load = fork<Load>(workspace.nest(name), new URL("./peers.load.ts", import.meta.url));
-      const started = await load("start", name);
-      if ("skipped" in started) {
-        measurements.skipped[name] = started.skipped;
-        continue;
-      }
-      measurements.notes[name] = started.description;
-      runningSystems.push({ name, load, results: [] });
-    }
-
-    for (const { name, load } of runningSystems) {
-      progress(`warming up ${name}`);
-      await measure(load, seconds);
-    }
-    for (let round = 0; round < rounds; round++) {
-      for (const { name, load, results } of rotate(runningSystems, round)) {
-        const result = await measure(load, seconds);
-        results.push(result);
-        const [busy, lone] = [result.busyPerSecond, result.lonePerSecond].map(formatNumber);
-        progress(`round ${round + 1}/${rounds} ${name}: ${busy}/s, one at a time ${lone}/s`);
-      }
-    }
-
-    for (const { name, load, results } of runningSystems) {
-      // After the rounds, so that the profiler slows none of them.
-      if (cpuProf !== undefined) {
-        mkdirSync(cpuProf, { recursive: true });
-        for (const inFlight of [busyInFlight, 1])
-          await load("profile", join(cpuProf, `${name}-${inFlight}`), inFlight, seconds * 2);
-      }
-      measurements.figures[name] = { ...summarize(results), acknowledgedAndStored: await load("finish") };
-    }
-    return measurements;
-  },
+  run: (settings, workspace) => measureInRounds("change", settings, workspace, measure),
 };
 
 async function measure(load: Remote<Load>, seconds: number): Promise<Figures> {
@@ -85,11 +39,4 @@ async function measure(load: Remote<Load>, seconds: number): Promise<Figures> {
     ...busy.details,
     ...(read && { readP50Us: read.p50Ms * 1000 }),
   };
-}
-
-/** The median of each figure, and the distance from the slowest round to the fastest. */
-function summarize(rounds: Figures[]): Figures {
-  const rates = rounds.flatMap(({ busyPerSecond }) => busyPerSecond ?? []);
-  const busySpreadPercent = (100 * (Math.max(...rates) - Math.min(...rates))) / median(rates);
-  return { ...medians(rounds), busySpreadPercent };
 }

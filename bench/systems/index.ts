@@ -1,35 +1,45 @@
 import type { System } from "./system.js";
 
-export interface SystemEntry {
+/** `change` is one change to one key. `signIn` is a whole sign-in. */
+export type Work = "change" | "signIn";
+
+/** Each kind of work that a system can do has a function that imports it. Only its own load process calls that. */
+export interface SystemEntry extends Partial<Record<Work, () => Promise<System>>> {
   name: string;
   /** Packages from the benchmark's own package.json. If one is missing, the system is skipped. */
   packages: string[];
-  /** Only the system's own load process imports it. */
-  load(): Promise<System>;
 }
 
+const latchlog = () => import("./latchlog.js");
+
 export const systems: SystemEntry[] = [
-  {
-    name: "latchlog-queued",
-    packages: [],
-    load: async () => (await import("./latchlog.js")).on("queued", "refresh"),
-  },
+  { name: "latchlog-queued", packages: [], change: async () => (await latchlog()).refreshTokens("queued") },
   {
     name: "latchlog-direct",
     packages: [],
-    load: async () => (await import("./latchlog.js")).on("direct", "refresh"),
+    change: async () => (await latchlog()).refreshTokens("direct"),
+    signIn: async () => (await latchlog()).signIns(1),
   },
+  { name: "latchlog-plain", packages: [], change: async () => (await latchlog()).plain("direct", 1) },
+  { name: "latchlog-plain-queued", packages: [], change: async () => (await latchlog()).plain("queued", 1) },
   {
-    name: "latchlog-plain",
+    name: "latchlog-3-replicas",
     packages: [],
-    load: async () => (await import("./latchlog.js")).on("direct", "plain"),
+    change: async () => (await latchlog()).plain("direct", 3),
+    signIn: async () => (await latchlog()).signIns(3),
   },
-  { name: "postgresql", packages: ["pg"], load: () => import("./postgresql.js") },
+  { name: "sketch", packages: [], change: () => import("./sketch.js") },
+  {
+    name: "postgresql",
+    packages: ["pg"],
+    change: () => import("./postgresql.js"),
+    signIn: () => import("./postgresql-sign-in.js"),
+  },
   {
     name: "emmett",
     packages: ["@event-driven-io/emmett-postgresql", "pg"],
-    load: () => import("./emmett.js"),
+    change: () => import("./emmett.js"),
   },
-  { name: "durable-objects", packages: ["workerd", "undici"], load: () => import("./durable-objects.js") },
-  { name: "redis", packages: ["@redis/client"], load: () => import("./redis.js") },
+  { name: "durable-objects", packages: ["workerd", "undici"], change: () => import("./durable-objects.js") },
+  { name: "redis", packages: ["@redis/client"], change: () => import("./redis.js") },
 ];

@@ -20,6 +20,8 @@ export interface RunningSystem {
   profile?(prefix: string, work: () => Promise<unknown>): Promise<void>;
   /** Figures from inside the system, for the `acknowledged` changes since the last call. */
   details?(acknowledged: number): Promise<Record<string, number>>;
+  /** What the system occupies, after all the `acknowledged` changes. */
+  footprint?(acknowledged: number): Promise<Record<string, number>>;
   /** Asks the server for the sum of the counters and the number of changes on record. */
   stored(): Promise<Stored>;
   /** Closes the client. The workspace stops the servers. */

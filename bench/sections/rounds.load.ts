@@ -3,18 +3,18 @@ import { closedLoop, type Sample, seededIndexes } from "../harness/measure.js";
 import { installedVersion } from "../harness/packages.js";
 import { expose } from "../harness/remote.js";
 import type { Workspace } from "../harness/workspace.js";
-import { systems } from "../systems/index.js";
+import { systems, type Work } from "../systems/index.js";
 import { keyCount, type RunningSystem, Unavailable } from "../systems/system.js";
 
 const seed = 0x1a7c4106;
 
 export type Load = {
-  start(name: string): Promise<{ description: string } | { skipped: string }>;
+  start(name: string, work: Work): Promise<{ description: string } | { skipped: string }>;
   change(inFlight: number, seconds: number): Promise<Sample & { details?: Record<string, number> }>;
   profile(prefix: string, inFlight: number, seconds: number): Promise<void>;
   read(seconds: number): Promise<Sample | undefined>;
-  /** Throws unless exactly the acknowledged changes are stored; returns their number. */
-  finish(): Promise<number>;
+  /** Throws unless exactly the acknowledged changes are stored. Returns their number, and the system's footprint. */
+  finish(): Promise<Record<string, number>>;
 };
 
 await expose((workspace: Workspace): Load => {
@@ -34,13 +34,14 @@ await expose((workspace: Workspace): Load => {
   }
 
   return {
-    async start(name) {
+    async start(name, work) {
       const entry = systems.find((candidate) => candidate.name === name);
-      if (!entry) throw new Error(`No system is called ${name}.`);
+      const load = entry?.[work];
+      if (!load) throw new Error(`No system called ${name} does ${work}.`);
       try {
         const missing = entry.packages.find((item) => !installedVersion(item));
         if (missing) throw new Unavailable(`The npm package ${missing}`, "npm ci --prefix bench");
-        system = await (await entry.load()).start(workspace);
+        system = await (await load()).start(workspace);
       } catch (error) {
         if (error instanceof Unavailable) return { skipped: error.message };
         throw error;
@@ -67,8 +68,9 @@ await expose((workspace: Workspace): Load => {
             `and there are ${auditRecords} audit records.`,
         );
       }
+      const footprint = await system.footprint?.(acknowledged);
       await system.stop();
-      return acknowledged;
+      return { acknowledgedAndStored: acknowledged, ...footprint };
     },
   };
 });
