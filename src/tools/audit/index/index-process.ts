@@ -3,7 +3,7 @@ import { ignore, LatchlogError } from "../../../engine/base/errors.js";
 import { backoffMs, retryPolicies } from "../../../engine/base/retry.js";
 import { systemRuntime } from "../../../engine/base/system-runtime.js";
 import type { Logger } from "../../../engine/host/context.js";
-import type { NatsOptions } from "../../../engine/nats/connect.js";
+import type { NatsOptions } from "../../../engine/nats/connection/connect.js";
 import { toolLimits } from "../../limits.js";
 import type { AuditPage, PageQuery } from "../read/page.js";
 import { forkReader } from "../reader-process.js";

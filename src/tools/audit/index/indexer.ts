@@ -21,6 +21,12 @@ import { findPage } from "./search.js";
 const entriesPerWrite = 4000;
 /** When no query is waiting, commits are batched for this long, so that a busy log needs few transactions. */
 const batchDelayMs = 250;
+/**
+ * A write that had to wait for the CPU shows that the machine is busy. The indexer then pauses for this many times that
+ * wait, to leave the CPU to commands. It does not pause on an idle machine, or while a query is waiting.
+ */
+const pausePerWait = 4;
+const maxPauseMs = 2000;
 
 type Problem = AuditPage["problems"][number];
 
@@ -52,6 +58,7 @@ export class Indexer {
   private readonly progressed = new Condition(systemRuntime);
   private readonly queryArrived = new Condition(systemRuntime);
   private waitingQueries = 0;
+  private pauseMs = 0;
   private readonly writeLimit = pLimit(1);
 
   constructor(
@@ -228,7 +235,16 @@ export class Indexer {
 
   /** Runs one write per turn of the event loop, so that queries can be received between writes. */
   private enqueueWrite<T>(write: () => T): Promise<T> {
-    return this.writeLimit(() => nextTurn().then(write));
+    return this.writeLimit(async () => {
+      if (this.waitingQueries === 0 && this.pauseMs >= 1) await this.queryArrived.wait(this.pauseMs);
+      await nextTurn();
+      const [startedAt, cpuBefore] = [performance.now(), process.cpuUsage()];
+      const result = write();
+      const { user, system } = process.cpuUsage(cpuBefore);
+      const waitedMs = performance.now() - startedAt - (user + system) / 1000;
+      this.pauseMs = Math.min(maxPauseMs, waitedMs * pausePerWait);
+      return result;
+    });
   }
 }
 
