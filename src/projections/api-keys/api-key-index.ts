@@ -1,4 +1,3 @@
-import { hash } from "node:crypto";
 import { defineProjection } from "../../engine/model/projection.js";
 import {
   couldBeSecret,
@@ -7,7 +6,7 @@ import {
   type VerifyOptions,
   verifyAfterCatchUp,
 } from "../shared/verdict.js";
-import { KeyTable, keyFolds, type ValidKey } from "./key-table.js";
+import { hashOfSecret, KeyTable, keyFolds, type ValidKey } from "./key-table.js";
 
 /** The result of verifying an API key: the key, or the reason that it is not valid. */
 export type KeyVerdict = ValidKey | Invalid;
@@ -25,7 +24,7 @@ export const apiKeyIndex = defineProjection({
     function verify(secret: unknown, options?: VerifyOptions): KeyVerdict {
       if (!freshness.isFresh()) return invalid.stale;
       if (!couldBeSecret(secret)) return invalid.unknown;
-      const verdict = keys.check(hash("sha256", secret), freshness, options);
+      const verdict = keys.check(hashOfSecret(secret), freshness, options);
       return verdict === invalid.unknown ? verifyWithId(secret, options) : verdict;
     }
 
@@ -33,7 +32,7 @@ export const apiKeyIndex = defineProjection({
     function verifyWithId(token: string, options: VerifyOptions | undefined): KeyVerdict {
       const bar = token.indexOf("|");
       if (bar === -1 || bar === token.length - 1) return invalid.unknown;
-      const secretHash = hash("sha256", token.slice(bar + 1));
+      const secretHash = hashOfSecret(token.slice(bar + 1));
       return keys.idOf(secretHash) === token.slice(0, bar)
         ? keys.check(secretHash, freshness, options)
         : invalid.unknown;

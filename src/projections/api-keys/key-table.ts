@@ -1,5 +1,7 @@
+import { hash } from "node:crypto";
 import { type ApiKeySettings, type ApiKeyState, apiKey } from "../../actors/api-keys/api-key.js";
 import { type SubjectState, subject } from "../../actors/api-keys/subject.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import type { Fold, Freshness } from "../../engine/model/projection.js";
 import { mirror, type StateKey } from "../../engine/model/projection.js";
 import { ByTenant } from "../shared/by-tenant.js";
@@ -25,8 +27,20 @@ export interface ValidKey {
  */
 interface KeyEntry
   extends UsageEntry,
-    Pick<ApiKeyState, "status" | "hash" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
+    Pick<ApiKeyState, "status" | "registeredAt" | "scopes" | "expiresAt" | "owner"> {
   readonly key: VerifiedKey;
+  readonly hash: BinaryHash;
+}
+
+/** A SHA-256 as a string of 32 bytes. It takes half the memory of the hex form, and is quicker to look up. */
+type BinaryHash = string;
+
+export function hashOfSecret(secret: string): BinaryHash {
+  return hash("sha256", secret, "binary");
+}
+
+export function fromHex(hex: string): BinaryHash {
+  return Buffer.from(hex, "hex").toString("binary");
 }
 
 /** The data needed to verify an API key or a session token: the keys by hash, and the frozen owners. */
@@ -34,11 +48,11 @@ export class KeyTable {
   /** Records the keys that pass a check. It is set only if usage is being reported. */
   uses: UsageBuffer | undefined;
   readonly frozen = new ByTenant<SubjectState>();
-  private readonly byHash = new Map<string, KeyEntry>();
+  private readonly byHash = new Map<BinaryHash, KeyEntry>();
   private readonly byId = new ByTenant<KeyEntry>();
   private readonly interner = new Interner();
 
-  check(hash: string, freshness: Freshness, required?: VerifyOptions): ValidKey | Invalid {
+  check(hash: BinaryHash, freshness: Freshness, required?: VerifyOptions): ValidKey | Invalid {
     const entry = this.byHash.get(hash);
     if (entry === undefined) return invalid.unknown;
     if (entry.status === "revoked") return invalid.revoked;
@@ -51,19 +65,23 @@ export class KeyTable {
     return { valid: true, key: entry.key };
   }
 
-  idOf(hash: string): string | undefined {
+  idOf(hash: BinaryHash): string | undefined {
     return this.byHash.get(hash)?.key.id;
   }
 
-  tenantOf(hash: string): string | undefined {
+  tenantOf(hash: BinaryHash): string | undefined {
     return this.byHash.get(hash)?.tenant;
   }
 
   get({ tenant, key }: StateKey): ApiKeyState | undefined {
     const entry = this.byId.get(tenant, key);
-    return (
-      entry && { ...entry.key, status: entry.status, hash: entry.hash, registeredAt: entry.registeredAt }
-    );
+    if (entry === undefined) return undefined;
+    const { key: settings, status, registeredAt } = entry;
+    return withFields(settings, {
+      status,
+      hash: Buffer.from(entry.hash, "binary").toString("hex"),
+      registeredAt,
+    });
   }
 
   set(stateKey: StateKey, state: ApiKeyState): void {
@@ -80,7 +98,7 @@ export class KeyTable {
   }
 
   private entryFor(id: string, tenant: string, state: ApiKeyState): KeyEntry {
-    const { hash, registeredAt, name, prefix, owner, expiresAt, rateLimitPerMinute, createdAt } = state;
+    const { registeredAt, name, prefix, owner, expiresAt, rateLimitPerMinute, createdAt } = state;
     const scopes = this.interner.list(state.scopes);
     const tags = state.tags && this.interner.list(state.tags);
     const key = { id, tenant, name, scopes, prefix, owner, expiresAt, rateLimitPerMinute, tags, createdAt };
@@ -92,7 +110,7 @@ export class KeyTable {
       scopes,
       key: Object.freeze(key),
       tenant,
-      hash,
+      hash: fromHex(state.hash),
       registeredAt,
     };
   }

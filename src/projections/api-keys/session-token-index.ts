@@ -11,7 +11,7 @@ import {
   type VerifyOptions,
   verifyAfterCatchUp,
 } from "../shared/verdict.js";
-import { KeyTable, keyFolds } from "./key-table.js";
+import { fromHex, KeyTable, keyFolds } from "./key-table.js";
 import { TokenTable } from "./token-table.js";
 
 /** A session token that passed verification. */
@@ -57,11 +57,13 @@ export const sessionTokenIndex = defineProjection({
       if (!couldBeToken(secret)) return invalid.unknown;
       const now = freshness.now();
       const token = tokens.find(verifierOf(proofOf(secret)), now);
-      if (token === undefined || keys.tenantOf(token.parentHash) !== token.tenant) return invalid.unknown;
+      if (token === undefined) return invalid.unknown;
+      const parentHash = fromHex(token.parentHash);
+      if (keys.tenantOf(parentHash) !== token.tenant) return invalid.unknown;
       if (token.status === "revoked") return invalid.revoked;
       if (token.expiresAt <= now) return invalid.expired;
 
-      const parent = keys.check(token.parentHash, freshness);
+      const parent = keys.check(parentHash, freshness);
       if (!parent.valid) return parent;
       const { id: keyId, tenant, owner } = parent.key;
       const scopes = intersectScopes(parent.key.scopes, token.scopes);

@@ -1,5 +1,6 @@
 import { retainedUntil, type SessionTokenState } from "../../actors/api-keys/session-token.js";
 import { BTree } from "../../engine/base/btree.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import type { StateKey } from "../../engine/model/projection.js";
 import { ByTenant } from "../shared/by-tenant.js";
 import { maxSweptPerEvent } from "../shared/ttl-map.js";
@@ -31,7 +32,7 @@ export class TokenTable {
   }
 
   add({ tenant, key }: StateKey, state: SessionTokenState): void {
-    const token = { ...state, tenant, key };
+    const token = withFields(state, { tenant, key });
     const sameVerifier = this.byVerifier.get(token.verifier);
     this.byVerifier.set(token.verifier, sameVerifier ? [...sameVerifier, token].sort(byPrecedence) : [token]);
     this.byId.set(token, token);
