@@ -1,4 +1,4 @@
-import { Counter, Gauge, Histogram, Registry } from "prom-client";
+import { Counter, Gauge, Registry } from "prom-client";
 import { sharding } from "../actors/sharding/index.js";
 import { integration } from "../actors/webhooks/integration.js";
 import { isRecord } from "../engine/base/json.js";
@@ -9,6 +9,7 @@ import { shardLabel } from "../engine/routing/ids.js";
 import type { Partition } from "../engine/routing/layout.js";
 import type { RoutedCommand } from "../engine/state/context.js";
 import type { Traffic } from "./console/traffic.js";
+import { Histogram, type Series } from "./histogram.js";
 import { serverLimits } from "./limits.js";
 
 const durationBuckets = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5];
@@ -35,6 +36,7 @@ class BoundedLabel {
 interface Tally {
   readonly actor: Actor;
   readonly labels: { readonly actor: string; readonly region: string };
+  readonly duration: Series;
   readonly outcomes: Map<string, number>;
   /** Command counts by tenant and shard index. */
   readonly shards: Map<string, Map<number, number>>;
@@ -45,6 +47,8 @@ const maxTallyKeys = 200;
 /** One host's Prometheus metrics. `docs/reference/metrics.md` lists them. */
 export class Metrics implements HostMetrics {
   private readonly registry = new Registry();
+  private readonly histograms: Histogram[] = [];
+  private readonly commitSeries = new Map<string, Record<"bytes" | "entries" | "seconds", Series>>();
   private readonly tallies = new Map<Actor, Map<string, Tally>>();
   private readonly codes = new BoundedLabel(serverLimits.metricCodes);
   private readonly shards = new BoundedLabel(serverLimits.metricLabels);
@@ -53,7 +57,6 @@ export class Metrics implements HostMetrics {
   private readonly duration = this.histogram(
     "command_duration_seconds",
     "From arrival at the partition to the reply",
-    ["actor", "region"],
     durationBuckets,
   );
   private readonly commands = this.counter("commands_total", "Commands decided", [
@@ -77,19 +80,16 @@ export class Metrics implements HostMetrics {
   private readonly commitBytes = this.histogram(
     "commit_bytes",
     "The size of a commit",
-    ["group"],
     [1e3, 4e3, 16e3, 64e3, 256e3, 1e6],
   );
   private readonly commitEntries = this.histogram(
     "commit_entries",
     "Commands in a commit",
-    ["group"],
     [1, 4, 16, 64, 256, 1024],
   );
   private readonly commitTime = this.histogram(
     "commit_duration_seconds",
     "Signing and storing a commit",
-    ["group"],
     durationBuckets,
   );
   private readonly takeovers = this.counter("takeovers_total", "Partitions that this host took over", [
@@ -132,8 +132,8 @@ export class Metrics implements HostMetrics {
     if (actor.name === integration.name && isRecord(result))
       this.abandoned.inc(Number(result.abandoned ?? 0));
     const { partition, shard, tenant } = address;
-    const tally = this.tallyOf(actor, partition.region);
-    this.duration.observe(tally.labels, durationMs / 1000);
+    const tally = this.tallyOf(actor, (shard ?? partition).region);
+    tally.duration.observe(durationMs / 1000);
     tally.outcomes.set(outcome, (tally.outcomes.get(outcome) ?? 0) + 1);
     if (shard !== undefined) {
       const counts = tally.shards.get(tenant) ?? new Map<number, number>();
@@ -147,9 +147,15 @@ export class Metrics implements HostMetrics {
   }
 
   committed({ group }: Partition, bytes: number, entries: number, durationMs: number): void {
-    this.commitBytes.observe({ group }, bytes);
-    this.commitEntries.observe({ group }, entries);
-    this.commitTime.observe({ group }, durationMs / 1000);
+    const series = this.commitSeries.get(group) ?? {
+      bytes: this.commitBytes.seriesOf({ group }),
+      entries: this.commitEntries.seriesOf({ group }),
+      seconds: this.commitTime.seriesOf({ group }),
+    };
+    this.commitSeries.set(group, series);
+    series.bytes.observe(bytes);
+    series.entries.observe(entries);
+    series.seconds.observe(durationMs / 1000);
   }
 
   tookOver({ group }: Partition): void {
@@ -160,7 +166,7 @@ export class Metrics implements HostMetrics {
     this.lapses.inc();
   }
 
-  render(status: HostStatus, unowned: number): Promise<string> {
+  async render(status: HostStatus, unowned: number): Promise<string> {
     for (const byRegion of this.tallies.values()) for (const tally of byRegion.values()) this.count(tally);
     for (const metric of [
       this.turnedAway,
@@ -190,13 +196,20 @@ export class Metrics implements HostMetrics {
       }
     }
     for (const [projection, lag] of lags) this.followerLag.set({ projection }, lag);
-    return this.registry.metrics();
+    return [await this.registry.metrics(), ...this.histograms.map((each) => each.render())].join("\n");
   }
 
   private tallyOf(actor: Actor, region: string): Tally {
     let tally = this.tallies.get(actor)?.get(region);
     if (tally === undefined) {
-      tally = { actor, labels: { actor: actor.name, region }, outcomes: new Map(), shards: new Map() };
+      const labels = { actor: actor.name, region };
+      tally = {
+        actor,
+        labels,
+        duration: this.duration.seriesOf(labels),
+        outcomes: new Map(),
+        shards: new Map(),
+      };
       this.tallies.set(actor, (this.tallies.get(actor) ?? new Map<string, Tally>()).set(region, tally));
     }
     return tally;
@@ -226,12 +239,9 @@ export class Metrics implements HostMetrics {
     return new Gauge({ name: `latchlog_${name}`, help, labelNames, registers: [this.registry] });
   }
 
-  private histogram<Label extends string>(
-    name: string,
-    help: string,
-    labelNames: Label[],
-    buckets: number[],
-  ): Histogram<Label> {
-    return new Histogram({ name: `latchlog_${name}`, help, labelNames, buckets, registers: [this.registry] });
+  private histogram(name: string, help: string, bounds: number[]): Histogram {
+    const histogram = new Histogram(`latchlog_${name}`, help, bounds);
+    this.histograms.push(histogram);
+    return histogram;
   }
 }

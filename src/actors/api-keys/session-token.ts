@@ -2,6 +2,7 @@ import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
@@ -60,7 +61,7 @@ const mint = command.create({
   decide({ parentSecret, proof, scopes, ttlSeconds }, { key: id, now }) {
     const expiresAt = secondsAfter(now, ttlSeconds);
     const token = { verifier: verifierOf(proof), parentHash: hash("sha256", parentSecret) };
-    return accept(Minted({ ...token, scopes, expiresAt })).returning({ id, expiresAt });
+    return accept(Minted(withFields(token, { scopes, expiresAt }))).returning({ id, expiresAt });
   },
 });
 
@@ -85,7 +86,7 @@ export const sessionToken = defineActor({
   group: tokens,
   per: "key",
   lifecycle,
-  create: { Minted: (token, { time }) => ({ ...token, mintedAt: time }) },
+  create: { Minted: (token, { time }) => withFields(token, { mintedAt: time }) },
   expiresAt: (token: SessionTokenState) => retainedUntil(token),
   indexes: { proof: index((token: SessionTokenState) => token.verifier, { unique: true }) },
   commands: { mint, revoke, get },

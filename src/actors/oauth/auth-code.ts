@@ -2,6 +2,7 @@ import { hash } from "node:crypto";
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept } from "../../engine/model/decision.js";
@@ -80,7 +81,7 @@ const issue = command.create({
   shardBy: userClientKey,
   decide({ ttlSeconds, ...code }, { key: id, now }) {
     const expiresAt = secondsAfter(now, ttlSeconds);
-    return accept(Issued({ ...code, expiresAt }))
+    return accept(Issued(withFields(code, { expiresAt })))
       .returning({ id, expiresAt })
       .audited(auditAttributes(code));
   },
@@ -148,8 +149,8 @@ export const authCode = defineActor({
   normaliseId: normaliseLegacyId,
   voidOnRestore: true,
   lifecycle,
-  create: { Issued: (code, { time }) => ({ ...code, grantedAt: time }) },
-  evolve: { Redeemed: (code: AuthCodeState, redemption) => ({ ...code, ...redemption }) },
+  create: { Issued: (code, { time }) => withFields(code, { grantedAt: time }) },
+  evolve: { Redeemed: (code: AuthCodeState, redemption) => withFields(code, redemption) },
   expiresAt: (code) => code.expiresAt,
   indexes: { user: byUser },
   commands: { issue, redeem, revoke, get: getPublicView<AuthCodeState>(), list },
@@ -176,5 +177,7 @@ function familyIssued(
   now: number,
 ): Event {
   const expiresAt = secondsAfter(now, ttlSeconds);
-  return refreshTokenEvents.Issued({ ...settings, userId, clientId, scopes, data, grantedAt, expiresAt });
+  return refreshTokenEvents.Issued(
+    withFields(settings, { userId, clientId, scopes, grantedAt, expiresAt, ...(data && { data }) }),
+  );
 }

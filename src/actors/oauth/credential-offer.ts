@@ -1,6 +1,7 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -62,7 +63,7 @@ const create = command.create({
   prepare: ({ txCode }, context) => txCode && macOfCode(txCode, context),
   decide({ txCode: _, maxAttempts: attemptsLeft, ttlSeconds, ...offer }, { key: id, now, prepared: mac }) {
     const expiresAt = secondsAfter(now, ttlSeconds);
-    return accept(Offered({ ...offer, mac, attemptsLeft, expiresAt }))
+    return accept(Offered(withFields(offer, { mac, attemptsLeft, expiresAt })))
       .returning({ id, expiresAt })
       .audited(auditAttributes(offer));
   },

@@ -1,6 +1,7 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, type Refused, refuse } from "../../engine/model/decision.js";
@@ -72,7 +73,7 @@ const push = command.create({
     if ("request_uri" in parameters) return invalid("a pushed request cannot have a request_uri");
     if ((parameters.client_id ?? clientId) !== clientId) return invalid("client_id is not the client's own");
     const expiresAt = secondsAfter(now, ttlSeconds);
-    return accept(Pushed({ ...request, expiresAt }))
+    return accept(Pushed(withFields(request, { expiresAt })))
       .returning({ id, expiresAt, expiresInSeconds: ttlSeconds })
       .audited(auditAttributes(request));
   },

@@ -2,6 +2,7 @@ import { createMachine } from "xstate";
 import { z } from "zod";
 import { invariant } from "../../engine/base/errors.js";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { command, query } from "../../engine/model/command.js";
 import { type Accepted, accept, type Refused, refuse } from "../../engine/model/decision.js";
 import type { Event } from "../../engine/model/events.js";
@@ -72,7 +73,7 @@ export function acceptRequest<Fields extends Pick<PolledGrantState, "clientId" |
   { key: id, now }: Context,
 ): Accepted<{ id: string; expiresAt: number; expiresInSeconds: number; intervalSeconds: number }> {
   const expiresAt = secondsAfter(now, ttlSeconds);
-  return accept(Requested({ ...fields, expiresAt }))
+  return accept(Requested(withFields(fields, { expiresAt })))
     .returning({ id, expiresAt, expiresInSeconds: ttlSeconds, intervalSeconds: fields.intervalSeconds })
     .audited(auditAttributes(fields));
 }
@@ -87,10 +88,8 @@ export function approvedByUser(): Index<PolledGrantState> {
 }
 
 export const evolve = {
-  Polled: <S extends PolledGrantState>(request: S, _: object, { time }: EventMetadata): S => ({
-    ...request,
-    polledAt: time,
-  }),
+  Polled: <S extends PolledGrantState>(request: S, _: object, { time }: EventMetadata): S =>
+    withFields(request, { polledAt: time }),
   SlowedDown: <S extends PolledGrantState>(request: S, interval: object, { time }: EventMetadata): S => ({
     ...request,
     ...interval,

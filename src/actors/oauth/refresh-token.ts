@@ -1,6 +1,7 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, refuse } from "../../engine/model/decision.js";
@@ -81,7 +82,7 @@ const issue = command.create({
   shardBy: userClientKey,
   decide({ ttlSeconds, ...family }, { key: id, now }) {
     const expiresAt = secondsAfter(now, ttlSeconds);
-    return accept(Issued({ ...family, grantedAt: now, expiresAt }))
+    return accept(Issued(withFields(family, { grantedAt: now, expiresAt })))
       .returning({ id, expiresAt })
       .audited(auditAttributes(family));
   },
@@ -175,17 +176,19 @@ export const refreshToken = defineActor({
   version: 2,
   migrate: (family) => family,
   lifecycle,
-  create: { Issued: ({ verifier, ...family }) => ({ ...family, rotations: 0, live: [verifier], spent: "" }) },
+  create: {
+    Issued: ({ verifier, ...family }) => withFields(family, { rotations: 0, live: [verifier], spent: "" }),
+  },
   evolve: {
-    Rotated: (family: RefreshTokenState, { verifier }, { time }) => ({
-      ...family,
-      live: [verifier],
-      previous: family.graceSeconds > 0 ? family.live : undefined,
-      earlierSpentAt: spendTimesInGrace(family, time),
-      spent: family.spent + family.live.map(shortDigestOf).join(""),
-      rotations: family.rotations + 1,
-      rotatedAt: time,
-    }),
+    Rotated: (family: RefreshTokenState, { verifier }, { time }) =>
+      withFields(family, {
+        live: [verifier],
+        previous: family.graceSeconds > 0 ? family.live : undefined,
+        earlierSpentAt: spendTimesInGrace(family, time),
+        spent: family.spent + family.live.map(shortDigestOf).join(""),
+        rotations: family.rotations + 1,
+        rotatedAt: time,
+      }),
     Reissued: (family, { verifier }) => ({
       ...family,
       live: [...family.live, verifier],

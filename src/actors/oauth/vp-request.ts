@@ -1,6 +1,7 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command } from "../../engine/model/command.js";
 import { accept, type Decision, type Empty, refuse } from "../../engine/model/decision.js";
@@ -58,7 +59,7 @@ const open = command.create({
   shardBy: ({ clientId }) => clientId,
   decide({ ttlSeconds, ...request }, { key: id, now }) {
     const expiresAt = secondsAfter(now, ttlSeconds);
-    return accept(Opened({ ...request, expiresAt }))
+    return accept(Opened(withFields(request, { expiresAt })))
       .returning({ id, expiresAt })
       .audited(auditAttributes(request));
   },

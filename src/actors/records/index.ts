@@ -79,12 +79,12 @@ export function recordsWith(custom: readonly Family[] = []) {
     put: command({
       input: putInput,
       beforeSending: (data) => assertSendable(data, "data"),
-      decide: (store: Store, put, { now }) => write(store, [{ ...put, op: "put" }], now, () => "data"),
+      decide: (store: Store, put, { now }) => write(store, [{ op: "put", ...put }], now, () => "data"),
     }),
     delete: command({
       input: deleteInput,
       decide: (store: Store, target, { now }) =>
-        write(store, [{ ...target, op: "delete" }], now, () => "data"),
+        write(store, [{ op: "delete", ...target }], now, () => "data"),
     }),
     get: query({
       input: recordAddress,

@@ -1,6 +1,7 @@
 import { createMachine } from "xstate";
 import { z } from "zod";
 import { sha256Hex } from "../../engine/base/schemas.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { defineActor } from "../../engine/model/actor.js";
 import { command, query } from "../../engine/model/command.js";
 import { accept, type Refused, refuse } from "../../engine/model/decision.js";
@@ -67,7 +68,7 @@ const create = command.create({
   }),
   decide({ ttlSeconds, maxAgeSeconds = Math.max(ttlSeconds, 86_400), ...session }, { key: id, now }) {
     const expiresAt = secondsAfter(now, Math.min(ttlSeconds, maxAgeSeconds));
-    return accept(Created({ ...session, expiresAt, maxExpiresAt: secondsAfter(now, maxAgeSeconds) }))
+    return accept(Created(withFields(session, { expiresAt, maxExpiresAt: secondsAfter(now, maxAgeSeconds) })))
       .returning({ id, expiresAt })
       .audited(auditAttributes(session));
   },
@@ -143,7 +144,7 @@ export const session = defineActor({
   // back.
   voidOnRestore: true,
   lifecycle,
-  create: { Created: (session, { time }) => ({ ...session, createdAt: time }) },
+  create: { Created: (session, { time }) => withFields(session, { createdAt: time }) },
   evolve: {
     Merged: (session: SessionState, { data }) => ({ ...session, data: merged(session.data, data) }),
     Extended: (session, { expiresAt }) => ({ ...session, expiresAt }),

@@ -3,6 +3,7 @@ import type { z } from "zod";
 import { apiKey } from "../../actors/api-keys/api-key.js";
 import { sessionTokenPrefix } from "../../actors/api-keys/session-token.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import type { ListedKey, ListKeysOptions } from "../../projections/api-keys/api-key-directory.js";
@@ -149,5 +150,5 @@ function generateKey<Input extends IssueInput<object>>({
   }
   const secret = newSecret(secretPrefix);
   const prefix = secret.slice(0, secretPrefix.length + displayedChars);
-  return { secret, data: { ...input, hash: hash("sha256", secret), prefix } };
+  return { secret, data: withFields(input, { hash: hash("sha256", secret), prefix }) };
 }

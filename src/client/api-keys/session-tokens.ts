@@ -1,6 +1,7 @@
 import { hash } from "node:crypto";
 import type { z } from "zod";
 import { sessionToken, sessionTokenPrefix } from "../../actors/api-keys/session-token.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
 import { newSecret } from "../shared/secret.js";
@@ -25,7 +26,7 @@ export class SessionTokens {
     options?: Omit<CallOptions, "lane">,
   ): Promise<Positioned<{ id: string; secret: string; expiresAt: number }>> {
     const secret = newSecret(sessionTokenPrefix);
-    const data = { ...token, parentSecret: keySecret, proof: hash("sha256", secret) };
+    const data = withFields(token, { parentSecret: keySecret, proof: hash("sha256", secret) });
     return callsTo(this.#commands, sessionToken, undefined, { secret }).mint(data, options);
   }
 

@@ -1,6 +1,7 @@
 import { ciba } from "../../actors/oauth/ciba.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
 import { withoutColons } from "../../actors/shared/proof.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -25,8 +26,10 @@ export class Backchannel {
     options?: CallOptions,
   ): Promise<ResultOf<Ciba, "request"> & { authReqId: string }> {
     const { verifier, tokenFor } = newTokenSecret();
-    const requested = this.#requests.calls().request({ ...request, verifier }, options);
-    return andThen(requested, (result) => ({ ...result, authReqId: withoutColons(tokenFor(result.id)) }));
+    const requested = this.#requests.calls().request(withFields(request, { verifier }), options);
+    return andThen(requested, (result) =>
+      withFields(result, { authReqId: withoutColons(tokenFor(result.id)) }),
+    );
   }
 
   /**
@@ -39,7 +42,7 @@ export class Backchannel {
     options?: CallOptions,
   ): Promise<ResultOf<Ciba, "poll">> {
     return this.#requests.present(authReqId, options, (calls, proof, callOptions) =>
-      calls.poll({ ...request, proof }, callOptions),
+      calls.poll(withFields(request, { proof }), callOptions),
     );
   }
 }

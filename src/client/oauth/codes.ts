@@ -1,5 +1,6 @@
 import { authCode } from "../../actors/oauth/auth-code.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -29,8 +30,8 @@ export class Codes {
     options?: CallOptions,
   ): Promise<Positioned<{ id: string; code: string; expiresAt: number }>> {
     const { verifier, tokenFor } = newTokenSecret();
-    const issued = this.#codes.calls().issue({ ...grant, verifier }, options);
-    return andThen(issued, (result) => ({ ...result, code: tokenFor(result.id) }));
+    const issued = this.#codes.calls().issue(withFields(grant, { verifier }), options);
+    return andThen(issued, (result) => withFields(result, { code: tokenFor(result.id) }));
   }
 
   /**
@@ -43,12 +44,12 @@ export class Codes {
     options?: CallOptions,
   ): Promise<ResultOf<AuthCode, "redeem"> & { refreshToken: string | undefined }> {
     const { verifier, tokenFor } = newTokenSecret();
-    const refresh = refreshSettings === false ? undefined : { ...refreshSettings, verifier };
+    const refresh = refreshSettings === false ? undefined : withFields(refreshSettings, { verifier });
     return andThen(
       this.#codes.present(code, options, (calls, proof, callOptions) =>
-        calls.redeem({ ...request, proof, refresh }, callOptions),
+        calls.redeem(withFields(request, { proof, refresh }), callOptions),
       ),
-      (grant) => ({ ...grant, refreshToken: grant.familyId && tokenFor(grant.familyId) }),
+      (grant) => withFields(grant, { refreshToken: grant.familyId && tokenFor(grant.familyId) }),
     );
   }
 }

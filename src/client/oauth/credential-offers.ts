@@ -1,5 +1,6 @@
 import { credentialOffer } from "../../actors/oauth/credential-offer.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -21,8 +22,8 @@ export class CredentialOffers {
     options?: Omit<CallOptions, "lane">,
   ): Promise<ResultOf<Offer, "create"> & { preAuthorizedCode: string }> {
     const { verifier, tokenFor } = newTokenSecret();
-    const created = this.#offers.calls().create({ ...offer, verifier }, options);
-    return andThen(created, (result) => ({ ...result, preAuthorizedCode: tokenFor(result.id) }));
+    const created = this.#offers.calls().create(withFields(offer, { verifier }), options);
+    return andThen(created, (result) => withFields(result, { preAuthorizedCode: tokenFor(result.id) }));
   }
 
   /** Consumes a pre-authorised code, and returns its offer. */
@@ -32,7 +33,7 @@ export class CredentialOffers {
     options?: Omit<CallOptions, "lane">,
   ): Promise<ResultOf<Offer, "claim">> {
     return this.#offers.present(preAuthorizedCode, options, (calls, proof, callOptions) =>
-      calls.claim({ ...request, proof }, callOptions),
+      calls.claim(withFields(request, { proof }), callOptions),
     );
   }
 }

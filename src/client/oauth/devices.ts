@@ -5,6 +5,7 @@ import { rateWindow } from "../../actors/rate-limits/rate-window.js";
 import { authLimits } from "../../actors/shared/limits.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
 import { LatchlogError } from "../../engine/base/errors.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -63,12 +64,10 @@ export class Devices {
     options?: StepOptions,
   ): Promise<ResultOf<Device, "request"> & { deviceCode: string; userCode: string }> {
     const { verifier, tokenFor } = newTokenSecret();
-    return andThen(this.#devices.calls().request({ ...request, verifier }, options), (device) =>
-      andThen(this.#reserve(device, maxReserveAttempts, options), (code) => ({
-        ...device,
-        deviceCode: tokenFor(device.id),
-        userCode: code,
-      })),
+    return andThen(this.#devices.calls().request(withFields(request, { verifier }), options), (device) =>
+      andThen(this.#reserve(device, maxReserveAttempts, options), (code) =>
+        withFields(device, { deviceCode: tokenFor(device.id), userCode: code }),
+      ),
     );
   }
 
@@ -82,7 +81,7 @@ export class Devices {
     options?: CallOptions,
   ): Promise<ResultOf<Device, "poll">> {
     return this.#devices.present(code, options, (calls, proof, callOptions) =>
-      calls.poll({ ...request, proof }, callOptions),
+      calls.poll(withFields(request, { proof }), callOptions),
     );
   }
 

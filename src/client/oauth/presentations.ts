@@ -1,5 +1,6 @@
 import { invalidNonce, vpRequest } from "../../actors/oauth/vp-request.js";
 import { withoutColons } from "../../actors/shared/proof.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -24,8 +25,8 @@ export class Presentations {
     options?: CallOptions,
   ): Promise<ResultOf<VpRequest, "open"> & { nonce: string }> {
     const { verifier, tokenFor } = newTokenSecret();
-    const opened = this.#requests.calls().open({ ...request, verifier }, options);
-    return andThen(opened, (result) => ({ ...result, nonce: withoutColons(tokenFor(result.id)) }));
+    const opened = this.#requests.calls().open(withFields(request, { verifier }), options);
+    return andThen(opened, (result) => withFields(result, { nonce: withoutColons(tokenFor(result.id)) }));
   }
 
   /** Consumes the nonce to which a presentation is bound, and returns its request. */

@@ -1,5 +1,6 @@
 import { clientCredentials, invalidRequestUri, par } from "../../actors/oauth/par.js";
 import { isOrdinaryObject } from "../../engine/base/json.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -28,8 +29,8 @@ export class PushedRequests {
   ): Promise<ResultOf<Par, "push"> & { requestUri: string }> {
     const { verifier, tokenFor } = newTokenSecret();
     const parameters = withoutCredentials(request.parameters);
-    const pushed = this.#requests.calls().push({ ...request, parameters, verifier }, options);
-    return andThen(pushed, (result) => ({ ...result, requestUri: `${prefix}${tokenFor(result.id)}` }));
+    const pushed = this.#requests.calls().push(withFields(request, { parameters, verifier }), options);
+    return andThen(pushed, (result) => withFields(result, { requestUri: `${prefix}${tokenFor(result.id)}` }));
   }
 
   /** Returns the request's parameters. It succeeds only once, and only for the client that pushed them. */
@@ -41,7 +42,7 @@ export class PushedRequests {
     const token =
       typeof requestUri === "string" && requestUri.startsWith(prefix) ? requestUri.slice(prefix.length) : "";
     return this.#requests.present(token, options, (calls, proof, callOptions) =>
-      calls.consume({ ...request, proof }, callOptions),
+      calls.consume(withFields(request, { proof }), callOptions),
     );
   }
 }

@@ -1,5 +1,6 @@
 import { refreshToken } from "../../actors/oauth/refresh-token.js";
 import { invalidGrant } from "../../actors/shared/one-time.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import type { CallOptions, Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -26,8 +27,10 @@ export class RefreshTokens {
     options?: CallOptions,
   ): Promise<Positioned<{ familyId: string; refreshToken: string; expiresAt: number }>> {
     const { verifier, tokenFor } = newTokenSecret();
-    const issued = this.#families.calls().issue({ ...grant, verifier }, options);
-    return andThen(issued, ({ id, ...rest }) => ({ ...rest, familyId: id, refreshToken: tokenFor(id) }));
+    const issued = this.#families.calls().issue(withFields(grant, { verifier }), options);
+    return andThen(issued, ({ id, ...rest }) =>
+      withFields(rest, { familyId: id, refreshToken: tokenFor(id) }),
+    );
   }
 
   /** Consumes the token and returns the next one. It may be refused as `invalid_grant` or `invalid_scope`. */
@@ -39,9 +42,9 @@ export class RefreshTokens {
     const { verifier: nextVerifier, tokenFor } = newTokenSecret();
     return andThen(
       this.#families.present(token, options, (calls, proof, callOptions) =>
-        calls.rotate({ ...request, proof, nextVerifier }, callOptions),
+        calls.rotate(withFields(request, { proof, nextVerifier }), callOptions),
       ),
-      (grant) => ({ ...grant, refreshToken: tokenFor(grant.familyId) }),
+      (grant) => withFields(grant, { refreshToken: tokenFor(grant.familyId) }),
     );
   }
 
@@ -64,7 +67,7 @@ export class RefreshTokens {
    */
   revoke(token: string, request: InputOf<Family, "surrender">, options?: CallOptions): Promise<boolean> {
     const revoked = this.#families.present(token, options, (calls, proof, callOptions) =>
-      calls.surrender({ ...request, proof }, callOptions),
+      calls.surrender(withFields(request, { proof }), callOptions),
     );
     return andThen(ignoreRefusal(invalidGrant.code, revoked), (result) => result !== undefined);
   }

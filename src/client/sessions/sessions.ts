@@ -2,6 +2,7 @@ import { invalidSession, session } from "../../actors/sessions/session.js";
 import { signOut } from "../../actors/sessions/sign-out.js";
 import { backoffMs, retryPolicies } from "../../engine/base/retry.js";
 import { systemRuntime } from "../../engine/base/system-runtime.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, callsTo, type Positioned } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -30,8 +31,8 @@ export class Sessions {
     options?: CallOptions,
   ): Promise<ResultOf<Session, "create"> & { token: string }> {
     const { verifier, tokenFor } = newTokenSecret();
-    const created = this.#sessions.calls().create({ ...fields, verifier }, options);
-    return andThen(created, (result) => ({ ...result, token: tokenFor(result.id) }));
+    const created = this.#sessions.calls().create(withFields(fields, { verifier }), options);
+    return andThen(created, (result) => withFields(result, { token: tokenFor(result.id) }));
   }
 
   /** Returns the token's session if it is active, or undefined. This is a strong read. */
@@ -58,7 +59,7 @@ export class Sessions {
     options?: DirectOptions,
   ): Promise<ResultOf<Session, "extend">> {
     return this.#sessions.present(token, options, (calls, proof, callOptions) =>
-      calls.extend({ ...extension, proof }, callOptions),
+      calls.extend(withFields(extension, { proof }), callOptions),
     );
   }
 

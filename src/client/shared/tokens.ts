@@ -1,5 +1,6 @@
 import type { z } from "zod";
 import { parseToken, proofOf, verifierOf } from "../../actors/shared/proof.js";
+import { withFields } from "../../engine/base/with-fields.js";
 import { andThen } from "../../engine/client/and-then.js";
 import { type CallOptions, type Calls, callsTo } from "../../engine/client/calls.js";
 import type { CommandClient } from "../../engine/client/command-client.js";
@@ -49,15 +50,19 @@ export class TokenClient<A extends Actor> {
    * Parses a token, and calls `send` with its proof, which is the hash of its secret. The lane defaults to
    * direct, because the queued lane would store the proof in a stream.
    */
-  async present<Result>(
+  present<Result>(
     token: string,
     options: CallOptions | undefined,
     send: (calls: Calls<A>, proof: string, options: CallOptions) => Promise<Result>,
   ): Promise<Result> {
     const presented = parseToken(token);
-    if (presented === undefined) throw localRefusal(this.opaqueRefusal);
+    if (presented === undefined) return Promise.reject(localRefusal(this.opaqueRefusal));
     return andThen(
-      send(this.calls(presented.id), presented.proof, { ...options, lane: options?.lane ?? "direct" }),
+      send(
+        this.calls(presented.id),
+        presented.proof,
+        withFields(options ?? {}, { lane: options?.lane ?? "direct" }),
+      ),
       (result) => result,
       (refusal) => Promise.reject(isUnknownKey(refusal) ? localRefusal(this.opaqueRefusal) : refusal),
     );

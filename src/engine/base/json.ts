@@ -29,15 +29,24 @@ export function isOrdinaryObject(value: object): value is Record<string, unknown
   return isPlainObject(value) || Object.prototype.toString.call(value) === "[object Object]";
 }
 
+// biome-ignore lint/suspicious/noControlCharactersInRegex: JSON escapes these characters.
+const needsEscaping = /["\\\u0000-\u001f\ud800-\udfff]/;
+
+/** Returns the same text as `JSON.stringify`, in a fraction of the time if no character needs escaping. */
+export function jsonString(text: string): string {
+  return needsEscaping.test(text) ? JSON.stringify(text) : `"${text}"`;
+}
+
 /** Returns JSON with sorted keys, so that equal values have the same text whichever language produced them. */
 export function canonicalJson(value: unknown): string {
+  if (typeof value === "string") return jsonString(value);
   if (Array.isArray(value)) return `[${value.map(canonicalJson).join(",")}]`;
   if (!isRecord(value)) return JSON.stringify(value);
   let fields = "";
   for (const name of Object.keys(value).sort()) {
-    fields += `,${JSON.stringify(name)}:${canonicalJson(value[name])}`;
+    fields += `${fields === "" ? "" : ","}${jsonString(name)}:${canonicalJson(value[name])}`;
   }
-  return `{${fields.slice(1)}}`;
+  return `{${fields}}`;
 }
 
 /**

@@ -78,6 +78,19 @@ export function parseOrThrow<T>(schema: z.ZodType<T>, value: unknown, root: stri
   return parsed.data;
 }
 
+const compiledSchemas = new WeakMap<z.ZodType, z.ZodType>();
+
+/** Returns a faster schema that gives the same results. A schema from another version of zod is returned as it is. */
+export function compiled<Schema extends z.ZodType>(schema: Schema): Schema;
+export function compiled(schema: z.ZodType): z.ZodType {
+  let fast = compiledSchemas.get(schema);
+  if (fast === undefined) {
+    fast = schema._zod?.version === z.core.version ? z.compile(schema) : schema;
+    compiledSchemas.set(schema, fast);
+  }
+  return fast;
+}
+
 export function checkTimeout(timeoutMs: number): number {
   if (timeoutMs > 0 && timeoutMs <= limits.deadlineMs) return timeoutMs;
   throw new LatchlogError(

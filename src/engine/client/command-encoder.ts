@@ -9,7 +9,7 @@ import { assertCommandSize, checkEnvelope, directOnlyError } from "../protocol/e
 import type { Lane, Request } from "../protocol/messages.js";
 import type { OutboundCommand } from "../protocol/outbound-command.js";
 import type { Partition } from "../routing/layout.js";
-import { type PlanHints, Router } from "../routing/router.js";
+import { type PlanHints, type Routable, Router } from "../routing/router.js";
 import type { SendDefaults } from "./options.js";
 
 /**
@@ -90,22 +90,38 @@ export class CommandEncoder {
     const lane = command?.directOnly ? "direct" : (requestedLane ?? this.defaults.lane);
     // Validate the input now, because the caller will get no reply if the host refuses it.
     if (command && !wantsReply) inputOf(command, json);
-    const { caller, deployment } = this.connection;
-    const address =
-      actor && command && !command.keyedBy && Object.hasOwn(deployment.groups, actor.group.name)
-        ? this.router.route(actor, command, { id, caller, tenant, key }, () => inputOf(command, json))
-        : undefined;
+    const partition =
+      actor &&
+      command &&
+      this.partitionFor(actor, command, { id, caller: this.connection.caller, tenant, key }, json, lane);
     return {
       id,
       json,
       bytes,
-      subject: this.subjectFor(lane, address?.partition),
+      subject: this.subjectFor(lane, partition),
       lane,
       wantsReply,
       timeoutMs,
       failFast,
       batchClass: lane === "direct" && command ? batchClassOf(command) : undefined,
     };
+  }
+
+  /** Returns undefined if a host has to route the command. */
+  private partitionFor(
+    actor: Actor,
+    command: Command,
+    request: Routable,
+    json: string,
+    lane: Lane,
+  ): Partition | undefined {
+    if (command.keyedBy || !Object.hasOwn(this.connection.deployment.groups, actor.group.name))
+      return undefined;
+    const partitions = this.router.partitionsOf(actor.group);
+    // Routing also checks the key and the input. The host repeats those checks, so they are needed here only to keep
+    // a mistake out of a queue: a key that is not valid may be a whole token.
+    if (partitions.length === 1 && lane === "direct") return partitions[0];
+    return this.router.route(actor, command, request, () => inputOf(command, json)).partition;
   }
 
   private subjectFor(lane: Lane, partition: Partition | undefined): string {

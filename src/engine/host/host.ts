@@ -97,7 +97,7 @@ export class Host {
   }
 
   static async start(options: HostOptions): Promise<Host> {
-    const { js, deployment, registry, region, snapshotAfterBytes = 4 * 1024 * 1024 } = options;
+    const { js, deployment, registry, region, snapshotAfterBytes = 12 * 1024 * 1024 } = options;
     const clock = new HostClock(js);
     await js.retry(() => clock.synchronise());
     clock.now();

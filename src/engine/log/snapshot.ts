@@ -6,6 +6,7 @@ import { findNonJson } from "../base/json.js";
 import { expiryOf } from "../model/next-state.js";
 import type { Actor } from "../model/types.js";
 import { copyOf } from "../model/user-code/copy.js";
+import { isPure } from "../model/user-code/isolate.js";
 import { synchronous } from "../model/user-code/synchronous.js";
 import type { SnapshotKind } from "../nats/subject-names.js";
 import type { TableSnapshot } from "../state/store.js";
@@ -67,7 +68,7 @@ export function* encodeTables(tables: readonly TableSnapshot[]): Generator<Buffe
       const line: StoredRow[] = [];
       for (const { key, value, expiresAt } of rows.slice(start, start + rowsPerLine)) {
         const row: StoredRow = expiresAt === undefined ? [key, value] : [key, value, expiresAt];
-        if (findNonJson(value) === undefined) line.push(row);
+        if (isPure(actor) || findNonJson(value) === undefined) line.push(row);
         else yield Buffer.from(`${JSON.stringify(["v8", serialised(row, header)])}\n`);
       }
       yield Buffer.from(`${JSON.stringify(line)}\n`);

@@ -20,6 +20,12 @@ import { ReplyInbox } from "./reply-inbox.js";
 const tickMs = 20;
 /** How long a `failFast` command that is already in flight waits for a reconnect, such as to another server. */
 const reconnectGraceMs = 500;
+/**
+ * Callers usually send their next command as soon as they have a reply. If all of a large commit's replies were
+ * delivered at once, the host would be idle until every caller had done so, and the callers would then wait for the
+ * host. Delivering a few in each turn of the event loop lets the client and the host work at the same time.
+ */
+const repliesPerTurn = 64;
 /** JetStream's error code for a message that it could not store. */
 const storeFailedCode = 10077;
 
@@ -43,6 +49,9 @@ export class CommandSender {
   private readonly queues = new Map<string, SendQueue>();
   private replyInbox: ReplyInbox<SentBatch> | undefined;
   private batchCount = 0;
+  /** The commands that have their final reply, and whose callbacks have not been called yet. */
+  private answered: { request: PendingRequest; reply: Reply }[] = [];
+  private isDelivering = false;
   /** One timer checks all pending commands for resends and timeouts. It stops when no command is pending. */
   private ticker: TimerHandle | undefined;
   private readonly emptied: Condition;
@@ -81,7 +90,7 @@ export class CommandSender {
 
   /** Resolves when every command has been answered or has timed out. */
   async drain(): Promise<void> {
-    await this.emptied.until(() => this.pending.size === 0);
+    await this.emptied.until(() => this.pending.size === 0 && !this.isDelivering);
     this.tick();
   }
 
@@ -179,7 +188,7 @@ export class CommandSender {
   }
 
   private onPublishFailed(request: PendingRequest, error: Error): void {
-    const isFull = apiCodeOf(error) === storeFailedCode && messageOf(error).includes("maximum bytes");
+    const isFull = apiCodeOf(error) === storeFailedCode && /maximum (bytes|messages)/.test(messageOf(error));
     request.lastError = error.message;
     if (!hasCode(error, "unavailable")) this.fail(request, error);
     else if (request.stored) request.resendAt = this.runtime.monotonicNow() + firstResendMs;
@@ -210,12 +219,34 @@ export class CommandSender {
       request.queue.lastReplyAt = now;
       request.queue.answeredBatch = Math.max(request.queue.answeredBatch, serial);
       // A success is final. So is a refusal that has a position, because that refusal is in the log.
-      if (reply.ok || reply.position !== undefined) this.deliver(request, reply);
+      if (reply.ok || reply.position !== undefined) this.deliverInTurn(request, reply);
       // If the rejection answers an earlier attempt, ignore it, because the latest attempt may still succeed.
       else if (request.lastBatch !== serial) continue;
       else if (request.isRetryable(reply.error.code)) request.scheduleResend(reply.error.message);
-      else this.deliver(request, reply);
+      else this.deliverInTurn(request, reply);
     }
+    if (!this.isDelivering) void this.deliverAnswered();
+  }
+
+  private deliverInTurn(request: PendingRequest, reply: Reply): void {
+    if (this.settle(request)) this.answered.push({ request, reply });
+  }
+
+  private async deliverAnswered(): Promise<void> {
+    this.isDelivering = true;
+    while (this.answered.length > 0) {
+      const { answered } = this;
+      this.answered = [];
+      for (const [index, { request, reply }] of answered.entries()) {
+        request.callbacks.delivered(reply);
+        if ((index + 1) % repliesPerTurn !== 0) continue;
+        // The callers run in the first turn, and their next commands are sent in the second.
+        await this.runtime.nextTurn();
+        await this.runtime.nextTurn();
+      }
+    }
+    this.isDelivering = false;
+    this.emptied.notifyAll();
   }
 
   /** Fails the commands that have timed out, resends those that are due, and frees what is no longer needed. */

@@ -1,7 +1,7 @@
 import { BrokenRuleError, LatchlogError } from "../base/errors.js";
 import { asStored, assertPlainJson } from "../base/json.js";
 import { limits } from "../base/limits.js";
-import { parseOrThrow } from "../base/schemas.js";
+import { compiled, parseOrThrow } from "../base/schemas.js";
 import { isRead } from "../model/command.js";
 import { type Decision, type Refusal, refuse } from "../model/decision.js";
 import type { Entry, StoredEvent } from "../model/entry.js";
@@ -138,7 +138,7 @@ function toStoredEvent(
   const versions = actor.vocabulary.types.get(event.type);
   if (versions === undefined)
     throw new LatchlogError("invalid_definition", `${actor.name} has no ${event.type}`);
-  const data = parseOrThrow(versions.schema, event.data, event.type, "invalid_definition");
+  const data = parseOrThrow(compiled(versions.schema), event.data, event.type, "invalid_definition");
   assertPlainJson(data, event.type);
   const key = context.keyWithinShard(actor, event.key);
   // A command of one actor (`routed.actor`) can emit an event for another (`actor`). User code must not keep a

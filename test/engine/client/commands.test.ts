@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { inspect } from "node:util";
 import { beforeAll, expect, test, vi } from "vitest";
 import { apiKeyIndex, RefusedError, UnsettledError } from "../../../src/index.js";
@@ -40,6 +41,24 @@ test("commands sent in one event-loop turn share a commit, and a refusal is a Re
     .catch((thrown) => thrown);
   expect(error).toBeInstanceOf(RefusedError);
   expect(error).toMatchObject({ code: "no", position: expect.any(String) });
+});
+
+test("the replies of a large commit reach their callers in order over several turns, and close() waits for them", async () => {
+  const { latch } = await start();
+  const lines: number[] = [];
+  let seenAfterFirstTurn: Promise<number>;
+  for (const _ of range(200)) {
+    void latch
+      .actor(note, "k")
+      .write({ text: "a" }, { lane: "direct" })
+      .then(({ line }) => {
+        seenAfterFirstTurn ??= nextTurn().then(() => lines.length);
+        lines.push(line);
+      });
+  }
+  await latch.close();
+  expect(lines).toEqual(range(200).map((index) => index + 1));
+  expect(await seenAfterFirstTurn).toBe(64);
 });
 
 test("a client that does not know an actor has its commands routed by a host", async () => {

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 import { BrokenRuleError, LatchlogError } from "../../base/errors.js";
-import { assertSerialisable, canonicalJson } from "../../base/json.js";
-import { parseOrThrow } from "../../base/schemas.js";
+import { assertSerialisable, canonicalJson, jsonString } from "../../base/json.js";
+import { compiled, parseOrThrow } from "../../base/schemas.js";
 import { derivedKey } from "../../model/command.js";
 import { commandOf } from "../../model/registry.js";
 import { assertCommandSize, checkEnvelope, directOnlyError, idOf } from "../../protocol/envelope.js";
@@ -47,7 +47,7 @@ function toRoutedCommand(
   if (command.directOnly && lane === "queued") throw directOnlyError(actor.name, envelope.command);
   // A number such as 1e999 parses as Infinity, and would turn into null if the command were forwarded.
   assertSerialisable(data, "data");
-  const input = parseOrThrow(command.input, data, "data", "invalid_input");
+  const input = parseOrThrow(compiled(command.input), data, "data", "invalid_input");
   if (command.keyedBy && key !== undefined) {
     throw new LatchlogError("invalid_key", `key: ${actor.name}.${envelope.command} makes its own`);
   }
@@ -55,7 +55,8 @@ function toRoutedCommand(
   const address = router.route(actor, command, { id, caller, tenant, key: target }, () => input);
   // The digest tells a retry from a different request under the same ID. It leaves out the deadline,
   // because a caller that retries a command may give it more time.
-  const content = `${JSON.stringify([tenant, actor.name, key, envelope.command])}${canonicalJson(data)}`;
+  const keyJson = key === undefined ? "null" : jsonString(key);
+  const content = `[${jsonString(tenant)},"${actor.name}",${keyJson},${jsonString(envelope.command)}]${canonicalJson(data)}`;
   const digest = hash("sha256", keys.digest + content, "base64url").slice(0, 22);
   return {
     id,

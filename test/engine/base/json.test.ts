@@ -1,0 +1,12 @@
+import fc from "fast-check";
+import { test } from "vitest";
+import { jsonString } from "../../../src/engine/base/json.js";
+
+test("jsonString gives the same text as JSON.stringify", () => {
+  const unit = fc.oneof(fc.constantFrom(0x22, 0x5c, 0x1f, 0x7f, 0xd800, 0xdfff, 0x2028), fc.nat(0xffff));
+  const texts = fc.array(unit, { maxLength: 4 }).map((units) => String.fromCharCode(...units));
+  fc.assert(
+    fc.property(texts, (text) => jsonString(text) === JSON.stringify(text)),
+    { seed: 1, numRuns: 2000 },
+  );
+});
