@@ -62,18 +62,18 @@ services:
 
   host-apac:
     <<: *host
-    command: serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --region apac --http-address 0.0.0.0
+    command: serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --regions apac,enam,weur --region apac --http-address 0.0.0.0
     ports: ["127.0.0.1:4280:4280"]
   host-enam:
     <<: *host
     # The other hosts pass audit queries on to this one. A new container builds the index again.
     command: >-
-      serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --region enam --http-address 0.0.0.0
+      serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --regions apac,enam,weur --region enam --http-address 0.0.0.0
       --audit-index /home/node/audit
     ports: ["127.0.0.1:4281:4280"]
   host-weur:
     <<: *host
-    command: serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --region weur --http-address 0.0.0.0
+    command: serve --nats n1:4222,n2:4222,n3:4222 --replicas 3 --regions apac,enam,weur --region weur --http-address 0.0.0.0
     ports: ["127.0.0.1:4282:4280"]
 
 volumes:

@@ -55,7 +55,18 @@ try {
 }
 
 function startHost(servers, region, shared) {
-  const flags = ["--nats", servers, "--user", "host", "--replicas", "3", "--region", region];
+  const flags = [
+    "--nats",
+    servers,
+    "--user",
+    "host",
+    "--replicas",
+    "3",
+    "--region",
+    region,
+    "--regions",
+    defaultLayout.regions.join(),
+  ];
   const quiet = ["--http-port", "0", "--log-level", "warn", "--json"];
   // The other hosts forward the console's audit queries to this one.
   if (region === defaultLayout.regions[0]) flags.push("--audit-index", join(folder, "audit"));

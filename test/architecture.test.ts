@@ -51,7 +51,7 @@ const ambient =
 const mayUseAmbient = [
   "engine/base/runtime.ts",
   "engine/base/system-runtime.ts",
-  "engine/nats/connect.ts",
+  "engine/nats/connection/connect.ts",
   "engine/disk/",
 ];
 

@@ -1,6 +1,7 @@
 import { builtInActors, builtInReactions } from "../actors/index.js";
 import type { Family } from "../actors/records/family.js";
 import { records, recordsWith } from "../actors/records/index.js";
+import { lowTrafficGroups } from "../actors/shared/groups.js";
 import { adminCaller, grantsTenant } from "../actors/system/grants.js";
 import { integration, integrationWithTransport } from "../actors/webhooks/integration.js";
 import type { ApiKeyAuthenticator } from "../adapters/api-key-authenticator.js";
@@ -17,7 +18,7 @@ import { deploymentName } from "../engine/log/deployment.js";
 import { assertReactions, type Reaction } from "../engine/model/reaction.js";
 import { Registry } from "../engine/model/registry.js";
 import type { Actor, FollowUpReply } from "../engine/model/types.js";
-import type { NatsOptions } from "../engine/nats/connect.js";
+import type { NatsOptions } from "../engine/nats/connection/connect.js";
 import { JetStream } from "../engine/nats/jetstream.js";
 import { hostCaller, SubjectNames } from "../engine/nats/subject-names.js";
 import { Connection } from "../engine/protocol/connection.js";
@@ -125,12 +126,10 @@ export async function startHostOn(
     for (const cleanup of cleanups.toReversed()) await cleanup();
   };
   try {
-    const { lostQueues, ...provisioned } = await provision(
-      js,
-      masterKey,
-      [...registry.groups.values()],
-      options,
-    );
+    const { lostQueues, ...provisioned } = await provision(js, masterKey, [...registry.groups.values()], {
+      ...options,
+      sharedQueue: lowTrafficGroups.map(({ name }) => name),
+    });
     const { log } = provisioned.deployment;
     if (lostQueues.length > 0) {
       logger.warn({ streams: lostQueues }, "command queues were missing, and any commands in them are lost");

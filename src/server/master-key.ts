@@ -12,7 +12,7 @@ import {
 } from "../engine/keyring/rewrap.js";
 import { fingerprintOf } from "../engine/keyring/wrapping.js";
 import { findDeployment } from "../engine/log/deployment.js";
-import type { NatsOptions } from "../engine/nats/connect.js";
+import type { NatsOptions } from "../engine/nats/connection/connect.js";
 import { JetStream } from "../engine/nats/jetstream.js";
 import { hostCaller, SubjectNames } from "../engine/nats/subject-names.js";
 import { Connection } from "../engine/protocol/connection.js";

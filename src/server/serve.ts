@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { LatchlogError } from "../engine/base/errors.js";
 import { defaultDataDir } from "../engine/client/options.js";
-import type { NatsOptions } from "../engine/nats/connect.js";
+import type { NatsOptions } from "../engine/nats/connection/connect.js";
 import { defaultNamespace } from "../engine/nats/subject-names.js";
 import { parseMonitorUrls } from "../tools/doctor/monitoring-port.js";
 import { startEmbedded } from "../tools/embedded/index.js";

@@ -92,10 +92,10 @@ test("status names the host, the owners and the followers", async () => {
   // A host learns of a follower by reading its lease, a moment after that is written.
   await expect.poll(async () => (await latch.status()).followers).not.toEqual([]);
   const [text, [status]] = await Promise.all([printed("status --check"), json("status")]);
-  expect(text).toMatch(/served +39 of 39 partitions, by 1 host/);
+  expect(text).toMatch(/served +13 of 13 partitions, by 1 host/);
   expect(text).toMatch(new RegExp(`^1\\.access\\.enam\\.0 +${hostId} `, "m"));
   expect(text).toMatch(/admin +apiKeyIndex v1 +\d+ commit/);
-  expect(status.hosts).toMatchObject([{ id: hostId, partitions: 39 }]);
+  expect(status.hosts).toMatchObject([{ id: hostId, partitions: 13 }]);
 });
 
 test("grants apply as soon as they are put, allow only what they list, and end when removed", async () => {

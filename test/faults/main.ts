@@ -1,4 +1,4 @@
-// The long run: npm run test:faults -- [--seed TEXT] [--faults N] [--servers 1|3|5] [--only FAULT+FAULT]
+// The long run: `npm run test:faults`. See README.md for its options.
 import { randomBytes } from "node:crypto";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { faults } from "./harness/faults.js";
@@ -23,6 +23,7 @@ const options = new Command("npm run test:faults --")
   .option("--seed <text>", "repeats a run's faults", randomBytes(4).toString("hex"))
   .option("--faults <count>", "how many to inject", parseCount, 200)
   .addOption(new Option("--servers <count>", "default: a run with each").choices(["1", "3", "5"]))
+  .addOption(new Option("--layout <kind>").choices(["compact", "regional"]).default("compact"))
   .option("--only <fault+fault>", "inject just these, together, again and again", parseBatch)
   .parse()
   .opts();
@@ -31,11 +32,12 @@ const options = new Command("npm run test:faults --")
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
 
 for (const servers of options.servers ? [Number(options.servers)] : [1, 3, 5]) {
-  const { seed, only } = options;
-  console.log(`Seed ${seed}, servers ${servers}`);
+  const { seed, only, layout } = options;
+  console.log(`Seed ${seed}, servers ${servers}, ${layout} layout`);
   const report = await runFaults({
     seed,
     servers,
+    layout,
     faults: options.faults,
     plan: only ? Array(options.faults).fill(only) : atRandom(new SeededRandom(seed), servers),
     onBatch: (names, tookMs, soFar) =>

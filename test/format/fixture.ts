@@ -1,6 +1,7 @@
 // A fixture is the data that one release stored: its data folder's files, every message of every stream, a
 // backup, an audit archive, the secrets that it issued, and its storage rules (see rules.ts).
 // NATS's own files are left out, because NATS keeps those compatible.
+
 import { isUtf8 } from "node:buffer";
 import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -11,6 +12,7 @@ import { vi } from "vitest";
 import { HostClock } from "../../src/engine/host/host-clock.js";
 import { JetStream } from "../../src/engine/nats/jetstream.js";
 import { SubjectNames } from "../../src/engine/nats/subject-names.js";
+import { Connection } from "../../src/engine/protocol/connection.js";
 import { startEmbedded } from "../../src/tools/embedded/index.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";
 
@@ -139,6 +141,7 @@ export function startClockAt(time: number): { advance(ms: number): void } {
   });
   const spies = [
     vi.spyOn(JetStream.prototype, "time").mockImplementation(async () => now()),
+    vi.spyOn(Connection.prototype, "now").mockImplementation(now),
     vi.spyOn(HostClock.prototype, "now").mockImplementation(now),
   ];
   cleanUp(() => {

@@ -175,7 +175,7 @@ describe("a later release", () => {
 describe("data in a later format is refused with newer_format", () => {
   const fixture = readFixture("format-1");
   const later = (text: string | Buffer) =>
-    Buffer.from(String(text).replace('"format":1', '"format":2,"new":true'));
+    Buffer.from(String(text).replace('"format":1', '"format":3,"new":true'));
   const laterFile = (name: string) => {
     const path = join(tempFolder(), name);
     writeFileSync(path, later(fixture.bytesOf(name)));
@@ -186,25 +186,25 @@ describe("data in a later format is refused with newer_format", () => {
   test.each<[string, () => unknown]>([
     ["a key", () => unwrapKey("id", later(fixture.messagesOn("key")[0].text), masterKey)],
     ["a backup", () => checkBackup(laterFile("backup"), masterKey)],
-    ["an anchor", () => checkAnchor({ ...anchor, format: 2 }, "the anchor")],
+    ["an anchor", () => checkAnchor({ ...anchor, format: 3 }, "the anchor")],
     ["an audit archive", () => verifyArchive(laterFile("archive"), { publicKey: anchor.key.x }, ignore)],
     [
       "a secret record",
       () =>
-        new Codec("t", {}).record(readyFamilies.mfa_secrets, ["k"], { value: { $encrypted: { format: 2 } } }),
+        new Codec("t", {}).record(readyFamilies.mfa_secrets, ["k"], { value: { $encrypted: { format: 3 } } }),
     ],
     [
       "a data folder",
       () => {
         const dataDir = tempFolder();
-        writeFileSync(join(dataDir, "format.json"), '{"format":2}');
+        writeFileSync(join(dataDir, "format.json"), '{"format":3}');
         return startEmbedded({ dataDir });
       },
     ],
   ])("%s", async (_, read) => {
     await expect((async () => read())()).rejects.toMatchObject({
       code: "newer_format",
-      message: expect.stringMatching(/format 2.*upgrade/),
+      message: expect.stringMatching(/format 3.*upgrade/),
     });
   });
 
@@ -217,12 +217,12 @@ describe("data in a later format is refused with newer_format", () => {
       await deployment.logsOf("vc"),
     ];
     const queue = js.names.queue(log.partition, "_host");
-    const seq = await js.publish(queue.subject, '{"format":2}');
+    const seq = await js.publish(queue.subject, '{"format":3}');
     await expect
       .poll(() => deployment.logged)
       .toContainEqual(expect.objectContaining({ code: "newer_format", partition: log.partition.name }));
     expect((await js.last(queue)).seq).toBe(seq);
-    await js.publish(js.names.register("fence", other.partition.name).subject, '{"format":2}');
+    await js.publish(js.names.register("fence", other.partition.name).subject, '{"format":3}');
     await expect(readFence(other)).rejects.toMatchObject({ code: "newer_format" });
   });
 });

@@ -1,4 +1,4 @@
-// FIXTURE=format-1 npx vitest run --config test/format/writer.config.ts
+// FIXTURE=format-2 npx vitest run --config test/format/writer.config.ts
 
 import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -7,7 +7,7 @@ import { openConnection } from "../../src/client/latch.js";
 import { resolveSettings } from "../../src/engine/client/options.js";
 import { writeAtomically } from "../../src/engine/disk/atomic-file.js";
 import { CommandInbox } from "../../src/engine/host/partition/command-inbox.js";
-import { format } from "../../src/engine/log/format.js";
+import { compactFormat as format } from "../../src/engine/log/format.js";
 import { parsePosition } from "../../src/engine/log/position.js";
 import { connect } from "../../src/index.js";
 import { serve } from "../../src/server/index.js";

@@ -58,6 +58,8 @@ function logOf(name: string, last?: Buffer) {
     runtime: systemRuntime,
     onReconnect: new Set(),
     last: async () => ({ seq: 1, data: last }),
+    // The snapshot test serves each blob in two chunks.
+    count: async () => 2,
   };
   return new PartitionLog(
     js,

@@ -1,10 +1,15 @@
 import { randomBytes } from "node:crypto";
 import { createConnection } from "node:net";
 import { join } from "node:path";
+import { text } from "node:stream/consumers";
 import { headers } from "@nats-io/transport-node";
 import { beforeAll, describe, expect, test } from "vitest";
+import { readBlob, writeBlob } from "../../src/engine/log/blobs.js";
+import { readDeployment } from "../../src/engine/log/deployment.js";
+import { PartitionLog } from "../../src/engine/log/partition-log.js";
 import { JetStream } from "../../src/engine/nats/jetstream.js";
 import { SubjectNames } from "../../src/engine/nats/subject-names.js";
+import { partitionsOf } from "../../src/engine/routing/layout.js";
 import {
   apiKeyIndex,
   connect,
@@ -149,6 +154,25 @@ describe("a caller can", () => {
     await keys.close();
   });
 
+  test("read its groups' snapshots from the shared stream", async () => {
+    const js = await JetStream.connect(loginOf("gateway"), new SubjectNames(), "gateway");
+    cleanUp(() => js.nats.close());
+    const deployment = await readDeployment(js);
+    const logOf = (on: JetStream, name: string) =>
+      new PartitionLog(on, deployment, partitionsOf(deployment.layout, { name, placement: "tenant" })[0]);
+    async function readBack(group: string) {
+      const ref = await writeBlob(
+        logOf(hostConnection, group),
+        "base",
+        [Buffer.from(group)],
+        AbortSignal.timeout(60_000),
+      );
+      return text(readBlob(logOf(js, group), "base", ref));
+    }
+    expect(await readBack("access")).toBe("access");
+    await expect(readBack("control")).rejects.toMatchObject({ code: "forbidden" });
+  });
+
   test("use sharded groups across a migration, though it may not read `routing`", async () => {
     const proof = { clientId: "app", jti: "j-1", ttlSeconds: 60 };
     await worker.actor(dpopJti).record(proof);
@@ -222,7 +246,12 @@ describe("a caller cannot", () => {
     ...["PURGE", "DELETE", "UPDATE", "MSG.DELETE", "SNAPSHOT"].map(
       (verb) => `$JS.API.STREAM.${verb}.${accessLog}`,
     ),
-    ...["key", "intake", "queue_1_access_enam"].map((stream) => `$JS.API.STREAM.MSG.GET.latchlog_${stream}`),
+    ...["key", "intake", "queue_1_access_enam", "queue_shared", "snap", "base"].map(
+      (stream) => `$JS.API.STREAM.MSG.GET.latchlog_${stream}`,
+    ),
+    ...["", ".c", ".c.latchlog.>", ".c.latchlog.snap.1.*.>", ".c.latchlog.snap.1.control.>"].map(
+      (rest) => `$JS.API.CONSUMER.CREATE.latchlog_snap${rest}`,
+    ),
     "$JS.API.STREAM.CREATE.mine",
     // With no way to learn another reader's random name, it cannot delete it or pull from it.
     `$JS.API.CONSUMER.NAMES.${accessLog}`,
@@ -240,6 +269,18 @@ describe("a caller cannot", () => {
     );
     expect(reply.json().error.description).toMatch(/stream name in subject does not match/);
   });
+
+  test.each([{}, { filter_subject: "latchlog.snap.>" }, { filter_subjects: ["latchlog.snap.1.control.>"] }])(
+    "read another group's snapshots by giving the filter %j in the body of a request",
+    async (filter) => {
+      const subject = "$JS.API.CONSUMER.CREATE.latchlog_snap.c.latchlog.snap.1.access.>";
+      const body = { stream_name: "latchlog_snap", config: { name: "c", ack_policy: "none", ...filter } };
+      const reply = await (await plain("gateway")).request(subject, JSON.stringify(body), {
+        timeout: 20_000,
+      });
+      expect(reply.json().error.description).toMatch(/filter/i);
+    },
+  );
 
   test("receive another caller's replies, or the hosts' messages", async () => {
     const nats = await plain("gateway", 0);

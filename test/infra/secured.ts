@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { startSecuredCluster } from "../../scripts/nats/cluster.js";
-import type { NatsOptions } from "../../src/engine/nats/connect.js";
+import type { NatsOptions } from "../../src/engine/nats/connection/connect.js";
 import { apiKeyIndex, connect } from "../../src/index.js";
 import { startHost } from "../../src/server/host.js";
 import { cleanUp, tempFolder } from "../support/nats/servers.js";

@@ -144,7 +144,7 @@ test("the metrics count commands, commits and refusals, and escape a tenant's na
     /^latchlog_shard_commands_total\{shard="x\\"\} 1\\nforged:\w+:dpp:\d+"\} 1$/m,
     /^latchlog_invalid_configurations_total [1-9]/m,
     /^latchlog_commit_bytes_count\{group="client-based"\} [1-9]/m,
-    /^latchlog_takeovers_total\{group="access"\} 3$/m,
+    /^latchlog_takeovers_total\{group="access"\} 1$/m,
     /^latchlog_turned_away_total\{code="unknown_actor"\} 1$/m,
     /^latchlog_queue_depth\{partition="1.access.enam.0"\} 0$/m,
     /^latchlog_follower_lag_commits\{projection="grantIndex"\} \d+$/m,

@@ -83,3 +83,6 @@ export function deploymentOn(servers: string | string[], settings: HostSettings 
 
   return { namespace, masterKey, names, logged, host, client, js, logsOf, commitsOf, entriesOf };
 }
+
+/** The settings of a deployment that has three partitions in each group. */
+export const regional = { layout: { regions: ["apac", "enam", "weur"] } };

@@ -95,8 +95,8 @@ function patternsOf(subjects: readonly string[]): string[] {
     .filter((subject) => /^latchlog\.(?!hosts\.)/.test(subject))
     .map((subject) =>
       subject
-        .replace(/\.\d+\.[\w-]+\.>$/, ".<partition>.*")
-        .replace(/\.\d+\.[\w-]+\.[\w-]+\.(\d+|\*)$|(?<=^latchlog\.fence)\.>$/, ".<partition>")
+        .replace(/\.\d+(\.[\w-]+)?\.>$/, ".<partition>.*")
+        .replace(/\.\d+\.[\w-]+\.[\w*-]+\.(\d+|\*)$|(?<=^latchlog\.fence)\.>$/, ".<partition>")
         .replace(/(?<=^latchlog\.ask\.).*/, "<group>")
         .replace(/(?<=^latchlog\.(?!meta|key)\w+\.)\*/, "<caller>"),
     );

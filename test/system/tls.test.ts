@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { cpSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { connectNats } from "../../src/engine/nats/connect.js";
+import { connectNats } from "../../src/engine/nats/connection/connect.js";
 import { connect } from "../../src/index.js";
 import { expectServed, natsFolder, passwordOf, startSecured } from "../infra/secured.js";
 import { callCli } from "../support/cli.js";

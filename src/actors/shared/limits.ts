@@ -26,7 +26,7 @@ export const authLimits = {
   refreshGraceTokens: 8,
   refreshRotations: 50_000,
   sessionSeconds: 90 * 86_400,
-  webSessions: 1_000_000,
+  webSessions: 3_000_000,
   webSessionBytes: 128 * kib,
   webSessionSeconds: 400 * 86_400,
   revocationSeconds: 366 * 86_400,
@@ -74,7 +74,7 @@ export const authLimits = {
   webhookPauseMs: 60 * 60_000,
 
   // Rate limits
-  rateKeys: 250_000,
+  rateKeys: 750_000,
   rateSeconds: 31 * 86_400,
   rateCount: 1_000_000_000,
   leasedKeys: 200_000,

@@ -43,7 +43,11 @@ export function addServe(program: Command): void {
       "--expect-deployment <name>",
       "join only this deployment, and never found one (default: LATCHLOG_EXPECT_DEPLOYMENT)",
     )
-    .option("--regions <a,b>", "the regions, fixed at the first start (default: apac,enam,weur)", listed)
+    .option(
+      "--regions <a,b>",
+      "give each of these regions its own partitions, fixed at the first start (default: apac,enam,weur share one for each group)",
+      listed,
+    )
     .option("--home-region <name>", "where unsharded groups live, fixed likewise (default: enam)")
     .option(
       "--partitions-per-region <n>",
@@ -59,7 +63,7 @@ export function addServe(program: Command): void {
     .option("--retention <group=30d|forever>", "how long a group's log is kept; repeatable", pairs(retention))
     .option(
       "--queue-bytes <n>",
-      "the most that a command queue holds, set when it is made",
+      "the most that a command queue holds; it can be raised later",
       wholeNumber(limits.messageBytes, Number.MAX_SAFE_INTEGER),
     )
     .addOption(streamBytesOption())

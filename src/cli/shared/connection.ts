@@ -2,7 +2,7 @@ import { type Command, InvalidArgumentError } from "commander";
 import type { Latch } from "../../client/latch.js";
 import { limits } from "../../engine/base/limits.js";
 import type { ConnectOptions, Settings } from "../../engine/client/options.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
+import type { NatsOptions } from "../../engine/nats/connection/connect.js";
 import type { Connection } from "../../engine/protocol/connection.js";
 import { wholeNumber } from "./flags.js";
 import type { OutputFlags } from "./output.js";

@@ -3,7 +3,7 @@
 import { Option } from "commander";
 import { LatchlogError } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
+import type { NatsOptions } from "../../engine/nats/connection/connect.js";
 import { assertNoPassword, type LoginFlags, loginOf } from "./connection.js";
 import { wholeNumber } from "./flags.js";
 

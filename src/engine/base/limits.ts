@@ -27,6 +27,8 @@ export const limits = {
   partitionPendingCommands: 10_000,
   partitionPendingBytes: 32 * mib,
   queueBytes: 128 * mib,
+  compactQueueBytes: 20 * mib,
+  sharedQueueMessages: 10_000,
   streamBytes: 1024 * mib,
   registerBytes: 16 * mib,
 
@@ -37,7 +39,7 @@ export const limits = {
 
   // Command IDs, per partition
   rememberedIds: 8_000_000,
-  rememberedDayIds: 250_000,
+  rememberedDayIds: 750_000,
   rememberedMs: 10 * 60_000,
   rememberedDayMs: 24 * 60 * 60_000,
 
@@ -51,7 +53,7 @@ export const limits = {
   maxStalenessMs: 60_000,
   catchUpsPerSecond: 100,
   everywhereWaits: 10_000,
-  leaseBytes: 64 * mib,
+  leaseBytes: 32 * mib,
 
   // A deployment
   regions: 16,

@@ -6,7 +6,7 @@ import { LatchlogError } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { callerName, checkTimeout, parseOrThrow } from "../base/schemas.js";
 import type { Actor } from "../model/types.js";
-import type { NatsOptions } from "../nats/connect.js";
+import type { NatsOptions } from "../nats/connection/connect.js";
 import { defaultNamespace } from "../nats/subject-names.js";
 import { text } from "../protocol/envelope.js";
 import { defaultTenant, type Lane } from "../protocol/messages.js";

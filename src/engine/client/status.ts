@@ -2,7 +2,7 @@ import { Condition } from "../base/condition.js";
 import { messageOf } from "../base/errors.js";
 import { deploymentName, readDeployment } from "../log/deployment.js";
 import { PartitionLog } from "../log/partition-log.js";
-import { type JetStream, natsFailure } from "../nats/jetstream.js";
+import { natsFailure } from "../nats/jetstream.js";
 import type { Connection } from "../protocol/connection.js";
 import type { HostStatus, LeaseStatus, ReactionStatus } from "../protocol/messages.js";
 import { type Layout, partitionsOf } from "../routing/layout.js";
@@ -66,7 +66,7 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
         problem ??= messageOf(error);
       };
       const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(recordProblem));
-      const queued = await countMessages(js, js.names.queue(partition)).catch(recordProblem);
+      const queued = await js.count(js.names.queue(partition)).catch(recordProblem);
       const { id: owner, waiting, rows, reactions = [] } = claim ?? {};
       const candidates = hosts.filter(({ id }) => owner === undefined || id === owner);
       return {
@@ -100,20 +100,12 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
       partitions: owned.length,
     })),
     partitions,
-    intake: await countMessages(js, js.names.intake()),
+    intake: await js.count(js.names.intake()),
     followers: (hosts[0]?.followers ?? []).map(({ counters, ...follower }) => ({
       ...follower,
       lag: lagOf(counters),
     })),
   };
-}
-
-async function countMessages(
-  js: JetStream,
-  { stream, subject }: { stream: string; subject: string },
-): Promise<number> {
-  const { state } = await js.info(stream, subject);
-  return Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
 }
 
 /**

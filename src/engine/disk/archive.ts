@@ -4,7 +4,7 @@ import { headers, type MsgHdrs } from "@nats-io/transport-node";
 import type { z } from "zod";
 import { LatchlogError } from "../base/errors.js";
 import { signatureHeader } from "../log/commit.js";
-import { parseStored } from "../log/format.js";
+import { compactFormat, parseStored } from "../log/format.js";
 import type { AtomicFile } from "./atomic-file.js";
 
 /**
@@ -88,7 +88,7 @@ export class ArchiveReader<Label extends object> {
     this.assertKind();
     await this.take(firstLineOf(this.kind).length);
     while (this.bytes < this.totalBytes - lastLineBytes) {
-      const label = parseStored(this.kind.label, await this.line(), "a frame");
+      const label = parseStored(this.kind.label, await this.line(), "a frame", compactFormat);
       const length = (await this.line()).toString();
       if (!/^\d+\n$/.test(length) || Number(length) > maxFrameBytes)
         throw damaged("a frame has no valid length");

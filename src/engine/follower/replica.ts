@@ -1,6 +1,6 @@
 import type { StreamState } from "@nats-io/jetstream";
 import { Condition } from "../base/condition.js";
-import { asError, LatchlogError } from "../base/errors.js";
+import { asError, hasCode, LatchlogError } from "../base/errors.js";
 import { clockResetAt, type Head, origin } from "../log/commit.js";
 import { type Deployment, readDeployment } from "../log/deployment.js";
 import { checkedLastCommit } from "../log/fence.js";
@@ -84,7 +84,9 @@ export class Replica {
       try {
         if (snapshot) await readSnapshot(log, snapshot, projector.snapshotSink(log, snapshot.ref));
       } catch (error) {
-        if (snapshot?.kind === "snap" && isLostSnapshot(error)) return Replica.start(spec, false);
+        // An ordinary snapshot is only a cache, so the follower can also do without the permission to read it.
+        const isUnusable = isLostSnapshot(error) || hasCode(error, "forbidden");
+        if (snapshot?.kind === "snap" && isUnusable) return Replica.start(spec, false);
         throw error;
       }
       starts.push({

@@ -1,7 +1,8 @@
 import { createHash } from "node:crypto";
 import { LatchlogError } from "../base/errors.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
-import { readToEnd } from "../nats/read-to-end.js";
+import { StallTimer } from "../nats/stall-timer.js";
+import { StreamReader } from "../nats/stream-reader.js";
 import type { SnapshotKind, StreamSubject } from "../nats/subject-names.js";
 import type { BlobRef } from "./commit.js";
 import type { PartitionLog } from "./partition-log.js";
@@ -10,7 +11,7 @@ import type { PartitionLog } from "./partition-log.js";
 const chunkBytes = 256 * 1024;
 
 export function blobLocation({ js, partition }: PartitionLog, kind: SnapshotKind, id: string): StreamSubject {
-  return js.names.snapshots(kind, partition.group, `${partition.name}.${id}`);
+  return js.names.snapshots(kind, partition, id);
 }
 
 /** Stores bytes of any length as a series of chunks on a new subject. Only one chunk is in memory at a time. */
@@ -39,17 +40,32 @@ export async function writeBlob(
  * caller must discard whatever it built from them.
  */
 export async function* readBlob(log: PartitionLog, kind: SnapshotKind, ref: BlobRef): AsyncGenerator<Buffer> {
+  const { js } = log;
   const location = blobLocation(log, kind, ref.id);
   const digest = createHash("sha256");
-  let found = false;
-  for await (const { data } of readToEnd(log.js, location)) {
-    found = true;
-    digest.update(data);
-    yield data;
+  const reader = new StreamReader(js, location, 0);
+  const stallTimer = new StallTimer(js.runtime, reader);
+  // Count the chunks instead of fetching the last one. Groups can share the stream, and a caller that may read only
+  // some groups may not fetch messages from it.
+  let [stored, read] = [await js.count(location), 0];
+  try {
+    while (read < stored) {
+      const messages = await reader.next();
+      for (const { data } of messages) {
+        digest.update(data);
+        yield data;
+      }
+      read += messages.length;
+      if (messages.length > 0) stallTimer.reset();
+      else if ((await js.count(location)) < stored) stored = 0;
+      else stallTimer.throwIfStalled(`${location.subject} cannot be read`);
+    }
+  } finally {
+    reader.close();
   }
-  if (found && digest.digest("hex") === ref.sha256) return;
-  // Look again to choose the message, because the blob may have been removed during the read.
-  const problem = (await log.js.last(location)) ? "does not match the digest in the log" : "is missing";
+  if (stored > 0 && digest.digest("hex") === ref.sha256) return;
+  // Count again to choose the message, because the blob may have been removed during the read.
+  const problem = (await js.count(location)) > 0 ? "does not match the digest in the log" : "is missing";
   throw new LatchlogError("image_damaged", `${location.subject} ${problem}`);
 }
 

@@ -6,7 +6,7 @@ import { groupSchema } from "../model/group.js";
 import { appendIfLastSeq } from "../nats/append-if-last-seq.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { layoutSchema, type Partition, partitionsOf } from "../routing/layout.js";
-import { format, parseStored } from "./format.js";
+import { compactFormat, format, parseStored } from "./format.js";
 
 /**
  * A restore in progress stores a placeholder with this header instead of the deployment record. The placeholder
@@ -19,7 +19,7 @@ export const publicKey = z.string().regex(/^[\w-]{43}$/, "expected 32 bytes in b
 
 // The schema keeps unknown fields, so that a host which rewrites the record preserves what a later release added.
 export const deploymentSchema = z.looseObject({
-  format: z.literal(format),
+  format: z.literal([format, compactFormat]),
   /** The log's identity. A restore assigns a new one, and appends the old one to `ancestors`. */
   log: logId,
   ancestors: z.array(logId),
@@ -73,7 +73,10 @@ export async function findDeployment(js: JetStream): Promise<StoredDeployment | 
     throw new LatchlogError("restoring", `${problem}; wait for it, or run \`latchlog restore\` again`);
   }
   try {
-    return { deployment: parseStored(deploymentSchema, message.data, "deployment"), seq: message.seq };
+    return {
+      deployment: parseStored(deploymentSchema, message.data, "deployment", compactFormat),
+      seq: message.seq,
+    };
   } catch (cause) {
     if (!hasCode(cause, "damaged")) throw cause;
     const problem = `the record of the namespace "${js.names.namespace}" is unreadable (${messageOf(cause)})`;

@@ -17,7 +17,7 @@ import { hasCode, invariant, LatchlogError } from "../base/errors.js";
 import { retry, retryPolicies } from "../base/retry.js";
 import type { Runtime } from "../base/runtime.js";
 import { systemRuntime } from "../base/system-runtime.js";
-import { connectNats, domainOf, type NatsOptions, type NatsPort } from "./connect.js";
+import { connectNats, domainOf, type NatsOptions, type NatsPort } from "./connection/connect.js";
 import { ReadBudget } from "./read-budget.js";
 import { clusterRequired, describeRefusal, noLeader, Refusals } from "./refusals.js";
 import { inboxPrefixOf, type StreamSubject, type SubjectNames } from "./subject-names.js";
@@ -154,6 +154,12 @@ export class JetStream {
   info(stream: string, subjectsFilter?: string): Promise<StreamInfo> {
     const query = subjectsFilter ? JSON.stringify({ subjects_filter: subjectsFilter }) : "";
     return this.read("INFO", stream, query);
+  }
+
+  /** Counts the messages on a subject, which may have wildcards. */
+  async count({ stream, subject }: StreamSubject): Promise<number> {
+    const { state } = await this.info(stream, subject);
+    return Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0);
   }
 
   /** Removes the subject's messages before `beforeSeq`, or all of them if `beforeSeq` is omitted. */

@@ -1,6 +1,6 @@
 import { limits } from "../base/limits.js";
 import type { Runtime } from "../base/runtime.js";
-import type { NatsPort } from "./connect.js";
+import type { NatsPort } from "./connection/connect.js";
 
 const overdueMs = 250;
 

@@ -1,7 +1,7 @@
 import { JetStreamApiCodes, JetStreamApiError } from "@nats-io/jetstream";
 import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import type { Runtime } from "../base/runtime.js";
-import type { NatsPort } from "./connect.js";
+import type { NatsPort } from "./connection/connect.js";
 
 export const noLeader = 10008;
 export const clusterRequired = 10010;

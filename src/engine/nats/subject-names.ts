@@ -26,12 +26,14 @@ export class SubjectNames {
     parseOrThrow(slug, namespace, "namespace", "invalid_option");
   }
 
-  log({ streamGroup, name }: Pick<Partition, "streamGroup" | "name">): StreamSubject {
-    return { stream: this.stream("log", streamGroup), subject: this.subject("log", name) };
+  log({ streams, name }: Partition): StreamSubject {
+    return { stream: this.stream(streams.log), subject: this.subject("log", name) };
   }
 
-  queue({ streamGroup, name }: Pick<Partition, "streamGroup" | "name">, caller = "*"): StreamSubject {
-    return { stream: this.stream("queue", streamGroup), subject: this.subject("cmd", caller, name) };
+  /** Where a caller publishes a partition's queued commands. Without a caller, the subject matches all of them. */
+  queue({ streams, name, receivesFor }: Partition, caller?: string): StreamSubject {
+    const subject = caller ? this.subject("cmd", caller, name) : this.subject("cmd", "*", receivesFor);
+    return { stream: this.stream(streams.queue), subject };
   }
 
   /** The queue for commands that name no partition. */
@@ -44,9 +46,9 @@ export class SubjectNames {
     return partition ? this.subject("call", caller, partition.name) : this.subject("call", caller);
   }
 
-  /** Where a group's snapshots of one kind are stored. `path` is a partition's name and a blob ID, or a wildcard. */
-  snapshots(kind: SnapshotKind, group: string, path: string): StreamSubject {
-    return { stream: this.stream(kind, group), subject: this.subject(kind, path) };
+  /** Where a partition's snapshots of one kind are stored. `id` is a blob's ID. The default matches every blob. */
+  snapshots(kind: SnapshotKind, { streams, name }: Partition, id = "*"): StreamSubject {
+    return { stream: this.stream(streams[kind]), subject: this.subject(kind, name, id) };
   }
 
   /** A register: a subject of which only the last message matters. */
@@ -75,7 +77,7 @@ export class SubjectNames {
     return subject.split(".", 3)[2] ?? "";
   }
 
-  private stream(...tokens: string[]): string {
-    return this.subject(...tokens).replaceAll(".", "_");
+  stream(name: string): string {
+    return `${this.namespace}_${name}`;
   }
 }

@@ -6,7 +6,7 @@ import { hasCode, ignore, LatchlogError, messageOf } from "../base/errors.js";
 import { limits } from "../base/limits.js";
 import { parseOrThrow } from "../base/schemas.js";
 import { apiCodeOf, hadNoResponders, type JetStream, natsFailure } from "../nats/jetstream.js";
-import { listStreams, raiseSizeLimits, type StreamSpec } from "./streams.js";
+import { listStreams, raiseSizeLimit, type StreamSpec } from "./streams.js";
 
 const mib = 1024 * 1024;
 const unlimited = Number.POSITIVE_INFINITY;
@@ -14,6 +14,9 @@ const notEnabled = 10039;
 /** A host has three subscriptions for each partition that it owns, and one more while it reads the partition's log. */
 const subscriptionsPerPartition = 4;
 const otherSubscriptions = 20;
+
+const fewestWithDefaultLayout =
+  "a first start without --regions and --partitions-per-region needs the fewest";
 
 const streamBytesSchema = z.int().min(limits.readBytes).optional();
 
@@ -100,7 +103,7 @@ export async function fitToAccount(
   const problems: string[] = [];
   if (added.length > 0 && allowed.max_streams > 0 && streams + added.length > allowed.max_streams) {
     const problem = `it needs ${added.length} more streams, and max_streams is ${allowed.max_streams} with ${streams} in use`;
-    problems.push(`${problem} (a first start with fewer --regions needs fewer)`);
+    problems.push(`${problem} (${fewestWithDefaultLayout})`);
   }
   if (added.length > 0 && neededAt(bytes) > freeBytes) {
     const problem = `it reserves ${inMib(neededAt(bytes))}, and max_file leaves ${inMib(Math.max(0, freeBytes))}`;
@@ -118,17 +121,17 @@ export async function fitToAccount(
   );
 }
 
-/** Raises the limit of the existing streams that `streamBytes` applies to. `specs` must not have been fitted. */
-export async function applyStreamBytes(
+/** Raises the limits of the existing streams to the sizes that the operator gave. `specs` must not have been fitted. */
+export async function applySizes(
   js: JetStream,
   specs: readonly StreamSpec[],
-  streamBytes: number | undefined,
+  { queueBytes, streamBytes }: { queueBytes?: number | undefined; streamBytes?: number | undefined },
 ): Promise<void> {
-  if (streamBytes === undefined) return;
-  const growing = specs
-    .filter((spec) => spec.max_bytes === undefined && !isSmall(js, spec))
-    .map(({ name }) => name);
-  await js.retry(() => raiseSizeLimits(js, growing, streamBytes));
+  for (const spec of specs) {
+    if (isSmall(js, spec) || spec.name === js.names.lease().stream) continue;
+    const bytes = spec.max_bytes === undefined ? streamBytes : queueBytes;
+    if (bytes !== undefined) await js.retry(() => raiseSizeLimit(js, spec.name, bytes));
+  }
 }
 
 /** Throws unless this connection can subscribe as often as a host that owns every partition. NATS hides the limit. */
@@ -138,8 +141,10 @@ export async function assertSubscriptionsFit(js: JetStream, partitions: number):
   try {
     await js.refusals.confirmSubscriptions();
   } catch (cause) {
-    const remedy = "a first start with fewer --regions or --partitions-per-region needs fewer";
-    throw new LatchlogError("nats_refused", `${messageOf(cause)} to ${length + 1} or more (${remedy})`);
+    throw new LatchlogError(
+      "nats_refused",
+      `${messageOf(cause)} to ${length + 1} or more (${fewestWithDefaultLayout})`,
+    );
   } finally {
     for (const probe of probes) probe.unsubscribe();
   }

@@ -62,8 +62,8 @@ export async function checkStreams(
     queues.push(names.intake().stream);
   }
   for (const group of groups.filter(({ name }) => writtenGroups.includes(name))) {
-    const base = names.snapshots("base", group.name, "*").stream;
     for (const partition of partitionsOf(deployment.layout, group)) {
+      const base = names.snapshots("base", partition).stream;
       const log = new PartitionLog(js, deployment, partition);
       needed.push(log.location.stream);
       queues.push(names.queue(partition).stream);

@@ -14,11 +14,12 @@ import {
   type StoredDeployment,
   writeDeployment,
 } from "../log/deployment.js";
-import { format } from "../log/format.js";
+import { compactFormat, format } from "../log/format.js";
 import type { Group } from "../model/group.js";
 import type { JetStream } from "../nats/jetstream.js";
+import { isOlderThan } from "../nats/server-version.js";
 import { defaultLayout, type Layout, layoutSchema } from "../routing/layout.js";
-import { applyStreamBytes, assertSubscriptionsFit, fitToAccount, readAccount } from "./account.js";
+import { applySizes, assertSubscriptionsFit, fitToAccount, readAccount } from "./account.js";
 import { Founding, isUnfinished } from "./founding.js";
 import { checkStreams, dataLost, findDeploymentEvidence } from "./lost-streams.js";
 import { defaultReplicas } from "./replicas.js";
@@ -28,15 +29,18 @@ import { deploymentStreams, ensureStreams, registerStream, rootStreams, type Str
 export interface DeploymentOptions {
   /** The name of the deployment to join. The host then refuses to join any other, and never creates one. */
   readonly expectDeployment?: string | undefined;
-  /** The layout is fixed at the first start. A host that asks for a different one refuses to join. */
-  readonly layout?: Partial<Omit<Layout, "number">> | undefined;
+  /**
+   * The layout is fixed at the first start. A host that asks for a different one refuses to join. A new deployment gets
+   * the compact layout, unless `regions`, `partitionsPerRegion` or `regionTags` is given.
+   */
+  readonly layout?: Partial<Omit<Layout, "number" | "compact">> | undefined;
   /** The number of copies of every stream. Default: 3 on a NATS cluster, and 1 on a single server. */
   readonly replicas?: number | undefined;
   /** For each region, the tag of the NATS servers that hold its streams. */
   readonly regionTags?: Readonly<Record<string, string>> | undefined;
   /** For each group, how many seconds of its log are kept. Null keeps the log for ever. */
   readonly retention?: Readonly<Record<string, number | null>> | undefined;
-  /** The maximum size of a queue stream. It applies only when the stream is created. */
+  /** The maximum size of a new queue stream. It also raises a lower limit on an existing one. */
   readonly queueBytes?: number | undefined;
   /**
    * The maximum size of a new log, snapshot or key stream. It also raises a lower limit on an existing one. By default
@@ -55,6 +59,8 @@ interface ProvisionOptions extends DeploymentOptions {
   readonly previousMasterKey?: Uint8Array | undefined;
   /** The region that the host prefers. It is only validated here. */
   readonly region?: string | undefined;
+  /** The groups whose queues share a stream, if this host creates a deployment with the compact layout. */
+  readonly sharedQueue?: readonly string[] | undefined;
 }
 
 /**
@@ -88,7 +94,7 @@ export async function provision(
       }
       const lostQueues = found ? await js.retry(() => checkStreams(js, current, groups)) : [];
       const planned = withOptions(current, groups, options);
-      const wanted = deploymentStreams(js.names, planned, groups, options.queueBytes);
+      const wanted = deploymentStreams(js, planned, groups, options.queueBytes);
       const streams = await fitted(wanted, planned);
       if (!found && !founding.hasJoined) {
         await assertSubscriptionsFit(js, allPartitions(planned).length);
@@ -99,7 +105,7 @@ export async function provision(
       const keys = await js.retry(() => keyring.hostKeys(stored.deployment));
       const deployment = withOptions(stored.deployment, groups, options);
       await ensureStreams(js, streams, deployment.replicas);
-      await applyStreamBytes(js, wanted, options.streamBytes);
+      await applySizes(js, wanted, options);
       // Write the record last, so that a client sees a group only after its streams exist.
       if (!isDeepStrictEqual(deployment, stored.deployment))
         await writeDeployment(js, deployment, stored.seq);
@@ -114,8 +120,7 @@ export async function provision(
 /** Throws if the NATS server is too old, lacks JetStream, or has too small a limit on message size. */
 export function assertSupportedServer({ nats, domain }: JetStream): void {
   const { version = "0.0", jetstream, max_payload = 0 } = nats.info ?? {};
-  const [major = 0, minor = 0] = version.split(".").map(Number);
-  if (major < 2 || (major === 2 && minor < 11)) {
+  if (isOlderThan(version, "2.11")) {
     throw new LatchlogError(
       "nats_too_old",
       `nats-server ${version} is too old; Latchlog needs 2.11 or later`,
@@ -164,11 +169,12 @@ async function blankDeployment(
   groups: readonly Group[],
   options: ProvisionOptions,
 ): Promise<Deployment> {
+  const layout = firstLayout(options);
   const blank: Deployment = {
-    format,
+    format: layout.compact ? compactFormat : format,
     log: newLogId(),
     ancestors: [],
-    layout: firstLayout(options.layout),
+    layout,
     replicas: 1,
     regionTags: {},
     retention: {},
@@ -214,7 +220,14 @@ export function newLogId(): string {
   return randomBytes(8).toString("hex");
 }
 
-function firstLayout(requested: DeploymentOptions["layout"] = {}): Layout {
+function firstLayout(options: ProvisionOptions): Layout {
+  const { layout: requested = {}, regionTags = {}, queueBytes } = options;
+  // Only a queue that has its own stream can be limited in bytes.
+  const sharedQueue = queueBytes === undefined ? (options.sharedQueue ?? []) : [];
+  const isRegional =
+    requested.regions !== undefined ||
+    requested.partitionsPerRegion !== undefined ||
+    Object.keys(regionTags).length > 0;
   const regions = (requested.regions ?? defaultLayout.regions).toSorted();
   const defaultHome = regions.includes(defaultLayout.homeRegion)
     ? defaultLayout.homeRegion
@@ -224,6 +237,7 @@ function firstLayout(requested: DeploymentOptions["layout"] = {}): Layout {
     regions,
     homeRegion: requested.homeRegion ?? defaultHome,
     partitionsPerRegion: requested.partitionsPerRegion ?? defaultLayout.partitionsPerRegion,
+    ...(isRegional ? {} : { compact: { sharedQueue } }),
   };
   return parseOrThrow(layoutSchema, layout, "layout", "invalid_option");
 }
@@ -252,6 +266,7 @@ function withOptions(
   }
   assertKnown("retention", Object.keys(options.retention ?? {}), "group", [...placements.keys()]);
   assertKnown("regionTags", Object.keys(options.regionTags ?? {}), "region", deployment.layout.regions);
+  assertCanPlace(deployment.layout, options.regionTags);
   const next = {
     ...deployment,
     replicas: options.replicas ?? deployment.replicas,
@@ -262,6 +277,20 @@ function withOptions(
     writtenGroups: deployment.writtenGroups ?? Object.keys(deployment.groups),
   };
   return parseOrThrow(deploymentSchema, next, "", "invalid_option");
+}
+
+/** The compact layout keeps every region's state in the home region's streams, so it cannot place the other regions. */
+export function assertCanPlace(
+  { compact, homeRegion }: Layout,
+  regionTags: Deployment["regionTags"] = {},
+): void {
+  const other = Object.keys(regionTags).find((region) => region !== homeRegion);
+  if (!compact || other === undefined) return;
+  const problem = `regionTags: this deployment has the compact layout, which keeps the state of ${quote(other)} in ${homeRegion}`;
+  throw new LatchlogError(
+    "layout_mismatch",
+    `${problem}; to place regions apart, give the tags at the first start`,
+  );
 }
 
 function assertKnown(option: string, names: readonly string[], kind: string, known: readonly string[]): void {

@@ -2,6 +2,7 @@ import {
   DiscardPolicy,
   RetentionPolicy,
   StorageType,
+  StoreCompression,
   type StreamConfig,
   type StreamInfo,
 } from "@nats-io/jetstream";
@@ -12,8 +13,9 @@ import type { Deployment } from "../log/deployment.js";
 import type { Group } from "../model/group.js";
 import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jetstream.js";
 import { describeRefusal } from "../nats/refusals.js";
+import { isOlderThan } from "../nats/server-version.js";
 import type { StreamSubject, SubjectNames } from "../nats/subject-names.js";
-import { partitionsOf } from "../routing/layout.js";
+import { type Partition, partitionsOf, sharedStreams } from "../routing/layout.js";
 
 export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 
@@ -42,15 +44,22 @@ function spec({ stream, subject }: StreamSubject, rest: Partial<StreamConfig> = 
 
 /** Every stream of a deployment that has these groups. */
 export function deploymentStreams(
-  names: SubjectNames,
+  js: JetStream,
   deployment: Deployment,
   groups: readonly Pick<Group, "name" | "placement">[],
-  queueBytes: number = limits.queueBytes,
+  queueBytes: number = deployment.layout.compact ? limits.compactQueueBytes : limits.queueBytes,
 ): StreamSpec[] {
+  const { names } = js;
   return [
     ...rootStreams(names),
-    ...sharedStreams(names, queueBytes),
-    ...groups.flatMap((group) => groupStreams(names, deployment, group, queueBytes)),
+    spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
+    spec(names.lease(), { max_age: nanos(leaseRetentionMs), ...queueLimits(limits.leaseBytes) }),
+    spec(names.intake(), queueLimits(queueBytes)),
+    ...mergeSubjects(
+      groups
+        .flatMap((group) => partitionsOf(deployment.layout, group))
+        .flatMap((partition) => partitionStreams(js, deployment, partition, queueBytes)),
+    ),
   ];
 }
 
@@ -70,49 +79,72 @@ export function rootStreams(names: SubjectNames): StreamSpec[] {
   );
 }
 
-/** The streams that all groups share: the fence registers, the followers' leases and the intake. */
-export function sharedStreams(names: SubjectNames, queueBytes: number): StreamSpec[] {
-  return [
-    spec(names.register("fence", ">"), { max_msgs_per_subject: 1 }),
-    spec(names.lease(), { max_age: nanos(leaseRetentionMs), ...queueLimits(limits.leaseBytes) }),
-    spec(names.intake(), queueLimits(queueBytes)),
-  ];
-}
-
-/** A group's streams: one for each kind of snapshot, and a log and a queue for each of its regions. */
-export function groupStreams(
-  names: SubjectNames,
-  { layout, regionTags }: Deployment,
-  group: Pick<Group, "name" | "placement">,
+/** The streams of a partition's log, queue and snapshots. Other partitions may have the same streams. */
+function partitionStreams(
+  js: JetStream,
+  { layout, regionTags, replicas }: Deployment,
+  partition: Partition,
   queueBytes: number,
 ): StreamSpec[] {
+  const { names } = js;
+  const { group, region, streams } = partition;
   const placementIn = (region: string): Partial<StreamConfig> => {
     const tag = Object.hasOwn(regionTags, region) ? regionTags[region] : undefined;
     return tag === undefined ? {} : { placement: { cluster: "", tags: [tag] } };
   };
-  const partitions = partitionsOf(layout, group);
-  const firstPartitions = partitions.filter(({ index }) => index === 0);
-  const snapshotStreams = (["snap", "base"] as const).map((kind) =>
-    spec(
-      names.snapshots(kind, group.name, `${layout.number}.${group.name}.>`),
-      placementIn(layout.homeRegion),
+  const number = String(layout.number);
+  // A shared stream takes any group's snapshots, so it does not have to change when a group is added.
+  const snapshotPath = layout.compact ? [number, ">"] : [number, group, ">"];
+  return [
+    ...(["snap", "base"] as const).map((kind) =>
+      spec(
+        { stream: names.stream(streams[kind]), subject: names.subject(kind, ...snapshotPath) },
+        placementIn(layout.homeRegion),
+      ),
     ),
-  );
-  return snapshotStreams.concat(
-    firstPartitions.flatMap(({ streamGroup, region }) => [
-      spec(names.log({ streamGroup, name: `${streamGroup}.*` }), placementIn(region)),
-      spec(names.queue({ streamGroup, name: `${streamGroup}.*` }), {
-        // List each partition instead of using a wildcard. Otherwise the stream would accept commands for a
-        // partition that does not exist, and nothing would ever read or remove them.
-        subjects: partitions
-          .filter((each) => each.streamGroup === streamGroup)
-          .map((each) => names.queue(each).subject),
-        ...placementIn(region),
-        ...queueLimits(queueBytes),
-      }),
-    ]),
-  );
+    spec(
+      { stream: names.stream(streams.log), subject: names.subject("log", number, group, region, "*") },
+      { ...placementIn(region), compression: logCompression(js, replicas) },
+    ),
+    // A queue stream takes only the subjects that its partitions read. Nothing would ever remove a command for a
+    // partition that does not exist.
+    spec(names.queue(partition), {
+      ...placementIn(region),
+      ...(streams.queue === sharedStreams.queue ? sharedQueueLimits : queueLimits(queueBytes)),
+    }),
+  ];
 }
+
+/** Combines the specifications that name the same stream. */
+function mergeSubjects(specs: readonly StreamSpec[]): StreamSpec[] {
+  const merged = new Map<string, StreamSpec>();
+  for (const each of specs) {
+    const subjects = new Set([...(merged.get(each.name)?.subjects ?? []), ...(each.subjects ?? [])]);
+    merged.set(each.name, { ...each, subjects: [...subjects] });
+  }
+  return [...merged.values()];
+}
+
+/**
+ * NATS compresses each block of a log once the block is full. Before 2.14.5, it can corrupt a compressed block when
+ * it compacts a stream, which a replica does to catch up with a trimmed log. Latchlog's own trimming names a subject,
+ * so NATS does not compact for it, and a single copy is safe on any version.
+ */
+function logCompression({ nats }: JetStream, replicas: number): StoreCompression {
+  const isSafe = replicas === 1 || !isOlderThan(nats.info?.version ?? "0", "2.14.5");
+  return isSafe ? StoreCompression.S2 : StoreCompression.None;
+}
+
+/**
+ * NATS can limit a subject's messages, but not its bytes. The shared stream has no limit in bytes, because one group
+ * could use it up and so block the other groups.
+ */
+const sharedQueueLimits: Partial<StreamConfig> = {
+  max_msgs_per_subject: limits.sharedQueueMessages,
+  max_msg_size: limits.messageBytes,
+  discard: DiscardPolicy.New,
+  discard_new_per_subject: true,
+};
 
 /** A full queue rejects new commands instead of dropping old ones. It also rejects a message too large to be read. */
 function queueLimits(queueBytes: number): Partial<StreamConfig> {
@@ -157,19 +189,13 @@ export function wasUnanswered(error: unknown): boolean {
   return hasCode(error, "unavailable") && apiCodeOf(error) === undefined;
 }
 
-/** Raises the size limit of those streams that have a lower one. It never lowers a limit, which would drop messages. */
-export async function raiseSizeLimits(
-  js: JetStream,
-  streams: readonly string[],
-  bytes: number,
-): Promise<void> {
-  for (const name of streams) {
-    const { max_bytes } = (await js.info(name)).config;
-    if (max_bytes <= 0 || max_bytes >= bytes) continue;
-    await js.manager.streams.update(name, { max_bytes: bytes }).catch((cause: unknown) => {
-      throw setUpFailure(js, cause, name);
-    });
-  }
+/** Raises a stream's size limit if it has a lower one. It never lowers a limit, which would drop messages. */
+export async function raiseSizeLimit(js: JetStream, name: string, bytes: number): Promise<void> {
+  const { max_bytes } = (await js.info(name)).config;
+  if (max_bytes <= 0 || max_bytes >= bytes) return;
+  await js.manager.streams.update(name, { max_bytes: bytes }).catch((cause: unknown) => {
+    throw setUpFailure(js, cause, name);
+  });
 }
 
 /** Lists the names of the namespace's streams, including those that are offline. */
@@ -198,7 +224,7 @@ export async function removeStream(js: JetStream, stream: string): Promise<void>
 }
 
 export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<void> {
-  const { name, num_replicas, placement } = wanted;
+  const { name, num_replicas, placement, compression } = wanted;
   const existing = await findStream(js, name);
   try {
     if (existing === undefined) {
@@ -213,7 +239,7 @@ export async function ensureStream(js: JetStream, wanted: StreamSpec): Promise<v
     }
     // NATS cannot change a stream's replicas and its placement in one update.
     if (existing.config.num_replicas !== num_replicas)
-      await js.manager.streams.update(name, { num_replicas });
+      await js.manager.streams.update(name, { num_replicas, ...(compression && { compression }) });
     if (placement && placement.tags?.join() !== existing.config.placement?.tags?.join()) {
       await js.manager.streams.update(name, { placement });
     }

@@ -9,6 +9,8 @@ export const layoutSchema = z
     regions: z.array(slug).min(1).max(limits.regions),
     homeRegion: slug,
     partitionsPerRegion: z.int().min(1).max(limits.partitionsPerRegion),
+    /** Set in the compact layout. `sharedQueue` lists the groups whose command queues are in one stream. */
+    compact: z.strictObject({ sharedQueue: z.array(slug) }).optional(),
   })
   .refine(({ regions }) => new Set(regions).size === regions.length, "a region is listed twice")
   .refine(
@@ -16,9 +18,15 @@ export const layoutSchema = z
     "the home region is not among the regions",
   );
 
-/** A deployment's regions and partition count. They are fixed when it first starts. */
+/**
+ * How a deployment's groups are divided into partitions. It is fixed when the deployment first starts.
+ *
+ * In a regional layout, every group has `partitionsPerRegion` partitions for each region. In the compact layout, every
+ * group has one partition, in the home region. Regions are then only names in IDs and shard maps.
+ */
 export type Layout = Readonly<z.infer<typeof layoutSchema>>;
 
+/** The regional layout that the first release created by default. */
 export const defaultLayout: Layout = {
   number: 1,
   regions: ["apac", "enam", "weur"],
@@ -33,23 +41,44 @@ export interface Partition {
   readonly group: string;
   readonly region: string;
   readonly index: number;
-  /** `layout.group.region`. Partitions with the same value share a log stream and a queue stream. */
-  readonly streamGroup: string;
   /** `layout.group.region.index`. The partition's NATS subjects end with this name. */
   readonly name: string;
+  /**
+   * The partition names whose commands this partition receives, as a NATS pattern. In the compact layout it matches
+   * every name in the group, so a caller that routes by regions still reaches the right partition.
+   */
+  readonly receivesFor: string;
+  /** The names of the streams that hold the partition's messages, without the namespace. Partitions share streams. */
+  readonly streams: Readonly<Record<"log" | "queue" | "snap" | "base", string>>;
 }
 
+/** The compact layout's streams that hold the messages of several groups. */
+export const sharedStreams = { queue: "queue_shared", snap: "snap", base: "base" } as const;
+
 export function partitionsOf(layout: Layout, group: Pick<Group, "name" | "placement">): Partition[] {
+  const { regions, homeRegion, partitionsPerRegion, compact } = layout;
+  if (compact) {
+    const partition = partitionAt(layout, group.name, homeRegion, 0);
+    const { log, queue } = partition.streams;
+    const isShared = compact.sharedQueue.includes(group.name);
+    const streams = { ...sharedStreams, log, queue: isShared ? sharedStreams.queue : queue };
+    return [{ ...partition, receivesFor: `${layout.number}.${group.name}.*.*`, streams }];
+  }
   const sharded = group.placement === "sharded";
-  const length = layout.partitionsPerRegion * (sharded ? 1 : layout.regions.length);
-  return (sharded ? layout.regions : [layout.homeRegion]).flatMap((region) => {
-    const streamGroup = `${layout.number}.${group.name}.${region}`;
-    return Array.from({ length }, (_, index) => ({
-      group: group.name,
-      region,
-      index,
-      streamGroup,
-      name: `${streamGroup}.${index}`,
-    }));
-  });
+  const length = partitionsPerRegion * (sharded ? 1 : regions.length);
+  return (sharded ? regions : [homeRegion]).flatMap((region) =>
+    Array.from({ length }, (_, index) => partitionAt(layout, group.name, region, index)),
+  );
+}
+
+function partitionAt({ number }: Layout, group: string, region: string, index: number): Partition {
+  const name = `${number}.${group}.${region}.${index}`;
+  const suffix = `${number}_${group}_${region}`;
+  const streams = {
+    log: `log_${suffix}`,
+    queue: `queue_${suffix}`,
+    snap: `snap_${group}`,
+    base: `base_${group}`,
+  };
+  return { group, region, index, name, receivesFor: name, streams };
 }

@@ -171,6 +171,7 @@ export class Router {
     placedBy?: ShardKeyInput,
   ): Address {
     const partitions = this.partitionsOf(group);
+    if (partitions.length === 1) return { partition: pick(partitions, 0), tenant, shard, key, placedBy };
     if (shard === undefined) {
       const hashed = group.placement === "hashed" ? `${tenant}:${key}` : tenant;
       return { partition: pick(partitions, fnv1a(hashed)), tenant, shard, key, placedBy };

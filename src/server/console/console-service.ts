@@ -1,5 +1,5 @@
 import type { CommandClient } from "../../engine/client/command-client.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
+import type { NatsOptions } from "../../engine/nats/connection/connect.js";
 import { type HistorySources, historyOf } from "./history.js";
 import { KeyListCache } from "./key-list-cache.js";
 import { Overview, type OverviewSources } from "./overview.js";

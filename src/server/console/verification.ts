@@ -1,6 +1,6 @@
 import type { ChildProcess } from "node:child_process";
 import { ignore } from "../../engine/base/errors.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
+import type { NatsOptions } from "../../engine/nats/connection/connect.js";
 import { forkReader } from "../../tools/audit/reader-process.js";
 import { serverLimits } from "../limits.js";
 import type { Verdict, VerificationView } from "./views.js";

@@ -6,7 +6,6 @@ import { readBlob } from "../../engine/log/blobs.js";
 import { type Commit, SignatureVerifier } from "../../engine/log/commit.js";
 import { allPartitions, type Deployment, readDeployment } from "../../engine/log/deployment.js";
 import { checkedLastCommit } from "../../engine/log/fence.js";
-import { format } from "../../engine/log/format.js";
 import { PartitionLog } from "../../engine/log/partition-log.js";
 import type { JetStream } from "../../engine/nats/jetstream.js";
 import { readToEnd } from "../../engine/nats/read-to-end.js";
@@ -47,7 +46,14 @@ async function copyNamespace(
   const takenAt = await js.retry(() => js.time());
   const logs = allPartitions(deployment).map((partition) => new PartitionLog(js, deployment, partition));
   const unapplied = await awaitQueues(js, logs, queueWaitMs, signal);
-  await archive.add({ kind: "manifest", format, namespace, takenAt, deployment, unapplied });
+  await archive.add({
+    kind: "manifest",
+    format: deployment.format,
+    namespace,
+    takenAt,
+    deployment,
+    unapplied,
+  });
 
   const heads = await headsOf(logs);
   let total = heads.reduce((sum, head) => sum + commitCountOf(head), 0);

@@ -2,14 +2,13 @@ import { z } from "zod";
 import { instant, slug } from "../../engine/base/schemas.js";
 import type { ArchiveKind } from "../../engine/disk/archive.js";
 import { deploymentSchema } from "../../engine/log/deployment.js";
-import { format } from "../../engine/log/format.js";
 import { fileKindHint } from "../file-kind.js";
 
 /** A backup file is a sequence of frames. Each frame is one of these labels, followed by its data. */
 const labelSchema = z.discriminatedUnion("kind", [
   z.object({
     kind: z.literal("manifest"),
-    format: z.literal(format),
+    format: deploymentSchema.shape.format,
     namespace: slug,
     takenAt: instant,
     deployment: deploymentSchema,

@@ -131,8 +131,7 @@ class PartitionCheck {
     const base = this.last?.marks.base?.state;
     if (frame.kind === "base" && base !== undefined) {
       this.baseDigest.update(data);
-      const path = `${partition.name}.${base.id}`;
-      return { kind: "base", data, locationIn: (names) => names.snapshots("base", partition.group, path) };
+      return { kind: "base", data, locationIn: (names) => names.snapshots("base", partition, base.id) };
     }
     if (frame.kind !== "commit") return undefined;
     if (chain.extend([asMessage(frame.signature, data)]).length === 0) throw chain.error;

@@ -9,11 +9,11 @@ import {
   writeDeployment,
 } from "../../engine/log/deployment.js";
 import { appendIfLastSeq } from "../../engine/nats/append-if-last-seq.js";
-import type { NatsOptions } from "../../engine/nats/connect.js";
+import type { NatsOptions } from "../../engine/nats/connection/connect.js";
 import { JetStream } from "../../engine/nats/jetstream.js";
 import { SubjectNames } from "../../engine/nats/subject-names.js";
 import { fitToAccount, readAccount } from "../../engine/provision/account.js";
-import { assertSupportedServer, newLogId } from "../../engine/provision/provision.js";
+import { assertCanPlace, assertSupportedServer, newLogId } from "../../engine/provision/provision.js";
 import { clusterReplicas, defaultReplicas } from "../../engine/provision/replicas.js";
 import {
   deploymentStreams,
@@ -82,6 +82,7 @@ export async function restore(
 export async function planRestore(path: string, options: RestoreOptions): Promise<RestorePlan> {
   const { summary, deployment: original } = await checkBackup(path, options.masterKey, options);
   const names = new SubjectNames(options.namespace ?? summary.namespace);
+  assertCanPlace(original.layout, options.regionTags);
   const updated = {
     ...original,
     log: newLogId(),
@@ -135,7 +136,7 @@ async function writeContents(js: JetStream, plan: RestorePlan): Promise<NewJwtKe
   const { queueBytes, streamBytes, signal } = options;
   const { replicas } = deployment;
   const groups = Object.entries(deployment.groups).map(([name, placement]) => ({ name, placement }));
-  const wanted = deploymentStreams(names, deployment, groups, queueBytes);
+  const wanted = deploymentStreams(js, deployment, groups, queueBytes);
   const streams = await fitToAccount(js, await readAccount(js), wanted, replicas, streamBytes);
   const claimSeq = await claimNamespace(js, registerStream(names, streams, "meta"), replicas);
   await ensureStreams(js, registerStream(names, streams, "key"), replicas);

@@ -1,8 +1,10 @@
 // The rules of `latchlog doctor`. Each is a pure function from what was observed to the warnings about it.
+
 import type { JetStreamAccountStats, StreamInfo } from "@nats-io/jetstream";
 import { mentionsFullDisk } from "../../engine/base/errors.js";
 import { limits } from "../../engine/base/limits.js";
 import type { ClockOffset } from "../../engine/nats/clock-offset.js";
+import { isOlderThan } from "../../engine/nats/server-version.js";
 import { reservedBytes } from "../../engine/provision/account.js";
 import { clusterReplicas } from "../../engine/provision/replicas.js";
 import type { ServerReport } from "./monitoring-port.js";
@@ -35,9 +37,10 @@ const knownBugs = [
 ];
 
 export function checkVersion(version: string, isClustered: boolean): Warning[] {
-  const isBefore = (other: string): boolean => version.localeCompare(other, "en", { numeric: true }) < 0;
   return knownBugs
-    .filter(({ fixedIn, onlyInClusters }) => isBefore(fixedIn) && (isClustered || !onlyInClusters))
+    .filter(
+      ({ fixedIn, onlyInClusters }) => isOlderThan(version, fixedIn) && (isClustered || !onlyInClusters),
+    )
     .map(({ fixedIn, effect }) => ({
       check: "version",
       about: `${version} before ${fixedIn}`,

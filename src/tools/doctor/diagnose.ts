@@ -93,13 +93,11 @@ function streamsOf({ names }: JetStream, deployment: Deployment): string[] {
     ...(["meta", "key", "fence"] as const).map((kind) => names.register(kind, "*")),
     names.lease(),
     names.intake(),
-    ...allPartitions(deployment).flatMap((partition) => [names.log(partition), names.queue(partition)]),
-    ...Object.keys(deployment.groups).flatMap((group) => [
-      names.snapshots("snap", group, ">"),
-      names.snapshots("base", group, ">"),
-    ]),
   ];
-  return [...new Set(locations.map(({ stream }) => stream))];
+  const ofPartitions = allPartitions(deployment).flatMap(({ streams }) => Object.values(streams));
+  return [
+    ...new Set([...locations.map(({ stream }) => stream), ...ofPartitions.map((name) => names.stream(name))]),
+  ];
 }
 
 function serversOf({ cluster }: StreamInfo): string[] {

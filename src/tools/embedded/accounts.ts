@@ -3,7 +3,14 @@ import { LatchlogError } from "../../engine/base/errors.js";
 import { callerName, parseOrThrow, slug } from "../../engine/base/schemas.js";
 import type { Group } from "../../engine/model/group.js";
 import { defaultNamespace, inboxPrefixOf, SubjectNames } from "../../engine/nats/subject-names.js";
-import { defaultLayout, type Layout, layoutSchema, partitionsOf } from "../../engine/routing/layout.js";
+import {
+  defaultLayout,
+  type Layout,
+  layoutSchema,
+  type Partition,
+  partitionsOf,
+  sharedStreams,
+} from "../../engine/routing/layout.js";
 
 const logAccount = "LOG";
 const reservedUsers = ["host", "system", "route"];
@@ -128,22 +135,32 @@ function readAccessOf(
       `callers.${name}.reads: there is no group "${wanted}"; ${known}`,
     );
   });
-  const firstPartitions = readableGroups
-    .flatMap((group) => partitionsOf(layout, group))
-    .filter(({ index }) => index === 0);
-  const snapshotLocations = readableGroups.flatMap((group) => [
-    names.snapshots("snap", group.name, ">"),
-    names.snapshots("base", group.name, ">"),
-  ]);
+  // The configuration is made before the deployment exists, so it names the streams of both kinds of layout.
+  const partitions = readableGroups.flatMap((group) => partitionsOf(layout, group));
+  const streamsOf = (...kinds: (keyof Partition["streams"])[]): string[] => [
+    ...new Set(partitions.flatMap(({ streams }) => kinds.map((kind) => names.stream(streams[kind])))),
+  ];
   return {
     groups: readableGroups.map((group) => group.name),
-    streams: [...firstPartitions.map((partition) => names.log(partition)), ...snapshotLocations].map(
-      ({ stream }) => stream,
-    ),
-    queues: [names.intake(), ...firstPartitions.map((partition) => names.queue(partition))].map(
-      ({ stream }) => stream,
-    ),
+    streams: streamsOf("log", "snap", "base"),
+    queues: [names.intake().stream, names.stream(sharedStreams.queue), ...streamsOf("queue")],
   };
+}
+
+/**
+ * The compact layout keeps every group's snapshots in the same two streams. A request for a consumer has the consumer's filter in
+ * its subject, so a permission can confine a caller to its own groups. The caller may not fetch single messages.
+ */
+function sharedSnapshotSubjects(names: SubjectNames, groups: readonly string[]): string[] {
+  return (["snap", "base"] as const).flatMap((kind) => {
+    const stream = names.stream(sharedStreams[kind]);
+    return [
+      `$JS.API.STREAM.INFO.${stream}`,
+      ...groups.map((group) => `$JS.API.CONSUMER.CREATE.${stream}.*.${names.subject(kind, "*", group, ">")}`),
+      `$JS.API.CONSUMER.DELETE.${stream}.*`,
+      `$JS.API.CONSUMER.MSG.NEXT.${stream}.*`,
+    ];
+  });
 }
 
 function permissionsOf(
@@ -154,7 +171,8 @@ function permissionsOf(
   const meta = streams.includes("*") ? [] : [names.register("meta", "*").stream];
   // A follower reads the fence register to detect a truncated log. The register holds only counters and
   // times.
-  const fence = meta.length > 0 && groups.length > 0 ? [names.register("fence", "*").stream] : [];
+  const readsSomeGroups = meta.length > 0 && groups.length > 0;
+  const fence = readsSomeGroups ? [names.register("fence", "*").stream] : [];
   const publish = [
     ...["cmd", "call"].flatMap((verb) => [names.subject(verb, name), names.subject(verb, name, ">")]),
     ...["everywhere", "status"].map((verb) => names.subject(verb, name)),
@@ -169,6 +187,7 @@ function permissionsOf(
       `$JS.API.CONSUMER.DELETE.${stream}.*`,
       `$JS.API.CONSUMER.MSG.NEXT.${stream}.*`,
     ]),
+    ...(readsSomeGroups ? sharedSnapshotSubjects(names, groups) : []),
   ];
   return {
     publish,

@@ -149,10 +149,9 @@ test("a missing grant throws and a tenant at its key quota is refused, regardles
   await expect(unauthorised.take(keyOf("k", 5))).rejects.toMatchObject({ code: "forbidden" });
 
   cleanUp(vi.restoreAllMocks);
-  vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(1);
+  vi.spyOn(rateWindow, "mostKeys", "get").mockReturnValue(3);
   const limiter = clients[0].apiKeys.limiter(failOpen);
   const answers = await many(30, (i) => limiter.take({ ...keyOf(`k-${i}`, 5), tenant: "flooded" }));
-  // One in each partition.
   expect(answers.filter(({ allowed }) => allowed)).toHaveLength(3);
   expect(answers.filter(({ reason }) => reason === "too_many_keys")).toHaveLength(27);
 });

@@ -3,7 +3,7 @@ import { beforeAll, describe, expect, test, vi } from "vitest";
 import { preferredOwner } from "../../../src/engine/host/cluster/membership.js";
 import { findDeployment, readDeployment } from "../../../src/engine/log/deployment.js";
 import { type Latch, version } from "../../../src/index.js";
-import { deploymentOn } from "../../support/deployment.js";
+import { deploymentOn, regional } from "../../support/deployment.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
 import { codeOf, noteActor, notesOn, oneRegion, plainClient, range, write } from "./fixtures.js";
@@ -66,7 +66,7 @@ test("rendezvous hashing spreads partitions evenly over the hosts", () => {
 });
 
 test("a host prefers its own region's partitions, and covers a region that has no host", async () => {
-  const deployment = deploymentOn(server.url);
+  const deployment = deploymentOn(server.url, regional);
   const [apac, enam] = [await deployment.host({ region: "apac" }), await deployment.host({ region: "enam" })];
   const latch = await deployment.client();
   await expect
@@ -162,7 +162,7 @@ describe("a host refuses to join, and says why", () => {
     const js = await deployment.js();
     await js.publish(
       `${deployment.namespace}.meta.deployment`,
-      JSON.stringify({ ...(await readDeployment(js)), format: 2 }),
+      JSON.stringify({ ...(await readDeployment(js)), format: 3 }),
     );
     await expect(deployment.host()).rejects.toMatchObject({
       code: "newer_format",

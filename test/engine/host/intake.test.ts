@@ -6,7 +6,7 @@ import { identityOf } from "../../../src/engine/nats/jetstream.js";
 import { defaultLayout } from "../../../src/engine/routing/layout.js";
 import { Router } from "../../../src/engine/routing/router.js";
 import { tokenRevocation } from "../../../src/index.js";
-import { deploymentOn } from "../../support/deployment.js";
+import { deploymentOn, regional } from "../../support/deployment.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 import { hostClock, minuteMs, plainClient, range } from "./fixtures.js";
 
@@ -35,7 +35,7 @@ function partitionOf(router: Router, jti: string) {
 }
 
 async function setUp() {
-  const deployment = deploymentOn(server.url);
+  const deployment = deploymentOn(server.url, regional);
   const host = await deployment.host();
   const [js, latch, plain] = await Promise.all([
     deployment.js(),

@@ -27,7 +27,7 @@ export async function bareLog(servers: string | string[], replicas = 1) {
   }
 
   async function takeOver(by = log, signing = keys.signing) {
-    const last = await by.last();
+    const last = await by.js.retry(() => by.last());
     const from = { head: last ?? origin, checkpoints: last?.marks ?? {} };
     return LogWriter.takeOver(by, signing, from, Date.now(), new AbortController().signal);
   }

@@ -5,7 +5,7 @@ import { createServer, type Socket } from "node:net";
 import { beforeAll, expect, test, vi } from "vitest";
 import { ignore } from "../../../src/engine/base/errors.js";
 import { systemRuntime } from "../../../src/engine/base/system-runtime.js";
-import { connect } from "../../../src/engine/nats/closable-connection.js";
+import { connect } from "../../../src/engine/nats/connection/closable-connection.js";
 import { StreamReader } from "../../../src/engine/nats/stream-reader.js";
 import { cleanUp, connectTo, jetStreamWith, startTestNats } from "../../support/nats/servers.js";
 

@@ -1,5 +1,5 @@
 import { expect, test, vi } from "vitest";
-import { connectNats } from "../../../src/engine/nats/connect.js";
+import { connectNats } from "../../../src/engine/nats/connection/connect.js";
 import { cleanUp, startTestNats } from "../../support/nats/servers.js";
 import { openProxy } from "../../support/nats/tcp-proxy.js";
 

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { resolveSettings } from "../../../src/engine/client/options.js";
-import { connectNats } from "../../../src/engine/nats/connect.js";
+import { connectNats } from "../../../src/engine/nats/connection/connect.js";
 import { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
 import { defaultReplicas } from "../../../src/engine/provision/replicas.js";

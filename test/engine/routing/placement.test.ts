@@ -57,7 +57,7 @@ test.each([
 test("a tenant maps to one partition of a group placed by tenant, and to every partition of a sharded group", () => {
   expect(router.partitionsOfTenant(library, "acme").map(({ index }) => index)).toEqual([7]);
   expect(router.partitionsOfTenant(branches, "acme")).toHaveLength(12);
-  expect(new Set(partitionsOf(defaultLayout, branches).map(({ streamGroup }) => streamGroup)).size).toBe(3);
+  expect(new Set(partitionsOf(defaultLayout, branches).map(({ streams }) => streams.log)).size).toBe(3);
 });
 
 test("a self-routing ID names its generation, region and shard", () => {

@@ -24,6 +24,7 @@ export interface TestbedOptions {
   readonly hosts?: number;
   readonly storeBytes: number;
   readonly defect?: Defect;
+  readonly layout?: "compact" | "regional";
   readonly webhookAllow?: readonly string[];
 }
 
@@ -110,7 +111,7 @@ export class ProcessTestbed extends Testbed {
   }
 
   private async addHosts(): Promise<void> {
-    const { servers, defect, hosts = 3 } = this.options;
+    const { servers, defect, layout, hosts = 3 } = this.options;
     const options = {
       masterKey: randomBytes(32).toString("base64"),
       replicas: Math.min(servers, 3),
@@ -119,6 +120,7 @@ export class ProcessTestbed extends Testbed {
       snapshotAfterBytes: 16 * 1024,
       retention: { "client-based": 1 },
       queueBytes: 1024 * 1024,
+      layout: layout === "regional" ? { partitionsPerRegion: 1 } : undefined,
     };
     for (const name of ["h1", "h2", "h3"].slice(0, hosts)) {
       const host = new HostProcess({

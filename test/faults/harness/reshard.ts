@@ -1,6 +1,8 @@
 import { changeSharding } from "../../../src/client/sharding/sharding.js";
 import { intakeGroup } from "../../../src/engine/host/cluster/intake-router.js";
 import { preferredOwner } from "../../../src/engine/host/cluster/membership.js";
+import { readDeployment } from "../../../src/engine/log/deployment.js";
+import { partitionsOf } from "../../../src/engine/routing/layout.js";
 import { tokenRevocation } from "../../../src/index.js";
 import { realNow } from "./clocks.js";
 import type { FaultContext } from "./faults.js";
@@ -16,8 +18,9 @@ const fillerSubject = "ballast.queue";
 export async function reshardBehindFullQueue({ testbed, load, random }: FaultContext): Promise<void> {
   const { js, history, hosts } = testbed;
   const tenant = `blocked-${history.calls.length}`;
-  const streamGroup = `1.${group}.${random.pick(["apac", "enam", "weur"])}`;
-  const { stream } = js.names.queue({ streamGroup, name: `${streamGroup}.0` });
+  const { layout } = await testbed.until("the record is read", () => readDeployment(js));
+  const partitions = partitionsOf(layout, tokenRevocation.group);
+  const { stream } = js.names.queue(random.pick(partitions));
   const { subjects } = (await testbed.until(`${stream} answers`, () => js.info(stream))).config;
   const listenTo = (all: string[]) =>
     testbed.until(`${stream} is updated`, () => js.manager.streams.update(stream, { subjects: all }));
@@ -37,7 +40,7 @@ export async function reshardBehindFullQueue({ testbed, load, random }: FaultCon
       .filter(([partition]) => partition.includes(group))
       .flatMap(([, commits]) => commits.flatMap(({ entries }) => entries))
       .filter((entry) => entry.tenant === tenant && entry.command === "revoke").length;
-  await testbed.until("the other queues have had theirs", () => decided() > 0);
+  if (partitions.length > 1) await testbed.until("the other queues have had theirs", () => decided() > 0);
 
   const data = { groups: { [group]: { totalShards: random.pick([7, 48, 64]) } } };
   await testbed.until("the tenant is resharded", () =>

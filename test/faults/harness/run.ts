@@ -21,6 +21,8 @@ export interface RunOptions {
   /** Stop after this many faults. Default: when the plan ends. */
   readonly faults?: number;
   readonly defect?: Defect;
+  /** Default: compact. */
+  readonly layout?: "compact" | "regional";
   onBatch?(batch: FaultBatch, tookMs: number, faultsSoFar: number): void;
 }
 
@@ -29,12 +31,12 @@ const mib = 1024 * 1024;
 
 /** Injects faults under load, and checks the history. After a violation the folder is kept. */
 export async function runFaults(options: RunOptions): Promise<Report> {
-  const { seed, servers, defect, faults: maxFaults } = options;
+  const { seed, servers, defect, layout, faults: maxFaults } = options;
   const startedAt = performance.now();
   const folder = mkdtempSync(join(tmpdir(), "latchlog-faults-"));
   // Large enough for what the streams reserve and the run writes, but small enough to fill quickly.
   const storeBytes = (96 + Math.ceil((maxFaults ?? 0) / 3)) * mib;
-  const testbed = new ProcessTestbed({ folder, servers, storeBytes, defect });
+  const testbed = new ProcessTestbed({ folder, servers, storeBytes, defect, layout });
   const random = new SeededRandom(seed);
   const load = new Load(testbed, random.fork("load"));
   const injected: string[] = [];
@@ -112,10 +114,7 @@ function findTarget(testbed: ProcessTestbed, random: SeededRandom): Promise<Faul
     const { partitions } = await testbed.clients[0].latch.status();
     const { owner, epoch } = partitions.find(({ name }) => name === partition);
     const host = testbed.hosts.find(({ serving }) => serving?.id === owner);
-    const { stream } = testbed.js.names.log({
-      streamGroup: partition.replace(/\.\d+$/, ""),
-      name: partition,
-    });
+    const stream = testbed.js.names.stream(`log_${partition.split(".", 3).join("_")}`);
     return host && { partition, epoch, stream, host };
   });
 }

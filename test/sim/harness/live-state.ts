@@ -34,7 +34,8 @@ export async function compareWithReplay(testbed: SimulatedTestbed): Promise<void
     for (const host of hosts) host.kill();
     return new Map(partitions.map((name) => [name, rowsOf(processors.get(name), liveUntil)]));
   });
-  for (const [name, { store }] of jetstream.streams) if (name.includes("_snap_")) store.remove(() => true);
+  for (const { store } of jetstream.streams.values())
+    store.remove(({ subject }) => subject.startsWith("latchlog.snap."));
   onTakeover = (processor) => {
     const { name } = processor.state.log.partition;
     const before = live.get(name);

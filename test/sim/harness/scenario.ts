@@ -14,9 +14,10 @@ export function scenarioOf(random: SeededRandom) {
     return Object.fromEntries(chosen.map((name) => [name, Number(weight().toPrecision(2))]));
   };
   const servers = random.pick([1, 3, 5, 5]);
+  // Without regions, a deployment has the compact layout.
   const regions = random.pick([
-    ["enam"],
-    ["enam"],
+    undefined,
+    undefined,
     ["apac", "enam"],
     ["apac", "enam"],
     ["apac", "enam", "weur"],
@@ -25,7 +26,7 @@ export function scenarioOf(random: SeededRandom) {
   return {
     servers,
     hosts: random.pick([1, 2, 2, 3]),
-    layout: { regions, homeRegion: "enam", partitionsPerRegion: 1 },
+    layout: { regions },
     latencyMs: random.pick([0.1, 0.3, 1, 5]),
     /** The most by which a machine's clock runs fast or slow. NTP itself slews a clock by up to 0.0005. */
     maxDrift: random.pick([0, 0.00005, 0.0005]),

@@ -90,7 +90,7 @@ export class SimulatedTestbed extends Testbed {
   }
 
   addHost(): SimulatedHost {
-    const region = this.random.pick([undefined, ...this.scenario.layout.regions]);
+    const region = this.random.pick([undefined, ...(this.scenario.layout.regions ?? ["enam", "weur"])]);
     this.hosts.push(new SimulatedHost(`h${++this.hostCount}`, this, region));
     return this.hosts.at(-1);
   }

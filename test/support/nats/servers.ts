@@ -9,7 +9,7 @@ import { vi } from "vitest";
 import { startCluster } from "../../../scripts/nats/cluster.js";
 import { NatsNode } from "../../../scripts/nats/nats-node.js";
 import type { Runtime } from "../../../src/engine/base/runtime.js";
-import { connectNats } from "../../../src/engine/nats/connect.js";
+import { connectNats } from "../../../src/engine/nats/connection/connect.js";
 import { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
 import type { NatsOptions } from "../../../src/tools/embedded/index.js";

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { type AuditQuery, readAudit, version } from "../../../src/index.js";
 import { runCli } from "../../support/cli.js";
-import { deploymentOn } from "../../support/deployment.js";
+import { deploymentOn, regional } from "../../support/deployment.js";
 import { book, tally } from "../../support/library.js";
 import { startTestNats, tempFolder } from "../../support/nats/servers.js";
 
@@ -37,7 +37,7 @@ const versionsIn = (entries, tenant = "default") =>
   entries.filter((entry) => entry.tenant === tenant).map(({ result }) => result.version);
 
 test("partitions are merged by time, each keeps its order, and positions match those in the replies", async () => {
-  const { read, next } = await start({ snapshotAfterBytes: 2000 });
+  const { read, next } = await start({ ...regional, snapshotAfterBytes: 2000 });
   const tenants = ["a", "b", "c", "d"];
   const positions = [];
   for (let round = 0; round < 20; round++) {

@@ -184,7 +184,7 @@ describe("a rebuild", () => {
 
     const raised = await rebuild(totalOf(jarOf({ step: 2, version: 2 })));
     expect([raised.agrees, verdictsOf(raised)]).toEqual([true, ["outdated"]]);
-    await (await js()).purge(names.snapshots("snap", "jars", ">"));
+    await (await js()).purge({ stream: names.stream("snap"), subject: names.subject("snap", ">") });
     const without = await rebuild(totalOf(jarOf()));
     expect([without.agrees, verdictsOf(without)]).toEqual([true, ["lost"]]);
   });

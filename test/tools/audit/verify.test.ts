@@ -247,7 +247,7 @@ test("trimming is valid once it is due, a lost compaction snapshot is not, and a
   expect(await faultsOf(fixture, { anchors })).toEqual([`log_truncated ${log.positionOf(1)}`]);
   expect(await faultsOf(fixture, { anchors: [later] }, 61 * minuteMs)).toEqual([]);
 
-  await js.purge(js.names.snapshots("base", "doors", `${log.partition.name}.>`));
+  await js.purge(js.names.snapshots("base", log.partition));
   expect(await faultsOf(fixture)).toEqual([expect.stringContaining("image_damaged")]);
 
   const [control] = await fixture.logsOf("control");

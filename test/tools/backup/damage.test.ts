@@ -59,7 +59,7 @@ test.each([
   ["without its last byte", () => valid.subarray(0, -1), /cut short/],
   ["with more after its end", () => `${valid}\n`, /damaged/],
   ["with a changed record", () => valid.toString().replace('"replicas":1', '"replicas":3'), /digest/],
-  ["of a later release", () => edited((text) => text.replace('"format":1', '"format":2')), /upgrade/],
+  ["of a later release", () => edited((text) => text.replace('"format":1', '"format":3')), /upgrade/],
   ["with an edited commit", () => edited((text) => text.replace('"text":"two"', '"text":"2wo"')), /signed/],
   ["without a commit", () => edited((text) => text.replace(commitWith("two"), "")), /missing/],
   ["without its last commit", () => edited((text) => text.replace(commitWith("three"), "")), /do not end/],

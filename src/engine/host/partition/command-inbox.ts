@@ -46,7 +46,7 @@ export class CommandInbox {
   ) {
     this.spaceFreed = new Condition(context.runtime);
     // This uses no NATS queue group, because a frozen former owner would go on getting a share of the requests.
-    const subject = context.js.names.call("*", partition);
+    const subject = context.js.names.subject("call", "*", partition.receivesFor);
     this.subscription = context.js.nats.subscribe(subject, {
       callback: (error, message) => {
         if (error) return listener.onFailure(natsFailure(error, `subscribe to ${subject}`));

@@ -4,11 +4,14 @@ import { parseOrThrow } from "../../base/schemas.js";
 import type { Timer } from "../../model/types.js";
 import { timerCaller } from "../../nats/subject-names.js";
 import { failure } from "../../protocol/messages.js";
+import { parseId } from "../../routing/ids.js";
 import type { Partition } from "../../routing/layout.js";
-import { shardOf } from "../../routing/shard-map.js";
+import { type Shard, shardMapOf, shardOf } from "../../routing/shard-map.js";
 import type { ExecutionContext, RoutedCommand } from "../../state/context.js";
 import { DeadlineQueue, type DueKey } from "../../state/deadline-queue.js";
+import { committedPlanOf } from "../../state/shard-lookup.js";
 import { dueTimer } from "../../state/store.js";
+import type { Table } from "../../state/table.js";
 import type { HostContext } from "../context.js";
 import { rejectInternal } from "../ingress/admit.js";
 import type { PendingCommand } from "../ingress/pending-command.js";
@@ -97,12 +100,7 @@ export class TimerService {
       "invalid_definition",
     );
     // The address comes from the table. The router would use the current generation, which may not have the key.
-    const [generation, index] = table.shard.split(":").map(Number);
-    const shard =
-      generation === undefined || index === undefined
-        ? undefined
-        : shardOf(generation, index, partition.region);
-    const address = { partition, tenant, key, shard };
+    const address = { partition, tenant, key, shard: this.shardOf(table, key) };
     return {
       id,
       caller: timerCaller,
@@ -113,5 +111,18 @@ export class TimerService {
       input,
       digest: "",
     };
+  }
+
+  private shardOf({ actor, tenant, shard }: Table, key: string): Shard | undefined {
+    const [generation, index] = shard.split(":").map(Number);
+    if (generation === undefined || index === undefined) return undefined;
+    const { router } = this.execution;
+    if (!router.layout.compact) return shardOf(generation, index, this.partition.region);
+    // The partition holds every region, so the shard's region comes from the key's ID, or else from the plan.
+    const plan = committedPlanOf(this.execution, actor.group, tenant)?.plan ?? router.defaultPlan;
+    const planned = plan.generations.find((each) => each.generation === generation);
+    const id = actor.idType === undefined ? undefined : parseId(key);
+    const { region } = id ?? (planned && shardMapOf(planned, actor.name).shards[index]) ?? this.partition;
+    return shardOf(generation, index, region);
   }
 }

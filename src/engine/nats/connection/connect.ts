@@ -1,3 +1,4 @@
+import "./quick-replies.js";
 import { readFileSync } from "node:fs";
 import { unescape as percentDecode } from "node:querystring";
 import {
@@ -10,8 +11,8 @@ import {
   tokenAuthenticator,
   usernamePasswordAuthenticator,
 } from "@nats-io/transport-node";
-import { LatchlogError, messageOf, quote } from "../base/errors.js";
-import { decodeText } from "../base/text.js";
+import { LatchlogError, messageOf, quote } from "../../base/errors.js";
+import { decodeText } from "../../base/text.js";
 import { connect } from "./closable-connection.js";
 import { addressOf, transportOptions } from "./transport.js";
 

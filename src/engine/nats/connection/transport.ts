@@ -8,7 +8,7 @@ import type { Duplex } from "node:stream";
 import { checkServerIdentity, type ConnectionOptions as TlsOptions } from "node:tls";
 import type { NodeConnectionOptions } from "@nats-io/transport-node";
 import { NodeTransport } from "@nats-io/transport-node/lib/node_transport.js";
-import { invariant } from "../base/errors.js";
+import { invariant } from "../../base/errors.js";
 
 interface TransportOptions extends NodeConnectionOptions {
   /** Marks a connection as Latchlog's. */

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import type { Socket } from "node:net";
 import { Duplex } from "node:stream";
 import { WebSocket } from "ws";
-import { ignore } from "../base/errors.js";
+import { ignore } from "../../base/errors.js";
 
 /** Makes the WebSocket handshake on a connected socket, and resolves to the bytes that its messages carry. */
 export async function openWebSocket(url: URL, socket: Socket): Promise<Duplex> {

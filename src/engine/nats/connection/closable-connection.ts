@@ -8,7 +8,7 @@ import {
   type NodeConnectionOptions,
 } from "@nats-io/transport-node";
 import { NodeTransport } from "@nats-io/transport-node/lib/node_transport.js";
-import { ignore } from "../base/errors.js";
+import { ignore } from "../../base/errors.js";
 
 /** Opens one connection's sockets. The library makes one attempt to connect at a time, so only the last is kept. */
 class Dialer {

@@ -1,0 +1,184 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { beforeAll, describe, expect, test } from "vitest";
+import { createMachine } from "xstate";
+import { z } from "zod";
+import { limits } from "../../../src/engine/base/limits.js";
+import { readDeployment } from "../../../src/engine/log/deployment.js";
+import { parseId } from "../../../src/engine/routing/ids.js";
+import { accept, command, defineActor, defineEvents, defineGroup, sharding } from "../../../src/index.js";
+import { backUp, restore } from "../../../src/tools/backup/index.js";
+import { deploymentOn } from "../../support/deployment.js";
+import { startTestCluster, startTestNats, tempFolder } from "../../support/nats/servers.js";
+import { codeOf, plainClient, range } from "../host/fixtures.js";
+
+const mib = 1024 * 1024;
+
+let servers: string;
+beforeAll(async () => {
+  servers = (await startTestNats()).url;
+});
+
+async function started(settings = {}, url: string | string[] = servers) {
+  const setup = deploymentOn(url, settings);
+  const running = await setup.host();
+  const js = await setup.js();
+  const configs = async () =>
+    (await js.manager.streams.list(js.names.subject(">")).next()).map(({ config }) => config);
+  return { ...setup, running, js, configs, record: () => readDeployment(js) };
+}
+
+describe("a new deployment", () => {
+  test("has one partition for each group, in 30 streams that reserve at most 256 MiB", async () => {
+    const { client, configs, record } = await started();
+    const { partitions } = await (await client()).status();
+    expect(partitions.map(({ name }) => name.replace(/^1\.[a-z-]+\./, ""))).toEqual(Array(13).fill("enam.0"));
+    const streams = await configs();
+    expect(streams).toHaveLength(30);
+    expect(streams.reduce((sum, { max_bytes }) => sum + Math.max(0, max_bytes), 0)).toBe(232 * mib);
+    expect(await record()).toMatchObject({ format: 2, layout: { regions: ["apac", "enam", "weur"] } });
+  });
+
+  test.each([
+    { layout: { regions: ["enam"] } },
+    { layout: { partitionsPerRegion: 1 } },
+    { regionTags: { weur: "eu" } },
+  ])("is regional, and readable by the first release, with %j", async (settings) => {
+    const { format, layout } = await (await started(settings)).record();
+    expect([format, Object.keys(layout)]).toEqual([
+      1,
+      ["number", "regions", "homeRegion", "partitionsPerRegion"],
+    ]);
+  });
+
+  test("compresses its logs, except as replicas on a server that could corrupt them", async () => {
+    const compressionOf = async ({ configs }) =>
+      new Set(
+        (await configs()).filter(({ name }) => name.includes("_log_")).map(({ compression }) => compression),
+      );
+    expect(await compressionOf(await started())).toEqual(new Set(["s2"]));
+    const cluster = await started({}, (await startTestCluster()).urls);
+    expect([cluster.js.nats.info.version, await compressionOf(cluster)]).toEqual([
+      "2.14.0",
+      new Set(["none"]),
+    ]);
+  });
+});
+
+describe("regions in the compact layout", () => {
+  test("are still named by IDs, shard maps, hosts and metrics", async () => {
+    const { client, host, running } = await started({ region: "weur" });
+    const latch = await client();
+    await latch.actor(sharding).migrate({ baseRegions: { apac: 100 } });
+    const { id, token } = await latch.sessions.create({ userId: "ada" });
+    expect(parseId(id)).toMatchObject({ generation: 2, region: "apac" });
+    expect(await running.metrics()).toMatch(/shard_commands_total\{shard="default:apac:ses:\d+"\} 1/);
+    await host({ layout: { regions: ["weur", "enam", "apac"] }, region: "apac" });
+    expect(await latch.sessions.verify(token)).toMatchObject({ userId: "ada" });
+  });
+
+  test("may be named by a client that routes as for a regional layout", async () => {
+    const { namespace, entriesOf } = await started();
+    const plain = await plainClient(servers, namespace);
+    const record = (jti: string) => ({
+      actor: "dpopJti",
+      command: "record",
+      data: { clientId: "c", jti, ttlSeconds: 60 },
+    });
+    const replies = [
+      await plain.direct(record("a"), "1.client-based.weur.0"),
+      await plain.queued(record("b"), "1.client-based.apac.0"),
+      await plain.queued(record("a"), "1.client-based.enam.0"),
+      await plain.queued({ actor: "version", command: "next" }, "1.control.enam.2"),
+      await plain.direct(record("c"), "1.access.enam.1"),
+    ];
+    expect(replies.map(codeOf)).toEqual(["ok", "ok", "replay", "ok", "misrouted"]);
+    expect(await entriesOf("client-based")).toHaveLength(3);
+  });
+
+  test("cannot be placed on their own servers, by a host or by a restore", async () => {
+    const { host, js, masterKey } = await started();
+    const refusal = { code: "layout_mismatch", message: expect.stringContaining('"weur" in enam') };
+    await expect(host({ regionTags: { weur: "eu" } })).rejects.toMatchObject(refusal);
+    const path = join(tempFolder(), "backup");
+    await backUp(js, path);
+    expect(JSON.parse(readFileSync(path, "utf8").split("\n")[1])).toMatchObject({
+      kind: "manifest",
+      format: 2,
+    });
+    const options = {
+      masterKey,
+      namespace: "elsewhere",
+      regionTags: { weur: "eu" },
+      into: { nats: { servers } },
+    };
+    await expect(restore(path, options)).rejects.toMatchObject(refusal);
+  });
+
+  test("are kept by the keys that a timer's command generates", async () => {
+    const events = defineEvents("seed", { Planted: z.object({}), Spread: z.object({ child: z.string() }) });
+    const seed = defineActor({
+      events,
+      group: defineGroup({ name: "seeds", placement: "sharded" }),
+      per: "key",
+      idType: "see",
+      lifecycle: createMachine({
+        initial: "absent",
+        states: { absent: { on: { Planted: "ripe" } }, ripe: { on: { Spread: "spent" } }, spent: {} },
+      }),
+      create: { Planted: () => ({}) },
+      evolve: {},
+      timer: ({ status }) => (status === "ripe" ? { at: 0, command: "spread" } : undefined),
+      commands: {
+        plant: command.create({ input: z.object({}), decide: () => accept(events.Planted({})) }),
+        spread: command({
+          input: z.object({}),
+          decide: (_, __, { newKey }) => accept(events.Spread({ child: newKey(seed) })),
+        }),
+      },
+    });
+    const { client, entriesOf } = await started({ actors: [seed] });
+    const latch = await client();
+    await Promise.all(range(40).map((n) => latch.actor(seed).plant({}, { id: `plant-${n}` })));
+    const spread = async () => (await entriesOf("seeds")).filter((entry) => entry.command === "spread");
+    await expect.poll(spread).toHaveLength(40);
+    const regions = (await spread()).map(({ key, events }) =>
+      [key, events[0].data.child].map((id) => parseId(id).region).join(),
+    );
+    expect(new Set(regions)).toEqual(new Set(["apac,apac", "enam,enam", "weur,weur"]));
+  });
+});
+
+describe("a full queue", () => {
+  const next = { actor: "version", command: "next" };
+  const jti = { actor: "dpopJti", command: "record", data: { clientId: "c", jti: "j", ttlSeconds: 60 } };
+
+  test("blocks no other queue, even in the shared stream", async () => {
+    const { js, running, client, configs } = await started();
+    const latch = await client();
+    await running.stop();
+    const { name } = (await configs()).find((config) => config.name.endsWith("queue_shared"));
+    expect((await js.info(name)).config.max_msgs_per_subject).toBe(limits.sharedQueueMessages);
+    await js.manager.streams.update(name, { max_msgs_per_subject: 3 });
+    for (const _ of range(3)) await latch.enqueue(next);
+    await expect(latch.enqueue(next)).rejects.toMatchObject({ code: "overloaded" });
+
+    const subject = js.names.subject("cmd", "admin", "1.client-based.enam.0");
+    for (const bytes of [1_000_000, 10_000, 100])
+      while (await js.publish(subject, " ".repeat(bytes)).catch(() => 0));
+    await expect(latch.enqueue(jti)).rejects.toMatchObject({ code: "overloaded" });
+    await latch.enqueue({ actor: "sharding", command: "get" });
+    await latch.enqueue({ actor: "apiKey", key: "k", command: "revoke" });
+  });
+
+  test("gets more room when a host starts with a higher limit", async () => {
+    const { host, configs } = await started({ queueBytes: 2 * mib });
+    const sizes = async () =>
+      (await configs())
+        .filter(({ name }) => /_(queue_|intake)/.test(name))
+        .map(({ max_bytes }) => max_bytes / mib);
+    await host({ queueBytes: 3 * mib });
+    await host({ queueBytes: mib });
+    expect(await sizes()).toEqual(Array(14).fill(3));
+  });
+});
