@@ -55,7 +55,7 @@ export const failover: Section = {
   },
 };
 
-/** Waits until partitions have stopped moving to the new host, and returns the number of tokens on each host. */
+/** Waits until every partition has a stable owner and a standby, and returns the number of tokens on each host. */
 async function settledShares({ load }: Testbed): Promise<number[]> {
   let shares: number[] = [];
   let owners = "";
@@ -67,7 +67,11 @@ async function settledShares({ load }: Testbed): Promise<number[]> {
     );
     const before = owners;
     owners = partitions.map(({ owner }) => owner).join();
-    return hosts.length === 2 && owners === before && partitions.every(({ owner }) => owner !== undefined);
+    return (
+      hosts.length === 2 &&
+      owners === before &&
+      partitions.every(({ owner, standby }) => owner && standby?.lag === 0)
+    );
   };
   await waitUntil("two hosts to share the partitions", isSettled, stableMs);
   return shares;

@@ -48,7 +48,9 @@ export interface HostSettings extends DeploymentOptions {
   readonly families?: readonly Family[] | undefined;
   /** The region whose partitions this host prefers. */
   readonly region?: string | undefined;
-  /** The minimum growth of a partition's log between snapshots. Default: 4 MiB. */
+  /** Whether this host holds the state of the partitions for which it is next in line. Default: true. */
+  readonly standby?: boolean | undefined;
+  /** The minimum growth of a partition's log between snapshots. Default: 12 MiB. */
   readonly snapshotAfterBytes?: number | undefined;
   /** Addresses and ranges, such as `10.0.0.0/8`, that webhooks may go to although they are not public. */
   readonly webhookAllow?: readonly string[] | undefined;
@@ -105,7 +107,7 @@ export async function startHostOn(
   connect: () => Promise<JetStream>,
   options: StartHostOptions,
 ): Promise<RunningHost> {
-  const { masterKey, region, snapshotAfterBytes, logger = silentLogger } = options;
+  const { masterKey, region, standby, snapshotAfterBytes, logger = silentLogger } = options;
   const transport = new HttpTransport(
     new AddressRule(options.webhookAllow),
     (range) => backfill(js, range),
@@ -162,6 +164,7 @@ export async function startHostOn(
       metrics,
       logger,
       region,
+      standby,
       snapshotAfterBytes,
     });
     cleanups.push(

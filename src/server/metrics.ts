@@ -113,6 +113,11 @@ export class Metrics implements HostMetrics {
   ]);
   private readonly depth = this.gauge("queue_depth", "Queued messages not yet read", ["partition"]);
   private readonly rows = this.gauge("rows", "Keys in memory", ["partition"]);
+  private readonly standbyLag = this.gauge(
+    "standby_lag_commits",
+    "Commits that this host has yet to read, for each partition whose standby it is",
+    ["partition"],
+  );
   private readonly followerLag = this.gauge(
     "follower_lag_commits",
     "Commits since the slowest follower's last renewal",
@@ -174,6 +179,7 @@ export class Metrics implements HostMetrics {
       this.waiting,
       this.depth,
       this.rows,
+      this.standbyLag,
       this.followerLag,
       this.reactionLag,
     ])
@@ -181,6 +187,8 @@ export class Metrics implements HostMetrics {
     this.unowned.set(unowned);
     for (const [code, count] of Object.entries(status.turnedAway))
       this.turnedAway.inc({ code: this.codes.of(code) }, count);
+    for (const { name: partition, unread } of status.standbys ?? [])
+      this.standbyLag.set({ partition }, unread);
     const lags = new Map<string, number>();
     for (const { name: partition, counter, waiting, unread, rows, reactions } of status.partitions) {
       this.owned.set({ partition }, 1);

@@ -65,6 +65,7 @@ async function optionsOf(flags: ServeFlags): Promise<ServeOptions> {
     auditIndex: flags.auditIndex,
     namespace: target.namespace ?? defaultNamespace,
     region,
+    standby: flags.standby,
     webhookAllow: flags.webhookAllow,
     expectDeployment: flags.expectDeployment ?? (process.env.LATCHLOG_EXPECT_DEPLOYMENT?.trim() || undefined),
     layout: { regions, homeRegion, partitionsPerRegion },

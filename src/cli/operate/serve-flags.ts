@@ -10,6 +10,7 @@ export interface ServeFlags extends OutputFlags, TargetFlags, DefinitionFlags {
   readonly httpAddress?: string;
   readonly auditIndex?: string | false;
   readonly region?: string;
+  readonly standby: boolean;
   readonly webhookAllow?: string[];
   readonly monitorUrls?: string[];
   readonly logLevel: string;

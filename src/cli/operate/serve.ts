@@ -28,6 +28,7 @@ export function addServe(program: Command): void {
     .addOption(actorsOption())
     .option("--namespace <name>", "the prefix of subjects and streams (default: latchlog)")
     .option("--region <name>", "the region whose partitions this host prefers")
+    .option("--no-standby", "save memory, and load a partition only when this host is to own it")
     .option(
       "--webhook-allow <ranges>",
       "private addresses that webhooks may go to, such as 10.0.0.0/8",

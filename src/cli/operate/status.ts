@@ -55,6 +55,7 @@ function describe(status: Status): string[] {
       partition: ({ name }) => name,
       owner: ({ owner }) => owner,
       state: ({ state }) => state,
+      standby: ({ standby }) => standby && `${standby.host}, ${standby.lag} behind`,
       epoch: ({ epoch }) => epoch,
       commits: ({ commits }) => commits,
       rows: ({ rows }) => rows,

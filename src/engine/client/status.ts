@@ -15,6 +15,8 @@ export interface PartitionStatus {
   readonly owner: string | undefined;
   /** The ownership state on the owner, such as `serving`. Without an owner, it is the state on a host that is trying. */
   readonly state: string | undefined;
+  /** The host that holds the partition's state and is next in line, and how many commits it has yet to apply. */
+  readonly standby: { readonly host: string; readonly lag: number } | undefined;
   readonly epoch: number | undefined;
   readonly commits: number | undefined;
   /**
@@ -36,7 +38,10 @@ export interface Status {
   readonly log: string;
   readonly layout: Layout;
   readonly replicas: number;
-  readonly hosts: readonly (Omit<HostStatus, "partitions" | "ownership" | "followers" | "peers"> & {
+  readonly hosts: readonly (Omit<
+    HostStatus,
+    "partitions" | "standbys" | "ownership" | "followers" | "peers"
+  > & {
     readonly partitions: number;
   })[];
   readonly partitions: readonly PartitionStatus[];
@@ -54,6 +59,7 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
   const claims = hosts
     .flatMap(({ id, partitions }) => partitions.map((claim) => ({ ...claim, id })))
     .sort((a, b) => b.epoch - a.epoch);
+  const standbys = hosts.flatMap(({ id, standbys = [] }) => standbys.map((each) => ({ ...each, id })));
   const all = Object.entries(deployment.groups).flatMap(([name, placement]) =>
     partitionsOf(layout, { name, placement }),
   );
@@ -68,11 +74,15 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
       const head = claim ?? (await new PartitionLog(js, deployment, partition).last().catch(recordProblem));
       const queued = await js.count(js.names.queue(partition)).catch(recordProblem);
       const { id: owner, waiting, rows, reactions = [] } = claim ?? {};
+      const standby = standbys.find((each) => each.name === name);
       const candidates = hosts.filter(({ id }) => owner === undefined || id === owner);
       return {
         name,
         owner,
-        state: candidates.map(({ ownership }) => ownership?.[name]).find(Boolean),
+        state: candidates
+          .map(({ ownership }) => ownership?.[name])
+          .find((state) => state && state !== "standby"),
+        standby: standby && { host: standby.id, lag: Math.max(0, (head?.counter ?? 0) - standby.counter) },
         epoch: head?.epoch,
         commits: head?.counter,
         queued,
@@ -95,7 +105,7 @@ export async function gatherStatus(connection: Connection): Promise<Status> {
     log,
     layout,
     replicas,
-    hosts: hosts.map(({ partitions: owned, ownership, followers, peers, ...host }) => ({
+    hosts: hosts.map(({ partitions: owned, standbys, ownership, followers, peers, ...host }) => ({
       ...host,
       partitions: owned.length,
     })),

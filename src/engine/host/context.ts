@@ -50,6 +50,8 @@ export interface HostContext {
   readonly authorize: Authorize;
   /** A partition's log must grow by at least this much between two snapshots. */
   readonly snapshotAfterBytes: number;
+  /** Whether this host keeps the state of the partitions for which it ranks second. */
+  readonly standby: boolean;
   /** How many commands the host has rejected without a log entry, by error code. */
   readonly rejections: Map<string, number>;
   readonly metrics: HostMetrics;

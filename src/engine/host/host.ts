@@ -49,6 +49,7 @@ export interface HostOptions extends Provisioned {
   readonly logger: Logger;
   readonly metrics: HostMetrics;
   readonly region?: string | undefined;
+  readonly standby?: boolean | undefined;
   readonly snapshotAfterBytes?: number | undefined;
 }
 
@@ -97,7 +98,14 @@ export class Host {
   }
 
   static async start(options: HostOptions): Promise<Host> {
-    const { js, deployment, registry, region, snapshotAfterBytes = 12 * 1024 * 1024 } = options;
+    const {
+      js,
+      deployment,
+      registry,
+      region,
+      standby = true,
+      snapshotAfterBytes = 12 * 1024 * 1024,
+    } = options;
     const clock = new HostClock(js);
     await js.retry(() => clock.synchronise());
     clock.now();
@@ -114,6 +122,7 @@ export class Host {
       vaults,
       clock,
       snapshotAfterBytes,
+      standby,
       rejections: new Map(),
     };
     const host = new Host(context, region);
@@ -179,6 +188,7 @@ export class Host {
       masterKeys: this.context.vaults.masterKeys,
       peers: this.membership.heartbeats.map(({ id }) => id),
       partitions: this.supervisors.flatMap(({ processor }) => processor?.status ?? []),
+      standbys: this.supervisors.flatMap(({ standbyStatus }) => standbyStatus ?? []),
       ownership: Object.fromEntries(
         this.supervisors.flatMap(({ partition, state }) =>
           state === "idle" ? [] : [[partition.name, state]],

@@ -180,6 +180,11 @@ export function compactionSnapshotOf(checkpoints: CommitCheckpoints | undefined)
   return checkpoints?.base && { kind: "base", ref: checkpoints.base };
 }
 
+/** Returns the number of bytes in a snapshot's blobs. */
+export function sizeOf({ state, ids }: SnapshotRef): number {
+  return state.bytes + (ids?.bytes ?? 0);
+}
+
 /** Whether the error means that a snapshot is damaged or missing. The caller can then replay without it. */
 export function isLostSnapshot(error: unknown): boolean {
   return hasCode(error, "image_damaged") || hasCode(error, "stream_missing");

@@ -74,6 +74,8 @@ export interface HostStatus {
   /** The live hosts that this one knows, itself included. */
   readonly peers: readonly string[];
   readonly partitions: readonly OwnedPartitionStatus[];
+  /** The partitions for which this host is the standby. Hosts of the first release do not report it. */
+  readonly standbys?: readonly StandbyStatus[];
   /**
    * This host's ownership state for each partition that is not `idle` here, keyed by partition name. Hosts of the
    * first release do not report it.
@@ -101,6 +103,15 @@ export interface OwnedPartitionStatus {
   /** Messages in the partition's queue that the host has not yet read. */
   readonly unread: number;
   readonly reactions: readonly ReactionStatus[];
+}
+
+/** The status of one partition, as its standby reports it. */
+export interface StandbyStatus {
+  readonly name: string;
+  /** The last commit that the standby has applied. */
+  readonly counter: number;
+  /** The commits that the log was last known to hold beyond that one. */
+  readonly unread: number;
 }
 
 export interface ReactionStatus {

@@ -40,6 +40,7 @@ export interface HostView {
 export interface PartitionView {
   readonly name: string;
   readonly owner?: string | undefined;
+  readonly standby?: { readonly host: string; readonly lag: number } | undefined;
   readonly epoch?: number | undefined;
   readonly commits?: number | undefined;
   readonly rows?: number | undefined;

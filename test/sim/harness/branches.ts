@@ -1,5 +1,7 @@
 // Counts how often the engine takes the branches that only a fault can reach. A count of zero shows a gap in the faults.
+
 import { Follower } from "../../../src/engine/follower/follower.js";
+import { PartitionSupervisor } from "../../../src/engine/host/cluster/partition-supervisor.js";
 import { DuplicateResponder } from "../../../src/engine/host/partition/duplicate-responder.js";
 import { PartitionProcessor } from "../../../src/engine/host/partition/partition-processor.js";
 import { QueueProgress } from "../../../src/engine/host/partition/queue-progress.js";
@@ -30,5 +32,8 @@ watch("a command went on to another partition", ShardResolver, "forward");
 watch("a write was slow, so callers were told to retry", PartitionProcessor, "answerUnavailable", (_, why) =>
   why.includes("confirming"),
 );
+watch("a standby began to take over", PartitionSupervisor, "takeOver", function () {
+  return this.attempt.state.freedUpTo !== undefined;
+});
 watch("a reader replaced its consumer", StreamReader, "backOff");
 watch("a follower rebuilt its model", Follower, "replaceReplica");

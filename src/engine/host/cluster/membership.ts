@@ -27,21 +27,23 @@ export type Heartbeat = z.infer<typeof heartbeatSchema>;
 export type Assignment = Pick<Partition, "group" | "region" | "name">;
 
 /**
- * Chooses a partition's owner by rendezvous hashing. Among the hosts that offer to serve it, a host in the
- * partition's region comes first, and then the highest hash of host and partition wins. So a host that joins or
- * leaves moves only its own share of the partitions.
+ * Ranks the hosts that offer to serve a partition, by rendezvous hashing. A host in the partition's region comes first,
+ * and then the highest hash of host and partition wins. So a host that joins or leaves moves only its own share of the
+ * partitions. The first host is the preferred owner, and the second is the standby.
  */
-export function preferredOwner(
-  heartbeats: Iterable<Heartbeat>,
-  { group, region, name }: Assignment,
-): string | undefined {
-  let best: { id: string; rank: string } | undefined;
-  for (const heartbeat of heartbeats) {
-    if (!heartbeat.groups.includes(group) || heartbeat.declined.includes(name)) continue;
-    const rank = `${Number(heartbeat.region === region)}${hash("sha256", `${heartbeat.id} ${name}`)}`;
-    if (best === undefined || rank > best.rank) best = { id: heartbeat.id, rank };
-  }
-  return best?.id;
+function rankHosts(heartbeats: readonly Heartbeat[], { group, region, name }: Assignment): string[] {
+  return heartbeats
+    .filter(({ groups, declined }) => groups.includes(group) && !declined.includes(name))
+    .map((host) => ({
+      id: host.id,
+      rank: `${Number(host.region === region)}${hash("sha256", `${host.id} ${name}`)}`,
+    }))
+    .sort((a, b) => (a.rank > b.rank ? -1 : 1))
+    .map(({ id }) => id);
+}
+
+export function preferredOwner(heartbeats: readonly Heartbeat[], assignment: Assignment): string | undefined {
+  return rankHosts(heartbeats, assignment)[0];
 }
 
 /**
@@ -89,6 +91,11 @@ export class Membership {
 
   prefersMe(assignment: Assignment): boolean {
     return preferredOwner(this.heartbeats, assignment) === this.own.id;
+  }
+
+  /** Whether this host would become the preferred owner if the current one failed. */
+  ranksMeSecond(assignment: Assignment): boolean {
+    return rankHosts(this.heartbeats, assignment)[1] === this.own.id;
   }
 
   /** The highest epoch at which another live host claims the partition, or 0 if none does. */

@@ -6,12 +6,17 @@ export const ownershipMachine = createMachine({
   states: {
     idle: {
       description: "Another host is the preferred owner.",
-      on: { assigned: "loading", hostStopping: "stopped" },
+      on: { assigned: "loading", rankedSecond: "loading", hostStopping: "stopped" },
     },
     loading: {
       description:
-        "The host rebuilds the state from a snapshot and the log. The current owner is still serving.",
-      on: { loaded: "takingOver", unassigned: "idle", failed: "backingOff" },
+        "The host rebuilds the state from a snapshot and the log, or, as a standby, only catches up. The current owner is still serving.",
+      on: { loaded: "takingOver", rankedSecond: "standby", unassigned: "idle", failed: "backingOff" },
+    },
+    standby: {
+      description:
+        "The host is next in line. It follows the log, so that it can take over without loading the state.",
+      on: { assigned: "loading", unassigned: "idle", failed: "backingOff" },
     },
     takingOver: {
       description:

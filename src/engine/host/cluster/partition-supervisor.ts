@@ -8,6 +8,7 @@ import { LogWriter } from "../../log/log-writer.js";
 import { PartitionLog } from "../../log/partition-log.js";
 import type { Group } from "../../model/group.js";
 import { leaderInfo } from "../../nats/leader.js";
+import type { StandbyStatus } from "../../protocol/messages.js";
 import type { Partition } from "../../routing/layout.js";
 import type { HostContext } from "../context.js";
 import { respond } from "../ingress/reply-collector.js";
@@ -43,8 +44,8 @@ interface Attempt {
 }
 
 /**
- * Makes this host the owner of one partition whenever it is the preferred owner, and starts again from the log after
- * any failure. It runs `ownershipMachine`: each state has a method here, which resolves to the machine's next event.
+ * Makes this host the owner of one partition whenever it is the preferred owner, and its standby whenever it ranks
+ * second. It starts again from the log after any failure. It runs `ownershipMachine`: each state has a method here, which resolves to the machine's next event.
  */
 export class PartitionSupervisor {
   /** Set while this host owns the partition. */
@@ -77,6 +78,12 @@ export class PartitionSupervisor {
   /** The name of the current state in `ownershipMachine`. */
   get state(): string {
     return String(this.machine.getSnapshot().value);
+  }
+
+  /** Set while this host is the partition's standby. */
+  get standbyStatus(): StandbyStatus | undefined {
+    const state = this.state === "standby" ? this.attempt.state : undefined;
+    return state && { name: this.partition.name, counter: state.head.counter, unread: state.unread };
   }
 
   /** Whether this host or another live host owns the partition. */
@@ -115,6 +122,7 @@ export class PartitionSupervisor {
     const activities: Record<string, () => Promise<string>> = {
       idle: () => this.waitForAssignment(),
       loading: () => this.load(),
+      standby: () => this.standBy(),
       takingOver: () => this.takeOver(),
       serving: () => this.serve(),
       yielding: () => this.yieldPartition(),
@@ -138,23 +146,45 @@ export class PartitionSupervisor {
     return !this.isStopping && this.membership.prefersMe(this.partition);
   }
 
-  private async waitForAssignment(): Promise<"assigned" | "hostStopping"> {
-    await this.membership.changed.until(() => this.isStopping || this.isAssigned);
-    return this.isStopping ? "hostStopping" : "assigned";
+  /** The machine's event for this host's current rank. */
+  private get rank(): "assigned" | "rankedSecond" | "unassigned" {
+    if (this.isAssigned) return "assigned";
+    const mayStandBy = this.context.standby && !this.isStopping;
+    return mayStandBy && this.membership.ranksMeSecond(this.partition) ? "rankedSecond" : "unassigned";
+  }
+
+  private async waitForAssignment(): Promise<"assigned" | "rankedSecond" | "hostStopping"> {
+    while (!this.isStopping) {
+      const { rank } = this;
+      if (rank !== "unassigned") return rank;
+      await this.membership.changed.wait();
+    }
+    return "hostStopping";
   }
 
   /** Loading is the slow part of a takeover, so it happens while the current owner is still serving. */
-  private async load(): Promise<"loaded" | "unassigned"> {
+  private async load(): Promise<"loaded" | "rankedSecond" | "unassigned"> {
     const { context } = this;
-    this.attempt = this.newAttempt();
-    const log = new PartitionLog(context.js, context.deployment, this.partition);
-    const state = await PartitionState.load(context, log);
-    this.attempt.state = state;
-    await state.catchUp(this.attempt.ownership.signal);
+    if (this.attempt.state === undefined) {
+      this.attempt = this.newAttempt();
+      const log = new PartitionLog(context.js, context.deployment, this.partition);
+      this.attempt.state = await PartitionState.load(context, log);
+    }
+    const { state, ownership } = this.attempt;
+    await state.catchUp(ownership.signal);
     // This throws if the host reaches only a NATS server that is cut off from the stream's replicas. The takeover
     // would then fail, so the current owner must not be asked to yield.
-    await leaderInfo(context.js, log.location.stream);
-    return this.isAssigned ? "loaded" : "unassigned";
+    await leaderInfo(context.js, state.log.location.stream);
+    const { rank } = this;
+    return rank === "assigned" ? "loaded" : rank;
+  }
+
+  private async standBy(): Promise<"assigned" | "unassigned"> {
+    const { state } = this.attempt;
+    invariant(state, "a standby has loaded its partition");
+    this.lastError = undefined;
+    await state.followWhile(() => this.rank === "rankedSecond", this.membership.changed);
+    return this.isAssigned ? "assigned" : "unassigned";
   }
 
   private async takeOver(): Promise<"acquired" | "unassigned"> {

@@ -4,7 +4,7 @@ import { blobLocation, readBlob, writeBlob } from "../../log/blobs.js";
 import type { CommitCheckpoints, Head, SnapshotRef } from "../../log/commit.js";
 import { readDeployment } from "../../log/deployment.js";
 import type { LogWriter } from "../../log/log-writer.js";
-import { encodeTables, isCurrent, isLostSnapshot } from "../../log/snapshot.js";
+import { encodeTables, isCurrent, isLostSnapshot, sizeOf } from "../../log/snapshot.js";
 import type { Group } from "../../model/group.js";
 import type { SnapshotKind } from "../../nats/subject-names.js";
 import { retentionMs } from "../../provision/provision.js";
@@ -107,7 +107,7 @@ export class Snapshotter {
     const snapshot = await this.write("snap");
     await this.checkpoint({ snapshot });
     this.bytesSinceSnapshot -= bytesSinceSnapshot;
-    this.snapshotBytes = snapshot.state.bytes + (snapshot.ids?.bytes ?? 0);
+    this.snapshotBytes = sizeOf(snapshot);
     // The previous snapshot is kept, because another process may be reading it.
     await this.deleteOlderThan("snap", previous);
   }

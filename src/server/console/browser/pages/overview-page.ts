@@ -136,6 +136,10 @@ function partitions({ partitions: all }: OverviewView): Child {
     [
       { title: "Partition", cell: ({ name }) => code(name) },
       { title: "Owner", cell: ownerOf },
+      {
+        title: "Standby",
+        cell: ({ standby }) => standby && [code(standby.host), ` ${formatNumber(standby.lag)} behind`],
+      },
       { title: "Epoch", class: "number", cell: ({ epoch }) => formatNumber(epoch) },
       { title: "Commits", class: "number", cell: ({ commits }) => formatNumber(commits) },
       { title: "Rows", class: "number", cell: ({ rows }) => formatNumber(rows) },
