@@ -1,7 +1,6 @@
 import { builtInActors, builtInReactions } from "../actors/index.js";
 import type { Family } from "../actors/records/family.js";
 import { records, recordsWith } from "../actors/records/index.js";
-import { lowTrafficGroups } from "../actors/shared/groups.js";
 import { adminCaller, grantsTenant } from "../actors/system/grants.js";
 import { integration, integrationWithTransport } from "../actors/webhooks/integration.js";
 import type { ApiKeyAuthenticator } from "../adapters/api-key-authenticator.js";
@@ -128,14 +127,24 @@ export async function startHostOn(
     for (const cleanup of cleanups.toReversed()) await cleanup();
   };
   try {
-    const { lostQueues, ...provisioned } = await provision(js, masterKey, [...registry.groups.values()], {
-      ...options,
-      sharedQueue: lowTrafficGroups.map(({ name }) => name),
-    });
+    const { lostQueues, ...provisioned } = await provision(
+      js,
+      masterKey,
+      [...registry.groups.values()],
+      options,
+    );
     const { log } = provisioned.deployment;
     if (lostQueues.length > 0) {
       logger.warn({ streams: lostQueues }, "command queues were missing, and any commands in them are lost");
     }
+    if (
+      provisioned.deployment.layout.compact &&
+      (options.layout?.regions ?? options.layout?.partitionsPerRegion)
+    )
+      logger.warn(
+        {},
+        "this deployment has the compact layout, so its regions do not get partitions of their own",
+      );
     const connection = await js.retry(() => Connection.open(js, hostCaller));
     cleanups.push(() => connection.close());
     const grants = await js.retry(() => follow(connection, grantIndex, {}, grantsTenant));

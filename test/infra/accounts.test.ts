@@ -246,7 +246,7 @@ describe("a caller cannot", () => {
     ...["PURGE", "DELETE", "UPDATE", "MSG.DELETE", "SNAPSHOT"].map(
       (verb) => `$JS.API.STREAM.${verb}.${accessLog}`,
     ),
-    ...["key", "intake", "queue_1_access_enam", "queue_shared", "snap", "base"].map(
+    ...["key", "intake", "queue_1_access_enam", "snap", "base"].map(
       (stream) => `$JS.API.STREAM.MSG.GET.latchlog_${stream}`,
     ),
     ...["", ".c", ".c.latchlog.>", ".c.latchlog.snap.1.*.>", ".c.latchlog.snap.1.control.>"].map(

@@ -170,18 +170,6 @@ const cases: Record<string, Case> = {
     ]).toEqual([10054, "ok"]);
   },
 
-  async "a full subject refuses writes, and the stream's other subjects still take them"(js, create) {
-    const { stream, a, b } = await create({
-      max_msgs_per_subject: 2,
-      discard: "new",
-      discard_new_per_subject: true,
-    });
-    for (const each of [a, a, b]) await js.publish(each, "x");
-    await expect(js.publish(a, "x")).rejects.toThrow("maximum messages per subject exceeded");
-    expect([await codeOf(js.publish(a, "x")), await codeOf(js.publish(b, "x"))]).toEqual([10077, "ok"]);
-    expect(await js.count({ stream, subject: a })).toBe(2);
-  },
-
   async "messages older than the stream's maximum age are removed"(js, create) {
     const { stream, a } = await create({ max_age: 100e6 });
     await js.publish(a, "x");

@@ -18,6 +18,3 @@ export const userClient = defineGroup({ name: "user-client", placement: "sharded
 export const randomHighRps = defineGroup({ name: "random-high-rps", placement: "sharded" });
 export const randomMediumRps = defineGroup({ name: "random-medium-rps", placement: "sharded" });
 export const vc = defineGroup({ name: "vc", placement: "sharded" });
-
-/** These groups get few queued commands. In the compact layout, their queues share a stream. */
-export const lowTrafficGroups = [control, routing, webhooks, vc];

@@ -27,8 +27,7 @@ export const limits = {
   partitionPendingCommands: 10_000,
   partitionPendingBytes: 32 * mib,
   queueBytes: 128 * mib,
-  compactQueueBytes: 20 * mib,
-  sharedQueueMessages: 10_000,
+  compactQueueBytes: 16 * mib,
   streamBytes: 1024 * mib,
   registerBytes: 16 * mib,
 

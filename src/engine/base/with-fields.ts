@@ -6,5 +6,6 @@ export function withFields<Base extends object, Fields extends object>(
   base: Base,
   fields: Fields,
 ): Base & Fields {
-  return Object.assign({}, base, fields);
+  // Naming the default prototype changes nothing, but a literal that does not begin with a spread is not affected.
+  return { __proto__: Object.prototype, ...base, ...fields };
 }

@@ -118,9 +118,9 @@ export class CommandEncoder {
     if (command.keyedBy || !Object.hasOwn(this.connection.deployment.groups, actor.group.name))
       return undefined;
     const partitions = this.router.partitionsOf(actor.group);
-    // Routing also checks the key and the input. The host repeats those checks, so they are needed here only to keep
-    // a mistake out of a queue: a key that is not valid may be a whole token.
-    if (partitions.length === 1 && lane === "direct") return partitions[0];
+    // Routing a command that has no key parses its input, which the host does again. Skip that if there is only one
+    // partition, unless invalid input would then be stored in a queue.
+    if (partitions.length === 1 && lane === "direct" && request.key === undefined) return partitions[0];
     return this.router.route(actor, command, request, () => inputOf(command, json)).partition;
   }
 

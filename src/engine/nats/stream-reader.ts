@@ -86,7 +86,8 @@ export class StreamReader {
     try {
       const isPolling = this.js.runtime.monotonicNow() < this.pollUntil;
       const consumer = isPolling ? undefined : (this.consumer ?? (await this.open()));
-      if (consumer === undefined) return await this.poll();
+      if (consumer === undefined)
+        return await this.poll().catch((error: unknown) => this.onPollFailed(error));
       await consumer.wait();
       if (this.consumer !== consumer && this.received.length === 0)
         await this.backOff(retryPolicies.consumer);
@@ -170,6 +171,14 @@ export class StreamReader {
     // The stream may have been replaced since the last check, and the messages would then belong to the new one.
     await this.checkStream(undefined);
     for (const message of messages) this.receive(message, isAtEnd ? 0 : 1);
+  }
+
+  /** A caller may not fetch single messages from a stream that groups share. It has to wait for a consumer. */
+  private onPollFailed(error: unknown): never {
+    if (!hasCode(error, "forbidden")) throw error;
+    this.pollUntil = Number.NEGATIVE_INFINITY;
+    const problem = `NATS refuses a consumer on ${this.location.stream}, and this user may not poll it`;
+    throw new LatchlogError("unavailable", `${problem}; raise max_consumers`, { cause: error });
   }
 
   private receive(message: StoredMessage, pending: number): void {

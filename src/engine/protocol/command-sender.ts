@@ -188,7 +188,7 @@ export class CommandSender {
   }
 
   private onPublishFailed(request: PendingRequest, error: Error): void {
-    const isFull = apiCodeOf(error) === storeFailedCode && /maximum (bytes|messages)/.test(messageOf(error));
+    const isFull = apiCodeOf(error) === storeFailedCode && messageOf(error).includes("maximum bytes");
     request.lastError = error.message;
     if (!hasCode(error, "unavailable")) this.fail(request, error);
     else if (request.stored) request.resendAt = this.runtime.monotonicNow() + firstResendMs;

@@ -15,8 +15,7 @@ const notEnabled = 10039;
 const subscriptionsPerPartition = 4;
 const otherSubscriptions = 20;
 
-const fewestWithDefaultLayout =
-  "a first start without --regions and --partitions-per-region needs the fewest";
+const fewestWithDefaultLayout = "no layout needs fewer than the default, compact one";
 
 const streamBytesSchema = z.int().min(limits.readBytes).optional();
 

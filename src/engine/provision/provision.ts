@@ -59,8 +59,6 @@ interface ProvisionOptions extends DeploymentOptions {
   readonly previousMasterKey?: Uint8Array | undefined;
   /** The region that the host prefers. It is only validated here. */
   readonly region?: string | undefined;
-  /** The groups whose queues share a stream, if this host creates a deployment with the compact layout. */
-  readonly sharedQueue?: readonly string[] | undefined;
 }
 
 /**
@@ -220,10 +218,7 @@ export function newLogId(): string {
   return randomBytes(8).toString("hex");
 }
 
-function firstLayout(options: ProvisionOptions): Layout {
-  const { layout: requested = {}, regionTags = {}, queueBytes } = options;
-  // Only a queue that has its own stream can be limited in bytes.
-  const sharedQueue = queueBytes === undefined ? (options.sharedQueue ?? []) : [];
+function firstLayout({ layout: requested = {}, regionTags = {} }: DeploymentOptions): Layout {
   const isRegional =
     requested.regions !== undefined ||
     requested.partitionsPerRegion !== undefined ||
@@ -237,7 +232,7 @@ function firstLayout(options: ProvisionOptions): Layout {
     regions,
     homeRegion: requested.homeRegion ?? defaultHome,
     partitionsPerRegion: requested.partitionsPerRegion ?? defaultLayout.partitionsPerRegion,
-    ...(isRegional ? {} : { compact: { sharedQueue } }),
+    ...(isRegional ? {} : { compact: true }),
   };
   return parseOrThrow(layoutSchema, layout, "layout", "invalid_option");
 }

@@ -15,7 +15,7 @@ import { apiCodeOf, identityKey, type JetStream, natsFailure } from "../nats/jet
 import { describeRefusal } from "../nats/refusals.js";
 import { isOlderThan } from "../nats/server-version.js";
 import type { StreamSubject, SubjectNames } from "../nats/subject-names.js";
-import { type Partition, partitionsOf, sharedStreams } from "../routing/layout.js";
+import { type Partition, partitionsOf } from "../routing/layout.js";
 
 export type StreamSpec = Partial<StreamConfig> & { readonly name: string };
 
@@ -110,7 +110,7 @@ function partitionStreams(
     // partition that does not exist.
     spec(names.queue(partition), {
       ...placementIn(region),
-      ...(streams.queue === sharedStreams.queue ? sharedQueueLimits : queueLimits(queueBytes)),
+      ...queueLimits(queueBytes),
     }),
   ];
 }
@@ -134,17 +134,6 @@ function logCompression({ nats }: JetStream, replicas: number): StoreCompression
   const isSafe = replicas === 1 || !isOlderThan(nats.info?.version ?? "0", "2.14.5");
   return isSafe ? StoreCompression.S2 : StoreCompression.None;
 }
-
-/**
- * NATS can limit a subject's messages, but not its bytes. The shared stream has no limit in bytes, because one group
- * could use it up and so block the other groups.
- */
-const sharedQueueLimits: Partial<StreamConfig> = {
-  max_msgs_per_subject: limits.sharedQueueMessages,
-  max_msg_size: limits.messageBytes,
-  discard: DiscardPolicy.New,
-  discard_new_per_subject: true,
-};
 
 /** A full queue rejects new commands instead of dropping old ones. It also rejects a message too large to be read. */
 function queueLimits(queueBytes: number): Partial<StreamConfig> {

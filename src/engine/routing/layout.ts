@@ -9,8 +9,7 @@ export const layoutSchema = z
     regions: z.array(slug).min(1).max(limits.regions),
     homeRegion: slug,
     partitionsPerRegion: z.int().min(1).max(limits.partitionsPerRegion),
-    /** Set in the compact layout. `sharedQueue` lists the groups whose command queues are in one stream. */
-    compact: z.strictObject({ sharedQueue: z.array(slug) }).optional(),
+    compact: z.literal(true).optional(),
   })
   .refine(({ regions }) => new Set(regions).size === regions.length, "a region is listed twice")
   .refine(
@@ -52,16 +51,17 @@ export interface Partition {
   readonly streams: Readonly<Record<"log" | "queue" | "snap" | "base", string>>;
 }
 
-/** The compact layout's streams that hold the messages of several groups. */
-export const sharedStreams = { queue: "queue_shared", snap: "snap", base: "base" } as const;
+/**
+ * In the compact layout, every group's snapshots are in these two streams. Queues cannot share a stream: NATS limits
+ * the bytes of a stream but not of a subject, so one full queue would block the others.
+ */
+export const sharedStreams = { snap: "snap", base: "base" } as const;
 
 export function partitionsOf(layout: Layout, group: Pick<Group, "name" | "placement">): Partition[] {
   const { regions, homeRegion, partitionsPerRegion, compact } = layout;
   if (compact) {
     const partition = partitionAt(layout, group.name, homeRegion, 0);
-    const { log, queue } = partition.streams;
-    const isShared = compact.sharedQueue.includes(group.name);
-    const streams = { ...sharedStreams, log, queue: isShared ? sharedStreams.queue : queue };
+    const streams = { ...partition.streams, ...sharedStreams };
     return [{ ...partition, receivesFor: `${layout.number}.${group.name}.*.*`, streams }];
   }
   const sharded = group.placement === "sharded";

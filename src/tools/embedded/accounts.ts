@@ -143,7 +143,7 @@ function readAccessOf(
   return {
     groups: readableGroups.map((group) => group.name),
     streams: streamsOf("log", "snap", "base"),
-    queues: [names.intake().stream, names.stream(sharedStreams.queue), ...streamsOf("queue")],
+    queues: [names.intake().stream, ...streamsOf("queue")],
   };
 }
 

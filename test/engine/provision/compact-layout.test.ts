@@ -1,15 +1,18 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { text } from "node:stream/consumers";
 import { beforeAll, describe, expect, test } from "vitest";
 import { createMachine } from "xstate";
 import { z } from "zod";
-import { limits } from "../../../src/engine/base/limits.js";
+import { readBlob, writeBlob } from "../../../src/engine/log/blobs.js";
 import { readDeployment } from "../../../src/engine/log/deployment.js";
+import { PartitionLog } from "../../../src/engine/log/partition-log.js";
+import { JetStream } from "../../../src/engine/nats/jetstream.js";
 import { parseId } from "../../../src/engine/routing/ids.js";
 import { accept, command, defineActor, defineEvents, defineGroup, sharding } from "../../../src/index.js";
 import { backUp, restore } from "../../../src/tools/backup/index.js";
 import { deploymentOn } from "../../support/deployment.js";
-import { startTestCluster, startTestNats, tempFolder } from "../../support/nats/servers.js";
+import { cleanUp, startTestCluster, startTestNats, tempFolder } from "../../support/nats/servers.js";
 import { codeOf, plainClient, range } from "../host/fixtures.js";
 
 const mib = 1024 * 1024;
@@ -29,13 +32,13 @@ async function started(settings = {}, url: string | string[] = servers) {
 }
 
 describe("a new deployment", () => {
-  test("has one partition for each group, in 30 streams that reserve at most 256 MiB", async () => {
+  test("has one partition for each group, in 33 streams that reserve 256 MiB", async () => {
     const { client, configs, record } = await started();
     const { partitions } = await (await client()).status();
     expect(partitions.map(({ name }) => name.replace(/^1\.[a-z-]+\./, ""))).toEqual(Array(13).fill("enam.0"));
     const streams = await configs();
-    expect(streams).toHaveLength(30);
-    expect(streams.reduce((sum, { max_bytes }) => sum + Math.max(0, max_bytes), 0)).toBe(232 * mib);
+    expect(streams).toHaveLength(33);
+    expect(streams.reduce((sum, { max_bytes }) => sum + Math.max(0, max_bytes), 0)).toBe(256 * mib);
     expect(await record()).toMatchObject({ format: 2, layout: { regions: ["apac", "enam", "weur"] } });
   });
 
@@ -67,13 +70,14 @@ describe("a new deployment", () => {
 
 describe("regions in the compact layout", () => {
   test("are still named by IDs, shard maps, hosts and metrics", async () => {
-    const { client, host, running } = await started({ region: "weur" });
+    const { client, host, running, logged } = await started({ region: "weur" });
     const latch = await client();
     await latch.actor(sharding).migrate({ baseRegions: { apac: 100 } });
     const { id, token } = await latch.sessions.create({ userId: "ada" });
     expect(parseId(id)).toMatchObject({ generation: 2, region: "apac" });
     expect(await running.metrics()).toMatch(/shard_commands_total\{shard="default:apac:ses:\d+"\} 1/);
     await host({ layout: { regions: ["weur", "enam", "apac"] }, region: "apac" });
+    expect(logged).toContainEqual({ level: "warn", message: expect.stringContaining("compact layout") });
     expect(await latch.sessions.verify(token)).toMatchObject({ userId: "ada" });
   });
 
@@ -149,24 +153,42 @@ describe("regions in the compact layout", () => {
   });
 });
 
+test("a caller that may not poll the shared snapshot stream waits for a free consumer", async () => {
+  const denyPublish = ["$JS.API.STREAM.MSG.GET.confined_base"];
+  const users = [
+    { user: "host", password: "h" },
+    { user: "caller", password: "c", denyPublish },
+  ];
+  const { url } = await startTestNats({ users });
+  const { js, logsOf, record } = await started({ namespace: "confined" }, url.replace("//", "//host:h@"));
+  const [log] = await logsOf("access");
+  const ref = await writeBlob(log, "base", [Buffer.from("state")], AbortSignal.timeout(60_000));
+  await js.manager.streams.update("confined_base", { max_consumers: 1 });
+  await js.manager.consumers.add("confined_base", { name: "other", inactive_threshold: 600e9 });
+  const confined = await JetStream.connect({ servers: url, user: "caller", password: "c" }, js.names);
+  cleanUp(() => confined.nats.close());
+  const refused = new Promise((resolve) =>
+    confined.refusals.listeners.add((error) => /permission/i.test(error.message) && resolve(0)),
+  );
+  const read = text(readBlob(new PartitionLog(confined, await record(), log.partition), "base", ref));
+  await refused;
+  await js.manager.consumers.delete("confined_base", "other");
+  expect(await read).toBe("state");
+});
+
 describe("a full queue", () => {
   const next = { actor: "version", command: "next" };
   const jti = { actor: "dpopJti", command: "record", data: { clientId: "c", jti: "j", ttlSeconds: 60 } };
 
-  test("blocks no other queue, even in the shared stream", async () => {
-    const { js, running, client, configs } = await started();
+  test("blocks no other queue", async () => {
+    const { js, running, client } = await started();
     const latch = await client();
     await running.stop();
-    const { name } = (await configs()).find((config) => config.name.endsWith("queue_shared"));
-    expect((await js.info(name)).config.max_msgs_per_subject).toBe(limits.sharedQueueMessages);
-    await js.manager.streams.update(name, { max_msgs_per_subject: 3 });
-    for (const _ of range(3)) await latch.enqueue(next);
-    await expect(latch.enqueue(next)).rejects.toMatchObject({ code: "overloaded" });
-
     const subject = js.names.subject("cmd", "admin", "1.client-based.enam.0");
     for (const bytes of [1_000_000, 10_000, 100])
       while (await js.publish(subject, " ".repeat(bytes)).catch(() => 0));
     await expect(latch.enqueue(jti)).rejects.toMatchObject({ code: "overloaded" });
+    await latch.enqueue(next);
     await latch.enqueue({ actor: "sharding", command: "get" });
     await latch.enqueue({ actor: "apiKey", key: "k", command: "revoke" });
   });

@@ -151,11 +151,6 @@ export class Stream {
       (config.max_bytes > 0 && store.bytes + MessageStore.sizeOf(packet) >= config.max_bytes)
     )
       return apiError(503, 10077, "maximum bytes exceeded");
-    if (
-      config.discard_new_per_subject &&
-      store.state(packet.subject).subjects?.[packet.subject] >= config.max_msgs_per_subject
-    )
-      return apiError(503, 10077, "maximum messages per subject exceeded");
     return undefined;
   }
 
