@@ -16,6 +16,7 @@ export class Connection {
    * How far the wall clock was ahead of the steady clock at the last comparison. Setting the wall clock changes it.
    */
   private wallAheadMs = 0;
+  private hasCompared = false;
   private lastComparedAt = Number.NEGATIVE_INFINITY;
   private timer: TimerHandle | undefined;
   private readonly compareInBackground = (): void => void this.compareClocks().catch(ignore);
@@ -63,7 +64,13 @@ export class Connection {
   private async compareClocks(): Promise<void> {
     this.lastComparedAt = this.js.runtime.steadyNow();
     const { offsetMs, roundTripMs, wallAheadMs } = await measureClockOffset(this.js);
-    this.offsetMs = Math.abs(offsetMs) > noticeableMs + roundTripMs ? offsetMs : 0;
+    const fits = (estimateMs: number): boolean =>
+      Math.abs(offsetMs - estimateMs) <= noticeableMs + roundTripMs;
+    // A slow answer says little about the time, so it replaces the earlier estimate only if it contradicts it.
+    const earlierMs = Math.round(this.offsetMs + this.wallAheadMs - wallAheadMs);
+    if (this.hasCompared && roundTripMs > noticeableMs && fits(earlierMs)) this.offsetMs = earlierMs;
+    else this.offsetMs = fits(0) ? 0 : offsetMs;
+    this.hasCompared = true;
     this.wallAheadMs = wallAheadMs;
   }
 }

@@ -6,6 +6,10 @@ import os from "node:os";
 import { beforeAll, expect, test, vi } from "vitest";
 import type { NatsNode } from "../../../scripts/nats/nats-node.js";
 import { limits } from "../../../src/engine/base/limits.js";
+import { systemRuntime } from "../../../src/engine/base/system-runtime.js";
+import { JetStream } from "../../../src/engine/nats/jetstream.js";
+import { SubjectNames } from "../../../src/engine/nats/subject-names.js";
+import { Connection } from "../../../src/engine/protocol/connection.js";
 import { apiKeyIndex, connect } from "../../../src/index.js";
 import { serveCli } from "../../support/cli.js";
 import { outcomeOf } from "../../support/followers.js";
@@ -61,6 +65,21 @@ test.each([
   await latch.apiKeys.create(aKey);
   await keys.catchUp();
   expect(answers()).toEqual(["valid", "expired"]);
+});
+
+test("a slow answer from NATS does not replace a good estimate of its clock", async () => {
+  const clock = wallClock(-2000);
+  const js = await JetStream.connect({ servers: nats.url }, new SubjectNames());
+  const connection = await Connection.open(js, "admin");
+  cleanUp(() => connection.close());
+  const { steadyNow } = systemRuntime;
+  const steady = vi.spyOn(systemRuntime, "steadyNow");
+  cleanUp(() => steady.mockRestore());
+  // The request seems to have been sent four seconds ago, and to have been answered half-way.
+  steady.mockImplementationOnce(steadyNow).mockImplementationOnce(() => steadyNow() - 4000);
+  vi.spyOn(js, "time").mockImplementationOnce(async () => trueNow() - 2000);
+  await connection.compareClocks();
+  expect(connection.now() - Date.now()).toBeGreaterThan(-clock.aheadMs / 2);
 });
 
 test("a follower that cannot renew after its wall clock has jumped goes stale, long before its lease ends", async () => {
