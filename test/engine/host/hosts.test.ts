@@ -6,7 +6,7 @@ import { type Latch, version } from "../../../src/index.js";
 import { deploymentOn, regional } from "../../support/deployment.js";
 import { startProxy } from "../../support/nats/proxy.js";
 import { cleanUp, startTestCluster, startTestNats } from "../../support/nats/servers.js";
-import { codeOf, noteActor, notesOn, oneRegion, plainClient, range, write } from "./fixtures.js";
+import { codeOf, note, noteActor, notesOn, oneRegion, plainClient, range, write } from "./fixtures.js";
 
 let server: Awaited<ReturnType<typeof startTestNats>>;
 beforeAll(async () => {
@@ -131,6 +131,20 @@ test("an owner that was cut off gives no stale answer when it returns", async ()
   do expect(await read()).toMatchObject({ result: { lines: ["a", "b"] } });
   while ((await ownersOf(latch))["1.notes.enam.0"] !== first.id);
   expect(await deployment.written()).toEqual(["a", "b"]);
+});
+
+test("an idle owner that never heard of its successor finds out from the log, and fires the successor's timers", async () => {
+  const deployment = notesOn(server.url);
+  const proxy = await startProxy(server);
+  await deployment.host({ nats: { servers: proxy.url }, region: "enam" });
+  const successor = await deployment.host();
+  const latch = await deployment.client({ lane: "direct", timeoutMs: 30_000 });
+  proxy.blackhole();
+  await latch.actor(note, "k").write({ text: "set", ringInMs: 5000 });
+  await successor.stop();
+  proxy.cut();
+  proxy.heal();
+  await expect.poll(deployment.written).toEqual(["set", "rang"]);
 });
 
 describe("a host refuses to join, and says why", () => {

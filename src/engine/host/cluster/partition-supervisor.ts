@@ -18,6 +18,7 @@ import { PartitionProcessor } from "../partition/partition-processor.js";
 import { PartitionState } from "../partition/partition-state.js";
 import type { Membership } from "./membership.js";
 import { ownershipMachine } from "./ownership-machine.js";
+import { watchForSuccessor } from "./watch-for-successor.js";
 
 /** How long a new owner waits for the current one to yield. */
 const yieldMs = 400;
@@ -237,7 +238,8 @@ export class PartitionSupervisor {
 
   private async serve(): Promise<"askedToYield"> {
     const { context, membership, partition, processor, attempt } = this;
-    invariant(processor, "a serving partition has a processor");
+    invariant(processor && attempt.state, "a serving partition has a processor and a state");
+    const { log } = attempt.state;
     const { epoch, counter } = processor.status;
     const askedToYield = new Promise<void>((resolve) => {
       this.onAskedToYield = resolve;
@@ -256,11 +258,7 @@ export class PartitionSupervisor {
     context.metrics.tookOver(partition);
     context.logger.info({ partition: partition.name, epoch, counter }, "took a partition over");
     membership.announce();
-    // An idle owner would otherwise learn that it has been replaced only at its next write.
-    const { ownership } = attempt;
-    void membership.changed
-      .until(() => ownership.signal.aborted || membership.rivalEpoch(partition.name) > epoch)
-      .then(() => ownership.abort(new LatchlogError("fenced", `another host has taken ${partition.name}`)));
+    void watchForSuccessor(membership, log, processor, attempt.ownership);
     await Promise.race([askedToYield, processor.ended]);
     return "askedToYield";
   }
