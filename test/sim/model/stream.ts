@@ -32,6 +32,7 @@ export class Stream {
   diskDelayMs = 0;
   private storedAt = 0;
   private writtenAt = 0;
+  private readonly refusedAsFull = new WeakSet<Packet>();
   /** The subjects that have a conditional write in progress. */
   private readonly conditionalWrites = new Set<string>();
 
@@ -146,11 +147,15 @@ export class Stream {
       return apiError(400, 10071, `wrong last sequence: ${lastSeq}`);
     if (config.max_msg_size > 0 && packet.data.length > config.max_msg_size)
       return apiError(400, 10054, "message size exceeds maximum allowed");
+    // NATS never repeats a publish by itself, so a client may rely on a refusal. A repeat of it is refused too.
     if (
       this.isFull ||
+      this.refusedAsFull.has(packet) ||
       (config.max_bytes > 0 && store.bytes + MessageStore.sizeOf(packet) >= config.max_bytes)
-    )
+    ) {
+      this.refusedAsFull.add(packet);
       return apiError(503, 10077, "maximum bytes exceeded");
+    }
     return undefined;
   }
 
