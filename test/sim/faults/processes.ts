@@ -1,6 +1,8 @@
 // Faults of hosts and clients, and of their machines.
+
 import type { SimulatedHost } from "../harness/simulated-host.js";
 import type { Node } from "../harness/simulated-testbed.js";
+import { matches } from "../model/subjects.js";
 import type { Fault, FaultContext } from "./fault.js";
 
 const maxHosts = 4;
@@ -23,6 +25,25 @@ async function killAndRestart({ random, begin, lasts }: FaultContext, host: Simu
   host.kill(random.pick([0, 0, 10_000]));
   await lasts(100, 8000);
   await host.start();
+}
+
+/** Resolves to the next host that writes to a subject of this kind, and its stream. It waits a few seconds at most. */
+async function nextWrite({ testbed, lasts }: FaultContext, kind: string) {
+  const { network, hosts, jetstream } = testbed;
+  let observe: (packet, sender: string) => void;
+  const seen = new Promise((resolve) => {
+    observe = ({ subject }, sender) => {
+      const host = hosts.find(({ name }) => name === sender);
+      if (!host || !subject.startsWith(`latchlog.${kind}.`)) return;
+      const streams = [...jetstream.streams.values()];
+      resolve({
+        host,
+        stream: streams.find(({ config }) => config.subjects.some((each) => matches(each, subject))),
+      });
+    };
+  });
+  network.observers.add(observe);
+  return Promise.race([seen, lasts(2000, 3000)]).finally(() => network.observers.delete(observe));
 }
 
 const pause = (kind: "host" | "client", suspend: boolean): Fault => ({
@@ -70,6 +91,23 @@ export const processFaults: Record<string, Fault> = {
       testbed.network.observers.add(observe);
       await lasts(2000, 3000);
       testbed.network.observers.delete(observe);
+      await restarted;
+    },
+  },
+
+  /** A stream fills up just as a host writes to it. The host dies while it is still retrying that write. */
+  killBlockedHost: {
+    async inject(context) {
+      const { testbed, random, lasts } = context;
+      const write = await nextWrite(context, random.pick(["cmd", "cmd", "log", "snap"]));
+      if (!write || write.stream.isFull) return;
+      const { host, stream } = write;
+      stream.isFull = true;
+      await lasts(500, 8000);
+      const isRunning = testbed.hosts.includes(host) && host.node && !host.isStopping;
+      const restarted = isRunning && killAndRestart(context, host);
+      await lasts(100, 3000);
+      stream.isFull = false;
       await restarted;
     },
   },

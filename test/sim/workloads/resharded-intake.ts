@@ -16,7 +16,7 @@ export async function reshardedIntake(load: Load, random: SeededRandom): Promise
   const tenant = () => `intake-${Math.floor(migrations / (limits.liveGenerations - 1))}`;
 
   async function enqueue(): Promise<void> {
-    const calls = Array.from({ length: random.pick([1, 4]) }, () => {
+    const calls = Array.from({ length: random.pick([1, 4, 12]) }, () => {
       const id = `revocation-${serial++}`;
       const data = { jti: id, expiresAt: Date.now() + 3_600_000 };
       return load.begin({
