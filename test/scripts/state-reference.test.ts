@@ -7,7 +7,7 @@ test("the page of states is current; if not, run `npm run reference`", () => {
 });
 
 test("the page draws plain and guarded transitions", () => {
-  expect(statesPage).toContain("  [*] --> idle\n  idle --> loading: assigned\n");
+  expect(statesPage).toContain("  [*] --> idle\n  idle --> loading: assigned, rankedSecond\n");
   expect(statesPage).toContain(
     "  starting --> live: renewalFinished\n  starting --> stale: renewalFinished\n",
   );

@@ -26,6 +26,8 @@ const reconnectGraceMs = 500;
  * host. Delivering a few in each turn of the event loop lets the client and the host work at the same time.
  */
 const repliesPerTurn = 64;
+/** A larger backlog is delivered in this many parts, so that it cannot keep growing in a process whose turns are slow. */
+const maxParts = 4;
 /** JetStream's error code for a message that it could not store. */
 const storeFailedCode = 10077;
 
@@ -237,9 +239,10 @@ export class CommandSender {
     while (this.answered.length > 0) {
       const { answered } = this;
       this.answered = [];
+      const partLength = Math.max(repliesPerTurn, Math.ceil(answered.length / maxParts));
       for (const [index, { request, reply }] of answered.entries()) {
         request.callbacks.delivered(reply);
-        if ((index + 1) % repliesPerTurn !== 0) continue;
+        if ((index + 1) % partLength !== 0) continue;
         // The callers run in the first turn, and their next commands are sent in the second.
         await this.runtime.nextTurn();
         await this.runtime.nextTurn();

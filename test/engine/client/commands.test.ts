@@ -43,23 +43,29 @@ test("commands sent in one event-loop turn share a commit, and a refusal is a Re
   expect(error).toMatchObject({ code: "no", position: expect.any(String) });
 });
 
-test("the replies of a large commit reach their callers in order over several turns, and close() waits for them", async () => {
-  const { latch } = await start();
-  const lines: number[] = [];
-  let seenAfterFirstTurn: Promise<number>;
-  for (const _ of range(200)) {
-    void latch
-      .actor(note, "k")
-      .write({ text: "a" }, { lane: "direct" })
-      .then(({ line }) => {
-        seenAfterFirstTurn ??= nextTurn().then(() => lines.length);
-        lines.push(line);
-      });
-  }
-  await latch.close();
-  expect(lines).toEqual(range(200).map((index) => index + 1));
-  expect(await seenAfterFirstTurn).toBe(64);
-});
+test.each([
+  [200, 64],
+  [800, 200],
+])(
+  "%i replies reach their callers in order, %i at a time, and close() waits for them",
+  async (count, part) => {
+    const { latch } = await start();
+    const lines: number[] = [];
+    let seenAfterFirstTurn: Promise<number>;
+    for (const _ of range(count)) {
+      void latch
+        .actor(note, "k")
+        .write({ text: "a" }, { lane: "direct" })
+        .then(({ line }) => {
+          seenAfterFirstTurn ??= nextTurn().then(() => lines.length);
+          lines.push(line);
+        });
+    }
+    await latch.close();
+    expect(lines).toEqual(range(count).map((index) => index + 1));
+    expect(await seenAfterFirstTurn).toBe(part);
+  },
+);
 
 test("a client that does not know an actor has its commands routed by a host", async () => {
   const { deployment } = await start();

@@ -117,7 +117,7 @@ async function expectToServe(setup: Setup, login = {}) {
 
 describe("a first start that fails leaves nothing behind", () => {
   test.each<[string, object, object]>([
-    ["streams", {}, refused(/needs \d+ more streams, and max_streams is 10 with 0 in use.*--regions/)],
+    ["streams", {}, refused(/needs \d+ more streams, and max_streams is 10 with 0 in use.*compact/)],
     ["file", {}, refused(/reserves \d+ MiB, and max_file leaves 200 MiB.*--queue-bytes/)],
     ["perStream", {}, refused(/holds 128 MiB, and disk_max_stream_bytes is 32 MiB.*--queue-bytes/)],
     ["subscriptions", {}, refused(/max_subscriptions; raise it to \d+/)],
