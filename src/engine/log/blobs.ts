@@ -43,11 +43,11 @@ export async function* readBlob(log: PartitionLog, kind: SnapshotKind, ref: Blob
   const { js } = log;
   const location = blobLocation(log, kind, ref.id);
   const digest = createHash("sha256");
-  const reader = new StreamReader(js, location, 0);
-  const stallTimer = new StallTimer(js.runtime, reader);
   // Count the chunks instead of fetching the last one. Groups can share the stream, and a caller that may read only
   // some groups may not fetch messages from it.
   let [stored, read] = [await js.count(location), 0];
+  const reader = new StreamReader(js, location, 0);
+  const stallTimer = new StallTimer(js.runtime, reader);
   try {
     while (read < stored) {
       const messages = await reader.next();
